@@ -1,0 +1,99 @@
+"""Robust slopes and classic DDC's correlations, 16 pairs of variables at a time.
+
+``Z`` is variables x samples and standardised. Values beyond ``cutoff`` count as missing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .compiling import In, Out, StridedOut, helper, intp, kernel
+from .lanes import LANES, Vector, doubles, get, greater, lane, lesser, muladd, put, sqrt, where
+from .scales import scale_about_zero
+from .sorting import sort, sorted_median
+from .tiles import gather_tile, read_tile
+
+FEWEST_SHARED = 4  # a pair of variables with fewer rows in common has slope and correlation 0
+_STEEPEST_START = 2.0
+_STRONGEST_START = 0.99
+_ELLIPSE = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom
+
+
+@helper
+def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
+    """The slope of y on x through the origin: the median ratio, then least squares on its inliers."""
+    count = doubles(0.0)
+    for i in range(n):
+        ratio = get(y, i) / get(x, i)
+        finite = abs(ratio) < np.inf
+        count = where(finite, count + 1.0, count)
+        put(work, i, where(finite, ratio, np.inf))
+    sort(work, n)
+    start = greater(lesser(sorted_median(work, count), _STEEPEST_START), -_STEEPEST_START)
+    limit = cutoff * scale_about_zero(y, x, start, n, work)
+    xy = xx = doubles(0.0)
+    for i in range(n):
+        a, b = get(x, i), get(y, i)
+        inside = abs(b - start * a) <= limit
+        xy, xx = where(inside, muladd(a, b, xy), xy), where(inside, muladd(a, a, xx), xx)
+    return where((count >= FEWEST_SHARED) & (xx > 0.0), xy / xx, 0.0)
+
+
+@helper
+def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
+    """Gnanadesikan and Kettenring's estimate, then the plain one inside its tolerance ellipse."""
+    plus = scale_about_zero(y, x, doubles(-1.0), n, work)
+    minus = scale_about_zero(y, x, doubles(1.0), n, work)
+    start = greater(lesser((plus * plus - minus * minus) * 0.25, _STRONGEST_START), -_STRONGEST_START)
+    limit = _ELLIPSE * (1.0 - start * start)
+    shared = xy = xx = yy = doubles(0.0)
+    for i in range(n):
+        a, b = get(x, i), get(y, i)
+        distance = a * a + b * b - 2.0 * start * (a * b)
+        inside = distance < limit
+        shared = where(distance == distance, shared + 1.0, shared)
+        xy, xx, yy = where(inside, xy + a * b, xy), where(inside, xx + a * a, xx), where(inside, yy + b * b, yy)
+    return where((shared >= FEWEST_SHARED) & (xx * yy > 0.0), xy / sqrt(xx * yy), 0.0)
+
+
+@helper
+def _drop_outliers(tile: Out, n: int, cutoff: float) -> None:
+    for i in range(n):
+        value = get(tile, i)
+        put(tile, i, where(abs(value) <= cutoff, value, np.nan))
+
+
+@kernel
+def pair_statistics(
+    Z: In, n: int, cutoff: float, correlate: bool, first: int, starts: In, partners: In, tiles: Out, out: Out
+) -> None:
+    """Set ``out[p]`` to the slope of variable j on ``partners[p]``, or to their correlation.
+
+    Variable ``first + j`` has the partners from ``starts[j]`` to ``starts[j + 1]``.
+    """
+    y, x, work = tiles[0], tiles[1], tiles[2]
+    for j in range(len(starts) - 1):
+        stop = starts[j + 1]
+        for i in range(n if starts[j] < stop else 0):
+            put(y, i, Z[first + j, i] if abs(Z[first + j, i]) <= cutoff else np.nan)
+        for p in range(starts[j], stop, LANES):
+            gather_tile(Z, partners, p, stop, n, x)
+            _drop_outliers(x, n, cutoff)
+            found = _correlation(y, x, n, work) if correlate else _slope(y, x, n, cutoff, work)
+            for at in range(min(LANES, stop - p)):
+                out[p + at] = lane(found, at)
+
+
+@kernel
+def fit_predictions(Z: In, P: In, n: int, cutoff: float, tiles: Out, out: StridedOut) -> None:
+    """For each variable, the slope of Z on its predictions P, and the scale of what that leaves."""
+    z, p, work = tiles[0], tiles[1], tiles[2]
+    for first in range(0, len(Z), LANES):
+        read_tile(Z.T, intp(0), n, first, z)
+        read_tile(P.T, intp(0), n, first, p)
+        slope = _slope(z, p, n, cutoff, work)
+        for i in range(n):
+            put(p, i, where(get(p, i) == get(p, i), get(p, i), 0.0))
+        scale = scale_about_zero(z, p, slope, n, work)
+        for at in range(min(LANES, len(Z) - first)):
+            out[0, first + at], out[1, first + at] = lane(slope, at), lane(scale, at)

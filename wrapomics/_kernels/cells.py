@@ -1,0 +1,107 @@
+"""Apply ψ to every cell. One formula gives wrapped values, ψ-scores and z-scores."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiling import In, Out, StridedIn, StridedOut, inlined, intp, kernel
+from .lanes import LANES, Vector, get, greater, lesser, put, where
+from .psi import IDENTITY, Psi, psi
+from .tiles import new_tiles, read_tile, write_tile
+
+# What a zero is, in a column.
+ZERO_IS_VALUE, ZERO_STAYS, ZERO_IS_MISSING = 0.0, 1.0, 2.0
+
+_ROWS = 64  # rows of a tile here: few enough for the processor to follow each as a stream
+
+
+class Rule(NamedTuple):
+    """For each column, x becomes ``(loc + scale * ψ((x - loc) / scale) - centre) * gain``.
+
+    Where ``scale`` is NaN, ψ is skipped. Missing cells become ``fill``.
+    """
+
+    loc: np.ndarray
+    scale: np.ndarray
+    centre: np.ndarray
+    gain: np.ndarray
+    fill: np.ndarray
+    zero: np.ndarray
+
+
+_FIELDS = len(Rule._fields)
+
+
+@inlined
+def _apply(x: Vector, rule: Out, inverse_scale: Vector, shape: Psi, largest: float) -> Vector:
+    loc, scale, centre, gain = get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3)
+    zero = where(x == 0.0, get(rule, 5), ZERO_IS_VALUE)
+    z = (x - loc) * inverse_scale
+    moved = (abs(z) > shape[1]) & (zero != ZERO_STAYS)
+    result = where(moved, (loc - centre) + scale * psi(z, shape), x - centre) * gain
+    result = greater(lesser(result, largest), -largest)  # an overflow must not pass for a gap
+    return where((abs(x) < np.inf) & (zero != ZERO_IS_MISSING), result, get(rule, 4))
+
+
+@kernel
+def _map_dense(X: StridedIn, rules: StridedIn, shape: Psi, tiles: Out, out: StridedOut) -> None:
+    x, rule = tiles[0], tiles[1]
+    for top in range(0, X.shape[0], _ROWS):
+        n = min(_ROWS, X.shape[0] - top)
+        for left in range(0, X.shape[1], LANES):
+            read_tile(rules, intp(0), intp(_FIELDS), left, rule)
+            read_tile(X, top, n, left, x)
+            inverse_scale = 1.0 / get(rule, 1)
+            for i in range(n):
+                put(x, i, _apply(get(x, i), rule, inverse_scale, shape, np.float64(np.finfo(out.dtype).max)))
+            write_tile(x, top, n, left, out)
+
+
+@kernel
+def _map_stored(values: In, columns: In, rules: In, shape: Psi, tiles: Out, out: Out) -> None:
+    x, rule = tiles[0], tiles[1]
+    for start in range(0, len(values), _ROWS * LANES):
+        size = min(_ROWS * LANES, len(values) - start)
+        for first in range(0, size, LANES):
+            width = min(LANES, size - first)
+            for at in range(width):
+                x[0, at] = values[np.uintp(start + first + at)]
+                column = np.uintp(columns[np.uintp(start + first + at)])
+                for field in range(_FIELDS):
+                    rule[field, at] = rules[column, field]
+            put(x, 0, _apply(get(x, 0), rule, 1.0 / get(rule, 1), shape, np.float64(np.finfo(out.dtype).max)))
+            for at in range(width):
+                out[np.uintp(start + first + at)] = x[0, at]
+
+
+class CellMap(NamedTuple):
+    """A fitted cell-by-cell transformation: ψ, and the fields of `Rule` as the rows of an array."""
+
+    shape: Psi
+    rules: np.ndarray
+
+    def columns(self, chosen: slice | np.ndarray) -> CellMap:
+        """The same map for some of the columns."""
+        return CellMap(self.shape, self.rules[:, chosen])
+
+    def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Map a block. Either array may have any layout, and either precision."""
+        out = np.empty_like(X) if out is None else out
+        _map_dense(X, self.rules, self.shape, new_tiles(2, _ROWS, np.float64), out)
+        return out
+
+    def stored(self, values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+        """Map the stored values of a sparse matrix, given the column of each."""
+        _map_stored(values, columns, self.rules.T, self.shape, new_tiles(2, _FIELDS, np.float64), out)
+
+
+def evaluate_psi(z: np.ndarray, shape: Psi) -> np.ndarray:
+    """ψ of a float64 array of any shape, with its limits at ±inf."""
+    if shape[0] == IDENTITY:
+        return z.copy()
+    rule = np.array(Rule(*np.array([0.0, 1.0, 0.0, 1.0, np.nan, ZERO_IS_VALUE])))
+    rows = np.resize(np.clip(z, -1e300, 1e300), (-(-z.size // LANES), LANES))
+    mapped = CellMap(shape, np.tile(rule[:, None], LANES)).dense(rows)
+    return mapped.ravel()[: z.size].reshape(z.shape)

@@ -1,0 +1,132 @@
+"""Describe each column of a block: its location and scale, and the counts that decide its status."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .compiling import In, Out, StridedIn, StridedOut, helper, intp, kernel
+from .lanes import LANES, Vector, bits, doubles, get, lane_max, put, where
+from .psi import IDENTITY, Psi
+from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, median_deviation
+from .sorting import sort, sorted_median
+from .tiles import new_tiles, read_tile, write_tile
+
+METHODS = ("mcd", "mad", "biweight")
+_MCD, _MAD = 0, 1
+
+# Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up.
+_RAW_FACTORS = (4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555)
+_FINAL_FACTORS = (1.475, 1.223, 1.253, 1.180, 1.181, 1.140, 1.143, 1.105, 1.114, 1.098, 1.103, 1.094, 1.093)
+_KEPT_SHARE = 0.975
+_TRIMMING_FACTOR = 1.0835  # makes up for the tails that reweighting cuts off
+
+
+class Summary(NamedTuple):
+    """One number for each column in every field."""
+
+    loc: np.ndarray
+    scale: np.ndarray
+    observed: np.ndarray
+    distinct: np.ndarray  # exact up to 4
+    zeros: np.ndarray
+    infinite: np.ndarray
+    changed: np.ndarray  # values beyond b
+    rejected: np.ndarray  # values beyond c
+
+
+_FIELDS = len(Summary._fields)
+
+
+@lru_cache(maxsize=8)
+def _mcd_factors(n: int) -> np.ndarray:
+    m = np.maximum(np.arange(max(n + 1, 16)), 3)
+    raw, final = m / (m - np.where(m % 2, 3.4, 3.0)), m / (m - 1.4)
+    raw[3:10], final[3:16] = _RAW_FACTORS, _FINAL_FACTORS
+    keep = raw * ndtri((1 + _KEPT_SHARE) / 2) / ndtri((1 + (m + 1) // 2 / m) / 2)
+    return np.column_stack([keep, final * _TRIMMING_FACTOR])
+
+
+@helper
+def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vector, Vector]:
+    """Sort a tile. Returns the rows in use, and the counts of observed, zero and infinite values."""
+    count = zeros = infinite = doubles(0.0)
+    for i in range(n):
+        value = get(x, i)
+        observed = (abs(value) < np.inf) & ((value != 0.0) | (not skip_zeros))
+        count = where(observed, count + 1.0, count)
+        zeros = where(value == 0.0, zeros + 1.0, zeros)
+        infinite = where(abs(value) == np.inf, infinite + 1.0, infinite)
+        put(x, i, where(observed, value, np.inf))
+    used = int(lane_max(count))
+    if 2 * used < n:  # mostly gaps: closing them is cheaper than sorting them
+        for at in range(LANES):
+            filled = 0
+            for i in range(n):
+                moved = x[i, at]
+                x[i, at] = np.inf
+                x[np.uintp(filled), at] = moved
+                filled += moved < np.inf
+        n = used
+    sort(x, n)
+    return used, count, zeros, infinite
+
+
+@helper
+def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
+    distinct = where(count > 0.0, 1.0, 0.0)
+    for i in range(1, n):
+        distinct = where((count > i) & (get(x, i) != get(x, i - 1)), distinct + 1.0, distinct)
+        if bits((distinct < 4.0) & (count > i)) == 0:
+            break
+    return distinct
+
+
+@helper
+def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, reach: Vector) -> Vector:
+    beyond = doubles(0.0)
+    for i in range(n):
+        beyond = where((count > i) & (abs(get(x, i) - loc) > reach), beyond + 1.0, beyond)
+    return beyond
+
+
+@kernel
+def _summarise(
+    X: StridedIn, method: int, shape: Psi, skip_zeros: bool, factors: In, tiles: Out, work: Out, out: StridedOut
+) -> None:
+    x, ends, found = tiles[0], tiles[1], work[0]
+    for left in range(0, X.shape[1], LANES):
+        read_tile(X, intp(0), X.shape[0], left, x)
+        n, count, zeros, infinite = _sort_observed(x, X.shape[0], skip_zeros)
+        if method == _MCD:
+            loc, scale = mcd(x, n, count, factors, ends, work[0], work[1])
+        else:
+            loc = sorted_median(x, count)
+            deviation = median_deviation(x, n, count, loc, ends)
+            scale = MAD_FACTOR * deviation
+            if method != _MAD:
+                loc = biweight_location(x, n, loc, deviation)
+                scale = capped_scale(x, n, count, loc, median_deviation(x, n, count, loc, ends))
+        if method <= _MAD and shape[0] != IDENTITY:
+            loc = m_step(x, n, count, loc, scale, shape)
+        put(found, 0, loc)
+        put(found, 1, scale)
+        put(found, 2, count)
+        put(found, 3, _count_distinct(x, n, count))
+        put(found, 4, zeros)
+        put(found, 5, infinite)
+        put(found, 6, _count_beyond(x, n, count, loc, shape[1] * scale))
+        put(found, 7, _count_beyond(x, n, count, loc, shape[2] * scale))
+        write_tile(found, intp(0), intp(_FIELDS), left, out)
+
+
+def summarise(X: np.ndarray, method: str, shape: Psi, *, skip_zeros: bool = False) -> np.ndarray:
+    """The fields of `Summary` as rows. With the identity for ψ, location takes no M-step."""
+    n, d = X.shape
+    out = np.empty((_FIELDS, d))
+    work = new_tiles(2, max(n // 2 + 1, _FIELDS), np.float64)
+    _summarise(X, METHODS.index(method), shape, skip_zeros, _mcd_factors(n), new_tiles(2, n, X.dtype), work, out)
+    return out

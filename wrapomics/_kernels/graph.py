@@ -1,0 +1,114 @@
+"""Correlations of chosen pairs of variables, and the rounds that improve a neighbour graph.
+
+``W`` is variables x samples, centred and of unit length. If it is ``complete`` it is padded with
+zeros, and a correlation is a dot product. Otherwise gaps and padding are NaN.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .bivariate import FEWEST_SHARED
+from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
+from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, singles, where
+from .selection import key_of, neighbor_of, offer
+
+# A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
+FLAT = 1e-5
+
+
+@helper
+def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
+    count = sx = sy = xx = yy = xy = zero
+    for i in range(0, W.shape[1], LANES):
+        x, y = load(W, a, i), load(W, b, i)
+        both = (x == x) & (y == y)
+        x, y = where(both, x, zero), where(both, y, zero)
+        count, sx, sy = where(both, count + 1.0, count), sx + x, sy + y
+        xx, yy, xy = muladd(x, x, xx), muladd(y, y, yy), muladd(x, y, xy)
+    n, sum_x, sum_y = np.float64(lane_sum(count)), np.float64(lane_sum(sx)), np.float64(lane_sum(sy))
+    square_x, square_y = lane_sum(xx), lane_sum(yy)
+    spread_x, spread_y = square_x - sum_x * sum_x / n, square_y - sum_y * sum_y / n
+    if n < FEWEST_SHARED or spread_x <= FLAT * square_x or spread_y <= FLAT * square_y:
+        return 0.0
+    return (lane_sum(xy) - sum_x * sum_y / n) / math.sqrt(spread_x * spread_y)
+
+
+@inlined
+def _correlation(W: In, complete: bool, a: int, b: int, zero: Vector) -> float:
+    """``zero`` sets the precision of the sums."""
+    if not complete:
+        return _over_shared_rows(W, a, b, zero)
+    total = zero
+    for i in range(0, W.shape[1], LANES):
+        total = muladd(load(W, a, i), load(W, b, i), total)
+    return lane_sum(total)
+
+
+@kernel
+def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: Out) -> None:
+    """The correlation of ``variables[j]`` with each of ``partners[j]`` that is not -1."""
+    for j in range(len(variables)):
+        for p in range(partners.shape[1]):
+            h = intp(partners[j, p])
+            out[j, p] = _correlation(W, complete, variables[j], h, doubles(0.0)) if h >= 0 else 0.0
+
+
+@inlined
+def _four_dots(W: In, j: int, others: Out, at: int, r: Out) -> None:
+    """Four at once, so that their loads and sums overlap."""
+    h0, h1, h2, h3 = np.uintp(others[at]), np.uintp(others[at + 1]), np.uintp(others[at + 2]), np.uintp(others[at + 3])
+    a = b = c = d = singles(0.0)
+    for i in range(0, W.shape[1], LANES):
+        x = load(W, j, i)
+        a, b = muladd(x, load(W, h0, i), a), muladd(x, load(W, h1, i), b)
+        c, d = muladd(x, load(W, h2, i), c), muladd(x, load(W, h3, i), d)
+    r[at], r[at + 1], r[at + 2], r[at + 3] = lane_sum(a), lane_sum(b), lane_sum(c), lane_sum(d)
+
+
+@kernel
+def try_candidates(
+    W: In, complete: bool, variables: In, sources: In, lists: In, seen: Out, fresh: Out, r: Out, heaps: Out, bars: Out
+) -> None:
+    """Offer ``variables[v]`` every variable in the rows ``sources[v]`` of ``lists``.
+
+    ``seen`` is False for each variable, and is left so. ``fresh`` and ``r`` have room for one
+    variable's candidates and its heap, and four more.
+    """
+    for v in range(len(variables)):
+        j = variables[v]
+        fresh[0], seen[j], known = j, True, 1
+        for key in heaps[j]:
+            if key > 0:
+                fresh[known], seen[neighbor_of(key)], known = neighbor_of(key), True, known + 1
+        count = known
+        for source in sources[v]:
+            for h in lists[source]:  # without a branch, which would be mispredicted half the time
+                fresh[np.uintp(count)] = h
+                count += not seen[np.uintp(h)]
+                seen[np.uintp(h)] = True
+        for at in range(count, count + 3):
+            fresh[at] = j
+        if complete:
+            for at in range(known, count, 4):
+                _four_dots(W, j, fresh, at, r)
+        else:
+            for at in range(known, count):
+                r[at] = _over_shared_rows(W, j, intp(fresh[at]), singles(0.0))
+        for at in range(count):
+            seen[np.uintp(fresh[at])] = False
+            if at >= known and abs(r[at]) >= bars[j, 0]:
+                offer(heaps, bars, j, key_of(r[at], intp(fresh[at])))
+
+
+@kernel
+def reverse_lists(neighbors: StridedIn, order: In, filled: Out, out: StridedOut) -> None:
+    """List for each variable those that have it as a neighbour, taken in ``order`` until it is full."""
+    for j in order:
+        for p in range(neighbors.shape[1]):
+            h = np.uintp(neighbors[j, p])
+            if filled[h] < out.shape[1]:
+                out[h, filled[h]] = j
+                filled[h] += 1

@@ -1,0 +1,294 @@
+"""A Numba type for 16 numbers that are operated on at once.
+
+Arithmetic, comparisons, ``&``, ``|`` and ``abs`` work as on NumPy arrays, and scalars broadcast.
+Each maps to one LLVM vector instruction, which LLVM splits to suit the processor, so kernels are
+vectorised by construction, and nothing here is specific to one instruction set.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+Vector: TypeAlias = Any  # 16 floats or 16 truth values, inside compiled code only
+
+_INT32 = ir.IntType(32)
+_ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
+
+
+class _Lanes(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(name=f"Lanes({element})")
+
+
+_DOUBLES, _MASK = _Lanes(types.float64), _Lanes(types.boolean)
+
+
+def _llvm(lanes: _Lanes) -> Any:
+    return ir.VectorType(_ELEMENTS[lanes.element], LANES)
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, _llvm(lanes))
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: _Lanes) -> Any:
+    """Broadcast a scalar, or change a vector's precision."""
+    if source == target:
+        return value
+    if isinstance(source, _Lanes):
+        return (builder.fpext if target == _DOUBLES else builder.fptrunc)(value, _llvm(target))
+    scalar = context.cast(builder, value, source, target.element)
+    first = builder.insert_element(ir.Constant(_llvm(target), None), scalar, _INT32(0))
+    return _shuffled(builder, first, [0] * LANES)
+
+
+def _common(*operands: Any) -> _Lanes:
+    vectors = [operand for operand in operands if isinstance(operand, _Lanes)]
+    return _DOUBLES if _DOUBLES in vectors or not vectors else vectors[0]
+
+
+def _operands(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
+    target = _common(*kinds)
+    return [_convert(context, builder, value, kind, target) for value, kind in zip(values, kinds, strict=True)]
+
+
+def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    suffix = "f64" if isinstance(kind.element, ir.DoubleType) else "f32"
+    signature = ir.FunctionType(kind, [kind] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}{suffix}")
+    return builder.call(function, vectors)
+
+
+def _binary(operation: Any, emit: Callable[..., Any], result: _Lanes | None = None) -> None:
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            if isinstance(left, _Lanes) or isinstance(right, _Lanes):
+                return result or _common(left, right)
+            return None
+
+        return typer
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, values, signature.args))
+
+    for scalar in (types.Number, types.Boolean):
+        lower_builtin(operation, _Lanes, scalar)(lower)
+        lower_builtin(operation, scalar, _Lanes)(lower)
+    lower_builtin(operation, _Lanes, _Lanes)(lower)
+
+
+def _unary(operation: Any, emit: Callable[..., Any]) -> None:
+    type_callable(operation)(lambda _: lambda value: value if isinstance(value, _Lanes) else None)
+    lower_builtin(operation, _Lanes)(lambda context, builder, signature, values: emit(builder, values[0]))
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    compare = ir.IRBuilder.fcmp_unordered if symbol == "!=" else ir.IRBuilder.fcmp_ordered
+    return lambda builder, left, right: compare(builder, symbol, left, right)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _binary(getattr(operator, _name), getattr(ir.IRBuilder, _instruction))
+    _binary(getattr(operator, "i" + _name), getattr(ir.IRBuilder, _instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _binary(getattr(operator, _name), _comparison(_symbol), _MASK)
+_binary(operator.and_, ir.IRBuilder.and_)
+_binary(operator.or_, ir.IRBuilder.or_)
+_unary(abs, lambda builder, value: _call_llvm(builder, "fabs", value))
+_unary(operator.neg, ir.IRBuilder.fneg)
+
+
+def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, values, signature.args))
+
+    return lower
+
+
+def _choose(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+
+@intrinsic
+def lesser(_: Any, a: Any, b: Any) -> Any:
+    """The minimum; ``b`` where either is NaN."""
+    return _common(a, b)(a, b), _elementwise(_choose("<"))
+
+
+@intrinsic
+def greater(_: Any, a: Any, b: Any) -> Any:
+    """The maximum; ``b`` where either is NaN."""
+    return _common(a, b)(a, b), _elementwise(_choose(">"))
+
+
+@intrinsic
+def muladd(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``, fused where the processor can."""
+    return _common(a, b, c)(a, b, c), _elementwise(lambda builder, *v: _call_llvm(builder, "fmuladd", *v))
+
+
+@intrinsic
+def copysign(_: Any, a: Any, b: Any) -> Any:
+    """The size of ``a`` with the sign of ``b``."""
+    return _common(a, b)(a, b), _elementwise(lambda builder, *v: _call_llvm(builder, "copysign", *v))
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    """The square root."""
+    return a(a), _elementwise(lambda builder, v: _call_llvm(builder, "sqrt", v))
+
+
+@intrinsic
+def floor(_: Any, a: Any) -> Any:
+    """Round down."""
+    return a(a), _elementwise(lambda builder, v: _call_llvm(builder, "floor", v))
+
+
+@intrinsic
+def doubles(_: Any, value: Any) -> Any:
+    """A scalar in every lane, or a vector widened, as float64."""
+    return _DOUBLES(value), lambda context, builder, _, v: _convert(context, builder, v[0], value, _DOUBLES)
+
+
+@intrinsic
+def singles(_: Any, value: Any) -> Any:
+    """A scalar in every lane, or a vector narrowed, as float32."""
+    target = _Lanes(types.float32)
+    return target(value), lambda context, builder, _, v: _convert(context, builder, v[0], value, target)
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(values[0], *_operands(context, builder, values[1:], (a, b)))
+
+    return _common(a, b)(mask, a, b), lower
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """A mask as an integer, with lane 0 in the lowest bit. It is 0 if no lane holds."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), lower
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """The position of the lowest set bit."""
+    return number(number), lambda context, builder, _, v: builder.cttz(v[0], cgutils.true_bit)
+
+
+@intrinsic
+def lane(_: Any, vector: Any, position: Any) -> Any:
+    """The number in one lane."""
+    return vector.element(vector, position), lambda context, builder, _, v: builder.extract_element(*v)
+
+
+@intrinsic
+def with_lane(_: Any, vector: Any, position: Any, value: Any) -> Any:
+    """A copy of the vector with one lane replaced."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.insert_element(values[0], context.cast(builder, values[2], value, vector.element), values[1])
+
+    return vector(vector, position, value), lower
+
+
+def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, half = values[0], LANES // 2
+        while half:
+            low, high = (_shuffled(builder, vector, list(range(at, at + half))) for at in (0, half))
+            vector, half = combine(builder, low, high), half // 2
+        return builder.extract_element(vector, _INT32(0))
+
+    return lower
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    """The sum over the lanes."""
+    return vector.element(vector), _reduction(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def lane_max(_: Any, vector: Any) -> Any:
+    """The maximum over the lanes, none of which may be NaN."""
+    return vector.element(vector), _reduction(_choose(">"))
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """The address of ``array[i, j]``, or of row ``i`` of a tile, as a pointer to a vector."""
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values[1:], kinds[1:], strict=True)]
+    if len(index) == 1:
+        pointer = builder.gep(array.data, [builder.mul(index[0], index[0].type(LANES))])
+    else:
+        pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
+    return builder.bitcast(pointer, _llvm(_Lanes(kinds[0].dtype)).as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    stored = _Lanes(signature.args[0].dtype)
+    vector = builder.load(_address(context, builder, signature.args, values), align=1, typ=_llvm(stored))
+    return _convert(context, builder, vector, stored, signature.return_type)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector = _convert(context, builder, values[-1], signature.args[-1], _Lanes(signature.args[0].dtype))
+    builder.store(vector, _address(context, builder, signature.args[:-1], values[:-1]), align=1)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def get(_: Any, tile: Any, i: Any) -> Any:
+    """Row ``i`` of a tile, as float64: this is why sums run in float64 for any input."""
+    return _DOUBLES(tile, i), _load
+
+
+@intrinsic
+def get_raw(_: Any, tile: Any, i: Any) -> Any:
+    """Row ``i`` of a tile, in the tile's own precision."""
+    return _Lanes(tile.dtype)(tile, i), _load
+
+
+@intrinsic
+def put(_: Any, tile: Any, i: Any, value: Any) -> Any:
+    """Set row ``i`` of a tile."""
+    return (types.none(tile, i, value), _store) if tile.mutable else None
+
+
+@intrinsic
+def load(_: Any, array: Any, i: Any, j: Any) -> Any:
+    """``array[i, j:j + 16]``, which must exist and be contiguous, in the array's own precision."""
+    return _Lanes(array.dtype)(array, i, j), _load
+
+
+@intrinsic
+def store(_: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
+    """Set ``array[i, j:j + 16]``, which must exist and be contiguous."""
+    return (types.none(array, i, j, value), _store) if array.mutable else None

@@ -1,0 +1,70 @@
+"""Plain means and standard deviations that skip gaps and neither overflow nor underflow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiling import Out, StridedIn, StridedOut, intp, kernel
+from .lanes import LANES, doubles, get, greater, lesser, muladd, put, sqrt, where
+from .tiles import new_tiles, read_tile, write_tile
+
+
+class Moments(NamedTuple):
+    """For each column, over its finite values. ``spread`` divides by the count."""
+
+    observed: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def deviation(self) -> np.ndarray:
+        """The standard deviation in its n - 1 form; NaN below two values."""
+        with np.errstate(all="ignore"):
+            return np.where(self.observed > 1, self.spread * np.sqrt(self.observed / (self.observed - 1)), np.nan)
+
+
+@kernel
+def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
+    n, x = X.shape[0], tiles[0]
+    for left in range(0, X.shape[1], LANES):
+        read_tile(X, intp(0), n, left, x)
+        count, low, high = doubles(0.0), doubles(np.inf), doubles(-np.inf)
+        for i in range(n):
+            value = where(abs(get(x, i)) < np.inf, get(x, i), np.nan)
+            count, low, high = where(value == value, count + 1.0, count), lesser(value, low), greater(value, high)
+            put(x, i, value)
+        middle = where(count > 0.0, 0.5 * low + 0.5 * high, 0.0)
+        unit = where(high > low, 0.5 * high - 0.5 * low, 1.0)
+        gain, total, square = 1.0 / unit, doubles(0.0), doubles(0.0)
+        for i in range(n):
+            total += where(get(x, i) == get(x, i), (get(x, i) - middle) * gain, 0.0)
+        mean = total / greater(count, 1.0)
+        for i in range(n):
+            y = where(get(x, i) == get(x, i), (get(x, i) - middle) * gain - mean, 0.0)
+            square = muladd(y, y, square)
+        put(x, 0, count)
+        put(x, 1, middle + mean * unit)
+        put(x, 2, unit * sqrt(square / greater(count, 1.0)))
+        write_tile(x, intp(0), intp(3), left, out)
+
+
+def block_moments(X: np.ndarray) -> Moments:
+    """The moments of a dense block."""
+    out = np.empty((3, X.shape[1]))
+    _moments(X, new_tiles(1, max(len(X), 3), np.float64), out)
+    return Moments(*out)
+
+
+def pooled(parts: Sequence[Moments]) -> Moments:
+    """The moments of blocks of rows taken together."""
+    count, mean, spread = parts[0]
+    for part in parts[1:]:
+        count = count + part.observed
+        share = part.observed / np.maximum(count, 1)
+        gap = part.mean - mean
+        within = np.hypot(spread * np.sqrt(1 - share), part.spread * np.sqrt(share))
+        mean, spread = mean + share * gap, np.hypot(within, gap * np.sqrt(share * (1 - share)))
+    return Moments(count, mean, spread)

@@ -1,0 +1,191 @@
+"""Robust location and scale of the 16 variables in a tile.
+
+Lanes may hold different numbers of values. Missing ones are +inf, so they sort to the end.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .compiling import In, Out, helper
+from .lanes import (
+    LANES,
+    Vector,
+    bits,
+    doubles,
+    floor,
+    get,
+    get_raw,
+    greater,
+    lane,
+    lane_max,
+    lesser,
+    muladd,
+    put,
+    sqrt,
+    where,
+    with_lane,
+)
+from .psi import Psi, psi
+from .sorting import sort, sorted_median
+
+MAD_FACTOR = 1.482602218505602  # 1 / Φ⁻¹(3/4)
+_CAP = 2.8433526444973292  # (2.5 / MAD_FACTOR)²
+_MEAN_CAPPED = 0.8444712050826245  # E[min(Z², _CAP)] at the standard normal
+_TIE = 1e-9  # half-samples whose variances are this close count as equally good
+_BIWEIGHT_REACH = 3.0  # in raw median absolute deviations
+
+
+@helper
+def _run_ends(x: Out, n: int, count: Vector, length: Vector, ends: Out) -> int:
+    """Set ``ends[s]`` to the last value of the run of ``length`` that starts at ``x[s]``.
+
+    Returns the greatest number of runs in a lane. Runs that a lane lacks end in +inf.
+    """
+    offset = greater(length - 1.0, 0.0)
+    runs = max(int(lane_max(count - offset)), 1)
+    if bits(offset != lane(offset, 0)) == 0:
+        first = int(lane(offset, 0))
+        for s in range(runs):
+            put(ends, s, get_raw(x, first + s))
+    else:
+        for at in range(LANES):
+            first = int(lane(offset, at))
+            for s in range(runs):
+                ends[s, at] = x[min(first + s, n), at]
+    return runs
+
+
+@helper
+def _reach(x: Out, ends: Out, runs: int, origin: Vector, shift: Vector) -> Vector:
+    """The least distance from ``origin + shift`` that takes in a whole run."""
+    least = doubles(np.inf)
+    for s in range(runs):
+        least = lesser(greater(shift - (get(x, s) - origin), (get(ends, s) - origin) - shift), least)
+    return least
+
+
+@helper
+def median_deviation(x: Out, n: int, count: Vector, centre: Vector, ends: Out) -> Vector:
+    """The median of |x - centre| in sorted lanes, without a second sort."""
+    total = doubles(0.0)
+    for extra in range(1, 3):
+        runs = _run_ends(x, n, count, floor((count + extra) * 0.5), ends)
+        total += 0.5 * _reach(x, ends, runs, centre, doubles(0.0))
+    return total
+
+
+@helper
+def _best_run_mean(x: Out, ends: Out, runs: int, h: Vector, gain: Vector, sums: Out, squares: Out) -> Vector:
+    """The mean of the run with the least variance, as ``(mean - ends[0]) * gain``.
+
+    Every run touches the middle, so sums grow outwards from there and nothing is ever taken off
+    them: a huge value spoils only the runs that hold it.
+    """
+    middle, share = get(ends, 0), 1.0 / h
+    total = square = doubles(0.0)
+    for s in range(int(lane_max(h)), -1, -1):
+        y = where(h > s, (get(x, s) - middle) * gain, 0.0)
+        total, square = total + y, muladd(y, y, square)
+        put(sums, s, total)
+        put(squares, s, square)
+    total = square = doubles(0.0)
+    least = doubles(np.inf)
+    for s in range(runs):
+        y = (get(ends, s) - middle) * gain
+        total, square = total + y, muladd(y, y, square)
+        whole = get(sums, s) + total
+        spread = get(squares, s) + square - whole * (whole * share)
+        least = lesser(spread, least)
+        put(sums, s, whole)
+        put(squares, s, spread)
+    limit = least + _TIE * abs(least)
+    total = ties = doubles(0.0)
+    for s in range(runs):
+        tied = get(squares, s) <= limit
+        total, ties = where(tied, total + get(sums, s), total), where(tied, ties + 1.0, ties)
+    return total * share / ties
+
+
+@helper
+def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, squares: Out) -> tuple[Vector, Vector]:
+    """The reweighted univariate MCD of sorted lanes.
+
+    For m values, ``factors[m]`` holds the multiple of the raw radius within which values are
+    kept, and the factor on their standard deviation.
+    """
+    h = floor((count + 1.0) * 0.5)
+    runs = _run_ends(x, n, count, h, ends)
+    middle, width = get(ends, 0), doubles(np.inf)
+    for s in range(runs):
+        width = lesser(get(ends, s) - get(x, s), width)
+    gain = 1.0 / width  # in units of the shortest half, squares neither overflow nor vanish
+    shift = _best_run_mean(x, ends, runs, h, gain, sums, squares) * width
+
+    keep = inflate = width
+    for at in range(LANES):
+        m = int(lane(count, at))
+        keep, inflate = with_lane(keep, at, factors[m, 0]), with_lane(inflate, at, factors[m, 1])
+    radius = _reach(x, ends, runs, middle, shift) * keep * gain
+    kept = total = square = doubles(0.0)
+    for i in range(n):
+        y = (get(x, i) - middle - shift) * gain
+        inside = abs(y) <= radius
+        kept = where(inside, kept + 1.0, kept)
+        total, square = where(inside, total + y, total), where(inside, muladd(y, y, square), square)
+    mean = total / kept
+    scale = inflate * width * sqrt(greater(square - total * mean, 0.0) / (kept - 1.0))
+    return where(width > 0.0, middle + (shift + mean * width), middle), where(width > 0.0, scale, 0.0)
+
+
+@helper
+def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, shape: Psi) -> Vector:
+    """One step of the location M-estimator: the mean weighted by ψ(z) / z."""
+    gain = 1.0 / scale
+    total = weight = doubles(0.0)
+    for i in range(n):
+        observed = count > i
+        z = where(observed, (get(x, i) - start) * gain, 0.0)
+        far = abs(z) > shape[1]
+        own = doubles(1.0)
+        if bits(far):  # the lanes are sorted, so the middle rows skip this
+            pulled = psi(z, shape)
+            z, own = pulled, where(far, pulled / z, 1.0)
+        total, weight = total + z, where(observed, weight + own, weight)
+    return where((scale > 0.0) & (weight > 0.0), start + scale * (total / weight), start)
+
+
+@helper
+def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vector:
+    """One step from the median with Tukey's weights."""
+    gain = 1.0 / (_BIWEIGHT_REACH * deviation)
+    total = weight = doubles(0.0)
+    for i in range(n):
+        u = (get(x, i) - median) * gain
+        u = where(abs(u) < 1.0, u, 1.0)
+        own = (1.0 - u * u) * (1.0 - u * u)
+        total, weight = muladd(own, u, total), weight + own
+    return where(deviation > 0.0, median + total / weight / gain, median)
+
+
+@helper
+def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
+    """One M-step of scale about ``centre``, from the median absolute ``deviation`` about it."""
+    start = MAD_FACTOR * deviation
+    gain, total = 1.0 / start, doubles(0.0)
+    for i in range(n):
+        z = (get(x, i) - centre) * gain
+        total = where(count > i, total + lesser(z * z, _CAP), total)
+    return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * _MEAN_CAPPED)), 0.0)
+
+
+@helper
+def scale_about_zero(y: Out, x: Out, slope: Vector, n: int, work: Out) -> Vector:
+    """The robust scale of ``y - slope * x``, over the rows where neither is NaN."""
+    count = doubles(0.0)
+    for i in range(n):
+        size = abs(get(y, i) - slope * get(x, i))
+        count = where(size < np.inf, count + 1.0, count)
+        put(work, i, lesser(size, np.inf))
+    sort(work, n)
+    return capped_scale(work, n, count, doubles(0.0), sorted_median(work, count))

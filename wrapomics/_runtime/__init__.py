@@ -1,0 +1,1 @@
+"""What every layer shares: warnings, argument checks, threads and the memory guard."""

@@ -1,0 +1,48 @@
+"""Checks of the options that public functions share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return ``value`` if it is among ``allowed``."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return ``value`` as an int if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+    return int(value)
+
+
+def between(name: str, value: Any, low: float, high: float, *, ends: bool = False) -> float:
+    """Return ``value`` as a float if it lies between the bounds, or on them with ``ends``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    number = float(value)
+    if not (low <= number <= high if ends else low < number < high):
+        kind = "between" if ends else "strictly between"
+        raise ValueError(f"{name} must lie {kind} {low:g} and {high:g}; got {value}.")
+    return number
+
+
+def as_seed(rng: Any) -> int:
+    """Reduce ``rng`` to one integer, which can be stored and repeats the run."""
+    if isinstance(rng, Integral) and int(rng) < 2**63:
+        return whole_number("rng", rng, 0)
+    try:
+        return int(np.random.default_rng(rng).integers(2**31))
+    except (TypeError, ValueError):
+        raise TypeError(f"rng must be a whole number, a NumPy generator or None; got {rng!r}.") from None
