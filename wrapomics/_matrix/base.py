@@ -1,0 +1,177 @@
+"""The interface that the statistics are written against."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from .._kernels.cells import CellMap
+from .._kernels.lanes import LANES
+from .._runtime.parallel import parallel_map, parallel_stream, spans
+from .labels import Labels
+from .stacking import stack_rows
+
+_Result = TypeVar("_Result")
+Chosen: TypeAlias = slice | np.ndarray
+
+COLUMN_PART_CELLS = 2**17  # small enough for the second-level cache
+ROW_PART_CELLS = 2**21
+_FEWEST_PART_ROWS = 256
+
+TOO_LARGE = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """float32 stays float32, in any byte order. All else is worked on as float64."""
+    if dtype.kind not in "biuf":
+        raise TypeError(f"The data must hold real numbers; got dtype {dtype}.")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+
+
+class Matrix(ABC):
+    """Samples x variables, only ever read. A *part* is a Matrix small enough to be made dense."""
+
+    in_memory = True
+
+    def __init__(self, values: Any, labels: Labels | None = None) -> None:
+        self.values = values
+        self.labels = labels or Labels()
+        self.shape: tuple[int, int] = (int(values.shape[0]), int(values.shape[1]))
+        self.dtype = working_dtype(values.dtype)
+
+    def like(self, values: Any) -> Matrix:
+        """Other values of the same kind, without labels."""
+        return type(self)(values)
+
+    def rows(self, chosen: Chosen) -> Matrix:
+        """Some rows. Positions must ascend."""
+        return self if _is_all(chosen, self.shape[0]) else self.like(self.values[chosen])
+
+    def columns(self, chosen: Chosen) -> Matrix:
+        """Some columns. Positions must ascend."""
+        return self if _is_all(chosen, self.shape[1]) else self.like(self.values[:, chosen])
+
+    def loaded(self) -> Matrix:
+        """The same values, in memory."""
+        return self
+
+    def sample(self, size: int | None, seed: int) -> tuple[Matrix, np.ndarray]:
+        """At most ``size`` rows, the same for every kind of matrix, and their positions."""
+        n = self.shape[0]
+        if size is None or n <= size:
+            return self, np.arange(n)
+        chosen = np.sort(np.random.default_rng(seed).choice(n, size, replace=False))
+        return self.rows(chosen), chosen
+
+    @property
+    def is_mostly_implicit(self) -> bool:
+        """Whether a dense copy would take much more room than the matrix does."""
+        return False
+
+    @abstractmethod
+    def dense(self) -> np.ndarray:
+        """All the values in the working dtype. This may be the user's own array."""
+
+    @abstractmethod
+    def map_cells(self, cell_map: CellMap) -> Any:
+        """Values of the same kind, with each cell mapped."""
+
+    def restored(self, values: Any) -> Any:
+        """Give a result the exact class and format of the input."""
+        return values
+
+    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Any:
+        """Widen a block to this part's shape and kind. Other columns hold ``fill``, or nothing."""
+        raise NotImplementedError
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and values of this part's cells that are not 0."""
+        raise NotImplementedError
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The values of some cells of this part."""
+        values = self.values[rows, columns] if len(rows) else []
+        return np.asarray(values, dtype=self.dtype).ravel()
+
+    def overlay(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+        """A copy of this part with new values in some cells."""
+        raise NotImplementedError
+
+    def require_room(self, results: int, filled: int) -> None:
+        """Refuse early if this many results of our shape, with ``filled`` full columns, cannot fit."""
+        return
+
+    def for_columns(self) -> Matrix:
+        """The same values, arranged so that columns are quick to take."""
+        return self
+
+    def for_rows(self) -> Matrix:
+        """The same values, arranged so that rows are quick to take."""
+        return self
+
+    def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
+        """Whole tiles of columns, of about ``cells`` cells a span."""
+        n, d = self.shape
+        return spans(d, max(cells // max(n, 1) // LANES, 1) * LANES)
+
+    def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
+        """Rows, of about ``cells`` cells a span."""
+        n, d = self.shape
+        return spans(n, max(cells // max(d, 1), _FEWEST_PART_ROWS)) or [slice(0, 0)]
+
+    def by_columns(
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = COLUMN_PART_CELLS
+    ) -> list[_Result]:
+        """Call ``function`` on each part of whole columns, with its span."""
+        source = self.for_columns()
+        return parallel_map(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
+
+    def by_rows(
+        self,
+        function: Callable[..., _Result],
+        label: str | None = None,
+        *,
+        beside: Sequence[Matrix] = (),
+        cells: int = ROW_PART_CELLS,
+        together: bool = True,
+    ) -> Iterator[_Result]:
+        """Call ``function`` on each part of whole rows, its span, and those rows of ``beside``."""
+        source, others = self.for_rows(), [other.for_rows() for other in beside]
+
+        def call(span: slice) -> _Result:
+            return function(source.rows(span), span, *(other.rows(span).loaded() for other in others))
+
+        return parallel_stream(call, self.row_spans(cells), label, together=together)
+
+    def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
+        """The sum of what `by_rows` yields."""
+        terms = self.by_rows(function, label, **options)
+        total = next(terms)
+        for term in terms:
+            total += term
+        return total
+
+    def map_rows(
+        self,
+        function: Callable[..., tuple[dict[str, Any], _Result]],
+        label: str | None = None,
+        *,
+        beside: Sequence[Matrix] = (),
+    ) -> tuple[dict[str, Any], list[_Result]]:
+        """Build matrices row by row.
+
+        ``function`` is as for `by_rows`. It returns named blocks of rows, which are stacked, and
+        a small summary or None, which are listed.
+        """
+        return stack_rows(self.by_rows(function, label, beside=beside), self.shape[0])
+
+    @abstractmethod
+    def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
+        """A float64 matrix of the same kind, made from dense blocks of whole columns."""
+
+
+def _is_all(chosen: Chosen, size: int) -> bool:
+    return chosen.indices(size) == (0, size, 1) if isinstance(chosen, slice) else len(chosen) == size

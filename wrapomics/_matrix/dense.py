@@ -1,0 +1,67 @@
+"""NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._kernels.cells import CellMap
+from .._runtime.memory import require_memory
+from .._runtime.parallel import parallel_map, spans
+from .base import TOO_LARGE, Matrix
+
+_PATCH_ROWS, _PATCH_CELLS = 64, 2**18
+
+
+class Dense(Matrix):
+    """An array of any real dtype and layout. Parts are converted to floats one at a time."""
+
+    def dense(self) -> np.ndarray:
+        return np.require(self.values, self.dtype, "A")
+
+    def require_room(self, results: int, filled: int) -> None:
+        n, d = self.shape
+        require_memory(results * n * d * self.dtype.itemsize, f"Dense results of {n:,} x {d:,}", TOO_LARGE)
+
+    def map_cells(self, cell_map: CellMap) -> np.ndarray:
+        n, d = self.shape
+        self.require_room(1, d)
+        out = np.empty_like(self.values, self.dtype)
+        # Threads get long stretches of memory to themselves, whichever way the array lies.
+        width = min(max(d, 1), _PATCH_CELLS // _PATCH_ROWS)
+        if not out.flags.c_contiguous:
+            width = self.column_spans(_PATCH_CELLS)[0].stop
+
+        def fill(patch: tuple[slice, slice]) -> None:
+            cell_map.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
+
+        patches = [(rows, columns) for rows in spans(n, _PATCH_CELLS // width) for columns in spans(d, width)]
+        parallel_map(fill, patches, "Wrapping")
+        return out
+
+    def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
+        self.require_room(3, self.shape[1])
+        out = np.empty_like(self.values, np.float64)
+
+        def fill(part: Matrix, span: slice) -> None:
+            out[:, span] = function(part.dense(), span)
+
+        self.by_columns(fill, label)
+        return Dense(out)
+
+    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> np.ndarray:
+        if len(columns) == self.shape[1]:
+            return block
+        out = np.full(self.shape, fill, block.dtype, order="F")
+        out[:, columns] = block
+        return out
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows, columns = np.nonzero(self.values)
+        return rows, columns, self.values[rows, columns]
+
+    def overlay(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        out = self.values.astype(self.dtype)
+        out[rows, columns] = values
+        return np.asarray(out)

@@ -1,0 +1,110 @@
+"""Take a pandas object's labels off, and put them back on results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+_NUMBERS_IN_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What came with the numbers. The defaults describe a bare matrix."""
+
+    index: pd.Index | None = None
+    columns: pd.Index | None = None
+    vector: bool = False  # the input had one dimension
+    name: Any = None  # of a Series
+    non_numeric: np.ndarray | None = None
+    masked: np.ndarray | None = None  # variables that the caller left out
+    frame: pd.DataFrame | None = None
+
+    def names(self, positions: np.ndarray) -> list[Any]:
+        """Variables as a message should call them."""
+        return list(positions if self.columns is None else self.columns[positions])
+
+    def per_variable(self, values: np.ndarray, name: str | None = None) -> Any:
+        """Label one value for each variable."""
+        if self.vector:
+            return values[0]
+        return values if self.columns is None else pd.Series(values, index=self.columns, name=name)
+
+    def per_row(self, values: np.ndarray, name: str | None = None) -> Any:
+        """Label one value for each sample."""
+        return values if self.index is None else pd.Series(values, index=self.index, name=name)
+
+    def table(self, values: Any, index: Any, columns: Any) -> Any:
+        """A frame with these labels if the input had labels, and else the bare values."""
+        return values if self.index is None else pd.DataFrame(values, index=index, columns=columns, copy=False)
+
+    def cells(self, values: Any) -> Any:
+        """Label a result of the input's shape."""
+        if not self.vector:
+            return self.table(values, self.index, self.columns)
+        flat = values.reshape((values.shape[0],))
+        return flat if self.index is None else pd.Series(flat, index=self.index, name=self.name)
+
+    def data(self, values: Any, untouched: np.ndarray) -> Any:
+        """Label a new version of the data. In a frame, ``untouched`` columns keep their dtype."""
+        if self.frame is None:
+            return self.cells(values)
+        result = pd.DataFrame(values, index=self.index, copy=False)
+        dtypes = self.frame.dtypes.to_numpy()
+        other = np.flatnonzero(dtypes != values.dtype)
+        kept = np.array([j for j in other if untouched[j] and dtypes[j].kind != "f"], dtype=np.intp)
+        narrow = np.array([j for j in other if _is_single(dtypes[j]) and values.dtype != np.float32], dtype=np.intp)
+        if len(kept) or len(narrow):
+            pieces = [
+                result.drop(columns=np.concatenate([kept, narrow])),
+                result[narrow].astype(np.float32),
+                self.frame.iloc[:, kept].set_axis(kept, axis=1),
+            ]
+            result = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis=1).sort_index(axis=1)
+        result.index, result.columns = self.frame.index, self.frame.columns
+        return result.iloc[:, 0].rename(self.name) if self.vector else result
+
+
+def _is_single(dtype: Any) -> bool:
+    return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
+
+
+def _is_numeric(dtype: Any) -> bool:
+    if types.is_complex_dtype(dtype):
+        raise TypeError("The data has complex numbers; only real ones can be analysed.")
+    return bool(types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype))
+
+
+def strip(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
+    """The numbers, with NaN in place of every column that is not numeric, and the labels."""
+    vector = isinstance(data, pd.Series)
+    frame = data.to_frame() if vector else data
+    dtypes = frame.dtypes.to_numpy()
+    verdicts = {dtype: _is_numeric(dtype) for dtype in set(dtypes)}
+    if all(verdicts.values()):
+        numeric = np.ones(len(dtypes), bool)
+    else:
+        numeric = np.array([verdicts[dtype] for dtype in dtypes], dtype=bool)
+        for j in np.flatnonzero([types.is_object_dtype(dtype) for dtype in dtypes]):
+            numeric[j] = types.infer_dtype(frame.iloc[:, j], skipna=True) in _NUMBERS_IN_OBJECTS
+    if len(numeric) and not numeric.any():
+        raise ValueError(
+            f"The data has no numeric column; its dtypes are {', '.join(sorted(set(map(str, verdicts))))}. "
+            "If numbers were read as text, convert them with pandas.to_numeric."
+        )
+    numbers = frame if numeric.all() else frame.iloc[:, numeric]
+    kinds = set(dtypes[numeric])
+    dtype = np.float32 if all(map(_is_single, kinds)) else np.float64
+    if all(isinstance(kind, np.dtype) and kind.kind != "O" for kind in kinds):
+        values = numbers.to_numpy(dtype)
+    else:
+        values = np.array([column.to_numpy(dtype, na_value=np.nan) for _, column in numbers.items()]).T
+    if not numeric.all():
+        values, found = np.full(frame.shape, np.nan, dtype, order="F"), values
+        values[:, numeric] = found
+    name = data.name if vector else None
+    return values, Labels(frame.index, frame.columns, vector, name, non_numeric=~numeric, frame=frame)

@@ -1,0 +1,1 @@
+"""The statistics, one file a method. Import them from ``wrapomics``; these modules are private."""

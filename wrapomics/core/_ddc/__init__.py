@@ -1,0 +1,1 @@
+"""DetectDeviatingCells: classic DDC and FastDDC."""

@@ -1,0 +1,135 @@
+"""What `fastddc` and `ddc` return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._matrix import Labels, Matrix, as_matrix, as_rows
+from ..._runtime.notices import counted, listed
+from ..._runtime.parallel import running
+from .._docs import shared_options
+from .._status import NAMES
+from .assessing import Assessment, apply_model
+from .matching import align_by_name
+from .model import Model
+
+CELLS = ("residuals", "flags", "predicted", "imputed")
+
+
+class DDCModel:
+    """A fitted model, from :attr:`DDCResult.model`. It holds none of the data, and can be pickled."""
+
+    def __init__(self, _model: Model, _columns: pd.Index | None, _vector: bool) -> None:
+        self._model, self._columns, self._vector = _model, _columns, _vector
+
+    def __repr__(self) -> str:
+        return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
+
+    def _per_variable(self, values: np.ndarray, name: str) -> Any:
+        return Labels(columns=self._columns).per_variable(values.copy(), name)
+
+    @property
+    def loc(self) -> Any:
+        """Each variable's location."""
+        return self._per_variable(self._model.loc, "loc")
+
+    @property
+    def scale(self) -> Any:
+        """Each variable's scale."""
+        return self._per_variable(self._model.scale, "scale")
+
+    @property
+    def search(self) -> str:
+        """The search that found the neighbours: ``"annoy"`` or ``"exact"``."""
+        return self._model.search
+
+    @property
+    def recall(self) -> float:
+        """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
+        return self._model.recall
+
+    @shared_options
+    def apply(self, X_new: Any, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
+        """Judge new rows, with every fitted quantity held fixed.
+
+        Parameters
+        ----------
+        X_new
+            New samples in rows; a vector is one sample. If both this and the fitted data are
+            frames, variables are matched by name, and else by position.
+        {options}
+        """
+        matrix = as_matrix(X_new if self._vector else as_rows(X_new))
+        model, labels = self._model, matrix.labels
+        notes: list[str] = []
+        if self._columns is not None and labels.columns is not None and not self._vector:
+            model, notes = align_by_name(model, self._columns, labels.columns)
+        elif matrix.shape[1] != len(model.status):
+            raise ValueError(
+                f"The model was fitted on {counted(len(model.status), 'variable')}, but the new data has "
+                f"{counted(matrix.shape[1], 'column')}. Pass the same variables in the same order."
+            )
+        require_numeric(labels, model.usable)
+        with running(n_jobs, progress):
+            return result_of(apply_model(matrix, model, CELLS, notes), matrix, self)
+
+
+def require_numeric(labels: Labels, needed: np.ndarray) -> None:
+    """Refuse text in a variable that was numeric in the fit. A column of nothing is only missing."""
+    if labels.non_numeric is not None and labels.frame is not None:
+        suspect = needed[labels.non_numeric[needed]]
+        if len(wrong := suspect[labels.frame.iloc[:, suspect].notna().any().to_numpy()]):
+            raise TypeError(
+                f"These variables were numeric in the fit, but are not in the new data: {listed(labels.names(wrong))}."
+            )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DDCResult:
+    """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
+
+    Matrices have the shape, labels and kind of container of the input. Variables that were set
+    aside have no flags, and NaN for residuals and predictions (none stored, if sparse).
+    """
+
+    residuals: Any
+    """Observed minus predicted, in robust standard deviations; NaN for a missing cell."""
+    flags: Any
+    """1 where a cell is higher than predicted, -1 where it is lower, and else 0."""
+    predicted: Any
+    """The predictions, in the data's units."""
+    imputed: Any
+    """The data, with predictions in place of flagged and missing cells."""
+    row_scores: Any
+    """How much each row deviates as a whole, as a robust z-score."""
+    row_flags: Any
+    """Whether each row is flagged."""
+    status: Any
+    """For each variable, ``"ok"`` or the reason that it was set aside."""
+    model: DDCModel
+    """The fit, for judging new rows."""
+    _flagged: int
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in self.residuals.shape)
+        rows = counted(int(self.row_flags.sum()), "row")
+        return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
+
+
+def result_of(found: Assessment, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
+    """Put the input's container and labels back on."""
+    labels, status = matrix.labels, NAMES[found.model.status]
+    cells = {name: matrix.restored(values) for name, values in found.cells.items()}
+    return DDCResult(
+        imputed=labels.data(cells.pop("imputed"), status != "ok"),
+        **{name: labels.cells(values) for name, values in cells.items()},
+        row_scores=labels.per_row(found.row_scores.astype(matrix.dtype), "score"),
+        row_flags=labels.per_row(found.row_flags, "outlier"),
+        status=Labels(columns=labels.columns).per_variable(status, "status"),
+        model=model or DDCModel(found.model, labels.columns, labels.vector),
+        _flagged=int(found.row_flagged.sum()),
+    )

@@ -1,0 +1,141 @@
+"""The approximate search: annoy proposes, true correlations rank, and neighbours' neighbours refine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.graph import reverse_lists, try_candidates
+from ..._kernels.selection import unpack
+from ..._runtime.parallel import parallel_map, spans
+from .exact import Best, search_some
+from .measures import Profiles
+
+_COMPONENTS = 30
+_TREES = 2
+_CANDIDATES = 50
+# In a round, a variable looks through the lists of some of its neighbours, and of some variables
+# that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
+_SOURCES, _REVERSE_SOURCES = 15, 5
+_REVERSE = 50  # a list holds this many of the second kind
+_MOST_ROUNDS = 10
+_STRONG = 0.5  # recall counts neighbours with |r| from here up
+_CHECKED = 512  # variables whose true neighbours are computed, to measure recall
+_FEWEST_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
+_GOOD_RECALL, _LEAST_GAIN = 0.975, 0.002
+_TASK = 512
+
+
+class UnusableAnnoyError(Exception):
+    """annoy is absent, or gives nonsense."""
+
+
+def _project(profiles: Profiles, rng: np.random.Generator) -> np.ndarray:
+    """The variables' coordinates in their leading principal subspace, by power iteration."""
+    W = profiles.prepare(slice(None))
+    W = W if profiles.complete else np.nan_to_num(W)
+    if profiles.n <= _COMPONENTS:
+        return W
+    basis = rng.standard_normal((profiles.n, _COMPONENTS), dtype=np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(W.T @ (W @ basis))[0]
+    return np.asarray(W @ basis)
+
+
+def _build_index(points: np.ndarray, seed: int) -> Any:
+    """Item j is variable j, and item d + j is its negative."""
+    try:
+        from annoy import AnnoyIndex
+    except ImportError as error:
+        raise UnusableAnnoyError(f"annoy could not be imported ({error})") from None
+    d = len(points)
+    index = AnnoyIndex(points.shape[1], "angular")
+    index.set_seed(seed)
+    for span in spans(d, 4096):
+        for j, point, negative in zip(range(d)[span], points[span].tolist(), (-points[span]).tolist(), strict=True):
+            index.add_item(j, point)
+            index.add_item(d + j, negative)
+    index.build(_TREES, n_jobs=1)  # a threaded build is not repeatable
+    return index
+
+
+def _try(profiles: Profiles, best: Best, variables: np.ndarray, sources: np.ndarray, lists: np.ndarray) -> None:
+    room = sources.shape[1] * lists.shape[1] + best.heaps.shape[1] + 4
+    scratch = np.zeros(profiles.d, bool), np.empty(room, np.int32), np.empty(room, np.float32)
+    try_candidates(profiles.quick, profiles.complete, variables, sources, lists, *scratch, best.heaps, best.bars)
+
+
+def _propose(profiles: Profiles, best: Best, rng: np.random.Generator) -> None:
+    d = profiles.d
+    index = _build_index(_project(profiles, rng), int(rng.integers(1, 2**31)))
+    wanted = min(_CANDIDATES, 2 * d)
+
+    def query(span: slice) -> None:
+        variables = np.arange(span.start, span.stop)
+        lists, longest = np.repeat(variables[:, None], wanted, axis=1).astype(np.int32), 0
+        for row, j in zip(lists, variables.tolist(), strict=True):
+            items = index.get_nns_by_item(j, wanted, search_k=wanted)
+            row[: len(items)] = items
+            longest = max(longest, len(items))
+        if longest < 2:
+            raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
+        lists[lists >= d] -= d
+        _try(profiles, best, variables, np.arange(len(variables), dtype=np.int32)[:, None], lists)
+
+    parallel_map(query, spans(d, _TASK), "Querying annoy")
+
+
+def _refine(profiles: Profiles, best: Best, turn: int, rng: np.random.Generator) -> None:
+    """One round. It reads a snapshot of the graph, so the order of work does not matter."""
+    d, size = best.heaps.shape
+    graph = np.empty((d, size + _REVERSE), np.int32)
+
+    def snapshot(span: slice) -> None:
+        own, neighbors = np.arange(span.start, span.stop)[:, None], best.ranked(span)[0]
+        graph[span, :size], graph[span, size:] = np.where(neighbors < 0, own, neighbors), own
+
+    parallel_map(snapshot, spans(d, _TASK))
+    reverse_lists(graph[:, :size], rng.permutation(d), np.zeros(d, np.int32), graph[:, size:])
+    # Later rounds look through other neighbours, whose lists have not been tried.
+    step = min(turn + 1, max(size // _SOURCES, 1))
+    places = np.r_[np.arange(turn % step, size, step)[:_SOURCES], size + np.arange(_REVERSE_SOURCES)]
+
+    def explore(span: slice) -> None:
+        variables = np.arange(span.start, span.stop)
+        _try(profiles, best, variables, np.column_stack([variables.astype(np.int32), graph[span, places]]), graph)
+
+    parallel_map(explore, spans(d, _TASK), "Refining neighbours")
+
+
+def _recall_meter(profiles: Profiles, k: int, floor: float, rng: np.random.Generator) -> Callable[[Best], float]:
+    checked = np.sort(rng.choice(profiles.d, min(_CHECKED, profiles.d), replace=False))
+    _, r = search_some(profiles, checked, k)
+    truth = abs(r)
+    counted = truth >= (floor or _STRONG)
+    if counted.sum() < _FEWEST_PAIRS:
+        counted = np.ones_like(counted)
+    weakest = np.where(counted, truth, np.inf).min(axis=1, keepdims=True)
+
+    def recall(best: Best) -> float:
+        # Compared by strength, so that a neighbour tied with a true one is as good as it.
+        _, found = unpack(best.heaps[checked])
+        hits = ((abs(found) >= weakest - 1e-6) & (best.heaps[checked] > 0)).sum(axis=1)
+        return float(np.minimum(hits, counted.sum(axis=1)).sum() / counted.sum())
+
+    return recall
+
+
+def search_with_annoy(profiles: Profiles, k: int, size: int, floor: float, seed: int) -> tuple[Best, float]:
+    """The best candidates found, and their recall on a sample of the variables."""
+    rng, best = np.random.default_rng(seed), Best(profiles.d, size)
+    _propose(profiles, best, rng)
+    measure_recall = _recall_meter(profiles, k, floor, rng)
+    recall = measure_recall(best)
+    for turn in range(_MOST_ROUNDS):
+        _refine(profiles, best, turn, rng)
+        before, recall = recall, measure_recall(best)
+        if recall >= _GOOD_RECALL or recall - before < _LEAST_GAIN:
+            break
+    return best, recall

@@ -1,0 +1,90 @@
+"""The exact search: all pairs, a tile at a time, keeping only each variable's best."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+
+from ..._kernels.selection import offer_columns, offer_rows, unpack
+from ..._kernels.tiles import aligned_empty, padded
+from ..._runtime.parallel import parallel_map, spans
+from .measures import Measure, Profiles
+
+# Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
+SPARE = 3
+_SLACK = 1e-4
+_RANKED_TOGETHER = 256
+
+
+class Best:
+    """The strongest candidates so far of ``d`` variables. See `_kernels.selection`."""
+
+    def __init__(self, d: int, size: int, floor: float = 0.0) -> None:
+        self.heaps = np.zeros((d, size), np.int64)
+        self.bars = np.full((padded(d), 1), max(floor - _SLACK, 0.0), np.float32)
+
+    def ranked(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
+        """These variables' neighbours and rough correlations, strongest first."""
+        self.heaps[span].sort(axis=1)  # an ascending row is still a heap
+        return unpack(self.heaps[span, ::-1])
+
+
+def search_all_pairs(measure: Measure, size: int, floor: float) -> Best:
+    """Compute each pair once, and offer it to both of its variables."""
+    best, tiles = Best(measure.d, size, floor), spans(measure.d, measure.tile)
+    locks = [threading.Lock() for _ in tiles]
+
+    def scan(row: int) -> None:
+        top = tiles[row]
+        prepared = measure.prepare(top)
+        r = aligned_empty((top.stop - top.start, measure.tile), np.float32)
+        for column in range(row, len(tiles)):
+            left = tiles[column]
+            width = left.stop - left.start
+            measure.block(prepared, left, r[:, :width])
+            with locks[row]:
+                offer_rows(r, width, top.start, left.start, best.heaps, best.bars)
+            if column > row:
+                with locks[column]:
+                    offer_columns(r, width, top.start, left.start, best.heaps, best.bars)
+
+    parallel_map(scan, range(len(tiles)), "Finding neighbours")
+    return best
+
+
+def search_some(profiles: Profiles, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ``k`` true neighbours of a few variables, and the correlations with them."""
+    best = Best(len(variables), k + 1)
+    away = profiles.d  # numbering the candidates from here keeps them apart from our own numbers
+
+    def scan(span: slice) -> None:
+        prepared = profiles.prepare(variables[span])
+        r = aligned_empty((len(prepared), profiles.tile), np.float32)
+        for left in spans(profiles.d, profiles.tile):
+            width = left.stop - left.start
+            profiles.block(prepared, left, r[:, :width])
+            offer_rows(r, width, span.start, away + left.start, best.heaps, best.bars)
+
+    parallel_map(scan, spans(len(variables), 128))
+    neighbors, r = best.ranked(slice(None))
+    others = np.argsort(neighbors - away == variables[:, None], axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(neighbors - away, others, axis=1), np.take_along_axis(r, others, axis=1)
+
+
+def finish(best: Best, measure: Measure, k: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rank the candidates by their precise correlations. Places left over hold -1 and NaN."""
+    neighbors, r = np.empty((measure.d, k), np.int32), np.empty((measure.d, k))
+
+    def rank(span: slice) -> None:
+        candidates, rough = best.ranked(span)
+        precise = np.clip(measure.refine(span, candidates, rough), -1, 1)
+        strength = np.where(candidates >= 0, abs(precise), -1)
+        for j in np.flatnonzero((strength[:, 1:] > strength[:, :-1]).any(axis=1)):
+            order = np.argsort(-strength[j], kind="stable")
+            candidates[j], precise[j], strength[j] = candidates[j, order], precise[j, order], strength[j, order]
+        counts = strength[:, :k] >= floor
+        neighbors[span], r[span] = np.where(counts, candidates[:, :k], -1), np.where(counts, precise[:, :k], np.nan)
+
+    parallel_map(rank, spans(measure.d, min(measure.tile, _RANKED_TOGETHER)))
+    return neighbors, r
