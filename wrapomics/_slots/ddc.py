@@ -1,0 +1,110 @@
+"""How a DDC fit lies in an AnnData."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from ..core._ddc.assessing import Assessment
+from ..core._ddc.links import Links
+from ..core._ddc.model import Model
+from ..core._status import Status
+from .reading import column, read_matrix, read_record
+from .writing import record, status_column
+
+# Our name for each matrix, and the end of its layer's name.
+LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements"}
+
+
+def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, Any]:
+    """What `write` is to store."""
+    model, links = found.model, found.model.links
+    var = {name: getattr(model, name) for name in Model.PER_VARIABLE}
+    var |= {"status": status_column(model.status), "n_flagged": found.variable_flagged}
+    slots: dict[str, dict[str, Any]] = {
+        "layers": {suffix: found.cells.get(name) for name, suffix in LAYERS.items()},
+        "obs": {"score": found.row_scores, "outlier": found.row_flags, "n_flagged": found.row_flagged},
+        "var": var,
+        "varp": {"correlations": links.to_sparse(links.correlations), "slopes": links.to_sparse(links.slopes)},
+    }
+    entry = record(
+        model.params | source,
+        search=model.search,
+        recall=model.recall,
+        cutoff=model.cutoff,
+        row_loc=model.row_loc,
+        row_scale=model.row_scale,
+        n_obs=len(found.outlyingness),
+        n_analysed=len(model.usable),
+    )
+    named = {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
+    return named | {"uns": {key: entry}}
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """A fit in an AnnData, which may have been subset, reordered or saved since."""
+
+    adata: AnnData
+    key: str
+    entry: dict[str, Any]
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> StoredFit:
+        """Find the fit, or say how to make one."""
+        entry = read_record(adata, key, "wrapomics.tl.fastddc")
+        if "cutoff" not in entry:
+            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.fastddc or tl.ddc.")
+        return cls(adata, key, entry)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The options of the fit, as plain Python values."""
+        return {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in self.entry["params"].items()
+        }
+
+    def _slot(self, slot: str, suffix: str) -> Any:
+        name, holder = f"{self.key}_{suffix}", getattr(self.adata, slot)
+        if name not in holder:
+            raise ValueError(f"The stored fit lacks adata.{slot}[{name!r}]. Run wrapomics.tl.fastddc again.")
+        return column(self.adata, slot, name).to_numpy() if slot in {"obs", "var"} else holder[name]
+
+    def obs(self, suffix: str) -> np.ndarray:
+        """One of our columns of ``obs``."""
+        return np.asarray(self._slot("obs", suffix))
+
+    def var(self, suffix: str) -> np.ndarray:
+        """One of our columns of ``var``."""
+        return np.asarray(self._slot("var", suffix))
+
+    def layer(self, suffix: str) -> Matrix:
+        """One of our layers."""
+        return as_matrix(self._slot("layers", suffix))
+
+    def data(self) -> Matrix:
+        """The matrix that was analysed."""
+        return read_matrix(self.adata, self.params.get("layer"))
+
+    @property
+    def lost(self) -> int:
+        """How many analysed variables have been removed since."""
+        return max(int(self.entry["n_analysed"]) - int((self.var("status") == "ok").sum()), 0)
+
+    def model(self) -> Model:
+        """The model, for the variables that are still there."""
+        arrays: dict[str, Any] = {name: self.var(name) for name in Model.PER_VARIABLE}
+        arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
+        arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
+        graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
+        return Model(
+            params=self.params,
+            links=Links.from_sparse(*graphs),
+            search=str(self.entry["search"]),
+            **arrays,
+        )

@@ -1,0 +1,83 @@
+"""Read from an AnnData."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from .._runtime.notices import counted, listed
+
+FORMAT = 1  # of everything that we store; docs/slots.md describes it
+
+
+def require_anndata(adata: Any, name: str = "adata") -> None:
+    """Refuse anything else, and point to the functions that take it."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"{name} must be an AnnData; got {type(adata).__name__}. For arrays and frames, use the "
+            "top-level functions, such as wrapomics.wrap and wrapomics.fastddc."
+        )
+
+
+def column(adata: AnnData, axis: str, key: str) -> pd.Series:
+    """A column of ``obs`` or ``var``, in memory even if the table is lazy."""
+    table = getattr(adata, axis)
+    if key not in table.columns:
+        raise ValueError(f"adata.{axis} has no column {key!r}. It has: {listed(table.columns, 20) or 'none'}.")
+    return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
+
+
+def _masked(adata: AnnData, mask_var: Any) -> np.ndarray | None:
+    if mask_var is None:
+        return None
+    mask = column(adata, "var", mask_var) if isinstance(mask_var, str) else mask_var
+    if isinstance(mask, pd.Series):
+        if not isinstance(mask.index, pd.RangeIndex) and not mask.index.equals(adata.var_names):
+            raise ValueError("The index of mask_var differs from adata.var_names; reindex it first.")
+        mask = mask.tolist()
+    mask = np.asarray(mask)
+    if mask.dtype != bool or mask.shape != (adata.n_vars,):
+        raise ValueError(
+            f"mask_var must hold True or False for each of the {counted(adata.n_vars, 'variable')}; "
+            f"got {mask.dtype} values of shape {mask.shape}."
+        )
+    if not mask.any():
+        raise ValueError("mask_var selects no variable.")
+    return ~mask
+
+
+def read_matrix(adata: AnnData, layer: str | None = None, mask_var: Any = None) -> Matrix:
+    """``.X`` or a layer. Messages about it will use the variables' names."""
+    require_anndata(adata)
+    if layer is not None and layer not in adata.layers:
+        names = listed((name for name in adata.layers if name is not None), 20)
+        raise ValueError(f"adata has no layer {layer!r}. It has: {names or 'none'}.")
+    if adata.isbacked and adata.is_view:
+        raise ValueError("A view of a backed AnnData cannot hold results. Use adata.to_memory() first.")
+    values = adata.X if layer is None else adata.layers[layer]
+    if values is None:
+        raise ValueError("adata.X is empty; name the matrix to use with layer=.")
+    matrix = as_matrix(values)
+    matrix.labels = replace(matrix.labels, columns=adata.var_names, masked=_masked(adata, mask_var))
+    return matrix
+
+
+def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:
+    """``uns[key]``, as one of our functions wrote it."""
+    require_anndata(adata)
+    record = adata.uns.get(key)
+    if not hasattr(record, "get") or "format" not in record or "params" not in record:
+        raise ValueError(
+            f"adata.uns has no result under {key!r}. Run {maker} first, or give the key that it was run with."
+        )
+    if int(record["format"]) > FORMAT:
+        raise ValueError(
+            f"adata.uns[{key!r}] has format {record['format']}, and this wrapomics reads up to {FORMAT}. "
+            "Upgrade wrapomics."
+        )
+    return dict(record)

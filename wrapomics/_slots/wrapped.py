@@ -1,0 +1,53 @@
+"""Recognise a matrix that `pp.wrap` made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._matrix import Matrix
+from ..transforms import _resolve
+from .reading import column
+
+_LOOK_AT = 200  # rows, and columns
+_TELLING = 15  # original data would show this many values beyond the bound, on average
+
+
+def matrix_name(layer: str | None) -> str:
+    """How ``uns`` and messages name a matrix."""
+    return "X" if layer is None else f"layers[{layer!r}]"
+
+
+def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, Any], named: bool) -> bool:
+    """The values decide, since users copy a wrapped layer to ``.X`` and put the original back."""
+    params = entry["params"]
+    if params["transform"] not in {"wrap", "huber"}:
+        return named and params["transform"] != "pearson"
+    names = [f"{key}_{suffix}" for suffix in ("loc", "scale", "changed")]
+    if not set(names) <= set(adata.var.columns):
+        return named
+    loc, scale, changed = (column(adata, "var", name).to_numpy(float) for name in names)
+    chosen = np.sort(np.argsort(-changed, kind="stable")[: min(_LOOK_AT, int((changed > 0).sum()))])
+    if len(chosen) == 0:
+        return False
+    block = matrix.rows(slice(0, _LOOK_AT)).columns(chosen).dense()
+    bound = _resolve(params["transform"], params["b"], params.get("c"))._bound * scale[chosen]
+    slack = 1e-6 * (bound + abs(loc[chosen]))
+    beyond = (abs(block - loc[chosen]) > bound + slack) & (block != 0)
+    return not beyond.any() and (named or changed[chosen].sum() * len(block) >= _TELLING)
+
+
+def refuse_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
+    """DDC on wrapped values would find little and say nothing."""
+    name = matrix_name(layer)
+    for key, entry in adata.uns.items():
+        params = entry.get("params") if isinstance(entry, Mapping) and "format" in entry else None
+        ours = isinstance(params, Mapping) and params.get("method") == "wrap"
+        if ours and _is_wrapped(adata, matrix, key, entry, name in list(entry.get("matrices", []))):
+            raise ValueError(
+                f"adata.{name} holds wrapped values, whose outliers are gone already. Run DDC on the original "
+                "values, naming them with layer= if they are not in .X. By default pp.wrap leaves .X alone."
+            )

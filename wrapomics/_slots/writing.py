@@ -1,0 +1,92 @@
+"""Write to an AnnData: all of a result, or none of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..core._status import NAMES
+from .reading import FORMAT
+
+_ABSENT = object()
+
+
+def require_key(key: Any) -> str:
+    """Refuse a ``key_added`` that h5ad or zarr could not store."""
+    if not isinstance(key, str):
+        raise TypeError(f"key_added must be a string; got {key!r}.")
+    if not key.strip(".") or "/" in key or "\\" in key:
+        raise ValueError(f"key_added must be a name without slashes, so that it can be saved; got {key!r}.")
+    return key
+
+
+def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+    """An entry for ``uns``. Options that are None are left out, as older readers cannot open them."""
+    return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}
+
+
+def source_params(layer: str | None, mask_var: Any) -> dict[str, Any]:
+    """The options that say what was read."""
+    return {"layer": layer, "mask_var": mask_var if isinstance(mask_var, str) else None}
+
+
+def status_column(status: np.ndarray) -> pd.Categorical:
+    """Statuses by name."""
+    return pd.Categorical.from_codes(status, list(NAMES)).remove_unused_categories()
+
+
+def require_copyable(adata: AnnData, copy: bool) -> None:
+    """Refuse before the work what would fail after it."""
+    if copy and adata.isbacked:
+        raise ValueError("A backed AnnData cannot be copied. Leave out copy=True: results never alter its file.")
+
+
+def require_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
+    """The same, for a result that goes to a layer, or with None to ``.X``."""
+    require_copyable(adata, copy)
+    if layer is None and adata.isbacked:
+        raise ValueError("key_added=None would overwrite the file behind a backed AnnData. Write to a layer instead.")
+
+
+def _assign(adata: AnnData, slot: str, key: str, value: Any) -> None:
+    if slot == "X":
+        adata.X = value
+    elif value is not _ABSENT:
+        getattr(adata, slot)[key] = value
+    elif key in getattr(adata, slot):
+        del getattr(adata, slot)[key]
+
+
+def write(adata: AnnData, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
+    """Set ``adata.<slot>[key]``, or with None remove it. Returns what a scanpy function would."""
+    if copy:
+        adata = adata.copy()
+    elif adata.is_view:
+        adata.uns = dict(adata.uns)  # setting any attribute turns a view into an object of its own
+    changes = [
+        (slot, key, _ABSENT if value is None else value)
+        for slot, items in slots.items()
+        for key, value in items.items()
+    ]
+    undo: list[tuple[str, str, Any]] = []
+    try:
+        for slot, key, value in changes:
+            holder = getattr(adata, slot)
+            undo.append((slot, key, holder if slot == "X" else holder[key] if key in holder else _ABSENT))  # noqa: SIM401
+            _assign(adata, slot, key, value)
+    except BaseException:
+        for change in reversed(undo):
+            _assign(adata, *change)
+        raise
+    return adata if copy else None
+
+
+def write_matrix(
+    adata: AnnData, copy: bool, layer: str | None, values: Any, **slots: Mapping[str, Any]
+) -> AnnData | None:
+    """`write`, and set a layer, or with None ``.X``."""
+    return write(adata, copy, **slots, **({"X": {"": values}} if layer is None else {"layers": {layer: values}}))

@@ -1,0 +1,91 @@
+"""The paper's examples, downloaded once from fixed commits and checked against their hashes."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+_HOST = "https://raw.githubusercontent.com"
+_SIS = "cran/SIS/97c211f37ec3a8493bc2f55104dc4d2494bb825b/data"
+_CELLWISE = "cran/cellWise/2d8d62a07c275e9d44c1320f05f9a6cb0ff777f6/data"
+_FILES = {
+    "prostate.train.rda": (_SIS, "8a4631313f6cd59ced2b2015edcdc11e6c94d05233702cdedc2272dc8df05dea"),
+    "prostate.test.rda": (_SIS, "75fedb23351a72018264ebb0d81668efc19149e1e6f04b91274c8edd3955e5ca"),
+    "data_glass.rdata": (_CELLWISE, "37eb7dccc76d4a17d03fe06688d1db1e0f5a3042f832567e344e06fe93ead58e"),
+    "data_dogWalker.rdata": (_CELLWISE, "9ab6f3b8f170d673825bccb8040d9b815ffbaad5c5e26bc8162dbefddf26840e"),
+}
+
+
+def _fetch(name: str) -> Path:
+    folder, digest = _FILES[name]
+    url = f"{_HOST}/{folder}/{name}"
+    if (own := os.environ.get("WRAPOMICS_DATA")) and (path := Path(own).expanduser() / name).is_file():
+        if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
+            raise ValueError(f"{path} is damaged or another file: its SHA-256 should be {digest}. Get it from {url}.")
+        return path
+    import pooch
+
+    try:
+        return Path(pooch.retrieve(url, f"sha256:{digest}", fname=name, path=pooch.os_cache("wrapomics")))
+    except OSError as error:
+        raise OSError(
+            f"Could not download {url} ({type(error).__name__}). Without a network, put the file in a folder "
+            "and name that folder in the environment variable WRAPOMICS_DATA."
+        ) from error
+
+
+def _r_values(name: str) -> Any:
+    """The one object in an R data file. Converting 12,600 columns to a frame would take seconds."""
+    import rdata
+
+    return rdata.parser.parse_file(_fetch(name), extension=".rda").object.value[0].value
+
+
+def _r_frame(name: str) -> np.ndarray:
+    return np.column_stack([np.asarray(column.value, dtype=np.float64) for column in _r_values(name)])
+
+
+def _numbered(prefix: str, count: int) -> pd.DataFrame:
+    return pd.DataFrame(index=[f"{prefix}{number}" for number in range(1, count + 1)])
+
+
+def prostate() -> AnnData:
+    """Expression of 12,600 genes in 136 prostate samples (Singh et al. 2002, Cancer Cell 1, 203).
+
+    ``obs["split"]`` is ``"train"`` for 102 samples and ``"test"`` for 34 from another laboratory.
+    ``obs["label"]`` is ``"tumour"`` or ``"normal"``. The source gives the genes no names.
+
+    This downloads 1.8 MB once, unless the folder named by ``WRAPOMICS_DATA`` holds the files.
+    """
+    train, test = _r_frame("prostate.train.rda"), _r_frame("prostate.test.rda")
+    table = np.vstack([train, test])
+    obs = _numbered("s", len(table))
+    obs["split"] = pd.Categorical.from_codes(np.repeat([0, 1], [len(train), len(test)]), ["train", "test"])
+    obs["label"] = pd.Categorical.from_codes(table[:, -1].astype(int), ["tumour", "normal"])
+    return AnnData(table[:, :-1].copy(), obs=obs, var=_numbered("V", table.shape[1] - 1))
+
+
+def glass() -> AnnData:
+    """X-ray spectra of 180 pieces of old glass in 750 channels (Lemberge et al. 2000).
+
+    It downloads as :func:`prostate` does.
+    """
+    table = _r_frame("data_glass.rdata")
+    return AnnData(table, obs=_numbered("s", len(table)), var=_numbered("V", table.shape[1]))
+
+
+def dog_walker() -> AnnData:
+    """54 video frames of a person walking a dog, from the Weizmann action set, as uint8.
+
+    Each row is a frame, and ``row.reshape(adata.uns["frame_shape"])`` is its picture. It downloads
+    as :func:`prostate` does.
+    """
+    frames, *shape = 54, 144, 180, 3
+    video = np.asarray(_r_values("data_dogWalker.rdata")).reshape((frames, *shape), order="F")
+    return AnnData(np.rint(255 * video).astype(np.uint8).reshape(frames, -1), uns={"frame_shape": shape})

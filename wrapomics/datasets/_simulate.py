@@ -1,0 +1,68 @@
+"""Simulated expression with known outliers."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._runtime.checks import Seed, as_seed, between, whole_number
+
+
+def simulate(
+    n_obs: int = 100,
+    n_vars: int = 1000,
+    *,
+    n_modules: int | None = None,
+    loading: float = 0.85,
+    outliers: float = 0.02,
+    shift: float = 3.0,
+    missing: float = 0.0,
+    rng: Seed = 0,
+) -> AnnData:
+    """Standard normal genes in correlated modules, with some cells moved up or down.
+
+    Parameters
+    ----------
+    n_obs, n_vars
+        The numbers of samples and genes.
+    n_modules
+        Gene j follows the hidden factor j modulo this. The default is one for every 50 genes.
+    loading
+        A gene's correlation with its factor. With 0, genes are independent.
+    outliers
+        The share of cells that are moved.
+    shift
+        How far they move, in standard deviations of the gene.
+    missing
+        The share of cells that become NaN.
+    rng
+        The seed, or a NumPy generator.
+
+    Returns
+    -------
+    The data, with ``layers["planted"]`` (1 where a cell was moved up, -1 where down),
+    ``layers["clean"]`` (the values before any damage) and ``var["module"]``.
+
+    Examples
+    --------
+    >>> wo.datasets.simulate(20, 500).shape
+    (20, 500)
+    """
+    shape = (whole_number("n_obs", n_obs, 1), whole_number("n_vars", n_vars, 1))
+    modules = -(-n_vars // 50) if n_modules is None else whole_number("n_modules", n_modules, 1)
+    for name, share in (("loading", loading), ("outliers", outliers), ("missing", missing)):
+        between(name, share, 0, 1, ends=True)
+    generator, module = np.random.default_rng(as_seed(rng)), np.arange(n_vars) % modules
+    clean = math.sqrt(1 - loading**2) * generator.standard_normal(shape)
+    clean += loading * generator.standard_normal((n_obs, modules))[:, module]
+    gaps = generator.random(shape) < missing
+    planted = generator.choice(np.array([-1, 1], np.int8), shape) * ((generator.random(shape) < outliers) & ~gaps)
+    return AnnData(
+        np.where(gaps, np.nan, clean + between("shift", shift, 0, math.inf) * planted),
+        obs=pd.DataFrame(index=[f"s{i}" for i in range(n_obs)]),
+        var=pd.DataFrame({"module": module}, index=[f"g{j}" for j in range(n_vars)]),
+        layers={"planted": planted, "clean": clean},
+    )

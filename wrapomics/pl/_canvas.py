@@ -1,0 +1,90 @@
+"""What all plots share: axes, showing, colours, and labels that stay legible and stay text."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RED, BLUE, GREY, INK = "#c7222a", "#2166ac", "#8c8c8c", "#222222"
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a7f00", "#555555")
+# Matplotlib reads $...$ as a formula, and a gene's name is not one.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+SMALLEST_FONT, LARGEST_FONT, LINE = 6.0, 9.0, 1.15
+
+
+def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def finish(drawn: Any, show: bool | None) -> Any:
+    """Show the figure, or return its axes, as scanpy does."""
+    if show is None:
+        show = sys.modules["scanpy"].settings.autoshow if "scanpy" in sys.modules else True
+    if not show:
+        return drawn
+    import matplotlib.pyplot as plt
+
+    plt.show()
+    return None
+
+
+def text_of(label: object, longest: int = 24) -> str:
+    """A label on one line. A long one loses its middle, as names tend to differ at their ends."""
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+
+
+def size_in_points(ax: Axes) -> tuple[float, float]:
+    """The width and height of the axes as they lie now."""
+    box = ax.get_window_extent()
+    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
+
+
+def label_items(axis: Any, labels: Sequence[object], points: float, **style: Any) -> None:
+    """Name the items at 0, 1, 2 ... along an axis: all if they fit, and else evenly spaced ones."""
+    each = points / len(labels) / LINE
+    step = 1 if each >= SMALLEST_FONT else int(np.ceil(1.6 * LARGEST_FONT / each))
+    places = range(0, len(labels), step)
+    size = min(each, LARGEST_FONT) if step == 1 else LARGEST_FONT - 1
+    axis.set_ticks(places, [text_of(labels[place]) for place in places], fontsize=size, **LITERAL, **style)
+    axis.set_tick_params(length=2, pad=2)
+
+
+def spaced(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndarray:
+    """The positions in ``places`` to label, most important first, so that no two are within ``gap``."""
+    chosen: list[int] = []
+    for candidate in np.argsort(-priority, kind="stable"):
+        if not chosen or abs(places[chosen] - places[candidate]).min() >= gap:
+            chosen.append(int(candidate))
+    return np.array(chosen, dtype=int)
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
+    """A legend whose labels are taken literally."""
+    drawn = ax.legend(
+        handles,
+        [f"\u200b{label}" if label.startswith("_") else label for label in labels],
+        **{"frameon": False, "fontsize": 8, **options},
+    )
+    for text in (*drawn.get_texts(), drawn.get_title()):
+        text.set(**LITERAL)
+    return drawn
+
+
+def plain(ax: Axes) -> None:
+    """Take off the grid that scanpy's style adds, and the two spines that say nothing."""
+    ax.grid(False)
+    ax.spines[["top", "right"]].set_visible(False)

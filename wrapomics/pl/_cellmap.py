@@ -1,0 +1,152 @@
+"""`pl.cellmap`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._runtime.notices import counted
+from ..core._ddc.results import DDCResult
+from ..core._docs import shared_options
+from . import _canvas as canvas
+from . import _colours as colours
+from ._source import Groups, Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RULED_FROM = 9  # points a cell, from which lines between cells help more than they hide
+
+
+def _draw_legend(ax: Axes, source: Source, columns: np.ndarray, width: float) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    far = f"{colours.DEEPEST * source.cutoff:.0f}"
+    swatches = {
+        f"far lower (residual ≤ −{far})": colours.MUCH_LOWER,
+        "lower": colours.LOWER,
+        "as predicted": colours.FINE,
+        "higher": colours.HIGHER,
+        f"far higher (≥ {far})": colours.MUCH_HIGHER,
+        "missing": colours.MISSING,
+        **({} if source.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
+    }
+    handles: list[Any] = [
+        Patch(facecolor="#" + bytes(rgb).hex(), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
+    ]
+    handles.append(Line2D([], [], color=canvas.INK, marker="<", linestyle="", markersize=5))
+    per_line = len(handles) if width > 560 else 4 if width > 300 else 2
+    style = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0.2}
+    canvas.legend(
+        ax, handles, [*swatches, "flagged sample"], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=per_line, **style
+    )
+
+
+def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> None:
+    """Flagged samples, then the groups' names, to the right of the map."""
+    from matplotlib.transforms import offset_copy
+
+    n = len(flagged)
+    size = float(np.clip(1.2 * height / n, 4.5, 6))
+    edge = offset_copy(ax.get_yaxis_transform(), ax.figure, x=2 + size / 2, units="points")  # type: ignore[arg-type]
+    blocks = min(n, int(height / size * 2))
+    share = colours.averager(groups.order, blocks) @ flagged.astype(float)
+    marked = np.flatnonzero(share)
+    if len(marked):
+        style: dict[str, Any] = {"marker": "<", "color": canvas.INK, "linewidths": 0, "clip_on": False}
+        alpha = np.clip(share[marked], 0.12, 1)
+        ax.scatter(
+            np.ones(len(marked)), (marked + 0.5) * n / blocks - 0.5, size**2, alpha=alpha, transform=edge, **style
+        )
+    if groups.names:
+        sizes = np.diff(groups.edges)
+        middles = groups.edges[:-1] + sizes / 2 - 0.5
+        if len(sizes) <= height / 4:
+            ax.hlines(
+                groups.edges[1:-1] - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color=canvas.INK, linewidth=0.9
+            )
+        shown = canvas.spaced(middles, sizes, canvas.LARGEST_FONT * canvas.LINE * n / height)
+        side = ax.secondary_yaxis("right")
+        side.set_yticks(
+            middles[shown],
+            [canvas.text_of(groups.names[at]) for at in shown],
+            fontsize=canvas.LARGEST_FONT,
+            **canvas.LITERAL,
+        )
+        side.tick_params(length=0, pad=12)
+        side.set_ylabel(canvas.text_of(groups.title, 40), **canvas.LITERAL)
+
+
+def _block_note(items: int, blocks: int) -> str:
+    each = items / blocks
+    return "" if each == 1 else f", averaged in blocks of about {round(each, 1) if each < 10 else round(each):,}"
+
+
+@shared_options
+def cellmap(
+    adata: AnnData | DDCResult,
+    *,
+    var_names: Any = None,
+    n_vars: int = 100,
+    groupby: Any = None,
+    key: str = "ddc",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw which cells are higher (red) or lower (blue) than predicted, with samples in rows.
+
+    Yellow cells are as predicted, and white ones are missing. Colour deepens with the residual.
+    Where cells outnumber pixels, colours are averaged in blocks.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.fastddc` has run on, or a result of :func:`wrapomics.fastddc`.
+    var_names
+        The variables to show, in order: names, or a Boolean mask.
+    n_vars
+        Without ``var_names``, show this many variables, those with the most flags.
+    groupby
+        Order and label the samples by this column of ``obs``, or by a label for each.
+    key
+        The ``key_added`` of the fit.
+    {options}
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=200)
+    >>> wo.tl.fastddc(adata)
+    >>> ax = wo.pl.cellmap(adata, n_vars=30, show=False)
+    """
+    source = Source.of(adata, key)
+    columns, groups = source.choose_variables(var_names, n_vars), source.groups(groupby)
+    n, d = len(groups.order), len(columns)
+    own = ax is None
+    ax = canvas.axes(ax, (float(np.clip(3 + 0.25 * d, 6.5, 12)), float(np.clip(2 + 0.2 * n, 3.5, 8.5))))
+    # A figure of ours is laid out when it is drawn; its labels will take about this much.
+    width, height = (
+        np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi - (150, 120) if own else canvas.size_in_points(ax)
+    )
+    pixels = ax.figure.dpi / 72 * (0.8 if own else 1)
+    shape = (min(n, max(int(height * pixels), 1)), min(d, max(int(width * pixels), 1)))
+
+    image = colours.image_of(source, groups.order, columns, shape)
+    ax.imshow(image, aspect="auto", interpolation="nearest", extent=(-0.5, d - 0.5, n - 0.5, -0.5))
+    ax.set_autoscale_on(False)
+    ax.grid(False)
+    if min(width / d, height / n) >= _RULED_FROM:
+        ax.hlines(np.arange(1, n) - 0.5, -0.5, d - 0.5, color="#00000018", linewidth=0.5)
+        ax.vlines(np.arange(1, d) - 0.5, -0.5, n - 0.5, color="#00000018", linewidth=0.5)
+    canvas.label_items(ax.xaxis, source.variables[columns], width, rotation=90)
+    canvas.label_items(ax.yaxis, source.samples[groups.order], height)
+    selection = (
+        f" with the most flags, of {len(source.variables):,}" if var_names is None and d < len(source.variables) else ""
+    )
+    ax.set_xlabel(counted(d, "variable") + selection + _block_note(d, shape[1]))
+    ax.set_ylabel(f"{counted(n, 'sample')}, {int(source.outliers.sum()):,} flagged{_block_note(n, shape[0])}")
+    _mark_rows(ax, source.outliers, groups, height)
+    _draw_legend(ax, source, columns, width)
+    return canvas.finish(ax, show)  # type: ignore[no-any-return]

@@ -1,0 +1,57 @@
+"""The cellmap's colours, and their averages over blocks of cells."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from .._matrix import Matrix
+from ._source import Source
+
+FINE, MISSING, SET_ASIDE = (255, 240, 130), (255, 255, 255), (205, 205, 205)
+HIGHER, MUCH_HIGHER = (250, 125, 80), (165, 0, 25)
+LOWER, MUCH_LOWER = (115, 165, 235), (15, 40, 140)
+DEEPEST = 4  # colours stop deepening at this many times the cutoff
+
+
+def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
+    """Red, green and blue from 0 to 255, along a new last axis."""
+    rgb = np.empty((*residuals.shape, 3), np.float32)
+    rgb[:] = FINE
+    for sign, pale, deep in ((1, HIGHER, MUCH_HIGHER), (-1, LOWER, MUCH_LOWER)):
+        depth = np.log(np.clip(abs(residuals[flags == sign]) / cutoff, 1, DEEPEST)) / np.log(DEEPEST)
+        rgb[flags == sign] = pale + depth[:, None] * np.subtract(deep, pale)
+    rgb[np.isnan(residuals)] = MISSING
+    rgb[:, ~analysed] = SET_ASIDE
+    return rgb
+
+
+def averager(order: np.ndarray, blocks: int) -> sparse.csc_array:
+    """The matrix that averages items, laid out in this ``order``, in so many blocks."""
+    block = np.arange(len(order)) * blocks // len(order)
+    return sparse.csc_array((1 / np.bincount(block)[block], (block, order)), shape=(blocks, len(order)))
+
+
+def _part_image(
+    residuals: Matrix,
+    span: slice,
+    flags: Matrix,
+    *,
+    down: sparse.csc_array,
+    across: sparse.csc_array,
+    analysed: np.ndarray,
+    cutoff: float,
+) -> np.ndarray:
+    rgb = cell_colours(residuals.dense(), flags.dense(), analysed, cutoff)
+    return np.stack([down[:, span] @ rgb[..., channel] @ across.T for channel in range(3)], axis=-1)
+
+
+def image_of(source: Source, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The cellmap as an image of this ``shape``, from 0 to 1. Only the shown variables are read."""
+    ascending, order = np.unique(columns, return_inverse=True)
+    down, across = averager(rows, shape[0]), averager(order, shape[1])
+    draw = partial(_part_image, down=down, across=across, analysed=source.analysed[ascending], cutoff=source.cutoff)
+    total = source.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[source.flags.columns(ascending)])
+    return np.clip(total / 255, 0, 1)

@@ -1,0 +1,116 @@
+"""A DDC fit as the plots need it, from an AnnData or from a `DDCResult`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from .._runtime.checks import whole_number
+from .._runtime.notices import counted, listed
+from .._slots.cells import count_flags, flags_per_variable
+from .._slots.ddc import StoredFit
+from .._slots.reading import column
+from ..core._ddc.results import DDCResult
+
+
+class Groups(NamedTuple):
+    """Samples in the order of their groups."""
+
+    order: np.ndarray
+    names: list[Any]
+    edges: np.ndarray  # where each group starts in that order, and where the last one ends
+    title: str
+
+
+@dataclass(frozen=True)
+class Source:
+    """Small arrays are loaded. Matrices stay where they are."""
+
+    residuals: Matrix
+    flags: Matrix
+    samples: pd.Index
+    variables: pd.Index
+    analysed: np.ndarray
+    scores: np.ndarray
+    outliers: np.ndarray
+    cutoff: float
+    counts: Callable[[], np.ndarray]  # of each variable's flags
+    adata: AnnData | None = None
+
+    @classmethod
+    def of(cls, data: AnnData | DDCResult, key: str) -> Source:
+        """Read a stored or a returned fit."""
+        if isinstance(data, DDCResult):
+            residuals, flags = as_matrix(data.residuals), as_matrix(data.flags)
+            names = (residuals.labels.index, residuals.labels.columns)
+            samples, variables = (
+                pd.RangeIndex(size) if given is None else given for given, size in zip(names, flags.shape, strict=True)
+            )
+            rows = np.asarray(data.row_scores), np.asarray(data.row_flags)
+            analysed, cutoff = np.asarray(data.status) == "ok", data.model._model.cutoff
+            return cls(residuals, flags, samples, variables, analysed, *rows, cutoff, partial(count_flags, flags))
+        if not isinstance(data, AnnData):
+            raise TypeError(
+                f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
+            )
+        fit = StoredFit.of(data, key)
+        if 0 in data.shape:
+            raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
+        return cls(
+            fit.layer("residuals"),
+            fit.layer("flags"),
+            data.obs_names,
+            data.var_names,
+            fit.var("status") == "ok",
+            fit.obs("score"),
+            fit.obs("outlier"),
+            float(fit.entry["cutoff"]),
+            partial(flags_per_variable, fit),
+            data,
+        )
+
+    def choose_variables(self, var_names: Any, n_vars: int) -> np.ndarray:
+        """The positions of the named variables, or of those with the most flags."""
+        if var_names is None:
+            order = np.argsort(-np.where(self.analysed, self.counts(), -1), kind="stable")
+            return order[: min(whole_number("n_vars", n_vars, 1), max(int(self.analysed.sum()), 1))]
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+        if len(names) == len(self.variables) and all(isinstance(name, bool | np.bool_) for name in names):
+            places = np.flatnonzero(names)
+        elif unknown := [name for name in names if name not in self.variables]:
+            raise ValueError(f"var_names has variables that the data lacks: {listed(unknown)}.")
+        else:
+            places = self.variables.get_indexer_for(list(dict.fromkeys(names)))
+        if len(places) == 0:
+            raise ValueError("var_names selects no variable.")
+        return np.asarray(places)
+
+    def groups(self, groupby: Any) -> Groups:
+        """Order the samples by a column of ``obs``, or by a label for each."""
+        n = len(self.samples)
+        if groupby is None:
+            return Groups(np.arange(n), [], np.array([0, n]), "")
+        if isinstance(groupby, str):
+            if self.adata is None:
+                raise ValueError("Without an AnnData, groupby must give a label for each sample, not a column's name.")
+            groupby = column(self.adata, "obs", groupby)
+        elif (
+            isinstance(groupby, pd.Series)
+            and not groupby.index.equals(self.samples)
+            and self.samples.isin(groupby.index).all()
+        ):
+            groupby = groupby.loc[self.samples]
+        if len(groupby) != n:
+            raise ValueError(f"groupby has {counted(len(groupby), 'label')} for {counted(n, 'sample')}.")
+        labels = pd.Categorical(groupby).remove_unused_categories()
+        names = [*labels.categories, *(["(no label)"] if labels.isna().any() else [])]
+        codes = np.where(labels.codes < 0, len(names) - 1, labels.codes)
+        edges = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        return Groups(np.argsort(codes, kind="stable"), names, edges, str(getattr(groupby, "name", None) or ""))

@@ -1,0 +1,96 @@
+"""`pp.wrap`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from anndata import AnnData
+
+from .._runtime.checks import Seed
+from .._runtime.parallel import running
+from .._slots.reading import read_matrix
+from .._slots.wrapped import matrix_name
+from .._slots.writing import record, require_key, require_writable, source_params, status_column, write_matrix
+from ..core._docs import shared_options
+from ..core._scores import fit_scores
+from ..core._standardize import FIT_ROWS, Scaling
+from ..core._status import report
+from ..transforms import Transform
+
+
+@shared_options
+def wrap(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    key_added: str | None = "wrapped",
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    keep_missing: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Pull each variable's outliers back towards its centre, into a new layer.
+
+    ``.X`` is left alone, because FastDDC must see the original values. Wrapping cannot tell an
+    error from the marker of a rare cell type, and erases both.
+
+    Parameters
+    ----------
+    key_added
+        The layer to write, and the prefix of all else. ``None`` replaces the matrix that was
+        read, and uses the prefix ``"wrapped"``.
+    {options}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``layers["wrapped"]``, ``uns["wrapped"]``, and in ``var``
+    ``wrapped_loc``, ``_scale``, ``_status``, ``_changed`` (the share of values beyond ``b``) and
+    ``_rejected`` (the share beyond ``c``).
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(shift=50)
+    >>> wo.pp.wrap(adata)
+    >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
+    (True, True)
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
+    key, target = ("wrapped", layer) if key_added is None else (require_key(key_added), key_added)
+    require_writable(adata, copy, target)
+    with running(n_jobs, progress):
+        scores = fit_scores(matrix, scaling)
+        values = matrix.restored(scores.values(keep_missing=keep_missing))
+    fit = scores.fit
+    report(fit.notes(matrix.labels))
+
+    earlier = adata.uns.get(key)
+    matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
+    params = {
+        "method": "wrap",
+        **scaling.params(),
+        **source_params(layer, mask_var),
+        "keep_missing": bool(keep_missing),
+    }
+    var = {
+        "loc": scores.loc,
+        "scale": fit.scale,
+        "status": status_column(fit.status),
+        "changed": fit.changed,
+        "rejected": fit.rejected,
+    }
+    return write_matrix(
+        adata,
+        copy,
+        target,
+        values,
+        var={f"{key}_{name}": column for name, column in var.items()},
+        uns={key: record(params, matrices=sorted(matrices))},
+    )

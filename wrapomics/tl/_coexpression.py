@@ -1,0 +1,69 @@
+"""`tl.coexpression`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from anndata import AnnData
+
+from .._runtime.checks import Seed, between
+from .._runtime.parallel import running
+from .._slots.reading import read_matrix
+from .._slots.writing import record, require_copyable, require_key, source_params, write
+from ..core._ddc.links import Links
+from ..core._docs import shared_options
+from ..core._neighbors import strongest
+from ..core._standardize import FIT_ROWS, Scaling
+from ..transforms import Transform
+
+
+@shared_options
+def coexpression(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    key_added: str = "coexpression",
+    k: int = 100,
+    min_corr: float = 0.0,
+    search: str = "auto",
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Store each gene's most correlated genes as a sparse graph. See :func:`wrapomics.neighbors`.
+
+    Parameters
+    ----------
+    key_added
+        The name in ``varp`` and ``uns``.
+    {options}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``uns["coexpression"]`` and ``varp["coexpression"]``, whose row j
+    holds gene j's signed correlations with its neighbours. It is not symmetric.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=200)
+    >>> wo.tl.coexpression(adata, k=5)
+    >>> adata.varp["coexpression"].nnz
+    1000
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
+    key, floor = require_key(key_added), between("min_corr", min_corr, 0, 1, ends=True)
+    require_copyable(adata, copy)
+    with running(n_jobs, progress):
+        found = strongest(matrix, scaling, k, floor, search)
+    links = Links.of(found, matrix.dtype)
+    params = {"method": "coexpression", "k": int(k), "min_corr": floor, "search": search}
+    entry = record(params | scaling.params() | source_params(layer, mask_var), search=found.search, recall=found.recall)
+    return write(adata, copy, varp={key: links.to_sparse(links.correlations)}, uns={key: entry})
