@@ -1,0 +1,61 @@
+"""Data and comparisons that many tests use."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+import wrapomics as wo
+
+
+def reference(name, **options):
+    return pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv", **{"index_col": 0, **options})
+
+
+def modules(n=60, d=40, rng=0, **options):
+    return wo.datasets.simulate(n, d, **{"n_modules": max(d // 10, 1), "shift": 6, "rng": rng, **options}).X
+
+
+def with_zeros(n=120, d=36, rng=0):
+    """Variables from no zeros to nothing else, and a discrete one."""
+    generator = np.random.default_rng(rng)
+    X = (modules(n, d, rng) + 8) * (generator.random((n, d)) >= np.clip(np.linspace(-0.7, 1, d), 0, 1))
+    X[:, 3] = generator.integers(0, 3, n)
+    return X
+
+
+def dense(values):
+    if hasattr(values, "compute"):
+        values = values.compute()
+    return values.toarray() if sparse.issparse(values) else np.asarray(values)
+
+
+def close(actual, expected, tolerance=1e-9):
+    actual, expected = dense(actual), dense(expected)
+    assert actual.shape == expected.shape
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def same(actual, expected):
+    assert dense(actual).shape == dense(expected).shape
+    np.testing.assert_array_equal(dense(actual), dense(expected))
+
+
+def peak_bytes(function):
+    function()  # compiling allocates too
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def true_recall(found, exact):
+    strong = abs(exact.correlations) >= 0.5
+    hits = sum(
+        np.isin(row[mask], other).sum() for row, mask, other in zip(exact.indices, strong, found.indices, strict=True)
+    )
+    return hits / strong.sum()

@@ -1,0 +1,87 @@
+import gc
+import weakref
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, modules, same
+
+import wrapomics as wo
+
+
+@pytest.fixture
+def frame():
+    return pd.DataFrame(modules(60, 8), index=[f"s{i}" for i in range(60)]).add_prefix("g")
+
+
+def test_methods_return_the_array_results_with_labels(frame):
+    X = frame.to_numpy()
+    pairs = [
+        (frame.wrap(b=1.2), wo.wrap(X, b=1.2), frame.index),
+        (frame.wrap.corr(), wo.corr(X), frame.columns),
+        (frame.wrap.cov(), wo.cov(X), frame.columns),
+        (frame.wrap.loc_scale()[1], wo.loc_scale(X)[1], frame.columns),
+        (frame.wrap.neighbors(k=2).indices, wo.neighbors(X, k=2).indices, frame.columns),
+        (frame.wrap.fastddc().row_scores, wo.fastddc(X).row_scores, frame.index),
+        (frame.wrap.ddc().flags, wo.ddc(X).flags, frame.index),
+        (frame.wrap.impute(), wo.fastddc(X).imputed, frame.index),
+        (frame.wrap.corrwith(frame["g2"]), wo.corr(X)[2], frame.columns),
+        (frame["g1"].wrap(), wo.wrap(X[:, 1]), frame.index),
+    ]
+    for labelled, plain, index in pairs:
+        close(labelled, plain)
+        assert labelled.index.equals(index)
+    assert frame["g1"].wrap().name == "g1"
+
+
+def test_series_are_matched_by_label(frame):
+    expected = frame.wrap.corr().loc["g0", "g1"]
+    assert frame["g0"].wrap.corr(frame["g1"].iloc[::-1]) == pytest.approx(expected)
+    with pytest.warns(wo.WrapomicsWarning, match="Left out 5 rows"):
+        assert frame["g0"].wrap.corr(frame["g1"].iloc[5:]) == pytest.approx(frame.iloc[5:].wrap.corr().iloc[0, 1])
+    with pytest.raises(ValueError, match="share no row label"):
+        frame["g0"].wrap.corr(frame["g1"].reset_index(drop=True))
+
+
+def test_mixed_columns_keep_their_place_and_dtype(frame):
+    others = {
+        "text": "a",
+        "kind": pd.Categorical(["x", "y"] * 30),
+        "day": pd.date_range("2020", periods=60),
+        "ill": True,
+        "stage": np.arange(60) % 3,
+    }
+    mixed = frame.assign(**others, g1=frame["g1"].astype(np.float32)).sample(frac=1, axis=1, random_state=0)
+    with pytest.warns(wo.WrapomicsWarning, match="4 non_numeric"):
+        wrapped, result, r = mixed.wrap(), mixed.wrap.fastddc(), mixed.wrap.corr()
+    for found in (wrapped, result.imputed):
+        pd.testing.assert_series_equal(found.dtypes, mixed.dtypes)
+        pd.testing.assert_frame_equal(found[list(others)], mixed[list(others)])
+    close(wrapped[frame.columns], frame.wrap(), 1e-5)
+    assert result.status[["text", "stage", "g0"]].tolist() == ["non_numeric", "discrete", "ok"]
+    assert r["text"].isna().all()
+
+
+def test_repeated_and_nested_labels_are_kept(frame, quiet):
+    frame["label"] = "x"
+    frame.index = pd.MultiIndex.from_arrays([np.arange(60) % 2, np.arange(60) % 3], names=["a", "b"])
+    frame.columns = pd.Index(["g"] * 9, name="gene")
+    for found in (frame.wrap(), frame.wrap.fastddc().residuals, frame.wrap.impute()):
+        pd.testing.assert_index_equal(found.index, frame.index)
+        pd.testing.assert_index_equal(found.columns, frame.columns)
+    same(frame.wrap().iloc[:, :8], wo.wrap(modules(60, 8)))
+
+
+def test_the_accessor_keeps_no_frame_alive_and_no_state():
+    frame = pd.DataFrame(modules())
+    first = frame.wrap.corr()
+    frame[0] = -frame[0]
+    close(frame.wrap.corr().iloc[0, 1:], -first.iloc[0, 1:])
+    gc.disable()
+    try:
+        result, alive = frame.wrap.fastddc(), weakref.ref(frame)
+        del frame
+        assert alive() is None
+        assert result.flags.shape == (60, 40)
+    finally:
+        gc.enable()

@@ -1,0 +1,106 @@
+"""Threads, forks, caches and imports."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import modules, same
+from threadpoolctl import threadpool_info
+
+import wrapomics as wo
+from wrapomics._runtime.parallel import parallel_map
+
+
+def run_python(code, **environment):
+    root = str(Path(wo.__file__).parents[1])
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=os.environ | {"PYTHONPATH": root} | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("search", ["annoy", "exact"])
+def test_the_thread_count_changes_nothing(search):
+    X = modules(60, 2500)
+    one, many = (wo.fastddc(X, search=search, n_jobs=jobs) for jobs in (1, 5))
+    same(one.residuals, many.residuals)
+    same(one.row_scores, many.row_scores)
+    same(wo.corr(X, n_jobs=1), wo.corr(X, n_jobs=-1))
+
+
+def test_calls_from_several_threads_agree_and_restore_blas():
+    X = modules(60, 1200)
+    expected, before = wo.fastddc(X).residuals, threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        for result in pool.map(wo.fastddc, [X] * 8):
+            same(result.residuals, expected)
+    assert threadpool_info() == before
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_gets_the_same_answer():
+    code = """
+        import multiprocessing, wrapomics as wo
+        X = wo.datasets.simulate(60, 2500).X
+        def total(_): return abs(wo.fastddc(X).residuals).sum()
+        first = total(0)
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map(total, range(2)) == [first, first])
+    """
+    assert run_python(code).stdout.strip() == "True"
+
+
+def test_importing_compiles_nothing_and_loads_nothing_heavy():
+    code = """
+        import sys, anndata
+        from numba.core import event
+        before = set(sys.modules)
+        with event.install_recorder("numba:compile") as recorder:
+            import wrapomics
+        heavy = {"scanpy", "matplotlib", "sklearn", "annoy", "dask", "scipy.stats", "plotly", "typer"}
+        print(len(recorder.buffer), sorted(heavy & set(sys.modules) - before))
+    """
+    assert run_python(code).stdout.strip() == "0 []"
+
+
+def test_it_runs_uncached_where_nothing_can_be_written_and_says_that_it_compiles():
+    code = """
+        import tempfile, wrapomics as wo
+        def refuse(*args, **options): raise PermissionError("read-only")
+        tempfile.TemporaryFile = refuse  # how Numba probes a cache folder
+        print(wo.transforms.Huber().psi(9.0))
+    """
+    done = run_python(code)
+    assert done.stdout.strip() == "1.5"
+    assert done.stderr.count("compiling") == 1
+
+
+def test_a_failure_on_any_thread_reaches_the_caller():
+    def work(item):
+        if item == 7:
+            raise KeyboardInterrupt
+        return item
+
+    assert parallel_map(work, range(7)) == list(range(7))
+    with pytest.raises(KeyboardInterrupt):
+        parallel_map(work, range(100))
+
+
+def test_progress_bars_on_request_and_numpys_seed_untouched(capsys):
+    X, state = modules(60, 1200), str(np.random.get_state())  # noqa: NPY002
+    wo.fastddc(X, progress=True)
+    assert "Finding neighbours" in capsys.readouterr().err
+    wo.fastddc(X, progress=False)
+    assert capsys.readouterr().err == ""
+    assert str(np.random.get_state()) == state  # noqa: NPY002
