@@ -3,33 +3,61 @@
 Throughout, samples are rows, and a *cell* is one entry of the matrix.
 """
 
-from . import accessor, datasets, get, pl, pp, tl, transforms
+import importlib as _importlib
+import typing as _typing
+
+from . import accessor, datasets, get, pl, pp, theory, tl, transforms
 from ._runtime.notices import WrapomicsWarning
 from ._version import __version__
-from .core._corr import corr, cov
+from .core._cca import CCAResult, cca
+from .core._corr import CorrResult, corr, cov
+from .core._dcor import DcorResult, dcor, dcor_test
 from .core._ddc.api import ddc, fastddc
 from .core._ddc.results import DDCModel, DDCResult
 from .core._neighbors import Neighbors, neighbors
+from .core._pca.api import PCAResult, pca
+from .core._precision import mahalanobis, precision
 from .core._wrap import loc_scale, wrap
 
+if _typing.TYPE_CHECKING:
+    from . import estimators
+
 __all__ = [
+    "CCAResult",
+    "CorrResult",
     "DDCModel",
     "DDCResult",
+    "DcorResult",
     "Neighbors",
+    "PCAResult",
     "WrapomicsWarning",
     "__version__",
     "accessor",
+    "cca",
     "corr",
     "cov",
     "datasets",
+    "dcor",
+    "dcor_test",
     "ddc",
+    "estimators",
     "fastddc",
     "get",
     "loc_scale",
+    "mahalanobis",
     "neighbors",
+    "pca",
     "pl",
     "pp",
+    "precision",
+    "theory",
     "tl",
     "transforms",
     "wrap",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "estimators":  # scikit-learn takes a second to import
+        return _importlib.import_module(".estimators", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,9 +8,10 @@ import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
-from .core import _corr, _neighbors, _wrap
+from .core import _cca, _corr, _dcor, _neighbors, _precision, _wrap
 from .core._ddc import api as _ddc
 from .core._ddc.results import DDCResult
+from .core._pca import api as _pca
 
 __all__ = ["FrameAccessor", "SeriesAccessor"]
 
@@ -26,6 +27,14 @@ class _Accessor:
     def loc_scale(self, **options: Any) -> tuple[Any, Any]:
         """``(loc, scale)``. See :func:`wrapomics.loc_scale`."""
         return _wrap.loc_scale(self._data, **options)
+
+    def dcor(self, other: Any, **options: Any) -> float:
+        """The distance correlation with ``other``. See :func:`wrapomics.dcor`."""
+        return _dcor.dcor(self._data, other, **options)
+
+    def dcor_test(self, other: Any, **options: Any) -> _dcor.DcorResult:
+        """A test of independence from ``other``. See :func:`wrapomics.dcor_test`."""
+        return _dcor.dcor_test(self._data, other, **options)
 
 
 class FrameAccessor(_Accessor):
@@ -50,6 +59,22 @@ class FrameAccessor(_Accessor):
     def cov(self, **options: Any) -> pd.DataFrame:
         """The covariances of the columns. See :func:`wrapomics.cov`."""
         return _corr.cov(self._data, **options)
+
+    def precision(self, **options: Any) -> pd.DataFrame:
+        """The inverse covariance. See :func:`wrapomics.precision`."""
+        return _precision.precision(self._data, **options)
+
+    def mahalanobis(self, **options: Any) -> Any:
+        """Each row's robust distance. See :func:`wrapomics.mahalanobis`."""
+        return _precision.mahalanobis(self._data, **options)
+
+    def cca(self, other: Any, **options: Any) -> _cca.CCAResult:
+        """Canonical correlation with another frame. See :func:`wrapomics.cca`."""
+        return _cca.cca(self._data, other, **options)
+
+    def pca(self, **options: Any) -> _pca.PCAResult:
+        """Wrapped principal components. See :func:`wrapomics.pca`."""
+        return _pca.pca(self._data, **options)
 
     def neighbors(self, **options: Any) -> _neighbors.Neighbors:
         """Each column's most correlated columns. See :func:`wrapomics.neighbors`."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cache
 from typing import Any, ClassVar
 
@@ -60,6 +60,11 @@ class Transform(ABC):
     def _corners(self) -> tuple[float, ...]:
         """The z > 0 at which ψ is not smooth."""
         return tuple(corner for corner in self._shape[1:3] if 0 < corner < math.inf)
+
+    @property
+    def _label(self) -> str:
+        """The name and constants, for a table or a legend."""
+        return ", ".join([self.name, *(f"{name}={value:.3g}" for name, value in asdict(self).items())])
 
     @property
     def _bound(self) -> float:

@@ -35,7 +35,7 @@ def test_wrap_writes_a_layer_that_scanpy_can_use(adata):
     close(adata.var["wrapped_rejected"], (abs(X - loc) > 4 * scale).sum(axis=0) / np.isfinite(X).sum(axis=0))
     assert type(adata.layers["wrapped"]) is type(adata.X)
     sc.pp.pca(adata, layer="wrapped", n_comps=5)
-    sc.pp.neighbors(adata, n_neighbors=5, use_rep="X_pca")
+    sc.pp.neighbors(adata, method="gauss", n_neighbors=5, use_rep="X_pca")
     assert adata.obsp["connectivities"].shape == (60, 60)
 
 

@@ -85,6 +85,35 @@ def test_a_frame_draws_its_own_cellmap():
     assert texts(frame.wrap.cellmap(groupby="site", show=False).get_yticklabels())[:2] == ["s1", "s3"]
 
 
+def test_the_ellipses_are_the_contours_of_the_two_distances():
+    stars = wo.datasets.stars()
+    ax = wo.pl.scatter(stars, "log.Te", "log.light", show=False)
+    for line, transform in zip(ax.lines, ("pearson", "wrap"), strict=True):
+        gap = line.get_xydata() - wo.wrap(stars, transform=transform).mean().to_numpy()
+        squares = np.einsum("ij,jk,ik->i", gap, np.linalg.inv(wo.cov(stars, transform=transform)), gap)
+        np.testing.assert_allclose(squares, 9.21034, rtol=1e-5)
+    with pytest.raises(ValueError, match="lie on a line"):
+        wo.pl.scatter(stars.assign(twice=2 * stars["log.Te"]), "log.Te", "twice")
+
+
+def test_the_heat_map_shows_correlations_of_data_or_as_given():
+    adata = fitted(60, 12)
+    r = adata.to_df().wrap.corr()
+    for data in (adata, r):
+        ax = wo.pl.corr(data, show=False)
+        names = texts(ax.get_xticklabels())
+        np.testing.assert_allclose(ax.images[0].get_array(), r.loc[names, names])
+        assert np.count_nonzero(np.diff(adata.var["module"][names])) == 2
+    adata.obs["trait"] = adata.X[:, 4]
+    assert texts(wo.pl.corr(adata, "trait", n_vars=12, show=False).get_yticklabels())[0] == "g4"
+
+
+def test_transforms_are_drawn_beside_their_influence():
+    left, right = wo.pl.transforms(["wrap", wo.transforms.Huber(1)], show=False)
+    assert left.lines[1].get_ydata().max() == 1
+    assert right.lines[0].get_ydata().max() ** 2 == pytest.approx(3.165, abs=0.02)
+
+
 def test_bad_requests_name_the_cause():
     with pytest.raises(ValueError, match=r"Run wrapomics.tl.fastddc first"):
         wo.pl.cellmap(wo.datasets.simulate())

@@ -86,6 +86,10 @@ class CellMap(NamedTuple):
         """The same map for some of the columns."""
         return CellMap(self.shape, self.rules[:, chosen])
 
+    def filled(self, fill: np.ndarray) -> CellMap:
+        """The same map with other values for missing cells."""
+        return CellMap(self.shape, np.array(Rule(*self.rules)._replace(fill=fill)))
+
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Map a block. Either array may have any layout, and either precision."""
         out = np.empty_like(X) if out is None else out

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._kernels.cells import CellMap
 from .._kernels.lanes import LANES
+from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_map, parallel_stream, spans
 from .labels import Labels
 from .stacking import stack_rows
@@ -71,6 +72,18 @@ class Matrix(ABC):
         """Whether a dense copy would take much more room than the matrix does."""
         return False
 
+    @property
+    def lean_cells(self) -> int:
+        """The size of a part of rows, for work that never makes a part dense as a whole."""
+        return ROW_PART_CELLS * (16 if self.is_mostly_implicit else 1)
+
+    def packed(self) -> tuple[np.ndarray, int]:
+        """For statistics of single columns: a block that lacks so many zeros of each, and that number.
+
+        If any are left out, zeros are still the majority, and there are no gaps.
+        """
+        return self.dense(), 0
+
     @abstractmethod
     def dense(self) -> np.ndarray:
         """All the values in the working dtype. This may be the user's own array."""
@@ -104,6 +117,11 @@ class Matrix(ABC):
         """Refuse early if this many results of our shape, with ``filled`` full columns, cannot fit."""
         return
 
+    def require_dense_room(self, bytes_per_cell: int) -> None:
+        """Refuse early if a dense array of our shape cannot fit."""
+        n, d = self.shape
+        require_memory(n * d * bytes_per_cell, f"Dense results of {n:,} x {d:,}", TOO_LARGE)
+
     def for_columns(self) -> Matrix:
         """The same values, arranged so that columns are quick to take."""
         return self
@@ -128,6 +146,13 @@ class Matrix(ABC):
         """Call ``function`` on each part of whole columns, with its span."""
         source = self.for_columns()
         return parallel_map(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
+
+    def stream_columns(
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = ROW_PART_CELLS
+    ) -> Iterator[_Result]:
+        """`by_columns`, for results too large to hold all at once."""
+        source = self.for_columns()
+        return parallel_stream(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
 
     def by_rows(
         self,
@@ -160,11 +185,12 @@ class Matrix(ABC):
         label: str | None = None,
         *,
         beside: Sequence[Matrix] = (),
+        summarise: bool = True,
     ) -> tuple[dict[str, Any], list[_Result]]:
         """Build matrices row by row.
 
         ``function`` is as for `by_rows`. It returns named blocks of rows, which are stacked, and
-        a small summary or None, which are listed.
+        a small summary, which are listed. Without ``summarise``, a lazy matrix computes nothing yet.
         """
         return stack_rows(self.by_rows(function, label, beside=beside), self.shape[0])
 

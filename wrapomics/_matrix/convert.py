@@ -58,6 +58,16 @@ def as_rows(data: Any) -> Any:
     return data.reshape((1, -1)) if getattr(data, "ndim", 2) == 1 else data
 
 
+def _booleans_as_numbers(data: Any) -> Any:
+    if isinstance(data, pd.Series):
+        return data.astype("Float64") if pd.api.types.is_bool_dtype(data.dtype) else data
+    if isinstance(data, pd.DataFrame) and any(map(pd.api.types.is_bool_dtype, set(data.dtypes))):
+        return pd.concat([_booleans_as_numbers(column) for _, column in data.items()], axis=1).set_axis(
+            data.columns, axis=1
+        )
+    return data
+
+
 def paired(X: Any, Y: Any) -> tuple[Matrix, Matrix]:
     """Two matrices on the same samples. Labelled ones are matched by label, as in pandas."""
     if (
@@ -79,7 +89,7 @@ def paired(X: Any, Y: Any) -> tuple[Matrix, Matrix]:
         if unmatched := len(X) + len(Y) - 2 * int(shared.sum()):
             warn(f"Left out {counted(unmatched, 'row')} with a label in only one of the two inputs.")
         X, Y = X.iloc[shared], Y.iloc[places[shared]]
-    x, y = as_matrix(X), as_matrix(Y)
+    x, y = as_matrix(X), as_matrix(_booleans_as_numbers(Y))
     if x.shape[0] != y.shape[0]:
         raise ValueError(
             f"The two inputs must have the same length, one row for each sample; got {x.shape[0]:,} and "

@@ -7,9 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels.cells import CellMap
-from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_map, spans
-from .base import TOO_LARGE, Matrix
+from .base import Matrix
 
 _PATCH_ROWS, _PATCH_CELLS = 64, 2**18
 
@@ -21,8 +20,7 @@ class Dense(Matrix):
         return np.require(self.values, self.dtype, "A")
 
     def require_room(self, results: int, filled: int) -> None:
-        n, d = self.shape
-        require_memory(results * n * d * self.dtype.itemsize, f"Dense results of {n:,} x {d:,}", TOO_LARGE)
+        self.require_dense_room(results * self.dtype.itemsize)
 
     def map_cells(self, cell_map: CellMap) -> np.ndarray:
         n, d = self.shape

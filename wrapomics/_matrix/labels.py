@@ -28,6 +28,10 @@ class Labels:
         """Variables as a message should call them."""
         return list(positions if self.columns is None else self.columns[positions])
 
+    def of_columns(self, positions: np.ndarray) -> Labels:
+        """The names of some variables, for messages."""
+        return Labels(columns=None if self.columns is None else self.columns[positions])
+
     def per_variable(self, values: np.ndarray, name: str | None = None) -> Any:
         """Label one value for each variable."""
         if self.vector:

@@ -53,6 +53,16 @@ class Sparse(Matrix):
     def dense(self) -> np.ndarray:
         return np.asarray(self.values.astype(self.dtype, copy=False).toarray())
 
+    def packed(self) -> tuple[np.ndarray, int]:
+        (n, d), values = self.shape, self.values.tocsc()
+        lengths = np.diff(values.indptr)
+        height = 2 * int(lengths.max()) + 4
+        if height >= n or not np.isfinite(values.data).all():
+            return self.dense(), 0
+        block = np.zeros((d, height), self.dtype)
+        block[np.arange(height) < lengths[:, None]] = values.data
+        return block.T, n - height
+
     def for_columns(self) -> Matrix:
         return Sparse(self.values.tocsc())
 

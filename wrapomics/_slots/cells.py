@@ -40,7 +40,7 @@ def imputed(fit: StoredFit) -> Any:
     data = fit.data()
     data.require_room(1, 0)
     beside = [fit.layer("flags"), fit.layer("replacements")]
-    return data.restored(data.map_rows(_impute_part, "Imputing", beside=beside)[0]["imputed"])
+    return data.restored(data.map_rows(_impute_part, "Imputing", beside=beside, summarise=False)[0]["imputed"])
 
 
 def _count_part(flags: Matrix, _: slice) -> np.ndarray:

@@ -1,91 +1,58 @@
-"""Correlation and covariance: product moments of the transformed data."""
+"""`corr` and `cov`."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betainc
 
-from .._kernels.cells import CellMap
-from .._matrix import Labels, Matrix, as_matrix, paired
+from .._matrix import as_matrix, paired
 from .._runtime.checks import Seed
-from .._runtime.memory import require_memory
-from .._runtime.parallel import parallel_map, running, spans
+from .._runtime.parallel import running
+from ..theory import xi_inverse
 from ..transforms import Transform
+from ._correlation import correlation, covariance, labelled_pairs, require_room, summed_products, tidy
 from ._docs import shared_options
-from ._products import TILE, cross_products
-from ._scores import Scores, fit_scores, mapped
-from ._standardize import FIT_ROWS, Scaling
-from ._status import report
-
-_LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
+from ._products import cross_products, shared_correlation, shared_sums
+from ._scores import Scores, fit_scores
+from ._standardize import FEWEST_VALUES, FIT_ROWS, Scaling
+from ._status import Status, report
 
 
-def require_room(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
-    """Refuse a matrix of all pairs that cannot fit."""
-    rows, columns = x.shape[1], (y or x).shape[1]
-    copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
-    require_memory(
-        rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
-        f"A matrix of {rows:,} x {columns:,} correlations",
-        "Use wrapomics.neighbors, which keeps only each variable's strongest ones, or pass fewer variables.",
-    )
+class CorrResult(NamedTuple):
+    """What :func:`corr` returns with ``pvalues=True``."""
+
+    statistic: Any
+    """The correlations."""
+    pvalue: Any
+    """Their two-sided p-values, not adjusted for multiple testing."""
 
 
-def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[CellMap], combine: Any) -> np.ndarray:
-    return np.asarray(combine(*(mapped(part, cell_map) for part, cell_map in zip((x, *others), maps, strict=True))))
+def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+    return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
 
 
-def summed_products(
-    x: Scores, y: Scores | None, combine: Any = cross_products, *, keep_missing: bool = False
-) -> np.ndarray:
-    """Add up ``combine`` of the unit-length scores over all the rows."""
-    both = [x] if y is None else [x, y]
-    function = partial(
-        _part_products, maps=[each.unit_map(keep_missing=keep_missing) for each in both], combine=combine
-    )
-    small = x.matrix.shape[1] * both[-1].matrix.shape[1] <= TILE**2
-    options: dict[str, Any] = {} if small else {"cells": _LARGE_PART_CELLS, "together": False}
-    return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
+def _pairwise(x: Scores, y: Scores | None) -> tuple[np.ndarray, np.ndarray]:
+    """Correlations over the rows that each pair shares, and how many those are."""
+    sums = summed_products(x, y, shared_sums, keep_missing=True)
+    r = shared_correlation(sums, fewest=FEWEST_VALUES, flat=1e-12, otherwise=np.nan)
+    return tidy((r + r.T) / 2 if y is None else r, x, y), sums[0]
 
 
-def tidy(r: np.ndarray, x: Scores, y: Scores | None) -> np.ndarray:
-    """Undo rounding past ±1, and blank the variables that do not vary."""
-    parallel_map(lambda span: np.clip(r[span], -1, 1, out=r[span]), spans(len(r), TILE))
-    if y is None:
-        np.fill_diagonal(r, 1)
-    r[~x.varies] = np.nan
-    r[:, ~(y or x).varies] = np.nan
-    return r
+def _effective_rows(x: Scores, y: Scores | None) -> np.ndarray:
+    """Filled gaps shrink r: under independence its variance is about shared / (n_x n_y)."""
+    n, observed = x.matrix.shape[0], [each.observed for each in (x, y or x)]
+    if all((counts == n).all() for counts in observed):
+        return np.array(float(n))
+    shared = summed_products(x, y, _shared_counts, keep_missing=True)
+    return np.where(shared >= FEWEST_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
 
 
-def correlation(x: Scores, y: Scores | None = None) -> np.ndarray:
-    """The correlation matrix, in float64."""
-    return tidy(summed_products(x, y), x, y)
-
-
-def covariance(scores: Scores) -> np.ndarray:
-    """σ_j σ_k times the correlation, in float64. A constant variable has covariances of 0."""
-    out, sigma = correlation(scores), scores.sigma
-
-    def rescale(span: slice) -> None:
-        product = np.outer(sigma[span], sigma)
-        out[span] = np.where(product == 0, 0, out[span] * product)
-
-    parallel_map(rescale, spans(len(out), 64))
-    return out
-
-
-def labelled_pairs(values: np.ndarray, x: Labels, y: Labels | None) -> Any:
-    """Label a matrix of X's variables against Y's. Beside Y, a vector has no axis of its own."""
-    if y is None:
-        return x.table(values, x.columns, x.columns)
-    if y.vector:
-        return x.per_variable(values[:, 0], y.name)
-    if x.vector:
-        return y.per_variable(values[0], x.name)
-    return (y if x.index is None else x).table(values, x.columns, y.columns)
+def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Student's t test, written with the incomplete beta function so that r = ±1 needs no care."""
+    return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 
 @shared_options
@@ -98,20 +65,68 @@ def corr(
     c: float | None = None,
     scale: str = "mcd",
     zeros: str = "auto",
+    pairwise: bool = False,
+    consistent: bool = False,
+    pvalues: bool = False,
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Robust correlations."""
+    """Robust correlations: Pearson's, of the wrapped variables.
+
+    The matrix is positive semidefinite. Missing cells count as their variable's centre. A constant
+    or non-numeric variable has NaN correlations, and a discrete one enters as it is.
+
+    Parameters
+    ----------
+    Y
+        Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
+        pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
+        ``zeros="missing"`` does not apply.
+    pairwise
+        Use, for each pair, only the rows where both are observed. With many gaps this avoids
+        shrinking towards 0, but gives up positive semidefiniteness. Ranks are not taken anew for each pair.
+    consistent
+        Apply :func:`wrapomics.theory.xi_inverse`, which removes the transform's slight bias
+        towards 0 on normal data. This too gives up positive semidefiniteness.
+    pvalues
+        Also test each pair for independence, by the usual t approximation.
+    {options}
+
+    Returns
+    -------
+    A d x d matrix, or with ``Y`` one with a row for each variable of ``X`` and a column for each of
+    ``Y``. There a vector has no axis, so two vectors give a number. With ``pvalues``, a
+    :class:`CorrResult` of two such.
+
+    Examples
+    --------
+    >>> stars = wo.datasets.stars()
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light']):.4f}")
+    0.5732
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
+    -0.2104
+    """
     scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
-    require_room(first, second)
+    require_room(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
     with running(n_jobs, progress):
-        x, y = fit_scores(first, scaling), fit_scores(second, scaling) if second else None
-        r = correlation(x, y)
-    report(x.fit.notes(first.labels))
-    return labelled_pairs(r.astype(first.dtype, copy=False), first.labels, second.labels if second else None)
+        x, y = fit_scores(first, scaling), None
+        notes = x.fit.notes(first.labels)
+        if second is not None:
+            y = fit_scores(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
+            # A trait with a few levels is meant to stay as it is.
+            expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
+            notes += [f"In Y: {note}" for note in replace(y.fit, status=expected).notes(second.labels)]
+        r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
+        p = _pvalues(r, _effective_rows(x, y) if n is None else n) if pvalues else None
+    report(notes)
+    if consistent:
+        r = np.asarray(xi_inverse(r, transform=scaling.transform))
+    labels = first.labels, second.labels if second else None
+    statistic = labelled_pairs(r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False), *labels)
+    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, *labels))
 
 
 @shared_options

@@ -31,6 +31,12 @@ _SHARED = {
     "quantile": "The share of clean normal cells that should go unflagged.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',
+    "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",
+    "standardize": "Penalise the inverse of the correlation matrix, so that ``alpha`` runs from 0 to 1 whatever the\n"
+    "units. Otherwise ``alpha`` is in the units of the covariance, as in scikit-learn.",
+    "n_comps": "The number of components; by default 50, or fewer if the data is small.",
+    "scores": '``"original"`` projects the rows as they are, so outliers stand out. ``"wrapped"`` projects the\n'
+    "wrapped rows, which suits clustering.",
     "rng": "The seed, or a NumPy generator. The same seed gives the same result.",
     "n_jobs": "The number of threads; by default all cores, or ``NUMBA_NUM_THREADS``. It never changes a result.",
     "progress": "``True`` always shows progress bars, and ``False`` prints nothing. By default they appear\n"

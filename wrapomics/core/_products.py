@@ -34,8 +34,9 @@ def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     return out
 
 
-def shared_sums(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     """For each pair of columns, over the rows where neither is NaN: n, Σa, Σb, Σa², Σb² and Σab."""
+    B = A if B is None else B
     seen_a, seen_b = (A == A).astype(A.dtype), (B == B).astype(B.dtype)
     a, b = np.where(seen_a, A, 0), np.where(seen_b, B, 0)
     factors = ((seen_a, seen_b), (a, seen_b), (seen_a, b), (a * a, seen_b), (seen_a, b * b), (a, b))

@@ -29,14 +29,19 @@ def mapped(part: Matrix, cell_map: CellMap) -> np.ndarray:
 
 def _part_moments(part: Matrix, _: slice, cell_map: CellMap) -> Moments:
     def measure(piece: Matrix, span: slice) -> Moments:
-        return block_moments(cell_map.columns(span).dense(piece.dense(), np.empty(piece.shape)))
+        own, (block, zeros) = cell_map.columns(span), piece.packed()
+        found = block_moments(own.dense(block, np.empty(block.shape)))
+        if zeros == 0:
+            return found
+        image = block_moments(own.dense(np.zeros((1, block.shape[1]))))
+        return pooled([found, image._replace(observed=image.observed * zeros)])
 
     return Moments(*np.concatenate(part.by_columns(measure), axis=1))
 
 
 def moments(matrix: Matrix, cell_map: CellMap) -> Moments:
     """The plain moments of the mapped cells, over all the rows."""
-    return pooled(list(matrix.by_rows(partial(_part_moments, cell_map=cell_map), "Moments")))
+    return pooled(list(matrix.by_rows(partial(_part_moments, cell_map=cell_map), "Moments", cells=matrix.lean_cells)))
 
 
 @dataclass(frozen=True)
@@ -58,17 +63,33 @@ class Scores:
         return self.fit.loc if self.offset is None else self.fit.loc + self.offset
 
     @cached_property
-    def _origin(self) -> np.ndarray:
+    def origin(self) -> np.ndarray:
+        """A point near each mean. Sums are taken about it, so that a large offset costs no digits."""
         return np.where(self.fit.status == Status.ok, self.fit.loc, 0.0)
 
     @cached_property
     def _moments(self) -> Moments:
-        return moments(self.matrix, self.fit.cell_map(keep_missing=False, centre=self._origin))
+        return moments(self.matrix, self.fit.cell_map(keep_missing=False, centre=self.origin))
 
     @cached_property
     def mean(self) -> np.ndarray:
         """The means of the transformed variables, without ``offset``."""
-        return np.asarray(self._origin + self._moments.mean)
+        return np.asarray(self.origin + self._moments.mean)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The means of the transformed variables."""
+        return self.mean if self.offset is None else self.mean + self.offset
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The lengths of the centred columns; 0 for those that do not vary."""
+        return np.asarray(self._moments.spread * np.sqrt(self._moments.observed) * self.varies)
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """How many values each variable has, over all the rows."""
+        return moments(self.matrix, self.fit.cell_map(keep_missing=True)).observed
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -86,8 +107,7 @@ class Scores:
 
     def unit_map(self, *, keep_missing: bool) -> CellMap:
         """The map to columns of mean 0 and length 1, whose inner products are correlations."""
-        found = self._moments
-        gain = self.varies / np.where(self.varies, found.spread * np.sqrt(found.observed), 1.0)
+        gain = self.varies / np.where(self.varies, self.lengths, 1.0)
         return self.fit.cell_map(keep_missing=keep_missing, centre=self.mean, gain=gain, unfilled=0.0)
 
     def values(self, *, keep_missing: bool) -> Any:

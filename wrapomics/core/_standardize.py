@@ -20,7 +20,7 @@ from ._status import Status, gap_notes, preset, status_note
 
 FIT_ROWS = 25_000
 FEWEST_VALUES = 3
-_MOST_LEVELS = 3  # of a discrete variable
+MOST_LEVELS = 3  # of a discrete variable
 _FEWEST_NONZERO = 10
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
 _HEAVY_REJECTION, _MANY_VARIABLES, _ENOUGH_TO_TELL = 0.25, 0.1, 20
@@ -87,7 +87,7 @@ class Standardizer:
         names = ("loc", "scale", "status", "observed", "changed", "rejected")
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
-    def cell_map(self, *, keep_missing: bool, centre: Any = 0.0, gain: Any = 1.0, unfilled: float = np.nan) -> CellMap:
+    def cell_map(self, *, keep_missing: bool, centre: Any = 0.0, gain: Any = 1.0, unfilled: Any = np.nan) -> CellMap:
         """The map to ``(wrapped - centre) * gain``. Gaps that get no location become ``unfilled``."""
         treated, zeros = self.treated, self.scaling.zeros
         zero = np.where((self.status == Status.nonzero) | (zeros == "keep"), ZERO_STAYS, ZERO_IS_VALUE)
@@ -136,17 +136,19 @@ def median_mad(x: np.ndarray) -> tuple[float, float]:
 
 def _fit_part(part: Matrix, _: slice, method: str, zeros: str, shape: Psi) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A block's `Summary` as an array, its statuses, and its rows that hold nothing."""
-    block = part.dense()
+    block, dropped = (part.dense(), 0) if zeros == "missing" else part.packed()
     table = summarise(block, method, shape, skip_zeros=zeros == "missing")
     found = Summary(*table)
     flat = vanishes(found.scale, found.loc, block.dtype)
     status = np.where(flat, np.int8(Status.no_spread), np.int8(Status.ok))
-    status[(found.distinct <= _MOST_LEVELS) & (found.distinct < found.observed)] = Status.discrete
+    status[(found.distinct <= MOST_LEVELS) & (found.distinct < found.observed)] = Status.discrete
     status[found.observed < FEWEST_VALUES] = Status.missing
     empty = np.zeros(0, np.intp)
     if found.observed.max() < len(block):
         empty = np.flatnonzero(~(np.isfinite(block) & ((block != 0) | (zeros != "missing"))).any(axis=1))
 
+    found.observed[:] += dropped
+    found.zeros[:] += dropped
     if zeros in {"auto", "keep"} and found.zeros.any():
         split = (status == Status.no_spread) & (2 * found.zeros >= found.observed)
         if zeros == "keep":

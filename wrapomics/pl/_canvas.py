@@ -28,6 +28,15 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
+def panels(given: Any, count: int, size: tuple[float, float], **layout: Any) -> np.ndarray:
+    """The caller's axes, however many, or ``count`` of them side by side in a new figure."""
+    if given is not None:
+        return np.ravel(np.array(given, dtype=object))[:count]
+    import matplotlib.pyplot as plt
+
+    return np.ravel(plt.subplots(1, count, figsize=size, layout="constrained", **layout)[1])
+
+
 def finish(drawn: Any, show: bool | None) -> Any:
     """Show the figure, or return its axes, as scanpy does."""
     if show is None:

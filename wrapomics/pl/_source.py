@@ -20,6 +20,20 @@ from .._slots.reading import column
 from ..core._ddc.results import DDCResult
 
 
+def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:
+    """The positions of variables given by name, in that order, or by a Boolean mask."""
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if len(names) == len(variables) and all(isinstance(name, bool | np.bool_) for name in names):
+        places = np.flatnonzero(names)
+    elif unknown := [name for name in names if name not in variables]:
+        raise ValueError(f"{option} names variables that the data lacks: {listed(unknown)}.")
+    else:
+        places = variables.get_indexer_for(list(dict.fromkeys(names)))
+    if len(places) == 0:
+        raise ValueError(f"{option} selects no variable.")
+    return np.asarray(places)
+
+
 class Groups(NamedTuple):
     """Samples in the order of their groups."""
 
@@ -81,16 +95,7 @@ class Source:
         if var_names is None:
             order = np.argsort(-np.where(self.analysed, self.counts(), -1), kind="stable")
             return order[: min(whole_number("n_vars", n_vars, 1), max(int(self.analysed.sum()), 1))]
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
-        if len(names) == len(self.variables) and all(isinstance(name, bool | np.bool_) for name in names):
-            places = np.flatnonzero(names)
-        elif unknown := [name for name in names if name not in self.variables]:
-            raise ValueError(f"var_names has variables that the data lacks: {listed(unknown)}.")
-        else:
-            places = self.variables.get_indexer_for(list(dict.fromkeys(names)))
-        if len(places) == 0:
-            raise ValueError("var_names selects no variable.")
-        return np.asarray(places)
+        return positions_of(self.variables, var_names, "var_names")
 
     def groups(self, groupby: Any) -> Groups:
         """Order the samples by a column of ``obs``, or by a label for each."""

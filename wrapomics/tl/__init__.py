@@ -2,5 +2,6 @@
 
 from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
+from ._pca import pca
 
-__all__ = ["coexpression", "ddc", "fastddc"]
+__all__ = ["coexpression", "ddc", "fastddc", "pca"]

@@ -65,13 +65,22 @@ class Training(NamedTuple):
     notes: list[str]
 
 
+class NoUsableVariableError(ValueError):
+    """Every variable was set aside. ``fit`` says why."""
+
+    def __init__(self, message: str, fit: Standardizer | None = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
 def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
     usable = np.flatnonzero(fit.status == Status.ok)
     if len(usable) == 0:
-        raise ValueError(
+        raise NoUsableVariableError(
             "DDC needs at least one numeric variable with over 3 distinct values, a spread, and at most half "
             f"of its values missing. The variables here are: {describe(fit.status, labels) or 'all masked'}. "
-            "For sparse single-cell counts, sum the cells to pseudobulk first."
+            "For sparse single-cell counts, sum the cells to pseudobulk first.",
+            fit,
         )
     return usable
 

@@ -2,27 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from ..._runtime.notices import counted, listed
+from .._new_rows import match_names
 from .._status import Status
 from .model import Model
-
-
-def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
-    """For each new variable, its position among the fitted ones, or -1."""
-    if fitted.equals(new):
-        return np.arange(len(new))
-    repeated = fitted[fitted.duplicated() & fitted.isin(new)].append(new[new.duplicated() & new.isin(fitted)])
-    if len(repeated):
-        raise ValueError(
-            f"Variables are matched by name, but some names repeat: {listed(repeated.unique())}. "
-            "Make them unique, or give both data sets the same variables in the same order."
-        )
-    single = np.flatnonzero(~fitted.duplicated(keep=False))
-    found = fitted[single].get_indexer(new)
-    return np.append(single, -1)[found]
 
 
 def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) -> tuple[Model, list[str]]:

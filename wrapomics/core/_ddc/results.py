@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
-from ..._runtime.notices import counted, listed
+from ..._runtime.notices import counted
 from ..._runtime.parallel import running
 from .._docs import shared_options
+from .._new_rows import require_numeric, require_width
 from .._status import NAMES
 from .assessing import Assessment, apply_model
 from .matching import align_by_name
@@ -68,24 +69,11 @@ class DDCModel:
         notes: list[str] = []
         if self._columns is not None and labels.columns is not None and not self._vector:
             model, notes = align_by_name(model, self._columns, labels.columns)
-        elif matrix.shape[1] != len(model.status):
-            raise ValueError(
-                f"The model was fitted on {counted(len(model.status), 'variable')}, but the new data has "
-                f"{counted(matrix.shape[1], 'column')}. Pass the same variables in the same order."
-            )
+        else:
+            require_width(matrix, len(model.status))
         require_numeric(labels, model.usable)
         with running(n_jobs, progress):
             return result_of(apply_model(matrix, model, CELLS, notes), matrix, self)
-
-
-def require_numeric(labels: Labels, needed: np.ndarray) -> None:
-    """Refuse text in a variable that was numeric in the fit. A column of nothing is only missing."""
-    if labels.non_numeric is not None and labels.frame is not None:
-        suspect = needed[labels.non_numeric[needed]]
-        if len(wrong := suspect[labels.frame.iloc[:, suspect].notna().any().to_numpy()]):
-            raise TypeError(
-                f"These variables were numeric in the fit, but are not in the new data: {listed(labels.names(wrong))}."
-            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,103 @@
+import naive
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, modules, same, with_zeros
+from scipy import sparse, stats
+
+import wrapomics as wo
+
+TRANSFORMS = sorted(wo.transforms._BY_NAME)
+
+
+def test_pearson_equals_numpy_whatever_the_variables(quiet):
+    X = with_zeros()[:, :-1]
+    close(wo.corr(X, transform="pearson"), np.corrcoef(X.T), 1e-12)
+    close(wo.cov(X, transform="pearson"), np.cov(X.T), 1e-12)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array, lambda X: X.astype(np.uint8)])
+def test_spearman_equals_scipy_with_ties(container):
+    X = with_zeros()[:, :-1].round().clip(0)
+    close(wo.corr(container(X), transform="spearman"), stats.spearmanr(X).statistic, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("transform", "score"),
+    [
+        ("spearman", lambda u, x: u),
+        ("normal_scores", lambda u, x: stats.norm.ppf(u)),
+        ("quadrant", lambda u, x: np.sign(x - x.median())),
+        (wo.transforms.TruncatedNormalScores(0.2), lambda u, x: stats.norm.ppf(u.clip(0.2, 0.8))),
+    ],
+)
+def test_rank_transforms_with_ties_and_gaps(transform, score):
+    frame = pd.DataFrame(modules(missing=0.1).round(1))
+    scores = pd.DataFrame(score((frame.rank() - 0.5) / frame.count(), frame))
+    close(wo.corr(frame, transform=transform), scores.fillna(scores.mean()).corr())
+    close(wo.corr(frame, transform=transform, pairwise=True), scores.corr())
+    close(wo.wrap(frame, transform=transform, keep_missing=True).std(), wo.loc_scale(frame, transform=transform)[1])
+
+
+@pytest.mark.parametrize(("transform", "psi"), [("huber", lambda z: z.clip(-1.5, 1.5)), ("sigmoid", np.tanh)])
+def test_other_psi_functions_take_their_own_location_step(transform, psi):
+    X = modules()
+    scale = naive.MAD * stats.median_abs_deviation(X)
+    loc = np.array([naive.m_step(x, np.median(x), s, psi) for x, s in zip(X.T, scale, strict=True)])
+    close(wo.wrap(X, transform=transform, scale="mad"), loc + scale * psi((X - loc) / scale))
+
+
+def test_correlation_is_pearsons_on_the_wrapped_data_for_every_status(quiet):
+    X = with_zeros()[:, :-1]
+    X[3, 0] = X[4, 3] = X[5, 28] = np.nan
+    wrapped = pd.DataFrame(wo.wrap(X))
+    close(wo.corr(X), wrapped.fillna(wrapped.mean()).corr())
+    close(np.diag(wo.cov(X))[[0, 3, 28]], [wo.loc_scale(X)[1][0] ** 2, *wrapped.var()[[3, 28]]])
+
+
+def test_tall_and_wide_data_are_summed_over_parts_and_tiles():
+    for X in (modules(60_000, 40), modules(30, 1200)):
+        close(wo.corr(X), np.corrcoef(wo.wrap(X).T))
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_x_against_y_is_a_block_of_the_whole(transform):
+    X = modules(missing=0.05)
+    close(wo.corr(X[:, :30], X[:, 30:], transform=transform), wo.corr(X, transform=transform)[:30, 30:])
+
+
+def test_a_discrete_trait_stays_as_it_is():
+    genes = pd.DataFrame(modules())
+    traits = pd.DataFrame({"rare": np.arange(60) < 5, "dose": np.resize([0, 1, 100], 60)})
+    expected = pd.concat([genes.wrap().corrwith(traits[name].astype(float)) for name in traits], axis=1)
+    close(genes.wrap.corrwith(traits), expected)
+    close(genes.wrap.corrwith(traits["rare"], zeros="missing"), expected[0])
+
+
+def test_pairwise_correlation_equals_pandas_on_the_wrapped_values(quiet):
+    frame = pd.DataFrame(modules(30, 20, missing=0.6))
+    r = frame.wrap.corr(pairwise=True)
+    close(r, frame.wrap(keep_missing=True).corr(min_periods=3), 1e-8)
+    same(r, r.T)
+
+
+def test_pvalues_equal_scipys_for_pearson():
+    X = modules(missing=0.1)
+    shared = X[np.isfinite(X[:, :2]).all(axis=1)]
+    expected = stats.pearsonr(shared[:, 0], shared[:, 1])
+    close(wo.corr(X[:, 0], X[:, 1], transform="pearson", pairwise=True, pvalues=True), list(expected))
+    close(wo.corr(shared[:, 0], shared[:, 1], transform="pearson", pvalues=True), list(expected))
+
+
+@pytest.mark.parametrize("shared_gaps", [False, True])
+def test_pvalues_hold_their_level_with_gaps(shared_gaps):
+    X = modules(80, 200, loading=0, missing=0 if shared_gaps else 0.3)
+    X[: 30 * shared_gaps] = np.nan
+    with pytest.warns(wo.WrapomicsWarning) if shared_gaps else np.errstate():
+        p = wo.corr(X, pvalues=True).pvalue
+    assert (p[np.triu_indices(200, 1)] < 0.05).mean() == pytest.approx(0.05, abs=0.007)
+
+
+def test_mismatched_lengths_are_named():
+    with pytest.raises(ValueError, match=r"same length.*60 and 59"):
+        wo.corr(modules(), np.arange(59.0))

@@ -1,0 +1,286 @@
+"""scikit-learn estimators.
+
+They take the options of the functions that they are named after, except that ``transform`` is
+called ``transformation``, since scikit-learn has a method of that name. NaN and ±inf are missing.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from ._matrix import Matrix, as_matrix
+from ._runtime.checks import Seed
+from ._runtime.parallel import running
+from .core._correlation import covariance, require_room
+from .core._ddc.assessing import assess, detect
+from .core._ddc.fitting import NoUsableVariableError, Options
+from .core._ddc.model import Model
+from .core._pca.fitting import fit_subspace
+from .core._precision import Ellipsoid
+from .core._scores import fit_scores
+from .core._standardize import FEWEST_VALUES, FIT_ROWS, Scaling, unfitted
+from .core._status import NAMES, report
+from .transforms import Transform, _Ranks
+
+__all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
+
+
+class _Base(BaseEstimator):
+    def __init__(
+        self,
+        *,
+        transformation: str | Transform = "wrap",
+        b: float | None = None,
+        c: float | None = None,
+        scale: str = "mcd",
+        zeros: str = "auto",
+        fit_rows: int | None = FIT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.transformation, self.b, self.c, self.scale = transformation, b, c, scale
+        self.zeros, self.fit_rows, self.rng, self.n_jobs = zeros, fit_rows, rng, n_jobs
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """scikit-learn reads the options from each class's own signature, so each spells them out."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        if tags.transformer_tags is not None:
+            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _read(self, X: Any, *, fitting: bool = False) -> Matrix:
+        if not fitting:
+            check_is_fitted(self)
+        options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
+        return as_matrix(
+            validate_data(self, X, reset=fitting, ensure_min_samples=FEWEST_VALUES if fitting else 1, **options)
+        )
+
+    def _scaling(self) -> Scaling:
+        return Scaling.of(self.transformation, self.b, self.c, self.scale, self.zeros, self.fit_rows, self.rng)
+
+
+class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
+    """Wrap any rows with the location and scale of the training rows. See :func:`wrapomics.wrap`.
+
+    Attributes
+    ----------
+    location_, scale_, status_
+        The fit of each feature.
+
+    Examples
+    --------
+    >>> train = np.random.default_rng(0).normal(size=(200, 1))
+    >>> wo.estimators.WrapTransformer().fit(train).transform([[1.0], [99.0]]).round(1)
+    array([[1.],
+           [0.]])
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate each feature's location and scale."""
+        matrix, scaling = self._read(X, fitting=True), self._scaling()
+        if isinstance(scaling.transform, _Ranks):
+            raise ValueError(
+                "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
+            )
+        with running(self.n_jobs, None):
+            self._fit = fit_scores(matrix, scaling).fit
+        report(self._fit.notes(matrix.labels))
+        self.location_, self.scale_, self.status_ = self._fit.loc, self._fit.scale, NAMES[self._fit.status]
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Wrap the rows."""
+        matrix = self._read(X)
+        with running(self.n_jobs, None):
+            return matrix.restored(matrix.map_cells(self._fit.cell_map(keep_missing=False)))
+
+
+class WrappedCovariance(_Base):
+    """The wrapped covariance. See :func:`wrapomics.cov`.
+
+    Attributes
+    ----------
+    location_, covariance_
+        The mean and covariance of the wrapped data.
+    """
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Estimate the location and covariance."""
+        matrix = self._read(X, fitting=True)
+        require_room(matrix, None, 2)
+        with running(self.n_jobs, None):
+            scores = fit_scores(matrix, self._scaling())
+            self.location_, self.covariance_ = scores.centre, covariance(scores)
+        report(scores.fit.notes(matrix.labels))
+        self._n_samples = matrix.shape[0]
+        return self
+
+    def _ellipsoid(self) -> Ellipsoid:
+        check_is_fitted(self)
+        return Ellipsoid.of_covariance(self.location_, self.covariance_, self._n_samples, self._scaling())
+
+    def get_precision(self) -> np.ndarray:
+        """The inverse of the covariance."""
+        return self._ellipsoid().precision
+
+    precision_ = property(get_precision)
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared robust distances of the rows, as in scikit-learn."""
+        with running(self.n_jobs, None):
+            return self._ellipsoid().distances(self._read(X)) ** 2
+
+
+class WrappedGraphicalLasso(WrappedCovariance):
+    """A sparse inverse of the wrapped covariance. See :func:`wrapomics.precision`.
+
+    Attributes
+    ----------
+    location_, precision_, covariance_
+        The wrapped mean, the sparse precision matrix, and its inverse.
+    """
+
+    alpha: float
+    standardize: bool
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        standardize: bool = False,
+        transformation: str | Transform = "wrap",
+        b: float | None = None,
+        c: float | None = None,
+        scale: str = "mcd",
+        zeros: str = "auto",
+        fit_rows: int | None = FIT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Run the graphical lasso on the wrapped covariance."""
+        with running(self.n_jobs, None):
+            self._fit = Ellipsoid.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
+        self.location_, self.covariance_ = self._fit.centre, np.linalg.inv(self._fit.precision)
+        return self
+
+    def _ellipsoid(self) -> Ellipsoid:
+        check_is_fitted(self)
+        return self._fit
+
+
+class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
+    """Components from the wrapped data, and scores from the original. See :func:`wrapomics.pca`.
+
+    For scores of the wrapped data, put a :class:`WrapTransformer` before scikit-learn's PCA.
+
+    Attributes
+    ----------
+    components_, mean_, explained_variance_, explained_variance_ratio_, n_components_
+        As in scikit-learn's PCA.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        transformation: str | Transform = "wrap",
+        b: float | None = None,
+        c: float | None = None,
+        scale: str = "mcd",
+        zeros: str = "auto",
+        fit_rows: int | None = FIT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components."""
+        with running(self.n_jobs, None):
+            self._fit = fit = fit_subspace(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[
+                0
+            ]
+        self.components_, self.mean_, self.explained_variance_ = fit.loadings.T, fit.mean, fit.variance
+        self.explained_variance_ratio_ = fit.variance / fit.total_variance
+        self.n_components_ = self._n_features_out = len(fit.variance)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The scores of the rows."""
+        matrix = self._read(X)
+        with running(self.n_jobs, None):
+            return self._fit.project(matrix).astype(matrix.dtype, copy=False)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The rows that have these scores and no residual."""
+        check_is_fitted(self)
+        return np.asarray(check_array(X) @ self.components_ + self.mean_)
+
+
+class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
+    """Replace deviating and missing cells by FastDDC's predictions. See :func:`wrapomics.fastddc`.
+
+    So that the next step meets no gap, those in features that DDC sets aside get the feature's
+    location, or 0 if it has none.
+
+    Attributes
+    ----------
+    status_
+        For each feature, ``"ok"`` or the reason that it was set aside.
+    """
+
+    def __init__(
+        self,
+        *,
+        k: int = 100,
+        min_corr: float = 0.5,
+        quantile: float = 0.99,
+        search: str = "auto",
+        transformation: str | Transform = "wrap",
+        b: float | None = None,
+        c: float | None = None,
+        scale: str = "mcd",
+        zeros: str = "auto",
+        fit_rows: int | None = FIT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit FastDDC."""
+        matrix = self._read(X, fitting=True)
+        options = Options.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search)
+        fit: Any
+        self._model: Model | None
+        with running(self.n_jobs, None):
+            try:
+                fit = self._model = detect(matrix, options, ()).model
+            except NoUsableVariableError as error:
+                fit, self._model = error.fit, None
+                report(["DDC can analyse none of the features, so only gaps are filled, with each feature's location."])
+        self.status_ = NAMES[fit.status]
+        self._fill = unfitted(matrix, options.scaling).cell_map(keep_missing=True).filled(np.nan_to_num(fit.loc))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Impute the rows."""
+        matrix = self._read(X)
+        with running(self.n_jobs, None):
+            imputed = (
+                matrix if self._model is None else as_matrix(assess(matrix, self._model, ["imputed"]).cells["imputed"])
+            )
+            return matrix.restored(imputed.map_cells(self._fill))

@@ -1,0 +1,232 @@
+"""`pl.scatter` and `pl.corr`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from .._runtime.checks import whole_number
+from .._slots.reading import column, read_matrix
+from ..core import _corr
+from ..core._docs import shared_options
+from ..core._precision import Ellipsoid, distance_cutoff
+from ..core._scores import moments
+from ..core._standardize import FIT_ROWS, Scaling, unfitted
+from ..core._status import Status, preset
+from ..transforms import Pearson, Transform
+from . import _canvas as canvas
+from ._source import positions_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _read(data: Any, layer: str | None) -> tuple[Matrix, pd.Index]:
+    matrix = read_matrix(data, layer) if isinstance(data, AnnData) else as_matrix(data)
+    return matrix, pd.RangeIndex(matrix.shape[1]) if matrix.labels.columns is None else matrix.labels.columns
+
+
+def _block(matrix: Matrix, places: np.ndarray) -> np.ndarray:
+    ascending, order = np.unique(places, return_inverse=True)
+    return matrix.columns(ascending).dense()[:, order]
+
+
+def _variable(data: Any, matrix: Matrix, names: pd.Index, name: Any) -> np.ndarray:
+    if isinstance(data, AnnData) and name not in names and name in data.obs.columns:
+        return as_matrix(column(data, "obs", name)).dense()[:, 0]
+    places = positions_of(names, [name], "x or y")
+    if len(places) > 1 or preset(matrix.labels, len(names))[places[0]] != Status.ok:
+        raise ValueError(f"x and y must each name one numeric variable, and {name!r} does not.")
+    return _block(matrix, places)[:, 0]
+
+
+@shared_options
+def scatter(
+    data: Any,
+    x: Any = None,
+    y: Any = None,
+    *,
+    layer: str | None = None,
+    quantile: float = 0.99,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw two variables, with the classical and the wrapped tolerance ellipse.
+
+    Parameters
+    ----------
+    data
+        An AnnData, a frame or a matrix.
+    x, y
+        The variables: names, columns of ``obs``, or positions in a bare matrix. They can be left
+        out if the data has just two.
+    quantile
+        The share of normal points that an ellipse should hold.
+    {options}
+
+    Examples
+    --------
+    >>> ax = wo.pl.scatter(wo.datasets.stars(), "log.Te", "log.light", show=False)
+    """
+    matrix, names = _read(data, layer)
+    if x is None or y is None:
+        if len(names) != 2 or x is not None or y is not None:
+            raise ValueError(f"Name both x and y among the data's {len(names):,} variables.")
+        x, y = names
+    points = np.column_stack([_variable(data, matrix, names, name) for name in (x, y)]).astype(np.float64)
+    points = points[(np.isfinite(points) & ((points != 0) | (zeros != "missing"))).all(axis=1)]
+    pair, radius = as_matrix(pd.DataFrame(points, columns=[x, y])), distance_cutoff(2, quantile)
+    robust = Scaling.of(transform, b, c, scale, zeros, FIT_ROWS, 0)
+    fits = [
+        Ellipsoid.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
+        for scaling in (Scaling(Pearson()), robust)
+    ]
+    outside = fits[1].distances(pair) > radius
+
+    ax, area = canvas.axes(ax, (6, 5.2)), float(np.clip(2500 / len(points), 2, 24))
+    angle = np.linspace(0, 2 * np.pi, 361)
+    handles: list[Any] = []
+    labels = []
+    kind = "wrapped" if robust.transform.name == "wrap" else robust.transform.name
+    for fit, name, colour, style in zip(fits, ("classical", kind), (canvas.RED, canvas.BLUE), ("--", "-"), strict=True):
+        r = np.linalg.inv(fit.inverse)
+        outline = radius * np.linalg.cholesky(r) @ [np.cos(angle), np.sin(angle)]
+        handles += ax.plot(*(fit.centre + fit.sigma * outline.T).T, color=colour, linestyle=style)
+        labels.append(f"{name}, r = {r[0, 1]:.2f}")
+    for which, face in ((~outside, canvas.GREY), (outside, "none")):
+        dots = ax.scatter(
+            points[which, 0],
+            points[which, 1],
+            s=area,
+            facecolors=face,
+            edgecolors=canvas.INK,
+            linewidths=0.9 * (face == "none"),
+            rasterized=len(points) > 5000,
+        )
+    labels.append(f"outside the {kind} {100 * quantile:g}% ellipse ({int(outside.sum()):,})")
+    canvas.legend(ax, [*handles, dots], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+    ax.set_xlabel(canvas.text_of(x, 60), **canvas.LITERAL)
+    ax.set_ylabel(canvas.text_of(y, 60), **canvas.LITERAL)
+    canvas.plain(ax)
+    return canvas.finish(ax, show)  # type: ignore[no-any-return]
+
+
+def _is_correlation_matrix(data: Any) -> bool:
+    if not isinstance(data, np.ndarray | pd.DataFrame) or data.ndim != 2 or data.shape[0] != data.shape[1]:
+        return False
+    r = as_matrix(data).dense()
+    return bool(np.allclose(r, r.T, atol=1e-6, equal_nan=True) and np.allclose(np.nan_to_num(np.diag(r), nan=1), 1))
+
+
+def _clustered(r: np.ndarray) -> np.ndarray:
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    if len(r) < 3:
+        return np.arange(len(r))
+    return np.asarray(leaves_list(linkage(np.clip(1 - np.nan_to_num(r[np.triu_indices(len(r), 1)]), 0, 2), "average")))
+
+
+def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
+    numeric = np.flatnonzero(preset(matrix.labels, matrix.shape[1]) == Status.ok)
+    if len(numeric) <= count:
+        return numeric
+    spread = moments(matrix, unfitted(matrix, Scaling(Pearson())).cell_map(keep_missing=True)).spread
+    return np.sort(numeric[np.argsort(-spread[numeric], kind="stable")[:count]])
+
+
+@shared_options
+def corr(
+    data: Any,
+    traits: Any = None,
+    *,
+    var_names: Any = None,
+    n_vars: int = 50,
+    layer: str | None = None,
+    cluster: bool = True,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    **options: Any,
+) -> Axes | None:
+    """Draw robust correlations as a heat map.
+
+    Parameters
+    ----------
+    data
+        An AnnData, a frame or a matrix. A correlation matrix is drawn as it is.
+    traits
+        Draw the variables against these instead: a frame, a series, or names of ``obs`` columns.
+    var_names
+        The variables to show.
+    n_vars
+        Without ``var_names``, show at most this many, those with the largest variance.
+    cluster
+        Put similar variables side by side.
+    {options}
+    **options
+        Passed to :func:`wrapomics.corr`.
+
+    Examples
+    --------
+    >>> ax = wo.pl.corr(wo.datasets.simulate(n_vars=30, n_modules=3), show=False)
+    """
+    matrix, names = _read(data, layer)
+    given = traits is None and _is_correlation_matrix(data)
+    if var_names is not None:
+        places = positions_of(names, var_names, "var_names")
+    else:
+        places = np.arange(len(names)) if given else _most_variable(matrix, whole_number("n_vars", n_vars, 1))
+    if isinstance(data, AnnData) and isinstance(traits, str | list) and all(isinstance(each, str) for each in traits):
+        traits = pd.concat([column(data, "obs", name) for name in np.atleast_1d(traits).tolist()], axis=1)
+    block = _block(matrix, places)
+    if given:
+        table = pd.DataFrame(block[places], names[places], names[places])
+    else:
+        index = data.obs_names if isinstance(data, AnnData) else matrix.labels.index
+        frame = pd.DataFrame(
+            block,
+            getattr(traits, "index", None) if index is None and not isinstance(traits, list) else index,
+            names[places],
+        )
+        table = pd.DataFrame(_corr.corr(frame, traits, **options))
+    if cluster and traits is None:
+        order = _clustered(table.to_numpy())
+        table = table.iloc[order, order]
+    elif cluster:
+        table = table.iloc[np.argsort(-table.iloc[:, 0].to_numpy())]
+    return canvas.finish(_heat_map(table, ax), show)  # type: ignore[no-any-return]
+
+
+def _heat_map(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    from matplotlib import colormaps
+
+    rows, columns = table.shape
+    ax = canvas.axes(ax, (float(np.clip(3 + 0.3 * columns, 4, 9)), float(np.clip(2 + 0.3 * rows, 3, 8))))
+    image = ax.imshow(
+        table.to_numpy(), cmap=colormaps["RdBu_r"].with_extremes(bad="#cdcdcd"), vmin=-1, vmax=1, aspect="auto"
+    )
+    ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.7)
+    ax.grid(False)
+    width, height = canvas.size_in_points(ax)
+    canvas.label_items(ax.xaxis, table.columns, width, rotation=90)
+    canvas.label_items(ax.yaxis, table.index, height)
+    if width / columns >= 24 and height / rows >= 10:
+        for (i, j), r in np.ndenumerate(table.to_numpy()):
+            ax.text(
+                j,
+                i,
+                "" if np.isnan(r) else f"{r:.2f}",
+                ha="center",
+                va="center",
+                fontsize=7,
+                color="white" if abs(r) > 0.6 else canvas.INK,
+            )
+    return ax

@@ -1,0 +1,78 @@
+"""`pl.transforms`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core._docs import shared_options
+from ..theory._integrals import constants
+from ..transforms import _BY_NAME, Transform, _resolve
+from . import _canvas as canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@shared_options
+def transforms(
+    transforms: str | Transform | Iterable[str | Transform] | None = None,
+    *,
+    ax: Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> Any:
+    """Draw transforms, and beside them their influence functions.
+
+    A point (x, y) moves the correlation of independent variables by the product of the influences
+    of x and of y.
+
+    Parameters
+    ----------
+    transforms
+        Names, or objects from :mod:`wrapomics.transforms`; by default all.
+    ax
+        Two axes to draw on. Given one, only the transforms are drawn.
+    {options}
+
+    Examples
+    --------
+    >>> left, right = wo.pl.transforms(["wrap", "huber", "spearman"], show=False)
+    """
+    given = _BY_NAME if transforms is None else [transforms] if isinstance(transforms, str | Transform) else transforms
+    chosen = [_resolve(each) for each in given]
+    panels = canvas.panels(ax, 2, (10, 4.4))
+    reach = max([5.0, *(1.2 * corner for each in chosen for corner in each._corners)])
+    z = np.linspace(-reach, reach, 1000)
+    for transform, colour, style in zip(
+        chosen, cycle(canvas.PALETTE), cycle(["-", "-", "-.", "-", "-", "--", "--", ":"]), strict=False
+    ):
+        for panel, gain in zip(panels, (1, 1 / constants(transform)[1]), strict=False):
+            panel.plot(
+                z,
+                gain * transform.psi(z),
+                style,
+                color=colour,
+                linewidth=2.4 if transform.name == "wrap" else 1.4,
+                label=transform._label,
+            )
+    for panel, label in zip(panels, ("ψ(z)", "influence, ψ(z) / E[ψ′]"), strict=False):
+        panel.set(
+            xlabel="z, in robust deviations from the centre",
+            ylabel=label,
+            xlim=(-reach, reach),
+            ylim=(-0.6 * reach, 0.6 * reach),
+        )
+        panel.axhline(0, color="#dddddd", linewidth=0.8, zorder=0)
+        canvas.plain(panel)
+    canvas.legend(
+        panels[0],
+        *panels[0].get_legend_handles_labels(),
+        loc="lower right",
+        fontsize=7,
+        handlelength=1.6,
+        borderaxespad=0,
+    )
+    return canvas.finish(panels, show)

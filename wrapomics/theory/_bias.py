@@ -1,0 +1,95 @@
+"""What much contamination does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from .._runtime.checks import between
+from .._runtime.normal import quadrature
+from ..transforms import Transform, _Ranks, _resolve
+from ._integrals import constants, product_moment, within_one
+from ._xi import xi
+
+
+class MaxBias(NamedTuple):
+    """The result of :func:`max_bias`."""
+
+    up: Any
+    """The largest rise, which is not negative."""
+    down: Any
+    """The largest fall, which is not positive."""
+
+
+def _outlier_share(transform: Transform, eps: float) -> float:
+    """The share of the transformed variance that a share ``eps`` of outliers can take."""
+    A = constants(transform)[0]
+    if eps in {0, 1}:
+        return eps
+    if isinstance(transform, _Ranks):  # they take the ranks at both ends
+        edge = -float(ndtri(eps / 2))
+        z, weights = quadrature([*transform._corners, edge])
+        return float(np.sum((weights * transform.psi(z) ** 2)[abs(z) > edge])) / A
+    return eps / (eps + (1 - eps) * A / transform._bound**2)
+
+
+def _clean_correlation(transform: Transform, eps: float, rho: float) -> float:
+    """The correlation among the clean points, whose ranks the outliers push inwards."""
+    if not isinstance(transform, _Ranks) or eps in {0, 1}:
+        return float(xi(rho, transform=transform))
+
+    def psi(z: np.ndarray) -> np.ndarray:
+        return -np.sign(z) * transform._of_share(eps / 2 + (1 - eps) * ndtr(-abs(z)))
+
+    shares = [(ndtr(-corner) - eps / 2) / (1 - eps) for corner in transform._corners]
+    corners = [-float(ndtri(share)) for share in shares if share > 0]
+    return product_moment(psi, corners, rho)[0] / product_moment(psi, corners, 1)[0]
+
+
+def max_bias(
+    eps: ArrayLike,
+    *,
+    rho: float = 0.0,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+) -> MaxBias:
+    """How far a share ``eps`` of outliers can move the correlation from ξ(``rho``), up and down.
+
+    Location and scale are taken as known. For ranks, the outliers lie beyond both ends of the data.
+
+    Examples
+    --------
+    >>> print("{:.3f} {:.3f}".format(*wo.theory.max_bias(0.1, rho=0.5)))
+    0.130 -0.368
+    """
+    chosen, rho = _resolve(transform, b, c), between("rho", rho, -1, 1, ends=True)
+    start = float(xi(rho, transform=chosen))
+
+    def one(share: float) -> tuple[float, float]:
+        if math.isnan(share):
+            return share, share
+        taken = _outlier_share(chosen, share)
+        rest = (1 - taken) * _clean_correlation(chosen, share, rho) - start
+        return rest + taken, rest - taken
+
+    up, down = np.vectorize(one, otypes=[float, float])(within_one("eps", eps, 0))
+    return MaxBias(up[()], down[()])
+
+
+def breakdown_value(*, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> float:
+    """The least share of outliers that can turn a perfect correlation negative.
+
+    Examples
+    --------
+    >>> round(wo.theory.breakdown_value(), 3), round(wo.theory.breakdown_value(transform="spearman"), 3)
+    (0.251, 0.206)
+    """
+    from scipy.optimize import brentq
+
+    chosen = _resolve(transform, b, c)
+    return round(float(brentq(lambda eps: _outlier_share(chosen, eps) - 0.5, 0, 1, xtol=1e-14)), 12)

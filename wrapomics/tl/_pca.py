@@ -1,0 +1,83 @@
+"""`tl.pca`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from anndata import AnnData
+
+from .._runtime.checks import Seed
+from .._runtime.parallel import running
+from .._slots.reading import read_matrix, require_anndata
+from .._slots.writing import record, require_copyable, require_key, source_params, write
+from ..core._docs import shared_options
+from ..core._pca.fitting import fit_subspace
+from ..core._standardize import FIT_ROWS, Scaling
+from ..transforms import Transform
+
+
+@shared_options
+def pca(
+    adata: AnnData,
+    *,
+    n_comps: int | None = None,
+    scores: str = "original",
+    layer: str | None = None,
+    mask_var: Any = ...,
+    key_added: str | None = None,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Wrapped principal components, in scanpy's own slots. See :func:`wrapomics.pca`.
+
+    Parameters
+    ----------
+    mask_var
+        Use only these variables: a Boolean array, or the name of such a column of ``.var``. As in
+        scanpy, the default is ``"highly_variable"`` if that exists, and ``None`` means all.
+    key_added
+        Use this name in ``obsm``, ``varm`` and ``uns``, instead of scanpy's three.
+    {options}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]``, so that
+    ``scanpy.pp.neighbors`` and ``scanpy.pl.pca`` follow.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate()
+    >>> wo.tl.pca(adata, n_comps=20, scores="wrapped")
+    >>> adata.obsm["X_pca"].shape
+    (100, 20)
+    """
+    require_anndata(adata)
+    if mask_var is ...:
+        mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
+    in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (require_key(key_added),) * 3
+    require_copyable(adata, copy)
+    with running(n_jobs, progress):
+        fit, projected = fit_subspace(matrix, scaling, n_comps, scores)
+    params = {
+        "method": "pca",
+        "scores": scores,
+        "zero_center": True,
+        "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",
+    }
+    params |= scaling.params() | source_params(layer, mask_var)
+    return write(
+        adata,
+        copy,
+        obsm={in_obsm: projected.astype(matrix.dtype, copy=False)},
+        varm={in_varm: fit.widened(fit.loadings, adata.n_vars, 0).astype(matrix.dtype, copy=False)},
+        uns={in_uns: record(params, variance=fit.variance, variance_ratio=fit.variance / fit.total_variance)},
+    )
