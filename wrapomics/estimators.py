@@ -16,7 +16,8 @@ from ._matrix import Matrix, as_matrix
 from ._runtime.checks import Seed
 from ._runtime.parallel import running
 from .core._correlation import covariance, require_room
-from .core._ddc.assessing import assess, detect
+from .core._ddc.assessing import assess
+from .core._ddc.detecting import detect
 from .core._ddc.fitting import NoUsableVariableError, Options
 from .core._ddc.model import Model
 from .core._pca.fitting import fit_subspace
@@ -248,6 +249,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         k: int = 100,
         min_corr: float = 0.5,
         quantile: float = 0.99,
+        calibrated: bool = False,
         search: str = "auto",
         transformation: str | Transform = "wrap",
         b: float | None = None,
@@ -263,7 +265,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit FastDDC."""
         matrix = self._read(X, fitting=True)
-        options = Options.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search)
+        options = Options.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search, self.calibrated)
         fit: Any
         self._model: Model | None
         with running(self.n_jobs, None):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._slots.cells import flagged
+from ._slots.cells import flagged, flagged_qvalues
 from ._slots.ddc import StoredFit
 
 __all__ = ["flagged_cells"]
@@ -25,6 +25,7 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     Returns
     -------
     A frame with the columns ``sample``, ``variable``, ``value``, ``predicted`` and ``residual``.
+    After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all cells.
 
     Examples
     --------
@@ -35,8 +36,11 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     ['s3', 'g5']
     """
     fit = StoredFit.of(adata, key)
-    rows, columns, _, values, predicted, residuals = flagged(fit, "residuals")
+    layers = ["residuals", "pvalues"] if fit.params["calibrated"] else ["residuals"]
+    rows, columns, _, values, predicted, residuals, *pvalues = flagged(fit, *layers)
     table = {"value": values, "predicted": predicted, "residual": residuals}
+    if pvalues:
+        table |= {"p": pvalues[0], "q": flagged_qvalues(fit, pvalues[0])}
     order = np.lexsort((columns, rows, -abs(residuals)))
     names = {"sample": adata.obs_names[rows[order]], "variable": adata.var_names[columns[order]]}
     return pd.DataFrame(names | {name: column[order] for name, column in table.items()})

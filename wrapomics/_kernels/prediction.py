@@ -24,11 +24,11 @@ def _add(Z: In, h: int, cutoff: float, weight: float, slope: float, total: Out, 
 
 @kernel
 def predict(
-    Z: In, cutoff: float, own: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, tiles: Out, P: Out
+    Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, tiles: Out, P: Out
 ) -> None:
     """Set ``P[j]`` to the weighted mean of slope x neighbour for variable ``first + j``.
 
-    The variable itself has the weight ``own``. Values beyond ``cutoff`` take no part, and a cell
+    The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
     with nothing to go on is NaN.
     """
     total, weight = tiles[0], tiles[1]
@@ -37,7 +37,7 @@ def predict(
         for i in range(vectors):
             put(total, i, 0.0)
             put(weight, i, 0.0)
-        _add(Z, first + j, cutoff, own, np.float64(1), total, weight)
+        _add(Z, first + j, cutoff, np.float64(1), np.float64(1), total, weight)
         for p in range(starts[j], starts[j + 1]):
             _add(Z, intp(neighbors[p]), cutoff, np.float64(abs(weights[p])), np.float64(slopes[p]), total, weight)
         for i in range(vectors):

@@ -2,12 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._matrix import Matrix
+from ..core._ddc.assessing import row_checksums
+from ..core._pvalues import qvalues
 from .ddc import StoredFit
+
+_CHECKED_ROWS = 2000
+_MOST_PVALUES = 2**26
+_CHANGED = (
+    "The values have changed since DDC was run on them, so its flags no longer describe them. "
+    "Run wrapomics.tl.fastddc again, or keep the analysed values in a layer."
+)
+
+
+def is_current(fit: StoredFit) -> bool:
+    """Whether the analysed variables are all there, with the values that they had."""
+    if fit.lost:
+        return False
+    sample, rows = fit.data().sample(_CHECKED_ROWS, 0)
+    now = np.concatenate(list(sample.by_rows(partial(row_checksums, model=fit.model()))))
+    return bool(np.allclose(now, fit.obs("checksum")[rows], rtol=0, atol=1e-5))
 
 
 def _flagged_in_part(
@@ -16,10 +35,7 @@ def _flagged_in_part(
     rows, columns, signs = flags.entries()
     values, predicted = data.at(rows, columns), replacements.at(rows, columns)
     if not (np.sign(values - predicted) * signs >= 0).all():
-        raise ValueError(
-            "The values have changed since DDC was run on them, so its flags no longer describe them. "
-            "Run wrapomics.tl.fastddc again, or keep the analysed values in a layer."
-        )
+        raise ValueError(_CHANGED)
     return (rows + span.start, columns, signs, values, predicted, *(other.at(rows, columns) for other in others))
 
 
@@ -28,6 +44,24 @@ def flagged(fit: StoredFit, *layers: str) -> list[np.ndarray]:
     beside = [fit.layer(suffix) for suffix in ("flags", "replacements", *layers)]
     parts = fit.data().by_rows(_flagged_in_part, "Collecting flags", beside=beside)
     return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+
+
+def _stored_pvalues(pvalues: Matrix, _: slice) -> np.ndarray:
+    values = pvalues.entries()[2]
+    return np.asarray(values[values > 0], np.float64)
+
+
+def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
+    """The q-values of the flagged cells, among all cells.
+
+    Flagged cells have the smallest p-values. In a very large matrix the others are counted but not
+    read, which can only leave a q-value too high.
+    """
+    layer, tests = fit.layer("pvalues"), int(fit.obs("n_observed").sum())
+    if tests > _MOST_PVALUES or len(pvalues) == 0:
+        return qvalues(pvalues.astype(np.float64), tests)
+    everything = np.sort(np.concatenate(list(layer.by_rows(_stored_pvalues))))
+    return np.asarray(qvalues(everything)[np.searchsorted(everything, pvalues)])
 
 
 def _impute_part(data: Matrix, span: slice, flags: Matrix, replacements: Matrix) -> tuple[dict[str, Any], None]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,33 @@ from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from ..core._ddc.assessing import Assessment
+from ..core._ddc.calibrated import CalibratedModel
 from ..core._ddc.links import Links
 from ..core._ddc.model import Model
+from ..core._ddc.tails import ScalePrior
 from ..core._status import Status
 from .reading import column, read_matrix, read_record
 from .writing import record, status_column
 
 # Our name for each matrix, and the end of its layer's name.
-LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements"}
+LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements", "pvalues": "pvalues"}
 
 
 def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, Any]:
-    """What `write` is to store."""
+    """What `write` is to store. What only a calibrated fit has is None in another, and so is removed."""
     model, links = found.model, found.model.links
-    var = {name: getattr(model, name) for name in Model.PER_VARIABLE}
+    var = {name: getattr(model, name, None) for name in CalibratedModel.PER_VARIABLE}
     var |= {"status": status_column(model.status), "n_flagged": found.variable_flagged}
     slots: dict[str, dict[str, Any]] = {
         "layers": {suffix: found.cells.get(name) for name, suffix in LAYERS.items()},
-        "obs": {"score": found.row_scores, "outlier": found.row_flags, "n_flagged": found.row_flagged},
+        "obs": {
+            "score": found.row_scores,
+            "outlier": found.row_flags,
+            "n_flagged": found.row_flagged,
+            "n_observed": found.row_observed.astype(np.int64),
+            "pvalue": found.row_pvalues,
+            "checksum": found.row_checksums,
+        },
         "var": var,
         "varp": {"correlations": links.to_sparse(links.correlations), "slopes": links.to_sparse(links.slopes)},
     }
@@ -35,12 +44,17 @@ def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, 
         model.params | source,
         search=model.search,
         recall=model.recall,
-        cutoff=model.cutoff,
+        cutoff=found.cutoff,
+        row_cutoff=found.row_cutoff,
         row_loc=model.row_loc,
         row_scale=model.row_scale,
+        n_rows=model.n_rows,
         n_obs=len(found.outlyingness),
         n_analysed=len(model.usable),
     )
+    if isinstance(model, CalibratedModel):
+        entry["scale_prior"] = asdict(model.prior)
+        entry["tolerance"] = model.tolerance
     named = {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
     return named | {"uns": {key: entry}}
 
@@ -98,11 +112,16 @@ class StoredFit:
 
     def model(self) -> Model:
         """The model, for the variables that are still there."""
-        arrays: dict[str, Any] = {name: self.var(name) for name in Model.PER_VARIABLE}
+        kind = CalibratedModel if self.params["calibrated"] else Model
+        arrays: dict[str, Any] = {name: self.var(name) for name in kind.PER_VARIABLE}
+        if kind is CalibratedModel:
+            arrays["prior"] = ScalePrior(**self.entry["scale_prior"])
+            arrays["tolerance"] = float(self.entry["tolerance"])
         arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
         arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
         graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
-        return Model(
+        return kind(
+            n_rows=int(self.entry["n_rows"]),
             params=self.params,
             links=Links.from_sparse(*graphs),
             search=str(self.entry["search"]),

@@ -29,6 +29,9 @@ _SHARED = {
     "k": "How many neighbours each variable gets, at most.",
     "min_corr": "Neighbours count only if their correlation is at least this, in absolute value.",
     "quantile": "The share of clean normal cells that should go unflagged.",
+    "calibrated": "Judge each row by a fit that left it out, and give p-values. Flags then keep their rate in\n"
+    "small studies. It uses at most 30 neighbours, and residuals are normal scores.",
+    "fdr": "With ``calibrated``, flag cells at this false discovery rate instead of by ``quantile``, and rows too.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',
     "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",

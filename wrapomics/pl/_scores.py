@@ -68,7 +68,7 @@ def outlier_scores(
         )
         for which, colour in ((~flagged, canvas.GREY), (flagged, canvas.RED))
     ]
-    line = ax.axhline(source.cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    line = ax.axhline(source.row_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
     ax.margins(x=0.02, y=0.1)
     if groups.names:
         sizes = np.diff(groups.edges)
@@ -89,7 +89,7 @@ def outlier_scores(
     labels = [
         f"not flagged ({int((~flagged).sum()):,})",
         f"flagged ({int(flagged.sum()):,})",
-        f"cutoff {source.cutoff:.2f}",
+        f"cutoff {source.row_cutoff:.2f}",
     ]
     canvas.legend(
         ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5

@@ -55,6 +55,7 @@ class Source:
     scores: np.ndarray
     outliers: np.ndarray
     cutoff: float
+    row_cutoff: float
     counts: Callable[[], np.ndarray]  # of each variable's flags
     adata: AnnData | None = None
 
@@ -68,8 +69,8 @@ class Source:
                 pd.RangeIndex(size) if given is None else given for given, size in zip(names, flags.shape, strict=True)
             )
             rows = np.asarray(data.row_scores), np.asarray(data.row_flags)
-            analysed, cutoff = np.asarray(data.status) == "ok", data.model._model.cutoff
-            return cls(residuals, flags, samples, variables, analysed, *rows, cutoff, partial(count_flags, flags))
+            analysed, cutoffs = np.asarray(data.status) == "ok", data._cutoffs
+            return cls(residuals, flags, samples, variables, analysed, *rows, *cutoffs, partial(count_flags, flags))
         if not isinstance(data, AnnData):
             raise TypeError(
                 f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
@@ -86,6 +87,7 @@ class Source:
             fit.obs("score"),
             fit.obs("outlier"),
             float(fit.entry["cutoff"]),
+            float(fit.entry["row_cutoff"]),
             partial(flags_per_variable, fit),
             data,
         )

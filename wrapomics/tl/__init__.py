@@ -1,7 +1,8 @@
 """Tools on an AnnData."""
 
+from ._batch import batch_effects
 from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
 from ._pca import pca
 
-__all__ = ["coexpression", "ddc", "fastddc", "pca"]
+__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "pca"]

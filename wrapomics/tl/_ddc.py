@@ -17,7 +17,8 @@ from .._slots.ddc import LAYERS, StoredFit, ddc_slots
 from .._slots.reading import read_matrix, require_anndata
 from .._slots.wrapped import refuse_wrapped
 from .._slots.writing import require_copyable, require_key, source_params, write
-from ..core._ddc.assessing import Assessment, apply_model, detect
+from ..core._ddc.assessing import Assessment, apply_model
+from ..core._ddc.detecting import detect
 from ..core._ddc.fitting import Options
 from ..core._ddc.matching import align_by_name
 from ..core._docs import shared_options
@@ -75,6 +76,8 @@ def fastddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
+    calibrated: bool = False,
+    fdr: float | None = None,
     search: str = "auto",
     transform: str | Transform = "wrap",
     b: float | None = None,
@@ -107,7 +110,8 @@ def fastddc(
     ``None``, or the copy. Writes the layers ``ddc_residuals``, ``ddc_flags`` and
     ``ddc_replacements``; in ``obs``, ``ddc_score``, ``_outlier`` and ``_n_flagged``; in ``var``,
     ``ddc_n_flagged``, ``_status`` and the model; ``varp["ddc_correlations"]`` and ``_slopes``; and
-    ``uns["ddc"]``, with ``search`` and ``recall``.
+    ``uns["ddc"]``, with ``search`` and ``recall``. With ``calibrated``, also ``layers["ddc_pvalues"]``
+    and ``obs["ddc_pvalue"]``.
 
     Examples
     --------
@@ -119,7 +123,7 @@ def fastddc(
     """
     given = dict(locals())
     scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(fastddc, given, Options.fast(scaling, k, min_corr, quantile, search))
+    return _run(fastddc, given, Options.fast(scaling, k, min_corr, quantile, search, calibrated, fdr))
 
 
 @shared_options

@@ -10,7 +10,7 @@ from ..._runtime.parallel import running
 from ...transforms import Transform
 from .._docs import shared_options
 from .._standardize import FIT_ROWS, Scaling
-from .assessing import detect
+from .detecting import detect
 from .fitting import Options
 from .results import CELLS, DDCResult, result_of
 
@@ -28,6 +28,8 @@ def fastddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
+    calibrated: bool = False,
+    fdr: float | None = None,
     search: str = "auto",
     transform: str | Transform = "wrap",
     b: float | None = None,
@@ -56,7 +58,7 @@ def fastddc(
     True
     """
     scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(X, Options.fast(scaling, k, min_corr, quantile, search), n_jobs, progress)
+    return _run(X, Options.fast(scaling, k, min_corr, quantile, search, calibrated, fdr), n_jobs, progress)
 
 
 @shared_options

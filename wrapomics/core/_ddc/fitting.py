@@ -13,15 +13,13 @@ from ..._matrix import Labels, Matrix
 from ..._runtime.checks import between, one_of, whole_number
 from ..._runtime.notices import counted
 from ..._runtime.parallel import parallel_map
+from .._pvalues import cutoff_of
 from .._scores import Scores
 from .._search import SEARCHES, ClassicMeasure, Found, find_neighbors, wrapped_measure
 from .._standardize import FEWEST_VALUES, Scaling, Standardizer, fit_sample, require_shape
 from .._status import Status, describe, status_note
 from .links import Links, variable_spans
-from .model import Model, cutoff_of, standardized
-
-# A residual scale below this many z-scores is rounding: the variable has an exact copy.
-_LEAST_RESIDUAL_SCALE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-6}
+from .model import Model, standardized
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,17 @@ class Options:
     min_corr: float
     quantile: float
     search: str | None
+    calibrated: bool = False
+    fdr: float | None = None
 
     def __post_init__(self) -> None:
         whole_number("k", self.k, 1)
         between("min_corr", self.min_corr, 0, 1, ends=True)
         between("quantile", self.quantile, 0.5, 1)
+        if self.fdr is not None:
+            between("fdr", self.fdr, 0, 1)
+            if not self.calibrated:
+                raise ValueError("fdr needs p-values, which the published method does not give. Pass calibrated=True.")
         if self.scaling.transform.name not in {"wrap", "huber", "sigmoid"}:
             raise ValueError(
                 f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "
@@ -45,15 +49,25 @@ class Options:
             )
 
     @classmethod
-    def fast(cls, scaling: Scaling, k: int, min_corr: float, quantile: float, search: str) -> Options:
+    def fast(
+        cls,
+        scaling: Scaling,
+        k: int,
+        min_corr: float,
+        quantile: float,
+        search: str,
+        calibrated: bool = False,
+        fdr: float | None = None,
+    ) -> Options:
         """The options of FastDDC."""
-        return cls(scaling, k, min_corr, quantile, one_of("search", search, SEARCHES))
+        return cls(scaling, k, min_corr, quantile, one_of("search", search, SEARCHES), bool(calibrated), fdr)
 
     def params(self) -> dict[str, Any]:
         """The options as plain values."""
         own = {"k": int(self.k), "min_corr": float(self.min_corr), "quantile": float(self.quantile)}
         method = {"method": "ddc"} if self.search is None else {"method": "fastddc", "search": self.search}
-        return {**method, **self.scaling.params(), **own}
+        flagging = {"calibrated": self.calibrated, "fdr": None if self.fdr is None else float(self.fdr)}
+        return {**method, **self.scaling.params(), **own, **flagging}
 
 
 class Training(NamedTuple):
@@ -121,6 +135,12 @@ def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: Options)
     return find_neighbors(measure, options.k, options.min_corr, options.search, options.scaling.seed)
 
 
+def least_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
+    """In z-scores. Residuals that spread less than this are rounding: the variable has an exact copy."""
+    rounding = 2 * np.finfo(dtype).eps * abs(fit.loc) / fit.scale
+    return np.asarray(np.maximum(1e-4 if dtype == np.float32 else 1e-6, rounding))
+
+
 def widened(compact: Model, fit: Standardizer) -> Model:
     """Give a model of the usable variables a place for every variable."""
     usable = fit.status == Status.ok
@@ -145,8 +165,7 @@ def fit_published(training: Training, options: Options) -> Model:
         return out
 
     stretch, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
-    rounding = 2 * np.finfo(Z.dtype).eps * abs(fit.loc) / fit.scale
-    alone = (links.counts == 0) | ~(residual_scale > np.maximum(_LEAST_RESIDUAL_SCALE[Z.dtype], rounding))
+    alone = (links.counts == 0) | ~(residual_scale > least_residual_scale(fit, Z.dtype))
     stretch[alone] = residual_scale[alone] = 1
     status = np.zeros(d, np.int8)
     compact = Model(options.params(), status, fit.loc, fit.scale, links, alone, stretch, residual_scale, search, recall)

@@ -15,9 +15,9 @@ from ..._runtime.parallel import parallel_map, spans
 from .._search import Found
 
 
-def variable_spans(Z: np.ndarray) -> list[slice]:
+def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
     """Tasks of whole tiles of variables, for an array of variables x samples."""
-    return spans(len(Z), 16 * max(2048 // max(Z.shape[1], 1), 1))
+    return spans(len(Z), 16 * max(2048 // max(Z.shape[1], least_samples), 1))
 
 
 @dataclass(frozen=True)
@@ -84,5 +84,5 @@ class Links:
         """The raw predictions of these variables, NaN where there is nothing to go on."""
         P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
         starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(2, Z.shape[1] // 16, np.float64)
-        predict(Z, cutoff, 1.0, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
+        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
         return P

@@ -4,26 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._kernels.cells import ZERO_IS_MISSING, ZERO_IS_VALUE, CellMap, Rule
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map
 from ...transforms import Pearson
+from .._pvalues import cutoff_of
 from .._search.measures import variable_major
 from .._status import Status
 from .links import Links, variable_spans
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
-
-
-def cutoff_of(quantile: float) -> float:
-    """√χ²(quantile), with one degree of freedom."""
-    return -float(ndtri((1 - quantile) / 2))
 
 
 def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: str) -> np.ndarray:
@@ -56,12 +51,13 @@ class Model:
     recall: float
     row_loc: float = np.nan
     row_scale: float = np.nan
+    n_rows: int = 0  # of the fit
 
-    PER_VARIABLE = ("status", "loc", "scale", "standalone", "stretch", "residual_scale")
+    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("status", "loc", "scale", "standalone", "stretch", "residual_scale")
 
     @property
     def cutoff(self) -> float:
-        """Cells and rows beyond this are flagged."""
+        """Cells and rows beyond this are flagged, unless a false discovery rate decides."""
         return cutoff_of(self.params["quantile"])
 
     @cached_property
@@ -85,8 +81,9 @@ class Model:
         }
         return replace(self, links=self.links.renumbered(places, len(sources)), **arrays)
 
-    def judge(self, Z: np.ndarray, n: int) -> Verdict:
-        """Steps 4 to 6 of the method, for a compact model."""
+    def judge(self, Z: np.ndarray, rows: slice) -> Verdict:
+        """Steps 4 to 6 of the method, for a compact model. Z holds these ``rows`` of the matrix."""
+        n = rows.stop - rows.start
         P, R = np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype)
         cutoff, largest = self.cutoff, _LARGEST_RESIDUAL[Z.dtype]
 
@@ -102,6 +99,10 @@ class Model:
         parallel_map(fill, variable_spans(Z), "Predicting")
         return Verdict(P, R)
 
-    def row_scores(self, outlyingness: np.ndarray) -> np.ndarray:
+    def row_scores(self, outlyingness: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Standardise the rows' mean outlyingness."""
         return np.asarray((outlyingness - self.row_loc) / self.row_scale)
+
+    def for_new_rows(self) -> Model:
+        """The model without anything that refers to the rows of the fit."""
+        return self

@@ -92,6 +92,10 @@ class DDCResult:
     """The predictions, in the data's units."""
     imputed: Any
     """The data, with predictions in place of flagged and missing cells."""
+    pvalues: Any
+    """With ``calibrated=True``, each cell's two-sided p-value; else ``None``."""
+    row_pvalues: Any
+    """With ``calibrated=True``, each row's p-value; else ``None``."""
     row_scores: Any
     """How much each row deviates as a whole, as a robust z-score."""
     row_flags: Any
@@ -101,6 +105,7 @@ class DDCResult:
     model: DDCModel
     """The fit, for judging new rows."""
     _flagged: int
+    _cutoffs: tuple[float, float]  # of cells, and of rows
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in self.residuals.shape)
@@ -112,12 +117,15 @@ def result_of(found: Assessment, matrix: Matrix, model: DDCModel | None = None) 
     """Put the input's container and labels back on."""
     labels, status = matrix.labels, NAMES[found.model.status]
     cells = {name: matrix.restored(values) for name, values in found.cells.items()}
+    row_pvalues = found.row_pvalues
     return DDCResult(
         imputed=labels.data(cells.pop("imputed"), status != "ok"),
-        **{name: labels.cells(values) for name, values in cells.items()},
+        **{"pvalues": None} | {name: labels.cells(values) for name, values in cells.items()},
+        row_pvalues=None if row_pvalues is None else labels.per_row(row_pvalues, "pvalue"),
         row_scores=labels.per_row(found.row_scores.astype(matrix.dtype), "score"),
         row_flags=labels.per_row(found.row_flags, "outlier"),
         status=Labels(columns=labels.columns).per_variable(status, "status"),
         model=model or DDCModel(found.model, labels.columns, labels.vector),
         _flagged=int(found.row_flagged.sum()),
+        _cutoffs=(found.cutoff, found.row_cutoff),
     )

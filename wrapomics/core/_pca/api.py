@@ -13,9 +13,9 @@ from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import Seed, between
 from ..._runtime.parallel import running, serial_blas
 from ...transforms import Transform
-from .._ddc.model import cutoff_of
 from .._docs import shared_options
 from .._new_rows import require_numeric, same_variables
+from .._pvalues import cutoff_of
 from .._standardize import FIT_ROWS, Scaling
 from .fitting import Subspace, fit_subspace, raw_residuals, residual_scale
 

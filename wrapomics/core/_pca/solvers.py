@@ -39,7 +39,7 @@ def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def _row_products(part: Matrix, span: slice, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
+def _part_products(part: Matrix, span: slice, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
     block = mapped(part, cell_map.columns(span))
     mean = block.mean(axis=0)
     for j in np.flatnonzero(np.isnan(mean)):  # gaps in a variable that was not transformed
@@ -53,16 +53,21 @@ def _column_weights(part: Matrix, span: slice, cell_map: CellMap, vectors: np.nd
     return np.asarray(mapped(part, cell_map.columns(span)).T @ vectors)
 
 
-def _solve_wide(scores: Scores, k: int) -> Components:
-    matrix, fit = scores.matrix, scores.fit
-    cells = max(_WIDE_PART_CELLS, matrix.shape[0] ** 2)
-    products, means = np.zeros((matrix.shape[0],) * 2), []
-    first = partial(_row_products, cell_map=fit.cell_map(keep_missing=False, centre=scores.origin))
-    for term, mean in matrix.stream_columns(first, "Multiplying", cells):
+def row_products(matrix: Matrix, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
+    """The inner products of the rows, once mapped and centred, and the means that were taken off."""
+    n = matrix.shape[0]
+    products, means = np.zeros((n, n)), []
+    multiply = partial(_part_products, cell_map=cell_map)
+    for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_CELLS, n**2)):
         products += term
         means.append(mean)
-    del first
-    mean = scores.origin + np.concatenate(means)
+    return products, np.concatenate(means)
+
+
+def _solve_wide(scores: Scores, k: int) -> Components:
+    matrix, fit = scores.matrix, scores.fit
+    products, mean = row_products(matrix, fit.cell_map(keep_missing=False, centre=scores.origin))
+    mean += scores.origin
     squares, vectors = _leading(products, k)
     second = partial(
         _column_weights, cell_map=fit.cell_map(keep_missing=False, centre=mean, unfilled=0.0), vectors=vectors

@@ -1,0 +1,1 @@
+"""Speed, memory and statistical quality. Run ``python -m benchmarks --help``."""

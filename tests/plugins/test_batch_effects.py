@@ -1,0 +1,129 @@
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+from scipy import sparse
+
+import wrapomics as wo
+
+
+def study(labels, d=400, seed=0):
+    adata = wo.datasets.simulate(len(labels), d, outliers=0, rng=seed)
+    adata.obs["run"] = labels
+    return adata
+
+
+def run(adata, *keys, **options):
+    wo.tl.batch_effects(adata, *(keys or ["run"]), **options)
+    return adata.uns["batch_effects"]
+
+
+@pytest.mark.parametrize(("size", "signal"), [(9, "pvalue_flags"), (30, "pvalue_variance")])
+def test_a_minority_shows_in_the_flags_and_a_half_in_the_variance(size, signal):
+    adata = study(["a"] * (60 - size) + ["b"] * size, 1000)
+    adata.X[-size:, :100] += 6
+    adata.X[-size:, 100:200] -= 6
+    found = run(adata)
+    assert max(found["pvalue"], found[signal], found["batches"].loc["b", "pvalue_adjusted"]) < 0.01
+    genes = found["genes"]
+    numbers = genes["variable"].astype(str).str[1:].astype(int)
+    assert (numbers < 200).all()
+    assert (genes["batch"] == "b").all()
+    assert ((genes["direction"] == "higher") == (numbers < 100)).all()
+    assert 4 < adata.var["batch_effects_shift"].iloc[:100].median() < 6.5
+
+
+def test_many_small_batches_and_one_among_many():
+    adata = study(np.arange(60) // 3)
+    adata.X += 0.35 * np.random.default_rng(0).normal(size=(20, 400))[adata.obs["run"]]
+    assert run(adata)["pvalue"] < 0.01
+    adata = study(np.arange(2400) // 20, 100)
+    adata.X[adata.obs["run"] == 7, :10] += 4
+    found = run(adata, n_permutations=499)
+    assert found["batches"].query("pvalue_adjusted < 0.05").index.tolist() == ["7"]
+    assert found["n_permuted"] == 2000
+
+
+def test_the_level_holds_when_strata_differ_and_are_spread_unevenly():
+    pvalues = []
+    for seed in range(300):
+        adata = study([0] * 12 + [1] * 4 + [0] * 3 + [1] * 11, 30, seed)
+        adata.obs["tissue"] = np.arange(30) >= 16
+        adata.X[16:] = 2 * adata.X[16:] + 5
+        pvalues.append(run(adata, "run", "tissue", n_permutations=99, rng=seed)["pvalue"])
+    assert 0.025 <= np.mean(np.array(pvalues) <= 0.05) <= 0.075
+    assert run(adata)["pvalue"] < 0.01
+
+
+def test_the_variance_share_is_that_of_the_standardised_wrapped_data():
+    adata = study(np.arange(50) % 3)
+    adata.obs["tissue"] = np.arange(50) // 20
+    W = pd.DataFrame(wo.wrap(adata.X))
+    W = (W - W.mean()) / W.std()
+    W -= W.groupby(adata.obs["tissue"].to_numpy()).transform("mean")
+    between = W.groupby(adata.obs["run"].to_numpy()).transform("mean")
+    expected = (between**2).sum().sum() / (W**2).sum().sum()
+    found = run(adata, "run", "tissue")
+    assert found["variance_share"] == pytest.approx(expected)
+    adata.X = sparse.csc_matrix(adata.X)
+    close(run(adata, "run", "tissue", n_jobs=1)["batches"].to_numpy(float), found["batches"].to_numpy(float))
+
+
+def test_it_says_when_batch_and_biology_coincide():
+    adata = study(np.arange(60) // 20)
+    adata.obs["tissue"] = adata.obs["run"].map({0: "x", 1: "y", 2: "y"})
+    with pytest.warns(wo.WrapomicsWarning, match="Batch '0' cannot be separated"):
+        assert run(adata, "run", "tissue")["batches"]["separable"].tolist() == [False, True, True]
+    with pytest.warns(wo.WrapomicsWarning, match="Batch and biology cannot be separated"):
+        found = run(adata, "tissue", "run")
+    assert found["separable"] is False
+    assert np.isnan(found["pvalue"])
+    assert "cannot be separated" in wo.pl.batch_effects(adata, show=False)[0].figure.get_suptitle()
+
+
+def test_a_batch_of_one_and_a_missing_label_give_a_result_that_can_be_saved_and_drawn(tmp_path):
+    adata = study(pd.Categorical(["a/b"] * 30 + [r"$\frac$"] * 28 + ["c", None]))
+    with pytest.warns(wo.WrapomicsWarning, match="1 sample without a label"):
+        found = run(adata)
+    assert found["batches"]["pvalue"].between(0, 1).all()
+    adata.write_h5ad(tmp_path / "test.h5ad")
+    again = anndata.read_h5ad(tmp_path / "test.h5ad")
+    close(again.uns["batch_effects"]["batches"].to_numpy(float), found["batches"].to_numpy(float))
+    wo.pl.batch_effects(again, show=False)[0].figure.canvas.draw()
+
+
+@pytest.mark.parametrize(
+    ("labels", "key", "message"),
+    [([1] * 9, "run", "at least 2 batches"), (range(9), "run", "of its own"), (range(9), "lab", "no column 'lab'")],
+)
+def test_labels_that_allow_no_test(labels, key, message):
+    with pytest.raises(ValueError, match=message):
+        run(study(list(labels)), key)
+
+
+def test_a_stored_fit_is_reused_until_the_values_change():
+    adata = study(["a"] * 50 + ["b"] * 10)
+    adata.X[50:, :80] += 6
+    wo.tl.fastddc(adata, quantile=0.9)
+    assert run(adata)["batches"].loc["a", "flagged_share"] > 0.06
+    adata.X[50:, :80] -= 6
+    with pytest.warns(wo.WrapomicsWarning, match="changed since the fit"):
+        assert run(adata)["batches"]["flagged_share"].max() < 0.03
+
+
+def test_data_that_ddc_cannot_analyse_is_tested_by_its_variance():
+    adata = study(["a", "b"] * 30)
+    adata.X = (adata.X + (adata.obs["run"] == "a").to_numpy()[:, None] > 1).astype(float)
+    with pytest.warns(wo.WrapomicsWarning, match="only variance"):
+        assert run(adata)["pvalue"] < 0.01
+
+
+def test_the_bladder_batches_differ_within_tissue():
+    found = run(wo.datasets.bladder(), "batch", "cancer")
+    assert found["pvalue"] < 0.01
+    assert found["variance_share"] == pytest.approx(0.17, abs=0.005)
+
+
+def test_the_prostate_laboratories_differ(prostate):
+    assert run(prostate.copy(), "split")["pvalue"] < 0.01

@@ -1,0 +1,54 @@
+"""A stored batch test, and its verdict in words."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .reading import column, read_record
+
+LEVEL = 0.05
+
+
+def p_text(pvalue: float) -> str:
+    """Give ``p = 0.0031``."""
+    return "not tested" if np.isnan(pvalue) else f"p = {pvalue:.2g}"
+
+
+@dataclass(frozen=True)
+class StoredTest:
+    """What `tl.batch_effects` wrote."""
+
+    adata: AnnData
+    key: str
+    entry: dict[str, Any]
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> StoredTest:
+        """Find the test, or say how to make one."""
+        entry = read_record(adata, key, "wrapomics.tl.batch_effects")
+        if "batches" not in entry:
+            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.batch_effects.")
+        return cls(adata, key, entry)
+
+    def labels(self) -> list[str]:
+        """Each sample's batch, as the table of batches names it."""
+        return [str(label) for label in column(self.adata, "obs", self.entry["params"]["batch_key"]).astype(object)]
+
+    def flagged_shares(self) -> np.ndarray:
+        """Each sample's share of flagged cells."""
+        return np.asarray(column(self.adata, "obs", f"{self.key}_flagged_share"))
+
+    def verdict(self, quote: Callable[[str], str] = str) -> str:
+        """One sentence."""
+        params, pvalue = self.entry["params"], float(self.entry["pvalue"])
+        batch, strata = quote(params["batch_key"]), quote(params.get("strata_key", ""))
+        if not self.entry["separable"]:
+            return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
+        within = f" within “{strata}”" if strata else ""
+        found = "Samples differ by" if pvalue < LEVEL else "There is no evidence that samples differ by"
+        return f"{found} “{batch}”{within} ({p_text(pvalue)})."

@@ -1,0 +1,108 @@
+"""Which samples are in which batch and stratum, and what that allows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._runtime.notices import counted, listed
+
+_TOGETHER = 8  # a sample of rows takes this many of a batch at a time
+
+
+def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
+    """Groups x samples. A sample with the code -1 is in no group."""
+    inside = np.flatnonzero(codes >= 0)
+    return sparse.csr_array((np.ones(len(inside)), (codes[inside], inside)), shape=(groups, len(codes)))
+
+
+@dataclass(frozen=True)
+class Design:
+    """Codes for each sample, both -1 if either label is missing."""
+
+    batch: np.ndarray
+    stratum: np.ndarray
+    names: pd.Index
+
+    @classmethod
+    def of(cls, batch: pd.Series, strata: pd.Series | None) -> Design:
+        """Refuse labels that allow no test."""
+        known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
+        labels = pd.Categorical(batch[known]).remove_unused_categories()
+        if len(labels.categories) < 2:
+            raise ValueError(
+                f"A batch test needs at least 2 batches, and the labelled samples have "
+                f"{listed(labels.categories) or 'none'} in {batch.name!r}."
+            )
+        if len(labels.categories) == len(labels):
+            raise ValueError(f"Every sample has a value of its own in {batch.name!r}, so it does not name batches.")
+        codes = np.full((2, len(batch)), -1)
+        codes[0, known], codes[1, known] = labels.codes, 0 if strata is None else pd.factorize(strata[known])[0]
+        return cls(codes[0], codes[1], labels.categories)
+
+    def rows(self, chosen: np.ndarray) -> Design:
+        """The design of some samples, with the same numbering."""
+        return Design(self.batch[chosen], self.stratum[chosen], self.names)
+
+    @cached_property
+    def batches(self) -> sparse.csr_array:
+        """Batches x samples."""
+        return indicator(self.batch, len(self.names))
+
+    @cached_property
+    def strata(self) -> sparse.csr_array:
+        """Strata x samples."""
+        return indicator(self.stratum, self.stratum.max() + 1)
+
+    @cached_property
+    def counts(self) -> sparse.csr_array:
+        """Batches x strata."""
+        return sparse.csr_array(self.batches @ self.strata.T)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of samples in each batch."""
+        return np.asarray(self.batches.sum(axis=1))
+
+    @property
+    def stratum_sizes(self) -> np.ndarray:
+        """The number of samples in each stratum, but never 0."""
+        return np.asarray(np.maximum(self.strata.sum(axis=1), 1))
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """The sum of squares of each batch's indicator within strata: 0 if it fills its strata alone."""
+        left = self.sizes - self.counts.power(2) @ (1 / self.stratum_sizes)
+        return np.where(left > 1e-6, left, 0.0)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Columns of values for the labelled samples, less the mean of each stratum."""
+        return np.asarray(values - (self.strata @ values / self.stratum_sizes[:, None])[self.stratum])
+
+    def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """At most ``size`` labelled samples, spread evenly over the batches so that a small one is kept whole."""
+        known = rng.permutation(np.flatnonzero(self.batch >= 0))
+        turn = pd.Series(known).groupby(self.batch[known]).cumcount().to_numpy() // _TOGETHER
+        order = np.lexsort((rng.permutation(len(self.names))[self.batch[known]], turn))
+        return np.sort(known[order[:size]])
+
+    def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The batch codes, permuted within strata this many times."""
+        by_stratum = np.argsort(self.stratum, kind="stable")
+        out = np.empty((count, len(self.batch)), np.intp)
+        out[:, by_stratum] = self.batch[np.argsort(self.stratum + rng.random(out.shape), axis=1)]
+        return out
+
+    def notes(self) -> list[str]:
+        """What the labels keep the test from seeing."""
+        unlabelled, hidden = int((self.batch < 0).sum()), self.names[self.information == 0]
+        notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
+        if len(hidden) == len(self.names):
+            notes.append("Batch and biology cannot be separated: no stratum has samples from two batches.")
+        elif len(hidden):
+            notes.append(f"Batch {listed(hidden)} cannot be separated from biology: it shares no stratum with another.")
+        return notes

@@ -1,0 +1,88 @@
+"""P-values by permuting batch labels within strata. Neither signal was fitted with the labels, so they are exact."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.groups import within_sums
+from ..._kernels.tiles import padded
+from ..._runtime.parallel import parallel_map, spans
+from .design import Design
+
+_PER_TASK = 64
+_TIED = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
+
+
+class Evidence(NamedTuple):
+    """P-values of both signals together and of each: overall, then for every batch."""
+
+    pvalue: float
+    pvalue_flags: float
+    pvalue_variance: float
+    batch_pvalues: np.ndarray  # 4 x batches: those three, then the first adjusted for the number of batches
+
+
+def _tail_shares(statistics: np.ndarray) -> np.ndarray:
+    """Down each column, the share of the labellings that reach each value."""
+    out = np.empty(statistics.shape)
+    for j, values in enumerate(statistics.T):
+        ordered = np.sort(values)
+        out[:, j] = len(values) - np.searchsorted(ordered, values - _TIED * (ordered[-1] - ordered[0]))
+    return out / len(statistics)
+
+
+def _standardized(statistics: np.ndarray) -> np.ndarray:
+    spread = statistics.std(axis=0)
+    varies = spread > _TIED * abs(statistics).max(axis=0)
+    return np.asarray((statistics - statistics.mean(axis=0)) / np.where(varies, spread, np.inf))
+
+
+def _combined(shares: np.ndarray) -> float:
+    """The smallest of the first row's p-values, judged against the other rows. Their product breaks ties."""
+    least, product = shares.min(axis=1), np.log(shares).sum(axis=1)
+    return float(np.mean((least < least[0]) | ((least == least[0]) & (product <= product[0] + 1e-9))))
+
+
+def _batch_sums(design: Design, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
+    """For the true labels and each permutation: every batch's sum of ``shares``, and its sum over ``gram``."""
+    n, batches = len(gram), len(design.names)
+    upper = np.zeros((n, padded(n)), np.float32)
+    upper[:, :n] = (np.triu(gram) + np.triu(gram, 1)) / (np.trace(gram) or 1)
+
+    def sums(span: slice) -> np.ndarray:
+        codes = design.shuffled(span.stop - span.start, np.random.default_rng([seed, span.start]))
+        if span.start == 0:
+            codes[0] = design.batch
+        labellings, out = np.full((len(codes), padded(n)), -1, np.float32), np.zeros((2, len(codes), batches))
+        labellings[:, :n] = codes
+        out[0] = [np.bincount(row, shares, batches) for row in codes]
+        within_sums(upper, labellings, out[1])
+        return out
+
+    return np.concatenate(parallel_map(sums, spans(trials + 1, _PER_TASK), "Permuting"), axis=1)
+
+
+def permutation_test(design: Design, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> Evidence:
+    """``gram`` holds the samples' inner products, and ``shares`` their shares of flagged cells.
+
+    Each signal is summed over the batches, which sees many small effects, and taken at its worst
+    batch, which sees one large effect among many batches.
+    """
+    testable = np.flatnonzero(design.information)
+    per_batch = np.full((4, len(design.names)), np.nan)
+    if len(testable) == 0:
+        return Evidence(np.nan, np.nan, np.nan, per_batch)
+    gram, shares = design.centred(design.centred(gram).T), design.centred(shares[:, None])[:, 0]
+    excess, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
+    excess, sizes = excess.round(12), design.sizes[testable]  # equal shares leave only rounding
+    unusual = _standardized(excess), _standardized(scatter)
+    summed = (excess**2 / sizes).sum(axis=1), (scatter / sizes).sum(axis=1)
+    overall = _tail_shares(np.column_stack([summed[0], unusual[0].max(axis=1), summed[1], unusual[1].max(axis=1)]))
+    by_flags, by_variance = _tail_shares(excess), _tail_shares(scatter)
+    both = [_combined(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
+    worst = np.maximum(*unusual)  # Westfall and Young's adjustment: each batch against the most unusual of any
+    adjusted = (worst.max(axis=1)[:, None] >= worst[0] - 1e-4).mean(axis=0)
+    per_batch[:, testable] = both, by_flags[0], by_variance[0], np.maximum(adjusted, both)
+    return Evidence(_combined(overall), _combined(overall[:, :2]), _combined(overall[:, 2:]), per_batch)

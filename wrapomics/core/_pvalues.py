@@ -1,0 +1,30 @@
+"""Between normal scores, p-values and false discovery rates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import erfc, ndtri
+
+
+def cutoff_of(quantile: float) -> float:
+    """√χ²(quantile), with one degree of freedom."""
+    return -float(ndtri((1 - quantile) / 2))
+
+
+def two_sided(scores: np.ndarray) -> np.ndarray:
+    """The p-values of normal scores. None is 0, which a sparse matrix would not store."""
+    return np.asarray(np.maximum(erfc(abs(scores) * 0.5**0.5), np.finfo(scores.dtype).tiny))
+
+
+def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
+    """Benjamini and Hochberg's adjustment. With ``tests``, these are the smallest of so many p-values."""
+    order = np.argsort(pvalues)[: int((~np.isnan(pvalues)).sum())]
+    ratios = pvalues[order] * ((tests or len(order)) / np.arange(1, len(order) + 1))
+    out = np.full(len(pvalues), np.nan)
+    out[order] = np.minimum(np.minimum.accumulate(ratios[::-1])[::-1], 1)
+    return out
+
+
+def discovery_level(pvalues: np.ndarray, tests: int, fdr: float) -> float:
+    """The level below which p-values are discoveries. Those above ``fdr`` need not be given."""
+    return fdr * max(int((qvalues(pvalues, tests) <= fdr).sum()), 1) / max(tests, 1)

@@ -1,0 +1,141 @@
+"""`tl.batch_effects`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix
+from .._runtime.checks import Seed, as_seed, whole_number
+from .._runtime.parallel import running
+from .._slots.cells import is_current
+from .._slots.ddc import StoredFit
+from .._slots.reading import column, read_matrix
+from .._slots.wrapped import refuse_wrapped
+from .._slots.writing import record, require_copyable, require_key, source_params, write
+from ..core._batch.design import Design
+from ..core._batch.testing import BatchEffects, compare_batches
+from ..core._ddc.detecting import detect_quietly
+from ..core._ddc.fitting import NoUsableVariableError, Options
+from ..core._docs import shared_options
+from ..core._scores import fit_scores
+from ..core._standardize import FIT_ROWS, Scaling
+from ..core._status import report
+from ._reuse import stored_fit
+
+_LISTED_GENES = 100
+
+
+def _flagged_shares(matrix: Matrix, scaling: Scaling, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
+    """From the stored fit if it still describes the values, and else from a new one."""
+    notes = []
+    if fit is not None and is_current(fit):
+        flagged, observed = fit.obs("n_flagged"), fit.obs("n_observed")
+    else:
+        if fit is not None:
+            notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
+        try:
+            found = detect_quietly(matrix, Options.fast(scaling, 100, 0.5, 0.99, "auto"), ())[0]
+        except NoUsableVariableError:
+            return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
+        flagged, observed = found.row_flagged, found.row_observed
+    return flagged / np.where(observed > 0, observed, np.nan), notes
+
+
+def _slots(found: BatchEffects, design: Design, genes: pd.Index, key: str, params: dict[str, Any]) -> dict[str, Any]:
+    # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
+    names, effects = pd.Index([str(name) for name in design.names], dtype=object), found.variables
+    top = np.argsort(-effects.share, kind="stable")[: min(_LISTED_GENES, int((effects.batch >= 0).sum()))]
+    var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
+    table = {"variable": pd.Categorical(genes[top].tolist())} | {name: values[top] for name, values in var.items()}
+    table["direction"] = pd.Categorical.from_codes((effects.shift[top] > 0).astype(int), ["lower", "higher"])
+    tables = {"batches": found.batches.set_axis(names), "genes": pd.DataFrame(table)}
+    return {
+        "var": {f"{key}_{name}": values for name, values in var.items()},
+        "varm": {f"{key}_shifts": effects.shifts},
+        "uns": {key: record(params, **found.summary, **tables)},
+    }
+
+
+@shared_options
+def batch_effects(
+    adata: AnnData,
+    batch_key: str,
+    strata_key: str | None = None,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    key: str = "ddc",
+    key_added: str = "batch_effects",
+    n_permutations: int = 1999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Test whether batches differ, beyond what their biological groups explain.
+
+    A small batch shows in its share of flagged cells, and a large one in the variance of the wrapped
+    data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
+    Samples must be independent: cells from the same donor are not.
+
+    Parameters
+    ----------
+    batch_key
+        The column of ``obs`` that names each sample's batch. Samples without a label are left out.
+    strata_key
+        The column that names biological groups, such as tissue or condition.
+    layer
+        The layer to test. The default is the matrix of the stored fit, or else ``.X``.
+    key
+        The ``key_added`` of a FastDDC fit to reuse. If there is none, or the data has changed since,
+        the test makes one, and does not store it.
+    key_added
+        The prefix of all that is written.
+    n_permutations
+        The smallest possible p-value is 1 / (1 + this). Above 2,000 samples, p-values come from
+        a seeded sample of that many.
+    {options}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``uns["batch_effects"]``, with ``pvalue``, ``variance_share``,
+    ``separable`` and the tables ``batches`` and ``genes``; in ``var``, ``batch_effects_share``,
+    ``_batch`` and ``_shift``; and ``varm["batch_effects_shifts"]``. If batch and biology cannot be
+    separated, ``separable`` is False and ``pvalue`` is NaN.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 300)
+    >>> adata.obs["run"] = ["old"] * 50 + ["new"] * 10
+    >>> adata.X[50:, :30] += 4
+    >>> wo.tl.batch_effects(adata, "run")
+    >>> adata.uns["batch_effects"]["pvalue"]
+    0.0005
+    >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
+    ['new', 'higher']
+    """
+    trials, seed, name = whole_number("n_permutations", n_permutations, 1), as_seed(rng), require_key(key_added)
+    fit = stored_fit(adata, key, layer, {} if mask_var is None else {"mask_var": mask_var})
+    stored: dict[str, Any] = fit.params if fit else {"fit_rows": FIT_ROWS, "layer": layer}
+    layer = stored.get("layer")
+    matrix = read_matrix(adata, layer, mask_var)
+    if fit is not None:
+        matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
+    scaling = Scaling.of("wrap", None, None, "mcd", stored.get("zeros", "auto"), stored.get("fit_rows"), seed)
+    strata = None if strata_key is None else column(adata, "obs", strata_key)
+    design = Design.of(column(adata, "obs", batch_key), strata)
+    require_copyable(adata, copy)
+    with running(n_jobs, progress):
+        refuse_wrapped(adata, matrix, layer)
+        shares, notes = _flagged_shares(matrix, scaling, fit)
+        found = compare_batches(fit_scores(matrix, scaling), shares, design, trials, seed)
+    report(design.notes() + notes)
+    params = {"method": "batch_effects", "batch_key": batch_key, "strata_key": strata_key, "n_permutations": trials}
+    params |= {"rng": seed} | source_params(layer, mask_var)
+    slots = _slots(found, design, adata.var_names, name, params)
+    return write(adata, copy, **slots, obs={f"{name}_flagged_share": shares})
