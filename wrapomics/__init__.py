@@ -18,6 +18,7 @@ from .core._neighbors import Neighbors, neighbors
 from .core._pca.api import PCAResult, pca
 from .core._precision import mahalanobis, precision
 from .core._wrap import loc_scale, wrap
+from .io import read, write
 
 if _typing.TYPE_CHECKING:
     from . import estimators
@@ -50,10 +51,12 @@ __all__ = [
     "pl",
     "pp",
     "precision",
+    "read",
     "theory",
     "tl",
     "transforms",
     "wrap",
+    "write",
 ]
 
 

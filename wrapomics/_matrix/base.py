@@ -73,6 +73,16 @@ class Matrix(ABC):
         return False
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether its blocks are SciPy's."""
+        return False
+
+    @property
+    def lies_in_columns(self) -> bool:
+        """Whether parts of whole rows are costly to come by, and those of whole columns are not."""
+        return False
+
+    @property
     def lean_cells(self) -> int:
         """The size of a part of rows, for work that never makes a part dense as a whole."""
         return ROW_PART_CELLS * (16 if self.is_mostly_implicit else 1)

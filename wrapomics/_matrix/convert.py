@@ -6,29 +6,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._runtime.notices import counted, warn
-from .base import Matrix, working_dtype
+from .base import Matrix
 from .dense import Dense
-from .labels import Labels, strip
-from .sparse import Sparse
+from .labels import strip
+from .lazy import Lazy
+from .local import as_array, in_memory, labels_of
+from .on_disk import is_on_disk, lazily
 
 
-def _as_array(data: Any) -> np.ndarray:
-    if isinstance(data, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan))
-    try:
-        values = np.asarray(data)
-        if values.dtype.kind == "O" and values.ndim:
-            values = np.where(pd.isna(values), np.nan, values).astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"The data must be a rectangular table of numbers ({error}).") from None
-    return values
+def is_lazy(data: Any) -> bool:
+    """Whether these are values in a Dask array or on disk."""
+    return is_on_disk(data) or (hasattr(data, "__dask_graph__") and hasattr(data, "numblocks"))
+
+
+def _lazy(values: Any) -> Matrix:
+    labels = labels_of(values, values)
+    if np.isnan(values.shape).any():
+        raise ValueError("The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first.")
+    return Lazy(values[:, None] if labels.vector else values, labels)
 
 
 def as_matrix(data: Any) -> Matrix:
-    """View an array, frame, series or sparse matrix as a `Matrix`. A vector is one variable."""
+    """View an array, frame, series, sparse matrix or lazy matrix as a `Matrix`. A vector is one variable."""
     if isinstance(data, Matrix):
         return data
     if isinstance(data, pd.DataFrame | pd.Series):
@@ -37,16 +38,8 @@ def as_matrix(data: Any) -> Matrix:
         raise TypeError(
             "This function takes a matrix. For an AnnData use wrapomics.pp and wrapomics.tl, or pass adata.X."
         )
-    values: Any = data if sparse.issparse(data) else _as_array(data)
-    if values.ndim not in {1, 2}:
-        given = f"{values.ndim} dimensions" if values.ndim else type(data).__name__
-        raise (ValueError if values.ndim else TypeError)(
-            f"The data must be a vector, or a matrix with samples in rows; got {given}."
-        )
-    labels = Labels(vector=values.ndim == 1)
-    if sparse.issparse(values):
-        return Sparse.of(values.tocoo() if labels.vector else values, labels)
-    return Dense(values[:, None] if labels.vector else values, labels)
+    values = lazily(data) if is_on_disk(data) else data
+    return _lazy(values) if is_lazy(values) else in_memory(values)
 
 
 def as_rows(data: Any) -> Any:
@@ -54,7 +47,7 @@ def as_rows(data: Any) -> Any:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, list | tuple):
-        data = _as_array(data)
+        data = as_array(data)
     return data.reshape((1, -1)) if getattr(data, "ndim", 2) == 1 else data
 
 

@@ -46,6 +46,10 @@ class Sparse(Matrix):
         return values if self._kind is None else self._kind(values)
 
     @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @property
     def is_mostly_implicit(self) -> bool:
         cells = self.shape[0] * self.shape[1]
         return bool(cells > max(ROW_PART_CELLS, _DENSE_ENOUGH * self.values.nnz))

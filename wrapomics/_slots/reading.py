@@ -24,6 +24,11 @@ def require_anndata(adata: Any, name: str = "adata") -> None:
         )
 
 
+def table_in_memory(table: Any) -> pd.DataFrame:
+    """``obs`` or ``var``, which may be lazy."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
 def column(adata: AnnData, axis: str, key: str) -> pd.Series:
     """A column of ``obs`` or ``var``, in memory even if the table is lazy."""
     table = getattr(adata, axis)

@@ -33,10 +33,12 @@ def centred(matrix: Matrix, scaling: Scaling, mean: np.ndarray) -> Centred:
     return centring(matrix, unfitted(matrix, scaling), mean, fill_with_mean=True)
 
 
-def _times(part: Matrix, cell_map: CellMap, weights: np.ndarray) -> np.ndarray:
-    def multiply(piece: Matrix, span: slice) -> np.ndarray:
-        return np.asarray(mapped(piece, cell_map.columns(span)) @ weights[span])
+def _piece_times(piece: Matrix, span: slice, cell_map: CellMap, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(mapped(piece, cell_map.columns(span)) @ weights[span])
 
+
+def _times(part: Matrix, cell_map: CellMap, weights: np.ndarray) -> np.ndarray:
+    multiply = partial(_piece_times, cell_map=cell_map, weights=weights)
     return np.asarray(sum(part.stream_columns(multiply, cells=2**18)))
 
 
@@ -49,6 +51,8 @@ def project(matrix: Matrix, data: Centred, weights: np.ndarray) -> np.ndarray:
     """The centred data times ``weights``."""
     multiply = partial(_project_part, data=data, weights=weights, lean=matrix.is_mostly_implicit)
     with serial_blas:
+        if matrix.lies_in_columns:
+            return _project_part(matrix, slice(None), data, weights, lean=False)
         return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.lean_cells)))
 
 

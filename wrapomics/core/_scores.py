@@ -27,20 +27,23 @@ def mapped(part: Matrix, cell_map: CellMap) -> np.ndarray:
     return out
 
 
-def _part_moments(part: Matrix, _: slice, cell_map: CellMap) -> Moments:
-    def measure(piece: Matrix, span: slice) -> Moments:
-        own, (block, zeros) = cell_map.columns(span), piece.packed()
-        found = block_moments(own.dense(block, np.empty(block.shape)))
-        if zeros == 0:
-            return found
-        image = block_moments(own.dense(np.zeros((1, block.shape[1]))))
-        return pooled([found, image._replace(observed=image.observed * zeros)])
+def _column_moments(piece: Matrix, span: slice, cell_map: CellMap) -> Moments:
+    own, (block, zeros) = cell_map.columns(span), piece.packed()
+    found = block_moments(own.dense(block, np.empty(block.shape)))
+    if zeros == 0:
+        return found
+    image = block_moments(own.dense(np.zeros((1, block.shape[1]))))
+    return pooled([found, image._replace(observed=image.observed * zeros)])
 
-    return Moments(*np.concatenate(part.by_columns(measure), axis=1))
+
+def _part_moments(part: Matrix, _: slice | None, cell_map: CellMap) -> Moments:
+    return Moments(*np.concatenate(part.by_columns(partial(_column_moments, cell_map=cell_map)), axis=1))
 
 
 def moments(matrix: Matrix, cell_map: CellMap) -> Moments:
     """The plain moments of the mapped cells, over all the rows."""
+    if matrix.lies_in_columns:
+        return _part_moments(matrix, None, cell_map)
     return pooled(list(matrix.by_rows(partial(_part_moments, cell_map=cell_map), "Moments", cells=matrix.lean_cells)))
 
 

@@ -25,9 +25,9 @@ class Status(IntEnum):
 
 NAMES = np.array([status.name for status in Status], dtype=object)
 
-_REASONS = {
+REASONS = {
     Status.non_numeric: "not numbers",
-    Status.missing: "too few values",
+    Status.missing: "too many gaps",
     Status.discrete: "at most 3 distinct values",
     Status.nonzero: "many zeros",
     Status.no_spread: "most values equal",
@@ -46,7 +46,7 @@ def preset(labels: Labels, d: int) -> np.ndarray:
 def describe(status: np.ndarray, labels: Labels | None = None) -> str:
     """Count the variables of each status that the data brought about, with examples."""
     parts = []
-    for code, reason in _REASONS.items():
+    for code, reason in REASONS.items():
         if len(found := np.flatnonzero(status == code)):
             examples = f", such as {listed(labels.names(found[:2]))}" if labels and labels.columns is not None else ""
             parts.append(f"{len(found):,} {code.name} ({reason}{examples})")
@@ -55,7 +55,7 @@ def describe(status: np.ndarray, labels: Labels | None = None) -> str:
 
 def status_note(status: np.ndarray, labels: Labels, fate: str) -> list[str]:
     """A sentence on the variables that met this ``fate``, if there are any."""
-    affected = int(np.isin(status, list(_REASONS)).sum())
+    affected = int(np.isin(status, list(REASONS)).sum())
     return (
         [f"{affected:,} of {counted(len(status), 'variable')} {fate}: {describe(status, labels)}."] if affected else []
     )

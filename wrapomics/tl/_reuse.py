@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
 from anndata import AnnData
 
 from .._slots.ddc import StoredFit
-from .._slots.reading import read_matrix, require_anndata
+from .._slots.reading import read_matrix, require_anndata, table_in_memory
 from ._ddc import fastddc
 
 
@@ -25,7 +24,7 @@ def new_fit(adata: AnnData, key: str, layer: str | None, options: dict[str, Any]
     """Run FastDDC in an AnnData of its own, which shares the values, so that ``adata`` stays as it is."""
     values = read_matrix(adata, layer).values
     scratch = AnnData(shape=adata.shape, uns=dict(adata.uns))
-    scratch.var = adata.var.copy() if isinstance(adata.var, pd.DataFrame) else adata.var.to_memory()
+    scratch.var = table_in_memory(adata.var).copy()
     if layer is None:
         scratch.X = values
     else:

@@ -101,6 +101,9 @@ class Design:
         """What the labels keep the test from seeing."""
         unlabelled, hidden = int((self.batch < 0).sum()), self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
+        spelled = pd.Index([str(name).strip().lower() for name in self.names])
+        if spelled.has_duplicates:
+            notes.append(f"Batches {listed(self.names[spelled.duplicated(keep=False)])} differ only in case or spaces.")
         if len(hidden) == len(self.names):
             notes.append("Batch and biology cannot be separated: no stratum has samples from two batches.")
         elif len(hidden):

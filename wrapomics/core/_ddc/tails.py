@@ -97,8 +97,8 @@ class ScalePrior:
         laws = [_law(level) for level in levels.tolist()]
         logs = np.log(scales) - np.array([law.bias for law in laws])[which]
         middle = np.sort(logs)[len(logs) // 2]
-        step = max(0.2 / np.sqrt(2 * laws[-1].freedom), 0.01)
-        width = int(np.ceil(min(abs(laws[0].ends).max(), _REACH / 2) / step))
+        step = max(0.2 / float(np.sqrt(2 * laws[-1].freedom)), 0.01)
+        width = int(np.ceil(min(float(abs(laws[0].ends).max()), _REACH / 2) / step))
         blurs = [law.density(step * np.arange(-width, width + 1)) for law in laws]
         near = abs(logs - middle) <= _REACH
         places = np.rint((logs[near] - middle) / step).astype(int)

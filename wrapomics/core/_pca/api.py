@@ -70,7 +70,8 @@ class PCAResult:
         if np.isnan(self._residual_scale).all():
             raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
         matrix = self._rows(X)
-        matrix.require_dense_room(1 if cutoff else matrix.dtype.itemsize)
+        if matrix.in_memory:
+            matrix.require_dense_room(1 if cutoff else matrix.dtype.itemsize)
         judge = partial(_residual_part, subspace=self._subspace, scale=self._residual_scale, cutoff=cutoff)
         with running(n_jobs, None), serial_blas:
             return matrix.labels.cells(matrix.map_rows(judge, "Residuals", summarise=False)[0]["cells"])

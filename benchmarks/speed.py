@@ -1,0 +1,142 @@
+"""Our time over a baseline's: warm, on the same data and threads, taken in turn."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import wrapomics as wo
+
+from .harness import Job, duration, interleaved, table
+
+_BLAS_SETTLES = 0.15
+
+
+class Race(NamedTuple):
+    """A row of the table."""
+
+    job: str
+    baseline: str
+    goal: float
+    ours: Job
+    theirs: Job
+    settle: float = 0.0
+
+
+def _data(n: int, d: int, dtype: str = "float64") -> np.ndarray:
+    return wo.datasets.simulate(n, d).X.astype(dtype)
+
+
+def _zscore(X: np.ndarray) -> np.ndarray:
+    return (X - X.mean(0)) / X.std(0)
+
+
+def wrap() -> Iterator[Race]:
+    """Against a z-score."""
+    for n, d, goal in ((136, 12_600, 1.5), (1000, 5000, 1.5), (25_000, 1000, 2.5)):
+        for dtype in ("float64", "float32"):
+            X = _data(n, d, dtype)
+            yield Race(f"`wrap`, {n:,} × {d:,}, {dtype}", "z-score", goal, partial(wo.wrap, X), partial(_zscore, X))
+
+
+def corr() -> Iterator[Race]:
+    """Against Pearson's."""
+    X, frame = _data(1000, 5000), pd.DataFrame(_data(1000, 1000))
+    yield Race("`corr`, 1,000 × 5,000", "`np.corrcoef`", 1, lambda: wo.corr(X), lambda: np.corrcoef(X.T), _BLAS_SETTLES)
+    yield Race("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", 0.05, frame.wrap.corr, frame.corr)
+
+
+def fastddc() -> Iterator[Race]:
+    """The whole analysis, against the plain correlation matrix."""
+    X = wo.datasets.prostate().X
+    for search, goal in (("exact", 0.8), ("annoy", 2.0)):
+        ours = partial(wo.fastddc, X, search=search)
+        yield Race(
+            f"`fastddc`, prostate, {search}", "`np.corrcoef`", goal, ours, lambda: np.corrcoef(X.T), _BLAS_SETTLES
+        )
+    for search in ("exact", "annoy"):
+        default = partial(wo.fastddc, X, search=search)
+        yield Race(f"calibrated, prostate, {search}", "not calibrated", 5, partial(default, calibrated=True), default)
+
+
+def classic() -> Iterator[Race]:
+    """Against another Python implementation."""
+    from robpy.outliers import DDC
+
+    frame = wo.datasets.glass().to_df().iloc[:, 13:113]
+    yield Race("`ddc`, glass, columns 14 to 113", "robpy", 0.003, lambda: wo.ddc(frame), lambda: DDC().fit(frame))
+
+
+def video(frames: int = 230, pixels: int = 921_600) -> np.ndarray:
+    """A noisy scene under changing light, of the size of the paper's video."""
+    rng = np.random.default_rng(0)
+    scene, out = rng.uniform(60, 180, pixels).astype(np.float32), np.empty((frames, pixels), np.uint8)
+    lights = rng.standard_normal((3, pixels), np.float32)
+    for frame in out:
+        frame[:] = scene + 4 * rng.standard_normal(3, np.float32) @ lights + 3 * rng.standard_normal(pixels, np.float32)
+    return out
+
+
+def pca() -> Iterator[Race]:
+    """The baseline gets its float32 copy for nothing."""
+    from sklearn.decomposition import PCA
+
+    X = video()
+    theirs = partial(PCA(3, svd_solver="randomized", random_state=0).fit_transform, X.astype(np.float32))
+    yield Race("`pca`, 230 × 921,600 uint8", "scikit-learn", 0.6, lambda: wo.pca(X, n_comps=3), theirs, _BLAS_SETTLES)
+
+
+def distance() -> Iterator[Race]:
+    """Against the dcor package."""
+    import dcor
+
+    x, y = np.random.default_rng(0).standard_normal((2, 100_000))
+    methods = [partial(dcor.distance_correlation, x, y, method=method) for method in ("avl", "mergesort")]
+    faster = methods[int(np.argmin(interleaved(*methods)))]
+    yield Race("`dcor`, 100,000", "dcor", 0.25, lambda: wo.dcor(x, y), faster)
+    test = partial(dcor.independence.distance_covariance_test, x[:200], y[:200], num_resamples=999)
+    yield Race("`dcor_test`, 200, 999 permutations", "dcor", 0.1, lambda: wo.dcor_test(x[:200], y[:200]), test)
+
+
+def threads() -> Iterator[Race]:
+    """Two against one."""
+    jobs = {
+        "`wrap`, 1,000 × 5,000": partial(wo.wrap, _data(1000, 5000)),
+        "`fastddc`, prostate, exact": partial(wo.fastddc, wo.datasets.prostate().X, search="exact"),
+    }
+    for name, job in jobs.items():
+        yield Race(f"{name}, 2 threads", "1 thread", 0.6, partial(job, n_jobs=2), partial(job, n_jobs=1))
+
+
+def read() -> Iterator[Race]:
+    """With all its checks, against pandas alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, counts = Path(folder, "table.tsv"), np.random.default_rng(0).negative_binomial(1, 0.01, (60_000, 500))
+        for kind, values in (("counts", counts), ("decimals", np.log2(counts + 1).round(4))):
+            pd.DataFrame(values).add_prefix("s").add_prefix("g", axis=0).to_csv(path, sep="\t")
+            ours, theirs = partial(wo.read, path, verbose=False), partial(pd.read_csv, path, sep="\t", index_col=0)
+            yield Race(f"`read`, 60,000 × 500 {kind}", "`pd.read_csv`", 1.5, ours, theirs)
+
+
+def _rows(part: Callable[[], Iterator[Race]]) -> Iterator[list[object]]:
+    try:
+        for race in part():
+            ours, theirs = interleaved(race.ours, race.theirs, settle=race.settle)
+            ratio = f"{ours / theirs:.2g}" if ours < 0.1 * theirs else f"{ours / theirs:.2f}"
+            missed = "" if ours <= race.goal * theirs else ", missed"
+            yield [race.job, race.baseline, duration(ours), duration(theirs), ratio, f"{race.goal:g}{missed}"]
+    except (ImportError, OSError) as error:
+        yield [part.__name__, f"skipped: {error}", "", "", "", ""]
+
+
+def run(only: str) -> None:
+    """All the parts."""
+    parts = (wrap, corr, fastddc, classic, pca, distance, threads, read)
+    rows = (row for part in parts if only in part.__name__ for row in _rows(part))
+    table("Speed", ["job", "baseline", "ours", "baseline's", "ratio", "goal"], rows)

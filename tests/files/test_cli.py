@@ -1,0 +1,160 @@
+import csv
+import io
+import json
+import shutil
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+from typer.testing import CliRunner
+
+import wrapomics as wo
+from wrapomics.cli import _app
+
+HOSTILE = ["<script>window.hacked=1</script>", "=1+1", r"$\frac$", "<img src=x onerror='window.hacked=1'>"]
+OUTPUTS = ["flagged_cells.tsv", "report.html", "result.h5ad", "samples.tsv"]
+
+
+def run(*arguments, code=0):
+    result = CliRunner().invoke(_app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.stderr
+    return result
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = wo.datasets.simulate(24, 200, outliers=0).to_df().T + 8
+    values.index = [*HOSTILE, *values.index[4:]]
+    values.columns = [*HOSTILE, *values.columns[4:]]
+    values.iloc[:4, :4] += 9 * np.eye(4)
+    values.iloc[50:120, 18:] += 4
+    values.to_csv("table.tsv", sep="\t")
+    sheet = {"run": [HOSTILE[3]] * 18 + [HOSTILE[1]] * 6, "condition": ["x", "y"] * 12}
+    pd.DataFrame(sheet, values.columns).iloc[::-1].to_csv("sheet.csv")
+    return values
+
+
+SCAN = ("scan", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--strata", "condition", "-o", "out")
+
+
+def test_scan_writes_four_files_and_keeps_them(table, tmp_path):
+    result = run(*SCAN, "--json")
+    summary = json.loads(result.stdout)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == OUTPUTS
+    assert summary["batch"]["pvalue"] < 0.01
+    assert "samples in columns" in result.stderr
+    saved = anndata.read_h5ad("out/result.h5ad")
+    close(saved.layers["ddc_pvalues"], wo.fastddc(table.T, calibrated=True).pvalues)
+    assert len(pd.read_csv("out/flagged_cells.tsv", sep="\t")) == summary["n_flagged_cells"]
+    for name in ("flagged_cells.tsv", "samples.tsv"):
+        fields = {
+            field
+            for row in csv.reader((tmp_path / "out" / name).read_text().splitlines(), "excel-tab")
+            for field in row
+        }
+        assert "'=1+1" in fields
+        assert "=1+1" not in fields
+    assert "--force" in run(*SCAN, code=1).stderr
+    assert "Leave out --published" in run(*SCAN, "--force", "--published").stderr
+
+
+def test_a_failure_while_writing_leaves_earlier_results_whole(table, tmp_path, monkeypatch):
+    run(*SCAN)
+    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    monkeypatch.setattr("wrapomics.cli._scan.render", lambda *_: open("/no/such/folder", "w"))  # noqa: SIM115
+    run(*SCAN, "--force", "--quantile", 0.9, code=1)
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+def test_counts_and_intensities_are_prepared(table):
+    depth = np.geomspace(1, 8, 24)
+    means = 2 ** (wo.datasets.simulate(24, 600, outliers=0).X.T / 4 + np.linspace(-3, 10, 600)[:, None])
+    pd.DataFrame(np.random.default_rng(0).poisson(means * depth)).add_prefix("s").add_prefix("g", axis=0).to_csv(
+        "counts"
+    )
+    (2**table * 1000).to_csv("linear")
+    for name, kind in (("linear", "intensities"), ("table.tsv", "none"), ("counts", "counts")):
+        assert json.loads(run("scan", name, "--json", "-o", kind + "-out").stdout)["prepared_as"] == kind
+    close(anndata.read_h5ad("intensities-out/result.h5ad").X, table.T + np.log2(1000))
+    saved = anndata.read_h5ad("counts-out/result.h5ad")
+    assert 300 < saved.n_vars < 500
+    close(saved.obs["prepare_depth"] / depth / np.mean(saved.obs["prepare_depth"] / depth), np.ones(24), 0.1)
+    close(saved.X, np.log2(1 + saved.layers["original"] / saved.obs[["prepare_depth"]].to_numpy()))
+    assert json.loads(run("scan", "counts", "--json", "--prepare", "none").stdout)["n_variables"] == 600
+
+
+def test_the_filters_give_what_the_functions_give(table, quiet):
+    run("wrap", "table.tsv", "-o", "wrapped.csv.gz")
+    again = wo.read("wrapped.csv.gz").to_df()
+    assert again.columns.tolist() == table.index.tolist()
+    close(again, wo.wrap(table.T))
+    for name, expected in (("impute", wo.fastddc(table.T, calibrated=True).imputed.T), ("corr", wo.corr(table.T))):
+        close(pd.read_csv(io.StringIO(run(name, "table.tsv").stdout), sep="\t", index_col=0), expected)
+    assert len(run("corr", "table.tsv", "--top", 3).stdout.splitlines()) == 601
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("scan", "absent"), "no file"),
+        (("scan", "sheet.csv"), "no column of numbers"),
+        (("scan", "table.tsv", "--batch", "run"), "--samples"),
+        (("scan", "table.tsv", "--strata", "run"), "needs --batch"),
+        (("scan", "table.tsv", "--decimal", ","), "--missing if"),
+        (("scan", "table.tsv", "-o", "sheet.csv"), "is a file"),
+        (("wrap", "table.tsv", "-o", "sheet.csv"), "--force"),
+        (("wrap", "table.tsv", "--transform", "bend"), "must be one of"),
+    ],
+)
+def test_bad_input_gives_one_line_on_standard_error(arguments, message, table):
+    result = run(*arguments, code=1)
+    assert result.stdout == ""
+    assert message in result.stderr.splitlines()[-1]
+
+
+def test_help_and_version():
+    assert wo.__version__ in run("--version").stdout
+    for name in ("scan", "wrap", "impute", "corr", "demo"):
+        assert f"  wrapomics {name} " in run(name, "--help").stdout
+
+
+def test_the_demo_is_a_scan_with_a_cellmap(tmp_path):
+    assert "Samples differ by" in run("demo", "-o", tmp_path).stdout
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cellmap.png", *OUTPUTS]
+    assert {"wrapped", "ddc_flags"} <= set(anndata.read_h5ad(tmp_path / "result.h5ad").layers)
+
+
+def test_the_report_works_offline_and_keeps_text_as_text(table, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("needs chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    run(*SCAN)
+    with sync_playwright() as playwright:
+        page, events = playwright.chromium.launch(executable_path=browser).new_page(offline=True), []
+        page.on("pageerror", events.append)
+        page.on(
+            "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or events.append(request)
+        )
+        page.goto((tmp_path / "out" / "report.html").as_uri())
+        page.locator("#cellmap .hm image").wait_for()
+        assert page.inner_text("#findings").startswith("Samples differ by")
+        column = page.evaluate("JSON.parse(data.textContent).variables").index(HOSTILE[0])
+        row = page.evaluate("JSON.parse(data.textContent).samples").index(HOSTILE[0])
+        area = page.locator("#cellmap .nsewdrag").first
+        area.scroll_into_view_if_needed()
+        box = area.bounding_box()
+        x, y = box["x"] + box["width"] * (column + 0.5) / 100, box["y"] + box["height"] * (row + 0.5) / 24
+        page.mouse.move(x, y)
+        hover = page.locator("#cellmap .hovertext").text_content()
+        assert f"sample {HOSTILE[0]}gene {HOSTILE[0]}value {table.iloc[0, 0]:.4g}predicted " in hover
+        page.mouse.move(box["x"] + 50, box["y"] + 50)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 250, box["y"] + 150, steps=4)
+        page.mouse.up()
+        page.wait_for_function("cellmap.layout.xaxis.range[1] < 50")
+        assert page.evaluate("window.hacked") is None
+        assert events == []

@@ -1,0 +1,102 @@
+"""On a real cluster of two processes."""
+
+import json
+import os
+from functools import partial
+from pathlib import Path
+
+import anndata
+import dask.array as da
+import distributed
+import numpy as np
+import pytest
+from helpers import close, modules, same
+from scipy import sparse
+from typer.testing import CliRunner
+
+import wrapomics as wo
+from wrapomics.cli import _app
+
+X = modules(600, 40)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def watched(action):
+    """X, with ``action()`` called whenever its fourth chunk is read."""
+
+    def read(block, block_id=None):
+        if block_id[0] == 3:
+            action()
+        return block
+
+    return da.from_array(X, (100, -1)).map_blocks(read, meta=X[:0])
+
+
+def test_a_backed_file_goes_through_the_workers_and_to_zarr(client, tmp_path):
+    anndata.AnnData(sparse.csr_matrix(X)).write_h5ad(tmp_path / "in.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "in.h5ad", backed="r")
+    wo.pp.wrap(adata)
+    wo.tl.fastddc(adata, calibrated=True)
+    wo.write(adata, tmp_path / "out.zarr")
+    saved = anndata.read_zarr(tmp_path / "out.zarr")
+    same(saved.layers["wrapped"], wo.wrap(X))
+    close(saved.layers["ddc_pvalues"], wo.fastddc(X, calibrated=True).pvalues)
+
+
+def test_the_model_is_one_task_of_the_graph(client):
+    residuals = wo.fastddc(X).model.apply(da.from_array(X, (50, -1))).residuals
+    assert sum(key[0].startswith("model-") for key in residuals.dask) == 1
+    close(residuals, wo.fastddc(X).residuals)
+
+
+def test_a_worker_that_dies_in_mid_run_changes_nothing(client, tmp_path):
+    def die_once(mark):
+        if not mark.exists():
+            mark.touch()
+            os._exit(1)
+
+    mark = tmp_path / "alive"
+    mark.touch()
+    adata = anndata.AnnData(watched(partial(die_once, mark)))
+    for step in (wo.tl.fastddc, partial(wo.write, path=tmp_path / "out.zarr")):
+        client.wait_for_workers(2)
+        mark.unlink()
+        step(adata)
+        assert mark.exists()
+    saved, expected = anndata.read_zarr(tmp_path / "out.zarr"), wo.fastddc(X)
+    close(saved.layers["ddc_residuals"], expected.residuals)
+    close(saved.obs["ddc_score"], expected.row_scores)
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.h5ad"])
+def test_an_interrupted_write_leaves_nothing_new_and_the_old_whole(client, name, tmp_path):
+    wo.write(anndata.AnnData(X), tmp_path / name)
+    adata = wo.read(tmp_path / name, lazy=True)
+    adata.layers["failing"] = watched(partial(Path("/no/such/file").read_text))
+    for target in (name, "new-" + name):
+        with pytest.raises(FileNotFoundError):
+            wo.write(adata, tmp_path / target, overwrite=True)
+    assert [path.name for path in tmp_path.iterdir() if not path.name.startswith(".incomplete")] == [name]
+    same(wo.read(tmp_path / name).X, X)
+
+
+def test_scan_runs_on_the_cluster(client, tmp_path):
+    counts = anndata.AnnData(sparse.csr_matrix(np.random.default_rng(0).poisson(2 ** (4 + X.clip(-4, 4) / 2))))
+    counts.obs["run"] = np.arange(600) % 2
+    counts.write_zarr(tmp_path / "in.zarr")
+    summaries = []
+    for name, more in (("local", []), ("cluster", ["--scheduler", client.scheduler.address])):
+        arguments = ["scan", str(tmp_path / "in.zarr"), "--batch", "run", "--json", "-o", str(tmp_path / name), *more]
+        result = CliRunner().invoke(_app, arguments)
+        assert result.exit_code == 0, result.stderr
+        summaries.append(json.loads(result.stdout)["findings"])
+    assert summaries[0] == summaries[1]
+    close(
+        *(anndata.read_h5ad(tmp_path / name / "result.h5ad").layers["ddc_residuals"] for name in ("local", "cluster"))
+    )

@@ -1,0 +1,159 @@
+"""The Dask graphs behind `Lazy`. Dask is imported only inside these functions."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._runtime.parallel import running
+
+_ADDED_AT_ONCE = 4
+
+
+def require_dask() -> None:
+    """Say how to get it."""
+    if find_spec("dask") is None:
+        raise ImportError(
+            "Data that stays on disk needs Dask. Install wrapomics with its extra 'dask', "
+            "or load the data first, as with adata.to_memory()."
+        )
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """A function with its model. It is one node of a graph, so a worker receives it once."""
+
+    function: Callable[..., Any]
+
+
+def _run(shared: _Shared, *blocks: Any, constants: tuple[Any, ...]) -> Any:
+    with running(1, False):  # Dask's threads are the parallelism
+        return shared.function(*constants, *blocks)
+
+
+def _cut(block: Any, rows: Any, columns: Any) -> Any:
+    """A copy, so that a small piece does not keep a large block alive."""
+    block = block.tocsr() if sparse.issparse(block) and block.format == "coo" else block
+    return block[rows][:, columns].copy()
+
+
+def _joined(*blocks: Any, across: int) -> Any:
+    grid = [list(blocks[at : at + across]) for at in range(0, len(blocks), across)]
+    if not any(map(sparse.issparse, blocks)):
+        return (np.ma if any(map(np.ma.isMA, blocks)) else np).vstack([_side_by_side(row) for row in grid])
+    return sparse.vstack([sparse.hstack(list(map(sparse.csr_array, row)), format="csr") for row in grid], format="csr")
+
+
+def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
+    return blocks[0] if len(blocks) == 1 else (np.ma if any(map(np.ma.isMA, blocks)) else np).hstack(blocks)
+
+
+def _sum(*terms: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(terms[1:], terms[0]))
+
+
+def by_chunk(chunks: Sequence[int], chosen: slice | np.ndarray) -> list[tuple[int, Any, int]]:
+    """For each chunk that holds some of these ascending positions: its number, which ones, and how many."""
+    edges = np.concatenate([[0], np.cumsum(chunks)])
+    if isinstance(chosen, slice):
+        start, stop, _ = chosen.indices(int(edges[-1]))
+        cuts = np.clip(edges, start, max(start, stop))
+        ends = [(at, int(cuts[at] - edges[at]), int(cuts[at + 1] - edges[at])) for at in np.flatnonzero(np.diff(cuts))]
+        found: list[Any] = [(int(at), slice(low, high), high - low) for at, low, high in ends]
+    else:
+        cuts = np.searchsorted(chosen, edges)
+        found = [
+            (int(at), chosen[cuts[at] : cuts[at + 1]] - edges[at], int(cuts[at + 1] - cuts[at]))
+            for at in np.flatnonzero(np.diff(cuts))
+        ]
+    return found or [(0, slice(0, 0), 0)]
+
+
+class Graph:
+    """Tasks on pieces of Dask arrays. Each method that adds one returns its key."""
+
+    def __init__(self) -> None:
+        self._name = f"wrapomics-{uuid.uuid4().hex}"
+        self._tasks: dict[Any, Any] = {}
+        self._arrays: dict[str, Any] = {}
+        self._shared: dict[int, Any] = {}
+
+    def add(self, function: Callable[..., Any], *keys: Any) -> Any:
+        """Call a small function on the results of other tasks."""
+        return self._keep((function, *keys))
+
+    def _keep(self, task: Any, kind: str = "task") -> Any:
+        key = (f"{kind}-{self._name}", len(self._tasks))
+        self._tasks[key] = task
+        return key
+
+    def call(self, function: Callable[..., Any], constants: tuple[Any, ...], *keys: Any) -> Any:
+        """Call a function that may be large, and that many tasks share."""
+        if id(function) not in self._shared:
+            self._shared[id(function)] = self._keep(_Shared(function), "model")
+        return self.add(partial(_run, constants=constants), self._shared[id(function)], *keys)
+
+    def cuts(self, array: Any, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
+        """What each block holds of these rows and columns, row by row; and the sizes of those pieces."""
+        self._arrays[array.name] = array
+        down, across = by_chunk(array.chunks[0], rows), by_chunk(array.chunks[1], columns)
+        keys = [
+            (array.name, i, j)
+            if (height, width) == (array.chunks[0][i], array.chunks[1][j])
+            else self.add(partial(_cut, rows=top, columns=left), (array.name, i, j))
+            for i, top, height in down
+            for j, left, width in across
+        ]
+        return keys, tuple(tuple(size for _, _, size in axis) for axis in (down, across))
+
+    def piece(self, array: Any, rows: slice, columns: slice) -> Any:
+        """These rows and columns as one block."""
+        keys, chunks = self.cuts(array, rows, columns)
+        return keys[0] if len(keys) == 1 else self.add(partial(_joined, across=len(chunks[1])), *keys)
+
+    def total(self, keys: list[Any]) -> Any:
+        """The sum, as a tree, so that few terms are held at a time."""
+        while len(keys) > 1:
+            keys = [self.add(_sum, *keys[at : at + _ADDED_AT_ONCE]) for at in range(0, len(keys), _ADDED_AT_ONCE)]
+        return keys[0]
+
+    def _whole(self) -> Any:
+        from dask.highlevelgraph import HighLevelGraph
+
+        return HighLevelGraph.from_collections(self._name, dict(self._tasks), list(self._arrays.values()))
+
+    def fetch(self, keys: list[Any]) -> list[Any]:
+        """The results, by whichever scheduler the user has set up."""
+        import dask
+        from dask.delayed import Delayed
+
+        own = [self.add(_same, key) for key in keys]
+        whole = self._whole()
+        return list(dask.compute(*(Delayed(key, whole, layer=self._name) for key in own), optimize_graph=False))
+
+    def array(self, keys: list[Any], chunks: Any, example: Any) -> Any:
+        """A Dask array of these blocks, row by row, which are of the kind and dtype of ``example``."""
+        import dask.array
+        from dask.highlevelgraph import HighLevelGraph
+
+        name, whole = f"result-{uuid.uuid4().hex}", self._whole()
+        blocks = {(name, *divmod(at, len(chunks[1]))): (_same, key) for at, key in enumerate(keys)}
+        graph = HighLevelGraph({**whole.layers, name: blocks}, {**whole.dependencies, name: {self._name}})
+        meta = type(example)((0, 0), dtype=example.dtype) if sparse.issparse(example) else example[:0, :0].copy()
+        return dask.array.Array(graph, name, chunks, meta=meta)
+
+
+def _same(result: Any) -> Any:
+    return result
+
+
+def join(blocks: list[Any], across: int) -> Any:
+    """One matrix from its blocks, row by row."""
+    return blocks[0] if len(blocks) == 1 else _joined(*blocks, across=across)

@@ -1,0 +1,107 @@
+"""Names and annotation as an AnnData can hold and save them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime.notices import counted, listed
+from ._numbers import MISSING_LABELS, parse
+
+_FILE_ENDING = re.compile(
+    r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sorted|dedup|markdup))*\.(bam|sam|cram|raw|d|dia|mzml|wiff)$",
+    re.IGNORECASE,
+)
+_MONTH = "(Jan|Feb|M[aä]r|Mrz|Apr|Ma[iy]|Jun|Jul|Aug|Sept?|O[ck]t|Nov|De[cz])"
+_DATE = re.compile(
+    rf"\d\d?[-. ]+{_MONTH}([-. ]\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d( .*)?|\d\d?[/.]\d\d?[/.](\d\d|\d{{4}})",
+    re.IGNORECASE,
+)
+_FORMULA = re.compile(r"'*[=+\-@\t\r].")
+_CODE = re.compile(r"0\d|.*\d[eE]\d|\d{16}")  # such as 007 or the well 1E5, which a number would not give back
+
+
+def as_cell(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return "'" + text if _FORMULA.match(text.lstrip(" ").replace("\n", " ")) and parse(text, ".") is None else text
+
+
+def from_cell(text: str) -> str:
+    """Undo `as_cell`, and join accents to their letters, which macOS keeps apart."""
+    text = unicodedata.normalize("NFC", text)
+    return text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text
+
+
+def column_name(name: str) -> str:
+    """h5ad and zarr take slashes for groups, and keep some names for themselves."""
+    name = re.sub(r"[/\\]", "_", name)
+    return name if name.strip(".") and name != "_index" else f"column{name}"
+
+
+def typed(texts: Sequence[str], decimal: str | None = ".") -> Any:
+    """Numbers if all are and there is a ``decimal`` mark, and else categories in the order of first appearance."""
+    levels = [text for text in dict.fromkeys(texts) if text not in MISSING_LABELS]
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
+    numbers = []
+    for text in levels:
+        if decimal is None or (number := parse(text, decimal)) is None or _CODE.match(text):
+            break
+        numbers.append(number)
+    if len(set(numbers)) < len(levels):
+        return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+    values = np.append(numbers, np.nan)[codes]
+    return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values
+
+
+def frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
+    """``obs`` or ``var``. A name that repeats gets a number."""
+    table: dict[str, Any] = {}
+    for given, values in columns:
+        name, count = column_name(given), 1
+        while name in table:
+            name, count = f"{column_name(given)}.{count}", count + 1
+        table[name] = values
+    return pd.DataFrame(table, index=pd.Index(index, dtype=object))
+
+
+def is_path(name: str) -> bool:
+    """A slash alone does not make a path: a sample may be called ``WT/KO``."""
+    return bool(
+        _FILE_ENDING.search(name) or re.match(r"[A-Za-z]:\\|\\\\|\.{0,2}/.*/|.*[/\\].*\.[A-Za-z]\w{1,5}$", name)
+    )
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Paths without their folders and endings, as far as that keeps them apart."""
+    parts = [[part for part in re.split(r"[/\\]", name) if part] if is_path(name) else [name] for name in names]
+    stems = [[*each[:-1], _FILE_ENDING.sub("", each[-1])] for each in parts]
+    for depth in range(1, max(map(len, stems), default=0) + 1):
+        for choice in (slice(-depth, 1 - depth or None), slice(-depth, None)):
+            short = ["_".join(filter(None, stem[choice] or stem)) for stem in stems]
+            if all(short) and len(set(short)) == len(set(names)):
+                return short
+    return list(names)
+
+
+def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]:
+    """On names that a spreadsheet changed, that repeat or are empty, or that belong to a sum."""
+    found = []
+    if dates := [name for name in variables if len(name) < 25 and _DATE.fullmatch(name)]:
+        found.append(
+            f"{counted(len(dates), 'identifier')} look like dates, such as {listed(dates, 3)}: a spreadsheet may "
+            "have made them of names like MARCH1 or SEPT2. They are kept as they are."
+        )
+    for noun, names in (("sample", samples), ("variable", variables)):
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            found.append(f"Some {noun} names repeat, and are kept as they are: {listed(repeated, 3)}.")
+        if "" in names:
+            found.append(f"{counted(list(names).count(''), noun)} without a name.")
+        if len(names) and names[-1].lower().rstrip(":") in {"total", "totals", "sum", "mean", "average"}:
+            found.append(f"The last {noun} is called {names[-1]!r}. If it sums up the others, delete it.")
+    return found

@@ -1,0 +1,79 @@
+"""A text file or a workbook as records, with the first ones split for a look."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+
+from ._records import Row, find_separator, records, split
+from ._text import Lines, TextFile
+from ._workbook import is_workbook, sheet_lines
+
+_HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 1000, 400_000, 12
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user has settled. See `read`."""
+
+    samples_in: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+    id_column: str | None = None
+    annotation: Sequence[str] = ()
+    missing: Sequence[str] = ()
+
+
+def take_head(lines: Lines) -> list[tuple[int, str]]:
+    """The first lines that hold anything but comments, and the comments among them."""
+    head, size, count = [], 0, 0
+    for number, line in lines:
+        if line.strip():
+            head.append((number, line))
+            size, count = size + len(line), count + (not line.startswith("#"))
+        if (
+            count >= _HEAD_LINES
+            or len(head) > 100 * _HEAD_LINES
+            or (size > _HEAD_CHARACTERS and count >= _FEWEST_HEAD_LINES)
+        ):
+            break
+    return head
+
+
+@dataclass
+class Grid:
+    """``head`` is split already. ``rest`` can be read once."""
+
+    sep: str
+    head: list[Row]
+    rest: Lines
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, lines: Lines, sep: str | None, *, numeric: bool = True) -> Grid:
+        """Find the separator, unless it is given."""
+        first = take_head(lines)
+        sep = sep or find_separator(first, numeric=numeric)
+        rest = records(chain(first, lines), sep)
+        rows = [Row(number, split(record, sep)) for number, record in take_head(rest)]
+        head = [row for row in rows if any(row.fields) and row.fields[0].rstrip(sep) != "sep="]
+        if not head:
+            raise ValueError("It is empty.")
+        return cls(sep, head, rest)
+
+
+def open_lines(path: Path, options: Options) -> tuple[Callable[..., Lines], str | None, list[str]]:
+    """A function that gives the lines from the start; their separator, if it is known; and warnings."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    if is_workbook(path, start):
+        rows, notes = sheet_lines(path, options.sheet)
+        return (lambda **_: iter(rows)), "\t", notes
+    text = TextFile.of(path, options.encoding)
+    guess = f"{path.name} is not valid UTF-8, and was read as {text.encoding}. If names look wrong, set encoding=."
+    return text.lines, options.sep, [guess] if text.guessed else []

@@ -1,0 +1,83 @@
+"""Numbers as people write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import cache
+
+_SPELLINGS = ("NA", "N/A", "NaN", "#N/A", "#NA", "null", "<NA>")
+MISSING_LABELS = frozenset(["", *_SPELLINGS, *map(str.lower, _SPELLINGS), *map(str.upper, _SPELLINGS)])
+# These could be a label's value, but in place of a number they are a gap. #NV is #N/A in German.
+MISSING = MISSING_LABELS | {
+    "None",
+    "Null",
+    "Na",
+    "-nan",
+    ".",
+    "-",
+    "–",
+    "#NUM!",
+    "#DIV/0!",
+    "#VALUE!",
+    "#NV",
+    "Filtered",
+}
+
+_SPACES = " \xa0\u202f\u2009'’"
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_CONVINCING = 30  # so many numbers, all with three digits after the mark, are no accident
+
+
+@cache
+def _pattern(decimal: str) -> re.Pattern[str]:
+    point, groups = re.escape(decimal), ("," if decimal == "." else ".") + _SPACES
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}})+)"
+    return re.compile(
+        rf"[+\-−]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+\-−]?[0-9]+)?|(?i:inf|infinity))"
+    )
+
+
+@cache
+def _translation(decimal: str) -> dict[int, str | None]:
+    return {ord(mark): None for mark in ".," + _SPACES} | {ord(decimal): ".", ord("−"): "-"}
+
+
+def parse(text: str, decimal: str) -> float | None:
+    """The number, or None if the text is not one."""
+    return float(text.translate(_translation(decimal))) if _pattern(decimal).fullmatch(text) else None
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether it is a number with either decimal mark."""
+    return bool(_pattern(".").fullmatch(text) or _pattern(",").fullmatch(text))
+
+
+def find_decimal(cells: Iterable[tuple[int, str]], sep: str) -> str:
+    """The decimal mark of these (line, text) pairs. ``1,234`` alone does not tell it."""
+    votes, whole = {".": 0, ",": 0}, 0
+    doubtful: list[tuple[int, str]] = []
+    for line, text in cells:
+        if "." not in text and "," not in text:
+            whole += text.isdigit() and len(text) > 1
+        elif _EITHER_WAY.fullmatch(text):
+            doubtful.append((line, text))
+        else:
+            for mark in votes:
+                votes[mark] += bool(_pattern(mark).fullmatch(text))
+            if sum(votes.values()) >= _CONVINCING:
+                break
+    if any(votes.values()) or not doubtful:
+        return max(votes, key=votes.__getitem__)
+    line, text = doubtful[0]
+    if "." in text:
+        if sep == "," or not whole or (sep != ";" and len(doubtful) < 3):
+            return "."
+    elif sep == ";" and not whole:
+        return ","
+    elif whole >= 3 and (sep == "," or (sep != ";" and len(doubtful) >= _CONVINCING)):
+        return "."
+    raise ValueError(
+        f"Line {line} has {text!r}, where the mark could be a decimal mark or separate thousands, and no other "
+        "number settles it. Name the decimal mark with decimal='.' or decimal=','."
+    )

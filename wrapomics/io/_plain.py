@@ -1,0 +1,167 @@
+"""Find the header and the roles of the columns in a table of no known format."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+from .._runtime.notices import listed
+from ._body import Body, Layout, column_of
+from ._grid import Grid, Options
+from ._numbers import MISSING, looks_numeric
+from ._records import Row, common_width
+
+_SAMPLED_CELLS = 50_000
+_IDENTIFIER = re.compile(
+    r"|ids?|name|mz|m z|mass|.* id|(.* )?(gene|probe|protein|feature|transcript|sample|entrez)s?( ?(id|name))?"
+)
+_ANNOTATION = re.compile(
+    r"(gene |transcript |effective |eff |exon |sequence )?length|(entrez|ncbi|hgnc|tax)( ?gene)?( ?id)?|"
+    r"(gene|probe|protein|transcript|feature)s?( ?(id|name|symbol|type|biotype))?s?|id|symbol|name|description|"
+    r"chr|chrom|chromosome( name)?|seqnames?|strand|gc( content)?|percentage gene gc content|"
+    r"base ?mean|log2 ?fold ?change|log ?fc|p ?value|padj|fdr|"
+    r"total|sum|mean|average|batch|run|plate|age|group|condition"
+)
+_POSITION = re.compile(r"(gene |tx ?|chrom ?)?(start|end|stop|width|pos|position)( position| bp)?")
+_CHROMOSOME = re.compile(r"chr|chrom|chromosome.*|seqnames?|strand")
+
+
+def normal_name(name: str) -> str:
+    """Lower case, with a space for each run of other characters, so that R's dots do not matter."""
+    return re.sub(r"[\W_]+", " ", name.lower()).strip()
+
+
+def _kinds(fields: Sequence[str], missing: Collection[str]) -> tuple[int, list[str]]:
+    """The number of numbers, and the words."""
+    present = [field for field in fields if field not in missing]
+    words = [field for field in present if not looks_numeric(field)]
+    return len(present) - len(words), words
+
+
+def is_text(fields: Sequence[str], missing: Collection[str]) -> bool:
+    """Nothing but words, or names of many kinds with a few numbers among them. All else is data."""
+    numbers, words = _kinds(fields, missing)
+    return bool(words) and (numbers == 0 or (len(set(words)) >= 3 and len(words) >= 3 * numbers))
+
+
+def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
+    """The first row before the numbers that names all of their columns, or else all but the first column."""
+    later = [row for row in head if not row.is_comment and len(row.fields) == width]
+    later = later[len(later) // 2 :][:20]
+    kinds = (_kinds(column_of(later, at), missing) for at in range(width))
+    numeric = [at for at, (numbers, words) in enumerate(kinds) if numbers > len(words)]
+    filled = [at for at in range(width) if any(column_of(later, at))]
+    numeric = [at for at in numeric if at != filled[0]] or numeric
+    if not numeric:
+        return next((at for at, row in enumerate(head) if not row.is_comment and len(row.fields) >= width - 1), 0)
+
+    def is_data(row: Row) -> bool:
+        numbers, words = _kinds([row.fields[at] for at in numeric if at < len(row.fields)], missing)
+        return not row.is_comment and len(row.fields) > numeric[-1] and numbers >= max(len(words), 1)
+
+    first = next((at for at, row in enumerate(head) if is_data(row)), len(head))
+
+    def names(at: int, shift: int) -> bool:
+        fields = [""] * shift + head[at].fields
+        named = [fields[column] for column in numeric if column < len(fields) and fields[column]]
+        return len(fields) > numeric[-1] and 2 * len(named) > len(numeric) and (not shift or len(fields) == width)
+
+    plain = [at for at in range(first) if not head[at].is_comment]
+    found = [at for at in plain if names(at, 0)] or [at for at in plain[::-1] if names(at, 1)]
+    commented = [at for at in range(first) if head[at].is_comment and names(at, 0)]
+    if found or commented:
+        return found[0] if found else commented[-1]
+    at = min(first, len(head) - 1)
+    corner, labels = normal_name(head[at].fields[filled[0]]), [head[at].fields[column] for column in numeric]
+    counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
+    if not (_IDENTIFIER.fullmatch(corner) or counting):
+        raise ValueError(
+            f"It seems to have no header: line {head[at].line} starts with {listed(head[at].fields, 3)}. "
+            f"Add a line of names, or if these are the names, pass header_line={head[at].line}."
+        )
+    return at
+
+
+def header_at(grid: Grid, line: int) -> int:
+    """The position in the head of the header that the user named."""
+    at = next((at for at, row in enumerate(grid.head) if row.line == line), None)
+    if at is None:
+        raise ValueError(f"header_line={line} names an empty line, or one too far down.")
+    return at
+
+
+def _identifier(names: list[str], body: list[Row], options: Options) -> int | None:
+    if options.id_column is not None:
+        if options.id_column and options.id_column not in names:
+            raise ValueError(f"id_column={options.id_column!r} is not among its columns: {listed(names, 10)}.")
+        return names.index(options.id_column) if options.id_column else None
+    at = next(at for at in range(len(names)) if names[at] or any(column_of(body, at)))
+    column, name = column_of(body, at), normal_name(names[at])
+    row_numbers = column in ([str(i + start) for i in range(len(column))] for start in (0, 1))
+    if row_numbers and not name and at + 1 < len(names) and is_text(column_of(body, at + 1), MISSING):
+        return at + 1
+    if not _IDENTIFIER.fullmatch(name) and not _kinds(column, MISSING)[1]:
+        stems = [re.sub(r"\d", "", each) for each in names]
+        fractions = sum("." in field or "," in field for field in column)
+        if 2 * fractions > len(column) or stems.count(stems[at]) > 1 or 2 * len(set(column)) < len(column):
+            texts = [j for j in range(len(names)) if is_text(column_of(body, j), MISSING)]
+            if len(texts) == 1 and _IDENTIFIER.fullmatch(normal_name(names[texts[0]])):
+                return texts[0]
+            raise ValueError(
+                f"Its first column, {names[at]!r}, looks like values and not like identifiers. If it does name "
+                f"the rows, pass id_column={names[at]!r}. If nothing does, pass id_column=''."
+            )
+    return at
+
+
+def plain_layout(grid: Grid, options: Options, samples: Collection[str]) -> Layout:
+    """A column that the sample sheet lists among its ``samples`` is never annotation."""
+    head, missing = grid.head, MISSING | set(options.missing)
+    width = common_width([row for row in head if not row.is_comment and len(row.fields) > 1] or head)
+    at = _find_header(head, width, missing) if options.header_line is None else header_at(grid, options.header_line)
+    names, body = list(head[at].fields), [row for row in head[at + 1 :] if not row.is_comment and len(row.fields) > 1]
+    if not body:
+        raise ValueError("It has no rows of values. If the separator was mistaken, name it with sep=.")
+    used = max(max((j for j, field in enumerate(row.fields) if field), default=0) for row in body[:20]) + 1
+    if len(names) == width - 1 and (used == width or not _IDENTIFIER.fullmatch(normal_name(names[0]))):
+        names.insert(0, "")  # as R writes it
+    names = (names + [""] * width)[: max(width, max(j for j, name in enumerate(["", *names]) if name or not j))]
+    if unknown := set(options.annotation) - set(names):
+        raise ValueError(f"annotation= names columns that it lacks: {listed(sorted(unknown))}.")
+    identifier = _identifier(names, body, options)
+    body = body[:: max(len(body) * width // _SAMPLED_CELLS, 1)] if len(body) > 50 else body
+    normal = [normal_name(name) for name in names]
+    mapped = any(map(_CHROMOSOME.fullmatch, normal))
+    values, annotation, by_name = [], [], []
+    for j, name in enumerate(names):
+        column = column_of(body, j)
+        known = _ANNOTATION.fullmatch(normal[j]) or (mapped and _POSITION.fullmatch(normal[j]))
+        if j == identifier or not (name or any(column)):
+            continue
+        if name in options.annotation or (name not in samples and (known or is_text(column, missing))):
+            annotation.append(j)
+            by_name += [name] if name not in options.annotation and not is_text(column, missing) else []
+        elif name:
+            values.append(j)
+        else:
+            raise ValueError(f"Column {j + 1} holds numbers, but has no name in the header on line {head[at].line}.")
+    if by_name:
+        grid.warnings.append(f"Took {listed(by_name, 10)} for annotation by name. Rename any that is data.")
+    if among := [names[j] for j in annotation if values and values[0] < j < values[-1] and names[j] not in by_name]:
+        grid.warnings.append(f"Took {listed(among)} for annotation, as it holds text, though it stands among the data.")
+    return Layout(names, identifier, values, annotation, at + 1)
+
+
+def check_annotation(body: Body, options: Options) -> None:
+    """The first rows chose the annotation. Refuse a column that turns out to be numbers further down."""
+    missing = MISSING | set(options.missing)
+    for name, column in body.annotation:
+        normal = normal_name(name)
+        if name in options.annotation or _ANNOTATION.fullmatch(normal) or _POSITION.fullmatch(normal):
+            continue
+        if not is_text(column, missing) and _kinds(column, missing)[0]:
+            at = next((at for at, field in enumerate(column) if field not in missing and not looks_numeric(field)), 0)
+            raise ValueError(
+                f"Line {body.lines[at]}, column {name!r} has {column[at][:60]!r}, but most of that column is numbers. "
+                "List the word in missing= if it means a gap, or the column in annotation=."
+            )

@@ -1,0 +1,99 @@
+"""From lines to records and fields, with quotes as spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cache
+from itertools import islice
+from typing import NamedTuple
+
+from ._numbers import looks_numeric
+from ._text import Lines
+
+SEPARATORS = ("\t", ";", ",", "|", " ")
+_MOST_LINES_IN_FIELD = 100
+_SNIFFED_LINES, _SNIFFED_FIELDS = 300, 40
+
+
+class Row(NamedTuple):
+    """A record, split and stripped."""
+
+    line: int
+    fields: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether it starts as a comment does."""
+        return next(filter(None, self.fields), "").startswith(("#", "//"))
+
+
+@cache
+def _field(sep: str) -> re.Pattern[str]:
+    """A quoted field, one whose quote is never closed, or a bare one; then what ends it."""
+    end = re.escape(sep)
+    tail = r"(?: +|\Z)" if sep == " " else rf" *(?:{end}|\Z)"
+    return re.compile(rf' *"((?:[^"]++|"")*+)"{tail}| *("(?:[^"]++|"")*+)\Z|([^{end}]*+){tail}')
+
+
+def split(record: str, sep: str) -> list[str]:
+    """The fields, without quotes or the spaces around them."""
+    if '"' not in record:
+        return record.split() if sep == " " else [field.strip() for field in record.split(sep)]
+    record = record.strip() if sep == " " else record
+    found = _field(sep).findall(record)
+    if len(found) > 1 and not record.rstrip(" ").endswith(sep):
+        found.pop()  # the empty match at the end
+    return [(quoted.replace('""', '"') or unclosed or bare).strip() for quoted, unclosed, bare in found]
+
+
+def join(fields: Iterable[str], sep: str) -> str:
+    """The record that `split` takes back to these fields."""
+    return sep.join(
+        '"' + field.replace('"', '""') + '"' if sep in field or '"' in field or "\n" in field else field
+        for field in fields
+    )
+
+
+def _is_open(record: str, sep: str) -> bool:
+    return record.count('"') % 2 == 1 and any(unclosed for _, unclosed, _ in _field(sep).findall(record))
+
+
+def records(lines: Lines, sep: str) -> Lines:
+    """Join the lines of a quoted field that holds line ends."""
+    for number, record in lines:
+        if '"' in record and not record.startswith("#") and _is_open(record, sep):
+            for _, more in islice(lines, _MOST_LINES_IN_FIELD):
+                record += "\n" + more
+                if '"' in more and not _is_open(record, sep):
+                    break
+            else:
+                raise ValueError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
+        yield number, record
+
+
+def common_width(rows: Sequence[Row]) -> int:
+    """The most usual number of fields. A tie goes to the later row, as titles come first."""
+    return Counter(len(row.fields) for row in reversed(rows)).most_common(1)[0][0]
+
+
+def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
+    """The first of `SEPARATORS` that splits the lines evenly, and, if ``numeric``, into some numbers."""
+    lines = [line for _, line in head if line.strip()]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "))):
+        return declared[1]
+    lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SNIFFED_LINES]
+    lines = lines[len(lines) // 3 :]
+    scores = []
+    for sep in SEPARATORS[: None if numeric else -1]:
+        rows = [Row(0, split(line, sep)) for line in lines if sep in line]
+        width = common_width(rows) if rows else 0
+        even = [row.fields for row in rows if len(row.fields) == width > 1]
+        ends = (field for fields in even for field in fields[1:_SNIFFED_FIELDS] + fields[-_SNIFFED_FIELDS:][1:])
+        plausible = not numeric or any(map(looks_numeric, ends))
+        scores.append((plausible and 2 * len(rows) >= len(lines), min(len(even) / max(len(lines), 1), 0.6)))
+        if scores[-1][0] and sep == "\t":
+            break
+    best = max(range(len(scores)), key=lambda at: (scores[at][0], scores[at][1] if not numeric else 0))
+    return SEPARATORS[best if scores[best][0] else max(range(len(scores)), key=scores.__getitem__)]

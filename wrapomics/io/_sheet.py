@@ -1,0 +1,115 @@
+"""A sample sheet, matched to the samples by name."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime.notices import counted, listed
+from ._body import column_of
+from ._frames import from_cell, short_names, typed
+from ._grid import Grid, Options, open_lines
+from ._numbers import find_decimal
+from ._records import Row, common_width, split
+
+
+def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
+    for longer, shorter, whose in ((theirs, ours, "sheet's"), (ours, theirs, "data's")):
+        for where, step in (("end in", -1), ("start with", 1)):
+            shared = longer[0][::step] if longer else ""
+            for size in range(len(shared), 0, -1):
+                rest = {name[::step].removeprefix(shared[:size])[::step] for name in longer}
+                if rest == set(shorter):
+                    return f" The {whose} names {where} an extra {shared[:size][::step]!r}."
+    return ""
+
+
+def _typed(texts: list[str], sep: str) -> Any:
+    """Numbers that could be read either way stay text."""
+    try:
+        return typed(texts, find_decimal(enumerate(texts), sep))
+    except ValueError:
+        return typed(texts, None)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Every column as text, for matching, and as the values to keep."""
+
+    texts: list[list[str]]
+    columns: list[tuple[str, Any]]
+    warnings: list[str]
+
+    @classmethod
+    def of_frame(cls, table: pd.DataFrame) -> Sheet:
+        """The names may be its index, or any column."""
+        columns = [("", table.index.array), *((str(name), column.array) for name, column in table.items())]
+        return cls([[str(value).strip() for value in values] for _, values in columns], columns, [])
+
+    @classmethod
+    def of_file(cls, path: Path, encoding: str | None) -> Sheet:
+        """Text or a workbook, with any titles and comments above the header."""
+        lines, sep, warnings = open_lines(path, Options(encoding=encoding))
+        grid = Grid.of(lines(), sep, numeric=False)
+        rows = [*grid.head, *(Row(number, split(record, grid.sep)) for number, record in grid.rest)]
+        rows = [row for row in rows if any(row.fields)]
+        plain = [row for row in rows if not row.is_comment] or rows
+        width, later = common_width(plain), plain[len(plain) // 2 :]
+        used = sum(any(column_of(later, at)) for at in range(width))
+        full = [row for row in plain if sum(map(bool, row.fields)) >= min(max(used - 1, 2), used)]
+        header = (full or plain)[0]
+        above = [row for row in rows if row.line < header.line and row.is_comment and len(row.fields) == width > 1]
+        if above and all(above[-1].fields) and not above[-1].fields[0].startswith("# "):
+            header = above[-1]  # as QIIME writes it: #SampleID
+        names = [""] * (len(header.fields) == width - 1) + header.fields
+        body = [row for row in plain if row.line > header.line]
+        if long := next((row for row in body if any(row.fields[len(names) :])), None):
+            raise ValueError(f"Line {long.line} has {len(long.fields)} fields, but its header has {len(names)}.")
+        named = [(name, list(map(from_cell, column_of(body, at)))) for at, name in enumerate(names)]
+        named = [(name, texts) for name, texts in named if name or any(texts)]
+        if not body:
+            raise ValueError("It has a header, but lists no samples.")
+        return cls([texts for _, texts in named], [(name, _typed(texts, grid.sep)) for name, texts in named], warnings)
+
+    def all_names(self) -> set[str]:
+        """What the first column that tells all rows apart holds."""
+        return set(next((texts for texts in self.texts if len(set(texts)) == len(texts)), []))
+
+    def _best(self, names: Sequence[str]) -> tuple[int, int, list[str], list[str]]:
+        """How many names match, in which column, and the forms of both that do: as they stand, or as short paths."""
+        candidates = (
+            (len(set(ours) & set(theirs)), at, ours, theirs)
+            for ours in (list(names), short_names(names))
+            for at, texts in enumerate(self.texts)
+            for theirs in (texts, short_names(texts))
+        )
+        return max(candidates, key=lambda found: found[0])
+
+    def matches(self, names: Sequence[str]) -> int:
+        """How many of these the sheet lists."""
+        return self._best(names)[0]
+
+    def annotate(self, names: Sequence[str]) -> tuple[list[tuple[str, Any]], list[str]]:
+        """The other columns in the order of these samples, and warnings."""
+        _, at, ours, theirs = self._best(names)
+        counts, wanted = Counter(theirs), set(ours)
+        extra = [name for name in theirs if name not in wanted]
+        if absent := [name for name in ours if name not in counts]:
+            raise ValueError(
+                f"The sample sheet has no row for {len(absent):,} of {counted(len(ours), 'sample')}: "
+                f"{listed(absent, 10)}. Its own unmatched names are: {listed(extra, 10) or 'none'}."
+                f"{_hint(absent, extra)} Use the same names in both."
+            )
+        if repeated := [name for name in wanted if counts[name] > 1]:
+            raise ValueError(f"The sample sheet has more than one row for {listed(sorted(repeated))}.")
+        place = {name: row for row, name in enumerate(theirs)}
+        order = np.array([place[name] for name in ours])
+        columns = [(name, values[order]) for j, (name, values) in enumerate(self.columns) if j != at and name]
+        notes = [f"The sample sheet also lists {listed(extra)}, which the data lacks."] if extra else []
+        return columns, self.warnings + notes

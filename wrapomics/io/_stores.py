@@ -1,0 +1,117 @@
+"""The binary formats, which anndata and scanpy read: h5ad, zarr and 10x."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import anndata
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import lazily
+from .._runtime.memory import require_memory
+from . import _limits as limits
+from ._text import TextFile, checked_blocks, open_bytes
+
+HDF5 = b"\x89HDF\r\n\x1a\n"
+_REMEDY = "Pass lazy=True to leave the values on disk."
+
+
+def _arrays(group: Any) -> Iterator[Any]:
+    for name in group:
+        item = group[name]
+        yield from [item] if hasattr(item, "dtype") else _arrays(item)
+
+
+def _stored_bytes(group: Any) -> int:
+    return sum(math.prod(array.shape or ()) * array.dtype.itemsize for array in _arrays(group))
+
+
+def _scanpy_readers() -> Any:
+    """They moved to ``scanpy.io`` in 1.13."""
+    import scanpy
+
+    return getattr(scanpy, "io", scanpy)
+
+
+def is_zarr(path: Path) -> bool:
+    """In either version of the format."""
+    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
+
+
+def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
+    """``lazy`` may be a number of bytes, above which to be lazy."""
+    if not {"obs", "var"} <= set(group):
+        raise ValueError("It is neither an AnnData nor a 10x matrix.")
+    size = _stored_bytes(group)
+    if "X" in group:
+        shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
+        limits.check_declared(int(shape[0]), int(shape[-1]), 0)
+    if not (lazy if isinstance(lazy, bool) else size > lazy):
+        require_memory(size, "Its content", _REMEDY)
+        return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]
+    require_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
+    layers = {name: lazily(group["layers"][name]) for name in (group["layers"] if "layers" in group else ())}  # noqa: SIM401
+    X = lazily(group["X"]) if "X" in group else None
+    return AnnData(X, layers=layers, **{name: anndata.io.read_elem(group[name]) for name in small})
+
+
+def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
+    """An h5ad file, or Cell Ranger's."""
+    import h5py
+
+    with h5py.File(path.resolve(), "r") as file:
+        groups = [group for group in file.values() if isinstance(group, h5py.Group) and "barcodes" in group]
+        if "obs" in file or not groups:
+            return _read_anndata(file, path, lazy), "h5ad"
+        for group in groups:
+            rows, columns = map(int, group["shape"][:2])
+            limits.check_declared(rows, columns, group["data"].shape[0])
+        require_memory(_stored_bytes(file), "Its content", "Convert it to h5ad on a larger machine.")
+    return _scanpy_readers().read_10x_h5(path), "10x"
+
+
+def _read_10x_folder(matrix: Path) -> AnnData:
+    folder, prefix = matrix.parent, matrix.name[: matrix.name.rindex("matrix.mtx")]
+    lists = {}
+    for kind, names in (("genes", ("features", "genes")), ("barcodes", ("barcodes",))):
+        paths = (folder / f"{prefix}{name}.tsv{ending}" for name in names for ending in ("", ".gz"))
+        if (path := next((path for path in paths if path.is_file()), None)) is None:
+            raise ValueError(f"A 10x folder needs {prefix}{names[0]}.tsv beside {matrix.name}.")
+        lists[kind] = [line.split("\t") for _, line in TextFile.of(path, None).lines() if line.strip()]
+    size = sum(map(len, checked_blocks(matrix)))
+    with open_bytes(matrix) as stream:
+        rows, columns, stored = map(int, next(line for line in stream if not line.startswith(b"%")).split())
+    limits.check_declared(rows, columns, stored)
+    genes, barcodes = lists["genes"], lists["barcodes"]
+    if (rows, columns) != (len(genes), len(barcodes)) or 4 * stored > size:
+        raise ValueError(
+            f"{matrix.name} declares a shape of {rows} x {columns} with {stored:,} values, but it has {size:,} bytes, "
+            f"and the folder lists {len(genes)} genes and {len(barcodes)} barcodes."
+        )
+    # scanpy.read_10x_mtx knows only some mixes of names and compression, and reads a gene called NA as missing.
+    adata = AnnData(_scanpy_readers().read_mtx(matrix).X.T.tocsr())
+    adata.obs_names = pd.Index([fields[0] for fields in barcodes], dtype=object)
+    adata.var_names = pd.Index([fields[min(1, len(fields) - 1)] for fields in genes], dtype=object)
+    for at, name in ((0, "gene_ids"), (2, "feature_types")):
+        if all(len(fields) > at for fields in genes):
+            adata.var[name] = pd.Categorical([fields[at] for fields in genes])
+    return adata
+
+
+def read_folder(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
+    """A zarr store, or a 10x folder, which ``path`` may also name by its matrix."""
+    if is_zarr(path):
+        import zarr
+
+        return _read_anndata(zarr.open_group(path.resolve(), mode="r"), path, lazy), "zarr"
+    matrices = [path] if path.is_file() else sorted([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")])
+    if len(matrices) != 1 or "matrix.mtx" not in matrices[0].name:
+        raise ValueError(
+            "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes, as 10x writes them."
+        )
+    return _read_10x_folder(matrices[0]), "10x"

@@ -1,0 +1,31 @@
+"""Tables for people and pipelines."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+
+from ._frames import as_cell
+
+
+def _safe(values: pd.Series | pd.Index) -> pd.Index:
+    codes, levels = pd.factorize(values)
+    return pd.Index([*(as_cell(str(level)) for level in levels), None], dtype=object)[codes]
+
+
+def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None) -> None:
+    """Tab-separated, or with commas if the name says so. With ``corner``, the index is the first column.
+
+    A spreadsheet that opens it takes none of its text for a formula.
+    """
+    out = table.copy(deep=False)
+    for at, dtype in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            out.isetitem(at, _safe(table.iloc[:, at]).to_numpy())
+    out.columns = _safe(table.columns)
+    if corner is not None:
+        out.index = _safe(table.index)
+    sep = "," if isinstance(target, Path) and ".csv" in target.suffixes[-2:] else "\t"
+    out.to_csv(target, sep=sep, na_rep="NA", index=corner is not None, index_label=corner, lineterminator="\n")

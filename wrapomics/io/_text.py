@@ -1,0 +1,140 @@
+"""From bytes to lines: compression, encoding and line ends."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from .._runtime.memory import format_bytes
+from .._runtime.notices import listed
+from . import _limits as limits
+
+Lines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
+
+_BLOCK = 2**20
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp850", "cp932", "gb18030", "cp949", "big5"]
+_WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšžÀÁÂÄÅÆÇÈÉÊÍÎÑÓÔÖØÚÜŒŠŽµ°±²³×®©™€£§·–—‘’“”…\xa0")
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """The file's content, decompressed if its first bytes call for that."""
+    with path.open("rb") as raw:
+        start = raw.read(8)
+        raw.seek(0)
+        opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
+        if start.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(raw)
+            names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+            if len(names) != 1:
+                raise ValueError(f"It is an archive of {listed(names)}. Unpack it, or save the table as xlsx or text.")
+            yield archive.open(names[0])
+        elif start.startswith(b"\x28\xb5\x2f\xfd"):
+            raise ValueError("It is compressed with zstd. Decompress it first, or use gzip, bzip2, xz or zip.")
+        else:
+            yield opener(raw) if opener else raw
+
+
+def checked_blocks(path: Path) -> Iterator[bytes]:
+    """The content in blocks, up to the limits on size and on the length of a line."""
+    size, run, on_disk = 0, 0, path.stat().st_size
+    limits.check_expansion(on_disk, on_disk)
+    with open_bytes(path) as stream:
+        while block := stream.read(_BLOCK):
+            size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
+            run = run + len(block) if end < 0 else len(block) - end
+            limits.check_expansion(size, on_disk)
+            if run > limits.LONGEST_LINE:
+                raise ValueError(f"It has a line longer than {format_bytes(limits.LONGEST_LINE)}, which is the limit.")
+            yield block
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32: by its mark, or by the zero byte in every ASCII character."""
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name
+    even, odd = start[0:2000:2], start[1:2000:2]
+    for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) and 10 * others.count(0) < len(others):
+            return name
+    return None
+
+
+def _code_page(sample: bytes) -> str:
+    """Windows' Western page if it gives ordinary accents and signs, and else charset-normalizer's guess."""
+    attempt = sample.decode("utf-8", "replace")
+    if 4 * attempt.count("\ufffd") < sum(not character.isascii() for character in attempt):
+        return "utf-8"  # with a few stray bytes
+    for name in _CODE_PAGES[:2]:
+        text = sample.decode(name, "replace")
+        marks = "".join(" " if character.isascii() else character for character in text).split(" ")
+        if set("".join(marks)) <= _WESTERN and max(map(len, marks)) <= 2:
+            return name
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "latin-1"
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A file that has passed the limits, and how to decode it."""
+
+    path: Path
+    encoding: str
+    guessed: bool
+
+    @classmethod
+    def of(cls, path: Path, encoding: str | None) -> TextFile:
+        """Read the file once, keeping none of it."""
+        if encoding is not None:
+            try:
+                "".encode(encoding)
+            except LookupError:
+                raise ValueError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
+        decoder, valid, foreign = codecs.getincrementaldecoder("utf-8")(), True, b""
+        for number, block in enumerate(checked_blocks(path)):
+            encoding = encoding or (_wide_encoding(block) if number == 0 else None)
+            if encoding is not None or (block.isascii() and not decoder.getstate()[0]):
+                continue
+            if len(foreign) < 20_000:
+                fields = block.replace(b"\t", b"\n").splitlines()
+                foreign += b"\n".join(field[:300] for field in fields if not field.isascii())[:20_000] + b"\n"
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError:
+                valid = False
+        return cls(path, encoding or ("utf-8" if valid else _code_page(foreign)), encoding is None and not valid)
+
+    def lines(self, *, stray_returns: bool = False) -> Lines:
+        """With ``stray_returns``, only a line feed ends a line, and carriage returns are dropped."""
+        with open_bytes(self.path) as stream:
+            errors = "replace" if self.guessed else "strict"
+            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)  # type: ignore[type-var]
+            try:
+                for number, line in enumerate(text, 1):
+                    if "\0" in line:
+                        raise ValueError(f"It is damaged, or is not a table: line {number} holds binary data.")
+                    line = line.rstrip("\n\x1a").lstrip("\ufeff")
+                    yield number, line.replace("\r", "") if stray_returns else line
+            except UnicodeError as error:
+                raise ValueError(
+                    f"It is damaged, or is not text in {self.encoding} ({error}). Name its encoding with encoding=."
+                ) from None

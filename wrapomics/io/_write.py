@@ -1,0 +1,144 @@
+"""`write`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix, is_lazy
+from .._slots.reading import require_anndata, table_in_memory
+from ._stores import is_zarr
+from ._whole import refuse_existing, staged
+
+
+def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any], scratch: Path) -> list[int]:
+    """Workers fill a dense zarr array themselves. Other blocks wait in files, as they must be joined in order."""
+    for at, (part, target) in enumerate(zip((first, *others), targets, strict=True)):
+        if part.is_sparse:
+            block = part.values.tocsr()
+            np.savez(scratch / f"{at}-{span.start}", data=block.data, indices=block.indices, indptr=block.indptr)
+        elif target is None:
+            np.savez(scratch / f"{at}-{span.start}", values=part.values)
+        else:
+            target[span] = part.values
+    return [part.values.nnz if part.is_sparse else 0 for part in (first, *others)]
+
+
+def _new_array(group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]) -> Any:
+    if hasattr(group, "file"):
+        return group.create_dataset(name, shape=shape, dtype=dtype)
+    return group.create_array(name, shape=shape, dtype=dtype, chunks=chunks)
+
+
+def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored: int) -> None:
+    group = root.create_group(name)
+    group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(matrix.shape)})
+    index = np.int32 if max(stored, *matrix.shape) < 2**31 else np.int64
+    dtypes = {"data": matrix.values.dtype, "indices": index}
+    arrays = {field: _new_array(group, field, (stored,), dtype, (2**18,)) for field, dtype in dtypes.items()}
+    starts = [np.zeros(1, index)]
+    for path in files:
+        with np.load(path) as block:
+            at, ends = int(starts[-1][-1]), block["indptr"][1:].astype(index)
+            for field, array in arrays.items():
+                array[at : at + int(ends[-1])] = block[field][: ends[-1]].astype(dtypes[field], copy=False)
+        starts.append(at + ends)
+        path.unlink()
+    _new_array(group, "indptr", (matrix.shape[0] + 1,), index, (2**18,))[:] = np.concatenate(starts)
+
+
+def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
+    """One pass for all the matrices, so that work they share is done once."""
+    first, *others = lazy.values()
+    spans, arrays = first.row_spans(), {}
+    for name, matrix in lazy.items():
+        if not matrix.is_sparse:
+            chunks = (spans[0].stop, min(matrix.shape[1], max(2**19 // spans[0].stop, 256)))
+            arrays[name] = _new_array(root, name, matrix.shape, matrix.values.dtype, chunks)
+            arrays[name].attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    targets = [None if hasattr(root, "file") else arrays.get(name) for name in lazy]
+    counts = list(first.by_rows(partial(_store_part, targets=targets, scratch=scratch), "Writing", beside=others))
+    for at, (name, matrix) in enumerate(lazy.items()):
+        files = [scratch / f"{at}-{span.start}.npz" for span in spans]
+        if matrix.is_sparse:
+            _join_sparse(root, name, matrix, files, sum(count[at] for count in counts))
+        elif targets[at] is None:
+            for span, path in zip(spans, files, strict=True):
+                with np.load(path) as block:
+                    arrays[name][span] = block["values"]
+                path.unlink()
+
+
+def write_store(adata: AnnData, path: Path) -> None:
+    """Write to a new path, with its folder as scratch space."""
+    matrices = {"X": adata.X} | {f"layers/{name}": adata.layers[name] for name in adata.layers if name is not None}
+    lazy = {name: as_matrix(values) for name, values in matrices.items() if is_lazy(values) and 0 not in adata.shape}
+    raw = adata.raw
+    rest = AnnData(
+        None if "X" in lazy else adata.X,
+        obs=table_in_memory(adata.obs).copy(),
+        var=table_in_memory(adata.var).copy(),
+        uns=adata.uns,
+        layers={name[7:]: values for name, values in matrices.items() if name != "X" and name not in lazy},
+        raw=raw
+        and {
+            "X": as_matrix(raw.X).values if is_lazy(raw.X) else raw.X,
+            "var": table_in_memory(raw.var),
+            "varm": raw.varm,
+        },
+        **{slot: dict(getattr(adata, slot)) for slot in ("obsm", "varm", "obsp", "varp")},
+    )
+    if path.suffix == ".h5ad":
+        import h5py
+
+        rest.write_h5ad(path)
+        opened = h5py.File(path, "r+")
+    else:
+        import zarr
+
+        rest.write_zarr(path)
+        opened = nullcontext(zarr.open_group(path, mode="r+", use_consolidated=False))
+    with opened as root:
+        if "X" in lazy and "X" in root:
+            del root["X"]
+        if lazy:
+            _stream(root, lazy, path.parent)
+    if path.suffix == ".zarr" and lazy:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")  # anndata writes it too, and it is now stale
+            zarr.consolidate_metadata(path)
+
+
+def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save an AnnData as h5ad or zarr, whole or not at all.
+
+    Lazy matrices are computed in one pass, and streamed. The result gets its name only once it is
+    complete, so an interrupted write leaves nothing that could pass for one. On a cluster, the
+    workers must see the same file system.
+
+    Parameters
+    ----------
+    adata
+        The data, in memory, backed or lazy.
+    path
+        A name that ends in ``.h5ad`` or ``.zarr``.
+    overwrite
+        Replace an earlier file or store. Lazy data that was read from it must then be read again.
+    """
+    require_anndata(adata)
+    target = Path(path).expanduser().absolute()
+    if target.suffix not in {".h5ad", ".zarr"}:
+        raise ValueError(f"path must end in .h5ad or .zarr; got {str(path)!r}.")
+    if not overwrite:
+        refuse_existing([target], "Pass overwrite=True to replace it.")
+    elif target.is_dir() and any(target.iterdir()) and not is_zarr(target):
+        raise FileExistsError(f"{str(target)!r} is a folder but not a zarr store, so it is not replaced.")
+    with staged(target.parent, [target.name]) as stage:
+        write_store(adata, stage / target.name)

@@ -1,0 +1,1 @@
+"""The analysis behind ``wrapomics scan``, and its report. Nothing here is public."""

@@ -1,0 +1,88 @@
+"""From data as it was read to everything that the report shows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import get, tl
+from .._matrix import Matrix, as_matrix
+from .._runtime.notices import counted
+from .._slots.ddc import LAYERS, StoredFit, ddc_slots
+from .._slots.reading import column, read_matrix
+from .._slots.wrapped import refuse_wrapped
+from .._slots.writing import record, write
+from ..core._batch.design import Design
+from ..core._ddc.detecting import detect
+from ..core._ddc.fitting import Options
+from ..core._prepare import prepare
+from ..core._standardize import require_shape
+
+
+@dataclass(frozen=True)
+class Scan:
+    """``adata`` holds the prepared values and all results."""
+
+    adata: AnnData
+    predicted: Matrix
+    steps: list[str]
+
+    @cached_property
+    def fit(self) -> StoredFit:
+        """The flags."""
+        return StoredFit.of(self.adata, "ddc")
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """The flagged cells."""
+        return get.flagged_cells(self.adata)
+
+
+def _some_variables(adata: AnnData, kept: np.ndarray, values: Any, layers: dict[str, Any]) -> AnnData:
+    return AnnData(
+        values, obs=adata.obs.copy(), var=adata.var.iloc[kept].copy(), uns={"read": adata.uns["read"]}, layers=layers
+    )
+
+
+def prepared(adata: AnnData, kind: str, layer: str | None) -> tuple[AnnData, list[str]]:
+    """A new AnnData with the values to analyse, and what was done. It keeps the originals if they are in memory."""
+    matrix, source = read_matrix(adata, layer), adata.uns["read"]["source"]
+    require_shape(matrix)
+    refuse_wrapped(adata, matrix, layer)
+    marked, steps = np.zeros(adata.n_vars, bool), []
+    if source == "MaxQuant":
+        marked = adata.var["marked"].to_numpy()
+        steps.append(f"Left out {counted(int(marked.sum()), 'row')} marked as reverse, contaminant or only by site.")
+    elif source not in {"h5ad", "zarr", "10x"}:
+        marked = np.asarray(
+            adata.var_names.str.fullmatch(r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)")
+        )
+        steps += [f"Left out {counted(int(marked.sum()), 'row')} of unassigned reads."] if marked.any() else []
+    unmarked = np.flatnonzero(~marked)
+    require_shape(matrix := matrix.columns(unmarked))
+    found = prepare(matrix, kind, proteomics=source in {"MaxQuant", "DIA-NN"})
+    original = {"original": matrix.columns(found.kept).values} if matrix.in_memory and found.kind != "none" else {}
+    out = _some_variables(adata, unmarked[found.kept], found.values, original)
+    if found.depth is not None:
+        out.obs["prepare_depth"] = found.depth
+    out.uns["prepare"] = record({"method": "prepare", "kind": found.kind}, steps=steps + found.steps)
+    return out, steps + found.steps
+
+
+def analyse(
+    adata: AnnData, kind: str, layer: str | None, options: Options, batch: str | None, strata: str | None
+) -> Scan:
+    """Prepare, flag, and with ``batch`` test."""
+    if batch is not None:  # a wrong column is refused before the work
+        Design.of(column(adata, "obs", batch), None if strata is None else column(adata, "obs", strata))
+    adata, steps = prepared(adata, kind, layer)
+    found = detect(read_matrix(adata), options, [*LAYERS, "predicted"])
+    write(adata, False, **ddc_slots(found, "ddc", {}))
+    if batch is not None:
+        tl.batch_effects(adata, batch, strata, rng=options.scaling.seed)
+    return Scan(adata, as_matrix(found.cells["predicted"]), steps)
