@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiling import In, Out, StridedIn, StridedOut, inlined, intp, kernel
-from .lanes import LANES, Vector, get, greater, lesser, put, where
+from .lanes import LANES, Vector, doubles, get, greater, lesser, load, put, store, where
 from .psi import IDENTITY, Psi, psi
 from .tiles import new_tiles, read_tile, write_tile
 
 # What a zero is, in a column.
 ZERO_IS_VALUE, ZERO_STAYS, ZERO_IS_MISSING = 0.0, 1.0, 2.0
 
-_ROWS = 64  # rows of a tile here: few enough for the processor to follow each as a stream
+# Rows mapped together. Where rows are contiguous, they are few enough for the processor to prefetch each as a stream.
+_ROWS, _DIRECT_ROWS = 64, 8
 
 
 class Rule(NamedTuple):
@@ -35,28 +36,41 @@ _FIELDS = len(Rule._fields)
 
 
 @inlined
-def _apply(x: Vector, rule: Out, inverse_scale: Vector, shape: Psi, largest: float) -> Vector:
-    loc, scale, centre, gain = get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3)
-    zero = where(x == 0.0, get(rule, 5), ZERO_IS_VALUE)
+def _unpacked(rule: Out) -> tuple[Vector, ...]:
+    """The fields, and the inverse scale, to be kept in registers."""
+    return get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3), get(rule, 4), get(rule, 5), 1.0 / get(rule, 1)
+
+
+@inlined
+def _apply(x: Vector, rule: tuple[Vector, ...], shape: Psi, largest: float) -> Vector:
+    loc, scale, centre, gain, fill, zero, inverse_scale = rule
     z = (x - loc) * inverse_scale
-    moved = (abs(z) > shape[1]) & (zero != ZERO_STAYS)
-    result = where(moved, (loc - centre) + scale * psi(z, shape), x - centre) * gain
-    result = greater(lesser(result, largest), -largest)  # an overflow must not pass for a gap
-    return where((abs(x) < np.inf) & (zero != ZERO_IS_MISSING), result, get(rule, 4))
+    moved = (abs(z) > shape[1]) & ((x != 0.0) | (zero != ZERO_STAYS))
+    result = x - centre
+    if shape[0] != IDENTITY:
+        result = where(moved, (loc - centre) + scale * psi(z, shape), result)
+    result = greater(lesser(result * gain, largest), -largest)  # an overflow must not pass for a gap
+    return where((abs(x) < np.inf) & ((x != 0.0) | (zero != ZERO_IS_MISSING)), result, fill)
 
 
 @kernel
 def _map_dense(X: StridedIn, rules: StridedIn, shape: Psi, tiles: Out, out: StridedOut) -> None:
-    x, rule = tiles[0], tiles[1]
-    for top in range(0, X.shape[0], _ROWS):
-        n = min(_ROWS, X.shape[0] - top)
+    x, largest = tiles[0], np.float64(np.finfo(out.dtype).max)
+    direct = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
+    height = _DIRECT_ROWS if direct else _ROWS
+    for top in range(0, X.shape[0], height):
+        n = min(height, X.shape[0] - top)
         for left in range(0, X.shape[1], LANES):
-            read_tile(rules, intp(0), intp(_FIELDS), left, rule)
-            read_tile(X, top, n, left, x)
-            inverse_scale = 1.0 / get(rule, 1)
-            for i in range(n):
-                put(x, i, _apply(get(x, i), rule, inverse_scale, shape, np.float64(np.finfo(out.dtype).max)))
-            write_tile(x, top, n, left, out)
+            read_tile(rules, intp(0), intp(_FIELDS), left, tiles[1])
+            rule = _unpacked(tiles[1])
+            if direct and left + LANES <= X.shape[1]:
+                for i in range(top, top + n):
+                    store(out, i, left, _apply(doubles(load(X, i, left)), rule, shape, largest))
+            else:
+                read_tile(X, top, n, left, x)
+                for i in range(n):
+                    put(x, i, _apply(get(x, i), rule, shape, largest))
+                write_tile(x, top, n, left, out)
 
 
 @kernel
@@ -71,7 +85,7 @@ def _map_stored(values: In, columns: In, rules: In, shape: Psi, tiles: Out, out:
                 column = np.uintp(columns[np.uintp(start + first + at)])
                 for field in range(_FIELDS):
                     rule[field, at] = rules[column, field]
-            put(x, 0, _apply(get(x, 0), rule, 1.0 / get(rule, 1), shape, np.float64(np.finfo(out.dtype).max)))
+            put(x, 0, _apply(get(x, 0), _unpacked(rule), shape, np.float64(np.finfo(out.dtype).max)))
             for at in range(width):
                 out[np.uintp(start + first + at)] = x[0, at]
 

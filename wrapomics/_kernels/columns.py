@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .compiling import In, Out, StridedIn, StridedOut, helper, intp, kernel
-from .lanes import LANES, Vector, bits, doubles, get, lane_max, put, where
+from .lanes import LANES, Vector, bits, doubles, get, get_raw, lane_max, put, where
 from .psi import IDENTITY, Psi
 from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, median_deviation
 from .sorting import sort, sorted_median
@@ -53,7 +53,13 @@ def _mcd_factors(n: int) -> np.ndarray:
 @helper
 def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vector, Vector]:
     """Sort a tile. Returns the rows in use, and the counts of observed, zero and infinite values."""
+    ordinary = get_raw(x, 0) == get_raw(x, 0)
+    for i in range(n):
+        ordinary = ordinary & (abs(get_raw(x, i)) < np.inf) & (get_raw(x, i) != 0.0)
     count = zeros = infinite = doubles(0.0)
+    if bits(ordinary) == 2**LANES - 1:
+        sort(x, n)
+        return n, doubles(n), zeros, infinite
     for i in range(n):
         value = get(x, i)
         observed = (abs(value) < np.inf) & ((value != 0.0) | (not skip_zeros))
@@ -87,9 +93,18 @@ def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
 
 @helper
 def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, reach: Vector) -> Vector:
+    """The lanes are sorted, so only their ends need a look."""
     beyond = doubles(0.0)
     for i in range(n):
-        beyond = where((count > i) & (abs(get(x, i) - loc) > reach), beyond + 1.0, beyond)
+        below = (count > i) & (loc - get(x, i) > reach)
+        if bits(below) == 0:
+            break
+        beyond = where(below, beyond + 1.0, beyond)
+    for i in range(n - 1, -1, -1):
+        above = get(x, i) - loc > reach
+        if bits(above) == 0:
+            break
+        beyond = where(above & (count > i), beyond + 1.0, beyond)
     return beyond
 
 

@@ -12,11 +12,12 @@ import numpy as np
 
 from .bivariate import FEWEST_SHARED
 from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
-from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, singles, where
+from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, prefetch, singles, where
 from .selection import key_of, neighbor_of, offer
 
 # A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
 FLAT = 1e-5
+_AHEAD = 12  # candidates; among many variables, each is a miss of the cache
 
 
 @helper
@@ -57,11 +58,13 @@ def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: O
 
 
 @inlined
-def _four_dots(W: In, j: int, others: Out, at: int, r: Out) -> None:
-    """Four at once, so that their loads and sums overlap."""
+def _four_dots(W: In, j: int, others: Out, at: int, ahead: int, r: Out) -> None:
+    """Four at once, so that their loads and sums overlap. Four more are fetched meanwhile."""
     h0, h1, h2, h3 = np.uintp(others[at]), np.uintp(others[at + 1]), np.uintp(others[at + 2]), np.uintp(others[at + 3])
     a = b = c = d = singles(0.0)
     for i in range(0, W.shape[1], LANES):
+        for later in range(ahead, ahead + 4):
+            prefetch(W, np.uintp(others[np.uintp(later)]), i)
         x = load(W, j, i)
         a, b = muladd(x, load(W, h0, i), a), muladd(x, load(W, h1, i), b)
         c, d = muladd(x, load(W, h2, i), c), muladd(x, load(W, h3, i), d)
@@ -93,7 +96,7 @@ def try_candidates(
             fresh[at] = j
         if complete:
             for at in range(known, count, 4):
-                _four_dots(W, j, fresh, at, r)
+                _four_dots(W, j, fresh, at, min(at + _AHEAD, count - 1), r)
         else:
             for at in range(known, count):
                 r[at] = _over_shared_rows(W, j, intp(fresh[at]), singles(0.0))

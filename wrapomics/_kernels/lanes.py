@@ -289,6 +289,20 @@ def load(_: Any, array: Any, i: Any, j: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, i: Any, j: Any) -> Any:
+    """Start to bring ``array[i, j]`` into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature.args, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, i, j), lower
+
+
+@intrinsic
 def store(_: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
     """Set ``array[i, j:j + 16]``, which must exist and be contiguous."""
     return (types.none(array, i, j, value), _store) if array.mutable else None

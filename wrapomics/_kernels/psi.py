@@ -13,16 +13,29 @@ IDENTITY, WRAP, HUBER, SIGMOID = 0.0, 1.0, 2.0, 3.0
 Psi: TypeAlias = tuple[float, float, float, float, float]
 
 
+_DIRECT_REACH = 2.5  # the default wrapping needs tanh up to 2.16
+
+
 @inlined
-def _tanh(x: Vector) -> Vector:
+def _tanh(x: Vector, small: bool) -> Vector:
     """tanh of x >= 0, to a few units in the last place. The C library's does not vectorise."""
-    y = lesser(x, 20.0) * (1.0 / 32.0)
+    y = x if small else lesser(x, 20.0) * 0.125
     square = y * y
-    # Lambert's continued fraction, cut after seven terms, gives tanh(y) as top / bottom.
-    top = y * muladd(muladd(square + 378.0, square, 17325.0), square, 135135.0)
-    bottom = muladd(muladd(muladd(square, 28.0, 3150.0), square, 62370.0), square, 135135.0)
-    for _ in range(5):  # tanh(2y) = 2 tanh(y) / (1 + tanh(y)²)
-        top, bottom = (top + top) * bottom, muladd(top, top, bottom * bottom)
+    # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as top / bottom.
+    top = y * muladd(
+        muladd(
+            muladd(muladd(muladd(square, 78.0, 75075.0), square, 18378360.0), square, 1571349780.0),
+            square,
+            45831035250.0,
+        ),
+        square,
+        316234143225.0,
+    )
+    bottom = muladd(muladd(muladd(square + 3003.0, square, 1351350.0), square, 192972780.0), square, 9820936125.0)
+    bottom = muladd(muladd(bottom, square, 151242416325.0), square, 316234143225.0)
+    if not small:
+        for _ in range(3):  # tanh(2y) = 2 tanh(y) / (1 + tanh(y)²)
+            top, bottom = (top + top) * bottom, muladd(top, top, bottom * bottom)
     return top / bottom
 
 
@@ -35,5 +48,7 @@ def psi(z: Vector, shape: Psi) -> Vector:
         return z
     if kind == HUBER:
         return copysign(lesser(size, b), z)
-    bent = q1 * _tanh(q2 * greater(c - size, 0.0) if kind == WRAP else size)
+    bent = q1 * _tanh(
+        q2 * greater(c - size, 0.0) if kind == WRAP else size, kind == WRAP and q2 * (c - b) < _DIRECT_REACH
+    )
     return where(size <= b, z, copysign(bent, z))

@@ -18,7 +18,7 @@ from .stacking import stack_rows
 _Result = TypeVar("_Result")
 Chosen: TypeAlias = slice | np.ndarray
 
-COLUMN_PART_CELLS = 2**17  # small enough for the second-level cache
+COLUMN_PART_CELLS = 2**18
 ROW_PART_CELLS = 2**21
 _FEWEST_PART_ROWS = 256
 

@@ -10,7 +10,7 @@ from .._kernels.cells import CellMap
 from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 
-_PATCH_ROWS, _PATCH_CELLS = 64, 2**18
+_PATCH_ROWS, _PATCH_CELLS = 16, 2**18
 
 
 class Dense(Matrix):

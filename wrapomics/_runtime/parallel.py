@@ -7,6 +7,7 @@ time. Blocks never depend on the number of threads, so neither do results.
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import threading
@@ -121,6 +122,30 @@ def parallel_stream(
             for result in parallel_map(function, items[span]):
                 advance()
                 yield result
+
+
+def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item]) -> list[_Result]:
+    """`parallel_map` for items that take time to make: one thread makes the next while the others work."""
+    numbered, lock = enumerate(items), threading.Lock()
+    results: dict[float, _Result] = {}
+    failures: dict[float, BaseException] = {}
+
+    def work(_: int) -> None:
+        while not failures:
+            position: float = math.inf
+            try:
+                with lock:
+                    if (found := next(numbered, None)) is None:
+                        return
+                position, item = found
+                results[position] = function(item)
+            except BaseException as failure:
+                failures[position] = failure
+
+    parallel_map(work, range(_settings.get().threads or _cores()))
+    if failures:
+        raise failures[min(failures)]
+    return [results[position] for position in sorted(results)]
 
 
 @contextmanager

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import csv
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -13,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from .._runtime.memory import require_memory
-from .._runtime.parallel import parallel_map
+from .._runtime.parallel import parallel_drain, parallel_map
 from ._grid import Grid, Options
 from ._numbers import MISSING, find_decimal, parse
 from ._records import Row, join, split
 
-_CHUNK_CHARACTERS, _CHUNKS_AT_ONCE = 2**23, 4
+_CHUNK_CHARACTERS = 2**23
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.
-_EXACT_BELOW = 2**22 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
+_EXACT_BELOW = 2**21 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 
 
 @dataclass(frozen=True)
@@ -120,26 +121,47 @@ def _parse_slowly(
 def _parse_chunk(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    text = "\n".join(record for _, record in chunk).encode("utf-8", "replace")
-    try:
-        frame = pd.read_csv(
+    """pandas gets the values as one long column, so that it has no work to do for each of many."""
+    first, last = layout.values[0], len(layout.names) - 1
+    at_the_end = layout.values == list(range(first, last + 1))
+    words, numbers = [], []
+    for _, record in chunk:
+        *fields, rest = record.split(sep, first)
+        if at_the_end and '"' not in record:
+            numbers.append(rest)
+        elif at_the_end and '"' not in rest and not any(field.count('"') % 2 for field in fields):
+            fields = split(sep.join(fields), sep)
+            numbers.append(rest)
+        else:
+            fields = split(record, sep)
+            numbers.append(sep.join([fields[at] for at in layout.values]))
+        words.append([fields[at] for at in texts])
+    text = sep.join(["0", *numbers, ""]).encode("utf-8", "replace")  # a gap at the start would be taken for no data
+    with suppress(ValueError, TypeError, OverflowError):
+        column = pd.read_csv(
             io.BytesIO(text),
-            sep=sep,
+            sep="\x1f",
+            lineterminator=sep,
+            quoting=csv.QUOTE_NONE,
             header=None,
-            usecols=sorted({*texts, *layout.values}),
-            dtype=dict.fromkeys(layout.values, np.dtype(np.float64)) | dict.fromkeys(texts, np.dtype(object)),
-            na_values=dict.fromkeys(layout.values, missing),
+            dtype=np.float64,
+            na_values=missing,
             keep_default_na=False,
+            skip_blank_lines=False,
             decimal=decimal,
-            skipinitialspace=True,
-            low_memory=False,
             **({"float_precision": "round_trip"} if len(text) < _EXACT_BELOW else {}),
-        )
-        if len(frame) == len(chunk):
-            return frame[layout.values].to_numpy(np.float64), frame[texts].to_numpy(object)
-    except (ValueError, TypeError, OverflowError):
-        pass
+        )[0]
+        values = column.to_numpy()[1:].reshape(len(chunk), len(layout.values))
+        return values, np.array(words, object).reshape(len(chunk), len(texts))
     return _parse_slowly(chunk, layout, sep, decimal, missing, texts)
+
+
+def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
+    """With contiguous columns, which are usually the samples."""
+    tops = np.cumsum([0, *map(len, blocks)])
+    out = np.empty((tops[-1], blocks[0].shape[1]), order="F")
+    parallel_map(lambda at: np.copyto(out[tops[at] : tops[at + 1]], blocks[at]), range(len(blocks)))
+    return out
 
 
 def read_body(grid: Grid, layout: Layout, options: Options) -> Body:
@@ -153,28 +175,24 @@ def read_body(grid: Grid, layout: Layout, options: Options) -> Body:
         raise ValueError("It has a header, but no rows of values.")
     rows = ((line, split(record, sep)) for line, record in first if "." in record or "," in record or len(first) < 2000)
     cells = ((line, fields[at]) for line, fields in rows for at in layout.values)
-    decimal = options.decimal or find_decimal(islice(cells, 200_000), grid.sep)
+    decimal = options.decimal or find_decimal(islice(cells, 50_000), grid.sep)
     unnamed = [at for at, name in enumerate(layout.names) if not name and at not in {layout.identifier, *layout.values}]
     texts = [*([] if layout.identifier is None else [layout.identifier]), *sorted({*layout.annotation, *unnamed})]
-    parse_chunk = partial(
-        _parse_chunk, layout=layout, sep=sep, decimal=decimal, missing=MISSING | set(options.missing), texts=texts
-    )
-    parts: list[tuple[np.ndarray, np.ndarray]] = []
-    lines: list[int] = []
-    chunks = chain([first], chunks)
-    while wave := list(islice(chunks, _CHUNKS_AT_ONCE)):
-        parts += parallel_map(parse_chunk, wave)
-        lines += [line for chunk in wave for line, _ in chunk]
-        require_memory(
-            len(lines) * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr, and read it lazily."
-        )
-    values, words = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
+
+    def parse_chunk(chunk: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:
+        require_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
+        parsed = _parse_chunk(chunk, layout, sep, decimal, MISSING | set(options.missing), texts)
+        return *parsed, np.array([line for line, _ in chunk])
+
+    parts = parallel_drain(parse_chunk, chain([first], chunks))
+    lines = np.concatenate([part[2] for part in parts])
+    values, words = _stacked([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
     columns = {at: [word.strip() for word in column] for at, column in zip(texts, words.T.tolist(), strict=True)}
     identifiers = (
         [str(i + 1) for i in range(len(lines))] if layout.identifier is None else columns.pop(layout.identifier)
     )
     annotation = [(layout.names[at], column) for at, column in columns.items() if layout.names[at] or any(column)]
-    return Body(identifiers, values, annotation, np.array(lines), decimal)
+    return Body(identifiers, values, annotation, lines, decimal)
 
 
 def column_of(rows: Sequence[Row], at: int) -> list[str]:

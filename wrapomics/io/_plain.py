@@ -11,7 +11,7 @@ from ._grid import Grid, Options
 from ._numbers import MISSING, looks_numeric
 from ._records import Row, common_width
 
-_SAMPLED_CELLS = 50_000
+_SAMPLED_CELLS = 25_000
 _IDENTIFIER = re.compile(
     r"|ids?|name|mz|m z|mass|.* id|(.* )?(gene|probe|protein|feature|transcript|sample|entrez)s?( ?(id|name))?"
 )

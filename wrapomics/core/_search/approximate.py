@@ -18,9 +18,11 @@ _TREES = 2
 _CANDIDATES = 50
 # In a round, a variable looks through the lists of some of its neighbours, and of some variables
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
-_SOURCES, _REVERSE_SOURCES = 15, 5
+_SOURCES = 15, 5
+# Among very many variables, every candidate misses the cache, and more rounds of fewer lists waste less.
+_FEW_SOURCES, _VERY_MANY = (6, 2), 100_000
 _REVERSE = 50  # a list holds this many of the second kind
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
 _FEWEST_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
@@ -99,8 +101,9 @@ def _refine(profiles: Profiles, best: Best, turn: int, rng: np.random.Generator)
     parallel_map(snapshot, spans(d, _TASK))
     reverse_lists(graph[:, :size], rng.permutation(d), np.zeros(d, np.int32), graph[:, size:])
     # Later rounds look through other neighbours, whose lists have not been tried.
-    step = min(turn + 1, max(size // _SOURCES, 1))
-    places = np.r_[np.arange(turn % step, size, step)[:_SOURCES], size + np.arange(_REVERSE_SOURCES)]
+    forward, reverse = _SOURCES if d < _VERY_MANY else _FEW_SOURCES
+    step = min(turn + 1, max(size // forward, 1))
+    places = np.r_[np.arange(turn % step, size, step)[:forward], size + np.arange(reverse)]
 
     def explore(span: slice) -> None:
         variables = np.arange(span.start, span.stop)
