@@ -1,0 +1,1 @@
+"""Reproduce Raymaekers and Rousseeuw's results. Run ``python -m benchmarks.paper --help``."""

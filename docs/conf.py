@@ -1,0 +1,23 @@
+"""Build with ``sphinx-build -W docs build/site``. The tutorials are run on the way."""
+
+import shutil
+from pathlib import Path
+
+import wrapomics
+
+_HERE = Path(__file__).parent
+shutil.rmtree(_HERE / "tutorials", ignore_errors=True)
+shutil.copytree(
+    _HERE.parent / "tutorials", _HERE / "tutorials", ignore=shutil.ignore_patterns("*.md", "*.ipynb", "[._]*")
+)
+
+project, release, copyright = "wrapomics", wrapomics.__version__, "the wrapomics developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["conf.py"]
+html_theme, html_title, html_show_sourcelink = "furo", "wrapomics", False
+myst_heading_anchors = 3
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+napoleon_use_rtype, napoleon_use_ivar = False, True
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
+nb_output_stderr = "remove"  # warnings and progress bars carry the paths of the machine that builds

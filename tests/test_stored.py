@@ -1,0 +1,41 @@
+"""What a release stored opens in every later one. The files in `stored` are never rewritten."""
+
+import shutil
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pytest
+from helpers import close
+
+import wrapomics as wo
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "stored").glob("format-*")), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    """``uns["new"]`` holds three more samples, and the residuals and scores that each model gave them."""
+    if request.param.suffix == ".h5ad":
+        return anndata.read_h5ad(request.param)
+    shutil.unpack_archive(request.param, tmp_path)
+    return anndata.read_zarr(tmp_path)
+
+
+@pytest.mark.parametrize("key", ["ddc", "calibrated"])
+def test_a_stored_model_judges_as_it_did(stored, key):
+    new = anndata.AnnData(stored.uns["new"]["X"], var=stored.var[[]])
+    wo.tl.fastddc(new, reference=stored, reference_key=key)
+    close(new.layers["ddc_residuals"], stored.uns["new"][f"{key}_residuals"], 1e-6)
+    close(new.obs["ddc_score"], stored.uns["new"][f"{key}_score"], 1e-6)
+    assert len(wo.get.flagged_cells(stored, key=key)) == stored.obs[f"{key}_n_flagged"].sum() > 0
+    assert wo.pl.cellmap(stored, key=key, show=False).images
+
+
+def test_the_other_results_are_whole(stored):
+    close(wo.pp.impute(stored, copy=True).layers["imputed"], stored.layers["imputed"])
+    again = wo.tl.batch_effects(stored, "run", copy=True).uns["batch_effects"]
+    assert again["variance_share"] == pytest.approx(stored.uns["batch_effects"]["variance_share"])
+    assert "run" in wo.pl.batch_effects(stored, show=False)[0].figure.get_suptitle()
+    assert np.isfinite(stored.obsm["X_pca"]).all()
+    assert stored.varp["coexpression"].nnz == 3 * stored.n_vars
+    with pytest.raises(ValueError, match="wrapped values"):
+        wo.tl.fastddc(stored, layer="wrapped")

@@ -1,0 +1,60 @@
+# %% [markdown]
+# # Which variables move together, despite outliers?
+#
+# A few unusual rows can hide a correlation, or make one up. We see both, with pandas alone.
+
+# %%
+import numpy as np
+import pandas as pd
+
+import wrapomics as wo
+
+stars = wo.datasets.stars()
+stars.corr().round(2)
+
+# %% [markdown]
+# Pearson says that hotter stars are slightly dimmer. Importing wrapomics gave every frame a `.wrap` accessor, which
+# says the opposite.
+
+# %%
+stars.wrap.corr().round(2)
+
+# %%
+wo.pl.scatter(stars, "log.Te", "log.light")
+
+# %% [markdown]
+# Four red giants, at the upper left, turn the classical ellipse around. Wrapping moves their temperatures to the
+# centre, and leaves ordinary values exactly as they were. Robust distances rank them first.
+
+# %%
+distances = stars.wrap.mahalanobis().rename("distance")
+stars.join(stars.wrap(), rsuffix=", wrapped").join(distances).nlargest(7, "distance").round(2)
+
+# %% [markdown]
+# ## Genes against a trait
+#
+# We simulate 80 patients and 2,000 genes, 50 of which follow age. Then two patients' ages are typed as months, and
+# 1% of the expression values are damaged.
+
+# %%
+data = wo.datasets.simulate(80, 2000, outliers=0.01, shift=12)
+genes, related = data.to_df(), data.var["module"] == 0
+signal = data.to_df("clean").loc[:, related].mean(axis=1)
+age = (55 + 10 * signal + np.random.default_rng(0).normal(0, 5, 80)).rename("age")
+age.iloc[:2] *= 12
+
+r, p = genes.wrap.corrwith(age, pvalues=True)
+found = pd.DataFrame({"Pearson": genes.corrwith(age), "wrapped": r})
+found.apply(lambda column: related[column.abs().nlargest(50).index].sum()).rename("true genes in the top 50")
+
+# %%
+ax = found.plot.scatter("Pearson", "wrapped", c=np.where(related, "#c7222a", "#b0b0b0"), s=8, figsize=(5, 4))
+ax.set_title("Correlation with age; red genes truly follow it")
+pd.DataFrame({"r": r, "p": p}).nsmallest(5, "p")
+
+# %% [markdown]
+# ## What this does and does not mean
+#
+# The wrapped correlation describes the majority of the rows. It does not say that the others are errors: the giants
+# were measured correctly, and are another kind of star. It runs a little closer to 0 than Pearson's on clean data,
+# and it sees only straight-line relations; `wo.dcor` sees any. The p-values are not adjusted for testing 2,000 genes.

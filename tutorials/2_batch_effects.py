@@ -1,0 +1,70 @@
+# %% [markdown]
+# # Is a batch to blame?
+#
+# ## A batch that is a minority
+#
+# The paper's example has 12,600 genes in 136 prostate samples. FastDDC predicts each value from correlated genes,
+# and flags those that are far off. It is not told where the samples came from.
+
+# %%
+import pandas as pd
+import scanpy as sc
+
+import wrapomics as wo
+
+try:
+    prostate = wo.datasets.prostate()
+except OSError as error:
+    print(f"Skipping the prostate data. {error}")
+else:
+    wo.tl.fastddc(prostate)
+    print(pd.crosstab(prostate.obs["split"], prostate.obs["ddc_outlier"]))
+    wo.pl.cellmap(prostate, groupby="split")
+
+# %% [markdown]
+# A *cell* here is one entry of the matrix. The 34 samples of the test set, at the bottom, were measured by another
+# laboratory, and all but one are flagged.
+#
+# ## Batches that overlap with biology
+#
+# Flags show a batch only while it is a minority. And in the bladder data, the batches hold different tissues.
+
+# %%
+bladder = wo.datasets.bladder()
+pd.crosstab(bladder.obs["batch"], bladder.obs["cancer"])
+
+# %% [markdown]
+# So a difference between batches might be a difference between tissues. With `strata_key`, the test compares only
+# samples of the same tissue. It looks at flags and at the variance of the wrapped data.
+
+# %%
+wo.tl.batch_effects(bladder, "batch", strata_key="cancer")
+wo.pl.batch_effects(bladder)
+
+# %%
+before = bladder.uns["batch_effects"]
+before["batches"][["n_samples", "flagged_share", "variance_share", "pvalue_adjusted"]].round(4)
+
+# %% [markdown]
+# ## Correct, and test again
+#
+# ComBat removes each batch's shift and scale. Naming the tissue as a covariate protects the biology.
+
+# %%
+sc.pp.combat(bladder, "batch", covariates=["cancer"])
+wo.tl.batch_effects(bladder, "batch", strata_key="cancer")
+wo.pl.batch_effects(bladder)
+
+# %%
+columns = ["pvalue", "variance_share", "variance_share_by_chance"]
+pd.DataFrame([before, bladder.uns["batch_effects"]], ["before", "after"], columns).round(4)
+
+# %% [markdown]
+# ## What this does and does not mean
+#
+# A small p-value says that the batches differ in a way that the strata do not explain. It does not say that the
+# cause is technical: a patient trait that you did not name would look the same. If no stratum holds two batches,
+# nothing can tell batch from biology, and the test says so.
+#
+# The second test is not independent evidence. ComBat used the labels to make the batch means equal, so the variance
+# share falls even below chance. It shows that the shifts are gone, and not that the biology is intact.
