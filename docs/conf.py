@@ -1,10 +1,12 @@
 """Build with ``sphinx-build -W docs build/site``. The tutorials are run on the way."""
 
+import os
 import shutil
 from pathlib import Path
 
 import wrapomics
 
+os.environ.pop("MPLBACKEND", None)  # any backend but the notebook's own would lose the figures
 _HERE = Path(__file__).parent
 shutil.rmtree(_HERE / "tutorials", ignore_errors=True)
 shutil.copytree(

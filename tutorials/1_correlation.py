@@ -28,7 +28,7 @@ wo.pl.scatter(stars, "log.Te", "log.light")
 
 # %%
 distances = stars.wrap.mahalanobis().rename("distance")
-stars.join(stars.wrap(), rsuffix=", wrapped").join(distances).nlargest(7, "distance").round(2)
+stars.join(stars.wrap().add_suffix(", wrapped")).join(distances).nlargest(7, "distance").round(2)
 
 # %% [markdown]
 # ## Genes against a trait

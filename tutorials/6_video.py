@@ -2,7 +2,7 @@
 # # What moves in this video?
 #
 # With frames as rows and pixels as columns, the background is what a few principal components explain, and anything
-# that passes is an outlier. We make a video in which the light drifts and a dark figure walks by, and pauses.
+# that passes is an outlier. We make a video in which the light drifts and a dark figure walks by, pauses, and returns.
 
 # %%
 import matplotlib.pyplot as plt
@@ -14,7 +14,7 @@ rng = np.random.default_rng(0)
 y, x = np.mgrid[0:1:60j, 0:1:90j]
 time = np.linspace(0, 1, 120)[:, None, None]
 scene = 130 + 35 * np.sin(11 * x) * np.cos(6 * y) + rng.normal(0, 6, x.shape)
-position = np.interp(time, [0, 0.4, 0.55, 1], [0, 0.45, 0.45, 1])
+position = np.interp(time, [0, 0.3, 0.37, 0.75, 1], [0, 0.45, 0.45, 1, 0.2])
 truth = (((x - position) / 0.05) ** 2 + ((y - 0.6) / 0.25) ** 2 < 1).reshape(120, -1)
 light = (scene * (1 + 0.06 * np.sin(9 * time)) + rng.normal(0, 1.5, (120, *x.shape))).reshape(120, -1)
 video = np.where(truth, 25, light).astype(np.uint8)
@@ -25,7 +25,7 @@ video = np.where(truth, 25, light).astype(np.uint8)
 # %%
 fits = {name: wo.pca(video[:90], n_comps=2, transform=name) for name in ("pearson", "wrap")}
 figure, axes = plt.subplots(3, 3, figsize=(9, 6), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
-for column, frame in zip(axes.T, (20, 55, 80), strict=True):
+for column, frame in zip(axes.T, (15, 40, 70), strict=True):
     column[0].imshow(video[frame].reshape(x.shape), cmap="gray")
     column[0].set_title(f"frame {frame}")
     for ax, fit in zip(column[1:], fits.values(), strict=True):
@@ -34,7 +34,7 @@ for ax, name in zip(axes[:, 0], ("video", "classical", "wrapped"), strict=True):
     ax.set_ylabel(name)
 
 # %% [markdown]
-# Classical PCA spends a component on the figure where it pauses, and so leaves a ghost of it in other frames.
+# Classical PCA spends its components on the figure, and so takes much of it for background.
 #
 # ## New frames as they arrive
 #
@@ -65,5 +65,5 @@ else:
 # ## What this does and does not mean
 #
 # The mask marks what is rare at a pixel, which need not be what moves: a shadow is marked, and a figure that stands
-# still for half of the video becomes background. The camera must not move. Scores come from the frames as they are,
+# still for a third of the video becomes background. The camera must not move. Scores come from the frames as they are,
 # so something that fills much of a frame disturbs the background that is fitted to that frame.

@@ -48,7 +48,9 @@ wo.pl.cellmap(result, groupby="run", n_vars=60)
 
 # %%
 wo.tl.batch_effects(result, "run")
-result.uns["batch_effects"]["batches"][["n_samples", "flagged_share", "pvalue_adjusted"]].round(4)
+result.uns["batch_effects"]["batches"][["n_samples", "flagged_share", "pvalue_adjusted"]].nlargest(
+    3, "flagged_share"
+).round(4)
 
 # %%
 client.shutdown()

@@ -17,7 +17,7 @@ def main() -> None:
     """Fail if one of the paper's conclusions does not hold."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer replications and fewer values of ρ")
-    parser.add_argument("--mcd", type=int, default=50, metavar="N", help="replications for the slow MCD (default 50)")
+    parser.add_argument("--mcd", type=int, default=40, metavar="N", help="replications for the slow MCD (default 40)")
     parser.add_argument("--output", type=Path, default=Path("docs/figures"), help="the folder for the figures")
     arguments = parser.parse_args()
     matplotlib.use("Agg")

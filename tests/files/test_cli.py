@@ -135,7 +135,7 @@ def test_the_report_works_offline_and_keeps_text_as_text(table, tmp_path):
     run(*SCAN)
     with sync_playwright() as playwright:
         page, events = playwright.chromium.launch(executable_path=browser).new_page(offline=True), []
-        page.on("pageerror", events.append)
+        page.on("pageerror", lambda error: events.append(error))
         page.on(
             "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or events.append(request)
         )

@@ -137,6 +137,11 @@ def test_a_stray_word_is_reported_with_its_place(row, read):
     assert np.isnan(read("".join(["id,a,b,c\n", *lines]), missing=["n.d."]).X[1, row])
 
 
+def test_a_sample_of_nothing_but_one_word_and_a_name_like_a_comment_are_not_lost_in_silence(read):
+    with pytest.warns(wo.WrapomicsWarning, match="'c' for annotation"):
+        assert read("id,a,b,c\nx,1,2,n.d.\n#y,3,,n.d.\n# a, real, comment, here\n").var_names.tolist() == ["x", "#y"]
+
+
 def test_a_sample_that_starts_with_words_is_not_annotation(read):
     with pytest.raises(ValueError, match="most of that column is numbers"):
         read("id,a,b\n" + "".join(f"g{i},{i},{'low' if i < 1100 else i}\n" for i in range(3000)))

@@ -16,7 +16,7 @@ import pandas as pd
 from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_drain, parallel_map
 from ._grid import Grid, Options
-from ._numbers import MISSING, find_decimal, parse
+from ._numbers import MISSING, find_decimal, looks_numeric, parse
 from ._records import Row, join, split
 
 _CHUNK_CHARACTERS = 2**23
@@ -55,6 +55,11 @@ def _count_fields(record: str, sep: str) -> int:
     return outside.count(sep) + 1 if tidy else 0
 
 
+def _holds_values(fields: list[str], layout: Layout) -> bool:
+    """A name may start as a comment does."""
+    return len(fields) > layout.values[-1] and any(looks_numeric(fields[at]) for at in layout.values)
+
+
 def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int, str]]:
     """pandas would pad a short record with gaps, and so hide that a file was cut."""
     width, needed, blank = len(layout.names), max(layout.values) + 1, grid.sep + ' "'
@@ -67,9 +72,7 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
                 continue
             item = Row(item[0], split(item[1], grid.sep))
         fields, filled = item.fields, sum(map(bool, item.fields))
-        if filled == 0 or (
-            item.is_comment and (len(fields) < needed or not any(fields[at] for at in layout.values[-1:]))
-        ):
+        if filled == 0 or (item.is_comment and not _holds_values(fields, layout)):
             continue
         if filled == 1 and len(fields) < needed and " " in fields[0]:
             lone.append(item)

@@ -114,6 +114,14 @@ def _identifier(names: list[str], body: list[Row], options: Options) -> int | No
     return at
 
 
+def _could_be_data(at: int, column: list[str], name: str, values: list[int], missing: Collection[str]) -> bool:
+    """Whether a column of text stands among the data, has some numbers, or follows it with one word throughout."""
+    if not values or _ANNOTATION.fullmatch(name):
+        return False
+    numbers, words = _kinds(column, missing)
+    return values[0] < at < values[-1] or numbers > 0 or (at > values[-1] and len(set(words)) == 1)
+
+
 def plain_layout(grid: Grid, options: Options, samples: Collection[str]) -> Layout:
     """A column that the sample sheet lists among its ``samples`` is never annotation."""
     head, missing = grid.head, MISSING | set(options.missing)
@@ -147,8 +155,9 @@ def plain_layout(grid: Grid, options: Options, samples: Collection[str]) -> Layo
             raise ValueError(f"Column {j + 1} holds numbers, but has no name in the header on line {head[at].line}.")
     if by_name:
         grid.warnings.append(f"Took {listed(by_name, 10)} for annotation by name. Rename any that is data.")
-    if among := [names[j] for j in annotation if values and values[0] < j < values[-1] and names[j] not in by_name]:
-        grid.warnings.append(f"Took {listed(among)} for annotation, as it holds text, though it stands among the data.")
+    unsure = [j for j in annotation if names[j] not in {*by_name, *options.annotation}]
+    if doubtful := [names[j] for j in unsure if _could_be_data(j, column_of(body, j), normal[j], values, missing)]:
+        grid.warnings.append(f"Took {listed(doubtful)} for annotation, as it holds text. If it is data, set missing=.")
     return Layout(names, identifier, values, annotation, at + 1)
 
 

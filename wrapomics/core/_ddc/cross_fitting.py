@@ -19,7 +19,7 @@ from .tails import ScalePrior
 
 _FEWEST_ROWS, _FEWEST_TO_PREDICT = 4, 6
 _MOST_NEIGHBOURS = 30
-_EXACT_FOLDS_UP_TO = 50_000  # variables; below this the exact search is the faster one
+_EXACT_FOLDS_UP_TO = 50_000  # variables; below this the exact search is the faster one, and there are many folds
 _SAMPLED = 2048  # variables that set what all have in common
 _SAMPLED_ROWS = 200
 _ERROR_REACH = 3.5
@@ -91,7 +91,7 @@ def fit_calibrated(training: Training, options: Options) -> Model:
     links, found = _link(data, fit, options, str(options.search))
     search, recall = found.search, found.recall
     del found
-    fold_search = search if options.search == "annoy" or d > _EXACT_FOLDS_UP_TO else "exact"
+    fold_search = search if d > _EXACT_FOLDS_UP_TO else "exact"
     fold_of = np.random.default_rng(options.scaling.seed).permutation(n) % _fold_count(n)
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(_fold_count(n))]
     kept = [np.setdiff1d(everyone, rows) for rows in held_out]

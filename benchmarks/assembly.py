@@ -1,0 +1,57 @@
+"""Do the kernels use vector instructions? This reads their x86 assembly."""
+
+from __future__ import annotations
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+
+import wrapomics as wo
+from wrapomics._kernels import bivariate, cells, columns, distances, graph, moments, prediction, regression, selection
+from wrapomics._kernels.compiling import dispatcher_of
+
+from .harness import table
+
+_KERNELS = (
+    columns._summarise,
+    cells._map_dense,
+    moments._moments,
+    bivariate.pair_statistics,
+    bivariate.fit_predictions,
+    prediction.predict,
+    selection.offer_rows,
+    graph.try_candidates,
+    regression.poll_neighbors,
+    regression._fit_lines,
+    distances.point_pair_sums,
+)
+_ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|min|max|sqrt|cmp[a-z_]*?|fn?m(?:add|sub)\d+)([ps])[sd]\s(.*)", re.M)
+
+
+def _row(kernel: object) -> list[object]:
+    code = "".join(dispatcher_of(kernel.__wrapped__).inspect_asm().values())
+    found = _ARITHMETIC.findall(code)
+    packed = [operands for kind, operands in found if kind == "p"]
+    widest = next((name for name in ("zmm", "ymm", "xmm") if any(name in operands for operands in packed)), "none")
+    return [f"`{kernel.__name__}`", len(packed), len(found) - len(packed), widest]
+
+
+def _report() -> None:
+    X = wo.datasets.simulate(60, 200).X
+    wo.fastddc(X, search="exact")
+    wo.fastddc(X, search="annoy", calibrated=True)
+    wo.dcor(X[:, :2], X[:, 2:4])
+    table("Arithmetic instructions", ["kernel", "vector", "scalar", "widest register"], map(_row, _KERNELS))
+
+
+def run(only: str) -> None:
+    """In a new process with an empty cache, since Numba cannot show the assembly of cached code."""
+    with tempfile.TemporaryDirectory() as empty:
+        command = [sys.executable, "-W", "ignore", "-m", __name__]
+        subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
+
+
+if __name__ == "__main__":
+    _report()
