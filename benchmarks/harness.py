@@ -89,7 +89,7 @@ def in_new_process(code: str, **environment: Any) -> list[float]:
     command = [sys.executable, "-W", "ignore", "-c", textwrap.dedent(code)]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
     if done.returncode:
-        raise OSError(done.stderr.strip().splitlines()[-1])
+        raise OSError(done.stderr.strip().rpartition("\n")[2] or f"exit status {done.returncode}")
     return [float(word) for word in done.stdout.split()]
 
 

@@ -39,7 +39,7 @@ def run(only: str) -> None:
     """Each in new processes."""
     rows = [["`import wrapomics`, after numba, pandas and anndata", _median(_IMPORT), "0.3 s"]]
     rows += [
-        [f"a first `{name}`, beyond a second", _median(_FIRST_CALL.format(name)), "1 s"] for name in ("wrap", "fastddc")
+        [f"a first `{name}`, less a warm one", _median(_FIRST_CALL.format(name)), "1 s"] for name in ("wrap", "fastddc")
     ]
     with tempfile.TemporaryDirectory() as empty:
         rows.append(["compiling for the demo", duration(in_new_process(_COMPILING, NUMBA_CACHE_DIR=empty)[0]), "30 s"])

@@ -143,7 +143,9 @@ class Matrix(ABC):
     def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
         """Whole tiles of columns, of about ``cells`` cells a span."""
         n, d = self.shape
-        return spans(d, max(cells // max(n, 1) // LANES, 1) * LANES)
+        count = -(-n * d // cells)
+        count = -(-count // 4) * 4 if count > 1 else 1  # so that two or four threads finish together
+        return spans(d, max(-(-d // (count * LANES)), 1) * LANES)
 
     def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
         """Rows, of about ``cells`` cells a span."""

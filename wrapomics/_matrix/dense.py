@@ -34,7 +34,8 @@ class Dense(Matrix):
         def fill(patch: tuple[slice, slice]) -> None:
             cell_map.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
 
-        patches = [(rows, columns) for rows in spans(n, _PATCH_CELLS // width) for columns in spans(d, width)]
+        height = max(_PATCH_CELLS // width // 8 * 8, 8)
+        patches = [(rows, columns) for rows in spans(n, height) for columns in spans(d, width)]
         parallel_map(fill, patches, "Wrapping")
         return out
 

@@ -140,22 +140,24 @@ def _parse_chunk(
             numbers.append(sep.join([fields[at] for at in layout.values]))
         words.append([fields[at] for at in texts])
     text = sep.join(["0", *numbers, ""]).encode("utf-8", "replace")  # a gap at the start would be taken for no data
-    with suppress(ValueError, TypeError, OverflowError):
-        column = pd.read_csv(
-            io.BytesIO(text),
-            sep="\x1f",
-            lineterminator=sep,
-            quoting=csv.QUOTE_NONE,
-            header=None,
-            dtype=np.float64,
-            na_values=missing,
-            keep_default_na=False,
-            skip_blank_lines=False,
-            decimal=decimal,
-            **({"float_precision": "round_trip"} if len(text) < _EXACT_BELOW else {}),
-        )[0]
-        values = column.to_numpy()[1:].reshape(len(chunk), len(layout.values))
-        return values, np.array(words, object).reshape(len(chunk), len(texts))
+    whole = not text[:10_000].translate(None, b"0123456789" + sep.encode())  # counts parse faster as integers
+    for dtype in (np.int64, np.float64) if whole else (np.float64,):
+        with suppress(ValueError, TypeError, OverflowError):
+            column = pd.read_csv(
+                io.BytesIO(text),
+                sep="\x1f",
+                lineterminator=sep,
+                quoting=csv.QUOTE_NONE,
+                header=None,
+                dtype=dtype,
+                na_values=missing,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                decimal=decimal,
+                **({"float_precision": "round_trip"} if len(text) < _EXACT_BELOW else {}),
+            )[0]
+            values = column.to_numpy()[1:].reshape(len(chunk), len(layout.values))
+            return values, np.array(words, object).reshape(len(chunk), len(texts))
     return _parse_slowly(chunk, layout, sep, decimal, missing, texts)
 
 

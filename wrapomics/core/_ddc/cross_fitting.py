@@ -19,7 +19,7 @@ from .tails import ScalePrior
 
 _FEWEST_ROWS, _FEWEST_TO_PREDICT = 4, 6
 _MOST_NEIGHBOURS = 30
-_EXACT_FOLDS_UP_TO = 50_000  # variables; below this the exact search is the faster one, and there are many folds
+_EXACT_FOLDS_UP_TO = 100_000  # variables; below this the exact search is the faster one, and there are many folds
 _SAMPLED = 2048  # variables that set what all have in common
 _SAMPLED_ROWS = 200
 _ERROR_REACH = 3.5
