@@ -86,6 +86,14 @@ def test_counts_and_intensities_are_prepared(table):
     assert json.loads(run("scan", "counts", "--json", "--prepare", "none").stdout)["n_variables"] == 600
 
 
+def test_a_large_store_is_scanned_where_it_lies(table, monkeypatch):
+    anndata.AnnData(table.T).write_h5ad("store")
+    expected = run("scan", "store", "-o", "loaded").stdout.splitlines()[:-1]
+    monkeypatch.setattr("wrapomics.cli._scan._LAZY_ABOVE", 1000)
+    monkeypatch.setattr("anndata.read_h5ad", None)
+    assert run("scan", "store").stdout.splitlines()[:-1] == expected
+
+
 def test_the_filters_give_what_the_functions_give(table, quiet):
     run("wrap", "table.tsv", "-o", "wrapped.csv.gz")
     again = wo.read("wrapped.csv.gz").to_df()

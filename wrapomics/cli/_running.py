@@ -33,7 +33,7 @@ _OUR_WORDS = {
     "adata.obs has no column": "The samples' annotation, which --samples adds to, has no column",
     "adata has no layer": "The file has no layer",
     "Use wrapomics.neighbors, which": "Use --top, which",
-    "Pass lazy=True to leave the values on disk.": "wrapomics scan can read it without loading it.",
+    "Pass lazy=True to leave the values on disk.": "With the extra 'dask', wrapomics scan leaves it on disk.",
     " Pass search='exact' to go straight to it.": "",
 }
 

@@ -25,7 +25,7 @@ from . import _options as o
 from ._running import Run, command, printable, reads_tables
 
 _OUTPUTS = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
-_LAZY_ABOVE = 2**29  # bytes in a store
+_LAZY_ABOVE = 2**28  # bytes in a store
 
 
 @contextmanager

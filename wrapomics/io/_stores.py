@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +44,14 @@ def is_zarr(path: Path) -> bool:
 
 
 def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
-    """``lazy`` may be a number of bytes, above which to be lazy."""
+    """``lazy`` may be a number of bytes, above which to be lazy if Dask is installed."""
     if not {"obs", "var"} <= set(group):
         raise ValueError("It is neither an AnnData nor a 10x matrix.")
     size = _stored_bytes(group)
     if "X" in group:
         shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
         limits.check_declared(int(shape[0]), int(shape[-1]), 0)
-    if not (lazy if isinstance(lazy, bool) else size > lazy):
+    if not (lazy if isinstance(lazy, bool) else size > lazy and find_spec("dask")):
         require_memory(size, "Its content", _REMEDY)
         return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
     small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]

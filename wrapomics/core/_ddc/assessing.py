@@ -71,9 +71,10 @@ class Assessment:
         return gap_notes(self.infinite, int((self.row_observed == 0).sum()))
 
 
-def require_room(matrix: Matrix, usable: int, wanted: Collection[str]) -> None:
+def require_room(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
     """Refuse early if the ``wanted`` matrices cannot fit."""
-    matrix.require_room(len({"residuals", "predicted", "imputed"} & set(wanted)), usable)
+    results = len({"residuals", "predicted", "imputed"} & set(wanted)) + (calibrated and "residuals" in wanted)
+    matrix.require_room(results, usable)
 
 
 def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
@@ -159,7 +160,7 @@ def _assess_part(
 
 def assess(matrix: Matrix, model: Model, wanted: Collection[str]) -> Assessment:
     """Judge every row, and keep the ``wanted`` matrices."""
-    require_room(matrix, len(model.usable), wanted)
+    require_room(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     cutoff = _cutoff(matrix, model)
     cells, tallies = matrix.map_rows(partial(_assess_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
     *per_row, flagged, infinite = zip(*tallies, strict=True)

@@ -21,9 +21,9 @@ _SMALL_STUDY = 50
 
 def detect_quietly(matrix: Matrix, options: Options, wanted: Collection[str]) -> tuple[Assessment, list[str]]:
     """The assessment, and what the user should be told of the data."""
-    require_room(matrix, 0, wanted)
+    require_room(matrix, 0, wanted, options.calibrated)
     training = select_training(matrix, options.scaling)
-    require_room(matrix, training.data.shape[1], wanted)
+    require_room(matrix, training.data.shape[1], wanted, options.calibrated)
     model = (fit_calibrated if options.calibrated else fit_published)(training, options)
     rows, notes = training.rows, training.notes
     del training
