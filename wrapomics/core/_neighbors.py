@@ -29,7 +29,7 @@ class Neighbors:
     recall: float
     """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
     search: str
-    """The search that gave the result: ``"annoy"`` or ``"exact"``."""
+    """The search that gave the result, ``"annoy"`` or ``"exact"``."""
 
     def __repr__(self) -> str:
         d, k = self.indices.shape

@@ -45,7 +45,7 @@ class DDCModel:
 
     @property
     def search(self) -> str:
-        """The search that found the neighbours: ``"annoy"`` or ``"exact"``."""
+        """The search that found the neighbours, ``"annoy"`` or ``"exact"``."""
         return self._model.search
 
     @property
