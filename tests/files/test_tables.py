@@ -283,3 +283,17 @@ def test_damage_gives_a_table_or_a_clear_error(tmp_path):
             except ValueError as error:
                 outcomes.add(str(error)[:11])
     assert outcomes == {"AnnData", "Cannot read"}
+
+
+def test_names_last_split_accents_and_a_stray_byte(read):
+    assert read("a,b,gene\n1.5,2,x\n3.5,4,y\n").var_names.tolist() == ["x", "y"]
+    is_clean(read(CLEAN.replace("ü", "u\u0308")))
+    with pytest.warns(wo.WrapomicsWarning, match="not valid UTF-8"):
+        adata = read("gene,a,b\nÄäÖöÜü,1,2\nx".encode() + b"\xff,3,4\n")
+    assert adata.var_names.tolist() == ["ÄäÖöÜü", "x\ufffd"]
+
+
+@pytest.mark.parametrize(("late", "value"), [("2.5", 2.5), ("NA", np.nan), ("-inf", -np.inf), ("1" + "0" * 25, 1e25)])
+def test_a_table_that_starts_as_counts_keeps_what_comes_later(late, value, read):
+    adata = read("id,a,b\n" + "".join(f"g{i},{i},{late if i == 4000 else 7}\n" for i in range(4001)))
+    close(adata.X[:, -1], [4000, value])

@@ -95,7 +95,7 @@ class Run:
         """The options of FastDDC."""
         scaling = Scaling.of("wrap", None, None, "mcd", "auto", FIT_ROWS, self.given["seed"])
         calibrated = not self.given["published"]
-        return Options.fast(scaling, 100, 0.5, self.given["quantile"], "auto", calibrated, self.given["fdr"])
+        return Options.fast(scaling, quantile=self.given["quantile"], calibrated=calibrated, fdr=self.given["fdr"])
 
     def print_json(self, summary: dict[str, Any]) -> None:
         """On standard output, with the warnings."""

@@ -39,7 +39,7 @@ def _flagged_shares(matrix: Matrix, scaling: Scaling, fit: StoredFit | None) -> 
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
-            found = detect_quietly(matrix, Options.fast(scaling, 100, 0.5, 0.99, "auto"), ())[0]
+            found = detect_quietly(matrix, Options.fast(scaling), ())[0]
         except NoUsableVariableError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
         flagged, observed = found.row_flagged, found.row_observed

@@ -52,10 +52,10 @@ class Options:
     def fast(
         cls,
         scaling: Scaling,
-        k: int,
-        min_corr: float,
-        quantile: float,
-        search: str,
+        k: int = 100,
+        min_corr: float = 0.5,
+        quantile: float = 0.99,
+        search: str = "auto",
         calibrated: bool = False,
         fdr: float | None = None,
     ) -> Options:
