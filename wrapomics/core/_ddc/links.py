@@ -16,7 +16,7 @@ from .._search import Found
 
 
 def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
-    """Tasks of whole tiles of variables, for variables x samples. ``least_samples`` bounds work that is per variable."""
+    """Tasks of whole tiles of variables, for variables x samples. ``least_samples`` keeps them small."""
     return spans(len(Z), 16 * max(2048 // max(Z.shape[1], least_samples), 1))
 
 
