@@ -1,0 +1,53 @@
+"""What a release pickled loads in every later one. The archives in `stored` are never rewritten."""
+
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+
+pytestmark = pytest.mark.usefixtures("quiet")
+ARCHIVES = sorted((Path(__file__).parent / "stored").glob("pickles-format-*.zip"))
+
+
+def reversed_frame(new):
+    return pd.DataFrame(new).add_prefix("g").iloc[:, ::-1]
+
+
+# Each archive holds NAME.pkl, and in expected.npz three new rows and what this call gave when it was made.
+USES = {
+    "fastddc_model": lambda model, new: model.apply(new).residuals,
+    "calibrated_model": lambda model, new: model.apply(new).pvalues,
+    "classic_model": lambda model, new: model.apply(new).residuals,
+    "named_model": lambda model, new: model.apply(reversed_frame(new)).residuals,
+    "DDCResult": lambda result, new: result.model.apply(new).imputed,
+    "PCAResult": lambda result, new: result.residuals(new),
+    "CCAResult": lambda result, new: result.correlations,
+    "CorrResult": lambda result, new: result.pvalue,
+    "DcorResult": lambda result, new: result.statistic,
+    "Neighbors": lambda result, new: result.indices,
+    "MaxBias": lambda result, new: result.up,
+    "WrapTransformer": lambda estimator, new: estimator.transform(new),
+    "WrappedPCA": lambda estimator, new: estimator.transform(new),
+    "WrappedCovariance": lambda estimator, new: estimator.mahalanobis(new),
+    "WrappedGraphicalLasso": lambda estimator, new: estimator.mahalanobis(new),
+    "DDCImputer": lambda estimator, new: estimator.transform(new),
+    "calibrated_DDCImputer": lambda estimator, new: estimator.transform(new),
+    "location_DDCImputer": lambda estimator, new: estimator.transform(new),
+}
+
+
+def load(archive, name):
+    with zipfile.ZipFile(archive) as files, np.load(files.open("expected.npz")) as expected:
+        return pickle.loads(files.read(f"{name}.pkl")), expected["new"], expected[name]
+
+
+@pytest.mark.parametrize("name", USES)
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
+def test_a_stored_pickle_gives_what_it_gave(archive, name):
+    loaded, new, expected = load(archive, name)
+    close(USES[name](loaded, new), expected, 1e-6)
+    assert repr(loaded).startswith(type(loaded).__name__)
