@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "re
 def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, Any]:
     """What `write` is to store. What only a calibrated fit has is None in another, and so is removed."""
     model, links = found.model, found.model.links
-    var = {name: getattr(model, name, None) for name in CalibratedModel.PER_VARIABLE}
+    var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
     var |= {"status": status_column(model.status), "n_flagged": found.variable_flagged}
     slots: dict[str, dict[str, Any]] = {
         "layers": {suffix: found.cells.get(name) for name, suffix in LAYERS.items()},
@@ -53,7 +53,7 @@ def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, 
         n_analysed=len(model.usable),
     )
     if isinstance(model, CalibratedModel):
-        entry["scale_prior"] = asdict(model.prior)
+        entry["scale_prior"] = model.prior.to_state()
         entry["tolerance"] = model.tolerance
     named = {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
     return named | {"uns": {key: entry}}
@@ -113,9 +113,9 @@ class StoredFit:
     def model(self) -> Model:
         """The model, for the variables that are still there."""
         kind = CalibratedModel if self.params["calibrated"] else Model
-        arrays: dict[str, Any] = {name: self.var(name) for name in kind.PER_VARIABLE}
+        arrays: dict[str, Any] = {name: self.var(stored) for stored, name in kind.PER_VARIABLE.items()}
         if kind is CalibratedModel:
-            arrays["prior"] = ScalePrior(**self.entry["scale_prior"])
+            arrays["prior"] = ScalePrior.from_state(self.entry["scale_prior"])
             arrays["tolerance"] = float(self.entry["tolerance"])
         arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
         arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}

@@ -75,7 +75,11 @@ class CalibratedModel(Model):
     tolerance: float  # the dissent among neighbours that doubles the variance of a cell's error
     folds: tuple[Fold, ...] = ()  # of the usable variables; only while the fitted matrix itself is judged
 
-    PER_VARIABLE: ClassVar[tuple[str, ...]] = (*Model.PER_VARIABLE, "intercept", "n_fitted", "predicted_variance")
+    PER_VARIABLE: ClassVar[dict[str, str]] = Model.PER_VARIABLE | {
+        "intercept": "intercept",
+        "n_fitted": "n_fitted",
+        "predicted_variance": "predicted_variance",
+    }
 
     def _judge_by(self, fold: Fold, Z: np.ndarray, chosen: np.ndarray, verdict: Verdict) -> None:
         raw, dissent, blindness = predict_from_others(fold.links, Z, chosen)

@@ -53,7 +53,16 @@ class Model:
     row_scale: float = np.nan
     n_rows: int = 0  # of the fit
 
-    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("status", "loc", "scale", "standalone", "stretch", "residual_scale")
+    # The arrays with one entry for each variable, as {stored name: attribute}. The stored names are those in
+    # ``adata.var`` and in pickles, and never change.
+    PER_VARIABLE: ClassVar[dict[str, str]] = {
+        "status": "status",
+        "loc": "loc",
+        "scale": "scale",
+        "standalone": "standalone",
+        "stretch": "stretch",
+        "residual_scale": "residual_scale",
+    }
 
     @property
     def cutoff(self) -> float:
@@ -77,7 +86,8 @@ class Model:
         places[sources[known]] = np.flatnonzero(known)
         blanks = {"status": absent, "standalone": False}
         arrays: dict[str, Any] = {
-            name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan)) for name in self.PER_VARIABLE
+            name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan))
+            for name in self.PER_VARIABLE.values()
         }
         return replace(self, links=self.links.renumbered(places, len(sources)), **arrays)
 

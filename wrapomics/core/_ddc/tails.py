@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 
 from ..._kernels.regression import Lines, fit_lines, knots_up_to, normal_scores
+from ..._runtime.pickling import State
 
 _KNOTS = knots_up_to(30.0, 40)
 _SIMULATED_CELLS, _FEWEST_SIMULATED = 2**18, 1024
@@ -114,6 +115,15 @@ class ScalePrior:
             mass[mass < 1e-30] = 0  # subnormal numbers are slow
         grid = middle + step * (first + np.arange(len(mass)))
         return cls(grid, mass / step, _FLAT + _FEW_VARIABLES / len(logs), round(reliance, 2))
+
+    def to_state(self) -> State:
+        """Return the prior as plain values, under the names that ``uns`` and pickles store."""
+        return {"grid": self.grid, "density": self.density, "flat": self.flat, "reliance": self.reliance}
+
+    @classmethod
+    def from_state(cls, state: State) -> ScalePrior:
+        """Rebuild the prior from `to_state`."""
+        return cls(grid=state["grid"], density=state["density"], flat=state["flat"], reliance=state["reliance"])
 
     def scores(self, ratios: np.ndarray, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The normal scores of residuals over their scales, which are variables x samples."""
