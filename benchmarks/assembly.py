@@ -9,14 +9,24 @@ import sys
 import tempfile
 
 import wrapomics as wo
-from wrapomics._kernels import bivariate, cells, columns, distances, graph, moments, prediction, regression, selection
+from wrapomics._kernels import (
+    bivariate,
+    cell_map,
+    columns,
+    distances,
+    graph,
+    moments,
+    prediction,
+    regression,
+    selection,
+)
 from wrapomics._kernels.compiling import dispatcher_of
 
 from .harness import table
 
 _KERNELS = (
     columns._summarise,
-    cells._map_dense,
+    cell_map._map_dense,
     moments._moments,
     bivariate.pair_statistics,
     bivariate.fit_predictions,

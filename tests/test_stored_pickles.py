@@ -1,6 +1,9 @@
 """What a release pickled loads in every later one. The archives in `stored` are never rewritten."""
 
+import io
 import pickle
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -51,3 +54,36 @@ def test_a_stored_pickle_gives_what_it_gave(archive, name):
     loaded, new, expected = load(archive, name)
     close(USES[name](loaded, new), expected, 1e-6)
     assert repr(loaded).startswith(type(loaded).__name__)
+
+
+class NameRecorder(pickle.Unpickler):
+    def __init__(self, content):
+        super().__init__(io.BytesIO(content))
+        self.names = []
+
+    def find_class(self, module, name):
+        self.names.append(f"{module}.{name}")
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", USES)
+def test_a_new_pickle_holds_only_public_names(name):
+    loaded, new, expected = load(ARCHIVES[0], name)
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(USES[name](unpickler.load(), new), expected, 1e-6)
+    ours = [path for path in unpickler.names if path.startswith("wrapomics")]
+    assert ours
+    assert [path for path in ours if "._" in path or ".core" in path] == []
+    assert [key for key in loaded.__getstate__() or () if key.startswith("_")] == []
+
+
+def test_format_1_loads_before_wrapomics_is_imported():
+    code = "import pickle, sys, zipfile; print(pickle.loads(zipfile.ZipFile(sys.argv[1]).read('fastddc_model.pkl')))"
+    done = subprocess.run([sys.executable, "-c", code, ARCHIVES[0]], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "DDCModel(12 variables, 11 analysed)"
+
+
+def test_a_newer_format_is_refused():
+    model = load(ARCHIVES[0], "fastddc_model")[0]
+    with pytest.raises(ValueError, match="Upgrade"):
+        model.__setstate__(model.__getstate__() | {"format": 99})

@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import accessor, datasets, get, pl, pp, theory, tl, transforms
+from ._format1 import register_old_modules as _register_old_modules
 from ._runtime.notices import WrapomicsWarning
 from ._version import __version__
 from .core._cca import CCAResult, cca
@@ -58,6 +59,9 @@ __all__ = [
     "wrap",
     "write",
 ]
+
+
+_register_old_modules()
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -12,25 +12,28 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from ._format1 import Format1CellMap
 from ._matrix import Matrix, as_matrix
 from ._runtime.checks import Seed
 from ._runtime.parallel import running
+from ._runtime.pickling import PlainPickle, PrivateField, State
 from .core._correlation import covariance, require_room
 from .core._ddc.assessing import assess
+from .core._ddc.calibrated import model_from_state
 from .core._ddc.detecting import detect
 from .core._ddc.fitting import NoUsableVariableError, Options
 from .core._ddc.model import Model
-from .core._pca.fitting import fit_subspace
+from .core._pca.fitting import Subspace, fit_subspace
 from .core._precision import Ellipsoid
 from .core._scores import fit_scores
-from .core._standardize import FEWEST_VALUES, FIT_ROWS, Scaling, unfitted
+from .core._standardize import FEWEST_VALUES, FIT_ROWS, Scaling, Standardizer, unfitted
 from .core._status import NAMES, report
 from .transforms import Transform, _Ranks
 
 __all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
 
 
-class _Base(BaseEstimator):
+class _Base(PlainPickle, BaseEstimator):
     def __init__(
         self,
         *,
@@ -86,6 +89,8 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
            [0.]])
     """
 
+    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Standardizer.from_state),)
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate each feature's location and scale."""
         matrix, scaling = self._read(X, fitting=True), self._scaling()
@@ -114,6 +119,8 @@ class WrappedCovariance(_Base):
     location_, covariance_
         The mean and covariance of the wrapped data.
     """
+
+    _PRIVATE_FIELDS = (PrivateField("n_samples", "_n_samples"),)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the location and covariance."""
@@ -154,6 +161,8 @@ class WrappedGraphicalLasso(WrappedCovariance):
     alpha: float
     standardize: bool
 
+    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Ellipsoid.from_state),)
+
     def __init__(
         self,
         alpha: float = 0.01,
@@ -192,6 +201,11 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
     components_, mean_, explained_variance_, explained_variance_ratio_, n_components_
         As in scikit-learn's PCA.
     """
+
+    _PRIVATE_FIELDS = (
+        PrivateField("fit", "_fit", Subspace.from_state),
+        PrivateField("n_features_out", "_n_features_out"),
+    )
 
     def __init__(
         self,
@@ -243,6 +257,8 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         For each feature, ``"ok"`` or the reason that it was set aside.
     """
 
+    _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("fill", "_fill_values"))
+
     def __init__(
         self,
         *,
@@ -275,7 +291,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
                 fit, self._model = error.fit, None
                 report(["DDC can analyse none of the features, so only gaps are filled, with each feature's location."])
         self.status_ = NAMES[fit.status]
-        self._fill = unfitted(matrix, options.scaling).cell_map(keep_missing=True).filled(np.nan_to_num(fit.loc))
+        self._fill_values = np.nan_to_num(fit.loc)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -285,4 +301,10 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
             imputed = (
                 matrix if self._model is None else as_matrix(assess(matrix, self._model, ["imputed"]).cells["imputed"])
             )
-            return matrix.restored(imputed.map_cells(self._fill))
+            fill_gaps = unfitted(matrix, self._scaling()).cell_map(keep_missing=True).filled(self._fill_values)
+            return matrix.restored(imputed.map_cells(fill_gaps))
+
+    def __setstate__(self, state: State) -> None:
+        if isinstance(state.get("_fill"), Format1CellMap):
+            state = {**state, "_fill": state["_fill"].fill_values}
+        super().__setstate__(state)

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from ._kernels import psi as _psi
-from ._kernels.cells import evaluate_psi
+from ._kernels.cell_map import evaluate_psi
 from ._runtime.checks import between, one_of
 from ._runtime.normal import density, quadrature
 

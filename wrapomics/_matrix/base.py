@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._kernels.lanes import LANES
 from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_map, parallel_stream, spans

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 

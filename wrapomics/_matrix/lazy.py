@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._runtime.memory import available_bytes, require_memory
 from .._runtime.parallel import spans
 from .base import COLUMN_PART_CELLS, ROW_PART_CELLS, Chosen, Matrix

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_map, spans
 from .base import ROW_PART_CELLS, TOO_LARGE, Matrix, working_dtype

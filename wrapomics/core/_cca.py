@@ -35,6 +35,8 @@ class CCAResult:
     y_scores: Any
     """The same for Y."""
 
+    __module__ = "wrapomics"
+
 
 def _whitener(scores: Scores, numeric: np.ndarray, ridge: float) -> np.ndarray:
     r = (1 - ridge) * correlation(scores)[np.ix_(numeric, numeric)] + ridge * np.eye(len(numeric))

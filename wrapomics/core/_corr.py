@@ -30,6 +30,9 @@ class CorrResult(NamedTuple):
     """Their two-sided p-values, not adjusted for multiple testing."""
 
 
+CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
+
+
 def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
 

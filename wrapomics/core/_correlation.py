@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._matrix import Labels, Matrix
 from .._runtime.memory import require_memory
 from .._runtime.parallel import parallel_map, spans

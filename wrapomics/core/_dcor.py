@@ -30,6 +30,9 @@ class DcorResult(NamedTuple):
     """The share of permutations, the data's own included, that reach it."""
 
 
+DcorResult.__module__ = "wrapomics"  # so that pickles hold the public name
+
+
 def _numbers(matrix: Matrix) -> np.ndarray:
     text = matrix.labels.non_numeric
     if text is not None and text.any():

@@ -31,6 +31,8 @@ class Neighbors:
     search: str
     """The search that gave the result, ``"annoy"`` or ``"exact"``."""
 
+    __module__ = "wrapomics"
+
     def __repr__(self) -> str:
         d, k = self.indices.shape
         return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"

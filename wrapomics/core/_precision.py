@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import Seed, between
 from .._runtime.notices import counted, listed
 from .._runtime.parallel import running, serial_blas
+from .._runtime.pickling import State
 from ..transforms import Transform
 from ._correlation import correlation, labelled_pairs, require_room
 from ._docs import shared_options
@@ -129,6 +130,27 @@ class Ellipsoid:
             return np.concatenate(
                 list(data.by_rows(partial(_part_distances, standardize=standardize, inverse=self.inverse)))
             )
+
+    def to_state(self) -> State:
+        """Return the fit as plain values, under the names that pickles store."""
+        return {
+            "numeric": self.numeric,
+            "centre": self.centre,
+            "sigma": self.sigma,
+            "inverse": self.inverse,
+            "scaling": self.scaling.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Ellipsoid:
+        """Rebuild the fit from `to_state`."""
+        return cls(
+            numeric=state["numeric"],
+            centre=state["centre"],
+            sigma=state["sigma"],
+            inverse=state["inverse"],
+            scaling=Scaling.from_state(state["scaling"]),
+        )
 
 
 def distance_cutoff(d: int, quantile: float) -> float:

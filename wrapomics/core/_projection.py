@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._matrix import Matrix
 from .._runtime.parallel import serial_blas
 from ._scores import mapped

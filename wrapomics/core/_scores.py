@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.cells import CellMap
+from .._kernels.cell_map import CellMap
 from .._kernels.moments import Moments, block_moments, pooled
 from .._matrix import Labels, Matrix
 from ..transforms import Pearson, _Ranks

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.cells import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, CellMap, Rule
+from .._kernels.cell_map import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, CellMap, Rule
 from .._kernels.columns import METHODS, Summary, summarise
 from .._kernels.psi import Psi
 from .._kernels.scales import MAD_FACTOR
 from .._matrix import Labels, Matrix
 from .._runtime.checks import Seed, as_seed, one_of, whole_number
 from .._runtime.notices import counted
+from .._runtime.pickling import State
 from ..transforms import Pearson, Transform, _resolve
 from ._status import Status, gap_notes, preset, status_note
 
@@ -61,6 +62,27 @@ class Scaling:
         constants = {name: float(value) for name, value in asdict(self.transform).items()}
         shared = {"scale": self.scale, "zeros": self.zeros, "fit_rows": self.fit_rows, "rng": self.seed}
         return {"transform": self.transform.name, **constants, **shared}
+
+    def to_state(self) -> State:
+        """Return the options as plain values, under the names that pickles store."""
+        return {
+            "transform": self.transform,
+            "scale": self.scale,
+            "zeros": self.zeros,
+            "fit_rows": self.fit_rows,
+            "seed": self.seed,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Scaling:
+        """Rebuild the options from `to_state`."""
+        return cls(
+            transform=state["transform"],
+            scale=state["scale"],
+            zeros=state["zeros"],
+            fit_rows=state["fit_rows"],
+            seed=state["seed"],
+        )
 
 
 @dataclass(frozen=True)
@@ -110,6 +132,35 @@ class Standardizer:
                 "If they are a real group, such as a cell type or a batch, wrapping erases it."
             )
         return notes + gap_notes(self.infinite, self.empty_rows)
+
+    def to_state(self) -> State:
+        """Return the fit as plain values, under the names that pickles store."""
+        return {
+            "scaling": self.scaling.to_state(),
+            "loc": self.loc,
+            "scale": self.scale,
+            "status": self.status,
+            "observed": self.observed,
+            "changed": self.changed,
+            "rejected": self.rejected,
+            "infinite": self.infinite,
+            "empty_rows": self.empty_rows,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Standardizer:
+        """Rebuild the fit from `to_state`."""
+        return cls(
+            scaling=Scaling.from_state(state["scaling"]),
+            loc=state["loc"],
+            scale=state["scale"],
+            status=state["status"],
+            observed=state["observed"],
+            changed=state["changed"],
+            rejected=state["rejected"],
+            infinite=state["infinite"],
+            empty_rows=state["empty_rows"],
+        )
 
 
 def require_shape(matrix: Matrix) -> None:

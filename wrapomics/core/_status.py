@@ -11,7 +11,7 @@ from .._runtime.notices import counted, listed, warn
 
 
 class Status(IntEnum):
-    """Only the names are stored, so the numbers may change."""
+    """Why a variable was or was not standardised. AnnData stores the names and pickles the numbers, so both stay."""
 
     ok = 0
     non_numeric = 1

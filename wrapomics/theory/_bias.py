@@ -25,6 +25,9 @@ class MaxBias(NamedTuple):
     """The largest fall, which is not positive."""
 
 
+MaxBias.__module__ = "wrapomics.theory"  # so that pickles hold the public name
+
+
 def _outlier_share(transform: Transform, eps: float) -> float:
     """The share of the transformed variance that a share ``eps`` of outliers can take."""
     A = constants(transform)[0]

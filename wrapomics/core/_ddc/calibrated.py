@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtr
@@ -11,6 +11,7 @@ from scipy.special import ndtri, stdtr
 from ..._kernels.regression import SLOPE_PRIOR, Lines, poll_neighbors
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, serial_blas
+from ..._runtime.pickling import State
 from .links import Links, variable_spans
 from .model import Model, Verdict
 from .tails import ScalePrior
@@ -127,3 +128,19 @@ class CalibratedModel(Model):
     def for_new_rows(self) -> Model:
         """The model without its folds."""
         return replace(self, folds=())
+
+    def to_state(self) -> State:
+        """Return the model for new rows as plain values, under the names that pickles store."""
+        return {**super().to_state(), "prior": self.prior.to_state(), "tolerance": self.tolerance}
+
+    @classmethod
+    def fields_from_state(cls, state: State) -> dict[str, Any]:
+        """Return the constructor's arguments, given the result of `to_state`."""
+        own = {"prior": ScalePrior.from_state(state["prior"]), "tolerance": float(state["tolerance"])}
+        return super().fields_from_state(state) | own
+
+
+def model_from_state(state: State) -> Model:
+    """Rebuild a published or a calibrated model from its ``to_state``."""
+    model_class = CalibratedModel if state["params"]["calibrated"] else Model
+    return model_class(**model_class.fields_from_state(state))

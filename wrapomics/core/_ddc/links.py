@@ -12,6 +12,7 @@ from ..._kernels.bivariate import pair_statistics
 from ..._kernels.prediction import predict
 from ..._kernels.tiles import aligned_empty, new_tiles
 from ..._runtime.parallel import parallel_map, spans
+from ..._runtime.pickling import State
 from .._search import Found
 
 
@@ -86,3 +87,17 @@ class Links:
         starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(2, Z.shape[1] // 16, np.float64)
         predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
         return P
+
+    def to_state(self) -> State:
+        """Return the graph as plain arrays, under the names that pickles store."""
+        return {
+            "starts": self.starts,
+            "neighbors": self.neighbors,
+            "correlations": self.correlations,
+            "slopes": self.slopes,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Links:
+        """Rebuild the graph from `to_state`."""
+        return cls(state["starts"], state["neighbors"], state["correlations"], state["slopes"])

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._kernels.cells import ZERO_IS_MISSING, ZERO_IS_VALUE, CellMap, Rule
+from ..._kernels.cell_map import ZERO_IS_MISSING, ZERO_IS_VALUE, CellMap, Rule
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map
+from ..._runtime.pickling import State
 from ...transforms import Pearson
 from .._pvalues import cutoff_of
 from .._search.measures import variable_major
@@ -116,3 +117,30 @@ class Model:
     def for_new_rows(self) -> Model:
         """The model without anything that refers to the rows of the fit."""
         return self
+
+    def to_state(self) -> State:
+        """Return the model as plain values, under the names that pickles store."""
+        return {
+            **{stored: getattr(self, name) for stored, name in self.PER_VARIABLE.items()},
+            "params": self.params,
+            "links": self.links.to_state(),
+            "search": self.search,
+            "recall": self.recall,
+            "row_loc": self.row_loc,
+            "row_scale": self.row_scale,
+            "n_rows": self.n_rows,
+        }
+
+    @classmethod
+    def fields_from_state(cls, state: State) -> dict[str, Any]:
+        """Return the constructor's arguments, given the result of `to_state`."""
+        return {
+            **{name: state[stored] for stored, name in cls.PER_VARIABLE.items()},
+            "params": state["params"],
+            "links": Links.from_state(state["links"]),
+            "search": str(state["search"]),
+            "recall": float(state["recall"]),
+            "row_loc": float(state["row_loc"]),
+            "row_scale": float(state["row_scale"]),
+            "n_rows": int(state["n_rows"]),
+        }

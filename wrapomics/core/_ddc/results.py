@@ -11,18 +11,27 @@ import pandas as pd
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._runtime.notices import counted
 from ..._runtime.parallel import running
+from ..._runtime.pickling import PlainPickle, PrivateField
 from .._docs import shared_options
 from .._new_rows import require_numeric, require_width
 from .._status import NAMES
 from .assessing import Assessment, apply_model
+from .calibrated import model_from_state
 from .matching import align_by_name
 from .model import Model
 
 CELLS = ("residuals", "flags", "predicted", "imputed")
 
 
-class DDCModel:
+class DDCModel(PlainPickle):
     """A fitted model, from :attr:`DDCResult.model`. It holds none of the data, and can be pickled."""
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("model", "_model", model_from_state),
+        PrivateField("columns", "_columns"),
+        PrivateField("vector", "_vector"),
+    )
 
     def __init__(self, _model: Model, _columns: pd.Index | None, _vector: bool) -> None:
         self._model, self._columns, self._vector = _model, _columns, _vector
@@ -77,7 +86,7 @@ class DDCModel:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DDCResult:
+class DDCResult(PlainPickle):
     """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
 
     Matrices have the shape, labels and kind of container of the input. Variables that were set
@@ -106,6 +115,9 @@ class DDCResult:
     """The fit, for judging new rows."""
     _flagged: int
     _cutoffs: tuple[float, float]  # of cells, and of rows
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"), PrivateField("cutoffs", "_cutoffs"))
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in self.residuals.shape)

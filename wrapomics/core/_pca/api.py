@@ -12,6 +12,7 @@ import pandas as pd
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import Seed, between
 from ..._runtime.parallel import running, serial_blas
+from ..._runtime.pickling import PlainPickle, PrivateField
 from ...transforms import Transform
 from .._docs import shared_options
 from .._new_rows import require_numeric, same_variables
@@ -40,7 +41,7 @@ def _residual_part(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult:
+class PCAResult(PlainPickle):
     """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row."""
 
     scores: Any
@@ -56,6 +57,13 @@ class PCAResult:
     _subspace: Subspace
     _residual_scale: np.ndarray
     _columns: pd.Index | None
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("subspace", "_subspace", Subspace.from_state),
+        PrivateField("residual_scale", "_residual_scale"),
+        PrivateField("columns", "_columns"),
+    )
 
     def __repr__(self) -> str:
         shape = f"{len(self.scores):,} samples x {len(self.loadings):,} variables"

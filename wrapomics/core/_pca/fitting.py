@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels.cells import CellMap
+from ..._kernels.cell_map import CellMap
 from ..._kernels.columns import Summary, summarise
 from ..._matrix import Matrix
 from ..._runtime.checks import one_of, whole_number
 from ..._runtime.notices import counted
 from ..._runtime.parallel import serial_blas
+from ..._runtime.pickling import State
 from ...transforms import Pearson
 from .._projection import centred, centring, project
 from .._scores import fit_scores, mapped
@@ -50,6 +51,31 @@ class Subspace:
     def reader(self, data: Matrix) -> CellMap:
         """The map that centres original values, and leaves NaN in their gaps."""
         return unfitted(data, self.scaling).cell_map(keep_missing=True, centre=self.mean)
+
+    def to_state(self) -> State:
+        """Return the fit as plain values, under the names that pickles store."""
+        return {
+            "scaling": self.scaling.to_state(),
+            "used": self.used,
+            "mean": self.mean,
+            "loadings": self.loadings,
+            "variance": self.variance,
+            "total_variance": self.total_variance,
+            "robust": self.robust,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Subspace:
+        """Rebuild the fit from `to_state`."""
+        return cls(
+            scaling=Scaling.from_state(state["scaling"]),
+            used=state["used"],
+            mean=state["mean"],
+            loadings=state["loadings"],
+            variance=state["variance"],
+            total_variance=state["total_variance"],
+            robust=state["robust"],
+        )
 
 
 def _number_of_components(n_comps: int | None, n: int, d: int) -> int:

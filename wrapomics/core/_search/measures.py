@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..._kernels.bivariate import FEWEST_SHARED, pair_statistics
-from ..._kernels.cells import CellMap
+from ..._kernels.cell_map import CellMap
 from ..._kernels.graph import pair_correlations
 from ..._kernels.tiles import aligned_empty, new_tiles, padded
 from ..._matrix import Matrix
