@@ -10,15 +10,15 @@ from . import accessor, datasets, get, pl, pp, theory, tl, transforms
 from ._format1 import register_old_modules as _register_old_modules
 from ._runtime.notices import WrapomicsWarning
 from ._version import __version__
-from .core._cca import CCAResult, cca
-from .core._corr import CorrResult, corr, cov
-from .core._dcor import DcorResult, dcor, dcor_test
-from .core._ddc.api import ddc, fastddc
-from .core._ddc.results import DDCModel, DDCResult
-from .core._neighbors import Neighbors, neighbors
-from .core._pca.api import PCAResult, pca
-from .core._precision import mahalanobis, precision
-from .core._wrap import loc_scale, wrap
+from .core._cells.api import ddc, fastddc
+from .core._cells.results import DDCModel, DDCResult
+from .core._components.cca import CCAResult, cca
+from .core._components.pca import PCAResult, pca
+from .core._correlation.api import CorrResult, corr, cov
+from .core._correlation.distance import DcorResult, dcor, dcor_test
+from .core._correlation.precision import mahalanobis, precision
+from .core._neighbors.api import Neighbors, neighbors
+from .core._scaling.api import loc_scale, wrap
 from .io import read, write
 
 if _typing.TYPE_CHECKING:

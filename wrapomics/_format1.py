@@ -14,6 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .core._cells.results import DDCModel, DDCResult
+from .core._components.cca import CCAResult
+from .core._components.pca import PCAResult
+from .core._correlation.api import CorrResult
+from .core._correlation.distance import DcorResult
+from .core._neighbors.api import Neighbors
 
 
 class _Attributes(Mapping[str, Any]):
@@ -43,6 +49,21 @@ class Format1CellMap(NamedTuple):
 
 _OLD_MODULES: dict[str, dict[str, type]] = {
     "_kernels.cells": {"CellMap": Format1CellMap},
+    "core._cca": {"CCAResult": CCAResult},
+    "core._corr": {"CorrResult": CorrResult},
+    "core._dcor": {"DcorResult": DcorResult},
+    "core._ddc": {},
+    "core._ddc.calibrated": {"CalibratedModel": _Attributes},
+    "core._ddc.links": {"Links": _Attributes},
+    "core._ddc.model": {"Model": _Attributes},
+    "core._ddc.results": {"DDCModel": DDCModel, "DDCResult": DDCResult},
+    "core._ddc.tails": {"ScalePrior": _Attributes},
+    "core._neighbors": {"Neighbors": Neighbors},
+    "core._pca": {},
+    "core._pca.api": {"PCAResult": PCAResult},
+    "core._pca.fitting": {"Subspace": _Attributes},
+    "core._precision": {"Ellipsoid": _Attributes},
+    "core._standardize": {"Scaling": _Attributes, "Standardizer": _Attributes},
 }
 
 

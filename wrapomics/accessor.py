@@ -8,10 +8,15 @@ import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
-from .core import _cca, _corr, _dcor, _neighbors, _precision, _wrap
-from .core._ddc import api as _ddc
-from .core._ddc.results import DDCResult
-from .core._pca import api as _pca
+from .core._cells import api as _ddc
+from .core._cells.results import DDCResult
+from .core._components import cca as _cca
+from .core._components import pca as _pca
+from .core._correlation import api as _corr
+from .core._correlation import distance as _dcor
+from .core._correlation import precision as _precision
+from .core._neighbors import api as _neighbors
+from .core._scaling import api as _wrap
 
 __all__ = ["FrameAccessor", "SeriesAccessor"]
 

@@ -17,17 +17,17 @@ from ._matrix import Matrix, as_matrix
 from ._runtime.checks import Seed
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
-from .core._correlation import covariance, require_room
-from .core._ddc.assessing import assess
-from .core._ddc.calibrated import model_from_state
-from .core._ddc.detecting import detect
-from .core._ddc.fitting import NoUsableVariableError, Options
-from .core._ddc.model import Model
-from .core._pca.fitting import Subspace, fit_subspace
-from .core._precision import Ellipsoid
-from .core._scores import fit_scores
-from .core._standardize import FEWEST_VALUES, FIT_ROWS, Scaling, Standardizer, unfitted
-from .core._status import NAMES, report
+from .core._cells.assessing import assess
+from .core._cells.calibrated import model_from_state
+from .core._cells.detecting import detect
+from .core._cells.fitting import NoUsableVariableError, Options
+from .core._cells.model import Model
+from .core._components.fitting import Subspace, fit_subspace
+from .core._correlation.matrices import covariance, require_room
+from .core._correlation.precision import Ellipsoid
+from .core._scaling.standardize import FEWEST_VALUES, FIT_ROWS, Scaling, Standardizer, unfitted
+from .core._scaling.status import NAMES, report
+from .core._scaling.transformed import fit_scores
 from .transforms import Transform, _Ranks
 
 __all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]

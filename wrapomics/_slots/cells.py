@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._matrix import Matrix
-from ..core._ddc.assessing import row_checksums
+from ..core._cells.assessing import row_checksums
 from ..core._pvalues import qvalues
 from .ddc import StoredFit
 

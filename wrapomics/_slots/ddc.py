@@ -9,12 +9,12 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
-from ..core._ddc.assessing import Assessment
-from ..core._ddc.calibrated import CalibratedModel
-from ..core._ddc.links import Links
-from ..core._ddc.model import Model
-from ..core._ddc.tails import ScalePrior
-from ..core._status import Status
+from ..core._cells.assessing import Assessment
+from ..core._cells.calibrated import CalibratedModel
+from ..core._cells.graph import Links
+from ..core._cells.model import Model
+from ..core._cells.tails import ScalePrior
+from ..core._scaling.status import Status
 from .reading import column, read_matrix, read_record
 from .writing import record, status_column
 

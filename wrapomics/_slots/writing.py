@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core._status import NAMES
+from ..core._scaling.status import NAMES
 from .reading import FORMAT
 
 _ABSENT = object()

@@ -12,9 +12,11 @@ from typer import Option
 from .._matrix import as_matrix
 from .._runtime.checks import one_of
 from .._slots.reading import read_matrix
-from ..core import _corr, _neighbors, _wrap
-from ..core._ddc.detecting import detect
-from ..core._prepare import KINDS
+from ..core._cells.detecting import detect
+from ..core._correlation import api as _corr
+from ..core._neighbors import api as _neighbors
+from ..core._scaling import api as _wrap
+from ..core._scaling.prepare import KINDS
 from ..io._tables import write_table
 from ..io._whole import refuse_existing, staged
 from ..report._analysis import prepared

@@ -18,8 +18,8 @@ from anndata import AnnData
 
 from .._runtime.notices import WrapomicsWarning, warn
 from .._runtime.parallel import running
-from ..core._ddc.fitting import Options
-from ..core._standardize import FIT_ROWS, Scaling
+from ..core._cells.fitting import Options
+from ..core._scaling.standardize import FIT_ROWS, Scaling
 from ..io._grid import Options as ReadOptions
 from ..io._read import checked_options, read_with
 from . import _options as o

@@ -12,7 +12,7 @@ from typer import Option
 from .. import pl, pp
 from .._matrix.graphs import require_dask
 from .._runtime.checks import one_of
-from ..core._prepare import KINDS
+from ..core._scaling.prepare import KINDS
 from ..datasets._bundled import bundled
 from ..io._frames import column_name
 from ..io._tables import write_table

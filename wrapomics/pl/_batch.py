@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._slots.batch import LEVEL, StoredTest, p_text
-from ..core._docs import shared_options
 from . import _canvas as canvas
 
 if TYPE_CHECKING:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
-from ..core import _corr
-from ..core._docs import shared_options
-from ..core._precision import Ellipsoid, distance_cutoff
-from ..core._scores import moments
-from ..core._standardize import FIT_ROWS, Scaling, unfitted
-from ..core._status import Status, preset
+from ..core._correlation import api as _corr
+from ..core._correlation.precision import Ellipsoid, distance_cutoff
+from ..core._scaling.standardize import FIT_ROWS, Scaling, unfitted
+from ..core._scaling.status import Status, preset
+from ..core._scaling.transformed import moments
 from ..transforms import Pearson, Transform
 from . import _canvas as canvas
 from ._source import positions_of

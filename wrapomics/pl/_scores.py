@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._runtime.notices import counted
-from ..core._ddc.results import DDCResult
-from ..core._docs import shared_options
+from ..core._cells.results import DDCResult
 from . import _canvas as canvas
 from ._source import Source
 

@@ -17,7 +17,7 @@ from .._runtime.notices import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
 from .._slots.ddc import StoredFit
 from .._slots.reading import column
-from ..core._ddc.results import DDCResult
+from ..core._cells.results import DDCResult
 
 
 def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:

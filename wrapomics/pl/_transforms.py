@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core._docs import shared_options
+from .._docs import shared_options
 from ..theory._integrals import constants
 from ..transforms import _BY_NAME, Transform, _resolve
 from . import _canvas as canvas

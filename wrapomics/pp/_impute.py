@@ -6,10 +6,10 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._runtime.parallel import running
 from .._slots.cells import imputed
 from .._slots.writing import record, require_key, require_writable, write_matrix
-from ..core._docs import shared_options
 from ..tl._reuse import new_fit, stored_fit
 
 

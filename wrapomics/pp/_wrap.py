@@ -6,15 +6,15 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
 from .._slots.writing import record, require_key, require_writable, source_params, status_column, write_matrix
-from ..core._docs import shared_options
-from ..core._scores import fit_scores
-from ..core._standardize import FIT_ROWS, Scaling
-from ..core._status import report
+from ..core._scaling.standardize import FIT_ROWS, Scaling
+from ..core._scaling.status import report
+from ..core._scaling.transformed import fit_scores
 from ..transforms import Transform
 
 

@@ -17,11 +17,11 @@ from .._slots.ddc import LAYERS, StoredFit, ddc_slots
 from .._slots.reading import column, read_matrix
 from .._slots.wrapped import refuse_wrapped
 from .._slots.writing import record, write
-from ..core._batch.design import Design
-from ..core._ddc.detecting import detect
-from ..core._ddc.fitting import Options
-from ..core._prepare import prepare
-from ..core._standardize import require_shape
+from ..core._batches.design import Design
+from ..core._cells.detecting import detect
+from ..core._cells.fitting import Options
+from ..core._scaling.prepare import prepare
+from ..core._scaling.standardize import require_shape
 
 
 @dataclass(frozen=True)

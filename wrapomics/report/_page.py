@@ -16,7 +16,7 @@ import pandas as pd
 from .. import pl
 from .._matrix import Matrix
 from .._version import __version__
-from ..core._status import REASONS
+from ..core._scaling.status import REASONS
 from ..pl import _colours as colours
 from ..pl._source import Source
 from ._analysis import Scan

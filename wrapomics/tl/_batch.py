@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._matrix import Matrix
 from .._runtime.checks import Seed, as_seed, whole_number
 from .._runtime.parallel import running
@@ -17,14 +18,13 @@ from .._slots.ddc import StoredFit
 from .._slots.reading import column, read_matrix
 from .._slots.wrapped import refuse_wrapped
 from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._batch.design import Design
-from ..core._batch.testing import BatchEffects, compare_batches
-from ..core._ddc.detecting import detect_quietly
-from ..core._ddc.fitting import NoUsableVariableError, Options
-from ..core._docs import shared_options
-from ..core._scores import fit_scores
-from ..core._standardize import FIT_ROWS, Scaling
-from ..core._status import report
+from ..core._batches.design import Design
+from ..core._batches.testing import BatchEffects, compare_batches
+from ..core._cells.detecting import detect_quietly
+from ..core._cells.fitting import NoUsableVariableError, Options
+from ..core._scaling.standardize import FIT_ROWS, Scaling
+from ..core._scaling.status import report
+from ..core._scaling.transformed import fit_scores
 from ._reuse import stored_fit
 
 _LISTED_GENES = 100

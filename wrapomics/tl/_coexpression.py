@@ -6,14 +6,14 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._runtime.checks import Seed, between
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._ddc.links import Links
-from ..core._docs import shared_options
-from ..core._neighbors import strongest
-from ..core._standardize import FIT_ROWS, Scaling
+from ..core._cells.graph import Links
+from ..core._neighbors.api import strongest
+from ..core._scaling.standardize import FIT_ROWS, Scaling
 from ..transforms import Transform
 
 

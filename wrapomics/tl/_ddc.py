@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._matrix import Matrix
 from .._runtime.checks import Seed
 from .._runtime.parallel import running
@@ -17,12 +18,11 @@ from .._slots.ddc import LAYERS, StoredFit, ddc_slots
 from .._slots.reading import read_matrix, require_anndata
 from .._slots.wrapped import refuse_wrapped
 from .._slots.writing import require_copyable, require_key, source_params, write
-from ..core._ddc.assessing import Assessment, apply_model
-from ..core._ddc.detecting import detect
-from ..core._ddc.fitting import Options
-from ..core._ddc.matching import align_by_name
-from ..core._docs import shared_options
-from ..core._standardize import FIT_ROWS, Scaling
+from ..core._cells.assessing import Assessment, apply_model
+from ..core._cells.detecting import detect
+from ..core._cells.fitting import Options
+from ..core._cells.matching import align_by_name
+from ..core._scaling.standardize import FIT_ROWS, Scaling
 from ..transforms import Transform
 
 _NOT_OF_THE_FIT = {"adata", "layer", "key_added", "reference", "reference_key", "n_jobs", "progress", "copy"}

@@ -6,13 +6,13 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._docs import shared_options
 from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix, require_anndata
 from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._docs import shared_options
-from ..core._pca.fitting import fit_subspace
-from ..core._standardize import FIT_ROWS, Scaling
+from ..core._components.fitting import fit_subspace
+from ..core._scaling.standardize import FIT_ROWS, Scaling
 from ..transforms import Transform
 
 

@@ -1,0 +1,88 @@
+import sys
+import types
+
+import naive
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, modules, peak_bytes, same, true_recall
+from scipy import sparse
+
+import wrapomics as wo
+
+
+def best_of(r, k):
+    return np.argsort(-abs(r - np.diag(np.diag(r))), axis=1, kind="stable")[:, :k]
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_the_exact_search_equals_brute_force_across_tiles(missing):
+    X = modules(40, 1100, missing=missing) * np.resize([1, -1, 1], 1100)
+    r = pd.DataFrame(naive.psi(naive.z_scores(X))).corr().to_numpy()
+    found = wo.neighbors(X, k=7)
+    close(found.correlations, np.take_along_axis(r, best_of(r, 7), axis=1), 1e-5)
+    close(found.correlations, np.take_along_axis(r, found.indices, axis=1), 1e-5)
+    assert (found.search, found.recall) == ("exact", 1)
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_annoy_finds_negative_neighbours_with_their_true_correlations(missing):
+    X = modules(80, 2500, n_modules=50, missing=missing) * np.random.default_rng(0).choice([-1, 1], 2500)
+    found, exact = wo.neighbors(X, k=20), wo.neighbors(X, k=20, search="exact")
+    assert found.search == "annoy"
+    assert true_recall(found, exact) > 0.97
+    assert 0.4 < (found.correlations < 0).mean() < 0.6
+    agree = found.indices == exact.indices
+    same(found.correlations[agree], exact.correlations[agree])
+    assert all(len({j, *row}) == 21 for j, row in enumerate(found.indices))
+
+
+@pytest.mark.parametrize("d", [2, 3, 17])
+def test_annoy_copes_with_few_variables(d):
+    X = modules(60, d)
+    same(wo.neighbors(X, search="annoy").indices, wo.neighbors(X, search="exact").indices)
+
+
+def test_low_recall_ends_in_the_exact_search(monkeypatch):
+    monkeypatch.setattr("wrapomics.core._neighbors.approximate._MOST_ROUNDS", 0)
+    X = modules(200, 2500, loading=0)
+    with pytest.warns(wo.WrapomicsWarning, match="recall of only"):
+        found = wo.neighbors(X, k=10)
+    assert found.search == "exact"
+    same(found.indices, wo.neighbors(X, k=10, search="exact").indices)
+
+
+@pytest.mark.parametrize("fault", ["could not be imported", "returns one neighbour"])
+def test_a_broken_annoy_ends_in_the_exact_search(fault, monkeypatch):
+    import annoy
+
+    class Lonely(annoy.AnnoyIndex):
+        def get_nns_by_item(self, item, *args, **options):
+            return [item]
+
+    monkeypatch.setitem(sys.modules, "annoy", None if "imported" in fault else types.SimpleNamespace(AnnoyIndex=Lonely))
+    X = modules()
+    with pytest.warns(wo.WrapomicsWarning, match=fault):
+        result = wo.fastddc(X, search="annoy")
+    assert result.model.search == "exact"
+    same(result.residuals, wo.fastddc(X, search="exact").residuals)
+
+
+def test_a_constant_has_no_neighbours_and_is_none(quiet):
+    X = modules(60, 5)
+    X[:, 1] = 3
+    found = wo.neighbors(X)
+    assert found.indices.shape == (5, 4)
+    assert (found.indices[1] == -1).all()
+    assert np.isnan(found.correlations[1]).all()
+    assert 1 not in found.indices
+
+
+def test_the_exact_search_holds_no_square_matrix():
+    X = modules(20, 10_000).astype(np.float32)
+    assert peak_bytes(lambda: wo.neighbors(X, k=5, search="exact")) < 10_000**2 / 4
+
+
+def test_a_large_sparse_matrix_is_searched_in_blocks(quiet):
+    X = sparse.random_array((2500, 1100), density=0.03, format="csr", rng=0)
+    close(wo.neighbors(X, k=3).correlations, wo.neighbors(X.toarray(), k=3).correlations, 1e-6)

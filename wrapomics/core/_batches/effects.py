@@ -1,0 +1,76 @@
+"""How large the differences between batches are, in all the samples."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.cell_map import CellMap
+from ..._matrix import Matrix
+from ..._runtime.memory import require_memory
+from ...transforms import Huber
+from .._scaling.transformed import Scores, mapped
+from .design import Design
+
+# Wrapping would erase a small batch's shift. For sizes of effects, values are only capped, at this many deviations.
+CAP = 5.0
+
+
+class Spread(NamedTuple):
+    """Of values that are centred within strata."""
+
+    sums: np.ndarray  # batches x variables
+    total: np.ndarray  # each variable's sum of squares
+
+
+def _part_sums(part: Matrix, span: slice, design: Design, maps: list[CellMap]) -> np.ndarray:
+    batches, strata, known = design.batches[:, span], design.strata[:, span], design.batch[span] >= 0
+    blocks = (mapped(part, cell_map) for cell_map in maps)
+    return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
+
+
+def spreads(scores: Scores, design: Design) -> tuple[Spread, Spread, np.ndarray]:
+    """Of the standardised wrapped values; of capped ones; and the unit of those, in the data's."""
+    fit, (batches, strata) = scores.fit, design.counts.shape
+    require_memory(
+        (batches + strata) * scores.matrix.shape[1] * 96,
+        f"Sums for {batches:,} batches and {strata:,} strata",
+        "Check that these are the right columns, or use fewer variables.",
+    )
+    unit = np.where(scores.varies, scores.sigma, 0.0)
+    capped = replace(fit, scaling=replace(fit.scaling, transform=Huber(CAP))).cell_map(
+        keep_missing=False, centre=scores.mean, gain=scores.varies / np.where(unit > 0, unit, 1), unfilled=0.0
+    )
+    add = partial(_part_sums, design=design, maps=[scores.unit_map(keep_missing=False), capped])
+
+    def centre(sums: np.ndarray) -> Spread:
+        means = sums[batches:-1] / design.stratum_sizes[:, None]
+        total = sums[-1] - (means * sums[batches:-1]).sum(axis=0)
+        return Spread(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
+
+    wrapped, raw = map(centre, scores.matrix.sum_rows(add, "Comparing batches"))
+    return wrapped, raw, unit
+
+
+class VariableEffects(NamedTuple):
+    """NaN, and -1, for a variable that does not vary."""
+
+    share: np.ndarray  # of the variance within strata that lies between batches
+    batch: np.ndarray  # the one that differs most
+    shift: np.ndarray  # of that batch
+    shifts: np.ndarray  # variables x batches: each batch against the other samples of its strata
+
+
+def variable_effects(capped: Spread, unit: np.ndarray, design: Design) -> VariableEffects:
+    """Two batches differ equally from each other, so a tie goes to the smaller one, and then to the later."""
+    known = (capped.total > 0) & design.information.any()
+    information = np.where(design.information > 0, design.information, np.nan)[:, None]
+    shifts = np.where(known, capped.sums / information * unit, np.nan).T
+    strength = np.nan_to_num(capped.sums**2 / information)
+    preferred = np.lexsort((-np.arange(len(information)), design.sizes, design.information == 0))
+    worst = preferred[np.argmax(strength[preferred] >= (1 - 1e-6) * strength.max(axis=0), axis=0)]
+    share = (1 / design.sizes) @ capped.sums**2 / np.where(known, capped.total, np.nan)
+    return VariableEffects(share, np.where(known, worst, -1), shifts[np.arange(len(worst)), worst], shifts)

@@ -1,0 +1,93 @@
+"""`fastddc` and `ddc` on matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._docs import shared_options
+from ..._matrix import as_matrix
+from ..._runtime.checks import Seed
+from ..._runtime.parallel import running
+from ...transforms import Transform
+from .._scaling.standardize import FIT_ROWS, Scaling
+from .detecting import detect
+from .fitting import Options
+from .results import CELLS, DDCResult, result_of
+
+
+def _run(X: Any, options: Options, n_jobs: int | None, progress: bool | None) -> DDCResult:
+    matrix = as_matrix(X)
+    with running(n_jobs, progress):
+        return result_of(detect(matrix, options, CELLS), matrix)
+
+
+@shared_options
+def fastddc(
+    X: Any,
+    *,
+    k: int = 100,
+    min_corr: float = 0.5,
+    quantile: float = 0.99,
+    calibrated: bool = False,
+    fdr: float | None = None,
+    search: str = "auto",
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> DDCResult:
+    """Flag the cells and the rows that deviate from what correlated variables predict.
+
+    A cell is one entry of the matrix. Pass the original values, not wrapped ones.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> data = wo.datasets.simulate(n_obs=100, n_vars=200, shift=6)
+    >>> result = wo.fastddc(data.X)
+    >>> planted = data.layers["planted"]
+    >>> bool((result.flags == planted)[planted != 0].mean() > 0.99)
+    True
+    """
+    scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
+    return _run(X, Options.fast(scaling, k, min_corr, quantile, search, calibrated, fdr), n_jobs, progress)
+
+
+@shared_options
+def ddc(
+    X: Any,
+    *,
+    k: int = 100,
+    min_corr: float = 0.5,
+    quantile: float = 0.99,
+    scale: str = "biweight",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> DDCResult:
+    """Classic DetectDeviatingCells, after Rousseeuw and Van den Bossche (2018).
+
+    It sorts twice for every pair of variables, so beyond a few thousand use :func:`fastddc`.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> result = wo.ddc(wo.datasets.stars())
+    >>> result.flags.loc[[10, 19, 29, 33], "log.Te"].tolist()  # the four giants are too cool
+    [-1, -1, -1, -1]
+    """
+    scaling = Scaling.of("wrap", None, None, scale, zeros, fit_rows, rng)
+    return _run(X, Options(scaling, k, min_corr, quantile, None), n_jobs, progress)

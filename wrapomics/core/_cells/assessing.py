@@ -1,0 +1,176 @@
+"""Run a model over the rows of a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..._kernels.prediction import add_outlyingness
+from ..._matrix import Matrix, sparse_cells
+from ..._runtime.parallel import parallel_map
+from .._pvalues import cutoff_of, discovery_level, two_sided
+from .._scaling.status import gap_notes, report
+from .calibrated import CalibratedModel
+from .graph import variable_spans
+from .model import Model, Verdict, standardized
+
+
+class _Tally(NamedTuple):
+    outlyingness: np.ndarray
+    row_observed: np.ndarray
+    row_flagged: np.ndarray
+    row_checksums: np.ndarray
+    variable_flagged: np.ndarray
+    infinite: int
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What a model says of a matrix. ``cells`` holds the matrices that were asked for."""
+
+    model: Model
+    cutoff: float
+    cells: dict[str, Any]
+    infinite: int
+    variable_flagged: np.ndarray
+    outlyingness: np.ndarray
+    row_observed: np.ndarray
+    row_flagged: np.ndarray
+    row_checksums: np.ndarray
+
+    @cached_property
+    def row_scores(self) -> np.ndarray:
+        """NaN for a row with no residual."""
+        return self.model.row_scores(self.outlyingness, self.row_observed)
+
+    @property
+    def row_pvalues(self) -> np.ndarray | None:
+        """One-sided, since only a high score counts against a row."""
+        return ndtr(-self.row_scores) if isinstance(self.model, CalibratedModel) else None
+
+    @property
+    def row_cutoff(self) -> float:
+        """Rows that score above this are flagged."""
+        fdr, pvalues = self.model.params.get("fdr"), self.row_pvalues
+        if fdr is None or pvalues is None:
+            return self.model.cutoff
+        return -float(ndtri(discovery_level(pvalues, int((~np.isnan(pvalues)).sum()), fdr)))
+
+    @property
+    def row_flags(self) -> np.ndarray:
+        """Whether each row deviates as a whole."""
+        return np.asarray(self.row_scores > self.row_cutoff)
+
+    def notes(self) -> list[str]:
+        """The gaps that a user may not know of."""
+        return gap_notes(self.infinite, int((self.row_observed == 0).sum()))
+
+
+def require_room(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
+    """Refuse early if the ``wanted`` matrices cannot fit."""
+    results = len({"residuals", "predicted", "imputed"} & set(wanted)) + (calibrated and "residuals" in wanted)
+    matrix.require_room(results, usable)
+
+
+def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
+    """A number for each sample that tells whether its values have changed, in any order of the variables."""
+
+    def add(span: slice) -> np.ndarray:
+        return np.asarray(np.fmax(np.minimum(Z[span, :n], 10), -10).sum(axis=0, dtype=np.float64))
+
+    return np.asarray(np.sum(parallel_map(add, variable_spans(Z)), axis=0) / len(Z))
+
+
+def row_checksums(part: Matrix, _: slice, model: Model) -> np.ndarray:
+    """What `Assessment.row_checksums` would be for these rows now."""
+    compact = model.compact
+    return _checksums(
+        standardized(part.columns(model.usable), compact.loc, compact.scale, model.params["zeros"]), part.shape[0]
+    )
+
+
+def _row_sums(R: np.ndarray) -> np.ndarray:
+    def add(span: slice) -> np.ndarray:
+        sums = np.zeros((2, R.shape[1]))
+        add_outlyingness(R[span], sums[0], sums[1])
+        return sums
+
+    return np.sum(parallel_map(add, variable_spans(R)), axis=0)
+
+
+def _judge_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Verdict]:
+    data, compact = part.columns(model.usable), model.compact
+    Z = standardized(data, compact.loc, compact.scale, model.params["zeros"])
+    return data, Z, compact.judge(Z, span)
+
+
+def _small_pvalues(part: Matrix, span: slice, model: Model) -> tuple[np.ndarray, int]:
+    R = _judge_part(part, span, model)[2].R
+    return two_sided(R[abs(R) >= cutoff_of(1 - model.params["fdr"])]), int((R == R).sum())
+
+
+def _cutoff(matrix: Matrix, model: Model) -> float:
+    """A false discovery rate is of all the cells, so it takes a pass of its own."""
+    if model.params.get("fdr") is None:
+        return model.cutoff
+    small, tests = zip(*matrix.by_rows(partial(_small_pvalues, model=model), "P-values"), strict=True)
+    return -float(ndtri(discovery_level(np.concatenate(small), sum(tests), model.params["fdr"]) / 2))
+
+
+def _assess_part(
+    part: Matrix, span: slice, model: Model, cutoff: float, wanted: Collection[str]
+) -> tuple[dict[str, Any], _Tally]:
+    (n, d), usable, compact = part.shape, model.usable, model.compact
+    data, Z, (P, R) = _judge_part(part, span, model)
+    flags = (cutoff < R).view(np.int8) - (-cutoff > R).view(np.int8)
+    total, observed = _row_sums(R)
+
+    cells = {}
+    if "residuals" in wanted:
+        cells["residuals"] = part.embed(R.T, usable, np.nan)
+        if isinstance(model, CalibratedModel):
+            cells["pvalues"] = part.embed(two_sided(R).T, usable, np.nan)
+    if "flags" in wanted:
+        cells["flags"] = part.embed(flags.T, usable, 0)
+    if "sparse_flags" in wanted:
+        cells["sparse_flags"] = sparse_cells(flags.T, flags.T != 0, usable, d)
+    if not {"predicted", "imputed", "replacements"}.isdisjoint(wanted):
+        P *= compact.scale[:, None]
+        P += compact.loc[:, None]
+        replaced = (flags != 0) | np.isnan(R)
+        if "predicted" in wanted:
+            cells["predicted"] = part.embed(P.T, usable, np.nan)
+        if "imputed" in wanted:
+            variables, rows = np.divmod(places := np.flatnonzero(replaced), max(n, 1))
+            cells["imputed"] = part.overlay(rows, usable[variables], P.ravel()[places])
+        if "replacements" in wanted:
+            cells["replacements"] = found = sparse_cells(P.T, replaced.T, usable, d)
+            found.data[found.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
+    infinite = int(np.isinf(data.dense()).sum()) if (observed < len(usable)).any() else 0
+    with np.errstate(invalid="ignore"):
+        outlyingness = total / observed
+    marked = flags != 0
+    return cells, _Tally(outlyingness, observed, marked.sum(axis=0), _checksums(Z, n), marked.sum(axis=1), infinite)
+
+
+def assess(matrix: Matrix, model: Model, wanted: Collection[str]) -> Assessment:
+    """Judge every row, and keep the ``wanted`` matrices."""
+    require_room(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
+    cutoff = _cutoff(matrix, model)
+    cells, tallies = matrix.map_rows(partial(_assess_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
+    *per_row, flagged, infinite = zip(*tallies, strict=True)
+    variable_flagged = np.zeros(matrix.shape[1], np.int64)
+    variable_flagged[model.usable] = np.sum(flagged, axis=0)
+    return Assessment(model, cutoff, cells, sum(infinite), variable_flagged, *map(np.concatenate, per_row))
+
+
+def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Assessment:
+    """Judge new rows, and warn of what deserves it."""
+    found = assess(matrix, model, wanted)
+    report(notes + found.notes())
+    return found

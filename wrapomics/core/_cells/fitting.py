@@ -1,0 +1,172 @@
+"""Fit a DDC model: standardise, find neighbours, and fit slopes and residual scales."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.bivariate import fit_predictions
+from ..._kernels.tiles import new_tiles
+from ..._matrix import Labels, Matrix
+from ..._runtime.checks import between, one_of, whole_number
+from ..._runtime.notices import counted
+from ..._runtime.parallel import parallel_map
+from .._neighbors import SEARCHES, ClassicMeasure, Found, find_neighbors, wrapped_measure
+from .._pvalues import cutoff_of
+from .._scaling.standardize import FEWEST_VALUES, Scaling, Standardizer, fit_sample, require_shape
+from .._scaling.status import Status, describe, status_note
+from .._scaling.transformed import Scores
+from .graph import Links, variable_spans
+from .model import Model, standardized
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of DDC. ``search`` is None for the classic method."""
+
+    scaling: Scaling
+    k: int
+    min_corr: float
+    quantile: float
+    search: str | None
+    calibrated: bool = False
+    fdr: float | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("k", self.k, 1)
+        between("min_corr", self.min_corr, 0, 1, ends=True)
+        between("quantile", self.quantile, 0.5, 1)
+        if self.fdr is not None:
+            between("fdr", self.fdr, 0, 1)
+            if not self.calibrated:
+                raise ValueError("fdr needs p-values, which the published method does not give. Pass calibrated=True.")
+        if self.scaling.transform.name not in {"wrap", "huber", "sigmoid"}:
+            raise ValueError(
+                f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "
+                f"got {self.scaling.transform.name!r}."
+            )
+
+    @classmethod
+    def fast(
+        cls,
+        scaling: Scaling,
+        k: int = 100,
+        min_corr: float = 0.5,
+        quantile: float = 0.99,
+        search: str = "auto",
+        calibrated: bool = False,
+        fdr: float | None = None,
+    ) -> Options:
+        """The options of FastDDC."""
+        return cls(scaling, k, min_corr, quantile, one_of("search", search, SEARCHES), bool(calibrated), fdr)
+
+    def params(self) -> dict[str, Any]:
+        """The options as plain values."""
+        own = {"k": int(self.k), "min_corr": float(self.min_corr), "quantile": float(self.quantile)}
+        method = {"method": "ddc"} if self.search is None else {"method": "fastddc", "search": self.search}
+        flagging = {"calibrated": self.calibrated, "fdr": None if self.fdr is None else float(self.fdr)}
+        return {**method, **self.scaling.params(), **own, **flagging}
+
+
+class Training(NamedTuple):
+    """The rows and variables that a model is fitted on."""
+
+    data: Matrix
+    rows: np.ndarray  # their positions in the input
+    fit: Standardizer  # of every variable
+    notes: list[str]
+
+
+class NoUsableVariableError(ValueError):
+    """Every variable was set aside. ``fit`` says why."""
+
+    def __init__(self, message: str, fit: Standardizer | None = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
+def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
+    usable = np.flatnonzero(fit.status == Status.ok)
+    if len(usable) == 0:
+        raise NoUsableVariableError(
+            "DDC needs at least one numeric variable with over 3 distinct values, a spread, and at most half "
+            f"of its values missing. The variables here are: {describe(fit.status, labels) or 'all masked'}. "
+            "For sparse single-cell counts, sum the cells to pseudobulk first.",
+            fit,
+        )
+    return usable
+
+
+def select_training(matrix: Matrix, scaling: Scaling) -> Training:
+    """Set variables aside, then the rows that are over half missing."""
+    require_shape(matrix)
+    sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
+    sample, labels = sample.loaded(), matrix.labels
+    fit = fit_sample(sample, scaling, labels)
+    examined = ~np.isin(fit.status, [Status.masked, Status.non_numeric])
+    fit.status[examined & (2 * fit.observed < len(rows))] = Status.missing
+    usable, notes = _usable(fit, labels), []
+
+    if (fit.observed[usable] < len(rows)).any():
+        Z = standardized(sample.columns(usable), fit.loc[usable], fit.scale[usable], scaling.zeros)
+        kept = np.flatnonzero(2 * np.isnan(Z[:, : len(rows)]).sum(axis=0) <= len(usable))
+        if len(kept) < FEWEST_VALUES:
+            raise ValueError(f"DDC needs {FEWEST_VALUES} rows that are at most half missing; got {len(kept)}.")
+        if len(kept) < len(rows):
+            notes = [f"{counted(len(rows) - len(kept), 'row')} over half missing: left out of the fit, but scored."]
+            sample, rows, aside = sample.rows(kept), rows[kept], fit.status != Status.ok
+            again = fit_sample(sample, scaling, Labels(masked=aside))
+            merged = {
+                name: np.where(aside, getattr(fit, name), getattr(again, name)) for name in ("loc", "scale", "status")
+            }
+            fit = replace(fit, **merged)  # type: ignore[arg-type]
+            usable = _usable(fit, labels)
+    return Training(sample.columns(usable), rows, fit, status_note(fit.status, labels, "set aside") + notes)
+
+
+def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: Options) -> Found:
+    if options.search is None:
+        classic = ClassicMeasure(Z, data.shape[0], cutoff_of(options.quantile))
+        return find_neighbors(classic, options.k, options.min_corr, "exact", 0)
+    unit_map = Scores(data, fit, Labels(), data.dtype).unit_map(keep_missing=True)
+    measure = wrapped_measure(data, unit_map, options.search)
+    return find_neighbors(measure, options.k, options.min_corr, options.search, options.scaling.seed)
+
+
+def least_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
+    """In z-scores. Residuals that spread less than this are rounding: the variable has an exact copy."""
+    rounding = 2 * np.finfo(dtype).eps * abs(fit.loc) / fit.scale
+    return np.asarray(np.maximum(1e-4 if dtype == np.float32 else 1e-6, rounding))
+
+
+def widened(compact: Model, fit: Standardizer) -> Model:
+    """Give a model of the usable variables a place for every variable."""
+    usable = fit.status == Status.ok
+    return replace(
+        compact.aligned(np.where(usable, np.cumsum(usable) - 1, -1), fit.status), loc=fit.loc, scale=fit.scale
+    )
+
+
+def fit_published(training: Training, options: Options) -> Model:
+    """Steps 1 to 6 of the method. The rows' centre and spread are left to the caller."""
+    data, cutoff = training.data, cutoff_of(options.quantile)
+    (n, d), fit = data.shape, training.fit.columns(training.fit.status == Status.ok)
+    Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
+    found = _neighbors(data, fit, Z, options)
+    links, search, recall = Links.of(found, Z.dtype), found.search, found.recall
+    del found
+    links.fit_slopes(Z, n, cutoff)
+
+    def fit_span(span: slice) -> np.ndarray:
+        out = np.empty((2, span.stop - span.start))
+        fit_predictions(Z[span], links.predict(Z, span, cutoff), n, cutoff, new_tiles(3, n, Z.dtype), out)
+        return out
+
+    stretch, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
+    alone = (links.counts == 0) | ~(residual_scale > least_residual_scale(fit, Z.dtype))
+    stretch[alone] = residual_scale[alone] = 1
+    status = np.zeros(d, np.int8)
+    compact = Model(options.params(), status, fit.loc, fit.scale, links, alone, stretch, residual_scale, search, recall)
+    return widened(compact, training.fit)

@@ -1,0 +1,103 @@
+"""Which variables predict which, and the two things done with that: slopes and predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._kernels.bivariate import pair_statistics
+from ..._kernels.prediction import predict
+from ..._kernels.tiles import aligned_empty, new_tiles
+from ..._runtime.parallel import parallel_map, spans
+from ..._runtime.pickling import State
+from .._neighbors import Found
+
+
+def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
+    """Tasks of whole tiles of variables, for variables x samples. ``least_samples`` keeps them small."""
+    return spans(len(Z), 16 * max(2048 // max(Z.shape[1], least_samples), 1))
+
+
+@dataclass(frozen=True)
+class Links:
+    """Variable j's neighbours are ``neighbors[starts[j]:starts[j + 1]]``, as in CSR."""
+
+    starts: np.ndarray
+    neighbors: np.ndarray
+    correlations: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(cls, found: Found, dtype: np.dtype) -> Links:
+        """The neighbours that a search found, with room for their slopes."""
+        real = (found.neighbors >= 0) & (found.correlations != 0)
+        starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
+        correlations = found.correlations[real].astype(dtype, copy=False)
+        return cls(starts, found.neighbors[real], correlations, np.empty_like(correlations))
+
+    @classmethod
+    def from_sparse(cls, correlations: Any, slopes: Any) -> Links:
+        """Undo `to_sparse`. A slope of 0 may have been dropped from its matrix meanwhile."""
+        graph, slopes = sparse.csr_array(correlations), sparse.csr_array(slopes)
+        values = slopes.data
+        if not (np.array_equal(graph.indptr, slopes.indptr) and np.array_equal(graph.indices, slopes.indices)):
+            rows = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
+            values = np.asarray(slopes[rows, graph.indices]).ravel() if len(rows) else values[:0]
+        return cls(graph.indptr.astype(np.int64), graph.indices.astype(np.int32), graph.data, values)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many neighbours each variable has."""
+        return np.diff(self.starts)
+
+    def to_sparse(self, values: np.ndarray) -> Any:
+        """The correlations or the slopes as a d x d matrix."""
+        d = len(self.counts)
+        matrix = sparse.csr_matrix((values, self.neighbors, self.starts), shape=(d, d), copy=True)
+        matrix.sort_indices()
+        return matrix
+
+    def renumbered(self, places: np.ndarray, d: int) -> Links:
+        """Move variable j to ``places[j]`` among ``d``. With -1 it goes, and so do its links."""
+        if len(places) == d and np.array_equal(places, np.arange(d)):
+            return self
+        places = places.astype(np.int32)
+        rows, columns = np.repeat(places, self.counts), places[self.neighbors]
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        if (np.diff(places[places >= 0]) < 0).any():
+            kept = kept[np.argsort(rows[kept], kind="stable")]
+        starts = np.concatenate([[0], np.cumsum(np.bincount(rows[kept], minlength=d))])
+        return Links(starts, columns[kept], self.correlations[kept], self.slopes[kept])
+
+    def fit_slopes(self, Z: np.ndarray, n: int, cutoff: float) -> None:
+        """Fill in the robust slope of each variable on each of its neighbours."""
+
+        def fit(span: slice) -> None:
+            starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(3, n, Z.dtype)
+            pair_statistics(Z, n, cutoff, False, span.start, starts, self.neighbors, tiles, self.slopes)
+
+        parallel_map(fit, variable_spans(Z), "Slopes")
+
+    def predict(self, Z: np.ndarray, span: slice, cutoff: float) -> np.ndarray:
+        """The raw predictions of these variables, NaN where there is nothing to go on."""
+        P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
+        starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(2, Z.shape[1] // 16, np.float64)
+        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
+        return P
+
+    def to_state(self) -> State:
+        """Return the graph as plain arrays, under the names that pickles store."""
+        return {
+            "starts": self.starts,
+            "neighbors": self.neighbors,
+            "correlations": self.correlations,
+            "slopes": self.slopes,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Links:
+        """Rebuild the graph from `to_state`."""
+        return cls(state["starts"], state["neighbors"], state["correlations"], state["slopes"])

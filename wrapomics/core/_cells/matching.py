@@ -1,0 +1,34 @@
+"""Match the variables of new data to those of a fitted model."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..._matrix.matching import match_names
+from ..._runtime.notices import counted, listed
+from .._scaling.status import Status
+from .model import Model
+
+
+def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) -> tuple[Model, list[str]]:
+    """The model for data with the ``new`` variables. Those of its own that are absent count as missing.
+
+    ``lost`` counts analysed variables that were removed from the model before it got here.
+    """
+    sources = match_names(fitted, new)
+    aligned = model.aligned(sources)
+    analysed, present = len(model.usable) + lost, len(aligned.usable)
+    if present == 0:
+        raise ValueError(
+            f"None of the variables that the model analyses, such as {listed(fitted[model.usable][:3])}, is in the "
+            f"new data, which has {listed(new[:3])}. Use the same kind of identifier in both."
+        )
+    notes = []
+    if present < analysed:
+        notes.append(
+            f"{analysed - present:,} of the model's {counted(analysed, 'variable')} are absent and count as missing, "
+            "so predictions rest on fewer neighbours and row scores are approximate."
+        )
+    if extra := int((aligned.status == Status.unmatched).sum()):
+        notes.append(f"{counted(extra, 'variable')} not in the model: set aside as unmatched.")
+    return aligned, notes

@@ -1,0 +1,146 @@
+"""A fitted DDC model, and how it judges a block of standardised rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..._kernels.cell_map import ZERO_IS_MISSING, ZERO_IS_VALUE, CellMap, Rule
+from ..._matrix import Matrix
+from ..._runtime.parallel import parallel_map
+from ..._runtime.pickling import State
+from ...transforms import Pearson
+from .._neighbors.measures import variable_major
+from .._pvalues import cutoff_of
+from .._scaling.status import Status
+from .graph import Links, variable_spans
+
+# Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
+_LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
+
+
+def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: str) -> np.ndarray:
+    """The z-scores of a part, as variables x samples."""
+    zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
+    rule = Rule(loc, np.nan, loc, 1 / scale, np.nan, zero)  # type: ignore[arg-type]
+    return variable_major(part, CellMap(Pearson()._shape, np.array(np.broadcast_arrays(*rule))), part.dtype)
+
+
+class Verdict(NamedTuple):
+    """Predictions in z-scores and standardised residuals, as variables x samples."""
+
+    P: np.ndarray
+    R: np.ndarray
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything that new rows need. Arrays have a place for every variable."""
+
+    params: dict[str, Any]
+    status: np.ndarray
+    loc: np.ndarray
+    scale: np.ndarray
+    links: Links
+    standalone: np.ndarray  # judged by their z-scores alone
+    stretch: np.ndarray  # undoes the shrinkage of averaging
+    residual_scale: np.ndarray
+    search: str
+    recall: float
+    row_loc: float = np.nan
+    row_scale: float = np.nan
+    n_rows: int = 0  # of the fit
+
+    # The arrays with one entry for each variable, as {stored name: attribute}. The stored names are those in
+    # ``adata.var`` and in pickles, and never change.
+    PER_VARIABLE: ClassVar[dict[str, str]] = {
+        "status": "status",
+        "loc": "loc",
+        "scale": "scale",
+        "standalone": "standalone",
+        "stretch": "stretch",
+        "residual_scale": "residual_scale",
+    }
+
+    @property
+    def cutoff(self) -> float:
+        """Cells and rows beyond this are flagged, unless a false discovery rate decides."""
+        return cutoff_of(self.params["quantile"])
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """The positions of the variables that are analysed."""
+        return np.flatnonzero(self.status == Status.ok)
+
+    @cached_property
+    def compact(self) -> Model:
+        """The model of the usable variables alone."""
+        return self.aligned(self.usable)
+
+    def aligned(self, sources: np.ndarray, absent: np.ndarray | Status = Status.unmatched) -> Model:
+        """The model for data whose variable j is ours ``sources[j]``, or with -1 none of ours."""
+        known = sources >= 0
+        places = np.full(len(self.status), -1)
+        places[sources[known]] = np.flatnonzero(known)
+        blanks = {"status": absent, "standalone": False}
+        arrays: dict[str, Any] = {
+            name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan))
+            for name in self.PER_VARIABLE.values()
+        }
+        return replace(self, links=self.links.renumbered(places, len(sources)), **arrays)
+
+    def judge(self, Z: np.ndarray, rows: slice) -> Verdict:
+        """Steps 4 to 6 of the method, for a compact model. Z holds these ``rows`` of the matrix."""
+        n = rows.stop - rows.start
+        P, R = np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype)
+        cutoff, largest = self.cutoff, _LARGEST_RESIDUAL[Z.dtype]
+
+        def fill(span: slice) -> None:
+            z, alone = Z[span, :n], np.flatnonzero(self.standalone[span])
+            p = np.multiply(self.links.predict(Z, span, cutoff)[:, :n], self.stretch[span, None], out=P[span])
+            p[np.isnan(p)] = 0
+            with np.errstate(over="ignore"):
+                r = np.divide(z - p, self.residual_scale[span, None], out=R[span])
+            p[alone], r[alone] = np.where(abs(z[alone]) <= cutoff, z[alone], 0), z[alone]
+            np.clip(r, -largest, largest, out=r)
+
+        parallel_map(fill, variable_spans(Z), "Predicting")
+        return Verdict(P, R)
+
+    def row_scores(self, outlyingness: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Standardise the rows' mean outlyingness."""
+        return np.asarray((outlyingness - self.row_loc) / self.row_scale)
+
+    def for_new_rows(self) -> Model:
+        """The model without anything that refers to the rows of the fit."""
+        return self
+
+    def to_state(self) -> State:
+        """Return the model as plain values, under the names that pickles store."""
+        return {
+            **{stored: getattr(self, name) for stored, name in self.PER_VARIABLE.items()},
+            "params": self.params,
+            "links": self.links.to_state(),
+            "search": self.search,
+            "recall": self.recall,
+            "row_loc": self.row_loc,
+            "row_scale": self.row_scale,
+            "n_rows": self.n_rows,
+        }
+
+    @classmethod
+    def fields_from_state(cls, state: State) -> dict[str, Any]:
+        """Return the constructor's arguments, given the result of `to_state`."""
+        return {
+            **{name: state[stored] for stored, name in cls.PER_VARIABLE.items()},
+            "params": state["params"],
+            "links": Links.from_state(state["links"]),
+            "search": str(state["search"]),
+            "recall": float(state["recall"]),
+            "row_loc": float(state["row_loc"]),
+            "row_scale": float(state["row_scale"]),
+            "n_rows": int(state["n_rows"]),
+        }

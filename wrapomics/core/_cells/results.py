@@ -1,0 +1,143 @@
+"""What `fastddc` and `ddc` return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._docs import shared_options
+from ..._matrix import Labels, Matrix, as_matrix, as_rows
+from ..._matrix.matching import require_numeric, require_width
+from ..._runtime.notices import counted
+from ..._runtime.parallel import running
+from ..._runtime.pickling import PlainPickle, PrivateField
+from .._scaling.status import NAMES
+from .assessing import Assessment, apply_model
+from .calibrated import model_from_state
+from .matching import align_by_name
+from .model import Model
+
+CELLS = ("residuals", "flags", "predicted", "imputed")
+
+
+class DDCModel(PlainPickle):
+    """A fitted model, from :attr:`DDCResult.model`. It holds none of the data, and can be pickled."""
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("model", "_model", model_from_state),
+        PrivateField("columns", "_columns"),
+        PrivateField("vector", "_vector"),
+    )
+
+    def __init__(self, _model: Model, _columns: pd.Index | None, _vector: bool) -> None:
+        self._model, self._columns, self._vector = _model, _columns, _vector
+
+    def __repr__(self) -> str:
+        return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
+
+    def _per_variable(self, values: np.ndarray, name: str) -> Any:
+        return Labels(columns=self._columns).per_variable(values.copy(), name)
+
+    @property
+    def loc(self) -> Any:
+        """Each variable's location."""
+        return self._per_variable(self._model.loc, "loc")
+
+    @property
+    def scale(self) -> Any:
+        """Each variable's scale."""
+        return self._per_variable(self._model.scale, "scale")
+
+    @property
+    def search(self) -> str:
+        """The search that found the neighbours, ``"annoy"`` or ``"exact"``."""
+        return self._model.search
+
+    @property
+    def recall(self) -> float:
+        """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
+        return self._model.recall
+
+    @shared_options
+    def apply(self, X_new: Any, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
+        """Judge new rows, with every fitted quantity held fixed.
+
+        Parameters
+        ----------
+        X_new
+            New samples in rows; a vector is one sample. If both this and the fitted data are
+            frames, variables are matched by name, and else by position.
+        {options}
+        """
+        matrix = as_matrix(X_new if self._vector else as_rows(X_new))
+        model, labels = self._model, matrix.labels
+        notes: list[str] = []
+        if self._columns is not None and labels.columns is not None and not self._vector:
+            model, notes = align_by_name(model, self._columns, labels.columns)
+        else:
+            require_width(matrix, len(model.status))
+        require_numeric(labels, model.usable)
+        with running(n_jobs, progress):
+            return result_of(apply_model(matrix, model, CELLS, notes), matrix, self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DDCResult(PlainPickle):
+    """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
+
+    Matrices have the shape, labels and kind of container of the input. Variables that were set
+    aside have no flags, and NaN for residuals and predictions (none stored, if sparse).
+    """
+
+    residuals: Any
+    """Observed minus predicted, in robust standard deviations; NaN for a missing cell."""
+    flags: Any
+    """1 where a cell is higher than predicted, -1 where it is lower, and else 0."""
+    predicted: Any
+    """The predictions, in the data's units."""
+    imputed: Any
+    """The data, with predictions in place of flagged and missing cells."""
+    pvalues: Any
+    """With ``calibrated=True``, each cell's two-sided p-value; else ``None``."""
+    row_pvalues: Any
+    """With ``calibrated=True``, each row's p-value; else ``None``."""
+    row_scores: Any
+    """How much each row deviates as a whole, as a robust z-score."""
+    row_flags: Any
+    """Whether each row is flagged."""
+    status: Any
+    """For each variable, ``"ok"`` or the reason that it was set aside."""
+    model: DDCModel
+    """The fit, for judging new rows."""
+    _flagged: int
+    _cutoffs: tuple[float, float]  # of cells, and of rows
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"), PrivateField("cutoffs", "_cutoffs"))
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in self.residuals.shape)
+        rows = counted(int(self.row_flags.sum()), "row")
+        return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
+
+
+def result_of(found: Assessment, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
+    """Put the input's container and labels back on."""
+    labels, status = matrix.labels, NAMES[found.model.status]
+    cells = {name: matrix.restored(values) for name, values in found.cells.items()}
+    row_pvalues = found.row_pvalues
+    return DDCResult(
+        imputed=labels.data(cells.pop("imputed"), status != "ok"),
+        **{"pvalues": None} | {name: labels.cells(values) for name, values in cells.items()},
+        row_pvalues=None if row_pvalues is None else labels.per_row(row_pvalues, "pvalue"),
+        row_scores=labels.per_row(found.row_scores.astype(matrix.dtype), "score"),
+        row_flags=labels.per_row(found.row_flags, "outlier"),
+        status=Labels(columns=labels.columns).per_variable(status, "status"),
+        model=model or DDCModel(found.model, labels.columns, labels.vector),
+        _flagged=int(found.row_flagged.sum()),
+        _cutoffs=(found.cutoff, found.row_cutoff),
+    )

@@ -1,0 +1,110 @@
+"""Canonical correlation on the wrapped covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._docs import shared_options
+from ..._matrix import Matrix, paired
+from ..._runtime.checks import Seed, between, whole_number
+from ..._runtime.parallel import running, serial_blas
+from ...transforms import Transform
+from .._correlation.matrices import correlation, require_room
+from .._correlation.precision import matrix_power, numeric_variables
+from .._scaling.standardize import FIT_ROWS, Scaling
+from .._scaling.status import report
+from .._scaling.transformed import Scores, fit_scores
+from .projection import centred, positive_signs, project
+
+
+@dataclass(frozen=True, eq=False)
+class CCAResult:
+    """The result of :func:`cca`. Each table has a column for each pair of canonical variables."""
+
+    correlations: np.ndarray
+    """The canonical correlations, from the largest down."""
+    x_weights: Any
+    """The weights of X's centred variables, in the data's units."""
+    y_weights: Any
+    """The same for Y."""
+    x_scores: Any
+    """The original rows of X times the weights, so outliers stand out."""
+    y_scores: Any
+    """The same for Y."""
+
+    __module__ = "wrapomics"
+
+
+def _whitener(scores: Scores, numeric: np.ndarray, ridge: float) -> np.ndarray:
+    r = (1 - ridge) * correlation(scores)[np.ix_(numeric, numeric)] + ridge * np.eye(len(numeric))
+    return matrix_power(r, -0.5, scores.matrix.shape[0], "Pass ridge, such as ridge=0.1, or use fewer variables.")
+
+
+def _tables(
+    matrix: Matrix, scores: Scores, scaling: Scaling, numeric: np.ndarray, directions: np.ndarray
+) -> tuple[Any, Any]:
+    weights, labels = np.zeros((matrix.shape[1], directions.shape[1])), matrix.labels
+    weights[numeric] = directions / scores.sigma[numeric, None]
+    projected = project(matrix, centred(matrix, scaling, scores.centre), weights)
+    names = [f"CC{number + 1}" for number in range(weights.shape[1])]
+    return labels.table(weights, labels.columns, names), labels.table(projected, labels.index, names)
+
+
+@shared_options
+def cca(
+    X: Any,
+    Y: Any,
+    *,
+    n_comps: int | None = None,
+    ridge: float = 0.0,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> CCAResult:
+    """Find the combinations of X's variables and of Y's that correlate most, robustly.
+
+    Parameters
+    ----------
+    Y
+        Other variables of the same samples.
+    n_comps
+        The number of pairs; by default all.
+    ridge
+        Shrink each side's correlation matrix this far, from 0 to 1, towards the identity. That
+        allows more variables than samples; ``correlations`` are then those of the shrunken problem.
+    {options}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=500, n_vars=8, n_modules=1).X
+    >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
+    True
+    """
+    scaling, (first, second) = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), paired(X, Y)
+    ridge = between("ridge", ridge, 0, 1, ends=True)
+    require_room(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
+    with running(n_jobs, progress), serial_blas:
+        x, y = fit_scores(first, scaling), fit_scores(second, scaling)
+        in_x, in_y = numeric_variables(x), numeric_variables(y)
+        most = min(len(in_x), len(in_y))
+        k = most if n_comps is None else whole_number("n_comps", n_comps, 1)
+        if k > most:
+            raise ValueError(
+                f"n_comps={k} is too many: the smaller side has {most} variables, so ask for at most {most}."
+            )
+        left, right = _whitener(x, in_x, ridge), _whitener(y, in_y, ridge)
+        u, values, vt = np.linalg.svd(left @ correlation(x, y)[np.ix_(in_x, in_y)] @ right, full_matrices=False)
+        signs = positive_signs(left @ u[:, :k])
+        x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)
+        y_weights, y_scores = _tables(second, y, scaling, in_y, right @ vt[:k].T * signs)
+    report(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
+    return CCAResult(values[:k] if ridge else np.minimum(values[:k], 1), x_weights, y_weights, x_scores, y_scores)

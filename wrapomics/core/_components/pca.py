@@ -1,0 +1,162 @@
+"""`pca` on matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._docs import shared_options
+from ..._matrix import Matrix, as_matrix
+from ..._matrix.matching import require_numeric, same_variables
+from ..._runtime.checks import Seed, between
+from ..._runtime.parallel import running, serial_blas
+from ..._runtime.pickling import PlainPickle, PrivateField
+from ...transforms import Transform
+from .._pvalues import cutoff_of
+from .._scaling.standardize import FIT_ROWS, Scaling
+from .fitting import Subspace, fit_subspace, raw_residuals, residual_scale
+
+
+def _names(k: int) -> list[str]:
+    return [f"PC{number + 1}" for number in range(k)]
+
+
+def _residual_part(
+    part: Matrix, _: slice, subspace: Subspace, scale: np.ndarray, cutoff: float | None
+) -> tuple[dict[str, Any], None]:
+    data = part.columns(subspace.used)
+    reader, scores = subspace.reader(data), subspace.project(data)
+    out = np.empty(data.shape, data.dtype if cutoff is None else bool)
+
+    def fill(piece: Matrix, span: slice) -> None:
+        block = raw_residuals(piece, span, reader, scores, subspace.loadings) / scale[span]
+        out[:, span] = block if cutoff is None else abs(block) > cutoff
+
+    data.by_columns(fill)
+    return {"cells": subspace.widened(out.T, part.shape[1], np.nan if cutoff is None else False).T}, None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PCAResult(PlainPickle):
+    """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row."""
+
+    scores: Any
+    """Samples x components."""
+    loadings: Any
+    """Variables x components, with orthonormal columns."""
+    mean: Any
+    """The mean of each wrapped variable."""
+    explained_variance: np.ndarray
+    """The wrapped data's variance along each component."""
+    explained_variance_ratio: np.ndarray
+    """The same, as a share of its total variance."""
+    _subspace: Subspace
+    _residual_scale: np.ndarray
+    _columns: pd.Index | None
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("subspace", "_subspace", Subspace.from_state),
+        PrivateField("residual_scale", "_residual_scale"),
+        PrivateField("columns", "_columns"),
+    )
+
+    def __repr__(self) -> str:
+        shape = f"{len(self.scores):,} samples x {len(self.loadings):,} variables"
+        return f"PCAResult({shape}, {len(self.explained_variance)} components)"
+
+    def _rows(self, X: Any) -> Matrix:
+        matrix = same_variables(X, self._columns, len(self.loadings))
+        require_numeric(matrix.labels, self._subspace.used)
+        return matrix
+
+    def _cells(self, X: Any, cutoff: float | None, n_jobs: int | None) -> Any:
+        if np.isnan(self._residual_scale).all():
+            raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
+        matrix = self._rows(X)
+        if matrix.in_memory:
+            matrix.require_dense_room(1 if cutoff else matrix.dtype.itemsize)
+        judge = partial(_residual_part, subspace=self._subspace, scale=self._residual_scale, cutoff=cutoff)
+        with running(n_jobs, None), serial_blas:
+            return matrix.labels.cells(matrix.map_rows(judge, "Residuals", summarise=False)[0]["cells"])
+
+    def transform(self, X: Any, *, n_jobs: int | None = None) -> Any:
+        """The scores of these rows, from their values as they are. Gaps count as the mean."""
+        matrix = self._rows(X)
+        with running(n_jobs, None):
+            scores = self._subspace.project(matrix.columns(self._subspace.used)).astype(matrix.dtype, copy=False)
+        return matrix.labels.table(scores, matrix.labels.index, _names(scores.shape[1]))
+
+    def residuals(self, X: Any, *, n_jobs: int | None = None) -> Any:
+        """What the components leave of each cell, over the MAD of its variable's residuals in the fit.
+
+        The result is dense, and NaN in gaps.
+        """
+        return self._cells(X, None, n_jobs)
+
+    def mask(self, X: Any, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None) -> Any:
+        """True where :meth:`residuals` lie beyond the central ``quantile`` of the normal distribution.
+
+        ``cutoff`` gives the limit directly instead. About 6 suits the heavy tails of real video.
+        """
+        limit = (
+            cutoff_of(between("quantile", quantile, 0, 1)) if cutoff is None else between("cutoff", cutoff, 0, np.inf)
+        )
+        return self._cells(X, limit, n_jobs)
+
+
+@shared_options
+def pca(
+    X: Any,
+    *,
+    n_comps: int | None = None,
+    scores: str = "original",
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> PCAResult:
+    """Principal components whose directions come from the wrapped data.
+
+    Variables are centred and not scaled. The work goes by blocks: wide data needs no d x d matrix,
+    integers are never copied to floats as a whole, and sparse data stays sparse. Rank transforms
+    are the exception, as they hold the ranks in float64.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> data = wo.datasets.simulate(n_vars=300, n_modules=3, shift=8)
+    >>> fit = wo.pca(data.X, n_comps=3)
+    >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
+    True
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    with running(n_jobs, progress):
+        fit, projected = fit_subspace(matrix, scaling, n_comps, scores)
+        data = matrix.columns(fit.used)
+        spread = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
+    labels, d, names = matrix.labels, matrix.shape[1], _names(len(fit.variance))
+    tables = (projected, fit.widened(fit.loadings, d, 0), fit.widened(fit.mean, d, np.nan), fit.variance)
+    projected, loadings, mean, variance = (table.astype(matrix.dtype) for table in tables)
+    return PCAResult(
+        labels.table(projected, labels.index, names),
+        labels.table(loadings, labels.columns, names),
+        labels.per_variable(mean, "mean"),
+        variance,
+        (fit.variance / fit.total_variance).astype(matrix.dtype),
+        fit,
+        spread,
+        labels.columns,
+    )

@@ -1,0 +1,141 @@
+"""The leading eigenvectors of the transformed data's covariance, by the route that suits its shape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.cell_map import CellMap
+from ..._matrix import Matrix
+from ..._runtime.notices import warn
+from ..._runtime.parallel import progress_bar, serial_blas
+from .._correlation.matrices import summed_products
+from .._correlation.products import cross_products
+from .._scaling.transformed import Scores, mapped
+from .projection import Centred, centring, positive_signs
+
+# Up to this size, the products of the shorter side are formed and solved directly.
+_DIRECT, _DIRECT_IF_SPARSE = 3000, 500
+_TOLERANCE, _MOST_PASSES, _EXTRA_VECTORS, _BLOCKS_KEPT = 1e-8, 300, 8, 8
+_WIDE_PART_CELLS = 2**19
+
+
+class Components(NamedTuple):
+    """``squares`` and ``total`` are sums of squares. ``mean`` is of the mapped cells."""
+
+    loadings: np.ndarray
+    squares: np.ndarray
+    total: float
+    mean: np.ndarray
+
+
+def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.linalg import eigh
+
+    values, vectors = eigh(products, subset_by_index=(len(products) - k, len(products) - 1))
+    return np.maximum(values[::-1], 0), vectors[:, ::-1]
+
+
+def _part_products(part: Matrix, span: slice, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
+    block = mapped(part, cell_map.columns(span))
+    mean = block.mean(axis=0)
+    for j in np.flatnonzero(np.isnan(mean)):  # gaps in a variable that was not transformed
+        gaps = np.isnan(block[:, j])
+        block[gaps, j] = mean[j] = 0 if gaps.all() else block[~gaps, j].mean()
+    block -= mean
+    return block @ block.T, mean
+
+
+def _column_weights(part: Matrix, span: slice, cell_map: CellMap, vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(mapped(part, cell_map.columns(span)).T @ vectors)
+
+
+def row_products(matrix: Matrix, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
+    """The inner products of the rows, once mapped and centred, and the means that were taken off."""
+    n = matrix.shape[0]
+    products, means = np.zeros((n, n)), []
+    multiply = partial(_part_products, cell_map=cell_map)
+    for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_CELLS, n**2)):
+        products += term
+        means.append(mean)
+    return products, np.concatenate(means)
+
+
+def _solve_wide(scores: Scores, k: int) -> Components:
+    matrix, fit = scores.matrix, scores.fit
+    products, mean = row_products(matrix, fit.cell_map(keep_missing=False, centre=scores.origin))
+    mean += scores.origin
+    squares, vectors = _leading(products, k)
+    second = partial(
+        _column_weights, cell_map=fit.cell_map(keep_missing=False, centre=mean, unfilled=0.0), vectors=vectors
+    )
+    weights = np.concatenate(matrix.by_columns(second, "Loadings"))
+    degenerate = squares[-1] <= 1e-8 * squares[0]
+    loadings = np.linalg.qr(weights)[0] if degenerate else weights / np.sqrt(squares)
+    return Components(loadings, squares, float(np.trace(products)), mean)
+
+
+def _solve_tall(scores: Scores, k: int) -> Components:
+    lengths = scores.lengths
+    products = summed_products(scores, None, cross_products) * np.outer(lengths, lengths)
+    squares, loadings = _leading(products, k)
+    return Components(loadings, squares, float(np.trace(products)), scores.mean)
+
+
+def _scatter_times(part: Matrix, _: slice, data: Centred, vectors: np.ndarray) -> np.ndarray:
+    values = part.map_cells(data.cell_map)
+    projected = values @ vectors - data.rest @ vectors
+    return np.asarray(values.T @ projected - np.outer(data.rest, projected.sum(axis=0)))
+
+
+def _block_lanczos(
+    times: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """ARPACK would take one vector per pass over the data, and a pass may mean reading a disk."""
+    width = min(k + _EXTRA_VECTORS, d)
+    basis = images = np.empty((d, 0))
+    new = np.random.default_rng(seed).standard_normal((d, width))
+    with progress_bar("Principal components", _MOST_PASSES) as advance:
+        for _ in range(_MOST_PASSES):
+            new = new[:, : d - basis.shape[1]]
+            for _again in range(2):
+                new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
+            basis, images = np.hstack([basis, new]), np.hstack([images, times(new)])
+            values, weights = _leading(basis.T @ images, basis.shape[1])
+            vectors = basis @ weights[:, :width]
+            new = images @ weights[:, :width] - vectors * values[:width]
+            errors = np.linalg.norm(new, axis=0)
+            if errors[:k].max() <= _TOLERANCE * values[0] or basis.shape[1] == d:
+                break
+            new = new[:, errors > 0.1 * _TOLERANCE * values[0]]
+            if basis.shape[1] >= _BLOCKS_KEPT * width:
+                basis, images = basis @ weights[:, : 3 * width], images @ weights[:, : 3 * width]
+            advance()
+        else:
+            warn(
+                f"The components converged only to {errors[:k].max() / values[0]:.0e}: their variances are nearly tied."
+            )
+    return values[:k], vectors[:, :k]
+
+
+def _solve_large(scores: Scores, k: int) -> Components:
+    matrix = scores.matrix
+    data = centring(matrix, scores.fit, scores.mean)
+
+    def times(vectors: np.ndarray) -> np.ndarray:
+        return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.lean_cells)
+
+    squares, loadings = _block_lanczos(times, matrix.shape[1], k, scores.fit.scaling.seed)
+    return Components(loadings, squares, float(np.sum(scores.lengths**2)), scores.mean)
+
+
+def components(scores: Scores, k: int) -> Components:
+    """The first ``k`` principal components."""
+    n, d = scores.matrix.shape
+    direct = min(n, d) <= max(_DIRECT_IF_SPARSE if scores.matrix.is_mostly_implicit else _DIRECT, 3 * k)
+    with serial_blas:
+        found = (_solve_large if not direct else _solve_wide if d > n else _solve_tall)(scores, k)
+    return found._replace(loadings=found.loadings * positive_signs(found.loadings))

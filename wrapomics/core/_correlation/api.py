@@ -1,0 +1,171 @@
+"""`corr` and `cov`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from ..._docs import shared_options
+from ..._matrix import as_matrix, paired
+from ..._runtime.checks import Seed
+from ..._runtime.parallel import running
+from ...theory import xi_inverse
+from ...transforms import Transform
+from .._scaling.standardize import FEWEST_VALUES, FIT_ROWS, Scaling
+from .._scaling.status import Status, report
+from .._scaling.transformed import Scores, fit_scores
+from .matrices import correlation, covariance, labelled_pairs, require_room, summed_products, tidy
+from .products import cross_products, shared_correlation, shared_sums
+
+
+class CorrResult(NamedTuple):
+    """What :func:`corr` returns with ``pvalues=True``."""
+
+    statistic: Any
+    """The correlations."""
+    pvalue: Any
+    """Their two-sided p-values, not adjusted for multiple testing."""
+
+
+CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
+
+
+def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+    return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
+
+
+def _pairwise(x: Scores, y: Scores | None) -> tuple[np.ndarray, np.ndarray]:
+    """Correlations over the rows that each pair shares, and how many those are."""
+    sums = summed_products(x, y, shared_sums, keep_missing=True)
+    r = shared_correlation(sums, fewest=FEWEST_VALUES, flat=1e-12, otherwise=np.nan)
+    return tidy((r + r.T) / 2 if y is None else r, x, y), sums[0]
+
+
+def _effective_rows(x: Scores, y: Scores | None) -> np.ndarray:
+    """Filled gaps shrink r: under independence its variance is about shared / (n_x n_y)."""
+    n, observed = x.matrix.shape[0], [each.observed for each in (x, y or x)]
+    if all((counts == n).all() for counts in observed):
+        return np.array(float(n))
+    shared = summed_products(x, y, _shared_counts, keep_missing=True)
+    return np.where(shared >= FEWEST_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
+
+
+def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Student's t test, written with the incomplete beta function so that r = ±1 needs no care."""
+    return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
+
+
+@shared_options
+def corr(
+    X: Any,
+    Y: Any = None,
+    *,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    pairwise: bool = False,
+    consistent: bool = False,
+    pvalues: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Robust correlations: Pearson's, of the wrapped variables.
+
+    The matrix is positive semidefinite. Missing cells count as their variable's centre. A constant
+    or non-numeric variable has NaN correlations, and a discrete one enters as it is.
+
+    Parameters
+    ----------
+    Y
+        Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
+        pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
+        ``zeros="missing"`` does not apply.
+    pairwise
+        Use, for each pair, only the rows where both are observed. With many gaps this avoids
+        shrinking towards 0, but gives up positive semidefiniteness. Ranks are not taken anew for each pair.
+    consistent
+        Apply :func:`wrapomics.theory.xi_inverse`, which removes the transform's slight bias
+        towards 0 on normal data. This too gives up positive semidefiniteness.
+    pvalues
+        Also test each pair for independence, by the usual t approximation.
+    {options}
+
+    Returns
+    -------
+    A d x d matrix, or with ``Y`` one with a row for each variable of ``X`` and a column for each of
+    ``Y``. There a vector has no axis, so two vectors give a number. With ``pvalues``, a
+    :class:`CorrResult` of two such.
+
+    Examples
+    --------
+    >>> stars = wo.datasets.stars()
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light']):.4f}")
+    0.5732
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
+    -0.2104
+    """
+    scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
+    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
+    require_room(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
+    with running(n_jobs, progress):
+        x, y = fit_scores(first, scaling), None
+        notes = x.fit.notes(first.labels)
+        if second is not None:
+            y = fit_scores(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
+            # A trait with a few levels is meant to stay as it is.
+            expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
+            notes += [f"In Y: {note}" for note in replace(y.fit, status=expected).notes(second.labels)]
+        r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
+        p = _pvalues(r, _effective_rows(x, y) if n is None else n) if pvalues else None
+    report(notes)
+    if consistent:
+        r = np.asarray(xi_inverse(r, transform=scaling.transform))
+    labels = first.labels, second.labels if second else None
+    statistic = labelled_pairs(r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False), *labels)
+    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, *labels))
+
+
+@shared_options
+def cov(
+    X: Any,
+    *,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The robust covariance matrix: :func:`corr` times the robust scales of both variables.
+
+    It is positive semidefinite. A variable without a robust scale enters with its plain standard
+    deviation, so a constant one has covariances of 0.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> wo.cov(wo.datasets.stars()).round(3)
+               log.Te  log.light
+    log.Te      0.015      0.044
+    log.light   0.044      0.407
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    require_room(matrix, None)
+    with running(n_jobs, progress):
+        scores = fit_scores(matrix, scaling)
+        values = covariance(scores)
+    report(scores.fit.notes(matrix.labels))
+    return labelled_pairs(values.astype(matrix.dtype, copy=False), matrix.labels, None)

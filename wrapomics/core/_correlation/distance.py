@@ -1,0 +1,161 @@
+"""Robust distance correlation, and its permutation test."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._docs import shared_options
+from ..._matrix import Matrix, paired
+from ..._runtime.checks import Seed, as_seed, whole_number
+from ..._runtime.notices import counted, listed
+from ..._runtime.parallel import parallel_map, running, spans
+from ...transforms import Pearson, Transform, _Ranks, _resolve
+from .._scaling.standardize import FEWEST_VALUES, MOST_LEVELS, median_mad
+from .._scaling.status import report
+from .distance_covariance import DistanceCorrelation
+
+_SHUFFLED_PER_TASK = 2**15  # entries of the permutations
+_TIED = 1e-10  # a permutation that ties with the data must count, whatever the rounding
+
+
+class DcorResult(NamedTuple):
+    """The result of :func:`dcor_test`."""
+
+    statistic: float
+    """The distance correlation."""
+    pvalue: float
+    """The share of permutations, the data's own included, that reach it."""
+
+
+DcorResult.__module__ = "wrapomics"  # so that pickles hold the public name
+
+
+def _numbers(matrix: Matrix) -> np.ndarray:
+    text = matrix.labels.non_numeric
+    if text is not None and text.any():
+        raise TypeError(
+            f"Distances need numbers, and these columns are not: {listed(matrix.labels.names(np.flatnonzero(text)))}."
+        )
+    matrix.require_dense_room(32)
+    return matrix.dense().astype(np.float64, copy=False)
+
+
+def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, int]:
+    """ψ of the robust z-scores, and the number of continuous variables whose MAD vanishes."""
+    if isinstance(transform, Pearson):
+        return values, 0
+    if isinstance(transform, _Ranks):
+        return transform._scores(values), 0
+    out, tied = np.empty(values.shape), 0
+    for j, x in enumerate(values.T):
+        median, scale = median_mad(x)
+        if scale == 0:
+            scale = float(np.median(abs(x - median)[x != median])) if (x != median).any() else 1.0
+            tied += len(np.unique(x)) > MOST_LEVELS
+        with np.errstate(over="ignore"):
+            out[:, j] = transform.psi((x - median) / scale)
+    return out, tied
+
+
+def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
+    both = [_numbers(matrix) for matrix in paired(x, y)]
+    complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
+    n, notes = int(complete.sum()), []
+    if n < FEWEST_VALUES or 0 in {values.shape[1] for values in both}:
+        raise ValueError(
+            f"At least {FEWEST_VALUES} complete rows and 1 column on each side are needed; got {counted(n, 'row')}."
+        )
+    if n < len(complete):
+        notes.append(f"Left out {counted(len(complete) - n, 'row')} with a missing or infinite value.")
+        both = [values[complete] for values in both]
+    results = (
+        parallel_map(lambda values: _transformed(values, transform), both)
+        if n > 10_000
+        else [_transformed(values, transform) for values in both]
+    )
+    if tied := results[0][1] + results[1][1]:
+        notes.append(f"In {counted(tied, 'variable')} most values are equal, so the others set the scale.")
+    report(notes)
+    return DistanceCorrelation(results[0][0], results[1][0])
+
+
+@shared_options
+def dcor(
+    x: Any,
+    y: Any,
+    *,
+    transform: str | Transform = "sigmoid",
+    b: float | None = None,
+    c: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> float:
+    """Distance correlation, which detects any kind of dependence, made robust.
+
+    Each variable is standardised by its median and MAD and passed through tanh, which bounds
+    outliers and keeps all dependence. Two vectors take O(n log n) time. Matrices take O(n²) time,
+    but only O(n) memory. Rows with a gap are left out.
+
+    Parameters
+    ----------
+    x, y
+        Vectors, or matrices with samples in rows.
+    transform
+        ``"pearson"`` gives the classical distance correlation of Székely, Rizzo and Bakirov (2007).
+    {options}
+
+    Examples
+    --------
+    >>> x = np.linspace(-1, 1, 201)
+    >>> round(wo.dcor(x, x**2), 2)  # the correlation is 0
+    0.44
+    """
+    with running(n_jobs, progress):
+        statistic = _prepare(x, y, _resolve(transform, b, c))
+        return math.sqrt(statistic.squared(statistic.observed[None])[0])
+
+
+@shared_options
+def dcor_test(
+    x: Any,
+    y: Any,
+    *,
+    n_permutations: int = 999,
+    transform: str | Transform = "sigmoid",
+    b: float | None = None,
+    c: float | None = None,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> DcorResult:
+    """Test two samples for independence by permuting the rows of one. See :func:`dcor`.
+
+    Parameters
+    ----------
+    x, y
+        Vectors, or matrices with samples in rows.
+    n_permutations
+        The smallest possible p-value is 1 / (1 + this).
+    {options}
+
+    Examples
+    --------
+    >>> x = np.linspace(-1, 1, 201)
+    >>> wo.dcor_test(x, x**2).pvalue
+    0.001
+    """
+    trials, seed = whole_number("n_permutations", n_permutations, 1), as_seed(rng)
+    with running(n_jobs, progress):
+        statistic = _prepare(x, y, _resolve(transform, b, c))
+        observed = float(statistic.squared(statistic.observed[None])[0])
+
+        def reached(span: slice) -> int:
+            rows = np.broadcast_to(np.arange(statistic.n), (span.stop - span.start, statistic.n))
+            pairings = np.random.default_rng([seed, span.start]).permuted(rows, axis=1).astype(np.int32, order="C")
+            return int((statistic.squared(pairings) >= observed * (1 - _TIED)).sum())
+
+        count = sum(parallel_map(reached, spans(trials, max(_SHUFFLED_PER_TASK // statistic.n, 1)), "Permuting"))
+    return DcorResult(math.sqrt(observed), (count + 1) / (trials + 1))

@@ -1,0 +1,71 @@
+"""Distance covariance of two samples, under any pairing of their rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.distances import distance_sums, point_pair_sums, sorted_pair_sums
+from ..._kernels.tiles import aligned_empty, padded
+from ..._runtime.parallel import parallel_map, spans
+
+_ROWS_PER_TASK = 512
+
+
+class _Cloud:
+    """One sample, with all that no pairing changes: its sort, and its own distance sums."""
+
+    def __init__(self, values: np.ndarray, *, as_line: bool) -> None:
+        n = len(values)
+        self.order = np.argsort(values[:, 0]) if as_line else np.arange(n)
+        values = values[self.order]
+        values = values - (values[n // 2] if as_line else np.median(values, axis=0))
+        values /= abs(values).max() or 1  # so that no square overflows or vanishes
+        if as_line:
+            self.points = x = values[:, 0]
+            below = np.cumsum(x)
+            self.sums = x * (2 * np.arange(1, n + 1) - n) + below[-1] - 2 * below
+        else:
+            self.points, self.sums = aligned_empty((values.shape[1], padded(n)), np.float64), np.empty(n)
+            self.points[:, :n], self.points[:, n:] = values.T, np.nan
+            parallel_map(lambda span: distance_sums(self.points, span.start, self.sums[span]), spans(n, _ROWS_PER_TASK))
+        pairs = n * np.square(values - values.mean(axis=0)).sum()
+        self.variance = float(_centre(pairs, np.square(self.sums).sum(), self.sums.sum() ** 2, n))
+
+
+def _centre(pairs: np.ndarray, rows: np.ndarray, total: float, n: int) -> np.ndarray:
+    """The mean product of doubly centred distances, from sums of the plain ones."""
+    return np.asarray(2 * pairs / n**2 - 2 * rows / n**3 + total / n**4)
+
+
+class DistanceCorrelation:
+    """Row i of X can be paired with any row of Y. Rows are numbered in their sorted order."""
+
+    def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
+        self.n, self._lines = len(X), X.shape[1] == Y.shape[1] == 1
+        clouds = lambda values: _Cloud(values, as_line=self._lines)  # noqa: E731
+        self._x, self._y = parallel_map(clouds, [X, Y]) if self._lines and self.n > 10_000 else map(clouds, [X, Y])
+        ranks = np.empty(self.n, np.int32)
+        ranks[self._y.order] = np.arange(self.n)
+        self.observed = ranks[self._x.order]
+
+    def _pair_sums(self, pairings: np.ndarray) -> np.ndarray:
+        x, y = self._x.points, self._y.points
+
+        def part(span: slice) -> np.ndarray:
+            out = np.empty(len(pairings))
+            if self._lines:
+                sorted_pair_sums(x, y, pairings, aligned_empty((self.n + 1, 4), np.float64), out)
+            else:
+                point_pair_sums(x, y, pairings, span.start, span.stop, aligned_empty(y.shape, np.float64), out)
+            return out
+
+        return np.sum(parallel_map(part, spans(self.n, self.n if self._lines else _ROWS_PER_TASK), "Distances"), axis=0)
+
+    def squared(self, pairings: np.ndarray) -> np.ndarray:
+        """The squared distance correlation under each pairing; 0 if either sample is constant."""
+        x, y = self._x, self._y
+        if min(x.variance, y.variance) <= 0:
+            return np.zeros(len(pairings))
+        rows = np.einsum("ij,j->i", y.sums[pairings], x.sums)
+        covariance = _centre(self._pair_sums(pairings), rows, x.sums.sum() * y.sums.sum(), self.n)
+        return np.clip(covariance / np.sqrt(x.variance * y.variance), 0, 1)

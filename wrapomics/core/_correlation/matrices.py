@@ -1,0 +1,83 @@
+"""Matrices of product moments of the scores, summed over parts of the rows."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.cell_map import CellMap
+from ..._matrix import Labels, Matrix
+from ..._runtime.memory import require_memory
+from ..._runtime.parallel import parallel_map, spans
+from .._scaling.transformed import Scores, mapped
+from .products import TILE, cross_products
+
+_LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
+
+
+def require_room(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
+    """Refuse a matrix of all pairs that cannot fit."""
+    rows, columns = x.shape[1], (y or x).shape[1]
+    copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
+    require_memory(
+        rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
+        f"A matrix of {rows:,} x {columns:,} correlations",
+        "Use wrapomics.neighbors, which keeps only each variable's strongest ones, or pass fewer variables.",
+    )
+
+
+def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[CellMap], combine: Any) -> np.ndarray:
+    return np.asarray(combine(*(mapped(part, cell_map) for part, cell_map in zip((x, *others), maps, strict=True))))
+
+
+def summed_products(
+    x: Scores, y: Scores | None, combine: Any = cross_products, *, keep_missing: bool = False
+) -> np.ndarray:
+    """Add up ``combine`` of the unit-length scores over all the rows."""
+    both = [x] if y is None else [x, y]
+    function = partial(
+        _part_products, maps=[each.unit_map(keep_missing=keep_missing) for each in both], combine=combine
+    )
+    small = x.matrix.shape[1] * both[-1].matrix.shape[1] <= TILE**2
+    options: dict[str, Any] = {} if small else {"cells": _LARGE_PART_CELLS, "together": False}
+    return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
+
+
+def tidy(r: np.ndarray, x: Scores, y: Scores | None) -> np.ndarray:
+    """Undo rounding past ±1, and blank the variables that do not vary."""
+    parallel_map(lambda span: np.clip(r[span], -1, 1, out=r[span]), spans(len(r), TILE))
+    if y is None:
+        np.fill_diagonal(r, 1)
+    r[~x.varies] = np.nan
+    r[:, ~(y or x).varies] = np.nan
+    return r
+
+
+def correlation(x: Scores, y: Scores | None = None) -> np.ndarray:
+    """The correlation matrix, in float64."""
+    return tidy(summed_products(x, y), x, y)
+
+
+def covariance(scores: Scores) -> np.ndarray:
+    """σ_j σ_k times the correlation, in float64. A constant variable has covariances of 0."""
+    out, sigma = correlation(scores), scores.sigma
+
+    def rescale(span: slice) -> None:
+        product = np.outer(sigma[span], sigma)
+        out[span] = np.where(product == 0, 0, out[span] * product)
+
+    parallel_map(rescale, spans(len(out), 64))
+    return out
+
+
+def labelled_pairs(values: np.ndarray, x: Labels, y: Labels | None) -> Any:
+    """Label a matrix of X's variables against Y's. Beside Y, a vector has no axis of its own."""
+    if y is None:
+        return x.table(values, x.columns, x.columns)
+    if y.vector:
+        return x.per_variable(values[:, 0], y.name)
+    if x.vector:
+        return y.per_variable(values[0], x.name)
+    return (y if x.index is None else x).table(values, x.columns, y.columns)

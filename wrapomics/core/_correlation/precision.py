@@ -1,0 +1,241 @@
+"""The inverse of the wrapped covariance, and the distances that it gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..._docs import shared_options
+from ..._kernels.cell_map import CellMap
+from ..._matrix import Matrix, as_matrix
+from ..._runtime.checks import Seed, between
+from ..._runtime.notices import counted, listed
+from ..._runtime.parallel import running, serial_blas
+from ..._runtime.pickling import State
+from ...transforms import Transform
+from .._scaling.standardize import FIT_ROWS, Scaling, unfitted
+from .._scaling.status import Status, report
+from .._scaling.transformed import Scores, fit_scores, mapped
+from .matrices import correlation, labelled_pairs, require_room
+
+_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
+_USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
+
+
+def numeric_variables(scores: Scores) -> np.ndarray:
+    """The positions of the numeric variables, all of which must vary for an inverse to exist."""
+    numeric = scores.fit.status != Status.non_numeric
+    if len(flat := np.flatnonzero(numeric & ~scores.varies)):
+        raise ValueError(
+            f"The covariance is singular, because of {counted(len(flat), 'constant or empty variable')}: "
+            f"{listed(scores.labels.names(flat))}. Leave such variables out."
+        )
+    return np.flatnonzero(numeric)
+
+
+def matrix_power(r: np.ndarray, power: float, n: int, remedy: str) -> np.ndarray:
+    """A negative power of the correlation matrix of ``n`` samples."""
+    with serial_blas:
+        values, vectors = np.linalg.eigh(r)
+        if (rank := int((values > _SINGULAR * values[-1]).sum())) < len(r):
+            cause = f"there are only {counted(n, 'sample')}" if n <= len(r) else "some are combinations of others"
+            raise ValueError(
+                f"The covariance of {counted(len(r), 'variable')} is singular, of rank {rank:,}: {cause}. {remedy}"
+            )
+        half = vectors * values ** (power / 2)
+        return np.asarray(half @ half.T)
+
+
+def _lasso(covariance: np.ndarray, alpha: float) -> np.ndarray:
+    from sklearn.covariance import graphical_lasso
+
+    if len(covariance) == 1:
+        return np.asarray(1 / covariance)
+    try:
+        with serial_blas:
+            # The default tolerance of the inner lasso is too loose for the outer loop to converge when d > n.
+            return np.asarray(graphical_lasso(covariance, alpha, enet_tol=1e-7, max_iter=500)[1])
+    except FloatingPointError:
+        raise ValueError(
+            f"The graphical lasso failed, as the covariance is too near singular for alpha={alpha:g}. "
+            "Raise alpha, or pass standardize=True if the variables differ much in scale."
+        ) from None
+
+
+def _part_distances(part: Matrix, _: slice, standardize: CellMap, inverse: np.ndarray) -> np.ndarray:
+    Z = mapped(part, standardize)
+    gaps = np.isnan(Z)
+    Z[gaps] = 0
+    size = np.maximum(abs(Z).max(axis=1, keepdims=True), 1)  # so that no square overflows
+    Z /= size
+    pulled = Z @ inverse
+    squares = np.einsum("ij,ij->i", pulled, Z)
+    for i in np.flatnonzero(gaps.any(axis=1)):  # the distance over the observed variables alone
+        absent = pulled[i, gaps[i]]
+        squares[i] -= absent @ np.linalg.solve(inverse[np.ix_(gaps[i], gaps[i])], absent)
+    return np.where(gaps.all(axis=1), np.nan, np.sqrt(np.maximum(squares, 0)) * size[:, 0])
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """The centre and inverse covariance of the ``numeric`` variables. ``inverse`` is for z-scores."""
+
+    numeric: np.ndarray
+    centre: np.ndarray
+    sigma: np.ndarray
+    inverse: np.ndarray
+    scaling: Scaling
+
+    @classmethod
+    def fit(
+        cls, matrix: Matrix, scaling: Scaling, alpha: float | None, standardize: bool, remedy: str = _USE_ALPHA
+    ) -> Ellipsoid:
+        """Invert the wrapped covariance, or with ``alpha`` run the graphical lasso on it."""
+        penalty = 0.0 if alpha is None else between("alpha", alpha, 0, float(np.finfo(float).max), ends=True)
+        require_room(matrix, None, 6)
+        scores = fit_scores(matrix, scaling)
+        numeric = numeric_variables(scores)
+        r, sigma = correlation(scores)[np.ix_(numeric, numeric)], scores.sigma[numeric]
+        if penalty:
+            units = 1.0 if standardize else np.outer(sigma, sigma)
+            inverse = _lasso(r * units, penalty) * units
+        else:
+            inverse = matrix_power(r, -1, matrix.shape[0], remedy)
+        report(scores.fit.notes(matrix.labels))
+        return cls(numeric, scores.centre[numeric], sigma, inverse, scaling)
+
+    @classmethod
+    def of_covariance(cls, centre: np.ndarray, covariance: np.ndarray, n: int, scaling: Scaling) -> Ellipsoid:
+        """Invert a covariance that was estimated earlier."""
+        sigma = np.sqrt(np.diag(covariance))
+        units = np.where(sigma > 0, sigma, 1)
+        r = np.nan_to_num(covariance / np.outer(units, units))
+        inverse = matrix_power(r, -1, n, "Use WrappedGraphicalLasso, or fewer features.")
+        return cls(np.arange(len(sigma)), centre, sigma, inverse, scaling)
+
+    @property
+    def precision(self) -> np.ndarray:
+        """The inverse covariance in the data's units."""
+        return np.asarray(self.inverse / np.outer(self.sigma, self.sigma))
+
+    def distances(self, matrix: Matrix) -> np.ndarray:
+        """Each row's distance from the centre."""
+        data = matrix.columns(self.numeric)
+        standardize = unfitted(data, self.scaling).cell_map(keep_missing=True, centre=self.centre, gain=1 / self.sigma)
+        with serial_blas:
+            return np.concatenate(
+                list(data.by_rows(partial(_part_distances, standardize=standardize, inverse=self.inverse)))
+            )
+
+    def to_state(self) -> State:
+        """Return the fit as plain values, under the names that pickles store."""
+        return {
+            "numeric": self.numeric,
+            "centre": self.centre,
+            "sigma": self.sigma,
+            "inverse": self.inverse,
+            "scaling": self.scaling.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Ellipsoid:
+        """Rebuild the fit from `to_state`."""
+        return cls(
+            numeric=state["numeric"],
+            centre=state["centre"],
+            sigma=state["sigma"],
+            inverse=state["inverse"],
+            scaling=Scaling.from_state(state["scaling"]),
+        )
+
+
+def distance_cutoff(d: int, quantile: float) -> float:
+    """The distance that this share of normal rows stays within."""
+    return float(np.sqrt(chdtri(d, 1 - between("quantile", quantile, 0, 1))))
+
+
+@shared_options
+def precision(
+    X: Any,
+    *,
+    alpha: float | None = None,
+    standardize: bool = False,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The inverse of :func:`cov`, or with ``alpha`` a sparse estimate of it.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=40, n_vars=60, n_modules=6).X
+    >>> links = wo.precision(genes, alpha=0.5, standardize=True) != 0
+    >>> bool(links.mean() < 0.2)
+    True
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    with running(n_jobs, progress):
+        fit = Ellipsoid.fit(matrix, scaling, alpha, standardize)
+    values = np.full((matrix.shape[1],) * 2, np.nan, matrix.dtype)
+    values[np.ix_(fit.numeric, fit.numeric)] = fit.precision
+    return labelled_pairs(values, matrix.labels, None)
+
+
+@shared_options
+def mahalanobis(
+    X: Any,
+    *,
+    return_cutoff: bool = False,
+    quantile: float = 0.99,
+    alpha: float | None = None,
+    standardize: bool = False,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
+
+    The distances are not squared. A row with gaps is measured on the variables that it has.
+
+    Parameters
+    ----------
+    return_cutoff
+        Return ``(distances, cutoff)``. The cutoff is √χ² with d degrees of freedom, which suits
+        complete rows when samples far outnumber variables.
+    quantile
+        The share of normal rows that should lie within the cutoff.
+    {options}
+
+    Examples
+    --------
+    >>> distances, cutoff = wo.mahalanobis(wo.datasets.stars(), return_cutoff=True)
+    >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
+    ([11, 20, 30, 34], 3.03)
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    between("quantile", quantile, 0, 1)
+    with running(n_jobs, progress):
+        fit = Ellipsoid.fit(matrix, scaling, alpha, standardize)
+        values = np.minimum(fit.distances(matrix), np.finfo(matrix.dtype).max).astype(matrix.dtype)
+    distances = matrix.labels.per_row(values, "distance")
+    return (distances, distance_cutoff(len(fit.numeric), quantile)) if return_cutoff else distances

@@ -1,0 +1,57 @@
+"""Matrix products in tiles, spread over our threads."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.bivariate import FEWEST_SHARED
+from ..._kernels.graph import FLAT
+from ..._runtime.parallel import parallel_map, serial_blas, spans
+
+TILE = 512
+
+
+def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[slice, slice]]:
+    """The tiles of a matrix, or with ``columns=None`` those of a symmetric one's upper half."""
+    tops = spans(rows, size)
+    lefts = tops if columns is None else spans(columns, size)
+    return [(top, left) for top in tops for left in lefts if columns is not None or left.start >= top.start]
+
+
+def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+    """``A.T @ B``, or the exactly symmetric ``A.T @ A``."""
+    right = A if B is None else B
+    out = np.empty((A.shape[1], right.shape[1]), np.result_type(A, right))
+
+    def fill(tile: tuple[slice, slice]) -> None:
+        top, left = tile
+        np.matmul(A[:, top].T, right[:, left], out=out[top, left])
+        if B is None and top != left:
+            out[left, top] = out[top, left].T
+
+    with serial_blas:
+        parallel_map(fill, tile_pairs(A.shape[1], None if B is None else B.shape[1]), "Multiplying")
+    return out
+
+
+def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+    """For each pair of columns, over the rows where neither is NaN: n, Σa, Σb, Σa², Σb² and Σab."""
+    B = A if B is None else B
+    seen_a, seen_b = (A == A).astype(A.dtype), (B == B).astype(B.dtype)
+    a, b = np.where(seen_a, A, 0), np.where(seen_b, B, 0)
+    factors = ((seen_a, seen_b), (a, seen_b), (seen_a, b), (a * a, seen_b), (seen_a, b * b), (a, b))
+    sums = np.empty((len(factors), A.shape[1], B.shape[1]), A.dtype)
+    for out, (left, right) in zip(sums, factors, strict=True):
+        out[:] = cross_products(left, right)
+    return sums
+
+
+def shared_correlation(
+    sums: np.ndarray, *, fewest: int = FEWEST_SHARED, flat: float = FLAT, otherwise: float = 0.0
+) -> np.ndarray:
+    """Pearson's correlations from `shared_sums`, and ``otherwise`` where there is too little to go on."""
+    n, a, b, aa, bb, ab = sums
+    with np.errstate(all="ignore"):
+        spread_a, spread_b = aa - a * a / n, bb - b * b / n
+        r = (ab - a * b / n) / np.sqrt(spread_a * spread_b)
+    return np.where((n >= fewest) & (spread_a > flat * aa) & (spread_b > flat * bb), r, otherwise)

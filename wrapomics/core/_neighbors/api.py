@@ -1,0 +1,111 @@
+"""Each variable's most correlated variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._docs import shared_options
+from ..._matrix import Matrix, as_matrix
+from ..._runtime.checks import Seed, one_of, whole_number
+from ..._runtime.parallel import running
+from ...transforms import Transform
+from .._scaling.standardize import FIT_ROWS, Scaling, require_shape
+from .._scaling.status import report
+from .._scaling.transformed import Scores, fit_scores
+from .measures import wrapped_measure
+from .search import SEARCHES, Found, find_neighbors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Neighbors:
+    """The result of :func:`neighbors`. For a frame, the two tables have its columns as their index."""
+
+    indices: Any
+    """The positions of each variable's neighbours, strongest first; -1 where there is none."""
+    correlations: Any
+    """The signed correlations with them; NaN where there is no neighbour."""
+    recall: float
+    """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
+    search: str
+    """The search that gave the result, ``"annoy"`` or ``"exact"``."""
+
+    __module__ = "wrapomics"
+
+    def __repr__(self) -> str:
+        d, k = self.indices.shape
+        return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
+
+
+def search_scores(scores: Scores, k: int, floor: float, search: str) -> Found:
+    """Search among the variables that vary. The result has a row for every variable."""
+    d, usable = scores.matrix.shape[1], np.flatnonzero(scores.varies)
+    if len(usable) == 0:
+        raise ValueError("Every variable is constant or empty, so none has correlations.")
+    measure = wrapped_measure(scores.matrix.columns(usable), scores.unit_map(keep_missing=True).columns(usable), search)
+    found = find_neighbors(measure, k, floor, search, scores.fit.scaling.seed)
+    if len(usable) == d:
+        return found
+    shape = (d, min(k, d - 1))
+    positions, r, width = np.full(shape, -1, np.int32), np.full(shape, np.nan), found.neighbors.shape[1]
+    positions[usable, :width] = np.where(found.neighbors >= 0, usable[found.neighbors], -1)
+    r[usable, :width] = found.correlations
+    return found._replace(neighbors=positions, correlations=r)
+
+
+def strongest(matrix: Matrix, scaling: Scaling, k: int, floor: float, search: str) -> Found:
+    """Fit on the sample of ``fit_rows`` rows, and search it."""
+    k, search = whole_number("k", k, 1), one_of("search", search, SEARCHES)
+    require_shape(matrix)
+    if matrix.shape[1] < 2:
+        raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
+    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
+    sample.labels = matrix.labels
+    scores = fit_scores(sample, replace(scaling, fit_rows=None))
+    found = search_scores(scores, k, floor, search)
+    report(scores.fit.notes(matrix.labels))
+    return found
+
+
+@shared_options
+def neighbors(
+    X: Any,
+    *,
+    k: int = 100,
+    search: str = "auto",
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Neighbors:
+    """Find the ``k`` variables most correlated with each variable, positively or negatively.
+
+    No d x d matrix is formed. With gaps, a correlation uses the rows that the pair shares, and is 0
+    if they are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A large,
+    mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which
+    needs the sample dense.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=100, n_vars=60, n_modules=6).X
+    >>> found = wo.neighbors(genes, k=3)
+    >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
+    [1, 1, 1]
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    with running(n_jobs, progress):
+        found = strongest(matrix, scaling, k, 0.0, search)
+    tables = (found.neighbors, found.correlations.astype(matrix.dtype, copy=False))
+    indices, correlations = (matrix.labels.table(table, matrix.labels.columns, None) for table in tables)
+    return Neighbors(indices, correlations, found.recall, found.search)

@@ -1,0 +1,127 @@
+"""The correlations that a search can rank by."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..._kernels.bivariate import FEWEST_SHARED, pair_statistics
+from ..._kernels.cell_map import CellMap
+from ..._kernels.graph import pair_correlations
+from ..._kernels.tiles import aligned_empty, new_tiles, padded
+from ..._matrix import Matrix
+from ..._runtime.memory import require_memory
+from .._correlation.products import TILE, shared_correlation, shared_sums
+from .._scaling.transformed import mapped
+
+
+class Measure(ABC):
+    """A correlation between any two of ``d`` variables."""
+
+    d: int
+    tile = TILE
+
+    def prepare(self, span: slice) -> object:
+        """What `block` needs of these variables, made once for a whole row of blocks."""
+        return span
+
+    @abstractmethod
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        """Write the correlations of the prepared variables with those in ``span``, as float32."""
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        """The correlations of these variables with their neighbours, in full precision."""
+        return rough.astype(np.float64)
+
+
+def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) -> None:
+    if complete:
+        np.matmul(A, B.T, out=out)
+    else:
+        out[:] = shared_correlation(shared_sums(A.T, B.T))
+
+
+def variable_major(matrix: Matrix, cell_map: CellMap, dtype: np.dtype) -> np.ndarray:
+    """The mapped cells as variables x samples, padded with NaN to whole vectors."""
+    n, d = matrix.shape
+    require_memory(
+        d * padded(n) * dtype.itemsize, f"Standardising {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
+    )
+    out = aligned_empty((d, padded(n)), dtype)
+
+    def fill(part: Matrix, span: slice) -> None:
+        out[span, n:] = np.nan
+        cell_map.columns(span).dense(part.dense(), out[span, :n].T)
+
+    matrix.by_columns(fill)
+    return out
+
+
+class Profiles(Measure):
+    """Pearson's correlation of variables x samples that are centred and of unit length."""
+
+    def __init__(self, precise: np.ndarray, n: int) -> None:
+        self.d, self.n = len(precise), n
+        self.complete = n >= FEWEST_SHARED and not np.isnan(precise[:, :n]).any()
+        if self.complete:
+            precise[:, n:] = 0
+        self.precise = self.quick = precise
+        if precise.dtype != np.float32:
+            self.quick = aligned_empty(precise.shape, np.float32)
+            self.quick[:] = precise
+
+    def prepare(self, span: slice | np.ndarray) -> np.ndarray:
+        return self.quick[span, : self.n]
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        _correlate(np.asarray(prepared), self.prepare(span), self.complete, out)
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        out = np.empty(neighbors.shape)
+        pair_correlations(self.precise, self.complete, np.arange(span.start, span.stop), neighbors, out)
+        return out
+
+
+class StreamedProfiles(Measure):
+    """The same for a sparse matrix, whose blocks are made dense only while they are multiplied."""
+
+    def __init__(self, matrix: Matrix, unit_map: CellMap) -> None:
+        self.d, self._matrix, self._map = matrix.shape[1], matrix.for_columns(), unit_map
+
+    def prepare(self, span: slice) -> np.ndarray:
+        return mapped(self._matrix.columns(span), self._map.columns(span)).T
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        A, B = np.asarray(prepared), self.prepare(span)
+        _correlate(A, B, A.shape[1] >= FEWEST_SHARED and not np.isnan(A.sum() + B.sum()), out)
+
+
+def wrapped_measure(matrix: Matrix, unit_map: CellMap, search: str) -> Measure:
+    """The correlation of the transformed variables over the rows that a pair shares."""
+    if matrix.is_mostly_implicit and search != "annoy":
+        return StreamedProfiles(matrix, unit_map)
+    return Profiles(variable_major(matrix, unit_map, matrix.dtype), matrix.shape[0])
+
+
+class ClassicMeasure(Measure):
+    """Classic DDC's robust correlation, which needs two sorts for every pair."""
+
+    tile = 64
+
+    def __init__(self, Z: np.ndarray, n: int, cutoff: float) -> None:
+        self.d, self._Z, self._n, self._cutoff = len(Z), Z, n, cutoff
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        assert isinstance(prepared, slice)
+        partners = np.broadcast_to(np.arange(span.start, span.stop, dtype=np.int32), out.shape)
+        out[:] = self.refine(prepared, partners, out)
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        real = neighbors >= 0
+        starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
+        found, out = np.empty(starts[-1]), np.zeros(neighbors.shape)
+        tiles = new_tiles(3, self._n, self._Z.dtype)
+        pair_statistics(self._Z, self._n, self._cutoff, True, span.start, starts, neighbors[real], tiles, found)
+        out[real] = found
+        return out

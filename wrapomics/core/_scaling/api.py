@@ -1,0 +1,95 @@
+"""Location, scale and the wrapped data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._docs import shared_options
+from ..._matrix import as_matrix
+from ..._runtime.checks import Seed
+from ..._runtime.parallel import running
+from ...transforms import Transform
+from .standardize import FIT_ROWS, Scaling
+from .status import report
+from .transformed import fit_scores
+
+
+@shared_options
+def loc_scale(
+    X: Any,
+    *,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> tuple[Any, Any]:
+    """Estimate each variable's robust location and scale.
+
+    Parameters
+    ----------
+    {options}
+
+    Returns
+    -------
+    ``(loc, scale)``: arrays, series for a frame, or numbers for a vector. Both are NaN for a
+    variable with under 3 values. Where the rule for zeros applies, they describe the other values.
+
+    Examples
+    --------
+    >>> loc, scale = wo.loc_scale([9.8, 10.1, 10.0, 10.3, 9.6, 500.0])
+    >>> print(f"{loc:.2f} ± {scale:.2f}")
+    9.96 ± 0.35
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    with running(n_jobs, progress):
+        scores = fit_scores(matrix, scaling)
+    report(scores.fit.notes(matrix.labels))
+    label = matrix.labels.per_variable
+    return label(scores.loc.astype(matrix.dtype), "loc"), label(scores.fit.scale.astype(matrix.dtype), "scale")
+
+
+@shared_options
+def wrap(
+    X: Any,
+    *,
+    transform: str | Transform = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: str = "mcd",
+    zeros: str = "auto",
+    keep_missing: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Pull each variable's outliers back towards its centre.
+
+    A value within ``b`` robust deviations of the centre comes back bit for bit. Further out it is
+    folded inwards, and beyond ``c`` it becomes the centre. Variables that cannot be standardised
+    stay as they are, and one warning counts them.
+
+    Parameters
+    ----------
+    {options}
+
+    Returns
+    -------
+    The wrapped data, in the kind of container that came in.
+
+    Examples
+    --------
+    >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
+    array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
+    """
+    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    with running(n_jobs, progress):
+        scores = fit_scores(matrix, scaling)
+        values = scores.values(keep_missing=keep_missing)
+    report(scores.fit.notes(matrix.labels))
+    return matrix.labels.data(matrix.restored(values), ~scores.fit.treated)

@@ -1,0 +1,73 @@
+"""Why a variable was or was not standardised, and the one warning that sums it up."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+import numpy as np
+
+from ..._matrix import Labels
+from ..._runtime.notices import counted, listed, warn
+
+
+class Status(IntEnum):
+    """Why a variable was or was not standardised. AnnData stores the names and pickles the numbers, so both stay."""
+
+    ok = 0
+    non_numeric = 1
+    missing = 2
+    discrete = 3
+    nonzero = 4
+    no_spread = 5
+    masked = 6
+    unmatched = 7
+
+
+NAMES = np.array([status.name for status in Status], dtype=object)
+
+REASONS = {
+    Status.non_numeric: "not numbers",
+    Status.missing: "too many gaps",
+    Status.discrete: "at most 3 distinct values",
+    Status.nonzero: "many zeros",
+    Status.no_spread: "most values equal",
+}
+
+
+def preset(labels: Labels, d: int) -> np.ndarray:
+    """The statuses that are known before any value is read."""
+    status = np.zeros(d, np.int8)
+    for which, code in ((labels.masked, Status.masked), (labels.non_numeric, Status.non_numeric)):
+        if which is not None:
+            status[which] = code
+    return status
+
+
+def describe(status: np.ndarray, labels: Labels | None = None) -> str:
+    """Count the variables of each status that the data brought about, with examples."""
+    parts = []
+    for code, reason in REASONS.items():
+        if len(found := np.flatnonzero(status == code)):
+            examples = f", such as {listed(labels.names(found[:2]))}" if labels and labels.columns is not None else ""
+            parts.append(f"{len(found):,} {code.name} ({reason}{examples})")
+    return "; ".join(parts)
+
+
+def status_note(status: np.ndarray, labels: Labels, fate: str) -> list[str]:
+    """A sentence on the variables that met this ``fate``, if there are any."""
+    affected = int(np.isin(status, list(REASONS)).sum())
+    return (
+        [f"{affected:,} of {counted(len(status), 'variable')} {fate}: {describe(status, labels)}."] if affected else []
+    )
+
+
+def gap_notes(infinite: int, empty_rows: int) -> list[str]:
+    """Sentences on the gaps that a user may not know of."""
+    notes = [f"{counted(infinite, 'infinite value')} treated as missing."] if infinite else []
+    return notes + ([f"{counted(empty_rows, 'row')} with nothing but missing values."] if empty_rows else [])
+
+
+def report(notes: list[str]) -> None:
+    """Give all the notes of one call as one warning."""
+    if notes:
+        warn(" ".join(notes))
