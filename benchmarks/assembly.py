@@ -11,9 +11,9 @@ import tempfile
 import wrapomics as wo
 from wrapomics._kernels import (
     bivariate,
-    cell_map,
     columns,
     distances,
+    elementwise,
     graph,
     moments,
     prediction,
@@ -26,15 +26,15 @@ from .harness import table
 
 _KERNELS = (
     columns._summarise,
-    cell_map._map_dense,
+    elementwise._map_dense,
     moments._moments,
     bivariate.pair_statistics,
     bivariate.fit_predictions,
     prediction.predict,
-    selection.offer_rows,
+    selection.push_rows,
     graph.try_candidates,
-    regression.poll_neighbors,
-    regression._fit_lines,
+    regression.neighbor_mean_var,
+    regression._fit_huber,
     distances.point_pair_sums,
 )
 _ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|min|max|sqrt|cmp[a-z_]*?|fn?m(?:add|sub)\d+)([ps])[sd]\s(.*)", re.M)

@@ -8,7 +8,7 @@ import typing as _typing
 
 from . import accessor, datasets, get, pl, pp, theory, tl, transforms
 from ._format1 import register_old_modules as _register_old_modules
-from ._runtime.notices import WrapomicsWarning
+from ._runtime.messages import WrapomicsWarning
 from ._version import __version__
 from .core._cells.api import ddc, fastddc
 from .core._cells.results import DDCModel, DDCResult

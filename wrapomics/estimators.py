@@ -17,17 +17,17 @@ from ._matrix import Matrix, as_matrix
 from ._runtime.checks import Seed
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
-from .core._cells.assessing import assess
+from .core._cells.assessing import flag_cells
 from .core._cells.calibrated import model_from_state
 from .core._cells.detecting import detect
-from .core._cells.fitting import NoUsableVariableError, Options
+from .core._cells.fitting import DDCOptions, NoUsableVariableError
 from .core._cells.model import Model
-from .core._components.fitting import Subspace, fit_subspace
-from .core._correlation.matrices import covariance, require_room
-from .core._correlation.precision import Ellipsoid
-from .core._scaling.standardize import FEWEST_VALUES, FIT_ROWS, Scaling, Standardizer, unfitted
-from .core._scaling.status import NAMES, report
-from .core._scaling.transformed import fit_scores
+from .core._components.fitting import PCAFit, fit_pca
+from .core._correlation.matrices import check_corr_memory, covariance
+from .core._correlation.precision import PrecisionFit
+from .core._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions, Standardizer, identity_standardizer
+from .core._scaling.status import STATUS_NAMES, warn_once
+from .core._scaling.transformed import fit_transform
 from .transforms import Transform, _Ranks
 
 __all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
@@ -66,11 +66,13 @@ class _Base(PlainPickle, BaseEstimator):
             check_is_fitted(self)
         options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
         return as_matrix(
-            validate_data(self, X, reset=fitting, ensure_min_samples=FEWEST_VALUES if fitting else 1, **options)
+            validate_data(self, X, reset=fitting, ensure_min_samples=MIN_VALUES if fitting else 1, **options)
         )
 
-    def _scaling(self) -> Scaling:
-        return Scaling.of(self.transformation, self.b, self.c, self.scale, self.zeros, self.fit_rows, self.rng)
+    def _scaling(self) -> StandardizeOptions:
+        return StandardizeOptions.of(
+            self.transformation, self.b, self.c, self.scale, self.zeros, self.fit_rows, self.rng
+        )
 
 
 class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
@@ -99,16 +101,16 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
                 "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
             )
         with running(self.n_jobs, None):
-            self._fit = fit_scores(matrix, scaling).fit
-        report(self._fit.notes(matrix.labels))
-        self.location_, self.scale_, self.status_ = self._fit.loc, self._fit.scale, NAMES[self._fit.status]
+            self._fit = fit_transform(matrix, scaling).fit
+        warn_once(self._fit.notes(matrix.labels))
+        self.location_, self.scale_, self.status_ = self._fit.loc, self._fit.scale, STATUS_NAMES[self._fit.status]
         return self
 
     def transform(self, X: Any) -> Any:
         """Wrap the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):
-            return matrix.restored(matrix.map_cells(self._fit.cell_map(keep_missing=False)))
+            return matrix.as_input_type(matrix.map_cells(self._fit.elementwise_map(keep_missing=False)))
 
 
 class WrappedCovariance(_Base):
@@ -125,17 +127,17 @@ class WrappedCovariance(_Base):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the location and covariance."""
         matrix = self._read(X, fitting=True)
-        require_room(matrix, None, 2)
+        check_corr_memory(matrix, None, 2)
         with running(self.n_jobs, None):
-            scores = fit_scores(matrix, self._scaling())
-            self.location_, self.covariance_ = scores.centre, covariance(scores)
-        report(scores.fit.notes(matrix.labels))
+            transformed = fit_transform(matrix, self._scaling())
+            self.location_, self.covariance_ = transformed.centre, covariance(transformed)
+        warn_once(transformed.fit.notes(matrix.labels))
         self._n_samples = matrix.shape[0]
         return self
 
-    def _ellipsoid(self) -> Ellipsoid:
+    def _ellipsoid(self) -> PrecisionFit:
         check_is_fitted(self)
-        return Ellipsoid.of_covariance(self.location_, self.covariance_, self._n_samples, self._scaling())
+        return PrecisionFit.of_covariance(self.location_, self.covariance_, self._n_samples, self._scaling())
 
     def get_precision(self) -> np.ndarray:
         """The inverse of the covariance."""
@@ -161,7 +163,7 @@ class WrappedGraphicalLasso(WrappedCovariance):
     alpha: float
     standardize: bool
 
-    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Ellipsoid.from_state),)
+    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", PrecisionFit.from_state),)
 
     def __init__(
         self,
@@ -182,11 +184,11 @@ class WrappedGraphicalLasso(WrappedCovariance):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Run the graphical lasso on the wrapped covariance."""
         with running(self.n_jobs, None):
-            self._fit = Ellipsoid.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
+            self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
         self.location_, self.covariance_ = self._fit.centre, np.linalg.inv(self._fit.precision)
         return self
 
-    def _ellipsoid(self) -> Ellipsoid:
+    def _ellipsoid(self) -> PrecisionFit:
         check_is_fitted(self)
         return self._fit
 
@@ -203,7 +205,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
     """
 
     _PRIVATE_FIELDS = (
-        PrivateField("fit", "_fit", Subspace.from_state),
+        PrivateField("fit", "_fit", PCAFit.from_state),
         PrivateField("n_features_out", "_n_features_out"),
     )
 
@@ -225,9 +227,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components."""
         with running(self.n_jobs, None):
-            self._fit = fit = fit_subspace(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[
-                0
-            ]
+            self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
         self.components_, self.mean_, self.explained_variance_ = fit.loadings.T, fit.mean, fit.variance
         self.explained_variance_ratio_ = fit.variance / fit.total_variance
         self.n_components_ = self._n_features_out = len(fit.variance)
@@ -281,7 +281,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit FastDDC."""
         matrix = self._read(X, fitting=True)
-        options = Options.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search, self.calibrated)
+        options = DDCOptions.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search, self.calibrated)
         fit: Any
         self._model: Model | None
         with running(self.n_jobs, None):
@@ -289,8 +289,10 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
                 fit = self._model = detect(matrix, options, ()).model
             except NoUsableVariableError as error:
                 fit, self._model = error.fit, None
-                report(["DDC can analyse none of the features, so only gaps are filled, with each feature's location."])
-        self.status_ = NAMES[fit.status]
+                warn_once(
+                    ["DDC can analyse none of the features, so only gaps are filled, with each feature's location."]
+                )
+        self.status_ = STATUS_NAMES[fit.status]
         self._fill_values = np.nan_to_num(fit.loc)
         return self
 
@@ -299,10 +301,16 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         matrix = self._read(X)
         with running(self.n_jobs, None):
             imputed = (
-                matrix if self._model is None else as_matrix(assess(matrix, self._model, ["imputed"]).cells["imputed"])
+                matrix
+                if self._model is None
+                else as_matrix(flag_cells(matrix, self._model, ["imputed"]).cells["imputed"])
             )
-            fill_gaps = unfitted(matrix, self._scaling()).cell_map(keep_missing=True).filled(self._fill_values)
-            return matrix.restored(imputed.map_cells(fill_gaps))
+            fill_gaps = (
+                identity_standardizer(matrix, self._scaling())
+                .elementwise_map(keep_missing=True)
+                .filled(self._fill_values)
+            )
+            return matrix.as_input_type(imputed.map_cells(fill_gaps))
 
     def __setstate__(self, state: State) -> None:
         if isinstance(state.get("_fill"), Format1CellMap):

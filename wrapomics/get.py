@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._slots.cells import flagged, flagged_qvalues
+from ._slots.cells import collect_flagged, flagged_qvalues
 from ._slots.ddc import StoredFit
 
 __all__ = ["flagged_cells"]
@@ -37,7 +37,7 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     """
     fit = StoredFit.of(adata, key)
     layers = ["residuals", "pvalues"] if fit.params["calibrated"] else ["residuals"]
-    rows, columns, _, values, predicted, residuals, *pvalues = flagged(fit, *layers)
+    rows, columns, _, values, predicted, residuals, *pvalues = collect_flagged(fit, *layers)
     table = {"value": values, "predicted": predicted, "residual": residuals}
     if pvalues:
         table |= {"p": pvalues[0], "q": flagged_qvalues(fit, pvalues[0])}

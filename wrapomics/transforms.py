@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from ._kernels import psi as _psi
-from ._kernels.cell_map import evaluate_psi
+from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
 from ._runtime.normal import density, quadrature
 
@@ -34,7 +34,7 @@ __all__ = [
     "Wrap",
 ]
 
-_NO_BEND: _psi.Psi = (_psi.IDENTITY, math.inf, math.inf, 0.0, 0.0)
+_NO_BEND: _psi.PsiParams = (_psi.IDENTITY, math.inf, math.inf, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -45,21 +45,21 @@ class Transform(ABC):
 
     def psi(self, z: ArrayLike) -> Any:
         """ψ at the standardised values ``z``. For ranks, this is their limit on normal data."""
-        return evaluate_psi(np.asarray(z, dtype=np.float64), self._shape)[()]
+        return evaluate_psi(np.asarray(z, dtype=np.float64), self._psi_params)[()]
 
     @abstractmethod
     def _derivative(self, z: np.ndarray) -> np.ndarray:
         """ψ′, away from the corners."""
 
     @property
-    def _shape(self) -> _psi.Psi:
+    def _psi_params(self) -> _psi.PsiParams:
         """ψ in the kernels' terms."""
         return _NO_BEND
 
     @property
     def _corners(self) -> tuple[float, ...]:
         """The z > 0 at which ψ is not smooth."""
-        return tuple(corner for corner in self._shape[1:3] if 0 < corner < math.inf)
+        return tuple(corner for corner in self._psi_params[1:3] if 0 < corner < math.inf)
 
     @property
     def _label(self) -> str:
@@ -67,7 +67,7 @@ class Transform(ABC):
         return ", ".join([self.name, *(f"{name}={value:.3g}" for name, value in asdict(self).items())])
 
     @property
-    def _bound(self) -> float:
+    def _supremum(self) -> float:
         """The supremum of |ψ|."""
         return float(np.max(self.psi([*self._corners, math.inf])))
 
@@ -83,17 +83,17 @@ class Pearson(Transform):
 
 
 @cache
-def _solve_wrap(b: float, c: float) -> _psi.Psi:
+def _solve_wrap(b: float, c: float) -> _psi.PsiParams:
     """Find q1 and q2. Continuity at b fixes q1, and the definitions give q2 = q1 B / (2 A)."""
     z, weights = quadrature((b, c))
     low, high = 1e-9, 1e9
     for _ in range(60):
         q2 = math.sqrt(low * high)
-        shape = (_psi.WRAP, b, c, b / math.tanh(q2 * (c - b)), q2)
-        values = evaluate_psi(z, shape)
+        psi_params = (_psi.WRAP, b, c, b / math.tanh(q2 * (c - b)), q2)
+        values = evaluate_psi(z, psi_params)
         A, B = np.sum(weights * values**2), np.sum(weights * z * values)  # E[ψ′] = E[Zψ]
-        low, high = (q2, high) if q2 < shape[3] * B / (2 * A) else (low, q2)
-    return shape
+        low, high = (q2, high) if q2 < psi_params[3] * B / (2 * A) else (low, q2)
+    return psi_params
 
 
 @dataclass(frozen=True)
@@ -119,11 +119,11 @@ class Wrap(Transform):
             )
 
     @property
-    def _shape(self) -> _psi.Psi:
+    def _psi_params(self) -> _psi.PsiParams:
         return _solve_wrap(float(self.b), float(self.c))
 
     def _derivative(self, z: np.ndarray) -> np.ndarray:
-        _, b, c, q1, q2 = self._shape
+        _, b, c, q1, q2 = self._psi_params
         return np.select([abs(z) <= b, abs(z) < c], [1.0, -q2 * (q1 - self.psi(z) ** 2 / q1)], 0.0)
 
 
@@ -138,7 +138,7 @@ class Huber(Transform):
         between("b", self.b, 0, math.inf)
 
     @property
-    def _shape(self) -> _psi.Psi:
+    def _psi_params(self) -> _psi.PsiParams:
         return (_psi.HUBER, float(self.b), math.inf, 0.0, 0.0)
 
     def _derivative(self, z: np.ndarray) -> np.ndarray:
@@ -152,7 +152,7 @@ class Sigmoid(Transform):
     name: ClassVar[str] = "sigmoid"
 
     @property
-    def _shape(self) -> _psi.Psi:
+    def _psi_params(self) -> _psi.PsiParams:
         return (_psi.SIGMOID, 0.0, math.inf, 1.0, 0.0)
 
     def _derivative(self, z: np.ndarray) -> np.ndarray:

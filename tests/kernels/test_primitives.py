@@ -48,4 +48,4 @@ def test_pooled_moments_equal_those_of_the_whole(unit):
     X[:40, 3] = X[7, 0] = np.nan
     found = pooled([block_moments(part * unit) for part in np.split(X, [30, 31, 80])])
     close(found.mean / unit, np.nanmean(X, axis=0))
-    close(found.deviation / unit, np.nanstd(X, axis=0, ddof=1))
+    close(found.sd / unit, np.nanstd(X, axis=0, ddof=1))

@@ -13,10 +13,10 @@ from .scales import scale_about_zero
 from .sorting import sort, sorted_median
 from .tiles import gather_tile, read_tile
 
-FEWEST_SHARED = 4  # a pair of variables with fewer rows in common has slope and correlation 0
-_STEEPEST_START = 2.0
-_STRONGEST_START = 0.99
-_ELLIPSE = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom
+MIN_SHARED_ROWS = 4  # a pair of variables with fewer rows in common has slope and correlation 0
+_MAX_INITIAL_SLOPE = 2.0
+_MAX_INITIAL_CORRELATION = 0.99
+_ELLIPSE_CHI2 = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom
 
 
 @helper
@@ -29,14 +29,14 @@ def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
         count = where(finite, count + 1.0, count)
         put(work, i, where(finite, ratio, np.inf))
     sort(work, n)
-    start = greater(lesser(sorted_median(work, count), _STEEPEST_START), -_STEEPEST_START)
-    limit = cutoff * scale_about_zero(y, x, start, n, work)
+    initial = greater(lesser(sorted_median(work, count), _MAX_INITIAL_SLOPE), -_MAX_INITIAL_SLOPE)
+    limit = cutoff * scale_about_zero(y, x, initial, n, work)
     xy = xx = doubles(0.0)
     for i in range(n):
         a, b = get(x, i), get(y, i)
-        inside = abs(b - start * a) <= limit
+        inside = abs(b - initial * a) <= limit
         xy, xx = where(inside, muladd(a, b, xy), xy), where(inside, muladd(a, a, xx), xx)
-    return where((count >= FEWEST_SHARED) & (xx > 0.0), xy / xx, 0.0)
+    return where((count >= MIN_SHARED_ROWS) & (xx > 0.0), xy / xx, 0.0)
 
 
 @helper
@@ -44,16 +44,16 @@ def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
     """Gnanadesikan and Kettenring's estimate, then the plain one inside its tolerance ellipse."""
     plus = scale_about_zero(y, x, doubles(-1.0), n, work)
     minus = scale_about_zero(y, x, doubles(1.0), n, work)
-    start = greater(lesser((plus * plus - minus * minus) * 0.25, _STRONGEST_START), -_STRONGEST_START)
-    limit = _ELLIPSE * (1.0 - start * start)
+    initial = greater(lesser((plus * plus - minus * minus) * 0.25, _MAX_INITIAL_CORRELATION), -_MAX_INITIAL_CORRELATION)
+    limit = _ELLIPSE_CHI2 * (1.0 - initial * initial)
     shared = xy = xx = yy = doubles(0.0)
     for i in range(n):
         a, b = get(x, i), get(y, i)
-        distance = a * a + b * b - 2.0 * start * (a * b)
+        distance = a * a + b * b - 2.0 * initial * (a * b)
         inside = distance < limit
         shared = where(distance == distance, shared + 1.0, shared)
         xy, xx, yy = where(inside, xy + a * b, xy), where(inside, xx + a * a, xx), where(inside, yy + b * b, yy)
-    return where((shared >= FEWEST_SHARED) & (xx * yy > 0.0), xy / sqrt(xx * yy), 0.0)
+    return where((shared >= MIN_SHARED_ROWS) & (xx * yy > 0.0), xy / sqrt(xx * yy), 0.0)
 
 
 @helper
@@ -79,9 +79,9 @@ def pair_statistics(
         for p in range(starts[j], stop, LANES):
             gather_tile(Z, partners, p, stop, n, x)
             _drop_outliers(x, n, cutoff)
-            found = _correlation(y, x, n, work) if correlate else _slope(y, x, n, cutoff, work)
+            statistic = _correlation(y, x, n, work) if correlate else _slope(y, x, n, cutoff, work)
             for at in range(min(LANES, stop - p)):
-                out[p + at] = lane(found, at)
+                out[p + at] = lane(statistic, at)
 
 
 @kernel

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from .compiling import In, Out, StridedIn, StridedOut, helper, intp, kernel
 from .lanes import LANES, Vector, bits, doubles, get, get_raw, lane_max, put, where
-from .psi import IDENTITY, Psi
+from .psi import IDENTITY, PsiParams
 from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, median_deviation
 from .sorting import sort, sorted_median
 from .tiles import new_tiles, read_tile, write_tile
@@ -25,7 +25,7 @@ _KEPT_SHARE = 0.975
 _TRIMMING_FACTOR = 1.0835  # makes up for the tails that reweighting cuts off
 
 
-class Summary(NamedTuple):
+class ColumnSummary(NamedTuple):
     """One number for each column in every field."""
 
     loc: np.ndarray
@@ -38,7 +38,7 @@ class Summary(NamedTuple):
     rejected: np.ndarray  # values beyond c
 
 
-_FIELDS = len(Summary._fields)
+_N_FIELDS = len(ColumnSummary._fields)
 
 
 @lru_cache(maxsize=8)
@@ -92,16 +92,16 @@ def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
 
 
 @helper
-def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, reach: Vector) -> Vector:
+def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, distance: Vector) -> Vector:
     """The lanes are sorted, so only their ends need a look."""
     beyond = doubles(0.0)
     for i in range(n):
-        below = (count > i) & (loc - get(x, i) > reach)
+        below = (count > i) & (loc - get(x, i) > distance)
         if bits(below) == 0:
             break
         beyond = where(below, beyond + 1.0, beyond)
     for i in range(n - 1, -1, -1):
-        above = get(x, i) - loc > reach
+        above = get(x, i) - loc > distance
         if bits(above) == 0:
             break
         beyond = where(above & (count > i), beyond + 1.0, beyond)
@@ -110,9 +110,16 @@ def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, reach: Vector) -> 
 
 @kernel
 def _summarise(
-    X: StridedIn, method: int, shape: Psi, skip_zeros: bool, factors: In, tiles: Out, work: Out, out: StridedOut
+    X: StridedIn,
+    method: int,
+    psi_params: PsiParams,
+    skip_zeros: bool,
+    factors: In,
+    tiles: Out,
+    work: Out,
+    out: StridedOut,
 ) -> None:
-    x, ends, found = tiles[0], tiles[1], work[0]
+    x, ends, summary = tiles[0], tiles[1], work[0]
     for left in range(0, X.shape[1], LANES):
         read_tile(X, intp(0), X.shape[0], left, x)
         n, count, zeros, infinite = _sort_observed(x, X.shape[0], skip_zeros)
@@ -125,23 +132,23 @@ def _summarise(
             if method != _MAD:
                 loc = biweight_location(x, n, loc, deviation)
                 scale = capped_scale(x, n, count, loc, median_deviation(x, n, count, loc, ends))
-        if method <= _MAD and shape[0] != IDENTITY:
-            loc = m_step(x, n, count, loc, scale, shape)
-        put(found, 0, loc)
-        put(found, 1, scale)
-        put(found, 2, count)
-        put(found, 3, _count_distinct(x, n, count))
-        put(found, 4, zeros)
-        put(found, 5, infinite)
-        put(found, 6, _count_beyond(x, n, count, loc, shape[1] * scale))
-        put(found, 7, _count_beyond(x, n, count, loc, shape[2] * scale))
-        write_tile(found, intp(0), intp(_FIELDS), left, out)
+        if method <= _MAD and psi_params[0] != IDENTITY:
+            loc = m_step(x, n, count, loc, scale, psi_params)
+        put(summary, 0, loc)
+        put(summary, 1, scale)
+        put(summary, 2, count)
+        put(summary, 3, _count_distinct(x, n, count))
+        put(summary, 4, zeros)
+        put(summary, 5, infinite)
+        put(summary, 6, _count_beyond(x, n, count, loc, psi_params[1] * scale))
+        put(summary, 7, _count_beyond(x, n, count, loc, psi_params[2] * scale))
+        write_tile(summary, intp(0), intp(_N_FIELDS), left, out)
 
 
-def summarise(X: np.ndarray, method: str, shape: Psi, *, skip_zeros: bool = False) -> np.ndarray:
-    """The fields of `Summary` as rows. With the identity for ψ, location takes no M-step."""
+def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: bool = False) -> np.ndarray:
+    """The fields of `ColumnSummary` as rows. With the identity for ψ, location takes no M-step."""
     n, d = X.shape
-    out = np.empty((_FIELDS, d))
-    work = new_tiles(2, max(n // 2 + 1, _FIELDS), np.float64)
-    _summarise(X, METHODS.index(method), shape, skip_zeros, _mcd_factors(n), new_tiles(2, n, X.dtype), work, out)
+    out = np.empty((_N_FIELDS, d))
+    work = new_tiles(2, max(n // 2 + 1, _N_FIELDS), np.float64)
+    _summarise(X, METHODS.index(method), psi_params, skip_zeros, _mcd_factors(n), new_tiles(2, n, X.dtype), work, out)
     return out

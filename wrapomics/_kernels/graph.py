@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
-from .bivariate import FEWEST_SHARED
+from .bivariate import MIN_SHARED_ROWS
 from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
 from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, prefetch, singles, where
-from .selection import key_of, neighbor_of, offer
+from .selection import pack_key, push_candidate, unpack_neighbor
 
 # A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
-FLAT = 1e-5
-_AHEAD = 12  # candidates; among many variables, each is a miss of the cache
+FLAT_VARIANCE_SHARE = 1e-5
+_PREFETCH_DISTANCE = 12  # candidates; among many variables, each is a miss of the cache
 
 
 @helper
@@ -31,10 +31,14 @@ def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
         xx, yy, xy = muladd(x, x, xx), muladd(y, y, yy), muladd(x, y, xy)
     n, sum_x, sum_y = np.float64(lane_sum(count)), np.float64(lane_sum(sx)), np.float64(lane_sum(sy))
     square_x, square_y = lane_sum(xx), lane_sum(yy)
-    spread_x, spread_y = square_x - sum_x * sum_x / n, square_y - sum_y * sum_y / n
-    if n < FEWEST_SHARED or spread_x <= FLAT * square_x or spread_y <= FLAT * square_y:
+    scatter_x, scatter_y = square_x - sum_x * sum_x / n, square_y - sum_y * sum_y / n
+    if (
+        n < MIN_SHARED_ROWS
+        or scatter_x <= FLAT_VARIANCE_SHARE * square_x
+        or scatter_y <= FLAT_VARIANCE_SHARE * square_y
+    ):
         return 0.0
-    return (lane_sum(xy) - sum_x * sum_y / n) / math.sqrt(spread_x * spread_y)
+    return (lane_sum(xy) - sum_x * sum_y / n) / math.sqrt(scatter_x * scatter_y)
 
 
 @inlined
@@ -73,37 +77,46 @@ def _four_dots(W: In, j: int, others: Out, at: int, ahead: int, r: Out) -> None:
 
 @kernel
 def try_candidates(
-    W: In, complete: bool, variables: In, sources: In, lists: In, seen: Out, fresh: Out, r: Out, heaps: Out, bars: Out
+    W: In,
+    complete: bool,
+    variables: In,
+    sources: In,
+    lists: In,
+    seen: Out,
+    candidates: Out,
+    r: Out,
+    heaps: Out,
+    thresholds: Out,
 ) -> None:
     """Offer ``variables[v]`` every variable in the rows ``sources[v]`` of ``lists``.
 
-    ``seen`` is False for each variable, and is left so. ``fresh`` and ``r`` have room for one
+    ``seen`` is False for each variable, and is left so. ``candidates`` and ``r`` have room for one
     variable's candidates and its heap, and four more.
     """
     for v in range(len(variables)):
         j = variables[v]
-        fresh[0], seen[j], known = j, True, 1
+        candidates[0], seen[j], known = j, True, 1
         for key in heaps[j]:
             if key > 0:
-                fresh[known], seen[neighbor_of(key)], known = neighbor_of(key), True, known + 1
+                candidates[known], seen[unpack_neighbor(key)], known = unpack_neighbor(key), True, known + 1
         count = known
         for source in sources[v]:
             for h in lists[source]:  # without a branch, which would be mispredicted half the time
-                fresh[np.uintp(count)] = h
+                candidates[np.uintp(count)] = h
                 count += not seen[np.uintp(h)]
                 seen[np.uintp(h)] = True
         for at in range(count, count + 3):
-            fresh[at] = j
+            candidates[at] = j
         if complete:
             for at in range(known, count, 4):
-                _four_dots(W, j, fresh, at, min(at + _AHEAD, count - 1), r)
+                _four_dots(W, j, candidates, at, min(at + _PREFETCH_DISTANCE, count - 1), r)
         else:
             for at in range(known, count):
-                r[at] = _over_shared_rows(W, j, intp(fresh[at]), singles(0.0))
+                r[at] = _over_shared_rows(W, j, intp(candidates[at]), singles(0.0))
         for at in range(count):
-            seen[np.uintp(fresh[at])] = False
-            if at >= known and abs(r[at]) >= bars[j, 0]:
-                offer(heaps, bars, j, key_of(r[at], intp(fresh[at])))
+            seen[np.uintp(candidates[at])] = False
+            if at >= known and abs(r[at]) >= thresholds[j, 0]:
+                push_candidate(heaps, thresholds, j, pack_key(r[at], intp(candidates[at])))
 
 
 @kernel

@@ -13,17 +13,17 @@ from .tiles import new_tiles, read_tile, write_tile
 
 
 class Moments(NamedTuple):
-    """For each column, over its finite values. ``spread`` divides by the count."""
+    """For each column, over its finite values. ``rms`` divides by the count."""
 
     observed: np.ndarray
     mean: np.ndarray
-    spread: np.ndarray
+    rms: np.ndarray
 
     @property
-    def deviation(self) -> np.ndarray:
+    def sd(self) -> np.ndarray:
         """The standard deviation in its n - 1 form; NaN below two values."""
         with np.errstate(all="ignore"):
-            return np.where(self.observed > 1, self.spread * np.sqrt(self.observed / (self.observed - 1)), np.nan)
+            return np.where(self.observed > 1, self.rms * np.sqrt(self.observed / (self.observed - 1)), np.nan)
 
 
 @kernel
@@ -38,12 +38,12 @@ def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
             put(x, i, value)
         middle = where(count > 0.0, 0.5 * low + 0.5 * high, 0.0)
         unit = where(high > low, 0.5 * high - 0.5 * low, 1.0)
-        gain, total, square = 1.0 / unit, doubles(0.0), doubles(0.0)
+        inverse_unit, total, square = 1.0 / unit, doubles(0.0), doubles(0.0)
         for i in range(n):
-            total += where(get(x, i) == get(x, i), (get(x, i) - middle) * gain, 0.0)
+            total += where(get(x, i) == get(x, i), (get(x, i) - middle) * inverse_unit, 0.0)
         mean = total / greater(count, 1.0)
         for i in range(n):
-            y = where(get(x, i) == get(x, i), (get(x, i) - middle) * gain - mean, 0.0)
+            y = where(get(x, i) == get(x, i), (get(x, i) - middle) * inverse_unit - mean, 0.0)
             square = muladd(y, y, square)
         put(x, 0, count)
         put(x, 1, middle + mean * unit)
@@ -60,11 +60,11 @@ def block_moments(X: np.ndarray) -> Moments:
 
 def pooled(parts: Sequence[Moments]) -> Moments:
     """The moments of blocks of rows taken together."""
-    count, mean, spread = parts[0]
+    count, mean, rms = parts[0]
     for part in parts[1:]:
         count = count + part.observed
         share = part.observed / np.maximum(count, 1)
-        gap = part.mean - mean
-        within = np.hypot(spread * np.sqrt(1 - share), part.spread * np.sqrt(share))
-        mean, spread = mean + share * gap, np.hypot(within, gap * np.sqrt(share * (1 - share)))
-    return Moments(count, mean, spread)
+        difference = part.mean - mean
+        within = np.hypot(rms * np.sqrt(1 - share), part.rms * np.sqrt(share))
+        mean, rms = mean + share * difference, np.hypot(within, difference * np.sqrt(share * (1 - share)))
+    return Moments(count, mean, rms)

@@ -10,10 +10,10 @@ from .lanes import Vector, copysign, greater, lesser, muladd, where
 IDENTITY, WRAP, HUBER, SIGMOID = 0.0, 1.0, 2.0, 3.0
 
 # (kind, b, c, q1, q2). Every ψ is the identity up to b, and beyond c it is 0.
-Psi: TypeAlias = tuple[float, float, float, float, float]
+PsiParams: TypeAlias = tuple[float, float, float, float, float]
 
 
-_DIRECT_REACH = 2.5  # the default wrapping needs tanh up to 2.16
+_DIRECT_TANH_LIMIT = 2.5  # the default wrapping needs tanh up to 2.16
 
 
 @inlined
@@ -22,7 +22,7 @@ def _tanh(x: Vector, small: bool) -> Vector:
     y = x if small else lesser(x, 20.0) * 0.125
     square = y * y
     # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as top / bottom.
-    top = y * muladd(
+    numerator = y * muladd(
         muladd(
             muladd(muladd(muladd(square, 78.0, 75075.0), square, 18378360.0), square, 1571349780.0),
             square,
@@ -31,24 +31,28 @@ def _tanh(x: Vector, small: bool) -> Vector:
         square,
         316234143225.0,
     )
-    bottom = muladd(muladd(muladd(square + 3003.0, square, 1351350.0), square, 192972780.0), square, 9820936125.0)
-    bottom = muladd(muladd(bottom, square, 151242416325.0), square, 316234143225.0)
+    denominator = muladd(muladd(muladd(square + 3003.0, square, 1351350.0), square, 192972780.0), square, 9820936125.0)
+    denominator = muladd(muladd(denominator, square, 151242416325.0), square, 316234143225.0)
     if not small:
         for _ in range(3):  # tanh(2y) = 2 tanh(y) / (1 + tanh(y)²)
-            top, bottom = (top + top) * bottom, muladd(top, top, bottom * bottom)
-    return top / bottom
+            numerator, denominator = (
+                (numerator + numerator) * denominator,
+                muladd(numerator, numerator, denominator * denominator),
+            )
+    return numerator / denominator
 
 
 @inlined
-def psi(z: Vector, shape: Psi) -> Vector:
+def psi(z: Vector, psi_params: PsiParams) -> Vector:
     """ψ(z), for z that is not NaN."""
-    kind, b, c, q1, q2 = shape
-    size = abs(z)
+    kind, b, c, q1, q2 = psi_params
+    magnitude = abs(z)
     if kind == IDENTITY:
         return z
     if kind == HUBER:
-        return copysign(lesser(size, b), z)
-    bent = q1 * _tanh(
-        q2 * greater(c - size, 0.0) if kind == WRAP else size, kind == WRAP and q2 * (c - b) < _DIRECT_REACH
+        return copysign(lesser(magnitude, b), z)
+    tail = q1 * _tanh(
+        q2 * greater(c - magnitude, 0.0) if kind == WRAP else magnitude,
+        kind == WRAP and q2 * (c - b) < _DIRECT_TANH_LIMIT,
     )
-    return where(size <= b, z, copysign(bent, z))
+    return where(magnitude <= b, z, copysign(tail, z))

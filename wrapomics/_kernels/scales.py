@@ -26,14 +26,14 @@ from .lanes import (
     where,
     with_lane,
 )
-from .psi import Psi, psi
+from .psi import PsiParams, psi
 from .sorting import sort, sorted_median
 
 MAD_FACTOR = 1.482602218505602  # 1 / Φ⁻¹(3/4)
 _CAP = 2.8433526444973292  # (2.5 / MAD_FACTOR)²
 _MEAN_CAPPED = 0.8444712050826245  # E[min(Z², _CAP)] at the standard normal
-_TIE = 1e-9  # half-samples whose variances are this close count as equally good
-_BIWEIGHT_REACH = 3.0  # in raw median absolute deviations
+_TIE_TOLERANCE = 1e-9  # half-samples whose variances are this close count as equally good
+_BIWEIGHT_CUTOFF = 3.0  # in raw median absolute deviations
 
 
 @helper
@@ -57,7 +57,7 @@ def _run_ends(x: Out, n: int, count: Vector, length: Vector, ends: Out) -> int:
 
 
 @helper
-def _reach(x: Out, ends: Out, runs: int, origin: Vector, shift: Vector) -> Vector:
+def _covering_radius(x: Out, ends: Out, runs: int, origin: Vector, shift: Vector) -> Vector:
     """The least distance from ``origin + shift`` that takes in a whole run."""
     least = doubles(np.inf)
     for s in range(runs):
@@ -71,40 +71,42 @@ def median_deviation(x: Out, n: int, count: Vector, centre: Vector, ends: Out) -
     total = doubles(0.0)
     for extra in range(1, 3):
         runs = _run_ends(x, n, count, floor((count + extra) * 0.5), ends)
-        total += 0.5 * _reach(x, ends, runs, centre, doubles(0.0))
+        total += 0.5 * _covering_radius(x, ends, runs, centre, doubles(0.0))
     return total
 
 
 @helper
-def _best_run_mean(x: Out, ends: Out, runs: int, h: Vector, gain: Vector, sums: Out, squares: Out) -> Vector:
+def _tightest_run_mean(
+    x: Out, ends: Out, runs: int, h: Vector, inverse_unit: Vector, sums: Out, squares: Out
+) -> Vector:
     """The mean of the run with the least variance, as ``(mean - ends[0]) * gain``.
 
     Every run touches the middle, so sums grow outwards from there and nothing is ever taken off
     them: a huge value spoils only the runs that hold it.
     """
-    middle, share = get(ends, 0), 1.0 / h
+    middle, inverse_h = get(ends, 0), 1.0 / h
     total = square = doubles(0.0)
     for s in range(int(lane_max(h)), -1, -1):
-        y = where(h > s, (get(x, s) - middle) * gain, 0.0)
+        y = where(h > s, (get(x, s) - middle) * inverse_unit, 0.0)
         total, square = total + y, muladd(y, y, square)
         put(sums, s, total)
         put(squares, s, square)
     total = square = doubles(0.0)
     least = doubles(np.inf)
     for s in range(runs):
-        y = (get(ends, s) - middle) * gain
+        y = (get(ends, s) - middle) * inverse_unit
         total, square = total + y, muladd(y, y, square)
-        whole = get(sums, s) + total
-        spread = get(squares, s) + square - whole * (whole * share)
-        least = lesser(spread, least)
-        put(sums, s, whole)
-        put(squares, s, spread)
-    limit = least + _TIE * abs(least)
+        run_sum = get(sums, s) + total
+        scatter = get(squares, s) + square - run_sum * (run_sum * inverse_h)
+        least = lesser(scatter, least)
+        put(sums, s, run_sum)
+        put(squares, s, scatter)
+    limit = least + _TIE_TOLERANCE * abs(least)
     total = ties = doubles(0.0)
     for s in range(runs):
         tied = get(squares, s) <= limit
         total, ties = where(tied, total + get(sums, s), total), where(tied, ties + 1.0, ties)
-    return total * share / ties
+    return total * inverse_h / ties
 
 
 @helper
@@ -119,62 +121,65 @@ def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, square
     middle, width = get(ends, 0), doubles(np.inf)
     for s in range(runs):
         width = lesser(get(ends, s) - get(x, s), width)
-    gain = 1.0 / width  # in units of the shortest half, squares neither overflow nor vanish
-    shift = _best_run_mean(x, ends, runs, h, gain, sums, squares) * width
+    inverse_unit = 1.0 / width  # in units of the shortest half, squares neither overflow nor vanish
+    shift = _tightest_run_mean(x, ends, runs, h, inverse_unit, sums, squares) * width
 
-    keep = inflate = width
+    keep_factor = consistency_factor = width
     for at in range(LANES):
         m = int(lane(count, at))
-        keep, inflate = with_lane(keep, at, factors[m, 0]), with_lane(inflate, at, factors[m, 1])
-    radius = _reach(x, ends, runs, middle, shift) * keep * gain
+        keep_factor, consistency_factor = (
+            with_lane(keep_factor, at, factors[m, 0]),
+            with_lane(consistency_factor, at, factors[m, 1]),
+        )
+    radius = _covering_radius(x, ends, runs, middle, shift) * keep_factor * inverse_unit
     kept = total = square = doubles(0.0)
     for i in range(n):
-        y = (get(x, i) - middle - shift) * gain
+        y = (get(x, i) - middle - shift) * inverse_unit
         inside = abs(y) <= radius
         kept = where(inside, kept + 1.0, kept)
         total, square = where(inside, total + y, total), where(inside, muladd(y, y, square), square)
     mean = total / kept
-    scale = inflate * width * sqrt(greater(square - total * mean, 0.0) / (kept - 1.0))
+    scale = consistency_factor * width * sqrt(greater(square - total * mean, 0.0) / (kept - 1.0))
     return where(width > 0.0, middle + (shift + mean * width), middle), where(width > 0.0, scale, 0.0)
 
 
 @helper
-def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, shape: Psi) -> Vector:
+def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, psi_params: PsiParams) -> Vector:
     """One step of the location M-estimator: the mean weighted by ψ(z) / z."""
-    gain = 1.0 / scale
+    inverse_unit = 1.0 / scale
     total = weight = doubles(0.0)
     for i in range(n):
         observed = count > i
-        z = where(observed, (get(x, i) - start) * gain, 0.0)
-        far = abs(z) > shape[1]
-        own = doubles(1.0)
+        z = where(observed, (get(x, i) - start) * inverse_unit, 0.0)
+        far = abs(z) > psi_params[1]
+        cell_weight = doubles(1.0)
         if bits(far):  # the lanes are sorted, so the middle rows skip this
-            pulled = psi(z, shape)
-            z, own = pulled, where(far, pulled / z, 1.0)
-        total, weight = total + z, where(observed, weight + own, weight)
+            psi_z = psi(z, psi_params)
+            z, cell_weight = psi_z, where(far, psi_z / z, 1.0)
+        total, weight = total + z, where(observed, weight + cell_weight, weight)
     return where((scale > 0.0) & (weight > 0.0), start + scale * (total / weight), start)
 
 
 @helper
 def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vector:
     """One step from the median with Tukey's weights."""
-    gain = 1.0 / (_BIWEIGHT_REACH * deviation)
+    inverse_unit = 1.0 / (_BIWEIGHT_CUTOFF * deviation)
     total = weight = doubles(0.0)
     for i in range(n):
-        u = (get(x, i) - median) * gain
+        u = (get(x, i) - median) * inverse_unit
         u = where(abs(u) < 1.0, u, 1.0)
-        own = (1.0 - u * u) * (1.0 - u * u)
-        total, weight = muladd(own, u, total), weight + own
-    return where(deviation > 0.0, median + total / weight / gain, median)
+        cell_weight = (1.0 - u * u) * (1.0 - u * u)
+        total, weight = muladd(cell_weight, u, total), weight + cell_weight
+    return where(deviation > 0.0, median + total / weight / inverse_unit, median)
 
 
 @helper
 def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
     """One M-step of scale about ``centre``, from the median absolute ``deviation`` about it."""
     start = MAD_FACTOR * deviation
-    gain, total = 1.0 / start, doubles(0.0)
+    inverse_unit, total = 1.0 / start, doubles(0.0)
     for i in range(n):
-        z = (get(x, i) - centre) * gain
+        z = (get(x, i) - centre) * inverse_unit
         total = where(count > i, total + lesser(z * z, _CAP), total)
     return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * _MEAN_CAPPED)), 0.0)
 

@@ -2,7 +2,7 @@
 
 A variable's best so far form a min-heap of 64-bit keys: the bits of |r| as float32, then the
 neighbour's index reversed, then r's sign. Keys are totally ordered, so the outcome is the same in
-whatever order the candidates arrive. 0 is an empty place. ``bars[j]`` is the |r| to beat.
+whatever order the candidates arrive. 0 is an empty place. ``thresholds[j]`` is the |r| to beat.
 """
 
 from __future__ import annotations
@@ -18,18 +18,18 @@ _LAST = 2**31 - 1
 
 
 @inlined
-def key_of(r: float, neighbor: int) -> Any:
+def pack_key(r: float, neighbor: int) -> Any:
     """Pack a float32 correlation and a neighbour."""
     return (np.int64(np.float32(abs(r)).view(np.int32)) << 32) | ((_LAST - neighbor) << 1) | np.int64(r < 0)
 
 
 @inlined
-def neighbor_of(key: int) -> int:
+def unpack_neighbor(key: int) -> int:
     """The neighbour in a key."""
     return _LAST - ((key >> 1) & _LAST)
 
 
-def unpack(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unpack_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Neighbours, with -1 for an empty place, and their correlations."""
     neighbors = np.where(keys > 0, _LAST - ((keys >> 1) & _LAST), -1).astype(np.int32)
     signed = ((keys >> 32) | ((keys & 1) << 31)).astype(np.uint32)
@@ -37,7 +37,7 @@ def unpack(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @helper
-def offer(heaps: Out, bars: Out, j: int, key: int) -> None:
+def push_candidate(heaps: Out, thresholds: Out, j: int, key: int) -> None:
     """Put ``key`` in place of the weakest in heap ``j``, if it is stronger."""
     heap = heaps[j]
     if key <= heap[0]:
@@ -52,31 +52,31 @@ def offer(heaps: Out, bars: Out, j: int, key: int) -> None:
         heap[at] = heap[child]
         at, child = child, child + child + one
     heap[at] = key
-    bars[j, 0] = max(bars[j, 0], np.int32(heap[0] >> 32).view(np.float32))
+    thresholds[j, 0] = max(thresholds[j, 0], np.int32(heap[0] >> 32).view(np.float32))
 
 
 @kernel
-def offer_rows(r: In, width: int, top: int, left: int, heaps: Out, bars: Out) -> None:
+def push_rows(r: In, width: int, top: int, left: int, heaps: Out, thresholds: Out) -> None:
     """Offer ``r[i, j]`` to variable ``top + i``, as its correlation with ``left + j``."""
     for i in range(len(r)):
         for first in range(0, width, LANES):
-            hits = bits(abs(load(r, i, first)) >= bars[top + i, 0])
+            hits = bits(abs(load(r, i, first)) >= thresholds[top + i, 0])
             while hits:
                 j = first + lowest_bit(hits)
                 hits &= hits - 1
                 if j < width and left + j != top + i:
-                    offer(heaps, bars, top + i, key_of(r[i, j], left + j))
+                    push_candidate(heaps, thresholds, top + i, pack_key(r[i, j], left + j))
 
 
 @kernel
-def offer_columns(r: In, width: int, top: int, left: int, heaps: Out, bars: Out) -> None:
+def push_columns(r: In, width: int, top: int, left: int, heaps: Out, thresholds: Out) -> None:
     """Offer ``r[i, j]`` to variable ``left + j``, as its correlation with ``top + i``."""
     for first in range(0, width, 4 * LANES):  # so few heaps at a time stay in the cache
         for i in range(len(r)):
             for part in range(first, min(first + 4 * LANES, width), LANES):
-                hits = bits(abs(load(r, i, part)) >= load(bars, left + part, 0))
+                hits = bits(abs(load(r, i, part)) >= load(thresholds, left + part, 0))
                 while hits:
                     j = part + lowest_bit(hits)
                     hits &= hits - 1
                     if j < width:
-                        offer(heaps, bars, left + j, key_of(r[i, j], top + i))
+                        push_candidate(heaps, thresholds, left + j, pack_key(r[i, j], top + i))

@@ -8,21 +8,21 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._kernels.cell_map import CellMap
+from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import LANES
-from .._runtime.memory import require_memory
+from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, parallel_stream, spans
 from .labels import Labels
 from .stacking import stack_rows
 
 _Result = TypeVar("_Result")
-Chosen: TypeAlias = slice | np.ndarray
+Selection: TypeAlias = slice | np.ndarray
 
 COLUMN_PART_CELLS = 2**18
 ROW_PART_CELLS = 2**21
-_FEWEST_PART_ROWS = 256
+_MIN_PART_ROWS = 256
 
-TOO_LARGE = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
+TOO_LARGE_REMEDY = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
@@ -47,11 +47,11 @@ class Matrix(ABC):
         """Other values of the same kind, without labels."""
         return type(self)(values)
 
-    def rows(self, chosen: Chosen) -> Matrix:
+    def rows(self, chosen: Selection) -> Matrix:
         """Some rows. Positions must ascend."""
         return self if _is_all(chosen, self.shape[0]) else self.like(self.values[chosen])
 
-    def columns(self, chosen: Chosen) -> Matrix:
+    def columns(self, chosen: Selection) -> Matrix:
         """Some columns. Positions must ascend."""
         return self if _is_all(chosen, self.shape[1]) else self.like(self.values[:, chosen])
 
@@ -68,7 +68,7 @@ class Matrix(ABC):
         return self.rows(chosen), chosen
 
     @property
-    def is_mostly_implicit(self) -> bool:
+    def is_large_and_sparse(self) -> bool:
         """Whether a dense copy would take much more room than the matrix does."""
         return False
 
@@ -78,16 +78,16 @@ class Matrix(ABC):
         return False
 
     @property
-    def lies_in_columns(self) -> bool:
+    def is_chunked_by_columns(self) -> bool:
         """Whether parts of whole rows are costly to come by, and those of whole columns are not."""
         return False
 
     @property
-    def lean_cells(self) -> int:
+    def sparse_part_cells(self) -> int:
         """The size of a part of rows, for work that never makes a part dense as a whole."""
-        return ROW_PART_CELLS * (16 if self.is_mostly_implicit else 1)
+        return ROW_PART_CELLS * (16 if self.is_large_and_sparse else 1)
 
-    def packed(self) -> tuple[np.ndarray, int]:
+    def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
         """For statistics of single columns: a block that lacks so many zeros of each, and that number.
 
         If any are left out, zeros are still the majority, and there are no gaps.
@@ -99,10 +99,10 @@ class Matrix(ABC):
         """All the values in the working dtype. This may be the user's own array."""
 
     @abstractmethod
-    def map_cells(self, cell_map: CellMap) -> Any:
+    def map_cells(self, mapping: ElementwiseMap) -> Any:
         """Values of the same kind, with each cell mapped."""
 
-    def restored(self, values: Any) -> Any:
+    def as_input_type(self, values: Any) -> Any:
         """Give a result the exact class and format of the input."""
         return values
 
@@ -110,7 +110,7 @@ class Matrix(ABC):
         """Widen a block to this part's shape and kind. Other columns hold ``fill``, or nothing."""
         raise NotImplementedError
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and values of this part's cells that are not 0."""
         raise NotImplementedError
 
@@ -119,18 +119,18 @@ class Matrix(ABC):
         values = self.values[rows, columns] if len(rows) else []
         return np.asarray(values, dtype=self.dtype).ravel()
 
-    def overlay(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
         """A copy of this part with new values in some cells."""
         raise NotImplementedError
 
-    def require_room(self, results: int, filled: int) -> None:
+    def check_result_memory(self, results: int, filled: int) -> None:
         """Refuse early if this many results of our shape, with ``filled`` full columns, cannot fit."""
         return
 
-    def require_dense_room(self, bytes_per_cell: int) -> None:
+    def check_dense_memory(self, bytes_per_cell: int) -> None:
         """Refuse early if a dense array of our shape cannot fit."""
         n, d = self.shape
-        require_memory(n * d * bytes_per_cell, f"Dense results of {n:,} x {d:,}", TOO_LARGE)
+        check_memory(n * d * bytes_per_cell, f"Dense results of {n:,} x {d:,}", TOO_LARGE_REMEDY)
 
     def for_columns(self) -> Matrix:
         """The same values, arranged so that columns are quick to take."""
@@ -150,7 +150,7 @@ class Matrix(ABC):
     def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
         """Rows, of about ``cells`` cells a span."""
         n, d = self.shape
-        return spans(n, max(cells // max(d, 1), _FEWEST_PART_ROWS)) or [slice(0, 0)]
+        return spans(n, max(cells // max(d, 1), _MIN_PART_ROWS)) or [slice(0, 0)]
 
     def by_columns(
         self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = COLUMN_PART_CELLS
@@ -211,5 +211,5 @@ class Matrix(ABC):
         """A float64 matrix of the same kind, made from dense blocks of whole columns."""
 
 
-def _is_all(chosen: Chosen, size: int) -> bool:
+def _is_all(chosen: Selection, size: int) -> bool:
     return chosen.indices(size) == (0, size, 1) if isinstance(chosen, slice) else len(chosen) == size

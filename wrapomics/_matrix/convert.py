@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.notices import counted, warn
+from .._runtime.messages import counted, warn
 from .base import Matrix
 from .dense import Dense
-from .labels import strip
+from .labels import split_labels
 from .lazy import Lazy
 from .local import as_array, in_memory, labels_of
 from .on_disk import is_on_disk, lazily
@@ -33,7 +33,7 @@ def as_matrix(data: Any) -> Matrix:
     if isinstance(data, Matrix):
         return data
     if isinstance(data, pd.DataFrame | pd.Series):
-        return Dense(*strip(data))
+        return Dense(*split_labels(data))
     if hasattr(data, "obs") and hasattr(data, "var_names"):
         raise TypeError(
             "This function takes a matrix. For an AnnData use wrapomics.pp and wrapomics.tl, or pass adata.X."

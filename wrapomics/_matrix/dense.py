@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._kernels.cell_map import CellMap
+from .._kernels.elementwise import ElementwiseMap
 from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 
@@ -19,12 +19,12 @@ class Dense(Matrix):
     def dense(self) -> np.ndarray:
         return np.require(self.values, self.dtype, "A")
 
-    def require_room(self, results: int, filled: int) -> None:
-        self.require_dense_room(results * self.dtype.itemsize)
+    def check_result_memory(self, results: int, filled: int) -> None:
+        self.check_dense_memory(results * self.dtype.itemsize)
 
-    def map_cells(self, cell_map: CellMap) -> np.ndarray:
+    def map_cells(self, mapping: ElementwiseMap) -> np.ndarray:
         n, d = self.shape
-        self.require_room(1, d)
+        self.check_result_memory(1, d)
         out = np.empty_like(self.values, self.dtype)
         # Threads get long stretches of memory to themselves, whichever way the array lies.
         width = min(max(d, 1), _PATCH_CELLS // _PATCH_ROWS)
@@ -32,7 +32,7 @@ class Dense(Matrix):
             width = self.column_spans(_PATCH_CELLS)[0].stop
 
         def fill(patch: tuple[slice, slice]) -> None:
-            cell_map.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
+            mapping.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
 
         height = max(_PATCH_CELLS // width // 8 * 8, 8)
         patches = [(rows, columns) for rows in spans(n, height) for columns in spans(d, width)]
@@ -40,7 +40,7 @@ class Dense(Matrix):
         return out
 
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
-        self.require_room(3, self.shape[1])
+        self.check_result_memory(3, self.shape[1])
         out = np.empty_like(self.values, np.float64)
 
         def fill(part: Matrix, span: slice) -> None:
@@ -56,11 +56,11 @@ class Dense(Matrix):
         out[:, columns] = block
         return out
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, columns = np.nonzero(self.values)
         return rows, columns, self.values[rows, columns]
 
-    def overlay(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         out = self.values.astype(self.dtype)
         out[rows, columns] = values
         return np.asarray(out)

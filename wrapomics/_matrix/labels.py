@@ -61,7 +61,7 @@ class Labels:
         dtypes = self.frame.dtypes.to_numpy()
         other = np.flatnonzero(dtypes != values.dtype)
         kept = np.array([j for j in other if untouched[j] and dtypes[j].kind != "f"], dtype=np.intp)
-        narrow = np.array([j for j in other if _is_single(dtypes[j]) and values.dtype != np.float32], dtype=np.intp)
+        narrow = np.array([j for j in other if _is_float32(dtypes[j]) and values.dtype != np.float32], dtype=np.intp)
         if len(kept) or len(narrow):
             pieces = [
                 result.drop(columns=np.concatenate([kept, narrow])),
@@ -73,7 +73,7 @@ class Labels:
         return result.iloc[:, 0].rename(self.name) if self.vector else result
 
 
-def _is_single(dtype: Any) -> bool:
+def _is_float32(dtype: Any) -> bool:
     return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
 
 
@@ -83,32 +83,32 @@ def _is_numeric(dtype: Any) -> bool:
     return bool(types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype))
 
 
-def strip(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
+def split_labels(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
     """The numbers, with NaN in place of every column that is not numeric, and the labels."""
     vector = isinstance(data, pd.Series)
     frame = data.to_frame() if vector else data
     dtypes = frame.dtypes.to_numpy()
-    verdicts = {dtype: _is_numeric(dtype) for dtype in set(dtypes)}
-    if all(verdicts.values()):
+    is_numeric_dtype = {dtype: _is_numeric(dtype) for dtype in set(dtypes)}
+    if all(is_numeric_dtype.values()):
         numeric = np.ones(len(dtypes), bool)
     else:
-        numeric = np.array([verdicts[dtype] for dtype in dtypes], dtype=bool)
+        numeric = np.array([is_numeric_dtype[dtype] for dtype in dtypes], dtype=bool)
         for j in np.flatnonzero([types.is_object_dtype(dtype) for dtype in dtypes]):
             numeric[j] = types.infer_dtype(frame.iloc[:, j], skipna=True) in _NUMBERS_IN_OBJECTS
     if len(numeric) and not numeric.any():
         raise ValueError(
-            f"The data has no numeric column; its dtypes are {', '.join(sorted(set(map(str, verdicts))))}. "
+            f"The data has no numeric column; its dtypes are {', '.join(sorted(set(map(str, is_numeric_dtype))))}. "
             "If numbers were read as text, convert them with pandas.to_numeric."
         )
     numbers = frame if numeric.all() else frame.iloc[:, numeric]
     kinds = set(dtypes[numeric])
-    dtype = np.float32 if all(map(_is_single, kinds)) else np.float64
+    dtype = np.float32 if all(map(_is_float32, kinds)) else np.float64
     if all(isinstance(kind, np.dtype) and kind.kind != "O" for kind in kinds):
         values = numbers.to_numpy(dtype)
     else:
         values = np.array([column.to_numpy(dtype, na_value=np.nan) for _, column in numbers.items()]).T
     if not numeric.all():
-        values, found = np.full(frame.shape, np.nan, dtype, order="F"), values
-        values[:, numeric] = found
+        values, numeric_values = np.full(frame.shape, np.nan, dtype, order="F"), values
+        values[:, numeric] = numeric_values
     name = data.name if vector else None
     return values, Labels(frame.index, frame.columns, vector, name, non_numeric=~numeric, frame=frame)

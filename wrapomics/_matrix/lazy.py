@@ -10,28 +10,28 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._kernels.cell_map import CellMap
-from .._runtime.memory import available_bytes, require_memory
+from .._kernels.elementwise import ElementwiseMap
+from .._runtime.memory import available_bytes, check_memory
 from .._runtime.parallel import spans
-from .base import COLUMN_PART_CELLS, ROW_PART_CELLS, Chosen, Matrix
-from .graphs import Graph, join
+from .base import COLUMN_PART_CELLS, ROW_PART_CELLS, Matrix, Selection
+from .dask_graph import Graph, join
 from .local import in_memory
 
 _Result = TypeVar("_Result")
 _ALL = slice(None)
-_FEWEST_PART_LINES = 16  # rows or columns
-_MOST_SMALL_PARTS = 64  # beyond this many, small chunks are joined
-_WAVE_CELLS = 2**26  # columns are worked through so many cells at a time, as each needs a piece of every row chunk
+_MIN_PART_LENGTH = 16  # rows or columns
+_MAX_SMALL_PARTS = 64  # beyond this many, small chunks are joined
+_CELLS_PER_FETCH = 2**26  # columns are worked through so many cells at a time, as each needs a piece of every row chunk
 
 
 def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
     """Equal spans of about ``cells`` cells that follow the chunks, if those are equal too."""
-    total, chunk, wanted = sum(chunks), max(*chunks, 1), max(cells // max(breadth, 1), _FEWEST_PART_LINES)
+    total, chunk, wanted = sum(chunks), max(*chunks, 1), max(cells // max(breadth, 1), _MIN_PART_LENGTH)
     if chunk > 2 * wanted:
         least = -(-chunk // (2 * wanted))
         size = -(-chunk // next((k for k in range(least, 4 * least) if chunk % k == 0), least))
     else:
-        size = chunk * max(min(wanted // chunk, len(chunks) // _MOST_SMALL_PARTS), 1)
+        size = chunk * max(min(wanted // chunk, len(chunks) // _MAX_SMALL_PARTS), 1)
     return spans(total, size) or [slice(0, 0)]
 
 
@@ -43,9 +43,9 @@ def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Any, function: Ca
     return function(first, span, *others)
 
 
-def _map_block(span: slice, block: Any, cell_map: CellMap) -> Any:
+def _map_block(span: slice, block: Any, mapping: ElementwiseMap) -> Any:
     part = in_memory(block)
-    return part.restored(part.map_cells(cell_map.columns(span)))
+    return part.as_input_type(part.map_cells(mapping.columns(span)))
 
 
 def _mapped_columns(part: Matrix, span: slice, function: Callable[[np.ndarray, slice], np.ndarray]) -> Any:
@@ -68,28 +68,28 @@ class Lazy(Matrix):
         return bool(sparse.issparse(self.values._meta))
 
     @property
-    def is_mostly_implicit(self) -> bool:
+    def is_large_and_sparse(self) -> bool:
         return self.is_sparse and self.shape[0] * self.shape[1] > ROW_PART_CELLS
 
     @property
-    def lies_in_columns(self) -> bool:
+    def is_chunked_by_columns(self) -> bool:
         return bool(self.values.numblocks[1] > self.values.numblocks[0])
 
     def _no_rows(self) -> Matrix:
         empty = np.empty((0, self.shape[1]), self.values.dtype)
         return in_memory(sparse.csr_matrix(empty) if self.is_sparse else empty)
 
-    def _taken(self, rows: Chosen, columns: Chosen) -> Matrix:
+    def _taken(self, rows: Selection, columns: Selection) -> Matrix:
         graph = Graph()
         keys, chunks = graph.cuts(self.values, rows, columns)
         if chunks == self.values.chunks:
             return self
         return Lazy(graph.array(keys, chunks, self.values._meta))
 
-    def rows(self, chosen: Chosen) -> Matrix:
+    def rows(self, chosen: Selection) -> Matrix:
         return self._taken(chosen, _ALL)
 
-    def columns(self, chosen: Chosen) -> Matrix:
+    def columns(self, chosen: Selection) -> Matrix:
         return self._taken(_ALL, chosen)
 
     @property
@@ -98,9 +98,7 @@ class Lazy(Matrix):
 
     def loaded(self) -> Matrix:
         n, d = self.shape
-        require_memory(
-            2 * self._dense_bytes, f"Loading {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
-        )
+        check_memory(2 * self._dense_bytes, f"Loading {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables.")
         graph = Graph()
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)
         matrix = in_memory(join(graph.fetch(keys), len(chunks[1])))
@@ -122,8 +120,8 @@ class Lazy(Matrix):
     def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
         return _part_spans(self.values.chunks[1], self.shape[0], max(cells, ROW_PART_CELLS))
 
-    def map_cells(self, cell_map: CellMap) -> Any:
-        graph, function = Graph(), partial(_map_block, cell_map=cell_map)
+    def map_cells(self, mapping: ElementwiseMap) -> Any:
+        graph, function = Graph(), partial(_map_block, mapping=mapping)
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)
         edges = np.cumsum([0, *chunks[1]]).tolist()
         across = [slice(*edges[at : at + 2]) for at in range(len(chunks[1]))]
@@ -138,9 +136,9 @@ class Lazy(Matrix):
         self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = ROW_PART_CELLS
     ) -> Iterator[_Result]:
         chosen = self.column_spans(cells)
-        for wave in spans(len(chosen), max(_WAVE_CELLS // max(self.shape[0] * chosen[0].stop, 1), 1)):
+        for batch in spans(len(chosen), max(_CELLS_PER_FETCH // max(self.shape[0] * chosen[0].stop, 1), 1)):
             graph = Graph()
-            yield from graph.fetch(self._column_tasks(graph, function, chosen[wave]))
+            yield from graph.fetch(self._column_tasks(graph, function, chosen[batch]))
 
     def by_columns(
         self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = COLUMN_PART_CELLS

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.notices import counted, listed
+from .._runtime.messages import counted, listed
 from . import Labels, Matrix, as_matrix, as_rows
 
 
@@ -22,11 +22,11 @@ def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
             "Make them unique, or give both data sets the same variables in the same order."
         )
     single = np.flatnonzero(~fitted.duplicated(keep=False))
-    found = fitted[single].get_indexer(new)
-    return np.append(single, -1)[found]
+    positions = fitted[single].get_indexer(new)
+    return np.append(single, -1)[positions]
 
 
-def require_numeric(labels: Labels, needed: np.ndarray) -> None:
+def check_numeric(labels: Labels, needed: np.ndarray) -> None:
     """Refuse text in a variable that was numeric in the fit. A column of nothing is only missing."""
     if labels.non_numeric is not None and labels.frame is not None:
         suspect = needed[labels.non_numeric[needed]]
@@ -36,7 +36,7 @@ def require_numeric(labels: Labels, needed: np.ndarray) -> None:
             )
 
 
-def require_width(matrix: Matrix, d: int) -> None:
+def check_width(matrix: Matrix, d: int) -> None:
     """Without names, variables are matched by position."""
     if matrix.shape[1] != d:
         raise ValueError(
@@ -54,5 +54,5 @@ def same_variables(data: Any, columns: pd.Index | None, d: int) -> Matrix:
             raise ValueError(f"The new data lacks variables of the fit: {listed(columns[places < 0])}.")
         data = data.iloc[:, places]
     matrix = as_matrix(data)
-    require_width(matrix, d)
+    check_width(matrix, d)
     return matrix

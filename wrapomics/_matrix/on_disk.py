@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._runtime.parallel import spans
-from .graphs import Graph, require_dask
+from .dask_graph import Graph, require_dask
 
 _CHUNK_VALUES = 2**22
 

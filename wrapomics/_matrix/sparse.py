@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels.cell_map import CellMap
-from .._runtime.memory import require_memory
+from .._kernels.elementwise import ElementwiseMap
+from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, spans
-from .base import ROW_PART_CELLS, TOO_LARGE, Matrix, working_dtype
+from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
 from .labels import Labels
 
 _STORED_PER_TASK = 2**18
@@ -21,15 +21,15 @@ _DENSE_ENOUGH = 4  # with a quarter of its cells stored, a matrix is nearly as l
 class Sparse(Matrix):
     """CSR or CSC without duplicate entries."""
 
-    _kind: Any = None
+    _input_class: Any = None
 
     @classmethod
     def of(cls, given: Any, labels: Labels | None = None) -> Sparse:
         """Accept any format. SciPy tidies indices in place, so untidy input is copied first."""
         dtype = working_dtype(given.dtype)
         if given.format in {"csr", "csc"}:
-            shell = sparse.csr_array if given.format == "csr" else sparse.csc_array
-            values = shell((given.data, given.indices, given.indptr), shape=given.shape)
+            array_class = sparse.csr_array if given.format == "csr" else sparse.csc_array
+            values = array_class((given.data, given.indices, given.indptr), shape=given.shape)
         else:
             values = sparse.csr_array(
                 given.astype(dtype).reshape((given.shape[0], -1 if given.ndim == 1 else given.shape[1]))
@@ -39,25 +39,25 @@ class Sparse(Matrix):
             values.sum_duplicates()
         matrix = cls(values, labels)
         # AnnData's views are subclasses, tied to their parent.
-        matrix._kind = next(kind for kind in type(given).__mro__ if kind.__module__.startswith("scipy."))
+        matrix._input_class = next(kind for kind in type(given).__mro__ if kind.__module__.startswith("scipy."))
         return matrix
 
-    def restored(self, values: Any) -> Any:
-        return values if self._kind is None else self._kind(values)
+    def as_input_type(self, values: Any) -> Any:
+        return values if self._input_class is None else self._input_class(values)
 
     @property
     def is_sparse(self) -> bool:
         return True
 
     @property
-    def is_mostly_implicit(self) -> bool:
+    def is_large_and_sparse(self) -> bool:
         cells = self.shape[0] * self.shape[1]
         return bool(cells > max(ROW_PART_CELLS, _DENSE_ENOUGH * self.values.nnz))
 
     def dense(self) -> np.ndarray:
         return np.asarray(self.values.astype(self.dtype, copy=False).toarray())
 
-    def packed(self) -> tuple[np.ndarray, int]:
+    def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
         (n, d), values = self.shape, self.values.tocsc()
         lengths = np.diff(values.indptr)
         height = 2 * int(lengths.max()) + 4
@@ -73,13 +73,13 @@ class Sparse(Matrix):
     def for_rows(self) -> Matrix:
         return Sparse(self.values.tocsr())
 
-    def map_cells(self, cell_map: CellMap) -> Any:
+    def map_cells(self, mapping: ElementwiseMap) -> Any:
         n, d = self.shape
-        image = cell_map.dense(np.zeros((1, d), self.dtype))[0]
-        moved = np.flatnonzero(image != 0)  # columns whose implicit zeros must now be stored
+        mapped_zero = mapping.dense(np.zeros((1, d), self.dtype))[0]
+        moved = np.flatnonzero(mapped_zero != 0)  # columns whose implicit zeros must now be stored
         if len(moved) == 0:
-            return self._map_stored(cell_map)
-        require_memory(
+            return self._map_stored(mapping)
+        check_memory(
             n * len(moved) * (self.dtype.itemsize + 4),
             f"Storing new values for the zeros of {len(moved):,} variables",
             "With zeros='keep' every zero stays a zero.",
@@ -87,17 +87,17 @@ class Sparse(Matrix):
 
         def fill(part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
             assert isinstance(part, Sparse)
-            mapped = part._map_stored(cell_map)
+            mapped = part._map_stored(mapping)
             mapped.data[part.values.data == 0] = 0  # stored zeros are filled in with the implicit ones
-            zeros = np.where(part.columns(moved).dense() == 0, image[moved], 0)
+            zeros = np.where(part.columns(moved).dense() == 0, mapped_zero[moved], 0)
             return {"values": mapped + part.embed(zeros, moved, 0)}, None
 
         return self.map_rows(fill, "Wrapping")[0]["values"]
 
-    def _map_stored(self, cell_map: CellMap) -> Any:
+    def _map_stored(self, mapping: ElementwiseMap) -> Any:
         source = self.values
         data, indices = np.empty(source.nnz, self.dtype), np.empty(source.nnz, source.indices.dtype)
-        by_column = CellMap(cell_map.shape, np.asfortranarray(cell_map.rules))
+        by_column = ElementwiseMap(mapping.psi_params, np.asfortranarray(mapping.rules))
 
         def fill(span: slice) -> None:
             columns = indices[span] = source.indices[span]
@@ -112,7 +112,7 @@ class Sparse(Matrix):
 
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
         n, d = self.shape
-        require_memory(
+        check_memory(
             n * d * 24,
             f"A rank transform gives zeros a rank too, so {n:,} x {d:,} values",
             "Use fewer variables, or transform='wrap', which keeps the data sparse.",
@@ -123,17 +123,19 @@ class Sparse(Matrix):
     def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Any:
         return sparse_cells(block, block != 0, columns, self.shape[1])
 
-    def require_room(self, results: int, filled: int) -> None:
+    def check_result_memory(self, results: int, filled: int) -> None:
         n = self.shape[0]
-        require_memory(results * n * filled * (self.dtype.itemsize + 4), f"Results of {n:,} x {filled:,}", TOO_LARGE)
+        check_memory(
+            results * n * filled * (self.dtype.itemsize + 4), f"Results of {n:,} x {filled:,}", TOO_LARGE_REMEDY
+        )
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         cells = self.values.tocoo()
         real = cells.data != 0
         return cells.row[real].astype(np.intp), cells.col[real].astype(np.intp), cells.data[real]
 
-    def overlay(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
-        old_rows, old_columns, old = self.entries()
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+        old_rows, old_columns, old = self.nonzero_entries()
         kept = ~np.isin(old_rows * self.shape[1] + old_columns, rows * self.shape[1] + columns)
         places = np.concatenate([old_rows[kept], rows]), np.concatenate([old_columns[kept], columns])
         return sparse.csr_matrix((np.concatenate([old[kept], values]).astype(self.dtype), places), shape=self.shape)

@@ -34,7 +34,7 @@ class TooLargeError(ValueError, MemoryError):
     """A refusal on grounds of size: it is both bad input and a lack of memory."""
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
+def check_memory(size: float, what: str, remedy: str) -> None:
     """Raise if ``size`` bytes are not to be had."""
     if size > _ALWAYS_FITS and size > (free := available_bytes()):
         raise TooLargeError(

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-REACH = 9  # the density beyond is below 1e-17
+Z_LIMIT = 9  # the density beyond is below 1e-17
 
 
 def density(z: np.ndarray) -> np.ndarray:
@@ -32,5 +32,5 @@ def piecewise(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def quadrature(corners: Iterable[float]) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for E[f(Z)], if f is smooth except at 0 and at ± the ``corners``."""
-    edges = np.array([*range(REACH + 1), *(corner for corner in corners if corner < REACH)], dtype=np.float64)
+    edges = np.array([*range(Z_LIMIT + 1), *(corner for corner in corners if corner < Z_LIMIT)], dtype=np.float64)
     return piecewise(np.unique([-edges, edges]))

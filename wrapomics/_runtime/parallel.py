@@ -116,9 +116,9 @@ def parallel_stream(
 
     Without ``together`` it takes one item at a time, which leaves the threads to ``function``.
     """
-    wave = 2 * (_settings.get().threads or _cores()) if together else 1
+    batch_size = 2 * (_settings.get().threads or _cores()) if together else 1
     with progress_bar(label if len(items) > 1 else None, len(items)) as advance:
-        for span in spans(len(items), wave):
+        for span in spans(len(items), batch_size):
             for result in parallel_map(function, items[span]):
                 advance()
                 yield result
@@ -135,9 +135,9 @@ def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item])
             position: float = math.inf
             try:
                 with lock:
-                    if (found := next(numbered, None)) is None:
+                    if (entry := next(numbered, None)) is None:
                         return
-                position, item = found
+                position, item = entry
                 results[position] = function(item)
             except BaseException as failure:
                 failures[position] = failure
@@ -152,8 +152,8 @@ def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item])
 def progress_bar(label: str | None, total: int) -> Iterator[Callable[[], object]]:
     """Yield a function to call after each step. Unless asked for, a bar waits to see if work is long."""
     _, wanted, nested = _settings.get()
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if label is None or nested or not (watched if wanted is None else wanted):
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if label is None or nested or not (interactive if wanted is None else wanted):
         yield lambda: None
         return
     from tqdm import tqdm

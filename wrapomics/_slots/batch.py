@@ -11,16 +11,16 @@ from anndata import AnnData
 
 from .reading import column, read_record
 
-LEVEL = 0.05
+SIGNIFICANCE_LEVEL = 0.05
 
 
-def p_text(pvalue: float) -> str:
+def format_pvalue(pvalue: float) -> str:
     """Give ``p = 0.0031``."""
     return "not tested" if np.isnan(pvalue) else f"p = {pvalue:.2g}"
 
 
 @dataclass(frozen=True)
-class StoredTest:
+class StoredBatchTest:
     """What `tl.batch_effects` wrote."""
 
     adata: AnnData
@@ -28,7 +28,7 @@ class StoredTest:
     entry: dict[str, Any]
 
     @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredTest:
+    def of(cls, adata: AnnData, key: str) -> StoredBatchTest:
         """Find the test, or say how to make one."""
         entry = read_record(adata, key, "wrapomics.tl.batch_effects")
         if "batches" not in entry:
@@ -43,12 +43,12 @@ class StoredTest:
         """Each sample's share of flagged cells."""
         return np.asarray(column(self.adata, "obs", f"{self.key}_flagged_share"))
 
-    def verdict(self, quote: Callable[[str], str] = str) -> str:
+    def summary_sentence(self, quote: Callable[[str], str] = str) -> str:
         """One sentence."""
         params, pvalue = self.entry["params"], float(self.entry["pvalue"])
         batch, strata = quote(params["batch_key"]), quote(params.get("strata_key", ""))
         if not self.entry["separable"]:
             return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
         within = f" within “{strata}”" if strata else ""
-        found = "Samples differ by" if pvalue < LEVEL else "There is no evidence that samples differ by"
-        return f"{found} “{batch}”{within} ({p_text(pvalue)})."
+        finding = "Samples differ by" if pvalue < SIGNIFICANCE_LEVEL else "There is no evidence that samples differ by"
+        return f"{finding} “{batch}”{within} ({format_pvalue(pvalue)})."

@@ -13,7 +13,7 @@ from ..core._pvalues import qvalues
 from .ddc import StoredFit
 
 _CHECKED_ROWS = 2000
-_MOST_PVALUES = 2**26
+_MAX_PVALUES_READ = 2**26
 _CHANGED = (
     "The values have changed since DDC was run on them, so its flags no longer describe them. "
     "Run wrapomics.tl.fastddc again, or keep the analysed values in a layer."
@@ -32,14 +32,14 @@ def is_current(fit: StoredFit) -> bool:
 def _flagged_in_part(
     data: Matrix, span: slice, flags: Matrix, replacements: Matrix, *others: Matrix
 ) -> tuple[np.ndarray, ...]:
-    rows, columns, signs = flags.entries()
+    rows, columns, signs = flags.nonzero_entries()
     values, predicted = data.at(rows, columns), replacements.at(rows, columns)
     if not (np.sign(values - predicted) * signs >= 0).all():
         raise ValueError(_CHANGED)
     return (rows + span.start, columns, signs, values, predicted, *(other.at(rows, columns) for other in others))
 
 
-def flagged(fit: StoredFit, *layers: str) -> list[np.ndarray]:
+def collect_flagged(fit: StoredFit, *layers: str) -> list[np.ndarray]:
     """Row, column, flag, value and prediction of each flagged cell, and then its entry in ``layers``."""
     beside = [fit.layer(suffix) for suffix in ("flags", "replacements", *layers)]
     parts = fit.data().by_rows(_flagged_in_part, "Collecting flags", beside=beside)
@@ -47,7 +47,7 @@ def flagged(fit: StoredFit, *layers: str) -> list[np.ndarray]:
 
 
 def _stored_pvalues(pvalues: Matrix, _: slice) -> np.ndarray:
-    values = pvalues.entries()[2]
+    values = pvalues.nonzero_entries()[2]
     return np.asarray(values[values > 0], np.float64)
 
 
@@ -58,7 +58,7 @@ def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
     read, which can only leave a q-value too high.
     """
     layer, tests = fit.layer("pvalues"), int(fit.obs("n_observed").sum())
-    if tests > _MOST_PVALUES or len(pvalues) == 0:
+    if tests > _MAX_PVALUES_READ or len(pvalues) == 0:
         return qvalues(pvalues.astype(np.float64), tests)
     everything = np.sort(np.concatenate(list(layer.by_rows(_stored_pvalues))))
     return np.asarray(qvalues(everything)[np.searchsorted(everything, pvalues)])
@@ -66,19 +66,19 @@ def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
 
 def _impute_part(data: Matrix, span: slice, flags: Matrix, replacements: Matrix) -> tuple[dict[str, Any], None]:
     _flagged_in_part(data, span, flags, replacements)
-    return {"imputed": data.overlay(*replacements.entries())}, None
+    return {"imputed": data.replace_cells(*replacements.nonzero_entries())}, None
 
 
 def imputed(fit: StoredFit) -> Any:
     """The analysed matrix, with predictions in place of flagged and missing cells."""
     data = fit.data()
-    data.require_room(1, 0)
+    data.check_result_memory(1, 0)
     beside = [fit.layer("flags"), fit.layer("replacements")]
-    return data.restored(data.map_rows(_impute_part, "Imputing", beside=beside, summarise=False)[0]["imputed"])
+    return data.as_input_type(data.map_rows(_impute_part, "Imputing", beside=beside, summarise=False)[0]["imputed"])
 
 
 def _count_part(flags: Matrix, _: slice) -> np.ndarray:
-    return np.bincount(flags.entries()[1], minlength=flags.shape[1])
+    return np.bincount(flags.nonzero_entries()[1], minlength=flags.shape[1])
 
 
 def count_flags(flags: Matrix) -> np.ndarray:

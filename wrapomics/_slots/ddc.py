@@ -9,9 +9,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
-from ..core._cells.assessing import Assessment
+from ..core._cells.assessing import Detection
 from ..core._cells.calibrated import CalibratedModel
-from ..core._cells.graph import Links
+from ..core._cells.graph import NeighborGraph
 from ..core._cells.model import Model
 from ..core._cells.tails import ScalePrior
 from ..core._scaling.status import Status
@@ -22,39 +22,39 @@ from .writing import record, status_column
 LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements", "pvalues": "pvalues"}
 
 
-def ddc_slots(found: Assessment, key: str, source: dict[str, Any]) -> dict[str, Any]:
+def ddc_slots(detection: Detection, key: str, source: dict[str, Any]) -> dict[str, Any]:
     """What `write` is to store. What only a calibrated fit has is None in another, and so is removed."""
-    model, links = found.model, found.model.links
+    model, graph = detection.model, detection.model.graph
     var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
-    var |= {"status": status_column(model.status), "n_flagged": found.variable_flagged}
+    var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
     slots: dict[str, dict[str, Any]] = {
-        "layers": {suffix: found.cells.get(name) for name, suffix in LAYERS.items()},
+        "layers": {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()},
         "obs": {
-            "score": found.row_scores,
-            "outlier": found.row_flags,
-            "n_flagged": found.row_flagged,
-            "n_observed": found.row_observed.astype(np.int64),
-            "pvalue": found.row_pvalues,
-            "checksum": found.row_checksums,
+            "score": detection.row_scores,
+            "outlier": detection.row_flags,
+            "n_flagged": detection.row_flagged,
+            "n_observed": detection.row_observed.astype(np.int64),
+            "pvalue": detection.row_pvalues,
+            "checksum": detection.row_checksums,
         },
         "var": var,
-        "varp": {"correlations": links.to_sparse(links.correlations), "slopes": links.to_sparse(links.slopes)},
+        "varp": {"correlations": graph.to_sparse(graph.correlations), "slopes": graph.to_sparse(graph.slopes)},
     }
     entry = record(
         model.params | source,
         search=model.search,
         recall=model.recall,
-        cutoff=found.cutoff,
-        row_cutoff=found.row_cutoff,
+        cutoff=detection.cutoff,
+        row_cutoff=detection.row_cutoff,
         row_loc=model.row_loc,
         row_scale=model.row_scale,
         n_rows=model.n_rows,
-        n_obs=len(found.outlyingness),
+        n_obs=len(detection.outlyingness),
         n_analysed=len(model.usable),
     )
     if isinstance(model, CalibratedModel):
         entry["scale_prior"] = model.prior.to_state()
-        entry["tolerance"] = model.tolerance
+        entry["tolerance"] = model.inflation_scale
     named = {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
     return named | {"uns": {key: entry}}
 
@@ -116,14 +116,14 @@ class StoredFit:
         arrays: dict[str, Any] = {name: self.var(stored) for stored, name in kind.PER_VARIABLE.items()}
         if kind is CalibratedModel:
             arrays["prior"] = ScalePrior.from_state(self.entry["scale_prior"])
-            arrays["tolerance"] = float(self.entry["tolerance"])
+            arrays["inflation_scale"] = float(self.entry["tolerance"])
         arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
         arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
         graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
         return kind(
             n_rows=int(self.entry["n_rows"]),
             params=self.params,
-            links=Links.from_sparse(*graphs),
+            graph=NeighborGraph.from_sparse(*graphs),
             search=str(self.entry["search"]),
             **arrays,
         )

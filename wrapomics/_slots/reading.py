@@ -10,12 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
-from .._runtime.notices import counted, listed
+from .._runtime.messages import counted, listed
 
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
 
-def require_anndata(adata: Any, name: str = "adata") -> None:
+def check_anndata(adata: Any, name: str = "adata") -> None:
     """Refuse anything else, and point to the functions that take it."""
     if not isinstance(adata, AnnData):
         raise TypeError(
@@ -58,7 +58,7 @@ def _masked(adata: AnnData, mask_var: Any) -> np.ndarray | None:
 
 def read_matrix(adata: AnnData, layer: str | None = None, mask_var: Any = None) -> Matrix:
     """``.X`` or a layer. Messages about it will use the variables' names."""
-    require_anndata(adata)
+    check_anndata(adata)
     if layer is not None and layer not in adata.layers:
         names = listed((name for name in adata.layers if name is not None), 20)
         raise ValueError(f"adata has no layer {layer!r}. It has: {names or 'none'}.")
@@ -74,7 +74,7 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: Any = None) 
 
 def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:
     """``uns[key]``, as one of our functions wrote it."""
-    require_anndata(adata)
+    check_anndata(adata)
     record = adata.uns.get(key)
     if not hasattr(record, "get") or "format" not in record or "params" not in record:
         raise ValueError(

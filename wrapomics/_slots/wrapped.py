@@ -12,8 +12,8 @@ from .._matrix import Matrix
 from ..transforms import _resolve
 from .reading import column
 
-_LOOK_AT = 200  # rows, and columns
-_TELLING = 15  # original data would show this many values beyond the bound, on average
+_CHECKED_SIZE = 200  # rows, and columns
+_MIN_EXPECTED_BEYOND = 15  # original data would show this many values beyond the bound, on average
 
 
 def matrix_name(layer: str | None) -> str:
@@ -30,17 +30,17 @@ def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, An
     if not set(names) <= set(adata.var.columns):
         return named
     loc, scale, changed = (column(adata, "var", name).to_numpy(float) for name in names)
-    chosen = np.sort(np.argsort(-changed, kind="stable")[: min(_LOOK_AT, int((changed > 0).sum()))])
+    chosen = np.sort(np.argsort(-changed, kind="stable")[: min(_CHECKED_SIZE, int((changed > 0).sum()))])
     if len(chosen) == 0:
         return False
-    block = matrix.rows(slice(0, _LOOK_AT)).columns(chosen).dense()
-    bound = _resolve(params["transform"], params["b"], params.get("c"))._bound * scale[chosen]
+    block = matrix.rows(slice(0, _CHECKED_SIZE)).columns(chosen).dense()
+    bound = _resolve(params["transform"], params["b"], params.get("c"))._supremum * scale[chosen]
     slack = 1e-6 * (bound + abs(loc[chosen]))
     beyond = (abs(block - loc[chosen]) > bound + slack) & (block != 0)
-    return not beyond.any() and (named or changed[chosen].sum() * len(block) >= _TELLING)
+    return not beyond.any() and (named or changed[chosen].sum() * len(block) >= _MIN_EXPECTED_BEYOND)
 
 
-def refuse_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
+def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
     """DDC on wrapped values would find little and say nothing."""
     name = matrix_name(layer)
     for key, entry in adata.uns.items():

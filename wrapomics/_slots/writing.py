@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..core._scaling.status import NAMES
+from ..core._scaling.status import STATUS_NAMES
 from .reading import FORMAT
 
 _ABSENT = object()
 
 
-def require_key(key: Any) -> str:
+def check_key(key: Any) -> str:
     """Refuse a ``key_added`` that h5ad or zarr could not store."""
     if not isinstance(key, str):
         raise TypeError(f"key_added must be a string; got {key!r}.")
@@ -36,18 +36,18 @@ def source_params(layer: str | None, mask_var: Any) -> dict[str, Any]:
 
 def status_column(status: np.ndarray) -> pd.Categorical:
     """Statuses by name."""
-    return pd.Categorical.from_codes(status, list(NAMES)).remove_unused_categories()
+    return pd.Categorical.from_codes(status, list(STATUS_NAMES)).remove_unused_categories()
 
 
-def require_copyable(adata: AnnData, copy: bool) -> None:
+def check_copyable(adata: AnnData, copy: bool) -> None:
     """Refuse before the work what would fail after it."""
     if copy and adata.isbacked:
         raise ValueError("A backed AnnData cannot be copied. Leave out copy=True: results never alter its file.")
 
 
-def require_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
+def check_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
     """The same, for a result that goes to a layer, or with None to ``.X``."""
-    require_copyable(adata, copy)
+    check_copyable(adata, copy)
     if layer is None and adata.isbacked:
         raise ValueError("key_added=None would overwrite the file behind a backed AnnData. Write to a layer instead.")
 

@@ -17,8 +17,8 @@ from ..core._correlation import api as _corr
 from ..core._neighbors import api as _neighbors
 from ..core._scaling import api as _wrap
 from ..core._scaling.prepare import KINDS
+from ..io._atomic import check_not_existing, staged
 from ..io._tables import write_table
-from ..io._whole import refuse_existing, staged
 from ..report._analysis import prepared
 from . import _options as o
 from ._running import Run, command, reads_tables
@@ -27,7 +27,7 @@ from ._running import Run, command, reads_tables
 def _as_it_came(adata: AnnData, values: Any) -> tuple[pd.DataFrame, str]:
     """With the samples where the input had them."""
     matrix = as_matrix(values)
-    matrix.require_dense_room(2 * matrix.dtype.itemsize)
+    matrix.check_dense_memory(2 * matrix.dtype.itemsize)
     table = pd.DataFrame(matrix.dense(), index=adata.obs_names, columns=adata.var_names)
     return (table, "sample") if adata.uns["read"]["samples_in"] == "rows" else (table.T, "id")
 
@@ -44,7 +44,7 @@ def _filter(run: Run, work: Callable[[AnnData], tuple[pd.DataFrame, str | None]]
         if output.exists() and not output.is_file():
             raise ValueError(f"{str(output)!r} is a pipe or a device. Leave out -o to write to standard output.")
         if not given["force"]:
-            refuse_existing([output], "Choose another name, or pass --force.")
+            check_not_existing([output], "Choose another name, or pass --force.")
     adata = run.read()
     if given["prepare"] != "none":
         adata, steps = prepared(adata, given["prepare"], given["layer"])
@@ -115,10 +115,10 @@ def _correlations(adata: AnnData, top: int | None, **options: Any) -> tuple[pd.D
     matrix, names = read_matrix(adata), adata.var_names
     if top is None:
         return pd.DataFrame(_corr.corr(matrix, **options), index=names, columns=names, copy=False), "id"
-    found = _neighbors.neighbors(matrix, k=top, **options)
-    rows, places = np.nonzero(found.indices >= 0)
-    pairs = {"variable": names[rows], "neighbor": names[found.indices[rows, places]]}
-    return pd.DataFrame(pairs | {"correlation": found.correlations[rows, places]}), None
+    neighbors = _neighbors.neighbors(matrix, k=top, **options)
+    rows, places = np.nonzero(neighbors.indices >= 0)
+    pairs = {"variable": names[rows], "neighbor": names[neighbors.indices[rows, places]]}
+    return pd.DataFrame(pairs | {"correlation": neighbors.correlations[rows, places]}), None
 
 
 @reads_tables

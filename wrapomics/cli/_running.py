@@ -16,11 +16,11 @@ from typing import Any
 import typer
 from anndata import AnnData
 
-from .._runtime.notices import WrapomicsWarning, warn
+from .._runtime.messages import WrapomicsWarning, warn
 from .._runtime.parallel import running
-from ..core._cells.fitting import Options
-from ..core._scaling.standardize import FIT_ROWS, Scaling
-from ..io._grid import Options as ReadOptions
+from ..core._cells.fitting import DDCOptions
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..io._grid import ReadOptions
 from ..io._read import checked_options, read_with
 from . import _options as o
 
@@ -53,11 +53,11 @@ def reads_tables(function: Callable[..., None]) -> Callable[..., None]:
     return function
 
 
-def in_our_words(message: str) -> str:
+def keywords_to_flags(message: str) -> str:
     """Name flags where the library names keywords."""
     for theirs, ours in _OUR_WORDS.items():
         message = message.replace(theirs, ours)
-    return _KEYWORD.sub(lambda found: "--" + found[1].replace("_", "-") + " " * bool(found[2]), message)
+    return _KEYWORD.sub(lambda match: "--" + match[1].replace("_", "-") + " " * bool(match[2]), message)
 
 
 def printable(text: str) -> str:
@@ -78,7 +78,7 @@ class Run:
             print(printable(message), file=sys.stderr)
 
     def _show_warning(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, WrapomicsWarning) and (text := in_our_words(str(message))) not in self.warnings:
+        if issubclass(category, WrapomicsWarning) and (text := keywords_to_flags(str(message))) not in self.warnings:
             self.warnings.append(text)
             print(f"Warning: {printable(text)}", file=sys.stderr)
 
@@ -91,11 +91,11 @@ class Run:
             warn(note)
         return adata
 
-    def ddc_options(self) -> Options:
+    def ddc_options(self) -> DDCOptions:
         """The options of FastDDC."""
-        scaling = Scaling.of("wrap", None, None, "mcd", "auto", FIT_ROWS, self.given["seed"])
+        scaling = StandardizeOptions.of("wrap", None, None, "mcd", "auto", FIT_ROWS, self.given["seed"])
         calibrated = not self.given["published"]
-        return Options.fast(scaling, quantile=self.given["quantile"], calibrated=calibrated, fdr=self.given["fdr"])
+        return DDCOptions.fast(scaling, quantile=self.given["quantile"], calibrated=calibrated, fdr=self.given["fdr"])
 
     def print_json(self, summary: dict[str, Any]) -> None:
         """On standard output, with the warnings."""
@@ -119,5 +119,5 @@ def command(given: dict[str, Any]) -> Iterator[Run]:
             raise
         expected = isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
         cause = str(error) if expected else f"{type(error).__name__}: {error}. Set WRAPOMICS_TRACEBACK=1 to see where."
-        print(f"Error: {printable(in_our_words(cause or 'Out of memory.'))}", file=sys.stderr)
+        print(f"Error: {printable(keywords_to_flags(cause or 'Out of memory.'))}", file=sys.stderr)
         raise typer.Exit(1) from None

@@ -10,13 +10,13 @@ from typing import Annotated, Any
 from typer import Option
 
 from .. import pl, pp
-from .._matrix.graphs import require_dask
+from .._matrix.dask_graph import require_dask
 from .._runtime.checks import one_of
 from ..core._scaling.prepare import KINDS
 from ..datasets._bundled import bundled
+from ..io._atomic import check_not_existing, staged
 from ..io._frames import column_name
 from ..io._tables import write_table
-from ..io._whole import refuse_existing, staged
 from ..io._write import write_store
 from ..report._analysis import Scan, analyse
 from ..report._findings import numbers, sentences
@@ -64,7 +64,7 @@ def _scan(run: Run, *, as_demo: bool = False) -> None:
     if own := [name for name in names if (output / name).resolve() in inputs]:
         raise FileExistsError(f"The result {own[0]!r} would replace an input. Choose another folder with -o.")
     if not given["force"]:
-        refuse_existing([output / name for name in names], "Choose another folder with -o, or pass --force.")
+        check_not_existing([output / name for name in names], "Choose another folder with -o, or pass --force.")
     with _cluster(given["scheduler"]):
         adata = run.read(True if given["scheduler"] else _LAZY_ABOVE)
         batch, strata = (given[name] and column_name(given[name]) for name in ("batch", "strata"))

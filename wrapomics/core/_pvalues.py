@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import erfc, ndtri
 
 
-def cutoff_of(quantile: float) -> float:
+def normal_cutoff(quantile: float) -> float:
     """√χ²(quantile), with one degree of freedom."""
     return -float(ndtri((1 - quantile) / 2))
 
 
-def two_sided(scores: np.ndarray) -> np.ndarray:
+def two_sided_pvalues(scores: np.ndarray) -> np.ndarray:
     """The p-values of normal scores. None is 0, which a sparse matrix would not store."""
     return np.asarray(np.maximum(erfc(abs(scores) * 0.5**0.5), np.finfo(scores.dtype).tiny))
 
@@ -25,6 +25,6 @@ def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
     return out
 
 
-def discovery_level(pvalues: np.ndarray, tests: int, fdr: float) -> float:
+def fdr_threshold(pvalues: np.ndarray, tests: int, fdr: float) -> float:
     """The level below which p-values are discoveries. Those above ``fdr`` need not be given."""
     return fdr * max(int((qvalues(pvalues, tests) <= fdr).sum()), 1) / max(tests, 1)

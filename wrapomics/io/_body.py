@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime.memory import require_memory
+from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_drain, parallel_map
-from ._grid import Grid, Options
-from ._numbers import MISSING, find_decimal, looks_numeric, parse
+from ._grid import Grid, ReadOptions
+from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
 from ._records import Row, join, split
 
 _CHUNK_CHARACTERS = 2**23
@@ -110,7 +110,7 @@ def _parse_slowly(
         fields = split(record, sep)
         for at in layout.values:
             if fields[at] not in known:
-                known[fields[at]] = parse(fields[at], decimal)
+                known[fields[at]] = parse_number(fields[at], decimal)
             if known[fields[at]] is None:
                 raise ValueError(
                     f"Line {line}, column {at + 1} ({layout.names[at]!r}) has {fields[at][:60]!r} where a number "
@@ -169,7 +169,7 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
     return out
 
 
-def read_body(grid: Grid, layout: Layout, options: Options) -> Body:
+def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     """Read the rest of the grid."""
     if not layout.values:
         raise ValueError("It has no column of numbers. If the separator was mistaken, name it with sep=.")
@@ -185,7 +185,7 @@ def read_body(grid: Grid, layout: Layout, options: Options) -> Body:
     texts = [*([] if layout.identifier is None else [layout.identifier]), *sorted({*layout.annotation, *unnamed})]
 
     def parse_chunk(chunk: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:
-        require_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
+        check_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
         parsed = _parse_chunk(chunk, layout, sep, decimal, MISSING | set(options.missing), texts)
         return *parsed, np.array([line for line, _ in chunk])
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from . import _limits as limits
 from ._body import Body, Layout, read_body
-from ._frames import typed
-from ._grid import Grid, Options
+from ._frames import infer_column
+from ._grid import Grid, ReadOptions
 from ._plain import check_annotation, is_text, normal_name, plain_layout
 from ._records import Row, split
-from ._text import Lines
+from ._text import NumberedLines
 
-_LOOKED_AT = 30  # rows, for a format's header
+_HEADER_SEARCH_ROWS = 30  # rows, for a format's header
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 _MAXQUANT_VALUES = ("lfq intensity", "reporter intensity corrected", "intensity")
 _MAXQUANT_MARKS = {
@@ -46,7 +46,7 @@ class Table:
 
 
 def _table(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
-    annotation = [(title, typed(column, body.decimal)) for title, column in body.annotation]
+    annotation = [(title, infer_column(column, body.decimal)) for title, column in body.annotation]
     columns = [layout.names[at] for at in layout.values]
     return Table(name, body.identifiers, columns, body.values, annotation, warnings=grid.warnings)
 
@@ -57,7 +57,7 @@ def _trimmed(fields: list[str]) -> list[str]:
 
 def _find_header(grid: Grid, matches: Callable[[list[str]], bool]) -> tuple[int, list[str], list[str]] | None:
     """The position of the first row whose normalised names match, its names, and those."""
-    for at, row in enumerate(grid.head[:_LOOKED_AT]):
+    for at, row in enumerate(grid.head[:_HEADER_SEARCH_ROWS]):
         if row.fields[0].lower().startswith(("gene", "protein", "majority")):
             names = _trimmed(row.fields)
             if matches(normal := [normal_name(name) for name in names]):
@@ -65,7 +65,7 @@ def _find_header(grid: Grid, matches: Callable[[list[str]], bool]) -> tuple[int,
     return None
 
 
-def _gct(grid: Grid, options: Options) -> Table | None:
+def _gct(grid: Grid, options: ReadOptions) -> Table | None:
     version = grid.head[0].fields[0]
     if version not in {"#1.2", "#1.3"}:
         return None
@@ -85,15 +85,15 @@ def _gct(grid: Grid, options: Options) -> Table | None:
             f"Its second line declares {rows} x {columns} values, but its body has {len(table.rows)} x {len(values)}."
         )
     for _, fields in grid.head[3 : layout.first]:
-        table.column_annotation.append((fields[0], typed((fields + [""] * len(names))[1 + left : len(names)])))
+        table.column_annotation.append((fields[0], infer_column((fields + [""] * len(names))[1 + left : len(names)])))
     return table
 
 
-def _feature_counts(grid: Grid, options: Options) -> Table | None:
-    found = _find_header(grid, lambda normal: normal[:6] == ["geneid", "chr", "start", "end", "strand", "length"])
-    if found is None:
+def _feature_counts(grid: Grid, options: ReadOptions) -> Table | None:
+    header = _find_header(grid, lambda normal: normal[:6] == ["geneid", "chr", "start", "end", "strand", "length"])
+    if header is None:
         return None
-    at, names, _ = found
+    at, names, _ = header
     body = [row.fields for row in grid.head[at + 1 :] if len(row.fields) >= len(names)]
     extra = takewhile(lambda j: is_text([fields[j] for fields in body], {"", "NA"}), range(6, len(names)))
     annotation = [*range(1, 6), *extra, *(j for j in range(6, len(names)) if names[j] in options.annotation)]
@@ -101,15 +101,15 @@ def _feature_counts(grid: Grid, options: Options) -> Table | None:
     return _table("featureCounts", grid, layout, read_body(grid, layout, options))
 
 
-def _maxquant(grid: Grid, options: Options) -> Table | None:
+def _maxquant(grid: Grid, options: ReadOptions) -> Table | None:
     def is_header(normal: list[str]) -> bool:
         return bool({"protein ids", "majority protein ids"} & set(normal[:3])) and any(
             name.startswith(_MAXQUANT_VALUES) for name in normal
         )
 
-    if (found := _find_header(grid, is_header)) is None:
+    if (header := _find_header(grid, is_header)) is None:
         return None
-    at, names, normal = found
+    at, names, normal = header
     for prefix in _MAXQUANT_VALUES:
         if values := [j for j, name in enumerate(normal) if name.startswith(prefix + " ")]:
             break
@@ -135,13 +135,13 @@ def _maxquant(grid: Grid, options: Options) -> Table | None:
     return table
 
 
-def _diann(grid: Grid, options: Options) -> Table | None:
+def _diann(grid: Grid, options: ReadOptions) -> Table | None:
     def is_header(normal: list[str]) -> bool:
         return (normal[:1] == ["protein group"] and "genes" in normal) or normal[:2] == ["genes", "n sequences"]
 
-    if (found := _find_header(grid, is_header)) is None:
+    if (header := _find_header(grid, is_header)) is None:
         return None
-    at, names, normal = found
+    at, names, normal = header
     identifier = normal.index("precursor id") if "precursor id" in normal else 0
     described = [
         j for j, name in enumerate(normal) if _DIANN_ANNOTATION.fullmatch(name) or names[j] in options.annotation
@@ -158,16 +158,16 @@ def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
     for key, *cells in preamble:
         name, cells = key.removeprefix("!Sample_"), (cells + [""] * n)[:n]
         if not name.startswith("characteristics") or not any(":" in cell for cell in cells):
-            others.append((name, typed(cells)))
+            others.append((name, infer_column(cells)))
             continue
         for i, (trait, colon, value) in enumerate(cell.partition(":") for cell in cells):
             if trait:
                 column = traits.setdefault(trait.strip() + "_ch2" * name.endswith("ch2") if colon else name, [""] * n)
                 column[i] = "; ".join(filter(None, [column[i], value.strip() if colon else trait]))
-    return [(name, typed(cells)) for name, cells in traits.items()] + others
+    return [(name, infer_column(cells)) for name, cells in traits.items()] + others
 
 
-def _geo(lines: Lines, sep: str | None, options: Options) -> Table:
+def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
     preamble = []
     for _, line in lines:
         if line.lstrip('" ').startswith(_GEO_BEGIN):
@@ -178,7 +178,7 @@ def _geo(lines: Lines, sep: str | None, options: Options) -> Table:
     else:
         raise ValueError(f"It starts as a GEO series matrix, but has no line {_GEO_BEGIN}. Is it cut short?")
 
-    def until_the_end() -> Lines:
+    def until_the_end() -> NumberedLines:
         for item in lines:
             if item[1].lstrip('" ').startswith(_GEO_END):
                 return
@@ -195,9 +195,11 @@ def _geo(lines: Lines, sep: str | None, options: Options) -> Table:
     return table
 
 
-def read_table(lines: Callable[..., Lines], sep: str | None, options: Options, samples: Collection[str]) -> Table:
+def read_table(
+    lines: Callable[..., NumberedLines], sep: str | None, options: ReadOptions, samples: Collection[str]
+) -> Table:
     """Recognise the format, and read it."""
-    start = [line.lstrip('" ') for _, line in islice(lines(), _LOOKED_AT)]
+    start = [line.lstrip('" ') for _, line in islice(lines(), _HEADER_SEARCH_ROWS)]
     if any(line.startswith(("!Series_", "!Sample_", _GEO_BEGIN)) for line in start):
         return _geo(lines(stray_returns=len(list(islice(lines(stray_returns=True), 3))) > 2), sep, options)
     grid = Grid.of(lines(), sep)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.notices import counted, listed
-from ._numbers import MISSING_LABELS, parse
+from .._runtime.messages import counted, listed
+from ._numbers import MISSING_LABELS, parse_number
 
 _FILE_ENDING = re.compile(
     r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sorted|dedup|markdup))*\.(bam|sam|cram|raw|d|dia|mzml|wiff)$",
@@ -27,15 +27,17 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r].")
 _CODE = re.compile(r"0\d|.*\d[eE]\d|\d{16}")  # such as 007 or the well 1E5, which a number would not give back
 
 
-def as_cell(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return "'" + text if _FORMULA.match(text.lstrip(" ").replace("\n", " ")) and parse(text, ".") is None else text
+    return (
+        "'" + text if _FORMULA.match(text.lstrip(" ").replace("\n", " ")) and parse_number(text, ".") is None else text
+    )
 
 
-def from_cell(text: str) -> str:
-    """Undo `as_cell`, and join accents to their letters, which macOS keeps apart."""
+def unescape_formula(text: str) -> str:
+    """Undo `escape_formula`, and join accents to their letters, which macOS keeps apart."""
     text = unicodedata.normalize("NFC", text)
-    return text[1:] if text.startswith("'") and as_cell(text[1:]) == text else text
+    return text[1:] if text.startswith("'") and escape_formula(text[1:]) == text else text
 
 
 def column_name(name: str) -> str:
@@ -44,13 +46,13 @@ def column_name(name: str) -> str:
     return name if name.strip(".") and name != "_index" else f"column{name}"
 
 
-def typed(texts: Sequence[str], decimal: str | None = ".") -> Any:
+def infer_column(texts: Sequence[str], decimal: str | None = ".") -> Any:
     """Numbers if all are and there is a ``decimal`` mark, and else categories in the order of first appearance."""
     levels = [text for text in dict.fromkeys(texts) if text not in MISSING_LABELS]
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     numbers = []
     for text in levels:
-        if decimal is None or (number := parse(text, decimal)) is None or _CODE.match(text):
+        if decimal is None or (number := parse_number(text, decimal)) is None or _CODE.match(text):
             break
         numbers.append(number)
     if len(set(numbers)) < len(levels):
@@ -59,7 +61,7 @@ def typed(texts: Sequence[str], decimal: str | None = ".") -> Any:
     return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values
 
 
-def frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
+def annotation_frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
     """``obs`` or ``var``. A name that repeats gets a number."""
     table: dict[str, Any] = {}
     for given, values in columns:
@@ -91,17 +93,17 @@ def short_names(names: Sequence[str]) -> list[str]:
 
 def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]:
     """On names that a spreadsheet changed, that repeat or are empty, or that belong to a sum."""
-    found = []
+    notes = []
     if dates := [name for name in variables if len(name) < 25 and _DATE.fullmatch(name)]:
-        found.append(
+        notes.append(
             f"{counted(len(dates), 'identifier')} look like dates, such as {listed(dates, 3)}: a spreadsheet may "
             "have made them of names like MARCH1 or SEPT2. They are kept as they are."
         )
     for noun, names in (("sample", samples), ("variable", variables)):
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            found.append(f"Some {noun} names repeat, and are kept as they are: {listed(repeated, 3)}.")
+            notes.append(f"Some {noun} names repeat, and are kept as they are: {listed(repeated, 3)}.")
         if "" in names:
-            found.append(f"{counted(list(names).count(''), noun)} without a name.")
+            notes.append(f"{counted(list(names).count(''), noun)} without a name.")
         if len(names) and names[-1].lower().rstrip(":") in {"total", "totals", "sum", "mean", "average"}:
-            found.append(f"The last {noun} is called {names[-1]!r}. If it sums up the others, delete it.")
-    return found
+            notes.append(f"The last {noun} is called {names[-1]!r}. If it sums up the others, delete it.")
+    return notes

@@ -8,14 +8,14 @@ from itertools import chain
 from pathlib import Path
 
 from ._records import Row, find_separator, records, split
-from ._text import Lines, TextFile
+from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_lines
 
-_HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 1000, 400_000, 12
+_HEAD_LINES, _HEAD_CHARACTERS, _MIN_HEAD_LINES = 1000, 400_000, 12
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What the user has settled. See `read`."""
 
     samples_in: str | None = None
@@ -29,7 +29,7 @@ class Options:
     missing: Sequence[str] = ()
 
 
-def take_head(lines: Lines) -> list[tuple[int, str]]:
+def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
     """The first lines that hold anything but comments, and the comments among them."""
     head, size, count = [], 0, 0
     for number, line in lines:
@@ -39,7 +39,7 @@ def take_head(lines: Lines) -> list[tuple[int, str]]:
         if (
             count >= _HEAD_LINES
             or len(head) > 100 * _HEAD_LINES
-            or (size > _HEAD_CHARACTERS and count >= _FEWEST_HEAD_LINES)
+            or (size > _HEAD_CHARACTERS and count >= _MIN_HEAD_LINES)
         ):
             break
     return head
@@ -51,11 +51,11 @@ class Grid:
 
     sep: str
     head: list[Row]
-    rest: Lines
+    rest: NumberedLines
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, lines: Lines, sep: str | None, *, numeric: bool = True) -> Grid:
+    def of(cls, lines: NumberedLines, sep: str | None, *, numeric: bool = True) -> Grid:
         """Find the separator, unless it is given."""
         first = take_head(lines)
         sep = sep or find_separator(first, numeric=numeric)
@@ -67,7 +67,7 @@ class Grid:
         return cls(sep, head, rest)
 
 
-def open_lines(path: Path, options: Options) -> tuple[Callable[..., Lines], str | None, list[str]]:
+def open_lines(path: Path, options: ReadOptions) -> tuple[Callable[..., NumberedLines], str | None, list[str]]:
     """A function that gives the lines from the start; their separator, if it is known; and warnings."""
     with path.open("rb") as file:
         start = file.read(8)

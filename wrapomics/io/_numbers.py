@@ -25,8 +25,8 @@ MISSING = MISSING_LABELS | {
 }
 
 _SPACES = " \xa0\u202f\u2009'’"
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_CONVINCING = 30  # so many numbers, all with three digits after the mark, are no accident
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_ENOUGH_NUMBERS = 30  # so many numbers, all with three digits after the mark, are no accident
 
 
 @cache
@@ -43,7 +43,7 @@ def _translation(decimal: str) -> dict[int, str | None]:
     return {ord(mark): None for mark in ".," + _SPACES} | {ord(decimal): ".", ord("−"): "-"}
 
 
-def parse(text: str, decimal: str) -> float | None:
+def parse_number(text: str, decimal: str) -> float | None:
     """The number, or None if the text is not one."""
     return float(text.translate(_translation(decimal))) if _pattern(decimal).fullmatch(text) else None
 
@@ -56,26 +56,26 @@ def looks_numeric(text: str) -> bool:
 def find_decimal(cells: Iterable[tuple[int, str]], sep: str) -> str:
     """The decimal mark of these (line, text) pairs. ``1,234`` alone does not tell it."""
     votes, whole = {".": 0, ",": 0}, 0
-    doubtful: list[tuple[int, str]] = []
+    ambiguous: list[tuple[int, str]] = []
     for line, text in cells:
         if "." not in text and "," not in text:
             whole += text.isdigit() and len(text) > 1
-        elif _EITHER_WAY.fullmatch(text):
-            doubtful.append((line, text))
+        elif _AMBIGUOUS_NUMBER.fullmatch(text):
+            ambiguous.append((line, text))
         else:
             for mark in votes:
                 votes[mark] += bool(_pattern(mark).fullmatch(text))
-            if sum(votes.values()) >= _CONVINCING:
+            if sum(votes.values()) >= _ENOUGH_NUMBERS:
                 break
-    if any(votes.values()) or not doubtful:
+    if any(votes.values()) or not ambiguous:
         return max(votes, key=votes.__getitem__)
-    line, text = doubtful[0]
+    line, text = ambiguous[0]
     if "." in text:
-        if sep == "," or not whole or (sep != ";" and len(doubtful) < 3):
+        if sep == "," or not whole or (sep != ";" and len(ambiguous) < 3):
             return "."
     elif sep == ";" and not whole:
         return ","
-    elif whole >= 3 and (sep == "," or (sep != ";" and len(doubtful) >= _CONVINCING)):
+    elif whole >= 3 and (sep == "," or (sep != ";" and len(ambiguous) >= _ENOUGH_NUMBERS)):
         return "."
     raise ValueError(
         f"Line {line} has {text!r}, where the mark could be a decimal mark or separate thousands, and no other "

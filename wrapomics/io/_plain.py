@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
-from .._runtime.notices import listed
+from .._runtime.messages import listed
 from ._body import Body, Layout, column_of
-from ._grid import Grid, Options
+from ._grid import Grid, ReadOptions
 from ._numbers import MISSING, looks_numeric
 from ._records import Row, common_width
 
@@ -31,7 +31,7 @@ def normal_name(name: str) -> str:
     return re.sub(r"[\W_]+", " ", name.lower()).strip()
 
 
-def _kinds(fields: Sequence[str], missing: Collection[str]) -> tuple[int, list[str]]:
+def _numbers_and_words(fields: Sequence[str], missing: Collection[str]) -> tuple[int, list[str]]:
     """The number of numbers, and the words."""
     present = [field for field in fields if field not in missing]
     words = [field for field in present if not looks_numeric(field)]
@@ -40,7 +40,7 @@ def _kinds(fields: Sequence[str], missing: Collection[str]) -> tuple[int, list[s
 
 def is_text(fields: Sequence[str], missing: Collection[str]) -> bool:
     """Nothing but words, or names of many kinds with a few numbers among them. All else is data."""
-    numbers, words = _kinds(fields, missing)
+    numbers, words = _numbers_and_words(fields, missing)
     return bool(words) and (numbers == 0 or (len(set(words)) >= 3 and len(words) >= 3 * numbers))
 
 
@@ -48,7 +48,7 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
     """The first row before the numbers that names all of their columns, or else all but the first column."""
     later = [row for row in head if not row.is_comment and len(row.fields) == width]
     later = later[len(later) // 2 :][:20]
-    kinds = (_kinds(column_of(later, at), missing) for at in range(width))
+    kinds = (_numbers_and_words(column_of(later, at), missing) for at in range(width))
     numeric = [at for at, (numbers, words) in enumerate(kinds) if numbers > len(words)]
     filled = [at for at in range(width) if any(column_of(later, at))]
     numeric = [at for at in numeric if at != filled[0]] or numeric
@@ -56,7 +56,7 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
         return next((at for at, row in enumerate(head) if not row.is_comment and len(row.fields) >= width - 1), 0)
 
     def is_data(row: Row) -> bool:
-        numbers, words = _kinds([row.fields[at] for at in numeric if at < len(row.fields)], missing)
+        numbers, words = _numbers_and_words([row.fields[at] for at in numeric if at < len(row.fields)], missing)
         return not row.is_comment and len(row.fields) > numeric[-1] and numbers >= max(len(words), 1)
 
     first = next((at for at, row in enumerate(head) if is_data(row)), len(head))
@@ -67,10 +67,10 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
         return len(fields) > numeric[-1] and 2 * len(named) > len(numeric) and (not shift or len(fields) == width)
 
     plain = [at for at in range(first) if not head[at].is_comment]
-    found = [at for at in plain if names(at, 0)] or [at for at in plain[::-1] if names(at, 1)]
+    candidates = [at for at in plain if names(at, 0)] or [at for at in plain[::-1] if names(at, 1)]
     commented = [at for at in range(first) if head[at].is_comment and names(at, 0)]
-    if found or commented:
-        return found[0] if found else commented[-1]
+    if candidates or commented:
+        return candidates[0] if candidates else commented[-1]
     at = min(first, len(head) - 1)
     corner, labels = normal_name(head[at].fields[filled[0]]), [head[at].fields[column] for column in numeric]
     counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
@@ -90,7 +90,7 @@ def header_at(grid: Grid, line: int) -> int:
     return at
 
 
-def _identifier(names: list[str], body: list[Row], options: Options) -> int | None:
+def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int | None:
     if options.id_column is not None:
         if options.id_column and options.id_column not in names:
             raise ValueError(f"id_column={options.id_column!r} is not among its columns: {listed(names, 10)}.")
@@ -100,7 +100,7 @@ def _identifier(names: list[str], body: list[Row], options: Options) -> int | No
     row_numbers = column in ([str(i + start) for i in range(len(column))] for start in (0, 1))
     if row_numbers and not name and at + 1 < len(names) and is_text(column_of(body, at + 1), MISSING):
         return at + 1
-    if not _IDENTIFIER.fullmatch(name) and not _kinds(column, MISSING)[1]:
+    if not _IDENTIFIER.fullmatch(name) and not _numbers_and_words(column, MISSING)[1]:
         stems = [re.sub(r"\d", "", each) for each in names]
         fractions = sum("." in field or "," in field for field in column)
         if 2 * fractions > len(column) or stems.count(stems[at]) > 1 or 2 * len(set(column)) < len(column):
@@ -118,11 +118,11 @@ def _could_be_data(at: int, column: list[str], name: str, values: list[int], mis
     """Whether a column of text stands among the data, has some numbers, or follows it with one word throughout."""
     if not values or _ANNOTATION.fullmatch(name):
         return False
-    numbers, words = _kinds(column, missing)
+    numbers, words = _numbers_and_words(column, missing)
     return values[0] < at < values[-1] or numbers > 0 or (at > values[-1] and len(set(words)) == 1)
 
 
-def plain_layout(grid: Grid, options: Options, samples: Collection[str]) -> Layout:
+def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> Layout:
     """A column that the sample sheet lists among its ``samples`` is never annotation."""
     head, missing = grid.head, MISSING | set(options.missing)
     width = common_width([row for row in head if not row.is_comment and len(row.fields) > 1] or head)
@@ -156,19 +156,19 @@ def plain_layout(grid: Grid, options: Options, samples: Collection[str]) -> Layo
     if by_name:
         grid.warnings.append(f"Took {listed(by_name, 10)} for annotation by name. Rename any that is data.")
     unsure = [j for j in annotation if names[j] not in {*by_name, *options.annotation}]
-    if doubtful := [names[j] for j in unsure if _could_be_data(j, column_of(body, j), normal[j], values, missing)]:
-        grid.warnings.append(f"Took {listed(doubtful)} for annotation, as it holds text. If it is data, set missing=.")
+    if ambiguous := [names[j] for j in unsure if _could_be_data(j, column_of(body, j), normal[j], values, missing)]:
+        grid.warnings.append(f"Took {listed(ambiguous)} for annotation, as it holds text. If it is data, set missing=.")
     return Layout(names, identifier, values, annotation, at + 1)
 
 
-def check_annotation(body: Body, options: Options) -> None:
+def check_annotation(body: Body, options: ReadOptions) -> None:
     """The first rows chose the annotation. Refuse a column that turns out to be numbers further down."""
     missing = MISSING | set(options.missing)
     for name, column in body.annotation:
         normal = normal_name(name)
         if name in options.annotation or _ANNOTATION.fullmatch(normal) or _POSITION.fullmatch(normal):
             continue
-        if not is_text(column, missing) and _kinds(column, missing)[0]:
+        if not is_text(column, missing) and _numbers_and_words(column, missing)[0]:
             at = next((at for at, field in enumerate(column) if field not in missing and not looks_numeric(field)), 0)
             raise ValueError(
                 f"Line {body.lines[at]}, column {name!r} has {column[at][:60]!r}, but most of that column is numbers. "

@@ -17,12 +17,12 @@ from anndata import AnnData
 
 from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import TooLargeError
-from .._runtime.notices import counted, listed, warn
+from .._runtime.messages import counted, listed, warn
 from .._slots.writing import record
 from ._formats import Table, read_table
-from ._frames import frame, from_cell, name_warnings, short_names
-from ._grid import Options, open_lines
-from ._sheet import Sheet
+from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
+from ._grid import ReadOptions, open_lines
+from ._sheet import SampleSheet
 from ._stores import HDF5, read_folder, read_hdf5
 from ._text import open_bytes
 from ._workbook import is_workbook
@@ -47,32 +47,32 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {str(path)!r}. {cause}") from (None if ours else error)
 
 
-def _from_table(table: Table, samples_in: str | None, sheet: Sheet | None) -> tuple[AnnData, str]:
+def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
     """The data with samples in rows, and where the file has them."""
-    rows, columns = list(map(from_cell, table.rows)), list(map(from_cell, table.columns))
+    rows, columns = list(map(unescape_formula, table.rows)), list(map(unescape_formula, table.columns))
     if samples_in is None:
         by_sheet = sheet and table.format == "table" and sheet.matches(columns) < len(set(columns))
         samples_in = "rows" if by_sheet and sheet and sheet.matches(rows) > sheet.matches(columns) else "columns"
-    down, across = frame(rows, table.row_annotation), frame(columns, table.column_annotation)
+    down, across = annotation_frame(rows, table.row_annotation), annotation_frame(columns, table.column_annotation)
     if samples_in == "rows":
         return AnnData(np.ascontiguousarray(table.values), obs=down, var=across), samples_in
     return AnnData(np.ascontiguousarray(table.values.T), obs=across, var=down), samples_in
 
 
 def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
-    for name, column in frame(adata.obs_names, columns).items():
+    for name, column in annotation_frame(adata.obs_names, columns).items():
         adata.obs[name] = column.array
 
 
-def read_with(path: Path, samples: Any, options: Options, lazy: bool | int) -> tuple[AnnData, list[str]]:
+def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) -> tuple[AnnData, list[str]]:
     """The data, and warnings. ``lazy`` may be a size in bytes, above which a store stays on disk."""
     sheet = None
     notes: list[str] = []
     if isinstance(samples, pd.DataFrame):
-        sheet = Sheet.of_frame(samples)
+        sheet = SampleSheet.of_frame(samples)
     elif samples is not None:
         with _reading(Path(samples)):
-            sheet = Sheet.of_file(Path(samples), options.encoding)
+            sheet = SampleSheet.of_file(Path(samples), options.encoding)
     with _reading(path):
         start, samples_in, beside = b"", "rows", []
         if path.is_file():
@@ -113,7 +113,7 @@ def read_with(path: Path, samples: Any, options: Options, lazy: bool | int) -> t
     return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names))
 
 
-def checked_options(**given: Any) -> Options:
+def checked_options(**given: Any) -> ReadOptions:
     """Check what the user passed."""
     for name, allowed in (("samples_in", ("columns", "rows")), ("decimal", (".", ","))):
         if given.get(name) is not None:
@@ -125,7 +125,7 @@ def checked_options(**given: Any) -> Options:
         raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")
     for name in ("annotation", "missing"):
         given[name] = [given[name]] if isinstance(given.get(name), str) else list(map(str, given.get(name) or ()))
-    return Options(**given)
+    return ReadOptions(**given)
 
 
 def read(

@@ -10,10 +10,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from ._numbers import looks_numeric
-from ._text import Lines
+from ._text import NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_MOST_LINES_IN_FIELD = 100
+_MAX_LINES_IN_FIELD = 100
 _SNIFFED_LINES, _SNIFFED_FIELDS = 300, 40
 
 
@@ -42,10 +42,10 @@ def split(record: str, sep: str) -> list[str]:
     if '"' not in record:
         return record.split() if sep == " " else [field.strip() for field in record.split(sep)]
     record = record.strip() if sep == " " else record
-    found = _field(sep).findall(record)
-    if len(found) > 1 and not record.rstrip(" ").endswith(sep):
-        found.pop()  # the empty match at the end
-    return [(quoted.replace('""', '"') or unclosed or bare).strip() for quoted, unclosed, bare in found]
+    matches = _field(sep).findall(record)
+    if len(matches) > 1 and not record.rstrip(" ").endswith(sep):
+        matches.pop()  # the empty match at the end
+    return [(quoted.replace('""', '"') or unclosed or bare).strip() for quoted, unclosed, bare in matches]
 
 
 def join(fields: Iterable[str], sep: str) -> str:
@@ -60,11 +60,11 @@ def _is_open(record: str, sep: str) -> bool:
     return record.count('"') % 2 == 1 and any(unclosed for _, unclosed, _ in _field(sep).findall(record))
 
 
-def records(lines: Lines, sep: str) -> Lines:
+def records(lines: NumberedLines, sep: str) -> NumberedLines:
     """Join the lines of a quoted field that holds line ends."""
     for number, record in lines:
         if '"' in record and not record.startswith("#") and _is_open(record, sep):
-            for _, more in islice(lines, _MOST_LINES_IN_FIELD):
+            for _, more in islice(lines, _MAX_LINES_IN_FIELD):
                 record += "\n" + more
                 if '"' in more and not _is_open(record, sep):
                     break

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.notices import counted, listed
+from .._runtime.messages import counted, listed
 from ._body import column_of
-from ._frames import from_cell, short_names, typed
-from ._grid import Grid, Options, open_lines
+from ._frames import infer_column, short_names, unescape_formula
+from ._grid import Grid, ReadOptions, open_lines
 from ._numbers import find_decimal
 from ._records import Row, common_width, split
 
@@ -33,13 +33,13 @@ def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
 def _typed(texts: list[str], sep: str) -> Any:
     """Numbers that could be read either way stay text."""
     try:
-        return typed(texts, find_decimal(enumerate(texts), sep))
+        return infer_column(texts, find_decimal(enumerate(texts), sep))
     except ValueError:
-        return typed(texts, None)
+        return infer_column(texts, None)
 
 
 @dataclass(frozen=True)
-class Sheet:
+class SampleSheet:
     """Every column as text, for matching, and as the values to keep."""
 
     texts: list[list[str]]
@@ -47,15 +47,15 @@ class Sheet:
     warnings: list[str]
 
     @classmethod
-    def of_frame(cls, table: pd.DataFrame) -> Sheet:
+    def of_frame(cls, table: pd.DataFrame) -> SampleSheet:
         """The names may be its index, or any column."""
         columns = [("", table.index.array), *((str(name), column.array) for name, column in table.items())]
         return cls([[str(value).strip() for value in values] for _, values in columns], columns, [])
 
     @classmethod
-    def of_file(cls, path: Path, encoding: str | None) -> Sheet:
+    def of_file(cls, path: Path, encoding: str | None) -> SampleSheet:
         """Text or a workbook, with any titles and comments above the header."""
-        lines, sep, warnings = open_lines(path, Options(encoding=encoding))
+        lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding))
         grid = Grid.of(lines(), sep, numeric=False)
         rows = [*grid.head, *(Row(number, split(record, grid.sep)) for number, record in grid.rest)]
         rows = [row for row in rows if any(row.fields)]
@@ -71,7 +71,7 @@ class Sheet:
         body = [row for row in plain if row.line > header.line]
         if long := next((row for row in body if any(row.fields[len(names) :])), None):
             raise ValueError(f"Line {long.line} has {len(long.fields)} fields, but its header has {len(names)}.")
-        named = [(name, list(map(from_cell, column_of(body, at)))) for at, name in enumerate(names)]
+        named = [(name, list(map(unescape_formula, column_of(body, at)))) for at, name in enumerate(names)]
         named = [(name, texts) for name, texts in named if name or any(texts)]
         if not body:
             raise ValueError("It has a header, but lists no samples.")
@@ -89,7 +89,7 @@ class Sheet:
             for at, texts in enumerate(self.texts)
             for theirs in (texts, short_names(texts))
         )
-        return max(candidates, key=lambda found: found[0])
+        return max(candidates, key=lambda candidate: candidate[0])
 
     def matches(self, names: Sequence[str]) -> int:
         """How many of these the sheet lists."""

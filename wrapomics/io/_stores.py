@@ -13,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import lazily
-from .._runtime.memory import require_memory
+from .._runtime.memory import check_memory
 from . import _limits as limits
 from ._text import TextFile, checked_blocks, open_bytes
 
@@ -52,10 +52,10 @@ def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
         shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
         limits.check_declared(int(shape[0]), int(shape[-1]), 0)
     if not (lazy if isinstance(lazy, bool) else size > lazy and find_spec("dask")):
-        require_memory(size, "Its content", _REMEDY)
+        check_memory(size, "Its content", _REMEDY)
         return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
     small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]
-    require_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
+    check_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
     layers = {name: lazily(group["layers"][name]) for name in (group["layers"] if "layers" in group else ())}  # noqa: SIM401
     X = lazily(group["X"]) if "X" in group else None
     return AnnData(X, layers=layers, **{name: anndata.io.read_elem(group[name]) for name in small})
@@ -72,7 +72,7 @@ def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
         for group in groups:
             rows, columns = map(int, group["shape"][:2])
             limits.check_declared(rows, columns, group["data"].shape[0])
-        require_memory(_stored_bytes(file), "Its content", "Convert it to h5ad on a larger machine.")
+        check_memory(_stored_bytes(file), "Its content", "Convert it to h5ad on a larger machine.")
     return _scanpy_readers().read_10x_h5(path), "10x"
 
 

@@ -7,12 +7,12 @@ from typing import IO
 
 import pandas as pd
 
-from ._frames import as_cell
+from ._frames import escape_formula
 
 
 def _safe(values: pd.Series | pd.Index) -> pd.Index:
     codes, levels = pd.factorize(values)
-    return pd.Index([*(as_cell(str(level)) for level in levels), None], dtype=object)[codes]
+    return pd.Index([*(escape_formula(str(level)) for level in levels), None], dtype=object)[codes]
 
 
 def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None) -> None:

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from .._runtime.memory import format_bytes
-from .._runtime.notices import listed
+from .._runtime.messages import listed
 from . import _limits as limits
 
-Lines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
+NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 
 _BLOCK = 2**20
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
@@ -60,8 +60,10 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
             size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
             run = run + len(block) if end < 0 else len(block) - end
             limits.check_expansion(size, on_disk)
-            if run > limits.LONGEST_LINE:
-                raise ValueError(f"It has a line longer than {format_bytes(limits.LONGEST_LINE)}, which is the limit.")
+            if run > limits.MAX_LINE_BYTES:
+                raise ValueError(
+                    f"It has a line longer than {format_bytes(limits.MAX_LINE_BYTES)}, which is the limit."
+                )
             yield block
 
 
@@ -123,7 +125,7 @@ class TextFile:
                 valid = False
         return cls(path, encoding or ("utf-8" if valid else _code_page(foreign)), encoding is None and not valid)
 
-    def lines(self, *, stray_returns: bool = False) -> Lines:
+    def lines(self, *, stray_returns: bool = False) -> NumberedLines:
         """With ``stray_returns``, only a line feed ends a line, and carriage returns are dropped."""
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"

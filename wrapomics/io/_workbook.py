@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from .._runtime.notices import listed
+from .._runtime.messages import listed
 from . import _limits as limits
 from ._records import join
 
@@ -34,11 +34,14 @@ def _check_size(path: Path) -> None:
             with archive.open(name) as sheet:
                 tail = b""
                 while block := sheet.read(2**20):
-                    found, tail = _REFERENCE.findall(tail + block), block[-32:]
-                    for letters in {letters.upper() for letters, _ in found}:
+                    references, tail = _REFERENCE.findall(tail + block), block[-32:]
+                    for letters in {letters.upper() for letters, _ in references}:
                         columns = max(columns, sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])))
-                    rows, stored = max([rows, *(int(row) for row in {row for _, row in found})]), stored + len(found)
-            if rows * columns > min(limits.MOST_WORKBOOK_CELLS, max(_EMPTIEST[0] * stored, _EMPTIEST[1])):
+                    rows, stored = (
+                        max([rows, *(int(row) for row in {row for _, row in references})]),
+                        stored + len(references),
+                    )
+            if rows * columns > min(limits.MAX_WORKBOOK_CELLS, max(_EMPTIEST[0] * stored, _EMPTIEST[1])):
                 raise ValueError(
                     f"A sheet spans {rows:,} x {columns:,} cells, of which {stored:,} are in use, and that is past "
                     "the limit. Delete stray cells far from the table, or save it as text."

@@ -13,9 +13,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix, is_lazy
-from .._slots.reading import require_anndata, table_in_memory
+from .._slots.reading import check_anndata, table_in_memory
+from ._atomic import check_not_existing, staged
 from ._stores import is_zarr
-from ._whole import refuse_existing, staged
 
 
 def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any], scratch: Path) -> list[int]:
@@ -132,12 +132,12 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
     overwrite
         Replace an earlier file or store. Lazy data that was read from it must then be read again.
     """
-    require_anndata(adata)
+    check_anndata(adata)
     target = Path(path).expanduser().absolute()
     if target.suffix not in {".h5ad", ".zarr"}:
         raise ValueError(f"path must end in .h5ad or .zarr; got {str(path)!r}.")
     if not overwrite:
-        refuse_existing([target], "Pass overwrite=True to replace it.")
+        check_not_existing([target], "Pass overwrite=True to replace it.")
     elif target.is_dir() and any(target.iterdir()) and not is_zarr(target):
         raise FileExistsError(f"{str(target)!r} is a folder but not a zarr store, so it is not replaced.")
     with staged(target.parent, [target.name]) as stage:

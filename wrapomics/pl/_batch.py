@@ -9,26 +9,27 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._slots.batch import LEVEL, StoredTest, p_text
+from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from . import _canvas as canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BATCHES, _MOST_DOTS = 30, 3000
+_MAX_BATCHES, _MAX_DOTS = 30, 3000
 
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
     """Red where the batch stands out after adjustment, and this signal is a reason."""
     return [
-        canvas.RED if red else canvas.GREY for red in (batches["pvalue_adjusted"] < LEVEL) & (batches[signal] < LEVEL)
+        canvas.RED if red else canvas.GREY
+        for red in (batches["pvalue_adjusted"] < SIGNIFICANCE_LEVEL) & (batches[signal] < SIGNIFICANCE_LEVEL)
     ]
 
 
-def _draw_flags(ax: Axes, test: StoredTest, shown: pd.DataFrame) -> None:
+def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
     shares, places = 100 * test.flagged_shares(), shown.index.get_indexer(test.labels())
     rng = np.random.default_rng(0)
-    dots = rng.permutation(np.flatnonzero(places >= 0))[:_MOST_DOTS]
+    dots = rng.permutation(np.flatnonzero(places >= 0))[:_MAX_DOTS]
     colours = np.array(_colours(shown, "pvalue_flags"))[places[dots]]
     heights = places[dots] + rng.uniform(-0.25, 0.25, len(dots))
     ax.scatter(shares[dots], heights, float(np.clip(2000 / len(dots), 3, 18)), colours, linewidths=0, alpha=0.7)
@@ -39,10 +40,10 @@ def _draw_flags(ax: Axes, test: StoredTest, shown: pd.DataFrame) -> None:
     canvas.legend(ax, [own, others], ["batch mean", rest], loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
     ax.set_xlabel("flagged cells in each sample, %")
     ax.set_xlim(left=0)
-    ax.set_title(f"Flags: {p_text(test.entry['pvalue_flags'])}", fontsize=10)
+    ax.set_title(f"Flags: {format_pvalue(test.entry['pvalue_flags'])}", fontsize=10)
 
 
-def _draw_variance(ax: Axes, test: StoredTest, shown: pd.DataFrame) -> None:
+def _draw_variance(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
     entry = test.entry
     ax.barh(
         np.arange(len(shown)), 100 * shown["variance_share"].fillna(0), 0.6, color=_colours(shown, "pvalue_variance")
@@ -52,7 +53,7 @@ def _draw_variance(ax: Axes, test: StoredTest, shown: pd.DataFrame) -> None:
     total = f"\nin all {entry['variance_share']:.1%}, by chance {entry['variance_share_by_chance']:.1%}"
     ax.set_xlabel("share of the variance, %" + (total if entry["separable"] else ""))
     ax.set_xlim(left=0)
-    ax.set_title(f"Variance: {p_text(entry['pvalue_variance'])}", fontsize=10)
+    ax.set_title(f"Variance: {format_pvalue(entry['pvalue_variance'])}", fontsize=10)
 
 
 def _draw_genes(ax: Axes, genes: pd.DataFrame) -> None:
@@ -60,7 +61,7 @@ def _draw_genes(ax: Axes, genes: pd.DataFrame) -> None:
     ax.barh(rows, genes["shift"], 0.7, color=[canvas.RED if shift > 0 else canvas.BLUE for shift in genes["shift"]])
     ax.axvline(0, color=canvas.INK, linewidth=0.8)
     pairs = zip(genes["variable"], genes["batch"], strict=True)
-    labels = [f"{canvas.text_of(gene, 18)} in {canvas.text_of(batch, 12)}" for gene, batch in pairs]
+    labels = [f"{canvas.short_label(gene, 18)} in {canvas.short_label(batch, 12)}" for gene, batch in pairs]
     ax.set_yticks(rows, labels, fontsize=8, **canvas.LITERAL)
     ax.set_ylim(max(len(genes), 1) - 0.5, -0.5)
     ax.set_xlabel("shift in that batch, in the data's units")
@@ -87,21 +88,21 @@ def batch_effects(
         Up to three axes, for flags, variance and genes.
     {options}
     """
-    test = StoredTest.of(adata, key)
+    test = StoredBatchTest.of(adata, key)
     batches, genes = test.entry["batches"], test.entry["genes"].head(n_genes)
-    shown = batches.iloc[np.sort(np.argsort(batches["pvalue"].to_numpy(), kind="stable")[:_MOST_BATCHES])]
+    shown = batches.iloc[np.sort(np.argsort(batches["pvalue"].to_numpy(), kind="stable")[:_MAX_BATCHES])]
     drawn = canvas.panels(ax, 3, (11, max(4.2, 1.8 + 0.17 * max(len(shown), len(genes)))))
-    names = [f"{canvas.text_of(name, 18)} (n = {size:,})" for name, size in shown["n_samples"].items()]
+    names = [f"{canvas.short_label(name, 18)} (n = {size:,})" for name, size in shown["n_samples"].items()]
     for panel, draw in zip(drawn, (_draw_flags, _draw_variance), strict=False):
         draw(panel, test, shown)
         panel.set_yticks(range(len(shown)), names, fontsize=8, **canvas.LITERAL)
         panel.set_ylim(len(shown) - 0.5, -0.5)
     part = f", {len(shown)} of {len(batches):,}" if len(shown) < len(batches) else ""
-    drawn[0].set_ylabel(canvas.text_of(test.entry["params"]["batch_key"], 40) + part, **canvas.LITERAL)
+    drawn[0].set_ylabel(canvas.short_label(test.entry["params"]["batch_key"], 40) + part, **canvas.LITERAL)
     if len(drawn) > 2:
         _draw_genes(drawn[2], genes)
     for panel in drawn:
-        canvas.plain(panel)
+        canvas.remove_grid_and_spines(panel)
     if ax is None:
-        drawn[0].figure.suptitle(test.verdict(canvas.text_of), fontsize=12, **canvas.LITERAL)
+        drawn[0].figure.suptitle(test.summary_sentence(canvas.short_label), fontsize=12, **canvas.LITERAL)
     return canvas.finish(ax if ax is not None else drawn, show)

@@ -49,7 +49,7 @@ def finish(drawn: Any, show: bool | None) -> Any:
     return None
 
 
-def text_of(label: object, longest: int = 24) -> str:
+def short_label(label: object, longest: int = 24) -> str:
     """A label on one line. A long one loses its middle, as names tend to differ at their ends."""
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = "".join(character if character.isprintable() else " " for character in text)
@@ -68,11 +68,11 @@ def label_items(axis: Any, labels: Sequence[object], points: float, **style: Any
     step = 1 if each >= SMALLEST_FONT else int(np.ceil(1.6 * LARGEST_FONT / each))
     places = range(0, len(labels), step)
     size = min(each, LARGEST_FONT) if step == 1 else LARGEST_FONT - 1
-    axis.set_ticks(places, [text_of(labels[place]) for place in places], fontsize=size, **LITERAL, **style)
+    axis.set_ticks(places, [short_label(labels[place]) for place in places], fontsize=size, **LITERAL, **style)
     axis.set_tick_params(length=2, pad=2)
 
 
-def spaced(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndarray:
+def thin_labels(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndarray:
     """The positions in ``places`` to label, most important first, so that no two are within ``gap``."""
     chosen: list[int] = []
     for candidate in np.argsort(-priority, kind="stable"):
@@ -93,7 +93,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: A
     return drawn
 
 
-def plain(ax: Axes) -> None:
+def remove_grid_and_spines(ax: Axes) -> None:
     """Take off the grid that scanpy's style adds, and the two spines that say nothing."""
     ax.grid(False)
     ax.spines[["top", "right"]].set_visible(False)

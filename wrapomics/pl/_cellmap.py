@@ -8,11 +8,11 @@ import numpy as np
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._runtime.notices import counted
+from .._runtime.messages import counted
 from ..core._cells.results import DDCResult
 from . import _canvas as canvas
 from . import _colours as colours
-from ._source import Groups, Source
+from ._source import FitView, Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 _RULED_FROM = 9  # points a cell, from which lines between cells help more than they hide
 
 
-def _draw_legend(ax: Axes, source: Source, columns: np.ndarray, width: float) -> None:
+def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    far = f"{colours.DEEPEST * source.cutoff:.0f}"
+    far = f"{colours.DEEPEST * view.cutoff:.0f}"
     swatches = {
         f"far lower (residual ≤ −{far})": colours.MUCH_LOWER,
         "lower": colours.LOWER,
@@ -32,7 +32,7 @@ def _draw_legend(ax: Axes, source: Source, columns: np.ndarray, width: float) ->
         "higher": colours.HIGHER,
         f"far higher (≥ {far})": colours.MUCH_HIGHER,
         "missing": colours.MISSING,
-        **({} if source.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
+        **({} if view.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
     }
     handles: list[Any] = [
         Patch(facecolor="#" + bytes(rgb).hex(), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
@@ -53,7 +53,7 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
     size = float(np.clip(1.2 * height / n, 4.5, 6))
     edge = offset_copy(ax.get_yaxis_transform(), ax.figure, x=2 + size / 2, units="points")  # type: ignore[arg-type]
     blocks = min(n, int(height / size * 2))
-    share = colours.averager(groups.order, blocks) @ flagged.astype(float)
+    share = colours.block_average_matrix(groups.order, blocks) @ flagged.astype(float)
     marked = np.flatnonzero(share)
     if len(marked):
         style: dict[str, Any] = {"marker": "<", "color": canvas.INK, "linewidths": 0, "clip_on": False}
@@ -68,16 +68,16 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
             ax.hlines(
                 groups.edges[1:-1] - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color=canvas.INK, linewidth=0.9
             )
-        shown = canvas.spaced(middles, sizes, canvas.LARGEST_FONT * canvas.LINE * n / height)
+        shown = canvas.thin_labels(middles, sizes, canvas.LARGEST_FONT * canvas.LINE * n / height)
         side = ax.secondary_yaxis("right")
         side.set_yticks(
             middles[shown],
-            [canvas.text_of(groups.names[at]) for at in shown],
+            [canvas.short_label(groups.names[at]) for at in shown],
             fontsize=canvas.LARGEST_FONT,
             **canvas.LITERAL,
         )
         side.tick_params(length=0, pad=12)
-        side.set_ylabel(canvas.text_of(groups.title, 40), **canvas.LITERAL)
+        side.set_ylabel(canvas.short_label(groups.title, 40), **canvas.LITERAL)
 
 
 def _block_note(items: int, blocks: int) -> str:
@@ -121,8 +121,8 @@ def cellmap(
     >>> wo.tl.fastddc(adata)
     >>> ax = wo.pl.cellmap(adata, n_vars=30, show=False)
     """
-    source = Source.of(adata, key)
-    columns, groups = source.choose_variables(var_names, n_vars), source.groups(groupby)
+    view = FitView.of(adata, key)
+    columns, groups = view.choose_variables(var_names, n_vars), view.groups(groupby)
     n, d = len(groups.order), len(columns)
     own = ax is None
     ax = canvas.axes(ax, (float(np.clip(3 + 0.25 * d, 6.5, 12)), float(np.clip(2 + 0.2 * n, 3.5, 8.5))))
@@ -133,20 +133,20 @@ def cellmap(
     pixels = ax.figure.dpi / 72 * (0.8 if own else 1)
     shape = (min(n, max(int(height * pixels), 1)), min(d, max(int(width * pixels), 1)))
 
-    image = colours.image_of(source, groups.order, columns, shape)
+    image = colours.image_of(view, groups.order, columns, shape)
     ax.imshow(image, aspect="auto", interpolation="nearest", extent=(-0.5, d - 0.5, n - 0.5, -0.5))
     ax.set_autoscale_on(False)
     ax.grid(False)
     if min(width / d, height / n) >= _RULED_FROM:
         ax.hlines(np.arange(1, n) - 0.5, -0.5, d - 0.5, color="#00000018", linewidth=0.5)
         ax.vlines(np.arange(1, d) - 0.5, -0.5, n - 0.5, color="#00000018", linewidth=0.5)
-    canvas.label_items(ax.xaxis, source.variables[columns], width, rotation=90)
-    canvas.label_items(ax.yaxis, source.samples[groups.order], height)
+    canvas.label_items(ax.xaxis, view.variables[columns], width, rotation=90)
+    canvas.label_items(ax.yaxis, view.samples[groups.order], height)
     selection = (
-        f" with the most flags, of {len(source.variables):,}" if var_names is None and d < len(source.variables) else ""
+        f" with the most flags, of {len(view.variables):,}" if var_names is None and d < len(view.variables) else ""
     )
     ax.set_xlabel(counted(d, "variable") + selection + _block_note(d, shape[1]))
-    ax.set_ylabel(f"{counted(n, 'sample')}, {int(source.outliers.sum()):,} flagged{_block_note(n, shape[0])}")
-    _mark_rows(ax, source.outliers, groups, height)
-    _draw_legend(ax, source, columns, width)
+    ax.set_ylabel(f"{counted(n, 'sample')}, {int(view.outliers.sum()):,} flagged{_block_note(n, shape[0])}")
+    _mark_rows(ax, view.outliers, groups, height)
+    _draw_legend(ax, view, columns, width)
     return canvas.finish(ax, show)  # type: ignore[no-any-return]

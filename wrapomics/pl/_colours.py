@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._matrix import Matrix
-from ._source import Source
+from ._source import FitView
 
 FINE, MISSING, SET_ASIDE = (255, 240, 130), (255, 255, 255), (205, 205, 205)
 HIGHER, MUCH_HIGHER = (250, 125, 80), (165, 0, 25)
@@ -28,7 +28,7 @@ def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray,
     return rgb
 
 
-def averager(order: np.ndarray, blocks: int) -> sparse.csc_array:
+def block_average_matrix(order: np.ndarray, blocks: int) -> sparse.csc_array:
     """The matrix that averages items, laid out in this ``order``, in so many blocks."""
     block = np.arange(len(order)) * blocks // len(order)
     return sparse.csc_array((1 / np.bincount(block)[block], (block, order)), shape=(blocks, len(order)))
@@ -48,10 +48,10 @@ def _part_image(
     return np.stack([down[:, span] @ rgb[..., channel] @ across.T for channel in range(3)], axis=-1)
 
 
-def image_of(source: Source, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def image_of(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The cellmap as an image of this ``shape``, from 0 to 1. Only the shown variables are read."""
     ascending, order = np.unique(columns, return_inverse=True)
-    down, across = averager(rows, shape[0]), averager(order, shape[1])
-    draw = partial(_part_image, down=down, across=across, analysed=source.analysed[ascending], cutoff=source.cutoff)
-    total = source.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[source.flags.columns(ascending)])
+    down, across = block_average_matrix(rows, shape[0]), block_average_matrix(order, shape[1])
+    draw = partial(_part_image, down=down, across=across, analysed=view.analysed[ascending], cutoff=view.cutoff)
+    total = view.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[view.flags.columns(ascending)])
     return np.clip(total / 255, 0, 1)

@@ -13,9 +13,9 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
 from ..core._correlation import api as _corr
-from ..core._correlation.precision import Ellipsoid, distance_cutoff
-from ..core._scaling.standardize import FIT_ROWS, Scaling, unfitted
-from ..core._scaling.status import Status, preset
+from ..core._correlation.precision import PrecisionFit, distance_cutoff
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions, identity_standardizer
+from ..core._scaling.status import Status, initial_status
 from ..core._scaling.transformed import moments
 from ..transforms import Pearson, Transform
 from . import _canvas as canvas
@@ -39,7 +39,7 @@ def _variable(data: Any, matrix: Matrix, names: pd.Index, name: Any) -> np.ndarr
     if isinstance(data, AnnData) and name not in names and name in data.obs.columns:
         return as_matrix(column(data, "obs", name)).dense()[:, 0]
     places = positions_of(names, [name], "x or y")
-    if len(places) > 1 or preset(matrix.labels, len(names))[places[0]] != Status.ok:
+    if len(places) > 1 or initial_status(matrix.labels, len(names))[places[0]] != Status.ok:
         raise ValueError(f"x and y must each name one numeric variable, and {name!r} does not.")
     return _block(matrix, places)[:, 0]
 
@@ -85,10 +85,10 @@ def scatter(
     points = np.column_stack([_variable(data, matrix, names, name) for name in (x, y)]).astype(np.float64)
     points = points[(np.isfinite(points) & ((points != 0) | (zeros != "missing"))).all(axis=1)]
     pair, radius = as_matrix(pd.DataFrame(points, columns=[x, y])), distance_cutoff(2, quantile)
-    robust = Scaling.of(transform, b, c, scale, zeros, FIT_ROWS, 0)
+    robust = StandardizeOptions.of(transform, b, c, scale, zeros, FIT_ROWS, 0)
     fits = [
-        Ellipsoid.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
-        for scaling in (Scaling(Pearson()), robust)
+        PrecisionFit.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
+        for scaling in (StandardizeOptions(Pearson()), robust)
     ]
     outside = fits[1].distances(pair) > radius
 
@@ -114,9 +114,9 @@ def scatter(
         )
     labels.append(f"outside the {kind} {100 * quantile:g}% ellipse ({int(outside.sum()):,})")
     canvas.legend(ax, [*handles, dots], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
-    ax.set_xlabel(canvas.text_of(x, 60), **canvas.LITERAL)
-    ax.set_ylabel(canvas.text_of(y, 60), **canvas.LITERAL)
-    canvas.plain(ax)
+    ax.set_xlabel(canvas.short_label(x, 60), **canvas.LITERAL)
+    ax.set_ylabel(canvas.short_label(y, 60), **canvas.LITERAL)
+    canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)  # type: ignore[no-any-return]
 
 
@@ -136,10 +136,12 @@ def _clustered(r: np.ndarray) -> np.ndarray:
 
 
 def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
-    numeric = np.flatnonzero(preset(matrix.labels, matrix.shape[1]) == Status.ok)
+    numeric = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     if len(numeric) <= count:
         return numeric
-    spread = moments(matrix, unfitted(matrix, Scaling(Pearson())).cell_map(keep_missing=True)).spread
+    spread = moments(
+        matrix, identity_standardizer(matrix, StandardizeOptions(Pearson())).elementwise_map(keep_missing=True)
+    ).rms
     return np.sort(numeric[np.argsort(-spread[numeric], kind="stable")[:count]])
 
 

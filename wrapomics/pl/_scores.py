@@ -8,29 +8,33 @@ import numpy as np
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._runtime.notices import counted
+from .._runtime.messages import counted
 from ..core._cells.results import DDCResult
 from . import _canvas as canvas
-from ._source import Source
+from ._source import FitView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMED = 6
+_MAX_NAMED = 6
 
 
 def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray, size: tuple[float, float]) -> None:
     """Name a few of the highest flagged samples, where the names do not collide."""
     n, (low, high) = len(scores), ax.get_ylim()
     taken: list[tuple[float, float]] = []
-    for at in np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MOST_NAMED]:
+    for at in np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED]:
         x, y = at / n * size[0], (scores[at] - low) / (high - low) * size[1]
         if all(abs(x - other_x) > 150 or abs(y - other_y) > 10 for other_x, other_y in taken):
             taken.append((x, y))
             side = -1 if at > 0.8 * n else 1
             style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "va": "bottom", **canvas.LITERAL}
             ax.annotate(
-                canvas.text_of(names[at]), (at, scores[at]), (4 * side, 2), ha="left" if side > 0 else "right", **style
+                canvas.short_label(names[at]),
+                (at, scores[at]),
+                (4 * side, 2),
+                ha="left" if side > 0 else "right",
+                **style,
             )
 
 
@@ -55,9 +59,9 @@ def outlier_scores(
         The ``key_added`` of the fit.
     {options}
     """
-    source = Source.of(adata, key)
-    groups = source.groups(groupby)
-    scores, flagged, names = source.scores[groups.order], source.outliers[groups.order], source.samples[groups.order]
+    view = FitView.of(adata, key)
+    groups = view.groups(groupby)
+    scores, flagged, names = view.scores[groups.order], view.outliers[groups.order], view.samples[groups.order]
     n = len(scores)
     ax = canvas.axes(ax, (8, 4))
     width, height = canvas.size_in_points(ax)
@@ -68,31 +72,31 @@ def outlier_scores(
         )
         for which, colour in ((~flagged, canvas.GREY), (flagged, canvas.RED))
     ]
-    line = ax.axhline(source.row_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    line = ax.axhline(view.row_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
     ax.margins(x=0.02, y=0.1)
     if groups.names:
         sizes = np.diff(groups.edges)
         for start, stop in zip(groups.edges[1:-1:2], groups.edges[2::2], strict=True) if len(sizes) < width / 4 else ():
             ax.axvspan(start - 0.5, stop - 0.5, color="#f0f0f0", linewidth=0, zorder=0)
-        middles, texts = groups.edges[:-1] + sizes / 2 - 0.5, [canvas.text_of(name) for name in groups.names]
-        level = len(canvas.spaced(middles, sizes, 6.5 * max(map(len, texts)) * n / width)) == len(sizes)
-        shown = canvas.spaced(middles, sizes, 0 if level else 11 * n / width)
+        middles, texts = groups.edges[:-1] + sizes / 2 - 0.5, [canvas.short_label(name) for name in groups.names]
+        level = len(canvas.thin_labels(middles, sizes, 6.5 * max(map(len, texts)) * n / width)) == len(sizes)
+        shown = canvas.thin_labels(middles, sizes, 0 if level else 11 * n / width)
         ax.set_xticks(
             middles[shown], [texts[at] for at in shown], rotation=0 if level else 90, fontsize=9, **canvas.LITERAL
         )
     else:
         canvas.label_items(ax.xaxis, names, width, rotation=90)
     _name_highest(ax, names, scores, flagged, (width, height))
-    by = f", by {canvas.text_of(groups.title, 40)}" if groups.title else ""
+    by = f", by {canvas.short_label(groups.title, 40)}" if groups.title else ""
     ax.set_xlabel(counted(n, "sample") + by, **canvas.LITERAL)
     ax.set_ylabel("outlier score")
     labels = [
         f"not flagged ({int((~flagged).sum()):,})",
         f"flagged ({int(flagged.sum()):,})",
-        f"cutoff {source.row_cutoff:.2f}",
+        f"cutoff {view.row_cutoff:.2f}",
     ]
     canvas.legend(
         ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5
     )
-    canvas.plain(ax)
+    canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)  # type: ignore[no-any-return]

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
-from .._runtime.notices import counted, listed
+from .._runtime.messages import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
 from .._slots.ddc import StoredFit
 from .._slots.reading import column
@@ -44,7 +44,7 @@ class Groups(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class FitView:
     """Small arrays are loaded. Matrices stay where they are."""
 
     residuals: Matrix
@@ -60,7 +60,7 @@ class Source:
     adata: AnnData | None = None
 
     @classmethod
-    def of(cls, data: AnnData | DDCResult, key: str) -> Source:
+    def of(cls, data: AnnData | DDCResult, key: str) -> FitView:
         """Read a stored or a returned fit."""
         if isinstance(data, DDCResult):
             residuals, flags = as_matrix(data.residuals), as_matrix(data.flags)

@@ -44,15 +44,15 @@ def transforms(
     given = _BY_NAME if transforms is None else [transforms] if isinstance(transforms, str | Transform) else transforms
     chosen = [_resolve(each) for each in given]
     panels = canvas.panels(ax, 2, (10, 4.4))
-    reach = max([5.0, *(1.2 * corner for each in chosen for corner in each._corners)])
-    z = np.linspace(-reach, reach, 1000)
+    z_max = max([5.0, *(1.2 * corner for each in chosen for corner in each._corners)])
+    z = np.linspace(-z_max, z_max, 1000)
     for transform, colour, style in zip(
         chosen, cycle(canvas.PALETTE), cycle(["-", "-", "-.", "-", "-", "--", "--", ":"]), strict=False
     ):
-        for panel, gain in zip(panels, (1, 1 / constants(transform)[1]), strict=False):
+        for panel, multiplier in zip(panels, (1, 1 / constants(transform)[1]), strict=False):
             panel.plot(
                 z,
-                gain * transform.psi(z),
+                multiplier * transform.psi(z),
                 style,
                 color=colour,
                 linewidth=2.4 if transform.name == "wrap" else 1.4,
@@ -62,11 +62,11 @@ def transforms(
         panel.set(
             xlabel="z, in robust deviations from the centre",
             ylabel=label,
-            xlim=(-reach, reach),
-            ylim=(-0.6 * reach, 0.6 * reach),
+            xlim=(-z_max, z_max),
+            ylim=(-0.6 * z_max, 0.6 * z_max),
         )
         panel.axhline(0, color="#dddddd", linewidth=0.8, zorder=0)
-        canvas.plain(panel)
+        canvas.remove_grid_and_spines(panel)
     canvas.legend(
         panels[0],
         *panels[0].get_legend_handles_labels(),

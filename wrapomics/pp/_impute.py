@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._docs import shared_options
 from .._runtime.parallel import running
 from .._slots.cells import imputed
-from .._slots.writing import record, require_key, require_writable, write_matrix
+from .._slots.writing import check_key, check_writable, record, write_matrix
 from ..tl._reuse import new_fit, stored_fit
 
 
@@ -54,10 +54,10 @@ def impute(
     >>> bool(np.isnan(adata.X).any()), bool(np.isnan(adata.layers["imputed"]).any())
     (True, False)
     """
-    name = "imputed" if key_added is None else require_key(key_added)
+    name = "imputed" if key_added is None else check_key(key_added)
     fit = stored_fit(adata, key, layer, options)
     target = key_added or (fit.params.get("layer") if fit else layer)
-    require_writable(adata, copy, target)
+    check_writable(adata, copy, target)
     with running(n_jobs, progress):
         fit = fit or new_fit(adata, key, layer, options)
         values = imputed(fit)

@@ -11,10 +11,10 @@ from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
-from .._slots.writing import record, require_key, require_writable, source_params, status_column, write_matrix
-from ..core._scaling.standardize import FIT_ROWS, Scaling
-from ..core._scaling.status import report
-from ..core._scaling.transformed import fit_scores
+from .._slots.writing import check_key, check_writable, record, source_params, status_column, write_matrix
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..core._scaling.status import warn_once
+from ..core._scaling.transformed import fit_transform
 from ..transforms import Transform
 
 
@@ -62,14 +62,17 @@ def wrap(
     >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
     (True, True)
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
-    key, target = ("wrapped", layer) if key_added is None else (require_key(key_added), key_added)
-    require_writable(adata, copy, target)
+    scaling, matrix = (
+        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
+        read_matrix(adata, layer, mask_var),
+    )
+    key, target = ("wrapped", layer) if key_added is None else (check_key(key_added), key_added)
+    check_writable(adata, copy, target)
     with running(n_jobs, progress):
-        scores = fit_scores(matrix, scaling)
-        values = matrix.restored(scores.values(keep_missing=keep_missing))
-    fit = scores.fit
-    report(fit.notes(matrix.labels))
+        transformed = fit_transform(matrix, scaling)
+        values = matrix.as_input_type(transformed.values(keep_missing=keep_missing))
+    fit = transformed.fit
+    warn_once(fit.notes(matrix.labels))
 
     earlier = adata.uns.get(key)
     matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
@@ -80,7 +83,7 @@ def wrap(
         "keep_missing": bool(keep_missing),
     }
     var = {
-        "loc": scores.loc,
+        "loc": transformed.loc,
         "scale": fit.scale,
         "status": status_column(fit.status),
         "changed": fit.changed,

@@ -12,16 +12,16 @@ from anndata import AnnData
 
 from .. import get, tl
 from .._matrix import Matrix, as_matrix
-from .._runtime.notices import counted
+from .._runtime.messages import counted
 from .._slots.ddc import LAYERS, StoredFit, ddc_slots
 from .._slots.reading import column, read_matrix
-from .._slots.wrapped import refuse_wrapped
+from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import record, write
-from ..core._batches.design import Design
+from ..core._batches.design import BatchDesign
 from ..core._cells.detecting import detect
-from ..core._cells.fitting import Options
+from ..core._cells.fitting import DDCOptions
 from ..core._scaling.prepare import prepare
-from ..core._scaling.standardize import require_shape
+from ..core._scaling.standardize import check_shape
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ def _some_variables(adata: AnnData, kept: np.ndarray, values: Any, layers: dict[
 def prepared(adata: AnnData, kind: str, layer: str | None) -> tuple[AnnData, list[str]]:
     """A new AnnData with the values to analyse, and what was done. It keeps the originals if they are in memory."""
     matrix, source = read_matrix(adata, layer), adata.uns["read"]["source"]
-    require_shape(matrix)
-    refuse_wrapped(adata, matrix, layer)
+    check_shape(matrix)
+    check_not_wrapped(adata, matrix, layer)
     marked, steps = np.zeros(adata.n_vars, bool), []
     if source == "MaxQuant":
         marked = adata.var["marked"].to_numpy()
@@ -64,25 +64,25 @@ def prepared(adata: AnnData, kind: str, layer: str | None) -> tuple[AnnData, lis
         )
         steps += [f"Left out {counted(int(marked.sum()), 'row')} of unassigned reads."] if marked.any() else []
     unmarked = np.flatnonzero(~marked)
-    require_shape(matrix := matrix.columns(unmarked))
-    found = prepare(matrix, kind, proteomics=source in {"MaxQuant", "DIA-NN"})
-    original = {"original": matrix.columns(found.kept).values} if matrix.in_memory and found.kind != "none" else {}
-    out = _some_variables(adata, unmarked[found.kept], found.values, original)
-    if found.depth is not None:
-        out.obs["prepare_depth"] = found.depth
-    out.uns["prepare"] = record({"method": "prepare", "kind": found.kind}, steps=steps + found.steps)
-    return out, steps + found.steps
+    check_shape(matrix := matrix.columns(unmarked))
+    result = prepare(matrix, kind, proteomics=source in {"MaxQuant", "DIA-NN"})
+    original = {"original": matrix.columns(result.kept).values} if matrix.in_memory and result.kind != "none" else {}
+    out = _some_variables(adata, unmarked[result.kept], result.values, original)
+    if result.depth is not None:
+        out.obs["prepare_depth"] = result.depth
+    out.uns["prepare"] = record({"method": "prepare", "kind": result.kind}, steps=steps + result.steps)
+    return out, steps + result.steps
 
 
 def analyse(
-    adata: AnnData, kind: str, layer: str | None, options: Options, batch: str | None, strata: str | None
+    adata: AnnData, kind: str, layer: str | None, options: DDCOptions, batch: str | None, strata: str | None
 ) -> Scan:
     """Prepare, flag, and with ``batch`` test."""
     if batch is not None:  # a wrong column is refused before the work
-        Design.of(column(adata, "obs", batch), None if strata is None else column(adata, "obs", strata))
+        BatchDesign.of(column(adata, "obs", batch), None if strata is None else column(adata, "obs", strata))
     adata, steps = prepared(adata, kind, layer)
-    found = detect(read_matrix(adata), options, [*LAYERS, "predicted"])
-    write(adata, False, **ddc_slots(found, "ddc", {}))
+    result = detect(read_matrix(adata), options, [*LAYERS, "predicted"])
+    write(adata, False, **ddc_slots(result, "ddc", {}))
     if batch is not None:
         tl.batch_effects(adata, batch, strata, rng=options.scaling.seed)
-    return Scan(adata, as_matrix(found.cells["predicted"]), steps)
+    return Scan(adata, as_matrix(result.cells["predicted"]), steps)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.notices import counted, listed
-from .._slots.batch import LEVEL, StoredTest
+from .._runtime.messages import counted, listed
+from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest
 from ._analysis import Scan
 
 _FEW_PERMUTATIONS = 8  # samples
@@ -19,41 +19,43 @@ def flagged_samples(scan: Scan) -> list[str]:
     return [str(name) for name in scan.adata.obs_names[order[scan.fit.obs("outlier")[order]]]]
 
 
-def batch_test(scan: Scan) -> StoredTest | None:
+def batch_test(scan: Scan) -> StoredBatchTest | None:
     """If there was one."""
-    return StoredTest.of(scan.adata, "batch_effects") if "batch_effects" in scan.adata.uns else None
+    return StoredBatchTest.of(scan.adata, "batch_effects") if "batch_effects" in scan.adata.uns else None
 
 
 def _on_cells(scan: Scan) -> str:
     params, judged = scan.fit.params, int(scan.fit.obs("n_observed").sum())
     flagged = len(scan.cells)
-    found = f"Flagged as higher or lower than predicted: {flagged:,} of {judged:,} values ({flagged / judged:.1%})."
+    text = f"Flagged as higher or lower than predicted: {flagged:,} of {judged:,} values ({flagged / judged:.1%})."
     if params.get("fdr"):
-        return f"{found} In roughly normal data, at most about {100 * params['fdr']:.3g}% of these flags are false."
+        return f"{text} In roughly normal data, at most about {100 * params['fdr']:.3g}% of these flags are false."
     chance = f"{100 * (1 - params['quantile']):.3g}%"
     if not params["calibrated"]:
-        return f"{found} Chance alone gives {chance} in a large study, and more with few samples."
-    sure = int((scan.cells["q"] <= LEVEL).sum())
-    return f"{found} Chance alone gives about {chance}. A false discovery rate of {LEVEL:.0%} leaves {sure:,}."
+        return f"{text} Chance alone gives {chance} in a large study, and more with few samples."
+    sure = int((scan.cells["q"] <= SIGNIFICANCE_LEVEL).sum())
+    return (
+        f"{text} Chance alone gives about {chance}. A false discovery rate of {SIGNIFICANCE_LEVEL:.0%} leaves {sure:,}."
+    )
 
 
-def _on_batches(test: StoredTest, n: int) -> list[str]:
+def _on_batches(test: StoredBatchTest, n: int) -> list[str]:
     entry, table = test.entry, test.entry["batches"]
-    found = [test.verdict()]
-    if entry["pvalue"] < LEVEL:
-        standing = table.index[table["pvalue_adjusted"] < LEVEL]
-        found[0] += (
+    text = [test.summary_sentence()]
+    if entry["pvalue"] < SIGNIFICANCE_LEVEL:
+        standing = table.index[table["pvalue_adjusted"] < SIGNIFICANCE_LEVEL]
+        text[0] += (
             f" Batches explain {entry['variance_share']:.1%} of the variance, where chance gives "
             f"{entry['variance_share_by_chance']:.1%}."
         )
-        found[0] += f" Standing out: {listed(standing)}." if len(standing) and len(table) > 2 else ""
+        text[0] += f" Standing out: {listed(standing)}." if len(standing) and len(table) > 2 else ""
         if "strata_key" not in entry["params"]:
-            found.append("No biological groups were named with --strata, so this difference may also be biology.")
+            text.append("No biological groups were named with --strata, so this difference may also be biology.")
     elif entry["separable"] and n <= _FEW_PERMUTATIONS:
-        found[0] += f" With {n} samples, the test can hardly find one."
+        text[0] += f" With {n} samples, the test can hardly find one."
     if entry["separable"] and not table["separable"].all():
-        found.append(f"Batch {listed(table.index[~table['separable']])} cannot be separated from biology.")
-    return found
+        text.append(f"Batch {listed(table.index[~table['separable']])} cannot be separated from biology.")
+    return text
 
 
 def sentences(scan: Scan) -> list[str]:
@@ -63,10 +65,10 @@ def sentences(scan: Scan) -> list[str]:
     if names:
         verb = "deviates" if len(names) == 1 else "deviate"
         samples = f"{len(names):,} of {n:,} samples {verb} as a whole: {listed(names, 8)}."
-    found = [*(_on_batches(test, n) if test else []), samples, _on_cells(scan)]
+    text = [*(_on_batches(test, n) if test else []), samples, _on_cells(scan)]
     if aside := int((scan.fit.var("status") != "ok").sum()):
-        found.append(f"{aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged.")
-    return found
+        text.append(f"{aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged.")
+    return text
 
 
 def numbers(scan: Scan) -> dict[str, Any]:

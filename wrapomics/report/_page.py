@@ -16,18 +16,18 @@ import pandas as pd
 from .. import pl
 from .._matrix import Matrix
 from .._version import __version__
-from ..core._scaling.status import REASONS
+from ..core._scaling.status import STATUS_REASONS
 from ..pl import _colours as colours
-from ..pl._source import Source
+from ..pl._source import FitView
 from ._analysis import Scan
 from ._findings import batch_test, sentences
 
-_MOST_SAMPLES, _MOST_VARIABLES, _MOST_CELLS = 10_000, 100, 400_000
+_MAX_SAMPLES, _MAX_VARIABLES, _MAX_CELLS = 10_000, 100, 400_000
 _TABLE_ROWS = 25
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
 
-def _packed(values: np.ndarray) -> str:
+def _base64_float32(values: np.ndarray) -> str:
     with np.errstate(over="ignore"):
         return base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()
 
@@ -38,32 +38,33 @@ def _cells_of(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
 
 def _plot_data(scan: Scan, batch: str | None) -> dict[str, Any]:
     """Of too many samples, the flagged ones and an even choice of the rest."""
-    source, n = Source.of(scan.adata, "ddc"), scan.adata.n_obs
-    groups = source.groups(batch)
-    priority = np.random.default_rng(0).random(n) - source.outliers * (2 * source.outliers.sum() < _MOST_SAMPLES)
-    rows = np.sort(np.argsort(priority)[:_MOST_SAMPLES])
+    view, n = FitView.of(scan.adata, "ddc"), scan.adata.n_obs
+    groups = view.groups(batch)
+    priority = np.random.default_rng(0).random(n) - view.outliers * (2 * view.outliers.sum() < _MAX_SAMPLES)
+    rows = np.sort(np.argsort(priority)[:_MAX_SAMPLES])
     order = groups.order[np.isin(groups.order, rows)]
-    columns = source.choose_variables(None, min(_MOST_VARIABLES, _MOST_CELLS // len(rows)))
+    columns = view.choose_variables(None, min(_MAX_VARIABLES, _MAX_CELLS // len(rows)))
     ascending = np.sort(columns)
-    first, *others = (
-        each.rows(rows).columns(ascending) for each in (scan.fit.data(), scan.predicted, source.residuals)
-    )
+    first, *others = (each.rows(rows).columns(ascending) for each in (scan.fit.data(), scan.predicted, view.residuals))
     cells = np.concatenate(list(first.by_rows(_cells_of, beside=others)), axis=1)
     cells = cells[:, np.searchsorted(rows, order)][:, :, np.searchsorted(ascending, columns)]
     group_of = np.searchsorted(groups.edges, np.argsort(groups.order)[order], side="right") - 1
     palette = (colours.MUCH_LOWER, colours.LOWER, colours.FINE, colours.HIGHER, colours.MUCH_HIGHER)
     return {
-        "samples": [str(name) for name in source.samples[order]],
-        "variables": [str(name) for name in source.variables[columns]],
+        "samples": [str(name) for name in view.samples[order]],
+        "variables": [str(name) for name in view.variables[columns]],
         "groups": [str(name) for name in groups.names],
         "group": group_of.tolist() if groups.names else [],
-        "flagged": source.outliers[order].astype(int).tolist(),
-        "scores": _packed(source.scores[order]),
-        "cutoff": source.cutoff,
-        "rowCutoff": source.row_cutoff,
+        "flagged": view.outliers[order].astype(int).tolist(),
+        "scores": _base64_float32(view.scores[order]),
+        "cutoff": view.cutoff,
+        "rowCutoff": view.row_cutoff,
         "deepest": colours.DEEPEST,
         "colours": ["#" + bytes(rgb).hex() for rgb in palette],
-        **{name: _packed(values) for name, values in zip(("value", "predicted", "residual"), cells, strict=True)},
+        **{
+            name: _base64_float32(values)
+            for name, values in zip(("value", "predicted", "residual"), cells, strict=True)
+        },
     }
 
 
@@ -107,9 +108,9 @@ def _tables(scan: Scan) -> dict[str, Any]:
     )
     status = fit.var("status")
     aside = [
-        (int(found.sum()), reason, ", ".join(map(str, adata.var_names[found][:5])))
-        for code, reason in REASONS.items()
-        if (found := status == code.name).any()
+        (int(has_status.sum()), reason, ", ".join(map(str, adata.var_names[has_status][:5])))
+        for code, reason in STATUS_REASONS.items()
+        if (has_status := status == code.name).any()
     ]
     of_sample = {"name": ("Sample", ""), "ddc_score": ("Score", ".2f"), "ddc_pvalue": ("p", ".2g")}
     of_cell = {"sample": ("Sample", ""), "variable": ("Gene", ""), "value": ("Value", ".4g")}

@@ -37,7 +37,7 @@ def _outlier_share(transform: Transform, eps: float) -> float:
         edge = -float(ndtri(eps / 2))
         z, weights = quadrature([*transform._corners, edge])
         return float(np.sum((weights * transform.psi(z) ** 2)[abs(z) > edge])) / A
-    return eps / (eps + (1 - eps) * A / transform._bound**2)
+    return eps / (eps + (1 - eps) * A / transform._supremum**2)
 
 
 def _clean_correlation(transform: Transform, eps: float, rho: float) -> float:

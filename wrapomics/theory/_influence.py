@@ -53,12 +53,12 @@ def gross_error_sensitivity(
 ) -> float:
     """The largest influence that one point can have at ρ = 0."""
     chosen = _resolve(transform, b, c)
-    return (chosen._bound / constants(chosen)[1]) ** 2
+    return (chosen._supremum / constants(chosen)[1]) ** 2
 
 
 def rejection_point(*, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> float:
     """The distance from which a value has no influence at all; infinite if there is none."""
-    return _resolve(transform, b, c)._shape[2]
+    return _resolve(transform, b, c)._psi_params[2]
 
 
 def change_of_variance(

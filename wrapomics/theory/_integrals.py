@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.normal import REACH, piecewise, quadrature
+from .._runtime.normal import Z_LIMIT, piecewise, quadrature
 from ..transforms import Transform
 
 
@@ -31,8 +31,8 @@ def product_moment(psi: Callable[[np.ndarray], Any], corners: Sequence[float], r
     steep = abs(np.add.outer(kinks, s * np.array([-6, -2, 0, 2, 6]))).ravel() / max(abs(rho), 1e-9)
     x, outer = quadrature([*corners, *steep])
     x, outer = x[x > 0, None], 2 * outer[x > 0]  # the integrand is even
-    grid = np.broadcast_to(np.arange(-REACH, REACH + 1, 1.5), (len(x), 13))
-    w, inner = piecewise(np.sort(np.hstack([grid, np.clip((kinks - rho * x) / s, -REACH, REACH)]), axis=1))
+    grid = np.broadcast_to(np.arange(-Z_LIMIT, Z_LIMIT + 1, 1.5), (len(x), 13))
+    w, inner = piecewise(np.sort(np.hstack([grid, np.clip((kinks - rho * x) / s, -Z_LIMIT, Z_LIMIT)]), axis=1))
     terms = outer[:, None] * inner * psi(x) * psi(rho * x + s * w)
     return float(terms.sum()), float((terms * (rho * (1 - w**2) / s**2 + x * w / s)).sum())
 

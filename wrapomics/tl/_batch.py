@@ -16,21 +16,21 @@ from .._runtime.parallel import running
 from .._slots.cells import is_current
 from .._slots.ddc import StoredFit
 from .._slots.reading import column, read_matrix
-from .._slots.wrapped import refuse_wrapped
-from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._batches.design import Design
+from .._slots.wrapped import check_not_wrapped
+from .._slots.writing import check_copyable, check_key, record, source_params, write
+from ..core._batches.design import BatchDesign
 from ..core._batches.testing import BatchEffects, compare_batches
 from ..core._cells.detecting import detect_quietly
-from ..core._cells.fitting import NoUsableVariableError, Options
-from ..core._scaling.standardize import FIT_ROWS, Scaling
-from ..core._scaling.status import report
-from ..core._scaling.transformed import fit_scores
+from ..core._cells.fitting import DDCOptions, NoUsableVariableError
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..core._scaling.status import warn_once
+from ..core._scaling.transformed import fit_transform
 from ._reuse import stored_fit
 
 _LISTED_GENES = 100
 
 
-def _flagged_shares(matrix: Matrix, scaling: Scaling, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
+def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
     """From the stored fit if it still describes the values, and else from a new one."""
     notes = []
     if fit is not None and is_current(fit):
@@ -39,25 +39,27 @@ def _flagged_shares(matrix: Matrix, scaling: Scaling, fit: StoredFit | None) -> 
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
-            found = detect_quietly(matrix, Options.fast(scaling), ())[0]
+            detection = detect_quietly(matrix, DDCOptions.fast(scaling), ())[0]
         except NoUsableVariableError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
-        flagged, observed = found.row_flagged, found.row_observed
+        flagged, observed = detection.row_flagged, detection.row_observed
     return flagged / np.where(observed > 0, observed, np.nan), notes
 
 
-def _slots(found: BatchEffects, design: Design, genes: pd.Index, key: str, params: dict[str, Any]) -> dict[str, Any]:
+def _slots(
+    result: BatchEffects, design: BatchDesign, genes: pd.Index, key: str, params: dict[str, Any]
+) -> dict[str, Any]:
     # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
-    names, effects = pd.Index([str(name) for name in design.names], dtype=object), found.variables
+    names, effects = pd.Index([str(name) for name in design.names], dtype=object), result.variables
     top = np.argsort(-effects.share, kind="stable")[: min(_LISTED_GENES, int((effects.batch >= 0).sum()))]
     var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
     table = {"variable": pd.Categorical(genes[top].tolist())} | {name: values[top] for name, values in var.items()}
     table["direction"] = pd.Categorical.from_codes((effects.shift[top] > 0).astype(int), ["lower", "higher"])
-    tables = {"batches": found.batches.set_axis(names), "genes": pd.DataFrame(table)}
+    tables = {"batches": result.batches.set_axis(names), "genes": pd.DataFrame(table)}
     return {
         "var": {f"{key}_{name}": values for name, values in var.items()},
         "varm": {f"{key}_shifts": effects.shifts},
-        "uns": {key: record(params, **found.summary, **tables)},
+        "uns": {key: record(params, **result.summary, **tables)},
     }
 
 
@@ -119,23 +121,25 @@ def batch_effects(
     >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
     ['new', 'higher']
     """
-    trials, seed, name = whole_number("n_permutations", n_permutations, 1), as_seed(rng), require_key(key_added)
+    trials, seed, name = whole_number("n_permutations", n_permutations, 1), as_seed(rng), check_key(key_added)
     fit = stored_fit(adata, key, layer, {} if mask_var is None else {"mask_var": mask_var})
     stored: dict[str, Any] = fit.params if fit else {"fit_rows": FIT_ROWS, "layer": layer}
     layer = stored.get("layer")
     matrix = read_matrix(adata, layer, mask_var)
     if fit is not None:
         matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
-    scaling = Scaling.of("wrap", None, None, "mcd", stored.get("zeros", "auto"), stored.get("fit_rows"), seed)
+    scaling = StandardizeOptions.of(
+        "wrap", None, None, "mcd", stored.get("zeros", "auto"), stored.get("fit_rows"), seed
+    )
     strata = None if strata_key is None else column(adata, "obs", strata_key)
-    design = Design.of(column(adata, "obs", batch_key), strata)
-    require_copyable(adata, copy)
+    design = BatchDesign.of(column(adata, "obs", batch_key), strata)
+    check_copyable(adata, copy)
     with running(n_jobs, progress):
-        refuse_wrapped(adata, matrix, layer)
+        check_not_wrapped(adata, matrix, layer)
         shares, notes = _flagged_shares(matrix, scaling, fit)
-        found = compare_batches(fit_scores(matrix, scaling), shares, design, trials, seed)
-    report(design.notes() + notes)
+        result = compare_batches(fit_transform(matrix, scaling), shares, design, trials, seed)
+    warn_once(design.notes() + notes)
     params = {"method": "batch_effects", "batch_key": batch_key, "strata_key": strata_key, "n_permutations": trials}
     params |= {"rng": seed} | source_params(layer, mask_var)
-    slots = _slots(found, design, adata.var_names, name, params)
+    slots = _slots(result, design, adata.var_names, name, params)
     return write(adata, copy, **slots, obs={f"{name}_flagged_share": shares})

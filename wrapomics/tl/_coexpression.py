@@ -10,10 +10,10 @@ from .._docs import shared_options
 from .._runtime.checks import Seed, between
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
-from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._cells.graph import Links
-from ..core._neighbors.api import strongest
-from ..core._scaling.standardize import FIT_ROWS, Scaling
+from .._slots.writing import check_copyable, check_key, record, source_params, write
+from ..core._cells.graph import NeighborGraph
+from ..core._neighbors.api import fit_and_search
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
 from ..transforms import Transform
 
 
@@ -58,12 +58,15 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
-    key, floor = require_key(key_added), between("min_corr", min_corr, 0, 1, ends=True)
-    require_copyable(adata, copy)
+    scaling, matrix = (
+        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
+        read_matrix(adata, layer, mask_var),
+    )
+    key, min_corr = check_key(key_added), between("min_corr", min_corr, 0, 1, ends=True)
+    check_copyable(adata, copy)
     with running(n_jobs, progress):
-        found = strongest(matrix, scaling, k, floor, search)
-    links = Links.of(found, matrix.dtype)
-    params = {"method": "coexpression", "k": int(k), "min_corr": floor, "search": search}
-    entry = record(params | scaling.params() | source_params(layer, mask_var), search=found.search, recall=found.recall)
-    return write(adata, copy, varp={key: links.to_sparse(links.correlations)}, uns={key: entry})
+        knn = fit_and_search(matrix, scaling, k, min_corr, search)
+    graph = NeighborGraph.of(knn, matrix.dtype)
+    params = {"method": "coexpression", "k": int(k), "min_corr": min_corr, "search": search}
+    entry = record(params | scaling.params() | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
+    return write(adata, copy, varp={key: graph.to_sparse(graph.correlations)}, uns={key: entry})

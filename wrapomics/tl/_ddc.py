@@ -15,14 +15,14 @@ from .._matrix import Matrix
 from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.ddc import LAYERS, StoredFit, ddc_slots
-from .._slots.reading import read_matrix, require_anndata
-from .._slots.wrapped import refuse_wrapped
-from .._slots.writing import require_copyable, require_key, source_params, write
-from ..core._cells.assessing import Assessment, apply_model
+from .._slots.reading import check_anndata, read_matrix
+from .._slots.wrapped import check_not_wrapped
+from .._slots.writing import check_copyable, check_key, source_params, write
+from ..core._cells.assessing import Detection, apply_model
 from ..core._cells.detecting import detect
-from ..core._cells.fitting import Options
+from ..core._cells.fitting import DDCOptions
 from ..core._cells.matching import align_by_name
-from ..core._scaling.standardize import FIT_ROWS, Scaling
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
 from ..transforms import Transform
 
 _NOT_OF_THE_FIT = {"adata", "layer", "key_added", "reference", "reference_key", "n_jobs", "progress", "copy"}
@@ -42,26 +42,26 @@ def _refuse_fit_options(function: Callable[..., Any], given: dict[str, Any]) -> 
         )
 
 
-def _against(reference: AnnData, key: str, matrix: Matrix) -> Assessment:
+def _against(reference: AnnData, key: str, matrix: Matrix) -> Detection:
     fit = StoredFit.of(reference, key)
     model, notes = align_by_name(fit.model(), reference.var_names, matrix.labels.columns, fit.lost)
     return apply_model(matrix, replace(model, params=model.params | {"reference": True}), LAYERS, notes)
 
 
-def _run(function: Callable[..., Any], given: dict[str, Any], options: Options) -> AnnData | None:
+def _run(function: Callable[..., Any], given: dict[str, Any], options: DDCOptions) -> AnnData | None:
     """``given`` holds the arguments of the public ``function``."""
     adata, layer, reference = given["adata"], given["layer"], given["reference"]
-    matrix, key = read_matrix(adata, layer, given["mask_var"]), require_key(given["key_added"])
-    require_copyable(adata, given["copy"])
+    matrix, key = read_matrix(adata, layer, given["mask_var"]), check_key(given["key_added"])
+    check_copyable(adata, given["copy"])
     with running(given["n_jobs"], given["progress"]):
-        refuse_wrapped(adata, matrix, layer)
+        check_not_wrapped(adata, matrix, layer)
         if reference is None:
-            found = detect(matrix, options, LAYERS)
+            detection = detect(matrix, options, LAYERS)
         else:
-            require_anndata(reference, "reference")
+            check_anndata(reference, "reference")
             _refuse_fit_options(function, given)
-            found = _against(reference, given["reference_key"] or (key if key in reference.uns else "ddc"), matrix)
-    return write(adata, given["copy"], **ddc_slots(found, key, source_params(layer, given["mask_var"])))
+            detection = _against(reference, given["reference_key"] or (key if key in reference.uns else "ddc"), matrix)
+    return write(adata, given["copy"], **ddc_slots(detection, key, source_params(layer, given["mask_var"])))
 
 
 @shared_options
@@ -122,8 +122,8 @@ def fastddc(
     's7'
     """
     given = dict(locals())
-    scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(fastddc, given, Options.fast(scaling, k, min_corr, quantile, search, calibrated, fdr))
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    return _run(fastddc, given, DDCOptions.fast(scaling, k, min_corr, quantile, search, calibrated, fdr))
 
 
 @shared_options
@@ -159,5 +159,5 @@ def ddc(
     ``None``, or the copy. Writes what :func:`fastddc` writes.
     """
     given = dict(locals())
-    scaling = Scaling.of("wrap", None, None, scale, zeros, fit_rows, rng)
-    return _run(ddc, given, Options(scaling, k, min_corr, quantile, None))
+    scaling = StandardizeOptions.of("wrap", None, None, scale, zeros, fit_rows, rng)
+    return _run(ddc, given, DDCOptions(scaling, k, min_corr, quantile, None))

@@ -9,10 +9,10 @@ from anndata import AnnData
 from .._docs import shared_options
 from .._runtime.checks import Seed
 from .._runtime.parallel import running
-from .._slots.reading import read_matrix, require_anndata
-from .._slots.writing import record, require_copyable, require_key, source_params, write
-from ..core._components.fitting import fit_subspace
-from ..core._scaling.standardize import FIT_ROWS, Scaling
+from .._slots.reading import check_anndata, read_matrix
+from .._slots.writing import check_copyable, check_key, record, source_params, write
+from ..core._components.fitting import fit_pca
+from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
 from ..transforms import Transform
 
 
@@ -59,14 +59,17 @@ def pca(
     >>> adata.obsm["X_pca"].shape
     (100, 20)
     """
-    require_anndata(adata)
+    check_anndata(adata)
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), read_matrix(adata, layer, mask_var)
-    in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (require_key(key_added),) * 3
-    require_copyable(adata, copy)
+    scaling, matrix = (
+        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
+        read_matrix(adata, layer, mask_var),
+    )
+    in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (check_key(key_added),) * 3
+    check_copyable(adata, copy)
     with running(n_jobs, progress):
-        fit, projected = fit_subspace(matrix, scaling, n_comps, scores)
+        fit, projected = fit_pca(matrix, scaling, n_comps, scores)
     params = {
         "method": "pca",
         "scores": scores,
@@ -78,6 +81,6 @@ def pca(
         adata,
         copy,
         obsm={in_obsm: projected.astype(matrix.dtype, copy=False)},
-        varm={in_varm: fit.widened(fit.loadings, adata.n_vars, 0).astype(matrix.dtype, copy=False)},
+        varm={in_varm: fit.expand(fit.loadings, adata.n_vars, 0).astype(matrix.dtype, copy=False)},
         uns={in_uns: record(params, variance=fit.variance, variance_ratio=fit.variance / fit.total_variance)},
     )

@@ -7,13 +7,13 @@ from typing import Any
 from anndata import AnnData
 
 from .._slots.ddc import StoredFit
-from .._slots.reading import read_matrix, require_anndata, table_in_memory
+from .._slots.reading import check_anndata, read_matrix, table_in_memory
 from ._ddc import fastddc
 
 
 def stored_fit(adata: AnnData, key: str, layer: str | None, options: dict[str, Any]) -> StoredFit | None:
     """The fit under ``key``, unless the caller asks for another layer or for options of their own."""
-    require_anndata(adata)
+    check_anndata(adata)
     if options or (key == "ddc" and key not in adata.uns):
         return None
     fit = StoredFit.of(adata, key)

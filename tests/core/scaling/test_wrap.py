@@ -39,7 +39,7 @@ def test_the_centre_comes_back_bit_for_bit_and_the_rest_follows_psi():
 @pytest.mark.parametrize(("b", "c"), [(1.3, 4), (0.1, 0.5), (2, 2.1), (1, 12), (3, 1e4)])
 def test_constants_solve_their_equations_for_any_corners(b, c):
     transform = wo.transforms.Wrap(b, c)
-    q1, q2 = transform._shape[3:]
+    q1, q2 = transform._psi_params[3:]
     edges = {"a": 0, "b": min(c, 9), "points": [b]}
     A = 2 * integrate.quad(lambda z: transform.psi(z) ** 2 * stats.norm.pdf(z), **edges)[0]
     B = 2 * integrate.quad(lambda z: transform._derivative(z) * stats.norm.pdf(z), **edges)[0]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._runtime.notices import counted, listed
+from ..._runtime.messages import counted, listed
 
-_TOGETHER = 8  # a sample of rows takes this many of a batch at a time
+_SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time
 
 
 def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
@@ -21,7 +21,7 @@ def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
 
 
 @dataclass(frozen=True)
-class Design:
+class BatchDesign:
     """Codes for each sample, both -1 if either label is missing."""
 
     batch: np.ndarray
@@ -29,7 +29,7 @@ class Design:
     names: pd.Index
 
     @classmethod
-    def of(cls, batch: pd.Series, strata: pd.Series | None) -> Design:
+    def of(cls, batch: pd.Series, strata: pd.Series | None) -> BatchDesign:
         """Refuse labels that allow no test."""
         known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
         labels = pd.Categorical(batch[known]).remove_unused_categories()
@@ -44,9 +44,9 @@ class Design:
         codes[0, known], codes[1, known] = labels.codes, 0 if strata is None else pd.factorize(strata[known])[0]
         return cls(codes[0], codes[1], labels.categories)
 
-    def rows(self, chosen: np.ndarray) -> Design:
+    def rows(self, chosen: np.ndarray) -> BatchDesign:
         """The design of some samples, with the same numbering."""
-        return Design(self.batch[chosen], self.stratum[chosen], self.names)
+        return BatchDesign(self.batch[chosen], self.stratum[chosen], self.names)
 
     @cached_property
     def batches(self) -> sparse.csr_array:
@@ -86,7 +86,7 @@ class Design:
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """At most ``size`` labelled samples, spread evenly over the batches so that a small one is kept whole."""
         known = rng.permutation(np.flatnonzero(self.batch >= 0))
-        turn = pd.Series(known).groupby(self.batch[known]).cumcount().to_numpy() // _TOGETHER
+        turn = pd.Series(known).groupby(self.batch[known]).cumcount().to_numpy() // _SAMPLING_RUN
         order = np.lexsort((rng.permutation(len(self.names))[self.batch[known]], turn))
         return np.sort(known[order[:size]])
 
@@ -99,13 +99,15 @@ class Design:
 
     def notes(self) -> list[str]:
         """What the labels keep the test from seeing."""
-        unlabelled, hidden = int((self.batch < 0).sum()), self.names[self.information == 0]
+        unlabelled, confounded = int((self.batch < 0).sum()), self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
         spelled = pd.Index([str(name).strip().lower() for name in self.names])
         if spelled.has_duplicates:
             notes.append(f"Batches {listed(self.names[spelled.duplicated(keep=False)])} differ only in case or spaces.")
-        if len(hidden) == len(self.names):
+        if len(confounded) == len(self.names):
             notes.append("Batch and biology cannot be separated: no stratum has samples from two batches.")
-        elif len(hidden):
-            notes.append(f"Batch {listed(hidden)} cannot be separated from biology: it shares no stratum with another.")
+        elif len(confounded):
+            notes.append(
+                f"Batch {listed(confounded)} cannot be separated from biology: it shares no stratum with another."
+            )
         return notes

@@ -8,50 +8,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.cell_map import CellMap
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
-from ..._runtime.memory import require_memory
+from ..._runtime.memory import check_memory
 from ...transforms import Huber
-from .._scaling.transformed import Scores, mapped
-from .design import Design
+from .._scaling.transformed import TransformedData, mapped
+from .design import BatchDesign
 
 # Wrapping would erase a small batch's shift. For sizes of effects, values are only capped, at this many deviations.
 CAP = 5.0
 
 
-class Spread(NamedTuple):
+class AnovaSums(NamedTuple):
     """Of values that are centred within strata."""
 
     sums: np.ndarray  # batches x variables
     total: np.ndarray  # each variable's sum of squares
 
 
-def _part_sums(part: Matrix, span: slice, design: Design, maps: list[CellMap]) -> np.ndarray:
+def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[ElementwiseMap]) -> np.ndarray:
     batches, strata, known = design.batches[:, span], design.strata[:, span], design.batch[span] >= 0
-    blocks = (mapped(part, cell_map) for cell_map in maps)
+    blocks = (mapped(part, mapping) for mapping in maps)
     return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
 
 
-def spreads(scores: Scores, design: Design) -> tuple[Spread, Spread, np.ndarray]:
+def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[AnovaSums, AnovaSums, np.ndarray]:
     """Of the standardised wrapped values; of capped ones; and the unit of those, in the data's."""
-    fit, (batches, strata) = scores.fit, design.counts.shape
-    require_memory(
-        (batches + strata) * scores.matrix.shape[1] * 96,
+    fit, (batches, strata) = transformed.fit, design.counts.shape
+    check_memory(
+        (batches + strata) * transformed.matrix.shape[1] * 96,
         f"Sums for {batches:,} batches and {strata:,} strata",
         "Check that these are the right columns, or use fewer variables.",
     )
-    unit = np.where(scores.varies, scores.sigma, 0.0)
-    capped = replace(fit, scaling=replace(fit.scaling, transform=Huber(CAP))).cell_map(
-        keep_missing=False, centre=scores.mean, gain=scores.varies / np.where(unit > 0, unit, 1), unfilled=0.0
+    unit = np.where(transformed.varies, transformed.sigma, 0.0)
+    capped = replace(fit, scaling=replace(fit.scaling, transform=Huber(CAP))).elementwise_map(
+        keep_missing=False,
+        centre=transformed.mean,
+        multiplier=transformed.varies / np.where(unit > 0, unit, 1),
+        unfilled=0.0,
     )
-    add = partial(_part_sums, design=design, maps=[scores.unit_map(keep_missing=False), capped])
+    add = partial(_part_sums, design=design, maps=[transformed.unit_length_map(keep_missing=False), capped])
 
-    def centre(sums: np.ndarray) -> Spread:
+    def centre(sums: np.ndarray) -> AnovaSums:
         means = sums[batches:-1] / design.stratum_sizes[:, None]
         total = sums[-1] - (means * sums[batches:-1]).sum(axis=0)
-        return Spread(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
+        return AnovaSums(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
 
-    wrapped, raw = map(centre, scores.matrix.sum_rows(add, "Comparing batches"))
+    wrapped, raw = map(centre, transformed.matrix.sum_rows(add, "Comparing batches"))
     return wrapped, raw, unit
 
 
@@ -64,7 +67,7 @@ class VariableEffects(NamedTuple):
     shifts: np.ndarray  # variables x batches: each batch against the other samples of its strata
 
 
-def variable_effects(capped: Spread, unit: np.ndarray, design: Design) -> VariableEffects:
+def variable_effects(capped: AnovaSums, unit: np.ndarray, design: BatchDesign) -> VariableEffects:
     """Two batches differ equally from each other, so a tie goes to the smaller one, and then to the later."""
     known = (capped.total > 0) & design.information.any()
     information = np.where(design.information > 0, design.information, np.nan)[:, None]

@@ -9,13 +9,13 @@ import numpy as np
 from ..._kernels.groups import within_sums
 from ..._kernels.tiles import padded
 from ..._runtime.parallel import parallel_map, spans
-from .design import Design
+from .design import BatchDesign
 
 _PER_TASK = 64
-_TIED = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
+_TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
 
 
-class Evidence(NamedTuple):
+class PermutationPValues(NamedTuple):
     """P-values of both signals together and of each: overall, then for every batch."""
 
     pvalue: float
@@ -24,28 +24,28 @@ class Evidence(NamedTuple):
     batch_pvalues: np.ndarray  # 4 x batches: those three, then the first adjusted for the number of batches
 
 
-def _tail_shares(statistics: np.ndarray) -> np.ndarray:
+def _permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
     """Down each column, the share of the labellings that reach each value."""
     out = np.empty(statistics.shape)
     for j, values in enumerate(statistics.T):
         ordered = np.sort(values)
-        out[:, j] = len(values) - np.searchsorted(ordered, values - _TIED * (ordered[-1] - ordered[0]))
+        out[:, j] = len(values) - np.searchsorted(ordered, values - _TIE_TOLERANCE * (ordered[-1] - ordered[0]))
     return out / len(statistics)
 
 
 def _standardized(statistics: np.ndarray) -> np.ndarray:
     spread = statistics.std(axis=0)
-    varies = spread > _TIED * abs(statistics).max(axis=0)
+    varies = spread > _TIE_TOLERANCE * abs(statistics).max(axis=0)
     return np.asarray((statistics - statistics.mean(axis=0)) / np.where(varies, spread, np.inf))
 
 
-def _combined(shares: np.ndarray) -> float:
+def _min_p_test(shares: np.ndarray) -> float:
     """The smallest of the first row's p-values, judged against the other rows. Their product breaks ties."""
     least, product = shares.min(axis=1), np.log(shares).sum(axis=1)
     return float(np.mean((least < least[0]) | ((least == least[0]) & (product <= product[0] + 1e-9))))
 
 
-def _batch_sums(design: Design, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
+def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
     """For the true labels and each permutation: every batch's sum of ``shares``, and its sum over ``gram``."""
     n, batches = len(gram), len(design.names)
     upper = np.zeros((n, padded(n)), np.float32)
@@ -64,7 +64,9 @@ def _batch_sums(design: Design, gram: np.ndarray, shares: np.ndarray, trials: in
     return np.concatenate(parallel_map(sums, spans(trials + 1, _PER_TASK), "Permuting"), axis=1)
 
 
-def permutation_test(design: Design, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> Evidence:
+def permutation_test(
+    design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int
+) -> PermutationPValues:
     """``gram`` holds the samples' inner products, and ``shares`` their shares of flagged cells.
 
     Each signal is summed over the batches, which sees many small effects, and taken at its worst
@@ -73,16 +75,18 @@ def permutation_test(design: Design, gram: np.ndarray, shares: np.ndarray, trial
     testable = np.flatnonzero(design.information)
     per_batch = np.full((4, len(design.names)), np.nan)
     if len(testable) == 0:
-        return Evidence(np.nan, np.nan, np.nan, per_batch)
+        return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
     gram, shares = design.centred(design.centred(gram).T), design.centred(shares[:, None])[:, 0]
     excess, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
     excess, sizes = excess.round(12), design.sizes[testable]  # equal shares leave only rounding
-    unusual = _standardized(excess), _standardized(scatter)
+    z_scores = _standardized(excess), _standardized(scatter)
     summed = (excess**2 / sizes).sum(axis=1), (scatter / sizes).sum(axis=1)
-    overall = _tail_shares(np.column_stack([summed[0], unusual[0].max(axis=1), summed[1], unusual[1].max(axis=1)]))
-    by_flags, by_variance = _tail_shares(excess), _tail_shares(scatter)
-    both = [_combined(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
-    worst = np.maximum(*unusual)  # Westfall and Young's adjustment: each batch against the most unusual of any
+    overall = _permutation_pvalues(
+        np.column_stack([summed[0], z_scores[0].max(axis=1), summed[1], z_scores[1].max(axis=1)])
+    )
+    by_flags, by_variance = _permutation_pvalues(excess), _permutation_pvalues(scatter)
+    both = [_min_p_test(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
+    worst = np.maximum(*z_scores)  # Westfall and Young's adjustment: each batch against the most unusual of any
     adjusted = (worst.max(axis=1)[:, None] >= worst[0] - 1e-4).mean(axis=0)
     per_batch[:, testable] = both, by_flags[0], by_variance[0], np.maximum(adjusted, both)
-    return Evidence(_combined(overall), _combined(overall[:, :2]), _combined(overall[:, 2:]), per_batch)
+    return PermutationPValues(_min_p_test(overall), _min_p_test(overall[:, :2]), _min_p_test(overall[:, 2:]), per_batch)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..._runtime.parallel import serial_blas
 from .._components.solvers import row_products
-from .._scaling.transformed import Scores
-from .design import Design
-from .effects import VariableEffects, spreads, variable_effects
+from .._scaling.transformed import TransformedData
+from .design import BatchDesign
+from .effects import VariableEffects, anova_sums, variable_effects
 from .permutation import permutation_test
 
 _PERMUTED_ROWS = 2000  # a permutation costs the square of this
@@ -25,40 +25,42 @@ class BatchEffects(NamedTuple):
     variables: VariableEffects
 
 
-def compare_batches(scores: Scores, shares: np.ndarray, design: Design, trials: int, seed: int) -> BatchEffects:
+def compare_batches(
+    transformed: TransformedData, shares: np.ndarray, design: BatchDesign, trials: int, seed: int
+) -> BatchEffects:
     """``shares`` is each sample's share of flagged cells, NaN if it has none that were judged."""
-    if not scores.varies.any():
+    if not transformed.varies.any():
         raise ValueError("Every variable is constant or empty, so batches cannot differ.")
-    judged = ~np.isnan(shares)
-    shares = np.where(judged, shares, shares[judged].mean() if judged.any() else 0.0)
+    has_flags = ~np.isnan(shares)
+    shares = np.where(has_flags, shares, shares[has_flags].mean() if has_flags.any() else 0.0)
     rows = design.sample(_PERMUTED_ROWS, np.random.default_rng(seed))
     with serial_blas:
-        wrapped, capped, unit = spreads(scores, design)
-        gram = row_products(scores.matrix.rows(rows), scores.unit_map(keep_missing=False))[0]
-    evidence = permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
+        wrapped, capped, unit = anova_sums(transformed, design)
+        gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
+    pvalues = permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
 
     testable, sizes = design.information > 0, design.sizes
     information, total = np.where(testable, design.information, np.nan), wrapped.total.sum() or np.nan
-    own = design.batches @ shares / sizes
+    flagged_share = design.batches @ shares / sizes
     excess = design.batches @ design.centred(shares[:, None])[:, 0] / information
     explained = np.where(testable, np.square(wrapped.sums).sum(axis=1) / sizes / total, np.nan)
     batches = {
         "n_samples": sizes.astype(np.int64),
-        "flagged_share": own if judged.any() else np.nan,
-        "flagged_share_others": np.maximum(own - excess, 0) if judged.any() else np.nan,
+        "flagged_share": flagged_share if has_flags.any() else np.nan,
+        "flagged_share_others": np.maximum(flagged_share - excess, 0) if has_flags.any() else np.nan,
         "variance_share": explained,
         **dict(
-            zip(("pvalue", "pvalue_flags", "pvalue_variance", "pvalue_adjusted"), evidence.batch_pvalues, strict=True)
+            zip(("pvalue", "pvalue_flags", "pvalue_variance", "pvalue_adjusted"), pvalues.batch_pvalues, strict=True)
         ),
         "separable": testable,
     }
-    freedom = max(sizes.sum() - design.counts.shape[1], 1)
+    df = max(sizes.sum() - design.counts.shape[1], 1)
     summary = {
-        "pvalue": evidence.pvalue,
-        "pvalue_flags": evidence.pvalue_flags if judged.any() else np.nan,
-        "pvalue_variance": evidence.pvalue_variance,
+        "pvalue": pvalues.pvalue,
+        "pvalue_flags": pvalues.pvalue_flags if has_flags.any() else np.nan,
+        "pvalue_variance": pvalues.pvalue_variance,
         "variance_share": float(explained[testable].sum()) if testable.any() else np.nan,
-        "variance_share_by_chance": float((information / sizes).sum(where=testable) / freedom),
+        "variance_share_by_chance": float((information / sizes).sum(where=testable) / df),
         "separable": bool(testable.any()),
         "n_permuted": len(rows),
     }

@@ -9,13 +9,13 @@ from ..._matrix import as_matrix
 from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
 from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, Scaling
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions
 from .detecting import detect
-from .fitting import Options
+from .fitting import DDCOptions
 from .results import CELLS, DDCResult, result_of
 
 
-def _run(X: Any, options: Options, n_jobs: int | None, progress: bool | None) -> DDCResult:
+def _run(X: Any, options: DDCOptions, n_jobs: int | None, progress: bool | None) -> DDCResult:
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         return result_of(detect(matrix, options, CELLS), matrix)
@@ -57,8 +57,8 @@ def fastddc(
     >>> bool((result.flags == planted)[planted != 0].mean() > 0.99)
     True
     """
-    scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(X, Options.fast(scaling, k, min_corr, quantile, search, calibrated, fdr), n_jobs, progress)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    return _run(X, DDCOptions.fast(scaling, k, min_corr, quantile, search, calibrated, fdr), n_jobs, progress)
 
 
 @shared_options
@@ -89,5 +89,5 @@ def ddc(
     >>> result.flags.loc[[10, 19, 29, 33], "log.Te"].tolist()  # the four giants are too cool
     [-1, -1, -1, -1]
     """
-    scaling = Scaling.of("wrap", None, None, scale, zeros, fit_rows, rng)
-    return _run(X, Options(scaling, k, min_corr, quantile, None), n_jobs, progress)
+    scaling = StandardizeOptions.of("wrap", None, None, scale, zeros, fit_rows, rng)
+    return _run(X, DDCOptions(scaling, k, min_corr, quantile, None), n_jobs, progress)

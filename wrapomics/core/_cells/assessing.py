@@ -13,14 +13,14 @@ from scipy.special import ndtr, ndtri
 from ..._kernels.prediction import add_outlyingness
 from ..._matrix import Matrix, sparse_cells
 from ..._runtime.parallel import parallel_map
-from .._pvalues import cutoff_of, discovery_level, two_sided
-from .._scaling.status import gap_notes, report
+from .._pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
+from .._scaling.status import gap_notes, warn_once
 from .calibrated import CalibratedModel
 from .graph import variable_spans
-from .model import Model, Verdict, standardized
+from .model import Model, Prediction, standardized
 
 
-class _Tally(NamedTuple):
+class _PartSummary(NamedTuple):
     outlyingness: np.ndarray
     row_observed: np.ndarray
     row_flagged: np.ndarray
@@ -30,7 +30,7 @@ class _Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Assessment:
+class Detection:
     """What a model says of a matrix. ``cells`` holds the matrices that were asked for."""
 
     model: Model
@@ -59,7 +59,7 @@ class Assessment:
         fdr, pvalues = self.model.params.get("fdr"), self.row_pvalues
         if fdr is None or pvalues is None:
             return self.model.cutoff
-        return -float(ndtri(discovery_level(pvalues, int((~np.isnan(pvalues)).sum()), fdr)))
+        return -float(ndtri(fdr_threshold(pvalues, int((~np.isnan(pvalues)).sum()), fdr)))
 
     @property
     def row_flags(self) -> np.ndarray:
@@ -71,10 +71,10 @@ class Assessment:
         return gap_notes(self.infinite, int((self.row_observed == 0).sum()))
 
 
-def require_room(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
+def check_ddc_memory(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
     """Refuse early if the ``wanted`` matrices cannot fit."""
     results = len({"residuals", "predicted", "imputed"} & set(wanted)) + (calibrated and "residuals" in wanted)
-    matrix.require_room(results, usable)
+    matrix.check_result_memory(results, usable)
 
 
 def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
@@ -103,15 +103,15 @@ def _row_sums(R: np.ndarray) -> np.ndarray:
     return np.sum(parallel_map(add, variable_spans(R)), axis=0)
 
 
-def _judge_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Verdict]:
+def _predict_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Prediction]:
     data, compact = part.columns(model.usable), model.compact
     Z = standardized(data, compact.loc, compact.scale, model.params["zeros"])
-    return data, Z, compact.judge(Z, span)
+    return data, Z, compact.predict(Z, span)
 
 
 def _small_pvalues(part: Matrix, span: slice, model: Model) -> tuple[np.ndarray, int]:
-    R = _judge_part(part, span, model)[2].R
-    return two_sided(R[abs(R) >= cutoff_of(1 - model.params["fdr"])]), int((R == R).sum())
+    R = _predict_part(part, span, model)[2].R
+    return two_sided_pvalues(R[abs(R) >= normal_cutoff(1 - model.params["fdr"])]), int((R == R).sum())
 
 
 def _cutoff(matrix: Matrix, model: Model) -> float:
@@ -119,14 +119,14 @@ def _cutoff(matrix: Matrix, model: Model) -> float:
     if model.params.get("fdr") is None:
         return model.cutoff
     small, tests = zip(*matrix.by_rows(partial(_small_pvalues, model=model), "P-values"), strict=True)
-    return -float(ndtri(discovery_level(np.concatenate(small), sum(tests), model.params["fdr"]) / 2))
+    return -float(ndtri(fdr_threshold(np.concatenate(small), sum(tests), model.params["fdr"]) / 2))
 
 
-def _assess_part(
+def _flag_part(
     part: Matrix, span: slice, model: Model, cutoff: float, wanted: Collection[str]
-) -> tuple[dict[str, Any], _Tally]:
+) -> tuple[dict[str, Any], _PartSummary]:
     (n, d), usable, compact = part.shape, model.usable, model.compact
-    data, Z, (P, R) = _judge_part(part, span, model)
+    data, Z, (P, R) = _predict_part(part, span, model)
     flags = (cutoff < R).view(np.int8) - (-cutoff > R).view(np.int8)
     total, observed = _row_sums(R)
 
@@ -134,7 +134,7 @@ def _assess_part(
     if "residuals" in wanted:
         cells["residuals"] = part.embed(R.T, usable, np.nan)
         if isinstance(model, CalibratedModel):
-            cells["pvalues"] = part.embed(two_sided(R).T, usable, np.nan)
+            cells["pvalues"] = part.embed(two_sided_pvalues(R).T, usable, np.nan)
     if "flags" in wanted:
         cells["flags"] = part.embed(flags.T, usable, 0)
     if "sparse_flags" in wanted:
@@ -147,30 +147,32 @@ def _assess_part(
             cells["predicted"] = part.embed(P.T, usable, np.nan)
         if "imputed" in wanted:
             variables, rows = np.divmod(places := np.flatnonzero(replaced), max(n, 1))
-            cells["imputed"] = part.overlay(rows, usable[variables], P.ravel()[places])
+            cells["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
         if "replacements" in wanted:
-            cells["replacements"] = found = sparse_cells(P.T, replaced.T, usable, d)
-            found.data[found.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
+            cells["replacements"] = replacements = sparse_cells(P.T, replaced.T, usable, d)
+            replacements.data[replacements.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
     infinite = int(np.isinf(data.dense()).sum()) if (observed < len(usable)).any() else 0
     with np.errstate(invalid="ignore"):
         outlyingness = total / observed
     marked = flags != 0
-    return cells, _Tally(outlyingness, observed, marked.sum(axis=0), _checksums(Z, n), marked.sum(axis=1), infinite)
+    return cells, _PartSummary(
+        outlyingness, observed, marked.sum(axis=0), _checksums(Z, n), marked.sum(axis=1), infinite
+    )
 
 
-def assess(matrix: Matrix, model: Model, wanted: Collection[str]) -> Assessment:
+def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
     """Judge every row, and keep the ``wanted`` matrices."""
-    require_room(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
+    check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     cutoff = _cutoff(matrix, model)
-    cells, tallies = matrix.map_rows(partial(_assess_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
-    *per_row, flagged, infinite = zip(*tallies, strict=True)
+    cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
+    *per_row, flagged, infinite = zip(*summaries, strict=True)
     variable_flagged = np.zeros(matrix.shape[1], np.int64)
     variable_flagged[model.usable] = np.sum(flagged, axis=0)
-    return Assessment(model, cutoff, cells, sum(infinite), variable_flagged, *map(np.concatenate, per_row))
+    return Detection(model, cutoff, cells, sum(infinite), variable_flagged, *map(np.concatenate, per_row))
 
 
-def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Assessment:
+def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:
     """Judge new rows, and warn of what deserves it."""
-    found = assess(matrix, model, wanted)
-    report(notes + found.notes())
-    return found
+    detection = flag_cells(matrix, model, wanted)
+    warn_once(notes + detection.notes())
+    return detection

@@ -11,22 +11,22 @@ from ..._kernels.bivariate import fit_predictions
 from ..._kernels.tiles import new_tiles
 from ..._matrix import Labels, Matrix
 from ..._runtime.checks import between, one_of, whole_number
-from ..._runtime.notices import counted
+from ..._runtime.messages import counted
 from ..._runtime.parallel import parallel_map
-from .._neighbors import SEARCHES, ClassicMeasure, Found, find_neighbors, wrapped_measure
-from .._pvalues import cutoff_of
-from .._scaling.standardize import FEWEST_VALUES, Scaling, Standardizer, fit_sample, require_shape
+from .._neighbors import SEARCHES, ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
+from .._pvalues import normal_cutoff
+from .._scaling.standardize import MIN_VALUES, StandardizeOptions, Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
-from .._scaling.transformed import Scores
-from .graph import Links, variable_spans
+from .._scaling.transformed import TransformedData
+from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 
 
 @dataclass(frozen=True)
-class Options:
+class DDCOptions:
     """The checked options of DDC. ``search`` is None for the classic method."""
 
-    scaling: Scaling
+    scaling: StandardizeOptions
     k: int
     min_corr: float
     quantile: float
@@ -51,14 +51,14 @@ class Options:
     @classmethod
     def fast(
         cls,
-        scaling: Scaling,
+        scaling: StandardizeOptions,
         k: int = 100,
         min_corr: float = 0.5,
         quantile: float = 0.99,
         search: str = "auto",
         calibrated: bool = False,
         fdr: float | None = None,
-    ) -> Options:
+    ) -> DDCOptions:
         """The options of FastDDC."""
         return cls(scaling, k, min_corr, quantile, one_of("search", search, SEARCHES), bool(calibrated), fdr)
 
@@ -70,7 +70,7 @@ class Options:
         return {**method, **self.scaling.params(), **own, **flagging}
 
 
-class Training(NamedTuple):
+class TrainingData(NamedTuple):
     """The rows and variables that a model is fitted on."""
 
     data: Matrix
@@ -99,9 +99,9 @@ def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
     return usable
 
 
-def select_training(matrix: Matrix, scaling: Scaling) -> Training:
+def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData:
     """Set variables aside, then the rows that are over half missing."""
-    require_shape(matrix)
+    check_shape(matrix)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
     sample, labels = sample.loaded(), matrix.labels
     fit = fit_sample(sample, scaling, labels)
@@ -112,8 +112,8 @@ def select_training(matrix: Matrix, scaling: Scaling) -> Training:
     if (fit.observed[usable] < len(rows)).any():
         Z = standardized(sample.columns(usable), fit.loc[usable], fit.scale[usable], scaling.zeros)
         kept = np.flatnonzero(2 * np.isnan(Z[:, : len(rows)]).sum(axis=0) <= len(usable))
-        if len(kept) < FEWEST_VALUES:
-            raise ValueError(f"DDC needs {FEWEST_VALUES} rows that are at most half missing; got {len(kept)}.")
+        if len(kept) < MIN_VALUES:
+            raise ValueError(f"DDC needs {MIN_VALUES} rows that are at most half missing; got {len(kept)}.")
         if len(kept) < len(rows):
             notes = [f"{counted(len(rows) - len(kept), 'row')} over half missing: left out of the fit, but scored."]
             sample, rows, aside = sample.rows(kept), rows[kept], fit.status != Status.ok
@@ -123,25 +123,25 @@ def select_training(matrix: Matrix, scaling: Scaling) -> Training:
             }
             fit = replace(fit, **merged)  # type: ignore[arg-type]
             usable = _usable(fit, labels)
-    return Training(sample.columns(usable), rows, fit, status_note(fit.status, labels, "set aside") + notes)
+    return TrainingData(sample.columns(usable), rows, fit, status_note(fit.status, labels, "set aside") + notes)
 
 
-def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: Options) -> Found:
+def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:
     if options.search is None:
-        classic = ClassicMeasure(Z, data.shape[0], cutoff_of(options.quantile))
+        classic = ClassicCorrelation(Z, data.shape[0], normal_cutoff(options.quantile))
         return find_neighbors(classic, options.k, options.min_corr, "exact", 0)
-    unit_map = Scores(data, fit, Labels(), data.dtype).unit_map(keep_missing=True)
-    measure = wrapped_measure(data, unit_map, options.search)
-    return find_neighbors(measure, options.k, options.min_corr, options.search, options.scaling.seed)
+    unit_length_map = TransformedData(data, fit, Labels(), data.dtype).unit_length_map(keep_missing=True)
+    correlation = wrapped_correlation(data, unit_length_map, options.search)
+    return find_neighbors(correlation, options.k, options.min_corr, options.search, options.scaling.seed)
 
 
-def least_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
+def min_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
     """In z-scores. Residuals that spread less than this are rounding: the variable has an exact copy."""
     rounding = 2 * np.finfo(dtype).eps * abs(fit.loc) / fit.scale
     return np.asarray(np.maximum(1e-4 if dtype == np.float32 else 1e-6, rounding))
 
 
-def widened(compact: Model, fit: Standardizer) -> Model:
+def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
     """Give a model of the usable variables a place for every variable."""
     usable = fit.status == Status.ok
     return replace(
@@ -149,24 +149,26 @@ def widened(compact: Model, fit: Standardizer) -> Model:
     )
 
 
-def fit_published(training: Training, options: Options) -> Model:
+def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     """Steps 1 to 6 of the method. The rows' centre and spread are left to the caller."""
-    data, cutoff = training.data, cutoff_of(options.quantile)
+    data, cutoff = training.data, normal_cutoff(options.quantile)
     (n, d), fit = data.shape, training.fit.columns(training.fit.status == Status.ok)
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
-    found = _neighbors(data, fit, Z, options)
-    links, search, recall = Links.of(found, Z.dtype), found.search, found.recall
-    del found
-    links.fit_slopes(Z, n, cutoff)
+    knn = _neighbors(data, fit, Z, options)
+    graph, search, recall = NeighborGraph.of(knn, Z.dtype), knn.search, knn.recall
+    del knn
+    graph.fit_slopes(Z, n, cutoff)
 
     def fit_span(span: slice) -> np.ndarray:
         out = np.empty((2, span.stop - span.start))
-        fit_predictions(Z[span], links.predict(Z, span, cutoff), n, cutoff, new_tiles(3, n, Z.dtype), out)
+        fit_predictions(Z[span], graph.predict(Z, span, cutoff), n, cutoff, new_tiles(3, n, Z.dtype), out)
         return out
 
-    stretch, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
-    alone = (links.counts == 0) | ~(residual_scale > least_residual_scale(fit, Z.dtype))
-    stretch[alone] = residual_scale[alone] = 1
+    deshrinkage, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
+    standalone = (graph.counts == 0) | ~(residual_scale > min_residual_scale(fit, Z.dtype))
+    deshrinkage[standalone] = residual_scale[standalone] = 1
     status = np.zeros(d, np.int8)
-    compact = Model(options.params(), status, fit.loc, fit.scale, links, alone, stretch, residual_scale, search, recall)
-    return widened(compact, training.fit)
+    compact = Model(
+        options.params(), status, fit.loc, fit.scale, graph, standalone, deshrinkage, residual_scale, search, recall
+    )
+    return expand_to_all_variables(compact, training.fit)

@@ -13,7 +13,7 @@ from ..._kernels.prediction import predict
 from ..._kernels.tiles import aligned_empty, new_tiles
 from ..._runtime.parallel import parallel_map, spans
 from ..._runtime.pickling import State
-from .._neighbors import Found
+from .._neighbors import KNNResult
 
 
 def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
@@ -22,7 +22,7 @@ def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class Links:
+class NeighborGraph:
     """Variable j's neighbours are ``neighbors[starts[j]:starts[j + 1]]``, as in CSR."""
 
     starts: np.ndarray
@@ -31,15 +31,15 @@ class Links:
     slopes: np.ndarray
 
     @classmethod
-    def of(cls, found: Found, dtype: np.dtype) -> Links:
+    def of(cls, knn: KNNResult, dtype: np.dtype) -> NeighborGraph:
         """The neighbours that a search found, with room for their slopes."""
-        real = (found.neighbors >= 0) & (found.correlations != 0)
+        real = (knn.neighbors >= 0) & (knn.correlations != 0)
         starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
-        correlations = found.correlations[real].astype(dtype, copy=False)
-        return cls(starts, found.neighbors[real], correlations, np.empty_like(correlations))
+        correlations = knn.correlations[real].astype(dtype, copy=False)
+        return cls(starts, knn.neighbors[real], correlations, np.empty_like(correlations))
 
     @classmethod
-    def from_sparse(cls, correlations: Any, slopes: Any) -> Links:
+    def from_sparse(cls, correlations: Any, slopes: Any) -> NeighborGraph:
         """Undo `to_sparse`. A slope of 0 may have been dropped from its matrix meanwhile."""
         graph, slopes = sparse.csr_array(correlations), sparse.csr_array(slopes)
         values = slopes.data
@@ -60,7 +60,7 @@ class Links:
         matrix.sort_indices()
         return matrix
 
-    def renumbered(self, places: np.ndarray, d: int) -> Links:
+    def renumbered(self, places: np.ndarray, d: int) -> NeighborGraph:
         """Move variable j to ``places[j]`` among ``d``. With -1 it goes, and so do its links."""
         if len(places) == d and np.array_equal(places, np.arange(d)):
             return self
@@ -70,7 +70,7 @@ class Links:
         if (np.diff(places[places >= 0]) < 0).any():
             kept = kept[np.argsort(rows[kept], kind="stable")]
         starts = np.concatenate([[0], np.cumsum(np.bincount(rows[kept], minlength=d))])
-        return Links(starts, columns[kept], self.correlations[kept], self.slopes[kept])
+        return NeighborGraph(starts, columns[kept], self.correlations[kept], self.slopes[kept])
 
     def fit_slopes(self, Z: np.ndarray, n: int, cutoff: float) -> None:
         """Fill in the robust slope of each variable on each of its neighbours."""
@@ -98,6 +98,6 @@ class Links:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Links:
+    def from_state(cls, state: State) -> NeighborGraph:
         """Rebuild the graph from `to_state`."""
         return cls(state["starts"], state["neighbors"], state["correlations"], state["slopes"])

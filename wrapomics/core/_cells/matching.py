@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from ..._matrix.matching import match_names
-from ..._runtime.notices import counted, listed
+from ..._runtime.messages import counted, listed
 from .._scaling.status import Status
 from .model import Model
 

@@ -8,15 +8,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._kernels.cell_map import ZERO_IS_MISSING, ZERO_IS_VALUE, CellMap, Rule
+from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ColumnRules, ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map
 from ..._runtime.pickling import State
 from ...transforms import Pearson
 from .._neighbors.measures import variable_major
-from .._pvalues import cutoff_of
+from .._pvalues import normal_cutoff
 from .._scaling.status import Status
-from .graph import Links, variable_spans
+from .graph import NeighborGraph, variable_spans
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
@@ -25,11 +25,11 @@ _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
 def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: str) -> np.ndarray:
     """The z-scores of a part, as variables x samples."""
     zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
-    rule = Rule(loc, np.nan, loc, 1 / scale, np.nan, zero)  # type: ignore[arg-type]
-    return variable_major(part, CellMap(Pearson()._shape, np.array(np.broadcast_arrays(*rule))), part.dtype)
+    rule = ColumnRules(loc, np.nan, loc, 1 / scale, np.nan, zero)  # type: ignore[arg-type]
+    return variable_major(part, ElementwiseMap(Pearson()._psi_params, np.array(np.broadcast_arrays(*rule))), part.dtype)
 
 
-class Verdict(NamedTuple):
+class Prediction(NamedTuple):
     """Predictions in z-scores and standardised residuals, as variables x samples."""
 
     P: np.ndarray
@@ -44,9 +44,9 @@ class Model:
     status: np.ndarray
     loc: np.ndarray
     scale: np.ndarray
-    links: Links
+    graph: NeighborGraph
     standalone: np.ndarray  # judged by their z-scores alone
-    stretch: np.ndarray  # undoes the shrinkage of averaging
+    deshrinkage: np.ndarray  # undoes the shrinkage of averaging
     residual_scale: np.ndarray
     search: str
     recall: float
@@ -61,14 +61,14 @@ class Model:
         "loc": "loc",
         "scale": "scale",
         "standalone": "standalone",
-        "stretch": "stretch",
+        "stretch": "deshrinkage",
         "residual_scale": "residual_scale",
     }
 
     @property
     def cutoff(self) -> float:
         """Cells and rows beyond this are flagged, unless a false discovery rate decides."""
-        return cutoff_of(self.params["quantile"])
+        return normal_cutoff(self.params["quantile"])
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -90,25 +90,25 @@ class Model:
             name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan))
             for name in self.PER_VARIABLE.values()
         }
-        return replace(self, links=self.links.renumbered(places, len(sources)), **arrays)
+        return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
 
-    def judge(self, Z: np.ndarray, rows: slice) -> Verdict:
+    def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
         """Steps 4 to 6 of the method, for a compact model. Z holds these ``rows`` of the matrix."""
         n = rows.stop - rows.start
         P, R = np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype)
         cutoff, largest = self.cutoff, _LARGEST_RESIDUAL[Z.dtype]
 
         def fill(span: slice) -> None:
-            z, alone = Z[span, :n], np.flatnonzero(self.standalone[span])
-            p = np.multiply(self.links.predict(Z, span, cutoff)[:, :n], self.stretch[span, None], out=P[span])
+            z, standalone = Z[span, :n], np.flatnonzero(self.standalone[span])
+            p = np.multiply(self.graph.predict(Z, span, cutoff)[:, :n], self.deshrinkage[span, None], out=P[span])
             p[np.isnan(p)] = 0
             with np.errstate(over="ignore"):
                 r = np.divide(z - p, self.residual_scale[span, None], out=R[span])
-            p[alone], r[alone] = np.where(abs(z[alone]) <= cutoff, z[alone], 0), z[alone]
+            p[standalone], r[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0), z[standalone]
             np.clip(r, -largest, largest, out=r)
 
         parallel_map(fill, variable_spans(Z), "Predicting")
-        return Verdict(P, R)
+        return Prediction(P, R)
 
     def row_scores(self, outlyingness: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Standardise the rows' mean outlyingness."""
@@ -123,7 +123,7 @@ class Model:
         return {
             **{stored: getattr(self, name) for stored, name in self.PER_VARIABLE.items()},
             "params": self.params,
-            "links": self.links.to_state(),
+            "links": self.graph.to_state(),
             "search": self.search,
             "recall": self.recall,
             "row_loc": self.row_loc,
@@ -137,7 +137,7 @@ class Model:
         return {
             **{name: state[stored] for stored, name in cls.PER_VARIABLE.items()},
             "params": state["params"],
-            "links": Links.from_state(state["links"]),
+            "graph": NeighborGraph.from_state(state["links"]),
             "search": str(state["search"]),
             "recall": float(state["recall"]),
             "row_loc": float(state["row_loc"]),

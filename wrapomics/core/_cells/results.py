@@ -10,12 +10,12 @@ import pandas as pd
 
 from ..._docs import shared_options
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
-from ..._matrix.matching import require_numeric, require_width
-from ..._runtime.notices import counted
+from ..._matrix.matching import check_numeric, check_width
+from ..._runtime.messages import counted
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
-from .._scaling.status import NAMES
-from .assessing import Assessment, apply_model
+from .._scaling.status import STATUS_NAMES
+from .assessing import Detection, apply_model
 from .calibrated import model_from_state
 from .matching import align_by_name
 from .model import Model
@@ -79,8 +79,8 @@ class DDCModel(PlainPickle):
         if self._columns is not None and labels.columns is not None and not self._vector:
             model, notes = align_by_name(model, self._columns, labels.columns)
         else:
-            require_width(matrix, len(model.status))
-        require_numeric(labels, model.usable)
+            check_width(matrix, len(model.status))
+        check_numeric(labels, model.usable)
         with running(n_jobs, progress):
             return result_of(apply_model(matrix, model, CELLS, notes), matrix, self)
 
@@ -125,19 +125,19 @@ class DDCResult(PlainPickle):
         return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
 
 
-def result_of(found: Assessment, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
+def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
     """Put the input's container and labels back on."""
-    labels, status = matrix.labels, NAMES[found.model.status]
-    cells = {name: matrix.restored(values) for name, values in found.cells.items()}
-    row_pvalues = found.row_pvalues
+    labels, status = matrix.labels, STATUS_NAMES[detection.model.status]
+    cells = {name: matrix.as_input_type(values) for name, values in detection.cells.items()}
+    row_pvalues = detection.row_pvalues
     return DDCResult(
         imputed=labels.data(cells.pop("imputed"), status != "ok"),
         **{"pvalues": None} | {name: labels.cells(values) for name, values in cells.items()},
         row_pvalues=None if row_pvalues is None else labels.per_row(row_pvalues, "pvalue"),
-        row_scores=labels.per_row(found.row_scores.astype(matrix.dtype), "score"),
-        row_flags=labels.per_row(found.row_flags, "outlier"),
+        row_scores=labels.per_row(detection.row_scores.astype(matrix.dtype), "score"),
+        row_flags=labels.per_row(detection.row_flags, "outlier"),
         status=Labels(columns=labels.columns).per_variable(status, "status"),
-        model=model or DDCModel(found.model, labels.columns, labels.vector),
-        _flagged=int(found.row_flagged.sum()),
-        _cutoffs=(found.cutoff, found.row_cutoff),
+        model=model or DDCModel(detection.model, labels.columns, labels.vector),
+        _flagged=int(detection.row_flagged.sum()),
+        _cutoffs=(detection.cutoff, detection.row_cutoff),
     )

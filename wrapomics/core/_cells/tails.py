@@ -15,70 +15,70 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 
-from ..._kernels.regression import Lines, fit_lines, knots_up_to, normal_scores
+from ..._kernels.regression import HuberFit, fit_huber, knots_up_to, normal_scores
 from ..._runtime.pickling import State
 
 _KNOTS = knots_up_to(30.0, 40)
-_SIMULATED_CELLS, _FEWEST_SIMULATED = 2**18, 1024
-_EXACT_UP_TO, _MOST_SIMULATED = 24, 1024  # numbers of rows; between them, nearby ones share a simulation
+_SIMULATED_CELLS, _MIN_SIMULATED_VARIABLES = 2**18, 1024
+_EXACT_UP_TO, _MAX_SIMULATED_ROWS = 24, 1024  # numbers of rows; between them, nearby ones share a simulation
 _NODES = 96
 _DECONVOLUTIONS = 300
-_REACH = 12.0  # the prior is flat beyond this distance from the median log scale
+_PRIOR_RANGE = 12.0  # the prior is flat beyond this distance from the median log scale
 # The flat part's density on log σ. Few variables tell little of each other, so it rises for them.
-_FLAT, _FEW_VARIABLES = 0.01, 2.0
+_FLAT_DENSITY, _FLAT_PSEUDO_COUNT = 0.01, 2.0
 # With few rows, a fold sometimes picks poor neighbours, so a cell's σ varies about its variable's: its log has the
 # variance _UNEVEN / ν², and with chance _FAILING / ν it is _FAILED times larger. Set by simulation, on modules.
-_UNEVEN, _FAILING, _FAILED = 0.1, 0.06, 2.2
+_LOG_SD_VARIANCE, _CONTAMINATION_RATE, _CONTAMINATION_SD = 0.1, 0.06, 2.2
 
 
-class _Law(NamedTuple):
+class ScaleSamplingDistribution(NamedTuple):
     """log(estimate / σ) is ``bias + log(χ / √freedom)``."""
 
     bias: float
-    freedom: float
+    df: float
 
     def density(self, logs: np.ndarray) -> np.ndarray:
         """Of ``log(χ / √freedom)``, up to a factor."""
-        return np.asarray(np.exp(self.freedom * (logs - np.expm1(2 * logs) / 2)))
+        return np.asarray(np.exp(self.df * (logs - np.expm1(2 * logs) / 2)))
 
     @property
-    def ends(self) -> np.ndarray:
+    def support(self) -> np.ndarray:
         """All but 1e-7 of that lies between these, on either side."""
-        return np.asarray(np.log(2 * gammaincinv(self.freedom / 2, [1e-7, 1 - 1e-7]) / self.freedom) / 2)
+        return np.asarray(np.log(2 * gammaincinv(self.df / 2, [1e-7, 1 - 1e-7]) / self.df) / 2)
 
 
-def _level(rows: np.ndarray) -> np.ndarray:
+def _rounded_row_count(rows: np.ndarray) -> np.ndarray:
     rows = np.maximum(rows, 2)
     return np.where(rows <= _EXACT_UP_TO, rows, np.rint(2 ** (np.rint(4 * np.log2(rows)) / 4))).astype(int)
 
 
 @cache
-def _law(rows: int) -> _Law:
+def _sampling_distribution(rows: int) -> ScaleSamplingDistribution:
     """Match the mean and variance of the log scale. The seed is fixed, as this is a table of constants."""
-    if rows > _MOST_SIMULATED:
-        largest = _law(_MOST_SIMULATED)
-        return _Law(0.0, largest.freedom * rows / _MOST_SIMULATED)
-    Y = np.random.default_rng(rows).standard_normal((rows, max(_SIMULATED_CELLS // rows, _FEWEST_SIMULATED)))
-    logs = np.log(Lines(*fit_lines(Y, np.zeros_like(Y), np.ones_like(Y), 0)).scale)
+    if rows > _MAX_SIMULATED_ROWS:
+        largest = _sampling_distribution(_MAX_SIMULATED_ROWS)
+        return ScaleSamplingDistribution(0.0, largest.df * rows / _MAX_SIMULATED_ROWS)
+    Y = np.random.default_rng(rows).standard_normal((rows, max(_SIMULATED_CELLS // rows, _MIN_SIMULATED_VARIABLES)))
+    logs = np.log(HuberFit(*fit_huber(Y, np.zeros_like(Y), np.ones_like(Y), 0)).scale)
     halves = np.geomspace(0.1, 2 * rows, 400)
     half = float(np.interp(-4 * logs.var(), -polygamma(1, halves), halves))
-    return _Law(float(logs.mean() - (digamma(half) - np.log(half)) / 2), 2 * half)
+    return ScaleSamplingDistribution(float(logs.mean() - (digamma(half) - np.log(half)) / 2), 2 * half)
 
 
 @lru_cache(maxsize=256)
-def _tails(rows: int, reliance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _tail_table(rows: int, mixture_strength: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes for log(estimate / σ), their weights, and the tail at each knot: a row a node, then t's."""
-    law = _law(rows)
-    nodes = np.linspace(law.ends[0], law.ends[1], _NODES)
-    weights = law.density(nodes)
+    distribution = _sampling_distribution(rows)
+    nodes = np.linspace(distribution.support[0], distribution.support[1], _NODES)
+    weights = distribution.density(nodes)
     points, shares = np.polynomial.hermite_e.hermegauss(7)
-    freedom = max(law.freedom, 4.5)
-    failing = reliance * _FAILING / freedom
-    sigmas = np.append(np.exp(np.sqrt(reliance * _UNEVEN) / freedom * points), _FAILED)
-    shares = np.append((1 - failing) * shares / shares.sum(), failing)
+    df = max(distribution.df, 4.5)
+    contamination = mixture_strength * _CONTAMINATION_RATE / df
+    sigmas = np.append(np.exp(np.sqrt(mixture_strength * _LOG_SD_VARIANCE) / df * points), _CONTAMINATION_SD)
+    shares = np.append((1 - contamination) * shares / shares.sum(), contamination)
     ratios = _KNOTS / sigmas[:, None]
     normal = erfc(np.exp(nodes)[:, None, None] * ratios * 0.5**0.5)
-    tails = np.concatenate([normal, 2 * stdtr(law.freedom, -ratios)[None]])
+    tails = np.concatenate([normal, 2 * stdtr(distribution.df, -ratios)[None]])
     return nodes, weights / weights.sum(), np.einsum("nsk,s->nk", tails, shares)
 
 
@@ -89,53 +89,55 @@ class ScalePrior:
     grid: np.ndarray
     density: np.ndarray
     flat: float
-    reliance: float  # on predictions, from 0 to 1
+    mixture_strength: float  # on predictions, from 0 to 1
 
     @classmethod
-    def of(cls, scales: np.ndarray, rows: np.ndarray, reliance: float) -> ScalePrior:
+    def of(cls, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
         """Deconvolve by Richardson and Lucy's iteration, which leaves the prior too wide if stopped early."""
-        levels, which = np.unique(_level(rows), return_inverse=True)
-        laws = [_law(level) for level in levels.tolist()]
-        logs = np.log(scales) - np.array([law.bias for law in laws])[which]
+        levels, which = np.unique(_rounded_row_count(rows), return_inverse=True)
+        distributions = [_sampling_distribution(level) for level in levels.tolist()]
+        logs = np.log(scales) - np.array([distribution.bias for distribution in distributions])[which]
         middle = np.sort(logs)[len(logs) // 2]
-        step = max(0.2 / float(np.sqrt(2 * laws[-1].freedom)), 0.01)
-        width = int(np.ceil(min(float(abs(laws[0].ends).max()), _REACH / 2) / step))
-        blurs = [law.density(step * np.arange(-width, width + 1)) for law in laws]
-        near = abs(logs - middle) <= _REACH
+        step = max(0.2 / float(np.sqrt(2 * distributions[-1].df)), 0.01)
+        width = int(np.ceil(min(float(abs(distributions[0].support).max()), _PRIOR_RANGE / 2) / step))
+        kernels = [distribution.density(step * np.arange(-width, width + 1)) for distribution in distributions]
+        near = abs(logs - middle) <= _PRIOR_RANGE
         places = np.rint((logs[near] - middle) / step).astype(int)
         first = places.min() - width
         mass = np.ones(places.max() + width + 1 - first)
-        seen = [np.bincount(places[which[near] == at] - first, minlength=len(mass)) for at in range(len(laws))]
+        histograms = [
+            np.bincount(places[which[near] == at] - first, minlength=len(mass)) for at in range(len(distributions))
+        ]
         for _ in range(min(2 * len(logs), _DECONVOLUTIONS)):
-            gains = (
-                np.correlate(counts / np.maximum(np.convolve(mass, blur, "same"), 1e-300), blur, "same")
-                for counts, blur in zip(seen, blurs, strict=True)
+            updates = (
+                np.correlate(counts / np.maximum(np.convolve(mass, kernel, "same"), 1e-300), kernel, "same")
+                for counts, kernel in zip(histograms, kernels, strict=True)
             )
-            mass = mass * sum(gains) / len(logs)
+            mass = mass * sum(updates) / len(logs)
             mass[mass < 1e-30] = 0  # subnormal numbers are slow
         grid = middle + step * (first + np.arange(len(mass)))
-        return cls(grid, mass / step, _FLAT + _FEW_VARIABLES / len(logs), round(reliance, 2))
+        return cls(grid, mass / step, _FLAT_DENSITY + _FLAT_PSEUDO_COUNT / len(logs), round(mixture_strength, 2))
 
     def to_state(self) -> State:
         """Return the prior as plain values, under the names that ``uns`` and pickles store."""
-        return {"grid": self.grid, "density": self.density, "flat": self.flat, "reliance": self.reliance}
+        return {"grid": self.grid, "density": self.density, "flat": self.flat, "reliance": self.mixture_strength}
 
     @classmethod
     def from_state(cls, state: State) -> ScalePrior:
         """Rebuild the prior from `to_state`."""
-        return cls(grid=state["grid"], density=state["density"], flat=state["flat"], reliance=state["reliance"])
+        return cls(grid=state["grid"], density=state["density"], flat=state["flat"], mixture_strength=state["reliance"])
 
     def scores(self, ratios: np.ndarray, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The normal scores of residuals over their scales, which are variables x samples."""
-        levels = _level(rows)
-        curves, freedom, bias = np.empty((len(rows), len(_KNOTS))), np.empty(len(rows)), np.empty(len(rows))
+        levels = _rounded_row_count(rows)
+        curves, df, bias = np.empty((len(rows), len(_KNOTS))), np.empty(len(rows)), np.empty(len(rows))
         for level in np.unique(levels).tolist():
-            which, (nodes, weights, tails) = levels == level, _tails(level, self.reliance)
-            bias[which], freedom[which] = _law(level)
+            which, (nodes, weights, tails) = levels == level, _tail_table(level, self.mixture_strength)
+            bias[which], df[which] = _sampling_distribution(level)
             sigmas = (np.log(scales[which]) - bias[which])[:, None] - nodes
             posterior = np.interp(sigmas, self.grid, self.density, 0, 0) * weights
             tail = (posterior @ tails[:-1] + self.flat * tails[-1]) / (posterior.sum(axis=1) + self.flat)[:, None]
             curves[which] = abs(ndtri(tail / 2))
         out = np.multiply(ratios, np.exp(bias)[:, None], dtype=np.float64, order="C")
-        normal_scores(_KNOTS, curves, freedom, out)
+        normal_scores(_KNOTS, curves, df, out)
         return out

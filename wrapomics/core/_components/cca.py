@@ -12,12 +12,12 @@ from ..._matrix import Matrix, paired
 from ..._runtime.checks import Seed, between, whole_number
 from ..._runtime.parallel import running, serial_blas
 from ...transforms import Transform
-from .._correlation.matrices import correlation, require_room
+from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
-from .._scaling.standardize import FIT_ROWS, Scaling
-from .._scaling.status import report
-from .._scaling.transformed import Scores, fit_scores
-from .projection import centred, positive_signs, project
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.status import warn_once
+from .._scaling.transformed import TransformedData, fit_transform
+from .projection import original_centring, positive_signs, project
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +38,21 @@ class CCAResult:
     __module__ = "wrapomics"
 
 
-def _whitener(scores: Scores, numeric: np.ndarray, ridge: float) -> np.ndarray:
-    r = (1 - ridge) * correlation(scores)[np.ix_(numeric, numeric)] + ridge * np.eye(len(numeric))
-    return matrix_power(r, -0.5, scores.matrix.shape[0], "Pass ridge, such as ridge=0.1, or use fewer variables.")
+def _whitener(transformed: TransformedData, numeric: np.ndarray, ridge: float) -> np.ndarray:
+    r = (1 - ridge) * correlation(transformed)[np.ix_(numeric, numeric)] + ridge * np.eye(len(numeric))
+    return matrix_power(r, -0.5, transformed.matrix.shape[0], "Pass ridge, such as ridge=0.1, or use fewer variables.")
 
 
 def _tables(
-    matrix: Matrix, scores: Scores, scaling: Scaling, numeric: np.ndarray, directions: np.ndarray
+    matrix: Matrix,
+    transformed: TransformedData,
+    scaling: StandardizeOptions,
+    numeric: np.ndarray,
+    directions: np.ndarray,
 ) -> tuple[Any, Any]:
     weights, labels = np.zeros((matrix.shape[1], directions.shape[1])), matrix.labels
-    weights[numeric] = directions / scores.sigma[numeric, None]
-    projected = project(matrix, centred(matrix, scaling, scores.centre), weights)
+    weights[numeric] = directions / transformed.sigma[numeric, None]
+    projected = project(matrix, original_centring(matrix, scaling, transformed.centre), weights)
     names = [f"CC{number + 1}" for number in range(weights.shape[1])]
     return labels.table(weights, labels.columns, names), labels.table(projected, labels.index, names)
 
@@ -89,11 +93,11 @@ def cca(
     >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
     True
     """
-    scaling, (first, second) = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), paired(X, Y)
+    scaling, (first, second) = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
-    require_room(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
+    check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:
-        x, y = fit_scores(first, scaling), fit_scores(second, scaling)
+        x, y = fit_transform(first, scaling), fit_transform(second, scaling)
         in_x, in_y = numeric_variables(x), numeric_variables(y)
         most = min(len(in_x), len(in_y))
         k = most if n_comps is None else whole_number("n_comps", n_comps, 1)
@@ -106,5 +110,5 @@ def cca(
         signs = positive_signs(left @ u[:, :k])
         x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)
         y_weights, y_scores = _tables(second, y, scaling, in_y, right @ vt[:k].T * signs)
-    report(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
+    warn_once(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
     return CCAResult(values[:k] if ridge else np.minimum(values[:k], 1), x_weights, y_weights, x_scores, y_scores)

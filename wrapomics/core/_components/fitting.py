@@ -7,28 +7,28 @@ from functools import partial
 
 import numpy as np
 
-from ..._kernels.cell_map import CellMap
-from ..._kernels.columns import Summary, summarise
+from ..._kernels.columns import ColumnSummary, summarise
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.checks import one_of, whole_number
-from ..._runtime.notices import counted
+from ..._runtime.messages import counted
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ...transforms import Pearson
-from .._scaling.standardize import Scaling, require_shape, unfitted, vanishes
-from .._scaling.status import Status, preset, report
-from .._scaling.transformed import fit_scores, mapped
-from .projection import centred, centring, project
+from .._scaling.standardize import StandardizeOptions, check_shape, identity_standardizer, is_zero_scale
+from .._scaling.status import Status, initial_status, warn_once
+from .._scaling.transformed import fit_transform, mapped
+from .projection import original_centring, project, transformed_centring
 from .solvers import components
 
 _DEFAULT_COMPONENTS = 50
 
 
 @dataclass(frozen=True)
-class Subspace:
+class PCAFit:
     """A fit to the ``used`` variables, which are numeric and not masked."""
 
-    scaling: Scaling
+    scaling: StandardizeOptions
     used: np.ndarray
     mean: np.ndarray
     loadings: np.ndarray
@@ -36,7 +36,7 @@ class Subspace:
     total_variance: float
     robust: np.ndarray  # whether each variable has a robust scale
 
-    def widened(self, values: np.ndarray, d: int, fill: float) -> np.ndarray:
+    def expand(self, values: np.ndarray, d: int, fill: float) -> np.ndarray:
         """Give an array over the used variables a place for all ``d``."""
         if len(self.used) == d:
             return values
@@ -46,11 +46,11 @@ class Subspace:
 
     def project(self, data: Matrix) -> np.ndarray:
         """The scores of original values of the used variables."""
-        return project(data, centred(data, self.scaling, self.mean), self.loadings)
+        return project(data, original_centring(data, self.scaling, self.mean), self.loadings)
 
-    def reader(self, data: Matrix) -> CellMap:
+    def centring_map(self, data: Matrix) -> ElementwiseMap:
         """The map that centres original values, and leaves NaN in their gaps."""
-        return unfitted(data, self.scaling).cell_map(keep_missing=True, centre=self.mean)
+        return identity_standardizer(data, self.scaling).elementwise_map(keep_missing=True, centre=self.mean)
 
     def to_state(self) -> State:
         """Return the fit as plain values, under the names that pickles store."""
@@ -65,10 +65,10 @@ class Subspace:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Subspace:
+    def from_state(cls, state: State) -> PCAFit:
         """Rebuild the fit from `to_state`."""
         return cls(
-            scaling=Scaling.from_state(state["scaling"]),
+            scaling=StandardizeOptions.from_state(state["scaling"]),
             used=state["used"],
             mean=state["mean"],
             loadings=state["loadings"],
@@ -90,51 +90,63 @@ def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
     return k
 
 
-def fit_subspace(matrix: Matrix, scaling: Scaling, n_comps: int | None, scores_of: str) -> tuple[Subspace, np.ndarray]:
+def fit_pca(
+    matrix: Matrix, scaling: StandardizeOptions, n_comps: int | None, scores_of: str
+) -> tuple[PCAFit, np.ndarray]:
     """The components of the transformed data, and the scores of the original or the transformed rows."""
     one_of("scores", scores_of, ("original", "wrapped"))
-    require_shape(matrix)
-    used = np.flatnonzero(preset(matrix.labels, matrix.shape[1]) == Status.ok)
+    check_shape(matrix)
+    used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     data, n = matrix.columns(used), matrix.shape[0]
     k = _number_of_components(n_comps, n, len(used))
-    scores = fit_scores(data, scaling)
-    found = components(scores, k)
-    if not found.total > 0:
+    transformed = fit_transform(data, scaling)
+    solution = components(transformed, k)
+    if not solution.total > 0:
         raise ValueError("Every variable is constant or empty, so there are no principal components.")
-    mean = found.mean if scores.offset is None else found.mean + scores.offset
-    robust = scores.fit.status == Status.ok
-    subspace = Subspace(scaling, used, mean, found.loadings, found.squares / (n - 1), found.total / (n - 1), robust)
-    report(scores.fit.notes(matrix.labels.of_columns(used)))
+    mean = solution.mean if transformed.offset is None else solution.mean + transformed.offset
+    robust = transformed.fit.status == Status.ok
+    pca_fit = PCAFit(
+        scaling, used, mean, solution.loadings, solution.squares / (n - 1), solution.total / (n - 1), robust
+    )
+    warn_once(transformed.fit.notes(matrix.labels.of_columns(used)))
     if scores_of == "wrapped":
-        return subspace, project(scores.matrix, centring(scores.matrix, scores.fit, found.mean), found.loadings)
-    del scores
-    return subspace, subspace.project(data)
+        return pca_fit, project(
+            transformed.matrix,
+            transformed_centring(transformed.matrix, transformed.fit, solution.mean),
+            solution.loadings,
+        )
+    del transformed
+    return pca_fit, pca_fit.project(data)
 
 
-def raw_residuals(part: Matrix, span: slice, reader: CellMap, scores: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+def raw_residuals(
+    part: Matrix, span: slice, centring_map: ElementwiseMap, scores: np.ndarray, loadings: np.ndarray
+) -> np.ndarray:
     """What the components leave of some columns."""
-    block = mapped(part, reader.columns(span))
+    block = mapped(part, centring_map.columns(span))
     block -= scores @ loadings[span].T
     return block
 
 
 def _part_scale(part: Matrix, span: slice, **fit: object) -> np.ndarray:
     block = raw_residuals(part, span, **fit)  # type: ignore[arg-type]
-    return Summary(*summarise(block, "mad", Pearson()._shape)).scale.copy()
+    return ColumnSummary(*summarise(block, "mad", Pearson()._psi_params)).scale.copy()
 
 
-def residual_scale(subspace: Subspace, data: Matrix, scores: np.ndarray) -> np.ndarray:
+def residual_scale(pca_fit: PCAFit, data: Matrix, scores: np.ndarray) -> np.ndarray:
     """The MAD of each variable's residuals, given the scores of the original rows.
 
     A saturated pixel has almost none, and would be masked for the least flicker. So a variable
     without a robust scale gets at least the typical scale of the others.
     """
-    sample, rows = data.sample(subspace.scaling.fit_rows, subspace.scaling.seed)
-    measure = partial(_part_scale, reader=subspace.reader(data), scores=scores[rows], loadings=subspace.loadings)
+    sample, rows = data.sample(pca_fit.scaling.fit_rows, pca_fit.scaling.seed)
+    measure = partial(
+        _part_scale, centring_map=pca_fit.centring_map(data), scores=scores[rows], loadings=pca_fit.loadings
+    )
     with serial_blas:
         scale = np.concatenate(sample.by_columns(measure, "Residual scales"))
-    size = abs(subspace.mean) + 1e6 * np.sqrt(subspace.total_variance / len(scale))
-    real = np.isfinite(scale) & ~vanishes(scale, size, np.dtype(np.float64))
-    sound = real & subspace.robust
-    typical = np.median(scale[sound if sound.any() else real]) if real.any() else np.nan
-    return np.where(sound, scale, np.fmax(np.where(real, scale, np.nan), typical))
+    size = abs(pca_fit.mean) + 1e6 * np.sqrt(pca_fit.total_variance / len(scale))
+    nonzero = np.isfinite(scale) & ~is_zero_scale(scale, size, np.dtype(np.float64))
+    reliable = nonzero & pca_fit.robust
+    typical = np.median(scale[reliable if reliable.any() else nonzero]) if nonzero.any() else np.nan
+    return np.where(reliable, scale, np.fmax(np.where(nonzero, scale, np.nan), typical))

@@ -11,14 +11,14 @@ import pandas as pd
 
 from ..._docs import shared_options
 from ..._matrix import Matrix, as_matrix
-from ..._matrix.matching import require_numeric, same_variables
+from ..._matrix.matching import check_numeric, same_variables
 from ..._runtime.checks import Seed, between
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ...transforms import Transform
-from .._pvalues import cutoff_of
-from .._scaling.standardize import FIT_ROWS, Scaling
-from .fitting import Subspace, fit_subspace, raw_residuals, residual_scale
+from .._pvalues import normal_cutoff
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .fitting import PCAFit, fit_pca, raw_residuals, residual_scale
 
 
 def _names(k: int) -> list[str]:
@@ -26,18 +26,18 @@ def _names(k: int) -> list[str]:
 
 
 def _residual_part(
-    part: Matrix, _: slice, subspace: Subspace, scale: np.ndarray, cutoff: float | None
+    part: Matrix, _: slice, pca_fit: PCAFit, scale: np.ndarray, cutoff: float | None
 ) -> tuple[dict[str, Any], None]:
-    data = part.columns(subspace.used)
-    reader, scores = subspace.reader(data), subspace.project(data)
+    data = part.columns(pca_fit.used)
+    centring_map, scores = pca_fit.centring_map(data), pca_fit.project(data)
     out = np.empty(data.shape, data.dtype if cutoff is None else bool)
 
     def fill(piece: Matrix, span: slice) -> None:
-        block = raw_residuals(piece, span, reader, scores, subspace.loadings) / scale[span]
+        block = raw_residuals(piece, span, centring_map, scores, pca_fit.loadings) / scale[span]
         out[:, span] = block if cutoff is None else abs(block) > cutoff
 
     data.by_columns(fill)
-    return {"cells": subspace.widened(out.T, part.shape[1], np.nan if cutoff is None else False).T}, None
+    return {"cells": pca_fit.expand(out.T, part.shape[1], np.nan if cutoff is None else False).T}, None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,13 +54,13 @@ class PCAResult(PlainPickle):
     """The wrapped data's variance along each component."""
     explained_variance_ratio: np.ndarray
     """The same, as a share of its total variance."""
-    _subspace: Subspace
+    _fit: PCAFit
     _residual_scale: np.ndarray
     _columns: pd.Index | None
 
     __module__ = "wrapomics"
     _PRIVATE_FIELDS = (
-        PrivateField("subspace", "_subspace", Subspace.from_state),
+        PrivateField("subspace", "_fit", PCAFit.from_state),
         PrivateField("residual_scale", "_residual_scale"),
         PrivateField("columns", "_columns"),
     )
@@ -71,7 +71,7 @@ class PCAResult(PlainPickle):
 
     def _rows(self, X: Any) -> Matrix:
         matrix = same_variables(X, self._columns, len(self.loadings))
-        require_numeric(matrix.labels, self._subspace.used)
+        check_numeric(matrix.labels, self._fit.used)
         return matrix
 
     def _cells(self, X: Any, cutoff: float | None, n_jobs: int | None) -> Any:
@@ -79,16 +79,16 @@ class PCAResult(PlainPickle):
             raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
         matrix = self._rows(X)
         if matrix.in_memory:
-            matrix.require_dense_room(1 if cutoff else matrix.dtype.itemsize)
-        judge = partial(_residual_part, subspace=self._subspace, scale=self._residual_scale, cutoff=cutoff)
+            matrix.check_dense_memory(1 if cutoff else matrix.dtype.itemsize)
+        residuals_of = partial(_residual_part, pca_fit=self._fit, scale=self._residual_scale, cutoff=cutoff)
         with running(n_jobs, None), serial_blas:
-            return matrix.labels.cells(matrix.map_rows(judge, "Residuals", summarise=False)[0]["cells"])
+            return matrix.labels.cells(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
 
     def transform(self, X: Any, *, n_jobs: int | None = None) -> Any:
         """The scores of these rows, from their values as they are. Gaps count as the mean."""
         matrix = self._rows(X)
         with running(n_jobs, None):
-            scores = self._subspace.project(matrix.columns(self._subspace.used)).astype(matrix.dtype, copy=False)
+            scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, _names(scores.shape[1]))
 
     def residuals(self, X: Any, *, n_jobs: int | None = None) -> Any:
@@ -104,7 +104,9 @@ class PCAResult(PlainPickle):
         ``cutoff`` gives the limit directly instead. About 6 suits the heavy tails of real video.
         """
         limit = (
-            cutoff_of(between("quantile", quantile, 0, 1)) if cutoff is None else between("cutoff", cutoff, 0, np.inf)
+            normal_cutoff(between("quantile", quantile, 0, 1))
+            if cutoff is None
+            else between("cutoff", cutoff, 0, np.inf)
         )
         return self._cells(X, limit, n_jobs)
 
@@ -142,13 +144,13 @@ def pca(
     >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
     True
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     with running(n_jobs, progress):
-        fit, projected = fit_subspace(matrix, scaling, n_comps, scores)
+        fit, projected = fit_pca(matrix, scaling, n_comps, scores)
         data = matrix.columns(fit.used)
-        spread = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
+        scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
     labels, d, names = matrix.labels, matrix.shape[1], _names(len(fit.variance))
-    tables = (projected, fit.widened(fit.loadings, d, 0), fit.widened(fit.mean, d, np.nan), fit.variance)
+    tables = (projected, fit.expand(fit.loadings, d, 0), fit.expand(fit.mean, d, np.nan), fit.variance)
     projected, loadings, mean, variance = (table.astype(matrix.dtype) for table in tables)
     return PCAResult(
         labels.table(projected, labels.index, names),
@@ -157,6 +159,6 @@ def pca(
         variance,
         (fit.variance / fit.total_variance).astype(matrix.dtype),
         fit,
-        spread,
+        scale_of_residuals,
         labels.columns,
     )

@@ -7,53 +7,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.cell_map import CellMap
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.parallel import serial_blas
-from .._scaling.standardize import Scaling, Standardizer, unfitted
+from .._scaling.standardize import StandardizeOptions, Standardizer, identity_standardizer
 from .._scaling.transformed import mapped
 
 
-class Centred(NamedTuple):
-    """``cell_map`` of a matrix, minus ``rest``, is centred and has 0 in its gaps."""
+class Centring(NamedTuple):
+    """``elementwise_map`` of a matrix, minus ``remaining_mean``, is centred and has 0 in its gaps."""
 
-    cell_map: CellMap
-    rest: np.ndarray
+    mapping: ElementwiseMap
+    remaining_mean: np.ndarray
 
 
-def centring(matrix: Matrix, fit: Standardizer, mean: np.ndarray, *, fill_with_mean: bool = False) -> Centred:
+def transformed_centring(
+    matrix: Matrix, fit: Standardizer, mean: np.ndarray, *, fill_with_mean: bool = False
+) -> Centring:
     """Sparse data is centred after multiplying. Dense data is centred before, which rounds less."""
-    rest = mean if matrix.is_mostly_implicit else np.zeros(len(mean))
-    cell_map = fit.cell_map(keep_missing=False, centre=mean - rest, unfilled=rest)
-    return Centred(cell_map.filled(rest) if fill_with_mean else cell_map, rest)
+    remaining_mean = mean if matrix.is_large_and_sparse else np.zeros(len(mean))
+    mapping = fit.elementwise_map(keep_missing=False, centre=mean - remaining_mean, unfilled=remaining_mean)
+    return Centring(mapping.filled(remaining_mean) if fill_with_mean else mapping, remaining_mean)
 
 
-def centred(matrix: Matrix, scaling: Scaling, mean: np.ndarray) -> Centred:
+def original_centring(matrix: Matrix, scaling: StandardizeOptions, mean: np.ndarray) -> Centring:
     """The original values minus ``mean``."""
-    return centring(matrix, unfitted(matrix, scaling), mean, fill_with_mean=True)
+    return transformed_centring(matrix, identity_standardizer(matrix, scaling), mean, fill_with_mean=True)
 
 
-def _piece_times(piece: Matrix, span: slice, cell_map: CellMap, weights: np.ndarray) -> np.ndarray:
-    return np.asarray(mapped(piece, cell_map.columns(span)) @ weights[span])
+def _piece_times(piece: Matrix, span: slice, mapping: ElementwiseMap, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(mapped(piece, mapping.columns(span)) @ weights[span])
 
 
-def _times(part: Matrix, cell_map: CellMap, weights: np.ndarray) -> np.ndarray:
-    multiply = partial(_piece_times, cell_map=cell_map, weights=weights)
+def _times(part: Matrix, mapping: ElementwiseMap, weights: np.ndarray) -> np.ndarray:
+    multiply = partial(_piece_times, mapping=mapping, weights=weights)
     return np.asarray(sum(part.stream_columns(multiply, cells=2**18)))
 
 
-def _project_part(part: Matrix, _: slice, data: Centred, weights: np.ndarray, lean: bool) -> np.ndarray:
-    product = part.map_cells(data.cell_map) @ weights if lean else _times(part, data.cell_map, weights)
-    return np.asarray(product - data.rest @ weights)
+def _project_part(part: Matrix, _: slice, data: Centring, weights: np.ndarray, keep_sparse: bool) -> np.ndarray:
+    product = part.map_cells(data.mapping) @ weights if keep_sparse else _times(part, data.mapping, weights)
+    return np.asarray(product - data.remaining_mean @ weights)
 
 
-def project(matrix: Matrix, data: Centred, weights: np.ndarray) -> np.ndarray:
+def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
     """The centred data times ``weights``."""
-    multiply = partial(_project_part, data=data, weights=weights, lean=matrix.is_mostly_implicit)
+    multiply = partial(_project_part, data=data, weights=weights, keep_sparse=matrix.is_large_and_sparse)
     with serial_blas:
-        if matrix.lies_in_columns:
-            return _project_part(matrix, slice(None), data, weights, lean=False)
-        return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.lean_cells)))
+        if matrix.is_chunked_by_columns:
+            return _project_part(matrix, slice(None), data, weights, keep_sparse=False)
+        return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.sparse_part_cells)))
 
 
 def positive_signs(vectors: np.ndarray) -> np.ndarray:

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.cell_map import CellMap
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
-from ..._runtime.notices import warn
+from ..._runtime.messages import warn
 from ..._runtime.parallel import progress_bar, serial_blas
 from .._correlation.matrices import summed_products
 from .._correlation.products import cross_products
-from .._scaling.transformed import Scores, mapped
-from .projection import Centred, centring, positive_signs
+from .._scaling.transformed import TransformedData, mapped
+from .projection import Centring, positive_signs, transformed_centring
 
 # Up to this size, the products of the shorter side are formed and solved directly.
 _DIRECT, _DIRECT_IF_SPARSE = 3000, 500
-_TOLERANCE, _MOST_PASSES, _EXTRA_VECTORS, _BLOCKS_KEPT = 1e-8, 300, 8, 8
+_TOLERANCE, _MAX_PASSES, _EXTRA_VECTORS, _BLOCKS_KEPT = 1e-8, 300, 8, 8
 _WIDE_PART_CELLS = 2**19
 
 
@@ -39,8 +39,8 @@ def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def _part_products(part: Matrix, span: slice, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
-    block = mapped(part, cell_map.columns(span))
+def _part_products(part: Matrix, span: slice, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
+    block = mapped(part, mapping.columns(span))
     mean = block.mean(axis=0)
     for j in np.flatnonzero(np.isnan(mean)):  # gaps in a variable that was not transformed
         gaps = np.isnan(block[:, j])
@@ -49,28 +49,28 @@ def _part_products(part: Matrix, span: slice, cell_map: CellMap) -> tuple[np.nda
     return block @ block.T, mean
 
 
-def _column_weights(part: Matrix, span: slice, cell_map: CellMap, vectors: np.ndarray) -> np.ndarray:
-    return np.asarray(mapped(part, cell_map.columns(span)).T @ vectors)
+def _column_weights(part: Matrix, span: slice, mapping: ElementwiseMap, vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(mapped(part, mapping.columns(span)).T @ vectors)
 
 
-def row_products(matrix: Matrix, cell_map: CellMap) -> tuple[np.ndarray, np.ndarray]:
+def row_products(matrix: Matrix, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
     """The inner products of the rows, once mapped and centred, and the means that were taken off."""
     n = matrix.shape[0]
     products, means = np.zeros((n, n)), []
-    multiply = partial(_part_products, cell_map=cell_map)
+    multiply = partial(_part_products, mapping=mapping)
     for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_CELLS, n**2)):
         products += term
         means.append(mean)
     return products, np.concatenate(means)
 
 
-def _solve_wide(scores: Scores, k: int) -> Components:
-    matrix, fit = scores.matrix, scores.fit
-    products, mean = row_products(matrix, fit.cell_map(keep_missing=False, centre=scores.origin))
-    mean += scores.origin
+def _solve_wide(transformed: TransformedData, k: int) -> Components:
+    matrix, fit = transformed.matrix, transformed.fit
+    products, mean = row_products(matrix, fit.elementwise_map(keep_missing=False, centre=transformed.origin))
+    mean += transformed.origin
     squares, vectors = _leading(products, k)
     second = partial(
-        _column_weights, cell_map=fit.cell_map(keep_missing=False, centre=mean, unfilled=0.0), vectors=vectors
+        _column_weights, mapping=fit.elementwise_map(keep_missing=False, centre=mean, unfilled=0.0), vectors=vectors
     )
     weights = np.concatenate(matrix.by_columns(second, "Loadings"))
     degenerate = squares[-1] <= 1e-8 * squares[0]
@@ -78,32 +78,32 @@ def _solve_wide(scores: Scores, k: int) -> Components:
     return Components(loadings, squares, float(np.trace(products)), mean)
 
 
-def _solve_tall(scores: Scores, k: int) -> Components:
-    lengths = scores.lengths
-    products = summed_products(scores, None, cross_products) * np.outer(lengths, lengths)
+def _solve_tall(transformed: TransformedData, k: int) -> Components:
+    lengths = transformed.lengths
+    products = summed_products(transformed, None, cross_products) * np.outer(lengths, lengths)
     squares, loadings = _leading(products, k)
-    return Components(loadings, squares, float(np.trace(products)), scores.mean)
+    return Components(loadings, squares, float(np.trace(products)), transformed.mean)
 
 
-def _scatter_times(part: Matrix, _: slice, data: Centred, vectors: np.ndarray) -> np.ndarray:
-    values = part.map_cells(data.cell_map)
-    projected = values @ vectors - data.rest @ vectors
-    return np.asarray(values.T @ projected - np.outer(data.rest, projected.sum(axis=0)))
+def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) -> np.ndarray:
+    values = part.map_cells(data.mapping)
+    projected = values @ vectors - data.remaining_mean @ vectors
+    return np.asarray(values.T @ projected - np.outer(data.remaining_mean, projected.sum(axis=0)))
 
 
 def _block_lanczos(
-    times: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int
+    multiply: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """ARPACK would take one vector per pass over the data, and a pass may mean reading a disk."""
     width = min(k + _EXTRA_VECTORS, d)
     basis = images = np.empty((d, 0))
     new = np.random.default_rng(seed).standard_normal((d, width))
-    with progress_bar("Principal components", _MOST_PASSES) as advance:
-        for _ in range(_MOST_PASSES):
+    with progress_bar("Principal components", _MAX_PASSES) as advance:
+        for _ in range(_MAX_PASSES):
             new = new[:, : d - basis.shape[1]]
             for _again in range(2):
                 new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
-            basis, images = np.hstack([basis, new]), np.hstack([images, times(new)])
+            basis, images = np.hstack([basis, new]), np.hstack([images, multiply(new)])
             values, weights = _leading(basis.T @ images, basis.shape[1])
             vectors = basis @ weights[:, :width]
             new = images @ weights[:, :width] - vectors * values[:width]
@@ -121,21 +121,21 @@ def _block_lanczos(
     return values[:k], vectors[:, :k]
 
 
-def _solve_large(scores: Scores, k: int) -> Components:
-    matrix = scores.matrix
-    data = centring(matrix, scores.fit, scores.mean)
+def _solve_large(transformed: TransformedData, k: int) -> Components:
+    matrix = transformed.matrix
+    data = transformed_centring(matrix, transformed.fit, transformed.mean)
 
-    def times(vectors: np.ndarray) -> np.ndarray:
-        return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.lean_cells)
+    def multiply(vectors: np.ndarray) -> np.ndarray:
+        return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.sparse_part_cells)
 
-    squares, loadings = _block_lanczos(times, matrix.shape[1], k, scores.fit.scaling.seed)
-    return Components(loadings, squares, float(np.sum(scores.lengths**2)), scores.mean)
+    squares, loadings = _block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed)
+    return Components(loadings, squares, float(np.sum(transformed.lengths**2)), transformed.mean)
 
 
-def components(scores: Scores, k: int) -> Components:
+def components(transformed: TransformedData, k: int) -> Components:
     """The first ``k`` principal components."""
-    n, d = scores.matrix.shape
-    direct = min(n, d) <= max(_DIRECT_IF_SPARSE if scores.matrix.is_mostly_implicit else _DIRECT, 3 * k)
+    n, d = transformed.matrix.shape
+    direct = min(n, d) <= max(_DIRECT_IF_SPARSE if transformed.matrix.is_large_and_sparse else _DIRECT, 3 * k)
     with serial_blas:
-        found = (_solve_large if not direct else _solve_wide if d > n else _solve_tall)(scores, k)
-    return found._replace(loadings=found.loadings * positive_signs(found.loadings))
+        solution = (_solve_large if not direct else _solve_wide if d > n else _solve_tall)(transformed, k)
+    return solution._replace(loadings=solution.loadings * positive_signs(solution.loadings))

@@ -14,10 +14,10 @@ from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
 from ...theory import xi_inverse
 from ...transforms import Transform
-from .._scaling.standardize import FEWEST_VALUES, FIT_ROWS, Scaling
-from .._scaling.status import Status, report
-from .._scaling.transformed import Scores, fit_scores
-from .matrices import correlation, covariance, labelled_pairs, require_room, summed_products, tidy
+from .._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions
+from .._scaling.status import Status, warn_once
+from .._scaling.transformed import TransformedData, fit_transform
+from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
 from .products import cross_products, shared_correlation, shared_sums
 
 
@@ -37,20 +37,20 @@ def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
 
 
-def _pairwise(x: Scores, y: Scores | None) -> tuple[np.ndarray, np.ndarray]:
+def _pairwise(x: TransformedData, y: TransformedData | None) -> tuple[np.ndarray, np.ndarray]:
     """Correlations over the rows that each pair shares, and how many those are."""
     sums = summed_products(x, y, shared_sums, keep_missing=True)
-    r = shared_correlation(sums, fewest=FEWEST_VALUES, flat=1e-12, otherwise=np.nan)
-    return tidy((r + r.T) / 2 if y is None else r, x, y), sums[0]
+    r = shared_correlation(sums, min_rows=MIN_VALUES, flat=1e-12, otherwise=np.nan)
+    return clip_and_blank((r + r.T) / 2 if y is None else r, x, y), sums[0]
 
 
-def _effective_rows(x: Scores, y: Scores | None) -> np.ndarray:
+def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Filled gaps shrink r: under independence its variance is about shared / (n_x n_y)."""
     n, observed = x.matrix.shape[0], [each.observed for each in (x, y or x)]
     if all((counts == n).all() for counts in observed):
         return np.array(float(n))
     shared = summed_products(x, y, _shared_counts, keep_missing=True)
-    return np.where(shared >= FEWEST_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
+    return np.where(shared >= MIN_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
 
 
 def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
@@ -111,20 +111,20 @@ def corr(
     >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
     -0.2104
     """
-    scaling = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
-    require_room(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
+    check_corr_memory(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
     with running(n_jobs, progress):
-        x, y = fit_scores(first, scaling), None
+        x, y = fit_transform(first, scaling), None
         notes = x.fit.notes(first.labels)
         if second is not None:
-            y = fit_scores(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
+            y = fit_transform(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
             # A trait with a few levels is meant to stay as it is.
             expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
             notes += [f"In Y: {note}" for note in replace(y.fit, status=expected).notes(second.labels)]
         r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
         p = _pvalues(r, _effective_rows(x, y) if n is None else n) if pvalues else None
-    report(notes)
+    warn_once(notes)
     if consistent:
         r = np.asarray(xi_inverse(r, transform=scaling.transform))
     labels = first.labels, second.labels if second else None
@@ -162,10 +162,10 @@ def cov(
     log.Te      0.015      0.044
     log.light   0.044      0.407
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
-    require_room(matrix, None)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    check_corr_memory(matrix, None)
     with running(n_jobs, progress):
-        scores = fit_scores(matrix, scaling)
-        values = covariance(scores)
-    report(scores.fit.notes(matrix.labels))
+        transformed = fit_transform(matrix, scaling)
+        values = covariance(transformed)
+    warn_once(transformed.fit.notes(matrix.labels))
     return labelled_pairs(values.astype(matrix.dtype, copy=False), matrix.labels, None)

@@ -10,15 +10,15 @@ import numpy as np
 from ..._docs import shared_options
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import Seed, as_seed, whole_number
-from ..._runtime.notices import counted, listed
+from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import parallel_map, running, spans
 from ...transforms import Pearson, Transform, _Ranks, _resolve
-from .._scaling.standardize import FEWEST_VALUES, MOST_LEVELS, median_mad
-from .._scaling.status import report
+from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, median_mad
+from .._scaling.status import warn_once
 from .distance_covariance import DistanceCorrelation
 
 _SHUFFLED_PER_TASK = 2**15  # entries of the permutations
-_TIED = 1e-10  # a permutation that ties with the data must count, whatever the rounding
+_TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, whatever the rounding
 
 
 class DcorResult(NamedTuple):
@@ -39,7 +39,7 @@ def _numbers(matrix: Matrix) -> np.ndarray:
         raise TypeError(
             f"Distances need numbers, and these columns are not: {listed(matrix.labels.names(np.flatnonzero(text)))}."
         )
-    matrix.require_dense_room(32)
+    matrix.check_dense_memory(32)
     return matrix.dense().astype(np.float64, copy=False)
 
 
@@ -54,7 +54,7 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
         median, scale = median_mad(x)
         if scale == 0:
             scale = float(np.median(abs(x - median)[x != median])) if (x != median).any() else 1.0
-            tied += len(np.unique(x)) > MOST_LEVELS
+            tied += len(np.unique(x)) > MAX_DISCRETE_LEVELS
         with np.errstate(over="ignore"):
             out[:, j] = transform.psi((x - median) / scale)
     return out, tied
@@ -64,9 +64,9 @@ def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
     both = [_numbers(matrix) for matrix in paired(x, y)]
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
     n, notes = int(complete.sum()), []
-    if n < FEWEST_VALUES or 0 in {values.shape[1] for values in both}:
+    if n < MIN_VALUES or 0 in {values.shape[1] for values in both}:
         raise ValueError(
-            f"At least {FEWEST_VALUES} complete rows and 1 column on each side are needed; got {counted(n, 'row')}."
+            f"At least {MIN_VALUES} complete rows and 1 column on each side are needed; got {counted(n, 'row')}."
         )
     if n < len(complete):
         notes.append(f"Left out {counted(len(complete) - n, 'row')} with a missing or infinite value.")
@@ -78,7 +78,7 @@ def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
     )
     if tied := results[0][1] + results[1][1]:
         notes.append(f"In {counted(tied, 'variable')} most values are equal, so the others set the scale.")
-    report(notes)
+    warn_once(notes)
     return DistanceCorrelation(results[0][0], results[1][0])
 
 
@@ -155,7 +155,7 @@ def dcor_test(
         def reached(span: slice) -> int:
             rows = np.broadcast_to(np.arange(statistic.n), (span.stop - span.start, statistic.n))
             pairings = np.random.default_rng([seed, span.start]).permuted(rows, axis=1).astype(np.int32, order="C")
-            return int((statistic.squared(pairings) >= observed * (1 - _TIED)).sum())
+            return int((statistic.squared(pairings) >= observed * (1 - _TIE_TOLERANCE)).sum())
 
         count = sum(parallel_map(reached, spans(trials, max(_SHUFFLED_PER_TASK // statistic.n, 1)), "Permuting"))
     return DcorResult(math.sqrt(observed), (count + 1) / (trials + 1))

@@ -11,16 +11,16 @@ from ..._runtime.parallel import parallel_map, spans
 _ROWS_PER_TASK = 512
 
 
-class _Cloud:
+class _Sample:
     """One sample, with all that no pairing changes: its sort, and its own distance sums."""
 
-    def __init__(self, values: np.ndarray, *, as_line: bool) -> None:
+    def __init__(self, values: np.ndarray, *, univariate: bool) -> None:
         n = len(values)
-        self.order = np.argsort(values[:, 0]) if as_line else np.arange(n)
+        self.order = np.argsort(values[:, 0]) if univariate else np.arange(n)
         values = values[self.order]
-        values = values - (values[n // 2] if as_line else np.median(values, axis=0))
+        values = values - (values[n // 2] if univariate else np.median(values, axis=0))
         values /= abs(values).max() or 1  # so that no square overflows or vanishes
-        if as_line:
+        if univariate:
             self.points = x = values[:, 0]
             below = np.cumsum(x)
             self.sums = x * (2 * np.arange(1, n + 1) - n) + below[-1] - 2 * below
@@ -41,9 +41,11 @@ class DistanceCorrelation:
     """Row i of X can be paired with any row of Y. Rows are numbered in their sorted order."""
 
     def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
-        self.n, self._lines = len(X), X.shape[1] == Y.shape[1] == 1
-        clouds = lambda values: _Cloud(values, as_line=self._lines)  # noqa: E731
-        self._x, self._y = parallel_map(clouds, [X, Y]) if self._lines and self.n > 10_000 else map(clouds, [X, Y])
+        self.n, self._univariate = len(X), X.shape[1] == Y.shape[1] == 1
+        prepare = lambda values: _Sample(values, univariate=self._univariate)  # noqa: E731
+        self._x, self._y = (
+            parallel_map(prepare, [X, Y]) if self._univariate and self.n > 10_000 else map(prepare, [X, Y])
+        )
         ranks = np.empty(self.n, np.int32)
         ranks[self._y.order] = np.arange(self.n)
         self.observed = ranks[self._x.order]
@@ -53,13 +55,15 @@ class DistanceCorrelation:
 
         def part(span: slice) -> np.ndarray:
             out = np.empty(len(pairings))
-            if self._lines:
+            if self._univariate:
                 sorted_pair_sums(x, y, pairings, aligned_empty((self.n + 1, 4), np.float64), out)
             else:
                 point_pair_sums(x, y, pairings, span.start, span.stop, aligned_empty(y.shape, np.float64), out)
             return out
 
-        return np.sum(parallel_map(part, spans(self.n, self.n if self._lines else _ROWS_PER_TASK), "Distances"), axis=0)
+        return np.sum(
+            parallel_map(part, spans(self.n, self.n if self._univariate else _ROWS_PER_TASK), "Distances"), axis=0
+        )
 
     def squared(self, pairings: np.ndarray) -> np.ndarray:
         """The squared distance correlation under each pairing; 0 if either sample is constant."""

@@ -7,45 +7,45 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.cell_map import CellMap
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Labels, Matrix
-from ..._runtime.memory import require_memory
+from ..._runtime.memory import check_memory
 from ..._runtime.parallel import parallel_map, spans
-from .._scaling.transformed import Scores, mapped
+from .._scaling.transformed import TransformedData, mapped
 from .products import TILE, cross_products
 
 _LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
 
 
-def require_room(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
+def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
     """Refuse a matrix of all pairs that cannot fit."""
     rows, columns = x.shape[1], (y or x).shape[1]
     copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
-    require_memory(
+    check_memory(
         rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
         f"A matrix of {rows:,} x {columns:,} correlations",
         "Use wrapomics.neighbors, which keeps only each variable's strongest ones, or pass fewer variables.",
     )
 
 
-def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[CellMap], combine: Any) -> np.ndarray:
-    return np.asarray(combine(*(mapped(part, cell_map) for part, cell_map in zip((x, *others), maps, strict=True))))
+def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[ElementwiseMap], combine: Any) -> np.ndarray:
+    return np.asarray(combine(*(mapped(part, mapping) for part, mapping in zip((x, *others), maps, strict=True))))
 
 
 def summed_products(
-    x: Scores, y: Scores | None, combine: Any = cross_products, *, keep_missing: bool = False
+    x: TransformedData, y: TransformedData | None, combine: Any = cross_products, *, keep_missing: bool = False
 ) -> np.ndarray:
     """Add up ``combine`` of the unit-length scores over all the rows."""
     both = [x] if y is None else [x, y]
     function = partial(
-        _part_products, maps=[each.unit_map(keep_missing=keep_missing) for each in both], combine=combine
+        _part_products, maps=[each.unit_length_map(keep_missing=keep_missing) for each in both], combine=combine
     )
     small = x.matrix.shape[1] * both[-1].matrix.shape[1] <= TILE**2
     options: dict[str, Any] = {} if small else {"cells": _LARGE_PART_CELLS, "together": False}
     return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
 
 
-def tidy(r: np.ndarray, x: Scores, y: Scores | None) -> np.ndarray:
+def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Undo rounding past ±1, and blank the variables that do not vary."""
     parallel_map(lambda span: np.clip(r[span], -1, 1, out=r[span]), spans(len(r), TILE))
     if y is None:
@@ -55,14 +55,14 @@ def tidy(r: np.ndarray, x: Scores, y: Scores | None) -> np.ndarray:
     return r
 
 
-def correlation(x: Scores, y: Scores | None = None) -> np.ndarray:
+def correlation(x: TransformedData, y: TransformedData | None = None) -> np.ndarray:
     """The correlation matrix, in float64."""
-    return tidy(summed_products(x, y), x, y)
+    return clip_and_blank(summed_products(x, y), x, y)
 
 
-def covariance(scores: Scores) -> np.ndarray:
+def covariance(transformed: TransformedData) -> np.ndarray:
     """σ_j σ_k times the correlation, in float64. A constant variable has covariances of 0."""
-    out, sigma = correlation(scores), scores.sigma
+    out, sigma = correlation(transformed), transformed.sigma
 
     def rescale(span: slice) -> None:
         product = np.outer(sigma[span], sigma)

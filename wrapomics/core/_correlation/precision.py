@@ -10,29 +10,29 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..._docs import shared_options
-from ..._kernels.cell_map import CellMap
+from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import Seed, between
-from ..._runtime.notices import counted, listed
+from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
 from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, Scaling, unfitted
-from .._scaling.status import Status, report
-from .._scaling.transformed import Scores, fit_scores, mapped
-from .matrices import correlation, labelled_pairs, require_room
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions, identity_standardizer
+from .._scaling.status import Status, warn_once
+from .._scaling.transformed import TransformedData, fit_transform, mapped
+from .matrices import check_corr_memory, correlation, labelled_pairs
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
 _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
 
 
-def numeric_variables(scores: Scores) -> np.ndarray:
+def numeric_variables(transformed: TransformedData) -> np.ndarray:
     """The positions of the numeric variables, all of which must vary for an inverse to exist."""
-    numeric = scores.fit.status != Status.non_numeric
-    if len(flat := np.flatnonzero(numeric & ~scores.varies)):
+    numeric = transformed.fit.status != Status.non_numeric
+    if len(flat := np.flatnonzero(numeric & ~transformed.varies)):
         raise ValueError(
             f"The covariance is singular, because of {counted(len(flat), 'constant or empty variable')}: "
-            f"{listed(scores.labels.names(flat))}. Leave such variables out."
+            f"{listed(transformed.labels.names(flat))}. Leave such variables out."
         )
     return np.flatnonzero(numeric)
 
@@ -66,50 +66,57 @@ def _lasso(covariance: np.ndarray, alpha: float) -> np.ndarray:
         ) from None
 
 
-def _part_distances(part: Matrix, _: slice, standardize: CellMap, inverse: np.ndarray) -> np.ndarray:
-    Z = mapped(part, standardize)
+def _part_distances(part: Matrix, _: slice, to_z_scores: ElementwiseMap, inverse: np.ndarray) -> np.ndarray:
+    Z = mapped(part, to_z_scores)
     gaps = np.isnan(Z)
     Z[gaps] = 0
     size = np.maximum(abs(Z).max(axis=1, keepdims=True), 1)  # so that no square overflows
     Z /= size
-    pulled = Z @ inverse
-    squares = np.einsum("ij,ij->i", pulled, Z)
+    weighted = Z @ inverse
+    squares = np.einsum("ij,ij->i", weighted, Z)
     for i in np.flatnonzero(gaps.any(axis=1)):  # the distance over the observed variables alone
-        absent = pulled[i, gaps[i]]
+        absent = weighted[i, gaps[i]]
         squares[i] -= absent @ np.linalg.solve(inverse[np.ix_(gaps[i], gaps[i])], absent)
     return np.where(gaps.all(axis=1), np.nan, np.sqrt(np.maximum(squares, 0)) * size[:, 0])
 
 
 @dataclass(frozen=True)
-class Ellipsoid:
+class PrecisionFit:
     """The centre and inverse covariance of the ``numeric`` variables. ``inverse`` is for z-scores."""
 
     numeric: np.ndarray
     centre: np.ndarray
     sigma: np.ndarray
     inverse: np.ndarray
-    scaling: Scaling
+    scaling: StandardizeOptions
 
     @classmethod
     def fit(
-        cls, matrix: Matrix, scaling: Scaling, alpha: float | None, standardize: bool, remedy: str = _USE_ALPHA
-    ) -> Ellipsoid:
+        cls,
+        matrix: Matrix,
+        scaling: StandardizeOptions,
+        alpha: float | None,
+        standardize: bool,
+        remedy: str = _USE_ALPHA,
+    ) -> PrecisionFit:
         """Invert the wrapped covariance, or with ``alpha`` run the graphical lasso on it."""
         penalty = 0.0 if alpha is None else between("alpha", alpha, 0, float(np.finfo(float).max), ends=True)
-        require_room(matrix, None, 6)
-        scores = fit_scores(matrix, scaling)
-        numeric = numeric_variables(scores)
-        r, sigma = correlation(scores)[np.ix_(numeric, numeric)], scores.sigma[numeric]
+        check_corr_memory(matrix, None, 6)
+        transformed = fit_transform(matrix, scaling)
+        numeric = numeric_variables(transformed)
+        r, sigma = correlation(transformed)[np.ix_(numeric, numeric)], transformed.sigma[numeric]
         if penalty:
             units = 1.0 if standardize else np.outer(sigma, sigma)
             inverse = _lasso(r * units, penalty) * units
         else:
             inverse = matrix_power(r, -1, matrix.shape[0], remedy)
-        report(scores.fit.notes(matrix.labels))
-        return cls(numeric, scores.centre[numeric], sigma, inverse, scaling)
+        warn_once(transformed.fit.notes(matrix.labels))
+        return cls(numeric, transformed.centre[numeric], sigma, inverse, scaling)
 
     @classmethod
-    def of_covariance(cls, centre: np.ndarray, covariance: np.ndarray, n: int, scaling: Scaling) -> Ellipsoid:
+    def of_covariance(
+        cls, centre: np.ndarray, covariance: np.ndarray, n: int, scaling: StandardizeOptions
+    ) -> PrecisionFit:
         """Invert a covariance that was estimated earlier."""
         sigma = np.sqrt(np.diag(covariance))
         units = np.where(sigma > 0, sigma, 1)
@@ -125,10 +132,12 @@ class Ellipsoid:
     def distances(self, matrix: Matrix) -> np.ndarray:
         """Each row's distance from the centre."""
         data = matrix.columns(self.numeric)
-        standardize = unfitted(data, self.scaling).cell_map(keep_missing=True, centre=self.centre, gain=1 / self.sigma)
+        to_z_scores = identity_standardizer(data, self.scaling).elementwise_map(
+            keep_missing=True, centre=self.centre, multiplier=1 / self.sigma
+        )
         with serial_blas:
             return np.concatenate(
-                list(data.by_rows(partial(_part_distances, standardize=standardize, inverse=self.inverse)))
+                list(data.by_rows(partial(_part_distances, to_z_scores=to_z_scores, inverse=self.inverse)))
             )
 
     def to_state(self) -> State:
@@ -142,14 +151,14 @@ class Ellipsoid:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Ellipsoid:
+    def from_state(cls, state: State) -> PrecisionFit:
         """Rebuild the fit from `to_state`."""
         return cls(
             numeric=state["numeric"],
             centre=state["centre"],
             sigma=state["sigma"],
             inverse=state["inverse"],
-            scaling=Scaling.from_state(state["scaling"]),
+            scaling=StandardizeOptions.from_state(state["scaling"]),
         )
 
 
@@ -187,9 +196,9 @@ def precision(
     >>> bool(links.mean() < 0.2)
     True
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     with running(n_jobs, progress):
-        fit = Ellipsoid.fit(matrix, scaling, alpha, standardize)
+        fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
     values = np.full((matrix.shape[1],) * 2, np.nan, matrix.dtype)
     values[np.ix_(fit.numeric, fit.numeric)] = fit.precision
     return labelled_pairs(values, matrix.labels, None)
@@ -232,10 +241,10 @@ def mahalanobis(
     >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
     ([11, 20, 30, 34], 3.03)
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):
-        fit = Ellipsoid.fit(matrix, scaling, alpha, standardize)
+        fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
         values = np.minimum(fit.distances(matrix), np.finfo(matrix.dtype).max).astype(matrix.dtype)
     distances = matrix.labels.per_row(values, "distance")
     return (distances, distance_cutoff(len(fit.numeric), quantile)) if return_cutoff else distances

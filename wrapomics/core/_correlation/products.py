@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._kernels.bivariate import FEWEST_SHARED
-from ..._kernels.graph import FLAT
+from ..._kernels.bivariate import MIN_SHARED_ROWS
+from ..._kernels.graph import FLAT_VARIANCE_SHARE
 from ..._runtime.parallel import parallel_map, serial_blas, spans
 
 TILE = 512
@@ -47,11 +47,11 @@ def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
 
 
 def shared_correlation(
-    sums: np.ndarray, *, fewest: int = FEWEST_SHARED, flat: float = FLAT, otherwise: float = 0.0
+    sums: np.ndarray, *, min_rows: int = MIN_SHARED_ROWS, flat: float = FLAT_VARIANCE_SHARE, otherwise: float = 0.0
 ) -> np.ndarray:
     """Pearson's correlations from `shared_sums`, and ``otherwise`` where there is too little to go on."""
     n, a, b, aa, bb, ab = sums
     with np.errstate(all="ignore"):
-        spread_a, spread_b = aa - a * a / n, bb - b * b / n
-        r = (ab - a * b / n) / np.sqrt(spread_a * spread_b)
-    return np.where((n >= fewest) & (spread_a > flat * aa) & (spread_b > flat * bb), r, otherwise)
+        scatter_a, scatter_b = aa - a * a / n, bb - b * b / n
+        r = (ab - a * b / n) / np.sqrt(scatter_a * scatter_b)
+    return np.where((n >= min_rows) & (scatter_a > flat * aa) & (scatter_b > flat * bb), r, otherwise)

@@ -1,6 +1,6 @@
 """Find each variable's most correlated variables, exactly or through annoy."""
 
-from .measures import ClassicMeasure, wrapped_measure
-from .search import SEARCHES, Found, find_neighbors
+from .measures import ClassicCorrelation, wrapped_correlation
+from .search import SEARCHES, KNNResult, find_neighbors
 
-__all__ = ["SEARCHES", "ClassicMeasure", "Found", "find_neighbors", "wrapped_measure"]
+__all__ = ["SEARCHES", "ClassicCorrelation", "KNNResult", "find_neighbors", "wrapped_correlation"]

@@ -12,11 +12,11 @@ from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import Seed, one_of, whole_number
 from ..._runtime.parallel import running
 from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, Scaling, require_shape
-from .._scaling.status import report
-from .._scaling.transformed import Scores, fit_scores
-from .measures import wrapped_measure
-from .search import SEARCHES, Found, find_neighbors
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions, check_shape
+from .._scaling.status import warn_once
+from .._scaling.transformed import TransformedData, fit_transform
+from .measures import wrapped_correlation
+from .search import SEARCHES, KNNResult, find_neighbors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,34 +39,36 @@ class Neighbors:
         return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
 
 
-def search_scores(scores: Scores, k: int, floor: float, search: str) -> Found:
+def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: str) -> KNNResult:
     """Search among the variables that vary. The result has a row for every variable."""
-    d, usable = scores.matrix.shape[1], np.flatnonzero(scores.varies)
+    d, usable = transformed.matrix.shape[1], np.flatnonzero(transformed.varies)
     if len(usable) == 0:
         raise ValueError("Every variable is constant or empty, so none has correlations.")
-    measure = wrapped_measure(scores.matrix.columns(usable), scores.unit_map(keep_missing=True).columns(usable), search)
-    found = find_neighbors(measure, k, floor, search, scores.fit.scaling.seed)
+    correlation = wrapped_correlation(
+        transformed.matrix.columns(usable), transformed.unit_length_map(keep_missing=True).columns(usable), search
+    )
+    knn = find_neighbors(correlation, k, min_corr, search, transformed.fit.scaling.seed)
     if len(usable) == d:
-        return found
+        return knn
     shape = (d, min(k, d - 1))
-    positions, r, width = np.full(shape, -1, np.int32), np.full(shape, np.nan), found.neighbors.shape[1]
-    positions[usable, :width] = np.where(found.neighbors >= 0, usable[found.neighbors], -1)
-    r[usable, :width] = found.correlations
-    return found._replace(neighbors=positions, correlations=r)
+    positions, r, width = np.full(shape, -1, np.int32), np.full(shape, np.nan), knn.neighbors.shape[1]
+    positions[usable, :width] = np.where(knn.neighbors >= 0, usable[knn.neighbors], -1)
+    r[usable, :width] = knn.correlations
+    return knn._replace(neighbors=positions, correlations=r)
 
 
-def strongest(matrix: Matrix, scaling: Scaling, k: int, floor: float, search: str) -> Found:
+def fit_and_search(matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: str) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
     k, search = whole_number("k", k, 1), one_of("search", search, SEARCHES)
-    require_shape(matrix)
+    check_shape(matrix)
     if matrix.shape[1] < 2:
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
     sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
     sample.labels = matrix.labels
-    scores = fit_scores(sample, replace(scaling, fit_rows=None))
-    found = search_scores(scores, k, floor, search)
-    report(scores.fit.notes(matrix.labels))
-    return found
+    transformed = fit_transform(sample, replace(scaling, fit_rows=None))
+    knn = search_transformed(transformed, k, min_corr, search)
+    warn_once(transformed.fit.notes(matrix.labels))
+    return knn
 
 
 @shared_options
@@ -103,9 +105,9 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     with running(n_jobs, progress):
-        found = strongest(matrix, scaling, k, 0.0, search)
-    tables = (found.neighbors, found.correlations.astype(matrix.dtype, copy=False))
+        knn = fit_and_search(matrix, scaling, k, 0.0, search)
+    tables = (knn.neighbors, knn.correlations.astype(matrix.dtype, copy=False))
     indices, correlations = (matrix.labels.table(table, matrix.labels.columns, None) for table in tables)
-    return Neighbors(indices, correlations, found.recall, found.search)
+    return Neighbors(indices, correlations, knn.recall, knn.search)

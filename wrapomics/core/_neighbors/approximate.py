@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.graph import reverse_lists, try_candidates
-from ..._kernels.selection import unpack
+from ..._kernels.selection import unpack_keys
 from ..._runtime.parallel import parallel_map, spans
-from .exact import Best, search_some
-from .measures import Profiles
+from .exact import CandidateHeaps, true_neighbors
+from .measures import DenseCorrelation
 
 _COMPONENTS = 30
 _TREES = 2
@@ -22,11 +22,11 @@ _SOURCES = 15, 5
 # Among very many variables, every candidate misses the cache, and more rounds of fewer lists waste less.
 _FEW_SOURCES, _VERY_MANY = (6, 2), 100_000
 _REVERSE = 50  # a list holds this many of the second kind
-_MOST_ROUNDS = 20
+_MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
-_FEWEST_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
-_GOOD_RECALL, _LEAST_GAIN = 0.975, 0.002
+_MIN_STRONG_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
+_TARGET_RECALL, _MIN_RECALL_GAIN = 0.975, 0.002
 _TASK = 512
 
 
@@ -34,13 +34,13 @@ class UnusableAnnoyError(Exception):
     """annoy is absent, or gives nonsense."""
 
 
-def _project(profiles: Profiles, rng: np.random.Generator) -> np.ndarray:
+def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndarray:
     """The variables' coordinates in their leading principal subspace, by power iteration."""
-    W = profiles.prepare(slice(None))
-    W = W if profiles.complete else np.nan_to_num(W)
-    if profiles.n <= _COMPONENTS:
+    W = correlation.prepare(slice(None))
+    W = W if correlation.complete else np.nan_to_num(W)
+    if correlation.n <= _COMPONENTS:
         return W
-    basis = rng.standard_normal((profiles.n, _COMPONENTS), dtype=np.float32)
+    basis = rng.standard_normal((correlation.n, _COMPONENTS), dtype=np.float32)
     for _ in range(3):
         basis = np.linalg.qr(W.T @ (W @ basis))[0]
     return np.asarray(W @ basis)
@@ -63,15 +63,26 @@ def _build_index(points: np.ndarray, seed: int) -> Any:
     return index
 
 
-def _try(profiles: Profiles, best: Best, variables: np.ndarray, sources: np.ndarray, lists: np.ndarray) -> None:
+def _score_candidates(
+    correlation: DenseCorrelation, best: CandidateHeaps, variables: np.ndarray, sources: np.ndarray, lists: np.ndarray
+) -> None:
     room = sources.shape[1] * lists.shape[1] + best.heaps.shape[1] + 4
-    scratch = np.zeros(profiles.d, bool), np.empty(room, np.int32), np.empty(room, np.float32)
-    try_candidates(profiles.quick, profiles.complete, variables, sources, lists, *scratch, best.heaps, best.bars)
+    scratch = np.zeros(correlation.d, bool), np.empty(room, np.int32), np.empty(room, np.float32)
+    try_candidates(
+        correlation.float32_vectors,
+        correlation.complete,
+        variables,
+        sources,
+        lists,
+        *scratch,
+        best.heaps,
+        best.thresholds,
+    )
 
 
-def _propose(profiles: Profiles, best: Best, rng: np.random.Generator) -> None:
-    d = profiles.d
-    index = _build_index(_project(profiles, rng), int(rng.integers(1, 2**31)))
+def _query_annoy(correlation: DenseCorrelation, best: CandidateHeaps, rng: np.random.Generator) -> None:
+    d = correlation.d
+    index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
     wanted = min(_CANDIDATES, 2 * d)
 
     def query(span: slice) -> None:
@@ -84,12 +95,12 @@ def _propose(profiles: Profiles, best: Best, rng: np.random.Generator) -> None:
         if longest < 2:
             raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
         lists[lists >= d] -= d
-        _try(profiles, best, variables, np.arange(len(variables), dtype=np.int32)[:, None], lists)
+        _score_candidates(correlation, best, variables, np.arange(len(variables), dtype=np.int32)[:, None], lists)
 
     parallel_map(query, spans(d, _TASK), "Querying annoy")
 
 
-def _refine(profiles: Profiles, best: Best, turn: int, rng: np.random.Generator) -> None:
+def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: int, rng: np.random.Generator) -> None:
     """One round. It reads a snapshot of the graph, so the order of work does not matter."""
     d, size = best.heaps.shape
     graph = np.empty((d, size + _REVERSE), np.int32)
@@ -102,43 +113,49 @@ def _refine(profiles: Profiles, best: Best, turn: int, rng: np.random.Generator)
     reverse_lists(graph[:, :size], rng.permutation(d), np.zeros(d, np.int32), graph[:, size:])
     # Later rounds look through other neighbours, whose lists have not been tried.
     forward, reverse = _SOURCES if d < _VERY_MANY else _FEW_SOURCES
-    step = min(turn + 1, max(size // forward, 1))
-    places = np.r_[np.arange(turn % step, size, step)[:forward], size + np.arange(reverse)]
+    step = min(round_number + 1, max(size // forward, 1))
+    places = np.r_[np.arange(round_number % step, size, step)[:forward], size + np.arange(reverse)]
 
     def explore(span: slice) -> None:
         variables = np.arange(span.start, span.stop)
-        _try(profiles, best, variables, np.column_stack([variables.astype(np.int32), graph[span, places]]), graph)
+        _score_candidates(
+            correlation, best, variables, np.column_stack([variables.astype(np.int32), graph[span, places]]), graph
+        )
 
     parallel_map(explore, spans(d, _TASK), "Refining neighbours")
 
 
-def _recall_meter(profiles: Profiles, k: int, floor: float, rng: np.random.Generator) -> Callable[[Best], float]:
-    checked = np.sort(rng.choice(profiles.d, min(_CHECKED, profiles.d), replace=False))
-    _, r = search_some(profiles, checked, k)
+def _recall_estimator(
+    correlation: DenseCorrelation, k: int, min_corr: float, rng: np.random.Generator
+) -> Callable[[CandidateHeaps], float]:
+    checked = np.sort(rng.choice(correlation.d, min(_CHECKED, correlation.d), replace=False))
+    _, r = true_neighbors(correlation, checked, k)
     truth = abs(r)
-    counted = truth >= (floor or _STRONG)
-    if counted.sum() < _FEWEST_PAIRS:
+    counted = truth >= (min_corr or _STRONG)
+    if counted.sum() < _MIN_STRONG_PAIRS:
         counted = np.ones_like(counted)
     weakest = np.where(counted, truth, np.inf).min(axis=1, keepdims=True)
 
-    def recall(best: Best) -> float:
+    def recall(best: CandidateHeaps) -> float:
         # Compared by strength, so that a neighbour tied with a true one is as good as it.
-        _, found = unpack(best.heaps[checked])
-        hits = ((abs(found) >= weakest - 1e-6) & (best.heaps[checked] > 0)).sum(axis=1)
+        _, found_r = unpack_keys(best.heaps[checked])
+        hits = ((abs(found_r) >= weakest - 1e-6) & (best.heaps[checked] > 0)).sum(axis=1)
         return float(np.minimum(hits, counted.sum(axis=1)).sum() / counted.sum())
 
     return recall
 
 
-def search_with_annoy(profiles: Profiles, k: int, size: int, floor: float, seed: int) -> tuple[Best, float]:
+def search_with_annoy(
+    correlation: DenseCorrelation, k: int, size: int, min_corr: float, seed: int
+) -> tuple[CandidateHeaps, float]:
     """The best candidates found, and their recall on a sample of the variables."""
-    rng, best = np.random.default_rng(seed), Best(profiles.d, size)
-    _propose(profiles, best, rng)
-    measure_recall = _recall_meter(profiles, k, floor, rng)
+    rng, best = np.random.default_rng(seed), CandidateHeaps(correlation.d, size)
+    _query_annoy(correlation, best, rng)
+    measure_recall = _recall_estimator(correlation, k, min_corr, rng)
     recall = measure_recall(best)
-    for turn in range(_MOST_ROUNDS):
-        _refine(profiles, best, turn, rng)
+    for round_number in range(_MAX_ROUNDS):
+        _refine(correlation, best, round_number, rng)
         before, recall = recall, measure_recall(best)
-        if recall >= _GOOD_RECALL or recall - before < _LEAST_GAIN:
+        if recall >= _TARGET_RECALL or recall - before < _MIN_RECALL_GAIN:
             break
     return best, recall

@@ -6,85 +6,87 @@ import threading
 
 import numpy as np
 
-from ..._kernels.selection import offer_columns, offer_rows, unpack
+from ..._kernels.selection import push_columns, push_rows, unpack_keys
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, spans
-from .measures import Measure, Profiles
+from .measures import DenseCorrelation, PairwiseCorrelation
 
 # Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
-SPARE = 3
+SPARE_CANDIDATES = 3
 _SLACK = 1e-4
 _RANKED_TOGETHER = 256
 
 
-class Best:
+class CandidateHeaps:
     """The strongest candidates so far of ``d`` variables. See `_kernels.selection`."""
 
-    def __init__(self, d: int, size: int, floor: float = 0.0) -> None:
+    def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.heaps = np.zeros((d, size), np.int64)
-        self.bars = np.full((padded(d), 1), max(floor - _SLACK, 0.0), np.float32)
+        self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
 
     def ranked(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
         """These variables' neighbours and rough correlations, strongest first."""
         self.heaps[span].sort(axis=1)  # an ascending row is still a heap
-        return unpack(self.heaps[span, ::-1])
+        return unpack_keys(self.heaps[span, ::-1])
 
 
-def search_all_pairs(measure: Measure, size: int, floor: float) -> Best:
+def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> CandidateHeaps:
     """Compute each pair once, and offer it to both of its variables."""
-    best, tiles = Best(measure.d, size, floor), spans(measure.d, measure.tile)
+    best, tiles = CandidateHeaps(correlation.d, size, min_corr), spans(correlation.d, correlation.tile)
     locks = [threading.Lock() for _ in tiles]
 
     def scan(row: int) -> None:
         top = tiles[row]
-        prepared = measure.prepare(top)
-        r = aligned_empty((top.stop - top.start, measure.tile), np.float32)
+        prepared = correlation.prepare(top)
+        r = aligned_empty((top.stop - top.start, correlation.tile), np.float32)
         for column in range(row, len(tiles)):
             left = tiles[column]
             width = left.stop - left.start
-            measure.block(prepared, left, r[:, :width])
+            correlation.block(prepared, left, r[:, :width])
             with locks[row]:
-                offer_rows(r, width, top.start, left.start, best.heaps, best.bars)
+                push_rows(r, width, top.start, left.start, best.heaps, best.thresholds)
             if column > row:
                 with locks[column]:
-                    offer_columns(r, width, top.start, left.start, best.heaps, best.bars)
+                    push_columns(r, width, top.start, left.start, best.heaps, best.thresholds)
 
     parallel_map(scan, range(len(tiles)), "Finding neighbours")
     return best
 
 
-def search_some(profiles: Profiles, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The ``k`` true neighbours of a few variables, and the correlations with them."""
-    best = Best(len(variables), k + 1)
-    away = profiles.d  # numbering the candidates from here keeps them apart from our own numbers
+    best = CandidateHeaps(len(variables), k + 1)
+    offset = correlation.d  # numbering the candidates from here keeps them apart from our own numbers
 
     def scan(span: slice) -> None:
-        prepared = profiles.prepare(variables[span])
-        r = aligned_empty((len(prepared), profiles.tile), np.float32)
-        for left in spans(profiles.d, profiles.tile):
+        prepared = correlation.prepare(variables[span])
+        r = aligned_empty((len(prepared), correlation.tile), np.float32)
+        for left in spans(correlation.d, correlation.tile):
             width = left.stop - left.start
-            profiles.block(prepared, left, r[:, :width])
-            offer_rows(r, width, span.start, away + left.start, best.heaps, best.bars)
+            correlation.block(prepared, left, r[:, :width])
+            push_rows(r, width, span.start, offset + left.start, best.heaps, best.thresholds)
 
     parallel_map(scan, spans(len(variables), 128))
     neighbors, r = best.ranked(slice(None))
-    others = np.argsort(neighbors - away == variables[:, None], axis=1, kind="stable")[:, :k]
-    return np.take_along_axis(neighbors - away, others, axis=1), np.take_along_axis(r, others, axis=1)
+    others = np.argsort(neighbors - offset == variables[:, None], axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(neighbors - offset, others, axis=1), np.take_along_axis(r, others, axis=1)
 
 
-def finish(best: Best, measure: Measure, k: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+def rank_candidates(
+    best: CandidateHeaps, correlation: PairwiseCorrelation, k: int, min_corr: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Rank the candidates by their precise correlations. Places left over hold -1 and NaN."""
-    neighbors, r = np.empty((measure.d, k), np.int32), np.empty((measure.d, k))
+    neighbors, r = np.empty((correlation.d, k), np.int32), np.empty((correlation.d, k))
 
     def rank(span: slice) -> None:
         candidates, rough = best.ranked(span)
-        precise = np.clip(measure.refine(span, candidates, rough), -1, 1)
+        precise = np.clip(correlation.refine(span, candidates, rough), -1, 1)
         strength = np.where(candidates >= 0, abs(precise), -1)
         for j in np.flatnonzero((strength[:, 1:] > strength[:, :-1]).any(axis=1)):
             order = np.argsort(-strength[j], kind="stable")
             candidates[j], precise[j], strength[j] = candidates[j, order], precise[j, order], strength[j, order]
-        counts = strength[:, :k] >= floor
+        counts = strength[:, :k] >= min_corr
         neighbors[span], r[span] = np.where(counts, candidates[:, :k], -1), np.where(counts, precise[:, :k], np.nan)
 
-    parallel_map(rank, spans(measure.d, min(measure.tile, _RANKED_TOGETHER)))
+    parallel_map(rank, spans(correlation.d, min(correlation.tile, _RANKED_TOGETHER)))
     return neighbors, r

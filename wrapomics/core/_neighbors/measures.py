@@ -6,17 +6,17 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._kernels.bivariate import FEWEST_SHARED, pair_statistics
-from ..._kernels.cell_map import CellMap
+from ..._kernels.bivariate import MIN_SHARED_ROWS, pair_statistics
+from ..._kernels.elementwise import ElementwiseMap
 from ..._kernels.graph import pair_correlations
 from ..._kernels.tiles import aligned_empty, new_tiles, padded
 from ..._matrix import Matrix
-from ..._runtime.memory import require_memory
+from ..._runtime.memory import check_memory
 from .._correlation.products import TILE, shared_correlation, shared_sums
 from .._scaling.transformed import mapped
 
 
-class Measure(ABC):
+class PairwiseCorrelation(ABC):
     """A correlation between any two of ``d`` variables."""
 
     d: int
@@ -42,37 +42,37 @@ def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) ->
         out[:] = shared_correlation(shared_sums(A.T, B.T))
 
 
-def variable_major(matrix: Matrix, cell_map: CellMap, dtype: np.dtype) -> np.ndarray:
+def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
     """The mapped cells as variables x samples, padded with NaN to whole vectors."""
     n, d = matrix.shape
-    require_memory(
+    check_memory(
         d * padded(n) * dtype.itemsize, f"Standardising {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
     )
     out = aligned_empty((d, padded(n)), dtype)
 
     def fill(part: Matrix, span: slice) -> None:
         out[span, n:] = np.nan
-        cell_map.columns(span).dense(part.dense(), out[span, :n].T)
+        mapping.columns(span).dense(part.dense(), out[span, :n].T)
 
     matrix.by_columns(fill)
     return out
 
 
-class Profiles(Measure):
+class DenseCorrelation(PairwiseCorrelation):
     """Pearson's correlation of variables x samples that are centred and of unit length."""
 
     def __init__(self, precise: np.ndarray, n: int) -> None:
         self.d, self.n = len(precise), n
-        self.complete = n >= FEWEST_SHARED and not np.isnan(precise[:, :n]).any()
+        self.complete = n >= MIN_SHARED_ROWS and not np.isnan(precise[:, :n]).any()
         if self.complete:
             precise[:, n:] = 0
-        self.precise = self.quick = precise
+        self.precise = self.float32_vectors = precise
         if precise.dtype != np.float32:
-            self.quick = aligned_empty(precise.shape, np.float32)
-            self.quick[:] = precise
+            self.float32_vectors = aligned_empty(precise.shape, np.float32)
+            self.float32_vectors[:] = precise
 
     def prepare(self, span: slice | np.ndarray) -> np.ndarray:
-        return self.quick[span, : self.n]
+        return self.float32_vectors[span, : self.n]
 
     def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
         _correlate(np.asarray(prepared), self.prepare(span), self.complete, out)
@@ -83,28 +83,28 @@ class Profiles(Measure):
         return out
 
 
-class StreamedProfiles(Measure):
+class SparseCorrelation(PairwiseCorrelation):
     """The same for a sparse matrix, whose blocks are made dense only while they are multiplied."""
 
-    def __init__(self, matrix: Matrix, unit_map: CellMap) -> None:
-        self.d, self._matrix, self._map = matrix.shape[1], matrix.for_columns(), unit_map
+    def __init__(self, matrix: Matrix, unit_length_map: ElementwiseMap) -> None:
+        self.d, self._matrix, self._map = matrix.shape[1], matrix.for_columns(), unit_length_map
 
     def prepare(self, span: slice) -> np.ndarray:
         return mapped(self._matrix.columns(span), self._map.columns(span)).T
 
     def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
         A, B = np.asarray(prepared), self.prepare(span)
-        _correlate(A, B, A.shape[1] >= FEWEST_SHARED and not np.isnan(A.sum() + B.sum()), out)
+        _correlate(A, B, A.shape[1] >= MIN_SHARED_ROWS and not np.isnan(A.sum() + B.sum()), out)
 
 
-def wrapped_measure(matrix: Matrix, unit_map: CellMap, search: str) -> Measure:
+def wrapped_correlation(matrix: Matrix, unit_length_map: ElementwiseMap, search: str) -> PairwiseCorrelation:
     """The correlation of the transformed variables over the rows that a pair shares."""
-    if matrix.is_mostly_implicit and search != "annoy":
-        return StreamedProfiles(matrix, unit_map)
-    return Profiles(variable_major(matrix, unit_map, matrix.dtype), matrix.shape[0])
+    if matrix.is_large_and_sparse and search != "annoy":
+        return SparseCorrelation(matrix, unit_length_map)
+    return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
 
 
-class ClassicMeasure(Measure):
+class ClassicCorrelation(PairwiseCorrelation):
     """Classic DDC's robust correlation, which needs two sorts for every pair."""
 
     tile = 64
@@ -120,8 +120,8 @@ class ClassicMeasure(Measure):
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
         real = neighbors >= 0
         starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
-        found, out = np.empty(starts[-1]), np.zeros(neighbors.shape)
+        correlations, out = np.empty(starts[-1]), np.zeros(neighbors.shape)
         tiles = new_tiles(3, self._n, self._Z.dtype)
-        pair_statistics(self._Z, self._n, self._cutoff, True, span.start, starts, neighbors[real], tiles, found)
-        out[real] = found
+        pair_statistics(self._Z, self._n, self._cutoff, True, span.start, starts, neighbors[real], tiles, correlations)
+        out[real] = correlations
         return out

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.memory import require_memory
-from ..._runtime.notices import warn
+from ..._runtime.memory import check_memory
+from ..._runtime.messages import warn
 from ..._runtime.parallel import serial_blas
 from .approximate import UnusableAnnoyError, search_with_annoy
-from .exact import SPARE, finish, search_all_pairs
-from .measures import Measure, Profiles
+from .exact import SPARE_CANDIDATES, rank_candidates, search_all_pairs
+from .measures import DenseCorrelation, PairwiseCorrelation
 
 SEARCHES = ("auto", "annoy", "exact")
 _ANNOY_ABOVE = 2_000
-_LEAST_RECALL = 0.9
-_SMALLEST_GRAPH = 50  # with shorter lists, neighbours' neighbours lead nowhere
+_MIN_RECALL = 0.9
+_MIN_HEAP_SIZE = 50  # with shorter lists, neighbours' neighbours lead nowhere
 
 
-class Found(NamedTuple):
+class KNNResult(NamedTuple):
     """Each variable's neighbours, strongest first. Places left over hold -1 and NaN."""
 
     neighbors: np.ndarray
@@ -28,21 +28,27 @@ class Found(NamedTuple):
     recall: float
 
 
-def find_neighbors(measure: Measure, k: int, floor: float, search: str, seed: int) -> Found:
-    """For each variable, the ``k`` others of largest |r| that reach ``floor``."""
-    d, k = measure.d, min(k, max(measure.d - 1, 0))
+def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, search: str, seed: int) -> KNNResult:
+    """For each variable, the ``k`` others of largest |r| that reach ``min_corr``."""
+    d, k = correlation.d, min(k, max(correlation.d - 1, 0))
     if k == 0:
-        return Found(np.empty((d, 0), np.int32), np.empty((d, 0)), "exact", 1.0)
-    require_memory(d * k * 28, f"Keeping {k:,} neighbours for each of {d:,} variables", "Lower k.")
+        return KNNResult(np.empty((d, 0), np.int32), np.empty((d, 0)), "exact", 1.0)
+    check_memory(d * k * 28, f"Keeping {k:,} neighbours for each of {d:,} variables", "Lower k.")
     with serial_blas:
-        if isinstance(measure, Profiles) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
+        if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:
-                best, recall = search_with_annoy(measure, k, max(k + SPARE, _SMALLEST_GRAPH), floor, seed)
-                if recall >= _LEAST_RECALL:
-                    return Found(*finish(best, measure, k, floor), "annoy", recall)
-                trouble = f"annoy reached a recall of only {recall:.2f}"
+                best, recall = search_with_annoy(
+                    correlation, k, max(k + SPARE_CANDIDATES, _MIN_HEAP_SIZE), min_corr, seed
+                )
+                if recall >= _MIN_RECALL:
+                    return KNNResult(*rank_candidates(best, correlation, k, min_corr), "annoy", recall)
+                reason = f"annoy reached a recall of only {recall:.2f}"
                 del best
             except UnusableAnnoyError as error:
-                trouble = str(error)
-            warn(f"Used the exact search, because {trouble}. Pass search='exact' to go straight to it.")
-        return Found(*finish(search_all_pairs(measure, k + SPARE, floor), measure, k, floor), "exact", 1.0)
+                reason = str(error)
+            warn(f"Used the exact search, because {reason}. Pass search='exact' to go straight to it.")
+        return KNNResult(
+            *rank_candidates(search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr), correlation, k, min_corr),
+            "exact",
+            1.0,
+        )

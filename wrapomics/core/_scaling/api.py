@@ -9,9 +9,9 @@ from ..._matrix import as_matrix
 from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
 from ...transforms import Transform
-from .standardize import FIT_ROWS, Scaling
-from .status import report
-from .transformed import fit_scores
+from .standardize import FIT_ROWS, StandardizeOptions
+from .status import warn_once
+from .transformed import fit_transform
 
 
 @shared_options
@@ -45,12 +45,14 @@ def loc_scale(
     >>> print(f"{loc:.2f} ± {scale:.2f}")
     9.96 ± 0.35
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     with running(n_jobs, progress):
-        scores = fit_scores(matrix, scaling)
-    report(scores.fit.notes(matrix.labels))
+        transformed = fit_transform(matrix, scaling)
+    warn_once(transformed.fit.notes(matrix.labels))
     label = matrix.labels.per_variable
-    return label(scores.loc.astype(matrix.dtype), "loc"), label(scores.fit.scale.astype(matrix.dtype), "scale")
+    return label(transformed.loc.astype(matrix.dtype), "loc"), label(
+        transformed.fit.scale.astype(matrix.dtype), "scale"
+    )
 
 
 @shared_options
@@ -87,9 +89,9 @@ def wrap(
     >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
     array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
     """
-    scaling, matrix = Scaling.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
     with running(n_jobs, progress):
-        scores = fit_scores(matrix, scaling)
-        values = scores.values(keep_missing=keep_missing)
-    report(scores.fit.notes(matrix.labels))
-    return matrix.labels.data(matrix.restored(values), ~scores.fit.treated)
+        transformed = fit_transform(matrix, scaling)
+        values = transformed.values(keep_missing=keep_missing)
+    warn_once(transformed.fit.notes(matrix.labels))
+    return matrix.labels.data(matrix.as_input_type(values), ~transformed.fit.treated)

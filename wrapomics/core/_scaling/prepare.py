@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.notices import counted
+from ..._runtime.messages import counted
 
 KINDS = ("auto", "counts", "intensities", "none")
-_LOOKED_AT_CELLS = 2**22
-_WELL_COUNTED, _ENOUGH_GENES = 10, 100  # a mean count, and how many genes must reach it to set the depth
+_SAMPLED_CELLS = 2**22
+_MIN_MEAN_COUNT, _MIN_REFERENCE_GENES = 10, 100  # a mean count, and how many genes must reach it to set the depth
 _LARGEST_LOG = 100  # and percentage
 
 
@@ -26,21 +26,21 @@ class Prepared(NamedTuple):
     depth: np.ndarray | None = None
 
 
-def _some_values(matrix: Matrix) -> np.ndarray:
+def _sample_values(matrix: Matrix) -> np.ndarray:
     n, d = matrix.shape
     columns = np.unique(np.linspace(0, d - 1, min(d, 20_000)).astype(int))
-    values = matrix.columns(columns).sample(max(_LOOKED_AT_CELLS // len(columns), min(n, 3)), 0)[0].dense()
+    values = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
     return np.asarray(values[np.isfinite(values)])
 
 
-def _recognise(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
+def _detect_kind(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
     """The kind, and the reason."""
     positive = values[values > 0]
     if len(positive) == 0 or (values < 0).mean() > 0.01:
         return "none", "many are negative or zero"
     low, middle, high = np.quantile(positive, [0.1, 0.5, 0.99])
     if not proteomics and values.min() >= 0 and (values == values.round()).all():
-        if positive.max() < _WELL_COUNTED and (values > 0).mean() > 0.25:
+        if positive.max() < _MIN_MEAN_COUNT and (values > 0).mean() > 0.25:
             return "none", "they are a few whole numbers, as genotypes or scores are"
         if low < 1000:
             return "counts", "they are whole numbers, many of them small"
@@ -64,7 +64,7 @@ def _median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
     return np.asarray(np.ma.median(np.ma.masked_invalid(part.dense() / reference), axis=1).filled(0))
 
 
-def _logged(part: Matrix, span: slice, depth: np.ndarray | None, shifted: bool) -> tuple[dict[str, Any], None]:
+def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, shifted: bool) -> tuple[dict[str, Any], None]:
     block = part.dense()
     with np.errstate(all="ignore"):
         block = block if depth is None else block / depth[span, None].astype(block.dtype)
@@ -75,18 +75,18 @@ def _logged(part: Matrix, span: slice, depth: np.ndarray | None, shifted: bool) 
 
 
 def _log(matrix: Matrix, depth: np.ndarray | None, *, shifted: bool) -> Any:
-    return matrix.map_rows(partial(_logged, depth=depth, shifted=shifted), "Preparing", summarise=False)[0]["values"]
+    return matrix.map_rows(partial(_log_part, depth=depth, shifted=shifted), "Preparing", summarise=False)[0]["values"]
 
 
-def _counts(matrix: Matrix, steps: list[str]) -> Prepared:
+def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     n, d = matrix.shape
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
     totals, (seen, shares) = np.concatenate(per_row), np.sum(per_column, axis=0)
     typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
     mean, least = shares / n * typical, max(3, n // 10)
-    deep = (mean >= _WELL_COUNTED).sum() >= (seen > 0).sum() / 4
-    kept = np.flatnonzero((seen >= least) & (mean >= _WELL_COUNTED * deep))
-    rule = f"seen in at least {least:,} samples" + f" with a mean count of at least {_WELL_COUNTED}" * bool(deep)
+    deep = (mean >= _MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
+    kept = np.flatnonzero((seen >= least) & (mean >= _MIN_MEAN_COUNT * deep))
+    rule = f"seen in at least {least:,} samples" + f" with a mean count of at least {_MIN_MEAN_COUNT}" * bool(deep)
     if len(kept) == 0:
         raise ValueError(
             f"These look like counts, but no gene is {rule}. If they are not counts, say so with prepare=."
@@ -94,11 +94,13 @@ def _counts(matrix: Matrix, steps: list[str]) -> Prepared:
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 
     depth, how = totals / typical, "total count"
-    if len(steady := np.flatnonzero((mean >= _WELL_COUNTED) & (seen >= 0.9 * n))) >= _ENOUGH_GENES:
-        ratios = np.concatenate(list(matrix.columns(steady).by_rows(partial(_median_ratios, reference=mean[steady]))))
+    if len(reference_genes := np.flatnonzero((mean >= _MIN_MEAN_COUNT) & (seen >= 0.9 * n))) >= _MIN_REFERENCE_GENES:
+        ratios = np.concatenate(
+            list(matrix.columns(reference_genes).by_rows(partial(_median_ratios, reference=mean[reference_genes])))
+        )
         depth, how = (
             np.where(ratios > 0, ratios, depth),
-            f"median ratio to the mean of {len(steady):,} well-counted genes",
+            f"median ratio to the mean of {len(reference_genes):,} well-counted genes",
         )
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
@@ -107,17 +109,17 @@ def _counts(matrix: Matrix, steps: list[str]) -> Prepared:
 
 def prepare(matrix: Matrix, kind: str, *, proteomics: bool = False) -> Prepared:
     """``steps`` says what was done, and why."""
-    values, everything = _some_values(matrix), np.arange(matrix.shape[1])
+    values, everything = _sample_values(matrix), np.arange(matrix.shape[1])
     reason = "you said so"
     if kind == "auto":
-        kind, reason = _recognise(values, proteomics)
+        kind, reason = _detect_kind(values, proteomics)
     if kind == "none":
         return Prepared(
-            matrix.restored(matrix.values), everything, kind, [f"Left the values as they are, because {reason}."]
+            matrix.as_input_type(matrix.values), everything, kind, [f"Left the values as they are, because {reason}."]
         )
     steps = [f"Took the values for {'raw counts' if kind == 'counts' else 'linear intensities'}, because {reason}."]
     if kind == "counts":
-        return _counts(matrix, steps)
+        return _prepare_counts(matrix, steps)
     # Zeros that the smallest values run down to are measurements, as in TPM. Far below the rest, they are gaps.
     positive = values[values > 0]
     shifted = bool(

@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.cell_map import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, CellMap, Rule
-from ..._kernels.columns import METHODS, Summary, summarise
-from ..._kernels.psi import Psi
+from ..._kernels.columns import METHODS, ColumnSummary, summarise
+from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap
+from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
 from ..._matrix import Labels, Matrix
 from ..._runtime.checks import Seed, as_seed, one_of, whole_number
-from ..._runtime.notices import counted
+from ..._runtime.messages import counted
 from ..._runtime.pickling import State
 from ...transforms import Pearson, Transform, _resolve
-from .status import Status, gap_notes, preset, status_note
+from .status import Status, gap_notes, initial_status, status_note
 
 FIT_ROWS = 25_000
-FEWEST_VALUES = 3
-MOST_LEVELS = 3  # of a discrete variable
-_FEWEST_NONZERO = 10
+MIN_VALUES = 3
+MAX_DISCRETE_LEVELS = 3  # of a discrete variable
+_MIN_NONZERO = 10
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
-_HEAVY_REJECTION, _MANY_VARIABLES, _ENOUGH_TO_TELL = 0.25, 0.1, 20
+_HEAVY_REJECTION, _MANY_VARIABLES, _MIN_VALUES_FOR_REJECTION_NOTE = 0.25, 0.1, 20
 
 
 @dataclass(frozen=True)
-class Scaling:
+class StandardizeOptions:
     """The checked options of the fit."""
 
     transform: Transform
@@ -47,13 +47,13 @@ class Scaling:
         zeros: str,
         fit_rows: int | None,
         rng: Seed,
-    ) -> Scaling:
+    ) -> StandardizeOptions:
         """Check what the user passed."""
         return cls(
             _resolve(transform, b, c),
             one_of("scale", scale, METHODS),
             one_of("zeros", zeros, ("auto", "value", "keep", "missing")),
-            None if fit_rows is None else whole_number("fit_rows", fit_rows, FEWEST_VALUES),
+            None if fit_rows is None else whole_number("fit_rows", fit_rows, MIN_VALUES),
             as_seed(rng),
         )
 
@@ -74,7 +74,7 @@ class Scaling:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Scaling:
+    def from_state(cls, state: State) -> StandardizeOptions:
         """Rebuild the options from `to_state`."""
         return cls(
             transform=state["transform"],
@@ -89,7 +89,7 @@ class Scaling:
 class Standardizer:
     """Each variable's fit. Counts are over the rows that it was fitted on."""
 
-    scaling: Scaling
+    scaling: StandardizeOptions
     loc: np.ndarray
     scale: np.ndarray
     status: np.ndarray
@@ -109,23 +109,27 @@ class Standardizer:
         names = ("loc", "scale", "status", "observed", "changed", "rejected")
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
-    def cell_map(self, *, keep_missing: bool, centre: Any = 0.0, gain: Any = 1.0, unfilled: Any = np.nan) -> CellMap:
+    def elementwise_map(
+        self, *, keep_missing: bool, centre: Any = 0.0, multiplier: Any = 1.0, unfilled: Any = np.nan
+    ) -> ElementwiseMap:
         """The map to ``(wrapped - centre) * gain``. Gaps that get no location become ``unfilled``."""
         treated, zeros = self.treated, self.scaling.zeros
         zero = np.where((self.status == Status.nonzero) | (zeros == "keep"), ZERO_STAYS, ZERO_IS_VALUE)
         if zeros == "missing":
             zero = np.where(self.status == Status.masked, ZERO_IS_VALUE, ZERO_IS_MISSING)
-        fill = np.nan if keep_missing else np.where(treated, (self.loc - centre) * gain, unfilled)
-        rule = Rule(self.loc, np.where(treated, self.scale, np.nan), centre, gain, fill, zero)  # type: ignore[arg-type]
-        return CellMap(self.scaling.transform._shape, np.array(np.broadcast_arrays(*rule), dtype=np.float64))
+        fill = np.nan if keep_missing else np.where(treated, (self.loc - centre) * multiplier, unfilled)
+        rule = ColumnRules(self.loc, np.where(treated, self.scale, np.nan), centre, multiplier, fill, zero)  # type: ignore[arg-type]
+        return ElementwiseMap(
+            self.scaling.transform._psi_params, np.array(np.broadcast_arrays(*rule), dtype=np.float64)
+        )
 
     def notes(self, labels: Labels) -> list[str]:
         """What a user who wraps should be told."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
         status = np.where(self.treated, Status.ok, self.status)
         notes = status_note(status, labels, "could not be standardised and stayed as they were")
-        judged = self.treated & (self.observed >= _ENOUGH_TO_TELL)
-        heavy = int((self.rejected[judged] > _HEAVY_REJECTION).sum())
+        large_enough = self.treated & (self.observed >= _MIN_VALUES_FOR_REJECTION_NOTE)
+        heavy = int((self.rejected[large_enough] > _HEAVY_REJECTION).sum())
         if heavy > _MANY_VARIABLES * len(self.status):
             notes.append(
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
@@ -151,7 +155,7 @@ class Standardizer:
     def from_state(cls, state: State) -> Standardizer:
         """Rebuild the fit from `to_state`."""
         return cls(
-            scaling=Scaling.from_state(state["scaling"]),
+            scaling=StandardizeOptions.from_state(state["scaling"]),
             loc=state["loc"],
             scale=state["scale"],
             status=state["status"],
@@ -163,17 +167,17 @@ class Standardizer:
         )
 
 
-def require_shape(matrix: Matrix) -> None:
+def check_shape(matrix: Matrix) -> None:
     """Refuse data on which nothing can be estimated."""
     n, d = matrix.shape
-    if n < FEWEST_VALUES or d == 0:
+    if n < MIN_VALUES or d == 0:
         raise ValueError(
-            f"At least {FEWEST_VALUES} rows (samples) and 1 column (variable) are needed; "
+            f"At least {MIN_VALUES} rows (samples) and 1 column (variable) are needed; "
             f"got {counted(n, 'row')} and {counted(d, 'column')}."
         )
 
 
-def vanishes(scale: np.ndarray, loc: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def is_zero_scale(scale: np.ndarray, loc: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Whether a scale is nothing beside the variable's own size, so that units never matter."""
     return np.asarray(~(scale > np.maximum(_ROUNDING_UNITS * np.finfo(dtype).eps * abs(loc), np.finfo(float).tiny)))
 
@@ -185,74 +189,78 @@ def median_mad(x: np.ndarray) -> tuple[float, float]:
     return median, MAD_FACTOR * float(np.median(abs(x - median)))
 
 
-def _fit_part(part: Matrix, _: slice, method: str, zeros: str, shape: Psi) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A block's `Summary` as an array, its statuses, and its rows that hold nothing."""
-    block, dropped = (part.dense(), 0) if zeros == "missing" else part.packed()
-    table = summarise(block, method, shape, skip_zeros=zeros == "missing")
-    found = Summary(*table)
-    flat = vanishes(found.scale, found.loc, block.dtype)
+def _fit_part(
+    part: Matrix, _: slice, method: str, zeros: str, psi_params: PsiParams
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A block's `ColumnSummary` as an array, its statuses, and its rows that hold nothing."""
+    block, dropped = (part.dense(), 0) if zeros == "missing" else part.dense_dropping_zeros()
+    table = summarise(block, method, psi_params, skip_zeros=zeros == "missing")
+    summary = ColumnSummary(*table)
+    flat = is_zero_scale(summary.scale, summary.loc, block.dtype)
     status = np.where(flat, np.int8(Status.no_spread), np.int8(Status.ok))
-    status[(found.distinct <= MOST_LEVELS) & (found.distinct < found.observed)] = Status.discrete
-    status[found.observed < FEWEST_VALUES] = Status.missing
+    status[(summary.distinct <= MAX_DISCRETE_LEVELS) & (summary.distinct < summary.observed)] = Status.discrete
+    status[summary.observed < MIN_VALUES] = Status.missing
     empty = np.zeros(0, np.intp)
-    if found.observed.max() < len(block):
+    if summary.observed.max() < len(block):
         empty = np.flatnonzero(~(np.isfinite(block) & ((block != 0) | (zeros != "missing"))).any(axis=1))
 
-    found.observed[:] += dropped
-    found.zeros[:] += dropped
-    if zeros in {"auto", "keep"} and found.zeros.any():
-        split = (status == Status.no_spread) & (2 * found.zeros >= found.observed)
+    summary.observed[:] += dropped
+    summary.zeros[:] += dropped
+    if zeros in {"auto", "keep"} and summary.zeros.any():
+        split = (status == Status.no_spread) & (2 * summary.zeros >= summary.observed)
         if zeros == "keep":
-            split = (found.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
+            split = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
         status[split] = Status.no_spread
-        split = np.flatnonzero(split & (found.observed - found.zeros >= _FEWEST_NONZERO))
+        split = np.flatnonzero(split & (summary.observed - summary.zeros >= _MIN_NONZERO))
         if len(split):
-            again = summarise(block if len(split) == len(flat) else block[:, split], method, shape, skip_zeros=True)
-            own = Summary(*again)
-            own.observed[:] = found.observed[split]
-            spread = ~vanishes(own.scale, own.loc, block.dtype)
-            table[:, split[spread]], status[split[spread]] = again[:, spread], Status.nonzero
+            nonzero_table = summarise(
+                block if len(split) == len(flat) else block[:, split], method, psi_params, skip_zeros=True
+            )
+            nonzero_summary = ColumnSummary(*nonzero_table)
+            nonzero_summary.observed[:] = summary.observed[split]
+            spread = ~is_zero_scale(nonzero_summary.scale, nonzero_summary.loc, block.dtype)
+            table[:, split[spread]], status[split[spread]] = nonzero_table[:, spread], Status.nonzero
     return table, status, empty
 
 
-def fit_sample(sample: Matrix, scaling: Scaling, labels: Labels) -> Standardizer:
+def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> Standardizer:
     """Fit on all the rows of ``sample``."""
     d = sample.shape[1]
-    status = preset(labels, d)
+    status = initial_status(labels, d)
     active = np.flatnonzero(status == Status.ok)
-    fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, shape=scaling.transform._shape)
+    fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, psi_params=scaling.transform._psi_params)
     tables, statuses, empties = zip(*sample.columns(active).by_columns(fit, "Location and scale"), strict=True)
     table = np.concatenate(tables, axis=1)
     if len(active) < d:
-        table, own = np.zeros((len(table), d)), table
-        table[:, active] = own
-    found = Summary(*table)
+        table, nonzero_summary = np.zeros((len(table), d)), table
+        table[:, active] = nonzero_summary
+    summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
-    known = found.observed >= FEWEST_VALUES
+    known = summary.observed >= MIN_VALUES
     treated = (status == Status.ok) | (status == Status.nonzero)
-    share = treated / np.maximum(found.observed, 1)
+    share = treated / np.maximum(summary.observed, 1)
     return Standardizer(
         scaling,
-        np.where(known, found.loc, np.nan),
-        np.where(known, np.where(status == Status.no_spread, 0.0, found.scale), np.nan),
+        np.where(known, summary.loc, np.nan),
+        np.where(known, np.where(status == Status.no_spread, 0.0, summary.scale), np.nan),
         status,
-        found.observed.copy(),
-        found.changed * share,
-        found.rejected * share,
-        int(found.infinite.sum()),
+        summary.observed.copy(),
+        summary.changed * share,
+        summary.rejected * share,
+        int(summary.infinite.sum()),
         int((np.bincount(np.concatenate(empties)) == len(empties)).sum()),
     )
 
 
-def fit_robust(matrix: Matrix, scaling: Scaling) -> Standardizer:
+def fit_robust(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
     """Fit on the seeded sample of ``fit_rows`` rows."""
-    require_shape(matrix)
+    check_shape(matrix)
     return fit_sample(matrix.sample(scaling.fit_rows, scaling.seed)[0], scaling, matrix.labels)
 
 
-def unfitted(matrix: Matrix, scaling: Scaling) -> Standardizer:
+def identity_standardizer(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
     """A fit that changes nothing but marks the gaps, for reading the data as it is."""
     d = matrix.shape[1]
-    status = preset(matrix.labels, d)
+    status = initial_status(matrix.labels, d)
     zeros = np.zeros(d)
     return Standardizer(replace(scaling, transform=Pearson()), zeros, np.ones(d), status, zeros, zeros, zeros)

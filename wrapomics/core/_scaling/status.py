@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..._matrix import Labels
-from ..._runtime.notices import counted, listed, warn
+from ..._runtime.messages import counted, listed, warn
 
 
 class Status(IntEnum):
@@ -23,9 +23,9 @@ class Status(IntEnum):
     unmatched = 7
 
 
-NAMES = np.array([status.name for status in Status], dtype=object)
+STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 
-REASONS = {
+STATUS_REASONS = {
     Status.non_numeric: "not numbers",
     Status.missing: "too many gaps",
     Status.discrete: "at most 3 distinct values",
@@ -34,7 +34,7 @@ REASONS = {
 }
 
 
-def preset(labels: Labels, d: int) -> np.ndarray:
+def initial_status(labels: Labels, d: int) -> np.ndarray:
     """The statuses that are known before any value is read."""
     status = np.zeros(d, np.int8)
     for which, code in ((labels.masked, Status.masked), (labels.non_numeric, Status.non_numeric)):
@@ -46,18 +46,22 @@ def preset(labels: Labels, d: int) -> np.ndarray:
 def describe(status: np.ndarray, labels: Labels | None = None) -> str:
     """Count the variables of each status that the data brought about, with examples."""
     parts = []
-    for code, reason in REASONS.items():
-        if len(found := np.flatnonzero(status == code)):
-            examples = f", such as {listed(labels.names(found[:2]))}" if labels and labels.columns is not None else ""
-            parts.append(f"{len(found):,} {code.name} ({reason}{examples})")
+    for code, reason in STATUS_REASONS.items():
+        if len(positions := np.flatnonzero(status == code)):
+            examples = (
+                f", such as {listed(labels.names(positions[:2]))}" if labels and labels.columns is not None else ""
+            )
+            parts.append(f"{len(positions):,} {code.name} ({reason}{examples})")
     return "; ".join(parts)
 
 
-def status_note(status: np.ndarray, labels: Labels, fate: str) -> list[str]:
-    """A sentence on the variables that met this ``fate``, if there are any."""
-    affected = int(np.isin(status, list(REASONS)).sum())
+def status_note(status: np.ndarray, labels: Labels, outcome: str) -> list[str]:
+    """A sentence on the variables that met this ``outcome``, if there are any."""
+    affected = int(np.isin(status, list(STATUS_REASONS)).sum())
     return (
-        [f"{affected:,} of {counted(len(status), 'variable')} {fate}: {describe(status, labels)}."] if affected else []
+        [f"{affected:,} of {counted(len(status), 'variable')} {outcome}: {describe(status, labels)}."]
+        if affected
+        else []
     )
 
 
@@ -67,7 +71,7 @@ def gap_notes(infinite: int, empty_rows: int) -> list[str]:
     return notes + ([f"{counted(empty_rows, 'row')} with nothing but missing values."] if empty_rows else [])
 
 
-def report(notes: list[str]) -> None:
+def warn_once(notes: list[str]) -> None:
     """Give all the notes of one call as one warning."""
     if notes:
         warn(" ".join(notes))

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._runtime.parallel import running
 
-_ADDED_AT_ONCE = 4
+_SUM_FAN_IN = 4
 
 
 def require_dask() -> None:
@@ -27,13 +27,13 @@ def require_dask() -> None:
 
 
 @dataclass(frozen=True)
-class _Shared:
+class _SharedFunction:
     """A function with its model. It is one node of a graph, so a worker receives it once."""
 
     function: Callable[..., Any]
 
 
-def _run(shared: _Shared, *blocks: Any, constants: tuple[Any, ...]) -> Any:
+def _run(shared: _SharedFunction, *blocks: Any, constants: tuple[Any, ...]) -> Any:
     with running(1, False):  # Dask's threads are the parallelism
         return shared.function(*constants, *blocks)
 
@@ -66,14 +66,14 @@ def by_chunk(chunks: Sequence[int], chosen: slice | np.ndarray) -> list[tuple[in
         start, stop, _ = chosen.indices(int(edges[-1]))
         cuts = np.clip(edges, start, max(start, stop))
         ends = [(at, int(cuts[at] - edges[at]), int(cuts[at + 1] - edges[at])) for at in np.flatnonzero(np.diff(cuts))]
-        found: list[Any] = [(int(at), slice(low, high), high - low) for at, low, high in ends]
+        pieces: list[Any] = [(int(at), slice(low, high), high - low) for at, low, high in ends]
     else:
         cuts = np.searchsorted(chosen, edges)
-        found = [
+        pieces = [
             (int(at), chosen[cuts[at] : cuts[at + 1]] - edges[at], int(cuts[at + 1] - cuts[at]))
             for at in np.flatnonzero(np.diff(cuts))
         ]
-    return found or [(0, slice(0, 0), 0)]
+    return pieces or [(0, slice(0, 0), 0)]
 
 
 class Graph:
@@ -97,7 +97,7 @@ class Graph:
     def call(self, function: Callable[..., Any], constants: tuple[Any, ...], *keys: Any) -> Any:
         """Call a function that may be large, and that many tasks share."""
         if id(function) not in self._shared:
-            self._shared[id(function)] = self._keep(_Shared(function), "model")
+            self._shared[id(function)] = self._keep(_SharedFunction(function), "model")
         return self.add(partial(_run, constants=constants), self._shared[id(function)], *keys)
 
     def cuts(self, array: Any, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
@@ -121,10 +121,10 @@ class Graph:
     def total(self, keys: list[Any]) -> Any:
         """The sum, as a tree, so that few terms are held at a time."""
         while len(keys) > 1:
-            keys = [self.add(_sum, *keys[at : at + _ADDED_AT_ONCE]) for at in range(0, len(keys), _ADDED_AT_ONCE)]
+            keys = [self.add(_sum, *keys[at : at + _SUM_FAN_IN]) for at in range(0, len(keys), _SUM_FAN_IN)]
         return keys[0]
 
-    def _whole(self) -> Any:
+    def _high_level_graph(self) -> Any:
         from dask.highlevelgraph import HighLevelGraph
 
         return HighLevelGraph.from_collections(self._name, dict(self._tasks), list(self._arrays.values()))
@@ -134,8 +134,8 @@ class Graph:
         import dask
         from dask.delayed import Delayed
 
-        own = [self.add(_same, key) for key in keys]
-        whole = self._whole()
+        own = [self.add(_identity, key) for key in keys]
+        whole = self._high_level_graph()
         return list(dask.compute(*(Delayed(key, whole, layer=self._name) for key in own), optimize_graph=False))
 
     def array(self, keys: list[Any], chunks: Any, example: Any) -> Any:
@@ -143,14 +143,14 @@ class Graph:
         import dask.array
         from dask.highlevelgraph import HighLevelGraph
 
-        name, whole = f"result-{uuid.uuid4().hex}", self._whole()
-        blocks = {(name, *divmod(at, len(chunks[1]))): (_same, key) for at, key in enumerate(keys)}
+        name, whole = f"result-{uuid.uuid4().hex}", self._high_level_graph()
+        blocks = {(name, *divmod(at, len(chunks[1]))): (_identity, key) for at, key in enumerate(keys)}
         graph = HighLevelGraph({**whole.layers, name: blocks}, {**whole.dependencies, name: {self._name}})
         meta = type(example)((0, 0), dtype=example.dtype) if sparse.issparse(example) else example[:0, :0].copy()
         return dask.array.Array(graph, name, chunks, meta=meta)
 
 
-def _same(result: Any) -> Any:
+def _identity(result: Any) -> Any:
     return result
 
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._runtime.notices import listed
+from .._runtime.messages import listed
 
 
-def refuse_existing(paths: Sequence[Path], remedy: str) -> None:
+def check_not_existing(paths: Sequence[Path], remedy: str) -> None:
     """Earlier results are replaced only on request."""
-    if found := [str(path) for path in paths if os.path.lexists(path)]:
-        raise FileExistsError(f"{listed(found)} already {'exists' if len(found) == 1 else 'exist'}. {remedy}")
+    if existing := [str(path) for path in paths if os.path.lexists(path)]:
+        raise FileExistsError(f"{listed(existing)} already {'exists' if len(existing) == 1 else 'exist'}. {remedy}")
 
 
 @contextmanager

@@ -8,17 +8,17 @@ import numpy as np
 
 from .compiling import In, Out, StridedIn, StridedOut, inlined, intp, kernel
 from .lanes import LANES, Vector, doubles, get, greater, lesser, load, put, store, where
-from .psi import IDENTITY, Psi, psi
+from .psi import IDENTITY, PsiParams, psi
 from .tiles import new_tiles, read_tile, write_tile
 
 # What a zero is, in a column.
 ZERO_IS_VALUE, ZERO_STAYS, ZERO_IS_MISSING = 0.0, 1.0, 2.0
 
 # Rows mapped together. Where rows are contiguous, they are few enough for the processor to prefetch each as a stream.
-_ROWS, _DIRECT_ROWS = 64, 8
+_ROWS, _CONTIGUOUS_ROWS = 64, 8
 
 
-class Rule(NamedTuple):
+class ColumnRules(NamedTuple):
     """For each column, x becomes ``(loc + scale * ψ((x - loc) / scale) - centre) * gain``.
 
     Where ``scale`` is NaN, ψ is skipped. Missing cells become ``fill``.
@@ -27,54 +27,54 @@ class Rule(NamedTuple):
     loc: np.ndarray
     scale: np.ndarray
     centre: np.ndarray
-    gain: np.ndarray
+    multiplier: np.ndarray
     fill: np.ndarray
     zero: np.ndarray
 
 
-_FIELDS = len(Rule._fields)
+_N_FIELDS = len(ColumnRules._fields)
 
 
 @inlined
-def _unpacked(rule: Out) -> tuple[Vector, ...]:
+def _load_rules(rule: Out) -> tuple[Vector, ...]:
     """The fields, and the inverse scale, to be kept in registers."""
     return get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3), get(rule, 4), get(rule, 5), 1.0 / get(rule, 1)
 
 
 @inlined
-def _apply(x: Vector, rule: tuple[Vector, ...], shape: Psi, largest: float) -> Vector:
-    loc, scale, centre, gain, fill, zero, inverse_scale = rule
+def _apply(x: Vector, rule: tuple[Vector, ...], psi_params: PsiParams, largest: float) -> Vector:
+    loc, scale, centre, multiplier, fill, zero, inverse_scale = rule
     z = (x - loc) * inverse_scale
-    moved = (abs(z) > shape[1]) & ((x != 0.0) | (zero != ZERO_STAYS))
+    beyond_b = (abs(z) > psi_params[1]) & ((x != 0.0) | (zero != ZERO_STAYS))
     result = x - centre
-    if shape[0] != IDENTITY:
-        result = where(moved, (loc - centre) + scale * psi(z, shape), result)
-    result = greater(lesser(result * gain, largest), -largest)  # an overflow must not pass for a gap
+    if psi_params[0] != IDENTITY:
+        result = where(beyond_b, (loc - centre) + scale * psi(z, psi_params), result)
+    result = greater(lesser(result * multiplier, largest), -largest)  # an overflow must not pass for a gap
     return where((abs(x) < np.inf) & ((x != 0.0) | (zero != ZERO_IS_MISSING)), result, fill)
 
 
 @kernel
-def _map_dense(X: StridedIn, rules: StridedIn, shape: Psi, tiles: Out, out: StridedOut) -> None:
+def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out, out: StridedOut) -> None:
     x, largest = tiles[0], np.float64(np.finfo(out.dtype).max)
-    direct = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
-    height = _DIRECT_ROWS if direct else _ROWS
+    contiguous = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
+    height = _CONTIGUOUS_ROWS if contiguous else _ROWS
     for top in range(0, X.shape[0], height):
         n = min(height, X.shape[0] - top)
         for left in range(0, X.shape[1], LANES):
-            read_tile(rules, intp(0), intp(_FIELDS), left, tiles[1])
-            rule = _unpacked(tiles[1])
-            if direct and left + LANES <= X.shape[1]:
+            read_tile(rules, intp(0), intp(_N_FIELDS), left, tiles[1])
+            rule = _load_rules(tiles[1])
+            if contiguous and left + LANES <= X.shape[1]:
                 for i in range(top, top + n):
-                    store(out, i, left, _apply(doubles(load(X, i, left)), rule, shape, largest))
+                    store(out, i, left, _apply(doubles(load(X, i, left)), rule, psi_params, largest))
             else:
                 read_tile(X, top, n, left, x)
                 for i in range(n):
-                    put(x, i, _apply(get(x, i), rule, shape, largest))
+                    put(x, i, _apply(get(x, i), rule, psi_params, largest))
                 write_tile(x, top, n, left, out)
 
 
 @kernel
-def _map_stored(values: In, columns: In, rules: In, shape: Psi, tiles: Out, out: Out) -> None:
+def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, tiles: Out, out: Out) -> None:
     x, rule = tiles[0], tiles[1]
     for start in range(0, len(values), _ROWS * LANES):
         size = min(_ROWS * LANES, len(values) - start)
@@ -83,43 +83,43 @@ def _map_stored(values: In, columns: In, rules: In, shape: Psi, tiles: Out, out:
             for at in range(width):
                 x[0, at] = values[np.uintp(start + first + at)]
                 column = np.uintp(columns[np.uintp(start + first + at)])
-                for field in range(_FIELDS):
+                for field in range(_N_FIELDS):
                     rule[field, at] = rules[column, field]
-            put(x, 0, _apply(get(x, 0), _unpacked(rule), shape, np.float64(np.finfo(out.dtype).max)))
+            put(x, 0, _apply(get(x, 0), _load_rules(rule), psi_params, np.float64(np.finfo(out.dtype).max)))
             for at in range(width):
                 out[np.uintp(start + first + at)] = x[0, at]
 
 
-class CellMap(NamedTuple):
-    """A fitted cell-by-cell transformation: ψ, and the fields of `Rule` as the rows of an array."""
+class ElementwiseMap(NamedTuple):
+    """A fitted cell-by-cell transformation: ψ, and the fields of `ColumnRules` as the rows of an array."""
 
-    shape: Psi
+    psi_params: PsiParams
     rules: np.ndarray
 
-    def columns(self, chosen: slice | np.ndarray) -> CellMap:
+    def columns(self, chosen: slice | np.ndarray) -> ElementwiseMap:
         """The same map for some of the columns."""
-        return CellMap(self.shape, self.rules[:, chosen])
+        return ElementwiseMap(self.psi_params, self.rules[:, chosen])
 
-    def filled(self, fill: np.ndarray) -> CellMap:
+    def filled(self, fill: np.ndarray) -> ElementwiseMap:
         """The same map with other values for missing cells."""
-        return CellMap(self.shape, np.array(Rule(*self.rules)._replace(fill=fill)))
+        return ElementwiseMap(self.psi_params, np.array(ColumnRules(*self.rules)._replace(fill=fill)))
 
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Map a block. Either array may have any layout, and either precision."""
         out = np.empty_like(X) if out is None else out
-        _map_dense(X, self.rules, self.shape, new_tiles(2, _ROWS, np.float64), out)
+        _map_dense(X, self.rules, self.psi_params, new_tiles(2, _ROWS, np.float64), out)
         return out
 
     def stored(self, values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
         """Map the stored values of a sparse matrix, given the column of each."""
-        _map_stored(values, columns, self.rules.T, self.shape, new_tiles(2, _FIELDS, np.float64), out)
+        _map_stored(values, columns, self.rules.T, self.psi_params, new_tiles(2, _N_FIELDS, np.float64), out)
 
 
-def evaluate_psi(z: np.ndarray, shape: Psi) -> np.ndarray:
+def evaluate_psi(z: np.ndarray, psi_params: PsiParams) -> np.ndarray:
     """ψ of a float64 array of any shape, with its limits at ±inf."""
-    if shape[0] == IDENTITY:
+    if psi_params[0] == IDENTITY:
         return z.copy()
-    rule = np.array(Rule(*np.array([0.0, 1.0, 0.0, 1.0, np.nan, ZERO_IS_VALUE])))
+    rule = np.array(ColumnRules(*np.array([0.0, 1.0, 0.0, 1.0, np.nan, ZERO_IS_VALUE])))
     rows = np.resize(np.clip(z, -1e300, 1e300), (-(-z.size // LANES), LANES))
-    mapped = CellMap(shape, np.tile(rule[:, None], LANES)).dense(rows)
+    mapped = ElementwiseMap(psi_params, np.tile(rule[:, None], LANES)).dense(rows)
     return mapped.ravel()[: z.size].reshape(z.shape)
