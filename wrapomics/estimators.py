@@ -46,8 +46,14 @@ class _Base(PlainPickle, BaseEstimator):
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
-        self.transformation, self.b, self.c, self.scale = transformation, b, c, scale
-        self.zeros, self.fit_rows, self.rng, self.n_jobs = zeros, fit_rows, rng, n_jobs
+        self.transformation = transformation
+        self.b = b
+        self.c = c
+        self.scale = scale
+        self.zeros = zeros
+        self.fit_rows = fit_rows
+        self.rng = rng
+        self.n_jobs = n_jobs
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """scikit-learn reads the options from each class's own signature, so each spells them out."""
@@ -95,7 +101,8 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate each feature's location and scale."""
-        matrix, scaling = self._read(X, fitting=True), self._scaling()
+        matrix = self._read(X, fitting=True)
+        scaling = self._scaling()
         if isinstance(scaling.transform, _Ranks):
             raise ValueError(
                 "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
@@ -103,7 +110,9 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         with running(self.n_jobs, None):
             self._fit = fit_transform(matrix, scaling).fit
         warn_once(self._fit.notes(matrix.labels))
-        self.location_, self.scale_, self.status_ = self._fit.loc, self._fit.scale, STATUS_NAMES[self._fit.status]
+        self.location_ = self._fit.loc
+        self.scale_ = self._fit.scale
+        self.status_ = STATUS_NAMES[self._fit.status]
         return self
 
     def transform(self, X: Any) -> Any:
@@ -130,7 +139,8 @@ class WrappedCovariance(_Base):
         check_corr_memory(matrix, None, 2)
         with running(self.n_jobs, None):
             transformed = fit_transform(matrix, self._scaling())
-            self.location_, self.covariance_ = transformed.centre, covariance(transformed)
+            self.location_ = transformed.centre
+            self.covariance_ = covariance(transformed)
         warn_once(transformed.fit.notes(matrix.labels))
         self._n_samples = matrix.shape[0]
         return self
@@ -185,7 +195,8 @@ class WrappedGraphicalLasso(WrappedCovariance):
         """Run the graphical lasso on the wrapped covariance."""
         with running(self.n_jobs, None):
             self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
-        self.location_, self.covariance_ = self._fit.centre, np.linalg.inv(self._fit.precision)
+        self.location_ = self._fit.centre
+        self.covariance_ = np.linalg.inv(self._fit.precision)
         return self
 
     def _ellipsoid(self) -> PrecisionFit:
@@ -228,7 +239,9 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         """Find the components."""
         with running(self.n_jobs, None):
             self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
-        self.components_, self.mean_, self.explained_variance_ = fit.loadings.T, fit.mean, fit.variance
+        self.components_ = fit.loadings.T
+        self.mean_ = fit.mean
+        self.explained_variance_ = fit.variance
         self.explained_variance_ratio_ = fit.variance / fit.total_variance
         self.n_components_ = self._n_features_out = len(fit.variance)
         return self
@@ -288,7 +301,8 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
             try:
                 fit = self._model = detect(matrix, options, ()).model
             except NoUsableVariableError as error:
-                fit, self._model = error.fit, None
+                fit = error.fit
+                self._model = None
                 warn_once(
                     ["DDC can analyse none of the features, so only gaps are filled, with each feature's location."]
                 )

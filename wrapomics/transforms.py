@@ -86,12 +86,15 @@ class Pearson(Transform):
 def _solve_wrap(b: float, c: float) -> _psi.PsiParams:
     """Find q1 and q2. Continuity at b fixes q1, and the definitions give q2 = q1 B / (2 A)."""
     z, weights = quadrature((b, c))
-    low, high = 1e-9, 1e9
+    low = 1e-9
+    high = 1e9
     for _ in range(60):
         q2 = math.sqrt(low * high)
         psi_params = (_psi.WRAP, b, c, b / math.tanh(q2 * (c - b)), q2)
         values = evaluate_psi(z, psi_params)
-        A, B = np.sum(weights * values**2), np.sum(weights * z * values)  # E[ψ′] = E[Zψ]
+        # E[ψ′] = E[Zψ]
+        A = np.sum(weights * values**2)
+        B = np.sum(weights * z * values)
         low, high = (q2, high) if q2 < psi_params[3] * B / (2 * A) else (low, q2)
     return psi_params
 
@@ -203,7 +206,8 @@ class Quadrant(_Ranks):
         return np.sign(share - 0.5)
 
     def _scores(self, block: np.ndarray) -> np.ndarray:
-        ordered, count = np.sort(block, axis=0), (~np.isnan(block)).sum(axis=0)
+        ordered = np.sort(block, axis=0)
+        count = (~np.isnan(block)).sum(axis=0)
         low, high = np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), axis=0)
         return np.sign(np.sign(block - low) + np.sign(block - high))
 

@@ -33,9 +33,11 @@ def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
     limit = cutoff * scale_about_zero(y, x, initial, n, work)
     xy = xx = doubles(0.0)
     for i in range(n):
-        a, b = get(x, i), get(y, i)
+        a = get(x, i)
+        b = get(y, i)
         inside = abs(b - initial * a) <= limit
-        xy, xx = where(inside, muladd(a, b, xy), xy), where(inside, muladd(a, a, xx), xx)
+        xy = where(inside, muladd(a, b, xy), xy)
+        xx = where(inside, muladd(a, a, xx), xx)
     return where((count >= MIN_SHARED_ROWS) & (xx > 0.0), xy / xx, 0.0)
 
 
@@ -48,11 +50,14 @@ def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
     limit = _ELLIPSE_CHI2 * (1.0 - initial * initial)
     shared = xy = xx = yy = doubles(0.0)
     for i in range(n):
-        a, b = get(x, i), get(y, i)
+        a = get(x, i)
+        b = get(y, i)
         distance = a * a + b * b - 2.0 * initial * (a * b)
         inside = distance < limit
         shared = where(distance == distance, shared + 1.0, shared)
-        xy, xx, yy = where(inside, xy + a * b, xy), where(inside, xx + a * a, xx), where(inside, yy + b * b, yy)
+        xy = where(inside, xy + a * b, xy)
+        xx = where(inside, xx + a * a, xx)
+        yy = where(inside, yy + b * b, yy)
     return where((shared >= MIN_SHARED_ROWS) & (xx * yy > 0.0), xy / sqrt(xx * yy), 0.0)
 
 
@@ -71,7 +76,9 @@ def pair_statistics(
 
     Variable ``first + j`` has the partners from ``starts[j]`` to ``starts[j + 1]``.
     """
-    y, x, work = tiles[0], tiles[1], tiles[2]
+    y = tiles[0]
+    x = tiles[1]
+    work = tiles[2]
     for j in range(len(starts) - 1):
         stop = starts[j + 1]
         for i in range(n if starts[j] < stop else 0):
@@ -87,7 +94,9 @@ def pair_statistics(
 @kernel
 def fit_predictions(Z: In, P: In, n: int, cutoff: float, tiles: Out, out: StridedOut) -> None:
     """For each variable, the slope of Z on its predictions P, and the scale of what that leaves."""
-    z, p, work = tiles[0], tiles[1], tiles[2]
+    z = tiles[0]
+    p = tiles[1]
+    work = tiles[2]
     for first in range(0, len(Z), LANES):
         read_tile(Z.T, intp(0), n, first, z)
         read_tile(P.T, intp(0), n, first, p)
@@ -96,4 +105,5 @@ def fit_predictions(Z: In, P: In, n: int, cutoff: float, tiles: Out, out: Stride
             put(p, i, where(get(p, i) == get(p, i), get(p, i), 0.0))
         scale = scale_about_zero(z, p, slope, n, work)
         for at in range(min(LANES, len(Z) - first)):
-            out[0, first + at], out[1, first + at] = lane(slope, at), lane(scale, at)
+            out[0, first + at] = lane(slope, at)
+            out[1, first + at] = lane(scale, at)

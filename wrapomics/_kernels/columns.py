@@ -16,7 +16,8 @@ from .sorting import sort, sorted_median
 from .tiles import new_tiles, read_tile, write_tile
 
 METHODS = ("mcd", "mad", "biweight")
-_MCD, _MAD = 0, 1
+_MCD = 0
+_MAD = 1
 
 # Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up.
 _RAW_FACTORS = (4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555)
@@ -44,8 +45,10 @@ _N_FIELDS = len(ColumnSummary._fields)
 @lru_cache(maxsize=8)
 def _mcd_factors(n: int) -> np.ndarray:
     m = np.maximum(np.arange(max(n + 1, 16)), 3)
-    raw, final = m / (m - np.where(m % 2, 3.4, 3.0)), m / (m - 1.4)
-    raw[3:10], final[3:16] = _RAW_FACTORS, _FINAL_FACTORS
+    raw = m / (m - np.where(m % 2, 3.4, 3.0))
+    final = m / (m - 1.4)
+    raw[3:10] = _RAW_FACTORS
+    final[3:16] = _FINAL_FACTORS
     keep = raw * ndtri((1 + _KEPT_SHARE) / 2) / ndtri((1 + (m + 1) // 2 / m) / 2)
     return np.column_stack([keep, final * _TRIMMING_FACTOR])
 
@@ -119,7 +122,9 @@ def _summarise(
     work: Out,
     out: StridedOut,
 ) -> None:
-    x, ends, summary = tiles[0], tiles[1], work[0]
+    x = tiles[0]
+    ends = tiles[1]
+    summary = work[0]
     for left in range(0, X.shape[1], LANES):
         read_tile(X, intp(0), X.shape[0], left, x)
         n, count, zeros, infinite = _sort_observed(x, X.shape[0], skip_zeros)

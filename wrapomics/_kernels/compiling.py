@@ -91,7 +91,8 @@ def kernel(function: _Function) -> _Function:
 
     @wraps(function)
     def call(*given: Any) -> Any:
-        arguments, key = [], []
+        arguments = []
+        key = []
         for role, value in zip(roles, given, strict=True):
             if role == "In":
                 value = np.ascontiguousarray(value)

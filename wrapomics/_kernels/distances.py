@@ -23,17 +23,16 @@ def sorted_pair_sums(x: In, y: In, rank_sets: In, tree: Out, out: Out) -> None:
         total = all_x = all_y = all_xy = 0.0
         for i in range(n):
             rank = intp(rank_sets[trial, i])
-            a, b = x[i], y[rank]
+            a = x[i]
+            b = y[rank]
             count = low_x = low_y = low_xy = 0.0
             at = rank
             while at > 0:
                 node = np.uintp(at)
-                count, low_x, low_y, low_xy = (
-                    count + tree[node, 0],
-                    low_x + tree[node, 1],
-                    low_y + tree[node, 2],
-                    low_xy + tree[node, 3],
-                )
+                count = count + tree[node, 0]
+                low_x = low_x + tree[node, 1]
+                low_y = low_y + tree[node, 2]
+                low_xy = low_xy + tree[node, 3]
                 at &= at - 1
             total += (2 * count - i) * a * b - a * (2 * low_y - all_y) - b * (2 * low_x - all_x) + (2 * low_xy - all_xy)
             at = rank + 1
@@ -44,7 +43,9 @@ def sorted_pair_sums(x: In, y: In, rank_sets: In, tree: Out, out: Out) -> None:
                 tree[node, 2] += b
                 tree[node, 3] += a * b
                 at += at & -at
-            all_x, all_y, all_xy = all_x + a, all_y + b, all_xy + a * b
+            all_x = all_x + a
+            all_y = all_y + b
+            all_xy = all_xy + a * b
         out[trial] = total
 
 

@@ -12,10 +12,13 @@ from .psi import IDENTITY, PsiParams, psi
 from .tiles import new_tiles, read_tile, write_tile
 
 # What a zero is, in a column.
-ZERO_IS_VALUE, ZERO_STAYS, ZERO_IS_MISSING = 0.0, 1.0, 2.0
+ZERO_IS_VALUE = 0.0
+ZERO_STAYS = 1.0
+ZERO_IS_MISSING = 2.0
 
 # Rows mapped together. Where rows are contiguous, they are few enough for the processor to prefetch each as a stream.
-_ROWS, _CONTIGUOUS_ROWS = 64, 8
+_ROWS = 64
+_CONTIGUOUS_ROWS = 8
 
 
 class ColumnRules(NamedTuple):
@@ -55,7 +58,8 @@ def _apply(x: Vector, rule: tuple[Vector, ...], psi_params: PsiParams, largest: 
 
 @kernel
 def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out, out: StridedOut) -> None:
-    x, largest = tiles[0], np.float64(np.finfo(out.dtype).max)
+    x = tiles[0]
+    largest = np.float64(np.finfo(out.dtype).max)
     contiguous = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
     height = _CONTIGUOUS_ROWS if contiguous else _ROWS
     for top in range(0, X.shape[0], height):
@@ -75,7 +79,8 @@ def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out
 
 @kernel
 def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, tiles: Out, out: Out) -> None:
-    x, rule = tiles[0], tiles[1]
+    x = tiles[0]
+    rule = tiles[1]
     for start in range(0, len(values), _ROWS * LANES):
         size = min(_ROWS * LANES, len(values) - start)
         for first in range(0, size, LANES):

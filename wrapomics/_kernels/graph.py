@@ -24,14 +24,24 @@ _PREFETCH_DISTANCE = 12  # candidates; among many variables, each is a miss of t
 def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
     count = sx = sy = xx = yy = xy = zero
     for i in range(0, W.shape[1], LANES):
-        x, y = load(W, a, i), load(W, b, i)
+        x = load(W, a, i)
+        y = load(W, b, i)
         both = (x == x) & (y == y)
-        x, y = where(both, x, zero), where(both, y, zero)
-        count, sx, sy = where(both, count + 1.0, count), sx + x, sy + y
-        xx, yy, xy = muladd(x, x, xx), muladd(y, y, yy), muladd(x, y, xy)
-    n, sum_x, sum_y = np.float64(lane_sum(count)), np.float64(lane_sum(sx)), np.float64(lane_sum(sy))
-    square_x, square_y = lane_sum(xx), lane_sum(yy)
-    scatter_x, scatter_y = square_x - sum_x * sum_x / n, square_y - sum_y * sum_y / n
+        x = where(both, x, zero)
+        y = where(both, y, zero)
+        count = where(both, count + 1.0, count)
+        sx = sx + x
+        sy = sy + y
+        xx = muladd(x, x, xx)
+        yy = muladd(y, y, yy)
+        xy = muladd(x, y, xy)
+    n = np.float64(lane_sum(count))
+    sum_x = np.float64(lane_sum(sx))
+    sum_y = np.float64(lane_sum(sy))
+    square_x = lane_sum(xx)
+    square_y = lane_sum(yy)
+    scatter_x = square_x - sum_x * sum_x / n
+    scatter_y = square_y - sum_y * sum_y / n
     if (
         n < MIN_SHARED_ROWS
         or scatter_x <= FLAT_VARIANCE_SHARE * square_x
@@ -64,15 +74,23 @@ def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: O
 @inlined
 def _four_dots(W: In, j: int, others: Out, at: int, ahead: int, r: Out) -> None:
     """Four at once, so that their loads and sums overlap. Four more are fetched meanwhile."""
-    h0, h1, h2, h3 = np.uintp(others[at]), np.uintp(others[at + 1]), np.uintp(others[at + 2]), np.uintp(others[at + 3])
+    h0 = np.uintp(others[at])
+    h1 = np.uintp(others[at + 1])
+    h2 = np.uintp(others[at + 2])
+    h3 = np.uintp(others[at + 3])
     a = b = c = d = singles(0.0)
     for i in range(0, W.shape[1], LANES):
         for later in range(ahead, ahead + 4):
             prefetch(W, np.uintp(others[np.uintp(later)]), i)
         x = load(W, j, i)
-        a, b = muladd(x, load(W, h0, i), a), muladd(x, load(W, h1, i), b)
-        c, d = muladd(x, load(W, h2, i), c), muladd(x, load(W, h3, i), d)
-    r[at], r[at + 1], r[at + 2], r[at + 3] = lane_sum(a), lane_sum(b), lane_sum(c), lane_sum(d)
+        a = muladd(x, load(W, h0, i), a)
+        b = muladd(x, load(W, h1, i), b)
+        c = muladd(x, load(W, h2, i), c)
+        d = muladd(x, load(W, h3, i), d)
+    r[at] = lane_sum(a)
+    r[at + 1] = lane_sum(b)
+    r[at + 2] = lane_sum(c)
+    r[at + 3] = lane_sum(d)
 
 
 @kernel
@@ -95,10 +113,14 @@ def try_candidates(
     """
     for v in range(len(variables)):
         j = variables[v]
-        candidates[0], seen[j], known = j, True, 1
+        candidates[0] = j
+        seen[j] = True
+        known = 1
         for key in heaps[j]:
             if key > 0:
-                candidates[known], seen[unpack_neighbor(key)], known = unpack_neighbor(key), True, known + 1
+                candidates[known] = unpack_neighbor(key)
+                seen[unpack_neighbor(key)] = True
+                known = known + 1
         count = known
         for source in sources[v]:
             for h in lists[source]:  # without a branch, which would be mispredicted half the time

@@ -30,7 +30,8 @@ class _Lanes(types.Type):
         super().__init__(name=f"Lanes({element})")
 
 
-_DOUBLES, _MASK = _Lanes(types.float64), _Lanes(types.boolean)
+_DOUBLES = _Lanes(types.float64)
+_MASK = _Lanes(types.boolean)
 
 
 def _llvm(lanes: _Lanes) -> Any:
@@ -220,10 +221,12 @@ def with_lane(_: Any, vector: Any, position: Any, value: Any) -> Any:
 
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, half = values[0], LANES // 2
+        vector = values[0]
+        half = LANES // 2
         while half:
             low, high = (_shuffled(builder, vector, list(range(at, at + half))) for at in (0, half))
-            vector, half = combine(builder, low, high), half // 2
+            vector = combine(builder, low, high)
+            half = half // 2
         return builder.extract_element(vector, _INT32(0))
 
     return lower

@@ -28,17 +28,24 @@ class Moments(NamedTuple):
 
 @kernel
 def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
-    n, x = X.shape[0], tiles[0]
+    n = X.shape[0]
+    x = tiles[0]
     for left in range(0, X.shape[1], LANES):
         read_tile(X, intp(0), n, left, x)
-        count, low, high = doubles(0.0), doubles(np.inf), doubles(-np.inf)
+        count = doubles(0.0)
+        low = doubles(np.inf)
+        high = doubles(-np.inf)
         for i in range(n):
             value = where(abs(get(x, i)) < np.inf, get(x, i), np.nan)
-            count, low, high = where(value == value, count + 1.0, count), lesser(value, low), greater(value, high)
+            count = where(value == value, count + 1.0, count)
+            low = lesser(value, low)
+            high = greater(value, high)
             put(x, i, value)
         middle = where(count > 0.0, 0.5 * low + 0.5 * high, 0.0)
         unit = where(high > low, 0.5 * high - 0.5 * low, 1.0)
-        inverse_unit, total, square = 1.0 / unit, doubles(0.0), doubles(0.0)
+        inverse_unit = 1.0 / unit
+        total = doubles(0.0)
+        square = doubles(0.0)
         for i in range(n):
             total += where(get(x, i) == get(x, i), (get(x, i) - middle) * inverse_unit, 0.0)
         mean = total / greater(count, 1.0)
@@ -66,5 +73,6 @@ def pooled(parts: Sequence[Moments]) -> Moments:
         share = part.observed / np.maximum(count, 1)
         difference = part.mean - mean
         within = np.hypot(rms * np.sqrt(1 - share), part.rms * np.sqrt(share))
-        mean, rms = mean + share * difference, np.hypot(within, difference * np.sqrt(share * (1 - share)))
+        mean = mean + share * difference
+        rms = np.hypot(within, difference * np.sqrt(share * (1 - share)))
     return Moments(count, mean, rms)

@@ -31,7 +31,8 @@ def predict(
     The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
     with nothing to go on is NaN.
     """
-    total, weight = tiles[0], tiles[1]
+    total = tiles[0]
+    weight = tiles[1]
     vectors = Z.shape[1] // LANES
     for j in range(len(starts) - 1):
         for i in range(vectors):

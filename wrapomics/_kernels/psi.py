@@ -7,7 +7,10 @@ from typing import TypeAlias
 from .compiling import inlined
 from .lanes import Vector, copysign, greater, lesser, muladd, where
 
-IDENTITY, WRAP, HUBER, SIGMOID = 0.0, 1.0, 2.0, 3.0
+IDENTITY = 0.0
+WRAP = 1.0
+HUBER = 2.0
+SIGMOID = 3.0
 
 # (kind, b, c, q1, q2). Every ψ is the identity up to b, and beyond c it is 0.
 PsiParams: TypeAlias = tuple[float, float, float, float, float]

@@ -17,7 +17,8 @@ from .tiles import new_tiles, pick, read_tile, write_tile
 SLOPE_PRIOR = 8.0
 _HUBER_CUTOFF = 2.0  # residuals count in full up to this many scales
 _FIRST_CUTOFF = 2.5  # the same for z-scores, before there is a line
-_ROUNDS, _SCALE_STEPS = 3, 4
+_ROUNDS = 3
+_SCALE_STEPS = 4
 # The capped scale withstands 30% of outliers. A start from this quantile does too, and seldom collapses by chance.
 _START_QUANTILE = 0.69
 _Z_SCORE_CAP = 5.0  # a neighbour's z-score counts up to this
@@ -44,24 +45,30 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
     Z is variables x samples, padded to whole vectors, and ``out`` stacks three such arrays. Blindness
     rises from 0 to 1 as the neighbours go missing, and the mean fades with it. Without any, it is NaN.
     """
-    P, neighbor_variance, missing_weight = out[0], out[1], out[2]
+    P = out[0]
+    neighbor_variance = out[1]
+    missing_weight = out[2]
     for j in range(len(starts) - 1):
         for i in range(0, Z.shape[1], LANES):
-            mean, square, observed_weight = doubles(0.0), doubles(0.0), doubles(0.0)
-            cap, total_weight = _Z_SCORE_CAP, 0.0
+            mean = doubles(0.0)
+            square = doubles(0.0)
+            observed_weight = doubles(0.0)
+            cap = _Z_SCORE_CAP
+            total_weight = 0.0
             for _ in range(2):
                 total = square = observed_weight = doubles(0.0)
                 total_weight = 0.0
                 for p in range(starts[j], starts[j + 1]):
-                    z, weight = doubles(load(Z, neighbors[p], i)), np.float64(correlations[p]) ** 4
+                    z = doubles(load(Z, neighbors[p], i))
+                    weight = np.float64(correlations[p]) ** 4
                     cell_weight = where(z == z, weight, 0.0)
                     deviation = greater(lesser(z * slopes[p] - mean, cap), -cap)
-                    total, square = (
-                        muladd(cell_weight, deviation, total),
-                        muladd(cell_weight * deviation, deviation, square),
-                    )
-                    observed_weight, total_weight = observed_weight + cell_weight, total_weight + weight
-                mean, cap = mean + total / observed_weight, _DEVIATION_CAP
+                    total = muladd(cell_weight, deviation, total)
+                    square = muladd(cell_weight * deviation, deviation, square)
+                    observed_weight = observed_weight + cell_weight
+                    total_weight = total_weight + weight
+                mean = mean + total / observed_weight
+                cap = _DEVIATION_CAP
             missing_share = where(observed_weight > 0.0, 1.0 - observed_weight / total_weight, 1.0)
             fade = (missing_share * missing_share) * (missing_share * missing_share)
             store(P, j, i, mean * (1.0 - fade))
@@ -76,13 +83,18 @@ def _huber_sums(y: Out, x: Out, n: int, intercept: Vector, slope: Vector, cap: V
     for i in range(n):
         e = get(y, i) - intercept - slope * get(x, i)
         e = where(e == e, greater(lesser(e, cap), -cap), 0.0)
-        total, cross_sum = total + e, muladd(e, get(x, i), cross_sum)
+        total = total + e
+        cross_sum = muladd(e, get(x, i), cross_sum)
     return total, cross_sum
 
 
 @kernel
 def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: Out, out: StridedOut) -> None:
-    n, y, x, work, ends = Y.shape[0], tiles[0], tiles[1], tiles[2], tiles[3]
+    n = Y.shape[0]
+    y = tiles[0]
+    x = tiles[1]
+    work = tiles[2]
+    ends = tiles[3]
     for left in range(0, Y.shape[1], LANES):
         read_tile(Y, intp(0), n, left, y)
         read_tile(X, intp(0), n, left, x)
@@ -90,7 +102,8 @@ def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: O
         for i in range(n):
             both = abs(get(y, i) + get(x, i)) < np.inf
             put(y, i, where(both, get(y, i), np.nan))
-            count, x_mean = where(both, count + 1.0, count), where(both, x_mean + get(x, i), x_mean)
+            count = where(both, count + 1.0, count)
+            x_mean = where(both, x_mean + get(x, i), x_mean)
         x_mean /= greater(count, 1.0)
         for i in range(n):
             put(x, i, where(get(y, i) == get(y, i), get(x, i) - x_mean, 0.0))

@@ -84,18 +84,21 @@ def _tightest_run_mean(
     Every run touches the middle, so sums grow outwards from there and nothing is ever taken off
     them: a huge value spoils only the runs that hold it.
     """
-    middle, inverse_h = get(ends, 0), 1.0 / h
+    middle = get(ends, 0)
+    inverse_h = 1.0 / h
     total = square = doubles(0.0)
     for s in range(int(lane_max(h)), -1, -1):
         y = where(h > s, (get(x, s) - middle) * inverse_unit, 0.0)
-        total, square = total + y, muladd(y, y, square)
+        total = total + y
+        square = muladd(y, y, square)
         put(sums, s, total)
         put(squares, s, square)
     total = square = doubles(0.0)
     least = doubles(np.inf)
     for s in range(runs):
         y = (get(ends, s) - middle) * inverse_unit
-        total, square = total + y, muladd(y, y, square)
+        total = total + y
+        square = muladd(y, y, square)
         run_sum = get(sums, s) + total
         scatter = get(squares, s) + square - run_sum * (run_sum * inverse_h)
         least = lesser(scatter, least)
@@ -105,7 +108,8 @@ def _tightest_run_mean(
     total = ties = doubles(0.0)
     for s in range(runs):
         tied = get(squares, s) <= limit
-        total, ties = where(tied, total + get(sums, s), total), where(tied, ties + 1.0, ties)
+        total = where(tied, total + get(sums, s), total)
+        ties = where(tied, ties + 1.0, ties)
     return total * inverse_h / ties
 
 
@@ -118,7 +122,8 @@ def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, square
     """
     h = floor((count + 1.0) * 0.5)
     runs = _run_ends(x, n, count, h, ends)
-    middle, width = get(ends, 0), doubles(np.inf)
+    middle = get(ends, 0)
+    width = doubles(np.inf)
     for s in range(runs):
         width = lesser(get(ends, s) - get(x, s), width)
     inverse_unit = 1.0 / width  # in units of the shortest half, squares neither overflow nor vanish
@@ -127,17 +132,16 @@ def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, square
     keep_factor = consistency_factor = width
     for at in range(LANES):
         m = int(lane(count, at))
-        keep_factor, consistency_factor = (
-            with_lane(keep_factor, at, factors[m, 0]),
-            with_lane(consistency_factor, at, factors[m, 1]),
-        )
+        keep_factor = with_lane(keep_factor, at, factors[m, 0])
+        consistency_factor = with_lane(consistency_factor, at, factors[m, 1])
     radius = _covering_radius(x, ends, runs, middle, shift) * keep_factor * inverse_unit
     kept = total = square = doubles(0.0)
     for i in range(n):
         y = (get(x, i) - middle - shift) * inverse_unit
         inside = abs(y) <= radius
         kept = where(inside, kept + 1.0, kept)
-        total, square = where(inside, total + y, total), where(inside, muladd(y, y, square), square)
+        total = where(inside, total + y, total)
+        square = where(inside, muladd(y, y, square), square)
     mean = total / kept
     scale = consistency_factor * width * sqrt(greater(square - total * mean, 0.0) / (kept - 1.0))
     return where(width > 0.0, middle + (shift + mean * width), middle), where(width > 0.0, scale, 0.0)
@@ -155,8 +159,10 @@ def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, psi_para
         cell_weight = doubles(1.0)
         if bits(far):  # the lanes are sorted, so the middle rows skip this
             psi_z = psi(z, psi_params)
-            z, cell_weight = psi_z, where(far, psi_z / z, 1.0)
-        total, weight = total + z, where(observed, weight + cell_weight, weight)
+            cell_weight = where(far, psi_z / z, 1.0)
+            z = psi_z
+        total = total + z
+        weight = where(observed, weight + cell_weight, weight)
     return where((scale > 0.0) & (weight > 0.0), start + scale * (total / weight), start)
 
 
@@ -169,7 +175,8 @@ def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vect
         u = (get(x, i) - median) * inverse_unit
         u = where(abs(u) < 1.0, u, 1.0)
         cell_weight = (1.0 - u * u) * (1.0 - u * u)
-        total, weight = muladd(cell_weight, u, total), weight + cell_weight
+        total = muladd(cell_weight, u, total)
+        weight = weight + cell_weight
     return where(deviation > 0.0, median + total / weight / inverse_unit, median)
 
 
@@ -177,7 +184,8 @@ def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vect
 def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
     """One M-step of scale about ``centre``, from the median absolute ``deviation`` about it."""
     start = MAD_FACTOR * deviation
-    inverse_unit, total = 1.0 / start, doubles(0.0)
+    inverse_unit = 1.0 / start
+    total = doubles(0.0)
     for i in range(n):
         z = (get(x, i) - centre) * inverse_unit
         total = where(count > i, total + lesser(z * z, _CAP), total)

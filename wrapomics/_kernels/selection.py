@@ -42,15 +42,18 @@ def push_candidate(heaps: Out, thresholds: Out, j: int, key: int) -> None:
     heap = heaps[j]
     if key <= heap[0]:
         return
-    one, last = np.uintp(1), np.uintp(len(heap) - 1)
-    at, child = np.uintp(0), one
+    one = np.uintp(1)
+    last = np.uintp(len(heap) - 1)
+    at = np.uintp(0)
+    child = one
     while child <= last:
         other = min(child + one, last)
         child = other if heap[other] < heap[child] else child
         if heap[child] >= key:
             break
         heap[at] = heap[child]
-        at, child = child, child + child + one
+        at = child
+        child = child + child + one
     heap[at] = key
     thresholds[j, 0] = max(thresholds[j, 0], np.int32(heap[0] >> 32).view(np.float32))
 

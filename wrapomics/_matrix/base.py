@@ -176,7 +176,8 @@ class Matrix(ABC):
         together: bool = True,
     ) -> Iterator[_Result]:
         """Call ``function`` on each part of whole rows, its span, and those rows of ``beside``."""
-        source, others = self.for_rows(), [other.for_rows() for other in beside]
+        source = self.for_rows()
+        others = [other.for_rows() for other in beside]
 
         def call(span: slice) -> _Result:
             return function(source.rows(span), span, *(other.rows(span).loaded() for other in others))

@@ -81,8 +81,10 @@ def paired(X: Any, Y: Any) -> tuple[Matrix, Matrix]:
             )
         if unmatched := len(X) + len(Y) - 2 * int(shared.sum()):
             warn(f"Left out {counted(unmatched, 'row')} with a label in only one of the two inputs.")
-        X, Y = X.iloc[shared], Y.iloc[places[shared]]
-    x, y = as_matrix(X), as_matrix(_booleans_as_numbers(Y))
+        X = X.iloc[shared]
+        Y = Y.iloc[places[shared]]
+    x = as_matrix(X)
+    y = as_matrix(_booleans_as_numbers(Y))
     if x.shape[0] != y.shape[0]:
         raise ValueError(
             f"The two inputs must have the same length, one row for each sample; got {x.shape[0]:,} and "

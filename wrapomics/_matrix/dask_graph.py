@@ -103,7 +103,8 @@ class Graph:
     def cuts(self, array: Any, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
         """What each block holds of these rows and columns, row by row; and the sizes of those pieces."""
         self._arrays[array.name] = array
-        down, across = by_chunk(array.chunks[0], rows), by_chunk(array.chunks[1], columns)
+        down = by_chunk(array.chunks[0], rows)
+        across = by_chunk(array.chunks[1], columns)
         keys = [
             (array.name, i, j)
             if (height, width) == (array.chunks[0][i], array.chunks[1][j])
@@ -143,7 +144,8 @@ class Graph:
         import dask.array
         from dask.highlevelgraph import HighLevelGraph
 
-        name, whole = f"result-{uuid.uuid4().hex}", self._high_level_graph()
+        name = f"result-{uuid.uuid4().hex}"
+        whole = self._high_level_graph()
         blocks = {(name, *divmod(at, len(chunks[1]))): (_identity, key) for at, key in enumerate(keys)}
         graph = HighLevelGraph({**whole.layers, name: blocks}, {**whole.dependencies, name: {self._name}})
         meta = type(example)((0, 0), dtype=example.dtype) if sparse.issparse(example) else example[:0, :0].copy()

@@ -10,7 +10,8 @@ from .._kernels.elementwise import ElementwiseMap
 from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 
-_PATCH_ROWS, _PATCH_CELLS = 16, 2**18
+_PATCH_ROWS = 16
+_PATCH_CELLS = 2**18
 
 
 class Dense(Matrix):

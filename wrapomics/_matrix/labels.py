@@ -69,7 +69,8 @@ class Labels:
                 self.frame.iloc[:, kept].set_axis(kept, axis=1),
             ]
             result = pd.concat([piece.reset_index(drop=True) for piece in pieces], axis=1).sort_index(axis=1)
-        result.index, result.columns = self.frame.index, self.frame.columns
+        result.index = self.frame.index
+        result.columns = self.frame.columns
         return result.iloc[:, 0].rename(self.name) if self.vector else result
 
 
@@ -108,7 +109,8 @@ def split_labels(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
     else:
         values = np.array([column.to_numpy(dtype, na_value=np.nan) for _, column in numbers.items()]).T
     if not numeric.all():
-        values, numeric_values = np.full(frame.shape, np.nan, dtype, order="F"), values
+        numeric_values = values
+        values = np.full(frame.shape, np.nan, dtype, order="F")
         values[:, numeric] = numeric_values
     name = data.name if vector else None
     return values, Labels(frame.index, frame.columns, vector, name, non_numeric=~numeric, frame=frame)

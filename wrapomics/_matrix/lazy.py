@@ -26,7 +26,9 @@ _CELLS_PER_FETCH = 2**26  # columns are worked through so many cells at a time, 
 
 def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
     """Equal spans of about ``cells`` cells that follow the chunks, if those are equal too."""
-    total, chunk, wanted = sum(chunks), max(*chunks, 1), max(cells // max(breadth, 1), _MIN_PART_LENGTH)
+    total = sum(chunks)
+    chunk = max(*chunks, 1)
+    wanted = max(cells // max(breadth, 1), _MIN_PART_LENGTH)
     if chunk > 2 * wanted:
         least = -(-chunk // (2 * wanted))
         size = -(-chunk // next((k for k in range(least, 4 * least) if chunk % k == 0), least))
@@ -121,7 +123,8 @@ class Lazy(Matrix):
         return _part_spans(self.values.chunks[1], self.shape[0], max(cells, ROW_PART_CELLS))
 
     def map_cells(self, mapping: ElementwiseMap) -> Any:
-        graph, function = Graph(), partial(_map_block, mapping=mapping)
+        graph = Graph()
+        function = partial(_map_block, mapping=mapping)
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)
         edges = np.cumsum([0, *chunks[1]]).tolist()
         across = [slice(*edges[at : at + 2]) for at in range(len(chunks[1]))]
@@ -146,13 +149,16 @@ class Lazy(Matrix):
         return list(self.stream_columns(function, label, cells))
 
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
-        graph, chosen = Graph(), self.column_spans()
+        graph = Graph()
+        chosen = self.column_spans()
         keys = self._column_tasks(graph, partial(_mapped_columns, function=function), chosen)
         example = sparse.csc_matrix((0, 0)) if self.is_sparse else np.empty((0, 0))
         return Lazy(graph.array(keys, ((self.shape[0],), tuple(span.stop - span.start for span in chosen)), example))
 
     def _row_tasks(self, function: Callable[..., Any], beside: Sequence[Matrix], cells: int) -> tuple[Graph, list[Any]]:
-        graph, shared, keys = Graph(), partial(_on_parts, function=function), []
+        graph = Graph()
+        shared = partial(_on_parts, function=function)
+        keys = []
         lazy = [matrix.values for matrix in (self, *beside) if not matrix.in_memory]
         local = {at: matrix.for_rows() for at, matrix in enumerate(beside) if matrix.in_memory}
         for span in self.row_spans(cells):

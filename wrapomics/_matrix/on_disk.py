@@ -56,13 +56,16 @@ def lazily(item: Any) -> Any:
     if hasattr(item, "dtype"):
         if len(item.shape) != 2:
             return item[...]
-        (n, d), example = item.shape, np.empty((0, 0), item.dtype)
+        (n, d) = item.shape
+        example = np.empty((0, 0), item.dtype)
         down, across = item.chunks or (1, max(d, 1))
         width = min(max(_CHUNK_VALUES // down // across, 1) * across, max(d, 1))
         height = max(_CHUNK_VALUES // width // down, 1) * down
     else:
-        (n, d), values = map(int, item.attrs["shape"]), item["data"]
-        by_rows, share = item.attrs["encoding-type"] == "csr_matrix", _CHUNK_VALUES / max(values.shape[0], 1)
+        (n, d) = map(int, item.attrs["shape"])
+        values = item["data"]
+        by_rows = item.attrs["encoding-type"] == "csr_matrix"
+        share = _CHUNK_VALUES / max(values.shape[0], 1)
         height, width = (int(n * share), d) if by_rows else (n, int(d * share))
         example = (sparse.csr_matrix if by_rows else sparse.csc_matrix)((0, 0), dtype=values.dtype)
     address = (os.path.abspath(item.file.filename), item.name) if hasattr(item, "file") else item

@@ -58,7 +58,8 @@ class Sparse(Matrix):
         return np.asarray(self.values.astype(self.dtype, copy=False).toarray())
 
     def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
-        (n, d), values = self.shape, self.values.tocsc()
+        (n, d) = self.shape
+        values = self.values.tocsc()
         lengths = np.diff(values.indptr)
         height = 2 * int(lengths.max()) + 4
         if height >= n or not np.isfinite(values.data).all():
@@ -96,7 +97,8 @@ class Sparse(Matrix):
 
     def _map_stored(self, mapping: ElementwiseMap) -> Any:
         source = self.values
-        data, indices = np.empty(source.nnz, self.dtype), np.empty(source.nnz, source.indices.dtype)
+        data = np.empty(source.nnz, self.dtype)
+        indices = np.empty(source.nnz, source.indices.dtype)
         by_column = ElementwiseMap(mapping.psi_params, np.asfortranarray(mapping.rules))
 
         def fill(span: slice) -> None:

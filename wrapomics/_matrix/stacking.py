@@ -32,7 +32,8 @@ class _SparseStack:
         self._lengths = [np.zeros(1, np.int64)]
 
     def add(self, block: Any) -> None:
-        block, start = block.tocsr(), len(self._data)
+        block = block.tocsr()
+        start = len(self._data)
         for whole, part in ((self._data, block.data), (self._indices, block.indices)):
             whole.resize(start + block.nnz, refcheck=False)  # realloc moves pages, not bytes
             whole[start:] = part[: block.nnz]

@@ -126,7 +126,8 @@ def parallel_stream(
 
 def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item]) -> list[_Result]:
     """`parallel_map` for items that take time to make: one thread makes the next while the others work."""
-    numbered, lock = enumerate(items), threading.Lock()
+    numbered = enumerate(items)
+    lock = threading.Lock()
     results: dict[float, _Result] = {}
     failures: dict[float, BaseException] = {}
 

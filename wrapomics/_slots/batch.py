@@ -45,8 +45,10 @@ class StoredBatchTest:
 
     def summary_sentence(self, quote: Callable[[str], str] = str) -> str:
         """One sentence."""
-        params, pvalue = self.entry["params"], float(self.entry["pvalue"])
-        batch, strata = quote(params["batch_key"]), quote(params.get("strata_key", ""))
+        params = self.entry["params"]
+        pvalue = float(self.entry["pvalue"])
+        batch = quote(params["batch_key"])
+        strata = quote(params.get("strata_key", ""))
         if not self.entry["separable"]:
             return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
         within = f" within “{strata}”" if strata else ""

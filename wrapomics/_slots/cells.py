@@ -33,7 +33,8 @@ def _flagged_in_part(
     data: Matrix, span: slice, flags: Matrix, replacements: Matrix, *others: Matrix
 ) -> tuple[np.ndarray, ...]:
     rows, columns, signs = flags.nonzero_entries()
-    values, predicted = data.at(rows, columns), replacements.at(rows, columns)
+    values = data.at(rows, columns)
+    predicted = replacements.at(rows, columns)
     if not (np.sign(values - predicted) * signs >= 0).all():
         raise ValueError(_CHANGED)
     return (rows + span.start, columns, signs, values, predicted, *(other.at(rows, columns) for other in others))
@@ -57,7 +58,8 @@ def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
     Flagged cells have the smallest p-values. In a very large matrix the others are counted but not
     read, which can only leave a q-value too high.
     """
-    layer, tests = fit.layer("pvalues"), int(fit.obs("n_observed").sum())
+    layer = fit.layer("pvalues")
+    tests = int(fit.obs("n_observed").sum())
     if tests > _MAX_PVALUES_READ or len(pvalues) == 0:
         return qvalues(pvalues.astype(np.float64), tests)
     everything = np.sort(np.concatenate(list(layer.by_rows(_stored_pvalues))))

@@ -24,7 +24,8 @@ LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "re
 
 def ddc_slots(detection: Detection, key: str, source: dict[str, Any]) -> dict[str, Any]:
     """What `write` is to store. What only a calibrated fit has is None in another, and so is removed."""
-    model, graph = detection.model, detection.model.graph
+    model = detection.model
+    graph = detection.model.graph
     var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
     var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
     slots: dict[str, dict[str, Any]] = {
@@ -84,7 +85,8 @@ class StoredFit:
         }
 
     def _slot(self, slot: str, suffix: str) -> Any:
-        name, holder = f"{self.key}_{suffix}", getattr(self.adata, slot)
+        name = f"{self.key}_{suffix}"
+        holder = getattr(self.adata, slot)
         if name not in holder:
             raise ValueError(f"The stored fit lacks adata.{slot}[{name!r}]. Run wrapomics.tl.fastddc again.")
         return column(self.adata, slot, name).to_numpy() if slot in {"obs", "var"} else holder[name]

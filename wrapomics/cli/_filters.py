@@ -33,7 +33,8 @@ def _as_it_came(adata: AnnData, values: Any) -> tuple[pd.DataFrame, str]:
 
 
 def _filter(run: Run, work: Callable[[AnnData], tuple[pd.DataFrame, str | None]]) -> None:
-    given, output = run.given, run.given["output"]
+    given = run.given
+    output = run.given["output"]
     one_of("--prepare", given["prepare"], KINDS)
     output = None if output is None or str(output) == "-" else output
     if output is None and given["json"]:
@@ -112,7 +113,8 @@ def impute(
 
 
 def _correlations(adata: AnnData, top: int | None, **options: Any) -> tuple[pd.DataFrame, str | None]:
-    matrix, names = read_matrix(adata), adata.var_names
+    matrix = read_matrix(adata)
+    names = adata.var_names
     if top is None:
         return pd.DataFrame(_corr.corr(matrix, **options), index=names, columns=names, copy=False), "id"
     neighbors = _neighbors.neighbors(matrix, k=top, **options)

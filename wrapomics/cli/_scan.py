@@ -53,8 +53,10 @@ def _scan(run: Run, *, as_demo: bool = False) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    given, options = run.given, run.ddc_options()
-    output, names = given["output"], [*_OUTPUTS, *["cellmap.png"] * as_demo]
+    given = run.given
+    options = run.ddc_options()
+    output = given["output"]
+    names = [*_OUTPUTS, *["cellmap.png"] * as_demo]
     one_of("--prepare", given["prepare"], KINDS)
     if given["strata"] is not None and given["batch"] is None:
         raise ValueError("--strata groups the samples for the batch test, so it needs --batch.")

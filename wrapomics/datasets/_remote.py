@@ -63,7 +63,8 @@ def prostate() -> AnnData:
 
     This downloads 1.8 MB once, unless the folder named by ``WRAPOMICS_DATA`` holds the files.
     """
-    train, test = _r_frame("prostate.train.rda"), _r_frame("prostate.test.rda")
+    train = _r_frame("prostate.train.rda")
+    test = _r_frame("prostate.test.rda")
     table = np.vstack([train, test])
     obs = _numbered("s", len(table))
     obs["split"] = pd.Categorical.from_codes(np.repeat([0, 1], [len(train), len(test)]), ["train", "test"])

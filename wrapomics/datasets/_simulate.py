@@ -55,7 +55,8 @@ def simulate(
     modules = -(-n_vars // 50) if n_modules is None else whole_number("n_modules", n_modules, 1)
     for name, share in (("loading", loading), ("outliers", outliers), ("missing", missing)):
         between(name, share, 0, 1, ends=True)
-    generator, module = np.random.default_rng(as_seed(rng)), np.arange(n_vars) % modules
+    generator = np.random.default_rng(as_seed(rng))
+    module = np.arange(n_vars) % modules
     clean = math.sqrt(1 - loading**2) * generator.standard_normal(shape)
     clean += loading * generator.standard_normal((n_obs, modules))[:, module]
     gaps = generator.random(shape) < missing

@@ -62,7 +62,9 @@ def _holds_values(fields: list[str], layout: Layout) -> bool:
 
 def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int, str]]:
     """pandas would pad a short record with gaps, and so hide that a file was cut."""
-    width, needed, blank = len(layout.names), max(layout.values) + 1, grid.sep + ' "'
+    width = len(layout.names)
+    needed = max(layout.values) + 1
+    blank = grid.sep + ' "'
     lone: list[Row] = []  # lines of text, which are a footer if no row follows
     item: Any
     for item in chain(grid.head[layout.first :], grid.rest):
@@ -71,7 +73,8 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
                 yield item
                 continue
             item = Row(item[0], split(item[1], grid.sep))
-        fields, filled = item.fields, sum(map(bool, item.fields))
+        fields = item.fields
+        filled = sum(map(bool, item.fields))
         if filled == 0 or (item.is_comment and not _holds_values(fields, layout)):
             continue
         if filled == 1 and len(fields) < needed and " " in fields[0]:
@@ -89,13 +92,15 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
 
 
 def _chunks(records: Iterator[tuple[int, str]]) -> Iterator[list[tuple[int, str]]]:
-    chunk, size = [], 0
+    chunk = []
+    size = 0
     for item in records:
         chunk.append(item)
         size += len(item[1])
         if size >= _CHUNK_CHARACTERS:
             yield chunk
-            chunk, size = [], 0
+            chunk = []
+            size = 0
     if chunk:
         yield chunk
 
@@ -104,7 +109,8 @@ def _parse_slowly(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """For what pandas refuses: thousands separators, odd spaces, and words that must be found."""
-    values, words = np.empty((len(chunk), len(layout.values))), np.empty((len(chunk), len(texts)), object)
+    values = np.empty((len(chunk), len(layout.values)))
+    words = np.empty((len(chunk), len(texts)), object)
     known: dict[str, float | None] = dict.fromkeys(missing, np.nan)
     for i, (line, record) in enumerate(chunk):
         fields = split(record, sep)
@@ -117,7 +123,8 @@ def _parse_slowly(
                     f"should be, with {decimal!r} as the decimal mark. Correct it, or list it in missing= if it "
                     "means a gap. If the column is not data, list it in annotation=."
                 )
-        values[i], words[i] = [known[fields[at]] for at in layout.values], [fields[at] for at in texts]
+        values[i] = [known[fields[at]] for at in layout.values]
+        words[i] = [fields[at] for at in texts]
     return values, words
 
 
@@ -125,9 +132,11 @@ def _parse_chunk(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """pandas gets the values as one long column, so that it has no work to do for each of many."""
-    first, last = layout.values[0], len(layout.names) - 1
+    first = layout.values[0]
+    last = len(layout.names) - 1
     at_the_end = layout.values == list(range(first, last + 1))
-    words, numbers = [], []
+    words = []
+    numbers = []
     for _, record in chunk:
         *fields, rest = record.split(sep, first)
         if at_the_end and '"' not in record:
@@ -191,7 +200,8 @@ def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
 
     parts = parallel_drain(parse_chunk, chain([first], chunks))
     lines = np.concatenate([part[2] for part in parts])
-    values, words = _stacked([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    values = _stacked([part[0] for part in parts])
+    words = np.concatenate([part[1] for part in parts])
     columns = {at: [word.strip() for word in column] for at, column in zip(texts, words.T.tolist(), strict=True)}
     identifiers = (
         [str(i + 1) for i in range(len(lines))] if layout.identifier is None else columns.pop(layout.identifier)

@@ -19,7 +19,8 @@ from ._records import Row, split
 from ._text import NumberedLines
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
-_GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
+_GEO_BEGIN = "!series_matrix_table_begin"
+_GEO_END = "!series_matrix_table_end"
 _MAXQUANT_VALUES = ("lfq intensity", "reporter intensity corrected", "intensity")
 _MAXQUANT_MARKS = {
     "reverse": ("reverse", "decoy"),
@@ -156,7 +157,8 @@ def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
     traits: dict[str, list[str]] = {}
     others = []
     for key, *cells in preamble:
-        name, cells = key.removeprefix("!Sample_"), (cells + [""] * n)[:n]
+        name = key.removeprefix("!Sample_")
+        cells = (cells + [""] * n)[:n]
         if not name.startswith("characteristics") or not any(":" in cell for cell in cells):
             others.append((name, infer_column(cells)))
             continue

@@ -65,9 +65,11 @@ def annotation_frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -
     """``obs`` or ``var``. A name that repeats gets a number."""
     table: dict[str, Any] = {}
     for given, values in columns:
-        name, count = column_name(given), 1
+        name = column_name(given)
+        count = 1
         while name in table:
-            name, count = f"{column_name(given)}.{count}", count + 1
+            name = f"{column_name(given)}.{count}"
+            count = count + 1
         table[name] = values
     return pd.DataFrame(table, index=pd.Index(index, dtype=object))
 

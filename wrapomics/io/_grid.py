@@ -11,7 +11,9 @@ from ._records import Row, find_separator, records, split
 from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_lines
 
-_HEAD_LINES, _HEAD_CHARACTERS, _MIN_HEAD_LINES = 1000, 400_000, 12
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 400_000
+_MIN_HEAD_LINES = 12
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,14 @@ class ReadOptions:
 
 def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
     """The first lines that hold anything but comments, and the comments among them."""
-    head, size, count = [], 0, 0
+    head = []
+    size = 0
+    count = 0
     for number, line in lines:
         if line.strip():
             head.append((number, line))
-            size, count = size + len(line), count + (not line.startswith("#"))
+            size = size + len(line)
+            count = count + (not line.startswith("#"))
         if (
             count >= _HEAD_LINES
             or len(head) > 100 * _HEAD_LINES

@@ -5,7 +5,9 @@ from __future__ import annotations
 from .._runtime.memory import format_bytes
 
 MAX_TEXT_BYTES = 16 * 10**9  # bytes, once decompressed
-MAX_COMPRESSION_RATIO, ANY_RATIO_BELOW = 400, 200 * 10**6  # of decompressed to compressed size
+# of decompressed to compressed size
+MAX_COMPRESSION_RATIO = 400
+ANY_RATIO_BELOW = 200 * 10**6
 MAX_LINE_BYTES = 32 * 10**6  # bytes
 MAX_SIDE = 10**9  # rows or columns that a file declares
 MAX_VALUES = 4 * 10**9  # that a text file declares

@@ -31,7 +31,8 @@ _ENOUGH_NUMBERS = 30  # so many numbers, all with three digits after the mark, a
 
 @cache
 def _pattern(decimal: str) -> re.Pattern[str]:
-    point, groups = re.escape(decimal), ("," if decimal == "." else ".") + _SPACES
+    point = re.escape(decimal)
+    groups = ("," if decimal == "." else ".") + _SPACES
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups}][0-9]{{3}})+)"
     return re.compile(
         rf"[+\-−]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+\-−]?[0-9]+)?|(?i:inf|infinity))"
@@ -55,7 +56,8 @@ def looks_numeric(text: str) -> bool:
 
 def find_decimal(cells: Iterable[tuple[int, str]], sep: str) -> str:
     """The decimal mark of these (line, text) pairs. ``1,234`` alone does not tell it."""
-    votes, whole = {".": 0, ",": 0}, 0
+    votes = {".": 0, ",": 0}
+    whole = 0
     ambiguous: list[tuple[int, str]] = []
     for line, text in cells:
         if "." not in text and "," not in text:

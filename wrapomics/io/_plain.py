@@ -72,7 +72,8 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
     if candidates or commented:
         return candidates[0] if candidates else commented[-1]
     at = min(first, len(head) - 1)
-    corner, labels = normal_name(head[at].fields[filled[0]]), [head[at].fields[column] for column in numeric]
+    corner = normal_name(head[at].fields[filled[0]])
+    labels = [head[at].fields[column] for column in numeric]
     counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
     if not (_IDENTIFIER.fullmatch(corner) or counting):
         raise ValueError(
@@ -96,7 +97,8 @@ def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int 
             raise ValueError(f"id_column={options.id_column!r} is not among its columns: {listed(names, 10)}.")
         return names.index(options.id_column) if options.id_column else None
     at = next(at for at in range(len(names)) if names[at] or any(column_of(body, at)))
-    column, name = column_of(body, at), normal_name(names[at])
+    column = column_of(body, at)
+    name = normal_name(names[at])
     row_numbers = column in ([str(i + start) for i in range(len(column))] for start in (0, 1))
     if row_numbers and not name and at + 1 < len(names) and is_text(column_of(body, at + 1), MISSING):
         return at + 1
@@ -124,10 +126,12 @@ def _could_be_data(at: int, column: list[str], name: str, values: list[int], mis
 
 def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> Layout:
     """A column that the sample sheet lists among its ``samples`` is never annotation."""
-    head, missing = grid.head, MISSING | set(options.missing)
+    head = grid.head
+    missing = MISSING | set(options.missing)
     width = common_width([row for row in head if not row.is_comment and len(row.fields) > 1] or head)
     at = _find_header(head, width, missing) if options.header_line is None else header_at(grid, options.header_line)
-    names, body = list(head[at].fields), [row for row in head[at + 1 :] if not row.is_comment and len(row.fields) > 1]
+    names = list(head[at].fields)
+    body = [row for row in head[at + 1 :] if not row.is_comment and len(row.fields) > 1]
     if not body:
         raise ValueError("It has no rows of values. If the separator was mistaken, name it with sep=.")
     used = max(max((j for j, field in enumerate(row.fields) if field), default=0) for row in body[:20]) + 1
@@ -140,7 +144,9 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     body = body[:: max(len(body) * width // _SAMPLED_CELLS, 1)] if len(body) > 50 else body
     normal = [normal_name(name) for name in names]
     mapped = any(map(_CHROMOSOME.fullmatch, normal))
-    values, annotation, by_name = [], [], []
+    values = []
+    annotation = []
+    by_name = []
     for j, name in enumerate(names):
         column = column_of(body, j)
         known = _ANNOTATION.fullmatch(normal[j]) or (mapped and _POSITION.fullmatch(normal[j]))

@@ -49,11 +49,13 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
     """The data with samples in rows, and where the file has them."""
-    rows, columns = list(map(unescape_formula, table.rows)), list(map(unescape_formula, table.columns))
+    rows = list(map(unescape_formula, table.rows))
+    columns = list(map(unescape_formula, table.columns))
     if samples_in is None:
         by_sheet = sheet and table.format == "table" and sheet.matches(columns) < len(set(columns))
         samples_in = "rows" if by_sheet and sheet and sheet.matches(rows) > sheet.matches(columns) else "columns"
-    down, across = annotation_frame(rows, table.row_annotation), annotation_frame(columns, table.column_annotation)
+    down = annotation_frame(rows, table.row_annotation)
+    across = annotation_frame(columns, table.column_annotation)
     if samples_in == "rows":
         return AnnData(np.ascontiguousarray(table.values), obs=down, var=across), samples_in
     return AnnData(np.ascontiguousarray(table.values.T), obs=across, var=down), samples_in
@@ -74,7 +76,9 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
         with _reading(Path(samples)):
             sheet = SampleSheet.of_file(Path(samples), options.encoding)
     with _reading(path):
-        start, samples_in, beside = b"", "rows", []
+        start = b""
+        samples_in = "rows"
+        beside = []
         if path.is_file():
             with path.open("rb") as file:
                 start = file.read(16)
@@ -91,7 +95,9 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
                 options = replace(options, decimal=options.decimal or ".")
             table = read_table(lines, sep, options, sheet.all_names() if sheet else ())
             adata, samples_in = _from_table(table, options.samples_in, sheet)
-            kind, notes, beside = table.format, notes + table.warnings, [name for name, _ in table.row_annotation]
+            kind = table.format
+            notes = notes + table.warnings
+            beside = [name for name, _ in table.row_annotation]
         stored = kind in {"h5ad", "zarr", "10x"}
         if stored and options.samples_in is not None:
             raise ValueError(f"samples_in= is for tables, and the {kind} format says itself where the samples are.")

@@ -14,7 +14,8 @@ from ._text import NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100
-_SNIFFED_LINES, _SNIFFED_FIELDS = 300, 40
+_SNIFFED_LINES = 300
+_SNIFFED_FIELDS = 40
 
 
 class Row(NamedTuple):

@@ -60,7 +60,8 @@ class SampleSheet:
         rows = [*grid.head, *(Row(number, split(record, grid.sep)) for number, record in grid.rest)]
         rows = [row for row in rows if any(row.fields)]
         plain = [row for row in rows if not row.is_comment] or rows
-        width, later = common_width(plain), plain[len(plain) // 2 :]
+        width = common_width(plain)
+        later = plain[len(plain) // 2 :]
         used = sum(any(column_of(later, at)) for at in range(width))
         full = [row for row in plain if sum(map(bool, row.fields)) >= min(max(used - 1, 2), used)]
         header = (full or plain)[0]
@@ -98,7 +99,8 @@ class SampleSheet:
     def annotate(self, names: Sequence[str]) -> tuple[list[tuple[str, Any]], list[str]]:
         """The other columns in the order of these samples, and warnings."""
         _, at, ours, theirs = self._best(names)
-        counts, wanted = Counter(theirs), set(ours)
+        counts = Counter(theirs)
+        wanted = set(ours)
         extra = [name for name in theirs if name not in wanted]
         if absent := [name for name in ours if name not in counts]:
             raise ValueError(

@@ -77,7 +77,8 @@ def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
 
 
 def _read_10x_folder(matrix: Path) -> AnnData:
-    folder, prefix = matrix.parent, matrix.name[: matrix.name.rindex("matrix.mtx")]
+    folder = matrix.parent
+    prefix = matrix.name[: matrix.name.rindex("matrix.mtx")]
     lists = {}
     for kind, names in (("genes", ("features", "genes")), ("barcodes", ("barcodes",))):
         paths = (folder / f"{prefix}{name}.tsv{ending}" for name in names for ending in ("", ".gz"))
@@ -88,7 +89,8 @@ def _read_10x_folder(matrix: Path) -> AnnData:
     with open_bytes(matrix) as stream:
         rows, columns, stored = map(int, next(line for line in stream if not line.startswith(b"%")).split())
     limits.check_declared(rows, columns, stored)
-    genes, barcodes = lists["genes"], lists["barcodes"]
+    genes = lists["genes"]
+    barcodes = lists["barcodes"]
     if (rows, columns) != (len(genes), len(barcodes)) or 4 * stored > size:
         raise ValueError(
             f"{matrix.name} declares a shape of {rows} x {columns} with {stored:,} values, but it has {size:,} bytes, "

@@ -53,11 +53,14 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 def checked_blocks(path: Path) -> Iterator[bytes]:
     """The content in blocks, up to the limits on size and on the length of a line."""
-    size, run, on_disk = 0, 0, path.stat().st_size
+    size = 0
+    run = 0
+    on_disk = path.stat().st_size
     limits.check_expansion(on_disk, on_disk)
     with open_bytes(path) as stream:
         while block := stream.read(_BLOCK):
-            size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
+            size = size + len(block)
+            end = max(block.rfind(b"\n"), block.rfind(b"\r"))
             run = run + len(block) if end < 0 else len(block) - end
             limits.check_expansion(size, on_disk)
             if run > limits.MAX_LINE_BYTES:
@@ -72,7 +75,8 @@ def _wide_encoding(start: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
-    even, odd = start[0:2000:2], start[1:2000:2]
+    even = start[0:2000:2]
+    odd = start[1:2000:2]
     for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 2 * zeros.count(0) > len(zeros) and 10 * others.count(0) < len(others):
             return name
@@ -111,7 +115,9 @@ class TextFile:
                 "".encode(encoding)
             except LookupError:
                 raise ValueError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
-        decoder, valid, foreign = codecs.getincrementaldecoder("utf-8")(), True, b""
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        valid = True
+        foreign = b""
         for number, block in enumerate(checked_blocks(path)):
             encoding = encoding or (_wide_encoding(block) if number == 0 else None)
             if encoding is not None or (block.isascii() and not decoder.getstate()[0]):

@@ -34,13 +34,12 @@ def _check_size(path: Path) -> None:
             with archive.open(name) as sheet:
                 tail = b""
                 while block := sheet.read(2**20):
-                    references, tail = _REFERENCE.findall(tail + block), block[-32:]
+                    references = _REFERENCE.findall(tail + block)
+                    tail = block[-32:]
                     for letters in {letters.upper() for letters, _ in references}:
                         columns = max(columns, sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])))
-                    rows, stored = (
-                        max([rows, *(int(row) for row in {row for _, row in references})]),
-                        stored + len(references),
-                    )
+                    rows = max([rows, *(int(row) for row in {row for _, row in references})])
+                    stored = stored + len(references)
             if rows * columns > min(limits.MAX_WORKBOOK_CELLS, max(_EMPTIEST[0] * stored, _EMPTIEST[1])):
                 raise ValueError(
                     f"A sheet spans {rows:,} x {columns:,} cells, of which {stored:,} are in use, and that is past "

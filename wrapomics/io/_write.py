@@ -46,7 +46,8 @@ def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored
     starts = [np.zeros(1, index)]
     for path in files:
         with np.load(path) as block:
-            at, ends = int(starts[-1][-1]), block["indptr"][1:].astype(index)
+            at = int(starts[-1][-1])
+            ends = block["indptr"][1:].astype(index)
             for field, array in arrays.items():
                 array[at : at + int(ends[-1])] = block[field][: ends[-1]].astype(dtypes[field], copy=False)
         starts.append(at + ends)
@@ -57,7 +58,8 @@ def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored
 def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
     """One pass for all the matrices, so that work they share is done once."""
     first, *others = lazy.values()
-    spans, arrays = first.row_spans(), {}
+    spans = first.row_spans()
+    arrays = {}
     for name, matrix in lazy.items():
         if not matrix.is_sparse:
             chunks = (spans[0].stop, min(matrix.shape[1], max(2**19 // spans[0].stop, 256)))

@@ -15,7 +15,8 @@ from . import _canvas as canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_BATCHES, _MAX_DOTS = 30, 3000
+_MAX_BATCHES = 30
+_MAX_DOTS = 3000
 
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
@@ -27,7 +28,8 @@ def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
 
 
 def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
-    shares, places = 100 * test.flagged_shares(), shown.index.get_indexer(test.labels())
+    shares = 100 * test.flagged_shares()
+    places = shown.index.get_indexer(test.labels())
     rng = np.random.default_rng(0)
     dots = rng.permutation(np.flatnonzero(places >= 0))[:_MAX_DOTS]
     colours = np.array(_colours(shown, "pvalue_flags"))[places[dots]]
@@ -89,7 +91,8 @@ def batch_effects(
     {options}
     """
     test = StoredBatchTest.of(adata, key)
-    batches, genes = test.entry["batches"], test.entry["genes"].head(n_genes)
+    batches = test.entry["batches"]
+    genes = test.entry["genes"].head(n_genes)
     shown = batches.iloc[np.sort(np.argsort(batches["pvalue"].to_numpy(), kind="stable")[:_MAX_BATCHES])]
     drawn = canvas.panels(ax, 3, (11, max(4.2, 1.8 + 0.17 * max(len(shown), len(genes)))))
     names = [f"{canvas.short_label(name, 18)} (n = {size:,})" for name, size in shown["n_samples"].items()]

@@ -11,12 +11,17 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RED, BLUE, GREY, INK = "#c7222a", "#2166ac", "#8c8c8c", "#222222"
+RED = "#c7222a"
+BLUE = "#2166ac"
+GREY = "#8c8c8c"
+INK = "#222222"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a7f00", "#555555")
 # Matplotlib reads $...$ as a formula, and a gene's name is not one.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-SMALLEST_FONT, LARGEST_FONT, LINE = 6.0, 9.0, 1.15
+SMALLEST_FONT = 6.0
+LARGEST_FONT = 9.0
+LINE = 1.15
 
 
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:

@@ -122,8 +122,10 @@ def cellmap(
     >>> ax = wo.pl.cellmap(adata, n_vars=30, show=False)
     """
     view = FitView.of(adata, key)
-    columns, groups = view.choose_variables(var_names, n_vars), view.groups(groupby)
-    n, d = len(groups.order), len(columns)
+    columns = view.choose_variables(var_names, n_vars)
+    groups = view.groups(groupby)
+    n = len(groups.order)
+    d = len(columns)
     own = ax is None
     ax = canvas.axes(ax, (float(np.clip(3 + 0.25 * d, 6.5, 12)), float(np.clip(2 + 0.2 * n, 3.5, 8.5))))
     # A figure of ours is laid out when it is drawn; its labels will take about this much.

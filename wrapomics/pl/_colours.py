@@ -10,9 +10,13 @@ from scipy import sparse
 from .._matrix import Matrix
 from ._source import FitView
 
-FINE, MISSING, SET_ASIDE = (255, 240, 130), (255, 255, 255), (205, 205, 205)
-HIGHER, MUCH_HIGHER = (250, 125, 80), (165, 0, 25)
-LOWER, MUCH_LOWER = (115, 165, 235), (15, 40, 140)
+FINE = (255, 240, 130)
+MISSING = (255, 255, 255)
+SET_ASIDE = (205, 205, 205)
+HIGHER = (250, 125, 80)
+MUCH_HIGHER = (165, 0, 25)
+LOWER = (115, 165, 235)
+MUCH_LOWER = (15, 40, 140)
 DEEPEST = 4  # colours stop deepening at this many times the cutoff
 
 
@@ -51,7 +55,8 @@ def _part_image(
 def image_of(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The cellmap as an image of this ``shape``, from 0 to 1. Only the shown variables are read."""
     ascending, order = np.unique(columns, return_inverse=True)
-    down, across = block_average_matrix(rows, shape[0]), block_average_matrix(order, shape[1])
+    down = block_average_matrix(rows, shape[0])
+    across = block_average_matrix(order, shape[1])
     draw = partial(_part_image, down=down, across=across, analysed=view.analysed[ascending], cutoff=view.cutoff)
     total = view.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[view.flags.columns(ascending)])
     return np.clip(total / 255, 0, 1)

@@ -84,7 +84,8 @@ def scatter(
         x, y = names
     points = np.column_stack([_variable(data, matrix, names, name) for name in (x, y)]).astype(np.float64)
     points = points[(np.isfinite(points) & ((points != 0) | (zeros != "missing"))).all(axis=1)]
-    pair, radius = as_matrix(pd.DataFrame(points, columns=[x, y])), distance_cutoff(2, quantile)
+    pair = as_matrix(pd.DataFrame(points, columns=[x, y]))
+    radius = distance_cutoff(2, quantile)
     robust = StandardizeOptions.of(transform, b, c, scale, zeros, FIT_ROWS, 0)
     fits = [
         PrecisionFit.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
@@ -92,7 +93,8 @@ def scatter(
     ]
     outside = fits[1].distances(pair) > radius
 
-    ax, area = canvas.axes(ax, (6, 5.2)), float(np.clip(2500 / len(points), 2, 24))
+    ax = canvas.axes(ax, (6, 5.2))
+    area = float(np.clip(2500 / len(points), 2, 24))
     angle = np.linspace(0, 2 * np.pi, 361)
     handles: list[Any] = []
     labels = []

@@ -21,10 +21,12 @@ _MAX_NAMED = 6
 
 def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray, size: tuple[float, float]) -> None:
     """Name a few of the highest flagged samples, where the names do not collide."""
-    n, (low, high) = len(scores), ax.get_ylim()
+    n = len(scores)
+    (low, high) = ax.get_ylim()
     taken: list[tuple[float, float]] = []
     for at in np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED]:
-        x, y = at / n * size[0], (scores[at] - low) / (high - low) * size[1]
+        x = at / n * size[0]
+        y = (scores[at] - low) / (high - low) * size[1]
         if all(abs(x - other_x) > 150 or abs(y - other_y) > 10 for other_x, other_y in taken):
             taken.append((x, y))
             side = -1 if at > 0.8 * n else 1
@@ -61,7 +63,9 @@ def outlier_scores(
     """
     view = FitView.of(adata, key)
     groups = view.groups(groupby)
-    scores, flagged, names = view.scores[groups.order], view.outliers[groups.order], view.samples[groups.order]
+    scores = view.scores[groups.order]
+    flagged = view.outliers[groups.order]
+    names = view.samples[groups.order]
     n = len(scores)
     ax = canvas.axes(ax, (8, 4))
     width, height = canvas.size_in_points(ax)
@@ -78,7 +82,8 @@ def outlier_scores(
         sizes = np.diff(groups.edges)
         for start, stop in zip(groups.edges[1:-1:2], groups.edges[2::2], strict=True) if len(sizes) < width / 4 else ():
             ax.axvspan(start - 0.5, stop - 0.5, color="#f0f0f0", linewidth=0, zorder=0)
-        middles, texts = groups.edges[:-1] + sizes / 2 - 0.5, [canvas.short_label(name) for name in groups.names]
+        middles = groups.edges[:-1] + sizes / 2 - 0.5
+        texts = [canvas.short_label(name) for name in groups.names]
         level = len(canvas.thin_labels(middles, sizes, 6.5 * max(map(len, texts)) * n / width)) == len(sizes)
         shown = canvas.thin_labels(middles, sizes, 0 if level else 11 * n / width)
         ax.set_xticks(

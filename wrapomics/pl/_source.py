@@ -63,13 +63,15 @@ class FitView:
     def of(cls, data: AnnData | DDCResult, key: str) -> FitView:
         """Read a stored or a returned fit."""
         if isinstance(data, DDCResult):
-            residuals, flags = as_matrix(data.residuals), as_matrix(data.flags)
+            residuals = as_matrix(data.residuals)
+            flags = as_matrix(data.flags)
             names = (residuals.labels.index, residuals.labels.columns)
             samples, variables = (
                 pd.RangeIndex(size) if given is None else given for given, size in zip(names, flags.shape, strict=True)
             )
             rows = np.asarray(data.row_scores), np.asarray(data.row_flags)
-            analysed, cutoffs = np.asarray(data.status) == "ok", data._cutoffs
+            analysed = np.asarray(data.status) == "ok"
+            cutoffs = data._cutoffs
             return cls(residuals, flags, samples, variables, analysed, *rows, *cutoffs, partial(count_flags, flags))
         if not isinstance(data, AnnData):
             raise TypeError(

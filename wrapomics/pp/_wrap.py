@@ -62,10 +62,8 @@ def wrap(
     >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
     (True, True)
     """
-    scaling, matrix = (
-        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
-        read_matrix(adata, layer, mask_var),
-    )
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = read_matrix(adata, layer, mask_var)
     key, target = ("wrapped", layer) if key_added is None else (check_key(key_added), key_added)
     check_writable(adata, copy, target)
     with running(n_jobs, progress):

@@ -51,10 +51,12 @@ def _some_variables(adata: AnnData, kept: np.ndarray, values: Any, layers: dict[
 
 def prepared(adata: AnnData, kind: str, layer: str | None) -> tuple[AnnData, list[str]]:
     """A new AnnData with the values to analyse, and what was done. It keeps the originals if they are in memory."""
-    matrix, source = read_matrix(adata, layer), adata.uns["read"]["source"]
+    matrix = read_matrix(adata, layer)
+    source = adata.uns["read"]["source"]
     check_shape(matrix)
     check_not_wrapped(adata, matrix, layer)
-    marked, steps = np.zeros(adata.n_vars, bool), []
+    marked = np.zeros(adata.n_vars, bool)
+    steps = []
     if source == "MaxQuant":
         marked = adata.var["marked"].to_numpy()
         steps.append(f"Left out {counted(int(marked.sum()), 'row')} marked as reverse, contaminant or only by site.")

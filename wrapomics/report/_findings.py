@@ -25,7 +25,8 @@ def batch_test(scan: Scan) -> StoredBatchTest | None:
 
 
 def _on_cells(scan: Scan) -> str:
-    params, judged = scan.fit.params, int(scan.fit.obs("n_observed").sum())
+    params = scan.fit.params
+    judged = int(scan.fit.obs("n_observed").sum())
     flagged = len(scan.cells)
     text = f"Flagged as higher or lower than predicted: {flagged:,} of {judged:,} values ({flagged / judged:.1%})."
     if params.get("fdr"):
@@ -40,7 +41,8 @@ def _on_cells(scan: Scan) -> str:
 
 
 def _on_batches(test: StoredBatchTest, n: int) -> list[str]:
-    entry, table = test.entry, test.entry["batches"]
+    entry = test.entry
+    table = test.entry["batches"]
     text = [test.summary_sentence()]
     if entry["pvalue"] < SIGNIFICANCE_LEVEL:
         standing = table.index[table["pvalue_adjusted"] < SIGNIFICANCE_LEVEL]
@@ -60,7 +62,9 @@ def _on_batches(test: StoredBatchTest, n: int) -> list[str]:
 
 def sentences(scan: Scan) -> list[str]:
     """The findings, the most important first."""
-    n, names, test = scan.adata.n_obs, flagged_samples(scan), batch_test(scan)
+    n = scan.adata.n_obs
+    names = flagged_samples(scan)
+    test = batch_test(scan)
     samples = f"None of the {n:,} samples deviates as a whole."
     if names:
         verb = "deviates" if len(names) == 1 else "deviate"
@@ -73,7 +77,8 @@ def sentences(scan: Scan) -> list[str]:
 
 def numbers(scan: Scan) -> dict[str, Any]:
     """For ``--json``."""
-    test, adata = batch_test(scan), scan.adata
+    test = batch_test(scan)
+    adata = scan.adata
     batch = None
     if test is not None:
         names = ("pvalue", "pvalue_flags", "pvalue_variance", "variance_share")

@@ -22,7 +22,9 @@ from ..pl._source import FitView
 from ._analysis import Scan
 from ._findings import batch_test, sentences
 
-_MAX_SAMPLES, _MAX_VARIABLES, _MAX_CELLS = 10_000, 100, 400_000
+_MAX_SAMPLES = 10_000
+_MAX_VARIABLES = 100
+_MAX_CELLS = 400_000
 _TABLE_ROWS = 25
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
@@ -38,7 +40,8 @@ def _cells_of(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
 
 def _plot_data(scan: Scan, batch: str | None) -> dict[str, Any]:
     """Of too many samples, the flagged ones and an even choice of the rest."""
-    view, n = FitView.of(scan.adata, "ddc"), scan.adata.n_obs
+    view = FitView.of(scan.adata, "ddc")
+    n = scan.adata.n_obs
     groups = view.groups(batch)
     priority = np.random.default_rng(0).random(n) - view.outliers * (2 * view.outliers.sum() < _MAX_SAMPLES)
     rows = np.sort(np.argsort(priority)[:_MAX_SAMPLES])
@@ -71,7 +74,8 @@ def _plot_data(scan: Scan, batch: str | None) -> dict[str, Any]:
 def _batch_picture(scan: Scan) -> str:
     import matplotlib.pyplot as plt
 
-    figure, picture = pl.batch_effects(scan.adata, show=False)[0].figure, io.BytesIO()
+    figure = pl.batch_effects(scan.adata, show=False)[0].figure
+    picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the table beside it has every name in full
         figure.savefig(picture, format="png", dpi=130)
@@ -95,7 +99,9 @@ def _table(table: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> dict[str
 
 
 def _tables(scan: Scan) -> dict[str, Any]:
-    fit, adata, cells = scan.fit, scan.adata, scan.cells
+    fit = scan.fit
+    adata = scan.adata
+    cells = scan.cells
     samples = adata.obs.filter(regex="^ddc_").assign(name=adata.obs_names).sort_values("ddc_score", ascending=False)
     samples["share"] = samples["ddc_n_flagged"] / samples["ddc_n_observed"]
     samples["ddc_outlier"] = samples["ddc_outlier"].map({True: "yes", False: "no"})

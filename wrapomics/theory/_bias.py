@@ -70,7 +70,8 @@ def max_bias(
     >>> print("{:.3f} {:.3f}".format(*wo.theory.max_bias(0.1, rho=0.5)))
     0.130 -0.368
     """
-    chosen, rho = _resolve(transform, b, c), between("rho", rho, -1, 1, ends=True)
+    chosen = _resolve(transform, b, c)
+    rho = between("rho", rho, -1, 1, ends=True)
     start = float(xi(rho, transform=chosen))
 
     def one(share: float) -> tuple[float, float]:

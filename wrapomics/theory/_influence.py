@@ -65,6 +65,7 @@ def change_of_variance(
     z: ArrayLike, *, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None
 ) -> Any:
     """How the logarithm of the estimator's variance at ρ = 0 grows with contamination at ±``z``."""
-    chosen, values = _resolve(transform, b, c), np.asarray(z, dtype=np.float64)
+    chosen = _resolve(transform, b, c)
+    values = np.asarray(z, dtype=np.float64)
     A, B = constants(chosen)
     return 2 * (1 + chosen.psi(values) ** 2 / A - 2 * chosen._derivative(values) / B)

@@ -27,10 +27,13 @@ def product_moment(psi: Callable[[np.ndarray], Any], corners: Sequence[float], r
         z, weights = quadrature(corners)
         return rho * float(np.sum(weights * psi(z) ** 2)), math.nan
     # Y = ρX + sW. Given X, ψ(Y) has corners in W; averaged over W, these become steep stretches in X.
-    s, kinks = math.sqrt(1 - rho**2), np.array([0, *corners, *(-corner for corner in corners)])
+    s = math.sqrt(1 - rho**2)
+    kinks = np.array([0, *corners, *(-corner for corner in corners)])
     steep = abs(np.add.outer(kinks, s * np.array([-6, -2, 0, 2, 6]))).ravel() / max(abs(rho), 1e-9)
     x, outer = quadrature([*corners, *steep])
-    x, outer = x[x > 0, None], 2 * outer[x > 0]  # the integrand is even
+    # the integrand is even
+    outer = 2 * outer[x > 0]
+    x = x[x > 0, None]
     grid = np.broadcast_to(np.arange(-Z_LIMIT, Z_LIMIT + 1, 1.5), (len(x), 13))
     w, inner = piecewise(np.sort(np.hstack([grid, np.clip((kinks - rho * x) / s, -Z_LIMIT, Z_LIMIT)]), axis=1))
     terms = outer[:, None] * inner * psi(x) * psi(rho * x + s * w)

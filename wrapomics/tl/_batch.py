@@ -34,7 +34,8 @@ def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit 
     """From the stored fit if it still describes the values, and else from a new one."""
     notes = []
     if fit is not None and is_current(fit):
-        flagged, observed = fit.obs("n_flagged"), fit.obs("n_observed")
+        flagged = fit.obs("n_flagged")
+        observed = fit.obs("n_observed")
     else:
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
@@ -42,7 +43,8 @@ def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit 
             detection = detect_quietly(matrix, DDCOptions.fast(scaling), ())[0]
         except NoUsableVariableError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
-        flagged, observed = detection.row_flagged, detection.row_observed
+        flagged = detection.row_flagged
+        observed = detection.row_observed
     return flagged / np.where(observed > 0, observed, np.nan), notes
 
 
@@ -50,7 +52,8 @@ def _slots(
     result: BatchEffects, design: BatchDesign, genes: pd.Index, key: str, params: dict[str, Any]
 ) -> dict[str, Any]:
     # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
-    names, effects = pd.Index([str(name) for name in design.names], dtype=object), result.variables
+    names = pd.Index([str(name) for name in design.names], dtype=object)
+    effects = result.variables
     top = np.argsort(-effects.share, kind="stable")[: min(_LISTED_GENES, int((effects.batch >= 0).sum()))]
     var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
     table = {"variable": pd.Categorical(genes[top].tolist())} | {name: values[top] for name, values in var.items()}
@@ -121,7 +124,9 @@ def batch_effects(
     >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
     ['new', 'higher']
     """
-    trials, seed, name = whole_number("n_permutations", n_permutations, 1), as_seed(rng), check_key(key_added)
+    trials = whole_number("n_permutations", n_permutations, 1)
+    seed = as_seed(rng)
+    name = check_key(key_added)
     fit = stored_fit(adata, key, layer, {} if mask_var is None else {"mask_var": mask_var})
     stored: dict[str, Any] = fit.params if fit else {"fit_rows": FIT_ROWS, "layer": layer}
     layer = stored.get("layer")

@@ -58,11 +58,10 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling, matrix = (
-        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
-        read_matrix(adata, layer, mask_var),
-    )
-    key, min_corr = check_key(key_added), between("min_corr", min_corr, 0, 1, ends=True)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = read_matrix(adata, layer, mask_var)
+    key = check_key(key_added)
+    min_corr = between("min_corr", min_corr, 0, 1, ends=True)
     check_copyable(adata, copy)
     with running(n_jobs, progress):
         knn = fit_and_search(matrix, scaling, k, min_corr, search)

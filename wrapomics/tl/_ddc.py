@@ -50,8 +50,11 @@ def _against(reference: AnnData, key: str, matrix: Matrix) -> Detection:
 
 def _run(function: Callable[..., Any], given: dict[str, Any], options: DDCOptions) -> AnnData | None:
     """``given`` holds the arguments of the public ``function``."""
-    adata, layer, reference = given["adata"], given["layer"], given["reference"]
-    matrix, key = read_matrix(adata, layer, given["mask_var"]), check_key(given["key_added"])
+    adata = given["adata"]
+    layer = given["layer"]
+    reference = given["reference"]
+    matrix = read_matrix(adata, layer, given["mask_var"])
+    key = check_key(given["key_added"])
     check_copyable(adata, given["copy"])
     with running(given["n_jobs"], given["progress"]):
         check_not_wrapped(adata, matrix, layer)

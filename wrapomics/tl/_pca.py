@@ -62,10 +62,8 @@ def pca(
     check_anndata(adata)
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
-    scaling, matrix = (
-        StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng),
-        read_matrix(adata, layer, mask_var),
-    )
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = read_matrix(adata, layer, mask_var)
     in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (check_key(key_added),) * 3
     check_copyable(adata, copy)
     with running(n_jobs, progress):

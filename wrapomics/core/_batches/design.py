@@ -41,7 +41,8 @@ class BatchDesign:
         if len(labels.categories) == len(labels):
             raise ValueError(f"Every sample has a value of its own in {batch.name!r}, so it does not name batches.")
         codes = np.full((2, len(batch)), -1)
-        codes[0, known], codes[1, known] = labels.codes, 0 if strata is None else pd.factorize(strata[known])[0]
+        codes[0, known] = labels.codes
+        codes[1, known] = 0 if strata is None else pd.factorize(strata[known])[0]
         return cls(codes[0], codes[1], labels.categories)
 
     def rows(self, chosen: np.ndarray) -> BatchDesign:
@@ -99,7 +100,8 @@ class BatchDesign:
 
     def notes(self) -> list[str]:
         """What the labels keep the test from seeing."""
-        unlabelled, confounded = int((self.batch < 0).sum()), self.names[self.information == 0]
+        unlabelled = int((self.batch < 0).sum())
+        confounded = self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
         spelled = pd.Index([str(name).strip().lower() for name in self.names])
         if spelled.has_duplicates:

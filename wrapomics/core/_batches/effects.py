@@ -27,14 +27,17 @@ class AnovaSums(NamedTuple):
 
 
 def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[ElementwiseMap]) -> np.ndarray:
-    batches, strata, known = design.batches[:, span], design.strata[:, span], design.batch[span] >= 0
+    batches = design.batches[:, span]
+    strata = design.strata[:, span]
+    known = design.batch[span] >= 0
     blocks = (mapped(part, mapping) for mapping in maps)
     return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
 
 
 def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[AnovaSums, AnovaSums, np.ndarray]:
     """Of the standardised wrapped values; of capped ones; and the unit of those, in the data's."""
-    fit, (batches, strata) = transformed.fit, design.counts.shape
+    fit = transformed.fit
+    (batches, strata) = design.counts.shape
     check_memory(
         (batches + strata) * transformed.matrix.shape[1] * 96,
         f"Sums for {batches:,} batches and {strata:,} strata",

@@ -41,13 +41,15 @@ def _standardized(statistics: np.ndarray) -> np.ndarray:
 
 def _min_p_test(shares: np.ndarray) -> float:
     """The smallest of the first row's p-values, judged against the other rows. Their product breaks ties."""
-    least, product = shares.min(axis=1), np.log(shares).sum(axis=1)
+    least = shares.min(axis=1)
+    product = np.log(shares).sum(axis=1)
     return float(np.mean((least < least[0]) | ((least == least[0]) & (product <= product[0] + 1e-9))))
 
 
 def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
     """For the true labels and each permutation: every batch's sum of ``shares``, and its sum over ``gram``."""
-    n, batches = len(gram), len(design.names)
+    n = len(gram)
+    batches = len(design.names)
     upper = np.zeros((n, padded(n)), np.float32)
     upper[:, :n] = (np.triu(gram) + np.triu(gram, 1)) / (np.trace(gram) or 1)
 
@@ -55,7 +57,8 @@ def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trial
         codes = design.shuffled(span.stop - span.start, np.random.default_rng([seed, span.start]))
         if span.start == 0:
             codes[0] = design.batch
-        labellings, out = np.full((len(codes), padded(n)), -1, np.float32), np.zeros((2, len(codes), batches))
+        labellings = np.full((len(codes), padded(n)), -1, np.float32)
+        out = np.zeros((2, len(codes), batches))
         labellings[:, :n] = codes
         out[0] = [np.bincount(row, shares, batches) for row in codes]
         within_sums(upper, labellings, out[1])
@@ -76,15 +79,19 @@ def permutation_test(
     per_batch = np.full((4, len(design.names)), np.nan)
     if len(testable) == 0:
         return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
-    gram, shares = design.centred(design.centred(gram).T), design.centred(shares[:, None])[:, 0]
+    gram = design.centred(design.centred(gram).T)
+    shares = design.centred(shares[:, None])[:, 0]
     excess, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
-    excess, sizes = excess.round(12), design.sizes[testable]  # equal shares leave only rounding
+    # equal shares leave only rounding
+    excess = excess.round(12)
+    sizes = design.sizes[testable]
     z_scores = _standardized(excess), _standardized(scatter)
     summed = (excess**2 / sizes).sum(axis=1), (scatter / sizes).sum(axis=1)
     overall = _permutation_pvalues(
         np.column_stack([summed[0], z_scores[0].max(axis=1), summed[1], z_scores[1].max(axis=1)])
     )
-    by_flags, by_variance = _permutation_pvalues(excess), _permutation_pvalues(scatter)
+    by_flags = _permutation_pvalues(excess)
+    by_variance = _permutation_pvalues(scatter)
     both = [_min_p_test(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
     worst = np.maximum(*z_scores)  # Westfall and Young's adjustment: each batch against the most unusual of any
     adjusted = (worst.max(axis=1)[:, None] >= worst[0] - 1e-4).mean(axis=0)

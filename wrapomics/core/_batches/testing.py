@@ -39,8 +39,10 @@ def compare_batches(
         gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
     pvalues = permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
 
-    testable, sizes = design.information > 0, design.sizes
-    information, total = np.where(testable, design.information, np.nan), wrapped.total.sum() or np.nan
+    testable = design.information > 0
+    sizes = design.sizes
+    information = np.where(testable, design.information, np.nan)
+    total = wrapped.total.sum() or np.nan
     flagged_share = design.batches @ shares / sizes
     excess = design.batches @ design.centred(shares[:, None])[:, 0] / information
     explained = np.where(testable, np.square(wrapped.sums).sum(axis=1) / sizes / total, np.nan)

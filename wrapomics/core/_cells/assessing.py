@@ -56,7 +56,8 @@ class Detection:
     @property
     def row_cutoff(self) -> float:
         """Rows that score above this are flagged."""
-        fdr, pvalues = self.model.params.get("fdr"), self.row_pvalues
+        fdr = self.model.params.get("fdr")
+        pvalues = self.row_pvalues
         if fdr is None or pvalues is None:
             return self.model.cutoff
         return -float(ndtri(fdr_threshold(pvalues, int((~np.isnan(pvalues)).sum()), fdr)))
@@ -104,7 +105,8 @@ def _row_sums(R: np.ndarray) -> np.ndarray:
 
 
 def _predict_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Prediction]:
-    data, compact = part.columns(model.usable), model.compact
+    data = part.columns(model.usable)
+    compact = model.compact
     Z = standardized(data, compact.loc, compact.scale, model.params["zeros"])
     return data, Z, compact.predict(Z, span)
 
@@ -125,7 +127,9 @@ def _cutoff(matrix: Matrix, model: Model) -> float:
 def _flag_part(
     part: Matrix, span: slice, model: Model, cutoff: float, wanted: Collection[str]
 ) -> tuple[dict[str, Any], _PartSummary]:
-    (n, d), usable, compact = part.shape, model.usable, model.compact
+    (n, d) = part.shape
+    usable = model.usable
+    compact = model.compact
     data, Z, (P, R) = _predict_part(part, span, model)
     flags = (cutoff < R).view(np.int8) - (-cutoff > R).view(np.int8)
     total, observed = _row_sums(R)

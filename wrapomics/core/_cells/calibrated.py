@@ -23,7 +23,8 @@ _MAD_EFFICIENCY = 0.37
 def select_samples(Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """These columns of an array of variables x samples, padded as that is."""
     out = aligned_empty((len(Z), padded(len(chosen))), Z.dtype)
-    out[:, : len(chosen)], out[:, len(chosen) :] = Z[:, chosen], np.nan
+    out[:, : len(chosen)] = Z[:, chosen]
+    out[:, len(chosen) :] = np.nan
     return out
 
 
@@ -88,11 +89,9 @@ class CalibratedModel(Model):
         def fill(span: slice) -> None:
             regression = HuberFit(*(field[span, None] for field in fold.regression))
             standalone = self.standalone[span, None]
-            p, sigma, data_weight = (
-                np.nan_to_num(neighbor_mean[span]),
-                residual_sd(regression),
-                _slope_data_weight(regression),
-            )
+            p = np.nan_to_num(neighbor_mean[span])
+            sigma = residual_sd(regression)
+            data_weight = _slope_data_weight(regression)
             leverage = 1 / regression.n_obs + p * p * data_weight * (1 - data_weight) / SLOPE_PRIOR
             # What missing neighbours would have explained is error too, and its size is itself uncertain.
             unexplained = missing_weight[span] * regression.slope**2 * regression.x_var * (1 + 6 / regression.n_obs)
@@ -114,10 +113,8 @@ class CalibratedModel(Model):
     def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
         """Rows of the fit go to the fold that left them out, and others to the fit on all rows."""
         n = rows.stop - rows.start
-        prediction, is_new = (
-            Prediction(np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype)),
-            np.ones(n, bool),
-        )
+        prediction = Prediction(np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype))
+        is_new = np.ones(n, bool)
         full_fit = HuberFit(
             self.intercept, self.deshrinkage, self.residual_scale, self.n_fitted, self.predicted_variance
         )

@@ -17,7 +17,8 @@ from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 from .tails import ScalePrior
 
-_MIN_ROWS, _MIN_VALUES_TO_PREDICT = 4, 6
+_MIN_ROWS = 4
+_MIN_VALUES_TO_PREDICT = 6
 _MAX_NEIGHBORS = 30
 _EXACT_FOLDS_UP_TO = 100_000  # variables; below this the exact search is the faster one, and there are many folds
 _SAMPLED_VARIABLES = 2048  # variables that set what all have in common
@@ -58,7 +59,8 @@ def _sample_variables(has_neighbors: np.ndarray) -> np.ndarray:
 def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> float:
     """The median of the least-squares slopes."""
     sampled = _sample_variables(has_neighbors)
-    p, z = np.nan_to_num(P[sampled]), np.nan_to_num(np.clip(Z[sampled, : P.shape[1]], -2.5, 2.5))
+    p = np.nan_to_num(P[sampled])
+    z = np.nan_to_num(np.clip(Z[sampled, : P.shape[1]], -2.5, 2.5))
     p -= p.mean(axis=1, keepdims=True)
     return float(np.median((p * z).sum(axis=1) / np.maximum((p * p).sum(axis=1), 1e-9))) if len(sampled) else 0.0
 
@@ -67,7 +69,8 @@ def _fit_inflation_scale(
     Z: np.ndarray, P: np.ndarray, neighbor_variance: np.ndarray, regression: HuberFit, has_neighbors: np.ndarray
 ) -> float:
     """The one of greatest normal likelihood, if each variable has a scale of its own and outliers are capped."""
-    sampled, n = _sample_variables(has_neighbors), min(P.shape[1], _SAMPLED_ROWS)
+    sampled = _sample_variables(has_neighbors)
+    n = min(P.shape[1], _SAMPLED_ROWS)
     errors = Z[sampled, :n] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled, :n]
     seen = ~np.isnan(errors)
     count = seen.sum(axis=1)
@@ -88,12 +91,15 @@ def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale
 
 def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     """The model for new rows, with the folds that judge the rows of the fit."""
-    data, fit = training.data, training.fit.columns(training.fit.status == Status.ok)
-    (n, d), all_rows = data.shape, np.arange(data.shape[0])
+    data = training.data
+    fit = training.fit.columns(training.fit.status == Status.ok)
+    (n, d) = data.shape
+    all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
         raise ValueError(f"calibrated=True leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}.")
     graph, knn = _neighbor_graph(data, fit, options, str(options.search))
-    search, recall = knn.search, knn.recall
+    search = knn.search
+    recall = knn.recall
     del knn
     fold_search = search if d > _EXACT_FOLDS_UP_TO else "exact"
     fold_of = np.random.default_rng(options.scaling.seed).permutation(n) % _fold_count(n)
@@ -109,7 +115,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     for rows, own in zip(held_out, fold_graphs, strict=True):
         P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
 
-    observed, min_scale = ~np.isnan(Z[:, :n]), min_residual_scale(fit, Z.dtype)
+    observed = ~np.isnan(Z[:, :n])
+    min_scale = min_residual_scale(fit, Z.dtype)
     standalone = 2 * (observed & ~np.isnan(P)).sum(axis=1) <= observed.sum(axis=1)
     standalone |= observed.sum(axis=1) < _MIN_VALUES_TO_PREDICT
     common_slope = _common_slope(Z, P, ~standalone)

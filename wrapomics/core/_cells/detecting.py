@@ -25,7 +25,8 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
     training = select_training(matrix, options.scaling)
     check_ddc_memory(matrix, training.data.shape[1], wanted, options.calibrated)
     model = (fit_calibrated if options.calibrated else fit_published)(training, options)
-    rows, notes = training.rows, training.notes
+    rows = training.rows
+    notes = training.notes
     del training
     detection = flag_cells(matrix, model, wanted)
     row_loc, row_scale = median_mad(detection.outlyingness[rows])

@@ -103,11 +103,13 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
     """Set variables aside, then the rows that are over half missing."""
     check_shape(matrix)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
-    sample, labels = sample.loaded(), matrix.labels
+    sample = sample.loaded()
+    labels = matrix.labels
     fit = fit_sample(sample, scaling, labels)
     examined = ~np.isin(fit.status, [Status.masked, Status.non_numeric])
     fit.status[examined & (2 * fit.observed < len(rows))] = Status.missing
-    usable, notes = _usable(fit, labels), []
+    usable = _usable(fit, labels)
+    notes = []
 
     if (fit.observed[usable] < len(rows)).any():
         Z = standardized(sample.columns(usable), fit.loc[usable], fit.scale[usable], scaling.zeros)
@@ -116,7 +118,9 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             raise ValueError(f"DDC needs {MIN_VALUES} rows that are at most half missing; got {len(kept)}.")
         if len(kept) < len(rows):
             notes = [f"{counted(len(rows) - len(kept), 'row')} over half missing: left out of the fit, but scored."]
-            sample, rows, aside = sample.rows(kept), rows[kept], fit.status != Status.ok
+            sample = sample.rows(kept)
+            rows = rows[kept]
+            aside = fit.status != Status.ok
             again = fit_sample(sample, scaling, Labels(masked=aside))
             merged = {
                 name: np.where(aside, getattr(fit, name), getattr(again, name)) for name in ("loc", "scale", "status")
@@ -151,11 +155,15 @@ def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
 
 def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     """Steps 1 to 6 of the method. The rows' centre and spread are left to the caller."""
-    data, cutoff = training.data, normal_cutoff(options.quantile)
-    (n, d), fit = data.shape, training.fit.columns(training.fit.status == Status.ok)
+    data = training.data
+    cutoff = normal_cutoff(options.quantile)
+    (n, d) = data.shape
+    fit = training.fit.columns(training.fit.status == Status.ok)
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
     knn = _neighbors(data, fit, Z, options)
-    graph, search, recall = NeighborGraph.of(knn, Z.dtype), knn.search, knn.recall
+    graph = NeighborGraph.of(knn, Z.dtype)
+    search = knn.search
+    recall = knn.recall
     del knn
     graph.fit_slopes(Z, n, cutoff)
 

@@ -41,7 +41,8 @@ class NeighborGraph:
     @classmethod
     def from_sparse(cls, correlations: Any, slopes: Any) -> NeighborGraph:
         """Undo `to_sparse`. A slope of 0 may have been dropped from its matrix meanwhile."""
-        graph, slopes = sparse.csr_array(correlations), sparse.csr_array(slopes)
+        graph = sparse.csr_array(correlations)
+        slopes = sparse.csr_array(slopes)
         values = slopes.data
         if not (np.array_equal(graph.indptr, slopes.indptr) and np.array_equal(graph.indices, slopes.indices)):
             rows = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
@@ -65,7 +66,8 @@ class NeighborGraph:
         if len(places) == d and np.array_equal(places, np.arange(d)):
             return self
         places = places.astype(np.int32)
-        rows, columns = np.repeat(places, self.counts), places[self.neighbors]
+        rows = np.repeat(places, self.counts)
+        columns = places[self.neighbors]
         kept = np.flatnonzero((rows >= 0) & (columns >= 0))
         if (np.diff(places[places >= 0]) < 0).any():
             kept = kept[np.argsort(rows[kept], kind="stable")]
@@ -76,7 +78,8 @@ class NeighborGraph:
         """Fill in the robust slope of each variable on each of its neighbours."""
 
         def fit(span: slice) -> None:
-            starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(3, n, Z.dtype)
+            starts = self.starts[span.start : span.stop + 1]
+            tiles = new_tiles(3, n, Z.dtype)
             pair_statistics(Z, n, cutoff, False, span.start, starts, self.neighbors, tiles, self.slopes)
 
         parallel_map(fit, variable_spans(Z), "Slopes")
@@ -84,7 +87,8 @@ class NeighborGraph:
     def predict(self, Z: np.ndarray, span: slice, cutoff: float) -> np.ndarray:
         """The raw predictions of these variables, NaN where there is nothing to go on."""
         P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
-        starts, tiles = self.starts[span.start : span.stop + 1], new_tiles(2, Z.shape[1] // 16, np.float64)
+        starts = self.starts[span.start : span.stop + 1]
+        tiles = new_tiles(2, Z.shape[1] // 16, np.float64)
         predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
         return P
 

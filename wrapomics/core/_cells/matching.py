@@ -17,7 +17,8 @@ def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) 
     """
     sources = match_names(fitted, new)
     aligned = model.aligned(sources)
-    analysed, present = len(model.usable) + lost, len(aligned.usable)
+    analysed = len(model.usable) + lost
+    present = len(aligned.usable)
     if present == 0:
         raise ValueError(
             f"None of the variables that the model analyses, such as {listed(fitted[model.usable][:3])}, is in the "

@@ -95,16 +95,20 @@ class Model:
     def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
         """Steps 4 to 6 of the method, for a compact model. Z holds these ``rows`` of the matrix."""
         n = rows.stop - rows.start
-        P, R = np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype)
-        cutoff, largest = self.cutoff, _LARGEST_RESIDUAL[Z.dtype]
+        P = np.empty((len(Z), n), Z.dtype)
+        R = np.empty((len(Z), n), Z.dtype)
+        cutoff = self.cutoff
+        largest = _LARGEST_RESIDUAL[Z.dtype]
 
         def fill(span: slice) -> None:
-            z, standalone = Z[span, :n], np.flatnonzero(self.standalone[span])
+            z = Z[span, :n]
+            standalone = np.flatnonzero(self.standalone[span])
             p = np.multiply(self.graph.predict(Z, span, cutoff)[:, :n], self.deshrinkage[span, None], out=P[span])
             p[np.isnan(p)] = 0
             with np.errstate(over="ignore"):
                 r = np.divide(z - p, self.residual_scale[span, None], out=R[span])
-            p[standalone], r[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0), z[standalone]
+            p[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0)
+            r[standalone] = z[standalone]
             np.clip(r, -largest, largest, out=r)
 
         parallel_map(fill, variable_spans(Z), "Predicting")

@@ -34,7 +34,9 @@ class DDCModel(PlainPickle):
     )
 
     def __init__(self, _model: Model, _columns: pd.Index | None, _vector: bool) -> None:
-        self._model, self._columns, self._vector = _model, _columns, _vector
+        self._model = _model
+        self._columns = _columns
+        self._vector = _vector
 
     def __repr__(self) -> str:
         return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
@@ -74,7 +76,8 @@ class DDCModel(PlainPickle):
         {options}
         """
         matrix = as_matrix(X_new if self._vector else as_rows(X_new))
-        model, labels = self._model, matrix.labels
+        model = self._model
+        labels = matrix.labels
         notes: list[str] = []
         if self._columns is not None and labels.columns is not None and not self._vector:
             model, notes = align_by_name(model, self._columns, labels.columns)
@@ -127,7 +130,8 @@ class DDCResult(PlainPickle):
 
 def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
     """Put the input's container and labels back on."""
-    labels, status = matrix.labels, STATUS_NAMES[detection.model.status]
+    labels = matrix.labels
+    status = STATUS_NAMES[detection.model.status]
     cells = {name: matrix.as_input_type(values) for name, values in detection.cells.items()}
     row_pvalues = detection.row_pvalues
     return DDCResult(

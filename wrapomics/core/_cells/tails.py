@@ -19,16 +19,22 @@ from ..._kernels.regression import HuberFit, fit_huber, knots_up_to, normal_scor
 from ..._runtime.pickling import State
 
 _KNOTS = knots_up_to(30.0, 40)
-_SIMULATED_CELLS, _MIN_SIMULATED_VARIABLES = 2**18, 1024
-_EXACT_UP_TO, _MAX_SIMULATED_ROWS = 24, 1024  # numbers of rows; between them, nearby ones share a simulation
+_SIMULATED_CELLS = 2**18
+_MIN_SIMULATED_VARIABLES = 1024
+# numbers of rows; between them, nearby ones share a simulation
+_EXACT_UP_TO = 24
+_MAX_SIMULATED_ROWS = 1024
 _NODES = 96
 _DECONVOLUTIONS = 300
 _PRIOR_RANGE = 12.0  # the prior is flat beyond this distance from the median log scale
 # The flat part's density on log σ. Few variables tell little of each other, so it rises for them.
-_FLAT_DENSITY, _FLAT_PSEUDO_COUNT = 0.01, 2.0
+_FLAT_DENSITY = 0.01
+_FLAT_PSEUDO_COUNT = 2.0
 # With few rows, a fold sometimes picks poor neighbours, so a cell's σ varies about its variable's: its log has the
 # variance _UNEVEN / ν², and with chance _FAILING / ν it is _FAILED times larger. Set by simulation, on modules.
-_LOG_SD_VARIANCE, _CONTAMINATION_RATE, _CONTAMINATION_SD = 0.1, 0.06, 2.2
+_LOG_SD_VARIANCE = 0.1
+_CONTAMINATION_RATE = 0.06
+_CONTAMINATION_SD = 2.2
 
 
 class ScaleSamplingDistribution(NamedTuple):
@@ -130,9 +136,12 @@ class ScalePrior:
     def scores(self, ratios: np.ndarray, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The normal scores of residuals over their scales, which are variables x samples."""
         levels = _rounded_row_count(rows)
-        curves, df, bias = np.empty((len(rows), len(_KNOTS))), np.empty(len(rows)), np.empty(len(rows))
+        curves = np.empty((len(rows), len(_KNOTS)))
+        df = np.empty(len(rows))
+        bias = np.empty(len(rows))
         for level in np.unique(levels).tolist():
-            which, (nodes, weights, tails) = levels == level, _tail_table(level, self.mixture_strength)
+            which = levels == level
+            (nodes, weights, tails) = _tail_table(level, self.mixture_strength)
             bias[which], df[which] = _sampling_distribution(level)
             sigmas = (np.log(scales[which]) - bias[which])[:, None] - nodes
             posterior = np.interp(sigmas, self.grid, self.density, 0, 0) * weights

@@ -50,7 +50,8 @@ def _tables(
     numeric: np.ndarray,
     directions: np.ndarray,
 ) -> tuple[Any, Any]:
-    weights, labels = np.zeros((matrix.shape[1], directions.shape[1])), matrix.labels
+    weights = np.zeros((matrix.shape[1], directions.shape[1]))
+    labels = matrix.labels
     weights[numeric] = directions / transformed.sigma[numeric, None]
     projected = project(matrix, original_centring(matrix, scaling, transformed.centre), weights)
     names = [f"CC{number + 1}" for number in range(weights.shape[1])]
@@ -93,19 +94,23 @@ def cca(
     >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
     True
     """
-    scaling, (first, second) = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), paired(X, Y)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    (first, second) = paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:
-        x, y = fit_transform(first, scaling), fit_transform(second, scaling)
-        in_x, in_y = numeric_variables(x), numeric_variables(y)
+        x = fit_transform(first, scaling)
+        y = fit_transform(second, scaling)
+        in_x = numeric_variables(x)
+        in_y = numeric_variables(y)
         most = min(len(in_x), len(in_y))
         k = most if n_comps is None else whole_number("n_comps", n_comps, 1)
         if k > most:
             raise ValueError(
                 f"n_comps={k} is too many: the smaller side has {most} variables, so ask for at most {most}."
             )
-        left, right = _whitener(x, in_x, ridge), _whitener(y, in_y, ridge)
+        left = _whitener(x, in_x, ridge)
+        right = _whitener(y, in_y, ridge)
         u, values, vt = np.linalg.svd(left @ correlation(x, y)[np.ix_(in_x, in_y)] @ right, full_matrices=False)
         signs = positive_signs(left @ u[:, :k])
         x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)

@@ -81,7 +81,8 @@ class PCAFit:
 def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
     if n_comps is None:
         return max(min(_DEFAULT_COMPONENTS, min(n, d) - 1), 1)
-    k, most = whole_number("n_comps", n_comps, 1), min(n - 1, d)
+    k = whole_number("n_comps", n_comps, 1)
+    most = min(n - 1, d)
     if k > most:
         raise ValueError(
             f"n_comps={k} is too many: {counted(n, 'sample')} of {counted(d, 'variable')} have at most "
@@ -97,7 +98,8 @@ def fit_pca(
     one_of("scores", scores_of, ("original", "wrapped"))
     check_shape(matrix)
     used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
-    data, n = matrix.columns(used), matrix.shape[0]
+    data = matrix.columns(used)
+    n = matrix.shape[0]
     k = _number_of_components(n_comps, n, len(used))
     transformed = fit_transform(data, scaling)
     solution = components(transformed, k)

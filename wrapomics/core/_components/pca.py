@@ -29,7 +29,8 @@ def _residual_part(
     part: Matrix, _: slice, pca_fit: PCAFit, scale: np.ndarray, cutoff: float | None
 ) -> tuple[dict[str, Any], None]:
     data = part.columns(pca_fit.used)
-    centring_map, scores = pca_fit.centring_map(data), pca_fit.project(data)
+    centring_map = pca_fit.centring_map(data)
+    scores = pca_fit.project(data)
     out = np.empty(data.shape, data.dtype if cutoff is None else bool)
 
     def fill(piece: Matrix, span: slice) -> None:
@@ -144,12 +145,15 @@ def pca(
     >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
     True
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)
         data = matrix.columns(fit.used)
         scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
-    labels, d, names = matrix.labels, matrix.shape[1], _names(len(fit.variance))
+    labels = matrix.labels
+    d = matrix.shape[1]
+    names = _names(len(fit.variance))
     tables = (projected, fit.expand(fit.loadings, d, 0), fit.expand(fit.mean, d, np.nan), fit.variance)
     projected, loadings, mean, variance = (table.astype(matrix.dtype) for table in tables)
     return PCAResult(

@@ -18,8 +18,12 @@ from .._scaling.transformed import TransformedData, mapped
 from .projection import Centring, positive_signs, transformed_centring
 
 # Up to this size, the products of the shorter side are formed and solved directly.
-_DIRECT, _DIRECT_IF_SPARSE = 3000, 500
-_TOLERANCE, _MAX_PASSES, _EXTRA_VECTORS, _BLOCKS_KEPT = 1e-8, 300, 8, 8
+_DIRECT = 3000
+_DIRECT_IF_SPARSE = 500
+_TOLERANCE = 1e-8
+_MAX_PASSES = 300
+_EXTRA_VECTORS = 8
+_BLOCKS_KEPT = 8
 _WIDE_PART_CELLS = 2**19
 
 
@@ -56,7 +60,8 @@ def _column_weights(part: Matrix, span: slice, mapping: ElementwiseMap, vectors:
 def row_products(matrix: Matrix, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
     """The inner products of the rows, once mapped and centred, and the means that were taken off."""
     n = matrix.shape[0]
-    products, means = np.zeros((n, n)), []
+    products = np.zeros((n, n))
+    means = []
     multiply = partial(_part_products, mapping=mapping)
     for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_CELLS, n**2)):
         products += term
@@ -65,7 +70,8 @@ def row_products(matrix: Matrix, mapping: ElementwiseMap) -> tuple[np.ndarray, n
 
 
 def _solve_wide(transformed: TransformedData, k: int) -> Components:
-    matrix, fit = transformed.matrix, transformed.fit
+    matrix = transformed.matrix
+    fit = transformed.fit
     products, mean = row_products(matrix, fit.elementwise_map(keep_missing=False, centre=transformed.origin))
     mean += transformed.origin
     squares, vectors = _leading(products, k)
@@ -103,7 +109,8 @@ def _block_lanczos(
             new = new[:, : d - basis.shape[1]]
             for _again in range(2):
                 new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
-            basis, images = np.hstack([basis, new]), np.hstack([images, multiply(new)])
+            basis = np.hstack([basis, new])
+            images = np.hstack([images, multiply(new)])
             values, weights = _leading(basis.T @ images, basis.shape[1])
             vectors = basis @ weights[:, :width]
             new = images @ weights[:, :width] - vectors * values[:width]
@@ -112,7 +119,8 @@ def _block_lanczos(
                 break
             new = new[:, errors > 0.1 * _TOLERANCE * values[0]]
             if basis.shape[1] >= _BLOCKS_KEPT * width:
-                basis, images = basis @ weights[:, : 3 * width], images @ weights[:, : 3 * width]
+                basis = basis @ weights[:, : 3 * width]
+                images = images @ weights[:, : 3 * width]
             advance()
         else:
             warn(

@@ -46,7 +46,8 @@ def _pairwise(x: TransformedData, y: TransformedData | None) -> tuple[np.ndarray
 
 def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Filled gaps shrink r: under independence its variance is about shared / (n_x n_y)."""
-    n, observed = x.matrix.shape[0], [each.observed for each in (x, y or x)]
+    n = x.matrix.shape[0]
+    observed = [each.observed for each in (x, y or x)]
     if all((counts == n).all() for counts in observed):
         return np.array(float(n))
     shared = summed_products(x, y, _shared_counts, keep_missing=True)
@@ -115,7 +116,8 @@ def corr(
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     check_corr_memory(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
     with running(n_jobs, progress):
-        x, y = fit_transform(first, scaling), None
+        x = fit_transform(first, scaling)
+        y = None
         notes = x.fit.notes(first.labels)
         if second is not None:
             y = fit_transform(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
@@ -162,7 +164,8 @@ def cov(
     log.Te      0.015      0.044
     log.light   0.044      0.407
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)

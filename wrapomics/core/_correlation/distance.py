@@ -49,7 +49,8 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
         return values, 0
     if isinstance(transform, _Ranks):
         return transform._scores(values), 0
-    out, tied = np.empty(values.shape), 0
+    out = np.empty(values.shape)
+    tied = 0
     for j, x in enumerate(values.T):
         median, scale = median_mad(x)
         if scale == 0:
@@ -63,7 +64,8 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
 def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
     both = [_numbers(matrix) for matrix in paired(x, y)]
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
-    n, notes = int(complete.sum()), []
+    n = int(complete.sum())
+    notes = []
     if n < MIN_VALUES or 0 in {values.shape[1] for values in both}:
         raise ValueError(
             f"At least {MIN_VALUES} complete rows and 1 column on each side are needed; got {counted(n, 'row')}."
@@ -147,7 +149,8 @@ def dcor_test(
     >>> wo.dcor_test(x, x**2).pvalue
     0.001
     """
-    trials, seed = whole_number("n_permutations", n_permutations, 1), as_seed(rng)
+    trials = whole_number("n_permutations", n_permutations, 1)
+    seed = as_seed(rng)
     with running(n_jobs, progress):
         statistic = _prepare(x, y, _resolve(transform, b, c))
         observed = float(statistic.squared(statistic.observed[None])[0])

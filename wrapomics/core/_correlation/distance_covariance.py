@@ -25,8 +25,10 @@ class _Sample:
             below = np.cumsum(x)
             self.sums = x * (2 * np.arange(1, n + 1) - n) + below[-1] - 2 * below
         else:
-            self.points, self.sums = aligned_empty((values.shape[1], padded(n)), np.float64), np.empty(n)
-            self.points[:, :n], self.points[:, n:] = values.T, np.nan
+            self.points = aligned_empty((values.shape[1], padded(n)), np.float64)
+            self.sums = np.empty(n)
+            self.points[:, :n] = values.T
+            self.points[:, n:] = np.nan
             parallel_map(lambda span: distance_sums(self.points, span.start, self.sums[span]), spans(n, _ROWS_PER_TASK))
         pairs = n * np.square(values - values.mean(axis=0)).sum()
         self.variance = float(_centre(pairs, np.square(self.sums).sum(), self.sums.sum() ** 2, n))
@@ -41,7 +43,8 @@ class DistanceCorrelation:
     """Row i of X can be paired with any row of Y. Rows are numbered in their sorted order."""
 
     def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
-        self.n, self._univariate = len(X), X.shape[1] == Y.shape[1] == 1
+        self.n = len(X)
+        self._univariate = X.shape[1] == Y.shape[1] == 1
         prepare = lambda values: _Sample(values, univariate=self._univariate)  # noqa: E731
         self._x, self._y = (
             parallel_map(prepare, [X, Y]) if self._univariate and self.n > 10_000 else map(prepare, [X, Y])
@@ -51,7 +54,8 @@ class DistanceCorrelation:
         self.observed = ranks[self._x.order]
 
     def _pair_sums(self, pairings: np.ndarray) -> np.ndarray:
-        x, y = self._x.points, self._y.points
+        x = self._x.points
+        y = self._y.points
 
         def part(span: slice) -> np.ndarray:
             out = np.empty(len(pairings))
@@ -67,7 +71,8 @@ class DistanceCorrelation:
 
     def squared(self, pairings: np.ndarray) -> np.ndarray:
         """The squared distance correlation under each pairing; 0 if either sample is constant."""
-        x, y = self._x, self._y
+        x = self._x
+        y = self._y
         if min(x.variance, y.variance) <= 0:
             return np.zeros(len(pairings))
         rows = np.einsum("ij,j->i", y.sums[pairings], x.sums)

@@ -19,7 +19,8 @@ _LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to 
 
 def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
     """Refuse a matrix of all pairs that cannot fit."""
-    rows, columns = x.shape[1], (y or x).shape[1]
+    rows = x.shape[1]
+    columns = (y or x).shape[1]
     copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
     check_memory(
         rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
@@ -62,7 +63,8 @@ def correlation(x: TransformedData, y: TransformedData | None = None) -> np.ndar
 
 def covariance(transformed: TransformedData) -> np.ndarray:
     """σ_j σ_k times the correlation, in float64. A constant variable has covariances of 0."""
-    out, sigma = correlation(transformed), transformed.sigma
+    out = correlation(transformed)
+    sigma = transformed.sigma
 
     def rescale(span: slice) -> None:
         product = np.outer(sigma[span], sigma)

@@ -104,7 +104,8 @@ class PrecisionFit:
         check_corr_memory(matrix, None, 6)
         transformed = fit_transform(matrix, scaling)
         numeric = numeric_variables(transformed)
-        r, sigma = correlation(transformed)[np.ix_(numeric, numeric)], transformed.sigma[numeric]
+        r = correlation(transformed)[np.ix_(numeric, numeric)]
+        sigma = transformed.sigma[numeric]
         if penalty:
             units = 1.0 if standardize else np.outer(sigma, sigma)
             inverse = _lasso(r * units, penalty) * units
@@ -196,7 +197,8 @@ def precision(
     >>> bool(links.mean() < 0.2)
     True
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
     values = np.full((matrix.shape[1],) * 2, np.nan, matrix.dtype)
@@ -241,7 +243,8 @@ def mahalanobis(
     >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
     ([11, 20, 30, 34], 3.03)
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)

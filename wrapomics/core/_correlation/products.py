@@ -37,8 +37,10 @@ def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
 def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     """For each pair of columns, over the rows where neither is NaN: n, Σa, Σb, Σa², Σb² and Σab."""
     B = A if B is None else B
-    seen_a, seen_b = (A == A).astype(A.dtype), (B == B).astype(B.dtype)
-    a, b = np.where(seen_a, A, 0), np.where(seen_b, B, 0)
+    seen_a = (A == A).astype(A.dtype)
+    seen_b = (B == B).astype(B.dtype)
+    a = np.where(seen_a, A, 0)
+    b = np.where(seen_b, B, 0)
     factors = ((seen_a, seen_b), (a, seen_b), (seen_a, b), (a * a, seen_b), (seen_a, b * b), (a, b))
     sums = np.empty((len(factors), A.shape[1], B.shape[1]), A.dtype)
     for out, (left, right) in zip(sums, factors, strict=True):
@@ -52,6 +54,7 @@ def shared_correlation(
     """Pearson's correlations from `shared_sums`, and ``otherwise`` where there is too little to go on."""
     n, a, b, aa, bb, ab = sums
     with np.errstate(all="ignore"):
-        scatter_a, scatter_b = aa - a * a / n, bb - b * b / n
+        scatter_a = aa - a * a / n
+        scatter_b = bb - b * b / n
         r = (ab - a * b / n) / np.sqrt(scatter_a * scatter_b)
     return np.where((n >= min_rows) & (scatter_a > flat * aa) & (scatter_b > flat * bb), r, otherwise)

@@ -41,7 +41,8 @@ class Neighbors:
 
 def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: str) -> KNNResult:
     """Search among the variables that vary. The result has a row for every variable."""
-    d, usable = transformed.matrix.shape[1], np.flatnonzero(transformed.varies)
+    d = transformed.matrix.shape[1]
+    usable = np.flatnonzero(transformed.varies)
     if len(usable) == 0:
         raise ValueError("Every variable is constant or empty, so none has correlations.")
     correlation = wrapped_correlation(
@@ -51,7 +52,9 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     if len(usable) == d:
         return knn
     shape = (d, min(k, d - 1))
-    positions, r, width = np.full(shape, -1, np.int32), np.full(shape, np.nan), knn.neighbors.shape[1]
+    positions = np.full(shape, -1, np.int32)
+    r = np.full(shape, np.nan)
+    width = knn.neighbors.shape[1]
     positions[usable, :width] = np.where(knn.neighbors >= 0, usable[knn.neighbors], -1)
     r[usable, :width] = knn.correlations
     return knn._replace(neighbors=positions, correlations=r)
@@ -59,7 +62,8 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
 
 def fit_and_search(matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: str) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
-    k, search = whole_number("k", k, 1), one_of("search", search, SEARCHES)
+    k = whole_number("k", k, 1)
+    search = one_of("search", search, SEARCHES)
     check_shape(matrix)
     if matrix.shape[1] < 2:
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
@@ -105,7 +109,8 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     with running(n_jobs, progress):
         knn = fit_and_search(matrix, scaling, k, 0.0, search)
     tables = (knn.neighbors, knn.correlations.astype(matrix.dtype, copy=False))

@@ -20,13 +20,15 @@ _CANDIDATES = 50
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
 _SOURCES = 15, 5
 # Among very many variables, every candidate misses the cache, and more rounds of fewer lists waste less.
-_FEW_SOURCES, _VERY_MANY = (6, 2), 100_000
+_FEW_SOURCES = (6, 2)
+_VERY_MANY = 100_000
 _REVERSE = 50  # a list holds this many of the second kind
 _MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
 _MIN_STRONG_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
-_TARGET_RECALL, _MIN_RECALL_GAIN = 0.975, 0.002
+_TARGET_RECALL = 0.975
+_MIN_RECALL_GAIN = 0.002
 _TASK = 512
 
 
@@ -87,7 +89,8 @@ def _query_annoy(correlation: DenseCorrelation, best: CandidateHeaps, rng: np.ra
 
     def query(span: slice) -> None:
         variables = np.arange(span.start, span.stop)
-        lists, longest = np.repeat(variables[:, None], wanted, axis=1).astype(np.int32), 0
+        lists = np.repeat(variables[:, None], wanted, axis=1).astype(np.int32)
+        longest = 0
         for row, j in zip(lists, variables.tolist(), strict=True):
             items = index.get_nns_by_item(j, wanted, search_k=wanted)
             row[: len(items)] = items
@@ -106,8 +109,10 @@ def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: i
     graph = np.empty((d, size + _REVERSE), np.int32)
 
     def snapshot(span: slice) -> None:
-        own, neighbors = np.arange(span.start, span.stop)[:, None], best.ranked(span)[0]
-        graph[span, :size], graph[span, size:] = np.where(neighbors < 0, own, neighbors), own
+        own = np.arange(span.start, span.stop)[:, None]
+        neighbors = best.ranked(span)[0]
+        graph[span, :size] = np.where(neighbors < 0, own, neighbors)
+        graph[span, size:] = own
 
     parallel_map(snapshot, spans(d, _TASK))
     reverse_lists(graph[:, :size], rng.permutation(d), np.zeros(d, np.int32), graph[:, size:])
@@ -149,13 +154,15 @@ def search_with_annoy(
     correlation: DenseCorrelation, k: int, size: int, min_corr: float, seed: int
 ) -> tuple[CandidateHeaps, float]:
     """The best candidates found, and their recall on a sample of the variables."""
-    rng, best = np.random.default_rng(seed), CandidateHeaps(correlation.d, size)
+    rng = np.random.default_rng(seed)
+    best = CandidateHeaps(correlation.d, size)
     _query_annoy(correlation, best, rng)
     measure_recall = _recall_estimator(correlation, k, min_corr, rng)
     recall = measure_recall(best)
     for round_number in range(_MAX_ROUNDS):
         _refine(correlation, best, round_number, rng)
-        before, recall = recall, measure_recall(best)
+        before = recall
+        recall = measure_recall(best)
         if recall >= _TARGET_RECALL or recall - before < _MIN_RECALL_GAIN:
             break
     return best, recall

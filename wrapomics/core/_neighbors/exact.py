@@ -32,7 +32,8 @@ class CandidateHeaps:
 
 def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> CandidateHeaps:
     """Compute each pair once, and offer it to both of its variables."""
-    best, tiles = CandidateHeaps(correlation.d, size, min_corr), spans(correlation.d, correlation.tile)
+    best = CandidateHeaps(correlation.d, size, min_corr)
+    tiles = spans(correlation.d, correlation.tile)
     locks = [threading.Lock() for _ in tiles]
 
     def scan(row: int) -> None:
@@ -76,7 +77,8 @@ def rank_candidates(
     best: CandidateHeaps, correlation: PairwiseCorrelation, k: int, min_corr: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rank the candidates by their precise correlations. Places left over hold -1 and NaN."""
-    neighbors, r = np.empty((correlation.d, k), np.int32), np.empty((correlation.d, k))
+    neighbors = np.empty((correlation.d, k), np.int32)
+    r = np.empty((correlation.d, k))
 
     def rank(span: slice) -> None:
         candidates, rough = best.ranked(span)
@@ -84,9 +86,12 @@ def rank_candidates(
         strength = np.where(candidates >= 0, abs(precise), -1)
         for j in np.flatnonzero((strength[:, 1:] > strength[:, :-1]).any(axis=1)):
             order = np.argsort(-strength[j], kind="stable")
-            candidates[j], precise[j], strength[j] = candidates[j, order], precise[j, order], strength[j, order]
+            candidates[j] = candidates[j, order]
+            precise[j] = precise[j, order]
+            strength[j] = strength[j, order]
         counts = strength[:, :k] >= min_corr
-        neighbors[span], r[span] = np.where(counts, candidates[:, :k], -1), np.where(counts, precise[:, :k], np.nan)
+        neighbors[span] = np.where(counts, candidates[:, :k], -1)
+        r[span] = np.where(counts, precise[:, :k], np.nan)
 
     parallel_map(rank, spans(correlation.d, min(correlation.tile, _RANKED_TOGETHER)))
     return neighbors, r

@@ -62,7 +62,8 @@ class DenseCorrelation(PairwiseCorrelation):
     """Pearson's correlation of variables x samples that are centred and of unit length."""
 
     def __init__(self, precise: np.ndarray, n: int) -> None:
-        self.d, self.n = len(precise), n
+        self.d = len(precise)
+        self.n = n
         self.complete = n >= MIN_SHARED_ROWS and not np.isnan(precise[:, :n]).any()
         if self.complete:
             precise[:, n:] = 0
@@ -87,13 +88,16 @@ class SparseCorrelation(PairwiseCorrelation):
     """The same for a sparse matrix, whose blocks are made dense only while they are multiplied."""
 
     def __init__(self, matrix: Matrix, unit_length_map: ElementwiseMap) -> None:
-        self.d, self._matrix, self._map = matrix.shape[1], matrix.for_columns(), unit_length_map
+        self.d = matrix.shape[1]
+        self._matrix = matrix.for_columns()
+        self._map = unit_length_map
 
     def prepare(self, span: slice) -> np.ndarray:
         return mapped(self._matrix.columns(span), self._map.columns(span)).T
 
     def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
-        A, B = np.asarray(prepared), self.prepare(span)
+        A = np.asarray(prepared)
+        B = self.prepare(span)
         _correlate(A, B, A.shape[1] >= MIN_SHARED_ROWS and not np.isnan(A.sum() + B.sum()), out)
 
 
@@ -110,7 +114,10 @@ class ClassicCorrelation(PairwiseCorrelation):
     tile = 64
 
     def __init__(self, Z: np.ndarray, n: int, cutoff: float) -> None:
-        self.d, self._Z, self._n, self._cutoff = len(Z), Z, n, cutoff
+        self.d = len(Z)
+        self._Z = Z
+        self._n = n
+        self._cutoff = cutoff
 
     def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
         assert isinstance(prepared, slice)
@@ -120,7 +127,8 @@ class ClassicCorrelation(PairwiseCorrelation):
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
         real = neighbors >= 0
         starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
-        correlations, out = np.empty(starts[-1]), np.zeros(neighbors.shape)
+        correlations = np.empty(starts[-1])
+        out = np.zeros(neighbors.shape)
         tiles = new_tiles(3, self._n, self._Z.dtype)
         pair_statistics(self._Z, self._n, self._cutoff, True, span.start, starts, neighbors[real], tiles, correlations)
         out[real] = correlations

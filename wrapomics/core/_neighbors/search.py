@@ -30,7 +30,8 @@ class KNNResult(NamedTuple):
 
 def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, search: str, seed: int) -> KNNResult:
     """For each variable, the ``k`` others of largest |r| that reach ``min_corr``."""
-    d, k = correlation.d, min(k, max(correlation.d - 1, 0))
+    d = correlation.d
+    k = min(k, max(correlation.d - 1, 0))
     if k == 0:
         return KNNResult(np.empty((d, 0), np.int32), np.empty((d, 0)), "exact", 1.0)
     check_memory(d * k * 28, f"Keeping {k:,} neighbours for each of {d:,} variables", "Lower k.")

@@ -45,7 +45,8 @@ def loc_scale(
     >>> print(f"{loc:.2f} ± {scale:.2f}")
     9.96 ± 0.35
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
     warn_once(transformed.fit.notes(matrix.labels))
@@ -89,7 +90,8 @@ def wrap(
     >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
     array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
     """
-    scaling, matrix = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng), as_matrix(X)
+    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
         values = transformed.values(keep_missing=keep_missing)

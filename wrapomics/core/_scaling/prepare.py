@@ -12,7 +12,9 @@ from ..._runtime.messages import counted
 
 KINDS = ("auto", "counts", "intensities", "none")
 _SAMPLED_CELLS = 2**22
-_MIN_MEAN_COUNT, _MIN_REFERENCE_GENES = 10, 100  # a mean count, and how many genes must reach it to set the depth
+# a mean count, and how many genes must reach it to set the depth
+_MIN_MEAN_COUNT = 10
+_MIN_REFERENCE_GENES = 100
 _LARGEST_LOG = 100  # and percentage
 
 
@@ -81,9 +83,11 @@ def _log(matrix: Matrix, depth: np.ndarray | None, *, shifted: bool) -> Any:
 def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     n, d = matrix.shape
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
-    totals, (seen, shares) = np.concatenate(per_row), np.sum(per_column, axis=0)
+    totals = np.concatenate(per_row)
+    (seen, shares) = np.sum(per_column, axis=0)
     typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
-    mean, least = shares / n * typical, max(3, n // 10)
+    mean = shares / n * typical
+    least = max(3, n // 10)
     deep = (mean >= _MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
     kept = np.flatnonzero((seen >= least) & (mean >= _MIN_MEAN_COUNT * deep))
     rule = f"seen in at least {least:,} samples" + f" with a mean count of at least {_MIN_MEAN_COUNT}" * bool(deep)
@@ -93,15 +97,14 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
         )
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 
-    depth, how = totals / typical, "total count"
+    depth = totals / typical
+    how = "total count"
     if len(reference_genes := np.flatnonzero((mean >= _MIN_MEAN_COUNT) & (seen >= 0.9 * n))) >= _MIN_REFERENCE_GENES:
         ratios = np.concatenate(
             list(matrix.columns(reference_genes).by_rows(partial(_median_ratios, reference=mean[reference_genes])))
         )
-        depth, how = (
-            np.where(ratios > 0, ratios, depth),
-            f"median ratio to the mean of {len(reference_genes):,} well-counted genes",
-        )
+        depth = np.where(ratios > 0, ratios, depth)
+        how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
     return Prepared(_log(matrix.columns(kept), depth, shifted=True), kept, "counts", steps, depth)
@@ -109,7 +112,8 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
 
 def prepare(matrix: Matrix, kind: str, *, proteomics: bool = False) -> Prepared:
     """``steps`` says what was done, and why."""
-    values, everything = _sample_values(matrix), np.arange(matrix.shape[1])
+    values = _sample_values(matrix)
+    everything = np.arange(matrix.shape[1])
     reason = "you said so"
     if kind == "auto":
         kind, reason = _detect_kind(values, proteomics)

@@ -24,7 +24,9 @@ MIN_VALUES = 3
 MAX_DISCRETE_LEVELS = 3  # of a discrete variable
 _MIN_NONZERO = 10
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
-_HEAVY_REJECTION, _MANY_VARIABLES, _MIN_VALUES_FOR_REJECTION_NOTE = 0.25, 0.1, 20
+_HEAVY_REJECTION = 0.25
+_MANY_VARIABLES = 0.1
+_MIN_VALUES_FOR_REJECTION_NOTE = 20
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,8 @@ class Standardizer:
         self, *, keep_missing: bool, centre: Any = 0.0, multiplier: Any = 1.0, unfilled: Any = np.nan
     ) -> ElementwiseMap:
         """The map to ``(wrapped - centre) * gain``. Gaps that get no location become ``unfilled``."""
-        treated, zeros = self.treated, self.scaling.zeros
+        treated = self.treated
+        zeros = self.scaling.zeros
         zero = np.where((self.status == Status.nonzero) | (zeros == "keep"), ZERO_STAYS, ZERO_IS_VALUE)
         if zeros == "missing":
             zero = np.where(self.status == Status.masked, ZERO_IS_VALUE, ZERO_IS_MISSING)
@@ -219,7 +222,8 @@ def _fit_part(
             nonzero_summary = ColumnSummary(*nonzero_table)
             nonzero_summary.observed[:] = summary.observed[split]
             spread = ~is_zero_scale(nonzero_summary.scale, nonzero_summary.loc, block.dtype)
-            table[:, split[spread]], status[split[spread]] = nonzero_table[:, spread], Status.nonzero
+            table[:, split[spread]] = nonzero_table[:, spread]
+            status[split[spread]] = Status.nonzero
     return table, status, empty
 
 
@@ -232,7 +236,8 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     tables, statuses, empties = zip(*sample.columns(active).by_columns(fit, "Location and scale"), strict=True)
     table = np.concatenate(tables, axis=1)
     if len(active) < d:
-        table, nonzero_summary = np.zeros((len(table), d)), table
+        nonzero_summary = table
+        table = np.zeros((len(table), d))
         table[:, active] = nonzero_summary
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
