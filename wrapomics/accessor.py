@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
+from ._types import SampleGroups, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
 from .core._components import cca as _cca
@@ -100,9 +101,9 @@ class FrameAccessor(_Accessor):
     def cellmap(
         self,
         *,
-        var_names: Any = None,
+        var_names: VariableNames | None = None,
         n_vars: int = 100,
-        groupby: Any = None,
+        groupby: SampleGroups | None = None,
         ax: Any = None,
         show: bool | None = None,
         **options: Any,

@@ -14,21 +14,23 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._format1 import Format1CellMap
 from ._matrix import Matrix, as_matrix
-from ._runtime.checks import Seed
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
+from ._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
 from .core._cells.assessing import flag_cells
 from .core._cells.calibrated import model_from_state
 from .core._cells.detecting import detect
-from .core._cells.fitting import DDCOptions, NoUsableVariableError
+from .core._cells.fitting import NoUsableVariableError
 from .core._cells.model import Model
+from .core._cells.options import DDCOptions
 from .core._components.fitting import PCAFit, fit_pca
 from .core._correlation.matrices import check_corr_memory, covariance
 from .core._correlation.precision import PrecisionFit
-from .core._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions, Standardizer, identity_standardizer
+from .core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
+from .core._scaling.standardize import Standardizer, identity_standardizer
 from .core._scaling.status import STATUS_NAMES, warn_once
 from .core._scaling.transformed import fit_transform
-from .transforms import Transform, _Ranks
+from .transforms import TransformLike, _Ranks
 
 __all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
 
@@ -37,11 +39,11 @@ class _Base(PlainPickle, BaseEstimator):
     def __init__(
         self,
         *,
-        transformation: str | Transform = "wrap",
+        transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
-        scale: str = "mcd",
-        zeros: str = "auto",
+        scale: ScaleMethod = "mcd",
+        zeros: ZeroPolicy = "auto",
         fit_rows: int | None = FIT_ROWS,
         rng: Seed = 0,
         n_jobs: int | None = None,
@@ -55,11 +57,6 @@ class _Base(PlainPickle, BaseEstimator):
         self.rng = rng
         self.n_jobs = n_jobs
 
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """scikit-learn reads the options from each class's own signature, so each spells them out."""
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
@@ -67,7 +64,7 @@ class _Base(PlainPickle, BaseEstimator):
             tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _read(self, X: Any, *, fitting: bool = False) -> Matrix:
+    def _read(self, X: MatrixLike, *, fitting: bool = False) -> Matrix:
         if not fitting:
             check_is_fitted(self)
         options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
@@ -76,8 +73,15 @@ class _Base(PlainPickle, BaseEstimator):
         )
 
     def _scaling(self) -> StandardizeOptions:
-        return StandardizeOptions.of(
-            self.transformation, self.b, self.c, self.scale, self.zeros, self.fit_rows, self.rng
+        """Return the checked options that all estimators share."""
+        return StandardizeOptions.checked(
+            transform=self.transformation,
+            b=self.b,
+            c=self.c,
+            scale=self.scale,
+            zeros=self.zeros,
+            fit_rows=self.fit_rows,
+            rng=self.rng,
         )
 
 
@@ -99,7 +103,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
 
     _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Standardizer.from_state),)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None) -> Self:
         """Estimate each feature's location and scale."""
         matrix = self._read(X, fitting=True)
         scaling = self._scaling()
@@ -115,7 +119,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self.status_ = STATUS_NAMES[self._fit.status]
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: MatrixLike) -> Any:
         """Wrap the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):
@@ -133,7 +137,7 @@ class WrappedCovariance(_Base):
 
     _PRIVATE_FIELDS = (PrivateField("n_samples", "_n_samples"),)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None) -> Self:
         """Estimate the location and covariance."""
         matrix = self._read(X, fitting=True)
         check_corr_memory(matrix, None, 2)
@@ -155,7 +159,7 @@ class WrappedCovariance(_Base):
 
     precision_ = property(get_precision)
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
+    def mahalanobis(self, X: MatrixLike) -> np.ndarray:
         """The squared robust distances of the rows, as in scikit-learn."""
         with running(self.n_jobs, None):
             return self._ellipsoid().distances(self._read(X)) ** 2
@@ -170,9 +174,6 @@ class WrappedGraphicalLasso(WrappedCovariance):
         The wrapped mean, the sparse precision matrix, and its inverse.
     """
 
-    alpha: float
-    standardize: bool
-
     _PRIVATE_FIELDS = (PrivateField("fit", "_fit", PrecisionFit.from_state),)
 
     def __init__(
@@ -180,18 +181,22 @@ class WrappedGraphicalLasso(WrappedCovariance):
         alpha: float = 0.01,
         *,
         standardize: bool = False,
-        transformation: str | Transform = "wrap",
+        transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
-        scale: str = "mcd",
-        zeros: str = "auto",
+        scale: ScaleMethod = "mcd",
+        zeros: ZeroPolicy = "auto",
         fit_rows: int | None = FIT_ROWS,
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
-        self._keep(locals())
+        super().__init__(
+            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+        )
+        self.alpha = alpha
+        self.standardize = standardize
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None) -> Self:
         """Run the graphical lasso on the wrapped covariance."""
         with running(self.n_jobs, None):
             self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
@@ -224,18 +229,21 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         self,
         n_components: int | None = None,
         *,
-        transformation: str | Transform = "wrap",
+        transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
-        scale: str = "mcd",
-        zeros: str = "auto",
+        scale: ScaleMethod = "mcd",
+        zeros: ZeroPolicy = "auto",
         fit_rows: int | None = FIT_ROWS,
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
-        self._keep(locals())
+        super().__init__(
+            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+        )
+        self.n_components = n_components
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None) -> Self:
         """Find the components."""
         with running(self.n_jobs, None):
             self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
@@ -246,13 +254,13 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         self.n_components_ = self._n_features_out = len(fit.variance)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: MatrixLike) -> np.ndarray:
         """The scores of the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):
             return self._fit.project(matrix).astype(matrix.dtype, copy=False)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: MatrixLike) -> np.ndarray:
         """The rows that have these scores and no residual."""
         check_is_fitted(self)
         return np.asarray(check_array(X) @ self.components_ + self.mean_)
@@ -279,22 +287,36 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         min_corr: float = 0.5,
         quantile: float = 0.99,
         calibrated: bool = False,
-        search: str = "auto",
-        transformation: str | Transform = "wrap",
+        search: SearchMethod = "auto",
+        transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
-        scale: str = "mcd",
-        zeros: str = "auto",
+        scale: ScaleMethod = "mcd",
+        zeros: ZeroPolicy = "auto",
         fit_rows: int | None = FIT_ROWS,
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
-        self._keep(locals())
+        super().__init__(
+            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+        )
+        self.k = k
+        self.min_corr = min_corr
+        self.quantile = quantile
+        self.calibrated = calibrated
+        self.search = search
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: Any = None) -> Self:
         """Fit FastDDC."""
         matrix = self._read(X, fitting=True)
-        options = DDCOptions.fast(self._scaling(), self.k, self.min_corr, self.quantile, self.search, self.calibrated)
+        options = DDCOptions(
+            scaling=self._scaling(),
+            k=self.k,
+            min_corr=self.min_corr,
+            quantile=self.quantile,
+            search=self.search,
+            calibrated=self.calibrated,
+        )
         fit: Any
         self._model: Model | None
         with running(self.n_jobs, None):
@@ -310,7 +332,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self._fill_values = np.nan_to_num(fit.loc)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: MatrixLike) -> Any:
         """Impute the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):

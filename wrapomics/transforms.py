@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,7 @@ from ._kernels import psi as _psi
 from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
 from ._runtime.normal import density, quadrature
+from ._types import TransformName
 
 __all__ = [
     "Huber",
@@ -41,7 +42,7 @@ _NO_BEND: _psi.PsiParams = (_psi.IDENTITY, math.inf, math.inf, 0.0, 0.0)
 class Transform(ABC):
     """What the transforms have in common. It is not meant to be subclassed outside wrapomics."""
 
-    name: ClassVar[str]
+    name: ClassVar[TransformName]
 
     def psi(self, z: ArrayLike) -> Any:
         """ψ at the standardised values ``z``. For ranks, this is their limit on normal data."""
@@ -72,11 +73,14 @@ class Transform(ABC):
         return float(np.max(self.psi([*self._corners, math.inf])))
 
 
+TransformLike: TypeAlias = TransformName | Transform
+
+
 @dataclass(frozen=True)
 class Pearson(Transform):
     """No transform: the classical, non-robust product moment."""
 
-    name: ClassVar[str] = "pearson"
+    name: ClassVar[TransformName] = "pearson"
 
     def _derivative(self, z: np.ndarray) -> np.ndarray:
         return np.ones_like(z)
@@ -111,7 +115,7 @@ class Wrap(Transform):
 
     b: float = 1.5
     c: float = 4.0
-    name: ClassVar[str] = "wrap"
+    name: ClassVar[TransformName] = "wrap"
 
     def __post_init__(self) -> None:
         b, c = (between(name, getattr(self, name), -math.inf, math.inf, ends=True) for name in "bc")
@@ -135,7 +139,7 @@ class Huber(Transform):
     """Clip values at ``b`` deviations."""
 
     b: float = 1.5
-    name: ClassVar[str] = "huber"
+    name: ClassVar[TransformName] = "huber"
 
     def __post_init__(self) -> None:
         between("b", self.b, 0, math.inf)
@@ -152,7 +156,7 @@ class Huber(Transform):
 class Sigmoid(Transform):
     """The hyperbolic tangent, which is bounded and loses no information."""
 
-    name: ClassVar[str] = "sigmoid"
+    name: ClassVar[TransformName] = "sigmoid"
 
     @property
     def _psi_params(self) -> _psi.PsiParams:
@@ -187,7 +191,7 @@ class _Ranks(Transform):
 class Spearman(_Ranks):
     """Ranks."""
 
-    name: ClassVar[str] = "spearman"
+    name: ClassVar[TransformName] = "spearman"
 
     def _of_share(self, share: np.ndarray) -> np.ndarray:
         return share - 0.5
@@ -200,7 +204,7 @@ class Spearman(_Ranks):
 class Quadrant(_Ranks):
     """The side of the median on which a value lies; 0 for the median itself."""
 
-    name: ClassVar[str] = "quadrant"
+    name: ClassVar[TransformName] = "quadrant"
 
     def _of_share(self, share: np.ndarray) -> np.ndarray:
         return np.sign(share - 0.5)
@@ -219,7 +223,7 @@ class Quadrant(_Ranks):
 class NormalScores(_Ranks):
     """Ranks mapped to the quantiles of the normal distribution."""
 
-    name: ClassVar[str] = "normal_scores"
+    name: ClassVar[TransformName] = "normal_scores"
 
     def _of_share(self, share: np.ndarray) -> np.ndarray:
         return np.asarray(ndtri(share))
@@ -237,7 +241,7 @@ class TruncatedNormalScores(_Ranks):
     """Normal scores in which the share ``alpha`` at each end gets one score."""
 
     alpha: float = 0.05
-    name: ClassVar[str] = "truncated_normal_scores"
+    name: ClassVar[TransformName] = "truncated_normal_scores"
 
     def __post_init__(self) -> None:
         between("alpha", self.alpha, 0, 0.5)
@@ -253,12 +257,12 @@ class TruncatedNormalScores(_Ranks):
         return Huber(*self._corners)._derivative(z)
 
 
-_BY_NAME: dict[str, type[Transform]] = {
+_BY_NAME: dict[TransformName, type[Transform]] = {
     kind.name: kind for kind in (Wrap, Huber, Sigmoid, Quadrant, Spearman, NormalScores, TruncatedNormalScores, Pearson)
 }
 
 
-def _resolve(transform: str | Transform, b: float | None = None, c: float | None = None) -> Transform:
+def _resolve(transform: TransformLike, b: float | None = None, c: float | None = None) -> Transform:
     """The transform that the shared options ``transform``, ``b`` and ``c`` describe."""
     constants = {name: value for name, value in (("b", b), ("c", c)) if value is not None}
     if isinstance(transform, Transform):

@@ -11,7 +11,7 @@ from wrapomics._kernels.tiles import new_tiles
 
 
 @kernel
-def sort_tile(tile: "Out", n):
+def sort_tile(tile: "Out", n: int):
     sort(tile, n)
 
 

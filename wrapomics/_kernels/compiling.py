@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import sys
 import zlib
 from collections.abc import Callable
@@ -86,7 +85,7 @@ def _numba_type(role: str, value: Any) -> Any:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, once for each mix of dtypes."""
-    roles = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    roles = [annotation for name, annotation in function.__annotations__.items() if name != "return"]
     entries: dict[tuple[Any, ...], Any] = {}
 
     @wraps(function)

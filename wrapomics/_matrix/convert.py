@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime.messages import counted, warn
+from .._types import MatrixLike
 from .base import Matrix
 from .dense import Dense
 from .labels import split_labels
@@ -61,7 +62,7 @@ def _booleans_as_numbers(data: Any) -> Any:
     return data
 
 
-def paired(X: Any, Y: Any) -> tuple[Matrix, Matrix]:
+def paired(X: MatrixLike, Y: Any) -> tuple[Matrix, Matrix]:
     """Two matrices on the same samples. Labelled ones are matched by label, as in pandas."""
     if (
         isinstance(X, pd.DataFrame | pd.Series)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import numpy as np
 
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+_Choice = TypeVar("_Choice", bound=str)
 
 
-def one_of(name: str, value: Any, allowed: Collection[str]) -> str:
-    """Return ``value`` if it is among ``allowed``."""
+def one_of(name: str, value: _Choice, allowed: Collection[str]) -> _Choice:
+    """Return ``value`` if it is among ``allowed``, and else raise an error that lists them."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value

@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed
+from .._types import VariableMask
 
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
@@ -37,7 +38,7 @@ def column(adata: AnnData, axis: str, key: str) -> pd.Series:
     return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
 
 
-def _masked(adata: AnnData, mask_var: Any) -> np.ndarray | None:
+def _masked(adata: AnnData, mask_var: VariableMask | None) -> np.ndarray | None:
     if mask_var is None:
         return None
     mask = column(adata, "var", mask_var) if isinstance(mask_var, str) else mask_var
@@ -56,7 +57,7 @@ def _masked(adata: AnnData, mask_var: Any) -> np.ndarray | None:
     return ~mask
 
 
-def read_matrix(adata: AnnData, layer: str | None = None, mask_var: Any = None) -> Matrix:
+def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask | None = None) -> Matrix:
     """``.X`` or a layer. Messages about it will use the variables' names."""
     check_anndata(adata)
     if layer is not None and layer not in adata.layers:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._types import VariableMask
 from ..core._scaling.status import STATUS_NAMES
 from .reading import FORMAT
 
@@ -29,7 +30,7 @@ def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
     return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}
 
 
-def source_params(layer: str | None, mask_var: Any) -> dict[str, Any]:
+def source_params(layer: str | None, mask_var: VariableMask | None) -> dict[str, Any]:
     """The options that say what was read."""
     return {"layer": layer, "mask_var": mask_var if isinstance(mask_var, str) else None}
 

@@ -18,8 +18,8 @@ from anndata import AnnData
 
 from .._runtime.messages import WrapomicsWarning, warn
 from .._runtime.parallel import running
-from ..core._cells.fitting import DDCOptions
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..core._cells.options import DDCOptions
+from ..core._scaling.options import StandardizeOptions
 from ..io._grid import ReadOptions
 from ..io._read import checked_options, read_with
 from . import _options as o
@@ -93,9 +93,13 @@ class Run:
 
     def ddc_options(self) -> DDCOptions:
         """The options of FastDDC."""
-        scaling = StandardizeOptions.of("wrap", None, None, "mcd", "auto", FIT_ROWS, self.given["seed"])
-        calibrated = not self.given["published"]
-        return DDCOptions.fast(scaling, quantile=self.given["quantile"], calibrated=calibrated, fdr=self.given["fdr"])
+        scaling = StandardizeOptions.checked(rng=self.given["seed"])
+        return DDCOptions(
+            scaling=scaling,
+            quantile=self.given["quantile"],
+            calibrated=not self.given["published"],
+            fdr=self.given["fdr"],
+        )
 
     def print_json(self, summary: dict[str, Any]) -> None:
         """On standard output, with the warnings."""

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._runtime.checks import Seed, as_seed, between, whole_number
+from .._runtime.checks import as_seed, between, whole_number
+from .._types import Seed
 
 
 def simulate(

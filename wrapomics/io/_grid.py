@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
+from .._types import DecimalMark, SampleAxis
 from ._records import Row, find_separator, records, split
 from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_lines
@@ -20,9 +21,9 @@ _MIN_HEAD_LINES = 12
 class ReadOptions:
     """What the user has settled. See `read`."""
 
-    samples_in: str | None = None
+    samples_in: SampleAxis | None = None
     sep: str | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
     header_line: int | None = None

@@ -19,6 +19,7 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, warn
 from .._slots.writing import record
+from .._types import DecimalMark, SampleAxis
 from ._formats import Table, read_table
 from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
 from ._grid import ReadOptions, open_lines
@@ -47,7 +48,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {str(path)!r}. {cause}") from (None if ours else error)
 
 
-def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
+def _from_table(table: Table, samples_in: SampleAxis | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
     """The data with samples in rows, and where the file has them."""
     rows = list(map(unescape_formula, table.rows))
     columns = list(map(unescape_formula, table.columns))
@@ -138,9 +139,9 @@ def read(
     path: str | os.PathLike[str],
     samples: str | os.PathLike[str] | pd.DataFrame | None = None,
     *,
-    samples_in: str | None = None,
+    samples_in: SampleAxis | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     header_line: int | None = None,

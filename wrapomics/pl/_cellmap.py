@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._docs import shared_options
 from .._runtime.messages import counted
+from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
 from . import _canvas as canvas
 from . import _colours as colours
@@ -89,9 +90,9 @@ def _block_note(items: int, blocks: int) -> str:
 def cellmap(
     adata: AnnData | DDCResult,
     *,
-    var_names: Any = None,
+    var_names: VariableNames | None = None,
     n_vars: int = 100,
-    groupby: Any = None,
+    groupby: SampleGroups | None = None,
     key: str = "ddc",
     ax: Axes | None = None,
     show: bool | None = None,

@@ -12,12 +12,14 @@ from .._docs import shared_options
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
+from .._types import ScaleMethod, VariableNames, ZeroPolicy
 from ..core._correlation import api as _corr
 from ..core._correlation.precision import PrecisionFit, distance_cutoff
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions, identity_standardizer
+from ..core._scaling.options import StandardizeOptions
+from ..core._scaling.standardize import identity_standardizer
 from ..core._scaling.status import Status, initial_status
 from ..core._scaling.transformed import moments
-from ..transforms import Pearson, Transform
+from ..transforms import Pearson, TransformLike
 from . import _canvas as canvas
 from ._source import positions_of
 
@@ -52,11 +54,11 @@ def scatter(
     *,
     layer: str | None = None,
     quantile: float = 0.99,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
@@ -86,10 +88,10 @@ def scatter(
     points = points[(np.isfinite(points) & ((points != 0) | (zeros != "missing"))).all(axis=1)]
     pair = as_matrix(pd.DataFrame(points, columns=[x, y]))
     radius = distance_cutoff(2, quantile)
-    robust = StandardizeOptions.of(transform, b, c, scale, zeros, FIT_ROWS, 0)
+    robust = StandardizeOptions.checked(transform=transform, b=b, c=c, scale=scale, zeros=zeros)
     fits = [
         PrecisionFit.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
-        for scaling in (StandardizeOptions(Pearson()), robust)
+        for scaling in (StandardizeOptions(transform=Pearson()), robust)
     ]
     outside = fits[1].distances(pair) > radius
 
@@ -142,7 +144,8 @@ def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
     if len(numeric) <= count:
         return numeric
     spread = moments(
-        matrix, identity_standardizer(matrix, StandardizeOptions(Pearson())).elementwise_map(keep_missing=True)
+        matrix,
+        identity_standardizer(matrix, StandardizeOptions(transform=Pearson())).elementwise_map(keep_missing=True),
     ).rms
     return np.sort(numeric[np.argsort(-spread[numeric], kind="stable")[:count]])
 
@@ -152,7 +155,7 @@ def corr(
     data: Any,
     traits: Any = None,
     *,
-    var_names: Any = None,
+    var_names: VariableNames | None = None,
     n_vars: int = 50,
     layer: str | None = None,
     cluster: bool = True,

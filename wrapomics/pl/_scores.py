@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._docs import shared_options
 from .._runtime.messages import counted
+from .._types import SampleGroups
 from ..core._cells.results import DDCResult
 from . import _canvas as canvas
 from ._source import FitView
@@ -44,7 +45,7 @@ def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray,
 def outlier_scores(
     adata: AnnData | DDCResult,
     *,
-    groupby: Any = None,
+    groupby: SampleGroups | None = None,
     key: str = "ddc",
     ax: Axes | None = None,
     show: bool | None = None,

@@ -17,6 +17,7 @@ from .._runtime.messages import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
 from .._slots.ddc import StoredFit
 from .._slots.reading import column
+from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
 
 
@@ -94,14 +95,14 @@ class FitView:
             data,
         )
 
-    def choose_variables(self, var_names: Any, n_vars: int) -> np.ndarray:
+    def choose_variables(self, var_names: VariableNames | None, n_vars: int) -> np.ndarray:
         """The positions of the named variables, or of those with the most flags."""
         if var_names is None:
             order = np.argsort(-np.where(self.analysed, self.counts(), -1), kind="stable")
             return order[: min(whole_number("n_vars", n_vars, 1), max(int(self.analysed.sum()), 1))]
         return positions_of(self.variables, var_names, "var_names")
 
-    def groups(self, groupby: Any) -> Groups:
+    def groups(self, groupby: SampleGroups | None) -> Groups:
         """Order the samples by a column of ``obs``, or by a label for each."""
         n = len(self.samples)
         if groupby is None:

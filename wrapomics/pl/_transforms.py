@@ -10,7 +10,7 @@ import numpy as np
 
 from .._docs import shared_options
 from ..theory._integrals import constants
-from ..transforms import _BY_NAME, Transform, _resolve
+from ..transforms import _BY_NAME, Transform, TransformLike, _resolve
 from . import _canvas as canvas
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @shared_options
 def transforms(
-    transforms: str | Transform | Iterable[str | Transform] | None = None,
+    transforms: TransformLike | Iterable[TransformLike] | None = None,
     *,
     ax: Sequence[Axes] | None = None,
     show: bool | None = None,

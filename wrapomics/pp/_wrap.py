@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
 from .._slots.writing import check_key, check_writable, record, source_params, status_column, write_matrix
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._types import ScaleMethod, Seed, VariableMask, ZeroPolicy
+from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..core._scaling.status import warn_once
 from ..core._scaling.transformed import fit_transform
-from ..transforms import Transform
+from ..transforms import TransformLike
 
 
 @shared_options
@@ -23,13 +21,13 @@ def wrap(
     adata: AnnData,
     *,
     layer: str | None = None,
-    mask_var: Any = None,
+    mask_var: VariableMask | None = None,
     key_added: str | None = "wrapped",
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     keep_missing: bool = False,
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
@@ -62,7 +60,9 @@ def wrap(
     >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
     (True, True)
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = read_matrix(adata, layer, mask_var)
     key, target = ("wrapped", layer) if key_added is None else (check_key(key_added), key_added)
     check_writable(adata, copy, target)

@@ -19,7 +19,7 @@ from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import record, write
 from ..core._batches.design import BatchDesign
 from ..core._cells.detecting import detect
-from ..core._cells.fitting import DDCOptions
+from ..core._cells.options import DDCOptions
 from ..core._scaling.prepare import prepare
 from ..core._scaling.standardize import check_shape
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from .._runtime.checks import between
 from .._runtime.normal import quadrature
-from ..transforms import Transform, _Ranks, _resolve
+from ..transforms import Transform, TransformLike, _Ranks, _resolve
 from ._integrals import constants, product_moment, within_one
 from ._xi import xi
 
@@ -57,7 +57,7 @@ def max_bias(
     eps: ArrayLike,
     *,
     rho: float = 0.0,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
 ) -> MaxBias:
@@ -85,7 +85,7 @@ def max_bias(
     return MaxBias(up[()], down[()])
 
 
-def breakdown_value(*, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> float:
+def breakdown_value(*, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> float:
     """The least share of outliers that can turn a perfect correlation negative.
 
     Examples

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._runtime.checks import between
-from ..transforms import Transform, _resolve
+from ..transforms import TransformLike, _resolve
 from ._integrals import constants, product_moment
 
 
@@ -17,7 +17,7 @@ def influence(
     y: ArrayLike,
     *,
     rho: float = 0.0,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
 ) -> Any:
@@ -36,7 +36,7 @@ def influence(
     return (chosen.psi(x) * chosen.psi(y) - (moment if rho else 0)) / slope
 
 
-def efficiency(*, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> float:
+def efficiency(*, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> float:
     """The asymptotic efficiency at ρ = 0, as a share of Pearson's.
 
     Examples
@@ -49,20 +49,20 @@ def efficiency(*, transform: str | Transform = "wrap", b: float | None = None, c
 
 
 def gross_error_sensitivity(
-    *, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None
+    *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
 ) -> float:
     """The largest influence that one point can have at ρ = 0."""
     chosen = _resolve(transform, b, c)
     return (chosen._supremum / constants(chosen)[1]) ** 2
 
 
-def rejection_point(*, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> float:
+def rejection_point(*, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> float:
     """The distance from which a value has no influence at all; infinite if there is none."""
     return _resolve(transform, b, c)._psi_params[2]
 
 
 def change_of_variance(
-    z: ArrayLike, *, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None
+    z: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
 ) -> Any:
     """How the logarithm of the estimator's variance at ρ = 0 grows with contamination at ±``z``."""
     chosen = _resolve(transform, b, c)

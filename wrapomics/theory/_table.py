@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .. import transforms
-from ..transforms import Transform, _resolve
+from ..transforms import Transform, TransformLike, _resolve
 from ._bias import breakdown_value
 from ._influence import efficiency, gross_error_sensitivity, rejection_point
 from ._integrals import constants
@@ -35,7 +35,7 @@ def _row(transform: Transform) -> dict[str, float]:
     return {measure.__name__: measure(transform=transform) for measure in measures} | {"correlation": B / math.sqrt(A)}
 
 
-def table(transforms: Iterable[str | Transform] | None = None) -> pd.DataFrame:
+def table(transforms: Iterable[TransformLike] | None = None) -> pd.DataFrame:
     """Compare transforms; by default those in Table 2 of the paper, in its order.
 
     Returns

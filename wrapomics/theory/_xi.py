@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..transforms import Transform, _resolve
+from ..transforms import Transform, TransformLike, _resolve
 from ._integrals import constants, product_moment, within_one
 
 _KNOTS = 97
 
 
-def xi(rho: ArrayLike, *, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None) -> Any:
+def xi(rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> Any:
     """ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ``rho``.
 
     Examples
@@ -43,7 +43,7 @@ def _inverse(transform: Transform) -> Any:
 
 
 def xi_inverse(
-    r: ArrayLike, *, transform: str | Transform = "wrap", b: float | None = None, c: float | None = None
+    r: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
 ) -> Any:
     """The ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
 

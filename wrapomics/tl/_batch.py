@@ -11,18 +11,20 @@ from anndata import AnnData
 
 from .._docs import shared_options
 from .._matrix import Matrix
-from .._runtime.checks import Seed, as_seed, whole_number
+from .._runtime.checks import as_seed, whole_number
 from .._runtime.parallel import running
 from .._slots.cells import is_current
 from .._slots.ddc import StoredFit
 from .._slots.reading import column, read_matrix
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._types import Seed, VariableMask
 from ..core._batches.design import BatchDesign
 from ..core._batches.testing import BatchEffects, compare_batches
 from ..core._cells.detecting import detect_quietly
-from ..core._cells.fitting import DDCOptions, NoUsableVariableError
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..core._cells.fitting import NoUsableVariableError
+from ..core._cells.options import DDCOptions
+from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..core._scaling.status import warn_once
 from ..core._scaling.transformed import fit_transform
 from ._reuse import stored_fit
@@ -40,7 +42,7 @@ def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit 
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
-            detection = detect_quietly(matrix, DDCOptions.fast(scaling), ())[0]
+            detection = detect_quietly(matrix, DDCOptions(scaling=scaling), ())[0]
         except NoUsableVariableError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
         flagged = detection.row_flagged
@@ -73,7 +75,7 @@ def batch_effects(
     strata_key: str | None = None,
     *,
     layer: str | None = None,
-    mask_var: Any = None,
+    mask_var: VariableMask | None = None,
     key: str = "ddc",
     key_added: str = "batch_effects",
     n_permutations: int = 1999,
@@ -133,9 +135,7 @@ def batch_effects(
     matrix = read_matrix(adata, layer, mask_var)
     if fit is not None:
         matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
-    scaling = StandardizeOptions.of(
-        "wrap", None, None, "mcd", stored.get("zeros", "auto"), stored.get("fit_rows"), seed
-    )
+    scaling = StandardizeOptions.checked(zeros=stored.get("zeros", "auto"), fit_rows=stored.get("fit_rows"), rng=seed)
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata)
     check_copyable(adata, copy)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._runtime.checks import Seed, between
+from .._runtime.checks import between
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._cells.graph import NeighborGraph
 from ..core._neighbors.api import fit_and_search
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
-from ..transforms import Transform
+from ..core._scaling.options import FIT_ROWS, StandardizeOptions
+from ..transforms import TransformLike
 
 
 @shared_options
@@ -22,16 +21,16 @@ def coexpression(
     adata: AnnData,
     *,
     layer: str | None = None,
-    mask_var: Any = None,
+    mask_var: VariableMask | None = None,
     key_added: str = "coexpression",
     k: int = 100,
     min_corr: float = 0.0,
-    search: str = "auto",
-    transform: str | Transform = "wrap",
+    search: SearchMethod = "auto",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -58,7 +57,9 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = read_matrix(adata, layer, mask_var)
     key = check_key(key_added)
     min_corr = between("min_corr", min_corr, 0, 1, ends=True)

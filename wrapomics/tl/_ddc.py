@@ -2,69 +2,27 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._matrix import Matrix
-from .._runtime.checks import Seed
 from .._runtime.parallel import running
-from .._slots.ddc import LAYERS, StoredFit, ddc_slots
-from .._slots.reading import check_anndata, read_matrix
-from .._slots.wrapped import check_not_wrapped
-from .._slots.writing import check_copyable, check_key, source_params, write
-from ..core._cells.assessing import Detection, apply_model
-from ..core._cells.detecting import detect
-from ..core._cells.fitting import DDCOptions
-from ..core._cells.matching import align_by_name
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
-from ..transforms import Transform
-
-_NOT_OF_THE_FIT = {"adata", "layer", "key_added", "reference", "reference_key", "n_jobs", "progress", "copy"}
+from .._slots.ddc import LAYERS, ddc_slots
+from .._slots.detecting import DDCRequest, detect_in
+from .._slots.reading import check_anndata
+from .._slots.writing import check_copyable, check_key, write
+from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..core._cells.options import DDCOptions
+from ..core._scaling.options import FIT_ROWS, StandardizeOptions
+from ..transforms import TransformLike
 
 
-def _refuse_fit_options(function: Callable[..., Any], given: dict[str, Any]) -> None:
-    """The reference fixes the fit, so an option of the fit would be ignored without a word."""
-    parameters = inspect.signature(function).parameters
-    changed = [
-        name
-        for name, parameter in parameters.items()
-        if name not in _NOT_OF_THE_FIT and not np.array_equal(given[name], parameter.default)
-    ]
-    if changed:
-        raise ValueError(
-            f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
-        )
-
-
-def _against(reference: AnnData, key: str, matrix: Matrix) -> Detection:
-    fit = StoredFit.of(reference, key)
-    model, notes = align_by_name(fit.model(), reference.var_names, matrix.labels.columns, fit.lost)
-    return apply_model(matrix, replace(model, params=model.params | {"reference": True}), LAYERS, notes)
-
-
-def _run(function: Callable[..., Any], given: dict[str, Any], options: DDCOptions) -> AnnData | None:
-    """``given`` holds the arguments of the public ``function``."""
-    adata = given["adata"]
-    layer = given["layer"]
-    reference = given["reference"]
-    matrix = read_matrix(adata, layer, given["mask_var"])
-    key = check_key(given["key_added"])
-    check_copyable(adata, given["copy"])
-    with running(given["n_jobs"], given["progress"]):
-        check_not_wrapped(adata, matrix, layer)
-        if reference is None:
-            detection = detect(matrix, options, LAYERS)
-        else:
-            check_anndata(reference, "reference")
-            _refuse_fit_options(function, given)
-            detection = _against(reference, given["reference_key"] or (key if key in reference.uns else "ddc"), matrix)
-    return write(adata, given["copy"], **ddc_slots(detection, key, source_params(layer, given["mask_var"])))
+def _detect_and_store(adata: AnnData, request: DDCRequest, copy: bool) -> AnnData | None:
+    """Run DDC, and write its slots under the request's key."""
+    check_anndata(adata)
+    check_key(request.key)
+    check_copyable(adata, copy)
+    detection, source = detect_in(adata, request, LAYERS)
+    return write(adata, copy, **ddc_slots(detection, request.key, source))
 
 
 @shared_options
@@ -72,7 +30,7 @@ def fastddc(
     adata: AnnData,
     *,
     layer: str | None = None,
-    mask_var: Any = None,
+    mask_var: VariableMask | None = None,
     key_added: str = "ddc",
     reference: AnnData | None = None,
     reference_key: str | None = None,
@@ -81,12 +39,12 @@ def fastddc(
     quantile: float = 0.99,
     calibrated: bool = False,
     fdr: float | None = None,
-    search: str = "auto",
-    transform: str | Transform = "wrap",
+    search: SearchMethod = "auto",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -124,9 +82,17 @@ def fastddc(
     >>> adata.obs["ddc_score"].idxmax()
     's7'
     """
-    given = dict(locals())
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(fastddc, given, DDCOptions.fast(scaling, k, min_corr, quantile, search, calibrated, fdr))
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
+    options = DDCOptions(
+        scaling=scaling, k=k, min_corr=min_corr, quantile=quantile, search=search, calibrated=calibrated, fdr=fdr
+    )
+    request = DDCRequest(
+        options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
+    )
+    with running(n_jobs, progress):
+        return _detect_and_store(adata, request, copy)
 
 
 @shared_options
@@ -134,15 +100,15 @@ def ddc(
     adata: AnnData,
     *,
     layer: str | None = None,
-    mask_var: Any = None,
+    mask_var: VariableMask | None = None,
     key_added: str = "ddc",
     reference: AnnData | None = None,
     reference_key: str | None = None,
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
-    scale: str = "biweight",
-    zeros: str = "auto",
+    scale: ScaleMethod = "biweight",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -161,6 +127,10 @@ def ddc(
     -------
     ``None``, or the copy. Writes what :func:`fastddc` writes.
     """
-    given = dict(locals())
-    scaling = StandardizeOptions.of("wrap", None, None, scale, zeros, fit_rows, rng)
-    return _run(ddc, given, DDCOptions(scaling, k, min_corr, quantile, None))
+    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
+    options = DDCOptions(method="ddc", scaling=scaling, k=k, min_corr=min_corr, quantile=quantile)
+    request = DDCRequest(
+        options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
+    )
+    with running(n_jobs, progress):
+        return _detect_and_store(adata, request, copy)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from types import EllipsisType
 
 from anndata import AnnData
 
 from .._docs import shared_options
-from .._runtime.checks import Seed
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._types import ProjectedRows, ScaleMethod, Seed, VariableMask, ZeroPolicy
 from ..core._components.fitting import fit_pca
-from ..core._scaling.standardize import FIT_ROWS, StandardizeOptions
-from ..transforms import Transform
+from ..core._scaling.options import FIT_ROWS, StandardizeOptions
+from ..transforms import TransformLike
 
 
 @shared_options
@@ -21,15 +21,15 @@ def pca(
     adata: AnnData,
     *,
     n_comps: int | None = None,
-    scores: str = "original",
+    scores: ProjectedRows = "original",
     layer: str | None = None,
-    mask_var: Any = ...,
+    mask_var: VariableMask | EllipsisType | None = ...,
     key_added: str | None = None,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -62,7 +62,9 @@ def pca(
     check_anndata(adata)
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = read_matrix(adata, layer, mask_var)
     in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (check_key(key_added),) * 3
     check_copyable(adata, copy)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..._docs import shared_options
 from ..._matrix import as_matrix
-from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
-from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
+from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .detecting import detect
-from .fitting import DDCOptions
+from .options import DDCOptions
 from .results import CELLS, DDCResult, result_of
 
 
-def _run(X: Any, options: DDCOptions, n_jobs: int | None, progress: bool | None) -> DDCResult:
+def _run(X: MatrixLike, options: DDCOptions, n_jobs: int | None, progress: bool | None) -> DDCResult:
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         return result_of(detect(matrix, options, CELLS), matrix)
@@ -23,19 +21,19 @@ def _run(X: Any, options: DDCOptions, n_jobs: int | None, progress: bool | None)
 
 @shared_options
 def fastddc(
-    X: Any,
+    X: MatrixLike,
     *,
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
     calibrated: bool = False,
     fdr: float | None = None,
-    search: str = "auto",
-    transform: str | Transform = "wrap",
+    search: SearchMethod = "auto",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -57,19 +55,24 @@ def fastddc(
     >>> bool((result.flags == planted)[planted != 0].mean() > 0.99)
     True
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
-    return _run(X, DDCOptions.fast(scaling, k, min_corr, quantile, search, calibrated, fdr), n_jobs, progress)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
+    options = DDCOptions(
+        scaling=scaling, k=k, min_corr=min_corr, quantile=quantile, search=search, calibrated=calibrated, fdr=fdr
+    )
+    return _run(X, options, n_jobs, progress)
 
 
 @shared_options
 def ddc(
-    X: Any,
+    X: MatrixLike,
     *,
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
-    scale: str = "biweight",
-    zeros: str = "auto",
+    scale: ScaleMethod = "biweight",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -89,5 +92,6 @@ def ddc(
     >>> result.flags.loc[[10, 19, 29, 33], "log.Te"].tolist()  # the four giants are too cool
     [-1, -1, -1, -1]
     """
-    scaling = StandardizeOptions.of("wrap", None, None, scale, zeros, fit_rows, rng)
-    return _run(X, DDCOptions(scaling, k, min_corr, quantile, None), n_jobs, progress)
+    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
+    options = DDCOptions(method="ddc", scaling=scaling, k=k, min_corr=min_corr, quantile=quantile)
+    return _run(X, options, n_jobs, progress)

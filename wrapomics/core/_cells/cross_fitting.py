@@ -7,14 +7,16 @@ import numpy as np
 from ..._kernels.regression import HuberFit, fit_huber
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map, parallel_stream
+from ..._types import SearchMethod
 from .._neighbors import KNNResult, find_neighbors, wrapped_correlation
 from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
-from .fitting import DDCOptions, TrainingData, expand_to_all_variables, min_residual_scale
+from .fitting import TrainingData, expand_to_all_variables, min_residual_scale
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
+from .options import DDCOptions
 from .tails import ScalePrior
 
 _MIN_ROWS = 4
@@ -33,7 +35,7 @@ def _fold_count(n: int) -> int:
 
 
 def _neighbor_graph(
-    data: Matrix, fit: Standardizer, options: DDCOptions, search: str
+    data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod
 ) -> tuple[NeighborGraph, KNNResult]:
     """Gaps count as the centre here, which weakens a correlation that rests on few rows."""
     transformed = TransformedData(data, fit, data.labels, data.dtype)
@@ -97,7 +99,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
         raise ValueError(f"calibrated=True leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}.")
-    graph, knn = _neighbor_graph(data, fit, options, str(options.search))
+    graph, knn = _neighbor_graph(data, fit, options, options.search)
     search = knn.search
     recall = knn.recall
     del knn

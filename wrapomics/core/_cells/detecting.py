@@ -13,7 +13,8 @@ from .._scaling.standardize import median_mad
 from .._scaling.status import warn_once
 from .assessing import Detection, check_ddc_memory, flag_cells
 from .cross_fitting import fit_calibrated
-from .fitting import DDCOptions, fit_published, select_training
+from .fitting import fit_published, select_training
+from .options import DDCOptions
 
 _MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
 _SMALL_STUDY = 50
@@ -40,7 +41,7 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
 def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Detection:
     """Fit, judge every row, and warn of what deserves it."""
     detection, notes = detect_quietly(matrix, options, wanted)
-    if detection.model.n_rows < _SMALL_STUDY and options.search is not None and not options.calibrated:
+    if detection.model.n_rows < _SMALL_STUDY and options.method == "fastddc" and not options.calibrated:
         notes.insert(
             0,
             f"With only {detection.model.n_rows} samples, FastDDC flags more than the promised "

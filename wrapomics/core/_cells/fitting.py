@@ -2,72 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels.bivariate import fit_predictions
 from ..._kernels.tiles import new_tiles
 from ..._matrix import Labels, Matrix
-from ..._runtime.checks import between, one_of, whole_number
 from ..._runtime.messages import counted
 from ..._runtime.parallel import parallel_map
-from .._neighbors import SEARCHES, ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
+from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
 from .._pvalues import normal_cutoff
-from .._scaling.standardize import MIN_VALUES, StandardizeOptions, Standardizer, check_shape, fit_sample
+from .._scaling.options import MIN_VALUES, StandardizeOptions
+from .._scaling.standardize import Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
 from .._scaling.transformed import TransformedData
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
-
-
-@dataclass(frozen=True)
-class DDCOptions:
-    """The checked options of DDC. ``search`` is None for the classic method."""
-
-    scaling: StandardizeOptions
-    k: int
-    min_corr: float
-    quantile: float
-    search: str | None
-    calibrated: bool = False
-    fdr: float | None = None
-
-    def __post_init__(self) -> None:
-        whole_number("k", self.k, 1)
-        between("min_corr", self.min_corr, 0, 1, ends=True)
-        between("quantile", self.quantile, 0.5, 1)
-        if self.fdr is not None:
-            between("fdr", self.fdr, 0, 1)
-            if not self.calibrated:
-                raise ValueError("fdr needs p-values, which the published method does not give. Pass calibrated=True.")
-        if self.scaling.transform.name not in {"wrap", "huber", "sigmoid"}:
-            raise ValueError(
-                f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "
-                f"got {self.scaling.transform.name!r}."
-            )
-
-    @classmethod
-    def fast(
-        cls,
-        scaling: StandardizeOptions,
-        k: int = 100,
-        min_corr: float = 0.5,
-        quantile: float = 0.99,
-        search: str = "auto",
-        calibrated: bool = False,
-        fdr: float | None = None,
-    ) -> DDCOptions:
-        """The options of FastDDC."""
-        return cls(scaling, k, min_corr, quantile, one_of("search", search, SEARCHES), bool(calibrated), fdr)
-
-    def params(self) -> dict[str, Any]:
-        """The options as plain values."""
-        own = {"k": int(self.k), "min_corr": float(self.min_corr), "quantile": float(self.quantile)}
-        method = {"method": "ddc"} if self.search is None else {"method": "fastddc", "search": self.search}
-        flagging = {"calibrated": self.calibrated, "fdr": None if self.fdr is None else float(self.fdr)}
-        return {**method, **self.scaling.params(), **own, **flagging}
+from .options import DDCOptions
 
 
 class TrainingData(NamedTuple):
@@ -131,7 +84,7 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:
-    if options.search is None:
+    if options.method == "ddc":
         classic = ClassicCorrelation(Z, data.shape[0], normal_cutoff(options.quantile))
         return find_neighbors(classic, options.k, options.min_corr, "exact", 0)
     unit_length_map = TransformedData(data, fit, Labels(), data.dtype).unit_length_map(keep_missing=True)

@@ -12,6 +12,7 @@ from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ColumnRules,
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map
 from ..._runtime.pickling import State
+from ..._types import ZeroPolicy
 from ...transforms import Pearson
 from .._neighbors.measures import variable_major
 from .._pvalues import normal_cutoff
@@ -22,7 +23,7 @@ from .graph import NeighborGraph, variable_spans
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
 
 
-def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: str) -> np.ndarray:
+def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: ZeroPolicy) -> np.ndarray:
     """The z-scores of a part, as variables x samples."""
     zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
     rule = ColumnRules(loc, np.nan, loc, 1 / scale, np.nan, zero)  # type: ignore[arg-type]

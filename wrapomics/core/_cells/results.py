@@ -14,6 +14,7 @@ from ..._matrix.matching import check_numeric, check_width
 from ..._runtime.messages import counted
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
+from ..._types import MatrixLike
 from .._scaling.status import STATUS_NAMES
 from .assessing import Detection, apply_model
 from .calibrated import model_from_state
@@ -65,7 +66,7 @@ class DDCModel(PlainPickle):
         return self._model.recall
 
     @shared_options
-    def apply(self, X_new: Any, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
+    def apply(self, X_new: MatrixLike, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
         """Judge new rows, with every fitted quantity held fixed.
 
         Parameters

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..._docs import shared_options
 from ..._matrix import Matrix, paired
-from ..._runtime.checks import Seed, between, whole_number
+from ..._runtime.checks import between, whole_number
 from ..._runtime.parallel import running, serial_blas
-from ...transforms import Transform
+from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.status import warn_once
 from .._scaling.transformed import TransformedData, fit_transform
 from .projection import original_centring, positive_signs, project
@@ -60,16 +61,16 @@ def _tables(
 
 @shared_options
 def cca(
-    X: Any,
-    Y: Any,
+    X: MatrixLike,
+    Y: MatrixLike,
     *,
     n_comps: int | None = None,
     ridge: float = 0.0,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -94,7 +95,9 @@ def cca(
     >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
     True
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     (first, second) = paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)

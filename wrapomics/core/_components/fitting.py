@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import get_args
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from ..._runtime.checks import one_of, whole_number
 from ..._runtime.messages import counted
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
+from ..._types import ProjectedRows
 from ...transforms import Pearson
-from .._scaling.standardize import StandardizeOptions, check_shape, identity_standardizer, is_zero_scale
+from .._scaling.options import StandardizeOptions
+from .._scaling.standardize import check_shape, identity_standardizer, is_zero_scale
 from .._scaling.status import Status, initial_status, warn_once
 from .._scaling.transformed import fit_transform, mapped
 from .projection import original_centring, project, transformed_centring
@@ -92,10 +95,10 @@ def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
 
 
 def fit_pca(
-    matrix: Matrix, scaling: StandardizeOptions, n_comps: int | None, scores_of: str
+    matrix: Matrix, scaling: StandardizeOptions, n_comps: int | None, scores_of: ProjectedRows
 ) -> tuple[PCAFit, np.ndarray]:
     """The components of the transformed data, and the scores of the original or the transformed rows."""
-    one_of("scores", scores_of, ("original", "wrapped"))
+    one_of("scores", scores_of, get_args(ProjectedRows))
     check_shape(matrix)
     used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     data = matrix.columns(used)

@@ -12,12 +12,13 @@ import pandas as pd
 from ..._docs import shared_options
 from ..._matrix import Matrix, as_matrix
 from ..._matrix.matching import check_numeric, same_variables
-from ..._runtime.checks import Seed, between
+from ..._runtime.checks import between
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ...transforms import Transform
+from ..._types import MatrixLike, ProjectedRows, ScaleMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
 from .._pvalues import normal_cutoff
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .fitting import PCAFit, fit_pca, raw_residuals, residual_scale
 
 
@@ -70,12 +71,12 @@ class PCAResult(PlainPickle):
         shape = f"{len(self.scores):,} samples x {len(self.loadings):,} variables"
         return f"PCAResult({shape}, {len(self.explained_variance)} components)"
 
-    def _rows(self, X: Any) -> Matrix:
+    def _rows(self, X: MatrixLike) -> Matrix:
         matrix = same_variables(X, self._columns, len(self.loadings))
         check_numeric(matrix.labels, self._fit.used)
         return matrix
 
-    def _cells(self, X: Any, cutoff: float | None, n_jobs: int | None) -> Any:
+    def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> Any:
         if np.isnan(self._residual_scale).all():
             raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
         matrix = self._rows(X)
@@ -85,21 +86,23 @@ class PCAResult(PlainPickle):
         with running(n_jobs, None), serial_blas:
             return matrix.labels.cells(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
 
-    def transform(self, X: Any, *, n_jobs: int | None = None) -> Any:
+    def transform(self, X: MatrixLike, *, n_jobs: int | None = None) -> Any:
         """The scores of these rows, from their values as they are. Gaps count as the mean."""
         matrix = self._rows(X)
         with running(n_jobs, None):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, _names(scores.shape[1]))
 
-    def residuals(self, X: Any, *, n_jobs: int | None = None) -> Any:
+    def residuals(self, X: MatrixLike, *, n_jobs: int | None = None) -> Any:
         """What the components leave of each cell, over the MAD of its variable's residuals in the fit.
 
         The result is dense, and NaN in gaps.
         """
         return self._cells(X, None, n_jobs)
 
-    def mask(self, X: Any, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None) -> Any:
+    def mask(
+        self, X: MatrixLike, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None
+    ) -> Any:
         """True where :meth:`residuals` lie beyond the central ``quantile`` of the normal distribution.
 
         ``cutoff`` gives the limit directly instead. About 6 suits the heavy tails of real video.
@@ -114,15 +117,15 @@ class PCAResult(PlainPickle):
 
 @shared_options
 def pca(
-    X: Any,
+    X: MatrixLike,
     *,
     n_comps: int | None = None,
-    scores: str = "original",
-    transform: str | Transform = "wrap",
+    scores: ProjectedRows = "original",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -145,7 +148,9 @@ def pca(
     >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
     True
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)

@@ -10,7 +10,8 @@ import numpy as np
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.parallel import serial_blas
-from .._scaling.standardize import StandardizeOptions, Standardizer, identity_standardizer
+from .._scaling.options import StandardizeOptions
+from .._scaling.standardize import Standardizer, identity_standardizer
 from .._scaling.transformed import mapped
 
 

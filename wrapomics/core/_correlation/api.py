@@ -10,11 +10,11 @@ from scipy.special import betainc
 
 from ..._docs import shared_options
 from ..._matrix import as_matrix, paired
-from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
+from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
 from ...theory import xi_inverse
-from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions
+from ...transforms import TransformLike
+from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .._scaling.status import Status, warn_once
 from .._scaling.transformed import TransformedData, fit_transform
 from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
@@ -61,14 +61,14 @@ def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
 
 @shared_options
 def corr(
-    X: Any,
-    Y: Any = None,
+    X: MatrixLike,
+    Y: MatrixLike | None = None,
     *,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     pairwise: bool = False,
     consistent: bool = False,
     pvalues: bool = False,
@@ -112,7 +112,9 @@ def corr(
     >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
     -0.2104
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     check_corr_memory(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
     with running(n_jobs, progress):
@@ -136,13 +138,13 @@ def corr(
 
 @shared_options
 def cov(
-    X: Any,
+    X: MatrixLike,
     *,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -164,7 +166,9 @@ def cov(
     log.Te      0.015      0.044
     log.light   0.044      0.407
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._docs import shared_options
 from ..._matrix import Matrix, paired
-from ..._runtime.checks import Seed, as_seed, whole_number
+from ..._runtime.checks import as_seed, whole_number
 from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import parallel_map, running, spans
-from ...transforms import Pearson, Transform, _Ranks, _resolve
-from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, median_mad
+from ..._types import MatrixLike, Seed
+from ...transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
+from .._scaling.options import MIN_VALUES
+from .._scaling.standardize import MAX_DISCRETE_LEVELS, median_mad
 from .._scaling.status import warn_once
 from .distance_covariance import DistanceCorrelation
 
@@ -61,7 +63,7 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
     return out, tied
 
 
-def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
+def _prepare(x: MatrixLike, y: MatrixLike, transform: Transform) -> DistanceCorrelation:
     both = [_numbers(matrix) for matrix in paired(x, y)]
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
     n = int(complete.sum())
@@ -86,10 +88,10 @@ def _prepare(x: Any, y: Any, transform: Transform) -> DistanceCorrelation:
 
 @shared_options
 def dcor(
-    x: Any,
-    y: Any,
+    x: MatrixLike,
+    y: MatrixLike,
     *,
-    transform: str | Transform = "sigmoid",
+    transform: TransformLike = "sigmoid",
     b: float | None = None,
     c: float | None = None,
     n_jobs: int | None = None,
@@ -122,11 +124,11 @@ def dcor(
 
 @shared_options
 def dcor_test(
-    x: Any,
-    y: Any,
+    x: MatrixLike,
+    y: MatrixLike,
     *,
     n_permutations: int = 999,
-    transform: str | Transform = "sigmoid",
+    transform: TransformLike = "sigmoid",
     b: float | None = None,
     c: float | None = None,
     rng: Seed = 0,

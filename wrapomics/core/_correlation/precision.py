@@ -12,12 +12,14 @@ from scipy.special import chdtri
 from ..._docs import shared_options
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix, as_matrix
-from ..._runtime.checks import Seed, between
+from ..._runtime.checks import between
 from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
-from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions, identity_standardizer
+from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
+from .._scaling.options import FIT_ROWS, StandardizeOptions
+from .._scaling.standardize import identity_standardizer
 from .._scaling.status import Status, warn_once
 from .._scaling.transformed import TransformedData, fit_transform, mapped
 from .matrices import check_corr_memory, correlation, labelled_pairs
@@ -170,15 +172,15 @@ def distance_cutoff(d: int, quantile: float) -> float:
 
 @shared_options
 def precision(
-    X: Any,
+    X: MatrixLike,
     *,
     alpha: float | None = None,
     standardize: bool = False,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -197,7 +199,9 @@ def precision(
     >>> bool(links.mean() < 0.2)
     True
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
@@ -208,17 +212,17 @@ def precision(
 
 @shared_options
 def mahalanobis(
-    X: Any,
+    X: MatrixLike,
     *,
     return_cutoff: bool = False,
     quantile: float = 0.99,
     alpha: float | None = None,
     standardize: bool = False,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -243,7 +247,9 @@ def mahalanobis(
     >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
     ([11, 20, 30, 34], 3.03)
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):

@@ -1,6 +1,6 @@
 """Find each variable's most correlated variables, exactly or through annoy."""
 
 from .measures import ClassicCorrelation, wrapped_correlation
-from .search import SEARCHES, KNNResult, find_neighbors
+from .search import KNNResult, find_neighbors
 
-__all__ = ["SEARCHES", "ClassicCorrelation", "KNNResult", "find_neighbors", "wrapped_correlation"]
+__all__ = ["ClassicCorrelation", "KNNResult", "find_neighbors", "wrapped_correlation"]

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..._docs import shared_options
 from ..._matrix import Matrix, as_matrix
-from ..._runtime.checks import Seed, one_of, whole_number
+from ..._runtime.checks import one_of, whole_number
 from ..._runtime.parallel import running
-from ...transforms import Transform
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions, check_shape
+from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
+from .._scaling.options import FIT_ROWS, StandardizeOptions
+from .._scaling.standardize import check_shape
 from .._scaling.status import warn_once
 from .._scaling.transformed import TransformedData, fit_transform
 from .measures import wrapped_correlation
-from .search import SEARCHES, KNNResult, find_neighbors
+from .search import KNNResult, find_neighbors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +31,7 @@ class Neighbors:
     """The signed correlations with them; NaN where there is no neighbour."""
     recall: float
     """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
-    search: str
+    search: SearchMethod
     """The search that gave the result, ``"annoy"`` or ``"exact"``."""
 
     __module__ = "wrapomics"
@@ -39,7 +41,7 @@ class Neighbors:
         return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
 
 
-def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: str) -> KNNResult:
+def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: SearchMethod) -> KNNResult:
     """Search among the variables that vary. The result has a row for every variable."""
     d = transformed.matrix.shape[1]
     usable = np.flatnonzero(transformed.varies)
@@ -60,10 +62,12 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     return knn._replace(neighbors=positions, correlations=r)
 
 
-def fit_and_search(matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: str) -> KNNResult:
+def fit_and_search(
+    matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
+) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
     k = whole_number("k", k, 1)
-    search = one_of("search", search, SEARCHES)
+    search = one_of("search", search, get_args(SearchMethod))
     check_shape(matrix)
     if matrix.shape[1] < 2:
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
@@ -77,15 +81,15 @@ def fit_and_search(matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr
 
 @shared_options
 def neighbors(
-    X: Any,
+    X: MatrixLike,
     *,
     k: int = 100,
-    search: str = "auto",
-    transform: str | Transform = "wrap",
+    search: SearchMethod = "auto",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -109,7 +113,9 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         knn = fit_and_search(matrix, scaling, k, 0.0, search)

@@ -12,6 +12,7 @@ from ..._kernels.graph import pair_correlations
 from ..._kernels.tiles import aligned_empty, new_tiles, padded
 from ..._matrix import Matrix
 from ..._runtime.memory import check_memory
+from ..._types import SearchMethod
 from .._correlation.products import TILE, shared_correlation, shared_sums
 from .._scaling.transformed import mapped
 
@@ -101,7 +102,7 @@ class SparseCorrelation(PairwiseCorrelation):
         _correlate(A, B, A.shape[1] >= MIN_SHARED_ROWS and not np.isnan(A.sum() + B.sum()), out)
 
 
-def wrapped_correlation(matrix: Matrix, unit_length_map: ElementwiseMap, search: str) -> PairwiseCorrelation:
+def wrapped_correlation(matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod) -> PairwiseCorrelation:
     """The correlation of the transformed variables over the rows that a pair shares."""
     if matrix.is_large_and_sparse and search != "annoy":
         return SparseCorrelation(matrix, unit_length_map)

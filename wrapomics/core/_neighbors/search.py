@@ -9,11 +9,11 @@ import numpy as np
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import warn
 from ..._runtime.parallel import serial_blas
+from ..._types import SearchMethod
 from .approximate import UnusableAnnoyError, search_with_annoy
 from .exact import SPARE_CANDIDATES, rank_candidates, search_all_pairs
 from .measures import DenseCorrelation, PairwiseCorrelation
 
-SEARCHES = ("auto", "annoy", "exact")
 _ANNOY_ABOVE = 2_000
 _MIN_RECALL = 0.9
 _MIN_HEAP_SIZE = 50  # with shorter lists, neighbours' neighbours lead nowhere
@@ -24,11 +24,13 @@ class KNNResult(NamedTuple):
 
     neighbors: np.ndarray
     correlations: np.ndarray
-    search: str
+    search: SearchMethod
     recall: float
 
 
-def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, search: str, seed: int) -> KNNResult:
+def find_neighbors(
+    correlation: PairwiseCorrelation, k: int, min_corr: float, search: SearchMethod, seed: int
+) -> KNNResult:
     """For each variable, the ``k`` others of largest |r| that reach ``min_corr``."""
     d = correlation.d
     k = min(k, max(correlation.d - 1, 0))

@@ -6,23 +6,23 @@ from typing import Any
 
 from ..._docs import shared_options
 from ..._matrix import as_matrix
-from ..._runtime.checks import Seed
 from ..._runtime.parallel import running
-from ...transforms import Transform
-from .standardize import FIT_ROWS, StandardizeOptions
+from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
+from .options import FIT_ROWS, StandardizeOptions
 from .status import warn_once
 from .transformed import fit_transform
 
 
 @shared_options
 def loc_scale(
-    X: Any,
+    X: MatrixLike,
     *,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -45,7 +45,9 @@ def loc_scale(
     >>> print(f"{loc:.2f} ± {scale:.2f}")
     9.96 ± 0.35
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
@@ -58,13 +60,13 @@ def loc_scale(
 
 @shared_options
 def wrap(
-    X: Any,
+    X: MatrixLike,
     *,
-    transform: str | Transform = "wrap",
+    transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: str = "mcd",
-    zeros: str = "auto",
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
     keep_missing: bool = False,
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,
@@ -90,7 +92,9 @@ def wrap(
     >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
     array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
     """
-    scaling = StandardizeOptions.of(transform, b, c, scale, zeros, fit_rows, rng)
+    scaling = StandardizeOptions.checked(
+        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
+    )
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)

@@ -2,89 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._kernels.columns import METHODS, ColumnSummary, summarise
+from ..._kernels.columns import ColumnSummary, summarise
 from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
 from ..._matrix import Labels, Matrix
-from ..._runtime.checks import Seed, as_seed, one_of, whole_number
 from ..._runtime.messages import counted
 from ..._runtime.pickling import State
-from ...transforms import Pearson, Transform, _resolve
+from ..._types import ZeroPolicy
+from ...transforms import Pearson
+from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, status_note
 
-FIT_ROWS = 25_000
-MIN_VALUES = 3
 MAX_DISCRETE_LEVELS = 3  # of a discrete variable
 _MIN_NONZERO = 10
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
 _HEAVY_REJECTION = 0.25
 _MANY_VARIABLES = 0.1
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
-
-
-@dataclass(frozen=True)
-class StandardizeOptions:
-    """The checked options of the fit."""
-
-    transform: Transform
-    scale: str = "mcd"
-    zeros: str = "auto"
-    fit_rows: int | None = FIT_ROWS
-    seed: int = 0
-
-    @classmethod
-    def of(
-        cls,
-        transform: str | Transform,
-        b: float | None,
-        c: float | None,
-        scale: str,
-        zeros: str,
-        fit_rows: int | None,
-        rng: Seed,
-    ) -> StandardizeOptions:
-        """Check what the user passed."""
-        return cls(
-            _resolve(transform, b, c),
-            one_of("scale", scale, METHODS),
-            one_of("zeros", zeros, ("auto", "value", "keep", "missing")),
-            None if fit_rows is None else whole_number("fit_rows", fit_rows, MIN_VALUES),
-            as_seed(rng),
-        )
-
-    def params(self) -> dict[str, Any]:
-        """The options as plain values."""
-        constants = {name: float(value) for name, value in asdict(self.transform).items()}
-        shared = {"scale": self.scale, "zeros": self.zeros, "fit_rows": self.fit_rows, "rng": self.seed}
-        return {"transform": self.transform.name, **constants, **shared}
-
-    def to_state(self) -> State:
-        """Return the options as plain values, under the names that pickles store."""
-        return {
-            "transform": self.transform,
-            "scale": self.scale,
-            "zeros": self.zeros,
-            "fit_rows": self.fit_rows,
-            "seed": self.seed,
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> StandardizeOptions:
-        """Rebuild the options from `to_state`."""
-        return cls(
-            transform=state["transform"],
-            scale=state["scale"],
-            zeros=state["zeros"],
-            fit_rows=state["fit_rows"],
-            seed=state["seed"],
-        )
 
 
 @dataclass(frozen=True)
@@ -193,7 +134,7 @@ def median_mad(x: np.ndarray) -> tuple[float, float]:
 
 
 def _fit_part(
-    part: Matrix, _: slice, method: str, zeros: str, psi_params: PsiParams
+    part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A block's `ColumnSummary` as an array, its statuses, and its rows that hold nothing."""
     block, dropped = (part.dense(), 0) if zeros == "missing" else part.dense_dropping_zeros()

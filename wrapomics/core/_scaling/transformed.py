@@ -12,7 +12,8 @@ from ..._kernels.elementwise import ElementwiseMap
 from ..._kernels.moments import Moments, block_moments, pooled
 from ..._matrix import Labels, Matrix
 from ...transforms import Pearson, _Ranks
-from .standardize import StandardizeOptions, Standardizer, check_shape, fit_robust, identity_standardizer, is_zero_scale
+from .options import StandardizeOptions
+from .standardize import Standardizer, check_shape, fit_robust, identity_standardizer, is_zero_scale
 from .status import Status
 
 

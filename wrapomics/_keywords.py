@@ -1,0 +1,124 @@
+"""The keyword arguments of public functions, as types.
+
+They describe ``**options`` where a method or an overload passes its keywords on to a function that spells them out.
+A test keeps each class in step with that function's signature.
+"""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from anndata import AnnData
+
+from ._types import ProjectedRows, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from .transforms import TransformLike
+
+
+class RunKeywords(TypedDict, total=False):
+    """The options that every long computation takes."""
+
+    n_jobs: int | None
+    progress: bool | None
+
+
+class _TransformKeywords(TypedDict, total=False):
+    transform: TransformLike
+    b: float | None
+    c: float | None
+
+
+class _ScaleKeywords(TypedDict, total=False):
+    scale: ScaleMethod
+    zeros: ZeroPolicy
+    fit_rows: int | None
+    rng: Seed
+
+
+class StandardizeKeywords(_TransformKeywords, _ScaleKeywords, RunKeywords, total=False):
+    """The options of `loc_scale` and `cov`."""
+
+
+class WrapKeywords(StandardizeKeywords, total=False):
+    """The options of `wrap`."""
+
+    keep_missing: bool
+
+
+class CorrKeywords(StandardizeKeywords, total=False):
+    """The options of `corr`, except ``pvalues``, which changes what is returned."""
+
+    pairwise: bool
+    consistent: bool
+
+
+class PrecisionKeywords(StandardizeKeywords, total=False):
+    """The options of `precision`."""
+
+    alpha: float | None
+    standardize: bool
+
+
+class MahalanobisKeywords(PrecisionKeywords, total=False):
+    """The options of `mahalanobis`, except ``return_cutoff``, which changes what is returned."""
+
+    quantile: float
+
+
+class DcorKeywords(_TransformKeywords, RunKeywords, total=False):
+    """The options of `dcor`."""
+
+
+class DcorTestKeywords(DcorKeywords, total=False):
+    """The options of `dcor_test`."""
+
+    n_permutations: int
+    rng: Seed
+
+
+class CCAKeywords(StandardizeKeywords, total=False):
+    """The options of `cca`."""
+
+    n_comps: int | None
+    ridge: float
+
+
+class PCAKeywords(StandardizeKeywords, total=False):
+    """The options of `pca`."""
+
+    n_comps: int | None
+    scores: ProjectedRows
+
+
+class NeighborsKeywords(StandardizeKeywords, total=False):
+    """The options of `neighbors`."""
+
+    k: int
+    search: SearchMethod
+
+
+class _DDCFitKeywords(_ScaleKeywords, total=False):
+    k: int
+    min_corr: float
+    quantile: float
+
+
+class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
+    """The options of `ddc`."""
+
+
+class _FastDDCFitKeywords(_DDCFitKeywords, _TransformKeywords, total=False):
+    calibrated: bool
+    fdr: float | None
+    search: SearchMethod
+
+
+class FastDDCKeywords(_FastDDCFitKeywords, RunKeywords, total=False):
+    """The options of `fastddc`."""
+
+
+class ImputeKeywords(_FastDDCFitKeywords, total=False):
+    """The options of `tl.fastddc` that `pp.impute` passes on."""
+
+    mask_var: VariableMask | None
+    reference: AnnData | None
+    reference_key: str | None

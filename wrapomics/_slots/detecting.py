@@ -1,0 +1,60 @@
+"""Run DDC on a matrix of an AnnData, by a new fit or by the model that a reference holds."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+from anndata import AnnData
+
+from .._types import VariableMask
+from ..core._cells.assessing import Detection, apply_model
+from ..core._cells.detecting import detect
+from ..core._cells.matching import align_by_name
+from ..core._cells.options import DDCOptions
+from .ddc import StoredFit
+from .reading import check_anndata, read_matrix
+from .wrapped import check_not_wrapped
+from .writing import source_params
+
+
+@dataclass(frozen=True, kw_only=True)
+class DDCRequest:
+    """Which values of an AnnData to analyse, and how."""
+
+    options: DDCOptions
+    layer: str | None = None
+    mask_var: VariableMask | None = None
+    key: str = "ddc"  # of the result, and by default of the reference's fit
+    reference: AnnData | None = None
+    reference_key: str | None = None
+
+
+def _reference_fit(reference: AnnData, request: DDCRequest) -> StoredFit:
+    """Find the reference's fit. Refuse options of a fit, which its model would ignore."""
+    check_anndata(reference, "reference")
+    changed = [] if request.mask_var is None else ["mask_var"]
+    changed += request.options.changed_from_defaults()
+    if changed:
+        raise ValueError(
+            f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
+        )
+    default_key = request.key if request.key in reference.uns else "ddc"
+    return StoredFit.of(reference, request.reference_key or default_key)
+
+
+def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> tuple[Detection, dict[str, Any]]:
+    """Flag the cells of ``adata``, which is left as it is.
+
+    Returns the detection with its ``wanted`` matrices, and the options that say which values were read.
+    """
+    matrix = read_matrix(adata, request.layer, request.mask_var)
+    check_not_wrapped(adata, matrix, request.layer)
+    source = source_params(request.layer, request.mask_var)
+    if request.reference is None:
+        return detect(matrix, request.options, wanted), source
+    fit = _reference_fit(request.reference, request)
+    model, notes = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
+    model = replace(model, params=model.params | {"reference": True})
+    return apply_model(matrix, model, wanted, notes), source

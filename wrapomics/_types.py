@@ -1,0 +1,63 @@
+"""Names for the kinds of data and the choices that public functions take."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from typing_extensions import TypeVar
+
+# Each list of choices exists once, here. Arguments are checked against ``typing.get_args`` of it.
+ScaleMethod: TypeAlias = Literal["mcd", "mad", "biweight"]
+ZeroPolicy: TypeAlias = Literal["auto", "value", "keep", "missing"]
+SearchMethod: TypeAlias = Literal["auto", "annoy", "exact"]
+TransformName: TypeAlias = Literal[
+    "wrap", "huber", "sigmoid", "quadrant", "spearman", "normal_scores", "truncated_normal_scores", "pearson"
+]
+ProjectedRows: TypeAlias = Literal["original", "wrapped"]
+DataKind: TypeAlias = Literal["auto", "counts", "intensities", "none"]
+SampleAxis: TypeAlias = Literal["columns", "rows"]
+DecimalMark: TypeAlias = Literal[".", ","]
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class SparseMatrix(Protocol):
+    """A SciPy sparse matrix or array. As a protocol, it needs no type stubs for SciPy."""
+
+    def tocsr(self, copy: bool = ...) -> Any:
+        """Return the matrix in compressed sparse row format."""
+
+
+class LazyMatrix(Protocol):
+    """A Dask array. As a protocol, it can be named where Dask is not installed."""
+
+    def rechunk(self) -> Any:
+        """Return the array in other chunks."""
+
+
+class OnDiskMatrix(Protocol):
+    """A matrix in an HDF5 file or a zarr store, such as ``X`` of a backed AnnData."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of rows and columns."""
+
+
+FloatArray: TypeAlias = NDArray[np.floating]
+DenseInput: TypeAlias = NDArray[Any] | Sequence[float] | Sequence[Sequence[float]]
+UnlabelledMatrix: TypeAlias = DenseInput | SparseMatrix | LazyMatrix
+Labelled: TypeAlias = pd.DataFrame | pd.Series
+MatrixLike: TypeAlias = Labelled | UnlabelledMatrix | OnDiskMatrix
+
+VariableMask: TypeAlias = str | NDArray[np.bool_] | Sequence[bool] | pd.Series
+VariableNames: TypeAlias = str | Iterable[Hashable]  # or a Boolean mask
+SampleGroups: TypeAlias = str | Sequence[Hashable] | NDArray[Any] | pd.Series | pd.Categorical
+
+# Results are generic in their containers: a frame and a series for a frame, and else arrays.
+SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)
+TableT = TypeVar("TableT", covariant=True, default=Any)
+VectorT = TypeVar("VectorT", covariant=True, default=Any)

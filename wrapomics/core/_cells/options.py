@@ -1,0 +1,69 @@
+"""The options of DDC and FastDDC."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+from ..._runtime.checks import between, one_of, whole_number
+from ..._types import SearchMethod
+from .._scaling.options import StandardizeOptions
+
+_SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
+_BOUNDED_TRANSFORMS = ("wrap", "huber", "sigmoid")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DDCOptions:
+    """The checked options of a fit. Classic DDC, ``method="ddc"``, always compares all pairs of variables."""
+
+    method: Literal["fastddc", "ddc"] = "fastddc"
+    scaling: StandardizeOptions = field(default_factory=StandardizeOptions)
+    k: int = 100
+    min_corr: float = 0.5
+    quantile: float = 0.99
+    search: SearchMethod = "auto"
+    calibrated: bool = False
+    fdr: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("search", self.search, get_args(SearchMethod))
+        whole_number("k", self.k, 1)
+        between("min_corr", self.min_corr, 0, 1, ends=True)
+        between("quantile", self.quantile, 0.5, 1)
+        if self.fdr is not None:
+            between("fdr", self.fdr, 0, 1)
+            if not self.calibrated:
+                raise ValueError("fdr needs p-values, which the published method does not give. Pass calibrated=True.")
+        if self.scaling.transform.name not in _BOUNDED_TRANSFORMS:
+            raise ValueError(
+                f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "
+                f"got {self.scaling.transform.name!r}."
+            )
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> DDCOptions:
+        """Build FastDDC's options from those keywords of `fastddc` that a user passed."""
+        scaling = {name: value for name, value in keywords.items() if name in _SCALING_KEYWORDS}
+        others = {name: value for name, value in keywords.items() if name not in _SCALING_KEYWORDS}
+        return cls(method="fastddc", scaling=StandardizeOptions.checked(**scaling), **others)
+
+    def params(self) -> dict[str, Any]:
+        """Return the options as plain values under their public names, as ``uns`` records them."""
+        return {
+            "method": self.method,
+            **({"search": self.search} if self.method == "fastddc" else {}),
+            **self.scaling.params(),
+            "k": int(self.k),
+            "min_corr": float(self.min_corr),
+            "quantile": float(self.quantile),
+            "calibrated": bool(self.calibrated),
+            "fdr": None if self.fdr is None else float(self.fdr),
+        }
+
+    def changed_from_defaults(self) -> list[str]:
+        """Return the public names of the options that differ from the method's defaults."""
+        default_scaling = StandardizeOptions(scale="biweight" if self.method == "ddc" else "mcd")
+        defaults = DDCOptions(method=self.method, scaling=default_scaling).params()
+        return [name for name, value in self.params().items() if value != defaults.get(name)]
