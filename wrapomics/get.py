@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ._slots.cells import collect_flagged, flagged_qvalues
-from ._slots.ddc import StoredFit
+from ._slots.selection import stored_fit
 
 __all__ = ["flagged_cells"]
 
@@ -35,12 +35,14 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     >>> wo.get.flagged_cells(adata).iloc[0, :3].tolist()[:2]
     ['s3', 'g5']
     """
-    fit = StoredFit.of(adata, key)
-    layers = ["residuals", "pvalues"] if fit.params["calibrated"] else ["residuals"]
-    rows, columns, _, values, predicted, residuals, *pvalues = collect_flagged(fit, *layers)
-    table = {"value": values, "predicted": predicted, "residual": residuals}
-    if pvalues:
-        table |= {"p": pvalues[0], "q": flagged_qvalues(fit, pvalues[0])}
-    order = np.lexsort((columns, rows, -abs(residuals)))
-    names = {"sample": adata.obs_names[rows[order]], "variable": adata.var_names[columns[order]]}
-    return pd.DataFrame(names | {name: column[order] for name, column in table.items()})
+    fit = stored_fit(adata, key, if_stale="raise")
+    layers = {"predicted": "replacements", "residual": "residuals"}
+    if fit.params["calibrated"]:
+        layers["p"] = "pvalues"
+    cells = collect_flagged(fit, layers)
+    if fit.params["calibrated"]:
+        cells["q"] = flagged_qvalues(fit, cells["p"])
+    order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
+    cells = {name: values[order] for name, values in cells.items()}
+    names = {"sample": adata.obs_names[cells.pop("row")], "variable": adata.var_names[cells.pop("column")]}
+    return pd.DataFrame(names | cells)

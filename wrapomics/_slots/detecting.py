@@ -15,6 +15,7 @@ from ..core._cells.matching import align_by_name
 from ..core._cells.options import DDCOptions
 from .ddc import StoredFit
 from .reading import check_anndata, read_matrix
+from .selection import stored_fit
 from .wrapped import check_not_wrapped
 from .writing import source_params
 
@@ -41,7 +42,7 @@ def _reference_fit(reference: AnnData, request: DDCRequest) -> StoredFit:
             f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
         )
     default_key = request.key if request.key in reference.uns else "ddc"
-    return StoredFit.of(reference, request.reference_key or default_key)
+    return stored_fit(reference, request.reference_key or default_key, if_stale="use")
 
 
 def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> tuple[Detection, dict[str, Any]]:

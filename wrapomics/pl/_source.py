@@ -15,8 +15,8 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
-from .._slots.ddc import StoredFit
 from .._slots.reading import column
+from .._slots.selection import stored_fit
 from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
 
@@ -78,7 +78,7 @@ class FitView:
             raise TypeError(
                 f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
             )
-        fit = StoredFit.of(data, key)
+        fit = stored_fit(data, key, if_stale="use")
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
         return cls(

@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Unpack
 
 from anndata import AnnData
 
 from .._docs import shared_options
+from .._keywords import ImputeKeywords
 from .._runtime.parallel import running
 from .._slots.cells import imputed
+from .._slots.detecting import DDCRequest, detect_in
+from .._slots.reading import read_matrix
+from .._slots.selection import select_fit
 from .._slots.writing import check_key, check_writable, record, write_matrix
-from ..tl._reuse import new_fit, stored_fit
+from ..core._cells.options import DDCOptions
+
+
+def _impute_by_new_fit(
+    adata: AnnData, key: str, layer: str | None, options: ImputeKeywords
+) -> tuple[Any, dict[str, Any]]:
+    """Run FastDDC without storing it. Returns the imputed values and the options of the fit."""
+    fit_options = options.copy()
+    request = DDCRequest(
+        layer=layer,
+        key=key,
+        mask_var=fit_options.pop("mask_var", None),
+        reference=fit_options.pop("reference", None),
+        reference_key=fit_options.pop("reference_key", None),
+        options=DDCOptions.from_keywords(fit_options),
+    )
+    detection, source = detect_in(adata, request, ["imputed"])
+    values = read_matrix(adata, source["layer"]).as_input_type(detection.cells["imputed"])
+    return values, detection.model.params | source
 
 
 @shared_options
@@ -23,7 +45,7 @@ def impute(
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
-    **options: Any,
+    **options: Unpack[ImputeKeywords],
 ) -> AnnData | None:
     """Replace flagged and missing cells by their predictions, into a new layer.
 
@@ -55,10 +77,15 @@ def impute(
     (True, False)
     """
     name = "imputed" if key_added is None else check_key(key_added)
-    fit = stored_fit(adata, key, layer, options)
-    target = key_added or (fit.params.get("layer") if fit else layer)
-    check_writable(adata, copy, target)
     with running(n_jobs, progress):
-        fit = fit or new_fit(adata, key, layer, options)
-        values = imputed(fit)
-    return write_matrix(adata, copy, target, values, uns={name: record(fit.params | {"method": "impute"})})
+        fit, layer, _ = select_fit(
+            adata, key, layer=layer, if_stale="raise", can_fit=True, has_own_options=bool(options)
+        )
+        target = key_added or layer
+        check_writable(adata, copy, target)
+        if fit is None:
+            values, params = _impute_by_new_fit(adata, key, layer, options)
+        else:
+            values = imputed(fit)
+            params = fit.params
+    return write_matrix(adata, copy, target, values, uns={name: record(params | {"method": "impute"})})

@@ -13,54 +13,68 @@ from .._docs import shared_options
 from .._matrix import Matrix
 from .._runtime.checks import as_seed, whole_number
 from .._runtime.parallel import running
-from .._slots.cells import is_current
-from .._slots.ddc import StoredFit
-from .._slots.reading import column, read_matrix
+from .._slots.reading import check_anndata, column, read_matrix
+from .._slots.selection import FitSelection, select_fit
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_key, record, source_params, write
 from .._types import Seed, VariableMask
 from ..core._batches.design import BatchDesign
+from ..core._batches.effects import VariableEffects
 from ..core._batches.testing import BatchEffects, compare_batches
 from ..core._cells.detecting import detect_quietly
 from ..core._cells.fitting import NoUsableVariableError
 from ..core._cells.options import DDCOptions
-from ..core._scaling.options import FIT_ROWS, StandardizeOptions
+from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.status import warn_once
 from ..core._scaling.transformed import fit_transform
-from ._reuse import stored_fit
 
 _LISTED_GENES = 100
 
 
-def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
-    """From the stored fit if it still describes the values, and else from a new one."""
+def _flagged_shares(
+    matrix: Matrix, scaling: StandardizeOptions, selection: FitSelection
+) -> tuple[np.ndarray, list[str]]:
+    """Return each sample's share of flagged cells, and notes for the user. A stale fit is replaced by a new one."""
+    fit = selection.fit
     notes = []
-    if fit is not None and is_current(fit):
-        flagged = fit.obs("n_flagged")
-        observed = fit.obs("n_observed")
+    if fit is not None and not selection.is_stale:
+        n_flagged = fit.obs("n_flagged")
+        n_observed = fit.obs("n_observed")
     else:
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
-            detection = detect_quietly(matrix, DDCOptions(scaling=scaling), ())[0]
+            detection, _ = detect_quietly(matrix, DDCOptions(scaling=scaling), wanted=())
         except NoUsableVariableError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
-        flagged = detection.row_flagged
-        observed = detection.row_observed
-    return flagged / np.where(observed > 0, observed, np.nan), notes
+        n_flagged = detection.row_flagged
+        n_observed = detection.row_observed
+    return n_flagged / np.where(n_observed > 0, n_observed, np.nan), notes
+
+
+def _gene_table(effects: VariableEffects, per_variable: dict[str, Any], genes: pd.Index) -> pd.DataFrame:
+    """Return the most affected genes, by their share of variance between batches."""
+    n_listed = min(_LISTED_GENES, int((effects.batch >= 0).sum()))
+    top = np.argsort(-effects.share, kind="stable")[:n_listed]
+    is_higher = effects.shift[top] > 0
+    return pd.DataFrame(
+        {
+            "variable": pd.Categorical(genes[top].tolist()),
+            **{name: values[top] for name, values in per_variable.items()},
+            "direction": pd.Categorical.from_codes(is_higher.astype(int), ["lower", "higher"]),
+        }
+    )
 
 
 def _slots(
     result: BatchEffects, design: BatchDesign, genes: pd.Index, key: str, params: dict[str, Any]
 ) -> dict[str, Any]:
+    """Return what `write` is to store in ``var``, ``varm`` and ``uns``."""
     # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
     names = pd.Index([str(name) for name in design.names], dtype=object)
     effects = result.variables
-    top = np.argsort(-effects.share, kind="stable")[: min(_LISTED_GENES, int((effects.batch >= 0).sum()))]
     var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
-    table = {"variable": pd.Categorical(genes[top].tolist())} | {name: values[top] for name, values in var.items()}
-    table["direction"] = pd.Categorical.from_codes((effects.shift[top] > 0).astype(int), ["lower", "higher"])
-    tables = {"batches": result.batches.set_axis(names), "genes": pd.DataFrame(table)}
+    tables = {"batches": result.batches.set_axis(names), "genes": _gene_table(effects, var, genes)}
     return {
         "var": {f"{key}_{name}": values for name, values in var.items()},
         "varm": {f"{key}_shifts": effects.shifts},
@@ -126,25 +140,33 @@ def batch_effects(
     >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
     ['new', 'higher']
     """
-    trials = whole_number("n_permutations", n_permutations, 1)
+    n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
-    name = check_key(key_added)
-    fit = stored_fit(adata, key, layer, {} if mask_var is None else {"mask_var": mask_var})
-    stored: dict[str, Any] = fit.params if fit else {"fit_rows": FIT_ROWS, "layer": layer}
-    layer = stored.get("layer")
-    matrix = read_matrix(adata, layer, mask_var)
-    if fit is not None:
-        matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
-    scaling = StandardizeOptions.checked(zeros=stored.get("zeros", "auto"), fit_rows=stored.get("fit_rows"), rng=seed)
+    check_anndata(adata)
+    check_key(key_added)
+    check_copyable(adata, copy)
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata)
-    check_copyable(adata, copy)
     with running(n_jobs, progress):
-        check_not_wrapped(adata, matrix, layer)
-        shares, notes = _flagged_shares(matrix, scaling, fit)
-        result = compare_batches(fit_transform(matrix, scaling), shares, design, trials, seed)
+        selection = select_fit(
+            adata, key, layer=layer, if_stale="refit", can_fit=True, has_own_options=mask_var is not None
+        )
+        matrix = read_matrix(adata, selection.layer, mask_var)
+        scaling = StandardizeOptions(seed=seed)
+        if (fit := selection.fit) is not None:
+            matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
+            scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
+        check_not_wrapped(adata, matrix, selection.layer)
+        shares, notes = _flagged_shares(matrix, scaling, selection)
+        result = compare_batches(fit_transform(matrix, scaling), shares, design, n_permutations, seed)
     warn_once(design.notes() + notes)
-    params = {"method": "batch_effects", "batch_key": batch_key, "strata_key": strata_key, "n_permutations": trials}
-    params |= {"rng": seed} | source_params(layer, mask_var)
-    slots = _slots(result, design, adata.var_names, name, params)
-    return write(adata, copy, **slots, obs={f"{name}_flagged_share": shares})
+    params = {
+        "method": "batch_effects",
+        "batch_key": batch_key,
+        "strata_key": strata_key,
+        "n_permutations": n_permutations,
+        "rng": seed,
+        **source_params(selection.layer, mask_var),
+    }
+    slots = _slots(result, design, adata.var_names, key_added, params)
+    return write(adata, copy, **slots, obs={f"{key_added}_flagged_share": shares})
