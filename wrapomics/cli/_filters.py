@@ -11,6 +11,7 @@ from typer import Option
 
 from .._matrix import as_matrix
 from .._runtime.checks import one_of
+from .._scan.preparing import prepared
 from .._slots.reading import read_matrix
 from ..core._cells.detecting import detect
 from ..core._correlation import api as _corr
@@ -19,7 +20,6 @@ from ..core._scaling import api as _wrap
 from ..core._scaling.prepare import KINDS
 from ..io._atomic import check_not_existing, staged
 from ..io._tables import write_table
-from ..report._analysis import prepared
 from . import _options as o
 from ._running import Run, command, reads_tables
 

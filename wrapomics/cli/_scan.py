@@ -12,14 +12,14 @@ from typer import Option
 from .. import pl, pp
 from .._matrix.dask_graph import require_dask
 from .._runtime.checks import one_of
+from .._scan.analysis import Scan, ScanOptions, analyse
+from .._scan.findings import numbers, sentences
 from ..core._scaling.prepare import KINDS
 from ..datasets._bundled import bundled
 from ..io._atomic import check_not_existing, staged
 from ..io._frames import column_name
 from ..io._tables import write_table
 from ..io._write import write_store
-from ..report._analysis import Scan, analyse
-from ..report._findings import numbers, sentences
 from ..report._page import render
 from . import _options as o
 from ._running import Run, command, printable, reads_tables
@@ -70,7 +70,10 @@ def _scan(run: Run, *, as_demo: bool = False) -> None:
     with _cluster(given["scheduler"]):
         adata = run.read(True if given["scheduler"] else _LAZY_ABOVE)
         batch, strata = (given[name] and column_name(given[name]) for name in ("batch", "strata"))
-        result = analyse(adata, given["prepare"], given["layer"], options, batch, strata)
+        result = analyse(
+            adata,
+            ScanOptions(ddc=options, kind=given["prepare"], layer=given["layer"], batch_key=batch, strata_key=strata),
+        )
         for step in result.steps:
             run.say(step)
         with staged(output.absolute(), names) as stage:

@@ -36,7 +36,7 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
         **({} if view.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
     }
     handles: list[Any] = [
-        Patch(facecolor="#" + bytes(rgb).hex(), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
+        Patch(facecolor=colours.as_hex(rgb), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
     ]
     handles.append(Line2D([], [], color=canvas.INK, marker="<", linestyle="", markersize=5))
     per_line = len(handles) if width > 560 else 4 if width > 300 else 2

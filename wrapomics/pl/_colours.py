@@ -20,6 +20,11 @@ MUCH_LOWER = (15, 40, 140)
 DEEPEST = 4  # colours stop deepening at this many times the cutoff
 
 
+def as_hex(rgb: tuple[int, int, int]) -> str:
+    """Return a colour in the form ``#rrggbb``."""
+    return "#" + bytes(rgb).hex()
+
+
 def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
     """Red, green and blue from 0 to 255, along a new last axis."""
     rgb = np.empty((*residuals.shape, 3), np.float32)

@@ -1,1 +1,1 @@
-"""The analysis behind ``wrapomics scan``, and its report. Nothing here is public."""
+"""Draw a finished scan as one HTML page. Nothing here is public, and nothing here computes a statistic."""
