@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._format1 import Format1CellMap
 from ._matrix import Matrix, as_matrix
+from ._runtime.messages import warn_once
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
 from ._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
@@ -28,7 +29,7 @@ from .core._correlation.matrices import check_corr_memory, covariance
 from .core._correlation.precision import PrecisionFit
 from .core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .core._scaling.standardize import Standardizer, identity_standardizer
-from .core._scaling.status import STATUS_NAMES, warn_once
+from .core._scaling.status import STATUS_NAMES
 from .core._scaling.transformed import fit_transform
 from .transforms import TransformLike, _Ranks
 

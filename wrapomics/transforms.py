@@ -20,6 +20,7 @@ from scipy.special import ndtr, ndtri
 from ._kernels import psi as _psi
 from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
+from ._runtime.messages import option_text
 from ._runtime.normal import density, quadrature
 from ._types import TransformName
 
@@ -271,5 +272,7 @@ def _resolve(transform: TransformLike, b: float | None = None, c: float | None =
         return transform
     kind = _BY_NAME[one_of("transform", transform, _BY_NAME)]
     if extra := constants.keys() - {field.name for field in fields(kind)}:
-        raise ValueError(f"transform={transform!r} has no constant {' or '.join(sorted(extra))}; leave it out.")
+        raise ValueError(
+            f"{option_text('transform', transform)} has no constant {' or '.join(sorted(extra))}; leave it out."
+        )
     return kind(**constants)

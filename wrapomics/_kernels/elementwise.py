@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +23,21 @@ _CONTIGUOUS_ROWS = 8
 
 
 class ColumnRules(NamedTuple):
-    """For each column, x becomes ``(loc + scale * ψ((x - loc) / scale) - centre) * gain``.
+    """How each column is mapped: x becomes ``(loc + scale * ψ((x - loc) / scale) - centre) * multiplier``.
 
-    Where ``scale`` is NaN, ψ is skipped. Missing cells become ``fill``.
+    Each field has one entry for each column, or is a number for all. Where ``scale`` is NaN, ψ is skipped.
     """
 
-    loc: np.ndarray
-    scale: np.ndarray
-    centre: np.ndarray
-    multiplier: np.ndarray
-    fill: np.ndarray
-    zero: np.ndarray
+    loc: np.ndarray | float
+    scale: np.ndarray | float
+    centre: np.ndarray | float
+    multiplier: np.ndarray | float
+    fill: np.ndarray | float  # the result for a missing cell
+    zero: np.ndarray | float  # ZERO_IS_VALUE, ZERO_STAYS or ZERO_IS_MISSING
+
+    def stacked(self) -> np.ndarray:
+        """Return the fields as the rows of one float64 array, which is how the kernels take them."""
+        return np.array(np.broadcast_arrays(*self), dtype=np.float64)
 
 
 _N_FIELDS = len(ColumnRules._fields)
@@ -121,10 +126,11 @@ class ElementwiseMap(NamedTuple):
 
 
 def evaluate_psi(z: np.ndarray, psi_params: PsiParams) -> np.ndarray:
-    """ψ of a float64 array of any shape, with its limits at ±inf."""
+    """Return ψ(z) for a float64 array of any shape. At ±inf it gives ψ's limits."""
     if psi_params[0] == IDENTITY:
         return z.copy()
-    rule = np.array(ColumnRules(*np.array([0.0, 1.0, 0.0, 1.0, np.nan, ZERO_IS_VALUE])))
-    rows = np.resize(np.clip(z, -1e300, 1e300), (-(-z.size // LANES), LANES))
-    mapped = ElementwiseMap(psi_params, np.tile(rule[:, None], LANES)).dense(rows)
+    rules = ColumnRules(loc=np.zeros(LANES), scale=1.0, centre=0.0, multiplier=1.0, fill=np.nan, zero=ZERO_IS_VALUE)
+    finite = np.clip(z, -1e300, 1e300)  # the kernel would take ±inf for missing
+    rows = np.resize(finite, (math.ceil(z.size / LANES), LANES))
+    mapped = ElementwiseMap(psi_params, rules.stacked()).dense(rows)
     return mapped.ravel()[: z.size].reshape(z.shape)

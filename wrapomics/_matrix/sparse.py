@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import check_memory
+from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_map, spans
 from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
 from .labels import Labels
@@ -117,7 +118,7 @@ class Sparse(Matrix):
         check_memory(
             n * d * 24,
             f"A rank transform gives zeros a rank too, so {n:,} x {d:,} values",
-            "Use fewer variables, or transform='wrap', which keeps the data sparse.",
+            f"Use fewer variables, or {option_text('transform', 'wrap')}, which keeps the data sparse.",
         )
         blocks = self.by_columns(lambda part, span: sparse.csc_array(function(part.dense(), span)), label)
         return Sparse(sparse.hstack(blocks, format="csc"))

@@ -1,4 +1,4 @@
-"""The package's warning class, and the wording of counts in messages."""
+"""The package's warning class, and the wording of counts, names and options in messages."""
 
 from __future__ import annotations
 
@@ -6,10 +6,14 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 _OWN_FILES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
+
+
+_on_command_line: ContextVar[bool] = ContextVar("wrapomics command line", default=False)
 
 
 class WrapomicsWarning(UserWarning):
@@ -19,7 +23,7 @@ class WrapomicsWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the caller's own line, however deep in the package we are."""
+    """Issue a `WrapomicsWarning` that points at the user's own line, however deep in the package it arises."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
@@ -28,8 +32,37 @@ def warn(message: str) -> None:
     warnings.warn(message, WrapomicsWarning, stacklevel=level)
 
 
+def warn_once(notes: list[str]) -> None:
+    """Join all the notes of one call into a single warning, or do nothing if there are none."""
+    if notes:
+        warn(" ".join(notes))
+
+
+@contextlib.contextmanager
+def command_line_wording() -> Iterator[None]:
+    """Within this block, messages name the command's flags instead of Python's keywords."""
+    token = _on_command_line.set(True)
+    try:
+        yield
+    finally:
+        _on_command_line.reset(token)
+
+
+def worded(*, python: str, command_line: str) -> str:
+    """Return the text that suits the interface in use."""
+    return command_line if _on_command_line.get() else python
+
+
+def option_text(name: str, value: object = None) -> str:
+    """Spell an option as the user would: ``header_line=3`` in Python, and ``--header-line 3`` in a command."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return worded(python=f"{name}=", command_line=flag)
+    return worded(python=f"{name}={value!r}", command_line=f"{flag} {value!r}")
+
+
 def counted(number: int, noun: str, plural: str | None = None) -> str:
-    """Give ``1 row`` or ``1,200 rows``."""
+    """Return a count with its noun, such as ``1 row`` or ``1,200 rows``."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 

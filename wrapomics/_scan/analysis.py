@@ -73,7 +73,7 @@ class Scan:
         return samples.sort_values("ddc_score", ascending=False)
 
     def most_flagged_variables(self, count: int) -> pd.DataFrame:
-        """Return the ``name`` of up to ``count`` variables, and in how many samples each is ``higher`` and ``lower``."""
+        """Return up to ``count`` variables by ``name``, with how often each is ``higher`` and ``lower``."""
         variables = pd.DataFrame({"name": self.adata.var_names, "flags": self.fit.var("n_flagged")})
         variables = variables[variables["flags"] > 0].nlargest(count, "flags")
         for direction, chosen in (("higher", self.cells["residual"] > 0), ("lower", self.cells["residual"] < 0)):

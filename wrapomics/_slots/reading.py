@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
-from .._runtime.messages import counted, listed
+from .._runtime.messages import counted, listed, option_text, worded
 from .._types import VariableMask
 
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
@@ -34,7 +34,8 @@ def column(adata: AnnData, axis: str, key: str) -> pd.Series:
     """A column of ``obs`` or ``var``, in memory even if the table is lazy."""
     table = getattr(adata, axis)
     if key not in table.columns:
-        raise ValueError(f"adata.{axis} has no column {key!r}. It has: {listed(table.columns, 20) or 'none'}.")
+        holder = worded(python=f"adata.{axis}", command_line="The samples' annotation, which --samples adds to,")
+        raise ValueError(f"{holder} has no column {key!r}. It has: {listed(table.columns, 20) or 'none'}.")
     return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
 
 
@@ -62,12 +63,13 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask
     check_anndata(adata)
     if layer is not None and layer not in adata.layers:
         names = listed((name for name in adata.layers if name is not None), 20)
-        raise ValueError(f"adata has no layer {layer!r}. It has: {names or 'none'}.")
+        holder = worded(python="adata", command_line="The file")
+        raise ValueError(f"{holder} has no layer {layer!r}. It has: {names or 'none'}.")
     if adata.isbacked and adata.is_view:
         raise ValueError("A view of a backed AnnData cannot hold results. Use adata.to_memory() first.")
     values = adata.X if layer is None else adata.layers[layer]
     if values is None:
-        raise ValueError("adata.X is empty; name the matrix to use with layer=.")
+        raise ValueError(f"adata.X is empty; name the matrix to use with {option_text('layer')}.")
     matrix = as_matrix(values)
     matrix.labels = replace(matrix.labels, columns=adata.var_names, masked=_masked(adata, mask_var))
     return matrix

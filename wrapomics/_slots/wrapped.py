@@ -9,6 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix
+from .._runtime.messages import option_text
 from ..transforms import _resolve
 from .reading import column
 
@@ -49,5 +50,6 @@ def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None
         if ours and _is_wrapped(adata, matrix, key, entry, name in list(entry.get("matrices", []))):
             raise ValueError(
                 f"adata.{name} holds wrapped values, whose outliers are gone already. Run DDC on the original "
-                "values, naming them with layer= if they are not in .X. By default pp.wrap leaves .X alone."
+                f"values, naming them with {option_text('layer')} if they are not in .X. By default pp.wrap leaves .X "
+                f"alone."
             )

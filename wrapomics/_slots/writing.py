@@ -62,23 +62,29 @@ def _assign(adata: AnnData, slot: str, key: str, value: Any) -> None:
         del getattr(adata, slot)[key]
 
 
+def _current_value(adata: AnnData, slot: str, key: str) -> Any:
+    """Return what `_assign` would replace."""
+    if slot == "X":
+        return adata.X
+    holder = getattr(adata, slot)
+    return holder[key] if key in holder else _ABSENT  # noqa: SIM401  # a lazy table has no get()
+
+
 def write(adata: AnnData, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
-    """Set ``adata.<slot>[key]``, or with None remove it. Returns what a scanpy function would."""
+    """Set ``adata.<slot>[key]`` for every item of ``slots``, or remove it where the value is None.
+
+    If any step fails, all are undone. As in scanpy, it returns a changed copy with ``copy``, and else None.
+    """
     if copy:
         adata = adata.copy()
     elif adata.is_view:
         adata.uns = dict(adata.uns)  # setting any attribute turns a view into an object of its own
-    changes = [
-        (slot, key, _ABSENT if value is None else value)
-        for slot, items in slots.items()
-        for key, value in items.items()
-    ]
     undo: list[tuple[str, str, Any]] = []
     try:
-        for slot, key, value in changes:
-            holder = getattr(adata, slot)
-            undo.append((slot, key, holder if slot == "X" else holder[key] if key in holder else _ABSENT))  # noqa: SIM401
-            _assign(adata, slot, key, value)
+        for slot, items in slots.items():
+            for key, value in items.items():
+                undo.append((slot, key, _current_value(adata, slot, key)))
+                _assign(adata, slot, key, _ABSENT if value is None else value)
     except BaseException:
         for change in reversed(undo):
             _assign(adata, *change)

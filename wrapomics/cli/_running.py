@@ -16,7 +16,7 @@ from typing import Any
 import typer
 from anndata import AnnData
 
-from .._runtime.messages import WrapomicsWarning, warn
+from .._runtime.messages import WrapomicsWarning, command_line_wording, warn
 from .._runtime.parallel import running
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
@@ -25,17 +25,6 @@ from ..io._read import checked_options, read_with
 from . import _options as o
 
 _READ_OPTIONS = [field.name for field in dataclasses.fields(ReadOptions)]
-_KEYWORD = re.compile(rf"\b({'|'.join([*_READ_OPTIONS, 'prepare', 'layer', 'transform'])})=(?=('|\d)?)")
-_OUR_WORDS = {
-    "Pass calibrated=True for": "Leave out --published for",
-    "Pass calibrated=True": "Leave out --published",
-    "calibrated=True leaves": "Calibration, which --published turns off, leaves",
-    "adata.obs has no column": "The samples' annotation, which --samples adds to, has no column",
-    "adata has no layer": "The file has no layer",
-    "Use wrapomics.neighbors, which": "Use --top, which",
-    "Pass lazy=True to leave the values on disk.": "With the extra 'dask', wrapomics scan leaves it on disk.",
-    " Pass search='exact' to go straight to it.": "",
-}
 
 
 def reads_tables(function: Callable[..., None]) -> Callable[..., None]:
@@ -51,13 +40,6 @@ def reads_tables(function: Callable[..., None]) -> Callable[..., None]:
     function.__signature__ = inspect.Signature(own + more)  # type: ignore[attr-defined]
     function.__annotations__ = {parameter.name: parameter.annotation for parameter in own + more}
     return function
-
-
-def keywords_to_flags(message: str) -> str:
-    """Name flags where the library names keywords."""
-    for theirs, ours in _OUR_WORDS.items():
-        message = message.replace(theirs, ours)
-    return _KEYWORD.sub(lambda match: "--" + match[1].replace("_", "-") + " " * bool(match[2]), message)
 
 
 def printable(text: str) -> str:
@@ -78,7 +60,7 @@ class Run:
             print(printable(message), file=sys.stderr)
 
     def _show_warning(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, WrapomicsWarning) and (text := keywords_to_flags(str(message))) not in self.warnings:
+        if issubclass(category, WrapomicsWarning) and (text := str(message)) not in self.warnings:
             self.warnings.append(text)
             print(f"Warning: {printable(text)}", file=sys.stderr)
 
@@ -111,7 +93,11 @@ def command(given: dict[str, Any]) -> Iterator[Run]:
     """Other libraries' warnings are not shown, as the user can do nothing about them."""
     run = Run(dict(given))
     try:
-        with warnings.catch_warnings(), running(given.get("jobs"), False if given["quiet"] else None):
+        with (
+            command_line_wording(),
+            warnings.catch_warnings(),
+            running(given.get("jobs"), False if given["quiet"] else None),
+        ):
             warnings.simplefilter("always", WrapomicsWarning)
             warnings.showwarning = run._show_warning
             yield run
@@ -123,5 +109,5 @@ def command(given: dict[str, Any]) -> Iterator[Run]:
             raise
         expected = isinstance(error, ValueError | TypeError | OSError | ImportError | MemoryError)
         cause = str(error) if expected else f"{type(error).__name__}: {error}. Set WRAPOMICS_TRACEBACK=1 to see where."
-        print(f"Error: {printable(keywords_to_flags(cause or 'Out of memory.'))}", file=sys.stderr)
+        print(f"Error: {printable(cause or 'Out of memory.')}", file=sys.stderr)
         raise typer.Exit(1) from None

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 
 from .._runtime.memory import check_memory
+from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_drain, parallel_map
+from ._errors import FileContentError
 from ._grid import Grid, ReadOptions
 from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
 from ._records import Row, join, split
@@ -81,9 +83,10 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
             lone.append(item)
         elif lone or len(fields) < needed or any(fields[width:]):
             line, fields = lone[0] if lone else item
-            raise ValueError(
+            raise FileContentError(
                 f"Line {line} has {len(fields)} fields where the table has {width}. The file may be cut short, or a "
-                "field may hold the separator without quotes. If the separator was mistaken, name it with sep=."
+                f"field may hold the separator without quotes. If the separator was mistaken, name it with "
+                f"{option_text('sep')}."
             )
         else:
             yield item.line, join((fields + [""] * width)[:width], sep)
@@ -118,10 +121,11 @@ def _parse_slowly(
             if fields[at] not in known:
                 known[fields[at]] = parse_number(fields[at], decimal)
             if known[fields[at]] is None:
-                raise ValueError(
+                raise FileContentError(
                     f"Line {line}, column {at + 1} ({layout.names[at]!r}) has {fields[at][:60]!r} where a number "
-                    f"should be, with {decimal!r} as the decimal mark. Correct it, or list it in missing= if it "
-                    "means a gap. If the column is not data, list it in annotation=."
+                    f"should be, with {decimal!r} as the decimal mark. Correct it, or list it in "
+                    f"{option_text('missing')} if it "
+                    f"means a gap. If the column is not data, list it in {option_text('annotation')}."
                 )
         values[i] = [known[fields[at]] for at in layout.values]
         words[i] = [fields[at] for at in texts]
@@ -181,12 +185,14 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
 def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     """Read the rest of the grid."""
     if not layout.values:
-        raise ValueError("It has no column of numbers. If the separator was mistaken, name it with sep=.")
+        raise FileContentError(
+            f"It has no column of numbers. If the separator was mistaken, name it with {option_text('sep')}."
+        )
     sep = "\t" if grid.sep == " " else grid.sep
     chunks = _chunks(_regular_records(grid, layout, sep))
     first = next(chunks, None)
     if first is None:
-        raise ValueError("It has a header, but no rows of values.")
+        raise FileContentError("It has a header, but no rows of values.")
     rows = ((line, split(record, sep)) for line, record in first if "." in record or "," in record or len(first) < 2000)
     cells = ((line, fields[at]) for line, fields in rows for at in layout.values)
     decimal = options.decimal or find_decimal(islice(cells, 50_000), grid.sep)

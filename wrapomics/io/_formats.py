@@ -12,6 +12,7 @@ import numpy as np
 
 from . import _limits as limits
 from ._body import Body, Layout, read_body
+from ._errors import FileContentError
 from ._frames import infer_column
 from ._grid import Grid, ReadOptions
 from ._plain import check_annotation, is_text, normal_name, plain_layout
@@ -72,7 +73,9 @@ def _gct(grid: Grid, options: ReadOptions) -> Table | None:
         return None
     sizes = " ".join(grid.head[1].fields).split() if len(grid.head) > 2 else []
     if len(sizes) not in {2, 4} or not all(re.fullmatch("[0-9]{1,30}", size) for size in sizes):
-        raise ValueError("It starts as a GCT file, but lacks the second line with its shape, or the header after that.")
+        raise FileContentError(
+            "It starts as a GCT file, but lacks the second line with its shape, or the header after that."
+        )
     rows, columns, left, top = [*map(int, sizes), int(version == "#1.2"), 0][:4]
     limits.check_declared(rows, columns, rows * columns)
     names = _trimmed(grid.head[2].fields)
@@ -82,7 +85,7 @@ def _gct(grid: Grid, options: ReadOptions) -> Table | None:
         grid.head.append(Row(more[0], split(more[1], grid.sep)))
     table = _table("GCT", grid, layout, read_body(grid, layout, options))
     if table.values.shape != (rows, columns):
-        raise ValueError(
+        raise FileContentError(
             f"Its second line declares {rows} x {columns} values, but its body has {len(table.rows)} x {len(values)}."
         )
     for _, fields in grid.head[3 : layout.first]:
@@ -115,7 +118,7 @@ def _maxquant(grid: Grid, options: ReadOptions) -> Table | None:
         if values := [j for j, name in enumerate(normal) if name.startswith(prefix + " ")]:
             break
     else:
-        raise ValueError("It is a MaxQuant table without a column of LFQ intensity or Intensity for each sample.")
+        raise FileContentError("It is a MaxQuant table without a column of LFQ intensity or Intensity for each sample.")
     samples = [names[j][len(prefix) + 1 :] for j in values]
     endings = tuple(" " + normal_name(sample) for sample in samples)
     identifier = normal.index("protein ids" if "protein ids" in normal else "majority protein ids")
@@ -178,18 +181,20 @@ def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
             sep = sep or next((mark for mark in "\t;," if mark in line), None)
             preamble.append(split(line, sep or "\t"))
     else:
-        raise ValueError(f"It starts as a GEO series matrix, but has no line {_GEO_BEGIN}. Is it cut short?")
+        raise FileContentError(f"It starts as a GEO series matrix, but has no line {_GEO_BEGIN}. Is it cut short?")
 
     def until_the_end() -> NumberedLines:
         for item in lines:
             if item[1].lstrip('" ').startswith(_GEO_END):
                 return
             yield item
-        raise ValueError(f"It lacks the line {_GEO_END}, so it is cut short. Download it again.")
+        raise FileContentError(f"It lacks the line {_GEO_END}, so it is cut short. Download it again.")
 
     grid = Grid.of(until_the_end(), sep)
     if len(grid.head) < 2:
-        raise ValueError("Its table is empty. For sequencing studies, GEO keeps the values in a supplementary file.")
+        raise FileContentError(
+            "Its table is empty. For sequencing studies, GEO keeps the values in a supplementary file."
+        )
     names = _trimmed(grid.head[0].fields)
     layout = Layout(names, 0, list(range(1, len(names))), [], 1)
     table = _table("GEO series matrix", grid, layout, read_body(grid, layout, options))

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
+from .._runtime.messages import option_text
 from .._types import DecimalMark, SampleAxis
+from ._errors import FileContentError
 from ._records import Row, find_separator, records, split
 from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_lines
@@ -69,17 +71,23 @@ class Grid:
         rows = [Row(number, split(record, sep)) for number, record in take_head(rest)]
         head = [row for row in rows if any(row.fields) and row.fields[0].rstrip(sep) != "sep="]
         if not head:
-            raise ValueError("It is empty.")
+            raise FileContentError("It is empty.")
         return cls(sep, head, rest)
 
 
 def open_lines(path: Path, options: ReadOptions) -> tuple[Callable[..., NumberedLines], str | None, list[str]]:
-    """A function that gives the lines from the start; their separator, if it is known; and warnings."""
+    """Open a text file or a workbook.
+
+    Returns a function that gives the lines from the start, their separator if it is known, and warnings.
+    """
     with path.open("rb") as file:
         start = file.read(8)
     if is_workbook(path, start):
         rows, notes = sheet_lines(path, options.sheet)
         return (lambda **_: iter(rows)), "\t", notes
     text = TextFile.of(path, options.encoding)
-    guess = f"{path.name} is not valid UTF-8, and was read as {text.encoding}. If names look wrong, set encoding=."
+    guess = (
+        f"{path.name} is not valid UTF-8, and was read as {text.encoding}. "
+        f"If names look wrong, set {option_text('encoding')}."
+    )
     return text.lines, options.sep, [guess] if text.guessed else []

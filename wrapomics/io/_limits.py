@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._runtime.memory import format_bytes
+from ._errors import FileContentError
 
 MAX_TEXT_BYTES = 16 * 10**9  # bytes, once decompressed
 # of decompressed to compressed size
@@ -17,11 +18,11 @@ MAX_WORKBOOK_CELLS = 10**8
 def check_expansion(size: int, on_disk: int) -> None:
     """Refuse text of this size."""
     if size > MAX_TEXT_BYTES:
-        raise ValueError(
+        raise FileContentError(
             f"It holds over {format_bytes(MAX_TEXT_BYTES)} of text, which is the limit. Convert it to h5ad or zarr."
         )
     if size > max(MAX_COMPRESSION_RATIO * on_disk, ANY_RATIO_BELOW):
-        raise ValueError(
+        raise FileContentError(
             f"Its decompressed size is over {MAX_COMPRESSION_RATIO} times its {format_bytes(on_disk)}, which is "
             "the limit. If it really is a table, decompress it first."
         )
@@ -30,7 +31,7 @@ def check_expansion(size: int, on_disk: int) -> None:
 def check_declared(rows: int, columns: int, values: int) -> None:
     """Refuse a shape before any room is made for it."""
     if max(rows, columns) > MAX_SIDE or values > MAX_VALUES:
-        raise ValueError(
+        raise FileContentError(
             f"It declares a shape of {rows} x {columns} with {values:,} values. The limit is {MAX_SIDE:,} "
             f"rows or columns, and {MAX_VALUES:,} values."
         )

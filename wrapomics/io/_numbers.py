@@ -6,6 +6,9 @@ import re
 from collections.abc import Iterable
 from functools import cache
 
+from .._runtime.messages import option_text
+from ._errors import FileContentError
+
 _SPELLINGS = ("NA", "N/A", "NaN", "#N/A", "#NA", "null", "<NA>")
 MISSING_LABELS = frozenset(["", *_SPELLINGS, *map(str.lower, _SPELLINGS), *map(str.upper, _SPELLINGS)])
 # These could be a label's value, but in place of a number they are a gap. #NV is #N/A in German.
@@ -79,7 +82,7 @@ def find_decimal(cells: Iterable[tuple[int, str]], sep: str) -> str:
         return ","
     elif whole >= 3 and (sep == "," or (sep != ";" and len(ambiguous) >= _ENOUGH_NUMBERS)):
         return "."
-    raise ValueError(
+    raise FileContentError(
         f"Line {line} has {text!r}, where the mark could be a decimal mark or separate thousands, and no other "
-        "number settles it. Name the decimal mark with decimal='.' or decimal=','."
+        f"number settles it. Name the decimal mark with {option_text('decimal', '.')} or {option_text('decimal', ',')}."
     )

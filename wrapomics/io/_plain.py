@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
-from .._runtime.messages import listed
+from .._runtime.messages import listed, option_text
 from ._body import Body, Layout, column_of
+from ._errors import FileContentError
 from ._grid import Grid, ReadOptions
 from ._numbers import MISSING, looks_numeric
 from ._records import Row, common_width
@@ -76,9 +77,9 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
     labels = [head[at].fields[column] for column in numeric]
     counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
     if not (_IDENTIFIER.fullmatch(corner) or counting):
-        raise ValueError(
+        raise FileContentError(
             f"It seems to have no header: line {head[at].line} starts with {listed(head[at].fields, 3)}. "
-            f"Add a line of names, or if these are the names, pass header_line={head[at].line}."
+            f"Add a line of names, or if these are the names, pass {option_text('header_line', head[at].line)}."
         )
     return at
 
@@ -87,14 +88,16 @@ def header_at(grid: Grid, line: int) -> int:
     """The position in the head of the header that the user named."""
     at = next((at for at, row in enumerate(grid.head) if row.line == line), None)
     if at is None:
-        raise ValueError(f"header_line={line} names an empty line, or one too far down.")
+        raise FileContentError(f"{option_text('header_line', line)} names an empty line, or one too far down.")
     return at
 
 
 def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int | None:
     if options.id_column is not None:
         if options.id_column and options.id_column not in names:
-            raise ValueError(f"id_column={options.id_column!r} is not among its columns: {listed(names, 10)}.")
+            raise FileContentError(
+                f"{option_text('id_column', options.id_column)} is not among its columns: {listed(names, 10)}."
+            )
         return names.index(options.id_column) if options.id_column else None
     at = next(at for at in range(len(names)) if names[at] or any(column_of(body, at)))
     column = column_of(body, at)
@@ -109,9 +112,10 @@ def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int 
             texts = [j for j in range(len(names)) if is_text(column_of(body, j), MISSING)]
             if len(texts) == 1 and _IDENTIFIER.fullmatch(normal_name(names[texts[0]])):
                 return texts[0]
-            raise ValueError(
+            raise FileContentError(
                 f"Its first column, {names[at]!r}, looks like values and not like identifiers. If it does name "
-                f"the rows, pass id_column={names[at]!r}. If nothing does, pass id_column=''."
+                f"the rows, pass {option_text('id_column', names[at])}. If nothing does, pass "
+                f"{option_text('id_column', '')}."
             )
     return at
 
@@ -133,13 +137,15 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     names = list(head[at].fields)
     body = [row for row in head[at + 1 :] if not row.is_comment and len(row.fields) > 1]
     if not body:
-        raise ValueError("It has no rows of values. If the separator was mistaken, name it with sep=.")
+        raise FileContentError(
+            f"It has no rows of values. If the separator was mistaken, name it with {option_text('sep')}."
+        )
     used = max(max((j for j, field in enumerate(row.fields) if field), default=0) for row in body[:20]) + 1
     if len(names) == width - 1 and (used == width or not _IDENTIFIER.fullmatch(normal_name(names[0]))):
         names.insert(0, "")  # as R writes it
     names = (names + [""] * width)[: max(width, max(j for j, name in enumerate(["", *names]) if name or not j))]
     if unknown := set(options.annotation) - set(names):
-        raise ValueError(f"annotation= names columns that it lacks: {listed(sorted(unknown))}.")
+        raise FileContentError(f"{option_text('annotation')} names columns that it lacks: {listed(sorted(unknown))}.")
     identifier = _identifier(names, body, options)
     body = body[:: max(len(body) * width // _SAMPLED_CELLS, 1)] if len(body) > 50 else body
     normal = [normal_name(name) for name in names]
@@ -158,12 +164,16 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
         elif name:
             values.append(j)
         else:
-            raise ValueError(f"Column {j + 1} holds numbers, but has no name in the header on line {head[at].line}.")
+            raise FileContentError(
+                f"Column {j + 1} holds numbers, but has no name in the header on line {head[at].line}."
+            )
     if by_name:
         grid.warnings.append(f"Took {listed(by_name, 10)} for annotation by name. Rename any that is data.")
     unsure = [j for j in annotation if names[j] not in {*by_name, *options.annotation}]
     if ambiguous := [names[j] for j in unsure if _could_be_data(j, column_of(body, j), normal[j], values, missing)]:
-        grid.warnings.append(f"Took {listed(ambiguous)} for annotation, as it holds text. If it is data, set missing=.")
+        grid.warnings.append(
+            f"Took {listed(ambiguous)} for annotation, as it holds text. If it is data, set {option_text('missing')}."
+        )
     return Layout(names, identifier, values, annotation, at + 1)
 
 
@@ -176,7 +186,8 @@ def check_annotation(body: Body, options: ReadOptions) -> None:
             continue
         if not is_text(column, missing) and _numbers_and_words(column, missing)[0]:
             at = next((at for at, field in enumerate(column) if field not in missing and not looks_numeric(field)), 0)
-            raise ValueError(
+            raise FileContentError(
                 f"Line {body.lines[at]}, column {name!r} has {column[at][:60]!r}, but most of that column is numbers. "
-                "List the word in missing= if it means a gap, or the column in annotation=."
+                f"List the word in {option_text('missing')} if it means a gap, or the column in "
+                f"{option_text('annotation')}."
             )

@@ -17,9 +17,10 @@ from anndata import AnnData
 
 from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import TooLargeError
-from .._runtime.messages import counted, listed, warn
+from .._runtime.messages import counted, listed, option_text, warn
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis
+from ._errors import FileContentError
 from ._formats import Table, read_table
 from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
 from ._grid import ReadOptions, open_lines
@@ -31,7 +32,10 @@ from ._workbook import is_workbook
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    """Name the file in every error. Libraries raise all kinds on a damaged one, and calamine even panics."""
+    """Turn any failure to read ``path`` into a `ValueError` that names the file.
+
+    Libraries raise all kinds of errors on a damaged file, and calamine's are not even of the class `Exception`.
+    """
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
     if not (path.is_file() or path.is_dir()):
@@ -42,10 +46,11 @@ def _reading(path: Path) -> Iterator[None]:
             yield
     except (KeyboardInterrupt, SystemExit, PermissionError, ImportError, TooLargeError):
         raise
+    except FileContentError as error:
+        raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
     except BaseException as error:
-        ours = type(error) is ValueError and str(error).endswith((".", "?"))
-        cause = str(error) if ours else f"It is damaged or cut short ({type(error).__name__}: {error})."
-        raise ValueError(f"Cannot read {str(path)!r}. {cause}") from (None if ours else error)
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"Cannot read {str(path)!r}. It is damaged or cut short ({cause}).") from error
 
 
 def _from_table(table: Table, samples_in: SampleAxis | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
@@ -101,7 +106,9 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
             beside = [name for name, _ in table.row_annotation]
         stored = kind in {"h5ad", "zarr", "10x"}
         if stored and options.samples_in is not None:
-            raise ValueError(f"samples_in= is for tables, and the {kind} format says itself where the samples are.")
+            raise FileContentError(
+                f"{option_text('samples_in')} is for tables, and the {kind} format says itself where the samples are."
+            )
     names = list(adata.obs_names)
     if not stored and (short := short_names(names)) != names:
         adata.obs["original_name"] = pd.Categorical(names)

@@ -9,6 +9,7 @@ from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
+from ._errors import FileContentError
 from ._numbers import looks_numeric
 from ._text import NumberedLines
 
@@ -70,7 +71,7 @@ def records(lines: NumberedLines, sep: str) -> NumberedLines:
                 if '"' in more and not _is_open(record, sep):
                     break
             else:
-                raise ValueError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
+                raise FileContentError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
         yield number, record
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._runtime.messages import counted, listed
 from ._body import column_of
+from ._errors import FileContentError
 from ._frames import infer_column, short_names, unescape_formula
 from ._grid import Grid, ReadOptions, open_lines
 from ._numbers import find_decimal
@@ -34,7 +35,7 @@ def _typed(texts: list[str], sep: str) -> Any:
     """Numbers that could be read either way stay text."""
     try:
         return infer_column(texts, find_decimal(enumerate(texts), sep))
-    except ValueError:
+    except FileContentError:
         return infer_column(texts, None)
 
 
@@ -71,11 +72,11 @@ class SampleSheet:
         names = [""] * (len(header.fields) == width - 1) + header.fields
         body = [row for row in plain if row.line > header.line]
         if long := next((row for row in body if any(row.fields[len(names) :])), None):
-            raise ValueError(f"Line {long.line} has {len(long.fields)} fields, but its header has {len(names)}.")
+            raise FileContentError(f"Line {long.line} has {len(long.fields)} fields, but its header has {len(names)}.")
         named = [(name, list(map(unescape_formula, column_of(body, at)))) for at, name in enumerate(names)]
         named = [(name, texts) for name, texts in named if name or any(texts)]
         if not body:
-            raise ValueError("It has a header, but lists no samples.")
+            raise FileContentError("It has a header, but lists no samples.")
         return cls([texts for _, texts in named], [(name, _typed(texts, grid.sep)) for name, texts in named], warnings)
 
     def all_names(self) -> set[str]:

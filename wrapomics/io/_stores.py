@@ -14,11 +14,12 @@ from anndata import AnnData
 
 from .._matrix import lazily
 from .._runtime.memory import check_memory
+from .._runtime.messages import worded
 from . import _limits as limits
+from ._errors import FileContentError
 from ._text import TextFile, checked_blocks, open_bytes
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
-_REMEDY = "Pass lazy=True to leave the values on disk."
 
 
 def _arrays(group: Any) -> Iterator[Any]:
@@ -43,22 +44,35 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
+def _read_lazily(group: Any) -> AnnData:
+    """Load the annotation of an open store, and leave ``X`` and the layers on disk."""
+    small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]
+    check_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
+    layers = {name: lazily(group["layers"][name]) for name in group.get("layers", ())}
+    X = lazily(group["X"]) if "X" in group else None
+    return AnnData(X, layers=layers, **{name: anndata.io.read_elem(group[name]) for name in small})
+
+
 def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
-    """``lazy`` may be a number of bytes, above which to be lazy if Dask is installed."""
+    """Read an open h5ad file or zarr store.
+
+    ``lazy`` may be a number of bytes. A larger store then stays on disk, if Dask is installed.
+    """
     if not {"obs", "var"} <= set(group):
-        raise ValueError("It is neither an AnnData nor a 10x matrix.")
+        raise FileContentError("It is neither an AnnData nor a 10x matrix.")
     size = _stored_bytes(group)
     if "X" in group:
         shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
         limits.check_declared(int(shape[0]), int(shape[-1]), 0)
-    if not (lazy if isinstance(lazy, bool) else size > lazy and find_spec("dask")):
-        check_memory(size, "Its content", _REMEDY)
-        return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
-    small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]
-    check_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
-    layers = {name: lazily(group["layers"][name]) for name in (group["layers"] if "layers" in group else ())}  # noqa: SIM401
-    X = lazily(group["X"]) if "X" in group else None
-    return AnnData(X, layers=layers, **{name: anndata.io.read_elem(group[name]) for name in small})
+    stays_on_disk = lazy if isinstance(lazy, bool) else size > lazy and find_spec("dask") is not None
+    if stays_on_disk:
+        return _read_lazily(group)
+    remedy = worded(
+        python="Pass lazy=True to leave the values on disk.",
+        command_line="With the extra 'dask', wrapomics scan leaves it on disk.",
+    )
+    check_memory(size, "Its content", remedy)
+    return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
 
 
 def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
@@ -83,7 +97,7 @@ def _read_10x_folder(matrix: Path) -> AnnData:
     for kind, names in (("genes", ("features", "genes")), ("barcodes", ("barcodes",))):
         paths = (folder / f"{prefix}{name}.tsv{ending}" for name in names for ending in ("", ".gz"))
         if (path := next((path for path in paths if path.is_file()), None)) is None:
-            raise ValueError(f"A 10x folder needs {prefix}{names[0]}.tsv beside {matrix.name}.")
+            raise FileContentError(f"A 10x folder needs {prefix}{names[0]}.tsv beside {matrix.name}.")
         lists[kind] = [line.split("\t") for _, line in TextFile.of(path, None).lines() if line.strip()]
     size = sum(map(len, checked_blocks(matrix)))
     with open_bytes(matrix) as stream:
@@ -92,7 +106,7 @@ def _read_10x_folder(matrix: Path) -> AnnData:
     genes = lists["genes"]
     barcodes = lists["barcodes"]
     if (rows, columns) != (len(genes), len(barcodes)) or 4 * stored > size:
-        raise ValueError(
+        raise FileContentError(
             f"{matrix.name} declares a shape of {rows} x {columns} with {stored:,} values, but it has {size:,} bytes, "
             f"and the folder lists {len(genes)} genes and {len(barcodes)} barcodes."
         )
@@ -114,7 +128,7 @@ def read_folder(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
         return _read_anndata(zarr.open_group(path.resolve(), mode="r"), path, lazy), "zarr"
     matrices = [path] if path.is_file() else sorted([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")])
     if len(matrices) != 1 or "matrix.mtx" not in matrices[0].name:
-        raise ValueError(
+        raise FileContentError(
             "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes, as 10x writes them."
         )
     return _read_10x_folder(matrices[0]), "10x"

@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from .._runtime.memory import format_bytes
-from .._runtime.messages import listed
+from .._runtime.messages import listed, option_text
 from . import _limits as limits
+from ._errors import FileContentError
 
 NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 
@@ -43,10 +44,12 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
             archive = zipfile.ZipFile(raw)
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
             if len(names) != 1:
-                raise ValueError(f"It is an archive of {listed(names)}. Unpack it, or save the table as xlsx or text.")
+                raise FileContentError(
+                    f"It is an archive of {listed(names)}. Unpack it, or save the table as xlsx or text."
+                )
             yield archive.open(names[0])
         elif start.startswith(b"\x28\xb5\x2f\xfd"):
-            raise ValueError("It is compressed with zstd. Decompress it first, or use gzip, bzip2, xz or zip.")
+            raise FileContentError("It is compressed with zstd. Decompress it first, or use gzip, bzip2, xz or zip.")
         else:
             yield opener(raw) if opener else raw
 
@@ -64,7 +67,7 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
             run = run + len(block) if end < 0 else len(block) - end
             limits.check_expansion(size, on_disk)
             if run > limits.MAX_LINE_BYTES:
-                raise ValueError(
+                raise FileContentError(
                     f"It has a line longer than {format_bytes(limits.MAX_LINE_BYTES)}, which is the limit."
                 )
             yield block
@@ -114,7 +117,7 @@ class TextFile:
             try:
                 "".encode(encoding)
             except LookupError:
-                raise ValueError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
+                raise FileContentError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
         decoder = codecs.getincrementaldecoder("utf-8")()
         valid = True
         foreign = b""
@@ -135,14 +138,16 @@ class TextFile:
         """With ``stray_returns``, only a line feed ends a line, and carriage returns are dropped."""
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"
-            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)  # type: ignore[type-var]
+            # Type: ignore[type-var].
+            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)
             try:
                 for number, line in enumerate(text, 1):
                     if "\0" in line:
-                        raise ValueError(f"It is damaged, or is not a table: line {number} holds binary data.")
+                        raise FileContentError(f"It is damaged, or is not a table: line {number} holds binary data.")
                     line = line.rstrip("\n\x1a").lstrip("\ufeff")
                     yield number, line.replace("\r", "") if stray_returns else line
             except UnicodeError as error:
-                raise ValueError(
-                    f"It is damaged, or is not text in {self.encoding} ({error}). Name its encoding with encoding=."
+                raise FileContentError(
+                    f"It is damaged, or is not text in {self.encoding} ({error}). Name its encoding with "
+                    f"{option_text('encoding')}."
                 ) from None

@@ -8,8 +8,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from .._runtime.messages import listed
+from .._runtime.messages import listed, option_text
 from . import _limits as limits
+from ._errors import FileContentError
 from ._records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -41,7 +42,7 @@ def _check_size(path: Path) -> None:
                     rows = max([rows, *(int(row) for row in {row for _, row in references})])
                     stored = stored + len(references)
             if rows * columns > min(limits.MAX_WORKBOOK_CELLS, max(_EMPTIEST[0] * stored, _EMPTIEST[1])):
-                raise ValueError(
+                raise FileContentError(
                     f"A sheet spans {rows:,} x {columns:,} cells, of which {stored:,} are in use, and that is past "
                     "the limit. Delete stray cells far from the table, or save it as text."
                 )
@@ -64,15 +65,17 @@ def sheet_lines(path: Path, sheet: str | None) -> tuple[list[tuple[int, str]], l
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     if sheet is not None and sheet not in book.sheet_names:
-        raise ValueError(f"It has no sheet {sheet!r}. It has: {listed(book.sheet_names, 20)}.")
+        raise FileContentError(f"It has no sheet {sheet!r}. It has: {listed(book.sheet_names, 20)}.")
     sheets = [book.get_sheet_by_name(name) for name in (book.sheet_names if sheet is None else [sheet])]
     sheets = [each for each in sheets if each.height * each.width]
     if not sheets:
-        raise ValueError("It is empty.")
+        raise FileContentError("It is empty.")
     chosen = max(sheets, key=lambda each: each.height * each.width)
     others = [each.name for each in sheets if each is not chosen]
     notes = (
-        [f"Read the largest sheet, {chosen.name!r}, and not {listed(others)}. Choose with sheet=."] if others else []
+        [f"Read the largest sheet, {chosen.name!r}, and not {listed(others)}. Choose with {option_text('sheet')}."]
+        if others
+        else []
     )
     rows = chosen.to_python(skip_empty_area=False)
     return [(number, join(map(_text, row), "\t")) for number, row in enumerate(rows, 1)], notes

@@ -5,13 +5,13 @@ from __future__ import annotations
 from anndata import AnnData
 
 from .._docs import shared_options
+from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
 from .._slots.writing import check_key, check_writable, record, source_params, status_column, write_matrix
 from .._types import ScaleMethod, Seed, VariableMask, ZeroPolicy
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
-from ..core._scaling.status import warn_once
 from ..core._scaling.transformed import fit_transform
 from ..transforms import TransformLike
 

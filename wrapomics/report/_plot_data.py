@@ -24,7 +24,7 @@ def _base64_float32(values: np.ndarray) -> str:
 
 
 def _shown_rows(is_flagged: np.ndarray) -> np.ndarray:
-    """Return the ascending positions of the samples to draw: a random choice, with the flagged first if they are few."""
+    """Return the ascending positions of the samples to draw: the flagged if they are few, and others at random."""
     rank = np.random.default_rng(0).random(len(is_flagged))
     if 2 * is_flagged.sum() < _MAX_SAMPLES:
         rank -= is_flagged

@@ -12,6 +12,7 @@ from anndata import AnnData
 from .._docs import shared_options
 from .._matrix import Matrix
 from .._runtime.checks import as_seed, whole_number
+from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.selection import FitSelection, select_fit
@@ -25,7 +26,6 @@ from ..core._cells.detecting import detect_quietly
 from ..core._cells.fitting import NoUsableVariableError
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
-from ..core._scaling.status import warn_once
 from ..core._scaling.transformed import fit_transform
 
 _LISTED_GENES = 100

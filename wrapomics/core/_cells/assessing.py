@@ -12,9 +12,10 @@ from scipy.special import ndtr, ndtri
 
 from ..._kernels.prediction import add_outlyingness
 from ..._matrix import Matrix, sparse_cells
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import parallel_map
 from .._pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
-from .._scaling.status import gap_notes, warn_once
+from .._scaling.status import gap_notes
 from .calibrated import CalibratedModel
 from .graph import variable_spans
 from .model import Model, Prediction, standardized

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._kernels.regression import HuberFit, fit_huber
 from ..._matrix import Matrix
+from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, parallel_stream
 from ..._types import SearchMethod
 from .._neighbors import KNNResult, find_neighbors, wrapped_correlation
@@ -98,7 +99,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     (n, d) = data.shape
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
-        raise ValueError(f"calibrated=True leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}.")
+        calibration = worded(python="calibrated=True", command_line="Calibration, which --published turns off,")
+        raise ValueError(f"{calibration} leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}.")
     graph, knn = _neighbor_graph(data, fit, options, options.search)
     search = knn.search
     recall = knn.recall

@@ -8,13 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import counted
+from ..._runtime.messages import counted, warn_once
 from .._scaling.standardize import median_mad
-from .._scaling.status import warn_once
 from .assessing import Detection, check_ddc_memory, flag_cells
 from .cross_fitting import fit_calibrated
 from .fitting import fit_published, select_training
-from .options import DDCOptions
+from .options import DDCOptions, how_to_calibrate
 
 _MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
 _SMALL_STUDY = 50
@@ -45,7 +44,7 @@ def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Dete
         notes.insert(
             0,
             f"With only {detection.model.n_rows} samples, FastDDC flags more than the promised "
-            f"{100 * (1 - options.quantile):.3g}% of clean cells. Pass calibrated=True for flags that keep that rate.",
+            f"{100 * (1 - options.quantile):.3g}% of clean cells. {how_to_calibrate()} for flags that keep that rate.",
         )
     warn_once(notes)
     return detection

@@ -24,10 +24,10 @@ _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
 
 
 def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: ZeroPolicy) -> np.ndarray:
-    """The z-scores of a part, as variables x samples."""
+    """Return the z-scores of a part, of shape (d, padded n), with NaN in gaps and in the padding."""
     zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
-    rule = ColumnRules(loc, np.nan, loc, 1 / scale, np.nan, zero)  # type: ignore[arg-type]
-    return variable_major(part, ElementwiseMap(Pearson()._psi_params, np.array(np.broadcast_arrays(*rule))), part.dtype)
+    rules = ColumnRules(loc=loc, scale=np.nan, centre=loc, multiplier=1 / scale, fill=np.nan, zero=zero)
+    return variable_major(part, ElementwiseMap(Pearson()._psi_params, rules.stacked()), part.dtype)
 
 
 class Prediction(NamedTuple):

@@ -7,11 +7,17 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
+from ..._runtime.messages import worded
 from ..._types import SearchMethod
 from .._scaling.options import StandardizeOptions
 
 _SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
 _BOUNDED_TRANSFORMS = ("wrap", "huber", "sigmoid")
+
+
+def how_to_calibrate() -> str:
+    """Return the words that tell the user how to turn calibration on."""
+    return worded(python="Pass calibrated=True", command_line="Leave out --published")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +41,7 @@ class DDCOptions:
         if self.fdr is not None:
             between("fdr", self.fdr, 0, 1)
             if not self.calibrated:
-                raise ValueError("fdr needs p-values, which the published method does not give. Pass calibrated=True.")
+                raise ValueError(f"fdr needs p-values, which the published method does not give. {how_to_calibrate()}.")
         if self.scaling.transform.name not in _BOUNDED_TRANSFORMS:
             raise ValueError(
                 f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "

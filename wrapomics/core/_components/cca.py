@@ -10,13 +10,13 @@ import numpy as np
 from ..._docs import shared_options
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import between, whole_number
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
 from .._scaling.options import FIT_ROWS, StandardizeOptions
-from .._scaling.status import warn_once
 from .._scaling.transformed import TransformedData, fit_transform
 from .projection import original_centring, positive_signs, project
 

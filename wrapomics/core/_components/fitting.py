@@ -12,14 +12,14 @@ from ..._kernels.columns import ColumnSummary, summarise
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.checks import one_of, whole_number
-from ..._runtime.messages import counted
+from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import ProjectedRows
 from ...transforms import Pearson
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import check_shape, identity_standardizer, is_zero_scale
-from .._scaling.status import Status, initial_status, warn_once
+from .._scaling.status import Status, initial_status
 from .._scaling.transformed import fit_transform, mapped
 from .projection import original_centring, project, transformed_centring
 from .solvers import components

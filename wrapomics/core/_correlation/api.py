@@ -10,12 +10,13 @@ from scipy.special import betainc
 
 from ..._docs import shared_options
 from ..._matrix import as_matrix, paired
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
 from ...theory import xi_inverse
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
-from .._scaling.status import Status, warn_once
+from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, fit_transform
 from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
 from .products import cross_products, shared_correlation, shared_sums

@@ -10,13 +10,12 @@ import numpy as np
 from ..._docs import shared_options
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import as_seed, whole_number
-from ..._runtime.messages import counted, listed
+from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import parallel_map, running, spans
 from ..._types import MatrixLike, Seed
 from ...transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS, median_mad
-from .._scaling.status import warn_once
 from .distance_covariance import DistanceCorrelation
 
 _SHUFFLED_PER_TASK = 2**15  # entries of the permutations

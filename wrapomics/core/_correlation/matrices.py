@@ -10,6 +10,7 @@ import numpy as np
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Labels, Matrix
 from ..._runtime.memory import check_memory
+from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, spans
 from .._scaling.transformed import TransformedData, mapped
 from .products import TILE, cross_products
@@ -22,10 +23,11 @@ def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
     rows = x.shape[1]
     columns = (y or x).shape[1]
     copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
+    neighbors = worded(python="wrapomics.neighbors", command_line="--top")
     check_memory(
         rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
         f"A matrix of {rows:,} x {columns:,} correlations",
-        "Use wrapomics.neighbors, which keeps only each variable's strongest ones, or pass fewer variables.",
+        f"Use {neighbors}, which keeps only each variable's strongest ones, or pass fewer variables.",
     )
 
 

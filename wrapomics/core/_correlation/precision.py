@@ -13,14 +13,14 @@ from ..._docs import shared_options
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
-from ..._runtime.messages import counted, listed
+from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
 from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
-from .._scaling.status import Status, warn_once
+from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, fit_transform, mapped
 from .matrices import check_corr_memory, correlation, labelled_pairs
 

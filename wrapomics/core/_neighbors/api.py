@@ -10,12 +10,12 @@ import numpy as np
 from ..._docs import shared_options
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import one_of, whole_number
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
-from .._scaling.status import warn_once
 from .._scaling.transformed import TransformedData, fit_transform
 from .measures import wrapped_correlation
 from .search import KNNResult, find_neighbors

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.memory import check_memory
-from ..._runtime.messages import warn
+from ..._runtime.messages import warn, worded
 from ..._runtime.parallel import serial_blas
 from ..._types import SearchMethod
 from .approximate import UnusableAnnoyError, search_with_annoy
@@ -49,7 +49,8 @@ def find_neighbors(
                 del best
             except UnusableAnnoyError as error:
                 reason = str(error)
-            warn(f"Used the exact search, because {reason}. Pass search='exact' to go straight to it.")
+            advice = worded(python=" Pass search='exact' to go straight to it.", command_line="")
+            warn(f"Used the exact search, because {reason}.{advice}")
         return KNNResult(
             *rank_candidates(search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr), correlation, k, min_corr),
             "exact",

@@ -6,11 +6,11 @@ from typing import Any
 
 from ..._docs import shared_options
 from ..._matrix import as_matrix
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
 from .options import FIT_ROWS, StandardizeOptions
-from .status import warn_once
 from .transformed import fit_transform
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import counted
+from ..._runtime.messages import counted, option_text
 
 KINDS = ("auto", "counts", "intensities", "none")
 _SAMPLED_CELLS = 2**22
@@ -57,7 +57,9 @@ def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
     """Each row's total; and for each column, how often it is seen, and its share of the totals."""
     block = np.nan_to_num(part.dense(), posinf=0, neginf=0)
     if (block < 0).any():
-        raise ValueError("Counts cannot be negative, and some of these values are. Say what they are with prepare=.")
+        raise ValueError(
+            f"Counts cannot be negative, and some of these values are. Say what they are with {option_text('prepare')}."
+        )
     totals = block.sum(axis=1, dtype=np.float64)
     return totals, np.array([(block > 0).sum(axis=0), (block / np.maximum(totals, 1)[:, None]).sum(axis=0)])
 
@@ -93,7 +95,8 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     rule = f"seen in at least {least:,} samples" + f" with a mean count of at least {_MIN_MEAN_COUNT}" * bool(deep)
     if len(kept) == 0:
         raise ValueError(
-            f"These look like counts, but no gene is {rule}. If they are not counts, say so with prepare=."
+            f"These look like counts, but no gene is {rule}. If they are not counts, say so with "
+            f"{option_text('prepare')}."
         )
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 

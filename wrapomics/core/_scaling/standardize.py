@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -53,19 +52,28 @@ class Standardizer:
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
     def elementwise_map(
-        self, *, keep_missing: bool, centre: Any = 0.0, multiplier: Any = 1.0, unfilled: Any = np.nan
+        self,
+        *,
+        keep_missing: bool,
+        centre: np.ndarray | float = 0.0,
+        multiplier: np.ndarray | float = 1.0,
+        unfilled: np.ndarray | float = np.nan,
     ) -> ElementwiseMap:
-        """The map to ``(wrapped - centre) * gain``. Gaps that get no location become ``unfilled``."""
+        """Return the map from a value to ``(its transformed value - centre) * multiplier``.
+
+        With ``keep_missing``, gaps become NaN. Otherwise a gap counts as its variable's location, or becomes
+        ``unfilled`` in a variable that ψ is not applied to.
+        """
         treated = self.treated
-        zeros = self.scaling.zeros
-        zero = np.where((self.status == Status.nonzero) | (zeros == "keep"), ZERO_STAYS, ZERO_IS_VALUE)
-        if zeros == "missing":
+        if self.scaling.zeros == "missing":
             zero = np.where(self.status == Status.masked, ZERO_IS_VALUE, ZERO_IS_MISSING)
+        else:
+            keeps_zeros = (self.status == Status.nonzero) | (self.scaling.zeros == "keep")
+            zero = np.where(keeps_zeros, ZERO_STAYS, ZERO_IS_VALUE)
         fill = np.nan if keep_missing else np.where(treated, (self.loc - centre) * multiplier, unfilled)
-        rule = ColumnRules(self.loc, np.where(treated, self.scale, np.nan), centre, multiplier, fill, zero)  # type: ignore[arg-type]
-        return ElementwiseMap(
-            self.scaling.transform._psi_params, np.array(np.broadcast_arrays(*rule), dtype=np.float64)
-        )
+        scale = np.where(treated, self.scale, np.nan)
+        rules = ColumnRules(loc=self.loc, scale=scale, centre=centre, multiplier=multiplier, fill=fill, zero=zero)
+        return ElementwiseMap(self.scaling.transform._psi_params, rules.stacked())
 
     def notes(self, labels: Labels) -> list[str]:
         """What a user who wraps should be told."""

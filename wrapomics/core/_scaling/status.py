@@ -7,7 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..._matrix import Labels
-from ..._runtime.messages import counted, listed, warn
+from ..._runtime.messages import counted, listed
 
 
 class Status(IntEnum):
@@ -69,9 +69,3 @@ def gap_notes(infinite: int, empty_rows: int) -> list[str]:
     """Sentences on the gaps that a user may not know of."""
     notes = [f"{counted(infinite, 'infinite value')} treated as missing."] if infinite else []
     return notes + ([f"{counted(empty_rows, 'row')} with nothing but missing values."] if empty_rows else [])
-
-
-def warn_once(notes: list[str]) -> None:
-    """Give all the notes of one call as one warning."""
-    if notes:
-        warn(" ".join(notes))
