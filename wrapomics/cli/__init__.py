@@ -4,24 +4,54 @@ from __future__ import annotations
 
 import signal
 import sys
-from typing import Annotated
+from dataclasses import fields
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
+from .._runtime.parallel import running
 from .._version import __version__
-from . import _filters, _scan
+from ._command import Command, TableCommand
+from ._console import open_console
+from ._filters import CorrCommand, ImputeCommand, WrapCommand
+from ._scan import DemoCommand, ScanCommand
 
 __all__ = ["main"]
 
+_COMMANDS = {
+    "scan": ScanCommand,
+    "wrap": WrapCommand,
+    "impute": ImputeCommand,
+    "corr": CorrCommand,
+    "demo": DemoCommand,
+}
+
+
+class _OwnOptionsFirst(TyperCommand):
+    """Lists a command's own options in its help before those that all commands share."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        shared = {field.name for field in fields(TableCommand)} | {"help"}
+        return sorted(super().get_params(ctx), key=lambda option: option.name in shared)
+
+
+def _run(command: Command, **_root_options: Any) -> None:
+    """Run the command that typer has built from the arguments."""
+    with open_console(command.quiet) as console, running(command.jobs, False if command.quiet else None):
+        command.run(console)
+
+
 _app = typer.Typer(
+    result_callback=_run,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (_scan.scan, _filters.wrap, _filters.impute, _filters.corr, _scan.demo):
-    _app.command()(_command)
+for _name, _command in _COMMANDS.items():
+    _app.command(_name, cls=_OwnOptionsFirst)(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,6 +1,4 @@
-"""The options that the commands share."""
-
-from __future__ import annotations
+"""The command-line options that several commands take, as annotations for typer."""
 
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -32,6 +30,7 @@ Quiet: TypeAlias = Annotated[
 OutputTable: TypeAlias = Annotated[
     Path | None, _option("A .tsv or .csv file, perhaps .gz; by default standard output.", "FILE", "--output", "-o")
 ]
+OutputFolder: TypeAlias = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
 
 SamplesIn: TypeAlias = Annotated[str | None, _option("Where the samples are: columns (the default) or rows.", "WHERE")]
 Sep: TypeAlias = Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")]

@@ -4,6 +4,7 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,98 +12,37 @@ from typer import Option
 
 from .. import pl, pp
 from .._matrix.dask_graph import require_dask
-from .._runtime.checks import one_of
 from .._scan.analysis import Scan, ScanOptions, analyse
 from .._scan.findings import numbers, sentences
-from ..core._scaling.prepare import KINDS
 from ..datasets._bundled import bundled
 from ..io._atomic import check_not_existing, staged
 from ..io._frames import column_name
 from ..io._tables import write_table
 from ..io._write import write_store
 from ..report._page import render
-from . import _options as o
-from ._running import Run, command, printable, reads_tables
+from . import _options as options
+from ._command import Command, FlaggingCommand, checked_kind
+from ._console import Console, printable
 
-_OUTPUTS = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
-_LAZY_ABOVE = 2**28  # bytes in a store
+_LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
+_CONNECT_SECONDS = 15
 
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[None]:
+    """Run the block on the Dask cluster at this address, if one is given."""
     if address is None:
         yield
         return
     require_dask()
     from distributed import Client
 
-    with Client(address, timeout=15):
+    with Client(address, timeout=_CONNECT_SECONDS):
         yield
 
 
-def _write(result: Scan, run: Run, stage: Path) -> None:
-    write_table(result.cells, stage / "flagged_cells.tsv", None)
-    samples = result.adata.obs.drop(columns="ddc_checksum")
-    write_table(samples, stage / "samples.tsv", "sample" if "sample" not in samples else "sample_name")
-    write_store(result.adata, stage / "result.h5ad")
-    page = render(result, run.given["table"].name, shlex.join(["wrapomics", *sys.argv[1:]]), run.warnings)
-    (stage / "report.html").write_text(page, encoding="utf-8", errors="replace")
-
-
-def _scan(run: Run, *, as_demo: bool = False) -> None:
-    import matplotlib
-
-    matplotlib.use("Agg")
-    given = run.given
-    options = run.ddc_options()
-    output = given["output"]
-    names = [*_OUTPUTS, *["cellmap.png"] * as_demo]
-    one_of("--prepare", given["prepare"], KINDS)
-    if given["strata"] is not None and given["batch"] is None:
-        raise ValueError("--strata groups the samples for the batch test, so it needs --batch.")
-    if output.exists() and not output.is_dir():
-        raise NotADirectoryError(f"The output must be a folder, and {str(output)!r} is a file.")
-    inputs = {path.resolve() for path in (given["table"], given["samples"]) if path is not None}
-    if own := [name for name in names if (output / name).resolve() in inputs]:
-        raise FileExistsError(f"The result {own[0]!r} would replace an input. Choose another folder with -o.")
-    if not given["force"]:
-        check_not_existing([output / name for name in names], "Choose another folder with -o, or pass --force.")
-    with _cluster(given["scheduler"]):
-        adata = run.read(True if given["scheduler"] else _LAZY_ABOVE)
-        batch, strata = (given[name] and column_name(given[name]) for name in ("batch", "strata"))
-        result = analyse(
-            adata,
-            ScanOptions(ddc=options, kind=given["prepare"], layer=given["layer"], batch_key=batch, strata_key=strata),
-        )
-        for step in result.steps:
-            run.say(step)
-        with staged(output.absolute(), names) as stage:
-            if as_demo:
-                pp.wrap(result.adata)
-                picture: Any = pl.cellmap(result.adata, groupby=batch, show=False)
-                picture.figure.savefig(stage / "cellmap.png")
-            _write(result, run, stage)
-    if given["json"]:
-        run.print_json(numbers(result) | {"outputs": [str(output / name) for name in names]})
-    else:
-        print(*map(printable, sentences(result)), f"Open {output / 'report.html'} for the report.", sep="\n")
-
-
-@reads_tables
-def scan(
-    table: o.Table,
-    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("wrapomics-results"),
-    samples: o.Samples = None,
-    batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None,
-    strata: Annotated[str | None, Option(help="The column of biological groups.", metavar="NAME")] = None,
-    prepare: o.Prepare = "auto",
-    published: o.Published = False,
-    quantile: o.Quantile = 0.99,
-    fdr: o.Fdr = None,
-    scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None,
-    seed: o.Seed = 0,
-    **shared: Any,
-) -> None:
+@dataclass(frozen=True, kw_only=True)
+class ScanCommand(FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
     It writes report.html, flagged_cells.tsv, samples.tsv and result.h5ad.
@@ -113,16 +53,87 @@ def scan(
       wrapomics scan proteinGroups.txt --fdr 0.05
       wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
     """
-    with command(locals() | shared) as run:
-        _scan(run)
+
+    output: options.OutputFolder = Path("wrapomics-results")
+    samples: options.Samples = None
+    batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
+    strata: Annotated[str | None, Option(help="The column of biological groups.", metavar="NAME")] = None
+    prepare: options.Prepare = "auto"
+    scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
+
+    def file_names(self) -> list[str]:
+        """Return the names of the files that `write_files` writes."""
+        return ["flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html"]
+
+    def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
+        """Write the results to an empty folder."""
+        write_table(scan.cells, folder / "flagged_cells.tsv", None)
+        samples = scan.adata.obs.drop(columns="ddc_checksum")
+        write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
+        write_store(scan.adata, folder / "result.h5ad")
+        page = render(scan, self.table.name, shlex.join(["wrapomics", *sys.argv[1:]]), console.warnings)
+        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+    def _scan_options(self) -> ScanOptions:
+        if self.strata is not None and self.batch is None:
+            raise ValueError("--strata groups the samples for the batch test, so it needs --batch.")
+        return ScanOptions(
+            ddc=self.ddc_options(),
+            kind=checked_kind(self.prepare),
+            layer=self.layer,
+            batch_key=self.batch and column_name(self.batch),
+            strata_key=self.strata and column_name(self.strata),
+        )
+
+    def _check_output(self) -> None:
+        """Raise if the results cannot be written, or would replace something that they may not."""
+        if self.output.exists() and not self.output.is_dir():
+            raise NotADirectoryError(f"The output must be a folder, and {str(self.output)!r} is a file.")
+        inputs = {path.resolve() for path in (self.table, self.samples) if path is not None}
+        targets = [self.output / name for name in self.file_names()]
+        for target in targets:
+            if target.resolve() in inputs:
+                raise FileExistsError(
+                    f"The result {target.name!r} would replace an input. Choose another folder with -o."
+                )
+        if not self.force:
+            check_not_existing(targets, "Choose another folder with -o, or pass --force.")
+
+    def run(self, console: Console) -> None:
+        """Read, analyse, write the files, and print the findings."""
+        import matplotlib
+
+        matplotlib.use("Agg")
+        scan_options = self._scan_options()
+        self._check_output()
+        with _cluster(self.scheduler):
+            adata = self.read(console, samples=self.samples, lazy=True if self.scheduler else _LAZY_ABOVE)
+            scan = analyse(adata, scan_options)
+            for step in scan.steps:
+                console.say(step)
+            with staged(self.output.absolute(), self.file_names()) as stage:
+                self.write_files(scan, stage, console)
+        if self.json:
+            console.print_json(numbers(scan) | {"outputs": [str(self.output / name) for name in self.file_names()]})
+        else:
+            print(*map(printable, sentences(scan)), f"Open {self.output / 'report.html'} for the report.", sep="\n")
 
 
-def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The folder for the results.")] = Path("wrapomics-demo"),
-    force: o.Force = False,
-    json: o.Json = False,
-    quiet: o.Quiet = False,
-) -> None:
+class _DemoScan(ScanCommand):
+    """A scan that also wraps the data, and saves its cellmap as a picture."""
+
+    def file_names(self) -> list[str]:
+        return [*super().file_names(), "cellmap.png"]
+
+    def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
+        pp.wrap(scan.adata)
+        ax: Any = pl.cellmap(scan.adata, groupby=self.batch, show=False)
+        ax.figure.savefig(folder / "cellmap.png")
+        super().write_files(scan, folder, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DemoCommand(Command):
     """Scan the bladder cancer data that ships with wrapomics. It needs no network.
 
     It writes what scan writes, and cellmap.png. It replaces the results of an earlier demo.
@@ -131,8 +142,18 @@ def demo(
     Example:
       wrapomics demo -o demo
     """
-    given: dict[str, Any] = dict.fromkeys(("fdr", "scheduler", "layer")) | {"json": json, "quiet": quiet}
-    given |= {"table": bundled("bladder.tsv.gz"), "samples": bundled("bladder_samples.tsv"), "output": output}
-    given |= {"batch": "batch", "strata": "cancer", "prepare": "auto", "published": False, "quantile": 0.99, "seed": 0}
-    with command(given | {"force": force or (output / "cellmap.png").is_file()}) as run:
-        _scan(run, as_demo=True)
+
+    output: options.OutputFolder = Path("wrapomics-demo")
+
+    def run(self, console: Console) -> None:
+        """Run the scan."""
+        scan = _DemoScan(
+            table=bundled("bladder.tsv.gz"),
+            samples=bundled("bladder_samples.tsv"),
+            batch="batch",
+            strata="cancer",
+            output=self.output,
+            force=self.force or (self.output / "cellmap.png").is_file(),
+            json=self.json,
+        )
+        scan.run(console)

@@ -17,8 +17,9 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_drain, parallel_map
 from ._errors import FileContentError
-from ._grid import Grid, ReadOptions
+from ._grid import Grid
 from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
+from ._options import ReadOptions
 from ._records import Row, join, split
 
 _CHUNK_CHARACTERS = 2**23

@@ -14,7 +14,8 @@ from . import _limits as limits
 from ._body import Body, Layout, read_body
 from ._errors import FileContentError
 from ._frames import infer_column
-from ._grid import Grid, ReadOptions
+from ._grid import Grid
+from ._options import ReadOptions
 from ._plain import check_annotation, is_text, normal_name, plain_layout
 from ._records import Row, split
 from ._text import NumberedLines

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
 from .._runtime.messages import option_text
-from .._types import DecimalMark, SampleAxis
 from ._errors import FileContentError
+from ._options import ReadOptions
 from ._records import Row, find_separator, records, split
 from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_lines
@@ -17,21 +17,6 @@ from ._workbook import is_workbook, sheet_lines
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 400_000
 _MIN_HEAD_LINES = 12
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """What the user has settled. See `read`."""
-
-    samples_in: SampleAxis | None = None
-    sep: str | None = None
-    decimal: DecimalMark | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    header_line: int | None = None
-    id_column: str | None = None
-    annotation: Sequence[str] = ()
-    missing: Sequence[str] = ()
 
 
 def take_head(lines: NumberedLines) -> list[tuple[int, str]]:

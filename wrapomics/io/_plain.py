@@ -8,8 +8,9 @@ from collections.abc import Collection, Sequence
 from .._runtime.messages import listed, option_text
 from ._body import Body, Layout, column_of
 from ._errors import FileContentError
-from ._grid import Grid, ReadOptions
+from ._grid import Grid
 from ._numbers import MISSING, looks_numeric
+from ._options import ReadOptions
 from ._records import Row, common_width
 
 _SAMPLED_CELLS = 25_000

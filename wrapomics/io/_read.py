@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, option_text, warn
 from .._slots.writing import record
@@ -23,7 +22,8 @@ from .._types import DecimalMark, SampleAxis
 from ._errors import FileContentError
 from ._formats import Table, read_table
 from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
-from ._grid import ReadOptions, open_lines
+from ._grid import open_lines
+from ._options import ReadOptions
 from ._sheet import SampleSheet
 from ._stores import HDF5, read_folder, read_hdf5
 from ._text import open_bytes
@@ -53,7 +53,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {str(path)!r}. It is damaged or cut short ({cause}).") from error
 
 
-def _from_table(table: Table, samples_in: SampleAxis | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
+def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
     """The data with samples in rows, and where the file has them."""
     rows = list(map(unescape_formula, table.rows))
     columns = list(map(unescape_formula, table.columns))
@@ -127,21 +127,6 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
     return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names))
 
 
-def checked_options(**given: Any) -> ReadOptions:
-    """Check what the user passed."""
-    for name, allowed in (("samples_in", ("columns", "rows")), ("decimal", (".", ","))):
-        if given.get(name) is not None:
-            one_of(name, given[name], allowed)
-    if given.get("header_line") is not None:
-        whole_number("header_line", given["header_line"], 1)
-    sep = given["sep"] = {"\\t": "\t", "tab": "\t", "space": " "}.get(given.get("sep") or "", given.get("sep"))
-    if sep is not None and (len(sep) != 1 or sep in '"\r\n' or not sep.isascii()):
-        raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")
-    for name in ("annotation", "missing"):
-        given[name] = [given[name]] if isinstance(given.get(name), str) else list(map(str, given.get(name) or ()))
-    return ReadOptions(**given)
-
-
 def read(
     path: str | os.PathLike[str],
     samples: str | os.PathLike[str] | pd.DataFrame | None = None,
@@ -208,7 +193,7 @@ def read(
     a  1.5     2.0
     b  NaN  1204.5
     """
-    options = checked_options(
+    options = ReadOptions(
         samples_in=samples_in,
         sep=sep,
         decimal=decimal,
@@ -219,7 +204,7 @@ def read(
         annotation=annotation,
         missing=missing,
     )
-    adata, notes = read_with(Path(path).expanduser(), samples, options, bool(lazy))
+    adata, notes = read_with(Path(path).expanduser(), samples, options.checked(), bool(lazy))
     if verbose:
         print(adata.uns["read"]["summary"], file=sys.stderr)
     if notes:

@@ -15,8 +15,9 @@ from .._runtime.messages import counted, listed
 from ._body import column_of
 from ._errors import FileContentError
 from ._frames import infer_column, short_names, unescape_formula
-from ._grid import Grid, ReadOptions, open_lines
+from ._grid import Grid, open_lines
 from ._numbers import find_decimal
+from ._options import ReadOptions
 from ._records import Row, common_width, split
 
 
