@@ -21,7 +21,9 @@ class RunKeywords(TypedDict, total=False):
     progress: bool | None
 
 
-class _TransformKeywords(TypedDict, total=False):
+class TransformKeywords(TypedDict, total=False):
+    """The options that choose a transform, which are all that `theory.xi` takes."""
+
     transform: TransformLike
     b: float | None
     c: float | None
@@ -34,7 +36,7 @@ class _ScaleKeywords(TypedDict, total=False):
     rng: Seed
 
 
-class StandardizeKeywords(_TransformKeywords, _ScaleKeywords, RunKeywords, total=False):
+class StandardizeKeywords(TransformKeywords, _ScaleKeywords, RunKeywords, total=False):
     """The options of `loc_scale` and `cov`."""
 
 
@@ -64,7 +66,7 @@ class MahalanobisKeywords(PrecisionKeywords, total=False):
     quantile: float
 
 
-class DcorKeywords(_TransformKeywords, RunKeywords, total=False):
+class DcorKeywords(TransformKeywords, RunKeywords, total=False):
     """The options of `dcor`."""
 
 
@@ -89,6 +91,14 @@ class PCAKeywords(StandardizeKeywords, total=False):
     scores: ProjectedRows
 
 
+class MaskKeywords(TypedDict, total=False):
+    """The options of `PCAResult.mask`."""
+
+    quantile: float
+    cutoff: float | None
+    n_jobs: int | None
+
+
 class NeighborsKeywords(StandardizeKeywords, total=False):
     """The options of `neighbors`."""
 
@@ -106,7 +116,7 @@ class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
     """The options of `ddc`."""
 
 
-class _FastDDCFitKeywords(_DDCFitKeywords, _TransformKeywords, total=False):
+class _FastDDCFitKeywords(_DDCFitKeywords, TransformKeywords, total=False):
     calibrated: bool
     fdr: float | None
     search: SearchMethod

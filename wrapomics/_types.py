@@ -39,19 +39,31 @@ class LazyMatrix(Protocol):
         """Return the array in other chunks."""
 
 
-class OnDiskMatrix(Protocol):
-    """A matrix in an HDF5 file or a zarr store, such as ``X`` of a backed AnnData."""
+class OnDiskArray(Protocol):
+    """A dense matrix in an HDF5 file or a zarr store, such as ``X`` of a backed AnnData."""
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The numbers of rows and columns."""
+    def chunks(self) -> tuple[int, ...] | None:
+        """The shape of the stored chunks."""
+
+
+class OnDiskSparseMatrix(Protocol):
+    """A sparse matrix in an HDF5 file or a zarr store, as anndata opens it."""
+
+    def to_memory(self) -> Any:
+        """Load the matrix."""
 
 
 FloatArray: TypeAlias = NDArray[np.floating]
 DenseInput: TypeAlias = NDArray[Any] | Sequence[float] | Sequence[Sequence[float]]
-UnlabelledMatrix: TypeAlias = DenseInput | SparseMatrix | LazyMatrix
+OnDiskMatrix: TypeAlias = OnDiskArray | OnDiskSparseMatrix
+UnlabelledMatrix: TypeAlias = DenseInput | SparseMatrix | LazyMatrix | OnDiskMatrix
 Labelled: TypeAlias = pd.DataFrame | pd.Series
-MatrixLike: TypeAlias = Labelled | UnlabelledMatrix | OnDiskMatrix
+MatrixLike: TypeAlias = Labelled | UnlabelledMatrix
+MatrixResult: TypeAlias = Labelled | FloatArray | SparseMatrix | LazyMatrix
+# One number for each variable or pair of variables. An input with one dimension gives a scalar. Types cannot tell
+# the dimensions of an array, so the overloads describe the two-dimensional case.
+StatisticResult: TypeAlias = Labelled | FloatArray | float
 
 VariableMask: TypeAlias = str | NDArray[np.bool_] | Sequence[bool] | pd.Series
 VariableNames: TypeAlias = str | Iterable[Hashable]  # or a Boolean mask
@@ -59,5 +71,6 @@ SampleGroups: TypeAlias = str | Sequence[Hashable] | NDArray[Any] | pd.Series | 
 
 # Results are generic in their containers: a frame and a series for a frame, and else arrays.
 SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)
+FrameOrSeries = TypeVar("FrameOrSeries", bound=Labelled)
 TableT = TypeVar("TableT", covariant=True, default=Any)
 VectorT = TypeVar("VectorT", covariant=True, default=Any)

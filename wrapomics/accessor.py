@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, overload
 
 import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
-from ._types import SampleGroups, VariableNames
+from ._keywords import (
+    CCAKeywords,
+    CorrKeywords,
+    DcorKeywords,
+    DcorTestKeywords,
+    DDCKeywords,
+    FastDDCKeywords,
+    MahalanobisKeywords,
+    NeighborsKeywords,
+    PCAKeywords,
+    PrecisionKeywords,
+    StandardizeKeywords,
+    WrapKeywords,
+)
+from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, StatisticResult, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
 from .core._components import cca as _cca
@@ -16,35 +30,69 @@ from .core._components import pca as _pca
 from .core._correlation import api as _corr
 from .core._correlation import distance as _dcor
 from .core._correlation import precision as _precision
+from .core._correlation.api import CorrResult
 from .core._neighbors import api as _neighbors
 from .core._scaling import api as _wrap
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["FrameAccessor", "SeriesAccessor"]
 
 
-class _Accessor:
-    def __init__(self, data: Any) -> None:
+class _Accessor(Generic[FrameOrSeries]):
+    def __init__(self, data: FrameOrSeries) -> None:
         self._data = data
 
-    def __call__(self, **options: Any) -> Any:
-        """The wrapped data. See :func:`wrapomics.wrap`."""
+    def __call__(self, **options: Unpack[WrapKeywords]) -> FrameOrSeries:
+        """Pull each variable's outliers back towards its centre.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.wrap`.
+
+        Returns
+        -------
+        The wrapped data, with the same labels.
+        """
         return _wrap.wrap(self._data, **options)
 
-    def loc_scale(self, **options: Any) -> tuple[Any, Any]:
-        """``(loc, scale)``. See :func:`wrapomics.loc_scale`."""
-        return _wrap.loc_scale(self._data, **options)
+    def dcor(self, other: MatrixLike, **options: Unpack[DcorKeywords]) -> float:
+        """Compute the robust distance correlation with other variables.
 
-    def dcor(self, other: Any, **options: Any) -> float:
-        """The distance correlation with ``other``. See :func:`wrapomics.dcor`."""
+        Parameters
+        ----------
+        other
+            Other variables of the same samples.
+        **options
+            Passed to :func:`wrapomics.dcor`.
+
+        Returns
+        -------
+        A number from 0 to 1.
+        """
         return _dcor.dcor(self._data, other, **options)
 
-    def dcor_test(self, other: Any, **options: Any) -> _dcor.DcorResult:
-        """A test of independence from ``other``. See :func:`wrapomics.dcor_test`."""
+    def dcor_test(self, other: MatrixLike, **options: Unpack[DcorTestKeywords]) -> _dcor.DcorResult:
+        """Test for independence from other variables.
+
+        Parameters
+        ----------
+        other
+            Other variables of the same samples.
+        **options
+            Passed to :func:`wrapomics.dcor_test`.
+
+        Returns
+        -------
+        The distance correlation and its p-value.
+        """
         return _dcor.dcor_test(self._data, other, **options)
 
 
-class FrameAccessor(_Accessor):
-    """``df.wrap``. Each method takes the options of the function that it names.
+class FrameAccessor(_Accessor[pd.DataFrame]):
+    """The methods of ``df.wrap``. Calling it wraps the frame.
 
     Examples
     --------
@@ -54,48 +102,192 @@ class FrameAccessor(_Accessor):
     log.light    0.57       1.00
     """
 
-    def corr(self, **options: Any) -> Any:
-        """The correlations of the columns. See :func:`wrapomics.corr`."""
-        return _corr.corr(self._data, **options)
+    def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]:
+        """Estimate each column's robust location and scale.
 
-    def corrwith(self, other: Any, **options: Any) -> Any:
-        """Every column against a series, or against every column of a frame. Rows match by label."""
-        return _corr.corr(self._data, other, **options)
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.loc_scale`.
 
-    def cov(self, **options: Any) -> pd.DataFrame:
-        """The covariances of the columns. See :func:`wrapomics.cov`."""
+        Returns
+        -------
+        The locations and the scales.
+        """
+        return _wrap.loc_scale(self._data, **options)
+
+    @overload
+    def corr(self, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]) -> pd.DataFrame: ...
+    @overload
+    def corr(self, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]) -> CorrResult[pd.DataFrame]: ...
+    def corr(self, *, pvalues: bool = False, **options: Unpack[CorrKeywords]) -> StatisticResult | CorrResult:
+        """Compute the robust correlations of the columns.
+
+        Parameters
+        ----------
+        pvalues
+            Also test each pair for independence.
+        **options
+            Passed to :func:`wrapomics.corr`.
+
+        Returns
+        -------
+        The correlation matrix, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
+        """
+        return _corr.corr(self._data, pvalues=pvalues, **options)
+
+    def corrwith(
+        self, other: MatrixLike, *, pvalues: bool = False, **options: Unpack[CorrKeywords]
+    ) -> StatisticResult | CorrResult:
+        """Correlate every column with a series, or with every column of a frame.
+
+        Parameters
+        ----------
+        other
+            Other variables of the same samples. Rows are matched by label.
+        pvalues
+            Also test each pair for independence.
+        **options
+            Passed to :func:`wrapomics.corr`.
+
+        Returns
+        -------
+        A series for a series and a frame for a frame, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
+        """
+        return _corr.corr(self._data, other, pvalues=pvalues, **options)
+
+    def cov(self, **options: Unpack[StandardizeKeywords]) -> pd.DataFrame:
+        """Compute the robust covariances of the columns.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.cov`.
+
+        Returns
+        -------
+        The covariance matrix.
+        """
         return _corr.cov(self._data, **options)
 
-    def precision(self, **options: Any) -> pd.DataFrame:
-        """The inverse covariance. See :func:`wrapomics.precision`."""
+    def precision(self, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame:
+        """Invert the robust covariance of the columns.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.precision`.
+
+        Returns
+        -------
+        The precision matrix.
+        """
         return _precision.precision(self._data, **options)
 
-    def mahalanobis(self, **options: Any) -> Any:
-        """Each row's robust distance. See :func:`wrapomics.mahalanobis`."""
+    def mahalanobis(
+        self, *, return_cutoff: bool = False, **options: Unpack[MahalanobisKeywords]
+    ) -> pd.Series | tuple[pd.Series, float]:
+        """Compute each row's robust distance from the centre.
+
+        Parameters
+        ----------
+        return_cutoff
+            Also return the distance beyond which a row is an outlier.
+        **options
+            Passed to :func:`wrapomics.mahalanobis`.
+
+        Returns
+        -------
+        The distances, or ``(distances, cutoff)``.
+        """
+        if return_cutoff:
+            return _precision.mahalanobis(self._data, return_cutoff=True, **options)
         return _precision.mahalanobis(self._data, **options)
 
-    def cca(self, other: Any, **options: Any) -> _cca.CCAResult:
-        """Canonical correlation with another frame. See :func:`wrapomics.cca`."""
+    def cca(self, other: Labelled, **options: Unpack[CCAKeywords]) -> _cca.CCAResult[pd.DataFrame]:
+        """Find the combinations of these columns and of another frame's that correlate most.
+
+        Parameters
+        ----------
+        other
+            Other variables of the same samples.
+        **options
+            Passed to :func:`wrapomics.cca`.
+
+        Returns
+        -------
+        The canonical correlations, weights and scores.
+        """
         return _cca.cca(self._data, other, **options)
 
-    def pca(self, **options: Any) -> _pca.PCAResult:
-        """Wrapped principal components. See :func:`wrapomics.pca`."""
+    def pca(self, **options: Unpack[PCAKeywords]) -> _pca.PCAResult[pd.DataFrame, pd.Series]:
+        """Find the principal components of the wrapped columns.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.pca`.
+
+        Returns
+        -------
+        The scores, loadings and variances.
+        """
         return _pca.pca(self._data, **options)
 
-    def neighbors(self, **options: Any) -> _neighbors.Neighbors:
-        """Each column's most correlated columns. See :func:`wrapomics.neighbors`."""
+    def neighbors(self, **options: Unpack[NeighborsKeywords]) -> _neighbors.Neighbors[pd.DataFrame]:
+        """Find each column's most correlated columns.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.neighbors`.
+
+        Returns
+        -------
+        The neighbours' positions and correlations.
+        """
         return _neighbors.neighbors(self._data, **options)
 
-    def fastddc(self, **options: Any) -> DDCResult:
-        """Deviating cells and rows. See :func:`wrapomics.fastddc`."""
+    def fastddc(self, **options: Unpack[FastDDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
+        """Flag deviating cells and rows by FastDDC.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.fastddc`.
+
+        Returns
+        -------
+        Residuals, flags, predictions and row scores.
+        """
         return _ddc.fastddc(self._data, **options)
 
-    def ddc(self, **options: Any) -> DDCResult:
-        """The same by the classic method. See :func:`wrapomics.ddc`."""
+    def ddc(self, **options: Unpack[DDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
+        """Flag deviating cells and rows by classic DDC.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.ddc`.
+
+        Returns
+        -------
+        Residuals, flags, predictions and row scores.
+        """
         return _ddc.ddc(self._data, **options)
 
-    def impute(self, **options: Any) -> pd.DataFrame:
-        """The frame with FastDDC's predictions in place of flagged and missing cells."""
+    def impute(self, **options: Unpack[FastDDCKeywords]) -> pd.DataFrame:
+        """Replace flagged and missing cells by FastDDC's predictions.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.fastddc`.
+
+        Returns
+        -------
+        A new frame with the same labels.
+        """
         return self.fastddc(**options).imputed
 
     def cellmap(
@@ -104,36 +296,93 @@ class FrameAccessor(_Accessor):
         var_names: VariableNames | None = None,
         n_vars: int = 100,
         groupby: SampleGroups | None = None,
-        ax: Any = None,
+        ax: Axes | None = None,
         show: bool | None = None,
-        **options: Any,
-    ) -> Any:
-        """Run FastDDC with ``options`` and draw it. See :func:`wrapomics.pl.cellmap`.
+        **options: Unpack[FastDDCKeywords],
+    ) -> Axes | None:
+        """Run FastDDC, and draw it as :func:`wrapomics.pl.cellmap` does.
 
-        ``groupby`` names a column, or gives a label for each row.
+        Parameters
+        ----------
+        var_names
+            The columns to show, in order: names, or a Boolean mask.
+        n_vars
+            Without ``var_names``, show this many columns, those with the most flags.
+        groupby
+            Order and label the rows by this column, which is then not analysed, or by a label for each row.
+        ax
+            Draw on these axes instead of a new figure.
+        show
+            Show the figure. The default follows ``scanpy.settings.autoshow``.
+        **options
+            Passed to :func:`wrapomics.fastddc`.
+
+        Returns
+        -------
+        The axes, unless the figure is shown.
         """
         frame = self._data
+        labels = groupby
         if groupby is not None and pd.api.types.is_hashable(groupby):
             if groupby not in frame.columns:
                 raise ValueError(f"The frame has no column {groupby!r} to group by.")
-            frame, groupby = frame.drop(columns=[groupby]), frame[groupby]
-        return pl.cellmap(
-            _ddc.fastddc(frame, **options), var_names=var_names, n_vars=n_vars, groupby=groupby, ax=ax, show=show
-        )
+            labels = frame[groupby]
+            frame = frame.drop(columns=[groupby])
+        result = _ddc.fastddc(frame, **options)
+        return pl.cellmap(result, var_names=var_names, n_vars=n_vars, groupby=labels, ax=ax, show=show)
 
 
-class SeriesAccessor(_Accessor):
-    """``series.wrap``. Each method takes the options of the function that it names."""
+class SeriesAccessor(_Accessor[pd.Series]):
+    """The methods of ``series.wrap``. Calling it wraps the series.
 
-    def corr(self, other: Any, **options: Any) -> Any:
-        """The correlation with another series. See :func:`wrapomics.corr`."""
-        return _corr.corr(self._data, other, **options)
+    Examples
+    --------
+    >>> pd.Series([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).wrap().round(2).tolist()
+    [9.8, 10.1, 10.0, 10.3, 9.6, 9.96]
+    """
+
+    def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]:
+        """Estimate the robust location and scale.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.loc_scale`.
+
+        Returns
+        -------
+        The location and the scale.
+        """
+        return _wrap.loc_scale(self._data, **options)
+
+    def corr(
+        self, other: MatrixLike, *, pvalues: bool = False, **options: Unpack[CorrKeywords]
+    ) -> StatisticResult | CorrResult:
+        """Compute the robust correlation with another series.
+
+        Parameters
+        ----------
+        other
+            Another variable of the same samples. Rows are matched by label.
+        pvalues
+            Also test for independence.
+        **options
+            Passed to :func:`wrapomics.corr`.
+
+        Returns
+        -------
+        The correlation, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
+        """
+        return _corr.corr(self._data, other, pvalues=pvalues, **options)
 
 
 class _Uncached:
-    """pandas 2 stores an accessor on its frame, and that cycle keeps the frame's memory in use."""
+    """Gives a new accessor on each use.
 
-    def __init__(self, accessor: type[_Accessor]) -> None:
+    pandas 2 stores an accessor on its frame, and that cycle keeps the frame's memory in use.
+    """
+
+    def __init__(self, accessor: type[_Accessor[Any]]) -> None:
         self._accessor = accessor
 
     def __get__(self, data: Any, owner: type | None = None) -> Any:

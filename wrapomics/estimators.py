@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._format1 import Format1CellMap
@@ -17,7 +18,7 @@ from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
-from ._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ._types import FloatArray, MatrixLike, ScaleMethod, SearchMethod, Seed, SparseMatrix, ZeroPolicy
 from .core._cells.assessing import flag_cells
 from .core._cells.calibrated import model_from_state
 from .core._cells.detecting import detect
@@ -58,7 +59,7 @@ class _Base(PlainPickle, BaseEstimator):
         self.rng = rng
         self.n_jobs = n_jobs
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         if tags.transformer_tags is not None:
@@ -104,7 +105,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
 
     _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Standardizer.from_state),)
 
-    def fit(self, X: MatrixLike, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Estimate each feature's location and scale."""
         matrix = self._read(X, fitting=True)
         scaling = self._scaling()
@@ -120,7 +121,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self.status_ = STATUS_NAMES[self._fit.status]
         return self
 
-    def transform(self, X: MatrixLike) -> Any:
+    def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
         """Wrap the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):
@@ -138,7 +139,7 @@ class WrappedCovariance(_Base):
 
     _PRIVATE_FIELDS = (PrivateField("n_samples", "_n_samples"),)
 
-    def fit(self, X: MatrixLike, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Estimate the location and covariance."""
         matrix = self._read(X, fitting=True)
         check_corr_memory(matrix, None, 2)
@@ -197,7 +198,7 @@ class WrappedGraphicalLasso(WrappedCovariance):
         self.alpha = alpha
         self.standardize = standardize
 
-    def fit(self, X: MatrixLike, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Run the graphical lasso on the wrapped covariance."""
         with running(self.n_jobs, None):
             self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
@@ -244,7 +245,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         )
         self.n_components = n_components
 
-    def fit(self, X: MatrixLike, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Find the components."""
         with running(self.n_jobs, None):
             self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
@@ -307,7 +308,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self.calibrated = calibrated
         self.search = search
 
-    def fit(self, X: MatrixLike, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Fit FastDDC."""
         matrix = self._read(X, fitting=True)
         options = DDCOptions(
@@ -333,7 +334,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self._fill_values = np.nan_to_num(fit.loc)
         return self
 
-    def transform(self, X: MatrixLike) -> Any:
+    def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
         """Impute the rows."""
         matrix = self._read(X)
         with running(self.n_jobs, None):

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields
 from functools import cache
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
 from ._runtime.messages import option_text
 from ._runtime.normal import density, quadrature
-from ._types import TransformName
+from ._types import FloatArray, TransformName
 
 __all__ = [
     "Huber",
@@ -45,7 +45,7 @@ class Transform(ABC):
 
     name: ClassVar[TransformName]
 
-    def psi(self, z: ArrayLike) -> Any:
+    def psi(self, z: ArrayLike) -> FloatArray:
         """ψ at the standardised values ``z``. For ranks, this is their limit on normal data."""
         return evaluate_psi(np.asarray(z, dtype=np.float64), self._psi_params)[()]
 
@@ -174,7 +174,7 @@ class _Ranks(Transform):
     @abstractmethod
     def _of_share(self, share: np.ndarray) -> np.ndarray: ...
 
-    def psi(self, z: ArrayLike) -> Any:
+    def psi(self, z: ArrayLike) -> FloatArray:
         # Φ is accurate in the lower tail only, and ψ is odd.
         z = np.asarray(z, dtype=np.float64)
         return (-np.sign(z) * self._of_share(ndtr(-abs(z))))[()]
@@ -229,7 +229,7 @@ class NormalScores(_Ranks):
     def _of_share(self, share: np.ndarray) -> np.ndarray:
         return np.asarray(ndtri(share))
 
-    def psi(self, z: ArrayLike) -> Any:
+    def psi(self, z: ArrayLike) -> FloatArray:
         """The identity, which is the limit of normal scores on normal data."""
         return Pearson().psi(z)
 

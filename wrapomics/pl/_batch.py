@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from . import _canvas as canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ._canvas import AxesArray
 
 _MAX_BATCHES = 30
 _MAX_DOTS = 3000
@@ -72,8 +74,13 @@ def _draw_genes(ax: Axes, genes: pd.DataFrame) -> None:
 
 @shared_options
 def batch_effects(
-    adata: AnnData, *, n_genes: int = 15, key: str = "batch_effects", ax: Any = None, show: bool | None = None
-) -> Any:
+    adata: AnnData,
+    *,
+    n_genes: int = 15,
+    key: str = "batch_effects",
+    ax: Axes | AxesArray | None = None,
+    show: bool | None = None,
+) -> Axes | AxesArray | None:
     """Draw both signals of a batch test, and the genes most affected. Batches that stand out are red.
 
     Of more than 30 batches, those with the smallest p-values are shown.

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    AxesArray: TypeAlias = Sequence[Axes] | NDArray[Any]  # such as `plt.subplots` returns
+
+_Drawn = TypeVar("_Drawn")
 
 RED = "#c7222a"
 BLUE = "#2166ac"
@@ -42,7 +47,7 @@ def panels(given: Any, count: int, size: tuple[float, float], **layout: Any) -> 
     return np.ravel(plt.subplots(1, count, figsize=size, layout="constrained", **layout)[1])
 
 
-def finish(drawn: Any, show: bool | None) -> Any:
+def finish(drawn: _Drawn, show: bool | None) -> _Drawn | None:
     """Show the figure, or return its axes, as scanpy does."""
     if show is None:
         show = sys.modules["scanpy"].settings.autoshow if "scanpy" in sys.modules else True

@@ -152,4 +152,4 @@ def cellmap(
     ax.set_ylabel(f"{counted(n, 'sample')}, {int(view.outliers.sum()):,} flagged{_block_note(n, shape[0])}")
     _mark_rows(ax, view.outliers, groups, height)
     _draw_legend(ax, view, columns, width)
-    return canvas.finish(ax, show)  # type: ignore[no-any-return]
+    return canvas.finish(ax, show)

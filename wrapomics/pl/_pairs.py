@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._docs import shared_options
+from .._keywords import CorrKeywords
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
-from .._types import ScaleMethod, VariableNames, ZeroPolicy
+from .._types import MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
 from ..core._correlation import api as _corr
 from ..core._correlation.precision import PrecisionFit, distance_cutoff
 from ..core._scaling.options import StandardizeOptions
@@ -48,9 +50,9 @@ def _variable(data: Any, matrix: Matrix, names: pd.Index, name: Any) -> np.ndarr
 
 @shared_options
 def scatter(
-    data: Any,
-    x: Any = None,
-    y: Any = None,
+    data: AnnData | MatrixLike,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
     *,
     layer: str | None = None,
     quantile: float = 0.99,
@@ -121,7 +123,7 @@ def scatter(
     ax.set_xlabel(canvas.short_label(x, 60), **canvas.LITERAL)
     ax.set_ylabel(canvas.short_label(y, 60), **canvas.LITERAL)
     canvas.remove_grid_and_spines(ax)
-    return canvas.finish(ax, show)  # type: ignore[no-any-return]
+    return canvas.finish(ax, show)
 
 
 def _is_correlation_matrix(data: Any) -> bool:
@@ -152,8 +154,8 @@ def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
 
 @shared_options
 def corr(
-    data: Any,
-    traits: Any = None,
+    data: AnnData | MatrixLike,
+    traits: MatrixLike | str | list[str] | None = None,
     *,
     var_names: VariableNames | None = None,
     n_vars: int = 50,
@@ -161,7 +163,7 @@ def corr(
     cluster: bool = True,
     ax: Axes | None = None,
     show: bool | None = None,
-    **options: Any,
+    **options: Unpack[CorrKeywords],
 ) -> Axes | None:
     """Draw robust correlations as a heat map.
 
@@ -209,7 +211,7 @@ def corr(
         table = table.iloc[order, order]
     elif cluster:
         table = table.iloc[np.argsort(-table.iloc[:, 0].to_numpy())]
-    return canvas.finish(_heat_map(table, ax), show)  # type: ignore[no-any-return]
+    return canvas.finish(_heat_map(table, ax), show)
 
 
 def _heat_map(table: pd.DataFrame, ax: Axes | None) -> Axes:

@@ -105,4 +105,4 @@ def outlier_scores(
         ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5
     )
     canvas.remove_grid_and_spines(ax)
-    return canvas.finish(ax, show)  # type: ignore[no-any-return]
+    return canvas.finish(ax, show)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,14 +16,16 @@ from . import _canvas as canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ._canvas import AxesArray
+
 
 @shared_options
 def transforms(
     transforms: TransformLike | Iterable[TransformLike] | None = None,
     *,
-    ax: Sequence[Axes] | None = None,
+    ax: Axes | AxesArray | None = None,
     show: bool | None = None,
-) -> Any:
+) -> AxesArray | None:
     """Draw transforms, and beside them their influence functions.
 
     A point (x, y) moves the correlation of independent variables by the product of the influences

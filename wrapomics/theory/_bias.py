@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +11,25 @@ from scipy.special import ndtr, ndtri
 
 from .._runtime.checks import between
 from .._runtime.normal import quadrature
+from .._types import FloatArray
 from ..transforms import Transform, TransformLike, _Ranks, _resolve
 from ._integrals import constants, product_moment, within_one
 from ._xi import xi
 
 
 class MaxBias(NamedTuple):
-    """The result of :func:`max_bias`."""
+    """The result of :func:`max_bias`.
 
-    up: Any
-    """The largest rise, which is not negative."""
-    down: Any
-    """The largest fall, which is not positive."""
+    Attributes
+    ----------
+    up
+        The largest rise, which is not negative.
+    down
+        The largest fall, which is not positive.
+    """
+
+    up: FloatArray | float
+    down: FloatArray | float
 
 
 MaxBias.__module__ = "wrapomics.theory"  # so that pickles hold the public name

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._runtime.checks import between
+from .._types import FloatArray
 from ..transforms import TransformLike, _resolve
 from ._integrals import constants, product_moment
 
@@ -20,7 +19,7 @@ def influence(
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-) -> Any:
+) -> FloatArray | float:
     """The influence function at the point (x, y), when the true correlation is ``rho``.
 
     As in the paper, it is that of the product moment E[ψ(X)ψ(Y)] made consistent for ρ. For a rank
@@ -63,7 +62,7 @@ def rejection_point(*, transform: TransformLike = "wrap", b: float | None = None
 
 def change_of_variance(
     z: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
-) -> Any:
+) -> FloatArray | float:
     """How the logarithm of the estimator's variance at ρ = 0 grows with contamination at ±``z``."""
     chosen = _resolve(transform, b, c)
     values = np.asarray(z, dtype=np.float64)

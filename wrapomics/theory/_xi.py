@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._keywords import TransformKeywords
+from .._types import DenseInput, FloatArray, Labelled
 from ..transforms import Transform, TransformLike, _resolve
 from ._integrals import constants, product_moment, within_one
 
 _KNOTS = 97
 
 
-def xi(rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> Any:
+@overload
+def xi(rho: float, **options: Unpack[TransformKeywords]) -> float: ...
+@overload
+def xi(rho: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
+
+
+def xi(
+    rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
+) -> FloatArray | float:
     """ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ``rho``.
 
     Examples
@@ -42,9 +52,15 @@ def _inverse(transform: Transform) -> Any:
     return CubicSpline(np.arcsin([0, *xi(np.sin(angles[1:-1]), transform=transform), 1]), angles)
 
 
+@overload
+def xi_inverse(r: float, **options: Unpack[TransformKeywords]) -> float: ...
+@overload
+def xi_inverse(r: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
+
+
 def xi_inverse(
     r: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
-) -> Any:
+) -> FloatArray | float:
     """The ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
 
     Examples

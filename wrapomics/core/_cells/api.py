@@ -2,10 +2,27 @@
 
 from __future__ import annotations
 
+from typing import Any, Unpack, overload
+
+import pandas as pd
+from numpy.typing import NDArray
+
 from ..._docs import shared_options
+from ..._keywords import DDCKeywords, FastDDCKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ..._types import (
+    DenseInput,
+    FrameOrSeries,
+    LazyMatrix,
+    MatrixLike,
+    OnDiskMatrix,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    SparseOrLazy,
+    ZeroPolicy,
+)
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .detecting import detect
@@ -17,6 +34,16 @@ def _run(X: MatrixLike, options: DDCOptions, n_jobs: int | None, progress: bool 
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         return result_of(detect(matrix, options, CELLS), matrix)
+
+
+@overload
+def fastddc(X: FrameOrSeries, **options: Unpack[FastDDCKeywords]) -> DDCResult[FrameOrSeries, pd.Series]: ...
+@overload
+def fastddc(X: DenseInput, **options: Unpack[FastDDCKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
+@overload
+def fastddc(X: SparseOrLazy, **options: Unpack[FastDDCKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
+@overload
+def fastddc(X: OnDiskMatrix, **options: Unpack[FastDDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
 
 @shared_options
@@ -62,6 +89,16 @@ def fastddc(
         scaling=scaling, k=k, min_corr=min_corr, quantile=quantile, search=search, calibrated=calibrated, fdr=fdr
     )
     return _run(X, options, n_jobs, progress)
+
+
+@overload
+def ddc(X: FrameOrSeries, **options: Unpack[DDCKeywords]) -> DDCResult[FrameOrSeries, pd.Series]: ...
+@overload
+def ddc(X: DenseInput, **options: Unpack[DDCKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
+@overload
+def ddc(X: SparseOrLazy, **options: Unpack[DDCKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
+@overload
+def ddc(X: OnDiskMatrix, **options: Unpack[DDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
 
 @shared_options

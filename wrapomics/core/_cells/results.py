@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..._docs import shared_options
+from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._matrix.matching import check_numeric, check_width
 from ..._runtime.messages import counted
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import MatrixLike
+from ..._types import (
+    DenseInput,
+    FloatArray,
+    Labelled,
+    LazyMatrix,
+    MatrixLike,
+    OnDiskMatrix,
+    SparseOrLazy,
+    TableT,
+    VectorT,
+)
 from .._scaling.status import STATUS_NAMES
 from .assessing import Detection, apply_model
 from .calibrated import model_from_state
@@ -46,12 +58,12 @@ class DDCModel(PlainPickle):
         return Labels(columns=self._columns).per_variable(values.copy(), name)
 
     @property
-    def loc(self) -> Any:
+    def loc(self) -> pd.Series | FloatArray:
         """Each variable's location."""
         return self._per_variable(self._model.loc, "loc")
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> pd.Series | FloatArray:
         """Each variable's scale."""
         return self._per_variable(self._model.scale, "scale")
 
@@ -64,6 +76,15 @@ class DDCModel(PlainPickle):
     def recall(self) -> float:
         """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
         return self._model.recall
+
+    @overload
+    def apply(self, X_new: Labelled, **options: Unpack[RunKeywords]) -> DDCResult[pd.DataFrame, pd.Series]: ...
+    @overload
+    def apply(self, X_new: DenseInput, **options: Unpack[RunKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
+    @overload
+    def apply(self, X_new: SparseOrLazy, **options: Unpack[RunKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
+    @overload
+    def apply(self, X_new: OnDiskMatrix, **options: Unpack[RunKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
     @shared_options
     def apply(self, X_new: MatrixLike, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
@@ -90,33 +111,46 @@ class DDCModel(PlainPickle):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DDCResult(PlainPickle):
+class DDCResult(PlainPickle, Generic[TableT, VectorT]):
     """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
 
     Matrices have the shape, labels and kind of container of the input. Variables that were set
     aside have no flags, and NaN for residuals and predictions (none stored, if sparse).
+
+    Attributes
+    ----------
+    residuals
+        Observed minus predicted, in robust standard deviations; NaN for a missing cell.
+    flags
+        1 where a cell is higher than predicted, -1 where it is lower, and else 0.
+    predicted
+        The predictions, in the data's units.
+    imputed
+        The data, with predictions in place of flagged and missing cells.
+    pvalues
+        With ``calibrated=True``, each cell's two-sided p-value; else ``None``.
+    row_pvalues
+        With ``calibrated=True``, each row's one-sided p-value; else ``None``.
+    row_scores
+        How much each row deviates as a whole, as a robust z-score.
+    row_flags
+        Whether each row is flagged.
+    status
+        For each variable, ``"ok"`` or the reason that it was set aside.
+    model
+        The fit, for judging new rows.
     """
 
-    residuals: Any
-    """Observed minus predicted, in robust standard deviations; NaN for a missing cell."""
-    flags: Any
-    """1 where a cell is higher than predicted, -1 where it is lower, and else 0."""
-    predicted: Any
-    """The predictions, in the data's units."""
-    imputed: Any
-    """The data, with predictions in place of flagged and missing cells."""
-    pvalues: Any
-    """With ``calibrated=True``, each cell's two-sided p-value; else ``None``."""
-    row_pvalues: Any
-    """With ``calibrated=True``, each row's p-value; else ``None``."""
-    row_scores: Any
-    """How much each row deviates as a whole, as a robust z-score."""
-    row_flags: Any
-    """Whether each row is flagged."""
-    status: Any
-    """For each variable, ``"ok"`` or the reason that it was set aside."""
+    residuals: TableT
+    flags: TableT
+    predicted: TableT
+    imputed: TableT
+    pvalues: TableT | None
+    row_pvalues: VectorT | None
+    row_scores: VectorT
+    row_flags: VectorT
+    status: VectorT
     model: DDCModel
-    """The fit, for judging new rows."""
     _flagged: int
     _cutoffs: tuple[float, float]  # of cells, and of rows
 
@@ -124,8 +158,8 @@ class DDCResult(PlainPickle):
     _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"), PrivateField("cutoffs", "_cutoffs"))
 
     def __repr__(self) -> str:
-        shape = " x ".join(f"{size:,}" for size in self.residuals.shape)
-        rows = counted(int(self.row_flags.sum()), "row")
+        shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
+        rows = counted(int(cast(Any, self.row_flags).sum()), "row")
         return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
 
 

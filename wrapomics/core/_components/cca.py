@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, Unpack, overload
 
 import numpy as np
+import pandas as pd
 
 from ..._docs import shared_options
+from ..._keywords import CCAKeywords
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import between, whole_number
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running, serial_blas
-from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ..._types import FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
 from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
@@ -22,19 +24,24 @@ from .projection import original_centring, positive_signs, project
 
 
 @dataclass(frozen=True, eq=False)
-class CCAResult:
-    """The result of :func:`cca`. Each table has a column for each pair of canonical variables."""
+class CCAResult(Generic[TableT]):
+    """The result of :func:`cca`. Each table has a column for each pair of canonical variables.
 
-    correlations: np.ndarray
-    """The canonical correlations, from the largest down."""
-    x_weights: Any
-    """The weights of X's centred variables, in the data's units."""
-    y_weights: Any
-    """The same for Y."""
-    x_scores: Any
-    """The original rows of X times the weights, so outliers stand out."""
-    y_scores: Any
-    """The same for Y."""
+    Attributes
+    ----------
+    correlations
+        The canonical correlations, from the largest down.
+    x_weights, y_weights
+        The weights of each side's centred variables, in the data's units.
+    x_scores, y_scores
+        The original rows times the weights, so outliers stand out.
+    """
+
+    correlations: FloatArray
+    x_weights: TableT
+    y_weights: TableT
+    x_scores: TableT
+    y_scores: TableT
 
     __module__ = "wrapomics"
 
@@ -57,6 +64,16 @@ def _tables(
     projected = project(matrix, original_centring(matrix, scaling, transformed.centre), weights)
     names = [f"CC{number + 1}" for number in range(weights.shape[1])]
     return labels.table(weights, labels.columns, names), labels.table(projected, labels.index, names)
+
+
+@overload
+def cca(X: Labelled, Y: Labelled, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame]: ...
+@overload
+def cca(X: UnlabelledMatrix, Y: UnlabelledMatrix, **options: Unpack[CCAKeywords]) -> CCAResult[FloatArray]: ...
+@overload
+def cca(X: Labelled, Y: UnlabelledMatrix, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame | FloatArray]: ...
+@overload
+def cca(X: UnlabelledMatrix, Y: Labelled, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame | FloatArray]: ...
 
 
 @shared_options

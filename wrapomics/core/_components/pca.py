@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Generic, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..._docs import shared_options
+from ..._keywords import MaskKeywords, PCAKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._matrix.matching import check_numeric, same_variables
 from ..._runtime.checks import between
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import MatrixLike, ProjectedRows, ScaleMethod, Seed, ZeroPolicy
+from ..._types import (
+    DenseInput,
+    FloatArray,
+    Labelled,
+    LazyMatrix,
+    MatrixLike,
+    OnDiskMatrix,
+    ProjectedRows,
+    ScaleMethod,
+    Seed,
+    SparseMatrix,
+    TableT,
+    UnlabelledMatrix,
+    VectorT,
+    ZeroPolicy,
+)
 from ...transforms import TransformLike
 from .._pvalues import normal_cutoff
 from .._scaling.options import FIT_ROWS, StandardizeOptions
@@ -43,19 +61,28 @@ def _residual_part(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(PlainPickle):
-    """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row."""
+class PCAResult(PlainPickle, Generic[TableT, VectorT]):
+    """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row.
 
-    scores: Any
-    """Samples x components."""
-    loadings: Any
-    """Variables x components, with orthonormal columns."""
-    mean: Any
-    """The mean of each wrapped variable."""
-    explained_variance: np.ndarray
-    """The wrapped data's variance along each component."""
-    explained_variance_ratio: np.ndarray
-    """The same, as a share of its total variance."""
+    Attributes
+    ----------
+    scores
+        The samples' coordinates, of shape ``(n_obs, n_comps)``.
+    loadings
+        The components, as the orthonormal columns of a matrix of shape ``(n_vars, n_comps)``.
+    mean
+        The mean of each wrapped variable.
+    explained_variance
+        The wrapped data's variance along each component.
+    explained_variance_ratio
+        The same, as a share of its total variance.
+    """
+
+    scores: TableT
+    loadings: TableT
+    mean: VectorT
+    explained_variance: FloatArray
+    explained_variance_ratio: FloatArray
     _fit: PCAFit
     _residual_scale: np.ndarray
     _columns: pd.Index | None
@@ -68,11 +95,15 @@ class PCAResult(PlainPickle):
     )
 
     def __repr__(self) -> str:
-        shape = f"{len(self.scores):,} samples x {len(self.loadings):,} variables"
+        shape = f"{len(cast(Sized, self.scores)):,} samples x {self._n_vars:,} variables"
         return f"PCAResult({shape}, {len(self.explained_variance)} components)"
 
+    @property
+    def _n_vars(self) -> int:
+        return len(cast(Sized, self.loadings))
+
     def _rows(self, X: MatrixLike) -> Matrix:
-        matrix = same_variables(X, self._columns, len(self.loadings))
+        matrix = same_variables(X, self._columns, self._n_vars)
         check_numeric(matrix.labels, self._fit.used)
         return matrix
 
@@ -86,23 +117,42 @@ class PCAResult(PlainPickle):
         with running(n_jobs, None), serial_blas:
             return matrix.labels.cells(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
 
-    def transform(self, X: MatrixLike, *, n_jobs: int | None = None) -> Any:
+    @overload
+    def transform(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
+    @overload
+    def transform(self, X: UnlabelledMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
+
+    def transform(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray:
         """The scores of these rows, from their values as they are. Gaps count as the mean."""
         matrix = self._rows(X)
         with running(n_jobs, None):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, _names(scores.shape[1]))
 
-    def residuals(self, X: MatrixLike, *, n_jobs: int | None = None) -> Any:
+    @overload
+    def residuals(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
+    @overload
+    def residuals(self, X: DenseInput | SparseMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
+    @overload
+    def residuals(self, X: LazyMatrix | OnDiskMatrix, *, n_jobs: int | None = ...) -> LazyMatrix: ...
+
+    def residuals(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray | LazyMatrix:
         """What the components leave of each cell, over the MAD of its variable's residuals in the fit.
 
         The result is dense, and NaN in gaps.
         """
         return self._cells(X, None, n_jobs)
 
+    @overload
+    def mask(self, X: Labelled, **options: Unpack[MaskKeywords]) -> pd.DataFrame: ...
+    @overload
+    def mask(self, X: DenseInput | SparseMatrix, **options: Unpack[MaskKeywords]) -> NDArray[np.bool_]: ...
+    @overload
+    def mask(self, X: LazyMatrix | OnDiskMatrix, **options: Unpack[MaskKeywords]) -> LazyMatrix: ...
+
     def mask(
         self, X: MatrixLike, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None
-    ) -> Any:
+    ) -> pd.DataFrame | NDArray[np.bool_] | LazyMatrix:
         """True where :meth:`residuals` lie beyond the central ``quantile`` of the normal distribution.
 
         ``cutoff`` gives the limit directly instead. About 6 suits the heavy tails of real video.
@@ -113,6 +163,12 @@ class PCAResult(PlainPickle):
             else between("cutoff", cutoff, 0, np.inf)
         )
         return self._cells(X, limit, n_jobs)
+
+
+@overload
+def pca(X: Labelled, **options: Unpack[PCAKeywords]) -> PCAResult[pd.DataFrame, pd.Series]: ...
+@overload
+def pca(X: UnlabelledMatrix, **options: Unpack[PCAKeywords]) -> PCAResult[FloatArray, FloatArray]: ...
 
 
 @shared_options

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Generic, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
+import pandas as pd
 from scipy.special import betainc
 
 from ..._docs import shared_options
+from ..._keywords import CorrKeywords, StandardizeKeywords
 from ..._matrix import as_matrix, paired
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ..._types import (
+    FloatArray,
+    Labelled,
+    MatrixLike,
+    ScaleMethod,
+    Seed,
+    StatisticResult,
+    TableT,
+    UnlabelledMatrix,
+    ZeroPolicy,
+)
 from ...theory import xi_inverse
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
@@ -22,13 +34,19 @@ from .matrices import check_corr_memory, clip_and_blank, correlation, covariance
 from .products import cross_products, shared_correlation, shared_sums
 
 
-class CorrResult(NamedTuple):
-    """What :func:`corr` returns with ``pvalues=True``."""
+class CorrResult(NamedTuple, Generic[TableT]):
+    """What :func:`corr` returns with ``pvalues=True``.
 
-    statistic: Any
-    """The correlations."""
-    pvalue: Any
-    """Their two-sided p-values, not adjusted for multiple testing."""
+    Attributes
+    ----------
+    statistic
+        The correlations.
+    pvalue
+        Their two-sided p-values, not adjusted for multiple testing.
+    """
+
+    statistic: TableT
+    pvalue: TableT
 
 
 CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
@@ -60,6 +78,50 @@ def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]
+) -> pd.DataFrame: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+) -> CorrResult[pd.DataFrame]: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]
+) -> pd.Series: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+) -> CorrResult[pd.Series]: ...
+@overload
+def corr(X: pd.Series, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]) -> float: ...
+@overload
+def corr(
+    X: pd.Series, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+) -> CorrResult[float]: ...
+@overload
+def corr(
+    X: UnlabelledMatrix,
+    Y: UnlabelledMatrix | None = ...,
+    *,
+    pvalues: Literal[False] = ...,
+    **options: Unpack[CorrKeywords],
+) -> FloatArray: ...
+@overload
+def corr(
+    X: UnlabelledMatrix, Y: UnlabelledMatrix | None = ..., *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+) -> CorrResult[FloatArray]: ...
+@overload
+def corr(
+    X: Labelled, Y: MatrixLike | None = ..., *, pvalues: bool = ..., **options: Unpack[CorrKeywords]
+) -> StatisticResult | CorrResult[StatisticResult]: ...
+@overload
+def corr(
+    X: UnlabelledMatrix, Y: Labelled, *, pvalues: bool = ..., **options: Unpack[CorrKeywords]
+) -> StatisticResult | CorrResult[StatisticResult]: ...
+
+
 @shared_options
 def corr(
     X: MatrixLike,
@@ -77,7 +139,7 @@ def corr(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> StatisticResult | CorrResult[StatisticResult]:
     """Robust correlations: Pearson's, of the wrapped variables.
 
     The matrix is positive semidefinite. Missing cells count as their variable's centre. A constant
@@ -137,6 +199,12 @@ def corr(
     return statistic if p is None else CorrResult(statistic, labelled_pairs(p, *labels))
 
 
+@overload
+def cov(X: Labelled, **options: Unpack[StandardizeKeywords]) -> pd.DataFrame: ...
+@overload
+def cov(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> FloatArray: ...
+
+
 @shared_options
 def cov(
     X: MatrixLike,
@@ -150,7 +218,7 @@ def cov(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> pd.DataFrame | FloatArray:
     """The robust covariance matrix: :func:`corr` times the robust scales of both variables.
 
     It is positive semidefinite. A variable without a robust scale enters with its plain standard

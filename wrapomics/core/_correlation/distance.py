@@ -23,12 +23,18 @@ _TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, what
 
 
 class DcorResult(NamedTuple):
-    """The result of :func:`dcor_test`."""
+    """The result of :func:`dcor_test`.
+
+    Attributes
+    ----------
+    statistic
+        The distance correlation.
+    pvalue
+        The share of permutations, the data's own included, that reach it.
+    """
 
     statistic: float
-    """The distance correlation."""
     pvalue: float
-    """The share of permutations, the data's own included, that reach it."""
 
 
 DcorResult.__module__ = "wrapomics"  # so that pickles hold the public name

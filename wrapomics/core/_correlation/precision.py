@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Literal, Unpack, overload
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtri
 
 from ..._docs import shared_options
 from ..._kernels.elementwise import ElementwiseMap
+from ..._keywords import MahalanobisKeywords, PrecisionKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
-from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ..._types import FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
@@ -170,6 +172,12 @@ def distance_cutoff(d: int, quantile: float) -> float:
     return float(np.sqrt(chdtri(d, 1 - between("quantile", quantile, 0, 1))))
 
 
+@overload
+def precision(X: Labelled, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame: ...
+@overload
+def precision(X: UnlabelledMatrix, **options: Unpack[PrecisionKeywords]) -> FloatArray: ...
+
+
 @shared_options
 def precision(
     X: MatrixLike,
@@ -185,7 +193,7 @@ def precision(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> pd.DataFrame | FloatArray:
     """The inverse of :func:`cov`, or with ``alpha`` a sparse estimate of it.
 
     Parameters
@@ -210,6 +218,24 @@ def precision(
     return labelled_pairs(values, matrix.labels, None)
 
 
+@overload
+def mahalanobis(
+    X: Labelled, *, return_cutoff: Literal[False] = ..., **options: Unpack[MahalanobisKeywords]
+) -> pd.Series: ...
+@overload
+def mahalanobis(
+    X: Labelled, *, return_cutoff: Literal[True], **options: Unpack[MahalanobisKeywords]
+) -> tuple[pd.Series, float]: ...
+@overload
+def mahalanobis(
+    X: UnlabelledMatrix, *, return_cutoff: Literal[False] = ..., **options: Unpack[MahalanobisKeywords]
+) -> FloatArray: ...
+@overload
+def mahalanobis(
+    X: UnlabelledMatrix, *, return_cutoff: Literal[True], **options: Unpack[MahalanobisKeywords]
+) -> tuple[FloatArray, float]: ...
+
+
 @shared_options
 def mahalanobis(
     X: MatrixLike,
@@ -227,7 +253,7 @@ def mahalanobis(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> pd.Series | FloatArray | tuple[pd.Series | FloatArray, float]:
     """Each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
 
     The distances are not squared. A row with gaps is measured on the variables that it has.

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any, Generic, Unpack, cast, get_args, overload
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from ..._docs import shared_options
+from ..._keywords import NeighborsKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import one_of, whole_number
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
@@ -22,22 +25,30 @@ from .search import KNNResult, find_neighbors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Neighbors:
-    """The result of :func:`neighbors`. For a frame, the two tables have its columns as their index."""
+class Neighbors(Generic[TableT]):
+    """The result of :func:`neighbors`. For a frame, the two tables have its columns as their index.
 
-    indices: Any
-    """The positions of each variable's neighbours, strongest first; -1 where there is none."""
-    correlations: Any
-    """The signed correlations with them; NaN where there is no neighbour."""
+    Attributes
+    ----------
+    indices
+        The positions of each variable's neighbours, strongest first, of shape ``(n_vars, k)``; -1 where there is none.
+    correlations
+        The signed correlations with them; NaN where there is no neighbour.
+    recall
+        The share of true neighbours found, measured on a sample of variables; 1 if exact.
+    search
+        The search that gave the result, ``"annoy"`` or ``"exact"``.
+    """
+
+    indices: TableT
+    correlations: TableT
     recall: float
-    """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
     search: SearchMethod
-    """The search that gave the result, ``"annoy"`` or ``"exact"``."""
 
     __module__ = "wrapomics"
 
     def __repr__(self) -> str:
-        d, k = self.indices.shape
+        d, k = np.shape(cast(Any, self.indices))
         return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
 
 
@@ -77,6 +88,12 @@ def fit_and_search(
     knn = search_transformed(transformed, k, min_corr, search)
     warn_once(transformed.fit.notes(matrix.labels))
     return knn
+
+
+@overload
+def neighbors(X: pd.DataFrame, **options: Unpack[NeighborsKeywords]) -> Neighbors[pd.DataFrame]: ...
+@overload
+def neighbors(X: UnlabelledMatrix, **options: Unpack[NeighborsKeywords]) -> Neighbors[NDArray[Any]]: ...
 
 
 @shared_options

@@ -2,16 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack, overload
+
+import pandas as pd
 
 from ..._docs import shared_options
+from ..._keywords import StandardizeKeywords, WrapKeywords
 from ..._matrix import as_matrix
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, Seed, ZeroPolicy
+from ..._types import (
+    DenseInput,
+    FloatArray,
+    FrameOrSeries,
+    LazyMatrix,
+    MatrixLike,
+    MatrixResult,
+    OnDiskMatrix,
+    ScaleMethod,
+    Seed,
+    SparseOrLazy,
+    StatisticResult,
+    UnlabelledMatrix,
+    ZeroPolicy,
+)
 from ...transforms import TransformLike
 from .options import FIT_ROWS, StandardizeOptions
 from .transformed import fit_transform
+
+
+@overload
+def loc_scale(X: pd.DataFrame, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]: ...
+@overload
+def loc_scale(X: pd.Series, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]: ...
+@overload
+def loc_scale(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> tuple[FloatArray, FloatArray]: ...
 
 
 @shared_options
@@ -27,7 +52,7 @@ def loc_scale(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[StatisticResult, StatisticResult]:
     """Estimate each variable's robust location and scale.
 
     Parameters
@@ -52,10 +77,19 @@ def loc_scale(
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
     warn_once(transformed.fit.notes(matrix.labels))
-    label = matrix.labels.per_variable
-    return label(transformed.loc.astype(matrix.dtype), "loc"), label(
-        transformed.fit.scale.astype(matrix.dtype), "scale"
-    )
+    locations = matrix.labels.per_variable(transformed.loc.astype(matrix.dtype), "loc")
+    scales = matrix.labels.per_variable(transformed.fit.scale.astype(matrix.dtype), "scale")
+    return locations, scales
+
+
+@overload
+def wrap(X: FrameOrSeries, **options: Unpack[WrapKeywords]) -> FrameOrSeries: ...
+@overload
+def wrap(X: DenseInput, **options: Unpack[WrapKeywords]) -> FloatArray: ...
+@overload
+def wrap(X: SparseOrLazy, **options: Unpack[WrapKeywords]) -> SparseOrLazy: ...
+@overload
+def wrap(X: OnDiskMatrix, **options: Unpack[WrapKeywords]) -> LazyMatrix: ...
 
 
 @shared_options
@@ -72,7 +106,7 @@ def wrap(
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> MatrixResult:
     """Pull each variable's outliers back towards its centre.
 
     A value within ``b`` robust deviations of the centre comes back bit for bit. Further out it is
