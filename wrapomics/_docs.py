@@ -1,15 +1,14 @@
-"""Descriptions of the options that many functions share, written once."""
+"""Text that many docstrings share, written once: descriptions of parameters, and literature."""
 
 from __future__ import annotations
 
-import inspect
 import re
-from collections.abc import Callable
-from typing import Any, TypeVar
+import textwrap
+from typing import TypeVar
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Documented = TypeVar("_Documented")
 
-_SHARED = {
+_PARAMETERS = {
     "X": "Samples in rows, variables in columns: an array, frame, series, sparse matrix or Dask array.\n"
     "NaN and ±inf are missing. It is never written to.",
     "adata": "The data, in memory, backed or lazy.",
@@ -18,8 +17,9 @@ _SHARED = {
     'The others get the status ``"masked"``.',
     "copy": "Return a changed copy, and leave ``adata`` as it is.",
     "transform": "The name of a transform, or an object from :mod:`wrapomics.transforms`.",
-    "b": "Values within this many deviations of the centre stay as they are. The default is 1.5.",
-    "c": "Values beyond this many deviations go to the centre. The default is 4.",
+    "transformation": "The name of a transform, or an object from :mod:`wrapomics.transforms`.",
+    "b": "Values within this many robust standard deviations of the centre stay as they are. The default is 1.5.",
+    "c": "Values beyond this many robust standard deviations go to the centre. The default is 4.",
     "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``.',
     "zeros": 'With ``"auto"``, a variable that is mostly zeros keeps them, and its other values are wrapped\n'
     'on their own. ``"keep"`` does so for every variable, and ``"value"`` for none. ``"missing"``\n'
@@ -48,16 +48,32 @@ _SHARED = {
     "show": "Show the figure and return nothing. ``False`` returns the axes. The default follows\n"
     "``scanpy.settings.autoshow``.",
 }
+_REFERENCES = {
+    "wrapping_paper": "Raymaekers, J. and Rousseeuw, P. J. (2021). Fast robust correlation for high-dimensional data.\n"
+    "Technometrics 63(2), 184-198.",
+    "ddc_paper": "Rousseeuw, P. J. and Van den Bossche, W. (2018). Detecting deviating data cells.\n"
+    "Technometrics 60(2), 135-145.",
+    "dcor_paper": "Székely, G. J., Rizzo, M. L. and Bakirov, N. K. (2007). Measuring and testing dependence by\n"
+    "correlation of distances. Annals of Statistics 35(6), 2769-2794.",
+    "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
+    "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
+}
+_PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 
-def shared_options(function: _Function) -> _Function:
-    """Replace ``{options}`` in a docstring with the shared parameters that it does not describe."""
-    if function.__doc__:
-        text = inspect.cleandoc(function.__doc__)
-        entries = [
-            f"{name}\n    " + _SHARED[name].replace("\n", "\n    ")
-            for name in inspect.signature(function).parameters
-            if name in _SHARED and not re.search(rf"^{name}$", text, re.MULTILINE)
-        ]
-        function.__doc__ = text.replace("{options}", "\n".join(entries))
-    return function
+def _expand(placeholder: re.Match[str]) -> str:
+    """Return the text for one placeholder, indented as that is."""
+    indent, listed_names = placeholder.groups()
+    names = listed_names.split(", ")
+    if names[0] in _REFERENCES:
+        text = "\n\n".join(_REFERENCES[name] for name in names)
+    else:
+        text = "\n".join(f"{name}\n{textwrap.indent(_PARAMETERS[name], '    ')}" for name in names)
+    return textwrap.indent(text, indent)
+
+
+def fill_docstring(documented: _Documented) -> _Documented:
+    """Replace each line such as ``{scale, zeros}`` in a docstring by those parameters or references."""
+    if documented.__doc__:
+        documented.__doc__ = _PLACEHOLDER.sub(_expand, documented.__doc__)
+    return documented

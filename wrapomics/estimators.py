@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOn
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from ._docs import fill_docstring
 from ._format1 import Format1CellMap
 from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
@@ -87,13 +88,30 @@ class _Base(PlainPickle, BaseEstimator):
         )
 
 
+@fill_docstring
 class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
-    """Wrap any rows with the location and scale of the training rows. See :func:`wrapomics.wrap`.
+    """Wrap any rows with the location and scale of the training rows.
+
+    Parameters
+    ----------
+    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
-    location_, scale_, status_
-        The fit of each feature.
+    location_ : ndarray of shape (n_features,)
+        Each feature's robust location.
+    scale_ : ndarray of shape (n_features,)
+        Each feature's robust scale.
+    status_ : ndarray of shape (n_features,)
+        ``"ok"``, or the reason that a feature is not wrapped as usual.
+
+    See Also
+    --------
+    wrapomics.wrap : The same as a function.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -106,7 +124,19 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
     _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Standardizer.from_state),)
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Estimate each feature's location and scale."""
+        """Estimate each feature's location and scale.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
         matrix = self._read(X, fitting=True)
         scaling = self._scaling()
         if isinstance(scaling.transform, _Ranks):
@@ -122,25 +152,71 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         return self
 
     def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
-        """Wrap the rows."""
+        """Wrap the rows.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features, dense or sparse.
+
+        Returns
+        -------
+        The wrapped rows, with each feature's location in its gaps.
+        """
         matrix = self._read(X)
         with running(self.n_jobs, None):
             return matrix.as_input_type(matrix.map_cells(self._fit.elementwise_map(keep_missing=False)))
 
 
+@fill_docstring
 class WrappedCovariance(_Base):
-    """The wrapped covariance. See :func:`wrapomics.cov`.
+    """Robust covariance: the correlations of the wrapped features, times their robust scales.
+
+    Parameters
+    ----------
+    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
-    location_, covariance_
-        The mean and covariance of the wrapped data.
+    location_ : ndarray of shape (n_features,)
+        The mean of the wrapped data.
+    covariance_ : ndarray of shape (n_features, n_features)
+        The robust covariance matrix.
+    precision_ : ndarray of shape (n_features, n_features)
+        Its inverse, which is computed on request and needs more samples than features.
+
+    See Also
+    --------
+    wrapomics.cov : The same as a function.
+    WrappedGraphicalLasso : A sparse inverse, also for more features than samples.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> wo.estimators.WrappedCovariance().fit(wo.datasets.stars()).covariance_.round(3)
+    array([[0.015, 0.044],
+           [0.044, 0.407]])
     """
 
     _PRIVATE_FIELDS = (PrivateField("n_samples", "_n_samples"),)
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Estimate the location and covariance."""
+        """Estimate the location and covariance.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
         matrix = self._read(X, fitting=True)
         check_corr_memory(matrix, None, 2)
         with running(self.n_jobs, None):
@@ -151,29 +227,70 @@ class WrappedCovariance(_Base):
         self._n_samples = matrix.shape[0]
         return self
 
-    def _ellipsoid(self) -> PrecisionFit:
+    def _precision_fit(self) -> PrecisionFit:
         check_is_fitted(self)
         return PrecisionFit.of_covariance(self.location_, self.covariance_, self._n_samples, self._scaling())
 
     def get_precision(self) -> np.ndarray:
-        """The inverse of the covariance."""
-        return self._ellipsoid().precision
+        """Invert the covariance.
+
+        Returns
+        -------
+        The precision matrix, of shape ``(n_features, n_features)``.
+        """
+        return self._precision_fit().precision
 
     precision_ = property(get_precision)
 
     def mahalanobis(self, X: MatrixLike) -> np.ndarray:
-        """The squared robust distances of the rows, as in scikit-learn."""
+        """Compute the squared robust distances of rows, as scikit-learn's covariance estimators do.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features.
+
+        Returns
+        -------
+        The squared distances, of shape ``(n_samples,)``.
+        """
         with running(self.n_jobs, None):
-            return self._ellipsoid().distances(self._read(X)) ** 2
+            return self._precision_fit().distances(self._read(X)) ** 2
 
 
+@fill_docstring
 class WrappedGraphicalLasso(WrappedCovariance):
-    """A sparse inverse of the wrapped covariance. See :func:`wrapomics.precision`.
+    """Robust sparse inverse covariance: the graphical lasso on the wrapped covariance.
+
+    Parameters
+    ----------
+    alpha
+        The L1 penalty on the off-diagonal entries. Larger values give a sparser precision matrix.
+    {standardize, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
-    location_, precision_, covariance_
-        The wrapped mean, the sparse precision matrix, and its inverse.
+    location_ : ndarray of shape (n_features,)
+        The mean of the wrapped data.
+    precision_ : ndarray of shape (n_features, n_features)
+        The sparse precision matrix.
+    covariance_ : ndarray of shape (n_features, n_features)
+        The inverse of ``precision_``.
+
+    See Also
+    --------
+    wrapomics.precision : The same as a function.
+
+    References
+    ----------
+    {wrapping_paper, graphical_lasso_paper}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=40, n_vars=60, n_modules=6).X
+    >>> lasso = wo.estimators.WrappedGraphicalLasso(0.5, standardize=True).fit(genes)
+    >>> bool((lasso.precision_ != 0).mean() < 0.2)
+    True
     """
 
     _PRIVATE_FIELDS = (PrivateField("fit", "_fit", PrecisionFit.from_state),)
@@ -199,27 +316,67 @@ class WrappedGraphicalLasso(WrappedCovariance):
         self.standardize = standardize
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Run the graphical lasso on the wrapped covariance."""
+        """Run the graphical lasso on the wrapped covariance.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
         with running(self.n_jobs, None):
             self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
         self.location_ = self._fit.centre
         self.covariance_ = np.linalg.inv(self._fit.precision)
         return self
 
-    def _ellipsoid(self) -> PrecisionFit:
+    def _precision_fit(self) -> PrecisionFit:
         check_is_fitted(self)
         return self._fit
 
 
+@fill_docstring
 class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
-    """Components from the wrapped data, and scores from the original. See :func:`wrapomics.pca`.
+    """Robust PCA, with components from the wrapped data and scores from the original.
 
     For scores of the wrapped data, put a :class:`WrapTransformer` before scikit-learn's PCA.
 
+    Parameters
+    ----------
+    n_components
+        The number of components; by default 50, or fewer if the data is small.
+    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
+
     Attributes
     ----------
-    components_, mean_, explained_variance_, explained_variance_ratio_, n_components_
-        As in scikit-learn's PCA.
+    components_ : ndarray of shape (n_components, n_features)
+        The components, as orthonormal rows.
+    mean_ : ndarray of shape (n_features,)
+        The mean of the wrapped data.
+    explained_variance_ : ndarray of shape (n_components,)
+        The wrapped data's variance along each component.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        The same, as a share of its total variance.
+    n_components_ : int
+        The number of components.
+
+    See Also
+    --------
+    wrapomics.pca : The same as a function.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> wo.estimators.WrappedPCA(3).fit_transform(wo.datasets.simulate().X).shape
+    (100, 3)
     """
 
     _PRIVATE_FIELDS = (
@@ -246,7 +403,19 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         self.n_components = n_components
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Find the components."""
+        """Find the components.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
         with running(self.n_jobs, None):
             self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
         self.components_ = fit.loadings.T
@@ -257,27 +426,67 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         return self
 
     def transform(self, X: MatrixLike) -> np.ndarray:
-        """The scores of the rows."""
+        """Project rows on the components.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features. Gaps count as the mean.
+
+        Returns
+        -------
+        The scores, of shape ``(n_samples, n_components)``.
+        """
         matrix = self._read(X)
         with running(self.n_jobs, None):
             return self._fit.project(matrix).astype(matrix.dtype, copy=False)
 
     def inverse_transform(self, X: MatrixLike) -> np.ndarray:
-        """The rows that have these scores and no residual."""
+        """Map scores back to the features.
+
+        Parameters
+        ----------
+        X
+            Scores, of shape ``(n_samples, n_components)``.
+
+        Returns
+        -------
+        The rows that have these scores and no residual.
+        """
         check_is_fitted(self)
         return np.asarray(check_array(X) @ self.components_ + self.mean_)
 
 
+@fill_docstring
 class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
-    """Replace deviating and missing cells by FastDDC's predictions. See :func:`wrapomics.fastddc`.
+    """Replace deviating and missing cells by FastDDC's predictions.
 
     So that the next step meets no gap, those in features that DDC sets aside get the feature's
     location, or 0 if it has none.
 
+    Parameters
+    ----------
+    {k, min_corr, quantile, calibrated, search, transformation, b, c, scale, zeros, fit_rows, rng}
+    {n_jobs}
+
     Attributes
     ----------
-    status_
+    status_ : ndarray of shape (n_features,)
         For each feature, ``"ok"`` or the reason that it was set aside.
+
+    See Also
+    --------
+    wrapomics.fastddc : The function, which also gives flags and residuals.
+
+    References
+    ----------
+    {wrapping_paper, ddc_paper}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_vars=100, missing=0.05).X
+    >>> bool(np.isnan(wo.estimators.DDCImputer().fit_transform(genes)).any())
+    False
     """
 
     _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("fill", "_fill_values"))
@@ -309,7 +518,19 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         self.search = search
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Fit FastDDC."""
+        """Fit FastDDC.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
         matrix = self._read(X, fitting=True)
         options = DDCOptions(
             scaling=self._scaling(),
@@ -335,7 +556,17 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         return self
 
     def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
-        """Impute the rows."""
+        """Impute new rows by the fitted model.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features, dense or sparse.
+
+        Returns
+        -------
+        The rows, with predictions in place of flagged and missing cells.
+        """
         matrix = self._read(X)
         with running(self.n_jobs, None):
             imputed = (

@@ -27,6 +27,10 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     A frame with the columns ``sample``, ``variable``, ``value``, ``predicted`` and ``residual``.
     After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all cells.
 
+    See Also
+    --------
+    wrapomics.pl.cellmap : Draw the same cells.
+
     Examples
     --------
     >>> adata = wo.datasets.simulate(n_vars=200)

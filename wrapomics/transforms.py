@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from ._docs import fill_docstring
 from ._kernels import psi as _psi
 from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
@@ -46,7 +47,17 @@ class Transform(ABC):
     name: ClassVar[TransformName]
 
     def psi(self, z: ArrayLike) -> FloatArray:
-        """ψ at the standardised values ``z``. For ranks, this is their limit on normal data."""
+        """Evaluate the transform. For a rank transform, this is its limit on normal data.
+
+        Parameters
+        ----------
+        z
+            Standardised values.
+
+        Returns
+        -------
+        ψ(z), of the shape of ``z``.
+        """
         return evaluate_psi(np.asarray(z, dtype=np.float64), self._psi_params)[()]
 
     @abstractmethod
@@ -104,9 +115,21 @@ def _solve_wrap(b: float, c: float) -> _psi.PsiParams:
     return psi_params
 
 
+@fill_docstring
 @dataclass(frozen=True)
 class Wrap(Transform):
-    """Wrapping: values within ``b`` deviations stay, and those beyond ``c`` go to the centre.
+    """Wrapping: ψ(z) is z up to ``b``, falls back to 0 along a tanh curve, and is 0 beyond ``c``.
+
+    Parameters
+    ----------
+    b
+        Values within this many robust standard deviations of the centre stay as they are.
+    c
+        Values beyond this many go to the centre.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -137,7 +160,13 @@ class Wrap(Transform):
 
 @dataclass(frozen=True)
 class Huber(Transform):
-    """Clip values at ``b`` deviations."""
+    """Huber's ψ, which clips values.
+
+    Parameters
+    ----------
+    b
+        The clipping point, in robust standard deviations from the centre.
+    """
 
     b: float = 1.5
     name: ClassVar[TransformName] = "huber"
@@ -229,8 +258,7 @@ class NormalScores(_Ranks):
     def _of_share(self, share: np.ndarray) -> np.ndarray:
         return np.asarray(ndtri(share))
 
-    def psi(self, z: ArrayLike) -> FloatArray:
-        """The identity, which is the limit of normal scores on normal data."""
+    def psi(self, z: ArrayLike) -> FloatArray:  # noqa: D102  # documented in `Transform`
         return Pearson().psi(z)
 
     def _derivative(self, z: np.ndarray) -> np.ndarray:
@@ -239,7 +267,13 @@ class NormalScores(_Ranks):
 
 @dataclass(frozen=True)
 class TruncatedNormalScores(_Ranks):
-    """Normal scores in which the share ``alpha`` at each end gets one score."""
+    """Normal scores in which the values at each end share one score.
+
+    Parameters
+    ----------
+    alpha
+        The share of the values at each end that get the same score.
+    """
 
     alpha: float = 0.05
     name: ClassVar[TransformName] = "truncated_normal_scores"

@@ -23,6 +23,7 @@ _FILES = {
 
 
 def _fetch(name: str) -> Path:
+    """Return the path of a checked copy of a file, from ``WRAPOMICS_DATA`` or else by download."""
     folder, digest = _FILES[name]
     url = f"{_HOST}/{folder}/{name}"
     if (own := os.environ.get("WRAPOMICS_DATA")) and (path := Path(own).expanduser() / name).is_file():
@@ -41,7 +42,10 @@ def _fetch(name: str) -> Path:
 
 
 def _r_values(name: str) -> Any:
-    """The one object in an R data file. Converting 12,600 columns to a frame would take seconds."""
+    """Return the values of the one object in an R data file.
+
+    Converting 12,600 columns to a frame would take seconds.
+    """
     import rdata
 
     return rdata.parser.parse_file(_fetch(name), extension=".rda").object.value[0].value
@@ -56,12 +60,22 @@ def _numbered(prefix: str, count: int) -> pd.DataFrame:
 
 
 def prostate() -> AnnData:
-    """Expression of 12,600 genes in 136 prostate samples (Singh et al. 2002, Cancer Cell 1, 203).
-
-    ``obs["split"]`` is ``"train"`` for 102 samples and ``"test"`` for 34 from another laboratory.
-    ``obs["label"]`` is ``"tumour"`` or ``"normal"``. The source gives the genes no names.
+    """Load the expression of 12,600 genes in 136 prostate samples.
 
     This downloads 1.8 MB once, unless the folder named by ``WRAPOMICS_DATA`` holds the files.
+
+    Returns
+    -------
+    The data. ``obs["split"]`` is ``"train"`` for 102 samples and ``"test"`` for 34 from another laboratory.
+    ``obs["label"]`` is ``"tumour"`` or ``"normal"``. The source gives the genes no names.
+
+    References
+    ----------
+    Singh, D. et al. (2002). Cancer Cell 1, 203.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.prostate()  # doctest: +SKIP
     """
     train = _r_frame("prostate.train.rda")
     test = _r_frame("prostate.test.rda")
@@ -73,20 +87,37 @@ def prostate() -> AnnData:
 
 
 def glass() -> AnnData:
-    """X-ray spectra of 180 pieces of old glass in 750 channels (Lemberge et al. 2000).
+    """Load the X-ray spectra of 180 pieces of old glass in 750 channels. It downloads as :func:`prostate` does.
 
-    It downloads as :func:`prostate` does.
+    Returns
+    -------
+    The data, with a row for each piece.
+
+    References
+    ----------
+    Lemberge, P. et al. (2000). Journal of Chemometrics 14, 751.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.glass()  # doctest: +SKIP
     """
     table = _r_frame("data_glass.rdata")
     return AnnData(table, obs=_numbered("s", len(table)), var=_numbered("V", table.shape[1]))
 
 
 def dog_walker() -> AnnData:
-    """54 video frames of a person walking a dog, from the Weizmann action set, as uint8.
+    """Load 54 video frames of a person walking a dog, from the Weizmann action set. It downloads as :func:`prostate`
+    does.
 
-    Each row is a frame, and ``row.reshape(adata.uns["frame_shape"])`` is its picture. It downloads
-    as :func:`prostate` does.
+    Returns
+    -------
+    The data, as uint8. Each row is a frame, and ``row.reshape(adata.uns["frame_shape"])`` is its picture.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.dog_walker()  # doctest: +SKIP
     """
-    frames, *shape = 54, 144, 180, 3
+    frames = 54
+    shape = [144, 180, 3]  # height, width and colours
     video = np.asarray(_r_values("data_dogWalker.rdata")).reshape((frames, *shape), order="F")
     return AnnData(np.rint(255 * video).astype(np.uint8).reshape(frames, -1), uns={"frame_shape": shape})

@@ -23,7 +23,7 @@ def simulate(
     missing: float = 0.0,
     rng: Seed = 0,
 ) -> AnnData:
-    """Standard normal genes in correlated modules, with some cells moved up or down.
+    """Simulate standard normal genes in correlated modules, with some cells moved up or down.
 
     Parameters
     ----------

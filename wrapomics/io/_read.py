@@ -181,6 +181,10 @@ def read(
     The data, with samples in rows. Sample names that are paths are shortened, and
     ``obs["original_name"]`` keeps them.
 
+    See Also
+    --------
+    write : Save the data with its results.
+
     Examples
     --------
     >>> import pathlib, tempfile

@@ -133,6 +133,22 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
         A name that ends in ``.h5ad`` or ``.zarr``.
     overwrite
         Replace an earlier file or store. Lazy data that was read from it must then be read again.
+
+    Returns
+    -------
+    ``None``.
+
+    See Also
+    --------
+    read : Open the file again, in memory or lazily.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wo.write(wo.datasets.simulate(20, 50), pathlib.Path(folder, "study.h5ad"))
+    ...     wo.read(pathlib.Path(folder, "study.h5ad"), verbose=False).shape
+    (20, 50)
     """
     check_anndata(adata)
     target = Path(path).expanduser().absolute()

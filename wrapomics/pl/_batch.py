@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from . import _canvas as canvas
 
@@ -72,7 +72,7 @@ def _draw_genes(ax: Axes, genes: pd.DataFrame) -> None:
     ax.set_title("Most affected genes", fontsize=10)
 
 
-@shared_options
+@fill_docstring
 def batch_effects(
     adata: AnnData,
     *,
@@ -95,7 +95,22 @@ def batch_effects(
         The ``key_added`` of the test.
     ax
         Up to three axes, for flags, variance and genes.
-    {options}
+    {show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.tl.batch_effects : Run the test.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 300)
+    >>> adata.obs["run"] = ["old"] * 50 + ["new"] * 10
+    >>> wo.tl.batch_effects(adata, "run")
+    >>> flags, variance, genes = wo.pl.batch_effects(adata, show=False)
     """
     test = StoredBatchTest.of(adata, key)
     batches = test.entry["batches"]

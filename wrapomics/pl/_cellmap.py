@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
@@ -86,7 +86,7 @@ def _block_note(items: int, blocks: int) -> str:
     return "" if each == 1 else f", averaged in blocks of about {round(each, 1) if each < 10 else round(each):,}"
 
 
-@shared_options
+@fill_docstring
 def cellmap(
     adata: AnnData | DDCResult,
     *,
@@ -114,7 +114,20 @@ def cellmap(
         Order and label the samples by this column of ``obs``, or by a label for each.
     key
         The ``key_added`` of the fit.
-    {options}
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    outlier_scores : One score for each sample.
+    wrapomics.get.flagged_cells : The flags as a table.
+
+    References
+    ----------
+    {ddc_paper}
 
     Examples
     --------

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._keywords import CorrKeywords
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
@@ -48,7 +48,7 @@ def _variable(data: Any, matrix: Matrix, names: pd.Index, name: Any) -> np.ndarr
     return _block(matrix, places)[:, 0]
 
 
-@shared_options
+@fill_docstring
 def scatter(
     data: AnnData | MatrixLike,
     x: Hashable | None = None,
@@ -73,9 +73,18 @@ def scatter(
     x, y
         The variables: names, columns of ``obs``, or positions in a bare matrix. They can be left
         out if the data has just two.
+    {layer}
     quantile
         The share of normal points that an ellipse should hold.
-    {options}
+    {transform, b, c, scale, zeros, ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.mahalanobis : The distances that define the wrapped ellipse.
 
     Examples
     --------
@@ -152,7 +161,7 @@ def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
     return np.sort(numeric[np.argsort(-spread[numeric], kind="stable")[:count]])
 
 
-@shared_options
+@fill_docstring
 def corr(
     data: AnnData | MatrixLike,
     traits: MatrixLike | str | list[str] | None = None,
@@ -177,11 +186,20 @@ def corr(
         The variables to show.
     n_vars
         Without ``var_names``, show at most this many, those with the largest variance.
+    {layer}
     cluster
         Put similar variables side by side.
-    {options}
+    {ax, show}
     **options
         Passed to :func:`wrapomics.corr`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.corr : The correlations as numbers.
 
     Examples
     --------

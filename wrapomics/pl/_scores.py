@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups
 from ..core._cells.results import DDCResult
@@ -41,7 +41,7 @@ def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray,
             )
 
 
-@shared_options
+@fill_docstring
 def outlier_scores(
     adata: AnnData | DDCResult,
     *,
@@ -60,7 +60,21 @@ def outlier_scores(
         Order and label the samples by this column of ``obs``, or by a label for each.
     key
         The ``key_added`` of the fit.
-    {options}
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    cellmap : The cells behind each score.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=200)
+    >>> wo.tl.fastddc(adata)
+    >>> ax = wo.pl.outlier_scores(adata, show=False)
     """
     view = FitView.of(adata, key)
     groups = view.groups(groupby)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from ..theory._integrals import constants
 from ..transforms import _BY_NAME, Transform, TransformLike, _resolve
 from . import _canvas as canvas
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from ._canvas import AxesArray
 
 
-@shared_options
+@fill_docstring
 def transforms(
     transforms: TransformLike | Iterable[TransformLike] | None = None,
     *,
@@ -37,7 +37,19 @@ def transforms(
         Names, or objects from :mod:`wrapomics.transforms`; by default all.
     ax
         Two axes to draw on. Given one, only the transforms are drawn.
-    {options}
+    {show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.theory.table : The same transforms in numbers.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._keywords import ImputeKeywords
 from .._runtime.parallel import running
 from .._slots.cells import imputed
@@ -35,7 +35,7 @@ def _impute_by_new_fit(
     return values, detection.model.params | source
 
 
-@shared_options
+@fill_docstring
 def impute(
     adata: AnnData,
     *,
@@ -55,19 +55,28 @@ def impute(
 
     Parameters
     ----------
+    {adata}
     layer
         The layer to impute. The default is the matrix of the stored fit, or else ``.X``.
     key
         The ``key_added`` of the fit.
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
-    {options}
+    {n_jobs, progress, copy}
     **options
         Passed to :func:`wrapomics.tl.fastddc`.
 
     Returns
     -------
     ``None``, or the copy. Writes ``layers["imputed"]`` and ``uns["imputed"]``.
+
+    See Also
+    --------
+    wrapomics.tl.fastddc : Make and store the fit.
+
+    References
+    ----------
+    {ddc_paper}
 
     Examples
     --------

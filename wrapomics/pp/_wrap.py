@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
@@ -16,7 +16,7 @@ from ..core._scaling.transformed import fit_transform
 from ..transforms import TransformLike
 
 
-@shared_options
+@fill_docstring
 def wrap(
     adata: AnnData,
     *,
@@ -42,16 +42,25 @@ def wrap(
 
     Parameters
     ----------
+    {adata, layer, mask_var}
     key_added
         The layer to write, and the prefix of all else. ``None`` replaces the matrix that was
         read, and uses the prefix ``"wrapped"``.
-    {options}
+    {transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes ``layers["wrapped"]``, ``uns["wrapped"]``, and in ``var``
     ``wrapped_loc``, ``_scale``, ``_status``, ``_changed`` (the share of values beyond ``b``) and
     ``_rejected`` (the share beyond ``c``).
+
+    See Also
+    --------
+    wrapomics.wrap : The same for a matrix.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.normal import quadrature
 from .._types import FloatArray
@@ -36,7 +37,7 @@ MaxBias.__module__ = "wrapomics.theory"  # so that pickles hold the public name
 
 
 def _outlier_share(transform: Transform, eps: float) -> float:
-    """The share of the transformed variance that a share ``eps`` of outliers can take."""
+    """Return the share of the transformed variance that a share ``eps`` of outliers can take."""
     A = constants(transform)[0]
     if eps in {0, 1}:
         return eps
@@ -48,7 +49,7 @@ def _outlier_share(transform: Transform, eps: float) -> float:
 
 
 def _clean_correlation(transform: Transform, eps: float, rho: float) -> float:
-    """The correlation among the clean points, whose ranks the outliers push inwards."""
+    """Return the correlation among the clean points, whose ranks the outliers push inwards."""
     if not isinstance(transform, _Ranks) or eps in {0, 1}:
         return float(xi(rho, transform=transform))
 
@@ -60,6 +61,7 @@ def _clean_correlation(transform: Transform, eps: float, rho: float) -> float:
     return product_moment(psi, corners, rho)[0] / product_moment(psi, corners, 1)[0]
 
 
+@fill_docstring
 def max_bias(
     eps: ArrayLike,
     *,
@@ -68,9 +70,29 @@ def max_bias(
     b: float | None = None,
     c: float | None = None,
 ) -> MaxBias:
-    """How far a share ``eps`` of outliers can move the correlation from ξ(``rho``), up and down.
+    """Compute how far a share of outliers can move the correlation, up and down (section 2.2 of the paper).
 
     Location and scale are taken as known. For ranks, the outliers lie beyond both ends of the data.
+
+    Parameters
+    ----------
+    eps
+        The share of outliers, from 0 to 1.
+    rho
+        The true correlation. The bias is measured from ξ(``rho``).
+    {transform, b, c}
+
+    Returns
+    -------
+    ``(up, down)``, each of the shape of ``eps``.
+
+    See Also
+    --------
+    breakdown_value : The share at which the bias can reverse a perfect correlation.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -92,8 +114,25 @@ def max_bias(
     return MaxBias(up[()], down[()])
 
 
+@fill_docstring
 def breakdown_value(*, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None) -> float:
-    """The least share of outliers that can turn a perfect correlation negative.
+    """Compute the least share of outliers that can turn a perfect correlation negative.
+
+    Parameters
+    ----------
+    {transform, b, c}
+
+    Returns
+    -------
+    A share from 0 to 0.5.
+
+    See Also
+    --------
+    max_bias : The bias at any share.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .. import transforms
+from .._docs import fill_docstring
 from ..transforms import Transform, TransformLike, _resolve
 from ._bias import breakdown_value
 from ._influence import efficiency, gross_error_sensitivity, rejection_point
@@ -35,14 +36,28 @@ def _row(transform: Transform) -> dict[str, float]:
     return {measure.__name__: measure(transform=transform) for measure in measures} | {"correlation": B / math.sqrt(A)}
 
 
+@fill_docstring
 def table(transforms: Iterable[TransformLike] | None = None) -> pd.DataFrame:
     """Compare transforms; by default those in Table 2 of the paper, in its order.
+
+    Parameters
+    ----------
+    transforms
+        Names, or objects from :mod:`wrapomics.transforms`.
 
     Returns
     -------
     A row for each transform, with ``breakdown_value`` and ``efficiency`` as shares,
     ``gross_error_sensitivity``, ``rejection_point``, and the ``correlation`` of a normal variable
     with its transform.
+
+    See Also
+    --------
+    wrapomics.pl.transforms : Draw the transforms.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

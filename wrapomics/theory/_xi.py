@@ -9,6 +9,7 @@ from typing import Any, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._docs import fill_docstring
 from .._keywords import TransformKeywords
 from .._types import DenseInput, FloatArray, Labelled
 from ..transforms import Transform, TransformLike, _resolve
@@ -23,10 +24,29 @@ def xi(rho: float, **options: Unpack[TransformKeywords]) -> float: ...
 def xi(rho: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
 
 
+@fill_docstring
 def xi(
     rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
 ) -> FloatArray | float:
-    """ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ``rho``.
+    """Compute ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ρ.
+
+    Parameters
+    ----------
+    rho
+        The true correlations.
+    {transform, b, c}
+
+    Returns
+    -------
+    The values that the transformed correlation tends to, of the shape of ``rho``.
+
+    See Also
+    --------
+    xi_inverse : The way back.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -45,7 +65,7 @@ def xi(
 
 @lru_cache(maxsize=16)
 def _inverse(transform: Transform) -> Any:
-    """arcsin ρ as a spline in arcsin ξ, which is smooth up to 1 even where ψ jumps."""
+    """Return arcsin ρ as a spline in arcsin ξ, which is smooth up to 1 even where ψ jumps."""
     from scipy.interpolate import CubicSpline
 
     angles = np.pi / 2 * np.sin(np.linspace(0, np.pi / 2, _KNOTS))
@@ -58,10 +78,29 @@ def xi_inverse(r: float, **options: Unpack[TransformKeywords]) -> float: ...
 def xi_inverse(r: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
 
 
+@fill_docstring
 def xi_inverse(
     r: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
 ) -> FloatArray | float:
-    """The ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
+    """Find the ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
+
+    Parameters
+    ----------
+    r
+        Correlations of transformed variables.
+    {transform, b, c}
+
+    Returns
+    -------
+    Consistent estimates of the true correlations at the normal model, of the shape of ``r``.
+
+    See Also
+    --------
+    xi : The function that is inverted.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

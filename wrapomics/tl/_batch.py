@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import as_seed, whole_number
 from .._runtime.messages import warn_once
@@ -82,7 +82,7 @@ def _slots(
     }
 
 
-@shared_options
+@fill_docstring
 def batch_effects(
     adata: AnnData,
     batch_key: str,
@@ -106,12 +106,14 @@ def batch_effects(
 
     Parameters
     ----------
+    {adata}
     batch_key
         The column of ``obs`` that names each sample's batch. Samples without a label are left out.
     strata_key
         The column that names biological groups, such as tissue or condition.
     layer
         The layer to test. The default is the matrix of the stored fit, or else ``.X``.
+    {mask_var}
     key
         The ``key_added`` of a FastDDC fit to reuse. If there is none, or the data has changed since,
         the test makes one, and does not store it.
@@ -120,7 +122,7 @@ def batch_effects(
     n_permutations
         The smallest possible p-value is 1 / (1 + this). Above 2,000 samples, p-values come from
         a seeded sample of that many.
-    {options}
+    {rng, n_jobs, progress, copy}
 
     Returns
     -------
@@ -128,6 +130,14 @@ def batch_effects(
     ``separable`` and the tables ``batches`` and ``genes``; in ``var``, ``batch_effects_share``,
     ``_batch`` and ``_shift``; and ``varm["batch_effects_shifts"]``. If batch and biology cannot be
     separated, ``separable`` is False and ``pvalue`` is NaN.
+
+    See Also
+    --------
+    wrapomics.pl.batch_effects : Draw the result.
+
+    References
+    ----------
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
@@ -16,7 +16,7 @@ from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
 
-@shared_options
+@fill_docstring
 def coexpression(
     adata: AnnData,
     *,
@@ -37,18 +37,27 @@ def coexpression(
     progress: bool | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Store each gene's most correlated genes as a sparse graph. See :func:`wrapomics.neighbors`.
+    """Store each gene's most correlated genes as a sparse graph.
 
     Parameters
     ----------
+    {adata, layer, mask_var}
     key_added
         The name in ``varp`` and ``uns``.
-    {options}
+    {k, min_corr, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes ``uns["coexpression"]`` and ``varp["coexpression"]``, whose row j
     holds gene j's signed correlations with its neighbours. It is not symmetric.
+
+    See Also
+    --------
+    wrapomics.neighbors : The same for a matrix.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.parallel import running
 from .._slots.ddc import LAYERS, ddc_slots
 from .._slots.detecting import DDCRequest, detect_in
@@ -25,7 +25,7 @@ def _detect_and_store(adata: AnnData, request: DDCRequest, copy: bool) -> AnnDat
     return write(adata, copy, **ddc_slots(detection, request.key, source))
 
 
-@shared_options
+@fill_docstring
 def fastddc(
     adata: AnnData,
     *,
@@ -57,6 +57,7 @@ def fastddc(
 
     Parameters
     ----------
+    {adata, layer, mask_var}
     key_added
         The prefix of all that is written.
     reference
@@ -64,7 +65,8 @@ def fastddc(
         name, and those that ``adata`` lacks count as missing.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"ddc"``.
-    {options}
+    {k, min_corr, quantile, calibrated, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
+    {n_jobs, progress, copy}
 
     Returns
     -------
@@ -73,6 +75,16 @@ def fastddc(
     ``ddc_n_flagged``, ``_status`` and the model; ``varp["ddc_correlations"]`` and ``_slopes``; and
     ``uns["ddc"]``, with ``search`` and ``recall``. With ``calibrated``, also ``layers["ddc_pvalues"]``
     and ``obs["ddc_pvalue"]``.
+
+    See Also
+    --------
+    wrapomics.get.flagged_cells : List the flags.
+    wrapomics.pl.cellmap : Draw them.
+    wrapomics.pp.impute : Replace flagged and missing values.
+
+    References
+    ----------
+    {wrapping_paper, ddc_paper}
 
     Examples
     --------
@@ -95,7 +107,7 @@ def fastddc(
         return _detect_and_store(adata, request, copy)
 
 
-@shared_options
+@fill_docstring
 def ddc(
     adata: AnnData,
     *,
@@ -115,17 +127,34 @@ def ddc(
     progress: bool | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Classic DetectDeviatingCells, for up to a few thousand variables.
+    """Flag deviating values and samples by classic DetectDeviatingCells, for up to a few thousand variables.
 
     Parameters
     ----------
+    {adata, layer, mask_var}
     key_added, reference, reference_key
         As for :func:`fastddc`.
-    {options}
+    {k, min_corr, quantile, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes what :func:`fastddc` writes.
+
+    See Also
+    --------
+    fastddc : The same with wrapped correlations, for wide data.
+
+    References
+    ----------
+    {ddc_paper}
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=50)
+    >>> adata.X[3, 5] = 40
+    >>> wo.tl.ddc(adata)
+    >>> int(adata.layers["ddc_flags"][3, 5])
+    1
     """
     scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
     options = DDCOptions(method="ddc", scaling=scaling, k=k, min_corr=min_corr, quantile=quantile)

@@ -6,7 +6,7 @@ from types import EllipsisType
 
 from anndata import AnnData
 
-from .._docs import shared_options
+from .._docs import fill_docstring
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_key, record, source_params, write
@@ -16,7 +16,7 @@ from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
 
-@shared_options
+@fill_docstring
 def pca(
     adata: AnnData,
     *,
@@ -36,21 +36,30 @@ def pca(
     progress: bool | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Wrapped principal components, in scanpy's own slots. See :func:`wrapomics.pca`.
+    """Store the principal components of the wrapped data in scanpy's own slots.
 
     Parameters
     ----------
+    {adata, n_comps, scores, layer}
     mask_var
         Use only these variables: a Boolean array, or the name of such a column of ``.var``. As in
         scanpy, the default is ``"highly_variable"`` if that exists, and ``None`` means all.
     key_added
         Use this name in ``obsm``, ``varm`` and ``uns``, instead of scanpy's three.
-    {options}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]``, so that
     ``scanpy.pp.neighbors`` and ``scanpy.pl.pca`` follow.
+
+    See Also
+    --------
+    wrapomics.pca : The same for a matrix.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -7,7 +7,7 @@ from typing import Any, Unpack, overload
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import DDCKeywords, FastDDCKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
@@ -46,7 +46,7 @@ def fastddc(X: SparseOrLazy, **options: Unpack[FastDDCKeywords]) -> DDCResult[Sp
 def fastddc(X: OnDiskMatrix, **options: Unpack[FastDDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
 
-@shared_options
+@fill_docstring
 def fastddc(
     X: MatrixLike,
     *,
@@ -72,7 +72,22 @@ def fastddc(
 
     Parameters
     ----------
-    {options}
+    {X, k, min_corr, quantile, calibrated, fdr, search, transform, b, c, scale, zeros, fit_rows}
+    {rng, n_jobs, progress}
+
+    Returns
+    -------
+    Residuals, flags, predictions, row scores and the model, as a :class:`DDCResult`.
+
+    See Also
+    --------
+    ddc : The classic method, for up to a few thousand variables.
+    wrapomics.tl.fastddc : The same for an AnnData.
+    wrapomics.pl.cellmap : Draw the result.
+
+    References
+    ----------
+    {wrapping_paper, ddc_paper}
 
     Examples
     --------
@@ -101,7 +116,7 @@ def ddc(X: SparseOrLazy, **options: Unpack[DDCKeywords]) -> DDCResult[SparseOrLa
 def ddc(X: OnDiskMatrix, **options: Unpack[DDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
 
-@shared_options
+@fill_docstring
 def ddc(
     X: MatrixLike,
     *,
@@ -115,13 +130,25 @@ def ddc(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> DDCResult:
-    """Classic DetectDeviatingCells, after Rousseeuw and Van den Bossche (2018).
+    """Flag deviating cells and rows by classic DetectDeviatingCells.
 
     It sorts twice for every pair of variables, so beyond a few thousand use :func:`fastddc`.
 
     Parameters
     ----------
-    {options}
+    {X, k, min_corr, quantile, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    Residuals, flags, predictions, row scores and the model, as a :class:`DDCResult`.
+
+    See Also
+    --------
+    fastddc : The same with wrapped correlations, for wide data.
+
+    References
+    ----------
+    {ddc_paper}
 
     Examples
     --------

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._matrix.matching import check_numeric, check_width
@@ -86,7 +86,7 @@ class DDCModel(PlainPickle):
     @overload
     def apply(self, X_new: OnDiskMatrix, **options: Unpack[RunKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
-    @shared_options
+    @fill_docstring
     def apply(self, X_new: MatrixLike, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
         """Judge new rows, with every fitted quantity held fixed.
 
@@ -95,7 +95,19 @@ class DDCModel(PlainPickle):
         X_new
             New samples in rows; a vector is one sample. If both this and the fitted data are
             frames, variables are matched by name, and else by position.
-        {options}
+        {n_jobs, progress}
+
+        Returns
+        -------
+        The result for the new rows.
+
+        Examples
+        --------
+        >>> genes = wo.datasets.simulate(n_obs=101, n_vars=200, outliers=0).X
+        >>> model = wo.fastddc(genes[:100]).model
+        >>> genes[100, 7] += 10
+        >>> int(model.apply(genes[100]).flags[0, 7])
+        1
         """
         matrix = as_matrix(X_new if self._vector else as_rows(X_new))
         model = self._model

@@ -8,7 +8,7 @@ from typing import Any, Generic, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import CCAKeywords
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import between, whole_number
@@ -76,7 +76,7 @@ def cca(X: Labelled, Y: UnlabelledMatrix, **options: Unpack[CCAKeywords]) -> CCA
 def cca(X: UnlabelledMatrix, Y: Labelled, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame | FloatArray]: ...
 
 
-@shared_options
+@fill_docstring
 def cca(
     X: MatrixLike,
     Y: MatrixLike,
@@ -97,6 +97,7 @@ def cca(
 
     Parameters
     ----------
+    {X}
     Y
         Other variables of the same samples.
     n_comps
@@ -104,7 +105,19 @@ def cca(
     ridge
         Shrink each side's correlation matrix this far, from 0 to 1, towards the identity. That
         allows more variables than samples; ``correlations`` are then those of the shrunken problem.
-    {options}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The canonical correlations, weights and scores, as a :class:`CCAResult`.
+
+    See Also
+    --------
+    corr : The correlations between single variables of ``X`` and ``Y``.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

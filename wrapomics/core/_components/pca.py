@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import MaskKeywords, PCAKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._matrix.matching import check_numeric, same_variables
@@ -122,8 +122,20 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
     @overload
     def transform(self, X: UnlabelledMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
 
+    @fill_docstring
     def transform(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray:
-        """The scores of these rows, from their values as they are. Gaps count as the mean."""
+        """Project rows on the components, with their values as they are. Gaps count as the mean.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted variables.
+        {n_jobs}
+
+        Returns
+        -------
+        The scores, of shape ``(n_obs, n_comps)``.
+        """
         matrix = self._rows(X)
         with running(n_jobs, None):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
@@ -136,10 +148,19 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
     @overload
     def residuals(self, X: LazyMatrix | OnDiskMatrix, *, n_jobs: int | None = ...) -> LazyMatrix: ...
 
+    @fill_docstring
     def residuals(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray | LazyMatrix:
-        """What the components leave of each cell, over the MAD of its variable's residuals in the fit.
+        """Compute what the components leave of each cell, divided by the MAD of its variable's residuals in the fit.
 
-        The result is dense, and NaN in gaps.
+        Parameters
+        ----------
+        X
+            Rows of the fitted variables.
+        {n_jobs}
+
+        Returns
+        -------
+        Dense residuals of the shape of ``X``, with NaN in its gaps.
         """
         return self._cells(X, None, n_jobs)
 
@@ -150,12 +171,25 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
     @overload
     def mask(self, X: LazyMatrix | OnDiskMatrix, **options: Unpack[MaskKeywords]) -> LazyMatrix: ...
 
+    @fill_docstring
     def mask(
         self, X: MatrixLike, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None
     ) -> pd.DataFrame | NDArray[np.bool_] | LazyMatrix:
-        """True where :meth:`residuals` lie beyond the central ``quantile`` of the normal distribution.
+        """Mark the cells whose :meth:`residuals` are large.
 
-        ``cutoff`` gives the limit directly instead. About 6 suits the heavy tails of real video.
+        Parameters
+        ----------
+        X
+            Rows of the fitted variables.
+        quantile
+            The share of normal residuals that should go unmarked.
+        cutoff
+            Mark residuals beyond this instead. About 6 suits the heavy tails of real video.
+        {n_jobs}
+
+        Returns
+        -------
+        Booleans of the shape of ``X``.
         """
         limit = (
             normal_cutoff(between("quantile", quantile, 0, 1))
@@ -171,7 +205,7 @@ def pca(X: Labelled, **options: Unpack[PCAKeywords]) -> PCAResult[pd.DataFrame, 
 def pca(X: UnlabelledMatrix, **options: Unpack[PCAKeywords]) -> PCAResult[FloatArray, FloatArray]: ...
 
 
-@shared_options
+@fill_docstring
 def pca(
     X: MatrixLike,
     *,
@@ -187,7 +221,7 @@ def pca(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> PCAResult:
-    """Principal components whose directions come from the wrapped data.
+    """Find principal components whose directions come from the wrapped data.
 
     Variables are centred and not scaled. The work goes by blocks: wide data needs no d x d matrix,
     integers are never copied to floats as a whole, and sparse data stays sparse. Rank transforms
@@ -195,7 +229,20 @@ def pca(
 
     Parameters
     ----------
-    {options}
+    {X, n_comps, scores, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    Scores, loadings and variances, as a :class:`PCAResult`.
+
+    See Also
+    --------
+    wrapomics.tl.pca : The same for an AnnData, in scanpy's slots.
+    wrapomics.estimators.WrappedPCA : The same as a scikit-learn estimator.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

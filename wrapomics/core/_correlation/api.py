@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import CorrKeywords, StandardizeKeywords
 from ..._matrix import as_matrix, paired
 from ..._runtime.messages import warn_once
@@ -122,7 +122,7 @@ def corr(
 ) -> StatisticResult | CorrResult[StatisticResult]: ...
 
 
-@shared_options
+@fill_docstring
 def corr(
     X: MatrixLike,
     Y: MatrixLike | None = None,
@@ -140,17 +140,19 @@ def corr(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> StatisticResult | CorrResult[StatisticResult]:
-    """Robust correlations: Pearson's, of the wrapped variables.
+    """Compute robust correlations: Pearson's correlations of the wrapped variables.
 
     The matrix is positive semidefinite. Missing cells count as their variable's centre. A constant
     or non-numeric variable has NaN correlations, and a discrete one enters as it is.
 
     Parameters
     ----------
+    {X}
     Y
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
         pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
         ``zeros="missing"`` does not apply.
+    {transform, b, c, scale, zeros}
     pairwise
         Use, for each pair, only the rows where both are observed. With many gaps this avoids
         shrinking towards 0, but gives up positive semidefiniteness. Ranks are not taken anew for each pair.
@@ -159,13 +161,23 @@ def corr(
         towards 0 on normal data. This too gives up positive semidefiniteness.
     pvalues
         Also test each pair for independence, by the usual t approximation.
-    {options}
+    {fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
-    A d x d matrix, or with ``Y`` one with a row for each variable of ``X`` and a column for each of
-    ``Y``. There a vector has no axis, so two vectors give a number. With ``pvalues``, a
-    :class:`CorrResult` of two such.
+    The correlations, of shape ``(n_vars, n_vars)``, or ``(n_vars_X, n_vars_Y)`` if ``Y`` is given. Beside ``Y``, the
+    axis of a one-dimensional input is dropped, so two vectors give a number. pandas input keeps its labels. With
+    ``pvalues=True``, a :class:`CorrResult` ``(statistic, pvalue)``, both of that shape.
+
+    See Also
+    --------
+    cov : The matching covariance matrix.
+    neighbors : Only each variable's strongest correlations, for wide data.
+    dcor : A measure of any dependence, linear or not.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -205,7 +217,7 @@ def cov(X: Labelled, **options: Unpack[StandardizeKeywords]) -> pd.DataFrame: ..
 def cov(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> FloatArray: ...
 
 
-@shared_options
+@fill_docstring
 def cov(
     X: MatrixLike,
     *,
@@ -219,14 +231,27 @@ def cov(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame | FloatArray:
-    """The robust covariance matrix: :func:`corr` times the robust scales of both variables.
+    """Compute the robust covariance matrix: :func:`corr` times the robust scales of both variables.
 
     It is positive semidefinite. A variable without a robust scale enters with its plain standard
     deviation, so a constant one has covariances of 0.
 
     Parameters
     ----------
-    {options}
+    {X, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The covariances, of shape ``(n_vars, n_vars)``; a frame for pandas input.
+
+    See Also
+    --------
+    precision : Its inverse, or a sparse estimate of that.
+    wrapomics.estimators.WrappedCovariance : The same as a scikit-learn estimator.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

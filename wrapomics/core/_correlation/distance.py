@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import as_seed, whole_number
 from ..._runtime.messages import counted, listed, warn_once
@@ -91,7 +91,7 @@ def _prepare(x: MatrixLike, y: MatrixLike, transform: Transform) -> DistanceCorr
     return DistanceCorrelation(results[0][0], results[1][0])
 
 
-@shared_options
+@fill_docstring
 def dcor(
     x: MatrixLike,
     y: MatrixLike,
@@ -102,7 +102,7 @@ def dcor(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> float:
-    """Distance correlation, which detects any kind of dependence, made robust.
+    """Compute a robust distance correlation, which detects any kind of dependence.
 
     Each variable is standardised by its median and MAD and passed through tanh, which bounds
     outliers and keeps all dependence. Two vectors take O(n log n) time. Matrices take O(n²) time,
@@ -113,8 +113,20 @@ def dcor(
     x, y
         Vectors, or matrices with samples in rows.
     transform
-        ``"pearson"`` gives the classical distance correlation of Székely, Rizzo and Bakirov (2007).
-    {options}
+        ``"pearson"`` gives the classical distance correlation.
+    {b, c, n_jobs, progress}
+
+    Returns
+    -------
+    A number from 0, for independent variables, to 1.
+
+    See Also
+    --------
+    dcor_test : Its p-value.
+
+    References
+    ----------
+    {wrapping_paper, dcor_paper}
 
     Examples
     --------
@@ -127,7 +139,7 @@ def dcor(
         return math.sqrt(statistic.squared(statistic.observed[None])[0])
 
 
-@shared_options
+@fill_docstring
 def dcor_test(
     x: MatrixLike,
     y: MatrixLike,
@@ -140,7 +152,7 @@ def dcor_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> DcorResult:
-    """Test two samples for independence by permuting the rows of one. See :func:`dcor`.
+    """Test two sets of variables for independence, by permuting the rows of one.
 
     Parameters
     ----------
@@ -148,7 +160,19 @@ def dcor_test(
         Vectors, or matrices with samples in rows.
     n_permutations
         The smallest possible p-value is 1 / (1 + this).
-    {options}
+    {transform, b, c, rng, n_jobs, progress}
+
+    Returns
+    -------
+    ``(statistic, pvalue)``, as a :class:`DcorResult`.
+
+    See Also
+    --------
+    dcor : The statistic.
+
+    References
+    ----------
+    {wrapping_paper, dcor_paper}
 
     Examples
     --------

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._kernels.elementwise import ElementwiseMap
 from ..._keywords import MahalanobisKeywords, PrecisionKeywords
 from ..._matrix import Matrix, as_matrix
@@ -178,7 +178,7 @@ def precision(X: Labelled, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame
 def precision(X: UnlabelledMatrix, **options: Unpack[PrecisionKeywords]) -> FloatArray: ...
 
 
-@shared_options
+@fill_docstring
 def precision(
     X: MatrixLike,
     *,
@@ -194,11 +194,24 @@ def precision(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame | FloatArray:
-    """The inverse of :func:`cov`, or with ``alpha`` a sparse estimate of it.
+    """Invert the robust covariance matrix, or with ``alpha`` estimate a sparse inverse.
 
     Parameters
     ----------
-    {options}
+    {X, alpha, standardize, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The precision matrix, of shape ``(n_vars, n_vars)``; a frame for pandas input. Non-numeric columns have NaN.
+
+    See Also
+    --------
+    cov : The matrix that is inverted.
+    mahalanobis : The distances that it defines.
+
+    References
+    ----------
+    {wrapping_paper, graphical_lasso_paper}
 
     Examples
     --------
@@ -236,7 +249,7 @@ def mahalanobis(
 ) -> tuple[FloatArray, float]: ...
 
 
-@shared_options
+@fill_docstring
 def mahalanobis(
     X: MatrixLike,
     *,
@@ -254,18 +267,31 @@ def mahalanobis(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.Series | FloatArray | tuple[pd.Series | FloatArray, float]:
-    """Each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
+    """Compute each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
 
     The distances are not squared. A row with gaps is measured on the variables that it has.
 
     Parameters
     ----------
+    {X}
     return_cutoff
         Return ``(distances, cutoff)``. The cutoff is √χ² with d degrees of freedom, which suits
         complete rows when samples far outnumber variables.
     quantile
         The share of normal rows that should lie within the cutoff.
-    {options}
+    {alpha, standardize, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The distances, of shape ``(n_obs,)``; a series for pandas input. With ``return_cutoff``, ``(distances, cutoff)``.
+
+    See Also
+    --------
+    fastddc : Outlying rows and cells, also where variables outnumber samples.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

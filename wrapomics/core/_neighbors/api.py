@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import NeighborsKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import one_of, whole_number
@@ -96,7 +96,7 @@ def neighbors(X: pd.DataFrame, **options: Unpack[NeighborsKeywords]) -> Neighbor
 def neighbors(X: UnlabelledMatrix, **options: Unpack[NeighborsKeywords]) -> Neighbors[NDArray[Any]]: ...
 
 
-@shared_options
+@fill_docstring
 def neighbors(
     X: MatrixLike,
     *,
@@ -121,7 +121,20 @@ def neighbors(
 
     Parameters
     ----------
-    {options}
+    {X, k, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The neighbours' positions and correlations, as a :class:`Neighbors`.
+
+    See Also
+    --------
+    corr : All the correlations.
+    wrapomics.tl.coexpression : The same for an AnnData, as a sparse graph.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------

@@ -6,7 +6,7 @@ from typing import Unpack, overload
 
 import pandas as pd
 
-from ..._docs import shared_options
+from ..._docs import fill_docstring
 from ..._keywords import StandardizeKeywords, WrapKeywords
 from ..._matrix import as_matrix
 from ..._runtime.messages import warn_once
@@ -39,7 +39,7 @@ def loc_scale(X: pd.Series, **options: Unpack[StandardizeKeywords]) -> tuple[flo
 def loc_scale(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> tuple[FloatArray, FloatArray]: ...
 
 
-@shared_options
+@fill_docstring
 def loc_scale(
     X: MatrixLike,
     *,
@@ -57,12 +57,20 @@ def loc_scale(
 
     Parameters
     ----------
-    {options}
+    {X, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
-    ``(loc, scale)``: arrays, series for a frame, or numbers for a vector. Both are NaN for a
-    variable with under 3 values. Where the rule for zeros applies, they describe the other values.
+    ``(loc, scale)``, each of shape ``(n_vars,)``: arrays, series for a frame, or numbers for a vector. Both are NaN
+    for a variable with under 3 values. Where the rule for zeros applies, they describe the non-zero values.
+
+    See Also
+    --------
+    wrap : Apply the transform that these estimates standardise for.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
@@ -92,7 +100,7 @@ def wrap(X: SparseOrLazy, **options: Unpack[WrapKeywords]) -> SparseOrLazy: ...
 def wrap(X: OnDiskMatrix, **options: Unpack[WrapKeywords]) -> LazyMatrix: ...
 
 
-@shared_options
+@fill_docstring
 def wrap(
     X: MatrixLike,
     *,
@@ -109,17 +117,26 @@ def wrap(
 ) -> MatrixResult:
     """Pull each variable's outliers back towards its centre.
 
-    A value within ``b`` robust deviations of the centre comes back bit for bit. Further out it is
-    folded inwards, and beyond ``c`` it becomes the centre. Variables that cannot be standardised
-    stay as they are, and one warning counts them.
+    A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If |z| is at most ``b``, it comes back bit for
+    bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the centre.
+    Variables that cannot be standardised stay as they are, and one warning counts them.
 
     Parameters
     ----------
-    {options}
+    {X, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
-    The wrapped data, in the kind of container that came in.
+    The wrapped data, with the shape, labels and kind of container of ``X``.
+
+    See Also
+    --------
+    corr : The correlations of the wrapped variables.
+    wrapomics.pp.wrap : The same for an AnnData.
+
+    References
+    ----------
+    {wrapping_paper}
 
     Examples
     --------
