@@ -201,7 +201,8 @@ class _Ranks(Transform):
     """A function of (rank - 1/2) / n. Ties share their mean rank, and gaps take no part."""
 
     @abstractmethod
-    def _of_share(self, share: np.ndarray) -> np.ndarray: ...
+    def _of_share(self, share: np.ndarray) -> np.ndarray:
+        """Return the score of a value that has this share of the data below it."""
 
     def psi(self, z: ArrayLike) -> FloatArray:
         # Φ is accurate in the lower tail only, and ψ is odd.
@@ -298,7 +299,7 @@ _BY_NAME: dict[TransformName, type[Transform]] = {
 
 
 def _resolve(transform: TransformLike, b: float | None = None, c: float | None = None) -> Transform:
-    """The transform that the shared options ``transform``, ``b`` and ``c`` describe."""
+    """Return the transform that the options ``transform``, ``b`` and ``c`` describe."""
     constants = {name: value for name, value in (("b", b), ("c", c)) if value is not None}
     if isinstance(transform, Transform):
         if constants:

@@ -1,6 +1,7 @@
-"""Robust slopes and classic DDC's correlations, 16 pairs of variables at a time.
+"""Robust slopes and classic DDC's correlations, for 16 pairs of variables at a time.
 
-``Z`` is variables x samples and standardised. Values beyond ``cutoff`` count as missing.
+The formulas are those in the appendix of Rousseeuw and Van den Bossche (2018). ``Z`` holds z-scores, of shape (d,
+padded n). Values beyond ``cutoff`` count as missing.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ _ELLIPSE_CHI2 = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of 
 
 @helper
 def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
-    """The slope of y on x through the origin: the median ratio, then least squares on its inliers."""
+    """Return the slope of y on x through the origin: the median of y / x, then least squares on its inliers."""
     count = doubles(0.0)
     for i in range(n):
         ratio = get(y, i) / get(x, i)
@@ -43,7 +44,10 @@ def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
 
 @helper
 def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
-    """Gnanadesikan and Kettenring's estimate, then the plain one inside its tolerance ellipse."""
+    """Return the plain correlation of the points within the tolerance ellipse of a first robust estimate.
+
+    That estimate is Gnanadesikan and Kettenring's, (s(x + y)² - s(x - y)²) / 4.
+    """
     plus = scale_about_zero(y, x, doubles(-1.0), n, work)
     minus = scale_about_zero(y, x, doubles(1.0), n, work)
     initial = greater(lesser((plus * plus - minus * minus) * 0.25, _MAX_INITIAL_CORRELATION), -_MAX_INITIAL_CORRELATION)
@@ -63,6 +67,7 @@ def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
 
 @helper
 def _drop_outliers(tile: Out, n: int, cutoff: float) -> None:
+    """Replace the values beyond ``cutoff`` by NaN."""
     for i in range(n):
         value = get(tile, i)
         put(tile, i, where(abs(value) <= cutoff, value, np.nan))
@@ -93,7 +98,7 @@ def pair_statistics(
 
 @kernel
 def fit_predictions(Z: In, P: In, n: int, cutoff: float, tiles: Out, out: StridedOut) -> None:
-    """For each variable, the slope of Z on its predictions P, and the scale of what that leaves."""
+    """Write each variable's robust slope of Z on P, and the scale of its residuals, to ``out``, of shape (2, d)."""
     z = tiles[0]
     p = tiles[1]
     work = tiles[2]

@@ -44,6 +44,7 @@ _N_FIELDS = len(ColumnSummary._fields)
 
 @lru_cache(maxsize=8)
 def _mcd_factors(n: int) -> np.ndarray:
+    """Return the table of shape (n + 1, 2) that `scales.mcd` takes, with a row for each number of values."""
     m = np.maximum(np.arange(max(n + 1, 16)), 3)
     raw = m / (m - np.where(m % 2, 3.4, 3.0))
     final = m / (m - 1.4)
@@ -55,7 +56,10 @@ def _mcd_factors(n: int) -> np.ndarray:
 
 @helper
 def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vector, Vector]:
-    """Sort a tile. Returns the rows in use, and the counts of observed, zero and infinite values."""
+    """Sort a tile, with its gaps last.
+
+    Returns the rows in use, and the counts of observed, zero and infinite values.
+    """
     ordinary = get_raw(x, 0) == get_raw(x, 0)
     for i in range(n):
         ordinary = ordinary & (abs(get_raw(x, i)) < np.inf) & (get_raw(x, i) != 0.0)
@@ -86,6 +90,7 @@ def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vecto
 
 @helper
 def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
+    """Count the distinct values in sorted lanes, stopping once every lane has 4."""
     distinct = where(count > 0.0, 1.0, 0.0)
     for i in range(1, n):
         distinct = where((count > i) & (get(x, i) != get(x, i - 1)), distinct + 1.0, distinct)
@@ -96,7 +101,7 @@ def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
 
 @helper
 def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, distance: Vector) -> Vector:
-    """The lanes are sorted, so only their ends need a look."""
+    """Count the values further than ``distance`` from ``loc``. The lanes are sorted, so only their ends are read."""
     beyond = doubles(0.0)
     for i in range(n):
         below = (count > i) & (loc - get(x, i) > distance)
@@ -122,6 +127,7 @@ def _summarise(
     work: Out,
     out: StridedOut,
 ) -> None:
+    """Write the fields of `ColumnSummary` for the columns of X, of shape (n, d), to ``out``, of shape (8, d)."""
     x = tiles[0]
     ends = tiles[1]
     summary = work[0]
@@ -151,7 +157,7 @@ def _summarise(
 
 
 def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: bool = False) -> np.ndarray:
-    """The fields of `ColumnSummary` as rows. With the identity for ψ, location takes no M-step."""
+    """Return the fields of `ColumnSummary` as the rows of an array. With the identity for ψ, no M-step is taken."""
     n, d = X.shape
     out = np.empty((_N_FIELDS, d))
     work = new_tiles(2, max(n // 2 + 1, _N_FIELDS), np.float64)

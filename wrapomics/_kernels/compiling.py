@@ -1,4 +1,4 @@
-"""The two decorators that compile kernels: lazily, without the GIL, and cached where possible."""
+"""The decorators that compile kernels: on first use, without the GIL, and cached where possible."""
 
 from __future__ import annotations
 
@@ -61,13 +61,14 @@ _notice = _CompileNotice()
 
 @cache
 def _source_digest() -> str:
+    """Return a checksum of all the kernels' source files."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
 
 
 @cache
 def dispatcher_of(function: Any) -> Any:
-    """Numba's dispatcher for a kernel's plain function."""
+    """Return Numba's dispatcher for a kernel's plain function."""
     # Numba's cache watches a function's own file only, and would miss a change in a helper.
     function.__qualname__ = f"{function.__name__}_{_source_digest()}"
     try:

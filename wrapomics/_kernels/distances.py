@@ -10,11 +10,11 @@ from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, sqrt, where
 
 @kernel
 def sorted_pair_sums(x: In, y: In, rank_sets: In, tree: Out, out: Out) -> None:
-    """Σ |x_i - x_j| |y_i - y_j| over i < j, in O(n log n), for each row of ``rank_sets``.
+    """Compute Σ |x_i - x_j| |y_i - y_j| over i < j in O(n log n) time, for each row of ``rank_sets``.
 
-    Both vectors are sorted, and sample i has the values ``x[i]`` and ``y[ranks[i]]``. A Fenwick
-    tree over the ranks holds the count, Σx, Σy and Σxy of the earlier samples. Those with a lower y
-    add their product of differences, and the others subtract it.
+    Both vectors are sorted, and sample i has the values ``x[i]`` and ``y[ranks[i]]``. A Fenwick tree over the ranks
+    holds the count, Σx, Σy and Σxy of the earlier samples. Those with a lower y add their product of differences, and
+    the others subtract it. This follows Huo and Székely (2016).
     """
     n = len(x)
     for trial in range(len(rank_sets)):
@@ -51,7 +51,7 @@ def sorted_pair_sums(x: In, y: In, rank_sets: In, tree: Out, out: Out) -> None:
 
 @inlined
 def _distances(points: In, i: int, first: int) -> Vector:
-    """From sample i to 16 others. ``points`` is variables x samples, padded with NaN."""
+    """Return the distances from sample i to 16 others. ``points`` has the shape (d, padded n), with NaN as padding."""
     total = doubles(0.0)
     for j in range(len(points)):
         gap = load(points, j, first) - points[j, i]
@@ -71,6 +71,7 @@ def distance_sums(points: In, top: int, out: Out) -> None:
 
 @helper
 def _pair_sum(X: In, Y: In, top: int, stop: int) -> float:
+    """Return Σ |X_i - X_j| |Y_i - Y_j| over ``top`` <= i < ``stop`` and j > i."""
     total = doubles(0.0)
     for i in range(top, stop):
         own = i - i % LANES  # pairs within this vector are met twice
@@ -83,7 +84,7 @@ def _pair_sum(X: In, Y: In, top: int, stop: int) -> float:
 
 @kernel
 def point_pair_sums(X: In, Y: In, orders: In, top: int, stop: int, shuffled: Out, out: Out) -> None:
-    """Σ |X_i - X_j| |Y_i - Y_j| over ``top`` <= i < ``stop`` and j > i, with Y's samples in each order."""
+    """Set ``out[t]`` to `_pair_sum` with Y's samples in the order ``orders[t]``."""
     for trial in range(len(orders)):
         for j in range(len(Y)):
             for i in range(Y.shape[1]):

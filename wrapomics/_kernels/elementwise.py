@@ -1,4 +1,4 @@
-"""Apply ψ to every cell. One formula gives wrapped values, ψ-scores and z-scores."""
+"""Apply ψ to every cell. The one formula of `ColumnRules` gives wrapped values, ψ-scores and z-scores."""
 
 from __future__ import annotations
 
@@ -45,12 +45,13 @@ _N_FIELDS = len(ColumnRules._fields)
 
 @inlined
 def _load_rules(rule: Out) -> tuple[Vector, ...]:
-    """The fields, and the inverse scale, to be kept in registers."""
+    """Load the fields of `ColumnRules`, and the inverse scale, as vectors that can stay in registers."""
     return get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3), get(rule, 4), get(rule, 5), 1.0 / get(rule, 1)
 
 
 @inlined
 def _apply(x: Vector, rule: tuple[Vector, ...], psi_params: PsiParams, largest: float) -> Vector:
+    """Map 16 cells by their columns' rules, and keep the results within ±``largest``."""
     loc, scale, centre, multiplier, fill, zero, inverse_scale = rule
     z = (x - loc) * inverse_scale
     beyond_b = (abs(z) > psi_params[1]) & ((x != 0.0) | (zero != ZERO_STAYS))
@@ -63,6 +64,7 @@ def _apply(x: Vector, rule: tuple[Vector, ...], psi_params: PsiParams, largest: 
 
 @kernel
 def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out, out: StridedOut) -> None:
+    """Map X into ``out``, both of shape (n, d), by ``rules``, of shape (6, d)."""
     x = tiles[0]
     largest = np.float64(np.finfo(out.dtype).max)
     contiguous = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
@@ -84,6 +86,7 @@ def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out
 
 @kernel
 def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, tiles: Out, out: Out) -> None:
+    """Map the stored ``values`` of a sparse matrix into ``out``, by ``rules``, of shape (d, 6)."""
     x = tiles[0]
     rule = tiles[1]
     for start in range(0, len(values), _ROWS * LANES):
@@ -107,11 +110,11 @@ class ElementwiseMap(NamedTuple):
     rules: np.ndarray
 
     def columns(self, chosen: slice | np.ndarray) -> ElementwiseMap:
-        """The same map for some of the columns."""
+        """Return the same map for some of the columns."""
         return ElementwiseMap(self.psi_params, self.rules[:, chosen])
 
     def filled(self, fill: np.ndarray) -> ElementwiseMap:
-        """The same map with other values for missing cells."""
+        """Return the same map with other values for missing cells."""
         return ElementwiseMap(self.psi_params, np.array(ColumnRules(*self.rules)._replace(fill=fill)))
 
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""Correlations of chosen pairs of variables, and the rounds that improve a neighbour graph.
+"""Correlations of chosen pairs of variables, for the rounds that improve a neighbour graph.
 
-``W`` is variables x samples, centred and of unit length. If it is ``complete`` it is padded with
+``W`` has the shape (d, padded n), with rows that are centred and of length 1. If it is ``complete`` it is padded with
 zeros, and a correlation is a dot product. Otherwise gaps and padding are NaN.
 """
 
@@ -22,6 +22,7 @@ _PREFETCH_DISTANCE = 12  # candidates; among many variables, each is a miss of t
 
 @helper
 def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
+    """Return Pearson's correlation of variables a and b over the samples that both have, or 0 if it is undefined."""
     count = sx = sy = xx = yy = xy = zero
     for i in range(0, W.shape[1], LANES):
         x = load(W, a, i)
@@ -53,7 +54,7 @@ def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
 
 @inlined
 def _correlation(W: In, complete: bool, a: int, b: int, zero: Vector) -> float:
-    """``zero`` sets the precision of the sums."""
+    """Return the correlation of variables a and b, summed in the precision of the vector ``zero``."""
     if not complete:
         return _over_shared_rows(W, a, b, zero)
     total = zero
@@ -64,7 +65,7 @@ def _correlation(W: In, complete: bool, a: int, b: int, zero: Vector) -> float:
 
 @kernel
 def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: Out) -> None:
-    """The correlation of ``variables[j]`` with each of ``partners[j]`` that is not -1."""
+    """Set ``out[j, p]`` to the correlation of ``variables[j]`` with ``partners[j, p]``, or to 0 where that is -1."""
     for j in range(len(variables)):
         for p in range(partners.shape[1]):
             h = intp(partners[j, p])
@@ -73,7 +74,10 @@ def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: O
 
 @inlined
 def _four_dots(W: In, j: int, others: Out, at: int, ahead: int, r: Out) -> None:
-    """Four at once, so that their loads and sums overlap. Four more are fetched meanwhile."""
+    """Set ``r[at:at + 4]`` to the dot products of variable j with ``others[at:at + 4]``.
+
+    Four are taken at once so that their loads and sums overlap, and the four from ``ahead`` are prefetched.
+    """
     h0 = np.uintp(others[at])
     h1 = np.uintp(others[at + 1])
     h2 = np.uintp(others[at + 2])

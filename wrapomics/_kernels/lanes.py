@@ -60,6 +60,7 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: _Lanes
 
 
 def _common(*operands: Any) -> _Lanes:
+    """Return the vector type of an operation's result: float64 if any vector is, or if all operands are scalars."""
     vectors = [operand for operand in operands if isinstance(operand, _Lanes)]
     return _DOUBLES if _DOUBLES in vectors or not vectors else vectors[0]
 
@@ -78,6 +79,8 @@ def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
 
 
 def _binary(operation: Any, emit: Callable[..., Any], result: _Lanes | None = None) -> None:
+    """Register a Python operator on vectors, as the LLVM instruction that ``emit`` builds."""
+
     @type_callable(operation)
     def _(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Any:
@@ -220,6 +223,8 @@ def with_lane(_: Any, vector: Any, position: Any, value: Any) -> Any:
 
 
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the lowering that combines a vector's halves until one number is left."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = values[0]
         half = LANES // 2
@@ -245,7 +250,7 @@ def lane_max(_: Any, vector: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """The address of ``array[i, j]``, or of row ``i`` of a tile, as a pointer to a vector."""
+    """Return the address of ``array[i, j]``, or of row ``i`` of a tile, as a pointer to a vector."""
     array = context.make_array(kinds[0])(context, builder, values[0])
     index = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values[1:], kinds[1:], strict=True)]
     if len(index) == 1:
@@ -269,13 +274,13 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def get(_: Any, tile: Any, i: Any) -> Any:
-    """Row ``i`` of a tile, as float64: this is why sums run in float64 for any input."""
+    """Load row ``i`` of a tile as float64, so that sums run in float64 for any input."""
     return _DOUBLES(tile, i), _load
 
 
 @intrinsic
 def get_raw(_: Any, tile: Any, i: Any) -> Any:
-    """Row ``i`` of a tile, in the tile's own precision."""
+    """Load row ``i`` of a tile in the tile's own precision."""
     return _Lanes(tile.dtype)(tile, i), _load
 
 
@@ -287,7 +292,7 @@ def put(_: Any, tile: Any, i: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, i: Any, j: Any) -> Any:
-    """``array[i, j:j + 16]``, which must exist and be contiguous, in the array's own precision."""
+    """Load ``array[i, j:j + 16]``, which must exist and be contiguous, in the array's own precision."""
     return _Lanes(array.dtype)(array, i, j), _load
 
 

@@ -13,7 +13,7 @@ from .tiles import new_tiles, read_tile, write_tile
 
 
 class Moments(NamedTuple):
-    """For each column, over its finite values. ``rms`` divides by the count."""
+    """Each column's count, mean and root mean square deviation, over its finite values."""
 
     observed: np.ndarray
     mean: np.ndarray
@@ -28,6 +28,7 @@ class Moments(NamedTuple):
 
 @kernel
 def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
+    """Write the fields of `Moments` to ``out``, of shape (3, d). Sums are taken in units of each column's range."""
     n = X.shape[0]
     x = tiles[0]
     for left in range(0, X.shape[1], LANES):
@@ -59,14 +60,14 @@ def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
 
 
 def block_moments(X: np.ndarray) -> Moments:
-    """The moments of a dense block."""
+    """Return the moments of the columns of a dense block."""
     out = np.empty((3, X.shape[1]))
     _moments(X, new_tiles(1, max(len(X), 3), np.float64), out)
     return Moments(*out)
 
 
 def pooled(parts: Sequence[Moments]) -> Moments:
-    """The moments of blocks of rows taken together."""
+    """Combine the moments of blocks of rows into those of all the rows."""
     count, mean, rms = parts[0]
     for part in parts[1:]:
         count = count + part.observed

@@ -1,6 +1,6 @@
-"""Predict each variable from its neighbours, and score the residuals.
+"""DDC's prediction of each variable from its neighbours, and the rows' outlyingness.
 
-Arrays are variables x samples, padded with NaN to whole vectors.
+Arrays have variables in rows. ``Z`` and ``P`` are padded with NaN to whole vectors.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from .lanes import LANES, doubles, get, load, muladd, put, store, where
 
 @helper
 def _add(Z: In, h: int, cutoff: float, weight: float, slope: float, total: Out, weights: Out) -> None:
+    """Add variable h's weighted predictions to ``total`` and its weight to ``weights``, skipping its outliers."""
     for i in range(Z.shape[1] // LANES):
         z = load(Z, h, i * LANES)
         usable = abs(z) <= cutoff

@@ -1,4 +1,7 @@
-"""The ψ functions, each defined here and nowhere else."""
+"""The ψ functions, each defined here and nowhere else.
+
+Wrapping, from section 3 of the paper, is z for |z| <= b, q1 tanh(q2 (c - |z|)) sign(z) for b < |z| < c, and 0 beyond.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ _DIRECT_TANH_LIMIT = 2.5  # the default wrapping needs tanh up to 2.16
 
 @inlined
 def _tanh(x: Vector, small: bool) -> Vector:
-    """tanh of x >= 0, to a few units in the last place. The C library's does not vectorise."""
+    """Return tanh of x >= 0, to a few units in the last place. The C library's does not vectorise."""
     y = x if small else lesser(x, 20.0) * 0.125
     square = y * y
     # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as top / bottom.
@@ -47,7 +50,7 @@ def _tanh(x: Vector, small: bool) -> Vector:
 
 @inlined
 def psi(z: Vector, psi_params: PsiParams) -> Vector:
-    """ψ(z), for z that is not NaN."""
+    """Return ψ(z), for z that is not NaN."""
     kind, b, c, q1, q2 = psi_params
     magnitude = abs(z)
     if kind == IDENTITY:

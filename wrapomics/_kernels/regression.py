@@ -1,4 +1,4 @@
-"""Calibrated FastDDC: predictions from neighbours alone, robust lines on those, and normal scores."""
+"""Kernels of calibrated FastDDC: predictions from neighbours alone, Huber regressions on those, and normal scores."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _DEVIATION_CAP = 2.0  # and its distance from the others' mean up to this
 
 
 class HuberFit(NamedTuple):
-    """For each variable, its line on its predictions."""
+    """Each variable's robust regression on its predictions, as arrays of shape (d,)."""
 
     intercept: np.ndarray
     slope: np.ndarray
@@ -40,10 +40,11 @@ _N_FIELDS = len(HuberFit._fields)
 
 @kernel
 def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes: In, out: StridedOut) -> None:
-    """For each cell: the mean of slope x neighbour, weighted by r⁴; the variance about it; and its blindness.
+    """Write three numbers for each cell to ``out``, of shape (3, d, padded n).
 
-    Z is variables x samples, padded to whole vectors, and ``out`` stacks three such arrays. Blindness
-    rises from 0 to 1 as the neighbours go missing, and the mean fades with it. Without any, it is NaN.
+    They are the r⁴-weighted mean of slope x neighbour, the variance about that mean, and the fourth power of the share
+    of the weight that is missing. The mean is shrunk by one minus the last, and is NaN if no neighbour is observed. Two
+    passes clip the neighbours' predictions, first about 0 and then about their mean.
     """
     P = out[0]
     neighbor_variance = out[1]
@@ -78,7 +79,7 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
 
 @helper
 def _huber_sums(y: Out, x: Out, n: int, intercept: Vector, slope: Vector, cap: Vector) -> tuple[Vector, Vector]:
-    """The sums of the clipped residuals, and of those times x."""
+    """Return the sum of the clipped residuals, and the sum of their products with x."""
     total = cross_sum = doubles(0.0)
     for i in range(n):
         e = get(y, i) - intercept - slope * get(x, i)
@@ -90,6 +91,10 @@ def _huber_sums(y: Out, x: Out, n: int, intercept: Vector, slope: Vector, cap: V
 
 @kernel
 def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: Out, out: StridedOut) -> None:
+    """Write the fields of `HuberFit` to ``out``, of shape (5, d), for Y, X and W of shape (n, d).
+
+    Each round takes a ridge step of the slope towards ``common``, and then M-steps of the intercept and the scale.
+    """
     n = Y.shape[0]
     y = tiles[0]
     x = tiles[1]
@@ -139,9 +144,9 @@ def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: O
 
 
 def fit_huber(Y: np.ndarray, X: np.ndarray, W: np.ndarray, common: float) -> np.ndarray:
-    """The fields of `HuberFit` as rows: Huber regressions of the columns of Y on those of X.
+    """Regress each column of Y robustly on that of X. Returns the fields of `HuberFit` as rows.
 
-    Slopes are not negative, and lean towards ``common``. The scale is of the residuals over W.
+    Slopes are not negative, and are shrunk towards ``common``. The scale is that of the residuals divided by W.
     """
     out = np.empty((_N_FIELDS, Y.shape[1]))
     _fit_huber(Y, X, W, float(common), new_tiles(4, max(len(Y), _N_FIELDS), Y.dtype), out)
@@ -149,7 +154,7 @@ def fit_huber(Y: np.ndarray, X: np.ndarray, W: np.ndarray, common: float) -> np.
 
 
 def knots_up_to(last: float, count: int) -> np.ndarray:
-    """Places for a curve of `normal_scores`, closer together near 0."""
+    """Return the knots of a curve for `normal_scores`, which lie closer together near 0."""
     return 2 * np.expm1(np.linspace(0, math.log1p(last / 2), count))
 
 

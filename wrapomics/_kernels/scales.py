@@ -1,6 +1,7 @@
-"""Robust location and scale of the 16 variables in a tile.
+"""Robust location and scale of the 16 variables in a tile (section 5.1 of the paper).
 
-Lanes may hold different numbers of values. Missing ones are +inf, so they sort to the end.
+Lanes may hold different numbers of values. Missing ones are +inf, so they sort to the end. A *run* is a stretch of
+consecutive sorted values.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ def _run_ends(x: Out, n: int, count: Vector, length: Vector, ends: Out) -> int:
 
 @helper
 def _covering_radius(x: Out, ends: Out, runs: int, origin: Vector, shift: Vector) -> Vector:
-    """The least distance from ``origin + shift`` that takes in a whole run."""
+    """Return the least distance from ``origin + shift`` that takes in a whole run."""
     least = doubles(np.inf)
     for s in range(runs):
         least = lesser(greater(shift - (get(x, s) - origin), (get(ends, s) - origin) - shift), least)
@@ -67,7 +68,7 @@ def _covering_radius(x: Out, ends: Out, runs: int, origin: Vector, shift: Vector
 
 @helper
 def median_deviation(x: Out, n: int, count: Vector, centre: Vector, ends: Out) -> Vector:
-    """The median of |x - centre| in sorted lanes, without a second sort."""
+    """Return the median of |x - centre| in sorted lanes, without a second sort."""
     total = doubles(0.0)
     for extra in range(1, 3):
         runs = _run_ends(x, n, count, floor((count + extra) * 0.5), ends)
@@ -79,10 +80,10 @@ def median_deviation(x: Out, n: int, count: Vector, centre: Vector, ends: Out) -
 def _tightest_run_mean(
     x: Out, ends: Out, runs: int, h: Vector, inverse_unit: Vector, sums: Out, squares: Out
 ) -> Vector:
-    """The mean of the run with the least variance, as ``(mean - ends[0]) * gain``.
+    """Return the mean of the run of h values with the least variance, as ``(mean - ends[0]) * inverse_unit``.
 
-    Every run touches the middle, so sums grow outwards from there and nothing is ever taken off
-    them: a huge value spoils only the runs that hold it.
+    Every run touches the middle, so sums grow outwards from there and nothing is ever subtracted from them. A huge
+    value then spoils only the runs that hold it.
     """
     middle = get(ends, 0)
     inverse_h = 1.0 / h
@@ -115,10 +116,11 @@ def _tightest_run_mean(
 
 @helper
 def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, squares: Out) -> tuple[Vector, Vector]:
-    """The reweighted univariate MCD of sorted lanes.
+    """Return the location and scale of the reweighted univariate minimum covariance determinant, in sorted lanes.
 
-    For m values, ``factors[m]`` holds the multiple of the raw radius within which values are
-    kept, and the factor on their standard deviation.
+    The raw estimate is the mean of the half of the values with the least variance. The values near it are kept, and
+    give the final mean and standard deviation. For m values, ``factors[m]`` holds the multiple of the raw radius within
+    which values are kept, and the factor on their standard deviation.
     """
     h = floor((count + 1.0) * 0.5)
     runs = _run_ends(x, n, count, h, ends)
@@ -149,7 +151,7 @@ def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, square
 
 @helper
 def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, psi_params: PsiParams) -> Vector:
-    """One step of the location M-estimator: the mean weighted by ψ(z) / z."""
+    """Take one step of the location M-estimator from ``start``: the mean weighted by ψ(z) / z."""
     inverse_unit = 1.0 / scale
     total = weight = doubles(0.0)
     for i in range(n):
@@ -168,7 +170,7 @@ def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, psi_para
 
 @helper
 def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vector:
-    """One step from the median with Tukey's weights."""
+    """Take one step from the median, with Tukey's weights (1 - u²)²."""
     inverse_unit = 1.0 / (_BIWEIGHT_CUTOFF * deviation)
     total = weight = doubles(0.0)
     for i in range(n):
@@ -182,7 +184,7 @@ def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vect
 
 @helper
 def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
-    """One M-step of scale about ``centre``, from the median absolute ``deviation`` about it."""
+    """Take one M-step of scale about ``centre``, with ρ(z) = min(z², cap), from the median absolute ``deviation``."""
     start = MAD_FACTOR * deviation
     inverse_unit = 1.0 / start
     total = doubles(0.0)
@@ -194,7 +196,7 @@ def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vecto
 
 @helper
 def scale_about_zero(y: Out, x: Out, slope: Vector, n: int, work: Out) -> Vector:
-    """The robust scale of ``y - slope * x``, over the rows where neither is NaN."""
+    """Return the robust scale about 0 of ``y - slope * x``, over the rows where neither is NaN."""
     count = doubles(0.0)
     for i in range(n):
         size = abs(get(y, i) - slope * get(x, i))

@@ -25,12 +25,12 @@ def pack_key(r: float, neighbor: int) -> Any:
 
 @inlined
 def unpack_neighbor(key: int) -> int:
-    """The neighbour in a key."""
+    """Return the neighbour in a key."""
     return _LAST - ((key >> 1) & _LAST)
 
 
 def unpack_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Neighbours, with -1 for an empty place, and their correlations."""
+    """Return the neighbours in these keys, with -1 for an empty place, and their correlations."""
     neighbors = np.where(keys > 0, _LAST - ((keys >> 1) & _LAST), -1).astype(np.int32)
     signed = ((keys >> 32) | ((keys & 1) << 31)).astype(np.uint32)
     return neighbors, signed.view(np.float32)

@@ -92,5 +92,5 @@ def sort(tile: Out, n: int) -> None:
 
 @helper
 def sorted_median(tile: Out, count: Vector) -> Vector:
-    """The median of the first ``count`` values in each sorted lane."""
+    """Return the median of the first ``count`` values in each sorted lane."""
     return 0.5 * pick(tile, (count - 1.0) * 0.5) + 0.5 * pick(tile, count * 0.5)

@@ -14,7 +14,7 @@ _CACHE_LINE = 64
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector straddles two."""
+    """Allocate an array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
@@ -22,7 +22,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def new_tiles(count: int, n: int, dtype: DTypeLike) -> np.ndarray:
-    """Scratch space for a kernel. The row after the last is the sort's sentinel."""
+    """Allocate ``count`` tiles of ``n`` rows as scratch space. Each has one more row, for the sort's sentinel."""
     return aligned_empty((count, n + 1, LANES), dtype)
 
 
@@ -77,7 +77,7 @@ def gather_tile(variables: In, chosen: In, first: int, stop: int, n: int, tile: 
 
 @helper
 def pick(tile: Out, rows: Vector) -> Vector:
-    """From each lane, the value in that lane's own row. Fractions round down, and negatives to 0."""
+    """Return, from each lane, the value in that lane's own row. Fractions round down, and negatives to 0."""
     values = rows
     for at in range(LANES):
         values = with_lane(values, at, tile[max(int(lane(rows, at)), 0), at])

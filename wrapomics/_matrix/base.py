@@ -1,4 +1,4 @@
-"""The interface that the statistics are written against."""
+"""`Matrix`, the interface that the statistics are written against, whatever the container."""
 
 from __future__ import annotations
 
@@ -26,14 +26,14 @@ TOO_LARGE_REMEDY = "Work on fewer variables, or pass a Dask array or a backed An
 
 
 def working_dtype(dtype: np.dtype) -> np.dtype:
-    """float32 stays float32, in any byte order. All else is worked on as float64."""
+    """Return the dtype to compute in: float32 for float32 in any byte order, and else float64."""
     if dtype.kind not in "biuf":
         raise TypeError(f"The data must hold real numbers; got dtype {dtype}.")
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
 
 
 class Matrix(ABC):
-    """Samples x variables, only ever read. A *part* is a Matrix small enough to be made dense."""
+    """A read-only matrix of samples x variables. A *part* is a Matrix that is small enough to be made dense."""
 
     in_memory = True
 
@@ -44,23 +44,23 @@ class Matrix(ABC):
         self.dtype = working_dtype(values.dtype)
 
     def like(self, values: Any) -> Matrix:
-        """Other values of the same kind, without labels."""
+        """Return other values as a matrix of the same kind, without labels."""
         return type(self)(values)
 
     def rows(self, chosen: Selection) -> Matrix:
-        """Some rows. Positions must ascend."""
+        """Select rows by a slice or by ascending positions."""
         return self if _is_all(chosen, self.shape[0]) else self.like(self.values[chosen])
 
     def columns(self, chosen: Selection) -> Matrix:
-        """Some columns. Positions must ascend."""
+        """Select columns by a slice or by ascending positions."""
         return self if _is_all(chosen, self.shape[1]) else self.like(self.values[:, chosen])
 
     def loaded(self) -> Matrix:
-        """The same values, in memory."""
+        """Return the same values in memory."""
         return self
 
     def sample(self, size: int | None, seed: int) -> tuple[Matrix, np.ndarray]:
-        """At most ``size`` rows, the same for every kind of matrix, and their positions."""
+        """Draw at most ``size`` rows, the same for every kind of matrix. Returns them and their positions."""
         n = self.shape[0]
         if size is None or n <= size:
             return self, np.arange(n)
@@ -88,67 +88,72 @@ class Matrix(ABC):
         return ROW_PART_CELLS * (16 if self.is_large_and_sparse else 1)
 
     def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
-        """For statistics of single columns: a block that lacks so many zeros of each, and that number.
+        """Return ``(block, n_dropped)``: a dense block with ``n_dropped`` zeros removed from every column.
 
-        If any are left out, zeros are still the majority, and there are no gaps.
+        The block's rows no longer correspond to samples, so use it only for statistics of single columns, and add
+        ``n_dropped`` to their counts. If any are dropped, every column is finite and still over half zeros, so its
+        median is unchanged. A dense matrix returns its values and 0.
         """
         return self.dense(), 0
 
     @abstractmethod
     def dense(self) -> np.ndarray:
-        """All the values in the working dtype. This may be the user's own array."""
+        """Return all the values as an array in the working dtype. This may be the user's own array."""
 
     @abstractmethod
     def map_cells(self, mapping: ElementwiseMap) -> Any:
-        """Values of the same kind, with each cell mapped."""
+        """Apply a map to each cell, and return the values in the same kind of container."""
 
     def as_input_type(self, values: Any) -> Any:
         """Give a result the exact class and format of the input."""
         return values
 
     def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Any:
-        """Widen a block to this part's shape and kind. Other columns hold ``fill``, or nothing."""
+        """Place a block in these ``columns`` of a matrix of this part's shape and kind.
+
+        The other columns hold ``fill``, or nothing if the part is sparse.
+        """
         raise NotImplementedError
 
     def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, columns and values of this part's cells that are not 0."""
+        """Return the rows, columns and values of this part's cells that are not 0."""
         raise NotImplementedError
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The values of some cells of this part."""
+        """Return the values of some cells of this part."""
         values = self.values[rows, columns] if len(rows) else []
         return np.asarray(values, dtype=self.dtype).ravel()
 
     def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
-        """A copy of this part with new values in some cells."""
+        """Return a copy of this part's values with new values in some cells."""
         raise NotImplementedError
 
     def check_result_memory(self, results: int, filled: int) -> None:
-        """Refuse early if this many results of our shape, with ``filled`` full columns, cannot fit."""
+        """Raise if so many ``results`` of this shape and kind, with ``filled`` full columns, cannot fit in memory."""
         return
 
     def check_dense_memory(self, bytes_per_cell: int) -> None:
-        """Refuse early if a dense array of our shape cannot fit."""
+        """Raise if a dense array of this shape cannot fit in memory."""
         n, d = self.shape
         check_memory(n * d * bytes_per_cell, f"Dense results of {n:,} x {d:,}", TOO_LARGE_REMEDY)
 
     def for_columns(self) -> Matrix:
-        """The same values, arranged so that columns are quick to take."""
+        """Return the same values, arranged so that columns are quick to select."""
         return self
 
     def for_rows(self) -> Matrix:
-        """The same values, arranged so that rows are quick to take."""
+        """Return the same values, arranged so that rows are quick to select."""
         return self
 
     def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
-        """Whole tiles of columns, of about ``cells`` cells a span."""
+        """Cut the columns into spans of whole tiles and about ``cells`` cells."""
         n, d = self.shape
         count = -(-n * d // cells)
         count = -(-count // 4) * 4 if count > 1 else 1  # so that two or four threads finish together
         return spans(d, max(-(-d // (count * LANES)), 1) * LANES)
 
     def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
-        """Rows, of about ``cells`` cells a span."""
+        """Cut the rows into spans of about ``cells`` cells."""
         n, d = self.shape
         return spans(n, max(cells // max(d, 1), _MIN_PART_ROWS)) or [slice(0, 0)]
 
@@ -162,7 +167,7 @@ class Matrix(ABC):
     def stream_columns(
         self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = ROW_PART_CELLS
     ) -> Iterator[_Result]:
-        """`by_columns`, for results too large to hold all at once."""
+        """Yield the results of `by_columns` one by one, for results that are too large to hold together."""
         source = self.for_columns()
         return parallel_stream(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
 
@@ -185,7 +190,7 @@ class Matrix(ABC):
         return parallel_stream(call, self.row_spans(cells), label, together=together)
 
     def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
-        """The sum of what `by_rows` yields."""
+        """Add up what `by_rows` yields."""
         terms = self.by_rows(function, label, **options)
         total = next(terms)
         for term in terms:
@@ -209,7 +214,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
-        """A float64 matrix of the same kind, made from dense blocks of whole columns."""
+        """Build a float64 matrix of the same kind, by applying ``function`` to dense blocks of whole columns."""
 
 
 def _is_all(chosen: Selection, size: int) -> bool:

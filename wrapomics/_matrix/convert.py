@@ -1,4 +1,4 @@
-"""Recognise what the user passed."""
+"""Turn what the user passed into a `Matrix`."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def as_matrix(data: Any) -> Matrix:
 
 
 def as_rows(data: Any) -> Any:
-    """New data for a fitted model, to which a vector is one sample."""
+    """Reshape a vector to one row, as new data for a fitted model. Anything else is returned as it is."""
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, list | tuple):
@@ -63,7 +63,7 @@ def _booleans_as_numbers(data: Any) -> Any:
 
 
 def paired(X: MatrixLike, Y: Any) -> tuple[Matrix, Matrix]:
-    """Two matrices on the same samples. Labelled ones are matched by label, as in pandas."""
+    """Return two matrices on the same samples. Two pandas objects are matched by their row labels."""
     if (
         isinstance(X, pd.DataFrame | pd.Series)
         and isinstance(Y, pd.DataFrame | pd.Series)

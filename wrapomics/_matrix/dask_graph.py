@@ -18,7 +18,7 @@ _SUM_FAN_IN = 4
 
 
 def require_dask() -> None:
-    """Say how to get it."""
+    """Raise, with advice, if Dask is not installed."""
     if find_spec("dask") is None:
         raise ImportError(
             "Data that stays on disk needs Dask. Install wrapomics with its extra 'dask', "
@@ -39,12 +39,13 @@ def _run(shared: _SharedFunction, *blocks: Any, constants: tuple[Any, ...]) -> A
 
 
 def _cut(block: Any, rows: Any, columns: Any) -> Any:
-    """A copy, so that a small piece does not keep a large block alive."""
+    """Copy some rows and columns of a block, so that a small piece does not keep a large block alive."""
     block = block.tocsr() if sparse.issparse(block) and block.format == "coo" else block
     return block[rows][:, columns].copy()
 
 
 def _joined(*blocks: Any, across: int) -> Any:
+    """Join blocks that are listed row by row, ``across`` to a row, into one matrix."""
     grid = [list(blocks[at : at + across]) for at in range(0, len(blocks), across)]
     if not any(map(sparse.issparse, blocks)):
         return (np.ma if any(map(np.ma.isMA, blocks)) else np).vstack([_side_by_side(row) for row in grid])
@@ -60,7 +61,10 @@ def _sum(*terms: np.ndarray) -> np.ndarray:
 
 
 def by_chunk(chunks: Sequence[int], chosen: slice | np.ndarray) -> list[tuple[int, Any, int]]:
-    """For each chunk that holds some of these ascending positions: its number, which ones, and how many."""
+    """Split ascending positions by chunk.
+
+    Returns, for each chunk that holds any: its number, the positions within it, and how many they are.
+    """
     edges = np.concatenate([[0], np.cumsum(chunks)])
     if isinstance(chosen, slice):
         start, stop, _ = chosen.indices(int(edges[-1]))
@@ -77,7 +81,7 @@ def by_chunk(chunks: Sequence[int], chosen: slice | np.ndarray) -> list[tuple[in
 
 
 class Graph:
-    """Tasks on pieces of Dask arrays. Each method that adds one returns its key."""
+    """A Dask graph under construction, of tasks on pieces of Dask arrays. A method that adds a task returns its key."""
 
     def __init__(self) -> None:
         self._name = f"wrapomics-{uuid.uuid4().hex}"
@@ -101,7 +105,7 @@ class Graph:
         return self.add(partial(_run, constants=constants), self._shared[id(function)], *keys)
 
     def cuts(self, array: Any, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
-        """What each block holds of these rows and columns, row by row; and the sizes of those pieces."""
+        """Cut these rows and columns out of each block. Returns the pieces' keys, row by row, and their chunk sizes."""
         self._arrays[array.name] = array
         down = by_chunk(array.chunks[0], rows)
         across = by_chunk(array.chunks[1], columns)
@@ -115,12 +119,12 @@ class Graph:
         return keys, tuple(tuple(size for _, _, size in axis) for axis in (down, across))
 
     def piece(self, array: Any, rows: slice, columns: slice) -> Any:
-        """These rows and columns as one block."""
+        """Add a task that gives these rows and columns as one block."""
         keys, chunks = self.cuts(array, rows, columns)
         return keys[0] if len(keys) == 1 else self.add(partial(_joined, across=len(chunks[1])), *keys)
 
     def total(self, keys: list[Any]) -> Any:
-        """The sum, as a tree, so that few terms are held at a time."""
+        """Add tasks that sum the results as a tree, so that few terms are held at a time."""
         while len(keys) > 1:
             keys = [self.add(_sum, *keys[at : at + _SUM_FAN_IN]) for at in range(0, len(keys), _SUM_FAN_IN)]
         return keys[0]
@@ -131,7 +135,7 @@ class Graph:
         return HighLevelGraph.from_collections(self._name, dict(self._tasks), list(self._arrays.values()))
 
     def fetch(self, keys: list[Any]) -> list[Any]:
-        """The results, by whichever scheduler the user has set up."""
+        """Compute these results, by whichever scheduler the user has set up."""
         import dask
         from dask.delayed import Delayed
 
@@ -140,7 +144,7 @@ class Graph:
         return list(dask.compute(*(Delayed(key, whole, layer=self._name) for key in own), optimize_graph=False))
 
     def array(self, keys: list[Any], chunks: Any, example: Any) -> Any:
-        """A Dask array of these blocks, row by row, which are of the kind and dtype of ``example``."""
+        """Return a Dask array of these blocks, listed row by row, which have the kind and dtype of ``example``."""
         import dask.array
         from dask.highlevelgraph import HighLevelGraph
 
@@ -157,5 +161,5 @@ def _identity(result: Any) -> Any:
 
 
 def join(blocks: list[Any], across: int) -> Any:
-    """One matrix from its blocks, row by row."""
+    """Join blocks that are listed row by row into one matrix, without copying a single block."""
     return blocks[0] if len(blocks) == 1 else _joined(*blocks, across=across)

@@ -14,7 +14,7 @@ _NUMBERS_IN_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 @dataclass(frozen=True)
 class Labels:
-    """What came with the numbers. The defaults describe a bare matrix."""
+    """The labels and properties of the input, apart from its numbers. The defaults describe a bare matrix."""
 
     index: pd.Index | None = None
     columns: pd.Index | None = None
@@ -25,11 +25,11 @@ class Labels:
     frame: pd.DataFrame | None = None
 
     def names(self, positions: np.ndarray) -> list[Any]:
-        """Variables as a message should call them."""
+        """Return the names of these variables, or their positions if they have none."""
         return list(positions if self.columns is None else self.columns[positions])
 
     def of_columns(self, positions: np.ndarray) -> Labels:
-        """The names of some variables, for messages."""
+        """Return labels that hold only the names of some variables, for messages."""
         return Labels(columns=None if self.columns is None else self.columns[positions])
 
     def per_variable(self, values: np.ndarray, name: str | None = None) -> Any:
@@ -43,7 +43,7 @@ class Labels:
         return values if self.index is None else pd.Series(values, index=self.index, name=name)
 
     def table(self, values: Any, index: Any, columns: Any) -> Any:
-        """A frame with these labels if the input had labels, and else the bare values."""
+        """Return a frame with these labels if the input had labels, and else the bare values."""
         return values if self.index is None else pd.DataFrame(values, index=index, columns=columns, copy=False)
 
     def cells(self, values: Any) -> Any:
@@ -85,7 +85,7 @@ def _is_numeric(dtype: Any) -> bool:
 
 
 def split_labels(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
-    """The numbers, with NaN in place of every column that is not numeric, and the labels."""
+    """Split a pandas object into an array and labels. Columns that are not numeric become NaN."""
     vector = isinstance(data, pd.Series)
     frame = data.to_frame() if vector else data
     dtypes = frame.dtypes.to_numpy()

@@ -25,7 +25,7 @@ _CELLS_PER_FETCH = 2**26  # columns are worked through so many cells at a time, 
 
 
 def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
-    """Equal spans of about ``cells`` cells that follow the chunks, if those are equal too."""
+    """Cut one axis into equal spans of about ``cells`` cells, which follow the chunks if those are equal too."""
     total = sum(chunks)
     chunk = max(*chunks, 1)
     wanted = max(cells // max(breadth, 1), _MIN_PART_LENGTH)
@@ -38,7 +38,10 @@ def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
 
 
 def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Any, function: Callable[..., Any]) -> Any:
-    """``beside`` holds, by their position, the arguments that were in memory all along."""
+    """Call ``function`` on computed blocks.
+
+    ``beside`` holds, by position, the arguments that were in memory all along.
+    """
     first, *others = map(in_memory, blocks)
     for at, part in beside.items():
         others.insert(at, part)
@@ -61,7 +64,7 @@ def _named_block(result: tuple[dict[str, Any], Any], name: str) -> Any:
 
 
 class Lazy(Matrix):
-    """Parts are cut from the chunks by tasks, and results of the input's size stay lazy."""
+    """A Dask array. Tasks cut its parts from the chunks, and results of the input's size stay lazy."""
 
     in_memory = False
 
@@ -108,7 +111,7 @@ class Lazy(Matrix):
         return matrix
 
     def sample(self, size: int | None, seed: int) -> tuple[Matrix, np.ndarray]:
-        """Drawing it takes a pass over all the data, so it is kept in memory if there is room."""
+        """Draw a sample of the rows. That takes a pass over all the data, so it is kept in memory if there is room."""
         sample, chosen = super().sample(size, seed)
         keep = isinstance(sample, Lazy) and sample is not self and 4 * sample._dense_bytes < available_bytes()
         return sample.loaded() if keep else sample, chosen

@@ -1,4 +1,4 @@
-"""Recognise values that are in memory."""
+"""Turn values that are in memory into a `Matrix`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .sparse import Sparse
 
 
 def as_array(data: Any) -> np.ndarray:
-    """With NaN for masked values and pandas' NA."""
+    """Convert to a NumPy array, with NaN for masked values and for pandas' NA."""
     if isinstance(data, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan))
     try:
@@ -28,7 +28,7 @@ def as_array(data: Any) -> np.ndarray:
 
 
 def labels_of(values: Any, given: Any) -> Labels:
-    """Refuse what is neither a vector nor a matrix."""
+    """Return the labels of unlabelled values, and raise unless they are a vector or a matrix."""
     if values.ndim not in {1, 2}:
         kind = f"{values.ndim} dimensions" if values.ndim else type(given).__name__
         raise (ValueError if values.ndim else TypeError)(
@@ -38,7 +38,7 @@ def labels_of(values: Any, given: Any) -> Labels:
 
 
 def in_memory(data: Any) -> Matrix:
-    """An array, a sparse matrix, or whatever NumPy can make an array of."""
+    """Return a `Matrix` for an array, a sparse matrix, or whatever NumPy can make an array of."""
     values: Any = data if sparse.issparse(data) else as_array(data)
     labels = labels_of(values, data)
     if sparse.issparse(values):

@@ -12,7 +12,7 @@ from . import Labels, Matrix, as_matrix, as_rows
 
 
 def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
-    """For each new variable, its position among the fitted ones, or -1."""
+    """Return each new variable's position among the fitted ones, or -1."""
     if fitted.equals(new):
         return np.arange(len(new))
     repeated = fitted[fitted.duplicated() & fitted.isin(new)].append(new[new.duplicated() & new.isin(fitted)])
@@ -27,7 +27,7 @@ def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
 
 
 def check_numeric(labels: Labels, needed: np.ndarray) -> None:
-    """Refuse text in a variable that was numeric in the fit. A column of nothing is only missing."""
+    """Raise if a ``needed`` variable holds text in the new data. A column with no values at all is only missing."""
     if labels.non_numeric is not None and labels.frame is not None:
         suspect = needed[labels.non_numeric[needed]]
         if len(wrong := suspect[labels.frame.iloc[:, suspect].notna().any().to_numpy()]):
@@ -37,7 +37,7 @@ def check_numeric(labels: Labels, needed: np.ndarray) -> None:
 
 
 def check_width(matrix: Matrix, d: int) -> None:
-    """Without names, variables are matched by position."""
+    """Raise unless the matrix has ``d`` variables, for data that is matched by position."""
     if matrix.shape[1] != d:
         raise ValueError(
             f"The model was fitted on {counted(d, 'variable')}, but the new data has "
@@ -46,7 +46,7 @@ def check_width(matrix: Matrix, d: int) -> None:
 
 
 def same_variables(data: Any, columns: pd.Index | None, d: int) -> Matrix:
-    """New rows with exactly the fitted variables, in their order. A vector is one row."""
+    """Return new rows with exactly the fitted variables, in their order. A vector is one row."""
     data = as_rows(data)
     if columns is not None and isinstance(data, pd.DataFrame):
         places = match_names(data.columns, columns)

@@ -18,14 +18,14 @@ _CHUNK_VALUES = 2**22
 
 
 def is_on_disk(data: Any) -> bool:
-    """Without importing the libraries that it could come from."""
+    """Return whether this is a matrix in an HDF5 file or a zarr store, without importing their libraries."""
     module = type(data).__module__
     return module.startswith(("h5py.", "zarr.", "anndata._core.sparse_dataset")) and hasattr(data, "shape")
 
 
 @contextmanager
 def _opened(address: Any) -> Iterator[Any]:
-    """An open HDF5 file cannot go to another process, so each task opens it by name."""
+    """Open the array or group at this address. An open HDF5 file cannot go to another process, so it goes by name."""
     if not isinstance(address, tuple):
         yield address
         return
@@ -50,7 +50,10 @@ def _read_block(address: Any, rows: slice, columns: slice) -> Any:
 
 
 def lazily(item: Any) -> Any:
-    """A dense array, or the group of a sparse one, in chunks of a few million values that follow the stored ones."""
+    """Return a Dask array for a stored dense array, or for the group of a sparse one.
+
+    Its chunks hold a few million values, and follow the stored ones.
+    """
     require_dask()
     item = getattr(item, "group", item)
     if hasattr(item, "dtype"):

@@ -20,13 +20,13 @@ _DENSE_ENOUGH = 4  # with a quarter of its cells stored, a matrix is nearly as l
 
 
 class Sparse(Matrix):
-    """CSR or CSC without duplicate entries."""
+    """A CSR or CSC matrix without duplicate entries."""
 
     _input_class: Any = None
 
     @classmethod
     def of(cls, given: Any, labels: Labels | None = None) -> Sparse:
-        """Accept any format. SciPy tidies indices in place, so untidy input is copied first."""
+        """Convert any SciPy format. SciPy sorts and sums indices in place, so input that needs this is copied first."""
         dtype = working_dtype(given.dtype)
         if given.format in {"csr", "csc"}:
             array_class = sparse.csr_array if given.format == "csr" else sparse.csc_array
@@ -97,6 +97,7 @@ class Sparse(Matrix):
         return self.map_rows(fill, "Wrapping")[0]["values"]
 
     def _map_stored(self, mapping: ElementwiseMap) -> Any:
+        """Map the stored values alone, which is all that is needed if the map leaves zeros at 0."""
         source = self.values
         data = np.empty(source.nnz, self.dtype)
         indices = np.empty(source.nnz, source.indices.dtype)
@@ -145,7 +146,7 @@ class Sparse(Matrix):
 
 
 def sparse_cells(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, width: int) -> Any:
-    """The ``chosen`` cells of a block as CSR of this ``width``, in which its columns are ``columns``."""
+    """Return the ``chosen`` cells of a block as a CSR matrix of this ``width``, placed in these ``columns``."""
     rows, positions = np.nonzero(chosen)
     starts = np.searchsorted(rows, np.arange(len(block) + 1))
     return sparse.csr_matrix((block[rows, positions], columns[positions], starts), shape=(len(block), width))

@@ -10,7 +10,7 @@ _ALWAYS_FITS = 64 * 2**20
 
 
 def available_bytes() -> int:
-    """The memory that this process can still expect to get."""
+    """Return the memory that this process can still expect to get."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
@@ -23,7 +23,7 @@ def available_bytes() -> int:
 
 
 def format_bytes(size: float) -> str:
-    """Give a size such as ``3.2 GB``."""
+    """Format a size such as ``3.2 GB``."""
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= factor:
             return f"{size / factor:,.1f} {unit}"
@@ -31,11 +31,11 @@ def format_bytes(size: float) -> str:
 
 
 class TooLargeError(ValueError, MemoryError):
-    """A refusal on grounds of size: it is both bad input and a lack of memory."""
+    """The result would not fit in memory. Callers may catch it as bad input or as a lack of memory."""
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    """Raise if ``size`` bytes are not to be had."""
+    """Raise if ``size`` bytes are not available. The message says ``what`` needs them, and gives the ``remedy``."""
     if size > _ALWAYS_FITS and size > (free := available_bytes()):
         raise TooLargeError(
             f"{what} would take {format_bytes(size)} of memory, and {format_bytes(free)} is free. {remedy}"

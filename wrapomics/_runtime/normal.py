@@ -12,7 +12,7 @@ Z_LIMIT = 9  # the density beyond is below 1e-17
 
 
 def density(z: np.ndarray) -> np.ndarray:
-    """φ(z)."""
+    """Return the standard normal density φ(z)."""
     return np.asarray(np.exp(-0.5 * np.square(z)) / math.sqrt(2 * math.pi))
 
 
@@ -22,7 +22,9 @@ def _legendre() -> tuple[np.ndarray, np.ndarray]:
 
 
 def piecewise(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for E[f(Z)], if f is smooth between the sorted ``edges`` on the last axis."""
+    """Return Gauss-Legendre nodes and weights for E[f(Z)], if f is smooth between the sorted ``edges`` on the last
+    axis.
+    """
     nodes, weights = _legendre()
     half = np.diff(edges)[..., None] / 2
     z = edges[..., :-1, None] + half * (nodes + 1)
@@ -31,6 +33,6 @@ def piecewise(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def quadrature(corners: Iterable[float]) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for E[f(Z)], if f is smooth except at 0 and at ± the ``corners``."""
+    """Return nodes and weights for E[f(Z)], if f is smooth except at 0 and at ± the ``corners``."""
     edges = np.array([*range(Z_LIMIT + 1), *(corner for corner in corners if corner < Z_LIMIT)], dtype=np.float64)
     return piecewise(np.unique([-edges, edges]))

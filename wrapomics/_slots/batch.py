@@ -1,4 +1,4 @@
-"""A stored batch test, and its verdict in words."""
+"""Read a stored batch test, and state its result in words."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ SIGNIFICANCE_LEVEL = 0.05
 
 
 def format_pvalue(pvalue: float) -> str:
-    """Give ``p = 0.0031``."""
+    """Format a p-value such as ``p = 0.0031``."""
     return "not tested" if np.isnan(pvalue) else f"p = {pvalue:.2g}"
 
 
@@ -29,22 +29,22 @@ class StoredBatchTest:
 
     @classmethod
     def of(cls, adata: AnnData, key: str) -> StoredBatchTest:
-        """Find the test, or say how to make one."""
+        """Find the test, and raise with advice if there is none."""
         entry = read_record(adata, key, "wrapomics.tl.batch_effects")
         if "batches" not in entry:
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.batch_effects.")
         return cls(adata, key, entry)
 
     def labels(self) -> list[str]:
-        """Each sample's batch, as the table of batches names it."""
+        """Return each sample's batch, as the table of batches names it."""
         return [str(label) for label in column(self.adata, "obs", self.entry["params"]["batch_key"]).astype(object)]
 
     def flagged_shares(self) -> np.ndarray:
-        """Each sample's share of flagged cells."""
+        """Return each sample's share of flagged cells."""
         return np.asarray(column(self.adata, "obs", f"{self.key}_flagged_share"))
 
     def summary_sentence(self, quote: Callable[[str], str] = str) -> str:
-        """One sentence."""
+        """Say in one sentence whether the batches differ. ``quote`` may shorten the columns' names."""
         params = self.entry["params"]
         pvalue = float(self.entry["pvalue"])
         batch = quote(params["batch_key"])

@@ -1,4 +1,4 @@
-"""How a DDC fit lies in an AnnData."""
+"""Store a DDC fit in an AnnData, and read it back. docs/slots.md lists the slots."""
 
 from __future__ import annotations
 
@@ -23,7 +23,10 @@ LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "re
 
 
 def ddc_slots(detection: Detection, key: str, source: dict[str, Any]) -> dict[str, Any]:
-    """What `write` is to store. What only a calibrated fit has is None in another, and so is removed."""
+    """Return the slots for `write` to store.
+
+    Those that only a calibrated fit has are otherwise None, and so are removed.
+    """
     model = detection.model
     graph = detection.model.graph
     var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
@@ -70,7 +73,7 @@ class StoredFit:
 
     @classmethod
     def of(cls, adata: AnnData, key: str) -> StoredFit:
-        """Find the fit, or say how to make one."""
+        """Find the fit, and raise with advice if there is none."""
         entry = read_record(adata, key, "wrapomics.tl.fastddc")
         if "cutoff" not in entry:
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.fastddc or tl.ddc.")
@@ -92,19 +95,19 @@ class StoredFit:
         return column(self.adata, slot, name).to_numpy() if slot in {"obs", "var"} else holder[name]
 
     def obs(self, suffix: str) -> np.ndarray:
-        """One of our columns of ``obs``."""
+        """Return the fit's column of ``obs`` with this suffix."""
         return np.asarray(self._slot("obs", suffix))
 
     def var(self, suffix: str) -> np.ndarray:
-        """One of our columns of ``var``."""
+        """Return the fit's column of ``var`` with this suffix."""
         return np.asarray(self._slot("var", suffix))
 
     def layer(self, suffix: str) -> Matrix:
-        """One of our layers."""
+        """Return the fit's layer with this suffix."""
         return as_matrix(self._slot("layers", suffix))
 
     def data(self) -> Matrix:
-        """The matrix that was analysed."""
+        """Return the matrix that was analysed, as it is now."""
         return read_matrix(self.adata, self.params.get("layer"))
 
     @property
@@ -113,7 +116,7 @@ class StoredFit:
         return max(int(self.entry["n_analysed"]) - int((self.var("status") == "ok").sum()), 0)
 
     def model(self) -> Model:
-        """The model, for the variables that are still there."""
+        """Rebuild the model, for the variables that are still there."""
         kind = CalibratedModel if self.params["calibrated"] else Model
         arrays: dict[str, Any] = {name: self.var(stored) for stored, name in kind.PER_VARIABLE.items()}
         if kind is CalibratedModel:

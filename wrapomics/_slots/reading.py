@@ -17,7 +17,7 @@ FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
-    """Refuse anything else, and point to the functions that take it."""
+    """Raise unless this is an AnnData, and point to the functions that take matrices."""
     if not isinstance(adata, AnnData):
         raise TypeError(
             f"{name} must be an AnnData; got {type(adata).__name__}. For arrays and frames, use the "
@@ -26,12 +26,12 @@ def check_anndata(adata: Any, name: str = "adata") -> None:
 
 
 def table_in_memory(table: Any) -> pd.DataFrame:
-    """``obs`` or ``var``, which may be lazy."""
+    """Return ``obs`` or ``var`` as a frame, loading it if it is lazy."""
     return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
 def column(adata: AnnData, axis: str, key: str) -> pd.Series:
-    """A column of ``obs`` or ``var``, in memory even if the table is lazy."""
+    """Return a column of ``obs`` or ``var``, in memory even if the table is lazy."""
     table = getattr(adata, axis)
     if key not in table.columns:
         holder = worded(python=f"adata.{axis}", command_line="The samples' annotation, which --samples adds to,")
@@ -40,6 +40,7 @@ def column(adata: AnnData, axis: str, key: str) -> pd.Series:
 
 
 def _masked(adata: AnnData, mask_var: VariableMask | None) -> np.ndarray | None:
+    """Check ``mask_var``, and return which variables it leaves out."""
     if mask_var is None:
         return None
     mask = column(adata, "var", mask_var) if isinstance(mask_var, str) else mask_var
@@ -59,7 +60,7 @@ def _masked(adata: AnnData, mask_var: VariableMask | None) -> np.ndarray | None:
 
 
 def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask | None = None) -> Matrix:
-    """``.X`` or a layer. Messages about it will use the variables' names."""
+    """Return ``.X`` or a layer, labelled with the variables' names and with those that ``mask_var`` leaves out."""
     check_anndata(adata)
     if layer is not None and layer not in adata.layers:
         names = listed((name for name in adata.layers if name is not None), 20)
@@ -76,7 +77,7 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask
 
 
 def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:
-    """``uns[key]``, as one of our functions wrote it."""
+    """Return ``uns[key]``, and raise unless one of our functions wrote it in a known format."""
     check_anndata(adata)
     record = adata.uns.get(key)
     if not hasattr(record, "get") or "format" not in record or "params" not in record:

@@ -18,12 +18,16 @@ _MIN_EXPECTED_BEYOND = 15  # original data would show this many values beyond th
 
 
 def matrix_name(layer: str | None) -> str:
-    """How ``uns`` and messages name a matrix."""
+    """Return the name by which ``uns`` and messages refer to a matrix."""
     return "X" if layer is None else f"layers[{layer!r}]"
 
 
 def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, Any], named: bool) -> bool:
-    """The values decide, since users copy a wrapped layer to ``.X`` and put the original back."""
+    """Return whether the matrix holds the values that the `pp.wrap` of this ``entry`` wrote.
+
+    ``named`` says whether it wrote to this matrix. The values decide where they can, since users copy a wrapped layer
+    to ``.X`` and put the original back.
+    """
     params = entry["params"]
     if params["transform"] not in {"wrap", "huber"}:
         return named and params["transform"] != "pearson"
@@ -42,7 +46,7 @@ def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, An
 
 
 def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
-    """DDC on wrapped values would find little and say nothing."""
+    """Raise if the matrix holds wrapped values, in which DDC would find little and not say why."""
     name = matrix_name(layer)
     for key, entry in adata.uns.items():
         params = entry.get("params") if isinstance(entry, Mapping) and "format" in entry else None

@@ -17,7 +17,7 @@ _ABSENT = object()
 
 
 def check_key(key: Any) -> str:
-    """Refuse a ``key_added`` that h5ad or zarr could not store."""
+    """Return ``key``, and raise if h5ad or zarr could not store it as a name."""
     if not isinstance(key, str):
         raise TypeError(f"key_added must be a string; got {key!r}.")
     if not key.strip(".") or "/" in key or "\\" in key:
@@ -26,28 +26,28 @@ def check_key(key: Any) -> str:
 
 
 def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
-    """An entry for ``uns``. Options that are None are left out, as older readers cannot open them."""
+    """Build an entry for ``uns``. Options that are None are left out, as older versions of anndata cannot read them."""
     return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}
 
 
 def source_params(layer: str | None, mask_var: VariableMask | None) -> dict[str, Any]:
-    """The options that say what was read."""
+    """Return the options that say which values were read."""
     return {"layer": layer, "mask_var": mask_var if isinstance(mask_var, str) else None}
 
 
 def status_column(status: np.ndarray) -> pd.Categorical:
-    """Statuses by name."""
+    """Turn status codes into a categorical column of their names."""
     return pd.Categorical.from_codes(status, list(STATUS_NAMES)).remove_unused_categories()
 
 
 def check_copyable(adata: AnnData, copy: bool) -> None:
-    """Refuse before the work what would fail after it."""
+    """Raise before the work if ``copy=True`` would fail after it."""
     if copy and adata.isbacked:
         raise ValueError("A backed AnnData cannot be copied. Leave out copy=True: results never alter its file.")
 
 
 def check_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
-    """The same, for a result that goes to a layer, or with None to ``.X``."""
+    """Raise before the work if the result could not be written to this layer, or with None to ``.X``."""
     check_copyable(adata, copy)
     if layer is None and adata.isbacked:
         raise ValueError("key_added=None would overwrite the file behind a backed AnnData. Write to a layer instead.")
@@ -95,5 +95,5 @@ def write(adata: AnnData, copy: bool, **slots: Mapping[str, Any]) -> AnnData | N
 def write_matrix(
     adata: AnnData, copy: bool, layer: str | None, values: Any, **slots: Mapping[str, Any]
 ) -> AnnData | None:
-    """`write`, and set a layer, or with None ``.X``."""
+    """Call `write`, and also set a layer, or with None ``.X``."""
     return write(adata, copy, **slots, **({"X": {"": values}} if layer is None else {"layers": {layer: values}}))

@@ -1,4 +1,4 @@
-"""Between normal scores, p-values and false discovery rates."""
+"""Conversions between normal scores, p-values and false discovery rates."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from scipy.special import erfc, ndtri
 
 
 def normal_cutoff(quantile: float) -> float:
-    """√χ²(quantile), with one degree of freedom."""
+    """Return the limit that the share ``quantile`` of normal scores stays within, which is √χ²₁(quantile)."""
     return -float(ndtri((1 - quantile) / 2))
 
 
 def two_sided_pvalues(scores: np.ndarray) -> np.ndarray:
-    """The p-values of normal scores. None is 0, which a sparse matrix would not store."""
+    """Return the p-values of normal scores. None is exactly 0, which a sparse matrix would not store."""
     return np.asarray(np.maximum(erfc(abs(scores) * 0.5**0.5), np.finfo(scores.dtype).tiny))
 
 
 def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
-    """Benjamini and Hochberg's adjustment. With ``tests``, these are the smallest of so many p-values."""
+    """Adjust p-values as Benjamini and Hochberg do. With ``tests``, they are the smallest of so many p-values."""
     order = np.argsort(pvalues)[: int((~np.isnan(pvalues)).sum())]
     ratios = pvalues[order] * ((tests or len(order)) / np.arange(1, len(order) + 1))
     out = np.full(len(pvalues), np.nan)
@@ -26,5 +26,5 @@ def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
 
 
 def fdr_threshold(pvalues: np.ndarray, tests: int, fdr: float) -> float:
-    """The level below which p-values are discoveries. Those above ``fdr`` need not be given."""
+    """Return the level below which p-values are discoveries at this rate. Those above ``fdr`` need not be given."""
     return fdr * max(int((qvalues(pvalues, tests) <= fdr).sum()), 1) / max(tests, 1)

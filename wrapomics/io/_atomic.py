@@ -13,7 +13,7 @@ from .._runtime.messages import listed
 
 
 def check_not_existing(paths: Sequence[Path], remedy: str) -> None:
-    """Earlier results are replaced only on request."""
+    """Raise, with the ``remedy``, if any of the paths exists."""
     if existing := [str(path) for path in paths if os.path.lexists(path)]:
         raise FileExistsError(f"{listed(existing)} already {'exists' if len(existing) == 1 else 'exist'}. {remedy}")
 

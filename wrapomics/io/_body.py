@@ -29,7 +29,7 @@ _EXACT_BELOW = 2**21 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column is which. Those in none of the lists are ignored, or if unnamed must be empty."""
+    """The role of each column of a table. Columns in none of the lists are ignored, or if unnamed must be empty."""
 
     names: list[str]
     identifier: int | None
@@ -39,7 +39,7 @@ class Layout:
 
 
 class Body(NamedTuple):
-    """As it stands in the file. Annotation is text."""
+    """The rows of a table, in the file's orientation. Annotation is still text."""
 
     identifiers: list[str]
     values: np.ndarray
@@ -49,7 +49,7 @@ class Body(NamedTuple):
 
 
 def _count_fields(record: str, sep: str) -> int:
-    """Quick, and right for any record whose quotes are in their place."""
+    """Count a record's fields without splitting it. Returns 0 if a quote stands anywhere but at a field's start."""
     if '"' not in record:
         return record.count(sep) + 1
     pieces = record.split('"')
@@ -59,12 +59,16 @@ def _count_fields(record: str, sep: str) -> int:
 
 
 def _holds_values(fields: list[str], layout: Layout) -> bool:
-    """A name may start as a comment does."""
+    """Return whether a row has numbers in its value columns, and so is data although it starts as a comment does."""
     return len(fields) > layout.values[-1] and any(looks_numeric(fields[at]) for at in layout.values)
 
 
 def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int, str]]:
-    """pandas would pad a short record with gaps, and so hide that a file was cut."""
+    """Yield the body's records with their line numbers, each with the table's number of fields.
+
+    Blank lines, comments and a footer are skipped. A short record raises: pandas would pad it with gaps, and so hide
+    that the file was cut.
+    """
     width = len(layout.names)
     needed = max(layout.values) + 1
     blank = grid.sep + ' "'
@@ -96,6 +100,7 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
 
 
 def _chunks(records: Iterator[tuple[int, str]]) -> Iterator[list[tuple[int, str]]]:
+    """Group records into lists of about `_CHUNK_CHARACTERS` characters."""
     chunk = []
     size = 0
     for item in records:
@@ -112,7 +117,7 @@ def _chunks(records: Iterator[tuple[int, str]]) -> Iterator[list[tuple[int, str]
 def _parse_slowly(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For what pandas refuses: thousands separators, odd spaces, and words that must be found."""
+    """Parse a chunk field by field. This reads thousands separators, and locates a word that pandas only refuses."""
     values = np.empty((len(chunk), len(layout.values)))
     words = np.empty((len(chunk), len(texts)), object)
     known: dict[str, float | None] = dict.fromkeys(missing, np.nan)
@@ -136,7 +141,10 @@ def _parse_slowly(
 def _parse_chunk(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """pandas gets the values as one long column, so that it has no work to do for each of many."""
+    """Return a chunk's values, and its fields in the columns ``texts``.
+
+    pandas gets the values as one long column, which spares it the work that it does for each column.
+    """
     first = layout.values[0]
     last = len(layout.names) - 1
     at_the_end = layout.values == list(range(first, last + 1))
@@ -176,7 +184,7 @@ def _parse_chunk(
 
 
 def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
-    """With contiguous columns, which are usually the samples."""
+    """Stack blocks of rows into an array with contiguous columns, which are usually the samples."""
     tops = np.cumsum([0, *map(len, blocks)])
     out = np.empty((tops[-1], blocks[0].shape[1]), order="F")
     parallel_map(lambda at: np.copyto(out[tops[at] : tops[at + 1]], blocks[at]), range(len(blocks)))
@@ -184,7 +192,7 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
 
 
 def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
-    """Read the rest of the grid."""
+    """Parse the rows of the grid below its header."""
     if not layout.values:
         raise FileContentError(
             f"It has no column of numbers. If the separator was mistaken, name it with {option_text('sep')}."
@@ -218,5 +226,5 @@ def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
 
 
 def column_of(rows: Sequence[Row], at: int) -> list[str]:
-    """One field of each row, empty where the row is too short."""
+    """Return one field of each row, empty where the row is too short."""
     return [row.fields[at] if at < len(row.fields) else "" for row in rows]

@@ -55,11 +55,12 @@ def _table(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
 
 
 def _trimmed(fields: list[str]) -> list[str]:
+    """Drop the empty fields at the end."""
     return fields[: max((at + 1 for at, text in enumerate(fields) if text), default=0)]
 
 
 def _find_header(grid: Grid, matches: Callable[[list[str]], bool]) -> tuple[int, list[str], list[str]] | None:
-    """The position of the first row whose normalised names match, its names, and those."""
+    """Find the first row whose normalised names match. Returns its position, its names and their normal forms."""
     for at, row in enumerate(grid.head[:_HEADER_SEARCH_ROWS]):
         if row.fields[0].lower().startswith(("gene", "protein", "majority")):
             names = _trimmed(row.fields)
@@ -69,6 +70,7 @@ def _find_header(grid: Grid, matches: Callable[[list[str]], bool]) -> tuple[int,
 
 
 def _gct(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read GCT 1.2 or 1.3."""
     version = grid.head[0].fields[0]
     if version not in {"#1.2", "#1.3"}:
         return None
@@ -95,6 +97,7 @@ def _gct(grid: Grid, options: ReadOptions) -> Table | None:
 
 
 def _feature_counts(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read the output of featureCounts."""
     header = _find_header(grid, lambda normal: normal[:6] == ["geneid", "chr", "start", "end", "strand", "length"])
     if header is None:
         return None
@@ -107,6 +110,8 @@ def _feature_counts(grid: Grid, options: ReadOptions) -> Table | None:
 
 
 def _maxquant(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read MaxQuant's proteinGroups.txt."""
+
     def is_header(normal: list[str]) -> bool:
         return bool({"protein ids", "majority protein ids"} & set(normal[:3])) and any(
             name.startswith(_MAXQUANT_VALUES) for name in normal
@@ -141,6 +146,8 @@ def _maxquant(grid: Grid, options: ReadOptions) -> Table | None:
 
 
 def _diann(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read a matrix of DIA-NN."""
+
     def is_header(normal: list[str]) -> bool:
         return (normal[:1] == ["protein group"] and "genes" in normal) or normal[:2] == ["genes", "n sequences"]
 
@@ -157,7 +164,11 @@ def _diann(grid: Grid, options: ReadOptions) -> Table | None:
 
 
 def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
-    """Characteristics are ``name: value``, and a sample that lacks one has the others moved up."""
+    """Turn the ``!Sample_`` lines of a GEO series matrix into columns for its n samples.
+
+    Characteristics are ``name: value``. They are matched by name, since a sample that lacks one has the others moved
+    up.
+    """
     traits: dict[str, list[str]] = {}
     others = []
     for key, *cells in preamble:
@@ -174,6 +185,7 @@ def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
 
 
 def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
+    """Read a GEO series matrix."""
     preamble = []
     for _, line in lines:
         if line.lstrip('" ').startswith(_GEO_BEGIN):

@@ -41,13 +41,16 @@ def unescape_formula(text: str) -> str:
 
 
 def column_name(name: str) -> str:
-    """h5ad and zarr take slashes for groups, and keep some names for themselves."""
+    """Return a name that h5ad and zarr can store. They take slashes for groups, and reserve some names."""
     name = re.sub(r"[/\\]", "_", name)
     return name if name.strip(".") and name != "_index" else f"column{name}"
 
 
 def infer_column(texts: Sequence[str], decimal: str | None = ".") -> Any:
-    """Numbers if all are and there is a ``decimal`` mark, and else categories in the order of first appearance."""
+    """Convert texts to numbers if all are numbers, and else to categories in the order of first appearance.
+
+    With None for the ``decimal`` mark, they always become categories.
+    """
     levels = [text for text in dict.fromkeys(texts) if text not in MISSING_LABELS]
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     numbers = []
@@ -62,7 +65,7 @@ def infer_column(texts: Sequence[str], decimal: str | None = ".") -> Any:
 
 
 def annotation_frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
-    """``obs`` or ``var``. A name that repeats gets a number."""
+    """Build ``obs`` or ``var`` from named columns. A name that repeats gets a number."""
     table: dict[str, Any] = {}
     for given, values in columns:
         name = column_name(given)
@@ -75,14 +78,17 @@ def annotation_frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -
 
 
 def is_path(name: str) -> bool:
-    """A slash alone does not make a path: a sample may be called ``WT/KO``."""
+    """Return whether a sample's name is a file's path.
+
+    A slash alone is not enough: a sample may be called ``WT/KO``.
+    """
     return bool(
         _FILE_ENDING.search(name) or re.match(r"[A-Za-z]:\\|\\\\|\.{0,2}/.*/|.*[/\\].*\.[A-Za-z]\w{1,5}$", name)
     )
 
 
 def short_names(names: Sequence[str]) -> list[str]:
-    """Paths without their folders and endings, as far as that keeps them apart."""
+    """Strip folders and endings from the names that are paths, as far as that keeps them distinct."""
     parts = [[part for part in re.split(r"[/\\]", name) if part] if is_path(name) else [name] for name in names]
     stems = [[*each[:-1], _FILE_ENDING.sub("", each[-1])] for each in parts]
     for depth in range(1, max(map(len, stems), default=0) + 1):
@@ -94,7 +100,7 @@ def short_names(names: Sequence[str]) -> list[str]:
 
 
 def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]:
-    """On names that a spreadsheet changed, that repeat or are empty, or that belong to a sum."""
+    """Return warnings on names that a spreadsheet changed, that repeat or are empty, or that belong to a total."""
     notes = []
     if dates := [name for name in variables if len(name) < 25 and _DATE.fullmatch(name)]:
         notes.append(

@@ -1,4 +1,4 @@
-"""A text file or a workbook as records, with the first ones split for a look."""
+"""A text file or a workbook as records, of which the first are split into fields to find the layout."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MIN_HEAD_LINES = 12
 
 
 def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
-    """The first lines that hold anything but comments, and the comments among them."""
+    """Take the first lines that are not blank, enough of them to find the layout."""
     head = []
     size = 0
     count = 0
@@ -40,7 +40,7 @@ def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
 
 @dataclass
 class Grid:
-    """``head`` is split already. ``rest`` can be read once."""
+    """The records of a file. Those in ``head`` are split into fields, and the ``rest`` can be read once."""
 
     sep: str
     head: list[Row]
@@ -49,7 +49,7 @@ class Grid:
 
     @classmethod
     def of(cls, lines: NumberedLines, sep: str | None, *, numeric: bool = True) -> Grid:
-        """Find the separator, unless it is given."""
+        """Split the first lines, finding the separator unless it is given."""
         first = take_head(lines)
         sep = sep or find_separator(first, numeric=numeric)
         rest = records(chain(first, lines), sep)

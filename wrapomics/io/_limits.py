@@ -16,7 +16,7 @@ MAX_WORKBOOK_CELLS = 10**8
 
 
 def check_expansion(size: int, on_disk: int) -> None:
-    """Refuse text of this size."""
+    """Raise if text of this ``size`` is too large, in itself or beside the file that it was decompressed from."""
     if size > MAX_TEXT_BYTES:
         raise FileContentError(
             f"It holds over {format_bytes(MAX_TEXT_BYTES)} of text, which is the limit. Convert it to h5ad or zarr."
@@ -29,7 +29,7 @@ def check_expansion(size: int, on_disk: int) -> None:
 
 
 def check_declared(rows: int, columns: int, values: int) -> None:
-    """Refuse a shape before any room is made for it."""
+    """Raise if a file declares too large a shape, before any memory is allocated for it."""
     if max(rows, columns) > MAX_SIDE or values > MAX_VALUES:
         raise FileContentError(
             f"It declares a shape of {rows} x {columns} with {values:,} values. The limit is {MAX_SIDE:,} "

@@ -48,7 +48,7 @@ def _translation(decimal: str) -> dict[int, str | None]:
 
 
 def parse_number(text: str, decimal: str) -> float | None:
-    """The number, or None if the text is not one."""
+    """Return the number, or None if the text is not one."""
     return float(text.translate(_translation(decimal))) if _pattern(decimal).fullmatch(text) else None
 
 
@@ -58,7 +58,7 @@ def looks_numeric(text: str) -> bool:
 
 
 def find_decimal(cells: Iterable[tuple[int, str]], sep: str) -> str:
-    """The decimal mark of these (line, text) pairs. ``1,234`` alone does not tell it."""
+    """Infer the decimal mark from (line, text) pairs. Raise if all could be read either way, as ``1,234`` can."""
     votes = {".": 0, ",": 0}
     whole = 0
     ambiguous: list[tuple[int, str]] = []

@@ -29,25 +29,29 @@ _CHROMOSOME = re.compile(r"chr|chrom|chromosome.*|seqnames?|strand")
 
 
 def normal_name(name: str) -> str:
-    """Lower case, with a space for each run of other characters, so that R's dots do not matter."""
+    """Return a name in lower case, with a space for each run of other characters, so that R's dots do not matter."""
     return re.sub(r"[\W_]+", " ", name.lower()).strip()
 
 
 def _numbers_and_words(fields: Sequence[str], missing: Collection[str]) -> tuple[int, list[str]]:
-    """The number of numbers, and the words."""
+    """Return how many of the fields are numbers, and those that are neither numbers nor gaps."""
     present = [field for field in fields if field not in missing]
     words = [field for field in present if not looks_numeric(field)]
     return len(present) - len(words), words
 
 
 def is_text(fields: Sequence[str], missing: Collection[str]) -> bool:
-    """Nothing but words, or names of many kinds with a few numbers among them. All else is data."""
+    """Return whether a column is text: only words, or varied words with a few numbers among them."""
     numbers, words = _numbers_and_words(fields, missing)
     return bool(words) and (numbers == 0 or (len(set(words)) >= 3 and len(words) >= 3 * numbers))
 
 
 def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
-    """The first row before the numbers that names all of their columns, or else all but the first column."""
+    """Return the header's position in the head.
+
+    It is the first row above the numbers that names all their columns, or else the last that does so when shifted right
+    by one, as R writes it.
+    """
     later = [row for row in head if not row.is_comment and len(row.fields) == width]
     later = later[len(later) // 2 :][:20]
     kinds = (_numbers_and_words(column_of(later, at), missing) for at in range(width))
@@ -86,7 +90,7 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
 
 
 def header_at(grid: Grid, line: int) -> int:
-    """The position in the head of the header that the user named."""
+    """Return the position in the head of the header line that the user named."""
     at = next((at for at, row in enumerate(grid.head) if row.line == line), None)
     if at is None:
         raise FileContentError(f"{option_text('header_line', line)} names an empty line, or one too far down.")
@@ -94,6 +98,7 @@ def header_at(grid: Grid, line: int) -> int:
 
 
 def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int | None:
+    """Return the column that names the rows, or None if none does. Raise if the first column looks like values."""
     if options.id_column is not None:
         if options.id_column and options.id_column not in names:
             raise FileContentError(
@@ -130,7 +135,10 @@ def _could_be_data(at: int, column: list[str], name: str, values: list[int], mis
 
 
 def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> Layout:
-    """A column that the sample sheet lists among its ``samples`` is never annotation."""
+    """Find the header, and give each column its role.
+
+    A column that is among the sheet's ``samples`` is never annotation.
+    """
     head = grid.head
     missing = MISSING | set(options.missing)
     width = common_width([row for row in head if not row.is_comment and len(row.fields) > 1] or head)
@@ -179,7 +187,7 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
 
 
 def check_annotation(body: Body, options: ReadOptions) -> None:
-    """The first rows chose the annotation. Refuse a column that turns out to be numbers further down."""
+    """Raise if a column that the first rows made annotation turns out to hold numbers further down."""
     missing = MISSING | set(options.missing)
     for name, column in body.annotation:
         normal = normal_name(name)

@@ -54,7 +54,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
-    """The data with samples in rows, and where the file has them."""
+    """Build an AnnData with samples in rows. Also returns where the file has them."""
     rows = list(map(unescape_formula, table.rows))
     columns = list(map(unescape_formula, table.columns))
     if samples_in is None:
@@ -73,7 +73,10 @@ def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
 
 
 def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) -> tuple[AnnData, list[str]]:
-    """The data, and warnings. ``lazy`` may be a size in bytes, above which a store stays on disk."""
+    """Read a file and its sample sheet. Returns the data, and warnings.
+
+    ``lazy`` may be a size in bytes, above which a store stays on disk.
+    """
     sheet = None
     notes: list[str] = []
     if isinstance(samples, pd.DataFrame):

@@ -33,14 +33,14 @@ class Row(NamedTuple):
 
 @cache
 def _field(sep: str) -> re.Pattern[str]:
-    """A quoted field, one whose quote is never closed, or a bare one; then what ends it."""
+    """Return the pattern of one field and its separator. The field is quoted, or opens a quote, or is bare."""
     end = re.escape(sep)
     tail = r"(?: +|\Z)" if sep == " " else rf" *(?:{end}|\Z)"
     return re.compile(rf' *"((?:[^"]++|"")*+)"{tail}| *("(?:[^"]++|"")*+)\Z|([^{end}]*+){tail}')
 
 
 def split(record: str, sep: str) -> list[str]:
-    """The fields, without quotes or the spaces around them."""
+    """Split a record into fields, without their quotes or the spaces around them."""
     if '"' not in record:
         return record.split() if sep == " " else [field.strip() for field in record.split(sep)]
     record = record.strip() if sep == " " else record
@@ -51,7 +51,7 @@ def split(record: str, sep: str) -> list[str]:
 
 
 def join(fields: Iterable[str], sep: str) -> str:
-    """The record that `split` takes back to these fields."""
+    """Join fields into a record, quoted so that `split` gives them back."""
     return sep.join(
         '"' + field.replace('"', '""') + '"' if sep in field or '"' in field or "\n" in field else field
         for field in fields
@@ -59,6 +59,7 @@ def join(fields: Iterable[str], sep: str) -> str:
 
 
 def _is_open(record: str, sep: str) -> bool:
+    """Return whether the record ends inside a quoted field."""
     return record.count('"') % 2 == 1 and any(unclosed for _, unclosed, _ in _field(sep).findall(record))
 
 
@@ -76,12 +77,12 @@ def records(lines: NumberedLines, sep: str) -> NumberedLines:
 
 
 def common_width(rows: Sequence[Row]) -> int:
-    """The most usual number of fields. A tie goes to the later row, as titles come first."""
+    """Return the most common number of fields. A tie goes to the later row, as titles come first."""
     return Counter(len(row.fields) for row in reversed(rows)).most_common(1)[0][0]
 
 
 def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
-    """The first of `SEPARATORS` that splits the lines evenly, and, if ``numeric``, into some numbers."""
+    """Return the first of `SEPARATORS` that splits the lines evenly, and, if ``numeric``, into some numbers."""
     lines = [line for _, line in head if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "))):
         return declared[1]

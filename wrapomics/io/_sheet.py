@@ -22,6 +22,7 @@ from ._records import Row, common_width, split
 
 
 def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
+    """Return a sentence on a prefix or suffix by which two lists of names differ, or an empty string."""
     for longer, shorter, whose in ((theirs, ours, "sheet's"), (ours, theirs, "data's")):
         for where, step in (("end in", -1), ("start with", 1)):
             shared = longer[0][::step] if longer else ""
@@ -33,7 +34,7 @@ def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
 
 
 def _typed(texts: list[str], sep: str) -> Any:
-    """Numbers that could be read either way stay text."""
+    """Convert a column of the sheet to numbers or categories. Numbers with an ambiguous decimal mark stay text."""
     try:
         return infer_column(texts, find_decimal(enumerate(texts), sep))
     except FileContentError:
@@ -42,7 +43,7 @@ def _typed(texts: list[str], sep: str) -> Any:
 
 @dataclass(frozen=True)
 class SampleSheet:
-    """Every column as text, for matching, and as the values to keep."""
+    """A sample sheet's columns, both as text for matching and as the values to keep."""
 
     texts: list[list[str]]
     columns: list[tuple[str, Any]]
@@ -50,13 +51,13 @@ class SampleSheet:
 
     @classmethod
     def of_frame(cls, table: pd.DataFrame) -> SampleSheet:
-        """The names may be its index, or any column."""
+        """Build a sheet from a frame, whose index or any column may hold the names."""
         columns = [("", table.index.array), *((str(name), column.array) for name, column in table.items())]
         return cls([[str(value).strip() for value in values] for _, values in columns], columns, [])
 
     @classmethod
     def of_file(cls, path: Path, encoding: str | None) -> SampleSheet:
-        """Text or a workbook, with any titles and comments above the header."""
+        """Read a sheet from text or a workbook, skipping titles and comments above its header."""
         lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding))
         grid = Grid.of(lines(), sep, numeric=False)
         rows = [*grid.head, *(Row(number, split(record, grid.sep)) for number, record in grid.rest)]
@@ -81,7 +82,7 @@ class SampleSheet:
         return cls([texts for _, texts in named], [(name, _typed(texts, grid.sep)) for name, texts in named], warnings)
 
     def all_names(self) -> set[str]:
-        """What the first column that tells all rows apart holds."""
+        """Return the entries of the first column in which no entry repeats."""
         return set(next((texts for texts in self.texts if len(set(texts)) == len(texts)), []))
 
     def _best(self, names: Sequence[str]) -> tuple[int, int, list[str], list[str]]:
@@ -95,11 +96,11 @@ class SampleSheet:
         return max(candidates, key=lambda candidate: candidate[0])
 
     def matches(self, names: Sequence[str]) -> int:
-        """How many of these the sheet lists."""
+        """Return how many of these names the sheet lists."""
         return self._best(names)[0]
 
     def annotate(self, names: Sequence[str]) -> tuple[list[tuple[str, Any]], list[str]]:
-        """The other columns in the order of these samples, and warnings."""
+        """Return the sheet's other columns in the order of these samples, and warnings."""
         _, at, ours, theirs = self._best(names)
         counts = Counter(theirs)
         wanted = set(ours)

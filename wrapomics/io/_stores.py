@@ -33,14 +33,14 @@ def _stored_bytes(group: Any) -> int:
 
 
 def _scanpy_readers() -> Any:
-    """They moved to ``scanpy.io`` in 1.13."""
+    """Return the module with scanpy's readers, which is ``scanpy.io`` from version 1.13."""
     import scanpy
 
     return getattr(scanpy, "io", scanpy)
 
 
 def is_zarr(path: Path) -> bool:
-    """In either version of the format."""
+    """Return whether the path is a zarr group, in either version of the format."""
     return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
@@ -76,7 +76,7 @@ def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
 
 
 def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
-    """An h5ad file, or Cell Ranger's."""
+    """Read an h5ad file or one of Cell Ranger's. Returns the data and the format's name."""
     import h5py
 
     with h5py.File(path.resolve(), "r") as file:
@@ -121,7 +121,7 @@ def _read_10x_folder(matrix: Path) -> AnnData:
 
 
 def read_folder(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
-    """A zarr store, or a 10x folder, which ``path`` may also name by its matrix."""
+    """Read a zarr store, or a 10x folder, which ``path`` may also name by its matrix."""
     if is_zarr(path):
         import zarr
 

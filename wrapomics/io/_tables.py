@@ -1,4 +1,4 @@
-"""Tables for people and pipelines."""
+"""Write tables as text that spreadsheets open safely."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def _safe(values: pd.Series | pd.Index) -> pd.Index:
 
 
 def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None) -> None:
-    """Tab-separated, or with commas if the name says so. With ``corner``, the index is the first column.
+    """Write a table with tabs, or with commas if the name says so. With ``corner``, the index is the first column.
 
     A spreadsheet that opens it takes none of its text for a formula.
     """

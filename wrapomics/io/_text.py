@@ -35,7 +35,7 @@ _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšž
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """The file's content, decompressed if its first bytes call for that."""
+    """Open the file's content, decompressing it if its first bytes call for that."""
     with path.open("rb") as raw:
         start = raw.read(8)
         raw.seek(0)
@@ -55,7 +55,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def checked_blocks(path: Path) -> Iterator[bytes]:
-    """The content in blocks, up to the limits on size and on the length of a line."""
+    """Yield the content in blocks, and raise beyond the limits on its size and on the length of a line."""
     size = 0
     run = 0
     on_disk = path.stat().st_size
@@ -74,7 +74,7 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32: by its mark, or by the zero byte in every ASCII character."""
+    """Recognise UTF-16 or UTF-32 by its byte-order mark, or UTF-16 by the zero byte in each ASCII character."""
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
@@ -87,7 +87,11 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _code_page(sample: bytes) -> str:
-    """Windows' Western page if it gives ordinary accents and signs, and else charset-normalizer's guess."""
+    """Guess the encoding of text that is not valid UTF-8.
+
+    The Western pages of Windows and the Mac are taken if they give ordinary accents and signs, and else
+    charset-normalizer decides.
+    """
     attempt = sample.decode("utf-8", "replace")
     if 4 * attempt.count("\ufffd") < sum(not character.isascii() for character in attempt):
         return "utf-8"  # with a few stray bytes
@@ -112,7 +116,7 @@ class TextFile:
 
     @classmethod
     def of(cls, path: Path, encoding: str | None) -> TextFile:
-        """Read the file once, keeping none of it."""
+        """Check the limits and find the encoding, by reading the file once and keeping none of it."""
         if encoding is not None:
             try:
                 "".encode(encoding)
@@ -135,7 +139,10 @@ class TextFile:
         return cls(path, encoding or ("utf-8" if valid else _code_page(foreign)), encoding is None and not valid)
 
     def lines(self, *, stray_returns: bool = False) -> NumberedLines:
-        """With ``stray_returns``, only a line feed ends a line, and carriage returns are dropped."""
+        """Yield the numbered lines.
+
+        With ``stray_returns``, only a line feed ends one, and carriage returns are dropped.
+        """
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"
             # Type: ignore[type-var].

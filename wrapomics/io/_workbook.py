@@ -19,7 +19,7 @@ _EMPTIEST = 100, 10**7  # a span above the second number may hold this many cell
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
-    """By its content."""
+    """Return whether the file is an Excel workbook, given its first bytes."""
     if not start.startswith(b"PK\x03\x04"):
         return start.startswith(_OLD_EXCEL)
     with zipfile.ZipFile(path) as archive:
@@ -27,7 +27,7 @@ def is_workbook(path: Path, start: bytes) -> bool:
 
 
 def _check_size(path: Path) -> None:
-    """calamine makes room for the whole rectangle that a sheet's cells span, and aborts if it cannot."""
+    """Raise if a sheet's cells span too large a rectangle. calamine allocates all of it, and aborts if it cannot."""
     with zipfile.ZipFile(path) as archive:
         limits.check_expansion(sum(member.file_size for member in archive.infolist()), path.stat().st_size)
         for name in (name for name in archive.namelist() if "worksheets/" in name and name.endswith(".xml")):
@@ -57,7 +57,7 @@ def _text(cell: Any) -> str:
 
 
 def sheet_lines(path: Path, sheet: str | None) -> tuple[list[tuple[int, str]], list[str]]:
-    """The rows of the named sheet, or of the one with the most cells, and a note if there was a choice."""
+    """Return the rows of the named sheet, or of the one with the most cells, and a note if there was a choice."""
     from python_calamine import CalamineWorkbook
 
     if zipfile.is_zipfile(path):

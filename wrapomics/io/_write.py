@@ -19,7 +19,10 @@ from ._stores import is_zarr
 
 
 def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any], scratch: Path) -> list[int]:
-    """Workers fill a dense zarr array themselves. Other blocks wait in files, as they must be joined in order."""
+    """Write one part of the rows of every lazy matrix, and return the numbers of stored sparse values.
+
+    Workers fill a dense zarr array themselves. Other blocks wait in files, as they must be joined in order.
+    """
     for at, (part, target) in enumerate(zip((first, *others), targets, strict=True)):
         if part.is_sparse:
             block = part.values.tocsr()
@@ -38,6 +41,7 @@ def _new_array(group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks
 
 
 def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored: int) -> None:
+    """Join the blocks in these files into one CSR matrix in the store, deleting each once it is copied."""
     group = root.create_group(name)
     group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(matrix.shape)})
     index = np.int32 if max(stored, *matrix.shape) < 2**31 else np.int64
@@ -56,7 +60,7 @@ def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored
 
 
 def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
-    """One pass for all the matrices, so that work they share is done once."""
+    """Write all the lazy matrices in one pass, so that work they share is done once."""
     first, *others = lazy.values()
     spans = first.row_spans()
     arrays = {}
@@ -79,7 +83,7 @@ def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
 
 
 def write_store(adata: AnnData, path: Path) -> None:
-    """Write to a new path, with its folder as scratch space."""
+    """Write an h5ad file or a zarr store to a new path, with its folder as scratch space."""
     matrices = {"X": adata.X} | {f"layers/{name}": adata.layers[name] for name in adata.layers if name is not None}
     lazy = {name: as_matrix(values) for name, values in matrices.items() if is_lazy(values) and 0 not in adata.shape}
     raw = adata.raw

@@ -22,7 +22,7 @@ _MAX_DOTS = 3000
 
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
-    """Red where the batch stands out after adjustment, and this signal is a reason."""
+    """Return each batch's colour: red if it stands out after adjustment and this signal is a reason, and else grey."""
     return [
         canvas.RED if red else canvas.GREY
         for red in (batches["pvalue_adjusted"] < SIGNIFICANCE_LEVEL) & (batches[signal] < SIGNIFICANCE_LEVEL)

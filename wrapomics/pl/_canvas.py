@@ -30,7 +30,7 @@ LINE = 1.15
 
 
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    """The caller's axes, or those of a new figure."""
+    """Return the caller's axes, or those of a new figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -39,7 +39,7 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 
 def panels(given: Any, count: int, size: tuple[float, float], **layout: Any) -> np.ndarray:
-    """The caller's axes, however many, or ``count`` of them side by side in a new figure."""
+    """Return up to ``count`` of the caller's axes, or that many side by side in a new figure."""
     if given is not None:
         return np.ravel(np.array(given, dtype=object))[:count]
     import matplotlib.pyplot as plt
@@ -60,14 +60,14 @@ def finish(drawn: _Drawn, show: bool | None) -> _Drawn | None:
 
 
 def short_label(label: object, longest: int = 24) -> str:
-    """A label on one line. A long one loses its middle, as names tend to differ at their ends."""
+    """Return a label on one line. A long one loses its middle, as names tend to differ at their ends."""
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = "".join(character if character.isprintable() else " " for character in text)
     return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
 
 
 def size_in_points(ax: Axes) -> tuple[float, float]:
-    """The width and height of the axes as they lie now."""
+    """Return the current width and height of the axes."""
     box = ax.get_window_extent()
     return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
 
@@ -83,7 +83,7 @@ def label_items(axis: Any, labels: Sequence[object], points: float, **style: Any
 
 
 def thin_labels(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndarray:
-    """The positions in ``places`` to label, most important first, so that no two are within ``gap``."""
+    """Choose positions in ``places`` to label, by ``priority``, so that no two are within ``gap``."""
     chosen: list[int] = []
     for candidate in np.argsort(-priority, kind="stable"):
         if not chosen or abs(places[chosen] - places[candidate]).min() >= gap:
@@ -92,7 +92,7 @@ def thin_labels(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndar
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
-    """A legend whose labels are taken literally."""
+    """Draw a legend whose labels are taken literally."""
     drawn = ax.legend(
         handles,
         [f"\u200b{label}" if label.startswith("_") else label for label in labels],
@@ -104,6 +104,6 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: A
 
 
 def remove_grid_and_spines(ax: Axes) -> None:
-    """Take off the grid that scanpy's style adds, and the two spines that say nothing."""
+    """Remove the grid that scanpy's style adds, and the top and right spines."""
     ax.grid(False)
     ax.spines[["top", "right"]].set_visible(False)

@@ -47,7 +47,7 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
 
 
 def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> None:
-    """Flagged samples, then the groups' names, to the right of the map."""
+    """Mark the flagged samples, and name the groups, to the right of the map."""
     from matplotlib.transforms import offset_copy
 
     n = len(flagged)

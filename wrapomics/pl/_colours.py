@@ -26,7 +26,7 @@ def as_hex(rgb: tuple[int, int, int]) -> str:
 
 
 def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
-    """Red, green and blue from 0 to 255, along a new last axis."""
+    """Return each cell's red, green and blue, from 0 to 255, along a new last axis."""
     rgb = np.empty((*residuals.shape, 3), np.float32)
     rgb[:] = FINE
     for sign, pale, deep in ((1, HIGHER, MUCH_HIGHER), (-1, LOWER, MUCH_LOWER)):
@@ -38,7 +38,7 @@ def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray,
 
 
 def block_average_matrix(order: np.ndarray, blocks: int) -> sparse.csc_array:
-    """The matrix that averages items, laid out in this ``order``, in so many blocks."""
+    """Return the sparse matrix that averages items, laid out in this ``order``, in so many blocks."""
     block = np.arange(len(order)) * blocks // len(order)
     return sparse.csc_array((1 / np.bincount(block)[block], (block, order)), shape=(blocks, len(order)))
 
@@ -58,7 +58,7 @@ def _part_image(
 
 
 def image_of(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The cellmap as an image of this ``shape``, from 0 to 1. Only the shown variables are read."""
+    """Return the cellmap as an image of this ``shape``, with values from 0 to 1. Only the shown variables are read."""
     ascending, order = np.unique(columns, return_inverse=True)
     down = block_average_matrix(rows, shape[0])
     across = block_average_matrix(order, shape[1])

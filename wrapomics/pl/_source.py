@@ -22,7 +22,7 @@ from ..core._cells.results import DDCResult
 
 
 def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:
-    """The positions of variables given by name, in that order, or by a Boolean mask."""
+    """Return the positions of variables that are given by name, in that order, or by a Boolean mask."""
     names = [wanted] if isinstance(wanted, str) else list(wanted)
     if len(names) == len(variables) and all(isinstance(name, bool | np.bool_) for name in names):
         places = np.flatnonzero(names)
@@ -46,7 +46,7 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True)
 class FitView:
-    """Small arrays are loaded. Matrices stay where they are."""
+    """The results of a fit that the plots use. Small arrays are loaded, and matrices stay where they are."""
 
     residuals: Matrix
     flags: Matrix
@@ -96,7 +96,7 @@ class FitView:
         )
 
     def choose_variables(self, var_names: VariableNames | None, n_vars: int) -> np.ndarray:
-        """The positions of the named variables, or of those with the most flags."""
+        """Return the positions of the named variables, or else of the ``n_vars`` with the most flags."""
         if var_names is None:
             order = np.argsort(-np.where(self.analysed, self.counts(), -1), kind="stable")
             return order[: min(whole_number("n_vars", n_vars, 1), max(int(self.analysed.sum()), 1))]

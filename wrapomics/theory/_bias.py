@@ -1,4 +1,4 @@
-"""What much contamination does."""
+"""The maximum bias and the breakdown value, which describe much contamination (section 2.2 of the paper)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a little contamination does."""
+"""The influence function and its summaries, which describe a little contamination (section 2.1 of the paper)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The expectations that all the theory is made of."""
+"""Expectations of ψ at the normal model, by numerical integration."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from ..transforms import Transform
 
 @lru_cache(maxsize=64)
 def constants(transform: Transform) -> tuple[float, float]:
-    """A = E[ψ²] and B = E[ψ′]. The second is E[Zψ], which holds where ψ jumps too."""
+    """Return A = E[ψ²] and B = E[ψ′]. The second is computed as E[Zψ], which also holds where ψ jumps."""
     z, weights = quadrature(transform._corners)
     values = transform.psi(z)
     return float(np.sum(weights * values**2)), float(np.sum(weights * z * values))
 
 
 def product_moment(psi: Callable[[np.ndarray], Any], corners: Sequence[float], rho: float) -> tuple[float, float]:
-    """E[ψ(X)ψ(Y)] at correlation ``rho``, and its derivative in ``rho``."""
+    """Return E[ψ(X)ψ(Y)] at correlation ``rho``, and its derivative in ``rho``."""
     if abs(rho) == 1:
         z, weights = quadrature(corners)
         return rho * float(np.sum(weights * psi(z) ** 2)), math.nan

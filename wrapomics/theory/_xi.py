@@ -1,4 +1,4 @@
-"""What a transformed correlation tends to on normal data, and the way back."""
+"""The limit ξ(ρ) of a transformed correlation on normal data, and its inverse."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""The test for batch effects."""
+"""The test for batch effects: the design, permutation p-values, and the sizes of the effects."""

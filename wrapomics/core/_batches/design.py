@@ -15,14 +15,14 @@ _SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time
 
 
 def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
-    """Groups x samples. A sample with the code -1 is in no group."""
+    """Return the sparse 0/1 matrix of shape (groups, n) for group codes. A sample with the code -1 is in no group."""
     inside = np.flatnonzero(codes >= 0)
     return sparse.csr_array((np.ones(len(inside)), (codes[inside], inside)), shape=(groups, len(codes)))
 
 
 @dataclass(frozen=True)
 class BatchDesign:
-    """Codes for each sample, both -1 if either label is missing."""
+    """Each sample's batch and stratum as integer codes of shape (n,). Both are -1 if either label is missing."""
 
     batch: np.ndarray
     stratum: np.ndarray
@@ -30,7 +30,7 @@ class BatchDesign:
 
     @classmethod
     def of(cls, batch: pd.Series, strata: pd.Series | None) -> BatchDesign:
-        """Refuse labels that allow no test."""
+        """Build the design from labels, and raise if they allow no test."""
         known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
         labels = pd.Categorical(batch[known]).remove_unused_categories()
         if len(labels.categories) < 2:
@@ -46,22 +46,22 @@ class BatchDesign:
         return cls(codes[0], codes[1], labels.categories)
 
     def rows(self, chosen: np.ndarray) -> BatchDesign:
-        """The design of some samples, with the same numbering."""
+        """Return the design of some samples, with the same numbering."""
         return BatchDesign(self.batch[chosen], self.stratum[chosen], self.names)
 
     @cached_property
     def batches(self) -> sparse.csr_array:
-        """Batches x samples."""
+        """The indicator matrix of the batches, of shape (batches, n)."""
         return indicator(self.batch, len(self.names))
 
     @cached_property
     def strata(self) -> sparse.csr_array:
-        """Strata x samples."""
+        """The indicator matrix of the strata, of shape (strata, n)."""
         return indicator(self.stratum, self.stratum.max() + 1)
 
     @cached_property
     def counts(self) -> sparse.csr_array:
-        """Batches x strata."""
+        """The numbers of samples, of shape (batches, strata)."""
         return sparse.csr_array(self.batches @ self.strata.T)
 
     @property
@@ -76,30 +76,36 @@ class BatchDesign:
 
     @cached_property
     def information(self) -> np.ndarray:
-        """The sum of squares of each batch's indicator within strata: 0 if it fills its strata alone."""
+        """The sum of squares of each batch's indicator after centring within strata.
+
+        It is the inverse variance of the batch's estimated shift, and 0 if the batch shares no stratum with another.
+        """
         left = self.sizes - self.counts.power(2) @ (1 / self.stratum_sizes)
         return np.where(left > 1e-6, left, 0.0)
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """Columns of values for the labelled samples, less the mean of each stratum."""
+        """Subtract each stratum's mean from the columns of ``values``, of shape (n, m).
+
+        All samples must have labels.
+        """
         return np.asarray(values - (self.strata @ values / self.stratum_sizes[:, None])[self.stratum])
 
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """At most ``size`` labelled samples, spread evenly over the batches so that a small one is kept whole."""
+        """Draw at most ``size`` labelled samples, spread evenly over the batches so that a small one is kept whole."""
         known = rng.permutation(np.flatnonzero(self.batch >= 0))
         turn = pd.Series(known).groupby(self.batch[known]).cumcount().to_numpy() // _SAMPLING_RUN
         order = np.lexsort((rng.permutation(len(self.names))[self.batch[known]], turn))
         return np.sort(known[order[:size]])
 
     def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The batch codes, permuted within strata this many times."""
+        """Return ``count`` permutations of the batch codes within strata, of shape (count, n)."""
         by_stratum = np.argsort(self.stratum, kind="stable")
         out = np.empty((count, len(self.batch)), np.intp)
         out[:, by_stratum] = self.batch[np.argsort(self.stratum + rng.random(out.shape), axis=1)]
         return out
 
     def notes(self) -> list[str]:
-        """What the labels keep the test from seeing."""
+        """Return sentences on missing labels, near-duplicate labels and confounding."""
         unlabelled = int((self.batch < 0).sum())
         confounded = self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []

@@ -1,4 +1,8 @@
-"""How large the differences between batches are, in all the samples."""
+"""The sizes of the differences between batches, by a one-way analysis of variance within strata.
+
+For values that are centred within strata, let S be a batch's sum and m its size. The sum of squares between batches is
+Σ S² / m, and the batch's shift is S over its `BatchDesign.information`.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +24,14 @@ CAP = 5.0
 
 
 class AnovaSums(NamedTuple):
-    """Of values that are centred within strata."""
+    """Sums of values that are centred within strata."""
 
     sums: np.ndarray  # batches x variables
     total: np.ndarray  # each variable's sum of squares
 
 
 def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[ElementwiseMap]) -> np.ndarray:
+    """Return, for each map of these rows, the sums by batch, the sums by stratum and the sum of squares, stacked."""
     batches = design.batches[:, span]
     strata = design.strata[:, span]
     known = design.batch[span] >= 0
@@ -35,7 +40,11 @@ def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[Elemen
 
 
 def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[AnovaSums, AnovaSums, np.ndarray]:
-    """Of the standardised wrapped values; of capped ones; and the unit of those, in the data's."""
+    """Sum the data by batch, in one pass.
+
+    Returns the sums of the wrapped columns scaled to length 1, the sums of the z-scores capped at `CAP`, and each
+    variable's scale, which turns those z-scores into the data's units.
+    """
     fit = transformed.fit
     (batches, strata) = design.counts.shape
     check_memory(
@@ -62,7 +71,7 @@ def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[Anova
 
 
 class VariableEffects(NamedTuple):
-    """NaN, and -1, for a variable that does not vary."""
+    """Each variable's batch effects. A variable that does not vary has NaN, and -1 as its batch."""
 
     share: np.ndarray  # of the variance within strata that lies between batches
     batch: np.ndarray  # the one that differs most
@@ -71,7 +80,11 @@ class VariableEffects(NamedTuple):
 
 
 def variable_effects(capped: AnovaSums, unit: np.ndarray, design: BatchDesign) -> VariableEffects:
-    """Two batches differ equally from each other, so a tie goes to the smaller one, and then to the later."""
+    """Estimate each variable's batch effects, within strata.
+
+    The batch that is reported has the largest standardised shift. Two batches always tie; the smaller is then reported,
+    or the later one if they are equal in size.
+    """
     known = (capped.total > 0) & design.information.any()
     information = np.where(design.information > 0, design.information, np.nan)[:, None]
     shifts = np.where(known, capped.sums / information * unit, np.nan).T

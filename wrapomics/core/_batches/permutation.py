@@ -1,4 +1,8 @@
-"""P-values by permuting batch labels within strata. Neither signal was fitted with the labels, so they are exact."""
+"""P-values for batch effects, by permuting the batch labels within strata.
+
+There are two signals: the samples' shares of flagged cells, and the variance between batches of the wrapped data.
+Neither was fitted with the labels, so the p-values are exact. In arrays over labellings, row 0 is the true one.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ class PermutationPValues(NamedTuple):
 
 
 def _permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
-    """Down each column, the share of the labellings that reach each value."""
+    """Return each entry's upper-tail p-value within its column, for statistics of shape (labellings, m)."""
     out = np.empty(statistics.shape)
     for j, values in enumerate(statistics.T):
         ordered = np.sort(values)
@@ -34,20 +38,28 @@ def _permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
 
 
 def _standardized(statistics: np.ndarray) -> np.ndarray:
+    """Standardise each column over the labellings. A column that varies only by rounding becomes 0."""
     spread = statistics.std(axis=0)
     varies = spread > _TIE_TOLERANCE * abs(statistics).max(axis=0)
     return np.asarray((statistics - statistics.mean(axis=0)) / np.where(varies, spread, np.inf))
 
 
 def _min_p_test(shares: np.ndarray) -> float:
-    """The smallest of the first row's p-values, judged against the other rows. Their product breaks ties."""
+    """Combine tests by Tippett's minimum p-value, calibrated by the permutations.
+
+    ``shares`` holds p-values, of shape (labellings, tests). Ties in the minimum are broken by the product.
+    """
     least = shares.min(axis=1)
     product = np.log(shares).sum(axis=1)
     return float(np.mean((least < least[0]) | ((least == least[0]) & (product <= product[0] + 1e-9))))
 
 
 def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
-    """For the true labels and each permutation: every batch's sum of ``shares``, and its sum over ``gram``."""
+    """Compute both signals for every batch, under the true labels and ``trials`` permutations.
+
+    Returns an array of shape (2, trials + 1, batches): the sum of ``shares`` over the batch, and the sum of ``gram``
+    over all pairs within it, which is the squared length of the batch's total.
+    """
     n = len(gram)
     batches = len(design.names)
     upper = np.zeros((n, padded(n)), np.float32)
@@ -70,10 +82,11 @@ def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trial
 def permutation_test(
     design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int
 ) -> PermutationPValues:
-    """``gram`` holds the samples' inner products, and ``shares`` their shares of flagged cells.
+    """Test for batch effects, overall and in each batch.
 
-    Each signal is summed over the batches, which sees many small effects, and taken at its worst
-    batch, which sees one large effect among many batches.
+    ``gram`` holds the inner products of the wrapped samples, of shape (n, n), and ``shares`` their shares of flagged
+    cells. Each signal is summed over the batches, which detects many small effects, and is also taken at its most
+    unusual batch, which detects one large effect among many batches.
     """
     testable = np.flatnonzero(design.information)
     per_batch = np.full((4, len(design.names)), np.nan)

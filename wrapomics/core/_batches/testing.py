@@ -1,4 +1,4 @@
-"""Put the two signals of a batch effect together."""
+"""Test for batch effects, and put the p-values and the sizes of the effects in tables."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ class BatchEffects(NamedTuple):
 def compare_batches(
     transformed: TransformedData, shares: np.ndarray, design: BatchDesign, trials: int, seed: int
 ) -> BatchEffects:
-    """``shares`` is each sample's share of flagged cells, NaN if it has none that were judged."""
+    """Run the test with ``trials`` permutations, and estimate the effects from all the samples.
+
+    ``shares`` is each sample's share of flagged cells, and NaN for a sample with no judged cell.
+    """
     if not transformed.varies.any():
         raise ValueError("Every variable is constant or empty, so batches cannot differ.")
     has_flags = ~np.isnan(shares)

@@ -1,4 +1,4 @@
-"""Run a model over the rows of a matrix."""
+"""Apply a fitted model to the rows of a matrix, in parts: residuals, flags, predictions and row scores."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from .model import Model, Prediction, standardized
 
 
 class _PartSummary(NamedTuple):
+    """What is kept of one part of the rows, besides its matrices."""
+
     outlyingness: np.ndarray
     row_observed: np.ndarray
     row_flagged: np.ndarray
@@ -32,7 +34,7 @@ class _PartSummary(NamedTuple):
 
 @dataclass(frozen=True)
 class Detection:
-    """What a model says of a matrix. ``cells`` holds the matrices that were asked for."""
+    """A model's results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
 
     model: Model
     cutoff: float
@@ -46,12 +48,12 @@ class Detection:
 
     @cached_property
     def row_scores(self) -> np.ndarray:
-        """NaN for a row with no residual."""
+        """Each row's standardised outlyingness; NaN for a row with no residual."""
         return self.model.row_scores(self.outlyingness, self.row_observed)
 
     @property
     def row_pvalues(self) -> np.ndarray | None:
-        """One-sided, since only a high score counts against a row."""
+        """Each row's upper-tail p-value, or None if the model is not calibrated."""
         return ndtr(-self.row_scores) if isinstance(self.model, CalibratedModel) else None
 
     @property
@@ -69,18 +71,18 @@ class Detection:
         return np.asarray(self.row_scores > self.row_cutoff)
 
     def notes(self) -> list[str]:
-        """The gaps that a user may not know of."""
+        """Return sentences on infinite values and empty rows."""
         return gap_notes(self.infinite, int((self.row_observed == 0).sum()))
 
 
 def check_ddc_memory(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
-    """Refuse early if the ``wanted`` matrices cannot fit."""
+    """Raise if the ``wanted`` matrices cannot fit in memory, given the number of ``usable`` variables."""
     results = len({"residuals", "predicted", "imputed"} & set(wanted)) + (calibrated and "residuals" in wanted)
     matrix.check_result_memory(results, usable)
 
 
 def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
-    """A number for each sample that tells whether its values have changed, in any order of the variables."""
+    """Return each sample's mean clipped z-score, which shows later changes and ignores the order of the variables."""
 
     def add(span: slice) -> np.ndarray:
         return np.asarray(np.fmax(np.minimum(Z[span, :n], 10), -10).sum(axis=0, dtype=np.float64))
@@ -89,7 +91,7 @@ def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
 
 
 def row_checksums(part: Matrix, _: slice, model: Model) -> np.ndarray:
-    """What `Assessment.row_checksums` would be for these rows now."""
+    """Compute `Detection.row_checksums` anew for a part of the rows."""
     compact = model.compact
     return _checksums(
         standardized(part.columns(model.usable), compact.loc, compact.scale, model.params["zeros"]), part.shape[0]
@@ -97,6 +99,8 @@ def row_checksums(part: Matrix, _: slice, model: Model) -> np.ndarray:
 
 
 def _row_sums(R: np.ndarray) -> np.ndarray:
+    """Return each sample's sum of erf(|r| / √2) and its number of residuals, as an array of shape (2, n)."""
+
     def add(span: slice) -> np.ndarray:
         sums = np.zeros((2, R.shape[1]))
         add_outlyingness(R[span], sums[0], sums[1])
@@ -106,6 +110,7 @@ def _row_sums(R: np.ndarray) -> np.ndarray:
 
 
 def _predict_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Prediction]:
+    """Return a part's usable variables, their z-scores, and the model's prediction."""
     data = part.columns(model.usable)
     compact = model.compact
     Z = standardized(data, compact.loc, compact.scale, model.params["zeros"])
@@ -113,12 +118,13 @@ def _predict_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.n
 
 
 def _small_pvalues(part: Matrix, span: slice, model: Model) -> tuple[np.ndarray, int]:
+    """Return those p-values of a part that lie below the false discovery rate, and the number of all its p-values."""
     R = _predict_part(part, span, model)[2].R
     return two_sided_pvalues(R[abs(R) >= normal_cutoff(1 - model.params["fdr"])]), int((R == R).sum())
 
 
 def _cutoff(matrix: Matrix, model: Model) -> float:
-    """A false discovery rate is of all the cells, so it takes a pass of its own."""
+    """Return the size of residual beyond which a cell is flagged. With ``fdr`` this takes a pass over the data."""
     if model.params.get("fdr") is None:
         return model.cutoff
     small, tests = zip(*matrix.by_rows(partial(_small_pvalues, model=model), "P-values"), strict=True)
@@ -128,6 +134,7 @@ def _cutoff(matrix: Matrix, model: Model) -> float:
 def _flag_part(
     part: Matrix, span: slice, model: Model, cutoff: float, wanted: Collection[str]
 ) -> tuple[dict[str, Any], _PartSummary]:
+    """Flag one part of the rows. Returns the ``wanted`` matrices, of the part's shape and kind, and a summary."""
     (n, d) = part.shape
     usable = model.usable
     compact = model.compact
@@ -166,7 +173,11 @@ def _flag_part(
 
 
 def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
-    """Judge every row, and keep the ``wanted`` matrices."""
+    """Flag the cells of every row, and keep the ``wanted`` matrices.
+
+    These may be ``residuals`` (with ``pvalues`` if calibrated), ``flags``, ``sparse_flags``, ``predicted``, ``imputed``
+    and ``replacements``, which are the predictions of the flagged and missing cells alone.
+    """
     check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     cutoff = _cutoff(matrix, model)
     cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
@@ -177,7 +188,7 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
 
 
 def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:
-    """Judge new rows, and warn of what deserves it."""
+    """Flag new rows, and issue one warning with ``notes`` and any on their gaps."""
     detection = flag_cells(matrix, model, wanted)
     warn_once(notes + detection.notes())
     return detection

@@ -1,4 +1,9 @@
-"""A model that judges each row by a fit that has not seen it, so that residuals have p-values."""
+"""Calibrated FastDDC, in which each row is predicted by a fit that left it out, so that residuals have p-values.
+
+A cell's prediction is a + b x, where x is the weighted mean of its neighbours' predictions, and a and b come from a
+Huber regression. Its residual is divided by a standard error, and `tails` turns that ratio into a normal score.
+docs/flags.md describes the steps.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ _MAD_EFFICIENCY = 0.37
 
 
 def select_samples(Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """These columns of an array of variables x samples, padded as that is."""
+    """Return the columns ``chosen`` of Z, padded with NaN as Z is."""
     out = aligned_empty((len(Z), padded(len(chosen))), Z.dtype)
     out[:, : len(chosen)] = Z[:, chosen]
     out[:, len(chosen) :] = np.nan
@@ -29,7 +34,11 @@ def select_samples(Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def predict_from_neighbors(graph: NeighborGraph, Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Each cell of these samples from its neighbours alone, with their dissent and its blindness, stacked."""
+    """Predict the samples ``chosen`` of every variable from its neighbours, without the variable itself.
+
+    Returns three stacked arrays of shape (d, len(chosen)): the r⁴-weighted mean of the neighbours' predictions, their
+    variance, and a weight that goes from 0, with all neighbours observed, to 1, with none.
+    """
     values = select_samples(Z, chosen)
     out = aligned_empty((3, *values.shape), Z.dtype)
 
@@ -42,24 +51,24 @@ def predict_from_neighbors(graph: NeighborGraph, Z: np.ndarray, chosen: np.ndarr
 
 
 def se_inflation(neighbor_variance: np.ndarray, inflation_scale: float) -> np.ndarray:
-    """How many times larger a cell's error is, because its neighbours disagree."""
+    """Return the factor from 1 to 2 by which a cell's standard error grows when its neighbours disagree."""
     return np.asarray(np.minimum(np.sqrt(1 + (neighbor_variance / inflation_scale) ** 2), _MAX_SE_INFLATION))
 
 
 def _slope_data_weight(regression: HuberFit) -> np.ndarray:
-    """How much of each slope comes from the variable's own data."""
+    """Return the share of each slope that comes from the variable's own data, and not from the common slope."""
     squares = regression.n_obs * regression.x_var
     return np.asarray(squares / (squares + SLOPE_PRIOR))
 
 
 def residual_sd(regression: HuberFit) -> np.ndarray:
-    """The residuals' scale, made up for what fitting the slope took from it."""
+    """Return the residuals' scale, corrected for the degrees of freedom that the slope has used."""
     df = np.maximum(regression.n_obs - 1, 1)
     return np.asarray(regression.scale * np.sqrt(df / np.maximum(df - _slope_data_weight(regression), 0.5)))
 
 
 class Fold(NamedTuple):
-    """What was fitted without some rows."""
+    """The neighbours and regressions that were fitted without some rows."""
 
     rows: np.ndarray  # their positions in the input, ascending
     graph: NeighborGraph
@@ -68,7 +77,7 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CalibratedModel(Model):
-    """Residuals are normal scores. ``deshrinkage`` and ``residual_scale`` belong to the lines."""
+    """A calibrated fit. ``deshrinkage`` and ``residual_scale`` are the slopes and scales of its regressions."""
 
     intercept: np.ndarray
     n_fitted: np.ndarray
@@ -84,6 +93,7 @@ class CalibratedModel(Model):
     }
 
     def _predict_with(self, fold: Fold, Z: np.ndarray, chosen: np.ndarray, prediction: Prediction) -> None:
+        """Fill the columns ``chosen`` of ``prediction``, by one fold's fit."""
         neighbor_mean, neighbor_variance, missing_weight = predict_from_neighbors(fold.graph, Z, chosen)
 
         def fill(span: slice) -> None:
@@ -111,7 +121,7 @@ class CalibratedModel(Model):
         parallel_map(fill, variable_spans(neighbor_mean, least_samples=32))
 
     def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
-        """Rows of the fit go to the fold that left them out, and others to the fit on all rows."""
+        """Predict each row of the fit by the fold that left it out, and any other row by the fit on all rows."""
         n = rows.stop - rows.start
         prediction = Prediction(np.empty((len(Z), n), Z.dtype), np.empty((len(Z), n), Z.dtype))
         is_new = np.ones(n, bool)
@@ -129,7 +139,7 @@ class CalibratedModel(Model):
         return prediction
 
     def row_scores(self, outlyingness: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """Normal scores, which allow for the error in the rows' median and MAD."""
+        """Turn outlyingness into normal scores, by a t distribution that allows for the error in its median and MAD."""
         with np.errstate(divide="ignore"):
             min_scale = 1 / np.sqrt(12 * observed)  # what a mean of so many independent p-values would have
         t = (outlyingness - self.row_loc) / (
@@ -139,7 +149,7 @@ class CalibratedModel(Model):
         return np.asarray(np.copysign(ndtri(np.maximum(tail, 1e-300)), t))
 
     def for_new_rows(self) -> Model:
-        """The model without its folds."""
+        """Return the model without its folds."""
         return replace(self, folds=())
 
     def to_state(self) -> State:

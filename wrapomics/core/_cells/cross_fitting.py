@@ -1,4 +1,4 @@
-"""Fit the calibrated model: neighbours for each fold, then lines on the held-out predictions."""
+"""Fit the calibrated model: neighbours without each fold, then Huber regressions on the held-out predictions."""
 
 from __future__ import annotations
 
@@ -31,14 +31,20 @@ _INFLATION_SCALES = (np.inf, *np.geomspace(4, 0.125, 11))
 
 
 def _fold_count(n: int) -> int:
-    """Each fold costs a search, and the more rows there are, the less it matters how many are left out."""
+    """Return the number of folds for n rows.
+
+    Each fold costs a neighbour search, and the more rows there are, the less it matters how many are left out.
+    """
     return n if n <= 12 else 10 if n <= 50 else 5 if n <= 300 else 3
 
 
 def _neighbor_graph(
     data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod
 ) -> tuple[NeighborGraph, KNNResult]:
-    """Gaps count as the centre here, which weakens a correlation that rests on few rows."""
+    """Find each variable's neighbours, with slopes that turn a neighbour's z-score into a prediction of unit variance.
+
+    Gaps count as the centre, which weakens a correlation that rests on few rows.
+    """
     transformed = TransformedData(data, fit, data.labels, data.dtype)
     correlation = wrapped_correlation(data, transformed.unit_length_map(keep_missing=False), search)
     knn = find_neighbors(correlation, min(options.k, _MAX_NEIGHBORS), options.min_corr, search, options.scaling.seed)
@@ -49,6 +55,7 @@ def _neighbor_graph(
 
 
 def _fit_regressions(Z: np.ndarray, P: np.ndarray, W: np.ndarray, rows: np.ndarray, common_slope: float) -> HuberFit:
+    """Regress each variable's z-scores on its predictions, over these ``rows``. W inflates each cell's error."""
     parts = parallel_map(
         lambda span: fit_huber(Z[span, rows].T, P[span, rows].T, W[span, rows].T, common_slope), variable_spans(Z)
     )
@@ -56,11 +63,12 @@ def _fit_regressions(Z: np.ndarray, P: np.ndarray, W: np.ndarray, rows: np.ndarr
 
 
 def _sample_variables(has_neighbors: np.ndarray) -> np.ndarray:
+    """Return evenly spaced variables with neighbours, from which the parameters that all share are estimated."""
     return np.flatnonzero(has_neighbors)[:: max(int(has_neighbors.sum()) // _SAMPLED_VARIABLES, 1)]
 
 
 def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> float:
-    """The median of the least-squares slopes."""
+    """Return the median, over variables, of the least-squares slope of the clipped z-scores on their predictions."""
     sampled = _sample_variables(has_neighbors)
     p = np.nan_to_num(P[sampled])
     z = np.nan_to_num(np.clip(Z[sampled, : P.shape[1]], -2.5, 2.5))
@@ -71,7 +79,10 @@ def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> fl
 def _fit_inflation_scale(
     Z: np.ndarray, P: np.ndarray, neighbor_variance: np.ndarray, regression: HuberFit, has_neighbors: np.ndarray
 ) -> float:
-    """The one of greatest normal likelihood, if each variable has a scale of its own and outliers are capped."""
+    """Choose the parameter of `se_inflation` from a grid, by maximum likelihood.
+
+    The errors are taken as normal, with a scale for each variable, and outliers are capped.
+    """
     sampled = _sample_variables(has_neighbors)
     n = min(P.shape[1], _SAMPLED_ROWS)
     errors = Z[sampled, :n] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled, :n]
@@ -88,12 +99,12 @@ def _fit_inflation_scale(
 
 
 def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale: np.ndarray) -> HuberFit:
-    """Where ties or gaps leave a line without a scale, use the ``fallback`` one."""
+    """Use the ``fallback`` regression for each variable that ties or gaps have left without a residual scale."""
     return HuberFit(*np.where((regression.scale > min_scale) & (regression.n_obs >= 2), regression, fallback))
 
 
 def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
-    """The model for new rows, with the folds that judge the rows of the fit."""
+    """Fit the model for new rows, together with the folds that predict the rows of the fit."""
     data = training.data
     fit = training.fit.columns(training.fit.status == Status.ok)
     (n, d) = data.shape

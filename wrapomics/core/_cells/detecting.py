@@ -1,4 +1,4 @@
-"""Fit a model to a matrix, and judge the matrix by it."""
+"""Fit a DDC model to a matrix, and flag that matrix by it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _SMALL_STUDY = 50
 
 
 def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> tuple[Detection, list[str]]:
-    """The assessment, and what the user should be told of the data."""
+    """Fit and flag. Returns the detection, and sentences on the data that the user should be told."""
     check_ddc_memory(matrix, 0, wanted, options.calibrated)
     training = select_training(matrix, options.scaling)
     check_ddc_memory(matrix, training.data.shape[1], wanted, options.calibrated)
@@ -38,7 +38,7 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
 
 
 def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Detection:
-    """Fit, judge every row, and warn of what deserves it."""
+    """Fit and flag, and issue one warning with all the notes on the data."""
     detection, notes = detect_quietly(matrix, options, wanted)
     if detection.model.n_rows < _SMALL_STUDY and options.method == "fastddc" and not options.calibrated:
         notes.insert(

@@ -1,4 +1,7 @@
-"""Fit a DDC model: standardise, find neighbours, and fit slopes and residual scales."""
+"""Fit DDC as published: standardise, find neighbours, and fit slopes and residual scales.
+
+docs/method.md numbers the steps, which follow Rousseeuw and Van den Bossche (2018) and section 5.4 of the paper.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,7 @@ class NoUsableVariableError(ValueError):
 
 
 def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
+    """Return the positions of the variables that can be analysed, and raise if there are none."""
     usable = np.flatnonzero(fit.status == Status.ok)
     if len(usable) == 0:
         raise NoUsableVariableError(
@@ -53,7 +57,7 @@ def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
 
 
 def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData:
-    """Set variables aside, then the rows that are over half missing."""
+    """Standardise a sample of the rows, setting aside unusable variables and then rows that are over half missing."""
     check_shape(matrix)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
     sample = sample.loaded()
@@ -84,6 +88,7 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:
+    """Find each variable's neighbours, by the classic or by the wrapped correlation."""
     if options.method == "ddc":
         classic = ClassicCorrelation(Z, data.shape[0], normal_cutoff(options.quantile))
         return find_neighbors(classic, options.k, options.min_corr, "exact", 0)
@@ -93,13 +98,13 @@ def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptio
 
 
 def min_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
-    """In z-scores. Residuals that spread less than this are rounding: the variable has an exact copy."""
+    """Return the residual scale, in z-scores, below which residuals are rounding error, as an exact copy's are."""
     rounding = 2 * np.finfo(dtype).eps * abs(fit.loc) / fit.scale
     return np.asarray(np.maximum(1e-4 if dtype == np.float32 else 1e-6, rounding))
 
 
 def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
-    """Give a model of the usable variables a place for every variable."""
+    """Widen a model of the usable variables to all the variables of ``fit``."""
     usable = fit.status == Status.ok
     return replace(
         compact.aligned(np.where(usable, np.cumsum(usable) - 1, -1), fit.status), loc=fit.loc, scale=fit.scale
@@ -107,7 +112,7 @@ def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
 
 
 def fit_published(training: TrainingData, options: DDCOptions) -> Model:
-    """Steps 1 to 6 of the method. The rows' centre and spread are left to the caller."""
+    """Fit steps 1 to 5 of the method. The centre and spread of the row scores are left to the caller."""
     data = training.data
     cutoff = normal_cutoff(options.quantile)
     (n, d) = data.shape

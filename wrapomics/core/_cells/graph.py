@@ -1,4 +1,4 @@
-"""Which variables predict which, and the two things done with that: slopes and predictions."""
+"""The graph of each variable's neighbours, and the slopes and predictions along its edges."""
 
 from __future__ import annotations
 
@@ -17,13 +17,16 @@ from .._neighbors import KNNResult
 
 
 def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
-    """Tasks of whole tiles of variables, for variables x samples. ``least_samples`` keeps them small."""
+    """Cut the variables of Z into tasks of whole tiles and about 32,768 cells.
+
+    Z counts as at least ``least_samples`` wide, for tasks whose work does not shrink with it.
+    """
     return spans(len(Z), 16 * max(2048 // max(Z.shape[1], least_samples), 1))
 
 
 @dataclass(frozen=True)
 class NeighborGraph:
-    """Variable j's neighbours are ``neighbors[starts[j]:starts[j + 1]]``, as in CSR."""
+    """A directed graph in CSR form: variable j's neighbours are ``neighbors[starts[j]:starts[j + 1]]``."""
 
     starts: np.ndarray
     neighbors: np.ndarray
@@ -32,7 +35,7 @@ class NeighborGraph:
 
     @classmethod
     def of(cls, knn: KNNResult, dtype: np.dtype) -> NeighborGraph:
-        """The neighbours that a search found, with room for their slopes."""
+        """Build the graph from a search's result. Its slopes are left to be filled in."""
         real = (knn.neighbors >= 0) & (knn.correlations != 0)
         starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
         correlations = knn.correlations[real].astype(dtype, copy=False)
@@ -55,14 +58,14 @@ class NeighborGraph:
         return np.diff(self.starts)
 
     def to_sparse(self, values: np.ndarray) -> Any:
-        """The correlations or the slopes as a d x d matrix."""
+        """Return the correlations or the slopes as a sparse matrix of shape (d, d)."""
         d = len(self.counts)
         matrix = sparse.csr_matrix((values, self.neighbors, self.starts), shape=(d, d), copy=True)
         matrix.sort_indices()
         return matrix
 
     def renumbered(self, places: np.ndarray, d: int) -> NeighborGraph:
-        """Move variable j to ``places[j]`` among ``d``. With -1 it goes, and so do its links."""
+        """Move variable j to position ``places[j]`` among ``d``. Where that is -1, drop it and its edges."""
         if len(places) == d and np.array_equal(places, np.arange(d)):
             return self
         places = places.astype(np.int32)
@@ -85,7 +88,7 @@ class NeighborGraph:
         parallel_map(fit, variable_spans(Z), "Slopes")
 
     def predict(self, Z: np.ndarray, span: slice, cutoff: float) -> np.ndarray:
-        """The raw predictions of these variables, NaN where there is nothing to go on."""
+        """Return the weighted mean of slope x neighbour for these variables; NaN where no value is usable."""
         P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
         starts = self.starts[span.start : span.stop + 1]
         tiles = new_tiles(2, Z.shape[1] // 16, np.float64)

@@ -11,9 +11,10 @@ from .model import Model
 
 
 def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) -> tuple[Model, list[str]]:
-    """The model for data with the ``new`` variables. Those of its own that are absent count as missing.
+    """Reorder a model for data with the ``new`` variables. Returns it, and sentences on those that do not match.
 
-    ``lost`` counts analysed variables that were removed from the model before it got here.
+    The model's variables that are absent count as missing. ``lost`` is the number of analysed variables that had been
+    removed from the model before.
     """
     sources = match_names(fitted, new)
     aligned = model.aligned(sources)

@@ -1,4 +1,4 @@
-"""A fitted DDC model, and how it judges a block of standardised rows."""
+"""A fitted DDC model, and its predictions and residuals for a block of standardised rows."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: ZeroPo
 
 
 class Prediction(NamedTuple):
-    """Predictions in z-scores and standardised residuals, as variables x samples."""
+    """Predictions in z-scores, and standardised residuals, each of shape (d, n)."""
 
     P: np.ndarray
     R: np.ndarray
@@ -39,7 +39,7 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """Everything that new rows need. Arrays have a place for every variable."""
+    """All that is needed to flag new rows. Each array has the shape (d,), with a place for unusable variables too."""
 
     params: dict[str, Any]
     status: np.ndarray
@@ -82,7 +82,10 @@ class Model:
         return self.aligned(self.usable)
 
     def aligned(self, sources: np.ndarray, absent: np.ndarray | Status = Status.unmatched) -> Model:
-        """The model for data whose variable j is ours ``sources[j]``, or with -1 none of ours."""
+        """Return the model for data whose variable j is the model's variable ``sources[j]``.
+
+        Where that is -1, the variable gets the status ``absent``.
+        """
         known = sources >= 0
         places = np.full(len(self.status), -1)
         places[sources[known]] = np.flatnonzero(known)
@@ -94,7 +97,10 @@ class Model:
         return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
 
     def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
-        """Steps 4 to 6 of the method, for a compact model. Z holds these ``rows`` of the matrix."""
+        """Compute predictions and residuals, which are steps 4 and 5 of the method.
+
+        The model must be `compact`, and Z holds these ``rows`` of the matrix.
+        """
         n = rows.stop - rows.start
         P = np.empty((len(Z), n), Z.dtype)
         R = np.empty((len(Z), n), Z.dtype)
@@ -120,7 +126,7 @@ class Model:
         return np.asarray((outlyingness - self.row_loc) / self.row_scale)
 
     def for_new_rows(self) -> Model:
-        """The model without anything that refers to the rows of the fit."""
+        """Return the model without anything that refers to the rows of the fit."""
         return self
 
     def to_state(self) -> State:

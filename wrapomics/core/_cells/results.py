@@ -176,7 +176,7 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
 
 
 def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
-    """Put the input's container and labels back on."""
+    """Build the public result, with the input's container and labels."""
     labels = matrix.labels
     status = STATUS_NAMES[detection.model.status]
     cells = {name: matrix.as_input_type(values) for name, values in detection.cells.items()}

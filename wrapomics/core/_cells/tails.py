@@ -1,9 +1,9 @@
-"""The null distribution of a held-out residual over a scale that is itself an estimate.
+"""The null distribution of a held-out residual divided by an estimated scale.
 
-On normal data the estimate is close to a multiple of σ χ / √ν, and simulation gives the multiple
-and ν. Alone, that makes the ratio Student's t. But the other variables show which σ are likely, so
-the tail is averaged over σ's posterior, as in limma. The prior has no set form: it is deconvolved
-from the scales, and mixed with a flat one, under which a variable unlike the rest keeps its t.
+On normal data, the scale estimate is close to a multiple of σ χ / √ν, and simulation gives the multiple and ν. That
+alone makes the ratio Student's t. But the other variables show which σ are likely, so the tail probability is averaged
+over the posterior of σ, as in limma (Smyth 2004). The prior has no set form: it is deconvolved from the estimated
+scales, and mixed with a flat prior, under which a variable unlike the rest keeps its t distribution.
 """
 
 from __future__ import annotations
@@ -38,29 +38,33 @@ _CONTAMINATION_SD = 2.2
 
 
 class ScaleSamplingDistribution(NamedTuple):
-    """log(estimate / σ) is ``bias + log(χ / √freedom)``."""
+    """The scale estimator's distribution: log(estimate / σ) is ``bias + log(χ / √df)``."""
 
     bias: float
     df: float
 
     def density(self, logs: np.ndarray) -> np.ndarray:
-        """Of ``log(χ / √freedom)``, up to a factor."""
+        """Return the density of ``log(χ / √df)`` at ``logs``, up to a factor."""
         return np.asarray(np.exp(self.df * (logs - np.expm1(2 * logs) / 2)))
 
     @property
     def support(self) -> np.ndarray:
-        """All but 1e-7 of that lies between these, on either side."""
+        """The quantiles 1e-7 and 1 - 1e-7 of ``log(χ / √df)``."""
         return np.asarray(np.log(2 * gammaincinv(self.df / 2, [1e-7, 1 - 1e-7]) / self.df) / 2)
 
 
 def _rounded_row_count(rows: np.ndarray) -> np.ndarray:
+    """Round large numbers of rows to four steps a doubling, so that they share a simulation."""
     rows = np.maximum(rows, 2)
     return np.where(rows <= _EXACT_UP_TO, rows, np.rint(2 ** (np.rint(4 * np.log2(rows)) / 4))).astype(int)
 
 
 @cache
 def _sampling_distribution(rows: int) -> ScaleSamplingDistribution:
-    """Match the mean and variance of the log scale. The seed is fixed, as this is a table of constants."""
+    """Simulate the scale estimator on so many normal values, and match the mean and variance of its logarithm.
+
+    The seed is fixed, so this is a table of constants.
+    """
     if rows > _MAX_SIMULATED_ROWS:
         largest = _sampling_distribution(_MAX_SIMULATED_ROWS)
         return ScaleSamplingDistribution(0.0, largest.df * rows / _MAX_SIMULATED_ROWS)
@@ -73,7 +77,11 @@ def _sampling_distribution(rows: int) -> ScaleSamplingDistribution:
 
 @lru_cache(maxsize=256)
 def _tail_table(rows: int, mixture_strength: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes for log(estimate / σ), their weights, and the tail at each knot: a row a node, then t's."""
+    """Tabulate the two-sided tail probability of the ratio, for a scale that was estimated from so many rows.
+
+    Returns quadrature nodes for log(estimate / σ), their weights, and an array of shape (nodes + 1, knots). Its rows
+    are the tails given each node, and its last row is the tail under the flat prior, which is Student's.
+    """
     distribution = _sampling_distribution(rows)
     nodes = np.linspace(distribution.support[0], distribution.support[1], _NODES)
     weights = distribution.density(nodes)
@@ -90,7 +98,7 @@ def _tail_table(rows: int, mixture_strength: float) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True)
 class ScalePrior:
-    """The density of log σ over the variables, in the data's units, and the height of the flat part."""
+    """The density of log σ over the variables, on a grid in the data's units, and the height of the flat part."""
 
     grid: np.ndarray
     density: np.ndarray
@@ -99,7 +107,11 @@ class ScalePrior:
 
     @classmethod
     def of(cls, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
-        """Deconvolve by Richardson and Lucy's iteration, which leaves the prior too wide if stopped early."""
+        """Estimate the prior from each variable's scale and number of rows.
+
+        This is Richardson and Lucy's deconvolution. Stopping it early leaves the prior too wide, which is the safe
+        side.
+        """
         levels, which = np.unique(_rounded_row_count(rows), return_inverse=True)
         distributions = [_sampling_distribution(level) for level in levels.tolist()]
         logs = np.log(scales) - np.array([distribution.bias for distribution in distributions])[which]
@@ -134,7 +146,10 @@ class ScalePrior:
         return cls(grid=state["grid"], density=state["density"], flat=state["flat"], mixture_strength=state["reliance"])
 
     def scores(self, ratios: np.ndarray, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The normal scores of residuals over their scales, which are variables x samples."""
+        """Turn ``ratios`` of residuals to standard errors, of shape (d, n), into normal scores.
+
+        ``scales`` and ``rows`` are each variable's residual scale in the data's units, and its number of rows.
+        """
         levels = _rounded_row_count(rows)
         curves = np.empty((len(rows), len(_KNOTS)))
         df = np.empty(len(rows))

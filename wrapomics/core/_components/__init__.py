@@ -1,1 +1,1 @@
-"""Principal components of the wrapped data."""
+"""Principal components and canonical correlation of the wrapped data (sections 5.2 and 6.2 of the paper)."""

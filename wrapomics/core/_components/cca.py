@@ -1,4 +1,7 @@
-"""Canonical correlation on the wrapped covariance."""
+"""Canonical correlation, from the singular value decomposition of Rxx^(-1/2) Rxy Ryy^(-1/2).
+
+The three are blocks of the wrapped correlation matrix.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +50,7 @@ class CCAResult(Generic[TableT]):
 
 
 def _whitener(transformed: TransformedData, numeric: np.ndarray, ridge: float) -> np.ndarray:
+    """Return the inverse square root of one side's correlation matrix, shrunk by ``ridge`` towards the identity."""
     r = (1 - ridge) * correlation(transformed)[np.ix_(numeric, numeric)] + ridge * np.eye(len(numeric))
     return matrix_power(r, -0.5, transformed.matrix.shape[0], "Pass ridge, such as ridge=0.1, or use fewer variables.")
 
@@ -58,6 +62,7 @@ def _tables(
     numeric: np.ndarray,
     directions: np.ndarray,
 ) -> tuple[Any, Any]:
+    """Return one side's labelled weights and scores, given its canonical ``directions`` for z-scores."""
     weights = np.zeros((matrix.shape[1], directions.shape[1]))
     labels = matrix.labels
     weights[numeric] = directions / transformed.sigma[numeric, None]

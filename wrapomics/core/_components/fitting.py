@@ -1,4 +1,4 @@
-"""Fit principal components, and the scale of what they leave."""
+"""Fit principal components to the transformed data, and estimate the scale of their residuals."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _DEFAULT_COMPONENTS = 50
 
 @dataclass(frozen=True)
 class PCAFit:
-    """A fit to the ``used`` variables, which are numeric and not masked."""
+    """Components of the ``used`` variables, which are numeric and not masked. ``loadings`` has the shape (used, k)."""
 
     scaling: StandardizeOptions
     used: np.ndarray
@@ -40,7 +40,7 @@ class PCAFit:
     robust: np.ndarray  # whether each variable has a robust scale
 
     def expand(self, values: np.ndarray, d: int, fill: float) -> np.ndarray:
-        """Give an array over the used variables a place for all ``d``."""
+        """Widen an array over the used variables to all ``d``, with ``fill`` for the others."""
         if len(self.used) == d:
             return values
         out = np.full((d, *values.shape[1:]), fill, values.dtype)
@@ -48,11 +48,11 @@ class PCAFit:
         return out
 
     def project(self, data: Matrix) -> np.ndarray:
-        """The scores of original values of the used variables."""
+        """Return the scores, of shape (n, k), of the original values of the used variables."""
         return project(data, original_centring(data, self.scaling, self.mean), self.loadings)
 
     def centring_map(self, data: Matrix) -> ElementwiseMap:
-        """The map that centres original values, and leaves NaN in their gaps."""
+        """Return the map that centres original values, and leaves NaN in their gaps."""
         return identity_standardizer(data, self.scaling).elementwise_map(keep_missing=True, centre=self.mean)
 
     def to_state(self) -> State:
@@ -97,7 +97,10 @@ def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
 def fit_pca(
     matrix: Matrix, scaling: StandardizeOptions, n_comps: int | None, scores_of: ProjectedRows
 ) -> tuple[PCAFit, np.ndarray]:
-    """The components of the transformed data, and the scores of the original or the transformed rows."""
+    """Fit components to the transformed data.
+
+    Returns the fit, and the scores of the original or the transformed rows.
+    """
     one_of("scores", scores_of, get_args(ProjectedRows))
     check_shape(matrix)
     used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
@@ -127,7 +130,7 @@ def fit_pca(
 def raw_residuals(
     part: Matrix, span: slice, centring_map: ElementwiseMap, scores: np.ndarray, loadings: np.ndarray
 ) -> np.ndarray:
-    """What the components leave of some columns."""
+    """Return the centred values of some columns, minus their reconstruction from the scores."""
     block = mapped(part, centring_map.columns(span))
     block -= scores @ loadings[span].T
     return block
@@ -139,10 +142,10 @@ def _part_scale(part: Matrix, span: slice, **fit: object) -> np.ndarray:
 
 
 def residual_scale(pca_fit: PCAFit, data: Matrix, scores: np.ndarray) -> np.ndarray:
-    """The MAD of each variable's residuals, given the scores of the original rows.
+    """Return the MAD of each variable's residuals, given the scores of the original rows.
 
-    A saturated pixel has almost none, and would be masked for the least flicker. So a variable
-    without a robust scale gets at least the typical scale of the others.
+    A variable without a robust scale gets at least the median scale of the others. A saturated pixel, for example, has
+    almost no residuals, and would otherwise be masked for the least flicker.
     """
     sample, rows = data.sample(pca_fit.scaling.fit_rows, pca_fit.scaling.seed)
     measure = partial(

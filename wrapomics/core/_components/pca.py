@@ -47,6 +47,7 @@ def _names(k: int) -> list[str]:
 def _residual_part(
     part: Matrix, _: slice, pca_fit: PCAFit, scale: np.ndarray, cutoff: float | None
 ) -> tuple[dict[str, Any], None]:
+    """Return the standardised residuals of a part of the rows, or with a ``cutoff`` whether they exceed it."""
     data = part.columns(pca_fit.used)
     centring_map = pca_fit.centring_map(data)
     scores = pca_fit.project(data)

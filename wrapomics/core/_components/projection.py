@@ -16,7 +16,7 @@ from .._scaling.transformed import mapped
 
 
 class Centring(NamedTuple):
-    """``elementwise_map`` of a matrix, minus ``remaining_mean``, is centred and has 0 in its gaps."""
+    """How to centre a matrix: apply ``mapping``, then subtract ``remaining_mean``. Gaps then hold 0."""
 
     mapping: ElementwiseMap
     remaining_mean: np.ndarray
@@ -25,14 +25,17 @@ class Centring(NamedTuple):
 def transformed_centring(
     matrix: Matrix, fit: Standardizer, mean: np.ndarray, *, fill_with_mean: bool = False
 ) -> Centring:
-    """Sparse data is centred after multiplying. Dense data is centred before, which rounds less."""
+    """Return the centring of the transformed values about ``mean``.
+
+    Sparse data is centred after multiplying, so that it stays sparse. Dense data is centred before, which rounds less.
+    """
     remaining_mean = mean if matrix.is_large_and_sparse else np.zeros(len(mean))
     mapping = fit.elementwise_map(keep_missing=False, centre=mean - remaining_mean, unfilled=remaining_mean)
     return Centring(mapping.filled(remaining_mean) if fill_with_mean else mapping, remaining_mean)
 
 
 def original_centring(matrix: Matrix, scaling: StandardizeOptions, mean: np.ndarray) -> Centring:
-    """The original values minus ``mean``."""
+    """Return the centring of the original values about ``mean``."""
     return transformed_centring(matrix, identity_standardizer(matrix, scaling), mean, fill_with_mean=True)
 
 
@@ -51,7 +54,7 @@ def _project_part(part: Matrix, _: slice, data: Centring, weights: np.ndarray, k
 
 
 def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
-    """The centred data times ``weights``."""
+    """Multiply the centred data, of shape (n, d), by ``weights``, of shape (d, k)."""
     multiply = partial(_project_part, data=data, weights=weights, keep_sparse=matrix.is_large_and_sparse)
     with serial_blas:
         if matrix.is_chunked_by_columns:
@@ -60,5 +63,5 @@ def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
 
 
 def positive_signs(vectors: np.ndarray) -> np.ndarray:
-    """The signs that make each column's largest entry positive, as in scikit-learn."""
+    """Return the signs that make each column's largest entry positive, as in scikit-learn."""
     return np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1.0, -1.0)

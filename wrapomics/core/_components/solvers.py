@@ -1,4 +1,7 @@
-"""The leading eigenvectors of the transformed data's covariance, by the route that suits its shape."""
+"""The leading eigenvectors of WᵀW, where W is the centred transformed data, of shape (n, d).
+
+Wide data is solved through WWᵀ, tall data through WᵀW, and data that is large on both sides by block Lanczos.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ _WIDE_PART_CELLS = 2**19
 
 
 class Components(NamedTuple):
-    """``squares`` and ``total`` are sums of squares. ``mean`` is of the mapped cells."""
+    """Loadings of shape (d, k), their sums of squares, the total sum of squares, and the means that were subtracted."""
 
     loadings: np.ndarray
     squares: np.ndarray
@@ -37,6 +40,7 @@ class Components(NamedTuple):
 
 
 def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``k`` largest eigenvalues of a symmetric matrix, in descending order, and their eigenvectors."""
     from scipy.linalg import eigh
 
     values, vectors = eigh(products, subset_by_index=(len(products) - k, len(products) - 1))
@@ -44,6 +48,7 @@ def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _part_products(part: Matrix, span: slice, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inner products of the rows over some mapped and centred columns, and those columns' means."""
     block = mapped(part, mapping.columns(span))
     mean = block.mean(axis=0)
     for j in np.flatnonzero(np.isnan(mean)):  # gaps in a variable that was not transformed
@@ -58,7 +63,7 @@ def _column_weights(part: Matrix, span: slice, mapping: ElementwiseMap, vectors:
 
 
 def row_products(matrix: Matrix, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
-    """The inner products of the rows, once mapped and centred, and the means that were taken off."""
+    """Return the inner products of the mapped and centred rows, of shape (n, n), and the columns' means."""
     n = matrix.shape[0]
     products = np.zeros((n, n))
     means = []
@@ -92,6 +97,7 @@ def _solve_tall(transformed: TransformedData, k: int) -> Components:
 
 
 def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) -> np.ndarray:
+    """Return WᵀW times ``vectors``, for one part of the rows of W."""
     values = part.map_cells(data.mapping)
     projected = values @ vectors - data.remaining_mean @ vectors
     return np.asarray(values.T @ projected - np.outer(data.remaining_mean, projected.sum(axis=0)))
@@ -100,7 +106,11 @@ def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) 
 def _block_lanczos(
     multiply: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """ARPACK would take one vector per pass over the data, and a pass may mean reading a disk."""
+    """Find the ``k`` leading eigenpairs of a symmetric matrix of order d, which ``multiply`` applies.
+
+    It works on blocks of vectors, with thick restarts. ARPACK would take one vector for each pass over the data, and a
+    pass may mean reading a disk.
+    """
     width = min(k + _EXTRA_VECTORS, d)
     basis = images = np.empty((d, 0))
     new = np.random.default_rng(seed).standard_normal((d, width))
@@ -141,7 +151,7 @@ def _solve_large(transformed: TransformedData, k: int) -> Components:
 
 
 def components(transformed: TransformedData, k: int) -> Components:
-    """The first ``k`` principal components."""
+    """Return the first ``k`` principal components, by the solver that suits the data's shape."""
     n, d = transformed.matrix.shape
     direct = min(n, d) <= max(_DIRECT_IF_SPARSE if transformed.matrix.is_large_and_sparse else _DIRECT, 3 * k)
     with serial_blas:

@@ -53,18 +53,22 @@ CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
 
 
 def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+    """Count, for each pair of columns, the rows where neither is NaN."""
     return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
 
 
 def _pairwise(x: TransformedData, y: TransformedData | None) -> tuple[np.ndarray, np.ndarray]:
-    """Correlations over the rows that each pair shares, and how many those are."""
+    """Return the correlations over the rows that each pair shares, and the numbers of those rows."""
     sums = summed_products(x, y, shared_sums, keep_missing=True)
     r = shared_correlation(sums, min_rows=MIN_VALUES, flat=1e-12, otherwise=np.nan)
     return clip_and_blank((r + r.T) / 2 if y is None else r, x, y), sums[0]
 
 
 def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray:
-    """Filled gaps shrink r: under independence its variance is about shared / (n_x n_y)."""
+    """Return the sample size at which complete data would give r the same null variance.
+
+    Filled gaps shrink r: under independence its variance is about shared / (n_x n_y).
+    """
     n = x.matrix.shape[0]
     observed = [each.observed for each in (x, y or x)]
     if all((counts == n).all() for counts in observed):
@@ -74,7 +78,7 @@ def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray
 
 
 def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Student's t test, written with the incomplete beta function so that r = ±1 needs no care."""
+    """Return the p-values of Student's t test, through the incomplete beta function, so that r = ±1 needs no care."""
     return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 

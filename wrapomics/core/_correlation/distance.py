@@ -1,4 +1,4 @@
-"""Robust distance correlation, and its permutation test."""
+"""Robust distance correlation, and its permutation test (section 5.3 of the paper)."""
 
 from __future__ import annotations
 
@@ -41,6 +41,7 @@ DcorResult.__module__ = "wrapomics"  # so that pickles hold the public name
 
 
 def _numbers(matrix: Matrix) -> np.ndarray:
+    """Return the matrix as a float64 array, and raise if a column is not numeric."""
     text = matrix.labels.non_numeric
     if text is not None and text.any():
         raise TypeError(
@@ -51,7 +52,7 @@ def _numbers(matrix: Matrix) -> np.ndarray:
 
 
 def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, int]:
-    """ψ of the robust z-scores, and the number of continuous variables whose MAD vanishes."""
+    """Return ψ of the columns' robust z-scores, and the number of continuous columns whose MAD is 0."""
     if isinstance(transform, Pearson):
         return values, 0
     if isinstance(transform, _Ranks):
@@ -69,6 +70,7 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
 
 
 def _prepare(x: MatrixLike, y: MatrixLike, transform: Transform) -> DistanceCorrelation:
+    """Drop the incomplete rows, transform both sides, and set up their distance correlation."""
     both = [_numbers(matrix) for matrix in paired(x, y)]
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
     n = int(complete.sum())

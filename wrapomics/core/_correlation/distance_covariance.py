@@ -1,4 +1,8 @@
-"""Distance covariance of two samples, under any pairing of their rows."""
+"""The distance covariance of two samples, under any pairing of their rows (Székely, Rizzo and Bakirov 2007).
+
+With distances a_ij and b_ij, it is Σ a_ij b_ij / n² - 2 Σ a_i. b_i. / n³ + a.. b.. / n⁴, where a dot sums over its
+index. Only the first term needs the pairs, and no n x n matrix is formed.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ _ROWS_PER_TASK = 512
 
 
 class _Sample:
-    """One sample, with all that no pairing changes: its sort, and its own distance sums."""
+    """One sample, with all that no pairing changes: its order, its row sums of distances, and its distance variance."""
 
     def __init__(self, values: np.ndarray, *, univariate: bool) -> None:
         n = len(values)
@@ -35,12 +39,16 @@ class _Sample:
 
 
 def _centre(pairs: np.ndarray, rows: np.ndarray, total: float, n: int) -> np.ndarray:
-    """The mean product of doubly centred distances, from sums of the plain ones."""
+    """Return the mean product of doubly centred distances, from the three sums in the module's formula."""
     return np.asarray(2 * pairs / n**2 - 2 * rows / n**3 + total / n**4)
 
 
 class DistanceCorrelation:
-    """Row i of X can be paired with any row of Y. Rows are numbered in their sorted order."""
+    """The distance correlation of X and Y as a function of how their rows are paired.
+
+    A pairing gives, for each row of X, a row of Y. Rows are numbered in sorted order, and ``observed`` is the pairing
+    of the data.
+    """
 
     def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
         self.n = len(X)
@@ -70,7 +78,7 @@ class DistanceCorrelation:
         )
 
     def squared(self, pairings: np.ndarray) -> np.ndarray:
-        """The squared distance correlation under each pairing; 0 if either sample is constant."""
+        """Return the squared distance correlation under each pairing; 0 if either sample is constant."""
         x = self._x
         y = self._y
         if min(x.variance, y.variance) <= 0:

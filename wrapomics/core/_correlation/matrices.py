@@ -1,4 +1,8 @@
-"""Matrices of product moments of the scores, summed over parts of the rows."""
+"""Correlation and covariance matrices of the transformed data (section 5.2 of the paper).
+
+With U the transformed columns, centred and scaled to length 1, the correlation matrix is UᵀU. It is summed over parts
+of the rows, so U never exists as a whole.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ _LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to 
 
 
 def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
-    """Refuse a matrix of all pairs that cannot fit."""
+    """Raise if so many ``copies`` of a matrix of all pairs cannot fit in memory."""
     rows = x.shape[1]
     columns = (y or x).shape[1]
     copies += len(x.row_spans(_LARGE_PART_CELLS)) > 1
@@ -38,7 +42,7 @@ def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[ElementwiseM
 def summed_products(
     x: TransformedData, y: TransformedData | None, combine: Any = cross_products, *, keep_missing: bool = False
 ) -> np.ndarray:
-    """Add up ``combine`` of the unit-length scores over all the rows."""
+    """Add up ``combine`` of the unit-length columns of x, and of y if given, over all parts of the rows."""
     both = [x] if y is None else [x, y]
     function = partial(
         _part_products, maps=[each.unit_length_map(keep_missing=keep_missing) for each in both], combine=combine
@@ -49,7 +53,7 @@ def summed_products(
 
 
 def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
-    """Undo rounding past ±1, and blank the variables that do not vary."""
+    """Clip rounding beyond ±1, and set the correlations of variables that do not vary to NaN, in place."""
     parallel_map(lambda span: np.clip(r[span], -1, 1, out=r[span]), spans(len(r), TILE))
     if y is None:
         np.fill_diagonal(r, 1)
@@ -59,12 +63,12 @@ def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None)
 
 
 def correlation(x: TransformedData, y: TransformedData | None = None) -> np.ndarray:
-    """The correlation matrix, in float64."""
+    """Return the correlation matrix in float64, of shape (d_x, d_y)."""
     return clip_and_blank(summed_products(x, y), x, y)
 
 
 def covariance(transformed: TransformedData) -> np.ndarray:
-    """σ_j σ_k times the correlation, in float64. A constant variable has covariances of 0."""
+    """Return σ_j σ_k r_jk in float64, of shape (d, d). A constant variable has covariances of 0."""
     out = correlation(transformed)
     sigma = transformed.sigma
 

@@ -1,4 +1,4 @@
-"""The inverse of the wrapped covariance, and the distances that it gives."""
+"""The inverse of the wrapped covariance Σ, and the distances √((x - μ)ᵀ Σ⁻¹ (x - μ)) (section 5.2 of the paper)."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use few
 
 
 def numeric_variables(transformed: TransformedData) -> np.ndarray:
-    """The positions of the numeric variables, all of which must vary for an inverse to exist."""
+    """Return the positions of the numeric variables. Raise if one is constant, as no inverse exists then."""
     numeric = transformed.fit.status != Status.non_numeric
     if len(flat := np.flatnonzero(numeric & ~transformed.varies)):
         raise ValueError(
@@ -42,7 +42,10 @@ def numeric_variables(transformed: TransformedData) -> np.ndarray:
 
 
 def matrix_power(r: np.ndarray, power: float, n: int, remedy: str) -> np.ndarray:
-    """A negative power of the correlation matrix of ``n`` samples."""
+    """Raise the correlation matrix of ``n`` samples to a negative power.
+
+    If it is singular, raise with the ``remedy``.
+    """
     with serial_blas:
         values, vectors = np.linalg.eigh(r)
         if (rank := int((values > _SINGULAR * values[-1]).sum())) < len(r):
@@ -55,6 +58,7 @@ def matrix_power(r: np.ndarray, power: float, n: int, remedy: str) -> np.ndarray
 
 
 def _lasso(covariance: np.ndarray, alpha: float) -> np.ndarray:
+    """Return the graphical lasso's precision matrix."""
     from sklearn.covariance import graphical_lasso
 
     if len(covariance) == 1:
@@ -71,6 +75,7 @@ def _lasso(covariance: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def _part_distances(part: Matrix, _: slice, to_z_scores: ElementwiseMap, inverse: np.ndarray) -> np.ndarray:
+    """Return the distances of a part of the rows, each over its observed variables."""
     Z = mapped(part, to_z_scores)
     gaps = np.isnan(Z)
     Z[gaps] = 0
@@ -135,7 +140,7 @@ class PrecisionFit:
         return np.asarray(self.inverse / np.outer(self.sigma, self.sigma))
 
     def distances(self, matrix: Matrix) -> np.ndarray:
-        """Each row's distance from the centre."""
+        """Return each row's distance from the centre."""
         data = matrix.columns(self.numeric)
         to_z_scores = identity_standardizer(data, self.scaling).elementwise_map(
             keep_missing=True, centre=self.centre, multiplier=1 / self.sigma
@@ -168,7 +173,7 @@ class PrecisionFit:
 
 
 def distance_cutoff(d: int, quantile: float) -> float:
-    """The distance that this share of normal rows stays within."""
+    """Return √χ²_d(quantile), the distance that this share of normal rows stays within."""
     return float(np.sqrt(chdtri(d, 1 - between("quantile", quantile, 0, 1))))
 
 

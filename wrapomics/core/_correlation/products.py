@@ -12,14 +12,14 @@ TILE = 512
 
 
 def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[slice, slice]]:
-    """The tiles of a matrix, or with ``columns=None`` those of a symmetric one's upper half."""
+    """List the tiles of a matrix, or with ``columns=None`` those of a symmetric matrix's upper half."""
     tops = spans(rows, size)
     lefts = tops if columns is None else spans(columns, size)
     return [(top, left) for top in tops for left in lefts if columns is not None or left.start >= top.start]
 
 
 def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
-    """``A.T @ B``, or the exactly symmetric ``A.T @ A``."""
+    """Return ``A.T @ B``, or without B the exactly symmetric ``A.T @ A``."""
     right = A if B is None else B
     out = np.empty((A.shape[1], right.shape[1]), np.result_type(A, right))
 
@@ -35,7 +35,7 @@ def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
 
 
 def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
-    """For each pair of columns, over the rows where neither is NaN: n, Σa, Σb, Σa², Σb² and Σab."""
+    """Return n, Σa, Σb, Σa², Σb² and Σab, of shape (6, d_A, d_B), over the rows where neither column is NaN."""
     B = A if B is None else B
     seen_a = (A == A).astype(A.dtype)
     seen_b = (B == B).astype(B.dtype)
@@ -51,7 +51,11 @@ def shared_sums(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
 def shared_correlation(
     sums: np.ndarray, *, min_rows: int = MIN_SHARED_ROWS, flat: float = FLAT_VARIANCE_SHARE, otherwise: float = 0.0
 ) -> np.ndarray:
-    """Pearson's correlations from `shared_sums`, and ``otherwise`` where there is too little to go on."""
+    """Compute Pearson's correlations from `shared_sums`.
+
+    A pair gets ``otherwise`` if it shares under ``min_rows`` rows, or if a column's variance over them is below the
+    share ``flat`` of its sum of squares.
+    """
     n, a, b, aa, bb, ab = sums
     with np.errstate(all="ignore"):
         scatter_a = aa - a * a / n

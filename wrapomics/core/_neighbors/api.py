@@ -1,4 +1,4 @@
-"""Each variable's most correlated variables."""
+"""`neighbors` on matrices."""
 
 from __future__ import annotations
 

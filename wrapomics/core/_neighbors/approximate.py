@@ -1,4 +1,8 @@
-"""The approximate search: annoy proposes, true correlations rank, and neighbours' neighbours refine."""
+"""The approximate neighbour search.
+
+annoy proposes candidates in a principal subspace, and their true correlations rank them. Rounds of nearest-neighbour
+descent (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until the measured recall is high enough.
+"""
 
 from __future__ import annotations
 
@@ -33,11 +37,11 @@ _TASK = 512
 
 
 class UnusableAnnoyError(Exception):
-    """annoy is absent, or gives nonsense."""
+    """annoy cannot be imported, or does not work on this machine."""
 
 
 def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndarray:
-    """The variables' coordinates in their leading principal subspace, by power iteration."""
+    """Return the variables' coordinates in their leading principal subspace, found by power iteration."""
     W = correlation.prepare(slice(None))
     W = W if correlation.complete else np.nan_to_num(W)
     if correlation.n <= _COMPONENTS:
@@ -49,7 +53,7 @@ def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndar
 
 
 def _build_index(points: np.ndarray, seed: int) -> Any:
-    """Item j is variable j, and item d + j is its negative."""
+    """Build an annoy index in which item j is variable j, and item d + j is its negative."""
     try:
         from annoy import AnnoyIndex
     except ImportError as error:
@@ -68,6 +72,7 @@ def _build_index(points: np.ndarray, seed: int) -> Any:
 def _score_candidates(
     correlation: DenseCorrelation, best: CandidateHeaps, variables: np.ndarray, sources: np.ndarray, lists: np.ndarray
 ) -> None:
+    """Offer ``variables[v]`` all the candidates in the rows ``sources[v]`` of ``lists``."""
     room = sources.shape[1] * lists.shape[1] + best.heaps.shape[1] + 4
     scratch = np.zeros(correlation.d, bool), np.empty(room, np.int32), np.empty(room, np.float32)
     try_candidates(
@@ -83,6 +88,7 @@ def _score_candidates(
 
 
 def _query_annoy(correlation: DenseCorrelation, best: CandidateHeaps, rng: np.random.Generator) -> None:
+    """Fill the heaps with annoy's candidates for every variable."""
     d = correlation.d
     index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
     wanted = min(_CANDIDATES, 2 * d)
@@ -104,7 +110,10 @@ def _query_annoy(correlation: DenseCorrelation, best: CandidateHeaps, rng: np.ra
 
 
 def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: int, rng: np.random.Generator) -> None:
-    """One round. It reads a snapshot of the graph, so the order of work does not matter."""
+    """Run one round of nearest-neighbour descent.
+
+    It reads a snapshot of the graph, so the order of work does not matter.
+    """
     d, size = best.heaps.shape
     graph = np.empty((d, size + _REVERSE), np.int32)
 
@@ -133,6 +142,7 @@ def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: i
 def _recall_estimator(
     correlation: DenseCorrelation, k: int, min_corr: float, rng: np.random.Generator
 ) -> Callable[[CandidateHeaps], float]:
+    """Search exactly for a sample of the variables, and return a function that measures the heaps' recall on them."""
     checked = np.sort(rng.choice(correlation.d, min(_CHECKED, correlation.d), replace=False))
     _, r = true_neighbors(correlation, checked, k)
     truth = abs(r)
@@ -153,7 +163,7 @@ def _recall_estimator(
 def search_with_annoy(
     correlation: DenseCorrelation, k: int, size: int, min_corr: float, seed: int
 ) -> tuple[CandidateHeaps, float]:
-    """The best candidates found, and their recall on a sample of the variables."""
+    """Return each variable's best ``size`` candidates, and the recall of its ``k`` true neighbours on a sample."""
     rng = np.random.default_rng(seed)
     best = CandidateHeaps(correlation.d, size)
     _query_annoy(correlation, best, rng)

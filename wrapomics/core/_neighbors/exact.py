@@ -18,20 +18,20 @@ _RANKED_TOGETHER = 256
 
 
 class CandidateHeaps:
-    """The strongest candidates so far of ``d`` variables. See `_kernels.selection`."""
+    """The ``size`` strongest candidates so far for each of ``d`` variables, as the heaps of `_kernels.selection`."""
 
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.heaps = np.zeros((d, size), np.int64)
         self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
 
     def ranked(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
-        """These variables' neighbours and rough correlations, strongest first."""
+        """Return these variables' candidates and their float32 correlations, strongest first."""
         self.heaps[span].sort(axis=1)  # an ascending row is still a heap
         return unpack_keys(self.heaps[span, ::-1])
 
 
 def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> CandidateHeaps:
-    """Compute each pair once, and offer it to both of its variables."""
+    """Compute each pair's correlation once, and offer it to the heaps of both its variables."""
     best = CandidateHeaps(correlation.d, size, min_corr)
     tiles = spans(correlation.d, correlation.tile)
     locks = [threading.Lock() for _ in tiles]
@@ -55,7 +55,7 @@ def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: floa
 
 
 def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ``k`` true neighbours of a few variables, and the correlations with them."""
+    """Return the ``k`` true neighbours of a few variables, and the correlations with them."""
     best = CandidateHeaps(len(variables), k + 1)
     offset = correlation.d  # numbering the candidates from here keeps them apart from our own numbers
 

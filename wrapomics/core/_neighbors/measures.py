@@ -24,7 +24,7 @@ class PairwiseCorrelation(ABC):
     tile = TILE
 
     def prepare(self, span: slice) -> object:
-        """What `block` needs of these variables, made once for a whole row of blocks."""
+        """Return what `block` needs of these variables, which is made once for a whole row of blocks."""
         return span
 
     @abstractmethod
@@ -32,7 +32,7 @@ class PairwiseCorrelation(ABC):
         """Write the correlations of the prepared variables with those in ``span``, as float32."""
 
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
-        """The correlations of these variables with their neighbours, in full precision."""
+        """Return the correlations of these variables with their neighbours, in full precision."""
         return rough.astype(np.float64)
 
 
@@ -44,7 +44,7 @@ def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) ->
 
 
 def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
-    """The mapped cells as variables x samples, padded with NaN to whole vectors."""
+    """Return the mapped cells as an array of shape (d, padded n), with NaN in the padding."""
     n, d = matrix.shape
     check_memory(
         d * padded(n) * dtype.itemsize, f"Standardising {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
@@ -60,7 +60,7 @@ def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> 
 
 
 class DenseCorrelation(PairwiseCorrelation):
-    """Pearson's correlation of variables x samples that are centred and of unit length."""
+    """Pearson's correlation of the rows of an array of shape (d, padded n), which are centred and of length 1."""
 
     def __init__(self, precise: np.ndarray, n: int) -> None:
         self.d = len(precise)
@@ -86,7 +86,7 @@ class DenseCorrelation(PairwiseCorrelation):
 
 
 class SparseCorrelation(PairwiseCorrelation):
-    """The same for a sparse matrix, whose blocks are made dense only while they are multiplied."""
+    """Pearson's correlation of a sparse matrix's mapped columns, which are dense only while they are multiplied."""
 
     def __init__(self, matrix: Matrix, unit_length_map: ElementwiseMap) -> None:
         self.d = matrix.shape[1]
@@ -103,7 +103,7 @@ class SparseCorrelation(PairwiseCorrelation):
 
 
 def wrapped_correlation(matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod) -> PairwiseCorrelation:
-    """The correlation of the transformed variables over the rows that a pair shares."""
+    """Return the correlation of the transformed variables, over the rows that each pair shares."""
     if matrix.is_large_and_sparse and search != "annoy":
         return SparseCorrelation(matrix, unit_length_map)
     return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])

@@ -1,4 +1,4 @@
-"""Choose a search, and fall back on the exact one when annoy will not do."""
+"""Choose between annoy and the exact search, and fall back on the exact one if annoy fails or recalls too little."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class KNNResult(NamedTuple):
 def find_neighbors(
     correlation: PairwiseCorrelation, k: int, min_corr: float, search: SearchMethod, seed: int
 ) -> KNNResult:
-    """For each variable, the ``k`` others of largest |r| that reach ``min_corr``."""
+    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``."""
     d = correlation.d
     k = min(k, max(correlation.d - 1, 0))
     if k == 0:

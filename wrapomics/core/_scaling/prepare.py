@@ -19,7 +19,7 @@ _LARGEST_LOG = 100  # and percentage
 
 
 class Prepared(NamedTuple):
-    """``values`` has only the ``kept`` variables."""
+    """The prepared ``values`` of the ``kept`` variables, their kind, the steps in words, and the samples' depths."""
 
     values: Any
     kept: np.ndarray
@@ -29,6 +29,7 @@ class Prepared(NamedTuple):
 
 
 def _sample_values(matrix: Matrix) -> np.ndarray:
+    """Return the finite values of a seeded sample of the cells."""
     n, d = matrix.shape
     columns = np.unique(np.linspace(0, d - 1, min(d, 20_000)).astype(int))
     values = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
@@ -36,7 +37,7 @@ def _sample_values(matrix: Matrix) -> np.ndarray:
 
 
 def _detect_kind(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
-    """The kind, and the reason."""
+    """Guess whether the values are counts, intensities or neither. Returns the kind and the reason."""
     positive = values[values > 0]
     if len(positive) == 0 or (values < 0).mean() > 0.01:
         return "none", "many are negative or zero"
@@ -54,7 +55,7 @@ def _detect_kind(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
 
 
 def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's total; and for each column, how often it is seen, and its share of the totals."""
+    """Return each row's total, and for each column its number of positive counts and its summed share of the totals."""
     block = np.nan_to_num(part.dense(), posinf=0, neginf=0)
     if (block < 0).any():
         raise ValueError(
@@ -65,6 +66,7 @@ def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
+    """Return each row's median ratio to the ``reference`` means, which is its depth as DESeq estimates it."""
     return np.asarray(np.ma.median(np.ma.masked_invalid(part.dense() / reference), axis=1).filled(0))
 
 
@@ -79,10 +81,12 @@ def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, shifted: bool
 
 
 def _log(matrix: Matrix, depth: np.ndarray | None, *, shifted: bool) -> Any:
+    """Return log2(x), or if ``shifted`` log2(1 + x), after dividing each row by its ``depth`` if given."""
     return matrix.map_rows(partial(_log_part, depth=depth, shifted=shifted), "Preparing", summarise=False)[0]["values"]
 
 
 def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
+    """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
     totals = np.concatenate(per_row)
@@ -114,7 +118,7 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
 
 
 def prepare(matrix: Matrix, kind: str, *, proteomics: bool = False) -> Prepared:
-    """``steps`` says what was done, and why."""
+    """Transform the values as their ``kind`` requires, or with ``"auto"`` as they seem to require."""
     values = _sample_values(matrix)
     everything = np.arange(matrix.shape[1])
     reason = "you said so"

@@ -1,4 +1,4 @@
-"""Fit each variable's location, scale and status. Every method starts here."""
+"""Fit each variable's location, scale and status, as section 5.1 of the paper describes. Every method starts here."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _MIN_VALUES_FOR_REJECTION_NOTE = 20
 
 @dataclass(frozen=True)
 class Standardizer:
-    """Each variable's fit. Counts are over the rows that it was fitted on."""
+    """Each variable's location, scale and status, as arrays of shape (d,). Counts are over the fitted rows."""
 
     scaling: StandardizeOptions
     loc: np.ndarray
@@ -47,7 +47,7 @@ class Standardizer:
         return np.asarray((self.status == Status.ok) | (self.status == Status.nonzero))
 
     def columns(self, chosen: np.ndarray | slice) -> Standardizer:
-        """The fit of some variables."""
+        """Return the fit of some variables."""
         names = ("loc", "scale", "status", "observed", "changed", "rejected")
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
@@ -76,7 +76,7 @@ class Standardizer:
         return ElementwiseMap(self.scaling.transform._psi_params, rules.stacked())
 
     def notes(self, labels: Labels) -> list[str]:
-        """What a user who wraps should be told."""
+        """Return sentences on variables that were not wrapped, on heavy rejection, and on gaps."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
         status = np.where(self.treated, Status.ok, self.status)
         notes = status_note(status, labels, "could not be standardised and stayed as they were")
@@ -120,7 +120,7 @@ class Standardizer:
 
 
 def check_shape(matrix: Matrix) -> None:
-    """Refuse data on which nothing can be estimated."""
+    """Raise if the data has too few rows or columns to estimate anything."""
     n, d = matrix.shape
     if n < MIN_VALUES or d == 0:
         raise ValueError(
@@ -130,12 +130,12 @@ def check_shape(matrix: Matrix) -> None:
 
 
 def is_zero_scale(scale: np.ndarray, loc: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Whether a scale is nothing beside the variable's own size, so that units never matter."""
+    """Return whether each scale is so small, relative to its location, that it is rounding error."""
     return np.asarray(~(scale > np.maximum(_ROUNDING_UNITS * np.finfo(dtype).eps * abs(loc), np.finfo(float).tiny)))
 
 
 def median_mad(x: np.ndarray) -> tuple[float, float]:
-    """The median and MAD of a single vector, which would fill only one lane of a tile."""
+    """Return the median and the normal-consistent MAD of one vector, without its NaN."""
     x = x[~np.isnan(x)]
     median = float(np.median(x))
     return median, MAD_FACTOR * float(np.median(abs(x - median)))
@@ -144,7 +144,7 @@ def median_mad(x: np.ndarray) -> tuple[float, float]:
 def _fit_part(
     part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A block's `ColumnSummary` as an array, its statuses, and its rows that hold nothing."""
+    """Fit a block of columns. Returns the fields of `ColumnSummary` as rows, the statuses, and the empty rows."""
     block, dropped = (part.dense(), 0) if zeros == "missing" else part.dense_dropping_zeros()
     table = summarise(block, method, psi_params, skip_zeros=zeros == "missing")
     summary = ColumnSummary(*table)
@@ -177,7 +177,7 @@ def _fit_part(
 
 
 def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> Standardizer:
-    """Fit on all the rows of ``sample``."""
+    """Fit every variable on all the rows of ``sample``."""
     d = sample.shape[1]
     status = initial_status(labels, d)
     active = np.flatnonzero(status == Status.ok)
@@ -207,13 +207,13 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
 
 
 def fit_robust(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
-    """Fit on the seeded sample of ``fit_rows`` rows."""
+    """Fit every variable on a seeded sample of ``fit_rows`` rows."""
     check_shape(matrix)
     return fit_sample(matrix.sample(scaling.fit_rows, scaling.seed)[0], scaling, matrix.labels)
 
 
 def identity_standardizer(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
-    """A fit that changes nothing but marks the gaps, for reading the data as it is."""
+    """Return a fit whose map changes no value and only marks the gaps, for reading the data as it is."""
     d = matrix.shape[1]
     status = initial_status(matrix.labels, d)
     zeros = np.zeros(d)

@@ -35,7 +35,7 @@ STATUS_REASONS = {
 
 
 def initial_status(labels: Labels, d: int) -> np.ndarray:
-    """The statuses that are known before any value is read."""
+    """Return the statuses that are known before any value is read."""
     status = np.zeros(d, np.int8)
     for which, code in ((labels.masked, Status.masked), (labels.non_numeric, Status.non_numeric)):
         if which is not None:
@@ -44,7 +44,7 @@ def initial_status(labels: Labels, d: int) -> np.ndarray:
 
 
 def describe(status: np.ndarray, labels: Labels | None = None) -> str:
-    """Count the variables of each status that the data brought about, with examples."""
+    """Count the variables of each status in `STATUS_REASONS`, in words, with examples."""
     parts = []
     for code, reason in STATUS_REASONS.items():
         if len(positions := np.flatnonzero(status == code)):
@@ -56,7 +56,7 @@ def describe(status: np.ndarray, labels: Labels | None = None) -> str:
 
 
 def status_note(status: np.ndarray, labels: Labels, outcome: str) -> list[str]:
-    """A sentence on the variables that met this ``outcome``, if there are any."""
+    """Return a sentence on the variables that met this ``outcome``, or none if there are no such variables."""
     affected = int(np.isin(status, list(STATUS_REASONS)).sum())
     return (
         [f"{affected:,} of {counted(len(status), 'variable')} {outcome}: {describe(status, labels)}."]
@@ -66,6 +66,6 @@ def status_note(status: np.ndarray, labels: Labels, outcome: str) -> list[str]:
 
 
 def gap_notes(infinite: int, empty_rows: int) -> list[str]:
-    """Sentences on the gaps that a user may not know of."""
+    """Return sentences on infinite values and empty rows."""
     notes = [f"{counted(infinite, 'infinite value')} treated as missing."] if infinite else []
     return notes + ([f"{counted(empty_rows, 'row')} with nothing but missing values."] if empty_rows else [])

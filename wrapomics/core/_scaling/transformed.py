@@ -1,4 +1,4 @@
-"""The transformed data, described as a map of cells so that it need never exist as a whole."""
+"""The transformed data, held as the original matrix and a map of its cells, so that it need never exist as a whole."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .status import Status
 
 
 def mapped(part: Matrix, mapping: ElementwiseMap) -> np.ndarray:
-    """A part with its cells mapped, dense and in float64."""
+    """Return a part with its cells mapped, as a dense float64 array."""
     out = np.empty(part.shape)
 
     def fill(piece: Matrix, span: slice) -> None:
@@ -43,7 +43,7 @@ def _part_moments(part: Matrix, _: slice | None, mapping: ElementwiseMap) -> Mom
 
 
 def moments(matrix: Matrix, mapping: ElementwiseMap) -> Moments:
-    """The plain moments of the mapped cells, over all the rows."""
+    """Return each column's count, mean and spread of the mapped cells, over all the rows."""
     if matrix.is_chunked_by_columns:
         return _part_moments(matrix, None, mapping)
     return pooled(
@@ -53,9 +53,9 @@ def moments(matrix: Matrix, mapping: ElementwiseMap) -> Moments:
 
 @dataclass(frozen=True)
 class TransformedData:
-    """``fit.cell_map()`` of ``matrix``, plus ``offset``, is the transformed data.
+    """A matrix with its fit. The transformed data is ``fit.elementwise_map()`` of ``matrix``, plus ``offset``.
 
-    For ψ functions, ``matrix`` is the user's. For ranks it holds the centred scores.
+    For a ψ function, ``matrix`` is the user's. For a rank transform it holds the centred rank scores.
     """
 
     matrix: Matrix
@@ -113,21 +113,21 @@ class TransformedData:
         return np.where(self.fit.status == Status.ok, self.fit.scale, plain)
 
     def unit_length_map(self, *, keep_missing: bool) -> ElementwiseMap:
-        """The map to columns of mean 0 and length 1, whose inner products are correlations."""
+        """Return the map to columns of mean 0 and length 1, whose inner products are correlations."""
         multiplier = self.varies / np.where(self.varies, self.lengths, 1.0)
         return self.fit.elementwise_map(
             keep_missing=keep_missing, centre=self.mean, multiplier=multiplier, unfilled=0.0
         )
 
     def values(self, *, keep_missing: bool) -> Any:
-        """The transformed data, of the same kind as the input."""
+        """Return the transformed data, in the input's kind of container."""
         centre = 0.0 if self.offset is None else -self.offset
         values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
         return values if values.dtype == self.dtype else values.astype(self.dtype)
 
 
 def _fit_plain(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
-    """Means and standard deviations, over all the rows."""
+    """Fit means and standard deviations, over all the rows."""
     fit = identity_standardizer(matrix, scaling)
     stats = moments(matrix, fit.elementwise_map(keep_missing=True))
     flat = is_zero_scale(stats.rms, stats.mean, matrix.dtype)
@@ -141,7 +141,7 @@ def _fit_plain(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
 def _rank_block(
     block: np.ndarray, span: slice, transform: _Ranks, gaps_to_nan: ElementwiseMap, fit: Standardizer
 ) -> np.ndarray:
-    """Scores with mean 0 and the variable's own scale: the robust one, or else the plain one."""
+    """Return a block's rank scores with mean 0 and each variable's own scale: the robust one, or else the plain one."""
     values = gaps_to_nan.columns(span).dense(block, np.empty(block.shape))
     scores = transform._scores(values)
     stats = block_moments(scores)
@@ -151,6 +151,7 @@ def _rank_block(
 
 
 def _fit_ranks(matrix: Matrix, scaling: StandardizeOptions, transform: _Ranks) -> TransformedData:
+    """Compute the rank scores of every column, and fit their plain moments."""
     robust = fit_robust(matrix, replace(scaling, zeros="missing" if scaling.zeros == "missing" else "value"))
     gaps_to_nan = identity_standardizer(matrix, scaling).elementwise_map(keep_missing=True)
     ranked = matrix.map_columns(
@@ -163,7 +164,7 @@ def _fit_ranks(matrix: Matrix, scaling: StandardizeOptions, transform: _Ranks) -
 
 
 def fit_transform(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
-    """Fit any transform."""
+    """Fit the transform that ``scaling`` names."""
     check_shape(matrix)
     if isinstance(scaling.transform, _Ranks):
         return _fit_ranks(matrix, scaling, scaling.transform)
