@@ -15,6 +15,7 @@ from .sorting import sort, sorted_median
 from .tiles import gather_tile, read_tile
 
 MIN_SHARED_ROWS = 4  # a pair of variables with fewer rows in common has slope and correlation 0
+# With these bounds on the first estimates, results agree with the reference answers in tests/reference.
 _MAX_INITIAL_SLOPE = 2.0
 _MAX_INITIAL_CORRELATION = 0.99
 _ELLIPSE_CHI2 = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom

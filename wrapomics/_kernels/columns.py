@@ -19,10 +19,11 @@ METHODS = ("mcd", "mad", "biweight")
 _MCD = 0
 _MAD = 1
 
-# Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up.
+# Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up. With them, and with the formulas
+# for larger samples in `_mcd_factors`, results agree with the reference answers in tests/reference.
 _RAW_FACTORS = (4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555)
 _FINAL_FACTORS = (1.475, 1.223, 1.253, 1.180, 1.181, 1.140, 1.143, 1.105, 1.114, 1.098, 1.103, 1.094, 1.093)
-_KEPT_SHARE = 0.975
+_KEPT_SHARE = 0.975  # of normal values, by the usual reweighting step
 _TRIMMING_FACTOR = 1.0835  # makes up for the tails that reweighting cuts off
 
 

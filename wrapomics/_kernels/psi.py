@@ -27,24 +27,22 @@ def _tanh(x: Vector, small: bool) -> Vector:
     """Return tanh of x >= 0, to a few units in the last place. The C library's does not vectorise."""
     y = x if small else lesser(x, 20.0) * 0.125
     square = y * y
-    # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as top / bottom.
-    numerator = y * muladd(
-        muladd(
-            muladd(muladd(muladd(square, 78.0, 75075.0), square, 18378360.0), square, 1571349780.0),
-            square,
-            45831035250.0,
-        ),
-        square,
-        316234143225.0,
-    )
-    denominator = muladd(muladd(muladd(square + 3003.0, square, 1351350.0), square, 192972780.0), square, 9820936125.0)
-    denominator = muladd(muladd(denominator, square, 151242416325.0), square, 316234143225.0)
+    # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as a ratio of polynomials.
+    numerator = muladd(square, 78.0, 75075.0)
+    numerator = muladd(numerator, square, 18378360.0)
+    numerator = muladd(numerator, square, 1571349780.0)
+    numerator = muladd(numerator, square, 45831035250.0)
+    numerator = y * muladd(numerator, square, 316234143225.0)
+    denominator = muladd(square + 3003.0, square, 1351350.0)
+    denominator = muladd(denominator, square, 192972780.0)
+    denominator = muladd(denominator, square, 9820936125.0)
+    denominator = muladd(denominator, square, 151242416325.0)
+    denominator = muladd(denominator, square, 316234143225.0)
     if not small:
         for _ in range(3):  # tanh(2y) = 2 tanh(y) / (1 + tanh(y)²)
-            numerator, denominator = (
-                (numerator + numerator) * denominator,
-                muladd(numerator, numerator, denominator * denominator),
-            )
+            doubled = (numerator + numerator) * denominator
+            denominator = muladd(numerator, numerator, denominator * denominator)
+            numerator = doubled
     return numerator / denominator
 
 

@@ -13,6 +13,7 @@ from .scales import MAD_FACTOR, capped_scale, median_deviation
 from .sorting import sort, sorted_median
 from .tiles import new_tiles, pick, read_tile, write_tile
 
+# These constants are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates.
 # The slope that variables have in common weighs as much as predictions with this sum of squares.
 SLOPE_PRIOR = 8.0
 _HUBER_CUTOFF = 2.0  # residuals count in full up to this many scales

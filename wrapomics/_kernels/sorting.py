@@ -16,7 +16,8 @@ from .tiles import pick
 _CACHED_ROWS = 256  # this many rows stay in the first-level cache
 
 # What `_exchange` does to its eight rows. 1 to 3 are that many levels of a merge under way.
-_START_MERGE, _SORT = 4, 5
+_START_MERGE = 4
+_SORT = 5
 
 
 @inlined

@@ -59,13 +59,13 @@ def lazily(item: Any) -> Any:
     if hasattr(item, "dtype"):
         if len(item.shape) != 2:
             return item[...]
-        (n, d) = item.shape
+        n, d = item.shape
         example = np.empty((0, 0), item.dtype)
         down, across = item.chunks or (1, max(d, 1))
         width = min(max(_CHUNK_VALUES // down // across, 1) * across, max(d, 1))
         height = max(_CHUNK_VALUES // width // down, 1) * down
     else:
-        (n, d) = map(int, item.attrs["shape"])
+        n, d = map(int, item.attrs["shape"])
         values = item["data"]
         by_rows = item.attrs["encoding-type"] == "csr_matrix"
         share = _CHUNK_VALUES / max(values.shape[0], 1)

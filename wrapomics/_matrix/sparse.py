@@ -59,7 +59,7 @@ class Sparse(Matrix):
         return np.asarray(self.values.astype(self.dtype, copy=False).toarray())
 
     def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
-        (n, d) = self.shape
+        n, d = self.shape
         values = self.values.tocsc()
         lengths = np.diff(values.indptr)
         height = 2 * int(lengths.max()) + 4

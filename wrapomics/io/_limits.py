@@ -6,9 +6,8 @@ from .._runtime.memory import format_bytes
 from ._errors import FileContentError
 
 MAX_TEXT_BYTES = 16 * 10**9  # bytes, once decompressed
-# of decompressed to compressed size
-MAX_COMPRESSION_RATIO = 400
-ANY_RATIO_BELOW = 200 * 10**6
+MAX_COMPRESSION_RATIO = 400  # of decompressed to compressed size
+ANY_RATIO_BELOW = 200 * 10**6  # bytes, once decompressed
 MAX_LINE_BYTES = 32 * 10**6  # bytes
 MAX_SIDE = 10**9  # rows or columns that a file declares
 MAX_VALUES = 4 * 10**9  # that a text file declares

@@ -149,10 +149,14 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
         raise FileContentError(
             f"It has no rows of values. If the separator was mistaken, name it with {option_text('sep')}."
         )
-    used = max(max((j for j, field in enumerate(row.fields) if field), default=0) for row in body[:20]) + 1
-    if len(names) == width - 1 and (used == width or not _IDENTIFIER.fullmatch(normal_name(names[0]))):
+    last_column_is_used = any(any(row.fields[width - 1 : width]) for row in body[:20])
+    runs_over = any(any(row.fields[width:]) for row in body[:20])
+    if len(names) == width - 1 and (
+        (last_column_is_used and not runs_over) or not _IDENTIFIER.fullmatch(normal_name(names[0]))
+    ):
         names.insert(0, "")  # as R writes it
-    names = (names + [""] * width)[: max(width, max(j for j, name in enumerate(["", *names]) if name or not j))]
+    named_width = max((j + 1 for j, name in enumerate(names) if name), default=0)
+    names = (names + [""] * width)[: max(width, named_width)]
     if unknown := set(options.annotation) - set(names):
         raise FileContentError(f"{option_text('annotation')} names columns that it lacks: {listed(sorted(unknown))}.")
     identifier = _identifier(names, body, options)
@@ -169,7 +173,8 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
             continue
         if name in options.annotation or (name not in samples and (known or is_text(column, missing))):
             annotation.append(j)
-            by_name += [name] if name not in options.annotation and not is_text(column, missing) else []
+            if name not in options.annotation and not is_text(column, missing):
+                by_name.append(name)
         elif name:
             values.append(j)
         else:

@@ -17,6 +17,7 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100
 _SNIFFED_LINES = 300
 _SNIFFED_FIELDS = 40
+_EVEN_ENOUGH = 0.6  # separators that split this share of the lines evenly tie, and their order decides
 
 
 class Row(NamedTuple):
@@ -88,15 +89,18 @@ def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
         return declared[1]
     lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SNIFFED_LINES]
     lines = lines[len(lines) // 3 :]
-    scores = []
+    is_plausible: dict[str, bool] = {}
+    evenness: dict[str, float] = {}  # the share of the lines that have the most common number of fields
     for sep in SEPARATORS[: None if numeric else -1]:
         rows = [Row(0, split(line, sep)) for line in lines if sep in line]
         width = common_width(rows) if rows else 0
         even = [row.fields for row in rows if len(row.fields) == width > 1]
         ends = (field for fields in even for field in fields[1:_SNIFFED_FIELDS] + fields[-_SNIFFED_FIELDS:][1:])
-        plausible = not numeric or any(map(looks_numeric, ends))
-        scores.append((plausible and 2 * len(rows) >= len(lines), min(len(even) / max(len(lines), 1), 0.6)))
-        if scores[-1][0] and sep == "\t":
+        is_plausible[sep] = 2 * len(rows) >= len(lines) and (not numeric or any(map(looks_numeric, ends)))
+        evenness[sep] = min(len(even) / max(len(lines), 1), _EVEN_ENOUGH)
+        if is_plausible[sep] and sep == "\t":
             break
-    best = max(range(len(scores)), key=lambda at: (scores[at][0], scores[at][1] if not numeric else 0))
-    return SEPARATORS[best if scores[best][0] else max(range(len(scores)), key=scores.__getitem__)]
+    candidates = [sep for sep in evenness if is_plausible[sep]]
+    if candidates and numeric:
+        return candidates[0]
+    return max(candidates or evenness, key=evenness.__getitem__)

@@ -145,7 +145,6 @@ class TextFile:
         """
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"
-            # Type: ignore[type-var].
             text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)
             try:
                 for number, line in enumerate(text, 1):

@@ -15,7 +15,9 @@ from ._records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _REFERENCE = re.compile(rb"""\br=["']([A-Za-z]+)([0-9]+)["']""")
-_EMPTIEST = 100, 10**7  # a span above the second number may hold this many cells for each that is stored
+# A sheet that spans more cells than the first number may span the second number for each cell that is in use.
+_ANY_SPAN_BELOW = 10**7
+_MAX_SPAN_PER_CELL = 100
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
@@ -41,7 +43,7 @@ def _check_size(path: Path) -> None:
                         columns = max(columns, sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])))
                     rows = max([rows, *(int(row) for row in {row for _, row in references})])
                     stored = stored + len(references)
-            if rows * columns > min(limits.MAX_WORKBOOK_CELLS, max(_EMPTIEST[0] * stored, _EMPTIEST[1])):
+            if rows * columns > min(limits.MAX_WORKBOOK_CELLS, max(_MAX_SPAN_PER_CELL * stored, _ANY_SPAN_BELOW)):
                 raise FileContentError(
                     f"A sheet spans {rows:,} x {columns:,} cells, of which {stored:,} are in use, and that is past "
                     "the limit. Delete stray cells far from the table, or save it as text."

@@ -23,7 +23,7 @@ _MAX_NAMED = 6
 def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray, size: tuple[float, float]) -> None:
     """Name a few of the highest flagged samples, where the names do not collide."""
     n = len(scores)
-    (low, high) = ax.get_ylim()
+    low, high = ax.get_ylim()
     taken: list[tuple[float, float]] = []
     for at in np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED]:
         x = at / n * size[0]

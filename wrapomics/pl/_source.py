@@ -44,7 +44,7 @@ class Groups(NamedTuple):
     title: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitView:
     """The results of a fit that the plots use. Small arrays are loaded, and matrices stay where they are."""
 
@@ -64,16 +64,7 @@ class FitView:
     def of(cls, data: AnnData | DDCResult, key: str) -> FitView:
         """Read a stored or a returned fit."""
         if isinstance(data, DDCResult):
-            residuals = as_matrix(data.residuals)
-            flags = as_matrix(data.flags)
-            names = (residuals.labels.index, residuals.labels.columns)
-            samples, variables = (
-                pd.RangeIndex(size) if given is None else given for given, size in zip(names, flags.shape, strict=True)
-            )
-            rows = np.asarray(data.row_scores), np.asarray(data.row_flags)
-            analysed = np.asarray(data.status) == "ok"
-            cutoffs = data._cutoffs
-            return cls(residuals, flags, samples, variables, analysed, *rows, *cutoffs, partial(count_flags, flags))
+            return cls._of_result(data)
         if not isinstance(data, AnnData):
             raise TypeError(
                 f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
@@ -82,17 +73,37 @@ class FitView:
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
         return cls(
-            fit.layer("residuals"),
-            fit.layer("flags"),
-            data.obs_names,
-            data.var_names,
-            fit.var("status") == "ok",
-            fit.obs("score"),
-            fit.obs("outlier"),
-            float(fit.entry["cutoff"]),
-            float(fit.entry["row_cutoff"]),
-            partial(flags_per_variable, fit),
-            data,
+            residuals=fit.layer("residuals"),
+            flags=fit.layer("flags"),
+            samples=data.obs_names,
+            variables=data.var_names,
+            analysed=fit.var("status") == "ok",
+            scores=fit.obs("score"),
+            outliers=fit.obs("outlier"),
+            cutoff=float(fit.entry["cutoff"]),
+            row_cutoff=float(fit.entry["row_cutoff"]),
+            counts=partial(flags_per_variable, fit),
+            adata=data,
+        )
+
+    @classmethod
+    def _of_result(cls, result: DDCResult) -> FitView:
+        residuals = as_matrix(result.residuals)
+        flags = as_matrix(result.flags)
+        labels = residuals.labels
+        n, d = flags.shape
+        cutoff, row_cutoff = result._cutoffs
+        return cls(
+            residuals=residuals,
+            flags=flags,
+            samples=pd.RangeIndex(n) if labels.index is None else labels.index,
+            variables=pd.RangeIndex(d) if labels.columns is None else labels.columns,
+            analysed=np.asarray(result.status) == "ok",
+            scores=np.asarray(result.row_scores),
+            outliers=np.asarray(result.row_flags),
+            cutoff=cutoff,
+            row_cutoff=row_cutoff,
+            counts=partial(count_flags, flags),
         )
 
     def choose_variables(self, var_names: VariableNames | None, n_vars: int) -> np.ndarray:

@@ -46,7 +46,7 @@ def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[Anova
     variable's scale, which turns those z-scores into the data's units.
     """
     fit = transformed.fit
-    (batches, strata) = design.counts.shape
+    batches, strata = design.counts.shape
     check_memory(
         (batches + strata) * transformed.matrix.shape[1] * 96,
         f"Sums for {batches:,} batches and {strata:,} strata",
@@ -89,7 +89,9 @@ def variable_effects(capped: AnovaSums, unit: np.ndarray, design: BatchDesign) -
     information = np.where(design.information > 0, design.information, np.nan)[:, None]
     shifts = np.where(known, capped.sums / information * unit, np.nan).T
     strength = np.nan_to_num(capped.sums**2 / information)
-    preferred = np.lexsort((-np.arange(len(information)), design.sizes, design.information == 0))
-    worst = preferred[np.argmax(strength[preferred] >= (1 - 1e-6) * strength.max(axis=0), axis=0)]
+    tie_order = np.lexsort((-np.arange(len(information)), design.sizes, design.information == 0))
+    is_strongest = strength[tie_order] >= (1 - 1e-6) * strength.max(axis=0)
+    worst = tie_order[np.argmax(is_strongest, axis=0)]
     share = (1 / design.sizes) @ capped.sums**2 / np.where(known, capped.total, np.nan)
-    return VariableEffects(share, np.where(known, worst, -1), shifts[np.arange(len(worst)), worst], shifts)
+    worst_shift = shifts[np.arange(len(worst)), worst]
+    return VariableEffects(share=share, batch=np.where(known, worst, -1), shift=worst_shift, shifts=shifts)

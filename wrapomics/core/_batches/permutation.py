@@ -15,7 +15,8 @@ from ..._kernels.tiles import padded
 from ..._runtime.parallel import parallel_map, spans
 from .design import BatchDesign
 
-_PER_TASK = 64
+_PER_TASK = 64  # permutations; each task has a seed of its own, so this is part of the result
+_Z_TIE_TOLERANCE = 1e-4  # the sums are taken in float32
 _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
 
 
@@ -44,14 +45,15 @@ def _standardized(statistics: np.ndarray) -> np.ndarray:
     return np.asarray((statistics - statistics.mean(axis=0)) / np.where(varies, spread, np.inf))
 
 
-def _min_p_test(shares: np.ndarray) -> float:
+def _min_p_test(pvalues: np.ndarray) -> float:
     """Combine tests by Tippett's minimum p-value, calibrated by the permutations.
 
-    ``shares`` holds p-values, of shape (labellings, tests). Ties in the minimum are broken by the product.
+    ``pvalues`` has the shape (labellings, tests). Ties in the minimum are broken by the product.
     """
-    least = shares.min(axis=1)
-    product = np.log(shares).sum(axis=1)
-    return float(np.mean((least < least[0]) | ((least == least[0]) & (product <= product[0] + 1e-9))))
+    least = pvalues.min(axis=1)
+    product = np.log(pvalues).sum(axis=1)
+    wins_tie = (least == least[0]) & (product <= product[0] + 1e-9)
+    return float(np.mean((least < least[0]) | wins_tie))
 
 
 def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
@@ -94,19 +96,30 @@ def permutation_test(
         return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
     gram = design.centred(design.centred(gram).T)
     shares = design.centred(shares[:, None])[:, 0]
-    excess, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
-    # equal shares leave only rounding
-    excess = excess.round(12)
+    excess_flags, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
+    excess_flags = excess_flags.round(12)  # so that equal shares tie, whatever their rounding
+    flags_z = _standardized(excess_flags)
+    scatter_z = _standardized(scatter)
+
     sizes = design.sizes[testable]
-    z_scores = _standardized(excess), _standardized(scatter)
-    summed = (excess**2 / sizes).sum(axis=1), (scatter / sizes).sum(axis=1)
-    overall = _permutation_pvalues(
-        np.column_stack([summed[0], z_scores[0].max(axis=1), summed[1], z_scores[1].max(axis=1)])
-    )
-    by_flags = _permutation_pvalues(excess)
+    statistics = [
+        (excess_flags**2 / sizes).sum(axis=1),
+        flags_z.max(axis=1),
+        (scatter / sizes).sum(axis=1),
+        scatter_z.max(axis=1),
+    ]
+    overall = _permutation_pvalues(np.column_stack(statistics))
+
+    by_flags = _permutation_pvalues(excess_flags)
     by_variance = _permutation_pvalues(scatter)
-    both = [_min_p_test(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
-    worst = np.maximum(*z_scores)  # Westfall and Young's adjustment: each batch against the most unusual of any
-    adjusted = (worst.max(axis=1)[:, None] >= worst[0] - 1e-4).mean(axis=0)
-    per_batch[:, testable] = both, by_flags[0], by_variance[0], np.maximum(adjusted, both)
-    return PermutationPValues(_min_p_test(overall), _min_p_test(overall[:, :2]), _min_p_test(overall[:, 2:]), per_batch)
+    by_both = [_min_p_test(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
+    # Westfall and Young's adjustment compares each batch with the most unusual batch of every labelling.
+    larger_z = np.maximum(flags_z, scatter_z)
+    adjusted = (larger_z.max(axis=1)[:, None] >= larger_z[0] - _Z_TIE_TOLERANCE).mean(axis=0)
+    per_batch[:, testable] = [by_both, by_flags[0], by_variance[0], np.maximum(adjusted, by_both)]
+    return PermutationPValues(
+        pvalue=_min_p_test(overall),
+        pvalue_flags=_min_p_test(overall[:, :2]),
+        pvalue_variance=_min_p_test(overall[:, 2:]),
+        batch_pvalues=per_batch,
+    )

@@ -54,9 +54,10 @@ def compare_batches(
         "flagged_share": flagged_share if has_flags.any() else np.nan,
         "flagged_share_others": np.maximum(flagged_share - excess, 0) if has_flags.any() else np.nan,
         "variance_share": explained,
-        **dict(
-            zip(("pvalue", "pvalue_flags", "pvalue_variance", "pvalue_adjusted"), pvalues.batch_pvalues, strict=True)
-        ),
+        "pvalue": pvalues.batch_pvalues[0],
+        "pvalue_flags": pvalues.batch_pvalues[1],
+        "pvalue_variance": pvalues.batch_pvalues[2],
+        "pvalue_adjusted": pvalues.batch_pvalues[3],
         "separable": testable,
     }
     df = max(sizes.sum() - design.counts.shape[1], 1)

@@ -20,6 +20,8 @@ from .calibrated import CalibratedModel
 from .graph import variable_spans
 from .model import Model, Prediction, standardized
 
+_CHECKSUM_CAP = 10  # in z-scores; a gap counts as minus this. It is part of the stored format.
+
 
 class _PartSummary(NamedTuple):
     """What is kept of one part of the rows, besides its matrices."""
@@ -32,7 +34,7 @@ class _PartSummary(NamedTuple):
     infinite: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Detection:
     """A model's results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
 
@@ -85,7 +87,7 @@ def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
     """Return each sample's mean clipped z-score, which shows later changes and ignores the order of the variables."""
 
     def add(span: slice) -> np.ndarray:
-        return np.asarray(np.fmax(np.minimum(Z[span, :n], 10), -10).sum(axis=0, dtype=np.float64))
+        return np.asarray(np.fmax(np.minimum(Z[span, :n], _CHECKSUM_CAP), -_CHECKSUM_CAP).sum(axis=0, dtype=np.float64))
 
     return np.asarray(np.sum(parallel_map(add, variable_spans(Z)), axis=0) / len(Z))
 
@@ -131,16 +133,34 @@ def _cutoff(matrix: Matrix, model: Model) -> float:
     return -float(ndtri(fdr_threshold(np.concatenate(small), sum(tests), model.params["fdr"]) / 2))
 
 
+def _prediction_matrices(
+    part: Matrix, P: np.ndarray, is_replaced: np.ndarray, usable: np.ndarray, wanted: Collection[str]
+) -> dict[str, Any]:
+    """Return those ``wanted`` matrices that hold predictions, given P in the data's units."""
+    n, d = part.shape
+    cells = {}
+    if "predicted" in wanted:
+        cells["predicted"] = part.embed(P.T, usable, np.nan)
+    if "imputed" in wanted:
+        places = np.flatnonzero(is_replaced)
+        variables, rows = np.divmod(places, max(n, 1))
+        cells["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
+    if "replacements" in wanted:
+        replacements = sparse_cells(P.T, is_replaced.T, usable, d)
+        replacements.data[replacements.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
+        cells["replacements"] = replacements
+    return cells
+
+
 def _flag_part(
     part: Matrix, span: slice, model: Model, cutoff: float, wanted: Collection[str]
 ) -> tuple[dict[str, Any], _PartSummary]:
     """Flag one part of the rows. Returns the ``wanted`` matrices, of the part's shape and kind, and a summary."""
-    (n, d) = part.shape
+    n, d = part.shape
     usable = model.usable
-    compact = model.compact
     data, Z, (P, R) = _predict_part(part, span, model)
     flags = (cutoff < R).view(np.int8) - (-cutoff > R).view(np.int8)
-    total, observed = _row_sums(R)
+    is_flagged = flags != 0
 
     cells = {}
     if "residuals" in wanted:
@@ -150,26 +170,25 @@ def _flag_part(
     if "flags" in wanted:
         cells["flags"] = part.embed(flags.T, usable, 0)
     if "sparse_flags" in wanted:
-        cells["sparse_flags"] = sparse_cells(flags.T, flags.T != 0, usable, d)
+        cells["sparse_flags"] = sparse_cells(flags.T, is_flagged.T, usable, d)
     if not {"predicted", "imputed", "replacements"}.isdisjoint(wanted):
-        P *= compact.scale[:, None]
-        P += compact.loc[:, None]
-        replaced = (flags != 0) | np.isnan(R)
-        if "predicted" in wanted:
-            cells["predicted"] = part.embed(P.T, usable, np.nan)
-        if "imputed" in wanted:
-            variables, rows = np.divmod(places := np.flatnonzero(replaced), max(n, 1))
-            cells["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
-        if "replacements" in wanted:
-            cells["replacements"] = replacements = sparse_cells(P.T, replaced.T, usable, d)
-            replacements.data[replacements.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
-    infinite = int(np.isinf(data.dense()).sum()) if (observed < len(usable)).any() else 0
+        P *= model.compact.scale[:, None]
+        P += model.compact.loc[:, None]
+        cells |= _prediction_matrices(part, P, is_flagged | np.isnan(R), usable, wanted)
+
+    total, observed = _row_sums(R)
+    has_gaps = (observed < len(usable)).any()
     with np.errstate(invalid="ignore"):
         outlyingness = total / observed
-    marked = flags != 0
-    return cells, _PartSummary(
-        outlyingness, observed, marked.sum(axis=0), _checksums(Z, n), marked.sum(axis=1), infinite
+    summary = _PartSummary(
+        outlyingness=outlyingness,
+        row_observed=observed,
+        row_flagged=is_flagged.sum(axis=0),
+        row_checksums=_checksums(Z, n),
+        variable_flagged=is_flagged.sum(axis=1),
+        infinite=int(np.isinf(data.dense()).sum()) if has_gaps else 0,
     )
+    return cells, summary
 
 
 def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
@@ -181,10 +200,20 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
     check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     cutoff = _cutoff(matrix, model)
     cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
-    *per_row, flagged, infinite = zip(*summaries, strict=True)
+
     variable_flagged = np.zeros(matrix.shape[1], np.int64)
-    variable_flagged[model.usable] = np.sum(flagged, axis=0)
-    return Detection(model, cutoff, cells, sum(infinite), variable_flagged, *map(np.concatenate, per_row))
+    variable_flagged[model.usable] = np.sum([part.variable_flagged for part in summaries], axis=0)
+    return Detection(
+        model=model,
+        cutoff=cutoff,
+        cells=cells,
+        infinite=sum(part.infinite for part in summaries),
+        variable_flagged=variable_flagged,
+        outlyingness=np.concatenate([part.outlyingness for part in summaries]),
+        row_observed=np.concatenate([part.row_observed for part in summaries]),
+        row_flagged=np.concatenate([part.row_flagged for part in summaries]),
+        row_checksums=np.concatenate([part.row_checksums for part in summaries]),
+    )
 
 
 def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:

@@ -21,8 +21,10 @@ from .graph import NeighborGraph, variable_spans
 from .model import Model, Prediction
 from .tails import ScalePrior
 
-_MAX_SE_INFLATION = 2.0  # more would excuse the cells of a sample that is at odds with everything
-_MAD_EFFICIENCY = 0.37
+# The first two are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates.
+_MAX_SE_INFLATION = 2.0  # more would excuse the cells of a sample whose neighbours all disagree
+_MISSING_VARIANCE_ROWS = 6  # the variance that missing neighbours add is raised by this over the number of rows
+_MAD_EFFICIENCY = 0.37  # at the normal distribution; it gives the MAD's degrees of freedom
 
 
 def select_samples(Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -83,7 +85,7 @@ class CalibratedModel(Model):
     n_fitted: np.ndarray
     predicted_variance: np.ndarray
     prior: ScalePrior
-    inflation_scale: float  # the dissent among neighbours that doubles the variance of a cell's error
+    inflation_scale: float  # the variance among the neighbours' predictions that doubles the variance of a cell's error
     folds: tuple[Fold, ...] = ()  # of the usable variables; only while the fitted matrix itself is judged
 
     PER_VARIABLE: ClassVar[dict[str, str]] = Model.PER_VARIABLE | {
@@ -99,24 +101,22 @@ class CalibratedModel(Model):
         def fill(span: slice) -> None:
             regression = HuberFit(*(field[span, None] for field in fold.regression))
             standalone = self.standalone[span, None]
-            p = np.nan_to_num(neighbor_mean[span])
+            x = np.nan_to_num(neighbor_mean[span])
             sigma = residual_sd(regression)
             data_weight = _slope_data_weight(regression)
-            leverage = 1 / regression.n_obs + p * p * data_weight * (1 - data_weight) / SLOPE_PRIOR
+            leverage = 1 / regression.n_obs + x * x * data_weight * (1 - data_weight) / SLOPE_PRIOR
+            inflation = se_inflation(neighbor_variance[span] * ~standalone, self.inflation_scale)
             # What missing neighbours would have explained is error too, and its size is itself uncertain.
-            unexplained = missing_weight[span] * regression.slope**2 * regression.x_var * (1 + 6 / regression.n_obs)
-            standard_error = np.sqrt(
-                sigma**2
-                * (1 + leverage)
-                * se_inflation(neighbor_variance[span] * ~standalone, self.inflation_scale) ** 2
-                + unexplained
-            )
-            prediction.P[span, chosen] = p = regression.intercept + regression.slope * p
+            uncertainty = 1 + _MISSING_VARIANCE_ROWS / regression.n_obs
+            unexplained = missing_weight[span] * regression.slope**2 * regression.x_var * uncertainty
+            standard_error = np.sqrt(sigma**2 * (1 + leverage) * inflation**2 + unexplained)
+
+            predicted = regression.intercept + regression.slope * x
+            prediction.P[span, chosen] = predicted
             with np.errstate(over="ignore"):
-                ratios = (Z[span, chosen] - p) / standard_error
-                prediction.R[span, chosen] = self.prior.scores(
-                    ratios, sigma[:, 0] * self.scale[span], regression.n_obs[:, 0]
-                )
+                ratios = (Z[span, chosen] - predicted) / standard_error
+                sigma_in_units = sigma[:, 0] * self.scale[span]
+                prediction.R[span, chosen] = self.prior.scores(ratios, sigma_in_units, regression.n_obs[:, 0])
 
         parallel_map(fill, variable_spans(neighbor_mean, least_samples=32))
 
@@ -130,7 +130,8 @@ class CalibratedModel(Model):
         )
         with serial_blas:
             for fold in self.folds:
-                chosen = fold.rows[slice(*np.searchsorted(fold.rows, [rows.start, rows.stop]))] - rows.start
+                first, last = np.searchsorted(fold.rows, [rows.start, rows.stop])
+                chosen = fold.rows[first:last] - rows.start
                 if len(chosen):
                     self._predict_with(fold, Z, chosen, prediction)
                     is_new[chosen] = False
@@ -142,9 +143,9 @@ class CalibratedModel(Model):
         """Turn outlyingness into normal scores, by a t distribution that allows for the error in its median and MAD."""
         with np.errstate(divide="ignore"):
             min_scale = 1 / np.sqrt(12 * observed)  # what a mean of so many independent p-values would have
-        t = (outlyingness - self.row_loc) / (
-            np.maximum(self.row_scale, min_scale) * np.sqrt(1 + np.pi / 2 / self.n_rows)
-        )
+        median_variance = np.pi / 2 / self.n_rows
+        standard_error = np.maximum(self.row_scale, min_scale) * np.sqrt(1 + median_variance)
+        t = (outlyingness - self.row_loc) / standard_error
         tail = stdtr(2 + _MAD_EFFICIENCY * self.n_rows, -abs(t))
         return np.asarray(np.copysign(ndtri(np.maximum(tail, 1e-300)), t))
 

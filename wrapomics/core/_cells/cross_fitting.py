@@ -20,14 +20,23 @@ from .model import Model, standardized
 from .options import DDCOptions
 from .tails import ScalePrior
 
-_MIN_ROWS = 4
+_MIN_ROWS = 4  # so that three remain when one is left out
+_EXACT_FOLDS_UP_TO = 100_000  # variables; `python -m benchmarks search` finds the exact search faster below this
+# The parameters that all variables share are estimated from about this many variables and rows, for speed.
+_SAMPLED_VARIABLES = 2048
+_SAMPLED_ROWS = 200
+
+# The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 _MIN_VALUES_TO_PREDICT = 6
 _MAX_NEIGHBORS = 30
-_EXACT_FOLDS_UP_TO = 100_000  # variables; below this the exact search is the faster one, and there are many folds
-_SAMPLED_VARIABLES = 2048  # variables that set what all have in common
-_SAMPLED_ROWS = 200
-_RESIDUAL_CAP = 3.5
+_FOLDS_BY_MAX_ROWS = {50: 10, 300: 5}  # with more rows than any of these, there are `_MIN_FOLDS`
+_MIN_FOLDS = 3
+_LEAVE_ONE_OUT_UP_TO = 12
+_MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
+_Z_SCORE_CAP = 2.5  # for the common slope
+_RESIDUAL_CAP = 3.5  # in residual scales, for the inflation scale
 _INFLATION_SCALES = (np.inf, *np.geomspace(4, 0.125, 11))
+_FULL_MIXTURE_SLOPE = 0.7  # from this common slope up, the null distribution has its full scale mixture
 
 
 def _fold_count(n: int) -> int:
@@ -35,7 +44,9 @@ def _fold_count(n: int) -> int:
 
     Each fold costs a neighbour search, and the more rows there are, the less it matters how many are left out.
     """
-    return n if n <= 12 else 10 if n <= 50 else 5 if n <= 300 else 3
+    if n <= _LEAVE_ONE_OUT_UP_TO:
+        return n
+    return next((folds for max_rows, folds in _FOLDS_BY_MAX_ROWS.items() if n <= max_rows), _MIN_FOLDS)
 
 
 def _neighbor_graph(
@@ -50,7 +61,7 @@ def _neighbor_graph(
     knn = find_neighbors(correlation, min(options.k, _MAX_NEIGHBORS), options.min_corr, search, options.scaling.seed)
     graph = NeighborGraph.of(knn, data.dtype)
     deviation = transformed.lengths / fit.scale / np.sqrt(data.shape[0])
-    graph.slopes[:] = np.sign(graph.correlations) / np.maximum(deviation[graph.neighbors], 0.3)
+    graph.slopes[:] = np.sign(graph.correlations) / np.maximum(deviation[graph.neighbors], _MIN_NEIGHBOR_SD)
     return graph, knn
 
 
@@ -71,9 +82,10 @@ def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> fl
     """Return the median, over variables, of the least-squares slope of the clipped z-scores on their predictions."""
     sampled = _sample_variables(has_neighbors)
     p = np.nan_to_num(P[sampled])
-    z = np.nan_to_num(np.clip(Z[sampled, : P.shape[1]], -2.5, 2.5))
+    z = np.nan_to_num(np.clip(Z[sampled, : P.shape[1]], -_Z_SCORE_CAP, _Z_SCORE_CAP))
     p -= p.mean(axis=1, keepdims=True)
-    return float(np.median((p * z).sum(axis=1) / np.maximum((p * p).sum(axis=1), 1e-9))) if len(sampled) else 0.0
+    slopes = (p * z).sum(axis=1) / np.maximum((p * p).sum(axis=1), 1e-9)
+    return float(np.median(slopes)) if len(sampled) else 0.0
 
 
 def _fit_inflation_scale(
@@ -107,7 +119,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     """Fit the model for new rows, together with the folds that predict the rows of the fit."""
     data = training.data
     fit = training.fit.columns(training.fit.status == Status.ok)
-    (n, d) = data.shape
+    n, d = data.shape
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
         calibration = worded(python="calibrated=True", command_line="Calibration, which --published turns off,")
@@ -116,6 +128,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     search = knn.search
     recall = knn.recall
     del knn
+
+    # Find neighbours without each fold, and predict its rows from them.
     fold_search = search if d > _EXACT_FOLDS_UP_TO else "exact"
     fold_of = np.random.default_rng(options.scaling.seed).permutation(n) % _fold_count(n)
     held_out = [np.flatnonzero(fold_of == fold) for fold in range(_fold_count(n))]
@@ -130,6 +144,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     for rows, own in zip(held_out, fold_graphs, strict=True):
         P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
 
+    # A first round of regressions decides which variables are predicted at all, and how errors are inflated.
     observed = ~np.isnan(Z[:, :n])
     min_scale = min_residual_scale(fit, Z.dtype)
     standalone = 2 * (observed & ~np.isnan(P)).sum(axis=1) <= observed.sum(axis=1)
@@ -138,14 +153,14 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     first_fit = _fit_regressions(Z, P, np.ones_like(P), all_rows, common_slope)
     standalone |= ~(first_fit.scale > min_scale)
     inflation_scale = _fit_inflation_scale(Z, P, neighbor_variance, first_fit, ~standalone)
-    P[standalone] = neighbor_variance[standalone] = 0
+    P[standalone] = 0
+    neighbor_variance[standalone] = 0
+
+    # The final regressions are fitted on all the rows, for new rows, and again without each fold.
     W = se_inflation(neighbor_variance, inflation_scale)
     zeros = np.zeros(d)
-    full_fit = _replace_degenerate_fits(
-        _fit_regressions(Z, P, W, all_rows, common_slope),
-        HuberFit(zeros, zeros, zeros + 1, fit.observed, zeros),
-        min_scale,
-    )
+    z_scores_alone = HuberFit(intercept=zeros, slope=zeros, scale=np.ones(d), n_obs=fit.observed, x_var=zeros)
+    full_fit = _replace_degenerate_fits(_fit_regressions(Z, P, W, all_rows, common_slope), z_scores_alone, min_scale)
     full_fit.slope[standalone] = 0
     folds = []
     for rows, others, own in zip(held_out, kept, fold_graphs, strict=True):
@@ -153,25 +168,22 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
         regression.slope[standalone] = 0
         folds.append(Fold(training.rows[rows], own, regression))
 
+    mixture_strength = float(np.clip(common_slope / _FULL_MIXTURE_SLOPE, 0, 1))
     compact = CalibratedModel(
-        *(
-            options.params(),
-            np.zeros(d, np.int8),
-            fit.loc,
-            fit.scale,
-            graph,
-            standalone,
-            full_fit.slope,
-            full_fit.scale,
-        ),
+        params=options.params(),
+        status=np.zeros(d, np.int8),
+        loc=fit.loc,
+        scale=fit.scale,
+        graph=graph,
+        standalone=standalone,
+        deshrinkage=full_fit.slope,
+        residual_scale=full_fit.scale,
         search=search,
         recall=recall,
         intercept=full_fit.intercept,
         n_fitted=full_fit.n_obs,
         predicted_variance=full_fit.x_var,
-        prior=ScalePrior.of(
-            residual_sd(full_fit) * fit.scale, full_fit.n_obs, float(np.clip(common_slope / 0.7, 0, 1))
-        ),
+        prior=ScalePrior.of(residual_sd(full_fit) * fit.scale, full_fit.n_obs, mixture_strength),
         inflation_scale=inflation_scale,
         folds=tuple(folds),
     )

@@ -16,7 +16,7 @@ from .fitting import fit_published, select_training
 from .options import DDCOptions, how_to_calibrate
 
 _MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
-_SMALL_STUDY = 50
+_SMALL_STUDY = 50  # samples; below this, docs/flags.md measures well over 1% of clean cells flagged
 
 
 def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> tuple[Detection, list[str]]:

@@ -25,6 +25,9 @@ from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 from .options import DDCOptions
 
+# In z-scores. Each lies well above the rounding error of a sum over 100 neighbours in that precision.
+_MIN_RESIDUAL_SCALE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-6}
+
 
 class TrainingData(NamedTuple):
     """The rows and variables that a model is fitted on."""
@@ -100,22 +103,21 @@ def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptio
 def min_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
     """Return the residual scale, in z-scores, below which residuals are rounding error, as an exact copy's are."""
     rounding = 2 * np.finfo(dtype).eps * abs(fit.loc) / fit.scale
-    return np.asarray(np.maximum(1e-4 if dtype == np.float32 else 1e-6, rounding))
+    return np.asarray(np.maximum(_MIN_RESIDUAL_SCALE[np.dtype(dtype)], rounding))
 
 
 def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
     """Widen a model of the usable variables to all the variables of ``fit``."""
     usable = fit.status == Status.ok
-    return replace(
-        compact.aligned(np.where(usable, np.cumsum(usable) - 1, -1), fit.status), loc=fit.loc, scale=fit.scale
-    )
+    sources = np.where(usable, np.cumsum(usable) - 1, -1)
+    return replace(compact.aligned(sources, fit.status), loc=fit.loc, scale=fit.scale)
 
 
 def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     """Fit steps 1 to 5 of the method. The centre and spread of the row scores are left to the caller."""
     data = training.data
     cutoff = normal_cutoff(options.quantile)
-    (n, d) = data.shape
+    n, d = data.shape
     fit = training.fit.columns(training.fit.status == Status.ok)
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
     knn = _neighbors(data, fit, Z, options)
@@ -132,9 +134,18 @@ def fit_published(training: TrainingData, options: DDCOptions) -> Model:
 
     deshrinkage, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
     standalone = (graph.counts == 0) | ~(residual_scale > min_residual_scale(fit, Z.dtype))
-    deshrinkage[standalone] = residual_scale[standalone] = 1
-    status = np.zeros(d, np.int8)
+    deshrinkage[standalone] = 1
+    residual_scale[standalone] = 1
     compact = Model(
-        options.params(), status, fit.loc, fit.scale, graph, standalone, deshrinkage, residual_scale, search, recall
+        params=options.params(),
+        status=np.zeros(d, np.int8),
+        loc=fit.loc,
+        scale=fit.scale,
+        graph=graph,
+        standalone=standalone,
+        deshrinkage=deshrinkage,
+        residual_scale=residual_scale,
+        search=search,
+        recall=recall,
     )
     return expand_to_all_variables(compact, training.fit)

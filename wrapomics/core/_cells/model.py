@@ -37,7 +37,7 @@ class Prediction(NamedTuple):
     R: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Model:
     """All that is needed to flag new rows. Each array has the shape (d,), with a place for unusable variables too."""
 
@@ -109,14 +109,15 @@ class Model:
 
         def fill(span: slice) -> None:
             z = Z[span, :n]
-            standalone = np.flatnonzero(self.standalone[span])
-            p = np.multiply(self.graph.predict(Z, span, cutoff)[:, :n], self.deshrinkage[span, None], out=P[span])
-            p[np.isnan(p)] = 0
+            neighbor_mean = self.graph.predict(Z, span, cutoff)[:, :n]
+            predicted = np.multiply(neighbor_mean, self.deshrinkage[span, None], out=P[span])
+            predicted[np.isnan(predicted)] = 0
             with np.errstate(over="ignore"):
-                r = np.divide(z - p, self.residual_scale[span, None], out=R[span])
-            p[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0)
-            r[standalone] = z[standalone]
-            np.clip(r, -largest, largest, out=r)
+                residuals = np.divide(z - predicted, self.residual_scale[span, None], out=R[span])
+            standalone = np.flatnonzero(self.standalone[span])
+            predicted[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0)
+            residuals[standalone] = z[standalone]
+            np.clip(residuals, -largest, largest, out=residuals)
 
         parallel_map(fill, variable_spans(Z), "Predicting")
         return Prediction(P, R)

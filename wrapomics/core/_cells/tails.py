@@ -18,20 +18,26 @@ from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 from ..._kernels.regression import HuberFit, fit_huber, knots_up_to, normal_scores
 from ..._runtime.pickling import State
 
+# The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
 _KNOTS = knots_up_to(30.0, 40)
 _SIMULATED_CELLS = 2**18
 _MIN_SIMULATED_VARIABLES = 1024
-# numbers of rows; between them, nearby ones share a simulation
-_EXACT_UP_TO = 24
-_MAX_SIMULATED_ROWS = 1024
+_EXACT_UP_TO = 24  # rows; above this, nearby numbers of rows share a simulation
+_MAX_SIMULATED_ROWS = 1024  # above this, the degrees of freedom grow in proportion
 _NODES = 96
 _DECONVOLUTIONS = 300
 _PRIOR_RANGE = 12.0  # the prior is flat beyond this distance from the median log scale
-# The flat part's density on log σ. Few variables tell little of each other, so it rises for them.
+
+# The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates.
+# The flat part of the prior has the density _FLAT_DENSITY + _FLAT_PSEUDO_COUNT / d on log σ. It is higher for few
+# variables, since those say little about each other.
 _FLAT_DENSITY = 0.01
 _FLAT_PSEUDO_COUNT = 2.0
-# With few rows, a fold sometimes picks poor neighbours, so a cell's σ varies about its variable's: its log has the
-# variance _UNEVEN / ν², and with chance _FAILING / ν it is _FAILED times larger. Set by simulation, on modules.
+# With few rows a fold sometimes picks poor neighbours, which gives the null heavier tails than Student's t. A cell's
+# σ is therefore its variable's σ times a random factor. With ν degrees of freedom, but at least _MIN_MIXTURE_DF,
+# the factor's logarithm is normal with the variance _LOG_SD_VARIANCE / ν². With the probability
+# _CONTAMINATION_RATE / ν, the factor is _CONTAMINATION_SD instead.
+_MIN_MIXTURE_DF = 4.5
 _LOG_SD_VARIANCE = 0.1
 _CONTAMINATION_RATE = 0.06
 _CONTAMINATION_SD = 2.2
@@ -70,9 +76,11 @@ def _sampling_distribution(rows: int) -> ScaleSamplingDistribution:
         return ScaleSamplingDistribution(0.0, largest.df * rows / _MAX_SIMULATED_ROWS)
     Y = np.random.default_rng(rows).standard_normal((rows, max(_SIMULATED_CELLS // rows, _MIN_SIMULATED_VARIABLES)))
     logs = np.log(HuberFit(*fit_huber(Y, np.zeros_like(Y), np.ones_like(Y), 0)).scale)
-    halves = np.geomspace(0.1, 2 * rows, 400)
-    half = float(np.interp(-4 * logs.var(), -polygamma(1, halves), halves))
-    return ScaleSamplingDistribution(float(logs.mean() - (digamma(half) - np.log(half)) / 2), 2 * half)
+    # With h = df / 2, log(χ / √df) has the mean (digamma(h) - log h) / 2 and the variance trigamma(h) / 4.
+    grid = np.geomspace(0.1, 2 * rows, 400)
+    half_df = float(np.interp(-4 * logs.var(), -polygamma(1, grid), grid))
+    bias = float(logs.mean() - (digamma(half_df) - np.log(half_df)) / 2)
+    return ScaleSamplingDistribution(bias, 2 * half_df)
 
 
 @lru_cache(maxsize=256)
@@ -86,7 +94,7 @@ def _tail_table(rows: int, mixture_strength: float) -> tuple[np.ndarray, np.ndar
     nodes = np.linspace(distribution.support[0], distribution.support[1], _NODES)
     weights = distribution.density(nodes)
     points, shares = np.polynomial.hermite_e.hermegauss(7)
-    df = max(distribution.df, 4.5)
+    df = max(distribution.df, _MIN_MIXTURE_DF)
     contamination = mixture_strength * _CONTAMINATION_RATE / df
     sigmas = np.append(np.exp(np.sqrt(mixture_strength * _LOG_SD_VARIANCE) / df * points), _CONTAMINATION_SD)
     shares = np.append((1 - contamination) * shares / shares.sum(), contamination)
@@ -103,7 +111,7 @@ class ScalePrior:
     grid: np.ndarray
     density: np.ndarray
     flat: float
-    mixture_strength: float  # on predictions, from 0 to 1
+    mixture_strength: float  # from 0 to 1: how much the variables rely on predictions, and so on the scale mixture
 
     @classmethod
     def of(cls, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
@@ -115,6 +123,8 @@ class ScalePrior:
         levels, which = np.unique(_rounded_row_count(rows), return_inverse=True)
         distributions = [_sampling_distribution(level) for level in levels.tolist()]
         logs = np.log(scales) - np.array([distribution.bias for distribution in distributions])[which]
+
+        # Put the log scales on a grid, with a histogram and a sampling density for each number of rows.
         middle = np.sort(logs)[len(logs) // 2]
         step = max(0.2 / float(np.sqrt(2 * distributions[-1].df)), 0.01)
         width = int(np.ceil(min(float(abs(distributions[0].support).max()), _PRIOR_RANGE / 2) / step))
@@ -126,6 +136,7 @@ class ScalePrior:
         histograms = [
             np.bincount(places[which[near] == at] - first, minlength=len(mass)) for at in range(len(distributions))
         ]
+
         for _ in range(min(2 * len(logs), _DECONVOLUTIONS)):
             updates = (
                 np.correlate(counts / np.maximum(np.convolve(mass, kernel, "same"), 1e-300), kernel, "same")
@@ -156,7 +167,7 @@ class ScalePrior:
         bias = np.empty(len(rows))
         for level in np.unique(levels).tolist():
             which = levels == level
-            (nodes, weights, tails) = _tail_table(level, self.mixture_strength)
+            nodes, weights, tails = _tail_table(level, self.mixture_strength)
             bias[which], df[which] = _sampling_distribution(level)
             sigmas = (np.log(scales[which]) - bias[which])[:, None] - nodes
             posterior = np.interp(sigmas, self.grid, self.density, 0, 0) * weights

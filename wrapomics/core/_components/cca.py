@@ -133,7 +133,7 @@ def cca(
     scaling = StandardizeOptions.checked(
         transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
     )
-    (first, second) = paired(X, Y)
+    first, second = paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:

@@ -24,7 +24,7 @@ from .._scaling.transformed import fit_transform, mapped
 from .projection import original_centring, project, transformed_centring
 from .solvers import components
 
-_DEFAULT_COMPONENTS = 50
+_DEFAULT_COMPONENTS = 50  # as in scanpy
 
 
 @dataclass(frozen=True)
@@ -114,15 +114,18 @@ def fit_pca(
     mean = solution.mean if transformed.offset is None else solution.mean + transformed.offset
     robust = transformed.fit.status == Status.ok
     pca_fit = PCAFit(
-        scaling, used, mean, solution.loadings, solution.squares / (n - 1), solution.total / (n - 1), robust
+        scaling=scaling,
+        used=used,
+        mean=mean,
+        loadings=solution.loadings,
+        variance=solution.squares / (n - 1),
+        total_variance=solution.total / (n - 1),
+        robust=robust,
     )
     warn_once(transformed.fit.notes(matrix.labels.of_columns(used)))
     if scores_of == "wrapped":
-        return pca_fit, project(
-            transformed.matrix,
-            transformed_centring(transformed.matrix, transformed.fit, solution.mean),
-            solution.loadings,
-        )
+        centring = transformed_centring(transformed.matrix, transformed.fit, solution.mean)
+        return pca_fit, project(transformed.matrix, centring, solution.loadings)
     del transformed
     return pca_fit, pca_fit.project(data)
 
@@ -136,8 +139,10 @@ def raw_residuals(
     return block
 
 
-def _part_scale(part: Matrix, span: slice, **fit: object) -> np.ndarray:
-    block = raw_residuals(part, span, **fit)  # type: ignore[arg-type]
+def _part_scale(
+    part: Matrix, span: slice, centring_map: ElementwiseMap, scores: np.ndarray, loadings: np.ndarray
+) -> np.ndarray:
+    block = raw_residuals(part, span, centring_map, scores, loadings)
     return ColumnSummary(*summarise(block, "mad", Pearson()._psi_params)).scale.copy()
 
 
@@ -153,6 +158,7 @@ def residual_scale(pca_fit: PCAFit, data: Matrix, scores: np.ndarray) -> np.ndar
     )
     with serial_blas:
         scale = np.concatenate(sample.by_columns(measure, "Residual scales"))
+    # An exact fit leaves residuals of about 1e-9 times the data's spread, from the rounding of the eigenvectors.
     size = abs(pca_fit.mean) + 1e6 * np.sqrt(pca_fit.total_variance / len(scale))
     nonzero = np.isfinite(scale) & ~is_zero_scale(scale, size, np.dtype(np.float64))
     reliable = nonzero & pca_fit.robust

@@ -263,15 +263,14 @@ def pca(
     labels = matrix.labels
     d = matrix.shape[1]
     names = _names(len(fit.variance))
-    tables = (projected, fit.expand(fit.loadings, d, 0), fit.expand(fit.mean, d, np.nan), fit.variance)
-    projected, loadings, mean, variance = (table.astype(matrix.dtype) for table in tables)
+    dtype = matrix.dtype
     return PCAResult(
-        labels.table(projected, labels.index, names),
-        labels.table(loadings, labels.columns, names),
-        labels.per_variable(mean, "mean"),
-        variance,
-        (fit.variance / fit.total_variance).astype(matrix.dtype),
-        fit,
-        scale_of_residuals,
-        labels.columns,
+        scores=labels.table(projected.astype(dtype), labels.index, names),
+        loadings=labels.table(fit.expand(fit.loadings, d, 0).astype(dtype), labels.columns, names),
+        mean=labels.per_variable(fit.expand(fit.mean, d, np.nan).astype(dtype), "mean"),
+        explained_variance=fit.variance.astype(dtype),
+        explained_variance_ratio=(fit.variance / fit.total_variance).astype(dtype),
+        _fit=fit,
+        _residual_scale=scale_of_residuals,
+        _columns=labels.columns,
     )

@@ -23,10 +23,12 @@ from .projection import Centring, positive_signs, transformed_centring
 # Up to this size, the products of the shorter side are formed and solved directly.
 _DIRECT = 3000
 _DIRECT_IF_SPARSE = 500
+# Block Lanczos stops when every residual is this share of the largest eigenvalue. The sizes affect only its speed.
 _TOLERANCE = 1e-8
 _MAX_PASSES = 300
-_EXTRA_VECTORS = 8
-_BLOCKS_KEPT = 8
+_EXTRA_VECTORS = 8  # in a block, beyond the k that are wanted
+_BLOCKS_KEPT = 8  # before a restart
+_BLOCKS_AFTER_RESTART = 3
 _WIDE_PART_CELLS = 2**19
 
 
@@ -117,7 +119,7 @@ def _block_lanczos(
     with progress_bar("Principal components", _MAX_PASSES) as advance:
         for _ in range(_MAX_PASSES):
             new = new[:, : d - basis.shape[1]]
-            for _again in range(2):
+            for _again in range(2):  # a second orthogonalisation removes what rounding left of the first
                 new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
             basis = np.hstack([basis, new])
             images = np.hstack([images, multiply(new)])
@@ -129,8 +131,8 @@ def _block_lanczos(
                 break
             new = new[:, errors > 0.1 * _TOLERANCE * values[0]]
             if basis.shape[1] >= _BLOCKS_KEPT * width:
-                basis = basis @ weights[:, : 3 * width]
-                images = images @ weights[:, : 3 * width]
+                basis = basis @ weights[:, : _BLOCKS_AFTER_RESTART * width]
+                images = images @ weights[:, : _BLOCKS_AFTER_RESTART * width]
             advance()
         else:
             warn(
@@ -153,7 +155,11 @@ def _solve_large(transformed: TransformedData, k: int) -> Components:
 def components(transformed: TransformedData, k: int) -> Components:
     """Return the first ``k`` principal components, by the solver that suits the data's shape."""
     n, d = transformed.matrix.shape
-    direct = min(n, d) <= max(_DIRECT_IF_SPARSE if transformed.matrix.is_large_and_sparse else _DIRECT, 3 * k)
+    direct_limit = _DIRECT_IF_SPARSE if transformed.matrix.is_large_and_sparse else _DIRECT
+    if min(n, d) > max(direct_limit, _BLOCKS_AFTER_RESTART * k):
+        solve = _solve_large
+    else:
+        solve = _solve_wide if d > n else _solve_tall
     with serial_blas:
-        solution = (_solve_large if not direct else _solve_wide if d > n else _solve_tall)(transformed, k)
+        solution = solve(transformed, k)
     return solution._replace(loadings=solution.loadings * positive_signs(solution.loadings))

@@ -195,7 +195,8 @@ def corr(
         transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
     )
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
-    check_corr_memory(first, second, 14 if pairwise else 5 if pvalues or consistent else 1)
+    extra_steps = 5 if pvalues or consistent else 1
+    check_corr_memory(first, second, copies=14 if pairwise else extra_steps)
     with running(n_jobs, progress):
         x = fit_transform(first, scaling)
         y = None
@@ -210,9 +211,10 @@ def corr(
     warn_once(notes)
     if consistent:
         r = np.asarray(xi_inverse(r, transform=scaling.transform))
-    labels = first.labels, second.labels if second else None
-    statistic = labelled_pairs(r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False), *labels)
-    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, *labels))
+    y_labels = second.labels if second else None
+    dtype = np.result_type(first.dtype, (second or first).dtype)
+    statistic = labelled_pairs(r.astype(dtype, copy=False), first.labels, y_labels)
+    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, first.labels, y_labels))
 
 
 @overload

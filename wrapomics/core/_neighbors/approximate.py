@@ -17,12 +17,14 @@ from ..._runtime.parallel import parallel_map, spans
 from .exact import CandidateHeaps, true_neighbors
 from .measures import DenseCorrelation
 
+# These settings are empirical. They affect the time taken and the recall, which every run measures, and
+# `python -m benchmarks search` reports both.
 _COMPONENTS = 30
 _TREES = 2
 _CANDIDATES = 50
 # In a round, a variable looks through the lists of some of its neighbours, and of some variables
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
-_SOURCES = 15, 5
+_SOURCES = (15, 5)
 # Among very many variables, every candidate misses the cache, and more rounds of fewer lists waste less.
 _FEW_SOURCES = (6, 2)
 _VERY_MANY = 100_000

@@ -14,8 +14,8 @@ from .approximate import UnusableAnnoyError, search_with_annoy
 from .exact import SPARE_CANDIDATES, rank_candidates, search_all_pairs
 from .measures import DenseCorrelation, PairwiseCorrelation
 
-_ANNOY_ABOVE = 2_000
-_MIN_RECALL = 0.9
+_ANNOY_ABOVE = 2_000  # variables; this is what ``search="auto"`` is documented to do
+_MIN_RECALL = 0.9  # below this, over one true neighbour in ten is missing, and the exact search takes over
 _MIN_HEAP_SIZE = 50  # with shorter lists, neighbours' neighbours lead nowhere
 
 
@@ -51,8 +51,5 @@ def find_neighbors(
                 reason = str(error)
             advice = worded(python=" Pass search='exact' to go straight to it.", command_line="")
             warn(f"Used the exact search, because {reason}.{advice}")
-        return KNNResult(
-            *rank_candidates(search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr), correlation, k, min_corr),
-            "exact",
-            1.0,
-        )
+        best = search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr)
+        return KNNResult(*rank_candidates(best, correlation, k, min_corr), search="exact", recall=1.0)

@@ -10,12 +10,22 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, option_text
 
-KINDS = ("auto", "counts", "intensities", "none")
 _SAMPLED_CELLS = 2**22
-# a mean count, and how many genes must reach it to set the depth
-_MIN_MEAN_COUNT = 10
-_MIN_REFERENCE_GENES = 100
-_LARGEST_LOG = 100  # and percentage
+_SAMPLED_VARIABLES = 20_000
+
+# These are rules of thumb. The user is told which kind they chose, and can override it.
+_MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
+_MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
+_MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
+_LARGEST_LOG = 100  # logarithms and percentages do not exceed this
+# The 99th percentile of intensities is this many times their median. If all are below `_LARGEST_LOG`, it must be the
+# larger multiple, and also `_MIN_SMALL_VALUE_RANGE` times their 10th percentile.
+_MIN_SKEW = 4
+_MIN_SMALL_VALUE_SKEW = 50
+_MIN_SMALL_VALUE_RANGE = 1000
+_MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
+_MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
+_MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
 
 class Prepared(NamedTuple):
@@ -31,7 +41,7 @@ class Prepared(NamedTuple):
 def _sample_values(matrix: Matrix) -> np.ndarray:
     """Return the finite values of a seeded sample of the cells."""
     n, d = matrix.shape
-    columns = np.unique(np.linspace(0, d - 1, min(d, 20_000)).astype(int))
+    columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED_VARIABLES)).astype(int))
     values = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
     return np.asarray(values[np.isfinite(values)])
 
@@ -39,17 +49,17 @@ def _sample_values(matrix: Matrix) -> np.ndarray:
 def _detect_kind(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
     """Guess whether the values are counts, intensities or neither. Returns the kind and the reason."""
     positive = values[values > 0]
-    if len(positive) == 0 or (values < 0).mean() > 0.01:
+    if len(positive) == 0 or (values < 0).mean() > _MAX_NEGATIVE_SHARE:
         return "none", "many are negative or zero"
     low, middle, high = np.quantile(positive, [0.1, 0.5, 0.99])
     if not proteomics and values.min() >= 0 and (values == values.round()).all():
-        if positive.max() < _MIN_MEAN_COUNT and (values > 0).mean() > 0.25:
+        if positive.max() < _MIN_MEAN_COUNT and (values > 0).mean() > _MIN_GENOTYPE_DENSITY:
             return "none", "they are a few whole numbers, as genotypes or scores are"
-        if low < 1000:
+        if low < _MAX_SMALL_COUNT:
             return "counts", "they are whole numbers, many of them small"
-    if (positive.max() > _LARGEST_LOG and (proteomics or high > 4 * middle)) or (
-        high > 50 * middle and high > 1e3 * low
-    ):
+    large_and_skewed = positive.max() > _LARGEST_LOG and (proteomics or high > _MIN_SKEW * middle)
+    very_skewed = high > _MIN_SMALL_VALUE_SKEW * middle and high > _MIN_SMALL_VALUE_RANGE * low
+    if large_and_skewed or very_skewed:
         return "intensities", "they are positive and strongly skewed"
     return "none", "they are not skewed as counts and linear intensities are"
 
@@ -90,13 +100,15 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     n, d = matrix.shape
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
     totals = np.concatenate(per_row)
-    (seen, shares) = np.sum(per_column, axis=0)
+    seen, shares = np.sum(per_column, axis=0)
     typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
     mean = shares / n * typical
     least = max(3, n // 10)
     deep = (mean >= _MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
     kept = np.flatnonzero((seen >= least) & (mean >= _MIN_MEAN_COUNT * deep))
-    rule = f"seen in at least {least:,} samples" + f" with a mean count of at least {_MIN_MEAN_COUNT}" * bool(deep)
+    rule = f"seen in at least {least:,} samples"
+    if deep:
+        rule += f" with a mean count of at least {_MIN_MEAN_COUNT}"
     if len(kept) == 0:
         raise ValueError(
             f"These look like counts, but no gene is {rule}. If they are not counts, say so with "
@@ -106,10 +118,10 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
 
     depth = totals / typical
     how = "total count"
-    if len(reference_genes := np.flatnonzero((mean >= _MIN_MEAN_COUNT) & (seen >= 0.9 * n))) >= _MIN_REFERENCE_GENES:
-        ratios = np.concatenate(
-            list(matrix.columns(reference_genes).by_rows(partial(_median_ratios, reference=mean[reference_genes])))
-        )
+    reference_genes = np.flatnonzero((mean >= _MIN_MEAN_COUNT) & (seen >= _MIN_REFERENCE_PRESENCE * n))
+    if len(reference_genes) >= _MIN_REFERENCE_GENES:
+        median_ratios = partial(_median_ratios, reference=mean[reference_genes])
+        ratios = np.concatenate(list(matrix.columns(reference_genes).by_rows(median_ratios)))
         depth = np.where(ratios > 0, ratios, depth)
         how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
     depth = np.where(depth > 0, depth, 1)

@@ -19,15 +19,16 @@ from ...transforms import Pearson
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, status_note
 
-MAX_DISCRETE_LEVELS = 3  # of a discrete variable
-_MIN_NONZERO = 10
+MAX_DISCRETE_LEVELS = 3  # a variable with no more distinct values is discrete, as in cellWise's results
+_MIN_NONZERO = 10  # values; fewer give too unsteady a scale to be wrapped on their own
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
+# The user is warned if, in over the second share of the variables, wrapping rejects more than its breakdown value.
 _HEAVY_REJECTION = 0.25
 _MANY_VARIABLES = 0.1
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Standardizer:
     """Each variable's location, scale and status, as arrays of shape (d,). Counts are over the fitted rows."""
 
@@ -159,20 +160,20 @@ def _fit_part(
     summary.observed[:] += dropped
     summary.zeros[:] += dropped
     if zeros in {"auto", "keep"} and summary.zeros.any():
-        split = (status == Status.no_spread) & (2 * summary.zeros >= summary.observed)
         if zeros == "keep":
-            split = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
-        status[split] = Status.no_spread
-        split = np.flatnonzero(split & (summary.observed - summary.zeros >= _MIN_NONZERO))
-        if len(split):
-            nonzero_table = summarise(
-                block if len(split) == len(flat) else block[:, split], method, psi_params, skip_zeros=True
-            )
-            nonzero_summary = ColumnSummary(*nonzero_table)
-            nonzero_summary.observed[:] = summary.observed[split]
-            spread = ~is_zero_scale(nonzero_summary.scale, nonzero_summary.loc, block.dtype)
-            table[:, split[spread]] = nonzero_table[:, spread]
-            status[split[spread]] = Status.nonzero
+            keeps_zeros = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
+        else:
+            keeps_zeros = (status == Status.no_spread) & (2 * summary.zeros >= summary.observed)
+        status[keeps_zeros] = Status.no_spread
+        refitted = np.flatnonzero(keeps_zeros & (summary.observed - summary.zeros >= _MIN_NONZERO))
+        if len(refitted):
+            columns = block if len(refitted) == block.shape[1] else block[:, refitted]
+            nonzero_table = summarise(columns, method, psi_params, skip_zeros=True)
+            nonzero = ColumnSummary(*nonzero_table)
+            nonzero.observed[:] = summary.observed[refitted]
+            has_spread = ~is_zero_scale(nonzero.scale, nonzero.loc, block.dtype)
+            table[:, refitted[has_spread]] = nonzero_table[:, has_spread]
+            status[refitted[has_spread]] = Status.nonzero
     return table, status, empty
 
 
@@ -185,24 +186,26 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     tables, statuses, empties = zip(*sample.columns(active).by_columns(fit, "Location and scale"), strict=True)
     table = np.concatenate(tables, axis=1)
     if len(active) < d:
-        nonzero_summary = table
+        active_table = table
         table = np.zeros((len(table), d))
-        table[:, active] = nonzero_summary
+        table[:, active] = active_table
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
     known = summary.observed >= MIN_VALUES
     treated = (status == Status.ok) | (status == Status.nonzero)
     share = treated / np.maximum(summary.observed, 1)
+    scale = np.where(status == Status.no_spread, 0.0, summary.scale)
+    is_empty_in_every_block = np.bincount(np.concatenate(empties)) == len(empties)
     return Standardizer(
-        scaling,
-        np.where(known, summary.loc, np.nan),
-        np.where(known, np.where(status == Status.no_spread, 0.0, summary.scale), np.nan),
-        status,
-        summary.observed.copy(),
-        summary.changed * share,
-        summary.rejected * share,
-        int(summary.infinite.sum()),
-        int((np.bincount(np.concatenate(empties)) == len(empties)).sum()),
+        scaling=scaling,
+        loc=np.where(known, summary.loc, np.nan),
+        scale=np.where(known, scale, np.nan),
+        status=status,
+        observed=summary.observed.copy(),
+        changed=summary.changed * share,
+        rejected=summary.rejected * share,
+        infinite=int(summary.infinite.sum()),
+        empty_rows=int(is_empty_in_every_block.sum()),
     )
 
 
@@ -217,4 +220,12 @@ def identity_standardizer(matrix: Matrix, scaling: StandardizeOptions) -> Standa
     d = matrix.shape[1]
     status = initial_status(matrix.labels, d)
     zeros = np.zeros(d)
-    return Standardizer(replace(scaling, transform=Pearson()), zeros, np.ones(d), status, zeros, zeros, zeros)
+    return Standardizer(
+        scaling=replace(scaling, transform=Pearson()),
+        loc=zeros,
+        scale=np.ones(d),
+        status=status,
+        observed=zeros,
+        changed=zeros,
+        rejected=zeros,
+    )

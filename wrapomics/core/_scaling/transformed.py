@@ -30,7 +30,7 @@ def mapped(part: Matrix, mapping: ElementwiseMap) -> np.ndarray:
 
 def _column_moments(piece: Matrix, span: slice, mapping: ElementwiseMap) -> Moments:
     span_map = mapping.columns(span)
-    (block, zeros) = piece.dense_dropping_zeros()
+    block, zeros = piece.dense_dropping_zeros()
     stats = block_moments(span_map.dense(block, np.empty(block.shape)))
     if zeros == 0:
         return stats
