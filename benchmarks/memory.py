@@ -13,18 +13,18 @@ _TEMPLATE = """
 """
 _PROSTATE = "adata = wo.datasets.prostate()"
 _JOBS = {
-    "prostate, `pp.wrap` and `tl.fastddc`": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata))", "700 MB in all"),
-    "the same, exact search": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata, search='exact'))", "700 MB in all"),
-    "`pca`, 230 × 921,600 uint8": ("X = video()", "wo.pca(X, n_comps=3)", "500 MB more"),
+    "prostate, `pp.wrap` and `tl.fastddc`": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata))"),
+    "the same, exact search": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata, search='exact'))"),
+    "`pca`, 230 × 921,600 uint8": ("X = video()", "wo.pca(X, n_comps=3)"),
 }
 
 
 def run(only: str) -> None:
     """The first of two runs may have to compile, which takes memory of its own."""
 
-    def row(name: str, setup: str, job: str, goal: str) -> list[str]:
+    def row(name: str, setup: str, job: str) -> list[str]:
         peak, before = [in_new_process(_TEMPLATE.format(setup, job)) for _ in range(2)][1]
-        return [name, f"{peak:.0f} MB", f"{peak - before:.0f} MB", goal]
+        return [name, f"{peak:.0f} MB", f"{peak - before:.0f} MB"]
 
     rows = (row(name, *job) for name, job in _JOBS.items() if only in name)
-    table("Memory", ["job", "the process's peak", "more than before the job", "goal"], rows)
+    table("Memory", ["job", "the process's peak", "more than before the job"], rows)

@@ -47,7 +47,7 @@ def sparse_atlas() -> None:
     in_place = anndata.AnnData(adata.X.copy())
     ours, theirs = interleaved(partial(wo.pp.wrap, adata), partial(sc.pp.scale, in_place, zero_center=False))
     row = [duration(ours), duration(theirs), f"{ours / theirs:.2f}", f"{(peak - before) / size:.2f}"]
-    header = ["`pp.wrap`", "`sc.pp.scale`, in place", "ratio (goal 2)", "extra memory over the matrix's (goal 1.5)"]
+    header = ["`pp.wrap`", "`sc.pp.scale`, in place", "ratio", "extra memory over the matrix's"]
     table("1,000,000 × 2,000, 5% non-zero, in memory", header, [row])
 
 

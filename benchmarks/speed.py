@@ -18,12 +18,11 @@ from .harness import Job, duration, interleaved, table
 _BLAS_SETTLES = 0.15
 
 
-class Race(NamedTuple):
+class Comparison(NamedTuple):
     """A row of the table."""
 
     job: str
     baseline: str
-    goal: float
     ours: Job
     theirs: Job
     settle: float = 0.0
@@ -37,40 +36,44 @@ def _zscore(X: np.ndarray) -> np.ndarray:
     return (X - X.mean(0)) / X.std(0)
 
 
-def wrap() -> Iterator[Race]:
+def wrap() -> Iterator[Comparison]:
     """Against a z-score."""
-    for n, d, goal in ((136, 12_600, 1.5), (1000, 5000, 1.5), (25_000, 1000, 2.5)):
+    for n, d in ((136, 12_600), (1000, 5000), (25_000, 1000)):
         for dtype in ("float64", "float32"):
             X = _data(n, d, dtype)
-            yield Race(f"`wrap`, {n:,} × {d:,}, {dtype}", "z-score", goal, partial(wo.wrap, X), partial(_zscore, X))
+            yield Comparison(f"`wrap`, {n:,} × {d:,}, {dtype}", "z-score", partial(wo.wrap, X), partial(_zscore, X))
 
 
-def corr() -> Iterator[Race]:
+def corr() -> Iterator[Comparison]:
     """Against Pearson's."""
     X, frame = _data(1000, 5000), pd.DataFrame(_data(1000, 1000))
-    yield Race("`corr`, 1,000 × 5,000", "`np.corrcoef`", 1, lambda: wo.corr(X), lambda: np.corrcoef(X.T), _BLAS_SETTLES)
-    yield Race("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", 0.05, frame.wrap.corr, frame.corr)
+    yield Comparison(
+        "`corr`, 1,000 × 5,000", "`np.corrcoef`", lambda: wo.corr(X), lambda: np.corrcoef(X.T), _BLAS_SETTLES
+    )
+    yield Comparison("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", frame.wrap.corr, frame.corr)
 
 
-def fastddc() -> Iterator[Race]:
+def fastddc() -> Iterator[Comparison]:
     """The whole analysis, against the plain correlation matrix."""
     X = wo.datasets.prostate().X
-    for search, goal in (("exact", 0.8), ("annoy", 2.0)):
+    for search in ("exact", "annoy"):
         ours = partial(wo.fastddc, X, search=search)
-        yield Race(
-            f"`fastddc`, prostate, {search}", "`np.corrcoef`", goal, ours, lambda: np.corrcoef(X.T), _BLAS_SETTLES
+        yield Comparison(
+            f"`fastddc`, prostate, {search}", "`np.corrcoef`", ours, lambda: np.corrcoef(X.T), _BLAS_SETTLES
         )
     for search in ("exact", "annoy"):
         default = partial(wo.fastddc, X, search=search)
-        yield Race(f"calibrated, prostate, {search}", "not calibrated", 5, partial(default, calibrated=True), default)
+        yield Comparison(
+            f"calibrated, prostate, {search}", "not calibrated", partial(default, calibrated=True), default
+        )
 
 
-def classic() -> Iterator[Race]:
+def classic() -> Iterator[Comparison]:
     """Against another Python implementation."""
     from robpy.outliers import DDC
 
     frame = wo.datasets.glass().to_df().iloc[:, 13:113]
-    yield Race("`ddc`, glass, columns 14 to 113", "robpy", 0.003, lambda: wo.ddc(frame), lambda: DDC().fit(frame))
+    yield Comparison("`ddc`, glass, columns 14 to 113", "robpy", lambda: wo.ddc(frame), lambda: DDC().fit(frame))
 
 
 def video(frames: int = 230, pixels: int = 921_600) -> np.ndarray:
@@ -83,60 +86,59 @@ def video(frames: int = 230, pixels: int = 921_600) -> np.ndarray:
     return out
 
 
-def pca() -> Iterator[Race]:
+def pca() -> Iterator[Comparison]:
     """The baseline gets its float32 copy for nothing."""
     from sklearn.decomposition import PCA
 
     X = video()
     theirs = partial(PCA(3, svd_solver="randomized", random_state=0).fit_transform, X.astype(np.float32))
-    yield Race("`pca`, 230 × 921,600 uint8", "scikit-learn", 0.6, lambda: wo.pca(X, n_comps=3), theirs, _BLAS_SETTLES)
+    yield Comparison("`pca`, 230 × 921,600 uint8", "scikit-learn", lambda: wo.pca(X, n_comps=3), theirs, _BLAS_SETTLES)
 
 
-def distance() -> Iterator[Race]:
+def distance() -> Iterator[Comparison]:
     """Against the dcor package."""
     import dcor
 
     x, y = np.random.default_rng(0).standard_normal((2, 100_000))
     methods = [partial(dcor.distance_correlation, x, y, method=method) for method in ("avl", "mergesort")]
     faster = methods[int(np.argmin(interleaved(*methods)))]
-    yield Race("`dcor`, 100,000", "dcor", 0.25, lambda: wo.dcor(x, y), faster)
+    yield Comparison("`dcor`, 100,000", "dcor", lambda: wo.dcor(x, y), faster)
     test = partial(dcor.independence.distance_covariance_test, x[:200], y[:200], num_resamples=999)
-    yield Race("`dcor_test`, 200, 999 permutations", "dcor", 0.1, lambda: wo.dcor_test(x[:200], y[:200]), test)
+    yield Comparison("`dcor_test`, 200, 999 permutations", "dcor", lambda: wo.dcor_test(x[:200], y[:200]), test)
 
 
-def threads() -> Iterator[Race]:
+def threads() -> Iterator[Comparison]:
     """Two against one."""
     jobs = {
         "`wrap`, 1,000 × 5,000": partial(wo.wrap, _data(1000, 5000)),
         "`fastddc`, prostate, exact": partial(wo.fastddc, wo.datasets.prostate().X, search="exact"),
     }
     for name, job in jobs.items():
-        yield Race(f"{name}, 2 threads", "1 thread", 0.6, partial(job, n_jobs=2), partial(job, n_jobs=1))
+        yield Comparison(f"{name}, 2 threads", "1 thread", partial(job, n_jobs=2), partial(job, n_jobs=1))
 
 
-def read() -> Iterator[Race]:
+def read() -> Iterator[Comparison]:
     """With all its checks, against pandas alone."""
     with tempfile.TemporaryDirectory() as folder:
         path, counts = Path(folder, "table.tsv"), np.random.default_rng(0).negative_binomial(1, 0.01, (60_000, 500))
         for kind, values in (("counts", counts), ("decimals", np.log2(counts + 1).round(4))):
             pd.DataFrame(values).add_prefix("s").add_prefix("g", axis=0).to_csv(path, sep="\t")
             ours, theirs = partial(wo.read, path, verbose=False), partial(pd.read_csv, path, sep="\t", index_col=0)
-            yield Race(f"`read`, 60,000 × 500 {kind}", "`pd.read_csv`", 1.5, ours, theirs)
+            yield Comparison(f"`read`, 60,000 × 500 {kind}", "`pd.read_csv`", ours, theirs)
 
 
-def _rows(part: Callable[[], Iterator[Race]]) -> Iterator[list[object]]:
+def _rows(part: Callable[[], Iterator[Comparison]]) -> Iterator[list[object]]:
     try:
-        for race in part():
-            ours, theirs = interleaved(race.ours, race.theirs, settle=race.settle)
+        for comparison in part():
+            ours, theirs = interleaved(comparison.ours, comparison.theirs, settle=comparison.settle)
             ratio = f"{ours / theirs:.2g}" if ours < 0.1 * theirs else f"{ours / theirs:.2f}"
-            missed = "" if ours <= race.goal * theirs else ", missed"
-            yield [race.job, race.baseline, duration(ours), duration(theirs), ratio, f"{race.goal:g}{missed}"]
+            yield [comparison.job, comparison.baseline, duration(ours), duration(theirs), ratio]
     except (ImportError, OSError) as error:
-        yield [part.__name__, f"skipped: {error}", "", "", "", ""]
+        yield [part.__name__, f"skipped: {error}", "", "", ""]
 
 
 def run(only: str) -> None:
     """All the parts."""
     parts = (wrap, corr, fastddc, classic, pca, distance, threads, read)
     rows = (row for part in parts if only in part.__name__ for row in _rows(part))
-    table("Speed", ["job", "baseline", "ours", "baseline's", "ratio", "goal"], rows)
+    table("Speed", ["job", "baseline", "ours", "baseline's", "ratio"], rows)

@@ -37,10 +37,8 @@ def _median(code: str) -> str:
 
 def run(only: str) -> None:
     """Each in new processes."""
-    rows = [["`import wrapomics`, after numba, pandas and anndata", _median(_IMPORT), "0.3 s"]]
-    rows += [
-        [f"a first `{name}`, less a warm one", _median(_FIRST_CALL.format(name)), "1 s"] for name in ("wrap", "fastddc")
-    ]
+    rows = [["`import wrapomics`, after numba, pandas and anndata", _median(_IMPORT)]]
+    rows += [[f"a first `{name}`, less a warm one", _median(_FIRST_CALL.format(name))] for name in ("wrap", "fastddc")]
     with tempfile.TemporaryDirectory() as empty:
-        rows.append(["compiling for the demo", duration(in_new_process(_COMPILING, NUMBA_CACHE_DIR=empty)[0]), "30 s"])
-    table("Start-up", ["", "time", "goal"], rows)
+        rows.append(["compiling for the demo", duration(in_new_process(_COMPILING, NUMBA_CACHE_DIR=empty)[0])])
+    table("Start-up", ["", "time"], rows)

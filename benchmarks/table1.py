@@ -39,10 +39,10 @@ def _biweight(X: np.ndarray) -> str:
 def _row(d: int) -> list[object]:
     X = np.random.default_rng(0).standard_normal((1000, d))
     try:
-        if d == _SIZES[-1]:  # some builds of OpenBLAS crash on NumPy's one large product
+        if d == _SIZES[-1]:  # some builds of OpenBLAS cannot do NumPy's one large product
             in_new_process(f"import numpy; numpy.corrcoef(numpy.random.default_rng(0).random((1000, {d})).T)")
     except OSError:
-        return [f"{d:,}", "crashes", duration(interleaved(partial(wo.corr, X))[0]), "", "", ""]
+        return [f"{d:,}", "", duration(interleaved(partial(wo.corr, X))[0]), "", "", ""]
     ours, plain = interleaved(partial(wo.corr, X), partial(np.corrcoef, X.T), settle=0.15 * (d >= 500))
     return [f"{d:,}", duration(plain), duration(ours), f"{ours / plain:.2f}", _bicor(d), _biweight(X)]
 
