@@ -24,7 +24,8 @@ wo.pl.scatter(stars, "log.Te", "log.light")
 
 # %% [markdown]
 # Four red giants, at the upper left, turn the classical ellipse around. Wrapping moves their temperatures to the
-# centre, and leaves ordinary values exactly as they were. Robust distances rank them first.
+# centre. Values within 1.5 robust standard deviations of the centre stay exactly as they were. Those a little further
+# out, which are 13% of normal values, move slightly inwards. Robust distances rank the giants first.
 
 # %%
 distances = stars.wrap.mahalanobis().rename("distance")
