@@ -17,6 +17,8 @@ from typer.testing import CliRunner
 import wrapomics as wo
 from wrapomics.cli import _app
 
+pytestmark = pytest.mark.slow
+
 X = modules(600, 40)
 
 

@@ -85,7 +85,7 @@ def workflow(adata):
     return wo.get.flagged_cells(adata), wo.pl.cellmap(adata, groupby="run", show=False).images[0].get_array()
 
 
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+@pytest.mark.parametrize("ending", ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)])
 def test_the_anndata_workflow_stays_lazy_and_streams_to_disk(adata, ending, tmp_path):
     expected = anndata.AnnData(X.copy())
     (cells, image), (true_cells, true_image) = workflow(adata), workflow(expected)
@@ -110,6 +110,7 @@ def test_the_anndata_workflow_stays_lazy_and_streams_to_disk(adata, ending, tmp_
 
 
 @pytest.mark.parametrize(("shape", "chunks"), [((40, 3000), (-1, 500)), ((40, 3000), (8, -1)), ((9000, 600), (-1, -1))])
+@pytest.mark.slow
 def test_wide_data_and_chunks_too_large_for_one_part(shape, chunks):
     values = wo.datasets.simulate(*shape).X.astype(np.float32)
     lazy = da.from_array(values, chunks)

@@ -49,6 +49,7 @@ def test_calls_from_several_threads_agree_and_restore_blas():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_a_forked_child_gets_the_same_answer():
     code = """
         import multiprocessing, wrapomics as wo
@@ -74,6 +75,7 @@ def test_importing_compiles_nothing_and_loads_nothing_heavy():
     assert run_python(code).stdout.strip() == "0 []"
 
 
+@pytest.mark.slow
 def test_it_runs_uncached_where_nothing_can_be_written_and_says_that_it_compiles():
     code = """
         import tempfile, wrapomics as wo

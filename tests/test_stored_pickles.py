@@ -77,6 +77,7 @@ def test_a_new_pickle_holds_only_public_names(name):
     assert [key for key in loaded.__getstate__() or () if key.startswith("_")] == []
 
 
+@pytest.mark.slow
 def test_format_1_loads_before_wrapomics_is_imported():
     code = "import pickle, sys, zipfile; print(pickle.loads(zipfile.ZipFile(sys.argv[1]).read('fastddc_model.pkl')))"
     done = subprocess.run([sys.executable, "-c", code, ARCHIVES[0]], capture_output=True, text=True, check=True)

@@ -77,6 +77,7 @@ def test_bladder():
 
 
 @pytest.mark.parametrize("name", ["prostate", "bladder"])
+@pytest.mark.slow
 def test_annoy_finds_the_true_neighbours_and_knows_it(name, request):
     X = wo.datasets.bladder().X if name == "bladder" else request.getfixturevalue("prostate").X
     found = wo.neighbors(X)

@@ -129,12 +129,14 @@ def test_help_and_version():
         assert f"  wrapomics {name} " in run(name, "--help").stdout
 
 
+@pytest.mark.slow
 def test_the_demo_is_a_scan_with_a_cellmap(tmp_path):
     assert "Samples differ by" in run("demo", "-o", tmp_path).stdout
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cellmap.png", *OUTPUTS]
     assert {"wrapped", "ddc_flags"} <= set(anndata.read_h5ad(tmp_path / "result.h5ad").layers)
 
 
+@pytest.mark.slow
 def test_the_report_works_offline_and_keeps_text_as_text(table, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("needs chromium on the PATH")

@@ -148,6 +148,7 @@ def test_real_files_have_their_shapes_and_can_be_saved(name, real_data, quiet, t
     adata.write_h5ad(tmp_path / "saved.h5ad")
 
 
+@pytest.mark.slow
 def test_two_single_cell_protocols_differ_within_cell_line(real_data):
     files = real_data / "files"
     both = {

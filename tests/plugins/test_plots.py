@@ -45,6 +45,7 @@ def test_the_default_is_the_hundred_most_flagged_in_group_order():
 
 @pytest.mark.parametrize("n", [10, 136, 10_000])
 @pytest.mark.parametrize("plot", [wo.pl.cellmap, wo.pl.outlier_scores])
+@pytest.mark.slow
 def test_labels_never_overlap(plot, n):
     ax = plot(fitted(n, 120), show=False)
     ax.figure.canvas.draw()

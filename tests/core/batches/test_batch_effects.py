@@ -45,6 +45,7 @@ def test_many_small_batches_and_one_among_many():
     assert found["n_permuted"] == 2000
 
 
+@pytest.mark.slow
 def test_the_level_holds_when_strata_differ_and_are_spread_unevenly():
     pvalues = []
     for seed in range(300):
@@ -119,11 +120,13 @@ def test_data_that_ddc_cannot_analyse_is_tested_by_its_variance():
         assert run(adata)["pvalue"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_bladder_batches_differ_within_tissue():
     found = run(wo.datasets.bladder(), "batch", "cancer")
     assert found["pvalue"] < 0.01
     assert found["variance_share"] == pytest.approx(0.17, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_prostate_laboratories_differ(prostate):
     assert run(prostate.copy(), "split")["pvalue"] < 0.01

@@ -21,6 +21,7 @@ def calibrated(X, **options):
 @pytest.mark.parametrize("missing", [0, 0.1])
 @pytest.mark.parametrize("loading", [0, 0.85])
 @pytest.mark.parametrize("n", [6, 12, 30, 120])
+@pytest.mark.slow
 def test_clean_cells_are_flagged_at_the_promised_rate(n, loading, missing, quiet):
     results = [calibrated(clean(n, 1000, seed, loading=loading, missing=missing)) for seed in range(max(60 // n, 1))]
     flagged = sum((result.flags != 0).sum() for result in results)
@@ -34,6 +35,7 @@ def test_variables_in_other_units_keep_the_rate_and_one_unlike_the_rest_is_not_f
     assert (calibrated(X).flags[:, :20] != 0).mean() < 0.04
 
 
+@pytest.mark.slow
 def test_a_false_discovery_rate_seldom_flags_clean_data():
     assert sum(calibrated(clean(12, seed=seed), fdr=0.05).flags.any() for seed in range(30)) <= 3
 
@@ -127,6 +129,7 @@ def test_a_stored_fit_lists_p_and_q_and_judges_new_samples(tmp_path):
     assert "ddc_pvalue" not in data.obs
 
 
+@pytest.mark.slow
 def test_it_finds_the_prostate_test_set(prostate):
     flagged = calibrated(prostate.X).row_flags
     assert flagged[102:].sum() >= 33

@@ -28,6 +28,7 @@ def test_both_forms_equal_the_definition(n, p, q):
     assert wo.dcor(x, y) == pytest.approx(by_definition(u, v), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_the_classical_form_equals_the_dcor_packages():
     dcor = pytest.importorskip("dcor")
     for p in (1, 3):
@@ -55,6 +56,7 @@ def test_units_and_containers_do_not_matter(transform):
 
 
 @pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.slow
 def test_the_test_holds_its_level_and_has_power(p):
     rng = np.random.default_rng(0)
     pvalues = [
