@@ -98,7 +98,7 @@ def analyse(adata: AnnData, options: ScanOptions) -> Scan:
         BatchDesign.of(column(adata, "obs", options.batch_key), strata)
     adata, steps = prepared(adata, options.kind, options.layer)
     detection = detect(read_matrix(adata), options.ddc, wanted=[*LAYERS, "predicted"])
-    write(adata, copy=False, **ddc_slots(detection, "ddc", source={}))
+    write(adata, copy=False, **ddc_slots(detection, read_matrix(adata), "ddc", source={}))
     if options.batch_key is not None:
         tl.batch_effects(adata, options.batch_key, options.strata_key, rng=options.ddc.scaling.seed)
     return Scan(adata, as_matrix(detection.cells["predicted"]), steps)

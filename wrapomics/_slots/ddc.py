@@ -15,6 +15,7 @@ from ..core._cells.graph import NeighborGraph
 from ..core._cells.model import Model
 from ..core._cells.tails import ScalePrior
 from ..core._scaling.status import Status
+from .fingerprints import Fingerprinter
 from .reading import column, read_matrix, read_record
 from .writing import record, status_column
 
@@ -22,7 +23,7 @@ from .writing import record, status_column
 LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements", "pvalues": "pvalues"}
 
 
-def ddc_slots(detection: Detection, key: str, source: dict[str, Any]) -> dict[str, Any]:
+def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, Any]) -> dict[str, Any]:
     """Return the slots for `write` to store.
 
     Those that only a calibrated fit has are otherwise None, and so are removed.
@@ -31,8 +32,10 @@ def ddc_slots(detection: Detection, key: str, source: dict[str, Any]) -> dict[st
     graph = detection.model.graph
     var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
     var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
+    layers = {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()}
+    layers["fingerprints"] = Fingerprinter(model.usable, model.compact.loc, model.compact.scale).layer(matrix)
     slots: dict[str, dict[str, Any]] = {
-        "layers": {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()},
+        "layers": layers,
         "obs": {
             "score": detection.row_scores,
             "outlier": detection.row_flags,
@@ -105,6 +108,10 @@ class StoredFit:
     def layer(self, suffix: str) -> Matrix:
         """Return the fit's layer with this suffix."""
         return as_matrix(self._slot("layers", suffix))
+
+    def has_layer(self, suffix: str) -> bool:
+        """Return whether the fit's layer with this suffix exists."""
+        return f"{self.key}_{suffix}" in self.adata.layers
 
     def data(self) -> Matrix:
         """Return the matrix that was analysed, as it is now."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -74,6 +75,13 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask
     matrix = as_matrix(values)
     matrix.labels = replace(matrix.labels, columns=adata.var_names, masked=_masked(adata, mask_var))
     return matrix
+
+
+def stored_method(adata: AnnData, key: str) -> str | None:
+    """Return the name of our function that wrote ``uns[key]``, or None if none did."""
+    entry = adata.uns.get(key)
+    params = entry.get("params") if isinstance(entry, Mapping) and "format" in entry else None
+    return params.get("method") if isinstance(params, Mapping) else None
 
 
 def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:

@@ -8,14 +8,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from anndata import AnnData
 
-from .._matrix import Matrix
+from .._matrix import Matrix, is_lazy
+from .._runtime.messages import warn
 from ..core._cells.assessing import row_checksums
 from .ddc import StoredFit
+from .fingerprints import Fingerprinter
 from .reading import check_anndata
+from .wrapped import matrix_name
 
 DEFAULT_KEY = "ddc"
-_CHECKED_ROWS = 2000
 _CHECKSUM_TOLERANCE = 1e-5  # in z-scores; it allows for a change between float32 and float64
+_RESIDUAL_TOLERANCE = 1e-3  # likewise, in residual scales
 
 
 class StaleFitError(ValueError):
@@ -25,38 +28,70 @@ class StaleFitError(ValueError):
 class FitSelection(NamedTuple):
     """The outcome of `select_fit`."""
 
-    fit: StoredFit | None  # None if the caller must make a fit of its own
+    fit: StoredFit | None  # the stored fit of that matrix, if there is one
     layer: str | None  # the matrix to work on; None for ``.X``
     is_stale: bool = False  # whether the stored fit no longer describes that matrix
 
 
-def _signs_agree(data: Matrix, _: slice, flags: Matrix, replacements: Matrix) -> bool:
-    """Return whether each flagged value in these rows still lies on the flagged side of its prediction."""
+def _flagged_values_agree(
+    data: Matrix, _: slice, flags: Matrix, replacements: Matrix, residuals: Matrix, *, unit: np.ndarray | None
+) -> bool:
+    """Return whether each flagged value in these rows still lies its residual times ``unit`` from its prediction.
+
+    Without a ``unit``, only the side is compared.
+    """
     rows, columns, signs = flags.nonzero_entries()
     errors = data.at(rows, columns) - replacements.at(rows, columns)
-    return bool((np.sign(errors) * signs >= 0).all())
+    if unit is None:
+        return bool((np.sign(errors) * signs >= 0).all())
+    tolerance = _RESIDUAL_TOLERANCE
+    return np.allclose(errors / unit[columns], residuals.at(rows, columns), rtol=tolerance, atol=tolerance)
+
+
+def _changed_without_fingerprints(fit: StoredFit) -> bool:
+    """Check a fit that has no fingerprints: by its rows' checksums, or if genes are gone by its flagged cells."""
+    if not fit.lost:
+        checksums = np.concatenate(list(fit.data().by_rows(partial(row_checksums, model=fit.model()))))
+        return not np.allclose(checksums, fit.obs("checksum"), rtol=0, atol=_CHECKSUM_TOLERANCE)
+    unit = None if fit.params["calibrated"] else fit.var("scale") * fit.var("residual_scale")
+    beside = [fit.layer(suffix) for suffix in ("flags", "replacements", "residuals")]
+    if not all(fit.data().by_rows(partial(_flagged_values_agree, unit=unit), beside=beside)):
+        return True
+    if unit is None:
+        warn(
+            f"The fit in uns[{fit.key!r}] has lost genes and has no layer of fingerprints, so a change of the values "
+            "could go unnoticed. If you have changed them, run the fit again."
+        )
+    return False
 
 
 def _values_changed(fit: StoredFit) -> bool:
     """Return whether the analysed values differ from those that the fit was made on."""
-    if fit.lost:  # the rows' checksums are over all the analysed variables
-        beside = [fit.layer("flags"), fit.layer("replacements")]
-        return not all(fit.data().by_rows(_signs_agree, beside=beside))
-    sample, rows = fit.data().sample(_CHECKED_ROWS, 0)
-    checksums = np.concatenate(list(sample.by_rows(partial(row_checksums, model=fit.model()))))
-    return not np.allclose(checksums, fit.obs("checksum")[rows], rtol=0, atol=_CHECKSUM_TOLERANCE)
+    if not fit.has_layer("fingerprints"):
+        return _changed_without_fingerprints(fit)
+    usable = np.flatnonzero(fit.var("status") == "ok")
+    fingerprinter = Fingerprinter(usable, fit.var("loc")[usable], fit.var("scale")[usable])
+    return not fingerprinter.matches(fit.data(), fit.layer("fingerprints"))
+
+
+def _is_quick_to_check(fit: StoredFit) -> bool:
+    """Return whether the analysed matrix and its fingerprints are there, and in memory."""
+    layer = fit.params.get("layer")
+    values = fit.adata.X if layer is None else fit.adata.layers.get(layer)
+    if values is None or is_lazy(values) or not fit.has_layer("fingerprints"):
+        return False
+    return fit.layer("fingerprints").in_memory
 
 
 def select_fit(
     adata: AnnData,
     key: str,
     *,
-    if_stale: Literal["raise", "refit", "use"],
+    if_stale: Literal["raise", "refit", "warn", "use"],
     layer: str | None = None,
     can_fit: bool = False,
-    has_own_options: bool = False,
 ) -> FitSelection:
-    """Choose the fit and the matrix for a function that builds on DDC.
+    """Choose the fit and the matrix for a function that builds on a stored fit.
 
     Parameters
     ----------
@@ -64,16 +99,15 @@ def select_fit(
         The data, and the ``key_added`` of the fit.
     if_stale
         What to do if the values have changed since the fit. With ``"refit"``, a fit that has lost variables is stale
-        too, since its counts for each sample include them.
+        too, since its counts for each sample include them. ``"warn"`` is for plots, which show no values, and does
+        not read data on disk. ``"use"`` checks nothing.
     layer
         The layer that the user named. A fit of another matrix is not used.
     can_fit
         Whether the caller can make a fit. If so, there need be none under the default key.
-    has_own_options
-        Whether the user gave options for a new fit, so that the stored one is not used.
     """
     check_anndata(adata)
-    if has_own_options or (can_fit and key == DEFAULT_KEY and key not in adata.uns):
+    if can_fit and key == DEFAULT_KEY and key not in adata.uns:
         return FitSelection(None, layer)
     fit = StoredFit.of(adata, key)
     fitted_layer = fit.params.get("layer")
@@ -81,15 +115,18 @@ def select_fit(
         return FitSelection(None, layer)
     if if_stale == "refit":
         return FitSelection(fit, fitted_layer, is_stale=fit.lost > 0 or _values_changed(fit))
+    changed = f"The values in adata.{matrix_name(fitted_layer)} have changed since the fit in uns[{key!r}] was made"
     if if_stale == "raise" and _values_changed(fit):
         raise StaleFitError(
-            "The values have changed since DDC was run on them, so its flags no longer describe them. "
-            "Run wrapomics.tl.fastddc again, or keep the analysed values in a layer."
+            f"{changed}, so its flags no longer describe them. Run wrapomics.tl.{fit.params['method']} again, or keep "
+            "the analysed values in a layer."
         )
+    if if_stale == "warn" and _is_quick_to_check(fit) and _values_changed(fit):
+        warn(f"{changed}. The plot shows the fit of the earlier values.")
     return FitSelection(fit, fitted_layer)
 
 
-def stored_fit(adata: AnnData, key: str, *, if_stale: Literal["raise", "use"]) -> StoredFit:
+def stored_fit(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "use"]) -> StoredFit:
     """Return the fit that `select_fit` chooses, for a caller that cannot make one of its own."""
     fit = select_fit(adata, key, if_stale=if_stale).fit
     assert fit is not None

@@ -11,10 +11,13 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import option_text
 from ..transforms import _resolve
-from .reading import column
+from .reading import column, stored_method
 
 _CHECKED_SIZE = 200  # rows, and columns
 _MIN_EXPECTED_BEYOND = 15  # original data would show this many values beyond the bound, on average
+# Of wrapped normal values, 23% lie beyond 0.8 times the bound. Unwrapped ones with 5% there also pass the bound.
+_NEAR_BOUND = 0.8
+_MIN_SHARE_NEAR_BOUND = 0.05
 
 
 def matrix_name(layer: str | None) -> str:
@@ -41,17 +44,21 @@ def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, An
     block = matrix.rows(slice(0, _CHECKED_SIZE)).columns(chosen).dense()
     bound = _resolve(params["transform"], params["b"], params.get("c"))._supremum * scale[chosen]
     slack = 1e-6 * (bound + abs(loc[chosen]))
-    beyond = (abs(block - loc[chosen]) > bound + slack) & (block != 0)
-    return not beyond.any() and (named or changed[chosen].sum() * len(block) >= _MIN_EXPECTED_BEYOND)
+    distance = np.where(block != 0, abs(block - loc[chosen]), np.nan)
+    if (distance > bound + slack).any():
+        return False
+    # Values that were scaled down stay within the bound too, but wrapped ones come close to it.
+    reaches_bound = (distance > _NEAR_BOUND * bound).sum() >= _MIN_SHARE_NEAR_BOUND * np.isfinite(distance).sum()
+    return named or (reaches_bound and changed[chosen].sum() * len(block) >= _MIN_EXPECTED_BEYOND)
 
 
 def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
     """Raise if the matrix holds wrapped values, in which DDC would find little and not say why."""
     name = matrix_name(layer)
     for key, entry in adata.uns.items():
-        params = entry.get("params") if isinstance(entry, Mapping) and "format" in entry else None
-        ours = isinstance(params, Mapping) and params.get("method") == "wrap"
-        if ours and _is_wrapped(adata, matrix, key, entry, name in list(entry.get("matrices", []))):
+        if stored_method(adata, key) == "wrap" and _is_wrapped(
+            adata, matrix, key, entry, name in list(entry.get("matrices", []))
+        ):
             raise ValueError(
                 f"adata.{name} holds wrapped values, whose outliers are gone already. Run DDC on the original "
                 f"values, naming them with {option_text('layer')} if they are not in .X. By default pp.wrap leaves .X "

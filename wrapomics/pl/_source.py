@@ -69,7 +69,7 @@ class FitView:
             raise TypeError(
                 f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
             )
-        fit = stored_fit(data, key, if_stale="use")
+        fit = stored_fit(data, key, if_stale="warn")
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
         return cls(

@@ -11,7 +11,7 @@ from .._keywords import ImputeKeywords
 from .._runtime.parallel import running
 from .._slots.cells import imputed
 from .._slots.detecting import DDCRequest, detect_in
-from .._slots.reading import read_matrix
+from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.selection import select_fit
 from .._slots.writing import check_key, check_writable, record, write_matrix
 from ..core._cells.options import DDCOptions
@@ -68,7 +68,8 @@ def impute(
 
     Returns
     -------
-    ``None``, or the copy. Writes ``layers["imputed"]`` and ``uns["imputed"]``.
+    ``None``, or the copy. Writes ``layers["imputed"]`` and ``uns["imputed"]``. If another result has that name in
+    ``uns``, it stays, and ``_imputed`` is added to the name of this one.
 
     See Also
     --------
@@ -86,15 +87,17 @@ def impute(
     (True, False)
     """
     name = "imputed" if key_added is None else check_key(key_added)
+    check_anndata(adata)
+    if stored_method(adata, name) not in {None, "impute"}:
+        name += "_imputed"
     with running(n_jobs, progress):
-        fit, layer, _ = select_fit(
-            adata, key, layer=layer, if_stale="raise", can_fit=True, has_own_options=bool(options)
-        )
-        target = key_added or layer
-        check_writable(adata, copy, target)
-        if fit is None:
+        fit, layer, _ = select_fit(adata, key, layer=layer, if_stale="use" if options else "raise", can_fit=True)
+        check_writable(adata, copy, key_added or layer)
+        if fit is None or options:
             values, params = _impute_by_new_fit(adata, key, layer, options)
         else:
             values = imputed(fit)
             params = fit.params
-    return write_matrix(adata, copy, target, values, uns={name: record(params | {"method": "impute"})})
+    return write_matrix(
+        adata, copy, key_added or params.get("layer"), values, uns={name: record(params | {"method": "impute"})}
+    )

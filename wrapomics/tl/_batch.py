@@ -158,13 +158,15 @@ def batch_effects(
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata)
     with running(n_jobs, progress):
-        selection = select_fit(
-            adata, key, layer=layer, if_stale="refit", can_fit=True, has_own_options=mask_var is not None
-        )
+        selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
         matrix = read_matrix(adata, selection.layer, mask_var)
         scaling = StandardizeOptions(seed=seed)
         if (fit := selection.fit) is not None:
-            matrix.labels = replace(matrix.labels, masked=fit.var("status") == "masked")
+            masked_in_fit = fit.var("status") == "masked"
+            if mask_var is None:
+                matrix.labels = replace(matrix.labels, masked=masked_in_fit)
+            elif not np.array_equal(np.asarray(matrix.labels.masked), masked_in_fit):
+                selection = selection._replace(fit=None)  # its counts of flags are over other variables
             scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
         check_not_wrapped(adata, matrix, selection.layer)
         shares, notes = _flagged_shares(matrix, scaling, selection)

@@ -8,7 +8,7 @@ from .._docs import fill_docstring
 from .._runtime.parallel import running
 from .._slots.ddc import LAYERS, ddc_slots
 from .._slots.detecting import DDCRequest, detect_in
-from .._slots.reading import check_anndata
+from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_key, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._cells.options import DDCOptions
@@ -22,7 +22,8 @@ def _detect_and_store(adata: AnnData, request: DDCRequest, copy: bool) -> AnnDat
     check_key(request.key)
     check_copyable(adata, copy)
     detection, source = detect_in(adata, request, LAYERS)
-    return write(adata, copy, **ddc_slots(detection, request.key, source))
+    matrix = read_matrix(adata, source["layer"])
+    return write(adata, copy, **ddc_slots(detection, matrix, request.key, source))
 
 
 @fill_docstring
@@ -62,7 +63,7 @@ def fastddc(
         The prefix of all that is written.
     reference
         Fit nothing, and judge ``adata`` by the model stored in this AnnData. Genes are matched by
-        name, and those that ``adata`` lacks count as missing.
+        name, and those that ``adata`` lacks count as missing. ``layer`` defaults to the reference's.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"ddc"``.
     {k, min_corr, quantile, calibrated, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
@@ -70,8 +71,8 @@ def fastddc(
 
     Returns
     -------
-    ``None``, or the copy. Writes the layers ``ddc_residuals``, ``ddc_flags`` and
-    ``ddc_replacements``; in ``obs``, ``ddc_score``, ``_outlier`` and ``_n_flagged``; in ``var``,
+    ``None``, or the copy. Writes the layers ``ddc_residuals``, ``ddc_flags``, ``ddc_replacements`` and
+    ``ddc_fingerprints``; in ``obs``, ``ddc_score``, ``_outlier`` and ``_n_flagged``; in ``var``,
     ``ddc_n_flagged``, ``_status`` and the model; ``varp["ddc_correlations"]`` and ``_slopes``; and
     ``uns["ddc"]``, with ``search`` and ``recall``. With ``calibrated``, also ``layers["ddc_pvalues"]``
     and ``obs["ddc_pvalue"]``.
