@@ -15,7 +15,7 @@ from ..core._cells.matching import align_by_name
 from ..core._cells.options import DDCOptions
 from .ddc import StoredFit
 from .reading import check_anndata, read_matrix
-from .selection import stored_fit
+from .selection import layer_for_reference, stored_fit
 from .wrapped import check_not_wrapped
 from .writing import source_params
 
@@ -50,12 +50,14 @@ def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> t
 
     Returns the detection with its ``wanted`` matrices, and the options that say which values were read.
     """
-    matrix = read_matrix(adata, request.layer, request.mask_var)
-    check_not_wrapped(adata, matrix, request.layer)
-    source = source_params(request.layer, request.mask_var)
-    if request.reference is None:
+    check_anndata(adata)
+    fit = None if request.reference is None else _reference_fit(request.reference, request)
+    layer, notes = (request.layer, []) if fit is None else layer_for_reference(adata, fit, request.layer)
+    matrix = read_matrix(adata, layer, request.mask_var)
+    check_not_wrapped(adata, matrix, layer)
+    source = source_params(layer, request.mask_var)
+    if fit is None:
         return detect(matrix, request.options, wanted), source
-    fit = _reference_fit(request.reference, request)
-    model, notes = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
+    model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
     model = replace(model, params=model.params | {"reference": True})
-    return apply_model(matrix, model, wanted, notes), source
+    return apply_model(matrix, model, wanted, notes + unmatched), source

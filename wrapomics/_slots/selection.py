@@ -131,3 +131,16 @@ def stored_fit(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "
     fit = select_fit(adata, key, if_stale=if_stale).fit
     assert fit is not None
     return fit
+
+
+def layer_for_reference(adata: AnnData, reference: StoredFit, layer: str | None) -> tuple[str | None, list[str]]:
+    """Choose the matrix of ``adata`` that a reference's model is applied to. Returns its layer, and notes.
+
+    It is the ``layer`` that the user named, or else the one that the reference was fitted on.
+    """
+    fitted_layer = reference.params.get("layer")
+    if layer is not None or fitted_layer is None:
+        return layer, []
+    if fitted_layer in adata.layers:
+        return fitted_layer, []
+    return None, [f"The reference was fitted on its layer {fitted_layer!r}, which this data lacks, so .X was used."]

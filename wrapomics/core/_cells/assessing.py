@@ -15,6 +15,7 @@ from ..._matrix import Matrix, sparse_cells
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import parallel_map
 from .._pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
+from .._scaling.drift import scale_notes
 from .._scaling.status import gap_notes
 from .calibrated import CalibratedModel
 from .graph import variable_spans
@@ -219,5 +220,6 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
 def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:
     """Flag new rows, and issue one warning with ``notes`` and any on their gaps."""
     detection = flag_cells(matrix, model, wanted)
-    warn_once(notes + detection.notes())
+    drift = scale_notes(matrix, model.usable, model.loc, model.scale, model.params["zeros"])
+    warn_once(drift + notes + detection.notes())
     return detection
