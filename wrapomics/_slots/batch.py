@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .reading import column, read_record
@@ -38,6 +39,14 @@ class StoredBatchTest:
     def labels(self) -> list[str]:
         """Return each sample's batch, as the table of batches names it."""
         return [str(label) for label in column(self.adata, "obs", self.entry["params"]["batch_key"]).astype(object)]
+
+    def design_has_changed(self) -> bool:
+        """Return whether the batches have other sizes now than when they were tested."""
+        tested = self.entry["batches"]["n_samples"]
+        labels = pd.Series(self.labels())
+        if (strata_key := self.entry["params"].get("strata_key")) in self.adata.obs.columns:
+            labels = labels[column(self.adata, "obs", strata_key).notna().to_numpy()]
+        return labels.value_counts().reindex(tested.index).tolist() != tested.tolist()
 
     def flagged_shares(self) -> np.ndarray:
         """Return each sample's share of flagged cells."""

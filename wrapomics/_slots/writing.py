@@ -11,8 +11,9 @@ from anndata import AnnData
 
 from .._types import VariableMask
 from ..core._scaling.status import STATUS_NAMES
-from .reading import FORMAT
+from .reading import FORMAT, stored_method
 
+FIT_LAYERS = ("residuals", "flags", "replacements", "pvalues", "fingerprints")  # the suffixes of a fit's layers
 _ABSENT = object()
 
 
@@ -23,6 +24,24 @@ def check_key(key: Any) -> str:
     if not key.strip(".") or "/" in key or "\\" in key:
         raise ValueError(f"key_added must be a name without slashes, so that it can be saved; got {key!r}.")
     return key
+
+
+def check_free_key(adata: AnnData, key: Any, method: str) -> str:
+    """Return ``key``, and raise unless ``method`` may store its result there. It may replace one of its own kind."""
+    earlier = stored_method(adata, check_key(key))
+    if earlier not in {None, "impute", method} and {earlier, method} != {"ddc", "fastddc"}:
+        raise ValueError(
+            f"adata.uns[{key!r}] holds a result of {earlier}, which {method} would destroy. Choose another key_added, "
+            "or delete that entry first."
+        )
+    return key
+
+
+def check_not_fit_layer(adata: AnnData, layer: str | None) -> None:
+    """Raise if writing this layer would destroy a part of a stored fit."""
+    key, _, suffix = (layer or "").rpartition("_")
+    if suffix in FIT_LAYERS and stored_method(adata, key) in {"ddc", "fastddc"}:
+        raise ValueError(f"adata.layers[{layer!r}] belongs to the fit in uns[{key!r}]. Choose another key_added.")
 
 
 def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
@@ -49,6 +68,7 @@ def check_copyable(adata: AnnData, copy: bool) -> None:
 def check_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
     """Raise before the work if the result could not be written to this layer, or with None to ``.X``."""
     check_copyable(adata, copy)
+    check_not_fit_layer(adata, layer)
     if layer is None and adata.isbacked:
         raise ValueError("key_added=None would overwrite the file behind a backed AnnData. Write to a layer instead.")
 

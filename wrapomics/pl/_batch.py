@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._runtime.messages import warn
 from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from . import _canvas as canvas
 
@@ -113,6 +114,8 @@ def batch_effects(
     >>> flags, variance, genes = wo.pl.batch_effects(adata, show=False)
     """
     test = StoredBatchTest.of(adata, key)
+    if test.design_has_changed():
+        warn("Samples or their labels have changed since the test, whose figures are those of the earlier samples.")
     batches = test.entry["batches"]
     genes = test.entry["genes"].head(n_genes)
     shown = batches.iloc[np.sort(np.argsort(batches["pvalue"].to_numpy(), kind="stable")[:_MAX_BATCHES])]

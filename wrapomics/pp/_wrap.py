@@ -9,7 +9,14 @@ from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
-from .._slots.writing import check_key, check_writable, record, source_params, status_column, write_matrix
+from .._slots.writing import (
+    check_free_key,
+    check_writable,
+    record,
+    source_params,
+    status_column,
+    write_matrix,
+)
 from .._types import ScaleMethod, Seed, VariableMask, ZeroPolicy
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..core._scaling.transformed import fit_transform
@@ -73,7 +80,8 @@ def wrap(
         transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
     )
     matrix = read_matrix(adata, layer, mask_var)
-    key, target = ("wrapped", layer) if key_added is None else (check_key(key_added), key_added)
+    key = check_free_key(adata, "wrapped" if key_added is None else key_added, "wrap")
+    target = key_added or layer
     check_writable(adata, copy, target)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)

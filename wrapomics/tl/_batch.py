@@ -17,7 +17,7 @@ from .._runtime.parallel import running
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.selection import FitSelection, select_fit
 from .._slots.wrapped import check_not_wrapped
-from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import Seed, VariableMask
 from ..core._batches.design import BatchDesign
 from ..core._batches.effects import VariableEffects
@@ -153,7 +153,7 @@ def batch_effects(
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
     check_anndata(adata)
-    check_key(key_added)
+    check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata)

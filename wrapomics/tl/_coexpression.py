@@ -8,7 +8,7 @@ from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.parallel import running
 from .._slots.reading import read_matrix
-from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._cells.graph import NeighborGraph
 from ..core._neighbors.api import fit_and_search
@@ -70,7 +70,7 @@ def coexpression(
         transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
     )
     matrix = read_matrix(adata, layer, mask_var)
-    key = check_key(key_added)
+    key = check_free_key(adata, key_added, "coexpression")
     min_corr = between("min_corr", min_corr, 0, 1, ends=True)
     check_copyable(adata, copy)
     with running(n_jobs, progress):

@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, read_matrix
-from .._slots.writing import check_copyable, check_key, record, source_params, write
+from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import ProjectedRows, ScaleMethod, Seed, VariableMask, ZeroPolicy
 from ..core._components.fitting import fit_pca
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
@@ -75,7 +75,8 @@ def pca(
         transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
     )
     matrix = read_matrix(adata, layer, mask_var)
-    in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (check_key(key_added),) * 3
+    in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (key_added,) * 3
+    check_free_key(adata, in_uns, "pca")
     check_copyable(adata, copy)
     with running(n_jobs, progress):
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)
