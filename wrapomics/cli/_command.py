@@ -53,9 +53,17 @@ class TableCommand(Command):
     annotation: options.Annotation = None
     missing: options.Missing = None
 
-    def read(self, console: Console, *, samples: Path | None = None, lazy: bool | int = False) -> AnnData:
+    def read(
+        self,
+        console: Console,
+        *,
+        samples: Path | None = None,
+        sample_column: str | None = None,
+        lazy: bool | int = False,
+    ) -> AnnData:
         """Read the table with its sample sheet, and say how it was read."""
         read_options = ReadOptions(
+            sample_column=sample_column,
             samples_in=self.samples_in,
             sep=self.sep,
             decimal=self.decimal,

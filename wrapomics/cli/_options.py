@@ -12,6 +12,7 @@ def _option(text: str, metavar: str, *names: str, **more: Any) -> Any:
 
 Table: TypeAlias = Annotated[Path, Argument(help="The table, in any supported format.", show_default=False)]
 Samples: TypeAlias = Annotated[Path | None, _option("A sample sheet, with a row for each sample.", "FILE")]
+SampleColumn: TypeAlias = Annotated[str | None, _option("The sheet's column that names the samples.", "NAME")]
 Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")]
 Prepare: TypeAlias = Annotated[
     str, _option("counts: filter, normalise and log. intensities: log. none: leave alone. auto: decide.", "KIND")

@@ -56,6 +56,7 @@ class ScanCommand(FlaggingCommand):
 
     output: options.OutputFolder = Path("wrapomics-results")
     samples: options.Samples = None
+    sample_column: options.SampleColumn = None
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
     strata: Annotated[str | None, Option(help="The column of biological groups.", metavar="NAME")] = None
     prepare: options.Prepare = "auto"
@@ -107,7 +108,8 @@ class ScanCommand(FlaggingCommand):
         scan_options = self._scan_options()
         self._check_output()
         with _cluster(self.scheduler):
-            adata = self.read(console, samples=self.samples, lazy=True if self.scheduler else _LAZY_ABOVE)
+            lazy = True if self.scheduler else _LAZY_ABOVE
+            adata = self.read(console, samples=self.samples, sample_column=self.sample_column, lazy=lazy)
             scan = analyse(adata, scan_options)
             for step in scan.steps:
                 console.say(step)

@@ -20,6 +20,7 @@ def _as_list(texts: Sequence[str] | None) -> list[str]:
 class ReadOptions:
     """What the user has said about a file. None leaves the choice to the reader. `read` describes each option."""
 
+    sample_column: str | None = None
     samples_in: str | None = None
     sep: str | None = None
     decimal: str | None = None

@@ -109,8 +109,10 @@ def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int 
     column = column_of(body, at)
     name = normal_name(names[at])
     row_numbers = column in ([str(i + start) for i in range(len(column))] for start in (0, 1))
-    if row_numbers and not name and at + 1 < len(names) and is_text(column_of(body, at + 1), MISSING):
-        return at + 1
+    if row_numbers and not name and at + 1 < len(names):
+        second = normal_name(names[at + 1])
+        if is_text(column_of(body, at + 1), MISSING) or (second and _IDENTIFIER.fullmatch(second)):
+            return at + 1
     if not _IDENTIFIER.fullmatch(name) and not _numbers_and_words(column, MISSING)[1]:
         stems = [re.sub(r"\d", "", each) for each in names]
         fractions = sum("." in field or "," in field for field in column)

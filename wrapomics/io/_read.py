@@ -80,10 +80,14 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
     sheet = None
     notes: list[str] = []
     if isinstance(samples, pd.DataFrame):
-        sheet = SampleSheet.of_frame(samples)
+        sheet = SampleSheet.of_frame(samples, options.sample_column)
     elif samples is not None:
         with _reading(Path(samples)):
-            sheet = SampleSheet.of_file(Path(samples), options.encoding)
+            sheet = SampleSheet.of_file(Path(samples), options.encoding, options.sample_column)
+    elif options.sample_column is not None:
+        raise ValueError(
+            f"{option_text('sample_column')} names a column of the sample sheet, so it needs {option_text('samples')}."
+        )
     with _reading(path):
         start = b""
         samples_in = "rows"
@@ -117,15 +121,19 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
         adata.obs["original_name"] = pd.Categorical(names)
         adata.obs_names = pd.Index(short, dtype=object)
     if sheet is not None:
-        columns, more = sheet.annotate(names)
-        _add_to_obs(adata, columns)
-        notes += more
+        annotation = sheet.annotate(names)
+        _add_to_obs(adata, annotation.columns)
+        notes += annotation.warnings
     samples_in = "columns" if kind == "10x" else samples_in
     summary = (
         f"Read {path.name} as {'a plain table' if kind == 'table' else kind}: {counted(adata.n_obs, 'sample')} in "
         f"{samples_in} and {counted(adata.n_vars, 'variable')} in {'rows' if samples_in == 'columns' else 'columns'}."
     )
     summary += f" Annotation: {listed(beside, 6)}." if beside else ""
+    if sheet is not None:
+        column = f"column {annotation.matched_by!r}" if annotation.matched_by else "row names"
+        summary += f" Samples were matched by the sheet's {column}."
+    summary = summary.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
     adata.uns["read"] = record({"method": "read"}, source=kind, samples_in=samples_in, summary=summary)
     return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names))
 
@@ -134,6 +142,7 @@ def read(
     path: str | os.PathLike[str],
     samples: str | os.PathLike[str] | pd.DataFrame | None = None,
     *,
+    sample_column: str | None = None,
     samples_in: SampleAxis | None = None,
     sep: str | None = None,
     decimal: DecimalMark | None = None,
@@ -159,6 +168,9 @@ def read(
     samples
         A sample sheet: a text file, workbook or frame with a row for each sample, whose name may
         stand in any column. Its other columns go to ``obs``.
+    sample_column
+        The sheet's column that holds the samples' names, or ``""`` for its row names. The default is the column that
+        matches them best.
     samples_in
         ``"columns"`` or ``"rows"``. The default is columns, unless the sample sheet matches the rows.
     sep, decimal, encoding
@@ -201,6 +213,7 @@ def read(
     b  NaN  1204.5
     """
     options = ReadOptions(
+        sample_column=sample_column,
         samples_in=samples_in,
         sep=sep,
         decimal=decimal,

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, listed
+from .._runtime.messages import counted, listed, option_text
 from ._body import column_of
 from ._errors import FileContentError
 from ._frames import infer_column, short_names, unescape_formula
 from ._grid import Grid, open_lines
 from ._numbers import find_decimal
 from ._options import ReadOptions
+from ._plain import normal_name
 from ._records import Row, common_width, split
+
+_SAMPLE_HEADER = re.compile(r"(sample|library|lib|specimen|array|assay)s? ?(id|name|no|nr|number|label)?s?|id|name")
 
 
 def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
@@ -41,22 +46,55 @@ def _typed(texts: list[str], sep: str) -> Any:
         return infer_column(texts, None)
 
 
-@dataclass(frozen=True)
+class _Match(NamedTuple):
+    """How one column of a sheet matches the samples' names, as both stand or as shortened paths."""
+
+    column: int
+    ours: list[str]
+    theirs: list[str]
+
+    @property
+    def n_matched(self) -> int:
+        return len(set(self.ours) & set(self.theirs))
+
+    def rows(self) -> list[int]:
+        """Return each sample's row in the sheet, or -1."""
+        place = {name: row for row, name in enumerate(self.theirs)}
+        return [place.get(name, -1) for name in self.ours]
+
+
+class Annotation(NamedTuple):
+    """A sheet's columns in the order of the samples, the header of the column that named them, and warnings."""
+
+    columns: list[tuple[str, Any]]
+    matched_by: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class SampleSheet:
     """A sample sheet's columns, both as text for matching and as the values to keep."""
 
+    headers: list[str]
     texts: list[list[str]]
-    columns: list[tuple[str, Any]]
+    columns: list[tuple[str, Any]]  # those without a name are not kept
     warnings: list[str]
+    sample_column: str | None = None  # the header that the user named
 
     @classmethod
-    def of_frame(cls, table: pd.DataFrame) -> SampleSheet:
+    def of_frame(cls, table: pd.DataFrame, sample_column: str | None) -> SampleSheet:
         """Build a sheet from a frame, whose index or any column may hold the names."""
         columns = [("", table.index.array), *((str(name), column.array) for name, column in table.items())]
-        return cls([[str(value).strip() for value in values] for _, values in columns], columns, [])
+        return cls(
+            headers=[str(table.index.name or ""), *map(str, table.columns)],
+            texts=[[str(value).strip() for value in values] for _, values in columns],
+            columns=columns,
+            warnings=[],
+            sample_column=sample_column,
+        )
 
     @classmethod
-    def of_file(cls, path: Path, encoding: str | None) -> SampleSheet:
+    def of_file(cls, path: Path, encoding: str | None, sample_column: str | None) -> SampleSheet:
         """Read a sheet from text or a workbook, skipping titles and comments above its header."""
         lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding))
         grid = Grid.of(lines(), sep, numeric=False)
@@ -79,42 +117,83 @@ class SampleSheet:
         named = [(name, texts) for name, texts in named if name or any(texts)]
         if not body:
             raise FileContentError("It has a header, but lists no samples.")
-        return cls([texts for _, texts in named], [(name, _typed(texts, grid.sep)) for name, texts in named], warnings)
+        return cls(
+            headers=[name for name, _ in named],
+            texts=[texts for _, texts in named],
+            columns=[(name, _typed(texts, grid.sep)) for name, texts in named],
+            warnings=warnings,
+            sample_column=sample_column,
+        )
+
+    def _allowed_columns(self) -> list[int]:
+        """Return the columns that may name the samples: all, or the one that the user named."""
+        allowed = [at for at, header in enumerate(self.headers) if self.sample_column in {None, header}]
+        if not allowed:
+            raise ValueError(
+                f"{option_text('sample_column', self.sample_column)} is not among the sample sheet's columns: "
+                f"{listed(self.headers, 20)}."
+            )
+        return allowed
+
+    def _is_headed_as_samples(self, column: int) -> bool:
+        return bool(_SAMPLE_HEADER.fullmatch(normal_name(self.headers[column])))
 
     def all_names(self) -> set[str]:
-        """Return the entries of the first column in which no entry repeats."""
-        return set(next((texts for texts in self.texts if len(set(texts)) == len(texts)), []))
+        """Return the entries of the column most likely to name the samples, before those are known."""
+        unique = [at for at in self._allowed_columns() if len(set(self.texts[at])) == len(self.texts[at])]
+        headed = [at for at in unique if self._is_headed_as_samples(at)]
+        return {name for at in (*unique[:1], *headed) for name in self.texts[at]}
 
-    def _best(self, names: Sequence[str]) -> tuple[int, int, list[str], list[str]]:
-        """How many names match, in which column, and the forms of both that do: as they stand, or as short paths."""
-        candidates = (
-            (len(set(ours) & set(theirs)), at, ours, theirs)
-            for ours in (list(names), short_names(names))
-            for at, texts in enumerate(self.texts)
-            for theirs in (texts, short_names(texts))
-        )
-        return max(candidates, key=lambda candidate: candidate[0])
+    def _matches(self, names: Sequence[str]) -> list[_Match]:
+        """Return each allowed column's best match with these names."""
+        forms = (list(names), short_names(names))
+        best = []
+        for at in self._allowed_columns():
+            candidates = product(forms, (self.texts[at], short_names(self.texts[at])))
+            best.append(max((_Match(at, *pair) for pair in candidates), key=lambda match: match.n_matched))
+        return best
 
     def matches(self, names: Sequence[str]) -> int:
         """Return how many of these names the sheet lists."""
-        return self._best(names)[0]
+        return max(match.n_matched for match in self._matches(names))
 
-    def annotate(self, names: Sequence[str]) -> tuple[list[tuple[str, Any]], list[str]]:
-        """Return the sheet's other columns in the order of these samples, and warnings."""
-        _, at, ours, theirs = self._best(names)
-        counts = Counter(theirs)
-        wanted = set(ours)
-        extra = [name for name in theirs if name not in wanted]
-        if absent := [name for name in ours if name not in counts]:
+    def _choose(self, names: Sequence[str]) -> _Match:
+        """Choose the column that names the samples, and raise if columns that disagree are equally likely.
+
+        Row numbers and other counters match samples that are numbered, so a header such as "sample" decides among
+        the best columns. It also competes if it matches only most names, as it does with one typing error.
+        """
+        matches = self._matches(names)
+        most = max(match.n_matched for match in matches)
+        headed = [match for match in matches if self._is_headed_as_samples(match.column) and 2 * match.n_matched > most]
+        best = [match for match in matches if match.n_matched == most]
+        rivals = [match for match in best if match in headed] or best + headed
+        if most == len(set(names)) and any(match.rows() != rivals[0].rows() for match in rivals):
+            headers = [self.headers[match.column] for match in rivals]
+            unnamed = ", where '' is the one without a header" if "" in headers else ""
             raise ValueError(
-                f"The sample sheet has no row for {len(absent):,} of {counted(len(ours), 'sample')}: "
+                f"The samples' names are found in the sample sheet's columns {listed(headers)}{unnamed}, and these "
+                f"disagree. Name the right one with {option_text('sample_column')}."
+            )
+        return rivals[0]
+
+    def annotate(self, names: Sequence[str]) -> Annotation:
+        """Match the sheet's rows to these samples, and raise if any sample has no row or several."""
+        match = self._choose(names)
+        counts = Counter(match.theirs)
+        wanted = set(match.ours)
+        extra = [name for name in match.theirs if name not in wanted]
+        if absent := [name for name in match.ours if name not in counts]:
+            raise ValueError(
+                f"The sample sheet has no row for {len(absent):,} of {counted(len(names), 'sample')}: "
                 f"{listed(absent, 10)}. Its own unmatched names are: {listed(extra, 10) or 'none'}."
                 f"{_hint(absent, extra)} Use the same names in both."
             )
         if repeated := [name for name in wanted if counts[name] > 1]:
             raise ValueError(f"The sample sheet has more than one row for {listed(sorted(repeated))}.")
-        place = {name: row for row, name in enumerate(theirs)}
-        order = np.array([place[name] for name in ours])
-        columns = [(name, values[order]) for j, (name, values) in enumerate(self.columns) if j != at and name]
+        order = np.array(match.rows())
+        columns = [
+            (name, values[order]) for at, (name, values) in enumerate(self.columns) if at != match.column and name
+        ]
         notes = [f"The sample sheet also lists {listed(extra)}, which the data lacks."] if extra else []
-        return columns, self.warnings + notes
+        return Annotation(columns, self.headers[match.column], self.warnings + notes)

@@ -1,0 +1,56 @@
+"""Which column of a sample sheet names the samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import wrapomics as wo
+
+SHUFFLED = np.random.default_rng(0).permutation(24) + 1
+RUNS = ["a"] * 12 + ["b"] * 12
+
+
+@pytest.fixture
+def table(tmp_path):
+    values = wo.datasets.simulate(24, 30).to_df().set_axis(range(1, 25)).T
+    values.to_csv(tmp_path / "table.csv")
+    return tmp_path / "table.csv"
+
+
+def sheet(header, numbers=SHUFFLED):
+    """As R writes it, with row numbers from 1 in front."""
+    return pd.DataFrame({header: numbers, "run": np.where(SHUFFLED <= 12, "a", "b")}, index=range(1, 25))
+
+
+@pytest.mark.parametrize("header", ["sample", "Sample ID", "sample_name", "#SampleID"])
+@pytest.mark.parametrize("as_file", [True, False])
+def test_a_header_decides_between_row_numbers_and_names(table, header, as_file):
+    sheet(header).to_csv(table.with_name("sheet.csv"))
+    adata = wo.read(table, table.with_name("sheet.csv") if as_file else sheet(header))
+    assert adata.obs["run"].tolist() == RUNS
+    assert f"sheet's column {header!r}" in adata.uns["read"]["summary"]
+
+
+def test_without_such_a_header_the_user_is_asked(table):
+    with pytest.raises(ValueError, match=r"columns '', 'tube'.*disagree.*sample_column="):
+        wo.read(table, sheet("tube"))
+    assert wo.read(table, sheet("tube"), sample_column="tube").obs["run"].tolist() == RUNS
+    assert wo.read(table, sheet("tube"), sample_column="").obs["tube"].tolist() == SHUFFLED.tolist()
+    with pytest.raises(ValueError, match="not among the sample sheet's columns"):
+        wo.read(table, sheet("tube"), sample_column="tub")
+
+
+def test_a_mistyped_name_does_not_hand_the_match_to_the_row_numbers(table):
+    with pytest.raises(ValueError, match="disagree"):
+        wo.read(table, sheet("sample", np.where(SHUFFLED == 7, 77, SHUFFLED)))
+
+
+def test_columns_that_agree_need_no_choice(table):
+    assert len(wo.read(table, sheet("tube", np.arange(1, 25))).obs["run"]) == 24
+
+
+def test_row_numbers_before_a_tables_numbered_samples_are_not_their_names(tmp_path):
+    sheet("sample").drop(columns="run").assign(g1=SHUFFLED / 8, g2=0.5).to_csv(tmp_path / "table.csv")
+    adata = wo.read(tmp_path / "table.csv", samples_in="rows")
+    assert adata.var_names.tolist() == ["g1", "g2"]
+    assert adata.to_df().loc["20", "g1"] == 2.5
