@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import naive
 import numpy as np
 import pandas as pd
@@ -101,3 +103,26 @@ def test_pvalues_hold_their_level_with_gaps(shared_gaps):
 def test_mismatched_lengths_are_named():
     with pytest.raises(ValueError, match=r"same length.*60 and 59"):
         wo.corr(modules(), np.arange(59.0))
+
+
+def test_the_permutation_moments_equal_those_of_all_permutations():
+    from wrapomics.core._correlation.significance import permutation_moments
+
+    a, b = (stats.zscore(values) / 7**0.5 for values in ([0, 0, 0, 0, 1, 2, 9.0], [0, 0, 0, 3, 1, -1, 5.0]))
+    r = np.array(list(permutations(a))) @ b
+    moments = permutation_moments(np.array(7.0), (a**3).sum() * (b**3).sum(), (a**4).sum(), (b**4).sum())
+    close(moments, [stats.skew(r), stats.kurtosis(r)])
+
+
+@pytest.mark.parametrize("signed", [False, True])
+@pytest.mark.parametrize("options", [{}, {"transform": "spearman"}, {"transform": "pearson"}, {"pairwise": True}])
+def test_pvalues_hold_their_level_on_genes_that_are_mostly_zero(signed, options, quiet):
+    rng = np.random.default_rng(0)
+    X = rng.normal(0 if signed else 5, 1, (200, 400)) * (rng.random((200, 400)) < 0.1)
+    X[:, 1] = X[:, 0] * rng.uniform(0.5, 1.5, 200)
+    pvalues = wo.corr(X, pvalues=True, **options).pvalue
+    independent = pvalues[1:, 1:][np.triu_indices(399, 1)]
+    assert 0.006 < (independent < 0.01).mean() < 0.014
+    assert (independent < 1e-4).mean() < 1.5e-4
+    assert pvalues[0, 1] < 1e-7
+    close(wo.corr(X[:, :5], X[:, 5:9], pvalues=True, **options).pvalue, pvalues[:5, 5:9], 1e-6)

@@ -7,7 +7,6 @@ from typing import Generic, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainc
 
 from ..._docs import fill_docstring
 from ..._keywords import CorrKeywords, StandardizeKeywords
@@ -32,6 +31,7 @@ from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, fit_transform
 from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
 from .products import cross_products, shared_correlation, shared_sums
+from .significance import correlation_pvalues
 
 
 class CorrResult(NamedTuple, Generic[TableT]):
@@ -75,11 +75,6 @@ def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray
         return np.array(float(n))
     shared = summed_products(x, y, _shared_counts, keep_missing=True)
     return np.where(shared >= MIN_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
-
-
-def _pvalues(r: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Return the p-values of Student's t test, through the incomplete beta function, so that r = ±1 needs no care."""
-    return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 
 @overload
@@ -164,7 +159,8 @@ def corr(
         Apply :func:`wrapomics.theory.xi_inverse`, which removes the transform's slight bias
         towards 0 on normal data. This too gives up positive semidefiniteness.
     pvalues
-        Also test each pair for independence, by the usual t approximation.
+        Also test each pair for independence, by the usual t approximation. For variables that are mostly one value,
+        such as 0, the p-value allows for the skewed and heavy-tailed distribution of r under permutation.
     {fit_rows, rng, n_jobs, progress}
 
     Returns
@@ -207,7 +203,7 @@ def corr(
             expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
             notes += [f"In Y: {note}" for note in replace(y.fit, status=expected).notes(second.labels)]
         r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
-        p = _pvalues(r, _effective_rows(x, y) if n is None else n) if pvalues else None
+        p = correlation_pvalues(r, _effective_rows(x, y) if n is None else n, x, y) if pvalues else None
     warn_once(notes)
     if consistent:
         r = np.asarray(xi_inverse(r, transform=scaling.transform))

@@ -1,0 +1,113 @@
+"""P-values for correlations.
+
+Student's t test is exact if either variable is normal, and close for wrapped ones. It fails for variables that are
+mostly one value, such as genes with many zeros: under independence their r is skewed and heavy-tailed. The third and
+fourth moments of r under permutation are known exactly (Pitman 1937), and such pairs get the tail of a gamma
+distribution that matches them.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc, gammainc, gammaincc
+
+from ..._kernels.elementwise import ElementwiseMap
+from ..._matrix import Matrix
+from ..._runtime.parallel import parallel_map, spans
+from .._scaling.status import Status
+from .._scaling.transformed import TransformedData, mapped
+
+_MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
+_MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
+
+
+class _Shape(NamedTuple):
+    """Of each column, centred and scaled to length 1: Σu³, Σu⁴, and whether many of its values are equal."""
+
+    cubes: np.ndarray
+    fourth_powers: np.ndarray
+    is_tied: np.ndarray
+
+
+def t_test(r: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Return the p-values of Student's t test, through the incomplete beta function, so that r = ±1 needs no care."""
+    return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
+
+
+def _power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
+    u = mapped(part, to_unit_length)
+    squares = u * u
+    return np.array([(squares * u).sum(axis=0), (squares * squares).sum(axis=0), (u == mapped_zero).sum(axis=0)])
+
+
+def _shape(data: TransformedData) -> _Shape:
+    n, d = data.matrix.shape
+    to_unit_length = data.unit_length_map(keep_missing=False)
+    mapped_zero = data.unit_length_map(keep_missing=True).dense(np.zeros((1, d)))[0]
+    cubes, fourth_powers, n_zeros = data.matrix.sum_rows(
+        partial(_power_sums, to_unit_length=to_unit_length, mapped_zero=mapped_zero)
+    )
+    # Ranks are centred, so their ties are not at 0. Without ties they have no skew, and a kurtosis of at most 3.
+    has_tied_ranks = (data.offset is not None) & ((abs(cubes) * np.sqrt(n) > 0.5) | (fourth_powers * n > 3.5))
+    is_tied = (data.fit.status != Status.ok) | (n_zeros >= _MIN_ZERO_SHARE * data.observed) | has_tied_ranks
+    return _Shape(cubes, fourth_powers, is_tied & data.varies)
+
+
+def permutation_moments(
+    n: np.ndarray, cubes: np.ndarray, a4: np.ndarray, b4: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the skewness and the excess kurtosis of r over all permutations of n >= 4 values.
+
+    For centred columns a and b of length 1, ``cubes`` is Σa³ Σb³, ``a4`` is Σa⁴ and ``b4`` is Σb⁴.
+    """
+    third = n / ((n - 1) * (n - 2)) * cubes
+    mixed = (1 - 2 * a4) * (1 - 2 * b4)
+    fourth = a4 * b4 / n
+    fourth = fourth + (4 * a4 * b4 + 3 * (1 - a4) * (1 - b4)) / (n * (n - 1))
+    fourth = fourth + 6 * mixed / (n * (n - 1) * (n - 2)) + 9 * mixed / (n * (n - 1) * (n - 2) * (n - 3))
+    return third * (n - 1) ** 1.5, fourth * (n - 1) ** 2 - 3
+
+
+def _gamma_tails(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """Return P(|Z| >= z) for a gamma variable Z of mean 0, variance 1 and this skewness."""
+    shape = 4 / skew**2
+    distance = z * np.sqrt(shape)
+    return np.asarray(gammaincc(shape, shape + distance) + gammainc(shape, np.maximum(shape - distance, 0)))
+
+
+def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
+    """Return two-sided p-values for the correlations of x with y, or with itself, each on ``n`` rows.
+
+    A tied pair gets the larger of the t test's p-value and the gamma tail. A gamma distribution has an excess kurtosis
+    of 1.5 times its squared skewness. Where r has more, a mixture of a more skewed gamma with its mirror image matches
+    both moments, and has that gamma's two-sided tails.
+    """
+    pvalues = t_test(r, n)
+    a = _shape(x)
+    b = a if y is None else _shape(y)
+    rows = np.broadcast_to(n, r.shape)
+
+    def correct(span: slice) -> None:
+        is_tied = (a.is_tied[span, None] | b.is_tied) & (rows[span] >= 4) & np.isfinite(r[span])
+        if y is None:
+            np.fill_diagonal(is_tied[:, span], False)
+        i, j = np.nonzero(is_tied)
+        i += span.start
+        m = rows[i, j]
+        # A pair that shares fewer rows has the same shapes, and so larger sums of powers.
+        a_gain = np.maximum(x.observed[i] / m, 1)
+        b_gain = np.maximum((y or x).observed[j] / m, 1)
+        a4 = np.minimum(a.fourth_powers[i] * a_gain, 1)
+        b4 = np.minimum(b.fourth_powers[j] * b_gain, 1)
+        skew, kurtosis = permutation_moments(m, a.cubes[i] * b.cubes[j] * np.sqrt(a_gain * b_gain), a4, b4)
+        skew = np.sqrt(np.maximum(skew**2, kurtosis / 1.5))
+        z = abs(r[i, j]) * np.sqrt(m - 1)
+        far = skew > _MIN_NULL_SKEW
+        pvalues[i[far], j[far]] = np.maximum(pvalues[i[far], j[far]], _gamma_tails(z[far], skew[far]))
+
+    if a.is_tied.any() or b.is_tied.any():
+        parallel_map(correct, spans(len(r), 64))
+    return pvalues
