@@ -6,6 +6,8 @@ called ``transformation``, since scikit-learn has a method of that name. NaN and
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -16,22 +18,24 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from ._docs import fill_docstring
 from ._format1 import Format1CellMap
 from ._matrix import Matrix, as_matrix
-from ._runtime.messages import warn_once
+from ._runtime.checks import between
+from ._runtime.messages import renamed_parameters, warn, warn_once
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
 from ._types import FloatArray, MatrixLike, ScaleMethod, SearchMethod, Seed, SparseMatrix, ZeroPolicy
-from .core._cells.assessing import flag_cells
+from .core._cells.assessing import apply_model
 from .core._cells.calibrated import model_from_state
 from .core._cells.detecting import detect
 from .core._cells.fitting import NoUsableVariableError
 from .core._cells.model import Model
 from .core._cells.options import DDCOptions
-from .core._components.fitting import PCAFit, fit_pca
+from .core._components.fitting import PCAFit, fit_pca, fit_pca_to_share
 from .core._correlation.matrices import check_corr_memory, covariance
 from .core._correlation.precision import PrecisionFit
+from .core._scaling.drift import scale_notes
 from .core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .core._scaling.standardize import Standardizer, identity_standardizer
-from .core._scaling.status import STATUS_NAMES
+from .core._scaling.status import STATUS_NAMES, Status
 from .core._scaling.transformed import fit_transform
 from .transforms import TransformLike, _Ranks
 
@@ -74,6 +78,12 @@ class _Base(PlainPickle, BaseEstimator):
         return as_matrix(
             validate_data(self, X, reset=fitting, ensure_min_samples=MIN_VALUES if fitting else 1, **options)
         )
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Apply ``n_jobs``, and make messages use the names of the estimators' parameters."""
+        with renamed_parameters(transform="transformation", n_comps="n_components"), running(self.n_jobs, None):
+            yield
 
     def _scaling(self) -> StandardizeOptions:
         """Return the checked options that all estimators share."""
@@ -138,12 +148,12 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         The fitted estimator.
         """
         matrix = self._read(X, fitting=True)
-        scaling = self._scaling()
-        if isinstance(scaling.transform, _Ranks):
-            raise ValueError(
-                "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
-            )
-        with running(self.n_jobs, None):
+        with self._running():
+            scaling = self._scaling()
+            if isinstance(scaling.transform, _Ranks):
+                raise ValueError(
+                    "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
+                )
             self._fit = fit_transform(matrix, scaling).fit
         warn_once(self._fit.notes(matrix.labels))
         self.location_ = self._fit.loc
@@ -164,8 +174,11 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, _Base):
         The wrapped rows, with each feature's location in its gaps.
         """
         matrix = self._read(X)
-        with running(self.n_jobs, None):
-            return matrix.as_input_type(matrix.map_cells(self._fit.elementwise_map(keep_missing=False)))
+        with self._running():
+            fit = self._fit
+            usable = np.flatnonzero(fit.status == Status.ok)
+            warn_once(scale_notes(matrix, usable, fit.loc, fit.scale, fit.scaling.zeros))
+            return matrix.as_input_type(matrix.map_cells(fit.elementwise_map(keep_missing=False)))
 
 
 @fill_docstring
@@ -219,11 +232,11 @@ class WrappedCovariance(_Base):
         """
         matrix = self._read(X, fitting=True)
         check_corr_memory(matrix, None, 2)
-        with running(self.n_jobs, None):
+        with self._running():
             transformed = fit_transform(matrix, self._scaling())
             self.location_ = transformed.centre
             self.covariance_ = covariance(transformed)
-        warn_once(transformed.fit.notes(matrix.labels))
+            warn_once(transformed.correlation_notes(matrix.labels))
         self._n_samples = matrix.shape[0]
         return self
 
@@ -254,8 +267,29 @@ class WrappedCovariance(_Base):
         -------
         The squared distances, of shape ``(n_samples,)``.
         """
-        with running(self.n_jobs, None):
+        with self._running():
             return self._precision_fit().distances(self._read(X)) ** 2
+
+    def score(self, X: MatrixLike, y: object = None) -> float:
+        """Compute the mean normal log-likelihood of wrapped rows, for choosing parameters by cross-validation.
+
+        The rows are wrapped with the fitted locations and scales, and widened so that normal data keeps its variance.
+        Outliers among them then cannot decide the choice. With ``transformation="pearson"`` this is scikit-learn's
+        score.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features. Gaps count as the location.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The mean log-likelihood of a row. Higher is better.
+        """
+        with self._running():
+            return self._precision_fit().log_likelihood(self._read(X))
 
 
 @fill_docstring
@@ -329,7 +363,7 @@ class WrappedGraphicalLasso(WrappedCovariance):
         -------
         The fitted estimator.
         """
-        with running(self.n_jobs, None):
+        with self._running():
             self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
         self.location_ = self._fit.centre
         self.covariance_ = np.linalg.inv(self._fit.precision)
@@ -349,7 +383,8 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
     Parameters
     ----------
     n_components
-        The number of components; by default 50, or fewer if the data is small.
+        The number of components; by default 50, or fewer if the data is small. A number between 0 and 1 asks for the
+        fewest that explain more than this share of the wrapped data's variance.
     {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
@@ -386,7 +421,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: int | float | None = None,
         *,
         transformation: TransformLike = "wrap",
         b: float | None = None,
@@ -416,8 +451,13 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         -------
         The fitted estimator.
         """
-        with running(self.n_jobs, None):
-            self._fit = fit = fit_pca(self._read(X, fitting=True), self._scaling(), self.n_components, "original")[0]
+        matrix = self._read(X, fitting=True)
+        with self._running():
+            if isinstance(self.n_components, float | np.floating):
+                fit = fit_pca_to_share(matrix, self._scaling(), between("n_components", self.n_components, 0, 1))
+            else:
+                fit, _ = fit_pca(matrix, self._scaling(), self.n_components, "original")
+        self._fit = fit
         self.components_ = fit.loadings.T
         self.mean_ = fit.mean
         self.explained_variance_ = fit.variance
@@ -438,7 +478,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Base):
         The scores, of shape ``(n_samples, n_components)``.
         """
         matrix = self._read(X)
-        with running(self.n_jobs, None):
+        with self._running():
             return self._fit.project(matrix).astype(matrix.dtype, copy=False)
 
     def inverse_transform(self, X: MatrixLike) -> np.ndarray:
@@ -531,29 +571,61 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         -------
         The fitted estimator.
         """
-        matrix = self._read(X, fitting=True)
-        options = DDCOptions(
-            scaling=self._scaling(),
-            k=self.k,
-            min_corr=self.min_corr,
-            quantile=self.quantile,
-            search=self.search,
-            calibrated=self.calibrated,
-        )
+        self._fit_and_impute(self._read(X, fitting=True), wanted=())
+        return self
+
+    def _fit_and_impute(self, matrix: Matrix, wanted: Collection[str]) -> dict[str, Any]:
+        """Fit, and return the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
         fit: Any
         self._model: Model | None
-        with running(self.n_jobs, None):
+        with self._running():
+            options = DDCOptions(
+                scaling=self._scaling(),
+                k=self.k,
+                min_corr=self.min_corr,
+                quantile=self.quantile,
+                search=self.search,
+                calibrated=self.calibrated,
+            )
             try:
-                fit = self._model = detect(matrix, options, ()).model
+                detection = detect(matrix, options, wanted)
+                fit = self._model = detection.model
+                cells = detection.cells
             except NoUsableVariableError as error:
                 fit = error.fit
                 self._model = None
-                warn_once(
-                    ["DDC can analyse none of the features, so only gaps are filled, with each feature's location."]
-                )
+                cells = {}
+                warn("DDC can analyse none of the features, so only gaps are filled, with each feature's location.")
         self.status_ = STATUS_NAMES[fit.status]
         self._fill_values = np.nan_to_num(fit.loc)
-        return self
+        return cells
+
+    def _without_gaps(self, matrix: Matrix, cells: dict[str, Any]) -> FloatArray | SparseMatrix:
+        """Return the imputed ``cells``, or else the matrix, with the features' locations in the remaining gaps."""
+        imputed = as_matrix(cells["imputed"]) if cells else matrix
+        mark_gaps = identity_standardizer(matrix, self._scaling()).elementwise_map(keep_missing=True)
+        with self._running():
+            return matrix.as_input_type(imputed.map_cells(mark_gaps.filled(self._fill_values)))
+
+    def fit_transform(self, X: MatrixLike, y: object = None) -> FloatArray | SparseMatrix:
+        """Fit FastDDC, and impute the training rows.
+
+        With ``calibrated``, each row is judged by a fit that left it out. So this differs from ``fit(X).transform(X)``,
+        which takes the rows for new ones and misses more of their outliers.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The rows, with predictions in place of flagged and missing cells.
+        """
+        matrix = self._read(X, fitting=True)
+        return self._without_gaps(matrix, self._fit_and_impute(matrix, wanted=["imputed"]))
 
     def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
         """Impute new rows by the fitted model.
@@ -568,18 +640,9 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         The rows, with predictions in place of flagged and missing cells.
         """
         matrix = self._read(X)
-        with running(self.n_jobs, None):
-            imputed = (
-                matrix
-                if self._model is None
-                else as_matrix(flag_cells(matrix, self._model, ["imputed"]).cells["imputed"])
-            )
-            fill_gaps = (
-                identity_standardizer(matrix, self._scaling())
-                .elementwise_map(keep_missing=True)
-                .filled(self._fill_values)
-            )
-            return matrix.as_input_type(imputed.map_cells(fill_gaps))
+        with self._running():
+            cells = {} if self._model is None else apply_model(matrix, self._model, ["imputed"], notes=[]).cells
+        return self._without_gaps(matrix, cells)
 
     def __setstate__(self, state: State) -> None:
         if isinstance(state.get("_fill"), Format1CellMap):

@@ -2,7 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, modules
+from scipy import stats
+from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
@@ -41,3 +44,51 @@ def test_a_pipeline_keeps_names_and_meets_no_gap():
     assert pipeline.score(frame[80:], y[80:]) > 0.6
     assert pipeline[:2].transform(frame).columns.equals(frame.columns)
     assert pipeline[:3].get_feature_names_out().tolist() == ["wrappedpca0", "wrappedpca1", "wrappedpca2"]
+
+
+def test_fit_transform_judges_each_row_by_a_fit_without_it():
+    X = modules(20, 300, shift=3)
+    close(estimators.DDCImputer(calibrated=True).fit_transform(X), wo.fastddc(X, calibrated=True).imputed)
+
+
+def test_a_covariance_of_wide_data_can_be_displayed():
+    fit = estimators.WrappedCovariance().fit(modules(10, 30))
+    assert "WrappedCovariance" in fit._repr_mimebundle_()["text/html"]
+    assert not hasattr(fit, "precision_")
+    with pytest.raises(ValueError, match="singular.*WrappedGraphicalLasso"):
+        fit.get_precision()
+
+
+def test_the_score_is_a_log_likelihood_that_outliers_do_not_decide():
+    X = modules(200, 10, outliers=0)
+    plain = estimators.WrappedCovariance(transformation="pearson").fit(X[:150])
+    expected = stats.multivariate_normal(X[:150].mean(axis=0), np.cov(X[:150].T)).logpdf(X[150:]).mean()
+    assert plain.score(X[150:]) == pytest.approx(expected)
+    X[::20, 0] = 1000
+    search = GridSearchCV(estimators.WrappedGraphicalLasso(), {"alpha": [0.02, 5.0]}, cv=3).fit(X)
+    assert search.best_params_ == {"alpha": 0.02}
+    assert search.best_score_ > -15
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9, 0.99])
+def test_a_share_of_variance_chooses_the_components_as_in_scikit_learn(share):
+    X = modules(150, 90)
+    ours, theirs = estimators.WrappedPCA(share).fit(X), PCA(share).fit(wo.wrap(X))
+    close(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
+    assert ours.transform(X).shape == (150, theirs.n_components_)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (estimators.WrappedPCA(99), "n_components=99 is too many"),
+        (estimators.WrappedPCA(0), "n_components must"),
+        (estimators.WrappedPCA(1.5), "n_components must"),
+        (estimators.WrapTransformer(transformation="bend"), "transformation must"),
+        (estimators.WrappedCovariance(transformation="huber", c=3), "transformation='huber'"),
+        (estimators.DDCImputer(transformation="spearman"), "transformation must"),
+    ],
+)
+def test_errors_name_the_estimators_own_parameters(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.fit(modules())

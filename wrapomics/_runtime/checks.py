@@ -8,33 +8,35 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .messages import parameter_name
+
 _Choice = TypeVar("_Choice", bound=str)
 
 
 def one_of(name: str, value: _Choice, allowed: Collection[str]) -> _Choice:
     """Return ``value`` if it is among ``allowed``, and else raise an error that lists them."""
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+        raise ValueError(f"{parameter_name(name)} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return ``value`` as an int if it is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+        raise TypeError(f"{parameter_name(name)} must be a whole number; got {value!r}.")
     if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}; got {value}.")
+        raise ValueError(f"{parameter_name(name)} must be at least {least}; got {value}.")
     return int(value)
 
 
 def between(name: str, value: Any, low: float, high: float, *, ends: bool = False) -> float:
     """Return ``value`` as a float if it lies between the bounds, or on them with ``ends``."""
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number; got {value!r}.")
+        raise TypeError(f"{parameter_name(name)} must be a number; got {value!r}.")
     number = float(value)
     if not (low <= number <= high if ends else low < number < high):
         kind = "between" if ends else "strictly between"
-        raise ValueError(f"{name} must lie {kind} {low:g} and {high:g}; got {value}.")
+        raise ValueError(f"{parameter_name(name)} must lie {kind} {low:g} and {high:g}; got {value}.")
     return number
 
 

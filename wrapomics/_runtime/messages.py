@@ -6,14 +6,15 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
-from types import FrameType
+from types import FrameType, MappingProxyType
 
 _OWN_FILES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__)
 
 
 _on_command_line: ContextVar[bool] = ContextVar("wrapomics command line", default=False)
+_renamed: ContextVar[Mapping[str, str]] = ContextVar("wrapomics parameter names", default=MappingProxyType({}))
 
 
 class WrapomicsWarning(UserWarning):
@@ -48,6 +49,21 @@ def command_line_wording() -> Iterator[None]:
         _on_command_line.reset(token)
 
 
+@contextlib.contextmanager
+def renamed_parameters(**names: str) -> Iterator[None]:
+    """Within this block, messages call these options by other names, as an estimator does."""
+    token = _renamed.set(names)
+    try:
+        yield
+    finally:
+        _renamed.reset(token)
+
+
+def parameter_name(name: str) -> str:
+    """Return the name that an option has in the interface in use."""
+    return _renamed.get().get(name, name)
+
+
 def worded(*, python: str, command_line: str) -> str:
     """Return the text that suits the interface in use."""
     return command_line if _on_command_line.get() else python
@@ -56,6 +72,7 @@ def worded(*, python: str, command_line: str) -> str:
 def option_text(name: str, value: object = None) -> str:
     """Spell an option as the user would: ``header_line=3`` in Python, and ``--header-line 3`` in a command."""
     flag = "--" + name.replace("_", "-")
+    name = parameter_name(name)
     if value is None:
         return worded(python=f"{name}=", command_line=flag)
     return worded(python=f"{name}={value!r}", command_line=f"{flag} {value!r}")

@@ -126,3 +126,10 @@ def test_pvalues_hold_their_level_on_genes_that_are_mostly_zero(signed, options,
     assert (independent < 1e-4).mean() < 1.5e-4
     assert pvalues[0, 1] < 1e-7
     close(wo.corr(X[:, :5], X[:, 5:9], pvalues=True, **options).pvalue, pvalues[:5, 5:9], 1e-6)
+
+
+@pytest.mark.parametrize("call", [wo.corr, wo.cov, wo.neighbors, wo.pca, lambda X: wo.corr(X[:, 0], X[:, 1])])
+def test_the_warning_says_which_correlations_are_not_robust(call):
+    X = np.array([[5, 5, 5, 5, 5, 6, 7, 90.0], [0, 0, 0, 0, 0, 2, 3, 80]]).T
+    with pytest.warns(wo.WrapomicsWarning, match="are Pearson's.*transform='spearman'"):
+        call(X)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
-from ..._runtime.messages import worded
+from ..._runtime.messages import parameter_name, worded
 from ..._types import SearchMethod
 from .._scaling.options import StandardizeOptions
 
@@ -44,7 +44,7 @@ class DDCOptions:
                 raise ValueError(f"fdr needs p-values, which the published method does not give. {how_to_calibrate()}.")
         if self.scaling.transform.name not in _BOUNDED_TRANSFORMS:
             raise ValueError(
-                f"DDC needs a bounded ψ function: transform must be 'wrap', 'huber' or 'sigmoid'; "
+                f"DDC needs a bounded ψ function: {parameter_name('transform')} must be 'wrap', 'huber' or 'sigmoid'; "
                 f"got {self.scaling.transform.name!r}."
             )
 

@@ -153,5 +153,5 @@ def cca(
         signs = positive_signs(left @ u[:, :k])
         x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)
         y_weights, y_scores = _tables(second, y, scaling, in_y, right @ vt[:k].T * signs)
-    warn_once(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
+    warn_once(x.correlation_notes(first.labels) + [f"In Y: {note}" for note in y.correlation_notes(second.labels)])
     return CCAResult(values[:k] if ridge else np.minimum(values[:k], 1), x_weights, y_weights, x_scores, y_scores)

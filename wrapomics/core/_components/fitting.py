@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import get_args
 
@@ -12,7 +12,7 @@ from ..._kernels.columns import ColumnSummary, summarise
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.checks import one_of, whole_number
-from ..._runtime.messages import counted, warn_once
+from ..._runtime.messages import counted, option_text, warn_once
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import ProjectedRows
@@ -51,6 +51,10 @@ class PCAFit:
         """Return the scores, of shape (n, k), of the original values of the used variables."""
         return project(data, original_centring(data, self.scaling, self.mean), self.loadings)
 
+    def leading(self, k: int) -> PCAFit:
+        """Return the fit of the first ``k`` components."""
+        return replace(self, loadings=self.loadings[:, :k], variance=self.variance[:k])
+
     def centring_map(self, data: Matrix) -> ElementwiseMap:
         """Return the map that centres original values, and leaves NaN in their gaps."""
         return identity_standardizer(data, self.scaling).elementwise_map(keep_missing=True, centre=self.mean)
@@ -88,7 +92,7 @@ def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
     most = min(n - 1, d)
     if k > most:
         raise ValueError(
-            f"n_comps={k} is too many: {counted(n, 'sample')} of {counted(d, 'variable')} have at most "
+            f"{option_text('n_comps', k)} is too many: {counted(n, 'sample')} of {counted(d, 'variable')} have at most "
             f"{counted(most, 'component')}. Ask for {most} or fewer."
         )
     return k
@@ -122,12 +126,24 @@ def fit_pca(
         total_variance=solution.total / (n - 1),
         robust=robust,
     )
-    warn_once(transformed.fit.notes(matrix.labels.of_columns(used)))
+    warn_once(transformed.correlation_notes(matrix.labels.of_columns(used)))
     if scores_of == "wrapped":
         centring = transformed_centring(transformed.matrix, transformed.fit, solution.mean)
         return pca_fit, project(transformed.matrix, centring, solution.loadings)
     del transformed
     return pca_fit, pca_fit.project(data)
+
+
+def fit_pca_to_share(matrix: Matrix, scaling: StandardizeOptions, share: float) -> PCAFit:
+    """Fit the fewest components that explain more than this share of the transformed data's variance."""
+    most = min(matrix.shape[0] - 1, matrix.shape[1])
+    k = min(_DEFAULT_COMPONENTS, most)
+    while True:
+        fit, _ = fit_pca(matrix, scaling, k, "original")
+        needed = int(np.searchsorted(np.cumsum(fit.variance) / fit.total_variance, share, side="right")) + 1
+        if needed <= k or k == most:
+            return fit.leading(needed)
+        k = min(4 * k, most)
 
 
 def raw_residuals(

@@ -196,12 +196,15 @@ def corr(
     with running(n_jobs, progress):
         x = fit_transform(first, scaling)
         y = None
-        notes = x.fit.notes(first.labels)
+        notes = x.correlation_notes(first.labels)
         if second is not None:
             y = fit_transform(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
             # A trait with a few levels is meant to stay as it is.
             expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
-            notes += [f"In Y: {note}" for note in replace(y.fit, status=expected).notes(second.labels)]
+            y_notes = replace(y.fit, status=expected).notes(second.labels)
+            if (y.varies & (expected == Status.no_spread)).any():
+                y_notes = y.correlation_notes(second.labels)
+            notes += [f"In Y: {note}" for note in y_notes]
         r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
         p = correlation_pvalues(r, _effective_rows(x, y) if n is None else n, x, y) if pvalues else None
     warn_once(notes)
@@ -270,5 +273,5 @@ def cov(
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
         values = covariance(transformed)
-    warn_once(transformed.fit.notes(matrix.labels))
+    warn_once(transformed.correlation_notes(matrix.labels))
     return labelled_pairs(values.astype(matrix.dtype, copy=False), matrix.labels, None)

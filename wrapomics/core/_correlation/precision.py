@@ -19,6 +19,7 @@ from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
 from ..._types import FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
+from ...theory._integrals import constants
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
@@ -28,6 +29,10 @@ from .matrices import check_corr_memory, correlation, labelled_pairs
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
 _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
+
+
+class SingularCovarianceError(ValueError, AttributeError):
+    """The covariance has no inverse. As an `AttributeError`, it makes ``hasattr(estimator, "precision_")`` false."""
 
 
 def numeric_variables(transformed: TransformedData) -> np.ndarray:
@@ -50,7 +55,7 @@ def matrix_power(r: np.ndarray, power: float, n: int, remedy: str) -> np.ndarray
         values, vectors = np.linalg.eigh(r)
         if (rank := int((values > _SINGULAR * values[-1]).sum())) < len(r):
             cause = f"there are only {counted(n, 'sample')}" if n <= len(r) else "some are combinations of others"
-            raise ValueError(
+            raise SingularCovarianceError(
                 f"The covariance of {counted(len(r), 'variable')} is singular, of rank {rank:,}: {cause}. {remedy}"
             )
         half = vectors * values ** (power / 2)
@@ -120,7 +125,7 @@ class PrecisionFit:
             inverse = _lasso(r * units, penalty) * units
         else:
             inverse = matrix_power(r, -1, matrix.shape[0], remedy)
-        warn_once(transformed.fit.notes(matrix.labels))
+        warn_once(transformed.correlation_notes(matrix.labels))
         return cls(numeric, transformed.centre[numeric], sigma, inverse, scaling)
 
     @classmethod
@@ -149,6 +154,18 @@ class PrecisionFit:
             return np.concatenate(
                 list(data.by_rows(partial(_part_distances, to_z_scores=to_z_scores, inverse=self.inverse)))
             )
+
+    def log_likelihood(self, matrix: Matrix) -> float:
+        """Return the rows' mean normal log-likelihood, with ψ(z) / √E[ψ²] in place of each z-score, and 0 in gaps."""
+        data = matrix.columns(self.numeric)
+        to_z_scores = identity_standardizer(data, self.scaling).elementwise_map(
+            keep_missing=True, centre=self.centre, multiplier=1 / self.sigma
+        )
+        transform = self.scaling.transform
+        Z = np.nan_to_num(transform.psi(mapped(data, to_z_scores))) / np.sqrt(constants(transform)[0])
+        mean_square_distance = np.einsum("ij,ij->", Z @ self.inverse, Z) / len(Z)
+        log_determinant = np.linalg.slogdet(self.inverse)[1] - 2 * np.log(self.sigma).sum()
+        return float(log_determinant - mean_square_distance - len(self.sigma) * np.log(2 * np.pi)) / 2
 
     def to_state(self) -> State:
         """Return the fit as plain values, under the names that pickles store."""

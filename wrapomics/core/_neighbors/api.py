@@ -86,7 +86,7 @@ def fit_and_search(
     sample.labels = matrix.labels
     transformed = fit_transform(sample, replace(scaling, fit_rows=None))
     knn = search_transformed(transformed, k, min_corr, search)
-    warn_once(transformed.fit.notes(matrix.labels))
+    warn_once(transformed.correlation_notes(matrix.labels))
     return knn
 
 

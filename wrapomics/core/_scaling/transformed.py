@@ -11,6 +11,7 @@ import numpy as np
 from ..._kernels.elementwise import ElementwiseMap
 from ..._kernels.moments import Moments, block_moments, pooled
 from ..._matrix import Labels, Matrix
+from ..._runtime.messages import option_text
 from ...transforms import Pearson, _Ranks
 from .options import StandardizeOptions
 from .standardize import Standardizer, check_shape, fit_robust, identity_standardizer, is_zero_scale
@@ -124,6 +125,16 @@ class TransformedData:
         centre = 0.0 if self.offset is None else -self.offset
         values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
         return values if values.dtype == self.dtype else values.astype(self.dtype)
+
+    def correlation_notes(self, labels: Labels) -> list[str]:
+        """Return the fit's notes, and a sentence if some variables enter correlations with their outliers."""
+        notes = self.fit.notes(labels)
+        if (self.varies & ~self.fit.treated).any():
+            notes.append(
+                "Correlations between variables that stayed as they were are Pearson's, which a single outlier can "
+                f"dominate. With {option_text('transform', 'spearman')} they are robust too."
+            )
+        return notes
 
 
 def _fit_plain(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
