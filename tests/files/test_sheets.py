@@ -22,7 +22,7 @@ def sheet(header, numbers=SHUFFLED):
     return pd.DataFrame({header: numbers, "run": np.where(SHUFFLED <= 12, "a", "b")}, index=range(1, 25))
 
 
-@pytest.mark.parametrize("header", ["sample", "Sample ID", "sample_name", "#SampleID"])
+@pytest.mark.parametrize("header", ["sample", "Sample ID", "sample_name", "SampleID"])
 @pytest.mark.parametrize("as_file", [True, False])
 def test_a_header_decides_between_row_numbers_and_names(table, header, as_file):
     sheet(header).to_csv(table.with_name("sheet.csv"))

@@ -205,7 +205,8 @@ def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     rows = ((line, split(record, sep)) for line, record in first if "." in record or "," in record or len(first) < 2000)
     cells = ((line, fields[at]) for line, fields in rows for at in layout.values)
     decimal = options.decimal or find_decimal(islice(cells, 50_000), grid.sep)
-    unnamed = [at for at, name in enumerate(layout.names) if not name and at not in {layout.identifier, *layout.values}]
+    taken = {*range((layout.identifier or 0) + 1), *layout.values}  # row numbers may stand before the identifiers
+    unnamed = [at for at, name in enumerate(layout.names) if not name and at not in taken]
     texts = [*([] if layout.identifier is None else [layout.identifier]), *sorted({*layout.annotation, *unnamed})]
 
     def parse_chunk(chunk: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:

@@ -171,7 +171,8 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     for j, name in enumerate(names):
         column = column_of(body, j)
         known = _ANNOTATION.fullmatch(normal[j]) or (mapped and _POSITION.fullmatch(normal[j]))
-        if j == identifier or not (name or any(column)):
+        is_row_numbers = not name and j + 1 == identifier
+        if j == identifier or is_row_numbers or not (name or any(column)):
             continue
         if name in options.annotation or (name not in samples and (known or is_text(column, missing))):
             annotation.append(j)
