@@ -106,3 +106,64 @@ def test_progress_bars_on_request_and_numpys_seed_untouched(capsys):
     wo.fastddc(X, progress=False)
     assert capsys.readouterr().err == ""
     assert str(np.random.get_state()) == state  # noqa: NPY002
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("damage", ["*.nbi", "*.nbc", "full disk"])
+def test_a_damaged_or_unsavable_kernel_cache_is_done_without(damage, tmp_path):
+    code = "import wrapomics as wo; print(wo.transforms.Huber().psi(9.0))"
+    if damage == "full disk":
+        code = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); " + code
+    else:
+        run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
+        for path in tmp_path.rglob(damage):
+            path.write_bytes(b"")
+    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").stdout.strip() == "1.5"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs SIGILL")
+def test_an_annoy_for_a_newer_processor_does_not_end_the_process(tmp_path, monkeypatch):
+    from wrapomics.core._neighbors.probe import annoy_fault
+
+    (tmp_path / "annoy.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGILL)")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "annoy", raising=False)
+    annoy_fault.cache_clear()
+    with pytest.warns(wo.WrapomicsWarning, match="built for a newer processor"):
+        result = wo.neighbors(modules(), search="annoy")
+    annoy_fault.cache_clear()
+    same(result.indices, wo.neighbors(modules(), search="exact").indices)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
+def test_the_memory_guard_sees_ulimit():
+    import resource
+
+    import psutil
+
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**9, before[1]))
+    try:
+        with pytest.raises(ValueError, match=r"would take 2\.0 GB"):
+            wo.corr(np.zeros((5, 16_000)))
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+@pytest.mark.parametrize(
+    ("own", "job", "limit_file", "statistics"),
+    [
+        ("0::/slurm/job_7/step_0", "slurm/job_7", "memory.max", "anon 100000000\nfile 150000000"),
+        ("5:cpu:/\n4:memory:/slurm/job_7/0", "memory/slurm/job_7", "memory.limit_in_bytes", "total_rss 100000000"),
+    ],
+)
+def test_the_memory_guard_sees_a_batch_jobs_cgroup(own, job, limit_file, statistics, tmp_path, monkeypatch):
+    (tmp_path / job).mkdir(parents=True)
+    (tmp_path / job / limit_file).write_text("300000000\n")
+    (tmp_path / job / "memory.stat").write_text(statistics)
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(own)
+    monkeypatch.setattr("wrapomics._runtime.memory._OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr("wrapomics._runtime.memory._CGROUP_ROOT", tmp_path)
+    with pytest.raises(ValueError, match=r"200.0 MB is free"):
+        wo.corr(np.zeros((5, 8000)))

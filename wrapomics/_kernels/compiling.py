@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -74,7 +75,25 @@ def dispatcher_of(function: Any) -> Any:
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(**_OPTIONS)(function)
+        return _uncached_dispatcher_of(function)
+
+
+@cache
+def _uncached_dispatcher_of(function: Any) -> Any:
+    return numba.njit(**_OPTIONS)(function)
+
+
+def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
+    """Load or compile a kernel for these types. If Numba's cache is damaged or cannot be saved, do without it."""
+    dispatcher = dispatcher_of(function)
+    try:
+        return dispatcher.compile(signature)
+    except Exception:  # unpickling a damaged file can raise anything
+        if signature in dispatcher.signatures:  # it was compiled, and only saving it failed
+            return dispatcher.compile(signature)
+    with suppress(OSError, RuntimeError):
+        numba.njit(cache=True, **_OPTIONS)(function).recompile()  # this empties the index, for the next process
+    return _uncached_dispatcher_of(function).compile(signature)
 
 
 def _numba_type(role: str, value: Any) -> Any:
@@ -103,7 +122,7 @@ def kernel(function: _Function) -> _Function:
         entry = entries.get(tuple(key))
         if entry is None:
             with event.install_listener("numba:compile", _notice):
-                entry = dispatcher_of(function).compile(tuple(map(_numba_type, roles, arguments)))
+                entry = _compile(function, tuple(map(_numba_type, roles, arguments)))
             entries[tuple(key)] = entry
         return entry(*arguments)
 

@@ -2,24 +2,64 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
 
-# Where a container or a batch job states its limit, under cgroups 2 and 1.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 _ALWAYS_FITS = 64 * 2**20
+
+
+def _cgroup_room(folder: Path, limit_file: str, usage_key: str, own_usage: int) -> float:
+    """Return one cgroup's limit less the memory that it cannot reclaim, or infinity if it has no limit."""
+    try:
+        limit = int((folder / limit_file).read_text())
+    except (OSError, ValueError):
+        return math.inf
+    try:
+        statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        return limit - int(statistics[usage_key])
+    except (OSError, ValueError, KeyError):
+        return limit - own_usage
+
+
+def _room_in_cgroups(own_usage: int) -> Iterator[float]:
+    """Yield the room in this process's cgroup and each one above it. Containers and SLURM set their limits there."""
+    try:
+        lines = _OWN_CGROUPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        own = PurePosixPath(path.lstrip("/"))
+        for group in (own, *own.parents):
+            if not controllers:  # version 2
+                yield _cgroup_room(_CGROUP_ROOT / group, "memory.max", "anon", own_usage)
+            elif "memory" in controllers.split(","):
+                yield _cgroup_room(_CGROUP_ROOT / "memory" / group, "memory.limit_in_bytes", "total_rss", own_usage)
+
+
+def _room_in_ulimits(usage: Any) -> Iterator[float]:
+    """Yield the room that ``ulimit -v`` and ``ulimit -d`` leave, given psutil's account of this process."""
+    if sys.platform == "linux":
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, usage.vms), (resource.RLIMIT_DATA, usage.data)):
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
+                yield limit - used
 
 
 def available_bytes() -> int:
     """Return the memory that this process can still expect to get."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
-    for name in _LIMIT_FILES:
-        try:
-            free = min(free, int(Path(name).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return max(free, 0)
+    usage = psutil.Process().memory_info()
+    rooms = [psutil.virtual_memory().available, *_room_in_cgroups(usage.rss), *_room_in_ulimits(usage)]
+    return max(int(min(rooms)), 0)
 
 
 def format_bytes(size: float) -> str:

@@ -16,6 +16,7 @@ from ..._kernels.selection import unpack_keys
 from ..._runtime.parallel import parallel_map, spans
 from .exact import CandidateHeaps, true_neighbors
 from .measures import DenseCorrelation
+from .probe import annoy_fault
 
 # These settings are empirical. They affect the time taken and the recall, which every run measures, and
 # `python -m benchmarks search` reports both.
@@ -56,6 +57,8 @@ def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndar
 
 def _build_index(points: np.ndarray, seed: int) -> Any:
     """Build an annoy index in which item j is variable j, and item d + j is its negative."""
+    if fault := annoy_fault():
+        raise UnusableAnnoyError(fault)
     try:
         from annoy import AnnoyIndex
     except ImportError as error:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.memory import check_memory
-from ..._runtime.messages import warn, worded
+from ..._runtime.messages import option_text, warn
 from ..._runtime.parallel import serial_blas
 from ..._types import SearchMethod
 from .approximate import UnusableAnnoyError, search_with_annoy
@@ -49,7 +49,8 @@ def find_neighbors(
                 del best
             except UnusableAnnoyError as error:
                 reason = str(error)
-            advice = worded(python=" Pass search='exact' to go straight to it.", command_line="")
-            warn(f"Used the exact search, because {reason}.{advice}")
+            warn(
+                f"Used the exact search, because {reason}. Pass {option_text('search', 'exact')} to go straight to it."
+            )
         best = search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr)
         return KNNResult(*rank_candidates(best, correlation, k, min_corr), search="exact", recall=1.0)
