@@ -24,6 +24,9 @@ _PARAMETERS = {
     "zeros": 'With ``"auto"``, a variable that is mostly zeros keeps them, and its other values are wrapped\n'
     'on their own. ``"keep"`` does so for every variable, and ``"value"`` for none. ``"missing"``\n'
     "treats zeros as missing.",
+    "method": 'As in pandas, ``"spearman"`` uses ranks. Choose any other correlation with ``transform``.',
+    "min_periods": "As in pandas, a pair of columns that shares fewer observed rows than this gets NaN.",
+    "numeric_only": "As in pandas, keep only numeric and Boolean columns. Otherwise the others get NaN.",
     "keep_missing": "Leave missing cells as NaN, instead of filling in the variable's centre.",
     "fit_rows": "With more rows than this, estimate on a seeded sample of that many. ``None`` uses them all.",
     "k": "How many neighbours each variable gets, at most.",

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, overload
 
+import numpy as np
 import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
+from ._docs import fill_docstring
 from ._keywords import (
     CCAKeywords,
     CorrKeywords,
@@ -22,6 +24,9 @@ from ._keywords import (
     StandardizeKeywords,
     WrapKeywords,
 )
+from ._matrix import paired
+from ._matrix.convert import booleans_as_numbers
+from ._runtime.checks import whole_number
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, StatisticResult, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
@@ -38,6 +43,38 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["FrameAccessor", "SeriesAccessor"]
+
+
+def _transform_for(method: object, options: CorrKeywords) -> CorrKeywords:
+    """Translate pandas' ``method`` into our options, or raise and name our equivalent."""
+    if method is None:
+        return options
+    if method == "spearman" and "transform" not in options:
+        return {**options, "transform": "spearman"}
+    raise ValueError(
+        f"Use transform= instead of method={method!r}. The default, transform='wrap', gives Pearson's correlation of "
+        "the wrapped values; 'pearson' gives the plain one, and 'spearman' and 'quadrant' use ranks. There is no "
+        "Kendall's τ."
+    )
+
+
+def _numeric_columns(frame: pd.DataFrame, numeric_only: bool) -> pd.DataFrame:
+    """With ``numeric_only``, keep the numeric and Boolean columns, and turn the Boolean ones into numbers."""
+    if not numeric_only:
+        return frame
+    return booleans_as_numbers(frame.loc[:, [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]])
+
+
+def _with_min_periods(result: Any, min_periods: int | None, x: MatrixLike, y: MatrixLike | None = None) -> Any:
+    """Set a result to NaN for each pair of variables that shares fewer than ``min_periods`` observed rows."""
+    if min_periods is None or whole_number("min_periods", min_periods, 0) <= 1:
+        return result
+    if isinstance(result, CorrResult):
+        return CorrResult(*(_with_min_periods(table, min_periods, x, y) for table in result))
+    first, second = paired(x, x if y is None else y)
+    shared = np.isfinite(first.dense()).T.astype(np.float64) @ np.isfinite(second.dense())
+    enough = (shared >= min_periods).reshape(np.shape(result))
+    return result.where(enough) if hasattr(result, "where") else np.where(enough, result, np.nan)[()]
 
 
 class _Accessor(Generic[FrameOrSeries]):
@@ -117,14 +154,40 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         return _wrap.loc_scale(self._data, **options)
 
     @overload
-    def corr(self, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]) -> pd.DataFrame: ...
+    def corr(
+        self,
+        method: Literal["spearman"] | None = ...,
+        min_periods: int | None = ...,
+        numeric_only: bool = ...,
+        *,
+        pvalues: Literal[False] = ...,
+        **options: Unpack[CorrKeywords],
+    ) -> pd.DataFrame: ...
     @overload
-    def corr(self, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]) -> CorrResult[pd.DataFrame]: ...
-    def corr(self, *, pvalues: bool = False, **options: Unpack[CorrKeywords]) -> StatisticResult | CorrResult:
+    def corr(
+        self,
+        method: Literal["spearman"] | None = ...,
+        min_periods: int | None = ...,
+        numeric_only: bool = ...,
+        *,
+        pvalues: Literal[True],
+        **options: Unpack[CorrKeywords],
+    ) -> CorrResult[pd.DataFrame]: ...
+    @fill_docstring
+    def corr(
+        self,
+        method: Literal["spearman"] | None = None,
+        min_periods: int | None = None,
+        numeric_only: bool = False,
+        *,
+        pvalues: bool = False,
+        **options: Unpack[CorrKeywords],
+    ) -> StatisticResult | CorrResult:
         """Compute the robust correlations of the columns.
 
         Parameters
         ----------
+        {method, min_periods, numeric_only}
         pvalues
             Also test each pair for independence.
         **options
@@ -134,10 +197,20 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         The correlation matrix, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        return _corr.corr(self._data, pvalues=pvalues, **options)
+        frame = _numeric_columns(self._data, numeric_only)
+        result = _corr.corr(frame, pvalues=pvalues, **_transform_for(method, options))
+        return _with_min_periods(result, min_periods, frame)
 
+    @fill_docstring
     def corrwith(
-        self, other: MatrixLike, *, pvalues: bool = False, **options: Unpack[CorrKeywords]
+        self,
+        other: MatrixLike,
+        *,
+        method: Literal["spearman"] | None = None,
+        min_periods: int | None = None,
+        numeric_only: bool = False,
+        pvalues: bool = False,
+        **options: Unpack[CorrKeywords],
     ) -> StatisticResult | CorrResult:
         """Correlate every column with a series, or with every column of a frame.
 
@@ -145,6 +218,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         ----------
         other
             Other variables of the same samples. Rows are matched by label.
+        {method, min_periods, numeric_only}
         pvalues
             Also test each pair for independence.
         **options
@@ -154,13 +228,21 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         A series for a series and a frame for a frame, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        return _corr.corr(self._data, other, pvalues=pvalues, **options)
+        frame = _numeric_columns(self._data, numeric_only)
+        if isinstance(other, pd.DataFrame):
+            other = _numeric_columns(other, numeric_only)
+        result = _corr.corr(frame, other, pvalues=pvalues, **_transform_for(method, options))
+        return _with_min_periods(result, min_periods, frame, other)
 
-    def cov(self, **options: Unpack[StandardizeKeywords]) -> pd.DataFrame:
+    @fill_docstring
+    def cov(
+        self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Unpack[StandardizeKeywords]
+    ) -> pd.DataFrame:
         """Compute the robust covariances of the columns.
 
         Parameters
         ----------
+        {min_periods, numeric_only}
         **options
             Passed to :func:`wrapomics.cov`.
 
@@ -168,7 +250,8 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         The covariance matrix.
         """
-        return _corr.cov(self._data, **options)
+        frame = _numeric_columns(self._data, numeric_only)
+        return _with_min_periods(_corr.cov(frame, **options), min_periods, frame)
 
     def precision(self, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame:
         """Invert the robust covariance of the columns.
@@ -355,8 +438,15 @@ class SeriesAccessor(_Accessor[pd.Series]):
         """
         return _wrap.loc_scale(self._data, **options)
 
+    @fill_docstring
     def corr(
-        self, other: MatrixLike, *, pvalues: bool = False, **options: Unpack[CorrKeywords]
+        self,
+        other: MatrixLike,
+        method: Literal["spearman"] | None = None,
+        min_periods: int | None = None,
+        *,
+        pvalues: bool = False,
+        **options: Unpack[CorrKeywords],
     ) -> StatisticResult | CorrResult:
         """Compute the robust correlation with another series.
 
@@ -364,6 +454,7 @@ class SeriesAccessor(_Accessor[pd.Series]):
         ----------
         other
             Another variable of the same samples. Rows are matched by label.
+        {method, min_periods}
         pvalues
             Also test for independence.
         **options
@@ -373,7 +464,8 @@ class SeriesAccessor(_Accessor[pd.Series]):
         -------
         The correlation, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        return _corr.corr(self._data, other, pvalues=pvalues, **options)
+        result = _corr.corr(self._data, other, pvalues=pvalues, **_transform_for(method, options))
+        return _with_min_periods(result, min_periods, self._data, other)
 
 
 class _Uncached:

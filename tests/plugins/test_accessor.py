@@ -85,3 +85,24 @@ def test_the_accessor_keeps_no_frame_alive_and_no_state():
         assert result.flags.shape == (60, 40)
     finally:
         gc.enable()
+
+
+def test_pandas_own_arguments_work_or_name_ours(quiet):
+    frame = pd.DataFrame(modules(40, 3), columns=list("abc")).assign(name="x", sick=np.arange(40) % 2 == 0)
+    close(frame.wrap.corr("spearman", numeric_only=True), frame.corr("spearman", numeric_only=True))
+    close(frame.wrap.cov(numeric_only=True, transform="pearson"), frame.cov(numeric_only=True))
+    close(frame.wrap.corrwith(frame["a"], method="spearman", numeric_only=True), frame.corr("spearman", 1, True)["a"])
+    frame = frame[list("abc")].mask(np.arange(40)[:, None] < [0, 5, 25])
+    for ours in (frame.wrap.corr(min_periods=20), frame.wrap.corr(min_periods=20, pvalues=True).pvalue):
+        assert ours.isna().equals(frame.corr(min_periods=20).isna())
+    assert np.isnan(frame["a"].wrap.corr(frame["c"], min_periods=16))
+    assert frame["a"].wrap.corr(frame["c"], min_periods=15) == frame["a"].wrap.corr(frame["c"])
+    for method in ("pearson", "kendall"):
+        with pytest.raises(ValueError, match="Use transform="):
+            frame.wrap.corr(method=method)
+
+
+@pytest.mark.parametrize("dtype", [bool, "boolean"])
+def test_a_boolean_frame_gives_what_the_array_gives(dtype, quiet):
+    X = modules(40, 4) > 0
+    close(pd.DataFrame(X, dtype=dtype).wrap.corr(), np.corrcoef(X.T))

@@ -55,7 +55,7 @@ def test_a_covariance_of_wide_data_can_be_displayed():
     fit = estimators.WrappedCovariance().fit(modules(10, 30))
     assert "WrappedCovariance" in fit._repr_mimebundle_()["text/html"]
     assert not hasattr(fit, "precision_")
-    with pytest.raises(ValueError, match="singular.*WrappedGraphicalLasso"):
+    with pytest.raises(ValueError, match=r"singular.*WrappedGraphicalLasso"):
         fit.get_precision()
 
 

@@ -173,7 +173,7 @@ def test_a_reference_is_applied_to_its_own_layer(on_layer):
     same(new.layers["ddc_flags"], on_layer.layers["ddc_flags"])
     assert wo.get.flagged_cells(new)["value"].max() < 25
     del new.layers["log"]
-    with pytest.warns(wo.WrapomicsWarning, match="another scale.*layer 'log', which this data lacks"):
+    with pytest.warns(wo.WrapomicsWarning, match=r"another scale.*layer 'log', which this data lacks"):
         wo.tl.fastddc(new, reference=on_layer)
 
 

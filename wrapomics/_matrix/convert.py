@@ -52,11 +52,12 @@ def as_rows(data: Any) -> Any:
     return data.reshape((1, -1)) if getattr(data, "ndim", 2) == 1 else data
 
 
-def _booleans_as_numbers(data: Any) -> Any:
+def booleans_as_numbers(data: Any) -> Any:
+    """Convert the Boolean columns of a pandas object to 0 and 1. Anything else is returned as it is."""
     if isinstance(data, pd.Series):
         return data.astype("Float64") if pd.api.types.is_bool_dtype(data.dtype) else data
     if isinstance(data, pd.DataFrame) and any(map(pd.api.types.is_bool_dtype, set(data.dtypes))):
-        return pd.concat([_booleans_as_numbers(column) for _, column in data.items()], axis=1).set_axis(
+        return pd.concat([booleans_as_numbers(column) for _, column in data.items()], axis=1).set_axis(
             data.columns, axis=1
         )
     return data
@@ -85,7 +86,7 @@ def paired(X: MatrixLike, Y: Any) -> tuple[Matrix, Matrix]:
         X = X.iloc[shared]
         Y = Y.iloc[places[shared]]
     x = as_matrix(X)
-    y = as_matrix(_booleans_as_numbers(Y))
+    y = as_matrix(booleans_as_numbers(Y))
     if x.shape[0] != y.shape[0]:
         raise ValueError(
             f"The two inputs must have the same length, one row for each sample; got {x.shape[0]:,} and "

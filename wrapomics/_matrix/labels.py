@@ -23,10 +23,16 @@ class Labels:
     non_numeric: np.ndarray | None = None
     masked: np.ndarray | None = None  # variables that the caller left out
     frame: pd.DataFrame | None = None
+    sample_names: pd.Index | None = None  # for messages about data whose results get no index
 
     def names(self, positions: np.ndarray) -> list[Any]:
         """Return the names of these variables, or their positions if they have none."""
         return list(positions if self.columns is None else self.columns[positions])
+
+    def row_names(self, positions: np.ndarray) -> list[Any]:
+        """Return the names of these samples, or their positions if they have none."""
+        names = self.sample_names if self.index is None else self.index
+        return list(positions if names is None else names[positions])
 
     def of_columns(self, positions: np.ndarray) -> Labels:
         """Return labels that hold only the names of some variables, for messages."""
@@ -96,6 +102,8 @@ def split_labels(data: pd.DataFrame | pd.Series) -> tuple[np.ndarray, Labels]:
         numeric = np.array([is_numeric_dtype[dtype] for dtype in dtypes], dtype=bool)
         for j in np.flatnonzero([types.is_object_dtype(dtype) for dtype in dtypes]):
             numeric[j] = types.infer_dtype(frame.iloc[:, j], skipna=True) in _NUMBERS_IN_OBJECTS
+    if len(numeric) and not numeric.any():  # Booleans are annotation beside numbers, and data on their own
+        numeric = np.array([types.is_bool_dtype(dtype) for dtype in dtypes])
     if len(numeric) and not numeric.any():
         raise ValueError(
             f"The data has no numeric column; its dtypes are {', '.join(sorted(set(map(str, is_numeric_dtype))))}. "
