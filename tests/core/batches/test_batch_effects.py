@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
-from scipy import sparse
+from scipy import sparse, stats
 
 import wrapomics as wo
 
@@ -85,7 +85,7 @@ def test_it_says_when_batch_and_biology_coincide():
 
 def test_a_batch_of_one_and_a_missing_label_give_a_result_that_can_be_saved_and_drawn(tmp_path):
     adata = study(pd.Categorical(["a/b"] * 30 + [r"$\frac$"] * 28 + ["c", None]))
-    with pytest.warns(wo.WrapomicsWarning, match="1 sample without a label"):
+    with pytest.warns(wo.WrapomicsWarning, match=r"1 sample without a label"):
         found = run(adata)
     assert found["batches"]["pvalue"].between(0, 1).all()
     adata.write_h5ad(tmp_path / "test.h5ad")
@@ -130,3 +130,52 @@ def test_the_bladder_batches_differ_within_tissue():
 @pytest.mark.slow
 def test_the_prostate_laboratories_differ(prostate):
     assert run(prostate.copy(), "split")["pvalue"] < 0.01
+
+
+@pytest.mark.parametrize("keys", [("mixed",), ("run", "mixed")])
+def test_a_label_that_is_both_a_number_and_text_is_named(keys):
+    adata = study(np.arange(12) % 2, 20)
+    adata.obs["mixed"] = [1, "1", 2] * 4
+    with pytest.raises(ValueError, match="'mixed' has '1' both as a number and as text"):
+        run(adata, *keys)
+
+
+def test_the_reported_shares_and_shifts_equal_regressions_on_the_design(quiet):
+    batch, tissue = np.repeat([0, 1, 2, 0, 1, 2], [12, 5, 3, 4, 7, 9]), np.arange(40) >= 20
+    adata = study(batch, 60)
+    adata.obs["tissue"] = tissue
+    adata.X[batch == 1] += 0.5
+    result = run(adata, "run", "tissue")
+    flagged = (wo.fastddc(adata.X).flags != 0).mean(axis=1)
+    close(adata.obs["batch_effects_flagged_share"], flagged)
+    loc, scale = wo.loc_scale(adata.X)
+    capped, strata = np.clip(adata.X, loc - 5 * scale, loc + 5 * scale), np.c_[tissue, ~tissue].astype(float)
+    for number, row in enumerate(result["batches"].itertuples()):
+        design = np.c_[batch == number, strata]
+        assert row.n_samples == (batch == number).sum()
+        assert row.flagged_share == pytest.approx(flagged[batch == number].mean())
+        assert row.flagged_share_others == pytest.approx(row.flagged_share - np.linalg.lstsq(design, flagged)[0][0])
+        close(adata.varm["batch_effects_shifts"][:, number], np.linalg.lstsq(design, capped)[0][0])
+
+    def share_between_batches(values):
+        centred = pd.DataFrame(values - strata @ np.linalg.lstsq(strata, values)[0])
+        return (centred.groupby(batch).transform("mean") ** 2).sum() / (centred**2).sum()
+
+    close(adata.var["batch_effects_share"], share_between_batches(capped))
+    noise = np.random.default_rng(0).normal(size=(40, 20_000))
+    assert result["variance_share_by_chance"] == pytest.approx(share_between_batches(noise).mean(), rel=0.03)
+    assert result["batches"]["variance_share"].sum() == pytest.approx(result["variance_share"])
+
+
+def test_pvalues_equal_those_of_an_independent_permutation_test(quiet):
+    adata = study(np.arange(24) % 3, 40, seed=3)
+    result = run(adata, n_permutations=9999)["batches"]
+    flagged = adata.obs["batch_effects_flagged_share"].to_numpy()
+    W = stats.zscore(wo.wrap(adata.X))
+    others = np.random.default_rng(1).permuted(np.tile(np.arange(24) < 8, (10_000, 1)), axis=1)
+    for number in range(3):
+        own = np.arange(24) % 3 == number
+        by_flags = (others @ flagged >= own @ flagged - 1e-9).mean()
+        by_variance = (((others @ W) ** 2).sum(axis=1) >= ((own @ W) ** 2).sum()).mean()
+        close(result.iloc[number][["pvalue_flags", "pvalue_variance"]].astype(float), [by_flags, by_variance], 0.025)
+    assert (result["pvalue_adjusted"] >= result["pvalue"]).all()

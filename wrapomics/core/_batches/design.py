@@ -20,6 +20,16 @@ def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(inside)), (codes[inside], inside)), shape=(groups, len(codes)))
 
 
+def _check_distinct_as_text(labels: pd.Series) -> None:
+    """Raise if two labels look the same and differ in type, as 1 and "1" do after tables were joined."""
+    texts = pd.Index([str(label) for label in labels.dropna().unique()])
+    if texts.has_duplicates:
+        raise ValueError(
+            f"{labels.name!r} has {listed(texts[texts.duplicated()])} both as a number and as text. If they mean the "
+            "same, convert the column with .astype(str), and else rename one."
+        )
+
+
 @dataclass(frozen=True)
 class BatchDesign:
     """Each sample's batch and stratum as integer codes of shape (n,). Both are -1 if either label is missing."""
@@ -32,6 +42,9 @@ class BatchDesign:
     def of(cls, batch: pd.Series, strata: pd.Series | None) -> BatchDesign:
         """Build the design from labels, and raise if they allow no test."""
         known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
+        for given in (batch, strata):
+            if given is not None:
+                _check_distinct_as_text(given)
         labels = pd.Categorical(batch[known]).remove_unused_categories()
         if len(labels.categories) < 2:
             raise ValueError(
