@@ -168,3 +168,19 @@ def test_the_report_works_offline_and_keeps_text_as_text(table, tmp_path):
         page.wait_for_function("cellmap.layout.xaxis.range[1] < 50")
         assert page.evaluate("window.hacked") is None
         assert events == []
+
+
+def test_impute_says_what_it_did_and_names_a_sample_of_zeros(table):
+    table = 2**table
+    table["s9"], table.iloc[20, 5] = 0, np.nan
+    table.to_csv("table.tsv", sep="\t")
+    messages = run("impute", "table.tsv", "--search", "exact").stderr
+    assert "nothing but zeros: 's9'" in messages
+    assert "filled 1 gap; 0 gaps left" in messages
+    assert "filled 201 gaps" in run("impute", "table.tsv", "--missing", "0").stderr
+
+
+@pytest.mark.parametrize("command", [("scan",), ("impute",), ("corr", "--top", 2)])
+def test_the_search_can_be_chosen(table, command, monkeypatch):
+    monkeypatch.setattr("wrapomics.core._neighbors.approximate.annoy_fault", lambda: "it is broken")
+    assert "Pass --search 'exact'" in run(*command, "table.tsv", "--search", "annoy").stderr

@@ -73,7 +73,9 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask
     if values is None:
         raise ValueError(f"adata.X is empty; name the matrix to use with {option_text('layer')}.")
     matrix = as_matrix(values)
-    matrix.labels = replace(matrix.labels, columns=adata.var_names, masked=_masked(adata, mask_var))
+    matrix.labels = replace(
+        matrix.labels, columns=adata.var_names, sample_names=adata.obs_names, masked=_masked(adata, mask_var)
+    )
     return matrix
 
 

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
-from .._types import DataKind
+from .._types import DataKind, SearchMethod
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
 from ..io._options import ReadOptions
@@ -88,11 +88,18 @@ class FlaggingCommand(TableCommand):
     published: options.Published = False
     quantile: options.Quantile = 0.99
     fdr: options.Fdr = None
+    search: options.Search = "auto"
 
     def ddc_options(self) -> DDCOptions:
         """Return the checked options of FastDDC."""
         scaling = StandardizeOptions.checked(rng=self.seed)
-        return DDCOptions(scaling=scaling, quantile=self.quantile, calibrated=not self.published, fdr=self.fdr)
+        return DDCOptions(
+            scaling=scaling,
+            quantile=self.quantile,
+            calibrated=not self.published,
+            fdr=self.fdr,
+            search=cast(SearchMethod, self.search),
+        )
 
 
 def checked_kind(prepare: str) -> DataKind:

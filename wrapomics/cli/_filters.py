@@ -12,9 +12,10 @@ from anndata import AnnData
 from typer import Option
 
 from .._matrix import as_matrix
+from .._runtime.messages import counted, listed, warn
 from .._scan.preparing import prepared
 from .._slots.reading import read_matrix
-from .._types import TransformName
+from .._types import SearchMethod, TransformName
 from ..core._cells.detecting import detect
 from ..core._correlation.api import corr
 from ..core._neighbors.api import neighbors
@@ -51,7 +52,7 @@ class _Filter(TableCommand):
     prepare: options.Prepare = "none"
 
     @abstractmethod
-    def compute(self, adata: AnnData) -> _OutputTable:
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
         """Make the output from the prepared values in ``adata.X``."""
 
     def _checked_output(self) -> Path | None:
@@ -81,7 +82,7 @@ class _Filter(TableCommand):
             console.say(" ".join(steps))
         elif self.layer is not None:
             adata.X = read_matrix(adata, self.layer).values
-        table, index_heading = self.compute(adata)
+        table, index_heading = self.compute(adata, console)
         if output is None:
             write_table(table, sys.stdout, index_heading)
             sys.stdout.flush()
@@ -107,7 +108,7 @@ class WrapCommand(_Filter):
     transform: options.Transform = "wrap"
     keep_missing: Annotated[bool, Option("--keep-missing", help="Do not fill gaps with the centre.")] = False
 
-    def compute(self, adata: AnnData) -> _OutputTable:
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
         """Wrap the values."""
         matrix: Any = read_matrix(adata)
         transform = cast(TransformName, self.transform)
@@ -131,10 +132,19 @@ class ImputeCommand(FlaggingCommand, _Filter):
         self.ddc_options()
         super().run(console)
 
-    def compute(self, adata: AnnData) -> _OutputTable:
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
         """Impute the values."""
         detection = detect(read_matrix(adata), self.ddc_options(), wanted=["imputed"])
-        return _laid_out_as_input(adata, detection.cells["imputed"])
+        imputed = _laid_out_as_input(adata, detection.cells["imputed"])
+        n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
+        n_left = int(imputed.table.isna().to_numpy().sum())
+        console.say(
+            f"Replaced {counted(int(detection.row_flagged.sum()), 'flagged value')} and filled "
+            f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left."
+        )
+        if len(deviating := adata.obs_names[detection.row_flags]):
+            warn(f"Imputing single values does not correct the samples that deviate as a whole: {listed(deviating)}.")
+        return imputed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,9 +158,10 @@ class CorrCommand(_Filter):
     """
 
     transform: options.Transform = "wrap"
+    search: options.Search = "auto"
     top: Annotated[int | None, Option(help="List each gene's K strongest, not all.", metavar="K", min=1)] = None
 
-    def compute(self, adata: AnnData) -> _OutputTable:
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
         """Correlate all pairs of genes, or list each gene's strongest correlations."""
         matrix: Any = read_matrix(adata)
         names = adata.var_names
@@ -158,7 +169,9 @@ class CorrCommand(_Filter):
         if self.top is None:
             r = corr(matrix, transform=transform, rng=self.seed)
             return _OutputTable(pd.DataFrame(r, index=names, columns=names, copy=False), "id")
-        strongest = neighbors(matrix, k=self.top, transform=transform, rng=self.seed)
+        strongest = neighbors(
+            matrix, k=self.top, search=cast(SearchMethod, self.search), transform=transform, rng=self.seed
+        )
         rows, ranks = np.nonzero(strongest.indices >= 0)
         pairs = {
             "variable": names[rows],

@@ -20,6 +20,7 @@ Prepare: TypeAlias = Annotated[
 Published: TypeAlias = Annotated[bool, Option("--published", help="Use FastDDC as published, not calibrated.")]
 Quantile: TypeAlias = Annotated[float, _option("The share of clean values to leave unflagged.", "Q")]
 Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]
+Search: TypeAlias = Annotated[str, _option("The search for correlated genes: auto, annoy or exact.", "HOW")]
 Transform: TypeAlias = Annotated[str, _option("wrap, huber, sigmoid, spearman, pearson, or another transform.", "NAME")]
 Seed: TypeAlias = Annotated[int, _option("The seed. The same one gives the same result.", "N", min=0)]
 Jobs: TypeAlias = Annotated[int | None, _option("The number of threads; by default all cores.", "N")]

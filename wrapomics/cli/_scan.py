@@ -146,6 +146,7 @@ class DemoCommand(Command):
     """
 
     output: options.OutputFolder = Path("wrapomics-demo")
+    search: options.Search = "auto"
 
     def run(self, console: Console) -> None:
         """Run the scan."""
@@ -157,5 +158,6 @@ class DemoCommand(Command):
             output=self.output,
             force=self.force or (self.output / "cellmap.png").is_file(),
             json=self.json,
+            search=self.search,
         )
         scan.run(console)

@@ -131,5 +131,5 @@ def test_pvalues_hold_their_level_on_genes_that_are_mostly_zero(signed, options,
 @pytest.mark.parametrize("call", [wo.corr, wo.cov, wo.neighbors, wo.pca, lambda X: wo.corr(X[:, 0], X[:, 1])])
 def test_the_warning_says_which_correlations_are_not_robust(call):
     X = np.array([[5, 5, 5, 5, 5, 6, 7, 90.0], [0, 0, 0, 0, 0, 2, 3, 80]]).T
-    with pytest.warns(wo.WrapomicsWarning, match="are Pearson's.*transform='spearman'"):
+    with pytest.warns(wo.WrapomicsWarning, match=r"are Pearson's.*transform='spearman'"):
         call(X)

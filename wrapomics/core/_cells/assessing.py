@@ -16,7 +16,7 @@ from ..._runtime.messages import warn_once
 from ..._runtime.parallel import parallel_map
 from .._pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
 from .._scaling.drift import scale_notes
-from .._scaling.status import gap_notes
+from .._scaling.status import gap_notes, is_all_zero, zero_row_notes
 from .calibrated import CalibratedModel
 from .graph import variable_spans
 from .model import Model, Prediction, standardized
@@ -33,6 +33,7 @@ class _PartSummary(NamedTuple):
     row_checksums: np.ndarray
     variable_flagged: np.ndarray
     infinite: int
+    row_is_zero: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,7 @@ class Detection:
     cutoff: float
     cells: dict[str, Any]
     infinite: int
+    zero_rows: list[Any]  # the names of the samples whose analysed values are all 0
     variable_flagged: np.ndarray
     outlyingness: np.ndarray
     row_observed: np.ndarray
@@ -74,8 +76,9 @@ class Detection:
         return np.asarray(self.row_scores > self.row_cutoff)
 
     def notes(self) -> list[str]:
-        """Return sentences on infinite values and empty rows."""
-        return gap_notes(self.infinite, int((self.row_observed == 0).sum()))
+        """Return sentences on infinite values, and on rows that are empty or all zeros."""
+        notes = gap_notes(self.infinite, int((self.row_observed == 0).sum()))
+        return notes + zero_row_notes(self.zero_rows)
 
 
 def check_ddc_memory(matrix: Matrix, usable: int, wanted: Collection[str], calibrated: bool) -> None:
@@ -188,6 +191,7 @@ def _flag_part(
         row_checksums=_checksums(Z, n),
         variable_flagged=is_flagged.sum(axis=1),
         infinite=int(np.isinf(data.dense()).sum()) if has_gaps else 0,
+        row_is_zero=is_all_zero(data) & (observed > 0),
     )
     return cells, summary
 
@@ -208,6 +212,7 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
         model=model,
         cutoff=cutoff,
         cells=cells,
+        zero_rows=matrix.labels.row_names(np.flatnonzero(np.concatenate([part.row_is_zero for part in summaries]))),
         infinite=sum(part.infinite for part in summaries),
         variable_flagged=variable_flagged,
         outlyingness=np.concatenate([part.outlyingness for part in summaries]),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
-from ..._matrix import Labels
-from ..._runtime.messages import counted, listed
+from ..._matrix import Labels, Matrix
+from ..._runtime.messages import counted, listed, worded
 
 
 class Status(IntEnum):
@@ -22,6 +23,8 @@ class Status(IntEnum):
     masked = 6
     unmatched = 7
 
+
+_MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
 
 STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 
@@ -69,3 +72,25 @@ def gap_notes(infinite: int, empty_rows: int) -> list[str]:
     """Return sentences on infinite values and empty rows."""
     notes = [f"{counted(infinite, 'infinite value')} treated as missing."] if infinite else []
     return notes + ([f"{counted(empty_rows, 'row')} with nothing but missing values."] if empty_rows else [])
+
+
+def is_all_zero(part: Matrix) -> np.ndarray:
+    """Return whether each row of a part has nothing but zeros and gaps, among enough variables for that to be odd."""
+    n, d = part.shape
+    is_zero = np.full(n, d >= _MIN_VARIABLES_FOR_ZERO_ROW)
+    for columns in (slice(0, _MIN_VARIABLES_FOR_ZERO_ROW), slice(None)):  # the first few rule out most rows
+        if len(rows := np.flatnonzero(is_zero)):
+            values = part.columns(columns).rows(rows).dense()
+            is_zero[rows] = ~(np.isfinite(values) & (values != 0)).any(axis=1)
+    return is_zero
+
+
+def zero_row_notes(names: list[Any]) -> list[str]:
+    """Return a sentence on the samples that are all zeros, or none if there are no such samples."""
+    if not names:
+        return []
+    remedy = worded(python="zeros='missing'", command_line="--missing 0")
+    return [
+        f"{counted(len(names), 'sample')} with nothing but zeros: {listed(names)}. These count as measured, and may "
+        f"stay at 0. Remove a sample that failed, or pass {remedy} if 0 means not measured."
+    ]
