@@ -15,6 +15,7 @@ from .labels import split_labels
 from .lazy import Lazy
 from .local import as_array, in_memory, labels_of
 from .on_disk import is_on_disk, lazily
+from .sources import check_zarr_stores
 
 
 def is_lazy(data: Any) -> bool:
@@ -26,6 +27,7 @@ def _lazy(values: Any) -> Matrix:
     labels = labels_of(values, values)
     if np.isnan(values.shape).any():
         raise ValueError("The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first.")
+    check_zarr_stores(values)
     return Lazy(values[:, None] if labels.vector else values, labels)
 
 

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,6 +10,7 @@ from scipy import sparse
 
 from .._runtime.parallel import spans
 from .dask_graph import Graph, require_dask
+from .sources import HDF5Source, ZarrSource
 
 _CHUNK_VALUES = 2**22
 
@@ -23,26 +21,10 @@ def is_on_disk(data: Any) -> bool:
     return module.startswith(("h5py.", "zarr.", "anndata._core.sparse_dataset")) and hasattr(data, "shape")
 
 
-@contextmanager
-def _opened(address: Any) -> Iterator[Any]:
-    """Open the array or group at this address. An open HDF5 file cannot go to another process, so it goes by name."""
-    if not isinstance(address, tuple):
-        yield address
-        return
-    import h5py
-
-    try:
-        file = h5py.File(address[0], "r")
-    except BlockingIOError:  # the user's own process has it open for writing
-        file = h5py.File(address[0], "r", locking=False)
-    with file:
-        yield file[address[1]]
-
-
-def _read_block(address: Any, rows: slice, columns: slice) -> Any:
+def _read_block(source: HDF5Source | ZarrSource, rows: slice, columns: slice) -> Any:
     from anndata.io import sparse_dataset
 
-    with _opened(address) as item:
+    with source.opened() as item:
         if hasattr(item, "dtype"):
             return np.asarray(item[rows, columns])
         stored = sparse_dataset(item)
@@ -65,14 +47,15 @@ def lazily(item: Any) -> Any:
         width = min(max(_CHUNK_VALUES // down // across, 1) * across, max(d, 1))
         height = max(_CHUNK_VALUES // width // down, 1) * down
     else:
-        n, d = map(int, item.attrs["shape"])
+        is_legacy = "h5sparse_format" in item.attrs  # as anndata wrote it before version 0.7
+        n, d = map(int, item.attrs["h5sparse_shape" if is_legacy else "shape"])
         values = item["data"]
-        by_rows = item.attrs["encoding-type"] == "csr_matrix"
+        by_rows = item.attrs["h5sparse_format" if is_legacy else "encoding-type"] in {"csr", b"csr", "csr_matrix"}
         share = _CHUNK_VALUES / max(values.shape[0], 1)
         height, width = (int(n * share), d) if by_rows else (n, int(d * share))
         example = (sparse.csr_matrix if by_rows else sparse.csc_matrix)((0, 0), dtype=values.dtype)
-    address = (os.path.abspath(item.file.filename), item.name) if hasattr(item, "file") else item
+    source = HDF5Source.of(item) if hasattr(item, "file") else ZarrSource.of(item)
     rows, columns = (spans(total, max(size, 1)) or [slice(0, 0)] for total, size in ((n, height), (d, width)))
     graph = Graph()
-    keys = [graph.add(partial(_read_block, address, top, left)) for top in rows for left in columns]
+    keys = [graph.add(partial(_read_block, source, top, left)) for top in rows for left in columns]
     return graph.array(keys, tuple(tuple(span.stop - span.start for span in axis) for axis in (rows, columns)), example)

@@ -186,8 +186,7 @@ def read(
     missing
         More spellings of a missing value.
     lazy
-        Leave ``X`` and the layers of an h5ad or zarr store on disk, as Dask arrays. ``raw`` and
-        ``obsp`` are then not read.
+        Leave ``X``, the layers and ``raw.X`` of an h5ad or zarr store on disk, as Dask arrays.
     verbose
         Say on standard error how the file was read. ``uns["read"]`` always records it.
 

@@ -13,12 +13,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import lazily
-from .._runtime.memory import check_memory
+from .._runtime.memory import available_bytes, check_memory
 from .._runtime.messages import worded
 from . import _limits as limits
 from ._errors import FileContentError
 from ._text import TextFile, checked_blocks, open_bytes
 
+_MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too
 HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -45,12 +46,33 @@ def is_zarr(path: Path) -> bool:
 
 
 def _read_lazily(group: Any) -> AnnData:
-    """Load the annotation of an open store, and leave ``X`` and the layers on disk."""
-    small = [name for name in ("obs", "var", "uns", "obsm", "varm", "varp") if name in group]
+    """Load the annotation of an open store, and leave ``X``, the layers and ``raw.X`` on disk."""
+    read_elem = anndata.io.read_elem
+    small = [name for name in ("obs", "var", "uns", "obsm", "varm", "obsp", "varp") if name in group]
+    if "obsp" in small and _MAX_LOADED_SHARE * available_bytes() < _stored_bytes(group["obsp"]):
+        small.remove("obsp")
     check_memory(sum(_stored_bytes(group[name]) for name in small), "Its annotation", "Use a larger machine.")
-    layers = {name: lazily(group["layers"][name]) for name in group.get("layers", ())}
-    X = lazily(group["X"]) if "X" in group else None
-    return AnnData(X, layers=layers, **{name: anndata.io.read_elem(group[name]) for name in small})
+    slots = {name: read_elem(group[name]) for name in small}
+    for name in ("layers", "obsp"):
+        if name not in slots:
+            slots[name] = {key: lazily(group[name][key]) for key in group.get(name, ())}
+    if "raw" in group and not hasattr(raw := group["raw"], "dtype"):  # anndata may store None as an empty array
+        slots["raw"] = {"X": lazily(raw["X"])} | {name: read_elem(raw[name]) for name in ("var", "varm") if name in raw}
+    return AnnData(lazily(group["X"]) if "X" in group else None, **slots)
+
+
+def _read_old_h5ad_lazily(file: Any, path: Path) -> AnnData:
+    """Leave ``X`` and ``raw.X`` of a file from before anndata 0.8 on disk. Only anndata's own reader knows the rest."""
+    backed = anndata.read_h5ad(path, backed="r")
+    try:
+        slots = {name: dict(getattr(backed, name)) for name in ("uns", "obsm", "varm", "obsp", "varp")}
+        slots["layers"] = {name: backed.layers[name] for name in backed.layers if name is not None}
+        if backed.raw is not None:
+            raw_values = lazily(file["raw/X" if "raw/X" in file else "raw.X"])
+            slots["raw"] = {"X": raw_values, "var": backed.raw.var, "varm": dict(backed.raw.varm)}
+        return AnnData(lazily(file["X"]), obs=backed.obs, var=backed.var, **slots)
+    finally:
+        backed.file.close()
 
 
 def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
@@ -65,8 +87,12 @@ def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
         shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
         limits.check_declared(int(shape[0]), int(shape[-1]), 0)
     stays_on_disk = lazy if isinstance(lazy, bool) else size > lazy and find_spec("dask") is not None
-    if stays_on_disk:
+    is_old = "encoding-type" not in group.attrs and "encoding-version" not in group["obs"].attrs
+    is_old = is_old or group["obs"].attrs.get("encoding-version") == "0.1.0"
+    if stays_on_disk and not is_old:
         return _read_lazily(group)
+    if stays_on_disk and path.is_file() and "X" in group:
+        return _read_old_h5ad_lazily(group, path)
     remedy = worded(
         python="Pass lazy=True to leave the values on disk.",
         command_line="With the extra 'dask', wrapomics scan leaves it on disk.",
