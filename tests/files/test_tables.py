@@ -171,7 +171,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(text, message, remed
         (CLEAN.replace("\tb 2", "\t"), "Column 3 holds numbers, but has no name"),
         ("", "empty"),
         ("gene,a,b\n", "no rows"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (bytes(range(256)), "binary"),
     ],
 )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ._errors import FileContentError
 from ._numbers import looks_numeric
-from ._text import NumberedLines
+from ._text import EndedByReturn, NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100
@@ -68,8 +68,10 @@ def records(lines: NumberedLines, sep: str) -> NumberedLines:
     """Join the lines of a quoted field that holds line ends."""
     for number, record in lines:
         if '"' in record and not record.startswith("#") and _is_open(record, sep):
+            previous = record
             for _, more in islice(lines, _MAX_LINES_IN_FIELD):
-                record += "\n" + more
+                record += ("\r" if isinstance(previous, EndedByReturn) else "\n") + more
+                previous = more
                 if '"' in more and not _is_open(record, sep):
                     break
             else:

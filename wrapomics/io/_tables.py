@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -28,4 +30,15 @@ def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None)
     if corner is not None:
         out.index = _safe(table.index)
     sep = "," if isinstance(target, Path) and ".csv" in target.suffixes[-2:] else "\t"
-    out.to_csv(target, sep=sep, na_rep="NA", index=corner is not None, index_label=corner, lineterminator="\n")
+    texts = [out.index, out.columns, *(column.unique() for _, column in out.select_dtypes(exclude="number").items())]
+    # Python's writer quotes a line feed, but a carriage return only from version 3.13.
+    has_return = any(isinstance(text, str) and "\r" in text for text in chain(*texts))
+    out.to_csv(
+        target,
+        sep=sep,
+        na_rep="NA",
+        index=corner is not None,
+        index_label=corner,
+        lineterminator="\n",
+        quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL,
+    )

@@ -33,6 +33,10 @@ _CODE_PAGES = ["cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp850", "cp
 _WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšžÀÁÂÄÅÆÇÈÉÊÍÎÑÓÔÖØÚÜŒŠŽµ°±²³×®©™€£§·–—‘’“”…\xa0")
 
 
+class EndedByReturn(str):
+    """A line that a carriage return alone ended. Inside a quoted field, that character is part of the text."""
+
+
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """Open the file's content, decompressing it if its first bytes call for that."""
@@ -145,13 +149,16 @@ class TextFile:
         """
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"
-            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)
+            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else "")
             try:
                 for number, line in enumerate(text, 1):
                     if "\0" in line:
                         raise FileContentError(f"It is damaged, or is not a table: line {number} holds binary data.")
-                    line = line.rstrip("\n\x1a").lstrip("\ufeff")
-                    yield number, line.replace("\r", "") if stray_returns else line
+                    content = line.rstrip("\r\n\x1a").lstrip("\ufeff")
+                    if stray_returns:
+                        yield number, content.replace("\r", "")
+                    else:
+                        yield number, EndedByReturn(content) if line.endswith("\r") else content
             except UnicodeError as error:
                 raise FileContentError(
                     f"It is damaged, or is not text in {self.encoding} ({error}). Name its encoding with "
