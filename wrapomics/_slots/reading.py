@@ -26,11 +26,6 @@ def check_anndata(adata: Any, name: str = "adata") -> None:
         )
 
 
-def table_in_memory(table: Any) -> pd.DataFrame:
-    """Return ``obs`` or ``var`` as a frame, loading it if it is lazy."""
-    return table if isinstance(table, pd.DataFrame) else table.to_memory()
-
-
 def column(adata: AnnData, axis: str, key: str) -> pd.Series:
     """Return a column of ``obs`` or ``var``, in memory even if the table is lazy."""
     table = getattr(adata, axis)

@@ -15,12 +15,12 @@ from .._matrix import as_matrix
 from .._runtime.messages import counted, listed, warn
 from .._scan.preparing import prepared
 from .._slots.reading import read_matrix
-from .._types import SearchMethod, TransformName
+from .._types import DataKind, SearchMethod, TransformName
 from ..core._cells.detecting import detect
 from ..core._correlation.api import corr
 from ..core._neighbors.api import neighbors
 from ..core._scaling.api import wrap
-from ..io._atomic import check_not_existing, staged
+from ..io._atomic import check_not_existing, check_not_input, staged
 from ..io._tables import write_table
 from . import _options as options
 from ._command import FlaggingCommand, TableCommand, checked_kind
@@ -68,26 +68,33 @@ class _Filter(TableCommand):
             raise ValueError(f"The output is a text table, so name a .tsv or .csv file; got {str(output)!r}.")
         if output.exists() and not output.is_file():
             raise ValueError(f"{str(output)!r} is a pipe or a device. Leave out -o to write to standard output.")
+        check_not_input([output], [self.table])
         if not self.force:
             check_not_existing([output], "Choose another name, or pass --force.")
         return output
 
-    def run(self, console: Console) -> None:
-        """Read, prepare, compute and write."""
-        kind = checked_kind(self.prepare)
-        output = self._checked_output()
+    def _read_prepared(self, kind: DataKind, console: Console) -> AnnData:
+        """Read the table, and put the values to work on in ``.X``."""
         adata = self.read(console)
         if kind != "none":
             adata, steps = prepared(adata, kind, self.layer)
             console.say(" ".join(steps))
         elif self.layer is not None:
             adata.X = read_matrix(adata, self.layer).values
-        table, index_heading = self.compute(adata, console)
+        return adata
+
+    def run(self, console: Console) -> None:
+        """Read, prepare, compute and write."""
+        kind = checked_kind(self.prepare)
+        output = self._checked_output()
         if output is None:
+            table, index_heading = self.compute(self._read_prepared(kind, console), console)
             write_table(table, sys.stdout, index_heading)
             sys.stdout.flush()
             return
-        with staged(output.absolute().parent, [output.name]) as stage:
+        with staged(output.parent, [output.name], overwrite=self.force) as stage:
+            adata = self._read_prepared(kind, console)
+            table, index_heading = self.compute(adata, console)
             write_table(table, stage / output.name, index_heading)
         console.say(f"Wrote {output}.")
         if self.json:

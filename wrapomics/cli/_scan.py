@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import anndata
 from typer import Option
 
 from .. import pl, pp
@@ -15,10 +16,10 @@ from .._matrix.dask_graph import require_dask
 from .._scan.analysis import Scan, ScanOptions, analyse
 from .._scan.findings import numbers, sentences
 from ..datasets._bundled import bundled
-from ..io._atomic import check_not_existing, staged
+from ..io._atomic import check_not_existing, check_not_input, staged
 from ..io._frames import column_name
 from ..io._tables import write_table
-from ..io._write import write_store
+from ..io._write import check_storable, write_store
 from ..report._page import render
 from . import _options as options
 from ._command import Command, FlaggingCommand, checked_kind
@@ -90,13 +91,8 @@ class ScanCommand(FlaggingCommand):
         """Raise if the results cannot be written, or would replace something that they may not."""
         if self.output.exists() and not self.output.is_dir():
             raise NotADirectoryError(f"The output must be a folder, and {str(self.output)!r} is a file.")
-        inputs = {path.resolve() for path in (self.table, self.samples) if path is not None}
         targets = [self.output / name for name in self.file_names()]
-        for target in targets:
-            if target.resolve() in inputs:
-                raise FileExistsError(
-                    f"The result {target.name!r} would replace an input. Choose another folder with -o."
-                )
+        check_not_input(targets, [self.table, self.samples])
         if not self.force:
             check_not_existing(targets, "Choose another folder with -o, or pass --force.")
 
@@ -107,14 +103,14 @@ class ScanCommand(FlaggingCommand):
         matplotlib.use("Agg")
         scan_options = self._scan_options()
         self._check_output()
-        with _cluster(self.scheduler):
+        with staged(self.output, self.file_names(), overwrite=self.force) as stage, _cluster(self.scheduler):
             lazy = True if self.scheduler else _LAZY_ABOVE
             adata = self.read(console, samples=self.samples, sample_column=self.sample_column, lazy=lazy)
+            check_storable(adata, stage)
             scan = analyse(adata, scan_options)
             for step in scan.steps:
                 console.say(step)
-            with staged(self.output.absolute(), self.file_names()) as stage:
-                self.write_files(scan, stage, console)
+            self.write_files(scan, stage, console)
         if self.json:
             console.print_json(numbers(scan) | {"outputs": [str(self.output / name) for name in self.file_names()]})
         else:
@@ -132,6 +128,18 @@ class _DemoScan(ScanCommand):
         ax: Any = pl.cellmap(scan.adata, groupby=self.batch, show=False)
         ax.figure.savefig(folder / "cellmap.png")
         super().write_files(scan, folder, console)
+
+
+def _holds_a_demo(folder: Path) -> bool:
+    """Return whether the results in this folder are a demo's: of the bundled file, and with its wrapped layer."""
+    import h5py
+
+    try:
+        with h5py.File(folder / "result.h5ad", "r") as file:
+            summary = anndata.io.read_elem(file["uns/read/summary"])
+            return summary.startswith("Read bladder.tsv.gz ") and "layers/wrapped" in file
+    except (OSError, KeyError):
+        return False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,7 +164,7 @@ class DemoCommand(Command):
             batch="batch",
             strata="cancer",
             output=self.output,
-            force=self.force or (self.output / "cellmap.png").is_file(),
+            force=self.force or _holds_a_demo(self.output),
             json=self.json,
             search=self.search,
         )

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
+import platform
 import warnings
-from contextlib import nullcontext
+from collections.abc import Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import anndata
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 
 from .._matrix import Matrix, as_matrix, is_lazy
-from .._slots.reading import check_anndata, table_in_memory
+from .._slots.reading import check_anndata
 from ._atomic import check_not_existing, staged
 from ._stores import is_zarr
 
@@ -23,6 +26,11 @@ def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any],
 
     Workers fill a dense zarr array themselves. Other blocks wait in files, as they must be joined in order.
     """
+    if not scratch.is_dir():  # zarr would create it, on a disk that nobody reads
+        raise FileNotFoundError(
+            f"The worker on {platform.node()} cannot see {str(scratch)!r}. Write to a file system that all workers "
+            f"share."
+        )
     for at, (part, target) in enumerate(zip((first, *others), targets, strict=True)):
         if part.is_sparse:
             block = part.values.tocsr()
@@ -65,6 +73,8 @@ def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
     spans = first.row_spans()
     arrays = {}
     for name, matrix in lazy.items():
+        if name in root:
+            del root[name]
         if not matrix.is_sparse:
             chunks = (spans[0].stop, min(matrix.shape[1], max(2**19 // spans[0].stop, 256)))
             arrays[name] = _new_array(root, name, matrix.shape, matrix.values.dtype, chunks)
@@ -82,44 +92,72 @@ def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
                 path.unlink()
 
 
-def write_store(adata: AnnData, path: Path) -> None:
-    """Write an h5ad file or a zarr store to a new path, with its folder as scratch space."""
-    matrices = {"X": adata.X} | {f"layers/{name}": adata.layers[name] for name in adata.layers if name is not None}
-    lazy = {name: as_matrix(values) for name, values in matrices.items() if is_lazy(values) and 0 not in adata.shape}
-    raw = adata.raw
-    rest = AnnData(
+def _loaded(value: Any) -> Any:
+    """Load the lazy tables of `anndata.experimental.read_lazy`, which cannot be written, wherever they are nested."""
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    return {key: _loaded(item) for key, item in value.items()} if isinstance(value, Mapping) else value
+
+
+def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) -> AnnData:
+    """Return the data without its ``lazy`` matrices. ``raw.X`` cannot be absent, so an empty matrix stands in."""
+    raw = None
+    if adata.raw is not None:
+        raw_values = sparse.csr_matrix(adata.raw.shape) if "raw/X" in lazy else matrices["raw/X"]
+        raw = {"X": raw_values, "var": _loaded(adata.raw.var).copy(), "varm": _loaded(adata.raw.varm)}
+    layers = [name for name in adata.layers if name is not None and f"layers/{name}" not in lazy]
+    return AnnData(
         None if "X" in lazy else adata.X,
-        obs=table_in_memory(adata.obs).copy(),
-        var=table_in_memory(adata.var).copy(),
-        uns=adata.uns,
-        layers={name[7:]: values for name, values in matrices.items() if name != "X" and name not in lazy},
-        raw=raw
-        and {
-            "X": as_matrix(raw.X).values if is_lazy(raw.X) else raw.X,
-            "var": table_in_memory(raw.var),
-            "varm": raw.varm,
-        },
-        **{slot: dict(getattr(adata, slot)) for slot in ("obsm", "varm", "obsp", "varp")},
+        obs=_loaded(adata.obs).copy(),
+        var=_loaded(adata.var).copy(),
+        layers={name: adata.layers[name] for name in layers},
+        raw=raw,
+        **{slot: _loaded(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp", "varp")},
     )
-    if path.suffix == ".h5ad":
+
+
+def write_store(adata: AnnData, path: Path) -> None:
+    """Write an h5ad file or a zarr store to a new, absolute path, with its folder as scratch space.
+
+    All that is in memory is written first, so whatever cannot be stored fails before lazy matrices are computed.
+    """
+    matrices = {"X": adata.X} | {f"layers/{name}": adata.layers[name] for name in adata.layers if name is not None}
+    if adata.raw is not None:
+        matrices["raw/X"] = adata.raw.X
+    lazy = {name: as_matrix(values) for name, values in matrices.items() if is_lazy(values) and 0 not in values.shape}
+    rest = _without(adata, matrices, lazy)
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        if path.suffix == ".h5ad":
+            rest.write_h5ad(path)
+        else:
+            rest.write_zarr(path)
+    if lazy and path.suffix == ".h5ad":
         import h5py
 
-        rest.write_h5ad(path)
-        opened = h5py.File(path, "r+")
-    else:
+        with h5py.File(path, "r+") as root:
+            _stream(root, lazy, path.parent)
+    elif lazy:
         import zarr
 
-        rest.write_zarr(path)
-        opened = nullcontext(zarr.open_group(path, mode="r+", use_consolidated=False))
-    with opened as root:
-        if "X" in lazy and "X" in root:
-            del root["X"]
-        if lazy:
-            _stream(root, lazy, path.parent)
-    if path.suffix == ".zarr" and lazy:
+        _stream(zarr.open_group(path, mode="r+", use_consolidated=False), lazy, path.parent)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")  # anndata writes it too, and it is now stale
             zarr.consolidate_metadata(path)
+
+
+def check_storable(adata: AnnData, folder: Path) -> None:
+    """Raise if the annotation could not be saved as h5ad, by trying it in this folder."""
+    trial = folder / "trial.h5ad"
+    try:
+        write_store(AnnData(obs=adata.obs, var=adata.var), trial)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"The annotation cannot be saved in an h5ad file ({error}).") from error
+    finally:
+        trial.unlink(missing_ok=True)
+
+
+def _is_anndata_store(folder: Path) -> bool:
+    return is_zarr(folder) and (folder / "obs").is_dir() and (folder / "var").is_dir()
 
 
 def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -136,7 +174,8 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
     path
         A name that ends in ``.h5ad`` or ``.zarr``.
     overwrite
-        Replace an earlier file or store. Lazy data that was read from it must then be read again.
+        Replace an earlier file or store. Its permissions are kept, and a symbolic link is followed. Lazy data that was
+        read from it must then be read again.
 
     Returns
     -------
@@ -160,7 +199,7 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
         raise ValueError(f"path must end in .h5ad or .zarr; got {str(path)!r}.")
     if not overwrite:
         check_not_existing([target], "Pass overwrite=True to replace it.")
-    elif target.is_dir() and any(target.iterdir()) and not is_zarr(target):
-        raise FileExistsError(f"{str(target)!r} is a folder but not a zarr store, so it is not replaced.")
-    with staged(target.parent, [target.name]) as stage:
+    elif target.is_dir() and any(target.iterdir()) and not _is_anndata_store(target):
+        raise FileExistsError(f"{str(target)!r} is a folder but not a zarr store of an AnnData, so it is not replaced.")
+    with staged(target.parent, [target.name], overwrite=overwrite) as stage:
         write_store(adata, stage / target.name)
