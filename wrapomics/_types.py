@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ TransformName: TypeAlias = Literal[
 ]
 ProjectedRows: TypeAlias = Literal["original", "wrapped"]
 DataKind: TypeAlias = Literal["auto", "counts", "intensities", "none"]
+GapKind: TypeAlias = Literal["auto", "random", "low"]
 SampleAxis: TypeAlias = Literal["columns", "rows"]
 DecimalMark: TypeAlias = Literal[".", ","]
 
@@ -68,6 +69,8 @@ StatisticResult: TypeAlias = Labelled | FloatArray | float
 VariableMask: TypeAlias = str | NDArray[np.bool_] | Sequence[bool] | pd.Series
 VariableNames: TypeAlias = str | Iterable[Hashable]  # or a Boolean mask
 SampleGroups: TypeAlias = str | Sequence[Hashable] | NDArray[Any] | pd.Series | pd.Categorical
+
+Covariates: TypeAlias = Labelled | pd.Categorical | NDArray[Any] | Sequence[Hashable] | Mapping[str, Any]
 
 # Results are generic in their containers: a frame and a series for a frame, and else arrays.
 SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)

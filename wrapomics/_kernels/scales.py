@@ -31,8 +31,8 @@ from .psi import PsiParams, psi
 from .sorting import sort, sorted_median
 
 MAD_FACTOR = 1.482602218505602  # 1 / Φ⁻¹(3/4)
-_CAP = 2.8433526444973292  # (2.5 / MAD_FACTOR)²
-_MEAN_CAPPED = 0.8444712050826245  # E[min(Z², _CAP)] at the standard normal
+SQUARE_CAP = 2.8433526444973292  # (2.5 / MAD_FACTOR)²
+MEAN_CAPPED = 0.8444712050826245  # E[min(Z², SQUARE_CAP)] at the standard normal
 _TIE_TOLERANCE = 1e-9  # half-samples whose variances are this close count as equally good
 _BIWEIGHT_CUTOFF = 3.0  # in raw median absolute deviations
 
@@ -190,8 +190,8 @@ def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vecto
     total = doubles(0.0)
     for i in range(n):
         z = (get(x, i) - centre) * inverse_unit
-        total = where(count > i, total + lesser(z * z, _CAP), total)
-    return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * _MEAN_CAPPED)), 0.0)
+        total = where(count > i, total + lesser(z * z, SQUARE_CAP), total)
+    return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * MEAN_CAPPED)), 0.0)
 
 
 @helper

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import LANES
@@ -42,6 +43,12 @@ class Matrix(ABC):
         self.labels = labels or Labels()
         self.shape: tuple[int, int] = (int(values.shape[0]), int(values.shape[1]))
         self.dtype = working_dtype(values.dtype)
+
+    def axis_labels(self) -> tuple[pd.Index, pd.Index]:
+        """Return the names of the samples and of the variables, or their positions if they have none."""
+        index, columns = self.labels.index, self.labels.columns
+        n, d = self.shape
+        return pd.RangeIndex(n) if index is None else index, pd.RangeIndex(d) if columns is None else columns
 
     def like(self, values: Any) -> Matrix:
         """Return other values as a matrix of the same kind, without labels."""
@@ -204,13 +211,14 @@ class Matrix(ABC):
         *,
         beside: Sequence[Matrix] = (),
         summarise: bool = True,
+        together: bool = True,
     ) -> tuple[dict[str, Any], list[_Result]]:
         """Build matrices row by row.
 
         ``function`` is as for `by_rows`. It returns named blocks of rows, which are stacked, and
         a small summary, which are listed. Without ``summarise``, a lazy matrix computes nothing yet.
         """
-        return stack_rows(self.by_rows(function, label, beside=beside), self.shape[0])
+        return stack_rows(self.by_rows(function, label, beside=beside, together=together), self.shape[0])
 
     @abstractmethod
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:

@@ -192,6 +192,7 @@ class Lazy(Matrix):
         *,
         beside: Sequence[Matrix] = (),
         summarise: bool = True,
+        together: bool = True,
     ) -> tuple[dict[str, Any], list[_Result]]:
         empty = (matrix._no_rows() if isinstance(matrix, Lazy) else matrix.rows(slice(0, 0)) for matrix in beside)
         examples = function(self._no_rows(), slice(0, 0), *empty)

@@ -15,38 +15,23 @@ from .._scaling.status import Status
 from .._scaling.transformed import TransformedData
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
 from .fitting import TrainingData, expand_to_all_variables, min_residual_scale
+from .folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 from .options import DDCOptions
 from .tails import ScalePrior
 
 _MIN_ROWS = 4  # so that three remain when one is left out
-_EXACT_FOLDS_UP_TO = 100_000  # variables; `python -m benchmarks search` finds the exact search faster below this
 # The parameters that all variables share are estimated from about this many variables and rows, for speed.
 _SAMPLED_VARIABLES = 2048
 _SAMPLED_ROWS = 200
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 _MIN_VALUES_TO_PREDICT = 6
-_MAX_NEIGHBORS = 30
-_FOLDS_BY_MAX_ROWS = {50: 10, 300: 5}  # with more rows than any of these, there are `_MIN_FOLDS`
-_MIN_FOLDS = 3
-_LEAVE_ONE_OUT_UP_TO = 12
 _MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
 _Z_SCORE_CAP = 2.5  # for the common slope
 _RESIDUAL_CAP = 3.5  # in residual scales, for the inflation scale
-_INFLATION_SCALES = (np.inf, *np.geomspace(4, 0.125, 11))
 _FULL_MIXTURE_SLOPE = 0.7  # from this common slope up, the null distribution has its full scale mixture
-
-
-def _fold_count(n: int) -> int:
-    """Return the number of folds for n rows.
-
-    Each fold costs a neighbour search, and the more rows there are, the less it matters how many are left out.
-    """
-    if n <= _LEAVE_ONE_OUT_UP_TO:
-        return n
-    return next((folds for max_rows, folds in _FOLDS_BY_MAX_ROWS.items() if n <= max_rows), _MIN_FOLDS)
 
 
 def _neighbor_graph(
@@ -58,7 +43,7 @@ def _neighbor_graph(
     """
     transformed = TransformedData(data, fit, data.labels, data.dtype)
     correlation = wrapped_correlation(data, transformed.unit_length_map(keep_missing=False), search)
-    knn = find_neighbors(correlation, min(options.k, _MAX_NEIGHBORS), options.min_corr, search, options.scaling.seed)
+    knn = find_neighbors(correlation, min(options.k, MAX_NEIGHBORS), options.min_corr, search, options.scaling.seed)
     graph = NeighborGraph.of(knn, data.dtype)
     deviation = transformed.lengths / fit.scale / np.sqrt(data.shape[0])
     graph.slopes[:] = np.sign(graph.correlations) / np.maximum(deviation[graph.neighbors], _MIN_NEIGHBOR_SD)
@@ -91,23 +76,12 @@ def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> fl
 def _fit_inflation_scale(
     Z: np.ndarray, P: np.ndarray, neighbor_variance: np.ndarray, regression: HuberFit, has_neighbors: np.ndarray
 ) -> float:
-    """Choose the parameter of `se_inflation` from a grid, by maximum likelihood.
-
-    The errors are taken as normal, with a scale for each variable, and outliers are capped.
-    """
+    """Choose the parameter of `se_inflation`, from the errors of a sample of the cells with outliers capped."""
     sampled = _sample_variables(has_neighbors)
     n = min(P.shape[1], _SAMPLED_ROWS)
     errors = Z[sampled, :n] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled, :n]
-    seen = ~np.isnan(errors)
-    count = seen.sum(axis=1)
-    squares = np.minimum(abs(np.nan_to_num(errors)), _RESIDUAL_CAP * regression.scale[sampled, None]) ** 2
-
-    def deviance(inflation_scale: float) -> float:
-        variance = se_inflation(neighbor_variance[sampled, :n], inflation_scale) ** 2
-        own = np.log(np.maximum((squares / variance).sum(axis=1), 1e-300))
-        return float(count @ own + np.log(variance[seen]).sum())
-
-    return float(min(_INFLATION_SCALES, key=deviance))
+    capped = np.minimum(abs(errors), _RESIDUAL_CAP * regression.scale[sampled, None])
+    return likeliest_inflation_scale(capped, neighbor_variance[sampled, :n])
 
 
 def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale: np.ndarray) -> HuberFit:
@@ -130,13 +104,11 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     del knn
 
     # Find neighbours without each fold, and predict its rows from them.
-    fold_search = search if d > _EXACT_FOLDS_UP_TO else "exact"
-    fold_of = np.random.default_rng(options.scaling.seed).permutation(n) % _fold_count(n)
-    held_out = [np.flatnonzero(fold_of == fold) for fold in range(_fold_count(n))]
+    held_out = draw_folds(n, options.scaling.seed)
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
 
     def fold_graph(rows: np.ndarray) -> NeighborGraph:
-        return _neighbor_graph(data.rows(rows), fit, options, fold_search)[0]
+        return _neighbor_graph(data.rows(rows), fit, options, fold_search(d, search))[0]
 
     fold_graphs = list(parallel_stream(fold_graph, kept, "Folds", together=False))
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)

@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
 import pandas as pd
 
 from ..._matrix.matching import match_names
 from ..._runtime.messages import counted, listed
 from .._scaling.status import Status
-from .model import Model
 
 
-def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) -> tuple[Model, list[str]]:
+class _Alignable(Protocol):
+    @property
+    def status(self) -> np.ndarray: ...
+    @property
+    def usable(self) -> np.ndarray: ...
+    def aligned(self, sources: np.ndarray) -> Self: ...
+
+
+_Model = TypeVar("_Model", bound=_Alignable)
+_DDC_EFFECT = "predictions rest on fewer neighbours and row scores are approximate"
+
+
+def align_by_name(
+    model: _Model, fitted: pd.Index, new: pd.Index, lost: int = 0, *, effect: str = _DDC_EFFECT
+) -> tuple[_Model, list[str]]:
     """Reorder a model for data with the ``new`` variables. Returns it, and sentences on those that do not match.
 
-    The model's variables that are absent count as missing. ``lost`` is the number of analysed variables that had been
-    removed from the model before.
+    The model's variables that are absent count as missing, with this ``effect``. ``lost`` is the number of analysed
+    variables that had been removed from the model before.
     """
     sources = match_names(fitted, new)
     aligned = model.aligned(sources)
@@ -29,7 +45,7 @@ def align_by_name(model: Model, fitted: pd.Index, new: pd.Index, lost: int = 0) 
     if present < analysed:
         notes.append(
             f"{analysed - present:,} of the model's {counted(analysed, 'variable')} are absent and count as missing, "
-            "so predictions rest on fewer neighbours and row scores are approximate."
+            f"so {effect}."
         )
     if extra := int((aligned.status == Status.unmatched).sum()):
         notes.append(f"{counted(extra, 'variable')} not in the model: set aside as unmatched.")
