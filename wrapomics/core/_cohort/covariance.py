@@ -1,0 +1,252 @@
+"""Predict each cell from the same variable in the other samples.
+
+A variable's values are taken as normal, with the covariance S + λI between samples. S is estimated from all the other
+variables, and λ is the variable's own noise. With P the inverse, the error of predicting a cell from the rest of its
+variable is (Py)ᵢ / Pᵢᵢ, and its variance goes as 1 / Pᵢᵢ. Sherman and Morrison's formula takes the variable itself out
+of S, so nothing is refitted. Each round wraps the errors, so that outliers lose their pull on the other samples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.special import softmax
+
+from ..._kernels.conditioning import condition_on_observed
+from .rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
+from .state import Part
+
+# The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
+_NOISE_LEVELS = np.array([0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000])
+_SAMPLED_VARIABLES = 4096  # for a sample's scale; its standard error is then about 1%
+_MIN_SCALE = 1e-3  # of the errors, in z-scores; below this a variable is a copy of others
+# A precision below this share of what the sample has in other variables is rounding error: the cell has no support.
+_MIN_PRECISION = 1e-4
+
+# The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
+_ROUNDS = 6
+# The first rounds wrap hard, so that several outliers in one variable cannot hide each other. The later ones let real
+# differences back in, once the other variables predict them.
+_RESISTANT_ROUNDS = 3
+_MANY_GAPS = 0.4  # each round removes only the observed share of what a new sample's first guesses got wrong
+_ROUNDS_WITH_MANY_GAPS = 30
+_FIRST_WIDTH = 2.0  # of the wrapping function, before there is a prediction
+# The fewer the samples, the harder one value pulls. So ψ is the paper's up to this many, and then widens as √n.
+_SMALL_COHORT = 12
+_MAX_WIDTH = 2.5
+_SAMPLE_SCALE_PRIOR = 30  # the scale that all samples have in common weighs as much as this many variables
+_MAX_GAP_VARIANCE = 4.0  # what a gap adds to its sample's variance in S, in units of the variance of the errors
+
+
+class Prediction(NamedTuple):
+    """Predictions in z-scores, and the variances of their errors relative to the variable's mean variance.
+
+    Both are NaN where no observed value supports a prediction.
+    """
+
+    values: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleCovariance(Part):
+    """What new samples need of the fit: each variable's coordinates on the eigenvectors of S."""
+
+    eigenvalues: np.ndarray
+    width: float  # of the wrapping function
+    scores: np.ndarray
+    coefficients: np.ndarray  # of the design
+    weight: np.ndarray  # turns z-scores into the units of S
+    noise: np.ndarray  # a position in `_NOISE_LEVELS`
+    mean_variance: np.ndarray  # the mean of 1 / Pᵢᵢ
+    scale: np.ndarray  # of the errors, in z-scores
+    informative: np.ndarray  # whether the variable went into S
+
+    PER_VARIABLE = ("scores", "coefficients", "weight", "noise", "mean_variance", "scale", "informative")
+
+    def subset(self, chosen: np.ndarray) -> SampleCovariance:
+        """Return the model for some of the variables, with S estimated from those alone."""
+        part = self.variables(chosen)
+        kept = part.scores[part.informative].astype(np.float64)
+        eigenvalues, rotation = linalg.eigh(kept.T @ kept / max(len(kept), 1))
+        scores = (part.scores @ rotation).astype(np.float32)
+        return replace(part, eigenvalues=np.maximum(eigenvalues, 0), scores=scores)
+
+    @cached_property
+    def _inverse_spectra(self) -> np.ndarray:
+        return np.asarray(1 / (self.eigenvalues + _NOISE_LEVELS[:, None]))
+
+    @cached_property
+    def _shrunk_scores(self) -> np.ndarray:
+        return np.asarray(self.scores * self._inverse_spectra.astype(np.float32)[self.noise])
+
+    @cached_property
+    def _leverages(self) -> np.ndarray:
+        """Each variable's pull on its own prediction in a new sample."""
+        pulls = np.einsum("jk,jk->j", self.scores, self._shrunk_scores, dtype=np.float64)
+        return np.asarray(np.minimum(pulls * self.informative / max(self.informative.sum(), 1), 1 - _MIN_PRECISION))
+
+    def _regress(self, clean: np.ndarray, observed_share: np.ndarray) -> tuple[np.ndarray, Prediction]:
+        """Regress new samples on the cohort's, across variables. Returns the fit, and the fit without each variable."""
+        d = max(self.informative.sum(), 1)
+        used = (clean * self.informative[:, None]).astype(np.float32)  # else the scores would be copied to float64
+        covariances = self.scores.T @ used / d
+        fitted = self._shrunk_scores @ covariances
+        leverage = self._leverages[:, None]
+        unexplained = (used * used).sum(axis=0) / d - (self._inverse_spectra @ covariances**2)[self.noise]
+        unexplained -= (clean - fitted) ** 2 * self.informative[:, None] / (d * (1 - leverage))
+        variances = _NOISE_LEVELS[self.noise, None] + np.maximum(unexplained, 0) / observed_share
+        return fitted, Prediction((fitted - leverage * clean) / (1 - leverage), variances / self.mean_variance[:, None])
+
+    def predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> Prediction:
+        """Predict new samples, given their rows of the design and those rows' leverages."""
+        has_many_gaps = np.isnan(Z[self.informative]).sum(axis=0) > _MANY_GAPS * self.informative.sum()
+        results = np.empty((2, *Z.shape))
+        for chosen, rounds in ((~has_many_gaps, _ROUNDS), (has_many_gaps, _ROUNDS_WITH_MANY_GAPS)):
+            if chosen.any():
+                results[:, :, chosen] = self._predict(Z[:, chosen], design[chosen], leverages[chosen], rounds)
+        return Prediction(*results)
+
+    def _predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray, rounds: int) -> Prediction:
+        baseline = self.coefficients @ design.T
+        # A new sample less its baseline is one more contrast. These weights give it the units of the others.
+        weight = self.weight[:, None] / np.sqrt(1 + leverages)
+        Y = (Z - baseline) * weight
+        is_gap = np.isnan(Y)
+        observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z))
+        clean = wrapped(Z - baseline, _FIRST_WIDTH * self.width) * weight
+        for _ in range(rounds):
+            fitted, (predicted, variances) = self._regress(clean, observed_share)
+            spread = self.scale[:, None] * np.sqrt(variances) * self.weight[:, None]
+            z = (Y - predicted) / spread
+            target = predicted + spread * wrapped(z, self.width * sample_scales(z, self.informative))
+            clean = np.where(is_gap, fitted, (clean + target) / 2)
+        return Prediction(baseline + predicted / weight, variances * (1 + leverages))
+
+
+def sample_scales(z: np.ndarray, informative: np.ndarray) -> np.ndarray:
+    """Return each sample's scale over the variables, shrunk towards 1 if those are few."""
+    sampled = z[evenly_spaced(informative, _SAMPLED_VARIABLES)].T
+    count = (~np.isnan(sampled)).sum(axis=1)
+    return np.asarray(np.maximum(row_scales(sampled), _MIN_SCALE) ** (count / (count + _SAMPLE_SCALE_PRIOR)))
+
+
+class _Eigensystem:
+    """The eigenvectors of S among the contrasts, which are what the design cannot explain."""
+
+    def __init__(self, covariance: np.ndarray, contrasts: np.ndarray, n_variables: int, has_gaps: bool) -> None:
+        eigenvalues, vectors = linalg.eigh(contrasts.T @ covariance @ contrasts, driver="evd")
+        self.n_variables = n_variables
+        self.eigenvalues = np.maximum(eigenvalues, 0)
+        self.axes = contrasts @ vectors
+        self.inverse_spectra = 1 / (self.eigenvalues + _NOISE_LEVELS[:, None])
+        self.diagonals = self.inverse_spectra @ (self.axes**2).T
+        self.precisions = [self.axes * inverse @ self.axes.T for inverse in self.inverse_spectra] if has_gaps else []
+
+    def _choose_noise(self, scores: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each variable's noise level, and the factor by which leaving the variable out of S raises Py.
+
+        The level is the posterior median under a flat prior. With few samples, the likeliest is mostly an extreme one.
+        """
+        squares = scores**2 @ self.inverse_spectra.T
+        factors = 1 / np.maximum(1 - squares * informative[:, None] / self.n_variables, 1e-12)
+        log_determinants = -np.log(self.inverse_spectra).sum(axis=1) - np.log(factors)
+        log_likelihoods = -(scores.shape[1] * np.log(squares * factors + 1e-300) + log_determinants) / 2
+        noise = (softmax(log_likelihoods, axis=1).cumsum(axis=1) < 0.5).sum(axis=1)
+        return noise, factors[np.arange(len(noise)), noise]
+
+    def predict(
+        self, Y: np.ndarray, is_gap: np.ndarray, informative: np.ndarray
+    ) -> tuple[Prediction, np.ndarray, np.ndarray]:
+        """Predict every cell of Y, whose gaps hold guesses. Also returns the scores and the noise levels."""
+        scores = Y @ self.axes
+        noise, factors = self._choose_noise(scores, informative)
+        U = (scores * self.inverse_spectra[noise]) @ self.axes.T
+        gains = factors * informative / self.n_variables
+        gradient = U * factors[:, None]
+        diagonal = self.diagonals[noise] + gains[:, None] * U * U
+        values = Y.copy()
+        n_gaps = is_gap.sum(axis=1)
+        for level in np.unique(noise[n_gaps > 0]):
+            rows = np.flatnonzero((noise == level) & (n_gaps > 0))
+            updated = values[rows], gradient[rows], diagonal[rows]
+            n = Y.shape[1]
+            scratch = np.empty(n + 1, np.int64), np.empty((n_gaps.max(), n)), np.empty((2, n))
+            condition_on_observed(self.precisions[level], U[rows], gains[rows], is_gap[rows], *scratch, *updated)
+            values[rows], gradient[rows], diagonal[rows] = updated
+        diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[noise])] = np.nan
+        return Prediction(values - gradient / diagonal, 1 / diagonal), scores, noise
+
+
+class CovarianceFit(NamedTuple):
+    """The model, its predictions of the fitted samples, and their values with outliers wrapped and gaps filled."""
+
+    model: SampleCovariance
+    prediction: Prediction
+    clean: np.ndarray
+
+
+def fit_covariance(Z: np.ndarray, design: np.ndarray, informative: np.ndarray, min_scale: np.ndarray) -> CovarianceFit:
+    """Fit the model to z-scores. Only ``informative`` variables go into S, and no scale falls below ``min_scale``."""
+    d, n = Z.shape
+    contrasts = linalg.null_space(design.T)
+    to_coefficients = np.linalg.pinv(design).T
+    is_gap = np.isnan(Z)
+    width = float(np.clip(np.sqrt(n / _SMALL_COHORT), 1, _MAX_WIDTH))
+    min_scale = np.maximum(min_scale, _MIN_SCALE)
+    clean = wrapped(Z, _FIRST_WIDTH * width)
+    predicted, variances, z = np.ones((3, d, n), np.float32)
+    scores = np.empty((d, contrasts.shape[1]), np.float32)
+    coefficients = np.empty((d, design.shape[1]))
+    noise = np.empty(d, np.int8)
+    scale, weight, mean_variance = np.ones((3, d))
+
+    def sum_products(span: slice) -> np.ndarray:
+        Y = (clean[span] * weight[span, None])[informative[span]]
+        products = Y.T @ Y
+        gap_variances = np.fmin(variances[span], _MAX_GAP_VARIANCE) * is_gap[span]
+        products[np.diag_indices(n)] += informative[span] @ gap_variances
+        return np.asarray(products)
+
+    def predict(span: slice) -> None:
+        prediction, scores[span], noise[span] = system.predict(
+            clean[span] * weight[span, None], is_gap[span], informative[span]
+        )
+        coefficients[span] = clean[span] @ to_coefficients
+        mean_variance[span] = row_means(np.where(is_gap[span], np.nan, prediction.variances), empty=np.nan)
+        mean_variance[span] = np.where(np.isnan(mean_variance[span]), _NOISE_LEVELS[noise[span]], mean_variance[span])
+        predicted[span] = prediction.values / weight[span, None]
+        variances[span] = prediction.variances / mean_variance[span, None]
+        errors = (Z[span] - predicted[span]) / np.sqrt(variances[span])
+        scale[span] = np.maximum(row_scales(errors, resistant=resistant), min_scale[span])
+        z[span] = errors / scale[span, None]
+
+    def wrap_errors(span: slice) -> None:
+        target = predicted[span] + scale[span, None] * np.sqrt(variances[span]) * wrapped(z[span], widths)
+        damped = np.where(is_gap[span], target, (clean[span] + target) / 2)
+        clean[span] = np.where(np.isnan(damped), clean[span], damped)
+
+    for round_number in range(_ROUNDS):
+        resistant = round_number < _RESISTANT_ROUNDS
+        weight[:] = 1 / scale
+        covariance = sum_over_blocks(sum_products, Z) / informative.sum()
+        system = _Eigensystem(covariance, contrasts, int(informative.sum()), bool(is_gap.any()))
+        by_blocks(predict, Z)
+        widths = (1 if resistant else width) * sample_scales(z, informative)
+        by_blocks(wrap_errors, Z)
+    model = SampleCovariance(
+        eigenvalues=system.eigenvalues,
+        width=width,
+        scores=scores,
+        coefficients=coefficients,
+        weight=weight,
+        noise=noise,
+        mean_variance=mean_variance,
+        scale=scale,
+        informative=informative,
+    )
+    return CovarianceFit(model, Prediction(predicted, variances), clean)
