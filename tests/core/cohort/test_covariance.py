@@ -1,0 +1,57 @@
+"""The shortcuts of the sample-side model, against explicit refits."""
+
+import numpy as np
+import pytest
+from helpers import close
+from scipy import linalg, optimize
+
+from wrapomics._kernels.residuals import regress_leaving_out
+from wrapomics.core._cohort.covariance import _NOISE_LEVELS, _Eigensystem
+from wrapomics.core._cohort.variance_trend import LeftOut, _deviance
+from wrapomics.core._quantiles import row_quantiles
+
+
+@pytest.mark.parametrize("gap_share", [0, 0.3])
+def test_a_prediction_is_that_of_a_fit_without_its_cell_and_variable(gap_share):
+    rng = np.random.default_rng(0)
+    d, n = 15, 10
+    Y = rng.standard_normal((d, 2)) @ rng.standard_normal((2, n)) + rng.standard_normal((d, n))
+    design = np.column_stack([np.ones(n), rng.standard_normal(n)])
+    is_gap = rng.random((d, n)) < gap_share
+    system = _Eigensystem(Y.T @ Y / d, linalg.null_space(design.T), d, has_gaps=True)
+    prediction, _, noise = system.predict(Y, is_gap, np.ones(d, bool))
+    for j, i in np.ndindex(d, n):
+        others = np.delete(Y, j, axis=0)
+        # A very wide prior on the design's coefficients stands for a flat one.
+        S = others.T @ others / d + _NOISE_LEVELS[noise[j]] * (np.eye(n) + 1e7 * design @ design.T)
+        known = ~is_gap[j] & (np.arange(n) != i)
+        weights = np.linalg.solve(S[np.ix_(known, known)], S[known, i])
+        assert prediction.values[j, i] == pytest.approx(weights @ Y[j, known], abs=1e-3)
+        assert prediction.variances[j, i] == pytest.approx(S[i, i] - weights @ S[known, i], rel=1e-3)
+
+
+def test_the_weights_of_the_neighbours_are_a_nonnegative_ridge_without_the_cell():
+    rng = np.random.default_rng(0)
+    Y, A, B = rng.standard_normal((3, 20, 9))
+    Y[:, 0] = np.nan
+    prior, fitted = np.array([0.1, 0.3]), np.empty_like(Y)
+    regress_leaving_out(Y, A, B, prior, 4.0, fitted, np.empty((20, 2)))
+    for j, i in np.ndindex(Y.shape):
+        kept = np.setdiff1d(np.arange(1, 9), i)
+        X = np.column_stack([A[j], B[j]])
+        weights = optimize.nnls(np.vstack([X[kept], 2 * np.eye(2)]), np.append(Y[j, kept], 2 * prior))[0]
+        assert fitted[j, i] == pytest.approx(X[i] @ weights)
+
+
+def test_the_gradient_of_the_trend_is_the_numerical_one():
+    rng = np.random.default_rng(0)
+    cells = LeftOut(rng.chisquare(5, 50), np.full(50, 5.0), rng.standard_normal(50), rng.standard_normal((50, 2)))
+    squares, at = rng.chisquare(1, 50), np.array([0.2, -0.1, 1.0, 0.4, 0.1, -0.3])
+    close(_deviance(at, squares, cells)[1], optimize.approx_fprime(at, lambda x: _deviance(x, squares, cells)[0]), 1e-5)
+
+
+@pytest.mark.parametrize("quantile", [0, 0.5, 0.8, 1])
+def test_row_quantiles_are_numpys(quantile):
+    rng = np.random.default_rng(0)
+    X = np.where(rng.random((30, 12)) < 0.3, np.nan, rng.standard_normal((30, 12)))
+    close(row_quantiles(X, quantile), np.nanquantile(X, quantile, axis=1))

@@ -1,0 +1,228 @@
+"""The variance of each cell's error: a variable's part times a sample's part, and for counts shot noise.
+
+A variable's part is estimated without the cell that it judges, and shrunk towards a trend over all variables.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._quantiles import row_quantiles
+from .covariance import sample_scales
+from .rows import by_blocks, evenly_spaced, row_means, row_scales, wrapped
+from .state import Part
+from .variance_trend import LeftOut, fit_trend
+
+_TREND_CELLS = 2**15
+_TREND_CELLS_PER_VARIABLE = 8  # more would say much the same
+_SAMPLED_VARIABLES = 8192  # for a sample's part
+_FEATURE_CAP = 3.0  # in standard deviations, so that no regression extrapolates far
+_NEWTON_STEPS = 4
+_MIN_VARIANCE = 1e-8  # in squared z-scores
+
+# The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
+_ERROR_CAP = 3.0  # in scales; an error counts up to this towards its variable's variance
+_MIN_OWN_SHARE = 0.05  # of a count's variance that is not shot noise
+_SAMPLE_DF = 6.0  # a sample's part is fitted under a t distribution with these degrees of freedom
+_SAMPLE_RIDGE = 30.0  # the prior that samples are alike weighs as much as this many variables
+
+
+class Errors(NamedTuple):
+    """Errors in z-scores, their relative variances, and the variance of shot noise if the values are counts."""
+
+    values: np.ndarray
+    variances: np.ndarray
+    shot_noise: np.ndarray | None
+
+    def variables(self, span: slice) -> Errors:
+        """Return the errors of some variables."""
+        return Errors(
+            self.values[span], self.variances[span], None if self.shot_noise is None else self.shot_noise[span]
+        )
+
+    def relative_variances(self, shot_share: np.ndarray, mean_shot_noise: np.ndarray) -> np.ndarray:
+        """Mix the relative variances of the prediction and of shot noise, by each variable's share of the latter."""
+        if self.shot_noise is None:
+            return self.variances
+        mixed = (1 - shot_share[:, None]) * self.variances + (shot_share / mean_shot_noise)[:, None] * self.shot_noise
+        return np.asarray(mixed, np.float32)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarianceModel(Part):
+    """What new samples need: each variable's variance, and the features on which a sample's part may depend."""
+
+    typical_df: float
+    common_slopes: np.ndarray  # see `_sample_factors`
+    variance: np.ndarray  # in squared z-scores
+    typical_error: np.ndarray  # the median standard error over the cohort, in z-scores
+    df: np.ndarray
+    shot_share: np.ndarray
+    mean_shot_noise: np.ndarray
+    features: np.ndarray
+
+    PER_VARIABLE = ("variance", "typical_error", "df", "shot_share", "mean_shot_noise", "features")
+
+    def standard_errors(self, errors: Errors, informative: np.ndarray) -> np.ndarray:
+        """Return the standard errors of the cells of new samples."""
+        own = np.sqrt(self.variance[:, None] * errors.relative_variances(self.shot_share, self.mean_shot_noise))
+        return np.asarray(own * _sample_factors(errors.values / own, self.features, informative, self.common_slopes)[0])
+
+    def with_typical_df(self, t: np.ndarray) -> np.ndarray:
+        """Map the t-statistics of variables with many gaps to those with the same p-values at the typical df.
+
+        This uses Wallace's approximation, under which (ν - ½) log(1 + t² / ν) is a squared normal score.
+        """
+        rows = np.flatnonzero(self.df < self.typical_df)
+        df = self.df[rows, None]
+        ratio = (df - 0.5) / (self.typical_df - 0.5)
+        out = t.copy()
+        out[rows] = np.sign(t[rows]) * np.sqrt(self.typical_df * np.expm1(ratio * np.log1p(t[rows] ** 2 / df)))
+        return out
+
+
+def _sample_factors(
+    t: np.ndarray, features: np.ndarray, informative: np.ndarray, common_slopes: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors on the standard errors that each sample's own errors call for, and the ``common_slopes``.
+
+    A sample's log variance is regressed on the ``features`` of the variables. So a degraded sample can be noisy in the
+    weakly expressed genes alone. The slopes that samples have in common are left out: features come from the same
+    cells, so those slopes would only undo the shrinkage of the variances.
+    """
+    start = sample_scales(t, informative)
+    sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
+    F = features[sampled]
+    seen = ~np.isnan(t[sampled])
+    squares = (np.nan_to_num(t[sampled]) / start).astype(np.float32) ** 2
+    products = (F[:, :, None] * F[:, None, :]).reshape(len(F), F.shape[1] ** 2)
+    information = (seen.T @ products).reshape(-1, F.shape[1], F.shape[1]) * _SAMPLE_DF / (_SAMPLE_DF + 3)
+    inverse = np.linalg.inv(information + _SAMPLE_RIDGE * np.eye(F.shape[1]))
+    slopes = np.zeros((F.shape[1], t.shape[1]), np.float32)
+    for _ in range(_NEWTON_STEPS):  # Fisher's scoring
+        ratios = squares * np.exp(-F @ slopes)
+        gradient = F.T @ ((_SAMPLE_DF + 1) * ratios / (_SAMPLE_DF + ratios) - seen) - _SAMPLE_RIDGE * slopes
+        slopes += np.clip(np.einsum("ikl,li->ki", inverse, gradient), -1, 1)
+    if common_slopes is None:
+        common_slopes = slopes.mean(axis=1) * (np.arange(len(slopes)) > 0)
+    log_factors = features @ (slopes - common_slopes[:, None].astype(np.float32)) / 2
+    return np.exp(log_factors) * start.astype(np.float32), common_slopes
+
+
+def _standardized(columns: list[np.ndarray], informative: np.ndarray) -> np.ndarray:
+    """Return a column of ones, and these properties of the variables as z-scores within the informative range."""
+    raw = np.array(columns)
+    chosen = raw[:, informative]
+    centred = np.clip(raw, chosen.min(axis=1)[:, None], chosen.max(axis=1)[:, None]) - chosen.mean(axis=1)[:, None]
+    z = np.clip(centred / np.maximum(chosen.std(axis=1), 1e-6)[:, None], -_FEATURE_CAP, _FEATURE_CAP)
+    return np.column_stack([np.ones(raw.shape[1]), z.T]).astype(np.float32)
+
+
+def _left_out_sums(errors: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Return each row's capped sum of squares, of shape (d, n + 1): first of all its cells, and then without each.
+
+    The errors are of predictions that left one cell out, so each has pulled on the others, as far as wrapping let it.
+    """
+    scale = np.maximum(row_scales(errors, resistant=True), _MIN_VARIANCE**0.5)[:, None]
+    squares = np.minimum(np.nan_to_num(errors) ** 2, (_ERROR_CAP * scale) ** 2)
+    free_share = np.minimum(df / np.maximum((~np.isnan(errors)).sum(axis=1), 1), 1)[:, None]
+    total = squares.sum(axis=1, keepdims=True)
+    others = free_share * (total - squares)
+    pull = (1 - free_share) * (scale * wrapped(errors / scale, _ERROR_CAP / 2)) ** 2
+    return np.hstack([free_share * total, np.maximum(others - pull, others / 10)])
+
+
+class _Spreads(NamedTuple):
+    """What the variances of the variables are estimated from."""
+
+    errors: np.ndarray  # in z-scores, over the relative standard errors of their cells
+    deviations: np.ndarray  # from the design's baseline alone
+    df: np.ndarray
+    to_common_unit: np.ndarray  # z-scores hide how variances compare, so they are shrunk in the data's own units
+    typical_total: float  # stands in for the total variance of a variable that has too few values
+    features: np.ndarray
+
+    def left_out(self, rows: slice | np.ndarray) -> LeftOut:
+        """Return the evidence on some variables, in the layout of `_left_out_sums`."""
+        df = np.maximum(self.df[rows, None] - (np.arange(self.errors.shape[1] + 1) > 0), 0)
+        unit = self.to_common_unit[rows, None]
+        totals = np.maximum(_left_out_sums(self.deviations[rows], self.df[rows]) / np.maximum(df, 1), _MIN_VARIANCE)
+        return LeftOut(
+            sums=_left_out_sums(self.errors[rows], self.df[rows]) * unit * (df > 0),
+            df=df,
+            log_total=np.log(np.where(df > 0, totals * unit, self.typical_total)),
+            features=self.features[rows, None],
+        )
+
+    def sampled_cells(self, informative: np.ndarray) -> tuple[np.ndarray, LeftOut]:
+        """Return the squared errors of a few cells of many variables, and the evidence without each of those cells."""
+        n = self.errors.shape[1]
+        each = min(n, _TREND_CELLS_PER_VARIABLE)
+        sampled = evenly_spaced(informative, _TREND_CELLS // each)
+        rows = np.repeat(np.arange(len(sampled)), each)
+        columns = (rows + np.tile(np.arange(each) * (n // each), len(sampled))) % n
+        squares = self.errors[sampled[rows], columns] ** 2 * self.to_common_unit[sampled[rows]]
+        seen = ~np.isnan(squares)
+        *per_cell, features = self.left_out(sampled)
+        sums, df, log_total = (part[rows[seen], columns[seen] + 1] for part in per_cell)
+        return squares[seen], LeftOut(sums, df, log_total, features[rows[seen], 0])
+
+
+def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:
+    """Return four rows: the scales of errors and of deviations, the mean shot noise, and its share of the errors."""
+    scale = np.maximum(row_scales(errors.values / np.sqrt(errors.variances)), _MIN_VARIANCE**0.5)
+    shot_noise = np.zeros(len(scale)) if errors.shot_noise is None else row_means(errors.shot_noise, empty=1.0)
+    shot_share = np.minimum(shot_noise / scale**2, 1 - _MIN_OWN_SHARE)
+    return np.array([scale, np.maximum(row_scales(deviations), scale / 2), shot_noise, shot_share])
+
+
+def fit_variances(
+    errors: Errors, deviations: np.ndarray, df: np.ndarray, unit: np.ndarray, level: np.ndarray, informative: np.ndarray
+) -> tuple[VarianceModel, np.ndarray]:
+    """Return the model, and the standard errors of the fitted cells.
+
+    ``deviations`` are from the design's baseline alone. Each variable has ``df`` degrees of freedom, the ``unit`` of a
+    z-score on the log scale, and a mean ``level``.
+    """
+    described = by_blocks(lambda span: _describe(errors.variables(span), deviations[span]), deviations)
+    scale, spread, mean_shot_noise, shot_share = np.hstack(described)
+    features = _standardized([level, np.log(spread * unit), shot_share], informative)
+    standard_errors = np.sqrt(errors.relative_variances(shot_share, mean_shot_noise))  # their factors come one by one
+    scaled = errors.values / standard_errors
+    scaled /= _sample_factors(scaled / scale[:, None].astype(np.float32), features, informative)[0]
+
+    to_common_unit = (unit / np.median((scale * unit)[informative])) ** 2
+    spreads = _Spreads(
+        errors=scaled,
+        deviations=deviations,
+        df=df,
+        to_common_unit=to_common_unit,
+        typical_total=float(np.median((spread**2 * to_common_unit)[informative])),
+        features=_standardized([level, np.log(mean_shot_noise * unit**2 + 1e-12)], informative).astype(np.float64),
+    )
+    trend = fit_trend(*spreads.sampled_cells(informative), int(informative.sum()))
+
+    def shrink(span: slice) -> np.ndarray:
+        variances = trend.shrunk(spreads.left_out(span)) / to_common_unit[span, None]
+        variances = np.maximum(variances, mean_shot_noise[span, None] + _MIN_VARIANCE)
+        standard_errors[span] *= np.sqrt(variances[:, 1:])
+        return np.asarray(variances[:, 0].copy())
+
+    variance = np.concatenate(by_blocks(shrink, scaled))
+    factors, common_slopes = _sample_factors(errors.values / standard_errors, features, informative)
+    standard_errors *= factors
+    total_df = np.maximum(df - 1 + trend.borrowed_df, 1)
+    model = VarianceModel(
+        typical_df=float(np.median(total_df[informative])),
+        common_slopes=common_slopes,
+        variance=variance,
+        typical_error=np.concatenate(by_blocks(lambda span: row_quantiles(standard_errors[span], 0.5), scaled)),
+        df=total_df,
+        shot_share=shot_share,
+        mean_shot_noise=mean_shot_noise,
+        features=features,
+    )
+    return model, standard_errors
