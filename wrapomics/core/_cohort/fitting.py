@@ -1,0 +1,142 @@
+"""Fit the parts of the cohort model in turn."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.parallel import serial_blas
+from .._quantiles import row_quantiles
+from .._scaling.prepare import MIN_MEAN_COUNT
+from .._scaling.status import Status
+from .covariance import fit_covariance
+from .model import CohortModel, Expectation, Standardization, errors_of
+from .neighbors import fit_neighbors
+from .rows import by_blocks, row_means, row_scales
+from .tails import TailModel
+from .training import Cohort
+from .variances import fit_variances
+
+_DESIGN_STEPS = 16
+_HUBER_CUTOFF = 2.0  # in scales
+_LARGEST_EFFECT = 1000  # in scales about the median
+_COOLING = 0.6  # the cutoff starts at the largest residual, and falls by this factor in each step
+_MIN_UNEXPLAINED = 1e-3  # the scale about the design's fit is at least this share of that about the median
+_MIN_DF = 2  # of a variable that is tested
+_MIN_COUNTED_VARIABLES = 200  # if fewer genes are well counted, the best counted are used
+
+
+class Fit(NamedTuple):
+    """A model, and its predictions of the samples at the positions ``rows``, each made without the cell itself."""
+
+    model: CohortModel
+    rows: np.ndarray
+    expectation: Expectation
+
+
+def _robust_regression(logs: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Regress each variable on the design by Huber's method.
+
+    Returns the coefficients and the scale about them, and the robust scale and root mean square about the median.
+    """
+    coefficients = np.zeros((len(logs), design.shape[1]))
+    coefficients[:, 0] = row_quantiles(logs, 0.5)
+    residuals = np.clip(logs - coefficients[:, :1], -1e150, 1e150)
+    scale = total_scale = row_scales(residuals)
+    root_mean_square = np.sqrt(row_means(residuals**2))
+    if design.shape[1] > 1:
+        to_coefficients = np.linalg.pinv(design).T
+        largest = np.minimum(np.nanmax(abs(residuals), axis=1), np.where(scale > 0, _LARGEST_EFFECT * scale, np.inf))
+        for step in range(_DESIGN_STEPS):
+            cutoff = np.maximum(_HUBER_CUTOFF * scale, largest * _COOLING**step)[:, None]
+            change = np.nan_to_num(np.clip(residuals, -cutoff, cutoff)) @ to_coefficients
+            coefficients += change
+            residuals -= change @ design.T
+            scale = np.maximum(row_scales(residuals), _MIN_UNEXPLAINED * total_scale)
+    return coefficients, scale, total_scale, root_mean_square
+
+
+def _standardize(cohort: Cohort, design: np.ndarray) -> tuple[Standardization, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the standardisation, and each variable's mean, status and least scale in z-scores."""
+    logs = cohort.logs
+    parts = by_blocks(lambda span: _robust_regression(logs[span], design), logs)
+    coefficients, unit, total_scale, root_mean_square = map(np.concatenate, zip(*parts, strict=True))
+    level = coefficients @ design.mean(axis=0)
+    is_constant = root_mean_square <= 1e-12 * abs(coefficients).max(axis=1)
+    least = np.zeros(len(logs))
+    if cohort.values.kind == "counts":
+        least = np.sqrt(cohort.values.shot_noise(level, np.ones(1)))
+        is_tied = is_constant
+    else:
+        is_tied = is_constant | (total_scale == 0)
+        unit = np.where(is_tied, root_mean_square, unit)
+    has_few = (~np.isnan(logs)).sum(axis=1) - cohort.design.rank < _MIN_DF
+    if (~has_few & ~is_tied).any():  # a variable with hardly any values borrows the typical scale
+        least[has_few] = np.median(unit[~has_few & ~is_tied])
+    unit = np.maximum(np.maximum(unit, least), 1e-12 * np.maximum(abs(level), 1e-100))
+    status = np.where(has_few & (design.shape[1] == 1), Status.missing, np.where(is_tied, Status.no_spread, Status.ok))
+    return Standardization(coefficients=coefficients, unit=unit), level, status, least / unit / 2
+
+
+def _informative(cohort: Cohort, level: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """Return whether each variable is measured well enough to go into the estimates that all variables share."""
+    observed = (~np.isnan(cohort.logs)).sum(axis=1)
+    chosen = (status == Status.ok) & (observed - cohort.design.rank >= _MIN_DF)
+    if not chosen.any():
+        return np.ones(len(chosen), bool)
+    chosen &= observed >= min(cohort.logs.shape[1] / 2, np.median(observed[chosen]))
+    if cohort.values.kind == "counts":
+        well_counted = cohort.values.to_logs(np.array(MIN_MEAN_COUNT / 2), np.array(1.0))
+        chosen &= level >= min(well_counted, np.sort(level[chosen])[-_MIN_COUNTED_VARIABLES:][0])
+    return np.asarray(chosen)
+
+
+def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray, rank: int) -> np.ndarray:
+    """Return each variable's number of values less the rank of their design, which is lower if a group has none."""
+    observed = ~np.isnan(Z)
+    ranks = np.full(len(Z), rank)
+    if rank > 1:
+        for variable in np.flatnonzero(np.isnan(predicted).any(axis=1)):
+            ranks[variable] = np.linalg.matrix_rank(design[observed[variable]])
+    return np.asarray(observed.sum(axis=1) - ranks, np.float64)
+
+
+def _left_out_baseline(clean: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> np.ndarray:
+    """Return what the design alone predicts for each cell, from the other samples."""
+    fitted = (clean @ np.linalg.pinv(design).T.astype(np.float32)) @ design.T.astype(np.float32)
+    return np.asarray(clean - (clean - fitted) / (1 - leverages).astype(np.float32))
+
+
+def fit_cohort(cohort: Cohort, seed: int) -> Fit:
+    """Fit the model, and predict every cell of the cohort."""
+    with serial_blas:
+        design = cohort.design.matrix(cohort.covariates)
+        standardization, level, own_status, min_scale = _standardize(cohort, design)
+        Z = standardization.z_scores(cohort.logs, design)
+        informative = _informative(cohort, level, own_status)
+        fit = fit_covariance(Z, design, informative, min_scale)
+        baseline = _left_out_baseline(fit.clean, design, cohort.design.leverages(design))
+        neighbors = fit_neighbors(Z, baseline, design, fit, seed)
+
+        df = _degrees_of_freedom(Z, fit.prediction.values, design, cohort.design.rank)
+        errors = errors_of(Z, fit.prediction, cohort.values, standardization, design, cohort.depths)
+        variances, standard_errors = fit_variances(errors, Z - baseline, df, standardization.unit, level, informative)
+        t = variances.with_typical_df(errors.values / standard_errors)
+        tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative])), 1))
+
+    status = cohort.status.copy()
+    status[cohort.modelled] = np.where(df < _MIN_DF, Status.missing, own_status)
+    model = CohortModel(
+        n_samples=len(cohort.rows),
+        status=status,
+        modelled=cohort.modelled,
+        design=cohort.design,
+        values=cohort.values,
+        standardization=standardization,
+        covariance=fit.model,
+        neighbors=neighbors,
+        variances=variances,
+        tails=tails,
+    )
+    return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t))
