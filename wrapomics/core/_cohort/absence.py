@@ -1,0 +1,98 @@
+"""Find the variables that are absent from a whole group of samples, such as a protein that is off in one condition.
+
+Groups are those of the covariates, clusters of similar samples, and common patterns of gaps. Some variables lack a
+group by chance, as often as their number of gaps implies. The excess over that gives each group's share of true
+absences.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from .design import group_columns
+from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
+from .rows import evenly_spaced
+
+_EM_STEPS = 30
+_SAMPLED_VARIABLES = 4096  # for the clusters
+_MIN_CLUSTER_SIZE = 3  # the usual least number of replicates
+_MAX_PATTERNS = 100  # the commonest sets of samples that variables lack are tried as groups too
+_MIN_PATTERN_COUNT = 3
+_MANY_VALUES = 20  # so many show a variable's distribution well enough to extend it below its limit
+
+
+def _sample_groups(cells: Cells, covariates: pd.DataFrame) -> list[np.ndarray]:
+    """Return the positions of the samples in each group of a covariate, and in each cluster by average linkage."""
+    from scipy.cluster import hierarchy
+
+    n = cells.values.shape[1]
+    groups = [
+        rows for name in group_columns(covariates) for rows in covariates.groupby(name, observed=True).indices.values()
+    ]
+    sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _SAMPLED_VARIABLES))
+    # A gap counts as its variable's lowest value, so that samples which lack the same variables are alike.
+    values = np.where(np.isnan(sampled.values), np.nanmin(sampled.values, axis=1, keepdims=True), sampled.values)
+    values -= values.mean(axis=1, keepdims=True)
+    values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
+    values -= values.mean(axis=0)
+    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    distances = np.maximum(1 - values.T @ values, 0)[np.triu_indices(n, 1)]
+    clusters = [np.array([sample]) for sample in range(n)]
+    for left, right in hierarchy.linkage(distances, "average")[:-1, :2].astype(int):
+        clusters.append(np.concatenate([clusters[left], clusters[right]]))
+    patterns, counts = np.unique(np.isnan(sampled.values), axis=0, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[: min(_MAX_PATTERNS, (counts >= _MIN_PATTERN_COUNT).sum())]
+    clusters += [np.flatnonzero(pattern) for pattern in patterns[common]]
+    return groups + [cluster for cluster in clusters if len(cluster) >= _MIN_CLUSTER_SIZE]
+
+
+def _absent_cells(cells: Cells, covariates: pd.DataFrame) -> np.ndarray:
+    """Return whether each cell lies in a group that its variable more likely lacks than has lost by chance."""
+    is_gap = np.isnan(cells.values)
+    n = is_gap.shape[1]
+    gaps = is_gap.sum(axis=1)
+    log_sample_rates = np.log((is_gap.sum(axis=0) + 1) / (gaps.sum() / n + 1))
+    is_absent = np.zeros(is_gap.shape, bool)
+    for group in _sample_groups(cells, covariates):
+        size = len(group)
+        lacking = np.flatnonzero(is_gap[:, group].all(axis=1))
+        if size < 2 or not len(lacking):
+            continue
+        # The hypergeometric chance that so many gaps cover the group, raised if its samples have more gaps than most.
+        log_chance = (
+            gammaln(gaps[lacking] + 1) - gammaln(gaps[lacking] - size + 1) - gammaln(n + 1) + gammaln(n - size + 1)
+        )
+        chance = np.exp(np.clip(log_chance + log_sample_rates[group].sum(), -100, 0))
+        probability = np.ones(len(lacking))
+        for _ in range(_EM_STEPS):
+            share = probability.sum() / ((gaps >= size).sum() + 1)
+            probability = share / (share + (1 - share) * chance)
+        is_absent[np.ix_(lacking[probability > 0.5], group)] = True
+    return is_absent
+
+
+def fill_below_limit(cells: Cells, limit: DetectionLimit, covariates: pd.DataFrame) -> np.ndarray:
+    """Return the values with every gap filled by its expectation under the limit, and absent groups filled low.
+
+    Where no sharp limit says how low that is, and the variable has few values, an absent group goes one standard
+    deviation of the whole table below the variable's lowest value. This is a convention, not an estimate. It needs a
+    unit that the variables share, which shows in low variables having more gaps.
+    """
+    limits = limit.limits(cells)
+    cells = limit.debiased(cells, limits)
+    is_gap = np.isnan(cells.values)
+    lowest = np.nanmin(cells.values, axis=1)
+    is_unsupported = np.isnan(cells.predicted)  # a covariate's group has no value
+    is_absent = (_absent_cells(cells, covariates) | is_unsupported)[is_gap]
+    gaps = cells._replace(predicted=np.where(is_unsupported, lowest[:, None], cells.predicted)).at(is_gap)
+    expected = limit.expected_values(gaps, limits[is_gap], surely_low=is_absent)
+    ceiling = limits[is_gap]
+    if not limit.is_sharp:
+        has_few_values = ((~is_gap).sum(axis=1) < _MANY_VALUES) & low_variables_have_more_gaps(cells)
+        ceiling = np.where(has_few_values, lowest - limit.spread, lowest)[np.nonzero(is_gap)[0]]
+    expected = np.where(is_absent, np.minimum(expected, ceiling), expected)
+    filled = cells.values.copy()
+    filled[is_gap] = expected
+    return filled
