@@ -59,3 +59,13 @@ def true_recall(found, exact):
         np.isin(row[mask], other).sum() for row, mask, other in zip(exact.indices, strong, found.indices, strict=True)
     )
     return hits / strong.sum()
+
+
+def counts(n, d, rng=0, factors=0):
+    """Negative binomial counts, with unlike depths and dispersions, and perhaps factors that all genes share."""
+    generator = np.random.default_rng(rng)
+    means = np.exp(generator.normal(5, 1.3, d))
+    dispersions = (0.03 + 1 / means) * np.exp(generator.normal(0, 0.4, d))
+    shared = 0.3 * generator.standard_normal((n, factors)) @ generator.standard_normal((factors, d))
+    expected = means * np.exp(shared + generator.normal(0, 0.3, (n, 1)))
+    return generator.negative_binomial(1 / dispersions, 1 / (1 + dispersions * expected))

@@ -27,6 +27,9 @@ KEYWORDS = {
     "NeighborsKeywords": (wo.neighbors, ()),
     "DDCKeywords": (wo.ddc, ()),
     "FastDDCKeywords": (wo.fastddc, ()),
+    "OutliersKeywords": (wo.outliers, ()),
+    "FillnaKeywords": (wo.fillna, ()),
+    "ApplyKeywords": (wo.OutlierModel.apply, ()),
     "ImputeKeywords": (wo.tl.fastddc, ("layer", "key_added", "n_jobs", "progress", "copy")),
 }
 
@@ -79,8 +82,9 @@ def test_no_signature_says_any(name):
     assert "Any" not in inspect.unwrap((FUNCTIONS | METHODS)[name]).__annotations__.values()
 
 
-def test_the_examples_of_methods_run():
+@pytest.mark.parametrize("method", [wo.DDCModel.apply, wo.OutlierModel.apply])
+def test_the_examples_of_methods_run(method):
     """pytest skips these, as their classes give ``wrapomics`` as their module."""
-    examples = doctest.DocTestFinder(recurse=False).find(wo.DDCModel.apply, globs={"wo": wo})
+    examples = doctest.DocTestFinder(recurse=False).find(method, globs={"wo": wo})
     failed, attempted = doctest.DocTestRunner().run(examples[0])
     assert attempted > 0 == failed

@@ -12,6 +12,8 @@ from ._runtime.messages import WrapomicsWarning
 from ._version import __version__
 from .core._cells.api import ddc, fastddc
 from .core._cells.results import DDCModel, DDCResult
+from .core._cohort.api import fillna, outliers
+from .core._cohort.results import OutlierModel, OutlierResult
 from .core._components.cca import CCAResult, cca
 from .core._components.pca import PCAResult, pca
 from .core._correlation.api import CorrResult, corr, cov
@@ -31,6 +33,8 @@ __all__ = [
     "DDCResult",
     "DcorResult",
     "Neighbors",
+    "OutlierModel",
+    "OutlierResult",
     "PCAResult",
     "WrapomicsWarning",
     "__version__",
@@ -44,10 +48,12 @@ __all__ = [
     "ddc",
     "estimators",
     "fastddc",
+    "fillna",
     "get",
     "loc_scale",
     "mahalanobis",
     "neighbors",
+    "outliers",
     "pca",
     "pl",
     "pp",

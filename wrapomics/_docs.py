@@ -37,6 +37,12 @@ _PARAMETERS = {
     "fdr": "With ``calibrated``, flag cells at this false discovery rate instead of by ``quantile``, and rows too.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',
+    "kind": '``"counts"`` are raw counts, ``"intensities"`` are linear and get logs, and ``"none"`` takes the values\n'
+    'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
+    "covariates": "A frame, or one value for each sample; pandas objects are matched by name. What they explain is\n"
+    "expected. Numbers are quantities, and all else names groups.",
+    "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
+    '``"auto"`` fills below a limit, and says so, if most gaps cannot be random and they go with low values.',
     "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",
     "standardize": "Penalise the inverse of the correlation matrix, so that ``alpha`` runs from 0 to 1 whatever the\n"
     "units. Otherwise ``alpha`` is in the units of the covariance, as in scikit-learn.",

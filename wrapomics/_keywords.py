@@ -10,7 +10,17 @@ from typing import TypedDict
 
 from anndata import AnnData
 
-from ._types import ProjectedRows, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ._types import (
+    Covariates,
+    DataKind,
+    GapKind,
+    ProjectedRows,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    VariableMask,
+    ZeroPolicy,
+)
 from .transforms import TransformLike
 
 
@@ -132,3 +142,29 @@ class ImputeKeywords(_FastDDCFitKeywords, total=False):
     mask_var: VariableMask | None
     reference: AnnData | None
     reference_key: str | None
+
+
+class _CohortKeywords(RunKeywords, total=False):
+    kind: DataKind
+    covariates: Covariates | None
+    fit_rows: int | None
+    rng: Seed
+
+
+class OutliersKeywords(_CohortKeywords, total=False):
+    """The options of `outliers`."""
+
+    fdr: float
+
+
+class FillnaKeywords(_CohortKeywords, total=False):
+    """The options of `fillna`."""
+
+    gaps: GapKind
+
+
+class ApplyKeywords(RunKeywords, total=False):
+    """The options of `OutlierModel.apply`."""
+
+    covariates: Covariates | None
+    fdr: float | None

@@ -17,8 +17,10 @@ from ._keywords import (
     DcorTestKeywords,
     DDCKeywords,
     FastDDCKeywords,
+    FillnaKeywords,
     MahalanobisKeywords,
     NeighborsKeywords,
+    OutliersKeywords,
     PCAKeywords,
     PrecisionKeywords,
     StandardizeKeywords,
@@ -30,6 +32,8 @@ from ._runtime.checks import whole_number
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, StatisticResult, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
+from .core._cohort import api as _cohort
+from .core._cohort.results import OutlierResult
 from .core._components import cca as _cca
 from .core._components import pca as _pca
 from .core._correlation import api as _corr
@@ -330,6 +334,54 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         The neighbours' positions and correlations.
         """
         return _neighbors.neighbors(self._data, **options)
+
+    def _without(self, covariates: Any) -> tuple[pd.DataFrame, Any]:
+        """If ``covariates`` names columns, return the frame without them, and them. Else return both as they are."""
+        frame = self._data
+        names = [covariates] if isinstance(covariates, str) else covariates
+        if not isinstance(names, list) or not all(map(pd.api.types.is_hashable, names)):
+            return frame, covariates
+        absent = [name for name in names if name not in frame.columns]
+        if len(names) == len(frame) > 1 and (absent or len(set(names)) < len(names)):  # a label for each row
+            return frame, covariates
+        if absent:
+            raise ValueError(f"The frame has no column {absent[0]!r} to use as a covariate.")
+        return frame.drop(columns=names), frame[names]
+
+    def outliers(self, **options: Unpack[OutliersKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]:
+        """Test every value against what the other rows and the correlated columns predict.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.outliers`. ``covariates`` may also name columns, which the result then lacks.
+
+        Returns
+        -------
+        P-values, q-values, flags, predictions, fold changes and the model.
+        """
+        frame, options["covariates"] = self._without(options.get("covariates"))
+        return _cohort.outliers(frame, **options)
+
+    def fillna(self, **options: Unpack[FillnaKeywords]) -> pd.DataFrame:
+        """Fill the gaps of the numeric columns by their predictions, and change nothing else.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.fillna`. ``covariates`` may also name columns, which stay as they are.
+
+        Returns
+        -------
+        A new frame with the same labels.
+        """
+        frame, options["covariates"] = self._without(options.get("covariates"))
+        filled = _cohort.fillna(frame, **options)
+        for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
+            filled.insert(
+                position, self._data.columns[position], self._data.iloc[:, position].array, allow_duplicates=True
+            )
+        return filled
 
     def fastddc(self, **options: Unpack[FastDDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
         """Flag deviating cells and rows by FastDDC.

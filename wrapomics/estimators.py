@@ -11,24 +11,39 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ._docs import fill_docstring
 from ._format1 import Format1CellMap
-from ._matrix import Matrix, as_matrix
+from ._matrix import Labels, Matrix, as_matrix
 from ._runtime.checks import between
 from ._runtime.messages import renamed_parameters, warn, warn_once
 from ._runtime.parallel import running
 from ._runtime.pickling import PlainPickle, PrivateField, State
-from ._types import FloatArray, MatrixLike, ScaleMethod, SearchMethod, Seed, SparseMatrix, ZeroPolicy
+from ._types import (
+    Covariates,
+    DataKind,
+    FloatArray,
+    GapKind,
+    MatrixLike,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    SparseMatrix,
+    ZeroPolicy,
+)
 from .core._cells.assessing import apply_model
 from .core._cells.calibrated import model_from_state
 from .core._cells.detecting import detect
 from .core._cells.fitting import NoUsableVariableError
 from .core._cells.model import Model
 from .core._cells.options import DDCOptions
+from .core._cohort.design import MIN_RESIDUAL_DF, covariate_table
+from .core._cohort.filling import Filler, fill_gaps, fit_filler
+from .core._cohort.training import COHORT_ROWS, CohortOptions
 from .core._components.fitting import PCAFit, fit_pca, fit_pca_to_share
 from .core._correlation.matrices import check_corr_memory, covariance
 from .core._correlation.precision import PrecisionFit
@@ -39,10 +54,40 @@ from .core._scaling.status import STATUS_NAMES, Status
 from .core._scaling.transformed import fit_transform
 from .transforms import TransformLike, _Ranks
 
-__all__ = ["DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
+__all__ = ["CohortImputer", "DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedGraphicalLasso", "WrappedPCA"]
 
 
-class _Base(PlainPickle, BaseEstimator):
+class _Estimator(PlainPickle, BaseEstimator):
+    """What all estimators share: the input that they accept, and how they run."""
+
+    _MIN_SAMPLES = MIN_VALUES
+    n_jobs: int | None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        if tags.transformer_tags is not None:
+            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _read(self, X: MatrixLike, *, fitting: bool = False) -> Matrix:
+        if not fitting:
+            check_is_fitted(self)
+        options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
+        return as_matrix(
+            validate_data(self, X, reset=fitting, ensure_min_samples=self._MIN_SAMPLES if fitting else 1, **options)
+        )
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Apply ``n_jobs``, and make messages use the names of the estimators' parameters."""
+        with renamed_parameters(transform="transformation", n_comps="n_components"), running(self.n_jobs, None):
+            yield
+
+
+class _Base(_Estimator):
+    """An estimator that standardises and transforms its input."""
+
     def __init__(
         self,
         *,
@@ -63,27 +108,6 @@ class _Base(PlainPickle, BaseEstimator):
         self.fit_rows = fit_rows
         self.rng = rng
         self.n_jobs = n_jobs
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = True
-        if tags.transformer_tags is not None:
-            tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-    def _read(self, X: MatrixLike, *, fitting: bool = False) -> Matrix:
-        if not fitting:
-            check_is_fitted(self)
-        options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": False}
-        return as_matrix(
-            validate_data(self, X, reset=fitting, ensure_min_samples=MIN_VALUES if fitting else 1, **options)
-        )
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        """Apply ``n_jobs``, and make messages use the names of the estimators' parameters."""
-        with renamed_parameters(transform="transformation", n_comps="n_components"), running(self.n_jobs, None):
-            yield
 
     def _scaling(self) -> StandardizeOptions:
         """Return the checked options that all estimators share."""
@@ -648,3 +672,129 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, _Base):
         if isinstance(state.get("_fill"), Format1CellMap):
             state = {**state, "_fill": state["_fill"].fill_values}
         super().__setstate__(state)
+
+
+def _covariates_of(X: MatrixLike, matrix: Matrix, covariates: Covariates | None) -> pd.DataFrame:
+    """Match covariates to the rows of X, by name if it is a frame."""
+    return covariate_table(covariates, Labels(index=X.index if isinstance(X, pd.DataFrame) else None), matrix.shape[0])
+
+
+@fill_docstring
+class CohortImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
+    """Fill the gaps of any rows by the cohort model of the training rows, and change nothing else.
+
+    A feature without any value in the training rows keeps its gaps, and so does a row without any value.
+
+    Parameters
+    ----------
+    {gaps, kind, fit_rows, rng, n_jobs}
+
+    Attributes
+    ----------
+    kind_ : str
+        What the values were taken for.
+    gaps_ : str
+        How gaps are filled: ``"random"`` or ``"low"``.
+
+    See Also
+    --------
+    wrapomics.fillna : The same as a function.
+    DDCImputer : Replace outlying values too.
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=60, n_vars=100, missing=0.05).X
+    >>> filled = wo.estimators.CohortImputer().fit(genes[:50]).transform(genes[50:])
+    >>> bool(np.isnan(filled).any())
+    False
+    """
+
+    _MIN_SAMPLES = MIN_RESIDUAL_DF + 1
+    _PRIVATE_FIELDS = (PrivateField("filler", "_filler", Filler.from_state),)
+
+    def __init__(
+        self,
+        *,
+        gaps: GapKind = "auto",
+        kind: DataKind = "auto",
+        fit_rows: int | None = COHORT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.gaps = gaps
+        self.kind = kind
+        self.fit_rows = fit_rows
+        self.rng = rng
+        self.n_jobs = n_jobs
+
+    def _fit(self, matrix: Matrix, covariates: pd.DataFrame) -> tuple[Filler, list[str]]:
+        options = CohortOptions.checked(kind=self.kind, fit_rows=self.fit_rows, rng=self.rng)
+        filler, notes = fit_filler(matrix, covariates, self.gaps, options, for_new_rows=True)
+        self._filler = Filler.from_state(filler.to_state())
+        self.kind_ = filler.fit.model.values.kind
+        self.gaps_ = "random" if filler.limit is None else "low"
+        return filler, notes
+
+    @fill_docstring
+    def fit(self, X: MatrixLike, y: object = None, *, covariates: Covariates | None = None) -> Self:
+        """Fit the model to the training rows.
+
+        Parameters
+        ----------
+        X
+            The training rows.
+        y
+            Ignored.
+        {covariates}
+
+        Returns
+        -------
+        The fitted estimator.
+        """
+        matrix = self._read(X, fitting=True)
+        with self._running():
+            warn_once(self._fit(matrix, _covariates_of(X, matrix, covariates))[1])
+        return self
+
+    @fill_docstring
+    def fit_transform(
+        self, X: MatrixLike, y: object = None, *, covariates: Covariates | None = None
+    ) -> FloatArray | SparseMatrix:
+        """Fit the model, and fill the training rows as :func:`wrapomics.fillna` does.
+
+        Parameters
+        ----------
+        X
+            The training rows.
+        y
+            Ignored.
+        {covariates}
+
+        Returns
+        -------
+        The rows with their gaps filled. Each is predicted from the others, whereas `transform` would take it for new.
+        """
+        matrix = self._read(X, fitting=True)
+        table = _covariates_of(X, matrix, covariates)
+        with self._running():
+            filler, notes = self._fit(matrix, table)
+            return fill_gaps(matrix, filler, table, notes).values
+
+    def transform(self, X: MatrixLike, *, covariates: Covariates | None = None) -> FloatArray | SparseMatrix:
+        """Fill the gaps of new rows.
+
+        Parameters
+        ----------
+        X
+            Rows with the features of the training rows.
+        covariates
+            Their values of the covariates that the fit had.
+
+        Returns
+        -------
+        The rows with their gaps filled.
+        """
+        matrix = self._read(X)
+        table = self._filler.fit.model.design.matched(_covariates_of(X, matrix, covariates))
+        with self._running():
+            return fill_gaps(matrix, self._filler, table).values

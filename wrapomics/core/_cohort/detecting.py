@@ -1,0 +1,82 @@
+"""Find the outliers of a matrix, by a fit of its own or by a stored model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import pandas as pd
+
+from ..._matrix import Matrix
+from ..._matrix.matching import check_numeric, check_width
+from ..._runtime.messages import warn_once
+from .._cells.matching import align_by_name
+from .._scaling.prepare import detect_kind, sample_values
+from .._scaling.status import status_note
+from .fitting import fit_cohort
+from .flagging import FlagRule, Outliers, flag_outliers
+from .model import CohortModel
+from .predicting import for_new_samples
+from .training import CohortOptions, select_cohort
+
+_CHECKED_ROWS = 50
+_MIN_CHECKED_VALUES = 100  # fewer do not show their kind
+
+
+def detect_outliers(
+    matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions, rule: FlagRule, wanted: Collection[str]
+) -> Outliers:
+    """Fit and flag, and issue one warning with all the notes on the data."""
+    matrix.check_result_memory(len(wanted), matrix.shape[1])
+    cohort = select_cohort(matrix, covariates, options)
+    fit = fit_cohort(cohort, options.seed)
+    set_aside = status_note(fit.model.status, matrix.labels, "not tested")
+    if not len(fit.model.usable):
+        raise ValueError(f"No variable can be tested. {' '.join(set_aside)}")
+    notes = cohort.notes + set_aside
+    del cohort
+    found = flag_outliers(matrix, fit, covariates, rule, wanted)
+    warn_once(notes + found.notes)
+    return found
+
+
+def _kind_notes(matrix: Matrix, model: CohortModel) -> list[str]:
+    """Return a sentence if one of the fitted and the new values looks like logs and the other does not."""
+    values = sample_values(matrix.rows(slice(0, _CHECKED_ROWS)).columns(model.modelled).loaded())
+    if len(values) < _MIN_CHECKED_VALUES:
+        return []
+    kind, reason = detect_kind(values, proteomics=False)
+    if (kind == "none") == (model.values.detected_kind == "none"):
+        return []
+    return [f"The new values seem to be of another kind than the cohort's: {reason}. Transform both in the same way."]
+
+
+def apply_to_new_samples(
+    matrix: Matrix,
+    model: CohortModel,
+    variables: pd.Index | None,
+    covariates: pd.DataFrame,
+    rule: FlagRule,
+    wanted: Collection[str],
+    notes: Sequence[str] = (),
+) -> Outliers:
+    """Flag new samples by a model of these ``variables``, and issue one warning with ``notes`` and any others."""
+    covariates = model.design.matched(covariates)
+    notes = list(notes)
+    if variables is not None and matrix.labels.columns is not None:
+        had_depths = model.values.has_depths
+        model, unmatched = align_by_name(
+            model, variables, matrix.labels.columns, effect="predictions rest on the others"
+        )
+        if had_depths and not model.values.has_depths:
+            raise ValueError(
+                f"The new data has only {len(model.modelled):,} of the model's variables, too few to tell a sample's "
+                "depth. Pass all that were measured, and select afterwards."
+            )
+        notes += unmatched
+    else:
+        check_width(matrix, len(model.status))
+    check_numeric(matrix.labels, model.modelled)
+    matrix.check_result_memory(len(wanted), len(model.modelled))
+    found = flag_outliers(matrix, for_new_samples(model), covariates, rule, wanted)
+    warn_once(_kind_notes(matrix, model) + notes + found.notes)
+    return found
