@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._slots.cells import collect_flagged, flagged_qvalues
-from ._slots.selection import stored_fit
+from ._slots.cells import flagged_table
+from ._slots.selection import stored_flags
 
 __all__ = ["flagged_cells"]
 
@@ -18,14 +17,15 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     Parameters
     ----------
     adata
-        Data that :func:`wrapomics.tl.fastddc` or :func:`wrapomics.tl.ddc` has run on.
+        Data that :func:`wrapomics.tl.outliers`, :func:`wrapomics.tl.fastddc` or :func:`wrapomics.tl.ddc` has run on.
     key
-        The ``key_added`` of that run.
+        The ``key_added`` of that run. If there is nothing under the default, ``"outliers"`` is tried.
 
     Returns
     -------
     A frame with the columns ``sample``, ``variable``, ``value``, ``predicted`` and ``residual``.
-    After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all cells.
+    After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all cells. After
+    ``tl.outliers`` it has ``p``, ``q`` within the sample, and ``log2_fold_change``.
 
     See Also
     --------
@@ -39,14 +39,4 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     >>> wo.get.flagged_cells(adata).iloc[0, :3].tolist()[:2]
     ['s3', 'g5']
     """
-    fit = stored_fit(adata, key, if_stale="raise")
-    layers = {"predicted": "replacements", "residual": "residuals"}
-    if fit.params["calibrated"]:
-        layers["p"] = "pvalues"
-    cells = collect_flagged(fit, layers)
-    if fit.params["calibrated"]:
-        cells["q"] = flagged_qvalues(fit, cells["p"])
-    order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
-    cells = {name: values[order] for name, values in cells.items()}
-    names = {"sample": adata.obs_names[cells.pop("row")], "variable": adata.var_names[cells.pop("column")]}
-    return pd.DataFrame(names | cells)
+    return flagged_table(stored_flags(adata, key, if_stale="raise"))[0]

@@ -5,12 +5,24 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._matrix import Matrix
 from ..core._pvalues import qvalues
 from .ddc import StoredFit
+from .outliers import StoredOutliers
+from .result import StoredResult
 
 _MAX_PVALUES_READ = 2**26  # half a gigabyte as float64
+# Each column's name, and the suffix of the layer that it comes from.
+_DDC_COLUMNS = {"predicted": "replacements", "residual": "residuals"}
+_OUTLIER_COLUMNS = {
+    "predicted": "predicted",
+    "residual": "residuals",
+    "p": "pvalues",
+    "q": "qvalues",
+    "log2_fold_change": "log2_fold_changes",
+}
 
 
 def _flagged_in_part(data: Matrix, span: slice, flags: Matrix, *others: Matrix) -> tuple[np.ndarray, ...]:
@@ -19,7 +31,7 @@ def _flagged_in_part(data: Matrix, span: slice, flags: Matrix, *others: Matrix) 
     return (rows + span.start, columns, *(matrix.at(rows, columns) for matrix in (data, *others)))
 
 
-def collect_flagged(fit: StoredFit, layers: dict[str, str]) -> dict[str, np.ndarray]:
+def _collect_flagged(fit: StoredResult, layers: dict[str, str]) -> dict[str, np.ndarray]:
     """Return the ``row``, ``column`` and ``value`` of every flagged cell, and its entries in the fit's ``layers``.
 
     ``layers`` maps each name in the result to the suffix of a layer.
@@ -30,13 +42,13 @@ def collect_flagged(fit: StoredFit, layers: dict[str, str]) -> dict[str, np.ndar
     return dict(zip(("row", "column", "value", *layers), columns, strict=True))
 
 
-def _stored_pvalues(pvalues: Matrix, span: slice) -> np.ndarray:
+def stored_pvalues(pvalues: Matrix, span: slice) -> np.ndarray:
     """Return the p-values in one part, without the NaN or 0 of cells that have none."""
     _, _, values = pvalues.nonzero_entries()
     return np.asarray(values[values > 0], np.float64)
 
 
-def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
+def _flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
     """Return the q-values of the flagged cells, whose ``pvalues`` are given, among all the cells.
 
     Flagged cells have the smallest p-values. In a very large matrix the others are counted but not
@@ -46,8 +58,24 @@ def flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
     n_tests = int(fit.obs("n_observed").sum())
     if n_tests > _MAX_PVALUES_READ or len(pvalues) == 0:
         return qvalues(pvalues.astype(np.float64), n_tests)
-    all_pvalues = np.sort(np.concatenate(list(layer.by_rows(_stored_pvalues))))
+    all_pvalues = np.sort(np.concatenate(list(layer.by_rows(stored_pvalues))))
     return np.asarray(qvalues(all_pvalues)[np.searchsorted(all_pvalues, pvalues)])
+
+
+def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the table of `get.flagged_cells`, and the position of each cell's sample."""
+    if isinstance(fit, StoredOutliers):
+        cells = _collect_flagged(fit, _OUTLIER_COLUMNS)
+    elif fit.params["calibrated"]:
+        cells = _collect_flagged(fit, _DDC_COLUMNS | {"p": "pvalues"})
+        cells["q"] = _flagged_qvalues(fit, cells["p"])
+    else:
+        cells = _collect_flagged(fit, _DDC_COLUMNS)
+    order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
+    cells = {name: values[order] for name, values in cells.items()}
+    rows = cells.pop("row")
+    names = {"sample": fit.adata.obs_names[rows], "variable": fit.adata.var_names[cells.pop("column")]}
+    return pd.DataFrame(names | cells), rows
 
 
 def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:
@@ -72,7 +100,7 @@ def count_flags(flags: Matrix) -> np.ndarray:
     return flags.sum_rows(_count_part)
 
 
-def flags_per_variable(fit: StoredFit) -> np.ndarray:
+def flags_per_variable(fit: StoredResult) -> np.ndarray:
     """Return each variable's number of flags among the samples that are still there.
 
     They are counted anew, unless no sample was removed and counting would read a whole store from disk.

@@ -16,8 +16,9 @@ from ..core._cells.model import Model
 from ..core._cells.tails import ScalePrior
 from ..core._scaling.status import Status
 from .fingerprints import Fingerprinter
-from .reading import column, read_matrix, read_record
-from .writing import record, status_column
+from .reading import read_record
+from .result import StoredResult
+from .writing import prefixed, record, status_column
 
 # Our name for each matrix, and the end of its layer's name.
 LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements", "pvalues": "pvalues"}
@@ -62,17 +63,12 @@ def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, 
     if isinstance(model, CalibratedModel):
         entry["scale_prior"] = model.prior.to_state()
         entry["tolerance"] = model.inflation_scale
-    named = {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
-    return named | {"uns": {key: entry}}
+    return prefixed(key, slots) | {"uns": {key: entry}}
 
 
 @dataclass(frozen=True)
-class StoredFit:
-    """A fit in an AnnData, which may have been subset, reordered or saved since."""
-
-    adata: AnnData
-    key: str
-    entry: dict[str, Any]
+class StoredFit(StoredResult):
+    """A DDC fit in an AnnData, which may have been subset, reordered or saved since."""
 
     @classmethod
     def of(cls, adata: AnnData, key: str) -> StoredFit:
@@ -81,41 +77,6 @@ class StoredFit:
         if "cutoff" not in entry:
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.fastddc or tl.ddc.")
         return cls(adata, key, entry)
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """The options of the fit, as plain Python values."""
-        return {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in self.entry["params"].items()
-        }
-
-    def _slot(self, slot: str, suffix: str) -> Any:
-        name = f"{self.key}_{suffix}"
-        holder = getattr(self.adata, slot)
-        if name not in holder:
-            raise ValueError(f"The stored fit lacks adata.{slot}[{name!r}]. Run wrapomics.tl.fastddc again.")
-        return column(self.adata, slot, name).to_numpy() if slot in {"obs", "var"} else holder[name]
-
-    def obs(self, suffix: str) -> np.ndarray:
-        """Return the fit's column of ``obs`` with this suffix."""
-        return np.asarray(self._slot("obs", suffix))
-
-    def var(self, suffix: str) -> np.ndarray:
-        """Return the fit's column of ``var`` with this suffix."""
-        return np.asarray(self._slot("var", suffix))
-
-    def layer(self, suffix: str) -> Matrix:
-        """Return the fit's layer with this suffix."""
-        return as_matrix(self._slot("layers", suffix))
-
-    def has_layer(self, suffix: str) -> bool:
-        """Return whether the fit's layer with this suffix exists."""
-        return f"{self.key}_{suffix}" in self.adata.layers
-
-    def data(self) -> Matrix:
-        """Return the matrix that was analysed, as it is now."""
-        return read_matrix(self.adata, self.params.get("layer"))
 
     @property
     def lost(self) -> int:

@@ -1,7 +1,8 @@
-"""Decide which stored DDC fit a call uses, on which matrix, and whether that fit is stale."""
+"""Decide which stored fit a call uses, on which matrix, and whether that fit is stale."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -13,7 +14,9 @@ from .._runtime.messages import warn
 from ..core._cells.assessing import row_checksums
 from .ddc import StoredFit
 from .fingerprints import Fingerprinter
-from .reading import check_anndata
+from .outliers import StoredOutliers
+from .reading import check_anndata, stored_method
+from .result import StoredResult
 from .wrapped import matrix_name
 
 DEFAULT_KEY = "ddc"
@@ -74,13 +77,26 @@ def _values_changed(fit: StoredFit) -> bool:
     return not fingerprinter.matches(fit.data(), fit.layer("fingerprints"))
 
 
-def _is_quick_to_check(fit: StoredFit) -> bool:
-    """Return whether the analysed matrix and its fingerprints are there, and in memory."""
+def _is_quick_to_check(fit: StoredResult, evidence: str) -> bool:
+    """Return whether the analysed matrix and the layer that shows its changes are there, and in memory."""
     layer = fit.params.get("layer")
     values = fit.adata.X if layer is None else fit.adata.layers.get(layer)
-    if values is None or is_lazy(values) or not fit.has_layer("fingerprints"):
+    if values is None or is_lazy(values) or not fit.has_layer(evidence):
         return False
-    return fit.layer("fingerprints").in_memory
+    return fit.layer(evidence).in_memory
+
+
+def _report_stale(fit: StoredResult, if_stale: str, evidence: str, values_changed: Callable[[], bool]) -> None:
+    """Raise or warn, as ``if_stale`` says, if the values have changed since the fit."""
+    name = matrix_name(fit.params.get("layer"))
+    changed = f"The values in adata.{name} have changed since the fit in uns[{fit.key!r}] was made"
+    if if_stale == "raise" and values_changed():
+        raise StaleFitError(
+            f"{changed}, so its flags no longer describe them. Run wrapomics.tl.{fit.params['method']} again, or keep "
+            "the analysed values in a layer."
+        )
+    if if_stale == "warn" and _is_quick_to_check(fit, evidence) and values_changed():
+        warn(f"{changed}. The plot shows the fit of the earlier values.")
 
 
 def select_fit(
@@ -115,14 +131,7 @@ def select_fit(
         return FitSelection(None, layer)
     if if_stale == "refit":
         return FitSelection(fit, fitted_layer, is_stale=fit.lost > 0 or _values_changed(fit))
-    changed = f"The values in adata.{matrix_name(fitted_layer)} have changed since the fit in uns[{key!r}] was made"
-    if if_stale == "raise" and _values_changed(fit):
-        raise StaleFitError(
-            f"{changed}, so its flags no longer describe them. Run wrapomics.tl.{fit.params['method']} again, or keep "
-            "the analysed values in a layer."
-        )
-    if if_stale == "warn" and _is_quick_to_check(fit) and _values_changed(fit):
-        warn(f"{changed}. The plot shows the fit of the earlier values.")
+    _report_stale(fit, if_stale, "fingerprints", partial(_values_changed, fit))
     return FitSelection(fit, fitted_layer)
 
 
@@ -133,7 +142,24 @@ def stored_fit(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "
     return fit
 
 
-def layer_for_reference(adata: AnnData, reference: StoredFit, layer: str | None) -> tuple[str | None, list[str]]:
+def stored_outliers(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "use"]) -> StoredOutliers:
+    """Return a result of `tl.outliers`, after the check that ``if_stale`` asks for."""
+    stored = StoredOutliers.of(adata, key)
+    _report_stale(stored, if_stale, "log2_fold_changes", stored.values_changed)
+    return stored
+
+
+def stored_flags(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn"]) -> StoredFit | StoredOutliers:
+    """Return the result of either method that flags cells. The default key finds `tl.outliers` if DDC has not run."""
+    check_anndata(adata)
+    if key == DEFAULT_KEY and key not in adata.uns and stored_method(adata, "outliers") == "outliers":
+        key = "outliers"
+    if stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns):
+        return stored_outliers(adata, key, if_stale=if_stale)
+    return stored_fit(adata, key, if_stale=if_stale)
+
+
+def layer_for_reference(adata: AnnData, reference: StoredResult, layer: str | None) -> tuple[str | None, list[str]]:
     """Choose the matrix of ``adata`` that a reference's model is applied to. Returns its layer, and notes.
 
     It is the ``layer`` that the user named, or else the one that the reference was fitted on.
@@ -143,4 +169,6 @@ def layer_for_reference(adata: AnnData, reference: StoredFit, layer: str | None)
         return layer, []
     if fitted_layer in adata.layers:
         return fitted_layer, []
+    if fitted_layer == "original" and stored_method(adata, "prepare") is None:  # so .X has not been prepared
+        return None, []
     return None, [f"The reference was fitted on its layer {fitted_layer!r}, which this data lacks, so .X was used."]

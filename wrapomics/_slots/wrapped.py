@@ -60,7 +60,7 @@ def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None
             adata, matrix, key, entry, name in list(entry.get("matrices", []))
         ):
             raise ValueError(
-                f"adata.{name} holds wrapped values, whose outliers are gone already. Run DDC on the original "
+                f"adata.{name} holds wrapped values, whose outliers are gone already. Look for them in the original "
                 f"values, naming them with {option_text('layer')} if they are not in .X. By default pp.wrap leaves .X "
                 f"alone."
             )

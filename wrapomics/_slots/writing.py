@@ -13,7 +13,13 @@ from .._types import VariableMask
 from ..core._scaling.status import STATUS_NAMES
 from .reading import FORMAT, stored_method
 
-FIT_LAYERS = ("residuals", "flags", "replacements", "pvalues", "fingerprints")  # the suffixes of a fit's layers
+# The suffixes of the layers of each kind of fit.
+_DDC_LAYERS = ("residuals", "flags", "replacements", "pvalues", "fingerprints")
+_FIT_LAYERS = {
+    "ddc": _DDC_LAYERS,
+    "fastddc": _DDC_LAYERS,
+    "outliers": ("residuals", "flags", "pvalues", "qvalues", "predicted", "log2_fold_changes"),
+}
 _ABSENT = object()
 
 
@@ -39,9 +45,20 @@ def check_free_key(adata: AnnData, key: Any, method: str) -> str:
 
 def check_not_fit_layer(adata: AnnData, layer: str | None) -> None:
     """Raise if writing this layer would destroy a part of a stored fit."""
-    key, _, suffix = (layer or "").rpartition("_")
-    if suffix in FIT_LAYERS and stored_method(adata, key) in {"ddc", "fastddc"}:
-        raise ValueError(f"adata.layers[{layer!r}] belongs to the fit in uns[{key!r}]. Choose another key_added.")
+    for key in adata.uns:
+        if layer in [f"{key}_{suffix}" for suffix in _FIT_LAYERS.get(stored_method(adata, key) or "", ())]:
+            raise ValueError(f"adata.layers[{layer!r}] belongs to the fit in uns[{key!r}]. Choose another key_added.")
+
+
+def check_not_own_input(layer: str | None, key: str, method: str) -> None:
+    """Raise if the fit of this layer would write over it."""
+    if layer in [f"{key}_{suffix}" for suffix in _FIT_LAYERS[method]]:
+        raise ValueError(f"The result would replace its own input, {layer!r}. Choose another key_added.")
+
+
+def prefixed(key: str, slots: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Put the key before the name of everything in the slots."""
+    return {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
 
 
 def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:

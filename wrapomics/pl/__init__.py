@@ -2,8 +2,21 @@
 
 from ._batch import batch_effects
 from ._cellmap import cellmap
+from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
 from ._scores import outlier_scores
 from ._transforms import transforms
 
-__all__ = ["batch_effects", "cellmap", "corr", "outlier_scores", "scatter", "transforms"]
+__all__ = [
+    "batch_effects",
+    "calls_per_sample",
+    "cellmap",
+    "corr",
+    "gene_rank",
+    "observed_expected",
+    "outlier_scores",
+    "qq",
+    "scatter",
+    "transforms",
+    "volcano",
+]

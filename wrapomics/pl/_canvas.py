@@ -27,6 +27,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SMALLEST_FONT = 6.0
 LARGEST_FONT = 9.0
 LINE = 1.15
+_NAME_FONT = 8.0
 
 
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -89,6 +90,32 @@ def thin_labels(places: np.ndarray, priority: np.ndarray, gap: float) -> np.ndar
         if not chosen or abs(places[chosen] - places[candidate]).min() >= gap:
             chosen.append(int(candidate))
     return np.array(chosen, dtype=int)
+
+
+def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[object]) -> None:
+    """Write names beside points, in the given order, and leave out any for which no side has room."""
+    ax.autoscale_view()
+    width, height = size_in_points(ax)
+    places = (ax.transData + ax.transAxes.inverted()).transform(np.column_stack([x, y])) * (width, height)
+    taken: list[tuple[float, float, float]] = []  # each name's left end, right end and middle height
+    for point, (across, up), name in zip(zip(x, y, strict=True), places, map(short_label, names), strict=True):
+        length = _NAME_FONT * 0.6 * len(name)
+        for side, lift in ((1, 5), (-1, 5), (1, -5), (-1, -5)):
+            left = across + 4 if side > 0 else across - 4 - length
+            is_free = all(
+                left > end or left + length < start or abs(up + lift - level) > _NAME_FONT
+                for start, end, level in taken
+            )
+            if is_free and 0 <= left <= width - length:
+                taken.append((left, left + length, up + lift))
+                style: dict[str, Any] = {
+                    "textcoords": "offset points",
+                    "fontsize": _NAME_FONT,
+                    "va": "center",
+                    **LITERAL,
+                }
+                ax.annotate(name, point, (4 * side, lift), ha="left" if side > 0 else "right", zorder=5, **style)
+                break
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:

@@ -11,6 +11,7 @@ from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
+from ..core._cohort.results import OutlierResult
 from . import _canvas as canvas
 from . import _colours as colours
 from ._source import FitView, Groups
@@ -38,12 +39,13 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
     handles: list[Any] = [
         Patch(facecolor=colours.as_hex(rgb), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
     ]
-    handles.append(Line2D([], [], color=canvas.INK, marker="<", linestyle="", markersize=5))
+    labels = list(swatches)
+    if view.sample_scores is not None:
+        handles.append(Line2D([], [], color=canvas.INK, marker="<", linestyle="", markersize=5))
+        labels.append("flagged sample")
     per_line = len(handles) if width > 560 else 4 if width > 300 else 2
     style = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0.2}
-    canvas.legend(
-        ax, handles, [*swatches, "flagged sample"], loc="lower center", bbox_to_anchor=(0.5, 1), ncols=per_line, **style
-    )
+    canvas.legend(ax, handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=per_line, **style)
 
 
 def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> None:
@@ -88,7 +90,7 @@ def _block_note(items: int, blocks: int) -> str:
 
 @fill_docstring
 def cellmap(
-    adata: AnnData | DDCResult,
+    adata: AnnData | DDCResult | OutlierResult,
     *,
     var_names: VariableNames | None = None,
     n_vars: int = 100,
@@ -105,7 +107,8 @@ def cellmap(
     Parameters
     ----------
     adata
-        Data that :func:`wrapomics.tl.fastddc` has run on, or a result of :func:`wrapomics.fastddc`.
+        Data that :func:`wrapomics.tl.fastddc` or :func:`wrapomics.tl.outliers` has run on, or a result of
+        :func:`wrapomics.fastddc` or :func:`wrapomics.outliers`.
     var_names
         The variables to show, in order: names, or a Boolean mask.
     n_vars
@@ -113,7 +116,7 @@ def cellmap(
     groupby
         Order and label the samples by this column of ``obs``, or by a label for each.
     key
-        The ``key_added`` of the fit.
+        The ``key_added`` of the fit. If there is nothing under the default, ``"outliers"`` is tried.
     {ax, show}
 
     Returns
@@ -162,7 +165,9 @@ def cellmap(
         f" with the most flags, of {len(view.variables):,}" if var_names is None and d < len(view.variables) else ""
     )
     ax.set_xlabel(counted(d, "variable") + selection + _block_note(d, shape[1]))
-    ax.set_ylabel(f"{counted(n, 'sample')}, {int(view.outliers.sum()):,} flagged{_block_note(n, shape[0])}")
-    _mark_rows(ax, view.outliers, groups, height)
+    flagged = np.zeros(n, bool) if view.sample_scores is None else view.sample_scores.flagged
+    flagged_note = "" if view.sample_scores is None else f", {int(flagged.sum()):,} flagged"
+    ax.set_ylabel(counted(n, "sample") + flagged_note + _block_note(n, shape[0]))
+    _mark_rows(ax, flagged, groups, height)
     _draw_legend(ax, view, columns, width)
     return canvas.finish(ax, show)

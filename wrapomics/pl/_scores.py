@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from anndata import AnnData
@@ -18,27 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_NAMED = 6
-
-
-def _name_highest(ax: Axes, names: Any, scores: np.ndarray, flagged: np.ndarray, size: tuple[float, float]) -> None:
-    """Name a few of the highest flagged samples, where the names do not collide."""
-    n = len(scores)
-    low, high = ax.get_ylim()
-    taken: list[tuple[float, float]] = []
-    for at in np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED]:
-        x = at / n * size[0]
-        y = (scores[at] - low) / (high - low) * size[1]
-        if all(abs(x - other_x) > 150 or abs(y - other_y) > 10 for other_x, other_y in taken):
-            taken.append((x, y))
-            side = -1 if at > 0.8 * n else 1
-            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "va": "bottom", **canvas.LITERAL}
-            ax.annotate(
-                canvas.short_label(names[at]),
-                (at, scores[at]),
-                (4 * side, 2),
-                ha="left" if side > 0 else "right",
-                **style,
-            )
 
 
 @fill_docstring
@@ -77,13 +56,15 @@ def outlier_scores(
     >>> ax = wo.pl.outlier_scores(adata, show=False)
     """
     view = FitView.of(adata, key)
+    if view.sample_scores is None:
+        raise ValueError("Only DDC scores whole samples. Run tl.fastddc, or draw this result with pl.calls_per_sample.")
     groups = view.groups(groupby)
-    scores = view.scores[groups.order]
-    flagged = view.outliers[groups.order]
+    scores = view.sample_scores.scores[groups.order]
+    flagged = view.sample_scores.flagged[groups.order]
     names = view.samples[groups.order]
     n = len(scores)
     ax = canvas.axes(ax, (8, 4))
-    width, height = canvas.size_in_points(ax)
+    width = canvas.size_in_points(ax)[0]
     area = float(np.clip(3000 / n, 3, 26))
     dots = [
         ax.scatter(
@@ -91,7 +72,7 @@ def outlier_scores(
         )
         for which, colour in ((~flagged, canvas.GREY), (flagged, canvas.RED))
     ]
-    line = ax.axhline(view.row_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    line = ax.axhline(view.sample_scores.cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
     ax.margins(x=0.02, y=0.1)
     if groups.names:
         sizes = np.diff(groups.edges)
@@ -106,14 +87,15 @@ def outlier_scores(
         )
     else:
         canvas.label_items(ax.xaxis, names, width, rotation=90)
-    _name_highest(ax, names, scores, flagged, (width, height))
+    highest = np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED]
+    canvas.name_points(ax, highest, scores[highest], names[highest])
     by = f", by {canvas.short_label(groups.title, 40)}" if groups.title else ""
     ax.set_xlabel(counted(n, "sample") + by, **canvas.LITERAL)
     ax.set_ylabel("outlier score")
     labels = [
         f"not flagged ({int((~flagged).sum()):,})",
         f"flagged ({int(flagged.sum()):,})",
-        f"cutoff {view.row_cutoff:.2f}",
+        f"cutoff {view.sample_scores.cutoff:.2f}",
     ]
     canvas.legend(
         ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5

@@ -1,4 +1,4 @@
-"""A DDC fit as the plots need it, from an AnnData or from a `DDCResult`."""
+"""The flags of a fit as the plots need them, from an AnnData or from a returned result."""
 
 from __future__ import annotations
 
@@ -15,10 +15,15 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
+from .._slots.outliers import StoredOutliers
 from .._slots.reading import column
-from .._slots.selection import stored_fit
+from .._slots.selection import stored_flags
 from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
+from ..core._cohort.results import OutlierResult
+from ..core._pvalues import normal_cutoff
+
+_PALEST_SCORE = normal_cutoff(0.99)  # the cohort model's cutoff differs between samples, so colours start here
 
 
 def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:
@@ -33,6 +38,14 @@ def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:
     if len(places) == 0:
         raise ValueError(f"{option} selects no variable.")
     return np.asarray(places)
+
+
+class SampleScores(NamedTuple):
+    """How much each sample deviates as a whole, whether it is flagged, and the score above which it is."""
+
+    scores: np.ndarray
+    flagged: np.ndarray
+    cutoff: float
 
 
 class Groups(NamedTuple):
@@ -53,56 +66,57 @@ class FitView:
     samples: pd.Index
     variables: pd.Index
     analysed: np.ndarray
-    scores: np.ndarray
-    outliers: np.ndarray
+    sample_scores: SampleScores | None  # only DDC has them
     cutoff: float
-    row_cutoff: float
     counts: Callable[[], np.ndarray]  # of each variable's flags
     adata: AnnData | None = None
 
     @classmethod
-    def of(cls, data: AnnData | DDCResult, key: str) -> FitView:
+    def of(cls, data: AnnData | DDCResult | OutlierResult, key: str) -> FitView:
         """Read a stored or a returned fit."""
-        if isinstance(data, DDCResult):
+        if isinstance(data, DDCResult | OutlierResult):
             return cls._of_result(data)
         if not isinstance(data, AnnData):
             raise TypeError(
-                f"Pass an AnnData that tl.fastddc has run on, or a result of fastddc; got {type(data).__name__}."
+                "Pass an AnnData that tl.outliers or tl.fastddc has run on, or a result of outliers or fastddc; got "
+                f"{type(data).__name__}."
             )
-        fit = stored_fit(data, key, if_stale="warn")
+        fit = stored_flags(data, key, if_stale="warn")
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
+        cutoff, sample_scores = _PALEST_SCORE, None
+        if not isinstance(fit, StoredOutliers):
+            cutoff = float(fit.entry["cutoff"])
+            sample_scores = SampleScores(fit.obs("score"), fit.obs("outlier"), float(fit.entry["row_cutoff"]))
         return cls(
             residuals=fit.layer("residuals"),
             flags=fit.layer("flags"),
             samples=data.obs_names,
             variables=data.var_names,
             analysed=fit.var("status") == "ok",
-            scores=fit.obs("score"),
-            outliers=fit.obs("outlier"),
-            cutoff=float(fit.entry["cutoff"]),
-            row_cutoff=float(fit.entry["row_cutoff"]),
+            sample_scores=sample_scores,
+            cutoff=cutoff,
             counts=partial(flags_per_variable, fit),
             adata=data,
         )
 
     @classmethod
-    def _of_result(cls, result: DDCResult) -> FitView:
+    def _of_result(cls, result: DDCResult | OutlierResult) -> FitView:
         residuals = as_matrix(result.residuals)
         flags = as_matrix(result.flags)
-        labels = residuals.labels
-        n, d = flags.shape
-        cutoff, row_cutoff = result._cutoffs
+        samples, variables = residuals.axis_labels()
+        cutoff, sample_scores = _PALEST_SCORE, None
+        if isinstance(result, DDCResult):
+            cutoff, row_cutoff = result._cutoffs
+            sample_scores = SampleScores(np.asarray(result.row_scores), np.asarray(result.row_flags), row_cutoff)
         return cls(
             residuals=residuals,
             flags=flags,
-            samples=pd.RangeIndex(n) if labels.index is None else labels.index,
-            variables=pd.RangeIndex(d) if labels.columns is None else labels.columns,
+            samples=samples,
+            variables=variables,
             analysed=np.asarray(result.status) == "ok",
-            scores=np.asarray(result.row_scores),
-            outliers=np.asarray(result.row_flags),
+            sample_scores=sample_scores,
             cutoff=cutoff,
-            row_cutoff=row_cutoff,
             counts=partial(count_flags, flags),
         )
 

@@ -3,6 +3,7 @@
 from ._batch import batch_effects
 from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
+from ._outliers import outliers
 from ._pca import pca
 
-__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "pca"]
+__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca"]

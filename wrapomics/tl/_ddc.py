@@ -9,7 +9,7 @@ from .._runtime.parallel import running
 from .._slots.ddc import LAYERS, ddc_slots
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix
-from .._slots.writing import FIT_LAYERS, check_copyable, check_free_key, write
+from .._slots.writing import check_copyable, check_free_key, check_not_own_input, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
@@ -20,8 +20,7 @@ def _detect_and_store(adata: AnnData, request: DDCRequest, copy: bool) -> AnnDat
     """Run DDC, and write its slots under the request's key."""
     check_anndata(adata)
     check_free_key(adata, request.key, request.options.method)
-    if request.layer in [f"{request.key}_{suffix}" for suffix in FIT_LAYERS]:
-        raise ValueError(f"The result would replace its own input, {request.layer!r}. Choose another key_added.")
+    check_not_own_input(request.layer, request.key, request.options.method)
     check_copyable(adata, copy)
     detection, source = detect_in(adata, request, LAYERS)
     matrix = read_matrix(adata, source["layer"])

@@ -1,0 +1,298 @@
+"""Plots of single genes and samples, for the results of `tl.outliers`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy.special import betaincinv
+
+from .._docs import fill_docstring
+from .._runtime.messages import counted
+from ..core._cohort.results import OutlierResult
+from . import _canvas as canvas
+from ._outlier_source import OutlierView
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIZE = (5.5, 4.2)
+_MAX_NAMED = 10
+_QQ_POINTS = 2000  # in the bulk; the smallest so many p-values are all drawn
+_UNITS = {"counts": "count", "intensities": "intensity", "none": "value"}
+
+
+def _draw_points(ax: Axes, x: Any, y: Any, cells: pd.DataFrame) -> None:
+    """Draw the cells coloured by their flags, with a legend, and name the most significant flagged ones."""
+    x, y, flags = np.asarray(x), np.asarray(y), cells["flags"].to_numpy()
+    area = float(np.clip(3000 / max(len(x), 1), 6, 26))
+    styles = {"as predicted": (0, canvas.GREY), "lower": (-1, canvas.BLUE), "higher": (1, canvas.RED)}
+    handles, labels = [], []
+    for name, (flag, colour) in styles.items():
+        chosen = (flags == flag) & np.isfinite(x + y)
+        style: dict[str, Any] = {"color": colour, "linewidths": 0, "rasterized": len(x) > 5000, "zorder": 3 + abs(flag)}
+        handles.append(ax.scatter(x[chosen], y[chosen], 26 if flag else area, **style))
+        labels.append(f"{name} ({int(chosen.sum()):,})")
+    canvas.legend(
+        ax,
+        handles,
+        labels,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        columnspacing=0.6,
+        handletextpad=0,
+        borderaxespad=0,
+    )
+    ax.margins(0.08)
+    named = np.flatnonzero(flags)[np.argsort(cells["pvalues"].to_numpy()[flags != 0], kind="stable")][:_MAX_NAMED]
+    canvas.name_points(ax, x[named], y[named], cells.index[named])
+    canvas.remove_grid_and_spines(ax)
+
+
+def _title(ax: Axes, name: object) -> None:
+    ax.set_title(canvas.short_label(name, 50), loc="left", pad=20, **canvas.LITERAL)
+
+
+def _log_axis(set_scale: Any, kind: str, values: np.ndarray) -> None:
+    """Put counts and intensities on a log axis, which is linear below 1 if there are zeros."""
+    if kind != "none" and (values > 0).any():
+        set_scale("symlog", linthresh=1, linscale=0.4) if (values == 0).any() else set_scale("log")
+
+
+@fill_docstring
+def gene_rank(
+    adata: AnnData | OutlierResult,
+    gene: Hashable,
+    *,
+    key: str = "outliers",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw one gene's samples in order, with what the samples share taken out, and name the flagged ones.
+
+    Each value is its fold change from the prediction, applied to the gene's median prediction.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    gene
+        The variable's name, or its position if variables have no names.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    observed_expected : The same samples against their predictions.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=200, shift=6)
+    >>> wo.tl.outliers(adata)
+    >>> ax = wo.pl.gene_rank(adata, "g3", show=False)
+    """
+    view = OutlierView.of(adata, key)
+    cells = view.of_variable(gene)
+    values = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), cells["predicted"].median())
+    ax = canvas.axes(ax, _SIZE)
+    _log_axis(ax.set_yscale, view.scale.kind, values)
+    ax.axhline(cells["predicted"].median(), color=canvas.INK, linestyle="--", linewidth=0.8)
+    _draw_points(ax, np.argsort(np.argsort(values)) + 1, values, cells)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlabel=f"rank among {counted(len(cells), 'sample')}", ylabel=f"adjusted {_UNITS[view.scale.kind]}")
+    _title(ax, gene)
+    return canvas.finish(ax, show)
+
+
+@fill_docstring
+def observed_expected(
+    adata: AnnData | OutlierResult,
+    gene: Hashable,
+    *,
+    key: str = "outliers",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw one gene's observed values against their predictions, and name the flagged samples.
+
+    Parameters
+    ----------
+    adata, gene, key
+        As for :func:`gene_rank`.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=200, shift=6)
+    >>> wo.tl.outliers(adata)
+    >>> ax = wo.pl.observed_expected(adata, "g3", show=False)
+    """
+    view = OutlierView.of(adata, key)
+    cells = view.of_variable(gene)
+    predicted = cells["predicted"].to_numpy()
+    observed = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), predicted)
+    ax = canvas.axes(ax, _SIZE)
+    for set_scale in (ax.set_xscale, ax.set_yscale):
+        _log_axis(set_scale, view.scale.kind, np.append(predicted, observed))
+    ends = [min(predicted.min(), observed.min()), max(predicted.max(), observed.max())]
+    ax.plot(ends, ends, color=canvas.INK, linestyle="--", linewidth=0.8)
+    _draw_points(ax, predicted, observed, cells)
+    unit = _UNITS[view.scale.kind]
+    ax.set(xlabel=f"expected {unit}", ylabel=f"observed {unit}")
+    _title(ax, gene)
+    return canvas.finish(ax, show)
+
+
+@fill_docstring
+def volcano(
+    adata: AnnData | OutlierResult,
+    sample: Hashable,
+    *,
+    key: str = "outliers",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw one sample's p-values against its fold changes, and name the flagged genes.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    sample
+        The sample's name, or its position if samples have no names.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=200, shift=6)
+    >>> wo.tl.outliers(adata)
+    >>> ax = wo.pl.volcano(adata, "s3", show=False)
+    """
+    view = OutlierView.of(adata, key)
+    cells = view.of_sample(sample)
+    ax = canvas.axes(ax, _SIZE)
+    _draw_points(ax, cells["log2_fold_changes"], -np.log10(cells["pvalues"]), cells)
+    change = "observed − expected" if view.scale.kind == "none" else "log2 fold change from expected"
+    ax.set(xlabel=change, ylabel="−log10 p")
+    _title(ax, sample)
+    return canvas.finish(ax, show)
+
+
+@fill_docstring
+def qq(
+    adata: AnnData | OutlierResult,
+    *,
+    gene: Hashable | None = None,
+    sample: Hashable | None = None,
+    key: str = "outliers",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the p-values against those that chance would give, with a pointwise 95% band.
+
+    The bulk should follow the diagonal, and outliers rise above it at the right.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    gene, sample
+        Draw only this gene's or this sample's p-values. The default is all, or those of evenly spaced samples if there
+        are over 16 million.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=200, shift=6)
+    >>> wo.tl.outliers(adata)
+    >>> ax = wo.pl.qq(adata, show=False)
+    """
+    if gene is not None and sample is not None:
+        raise ValueError("Give gene or sample, not both: together they name a single p-value.")
+    view = OutlierView.of(adata, key)
+    if gene is None and sample is None:
+        pvalues = np.sort(view.all_pvalues())
+    else:
+        pvalues = np.sort((view.of_sample(sample) if gene is None else view.of_variable(gene))["pvalues"])
+    n = len(pvalues)
+    ranks = np.union1d(np.arange(min(n, _QQ_POINTS)), np.geomspace(1, n, _QQ_POINTS).astype(int) - 1) + 1
+    low, expected, high = -np.log10(betaincinv(ranks, n + 1 - ranks, [[0.975], [0.5], [0.025]]))
+    ax = canvas.axes(ax, _SIZE)
+    ax.fill_between(expected, low, high, color="#e6e6e6", linewidth=0)
+    ax.plot(expected, expected, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.scatter(expected, -np.log10(pvalues[ranks - 1]), 12, color=canvas.PALETTE[0], linewidths=0, zorder=3)
+    ax.set(xlabel=f"expected −log10 p, of {counted(n, 'test')}", ylabel="observed −log10 p")
+    _title(ax, next((name for name in (gene, sample) if name is not None), "all values"))
+    canvas.remove_grid_and_spines(ax)
+    return canvas.finish(ax, show)
+
+
+@fill_docstring
+def calls_per_sample(
+    adata: AnnData | OutlierResult, *, key: str = "outliers", ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """Draw each sample's number of flagged values, from the fewest to the most.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=200, shift=6)
+    >>> wo.tl.outliers(adata)
+    >>> ax = wo.pl.calls_per_sample(adata, show=False)
+    """
+    view = OutlierView.of(adata, key)
+    lower, higher = view.calls()
+    order = np.argsort(lower + higher, kind="stable")
+    n = len(order)
+    ax = canvas.axes(ax, (float(np.clip(2 + 0.11 * n, 5.5, 13)), 4.2))
+    edges = np.arange(n + 1) - 0.5
+    bars = [
+        ax.stairs(lower[order], edges, fill=True, color=canvas.BLUE),
+        ax.stairs((lower + higher)[order], edges, baseline=lower[order], fill=True, color=canvas.RED),
+    ]
+    width = canvas.size_in_points(ax)[0]
+    if width / n > 4:
+        ax.vlines(edges, 0, 1, transform=ax.get_xaxis_transform(), color="white", linewidth=1)
+    canvas.label_items(ax.xaxis, view.samples[order], width, rotation=90)
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max((lower + higher).max(), 1)), ylabel="flagged values")
+    ax.set_xlabel(f"{counted(n, 'sample')}, with a median of {np.median(lower + higher):g}")
+    canvas.legend(ax, bars, [f"lower ({lower.sum():,})", f"higher ({higher.sum():,})"], loc="upper left")
+    canvas.remove_grid_and_spines(ax)
+    return canvas.finish(ax, show)

@@ -1,0 +1,139 @@
+"""`tl.outliers`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from anndata import AnnData
+
+from .._docs import fill_docstring
+from .._runtime.parallel import running
+from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
+from .._slots.reading import check_anndata, read_matrix, stored_method
+from .._slots.selection import layer_for_reference
+from .._slots.wrapped import check_not_wrapped
+from .._slots.writing import check_copyable, check_free_key, check_not_own_input, source_params, write
+from .._types import Covariates, DataKind, Seed, VariableMask
+from ..core._cohort.detecting import apply_to_new_samples, detect_outliers
+from ..core._cohort.flagging import FlagRule
+from ..core._cohort.training import COHORT_ROWS, CohortOptions
+
+_DEFAULT_KEY = "outliers"
+
+
+def _values_before_preparing(adata: AnnData, layer: str | None, kind: DataKind) -> tuple[str | None, DataKind]:
+    """Return the layer and the kind to use: unless the user named either, the values as they were before any logs."""
+    if layer is None and kind == "auto" and stored_method(adata, "prepare") == "prepare":
+        prepared_as = adata.uns["prepare"]["params"]["kind"]
+        if prepared_as != "none" and "original" in adata.layers:
+            return "original", prepared_as
+        return None, "none"
+    return layer, kind
+
+
+def _stored_cohort(reference: AnnData, key: str | None, key_added: str, changed: list[str]) -> StoredOutliers:
+    """Find the reference's result. Refuse the ``changed`` options of a fit, which its model would ignore."""
+    check_anndata(reference, "reference")
+    if changed:
+        raise ValueError(
+            f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
+        )
+    return StoredOutliers.of(reference, key or (key_added if key_added in reference.uns else _DEFAULT_KEY))
+
+
+@fill_docstring
+def outliers(
+    adata: AnnData,
+    *,
+    covariates: Covariates | str | None = None,
+    reference: AnnData | None = None,
+    reference_key: str | None = None,
+    kind: DataKind = "auto",
+    fdr: float = 0.05,
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key_added: str = _DEFAULT_KEY,
+    fit_rows: int | None = COHORT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Test every value against what the other samples and the correlated genes predict.
+
+    Run it on raw counts, intensities or log values. If the data was prepared by wrapomics, it finds the values as they
+    were in ``layers["original"]``.
+
+    Parameters
+    ----------
+    {adata}
+    covariates
+        One or more columns of ``obs``, or a frame. What they explain is expected, so a knocked-out gene is no outlier
+        in the knockouts. Numbers are quantities, and all else names groups. With ``reference``, the default is the
+        columns that it was fitted with.
+    reference
+        Fit nothing, and test each sample against the cohort stored in this AnnData. Genes are matched by name.
+    reference_key
+        The reference's ``key_added``. The default is ours if it has that, and else ``"outliers"``.
+    {kind}
+    fdr
+        Flag the cells whose q-value within their sample is at most this.
+    {layer, mask_var}
+    key_added
+        The prefix of all that is written.
+    {fit_rows, rng, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes the layers ``outliers_pvalues``, ``_qvalues``, ``_flags``, ``_residuals``,
+    ``_predicted`` and ``_log2_fold_changes``; in ``obs``, ``outliers_n_flagged``, ``_n_observed`` and ``_noise``; in
+    ``var``, ``outliers_n_flagged`` and ``_status``; and ``uns["outliers"]``, with ``kind`` and the model.
+
+    See Also
+    --------
+    wrapomics.get.flagged_cells : List the flags.
+    wrapomics.pl.gene_rank : Draw one gene's samples.
+    wrapomics.pl.volcano : Draw one sample's genes.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_obs=30, n_vars=500, outliers=0)
+    >>> adata.obs["genotype"] = ["knockout"] * 4 + ["wild type"] * 26
+    >>> adata.X[:4, 0] -= 10
+    >>> adata.X[20, 1] += 6
+    >>> wo.tl.outliers(adata, covariates="genotype")
+    >>> adata.var["outliers_n_flagged"].iloc[:2].tolist()
+    [0, 1]
+    """
+    options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
+    rule = FlagRule(fdr)
+    check_anndata(adata)
+    check_free_key(adata, key_added, "outliers")
+    check_not_own_input(layer, key_added, "outliers")
+    check_copyable(adata, copy)
+    with running(n_jobs, progress):
+        if reference is None:
+            layer, kind = _values_before_preparing(adata, layer, kind)
+            matrix = read_matrix(adata, layer, mask_var)
+            check_not_wrapped(adata, matrix, layer)
+            table = read_covariates(adata, covariates)
+            found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS)
+            params, variables = options.params(), adata.var_names
+        else:
+            changed = [name for name, value in options.params().items() if value != CohortOptions().params()[name]]
+            cohort = _stored_cohort(
+                reference, reference_key, key_added, changed + ["mask_var"] * (mask_var is not None)
+            )
+            model, fitted_variables = cohort.model()
+            layer, notes = layer_for_reference(adata, cohort, layer)
+            matrix = read_matrix(adata, layer)
+            check_not_wrapped(adata, matrix, layer)
+            table = read_covariates(adata, model.design.covariates if covariates is None else covariates)
+            found = apply_to_new_samples(matrix, model, fitted_variables, table, rule, OUTLIER_LAYERS, notes)
+            params, variables = {"reference": True}, None
+    params |= source_params(layer, mask_var) | {"covariates": list(table.columns) or None}
+    return write(adata, copy, **outlier_slots(found, key_added, params, variables))
