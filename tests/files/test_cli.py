@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, counts
 from typer.testing import CliRunner
 
 import wrapomics as wo
@@ -125,7 +125,7 @@ def test_bad_input_gives_one_line_on_standard_error(arguments, message, table):
 
 def test_help_and_version():
     assert wo.__version__ in run("--version").stdout
-    for name in ("scan", "wrap", "impute", "corr", "demo"):
+    for name in ("scan", "wrap", "fillna", "impute", "corr", "demo"):
         assert f"  wrapomics {name} " in run(name, "--help").stdout
 
 
@@ -184,3 +184,35 @@ def test_impute_says_what_it_did_and_names_a_sample_of_zeros(table):
 def test_the_search_can_be_chosen(table, command, monkeypatch):
     monkeypatch.setattr("wrapomics.core._neighbors.approximate.annoy_fault", lambda: "it is broken")
     assert "Pass --search 'exact'" in run(*command, "table.tsv", "--search", "annoy").stderr
+
+
+def test_scan_flags_by_the_cohort_model_and_lists_cells_on_both_scales(table, quiet):
+    K = pd.DataFrame(counts(24, 500), index=table.columns).add_prefix("g").T
+    K.iloc[7, 9] *= 40
+    K.to_csv("table.tsv", sep="\t")
+
+    def scan(*options):
+        summary = json.loads(run(*SCAN, "--force", "--json", *options).stdout)
+        return summary["flagged_by"], pd.read_csv("out/flagged_cells.tsv", sep="\t")
+
+    method, cells = scan()
+    saved = anndata.read_h5ad("out/result.h5ad")
+    expected = wo.outliers(saved.layers["original"], covariates=saved.obs["condition"].to_numpy())
+    assert (method, len(cells)) == ("outliers", np.count_nonzero(expected.flags))
+    top = cells.iloc[0]
+    assert (top["sample"], top["variable"], top["original_value"]) == ("s9", "g7", K.iloc[7, 9])
+    assert top["value"] == pytest.approx(saved["s9", "g7"].X.item())
+    assert top["value"] - top["predicted"] == pytest.approx(top["log2_fold_change"], abs=0.05)
+    close(wo.tl.outliers(saved, covariates="condition", copy=True).layers["outliers_pvalues"], expected.pvalues)
+    assert len(scan("--quantile", 0.99)[1]) == (expected.pvalues < 0.01).sum()
+    method, cells = scan("--published")
+    assert (method, len(cells)) == ("fastddc", np.count_nonzero(wo.fastddc(saved.X).flags))
+
+
+def test_fillna_fills_the_table_as_the_function_does(table):
+    table.iloc[20, 5] = np.nan
+    table.to_csv("table.tsv", sep="\t")
+    result = run("fillna", "table.tsv", "--samples", "sheet.csv", "--covariates", "condition")
+    expected = wo.fillna(table.T, covariates=["x", "y"] * 12).T
+    close(pd.read_csv(io.StringIO(result.stdout), sep="\t", index_col=0), expected, 1e-6)
+    assert "the gaps as random. Filled 1 gap; 0 left" in result.stderr

@@ -15,16 +15,14 @@ _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 
 def _cell_sentence(scan: Scan) -> str:
     """Say how many values are flagged, and how many chance alone would give."""
-    params = scan.fit.params
-    n_tested = int(scan.fit.obs("n_observed").sum())
-    n_flagged = len(scan.cells)
-    text = (
-        f"Flagged as higher or lower than predicted: {n_flagged:,} of {n_tested:,} values ({n_flagged / n_tested:.1%})."
-    )
+    params = scan.flags.params
+    n_tested = int(scan.flags.obs("n_observed").sum())
+    text = f"Flagged as higher or lower than predicted: {len(scan.cells):,} of {n_tested:,} values"
     if params.get("fdr"):
-        return f"{text} In roughly normal data, at most about {100 * params['fdr']:.3g}% of these flags are false."
+        return f"{text}, at a false discovery rate of {100 * params['fdr']:.3g}% within each sample."
+    text += f" ({len(scan.cells) / n_tested:.1%})."
     chance = f"{100 * (1 - params['quantile']):.3g}%"
-    if not params["calibrated"]:
+    if params["method"] != "outliers":
         return f"{text} Chance alone gives {chance} in a large study, and more with few samples."
     n_discoveries = int((scan.cells["q"] <= SIGNIFICANCE_LEVEL).sum())
     return (
@@ -69,7 +67,7 @@ def sentences(scan: Scan) -> list[str]:
     """Return the findings as sentences, the most important first."""
     findings = [] if scan.batch_test is None else _batch_sentences(scan.batch_test, scan.adata.n_obs)
     findings += [_sample_sentence(scan), _cell_sentence(scan)]
-    if n_set_aside := int((scan.fit.var("status") != "ok").sum()):
+    if n_set_aside := int((scan.flags.var("status") != "ok").sum()):
         findings.append(f"{n_set_aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged.")
     return findings
 
@@ -91,7 +89,8 @@ def numbers(scan: Scan) -> dict[str, Any]:
         "calibrated": scan.fit.params["calibrated"],
         "n_samples": adata.n_obs,
         "n_variables": adata.n_vars,
-        "n_analysed": int(scan.fit.entry["n_analysed"]),
+        "n_analysed": int((scan.flags.var("status") == "ok").sum()),
+        "flagged_by": scan.flags.params["method"],
         "n_flagged_cells": len(scan.cells),
         "flagged_samples": scan.flagged_samples(),
         "batch": batch,

@@ -35,7 +35,7 @@ def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[s
 def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with the values to analyse in ``.X``, and a sentence for each step taken.
 
-    If the values changed and are in memory, ``layers["original"]`` keeps them as they were.
+    If the values changed, ``layers["original"]`` keeps them as they were.
     """
     matrix = read_matrix(adata, layer)
     check_shape(matrix)
@@ -48,13 +48,12 @@ def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData
 
     result = prepare(matrix, kind, proteomics=source in _PROTEOMICS_FORMATS)
     steps += result.steps
-    keeps_original = matrix.in_memory and result.kind != "none"
     out = AnnData(
         result.values,
         obs=adata.obs.copy(),
         var=adata.var.iloc[included[result.kept]].copy(),
         uns={"read": adata.uns["read"], "prepare": record({"method": "prepare", "kind": result.kind}, steps=steps)},
-        layers={"original": matrix.columns(result.kept).values} if keeps_original else {},
+        layers={} if result.kind == "none" else {"original": matrix.columns(result.kept).values},
     )
     if result.depth is not None:
         out.obs["prepare_depth"] = result.depth

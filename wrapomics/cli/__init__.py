@@ -14,7 +14,7 @@ from .._runtime.parallel import running
 from .._version import __version__
 from ._command import Command, TableCommand
 from ._console import open_console
-from ._filters import CorrCommand, ImputeCommand, WrapCommand
+from ._filters import CorrCommand, FillnaCommand, ImputeCommand, WrapCommand
 from ._scan import DemoCommand, ScanCommand
 
 __all__ = ["main"]
@@ -22,6 +22,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "scan": ScanCommand,
     "wrap": WrapCommand,
+    "fillna": FillnaCommand,
     "impute": ImputeCommand,
     "corr": CorrCommand,
     "demo": DemoCommand,
@@ -72,7 +73,7 @@ def _root(
     Examples:
       wrapomics demo
       wrapomics scan counts.tsv --samples sheet.xlsx --batch run --strata condition -o results
-      wrapomics impute proteins.tsv -o imputed.tsv
+      wrapomics fillna proteins.tsv -o filled.tsv
     """
 
 

@@ -95,7 +95,7 @@ class FlaggingCommand(TableCommand):
         scaling = StandardizeOptions.checked(rng=self.seed)
         return DDCOptions(
             scaling=scaling,
-            quantile=self.quantile,
+            quantile=DDCOptions.quantile if self.quantile is None else self.quantile,
             calibrated=not self.published,
             fdr=self.fdr,
             search=cast(SearchMethod, self.search),

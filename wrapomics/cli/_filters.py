@@ -1,4 +1,4 @@
-"""``wrapomics wrap``, ``impute`` and ``corr``: a table in, and a table out."""
+"""``wrapomics wrap``, ``fillna``, ``impute`` and ``corr``: a table in, and a table out."""
 
 import sys
 from abc import abstractmethod
@@ -11,16 +11,18 @@ import pandas as pd
 from anndata import AnnData
 from typer import Option
 
+from .. import pp
 from .._matrix import as_matrix
 from .._runtime.messages import counted, listed, warn
 from .._scan.preparing import prepared
 from .._slots.reading import read_matrix
-from .._types import DataKind, SearchMethod, TransformName
+from .._types import DataKind, GapKind, SearchMethod, TransformName
 from ..core._cells.detecting import detect
 from ..core._correlation.api import corr
 from ..core._neighbors.api import neighbors
 from ..core._scaling.api import wrap
 from ..io._atomic import check_not_existing, check_not_input, staged
+from ..io._frames import column_name
 from ..io._tables import write_table
 from . import _options as options
 from ._command import FlaggingCommand, TableCommand, checked_kind
@@ -68,14 +70,19 @@ class _Filter(TableCommand):
             raise ValueError(f"The output is a text table, so name a .tsv or .csv file; got {str(output)!r}.")
         if output.exists() and not output.is_file():
             raise ValueError(f"{str(output)!r} is a pipe or a device. Leave out -o to write to standard output.")
-        check_not_input([output], [self.table])
+        check_not_input([output], [self.table, self._sheet()[0]])
         if not self.force:
             check_not_existing([output], "Choose another name, or pass --force.")
         return output
 
+    def _sheet(self) -> tuple[Path | None, str | None]:
+        """Return the sample sheet and its column of names, if the command takes one."""
+        return None, None
+
     def _read_prepared(self, kind: DataKind, console: Console) -> AnnData:
         """Read the table, and put the values to work on in ``.X``."""
-        adata = self.read(console)
+        samples, sample_column = self._sheet()
+        adata = self.read(console, samples=samples, sample_column=sample_column)
         if kind != "none":
             adata, steps = prepared(adata, kind, self.layer)
             console.say(" ".join(steps))
@@ -122,6 +129,52 @@ class WrapCommand(_Filter):
         return _laid_out_as_input(
             adata, wrap(matrix, transform=transform, keep_missing=self.keep_missing, rng=self.seed)
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FillnaCommand(_Filter):
+    """Fill the gaps, and change nothing else.
+
+    \b
+    Examples:
+      wrapomics fillna metabolites.csv -o filled.csv
+      wrapomics fillna proteinGroups.txt --samples sheet.tsv --covariates condition -o filled.tsv
+    """
+
+    samples: options.Samples = None
+    sample_column: options.SampleColumn = None
+    covariates: Annotated[
+        list[str] | None,
+        Option(
+            "--covariates", "--covariate", help="A column of the sheet to respect. Repeat it for more.", metavar="NAME"
+        ),
+    ] = None
+    gaps: Annotated[str, Option(help="random, low (below a detection limit) or auto.", metavar="KIND")] = "auto"
+    kind: Annotated[
+        str,
+        Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND"),
+    ] = "auto"
+
+    def _sheet(self) -> tuple[Path | None, str | None]:
+        return self.samples, self.sample_column
+
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
+        """Fill the gaps."""
+        pp.fillna(
+            adata,
+            covariates=[column_name(name) for name in self.covariates or ()],
+            gaps=cast(GapKind, self.gaps),
+            kind=cast(DataKind, self.kind) if self.prepare == "none" else "none",
+            rng=self.seed,
+        )
+        entry = adata.uns["filled"]
+        values = "as they are" if entry["kind"] == "none" else f"for {entry['kind']}"
+        gaps = "random" if entry["gaps"] == "random" else "below a detection limit"
+        console.say(
+            f"Took the values {values}, and the gaps as {gaps}. Filled {counted(entry['n_filled'], 'gap')}; "
+            f"{entry['n_left']:,} left."
+        )
+        return _laid_out_as_input(adata, adata.layers["filled"])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,8 +17,8 @@ Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr s
 Prepare: TypeAlias = Annotated[
     str, _option("counts: filter, normalise and log. intensities: log. none: leave alone. auto: decide.", "KIND")
 ]
-Published: TypeAlias = Annotated[bool, Option("--published", help="Use FastDDC as published, not calibrated.")]
-Quantile: TypeAlias = Annotated[float, _option("The share of clean values to leave unflagged.", "Q")]
+Published: TypeAlias = Annotated[bool, Option("--published", help="Flag by FastDDC as published.")]
+Quantile: TypeAlias = Annotated[float | None, _option("The share of clean values to leave unflagged.", "Q")]
 Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]
 Search: TypeAlias = Annotated[str, _option("The search for correlated genes: auto, annoy or exact.", "HOW")]
 Transform: TypeAlias = Annotated[str, _option("wrap, huber, sigmoid, spearman, pearson, or another transform.", "NAME")]

@@ -15,6 +15,7 @@ from .. import pl, pp
 from .._matrix.dask_graph import require_dask
 from .._scan.analysis import Scan, ScanOptions, analyse
 from .._scan.findings import numbers, sentences
+from ..core._cohort.flagging import FlagRule
 from ..datasets._bundled import bundled
 from ..io._atomic import check_not_existing, check_not_input, staged
 from ..io._frames import column_name
@@ -27,6 +28,7 @@ from ._console import Console, printable
 
 _LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _CONNECT_SECONDS = 15
+_DEFAULT_FDR = 0.05
 
 
 @contextmanager
@@ -51,7 +53,7 @@ class ScanCommand(FlaggingCommand):
     \b
     Examples:
       wrapomics scan counts.tsv --samples sheet.xlsx --batch run --strata condition -o results
-      wrapomics scan proteinGroups.txt --fdr 0.05
+      wrapomics scan proteinGroups.txt --fdr 0.1
       wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
     """
 
@@ -61,6 +63,12 @@ class ScanCommand(FlaggingCommand):
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
     strata: Annotated[str | None, Option(help="The column of biological groups.", metavar="NAME")] = None
     prepare: options.Prepare = "auto"
+    fdr: Annotated[
+        float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
+    ] = None
+    quantile: Annotated[
+        float | None, Option(help="Instead, leave this share of clean values unflagged.", metavar="Q")
+    ] = None
     scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
 
     def file_names(self) -> list[str]:
@@ -76,11 +84,16 @@ class ScanCommand(FlaggingCommand):
         page = render(scan, self.table.name, shlex.join(["wrapomics", *sys.argv[1:]]), console.warnings)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
+    def _flag_rule(self) -> FlagRule:
+        """Return the cohort model's rule: the false discovery rate, unless only --quantile was given."""
+        return FlagRule(_DEFAULT_FDR, self.quantile) if self.fdr is None else FlagRule(self.fdr)
+
     def _scan_options(self) -> ScanOptions:
         if self.strata is not None and self.batch is None:
             raise ValueError("--strata groups the samples for the batch test, so it needs --batch.")
         return ScanOptions(
             ddc=self.ddc_options(),
+            rule=None if self.published else self._flag_rule(),
             kind=checked_kind(self.prepare),
             layer=self.layer,
             batch_key=self.batch and column_name(self.batch),

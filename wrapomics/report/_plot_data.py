@@ -47,26 +47,30 @@ def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -
 
 def plot_data(scan: Scan) -> dict[str, Any]:
     """Return the cellmap's cells and the samples' scores, with the samples in the order of their batches."""
-    view = FitView.of(scan.adata, "ddc")
+    view = FitView.of(scan.adata, scan.flags.key)
+    is_flagged = scan.fit.obs("outlier")
     groups = view.groups(None if scan.batch_test is None else scan.batch_test.entry["params"]["batch_key"])
-    is_shown = np.isin(groups.order, _shown_rows(view.outliers))
+    is_shown = np.isin(groups.order, _shown_rows(is_flagged))
     rows = groups.order[is_shown]
     group_of_row = np.searchsorted(groups.edges, np.flatnonzero(is_shown), side="right") - 1
     columns = view.choose_variables(None, min(_MAX_VARIABLES, _MAX_CELLS // len(rows)))
-    values, predicted, residuals = _read_cells([scan.fit.data(), scan.predicted, view.residuals], rows, columns)
+    matrices = [scan.fit.data(), scan.predicted, view.residuals, view.flags]
+    values, predicted, residuals, flags = _read_cells(matrices, rows, columns)
+    predicted = scan.on_prepared_scale(predicted, rows[:, None])
     palette = (colours.MUCH_LOWER, colours.LOWER, colours.FINE, colours.HIGHER, colours.MUCH_HIGHER)
     return {
         "samples": [str(name) for name in view.samples[rows]],
         "variables": [str(name) for name in view.variables[columns]],
         "groups": [str(name) for name in groups.names],
         "group": group_of_row.tolist() if groups.names else [],
-        "flagged": view.outliers[rows].astype(int).tolist(),
-        "scores": _base64_float32(view.scores[rows]),
+        "flagged": is_flagged[rows].astype(int).tolist(),
+        "scores": _base64_float32(scan.fit.obs("score")[rows]),
         "cutoff": view.cutoff,
-        "rowCutoff": view.row_cutoff,
+        "rowCutoff": float(scan.fit.entry["row_cutoff"]),
         "deepest": colours.DEEPEST,
         "colours": [colours.as_hex(rgb) for rgb in palette],
         "value": _base64_float32(values),
         "predicted": _base64_float32(predicted),
         "residual": _base64_float32(residuals),
+        "flag": _base64_float32(flags),
     }

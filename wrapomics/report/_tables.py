@@ -23,7 +23,7 @@ _SAMPLE_COLUMNS = {
     "name": _Column("Sample"),
     "ddc_score": _Column("Score", ".2f"),
     "ddc_pvalue": _Column("p", ".2g"),
-    "share": _Column("Values flagged", ".1%"),
+    "n_flagged": _Column("Values flagged", ",d"),
     "ddc_outlier": _Column("Flagged"),
 }
 _VARIABLE_COLUMNS = {"name": _Column("Gene"), "higher": _Column("Higher in", ",d"), "lower": _Column("Lower in", ",d")}
@@ -32,6 +32,7 @@ _CELL_COLUMNS = {
     "variable": _Column("Gene"),
     "value": _Column("Value", ".4g"),
     "predicted": _Column("Predicted", ".4g"),
+    "log2_fold_change": _Column("Log2 change", ".2f"),
     "residual": _Column("Residual", ".1f"),
     "q": _Column("q", ".2g"),
 }

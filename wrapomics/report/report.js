@@ -1,7 +1,7 @@
 (() => {
   const data = JSON.parse(document.getElementById("data").textContent);
   const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-  const [value, predicted, residual, scores] = [data.value, data.predicted, data.residual, data.scores].map(unpack);
+  const [value, predicted, residual, flag, scores] = [data.value, data.predicted, data.residual, data.flag, data.scores].map(unpack);
   const n = data.samples.length;
   const d = data.variables.length;
 
@@ -33,10 +33,10 @@
   const hoverlabel = { bgcolor: "#fff", font: { color: "#222" } };
 
   // Unflagged cells are 0. Flagged ones run from ±1 at the cutoff to ±2 at the deepest colour.
-  const depth = (r) => {
-    if (Number.isNaN(r)) return null;
-    const ratio = Math.abs(r) / data.cutoff;
-    return ratio <= 1 ? 0 : Math.sign(r) * (1 + Math.min(Math.log(ratio) / Math.log(data.deepest), 1));
+  const depth = (at) => {
+    if (Number.isNaN(residual[at])) return null;
+    const ratio = Math.max(Math.abs(residual[at]) / data.cutoff, 1);
+    return flag[at] * (1 + Math.min(Math.log(ratio) / Math.log(data.deepest), 1));
   };
   const grid = (cell) => samples.map((_, i) => variables.map((_, j) => cell(i * d + j)));
   const [farLower, lower, fine, higher, farHigher] = data.colours;
@@ -49,7 +49,7 @@
 
   Plotly.newPlot("cellmap", [
     {
-      type: "heatmap", x: variables, y: samples, z: grid((at) => depth(residual[at])), zmin: -2, zmax: 2,
+      type: "heatmap", x: variables, y: samples, z: grid(depth), zmin: -2, zmax: 2,
       customdata: grid((at) => [value[at], predicted[at], residual[at], samples[Math.floor(at / d)], variables[at % d]]),
       showscale: false, hoverongaps: false,
       colorscale: [[0, farLower], [0.25, lower], [0.3, fine], [0.7, fine], [0.75, higher], [1, farHigher]],
