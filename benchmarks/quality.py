@@ -57,7 +57,8 @@ def false_discoveries() -> None:
     table("Clean data sets with any flag at fdr=0.05", ["n", "d", "data sets", *CLEAN], (row(*size) for size in sizes))
 
 
-def _planted(name: str, n: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def planted_tables(name: str, n: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield five tables of n samples with 2% of their cells moved, and which cells those are."""
     for seed in range(5):
         rng = np.random.default_rng(seed)
         if name == "bladder":
@@ -81,7 +82,7 @@ def precision() -> None:
 
     cases = [*product(["modules"], (8, 12, 20, 30, 50)), *product(["modules, unlike units"], (12, 20, 30))]
     rows = (
-        [name, n, *(f"{mean:.2f}" for mean in np.mean([measure(*data) for data in _planted(name, n)], axis=0))]
+        [name, n, *(f"{mean:.2f}" for mean in np.mean([measure(*data) for data in planted_tables(name, n)], axis=0))]
         for name, n in [*cases, ("bladder", 20)]
     )
     table("Average precision", ["data", "n", "robust z-score", "published", "calibrated", "share found"], rows)
