@@ -10,14 +10,41 @@ from helpers import close
 
 import wrapomics as wo
 
+FOLDER = Path(__file__).parent / "stored"
 
-@pytest.fixture(params=sorted((Path(__file__).parent / "stored").glob("format-*")), ids=lambda path: path.name)
+
+def opened(path, tmp_path):
+    if path.suffix == ".h5ad":
+        return anndata.read_h5ad(path)
+    shutil.unpack_archive(path, tmp_path)
+    return anndata.read_zarr(tmp_path)
+
+
+@pytest.fixture(params=sorted(FOLDER.glob("format-*")), ids=lambda path: path.name)
 def stored(request, tmp_path):
     """``uns["new"]`` holds three more samples, and the residuals and scores that each model gave them."""
-    if request.param.suffix == ".h5ad":
-        return anndata.read_h5ad(request.param)
-    shutil.unpack_archive(request.param, tmp_path)
-    return anndata.read_zarr(tmp_path)
+    return opened(request.param, tmp_path)
+
+
+@pytest.fixture(params=sorted(FOLDER.glob("cohort-format-*")), ids=lambda path: path.name)
+def cohort(request, tmp_path):
+    """Counts after tl.outliers, pp.fillna, and tl.fastddc with fingerprints. ``uns["new"]`` has three more samples."""
+    return opened(request.param, tmp_path)
+
+
+def test_a_stored_cohort_judges_as_it_did(cohort):
+    new = anndata.AnnData(cohort.uns["new"]["X"], var=cohort.var[[]])
+    wo.tl.outliers(new, reference=cohort, covariates={"group": list("aba")})
+    close(new.layers["outliers_residuals"], cohort.uns["new"]["residuals"], 1e-3)
+    assert np.isnan(cohort.X).sum() == cohort.uns["filled"]["n_filled"] > np.isnan(cohort.layers["filled"]).sum()
+
+
+@pytest.mark.parametrize("key", ["ddc", "outliers"])
+def test_stored_results_still_notice_changed_values(cohort, key):
+    assert len(wo.get.flagged_cells(cohort, key=key)) == cohort.obs[f"{key}_n_flagged"].sum() > 0
+    cohort.X[0, 1] += 5
+    with pytest.raises(ValueError, match="have changed"):
+        wo.get.flagged_cells(cohort, key=key)
 
 
 @pytest.mark.parametrize("key", ["ddc", "calibrated"])

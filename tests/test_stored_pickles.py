@@ -56,6 +56,21 @@ def test_a_stored_pickle_gives_what_it_gave(archive, name):
     assert repr(loaded).startswith(type(loaded).__name__)
 
 
+COHORT_USES = {
+    "OutlierResult": lambda result, new: result.model.apply(new).residuals,
+    "CohortImputer": lambda imputer, new: imputer.transform(new),
+    "low_CohortImputer": lambda imputer, new: imputer.transform(new),
+}
+
+
+@pytest.mark.parametrize("name", COHORT_USES)
+def test_a_stored_cohort_pickle_gives_what_it_gave(name):
+    loaded, new, expected = load(ARCHIVES[0].with_name("cohort-pickles-format-2.zip"), name)
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(COHORT_USES[name](unpickler.load(), new), expected, 1e-3)
+    assert [path for path in unpickler.names if path.startswith(("wrapomics._", "wrapomics.core"))] == []
+
+
 class NameRecorder(pickle.Unpickler):
     def __init__(self, content):
         super().__init__(io.BytesIO(content))
