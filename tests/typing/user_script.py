@@ -38,6 +38,7 @@ def with_arrays(X: NDArray[np.float64]) -> None:
     assert_type(wo.wrap(X), NDArray[np.floating])
     assert_type(wo.corr(X, X), NDArray[np.floating])
     assert_type(wo.fastddc(X).residuals, NDArray[Any])
+    assert_type(wo.outliers(X, covariates={"sex": ["f", "m"]}).model.apply(X, fdr=0.1).qvalues, NDArray[Any])
     assert_type(wo.theory.xi(0.5), float)
 
 

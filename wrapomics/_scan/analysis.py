@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._matrix import Matrix, as_matrix
+from .._runtime.messages import warn_once
 from .._slots.batch import StoredBatchTest
 from .._slots.cells import flagged_table
 from .._slots.ddc import LAYERS, StoredFit, ddc_slots
@@ -20,7 +21,7 @@ from .._slots.selection import stored_fit
 from .._slots.writing import write
 from .._types import DataKind
 from ..core._batches.design import BatchDesign
-from ..core._cells.detecting import detect
+from ..core._cells.detecting import detect, detect_quietly
 from ..core._cells.options import DDCOptions
 from ..core._cohort.detecting import detect_outliers
 from ..core._cohort.flagging import FlagRule
@@ -145,7 +146,11 @@ def analyse(adata: AnnData, options: ScanOptions) -> Scan:
         strata = None if options.strata_key is None else column(adata, "obs", options.strata_key)
         BatchDesign.of(column(adata, "obs", options.batch_key), strata)
     adata, steps = prepared(adata, options.kind, options.layer)
-    detection = detect(read_matrix(adata), options.ddc, wanted=[*LAYERS, *["predicted"] * (options.rule is None)])
+    if options.rule is None:
+        detection = detect(read_matrix(adata), options.ddc, wanted=[*LAYERS, "predicted"])
+    else:
+        detection, notes = detect_quietly(read_matrix(adata), options.ddc, wanted=LAYERS)
+        warn_once(["In scoring the samples:", *notes] if notes else [])
     write(adata, copy=False, **ddc_slots(detection, read_matrix(adata), "ddc", source={}))
     if options.batch_key is not None:
         tl.batch_effects(adata, options.batch_key, options.strata_key, rng=options.ddc.scaling.seed)

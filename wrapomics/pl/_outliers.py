@@ -57,10 +57,20 @@ def _title(ax: Axes, name: object) -> None:
     ax.set_title(canvas.short_label(name, 50), loc="left", pad=20, **canvas.LITERAL)
 
 
-def _log_axis(set_scale: Any, kind: str, values: np.ndarray) -> None:
-    """Put counts and intensities on a log axis, which is linear below 1 if there are zeros."""
-    if kind != "none" and (values > 0).any():
-        set_scale("symlog", linthresh=1, linscale=0.4) if (values == 0).any() else set_scale("log")
+def _log_axis(ax: Axes, axis: str, kind: str, values: np.ndarray) -> None:
+    """Put counts and intensities on a log scale, if they span enough. Below 1 it is linear for zeros."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    if kind == "none" or values.max() <= 5 * values.min():
+        return
+    set_scale, ticks = getattr(ax, f"set_{axis}scale"), getattr(ax, f"{axis}axis")
+    if (values == 0).any():
+        set_scale("symlog", linthresh=1, linscale=0.4)
+    else:
+        set_scale("log")
+        ticks.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 100 * values.min() else (1,)))
+    ticks.set_major_formatter("{x:g}")
+    ticks.set_minor_formatter(NullFormatter())
 
 
 @fill_docstring
@@ -104,7 +114,7 @@ def gene_rank(
     cells = view.of_variable(gene)
     values = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), cells["predicted"].median())
     ax = canvas.axes(ax, _SIZE)
-    _log_axis(ax.set_yscale, view.scale.kind, values)
+    _log_axis(ax, "y", view.scale.kind, values)
     ax.axhline(cells["predicted"].median(), color=canvas.INK, linestyle="--", linewidth=0.8)
     _draw_points(ax, np.argsort(np.argsort(values)) + 1, values, cells)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
@@ -145,8 +155,8 @@ def observed_expected(
     predicted = cells["predicted"].to_numpy()
     observed = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), predicted)
     ax = canvas.axes(ax, _SIZE)
-    for set_scale in (ax.set_xscale, ax.set_yscale):
-        _log_axis(set_scale, view.scale.kind, np.append(predicted, observed))
+    for axis in "xy":
+        _log_axis(ax, axis, view.scale.kind, np.append(predicted, observed))
     ends = [min(predicted.min(), observed.min()), max(predicted.max(), observed.max())]
     ax.plot(ends, ends, color=canvas.INK, linestyle="--", linewidth=0.8)
     _draw_points(ax, predicted, observed, cells)
