@@ -69,7 +69,9 @@ class Scan:
             return values
         if "prepare_depth" in self.adata.obs and self.flags.scale.kind == "counts":
             values = values / self.adata.obs["prepare_depth"].to_numpy()[rows]
-        return np.asarray(np.log2(values + min(self.flags.scale.pseudo_count, 1)))
+        pseudo_count = self.adata.uns["prepare"]["pseudo_count"]
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log2(1 + values / pseudo_count) if pseudo_count else np.log2(values))
 
     @cached_property
     def batch_test(self) -> StoredBatchTest | None:

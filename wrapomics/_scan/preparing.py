@@ -15,18 +15,16 @@ from ..core._scaling.standardize import check_shape
 
 _UNASSIGNED_READS = r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)"  # HTSeq's rows, and STAR's
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
-_PROTEOMICS_FORMATS = {"MaxQuant", "DIA-NN"}
+_MARKS = {"MaxQuant": "marked as reverse, contaminant or only by site", "NanoString": "of controls"}
 
 
 def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[str]]:
     """Return a mask of the variables that are no measurements in this file format, and a sentence on them."""
     if source in _BINARY_FORMATS:
         return np.zeros(adata.n_vars, bool), []
-    if source == "MaxQuant":
+    if source in _MARKS:
         excluded = adata.var["marked"].to_numpy()
-        return excluded, [
-            f"Left out {counted(int(excluded.sum()), 'row')} marked as reverse, contaminant or only by site."
-        ]
+        return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {_MARKS[source]}."]
     excluded = np.asarray(adata.var_names.str.fullmatch(_UNASSIGNED_READS))
     steps = [f"Left out {counted(int(excluded.sum()), 'row')} of unassigned reads."] if excluded.any() else []
     return excluded, steps
@@ -46,13 +44,18 @@ def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData
     matrix = matrix.columns(included)
     check_shape(matrix)
 
-    result = prepare(matrix, kind, proteomics=source in _PROTEOMICS_FORMATS)
+    result = prepare(matrix, kind, said=adata.uns["read"].get("kind"), zeros_are_gaps=source == "DIA-NN")
     steps += result.steps
     out = AnnData(
         result.values,
         obs=adata.obs.copy(),
         var=adata.var.iloc[included[result.kept]].copy(),
-        uns={"read": adata.uns["read"], "prepare": record({"method": "prepare", "kind": result.kind}, steps=steps)},
+        uns={
+            "read": adata.uns["read"],
+            "prepare": record(
+                {"method": "prepare", "kind": result.kind}, steps=steps, pseudo_count=result.pseudo_count
+            ),
+        },
         layers={} if result.kind == "none" else {"original": matrix.columns(result.kept).values},
     )
     if result.depth is not None:

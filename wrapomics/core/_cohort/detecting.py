@@ -10,7 +10,7 @@ from ..._matrix import Matrix
 from ..._matrix.matching import check_numeric, check_width
 from ..._runtime.messages import warn_once
 from .._cells.matching import align_by_name
-from .._scaling.prepare import detect_kind, sample_values
+from .._scaling.kinds import ValueSample, detect_kind
 from .._scaling.status import status_note
 from .fitting import fit_cohort
 from .flagging import FlagRule, Outliers, flag_outliers
@@ -41,10 +41,10 @@ def detect_outliers(
 
 def _kind_notes(matrix: Matrix, model: CohortModel) -> list[str]:
     """Return a sentence if one of the fitted and the new values looks like logs and the other does not."""
-    values = sample_values(matrix.rows(slice(0, _CHECKED_ROWS)).columns(model.modelled).loaded())
-    if len(values) < _MIN_CHECKED_VALUES:
+    sample = ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).columns(model.modelled).loaded())
+    if len(sample.values) < _MIN_CHECKED_VALUES:
         return []
-    kind, reason = detect_kind(values, proteomics=False)
+    kind, reason = detect_kind(sample)
     if (kind == "none") == (model.values.detected_kind == "none"):
         return []
     return [f"The new values seem to be of another kind than the cohort's: {reason}. Transform both in the same way."]

@@ -12,7 +12,7 @@ from ..._matrix import Matrix
 from ..._runtime.checks import as_seed, one_of, whole_number
 from ..._runtime.memory import check_memory
 from ..._types import DataKind, Seed
-from .._scaling.prepare import sample_values
+from .._scaling.kinds import ValueSample
 from .._scaling.status import Status, initial_status
 from .design import MIN_RESIDUAL_DF, Design, group_columns, quantity_notes, samples_with_peers
 from .values import ValueScale
@@ -103,8 +103,8 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         "Lower fit_rows, keep fewer variables, or use fastddc, which needs less.",
     )
     sample = matrix.rows(rows).loaded().columns(examined)
-    cells = sample_values(sample) if 0 not in sample.shape else np.empty(0)
-    if not len(cells):
+    cells = None if 0 in sample.shape else ValueSample.of(sample)
+    if cells is None or np.isnan(cells.block).all():
         raise ValueError(f"The data, of shape {matrix.shape}, holds no finite value to analyse.")
     X = variable_major(sample)
     values = ValueScale.of(X, options.kind, cells)

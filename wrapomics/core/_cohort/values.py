@@ -8,14 +8,8 @@ import numpy as np
 from scipy.special import betainc, gammaincc, ndtri
 
 from .._quantiles import row_quantiles
-from .._scaling.prepare import (
-    MIN_MEAN_COUNT,
-    MIN_REFERENCE_PRESENCE,
-    check_counts,
-    detect_kind,
-    median_ratios,
-    zeros_are_measured,
-)
+from .._scaling.kinds import ValueSample, detect_kind
+from .._scaling.prepare import MIN_MEAN_COUNT, MIN_REFERENCE_PRESENCE, check_counts, median_ratios
 from .rows import row_means
 from .state import Part
 
@@ -76,11 +70,11 @@ class ValueScale(Part):
         )
 
     @classmethod
-    def of(cls, X: np.ndarray, kind: str, values: np.ndarray) -> ValueScale:
-        """Settle the kind, and choose the reference for depths. ``values`` is a sample of the finite cells of X."""
-        detected_kind = detect_kind(values, proteomics=False)[0]
+    def of(cls, X: np.ndarray, kind: str, sample: ValueSample) -> ValueScale:
+        """Settle the kind from a ``sample`` of X, and choose the reference for depths."""
+        detected_kind = detect_kind(sample)[0]
         kind = detected_kind if kind == "auto" else kind
-        pseudo_count = _PSEUDO_COUNT if kind == "counts" else float(kind != "none" and zeros_are_measured(values))
+        pseudo_count = _PSEUDO_COUNT if kind == "counts" else 0.0 if kind == "none" else sample.pseudo_count()
         scale = replace(cls.bare(kind, pseudo_count, len(X)), detected_kind=detected_kind)
         if kind == "none":
             return scale

@@ -22,6 +22,7 @@ _SAMPLED_VARIABLES = 8192  # for a sample's part
 _FEATURE_CAP = 3.0  # in standard deviations, so that no regression extrapolates far
 _NEWTON_STEPS = 4
 _MIN_VARIANCE = 1e-8  # in squared z-scores
+_MAX_VARIANCE = 1e20  # a constant variable has a tiny unit, in which the prior would overflow
 
 # The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
 _ERROR_CAP = 3.0  # in scales; an error counts up to this towards its variable's variance
@@ -207,7 +208,7 @@ def fit_variances(
 
     def shrink(span: slice) -> np.ndarray:
         variances = trend.shrunk(spreads.left_out(span)) / to_common_unit[span, None]
-        variances = np.maximum(variances, mean_shot_noise[span, None] + _MIN_VARIANCE)
+        variances = np.clip(variances, mean_shot_noise[span, None] + _MIN_VARIANCE, _MAX_VARIANCE)
         standard_errors[span] *= np.sqrt(variances[:, 1:])
         return np.asarray(variances[:, 0].copy())
 

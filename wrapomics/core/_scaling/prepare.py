@@ -10,20 +10,8 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, option_text
 from .._quantiles import row_quantiles
+from .kinds import ValueSample, detect_kind
 
-_SAMPLED_CELLS = 2**22
-_SAMPLED_VARIABLES = 20_000
-
-# These are rules of thumb. The user is told which kind they chose, and can override it.
-_MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
-_MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
-_MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
-_LARGEST_LOG = 100  # logarithms and percentages do not exceed this
-# The 99th percentile of intensities is this many times their median. If all are below `_LARGEST_LOG`, it must be the
-# larger multiple, and also `_MIN_SMALL_VALUE_RANGE` times their 10th percentile.
-_MIN_SKEW = 4
-_MIN_SMALL_VALUE_SKEW = 50
-_MIN_SMALL_VALUE_RANGE = 1000
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
@@ -37,38 +25,7 @@ class Prepared(NamedTuple):
     kind: str
     steps: list[str]
     depth: np.ndarray | None = None
-
-
-def sample_values(matrix: Matrix) -> np.ndarray:
-    """Return the finite values of a seeded sample of the cells."""
-    n, d = matrix.shape
-    columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED_VARIABLES)).astype(int))
-    values = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
-    return np.asarray(values[np.isfinite(values)])
-
-
-def detect_kind(values: np.ndarray, proteomics: bool) -> tuple[str, str]:
-    """Guess whether the values are counts, intensities or neither. Returns the kind and the reason."""
-    positive = values[values > 0]
-    if len(positive) == 0 or (values < 0).mean() > _MAX_NEGATIVE_SHARE:
-        return "none", "many are negative or zero"
-    low, middle, high = np.quantile(positive, [0.1, 0.5, 0.99])
-    if not proteomics and values.min() >= 0 and (values == values.round()).all():
-        if positive.max() < MIN_MEAN_COUNT and (values > 0).mean() > _MIN_GENOTYPE_DENSITY:
-            return "none", "they are a few whole numbers, as genotypes or scores are"
-        if low < _MAX_SMALL_COUNT:
-            return "counts", "they are whole numbers, many of them small"
-    large_and_skewed = positive.max() > _LARGEST_LOG and (proteomics or high > _MIN_SKEW * middle)
-    very_skewed = high > _MIN_SMALL_VALUE_SKEW * middle and high > _MIN_SMALL_VALUE_RANGE * low
-    if large_and_skewed or very_skewed:
-        return "intensities", "they are positive and strongly skewed"
-    return "none", "they are not skewed as counts and linear intensities are"
-
-
-def zeros_are_measured(values: np.ndarray) -> bool:
-    """Whether the smallest intensities run down to the zeros, as in TPM. Zeros far below the rest are gaps."""
-    positive = values[values > 0]
-    return bool((values == 0).any() and len(positive) and positive.min() <= 1 < positive.max() / 10)
+    pseudo_count: float = 1.0
 
 
 def check_counts(values: np.ndarray, option: str) -> None:
@@ -96,19 +53,21 @@ def _median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
     return median_ratios(part.dense(), reference)
 
 
-def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, shifted: bool) -> tuple[dict[str, Any], None]:
+def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count: float) -> tuple[dict[str, Any], None]:
     block = part.dense()
     with np.errstate(all="ignore"):
         block = block if depth is None else block / depth[span, None].astype(block.dtype)
-        logs = (
-            np.where(block >= 0, np.log2(1 + block), np.nan) if shifted else np.log2(np.where(block > 0, block, np.nan))
-        )
+        if pseudo_count:
+            logs = np.where(block >= 0, np.log2(1 + block / pseudo_count), np.nan)
+        else:
+            logs = np.log2(np.where(block > 0, block, np.nan))
     return {"values": part.embed(logs, np.arange(part.shape[1]), 0)}, None
 
 
-def _log(matrix: Matrix, depth: np.ndarray | None, *, shifted: bool) -> Any:
-    """Return log2(x), or if ``shifted`` log2(1 + x), after dividing each row by its ``depth`` if given."""
-    return matrix.map_rows(partial(_log_part, depth=depth, shifted=shifted), "Preparing", summarise=False)[0]["values"]
+def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Any:
+    """Return log2(1 + x / pseudo_count), or without one log2(x), after dividing each row by its ``depth`` if given."""
+    take_logs = partial(_log_part, depth=depth, pseudo_count=pseudo_count)
+    return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
 
 
 def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
@@ -142,16 +101,16 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
         how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
-    return Prepared(_log(matrix.columns(kept), depth, shifted=True), kept, "counts", steps, depth)
+    return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth)
 
 
-def prepare(matrix: Matrix, kind: str, *, proteomics: bool = False) -> Prepared:
-    """Transform the values as their ``kind`` requires, or with ``"auto"`` as they seem to require."""
-    values = sample_values(matrix)
+def prepare(matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gaps: bool = False) -> Prepared:
+    """Transform the values as their ``kind`` requires. With ``"auto"``, they or what the format ``said`` decide."""
+    sample = ValueSample.of(matrix)
     everything = np.arange(matrix.shape[1])
     reason = "you said so"
     if kind == "auto":
-        kind, reason = detect_kind(values, proteomics)
+        kind, reason = detect_kind(sample, said)
     if kind == "none":
         return Prepared(
             matrix.as_input_type(matrix.values), everything, kind, [f"Left the values as they are, because {reason}."]
@@ -159,7 +118,9 @@ def prepare(matrix: Matrix, kind: str, *, proteomics: bool = False) -> Prepared:
     steps = [f"Took the values for {'raw counts' if kind == 'counts' else 'linear intensities'}, because {reason}."]
     if kind == "counts":
         return _prepare_counts(matrix, steps)
-    shifted = not proteomics and zeros_are_measured(values)
-    gaps = "" if shifted or (values > 0).all() else " Values of 0 or less count as missing."
-    steps.append("Took log2(1 + x)." if shifted else "Took log2(x)." + gaps)
-    return Prepared(_log(matrix, None, shifted=shifted), everything, kind, steps)
+    pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
+    if pseudo_count:
+        steps.append("Took log2(1 + x)." if pseudo_count == 1 else f"Took log2(1 + {1 / pseudo_count:,.0f} x).")
+    else:
+        steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
+    return Prepared(_log(matrix, None, pseudo_count), everything, kind, steps, pseudo_count=pseudo_count)

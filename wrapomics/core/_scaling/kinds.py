@@ -1,0 +1,130 @@
+"""Tell counts, linear intensities and logs apart, and whether a zero is a measurement."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._matrix import Matrix
+from .._quantiles import row_quantiles
+
+_SAMPLED_CELLS = 2**22
+_SAMPLED_VARIABLES = 20_000
+_SUMMED_ROWS = 12
+
+# These are rules of thumb. The user is told which kind they chose, and can override it.
+_MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
+_MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
+_MAX_GENOTYPE = 10
+_MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
+_MIN_WHOLE_SHARE = 0.15  # of estimated counts: the genes that share no read with another. Rounding to 0.1 gives 0.1
+_MIN_DISTINCT_WHOLE = 20  # fewer could be constants that gaps were filled with
+_LARGEST_LOG = 100  # logarithms and percentages do not exceed this
+# The 99th percentile of intensities is this many times their median. If all are below `_LARGEST_LOG`, their spread must
+# grow with their mean, or it must be the larger multiple, and also `_MIN_SMALL_VALUE_RANGE` times their 10th
+# percentile.
+_MIN_SKEW = 4
+_MIN_SMALL_VALUE_SKEW = 50
+_MIN_SMALL_VALUE_RANGE = 1000
+_MIN_SPREAD_SLOPE = 0.7  # of log spread on log mean. It is 1 for a constant coefficient of variation, and 0 for logs
+_MIN_VARIABLES_FOR_SLOPE = 30
+_SUM_TOLERANCE = 0.002  # relative; it allows for rounding
+_NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
+
+
+class ValueSample(NamedTuple):
+    """A seeded sample of the rows and columns with NaN for all that is not finite, and the sums of a few whole rows."""
+
+    block: np.ndarray
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> ValueSample:
+        """Draw the sample."""
+        n, d = matrix.shape
+        columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED_VARIABLES)).astype(int))
+        block = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
+        rows = block[:_SUMMED_ROWS] if len(columns) == d else matrix.rows(slice(0, min(n, _SUMMED_ROWS))).dense()
+        sums = np.where(np.isfinite(rows), rows, 0).sum(axis=1, dtype=np.float64)
+        return cls(np.where(np.isfinite(block), block, np.nan), sums)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The finite values."""
+        return np.asarray(self.block[~np.isnan(self.block)])
+
+    @property
+    def has_constant_sum(self) -> bool:
+        """Whether every sample adds up to the same, as TPM and shares do."""
+        return bool(len(self.sums) > 2 and 0 <= np.ptp(self.sums) < _SUM_TOLERANCE * self.sums.mean() < np.inf)
+
+    def pseudo_count(self) -> float:
+        """Return what to add to intensities before taking logs, which is 0 unless their zeros are measurements.
+
+        They are if the samples have a constant sum, or if the bulk of the values runs down to them. Far below the rest,
+        zeros are gaps. Shares get a millionth of their sum, as TPM does.
+        """
+        values = self.values
+        positive = values[values > 0]
+        if not (values == 0).any() or not len(positive):
+            return 0.0
+        if self.has_constant_sum:
+            return min(float(f"{self.sums.mean() / 1e6:.2g}"), 1.0)
+        return float(positive.min() <= 1 < positive.max() / 10 and np.quantile(positive, 0.02) < _NEAR_ZERO)
+
+
+def _are_estimated_counts(positive: np.ndarray) -> bool:
+    """Whether far more values are whole than rounding explains, as in the counts of salmon, kallisto and RSEM."""
+    fractions = positive % 1
+    whole = positive[fractions == 0]
+    is_common = len(whole) >= max(_MIN_WHOLE_SHARE * len(positive), 3 * (fractions == 0.5).sum())
+    return is_common and positive.max() > _LARGEST_LOG and len(np.unique(whole)) >= _MIN_DISTINCT_WHOLE
+
+
+def _spread_grows_with_mean(block: np.ndarray) -> bool:
+    """Whether it does so among the highest third of the variables. Among the lowest, it also does in log(1 + x)."""
+    levels = row_quantiles(block.T, 0.5)
+    spreads = row_quantiles(abs(block - levels).T, 0.5)
+    usable = (levels > 0) & (spreads > 0)
+    if usable.sum() < _MIN_VARIABLES_FOR_SLOPE:
+        return False
+    usable &= levels >= np.quantile(levels[usable], 2 / 3)
+    x, y = np.log(levels[usable]), np.log(spreads[usable])
+    return bool(np.ptp(x) > 1 and np.polyfit(x, y, 1)[0] > _MIN_SPREAD_SLOPE)
+
+
+def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
+    """Guess whether the values are counts, intensities or neither. Returns the kind and the reason.
+
+    What the file's format has ``said`` holds, unless the values were plainly logged since.
+    """
+    values = sample.values
+    positive = values[values > 0]
+    if len(positive) == 0 or (values < 0).mean() > _MAX_NEGATIVE_SHARE:
+        return "none", "many are negative or zero"
+    is_whole = bool((values == values.round()).all())
+    is_possible = said != "counts" or values.min() >= 0
+    if (
+        said is not None
+        and is_possible
+        and (said == "none" or positive.max() > _LARGEST_LOG or (is_whole and said == "counts"))
+    ):
+        return said, "the format says so"
+    low, middle, high = np.quantile(positive, [0.1, 0.5, 0.99])
+    if said is None and values.min() >= 0:
+        if is_whole and positive.max() < _MAX_GENOTYPE and (values > 0).mean() > _MIN_GENOTYPE_DENSITY:
+            return "none", "they are a few whole numbers, as genotypes or scores are"
+        if is_whole and low < _MAX_SMALL_COUNT:
+            return "counts", "they are whole numbers, many of them small"
+        if low < _MAX_SMALL_COUNT and not sample.has_constant_sum and _are_estimated_counts(positive):
+            return "counts", "many are small whole numbers, as estimated counts are"
+    if high > _MIN_SKEW * middle:
+        if sample.has_constant_sum:
+            return "intensities", "they are skewed and add up to a constant, as TPM and shares do"
+        very_skewed = high > _MIN_SMALL_VALUE_SKEW * middle and high > _MIN_SMALL_VALUE_RANGE * low
+        if positive.max() > _LARGEST_LOG or very_skewed:
+            return "intensities", "they are positive and strongly skewed"
+        if _spread_grows_with_mean(sample.block):
+            return "intensities", "their spread grows with their mean"
+    return "none", "they are not skewed as counts and linear intensities are"
