@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from .._runtime.messages import option_text
+from . import _limits as limits
 from ._errors import FileContentError
 from ._options import ReadOptions
 from ._records import Row, find_separator, records, split
@@ -19,14 +20,22 @@ _HEAD_CHARACTERS = 400_000
 _MIN_HEAD_LINES = 12
 
 
+def trimmed(fields: list[str]) -> list[str]:
+    """Drop the empty fields at the end."""
+    return fields[: max((at + 1 for at, text in enumerate(fields) if text), default=0)]
+
+
 def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
-    """Take the first lines that are not blank, enough of them to find the layout."""
-    head = []
+    """Take the first lines, enough of them to find the layout."""
+    head: list[tuple[int, str]] = []
     size = 0
     count = 0
     for number, line in lines:
-        if line.strip():
+        if len(line) > limits.MAX_COLUMNS:
+            limits.check_columns(max(map(line.count, "\t;,|")) or line.count(" "))
+        if head or line.strip():  # a blank line may lie inside a quoted field
             head.append((number, line))
+        if line.strip():
             size = size + len(line)
             count = count + (not line.startswith("#"))
         if (
@@ -68,7 +77,7 @@ def open_lines(path: Path, options: ReadOptions) -> tuple[Callable[..., Numbered
     with path.open("rb") as file:
         start = file.read(8)
     if is_workbook(path, start):
-        rows, notes = sheet_lines(path, options.sheet)
+        rows, notes = sheet_lines(path, options.sheet, options.decimal)
         return (lambda **_: iter(rows)), "\t", notes
     text = TextFile.of(path, options.encoding)
     guess = (

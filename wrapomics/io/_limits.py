@@ -12,6 +12,17 @@ MAX_LINE_BYTES = 32 * 10**6  # bytes
 MAX_SIDE = 10**9  # rows or columns that a file declares
 MAX_VALUES = 4 * 10**9  # that a text file declares
 MAX_WORKBOOK_CELLS = 10**8
+MAX_COLUMNS = 900_000  # of a text table; Illumina's largest methylation array before 2023 has 866,000 probes
+MAX_SHEET_ROWS = 500_000
+
+
+def check_columns(count: int) -> None:
+    """Raise if a line has too many fields."""
+    if count > MAX_COLUMNS:
+        raise FileContentError(
+            f"It has a line of {count:,} fields, and the limit is {MAX_COLUMNS:,}. Save it with the variables in rows, "
+            "or as h5ad."
+        )
 
 
 def check_expansion(size: int, on_disk: int) -> None:

@@ -26,6 +26,10 @@ class Row(NamedTuple):
     line: int
     fields: list[str]
 
+    def entries(self, columns: Iterable[int]) -> list[str]:
+        """Return those of these fields that the row has."""
+        return [self.fields[at] for at in columns if at < len(self.fields)]
+
     @property
     def is_comment(self) -> bool:
         """Whether it starts as a comment does."""
@@ -46,7 +50,7 @@ def split(record: str, sep: str) -> list[str]:
         return record.split() if sep == " " else [field.strip() for field in record.split(sep)]
     record = record.strip() if sep == " " else record
     matches = _field(sep).findall(record)
-    if len(matches) > 1 and not record.rstrip(" ").endswith(sep):
+    if len(matches) > 1 and not record.endswith(sep):
         matches.pop()  # the empty match at the end
     return [(quoted.replace('""', '"') or unclosed or bare).strip() for quoted, unclosed, bare in matches]
 
@@ -104,5 +108,8 @@ def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
             break
     candidates = [sep for sep in evenness if is_plausible[sep]]
     if candidates and numeric:
-        return candidates[0]
+        # Lists such as "1;2;3" in a table with commas are uneven, or at least are not in its first line.
+        regular = [sep for sep in candidates if evenness[sep] == _EVEN_ENOUGH and sep != " "]
+        in_first_line = [sep for sep in regular if sep in head[0][1]]
+        return candidates[0] if candidates[0] == "\t" else (in_first_line or regular or candidates)[0]
     return max(candidates or evenness, key=evenness.__getitem__)

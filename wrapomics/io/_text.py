@@ -107,6 +107,11 @@ def _code_page(sample: bytes) -> str:
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    if best is not None and best.encoding == "cp949":
+        # Chinese in GBK is often valid Korean too, but then has Chinese characters, which Korean tables seldom use.
+        letters = [character for character in str(best) if not character.isascii()]
+        if 20 * sum(not "가" <= character <= "힣" for character in letters) > len(letters):
+            return "cp949" if "\ufffd" in sample.decode("gb18030", "replace") else "gb18030"
     return best.encoding if best else "latin-1"
 
 

@@ -5,16 +5,23 @@ from __future__ import annotations
 import datetime
 import re
 import zipfile
+from itertools import product
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
-from .._runtime.messages import listed, option_text
+from .._runtime.messages import counted, listed, option_text
 from . import _limits as limits
 from ._errors import FileContentError
+from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
 from ._records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_REFERENCE = re.compile(rb"""\br=["']([A-Za-z]+)([0-9]+)["']""")
+_REFERENCE = re.compile(rb"""\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>(?!\s*</)""")  # of a cell that is not empty
+# A cell that holds an error, or a formula whose result was not saved.
+_NO_VALUE = re.compile(
+    rb"""<c r="([A-Z]+[0-9]+)"(?:[^<>]*t="e"[^<>]*>|[^<>]*><f\b(?:[^<>]*/>|[^<>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>)"""
+)
 # A sheet that spans more cells than the first number may span the second number for each cell that is in use.
 _ANY_SPAN_BELOW = 10**7
 _MAX_SPAN_PER_CELL = 100
@@ -38,7 +45,7 @@ def _check_size(path: Path) -> None:
                 tail = b""
                 while block := sheet.read(2**20):
                     references = _REFERENCE.findall(tail + block)
-                    tail = block[-32:]
+                    tail = block[-128:]
                     for letters in {letters.upper() for letters, _ in references}:
                         columns = max(columns, sum((code - 64) * 26**at for at, code in enumerate(letters[::-1])))
                     rows = max([rows, *(int(row) for row in {row for _, row in references})])
@@ -58,9 +65,47 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def sheet_lines(path: Path, sheet: str | None) -> tuple[list[tuple[int, str]], list[str]]:
-    """Return the rows of the named sheet, or of the one with the most cells, and a note if there was a choice."""
-    from python_calamine import CalamineWorkbook
+def _cells_without_value(path: Path, position: int) -> list[str]:
+    """Return the references of the cells with errors or unsaved results, in the sheet at this position."""
+    with zipfile.ZipFile(path) as archive:
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        sheet = ElementTree.fromstring(archive.read("xl/workbook.xml")).findall(".//{*}sheet")[position]
+        link = next(value for name, value in sheet.attrib.items() if name.endswith("}id"))
+        target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+        content = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    has_any = b't="e"' in content or b"<f" in content
+    return [reference.decode() for reference in _NO_VALUE.findall(content)] if has_any else []
+
+
+def _with_points(rows: list[list[Any]], decimal: str | None) -> list[list[Any]]:
+    """Turn text with a decimal comma into numbers, in the columns that are made of numbers."""
+    cells = ((line, cell) for line, row in enumerate(rows[:1000], 1) for cell in row if isinstance(cell, str))
+    texts = [(line, cell) for line, cell in cells if looks_numeric(cell)]
+    if not any("," in cell for _, cell in texts):
+        return rows
+    columns = []
+    for at in range(len(rows[0])):
+        filled = [row[at] for row in rows[:1000] if str(row[at]) not in MISSING]
+        if sum(looks_numeric(str(cell)) for cell in filled) > len(filled) / 2:
+            columns.append(at)
+    texts = [(line, row[at]) for line, row in enumerate(rows[:1000], 1) for at in columns if isinstance(row[at], str)]
+    if (decimal or find_decimal(texts, "\t")) == ",":
+        for row, at in product(rows, columns):
+            if (
+                isinstance(row[at], str)
+                and re.search("[.,]", row[at])
+                and (number := parse_number(row[at], ",")) is not None
+            ):
+                row[at] = number
+    return rows
+
+
+def sheet_lines(path: Path, sheet: str | None, decimal: str | None) -> tuple[list[tuple[int, str]], list[str]]:
+    """Return the rows of the named sheet, or of the visible one with the most cells, and warnings.
+
+    Numbers are written with a point. ``decimal`` is the mark in those that the workbook stores as text.
+    """
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     if zipfile.is_zipfile(path):
         _check_size(path)
@@ -68,7 +113,8 @@ def sheet_lines(path: Path, sheet: str | None) -> tuple[list[tuple[int, str]], l
         book = CalamineWorkbook.from_filelike(file)
     if sheet is not None and sheet not in book.sheet_names:
         raise FileContentError(f"It has no sheet {sheet!r}. It has: {listed(book.sheet_names, 20)}.")
-    sheets = [book.get_sheet_by_name(name) for name in (book.sheet_names if sheet is None else [sheet])]
+    visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+    sheets = [book.get_sheet_by_name(name) for name in ((visible or book.sheet_names) if sheet is None else [sheet])]
     sheets = [each for each in sheets if each.height * each.width]
     if not sheets:
         raise FileContentError("It is empty.")
@@ -79,5 +125,10 @@ def sheet_lines(path: Path, sheet: str | None) -> tuple[list[tuple[int, str]], l
         if others
         else []
     )
-    rows = chosen.to_python(skip_empty_area=False)
+    if zipfile.is_zipfile(path) and (cells := _cells_without_value(path, book.sheet_names.index(chosen.name))):
+        notes.append(
+            f"{counted(len(cells), 'cell')} with an error such as #REF!, or a formula whose result was not saved, "
+            f"read as missing: {listed(cells)}. Excel saves the results of formulas when it saves the file."
+        )
+    rows = _with_points(chosen.to_python(skip_empty_area=False), decimal)
     return [(number, join(map(_text, row), "\t")) for number, row in enumerate(rows, 1)], notes
