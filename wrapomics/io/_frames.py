@@ -18,20 +18,23 @@ _FILE_ENDING = re.compile(
     r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sorted|dedup|markdup))*\.(bam|sam|cram|raw|d|dia|mzml|wiff)$",
     re.IGNORECASE,
 )
+_TOOL_SUFFIX = re.compile(
+    r"(_S\d+)?(_L00\d)?(_R?[12])?(_001)?\.f(ast)?q(\.gz)?$|_S\d+(_L00\d)?(_R[12])?(_001)?$|"
+    r"\.(CEL|RCC|idat|mzXML|htrms|genes\.results)(\.gz)?$|[._](counts?|htseq|quant)(\.txt)?$",
+    re.IGNORECASE,
+)
 _MONTH = "(Jan|Feb|M[aä]r|Mrz|Apr|Ma[iy]|Jun|Jul|Aug|Sept?|O[ck]t|Nov|De[cz])"
 _DATE = re.compile(
     rf"\d\d?[-. ]+{_MONTH}([-. ]\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d( .*)?|\d\d?[/.]\d\d?[/.](\d\d|\d{{4}})",
     re.IGNORECASE,
 )
-_FORMULA = re.compile(r"'*[=+\-@\t\r].")
+_FORMULA = re.compile(r"[' ]*[=+\-@\t\r].")
 _CODE = re.compile(r"0\d|.*\d[eE]\d|\d{16}")  # such as 007 or the well 1E5, which a number would not give back
 
 
 def escape_formula(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return (
-        "'" + text if _FORMULA.match(text.lstrip(" ").replace("\n", " ")) and parse_number(text, ".") is None else text
-    )
+    return "'" + text if _FORMULA.match(text.replace("\n", " ")) and parse_number(text, ".") is None else text
 
 
 def unescape_formula(text: str) -> str:
@@ -99,8 +102,18 @@ def short_names(names: Sequence[str]) -> list[str]:
     return list(names)
 
 
+def r_name(name: str) -> str:
+    """Return the name that R's ``make.names`` makes of this one."""
+    return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
+
+
+def without_suffix(name: str) -> str:
+    """Return a sample's name without what sequencers and counting tools add to it."""
+    return _TOOL_SUFFIX.sub("", name)
+
+
 def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]:
-    """Return warnings on names that a spreadsheet changed, that repeat or are empty, or that belong to a total."""
+    """Return warnings on names that a spreadsheet changed, that repeat, or that are empty."""
     notes = []
     if dates := [name for name in variables if len(name) < 25 and _DATE.fullmatch(name)]:
         notes.append(
@@ -112,6 +125,4 @@ def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]
             notes.append(f"Some {noun} names repeat, and are kept as they are: {listed(repeated, 3)}.")
         if "" in names:
             notes.append(f"{counted(list(names).count(''), noun)} without a name.")
-        if len(names) and names[-1].lower().rstrip(":") in {"total", "totals", "sum", "mean", "average"}:
-            notes.append(f"The last {noun} is called {names[-1]!r}. If it sums up the others, delete it.")
     return notes

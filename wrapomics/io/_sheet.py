@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +14,25 @@ import numpy as np
 import pandas as pd
 
 from .._runtime.messages import counted, listed, option_text
+from . import _limits as limits
 from ._body import column_of
-from ._errors import FileContentError
-from ._frames import infer_column, short_names, unescape_formula
+from ._errors import FileContentError, SheetMismatchError
+from ._frames import infer_column, r_name, short_names, unescape_formula, without_suffix
 from ._grid import Grid, open_lines
 from ._numbers import find_decimal
 from ._options import ReadOptions
 from ._plain import normal_name
 from ._records import Row, common_width, split
+from ._workbook import is_workbook
 
 _SAMPLE_HEADER = re.compile(r"(sample|library|lib|specimen|array|assay)s? ?(id|name|no|nr|number|label)?s?|id|name")
+
+_PER_FILE_HEADER = re.compile(r"lane|fastq|file|path|read|flow ?cell|unit|fraction|^run")
+_CHANGES: dict[str, Callable[[str], str]] = {
+    "as R changes names": r_name,
+    "without the suffixes of their files": without_suffix,
+    "without the suffixes of their files, and as R changes names": lambda name: r_name(without_suffix(name)),
+}
 
 
 def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
@@ -38,10 +47,10 @@ def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
     return ""
 
 
-def _typed(texts: list[str], sep: str) -> Any:
+def _typed(texts: list[str], sep: str, decimal: str | None) -> Any:
     """Convert a column of the sheet to numbers or categories. Numbers with an ambiguous decimal mark stay text."""
     try:
-        return infer_column(texts, find_decimal(enumerate(texts), sep))
+        return infer_column(texts, decimal or find_decimal(enumerate(texts), sep))
     except FileContentError:
         return infer_column(texts, None)
 
@@ -52,6 +61,7 @@ class _Match(NamedTuple):
     column: int
     ours: list[str]
     theirs: list[str]
+    how: str = ""  # in words, if the names had to be changed further
 
     @property
     def n_matched(self) -> int:
@@ -68,6 +78,7 @@ class Annotation(NamedTuple):
 
     columns: list[tuple[str, Any]]
     matched_by: str
+    how: str
     warnings: list[str]
 
 
@@ -97,6 +108,13 @@ class SampleSheet:
     def of_file(cls, path: Path, encoding: str | None, sample_column: str | None) -> SampleSheet:
         """Read a sheet from text or a workbook, skipping titles and comments above its header."""
         lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding))
+        if next(islice(lines(), limits.MAX_SHEET_ROWS, None), None) is not None:
+            raise FileContentError(
+                f"It has over {limits.MAX_SHEET_ROWS:,} rows, which is the limit for a sample sheet. Keep the rows of "
+                "your samples, or in Python pass it as a DataFrame."
+            )
+        with path.open("rb") as file:
+            decimal = "." if is_workbook(path, file.read(8)) else None
         grid = Grid.of(lines(), sep, numeric=False)
         rows = [*grid.head, *(Row(number, split(record, grid.sep)) for number, record in grid.rest)]
         rows = [row for row in rows if any(row.fields)]
@@ -107,8 +125,8 @@ class SampleSheet:
         full = [row for row in plain if sum(map(bool, row.fields)) >= min(max(used - 1, 2), used)]
         header = (full or plain)[0]
         above = [row for row in rows if row.line < header.line and row.is_comment and len(row.fields) == width > 1]
-        if above and all(above[-1].fields) and not above[-1].fields[0].startswith("# "):
-            header = above[-1]  # as QIIME writes it: #SampleID
+        if len(above) == 1 and all(above[-1].fields) and not above[-1].fields[0].startswith("# "):
+            header = above[-1]  # as QIIME writes it: #SampleID. cBioPortal has four such lines above its header
         names = [""] * (len(header.fields) == width - 1) + header.fields
         body = [row for row in plain if row.line > header.line]
         if long := next((row for row in body if any(row.fields[len(names) :])), None):
@@ -120,7 +138,7 @@ class SampleSheet:
         return cls(
             headers=[name for name, _ in named],
             texts=[texts for _, texts in named],
-            columns=[(name, _typed(texts, grid.sep)) for name, texts in named],
+            columns=[(name, _typed(texts, grid.sep, decimal)) for name, texts in named],
             warnings=warnings,
             sample_column=sample_column,
         )
@@ -129,7 +147,7 @@ class SampleSheet:
         """Return the columns that may name the samples: all, or the one that the user named."""
         allowed = [at for at, header in enumerate(self.headers) if self.sample_column in {None, header}]
         if not allowed:
-            raise ValueError(
+            raise SheetMismatchError(
                 f"{option_text('sample_column', self.sample_column)} is not among the sample sheet's columns: "
                 f"{listed(self.headers, 20)}."
             )
@@ -151,7 +169,29 @@ class SampleSheet:
         for at in self._allowed_columns():
             candidates = product(forms, (self.texts[at], short_names(self.texts[at])))
             best.append(max((_Match(at, *pair) for pair in candidates), key=lambda match: match.n_matched))
+        if max(match.n_matched for match in best) < len(set(names)):
+            best = [
+                max((match, *self._changed(match.column, names)), key=lambda each: each.n_matched) for match in best
+            ]
         return best
+
+    def _changed(self, column: int, names: Sequence[str]) -> Iterator[_Match]:
+        """Yield the matches after each known change of the names, if it keeps those on both sides distinct."""
+        texts = self.texts[column]
+        for how, change in _CHANGES.items():
+            for ours, theirs in ((names, texts), (short_names(names), short_names(texts))):
+                match = _Match(column, list(map(change, ours)), list(map(change, theirs)), how)
+                if len(set(match.ours)) == len(set(names)) and len(set(match.theirs)) == len(set(texts)):
+                    yield match
+
+    def lists(self, names: Sequence[str]) -> np.ndarray:
+        """Return whether the sheet has a row for each of these names."""
+        return np.array(self._choose(names).rows()) >= 0
+
+    def has_unmatched(self, names: Sequence[str]) -> bool:
+        """Return whether the sheet lists a sample that is not among these names."""
+        match = self._choose(names)
+        return not set(match.theirs) <= set(match.ours)
 
     def matches(self, names: Sequence[str]) -> int:
         """Return how many of these names the sheet lists."""
@@ -171,7 +211,7 @@ class SampleSheet:
         if most == len(set(names)) and any(match.rows() != rivals[0].rows() for match in rivals):
             headers = [self.headers[match.column] for match in rivals]
             unnamed = ", where '' is the one without a header" if "" in headers else ""
-            raise ValueError(
+            raise SheetMismatchError(
                 f"The samples' names are found in the sample sheet's columns {listed(headers)}{unnamed}, and these "
                 f"disagree. Name the right one with {option_text('sample_column')}."
             )
@@ -184,16 +224,36 @@ class SampleSheet:
         wanted = set(match.ours)
         extra = [name for name in match.theirs if name not in wanted]
         if absent := [name for name in match.ours if name not in counts]:
-            raise ValueError(
+            raise SheetMismatchError(
                 f"The sample sheet has no row for {len(absent):,} of {counted(len(names), 'sample')}: "
                 f"{listed(absent, 10)}. Its own unmatched names are: {listed(extra, 10) or 'none'}."
                 f"{_hint(absent, extra)} Use the same names in both."
             )
-        if repeated := [name for name in wanted if counts[name] > 1]:
-            raise ValueError(f"The sample sheet has more than one row for {listed(sorted(repeated))}.")
         order = np.array(match.rows())
-        columns = [
-            (name, values[order]) for at, (name, values) in enumerate(self.columns) if at != match.column and name
-        ]
-        notes = [f"The sample sheet also lists {listed(extra)}, which the data lacks."] if extra else []
-        return Annotation(columns, self.headers[match.column], self.warnings + notes)
+        columns = [(name, values) for at, (name, values) in enumerate(self.columns) if at != match.column and name]
+        notes = [f"The sample sheet also lists {listed(dict.fromkeys(extra))}, which the data lacks."] if extra else []
+        if repeated := sorted(name for name in wanted if counts[name] > 1):
+            differing = _differing_columns(columns, match)
+            if (
+                differing
+                and not all(_PER_FILE_HEADER.search(normal_name(name)) for name in differing)
+                and len(differing) == len(columns)
+            ):
+                raise SheetMismatchError(
+                    f"The sample sheet has more than one row for {listed(repeated)}, and they differ in "
+                    f"{listed(differing)}."
+                )
+            columns = [item for item in columns if item[0] not in differing]
+            left_out = f", and left out {listed(differing)}, in which they differ" if differing else ""
+            notes.append(f"Merged the sample sheet's rows for {listed(repeated, 3)}{left_out}.")
+        columns = [(name, values[order]) for name, values in columns]
+        return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes)
+
+
+def _differing_columns(columns: list[tuple[str, Any]], match: _Match) -> list[str]:
+    """Return the names of the columns in which two rows of one sample differ."""
+    rows = np.flatnonzero(pd.Index(match.theirs).isin(match.ours))
+    samples = np.array(match.theirs, dtype=object)[rows]
+    return [
+        name for name, values in columns if pd.Series(values[rows]).groupby(samples).nunique(dropna=False).max() > 1
+    ]
