@@ -36,6 +36,7 @@ class Layout:
     values: list[int]
     annotation: list[int]
     first: int  # the position in the grid's head of the first row of the body
+    described_by: Sequence[Row] = ()  # rows that say something of each column of values, such as its group
 
 
 class Body(NamedTuple):

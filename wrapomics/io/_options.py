@@ -30,6 +30,8 @@ class ReadOptions:
     id_column: str | None = None
     annotation: Sequence[str] = ()
     missing: Sequence[str] = ()
+    quantity: str | None = None
+    pivot: Sequence[str] | None = None
 
     def checked(self) -> ReadOptions:
         """Raise if an option is invalid. Returns the options with ``sep`` as a character, and the names as lists."""
@@ -38,7 +40,9 @@ class ReadOptions:
         if self.decimal is not None:
             one_of("decimal", self.decimal, get_args(DecimalMark))
         if self.header_line is not None:
-            whole_number("header_line", self.header_line, 1)
+            whole_number("header_line", self.header_line, 0)
+        if self.pivot is not None and len(set(_as_list(self.pivot))) != 3:
+            raise ValueError(f"pivot must name three columns: of samples, variables and values; got {self.pivot!r}.")
         sep = None if self.sep is None else _SEPARATOR_NAMES.get(self.sep, self.sep)
         if sep is not None and (len(sep) != 1 or sep in '"\r\n' or not sep.isascii()):
             raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")

@@ -28,6 +28,20 @@ _POSITION = re.compile(r"(gene |tx ?|chrom ?)?(start|end|stop|width|pos|position
 _CHROMOSOME = re.compile(r"chr|chrom|chromosome.*|seqnames?|strand")
 
 
+# The label of a row of numbers that describes the samples, and is no variable.
+_DESCRIBING_ROW = re.compile(
+    r"((injection|run|analysis|acquisition|sample) ?)?order|injection|(batch|class|group|plate|run)( ?(id|no|number))?|"
+    r"label|condition|replicate|time ?point"
+)
+_MAX_DESCRIBING_ROWS = 30
+_MIN_ROWS_TO_SEE_REPEATS = 8
+_LONG_HEAD = 990  # rows; nearly all that the grid's head can hold
+
+
+class NoHeaderError(FileContentError):
+    """The first line of a table looks like values."""
+
+
 def normal_name(name: str) -> str:
     """Return a name in lower case, with a space for each run of other characters, so that R's dots do not matter."""
     return re.sub(r"[\W_]+", " ", name.lower()).strip()
@@ -46,24 +60,60 @@ def is_text(fields: Sequence[str], missing: Collection[str]) -> bool:
     return bool(words) and (numbers == 0 or (len(set(words)) >= 3 and len(words) >= 3 * numbers))
 
 
-def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
-    """Return the header's position in the head.
-
-    It is the first row above the numbers that names all their columns, or else the last that does so when shifted right
-    by one, as R writes it.
-    """
+def _numeric_columns(head: list[Row], width: int, missing: Collection[str]) -> tuple[list[int], list[int]]:
+    """Return the columns that are mostly numbers further down, except one of identifiers, and those that are filled."""
     later = [row for row in head if not row.is_comment and len(row.fields) == width]
     later = later[len(later) // 2 :][:20]
     kinds = (_numbers_and_words(column_of(later, at), missing) for at in range(width))
     numeric = [at for at, (numbers, words) in enumerate(kinds) if numbers > len(words)]
     filled = [at for at in range(width) if any(column_of(later, at))]
-    numeric = [at for at in numeric if at != filled[0]] or numeric
+    return [at for at in numeric if at != filled[0]] or numeric, filled
+
+
+def _has_describing_label(row: Row) -> bool:
+    return bool(_DESCRIBING_ROW.fullmatch(normal_name(next(filter(None, row.fields), ""))))
+
+
+def _describing_rows(
+    head: list[Row], at: int, numeric: list[int], missing: Collection[str]
+) -> tuple[list[Row], list[Row]]:
+    """Return the rows above and below the header that give each sample a group, a unit or a place in the run."""
+    if len(numeric) < 2:
+        return [], []
+
+    def is_filled(row: Row) -> bool:
+        return not row.is_comment and 2 * sum(map(bool, row.entries(numeric))) > len(numeric)
+
+    below: list[Row] = []
+    for position, row in enumerate(head[at + 1 : -1][:_MAX_DESCRIBING_ROWS], at + 1):
+        numbers, words = _numbers_and_words(row.entries(numeric), missing)
+        if not is_filled(row) or not (_has_describing_label(row) or (words and numbers <= len(numeric) / 4)):
+            break
+        # A word that also stands among the numbers further down, such as "n.d.", is a gap and not a group.
+        later = (other.entries(numeric) for other in head[position + 1 :][:200] if words)
+        if any(not set(words).isdisjoint(entries) and _numbers_and_words(entries, missing)[0] for entries in later):
+            break
+        below.append(row)
+    return [row for row in head[:at] if is_filled(row)], below
+
+
+def _find_header(head: list[Row], width: int, numeric: list[int], filled: list[int], missing: Collection[str]) -> int:
+    """Return the header's position in the head.
+
+    It is the first row above the numbers that names all their columns, and if there is one, names them distinctly. Or
+    else it is the last that does so when shifted right by one, as R writes it.
+    """
     if not numeric:
         return next((at for at, row in enumerate(head) if not row.is_comment and len(row.fields) >= width - 1), 0)
 
     def is_data(row: Row) -> bool:
-        numbers, words = _numbers_and_words([row.fields[at] for at in numeric if at < len(row.fields)], missing)
-        return not row.is_comment and len(row.fields) > numeric[-1] and numbers >= max(len(words), 1)
+        numbers, words = _numbers_and_words(row.entries(numeric), missing)
+        return (
+            not _has_describing_label(row)
+            and not row.is_comment
+            and len(row.fields) > numeric[-1]
+            and numbers >= max(len(words), 1)
+        )
 
     first = next((at for at, row in enumerate(head) if is_data(row)), len(head))
 
@@ -75,6 +125,8 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
     plain = [at for at in range(first) if not head[at].is_comment]
     candidates = [at for at in plain if names(at, 0)] or [at for at in plain[::-1] if names(at, 1)]
     commented = [at for at in range(first) if head[at].is_comment and names(at, 0)]
+    distinct = [at for at in candidates if len(set(head[at].entries(numeric))) == len(numeric)]
+    candidates = [at for at in distinct if not _has_describing_label(head[at])] or candidates
     if candidates or commented:
         return candidates[0] if candidates else commented[-1]
     at = min(first, len(head) - 1)
@@ -82,9 +134,10 @@ def _find_header(head: list[Row], width: int, missing: Collection[str]) -> int:
     labels = [head[at].fields[column] for column in numeric]
     counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
     if not (_IDENTIFIER.fullmatch(corner) or counting):
-        raise FileContentError(
+        raise NoHeaderError(
             f"It seems to have no header: line {head[at].line} starts with {listed(head[at].fields, 3)}. "
-            f"Add a line of names, or if these are the names, pass {option_text('header_line', head[at].line)}."
+            f"Pass {option_text('header_line', 0)} to number the columns, or if these are the names, "
+            f"{option_text('header_line', head[at].line)}."
         )
     return at
 
@@ -95,6 +148,16 @@ def header_at(grid: Grid, line: int) -> int:
     if at is None:
         raise FileContentError(f"{option_text('header_line', line)} names an empty line, or one too far down.")
     return at
+
+
+def _distinct_text_column(names: list[str], body: list[Row]) -> int | None:
+    """Return the column of text that has a different entry in each row, if there is just one or its header decides."""
+    columns = (
+        (at, column_of(body, at)) for at, field in enumerate(body[0].fields[: len(names)]) if not looks_numeric(field)
+    )
+    distinct = [at for at, column in columns if len(set(column)) >= 0.95 * len(column) and is_text(column, MISSING)]
+    named = [at for at in distinct if _IDENTIFIER.fullmatch(normal_name(names[at]))]
+    return next(iter(named or distinct), None)
 
 
 def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int | None:
@@ -113,13 +176,16 @@ def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int 
         second = normal_name(names[at + 1])
         if is_text(column_of(body, at + 1), MISSING) or (second and _IDENTIFIER.fullmatch(second)):
             return at + 1
+    repeats_itself = len(column) >= _MIN_ROWS_TO_SEE_REPEATS and 2 * len(set(column)) <= len(column)
+    is_start_of_long_table = len(set(column)) == 1 and len(body) >= _LONG_HEAD  # whose first rows are of one sample
+    if repeats_itself and not is_start_of_long_table and (other := _distinct_text_column(names, body)) is not None:
+        return other
     if not _IDENTIFIER.fullmatch(name) and not _numbers_and_words(column, MISSING)[1]:
         stems = [re.sub(r"\d", "", each) for each in names]
         fractions = sum("." in field or "," in field for field in column)
         if 2 * fractions > len(column) or stems.count(stems[at]) > 1 or 2 * len(set(column)) < len(column):
-            texts = [j for j in range(len(names)) if is_text(column_of(body, j), MISSING)]
-            if len(texts) == 1 and _IDENTIFIER.fullmatch(normal_name(names[texts[0]])):
-                return texts[0]
+            if (other := _distinct_text_column(names, body)) is not None:
+                return other
             raise FileContentError(
                 f"Its first column, {names[at]!r}, looks like values and not like identifiers. If it does name "
                 f"the rows, pass {option_text('id_column', names[at])}. If nothing does, pass "
@@ -144,9 +210,21 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     head = grid.head
     missing = MISSING | set(options.missing)
     width = common_width([row for row in head if not row.is_comment and len(row.fields) > 1] or head)
-    at = _find_header(head, width, missing) if options.header_line is None else header_at(grid, options.header_line)
-    names = list(head[at].fields)
-    body = [row for row in head[at + 1 :] if not row.is_comment and len(row.fields) > 1]
+    numeric, filled = _numeric_columns(head, width, missing)
+    above: list[Row] = []
+    below: list[Row] = []
+    if options.header_line == 0:
+        at, names = -1, ["id", *map(str, range(1, width))]
+    else:
+        at = (
+            header_at(grid, options.header_line)
+            if options.header_line
+            else _find_header(head, width, numeric, filled, missing)
+        )
+        names = list(head[at].fields)
+        above, below = _describing_rows(head, at, numeric, missing)
+    first = at + 1 + len(below)
+    body = [row for row in head[first:] if not row.is_comment and len(row.fields) > 1]
     if not body:
         raise FileContentError(
             f"It has no rows of values. If the separator was mistaken, name it with {option_text('sep')}."
@@ -191,7 +269,11 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
         grid.warnings.append(
             f"Took {listed(ambiguous)} for annotation, as it holds text. If it is data, set {option_text('missing')}."
         )
-    return Layout(names, identifier, values, annotation, at + 1)
+    described_by = [row for row in above if len(row.fields) == len(names) and grid.sep != " "] + below if values else []
+    if described_by:
+        lines = ", ".join(str(row.line) for row in described_by)
+        grid.warnings.append(f"Took line {lines} for a description of the columns, and not for values.")
+    return Layout(names, identifier, values, annotation, first, described_by)
 
 
 def check_annotation(body: Body, options: ReadOptions) -> None:

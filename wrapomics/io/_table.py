@@ -1,0 +1,73 @@
+"""A file's table, with its rows and columns as they stand."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ._body import Body, Layout
+from ._frames import infer_column
+from ._grid import Grid
+from ._records import Row
+
+
+@dataclass
+class Table:
+    """The values and all that the file says about them."""
+
+    format: str
+    rows: list[str]
+    columns: list[str]
+    values: np.ndarray
+    row_annotation: list[tuple[str, Any]]
+    column_annotation: list[tuple[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    choices: list[str] = field(default_factory=list)  # sentences for the summary
+    id_heading: str = ""
+    trailing: list[str] = field(default_factory=list)  # the annotation that stood to the right of the values
+    samples_in: str | None = None  # if the format says so
+    kind: str | None = None  # likewise
+    quantity: str | None = None
+
+    def keep_columns(self, kept: Sequence[int], annotation: Sequence[int] = ()) -> None:
+        """Keep some columns as values, and turn others into annotation."""
+        self.row_annotation += [(self.columns[at], _narrowest(self.values[:, at])) for at in annotation]
+        self.trailing += [self.columns[at] for at in annotation if at > min(kept)]
+        self.columns = [self.columns[at] for at in kept]
+        self.values = self.values[:, kept]
+        self.column_annotation = [(name, values[np.array(kept, np.intp)]) for name, values in self.column_annotation]
+
+    def keep_rows(self, kept: np.ndarray) -> None:
+        """Keep the rows at these positions."""
+        self.rows = [self.rows[at] for at in kept]
+        self.values = self.values[kept]
+        self.row_annotation = [(name, values[kept]) for name, values in self.row_annotation]
+
+
+def _narrowest(values: np.ndarray) -> np.ndarray:
+    """Return a copy of a column, as integers if all are."""
+    return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values.copy()
+
+
+def row_as_annotation(row: Row, values: Sequence[int], decimal: str = ".") -> tuple[str, Any]:
+    """Turn a row that describes the value columns into annotation, named by the last field before them."""
+    title = next(filter(None, reversed(row.fields[: values[0]])), f"line {row.line}")
+    return title, infer_column([row.fields[at] if at < len(row.fields) else "" for at in values], decimal)
+
+
+def table_of(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
+    """Put a parsed body together with its layout."""
+    return Table(
+        name,
+        body.identifiers,
+        [layout.names[at] for at in layout.values],
+        body.values,
+        [(title, infer_column(column, body.decimal)) for title, column in body.annotation],
+        [row_as_annotation(row, layout.values, body.decimal) for row in layout.described_by],
+        warnings=grid.warnings,
+        id_heading="" if layout.identifier is None else layout.names[layout.identifier],
+        trailing=[layout.names[at] for at in layout.annotation if at > layout.values[0]],
+    )
