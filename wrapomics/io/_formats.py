@@ -1,72 +1,39 @@
-"""The text formats. Each reader gives a `Table`, or None if the content is not of its format."""
+"""The text formats that have a structure of their own. Each reader gives a `Table`, or None for other content."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
-from itertools import islice, takewhile
+from dataclasses import replace
+from itertools import chain, islice, takewhile
 from typing import Any
 
-import numpy as np
-
 from . import _limits as limits
-from ._body import Body, Layout, read_body
+from ._body import Layout, column_of, read_body
+from ._described import read_export
 from ._errors import FileContentError
-from ._frames import infer_column
-from ._grid import Grid
+from ._frames import infer_column, is_path
+from ._grid import Grid, trimmed
+from ._long import check_not_long, read_pivoted
 from ._options import ReadOptions
-from ._plain import check_annotation, is_text, normal_name, plain_layout
-from ._records import Row, split
+from ._plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
+from ._records import Row, join, split
+from ._table import Table, row_as_annotation, table_of
 from ._text import NumberedLines
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
 _GEO_BEGIN = "!series_matrix_table_begin"
 _GEO_END = "!series_matrix_table_end"
-_MAXQUANT_VALUES = ("lfq intensity", "reporter intensity corrected", "intensity")
-_MAXQUANT_MARKS = {
-    "reverse": ("reverse", "decoy"),
-    "contaminant": ("potential contaminant", "contaminant"),
-    "only_by_site": ("only identified by site",),
-}
-_DIANN_ANNOTATION = re.compile(
-    r"protein (group|ids|names)|genes|first protein description|n (proteotypic )?sequences|proteotypic|"
-    r"(stripped|modified) sequence|precursor (charge|id)"
+_MWTAB_BEGIN = re.compile(r"(MS_METABOLITE|NMR_METABOLITE|NMR_BINNED)_DATA_START")
+_PERSEUS_ROW = re.compile(r"#!\{(?:[CN]:)?(.*?)\}(.*)", re.DOTALL)
+_OLINK_FOOTER = re.compile(
+    r'"?(LOD|Missing Data freq|Normali[sz]ation|Assay warning|[LU]LOQ|Plate LOD|Max LOD|Lowest q)'
 )
+_GCT_MISSING = "-666"  # in annotation; among the values it is a number
 
 
-@dataclass
-class Table:
-    """A file's table, with its rows and columns as they stand."""
-
-    format: str
-    rows: list[str]
-    columns: list[str]
-    values: np.ndarray
-    row_annotation: list[tuple[str, Any]]
-    column_annotation: list[tuple[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
-def _table(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
-    annotation = [(title, infer_column(column, body.decimal)) for title, column in body.annotation]
-    columns = [layout.names[at] for at in layout.values]
-    return Table(name, body.identifiers, columns, body.values, annotation, warnings=grid.warnings)
-
-
-def _trimmed(fields: list[str]) -> list[str]:
-    """Drop the empty fields at the end."""
-    return fields[: max((at + 1 for at, text in enumerate(fields) if text), default=0)]
-
-
-def _find_header(grid: Grid, matches: Callable[[list[str]], bool]) -> tuple[int, list[str], list[str]] | None:
-    """Find the first row whose normalised names match. Returns its position, its names and their normal forms."""
-    for at, row in enumerate(grid.head[:_HEADER_SEARCH_ROWS]):
-        if row.fields[0].lower().startswith(("gene", "protein", "majority")):
-            names = _trimmed(row.fields)
-            if matches(normal := [normal_name(name) for name in names]):
-                return at, names, normal
-    return None
+def _without_gct_gaps(entries: list[str]) -> list[str]:
+    return ["" if entry.removesuffix(".0") == _GCT_MISSING else entry for entry in entries]
 
 
 def _gct(grid: Grid, options: ReadOptions) -> Table | None:
@@ -81,86 +48,121 @@ def _gct(grid: Grid, options: ReadOptions) -> Table | None:
         )
     rows, columns, left, top = [*map(int, sizes), int(version == "#1.2"), 0][:4]
     limits.check_declared(rows, columns, rows * columns)
-    names = _trimmed(grid.head[2].fields)
+    names = trimmed(grid.head[2].fields)
     values = list(range(1 + left, len(names)))
     layout = Layout(names, 0, values, list(range(1, min(1 + left, len(names)))), 3 + top)
     while len(grid.head) < layout.first and (more := next(grid.rest, None)):
         grid.head.append(Row(more[0], split(more[1], grid.sep)))
-    table = _table("GCT", grid, layout, read_body(grid, layout, options))
+    body = read_body(grid, layout, options)
+    if version == "#1.3":
+        body = body._replace(annotation=[(name, _without_gct_gaps(column)) for name, column in body.annotation])
+    table = table_of("GCT", grid, layout, body)
     if table.values.shape != (rows, columns):
         raise FileContentError(
             f"Its second line declares {rows} x {columns} values, but its body has {len(table.rows)} x {len(values)}."
         )
     for _, fields in grid.head[3 : layout.first]:
-        table.column_annotation.append((fields[0], infer_column((fields + [""] * len(names))[1 + left : len(names)])))
+        entries = (fields + [""] * len(names))[1 + left : len(names)]
+        table.column_annotation.append((fields[0], infer_column(_without_gct_gaps(entries))))
     return table
 
 
 def _feature_counts(grid: Grid, options: ReadOptions) -> Table | None:
     """Read the output of featureCounts."""
-    header = _find_header(grid, lambda normal: normal[:6] == ["geneid", "chr", "start", "end", "strand", "length"])
-    if header is None:
+    signs = ["geneid", "chr", "start", "end", "strand", "length"]
+    rows = enumerate(grid.head[:_HEADER_SEARCH_ROWS])
+    at = next((at for at, row in rows if list(map(normal_name, row.fields[:6])) == signs), None)
+    if at is None:
         return None
-    at, names, _ = header
+    names = trimmed(grid.head[at].fields)
     body = [row.fields for row in grid.head[at + 1 :] if len(row.fields) >= len(names)]
-    extra = takewhile(lambda j: is_text([fields[j] for fields in body], {"", "NA"}), range(6, len(names)))
+    command = " ".join(field for row in grid.head[:at] for field in row.fields)
+    asked = re.search(r"--extraAttributes\W+([\w,]+)", command)
+    first_file = next((j for j in range(6, len(names)) if is_path(names[j])), 6)
+
+    def is_attribute(j: int) -> bool:
+        if asked is not None:
+            return names[j] in asked[1].split(",")
+        is_before_files = j < first_file and all(map(is_path, names[first_file:]))
+        return is_before_files or is_text([fields[j] for fields in body], {"", "NA"})
+
+    extra = takewhile(is_attribute, range(6, len(names)))
     annotation = [*range(1, 6), *extra, *(j for j in range(6, len(names)) if names[j] in options.annotation)]
     layout = Layout(names, 0, [j for j in range(6, len(names)) if j not in annotation], annotation, at + 1)
-    return _table("featureCounts", grid, layout, read_body(grid, layout, options))
+    return replace(table_of("featureCounts", grid, layout, read_body(grid, layout, options)), kind="counts")
 
 
-def _maxquant(grid: Grid, options: ReadOptions) -> Table | None:
-    """Read MaxQuant's proteinGroups.txt."""
-
-    def is_header(normal: list[str]) -> bool:
-        return bool({"protein ids", "majority protein ids"} & set(normal[:3])) and any(
-            name.startswith(_MAXQUANT_VALUES) for name in normal
-        )
-
-    if (header := _find_header(grid, is_header)) is None:
+def _perseus(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read a matrix of Perseus, whose row of types has an E under each sample."""
+    described = {}
+    for line, fields in takewhile(lambda row: row.fields[0].startswith("#!{"), grid.head[1:]):
+        if match := _PERSEUS_ROW.fullmatch(fields[0]):
+            described[match[1]] = Row(line, [match[2], *fields[1:]])
+    if "Type" not in described:
         return None
-    at, names, normal = header
-    for prefix in _MAXQUANT_VALUES:
-        if values := [j for j, name in enumerate(normal) if name.startswith(prefix + " ")]:
-            break
-    else:
-        raise FileContentError("It is a MaxQuant table without a column of LFQ intensity or Intensity for each sample.")
-    samples = [names[j][len(prefix) + 1 :] for j in values]
-    endings = tuple(" " + normal_name(sample) for sample in samples)
-    identifier = normal.index("protein ids" if "protein ids" in normal else "majority protein ids")
-    annotation = [j for j, name in enumerate(normal) if j != identifier and not name.endswith(endings)]
-    annotation = [j for j in annotation if not normal[j].endswith(" ids") or "protein" in normal[j]]
-    layout = Layout(names, identifier, values, annotation, at + 1)
-    body = read_body(grid, layout, options)
-    body.values[body.values == 0] = np.nan
-    table = replace(_table("MaxQuant", grid, layout, body), columns=samples)
-    marks = {mark: np.zeros(len(table.rows), bool) for mark in _MAXQUANT_MARKS}
-    for name, column in body.annotation:
-        for mark, spellings in _MAXQUANT_MARKS.items():
-            if normal_name(name) in spellings:
-                marks[mark] |= np.isin(column, ["+", "'+"])
-    # Names that differ only in case cannot share a zarr folder on every system.
-    table.row_annotation = [item for item in table.row_annotation if item[0].lower() not in marks]
-    table.row_annotation += [*marks.items(), ("marked", np.any(list(marks.values()), axis=0))]
+    names = trimmed(grid.head[0].fields)
+    first = len(described) + 1
+    types = described.pop("Type").fields[: len(names)]
+    values = [at for at, kind in enumerate(types) if kind == "E" and names[at] not in options.annotation]
+    texts = [at for at, kind in enumerate(types) if kind == "T" and options.id_column in {None, names[at]}]
+    identifier = max(texts, key=lambda at: len(set(column_of(grid.head[first:], at))), default=None)
+    annotation = [at for at in range(len(names)) if at != identifier and at not in values]
+    layout = Layout(names, identifier, values, annotation, first)
+    table = table_of("Perseus", grid, layout, read_body(grid, layout, options))
+    table.column_annotation = [(name, row_as_annotation(row, values)[1]) for name, row in described.items()]
     return table
 
 
-def _diann(grid: Grid, options: ReadOptions) -> Table | None:
-    """Read a matrix of DIA-NN."""
-
-    def is_header(normal: list[str]) -> bool:
-        return (normal[:1] == ["protein group"] and "genes" in normal) or normal[:2] == ["genes", "n sequences"]
-
-    if (header := _find_header(grid, is_header)) is None:
+def _olink(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read Olink's wide export, with a row for each sample between rows that describe the assays."""
+    places = {normal_name(row.fields[0]): at for at, row in reversed(list(enumerate(grid.head[:_HEADER_SEARCH_ROWS])))}
+    if not {"assay", "olinkid"} <= places.keys():
         return None
-    at, names, normal = header
-    identifier = normal.index("precursor id") if "precursor id" in normal else 0
-    described = [
-        j for j, name in enumerate(normal) if _DIANN_ANNOTATION.fullmatch(name) or names[j] in options.annotation
-    ]
-    values = [j for j in range(len(names)) if j not in described]
-    layout = Layout(names, identifier, values, [j for j in described if j != identifier], at + 1)
-    return _table("DIA-NN", grid, layout, read_body(grid, layout, options))
+    names = trimmed(grid.head[places["assay"]].fields)
+    values = [at for at, code in enumerate(grid.head[places["olinkid"]].fields[: len(names)]) if at and code]
+    first = max(places["assay"], places["olinkid"], places.get("unit", 0)) + 1
+    described = [row for row in grid.head[:first] if any(row.fields[2:]) and row is not grid.head[places["assay"]]]
+
+    def samples_only(rows: NumberedLines) -> NumberedLines:
+        for line, record in rows:
+            if _OLINK_FOOTER.match(record):
+                described.append(Row(line, split(record, grid.sep)))
+            else:
+                yield line, record
+
+    head = ((row.line, join(row.fields, grid.sep)) for row in grid.head[first:])
+    grid.head, grid.rest = [], samples_only(chain(head, grid.rest))
+    layout = Layout(names, 0, values, [at for at in range(1, len(names)) if at not in values], 0, described)
+    table = table_of("Olink", grid, layout, read_body(grid, layout, options))
+    return replace(table, samples_in="rows", id_heading="SampleID")
+
+
+def _between(lines: NumberedLines, end: str) -> NumberedLines:
+    """Yield the lines before the one that starts with ``end``, and raise if there is none."""
+    for item in lines:
+        if item[1].lstrip('" ').startswith(end):
+            return
+        yield item
+    raise FileContentError(f"It lacks the line {end}, so it is cut short. Download it again.")
+
+
+def _mwtab(lines: NumberedLines, options: ReadOptions) -> Table:
+    """Read the first table of a Metabolomics Workbench file. Its factors are written as ``a:x | b:y``."""
+    begin = next(filter(None, (_MWTAB_BEGIN.match(line) for _, line in lines)), None)
+    if begin is None:
+        raise FileContentError("It is an mwTab file without a table of values. Such studies keep it in a results file.")
+    grid = Grid.of(_between(lines, begin[0].replace("START", "END")), "\t")
+    names = trimmed(grid.head[0].fields)
+    factors = [row.fields[1:] for row in grid.head[1:2] if row.fields[0] == "Factors"]
+    layout = Layout(names, 0, list(range(1, len(names))), [], 1 + len(factors))
+    table = table_of("mwTab", grid, layout, read_body(grid, layout, options))
+    for entries in factors:
+        pairs = [[part.partition(":") for part in entry.split("|")] for entry in entries]
+        by_sample = [{name.strip(): value.strip() for name, _, value in each} for each in pairs]
+        by_sample = (by_sample + [{}] * len(names))[: len(table.columns)]
+        for name in filter(None, dict.fromkeys(chain(*by_sample))):
+            table.column_annotation.append((name, infer_column([each.get(name, "") for each in by_sample])))
+    return replace(table, id_heading="")
 
 
 def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
@@ -187,30 +189,28 @@ def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
 def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
     """Read a GEO series matrix."""
     preamble = []
-    for _, line in lines:
+    while (item := next(lines, None)) is not None:
+        line = item[1]
         if line.lstrip('" ').startswith(_GEO_BEGIN):
             break
         if line.lstrip('" ').startswith("!Sample_"):
             sep = sep or next((mark for mark in "\t;," if mark in line), None)
+            while line.count('"') % 2 and (more := next(lines, None)):  # a field holds a line feed
+                if more[1].startswith("!"):
+                    lines = chain([more], lines)
+                    break
+                line += "\n" + more[1]
             preamble.append(split(line, sep or "\t"))
     else:
         raise FileContentError(f"It starts as a GEO series matrix, but has no line {_GEO_BEGIN}. Is it cut short?")
-
-    def until_the_end() -> NumberedLines:
-        for item in lines:
-            if item[1].lstrip('" ').startswith(_GEO_END):
-                return
-            yield item
-        raise FileContentError(f"It lacks the line {_GEO_END}, so it is cut short. Download it again.")
-
-    grid = Grid.of(until_the_end(), sep)
+    grid = Grid.of(_between(lines, _GEO_END), sep)
     if len(grid.head) < 2:
         raise FileContentError(
             "Its table is empty. For sequencing studies, GEO keeps the values in a supplementary file."
         )
-    names = _trimmed(grid.head[0].fields)
+    names = trimmed(grid.head[0].fields)
     layout = Layout(names, 0, list(range(1, len(names))), [], 1)
-    table = _table("GEO series matrix", grid, layout, read_body(grid, layout, options))
+    table = table_of("GEO series matrix", grid, layout, read_body(grid, layout, options))
     table.column_annotation = _geo_annotation(preamble, len(table.columns))
     return table
 
@@ -222,11 +222,24 @@ def read_table(
     start = [line.lstrip('" ') for _, line in islice(lines(), _HEADER_SEARCH_ROWS)]
     if any(line.startswith(("!Series_", "!Sample_", _GEO_BEGIN)) for line in start):
         return _geo(lines(stray_returns=len(list(islice(lines(stray_returns=True), 3))) > 2), sep, options)
+    if any(line.startswith("#METABOLOMICS WORKBENCH") or _MWTAB_BEGIN.match(line) for line in start):
+        return _mwtab(lines(), options)
     grid = Grid.of(lines(), sep)
-    for reader in (_gct, _feature_counts, _maxquant, _diann):
+    if options.pivot is not None:
+        return read_pivoted(grid, options.pivot, options)
+    for reader in (_gct, _feature_counts, _perseus, _olink, read_export) if options.header_line != 0 else ():
         if (table := reader(grid, options)) is not None:
             return table
-    layout = plain_layout(grid, options, samples)
+    try:
+        layout = plain_layout(grid, options, samples)
+    except NoHeaderError:
+        if not any(line.startswith("__no_feature") for _, line in lines()):  # HTSeq writes no header
+            raise
+        layout = plain_layout(grid, replace(options, header_line=0), samples)
+        grid.warnings.append("It has no header, as HTSeq writes none, so the samples are numbered.")
     body = read_body(grid, layout, options)
     check_annotation(body, options)
-    return _table("table", grid, layout, body)
+    table = table_of("table", grid, layout, body)
+    if options.id_column is None:
+        check_not_long(table)
+    return table

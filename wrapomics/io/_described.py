@@ -1,0 +1,233 @@
+"""Read the export of a known tool, by its description in `_exports`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._runtime.messages import listed, option_text
+from ._body import Body, Layout, column_of, read_body
+from ._errors import FileContentError
+from ._exports import EXPORTS, Export, Quantity
+from ._grid import Grid, trimmed
+from ._long import read_long
+from ._numbers import MISSING, looks_numeric
+from ._options import ReadOptions
+from ._plain import is_text, normal_name
+from ._quantities import choose_quantity, quantity_sentence
+from ._table import Table, table_of
+
+_HEADER_SEARCH_ROWS = 30
+_MAX_COLUMNS = 100_000  # no export is wider, and searching takes time
+_MOSTLY = 0.9
+_TOTAL_BY_SITES = re.compile(r"Intensity___\d")  # MaxQuant's sum over the samples, by the number of modifications
+_PUNCTUATION = r"[\W_]+"
+_SUMMARY_COLUMNS = {"Average", "Stdev"}  # MS-DIAL writes these above each class's mean and standard deviation
+
+
+class _Header(NamedTuple):
+    """A header that an export's signs match."""
+
+    export: Export
+    at: int  # its position in the grid's head
+    names: list[str]
+    normal: list[str]
+
+    def matching(self, pattern: str) -> list[int]:
+        return [column for column, name in enumerate(self.normal) if re.fullmatch(pattern, name)]
+
+    def identifiers(self, options: ReadOptions) -> list[list[int]]:
+        """Return the columns that can name the rows, best first. Each choice may join several."""
+        if options.id_column:
+            if options.id_column not in self.names:
+                raise FileContentError(
+                    f"{option_text('id_column', options.id_column)} is not among its columns: {listed(self.names, 10)}."
+                )
+            return [[self.names.index(options.id_column)]]
+        choices = [choice.split("+") for choice in self.export.identifiers]
+        return [[self.normal.index(name) for name in names] for names in choices if set(names) <= set(self.normal)]
+
+
+def _find_header(grid: Grid, options: ReadOptions) -> _Header | None:
+    """Find the first row that has all the signs of an export, and a column to name the rows."""
+    for at, row in enumerate(grid.head[:_HEADER_SEARCH_ROWS]):
+        if options.header_line not in {None, row.line} or len(row.fields) > _MAX_COLUMNS:
+            continue
+        names = trimmed(row.fields)
+        lines = "\n".join(dict.fromkeys(normal_name(name) for name in names if not looks_numeric(name)))
+        for export in EXPORTS:
+            if all(re.search(f"^(?:{sign})$", lines, re.MULTILINE) for sign in export.signs):
+                header = _Header(export, at, names, [normal_name(name) for name in names])
+                if header.identifiers(replace(options, id_column=None)):
+                    return header
+    return None
+
+
+def _samples_of(quantity: Quantity, names: list[str]) -> dict[int, str]:
+    """Return the sample's name for each column of this quantity."""
+    pattern = quantity.pattern.replace("[ ]", r"\s").replace(" ", _PUNCTUATION).replace("*", "(?P<sample>.+?)")
+    matches = (re.fullmatch(pattern, name, re.IGNORECASE) for name in names)
+    return {
+        column: match["sample"]
+        for column, match in enumerate(matches)
+        if match and not _TOTAL_BY_SITES.fullmatch(names[column])
+    }
+
+
+def _without_totals(samples: dict[int, str], body: Body) -> list[int]:
+    """Return the positions among MaxQuant's ``samples`` of those that are no sum of others.
+
+    With labels, it adds a total for each label over the experiments, and for each experiment over the labels. With
+    sites, it splits each sample by the number of modifications, as ``___1``.
+    """
+    names = [normal_name(name) for name in samples.values()]
+    kept = []
+    for position, (name, given) in enumerate(zip(names, samples.values(), strict=True)):
+        if re.search(r"___\d$", given) and given[:-4] in samples.values():
+            continue
+        is_total = False
+        for pattern in (f"{name} .+", f"[lmh] {name}"):
+            parts = [at for at, other in enumerate(names) if re.fullmatch(pattern, other)]
+            parts = [at for at in parts if not re.search(r"___\d$", list(samples.values())[at])]
+            total = np.nan_to_num(body.values[:, position])
+            is_label = re.fullmatch(r"[lmh]|\d+", name) is not None or pattern.startswith("[")
+            if parts and (is_label or np.allclose(np.nansum(body.values[:, parts], axis=1), total, rtol=0.01)):
+                is_total = True
+        if not is_total:
+            kept.append(position)
+    return kept
+
+
+def _value_columns(header: _Header, grid: Grid, options: ReadOptions, named: Collection[int]) -> list[int]:
+    """Return the columns of numbers that are no annotation, in an export that has one quantity."""
+    export = header.export
+    body = [row for row in grid.head[header.at + 1 :] if not row.is_comment][:200]
+    missing = MISSING | set(options.missing)
+    first = max(header.matching(export.last_annotation), default=-1) + 1
+    described = {*named, *header.matching(export.annotation)}
+    above = grid.head[: header.at]
+    values = []
+    for at, name in enumerate(header.names):
+        if at < first or at in described or not name or name in options.annotation:
+            continue
+        column = column_of(body, at)
+        if _SUMMARY_COLUMNS.isdisjoint(column_of(above, at)) and not is_text(column, missing):
+            values.append(at)
+    return values
+
+
+def _is_per_sample(name: str, samples: Collection[str]) -> bool:
+    """Whether a normalised header starts or ends with the name of a sample."""
+    words = name.split()
+    ends = (" ".join(part) for cut in range(1, len(words)) for part in (words[:cut], words[cut:]))
+    return any(end in samples for end in ends)
+
+
+def _row_names(choices: list[list[int]], body: Body, layout: Layout) -> tuple[list[str], str]:
+    """Return the rows' names and their heading, from the first choice of columns that is mostly distinct."""
+    named = (column for title, column in body.annotation if title)
+    texts = dict(zip(sorted(layout.annotation), named, strict=True))
+    texts[choices[0][0]] = body.identifiers
+    candidates = [
+        ["_".join(filter(None, parts)) for parts in zip(*(texts[at] for at in choice), strict=True)]
+        for choice in choices
+    ]
+    distinct = [min(len(set(names)), _MOSTLY * len(names)) for names in candidates]
+    best = distinct.index(max(distinct)) if max(distinct) > len(candidates[0]) / 2 else 0
+    return candidates[best], layout.names[choices[best][0]] if len(choices[best]) == 1 else "id"
+
+
+def _mark_rows(table: Table, header: _Header, body: Body) -> None:
+    """Add a Boolean column for each of the export's marks, and ``marked`` for any."""
+    marks = {}
+    for mark, heading, entries in header.export.marks:
+        marks[mark] = np.zeros(len(table.rows), bool)
+        for name, column in body.annotation:
+            if re.fullmatch(heading, normal_name(name)):
+                marks[mark] |= np.isin(column, [text for text in set(column) if re.fullmatch(entries, text)])
+    # Names that differ only in case cannot share a zarr folder on every system.
+    table.row_annotation = [item for item in table.row_annotation if item[0].lower() not in marks]
+    table.row_annotation += [*marks.items(), ("marked", np.any(list(marks.values()), axis=0))]
+
+
+def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | None:
+    """Read an export with a column for each sample. Returns None if it has no such columns after all."""
+    export = header.export
+    choices = header.identifiers(options)
+    named = {at for choice in choices for at in choice}
+    found = {quantity: _samples_of(quantity, header.names) for quantity in export.quantities}
+    found = {quantity: columns for quantity, columns in found.items() if columns}
+    if export.quantities and not found:
+        return None
+    quantity = choose_quantity(list(found), options.quantity) if found else None
+    samples = {} if quantity is None else found[quantity]
+    samples = {at: name for at, name in samples.items() if header.names[at] not in options.annotation}
+    values = list(samples) if found else _value_columns(header, grid, options, named)
+    normal_samples = {normal_name(name) for columns in found.values() for name in columns.values()}
+    taken = {choices[0][0], *values, *(at for columns in found.values() for at in columns)}
+    annotation = [
+        at
+        for at, name in enumerate(header.normal)
+        if at not in taken
+        and header.names[at]
+        and (at in named or header.names[at] in options.annotation or not _is_per_sample(name, normal_samples))
+        and (export.name != "MaxQuant" or not name.endswith(" ids") or "protein" in name)
+    ]
+    above = [row for row in grid.head[: header.at] if 2 * sum(map(bool, row.entries(values))) > len(values)]
+    layout = Layout(header.names, choices[0][0], values, annotation, header.at + 1, above)
+    body = read_body(grid, layout, options)
+    table = table_of(export.name, grid, layout, body)
+    table.rows, table.id_heading = _row_names(choices, body, layout)
+    if table.id_heading != header.names[choices[0][0]]:
+        table.row_annotation.insert(0, (header.names[choices[0][0]], pd.Categorical(body.identifiers)))
+    table.samples_in = "columns"
+    table.kind = export.kind if quantity is None else quantity.kind
+    if quantity is not None:
+        table.columns = list(samples.values())
+        table.quantity = quantity.name
+        table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
+    if export.name == "MaxQuant" and len(kept := _without_totals(samples, body)) < len(samples):
+        table.choices.append(f"Left out {len(samples) - len(kept)} columns that are totals or parts of others.")
+        table.keep_columns(kept)
+    if export.zero_is_gap and table.kind == "intensities":
+        table.values[table.values == 0] = np.nan
+    if export.marks:
+        _mark_rows(table, header, body)
+    return table
+
+
+def _read_report(header: _Header, grid: Grid, options: ReadOptions) -> Table:
+    """Read an export with a row for each value."""
+    export = header.export
+    found = [quantity for quantity in export.quantities if quantity.pattern in header.normal]
+    if options.quantity in header.names:
+        found.append(Quantity(options.quantity, normal_name(options.quantity), found[0].kind))
+    quantity = choose_quantity(found, options.quantity)
+    sample = next(header.normal.index(name) for name in export.sample_columns if name in header.normal)
+    variables = [choice[0] for choice in header.identifiers(options)]
+    table = read_long(
+        grid,
+        header.at,
+        sample,
+        variables,
+        header.normal.index(quantity.pattern),
+        options,
+        zero_is_gap=export.zero_is_gap,
+        samples_may_repeat=export.name == "Olink report",  # its controls have one name on every plate
+    )
+    table.format, table.kind, table.quantity = export.name, quantity.kind, quantity.name
+    table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
+    return table
+
+
+def read_export(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read the table if it is the export of a known tool."""
+    header = _find_header(grid, options)
+    if header is None:
+        return None
+    return (_read_report if header.export.sample_columns else _read_wide)(header, grid, options)

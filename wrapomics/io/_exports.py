@@ -1,0 +1,201 @@
+"""The exports of known tools, each as a short description. `_described` reads a table by one of them.
+
+Patterns for whole headers match their normal form, which is lower case with a space for any punctuation. Those of
+quantities match the header as it stands, where a space stands for any punctuation and ``*`` for the sample's name.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    """One thing that a tool measures in every sample. In a long table, ``pattern`` is the name of its column."""
+
+    name: str
+    pattern: str
+    kind: str = "intensities"
+
+
+class Export(NamedTuple):
+    """How to recognise a tool's table, and what its columns are."""
+
+    name: str
+    signs: tuple[str, ...]  # each must match a header
+    identifiers: tuple[str, ...]  # the first that is there names the rows; "a+b" joins two columns
+    quantities: tuple[Quantity, ...] = ()  # best first. With none, all numbers are values, except as follows
+    annotation: str = "(?!)"
+    last_annotation: str = "(?!)"  # the values begin after this column
+    kind: str | None = None  # of the values, where there are no quantities
+    zero_is_gap: bool = False  # in intensities
+    marks: tuple[tuple[str, str, str], ...] = ()  # rows that are no measurements: our name, the header, and its entries
+    sample_columns: tuple[str, ...] = ()  # these make it a long table
+
+
+_MAXQUANT = (
+    Quantity("LFQ intensity", "lfq intensity *"),
+    Quantity("Reporter intensity corrected", "reporter intensity corrected *"),
+    Quantity("Intensity", "intensity *"),
+    Quantity("iBAQ", "ibaq (?!peptides)*"),
+    Quantity("Reporter intensity", "reporter intensity (?!corrected|count)*"),
+    Quantity("MS/MS count", "ms ms count *", "counts"),
+)
+_MAXQUANT_MARKS = (
+    ("reverse", "reverse|decoy", r"'?\+"),
+    ("contaminant", "(potential )?contaminant", r"'?\+"),
+    ("only_by_site", "only identified by site", r"'?\+"),
+)
+_MAXQUANT_VALUES = "(lfq |reporter )?intensity( .*)?"
+_FRAGPIPE = (
+    Quantity("MaxLFQ Intensity", "*(?<!unique)(?<!total) maxlfq intensity"),
+    Quantity("Razor Intensity", "* razor intensity"),
+    Quantity("Intensity", "*(?<!maxlfq)(?<!unique)(?<!total)(?<!razor) intensity"),
+    Quantity("Spectral Count", "(?!combined)*(?<!unique)(?<!total)(?<!razor) spectral count", "counts"),
+)
+_DISCOVERER = (
+    Quantity("Abundances (Normalized)", r"abundances? normali[sz]ed *(?: sample)?"),
+    Quantity("Abundance", r"abundance (?!ratio|normali|count)*(?: sample)?"),
+    Quantity("Abundances (Scaled)", r"abundances scaled *(?: sample)?"),
+    Quantity("Abundances (Grouped)", r"abundances grouped (?!cv|count|standard)*"),
+)
+_SPECTRONAUT = ("PG.Quantity", "PEP.Quantity", "PTM.Quantity", "EG.TotalQuantity", "FG.Quantity", "PG.IBAQ")
+_SPECTRONAUT_NAMES = ("ptm collapsekey", "eg precursorid", "pep groupingkey", "pep strippedsequence")
+_SPECTRONAUT_PROTEINS = ("pg proteingroups", "pg proteinaccessions", "pg uniprotids", "pg genes")
+_DIANN_ANNOTATION = (
+    "protein( group| ids| names)?|genes?( names)?|first protein description|n (proteotypic )?sequences|proteotypic|"
+    "(stripped|modified) sequence|precursor (charge|id)|all mapped (proteins|genes)|residue|site|sequence"
+)
+
+EXPORTS = (
+    # Long tables come first, as they share names of columns with the matrices of the same tools.
+    Export(
+        "Olink report",
+        ("sample ?id", "assay|olinkid", "npx|quantified value"),
+        ("assay", "olinkid"),
+        (Quantity("NPX", "npx", "none"), Quantity("Quantified value", "quantified value")),
+        sample_columns=("sampleid", "sample id"),
+    ),
+    Export(
+        "DIA-NN report",
+        ("run|file name", "protein group", "pg maxlfq|pg quantity|pg normalised"),
+        ("protein group",),
+        tuple(Quantity(name, name.replace(".", " ").lower()) for name in ("PG.MaxLFQ", "PG.Normalised", "PG.Quantity")),
+        zero_is_gap=True,
+        sample_columns=("run", "file name"),
+    ),
+    Export(
+        "Spectronaut report",
+        ("r filename|r label", "pg quantity"),
+        _SPECTRONAUT_PROTEINS,
+        (Quantity("PG.Quantity", "pg quantity"),),
+        zero_is_gap=True,
+        sample_columns=("r filename", "r label"),
+    ),
+    Export(
+        "MaxQuant",
+        ("localization prob", "positions? within proteins|position", _MAXQUANT_VALUES),
+        ("protein+amino acid+position", "proteins+positions within proteins", "id"),
+        _MAXQUANT,
+        zero_is_gap=True,
+        marks=_MAXQUANT_MARKS,
+    ),
+    Export(
+        "MaxQuant",
+        ("(majority )?protein ids", _MAXQUANT_VALUES),
+        ("protein ids", "majority protein ids"),
+        _MAXQUANT,
+        zero_is_gap=True,
+        marks=_MAXQUANT_MARKS,
+    ),
+    Export(
+        "MaxQuant",
+        ("sequence", "proteins|leading razor protein", "(lfq |reporter )?intensity .+"),
+        ("sequence+modifications", "sequence"),
+        _MAXQUANT,
+        zero_is_gap=True,
+        marks=_MAXQUANT_MARKS,
+    ),
+    Export(
+        "TMT-Integrator",
+        ("index", "referenceintensity"),
+        ("index",),
+        last_annotation="referenceintensity",
+    ),
+    Export(
+        "FragPipe",
+        ("protein", "protein (probability|length|id)|entry name", ".+ (spectral count|intensity)"),
+        ("index", "modified sequence+charge", "modified sequence", "peptide sequence", "protein"),
+        _FRAGPIPE,
+        zero_is_gap=True,
+    ),
+    Export(
+        "Proteome Discoverer",
+        ("accession|annotated sequence|master protein accessions", r"abundances? (.* )?(f\d+|grouped)( .*)?"),
+        ("accession", "annotated sequence+modifications", "annotated sequence", "sequence"),
+        _DISCOVERER,
+        zero_is_gap=True,
+    ),
+    Export(
+        "Spectronaut",
+        ("(pg|pep|eg|ptm) .+", ".+ (pg|pep|eg|fg|ptm) (total)?quantity( settings)?"),
+        (*_SPECTRONAUT_NAMES, *_SPECTRONAUT_PROTEINS),
+        tuple(
+            Quantity(name, rf"(?:[\[X][.]?\d+[\].]+[ ]?)?* {name.replace('.', ' ')}(?: settings[).]?)?")
+            for name in _SPECTRONAUT
+        ),
+        zero_is_gap=True,
+    ),
+    Export(
+        "DIA-NN",
+        ("protein group", "genes"),
+        ("precursor id", "protein group"),
+        annotation=_DIANN_ANNOTATION,
+        kind="intensities",
+    ),
+    Export("DIA-NN", ("genes", "n sequences"), ("genes",), annotation=_DIANN_ANNOTATION, kind="intensities"),
+    Export(
+        "DIA-NN",
+        ("protein", "residue", "site"),
+        ("protein+residue+site",),
+        annotation=_DIANN_ANNOTATION,
+        kind="intensities",
+        zero_is_gap=True,
+    ),
+    Export(
+        "MZmine",
+        ("row (id|m z)", ".+ peak (area|height)"),
+        ("row id", "row m z"),
+        (Quantity("Peak area", "* peak area"), Quantity("Peak height", "* peak height")),
+        zero_is_gap=True,
+    ),
+    Export(
+        "MZmine",
+        ("id", "datafile .+ (area|height)"),
+        ("id",),
+        (Quantity("area", "datafile * area"), Quantity("height", "datafile * height")),
+        zero_is_gap=True,
+    ),
+    Export(
+        "MS-DIAL",
+        ("alignment id", "average (mz|rt min|ri)|quant mass"),
+        ("alignment id",),
+        annotation="average (mz|rt min|ri|mobility|ccs)|quant mass",
+        last_annotation="ms ms spectrum|ei spectrum",
+        kind="intensities",
+        zero_is_gap=True,
+    ),
+    Export(
+        "MetaboLights",
+        ("database identifier", "metabolite identification"),
+        ("database identifier", "metabolite identification", "mass to charge+retention time", "chemical shift"),
+        annotation="mass to charge|retention time|charge|taxid|reliability|chemical shift|(search|smallmolecule) .*",
+        last_annotation="smallmolecule abundance std error sub",
+    ),
+    Export(
+        "NanoString",
+        ("code ?class|class name", "(probe |gene )?name"),
+        ("name", "probe name", "gene name"),
+        annotation="avg count|m(in|ax) count|cv|stddev of counts|samples above threshold|ns probe id",
+        marks=(("control", "code ?class|class name", "Positive|Negative"),),
+    ),
+)
