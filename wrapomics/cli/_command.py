@@ -52,6 +52,8 @@ class TableCommand(Command):
     id_column: options.IdColumn = None
     annotation: options.Annotation = None
     missing: options.Missing = None
+    quantity: options.Quantity = None
+    pivot: options.Pivot = None
 
     def read(
         self,
@@ -73,6 +75,8 @@ class TableCommand(Command):
             id_column=self.id_column,
             annotation=self.annotation or (),
             missing=self.missing or (),
+            quantity=self.quantity,
+            pivot=self.pivot if self.pivot and all(self.pivot) else None,
         )
         adata, notes = read_with(self.table, samples, read_options.checked(), lazy)
         console.say(adata.uns["read"]["summary"])

@@ -37,13 +37,17 @@ class _OutputTable(NamedTuple):
 
 
 def _laid_out_as_input(adata: AnnData, values: Any) -> _OutputTable:
-    """Label new values for ``adata``, with the samples in rows or in columns as the file had them."""
+    """Label new values for ``adata``, with the samples where the file had them, and the annotation that it had."""
     matrix = as_matrix(values)
     matrix.check_dense_memory(2 * matrix.dtype.itemsize)
     table = pd.DataFrame(matrix.dense(), index=adata.obs_names, columns=adata.var_names)
-    if adata.uns["read"]["samples_in"] == "rows":
-        return _OutputTable(table, "sample")
-    return _OutputTable(table.T, "id")
+    entry = adata.uns["read"]
+    table, annotation, heading = (
+        (table, adata.obs, "sample") if entry["samples_in"] == "rows" else (table.T, adata.var, "id")
+    )
+    before, after = (annotation[list(entry.get(f"annotation_{side}", ()))] for side in ("before", "after"))
+    parts = [part.reset_index(drop=True) for part in (before, table, after)]
+    return _OutputTable(pd.concat(parts, axis=1).set_axis(table.index), entry.get("id_column", heading))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +201,7 @@ class ImputeCommand(FlaggingCommand, _Filter):
         detection = detect(read_matrix(adata), self.ddc_options(), wanted=["imputed"])
         imputed = _laid_out_as_input(adata, detection.cells["imputed"])
         n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
-        n_left = int(imputed.table.isna().to_numpy().sum())
+        n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
         console.say(
             f"Replaced {counted(int(detection.row_flagged.sum()), 'flagged value')} and filled "
             f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left."

@@ -39,9 +39,15 @@ Sep: TypeAlias = Annotated[str | None, _option("The field separator: a character
 Decimal: TypeAlias = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
 Encoding: TypeAlias = Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")]
 Sheet: TypeAlias = Annotated[str | None, _option("The sheet of a workbook; by default the largest.", "NAME")]
-HeaderLine: TypeAlias = Annotated[int | None, _option("The line of the header, counting from 1.", "N")]
+HeaderLine: TypeAlias = Annotated[
+    int | None, _option("The line of the header, counting from 1; 0 if there is none.", "N")
+]
 IdColumn: TypeAlias = Annotated[str | None, _option("The column that names the rows; '' if none does.", "NAME")]
 Annotation: TypeAlias = Annotated[list[str] | None, _option("A column that is not data. Repeat it for more.", "NAME")]
+Quantity: TypeAlias = Annotated[str | None, _option("Which of each sample's quantities to read, such as TPM.", "NAME")]
+Pivot: TypeAlias = Annotated[
+    tuple[str, str, str] | None, _option("The columns of a long table.", "SAMPLE VARIABLE VALUE")
+]
 Missing: TypeAlias = Annotated[
     list[str] | None, _option("Another spelling of a missing value. Repeat it for more.", "TEXT")
 ]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,39 @@ from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, option_text, warn
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis
-from ._errors import FileContentError
-from ._formats import Table, read_table
+from ._errors import FileContentError, SheetMismatchError
+from ._folders import read_sample_files
+from ._formats import read_table
 from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
 from ._grid import open_lines
 from ._options import ReadOptions
+from ._quantities import take_one_quantity
+from ._samples import (
+    drop_summary_rows,
+    keep_listed_samples,
+    samples_are_in_rows,
+    set_aside_annotation,
+    warn_of_lone_columns,
+)
 from ._sheet import SampleSheet
-from ._stores import HDF5, read_folder, read_hdf5
+from ._stores import HDF5, NO_KNOWN_FOLDER, is_store, one_feature_type, read_compressed_hdf5, read_folder, read_hdf5
+from ._table import Table
 from ._text import open_bytes
 from ._workbook import is_workbook
+
+# In other formats every column of values is a sample, and an empty one has failed.
+_FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}
+
+
+class _Content(NamedTuple):
+    """What a file holds, and what is to be said about it."""
+
+    adata: AnnData
+    source: str
+    samples_in: str
+    details: dict[str, Any]  # for ``uns["read"]``
+    sentences: list[str]
+    warnings: list[str]
 
 
 @contextmanager
@@ -44,7 +68,7 @@ def _reading(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")  # we say so ourselves
             yield
-    except (KeyboardInterrupt, SystemExit, PermissionError, ImportError, TooLargeError):
+    except (KeyboardInterrupt, SystemExit, SheetMismatchError, PermissionError, ImportError, TooLargeError):
         raise
     except FileContentError as error:
         raise ValueError(f"Cannot read {str(path)!r}. {error}") from None
@@ -53,18 +77,91 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {str(path)!r}. It is damaged or cut short ({cause}).") from error
 
 
-def _from_table(table: Table, samples_in: str | None, sheet: SampleSheet | None) -> tuple[AnnData, str]:
-    """Build an AnnData with samples in rows. Also returns where the file has them."""
-    rows = list(map(unescape_formula, table.rows))
-    columns = list(map(unescape_formula, table.columns))
-    if samples_in is None:
-        by_sheet = sheet and table.format == "table" and sheet.matches(columns) < len(set(columns))
-        samples_in = "rows" if by_sheet and sheet and sheet.matches(rows) > sheet.matches(columns) else "columns"
-    down = annotation_frame(rows, table.row_annotation)
-    across = annotation_frame(columns, table.column_annotation)
-    if samples_in == "rows":
-        return AnnData(np.ascontiguousarray(table.values), obs=down, var=across), samples_in
-    return AnnData(np.ascontiguousarray(table.values.T), obs=across, var=down), samples_in
+def _settle_samples(table: Table, options: ReadOptions, sheet: SampleSheet | None) -> None:
+    """Decide where the samples are, and leave only them and the variables among the values."""
+    table.rows = list(map(unescape_formula, table.rows))
+    table.columns = list(map(unescape_formula, table.columns))
+    is_plain = table.format == "table"
+    if table.format not in {"GCT", "GEO series matrix"}:  # these mark where their values end
+        drop_summary_rows(table)
+    table.samples_in = options.samples_in or table.samples_in
+    if table.samples_in is None:
+        table.samples_in = "rows" if is_plain and samples_are_in_rows(table, sheet) else "columns"
+    if table.samples_in == "rows":
+        return
+    if is_plain or table.format in _FORMATS_WITH_EMPTY_COLUMNS:
+        set_aside_annotation(table, sheet.all_names() if sheet else set())
+    if is_plain and (sheet is None or options.quantity or not sheet.lists(table.columns).any()):
+        take_one_quantity(table, options.quantity)
+    if sheet is not None:
+        keep_listed_samples(table, sheet)
+    elif is_plain:
+        warn_of_lone_columns(table)
+
+
+def _from_table(table: Table) -> _Content:
+    """Build an AnnData with samples in rows."""
+    down = annotation_frame(table.rows, table.row_annotation)
+    across = annotation_frame(table.columns, table.column_annotation)
+    if table.samples_in == "rows":
+        adata = AnnData(np.ascontiguousarray(table.values), obs=down, var=across)
+    else:
+        adata = AnnData(np.ascontiguousarray(table.values.T), obs=across, var=down)
+    names = [name for name, _ in table.row_annotation]
+    trailing = np.isin(np.array(names, dtype=object), table.trailing)
+    is_read = down.columns != "marked"
+    details = {
+        "kind": table.kind,
+        "quantity": table.quantity,
+        "id_column": table.id_heading or None,
+        "annotation_before": list(down.columns[is_read & ~trailing]) or None,
+        "annotation_after": list(down.columns[is_read & trailing]) or None,
+    }
+    sentences = table.choices + ([f"Annotation: {listed(names, 6)}."] if names else [])
+    return _Content(adata, table.format, table.samples_in or "columns", details, sentences, table.warnings)
+
+
+def _read_store(path: Path, lazy: bool | int) -> tuple[AnnData, str] | None:
+    """Read the file or folder if it is in a binary format, or is 10x's."""
+    if path.is_dir():
+        return read_folder(path, lazy) if is_store(path) else None
+    with path.open("rb") as file:
+        start = file.read(16)
+    if start.startswith(HDF5):
+        return read_hdf5(path, lazy)
+    if start.startswith(b"\x1f\x8b"):
+        with open_bytes(path) as stream:
+            start = stream.read(16)
+    if start.startswith(HDF5):
+        return read_compressed_hdf5(path)
+    return read_folder(path, lazy) if start.startswith(b"%%MatrixMarket") else None
+
+
+def _read_content(path: Path, sheet: SampleSheet | None, options: ReadOptions, lazy: bool | int) -> _Content:
+    """Read a store, a folder of files, or a table."""
+    if (store := _read_store(path, lazy)) is not None:
+        adata, source = store
+        if options.samples_in is not None:
+            raise FileContentError(
+                f"{option_text('samples_in')} is for tables, and the {source} format says itself where the samples are."
+            )
+        if source != "10x":
+            return _Content(adata, source, "rows", {}, [], [])
+        adata, quantity, notes = one_feature_type(adata, options.quantity)
+        return _Content(adata, source, "columns", {"quantity": quantity}, [], notes)
+    if path.is_dir():
+        table = read_sample_files(path, options)
+        if table is None:
+            raise FileContentError(NO_KNOWN_FOLDER)
+    else:
+        lines, sep, notes = open_lines(path, options)
+        with path.open("rb") as file:
+            if is_workbook(path, file.read(8)):  # its numbers were written out with a point
+                options = replace(options, decimal=".")
+        table = read_table(lines, sep, options, sheet.all_names() if sheet else ())
+        table.warnings = notes + table.warnings
+    _settle_samples(table, options, sheet)
+    return _from_table(table)
 
 
 def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
@@ -78,7 +175,6 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
     ``lazy`` may be a size in bytes, above which a store stays on disk.
     """
     sheet = None
-    notes: list[str] = []
     if isinstance(samples, pd.DataFrame):
         sheet = SampleSheet.of_frame(samples, options.sample_column)
     elif samples is not None:
@@ -89,52 +185,28 @@ def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) 
             f"{option_text('sample_column')} names a column of the sample sheet, so it needs {option_text('samples')}."
         )
     with _reading(path):
-        start = b""
-        samples_in = "rows"
-        beside = []
-        if path.is_file():
-            with path.open("rb") as file:
-                start = file.read(16)
-            if start.startswith(b"\x1f\x8b"):
-                with open_bytes(path) as stream:
-                    start = stream.read(16).removeprefix(HDF5)
-        if path.is_dir() or start.startswith(b"%%MatrixMarket"):
-            adata, kind = read_folder(path, lazy)
-        elif start.startswith(HDF5):
-            adata, kind = read_hdf5(path, lazy)
-        else:
-            lines, sep, notes = open_lines(path, options)
-            if is_workbook(path, start):  # its numbers were written out with a point
-                options = replace(options, decimal=options.decimal or ".")
-            table = read_table(lines, sep, options, sheet.all_names() if sheet else ())
-            adata, samples_in = _from_table(table, options.samples_in, sheet)
-            kind = table.format
-            notes = notes + table.warnings
-            beside = [name for name, _ in table.row_annotation]
-        stored = kind in {"h5ad", "zarr", "10x"}
-        if stored and options.samples_in is not None:
-            raise FileContentError(
-                f"{option_text('samples_in')} is for tables, and the {kind} format says itself where the samples are."
-            )
+        adata, kind, samples_in, details, sentences, notes = _read_content(path, sheet, options, lazy)
+        if options.quantity is not None and details.get("quantity") is None:
+            raise FileContentError(f"It has only one quantity for each sample, so leave out {option_text('quantity')}.")
     names = list(adata.obs_names)
-    if not stored and (short := short_names(names)) != names:
+    if kind not in {"h5ad", "zarr", "10x"} and (short := short_names(names)) != names:
         adata.obs["original_name"] = pd.Categorical(names)
         adata.obs_names = pd.Index(short, dtype=object)
     if sheet is not None:
         annotation = sheet.annotate(names)
         _add_to_obs(adata, annotation.columns)
         notes += annotation.warnings
-    samples_in = "columns" if kind == "10x" else samples_in
     summary = (
         f"Read {path.name} as {'a plain table' if kind == 'table' else kind}: {counted(adata.n_obs, 'sample')} in "
         f"{samples_in} and {counted(adata.n_vars, 'variable')} in {'rows' if samples_in == 'columns' else 'columns'}."
     )
-    summary += f" Annotation: {listed(beside, 6)}." if beside else ""
+    summary = " ".join([summary, *sentences])
     if sheet is not None:
         column = f"column {annotation.matched_by!r}" if annotation.matched_by else "row names"
-        summary += f" Samples were matched by the sheet's {column}."
+        summary += f" Samples were matched by the sheet's {column}{annotation.how and ', ' + annotation.how}."
     summary = summary.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
-    adata.uns["read"] = record({"method": "read"}, source=kind, samples_in=samples_in, summary=summary)
+    details = {name: value for name, value in details.items() if value is not None}
+    adata.uns["read"] = record({"method": "read"}, source=kind, samples_in=samples_in, summary=summary, **details)
     return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names))
 
 
@@ -152,14 +224,16 @@ def read(
     id_column: str | None = None,
     annotation: Sequence[str] = (),
     missing: Sequence[str] = (),
+    quantity: str | None = None,
+    pivot: tuple[str, str, str] | None = None,
     lazy: bool = False,
     verbose: bool = True,
 ) -> AnnData:
     """Read an expression table as it was saved. The format is recognised by its content.
 
-    It reads delimited text, plain or compressed; Excel workbooks; GEO series matrices; GCT 1.2 and
-    1.3; featureCounts; MaxQuant proteinGroups; DIA-NN matrices; 10x folders and h5; h5ad; and zarr.
-    You need the options only where an error names them.
+    It reads delimited text, plain or compressed; Excel workbooks; GEO, GCT, 10x, h5ad and zarr; the exports of common
+    tools for RNA-seq, proteomics and metabolomics; and folders with a file for each sample. It says what it chose. You
+    need the options only where an error or that summary names them.
 
     Parameters
     ----------
@@ -167,24 +241,30 @@ def read(
         The file or folder.
     samples
         A sample sheet: a text file, workbook or frame with a row for each sample, whose name may
-        stand in any column. Its other columns go to ``obs``.
+        stand in any column. Its other columns go to ``obs``. Columns of the table that it does not list are annotation.
     sample_column
         The sheet's column that holds the samples' names, or ``""`` for its row names. The default is the column that
         matches them best.
     samples_in
-        ``"columns"`` or ``"rows"``. The default is columns, unless the sample sheet matches the rows.
+        ``"columns"`` or ``"rows"``. The default is columns, unless the sample sheet matches the rows or the first
+        header is one such as "Patient ID".
     sep, decimal, encoding
         The field separator, the decimal mark and the text encoding.
     sheet
         The sheet of a workbook. The default is the largest.
     header_line
-        The line of a plain table's header, counting from 1.
+        The line of a plain table's header, counting from 1. With 0 there is none, and the samples are numbered.
     id_column
-        The column that names a plain table's rows, or ``""`` if none does. The default is the first.
+        The column that names a plain table's rows, or ``""`` if none does. The default is the first, unless
+        it repeats itself and another does not.
     annotation
         Columns that are not data, besides those that hold text or have a well-known name.
     missing
         More spellings of a missing value.
+    quantity
+        Which of several quantities of each sample to read, such as ``"iBAQ"`` or ``"TPM"``. The summary lists them.
+    pivot
+        For a long table, the columns that hold the samples, the variables and the values.
     lazy
         Leave ``X``, the layers and ``raw.X`` of an h5ad or zarr store on disk, as Dask arrays.
     verbose
@@ -222,6 +302,8 @@ def read(
         id_column=id_column,
         annotation=annotation,
         missing=missing,
+        quantity=quantity,
+        pivot=pivot,
     )
     adata, notes = read_with(Path(path).expanduser(), samples, options.checked(), bool(lazy))
     if verbose:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import anndata
 import pandas as pd
@@ -14,12 +15,17 @@ from anndata import AnnData
 
 from .._matrix import lazily
 from .._runtime.memory import available_bytes, check_memory
-from .._runtime.messages import worded
+from .._runtime.messages import option_text, worded
 from . import _limits as limits
 from ._errors import FileContentError
+from ._quantities import choose_quantity
 from ._text import TextFile, checked_blocks, open_bytes
 
 _MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too
+NO_KNOWN_FOLDER = (
+    "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes as 10x writes them, or a "
+    "file for each sample from HTSeq, STAR, salmon, kallisto or RSEM."
+)
 HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -113,7 +119,45 @@ def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
             rows, columns = map(int, group["shape"][:2])
             limits.check_declared(rows, columns, group["data"].shape[0])
         check_memory(_stored_bytes(file), "Its content", "Convert it to h5ad on a larger machine.")
-    return _scanpy_readers().read_10x_h5(path), "10x"
+        genomes = [group.name.lstrip("/") for group in groups] if len(groups) > 1 else [None]
+    parts = [_scanpy_readers().read_10x_h5(path, genome=genome, gex_only=False) for genome in genomes]
+    if len(parts) == 1:
+        return parts[0], "10x"
+    return anndata.concat(parts, axis=1, join="outer", label="genome", keys=genomes), "10x"
+
+
+def read_compressed_hdf5(path: Path) -> tuple[AnnData, str]:
+    """Read an HDF5 file that was compressed as a whole, by way of a temporary copy."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.h5")
+        with open_bytes(path) as stream, copy.open("wb") as file:
+            while block := stream.read(2**20):
+                limits.check_expansion(file.tell(), path.stat().st_size)
+                file.write(block)
+        return read_hdf5(copy, lazy=False)
+
+
+class _FeatureType(NamedTuple):
+    name: str
+
+
+def one_feature_type(adata: AnnData, wanted: str | None) -> tuple[AnnData, str | None, list[str]]:
+    """Keep one type of a 10x run's features, by default the genes. Also returns it, and a warning on the others."""
+    if "feature_types" not in adata.var:
+        return adata, None, []
+    sizes = adata.var["feature_types"].value_counts()
+    types = sorted(sizes.index, key=lambda name: name != "Gene Expression")
+    chosen = choose_quantity([_FeatureType(name) for name in types], wanted).name
+    if len(types) == 1:
+        return adata, chosen, []
+    others = ", ".join(f"{sizes[name]:,} of {name!r}" for name in types if name != chosen)
+    note = f"Kept the features of the type {chosen!r}, and left out {others}. Choose with {option_text('quantity')}."
+    return adata[:, (adata.var["feature_types"] == chosen).to_numpy()].copy(), chosen, [note]
+
+
+def is_store(path: Path) -> bool:
+    """Return whether a folder is a zarr store, or has a matrix as 10x writes it."""
+    return is_zarr(path) or any(path.glob("*matrix.mtx*"))
 
 
 def _read_10x_folder(matrix: Path) -> AnnData:
@@ -154,7 +198,5 @@ def read_folder(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
         return _read_anndata(zarr.open_group(path.resolve(), mode="r"), path, lazy), "zarr"
     matrices = [path] if path.is_file() else sorted([*path.glob("*matrix.mtx"), *path.glob("*matrix.mtx.gz")])
     if len(matrices) != 1 or "matrix.mtx" not in matrices[0].name:
-        raise FileContentError(
-            "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes, as 10x writes them."
-        )
+        raise FileContentError(NO_KNOWN_FOLDER)
     return _read_10x_folder(matrices[0]), "10x"
