@@ -177,7 +177,7 @@ def test_impute_says_what_it_did_and_names_a_sample_of_zeros(table):
     messages = run("impute", "table.tsv", "--search", "exact").stderr
     assert "nothing but zeros: 's9'" in messages
     assert "filled 1 gap; 0 gaps left" in messages
-    assert "filled 201 gaps" in run("impute", "table.tsv", "--missing", "0").stderr
+    assert "Took 's9' for no sample" in run("impute", "table.tsv", "--missing", "0").stderr
 
 
 @pytest.mark.parametrize("command", [("scan",), ("impute",), ("corr", "--top", 2)])
