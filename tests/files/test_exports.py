@@ -70,6 +70,7 @@ EXPORTS = {
     | block("Abundance: F{1}: Sample, {0}", SMALL)
     | block("Abundances (Normalized): F{1}: Sample, {0}")
     | block("Abundances Count: F{1}: Sample, {0}", SMALL),
+    "Compound Discoverer": {"Name": IDS, "Calc. MW": NUMBERS, "Area (Max.)": NUMBERS} | block("Area: {}.raw (F{})"),
     "Spectronaut": {"PG.ProteinGroups": IDS, "PG.Qvalue": 0.001}
     | block("[{1}] {0}.raw.PG.NrOfPrecursorsIdentified", SMALL)
     | block("[{1}] {0}.raw.PG.Quantity"),

@@ -136,6 +136,13 @@ EXPORTS = (
         zero_is_gap=True,
     ),
     Export(
+        "Compound Discoverer",
+        ("calc mw|molecular weight", r"(norm )?area .+ f\d+"),
+        ("name", "m z+rt min", "calc mw+rt min", "molecular weight+rt min"),
+        (Quantity("Norm. Area", r"norm area *(?: F\d+\W?)"), Quantity("Area", r"area *(?: F\d+\W?)")),
+        zero_is_gap=True,
+    ),
+    Export(
         "Spectronaut",
         ("(pg|pep|eg|ptm) .+", ".+ (pg|pep|eg|fg|ptm) (total)?quantity( settings)?"),
         (*_SPECTRONAUT_NAMES, *_SPECTRONAUT_PROTEINS),

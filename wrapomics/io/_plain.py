@@ -89,6 +89,9 @@ def _describing_rows(
         numbers, words = _numbers_and_words(row.entries(numeric), missing)
         if not is_filled(row) or not (_has_describing_label(row) or (words and numbers <= len(numeric) / 4)):
             break
+        label = normal_name(row.fields[0])
+        if len(set(words)) == 1 and label and not (_has_describing_label(row) or re.search("unit|type", label)):
+            break  # a variable that no sample has
         # A word that also stands among the numbers further down, such as "n.d.", is a gap and not a group.
         later = (other.entries(numeric) for other in head[position + 1 :][:200] if words)
         if any(not set(words).isdisjoint(entries) and _numbers_and_words(entries, missing)[0] for entries in later):

@@ -138,6 +138,11 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
             f"Took {listed(table.columns[at] for at in rest)} for annotation, as the samples' columns are those of "
             f"{chosen.name!r}."
         )
+    if not all(_QUANTITY.search(block.words) for block in family):
+        table.warnings.append(
+            f"Took the columns for {len(family)} quantities of {len(chosen.columns):,} samples. If each column is a "
+            "sample, pass a sample sheet that lists them."
+        )
     table.keep_columns(list(chosen.columns.values()), rest)
     table.columns = list(chosen.columns)
     table.quantity = chosen.name
