@@ -88,6 +88,7 @@ def batch_effects(
     batch_key: str,
     strata_key: str | None = None,
     *,
+    subject_key: str | None = None,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key: str = "ddc",
@@ -102,7 +103,7 @@ def batch_effects(
 
     A small batch shows in its share of flagged cells, and a large one in the variance of the wrapped
     data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
-    Samples must be independent: cells from the same donor are not.
+    Samples must be independent, unless ``subject_key`` says which belong together.
 
     Parameters
     ----------
@@ -111,6 +112,9 @@ def batch_effects(
         The column of ``obs`` that names each sample's batch. Samples without a label are left out.
     strata_key
         The column that names biological groups, such as tissue or condition.
+    subject_key
+        The column that names each sample's donor or animal. Batches are then traded between whole subjects with the
+        same strata, and shuffled within a subject's stratum.
     layer
         The layer to test. The default is the matrix of the stored fit, or else ``.X``.
     {mask_var}
@@ -156,7 +160,8 @@ def batch_effects(
     check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)
     strata = None if strata_key is None else column(adata, "obs", strata_key)
-    design = BatchDesign.of(column(adata, "obs", batch_key), strata)
+    subjects = None if subject_key is None else column(adata, "obs", subject_key)
+    design = BatchDesign.of(column(adata, "obs", batch_key), strata, subjects)
     with running(n_jobs, progress):
         selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
         matrix = read_matrix(adata, selection.layer, mask_var)
@@ -176,6 +181,7 @@ def batch_effects(
         "method": "batch_effects",
         "batch_key": batch_key,
         "strata_key": strata_key,
+        "subject_key": subject_key,
         "n_permutations": n_permutations,
         "rng": seed,
         **source_params(selection.layer, mask_var),

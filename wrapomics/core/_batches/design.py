@@ -37,12 +37,13 @@ class BatchDesign:
     batch: np.ndarray
     stratum: np.ndarray
     names: pd.Index
+    subject: np.ndarray | None = None  # samples with one code are of one donor
 
     @classmethod
-    def of(cls, batch: pd.Series, strata: pd.Series | None) -> BatchDesign:
+    def of(cls, batch: pd.Series, strata: pd.Series | None, subjects: pd.Series | None = None) -> BatchDesign:
         """Build the design from labels, and raise if they allow no test."""
         known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
-        for given in (batch, strata):
+        for given in (batch, strata, subjects):
             if given is not None:
                 _check_distinct_as_text(given)
         labels = pd.Categorical(batch[known]).remove_unused_categories()
@@ -56,11 +57,16 @@ class BatchDesign:
         codes = np.full((2, len(batch)), -1)
         codes[0, known] = labels.codes
         codes[1, known] = 0 if strata is None else pd.factorize(strata[known])[0]
-        return cls(codes[0], codes[1], labels.categories)
+        subject = None
+        if subjects is not None:
+            subject = pd.factorize(subjects)[0]
+            subject = np.where(subject < 0, len(subject) + np.arange(len(subject)), subject)  # unnamed ones stand alone
+        return cls(codes[0], codes[1], labels.categories, subject)
 
     def rows(self, chosen: np.ndarray) -> BatchDesign:
         """Return the design of some samples, with the same numbering."""
-        return BatchDesign(self.batch[chosen], self.stratum[chosen], self.names)
+        subject = None if self.subject is None else self.subject[chosen]
+        return BatchDesign(self.batch[chosen], self.stratum[chosen], self.names, subject)
 
     @cached_property
     def batches(self) -> sparse.csr_array:
@@ -110,8 +116,40 @@ class BatchDesign:
         order = np.lexsort((rng.permutation(len(self.names))[self.batch[known]], turn))
         return np.sort(known[order[:size]])
 
+    @cached_property
+    def _subjects(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Each sample's subject counted from 0, each subject's class, and whether every subject is in one batch.
+
+        Subjects of one class can trade their batches. They have the same strata, and if they span batches, the same
+        number of samples in each stratum.
+        """
+        assert self.subject is not None
+        subject = np.unique(self.subject, return_inverse=True)[1]
+        is_nested = len(np.unique(np.column_stack([subject, self.batch]), axis=0)) == subject.max() + 1
+        profiles = (indicator(subject, int(subject.max()) + 1) @ self.strata.T).toarray()
+        return (
+            subject,
+            np.unique(profiles > 0 if is_nested else profiles, axis=0, return_inverse=True)[1].ravel(),
+            is_nested,
+        )
+
+    def _shuffled_by_subject(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Let subjects of one class trade their batches, and shuffle those within each subject's strata."""
+        subject, classes, is_nested = self._subjects
+        by_class = np.argsort(classes, kind="stable")
+        sources = np.empty((count, len(classes)), np.intp)
+        sources[:, by_class] = np.argsort(classes + rng.random(sources.shape), axis=1)
+        cell = subject * (self.stratum.max() + 1) + self.stratum
+        in_order = np.argsort(cell, kind="stable")
+        starts = np.searchsorted(subject[in_order], np.arange(len(classes)))
+        place = np.argsort(in_order) - starts[subject]  # among the subject's own samples
+        mixed = self.batch[np.argsort(cell + rng.random((count, len(cell))), axis=1)]
+        return np.take_along_axis(mixed, starts[sources[:, subject]] + (0 if is_nested else place), axis=1)
+
     def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return ``count`` permutations of the batch codes within strata, of shape (count, n)."""
+        if self.subject is not None:
+            return self._shuffled_by_subject(count, rng)
         by_stratum = np.argsort(self.stratum, kind="stable")
         out = np.empty((count, len(self.batch)), np.intp)
         out[:, by_stratum] = self.batch[np.argsort(self.stratum + rng.random(out.shape), axis=1)]

@@ -59,8 +59,8 @@ def _min_p_test(pvalues: np.ndarray) -> float:
 def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
     """Compute both signals for every batch, under the true labels and ``trials`` permutations.
 
-    Returns an array of shape (2, trials + 1, batches): the sum of ``shares`` over the batch, and the sum of ``gram``
-    over all pairs within it, which is the squared length of the batch's total.
+    Returns an array of shape (3, trials + 1, batches): the sum of ``shares`` over the batch; the sum of ``gram``
+    over all pairs within it, which is the squared length of the batch's total; and its size.
     """
     n = len(gram)
     batches = len(design.names)
@@ -72,9 +72,10 @@ def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trial
         if span.start == 0:
             codes[0] = design.batch
         labellings = np.full((len(codes), padded(n)), -1, np.float32)
-        out = np.zeros((2, len(codes), batches))
+        out = np.zeros((3, len(codes), batches))
         labellings[:, :n] = codes
         out[0] = [np.bincount(row, shares, batches) for row in codes]
+        out[2] = design.sizes if design.subject is None else [np.bincount(row, minlength=batches) for row in codes]
         within_sums(upper, labellings, out[1])
         return out
 
@@ -96,12 +97,11 @@ def permutation_test(
         return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
     gram = design.centred(design.centred(gram).T)
     shares = design.centred(shares[:, None])[:, 0]
-    excess_flags, scatter = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
+    excess_flags, scatter, sizes = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
     excess_flags = excess_flags.round(12)  # so that equal shares tie, whatever their rounding
     flags_z = _standardized(excess_flags)
     scatter_z = _standardized(scatter)
 
-    sizes = design.sizes[testable]
     statistics = [
         (excess_flags**2 / sizes).sum(axis=1),
         flags_z.max(axis=1),
