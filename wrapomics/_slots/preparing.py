@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from anndata import AnnData
 
-from .._runtime.messages import counted
-from .._slots.reading import read_matrix
-from .._slots.wrapped import check_not_wrapped
-from .._slots.writing import record
+from .._matrix import Matrix
+from .._runtime.messages import counted, worded
 from .._types import DataKind
+from ..core._scaling.kinds import ValueSample, detect_kind
 from ..core._scaling.prepare import prepare
 from ..core._scaling.standardize import check_shape
+from .reading import read_matrix, stored_method
+from .wrapped import check_not_wrapped
+from .writing import record
 
 _UNASSIGNED_READS = r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)"  # HTSeq's rows, and STAR's
+_CHECKED_ROWS = 20
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
 _MARKS = {"MaxQuant": "marked as reverse, contaminant or only by site", "NanoString": "of controls"}
 
@@ -22,7 +27,7 @@ def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[s
     """Return a mask of the variables that are no measurements in this file format, and a sentence on them."""
     if source in _BINARY_FORMATS:
         return np.zeros(adata.n_vars, bool), []
-    if source in _MARKS:
+    if source in _MARKS and "marked" in adata.var:
         excluded = adata.var["marked"].to_numpy()
         return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {_MARKS[source]}."]
     excluded = np.asarray(adata.var_names.str.fullmatch(_UNASSIGNED_READS))
@@ -30,34 +35,56 @@ def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[s
     return excluded, steps
 
 
-def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData, list[str]]:
-    """Return a new AnnData with the values to analyse in ``.X``, and a sentence for each step taken.
+class PreparedValues(NamedTuple):
+    """The values to analyse of the variables at the positions ``kept``, and what else is to be stored."""
 
-    If the values changed, ``layers["original"]`` keeps them as they were.
-    """
+    values: Any
+    kept: np.ndarray
+    original: Any  # None if the values have not changed
+    depth: np.ndarray | None
+    entry: dict[str, Any]
+
+
+def prepare_values(adata: AnnData, kind: DataKind, layer: str | None) -> PreparedValues:
+    """Prepare the values of ``adata``, which is left as it is."""
     matrix = read_matrix(adata, layer)
     check_shape(matrix)
     check_not_wrapped(adata, matrix, layer)
-    source = adata.uns["read"]["source"]
-    excluded, steps = _excluded_variables(adata, source)
+    read = adata.uns["read"] if stored_method(adata, "read") == "read" else {"source": "h5ad"}
+    excluded, steps = _excluded_variables(adata, read["source"])
     included = np.flatnonzero(~excluded)
     matrix = matrix.columns(included)
     check_shape(matrix)
 
-    result = prepare(matrix, kind, said=adata.uns["read"].get("kind"), zeros_are_gaps=source == "DIA-NN")
-    steps += result.steps
+    result = prepare(matrix, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN")
+    params = {"method": "prepare", "kind": result.kind}
+    entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count)
+    original = None if result.kind == "none" else matrix.columns(result.kept).values
+    if original is not None and matrix.in_memory:
+        original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
+    return PreparedValues(result.values, included[result.kept], original, result.depth, entry)
+
+
+def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData, list[str]]:
+    """Return a new AnnData with only the annotation and the prepared values, and a sentence for each step taken."""
+    result = prepare_values(adata, kind, layer)
     out = AnnData(
         result.values,
         obs=adata.obs.copy(),
-        var=adata.var.iloc[included[result.kept]].copy(),
-        uns={
-            "read": adata.uns["read"],
-            "prepare": record(
-                {"method": "prepare", "kind": result.kind}, steps=steps, pseudo_count=result.pseudo_count
-            ),
-        },
-        layers={} if result.kind == "none" else {"original": matrix.columns(result.kept).values},
+        var=adata.var.iloc[result.kept].copy(),
+        uns={"read": adata.uns["read"], "prepare": result.entry},
+        layers={} if result.original is None else {"original": result.original},
     )
     if result.depth is not None:
         out.obs["prepare_depth"] = result.depth
-    return out, steps
+    return out, result.entry["steps"]
+
+
+def unlogged_notes(matrix: Matrix) -> list[str]:
+    """Return a sentence if the first rows look like raw counts or linear intensities, where logs are needed."""
+    kind, reason = detect_kind(ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).loaded()))
+    remedy = worded(python="Run wrapomics.pp.prepare first", command_line="Pass --prepare auto")
+    values = "raw counts" if kind == "counts" else "linear intensities"
+    return (
+        [] if kind == "none" else [f"The values look like {values}, because {reason}, but this needs logs. {remedy}."]
+    )

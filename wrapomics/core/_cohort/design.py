@@ -59,12 +59,13 @@ def covariate_table(covariates: Any, labels: Labels, n: int) -> pd.DataFrame:
     return table
 
 
-def _is_quantity(column: pd.Series) -> bool:
+def is_quantity(column: pd.Series) -> bool:
+    """Whether a covariate holds numbers or times, and not the names of groups."""
     is_number = types.is_numeric_dtype(column) and not types.is_bool_dtype(column)
     return bool(is_number or types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column))
 
 
-def _numbers(column: pd.Series) -> np.ndarray:
+def quantity_values(column: pd.Series) -> np.ndarray:
     """Return a quantity as floats, with times in seconds."""
     if types.is_datetime64_any_dtype(column):
         column = column - pd.Timestamp(0, tz=column.dt.tz)
@@ -75,7 +76,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
 
 def group_columns(table: pd.DataFrame) -> list[str]:
     """Return the names of the covariates that divide the samples into groups."""
-    return [name for name, column in table.items() if not _is_quantity(column) or column.nunique() == 2]
+    return [name for name, column in table.items() if not is_quantity(column) or column.nunique() == 2]
 
 
 def quantity_notes(table: pd.DataFrame) -> list[str]:
@@ -85,7 +86,7 @@ def quantity_notes(table: pd.DataFrame) -> list[str]:
         f"The covariate {name!r} holds numbers, so its effect is taken as linear. {remedy} if they name groups."
         for name, column in table.items()
         if types.is_numeric_dtype(column)
-        and _is_quantity(column)
+        and is_quantity(column)
         and 2 < column.nunique() <= min(_MAX_NUMBERED_GROUPS, len(column) / 2)
         and (column % 1 == 0).all()
     ]
@@ -107,8 +108,8 @@ class Design(Part):
         """Build the design of the samples in ``table``."""
         columns = []
         for name, column in table.items():
-            if _is_quantity(column):
-                values = _numbers(column)
+            if is_quantity(column):
+                values = quantity_values(column)
                 columns.append((name, "", values.mean(), values.std() or 1.0))
             else:
                 columns += [(name, group, 0.0, 0.0) for group in column.astype(str).unique()]
@@ -134,7 +135,7 @@ class Design(Part):
         for name in self.covariates:
             at = np.flatnonzero(self.names == name)
             if self.scales[at[0]] > 0:
-                X[:, at + 1] = (_numbers(table[name])[:, None] - self.centres[at]) / self.scales[at]
+                X[:, at + 1] = (quantity_values(table[name])[:, None] - self.centres[at]) / self.scales[at]
             else:
                 X[:, at + 1] = pd.Index(self.groups[at]).get_indexer(table[name].astype(str))[:, None] == range(len(at))
         return X
@@ -155,7 +156,7 @@ class Design(Part):
         for name in self.covariates:
             known = self.groups[self.names == name]
             if self.scales[self.names == name][0] > 0:
-                if not _is_quantity(table[name]):
+                if not is_quantity(table[name]):
                     raise TypeError(f"The covariate {name!r} held numbers in the fit, but not in the new samples.")
             elif unknown := sorted(set(table[name].astype(str)) - set(known)):
                 raise ValueError(

@@ -155,7 +155,7 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
         )
     if ignored:
         notes.append(
-            f"Ignored and kept {counted(ignored, 'value')} that cannot be measurements, such as infinity or an "
+            f"Ignored and kept {counted(int(ignored), 'value')} that cannot be measurements, such as infinity or an "
             "intensity of 0. Set them to NaN to have them filled."
         )
     warn_once(notes)

@@ -7,22 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.parallel import serial_blas
-from .._quantiles import row_quantiles
 from .._scaling.prepare import MIN_MEAN_COUNT
 from .._scaling.status import Status
 from .covariance import fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
-from .rows import by_blocks, row_means, row_scales
+from .rows import by_blocks, robust_regression
 from .tails import TailModel
 from .training import Cohort
 from .variances import fit_variances
 
-_DESIGN_STEPS = 16
-_HUBER_CUTOFF = 2.0  # in scales
-_LARGEST_EFFECT = 1000  # in scales about the median
-_COOLING = 0.6  # the cutoff starts at the largest residual, and falls by this factor in each step
-_MIN_UNEXPLAINED = 1e-3  # the scale about the design's fit is at least this share of that about the median
 _MIN_DF = 2  # of a variable that is tested
 _MIN_COUNTED_VARIABLES = 200  # if fewer genes are well counted, the best counted are used
 
@@ -35,32 +29,10 @@ class Fit(NamedTuple):
     expectation: Expectation
 
 
-def _robust_regression(logs: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Regress each variable on the design by Huber's method.
-
-    Returns the coefficients and the scale about them, and the robust scale and root mean square about the median.
-    """
-    coefficients = np.zeros((len(logs), design.shape[1]))
-    coefficients[:, 0] = row_quantiles(logs, 0.5)
-    residuals = np.clip(logs - coefficients[:, :1], -1e150, 1e150)
-    scale = total_scale = row_scales(residuals)
-    root_mean_square = np.sqrt(row_means(residuals**2))
-    if design.shape[1] > 1:
-        to_coefficients = np.linalg.pinv(design).T
-        largest = np.minimum(np.nanmax(abs(residuals), axis=1), np.where(scale > 0, _LARGEST_EFFECT * scale, np.inf))
-        for step in range(_DESIGN_STEPS):
-            cutoff = np.maximum(_HUBER_CUTOFF * scale, largest * _COOLING**step)[:, None]
-            change = np.nan_to_num(np.clip(residuals, -cutoff, cutoff)) @ to_coefficients
-            coefficients += change
-            residuals -= change @ design.T
-            scale = np.maximum(row_scales(residuals), _MIN_UNEXPLAINED * total_scale)
-    return coefficients, scale, total_scale, root_mean_square
-
-
 def _standardize(cohort: Cohort, design: np.ndarray) -> tuple[Standardization, np.ndarray, np.ndarray, np.ndarray]:
     """Return the standardisation, and each variable's mean, status and least scale in z-scores."""
     logs = cohort.logs
-    parts = by_blocks(lambda span: _robust_regression(logs[span], design), logs)
+    parts = by_blocks(lambda span: robust_regression(logs[span], design), logs)
     coefficients, unit, total_scale, root_mean_square = map(np.concatenate, zip(*parts, strict=True))
     level = coefficients @ design.mean(axis=0)
     is_constant = root_mean_square <= 1e-12 * abs(coefficients).max(axis=1)

@@ -9,13 +9,18 @@ from scipy.special import betainc, gammaincc, ndtri
 
 from .._quantiles import row_quantiles
 from .._scaling.kinds import ValueSample, detect_kind
-from .._scaling.prepare import MIN_MEAN_COUNT, MIN_REFERENCE_PRESENCE, check_counts, median_ratios
+from .._scaling.prepare import (
+    MIN_MEAN_COUNT,
+    MIN_REFERENCE_PRESENCE,
+    MIN_REFERENCE_VARIABLES,
+    check_counts,
+    median_ratios,
+)
 from .rows import row_means
 from .state import Part
 
 # Empirical: it damps the noise of small counts, and 4 found more planted outliers than 1. See the benchmark `cohorts`.
 _PSEUDO_COUNT = 4.0
-_MIN_REFERENCE_VARIABLES = 20  # for a depth; among fewer, one outlier would move it
 _MIN_EXPECTED_COUNT = 0.1  # at the typical depth, so that no count is impossible
 # These four are empirical too. With them, simulated small counts of dispersions from 0.1 to 5 are not flagged by
 # chance.
@@ -82,7 +87,7 @@ class ValueScale(Part):
         typical = np.nan_to_num(row_quantiles(X, 0.5))
         if kind == "counts":
             is_reference = (typical >= MIN_MEAN_COUNT) & ((X == 0).mean(axis=1) <= 1 - MIN_REFERENCE_PRESENCE)
-            if is_reference.sum() < _MIN_REFERENCE_VARIABLES:
+            if is_reference.sum() < MIN_REFERENCE_VARIABLES:
                 typical = row_means(X)
         else:
             presence = (X > 0).mean(axis=1)
@@ -93,9 +98,7 @@ class ValueScale(Part):
     @property
     def has_depths(self) -> bool:
         """Whether there are enough variables to tell a sample's depth."""
-        return (
-            len(self.typical) if self.kind == "counts" else int(self.is_reference.sum())
-        ) >= _MIN_REFERENCE_VARIABLES
+        return (len(self.typical) if self.kind == "counts" else int(self.is_reference.sum())) >= MIN_REFERENCE_VARIABLES
 
     def measured(self, X: np.ndarray) -> np.ndarray:
         """Return the values with NaN for all that are no measurement of this kind."""
@@ -104,14 +107,14 @@ class ValueScale(Part):
             check_counts(X[is_measured], "kind")
         elif self.kind == "intensities":
             is_measured &= X >= 0 if self.pseudo_count else X > 0
-        if self.pseudo_count and len(X) >= _MIN_REFERENCE_VARIABLES:
+        if self.pseudo_count and len(X) >= MIN_REFERENCE_VARIABLES:
             is_measured &= (is_measured & (X > 0)).any(axis=0)  # a library without reads
         return X if is_measured.all() else np.where(is_measured, X, np.nan)
 
     def depths(self, X: np.ndarray) -> np.ndarray:
         """Return each sample's median ratio to the typical values. Where that fails, counts go by their total."""
         depths = np.zeros(X.shape[1])
-        if self.is_reference.sum() >= _MIN_REFERENCE_VARIABLES:
+        if self.is_reference.sum() >= MIN_REFERENCE_VARIABLES:
             depths = median_ratios(X[self.is_reference].T, self.typical[self.is_reference])
         if self.kind == "counts" and self.has_depths and not (depths > 0).all():
             totals = np.nansum(X, axis=0) / np.maximum(self.typical @ ~np.isnan(X), 1e-300)

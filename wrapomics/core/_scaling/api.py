@@ -117,9 +117,9 @@ def wrap(
 ) -> MatrixResult:
     """Pull each variable's outliers back towards its centre.
 
-    A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If |z| is at most ``b``, it comes back bit for
-    bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the centre.
-    Variables that cannot be standardised stay as they are, and one warning counts them.
+    A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If ``|z|`` is at most ``b``, it comes back bit
+    for bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the
+    centre. Variables that cannot be standardised stay as they are, and one warning counts them.
 
     Parameters
     ----------

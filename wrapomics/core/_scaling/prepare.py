@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import counted, option_text
+from ..._runtime.messages import counted, option_text, worded
 from .._quantiles import row_quantiles
 from .kinds import ValueSample, detect_kind
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
+MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
+_REFERENCE_ROWS = 200
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
 
@@ -39,7 +41,7 @@ def check_counts(values: np.ndarray, option: str) -> None:
 def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's total, and for each column its number of positive counts and its summed share of the totals."""
     block = np.nan_to_num(part.dense(), posinf=0, neginf=0)
-    check_counts(block, "prepare")
+    check_counts(block, worded(python="kind", command_line="prepare"))
     totals = block.sum(axis=1, dtype=np.float64)
     return totals, np.array([(block > 0).sum(axis=0), (block / np.maximum(totals, 1)[:, None]).sum(axis=0)])
 
@@ -87,7 +89,7 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     if len(kept) == 0:
         raise ValueError(
             f"These look like counts, but no gene is {rule}. If they are not counts, say so with "
-            f"{option_text('prepare')}."
+            f"{option_text(worded(python='kind', command_line='prepare'))}."
         )
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 
@@ -102,6 +104,26 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
     return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth)
+
+
+def _positive_median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
+    block = part.dense()
+    return median_ratios(np.where(block > 0, block, np.nan), reference)
+
+
+def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
+    """Return each sample's median ratio over the variables that are most often seen, or None if those are too few."""
+    block = matrix.sample(_REFERENCE_ROWS, 0)[0].dense()
+    block = np.where(np.isfinite(block) & (block > 0), block, np.nan)
+    typical = row_quantiles(block.T, 0.5)
+    presence = (~np.isnan(block)).mean(axis=0)
+    is_common = presence >= min(MIN_REFERENCE_PRESENCE, np.quantile(presence, 0.75))
+    chosen = np.flatnonzero(is_common & (typical > pseudo_count))
+    if len(chosen) < MIN_REFERENCE_VARIABLES:
+        return None
+    of_part = partial(_positive_median_ratios, reference=typical[chosen])
+    ratios = np.concatenate(list(matrix.columns(chosen).by_rows(of_part)))
+    return np.where(ratios > 0, ratios, 1.0)
 
 
 def prepare(matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gaps: bool = False) -> Prepared:
@@ -119,8 +141,11 @@ def prepare(matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gap
     if kind == "counts":
         return _prepare_counts(matrix, steps)
     pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
+    depth = _intensity_depths(matrix, pseudo_count)
+    if depth is not None:
+        steps.append("Aligned the samples: divided each by its median ratio to the variables' medians.")
     if pseudo_count:
         steps.append("Took log2(1 + x)." if pseudo_count == 1 else f"Took log2(1 + {1 / pseudo_count:,.0f} x).")
     else:
         steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
-    return Prepared(_log(matrix, None, pseudo_count), everything, kind, steps, pseudo_count=pseudo_count)
+    return Prepared(_log(matrix, depth, pseudo_count), everything, kind, steps, depth, pseudo_count)

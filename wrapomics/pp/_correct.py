@@ -1,0 +1,131 @@
+"""`pp.correct_batches`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._docs import fill_docstring
+from .._runtime.memory import check_memory
+from .._runtime.messages import option_text, warn_once
+from .._runtime.parallel import running
+from .._slots.outliers import read_covariates
+from .._slots.preparing import unlogged_notes
+from .._slots.reading import read_matrix
+from .._slots.writing import check_free_key, check_writable, record, write_matrix
+from ..core._batches.correction import correct_batches as correct
+from ..core._cohort.design import is_quantity, quantity_notes, quantity_values
+from ..core._cohort.training import variable_major
+
+_BYTES_PER_CELL = 96
+_QC_LABEL = re.compile(r"(pool(ed)?[ _-]?)?qc|pool(ed)?", re.IGNORECASE)
+
+
+def _run_order(adata: AnnData, order: str | None) -> np.ndarray | None:
+    if order is None:
+        return None
+    column = read_covariates(adata, order)[order]
+    if not is_quantity(column):
+        raise TypeError(f"{option_text('order')} must name a column of numbers or times, and {order!r} holds text.")
+    return quantity_values(column)
+
+
+def _qc_samples(adata: AnnData, qc: str | None, keep: pd.DataFrame) -> tuple[np.ndarray | None, str | None]:
+    """Return which samples are the pooled QC samples, and the column or the group that says so."""
+    if qc is not None and qc in adata.obs.columns:
+        column = read_covariates(adata, qc)[qc].astype(str).str.lower()
+        if not column.isin(["true", "false", "1", "0"]).all():
+            raise ValueError(f"{option_text('qc')} names the column {qc!r}, which must hold True or False.")
+        return column.isin(["true", "1"]).to_numpy(), qc
+    for _, column in keep.astype(str).items():
+        for label in column.unique():
+            if label == qc or (qc is None and _QC_LABEL.fullmatch(label)):
+                return (column == label).to_numpy(), label
+    if qc is not None:
+        raise ValueError(f"{option_text('qc', qc)} is neither a column nor a group of {option_text('keep')}.")
+    return None, None
+
+
+@fill_docstring
+def correct_batches(
+    adata: AnnData,
+    batch_key: str,
+    keep: str | Sequence[str] | None = None,
+    order: str | None = None,
+    *,
+    qc: str | None = None,
+    layer: str | None = None,
+    key_added: str | None = "corrected",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Remove each batch's shift and scale from log values, as ComBat does, but with estimates that resist outliers.
+
+    Gaps stay gaps, and outliers stay visible. Use the result for plots, clustering and correlations. A differential
+    test should get the uncorrected values and the batch as a covariate, since it cannot know what was estimated here.
+
+    Parameters
+    ----------
+    {adata}
+    batch_key
+        The column of ``obs`` that names each sample's batch.
+    keep
+        One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
+    order
+        The column with each sample's place or time in the run. A smooth drift along it is removed within each batch.
+    qc
+        The pooled QC samples, which the drift is fitted to in each batch that has four: a Boolean column, or a group
+        of ``keep``. The default is a group called "QC" or "pool". Without any, the drift is fitted to all samples.
+    {layer}
+    key_added
+        The layer to write. ``None`` replaces the matrix that was read.
+    {n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes the dense ``layers["corrected"]``; ``varm["corrected_shifts"]`` and ``_scales``; and
+    ``uns["corrected"]``, with the ``batches`` in their order, and among its ``params`` the ``qc`` that was used.
+
+    See Also
+    --------
+    wrapomics.tl.batch_effects : Test whether there is anything to remove.
+
+    References
+    ----------
+    Johnson, W. E., Li, C. and Rabinovic, A. (2007). Adjusting batch effects in microarray expression data using
+    empirical Bayes methods. Biostatistics 8(1), 118-127.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(40, 300, outliers=0)
+    >>> adata.obs["run"] = ["a", "b"] * 20
+    >>> adata.X[::2] += np.linspace(-3, 3, 300)
+    >>> wo.pp.correct_batches(adata, "run")
+    >>> corrected = adata.layers["corrected"]
+    >>> bool(abs(corrected[::2].mean(axis=0) - corrected[1::2].mean(axis=0)).max() < 0.5)
+    True
+    """
+    matrix = read_matrix(adata, layer)
+    name = check_free_key(adata, "corrected" if key_added is None else key_added, "correct_batches")
+    check_writable(adata, copy, key_added or layer)
+    n, d = matrix.shape
+    check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", "Keep fewer variables.")
+    batch = read_covariates(adata, batch_key)[batch_key]
+    biology = read_covariates(adata, [keep] if isinstance(keep, str) else list(keep or ()))
+    if qc is not None and order is None:
+        raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
+    is_qc, qc = _qc_samples(adata, qc, biology) if order is not None else (None, None)
+    kept = biology if is_qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
+    with running(n_jobs, progress):
+        result = correct(variable_major(matrix), batch, kept, _run_order(adata, order), is_qc)
+        warn_once(unlogged_notes(matrix) + quantity_notes(biology) + result.notes)
+    params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
+    entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))
+    varm = {f"{name}_shifts": result.shifts, f"{name}_scales": result.scales}
+    values = result.values.T.astype(matrix.dtype, order="C")
+    return write_matrix(adata, copy, key_added or layer, values, uns={name: entry}, varm=varm)

@@ -1,0 +1,69 @@
+"""`pp.prepare`."""
+
+from __future__ import annotations
+
+from typing import get_args
+
+from anndata import AnnData
+
+from .._docs import fill_docstring
+from .._runtime.checks import one_of
+from .._runtime.parallel import running
+from .._slots.preparing import prepare_values
+from .._slots.reading import check_anndata, stored_method
+from .._slots.writing import check_free_key, write
+from .._types import DataKind
+
+
+@fill_docstring
+def prepare(
+    adata: AnnData,
+    *,
+    kind: DataKind = "auto",
+    layer: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Filter, normalise and take logs, as the kind of values requires.
+
+    Counts lose their weakly expressed genes. Counts and intensities are divided by each sample's depth, and become
+    log2. Rows that the file's format marks as no measurements, such as contaminants, are dropped.
+
+    Parameters
+    ----------
+    {adata, kind, layer, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Drops variables, and writes ``.X`` and ``uns["prepare"]``, whose ``steps`` say what was done.
+    If the values changed, ``layers["original"]`` keeps them as they were, and ``obs["prepare_depth"]`` has the depths.
+
+    See Also
+    --------
+    wrapomics.tl.outliers : It finds the original values by itself.
+
+    Examples
+    --------
+    >>> from anndata import AnnData
+    >>> adata = AnnData(np.random.default_rng(0).poisson([[100] * 200 + [1] * 50] * 6).astype(float))
+    >>> wo.pp.prepare(adata)
+    >>> adata.shape, adata.uns["prepare"]["steps"][-1]
+    ((6, 200), 'Took log2(1 + x).')
+    """
+    one_of("kind", kind, get_args(DataKind))
+    check_anndata(adata)
+    check_free_key(adata, "prepare", "prepare")
+    if adata.isbacked:
+        raise ValueError("A backed AnnData cannot be prepared in place. Read it with wrapomics.read(path, lazy=True).")
+    if "original" in adata.layers and layer != "original":
+        cause = "has been prepared already" if stored_method(adata, "prepare") else "has a layer 'original' already"
+        raise ValueError(f"The data {cause}. Pass layer='original' to start from that layer, or rename it.")
+    with running(n_jobs, progress):
+        result = prepare_values(adata, kind, layer)
+    target = adata.copy() if copy else adata
+    if len(result.kept) < target.n_vars:
+        target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way
+    slots = {"layers": {"original": result.original}, "obs": {"prepare_depth": result.depth}}
+    write(target, False, **slots, uns={"prepare": result.entry}, X={"": result.values})
+    return target if copy else None
