@@ -32,6 +32,17 @@ def cohort(request, tmp_path):
     return opened(request.param, tmp_path)
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("study-format-*")), ids=lambda path: path.name)
+def test_a_prepared_checked_and_corrected_study_is_whole(path, tmp_path):
+    study = opened(path, tmp_path)
+    problems = wo.get.sample_problems(study)
+    assert problems.loc[problems["problem"] == "duplicate", "sample"].tolist() == ["2", "3"]
+    again = wo.pp.correct_batches(wo.tl.sample_qc(study, copy=True), "run", copy=True)
+    close(again.obs["qc_reads"], study.obs["qc_reads"])
+    close(again.layers["corrected"], study.layers["corrected"], 1e-3)
+    assert study.varm["corrected_shifts"].shape == (study.n_vars, len(study.uns["corrected"]["batches"]))
+
+
 def test_a_stored_cohort_judges_as_it_did(cohort):
     new = anndata.AnnData(cohort.uns["new"]["X"], var=cohort.var[[]])
     wo.tl.outliers(new, reference=cohort, covariates={"group": list("aba")})

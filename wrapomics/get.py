@@ -6,9 +6,11 @@ import pandas as pd
 from anndata import AnnData
 
 from ._slots.cells import flagged_table
+from ._slots.reading import read_record
 from ._slots.selection import stored_flags
+from .core._samples.findings import PROBLEM_COLUMNS
 
-__all__ = ["flagged_cells"]
+__all__ = ["flagged_cells", "sample_problems"]
 
 
 def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
@@ -40,3 +42,33 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     ['s3', 'g5']
     """
     return flagged_table(stored_flags(adata, key, if_stale="raise"))[0]
+
+
+def sample_problems(adata: AnnData, *, key: str = "qc") -> pd.DataFrame:
+    """List what is wrong with whole samples, the clear findings first.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.sample_qc` has run on. Samples that were removed since are not listed.
+    key
+        The ``key_added`` of that run.
+
+    Returns
+    -------
+    A frame with a row for each finding: ``sample``; ``problem``, one of ``outlier``, ``mislabelled``, ``duplicate``,
+    ``mixture`` and ``sparse``; ``severity``, ``clear`` or ``borderline``; and ``evidence``, a sentence.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(12, 500, outliers=0)
+    >>> adata.X[4, 20:] = np.nan
+    >>> wo.tl.sample_qc(adata)
+    >>> wo.get.sample_problems(adata).iloc[0].tolist()
+    ['s4', 'sparse', 'clear', '96% of its values are missing, against 0% in a typical sample.']
+    """
+    entry = read_record(adata, key, "wrapomics.tl.sample_qc")
+    if "problems" not in entry:
+        raise ValueError(f"adata.uns[{key!r}] is not a result of tl.sample_qc.")
+    table = pd.DataFrame(dict(entry["problems"]), columns=list(PROBLEM_COLUMNS))
+    return table[table["sample"].isin(adata.obs_names)].reset_index(drop=True)

@@ -5,5 +5,6 @@ from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
 from ._outliers import outliers
 from ._pca import pca
+from ._sample_qc import sample_qc
 
-__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca"]
+__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca", "sample_qc"]

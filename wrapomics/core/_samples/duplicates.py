@@ -1,0 +1,61 @@
+"""Samples that are one library or one column under two names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._cohort.rows import row_means
+from .._scaling.prepare import MIN_MEAN_COUNT
+from .findings import Finding
+
+_MIN_SHARED = 50  # values; fewer can agree by chance
+# These are empirical. Two halves of a library have an index of 1, and the closest replicates in the yeast data 1.8.
+_SHOT_NOISE_INDICES = (1.35, 1.2)  # borderline, clear
+_MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by shot noise alone
+_COPY_RATIO = 0.2  # of the typical distance to the nearest sample
+
+
+def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
+    """Return those of all pairs of columns, over the rows that both have; infinite for too few, and on the diagonal."""
+    seen = (~np.isnan(Y)).astype(np.float64)
+    values = np.nan_to_num(Y - row_means(Y)[:, None])
+    squares = (values**2).T @ seen
+    shared = seen.T @ seen
+    out = np.maximum(squares + squares.T - 2 * values.T @ values, 0) / np.maximum(shared, 1)
+    return np.where((shared >= _MIN_SHARED) & ~np.eye(len(out), dtype=bool), out, np.inf)
+
+
+def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
+    """Return each pair's disagreement over that of Poisson noise, which square roots make the same in all genes."""
+    totals = np.maximum(np.nansum(counts, axis=0), 1)
+    depths = totals / np.median(totals)
+    roots = 2 * np.sqrt(counts[row_means(counts) >= MIN_MEAN_COUNT] / depths)
+    return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
+
+
+def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str]) -> list[Finding]:
+    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by shot noise alone."""
+    findings = {}
+    if counts is not None:
+        indices = _shot_noise_indices(counts)
+        nearest = indices.min(axis=1)
+        if np.quantile(nearest, 0.75, method="lower") > _MIN_TYPICAL_INDEX:
+            for at in np.flatnonzero(nearest < _SHOT_NOISE_INDICES[0]).tolist():
+                evidence = (
+                    f"It differs from {names[indices[at].argmin()]!r} by {nearest[at]:.2f} times the noise of "
+                    "counting, as one library that is sequenced twice does."
+                )
+                findings[at] = Finding(at, "duplicate", bool(nearest[at] < _SHOT_NOISE_INDICES[1]), evidence)
+    distances = np.sqrt(_mean_squared_differences(Y))
+    nearest = distances.min(axis=1)
+    if np.isfinite(nearest).any():
+        typical = np.quantile(nearest[np.isfinite(nearest)], 0.75)
+        for at in np.flatnonzero(nearest <= _COPY_RATIO * typical).tolist():
+            evidence = (
+                f"Its values differ from those of {names[distances[at].argmin()]!r} by {nearest[at]:.2g}, and a "
+                f"typical sample's from its nearest by {typical:.2g}."
+            )
+            findings[at] = Finding(at, "duplicate", True, evidence)
+    return list(findings.values())

@@ -1,0 +1,16 @@
+"""What a check can find."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+PROBLEM_COLUMNS = ("sample", "problem", "severity", "evidence")  # of the table that users get
+
+
+class Finding(NamedTuple):
+    """One problem of the sample at this position, and a sentence of evidence."""
+
+    sample: int
+    problem: Literal["sparse", "outlier", "mislabelled", "mixture", "duplicate"]
+    is_clear: bool
+    evidence: str

@@ -1,0 +1,80 @@
+"""Samples that have few values, or lie far from their own group."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.scales import MAD_FACTOR
+from .._cohort.rows import row_means, row_scales
+from .._quantiles import row_quantiles
+from .findings import Finding
+
+MIN_GROUP_SIZE = 3
+# These are empirical; `python -m benchmarks studies` measures what they find and accuse. Each is (borderline, clear).
+_SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
+_SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
+_DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
+_DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that a tight study does not make trifles significant
+_GROUP_PRIOR = 6  # the study's typical distance weighs as much as a group's own of so many samples
+_Z_CAP = 10.0  # so that one wild value does not make a sample distant
+
+
+def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None) -> list[Finding]:
+    """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
+    findings = []
+    for sample, share in enumerate(observed / max(np.median(observed), 1)):
+        depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
+        if share < _SPARSE_SHARES[0]:
+            own, typical = 1 - observed[sample] / d, 1 - np.median(observed) / d
+            evidence = f"{own:.0%} of its values are missing, against {typical:.0%} in a typical sample."
+            findings.append(Finding(sample, "sparse", bool(share < _SPARSE_SHARES[1]), evidence))
+        elif reads is not None and depth < _SHALLOW_SHARES[0]:
+            evidence = f"It has {reads[sample]:,.0f} reads, {depth:.0%} of those of a typical sample."
+            findings.append(Finding(sample, "sparse", bool(depth < _SHALLOW_SHARES[1]), evidence))
+    return findings
+
+
+def _left_out_medians(values: np.ndarray) -> np.ndarray:
+    """Return, for each cell, the median of the other cells of its row."""
+    ordered = np.sort(values, axis=1)
+    ranks = np.argsort(np.argsort(values, axis=1), axis=1)
+    others = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
+    middles = [np.maximum((others - 1) // 2, 0), others // 2]
+    low, high = (np.take_along_axis(ordered, np.minimum(at + (ranks <= at), values.shape[1] - 1), 1) for at in middles)
+    return np.where(others > 0, (low + high) / 2, np.nan)
+
+
+def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each sample's distance from the rest of its group, where a typical sample has 1.
+
+    A sample whose group is too small gets NaN, as its difference from the others may be biology.
+    """
+    residuals = np.full(Y.shape, np.nan)
+    for group in np.flatnonzero(np.bincount(groups[groups >= 0]) >= MIN_GROUP_SIZE):
+        members = Y[:, groups == group]
+        size = members.shape[1]
+        residuals[:, groups == group] = (members - _left_out_medians(members)) / np.sqrt(1 + 1.4 / (size - 1))
+    scale = row_scales(residuals)
+    squares = np.minimum((residuals[scale > 0] / scale[scale > 0, None]) ** 2, _Z_CAP**2)
+    distance = np.sqrt(row_means(squares.T, empty=np.nan))
+    distance /= row_quantiles(distance[None], 0.5)
+    for group in np.unique(groups[~np.isnan(distance)]):  # some groups are noisier by nature
+        members = (groups == group) & ~np.isnan(distance)
+        distance[members] /= np.median(distance[members]) ** (members.sum() / (members.sum() + _GROUP_PRIOR))
+    return np.asarray(distance)
+
+
+def distant_samples(distance: np.ndarray, is_grouped: bool) -> list[Finding]:
+    """Find the samples whose `distances` stand out, both in size and among the others."""
+    logs = np.log(np.maximum(distance, 1e-6))
+    scores = logs / np.maximum(MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), 1e-6)
+    is_borderline, is_clear = (
+        (scores > z) & (distance > ratio) for z, ratio in zip(_DISTANCE_SCORES, _DISTANCE_RATIOS, strict=True)
+    )
+    others = "the rest of its group" if is_grouped else "the other samples"
+    return [
+        Finding(
+            at, "outlier", bool(is_clear[at]), f"It is {distance[at]:.1f} times as far from {others} as is typical."
+        )
+        for at in np.flatnonzero(is_borderline).tolist()
+    ]

@@ -1,0 +1,141 @@
+"""`tl.sample_qc`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._docs import fill_docstring
+from .._matrix import as_matrix
+from .._runtime.memory import check_memory
+from .._runtime.messages import counted, listed, warn_once
+from .._runtime.parallel import running
+from .._slots.preparing import prepare_values
+from .._slots.reading import check_anndata, column, read_matrix, stored_method
+from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
+from ..core._cohort.training import variable_major
+from ..core._samples.checking import SampleChecks, check_samples
+from ..core._samples.findings import PROBLEM_COLUMNS
+from ..core._samples.quality import MIN_GROUP_SIZE
+
+_BYTES_PER_CELL = 64
+_PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
+_SEVERITIES = ("clear", "borderline")
+
+
+def _logs_and_counts(adata: AnnData, layer: str | None) -> tuple[np.ndarray, np.ndarray | None, str]:
+    """Return the log values, the raw counts if there are any, and the kind of values, preparing them if need be."""
+    matrix = read_matrix(adata, layer)
+    n, d = matrix.shape
+    check_memory(
+        _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
+    )
+    if layer is None and stored_method(adata, "prepare") == "prepare":
+        kind, logs, original = adata.uns["prepare"]["params"]["kind"], matrix, adata.layers.get("original")
+    else:
+        prepared = prepare_values(adata, "auto", layer)
+        kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
+    has_counts = kind == "counts" and original is not None
+    return variable_major(logs), variable_major(as_matrix(original)) if has_counts else None, kind
+
+
+def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.Categorical:
+    return pd.Categorical(values, pd.Index(categories, dtype=object))
+
+
+def _problem_columns(checks: SampleChecks, names: list[str]) -> dict[str, np.ndarray]:
+    """Return the findings as columns of text, or no columns if there are none, as h5ad cannot store empty text."""
+    rows = [
+        (names[each.sample], each.problem, _SEVERITIES[not each.is_clear], each.evidence) for each in checks.findings
+    ]
+    return dict(zip(PROBLEM_COLUMNS, np.array(rows, dtype=object).T, strict=True)) if rows else {}
+
+
+def _notes(checks: SampleChecks) -> list[str]:
+    """Return sentences on what could not be checked."""
+    notes = []
+    if unchecked := [name for name, check in checks.labels.items() if not check.is_checked]:
+        notes.append(
+            f"Cannot tell whether the labels in {listed(unchecked)} are right: their groups differ too little."
+        )
+    is_found = np.isin(np.arange(len(checks.distance)), [finding.sample for finding in checks.findings])
+    if alone := int((np.isnan(checks.distance) & ~is_found).sum()):
+        notes.append(f"No distance for {counted(alone, 'sample')} without a group of at least {MIN_GROUP_SIZE}.")
+    return notes
+
+
+@fill_docstring
+def sample_qc(
+    adata: AnnData,
+    groupby: str | Sequence[str] | None = None,
+    *,
+    layer: str | None = None,
+    key_added: str = "qc",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find samples that are nearly empty, far from their group, mislabelled, duplicated or mixed.
+
+    It takes raw counts, intensities or log2 values, prepared or not.
+
+    Parameters
+    ----------
+    {adata}
+    groupby
+        One or more columns of ``obs`` that name biological groups. Each column's labels are checked, and a sample's
+        distance is from those that share all its labels. A warning names any column that cannot be checked.
+    {layer}
+    key_added
+        The prefix of all that is written.
+    {n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
+    ``qc_severity``, and a ``qc_swap_score_`` for each column; and ``uns["qc"]``, with ``problems`` and ``labels``.
+
+    See Also
+    --------
+    wrapomics.get.sample_problems : List the findings with their evidence.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(20, 500, loading=0, outliers=0)
+    >>> adata.X[:10, :20] -= 8
+    >>> adata.obs["strain"] = ["b"] + ["a"] * 9 + ["b"] * 10
+    >>> wo.tl.sample_qc(adata, "strain")
+    >>> list(adata.obs["qc_problem"].dropna().items())
+    [('s0', 'mislabelled')]
+    """
+    check_anndata(adata)
+    check_free_key(adata, key_added, "sample_qc")
+    check_copyable(adata, copy)
+    keys = [groupby] if isinstance(groupby, str) else list(groupby or ())
+    groups = pd.DataFrame({key: column(adata, "obs", key).array for key in keys}, index=range(adata.n_obs))
+    names = [str(name) for name in adata.obs_names]
+    with running(n_jobs, progress):
+        logs, counts, kind = _logs_and_counts(adata, layer)
+        checks = check_samples(logs, counts, groups, names)
+    warn_once(_notes(checks))
+
+    worst = {finding.sample: finding for finding in reversed(checks.findings)}
+    findings = [worst.get(sample) for sample in range(adata.n_obs)]
+    obs = {
+        "missing": checks.missing,
+        "reads": None if counts is None else np.nansum(counts, axis=0),
+        "distance": checks.distance,
+        "problem": _categories([each and each.problem for each in findings], _PROBLEMS),
+        "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
+        **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
+    }
+    entry = record(
+        {"method": "sample_qc", "groupby": keys or None, "layer": layer},
+        kind=kind,
+        labels={key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
+        problems=_problem_columns(checks, names),
+    )
+    return write(adata, copy, **prefixed(key_added, {"obs": obs}), uns={key_added: entry})
