@@ -78,7 +78,8 @@ def test_counts_and_intensities_are_prepared(table):
     (2**table * 1000).to_csv("linear")
     for name, kind in (("linear", "intensities"), ("table.tsv", "none"), ("counts", "counts")):
         assert json.loads(run("scan", name, "--json", "-o", kind + "-out").stdout)["prepared_as"] == kind
-    close(anndata.read_h5ad("intensities-out/result.h5ad").X, table.T + np.log2(1000))
+    saved = anndata.read_h5ad("intensities-out/result.h5ad")
+    close(saved.X + np.log2(saved.obs[["prepare_depth"]].to_numpy()), table.T + np.log2(1000))
     saved = anndata.read_h5ad("counts-out/result.h5ad")
     assert 300 < saved.n_vars < 500
     close(saved.obs["prepare_depth"] / depth / np.mean(saved.obs["prepare_depth"] / depth), np.ones(24), 0.1)
@@ -110,7 +111,8 @@ def test_the_filters_give_what_the_functions_give(table, quiet):
         (("scan", "absent"), "no file"),
         (("scan", "sheet.csv"), "no column of numbers"),
         (("scan", "table.tsv", "--batch", "run"), "--samples"),
-        (("scan", "table.tsv", "--strata", "run"), "needs --batch"),
+        (("scan", "table.tsv", "--subject", "run"), "needs --batch"),
+        (("scan", "table.tsv", "--batch", "a", "--batch", "b"), "--batch takes one value"),
         (("scan", "table.tsv", "--decimal", ","), "--missing if"),
         (("scan", "table.tsv", "-o", "sheet.csv"), "is a file"),
         (("wrap", "table.tsv", "-o", "sheet.csv"), "--force"),
@@ -125,7 +127,7 @@ def test_bad_input_gives_one_line_on_standard_error(arguments, message, table):
 
 def test_help_and_version():
     assert wo.__version__ in run("--version").stdout
-    for name in ("scan", "wrap", "fillna", "impute", "corr", "demo"):
+    for name in ("scan", "wrap", "fillna", "correct", "impute", "corr", "demo"):
         assert f"  wrapomics {name} " in run(name, "--help").stdout
 
 
@@ -216,3 +218,21 @@ def test_fillna_fills_the_table_as_the_function_does(table):
     expected = wo.fillna(table.T, covariates=["x", "y"] * 12).T
     close(pd.read_csv(io.StringIO(result.stdout), sep="\t", index_col=0), expected, 1e-6)
     assert "the gaps as random. Filled 1 gap; 0 left" in result.stderr
+
+
+def test_correct_gives_what_the_function_gives(table):
+    result = run("correct", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--keep", "condition")
+    adata = wo.read("table.tsv", "sheet.csv", verbose=False)
+    wo.pp.correct_batches(adata, "run", "condition")
+    close(pd.read_csv(io.StringIO(result.stdout), sep="\t", index_col=0).T, adata.layers["corrected"])
+
+
+def test_scan_reports_a_swapped_label(table):
+    table.iloc[150:180, ::2] += 8
+    table.iloc[:, [6, 7]] = table.iloc[:, [7, 6]].to_numpy()
+    table.to_csv("table.tsv", sep="\t")
+    summary = json.loads(
+        run("scan", "table.tsv", "--samples", "sheet.csv", "--condition", "condition", "--json").stdout
+    )
+    assert "Clearly mislabelled: 's6', 's7'." in summary["findings"]
+    assert summary["sample_problems"][0].keys() == {"sample", "problem", "severity", "evidence"}

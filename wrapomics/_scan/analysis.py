@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import tl
+from .. import get, tl
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import warn_once
 from .._slots.batch import StoredBatchTest
 from .._slots.cells import flagged_table
 from .._slots.ddc import LAYERS, StoredFit, ddc_slots
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
+from .._slots.preparing import prepared
 from .._slots.reading import column, read_matrix
 from .._slots.selection import stored_fit
 from .._slots.writing import write
@@ -26,10 +27,12 @@ from ..core._cells.options import DDCOptions
 from ..core._cohort.detecting import detect_outliers
 from ..core._cohort.flagging import FlagRule
 from ..core._cohort.training import CohortOptions
+from ..core._samples.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
-from .preparing import prepared
 
 _EXAMPLE_NAMES = 5
+_MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
+_MAX_CHECKED_CELLS = 2**25
 _MIN_STRATUM_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 
 
@@ -43,6 +46,7 @@ class ScanOptions:
     layer: str | None = None
     batch_key: str | None = None
     strata_key: str | None = None
+    subject_key: str | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ class Scan:
         """Prepare values or predictions of `flags`, which are of the samples at the positions ``rows``."""
         if not isinstance(self.flags, StoredOutliers) or self.flags.scale.kind == "none":
             return values
-        if "prepare_depth" in self.adata.obs and self.flags.scale.kind == "counts":
+        if "prepare_depth" in self.adata.obs:
             values = values / self.adata.obs["prepare_depth"].to_numpy()[rows]
         pseudo_count = self.adata.uns["prepare"]["pseudo_count"]
         with np.errstate(divide="ignore"):
@@ -87,6 +91,13 @@ class Scan:
                 cells[f"original_{name}"] = cells[name]
                 cells[name] = self.on_prepared_scale(cells[name].to_numpy(), rows)
         return cells
+
+    @cached_property
+    def problems(self) -> pd.DataFrame:
+        """The findings of the sample checks; none if the data was too large for those."""
+        return (
+            get.sample_problems(self.adata) if "qc" in self.adata.uns else pd.DataFrame(columns=list(PROBLEM_COLUMNS))
+        )
 
     def flagged_samples(self) -> list[str]:
         """Return the names of the samples that deviate as a whole, from the highest score down."""
@@ -146,7 +157,8 @@ def analyse(adata: AnnData, options: ScanOptions) -> Scan:
     """Prepare the values, flag cells and samples, and test the batches if any are named."""
     if options.batch_key is not None:  # refuse a wrong column before the work
         strata = None if options.strata_key is None else column(adata, "obs", options.strata_key)
-        BatchDesign.of(column(adata, "obs", options.batch_key), strata)
+        subjects = None if options.subject_key is None else column(adata, "obs", options.subject_key)
+        BatchDesign.of(column(adata, "obs", options.batch_key), strata, subjects)
     adata, steps = prepared(adata, options.kind, options.layer)
     if options.rule is None:
         detection = detect(read_matrix(adata), options.ddc, wanted=[*LAYERS, "predicted"])
@@ -155,8 +167,14 @@ def analyse(adata: AnnData, options: ScanOptions) -> Scan:
         warn_once(["In scoring the samples:", *notes] if notes else [])
     write(adata, copy=False, **ddc_slots(detection, read_matrix(adata), "ddc", source={}))
     if options.batch_key is not None:
-        tl.batch_effects(adata, options.batch_key, options.strata_key, rng=options.ddc.scaling.seed)
+        tl.batch_effects(
+            adata, options.batch_key, options.strata_key, subject_key=options.subject_key, rng=options.ddc.scaling.seed
+        )
     if options.rule is None:
         return Scan(adata, as_matrix(detection.cells["predicted"]), steps)
     steps = steps + _find_outliers(adata, options.rule, options)
+    if adata.n_obs <= _MAX_CHECKED_SAMPLES and adata.n_obs * adata.n_vars <= _MAX_CHECKED_CELLS:
+        tl.sample_qc(adata, options.strata_key)
+    else:
+        steps.append("Did not check for swapped, mixed and duplicated samples, as the table is too large.")
     return Scan(adata, as_matrix(adata.layers["outliers_predicted"]), steps)

@@ -10,6 +10,13 @@ from .._runtime.messages import counted, listed
 from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest
 from .analysis import Scan
 
+_PROBLEM_WORDS = {
+    "sparse": "too sparse",
+    "outlier": "unlike comparable samples",
+    "mislabelled": "mislabelled",
+    "mixture": "mixed with another group",
+    "duplicate": "duplicated",
+}
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 
 
@@ -46,7 +53,7 @@ def _batch_sentences(test: StoredBatchTest, n_samples: int) -> list[str]:
         if len(significant) and len(batches) > 2:
             finding += f" Standing out: {listed(significant)}."
         if "strata_key" not in entry["params"]:
-            caveats.append("No biological groups were named with --strata, so this difference may also be biology.")
+            caveats.append("No biological groups were named with --condition, so this difference may also be biology.")
     elif entry["separable"] and n_samples <= _FEW_SAMPLES:
         finding += f" With {n_samples} samples, the test can hardly find one."
     if entry["separable"] and not batches["separable"].all():
@@ -63,10 +70,20 @@ def _sample_sentence(scan: Scan) -> str:
     return f"{len(names):,} of {scan.adata.n_obs:,} samples {verb} as a whole: {listed(names, 8)}."
 
 
+def _problem_sentences(scan: Scan) -> list[str]:
+    """Say which samples have each kind of problem, the clear ones first."""
+    findings = []
+    for (severity, problem), found in scan.problems.groupby(["severity", "problem"], sort=False):
+        certainty = "Clearly" if severity == "clear" else "Possibly"
+        sentence = f"{certainty} {_PROBLEM_WORDS[problem]}: {listed(found['sample'], 8)}."
+        findings.append(f"{sentence} {found['evidence'].iloc[0]}" if len(found) == 1 else sentence)
+    return findings
+
+
 def sentences(scan: Scan) -> list[str]:
     """Return the findings as sentences, the most important first."""
     findings = [] if scan.batch_test is None else _batch_sentences(scan.batch_test, scan.adata.n_obs)
-    findings += [_sample_sentence(scan), _cell_sentence(scan)]
+    findings += [*_problem_sentences(scan), _sample_sentence(scan), _cell_sentence(scan)]
     if n_set_aside := int((scan.flags.var("status") != "ok").sum()):
         findings.append(f"{n_set_aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged.")
     return findings
@@ -93,6 +110,7 @@ def numbers(scan: Scan) -> dict[str, Any]:
         "flagged_by": scan.flags.params["method"],
         "n_flagged_cells": len(scan.cells),
         "flagged_samples": scan.flagged_samples(),
+        "sample_problems": scan.problems.to_dict("records"),
         "batch": batch,
         "findings": sentences(scan),
     }

@@ -14,7 +14,7 @@ from .._runtime.parallel import running
 from .._version import __version__
 from ._command import Command, TableCommand
 from ._console import open_console
-from ._filters import CorrCommand, FillnaCommand, ImputeCommand, WrapCommand
+from ._filters import CorrCommand, CorrectCommand, FillnaCommand, ImputeCommand, WrapCommand
 from ._scan import DemoCommand, ScanCommand
 
 __all__ = ["main"]
@@ -23,6 +23,7 @@ _COMMANDS = {
     "scan": ScanCommand,
     "wrap": WrapCommand,
     "fillna": FillnaCommand,
+    "correct": CorrectCommand,
     "impute": ImputeCommand,
     "corr": CorrCommand,
     "demo": DemoCommand,
@@ -30,7 +31,16 @@ _COMMANDS = {
 
 
 class _OwnOptionsFirst(TyperCommand):
-    """Lists a command's own options in its help before those that all commands share."""
+    """Lists a command's own options in its help before those that all commands share, and refuses a repeated one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = [word.partition("=")[0] for word in args[: args.index("--") if "--" in args else None]]
+        for option in self.get_params(ctx):
+            takes_one_value = not (option.multiple or getattr(option, "is_flag", True))
+            if takes_one_value and sum(map(given.count, option.opts)) > 1:
+                print(f"Error: {option.opts[0]} takes one value, but was given more than once.", file=sys.stderr)
+                raise typer.Exit(1)
+        return list(super().parse_args(ctx, args))
 
     def get_params(self, ctx: Any) -> list[Any]:
         shared = {field.name for field in fields(TableCommand)} | {"help"}

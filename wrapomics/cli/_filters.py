@@ -1,4 +1,4 @@
-"""``wrapomics wrap``, ``fillna``, ``impute`` and ``corr``: a table in, and a table out."""
+"""``wrapomics wrap``, ``fillna``, ``correct``, ``impute`` and ``corr``: a table in, and a table out."""
 
 import sys
 from abc import abstractmethod
@@ -14,7 +14,7 @@ from typer import Option
 from .. import pp
 from .._matrix import as_matrix
 from .._runtime.messages import counted, listed, warn
-from .._scan.preparing import prepared
+from .._slots.preparing import prepared
 from .._slots.reading import read_matrix
 from .._types import DataKind, GapKind, SearchMethod, TransformName
 from ..core._cells.detecting import detect
@@ -136,7 +136,47 @@ class WrapCommand(_Filter):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FillnaCommand(_Filter):
+class _FilterWithSheet(_Filter):
+    """A filter that takes a sample sheet."""
+
+    samples: options.Samples = None
+    sample_column: options.SampleColumn = None
+
+    def _sheet(self) -> tuple[Path | None, str | None]:
+        return self.samples, self.sample_column
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectCommand(_FilterWithSheet):
+    """Remove batch effects, and write the corrected values as logs.
+
+    \b
+    Examples:
+      wrapomics correct counts.tsv --samples sheet.tsv --batch run --keep condition -o corrected.tsv
+      wrapomics correct peaks.csv --samples sheet.tsv --batch plate --keep class --order injection
+    """
+
+    batch: Annotated[str, Option(help="The column of batches.", metavar="NAME")]
+    keep: Annotated[
+        list[str] | None, Option(help="A column of biology to protect. Repeat it for more.", metavar="NAME")
+    ] = None
+    order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
+    qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
+    prepare: options.Prepare = "auto"
+
+    def compute(self, adata: AnnData, console: Console) -> _OutputTable:
+        """Correct the values."""
+        keep = [column_name(name) for name in self.keep or ()]
+        pp.correct_batches(adata, column_name(self.batch), keep, self.order and column_name(self.order), qc=self.qc)
+        entry = adata.uns["corrected"]
+        fitted_to = repr(entry["params"]["qc"]) if "qc" in entry["params"] else "all samples"
+        drift = f", and drift as seen in {fitted_to}" if self.order else ""
+        console.say(f"Removed the effects of {counted(len(entry['batches']), 'batch', 'batches')}{drift}.")
+        return _laid_out_as_input(adata, adata.layers["corrected"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class FillnaCommand(_FilterWithSheet):
     """Fill the gaps, and change nothing else.
 
     \b
@@ -145,8 +185,6 @@ class FillnaCommand(_Filter):
       wrapomics fillna proteinGroups.txt --samples sheet.tsv --covariates condition -o filled.tsv
     """
 
-    samples: options.Samples = None
-    sample_column: options.SampleColumn = None
     covariates: Annotated[
         list[str] | None,
         Option(
@@ -158,9 +196,6 @@ class FillnaCommand(_Filter):
         str,
         Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND"),
     ] = "auto"
-
-    def _sheet(self) -> tuple[Path | None, str | None]:
-        return self.samples, self.sample_column
 
     def compute(self, adata: AnnData, console: Console) -> _OutputTable:
         """Fill the gaps."""

@@ -61,7 +61,12 @@ class ScanCommand(FlaggingCommand):
     samples: options.Samples = None
     sample_column: options.SampleColumn = None
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
-    strata: Annotated[str | None, Option(help="The column of biological groups.", metavar="NAME")] = None
+    strata: Annotated[
+        str | None, Option("--condition", "--strata", help="The column of biological groups.", metavar="NAME")
+    ] = None
+    subject: Annotated[
+        str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
+    ] = None
     prepare: options.Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
@@ -89,14 +94,15 @@ class ScanCommand(FlaggingCommand):
         return FlagRule(_DEFAULT_FDR, self.quantile) if self.fdr is None else FlagRule(self.fdr)
 
     def _scan_options(self) -> ScanOptions:
-        if self.strata is not None and self.batch is None:
-            raise ValueError("--strata groups the samples for the batch test, so it needs --batch.")
+        if self.subject is not None and self.batch is None:
+            raise ValueError("--subject tells the batch test which samples belong together, so it needs --batch.")
         return ScanOptions(
             ddc=self.ddc_options(),
             rule=None if self.published else self._flag_rule(),
             kind=checked_kind(self.prepare),
             layer=self.layer,
             batch_key=self.batch and column_name(self.batch),
+            subject_key=self.subject and column_name(self.subject),
             strata_key=self.strata and column_name(self.strata),
         )
 

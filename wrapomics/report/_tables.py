@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._scan.analysis import Scan
+from ..core._samples.findings import PROBLEM_COLUMNS
 
 _MAX_ROWS = 25
 _TOP_SAMPLES = 10
@@ -37,6 +38,7 @@ _CELL_COLUMNS = {
     "q": _Column("q", ".2g"),
 }
 _SET_ASIDE_COLUMNS = {"count": _Column("Variables", ",d"), "reason": _Column("Reason"), "examples": _Column("Such as")}
+_PROBLEM_COLUMNS = {name: _Column(name.capitalize()) for name in PROBLEM_COLUMNS}
 _BATCH_COLUMNS = {
     "name": _Column("Batch"),
     "n_samples": _Column("Samples", ",d"),
@@ -71,6 +73,7 @@ def report_tables(scan: Scan) -> dict[str, Any]:
     samples = samples.assign(ddc_outlier=samples["ddc_outlier"].map({True: "yes", False: "no"}))
     tables = {
         "samples": _table(samples, _SAMPLE_COLUMNS),
+        "problems": _table(scan.problems, _PROBLEM_COLUMNS),
         "genes": _table(scan.most_flagged_variables(_TOP_VARIABLES), _VARIABLE_COLUMNS),
         "cells": _table(scan.cells.head(_TOP_CELLS), _CELL_COLUMNS),
         "aside": _table(scan.variables_set_aside(), _SET_ASIDE_COLUMNS),
