@@ -8,7 +8,7 @@ import warnings
 
 import wrapomics as wo
 
-SUITES = ("speed", "startup", "memory", "table1", "search", "assembly", "quality", "cohorts", "scale")
+SUITES = ("speed", "startup", "memory", "table1", "search", "assembly", "quality", "cohorts", "studies", "scale")
 
 
 def main() -> None:

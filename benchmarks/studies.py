@@ -1,0 +1,174 @@
+"""Are bad samples found, does the batch test hold its level in a paired study, and does correction work?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+
+import wrapomics as wo
+
+from . import planting
+from .harness import duration, interleaved, run_parts, table
+
+
+def _study(name: str) -> AnnData:
+    return AnnData(planting.cohort(name).T.astype(float), obs=planting.sheet(name))
+
+
+def _problems(adata: AnnData, groupby: str | None) -> pd.DataFrame:
+    wo.tl.sample_qc(adata, groupby)
+    return wo.get.sample_problems(adata)
+
+
+def _accepted(name: str) -> AnnData:
+    """Return a study without the samples that its authors rejected."""
+    adata = _study(name)
+    return adata[~adata.obs["excluded"]].copy() if "excluded" in adata.obs else adata
+
+
+def rejected_samples() -> None:
+    """How many of the samples that the authors rejected are found, and how many others."""
+
+    def row(name: str, groupby: str) -> list[object]:
+        adata = _study(name)
+        problems = _problems(adata, groupby)
+        is_rejected = adata.obs["excluded"][problems["sample"]].to_numpy()
+        others = problems[~is_rejected].drop_duplicates("sample")["severity"]
+        found = f"{problems['sample'][is_rejected].nunique()} of {adata.obs['excluded'].sum()}"
+        return [name, found, (others == "clear").sum(), (others == "borderline").sum()]
+
+    header = ["study", "rejected and found", "others, clear", "others, borderline"]
+    table("Samples that the authors rejected", header, [row("yeast", "strain"), row("tb", "treatment")])
+
+
+def planted_faults() -> None:
+    """The share of 20 draws in which a fault is found exactly, with no other sample accused of it."""
+
+    def pair(adata: AnnData, key: str, rng: np.random.Generator) -> list[int]:
+        return rng.permutation([rng.choice(rows) for rows in adata.obs.groupby(key).indices.values()]).tolist()
+
+    def accused(adata: AnnData, key: str, problem: str) -> pd.DataFrame:
+        problems = _problems(adata, key)
+        return problems[problems["problem"] == problem]
+
+    def swap(adata: AnnData, key: str, rng: np.random.Generator) -> bool:
+        rows = pair(adata, key, rng)
+        adata.obs.loc[adata.obs_names[rows], key] = adata.obs[key].to_numpy()[rows[::-1]]
+        return set(accused(adata, key, "mislabelled")["sample"]) == set(adata.obs_names[rows])
+
+    def small_swap(adata: AnnData, key: str, rng: np.random.Generator) -> bool:
+        rows = np.concatenate([rng.choice(rows, 4, replace=False) for rows in adata.obs.groupby(key).indices.values()])
+        return swap(adata[rows].copy(), key, rng)
+
+    def mixture(adata: AnnData, key: str, rng: np.random.Generator) -> bool:
+        host, guest = pair(adata, key, rng)
+        K = adata.X
+        K[host] = rng.binomial(K[host].astype(int), 0.7) + rng.poisson(0.3 * K[guest] * K[host].sum() / K[guest].sum())
+        found = accused(adata, key, "mixture")
+        shares = found["evidence"].str.extract(r"(\d+)%")[0].astype(int)
+        return found["sample"].tolist() == [adata.obs_names[host]] and abs(shares.iloc[0] - 30) <= 10
+
+    def resequenced(adata: AnnData, key: str, rng: np.random.Generator) -> bool:
+        rows = rng.choice(adata.n_obs, 2, replace=False)
+        half = rng.binomial(adata.X[rows[0]].astype(int), 0.5)
+        adata.X[rows] = half, adata.X[rows[0]] - half
+        return set(accused(adata, key, "duplicate")["sample"]) == set(adata.obs_names[rows])
+
+    def random_labels(adata: AnnData, key: str, rng: np.random.Generator) -> bool:
+        adata.obs[key] = rng.permutation(adata.obs[key].to_numpy())
+        wo.tl.sample_qc(adata, key)
+        return bool(adata.uns["qc"]["labels"][key] == "cannot tell")
+
+    studies = {"yeast": "strain", "tb": "treatment", "pickrell": "sex"}
+    data = {name: _accepted(name) for name in studies}
+    faults = {"two labels swapped": swap, "the same, 4 against 4": small_swap, "a mixture of 30%": mixture}
+    faults |= {"a library split in two": resequenced, "random labels: cannot tell": random_labels}
+
+    def share(fault: Callable[..., bool], name: str) -> str:
+        found = [fault(data[name].copy(), studies[name], np.random.default_rng(seed)) for seed in range(20)]
+        return f"{np.mean(found):.0%}"
+
+    rows = ([title, *(share(fault, name) for name in studies)] for title, fault in faults.items())
+    table("Planted faults", ["fault", *(f"{name}, {key}" for name, key in studies.items())], rows)
+
+
+def clean_studies() -> None:
+    """How many of 20 simulated studies of two groups have a clear finding."""
+
+    def has_finding(n: int, seed: int) -> bool:
+        adata = AnnData(planting.negative_binomial(n, 2000, seed).astype(float))
+        adata.X[::2, :100] *= 4
+        adata.obs["group"] = np.arange(n) % 2
+        return bool((_problems(adata, "group")["severity"] == "clear").any())
+
+    sizes = (6, 8, 20, 50, 200)
+    table(
+        "Clean studies with a clear finding, of 20",
+        map(str, sizes),
+        [[sum(has_finding(n, seed) for seed in range(20)) for n in sizes]],
+    )
+
+
+def paired_level() -> None:
+    """How often random batches of tb's donors come out significant."""
+    adata = _study("tb")
+    wo.pp.prepare(adata)
+    adata = adata[:, ::5].copy()
+    wo.tl.fastddc(adata, search="exact")
+    donors = pd.factorize(adata.obs["individual"])[0]
+
+    def rejects(seed: int, subject_key: str | None) -> bool:
+        adata.obs["batch"] = (np.random.default_rng(seed).permutation(donors.max() + 1) % 3)[donors]
+        wo.tl.batch_effects(adata, "batch", "treatment", subject_key=subject_key, n_permutations=399, rng=seed)
+        return bool(adata.uns["batch_effects"]["pvalue"] <= 0.05)
+
+    rows = ([key, f"{np.mean([rejects(seed, key) for seed in range(400)]):.1%}"] for key in (None, "individual"))
+    table("Random batches by donor, 400 draws", ["subject_key", "p ≤ 0.05"], rows)
+
+
+def _replicate_noise(values: np.ndarray, specimens: pd.Series) -> float:
+    """The median over variables of the standard deviation within specimens, over that between them."""
+    is_repeated = specimens.duplicated(keep=False).to_numpy()
+    groups = pd.DataFrame(values[is_repeated]).groupby(specimens[is_repeated].to_numpy())
+    return float((np.sqrt(groups.var().mean()) / groups.mean().std()).median())
+
+
+def correction() -> None:
+    """The noise among the replicates of mtbls79 after correction, also with 2% of the values moved by 8 deviations."""
+    sheet = planting.sheet("mtbls79")
+    logs = np.log2(planting.cohort("mtbls79").to_numpy())
+    logs -= np.nanmedian(logs - np.nanmedian(logs, axis=1, keepdims=True), axis=0)
+    deviations = np.nanstd(logs, axis=1, ddof=1, keepdims=True)
+    shifts = planting.scattered(logs.shape, share=0.02, size=8)
+    is_untouched = (shifts == 0).T
+
+    def combat(X: np.ndarray) -> np.ndarray:
+        obs = pd.get_dummies(sheet["class"], drop_first=True, dtype=float)
+        adata = AnnData(np.where(np.isnan(X), np.nanmean(X, axis=0), X), obs=obs.assign(batch=sheet["batch"]))
+        return np.where(np.isnan(X), np.nan, sc.pp.combat(adata, covariates=list(obs), inplace=False))
+
+    def ours(X: np.ndarray, order: str | None = None) -> np.ndarray:
+        adata = AnnData(X, obs=sheet)
+        wo.pp.correct_batches(adata, "batch", "class", order)
+        return adata.layers["corrected"]
+
+    def row(name: str, method: Callable[[np.ndarray], np.ndarray]) -> list[object]:
+        clean = method(logs.T)
+        spoiled = np.where(is_untouched, method((logs + shifts * deviations).T), np.nan)
+        moved = np.sqrt(np.nanmean(((spoiled - clean) / deviations.T) ** 2))
+        figures = (_replicate_noise(clean, sheet["specimen"]), _replicate_noise(spoiled, sheet["specimen"]), moved)
+        return [name, *(f"{figure:.3f}" for figure in figures), duration(interleaved(lambda: method(logs.T))[0])]
+
+    methods = {"none": np.copy, "scanpy's ComBat": combat, "`correct_batches`": ours}
+    methods["with `order`"] = lambda X: ours(X, "order")
+    header = ["method", "noise", "noise, spoiled", "moved by spoiling", "time"]
+    table("Correction of mtbls79", header, (row(*method) for method in methods.items()))
+
+
+def run(only: str) -> None:
+    """All the parts."""
+    run_parts([rejected_samples, planted_faults, clean_studies, paired_level, correction], only)
