@@ -112,10 +112,15 @@ def without_suffix(name: str) -> str:
     return _TOOL_SUFFIX.sub("", name)
 
 
+def _has_date_mark(name: str) -> bool:
+    """Rule out most names quickly: a date starts with a digit, or with a month and a dash."""
+    return len(name) < 25 and (name[:1].isdigit() or "-" in name)
+
+
 def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]:
     """Return warnings on names that a spreadsheet changed, that repeat, or that are empty."""
     notes = []
-    if dates := [name for name in variables if len(name) < 25 and _DATE.fullmatch(name)]:
+    if dates := [name for name in variables if _has_date_mark(name) and _DATE.fullmatch(name)]:
         notes.append(
             f"{counted(len(dates), 'identifier')} look like dates, such as {listed(dates, 3)}: a spreadsheet may "
             "have made them of names like MARCH1 or SEPT2. They are kept as they are."

@@ -13,7 +13,7 @@ from ._plain import normal_name
 from ._sheet import SampleSheet
 from ._table import Table
 
-_SAMPLED_ROWS = 2000
+_SAMPLED_ROWS = 300
 _MIN_ROWS_TO_COMPARE = 20
 _MAX_COMPARED_COLUMNS = 2000
 _MANY_ROWS = 1000  # so many rows, and more than columns, are likelier to be genes than samples
