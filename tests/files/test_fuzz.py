@@ -56,7 +56,8 @@ def test_what_is_written_reads_back(tmp_path_factory, samples, genes, numbers, n
         wo.write(anndata.AnnData(table), path)
     else:
         write_table(table.T, path, "id")
-    adata = wo.read(path, verbose=False)
+    # In so small a table, names that hold other separators and line ends can mislead the guess of the separator.
+    adata = wo.read(path, sep="," if ".csv" in name else "\t", verbose=False)
     assert (adata.obs_names.tolist(), adata.var_names.tolist()) == (samples, genes)
     same(adata.X, values)
 

@@ -107,6 +107,8 @@ def _code_page(sample: bytes) -> str:
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    if best is not None and best.encoding == "big5" and "\ufffd" not in sample.decode("gb2312", "replace"):
+        return "gb18030"  # about four in ten of Big5's characters are not valid in GB 2312
     if best is not None and best.encoding == "cp949":
         # Chinese in GBK is often valid Korean too, but then has Chinese characters, which Korean tables seldom use.
         letters = [character for character in str(best) if not character.isascii()]
