@@ -1,5 +1,7 @@
 """Preparing a study, checking its samples, and correcting its batches."""
 
+import warnings
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -177,3 +179,22 @@ def test_designs_that_allow_no_correction_are_named(batches):
     batches.X = counts(60, 300).astype(float)
     with pytest.warns(wo.WrapomicsWarning, match="look like raw counts"):
         wo.pp.correct_batches(batches, "run")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [wo.pp.wrap, wo.tl.pca, wo.tl.coexpression, wo.tl.fastddc, lambda adata: wo.corr(adata.X[:, :200])]
+    + [lambda adata, test=test: test(adata, "group") for test in (wo.tl.batch_effects, wo.pp.correct_batches)],
+)
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+def test_raw_counts_are_named_once_where_logs_are_expected(study, call, container):
+    def mentions():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            call(study.copy())
+        return sum(str(each.message).count("raw counts") for each in caught)
+
+    study.X = container(study.X)
+    assert mentions() == 1
+    wo.pp.prepare(study)
+    assert mentions() == 0

@@ -8,9 +8,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix
-from .._runtime.messages import counted, worded
+from .._runtime.messages import counted
 from .._types import DataKind
-from ..core._scaling.kinds import ValueSample, detect_kind
+from ..core._scaling.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._scaling.prepare import prepare
 from ..core._scaling.standardize import check_shape
 from .reading import read_matrix, stored_method
@@ -82,9 +82,5 @@ def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData
 
 def unlogged_notes(matrix: Matrix) -> list[str]:
     """Return a sentence if the first rows look like raw counts or linear intensities, where logs are needed."""
-    kind, reason = detect_kind(ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).loaded()))
-    remedy = worded(python="Run wrapomics.pp.prepare first", command_line="Pass --prepare auto")
-    values = "raw counts" if kind == "counts" else "linear intensities"
-    return (
-        [] if kind == "none" else [f"The values look like {values}, because {reason}, but this needs logs. {remedy}."]
-    )
+    kind, _ = detect_kind(ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).loaded()))
+    return [] if kind == "none" else [needs_logs_note(kind)]

@@ -175,8 +175,9 @@ def batch_effects(
             scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
         check_not_wrapped(adata, matrix, selection.layer)
         shares, notes = _flagged_shares(matrix, scaling, selection)
-        result = compare_batches(fit_transform(matrix, scaling), shares, design, n_permutations, seed)
-    warn_once(design.notes() + notes)
+        transformed = fit_transform(matrix, scaling)
+        result = compare_batches(transformed, shares, design, n_permutations, seed)
+    warn_once(transformed.fit.raw_count_notes() + design.notes() + notes)
     params = {
         "method": "batch_effects",
         "batch_key": batch_key,

@@ -87,7 +87,8 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             }
             fit = replace(fit, **merged)  # type: ignore[arg-type]
             usable = _usable(fit, labels)
-    return TrainingData(sample.columns(usable), rows, fit, status_note(fit.status, labels, "set aside") + notes)
+    notes = fit.raw_count_notes() + status_note(fit.status, labels, "set aside") + notes
+    return TrainingData(sample.columns(usable), rows, fit, notes)
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:

@@ -79,16 +79,20 @@ def group_columns(table: pd.DataFrame) -> list[str]:
     return [name for name, column in table.items() if not is_quantity(column) or column.nunique() == 2]
 
 
+def may_number_groups(column: pd.Series) -> bool:
+    """Whether a quantity takes so few whole numbers that they may be the names of groups."""
+    if not (types.is_numeric_dtype(column) and is_quantity(column)):
+        return False
+    return bool(2 < column.nunique() <= min(_MAX_NUMBERED_GROUPS, len(column) / 2) and (column % 1 == 0).all())
+
+
 def quantity_notes(table: pd.DataFrame) -> list[str]:
     """Return a sentence on each column that is taken as a quantity, but may number groups."""
     remedy = worded(python="Make it categorical", command_line="Write them as words")
     return [
         f"The covariate {name!r} holds numbers, so its effect is taken as linear. {remedy} if they name groups."
         for name, column in table.items()
-        if types.is_numeric_dtype(column)
-        and is_quantity(column)
-        and 2 < column.nunique() <= min(_MAX_NUMBERED_GROUPS, len(column) / 2)
-        and (column % 1 == 0).all()
+        if may_number_groups(column)
     ]
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
+from ..._runtime.messages import worded
 from .._quantiles import row_quantiles
 
 _SAMPLED_CELLS = 2**22
@@ -29,6 +30,7 @@ _MIN_SMALL_VALUE_SKEW = 50
 _MIN_SMALL_VALUE_RANGE = 1000
 _MIN_SPREAD_SLOPE = 0.7  # of log spread on log mean. It is 1 for a constant coefficient of variation, and 0 for logs
 _MIN_VARIABLES_FOR_SLOPE = 30
+_MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
 _NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
 
@@ -128,3 +130,24 @@ def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]
         if _spread_grows_with_mean(sample.block):
             return "intensities", "their spread grows with their mean"
     return "none", "they are not skewed as counts and linear intensities are"
+
+
+def starts_with_whole_numbers(block: np.ndarray) -> bool:
+    """Whether a corner of the block holds nothing but gaps and whole numbers from 0 up."""
+    corner = block[:8, :64]
+    return not ((corner < 0) | (corner > np.floor(corner))).any()
+
+
+def are_raw_counts(levels: np.ndarray) -> bool:
+    """Whether variables of whole numbers, with these typical levels, are as many and as skewed as counted genes."""
+    if len(levels) < _MIN_COUNTED_VARIABLES:
+        return False
+    middle, high = np.quantile(levels, [0.5, 0.99])
+    return bool(high > _MIN_SKEW * middle)
+
+
+def needs_logs_note(kind: str) -> str:
+    """Return the sentence for counts or intensities that were passed where logs are expected."""
+    values = "raw counts" if kind == "counts" else "linear intensities"
+    remedy = worded(python="Run wrapomics.pp.prepare first", command_line="Pass --prepare auto")
+    return f"The values look like {values}, but this expects logs. {remedy}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..._runtime.messages import counted
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
+from .kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, status_note
 
@@ -41,6 +43,7 @@ class Standardizer:
     rejected: np.ndarray  # the share of values beyond c
     infinite: int = 0
     empty_rows: int = 0
+    is_raw_counts: bool = False  # it serves only the warning at the time of the fit, and is not stored
 
     @property
     def treated(self) -> np.ndarray:
@@ -76,8 +79,12 @@ class Standardizer:
         rules = ColumnRules(loc=self.loc, scale=scale, centre=centre, multiplier=multiplier, fill=fill, zero=zero)
         return ElementwiseMap(self.scaling.transform._psi_params, rules.stacked())
 
+    def raw_count_notes(self) -> list[str]:
+        """Return a sentence if the fitted values look like raw counts."""
+        return [needs_logs_note("counts")] if self.is_raw_counts else []
+
     def notes(self, labels: Labels) -> list[str]:
-        """Return sentences on variables that were not wrapped, on heavy rejection, and on gaps."""
+        """Return sentences on raw counts, on variables that were not wrapped, on heavy rejection, and on gaps."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
         status = np.where(self.treated, Status.ok, self.status)
         notes = status_note(status, labels, "could not be standardised and stayed as they were")
@@ -88,7 +95,7 @@ class Standardizer:
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
                 "If they are a real group, such as a cell type or a batch, wrapping erases it."
             )
-        return notes + gap_notes(self.infinite, self.empty_rows)
+        return self.raw_count_notes() + notes + gap_notes(self.infinite, self.empty_rows)
 
     def to_state(self) -> State:
         """Return the fit as plain values, under the names that pickles store."""
@@ -142,10 +149,15 @@ def median_mad(x: np.ndarray) -> tuple[float, float]:
     return median, MAD_FACTOR * float(np.median(abs(x - median)))
 
 
-def _fit_part(
-    part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit a block of columns. Returns the fields of `ColumnSummary` as rows, the statuses, and the empty rows."""
+class _PartFit(NamedTuple):
+    table: np.ndarray  # the fields of `ColumnSummary`, as rows
+    status: np.ndarray
+    empty_rows: np.ndarray
+    is_whole: bool
+
+
+def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams) -> _PartFit:
+    """Fit a block of columns."""
     block, dropped = (part.dense(), 0) if zeros == "missing" else part.dense_dropping_zeros()
     table = summarise(block, method, psi_params, skip_zeros=zeros == "missing")
     summary = ColumnSummary(*table)
@@ -174,7 +186,7 @@ def _fit_part(
             has_spread = ~is_zero_scale(nonzero.scale, nonzero.loc, block.dtype)
             table[:, refitted[has_spread]] = nonzero_table[:, has_spread]
             status[refitted[has_spread]] = Status.nonzero
-    return table, status, empty
+    return _PartFit(table, status, empty, starts_with_whole_numbers(block))
 
 
 def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> Standardizer:
@@ -183,7 +195,8 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     status = initial_status(labels, d)
     active = np.flatnonzero(status == Status.ok)
     fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, psi_params=scaling.transform._psi_params)
-    tables, statuses, empties = zip(*sample.columns(active).by_columns(fit, "Location and scale"), strict=True)
+    parts = sample.columns(active).by_columns(fit, "Location and scale")
+    tables, statuses, empties, are_whole = zip(*parts, strict=True)
     table = np.concatenate(tables, axis=1)
     if len(active) < d:
         active_table = table
@@ -206,6 +219,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         rejected=summary.rejected * share,
         infinite=int(summary.infinite.sum()),
         empty_rows=int(is_empty_in_every_block.sum()),
+        is_raw_counts=all(are_whole) and are_raw_counts(summary.loc[treated]),
     )
 
 
