@@ -1,5 +1,6 @@
 """Tools on an AnnData."""
 
+from ._associations import associations
 from ._batch import batch_effects
 from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
@@ -7,4 +8,4 @@ from ._outliers import outliers
 from ._pca import pca
 from ._sample_qc import sample_qc
 
-__all__ = ["batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca", "sample_qc"]
+__all__ = ["associations", "batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca", "sample_qc"]

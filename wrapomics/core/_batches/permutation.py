@@ -6,6 +6,7 @@ Neither was fitted with the labels, so the p-values are exact. In arrays over la
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..._kernels.tiles import padded
 from ..._runtime.parallel import parallel_map, spans
 from .design import BatchDesign
 
+PERMUTED_ROWS = 2000  # a permutation costs the square of this
 _PER_TASK = 64  # permutations; each task has a seed of its own, so this is part of the result
 _Z_TIE_TOLERANCE = 1e-4  # the sums are taken in float32
 _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
@@ -29,7 +31,7 @@ class PermutationPValues(NamedTuple):
     batch_pvalues: np.ndarray  # 4 x batches: those three, then the first adjusted for the number of batches
 
 
-def _permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
+def permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
     """Return each entry's upper-tail p-value within its column, for statistics of shape (labellings, m)."""
     out = np.empty(statistics.shape)
     for j, values in enumerate(statistics.T):
@@ -56,7 +58,21 @@ def _min_p_test(pvalues: np.ndarray) -> float:
     return float(np.mean((least < least[0]) | wins_tie))
 
 
-def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
+def over_labellings(
+    function: Callable[[np.ndarray], np.ndarray], design: BatchDesign, trials: int, seed: int
+) -> list[np.ndarray]:
+    """Call ``function`` on blocks of batch codes, of shape (labellings, n): the true ones, then ``trials`` permuted."""
+
+    def call(span: slice) -> np.ndarray:
+        codes = design.shuffled(span.stop - span.start, np.random.default_rng([seed, span.start]))
+        if span.start == 0:
+            codes[0] = design.batch
+        return function(codes)
+
+    return parallel_map(call, spans(trials + 1, _PER_TASK), "Permuting")
+
+
+def batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int) -> np.ndarray:
     """Compute both signals for every batch, under the true labels and ``trials`` permutations.
 
     Returns an array of shape (3, trials + 1, batches): the sum of ``shares`` over the batch; the sum of ``gram``
@@ -67,10 +83,7 @@ def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trial
     upper = np.zeros((n, padded(n)), np.float32)
     upper[:, :n] = (np.triu(gram) + np.triu(gram, 1)) / (np.trace(gram) or 1)
 
-    def sums(span: slice) -> np.ndarray:
-        codes = design.shuffled(span.stop - span.start, np.random.default_rng([seed, span.start]))
-        if span.start == 0:
-            codes[0] = design.batch
+    def sums(codes: np.ndarray) -> np.ndarray:
         labellings = np.full((len(codes), padded(n)), -1, np.float32)
         out = np.zeros((3, len(codes), batches))
         labellings[:, :n] = codes
@@ -79,7 +92,7 @@ def _batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trial
         within_sums(upper, labellings, out[1])
         return out
 
-    return np.concatenate(parallel_map(sums, spans(trials + 1, _PER_TASK), "Permuting"), axis=1)
+    return np.concatenate(over_labellings(sums, design, trials, seed), axis=1)
 
 
 def permutation_test(
@@ -97,7 +110,7 @@ def permutation_test(
         return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
     gram = design.centred(design.centred(gram).T)
     shares = design.centred(shares[:, None])[:, 0]
-    excess_flags, scatter, sizes = _batch_sums(design, gram, shares, trials, seed)[:, :, testable]
+    excess_flags, scatter, sizes = batch_sums(design, gram, shares, trials, seed)[:, :, testable]
     excess_flags = excess_flags.round(12)  # so that equal shares tie, whatever their rounding
     flags_z = _standardized(excess_flags)
     scatter_z = _standardized(scatter)
@@ -108,10 +121,10 @@ def permutation_test(
         (scatter / sizes).sum(axis=1),
         scatter_z.max(axis=1),
     ]
-    overall = _permutation_pvalues(np.column_stack(statistics))
+    overall = permutation_pvalues(np.column_stack(statistics))
 
-    by_flags = _permutation_pvalues(excess_flags)
-    by_variance = _permutation_pvalues(scatter)
+    by_flags = permutation_pvalues(excess_flags)
+    by_variance = permutation_pvalues(scatter)
     by_both = [_min_p_test(np.column_stack(pair)) for pair in zip(by_flags.T, by_variance.T, strict=True)]
     # Westfall and Young's adjustment compares each batch with the most unusual batch of every labelling.
     larger_z = np.maximum(flags_z, scatter_z)

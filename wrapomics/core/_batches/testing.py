@@ -12,9 +12,7 @@ from .._components.solvers import row_products
 from .._scaling.transformed import TransformedData
 from .design import BatchDesign
 from .effects import VariableEffects, anova_sums, variable_effects
-from .permutation import permutation_test
-
-_PERMUTED_ROWS = 2000  # a permutation costs the square of this
+from .permutation import PERMUTED_ROWS, permutation_test
 
 
 class BatchEffects(NamedTuple):
@@ -36,7 +34,7 @@ def compare_batches(
         raise ValueError("Every variable is constant or empty, so batches cannot differ.")
     has_flags = ~np.isnan(shares)
     shares = np.where(has_flags, shares, shares[has_flags].mean() if has_flags.any() else 0.0)
-    rows = design.sample(_PERMUTED_ROWS, np.random.default_rng(seed))
+    rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
     with serial_blas:
         wrapped, capped, unit = anova_sums(transformed, design)
         gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
