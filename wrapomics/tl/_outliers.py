@@ -50,6 +50,7 @@ def outliers(
     reference_key: str | None = None,
     kind: DataKind = "auto",
     fdr: float = 0.05,
+    quantile: float | None = None,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = _DEFAULT_KEY,
@@ -78,6 +79,8 @@ def outliers(
     {kind}
     fdr
         Flag the cells whose q-value within their sample is at most this.
+    quantile
+        Flag by p-value instead, and leave this share of clean values unflagged.
     {layer, mask_var}
     key_added
         The prefix of all that is written.
@@ -110,7 +113,7 @@ def outliers(
     [0, 1]
     """
     options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
-    rule = FlagRule(fdr)
+    rule = FlagRule(fdr, quantile)
     check_anndata(adata)
     check_free_key(adata, key_added, "outliers")
     check_not_own_input(layer, key_added, "outliers")

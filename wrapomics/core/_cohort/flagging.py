@@ -37,6 +37,8 @@ class FlagRule:
 
     def __post_init__(self) -> None:
         between("fdr", self.fdr, 0, 1)
+        if self.quantile is not None:
+            between("quantile", self.quantile, 0, 1)
 
     def params(self) -> dict[str, float]:
         """Return the rule in force, as ``uns`` records it."""
