@@ -96,7 +96,8 @@ def sample_qc(
     Returns
     -------
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
-    ``qc_severity``, and a ``qc_swap_score_`` for each column; and ``uns["qc"]``, with ``problems`` and ``labels``.
+    ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
+    ``obsp["qc_correlations"]``, which the plots draw; and ``uns["qc"]``, with ``problems`` and ``labels``.
 
     See Also
     --------
@@ -138,4 +139,5 @@ def sample_qc(
         labels={key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
         problems=_problem_columns(checks, names),
     )
-    return write(adata, copy, **prefixed(key_added, {"obs": obs}), uns={key_added: entry})
+    slots = {"obs": obs, "obsm": {"percentiles": checks.percentiles}, "obsp": {"correlations": checks.correlations}}
+    return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})

@@ -13,6 +13,7 @@ from .._cohort.rows import row_means
 from .duplicates import duplicates
 from .findings import Finding
 from .labels import LabelCheck, check_labels
+from .overview import percentiles, sample_correlations
 from .quality import distances, distant_samples, sparse_samples
 
 MIN_SAMPLES = 4
@@ -23,6 +24,8 @@ class SampleChecks(NamedTuple):
 
     missing: np.ndarray
     distance: np.ndarray
+    percentiles: np.ndarray
+    correlations: np.ndarray
     labels: dict[str, LabelCheck]
     findings: list[Finding]
 
@@ -41,6 +44,7 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame
     usable = np.where(is_empty, np.nan, Y)  # what little such a sample has would only mislead
     with serial_blas:
         findings += duplicates(usable, None if counts is None else np.where(is_empty, np.nan, counts), names)
+        correlations = sample_correlations(usable)
     labels = dict(zip(groups, parallel_map(lambda name: check_labels(usable, groups[name]), list(groups)), strict=True))
     findings += [finding for check in labels.values() for finding in check.findings]
 
@@ -52,4 +56,4 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame
     explained = {finding.sample for finding in findings if finding.problem == "mislabelled"}
     findings += [each for each in distant_samples(distance, len(groups.columns) > 0) if each.sample not in explained]
     findings.sort(key=lambda finding: (not finding.is_clear, finding.sample))
-    return SampleChecks(row_means(is_gap.T), distance, labels, findings)
+    return SampleChecks(row_means(is_gap.T), distance, percentiles(Y), correlations, labels, findings)

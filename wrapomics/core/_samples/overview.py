@@ -1,0 +1,28 @@
+"""Figures that describe the samples, for the eye: their distributions, and their correlations with each other."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._cohort.rows import row_means, row_scales
+from .._quantiles import row_quantiles
+
+PERCENTILES = (5, 25, 50, 75, 95)
+_Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
+
+
+def percentiles(Y: np.ndarray) -> np.ndarray:
+    """Return each sample's `PERCENTILES`, of shape (samples, 5). Y has variables in rows."""
+    by_sample = np.ascontiguousarray(Y.T)
+    return np.column_stack([row_quantiles(by_sample, percent / 100) for percent in PERCENTILES])
+
+
+def sample_correlations(Y: np.ndarray) -> np.ndarray:
+    """Return the correlations between the samples of their variables' capped robust z-scores. A gap counts as 0."""
+    centred = Y - row_quantiles(Y, 0.5)[:, None]
+    scale = row_scales(centred)
+    Z = np.clip(centred[scale > 0] / scale[scale > 0, None], -_Z_CAP, _Z_CAP).astype(np.float32)
+    Z = np.nan_to_num(Z - row_means(Z.T).astype(np.float32))
+    products = Z.T @ Z
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), np.nan))
+    return np.asarray(np.clip(products / np.outer(lengths, lengths), -1, 1))
