@@ -6,9 +6,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ._slots.cells import flagged_table
-from ._slots.reading import read_record
+from ._slots.samples import StoredSampleChecks
 from ._slots.selection import stored_flags
-from .core._samples.findings import PROBLEM_COLUMNS
 
 __all__ = ["flagged_cells", "sample_problems"]
 
@@ -67,8 +66,4 @@ def sample_problems(adata: AnnData, *, key: str = "qc") -> pd.DataFrame:
     >>> wo.get.sample_problems(adata).iloc[0].tolist()
     ['s4', 'sparse', 'clear', '96% of its values are missing, against 0% in a typical sample.']
     """
-    entry = read_record(adata, key, "wrapomics.tl.sample_qc")
-    if "problems" not in entry:
-        raise ValueError(f"adata.uns[{key!r}] is not a result of tl.sample_qc.")
-    table = pd.DataFrame(dict(entry["problems"]), columns=list(PROBLEM_COLUMNS))
-    return table[table["sample"].isin(adata.obs_names)].reset_index(drop=True)
+    return StoredSampleChecks.of(adata, key).problems()

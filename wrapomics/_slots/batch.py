@@ -20,6 +20,14 @@ def format_pvalue(pvalue: float) -> str:
     return "not tested" if np.isnan(pvalue) else f"p = {pvalue:.2g}"
 
 
+def design_counts(adata: AnnData, batch_key: str, strata_key: str) -> pd.DataFrame:
+    """Count the labelled samples, with batches in rows and strata in columns."""
+    batches, strata = (column(adata, "obs", key).reset_index(drop=True) for key in (batch_key, strata_key))
+    if not (batches.notna() & strata.notna()).any():
+        raise ValueError(f"No sample has a label in both {batch_key!r} and {strata_key!r}.")
+    return pd.crosstab(batches, strata)
+
+
 @dataclass(frozen=True)
 class StoredBatchTest:
     """What `tl.batch_effects` wrote."""
@@ -52,6 +60,17 @@ class StoredBatchTest:
         """Return each sample's share of flagged cells."""
         return np.asarray(column(self.adata, "obs", f"{self.key}_flagged_share"))
 
+    @property
+    def has_effect(self) -> bool:
+        """Whether the batches differ significantly."""
+        return bool(self.entry["pvalue"] < SIGNIFICANCE_LEVEL)
+
+    def standing_out(self) -> pd.Series:
+        """Return whether each batch differs from the rest. If most of several differ, none stands out."""
+        batches = self.entry["batches"]
+        differs: pd.Series = batches["pvalue_adjusted"] < SIGNIFICANCE_LEVEL
+        return differs & (self.has_effect and (len(batches) == 2 or 2 * differs.sum() <= len(batches)))
+
     def summary_sentence(self, quote: Callable[[str], str] = str) -> str:
         """Say in one sentence whether the batches differ. ``quote`` may shorten the columns' names."""
         params = self.entry["params"]
@@ -61,5 +80,5 @@ class StoredBatchTest:
         if not self.entry["separable"]:
             return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
         within = f" within “{strata}”" if strata else ""
-        finding = "Samples differ by" if pvalue < SIGNIFICANCE_LEVEL else "There is no evidence that samples differ by"
+        finding = "Samples differ by" if self.has_effect else "There is no evidence that samples differ by"
         return f"{finding} “{batch}”{within} ({format_pvalue(pvalue)})."

@@ -2,12 +2,16 @@
 
 from ._batch import batch_effects
 from ._cellmap import cellmap
+from ._design import associations, batch_design
 from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
+from ._samples import sample_correlation, sample_pca, sample_qc
 from ._scores import outlier_scores
 from ._transforms import transforms
 
 __all__ = [
+    "associations",
+    "batch_design",
     "batch_effects",
     "calls_per_sample",
     "cellmap",
@@ -16,6 +20,9 @@ __all__ = [
     "observed_expected",
     "outlier_scores",
     "qq",
+    "sample_correlation",
+    "sample_pca",
+    "sample_qc",
     "scatter",
     "transforms",
     "volcano",

@@ -24,10 +24,8 @@ _MAX_DOTS = 3000
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
     """Return each batch's colour: red if it stands out after adjustment and this signal is a reason, and else grey."""
-    return [
-        canvas.RED if red else canvas.GREY
-        for red in (batches["pvalue_adjusted"] < SIGNIFICANCE_LEVEL) & (batches[signal] < SIGNIFICANCE_LEVEL)
-    ]
+    is_red = batches["stands_out"] & (batches[signal] < SIGNIFICANCE_LEVEL)
+    return [canvas.RED if red else canvas.GREY for red in is_red]
 
 
 def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
@@ -82,9 +80,10 @@ def batch_effects(
     ax: Axes | AxesArray | None = None,
     show: bool | None = None,
 ) -> Axes | AxesArray | None:
-    """Draw both signals of a batch test, and the genes most affected. Batches that stand out are red.
+    """Draw both signals of a batch test, and if there is an effect, the genes most affected.
 
-    Of more than 30 batches, those with the smallest p-values are shown.
+    Batches that stand out are red; none is if most of them differ. Of more than 30 batches, those with the smallest
+    p-values are shown.
 
     Parameters
     ----------
@@ -116,7 +115,7 @@ def batch_effects(
     test = StoredBatchTest.of(adata, key)
     if test.design_has_changed():
         warn("Samples or their labels have changed since the test, whose figures are those of the earlier samples.")
-    batches = test.entry["batches"]
+    batches = test.entry["batches"].assign(stands_out=test.standing_out())
     genes = test.entry["genes"].head(n_genes)
     shown = batches.iloc[np.sort(np.argsort(batches["pvalue"].to_numpy(), kind="stable")[:_MAX_BATCHES])]
     drawn = canvas.panels(ax, 3, (11, max(4.2, 1.8 + 0.17 * max(len(shown), len(genes)))))
@@ -127,8 +126,11 @@ def batch_effects(
         panel.set_ylim(len(shown) - 0.5, -0.5)
     part = f", {len(shown)} of {len(batches):,}" if len(shown) < len(batches) else ""
     drawn[0].set_ylabel(canvas.short_label(test.entry["params"]["batch_key"], 40) + part, **canvas.LITERAL)
-    if len(drawn) > 2:
+    if len(drawn) > 2 and test.has_effect:
         _draw_genes(drawn[2], genes)
+    elif len(drawn) > 2:
+        drawn[2].text(0.5, 0.5, "No effect was found,\nso no genes are listed.", ha="center", va="center", fontsize=9)
+        drawn[2].set_axis_off()
     for panel in drawn:
         canvas.remove_grid_and_spines(panel)
     if ax is None:

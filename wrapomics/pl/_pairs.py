@@ -23,6 +23,7 @@ from ..core._scaling.status import Status, initial_status
 from ..core._scaling.transformed import moments
 from ..transforms import Pearson, TransformLike
 from . import _canvas as canvas
+from ._heat_map import clustered_order, correlation_map
 from ._source import positions_of
 
 if TYPE_CHECKING:
@@ -142,14 +143,6 @@ def _is_correlation_matrix(data: Any) -> bool:
     return bool(np.allclose(r, r.T, atol=1e-6, equal_nan=True) and np.allclose(np.nan_to_num(np.diag(r), nan=1), 1))
 
 
-def _clustered(r: np.ndarray) -> np.ndarray:
-    from scipy.cluster.hierarchy import leaves_list, linkage
-
-    if len(r) < 3:
-        return np.arange(len(r))
-    return np.asarray(leaves_list(linkage(np.clip(1 - np.nan_to_num(r[np.triu_indices(len(r), 1)]), 0, 2), "average")))
-
-
 def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
     numeric = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     if len(numeric) <= count:
@@ -225,35 +218,8 @@ def corr(
         )
         table = pd.DataFrame(_corr.corr(frame, traits, **options))
     if cluster and traits is None:
-        order = _clustered(table.to_numpy())
+        order = clustered_order(table.to_numpy())
         table = table.iloc[order, order]
     elif cluster:
         table = table.iloc[np.argsort(-table.iloc[:, 0].to_numpy())]
-    return canvas.finish(_heat_map(table, ax), show)
-
-
-def _heat_map(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    from matplotlib import colormaps
-
-    rows, columns = table.shape
-    ax = canvas.axes(ax, (float(np.clip(3 + 0.3 * columns, 4, 9)), float(np.clip(2 + 0.3 * rows, 3, 8))))
-    image = ax.imshow(
-        table.to_numpy(), cmap=colormaps["RdBu_r"].with_extremes(bad="#cdcdcd"), vmin=-1, vmax=1, aspect="auto"
-    )
-    ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.7)
-    ax.grid(False)
-    width, height = canvas.size_in_points(ax)
-    canvas.label_items(ax.xaxis, table.columns, width, rotation=90)
-    canvas.label_items(ax.yaxis, table.index, height)
-    if width / columns >= 24 and height / rows >= 10:
-        for (i, j), r in np.ndenumerate(table.to_numpy()):
-            ax.text(
-                j,
-                i,
-                "" if np.isnan(r) else f"{r:.2f}",
-                ha="center",
-                va="center",
-                fontsize=7,
-                color="white" if abs(r) > 0.6 else canvas.INK,
-            )
-    return ax
+    return canvas.finish(correlation_map(table, ax), show)

@@ -56,6 +56,31 @@ class Groups(NamedTuple):
     edges: np.ndarray  # where each group starts in that order, and where the last one ends
     title: str
 
+    @classmethod
+    def of(cls, samples: pd.Index, adata: AnnData | None, groupby: SampleGroups | None) -> Groups:
+        """Order the samples by a column of ``obs``, or by a label for each."""
+        n = len(samples)
+        if groupby is None:
+            return cls(np.arange(n), [], np.array([0, n]), "")
+        if isinstance(groupby, str):
+            if adata is None:
+                raise ValueError("Without an AnnData, groupby must give a label for each sample, not a column's name.")
+            groupby = column(adata, "obs", groupby)
+        elif isinstance(groupby, pd.Series) and not groupby.index.equals(samples) and samples.isin(groupby.index).all():
+            groupby = groupby.loc[samples]
+        if len(groupby) != n:
+            raise ValueError(f"groupby has {counted(len(groupby), 'label')} for {counted(n, 'sample')}.")
+        labels = pd.Categorical(groupby).remove_unused_categories()
+        names = [*labels.categories, *(["(no label)"] if labels.isna().any() else [])]
+        codes = np.where(labels.codes < 0, len(names) - 1, labels.codes)
+        edges = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        return cls(np.argsort(codes, kind="stable"), names, edges, str(getattr(groupby, "name", None) or ""))
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each sample's group, in the samples' own order."""
+        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))[np.argsort(self.order)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitView:
@@ -129,23 +154,4 @@ class FitView:
 
     def groups(self, groupby: SampleGroups | None) -> Groups:
         """Order the samples by a column of ``obs``, or by a label for each."""
-        n = len(self.samples)
-        if groupby is None:
-            return Groups(np.arange(n), [], np.array([0, n]), "")
-        if isinstance(groupby, str):
-            if self.adata is None:
-                raise ValueError("Without an AnnData, groupby must give a label for each sample, not a column's name.")
-            groupby = column(self.adata, "obs", groupby)
-        elif (
-            isinstance(groupby, pd.Series)
-            and not groupby.index.equals(self.samples)
-            and self.samples.isin(groupby.index).all()
-        ):
-            groupby = groupby.loc[self.samples]
-        if len(groupby) != n:
-            raise ValueError(f"groupby has {counted(len(groupby), 'label')} for {counted(n, 'sample')}.")
-        labels = pd.Categorical(groupby).remove_unused_categories()
-        names = [*labels.categories, *(["(no label)"] if labels.isna().any() else [])]
-        codes = np.where(labels.codes < 0, len(names) - 1, labels.codes)
-        edges = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        return Groups(np.argsort(codes, kind="stable"), names, edges, str(getattr(groupby, "name", None) or ""))
+        return Groups.of(self.samples, self.adata, groupby)
