@@ -68,20 +68,24 @@ def _shrunk(estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 def _batch_scales(z: np.ndarray, members: np.ndarray, free_shares: np.ndarray) -> np.ndarray:
-    """Return each batch's scale of the residuals z, shrunk across variables. ``free_shares`` is 1 - leverage."""
+    """Return each batch's scale of the residuals z, shrunk across variables. ``free_shares`` is 1 - leverage.
+
+    A small batch keeps less of its noise about its fitted centre. The scale allows for that in the end, so that such a
+    batch does not look tighter than the others after correction.
+    """
     scales = np.column_stack([row_scales((z / np.sqrt(free_shares))[:, member > 0]) for member in members.T])
     df = (~np.isnan(z) * free_shares) @ members
     has_scale = (df >= 1) & (scales > 0)
     df = np.where(has_scale, df, 1)
     logs = np.log(np.where(has_scale, scales, 1)) + 1 / (2 * df)  # the log of a root mean square is too low by this
-    return np.asarray(np.exp(_shrunk(logs, np.where(has_scale, 1 / (2 * df), np.inf))))
+    kept_shares = free_shares @ members / members.sum(axis=0)
+    return np.asarray(np.exp(_shrunk(logs, np.where(has_scale, 1 / (2 * df), np.inf))) * np.sqrt(kept_shares))
 
 
 def _wrapped_regression(Y: np.ndarray, design: np.ndarray, to_coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return each row's coefficients, the scale of its residuals, and the residuals over that scale.
 
-    It takes M-steps from the median. Where most values are
-    equal, the scale is NaN, and nothing is estimated or moved.
+    It takes M-steps from the median. Where most values are equal, the scale is NaN, and nothing is estimated or moved.
     """
     medians = row_quantiles(Y, 0.5)[:, None]
     residuals = np.clip(Y - medians, -1e30, 1e30).astype(np.float32)
