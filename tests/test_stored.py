@@ -37,10 +37,24 @@ def test_a_prepared_checked_and_corrected_study_is_whole(path, tmp_path):
     study = opened(path, tmp_path)
     problems = wo.get.sample_problems(study)
     assert problems.loc[problems["problem"] == "duplicate", "sample"].tolist() == ["2", "3"]
-    again = wo.pp.correct_batches(wo.tl.sample_qc(study, copy=True), "run", copy=True)
-    close(again.obs["qc_reads"], study.obs["qc_reads"])
-    close(again.layers["corrected"], study.layers["corrected"], 1e-3)
+    close(wo.tl.sample_qc(study, copy=True).obs["qc_reads"], study.obs["qc_reads"])
+    for batch, scales in zip(study.uns["corrected"]["batches"], study.varm["corrected_scales"].T, strict=True):
+        part = study[study.obs["run"] == batch]
+        close(part.layers["corrected"].std(axis=0) * scales, part.X.std(axis=0), 1e-5)
     assert study.varm["corrected_shifts"].shape == (study.n_vars, len(study.uns["corrected"]["batches"]))
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("sheet-format-*")), ids=lambda path: path.name)
+def test_stored_associations_and_overviews_are_whole(path, tmp_path):
+    study = opened(path, tmp_path)
+    stored = study.uns["associations"]
+    again = wo.tl.associations(study, copy=True).uns["associations"]
+    close(again["columns"]["variance_share"], stored["columns"]["variance_share"], 1e-4)
+    close(again["overlap"], stored["overlap"])
+    assert stored["skipped"] == {"site": "one value"}
+    assert len(wo.pl.associations(study, show=False)[0].patches) == 2
+    assert wo.pl.sample_correlation(study, show=False).images[0].get_array().shape == (12, 12)
+    assert len(wo.pl.sample_qc(study, show=False)[0].patches) == 12
 
 
 def test_a_stored_cohort_judges_as_it_did(cohort):

@@ -9,6 +9,7 @@ import typing as _typing
 from . import accessor, datasets, get, pl, pp, theory, tl, transforms
 from ._format1 import register_old_modules as _register_old_modules
 from ._runtime.messages import WrapomicsWarning
+from ._study import ScanResult, scan
 from ._version import __version__
 from .core._cells.api import ddc, fastddc
 from .core._cells.results import DDCModel, DDCResult
@@ -36,6 +37,7 @@ __all__ = [
     "OutlierModel",
     "OutlierResult",
     "PCAResult",
+    "ScanResult",
     "WrapomicsWarning",
     "__version__",
     "accessor",
@@ -59,6 +61,7 @@ __all__ = [
     "pp",
     "precision",
     "read",
+    "scan",
     "theory",
     "tl",
     "transforms",

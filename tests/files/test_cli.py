@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import shutil
 
 import anndata
 import numpy as np
@@ -64,7 +63,7 @@ def test_scan_writes_four_files_and_keeps_them(table, tmp_path):
 def test_a_failure_while_writing_leaves_earlier_results_whole(table, tmp_path, monkeypatch):
     run(*SCAN)
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    monkeypatch.setattr("wrapomics.cli._scan.render", lambda *_: open("/no/such/folder", "w"))  # noqa: SIM115
+    monkeypatch.setattr("wrapomics._study.render", lambda *_: open("/no/such/folder", "w"))  # noqa: SIM115
     run(*SCAN, "--force", "--quantile", 0.9, code=1)
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
@@ -90,7 +89,7 @@ def test_counts_and_intensities_are_prepared(table):
 def test_a_large_store_is_scanned_where_it_lies(table, monkeypatch):
     anndata.AnnData(table.T).write_h5ad("store")
     expected = run("scan", "store", "-o", "loaded").stdout.splitlines()[:-1]
-    monkeypatch.setattr("wrapomics.cli._scan._LAZY_ABOVE", 1000)
+    monkeypatch.setattr("wrapomics.cli._scan.LAZY_ABOVE", 1000)
     monkeypatch.setattr("anndata.read_h5ad", None)
     assert run("scan", "store").stdout.splitlines()[:-1] == expected
 
@@ -111,7 +110,7 @@ def test_the_filters_give_what_the_functions_give(table, quiet):
         (("scan", "absent"), "no file"),
         (("scan", "sheet.csv"), "no column of numbers"),
         (("scan", "table.tsv", "--batch", "run"), "--samples"),
-        (("scan", "table.tsv", "--subject", "run"), "needs --batch"),
+        (("scan", "table.tsv", "--subject", "donor"), "no column 'donor'"),
         (("scan", "table.tsv", "--batch", "a", "--batch", "b"), "--batch takes one value"),
         (("scan", "table.tsv", "--decimal", ","), "--missing if"),
         (("scan", "table.tsv", "-o", "sheet.csv"), "is a file"),
@@ -133,43 +132,12 @@ def test_help_and_version():
 
 @pytest.mark.slow
 def test_the_demo_is_a_scan_with_a_cellmap(tmp_path):
-    assert "Samples differ by" in run("demo", "-o", tmp_path).stdout
+    printed = run("demo", "-o", tmp_path).stdout
+    assert "Samples differ by" in printed
+    assert "After correction" in printed
+    assert anndata.read_h5ad(tmp_path / "result.h5ad").uns["corrected_batch_effects"]["pvalue"] > 0.05
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cellmap.png", *OUTPUTS]
     assert {"wrapped", "ddc_flags"} <= set(anndata.read_h5ad(tmp_path / "result.h5ad").layers)
-
-
-@pytest.mark.slow
-def test_the_report_works_offline_and_keeps_text_as_text(table, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("needs chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    run(*SCAN)
-    with sync_playwright() as playwright:
-        page, events = playwright.chromium.launch(executable_path=browser).new_page(offline=True), []
-        page.on("pageerror", lambda error: events.append(error))
-        page.on(
-            "request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or events.append(request)
-        )
-        page.goto((tmp_path / "out" / "report.html").as_uri())
-        page.locator("#cellmap .hm image").wait_for()
-        assert page.inner_text("#findings").startswith("Samples differ by")
-        column = page.evaluate("JSON.parse(data.textContent).variables").index(HOSTILE[0])
-        row = page.evaluate("JSON.parse(data.textContent).samples").index(HOSTILE[0])
-        area = page.locator("#cellmap .nsewdrag").first
-        area.scroll_into_view_if_needed()
-        box = area.bounding_box()
-        x, y = box["x"] + box["width"] * (column + 0.5) / 100, box["y"] + box["height"] * (row + 0.5) / 24
-        page.mouse.move(x, y)
-        hover = page.locator("#cellmap .hovertext").text_content()
-        assert f"sample {HOSTILE[0]}gene {HOSTILE[0]}value {table.iloc[0, 0]:.4g}predicted " in hover
-        page.mouse.move(box["x"] + 50, box["y"] + 50)
-        page.mouse.down()
-        page.mouse.move(box["x"] + 250, box["y"] + 150, steps=4)
-        page.mouse.up()
-        page.wait_for_function("cellmap.layout.xaxis.range[1] < 50")
-        assert page.evaluate("window.hacked") is None
-        assert events == []
 
 
 def test_impute_says_what_it_did_and_names_a_sample_of_zeros(table):

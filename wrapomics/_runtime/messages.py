@@ -14,6 +14,7 @@ _OWN_FILES = (os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__
 
 
 _on_command_line: ContextVar[bool] = ContextVar("wrapomics command line", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("wrapomics held warnings", default=None)
 _renamed: ContextVar[Mapping[str, str]] = ContextVar("wrapomics parameter names", default=MappingProxyType({}))
 
 
@@ -25,6 +26,9 @@ class WrapomicsWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `WrapomicsWarning` that points at the user's own line, however deep in the package it arises."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_OWN_FILES):
@@ -37,6 +41,17 @@ def warn_once(notes: list[str]) -> None:
     """Join all the notes of one call into a single warning, or do nothing if there are none."""
     if notes:
         warn(" ".join(notes))
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Within this block, our warnings are added to the yielded list instead of being issued."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 @contextlib.contextmanager

@@ -62,8 +62,8 @@ def _flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
     return np.asarray(qvalues(all_pvalues)[np.searchsorted(all_pvalues, pvalues)])
 
 
-def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the table of `get.flagged_cells`, and the position of each cell's sample."""
+def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the table of `get.flagged_cells`, and the positions of each cell's sample and variable."""
     if isinstance(fit, StoredOutliers):
         cells = _collect_flagged(fit, _OUTLIER_COLUMNS)
     elif fit.params["calibrated"]:
@@ -73,9 +73,9 @@ def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.nda
         cells = _collect_flagged(fit, _DDC_COLUMNS)
     order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
     cells = {name: values[order] for name, values in cells.items()}
-    rows = cells.pop("row")
-    names = {"sample": fit.adata.obs_names[rows], "variable": fit.adata.var_names[cells.pop("column")]}
-    return pd.DataFrame(names | cells), rows
+    rows, columns = cells.pop("row"), cells.pop("column")
+    names = {"sample": fit.adata.obs_names[rows], "variable": fit.adata.var_names[columns]}
+    return pd.DataFrame(names | cells), rows, columns
 
 
 def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:

@@ -72,9 +72,10 @@ def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData
         result.values,
         obs=adata.obs.copy(),
         var=adata.var.iloc[result.kept].copy(),
-        uns={"read": adata.uns["read"], "prepare": result.entry},
+        uns={"prepare": result.entry} | ({"read": adata.uns["read"]} if stored_method(adata, "read") else {}),
         layers={} if result.original is None else {"original": result.original},
     )
+    out.obs = out.obs.drop(columns="prepare_depth", errors="ignore")
     if result.depth is not None:
         out.obs["prepare_depth"] = result.depth
     return out, result.entry["steps"]

@@ -82,7 +82,7 @@ def _root(
     \b
     Examples:
       wrapomics demo
-      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --strata condition -o results
+      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
       wrapomics fillna proteins.tsv -o filled.tsv
     """
 

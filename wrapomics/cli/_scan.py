@@ -6,29 +6,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import anndata
 from typer import Option
 
 from .. import pl, pp
 from .._matrix.dask_graph import require_dask
-from .._scan.analysis import Scan, ScanOptions, analyse
-from .._scan.findings import numbers, sentences
-from ..core._cohort.flagging import FlagRule
+from .._scan.analysis import add_correction, analyse
+from .._scan.findings import numbers
+from .._scan.options import ScanOptions
+from .._scan.results import Scan
+from .._study import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
+from .._types import SearchMethod
 from ..datasets._bundled import bundled
 from ..io._atomic import check_not_existing, check_not_input, staged
 from ..io._frames import column_name
-from ..io._tables import write_table
-from ..io._write import check_storable, write_store
-from ..report._page import render
+from ..io._write import check_storable
+from ..report._page import Provenance
 from . import _options as options
 from ._command import Command, FlaggingCommand, checked_kind
 from ._console import Console, printable
 
-_LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _CONNECT_SECONDS = 15
-_DEFAULT_FDR = 0.05
 
 
 @contextmanager
@@ -52,7 +52,7 @@ class ScanCommand(FlaggingCommand):
 
     \b
     Examples:
-      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --strata condition -o results
+      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
       wrapomics scan proteinGroups.txt --fdr 0.1
       wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
     """
@@ -78,32 +78,25 @@ class ScanCommand(FlaggingCommand):
 
     def file_names(self) -> list[str]:
         """Return the names of the files that `write_files` writes."""
-        return ["flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html"]
+        return list(FILE_NAMES)
 
     def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
         """Write the results to an empty folder."""
-        write_table(scan.cells, folder / "flagged_cells.tsv", None)
-        samples = scan.adata.obs.drop(columns="ddc_checksum")
-        write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
-        write_store(scan.adata, folder / "result.h5ad")
-        page = render(scan, self.table.name, shlex.join(["wrapomics", *sys.argv[1:]]), console.warnings)
-        (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
-
-    def _flag_rule(self) -> FlagRule:
-        """Return the cohort model's rule: the false discovery rate, unless only --quantile was given."""
-        return FlagRule(_DEFAULT_FDR, self.quantile) if self.fdr is None else FlagRule(self.fdr)
+        command = shlex.join(["wrapomics", *sys.argv[1:]])
+        write_files(scan, folder, Provenance(self.table.name, command, console.warnings))
 
     def _scan_options(self) -> ScanOptions:
-        if self.subject is not None and self.batch is None:
-            raise ValueError("--subject tells the batch test which samples belong together, so it needs --batch.")
         return ScanOptions(
-            ddc=self.ddc_options(),
-            rule=None if self.published else self._flag_rule(),
+            batch=self.batch and column_name(self.batch),
+            condition=self.strata and column_name(self.strata),
+            subject=self.subject and column_name(self.subject),
             kind=checked_kind(self.prepare),
             layer=self.layer,
-            batch_key=self.batch and column_name(self.batch),
-            subject_key=self.subject and column_name(self.subject),
-            strata_key=self.strata and column_name(self.strata),
+            fdr=self.fdr,
+            quantile=self.quantile,
+            published=self.published,
+            search=cast(SearchMethod, self.search),
+            seed=self.seed,
         )
 
     def _check_output(self) -> None:
@@ -117,13 +110,10 @@ class ScanCommand(FlaggingCommand):
 
     def run(self, console: Console) -> None:
         """Read, analyse, write the files, and print the findings."""
-        import matplotlib
-
-        matplotlib.use("Agg")
         scan_options = self._scan_options()
         self._check_output()
         with staged(self.output, self.file_names(), overwrite=self.force) as stage, _cluster(self.scheduler):
-            lazy = True if self.scheduler else _LAZY_ABOVE
+            lazy = True if self.scheduler else LAZY_ABOVE
             adata = self.read(console, samples=self.samples, sample_column=self.sample_column, lazy=lazy)
             check_storable(adata, stage)
             scan = analyse(adata, scan_options)
@@ -133,16 +123,20 @@ class ScanCommand(FlaggingCommand):
         if self.json:
             console.print_json(numbers(scan) | {"outputs": [str(self.output / name) for name in self.file_names()]})
         else:
-            print(*map(printable, sentences(scan)), f"Open {self.output / 'report.html'} for the report.", sep="\n")
+            print(*map(printable, summary_lines(scan)), f"Open {self.output / 'report.html'} for the report.", sep="\n")
 
 
 class _DemoScan(ScanCommand):
-    """A scan that also wraps the data, and saves its cellmap as a picture."""
+    """A scan that also corrects the batches, wraps the data, and saves its cellmap as a picture."""
 
     def file_names(self) -> list[str]:
         return [*super().file_names(), "cellmap.png"]
 
     def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        add_correction(scan)
         pp.wrap(scan.adata)
         ax: Any = pl.cellmap(scan.adata, groupby=self.batch, show=False)
         ax.figure.savefig(folder / "cellmap.png")
@@ -163,7 +157,7 @@ def _holds_a_demo(folder: Path) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class DemoCommand(Command):
-    """Scan the bladder cancer data that ships with wrapomics. It needs no network.
+    """Scan the bladder cancer data that ships with wrapomics, and correct its batches. It needs no network.
 
     It writes what scan writes, and cellmap.png. It replaces the results of an earlier demo.
 

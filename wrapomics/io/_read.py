@@ -169,21 +169,35 @@ def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
         adata.obs[name] = column.array
 
 
+def _sample_sheet(samples: Any, options: ReadOptions) -> SampleSheet | None:
+    if isinstance(samples, pd.DataFrame):
+        return SampleSheet.of_frame(samples, options.sample_column)
+    if samples is not None:
+        path = Path(samples).expanduser()
+        with _reading(path):
+            return SampleSheet.of_file(path, options.encoding, options.sample_column)
+    if options.sample_column is not None:
+        raise ValueError(
+            f"{option_text('sample_column')} names a column of the sample sheet, so it needs {option_text('samples')}."
+        )
+    return None
+
+
+def with_sheet(adata: AnnData, samples: Any) -> list[str]:
+    """Add the columns of a sample sheet, if there is one, to data in memory. Returns warnings."""
+    if (sheet := _sample_sheet(samples, ReadOptions())) is None:
+        return []
+    annotation = sheet.annotate(list(adata.obs_names))
+    _add_to_obs(adata, annotation.columns)
+    return list(annotation.warnings)
+
+
 def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) -> tuple[AnnData, list[str]]:
     """Read a file and its sample sheet. Returns the data, and warnings.
 
     ``lazy`` may be a size in bytes, above which a store stays on disk.
     """
-    sheet = None
-    if isinstance(samples, pd.DataFrame):
-        sheet = SampleSheet.of_frame(samples, options.sample_column)
-    elif samples is not None:
-        with _reading(Path(samples)):
-            sheet = SampleSheet.of_file(Path(samples), options.encoding, options.sample_column)
-    elif options.sample_column is not None:
-        raise ValueError(
-            f"{option_text('sample_column')} names a column of the sample sheet, so it needs {option_text('samples')}."
-        )
+    sheet = _sample_sheet(samples, options)
     with _reading(path):
         adata, kind, samples_in, details, sentences, notes = _read_content(path, sheet, options, lazy)
         if options.quantity is not None and details.get("quantity") is None:

@@ -2,39 +2,30 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import platform
-import warnings
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from .. import pl
-from .._scan.analysis import Scan
-from .._scan.findings import sentences
+from .._scan.findings import findings, next_steps, verdict
+from .._scan.results import Scan
 from .._version import __version__
 from ._plot_data import plot_data
+from ._selection import Selection
 from ._tables import report_tables
 
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
 
-def _batch_picture(scan: Scan) -> str:
-    """Draw `pl.batch_effects` as a PNG, and return it in base64."""
-    import matplotlib.pyplot as plt
+class Provenance(NamedTuple):
+    """What was scanned, the command or call that did it, and its warnings."""
 
-    panels: Any = pl.batch_effects(scan.adata, show=False)
-    figure = panels[0].figure
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the table beside it has every name in full
-        figure.savefig(picture, format="png", dpi=130)
-    plt.close(figure)
-    return base64.b64encode(picture.getvalue()).decode()
+    title: str
+    command: str
+    warnings: list[str]
 
 
-def render(scan: Scan, title: str, command: str, notes: list[str]) -> str:
+def render(scan: Scan, provenance: Provenance) -> str:
     """Return the report's HTML. Users' text stays text: Jinja escapes it, and the script gets it as JSON."""
     import jinja2
     from plotly.offline import get_plotlyjs
@@ -43,17 +34,20 @@ def render(scan: Scan, title: str, command: str, notes: list[str]) -> str:
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     versions = {"wrapomics": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LISTED_PACKAGES}
+    found = findings(scan)
+    shown = Selection.of(scan)
+    read = scan.adata.uns.get("read")
     return environment.get_template("report.html").render(
-        title=title,
-        findings=sentences(scan),
-        data=plot_data(scan),
-        n_samples=scan.adata.n_obs,
-        calibrated=scan.fit.params["calibrated"],
-        batch_picture=None if scan.batch_test is None else _batch_picture(scan),
-        tables=report_tables(scan),
-        steps=[scan.adata.uns["read"]["summary"], *scan.steps],
-        notes=notes,
-        command=command,
+        provenance=provenance,
+        verdict=verdict(scan, found),
+        findings=found,
+        next_steps=next_steps(found),
+        options=scan.options,
+        shape=scan.adata.shape,
+        batch_sentence=scan.batch_test and scan.batch_test.summary_sentence(),
+        data=plot_data(scan, shown),
+        tables=report_tables(scan, shown),
+        steps=([read["summary"]] if read else []) + scan.steps,
         versions=versions,
         plotly=get_plotlyjs(),
     )

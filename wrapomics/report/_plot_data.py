@@ -1,4 +1,4 @@
-"""The numbers behind the report's interactive plots, which ``report.js`` draws."""
+"""The numbers behind the report's interactive plots, which ``plots.js`` draws."""
 
 from __future__ import annotations
 
@@ -6,29 +6,30 @@ import base64
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._matrix import Matrix
-from .._scan.analysis import Scan
+from .._scan.results import CORRECTED_PCA, Scan
+from .._slots.batch import SIGNIFICANCE_LEVEL
+from .._slots.reading import column
+from ..core._batches.traits import Trait
+from ..core._cohort.design import quantity_values
 from ..pl import _colours as colours
-from ..pl._source import FitView
+from ..pl._canvas import PALETTE
+from ..pl._heat_map import clustered_order
+from ..pl._source import FitView, Groups
+from ._selection import Selection
 
-# Beyond these sizes, a browser is slow to draw the cellmap.
-_MAX_SAMPLES = 10_000
-_MAX_VARIABLES = 100
-_MAX_CELLS = 400_000
+_MAX_CORRELATED_SAMPLES = 800
+_CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each
+_NO_CORRELATION = -128
 
 
-def _base64_float32(values: np.ndarray) -> str:
+def _packed(values: ArrayLike, dtype: str = "<f4") -> str:
+    """Return an array's bytes in base64."""
     with np.errstate(over="ignore"):
-        return base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()
-
-
-def _shown_rows(is_flagged: np.ndarray) -> np.ndarray:
-    """Return the ascending positions of the samples to draw: the flagged if they are few, and others at random."""
-    rank = np.random.default_rng(0).random(len(is_flagged))
-    if 2 * is_flagged.sum() < _MAX_SAMPLES:
-        rank -= is_flagged
-    return np.sort(np.argsort(rank)[:_MAX_SAMPLES])
+        return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
 def _stack_parts(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
@@ -36,41 +37,100 @@ def _stack_parts(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
 
 
 def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Read these rows and columns, in any order, into an array of shape (len(matrices), len(rows), len(columns))."""
-    ascending_rows = np.sort(rows)
-    ascending_columns = np.sort(columns)
-    first, *others = (matrix.rows(ascending_rows).columns(ascending_columns) for matrix in matrices)
+    """Read ascending rows, and columns in any order, into an array of shape (matrices, rows, columns)."""
+    ascending = np.sort(columns)
+    first, *others = (matrix.rows(rows).columns(ascending) for matrix in matrices)
     cells = np.concatenate(list(first.by_rows(_stack_parts, beside=others)), axis=1)
-    cells = cells[:, np.searchsorted(ascending_rows, rows)]
-    return cells[:, :, np.searchsorted(ascending_columns, columns)]
+    return cells[:, :, np.searchsorted(ascending, columns)]
 
 
-def plot_data(scan: Scan) -> dict[str, Any]:
-    """Return the cellmap's cells and the samples' scores, with the samples in the order of their batches."""
+def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
+    """Return the values, predictions, residuals and flags of the shown samples and genes."""
     view = FitView.of(scan.adata, scan.flags.key)
-    is_flagged = scan.fit.obs("outlier")
-    groups = view.groups(None if scan.batch_test is None else scan.batch_test.entry["params"]["batch_key"])
-    is_shown = np.isin(groups.order, _shown_rows(is_flagged))
-    rows = groups.order[is_shown]
-    group_of_row = np.searchsorted(groups.edges, np.flatnonzero(is_shown), side="right") - 1
-    columns = view.choose_variables(None, min(_MAX_VARIABLES, _MAX_CELLS // len(rows)))
-    matrices = [scan.fit.data(), scan.predicted, view.residuals, view.flags]
-    values, predicted, residuals, flags = _read_cells(matrices, rows, columns)
-    predicted = scan.on_prepared_scale(predicted, rows[:, None])
+    matrices = [scan.fit.data(), view.residuals, view.flags]
+    if scan.options.published:
+        values, residuals, flags = _read_cells(matrices, shown.samples, shown.genes)
+        predicted = values - residuals * (scan.fit.var("scale") * scan.fit.var("residual_scale"))[shown.genes]
+    else:
+        matrices.append(scan.flags.layer("predicted"))
+        values, residuals, flags, predicted = _read_cells(matrices, shown.samples, shown.genes)
+        predicted = scan.on_prepared_scale(predicted, shown.samples[:, None])
     palette = (colours.MUCH_LOWER, colours.LOWER, colours.FINE, colours.HIGHER, colours.MUCH_HIGHER)
     return {
-        "samples": [str(name) for name in view.samples[rows]],
-        "variables": [str(name) for name in view.variables[columns]],
-        "groups": [str(name) for name in groups.names],
-        "group": group_of_row.tolist() if groups.names else [],
-        "flagged": is_flagged[rows].astype(int).tolist(),
-        "scores": _base64_float32(scan.fit.obs("score")[rows]),
+        "genes": scan.gene_labels(shown.genes),
+        "inCellmap": shown.n_cellmap_genes,
         "cutoff": view.cutoff,
-        "rowCutoff": float(scan.fit.entry["row_cutoff"]),
         "deepest": colours.DEEPEST,
         "colours": [colours.as_hex(rgb) for rgb in palette],
-        "value": _base64_float32(values),
-        "predicted": _base64_float32(predicted),
-        "residual": _base64_float32(residuals),
-        "flag": _base64_float32(flags),
+        "value": _packed(values),
+        "predicted": _packed(predicted),
+        "residual": _packed(residuals),
+        "flag": _packed(flags, "i1"),
+    }
+
+
+def _column(scan: Scan, name: str, rows: np.ndarray) -> dict[str, Any]:
+    """Return a column of the sheet: a quantity's values, or the names and codes of its groups."""
+    labels = column(scan.adata, "obs", name)
+    if name not in scan.options.named_columns and Trait.of(labels).is_quantity:
+        return {"name": name, "values": _packed(quantity_values(labels)[rows])}
+    groups = Groups.of(scan.adata.obs_names[rows], None, labels.iloc[rows])
+    return {"name": name, "groups": [str(group) for group in groups.names], "codes": groups.codes.tolist()}
+
+
+def _projections(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
+    """Return the PCA of the prepared values, and that of the corrected ones, as far as they exist."""
+    adata = scan.adata
+    stored = (("as prepared", "X_pca", "pca"), ("after correction", CORRECTED_PCA, CORRECTED_PCA))
+    return [
+        {"name": name, "scores": _packed(adata.obsm[scores][rows]), "shares": adata.uns[key]["variance_ratio"].tolist()}
+        for name, scores, key in stored
+        if key in adata.uns
+    ]
+
+
+def _correlations(scan: Scan) -> dict[str, Any] | None:
+    if scan.checks is None or scan.adata.n_obs > _MAX_CORRELATED_SAMPLES:
+        return None
+    r = scan.checks.correlations()
+    steps = np.nan_to_num(np.rint(_CORRELATION_STEPS * r), nan=_NO_CORRELATION)
+    return {"hundredths": _packed(steps, "i1"), "clustered": clustered_order(r).tolist()}
+
+
+def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
+    measures = {} if scan.checks is None else scan.checks.measures()
+    measures |= {"flagged values": scan.flags.obs("n_flagged"), "FastDDC's score": scan.fit.obs("score")}
+    return [{"name": name, "values": _packed(values[rows])} for name, values in measures.items()]
+
+
+def _associations(scan: Scan) -> dict[str, Any] | None:
+    if scan.associations is None:
+        return None
+    table: pd.DataFrame = scan.associations.strongest_first()
+    return {
+        "names": list(table.index),
+        "share": _packed(table["variance_share"]),
+        "chance": _packed(table["variance_share_by_chance"]),
+        "found": (table["qvalue"] < SIGNIFICANCE_LEVEL).tolist(),
+        "overlap": _packed(scan.associations.entry["overlap"].loc[table.index, table.index]),
+    }
+
+
+def plot_data(scan: Scan, shown: Selection) -> dict[str, Any]:
+    """Return all that the plots need. Samples are in the order of the data."""
+    rows = shown.samples
+    columns = dict.fromkeys(scan.options.named_columns + scan.columns)
+    return {
+        "samples": [str(name) for name in scan.adata.obs_names[rows]],
+        "marked": scan.is_marked[rows].astype(int).tolist(),
+        "columns": [_column(scan, name, rows) for name in columns],
+        "batch": scan.options.batch,
+        "condition": scan.options.condition,
+        "palette": PALETTE,
+        "projections": _projections(scan, rows),
+        "correlations": _correlations(scan),
+        "percentiles": None if scan.checks is None else _packed(scan.checks.percentiles()[rows]),
+        "measures": _measures(scan, rows),
+        "associations": _associations(scan),
+        "cells": _cells(scan, shown),
     }

@@ -2,85 +2,142 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .._scan.analysis import Scan
-from ..core._samples.findings import PROBLEM_COLUMNS
+from .._scan.results import Scan
+from .._slots.batch import StoredBatchTest, design_counts
+from .._slots.reading import column
+from ._selection import Selection
 
-_MAX_ROWS = 25
-_TOP_SAMPLES = 10
-_TOP_VARIABLES = 15
-_TOP_CELLS = 15
+_MAX_BATCHES = 50
+_MAX_DESIGN_COLUMNS = 30
+_TOP_GENES = 15
 
 
 class _Column(NamedTuple):
     heading: str
+    values: Any
     number_format: str = ""  # empty for text
 
-
-_SAMPLE_COLUMNS = {
-    "name": _Column("Sample"),
-    "ddc_score": _Column("Score", ".2f"),
-    "ddc_pvalue": _Column("p", ".2g"),
-    "n_flagged": _Column("Values flagged", ",d"),
-    "ddc_outlier": _Column("Flagged"),
-}
-_VARIABLE_COLUMNS = {"name": _Column("Gene"), "higher": _Column("Higher in", ",d"), "lower": _Column("Lower in", ",d")}
-_CELL_COLUMNS = {
-    "sample": _Column("Sample"),
-    "variable": _Column("Gene"),
-    "value": _Column("Value", ".4g"),
-    "predicted": _Column("Predicted", ".4g"),
-    "log2_fold_change": _Column("Log2 change", ".2f"),
-    "residual": _Column("Residual", ".1f"),
-    "q": _Column("q", ".2g"),
-}
-_SET_ASIDE_COLUMNS = {"count": _Column("Variables", ",d"), "reason": _Column("Reason"), "examples": _Column("Such as")}
-_PROBLEM_COLUMNS = {name: _Column(name.capitalize()) for name in PROBLEM_COLUMNS}
-_BATCH_COLUMNS = {
-    "name": _Column("Batch"),
-    "n_samples": _Column("Samples", ",d"),
-    "flagged_share": _Column("Values flagged", ".1%"),
-    "flagged_share_others": _Column("In comparable samples", ".1%"),
-    "variance_share": _Column("Share of variance", ".1%"),
-    "pvalue": _Column("p", ".2g"),
-    "pvalue_adjusted": _Column("Adjusted p", ".2g"),
-}
+    def texts(self) -> list[str]:
+        return ["–" if pd.isna(value) else format(value, self.number_format) for value in self.values]
 
 
-def _text(value: Any, column: _Column) -> str:
-    if pd.isna(value):
-        return "–"
-    return format(value, column.number_format) if column.number_format else str(value)
+class Table(NamedTuple):
+    """Each column's heading and whether it holds numbers, the rows, and how many more there are."""
+
+    head: list[tuple[str, bool]]
+    rows: list[tuple[str, ...]]
+    more: int
 
 
-def _table(table: pd.DataFrame, columns: dict[str, _Column]) -> dict[str, Any]:
-    """Format those of ``columns`` that the table has. ``more`` counts the rows that are left out."""
-    shown = {name: column for name, column in columns.items() if name in table}
-    rows = table[list(shown)].head(_MAX_ROWS).itertuples(index=False)
-    return {
-        "head": [(column.heading, bool(column.number_format)) for column in shown.values()],
-        "rows": [list(map(_text, row, shown.values())) for row in rows],
-        "more": max(len(table) - _MAX_ROWS, 0),
+def _table(columns: Sequence[_Column], total: int | None = None) -> Table:
+    rows = list(zip(*(each.texts() for each in columns), strict=True))
+    return Table([(each.heading, bool(each.number_format)) for each in columns], rows, (total or len(rows)) - len(rows))
+
+
+def _of_frame(frame: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> list[_Column]:
+    """Return those of the ``columns`` that the frame has. Each is given with its heading and its number format."""
+    return [_Column(heading, frame[name], form) for name, (heading, form) in columns.items() if name in frame]
+
+
+def _samples(scan: Scan, shown: Selection) -> Table:
+    """List every shown sample, those with a finding first."""
+    adata = scan.adata
+    rows = shown.samples[np.lexsort((-scan.fit.obs("score")[shown.samples], ~scan.is_marked[shown.samples]))]
+    obs = adata.obs.iloc[rows]
+    finding = pd.Series(np.where(obs["ddc_outlier"], "deviates as a whole", ""), obs.index)
+    columns = [_Column(name, column(adata, "obs", name).iloc[rows]) for name in scan.options.named_columns]
+    if scan.checks is not None:
+        stated = obs["qc_problem"].astype(str) + ", " + obs["qc_severity"].astype(str)
+        finding = finding.where(obs["qc_problem"].isna().to_numpy(), stated.to_numpy())
+        checked = {"qc_reads": ("Reads", ",.0f"), "qc_missing": ("Missing", ".1%"), "qc_distance": ("Distance", ".2f")}
+        columns += _of_frame(obs, checked)
+    columns.append(_Column("Values flagged", scan.flags.obs("n_flagged")[rows], ",d"))
+    columns += _of_frame(obs, {"ddc_score": ("Score", ".2f")})
+    return _table([_Column("Sample", obs.index), _Column("Finding", finding), *columns], adata.n_obs)
+
+
+def _values(scan: Scan, shown: Selection) -> Table:
+    cells = scan.cells.head(shown.n_listed_values)
+    columns = {
+        "sample": ("Sample", ""),
+        "name" if "name" in cells else "variable": ("Gene", ""),
+        "value": ("Value", ".4g"),
+        "predicted": ("Predicted", ".4g"),
+        "log2_fold_change": ("Log2 change", ".2f"),
+        "residual": ("Residual", ".1f"),
+        "q": ("q", ".2g"),
     }
+    columns.setdefault("variable", ("Identifier", ""))
+    return _table(_of_frame(cells, columns), len(scan.cells))
 
 
-def report_tables(scan: Scan) -> dict[str, Any]:
-    """Return the tables by the names that the template uses."""
-    samples = scan.samples_by_score().head(_TOP_SAMPLES)
-    samples = samples.assign(ddc_outlier=samples["ddc_outlier"].map({True: "yes", False: "no"}))
-    tables = {
-        "samples": _table(samples, _SAMPLE_COLUMNS),
-        "problems": _table(scan.problems, _PROBLEM_COLUMNS),
-        "genes": _table(scan.most_flagged_variables(_TOP_VARIABLES), _VARIABLE_COLUMNS),
-        "cells": _table(scan.cells.head(_TOP_CELLS), _CELL_COLUMNS),
-        "aside": _table(scan.variables_set_aside(), _SET_ASIDE_COLUMNS),
+def _value_places(scan: Scan, shown: Selection) -> list[tuple[int, int]]:
+    """Return, for each listed value, the places of its sample and its gene among those shown. -1 is none."""
+    rows, columns = (positions[: shown.n_listed_values] for positions in scan.cell_positions)
+    return list(zip(pd.Index(shown.samples).get_indexer(rows), pd.Index(shown.genes).get_indexer(columns), strict=True))
+
+
+def _batch_tables(scan: Scan, test: StoredBatchTest) -> dict[str, Table]:
+    batches = test.entry["batches"].assign(stands_out=test.standing_out().map({True: "yes", False: ""}))
+    listed = batches if len(batches) <= _MAX_BATCHES else batches.sort_values("pvalue", kind="stable")[:_MAX_BATCHES]
+    columns = {
+        "n_samples": ("Samples", ",d"),
+        "variance_share": ("Share of variance", ".1%"),
+        "flagged_share": ("Flagged by FastDDC", ".1%"),
+        "flagged_share_others": ("In comparable samples", ".1%"),
+        "pvalue_adjusted": ("Adjusted p", ".2g"),
+        "stands_out": ("Stands out", ""),
     }
-    if scan.batch_test is not None:
-        batches = scan.batch_test.entry["batches"]
-        if len(batches) > _MAX_ROWS:
-            batches = batches.sort_values("pvalue", kind="stable")
-        tables["batches"] = _table(batches.assign(name=batches.index), _BATCH_COLUMNS)
+    tables = {"batches": _table([_Column("Batch", listed.index), *_of_frame(listed, columns)], len(batches))}
+    if scan.options.batch and scan.options.condition:
+        counts = design_counts(scan.adata, scan.options.batch, scan.options.condition)
+        if counts.shape[1] <= _MAX_DESIGN_COLUMNS:
+            first = counts.head(_MAX_BATCHES)
+            groups = [_Column(str(name), sizes, ",d") for name, sizes in first.items()]
+            tables["design"] = _table([_Column(scan.options.batch, first.index), *groups], len(counts))
+    if test.has_effect:
+        var = scan.adata.var
+        top = np.argsort(-var["batch_effects_share"].to_numpy(), kind="stable")[:_TOP_GENES]
+        effects = {"share": ("Variance between batches", ".0%"), "batch": ("Most in", ""), "shift": ("Shift", "+.2f")}
+        affected = _of_frame(var.iloc[top], {f"batch_effects_{name}": each for name, each in effects.items()})
+        tables["affected"] = _table([_Column("Gene", scan.gene_labels(top)), *affected])
     return tables
+
+
+def _associations(scan: Scan) -> dict[str, Table]:
+    if scan.associations is None:
+        return {}
+    table = scan.associations.strongest_first()
+    columns = {
+        "kind": ("Tested as", ""),
+        "n_samples": ("Samples", ",d"),
+        "variance_share": ("Share of variance", ".1%"),
+        "variance_share_by_chance": ("By chance", ".1%"),
+        "qvalue": ("q", ".2g"),
+    }
+    rivals = _Column(
+        "Mostly explained by", [", ".join(scan.associations.confounded_with(name)) for name in table.index]
+    )
+    return {"columns": _table([_Column("Column", table.index), *_of_frame(table, columns), rivals])}
+
+
+def report_tables(scan: Scan, shown: Selection) -> dict[str, Any]:
+    """Return the tables by the names that the template uses."""
+    genes = {"name": ("Gene", ""), "higher": ("Higher in", ",d"), "lower": ("Lower in", ",d")}
+    aside = {"count": ("Variables", ",d"), "reason": ("Reason", ""), "examples": ("Such as", "")}
+    return {
+        "problems": _table([_Column(str(name).capitalize(), values) for name, values in scan.problems.items()]),
+        "samples": _samples(scan, shown),
+        "cells": _values(scan, shown),
+        "cell_places": _value_places(scan, shown),
+        "genes": _table(_of_frame(scan.most_flagged_variables(_TOP_GENES), genes)),
+        "aside": _table(_of_frame(scan.variables_set_aside(), aside)),
+        **({} if scan.batch_test is None else _batch_tables(scan, scan.batch_test)),
+        **_associations(scan),
+    }

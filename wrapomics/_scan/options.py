@@ -1,0 +1,40 @@
+"""The options of a scan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._types import DataKind, SearchMethod
+from ..core._cells.options import DDCOptions
+
+DEFAULT_FDR = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanOptions:
+    """What to analyse, and how. `wrapomics.scan` describes each option."""
+
+    batch: str | None = None
+    condition: str | None = None
+    subject: str | None = None
+    kind: DataKind = "auto"
+    layer: str | None = None
+    fdr: float | None = None
+    quantile: float | None = None
+    published: bool = False
+    search: SearchMethod = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        """Refuse wrong options before a file is read."""
+        DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
+
+    @property
+    def ddc_quantile(self) -> float:
+        """The quantile at which FastDDC flags."""
+        return DDCOptions.quantile if self.quantile is None else self.quantile
+
+    @property
+    def named_columns(self) -> list[str]:
+        """The columns of the sheet that were given a role."""
+        return list(dict.fromkeys(name for name in (self.condition, self.batch, self.subject) if name is not None))

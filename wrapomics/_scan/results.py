@@ -1,0 +1,137 @@
+"""Read what a scan stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._slots.associations import StoredAssociations
+from .._slots.batch import StoredBatchTest
+from .._slots.cells import flagged_table
+from .._slots.ddc import StoredFit
+from .._slots.gene_names import gene_names
+from .._slots.outliers import StoredOutliers
+from .._slots.samples import StoredSampleChecks
+from .._slots.selection import stored_fit
+from ..core._samples.findings import PROBLEM_COLUMNS
+from ..core._scaling.status import STATUS_REASONS
+from .options import ScanOptions
+
+# The keys of the batch test and the PCA of corrected values, which only the demo makes.
+CORRECTED_TEST = "corrected_batch_effects"
+CORRECTED_PCA = "corrected_pca"
+_EXAMPLE_NAMES = 5
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A finished scan. ``adata`` holds the prepared values and all the stored results."""
+
+    adata: AnnData
+    options: ScanOptions
+    columns: list[str]  # those of the sheet that have groups or quantities
+    steps: list[str]  # how the values were prepared
+
+    @cached_property
+    def fit(self) -> StoredFit:
+        """The FastDDC fit."""
+        return stored_fit(self.adata, "ddc", if_stale="use")
+
+    @cached_property
+    def flags(self) -> StoredFit | StoredOutliers:
+        """The result whose flagged cells are reported."""
+        return StoredOutliers.of(self.adata, "outliers") if "outliers" in self.adata.uns else self.fit
+
+    def on_prepared_scale(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Prepare values or predictions of `flags`, which are of the samples at the positions ``rows``."""
+        if not isinstance(self.flags, StoredOutliers) or self.flags.scale.kind == "none":
+            return values
+        if "prepare_depth" in self.adata.obs:
+            values = values / self.adata.obs["prepare_depth"].to_numpy()[rows]
+        pseudo_count = self.adata.uns["prepare"]["pseudo_count"]
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log2(1 + values / pseudo_count) if pseudo_count else np.log2(values))
+
+    @cached_property
+    def batch_test(self) -> StoredBatchTest | None:
+        """The test for batch effects, or None if no batches were named."""
+        return StoredBatchTest.of(self.adata, "batch_effects") if "batch_effects" in self.adata.uns else None
+
+    @cached_property
+    def corrected_test(self) -> StoredBatchTest | None:
+        """The same test after correction, if that was done."""
+        return StoredBatchTest.of(self.adata, CORRECTED_TEST) if CORRECTED_TEST in self.adata.uns else None
+
+    @cached_property
+    def checks(self) -> StoredSampleChecks | None:
+        """The checks of the samples, or None if the data was too large or too small for them."""
+        return StoredSampleChecks.of(self.adata, "qc") if "qc" in self.adata.uns else None
+
+    @cached_property
+    def associations(self) -> StoredAssociations | None:
+        """The tests of the sheet's columns, if there were any."""
+        return StoredAssociations.of(self.adata, "associations") if "associations" in self.adata.uns else None
+
+    @cached_property
+    def gene_names(self) -> np.ndarray | None:
+        """The variables' names, if the file has them beside the identifiers."""
+        return gene_names(self.adata)
+
+    def gene_labels(self, positions: np.ndarray) -> list[str]:
+        """Return the names of some variables, or else their identifiers."""
+        return [str(name) for name in (self.adata.var_names if self.gene_names is None else self.gene_names)[positions]]
+
+    @cached_property
+    def _flagged(self) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        return flagged_table(self.flags)
+
+    @property
+    def cell_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each of `cells`."""
+        return self._flagged[1:]
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """The flagged cells, from the largest residual down, on the prepared scale and if that differs as read."""
+        cells, rows, columns = self._flagged
+        if self.flags.params.get("layer") == "original":
+            for name in ("value", "predicted"):
+                cells[f"original_{name}"] = cells[name]
+                cells[name] = self.on_prepared_scale(cells[name].to_numpy(), rows)
+        return cells if self.gene_names is None else cells.assign(name=self.gene_names[columns])
+
+    @cached_property
+    def problems(self) -> pd.DataFrame:
+        """The findings of the sample checks; none if the data was too large for those."""
+        return pd.DataFrame(columns=list(PROBLEM_COLUMNS)) if self.checks is None else self.checks.problems()
+
+    @cached_property
+    def is_marked(self) -> np.ndarray:
+        """Whether each sample has a problem, or deviates as a whole."""
+        return np.asarray(self.fit.obs("outlier") | (self.checks is not None and self.checks.has_problem()))
+
+    def flagged_samples(self) -> list[str]:
+        """Return the names of the samples that deviate as a whole, from the highest score down."""
+        order = np.argsort(-self.fit.obs("score"), kind="stable")
+        is_flagged = self.fit.obs("outlier")[order]
+        return [str(name) for name in self.adata.obs_names[order[is_flagged]]]
+
+    def most_flagged_variables(self, count: int) -> pd.DataFrame:
+        """Return up to ``count`` variables by ``name``, with how often each is ``higher`` and ``lower``."""
+        columns, is_higher = self.cell_positions[1], (self.cells["residual"] > 0).to_numpy()
+        higher, lower = (np.bincount(columns[side], minlength=self.adata.n_vars) for side in (is_higher, ~is_higher))
+        top = np.argsort(-(higher + lower), kind="stable")[: min(count, np.count_nonzero(higher + lower))]
+        return pd.DataFrame({"name": self.gene_labels(top), "higher": higher[top], "lower": lower[top]})
+
+    def variables_set_aside(self) -> pd.DataFrame:
+        """Return, for each ``reason`` to set variables aside, their ``count`` and some ``examples``."""
+        rows = []
+        for status, reason in STATUS_REASONS.items():
+            names = self.adata.var_names[self.flags.var("status") == status.name]
+            if len(names):
+                rows.append((len(names), reason, ", ".join(map(str, names[:_EXAMPLE_NAMES]))))
+        return pd.DataFrame(rows, columns=["count", "reason", "examples"])

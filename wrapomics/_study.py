@@ -1,0 +1,210 @@
+"""`scan`: check a whole study, and write its report."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from pathlib import Path
+from typing import get_args
+
+import pandas as pd
+from anndata import AnnData
+
+from ._docs import fill_docstring
+from ._matrix import as_matrix
+from ._runtime.checks import as_seed, one_of
+from ._runtime.messages import held_warnings, listed, warn_once
+from ._runtime.parallel import running
+from ._scan.analysis import analyse
+from ._scan.findings import findings, next_steps, verdict
+from ._scan.options import ScanOptions
+from ._scan.results import Scan
+from ._types import DataKind, MatrixLike, SearchMethod, Seed
+from .io._atomic import check_not_existing, check_not_input, staged
+from .io._options import ReadOptions
+from .io._read import read_with, with_sheet
+from .io._tables import write_table
+from .io._write import write_store
+from .report._page import Provenance, render
+
+FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
+LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
+_TEXT_WIDTH = 110
+
+
+def summary_lines(study: Scan) -> list[str]:
+    """Return the verdict, the findings and the next steps, a line for each."""
+    found = findings(study)
+    steps = [f"{number}. {step}" for number, step in enumerate(next_steps(found), 1)]
+    return [verdict(study, found), *(f"- {finding.text}" for finding in found), *["Next:"] * bool(steps), *steps]
+
+
+def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
+    """Write the files of `FILE_NAMES` to an empty folder."""
+    write_table(study.cells, folder / "flagged_cells.tsv", None)
+    samples = study.adata.obs.drop(columns="ddc_checksum")
+    write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
+    write_store(study.adata, folder / "result.h5ad")
+    (folder / "report.html").write_text(render(study, provenance), encoding="utf-8", errors="replace")
+
+
+class ScanResult:
+    """What :func:`scan` found. Printing it gives the verdict, the findings and the next steps.
+
+    Attributes
+    ----------
+    adata
+        The prepared values, with every result in its usual slots. It is a copy, to go on working with.
+    verdict
+        One sentence on whether the study is ready to be analysed.
+    findings
+        A sentence or two for each finding, the most urgent first.
+    next_steps
+        What to do about them.
+    """
+
+    __module__ = "wrapomics"
+
+    def __init__(self, study: Scan, provenance: Provenance, inputs: list[Path]) -> None:
+        found = findings(study)
+        self.adata: AnnData = study.adata.copy()
+        self.verdict: str = verdict(study, found)
+        self.findings: list[str] = [finding.text for finding in found]
+        self.next_steps: list[str] = next_steps(found)
+        self._study = study
+        self._provenance = provenance
+        self._inputs = inputs
+
+    def __repr__(self) -> str:
+        lines = summary_lines(self._study)
+        return "\n".join(textwrap.fill(line, _TEXT_WIDTH, subsequent_indent="  ") for line in lines)
+
+    def __reduce__(self) -> str:
+        raise TypeError("A ScanResult cannot be pickled. Save it with .write(folder), or keep its .adata.")
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write ``report.html``, ``flagged_cells.tsv``, ``samples.tsv`` and ``result.h5ad``, all or none of them.
+
+        They hold the results as the scan left them, without later changes to ``adata``.
+
+        Parameters
+        ----------
+        folder
+            Where to write. It is created if need be.
+        overwrite
+            Replace earlier results. An input is never replaced.
+
+        Returns
+        -------
+        The path of the report.
+        """
+        folder = Path(folder).expanduser()
+        targets = [folder / name for name in FILE_NAMES]
+        check_not_input(targets, self._inputs)
+        if not overwrite:
+            check_not_existing(targets, "Choose another folder, or pass overwrite=True.")
+        with staged(folder, FILE_NAMES, overwrite=overwrite) as stage:
+            write_files(self._study, stage, self._provenance)
+        return folder / "report.html"
+
+
+def _as_anndata(data: AnnData | MatrixLike) -> AnnData:
+    """Return an AnnData of the same values, whose annotation we may add to."""
+    if isinstance(data, AnnData):
+        obs, var = (table if isinstance(table, pd.DataFrame) else table.to_memory() for table in (data.obs, data.var))
+        values = None if data.X is None else as_matrix(data.X).values
+        layers = {name: as_matrix(data.layers[name]).values for name in data.layers if name is not None}
+        return AnnData(values, obs=obs.copy(), var=var.copy(), layers=layers, uns=dict(data.uns))
+    if isinstance(data, pd.DataFrame) and len(text := data.select_dtypes(exclude="number").columns):
+        raise TypeError(f"The columns {listed(text)} hold no numbers. Pass them in samples=, as a frame of their own.")
+    matrix = as_matrix(data)
+    obs, var = (pd.DataFrame(index=[str(name) for name in names]) for names in matrix.axis_labels())
+    return AnnData(matrix.values, obs=obs, var=var)
+
+
+def _described(name: str, value: object) -> str:
+    """Return an argument as it would be typed. An object stands as its parameter's name."""
+    return repr(str(value)) if isinstance(value, str | os.PathLike) else name
+
+
+@fill_docstring
+def scan(
+    data: str | os.PathLike[str] | AnnData | MatrixLike,
+    samples: str | os.PathLike[str] | pd.DataFrame | None = None,
+    batch: str | None = None,
+    condition: str | None = None,
+    subject: str | None = None,
+    *,
+    kind: DataKind = "auto",
+    layer: str | None = None,
+    fdr: float | None = None,
+    quantile: float | None = None,
+    published: bool = False,
+    search: SearchMethod = "auto",
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> ScanResult:
+    """Check a study for bad samples, outlying values and batch effects, as the command ``wrapomics scan`` does.
+
+    Parameters
+    ----------
+    data
+        A file or folder that :func:`read` takes; an AnnData; or a frame or matrix with samples in rows. It is left as
+        it is. For a file that needs options, pass what :func:`read` returns.
+    samples
+        A sample sheet, as a file or a frame.
+    batch, condition, subject
+        The columns that name the batches, the biological groups, and the donors if some have several samples.
+    {kind, layer}
+    fdr
+        Flag values at this false discovery rate within each sample. The default is 0.05.
+    quantile
+        Without ``fdr``, flag by p-value instead, and leave this share of clean values unflagged.
+    published
+        Flag values by FastDDC as published, and not by the cohort model.
+    {search, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The findings and the analysed data. Its ``write`` method makes the report.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(24, 300, outliers=0)
+    >>> adata.obs["run"] = ["old"] * 16 + ["new"] * 8
+    >>> adata.X[16:, :100] += 2
+    >>> wo.scan(adata, batch="run").verdict
+    'Deal with the batches before you analyse this study.'
+    """
+    one_of("kind", kind, get_args(DataKind))
+    options = ScanOptions(
+        batch=batch,
+        condition=condition,
+        subject=subject,
+        kind=kind,
+        layer=layer,
+        fdr=fdr,
+        quantile=quantile,
+        published=published,
+        search=search,
+        seed=as_seed(rng),
+    )
+    inputs = [Path(each).expanduser().absolute() for each in (data, samples) if isinstance(each, str | os.PathLike)]
+    with running(n_jobs, progress), held_warnings() as later_notes:
+        if isinstance(data, str | os.PathLike):
+            adata, notes = read_with(inputs[0], samples, ReadOptions().checked(), LAZY_ABOVE)
+            title = inputs[0].name
+        else:
+            adata = _as_anndata(data)
+            notes, title = with_sheet(adata, samples), f"{adata.n_obs:,} samples"
+        study = analyse(adata, options)
+    notes += later_notes
+    warn_once(notes)
+    arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]
+    arguments += [
+        f"{'rng' if name == 'seed' else name}={value!r}"
+        for name, value in vars(options).items()
+        if value != getattr(ScanOptions, name)
+    ]
+    return ScanResult(study, Provenance(title, f"wrapomics.scan({', '.join(arguments)})", notes), inputs)

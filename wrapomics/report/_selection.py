@@ -1,0 +1,48 @@
+"""Choose the samples, genes and flagged values that the report has room for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._scan.results import Scan
+from ..pl._source import FitView
+
+# Beyond these sizes, a browser is slow to draw the cellmap.
+_MAX_SAMPLES = 10_000
+_MAX_CELLMAP_GENES = 100
+_MAX_CELLMAP_CELLS = 400_000
+# These keep the report of an ordinary study under 8 MB, of which Plotly takes 5.
+_MAX_LISTED_VALUES = 1500
+_GENE_PLOT_CELLS = 80_000
+_MIN_PLOTTED_GENES = 15
+
+
+def _shown_samples(is_marked: np.ndarray) -> np.ndarray:
+    """Return ascending positions of samples: the marked ones if they are few, and others at random."""
+    rank = np.random.default_rng(0).random(len(is_marked))
+    if 2 * is_marked.sum() < _MAX_SAMPLES:
+        rank -= is_marked
+    return np.sort(np.argsort(rank)[:_MAX_SAMPLES])
+
+
+class Selection(NamedTuple):
+    """The positions of the samples and genes whose values the page carries."""
+
+    samples: np.ndarray
+    genes: np.ndarray  # the cellmap's, and then those of the listed values
+    n_cellmap_genes: int
+    n_listed_values: int  # the strongest flagged values, each of whose genes can be plotted
+
+    @classmethod
+    def of(cls, scan: Scan) -> Selection:
+        """Make the choice."""
+        samples = _shown_samples(scan.is_marked)
+        view = FitView.of(scan.adata, scan.flags.key)
+        in_cellmap = view.choose_variables(None, min(_MAX_CELLMAP_GENES, _MAX_CELLMAP_CELLS // len(samples)))
+        genes = scan.cell_positions[1][:_MAX_LISTED_VALUES]
+        is_new = ~pd.Index(genes).duplicated() & ~np.isin(genes, in_cellmap)
+        n_listed = int((np.cumsum(is_new) <= max(_GENE_PLOT_CELLS // len(samples), _MIN_PLOTTED_GENES)).sum())
+        return cls(samples, pd.unique(np.concatenate([in_cellmap, genes[:n_listed]])), len(in_cellmap), n_listed)

@@ -1,0 +1,39 @@
+// Sort any table by a heading, search the table of values, and shade the table of the design.
+(() => {
+  const numberIn = (cell) => parseFloat(cell.textContent.replaceAll(",", ""));
+  const collator = new Intl.Collator(undefined, { numeric: true });
+
+  for (const heading of document.querySelectorAll("th")) {
+    heading.addEventListener("click", () => {
+      const table = heading.closest("table");
+      const isNumber = heading.classList.contains("n");
+      const before = heading.getAttribute("aria-sort");
+      const ascending = before ? before === "descending" : !isNumber;
+      for (const other of table.querySelectorAll("th")) other.removeAttribute("aria-sort");
+      heading.setAttribute("aria-sort", ascending ? "ascending" : "descending");
+      const keyed = [...table.tBodies[0].rows].map((row) => {
+        const cell = row.cells[heading.cellIndex];
+        const key = isNumber ? numberIn(cell) : cell.textContent;
+        return { row, key, isEmpty: isNumber ? Number.isNaN(key) : key === "" };
+      });
+      const compare = isNumber ? (a, b) => a - b : collator.compare;
+      keyed.sort((a, b) => a.isEmpty - b.isEmpty || (ascending ? 1 : -1) * compare(a.key, b.key) || 0);
+      table.tBodies[0].append(...keyed.map(({ row }) => row));
+    });
+  }
+
+  document.getElementById("value-search")?.addEventListener("input", (event) => {
+    const words = event.target.value.toLowerCase().split(/\s+/);
+    const rows = [...document.querySelectorAll("#value-table tbody tr")];
+    for (const row of rows) {
+      const names = [...row.querySelectorAll("td:not(.n)")].map((cell) => cell.textContent.toLowerCase()).join(" ");
+      row.hidden = !words.every((word) => names.includes(word));
+    }
+    const count = rows.filter((row) => !row.hidden).length;
+    document.getElementById("value-count").textContent = `${count} of the ${rows.length} listed values match.`;
+  });
+
+  const counts = [...document.querySelectorAll("#design td.n")];
+  const largest = Math.max(...counts.map(numberIn));
+  for (const cell of counts) cell.style.background = `rgb(66 146 198 / ${0.6 * numberIn(cell) / largest})`;
+})();
