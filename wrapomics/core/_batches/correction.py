@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted, listed
-from ..._runtime.parallel import serial_blas
+from ..._runtime.parallel import parallel_map, serial_blas
 from .._cohort.design import Design
 from .._cohort.rows import by_blocks, row_means, row_scales, wrapped
 from .._quantiles import row_quantiles
@@ -73,7 +73,8 @@ def _batch_scales(z: np.ndarray, members: np.ndarray, free_shares: np.ndarray) -
     A small batch keeps less of its noise about its fitted centre. The scale allows for that in the end, so that such a
     batch does not look tighter than the others after correction.
     """
-    scales = np.column_stack([row_scales((z / np.sqrt(free_shares))[:, member > 0]) for member in members.T])
+    z = z / np.sqrt(free_shares, dtype=z.dtype)
+    scales = np.column_stack(parallel_map(lambda member: row_scales(z.compress(member, axis=1)), list(members.T > 0)))
     df = (~np.isnan(z) * free_shares) @ members
     has_scale = (df >= 1) & (scales > 0)
     df = np.where(has_scale, df, 1)
@@ -90,20 +91,22 @@ def _wrapped_regression(Y: np.ndarray, design: np.ndarray, to_coefficients: np.n
     medians = row_quantiles(Y, 0.5)[:, None]
     residuals = np.clip(Y - medians, -1e30, 1e30).astype(np.float32)
     coefficients = medians * to_coefficients.sum(axis=0)
-    unit = row_scales(residuals)
-    unit = np.where(unit > 0, unit, np.nan)[:, None]
+    unit = row_scales(residuals)[:, None].astype(np.float32)
+    varies = unit > 0
+    unit[~varies] = 1
+    is_unused = np.isnan(residuals) | ~varies
     for step in range(_STEPS):
-        z = residuals / unit.astype(np.float32)
+        z = residuals / unit
+        z[is_unused] = 0
         # Huber's steps come first, since wrapping would ignore a small batch that lies far from the rest.
-        bounded = (
-            np.nan_to_num(np.clip(z, -_CUTOFFS[step], _CUTOFFS[step])) if step < len(_CUTOFFS) else wrapped(z, _WIDTH)
-        )
+        bounded = np.clip(z, -_CUTOFFS[step], _CUTOFFS[step], out=z) if step < len(_CUTOFFS) else wrapped(z, _WIDTH)
         change = unit * (bounded @ to_coefficients.astype(np.float32))
-        coefficients += np.nan_to_num(change)
-        residuals -= np.nan_to_num(change).astype(np.float32) @ design.T.astype(np.float32)
+        coefficients += change
+        residuals -= change @ design.T.astype(np.float32)
         if step % 2 == 0:
-            unit = np.maximum(row_scales(residuals)[:, None], unit / 10)
-    return coefficients, unit, residuals / unit.astype(np.float32)
+            unit = np.maximum(row_scales(residuals)[:, None], unit / 10, dtype=np.float32)
+    unit[~varies] = np.nan
+    return coefficients, unit.astype(np.float64), residuals / unit
 
 
 def _estimate(Y: np.ndarray, biology: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,8 +150,11 @@ def correct_batches(
     biology = Design.of(keep[~is_alone]).matrix(keep[~is_alone])
     _check_design(biology, members, batch, keep)
 
-    cells = np.ix_(np.isfinite(Y[:, ~is_alone]).any(axis=1), ~is_alone)
-    values = np.where(np.isfinite(Y[cells]), Y[cells], np.nan)
+    is_finite = np.isfinite(Y)
+    cells = np.ix_((is_finite & ~is_alone).any(axis=1), ~is_alone)
+    is_whole = cells[0].size * cells[1].size == Y.size
+    values = np.where(is_finite, Y, np.nan)
+    values = values if is_whole else values[cells]
     if not values.size:
         raise ValueError("The data holds no finite value to correct.")
     with serial_blas:
@@ -158,8 +164,11 @@ def correct_batches(
             values -= estimate_drift(residuals, codes, order[~is_alone], None if is_qc is None else is_qc[~is_alone])
             fitted, shifts, scales = _estimate(values, biology, members)
         values = fitted + (values - fitted - shifts @ members.T) / (scales @ members.T)
-    corrected = Y.copy()
-    corrected[cells] = np.where(np.isnan(values), Y[cells], values)
+    corrected = values
+    if not is_whole:
+        corrected = np.full(Y.shape, np.nan)
+        corrected[cells] = values
+    np.copyto(corrected, Y, where=np.isnan(corrected))
     effects = np.full((2, len(Y), len(names)), np.nan)
     effects[:, cells[0].ravel()] = shifts, scales
     return Correction(corrected, effects[0], effects[1], list(names), notes)
