@@ -45,6 +45,25 @@ def rejected_samples() -> None:
     table("Samples that the authors rejected", header, [row("yeast", "strain"), row("tb", "treatment")])
 
 
+def _copy_is_found(adata: AnnData, key: str | None, rng: np.random.Generator) -> bool:
+    rows = rng.choice(adata.n_obs, 2, replace=False)
+    adata.X[rows[1]] = adata.X[rows[0]]
+    problems = _problems(adata, key)
+    return set(problems.loc[problems["problem"] == "duplicate", "sample"]) == set(adata.obs_names[rows])
+
+
+def logs_and_intensities() -> None:
+    """A copy among log ratios, and the known poor samples of two MaxQuant files."""
+    liver = _study("liver")
+    found = np.mean([_copy_is_found(liver.copy(), None, np.random.default_rng(seed)) for seed in range(20)])
+    rows = [["liver", "a copy, over 20 draws", f"{found:.0%}"]]
+    for study, sample in (("proDA", "S2R.03"), ("VolcanoPlotR", "R159E_3")):
+        problems = _problems(wo.read(planting.data_file(f"files/{study}_proteinGroups.txt"), verbose=False), None)
+        own = problems[problems["sample"] == sample]
+        rows.append([study, sample, "; ".join(own["problem"] + ", " + own["severity"]) or "nothing"])
+    table("Logs and intensities", ["study", "sample", "found"], rows)
+
+
 def planted_faults() -> None:
     """The share of 20 draws in which a fault is found exactly, with no other sample accused of it."""
 
@@ -86,7 +105,11 @@ def planted_faults() -> None:
     studies = {"yeast": "strain", "tb": "treatment", "pickrell": "sex"}
     data = {name: _accepted(name) for name in studies}
     faults = {"two labels swapped": swap, "the same, 4 against 4": small_swap, "a mixture of 30%": mixture}
-    faults |= {"a library split in two": resequenced, "random labels: cannot tell": random_labels}
+    faults |= {
+        "a library split in two": resequenced,
+        "an exact copy": _copy_is_found,
+        "random labels: cannot tell": random_labels,
+    }
 
     def share(fault: Callable[..., bool], name: str) -> str:
         found = [fault(data[name].copy(), studies[name], np.random.default_rng(seed)) for seed in range(20)]
@@ -169,6 +192,29 @@ def correction() -> None:
     table("Correction of mtbls79", header, (row(*method) for method in methods.items()))
 
 
+def bladder_correction() -> None:
+    """The batch test of bladder after correction, and the differences between two groups that share a batch."""
+    adata = wo.datasets.bladder()
+    wo.pp.correct_batches(adata, "batch", "cancer")
+
+    def differences(values: np.ndarray) -> np.ndarray:
+        means = pd.DataFrame(values).groupby([adata.obs[key].to_numpy() for key in ("batch", "cancer")]).mean().T
+        return np.concatenate(
+            [means["2", "Cancer"] - means["2", "Normal"], means["5", "Cancer"] - means["5", "Biopsy"]]
+        )
+
+    def row(name: str, layer: str | None) -> list[object]:
+        wo.tl.batch_effects(adata, "batch", "cancer", layer=layer)
+        test = adata.uns["batch_effects"]
+        before, after = differences(adata.X), differences(adata.X if layer is None else adata.layers[layer])
+        kept = f"{np.corrcoef(before, after)[0, 1]:.3f}", f"{before @ after / (before @ before):.3f}"
+        return [name, f"{test['variance_share']:.1%}", f"{test['pvalue']:.2g}", *kept]
+
+    header = ["values", "variance between batches", "p", "differences: correlation", "slope"]
+    table("Correction of bladder", header, [row("as read", None), row("corrected", "corrected")])
+
+
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([rejected_samples, planted_faults, clean_studies, paired_level, correction], only)
+    samples = [rejected_samples, planted_faults, logs_and_intensities, clean_studies]
+    run_parts([*samples, paired_level, correction, bladder_correction], only)
