@@ -54,3 +54,10 @@ def test_row_numbers_before_a_tables_numbered_samples_are_not_their_names(tmp_pa
     adata = wo.read(tmp_path / "table.csv", samples_in="rows")
     assert adata.var_names.tolist() == ["g1", "g2"]
     assert adata.to_df().loc["20", "g1"] == 2.5
+
+
+@pytest.mark.parametrize("head", [",run", '"run"', "Our samples\nname,run"])
+def test_a_sheet_of_one_column_keeps_its_first_sample(table, tmp_path, head):
+    rows = (f"{number},{'ab'[number % 2]}" for number in range(1, 25))
+    (tmp_path / "sheet.csv").write_text("\n".join([head, *rows]))
+    assert wo.read(table, tmp_path / "sheet.csv").obs["run"].tolist() == list("ba" * 12)

@@ -19,7 +19,7 @@ from ._body import column_of
 from ._errors import FileContentError, SheetMismatchError
 from ._frames import infer_column, r_name, short_names, unescape_formula, without_suffix
 from ._grid import Grid, open_lines
-from ._numbers import find_decimal
+from ._numbers import find_decimal, looks_numeric
 from ._options import ReadOptions
 from ._plain import normal_name
 from ._records import Row, common_width, split
@@ -124,6 +124,8 @@ class SampleSheet:
         used = sum(any(column_of(later, at)) for at in range(width))
         full = [row for row in plain if sum(map(bool, row.fields)) >= min(max(used - 1, 2), used)]
         header = (full or plain)[0]
+        if used == 2 and (short := _header_without_corner(plain, header)) is not None:
+            header = short
         above = [row for row in rows if row.line < header.line and row.is_comment and len(row.fields) == width > 1]
         if len(above) == 1 and all(above[-1].fields) and not above[-1].fields[0].startswith("# "):
             header = above[-1]  # as QIIME writes it: #SampleID. cBioPortal has four such lines above its header
@@ -257,3 +259,17 @@ def _differing_columns(columns: list[tuple[str, Any]], match: _Match) -> list[st
     return [
         name for name, values in columns if pd.Series(values[rows]).groupby(samples).nunique(dropna=False).max() > 1
     ]
+
+
+def _header_without_corner(rows: Sequence[Row], first_full: Row) -> Row | None:
+    """Return the header of a sheet of two columns if it names only the second, as pandas and R write it.
+
+    A title has one field too, but then the row below it is unlike the rest.
+    """
+    at = rows.index(first_full)
+    if at == 0:
+        return None
+    above, entry = rows[at - 1], first_full.fields[-1]
+    is_data = looks_numeric(entry) or any(row.fields[-1] == entry for row in rows[at + 1 :])
+    has_empty_corner = len(above.fields) == len(first_full.fields) == 2 and not above.fields[0]
+    return above if has_empty_corner or (len(above.fields) == 1 and is_data) else None
