@@ -56,8 +56,7 @@ def test_what_is_written_reads_back(tmp_path_factory, samples, genes, numbers, n
         wo.write(anndata.AnnData(table), path)
     else:
         write_table(table.T, path, "id")
-    # In so small a table, names that hold other separators and line ends can mislead the guess of the separator.
-    adata = wo.read(path, sep="," if ".csv" in name else "\t", verbose=False)
+    adata = wo.read(path, verbose=False)
     assert (adata.obs_names.tolist(), adata.var_names.tolist()) == (samples, genes)
     same(adata.X, values)
 
@@ -92,3 +91,9 @@ def test_a_damaged_export_gives_a_table_or_our_error(source, tmp_path):
         stop = start + rng.choice([0, 1, 20, 200, 2000])
         (tmp_path / "file").write_bytes(content[:start] + rng.choice([b"", b"\n", b"\t", b'"', b","]) + content[stop:])
         check_table_or_own_error(tmp_path / "file")
+
+
+def test_a_quoted_line_end_does_not_mislead_the_choice_of_separator(tmp_path):
+    genes = ['1\t1\r"', ";"]
+    write_table(pd.DataFrame([[0.0, 1], [2, 3]], genes, ["1", ";"]), tmp_path / "t.tsv", "id")
+    assert wo.read(tmp_path / "t.tsv", verbose=False).var_names.tolist() == genes

@@ -88,16 +88,25 @@ def common_width(rows: Sequence[Row]) -> int:
     return Counter(len(row.fields) for row in reversed(rows)).most_common(1)[0][0]
 
 
+def _sniffed_records(head: Sequence[tuple[int, str]], sep: str) -> list[str]:
+    """Return the later of the first records, as this separator divides them. Titles and comments come early."""
+    try:
+        lines = [line for _, line in records(iter(head), sep) if line.strip()]
+    except FileContentError:  # the head may end inside a quoted field
+        lines = [line for _, line in head if line.strip()]
+    lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SNIFFED_LINES]
+    return lines[len(lines) // 3 :]
+
+
 def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
     """Return the first of `SEPARATORS` that splits the lines evenly, and, if ``numeric``, into some numbers."""
-    lines = [line for _, line in head if line.strip()]
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "))):
+    first = next((line for _, line in head if line.strip()), "")
+    if declared := re.fullmatch(r'"?sep=(.)"?', first.strip("\n ")):
         return declared[1]
-    lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SNIFFED_LINES]
-    lines = lines[len(lines) // 3 :]
     is_plausible: dict[str, bool] = {}
     evenness: dict[str, float] = {}  # the share of the lines that have the most common number of fields
     for sep in SEPARATORS[: None if numeric else -1]:
+        lines = _sniffed_records(head, sep)
         rows = [Row(0, split(line, sep)) for line in lines if sep in line]
         width = common_width(rows) if rows else 0
         even = [row.fields for row in rows if len(row.fields) == width > 1]
