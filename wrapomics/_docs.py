@@ -43,6 +43,12 @@ _PARAMETERS = {
     "expected. Numbers are quantities, and all else names groups.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
     '``"auto"`` fills below a limit, and says so, if most gaps cannot be random and they go with low values.',
+    "signed": "Put genes together only if they correlate positively. Otherwise a module also takes their opposites.",
+    "min_size": "The least number of genes in a module.",
+    "resolution": "Higher values give more and smaller modules.",
+    "merge_corr": "Modules whose eigengenes correlate at least this much are merged.",
+    "min_membership": "A gene joins a module only if it correlates at least this much with its eigengene, and\n"
+    "more than chance would give.",
     "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",
     "standardize": "Penalise the inverse of the correlation matrix, so that ``alpha`` runs from 0 to 1 whatever the\n"
     "units. Otherwise ``alpha`` is in the units of the covariance, as in scikit-learn.",

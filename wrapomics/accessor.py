@@ -29,7 +29,8 @@ from ._keywords import (
 from ._matrix import paired
 from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import whole_number
-from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, StatisticResult, VariableNames
+from ._runtime.parallel import running
+from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
 from .core._cohort import api as _cohort
@@ -40,8 +41,11 @@ from .core._correlation import api as _corr
 from .core._correlation import distance as _dcor
 from .core._correlation import precision as _precision
 from .core._correlation.api import CorrResult
+from .core._modules.options import ModuleOptions
+from .core._modules.results import Modules, modules_of_frame
 from .core._neighbors import api as _neighbors
 from .core._scaling import api as _wrap
+from .core._scaling.options import StandardizeOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -334,6 +338,45 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         The neighbours' positions and correlations.
         """
         return _neighbors.neighbors(self._data, **options)
+
+    @fill_docstring
+    def modules(
+        self,
+        *,
+        signed: bool = False,
+        min_size: int = 30,
+        resolution: float = 1.0,
+        merge_corr: float = 0.85,
+        min_membership: float = 0.3,
+        k: int = 30,
+        search: SearchMethod = "exact",
+        **options: Unpack[StandardizeKeywords],
+    ) -> Modules:
+        """Find modules of correlated columns, as :func:`wrapomics.tl.modules` does.
+
+        Parameters
+        ----------
+        {signed, min_size, resolution, merge_corr, min_membership, k, search}
+        **options
+            As for :func:`wrapomics.cov`.
+
+        Returns
+        -------
+        Each column's module and membership, and the eigengenes.
+        """
+        scaling: dict[str, Any] = dict(options)
+        with running(scaling.pop("n_jobs", None), scaling.pop("progress", None)):
+            checked = ModuleOptions(
+                scaling=StandardizeOptions.checked(**scaling),
+                signed=signed,
+                min_size=min_size,
+                resolution=resolution,
+                merge_corr=merge_corr,
+                min_membership=min_membership,
+                k=k,
+                search=search,
+            )
+            return modules_of_frame(self._data, checked)
 
     def _without(self, covariates: Any) -> tuple[pd.DataFrame, Any]:
         """If ``covariates`` names columns, return the frame without them, and them. Else return both as they are."""

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import pandas as pd
 from anndata import AnnData
 
+from ._runtime.checks import whole_number
 from ._slots.cells import flagged_table
+from ._slots.modules import StoredModules
 from ._slots.samples import StoredSampleChecks
 from ._slots.selection import stored_flags
 
-__all__ = ["flagged_cells", "sample_problems"]
+__all__ = ["flagged_cells", "hub_genes", "module_traits", "sample_problems"]
 
 
 def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
@@ -67,3 +71,64 @@ def sample_problems(adata: AnnData, *, key: str = "qc") -> pd.DataFrame:
     ['s4', 'sparse', 'clear', '96% of its values are missing, against 0% in a typical sample.']
     """
     return StoredSampleChecks.of(adata, key).problems()
+
+
+def hub_genes(adata: AnnData, n: int | None = 10, *, key: str = "modules") -> pd.DataFrame:
+    """List the genes that follow their module's eigengene most closely, in either direction.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on.
+    n
+        How many for each module. ``None`` lists all its genes.
+    key
+        The ``key_added`` of that run.
+
+    Returns
+    -------
+    A frame with ``module``, ``variable`` and ``membership``, with each module's most central gene first.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 100)
+    >>> wo.tl.modules(adata)
+    >>> wo.get.hub_genes(adata, 2)["module"].tolist()
+    ['M1', 'M1', 'M2', 'M2']
+    """
+    return StoredModules.of(adata, key).hubs(None if n is None else whole_number("n", n, 1))
+
+
+def module_traits(adata: AnnData, traits: str | Sequence[str] | None = None, *, key: str = "modules") -> pd.DataFrame:
+    """Correlate each module's eigengene with the traits of the samples.
+
+    Quantities get wrapped correlations. Groups become 0/1 traits, such as ``"sex: male"``, and those are not wrapped,
+    so even a small group counts. Samples that lack a trait are left out of its tests, which assume independent samples.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on.
+    traits
+        Columns of ``obs``. The default is all that wrapomics did not write.
+    key
+        The ``key_added`` of that run.
+
+    Returns
+    -------
+    A frame with ``module``, ``trait``, ``r``, ``p``, ``q`` and ``n``, from the smallest p-value up. ``q`` is Benjamini
+    and Hochberg's, over the whole table.
+
+    See Also
+    --------
+    wrapomics.pl.module_traits : Draw it.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 100)
+    >>> adata.obs["obese"] = adata.X[:, 0] > 0
+    >>> wo.tl.modules(adata)
+    >>> bool(wo.get.module_traits(adata).loc[0, "module"] == adata.var["modules"].iloc[0])
+    True
+    """
+    return StoredModules.of(adata, key).traits(traits)

@@ -4,8 +4,9 @@ from ._associations import associations
 from ._batch import batch_effects
 from ._coexpression import coexpression
 from ._ddc import ddc, fastddc
+from ._modules import modules
 from ._outliers import outliers
 from ._pca import pca
 from ._sample_qc import sample_qc
 
-__all__ = ["associations", "batch_effects", "coexpression", "ddc", "fastddc", "outliers", "pca", "sample_qc"]
+__all__ = ["associations", "batch_effects", "coexpression", "ddc", "fastddc", "modules", "outliers", "pca", "sample_qc"]

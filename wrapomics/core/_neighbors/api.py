@@ -73,18 +73,23 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     return knn._replace(neighbors=positions, correlations=r)
 
 
+def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
+    """Load the sample of ``fit_rows`` rows, and fit the transform on it."""
+    check_shape(matrix)
+    if matrix.shape[1] < 2:
+        raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
+    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
+    sample.labels = matrix.labels
+    return fit_transform(sample, replace(scaling, fit_rows=None))
+
+
 def fit_and_search(
     matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
 ) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
     k = whole_number("k", k, 1)
     search = one_of("search", search, get_args(SearchMethod))
-    check_shape(matrix)
-    if matrix.shape[1] < 2:
-        raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
-    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
-    sample.labels = matrix.labels
-    transformed = fit_transform(sample, replace(scaling, fit_rows=None))
+    transformed = transformed_sample(matrix, scaling)
     knn = search_transformed(transformed, k, min_corr, search)
     warn_once(transformed.correlation_notes(matrix.labels))
     return knn

@@ -102,7 +102,9 @@ class SparseCorrelation(PairwiseCorrelation):
         _correlate(A, B, A.shape[1] >= MIN_SHARED_ROWS and not np.isnan(A.sum() + B.sum()), out)
 
 
-def wrapped_correlation(matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod) -> PairwiseCorrelation:
+def wrapped_correlation(
+    matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod
+) -> DenseCorrelation | SparseCorrelation:
     """Return the correlation of the transformed variables, over the rows that each pair shares."""
     if matrix.is_large_and_sparse and search != "annoy":
         return SparseCorrelation(matrix, unit_length_map)

@@ -1,0 +1,45 @@
+"""The options of a search for modules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from ..._runtime.checks import between, one_of, whole_number
+from ..._types import SearchMethod
+from ...transforms import _Ranks
+from .._scaling.options import StandardizeOptions
+
+_LARGEST_RESOLUTION = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModuleOptions:
+    """The checked options. `wrapomics.tl.modules` describes them."""
+
+    scaling: StandardizeOptions
+    signed: bool = False
+    min_size: int = 30  # this and the next two are what WGCNA's tutorial and defaults use
+    min_membership: float = 0.3
+    merge_corr: float = 0.85
+    resolution: float = 1.0
+    k: int = 30
+    search: SearchMethod = "exact"
+
+    def __post_init__(self) -> None:
+        whole_number("min_size", self.min_size, 2)
+        whole_number("k", self.k, 1)
+        between("min_membership", self.min_membership, 0, 1, ends=True)
+        between("merge_corr", self.merge_corr, 0, 1, ends=True)
+        between("resolution", self.resolution, 0, _LARGEST_RESOLUTION)
+        one_of("search", self.search, get_args(SearchMethod))
+        if isinstance(self.scaling.transform, _Ranks):
+            raise ValueError(
+                f"An eigengene is computed from one sample's own values, which {self.scaling.transform.name!r} ranks "
+                "are not. Use a transform such as 'wrap' or 'huber'."
+            )
+
+    def params(self) -> dict[str, Any]:
+        """Return the options as ``uns`` records them."""
+        own = {name: value for name, value in vars(self).items() if name != "scaling"}
+        return {"method": "modules", **own, **self.scaling.params()}

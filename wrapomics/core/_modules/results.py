@@ -1,0 +1,109 @@
+"""The modules of a frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..._docs import fill_docstring
+from ..._matrix import as_matrix, as_rows
+from ..._runtime.checks import whole_number
+from ..._runtime.messages import counted, warn_once
+from ..._runtime.parallel import running
+from ..._runtime.pickling import PlainPickle, PrivateField
+from .fitting import fit_modules, hub_table
+from .model import ModuleModel
+from .options import ModuleOptions
+from .traits import correlate_traits
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Modules(PlainPickle):
+    """The result of ``df.wrap.modules()``.
+
+    Attributes
+    ----------
+    labels
+        Each column's module, ``"M1"`` for the largest, or missing if it is in none.
+    membership
+        Each column's correlation with its module's eigengene.
+    eigengenes
+        Each module's value in each row, with a standard deviation of about 1.
+    """
+
+    labels: pd.Series
+    membership: pd.Series
+    eigengenes: pd.DataFrame
+    _model: ModuleModel
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (PrivateField("model", "_model", ModuleModel.from_state),)
+
+    def __repr__(self) -> str:
+        modules = counted(self.eigengenes.shape[1], "module")
+        return f"Modules({modules}, with {self.labels.count():,} of {len(self.labels):,} variables)"
+
+    def hubs(self, n: int | None = 10) -> pd.DataFrame:
+        """List the columns that follow their module's eigengene most closely.
+
+        Parameters
+        ----------
+        n
+            How many for each module. ``None`` lists all.
+
+        Returns
+        -------
+        A frame with ``module``, ``variable`` and ``membership``.
+        """
+        return hub_table(self.labels, self.membership, None if n is None else whole_number("n", n, 1))
+
+    def traits(self, traits: pd.DataFrame | pd.Series) -> pd.DataFrame:
+        """Correlate the eigengenes with traits, as :func:`wrapomics.get.module_traits` does.
+
+        Parameters
+        ----------
+        traits
+            A column for each trait. Rows are matched by their labels.
+
+        Returns
+        -------
+        A frame with ``module``, ``trait``, ``r``, ``p``, ``q`` and ``n``, from the smallest p-value up.
+        """
+        table = pd.DataFrame(traits)
+        if not table.index.equals(self.eigengenes.index):
+            table = table.reindex(self.eigengenes.index)
+        return correlate_traits(self.eigengenes, table)
+
+    @fill_docstring
+    def project(self, X: pd.DataFrame | pd.Series, *, n_jobs: int | None = None) -> pd.DataFrame:
+        """Compute the eigengenes of new rows.
+
+        Parameters
+        ----------
+        X
+            The rows, or one row. Columns are matched by name, and those that it lacks are left out.
+        {n_jobs}
+
+        Returns
+        -------
+        A column for each module.
+        """
+        if not isinstance(X, pd.DataFrame | pd.Series):
+            raise TypeError(f"Columns are matched by name, so X must be a frame or a series; got {type(X).__name__}.")
+        rows = as_rows(X)
+        with running(n_jobs, None):
+            values, notes = self._model.project(as_matrix(rows), self.labels.index[self.labels.notna()])
+        warn_once(notes)
+        return pd.DataFrame(values, rows.index, self.eigengenes.columns)
+
+
+def modules_of_frame(frame: pd.DataFrame, options: ModuleOptions) -> Modules:
+    """Find the modules of a frame's columns."""
+    fit = fit_modules(as_matrix(frame), options)
+    return Modules(
+        labels=pd.Series(fit.categorical(), frame.columns, name="module"),
+        membership=pd.Series(fit.membership, frame.columns, name="membership"),
+        eigengenes=pd.DataFrame(fit.eigengenes, frame.index, fit.names),
+        _model=fit.model,
+    )
