@@ -3,6 +3,7 @@
 from ._batch import batch_effects
 from ._cellmap import cellmap
 from ._design import associations, batch_design
+from ._modules import module, module_traits
 from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
 from ._samples import sample_correlation, sample_pca, sample_qc
@@ -17,6 +18,8 @@ __all__ = [
     "cellmap",
     "corr",
     "gene_rank",
+    "module",
+    "module_traits",
     "observed_expected",
     "outlier_scores",
     "qq",

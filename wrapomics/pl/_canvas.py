@@ -39,13 +39,14 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def panels(given: Any, count: int, size: tuple[float, float], **layout: Any) -> np.ndarray:
-    """Return up to ``count`` of the caller's axes, or that many side by side in a new figure."""
+def panels(given: Any, count: int, size: tuple[float, float], *, stacked: bool = False, **layout: Any) -> np.ndarray:
+    """Return up to ``count`` of the caller's axes, or that many in a new figure, side by side or ``stacked``."""
     if given is not None:
         return np.ravel(np.array(given, dtype=object))[:count]
     import matplotlib.pyplot as plt
 
-    return np.ravel(plt.subplots(1, count, figsize=size, layout="constrained", **layout)[1])
+    rows, columns = (count, 1) if stacked else (1, count)
+    return np.ravel(plt.subplots(rows, columns, figsize=size, layout="constrained", **layout)[1])
 
 
 def finish(drawn: _Drawn, show: bool | None) -> _Drawn | None:

@@ -47,8 +47,10 @@ def heat_map(
     canvas.label_items(ax.yaxis, table.index, height)
     if texts is None:
         return
+    ax.figure.canvas.figure.draw_without_rendering()  # so that the layout has settled the size of the cells
+    width, height = canvas.size_in_points(ax)
     lines = [text.split("\n") for text in texts.flat]
-    needed_width = 0.65 * _CELL_FONT * max(len(line) for text in lines for line in text)
+    needed_width = 0.58 * _CELL_FONT * max(len(line) for text in lines for line in text)
     if width / table.shape[1] >= needed_width and height / len(table) >= 1.3 * _CELL_FONT * max(map(len, lines)):
         for (i, j), text in np.ndenumerate(texts):
             colour = "white" if abs(values[i, j]) > _DARK * limits[1] else canvas.INK
@@ -62,9 +64,20 @@ def cell_texts(values: np.ndarray, number_format: str) -> np.ndarray:
     )
 
 
-def correlation_map(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    """Draw correlations, on the caller's axes or in a figure that suits their number."""
+def _pvalue_text(pvalue: float) -> str:
+    return f"{pvalue:.2f}" if pvalue >= 0.01 else f"{pvalue:.0e}".replace("e-0", "e-").replace("0e+00", "0")
+
+
+def correlation_map(table: pd.DataFrame, ax: Axes | None, pvalues: np.ndarray | None = None) -> Axes:
+    """Draw correlations, with their p-values if given, on the caller's axes or in a figure that suits their number."""
     rows, columns = table.shape
-    ax = canvas.axes(ax, (float(np.clip(3 + 0.3 * columns, 4, 9)), float(np.clip(2 + 0.3 * rows, 3, 8))))
-    heat_map(ax, table, cell_texts(table.to_numpy(), ".2f"), limits=(-1, 1), legend="correlation")
+    texts = cell_texts(table.to_numpy(), ".2f")
+    size = (np.clip(3 + 0.3 * columns, 4, 9), np.clip(2 + 0.3 * rows, 3, 8))
+    if pvalues is not None:
+        for place in zip(*np.nonzero(~np.isnan(pvalues)), strict=True):
+            texts[place] += f"\n({_pvalue_text(pvalues[place])})"
+        size = (np.clip(3.2 + 0.62 * columns, 4, 30), np.clip(2 + 0.36 * rows, 3, 20))
+    ax = canvas.axes(ax, size)
+    legend = "correlation" if pvalues is None else "correlation, with its p-value in brackets"
+    heat_map(ax, table, texts, limits=(-1, 1), legend=legend)
     return ax

@@ -163,6 +163,7 @@ def corr(
     n_vars: int = 50,
     layer: str | None = None,
     cluster: bool = True,
+    pvalues: bool | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     **options: Unpack[CorrKeywords],
@@ -182,6 +183,8 @@ def corr(
     {layer}
     cluster
         Put similar variables side by side.
+    pvalues
+        Write each p-value under its correlation, where there is room. The default is to do so with ``traits``.
     {ax, show}
     **options
         Passed to :func:`wrapomics.corr`.
@@ -207,6 +210,9 @@ def corr(
     if isinstance(data, AnnData) and isinstance(traits, str | list) and all(isinstance(each, str) for each in traits):
         traits = pd.concat([column(data, "obs", name) for name in np.atleast_1d(traits).tolist()], axis=1)
     block = _block(matrix, places)
+    p = None
+    if given and pvalues:
+        raise ValueError("A correlation matrix has no p-values. Pass the data instead.")
     if given:
         table = pd.DataFrame(block[places], names[places], names[places])
     else:
@@ -216,10 +222,12 @@ def corr(
             getattr(traits, "index", None) if index is None and not isinstance(traits, list) else index,
             names[places],
         )
-        table = pd.DataFrame(_corr.corr(frame, traits, **options))
+        result: Any = _corr.corr(frame, traits, pvalues=traits is not None if pvalues is None else pvalues, **options)
+        table, p = map(pd.DataFrame, result) if isinstance(result, tuple) else (pd.DataFrame(result), None)
+    rows, columns = map(np.arange, table.shape)
     if cluster and traits is None:
-        order = clustered_order(table.to_numpy())
-        table = table.iloc[order, order]
+        rows = columns = clustered_order(table.to_numpy())
     elif cluster:
-        table = table.iloc[np.argsort(-table.iloc[:, 0].to_numpy())]
-    return canvas.finish(correlation_map(table, ax), show)
+        rows = np.argsort(-table.iloc[:, 0].to_numpy())
+    ax = correlation_map(table.iloc[rows, columns], ax, None if p is None else p.iloc[rows, columns].to_numpy())
+    return canvas.finish(ax, show)

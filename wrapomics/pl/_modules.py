@@ -1,0 +1,160 @@
+"""`pl.module_traits` and `pl.module`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._docs import fill_docstring
+from .._runtime.checks import whole_number
+from .._runtime.messages import listed
+from .._slots.gene_names import gene_names
+from .._slots.modules import StoredModules
+from ..core._cohort.rows import row_scales
+from ..core._quantiles import row_quantiles
+from . import _canvas as canvas
+from ._heat_map import correlation_map, heat_map
+from ._source import Groups
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ._canvas import AxesArray
+
+_MAX_MODULES = 40
+_MAX_SAMPLES = 2000
+_Z_LIMIT = 3.0
+
+
+@fill_docstring
+def module_traits(
+    adata: AnnData,
+    traits: str | Sequence[str] | None = None,
+    *,
+    key: str = "modules",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw the correlations of the modules with traits, with r and its p-value in each cell.
+
+    Of more than 40 modules, those with the smallest p-values are shown.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on.
+    traits
+        Columns of ``obs``. The default is all that wrapomics did not write.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.get.module_traits : The same as a table, with q-values.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 200)
+    >>> adata.obs["weight"] = adata.X[:, 0]
+    >>> wo.tl.modules(adata)
+    >>> ax = wo.pl.module_traits(adata, show=False)
+    """
+    stored = StoredModules.of(adata, key)
+    table = stored.traits(traits)
+    table = table[table["module"].isin(table["module"].unique()[:_MAX_MODULES])]
+    sizes = stored.labels().value_counts()
+    r, p = (table.pivot(index="module", columns="trait", values=name).sort_index().sort_index(axis=1) for name in "rp")
+    r.index = [f"{name} ({sizes[name]:,})" for name in r.index]
+    ax = correlation_map(r, ax, p.to_numpy())
+    ax.set_ylabel("module (genes)" + (f", {len(r)} of {len(sizes):,}" if len(r) < len(sizes) else ""))
+    return canvas.finish(ax, show)
+
+
+def _draw_eigengene(ax: Axes, values: np.ndarray, groups: Groups, codes: np.ndarray) -> None:
+    bars = []
+    for group in range(max(len(groups.names), 1)):
+        colour = canvas.PALETTE[group % len(canvas.PALETTE)] if groups.names else canvas.GREY
+        bars.append(ax.bar(np.flatnonzero(codes == group), values[codes == group], 1.0, color=colour))
+    if 0 < len(groups.names) <= len(canvas.PALETTE):
+        labels = [canvas.short_label(name, 14) for name in groups.names]
+        canvas.legend(
+            ax, bars, labels, title=canvas.short_label(groups.title, 14), loc="center left", bbox_to_anchor=(1, 0.5)
+        )
+    ax.set(xlim=(-0.5, len(values) - 0.5), xticks=[], ylabel="eigengene")
+    canvas.remove_grid_and_spines(ax)
+
+
+@fill_docstring
+def module(
+    adata: AnnData,
+    name: str,
+    *,
+    groupby: str | None = None,
+    n_genes: int = 30,
+    key: str = "modules",
+    ax: AxesArray | None = None,
+    show: bool | None = None,
+) -> AxesArray | None:
+    """Draw one module: its eigengene, above the robust z-scores of its hub genes. Outliers stay visible.
+
+    Samples are in the order of the eigengene, and genes that run against it come last.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on.
+    name
+        The module, such as ``"M1"``.
+    groupby
+        Order and colour the samples by this column of ``obs`` first.
+    n_genes
+        How many hub genes to show.
+    key
+        The ``key_added`` of that run.
+    ax
+        Two axes, for the eigengene and the genes.
+    {show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 200)
+    >>> wo.tl.modules(adata)
+    >>> eigengene, genes = wo.pl.module(adata, "M1", show=False)
+    """
+    stored = StoredModules.of(adata, key)
+    eigengenes, membership = stored.eigengenes(), stored.membership().to_numpy()
+    members = np.flatnonzero(stored.labels() == name)
+    if len(members) == 0:
+        raise ValueError(f"No gene is in a module {name!r}. The modules are: {listed(eigengenes.columns) or 'none'}.")
+    hubs = np.sort(members[np.argsort(-abs(membership[members]))[: whole_number("n_genes", n_genes, 1)]])
+    sample, rows = stored.data().columns(hubs).sample(_MAX_SAMPLES, 0)
+    values = sample.dense().T.astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    values -= row_quantiles(values, 0.5)[:, None]
+    scales = row_scales(values)
+    z = values / np.where(scales > 0, scales, np.nanstd(values, axis=1))[:, None]
+
+    groups = Groups.of(adata.obs_names, adata, groupby)
+    eigengene, codes = eigengenes[name].to_numpy()[rows], groups.codes[rows]
+    order, by_membership = np.lexsort((eigengene, codes)), np.argsort(-membership[hubs])
+    names = adata.var_names if (found := gene_names(adata)) is None else found
+    size = (float(np.clip(3 + 0.11 * len(rows), 7, 18)), float(np.clip(3 + 0.14 * len(hubs), 4, 14)))
+    drawn: Any = canvas.panels(ax, 2, size, stacked=True, height_ratios=(1, 4))
+    _draw_eigengene(drawn[0], eigengene[order], groups, codes[order])
+    drawn[0].set_title(f"{name}: {len(hubs)} of {len(members):,} genes", fontsize=10, **canvas.LITERAL)
+    table = pd.DataFrame(z[np.ix_(by_membership, order)], names[hubs[by_membership]], adata.obs_names[rows[order]])
+    heat_map(drawn[-1], table, None, limits=(-_Z_LIMIT, _Z_LIMIT), legend="robust z-score")
+    return canvas.finish(drawn, show)
