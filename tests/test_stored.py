@@ -57,6 +57,17 @@ def test_stored_associations_and_overviews_are_whole(path, tmp_path):
     assert len(wo.pl.sample_qc(study, show=False)[0].patches) == 12
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("modules-format-*")), ids=lambda path: path.name)
+def test_stored_modules_project_as_they_did(path, tmp_path):
+    stored = opened(path, tmp_path)
+    again = anndata.AnnData(stored.X, var=stored.var[[]])
+    wo.tl.modules(again, reference=stored)
+    close(again.obsm["modules"], stored.obsm["modules"])
+    assert wo.get.hub_genes(stored, None)["module"].value_counts().tolist() == [12, 12]
+    assert len(wo.get.module_traits(stored)) == 2
+    wo.write_modules(stored, tmp_path / "files")
+
+
 def test_a_stored_cohort_judges_as_it_did(cohort):
     new = anndata.AnnData(cohort.uns["new"]["X"], var=cohort.var[[]])
     wo.tl.outliers(new, reference=cohort, covariates={"group": list("aba")})

@@ -71,6 +71,13 @@ def test_a_stored_cohort_pickle_gives_what_it_gave(name):
     assert [path for path in unpickler.names if path.startswith(("wrapomics._", "wrapomics.core"))] == []
 
 
+def test_stored_modules_project_as_they_did():
+    loaded, new, expected = load(ARCHIVES[0].with_name("modules-pickles-format-2.zip"), "modules")
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(unpickler.load().project(pd.DataFrame(new)), expected, 1e-6)
+    assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
+
+
 class NameRecorder(pickle.Unpickler):
     def __init__(self, content):
         super().__init__(io.BytesIO(content))

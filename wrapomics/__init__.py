@@ -20,9 +20,11 @@ from .core._components.pca import PCAResult, pca
 from .core._correlation.api import CorrResult, corr, cov
 from .core._correlation.distance import DcorResult, dcor, dcor_test
 from .core._correlation.precision import mahalanobis, precision
+from .core._modules.results import Modules
 from .core._neighbors.api import Neighbors, neighbors
 from .core._scaling.api import loc_scale, wrap
 from .io import read, write
+from .io._modules import write_modules
 
 if _typing.TYPE_CHECKING:
     from . import estimators
@@ -33,6 +35,7 @@ __all__ = [
     "DDCModel",
     "DDCResult",
     "DcorResult",
+    "Modules",
     "Neighbors",
     "OutlierModel",
     "OutlierResult",
@@ -67,6 +70,7 @@ __all__ = [
     "transforms",
     "wrap",
     "write",
+    "write_modules",
 ]
 
 

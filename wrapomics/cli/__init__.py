@@ -15,12 +15,14 @@ from .._version import __version__
 from ._command import Command, TableCommand
 from ._console import open_console
 from ._filters import CorrCommand, CorrectCommand, FillnaCommand, ImputeCommand, WrapCommand
+from ._modules import ModulesCommand
 from ._scan import DemoCommand, ScanCommand
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "scan": ScanCommand,
+    "modules": ModulesCommand,
     "wrap": WrapCommand,
     "fillna": FillnaCommand,
     "correct": CorrectCommand,

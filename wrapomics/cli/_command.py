@@ -16,6 +16,7 @@ from .._runtime.messages import warn
 from .._types import DataKind, SearchMethod
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
+from ..io._atomic import check_not_existing, check_not_input
 from ..io._options import ReadOptions
 from ..io._read import read_with
 from . import _options as options
@@ -109,3 +110,13 @@ class FlaggingCommand(TableCommand):
 def checked_kind(prepare: str) -> DataKind:
     """Return the value of ``--prepare`` if it is a known kind of data."""
     return cast(DataKind, one_of("--prepare", prepare, get_args(DataKind)))
+
+
+def check_output_folder(folder: Path, names: list[str], inputs: list[Path | None], force: bool) -> None:
+    """Raise if files of these names cannot be written to the folder, or would replace something that they may not."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"The output must be a folder, and {str(folder)!r} is a file.")
+    targets = [folder / name for name in names]
+    check_not_input(targets, inputs)
+    if not force:
+        check_not_existing(targets, "Choose another folder with -o, or pass --force.")

@@ -20,12 +20,12 @@ from .._scan.results import Scan
 from .._study import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
-from ..io._atomic import check_not_existing, check_not_input, staged
+from ..io._atomic import staged
 from ..io._frames import column_name
 from ..io._write import check_storable
 from ..report._page import Provenance
 from . import _options as options
-from ._command import Command, FlaggingCommand, checked_kind
+from ._command import Command, FlaggingCommand, check_output_folder, checked_kind
 from ._console import Console, printable
 
 _CONNECT_SECONDS = 15
@@ -99,19 +99,10 @@ class ScanCommand(FlaggingCommand):
             seed=self.seed,
         )
 
-    def _check_output(self) -> None:
-        """Raise if the results cannot be written, or would replace something that they may not."""
-        if self.output.exists() and not self.output.is_dir():
-            raise NotADirectoryError(f"The output must be a folder, and {str(self.output)!r} is a file.")
-        targets = [self.output / name for name in self.file_names()]
-        check_not_input(targets, [self.table, self.samples])
-        if not self.force:
-            check_not_existing(targets, "Choose another folder with -o, or pass --force.")
-
     def run(self, console: Console) -> None:
         """Read, analyse, write the files, and print the findings."""
         scan_options = self._scan_options()
-        self._check_output()
+        check_output_folder(self.output, self.file_names(), [self.table, self.samples], self.force)
         with staged(self.output, self.file_names(), overwrite=self.force) as stage, _cluster(self.scheduler):
             lazy = True if self.scheduler else LAZY_ABOVE
             adata = self.read(console, samples=self.samples, sample_column=self.sample_column, lazy=lazy)

@@ -88,7 +88,8 @@ def _publish(stage: Path, folder: Path, names: Sequence[str], overwrite: bool) -
 def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[Path]:
     """Yield a hidden folder to write the ``names`` in. They move to ``folder`` once all are complete.
 
-    Enter it before the work, so that a folder that cannot be written fails first.
+    Enter it before the work, so that a folder that cannot be written fails first. A name that proves not to be needed
+    can be taken off the list meanwhile.
     """
     folder = folder.absolute()
     is_new = not folder.exists()

@@ -1,0 +1,124 @@
+"""`write_modules`: modules as files for Cytoscape and for enrichment tools."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+
+from .._runtime.checks import between
+from .._runtime.messages import warn
+from .._slots.gene_names import gene_names
+from .._slots.modules import StoredModules
+from ._atomic import check_not_existing, staged
+from ._tables import write_table
+
+MODULE_FILES = ("nodes.tsv", "edges.tsv", "modules.gmt", "eigengenes.tsv")
+
+
+def _nodes(stored: StoredModules) -> pd.DataFrame:
+    """Return a row for every gene. Cytoscape joins rows by ``id``, so repeated identifiers are numbered."""
+    adata = stored.adata
+    if not adata.var_names.is_unique:
+        warn("Some identifiers of genes repeat, so the later ones end in -1, -2 and so on in the nodes and edges.")
+    names = gene_names(adata)
+    nodes = {
+        "id": make_index_unique(adata.var_names),
+        "label": adata.var_names if names is None else names,
+        "module": stored.labels().array,
+        "membership": stored.membership().to_numpy().round(6),
+    }
+    table = pd.DataFrame(nodes)
+    strength = table["membership"].abs().groupby(table["module"], observed=True)
+    return table.assign(hub_rank=strength.rank(method="first", ascending=False).astype("Int64"))
+
+
+def _edges(stored: StoredModules, nodes: pd.DataFrame, min_corr: float) -> pd.DataFrame:
+    """Return each pair of neighbours once, if both are in a module."""
+    graph = stored.graph().tocoo()
+    codes = nodes["module"].cat.codes.to_numpy()
+    kept = (codes[graph.row] >= 0) & (codes[graph.col] >= 0) & (abs(graph.data) >= min_corr)
+    pairs = np.sort(np.column_stack([graph.row, graph.col])[kept], axis=1).astype(np.int64)
+    first = np.unique(pairs[:, 0] * len(nodes) + pairs[:, 1], return_index=True)[1]
+    (source, target), r = pairs[first].T, graph.data[kept][first].astype(np.float64).round(4)
+    ids = nodes["id"].to_numpy()
+    edges = {
+        "source": ids[source],
+        "target": ids[target],
+        "interaction": np.where(r > 0, "positive", "negative"),
+        "correlation": r,
+        "module": nodes["module"].iloc[source].where(codes[source] == codes[target]).array,
+    }
+    return pd.DataFrame(edges)
+
+
+def _gmt(nodes: pd.DataFrame) -> str:
+    """Return a line for each module: its name, a description, and its genes' names, from the hub down."""
+    lines = []
+    for module, genes in nodes.sort_values("hub_rank").groupby("module", observed=True):
+        names = dict.fromkeys(re.sub(r"\s", " ", str(name)) for name in genes["label"])
+        lines.append("\t".join([str(module), "wrapomics co-expression module", *names]) + "\n")
+    return "".join(lines)
+
+
+def write_module_files(stored: StoredModules, folder: Path, min_corr: float) -> None:
+    """Write the files of `MODULE_FILES` to an empty folder."""
+    nodes = _nodes(stored)
+    write_table(nodes, folder / "nodes.tsv", None)
+    write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None)
+    (folder / "modules.gmt").write_text(_gmt(nodes), encoding="utf-8", errors="replace", newline="\n")
+    write_table(stored.eigengenes(), folder / "eigengenes.tsv", "sample")
+
+
+def write_modules(
+    adata: AnnData,
+    folder: str | os.PathLike[str],
+    *,
+    min_corr: float = 0.0,
+    key: str = "modules",
+    overwrite: bool = False,
+) -> None:
+    """Export modules: ``nodes.tsv`` and ``edges.tsv`` for Cytoscape, ``modules.gmt``, and ``eigengenes.tsv``.
+
+    The GMT file lists genes by name if ``var`` has a column of names, and else by identifier. All files are written, or
+    none.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on.
+    folder
+        Where to write. It is created if need be.
+    min_corr
+        Leave out the edges that are weaker than this, in absolute value.
+    key
+        The ``key_added`` of that run.
+    overwrite
+        Replace earlier files.
+
+    Returns
+    -------
+    ``None``.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> adata = wo.datasets.simulate(60, 100)
+    >>> wo.tl.modules(adata)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     wo.write_modules(adata, folder)
+    ...     sorted(os.listdir(folder))
+    ['edges.tsv', 'eigengenes.tsv', 'modules.gmt', 'nodes.tsv']
+    """
+    stored = StoredModules.of(adata, key)
+    min_corr = between("min_corr", min_corr, 0, 1, ends=True)
+    folder = Path(folder).expanduser()
+    if not overwrite:
+        check_not_existing([folder / name for name in MODULE_FILES], "Choose another folder, or pass overwrite=True.")
+    with staged(folder, MODULE_FILES, overwrite=overwrite) as stage:
+        write_module_files(stored, stage, min_corr)
