@@ -8,7 +8,19 @@ import warnings
 
 import wrapomics as wo
 
-SUITES = ("speed", "startup", "memory", "table1", "search", "assembly", "quality", "cohorts", "studies", "scale")
+SUITES = (
+    "speed",
+    "startup",
+    "memory",
+    "table1",
+    "search",
+    "assembly",
+    "quality",
+    "cohorts",
+    "studies",
+    "modules",
+    "scale",
+)
 
 
 def main() -> None:
