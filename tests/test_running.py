@@ -167,3 +167,18 @@ def test_the_memory_guard_sees_a_batch_jobs_cgroup(own, job, limit_file, statist
     monkeypatch.setattr("wrapomics._runtime.memory._CGROUP_ROOT", tmp_path)
     with pytest.raises(ValueError, match=r"200.0 MB is free"):
         wo.corr(np.zeros((5, 8000)))
+
+
+@pytest.mark.slow
+def test_help_loads_no_analysis_and_every_public_name_loads_on_use():
+    code = """
+        import contextlib, sys
+        from wrapomics.cli import _app
+        with contextlib.suppress(SystemExit):
+            _app(["scan", "--help"])
+        assert not {"numba", "anndata", "scipy"} & set(sys.modules)
+        import pandas, wrapomics
+        assert pandas.Series([1.0, 2, 3, 4, 99]).wrap().max() < 9
+        assert all(getattr(wrapomics, name) and name in dir(wrapomics) for name in wrapomics.__all__)
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True, capture_output=True)

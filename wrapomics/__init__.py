@@ -6,28 +6,28 @@ Throughout, samples are rows, and a *cell* is one entry of the matrix.
 import importlib as _importlib
 import typing as _typing
 
-from . import accessor, datasets, get, pl, pp, theory, tl, transforms
 from ._format1 import register_old_modules as _register_old_modules
+from ._registering import register_accessors as _register_accessors
 from ._runtime.messages import WrapomicsWarning
-from ._study import ScanResult, scan
 from ._version import __version__
-from .core._cells.api import ddc, fastddc
-from .core._cells.results import DDCModel, DDCResult
-from .core._cohort.api import fillna, outliers
-from .core._cohort.results import OutlierModel, OutlierResult
-from .core._components.cca import CCAResult, cca
-from .core._components.pca import PCAResult, pca
-from .core._correlation.api import CorrResult, corr, cov
-from .core._correlation.distance import DcorResult, dcor, dcor_test
-from .core._correlation.precision import mahalanobis, precision
-from .core._modules.results import Modules
-from .core._neighbors.api import Neighbors, neighbors
-from .core._scaling.api import loc_scale, wrap
-from .io import read, write
-from .io._modules import write_modules
 
 if _typing.TYPE_CHECKING:
-    from . import estimators
+    from . import accessor, datasets, estimators, get, pl, pp, theory, tl, transforms
+    from ._study import ScanResult, scan
+    from .core._cells.api import ddc, fastddc
+    from .core._cells.results import DDCModel, DDCResult
+    from .core._cohort.api import fillna, outliers
+    from .core._cohort.results import OutlierModel, OutlierResult
+    from .core._components.cca import CCAResult, cca
+    from .core._components.pca import PCAResult, pca
+    from .core._correlation.api import CorrResult, corr, cov
+    from .core._correlation.distance import DcorResult, dcor, dcor_test
+    from .core._correlation.precision import mahalanobis, precision
+    from .core._modules.results import Modules
+    from .core._neighbors.api import Neighbors, neighbors
+    from .core._scaling.api import loc_scale, wrap
+    from .io import read, write
+    from .io._modules import write_modules
 
 __all__ = [
     "CCAResult",
@@ -73,11 +73,38 @@ __all__ = [
     "write_modules",
 ]
 
+# Modules are imported on first use: Numba, anndata and scikit-learn take seconds, which ``--help`` should not wait for.
+_NAMES_BY_MODULE = {
+    "._study": ("ScanResult", "scan"),
+    ".core._cells.api": ("ddc", "fastddc"),
+    ".core._cells.results": ("DDCModel", "DDCResult"),
+    ".core._cohort.api": ("fillna", "outliers"),
+    ".core._cohort.results": ("OutlierModel", "OutlierResult"),
+    ".core._components.cca": ("CCAResult", "cca"),
+    ".core._components.pca": ("PCAResult", "pca"),
+    ".core._correlation.api": ("CorrResult", "corr", "cov"),
+    ".core._correlation.distance": ("DcorResult", "dcor", "dcor_test"),
+    ".core._correlation.precision": ("mahalanobis", "precision"),
+    ".core._modules.results": ("Modules",),
+    ".core._neighbors.api": ("Neighbors", "neighbors"),
+    ".core._scaling.api": ("loc_scale", "wrap"),
+    ".io": ("read", "write"),
+    ".io._modules": ("write_modules",),
+}
+_HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
+_register_accessors()
 _register_old_modules()
 
+if not _typing.TYPE_CHECKING:  # a type checker would take any name for valid
 
-def __getattr__(name: str) -> _typing.Any:
-    if name == "estimators":  # scikit-learn takes a second to import
-        return _importlib.import_module(".estimators", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> _typing.Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

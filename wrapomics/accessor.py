@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
 
 from . import pl
 from ._docs import fill_docstring
@@ -561,22 +560,3 @@ class SeriesAccessor(_Accessor[pd.Series]):
         """
         result = _corr.corr(self._data, other, pvalues=pvalues, **_transform_for(method, options))
         return _with_min_periods(result, min_periods, self._data, other)
-
-
-class _Uncached:
-    """Gives a new accessor on each use.
-
-    pandas 2 stores an accessor on its frame, and that cycle keeps the frame's memory in use.
-    """
-
-    def __init__(self, accessor: type[_Accessor[Any]]) -> None:
-        self._accessor = accessor
-
-    def __get__(self, data: Any, owner: type | None = None) -> Any:
-        return self._accessor if data is None else self._accessor(data)
-
-
-register_dataframe_accessor("wrap")(FrameAccessor)
-register_series_accessor("wrap")(SeriesAccessor)
-pd.DataFrame.wrap = _Uncached(FrameAccessor)
-pd.Series.wrap = _Uncached(SeriesAccessor)

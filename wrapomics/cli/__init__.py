@@ -10,13 +10,20 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from .._runtime.parallel import running
 from .._version import __version__
-from ._command import Command, TableCommand
+from ._commands import (
+    Command,
+    CorrCommand,
+    CorrectCommand,
+    DemoCommand,
+    FillnaCommand,
+    ImputeCommand,
+    ModulesCommand,
+    ScanCommand,
+    TableCommand,
+    WrapCommand,
+)
 from ._console import open_console
-from ._filters import CorrCommand, CorrectCommand, FillnaCommand, ImputeCommand, WrapCommand
-from ._modules import ModulesCommand
-from ._scan import DemoCommand, ScanCommand
 
 __all__ = ["main"]
 
@@ -51,6 +58,8 @@ class _OwnOptionsFirst(TyperCommand):
 
 def _run(command: Command, **_root_options: Any) -> None:
     """Run the command that typer has built from the arguments."""
+    from .._runtime.parallel import running
+
     with open_console(command.quiet) as console, running(command.jobs, False if command.quiet else None):
         command.run(console)
 

@@ -4,12 +4,10 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Any, cast
 
 import anndata
-from typer import Option
 
 from .. import pl, pp
 from .._matrix.dask_graph import require_dask
@@ -24,11 +22,12 @@ from ..io._atomic import staged
 from ..io._frames import column_name
 from ..io._write import check_storable
 from ..report._page import Provenance
-from . import _options as options
-from ._command import Command, FlaggingCommand, check_output_folder, checked_kind
+from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
+from ._inputs import check_output_folder, checked_kind, read_table
 
 _CONNECT_SECONDS = 15
+_DEMO_PICTURE = "cellmap.png"
 
 
 @contextmanager
@@ -44,94 +43,52 @@ def _cluster(address: str | None) -> Iterator[None]:
         yield
 
 
-@dataclass(frozen=True, kw_only=True)
-class ScanCommand(FlaggingCommand):
-    """Check a table for deviating values, samples and batches, and write a report.
-
-    It writes report.html, flagged_cells.tsv, samples.tsv and result.h5ad.
-
-    \b
-    Examples:
-      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
-      wrapomics scan proteinGroups.txt --fdr 0.1
-      wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
-    """
-
-    output: options.OutputFolder = Path("wrapomics-results")
-    samples: options.Samples = None
-    sample_column: options.SampleColumn = None
-    batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
-    strata: Annotated[
-        str | None, Option("--condition", "--strata", help="The column of biological groups.", metavar="NAME")
-    ] = None
-    subject: Annotated[
-        str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
-    ] = None
-    prepare: options.Prepare = "auto"
-    fdr: Annotated[
-        float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
-    ] = None
-    quantile: Annotated[
-        float | None, Option(help="Instead, leave this share of clean values unflagged.", metavar="Q")
-    ] = None
-    scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
-
-    def file_names(self) -> list[str]:
-        """Return the names of the files that `write_files` writes."""
-        return list(FILE_NAMES)
-
-    def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
-        """Write the results to an empty folder."""
-        command = shlex.join(["wrapomics", *sys.argv[1:]])
-        write_files(scan, folder, Provenance(self.table.name, command, console.warnings))
-
-    def _scan_options(self) -> ScanOptions:
-        return ScanOptions(
-            batch=self.batch and column_name(self.batch),
-            condition=self.strata and column_name(self.strata),
-            subject=self.subject and column_name(self.subject),
-            kind=checked_kind(self.prepare),
-            layer=self.layer,
-            fdr=self.fdr,
-            quantile=self.quantile,
-            published=self.published,
-            search=cast(SearchMethod, self.search),
-            seed=self.seed,
-        )
-
-    def run(self, console: Console) -> None:
-        """Read, analyse, write the files, and print the findings."""
-        scan_options = self._scan_options()
-        check_output_folder(self.output, self.file_names(), [self.table, self.samples], self.force)
-        with staged(self.output, self.file_names(), overwrite=self.force) as stage, _cluster(self.scheduler):
-            lazy = True if self.scheduler else LAZY_ABOVE
-            adata = self.read(console, samples=self.samples, sample_column=self.sample_column, lazy=lazy)
-            check_storable(adata, stage)
-            scan = analyse(adata, scan_options)
-            for step in scan.steps:
-                console.say(step)
-            self.write_files(scan, stage, console)
-        if self.json:
-            console.print_json(numbers(scan) | {"outputs": [str(self.output / name) for name in self.file_names()]})
-        else:
-            print(*map(printable, summary_lines(scan)), f"Open {self.output / 'report.html'} for the report.", sep="\n")
+def _scan_options(command: ScanCommand) -> ScanOptions:
+    return ScanOptions(
+        batch=command.batch and column_name(command.batch),
+        condition=command.strata and column_name(command.strata),
+        subject=command.subject and column_name(command.subject),
+        kind=checked_kind(command.prepare),
+        layer=command.layer,
+        fdr=command.fdr,
+        quantile=command.quantile,
+        published=command.published,
+        search=cast(SearchMethod, command.search),
+        seed=command.seed,
+    )
 
 
-class _DemoScan(ScanCommand):
-    """A scan that also corrects the batches, wraps the data, and saves its cellmap as a picture."""
+def _add_demo(scan: Scan, folder: Path) -> None:
+    """Correct the batches, wrap the data, and save its cellmap as a picture."""
+    import matplotlib
 
-    def file_names(self) -> list[str]:
-        return [*super().file_names(), "cellmap.png"]
+    matplotlib.use("Agg")
+    add_correction(scan)
+    pp.wrap(scan.adata)
+    ax: Any = pl.cellmap(scan.adata, groupby=scan.options.batch, show=False)
+    ax.figure.savefig(folder / _DEMO_PICTURE)
 
-    def write_files(self, scan: Scan, folder: Path, console: Console) -> None:
-        import matplotlib
 
-        matplotlib.use("Agg")
-        add_correction(scan)
-        pp.wrap(scan.adata)
-        ax: Any = pl.cellmap(scan.adata, groupby=self.batch, show=False)
-        ax.figure.savefig(folder / "cellmap.png")
-        super().write_files(scan, folder, console)
+def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -> None:
+    """Read, analyse, write the files, and print the findings."""
+    names = [*FILE_NAMES, *[_DEMO_PICTURE] * is_demo]
+    scan_options = _scan_options(command)
+    check_output_folder(command.output, names, [command.table, command.samples], command.force)
+    with staged(command.output, names, overwrite=command.force) as stage, _cluster(command.scheduler):
+        lazy = True if command.scheduler else LAZY_ABOVE
+        adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
+        check_storable(adata, stage)
+        scan = analyse(adata, scan_options)
+        for step in scan.steps:
+            console.say(step)
+        if is_demo:
+            _add_demo(scan, stage)
+        typed = shlex.join(["wrapomics", *sys.argv[1:]])
+        write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
+    if command.json:
+        console.print_json(numbers(scan) | {"outputs": [str(command.output / name) for name in names]})
+    else:
+        print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
 
 
 def _holds_a_demo(folder: Path) -> bool:
@@ -146,30 +103,16 @@ def _holds_a_demo(folder: Path) -> bool:
         return False
 
 
-@dataclass(frozen=True, kw_only=True)
-class DemoCommand(Command):
-    """Scan the bladder cancer data that ships with wrapomics, and correct its batches. It needs no network.
-
-    It writes what scan writes, and cellmap.png. It replaces the results of an earlier demo.
-
-    \b
-    Example:
-      wrapomics demo -o demo
-    """
-
-    output: options.OutputFolder = Path("wrapomics-demo")
-    search: options.Search = "auto"
-
-    def run(self, console: Console) -> None:
-        """Run the scan."""
-        scan = _DemoScan(
-            table=bundled("bladder.tsv.gz"),
-            samples=bundled("bladder_samples.tsv"),
-            batch="batch",
-            strata="cancer",
-            output=self.output,
-            force=self.force or _holds_a_demo(self.output),
-            json=self.json,
-            search=self.search,
-        )
-        scan.run(console)
+def run_demo(command: DemoCommand, console: Console) -> None:
+    """Scan and correct the bladder data."""
+    scan = ScanCommand(
+        table=bundled("bladder.tsv.gz"),
+        samples=bundled("bladder_samples.tsv"),
+        batch="batch",
+        strata="cancer",
+        output=command.output,
+        force=command.force or _holds_a_demo(command.output),
+        json=command.json,
+        search=command.search,
+    )
+    run_scan(scan, console, is_demo=True)

@@ -4,7 +4,9 @@ For centred columns of length 1, |u - v|² = 2 - 2r. The largest |r| are therefo
 columns and their negatives.
 """
 
+from .api import Neighbors
 from .measures import ClassicCorrelation, wrapped_correlation
 from .search import KNNResult, find_neighbors
 
-__all__ = ["ClassicCorrelation", "KNNResult", "find_neighbors", "wrapped_correlation"]
+# Pickles of format 1 look for `Neighbors` here.
+__all__ = ["ClassicCorrelation", "KNNResult", "Neighbors", "find_neighbors", "wrapped_correlation"]

@@ -1,0 +1,283 @@
+"""The commands, as far as their help needs them.
+
+A command is a dataclass whose fields are its options, and whose docstring is its help. typer builds it by keyword
+from the command line. Its `run` imports the module that does the work, so that help and mistakes load no analysis.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import _options as options
+from ._console import Console
+
+
+@dataclass(frozen=True, kw_only=True)
+class Command(ABC):
+    """The options of every command."""
+
+    force: options.Force = False
+    json: options.Json = False
+    quiet: options.Quiet = False
+    jobs: options.Jobs = None
+
+    @abstractmethod
+    def run(self, console: Console) -> None:
+        """Do the command's work."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableCommand(Command):
+    """The options of a command that reads a table."""
+
+    table: options.Table
+    seed: options.Seed = 0
+    layer: options.Layer = None
+    samples_in: options.SamplesIn = None
+    sep: options.Sep = None
+    decimal: options.Decimal = None
+    encoding: options.Encoding = None
+    sheet: options.Sheet = None
+    header_line: options.HeaderLine = None
+    id_column: options.IdColumn = None
+    annotation: options.Annotation = None
+    missing: options.Missing = None
+    quantity: options.Quantity = None
+    pivot: options.Pivot = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlaggingCommand(TableCommand):
+    """The options of a command that runs FastDDC."""
+
+    published: options.Published = False
+    quantile: options.Quantile = 0.99
+    fdr: options.Fdr = None
+    search: options.Search = "auto"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterCommand(TableCommand):
+    """A command that reads one table and writes another."""
+
+    output: options.OutputTable = None
+    prepare: options.Prepare = "none"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SheetFilterCommand(FilterCommand):
+    """A filter that takes a sample sheet."""
+
+    samples: options.Samples = None
+    sample_column: options.SampleColumn = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanCommand(FlaggingCommand):
+    """Check a table for deviating values, samples and batches, and write a report.
+
+    It writes report.html, flagged_cells.tsv, samples.tsv and result.h5ad.
+
+    \b
+    Examples:
+      wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
+      wrapomics scan proteinGroups.txt --fdr 0.1
+      wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
+    """
+
+    output: options.OutputFolder = Path("wrapomics-results")
+    samples: options.Samples = None
+    sample_column: options.SampleColumn = None
+    batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
+    strata: Annotated[
+        str | None, Option("--condition", "--strata", help="The column of biological groups.", metavar="NAME")
+    ] = None
+    subject: Annotated[
+        str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
+    ] = None
+    prepare: options.Prepare = "auto"
+    fdr: Annotated[
+        float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
+    ] = None
+    quantile: Annotated[
+        float | None, Option(help="Instead, leave this share of clean values unflagged.", metavar="Q")
+    ] = None
+    scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
+
+    def run(self, console: Console) -> None:
+        """Scan the table."""
+        from . import _scan
+
+        _scan.run_scan(self, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DemoCommand(Command):
+    """Scan the bladder cancer data that ships with wrapomics, and correct its batches. It needs no network.
+
+    It writes what scan writes, and cellmap.png. It replaces the results of an earlier demo.
+
+    \b
+    Example:
+      wrapomics demo -o demo
+    """
+
+    output: options.OutputFolder = Path("wrapomics-demo")
+    search: options.Search = "auto"
+
+    def run(self, console: Console) -> None:
+        """Scan the bladder data."""
+        from . import _scan
+
+        _scan.run_demo(self, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModulesCommand(TableCommand):
+    """Find modules of co-expressed genes, and relate them to the traits of a sample sheet.
+
+    It writes nodes.tsv and edges.tsv for Cytoscape, modules.gmt, eigengenes.tsv and result.h5ad; and if there are
+    traits, module_traits.tsv and module_traits.png.
+
+    \b
+    Examples:
+      wrapomics modules counts.tsv --samples traits.xlsx -o modules
+      wrapomics modules proteinGroups.txt --signed --min-size 10
+    """
+
+    output: options.OutputFolder = Path("wrapomics-modules")
+    samples: options.Samples = None
+    sample_column: options.SampleColumn = None
+    trait: Annotated[
+        list[str] | None, Option(help="A column of the sheet; by default all. Repeat it for more.", metavar="NAME")
+    ] = None
+    prepare: options.Prepare = "auto"
+    signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
+    min_size: Annotated[int, Option(help="The least number of genes in a module.", metavar="N")] = 30
+    resolution: Annotated[float, Option(help="Higher values give more modules.", metavar="X")] = 1.0
+    merge_corr: Annotated[float, Option(help="Merge modules that correlate this much.", metavar="R")] = 0.85
+    min_membership: Annotated[float, Option(help="The least correlation of a gene with its module.", metavar="R")] = 0.3
+    min_corr: Annotated[float, Option(help="Leave weaker edges out of edges.tsv.", metavar="R", min=0, max=1)] = 0.0
+    search: options.Search = "exact"
+
+    def run(self, console: Console) -> None:
+        """Find the modules."""
+        from . import _modules
+
+        _modules.run_modules(self, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WrapCommand(FilterCommand):
+    """Pull each gene's outliers back towards its centre.
+
+    \b
+    Examples:
+      wrapomics wrap expression.tsv -o wrapped.tsv
+      wrapomics wrap counts.tsv --prepare counts | gzip > wrapped.tsv.gz
+    """
+
+    transform: options.Transform = "wrap"
+    keep_missing: Annotated[bool, Option("--keep-missing", help="Do not fill gaps with the centre.")] = False
+
+    def run(self, console: Console) -> None:
+        """Write the wrapped table."""
+        from . import _filters
+
+        _filters.run_filter(self, _filters.wrapped, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectCommand(SheetFilterCommand):
+    """Remove batch effects, and write the corrected values as logs.
+
+    \b
+    Examples:
+      wrapomics correct counts.tsv --samples sheet.tsv --batch run --keep condition -o corrected.tsv
+      wrapomics correct peaks.csv --samples sheet.tsv --batch plate --keep class --order injection
+    """
+
+    batch: Annotated[str, Option(help="The column of batches.", metavar="NAME")]
+    keep: Annotated[
+        list[str] | None, Option(help="A column of biology to protect. Repeat it for more.", metavar="NAME")
+    ] = None
+    order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
+    qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
+    prepare: options.Prepare = "auto"
+
+    def run(self, console: Console) -> None:
+        """Write the corrected table."""
+        from . import _filters
+
+        _filters.run_filter(self, _filters.corrected, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FillnaCommand(SheetFilterCommand):
+    """Fill the gaps, and change nothing else.
+
+    \b
+    Examples:
+      wrapomics fillna metabolites.csv -o filled.csv
+      wrapomics fillna proteinGroups.txt --samples sheet.tsv --covariates condition -o filled.tsv
+    """
+
+    covariates: Annotated[
+        list[str] | None,
+        Option(
+            "--covariates", "--covariate", help="A column of the sheet to respect. Repeat it for more.", metavar="NAME"
+        ),
+    ] = None
+    gaps: Annotated[str, Option(help="random, low (below a detection limit) or auto.", metavar="KIND")] = "auto"
+    kind: Annotated[
+        str,
+        Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND"),
+    ] = "auto"
+
+    def run(self, console: Console) -> None:
+        """Write the filled table."""
+        from . import _filters
+
+        _filters.run_filter(self, _filters.filled, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImputeCommand(FlaggingCommand, FilterCommand):
+    """Replace flagged and missing values by FastDDC's predictions.
+
+    \b
+    Examples:
+      wrapomics impute expression.tsv -o imputed.tsv
+      wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
+    """
+
+    def run(self, console: Console) -> None:
+        """Write the imputed table."""
+        from . import _filters
+
+        _filters.ddc_options(self)  # refuse wrong ones before the table is read
+        _filters.run_filter(self, _filters.imputed, console)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrCommand(FilterCommand):
+    """Write the robust correlations between genes.
+
+    \b
+    Examples:
+      wrapomics corr panel.tsv -o correlations.tsv
+      wrapomics corr expression.tsv --top 20 -o network.tsv
+    """
+
+    transform: options.Transform = "wrap"
+    search: options.Search = "auto"
+    top: Annotated[int | None, Option(help="List each gene's K strongest, not all.", metavar="K", min=1)] = None
+
+    def run(self, console: Console) -> None:
+        """Write the correlations."""
+        from . import _filters
+
+        _filters.run_filter(self, _filters.correlations, console)

@@ -1,0 +1,60 @@
+"""What the commands share in reading their table and checking their output."""
+
+from pathlib import Path
+from typing import cast, get_args
+
+from anndata import AnnData
+
+from .._runtime.checks import one_of
+from .._runtime.messages import warn
+from .._types import DataKind
+from ..io._atomic import check_not_existing, check_not_input
+from ..io._options import ReadOptions
+from ..io._read import read_with
+from ._commands import TableCommand
+from ._console import Console
+
+
+def read_table(
+    command: TableCommand,
+    console: Console,
+    *,
+    samples: Path | None = None,
+    sample_column: str | None = None,
+    lazy: bool | int = False,
+) -> AnnData:
+    """Read the table with its sample sheet, and say how it was read."""
+    read_options = ReadOptions(
+        sample_column=sample_column,
+        samples_in=command.samples_in,
+        sep=command.sep,
+        decimal=command.decimal,
+        encoding=command.encoding,
+        sheet=command.sheet,
+        header_line=command.header_line,
+        id_column=command.id_column,
+        annotation=command.annotation or (),
+        missing=command.missing or (),
+        quantity=command.quantity,
+        pivot=command.pivot if command.pivot and all(command.pivot) else None,
+    )
+    adata, notes = read_with(command.table, samples, read_options.checked(), lazy)
+    console.say(adata.uns["read"]["summary"])
+    for note in notes:
+        warn(note)
+    return adata
+
+
+def checked_kind(prepare: str) -> DataKind:
+    """Return the value of ``--prepare`` if it is a known kind of data."""
+    return cast(DataKind, one_of("--prepare", prepare, get_args(DataKind)))
+
+
+def check_output_folder(folder: Path, names: list[str], inputs: list[Path | None], force: bool) -> None:
+    """Raise if files of these names cannot be written to the folder, or would replace something that they may not."""
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"The output must be a folder, and {str(folder)!r} is a file.")
+    targets = [folder / name for name in names]
+    check_not_input(targets, inputs)
+    if not force:
+        check_not_existing(targets, "Choose another folder with -o, or pass --force.")
