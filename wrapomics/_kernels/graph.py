@@ -12,12 +12,30 @@ import numpy as np
 
 from .bivariate import MIN_SHARED_ROWS
 from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
-from .lanes import LANES, Vector, doubles, lane_sum, load, muladd, prefetch, singles, where
+from .lanes import (
+    LANES,
+    Vector,
+    bits,
+    doubles,
+    get_raw,
+    lane_sum,
+    load,
+    lowest_bit,
+    muladd,
+    prefetch,
+    put,
+    singles,
+    where,
+    with_lane,
+)
 from .selection import pack_key, push_candidate, unpack_neighbor
+from .tiles import gather_tile
 
 # A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
 FLAT_VARIANCE_SHARE = 1e-5
-_PREFETCH_DISTANCE = 12  # candidates; among many variables, each is a miss of the cache
+GROUP_SIZE = 16
+_LISTED = 1 << GROUP_SIZE
+_PREFETCHED = 128  # values of a candidate; the processor fetches the rest by itself
 
 
 @helper
@@ -73,76 +91,101 @@ def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: O
 
 
 @inlined
-def _four_dots(W: In, j: int, others: Out, at: int, ahead: int, r: Out) -> None:
-    """Set ``r[at:at + 4]`` to the dot products of variable j with ``others[at:at + 4]``.
+def _eight_dots(tile: Out, W: In, candidates: Out, at: int, dots: Out) -> None:
+    """Set row c of ``dots`` to the products of the tile's variables with ``candidates[at + c]``, for c up to 8."""
+    w0, w1, w2, w3 = W[candidates[at]], W[candidates[at + 1]], W[candidates[at + 2]], W[candidates[at + 3]]
+    w4, w5, w6, w7 = W[candidates[at + 4]], W[candidates[at + 5]], W[candidates[at + 6]], W[candidates[at + 7]]
+    a = b = c = d = e = f = g = h = singles(0.0)
+    for i in range(np.uintp(W.shape[1])):
+        x = get_raw(tile, i)
+        a, b, c, d = muladd(x, w0[i], a), muladd(x, w1[i], b), muladd(x, w2[i], c), muladd(x, w3[i], d)
+        e, f, g, h = muladd(x, w4[i], e), muladd(x, w5[i], f), muladd(x, w6[i], g), muladd(x, w7[i], h)
+    for row, total in ((0, a), (1, b), (2, c), (3, d)):
+        put(dots, row, total)
+    for row, total in ((4, e), (5, f), (6, g), (7, h)):
+        put(dots, row, total)
 
-    Four are taken at once so that their loads and sums overlap, and the four from ``ahead`` are prefetched.
+
+@helper
+def _collect_candidates(group: In, lists: In, places: In, marks: Out, candidates: Out) -> int:
+    """List once each the variables in the members' lists, and in the lists of some variables there.
+
+    The members take turns to supply a source, each from the next of the ``places`` in its list. Returns the count.
     """
-    h0 = np.uintp(others[at])
-    h1 = np.uintp(others[at + 1])
-    h2 = np.uintp(others[at + 2])
-    h3 = np.uintp(others[at + 3])
-    a = b = c = d = singles(0.0)
-    for i in range(0, W.shape[1], LANES):
-        for later in range(ahead, ahead + 4):
-            prefetch(W, np.uintp(others[np.uintp(later)]), i)
-        x = load(W, j, i)
-        a = muladd(x, load(W, h0, i), a)
-        b = muladd(x, load(W, h1, i), b)
-        c = muladd(x, load(W, h2, i), c)
-        d = muladd(x, load(W, h3, i), d)
-    r[at] = lane_sum(a)
-    r[at + 1] = lane_sum(b)
-    r[at + 2] = lane_sum(c)
-    r[at + 3] = lane_sum(d)
+    count = 0
+    for turn in range(len(group) + len(places)):
+        source = group[turn % len(group)]
+        if turn >= len(group):
+            source = lists[source, places[turn - len(group)]]
+        for h in lists[source]:  # without a branch, which would be mispredicted half the time
+            candidates[np.uintp(count)] = h
+            count += marks[np.uintp(h)] == 0
+            marks[np.uintp(h)] = _LISTED
+    return count
 
 
 @kernel
 def try_candidates(
     W: In,
     complete: bool,
-    variables: In,
-    sources: In,
+    members: In,
+    size: int,
     lists: In,
-    seen: Out,
+    places: In,
+    marks: Out,
     candidates: Out,
-    r: Out,
+    chosen: Out,
+    tiles: Out,
     heaps: Out,
     thresholds: Out,
+    least: float,
+    gains: Out,
 ) -> None:
-    """Offer ``variables[v]`` every variable in the rows ``sources[v]`` of ``lists``.
+    """Cut the ``members`` into groups of ``size``, at most `GROUP_SIZE`, and offer each all its group's candidates.
 
-    ``seen`` is False for each variable, and is left so. ``candidates`` and ``r`` have room for one
-    variable's candidates and its heap, and four more.
+    ``gains`` counts, for each variable, the candidates that it accepts with a correlation of at least ``least``.
+
+    ``marks`` is 0 for each variable, and is left so. Meanwhile, bit m says that member m has that variable already.
+    ``candidates`` has room for those of one group, and sixteen more.
     """
-    for v in range(len(variables)):
-        j = variables[v]
-        candidates[0] = j
-        seen[j] = True
-        known = 1
-        for key in heaps[j]:
-            if key > 0:
-                candidates[known] = unpack_neighbor(key)
-                seen[unpack_neighbor(key)] = True
-                known = known + 1
-        count = known
-        for source in sources[v]:
-            for h in lists[source]:  # without a branch, which would be mispredicted half the time
-                candidates[np.uintp(count)] = h
-                count += not seen[np.uintp(h)]
-                seen[np.uintp(h)] = True
-        for at in range(count, count + 3):
-            candidates[at] = j
-        if complete:
-            for at in range(known, count, 4):
-                _four_dots(W, j, candidates, at, min(at + _PREFETCH_DISTANCE, count - 1), r)
-        else:
-            for at in range(known, count):
-                r[at] = _over_shared_rows(W, j, intp(candidates[at]), singles(0.0))
-        for at in range(count):
-            seen[np.uintp(candidates[at])] = False
-            if at >= known and abs(r[at]) >= thresholds[j, 0]:
-                push_candidate(heaps, thresholds, j, pack_key(r[at], intp(candidates[at])))
+    tile = tiles[0]
+    dots = tiles[1]
+    for g in range(0, len(members), size):
+        group = members[g : g + size]
+        count = _collect_candidates(group, lists, places, marks, candidates)
+        candidates[count : count + 16] = group[0]
+        for m in range(len(group)):
+            marks[group[m]] |= (1 << m) * (marks[group[m]] != 0)
+            for key in heaps[group[m]]:
+                h = unpack_neighbor(key) if key > 0 else group[m]
+                marks[h] |= (1 << m) * (marks[h] != 0)
+        for first in range(0, len(group), LANES):
+            width = min(LANES, len(group) - first)
+            limits = singles(np.inf)
+            for at in range(LANES):
+                chosen[at] = group[first + min(at, width - 1)]
+            for at in range(width):
+                limits = with_lane(limits, at, thresholds[chosen[at], 0])
+            gather_tile(W, chosen, tile)
+            for start in range(0, count, 8):
+                if complete:
+                    for c in range(start + 8, start + 16):  # among many variables, each is a miss of the cache
+                        for i in range(0, min(W.shape[1], _PREFETCHED), 16):
+                            prefetch(W, candidates[c], i)
+                    _eight_dots(tile, W, candidates, start, dots)
+                for c in range(min(8, count - start)):
+                    h = intp(candidates[start + c])
+                    for at in range(0 if complete else width):
+                        dots[c, at] = _over_shared_rows(W, chosen[at], h, singles(0.0))
+                    hits = bits(abs(get_raw(dots, c)) >= limits) & ~(marks[h] >> first) & ((1 << width) - 1)
+                    while hits:
+                        at = lowest_bit(hits)
+                        hits &= hits - 1
+                        push_candidate(heaps, thresholds, chosen[at], pack_key(dots[c, at], h))
+                        limits = with_lane(limits, at, thresholds[chosen[at], 0])
+                        gains[chosen[at]] += abs(dots[c, at]) >= least
+        for h in candidates[:count]:
+            marks[np.uintp(h)] = 0
 
 
 @kernel

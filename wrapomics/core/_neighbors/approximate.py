@@ -7,12 +7,14 @@ descent (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.graph import reverse_lists, try_candidates
+from ..._kernels.graph import GROUP_SIZE, reverse_lists, try_candidates
+from ..._kernels.lanes import LANES
 from ..._kernels.selection import unpack_keys
+from ..._kernels.tiles import new_tiles
 from ..._runtime.parallel import parallel_map, spans
 from .exact import CandidateHeaps, true_neighbors
 from .measures import DenseCorrelation
@@ -30,6 +32,8 @@ _SOURCES = (15, 5)
 _FEW_SOURCES = (6, 2)
 _VERY_MANY = 100_000
 _REVERSE = 50  # a list holds this many of the second kind
+_HASHED = (3, 10, 40)  # variables are sorted by so many of their strongest neighbours, the last number first
+_ROUNDS_BETWEEN_LOOKS = 6
 _MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
@@ -66,59 +70,75 @@ def _build_index(points: np.ndarray, seed: int) -> Any:
     d = len(points)
     index = AnnoyIndex(points.shape[1], "angular")
     index.set_seed(seed)
-    for span in spans(d, 4096):
-        for j, point, negative in zip(range(d)[span], points[span].tolist(), (-points[span]).tolist(), strict=True):
-            index.add_item(j, point)
-            index.add_item(d + j, negative)
+    for j, (point, negative) in enumerate(zip(points, -points, strict=True)):
+        index.add_item(j, point.tolist())
+        index.add_item(d + j, negative.tolist())
     index.build(_TREES, n_jobs=1)  # a threaded build is not repeatable
     return index
 
 
-def _score_candidates(
-    correlation: DenseCorrelation, best: CandidateHeaps, variables: np.ndarray, sources: np.ndarray, lists: np.ndarray
-) -> None:
-    """Offer ``variables[v]`` all the candidates in the rows ``sources[v]`` of ``lists``."""
-    room = sources.shape[1] * lists.shape[1] + best.heaps.shape[1] + 4
-    scratch = np.zeros(correlation.d, bool), np.empty(room, np.int32), np.empty(room, np.float32)
-    try_candidates(
-        correlation.float32_vectors,
-        correlation.complete,
-        variables,
-        sources,
-        lists,
-        *scratch,
-        best.heaps,
-        best.thresholds,
-    )
+class _Descent(NamedTuple):
+    """The state of a search."""
+
+    correlation: DenseCorrelation
+    best: CandidateHeaps
+    min_corr: float
+    gains: np.ndarray  # the neighbours from ``min_corr`` up that each variable gained when it last looked
+    rng: np.random.Generator
 
 
-def _query_annoy(correlation: DenseCorrelation, best: CandidateHeaps, rng: np.random.Generator) -> None:
+def _score_candidates(search: _Descent, variables: np.ndarray, lists: np.ndarray, places: np.ndarray) -> None:
+    """Offer each variable those in its list, and in the lists of the variables at these ``places`` of it.
+
+    Variables with alike lists share their candidates, and are scored together, as a small matrix product. With
+    gaps that saves nothing, so each stands alone.
+    """
+    correlation, best, min_corr, gains, rng = search
+    d, W = correlation.d, correlation.float32_vectors
+    size = GROUP_SIZE if correlation.complete else 1
+    # Two lists that overlap tend to have the same least entry under a random numbering, which is their MinHash.
+    hashes = [rng.permutation(d).astype(np.int32)[lists[variables, :top]].min(axis=1) for top in _HASHED]
+    members = variables[np.lexsort(hashes)]
+    gains[variables] = 0
+
+    def score(span: slice) -> None:
+        candidates = np.empty((size + len(places)) * lists.shape[1] + 16, np.int32)
+        scratch = np.zeros(d, np.int32), candidates, np.empty(LANES, np.intp), new_tiles(2, W.shape[1], np.float32)
+        found = best.heaps, best.thresholds, min_corr, gains
+        try_candidates(W, correlation.complete, members[span], size, lists, places, *scratch, *found)
+
+    parallel_map(score, spans(len(members), _TASK), "Scoring neighbours")
+
+
+def _query_annoy(search: _Descent) -> None:
     """Fill the heaps with annoy's candidates for every variable."""
+    correlation, rng = search.correlation, search.rng
     d = correlation.d
     index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
     wanted = min(_CANDIDATES, 2 * d)
 
-    def query(span: slice) -> None:
-        variables = np.arange(span.start, span.stop)
-        lists = np.repeat(variables[:, None], wanted, axis=1).astype(np.int32)
+    lists = np.repeat(np.arange(d, dtype=np.int32)[:, None], wanted, axis=1)
+
+    def query(span: slice) -> int:
         longest = 0
-        for row, j in zip(lists, variables.tolist(), strict=True):
+        for j in range(d)[span]:
             items = index.get_nns_by_item(j, wanted, search_k=wanted)
-            row[: len(items)] = items
+            lists[j, : len(items)] = items
             longest = max(longest, len(items))
-        if longest < 2:
-            raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
-        lists[lists >= d] -= d
-        _score_candidates(correlation, best, variables, np.arange(len(variables), dtype=np.int32)[:, None], lists)
+        return longest
 
-    parallel_map(query, spans(d, _TASK), "Querying annoy")
+    if max(parallel_map(query, spans(d, _TASK), "Querying annoy")) < 2:
+        raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
+    lists[lists >= d] -= d
+    _score_candidates(search, np.arange(d), lists, np.empty(0, np.intp))
 
 
-def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: int, rng: np.random.Generator) -> None:
+def _refine(search: _Descent, round_number: int) -> None:
     """Run one round of nearest-neighbour descent.
 
     It reads a snapshot of the graph, so the order of work does not matter.
     """
+    best, rng = search.best, search.rng
     d, size = best.heaps.shape
     graph = np.empty((d, size + _REVERSE), np.int32)
 
@@ -135,13 +155,9 @@ def _refine(correlation: DenseCorrelation, best: CandidateHeaps, round_number: i
     step = min(round_number + 1, max(size // forward, 1))
     places = np.r_[np.arange(round_number % step, size, step)[:forward], size + np.arange(reverse)]
 
-    def explore(span: slice) -> None:
-        variables = np.arange(span.start, span.stop)
-        _score_candidates(
-            correlation, best, variables, np.column_stack([variables.astype(np.int32), graph[span, places]]), graph
-        )
-
-    parallel_map(explore, spans(d, _TASK), "Refining neighbours")
+    # A variable that gained nothing has most likely found its neighbours. It still looks again now and then.
+    is_looking = (search.gains > 0) | (round_number % _ROUNDS_BETWEEN_LOOKS == 0)
+    _score_candidates(search, np.flatnonzero(is_looking), graph, places)
 
 
 def _recall_estimator(
@@ -171,11 +187,12 @@ def search_with_annoy(
     """Return each variable's best ``size`` candidates, and the recall of its ``k`` true neighbours on a sample."""
     rng = np.random.default_rng(seed)
     best = CandidateHeaps(correlation.d, size)
-    _query_annoy(correlation, best, rng)
+    search = _Descent(correlation, best, float(min_corr), np.zeros(correlation.d, np.int32), rng)
+    _query_annoy(search)
     measure_recall = _recall_estimator(correlation, k, min_corr, rng)
     recall = measure_recall(best)
     for round_number in range(_MAX_ROUNDS):
-        _refine(correlation, best, round_number, rng)
+        _refine(search, round_number)
         before = recall
         recall = measure_recall(best)
         if recall >= _TARGET_RECALL or recall - before < _MIN_RECALL_GAIN:
