@@ -1,4 +1,4 @@
-"""Robust slopes and classic DDC's correlations, for 16 pairs of variables at a time.
+"""Robust slopes and classic DDC's correlations, for a tile of pairs of variables at a time.
 
 The formulas are those in the appendix of Rousseeuw and Van den Bossche (2018). ``Z`` holds z-scores, of shape (d,
 padded n). Values beyond ``cutoff`` count as missing.
@@ -8,11 +8,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compiling import In, Out, StridedOut, helper, intp, kernel
-from .lanes import LANES, Vector, doubles, get, greater, lane, lesser, muladd, put, sqrt, where
+from .compiling import In, Out, StridedOut, helper, kernel
+from .lanes import (
+    LANES,
+    Vector,
+    doubles,
+    get,
+    get_raw,
+    greater,
+    lane,
+    lane_sum,
+    lesser,
+    load,
+    put,
+    sqrt,
+    where,
+    with_lane,
+)
 from .scales import scale_about_zero
-from .sorting import sort, sorted_median
-from .tiles import gather_tile, read_tile
+from .sorting import median
+from .tiles import gather_tile, new_tiles
 
 MIN_SHARED_ROWS = 4  # a pair of variables with fewer rows in common has slope and correlation 0
 # With these bounds on the first estimates, results agree with the reference answers in tests/reference.
@@ -21,26 +36,34 @@ _MAX_INITIAL_CORRELATION = 0.99
 _ELLIPSE_CHI2 = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom
 
 
+_LEAST_BAND = 2e-6  # in z-scores; the float32 rounding of a copy's first slope must not leave all its points outside
+
+
 @helper
-def _slope(y: Out, x: Out, n: int, cutoff: float, work: Out) -> Vector:
-    """Return the slope of y on x through the origin: the median of y / x, then least squares on its inliers."""
-    count = doubles(0.0)
+def _first_line(y: Out, x: Out, n: int, cutoff: float, work: Out) -> tuple[Vector, Vector]:
+    """Return the median of y / x, and the distance from that line within which points are inliers.
+
+    The distance is NaN for a pair with too few points.
+    """
     for i in range(n):
-        ratio = get(y, i) / get(x, i)
-        finite = abs(ratio) < np.inf
-        count = where(finite, count + 1.0, count)
-        put(work, i, where(finite, ratio, np.inf))
-    sort(work, n)
-    initial = greater(lesser(sorted_median(work, count), _MAX_INITIAL_SLOPE), -_MAX_INITIAL_SLOPE)
-    limit = cutoff * scale_about_zero(y, x, initial, n, work)
+        put(work, i, get_raw(y, i) / get_raw(x, i))
+    slope, count = median(work, n)
+    slope = greater(lesser(slope, _MAX_INITIAL_SLOPE), -_MAX_INITIAL_SLOPE)
+    band = greater(cutoff * scale_about_zero(y, x, slope, n, work), _LEAST_BAND)
+    return slope, where(count >= MIN_SHARED_ROWS, band, np.nan)
+
+
+@helper
+def _slope_of_inliers(Y: In, j: int, X: In, h: int, first_slope: float, band: float, largest: float) -> float:
+    """Return the least-squares slope through 0 of ``Y[j]`` on ``X[h]``, near the first line and up to ``largest``."""
     xy = xx = doubles(0.0)
-    for i in range(n):
-        a = get(x, i)
-        b = get(y, i)
-        inside = abs(b - initial * a) <= limit
-        xy = where(inside, muladd(a, b, xy), xy)
-        xx = where(inside, muladd(a, a, xx), xx)
-    return where((count >= MIN_SHARED_ROWS) & (xx > 0.0), xy / xx, 0.0)
+    for i in range(0, Y.shape[1], LANES):
+        x = doubles(load(X, h, i))
+        y = doubles(load(Y, j, i))
+        inside = (abs(y - first_slope * x) <= band) & (greater(abs(x), abs(y)) <= largest)
+        xy += where(inside, x * y, 0.0)
+        xx += where(inside, x * x, 0.0)
+    return lane_sum(xy) / lane_sum(xx) if lane_sum(xx) > 0.0 else 0.0
 
 
 @helper
@@ -70,18 +93,23 @@ def _correlation(y: Out, x: Out, n: int, work: Out) -> Vector:
 def _drop_outliers(tile: Out, n: int, cutoff: float) -> None:
     """Replace the values beyond ``cutoff`` by NaN."""
     for i in range(n):
-        value = get(tile, i)
+        value = get_raw(tile, i)
         put(tile, i, where(abs(value) <= cutoff, value, np.nan))
 
 
 @kernel
-def pair_statistics(
-    Z: In, n: int, cutoff: float, correlate: bool, first: int, starts: In, partners: In, tiles: Out, out: Out
+def _pair_statistics(
+    Z: In,
+    n: int,
+    cutoff: float,
+    correlate: bool,
+    first: int,
+    starts: In,
+    partners: In,
+    chosen: Out,
+    tiles: Out,
+    out: Out,
 ) -> None:
-    """Set ``out[p]`` to the slope of variable j on ``partners[p]``, or to their correlation.
-
-    Variable ``first + j`` has the partners from ``starts[j]`` to ``starts[j + 1]``.
-    """
     y = tiles[0]
     x = tiles[1]
     work = tiles[2]
@@ -90,26 +118,62 @@ def pair_statistics(
         for i in range(n if starts[j] < stop else 0):
             put(y, i, Z[first + j, i] if abs(Z[first + j, i]) <= cutoff else np.nan)
         for p in range(starts[j], stop, LANES):
-            gather_tile(Z, partners, p, stop, n, x)
+            for at in range(LANES):
+                chosen[at] = partners[min(p + at, stop - 1)]
+            gather_tile(Z, chosen, x)
             _drop_outliers(x, n, cutoff)
-            statistic = _correlation(y, x, n, work) if correlate else _slope(y, x, n, cutoff, work)
-            for at in range(min(LANES, stop - p)):
-                out[p + at] = lane(statistic, at)
+            if correlate:
+                r = _correlation(y, x, n, work)
+                for at in range(min(LANES, stop - p)):
+                    out[p + at] = lane(r, at)
+            else:
+                slopes, bands = _first_line(y, x, n, cutoff, work)
+                for at in range(min(LANES, stop - p)):
+                    slope, band = np.float64(lane(slopes, at)), np.float64(lane(bands, at))
+                    out[p + at] = _slope_of_inliers(Z, first + j, Z, chosen[at], slope, band, cutoff)
+
+
+def pair_statistics(
+    Z: np.ndarray, n: int, cutoff: float, first: int, starts: np.ndarray, partners: np.ndarray, *, correlate: bool
+) -> np.ndarray:
+    """Return the slope of each variable on each of its partners, or their correlations.
+
+    Variable ``first + j`` has the ``partners`` from ``starts[j]`` to ``starts[j + 1]``. A slope's first line only
+    chooses the inliers, so it is found in float32.
+    """
+    out = np.empty(starts[-1] - starts[0])
+    tiles = new_tiles(3, Z.shape[1], Z.dtype if correlate else np.float32)
+    own = partners[starts[0] : starts[-1]]
+    _pair_statistics(Z, n, cutoff, correlate, first, starts - starts[0], own, np.empty(LANES, np.intp), tiles, out)
+    return out
 
 
 @kernel
-def fit_predictions(Z: In, P: In, n: int, cutoff: float, tiles: Out, out: StridedOut) -> None:
-    """Write each variable's robust slope of Z on P, and the scale of its residuals, to ``out``, of shape (2, d)."""
+def _fit_predictions(Z: In, P: In, n: int, cutoff: float, chosen: Out, tiles: Out, out: StridedOut) -> None:
     z = tiles[0]
     p = tiles[1]
     work = tiles[2]
     for first in range(0, len(Z), LANES):
-        read_tile(Z.T, intp(0), n, first, z)
-        read_tile(P.T, intp(0), n, first, p)
-        slope = _slope(z, p, n, cutoff, work)
+        for at in range(LANES):
+            chosen[at] = min(first + at, len(Z) - 1)
+        gather_tile(Z, chosen, z)
+        gather_tile(P, chosen, p)
+        first_slopes, bands = _first_line(z, p, n, cutoff, work)
+        slopes = doubles(0.0)
+        for at in range(LANES):
+            slope, band = np.float64(lane(first_slopes, at)), np.float64(lane(bands, at))
+            refitted = _slope_of_inliers(Z, chosen[at], P, chosen[at], slope, band, np.float64(np.inf))
+            slopes = with_lane(slopes, at, refitted)
         for i in range(n):
             put(p, i, where(get(p, i) == get(p, i), get(p, i), 0.0))
-        scale = scale_about_zero(z, p, slope, n, work)
+        scale = scale_about_zero(z, p, slopes, n, work)
         for at in range(min(LANES, len(Z) - first)):
-            out[0, first + at] = lane(slope, at)
+            out[0, first + at] = lane(slopes, at)
             out[1, first + at] = lane(scale, at)
+
+
+def fit_predictions(Z: np.ndarray, P: np.ndarray, n: int, cutoff: float) -> np.ndarray:
+    """Return each variable's robust slope of Z on P, and the scale of its residuals, in an array of shape (2, d)."""
+    out = np.empty((2, len(Z)))
+    _fit_predictions(Z, P, n, cutoff, np.empty(LANES, np.intp), new_tiles(3, Z.shape[1], Z.dtype), out)
+    return out

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .compiling import In, Out, StridedIn, StridedOut, helper, intp, kernel
-from .lanes import LANES, Vector, bits, doubles, get, get_raw, lane_max, put, where
+from .lanes import LANES, Vector, bits, doubles, get, get_raw, greater, lane_max, lesser, like, put, where
 from .psi import IDENTITY, PsiParams
 from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, median_deviation
 from .sorting import sort, sorted_median
@@ -61,11 +61,13 @@ def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vecto
 
     Returns the rows in use, and the counts of observed, zero and infinite values.
     """
-    ordinary = get_raw(x, 0) == get_raw(x, 0)
+    smallest = like(get_raw(x, 0), np.inf)
+    nan_if_gap = like(smallest, 0.0)
     for i in range(n):
-        ordinary = ordinary & (abs(get_raw(x, i)) < np.inf) & (get_raw(x, i) != 0.0)
+        smallest = lesser(abs(get_raw(x, i)), smallest)
+        nan_if_gap += get_raw(x, i) * 0.0
     count = zeros = infinite = doubles(0.0)
-    if bits(ordinary) == 2**LANES - 1:
+    if bits(smallest + nan_if_gap > 0.0) == 2**LANES - 1:  # no zeros and no gaps
         sort(x, n)
         return n, doubles(n), zeros, infinite
     for i in range(n):
@@ -103,18 +105,18 @@ def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
 @helper
 def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, distance: Vector) -> Vector:
     """Count the values further than ``distance`` from ``loc``. The lanes are sorted, so only their ends are read."""
-    beyond = doubles(0.0)
+    low = high = doubles(0.0)
     for i in range(n):
-        below = (count > i) & (loc - get(x, i) > distance)
+        below = loc - get(x, i) > distance
         if bits(below) == 0:
             break
-        beyond = where(below, beyond + 1.0, beyond)
+        low += where(below, 1.0, 0.0)
     for i in range(n - 1, -1, -1):
         above = get(x, i) - loc > distance
         if bits(above) == 0:
             break
-        beyond = where(above & (count > i), beyond + 1.0, beyond)
-    return beyond
+        high += where(above, 1.0, 0.0)
+    return low + greater(high - (n - count), 0.0)  # gaps are +inf
 
 
 @kernel
@@ -145,7 +147,7 @@ def _summarise(
                 loc = biweight_location(x, n, loc, deviation)
                 scale = capped_scale(x, n, count, loc, median_deviation(x, n, count, loc, ends))
         if method <= _MAD and psi_params[0] != IDENTITY:
-            loc = m_step(x, n, count, loc, scale, psi_params)
+            loc = m_step(x, n, loc, scale, psi_params)
         put(summary, 0, loc)
         put(summary, 1, scale)
         put(summary, 2, count)

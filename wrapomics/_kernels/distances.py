@@ -51,7 +51,7 @@ def sorted_pair_sums(x: In, y: In, rank_sets: In, tree: Out, out: Out) -> None:
 
 @inlined
 def _distances(points: In, i: int, first: int) -> Vector:
-    """Return the distances from sample i to 16 others. ``points`` has the shape (d, padded n), with NaN as padding."""
+    """Return the distances from sample i to a vector of others. ``points``, of shape (d, padded n), ends in NaN."""
     total = doubles(0.0)
     for j in range(len(points)):
         gap = load(points, j, first) - points[j, i]

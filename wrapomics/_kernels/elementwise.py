@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import In, Out, StridedIn, StridedOut, inlined, intp, kernel
-from .lanes import LANES, Vector, doubles, get, greater, lesser, load, put, store, where
-from .psi import IDENTITY, PsiParams, psi
-from .tiles import new_tiles, read_tile, write_tile
+from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
+from .lanes import LANES, Vector, greater, lane, lesser, like, load, muladd, prefetch, store, where, with_lane
+from .psi import IDENTITY, PsiParams, psi_tail
+from .tiles import aligned_empty
 
 # What a zero is, in a column.
 ZERO_IS_VALUE = 0.0
 ZERO_STAYS = 1.0
 ZERO_IS_MISSING = 2.0
 
-# Rows mapped together. Where rows are contiguous, they are few enough for the processor to prefetch each as a stream.
-_ROWS = 64
-_CONTIGUOUS_ROWS = 8
+# The cells of a row that are mapped together. Their rules stay in the first-level cache. Where a row is not contiguous,
+# each cell is in a cache line of its own, and only a few such lines can be kept for the next row.
+_STRETCH = 128
+_STRIDED_STRETCH = 32
 
 
 class ColumnRules(NamedTuple):
@@ -37,70 +38,121 @@ class ColumnRules(NamedTuple):
 
     def stacked(self) -> np.ndarray:
         """Return the fields as the rows of one float64 array, which is how the kernels take them."""
-        return np.array(np.broadcast_arrays(*self), dtype=np.float64)
+        out = np.empty((len(self), *np.broadcast(*self).shape))
+        for at, field in enumerate(self):
+            out[at] = field
+        return out
 
 
 _N_FIELDS = len(ColumnRules._fields)
+# The rows of the kernels' scratch array, which has a column for each cell of a stretch. The rules' fields come first.
+_LOC, _SCALE, _CENTRE, _MULTIPLIER, _FILL, _ZERO, _INVERSE_SCALE, _FOR_ZERO, _VALUES, _TAILS = range(10)
+
+
+def _scratch(dtype: np.dtype) -> np.ndarray:
+    """Allocate the scratch array. Its precision is that of the arithmetic."""
+    work = aligned_empty((_TAILS + 1, _STRETCH + LANES), dtype)
+    work[:] = 1
+    return work
 
 
 @inlined
-def _load_rules(rule: Out) -> tuple[Vector, ...]:
-    """Load the fields of `ColumnRules`, and the inverse scale, as vectors that can stay in registers."""
-    return get(rule, 0), get(rule, 1), get(rule, 2), get(rule, 3), get(rule, 4), get(rule, 5), 1.0 / get(rule, 1)
+def _within(x: Vector, largest: float) -> Vector:
+    """Keep results within ±``largest``, since an overflow must not pass for a gap."""
+    return greater(lesser(x, largest), -largest)
+
+
+@helper
+def _derive_rules(work: Out, width: int, largest: float) -> None:
+    """Add the inverse scales. Turn the rule for zeros into a value to look for, 0 or NaN, and the result for it."""
+    for j in range(0, width, LANES):
+        zero = load(work, _ZERO, j)
+        staying = _within((0.0 - load(work, _CENTRE, j)) * load(work, _MULTIPLIER, j), largest)
+        store(work, _INVERSE_SCALE, j, 1.0 / load(work, _SCALE, j))
+        store(work, _FOR_ZERO, j, where(zero == ZERO_STAYS, staying, load(work, _FILL, j)))
+        store(work, _ZERO, j, where(zero == ZERO_IS_VALUE, like(zero, np.nan), 0.0))
 
 
 @inlined
-def _apply(x: Vector, rule: tuple[Vector, ...], psi_params: PsiParams, largest: float) -> Vector:
-    """Map 16 cells by their columns' rules, and keep the results within ±``largest``."""
-    loc, scale, centre, multiplier, fill, zero, inverse_scale = rule
-    z = (x - loc) * inverse_scale
-    beyond_b = (abs(z) > psi_params[1]) & ((x != 0.0) | (zero != ZERO_STAYS))
-    result = x - centre
-    if psi_params[0] != IDENTITY:
-        result = where(beyond_b, (loc - centre) + scale * psi(z, psi_params), result)
-    result = greater(lesser(result * multiplier, largest), -largest)  # an overflow must not pass for a gap
-    return where((abs(x) < np.inf) & ((x != 0.0) | (zero != ZERO_IS_MISSING)), result, fill)
+def _map_stretch(work: Out, width: int, psi_params: PsiParams, largest: float) -> None:
+    """Map the values in the scratch array by its rules. Processors overlap two short loops better than a long one."""
+    b = np.inf if psi_params[0] == IDENTITY else psi_params[1]
+    for j in range(0, 0 if psi_params[0] == IDENTITY else width, LANES):
+        z = (load(work, _VALUES, j) - load(work, _LOC, j)) * load(work, _INVERSE_SCALE, j)
+        store(work, _TAILS, j, psi_tail(z, psi_params))
+    for j in range(0, width, LANES):
+        x, loc, centre = load(work, _VALUES, j), load(work, _LOC, j), load(work, _CENTRE, j)
+        moved = muladd(load(work, _SCALE, j), load(work, _TAILS, j), loc - centre)
+        result = where(abs((x - loc) * load(work, _INVERSE_SCALE, j)) > b, moved, x - centre)
+        result = _within(result * load(work, _MULTIPLIER, j), largest)
+        result = where(x == load(work, _ZERO, j), load(work, _FOR_ZERO, j), result)
+        store(work, _VALUES, j, where(abs(x) < np.inf, result, load(work, _FILL, j)))
+
+
+@inlined
+def _read_stretch(X: StridedIn, i: int, left: int, width: int, work: Out, row: int) -> None:
+    """Copy ``X[i, left:left + width]`` to a row of the scratch array."""
+    whole = width - width % LANES
+    for j in range(0, whole, LANES):
+        if X.strides[1] == X.itemsize:
+            store(work, row, j, load(X, i, left + j))
+        else:
+            values = load(work, row, j)
+            for at in range(LANES):
+                values = with_lane(values, at, X[np.uintp(i), np.uintp(left + j + at)])
+            store(work, row, j, values)
+    for j in range(whole, width):
+        work[row, j] = X[i, left + j]
+
+
+@inlined
+def _write_stretch(work: Out, out: StridedOut, i: int, left: int, width: int) -> None:
+    """Copy the mapped values to ``out[i, left:left + width]``."""
+    whole = width - width % LANES
+    for j in range(0, whole, LANES):
+        values = load(work, _VALUES, j)
+        if out.strides[1] == out.itemsize:
+            store(out, i, left + j, values)
+        else:
+            for at in range(LANES):
+                out[np.uintp(i), np.uintp(left + j + at)] = lane(values, at)
+    for j in range(whole, width):
+        out[i, left + j] = work[_VALUES, j]
 
 
 @kernel
-def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, tiles: Out, out: StridedOut) -> None:
+def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, work: Out, out: StridedOut) -> None:
     """Map X into ``out``, both of shape (n, d), by ``rules``, of shape (6, d)."""
-    x = tiles[0]
     largest = np.float64(np.finfo(out.dtype).max)
-    contiguous = X.strides[1] == X.itemsize and out.strides[1] == out.itemsize
-    height = _CONTIGUOUS_ROWS if contiguous else _ROWS
-    for top in range(0, X.shape[0], height):
-        n = min(height, X.shape[0] - top)
-        for left in range(0, X.shape[1], LANES):
-            read_tile(rules, intp(0), intp(_N_FIELDS), left, tiles[1])
-            rule = _load_rules(tiles[1])
-            if contiguous and left + LANES <= X.shape[1]:
-                for i in range(top, top + n):
-                    store(out, i, left, _apply(doubles(load(X, i, left)), rule, psi_params, largest))
-            else:
-                read_tile(X, top, n, left, x)
-                for i in range(n):
-                    put(x, i, _apply(get(x, i), rule, psi_params, largest))
-                write_tile(x, top, n, left, out)
+    stretch = _STRETCH if X.strides[1] == X.itemsize and out.strides[1] == out.itemsize else _STRIDED_STRETCH
+    for left in range(0, X.shape[1], stretch):
+        width = min(stretch, X.shape[1] - left)
+        for field in range(_N_FIELDS):
+            _read_stretch(rules, field, left, width, work, field)
+        _derive_rules(work, width, largest)
+        for i in range(X.shape[0]):
+            _read_stretch(X, i, left, width, work, intp(_VALUES))
+            for j in range(left, left + width, LANES):  # a wrong address does no harm
+                prefetch(X, i + 1, j)
+                prefetch(out, i + 1, j)
+            _map_stretch(work, width, psi_params, largest)
+            _write_stretch(work, out, i, left, width)
 
 
 @kernel
-def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, tiles: Out, out: Out) -> None:
+def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, work: Out, out: Out) -> None:
     """Map the stored ``values`` of a sparse matrix into ``out``, by ``rules``, of shape (d, 6)."""
-    x = tiles[0]
-    rule = tiles[1]
-    for start in range(0, len(values), _ROWS * LANES):
-        size = min(_ROWS * LANES, len(values) - start)
-        for first in range(0, size, LANES):
-            width = min(LANES, size - first)
-            for at in range(width):
-                x[0, at] = values[np.uintp(start + first + at)]
-                column = np.uintp(columns[np.uintp(start + first + at)])
-                for field in range(_N_FIELDS):
-                    rule[field, at] = rules[column, field]
-            put(x, 0, _apply(get(x, 0), _load_rules(rule), psi_params, np.float64(np.finfo(out.dtype).max)))
-            for at in range(width):
-                out[np.uintp(start + first + at)] = x[0, at]
+    largest = np.float64(np.finfo(out.dtype).max)
+    for start in range(0, len(values), _STRETCH):
+        width = min(_STRETCH, len(values) - start)
+        for j in range(width):
+            work[_VALUES, j] = values[np.uintp(start + j)]
+            for field in range(_N_FIELDS):
+                work[field, j] = rules[np.uintp(columns[np.uintp(start + j)]), field]
+        _derive_rules(work, width, largest)
+        _map_stretch(work, width, psi_params, largest)
+        for j in range(width):
+            out[np.uintp(start + j)] = work[_VALUES, j]
 
 
 class ElementwiseMap(NamedTuple):
@@ -118,14 +170,14 @@ class ElementwiseMap(NamedTuple):
         return ElementwiseMap(self.psi_params, np.array(ColumnRules(*self.rules)._replace(fill=fill)))
 
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Map a block. Either array may have any layout, and either precision."""
+        """Map a block. Either array may have any layout and precision. If both are float32, so is the arithmetic."""
         out = np.empty_like(X) if out is None else out
-        _map_dense(X, self.rules, self.psi_params, new_tiles(2, _ROWS, np.float64), out)
+        _map_dense(X, self.rules, self.psi_params, _scratch(np.result_type(X, out)), out)
         return out
 
     def stored(self, values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
         """Map the stored values of a sparse matrix, given the column of each."""
-        _map_stored(values, columns, self.rules.T, self.psi_params, new_tiles(2, _N_FIELDS, np.float64), out)
+        _map_stored(values, columns, self.rules.T, self.psi_params, _scratch(np.result_type(values, out)), out)
 
 
 def evaluate_psi(z: np.ndarray, psi_params: PsiParams) -> np.ndarray:

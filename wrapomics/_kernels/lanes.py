@@ -1,4 +1,4 @@
-"""A Numba type for 16 numbers that are operated on at once.
+"""A Numba type for `LANES` numbers that are operated on at once: 16 with AVX-512, and else 8.
 
 Arithmetic, comparisons, ``&``, ``|`` and ``abs`` work as on NumPy arrays, and scalars broadcast.
 Each maps to one LLVM vector instruction, which LLVM splits to suit the processor, so kernels are
@@ -11,23 +11,34 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 16
 
-Vector: TypeAlias = Any  # 16 floats or 16 truth values, inside compiled code only
+def _register_bytes() -> int:
+    """Return the size of a vector register of the processor that Numba compiles for."""
+    features = config.CPU_FEATURES
+    if features is None:
+        features = "" if not config.ENABLE_AVX else binding.get_host_cpu_features().flatten()
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+REGISTER_BYTES = _register_bytes()
+LANES = 16 if REGISTER_BYTES == 64 else 8  # a kernel's vectors should fit in the 32 or 16 registers together
+
+Vector: TypeAlias = Any  # floats or truth values, inside compiled code only
 
 _INT32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
 
 
 class _Lanes(types.Type):
-    def __init__(self, element: Any) -> None:
+    def __init__(self, element: Any, width: int = LANES) -> None:
         self.element = element
-        super().__init__(name=f"Lanes({element})")
+        self.width = width
+        super().__init__(name=f"Lanes({element}, {width})")
 
 
 _DOUBLES = _Lanes(types.float64)
@@ -35,7 +46,7 @@ _MASK = _Lanes(types.boolean)
 
 
 def _llvm(lanes: _Lanes) -> Any:
-    return ir.VectorType(_ELEMENTS[lanes.element], LANES)
+    return ir.VectorType(_ELEMENTS[lanes.element], lanes.width)
 
 
 @register_model(_Lanes)
@@ -181,6 +192,18 @@ def singles(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def like(_: Any, vector: Any, value: Any) -> Any:
+    """A scalar in every lane, or a vector converted, in the precision of another vector."""
+    return vector(vector, value), lambda context, builder, _, v: _convert(context, builder, v[1], value, vector)
+
+
+@intrinsic
+def is_single(_: Any, vector: Any) -> Any:
+    """Whether a vector holds float32. It is a constant, so the other branch is not compiled in."""
+    return types.boolean(vector), lambda *_: cgutils.true_bit if vector.element == types.float32 else cgutils.false_bit
+
+
+@intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
 
@@ -284,6 +307,44 @@ def get_raw(_: Any, tile: Any, i: Any) -> Any:
     return _Lanes(tile.dtype)(tile, i), _load
 
 
+def _register(tile: Any) -> _Lanes:
+    return _Lanes(tile.dtype, min(8 * REGISTER_BYTES // tile.dtype.bitwidth, LANES))
+
+
+def _register_address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    row = builder.bitcast(_address(context, builder, kinds[:2], values[:2]), _llvm(_register(kinds[0])).as_pointer())
+    return builder.gep(row, [values[2]])
+
+
+@intrinsic
+def registers_per_row(_: Any, tile: Any) -> Any:
+    """How many registers a row of a tile fills."""
+    count = LANES // _register(tile).width
+    return types.intp(tile), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def get_register(_: Any, tile: Any, i: Any, part: Any) -> Any:
+    """Load one register's worth of row ``i`` of a tile. Only `lesser`, `greater` and `put_register` take it."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _register_address(context, builder, signature.args, values)
+        return builder.load(address, align=1, typ=_llvm(_register(tile)))
+
+    return _register(tile)(tile, i, part), lower
+
+
+@intrinsic
+def put_register(_: Any, tile: Any, i: Any, part: Any, value: Any) -> Any:
+    """Store what `get_register` loads."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[3], _register_address(context, builder, signature.args, values), align=1)
+        return context.get_dummy_value()
+
+    return (types.none(tile, i, part, value), lower) if tile.mutable else None
+
+
 @intrinsic
 def put(_: Any, tile: Any, i: Any, value: Any) -> Any:
     """Set row ``i`` of a tile."""
@@ -292,8 +353,38 @@ def put(_: Any, tile: Any, i: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, i: Any, j: Any) -> Any:
-    """Load ``array[i, j:j + 16]``, which must exist and be contiguous, in the array's own precision."""
+    """Load ``array[i, j:j + LANES]``, which must exist and be contiguous, in the array's own precision."""
     return _Lanes(array.dtype)(array, i, j), _load
+
+
+@intrinsic
+def gather(_: Any, array: Any, rows: Any, j: Any, tile: Any) -> Any:
+    """Copy ``array[rows[lane], j:j + LANES]`` down each lane of the tile's rows from j, which transposes a square."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = context.make_array(rows)(context, builder, values[1]).data
+        stored, target = _Lanes(array.dtype), _Lanes(tile.dtype)
+        vectors = []
+        for at in range(LANES):
+            row = builder.load(builder.gep(chosen, [_INT32(at)]))
+            address = _address(context, builder, (array, rows.dtype, j), (values[0], row, values[2]))
+            vectors.append(
+                _convert(context, builder, builder.load(address, align=1, typ=_llvm(stored)), stored, target)
+            )
+        step = 1
+        while step < LANES:  # exchange the off-diagonal blocks of each size
+            low = [at + LANES - step if at & step else at for at in range(LANES)]
+            orders = [ir.Constant(ir.VectorType(_INT32, LANES), each) for each in (low, [at + step for at in low])]
+            for at in (at for at in range(LANES) if not at & step):
+                pair = vectors[at], vectors[at + step]
+                vectors[at], vectors[at + step] = (builder.shuffle_vector(*pair, order) for order in orders)
+            step *= 2
+        for at, vector in enumerate(vectors):
+            row = builder.add(values[2], values[2].type(at))
+            builder.store(vector, _address(context, builder, (tile, j), (values[3], row)), align=1)
+        return context.get_dummy_value()
+
+    return (types.none(array, rows, j, tile), lower) if tile.mutable else None
 
 
 @intrinsic
@@ -312,5 +403,5 @@ def prefetch(_: Any, array: Any, i: Any, j: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
-    """Set ``array[i, j:j + 16]``, which must exist and be contiguous."""
+    """Set ``array[i, j:j + LANES]``, which must exist and be contiguous."""
     return (types.none(array, i, j, value), _store) if array.mutable else None

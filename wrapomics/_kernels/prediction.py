@@ -9,41 +9,29 @@ import math
 
 import numpy as np
 
-from .compiling import In, Out, helper, intp, kernel
-from .lanes import LANES, doubles, get, load, muladd, put, store, where
-
-
-@helper
-def _add(Z: In, h: int, cutoff: float, weight: float, slope: float, total: Out, weights: Out) -> None:
-    """Add variable h's weighted predictions to ``total`` and its weight to ``weights``, skipping its outliers."""
-    for i in range(Z.shape[1] // LANES):
-        z = load(Z, h, i * LANES)
-        usable = abs(z) <= cutoff
-        put(total, i, muladd(where(usable, z, 0.0), doubles(weight * slope), get(total, i)))
-        put(weights, i, where(usable, get(weights, i) + weight, get(weights, i)))
+from .compiling import In, Out, kernel
+from .lanes import LANES, like, load, store, where
 
 
 @kernel
-def predict(
-    Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, tiles: Out, P: Out
-) -> None:
+def predict(Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, P: Out) -> None:
     """Set ``P[j]`` to the weighted mean of slope x neighbour for variable ``first + j``.
 
     The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
     with nothing to go on is NaN.
     """
-    total = tiles[0]
-    weight = tiles[1]
-    vectors = Z.shape[1] // LANES
     for j in range(len(starts) - 1):
-        for i in range(vectors):
-            put(total, i, 0.0)
-            put(weight, i, 0.0)
-        _add(Z, first + j, cutoff, np.float64(1), np.float64(1), total, weight)
-        for p in range(starts[j], starts[j + 1]):
-            _add(Z, intp(neighbors[p]), cutoff, np.float64(abs(weights[p])), np.float64(slopes[p]), total, weight)
-        for i in range(vectors):
-            store(P, j, i * LANES, get(total, i) / get(weight, i))
+        for i in range(0, Z.shape[1], LANES):
+            z = load(Z, first + j, i)
+            total = where(abs(z) <= cutoff, z, 0.0)
+            total_weight = where(abs(z) <= cutoff, like(z, 1.0), 0.0)
+            for p in range(np.uintp(starts[j]), np.uintp(starts[j + 1])):
+                z = load(Z, np.uintp(neighbors[p]), i)
+                is_usable = abs(z) <= cutoff
+                weight = abs(weights[p])
+                total += where(is_usable, z * (weight * slopes[p]), 0.0)
+                total_weight += where(is_usable, like(z, weight), 0.0)
+            store(P, j, i, total / total_weight)
 
 
 @kernel

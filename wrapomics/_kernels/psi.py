@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import TypeAlias
 
 from .compiling import inlined
-from .lanes import Vector, copysign, greater, lesser, muladd, where
+from .lanes import Vector, copysign, greater, is_single, lesser, like, muladd
 
 IDENTITY = 0.0
 WRAP = 1.0
@@ -27,17 +27,21 @@ def _tanh(x: Vector, small: bool) -> Vector:
     """Return tanh of x >= 0, to a few units in the last place. The C library's does not vectorise."""
     y = x if small else lesser(x, 20.0) * 0.125
     square = y * y
-    # Lambert's continued fraction, cut after twelve terms, gives tanh(y) as a ratio of polynomials.
-    numerator = muladd(square, 78.0, 75075.0)
-    numerator = muladd(numerator, square, 18378360.0)
-    numerator = muladd(numerator, square, 1571349780.0)
-    numerator = muladd(numerator, square, 45831035250.0)
-    numerator = y * muladd(numerator, square, 316234143225.0)
-    denominator = muladd(square + 3003.0, square, 1351350.0)
-    denominator = muladd(denominator, square, 192972780.0)
-    denominator = muladd(denominator, square, 9820936125.0)
-    denominator = muladd(denominator, square, 151242416325.0)
-    denominator = muladd(denominator, square, 316234143225.0)
+    # Lambert's continued fraction gives tanh(y) as a ratio of polynomials. It is cut after seven or twelve terms.
+    if is_single(x):
+        numerator = y * muladd(muladd(square + 378.0, square, 17325.0), square, 135135.0) * (1 / 135135)
+        denominator = muladd(muladd(muladd(square, 28 / 135135, 3150 / 135135), square, 62370 / 135135), square, 1.0)
+    else:
+        numerator = muladd(square, 78.0, 75075.0)
+        numerator = muladd(numerator, square, 18378360.0)
+        numerator = muladd(numerator, square, 1571349780.0)
+        numerator = muladd(numerator, square, 45831035250.0)
+        numerator = y * muladd(numerator, square, 316234143225.0)
+        denominator = muladd(square + 3003.0, square, 1351350.0)
+        denominator = muladd(denominator, square, 192972780.0)
+        denominator = muladd(denominator, square, 9820936125.0)
+        denominator = muladd(denominator, square, 151242416325.0)
+        denominator = muladd(denominator, square, 316234143225.0)
     if not small:
         for _ in range(3):  # tanh(2y) = 2 tanh(y) / (1 + tanh(y)²)
             doubled = (numerator + numerator) * denominator
@@ -47,16 +51,11 @@ def _tanh(x: Vector, small: bool) -> Vector:
 
 
 @inlined
-def psi(z: Vector, psi_params: PsiParams) -> Vector:
-    """Return ψ(z), for z that is not NaN."""
+def psi_tail(z: Vector, psi_params: PsiParams) -> Vector:
+    """Return ψ(z) for |z| > b, and any number nearer to 0, where ψ is the identity. The kind is not `IDENTITY`."""
     kind, b, c, q1, q2 = psi_params
-    magnitude = abs(z)
-    if kind == IDENTITY:
-        return z
     if kind == HUBER:
-        return copysign(lesser(magnitude, b), z)
-    tail = q1 * _tanh(
-        q2 * greater(c - magnitude, 0.0) if kind == WRAP else magnitude,
-        kind == WRAP and q2 * (c - b) < _DIRECT_TANH_LIMIT,
-    )
-    return where(magnitude <= b, z, copysign(tail, z))
+        return copysign(like(z, b), z)
+    if kind == WRAP and q2 * (c - b) < _DIRECT_TANH_LIMIT:
+        return copysign(q1 * _tanh(q2 * greater(c - abs(z), 0.0), True), z)
+    return copysign(q1 * _tanh(q2 * greater(c - abs(z), 0.0) if kind == WRAP else abs(z), False), z)

@@ -1,4 +1,4 @@
-"""Robust location and scale of the 16 variables in a tile (section 5.1 of the paper).
+"""Robust location and scale of the variables in a tile (section 5.1 of the paper).
 
 Lanes may hold different numbers of values. Missing ones are +inf, so they sort to the end. A *run* is a stretch of
 consecutive sorted values.
@@ -21,14 +21,15 @@ from .lanes import (
     lane,
     lane_max,
     lesser,
+    like,
     muladd,
     put,
     sqrt,
     where,
     with_lane,
 )
-from .psi import PsiParams, psi
-from .sorting import sort, sorted_median
+from .psi import PsiParams, psi_tail
+from .sorting import median
 
 MAD_FACTOR = 1.482602218505602  # 1 / Φ⁻¹(3/4)
 SQUARE_CAP = 2.8433526444973292  # (2.5 / MAD_FACTOR)²
@@ -115,6 +116,24 @@ def _tightest_run_mean(
 
 
 @helper
+def _sums_within(
+    x: Out, n: int, middle: Vector, shift: Vector, inverse_unit: Vector, radius: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """Return the number, sum and sum of squares of those y = (x - middle - shift) * inverse_unit within ``radius``."""
+    zero = like(get_raw(x, 0), 0.0)
+    origin, offset, factor, limit = like(zero, middle), like(zero, shift), like(zero, inverse_unit), like(zero, radius)
+    kept = total = square = zero
+    for i in range(n):
+        y = (get_raw(x, i) - origin - offset) * factor
+        inside = abs(y) <= limit
+        y = where(inside, y, 0.0)
+        kept += where(inside, like(y, 1.0), 0.0)
+        total += y
+        square = muladd(y, y, square)
+    return doubles(kept), doubles(total), doubles(square)
+
+
+@helper
 def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, squares: Out) -> tuple[Vector, Vector]:
     """Return the location and scale of the reweighted univariate minimum covariance determinant, in sorted lanes.
 
@@ -137,35 +156,28 @@ def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, square
         keep_factor = with_lane(keep_factor, at, factors[m, 0])
         consistency_factor = with_lane(consistency_factor, at, factors[m, 1])
     radius = _covering_radius(x, ends, runs, middle, shift) * keep_factor * inverse_unit
-    kept = total = square = doubles(0.0)
-    for i in range(n):
-        y = (get(x, i) - middle - shift) * inverse_unit
-        inside = abs(y) <= radius
-        kept = where(inside, kept + 1.0, kept)
-        total = where(inside, total + y, total)
-        square = where(inside, muladd(y, y, square), square)
+    kept, total, square = _sums_within(x, n, middle, shift, inverse_unit, radius)
     mean = total / kept
     scale = consistency_factor * width * sqrt(greater(square - total * mean, 0.0) / (kept - 1.0))
     return where(width > 0.0, middle + (shift + mean * width), middle), where(width > 0.0, scale, 0.0)
 
 
 @helper
-def m_step(x: Out, n: int, count: Vector, start: Vector, scale: Vector, psi_params: PsiParams) -> Vector:
+def m_step(x: Out, n: int, start: Vector, scale: Vector, psi_params: PsiParams) -> Vector:
     """Take one step of the location M-estimator from ``start``: the mean weighted by ψ(z) / z."""
-    inverse_unit = 1.0 / scale
-    total = weight = doubles(0.0)
+    total = weight = like(get_raw(x, 0), 0.0)
+    origin, inverse_unit = like(total, start), like(total, 1.0 / scale)
     for i in range(n):
-        observed = count > i
-        z = where(observed, (get(x, i) - start) * inverse_unit, 0.0)
+        z = (get_raw(x, i) - origin) * inverse_unit
         far = abs(z) > psi_params[1]
-        cell_weight = doubles(1.0)
         if bits(far):  # the lanes are sorted, so the middle rows skip this
-            psi_z = psi(z, psi_params)
-            cell_weight = where(far, psi_z / z, 1.0)
-            z = psi_z
-        total = total + z
-        weight = where(observed, weight + cell_weight, weight)
-    return where((scale > 0.0) & (weight > 0.0), start + scale * (total / weight), start)
+            psi_z = where(get_raw(x, i) < np.inf, psi_tail(z, psi_params), 0.0)
+            total += where(far, psi_z, z)
+            weight += where(far, psi_z / z, 1.0)
+        else:
+            total += z
+            weight += 1.0
+    return where((scale > 0.0) & (doubles(weight) > 0.0), origin + scale * (total / weight), start)
 
 
 @helper
@@ -187,20 +199,20 @@ def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vecto
     """Take one M-step of scale about ``centre``, with ρ(z) = min(z², cap), from the median absolute ``deviation``."""
     start = MAD_FACTOR * deviation
     inverse_unit = 1.0 / start
-    total = doubles(0.0)
+    total = like(centre, 0.0)
     for i in range(n):
-        z = (get(x, i) - centre) * inverse_unit
-        total = where(count > i, total + lesser(z * z, SQUARE_CAP), total)
+        z = (get_raw(x, i) - centre) * inverse_unit
+        total += where(abs(get_raw(x, i)) < np.inf, lesser(z * z, SQUARE_CAP), 0.0)
     return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * MEAN_CAPPED)), 0.0)
 
 
 @helper
 def scale_about_zero(y: Out, x: Out, slope: Vector, n: int, work: Out) -> Vector:
-    """Return the robust scale about 0 of ``y - slope * x``, over the rows where neither is NaN."""
-    count = doubles(0.0)
+    """Return the robust scale about 0 of ``y - slope * x``, over the rows where neither is NaN.
+
+    It is computed in the precision of ``slope``.
+    """
     for i in range(n):
-        size = abs(get(y, i) - slope * get(x, i))
-        count = where(size < np.inf, count + 1.0, count)
-        put(work, i, lesser(size, np.inf))
-    sort(work, n)
-    return capped_scale(work, n, count, doubles(0.0), sorted_median(work, count))
+        put(work, i, abs(get_raw(y, i) - slope * get_raw(x, i)))
+    deviation, count = median(work, n)
+    return capped_scale(work, n, like(slope, count), like(slope, 0.0), like(slope, deviation))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .compiling import In, Out, StridedIn, StridedOut, helper
-from .lanes import LANES, Vector, get_raw, lane, load, put, store, with_lane
+from .lanes import LANES, Vector, bits, gather, get_raw, lane, like, load, prefetch, put, store, with_lane
 
 _CACHE_LINE = 64
 
@@ -17,7 +17,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Allocate an array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
+    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
@@ -33,11 +33,12 @@ def padded(n: int) -> int:
 
 @helper
 def read_tile(X: StridedIn, top: int, n: int, left: int, tile: Out) -> None:
-    """Copy ``X[top:top + n, left:left + 16]`` into a tile, with NaN past the last column."""
+    """Copy ``X[top:top + n, left:left + LANES]`` into a tile, with NaN past the last column."""
     width = X.shape[1] - left
     if width >= LANES and X.strides[1] == X.itemsize:
         for i in range(n):
             put(tile, i, load(X, top + i, left))
+            prefetch(X, top + i, left + _CACHE_LINE // X.itemsize)  # for a later tile; a wrong address does no harm
     elif width >= LANES:
         for i in range(n):
             for at in range(LANES):
@@ -51,7 +52,7 @@ def read_tile(X: StridedIn, top: int, n: int, left: int, tile: Out) -> None:
 
 @helper
 def write_tile(tile: Out, top: int, n: int, left: int, X: StridedOut) -> None:
-    """Copy a tile to ``X[top:top + n, left:left + 16]``, as far as X has columns."""
+    """Copy a tile to ``X[top:top + n, left:left + LANES]``, as far as X has columns."""
     width = min(X.shape[1] - left, LANES)
     if width == LANES and X.strides[1] == X.itemsize:
         for i in range(n):
@@ -63,21 +64,17 @@ def write_tile(tile: Out, top: int, n: int, left: int, X: StridedOut) -> None:
 
 
 @helper
-def gather_tile(variables: In, chosen: In, first: int, stop: int, n: int, tile: Out) -> None:
-    """Fill a tile with the rows ``chosen[first:stop]`` of a variables x samples array.
-
-    Spare lanes repeat the last one.
-    """
-    for top in range(0, n, 256):
-        for at in range(LANES):
-            source = variables[chosen[min(first + at, stop - 1)]]
-            for i in range(top, min(top + 256, n)):
-                tile[np.uintp(i), at] = source[np.uintp(i)]
+def gather_tile(variables: In, chosen: In, tile: Out) -> None:
+    """Fill a tile's lanes with the ``chosen`` rows of a variables x padded samples array. The tile has room for all."""
+    for top in range(0, variables.shape[1], LANES):
+        gather(variables, chosen, top, tile)
 
 
 @helper
 def pick(tile: Out, rows: Vector) -> Vector:
     """Return, from each lane, the value in that lane's own row. Fractions round down, and negatives to 0."""
+    if bits(rows != lane(rows, 0)) == 0:
+        return like(rows, get_raw(tile, max(int(lane(rows, 0)), 0)))
     values = rows
     for at in range(LANES):
         values = with_lane(values, at, tile[max(int(lane(rows, at)), 0), at])

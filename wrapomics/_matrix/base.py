@@ -19,6 +19,7 @@ from .stacking import stack_rows
 _Result = TypeVar("_Result")
 Selection: TypeAlias = slice | np.ndarray
 
+_ROWS_PER_COLUMN = 8  # a column's own results cost about as much as so many of its cells
 COLUMN_PART_CELLS = 2**18
 ROW_PART_CELLS = 2**21
 _MIN_PART_ROWS = 256
@@ -155,8 +156,8 @@ class Matrix(ABC):
     def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
         """Cut the columns into spans of whole tiles and about ``cells`` cells."""
         n, d = self.shape
-        count = -(-n * d // cells)
-        count = -(-count // 4) * 4 if count > 1 else 1  # so that two or four threads finish together
+        count = -(-(n + _ROWS_PER_COLUMN) * d // cells)
+        count = count if count <= 2 else -(-count // 4) * 4  # so that two or four threads finish together
         return spans(d, max(-(-d // (count * LANES)), 1) * LANES)
 
     def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.bivariate import fit_predictions
-from ..._kernels.tiles import new_tiles
 from ..._matrix import Labels, Matrix
 from ..._runtime.messages import counted
 from ..._runtime.parallel import parallel_map
@@ -129,9 +128,7 @@ def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     graph.fit_slopes(Z, n, cutoff)
 
     def fit_span(span: slice) -> np.ndarray:
-        out = np.empty((2, span.stop - span.start))
-        fit_predictions(Z[span], graph.predict(Z, span, cutoff), n, cutoff, new_tiles(3, n, Z.dtype), out)
-        return out
+        return fit_predictions(Z[span], graph.predict(Z, span, cutoff), n, cutoff)
 
     deshrinkage, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
     standalone = (graph.counts == 0) | ~(residual_scale > min_residual_scale(fit, Z.dtype))

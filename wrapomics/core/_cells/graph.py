@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..._kernels.bivariate import pair_statistics
 from ..._kernels.prediction import predict
-from ..._kernels.tiles import aligned_empty, new_tiles
+from ..._kernels.tiles import aligned_empty
 from ..._runtime.parallel import parallel_map, spans
 from ..._runtime.pickling import State
 from .._neighbors import KNNResult
@@ -82,8 +82,8 @@ class NeighborGraph:
 
         def fit(span: slice) -> None:
             starts = self.starts[span.start : span.stop + 1]
-            tiles = new_tiles(3, n, Z.dtype)
-            pair_statistics(Z, n, cutoff, False, span.start, starts, self.neighbors, tiles, self.slopes)
+            slopes = pair_statistics(Z, n, cutoff, span.start, starts, self.neighbors, correlate=False)
+            self.slopes[starts[0] : starts[-1]] = slopes
 
         parallel_map(fit, variable_spans(Z), "Slopes")
 
@@ -91,8 +91,7 @@ class NeighborGraph:
         """Return the weighted mean of slope x neighbour for these variables; NaN where no value is usable."""
         P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
         starts = self.starts[span.start : span.stop + 1]
-        tiles = new_tiles(2, Z.shape[1] // 16, np.float64)
-        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, tiles, P)
+        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, P)
         return P
 
     def to_state(self) -> State:

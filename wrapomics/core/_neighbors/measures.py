@@ -9,7 +9,7 @@ import numpy as np
 from ..._kernels.bivariate import MIN_SHARED_ROWS, pair_statistics
 from ..._kernels.elementwise import ElementwiseMap
 from ..._kernels.graph import pair_correlations
-from ..._kernels.tiles import aligned_empty, new_tiles, padded
+from ..._kernels.tiles import aligned_empty, padded
 from ..._matrix import Matrix
 from ..._runtime.memory import check_memory
 from ..._types import SearchMethod
@@ -130,9 +130,6 @@ class ClassicCorrelation(PairwiseCorrelation):
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
         real = neighbors >= 0
         starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
-        correlations = np.empty(starts[-1])
         out = np.zeros(neighbors.shape)
-        tiles = new_tiles(3, self._n, self._Z.dtype)
-        pair_statistics(self._Z, self._n, self._cutoff, True, span.start, starts, neighbors[real], tiles, correlations)
-        out[real] = correlations
+        out[real] = pair_statistics(self._Z, self._n, self._cutoff, span.start, starts, neighbors[real], correlate=True)
         return out

@@ -19,7 +19,7 @@ from ..._types import ZeroPolicy
 from ...transforms import Pearson
 from .kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .options import MIN_VALUES, StandardizeOptions
-from .status import Status, gap_notes, initial_status, status_note
+from .status import Status, gap_notes, initial_status, is_treated, status_note
 
 MAX_DISCRETE_LEVELS = 3  # a variable with no more distinct values is discrete, as in cellWise's results
 _MIN_NONZERO = 10  # values; fewer give too unsteady a scale to be wrapped on their own
@@ -48,7 +48,7 @@ class Standardizer:
     @property
     def treated(self) -> np.ndarray:
         """The variables that ψ is applied to."""
-        return np.asarray((self.status == Status.ok) | (self.status == Status.nonzero))
+        return is_treated(self.status)
 
     def columns(self, chosen: np.ndarray | slice) -> Standardizer:
         """Return the fit of some variables."""
@@ -86,10 +86,10 @@ class Standardizer:
     def notes(self, labels: Labels) -> list[str]:
         """Return sentences on raw counts, on variables that were not wrapped, on heavy rejection, and on gaps."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
-        status = np.where(self.treated, Status.ok, self.status)
-        notes = status_note(status, labels, "could not be standardised and stayed as they were")
-        large_enough = self.treated & (self.observed >= _MIN_VALUES_FOR_REJECTION_NOTE)
-        heavy = int((self.rejected[large_enough] > _HEAVY_REJECTION).sum())
+        treated = self.treated
+        notes = status_note(self.status * ~treated, labels, "could not be standardised and stayed as they were")
+        large_enough = treated & (self.observed >= _MIN_VALUES_FOR_REJECTION_NOTE)
+        heavy = int(np.count_nonzero(large_enough & (self.rejected > _HEAVY_REJECTION)))
         if heavy > _MANY_VARIABLES * len(self.status):
             notes.append(
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
@@ -193,11 +193,11 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     """Fit every variable on all the rows of ``sample``."""
     d = sample.shape[1]
     status = initial_status(labels, d)
-    active = np.flatnonzero(status == Status.ok)
+    active = np.flatnonzero(status == Status.ok.value)
     fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, psi_params=scaling.transform._psi_params)
     parts = sample.columns(active).by_columns(fit, "Location and scale")
     tables, statuses, empties, are_whole = zip(*parts, strict=True)
-    table = np.concatenate(tables, axis=1)
+    table = np.concatenate(tables, axis=1) if len(tables) > 1 else tables[0]
     if len(active) < d:
         active_table = table
         table = np.zeros((len(table), d))
@@ -205,7 +205,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
     known = summary.observed >= MIN_VALUES
-    treated = (status == Status.ok) | (status == Status.nonzero)
+    treated = is_treated(status)
     share = treated / np.maximum(summary.observed, 1)
     scale = np.where(status == Status.no_spread, 0.0, summary.scale)
     is_empty_in_every_block = np.bincount(np.concatenate(empties)) == len(empties)

@@ -46,6 +46,11 @@ def initial_status(labels: Labels, d: int) -> np.ndarray:
     return status
 
 
+def is_treated(status: np.ndarray) -> np.ndarray:
+    """Return which variables ψ is applied to."""
+    return np.asarray((status == Status.ok.value) | (status == Status.nonzero.value))  # plain numbers compare faster
+
+
 def describe(status: np.ndarray, labels: Labels | None = None) -> str:
     """Count the variables of each status in `STATUS_REASONS`, in words, with examples."""
     parts = []
@@ -60,7 +65,7 @@ def describe(status: np.ndarray, labels: Labels | None = None) -> str:
 
 def status_note(status: np.ndarray, labels: Labels, outcome: str) -> list[str]:
     """Return a sentence on the variables that met this ``outcome``, or none if there are no such variables."""
-    affected = int(np.isin(status, list(STATUS_REASONS)).sum())
+    affected = int(np.isin(status, list(STATUS_REASONS)).sum()) if status.any() else 0
     return (
         [f"{affected:,} of {counted(len(status), 'variable')} {outcome}: {describe(status, labels)}."]
         if affected
