@@ -19,8 +19,9 @@ from .stacking import stack_rows
 _Result = TypeVar("_Result")
 Selection: TypeAlias = slice | np.ndarray
 
+_CELLS_WORTH_A_THREAD = 2**16  # with fewer, waking a second thread takes longer than it saves
 _ROWS_PER_COLUMN = 8  # a column's own results cost about as much as so many of its cells
-COLUMN_PART_CELLS = 2**18
+COLUMN_PART_CELLS = 2**19
 ROW_PART_CELLS = 2**21
 _MIN_PART_ROWS = 256
 
@@ -157,6 +158,7 @@ class Matrix(ABC):
         """Cut the columns into spans of whole tiles and about ``cells`` cells."""
         n, d = self.shape
         count = -(-(n + _ROWS_PER_COLUMN) * d // cells)
+        count = max(count, 2) if n * d > _CELLS_WORTH_A_THREAD and cells <= 2 * COLUMN_PART_CELLS else count
         count = count if count <= 2 else -(-count // 4) * 4  # so that two or four threads finish together
         return spans(d, max(-(-d // (count * LANES)), 1) * LANES)
 

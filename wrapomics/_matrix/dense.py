@@ -10,8 +10,8 @@ from .._kernels.elementwise import ElementwiseMap
 from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 
-_PATCH_ROWS = 16
-_PATCH_CELLS = 2**18
+_PATCH_ROWS = 256  # a patch loads its columns' rules once, for all its rows
+_PATCH_CELLS = 2**19
 
 
 class Dense(Matrix):
@@ -27,16 +27,13 @@ class Dense(Matrix):
         n, d = self.shape
         self.check_result_memory(1, d)
         out = np.empty_like(self.values, self.dtype)
-        # Threads get long stretches of memory to themselves, whichever way the array lies.
-        width = min(max(d, 1), _PATCH_CELLS // _PATCH_ROWS)
-        if not out.flags.c_contiguous:
-            width = self.column_spans(_PATCH_CELLS)[0].stop
+        height = min(n, max(_PATCH_CELLS // max(d, 1), _PATCH_ROWS)) if out.flags.c_contiguous else n
 
         def fill(patch: tuple[slice, slice]) -> None:
             mapping.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
 
-        height = max(_PATCH_CELLS // width // 8 * 8, 8)
-        patches = [(rows, columns) for rows in spans(n, height) for columns in spans(d, width)]
+        column_spans = Dense(self.values[:height]).column_spans(_PATCH_CELLS)
+        patches = [(rows, columns) for rows in spans(n, max(height, 1)) for columns in column_spans]
         parallel_map(fill, patches, "Wrapping")
         return out
 

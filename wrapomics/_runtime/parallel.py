@@ -14,7 +14,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 import numba
@@ -25,6 +26,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _SECONDS_BEFORE_BAR = 2.0
+_IDLE_SECONDS = 0.05
 
 
 class _Settings(NamedTuple):
@@ -68,6 +70,42 @@ def spans(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+class _Helpers:
+    """Threads that wait a moment for more work, since starting one takes as long as a small task."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._idle = 0  # waiting threads for which no job is queued
+
+    def submit(self, job: Callable[[], None]) -> None:
+        with self._lock:
+            if self._idle:
+                self._idle -= 1
+            else:
+                threading.Thread(target=self._serve, name="wrapomics", daemon=True).start()
+            self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._jobs.get(timeout=_IDLE_SECONDS)()
+            except Empty:
+                with self._lock:
+                    if self._idle:
+                        self._idle -= 1
+                        return
+            else:
+                with self._lock:
+                    self._idle += 1
+
+
+_helpers = _Helpers()
+
+
 def parallel_map(
     function: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
 ) -> list[_Result]:
@@ -79,8 +117,12 @@ def parallel_map(
     failures: list[BaseException] = []
     queue = list(reversed(range(len(items))))
 
-    def work() -> None:
+    def work(busy: threading.Lock) -> None:
         _settings.set(settings._replace(nested=True))
+        with busy:
+            take_items()
+
+    def take_items() -> None:
         while not failures:
             try:
                 position = queue.pop()
@@ -92,18 +134,17 @@ def parallel_map(
             except BaseException as failure:
                 failures.append(failure)
 
-    count = min(settings.threads or _cores(), len(items))
+    own, *others = (threading.Lock() for _ in range(min(settings.threads or _cores(), len(items))))
     with progress_bar(label, len(items)) as advance:
-        helpers = [threading.Thread(target=copy_context().run, args=(work,)) for _ in range(count - 1)]
         try:
-            for helper in helpers:
-                helper.start()
-            copy_context().run(work)
+            for busy in others:
+                _helpers.submit(partial(copy_context().run, work, busy))
+            copy_context().run(work, own)
         finally:
             queue.clear()
-            for helper in helpers:
-                if helper.ident is not None:
-                    helper.join()
+            for busy in others:  # a helper that has not begun will find nothing to do, and is not waited for
+                with busy:
+                    pass
     if failures:
         raise failures[0]
     return results
@@ -200,3 +241,4 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.reset)
+    os.register_at_fork(after_in_child=_helpers.reset)
