@@ -38,7 +38,7 @@ def _moments(X: StridedIn, tiles: Out, out: StridedOut) -> None:
         high = doubles(-np.inf)
         for i in range(n):
             value = where(abs(get(x, i)) < np.inf, get(x, i), np.nan)
-            count = where(value == value, count + 1.0, count)
+            count += where(value == value, 1.0, 0.0)
             low = lesser(value, low)
             high = greater(value, high)
             put(x, i, value)

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from .compiling import In, Out, helper, kernel
+from .compiling import In, Out, StridedIn, helper, intp, kernel
+from .lanes import LANES, doubles, get_raw, lane, put
+from .scales import MAD_FACTOR, scale_step
+from .sorting import median
+from .tiles import new_tiles, read_tile
 
 _SCALE_STEPS = 3
 
 
 @kernel
-def capped_root_mean_squares(R: In, square_cap: float, mean_capped: float, scales: Out) -> None:
-    """Refine each row's starting scale by M-steps with ρ(z) = min(z², ``square_cap``), whose normal mean is given."""
-    for j in range(len(R)):
+def _capped_root_mean_squares(R: StridedIn, square_cap: float, mean_capped: float, tiles: Out, out: Out) -> None:
+    n = R.shape[1]
+    tile = tiles[0]
+    for first in range(0, len(R), LANES):
+        read_tile(R.T, intp(0), n, first, tile)
+        for i in range(n):
+            put(tile, i, abs(get_raw(tile, i)))
+        deviation, count = median(tile, n)
+        scale = MAD_FACTOR * doubles(deviation)
         for _ in range(_SCALE_STEPS):
-            cap = square_cap * scales[j] ** 2
-            total = 0.0
-            count = 0
-            for i in range(R.shape[1]):
-                square = np.float64(R[j, i]) ** 2
-                if square == square:
-                    total += min(square, cap)
-                    count += 1
-            scales[j] = math.sqrt(total / (max(count, 1) * mean_capped))
+            scale = scale_step(tile, n, doubles(count), doubles(0.0), scale, square_cap, mean_capped)
+        for at in range(min(LANES, len(R) - first)):
+            out[first + at] = lane(scale, at)
+
+
+def capped_root_mean_squares(R: np.ndarray, square_cap: float, mean_capped: float) -> np.ndarray:
+    """Return each row's scale about 0, by M-steps from the median with ρ(z) = min(z², ``square_cap``)."""
+    out = np.empty(len(R))
+    _capped_root_mean_squares(R, square_cap, mean_capped, new_tiles(1, R.shape[1], R.dtype), out)
+    return out
 
 
 @helper

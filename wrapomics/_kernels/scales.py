@@ -195,15 +195,20 @@ def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vect
 
 
 @helper
-def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
-    """Take one M-step of scale about ``centre``, with ρ(z) = min(z², cap), from the median absolute ``deviation``."""
-    start = MAD_FACTOR * deviation
+def scale_step(x: Out, n: int, count: Vector, centre: Vector, start: Vector, cap: float, mean_capped: float) -> Vector:
+    """Take one M-step of scale about ``centre``, with ρ(z) = min(z², cap), whose mean at the normal is given."""
     inverse_unit = 1.0 / start
     total = like(centre, 0.0)
     for i in range(n):
         z = (get_raw(x, i) - centre) * inverse_unit
-        total += where(abs(get_raw(x, i)) < np.inf, lesser(z * z, SQUARE_CAP), 0.0)
-    return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * MEAN_CAPPED)), 0.0)
+        total += where(abs(get_raw(x, i)) < np.inf, lesser(z * z, cap), 0.0)
+    return where((start > 0.0) & (count > 0.0), start * sqrt(total / (count * mean_capped)), 0.0)
+
+
+@helper
+def capped_scale(x: Out, n: int, count: Vector, centre: Vector, deviation: Vector) -> Vector:
+    """Take DDC's one M-step of scale about ``centre``, from the median absolute ``deviation``."""
+    return scale_step(x, n, count, centre, MAD_FACTOR * deviation, SQUARE_CAP, MEAN_CAPPED)
 
 
 @helper

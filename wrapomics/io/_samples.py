@@ -40,9 +40,12 @@ _TOO_SHORT_TO_TELL = {"m", "n", "p", "q", "z", "in", "of", "ms", "da", "exp", "a
 def samples_are_in_rows(table: Table, sheet: SampleSheet | None) -> bool:
     """Decide by the sheet if it can, and else by the first header, unless the names or the shape say otherwise."""
     if sheet is not None:
-        across, down = sheet.matches(table.columns), sheet.matches(table.rows)
+        across = sheet.matches(table.columns)
+        if across >= min(len(set(table.columns)), len(sheet.texts[0])):  # so the many rows need not be matched
+            return False
+        down = sheet.matches(table.rows)
         if across or down:
-            return across < len(set(table.columns)) and down > across
+            return down > across
     heading = normal_name(table.id_heading)
     n_rows, n_columns = table.values.shape
     is_contradicted = (

@@ -15,6 +15,7 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import counted, listed
 from .._slots.cells import count_flags, flags_per_variable
+from .._slots.ddc import StoredFit
 from .._slots.outliers import StoredOutliers
 from .._slots.reading import column
 from .._slots.selection import stored_flags
@@ -106,7 +107,12 @@ class FitView:
                 "Pass an AnnData that tl.outliers or tl.fastddc has run on, or a result of outliers or fastddc; got "
                 f"{type(data).__name__}."
             )
-        fit = stored_flags(data, key, if_stale="warn")
+        return cls.of_stored(stored_flags(data, key, if_stale="warn"))
+
+    @classmethod
+    def of_stored(cls, fit: StoredFit | StoredOutliers) -> FitView:
+        """Read a stored fit as it is."""
+        data = fit.adata
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
         cutoff, sample_scores = _PALEST_SCORE, None

@@ -46,7 +46,7 @@ def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -
 
 def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
     """Return the values, predictions, residuals and flags of the shown samples and genes."""
-    view = FitView.of(scan.adata, scan.flags.key)
+    view = FitView.of_stored(scan.flags)
     matrices = [scan.fit.data(), view.residuals, view.flags]
     if scan.options.published:
         values, residuals, flags = _read_cells(matrices, shown.samples, shown.genes)

@@ -40,7 +40,7 @@ class Selection(NamedTuple):
     def of(cls, scan: Scan) -> Selection:
         """Make the choice."""
         samples = _shown_samples(scan.is_marked)
-        view = FitView.of(scan.adata, scan.flags.key)
+        view = FitView.of_stored(scan.flags)
         in_cellmap = view.choose_variables(None, min(_MAX_CELLMAP_GENES, _MAX_CELLMAP_CELLS // len(samples)))
         genes = scan.cell_positions[1][:_MAX_LISTED_VALUES]
         is_new = ~pd.Index(genes).duplicated() & ~np.isin(genes, in_cellmap)

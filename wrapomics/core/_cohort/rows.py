@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._kernels.elementwise import ZERO_IS_VALUE, ColumnRules, ElementwiseMap
 from ..._kernels.residuals import capped_root_mean_squares
-from ..._kernels.scales import MAD_FACTOR, MEAN_CAPPED, SQUARE_CAP
+from ..._kernels.scales import MEAN_CAPPED, SQUARE_CAP
 from ..._runtime.parallel import parallel_map, parallel_stream, spans
 from ...transforms import Wrap
 from .._quantiles import row_quantiles
@@ -52,9 +52,7 @@ def evenly_spaced(chosen: np.ndarray, most: int) -> np.ndarray:
 
 def row_scales(residuals: np.ndarray, *, resistant: bool = False) -> np.ndarray:
     """Return each row's robust root mean square, which is consistent at the normal. It is 0 for a row of gaps."""
-    scales = MAD_FACTOR * np.nan_to_num(row_quantiles(abs(residuals), 0.5)).astype(np.float64)
-    capped_root_mean_squares(residuals, *(_RESISTANT_CAP if resistant else _EFFICIENT_CAP), scales)
-    return scales
+    return capped_root_mean_squares(residuals, *(_RESISTANT_CAP if resistant else _EFFICIENT_CAP))
 
 
 def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:

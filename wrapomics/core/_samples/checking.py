@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._runtime.parallel import parallel_map, serial_blas
+from ..._runtime.parallel import serial_blas
 from .._cohort.rows import row_means
 from .duplicates import duplicates
 from .findings import Finding
@@ -45,7 +45,7 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame
     with serial_blas:
         findings += duplicates(usable, None if counts is None else np.where(is_empty, np.nan, counts), names)
         correlations = sample_correlations(usable)
-    labels = dict(zip(groups, parallel_map(lambda name: check_labels(usable, groups[name]), list(groups)), strict=True))
+    labels = {name: check_labels(usable, groups[name]) for name in groups}
     findings += [finding for check in labels.values() for finding in check.findings]
 
     codes = np.zeros(Y.shape[1], int)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._kernels.scales import MAD_FACTOR
+from ..._runtime.parallel import parallel_map
 from .._cohort.rows import row_scales
 from .._quantiles import row_quantiles
 from .findings import Finding
@@ -63,10 +64,11 @@ def _share_of(Y: np.ndarray, centre: np.ndarray, change: np.ndarray, strength: n
 def _score_fold(Y: np.ndarray, codes: np.ndarray, is_held_out: np.ndarray, scores: _Scores) -> None:
     """Fill in the scores of the held-out samples."""
     members = [~is_held_out & (codes == group) for group in range(codes.max() + 1)]
-    centres = np.array([row_quantiles(Y[:, each], 0.5) for each in members])
-    seen_enough = np.array([2 * (~np.isnan(Y[:, each])).sum(axis=1) > each.sum() for each in members])
-    known = ~is_held_out & (codes >= 0)
-    scale = row_scales(Y[:, known] - centres[codes[known]].T, resistant=True)
+    groups = [Y.compress(each, axis=1) for each in members]
+    centres = np.array([row_quantiles(values, 0.5) for values in groups])
+    seen_enough = np.array([2 * np.isnan(values).sum(axis=1) < values.shape[1] for values in groups])
+    residuals = np.hstack([values - centre[:, None] for values, centre in zip(groups, centres, strict=True)])
+    scale = row_scales(residuals, resistant=True)
     if not (scale > 0).any():
         return
     moderated = (scale + np.median(scale[scale > 0])) / 2  # so that a scale that is small by chance makes no marker
@@ -128,8 +130,7 @@ def check_labels(Y: np.ndarray, labels: pd.Series) -> LabelCheck:
     if len(names) < 2:
         return LabelCheck(np.full(n, np.nan), False, [])
     folds = np.argsort(np.argsort(codes, kind="stable")) % _MAX_FOLDS  # so that each takes few of any group
-    for fold in np.unique(folds):
-        _score_fold(Y, codes, folds == fold, scores)
+    parallel_map(lambda fold: _score_fold(Y, codes, folds == fold, scores), np.unique(folds).tolist())
 
     is_told = np.zeros((len(names) + 1, len(names)), bool)  # the last row is for samples without a group
     for own, other in combinations(range(len(names)), 2):

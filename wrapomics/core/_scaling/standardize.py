@@ -17,6 +17,7 @@ from ..._runtime.messages import counted
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
+from .._quantiles import row_quantiles
 from .kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, is_treated, status_note
@@ -144,9 +145,8 @@ def is_zero_scale(scale: np.ndarray, loc: np.ndarray, dtype: np.dtype) -> np.nda
 
 def median_mad(x: np.ndarray) -> tuple[float, float]:
     """Return the median and the normal-consistent MAD of one vector, without its NaN."""
-    x = x[~np.isnan(x)]
-    median = float(np.median(x))
-    return median, MAD_FACTOR * float(np.median(abs(x - median)))
+    median = float(row_quantiles(x[None], 0.5)[0])
+    return median, MAD_FACTOR * float(row_quantiles(abs(x - median)[None], 0.5)[0])
 
 
 class _PartFit(NamedTuple):
