@@ -7,6 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -29,6 +30,8 @@ from .report._page import Provenance, render
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
+_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
+_LARGEST_RESIDUAL = 1e37
 _TEXT_WIDTH = 110
 
 
@@ -39,12 +42,29 @@ def summary_lines(study: Scan) -> list[str]:
     return [verdict(study, found), *(f"- {finding.text}" for finding in found), *["Next:"] * bool(steps), *steps]
 
 
+def _narrowed(adata: AnnData) -> AnnData:
+    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
+    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
+    for name, values in layers.items():
+        if name.endswith(_UNITLESS) and isinstance(values, np.ndarray):
+            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
+            layers[name] = np.clip(values, least, _LARGEST_RESIDUAL).astype(np.float32)
+    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
+    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
+        layers |= {
+            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
+        }
+    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
+    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
+    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+
+
 def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
     """Write the files of `FILE_NAMES` to an empty folder."""
     write_table(study.cells, folder / "flagged_cells.tsv", None)
     samples = study.adata.obs.drop(columns="ddc_checksum")
     write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
-    write_store(study.adata, folder / "result.h5ad")
+    write_store(_narrowed(study.adata), folder / "result.h5ad")
     (folder / "report.html").write_text(render(study, provenance), encoding="utf-8", errors="replace")
 
 

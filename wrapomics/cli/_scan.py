@@ -78,6 +78,8 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         lazy = True if command.scheduler else LAZY_ABOVE
         adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
         check_storable(adata, stage)
+        if is_demo:
+            adata.X = adata.X.astype("float32")  # the file has five digits
         scan = analyse(adata, scan_options)
         for step in scan.steps:
             console.say(step)
