@@ -11,6 +11,7 @@ import wrapomics as wo
 SUITES = (
     "speed",
     "startup",
+    "scan",
     "memory",
     "table1",
     "search",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -38,7 +40,7 @@ def _zscore(X: np.ndarray) -> np.ndarray:
 
 def wrap() -> Iterator[Comparison]:
     """Against a z-score."""
-    for n, d in ((136, 12_600), (1000, 5000), (25_000, 1000)):
+    for n, d in ((136, 12_600), (1000, 5000), (25_000, 1000), (12, 20_000)):
         for dtype in ("float64", "float32"):
             X = _data(n, d, dtype)
             yield Comparison(f"`wrap`, {n:,} × {d:,}, {dtype}", "z-score", partial(wo.wrap, X), partial(_zscore, X))
@@ -46,10 +48,11 @@ def wrap() -> Iterator[Comparison]:
 
 def corr() -> Iterator[Comparison]:
     """Against Pearson's."""
-    X, frame = _data(1000, 5000), pd.DataFrame(_data(1000, 1000))
-    yield Comparison(
-        "`corr`, 1,000 × 5,000", "`np.corrcoef`", lambda: wo.corr(X), lambda: np.corrcoef(X.T), _BLAS_SETTLES
-    )
+    for d in (100, 1000, 5000):
+        X = _data(1000, d)
+        jobs = partial(wo.corr, X), partial(np.corrcoef, X.T)
+        yield Comparison(f"`corr`, 1,000 × {d:,}", "`np.corrcoef`", *jobs, _BLAS_SETTLES)
+    frame = pd.DataFrame(_data(1000, 1000))
     yield Comparison("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", frame.wrap.corr, frame.corr)
 
 
@@ -66,6 +69,23 @@ def fastddc() -> Iterator[Comparison]:
         yield Comparison(
             f"calibrated, prostate, {search}", "not calibrated", partial(default, calibrated=True), default
         )
+
+
+def growth() -> Iterator[Comparison]:
+    """Ten times the variables, in modules of 200."""
+    small, large = (wo.datasets.simulate(100, d, n_modules=d // 200).X for d in (20_000, 200_000))
+    yield Comparison("`fastddc`, 100 × 200,000", "100 × 20,000", partial(wo.fastddc, large), partial(wo.fastddc, small))
+
+
+def usage() -> Iterator[Comparison]:
+    """New processes, against the import that the accessor needs."""
+
+    def python(*arguments: str) -> Job:
+        return partial(subprocess.run, [sys.executable, *arguments], capture_output=True)
+
+    for words in ("--help", "scan --bacth"):
+        ours = python("-m", "wrapomics", *words.split())
+        yield Comparison(f"`wrapomics {words}`", "`import pandas`", ours, python("-c", "import pandas"))
 
 
 def classic() -> Iterator[Comparison]:
@@ -139,6 +159,6 @@ def _rows(part: Callable[[], Iterator[Comparison]]) -> Iterator[list[object]]:
 
 def run(only: str) -> None:
     """All the parts."""
-    parts = (wrap, corr, fastddc, classic, pca, distance, threads, read)
+    parts = (wrap, corr, fastddc, growth, usage, classic, pca, distance, threads, read)
     rows = (row for part in parts if only in part.__name__ for row in _rows(part))
     table("Speed", ["job", "baseline", "ours", "baseline's", "ratio"], rows)
