@@ -78,6 +78,24 @@ def test_stored_modules_project_as_they_did():
     assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
 
 
+CELLWISE_USES = {
+    "PowerResult": lambda result, new: result.transform(new),
+    "CellMCDResult": lambda result, new: result.apply(new).residuals,
+    "MacroPCAResult": lambda result, new: result.apply(new).cell_residuals,
+    **dict.fromkeys(("RobustPowerTransformer", "CellMCD", "MacroPCA"), lambda estimator, new: estimator.transform(new)),
+}
+
+
+@pytest.mark.parametrize("name", CELLWISE_USES)
+def test_a_stored_cellwise_pickle_gives_what_it_gave(name):
+    loaded, new, expected = load(ARCHIVES[0].with_name("cellwise-pickles-format-2.zip"), name)
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(CELLWISE_USES[name](unpickler.load(), new), expected, 1e-6)
+    assert [
+        path for path in unpickler.names if path.startswith("wrapomics") and ("._" in path or ".core" in path)
+    ] == []
+
+
 class NameRecorder(pickle.Unpickler):
     def __init__(self, content):
         super().__init__(io.BytesIO(content))

@@ -16,6 +16,9 @@ if _typing.TYPE_CHECKING:
     from ._study import ScanResult, scan
     from .core._cells.api import ddc, fastddc
     from .core._cells.results import DDCModel, DDCResult
+    from .core._cellwise.cellmcd_api import CellMCDResult, cellmcd
+    from .core._cellwise.macropca_api import MacroPCAResult, macropca
+    from .core._cellwise.power_api import PowerResult, power_transform
     from .core._cohort.api import fillna, outliers
     from .core._cohort.results import OutlierModel, OutlierResult
     from .core._components.cca import CCAResult, cca
@@ -31,20 +34,24 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "CCAResult",
+    "CellMCDResult",
     "CorrResult",
     "DDCModel",
     "DDCResult",
     "DcorResult",
+    "MacroPCAResult",
     "Modules",
     "Neighbors",
     "OutlierModel",
     "OutlierResult",
     "PCAResult",
+    "PowerResult",
     "ScanResult",
     "WrapomicsWarning",
     "__version__",
     "accessor",
     "cca",
+    "cellmcd",
     "corr",
     "cov",
     "datasets",
@@ -56,11 +63,13 @@ __all__ = [
     "fillna",
     "get",
     "loc_scale",
+    "macropca",
     "mahalanobis",
     "neighbors",
     "outliers",
     "pca",
     "pl",
+    "power_transform",
     "pp",
     "precision",
     "read",
@@ -78,6 +87,9 @@ _NAMES_BY_MODULE = {
     "._study": ("ScanResult", "scan"),
     ".core._cells.api": ("ddc", "fastddc"),
     ".core._cells.results": ("DDCModel", "DDCResult"),
+    ".core._cellwise.cellmcd_api": ("CellMCDResult", "cellmcd"),
+    ".core._cellwise.macropca_api": ("MacroPCAResult", "macropca"),
+    ".core._cellwise.power_api": ("PowerResult", "power_transform"),
     ".core._cohort.api": ("fillna", "outliers"),
     ".core._cohort.results": ("OutlierModel", "OutlierResult"),
     ".core._components.cca": ("CCAResult", "cca"),

@@ -43,6 +43,8 @@ _PARAMETERS = {
     "expected. Numbers are quantities, and all else names groups.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
     '``"auto"`` fills below a limit, and says so, if most gaps cannot be random and they go with low values.',
+    "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',
+    "support": "The least share of each variable's values that are taken to be good, from 0.5 to 1.",
     "signed": "Put genes together only if they correlate positively. Otherwise a module also takes their opposites.",
     "min_size": "The least number of genes in a module.",
     "resolution": "Higher values give more and smaller modules.",

@@ -14,6 +14,7 @@ from ._types import (
     Covariates,
     DataKind,
     GapKind,
+    PowerFamily,
     ProjectedRows,
     ScaleMethod,
     SearchMethod,
@@ -168,3 +169,24 @@ class ApplyKeywords(RunKeywords, total=False):
 
     covariates: Covariates | None
     fdr: float | None
+
+
+class PowerKeywords(RunKeywords, total=False):
+    """The options of `power_transform`."""
+
+    family: PowerFamily
+
+
+class CellMCDKeywords(RunKeywords, total=False):
+    """The options of `cellmcd`."""
+
+    support: float
+    quantile: float
+
+
+class MacroPCAKeywords(CellMCDKeywords, total=False):
+    """The options of `macropca`."""
+
+    n_comps: int | None
+    standardize: bool
+    rng: Seed

@@ -11,16 +11,19 @@ from . import pl
 from ._docs import fill_docstring
 from ._keywords import (
     CCAKeywords,
+    CellMCDKeywords,
     CorrKeywords,
     DcorKeywords,
     DcorTestKeywords,
     DDCKeywords,
     FastDDCKeywords,
     FillnaKeywords,
+    MacroPCAKeywords,
     MahalanobisKeywords,
     NeighborsKeywords,
     OutliersKeywords,
     PCAKeywords,
+    PowerKeywords,
     PrecisionKeywords,
     StandardizeKeywords,
     WrapKeywords,
@@ -32,6 +35,9 @@ from ._runtime.parallel import running
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cells import api as _ddc
 from .core._cells.results import DDCResult
+from .core._cellwise.cellmcd_api import CellMCDResult, cellmcd
+from .core._cellwise.macropca_api import MacroPCAResult, macropca
+from .core._cellwise.power_api import PowerResult, power_transform
 from .core._cohort import api as _cohort
 from .core._cohort.results import OutlierResult
 from .core._components import cca as _cca
@@ -101,6 +107,20 @@ class _Accessor(Generic[FrameOrSeries]):
         The wrapped data, with the same labels.
         """
         return _wrap.wrap(self._data, **options)
+
+    def power_transform(self, **options: Unpack[PowerKeywords]) -> PowerResult[FrameOrSeries, Any]:
+        """Make the bulk of each skewed column normal.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.power_transform`.
+
+        Returns
+        -------
+        The transformed data and the powers.
+        """
+        return power_transform(self._data, **options)
 
     def dcor(self, other: MatrixLike, **options: Unpack[DcorKeywords]) -> float:
         """Compute the robust distance correlation with other variables.
@@ -323,6 +343,34 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         The scores, loadings and variances.
         """
         return _pca.pca(self._data, **options)
+
+    def macropca(self, **options: Unpack[MacroPCAKeywords]) -> MacroPCAResult[pd.DataFrame, pd.Series]:
+        """Find principal components that withstand gaps, deviating cells and deviating rows.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.macropca`.
+
+        Returns
+        -------
+        The components, the rows' distances and the cells' flags.
+        """
+        return macropca(self._data, **options)
+
+    def cellmcd(self, **options: Unpack[CellMCDKeywords]) -> CellMCDResult[pd.DataFrame, pd.Series]:
+        """Estimate a covariance that withstands deviating cells, from at least five rows for each column.
+
+        Parameters
+        ----------
+        **options
+            Passed to :func:`wrapomics.cellmcd`.
+
+        Returns
+        -------
+        The location and the covariance, with flags and imputed values.
+        """
+        return cellmcd(self._data, **options)
 
     def neighbors(self, **options: Unpack[NeighborsKeywords]) -> _neighbors.Neighbors[pd.DataFrame]:
         """Find each column's most correlated columns.

@@ -4,6 +4,7 @@ from ._batch import batch_effects
 from ._cellmap import cellmap
 from ._design import associations, batch_design
 from ._modules import module, module_traits
+from ._outlier_map import outlier_map
 from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
 from ._samples import sample_correlation, sample_pca, sample_qc
@@ -21,6 +22,7 @@ __all__ = [
     "module",
     "module_traits",
     "observed_expected",
+    "outlier_map",
     "outlier_scores",
     "qq",
     "sample_correlation",

@@ -10,11 +10,9 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups, VariableNames
-from ..core._cells.results import DDCResult
-from ..core._cohort.results import OutlierResult
 from . import _canvas as canvas
 from . import _colours as colours
-from ._source import FitView, Groups
+from ._source import FitView, FlaggingResult, Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +88,7 @@ def _block_note(items: int, blocks: int) -> str:
 
 @fill_docstring
 def cellmap(
-    adata: AnnData | DDCResult | OutlierResult,
+    adata: AnnData | FlaggingResult,
     *,
     var_names: VariableNames | None = None,
     n_vars: int = 100,

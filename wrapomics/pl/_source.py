@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,12 @@ from .._slots.reading import column
 from .._slots.selection import stored_flags
 from .._types import SampleGroups, VariableNames
 from ..core._cells.results import DDCResult
+from ..core._cellwise.cellmcd_api import CellMCDResult
+from ..core._cellwise.macropca_api import MacroPCAResult
 from ..core._cohort.results import OutlierResult
 from ..core._pvalues import normal_cutoff
+
+FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCAResult
 
 _PALEST_SCORE = normal_cutoff(0.99)  # the cohort model's cutoff differs between samples, so colours start here
 
@@ -92,19 +96,19 @@ class FitView:
     samples: pd.Index
     variables: pd.Index
     analysed: np.ndarray
-    sample_scores: SampleScores | None  # only DDC has them
+    sample_scores: SampleScores | None  # only DDC and MacroPCA have them
     cutoff: float
     counts: Callable[[], np.ndarray]  # of each variable's flags
     adata: AnnData | None = None
 
     @classmethod
-    def of(cls, data: AnnData | DDCResult | OutlierResult, key: str) -> FitView:
+    def of(cls, data: AnnData | FlaggingResult, key: str) -> FitView:
         """Read a stored or a returned fit."""
-        if isinstance(data, DDCResult | OutlierResult):
+        if isinstance(data, FlaggingResult):
             return cls._of_result(data)
         if not isinstance(data, AnnData):
             raise TypeError(
-                "Pass an AnnData that tl.outliers or tl.fastddc has run on, or a result of outliers or fastddc; got "
+                "Pass an AnnData that tl.outliers or tl.fastddc has run on, or a result that has flags; got "
                 f"{type(data).__name__}."
             )
         return cls.of_stored(stored_flags(data, key, if_stale="warn"))
@@ -132,20 +136,27 @@ class FitView:
         )
 
     @classmethod
-    def _of_result(cls, result: DDCResult | OutlierResult) -> FitView:
-        residuals = as_matrix(result.residuals)
+    def _of_result(cls, result: FlaggingResult) -> FitView:
+        residuals = as_matrix(result.cell_residuals if isinstance(result, MacroPCAResult) else result.residuals)
         flags = as_matrix(result.flags)
         samples, variables = residuals.axis_labels()
         cutoff, sample_scores = _PALEST_SCORE, None
         if isinstance(result, DDCResult):
             cutoff, row_cutoff = result._cutoffs
             sample_scores = SampleScores(np.asarray(result.row_scores), np.asarray(result.row_flags), row_cutoff)
+        if isinstance(result, MacroPCAResult):
+            distances, row_flags = np.asarray(result.orthogonal_distances), np.asarray(result.row_flags)
+            sample_scores = SampleScores(distances, row_flags, result.cutoffs[1])
+        if isinstance(result, DDCResult | OutlierResult):
+            analysed = np.asarray(result.status) == "ok"
+        else:
+            analysed = np.isin(np.arange(len(variables)), result._model.used)
         return cls(
             residuals=residuals,
             flags=flags,
             samples=samples,
             variables=variables,
-            analysed=np.asarray(result.status) == "ok",
+            analysed=analysed,
             sample_scores=sample_scores,
             cutoff=cutoff,
             counts=partial(count_flags, flags),

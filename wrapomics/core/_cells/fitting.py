@@ -17,6 +17,7 @@ from ..._runtime.parallel import parallel_map
 from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
 from .._pvalues import normal_cutoff
 from .._scaling.options import MIN_VALUES, StandardizeOptions
+from .._scaling.skew import skew_notes
 from .._scaling.standardize import Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
 from .._scaling.transformed import TransformedData
@@ -86,8 +87,9 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             }
             fit = replace(fit, **merged)  # type: ignore[arg-type]
             usable = _usable(fit, labels)
-    notes = fit.raw_count_notes() + status_note(fit.status, labels, "set aside") + notes
-    return TrainingData(sample.columns(usable), rows, fit, notes)
+    data = sample.columns(usable)
+    shape_notes = fit.raw_count_notes() or skew_notes(data, labels, usable)
+    return TrainingData(data, rows, fit, shape_notes + status_note(fit.status, labels, "set aside") + notes)
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:

@@ -85,7 +85,13 @@ class PCAFit:
         )
 
 
-def _number_of_components(n_comps: int | None, n: int, d: int) -> int:
+def component_names(k: int) -> list[str]:
+    """Return PC1, PC2 and so on."""
+    return [f"PC{number + 1}" for number in range(k)]
+
+
+def number_of_components(n_comps: int | None, n: int, d: int) -> int:
+    """Return the number that was asked for if the data has so many, or else the default."""
     if n_comps is None:
         return max(min(_DEFAULT_COMPONENTS, min(n, d) - 1), 1)
     k = whole_number("n_comps", n_comps, 1)
@@ -110,7 +116,7 @@ def fit_pca(
     used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     data = matrix.columns(used)
     n = matrix.shape[0]
-    k = _number_of_components(n_comps, n, len(used))
+    k = number_of_components(n_comps, n, len(used))
     transformed = fit_transform(data, scaling)
     solution = components(transformed, k)
     if not solution.total > 0:

@@ -37,11 +37,7 @@ from ..._types import (
 from ...transforms import TransformLike
 from .._pvalues import normal_cutoff
 from .._scaling.options import FIT_ROWS, StandardizeOptions
-from .fitting import PCAFit, fit_pca, raw_residuals, residual_scale
-
-
-def _names(k: int) -> list[str]:
-    return [f"PC{number + 1}" for number in range(k)]
+from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale
 
 
 def _residual_part(
@@ -140,7 +136,7 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         matrix = self._rows(X)
         with running(n_jobs, None):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
-        return matrix.labels.table(scores, matrix.labels.index, _names(scores.shape[1]))
+        return matrix.labels.table(scores, matrix.labels.index, component_names(scores.shape[1]))
 
     @overload
     def residuals(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
@@ -262,7 +258,7 @@ def pca(
         scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
     labels = matrix.labels
     d = matrix.shape[1]
-    names = _names(len(fit.variance))
+    names = component_names(len(fit.variance))
     dtype = matrix.dtype
     return PCAResult(
         scores=labels.table(projected.astype(dtype), labels.index, names),

@@ -1,0 +1,1 @@
+"""Robust power transforms, cellMCD and MacroPCA. They work on dense arrays; docs/cellwise.md describes them."""

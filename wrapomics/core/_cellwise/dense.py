@@ -1,0 +1,43 @@
+"""Load a table for the methods that need all of it at once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._matrix import Matrix
+from ..._matrix.matching import check_numeric, same_variables
+
+_BYTES_PER_CELL = 64  # of all the working copies
+
+
+def loaded_values(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
+    """Return these columns as a new float64 array, with NaN for all that is not finite."""
+    chosen = matrix.columns(columns)
+    chosen.check_dense_memory(_BYTES_PER_CELL)
+    values = chosen.dense().astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def new_rows(X: Any, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
+    """Return new rows with the d variables of a fit, of which the ``used`` ones must be numeric."""
+    matrix = same_variables(X, columns, d)
+    check_numeric(matrix.labels, used)
+    return matrix
+
+
+def widened(values: np.ndarray, used: np.ndarray, d: int, fill: float) -> np.ndarray:
+    """Place the last axis of ``values`` at the ``used`` positions among d."""
+    out = np.full((*values.shape[:-1], d), fill, values.dtype)
+    out[..., used] = values
+    return out
+
+
+def with_values(matrix: Matrix, values: np.ndarray, used: np.ndarray) -> Any:
+    """Return the data with new values in the ``used`` columns, labelled as it was. The others stay as they are."""
+    out = matrix.dense().copy()
+    out[:, used] = values
+    return matrix.labels.data(out, ~np.isin(np.arange(matrix.shape[1]), used))

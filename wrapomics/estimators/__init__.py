@@ -1,0 +1,24 @@
+"""scikit-learn estimators.
+
+They take the options of the functions that they are named after, except that ``transform`` is
+called ``transformation``, since scikit-learn has a method of that name. NaN and ±inf are missing.
+"""
+
+from ._cellwise import CellMCD, MacroPCA, RobustPowerTransformer
+from ._imputers import CohortImputer, DDCImputer
+from ._wrapping import WrappedCovariance, WrappedGraphicalLasso, WrappedPCA, WrapTransformer
+
+__all__ = [
+    "CellMCD",
+    "CohortImputer",
+    "DDCImputer",
+    "MacroPCA",
+    "RobustPowerTransformer",
+    "WrapTransformer",
+    "WrappedCovariance",
+    "WrappedGraphicalLasso",
+    "WrappedPCA",
+]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # so that pickles hold the public names

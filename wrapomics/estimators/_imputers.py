@@ -1,0 +1,321 @@
+"""Estimators that replace missing or deviating cells."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+
+from .._docs import fill_docstring
+from .._format1 import Format1CellMap
+from .._matrix import Labels, Matrix, as_matrix
+from .._runtime.messages import warn, warn_once
+from .._runtime.pickling import PrivateField, State
+from .._types import (
+    Covariates,
+    DataKind,
+    FloatArray,
+    GapKind,
+    MatrixLike,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    SparseMatrix,
+    ZeroPolicy,
+)
+from ..core._cells.assessing import apply_model
+from ..core._cells.calibrated import model_from_state
+from ..core._cells.detecting import detect
+from ..core._cells.fitting import NoUsableVariableError
+from ..core._cells.model import Model
+from ..core._cells.options import DDCOptions
+from ..core._cohort.design import MIN_RESIDUAL_DF, covariate_table
+from ..core._cohort.filling import Filler, fill_gaps, fit_filler
+from ..core._cohort.training import COHORT_ROWS, CohortOptions
+from ..core._scaling.options import FIT_ROWS
+from ..core._scaling.standardize import identity_standardizer
+from ..core._scaling.status import STATUS_NAMES
+from ..transforms import TransformLike
+from ._base import Estimator, TransformingEstimator
+
+
+@fill_docstring
+class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
+    """Replace deviating and missing cells by FastDDC's predictions.
+
+    So that the next step meets no gap, those in features that DDC sets aside get the feature's
+    location, or 0 if it has none.
+
+    Parameters
+    ----------
+    {k, min_corr, quantile, calibrated, search, transformation, b, c, scale, zeros, fit_rows, rng}
+    {n_jobs}
+
+    Attributes
+    ----------
+    status_ : ndarray of shape (n_features,)
+        For each feature, ``"ok"`` or the reason that it was set aside.
+
+    See Also
+    --------
+    wrapomics.fastddc : The function, which also gives flags and residuals.
+
+    References
+    ----------
+    {wrapping_paper, ddc_paper}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_vars=100, missing=0.05).X
+    >>> bool(np.isnan(wo.estimators.DDCImputer().fit_transform(genes)).any())
+    False
+    """
+
+    _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("fill", "_fill_values"))
+
+    def __init__(
+        self,
+        *,
+        k: int = 100,
+        min_corr: float = 0.5,
+        quantile: float = 0.99,
+        calibrated: bool = False,
+        search: SearchMethod = "auto",
+        transformation: TransformLike = "wrap",
+        b: float | None = None,
+        c: float | None = None,
+        scale: ScaleMethod = "mcd",
+        zeros: ZeroPolicy = "auto",
+        fit_rows: int | None = FIT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+        )
+        self.k = k
+        self.min_corr = min_corr
+        self.quantile = quantile
+        self.calibrated = calibrated
+        self.search = search
+
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Fit FastDDC.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
+        self._fit_and_impute(self._read(X, fitting=True), wanted=())
+        return self
+
+    def _fit_and_impute(self, matrix: Matrix, wanted: Collection[str]) -> dict[str, Any]:
+        """Fit, and return the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
+        fit: Any
+        self._model: Model | None
+        with self._running():
+            options = DDCOptions(
+                scaling=self._scaling(),
+                k=self.k,
+                min_corr=self.min_corr,
+                quantile=self.quantile,
+                search=self.search,
+                calibrated=self.calibrated,
+            )
+            try:
+                detection = detect(matrix, options, wanted)
+                fit = self._model = detection.model
+                cells = detection.cells
+            except NoUsableVariableError as error:
+                fit = error.fit
+                self._model = None
+                cells = {}
+                warn("DDC can analyse none of the features, so only gaps are filled, with each feature's location.")
+        self.status_ = STATUS_NAMES[fit.status]
+        self._fill_values = np.nan_to_num(fit.loc)
+        return cells
+
+    def _without_gaps(self, matrix: Matrix, cells: dict[str, Any]) -> FloatArray | SparseMatrix:
+        """Return the imputed ``cells``, or else the matrix, with the features' locations in the remaining gaps."""
+        imputed = as_matrix(cells["imputed"]) if cells else matrix
+        mark_gaps = identity_standardizer(matrix, self._scaling()).elementwise_map(keep_missing=True)
+        with self._running():
+            return matrix.as_input_type(imputed.map_cells(mark_gaps.filled(self._fill_values)))
+
+    def fit_transform(self, X: MatrixLike, y: object = None) -> FloatArray | SparseMatrix:
+        """Fit FastDDC, and impute the training rows.
+
+        With ``calibrated``, each row is judged by a fit that left it out. So this differs from ``fit(X).transform(X)``,
+        which takes the rows for new ones and misses more of their outliers.
+
+        Parameters
+        ----------
+        X
+            The training rows, dense or sparse.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The rows, with predictions in place of flagged and missing cells.
+        """
+        matrix = self._read(X, fitting=True)
+        return self._without_gaps(matrix, self._fit_and_impute(matrix, wanted=["imputed"]))
+
+    def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
+        """Impute new rows by the fitted model.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features, dense or sparse.
+
+        Returns
+        -------
+        The rows, with predictions in place of flagged and missing cells.
+        """
+        matrix = self._read(X)
+        with self._running():
+            cells = {} if self._model is None else apply_model(matrix, self._model, ["imputed"], notes=[]).cells
+        return self._without_gaps(matrix, cells)
+
+    def __setstate__(self, state: State) -> None:
+        if isinstance(state.get("_fill"), Format1CellMap):
+            state = {**state, "_fill": state["_fill"].fill_values}
+        super().__setstate__(state)
+
+
+def _covariates_of(X: MatrixLike, matrix: Matrix, covariates: Covariates | None) -> pd.DataFrame:
+    """Match covariates to the rows of X, by name if it is a frame."""
+    return covariate_table(covariates, Labels(index=X.index if isinstance(X, pd.DataFrame) else None), matrix.shape[0])
+
+
+@fill_docstring
+class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
+    """Fill the gaps of any rows by the cohort model of the training rows, and change nothing else.
+
+    A feature without any value in the training rows keeps its gaps, and so does a row without any value.
+
+    Parameters
+    ----------
+    {gaps, kind, fit_rows, rng, n_jobs}
+
+    Attributes
+    ----------
+    kind_ : str
+        What the values were taken for.
+    gaps_ : str
+        How gaps are filled: ``"random"`` or ``"low"``.
+
+    See Also
+    --------
+    wrapomics.fillna : The same as a function.
+    DDCImputer : Replace outlying values too.
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=60, n_vars=100, missing=0.05).X
+    >>> filled = wo.estimators.CohortImputer().fit(genes[:50]).transform(genes[50:])
+    >>> bool(np.isnan(filled).any())
+    False
+    """
+
+    _MIN_SAMPLES = MIN_RESIDUAL_DF + 1
+    _PRIVATE_FIELDS = (PrivateField("filler", "_filler", Filler.from_state),)
+
+    def __init__(
+        self,
+        *,
+        gaps: GapKind = "auto",
+        kind: DataKind = "auto",
+        fit_rows: int | None = COHORT_ROWS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.gaps = gaps
+        self.kind = kind
+        self.fit_rows = fit_rows
+        self.rng = rng
+        self.n_jobs = n_jobs
+
+    def _fit(self, matrix: Matrix, covariates: pd.DataFrame) -> tuple[Filler, list[str]]:
+        options = CohortOptions.checked(kind=self.kind, fit_rows=self.fit_rows, rng=self.rng)
+        filler, notes = fit_filler(matrix, covariates, self.gaps, options, for_new_rows=True)
+        self._filler = Filler.from_state(filler.to_state())
+        self.kind_ = filler.fit.model.values.kind
+        self.gaps_ = "random" if filler.limit is None else "low"
+        return filler, notes
+
+    @fill_docstring
+    def fit(self, X: MatrixLike, y: object = None, *, covariates: Covariates | None = None) -> Self:
+        """Fit the model to the training rows.
+
+        Parameters
+        ----------
+        X
+            The training rows.
+        y
+            Ignored.
+        {covariates}
+
+        Returns
+        -------
+        The fitted estimator.
+        """
+        matrix = self._read(X, fitting=True)
+        with self._running():
+            warn_once(self._fit(matrix, _covariates_of(X, matrix, covariates))[1])
+        return self
+
+    @fill_docstring
+    def fit_transform(
+        self, X: MatrixLike, y: object = None, *, covariates: Covariates | None = None
+    ) -> FloatArray | SparseMatrix:
+        """Fit the model, and fill the training rows as :func:`wrapomics.fillna` does.
+
+        Parameters
+        ----------
+        X
+            The training rows.
+        y
+            Ignored.
+        {covariates}
+
+        Returns
+        -------
+        The rows with their gaps filled. Each is predicted from the others, whereas `transform` would take it for new.
+        """
+        matrix = self._read(X, fitting=True)
+        table = _covariates_of(X, matrix, covariates)
+        with self._running():
+            filler, notes = self._fit(matrix, table)
+            return fill_gaps(matrix, filler, table, notes).values
+
+    def transform(self, X: MatrixLike, *, covariates: Covariates | None = None) -> FloatArray | SparseMatrix:
+        """Fill the gaps of new rows.
+
+        Parameters
+        ----------
+        X
+            Rows with the features of the training rows.
+        covariates
+            Their values of the covariates that the fit had.
+
+        Returns
+        -------
+        The rows with their gaps filled.
+        """
+        matrix = self._read(X)
+        table = self._filler.fit.model.design.matched(_covariates_of(X, matrix, covariates))
+        with self._running():
+            return fill_gaps(matrix, self._filler, table).values
