@@ -24,6 +24,14 @@ def test_prostate(prostate):
     assert prostate.X[0, -3:].tolist() == [14, -23, 14]
 
 
+def test_the_studies_of_the_tutorials(real_data, monkeypatch):
+    monkeypatch.setenv("WRAPOMICS_DATA", str(real_data))
+    lines = wo.datasets.cell_lines()
+    assert lines.obs.groupby(["cell_line", "protocol"], observed=True).size().tolist() == [4] * 6
+    assert (lines.X.round() == lines.X).all()
+    assert wo.datasets.protein_groups().obs["condition"].value_counts().tolist() == [3, 3, 3]
+
+
 def test_simulate_says_where_it_planted():
     adata = wo.datasets.simulate(200, 100, shift=5, outliers=0.1)
     close(adata.X - adata.layers["clean"], 5 * adata.layers["planted"])
@@ -48,21 +56,21 @@ def server(tmp_path, monkeypatch):
 
 
 def test_a_file_is_downloaded_once(server):
-    assert _remote._fetch("a.rda").read_bytes() == b"content"
+    assert _remote.fetch("a.rda").read_bytes() == b"content"
     server.unlink()
-    assert _remote._fetch("a.rda").read_bytes() == b"content"
+    assert _remote.fetch("a.rda").read_bytes() == b"content"
 
 
 def test_a_wrong_file_is_refused(server, monkeypatch):
     server.write_bytes(b"other")
     with pytest.raises(ValueError, match="SHA256"):
-        _remote._fetch("a.rda")
+        _remote.fetch("a.rda")
     monkeypatch.setenv("WRAPOMICS_DATA", str(server.parent))
     with pytest.raises(ValueError, match="damaged or another file"):
-        _remote._fetch("a.rda")
+        _remote.fetch("a.rda")
 
 
 def test_a_failed_download_names_the_remedy(server):
     server.unlink()
     with pytest.raises(OSError, match="WRAPOMICS_DATA"):
-        _remote._fetch("a.rda")
+        _remote.fetch("a.rda")

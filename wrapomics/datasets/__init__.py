@@ -1,7 +1,8 @@
-"""Example data: two sets that ship with wrapomics, three that download once, and a simulator."""
+"""Example data: two sets that ship with wrapomics, five that download once, and a simulator."""
 
 from ._bundled import bladder, stars
 from ._remote import dog_walker, glass, prostate
 from ._simulate import simulate
+from ._studies import cell_lines, protein_groups
 
-__all__ = ["bladder", "dog_walker", "glass", "prostate", "simulate", "stars"]
+__all__ = ["bladder", "cell_lines", "dog_walker", "glass", "prostate", "protein_groups", "simulate", "stars"]

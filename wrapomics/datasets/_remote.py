@@ -14,7 +14,15 @@ from anndata import AnnData
 _HOST = "https://raw.githubusercontent.com"
 _SIS = "cran/SIS/97c211f37ec3a8493bc2f55104dc4d2494bb825b/data"
 _CELLWISE = "cran/cellWise/2d8d62a07c275e9d44c1320f05f9a6cb0ff777f6/data"
+_MIXOLOGY = "LuyiTian/sc_mixology/19667e111aac52abbfcaa6fff07da2fd05984709/data/csv"
+_VOLCANO = "quantixed/VolcanoPlotR/ded70ae00ea56f02f277ae7a74876a068ce96425/inst/extdata"
+_REMOTE_NAMES = {"VolcanoPlotR_proteinGroups.txt": "proteinGroups.txt"}
 _FILES = {
+    "sc_celseq2.count.csv.gz": (_MIXOLOGY, "a82aa89b8995aed412f4260c0adb343967e33a801af6f2e0aa647c1d897a5a21"),
+    "sc_celseq2.metadata.csv.gz": (_MIXOLOGY, "78429916bac394d92d8c972059a8f195c5479ce578da04f1eb3ba599585ef3d9"),
+    "sc_dropseq.count.csv.gz": (_MIXOLOGY, "98c0bb6a9fbf4b93967ef82cef9985d7691cf59a31dc5b0b3699f70ed1a0fd08"),
+    "sc_dropseq.metadata.csv.gz": (_MIXOLOGY, "4c48f3e13778e89192d9861095bc102cc0deb9eba1a7f47a093f5a058ce1aa6a"),
+    "VolcanoPlotR_proteinGroups.txt": (_VOLCANO, "8be135b6d0adebbe3c2d7ebdd641164919dfda47c54ee64e905620769ed2d649"),
     "prostate.train.rda": (_SIS, "8a4631313f6cd59ced2b2015edcdc11e6c94d05233702cdedc2272dc8df05dea"),
     "prostate.test.rda": (_SIS, "75fedb23351a72018264ebb0d81668efc19149e1e6f04b91274c8edd3955e5ca"),
     "data_glass.rdata": (_CELLWISE, "37eb7dccc76d4a17d03fe06688d1db1e0f5a3042f832567e344e06fe93ead58e"),
@@ -22,11 +30,13 @@ _FILES = {
 }
 
 
-def _fetch(name: str) -> Path:
+def fetch(name: str) -> Path:
     """Return the path of a checked copy of a file, from ``WRAPOMICS_DATA`` or else by download."""
     folder, digest = _FILES[name]
-    url = f"{_HOST}/{folder}/{name}"
-    if (own := os.environ.get("WRAPOMICS_DATA")) and (path := Path(own).expanduser() / name).is_file():
+    url = f"{_HOST}/{folder}/{_REMOTE_NAMES.get(name, name)}"
+    own = os.environ.get("WRAPOMICS_DATA")
+    copies = [Path(own).expanduser() / inner / name for inner in ("", "files")] if own else []
+    if path := next(filter(Path.is_file, copies), None):
         if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise ValueError(f"{path} is damaged or another file: its SHA-256 should be {digest}. Get it from {url}.")
         return path
@@ -36,7 +46,7 @@ def _fetch(name: str) -> Path:
         return Path(pooch.retrieve(url, f"sha256:{digest}", fname=name, path=pooch.os_cache("wrapomics")))
     except OSError as error:
         raise OSError(
-            f"Could not download {url} ({type(error).__name__}). Without a network, put the file in a folder "
+            f"Could not download {url} ({type(error).__name__}). Without a network, save it as {name} in a folder "
             "and name that folder in the environment variable WRAPOMICS_DATA."
         ) from error
 
@@ -48,7 +58,7 @@ def _r_values(name: str) -> Any:
     """
     import rdata
 
-    return rdata.parser.parse_file(_fetch(name), extension=".rda").object.value[0].value
+    return rdata.parser.parse_file(fetch(name), extension=".rda").object.value[0].value
 
 
 def _r_frame(name: str) -> np.ndarray:
