@@ -20,6 +20,7 @@ SUITES = (
     "cohorts",
     "studies",
     "modules",
+    "cellwise",
     "scale",
 )
 
