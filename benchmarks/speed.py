@@ -122,7 +122,7 @@ def distance() -> Iterator[Comparison]:
     x, y = np.random.default_rng(0).standard_normal((2, 100_000))
     methods = [partial(dcor.distance_correlation, x, y, method=method) for method in ("avl", "mergesort")]
     faster = methods[int(np.argmin(interleaved(*methods)))]
-    yield Comparison("`dcor`, 100,000", "dcor", lambda: wo.dcor(x, y), faster)
+    yield Comparison("`dcor`, 100,000", "dcor", lambda: wo.dcor(x, y), faster, _BLAS_SETTLES)
     test = partial(dcor.independence.distance_covariance_test, x[:200], y[:200], num_resamples=999)
     yield Comparison("`dcor_test`, 200, 999 permutations", "dcor", lambda: wo.dcor_test(x[:200], y[:200]), test)
 

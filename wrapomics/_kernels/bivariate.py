@@ -60,7 +60,7 @@ def _slope_of_inliers(Y: In, j: int, X: In, h: int, first_slope: float, band: fl
     for i in range(0, Y.shape[1], LANES):
         x = doubles(load(X, h, i))
         y = doubles(load(Y, j, i))
-        inside = (abs(y - first_slope * x) <= band) & (greater(abs(x), abs(y)) <= largest)
+        inside = abs(y - first_slope * x) <= where(greater(abs(x), abs(y)) <= largest, band, -1.0)
         xy += where(inside, x * y, 0.0)
         xx += where(inside, x * x, 0.0)
     return lane_sum(xy) / lane_sum(xx) if lane_sum(xx) > 0.0 else 0.0

@@ -132,8 +132,8 @@ def median(tile: Out, n: int) -> tuple[Vector, Vector]:
         value = get_raw(tile, i)
         is_finite = abs(value) < np.inf
         put(tile, i, where(is_finite, value, filler))
-        filler = where(is_finite, filler, -filler)
-        count = where(is_finite, count + 1.0, count)
+        filler *= where(is_finite, like(value, 1.0), -1.0)
+        count += where(is_finite, like(value, 1.0), 0.0)
     first = min(_longest_run(n), n)
     _sort_runs(tile, n, _longest_run(n))
     low, high = _kth_smallest(tile, first, n, (n + 1) // 2), _kth_smallest(tile, first, n, (n + 1) // 2 + 1)
