@@ -62,6 +62,8 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
         ax.scatter(
             np.ones(len(marked)), (marked + 0.5) * n / blocks - 0.5, size**2, alpha=alpha, transform=edge, **style
         )
+        if not groups.names:  # a layout leaves room for text, but not for markers
+            ax.annotate(" ", (1, 0.5), (2 + size, 0), xycoords="axes fraction", textcoords="offset points")
     if groups.names:
         sizes = np.diff(groups.edges)
         middles = groups.edges[:-1] + sizes / 2 - 0.5

@@ -15,6 +15,7 @@ _MIN_ROWS = 30
 _SAMPLED_ROWS = 2000
 _SAMPLED_VARIABLES = 200
 _FEW_VARIABLES = 50  # among so few, any one is named
+_MAX_NEGATIVE_SHARE = 0.01
 _MANY_SKEWED = 0.25  # among more, some are skewed by nature or by chance, and it takes this share
 
 
@@ -33,7 +34,9 @@ def skew_notes(data: Matrix, labels: Labels, positions: np.ndarray) -> list[str]
         decile, quartile = ((b - median - (median - a)) / (b - a) for a, b in ((low, high), (lower, upper)))
         limit = _DECILE_SKEW + _STANDARD_ERRORS * 0.9 / np.sqrt(counts)
     is_skewed = (abs(decile) > limit) & (quartile * np.sign(decile) > _QUARTILE_SKEW)
-    if not is_skewed.any() or (d > _FEW_VARIABLES and is_skewed.mean() < _MANY_SKEWED):
+    # In a wide table with many negative values, skew comes from a deviating batch, which DDC is there to find.
+    is_unlogged = is_skewed.mean() >= _MANY_SKEWED and np.mean(values < 0) < _MAX_NEGATIVE_SHARE
+    if not (is_skewed.any() if d <= _FEW_VARIABLES else is_unlogged):
         return []
     which = listed(labels.names(positions[chosen[is_skewed]]), 3)
     subject = (
