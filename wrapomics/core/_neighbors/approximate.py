@@ -33,7 +33,6 @@ _FEW_SOURCES = (6, 2)
 _VERY_MANY = 100_000
 _REVERSE = 50  # a list holds this many of the second kind
 _HASHED = (3, 10, 40)  # variables are sorted by so many of their strongest neighbours, the last number first
-_ROUNDS_BETWEEN_LOOKS = 6
 _MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
@@ -155,9 +154,8 @@ def _refine(search: _Descent, round_number: int) -> None:
     step = min(round_number + 1, max(size // forward, 1))
     places = np.r_[np.arange(round_number % step, size, step)[:forward], size + np.arange(reverse)]
 
-    # A variable that gained nothing has most likely found its neighbours. It still looks again now and then.
-    is_looking = (search.gains > 0) | (round_number % _ROUNDS_BETWEEN_LOOKS == 0)
-    _score_candidates(search, np.flatnonzero(is_looking), graph, places)
+    # A variable that gained nothing has most likely found its neighbours.
+    _score_candidates(search, np.flatnonzero(search.gains), graph, places)
 
 
 def _recall_estimator(
@@ -191,10 +189,15 @@ def search_with_annoy(
     _query_annoy(search)
     measure_recall = _recall_estimator(correlation, k, min_corr, rng)
     recall = measure_recall(best)
+    is_stalled = True
     for round_number in range(_MAX_ROUNDS):
+        all_look = is_stalled
+        if all_look:
+            search.gains[:] = 1
         _refine(search, round_number)
         before = recall
         recall = measure_recall(best)
-        if recall >= _TARGET_RECALL or recall - before < _MIN_RECALL_GAIN:
+        is_stalled = recall - before < _MIN_RECALL_GAIN
+        if recall >= _TARGET_RECALL or (is_stalled and all_look):
             break
     return best, recall
