@@ -9,7 +9,7 @@ import numpy as np
 from .harness import duration, in_new_process, table
 
 _IMPORT = """
-    import time, numba, pandas, anndata
+    import time, pandas
     start = time.perf_counter()
     import wrapomics
     print(time.perf_counter() - start)
@@ -18,6 +18,7 @@ _FIRST_CALL = """
     import wrapomics as wo
     from benchmarks.harness import seconds
     X = wo.datasets.simulate(100, 2500).X
+    wo.{0}
     print(seconds(lambda: wo.{0}(X)) - seconds(lambda: wo.{0}(X)))
 """
 _COMPILING = """
@@ -37,7 +38,7 @@ def _median(code: str) -> str:
 
 def run(only: str) -> None:
     """Each in new processes."""
-    rows = [["`import wrapomics`, after numba, pandas and anndata", _median(_IMPORT)]]
+    rows = [["`import wrapomics`, after pandas", _median(_IMPORT)]]
     rows += [[f"a first `{name}`, less a warm one", _median(_FIRST_CALL.format(name))] for name in ("wrap", "fastddc")]
     with tempfile.TemporaryDirectory() as empty:
         rows.append(["compiling for the demo", duration(in_new_process(_COMPILING, NUMBA_CACHE_DIR=empty)[0])])

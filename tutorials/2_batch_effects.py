@@ -8,7 +8,6 @@
 
 # %%
 import pandas as pd
-import scanpy as sc
 
 import wrapomics as wo
 
@@ -22,8 +21,8 @@ else:
     wo.pl.cellmap(prostate, groupby="split")
 
 # %% [markdown]
-# A *cell* here is one entry of the matrix. The 34 samples of the test set, at the bottom, were measured by another
-# laboratory, and all but one are flagged.
+# Red values are higher than predicted, and blue ones lower. A *cell* here is one entry of the matrix. The 34 samples of
+# the test set, at the bottom, were measured by another laboratory, and all but one are flagged.
 #
 # ## Batches that overlap with biology
 #
@@ -48,11 +47,12 @@ before["batches"][["n_samples", "flagged_share", "variance_share", "pvalue_adjus
 # %% [markdown]
 # ## Correct, and test again
 #
-# ComBat removes each batch's shift and scale. Naming the tissue as a covariate protects the biology.
+# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull. `keep`
+# protects the differences between the tissues.
 
 # %%
-sc.pp.combat(bladder, "batch", covariates=["cancer"])
-wo.tl.batch_effects(bladder, "batch", strata_key="cancer")
+wo.pp.correct_batches(bladder, "batch", keep="cancer")
+wo.tl.batch_effects(bladder, "batch", strata_key="cancer", layer="corrected")
 wo.pl.batch_effects(bladder)
 
 # %%
@@ -66,5 +66,5 @@ pd.DataFrame([before, bladder.uns["batch_effects"]], ["before", "after"], column
 # cause is technical: a patient trait that you did not name would look the same. If no stratum holds two batches,
 # nothing can tell batch from biology, and the test says so.
 #
-# The second test is not independent evidence. ComBat used the labels to make the batch means equal, so the variance
-# share falls even below chance. It shows that the shifts are gone, and not that the biology is intact.
+# The second test is not independent evidence. The correction used the labels to make the batch means equal, so the
+# variance share falls even below chance. It shows that the shifts are gone, and not that the biology is intact.

@@ -4,6 +4,7 @@
 # A few unusual rows can hide a correlation, or make one up. We see both, with pandas alone.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -54,8 +55,30 @@ ax.set_title("Correlation with age; red genes truly follow it")
 pd.DataFrame({"r": r, "p": p}).nsmallest(5, "p")
 
 # %% [markdown]
+# ## Direct links, by the graphical lasso
+#
+# In a chain, where each gene drives the next, distant genes correlate too. The inverse of the covariance is zero for
+# all but the direct links, and the graphical lasso estimates it as a sparse matrix. We damage 3% of the values.
+
+# %%
+rng = np.random.default_rng(0)
+chain = rng.standard_normal((300, 20))
+for j in range(1, 20):
+    chain[:, j] = 0.7 * chain[:, j - 1] + 0.7 * chain[:, j]
+chain[rng.random(chain.shape) < 0.03] = 12
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
+for ax, transform in zip(axes, ("pearson", "wrap"), strict=True):
+    precision = wo.precision(chain, alpha=0.15, standardize=True, transform=transform)
+    scale = np.sqrt(np.diag(precision))
+    image = ax.imshow(np.eye(20) - precision / np.outer(scale, scale), cmap="RdBu_r", vmin=-0.5, vmax=0.5)
+    ax.set(title=transform, xticks=range(0, 20, 5), yticks=range(0, 20, 5), xlabel="gene")
+_ = figure.colorbar(image, label="partial correlation")
+
+# %% [markdown]
 # ## What this does and does not mean
 #
 # The wrapped correlation describes the majority of the rows. It does not say that the others are errors: the giants
 # were measured correctly, and are another kind of star. It runs a little closer to 0 than Pearson's on clean data,
 # and it sees only straight-line relations; `wo.dcor` sees any. The p-values are not adjusted for testing 2,000 genes.
+# The graphical lasso removes only what the measured genes explain, and its graph depends on `alpha`, so try several.

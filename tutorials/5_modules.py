@@ -1,0 +1,57 @@
+# %% [markdown]
+# # Which genes work together, and with which trait?
+#
+# A *module* is a set of genes that rise and fall together. We look for them in the bladder data. A batch effect would
+# make modules too, so we remove it first, and we keep the 5,000 probes that vary most.
+
+# %%
+import tempfile
+from pathlib import Path
+
+import wrapomics as wo
+
+adata = wo.datasets.bladder()
+wo.pp.correct_batches(adata, "batch", keep="cancer", key_added=None)  # replaces .X
+adata = adata[:, adata.to_df().std().nlargest(5000).index].copy()
+wo.tl.modules(adata, signed=True)
+adata.var["modules"].value_counts(dropna=False).to_dict()
+
+# %% [markdown]
+# ## Modules against traits
+#
+# Each module is summed up by its *eigengene*, one number for each sample. Here it is correlated with every kind of
+# tissue: normal, a biopsy near a tumour, or a superficial (sTCC) or muscle-invasive (mTCC) tumour.
+
+# %%
+wo.pl.module_traits(adata, "outcome")
+traits = wo.get.module_traits(adata, "outcome")
+traits.head()
+
+# %% [markdown]
+# ## One module
+#
+# We take the module that is highest in invasive tumours. Its *hubs* are the genes that follow the eigengene most
+# closely.
+
+# %%
+name = traits[traits["trait"] == "outcome: mTCC"].nlargest(1, "r")["module"].item()
+wo.pl.module(adata, name, groupby="outcome")
+wo.get.hub_genes(adata, 5).query("module == @name")
+
+# %% [markdown]
+# ## Take them elsewhere
+#
+# `nodes.tsv` and `edges.tsv` are for Cytoscape, and `modules.gmt` for enrichment tools.
+
+# %%
+with tempfile.TemporaryDirectory() as folder:
+    wo.write_modules(adata, folder, min_corr=0.7)
+    print(sorted(path.name for path in Path(folder).iterdir()))
+
+# %% [markdown]
+# ## What this does and does not mean
+#
+# Genes of a module need not regulate each other. Many modules of a tissue are simply its cell types, whose shares
+# differ between samples. With 57 samples, the hubs would mostly recur in another cohort, and the genes at a module's
+# edge would not. The correction kept the differences between the tissues on purpose, so these p-values are too small:
+# confirm a finding on new samples, with `wo.tl.modules(new, reference=adata)`.
