@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 import wrapomics
@@ -23,3 +24,16 @@ napoleon_use_rtype, napoleon_use_ivar = False, True
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
 nb_output_stderr = "remove"  # warnings and progress bars carry the paths of the machine that builds
+
+
+def _cannot_load(loader: Callable[[], object]) -> bool:
+    try:
+        loader()
+    except OSError:
+        return True
+    return False
+
+
+# Without a network or a local copy of their data, these tutorials are shown without their results.
+_LOADERS = {"1_rna_seq.py": wrapomics.datasets.cell_lines, "4_proteomics.py": wrapomics.datasets.protein_groups}
+nb_execution_excludepatterns = [name for name, loader in _LOADERS.items() if _cannot_load(loader)]
