@@ -55,8 +55,12 @@ def _narrowed(adata: AnnData) -> AnnData:
             name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
         }
     varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
+    times = adata.obs.select_dtypes(["datetime", "datetimetz", "timedelta"])  # h5ad cannot hold these, but their text
+    obs = adata.obs.assign(
+        **{name: column.map(str, na_action="ignore").astype("category") for name, column in times.items()}
+    )
     others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+    return AnnData(adata.X, obs=obs, var=adata.var, layers=layers, varp=varp, **others)
 
 
 def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:

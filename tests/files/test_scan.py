@@ -90,6 +90,15 @@ def test_write_keeps_earlier_results_and_ignores_later_changes(study, tmp_path):
         pickle.dumps(result)
 
 
+def test_dates_in_the_sheet_are_tested_and_saved_as_text(tmp_path):
+    adata = wo.datasets.simulate(12, 100)
+    adata.obs["day"] = pd.date_range("2020", periods=12).where(np.arange(12) > 0)
+    wo.scan(adata).write(tmp_path)
+    saved = anndata.read_h5ad(tmp_path / "result.h5ad")
+    assert pd.to_datetime(saved.obs["day"].astype(object)).dropna().tolist() == adata.obs["day"].dropna().tolist()
+    assert saved.uns["associations"]["columns"].loc["day", "kind"] == "quantity"
+
+
 def test_a_clean_study_lists_no_affected_genes(tmp_path):
     adata = anndata.AnnData(counts(16, 500, rng=1).astype(float))
     adata.obs["run"] = list("ab") * 8
