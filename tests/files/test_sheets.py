@@ -56,8 +56,18 @@ def test_row_numbers_before_a_tables_numbered_samples_are_not_their_names(tmp_pa
     assert adata.to_df().loc["20", "g1"] == 2.5
 
 
-@pytest.mark.parametrize("head", [",run", '"run"', "Our samples\nname,run"])
-def test_a_sheet_of_one_column_keeps_its_first_sample(table, tmp_path, head):
-    rows = (f"{number},{'ab'[number % 2]}" for number in range(1, 25))
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        (",run", "{0},{1}"),
+        ('"run"', "{0},{1}"),
+        (",run,", "{0},{1},"),
+        ("run,", "{1},{0}"),
+        ("Our samples\nname,run", "{0},{1}"),
+        ("Our samples,\nrun,name", "{1},{0}"),
+    ],
+)
+def test_a_sheet_of_one_column_keeps_its_first_sample(table, tmp_path, head, row):
+    rows = (row.format(number, "ab"[number % 2]) for number in range(1, 25))
     (tmp_path / "sheet.csv").write_text("\n".join([head, *rows]))
     assert wo.read(table, tmp_path / "sheet.csv").obs["run"].tolist() == list("ba" * 12)

@@ -262,14 +262,20 @@ def _differing_columns(columns: list[tuple[str, Any]], match: _Match) -> list[st
 
 
 def _header_without_corner(rows: Sequence[Row], first_full: Row) -> Row | None:
-    """Return the header of a sheet of two columns if it names only the second, as pandas and R write it.
+    """Return the header of a sheet of two columns if it names only one, as pandas and R write it.
 
     A title has one field too, but then the row below it is unlike the rest.
     """
     at = rows.index(first_full)
     if at == 0:
         return None
-    above, entry = rows[at - 1], first_full.fields[-1]
-    is_data = looks_numeric(entry) or any(row.fields[-1] == entry for row in rows[at + 1 :])
-    has_empty_corner = len(above.fields) == len(first_full.fields) == 2 and not above.fields[0]
-    return above if has_empty_corner or (len(above.fields) == 1 and is_data) else None
+    above = rows[at - 1]
+    filled = [column for column, field in enumerate(first_full.fields) if field]
+    named = [column for column, field in enumerate(above.fields) if field]
+    if len(filled) != 2 or len(named) != 1:
+        return None
+    if named == filled[1:]:
+        return above
+    column = filled[1] if len(above.fields) == len(first_full.fields) - 1 else named[0]
+    entry, *later = column_of(rows[at:], column)
+    return above if looks_numeric(entry) or entry in later else None
