@@ -35,10 +35,9 @@ _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), type
 
 
 class _Lanes(types.Type):
-    def __init__(self, element: Any, width: int = LANES) -> None:
+    def __init__(self, element: Any) -> None:
         self.element = element
-        self.width = width
-        super().__init__(name=f"Lanes({element}, {width})")
+        super().__init__(name=f"Lanes({element})")
 
 
 _DOUBLES = _Lanes(types.float64)
@@ -46,7 +45,7 @@ _MASK = _Lanes(types.boolean)
 
 
 def _llvm(lanes: _Lanes) -> Any:
-    return ir.VectorType(_ELEMENTS[lanes.element], lanes.width)
+    return ir.VectorType(_ELEMENTS[lanes.element], LANES)
 
 
 @register_model(_Lanes)
@@ -85,8 +84,17 @@ def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     suffix = "f64" if isinstance(kind.element, ir.DoubleType) else "f32"
     signature = ir.FunctionType(kind, [kind] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}{suffix}")
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}{suffix}")
     return builder.call(function, vectors)
+
+
+def store_whole(builder: Any, vector: Any, address: Any) -> None:
+    """Emit a store of all the lanes.
+
+    Where some lanes keep the value that was loaded, LLVM would choose a masked store, which takes 12 cycles on AMD's
+    Zen 3 instead of one. The fence hides where the lanes came from, and costs no instruction.
+    """
+    builder.store(_call_llvm(builder, "arithmetic.fence", vector), address, align=1)
 
 
 def _binary(operation: Any, emit: Callable[..., Any], result: _Lanes | None = None) -> None:
@@ -291,7 +299,7 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector = _convert(context, builder, values[-1], signature.args[-1], _Lanes(signature.args[0].dtype))
-    builder.store(vector, _address(context, builder, signature.args[:-1], values[:-1]), align=1)
+    store_whole(builder, vector, _address(context, builder, signature.args[:-1], values[:-1]))
     return context.get_dummy_value()
 
 
@@ -305,44 +313,6 @@ def get(_: Any, tile: Any, i: Any) -> Any:
 def get_raw(_: Any, tile: Any, i: Any) -> Any:
     """Load row ``i`` of a tile in the tile's own precision."""
     return _Lanes(tile.dtype)(tile, i), _load
-
-
-def _register(tile: Any) -> _Lanes:
-    return _Lanes(tile.dtype, min(8 * REGISTER_BYTES // tile.dtype.bitwidth, LANES))
-
-
-def _register_address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    row = builder.bitcast(_address(context, builder, kinds[:2], values[:2]), _llvm(_register(kinds[0])).as_pointer())
-    return builder.gep(row, [values[2]])
-
-
-@intrinsic
-def registers_per_row(_: Any, tile: Any) -> Any:
-    """How many registers a row of a tile fills."""
-    count = LANES // _register(tile).width
-    return types.intp(tile), lambda context, *_: context.get_constant(types.intp, count)
-
-
-@intrinsic
-def get_register(_: Any, tile: Any, i: Any, part: Any) -> Any:
-    """Load one register's worth of row ``i`` of a tile. Only `lesser`, `greater` and `put_register` take it."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _register_address(context, builder, signature.args, values)
-        return builder.load(address, align=1, typ=_llvm(_register(tile)))
-
-    return _register(tile)(tile, i, part), lower
-
-
-@intrinsic
-def put_register(_: Any, tile: Any, i: Any, part: Any, value: Any) -> Any:
-    """Store what `get_register` loads."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[3], _register_address(context, builder, signature.args, values), align=1)
-        return context.get_dummy_value()
-
-    return (types.none(tile, i, part, value), lower) if tile.mutable else None
 
 
 @intrinsic

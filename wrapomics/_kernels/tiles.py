@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from .compiling import In, Out, StridedIn, StridedOut, helper
 from .lanes import LANES, Vector, bits, gather, get_raw, lane, like, load, prefetch, put, store, with_lane
+from .networks import BLOCK
 
 _CACHE_LINE = 64
 
@@ -22,8 +23,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def new_tiles(count: int, n: int, dtype: DTypeLike) -> np.ndarray:
-    """Allocate ``count`` tiles of ``n`` rows as scratch space. Each has one more row, for the sort's sentinel."""
-    return aligned_empty((count, n + 1, LANES), dtype)
+    """Allocate ``count`` tiles of ``n`` rows as scratch space. Each has more rows, which a sort fills with +inf."""
+    return aligned_empty((count, n + 2 * BLOCK, LANES), dtype)
 
 
 def padded(n: int) -> int:
