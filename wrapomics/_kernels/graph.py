@@ -26,9 +26,8 @@ from .lanes import (
     put,
     singles,
     where,
-    with_lane,
 )
-from .selection import pack_key, push_candidate, unpack_neighbor
+from .selection import push_candidate, unpack_neighbor
 from .tiles import gather_tile
 
 # A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
@@ -124,6 +123,16 @@ def _collect_candidates(group: In, lists: In, places: In, marks: Out, candidates
     return count
 
 
+@helper
+def _mark_known(group: In, keys: Out, marks: Out) -> None:
+    """Set bit m in the marks of the listed variables that member m has already, itself among them."""
+    for m in range(len(group)):
+        marks[group[m]] |= (1 << m) * (marks[group[m]] != 0)
+        for key in keys[group[m]]:
+            h = np.uintp(unpack_neighbor(key) if 0 < key < np.inf else group[m])
+            marks[h] |= (1 << m) * (marks[h] != 0)
+
+
 @kernel
 def try_candidates(
     W: In,
@@ -136,7 +145,7 @@ def try_candidates(
     candidates: Out,
     chosen: Out,
     tiles: Out,
-    heaps: Out,
+    keys: Out,
     thresholds: Out,
     least: float,
     gains: Out,
@@ -146,44 +155,41 @@ def try_candidates(
     ``gains`` counts, for each variable, the candidates that it accepts with a correlation of at least ``least``.
 
     ``marks`` is 0 for each variable, and is left so. Meanwhile, bit m says that member m has that variable already.
-    ``candidates`` has room for those of one group, and sixteen more.
+    ``candidates`` has room for those of one group, and sixteen more. ``tiles`` holds a group, and two tiles more.
     """
-    tile = tiles[0]
-    dots = tiles[1]
+    dots = tiles[-1]
+    limits = tiles[-2]
     for g in range(0, len(members), size):
         group = members[g : g + size]
+        parts = (len(group) + LANES - 1) // LANES
         count = _collect_candidates(group, lists, places, marks, candidates)
         candidates[count : count + 16] = group[0]
-        for m in range(len(group)):
-            marks[group[m]] |= (1 << m) * (marks[group[m]] != 0)
-            for key in heaps[group[m]]:
-                h = unpack_neighbor(key) if key > 0 else group[m]
-                marks[h] |= (1 << m) * (marks[h] != 0)
-        for first in range(0, len(group), LANES):
-            width = min(LANES, len(group) - first)
-            limits = singles(np.inf)
-            for at in range(LANES):
-                chosen[at] = group[first + min(at, width - 1)]
-            for at in range(width):
-                limits = with_lane(limits, at, thresholds[chosen[at], 0])
-            gather_tile(W, chosen, tile)
-            for start in range(0, count, 8):
+        _mark_known(group, keys, marks)
+        for m in range(parts * LANES):
+            chosen[m] = group[min(m, len(group) - 1)]
+            limits[m // LANES, m % LANES] = thresholds[chosen[m], 0] if m < len(group) else np.nan
+        for part in range(parts if complete else 0):
+            gather_tile(W, chosen[part * LANES :], tiles[part])
+        for start in range(0, count, 8):
+            for c in range(start + 8, start + 16):  # among many variables, each is a miss of the cache
+                for i in range(0, min(W.shape[1], _PREFETCHED), 16):
+                    prefetch(W, candidates[c], i)
+            for part in range(parts):
+                first = part * LANES
                 if complete:
-                    for c in range(start + 8, start + 16):  # among many variables, each is a miss of the cache
-                        for i in range(0, min(W.shape[1], _PREFETCHED), 16):
-                            prefetch(W, candidates[c], i)
-                    _eight_dots(tile, W, candidates, start, dots)
+                    _eight_dots(tiles[part], W, candidates, start, dots)
                 for c in range(min(8, count - start)):
                     h = intp(candidates[start + c])
-                    for at in range(0 if complete else width):
-                        dots[c, at] = _over_shared_rows(W, chosen[at], h, singles(0.0))
-                    hits = bits(abs(get_raw(dots, c)) >= limits) & ~(marks[h] >> first) & ((1 << width) - 1)
+                    for at in range(0 if complete else min(LANES, len(group) - first)):
+                        dots[c, at] = _over_shared_rows(W, chosen[first + at], h, singles(0.0))
+                    hits = bits(abs(get_raw(dots, c)) >= get_raw(limits, part)) & ~(marks[h] >> first)
                     while hits:
                         at = lowest_bit(hits)
                         hits &= hits - 1
-                        push_candidate(heaps, thresholds, chosen[at], pack_key(dots[c, at], h))
-                        limits = with_lane(limits, at, thresholds[chosen[at], 0])
-                        gains[chosen[at]] += abs(dots[c, at]) >= least
+                        j = chosen[first + at]
+                        push_candidate(keys, thresholds, j, dots[c, at], h)
+                        limits[part, at] = thresholds[j, 0]
+                        gains[j] += abs(dots[c, at]) >= least
         for h in candidates[:count]:
             marks[np.uintp(h)] = 0
 

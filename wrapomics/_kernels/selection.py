@@ -1,85 +1,87 @@
 """Keep each variable's strongest correlations.
 
-A variable's best so far form a min-heap of 64-bit keys: the bits of |r| as float32, then the
-neighbour's index reversed, then r's sign. Keys are totally ordered, so the outcome is the same in
-whatever order the candidates arrive. 0 is an empty place. ``thresholds[j]`` is the |r| to beat.
+A variable's best so far are a row of 64-bit keys in ascending order. A key holds the bits of |r| as float32, then the
+neighbour's index reversed, then r's sign. Keys are totally ordered, so the outcome is the same in whatever order the
+candidates arrive. They are stored as float64, for which processors have a vector minimum. 0 is an empty place, and
++inf pads the row. ``thresholds[j]`` is the |r| to beat.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from .compiling import In, Out, helper, inlined, kernel
-from .lanes import LANES, bits, load, lowest_bit
+from .compiling import In, Out, inlined, kernel
+from .lanes import LANES, bits, greater, lesser, load, lowest_bit, store
+from .tiles import aligned_empty, padded
 
 _LAST = 2**31 - 1
+_NORMAL = 1 << 52  # added to every key, since a processor may be set to read subnormal numbers as 0
+_SHORT_ROW = 256  # up to this length, passing over a whole row costs less than a mispredicted branch
+_STRETCH = 64  # correlations that are tested at once, one for each bit of an integer
+
+
+def new_keys(d: int, size: int) -> np.ndarray:
+    """Allocate ``size`` empty places for each of ``d`` variables."""
+    keys = aligned_empty((d, padded(size) + LANES // 2), np.float64)
+    keys[:] = np.where(np.arange(keys.shape[1]) < size, 0, np.inf)
+    return keys
 
 
 @inlined
-def pack_key(r: float, neighbor: int) -> Any:
-    """Pack a float32 correlation and a neighbour."""
-    return (np.int64(np.float32(abs(r)).view(np.int32)) << 32) | ((_LAST - neighbor) << 1) | np.int64(r < 0)
-
-
-@inlined
-def unpack_neighbor(key: int) -> int:
+def unpack_neighbor(key: float) -> int:
     """Return the neighbour in a key."""
-    return _LAST - ((key >> 1) & _LAST)
+    return int(_LAST - ((np.float64(key).view(np.int64) >> 1) & _LAST))
 
 
-def unpack_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the neighbours in these keys, with -1 for an empty place, and their correlations."""
-    neighbors = np.where(keys > 0, _LAST - ((keys >> 1) & _LAST), -1).astype(np.int32)
-    signed = ((keys >> 32) | ((keys & 1) << 31)).astype(np.uint32)
-    return neighbors, signed.view(np.float32)
+def unpack_neighbors(keys: np.ndarray) -> np.ndarray:
+    """Return the neighbours in these keys, with -1 for an empty place."""
+    return np.where(keys > 0, _LAST - (keys.view(np.int64).astype(np.uint32) >> 1).view(np.int32), -1)
 
 
-@helper
-def push_candidate(heaps: Out, thresholds: Out, j: int, key: int) -> None:
-    """Put ``key`` in place of the weakest in heap ``j``, if it is stronger."""
-    heap = heaps[j]
-    if key <= heap[0]:
-        return
-    one = np.uintp(1)
-    last = np.uintp(len(heap) - 1)
-    at = np.uintp(0)
-    child = one
-    while child <= last:
-        other = min(child + one, last)
-        child = other if heap[other] < heap[child] else child
-        if heap[child] >= key:
+def unpack_correlations(keys: np.ndarray) -> np.ndarray:
+    """Return the float32 correlations in these keys, with 0 for an empty place."""
+    packed = np.maximum(keys.view(np.int64) - _NORMAL, 0)
+    return ((packed >> 32).astype(np.uint32) | (packed.astype(np.uint32) << 31)).view(np.float32)
+
+
+@inlined
+def push_candidate(keys: Out, thresholds: Out, j: int, r: float, neighbor: int) -> None:
+    """Insert a neighbour in row ``j``, whose weakest then drops out. Each place takes the median of three keys."""
+    packed = (np.int64(np.float32(abs(r)).view(np.int32)) << 32) | ((_LAST - neighbor) << 1) | np.int64(r < 0)
+    key = np.int64(packed + _NORMAL).view(np.float64)
+    for at in range(0, keys.shape[1] - LANES // 2, LANES):
+        if keys.shape[1] > _SHORT_ROW and keys[j, at] > key:
             break
-        heap[at] = heap[child]
-        at = child
-        child = child + child + one
-    heap[at] = key
-    thresholds[j, 0] = max(thresholds[j, 0], np.int32(heap[0] >> 32).view(np.float32))
+        store(keys, j, at, lesser(greater(load(keys, j, at), key), load(keys, j, at + 1)))
+    weakest = max(int(np.float64(keys[j, 0]).view(np.int64)) - _NORMAL, 0)
+    thresholds[j, 0] = max(thresholds[j, 0], np.int32(weakest >> 32).view(np.float32))
 
 
 @kernel
-def push_rows(r: In, width: int, top: int, left: int, heaps: Out, thresholds: Out) -> None:
+def push_rows(r: In, width: int, top: int, left: int, keys: Out, thresholds: Out) -> None:
     """Offer ``r[i, j]`` to variable ``top + i``, as its correlation with ``left + j``."""
     for i in range(len(r)):
-        for first in range(0, width, LANES):
-            hits = bits(abs(load(r, i, first)) >= thresholds[top + i, 0])
+        for first in range(0, width, _STRETCH):
+            hits = 0
+            for part in range(0, min(_STRETCH, width - first), LANES):
+                hits |= bits(abs(load(r, i, first + part)) >= thresholds[top + i, 0]) << part
             while hits:
                 j = first + lowest_bit(hits)
                 hits &= hits - 1
                 if j < width and left + j != top + i:
-                    push_candidate(heaps, thresholds, top + i, pack_key(r[i, j], left + j))
+                    push_candidate(keys, thresholds, top + i, r[i, j], left + j)
 
 
 @kernel
-def push_columns(r: In, width: int, top: int, left: int, heaps: Out, thresholds: Out) -> None:
+def push_columns(r: In, width: int, top: int, left: int, keys: Out, thresholds: Out) -> None:
     """Offer ``r[i, j]`` to variable ``left + j``, as its correlation with ``top + i``."""
-    for first in range(0, width, 4 * LANES):  # so few heaps at a time stay in the cache
+    for first in range(0, width, _STRETCH):  # so few rows of keys at a time stay in the cache
         for i in range(len(r)):
-            for part in range(first, min(first + 4 * LANES, width), LANES):
-                hits = bits(abs(load(r, i, part)) >= load(thresholds, left + part, 0))
-                while hits:
-                    j = part + lowest_bit(hits)
-                    hits &= hits - 1
-                    if j < width:
-                        push_candidate(heaps, thresholds, left + j, pack_key(r[i, j], top + i))
+            hits = 0
+            for part in range(0, min(_STRETCH, width - first), LANES):
+                hits |= bits(abs(load(r, i, first + part)) >= load(thresholds, left + first + part, 0)) << part
+            while hits:
+                j = first + lowest_bit(hits)
+                hits &= hits - 1
+                if j < width:
+                    push_candidate(keys, thresholds, left + j, r[i, j], top + i)

@@ -25,6 +25,12 @@ def test_the_exact_search_equals_brute_force_across_tiles(missing):
     assert (found.search, found.recall) == ("exact", 1)
 
 
+@pytest.mark.parametrize("k", [1, 13, 253, 400])
+def test_short_and_long_lists_hold_the_strongest(k):
+    X = modules(40, 700)
+    same(wo.neighbors(X, k=k).indices, best_of(wo.corr(X), k))
+
+
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_annoy_finds_negative_neighbours_with_their_true_correlations(missing):
     X = modules(80, 2500, n_modules=50, missing=missing) * np.random.default_rng(0).choice([-1, 1], 2500)

@@ -13,17 +13,16 @@ import numpy as np
 
 from ..._kernels.graph import GROUP_SIZE, reverse_lists, try_candidates
 from ..._kernels.lanes import LANES
-from ..._kernels.selection import unpack_keys
 from ..._kernels.tiles import new_tiles
 from ..._runtime.parallel import parallel_map, spans
-from .exact import CandidateHeaps, true_neighbors
+from .exact import BestCandidates, true_neighbors
 from .measures import DenseCorrelation
 from .probe import annoy_fault
 
 # These settings are empirical. They affect the time taken and the recall, which every run measures, and
 # `python -m benchmarks search` reports both.
 _COMPONENTS = 30
-_TREES = 2
+_TREES = 1
 _CANDIDATES = 50
 # In a round, a variable looks through the lists of some of its neighbours, and of some variables
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
@@ -80,7 +79,7 @@ class _Descent(NamedTuple):
     """The state of a search."""
 
     correlation: DenseCorrelation
-    best: CandidateHeaps
+    best: BestCandidates
     min_corr: float
     gains: np.ndarray  # the neighbours from ``min_corr`` up that each variable gained when it last looked
     rng: np.random.Generator
@@ -102,15 +101,16 @@ def _score_candidates(search: _Descent, variables: np.ndarray, lists: np.ndarray
 
     def score(span: slice) -> None:
         candidates = np.empty((size + len(places)) * lists.shape[1] + 16, np.int32)
-        scratch = np.zeros(d, np.int32), candidates, np.empty(LANES, np.intp), new_tiles(2, W.shape[1], np.float32)
-        found = best.heaps, best.thresholds, min_corr, gains
+        tiles = new_tiles(GROUP_SIZE // LANES + 2, W.shape[1], np.float32)
+        scratch = np.zeros(d, np.int32), candidates, np.empty(GROUP_SIZE, np.intp), tiles
+        found = best.keys, best.thresholds, min_corr, gains
         try_candidates(W, correlation.complete, members[span], size, lists, places, *scratch, *found)
 
     parallel_map(score, spans(len(members), _TASK), "Scoring neighbours")
 
 
 def _query_annoy(search: _Descent) -> None:
-    """Fill the heaps with annoy's candidates for every variable."""
+    """Offer every variable annoy's candidates."""
     correlation, rng = search.correlation, search.rng
     d = correlation.d
     index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
@@ -138,12 +138,12 @@ def _refine(search: _Descent, round_number: int) -> None:
     It reads a snapshot of the graph, so the order of work does not matter.
     """
     best, rng = search.best, search.rng
-    d, size = best.heaps.shape
+    d, size = len(best.keys), best.size
     graph = np.empty((d, size + _REVERSE), np.int32)
 
     def snapshot(span: slice) -> None:
         own = np.arange(span.start, span.stop)[:, None]
-        neighbors = best.ranked(span)[0]
+        neighbors = best.neighbors(span)
         graph[span, :size] = np.where(neighbors < 0, own, neighbors)
         graph[span, size:] = own
 
@@ -160,8 +160,8 @@ def _refine(search: _Descent, round_number: int) -> None:
 
 def _recall_estimator(
     correlation: DenseCorrelation, k: int, min_corr: float, rng: np.random.Generator
-) -> Callable[[CandidateHeaps], float]:
-    """Search exactly for a sample of the variables, and return a function that measures the heaps' recall on them."""
+) -> Callable[[BestCandidates], float]:
+    """Search exactly for a sample of the variables, and return a function that measures a search's recall on them."""
     checked = np.sort(rng.choice(correlation.d, min(_CHECKED, correlation.d), replace=False))
     _, r = true_neighbors(correlation, checked, k)
     truth = abs(r)
@@ -170,10 +170,9 @@ def _recall_estimator(
         counted = np.ones_like(counted)
     weakest = np.where(counted, truth, np.inf).min(axis=1, keepdims=True)
 
-    def recall(best: CandidateHeaps) -> float:
+    def recall(best: BestCandidates) -> float:
         # Compared by strength, so that a neighbour tied with a true one is as good as it.
-        _, found_r = unpack_keys(best.heaps[checked])
-        hits = ((abs(found_r) >= weakest - 1e-6) & (best.heaps[checked] > 0)).sum(axis=1)
+        hits = ((abs(best.correlations(checked)) >= weakest - 1e-6) & (best.neighbors(checked) >= 0)).sum(axis=1)
         return float(np.minimum(hits, counted.sum(axis=1)).sum() / counted.sum())
 
     return recall
@@ -181,10 +180,10 @@ def _recall_estimator(
 
 def search_with_annoy(
     correlation: DenseCorrelation, k: int, size: int, min_corr: float, seed: int
-) -> tuple[CandidateHeaps, float]:
+) -> tuple[BestCandidates, float]:
     """Return each variable's best ``size`` candidates, and the recall of its ``k`` true neighbours on a sample."""
     rng = np.random.default_rng(seed)
-    best = CandidateHeaps(correlation.d, size)
+    best = BestCandidates(correlation.d, size)
     search = _Descent(correlation, best, float(min_corr), np.zeros(correlation.d, np.int32), rng)
     _query_annoy(search)
     measure_recall = _recall_estimator(correlation, k, min_corr, rng)

@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 
-from ..._kernels.selection import push_columns, push_rows, unpack_keys
+from ..._kernels.selection import new_keys, push_columns, push_rows, unpack_correlations, unpack_neighbors
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, spans
 from .measures import DenseCorrelation, PairwiseCorrelation
@@ -17,22 +17,26 @@ _SLACK = 1e-4
 _RANKED_TOGETHER = 256
 
 
-class CandidateHeaps:
-    """The ``size`` strongest candidates so far for each of ``d`` variables, as the heaps of `_kernels.selection`."""
+class BestCandidates:
+    """The ``size`` strongest candidates so far for each of ``d`` variables, as the keys of `_kernels.selection`."""
 
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
-        self.heaps = np.zeros((d, size), np.int64)
+        self.size = size
+        self.keys = new_keys(d, size)
         self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
 
-    def ranked(self, span: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Return these variables' candidates and their float32 correlations, strongest first."""
-        self.heaps[span].sort(axis=1)  # an ascending row is still a heap
-        return unpack_keys(self.heaps[span, ::-1])
+    def neighbors(self, variables: slice | np.ndarray) -> np.ndarray:
+        """Return these variables' candidates, strongest first, with -1 in empty places."""
+        return unpack_neighbors(self.keys[variables, self.size - 1 :: -1])
+
+    def correlations(self, variables: slice | np.ndarray) -> np.ndarray:
+        """Return the float32 correlations with those candidates."""
+        return unpack_correlations(self.keys[variables, self.size - 1 :: -1])
 
 
-def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> CandidateHeaps:
-    """Compute each pair's correlation once, and offer it to the heaps of both its variables."""
-    best = CandidateHeaps(correlation.d, size, min_corr)
+def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> BestCandidates:
+    """Compute each pair's correlation once, and offer it to both its variables."""
+    best = BestCandidates(correlation.d, size, min_corr)
     tiles = spans(correlation.d, correlation.tile)
     locks = [threading.Lock() for _ in tiles]
 
@@ -45,10 +49,10 @@ def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: floa
             width = left.stop - left.start
             correlation.block(prepared, left, r[:, :width])
             with locks[row]:
-                push_rows(r, width, top.start, left.start, best.heaps, best.thresholds)
+                push_rows(r, width, top.start, left.start, best.keys, best.thresholds)
             if column > row:
                 with locks[column]:
-                    push_columns(r, width, top.start, left.start, best.heaps, best.thresholds)
+                    push_columns(r, width, top.start, left.start, best.keys, best.thresholds)
 
     parallel_map(scan, range(len(tiles)), "Finding neighbours")
     return best
@@ -56,7 +60,7 @@ def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: floa
 
 def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the ``k`` true neighbours of a few variables, and the correlations with them."""
-    best = CandidateHeaps(len(variables), k + 1)
+    best = BestCandidates(len(variables), k + 1)
     offset = correlation.d  # numbering the candidates from here keeps them apart from our own numbers
 
     def scan(span: slice) -> None:
@@ -65,23 +69,23 @@ def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int)
         for left in spans(correlation.d, correlation.tile):
             width = left.stop - left.start
             correlation.block(prepared, left, r[:, :width])
-            push_rows(r, width, span.start, offset + left.start, best.heaps, best.thresholds)
+            push_rows(r, width, span.start, offset + left.start, best.keys, best.thresholds)
 
     parallel_map(scan, spans(len(variables), 128))
-    neighbors, r = best.ranked(slice(None))
+    neighbors, r = best.neighbors(slice(None)), best.correlations(slice(None))
     others = np.argsort(neighbors - offset == variables[:, None], axis=1, kind="stable")[:, :k]
     return np.take_along_axis(neighbors - offset, others, axis=1), np.take_along_axis(r, others, axis=1)
 
 
 def rank_candidates(
-    best: CandidateHeaps, correlation: PairwiseCorrelation, k: int, min_corr: float
+    best: BestCandidates, correlation: PairwiseCorrelation, k: int, min_corr: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rank the candidates by their precise correlations. Places left over hold -1 and NaN."""
     neighbors = np.empty((correlation.d, k), np.int32)
     r = np.empty((correlation.d, k))
 
     def rank(span: slice) -> None:
-        candidates, rough = best.ranked(span)
+        candidates, rough = best.neighbors(span), best.correlations(span)
         precise = np.clip(correlation.refine(span, candidates, rough), -1, 1)
         strength = np.where(candidates >= 0, abs(precise), -1)
         for j in np.flatnonzero((strength[:, 1:] > strength[:, :-1]).any(axis=1)):

@@ -16,7 +16,7 @@ from .measures import DenseCorrelation, PairwiseCorrelation
 
 _ANNOY_ABOVE = 2_000  # variables; this is what ``search="auto"`` is documented to do
 _MIN_RECALL = 0.9  # below this, over one true neighbour in ten is missing, and the exact search takes over
-_MIN_HEAP_SIZE = 50  # with shorter lists, neighbours' neighbours lead nowhere
+_MIN_CANDIDATES = 50  # with shorter lists, neighbours' neighbours lead nowhere
 
 
 class KNNResult(NamedTuple):
@@ -41,7 +41,7 @@ def find_neighbors(
         if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:
                 best, recall = search_with_annoy(
-                    correlation, k, max(k + SPARE_CANDIDATES, _MIN_HEAP_SIZE), min_corr, seed
+                    correlation, k, max(k + SPARE_CANDIDATES, _MIN_CANDIDATES), min_corr, seed
                 )
                 if recall >= _MIN_RECALL:
                     return KNNResult(*rank_candidates(best, correlation, k, min_corr), "annoy", recall)
