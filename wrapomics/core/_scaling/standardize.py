@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location
 _HEAVY_REJECTION = 0.25
 _MANY_VARIABLES = 0.1
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
+_ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,16 +71,20 @@ class Standardizer:
         With ``keep_missing``, gaps become NaN. Otherwise a gap counts as its variable's location, or becomes
         ``unfilled`` in a variable that ψ is not applied to.
         """
-        treated = self.treated
-        if self.scaling.zeros == "missing":
-            zero = np.where(self.status == Status.masked, ZERO_IS_VALUE, ZERO_IS_MISSING)
-        else:
-            keeps_zeros = (self.status == Status.nonzero) | (self.scaling.zeros == "keep")
-            zero = np.where(keeps_zeros, ZERO_STAYS, ZERO_IS_VALUE)
-        fill = np.nan if keep_missing else np.where(treated, (self.loc - centre) * multiplier, unfilled)
-        scale = np.where(treated, self.scale, np.nan)
-        rules = ColumnRules(loc=self.loc, scale=scale, centre=centre, multiplier=multiplier, fill=fill, zero=zero)
-        return ElementwiseMap(self.scaling.transform._psi_params, rules.stacked())
+        zero = _ZERO_RULES.get(self.scaling.zeros, ZERO_IS_VALUE)
+        fill = np.nan if keep_missing else (self.loc - centre) * multiplier
+        stacked = ColumnRules(self.loc, self.scale, centre, multiplier, fill, zero).stacked()
+        if self.status.any():
+            _, scales, _, _, fills, zero_rules = stacked
+            untreated = ~self.treated
+            scales[untreated] = np.nan
+            if not keep_missing:
+                np.copyto(fills, unfilled, where=untreated)
+            if self.scaling.zeros == "missing":
+                zero_rules[self.status == Status.masked.value] = ZERO_IS_VALUE
+            else:
+                zero_rules[self.status == Status.nonzero.value] = ZERO_STAYS
+        return ElementwiseMap(self.scaling.transform._psi_params, stacked)
 
     def raw_count_notes(self) -> list[str]:
         """Return a sentence if the fitted values look like raw counts."""
@@ -140,7 +146,8 @@ def check_shape(matrix: Matrix) -> None:
 
 def is_zero_scale(scale: np.ndarray, loc: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return whether each scale is so small, relative to its location, that it is rounding error."""
-    return np.asarray(~(scale > np.maximum(_ROUNDING_UNITS * np.finfo(dtype).eps * abs(loc), np.finfo(float).tiny)))
+    rounding = _ROUNDING_UNITS * float(np.finfo(dtype).eps) * abs(loc)
+    return np.asarray(~((scale > rounding) & (scale > sys.float_info.min)))
 
 
 def median_mad(x: np.ndarray) -> tuple[float, float]:
@@ -162,16 +169,18 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
     table = summarise(block, method, psi_params, skip_zeros=zeros == "missing")
     summary = ColumnSummary(*table)
     flat = is_zero_scale(summary.scale, summary.loc, block.dtype)
-    status = np.where(flat, np.int8(Status.no_spread), np.int8(Status.ok))
-    status[(summary.distinct <= MAX_DISCRETE_LEVELS) & (summary.distinct < summary.observed)] = Status.discrete
-    status[summary.observed < MIN_VALUES] = Status.missing
+    status = flat * np.int8(Status.no_spread)
+    if summary.distinct.min() <= MAX_DISCRETE_LEVELS:
+        status[(summary.distinct <= MAX_DISCRETE_LEVELS) & (summary.distinct < summary.observed)] = Status.discrete
+        status[summary.observed < MIN_VALUES] = Status.missing
     empty = np.zeros(0, np.intp)
     if summary.observed.max() < len(block):
         empty = np.flatnonzero(~(np.isfinite(block) & ((block != 0) | (zeros != "missing"))).any(axis=1))
 
-    summary.observed[:] += dropped
-    summary.zeros[:] += dropped
-    if zeros in {"auto", "keep"} and summary.zeros.any():
+    if dropped:
+        summary.observed[:] += dropped
+        summary.zeros[:] += dropped
+    if zeros in {"auto", "keep"} and summary.zeros.max() > 0:
         if zeros == "keep":
             keeps_zeros = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
         else:
@@ -193,30 +202,35 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     """Fit every variable on all the rows of ``sample``."""
     d = sample.shape[1]
     status = initial_status(labels, d)
-    active = np.flatnonzero(status == Status.ok.value)
+    active = np.flatnonzero(status == Status.ok.value) if status.any() else slice(None)
     fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, psi_params=scaling.transform._psi_params)
     parts = sample.columns(active).by_columns(fit, "Location and scale")
     tables, statuses, empties, are_whole = zip(*parts, strict=True)
-    table = np.concatenate(tables, axis=1) if len(tables) > 1 else tables[0]
-    if len(active) < d:
+    table = np.concatenate(tables, axis=1) if len(tables) > 1 else np.require(tables[0], requirements="W")
+    if table.shape[1] < d:
         active_table = table
         table = np.zeros((len(table), d))
         table[:, active] = active_table
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
-    known = summary.observed >= MIN_VALUES
     treated = is_treated(status)
-    share = treated / np.maximum(summary.observed, 1)
-    scale = np.where(status == Status.no_spread, 0.0, summary.scale)
+    changed, rejected = summary.changed, summary.rejected
+    for count in (changed, rejected):
+        np.divide(count, summary.observed, out=count, where=treated)
+    if status.any():
+        changed[~treated] = rejected[~treated] = 0
+        summary.scale[status == Status.no_spread.value] = 0
+        is_unknown = summary.observed < MIN_VALUES
+        summary.loc[is_unknown] = summary.scale[is_unknown] = np.nan
     is_empty_in_every_block = np.bincount(np.concatenate(empties)) == len(empties)
     return Standardizer(
         scaling=scaling,
-        loc=np.where(known, summary.loc, np.nan),
-        scale=np.where(known, scale, np.nan),
+        loc=summary.loc,
+        scale=summary.scale,
         status=status,
-        observed=summary.observed.copy(),
-        changed=summary.changed * share,
-        rejected=summary.rejected * share,
+        observed=summary.observed,
+        changed=changed,
+        rejected=rejected,
         infinite=int(summary.infinite.sum()),
         empty_rows=int(is_empty_in_every_block.sum()),
         is_raw_counts=all(are_whole) and are_raw_counts(summary.loc[treated]),
