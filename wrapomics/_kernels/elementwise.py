@@ -180,6 +180,14 @@ class ElementwiseMap(NamedTuple):
         _map_stored(values, columns, self.rules.T, self.psi_params, _scratch(np.result_type(values, out)), out)
 
 
+def linear_map(
+    centre: np.ndarray, multiplier: np.ndarray, fill: float = np.nan, zero: float = ZERO_IS_VALUE
+) -> ElementwiseMap:
+    """Return the map from x to ``(x - centre) * multiplier``, with no ψ."""
+    rules = ColumnRules(loc=centre, scale=np.nan, centre=centre, multiplier=multiplier, fill=fill, zero=zero)
+    return ElementwiseMap((IDENTITY, math.inf, math.inf, 0.0, 0.0), rules.stacked())
+
+
 def evaluate_psi(z: np.ndarray, psi_params: PsiParams) -> np.ndarray:
     """Return ψ(z) for a float64 array of any shape. At ±inf it gives ψ's limits."""
     if psi_params[0] == IDENTITY:

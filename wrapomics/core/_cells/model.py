@@ -8,12 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ColumnRules, ElementwiseMap
+from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, linear_map
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
-from ...transforms import Pearson
 from .._neighbors.measures import variable_major
 from .._pvalues import normal_cutoff
 from .._scaling.status import Status
@@ -26,8 +25,7 @@ _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
 def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: ZeroPolicy) -> np.ndarray:
     """Return the z-scores of a part, of shape (d, padded n), with NaN in gaps and in the padding."""
     zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
-    rules = ColumnRules(loc=loc, scale=np.nan, centre=loc, multiplier=1 / scale, fill=np.nan, zero=zero)
-    return variable_major(part, ElementwiseMap(Pearson()._psi_params, rules.stacked()), part.dtype)
+    return variable_major(part, linear_map(loc, 1 / scale, zero=zero), part.dtype)
 
 
 class Prediction(NamedTuple):

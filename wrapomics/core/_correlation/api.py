@@ -195,17 +195,17 @@ def corr(
     check_corr_memory(first, second, copies=14 if pairwise else extra_steps)
     with running(n_jobs, progress):
         x = fit_transform(first, scaling)
-        y = None
+        y_scaling = replace(scaling, zeros="auto") if zeros == "missing" else scaling
+        y = None if second is None else fit_transform(second, y_scaling)
+        r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
         notes = x.correlation_notes(first.labels)
-        if second is not None:
-            y = fit_transform(second, replace(scaling, zeros="auto") if zeros == "missing" else scaling)
+        if y is not None:
             # A trait with a few levels is meant to stay as it is.
             expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
-            y_notes = replace(y.fit, status=expected).notes(second.labels)
+            y_notes = replace(y.fit, status=expected).notes(y.labels)
             if (y.varies & (expected == Status.no_spread)).any():
-                y_notes = y.correlation_notes(second.labels)
+                y_notes = y.correlation_notes(y.labels)
             notes += [f"In Y: {note}" for note in y_notes]
-        r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
         p = correlation_pvalues(r, _effective_rows(x, y) if n is None else n, x, y) if pvalues else None
     warn_once(notes)
     if consistent:

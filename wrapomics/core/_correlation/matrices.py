@@ -1,7 +1,7 @@
 """Correlation and covariance matrices of the transformed data (section 5.2 of the paper).
 
 With U the transformed columns, centred and scaled to length 1, the correlation matrix is UᵀU. It is summed over parts
-of the rows, so U never exists as a whole.
+of the rows, so a large U never exists as a whole.
 """
 
 from __future__ import annotations
@@ -39,6 +39,11 @@ def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[ElementwiseM
     return np.asarray(combine(*(mapped(part, mapping) for part, mapping in zip((x, *others), maps, strict=True))))
 
 
+def _is_one_tile(both: list[TransformedData]) -> bool:
+    """Whether the product is too small for threads to share, so that they share the rows instead."""
+    return both[0].matrix.shape[1] * both[-1].matrix.shape[1] <= TILE**2
+
+
 def summed_products(
     x: TransformedData, y: TransformedData | None, combine: Any = cross_products, *, keep_missing: bool = False
 ) -> np.ndarray:
@@ -47,8 +52,7 @@ def summed_products(
     function = partial(
         _part_products, maps=[each.unit_length_map(keep_missing=keep_missing) for each in both], combine=combine
     )
-    small = x.matrix.shape[1] * both[-1].matrix.shape[1] <= TILE**2
-    options: dict[str, Any] = {} if small else {"cells": _LARGE_PART_CELLS, "together": False}
+    options: dict[str, Any] = {} if _is_one_tile(both) else {"cells": _LARGE_PART_CELLS, "together": False}
     return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
 
 
@@ -62,8 +66,17 @@ def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None)
     return r
 
 
+def _is_one_dense_part(matrix: Matrix, is_one_tile: bool) -> bool:
+    """Whether `summed_products` would take this matrix whole, and it is an array."""
+    parts = matrix.row_spans() if is_one_tile else matrix.row_spans(_LARGE_PART_CELLS)
+    return matrix.in_memory and not matrix.is_sparse and len(parts) == 1
+
+
 def correlation(x: TransformedData, y: TransformedData | None = None) -> np.ndarray:
     """Return the correlation matrix in float64, of shape (d_x, d_y)."""
+    both = [x] if y is None else [x, y]
+    if all(_is_one_dense_part(each.matrix, _is_one_tile(both)) for each in both):
+        return clip_and_blank(cross_products(*(each.unit_length_columns() for each in both)), x, y)
     return clip_and_blank(summed_products(x, y), x, y)
 
 

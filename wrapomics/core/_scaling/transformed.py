@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..._kernels.elementwise import ElementwiseMap
+from ..._kernels.elementwise import ElementwiseMap, linear_map
 from ..._kernels.moments import Moments, block_moments, pooled
 from ..._matrix import Labels, Matrix
 from ..._runtime.messages import option_text
@@ -102,7 +103,7 @@ class TransformedData:
     @cached_property
     def varies(self) -> np.ndarray:
         """The variables that have correlations."""
-        excluded = np.isin(self.fit.status, [Status.masked, Status.non_numeric])
+        excluded = (self.fit.status == Status.masked) | (self.fit.status == Status.non_numeric)
         return np.asarray(
             ~is_zero_scale(self._moments.rms, self.mean * (self.fit.status != Status.ok), self.dtype) & ~excluded
         )
@@ -119,6 +120,25 @@ class TransformedData:
         return self.fit.elementwise_map(
             keep_missing=keep_missing, centre=self.mean, multiplier=multiplier, unfilled=0.0
         )
+
+    def unit_length_columns(self) -> np.ndarray:
+        """Return a matrix that is in memory as columns of mean 0 and length 1, with 0 in the gaps.
+
+        The moments are taken on the way, and kept, so ψ is applied once where `unit_length_map` applies it twice.
+        """
+        mapping = self.fit.elementwise_map(keep_missing=False, centre=self.origin)
+        out = np.empty(self.matrix.shape)
+
+        def fill(part: Matrix, span: slice) -> Moments:
+            block = mapping.columns(span).dense(part.dense(), out[:, span])
+            stats = block_moments(block)
+            has_spread = stats.rms > sys.float_info.min
+            multiplier = has_spread / np.where(has_spread, stats.rms * np.sqrt(stats.observed), 1.0)
+            linear_map(stats.mean, multiplier, fill=0.0).dense(block, block)
+            return stats
+
+        vars(self)["_moments"] = Moments(*np.concatenate(self.matrix.by_columns(fill), axis=1))
+        return out
 
     def values(self, *, keep_missing: bool) -> Any:
         """Return the transformed data, in the input's kind of container."""
