@@ -20,6 +20,7 @@ from .lanes import (
     lane_sum,
     lesser,
     load,
+    prefetch,
     put,
     sqrt,
     where,
@@ -34,8 +35,7 @@ MIN_SHARED_ROWS = 4  # a pair of variables with fewer rows in common has slope a
 _MAX_INITIAL_SLOPE = 2.0
 _MAX_INITIAL_CORRELATION = 0.99
 _ELLIPSE_CHI2 = 9.21034037197618  # the 0.99 quantile of χ² with 2 degrees of freedom
-
-
+_PREFETCHED = 256  # values of a partner; the processor fetches the rest by itself
 _LEAST_BAND = 2e-6  # in z-scores; the float32 rounding of a copy's first slope must not leave all its points outside
 
 
@@ -129,6 +129,9 @@ def _pair_statistics(
             else:
                 slopes, bands = _first_line(y, x, n, cutoff, work)
                 for at in range(min(LANES, stop - p)):
+                    upcoming = partners[min(p + at + 2 * LANES, len(partners) - 1)]
+                    for i in range(0, min(n, _PREFETCHED), 8):  # among many variables, each is a miss of the cache
+                        prefetch(Z, upcoming, i)
                     slope, band = np.float64(lane(slopes, at)), np.float64(lane(bands, at))
                     out[p + at] = _slope_of_inliers(Z, first + j, Z, chosen[at], slope, band, cutoff)
 
