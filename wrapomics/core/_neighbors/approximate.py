@@ -7,6 +7,7 @@ descent (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ _SOURCES = (15, 5)
 _FEW_SOURCES = (6, 2)
 _VERY_MANY = 100_000
 _REVERSE = 50  # a list holds this many of the second kind
-_HASHED = (3, 10, 40)  # variables are sorted by so many of their strongest neighbours, the last number first
+_HASHED = (40, 10, 3)  # variables are sorted by so many of their strongest neighbours
+_HASH_BITS = 21  # three hashes fill one integer
 _MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
@@ -58,19 +60,20 @@ def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndar
 
 
 def _build_index(points: np.ndarray, seed: int) -> Any:
-    """Build an annoy index in which item j is variable j, and item d + j is its negative."""
+    """Build an annoy index of the variables.
+
+    Each is turned to make its first coordinate positive, so that a variable and its opposite lie together.
+    """
     if fault := annoy_fault():
         raise UnusableAnnoyError(fault)
     try:
         from annoy import AnnoyIndex
     except ImportError as error:
         raise UnusableAnnoyError(f"annoy could not be imported ({error})") from None
-    d = len(points)
     index = AnnoyIndex(points.shape[1], "angular")
     index.set_seed(seed)
-    for j, (point, negative) in enumerate(zip(points, -points, strict=True)):
+    for j, point in enumerate(np.where(points[:, :1] < 0, -points, points)):
         index.add_item(j, point.tolist())
-        index.add_item(d + j, negative.tolist())
     index.build(_TREES, n_jobs=1)  # a threaded build is not repeatable
     return index
 
@@ -85,6 +88,21 @@ class _Descent(NamedTuple):
     rng: np.random.Generator
 
 
+def _alike_together(variables: np.ndarray, lists: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Sort variables by their lists' MinHash: lists that overlap tend to share the least of some random numbers."""
+    numbers = rng.integers(0, 1 << _HASH_BITS, (len(_HASHED), len(lists)), np.int32)
+
+    def min_hashes(span: slice) -> np.ndarray:
+        strongest = lists[variables[span], : max(_HASHED)].T.astype(np.intp, order="C")
+        key = np.zeros(strongest.shape[1], np.int64)
+        for own, top in zip(numbers, _HASHED, strict=True):
+            key = key << _HASH_BITS | own[strongest[:top]].min(axis=0)
+        return key
+
+    keys = parallel_map(min_hashes, spans(len(variables), 4 * _TASK))
+    return variables[np.argsort(np.concatenate(keys), kind="stable")] if keys else variables
+
+
 def _score_candidates(search: _Descent, variables: np.ndarray, lists: np.ndarray, places: np.ndarray) -> None:
     """Offer each variable those in its list, and in the lists of the variables at these ``places`` of it.
 
@@ -94,9 +112,7 @@ def _score_candidates(search: _Descent, variables: np.ndarray, lists: np.ndarray
     correlation, best, min_corr, gains, rng = search
     d, W = correlation.d, correlation.float32_vectors
     size = GROUP_SIZE if correlation.complete else 1
-    # Two lists that overlap tend to have the same least entry under a random numbering, which is their MinHash.
-    hashes = [rng.permutation(d).astype(np.int32)[lists[variables, :top]].min(axis=1) for top in _HASHED]
-    members = variables[np.lexsort(hashes)]
+    members = _alike_together(variables, lists, rng)
     gains[variables] = 0
 
     def score(span: slice) -> None:
@@ -114,21 +130,18 @@ def _query_annoy(search: _Descent) -> None:
     correlation, rng = search.correlation, search.rng
     d = correlation.d
     index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
-    wanted = min(_CANDIDATES, 2 * d)
-
+    wanted = min(_CANDIDATES, d)
     lists = np.repeat(np.arange(d, dtype=np.int32)[:, None], wanted, axis=1)
 
     def query(span: slice) -> int:
-        longest = 0
-        for j in range(d)[span]:
-            items = index.get_nns_by_item(j, wanted, search_k=wanted)
-            lists[j, : len(items)] = items
-            longest = max(longest, len(items))
-        return longest
+        # annoy releases the GIL for each short query. Any work between two queries would hold up the other threads.
+        found = [index.get_nns_by_item(j, wanted, wanted) for j in range(d)[span]]
+        lengths = np.array([len(items) for items in found])
+        lists[span][np.arange(wanted) < lengths[:, None]] = np.fromiter(chain.from_iterable(found), np.int32)
+        return int(lengths.max())
 
     if max(parallel_map(query, spans(d, _TASK), "Querying annoy")) < 2:
         raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
-    lists[lists >= d] -= d
     _score_candidates(search, np.arange(d), lists, np.empty(0, np.intp))
 
 
