@@ -9,45 +9,53 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .compiling import In, Out, helper, kernel
 
 # Added to the diagonal of Q_GG, as a share of it. Gaps that no observed value informs then get a huge variance.
 _RIDGE = 1e-7
+_ROUND = 16  # values that a vectorised loop takes at once; a remainder would be taken one by one
+
+
+def new_scratch(n: int, most_gaps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Allocate the scratch space of `condition_on_observed`, for rows of n values."""
+    return np.empty(n + 1, np.int64), np.empty((most_gaps, n + most_gaps + _ROUND)), np.empty((2, n + most_gaps))
 
 
 @helper
-def _subtract_multiple(target: Out, source: Out, multiple: float) -> None:
-    for i in range(len(target)):
-        target[i] -= multiple * source[i]
+def _subtract_earlier_rows(rows: Out, a: int, gap: int, width: int) -> None:
+    """Take from row a each earlier row, times that row's entry in the column ``gap``. Four at a time save stores."""
+    row = rows[a]
+    for b in range(0, a - 3, 4):
+        r0, r1, r2, r3 = rows[b], rows[b + 1], rows[b + 2], rows[b + 3]
+        c0, c1, c2, c3 = r0[gap], r1[gap], r2[gap], r3[gap]
+        for i in range(width):
+            row[i] -= (c0 * r0[i] + c1 * r1[i]) + (c2 * r2[i] + c3 * r3[i])
+    for b in range(a - a % 4, a):
+        r0, c0 = rows[b], rows[b, gap]
+        for i in range(width):
+            row[i] -= c0 * r0[i]
 
 
 @helper
 def _eliminate(P: In, u: In, gain: float, gaps: Out, m: int, rows: Out) -> None:
-    """Set ``rows[:m]`` to L⁻¹ Q_G·, where L is the Cholesky factor of Q_GG. Its columns G then hold Lᵀ."""
+    """Set ``rows[:m]`` to L⁻¹ Q_G· followed by L⁻¹, where L is the Cholesky factor of Q_GG."""
+    n = len(u)
     for a in range(m):
         row = rows[a]
         shared = P[gaps[a]]
         own = gain * u[gaps[a]]
-        for i in range(len(row)):
+        for i in range(n):
             row[i] = shared[i] + own * u[i]
+        row[n:] = 0.0
+        row[n + a] = 1.0
         ridge = _RIDGE * row[gaps[a]]
-        for b in range(a):
-            _subtract_multiple(row, rows[b], rows[b, gaps[a]])
-        pivot = math.sqrt(max(row[gaps[a]], 0.0) + ridge)
-        inverse_pivot = 1.0 / pivot
-        for i in range(len(row)):
+        width = n + a + _ROUND - (n + a) % _ROUND
+        _subtract_earlier_rows(rows, a, gaps[a], width)
+        inverse_pivot = 1.0 / math.sqrt(max(row[gaps[a]], 0.0) + ridge)
+        for i in range(width):
             row[i] *= inverse_pivot
-        row[gaps[a]] = pivot
-
-
-@helper
-def _solve_upper(rows: Out, gaps: Out, last: int, x: Out) -> None:
-    """Replace ``x[:last + 1]`` by the solution of Lᵀ z = x, in the leading rows and columns of L."""
-    for a in range(last, -1, -1):
-        total = x[a]
-        for b in range(a + 1, last + 1):
-            total -= rows[a, gaps[b]] * x[b]
-        x[a] = total / rows[a, gaps[a]]
 
 
 @kernel
@@ -57,32 +65,29 @@ def condition_on_observed(
     """Fill the gaps of each row of Y, of shape (d, n), by their conditional means.
 
     On entry, ``gradient`` is Qy and ``diagonal`` is that of Q. On return they are those of the observed values alone,
-    and in a gap they are 0 and the inverse of its conditional variance. ``gaps``, ``rows`` and ``work`` are scratch
-    space, of the shapes (n + 1,), (most gaps, n) and (2, n).
+    and in a gap they are 0 and the inverse of its conditional variance. ``gaps``, ``rows`` and ``work`` come from
+    `new_scratch`.
     """
-    step = work[0]
-    column = work[1]
+    n = Y.shape[1]
+    change = work[0]  # Q_·G Q_GG⁻¹ (Qy)_G, followed by Q_GG⁻¹ (Qy)_G
+    squares = work[1]  # the diagonal of Q_·G Q_GG⁻¹ Q_G·, followed by that of Q_GG⁻¹
     for j in range(len(Y)):
         m = 0
-        for i in range(Y.shape[1]):
+        for i in range(n):
             gaps[m] = i
             m += is_gap[j, i]
         _eliminate(P, U[j], gains[j], gaps, m, rows)
+        work[:] = 0.0
         for a in range(m):
-            step[a] = gradient[j, gaps[a]] / rows[a, gaps[a]]
-            _subtract_multiple(gradient[j], rows[a], step[a])
-            for i in range(Y.shape[1]):
-                diagonal[j, i] -= rows[a, i] * rows[a, i]
-        _solve_upper(rows, gaps, m - 1, step)
+            row = rows[a]
+            step = (gradient[j, gaps[a]] - change[gaps[a]]) * row[n + a]
+            for i in range(n + a + 1):
+                change[i] += step * row[i]
+                squares[i] += row[i] * row[i]
+        for i in range(n):
+            gradient[j, i] -= change[i]
+            diagonal[j, i] -= squares[i]
         for a in range(m):
-            Y[j, gaps[a]] -= step[a]
+            Y[j, gaps[a]] -= change[n + a]
             gradient[j, gaps[a]] = 0.0
-            diagonal[j, gaps[a]] = 0.0
-        for a in range(m):  # the variances are the row sums of squares of the inverse of Lᵀ
-            for b in range(a + 1):
-                column[b] = b == a
-            _solve_upper(rows, gaps, a, column)
-            for b in range(a + 1):
-                diagonal[j, gaps[b]] += column[b] * column[b]
-        for a in range(m):
-            diagonal[j, gaps[a]] = 1.0 / diagonal[j, gaps[a]]
+            diagonal[j, gaps[a]] = 1.0 / squares[n + a]

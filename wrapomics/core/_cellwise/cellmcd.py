@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.conditioning import condition_on_observed
+from ..._kernels.conditioning import condition_on_observed, new_scratch
 from ..._matrix import as_matrix
 from ..._runtime.pickling import State
 from .._cells.detecting import detect_quietly
@@ -52,7 +52,7 @@ class Normal(NamedTuple):
         values = np.ascontiguousarray(np.where(is_used, Z - self.mean, 0))
         gradient = values @ self.precision
         diagonal = np.tile(np.diag(self.precision), (n, 1))
-        scratch = np.empty(d + 1, np.int64), np.empty((d, d)), np.empty((2, d))
+        scratch = new_scratch(d, int((~is_used).sum(axis=1).max(initial=0)))
         no_update = np.zeros((n, d)), np.zeros(n)
         condition_on_observed(self.precision, *no_update, ~is_used, *scratch, values, gradient, diagonal)
         return self.mean + values - gradient / diagonal, 1 / diagonal

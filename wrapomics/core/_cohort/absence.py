@@ -55,9 +55,10 @@ def _absent_cells(cells: Cells, covariates: pd.DataFrame) -> np.ndarray:
     gaps = is_gap.sum(axis=1)
     log_sample_rates = np.log((is_gap.sum(axis=0) + 1) / (gaps.sum() / n + 1))
     is_absent = np.zeros(is_gap.shape, bool)
+    by_sample = np.ascontiguousarray(is_gap.T)
     for group in _sample_groups(cells, covariates):
         size = len(group)
-        lacking = np.flatnonzero(is_gap[:, group].all(axis=1))
+        lacking = np.flatnonzero(by_sample[group].all(axis=0))
         if size < 2 or not len(lacking):
             continue
         # The hypergeometric chance that so many gaps cover the group, raised if its samples have more gaps than most.

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import softmax
 
-from ..._kernels.conditioning import condition_on_observed
+from ..._kernels.conditioning import condition_on_observed, new_scratch
 from .rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
 from .state import Part
 
@@ -171,11 +171,10 @@ class _Eigensystem:
         diagonal = self.diagonals[noise] + gains[:, None] * U * U
         values = Y.copy()
         n_gaps = is_gap.sum(axis=1)
+        scratch = new_scratch(Y.shape[1], int(n_gaps.max(initial=0)))
         for level in np.unique(noise[n_gaps > 0]):
             rows = np.flatnonzero((noise == level) & (n_gaps > 0))
             updated = values[rows], gradient[rows], diagonal[rows]
-            n = Y.shape[1]
-            scratch = np.empty(n + 1, np.int64), np.empty((n_gaps.max(), n)), np.empty((2, n))
             condition_on_observed(self.precisions[level], U[rows], gains[rows], is_gap[rows], *scratch, *updated)
             values[rows], gradient[rows], diagonal[rows] = updated
         diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[noise])] = np.nan

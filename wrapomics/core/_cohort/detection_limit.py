@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, expit, log_ndtr, logit, ndtr, stdtr
 
+from ..._runtime.parallel import parallel_map
 from .._quantiles import row_quantiles
-from .rows import evenly_spaced, row_means
+from .rows import by_blocks, evenly_spaced, row_means
 from .state import Part
 
 _SAMPLED_CELLS = 2**16
@@ -125,7 +126,7 @@ class DetectionLimit(Part):
         if len(self.variable_limits):
             return np.broadcast_to(self.variable_limits[:, None], cells.values.shape)
         sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _SAMPLED_VARIABLES))
-        own = [self._sample_limit(sampled.at(np.s_[:, column])) for column in range(cells.values.shape[1])]
+        own = parallel_map(lambda at: self._sample_limit(sampled.at(np.s_[:, at])), range(cells.values.shape[1]))
         return np.broadcast_to(np.array(own), cells.values.shape)
 
     def expected_values(self, gaps: Cells, limits: np.ndarray, *, surely_low: np.ndarray | bool = False) -> np.ndarray:
@@ -152,6 +153,11 @@ class DetectionLimit(Part):
 
         Each variable gets a shift and a factor on its variances, by EM steps on Tobin's likelihood for censored values.
         """
+        parts = by_blocks(lambda span: self._shifts_and_factors(cells.at(span), limits[span]), cells.values)
+        shift, factor = map(np.concatenate, zip(*parts, strict=True))
+        return Cells(cells.values, cells.predicted + shift[:, None], cells.variances * factor[:, None])
+
+    def _shifts_and_factors(self, cells: Cells, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         precisions = np.nan_to_num(1 / cells.variances) * ~np.isnan(cells.predicted)
         is_gap = np.isnan(cells.values) & (precisions > 0)
         cap = _ERROR_CAP * np.sqrt(cells.variances)
@@ -174,7 +180,7 @@ class DetectionLimit(Part):
             factor = (np.maximum(second - first * shift, 0) + _INFLATION_PRIOR * _INFLATION) / (
                 count + _INFLATION_PRIOR
             )
-        return Cells(cells.values, cells.predicted + shift[:, None], cells.variances * factor[:, None])
+        return shift, factor
 
     def _refitted(self, cells: Cells, limits: np.ndarray, most_random: float) -> DetectionLimit:
         """Maximise the likelihood over the random share, and for limits of samples also the softness and a shift."""
