@@ -26,6 +26,7 @@ _STEPS = {
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
     "writing the h5ad file": ("io/_write.py", "write_store"),
+    "compressing it": ("io/_compress.py", "compress_h5ad"),
     "the report": ("report/_page.py", "render"),
 }
 

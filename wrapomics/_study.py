@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ._docs import fill_docstring
-from ._matrix import as_matrix
+from ._matrix import as_matrix, is_lazy
 from ._runtime.checks import as_seed, one_of
 from ._runtime.messages import held_warnings, listed, warn_once
 from ._runtime.parallel import running
@@ -22,6 +22,7 @@ from ._scan.options import ScanOptions
 from ._scan.results import Scan
 from ._types import DataKind, MatrixLike, SearchMethod, Seed
 from .io._atomic import check_not_existing, check_not_input, staged
+from .io._compress import compress_h5ad
 from .io._options import ReadOptions
 from .io._read import read_with, with_sheet
 from .io._tables import write_table
@@ -69,6 +70,8 @@ def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
     samples = study.adata.obs.drop(columns="ddc_checksum")
     write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
     write_store(_narrowed(study.adata), folder / "result.h5ad")
+    if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
+        compress_h5ad(folder / "result.h5ad")
     (folder / "report.html").write_text(render(study, provenance), encoding="utf-8", errors="replace")
 
 
