@@ -10,28 +10,37 @@ import math
 import numpy as np
 
 from .compiling import In, Out, kernel
-from .lanes import LANES, like, load, store, where
+from .lanes import LANES, like, load, prefetch, store, where
+
+_AHEAD = 3  # a neighbour is brought into the cache so many turns early
 
 
 @kernel
-def predict(Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, P: Out) -> None:
+def predict(
+    Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, work: Out, P: Out
+) -> None:
     """Set ``P[j]`` to the weighted mean of slope x neighbour for variable ``first + j``.
 
     The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
-    with nothing to go on is NaN.
+    with nothing to go on is NaN. ``work``, of shape (1, padded n), takes the sums of the weights.
     """
     for j in range(len(starts) - 1):
         for i in range(0, Z.shape[1], LANES):
             z = load(Z, first + j, i)
-            total = where(abs(z) <= cutoff, z, 0.0)
-            total_weight = where(abs(z) <= cutoff, like(z, 1.0), 0.0)
-            for p in range(np.uintp(starts[j]), np.uintp(starts[j + 1])):
-                z = load(Z, np.uintp(neighbors[p]), i)
+            store(P, j, i, where(abs(z) <= cutoff, z, 0.0))
+            store(work, 0, i, where(abs(z) <= cutoff, like(z, 1.0), 0.0))
+        for p in range(starts[j], starts[j + 1]):
+            h, upcoming = np.uintp(neighbors[p]), np.uintp(neighbors[min(p + _AHEAD, len(neighbors) - 1)])
+            weight = abs(weights[p])
+            factor = weight * slopes[p]
+            for i in range(0, Z.shape[1], LANES):
+                prefetch(Z, upcoming, i)
+                z = load(Z, h, i)
                 is_usable = abs(z) <= cutoff
-                weight = abs(weights[p])
-                total += where(is_usable, z * (weight * slopes[p]), 0.0)
-                total_weight += where(is_usable, like(z, weight), 0.0)
-            store(P, j, i, total / total_weight)
+                store(P, j, i, load(P, j, i) + where(is_usable, z * factor, 0.0))
+                store(work, 0, i, load(work, 0, i) + where(is_usable, like(z, weight), 0.0))
+        for i in range(0, Z.shape[1], LANES):
+            store(P, j, i, load(P, j, i) / load(work, 0, i))
 
 
 @kernel

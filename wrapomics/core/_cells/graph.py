@@ -91,7 +91,8 @@ class NeighborGraph:
         """Return the weighted mean of slope x neighbour for these variables; NaN where no value is usable."""
         P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
         starts = self.starts[span.start : span.stop + 1]
-        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, P)
+        work = aligned_empty((1, Z.shape[1]), Z.dtype)
+        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, work, P)
         return P
 
     def to_state(self) -> State:
