@@ -7,7 +7,9 @@ import numpy as np
 from ..._types import SearchMethod
 from .calibrated import se_inflation
 
-_EXACT_FOLDS_UP_TO = 100_000  # variables; `python -m benchmarks search` finds the exact search faster below this
+# In `python -m benchmarks search`, annoy overtakes the exact search between 10,000 and over 160,000 variables: later
+# with fewer samples. This is a round number in that range.
+_EXACT_FOLDS_UP_TO = 100_000
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 MAX_NEIGHBORS = 30
@@ -35,7 +37,7 @@ def draw_folds(n: int, seed: int, count: int | None = None) -> list[np.ndarray]:
 
 
 def fold_search(d: int, search: SearchMethod) -> SearchMethod:
-    """Return the search for a fold of d variables: the exact one as long as it is the faster, and then ``search``."""
+    """Return the search for a fold of d variables: the exact one up to `_EXACT_FOLDS_UP_TO`, and then ``search``."""
     return search if d > _EXACT_FOLDS_UP_TO else "exact"
 
 
