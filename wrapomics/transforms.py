@@ -37,8 +37,6 @@ __all__ = [
     "Wrap",
 ]
 
-_NO_BEND: _psi.PsiParams = (_psi.IDENTITY, math.inf, math.inf, 0.0, 0.0)
-
 
 @dataclass(frozen=True)
 class Transform(ABC):
@@ -67,7 +65,7 @@ class Transform(ABC):
     @property
     def _psi_params(self) -> _psi.PsiParams:
         """ψ in the kernels' terms."""
-        return _NO_BEND
+        return _psi.IDENTITY_PARAMS
 
     @property
     def _corners(self) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
 from .lanes import LANES, Vector, greater, lane, lesser, like, load, muladd, prefetch, store, where, with_lane
-from .psi import IDENTITY, PsiParams, psi_tail
+from .psi import IDENTITY, IDENTITY_PARAMS, PsiParams, psi_tail
 from .tiles import aligned_empty
 
 # What a zero is, in a column.
@@ -185,7 +185,7 @@ def linear_map(
 ) -> ElementwiseMap:
     """Return the map from x to ``(x - centre) * multiplier``, with no ψ."""
     rules = ColumnRules(loc=centre, scale=np.nan, centre=centre, multiplier=multiplier, fill=fill, zero=zero)
-    return ElementwiseMap((IDENTITY, math.inf, math.inf, 0.0, 0.0), rules.stacked())
+    return ElementwiseMap(IDENTITY_PARAMS, rules.stacked())
 
 
 def evaluate_psi(z: np.ndarray, psi_params: PsiParams) -> np.ndarray:

@@ -5,6 +5,7 @@ Wrapping, from section 3 of the paper, is z for |z| <= b, q1 tanh(q2 (c - |z|)) 
 
 from __future__ import annotations
 
+import math
 from typing import TypeAlias
 
 from .compiling import inlined
@@ -17,6 +18,7 @@ SIGMOID = 3.0
 
 # (kind, b, c, q1, q2). Every ψ is the identity up to b, and beyond c it is 0.
 PsiParams: TypeAlias = tuple[float, float, float, float, float]
+IDENTITY_PARAMS: PsiParams = (IDENTITY, math.inf, math.inf, 0.0, 0.0)
 
 
 _DIRECT_TANH_LIMIT = 2.5  # the default wrapping needs tanh up to 2.16
