@@ -5,8 +5,10 @@ called ``transformation``, since scikit-learn has a method of that name. NaN and
 """
 
 from ._cellwise import CellMCD, MacroPCA, RobustPowerTransformer
+from ._covariance import WrappedCovariance, WrappedGraphicalLasso
 from ._imputers import CohortImputer, DDCImputer
-from ._wrapping import WrappedCovariance, WrappedGraphicalLasso, WrappedPCA, WrapTransformer
+from ._pca import WrappedPCA
+from ._wrapping import WrapTransformer
 
 __all__ = [
     "CellMCD",
