@@ -28,12 +28,11 @@ _CANDIDATES = 50
 # In a round, a variable looks through the lists of some of its neighbours, and of some variables
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
 _SOURCES = (15, 5)
-# Among very many variables, every candidate misses the cache, and more rounds of fewer lists waste less.
-_FEW_SOURCES = (6, 2)
-_VERY_MANY = 100_000
 _REVERSE = 50  # a list holds this many of the second kind
 _HASHED = (40, 10, 3)  # variables are sorted by so many of their strongest neighbours
 _HASH_BITS = 21  # three hashes fill one integer
+# Below this recall, most of a list is there by chance, and the strongest pairs tell better which variables are alike.
+_MIN_RECALL_FOR_HASHING = 0.6
 _MAX_ROUNDS = 20
 _STRONG = 0.5  # recall counts neighbours with |r| from here up
 _CHECKED = 512  # variables whose true neighbours are computed, to measure recall
@@ -103,17 +102,16 @@ def _alike_together(variables: np.ndarray, lists: np.ndarray, rng: np.random.Gen
     return variables[np.argsort(np.concatenate(keys), kind="stable")] if keys else variables
 
 
-def _score_candidates(search: _Descent, variables: np.ndarray, lists: np.ndarray, places: np.ndarray) -> None:
-    """Offer each variable those in its list, and in the lists of the variables at these ``places`` of it.
+def _score_candidates(search: _Descent, members: np.ndarray, lists: np.ndarray, places: np.ndarray) -> None:
+    """Offer each member those in its list, and in the lists of the variables at these ``places`` of it.
 
-    Variables with alike lists share their candidates, and are scored together, as a small matrix product. With
-    gaps that saves nothing, so each stands alone.
+    Consecutive members share their candidates, and are scored together, as a small matrix product, so they should be
+    alike. With gaps that saves nothing, so each stands alone.
     """
-    correlation, best, min_corr, gains, rng = search
+    correlation, best, min_corr, gains, _ = search
     d, W = correlation.d, correlation.float32_vectors
     size = GROUP_SIZE if correlation.complete else 1
-    members = _alike_together(variables, lists, rng)
-    gains[variables] = 0
+    gains[members] = 0
 
     def score(span: slice) -> None:
         candidates = np.empty((size + len(places)) * lists.shape[1] + 16, np.int32)
@@ -142,11 +140,11 @@ def _query_annoy(search: _Descent) -> None:
 
     if max(parallel_map(query, spans(d, _TASK), "Querying annoy")) < 2:
         raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
-    _score_candidates(search, np.arange(d), lists, np.empty(0, np.intp))
+    _score_candidates(search, _alike_together(np.arange(d), lists, rng), lists, np.empty(0, np.intp))
 
 
-def _refine(search: _Descent, round_number: int) -> None:
-    """Run one round of nearest-neighbour descent.
+def _refine(search: _Descent, round_number: int, recall: float) -> None:
+    """Run one round of nearest-neighbour descent, from a graph of this ``recall``.
 
     It reads a snapshot of the graph, so the order of work does not matter.
     """
@@ -163,12 +161,17 @@ def _refine(search: _Descent, round_number: int) -> None:
     parallel_map(snapshot, spans(d, _TASK))
     reverse_lists(graph[:, :size], rng.permutation(d), np.zeros(d, np.int32), graph[:, size:])
     # Later rounds look through other neighbours, whose lists have not been tried.
-    forward, reverse = _SOURCES if d < _VERY_MANY else _FEW_SOURCES
+    forward, reverse = _SOURCES
     step = min(round_number + 1, max(size // forward, 1))
     places = np.r_[np.arange(round_number % step, size, step)[:forward], size + np.arange(reverse)]
 
     # A variable that gained nothing has most likely found its neighbours.
-    _score_candidates(search, np.flatnonzero(search.gains), graph, places)
+    if recall < _MIN_RECALL_FOR_HASHING:
+        order = best.linkage_order()
+        members = order[search.gains[order] > 0]
+    else:
+        members = _alike_together(np.flatnonzero(search.gains), graph, rng)
+    _score_candidates(search, members, graph, places)
 
 
 def _recall_estimator(
@@ -206,7 +209,7 @@ def search_with_annoy(
         all_look = is_stalled
         if all_look:
             search.gains[:] = 1
-        _refine(search, round_number)
+        _refine(search, round_number, recall)
         before = recall
         recall = measure_recall(best)
         is_stalled = recall - before < _MIN_RECALL_GAIN
