@@ -6,6 +6,7 @@ import numpy as np
 
 from .compiling import In, Out, helper, intp, kernel
 
+LINKS = 2  # neighbours that each variable is linked by; with one, a cluster could hold only one mutual pair
 _LARGEST_CLUSTER = 256  # variables; with 100 samples they fit in the second-level cache
 # The rows of the kernel's scratch array. Each cluster is a tree, and also a linked list that starts at the root.
 _PARENT, _SIZE, _NEXT, _LAST = range(4)
@@ -43,7 +44,7 @@ def _link(first: In, second: In, clusters: Out, order: Out) -> None:
 def linkage_order(neighbors: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     """Order the variables by single linkage, with clusters of a limited size.
 
-    Both arrays have a row for each variable, with a few of its strongest neighbours, or -1 for none.
+    Both arrays have a row for each variable, with a few of its neighbours, or -1 for none. The strongest serve best.
     """
     d, width = neighbors.shape
     pairs = np.flatnonzero(neighbors >= 0)

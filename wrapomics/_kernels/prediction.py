@@ -17,19 +17,19 @@ _AHEAD = 3  # a neighbour is brought into the cache so many turns early
 
 @kernel
 def predict(
-    Z: In, cutoff: float, first: int, starts: In, neighbors: In, weights: In, slopes: In, work: Out, P: Out
+    Z: In, cutoff: float, variables: In, starts: In, neighbors: In, weights: In, slopes: In, work: Out, P: Out
 ) -> None:
-    """Set ``P[j]`` to the weighted mean of slope x neighbour for variable ``first + j``.
+    """Set ``P[j]`` to the weighted mean of slope x neighbour for ``variables[j]``.
 
     The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
     with nothing to go on is NaN. ``work``, of shape (1, padded n), takes the sums of the weights.
     """
-    for j in range(len(starts) - 1):
+    for j, variable in enumerate(variables):
         for i in range(0, Z.shape[1], LANES):
-            z = load(Z, first + j, i)
+            z = load(Z, variable, i)
             store(P, j, i, where(abs(z) <= cutoff, z, 0.0))
             store(work, 0, i, where(abs(z) <= cutoff, like(z, 1.0), 0.0))
-        for p in range(starts[j], starts[j + 1]):
+        for p in range(starts[variable], starts[variable + 1]):
             h, upcoming = np.uintp(neighbors[p]), np.uintp(neighbors[min(p + _AHEAD, len(neighbors) - 1)])
             weight = abs(weights[p])
             factor = weight * slopes[p]

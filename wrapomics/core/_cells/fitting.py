@@ -21,7 +21,7 @@ from .._scaling.skew import skew_notes
 from .._scaling.standardize import Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
 from .._scaling.transformed import TransformedData
-from .graph import NeighborGraph, variable_spans
+from .graph import NeighborGraph
 from .model import Model, standardized
 from .options import DDCOptions
 
@@ -129,10 +129,13 @@ def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     del knn
     graph.fit_slopes(Z, n, cutoff)
 
-    def fit_span(span: slice) -> np.ndarray:
-        return fit_predictions(Z[span], graph.predict(Z, span, cutoff), n, cutoff)
+    deshrinkage, residual_scale = np.empty((2, d))
 
-    deshrinkage, residual_scale = np.concatenate(parallel_map(fit_span, variable_spans(Z), "Residual scales"), axis=1)
+    def fit_group(group: np.ndarray) -> None:
+        predicted = graph.predict(Z, group, cutoff)
+        deshrinkage[group], residual_scale[group] = fit_predictions(Z[group], predicted, n, cutoff)
+
+    parallel_map(fit_group, graph.alike_groups(Z), "Residual scales")
     standalone = (graph.counts == 0) | ~(residual_scale > min_residual_scale(fit, Z.dtype))
     deshrinkage[standalone] = 1
     residual_scale[standalone] = 1

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._kernels.bivariate import pair_statistics
+from ..._kernels.linkage import LINKS, linkage_order
 from ..._kernels.prediction import predict
 from ..._kernels.tiles import aligned_empty
 from ..._runtime.parallel import parallel_map, spans
@@ -87,12 +89,23 @@ class NeighborGraph:
 
         parallel_map(fit, variable_spans(Z), "Slopes")
 
-    def predict(self, Z: np.ndarray, span: slice, cutoff: float) -> np.ndarray:
+    @cached_property
+    def _linkage_order(self) -> np.ndarray:
+        is_edge = np.arange(LINKS) < self.counts[:, None]
+        edges = (self.starts[:-1, None] + np.arange(LINKS))[is_edge]
+        neighbors, correlations = np.full(is_edge.shape, -1, np.int32), np.zeros(is_edge.shape, np.float32)
+        neighbors[is_edge], correlations[is_edge] = self.neighbors[edges], self.correlations[edges]
+        return linkage_order(neighbors, correlations)
+
+    def alike_groups(self, Z: np.ndarray) -> list[np.ndarray]:
+        """Cut the variables into tasks whose members tend to share neighbours, which then stay in the cache."""
+        return [self._linkage_order[span] for span in variable_spans(Z)]
+
+    def predict(self, Z: np.ndarray, variables: np.ndarray, cutoff: float) -> np.ndarray:
         """Return the weighted mean of slope x neighbour for these variables; NaN where no value is usable."""
-        P = aligned_empty((span.stop - span.start, Z.shape[1]), Z.dtype)
-        starts = self.starts[span.start : span.stop + 1]
+        P = aligned_empty((len(variables), Z.shape[1]), Z.dtype)
         work = aligned_empty((1, Z.shape[1]), Z.dtype)
-        predict(Z, cutoff, span.start, starts, self.neighbors, self.correlations, self.slopes, work, P)
+        predict(Z, cutoff, variables, self.starts, self.neighbors, self.correlations, self.slopes, work, P)
         return P
 
     def to_state(self) -> State:

@@ -16,7 +16,7 @@ from ..._types import ZeroPolicy
 from .._neighbors.measures import variable_major
 from .._pvalues import normal_cutoff
 from .._scaling.status import Status
-from .graph import NeighborGraph, variable_spans
+from .graph import NeighborGraph
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
@@ -105,19 +105,21 @@ class Model:
         cutoff = self.cutoff
         largest = _LARGEST_RESIDUAL[Z.dtype]
 
-        def fill(span: slice) -> None:
-            z = Z[span, :n]
-            neighbor_mean = self.graph.predict(Z, span, cutoff)[:, :n]
-            predicted = np.multiply(neighbor_mean, self.deshrinkage[span, None], out=P[span])
+        def fill(group: np.ndarray) -> None:
+            z = Z[group, :n]
+            predicted = self.graph.predict(Z, group, cutoff)[:, :n]
+            predicted *= self.deshrinkage[group, None]
             predicted[np.isnan(predicted)] = 0
             with np.errstate(over="ignore"):
-                residuals = np.divide(z - predicted, self.residual_scale[span, None], out=R[span])
-            standalone = np.flatnonzero(self.standalone[span])
+                residuals = z - predicted
+                residuals /= self.residual_scale[group, None]
+            standalone = np.flatnonzero(self.standalone[group])
             predicted[standalone] = np.where(abs(z[standalone]) <= cutoff, z[standalone], 0)
             residuals[standalone] = z[standalone]
-            np.clip(residuals, -largest, largest, out=residuals)
+            P[group] = predicted
+            R[group] = np.clip(residuals, -largest, largest, out=residuals)
 
-        parallel_map(fill, variable_spans(Z), "Predicting")
+        parallel_map(fill, self.graph.alike_groups(Z), "Predicting")
         return Prediction(P, R)
 
     def row_scores(self, outlyingness: np.ndarray, observed: np.ndarray) -> np.ndarray:

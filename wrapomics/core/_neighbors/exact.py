@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 
-from ..._kernels.linkage import linkage_order
+from ..._kernels.linkage import LINKS, linkage_order
 from ..._kernels.selection import new_keys, push_columns, push_rows, unpack_correlations, unpack_neighbors
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, spans
@@ -35,8 +35,8 @@ class BestCandidates:
         return unpack_correlations(self.keys[variables, self.size - 1 :: -1])
 
     def linkage_order(self) -> np.ndarray:
-        """Return the variables, with those together that their two strongest candidates link."""
-        strongest = self.keys[:, max(self.size - 2, 0) : self.size].copy()
+        """Return the variables, with those together that their strongest candidates link."""
+        strongest = self.keys[:, max(self.size - LINKS, 0) : self.size].copy()
         return linkage_order(unpack_neighbors(strongest), unpack_correlations(strongest))
 
 
