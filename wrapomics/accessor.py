@@ -9,6 +9,7 @@ import pandas as pd
 
 from . import pl
 from ._docs import fill_docstring
+from ._frame_arguments import numeric_columns, split_covariates, transform_for, with_min_periods
 from ._keywords import (
     CCAKeywords,
     CellMCDKeywords,
@@ -28,9 +29,6 @@ from ._keywords import (
     StandardizeKeywords,
     WrapKeywords,
 )
-from ._matrix import paired
-from ._matrix.convert import booleans_as_numbers
-from ._runtime.checks import whole_number
 from ._runtime.parallel import running
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cells import api as _ddc
@@ -56,38 +54,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["FrameAccessor", "SeriesAccessor"]
-
-
-def _transform_for(method: object, options: CorrKeywords) -> CorrKeywords:
-    """Translate pandas' ``method`` into our options, or raise and name our equivalent."""
-    if method is None:
-        return options
-    if method == "spearman" and "transform" not in options:
-        return {**options, "transform": "spearman"}
-    raise ValueError(
-        f"Use transform= instead of method={method!r}. The default, transform='wrap', gives Pearson's correlation of "
-        "the wrapped values; 'pearson' gives the plain one, and 'spearman' and 'quadrant' use ranks. There is no "
-        "Kendall's τ."
-    )
-
-
-def _numeric_columns(frame: pd.DataFrame, numeric_only: bool) -> pd.DataFrame:
-    """With ``numeric_only``, keep the numeric and Boolean columns, and turn the Boolean ones into numbers."""
-    if not numeric_only:
-        return frame
-    return booleans_as_numbers(frame.loc[:, [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]])
-
-
-def _with_min_periods(result: Any, min_periods: int | None, x: MatrixLike, y: MatrixLike | None = None) -> Any:
-    """Set a result to NaN for each pair of variables that shares fewer than ``min_periods`` observed rows."""
-    if min_periods is None or whole_number("min_periods", min_periods, 0) <= 1:
-        return result
-    if isinstance(result, CorrResult):
-        return CorrResult(*(_with_min_periods(table, min_periods, x, y) for table in result))
-    first, second = paired(x, x if y is None else y)
-    shared = np.isfinite(first.dense()).T.astype(np.float64) @ np.isfinite(second.dense())
-    enough = (shared >= min_periods).reshape(np.shape(result))
-    return result.where(enough) if hasattr(result, "where") else np.where(enough, result, np.nan)[()]
 
 
 class _Accessor(Generic[FrameOrSeries]):
@@ -224,9 +190,9 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         The correlation matrix, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        frame = _numeric_columns(self._data, numeric_only)
-        result = _corr.corr(frame, pvalues=pvalues, **_transform_for(method, options))
-        return _with_min_periods(result, min_periods, frame)
+        frame = numeric_columns(self._data, numeric_only)
+        result = _corr.corr(frame, pvalues=pvalues, **transform_for(method, options))
+        return with_min_periods(result, min_periods, frame)
 
     @fill_docstring
     def corrwith(
@@ -255,11 +221,11 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         A series for a series and a frame for a frame, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        frame = _numeric_columns(self._data, numeric_only)
+        frame = numeric_columns(self._data, numeric_only)
         if isinstance(other, pd.DataFrame):
-            other = _numeric_columns(other, numeric_only)
-        result = _corr.corr(frame, other, pvalues=pvalues, **_transform_for(method, options))
-        return _with_min_periods(result, min_periods, frame, other)
+            other = numeric_columns(other, numeric_only)
+        result = _corr.corr(frame, other, pvalues=pvalues, **transform_for(method, options))
+        return with_min_periods(result, min_periods, frame, other)
 
     @fill_docstring
     def cov(
@@ -277,8 +243,8 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         The covariance matrix.
         """
-        frame = _numeric_columns(self._data, numeric_only)
-        return _with_min_periods(_corr.cov(frame, **options), min_periods, frame)
+        frame = numeric_columns(self._data, numeric_only)
+        return with_min_periods(_corr.cov(frame, **options), min_periods, frame)
 
     def precision(self, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame:
         """Invert the robust covariance of the columns.
@@ -425,19 +391,6 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
             )
             return modules_of_frame(self._data, checked)
 
-    def _without(self, covariates: Any) -> tuple[pd.DataFrame, Any]:
-        """If ``covariates`` names columns, return the frame without them, and them. Else return both as they are."""
-        frame = self._data
-        names = [covariates] if isinstance(covariates, str) else covariates
-        if not isinstance(names, list) or not all(map(pd.api.types.is_hashable, names)):
-            return frame, covariates
-        absent = [name for name in names if name not in frame.columns]
-        if len(names) == len(frame) > 1 and (absent or len(set(names)) < len(names)):  # a label for each row
-            return frame, covariates
-        if absent:
-            raise ValueError(f"The frame has no column {absent[0]!r} to use as a covariate.")
-        return frame.drop(columns=names), frame[names]
-
     def outliers(self, **options: Unpack[OutliersKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]:
         """Test every value against what the other rows and the correlated columns predict.
 
@@ -450,7 +403,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         P-values, q-values, flags, predictions, fold changes and the model.
         """
-        frame, options["covariates"] = self._without(options.get("covariates"))
+        frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
         return _cohort.outliers(frame, **options)
 
     def fillna(self, **options: Unpack[FillnaKeywords]) -> pd.DataFrame:
@@ -465,7 +418,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         A new frame with the same labels.
         """
-        frame, options["covariates"] = self._without(options.get("covariates"))
+        frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
         filled = _cohort.fillna(frame, **options)
         for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
             filled.insert(
@@ -606,5 +559,5 @@ class SeriesAccessor(_Accessor[pd.Series]):
         -------
         The correlation, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
-        result = _corr.corr(self._data, other, pvalues=pvalues, **_transform_for(method, options))
-        return _with_min_periods(result, min_periods, self._data, other)
+        result = _corr.corr(self._data, other, pvalues=pvalues, **transform_for(method, options))
+        return with_min_periods(result, min_periods, self._data, other)
