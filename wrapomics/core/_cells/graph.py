@@ -91,6 +91,7 @@ class NeighborGraph:
 
     @cached_property
     def _linkage_order(self) -> np.ndarray:
+        """The variables, with those together that their first neighbours link. It changes the time, and no result."""
         is_edge = np.arange(LINKS) < self.counts[:, None]
         edges = (self.starts[:-1, None] + np.arange(LINKS))[is_edge]
         neighbors, correlations = np.full(is_edge.shape, -1, np.int32), np.zeros(is_edge.shape, np.float32)
