@@ -9,6 +9,9 @@ from released.interface import interface
 
 import wrapomics as wo
 
+# By default scan flags at a false discovery rate, since a fixed quantile flags 1% of clean data. The flag still works.
+CORRECTED_DEFAULTS = {"wrapomics scan": {"--quantile='0.99'"}}
+
 
 @pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
 def test_every_name_parameter_default_and_flag_remains(path):
@@ -16,8 +19,10 @@ def test_every_name_parameter_default_and_flag_remains(path):
     for name, released in json.loads(path.read_text()).items():
         positional = [parameter for parameter in released if parameter[0] != "*"]
         assert current[name][: len(positional)] == positional, name
-        assert {each.lstrip("*") for each in released} <= {each.lstrip("*") for each in current[name]}, name
-        assert all("=" in each or each in released or each.startswith("*-") for each in current[name]), name
+        kept = {each.lstrip("*") for each in current[name]} | CORRECTED_DEFAULTS.get(name, set())
+        assert {each.lstrip("*") for each in released} <= kept, name
+        if released:  # a method that was inherited has no recorded parameters
+            assert all("=" in each or each in released or each.startswith("*-") for each in current[name]), name
 
 
 def test_a_script_for_the_first_release(tmp_path, quiet):
