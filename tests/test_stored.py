@@ -44,6 +44,26 @@ def test_a_prepared_checked_and_corrected_study_is_whole(path, tmp_path):
     assert study.varm["corrected_shifts"].shape == (study.n_vars, len(study.uns["corrected"]["batches"]))
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("study-format-1*")), ids=lambda path: path.name)
+def test_the_stored_study_has_the_values_that_its_release_wrote(path, tmp_path):
+    wo.write(opened(path, tmp_path / "unpacked"), tmp_path / "again.h5ad")
+    study = wo.read(tmp_path / "again.h5ad", verbose=False)
+    matrices = [study.X, *(study.layers[name] for name in ("original", "corrected")), study.varm["corrected_scales"]]
+    close([each.sum() for each in matrices], [5173.015847399358, 225637, 5173.087861632983, 135.8269668531897])
+    close(study.layers["corrected"][1, 1], 6.930759825003984)
+    close(study.varm["corrected_shifts"][1, 1], 0.048280918695044465)
+    close(study.obs["prepare_depth"].iloc[[0, 6]], [1.038477, 0.523647], 1e-6)
+    close(study.obs["qc_distance"].iloc[[0, 2]], [1.127046, 0.616514], 1e-6)
+    evidence = "Its values differ from those of '3' by 0, and a typical sample's from its nearest by 0.42."
+    assert wo.get.sample_problems(study).iloc[0].tolist() == ["2", "duplicate", "clear", evidence]
+
+    again = anndata.AnnData(study.layers["original"], obs=study.obs[["run"]])
+    wo.pp.prepare(again)
+    wo.pp.correct_batches(again, "run")
+    close(again.X, study.X, 1e-3)
+    assert abs(again.layers["corrected"] - study.layers["corrected"]).mean() < 0.02  # the noise is 0.3
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("sheet-format-*")), ids=lambda path: path.name)
 def test_stored_associations_and_overviews_are_whole(path, tmp_path):
     study = opened(path, tmp_path)
