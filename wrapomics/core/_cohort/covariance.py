@@ -17,6 +17,7 @@ from scipy import linalg
 from scipy.special import softmax
 
 from ..._kernels.conditioning import condition_on_observed, new_scratch
+from .._linear.space import ColumnSpace
 from .rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
 from .state import Part
 
@@ -189,18 +190,17 @@ class CovarianceFit(NamedTuple):
     clean: np.ndarray
 
 
-def fit_covariance(Z: np.ndarray, design: np.ndarray, informative: np.ndarray, min_scale: np.ndarray) -> CovarianceFit:
+def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, min_scale: np.ndarray) -> CovarianceFit:
     """Fit the model to z-scores. Only ``informative`` variables go into S, and no scale falls below ``min_scale``."""
     d, n = Z.shape
-    contrasts = linalg.null_space(design.T)
-    to_coefficients = np.linalg.pinv(design).T
+    contrasts = space.contrasts()
     is_gap = np.isnan(Z)
     width = float(np.clip(np.sqrt(n / _SMALL_COHORT), 1, _MAX_WIDTH))
     min_scale = np.maximum(min_scale, _MIN_SCALE)
     clean = wrapped(Z, _FIRST_WIDTH * width)
     predicted, variances, z = np.ones((3, d, n), np.float32)
     scores = np.empty((d, contrasts.shape[1]), np.float32)
-    coefficients = np.empty((d, design.shape[1]))
+    coefficients = np.empty((d, space.from_coordinates.shape[1]))
     noise = np.empty(d, np.int8)
     scale, weight, mean_variance = np.ones((3, d))
 
@@ -215,7 +215,7 @@ def fit_covariance(Z: np.ndarray, design: np.ndarray, informative: np.ndarray, m
         prediction, scores[span], noise[span] = system.predict(
             clean[span] * weight[span, None], is_gap[span], informative[span]
         )
-        coefficients[span] = clean[span] @ to_coefficients
+        coefficients[span] = space.coefficients(clean[span])
         mean_variance[span] = row_means(np.where(is_gap[span], np.nan, prediction.variances), empty=np.nan)
         mean_variance[span] = np.where(np.isnan(mean_variance[span]), _NOISE_LEVELS[noise[span]], mean_variance[span])
         predicted[span] = prediction.values / weight[span, None]

@@ -12,10 +12,12 @@ from pandas.api import types
 
 from ..._matrix import Labels
 from ..._runtime.messages import counted, listed, worded
+from .._linear.space import ColumnSpace
 from .state import Part
 
 MIN_RESIDUAL_DF = 3  # so that a variance without the judged cell still has two degrees of freedom
-_TOLERANCE = 1e-8
+_SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `ColumnSpace` takes for rounding
+_MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 _MAX_NUMBERED_GROUPS = 12  # a column of so few whole numbers may be meant as groups
 
 
@@ -114,14 +116,15 @@ class Design(Part):
         for name, column in table.items():
             if is_quantity(column):
                 values = quantity_values(column)
-                columns.append((name, "", values.mean(), values.std() or 1.0))
+                columns.append((name, "", values.mean(), values.std() if np.ptp(values) else 1.0))
             else:
                 columns += [(name, group, 0.0, 0.0) for group in column.astype(str).unique()]
         names, groups, centres, scales = np.array(columns, dtype=object).reshape(-1, 4).T
         terms = {"names": names, "groups": groups, "centres": centres.astype(float), "scales": scales.astype(float)}
         X = cls(**terms, inverse_gram=np.empty(0), projection=np.empty(0)).matrix(table)
-        inverse = np.linalg.pinv(X, rtol=_TOLERANCE)
-        return cls(**terms, inverse_gram=inverse @ inverse.T, projection=inverse @ X)
+        space = ColumnSpace.of(X)
+        inverse_gram = space.from_coordinates.T @ space.from_coordinates
+        return cls(**terms, inverse_gram=inverse_gram, projection=space.coefficients(X.T).T)
 
     @property
     def covariates(self) -> list[str]:
@@ -146,7 +149,7 @@ class Design(Part):
 
     def leverages(self, X: np.ndarray) -> np.ndarray:
         """Return the leverage of each row of a design matrix, or NaN if the fitted samples say nothing about it."""
-        is_spanned = abs(X @ self.projection - X).max(axis=1) < _TOLERANCE**0.5
+        is_spanned = abs(X @ self.projection - X).max(axis=1) < _SPAN_TOLERANCE
         return np.where(is_spanned, ((X @ self.inverse_gram) * X).sum(axis=1), np.nan)
 
     def matched(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -173,7 +176,7 @@ class Design(Part):
 def _is_alone(table: pd.DataFrame) -> np.ndarray:
     """Return whether the design fits each sample exactly, as it does a group of one."""
     design = Design.of(table)
-    return np.asarray(design.leverages(design.matrix(table)) > 1 - _TOLERANCE)
+    return np.asarray(design.leverages(design.matrix(table)) > _MAX_LEVERAGE)
 
 
 def samples_with_peers(table: pd.DataFrame, sample_names: list[Any]) -> tuple[np.ndarray, list[str]]:

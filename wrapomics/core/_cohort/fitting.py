@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.parallel import serial_blas
+from .._linear.regression import ObservedDesign, by_regression_blocks, robust_regression
+from .._linear.space import ColumnSpace
+from .._quantiles import row_quantiles
 from .._scaling.prepare import MIN_MEAN_COUNT
 from .._scaling.status import Status
 from .covariance import fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
-from .rows import by_blocks, robust_regression
+from .rows import row_means
 from .tails import TailModel
 from .training import Cohort
 from .variances import fit_variances
@@ -29,10 +32,18 @@ class Fit(NamedTuple):
     expectation: Expectation
 
 
-def _standardize(cohort: Cohort, design: np.ndarray) -> tuple[Standardization, np.ndarray, np.ndarray, np.ndarray]:
+def _standardize(
+    cohort: Cohort, design: np.ndarray, space: ColumnSpace
+) -> tuple[Standardization, np.ndarray, np.ndarray, np.ndarray]:
     """Return the standardisation, and each variable's mean, status and least scale in z-scores."""
     logs = cohort.logs
-    parts = by_blocks(lambda span: robust_regression(logs[span], design), logs)
+
+    def regress(span: slice) -> tuple[np.ndarray, ...]:
+        fit = robust_regression(logs[span], ObservedDesign(space, np.isnan(logs[span])))
+        deviations = np.clip(logs[span] - row_quantiles(logs[span], 0.5)[:, None], -1e150, 1e150)
+        return fit.coefficients, fit.scale, fit.total_scale, np.sqrt(row_means(deviations**2))
+
+    parts = by_regression_blocks(regress, logs, space)
     coefficients, unit, total_scale, root_mean_square = map(np.concatenate, zip(*parts, strict=True))
     level = coefficients @ design.mean(axis=0)
     is_constant = root_mean_square <= 1e-12 * abs(coefficients).max(axis=1)
@@ -70,25 +81,25 @@ def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray
     ranks = np.full(len(Z), rank)
     if rank > 1:
         for variable in np.flatnonzero(np.isnan(predicted).any(axis=1)):
-            ranks[variable] = np.linalg.matrix_rank(design[observed[variable]])
+            ranks[variable] = ColumnSpace.of(design[observed[variable]]).rank
     return np.asarray(observed.sum(axis=1) - ranks, np.float64)
 
 
-def _left_out_baseline(clean: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> np.ndarray:
+def _left_out_baseline(clean: np.ndarray, space: ColumnSpace) -> np.ndarray:
     """Return what the design alone predicts for each cell, from the other samples."""
-    fitted = (clean @ np.linalg.pinv(design).T.astype(np.float32)) @ design.T.astype(np.float32)
-    return np.asarray(clean - (clean - fitted) / (1 - leverages).astype(np.float32))
+    return np.asarray(clean - (clean - space.fitted(clean)) / (1 - space.leverages).astype(np.float32))
 
 
 def fit_cohort(cohort: Cohort, seed: int) -> Fit:
     """Fit the model, and predict every cell of the cohort."""
     with serial_blas:
         design = cohort.design.matrix(cohort.covariates)
-        standardization, level, own_status, min_scale = _standardize(cohort, design)
+        space = ColumnSpace.of(design)
+        standardization, level, own_status, min_scale = _standardize(cohort, design, space)
         Z = standardization.z_scores(cohort.logs, design)
         informative = _informative(cohort, level, own_status)
-        fit = fit_covariance(Z, design, informative, min_scale)
-        baseline = _left_out_baseline(fit.clean, design, cohort.design.leverages(design))
+        fit = fit_covariance(Z, space, informative, min_scale)
+        baseline = _left_out_baseline(fit.clean, space)
         neighbors = fit_neighbors(Z, baseline, design, fit, seed)
 
         df = _degrees_of_freedom(Z, fit.prediction.values, design, cohort.design.rank)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ..._kernels.residuals import regress_leaving_out
 from ..._kernels.tiles import aligned_empty, padded
@@ -18,6 +17,7 @@ from ..._runtime.parallel import parallel_stream
 from .._cells.calibrated import predict_from_neighbors, se_inflation
 from .._cells.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
 from .._cells.graph import NeighborGraph
+from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors
 from .._neighbors.measures import DenseCorrelation
 from .covariance import CovarianceFit, Prediction, sample_scales
@@ -103,16 +103,16 @@ def _find_graph(wrapped_z: np.ndarray, design: np.ndarray, informative: np.ndarr
     """Find the neighbours among the informative variables, by the correlation that the design does not explain."""
     chosen = np.flatnonzero(informative)
     n = wrapped_z.shape[1]
-    basis = linalg.orth(design).astype(np.float32)
+    space = ColumnSpace.of(design)
     vectors = aligned_empty((len(chosen), padded(n)), np.float32)
 
     def normalise(span: slice) -> None:
         block = wrapped_z[chosen[span]]
-        block -= block @ basis @ basis.T
+        block -= space.fitted(block)
         vectors[span, :n] = block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), 1e-3)
 
     by_blocks(normalise, vectors)
-    k = MAX_NEIGHBORS if n - basis.shape[1] >= _MIN_CONTRASTS else 0
+    k = MAX_NEIGHBORS if n - space.rank >= _MIN_CONTRASTS else 0
     knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, fold_search(len(chosen), "auto"), seed)
     graph = NeighborGraph.of(knn, np.dtype(np.float32))
     graph.slopes[:] = np.sign(graph.correlations)

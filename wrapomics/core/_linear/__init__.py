@@ -1,0 +1,1 @@
+"""Designs, and regression on them."""

@@ -1,0 +1,116 @@
+"""Robust regression of many variables on one design. Arrays have variables in rows, and NaN in the gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._kernels.least_squares import clipped_rows, invert_observed_grams
+from .._cohort.rows import by_blocks, row_scales, wrapped
+from .._quantiles import row_quantiles
+from .space import ColumnSpace
+
+_Result = TypeVar("_Result")
+
+# A gap weighs this much, as a value that is fitted well. So what no value informs stays where it started, and gets a
+# variance near 1 / _GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
+_GAP_WEIGHT = 1e-9
+UNINFORMED_VARIANCE = 1e3  # of a contrast, in units of the noise; values give at most a few
+_GRAM_ENTRIES = 2**22  # in a block, which is 32 MB
+
+_HUBER_CUTOFF = 2.0  # in scales; it is 99% efficient at the normal
+# The cutoff starts at the largest residual, and falls by this factor in each step, for as long as the steps are long.
+# The fit of a group of three keeps up with it if the factor exceeds 2/3.
+_COOLING = 0.7
+_LARGEST_EFFECT = 1000  # in scales about the median; arbitrary
+_MAX_HUBER_STEPS = 24  # enough to cool from `_LARGEST_EFFECT` and then settle
+_SETTLED = 1.0  # a step that is shorter than this, in standard errors, is the last; it leaves about a tenth to go
+_WRAPPING_STEPS = 2  # a third changed no figure of `python -m benchmarks studies`
+_MIN_UNEXPLAINED = 1e-3  # the scale about the fit is at least this share of that about the median; arbitrary
+
+
+class ObservedDesign:
+    """Least squares on a design, for each of some variables over the samples in which it has values."""
+
+    def __init__(self, space: ColumnSpace, is_gap: np.ndarray) -> None:
+        self.space = space
+        self.is_gap = is_gap
+        self._inverse_grams = None
+        if is_gap.any():
+            self._inverse_grams = np.empty((len(is_gap), space.rank, space.rank))
+            invert_observed_grams(space.basis, is_gap, _GAP_WEIGHT, self._inverse_grams)
+
+    def coordinates(self, Y: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the fits on the basis of the variables ``rows``, whose values are Y, with 0 in the gaps."""
+        if self._inverse_grams is None:
+            return np.asarray(Y @ self.space.basis)
+        return np.asarray(np.einsum("jab,jb->ja", self._inverse_grams[rows], Y @ self.space.basis))
+
+    def variances(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return the variances, in units of the noise, of contrasts on the basis of shape (variables, rank, count)."""
+        solved = contrasts if self._inverse_grams is None else self._inverse_grams @ contrasts
+        return np.asarray(np.einsum("jac,jac->jc", solved, contrasts))
+
+
+class Regression(NamedTuple):
+    """Each variable's coefficients, its residuals, and its robust scales about the fit and about its median."""
+
+    coefficients: np.ndarray
+    residuals: np.ndarray
+    scale: np.ndarray
+    total_scale: np.ndarray
+
+
+def by_regression_blocks(function: Callable[[slice], _Result], Y: np.ndarray, space: ColumnSpace) -> list[_Result]:
+    """Call `by_blocks` with spans so short that an `ObservedDesign` of each is small."""
+    return by_blocks(function, Y, most_rows=max(_GRAM_ENTRIES // space.rank**2, 1))
+
+
+def _largest(residuals: np.ndarray) -> np.ndarray:
+    return np.asarray(np.fmax.reduce(abs(residuals), axis=1, initial=0))
+
+
+def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: float | None = None) -> Regression:
+    """Regress each row on a design that starts with an intercept, by Huber's method.
+
+    With a ``wrapping_width``, steps with the wrapping function follow, so that far outliers lose all their pull. They
+    cannot come first, since they would ignore a small group that lies far from the rest.
+    """
+    basis = design.space.basis
+    medians = np.nan_to_num(row_quantiles(Y, 0.5))
+    residuals = Y - medians[:, None]
+    np.clip(residuals, -1e150, 1e150, out=residuals)  # so that squares are finite
+    total_scale = row_scales(residuals)
+    scale = total_scale.copy()
+    coordinates = np.zeros((len(Y), design.space.rank))
+
+    active = np.arange(len(Y) if design.space.rank > 1 else 0)  # an intercept alone is the median
+    part = residuals[active]
+    cutoff = np.where(scale > 0, _LARGEST_EFFECT * scale, np.inf)[active]
+    for step in range(_MAX_HUBER_STEPS):
+        if not len(active):
+            break
+        change = design.coordinates(clipped_rows(part, cutoff), active)
+        coordinates[active] += change
+        part -= change @ basis.T
+        scale[active] = own = np.maximum(row_scales(part), _MIN_UNEXPLAINED * total_scale[active])
+        length = np.linalg.norm(change, axis=1)
+        goes_on = (length > _SETTLED * own) | (_COOLING * cutoff > _HUBER_CUTOFF * own)
+        if step == 0:  # the design's own effects are gone now
+            cutoff = np.minimum(cutoff, _largest(part))
+        cutoff = np.maximum(_HUBER_CUTOFF * own, np.where(length > _HUBER_CUTOFF * own, _COOLING * cutoff, 0))
+        residuals[active[~goes_on]] = part[~goes_on]
+        active, part, cutoff = active[goes_on], part[goes_on], cutoff[goes_on]
+    residuals[active] = part
+
+    unit = np.where(scale > 0, scale, np.inf)[:, None]
+    for _ in range(_WRAPPING_STEPS if wrapping_width else 0):
+        change = scale[:, None] * design.coordinates(wrapped(residuals / unit, wrapping_width or 1), slice(None))
+        coordinates += change
+        residuals -= change @ basis.T
+
+    coefficients = coordinates @ design.space.from_coordinates
+    coefficients[:, 0] += medians
+    return Regression(coefficients, residuals, scale, total_scale)
