@@ -2,44 +2,65 @@
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 from scipy.special import softmax
 
-from .._cohort.rows import row_scales, wrapped
+from .._cohort.rows import row_means, row_scales, wrapped
 from .._quantiles import row_quantiles
 
 # The candidate curves. A variable's drift is their posterior mean, under a prior that the batch's variables share.
 _LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run
 _VARIANCE_RATIOS = (0.1, 0.5, 2.5, 12.0)  # of the drift to the noise
 _PRIOR_STEPS = 30
+# With these, `_curve_basis` gives the kernel to within 1e-8 for each of `_LENGTHS`. So memory is linear in the samples.
+_KNOTS = 32
+_MIN_EIGENVALUE = 1e-10
 _MIN_SAMPLES = 4  # that a batch's curve is fitted to
 _WIDTH = 2.0  # of the wrapping function, which must let the drift itself through
 
 
-def _drift_in_batch(Z: np.ndarray, fitted_at: np.ndarray, wanted_at: np.ndarray) -> np.ndarray:
-    """Return the curves through the rows of Z, at positions that run from 0 to 1. Their level is left to the batch."""
-    n = len(fitted_at)
-    contrasts = np.linalg.svd(np.ones((1, n)))[2][1:].T
-    Z = Z @ contrasts
-    smoothers, log_likelihoods = [], []
-    for length, ratio in [(1.0, 0.0), *product(_LENGTHS, _VARIANCE_RATIOS)]:
-        own, cross = (ratio * np.exp(-(((at[:, None] - fitted_at) / length) ** 2) / 2) for at in (fitted_at, wanted_at))
-        covariance = contrasts.T @ own @ contrasts + np.eye(n - 1)
-        solved = Z @ np.linalg.inv(covariance)
-        squares = np.maximum((solved * Z).sum(axis=1), 1e-12)
-        log_likelihoods.append(-((n - 1) * np.log(squares) + np.linalg.slogdet(covariance)[1]) / 2)
-        smoothers.append(np.linalg.solve(covariance, (cross @ contrasts).T))
+def _curve_basis(positions: np.ndarray, length: float) -> np.ndarray:
+    """Return features at positions from 0 to 1, whose inner products are the Gaussian kernel (Nyström's method)."""
+    knots = np.linspace(0, 1, _KNOTS)
+    own, cross = (np.exp(-(((at[:, None] - knots) / length) ** 2) / 2) for at in (knots, positions))
+    values, vectors = np.linalg.eigh(own)
+    kept = values > _MIN_EIGENVALUE
+    return np.asarray(cross @ vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _drift_in_batch(Z: np.ndarray, positions: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    """Return the curves at all ``positions`` through the rows of Z, which holds the values where ``is_fitted``."""
+    df = Z.shape[1] - 1
+    Z = Z - Z.mean(axis=1, keepdims=True)
+    total = (Z**2).sum(axis=1)
+    log_likelihoods = [-df * np.log(np.maximum(total, 1e-12)) / 2]  # of no drift
+    coefficients, bases = [], []
+    for length in _LENGTHS:
+        features = _curve_basis(positions, length)
+        features -= features[is_fitted].mean(axis=0)
+        left, values, right = np.linalg.svd(features[is_fitted], full_matrices=False)
+        scores = Z @ left
+        for ratio in _VARIANCE_RATIOS:
+            variances = 1 + ratio * values**2
+            squares = np.maximum(total - scores**2 @ (1 - 1 / variances), 1e-12)
+            log_likelihoods.append(-(df * np.log(squares) + np.log(variances).sum()) / 2)
+            coefficients.append(scores * (ratio * values / variances))
+            bases.append(right @ features.T)
     likelihoods = softmax(np.array(log_likelihoods), axis=0)
-    prior = np.ones((len(smoothers), 1))
+    prior = np.ones((len(likelihoods), 1))
     for _ in range(_PRIOR_STEPS):
         weights = prior * likelihoods / (prior * likelihoods).sum(axis=0)
         prior = weights.sum(axis=1, keepdims=True) + 1
-    curves = np.sum(
-        [weight[:, None] * (Z @ smoother) for weight, smoother in zip(weights, smoothers, strict=True)], axis=0
-    )
-    return np.asarray(curves - curves.mean(axis=1, keepdims=True))
+    weighted = [weight[:, None] * each for weight, each in zip(weights[1:], coefficients, strict=True)]
+    return np.asarray(np.hstack(weighted) @ np.vstack(bases))
+
+
+def _undo_dilution(curves: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    """Return the factors that make up for gaps, which entered the fit as zeros and so flattened the curves."""
+    squares = curves**2
+    seen = (squares * is_seen).sum(axis=1)
+    factors = np.divide(squares.sum(axis=1), seen, out=np.ones(len(curves)), where=seen > 0)
+    return np.minimum(factors, is_seen.shape[1] / is_seen.sum(axis=1).clip(1))
 
 
 def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, is_qc: np.ndarray | None) -> np.ndarray:
@@ -54,6 +75,9 @@ def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, 
         positions = (order[members] - order[members].min()) / np.ptp(order[members])
         values = residuals[:, members[used]]
         values = values - row_quantiles(values, 0.5)[:, None]
-        scale = np.maximum(row_scales(values), 1e-300)[:, None]
-        drift[:, members] = scale * _drift_in_batch(wrapped(values / scale, _WIDTH), positions[used], positions)
+        scale = row_scales(values)[:, None]
+        curves = _drift_in_batch(wrapped(values / np.where(scale > 0, scale, np.inf), _WIDTH), positions, used)
+        curves *= scale * _undo_dilution(curves[:, used], ~np.isnan(values))[:, None]
+        level = row_means(np.where(np.isnan(residuals[:, members]), np.nan, curves))  # it is left to the batch's shift
+        drift[:, members] = curves - level[:, None]
     return drift
