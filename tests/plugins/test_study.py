@@ -139,7 +139,8 @@ def test_correction_removes_shifts_and_keeps_biology_gaps_and_outliers(batches):
     for X in (batches.X, batches.layers["clean"]):
         X[0, 0], X[1, 100] = np.nan, X[1, 100] + 50
     batches.X[:, -1] = 3
-    wo.pp.correct_batches(batches, "run", keep="case")
+    with pytest.warns(wo.WrapomicsWarning, match="Left 1 of 300 variables .* mostly equal"):
+        wo.pp.correct_batches(batches, "run", keep="case")
     corrected, case = batches.layers["corrected"], batches.obs["case"].to_numpy()
     assert error(batches) < 0.3
     kept, true = (np.nanmean(X[case, :50]) - np.nanmean(X[~case, :50]) for X in (corrected, batches.layers["clean"]))

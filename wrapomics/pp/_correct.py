@@ -17,6 +17,7 @@ from .._slots.outliers import read_covariates
 from .._slots.preparing import unlogged_notes
 from .._slots.reading import read_matrix
 from .._slots.writing import check_free_key, check_writable, record, write_matrix
+from ..core._batches.correction import Outcome, Run
 from ..core._batches.correction import correct_batches as correct
 from ..core._cohort.design import is_quantity, quantity_notes, quantity_values
 from ..core._cohort.training import variable_major
@@ -25,9 +26,7 @@ _BYTES_PER_CELL = 96
 _QC_LABEL = re.compile(r"(pool(ed)?[ _-]?)?qc|pool(ed)?", re.IGNORECASE)
 
 
-def _run_order(adata: AnnData, order: str | None) -> np.ndarray | None:
-    if order is None:
-        return None
+def _run_order(adata: AnnData, order: str) -> np.ndarray:
     column = read_covariates(adata, order)[order]
     if not is_quantity(column):
         raise TypeError(f"{option_text('order')} must name a column of numbers or times, and {order!r} holds text.")
@@ -88,8 +87,9 @@ def correct_batches(
 
     Returns
     -------
-    ``None``, or the copy. Writes the dense ``layers["corrected"]``; ``varm["corrected_shifts"]`` and ``_scales``; and
-    ``uns["corrected"]``, with the ``batches`` in their order, and among its ``params`` the ``qc`` that was used.
+    ``None``, or the copy. Writes the dense ``layers["corrected"]``; ``varm["corrected_shifts"]`` and ``_scales``;
+    ``var["corrected_status"]``, which says why a variable was left alone; and ``uns["corrected"]``, with the
+    ``batches`` in their order, and among its ``params`` the ``qc`` that was used.
 
     See Also
     --------
@@ -122,10 +122,14 @@ def correct_batches(
     is_qc, qc = _qc_samples(adata, qc, biology) if order is not None else (None, None)
     kept = biology if is_qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
     with running(n_jobs, progress):
-        result = correct(variable_major(matrix), batch, kept, _run_order(adata, order), is_qc)
+        run = None if order is None else Run(_run_order(adata, order), is_qc)
+        result = correct(variable_major(matrix), matrix.labels, batch, kept, run)
         warn_once(unlogged_notes(matrix) + quantity_notes(biology) + result.notes)
     params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
     entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))
     varm = {f"{name}_shifts": result.shifts, f"{name}_scales": result.scales}
+    outcomes = pd.Categorical.from_codes(result.outcomes, [each.name for each in Outcome]).remove_unused_categories()
     values = result.values.T.astype(matrix.dtype, order="C")
-    return write_matrix(adata, copy, key_added or layer, values, uns={name: entry}, varm=varm)
+    return write_matrix(
+        adata, copy, key_added or layer, values, uns={name: entry}, varm=varm, var={f"{name}_status": outcomes}
+    )

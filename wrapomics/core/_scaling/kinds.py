@@ -33,6 +33,10 @@ _MIN_VARIABLES_FOR_SLOPE = 30
 _MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
 _NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
+# In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 7), and
+# those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
+_MIN_MEDIAN_LOG = 5
+_MAX_SHARE_NEAR_ZERO = 0.1
 
 
 class ValueSample(NamedTuple):
@@ -130,6 +134,16 @@ def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]
         if _spread_grows_with_mean(sample.block):
             return "intensities", "their spread grows with their mean"
     return "none", "they are not skewed as counts and linear intensities are"
+
+
+def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
+    """Whether there are exact zeros that lie far below all other values, as when "not detected" was written as 0."""
+    n_zeros = np.count_nonzero(logs == 0)
+    others = logs[(logs != 0) & np.isfinite(logs)] if n_zeros else np.empty(0)
+    if not len(others) or (others == others.round()).all():
+        return False
+    median = np.median(others)
+    return bool(median > _MIN_MEDIAN_LOG and (others < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros)
 
 
 def starts_with_whole_numbers(block: np.ndarray) -> bool:

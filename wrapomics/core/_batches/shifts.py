@@ -1,0 +1,159 @@
+"""Estimate each batch's shift and scale in each variable, and shrink them across variables as ComBat does.
+
+Each variable is its biology, plus a batch's shift, plus noise times a batch's scale. Arrays have variables in rows.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._cohort.rows import row_means, row_scales
+from .._linear.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
+from .._linear.space import ColumnSpace
+
+# These five were chosen on mtbls79 and bladder, by `python -m benchmarks studies`, and on data without batch effects.
+_WIDTH = 1.7  # of the wrapping function
+_PRIOR_BATCHES = 7  # what all variables show of a batch weighs as much as one variable shows in so many batches
+_PRIOR_INFLATION = 1.3  # true effects have heavier tails than the normal prior, which would shrink them too much
+_CHANCE = 2.0  # standard errors that are put down to chance
+_CLEAR_SHARE = 0.5  # a table clearly has effects if they make up this share of the positive excesses of its squares
+_PRIOR_DF = 2  # the typical noise of the variables weighs as much as this in a variable's own; arbitrary
+_MIN_PRIOR_VARIANCE = 1e-4  # in squared scales; it keeps the weights finite
+_ROUNDING = 1e-9  # noise below this share of the coefficients is left by an exact fit
+_MIN_FREE_SHARE = 1e-3  # of a sample's noise; a residual with less shows rounding, not noise
+_MIN_BATCH_SCALE = 1e-3  # as a share of the variable's; a batch with less holds equal values, and shows no scale
+
+
+class BatchEffects(NamedTuple):
+    """The estimates, of shape (variables, batches) unless noted."""
+
+    shifts: np.ndarray  # from the mean over the variable's values
+    scales: np.ndarray  # their root mean square over the variable's values is 1
+    noise: np.ndarray  # of shape (variables,); the scale that all batches are brought to, or 0 if there is none
+    unshrunk_residuals: np.ndarray  # of shape (variables, samples)
+    shrinkage: np.ndarray  # what the shrinking took off the shifts
+    is_confounded: np.ndarray  # of shape (variables,); whether gaps hide what is batch and what is biology
+    seen: np.ndarray  # the number of values
+
+    def residuals(self, codes: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Return the values of some variables less their biology and their shifts, given each sample's batch."""
+        return np.asarray(self.unshrunk_residuals[rows] + self.shrinkage[rows].take(codes, axis=1))
+
+
+class _RawEffects(NamedTuple):
+    """The estimates of each variable on its own."""
+
+    shifts: np.ndarray
+    variances: np.ndarray  # of the shifts, in units of the noise
+    scales: np.ndarray
+    df: np.ndarray  # of the scales
+    seen: np.ndarray  # the number of values
+    noise: np.ndarray
+    residuals: np.ndarray
+
+
+def _column_means(known: np.ndarray) -> np.ndarray:
+    """Return the mean of each column, shrunk towards 0 as far as chance explains it (the non-negative garrotte)."""
+    means = row_means(known.T)
+    chance = _CHANCE**2 * row_means((known - means).T ** 2) / ((~np.isnan(known)).sum(axis=0) - 1).clip(1)
+    return np.asarray(means * np.maximum(1 - chance / np.maximum(means**2, 1e-300), 0))
+
+
+def _row_variances(squares: np.ndarray, sampling: np.ndarray) -> np.ndarray:
+    """Return the variance of the true effects in each row, from their ``squares`` and ``sampling`` variances.
+
+    An excess that chance can explain counts only as far as the whole table shows effects.
+    """
+    excess = np.nan_to_num(squares - sampling)
+    weights = np.nan_to_num(1 / (sampling + abs(excess.mean()) + _MIN_PRIOR_VARIANCE))  # a tiny batch says little
+    weights /= weights.sum(axis=1, keepdims=True).clip(1e-300)
+    mean, positive_mean = (weights * excess).sum(axis=1), (weights * excess.clip(0)).sum(axis=1)
+    standard_errors = np.sqrt(2 * np.nansum((weights * sampling) ** 2, axis=1))
+    real_share = np.clip(mean.sum() / max(positive_mean.sum(), 1e-300) / _CLEAR_SHARE, 0, 1)
+    return np.asarray(np.maximum(real_share * positive_mean, mean - _CHANCE * standard_errors))
+
+
+def shrunk(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shrink each column towards its mean, by normal empirical Bayes. An infinite variance means no estimate.
+
+    Some variables are prone to batch effects, so an entry's prior variance is a mean of its column's and its row's.
+    Also returns the weight that each estimate keeps.
+    """
+    is_known = np.isfinite(variances)
+    known, sampling = np.where(is_known, estimates, np.nan), np.where(is_known, variances, np.nan)
+    means = _column_means(known)
+    squares = (known - means) ** 2
+    own_weight = (known.shape[1] - 1) / (known.shape[1] - 1 + _PRIOR_BATCHES)
+    of_column = row_means((squares - sampling).T)
+    of_column -= _CHANCE * np.sqrt(2 * row_means(sampling.T**2) / is_known.sum(axis=0).clip(1))
+    prior = own_weight * _row_variances(squares, sampling)[:, None] + (1 - own_weight) * of_column.clip(0)
+    prior = np.maximum(_PRIOR_INFLATION * prior, _MIN_PRIOR_VARIANCE)
+    weights = prior / (prior + variances)
+    return means + np.nan_to_num(known - means) * weights, weights
+
+
+def _raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _RawEffects:
+    """Fit biology and batches together. The design's last columns are the batches' indicators, ``members``."""
+    design = ObservedDesign(space, np.isnan(Y))
+    fit = robust_regression(Y, design, _WIDTH)
+    batch, sizes = members.argmax(axis=1), members.sum(axis=0)
+    is_seen = (~design.is_gap).astype(np.float64)
+    seen = is_seen @ members
+    shares = seen / seen.sum(axis=1, keepdims=True).clip(1)
+
+    levels = fit.coefficients[:, -len(sizes) :]
+    shifts = levels - (levels * shares).sum(axis=1, keepdims=True)
+    to_levels = space.from_coordinates[:, -len(sizes) :]
+    variances = design.variances(to_levels - (shares @ to_levels.T)[:, :, None])
+
+    # A residual keeps the share 1 - leverage of the noise. Gaps raise the part of the leverage that the batch has.
+    free_shares = 1 - space.leverages
+    free_shares = np.where(free_shares > _MIN_FREE_SHARE, free_shares, np.nan)
+    gap_factors = (1 - 1 / seen.clip(1)) / (1 - 1 / sizes)
+    z = fit.residuals * free_shares**-0.5
+    z *= (np.where(gap_factors > 0, gap_factors, np.nan) ** -0.5).take(batch, axis=1)
+    scales = np.column_stack([row_scales(z.compress(batch == code, axis=1)) for code in range(len(sizes))])
+    df = is_seen @ (members * np.nan_to_num(free_shares)[:, None]) * gap_factors
+    noise = row_scales(z)
+    noise[noise <= _ROUNDING * abs(fit.coefficients).max(axis=1)] = 0
+    return _RawEffects(shifts, variances, scales, df, seen, noise, fit.residuals)
+
+
+def _moderated_noise(noise: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Shrink the scales that rest on few values towards the typical one. A scale of 0 on more values stays 0."""
+    is_measured = (noise > 0) & (df >= 1)
+    if not is_measured.any():
+        return np.zeros_like(noise)
+    own_weight = np.where(is_measured, df / (df + _PRIOR_DF), 0)
+    moderated = noise**own_weight * np.median(noise[is_measured]) ** (1 - own_weight)
+    return np.where(is_measured | (df < 1), moderated, 0)
+
+
+def estimate_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> BatchEffects:
+    """Estimate the effects, on a design whose last columns are the batches' indicators, ``members``."""
+    parts = by_regression_blocks(lambda span: _raw_effects(Y[span], space, members), Y, space)
+    raw = _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))
+    noise = _moderated_noise(raw.noise, raw.df.sum(axis=1))
+    unit = np.where(noise > 0, noise, np.inf)[:, None]
+    is_confounded = ((raw.variances > UNINFORMED_VARIANCE) & (raw.seen > 0)).any(axis=1)
+    is_compared = (noise > 0) & ~is_confounded & ((raw.seen > 0).sum(axis=1) > 1)
+    is_estimated = (raw.seen > 0) & is_compared[:, None]
+
+    has_scale = is_estimated & (raw.df >= 1) & (raw.scales > _MIN_BATCH_SCALE * unit)
+    df = np.where(has_scale, raw.df, 1)
+    # The bias and the variance of the log of a root mean square, by the series of the digamma and trigamma functions.
+    logs = np.log(np.where(has_scale, raw.scales / unit, 1)) + (1 + 1 / (3 * df)) / (2 * df)
+    log_variances = (1 + 1 / df + 2 / (3 * df**2)) / (2 * df)
+    scales = np.exp(shrunk(logs, np.where(has_scale, log_variances, np.inf))[0])
+
+    shifts, weights = shrunk(raw.shifts / unit, np.where(is_estimated, raw.variances * scales**2, np.inf))
+    shifts = np.where(is_estimated, shifts * noise[:, None], 0)
+    # With its shift, a small batch loses some of its noise. Its scale allows for that, so that it does not look tighter
+    # than the others afterwards.
+    scales *= np.sqrt(1 - weights / raw.seen.clip(2))
+    pooled = np.sqrt((scales**2 * raw.seen).sum(axis=1) / raw.seen.sum(axis=1).clip(1))
+    scales = np.divide(scales, pooled[:, None], out=np.ones_like(scales), where=is_estimated)
+    noise *= np.where(is_compared, pooled, 1)
+    return BatchEffects(shifts, scales, noise, raw.residuals, raw.shifts - shifts, is_confounded, raw.seen)
