@@ -215,3 +215,14 @@ def test_containers_and_threads_give_the_same_results(fit_rows):
         close(result.residuals, expected.residuals, 1e-3)
         same(dense(result.flags), expected.flags)
     assert result.pvalues.dtype == result.predicted.dtype == np.float32
+
+
+@pytest.mark.parametrize(("size", "ill"), [(2, 1), (3, 2), (4, 3)])
+def test_the_ill_relatives_are_called_and_the_healthy_one_is_not(size, ill):
+    rng = np.random.default_rng(0)
+    family = np.arange(60) // size
+    logs = rng.uniform(5, 8, 1000) + rng.normal(0, 0.2, (60, 1000))[family] + rng.normal(0, 0.1, (60, 1000))
+    is_ill = (family[:, None] == np.arange(1000)) & (np.arange(60) % size < ill)[:, None]
+    flags = wo.outliers(rng.poisson(np.exp(logs) * np.where(is_ill, 0.15, 1))).flags
+    assert (flags[is_ill] == -1).mean() > 0.9
+    assert (flags[(family[:, None] == np.arange(1000)) & ~is_ill] != 0).sum() <= 1

@@ -42,6 +42,10 @@ _MAX_WIDTH = 2.5
 _SAMPLE_SCALE_PRIOR = 30  # the scale that all samples have in common weighs as much as this many variables
 _MAX_GAP_VARIANCE = 4.0  # what a gap adds to its sample's variance in S, in units of the variance of the errors
 
+# In standard deviations, and in samples. They are conventions: what is rare among normal values, and a small family.
+_EXTREME, _ORDINARY = 3.0, 2.5
+_FEW_SAMPLES, _FEW_SHARE = 4, 0.05
+
 
 class Prediction(NamedTuple):
     """Predictions in z-scores, and the variances of their errors relative to the variable's mean variance.
@@ -182,6 +186,24 @@ class _Eigensystem:
         return Prediction(values - gradient / diagonal, 1 / diagonal), scores, noise
 
 
+def _restart_contradicted(Z: np.ndarray, predicted: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the variables in which a few extreme values make an ordinary one look wrong, as two ill relatives do.
+
+    Z and its predictions are in the cohort's standard deviations. Returns the rows, and for each the values to start
+    again from: 0 for the extreme ones, the ordinary one itself, and else NaN.
+    """
+    is_contradicted = (abs(predicted) > _EXTREME) & (abs(errors) > _EXTREME) & (abs(Z) < _ORDINARY)
+    rows = np.flatnonzero(is_contradicted.any(axis=1))
+    restarted = np.full((len(rows), Z.shape[1]), np.nan, np.float32)
+    for side in (-1, 1):
+        is_ordinary = is_contradicted[rows] & (side * predicted[rows] > 0)
+        is_extreme = side * Z[rows] > _EXTREME
+        are_few = is_extreme.sum(axis=1) <= max(_FEW_SAMPLES, _FEW_SHARE * Z.shape[1])
+        applies = (is_ordinary.any(axis=1) & is_extreme.any(axis=1) & are_few)[:, None]
+        restarted = np.where(applies & is_ordinary, Z[rows], np.where(applies & is_extreme, 0, restarted))
+    return rows, restarted
+
+
 class CovarianceFit(NamedTuple):
     """The model, its predictions of the fitted samples, and their values with outliers wrapped and gaps filled."""
 
@@ -198,6 +220,7 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
     width = float(np.clip(np.sqrt(n / _SMALL_COHORT), 1, _MAX_WIDTH))
     min_scale = np.maximum(min_scale, _MIN_SCALE)
     clean = wrapped(Z, _FIRST_WIDTH * width)
+    sample_spreads = sample_scales(Z, informative).astype(np.float32)
     predicted, variances, z = np.ones((3, d, n), np.float32)
     scores = np.empty((d, contrasts.shape[1]), np.float32)
     coefficients = np.empty((d, space.from_coordinates.shape[1]))
@@ -225,9 +248,11 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         z[span] = errors / scale[span, None]
 
     def wrap_errors(span: slice) -> None:
+        rows, restarted = _restart_contradicted(Z[span] / sample_spreads, predicted[span] / sample_spreads, z[span])
         target = predicted[span] + scale[span, None] * np.sqrt(variances[span]) * wrapped(z[span], widths)
         damped = np.where(is_gap[span], target, (clean[span] + target) / 2)
         clean[span] = np.where(np.isnan(damped), clean[span], damped)
+        clean[span][rows] = np.where(np.isnan(restarted), clean[span][rows], restarted * sample_spreads)
 
     for round_number in range(_ROUNDS):
         resistant = round_number < _RESISTANT_ROUNDS
