@@ -42,7 +42,7 @@ _PARAMETERS = {
     "covariates": "A frame, or one value for each sample; pandas objects are matched by name. What they explain is\n"
     "expected. Numbers are quantities, and all else names groups.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
-    '``"auto"`` fills below a limit, and says so, if most gaps cannot be random and they go with low values.',
+    '``"auto"`` fills below a limit if that explains many gaps, and says so. It also says if it is in doubt.',
     "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',
     "support": "The least share of each variable's values that are taken to be good, from 0.5 to 1.",
     "signed": "Put genes together only if they correlate positively. Otherwise a module also takes their opposites.",

@@ -119,3 +119,40 @@ def test_rows_beyond_the_fit_are_filled_below_the_limit_too(quiet):
     for filled in (wo.fillna(given, fit_rows=50), wo.estimators.CohortImputer().fit(given[:50]).transform(given)):
         assert (filled[gaps] < 20.6).mean() > 0.97
         assert rms((filled - X)[gaps]) < 0.6
+
+
+@pytest.mark.parametrize("share", [0.45, 0.6, 0.8])
+def test_a_limit_is_recognised_however_much_it_hides(share):
+    rng = np.random.default_rng(0)
+    X = rng.normal(22, 1.5, 500) + rng.normal(size=(30, 500))
+    gaps = np.quantile(X, share) > X
+    with pytest.warns(wo.WrapomicsWarning, match="taken to lie below a detection limit"):
+        errors = (wo.fillna(np.where(gaps, np.nan, X)) - X)[gaps & ~gaps.all(axis=0)]
+    assert abs(errors.mean()) < 0.8
+    assert errors.min() > -6  # also in the variables with one value
+
+
+def test_mostly_random_gaps_with_some_low_ones_are_named():
+    X = log_intensities()
+    given = np.where(np.quantile(X, 0.03) > X, np.nan, hidden(X, 0.3)[0])
+    with pytest.warns(wo.WrapomicsWarning, match="all were filled as random"):
+        wo.fillna(given)
+
+
+@pytest.mark.parametrize("stray_gaps", [0, 0.03])
+@pytest.mark.parametrize("named", [False, True])
+def test_a_protein_that_a_plex_missed_is_not_absent(named, stray_gaps):
+    rng = np.random.default_rng(0)
+    plex = np.repeat(np.arange(6), 10)
+    X = rng.normal(22, 2, 500) + rng.normal(0, 0.3, (60, 500))
+    gaps = (rng.random((6, 500)) < 1 / (1 + np.exp(X.mean(axis=0) - 19.5)))[plex] | (rng.random(X.shape) < stray_gaps)
+    with pytest.warns(wo.WrapomicsWarning, match="detection limit" if stray_gaps else "TMT plex"):
+        filled = wo.fillna(np.where(gaps, np.nan, X), covariates=plex.astype(str) if named else None)
+    assert abs(np.nanmean((filled - X)[gaps])) < 1.5 if stray_gaps else not np.nansum(abs(filled - X) > 2)
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda x: np.log2(1 + x), lambda x: x / x.sum(axis=1, keepdims=True)])
+def test_zeros_that_may_be_gaps_are_named(form):
+    X = log_intensities()
+    with pytest.warns(wo.WrapomicsWarning, match="et them to NaN"):
+        wo.fillna(form(np.where(X < 20, 0, 2**X)))

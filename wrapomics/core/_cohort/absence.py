@@ -13,14 +13,30 @@ from scipy.special import gammaln
 
 from .design import group_columns
 from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
-from .rows import evenly_spaced
+from .rows import evenly_spaced, row_z_scores
 
 _EM_STEPS = 30
 _SAMPLED_VARIABLES = 4096  # for the clusters
 _MIN_CLUSTER_SIZE = 3  # the usual least number of replicates
 _MAX_PATTERNS = 100  # the commonest sets of samples that variables lack are tried as groups too
 _MIN_PATTERN_COUNT = 3
+# The Jaccard index of a typical sample's gaps with those of its nearest. It is 1 in the TMT table lens_tmt, and at most
+# 0.81 in three label-free tables, and 0.9 for simulated tissues under a sharp limit.
+_RUN_OVERLAP = 0.95
 _MANY_VALUES = 20  # so many show a variable's distribution well enough to extend it below its limit
+
+
+def gaps_come_in_runs(cells: Cells) -> bool:
+    """Whether most samples have the same gaps as another, as those of one TMT plex do.
+
+    Near a detection limit, noise gives each sample gaps of its own.
+    """
+    is_gap = np.isnan(cells.values[evenly_spaced(np.isnan(cells.values).any(axis=1), _SAMPLED_VARIABLES)])
+    shared = is_gap.T.astype(np.float32) @ is_gap.astype(np.float32)
+    own = shared.diagonal().copy()
+    np.fill_diagonal(shared, 0)
+    jaccard = shared / np.maximum(own[:, None] + own - shared, 1)
+    return bool(np.median(jaccard.max(axis=1)) > _RUN_OVERLAP)
 
 
 def _sample_groups(cells: Cells, covariates: pd.DataFrame) -> list[np.ndarray]:
@@ -34,11 +50,8 @@ def _sample_groups(cells: Cells, covariates: pd.DataFrame) -> list[np.ndarray]:
     sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _SAMPLED_VARIABLES))
     # A gap counts as its variable's lowest value, so that samples which lack the same variables are alike.
     values = np.where(np.isnan(sampled.values), np.nanmin(sampled.values, axis=1, keepdims=True), sampled.values)
-    values -= values.mean(axis=1, keepdims=True)
-    values /= np.maximum(values.std(axis=1, keepdims=True), 1e-300)
-    values -= values.mean(axis=0)
-    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-    distances = np.maximum(1 - values.T @ values, 0)[np.triu_indices(n, 1)]
+    profiles = row_z_scores(row_z_scores(values).T)
+    distances = np.maximum(1 - profiles @ profiles.T / len(values), 0)[np.triu_indices(n, 1)]
     clusters = [np.array([sample]) for sample in range(n)]
     for left, right in hierarchy.linkage(distances, "average")[:-1, :2].astype(int):
         clusters.append(np.concatenate([clusters[left], clusters[right]]))
@@ -81,7 +94,7 @@ def fill_below_limit(cells: Cells, limit: DetectionLimit, covariates: pd.DataFra
     deviation of the whole table below the variable's lowest value. This is a convention, not an estimate. It needs a
     unit that the variables share, which shows in low variables having more gaps.
     """
-    limits = limit.limits(cells)
+    limits = limit.limits(cells.all_predicted())
     cells = limit.debiased(cells, limits)
     is_gap = np.isnan(cells.values)
     lowest = np.nanmin(cells.values, axis=1)

@@ -15,7 +15,7 @@ from scipy.special import betaincinv, expit, log_ndtr, logit, ndtr, stdtr
 
 from ..._runtime.parallel import parallel_map
 from .._quantiles import row_quantiles
-from .rows import by_blocks, evenly_spaced, row_means
+from .rows import by_blocks, evenly_spaced, row_means, row_z_scores
 from .state import Part
 
 _SAMPLED_CELLS = 2**16
@@ -45,6 +45,11 @@ class Cells(NamedTuple):
         """Index all three arrays alike."""
         return Cells(*(part[chosen] for part in self))  # type: ignore[call-overload]
 
+    def all_predicted(self) -> Cells:
+        """Predict a group that has no value by its variable's mean, so that its gaps count towards the limit."""
+        means = row_means(self.values)[:, None]
+        return self._replace(predicted=np.where(np.isnan(self.predicted), means, self.predicted))
+
 
 def low_variables_have_more_gaps(cells: Cells) -> bool:
     """Whether the variables' shares of gaps fall with their means, by Spearman's correlation."""
@@ -61,8 +66,7 @@ def gaps_go_with_low_values(cells: Cells) -> bool:
     """Whether low variables have more gaps, or gaps have lower predictions than their variable's other cells."""
     is_gap = np.isnan(cells.values)
     shares = is_gap.mean(axis=1)
-    deviations = np.nan_to_num(cells.predicted - row_means(cells.predicted)[:, None])
-    deviations /= np.maximum(deviations.std(axis=1, keepdims=True), 1e-300)
+    deviations = row_z_scores(cells.predicted)
     # Under random gaps, their sum is that of a sample without replacement.
     within = deviations[is_gap].sum() / np.sqrt(max((is_gap.sum(axis=1) * (1 - shares)).sum(), 1))
     return bool(within < -_ASSOCIATION_SCORE) or low_variables_have_more_gaps(cells)

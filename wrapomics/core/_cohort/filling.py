@@ -17,7 +17,7 @@ from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import GapKind
 from .._scaling.status import Status
-from .absence import fill_below_limit
+from .absence import fill_below_limit, gaps_come_in_runs
 from .detection_limit import Cells, DetectionLimit, gaps_go_with_low_values, random_loss_rate
 from .fitting import Fit, fit_cohort
 from .model import CohortModel
@@ -25,7 +25,12 @@ from .predicting import for_new_samples, predict_part
 from .rows import row_means
 from .training import Cohort, CohortOptions, select_cohort, variable_major
 
-_MIN_LOW_SHARE = 0.5  # unless most gaps cannot be random, "auto" takes all as random
+_BORROWED_QUANTILE = 0.9  # of the other variables' variances; arbitrary
+_MANY_ZEROS = 0.01  # as a share of the values; arbitrary
+# "auto" fills below a limit if that explains one of these shares. With less, random filling had the smaller error on
+# simulated tables and on mtbls79, with 3% to 80% of the values hidden.
+_MIN_LOW_SHARE_OF_GAPS = 0.5
+_MIN_LOW_SHARE_OF_VALUES = 0.15
 
 
 class Filler(NamedTuple):
@@ -56,37 +61,66 @@ class Filled:
     gaps: GapKind  # as they were treated
 
 
-def _cells(logs: np.ndarray, predicted: np.ndarray, standard_errors: np.ndarray, depths: np.ndarray) -> Cells:
+def _cells(
+    model: CohortModel, logs: np.ndarray, predicted: np.ndarray, standard_errors: np.ndarray, depths: np.ndarray
+) -> Cells:
     """Undo the division by depth, since a limit applies to the values as they were measured."""
     variances = standard_errors**2
     typical = row_means(variances, empty=float(np.nanmedian(variances)) if not np.isnan(variances).all() else 1.0)
     variances = np.where(np.isnan(variances), typical[:, None], variances)
+    has_few_values = model.status[model.modelled] == Status.missing
+    if not has_few_values.all():  # their own variances say little, and a huge one would fill far too low
+        most = np.quantile(typical[~has_few_values], _BORROWED_QUANTILE)
+        variances[has_few_values] = np.minimum(variances[has_few_values], most)
     return Cells(logs + np.log2(depths), predicted + np.log2(depths), variances)
 
 
-def _below_limit(cohort: Cohort, fit: Fit, gaps: GapKind) -> tuple[DetectionLimit, np.ndarray, float] | None:
-    """Return the limit, the cohort's logs with their gaps filled under it, and the share of the gaps that it explains.
-
-    Returns None if the gaps are to be taken as random.
-    """
-    is_gap = np.isnan(cohort.logs)
-    if gaps == "random" or not is_gap.any():
-        return None
-    standardization = fit.model.standardization
-    predicted = standardization.logs(fit.expectation.predicted, cohort.design.matrix(cohort.covariates))
-    standard_errors = fit.expectation.standard_errors * standardization.unit[:, None]
-    cells = _cells(cohort.logs, predicted, standard_errors, cohort.depths)
-    if gaps == "auto" and not gaps_go_with_low_values(cells):
-        return None
-    random_rate = random_loss_rate(cells) if gaps == "auto" else 0.0
-    low_share = 1 - random_rate / float(is_gap.mean())
-    if low_share < _MIN_LOW_SHARE:
-        return None
+def _fitted_limit(cells: Cells, most_random: float) -> DetectionLimit:
+    cells = cells.all_predicted()
     # The first curve is too soft, as it rests on predictions that are too high. It serves to correct them.
-    first = DetectionLimit.of(cells, random_rate)
-    limit = DetectionLimit.of(first.debiased(cells, first.limits(cells)), random_rate)
-    filled = fill_below_limit(cells, limit, cohort.covariates) - np.log2(cohort.depths)
-    return limit, np.where(is_gap, filled, cohort.logs), low_share
+    first = DetectionLimit.of(cells, most_random)
+    return DetectionLimit.of(first.debiased(cells, first.limits(cells)), most_random)
+
+
+def _chosen_limit(cells: Cells) -> tuple[DetectionLimit | None, list[str]]:
+    """Return the detection limit, or None if the gaps are to be taken as random, and a sentence if that is a choice."""
+    if not gaps_go_with_low_values(cells):
+        return None, []
+    if gaps_come_in_runs(cells):
+        return None, [
+            "Whole sets of samples share their gaps, as when a TMT plex misses a protein. So the gaps were not taken "
+            f"for low values. Pass {option_text('gaps', 'low')} if those variables are absent there."
+        ]
+    limit = _fitted_limit(cells, random_loss_rate(cells))
+    gap_share = float(np.isnan(cells.values).mean())
+    low_share = max(1 - limit.random_share / gap_share, 0)
+    if low_share < _MIN_LOW_SHARE_OF_GAPS and low_share * gap_share < _MIN_LOW_SHARE_OF_VALUES:
+        return None, [
+            "Some gaps go with low values, but most may be random, so all were filled as random. Those below a "
+            f"detection limit are too high. Pass {option_text('gaps', 'low')} if most are."
+        ]
+    notes = [
+        f"Gaps go with low values, so about {low_share:.0%} of them were taken to lie below a detection limit, and "
+        f"filled accordingly. Pass {option_text('gaps', 'random')} if they are missing at random."
+    ]
+    if n_absent := int((np.isnan(cells.predicted) & np.isnan(cells.values)).sum()):
+        notes.append(
+            f"Of these, {n_absent:,} cover a whole group of a covariate, and were filled as absent. That is wrong if "
+            "the group is a run or a plex that missed the variable."
+        )
+    return limit, notes
+
+
+def _zero_notes(cohort: Cohort) -> list[str]:
+    """Return a sentence if zeros that were taken for measurements are so many that they may be the gaps."""
+    if cohort.values.kind == "counts" or cohort.zeros_look_like_gaps:
+        return []
+    if cohort.n_zeros < max(_MANY_ZEROS * cohort.logs.size, np.isnan(cohort.logs).sum()):
+        return []
+    return [
+        f"Took {counted(cohort.n_zeros, 'zero')} for measurements. If they mean 'not detected', set them to NaN to "
+        "have them filled."
+    ]
 
 
 def fit_filler(
@@ -96,24 +130,24 @@ def fit_filler(
     one_of("gaps", gaps, get_args(GapKind))
     cohort = select_cohort(matrix, covariates, options)
     fit = fit_cohort(cohort, options.seed)
+    notes = cohort.notes + _zero_notes(cohort)
+    is_gap = np.isnan(cohort.logs)
+    if gaps == "random" or not is_gap.any():
+        return Filler(fit, None), notes
+    design = cohort.design.matrix(cohort.covariates)
     with serial_blas:
-        found = _below_limit(cohort, fit, gaps)
-    if found is None:
-        return Filler(fit, None), cohort.notes
-    limit, logs, low_share = found
+        predicted = fit.model.standardization.logs(fit.expectation.predicted, design)
+        standard_errors = fit.expectation.standard_errors * fit.model.standardization.unit[:, None]
+        cells = _cells(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
+        limit, choice = _chosen_limit(cells) if gaps == "auto" else (_fitted_limit(cells, 0.0), [])
+        if limit is None:
+            return Filler(fit, None), choice + notes
+        logs = np.where(is_gap, fill_below_limit(cells, limit, cohort.covariates) - np.log2(cohort.depths), cohort.logs)
     if for_new_rows or len(cohort.rows) < matrix.shape[0]:  # these need a model that has seen the low values
         fit = fit_cohort(cohort._replace(logs=logs), options.seed)
     with serial_blas:
-        predicted = fit.model.standardization.z_scores(logs, cohort.design.matrix(cohort.covariates))
-    fit = fit._replace(expectation=fit.expectation._replace(predicted=predicted))
-    notes = cohort.notes
-    if gaps == "auto":
-        notes = [
-            f"Gaps go with low values, so about {low_share:.0%} of them were taken to lie below a detection limit, and "
-            f"filled accordingly. Pass {option_text('gaps', 'random')} if they are missing at random.",
-            *notes,
-        ]
-    return Filler(fit, limit), notes
+        predicted = fit.model.standardization.z_scores(logs, design)
+    return Filler(fit._replace(expectation=fit.expectation._replace(predicted=predicted)), limit), choice + notes
 
 
 def _fill_part(
@@ -125,7 +159,7 @@ def _fill_part(
     is_new = ~np.isin(np.arange(span.start, span.stop), filler.fit.rows)
     if filler.limit is not None and is_new.any():
         own = depths[is_new]
-        cells = _cells(model.values.to_logs(X[:, is_new], own), logs[:, is_new], standard_errors[:, is_new], own)
+        cells = _cells(model, model.values.to_logs(X[:, is_new], own), logs[:, is_new], standard_errors[:, is_new], own)
         logs[:, is_new] = filler.limit.expected_values(cells, filler.limit.limits(cells)) - np.log2(own)
 
     is_gap = np.isnan(variable_major(part))

@@ -19,6 +19,8 @@ _Result = TypeVar("_Result")
 _EFFICIENT_CAP = (2.5**2, 0.9775599834528071)
 _RESISTANT_CAP = (SQUARE_CAP, MEAN_CAPPED)
 
+_ROUNDING = 1e-12  # a spread below this share of the mean is the error of computing that mean
+
 _BLOCK_CELLS = 2**16  # so that a block's temporary arrays stay in the cache
 _MIN_BLOCK_ROWS = 256  # fewer make matrix products slow
 
@@ -53,6 +55,14 @@ def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:
     seen = ~np.isnan(values)
     count = seen.sum(axis=1)
     return np.where(count > 0, np.where(seen, values, 0).sum(axis=1, dtype=np.float64) / np.maximum(count, 1), empty)
+
+
+def row_z_scores(values: np.ndarray) -> np.ndarray:
+    """Return each row less its mean and over its root mean square, with 0 in gaps and in rows of equal values."""
+    means = row_means(values)[:, None]
+    deviations = np.nan_to_num(values - means)
+    spreads = np.sqrt((deviations**2).mean(axis=1, keepdims=True))
+    return np.asarray(deviations / np.where(spreads > _ROUNDING * abs(means), spreads, np.inf))
 
 
 def wrapped(z: np.ndarray, widths: np.ndarray | float = 1.0) -> np.ndarray:

@@ -11,8 +11,9 @@ import pandas as pd
 from ..._matrix import Matrix
 from ..._runtime.checks import as_seed, one_of, whole_number
 from ..._runtime.memory import check_memory
+from ..._runtime.messages import counted
 from ..._types import DataKind, Seed
-from .._scaling.kinds import ValueSample
+from .._scaling.kinds import ValueSample, logs_have_zeros_for_gaps
 from .._scaling.status import Status, initial_status
 from .design import MIN_RESIDUAL_DF, Design, group_columns, quantity_notes, samples_with_peers
 from .values import ValueScale
@@ -58,6 +59,8 @@ class Cohort(NamedTuple):
     values: ValueScale
     modelled: np.ndarray
     status: np.ndarray  # of every variable, as far as it is known before the fit
+    n_zeros: int  # that are taken for measurements
+    zeros_look_like_gaps: bool
     notes: list[str]
 
 
@@ -124,6 +127,13 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     values = values.variables(has_values)
     depths = values.depths(X)
     table = covariates.iloc[rows[kept]]
+    n_zeros = int(np.count_nonzero(X == 0))
+    zeros_look_like_gaps = values.kind == "none" and n_zeros > 0 and logs_have_zeros_for_gaps(X)
+    if zeros_look_like_gaps:
+        notes.append(
+            f"Took {counted(n_zeros, 'zero')} for measurements, though far below all other values. If they mean 'not "
+            "detected', set them to NaN."
+        )
     return Cohort(
         logs=values.to_logs(X, depths),
         depths=depths,
@@ -133,5 +143,7 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         values=values,
         modelled=examined[has_values],
         status=status,
+        n_zeros=n_zeros,
+        zeros_look_like_gaps=zeros_look_like_gaps,
         notes=notes + quantity_notes(covariates),
     )
