@@ -28,7 +28,7 @@ def detect_outliers(
     """Fit and flag, and issue one warning with all the notes on the data."""
     matrix.check_result_memory(len(wanted), matrix.shape[1])
     cohort = select_cohort(matrix, covariates, options)
-    fit = fit_cohort(cohort, options.seed)
+    fit = fit_cohort(cohort, options.seed).in_input_order()
     set_aside = status_note(fit.model.status, matrix.labels, "not tested")
     if not len(fit.model.usable):
         raise ValueError(f"No variable can be tested. {' '.join(set_aside)}")

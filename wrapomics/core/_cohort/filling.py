@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
 
@@ -133,7 +133,7 @@ def fit_filler(
     notes = cohort.notes + _zero_notes(cohort)
     is_gap = np.isnan(cohort.logs)
     if gaps == "random" or not is_gap.any():
-        return Filler(fit, None), notes
+        return Filler(fit.in_input_order(), None), notes
     design = cohort.design.matrix(cohort.covariates)
     with serial_blas:
         predicted = fit.model.standardization.logs(fit.expectation.predicted, design)
@@ -141,13 +141,16 @@ def fit_filler(
         cells = _cells(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
         limit, choice = _chosen_limit(cells) if gaps == "auto" else (_fitted_limit(cells, 0.0), [])
         if limit is None:
-            return Filler(fit, None), choice + notes
+            return Filler(fit.in_input_order(), None), choice + notes
         logs = np.where(is_gap, fill_below_limit(cells, limit, cohort.covariates) - np.log2(cohort.depths), cohort.logs)
     if for_new_rows or len(cohort.rows) < matrix.shape[0]:  # these need a model that has seen the low values
         fit = fit_cohort(cohort._replace(logs=logs), options.seed)
     with serial_blas:
         predicted = fit.model.standardization.z_scores(logs, design)
-    return Filler(fit._replace(expectation=fit.expectation._replace(predicted=predicted)), limit), choice + notes
+    fit = fit._replace(expectation=fit.expectation._replace(predicted=predicted)).in_input_order()
+    if len(limit.variable_limits):
+        limit = replace(limit, variable_limits=limit.variable_limits[np.argsort(cohort.modelled)])
+    return Filler(fit, limit), choice + notes
 
 
 def _fill_part(

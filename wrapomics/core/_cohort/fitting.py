@@ -31,6 +31,12 @@ class Fit(NamedTuple):
     rows: np.ndarray
     expectation: Expectation
 
+    def in_input_order(self) -> Fit:
+        """Return the fit with its variables and samples in the order of the input, as predicting needs them."""
+        variables, samples = np.argsort(self.model.modelled), np.argsort(self.rows)
+        expectation = Expectation(*(part[variables].take(samples, axis=1) for part in self.expectation))
+        return Fit(self.model.variables(variables), self.rows[samples], expectation)
+
 
 def _standardize(
     cohort: Cohort, design: np.ndarray, space: ColumnSpace
@@ -91,7 +97,7 @@ def _left_out_baseline(clean: np.ndarray, space: ColumnSpace) -> np.ndarray:
 
 
 def fit_cohort(cohort: Cohort, seed: int) -> Fit:
-    """Fit the model, and predict every cell of the cohort."""
+    """Fit the model, and predict every cell of the cohort, in the cohort's order."""
     with serial_blas:
         design = cohort.design.matrix(cohort.covariates)
         space = ColumnSpace.of(design)

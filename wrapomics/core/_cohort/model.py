@@ -112,11 +112,14 @@ class CohortModel:
         status = np.where(sources >= 0, self.status[sources], Status.unmatched).astype(np.int8)
         kept = np.flatnonzero(places[self.modelled] >= 0)
         kept = kept[np.argsort(places[self.modelled[kept]])]
+        return replace(self.variables(kept), status=status, modelled=places[self.modelled[kept]])
+
+    def variables(self, kept: np.ndarray) -> CohortModel:
+        """Return the model of some of the modelled variables, in this order."""
         lost_any = 0 < len(kept) < len(self.modelled)
         return replace(
             self,
-            status=status,
-            modelled=places[self.modelled[kept]],
+            modelled=self.modelled[kept],
             values=self.values.variables(kept),
             standardization=self.standardization.variables(kept),
             covariance=self.covariance.subset(kept) if lost_any else self.covariance.variables(kept),

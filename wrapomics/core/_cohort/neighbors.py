@@ -80,7 +80,7 @@ class NeighborModel(Part):
         return NeighborGraph(self.starts, self.neighbors, self.correlations, np.sign(self.correlations))
 
     def subset(self, chosen: np.ndarray) -> NeighborModel:
-        """Return the model for the variables at these ascending positions."""
+        """Return the model for the variables at these positions."""
         places = np.full(len(self.spread), -1)
         places[chosen] = np.arange(len(chosen))
         graph = self._graph.renumbered(places, len(chosen))

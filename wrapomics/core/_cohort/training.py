@@ -16,6 +16,7 @@ from ..._types import DataKind, Seed
 from .._scaling.kinds import ValueSample, logs_have_zeros_for_gaps
 from .._scaling.status import Status, initial_status
 from .design import MIN_RESIDUAL_DF, Design, group_columns, quantity_notes, samples_with_peers
+from .rows import by_blocks, row_z_scores
 from .values import ValueScale
 
 COHORT_ROWS = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
@@ -49,7 +50,7 @@ class CohortOptions:
 
 
 class Cohort(NamedTuple):
-    """The samples of a fit."""
+    """The samples of a fit. They and the variables are in the order of `_content_order`, not in that of the input."""
 
     logs: np.ndarray  # of the modelled variables
     depths: np.ndarray
@@ -95,6 +96,20 @@ def _affordable_rows(X: np.ndarray) -> int:
     return max(int(X.shape[1] * min(_MAX_GAP_OPERATIONS / max(operations, 1), 1) ** (1 / 3)), _MIN_ROWS_WITH_GAPS)
 
 
+def _content_order(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order of the variables and one of the samples that depend on their values alone.
+
+    The fit draws folds and samples of the variables by position. In this order, they do not depend on the input's.
+    """
+
+    def sums(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        sizes = abs(row_z_scores(np.clip(logs[span], -1e150, 1e150)))
+        return sizes.sum(axis=1), sizes.sum(axis=0)
+
+    of_variables, of_samples = zip(*by_blocks(sums, logs), strict=True)
+    return np.argsort(np.concatenate(of_variables), kind="stable"), np.argsort(sum(of_samples), kind="stable")
+
+
 def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions) -> Cohort:
     """Load the samples of the fit, leaving out empty samples, empty variables and groups of one."""
     rows = _draw_rows(covariates, options.fit_rows, options.seed)
@@ -126,6 +141,9 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     X = X if has_values.all() else X[has_values]
     values = values.variables(has_values)
     depths = values.depths(X)
+    logs = values.to_logs(X, depths)
+    variables, samples = _content_order(logs)
+    kept = kept[samples]
     table = covariates.iloc[rows[kept]]
     n_zeros = int(np.count_nonzero(X == 0))
     zeros_look_like_gaps = values.kind == "none" and n_zeros > 0 and logs_have_zeros_for_gaps(X)
@@ -135,13 +153,13 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
             "detected', set them to NaN."
         )
     return Cohort(
-        logs=values.to_logs(X, depths),
-        depths=depths,
+        logs=logs[variables].take(samples, axis=1),
+        depths=depths[samples],
         rows=rows[kept],
         covariates=table,
         design=Design.of(table),
-        values=values,
-        modelled=examined[has_values],
+        values=values.variables(variables),
+        modelled=examined[has_values][variables],
         status=status,
         n_zeros=n_zeros,
         zeros_look_like_gaps=zeros_look_like_gaps,
