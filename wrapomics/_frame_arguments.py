@@ -50,6 +50,7 @@ def with_min_periods(result: Any, min_periods: int | None, x: MatrixLike, y: Mat
 def split_covariates(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, Any]:
     """If ``covariates`` names columns, return the frame without them, and them. Else return both as they are."""
     names = [covariates] if isinstance(covariates, str) else covariates
+    names = list(names) if isinstance(names, tuple | pd.Index) else names
     if not isinstance(names, list) or not all(map(pd.api.types.is_hashable, names)):
         return frame, covariates
     absent = [name for name in names if name not in frame.columns]

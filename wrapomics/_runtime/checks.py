@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -48,3 +48,17 @@ def as_seed(rng: Any) -> int:
         return int(np.random.default_rng(rng).integers(2**31))
     except (TypeError, ValueError):
         raise TypeError(f"rng must be a whole number, a NumPy generator or None; got {rng!r}.") from None
+
+
+def one_name(option: str, value: object) -> None:
+    """Raise if an option that names one column was given several names, or the column itself."""
+    if isinstance(value, Collection) and not isinstance(value, str):
+        raise TypeError(
+            f"{option} takes the name of one column; got a {type(value).__name__}. To use several columns, join them "
+            "into a new one, as in obs['both'] = obs['a'].astype(str) + '_' + obs['b'].astype(str)."
+        )
+
+
+def name_list(names: str | Iterable[str] | None) -> list[str]:
+    """Return one name, none, or any collection of names as a list."""
+    return [] if names is None else [names] if isinstance(names, str) else list(names)

@@ -6,8 +6,9 @@ from anndata import AnnData
 
 from .. import pp, tl
 from .._runtime.messages import held_warnings, warn
+from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
-from .._slots.reading import column, sheet_columns
+from .._slots.reading import column
 from ..core._batches.design import BatchDesign
 from ..core._batches.traits import Trait
 from ..core._samples.checking import MIN_SAMPLES

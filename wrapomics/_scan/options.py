@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._runtime.checks import one_name
 from .._types import DataKind, SearchMethod
 from ..core._cells.options import DDCOptions
 
@@ -27,6 +28,8 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
+        for option in ("batch", "condition", "subject"):
+            one_name(option, getattr(self, option))
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
 
     @property

@@ -15,6 +15,7 @@ from .._slots.cells import flagged_table
 from .._slots.ddc import StoredFit
 from .._slots.gene_names import gene_names
 from .._slots.outliers import StoredOutliers
+from .._slots.preparing import stored_depths
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
 from ..core._samples.findings import PROBLEM_COLUMNS
@@ -50,8 +51,8 @@ class Scan:
         """Prepare values or predictions of `flags`, which are of the samples at the positions ``rows``."""
         if not isinstance(self.flags, StoredOutliers) or self.flags.scale.kind == "none":
             return values
-        if "prepare_depth" in self.adata.obs:
-            values = values / self.adata.obs["prepare_depth"].to_numpy()[rows]
+        if (depths := stored_depths(self.adata)) is not None:
+            values = values / depths[rows]
         pseudo_count = self.adata.uns["prepare"]["pseudo_count"]
         with np.errstate(divide="ignore"):
             return np.asarray(np.log2(1 + values / pseudo_count) if pseudo_count else np.log2(values))

@@ -10,10 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import as_matrix
+from .._runtime.checks import name_list
 from ..core._modules.fitting import ModuleFit, hub_table
 from ..core._modules.model import ModuleModel
 from ..core._modules.traits import correlate_traits
-from .reading import column, read_record, sheet_columns, stored_method
+from .ownership import sheet_columns
+from .reading import column, read_record, stored_method
 from .result import StoredResult
 from .writing import record
 
@@ -74,6 +76,6 @@ class StoredModules(StoredResult):
 
     def traits(self, traits: str | Sequence[str] | None) -> pd.DataFrame:
         """Correlate the eigengenes with these columns of ``obs``, or with all of the sheet's."""
-        names = sheet_columns(self.adata) if traits is None else [traits] if isinstance(traits, str) else traits
+        names = sheet_columns(self.adata) if traits is None else name_list(traits)
         table = pd.DataFrame({name: column(self.adata, "obs", name).array for name in names})
         return correlate_traits(self.eigengenes(), table)

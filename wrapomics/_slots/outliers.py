@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -31,7 +31,8 @@ _TOLERANCE = 1e-5  # relative; it allows for a change between float32 and float6
 def read_covariates(adata: AnnData, covariates: Covariates | str | None) -> pd.DataFrame:
     """Return the covariates as a table. A name, or a list of names, stands for columns of ``obs``."""
     given: Any = [covariates] if isinstance(covariates, str) else covariates
-    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+    is_flat = isinstance(given, list | tuple | Set | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    if is_flat and all(isinstance(name, str) for name in given):
         are_labels = len(given) == adata.n_obs > 1 and not set(given) <= set(adata.obs.columns)
         if not are_labels:
             given = pd.DataFrame({name: column(adata, "obs", name) for name in given}, index=adata.obs_names)

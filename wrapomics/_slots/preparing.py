@@ -13,9 +13,10 @@ from .._types import DataKind
 from ..core._scaling.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._scaling.prepare import prepare
 from ..core._scaling.standardize import check_shape
-from .reading import read_matrix, stored_method
+from .ownership import users_columns, written_columns
+from .reading import column, read_matrix, stored_method
 from .wrapped import check_not_wrapped
-from .writing import record
+from .writing import record, write
 
 _UNASSIGNED_READS = r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)"  # HTSeq's rows, and STAR's
 _CHECKED_ROWS = 20
@@ -62,23 +63,38 @@ def prepare_values(adata: AnnData, kind: DataKind, layer: str | None) -> Prepare
     original = None if result.kind == "none" else matrix.columns(result.kept).values
     if original is not None and matrix.in_memory:
         original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
-    return PreparedValues(result.values, included[result.kept], original, result.depth, entry)
+    is_shared = result.kind == "none" and layer is not None and matrix.in_memory
+    return PreparedValues(
+        result.values.copy() if is_shared else result.values, included[result.kept], original, result.depth, entry
+    )
+
+
+def preparation_slots(result: PreparedValues) -> dict[str, Any]:
+    """Return the slots besides ``.X`` for `write` to store."""
+    return {
+        "layers": {"original": result.original},
+        "obs": {"prepare_depth": result.depth},
+        "uns": {"prepare": result.entry},
+    }
 
 
 def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData, list[str]]:
-    """Return a new AnnData with only the annotation and the prepared values, and a sentence for each step taken."""
+    """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
     result = prepare_values(adata, kind, layer)
     out = AnnData(
         result.values,
-        obs=adata.obs.copy(),
-        var=adata.var.iloc[result.kept].copy(),
-        uns={"prepare": result.entry} | ({"read": adata.uns["read"]} if stored_method(adata, "read") else {}),
-        layers={} if result.original is None else {"original": result.original},
+        obs=adata.obs[users_columns(adata, "obs")].copy(),
+        var=adata.var[users_columns(adata, "var")].iloc[result.kept].copy(),
+        uns={"read": adata.uns["read"]} if stored_method(adata, "read") else {},
     )
-    out.obs = out.obs.drop(columns="prepare_depth", errors="ignore")
-    if result.depth is not None:
-        out.obs["prepare_depth"] = result.depth
+    write(out, False, **preparation_slots(result))
     return out, result.entry["steps"]
+
+
+def stored_depths(adata: AnnData) -> np.ndarray | None:
+    """Return the depths that `pp.prepare` divided the samples by, or None if it did not."""
+    has_depths = "prepare_depth" in written_columns(adata, "prepare", "obs")
+    return column(adata, "obs", "prepare_depth").to_numpy() if has_depths else None
 
 
 def unlogged_notes(matrix: Matrix) -> list[str]:

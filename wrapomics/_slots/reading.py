@@ -11,11 +11,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
+from .._runtime.checks import one_name
 from .._runtime.messages import counted, listed, option_text, worded
 from .._types import VariableMask
 
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
-_METHODS_WITH_OBS = {"prepare", "ddc", "fastddc", "outliers", "sample_qc", "batch_effects"}
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
@@ -30,6 +30,7 @@ def check_anndata(adata: Any, name: str = "adata") -> None:
 def column(adata: AnnData, axis: str, key: str) -> pd.Series:
     """Return a column of ``obs`` or ``var``, in memory even if the table is lazy."""
     table = getattr(adata, axis)
+    one_name("This option", key)
     if key not in table.columns:
         holder = worded(python=f"adata.{axis}", command_line="The samples' annotation, which --samples adds to,")
         raise ValueError(f"{holder} has no column {key!r}. It has: {listed(table.columns, 20) or 'none'}.")
@@ -80,12 +81,6 @@ def stored_method(adata: AnnData, key: str) -> str | None:
     entry = adata.uns.get(key)
     params = entry.get("params") if isinstance(entry, Mapping) and "format" in entry else None
     return params.get("method") if isinstance(params, Mapping) else None
-
-
-def sheet_columns(adata: AnnData) -> list[str]:
-    """Return the names of the columns of ``obs`` that none of our functions wrote."""
-    prefixes = tuple(f"{key}_" for key in adata.uns if stored_method(adata, key) in _METHODS_WITH_OBS)
-    return [name for name in adata.obs.columns if not str(name).startswith(prefixes) and name != "original_name"]
 
 
 def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
+from .ownership import written_columns
 from .reading import column, read_matrix
 
 
@@ -48,6 +49,10 @@ class StoredResult:
     def layer(self, suffix: str) -> Matrix:
         """Return the fit's layer with this suffix."""
         return as_matrix(self._slot("layers", suffix))
+
+    def has_obs(self, suffix: str) -> bool:
+        """Return whether the result wrote a column of ``obs`` with this suffix, and that is still there."""
+        return f"{self.key}_{suffix}" in written_columns(self.adata, self.key, "obs")
 
     def has_layer(self, suffix: str) -> bool:
         """Return whether the fit's layer with this suffix exists."""

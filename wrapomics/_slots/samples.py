@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._runtime.messages import listed
 from ..core._samples.findings import PROBLEM_COLUMNS
-from .reading import column, read_record
+from .preparing import stored_depths
+from .reading import read_record
 from .result import StoredResult
 
 
@@ -26,9 +28,19 @@ class StoredSampleChecks(StoredResult):
         return cls(adata, key, entry)
 
     def problems(self) -> pd.DataFrame:
-        """Return the findings of the samples that are still there."""
+        """Return the findings of the samples that are still there, under their present names."""
         table = pd.DataFrame(dict(self.entry["problems"]), columns=list(PROBLEM_COLUMNS))
-        return table[table["sample"].isin(self.adata.obs_names)].reset_index(drop=True)
+        names = self.adata.obs_names
+        if f"{self.key}_row" not in self.adata.obsm:
+            if lost := list(names[self.has_problem() & ~names.isin(table["sample"])]):
+                raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
+            return table[table["sample"].isin(names)].reset_index(drop=True)
+        present = pd.DataFrame({"row": np.ravel(self._slot("obsm", "row")), "name": names.astype(object)})
+        table["row"] = np.asarray(self.entry.get("problem_rows", ()), np.int64)
+        table = table.merge(present, on="row")
+        if (is_renamed := table["sample"] != table["name"]).any():
+            table.loc[is_renamed, "evidence"] += " (Any names here are from before the samples were renamed.)"
+        return table.assign(sample=table["name"])[list(PROBLEM_COLUMNS)]
 
     def has_problem(self) -> np.ndarray:
         """Return whether each sample has a finding."""
@@ -41,10 +53,10 @@ class StoredSampleChecks(StoredResult):
     def measures(self) -> dict[str, np.ndarray]:
         """Return the samples' gaps, distances and, if there is one, depth, under their names for an axis."""
         measures = {"missing values, %": 100 * self.obs("missing"), "distance from its group": self.obs("distance")}
-        if f"{self.key}_reads" in self.adata.obs.columns:
+        if self.has_obs("reads"):
             measures["reads, millions"] = self.obs("reads") / 1e6
-        elif "prepare_depth" in self.adata.obs.columns:
-            measures["relative depth"] = column(self.adata, "obs", "prepare_depth").to_numpy()
+        elif (depths := stored_depths(self.adata)) is not None:
+            measures["relative depth"] = depths
         return measures
 
     def percentiles(self) -> np.ndarray:

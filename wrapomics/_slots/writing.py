@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._runtime.messages import warn_once
 from .._types import VariableMask
 from ..core._scaling.status import STATUS_NAMES
-from .reading import FORMAT, stored_method
+from .ownership import written_columns
+from .reading import FORMAT, column, stored_method
 
 # The suffixes of the layers of each kind of fit.
 _DDC_LAYERS = ("residuals", "flags", "replacements", "pvalues", "fingerprints")
@@ -107,11 +109,45 @@ def _current_value(adata: AnnData, slot: str, key: str) -> Any:
     return holder[key] if key in holder else _ABSENT  # noqa: SIM401  # a lazy table has no get()
 
 
+def _claim_columns(adata: AnnData, key: str, axis: str, new: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the changes to ``obs`` or ``var`` that store the ``new`` columns of a result, and notes for the user.
+
+    The columns of the result that it replaces are removed. A column of the user's with one of the names is renamed.
+    """
+    ours, present = written_columns(adata, key, axis), getattr(adata, axis).columns
+    changes: dict[str, Any] = dict.fromkeys(ours)
+    notes = []
+    for name, values in new.items():
+        if values is None:
+            continue
+        if name in present and name not in ours:
+            theirs = column(adata, axis, name)
+            if not theirs.astype(str).reset_index(drop=True).equals(pd.Series(values).astype(str)):
+                aside = f"{name}_own"
+                while aside in present:
+                    aside += "_own"
+                changes[aside] = theirs.array
+                notes.append(f"The column {name!r} of {axis} is now called {aside!r}, as a result needs its name.")
+        changes[name] = values
+    return changes, notes
+
+
 def write(adata: AnnData, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
     """Set ``adata.<slot>[key]`` for every item of ``slots``, or remove it where the value is None.
 
+    ``uns`` has the one entry of the result, which gets a list of the columns written. No column of the user's is lost.
     If any step fails, all are undone. As in scanpy, it returns a changed copy with ``copy``, and else None.
     """
+    ((result_key, entry),) = slots["uns"].items()
+    written, notes = {}, []
+    for axis in ("obs", "var"):
+        new = slots.get(axis, {})
+        slots[axis], own_notes = _claim_columns(adata, result_key, axis, new)
+        notes += own_notes
+        if names := [name for name, values in new.items() if values is not None]:
+            written[axis] = np.array(names, dtype=object)
+    slots["uns"] = {result_key: {**entry, "written": written}}
+    warn_once(notes)
     if copy:
         adata = adata.copy()
     elif adata.is_view:

@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._runtime.checks import name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn_once
 from .._runtime.parallel import running
@@ -110,13 +111,15 @@ def correct_batches(
     >>> bool(abs(corrected[::2].mean(axis=0) - corrected[1::2].mean(axis=0)).max() < 0.5)
     True
     """
+    for option, given in {"batch_key": batch_key, "order": order, "qc": qc}.items():
+        one_name(option, given)
     matrix = read_matrix(adata, layer)
     name = check_free_key(adata, "corrected" if key_added is None else key_added, "correct_batches")
     check_writable(adata, copy, key_added or layer)
     n, d = matrix.shape
     check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", "Keep fewer variables.")
     batch = read_covariates(adata, batch_key)[batch_key]
-    biology = read_covariates(adata, [keep] if isinstance(keep, str) else list(keep or ()))
+    biology = read_covariates(adata, name_list(keep))
     if qc is not None and order is None:
         raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
     is_qc, qc = _qc_samples(adata, qc, biology) if order is not None else (None, None)

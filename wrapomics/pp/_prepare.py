@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.checks import one_of
 from .._runtime.parallel import running
-from .._slots.preparing import prepare_values
+from .._slots.preparing import preparation_slots, prepare_values
 from .._slots.reading import check_anndata, stored_method
 from .._slots.writing import check_free_key, write
 from .._types import DataKind
@@ -64,6 +64,5 @@ def prepare(
     target = adata.copy() if copy else adata
     if len(result.kept) < target.n_vars:
         target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way
-    slots = {"layers": {"original": result.original}, "obs": {"prepare_depth": result.depth}}
-    write(target, False, **slots, uns={"prepare": result.entry}, X={"": result.values})
+    write(target, False, **preparation_slots(result), X={"": result.values})
     return target if copy else None

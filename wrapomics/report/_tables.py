@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._scan.results import Scan
 from .._slots.batch import StoredBatchTest, design_counts
+from .._slots.ownership import written_columns
 from .._slots.reading import column
 from ._selection import Selection
 
@@ -56,7 +57,7 @@ def _samples(scan: Scan, shown: Selection) -> Table:
         stated = obs["qc_problem"].astype(str) + ", " + obs["qc_severity"].astype(str)
         finding = finding.where(obs["qc_problem"].isna().to_numpy(), stated.to_numpy())
         checked = {"qc_reads": ("Reads", ",.0f"), "qc_missing": ("Missing", ".1%"), "qc_distance": ("Distance", ".2f")}
-        columns += _of_frame(obs, checked)
+        columns += _of_frame(obs[written_columns(adata, "qc", "obs")], checked)
     columns.append(_Column("Values flagged", scan.flags.obs("n_flagged")[rows], ",d"))
     columns += _of_frame(obs, {"ddc_score": ("Score", ".2f")})
     return _table([_Column("Sample", obs.index), _Column("Finding", finding), *columns], adata.n_obs)

@@ -9,10 +9,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._runtime.checks import as_seed, whole_number
+from .._runtime.checks import as_seed, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn_once
 from .._runtime.parallel import running
-from .._slots.reading import check_anndata, column, read_matrix, sheet_columns
+from .._slots.ownership import sheet_columns
+from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import Seed, VariableMask
@@ -84,10 +85,12 @@ def associations(
     """
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
+    one_name("strata_key", strata_key)
+    one_name("subject_key", subject_key)
     check_anndata(adata)
     check_free_key(adata, key_added, "associations")
     check_copyable(adata, copy)
-    asked = sheet_columns(adata) if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    asked = sheet_columns(adata) if columns is None else name_list(columns)
     restrictions = Restrictions(strata_key, subject_key)
     traits = {str(name): Trait.of(column(adata, "obs", name)) for name in asked}
     skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import Matrix
-from .._runtime.checks import as_seed, whole_number
+from .._runtime.checks import as_seed, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, column, read_matrix
@@ -156,6 +156,8 @@ def batch_effects(
     """
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
+    for option, name in {"batch_key": batch_key, "strata_key": strata_key, "subject_key": subject_key}.items():
+        one_name(option, name)
     check_anndata(adata)
     check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)

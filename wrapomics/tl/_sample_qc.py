@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix
+from .._runtime.checks import name_list
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import running
@@ -97,7 +98,8 @@ def sample_qc(
     -------
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
     ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
-    ``obsp["qc_correlations"]``, which the plots draw; and ``uns["qc"]``, with ``problems`` and ``labels``.
+    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_row"]``, by which a sample keeps its findings when it
+    is renamed; and ``uns["qc"]``, with ``problems`` and ``labels``.
 
     See Also
     --------
@@ -115,7 +117,7 @@ def sample_qc(
     check_anndata(adata)
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
-    keys = [groupby] if isinstance(groupby, str) else list(groupby or ())
+    keys = name_list(groupby)
     groups = pd.DataFrame({key: column(adata, "obs", key).array for key in keys}, index=range(adata.n_obs))
     names = [str(name) for name in adata.obs_names]
     with running(n_jobs, progress):
@@ -138,6 +140,8 @@ def sample_qc(
         kind=kind,
         labels={key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
         problems=_problem_columns(checks, names),
+        problem_rows=np.array([finding.sample for finding in checks.findings], np.int64),
     )
-    slots = {"obs": obs, "obsm": {"percentiles": checks.percentiles}, "obsp": {"correlations": checks.correlations}}
+    obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
+    slots = {"obs": obs, "obsm": obsm, "obsp": {"correlations": checks.correlations}}
     return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})
