@@ -19,7 +19,7 @@ def test_a_prediction_is_that_of_a_fit_without_its_cell_and_variable(gap_share):
     design = np.column_stack([np.ones(n), rng.standard_normal(n)])
     is_gap = rng.random((d, n)) < gap_share
     system = _Eigensystem(Y.T @ Y / d, linalg.null_space(design.T), d, has_gaps=True)
-    prediction, _, noise = system.predict(Y, is_gap, np.ones(d, bool))
+    prediction, _, noise, mean_variance = system.predict(Y, is_gap, np.ones(d, bool))
     for j, i in np.ndindex(d, n):
         others = np.delete(Y, j, axis=0)
         # A very wide prior on the design's coefficients stands for a flat one.
@@ -27,7 +27,7 @@ def test_a_prediction_is_that_of_a_fit_without_its_cell_and_variable(gap_share):
         known = ~is_gap[j] & (np.arange(n) != i)
         weights = np.linalg.solve(S[np.ix_(known, known)], S[known, i])
         assert prediction.values[j, i] == pytest.approx(weights @ Y[j, known], abs=1e-3)
-        assert prediction.variances[j, i] == pytest.approx(S[i, i] - weights @ S[known, i], rel=1e-3)
+        assert prediction.variances[j, i] * mean_variance[j] == pytest.approx(S[i, i] - weights @ S[known, i], rel=1e-3)
 
 
 def test_the_weights_of_the_neighbours_are_a_nonnegative_ridge_without_the_cell():

@@ -77,3 +77,12 @@ def test_variances_are_those_of_least_squares_and_huge_without_values():
     variances = ObservedDesign(space, is_gap).variances(first_less_second)[:, 0]
     close(variances[:2], [1 / 4 + 1 / 4, 1 + 1 / 4], 1e-6)
     assert variances[2] > UNINFORMED_VARIANCE
+
+
+def test_left_out_fits_are_those_of_refitting():
+    rng = np.random.default_rng(0)
+    X = design_of(30, rng)[:, :-1]
+    y = np.where(np.arange(30) % 4 == 1, np.nan, rng.normal(size=30))
+    others = [~np.isnan(y) & (np.arange(30) != at) for at in range(30)]
+    expected = [X[at] @ np.linalg.lstsq(X[seen], y[seen], rcond=1e-5)[0] for at, seen in enumerate(others)]
+    close(ObservedDesign(ColumnSpace.of(X), np.isnan(y)[None]).left_out_fits(y[None])[0], expected, 1e-6)

@@ -67,7 +67,7 @@ class SampleCovariance(Part):
     coefficients: np.ndarray  # of the design
     weight: np.ndarray  # turns z-scores into the units of S
     noise: np.ndarray  # a position in `_NOISE_LEVELS`
-    mean_variance: np.ndarray  # the mean of 1 / Pᵢᵢ
+    mean_variance: np.ndarray  # the mean of 1 / Pᵢᵢ, as it would be without gaps
     scale: np.ndarray  # of the errors, in z-scores
     informative: np.ndarray  # whether the variable went into S
 
@@ -166,14 +166,18 @@ class _Eigensystem:
 
     def predict(
         self, Y: np.ndarray, is_gap: np.ndarray, informative: np.ndarray
-    ) -> tuple[Prediction, np.ndarray, np.ndarray]:
-        """Predict every cell of Y, whose gaps hold guesses. Also returns the scores and the noise levels."""
+    ) -> tuple[Prediction, np.ndarray, np.ndarray, np.ndarray]:
+        """Predict every cell of Y, whose gaps hold guesses. Also returns the scores, noise levels and mean variances.
+
+        The mean is what a variable would have without gaps, so that variables with few values compare with the others.
+        """
         scores = Y @ self.axes
         noise, factors = self._choose_noise(scores, informative)
         U = (scores * self.inverse_spectra[noise]) @ self.axes.T
         gains = factors * informative / self.n_variables
         gradient = U * factors[:, None]
         diagonal = self.diagonals[noise] + gains[:, None] * U * U
+        mean_variance = (1 / diagonal).mean(axis=1)
         values = Y.copy()
         n_gaps = is_gap.sum(axis=1)
         scratch = new_scratch(Y.shape[1], int(n_gaps.max(initial=0)))
@@ -183,7 +187,12 @@ class _Eigensystem:
             condition_on_observed(self.precisions[level], U[rows], gains[rows], is_gap[rows], *scratch, *updated)
             values[rows], gradient[rows], diagonal[rows] = updated
         diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[noise])] = np.nan
-        return Prediction(values - gradient / diagonal, 1 / diagonal), scores, noise
+        return (
+            Prediction(values - gradient / diagonal, 1 / (diagonal * mean_variance[:, None])),
+            scores,
+            noise,
+            mean_variance,
+        )
 
 
 def _restart_contradicted(Z: np.ndarray, predicted: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -235,14 +244,12 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         return np.asarray(products)
 
     def predict(span: slice) -> None:
-        prediction, scores[span], noise[span] = system.predict(
+        prediction, scores[span], noise[span], mean_variance[span] = system.predict(
             clean[span] * weight[span, None], is_gap[span], informative[span]
         )
         coefficients[span] = space.coefficients(clean[span])
-        mean_variance[span] = row_means(np.where(is_gap[span], np.nan, prediction.variances), empty=np.nan)
-        mean_variance[span] = np.where(np.isnan(mean_variance[span]), _NOISE_LEVELS[noise[span]], mean_variance[span])
         predicted[span] = prediction.values / weight[span, None]
-        variances[span] = prediction.variances / mean_variance[span, None]
+        variances[span] = prediction.variances
         errors = (Z[span] - predicted[span]) / np.sqrt(variances[span])
         scale[span] = np.maximum(row_scales(errors, resistant=resistant), min_scale[span])
         z[span] = errors / scale[span, None]

@@ -23,16 +23,21 @@ _MIN_CHECKED_VALUES = 100  # fewer do not show their kind
 
 
 def detect_outliers(
-    matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions, rule: FlagRule, wanted: Collection[str]
+    matrix: Matrix,
+    covariates: pd.DataFrame,
+    options: CohortOptions,
+    rule: FlagRule,
+    wanted: Collection[str],
+    notes: Sequence[str] = (),
 ) -> Outliers:
-    """Fit and flag, and issue one warning with all the notes on the data."""
+    """Fit and flag, and issue one warning with ``notes`` and all those on the data."""
     matrix.check_result_memory(len(wanted), matrix.shape[1])
     cohort = select_cohort(matrix, covariates, options)
     fit = fit_cohort(cohort, options.seed).in_input_order()
     set_aside = status_note(fit.model.status, matrix.labels, "not tested")
     if not len(fit.model.usable):
         raise ValueError(f"No variable can be tested. {' '.join(set_aside)}")
-    notes = cohort.notes + set_aside
+    notes = [*notes, *cohort.notes, *set_aside]
     del cohort
     found = flag_outliers(matrix, fit, covariates, rule, wanted)
     warn_once(notes + found.notes)

@@ -22,6 +22,9 @@ _SAMPLED_CELLS = 2**16
 _SAMPLED_VARIABLES = 2048  # for one sample's limit
 _MIN_RANDOM_SHARE = 1e-4  # so that one impossible gap cannot ruin the fit
 _MIN_SOFTNESS = 0.01  # in standard deviations of all the values
+# A limit of the samples that is this sharp, in the same unit, is taken at once. The variables' limits, each of which is
+# fitted to its variable, would often seem to predict as well. Chosen on mtbls79.
+_CLEAR_SOFTNESS = 0.1
 _LIMIT_SPREAD = 0.5  # the prior standard deviation of a sample's limit about the common one, in the same unit
 _ASSOCIATION_SCORE = 4.0  # gaps go with low values beyond this normal score; chance gets there once in 30,000 tables
 _LEAST_AFFECTED_SHARE = 0.2  # of the variables, or of a variable's cells
@@ -238,6 +241,8 @@ class DetectionLimit(Part):
         )
         by_sample = curve._refitted(sampled, np.full(sampled.values.shape, curve.common_limit), most_random)
         by_sample = by_sample._refitted(sampled, by_sample.limits(sampled), most_random)
+        if by_sample.softness < _CLEAR_SOFTNESS * spread:
+            return by_sample
 
         lowest = np.nanmin(cells.values, axis=1)
         lowest_limits = np.broadcast_to(lowest[chosen, None], sampled.values.shape)

@@ -27,8 +27,8 @@ from .training import Cohort, CohortOptions, select_cohort, variable_major
 
 _BORROWED_QUANTILE = 0.9  # of the other variables' variances; arbitrary
 _MANY_ZEROS = 0.01  # as a share of the values; arbitrary
-# "auto" fills below a limit if that explains one of these shares. With less, random filling had the smaller error on
-# simulated tables and on mtbls79, with 3% to 80% of the values hidden.
+# "auto" fills below a limit if this share of the gaps cannot be random, or if the fitted limit hides this share of the
+# values. With less, random filling had the smaller error, on simulated tables and mtbls79 with 3% to 80% hidden.
 _MIN_LOW_SHARE_OF_GAPS = 0.5
 _MIN_LOW_SHARE_OF_VALUES = 0.15
 
@@ -68,7 +68,7 @@ def _cells(
     variances = standard_errors**2
     typical = row_means(variances, empty=float(np.nanmedian(variances)) if not np.isnan(variances).all() else 1.0)
     variances = np.where(np.isnan(variances), typical[:, None], variances)
-    has_few_values = model.status[model.modelled] == Status.missing
+    has_few_values = ~model.covariance.informative
     if not has_few_values.all():  # their own variances say little, and a huge one would fill far too low
         most = np.quantile(typical[~has_few_values], _BORROWED_QUANTILE)
         variances[has_few_values] = np.minimum(variances[has_few_values], most)
@@ -91,10 +91,11 @@ def _chosen_limit(cells: Cells) -> tuple[DetectionLimit | None, list[str]]:
             "Whole sets of samples share their gaps, as when a TMT plex misses a protein. So the gaps were not taken "
             f"for low values. Pass {option_text('gaps', 'low')} if those variables are absent there."
         ]
-    limit = _fitted_limit(cells, random_loss_rate(cells))
+    most_random = random_loss_rate(cells)
+    limit = _fitted_limit(cells, most_random)
     gap_share = float(np.isnan(cells.values).mean())
     low_share = max(1 - limit.random_share / gap_share, 0)
-    if low_share < _MIN_LOW_SHARE_OF_GAPS and low_share * gap_share < _MIN_LOW_SHARE_OF_VALUES:
+    if 1 - most_random / gap_share < _MIN_LOW_SHARE_OF_GAPS and low_share * gap_share < _MIN_LOW_SHARE_OF_VALUES:
         return None, [
             "Some gaps go with low values, but most may be random, so all were filled as random. Those below a "
             f"detection limit are too high. Pass {option_text('gaps', 'low')} if most are."

@@ -91,9 +91,18 @@ def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray
     return np.asarray(observed.sum(axis=1) - ranks, np.float64)
 
 
-def _left_out_baseline(clean: np.ndarray, space: ColumnSpace) -> np.ndarray:
-    """Return what the design alone predicts for each cell, from the other samples."""
-    return np.asarray(clean - (clean - space.fitted(clean)) / (1 - space.leverages).astype(np.float32))
+def _left_out_baseline(clean: np.ndarray, is_gap: np.ndarray, space: ColumnSpace) -> np.ndarray:
+    """Return what the design alone predicts for each cell, from the other samples.
+
+    What ``clean`` has in the gaps must not be used, since it was fitted to the very cell that is left out.
+    """
+    baseline = np.empty_like(clean)
+
+    def fill(span: slice) -> None:
+        baseline[span] = ObservedDesign(space, is_gap[span]).left_out_fits(clean[span])
+
+    by_regression_blocks(fill, clean, space)
+    return baseline
 
 
 def fit_cohort(cohort: Cohort, seed: int) -> Fit:
@@ -105,7 +114,8 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         Z = standardization.z_scores(cohort.logs, design)
         informative = _informative(cohort, level, own_status)
         fit = fit_covariance(Z, space, informative, min_scale)
-        baseline = _left_out_baseline(fit.clean, space)
+        baseline = _left_out_baseline(fit.clean, np.isnan(Z), space)
+        fit.prediction.values[np.isnan(baseline)] = np.nan  # such as an age far from those that have values
         neighbors = fit_neighbors(Z, baseline, design, fit, seed)
 
         df = _degrees_of_freedom(Z, fit.prediction.values, design, cohort.design.rank)

@@ -17,6 +17,7 @@ from ..._runtime.parallel import parallel_stream
 from .._cells.calibrated import predict_from_neighbors, se_inflation
 from .._cells.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
 from .._cells.graph import NeighborGraph
+from .._linear.regression import ObservedDesign, by_regression_blocks
 from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors
 from .._neighbors.measures import DenseCorrelation
@@ -99,7 +100,9 @@ class NeighborModel(Part):
         return Prediction(prediction.values + standard_error * correction, prediction.variances * inflation**2)
 
 
-def _find_graph(wrapped_z: np.ndarray, design: np.ndarray, informative: np.ndarray, seed: int) -> NeighborGraph:
+def _find_graph(
+    wrapped_z: np.ndarray, is_gap: np.ndarray, design: np.ndarray, informative: np.ndarray, seed: int
+) -> NeighborGraph:
     """Find the neighbours among the informative variables, by the correlation that the design does not explain."""
     chosen = np.flatnonzero(informative)
     n = wrapped_z.shape[1]
@@ -108,10 +111,13 @@ def _find_graph(wrapped_z: np.ndarray, design: np.ndarray, informative: np.ndarr
 
     def normalise(span: slice) -> None:
         block = wrapped_z[chosen[span]]
-        block -= space.fitted(block)
+        if (gaps := is_gap[chosen[span]]).any():  # a fit over the gaps too would leave a trace of the held-out samples
+            block -= (ObservedDesign(space, gaps).coordinates(block, slice(None)) @ space.basis.T) * ~gaps
+        else:
+            block -= space.fitted(block)
         vectors[span, :n] = block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), 1e-3)
 
-    by_blocks(normalise, vectors)
+    by_regression_blocks(normalise, vectors, space)
     k = MAX_NEIGHBORS if n - space.rank >= _MIN_CONTRASTS else 0
     knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, fold_search(len(chosen), "auto"), seed)
     graph = NeighborGraph.of(knn, np.dtype(np.float32))
@@ -130,7 +136,7 @@ def _regress(errors: np.ndarray, evidence: _Evidence, prior: np.ndarray) -> tupl
 def fit_neighbors(
     Z: np.ndarray, baseline: np.ndarray, design: np.ndarray, fit: CovarianceFit, seed: int
 ) -> NeighborModel:
-    """Fit the model, and correct ``fit.prediction`` in place. ``baseline`` is what the design alone predicts."""
+    """Fit the model, and correct ``fit`` in place. ``baseline`` is what the design alone predicts."""
     d, n = Z.shape
     predicted, variances = fit.prediction
     informative = fit.model.informative
@@ -139,11 +145,11 @@ def fit_neighbors(
     z = Z - baseline
     spread = np.maximum(np.concatenate(by_blocks(lambda span: row_scales(z[span]), z)), fit.model.scale / 2)
     z /= spread[:, None]
-    wrapped_z = wrapped(z)
+    wrapped_z, is_gap = wrapped(z), np.isnan(z)
 
     def predict_fold(held_out: np.ndarray) -> NeighborGraph:
         kept = np.setdiff1d(np.arange(n), held_out)
-        graph = _find_graph(wrapped_z[:, kept], design[kept], informative, seed)
+        graph = _find_graph(wrapped_z[:, kept], is_gap[:, kept], design[kept], informative, seed)
         for whole, part in zip(evidence, _evidence(graph, z, errors, held_out), strict=True):
             whole[:, held_out] = part
         return graph
@@ -165,7 +171,12 @@ def fit_neighbors(
     def correct(span: slice) -> np.ndarray:
         corrections, weights = _regress(errors[span], _Evidence(*(part[span] for part in evidence)), common)
         predicted[span] += standard_error[span] * corrections
-        variances[span] *= se_inflation(evidence.disagreement[span], inflation_scale) ** 2
+        inflation = se_inflation(evidence.disagreement[span], inflation_scale) ** 2
+        # Its mean goes into the variable's scale. Else a variable without neighbours would seem to vary less.
+        mean = inflation.mean(axis=1)
+        variances[span] *= inflation / mean[:, None]
+        fit.model.mean_variance[span] *= mean
+        fit.model.scale[span] *= np.sqrt(mean)
         return weights
 
     return NeighborModel(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +19,8 @@ _Result = TypeVar("_Result")
 # variance near 1 / _GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
 _GAP_WEIGHT = 1e-9
 UNINFORMED_VARIANCE = 1e3  # of a contrast, in units of the noise; values give at most a few
-_GRAM_ENTRIES = 2**22  # in a block, which is 32 MB
+_MAX_EXTRAPOLATION = 4.0  # the leverage of a gap; a group with one value gives 1, and two such covariates up to 3
+_BLOCK_ENTRIES = 2**22  # of its variables times the samples times the rank, which is 32 MB
 
 _HUBER_CUTOFF = 2.0  # in scales; it is 99% efficient at the normal
 # The cutoff starts at the largest residual, and falls by this factor in each step, for as long as the steps are long.
@@ -48,6 +50,27 @@ class ObservedDesign:
             return np.asarray(Y @ self.space.basis)
         return np.asarray(np.einsum("jab,jb->ja", self._inverse_grams[rows], Y @ self.space.basis))
 
+    @cached_property
+    def leverages(self) -> np.ndarray:
+        """Each value's weight in its own fit. In a gap, it is the variance of the fit in units of the noise."""
+        leverages = np.tile(self.space.leverages, (len(self.is_gap), 1))
+        if self._inverse_grams is not None:
+            rows, basis = np.flatnonzero(self.is_gap.any(axis=1)), self.space.basis
+            solved = self._inverse_grams[rows].reshape(-1, self.space.rank) @ basis.T
+            leverages[rows] = np.einsum("jai,ai->ji", solved.reshape(len(rows), *basis.T.shape), basis.T.copy())
+        return leverages
+
+    def free_shares(self) -> np.ndarray:
+        """Return the share of its noise that each residual keeps, or NaN in gaps and where the fit is exact."""
+        shares = 1 - self.leverages
+        return np.where(~self.is_gap & (shares > 1 / UNINFORMED_VARIANCE), shares, np.nan)
+
+    def left_out_fits(self, Y: np.ndarray) -> np.ndarray:
+        """Return each entry's prediction from the other values of its row, or NaN if those say too little about it."""
+        fitted = self.coordinates(np.where(self.is_gap, 0, Y), slice(None)) @ self.space.basis.T
+        in_gaps = np.where(self.leverages < _MAX_EXTRAPOLATION, fitted, np.nan)
+        return np.where(self.is_gap, in_gaps, Y - (Y - fitted) / self.free_shares())
+
     def variances(self, contrasts: np.ndarray) -> np.ndarray:
         """Return the variances, in units of the noise, of contrasts on the basis of shape (variables, rank, count)."""
         solved = contrasts if self._inverse_grams is None else self._inverse_grams @ contrasts
@@ -65,7 +88,7 @@ class Regression(NamedTuple):
 
 def by_regression_blocks(function: Callable[[slice], _Result], Y: np.ndarray, space: ColumnSpace) -> list[_Result]:
     """Call `by_blocks` with spans so short that an `ObservedDesign` of each is small."""
-    return by_blocks(function, Y, most_rows=max(_GRAM_ENTRIES // space.rank**2, 1))
+    return by_blocks(function, Y, most_rows=max(_BLOCK_ENTRIES // space.basis.size, 1))
 
 
 def _largest(residuals: np.ndarray) -> np.ndarray:
