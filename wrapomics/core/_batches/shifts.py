@@ -19,10 +19,10 @@ _PRIOR_BATCHES = 7  # what all variables show of a batch weighs as much as one v
 _PRIOR_INFLATION = 1.3  # true effects have heavier tails than the normal prior, which would shrink them too much
 _CHANCE = 2.0  # standard errors that are put down to chance
 _CLEAR_SHARE = 0.5  # a table clearly has effects if they make up this share of the positive excesses of its squares
-_PRIOR_DF = 2  # the typical noise of the variables weighs as much as this in a variable's own; arbitrary
+_MIN_NOISE_SPREAD = 0.2  # of the variables' log scales, so that each keeps some of its own; arbitrary
+_MIN_SCALE_DF = 1.5  # so a batch of three shows its scale, and one of two does not
 _MIN_PRIOR_VARIANCE = 1e-4  # in squared scales; it keeps the weights finite
 _ROUNDING = 1e-9  # noise below this share of the coefficients is left by an exact fit
-_MIN_FREE_SHARE = 1e-3  # of a sample's noise; a residual with less shows rounding, not noise
 _MIN_BATCH_SCALE = 1e-3  # as a share of the variable's; a batch with less holds equal values, and shows no scale
 
 
@@ -98,37 +98,48 @@ def _raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _Raw
     """Fit biology and batches together. The design's last columns are the batches' indicators, ``members``."""
     design = ObservedDesign(space, np.isnan(Y))
     fit = robust_regression(Y, design, _WIDTH)
-    batch, sizes = members.argmax(axis=1), members.sum(axis=0)
-    is_seen = (~design.is_gap).astype(np.float64)
-    seen = is_seen @ members
+    n_batches = members.shape[1]
+    seen = (~design.is_gap).astype(np.float64) @ members
     shares = seen / seen.sum(axis=1, keepdims=True).clip(1)
 
-    levels = fit.coefficients[:, -len(sizes) :]
+    levels = fit.coefficients[:, -n_batches:]
     shifts = levels - (levels * shares).sum(axis=1, keepdims=True)
-    to_levels = space.from_coordinates[:, -len(sizes) :]
+    to_levels = space.from_coordinates[:, -n_batches:]
     variances = design.variances(to_levels - (shares @ to_levels.T)[:, :, None])
 
-    # A residual keeps the share 1 - leverage of the noise. Gaps raise the part of the leverage that the batch has.
-    free_shares = 1 - space.leverages
-    free_shares = np.where(free_shares > _MIN_FREE_SHARE, free_shares, np.nan)
-    gap_factors = (1 - 1 / seen.clip(1)) / (1 - 1 / sizes)
-    z = fit.residuals * free_shares**-0.5
-    z *= (np.where(gap_factors > 0, gap_factors, np.nan) ** -0.5).take(batch, axis=1)
-    scales = np.column_stack([row_scales(z.compress(batch == code, axis=1)) for code in range(len(sizes))])
-    df = is_seen @ (members * np.nan_to_num(free_shares)[:, None]) * gap_factors
+    free_shares = design.free_shares()
+    z = fit.residuals / np.sqrt(free_shares)
+    scales = np.column_stack([row_scales(z.compress(member, axis=1)) for member in members.T > 0])
+    df = np.fmax(free_shares, 0) @ members
     noise = row_scales(z)
     noise[noise <= _ROUNDING * abs(fit.coefficients).max(axis=1)] = 0
     return _RawEffects(shifts, variances, scales, df, seen, noise, fit.residuals)
 
 
+def _log_scales(scales: np.ndarray, df: np.ndarray, is_usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return unbiased logs of root mean squares that lie about 1, and their variances, which are infinite if unusable.
+
+    The series are those of the digamma and trigamma functions. With few degrees of freedom a scale is often tiny by
+    chance, far more often than a normal log allows, so it is bounded below.
+    """
+    df = np.where(is_usable, df, 1)
+    logs = np.log(np.where(is_usable, scales, 1)) + (1 + 1 / (3 * df)) / (2 * df)
+    variances = (1 + 1 / df + 2 / (3 * df**2)) / (2 * df)
+    return np.maximum(logs, -df / 2), np.where(is_usable, variances, np.inf)
+
+
 def _moderated_noise(noise: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Shrink the scales that rest on few values towards the typical one. A scale of 0 on more values stays 0."""
-    is_measured = (noise > 0) & (df >= 1)
+    """Shrink the scales towards the typical one, as far as they rest on few values. A measured scale of 0 stays 0."""
+    has_df = df > 0.5
+    is_measured = (noise > 0) & has_df
     if not is_measured.any():
         return np.zeros_like(noise)
-    own_weight = np.where(is_measured, df / (df + _PRIOR_DF), 0)
-    moderated = noise**own_weight * np.median(noise[is_measured]) ** (1 - own_weight)
-    return np.where(is_measured | (df < 1), moderated, 0)
+    typical = np.median(noise[is_measured])
+    logs, variances = _log_scales(noise / typical, df, is_measured)
+    centre = np.median(logs[is_measured])
+    prior = max(np.mean((logs[is_measured] - centre) ** 2 - variances[is_measured]), _MIN_NOISE_SPREAD**2)
+    moderated = typical * np.exp(centre + (logs - centre) * prior / (prior + variances))
+    return np.where(is_measured | ~has_df, moderated, 0)
 
 
 def estimate_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> BatchEffects:
@@ -137,16 +148,12 @@ def estimate_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> 
     raw = _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))
     noise = _moderated_noise(raw.noise, raw.df.sum(axis=1))
     unit = np.where(noise > 0, noise, np.inf)[:, None]
-    is_confounded = ((raw.variances > UNINFORMED_VARIANCE) & (raw.seen > 0)).any(axis=1)
+    is_confounded = np.any((raw.variances > UNINFORMED_VARIANCE) & (raw.seen > 0), axis=1)
     is_compared = (noise > 0) & ~is_confounded & ((raw.seen > 0).sum(axis=1) > 1)
     is_estimated = (raw.seen > 0) & is_compared[:, None]
 
-    has_scale = is_estimated & (raw.df >= 1) & (raw.scales > _MIN_BATCH_SCALE * unit)
-    df = np.where(has_scale, raw.df, 1)
-    # The bias and the variance of the log of a root mean square, by the series of the digamma and trigamma functions.
-    logs = np.log(np.where(has_scale, raw.scales / unit, 1)) + (1 + 1 / (3 * df)) / (2 * df)
-    log_variances = (1 + 1 / df + 2 / (3 * df**2)) / (2 * df)
-    scales = np.exp(shrunk(logs, np.where(has_scale, log_variances, np.inf))[0])
+    has_scale = is_estimated & (raw.df >= _MIN_SCALE_DF) & (raw.scales > _MIN_BATCH_SCALE * unit)
+    scales = np.exp(shrunk(*_log_scales(raw.scales / unit, raw.df, has_scale))[0])
 
     shifts, weights = shrunk(raw.shifts / unit, np.where(is_estimated, raw.variances * scales**2, np.inf))
     shifts = np.where(is_estimated, shifts * noise[:, None], 0)

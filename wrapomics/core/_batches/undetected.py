@@ -41,7 +41,7 @@ def find_undetected(Y: np.ndarray, partitions: list[np.ndarray]) -> Undetected:
         Y = np.where(values, np.nan, Y)
         notes.append(f"Took {counted(int(values.sum()), 'zero')} far below all else for 'not detected'. They stay 0.")
     lowest = np.fmin.reduce(Y, axis=1)
-    floors = _floors(Y, lowest)
+    floors = np.maximum(_floors(Y, lowest), 0 if values.any() else -np.inf)
     rows = np.flatnonzero(floors == lowest)
     is_seen, is_at_floor = ~np.isnan(Y[rows]), Y[rows] == floors[rows, None]
     in_some_group = np.zeros(len(Y), bool)
