@@ -54,6 +54,7 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame
     distance = distances(usable, codes)
     # A wrong label explains a distance. A mixture does not rule out a poor sample, whose markers are damaged too.
     explained = {finding.sample for finding in findings if finding.problem == "mislabelled"}
-    findings += [each for each in distant_samples(distance, len(groups.columns) > 0) if each.sample not in explained]
+    distant = distant_samples(distance, (~is_gap).sum(axis=0), len(groups.columns) > 0)
+    findings += [each for each in distant if each.sample not in explained]
     findings.sort(key=lambda finding: (not finding.is_clear, finding.sample))
     return SampleChecks(row_means(is_gap.T), distance, percentiles(Y), correlations, labels, findings)

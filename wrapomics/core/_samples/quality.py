@@ -16,6 +16,8 @@ _SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
 _DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
 _DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that a tight study does not make trifles significant
 _GROUP_PRIOR = 6  # the study's typical distance weighs as much as a group's own of so many samples
+_CHANCE = 4.0  # standard errors of a count; a sample with few values can lack most of them by chance
+_CHANCE_SPREAD = 1.2  # of a log distance, times the root of the number of values: 0.7 if normal, and more with gaps
 _Z_CAP = 10.0  # so that one wild value does not make a sample distant
 
 
@@ -27,7 +29,8 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None) -> li
         if share < _SPARSE_SHARES[0]:
             own, typical = 1 - observed[sample] / d, 1 - np.median(observed) / d
             evidence = f"{own:.0%} of its values are missing, against {typical:.0%} in a typical sample."
-            findings.append(Finding(sample, "sparse", bool(share < _SPARSE_SHARES[1]), evidence))
+            is_clear = share < min(_SPARSE_SHARES[1], 1 - _CHANCE / np.sqrt(max(np.median(observed), 1)))
+            findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
         elif reads is not None and depth < _SHALLOW_SHARES[0]:
             evidence = f"It has {reads[sample]:,.0f} reads, {depth:.0%} of those of a typical sample."
             findings.append(Finding(sample, "sparse", bool(depth < _SHALLOW_SHARES[1]), evidence))
@@ -64,10 +67,12 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return np.asarray(distance)
 
 
-def distant_samples(distance: np.ndarray, is_grouped: bool) -> list[Finding]:
-    """Find the samples whose `distances` stand out, both in size and among the others."""
+def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
+    """Find the samples whose `distances` stand out in size, among the others, and beyond chance in so many values."""
     logs = np.log(np.maximum(distance, 1e-6))
-    scores = logs / np.maximum(MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), 1e-6)
+    scores = logs / np.maximum(
+        MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), _CHANCE_SPREAD / np.sqrt(n_values.clip(1))
+    )
     is_borderline, is_clear = (
         (scores > z) & (distance > ratio) for z, ratio in zip(_DISTANCE_SCORES, _DISTANCE_RATIOS, strict=True)
     )
