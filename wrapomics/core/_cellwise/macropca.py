@@ -27,6 +27,7 @@ from .._pvalues import normal_cutoff
 # The paper's constants.
 _DIRECTIONS = 250
 _MAX_STEPS = 20
+_MIN_VARIANCE_SHARE = 1e-12  # of the largest; a direction of the scores with less holds only rounding error
 _CONVERGED = 0.005  # radians that a step turns the subspace
 
 _REWEIGHTING_QUANTILE = 0.975
@@ -126,7 +127,8 @@ def _concentrated(scores: np.ndarray, start: np.ndarray, h: int) -> tuple[np.nda
 
     def estimate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         centre, covariance = scores[rows].mean(axis=0), np.atleast_2d(np.cov(scores[rows].T))
-        squares = ((scores - centre) @ np.linalg.pinv(covariance, hermitian=True) * (scores - centre)).sum(axis=1)
+        precision = np.linalg.pinv(covariance, rtol=_MIN_VARIANCE_SHARE, hermitian=True)
+        squares = ((scores - centre) @ precision * (scores - centre)).sum(axis=1)
         consistency = np.median(squares) / distance_cutoff(k, 0.5) ** 2 or 1.0
         return centre, covariance * consistency, squares / consistency
 
