@@ -7,13 +7,19 @@ import pandas as pd
 
 from ..._runtime.messages import held_warnings, listed, warn_once
 from .._cohort.design import is_quantity, quantity_values
+from .._cohort.rows import row_scales
 from .._correlation.api import corr
 from .._pvalues import qvalues
+from .._quantiles import row_quantiles
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS
 
 TRAIT_COLUMNS = ("module", "trait", "r", "p", "q", "n")
 _MAX_GROUPS = 30  # a column with more names things such as donors, and not groups
+_MAX_LEVELS = 12  # of a dose, a stage or a time point; arbitrary
+# So many values beyond `_FAR` standard deviations are a group. Among normal ones, 0.3% lie there.
+_FAR = 3.0
+_MIN_GROUP, _MIN_GROUP_SHARE = 3, 0.08
 
 
 def _as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
@@ -29,18 +35,33 @@ def _as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
     return {f"{name}: {groups.categories[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}
 
 
+def _has_far_group(values: np.ndarray) -> np.ndarray:
+    """Return whether each row has too many values far from its median for them to be mistakes."""
+    deviations = values - row_quantiles(values, 0.5)[:, None]
+    n_far = (abs(deviations) > _FAR * row_scales(deviations, resistant=True)[:, None]).sum(axis=1)
+    return np.asarray(n_far >= max(_MIN_GROUP, _MIN_GROUP_SHARE * values.shape[1]))
+
+
 def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each eigengene's correlation with a trait, its p-value, and its number of samples.
 
-    Against a trait of a few levels, neither side is wrapped: that would erase a small group which differs clearly.
-    An eigengene is a mean of wrapped values, so it has no wild ones.
+    Wrapping would erase a small group that differs clearly, such as the top dose. So where the trait has a few levels,
+    or either side has a far group, neither is wrapped, and the trait's ranks bound its pull instead. An eigengene is
+    a mean of wrapped values, so it has no wild ones.
     """
     known = ~np.isnan(trait)
     x, y = eigengenes[known], trait[known]
-    is_discrete = len(np.unique(y)) <= MAX_DISCRETE_LEVELS
+    n_levels = len(np.unique(y))
+    has_levels = n_levels <= max(MAX_DISCRETE_LEVELS, min(_MAX_LEVELS, len(y) // 2))
+    is_wrapped = ~(has_levels | _has_far_group(y[None]) | _has_far_group(x.T))
+    bounded = y if n_levels <= MAX_DISCRETE_LEVELS else pd.Series(y).rank().to_numpy()
     with held_warnings():  # they are about variables that stay as they are, which is expected of traits
-        r, p = corr(x, y[:, None], transform="pearson" if is_discrete else "wrap", pairwise=True, pvalues=True)
-    return np.ravel(r), np.ravel(p), (~np.isnan(x)).sum(axis=0)
+        r, p = map(np.ravel, corr(x, bounded[:, None], transform="pearson", pairwise=True, pvalues=True))
+        if is_wrapped.any():
+            r[is_wrapped], p[is_wrapped] = map(
+                np.ravel, corr(x[:, is_wrapped], y[:, None], pairwise=True, pvalues=True)
+            )
+    return r, p, (~np.isnan(x)).sum(axis=0)
 
 
 def correlate_traits(eigengenes: pd.DataFrame, traits: pd.DataFrame) -> pd.DataFrame:
