@@ -146,7 +146,7 @@ def test_new_samples_are_projected_by_name(adata):
     with pytest.warns(wo.WrapomicsWarning, match="lacks 60 genes"):
         wo.tl.modules(fewer, reference=adata)
     close(fewer.obsm["modules"], adata.obsm["modules"], 0.35)
-    with pytest.warns(wo.WrapomicsWarning, match="far from the reference"):
+    with pytest.warns(wo.WrapomicsWarning, match="on another scale"):
         wo.tl.modules(anndata.AnnData(adata.to_df() + 10), reference=adata)
     with pytest.raises(ValueError, match="decide min_size"):
         wo.tl.modules(new, reference=adata, min_size=5)
@@ -206,7 +206,7 @@ def test_the_command_writes_files_for_cytoscape_and_gsea(adata, tmp_path, monkey
     assert nodes["label"].str.startswith("'=").all()
     sets = [line.split("\t") for line in (tmp_path / "out/modules.gmt").read_text().splitlines()]
     assert {line[0]: len(line) - 2 for line in sets} == nodes["module"].value_counts().to_dict()
-    assert sets[0][2] == summary["modules"][0]["hubs"][0]
+    assert sets[0][2] == "'" + summary["modules"][0]["hubs"][0]
     assert (tmp_path / "out/module_traits.png").exists()
     assert "--force" in run().stderr
     assert "Found 4 modules" in run("--force").stdout

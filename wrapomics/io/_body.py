@@ -16,6 +16,7 @@ import pandas as pd
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_drain, parallel_map
+from .._runtime.signals import signals_deferred
 from ._errors import FileContentError
 from ._grid import Grid
 from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
@@ -165,7 +166,7 @@ def _parse_chunk(
     text = sep.join(["0", *numbers, ""]).encode("utf-8", "replace")  # a gap at the start would be taken for no data
     whole = not text[:10_000].translate(None, b"0123456789" + sep.encode())  # counts parse faster as integers
     for dtype in (np.int64, np.float64) if whole else (np.float64,):
-        with suppress(ValueError, TypeError, OverflowError):
+        with signals_deferred(), suppress(ValueError, TypeError, OverflowError):  # the parser would hide an interrupt
             column = pd.read_csv(
                 io.BytesIO(text),
                 sep="\x1f",

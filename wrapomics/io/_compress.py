@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from .._runtime.parallel import parallel_stream, spans
+from ._hdf5 import writable_hdf5
 
 _CHUNK_BYTES = 2**19  # within the 1 MB that HDF5 caches by default
 _MIN_BYTES = 2**16  # a smaller array would not repay the index of its chunks
@@ -57,6 +58,6 @@ def _copy_group(source: Any, target: Any) -> None:
 def compress_h5ad(path: Path) -> None:
     """Replace an h5ad file by a compressed copy. Its folder serves as scratch space."""
     packed = path.with_suffix(".packed")
-    with h5py.File(path, "r") as source, h5py.File(packed, "w") as target:
+    with h5py.File(path, "r") as source, writable_hdf5(packed) as target:
         _copy_group(source, target)
     packed.replace(path)

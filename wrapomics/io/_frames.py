@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime.messages import counted, listed
-from ._numbers import MISSING_LABELS, parse_number
+from ._numbers import MISSING_LABELS, SPREADSHEET_ERRORS, parse_number
 
 _FILE_ENDING = re.compile(
     r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sorted|dedup|markdup))*\.(bam|sam|cram|raw|d|dia|mzml|wiff)$",
@@ -54,7 +54,7 @@ def infer_column(texts: Sequence[str], decimal: str | None = ".") -> Any:
 
     With None for the ``decimal`` mark, they always become categories.
     """
-    levels = [text for text in dict.fromkeys(texts) if text not in MISSING_LABELS]
+    levels = [text for text in dict.fromkeys(texts) if text not in MISSING_LABELS and text not in SPREADSHEET_ERRORS]
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     numbers = []
     for text in levels:

@@ -16,6 +16,7 @@ from .._runtime.messages import warn
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
 from ._atomic import check_not_existing, staged
+from ._frames import escape_formula
 from ._tables import write_table
 
 MODULE_FILES = ("nodes.tsv", "edges.tsv", "modules.gmt", "eigengenes.tsv")
@@ -61,7 +62,7 @@ def _gmt(nodes: pd.DataFrame) -> str:
     """Return a line for each module: its name, a description, and its genes' names, from the hub down."""
     lines = []
     for module, genes in nodes.sort_values("hub_rank").groupby("module", observed=True):
-        names = dict.fromkeys(re.sub(r"\s", " ", str(name)) for name in genes["label"])
+        names = dict.fromkeys(escape_formula(re.sub(r"\s", " ", str(name))) for name in genes["label"])
         lines.append("\t".join([str(module), "wrapomics co-expression module", *names]) + "\n")
     return "".join(lines)
 

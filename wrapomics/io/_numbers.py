@@ -11,21 +11,9 @@ from ._errors import FileContentError
 
 _SPELLINGS = ("NA", "N/A", "NaN", "#N/A", "#NA", "null", "<NA>")
 MISSING_LABELS = frozenset(["", *_SPELLINGS, *map(str.lower, _SPELLINGS), *map(str.upper, _SPELLINGS)])
-# These could be a label's value, but in place of a number they are a gap. #NV is #N/A in German.
-MISSING = MISSING_LABELS | {
-    "None",
-    "Null",
-    "Na",
-    "-nan",
-    ".",
-    "-",
-    "–",
-    "#NUM!",
-    "#DIV/0!",
-    "#VALUE!",
-    "#NV",
-    "Filtered",
-}
+SPREADSHEET_ERRORS = frozenset(["#NUM!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NULL!", "#NV"])  # #NV is German
+# The others could be a label's value, such as no dose, but in place of a measurement they are a gap.
+MISSING = MISSING_LABELS | SPREADSHEET_ERRORS | {"None", "Null", "Na", "-nan", ".", "-", "–", "Filtered"}
 
 _SPACES = " \xa0\u202f\u2009'’"
 _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")

@@ -12,12 +12,16 @@ from typing import Any
 
 import anndata
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
 from .._matrix import Matrix, as_matrix, is_lazy
+from .._runtime.messages import listed, warn
 from .._slots.reading import check_anndata
 from ._atomic import check_not_existing, staged
+from ._hdf5 import writable_hdf5
+from ._storable import storable
 from ._stores import is_zarr
 
 
@@ -108,12 +112,27 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
     layers = [name for name in adata.layers if name is not None and f"layers/{name}" not in lazy]
     return AnnData(
         None if "X" in lazy else adata.X,
-        obs=_loaded(adata.obs).copy(),
-        var=_loaded(adata.var).copy(),
+        obs=storable(_loaded(adata.obs))[0],
+        var=storable(_loaded(adata.var))[0],
         layers={name: adata.layers[name] for name in layers},
         raw=raw,
         **{slot: _loaded(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp", "varp")},
     )
+
+
+def _write_h5ad(adata: AnnData, path: Path) -> None:
+    """Write what ``adata.write_h5ad`` does, to a file that is opened by `writable_hdf5`."""
+    adata.strings_to_categoricals()
+    if adata.raw is not None:
+        adata.strings_to_categoricals(adata.raw.var)
+    slots = {name: getattr(adata, name) for name in ("X", "raw", "obs", "var")}
+    for name in ("obsm", "varm", "obsp", "varp", "layers", "uns"):
+        slots[name] = {key: value for key, value in getattr(adata, name).items() if key is not None}
+    with writable_hdf5(path) as file:
+        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+        for name, value in slots.items():
+            if value is not None:
+                anndata.io.write_elem(file, name, value)
 
 
 def write_store(adata: AnnData, path: Path) -> None:
@@ -128,13 +147,11 @@ def write_store(adata: AnnData, path: Path) -> None:
     rest = _without(adata, matrices, lazy)
     with anndata.settings.override(allow_write_nullable_strings=True):
         if path.suffix == ".h5ad":
-            rest.write_h5ad(path)
+            _write_h5ad(rest, path)
         else:
             rest.write_zarr(path)
     if lazy and path.suffix == ".h5ad":
-        import h5py
-
-        with h5py.File(path, "r+") as root:
+        with writable_hdf5(path, is_new=False) as root:
             _stream(root, lazy, path.parent)
     elif lazy:
         import zarr
@@ -203,3 +220,6 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
         raise FileExistsError(f"{str(target)!r} is a folder but not a zarr store of an AnnData, so it is not replaced.")
     with staged(target.parent, [target.name], overwrite=overwrite) as stage:
         write_store(adata, stage / target.name)
+    tables = [table for table in (adata.obs, adata.var) if isinstance(table, pd.DataFrame)]
+    if now_text := [name for table in tables for name in storable(table)[1]]:
+        warn(f"Saved {listed(now_text)} as text, since the format cannot hold dates, intervals or mixed values.")
