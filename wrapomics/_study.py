@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -14,7 +15,7 @@ from anndata import AnnData
 from ._docs import fill_docstring
 from ._matrix import as_matrix, is_lazy
 from ._runtime.checks import as_seed, one_of
-from ._runtime.messages import held_warnings, listed, warn_once
+from ._runtime.messages import held_warnings, listed, warn, warn_once
 from ._runtime.parallel import running
 from ._scan.analysis import analyse
 from ._scan.findings import findings, next_steps, verdict
@@ -23,6 +24,7 @@ from ._scan.results import Scan
 from ._types import DataKind, MatrixLike, SearchMethod, Seed
 from .io._atomic import check_not_existing, check_not_input, staged
 from .io._compress import compress_h5ad
+from .io._frames import column_name
 from .io._options import ReadOptions
 from .io._read import read_with, with_sheet
 from .io._tables import write_table
@@ -56,18 +58,14 @@ def _narrowed(adata: AnnData) -> AnnData:
             name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
         }
     varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
-    times = adata.obs.select_dtypes(["datetime", "datetimetz", "timedelta"])  # h5ad cannot hold these, but their text
-    obs = adata.obs.assign(
-        **{name: column.map(str, na_action="ignore").astype("category") for name, column in times.items()}
-    )
     others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    return AnnData(adata.X, obs=obs, var=adata.var, layers=layers, varp=varp, **others)
+    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
 
 
 def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
     """Write the files of `FILE_NAMES` to an empty folder."""
     write_table(study.cells, folder / "flagged_cells.tsv", None)
-    samples = study.adata.obs.drop(columns="ddc_checksum")
+    samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
     write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
     write_store(_narrowed(study.adata), folder / "result.h5ad")
     if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
@@ -149,6 +147,17 @@ def _as_anndata(data: AnnData | MatrixLike) -> AnnData:
     return AnnData(matrix.values, obs=obs, var=var)
 
 
+def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
+    """Rename the columns whose names h5ad cannot hold, as `read` does, and return the options with the new names."""
+    renamed = {name: column_name(str(name)) for name in adata.obs.columns if column_name(str(name)) != name}
+    renamed = {old: new for old, new in renamed.items() if new not in adata.obs.columns}
+    adata.obs = adata.obs.rename(columns=renamed)
+    if changed := [new for old, new in renamed.items() if new != str(old)]:
+        warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
+    roles = {role: getattr(options, role) for role in ("batch", "condition", "subject")}
+    return replace(options, **{role: renamed.get(name, name) for role, name in roles.items()})
+
+
 def _described(name: str, value: object) -> str:
     """Return an argument as it would be typed. An object stands as its parameter's name."""
     return repr(str(value)) if isinstance(value, str | os.PathLike) else name
@@ -225,7 +234,7 @@ def scan(
         else:
             adata = _as_anndata(data)
             notes, title = with_sheet(adata, samples), f"{adata.n_obs:,} samples"
-        study = analyse(adata, options)
+        study = analyse(adata, _with_storable_names(adata, options))
     notes += later_notes
     warn_once(notes)
     arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]

@@ -11,12 +11,12 @@ from ._runtime.checks import whole_number
 from ._slots.cells import flagged_table
 from ._slots.modules import StoredModules
 from ._slots.samples import StoredSampleChecks
-from ._slots.selection import stored_flags
+from ._slots.selection import DEFAULT_FLAGS, stored_flags
 
 __all__ = ["flagged_cells", "hub_genes", "module_traits", "sample_problems"]
 
 
-def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
+def flagged_cells(adata: AnnData, *, key: str = DEFAULT_FLAGS) -> pd.DataFrame:
     """List the flagged cells, from the largest residual down.
 
     Parameters
@@ -24,7 +24,8 @@ def flagged_cells(adata: AnnData, *, key: str = "ddc") -> pd.DataFrame:
     adata
         Data that :func:`wrapomics.tl.outliers`, :func:`wrapomics.tl.fastddc` or :func:`wrapomics.tl.ddc` has run on.
     key
-        The ``key_added`` of that run. If there is nothing under the default, ``"outliers"`` is tried.
+        The ``key_added`` of that run. The default also finds ``"outliers"``, if DDC has not run or has only scored
+        the samples of a scan.
 
     Returns
     -------
@@ -103,7 +104,8 @@ def module_traits(adata: AnnData, traits: str | Sequence[str] | None = None, *, 
     """Correlate each module's eigengene with the traits of the samples.
 
     Quantities get wrapped correlations. Groups become 0/1 traits, such as ``"sex: male"``, and those are not wrapped,
-    so even a small group counts. Samples that lack a trait are left out of its tests, which assume independent samples.
+    so even a small group counts. Nor is a dose, or a quantity with a far group of samples: its ranks are used. Samples
+    that lack a trait are left out of its tests, which assume independent samples.
 
     Parameters
     ----------

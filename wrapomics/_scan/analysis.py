@@ -5,16 +5,20 @@ from __future__ import annotations
 from anndata import AnnData
 
 from .. import pp, tl
-from .._runtime.messages import held_warnings, warn
+from .._runtime.messages import held_warnings, warn, warn_once
+from .._slots.original import unprepared_source
 from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
 from ..core._batches.traits import Trait
+from ..core._cells.fitting import TooLittleDataError
+from ..core._cohort.design import MIN_RESIDUAL_DF
 from ..core._samples.checking import MIN_SAMPLES
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 
+_MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
 _MAX_CHECKED_CELLS = 2**25
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
@@ -32,18 +36,26 @@ def _check_columns(adata: AnnData, options: ScanOptions) -> None:
         BatchDesign.of(batches, strata, subjects)
 
 
-def _score_samples(adata: AnnData, options: ScanOptions) -> None:
-    with held_warnings() as notes:
-        tl.fastddc(
-            adata,
-            quantile=options.ddc_quantile,
-            calibrated=not options.published,
-            fdr=options.fdr,
-            search=options.search,
-            rng=options.seed,
-        )
+def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
+    """Run FastDDC. Unless its flags were asked for, a table that is too sparse for it only gets a sentence."""
+    try:
+        with held_warnings() as notes:
+            tl.fastddc(
+                adata,
+                quantile=options.ddc_quantile,
+                calibrated=not options.published,
+                fdr=options.fdr,
+                search=options.search,
+                rng=options.seed,
+            )
+    except TooLittleDataError:
+        if options.published:
+            raise
+        return ["Did not score whole samples by FastDDC, as too few genes or samples have enough distinct values."]
     for note in notes:
         warn(note if options.published else f"In scoring the samples: {note}")
+    adata.uns["ddc"]["only_scored_samples"] = not options.published
+    return []
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
@@ -56,13 +68,15 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
         else:
             covariates, steps = groups.astype(str), [f"Took differences by {options.condition!r} as expected."]
     fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
-    tl.outliers(adata, covariates=covariates, fdr=fdr, quantile=quantile, rng=options.seed)
+    kind = adata.uns["prepare"]["params"]["kind"]
+    tl.outliers(adata, covariates=covariates, kind=kind, fdr=fdr, quantile=quantile, rng=options.seed)
     return steps
 
 
 def _add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None = None) -> None:
     """Store a PCA in which values are capped. Wrapping them would hide a small batch."""
-    n_comps = min(_COMPONENTS, adata.n_obs - 1, int((adata.var["ddc_status"] == "ok").sum()))
+    status = adata.var["ddc_status" if "ddc" in adata.uns else "outliers_status"]
+    n_comps = min(_COMPONENTS, adata.n_obs - 1, int((status == "ok").sum()))
     if n_comps >= 2:
         with held_warnings():  # they repeat FastDDC's
             tl.pca(adata, n_comps=n_comps, transform="huber", mask_var=None, layer=layer, key_added=key, rng=seed)
@@ -80,11 +94,17 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
 def analyse(data: AnnData, options: ScanOptions) -> Scan:
     """Prepare a copy of the values, and run every check that their size and their annotation allow."""
     _check_columns(data, options)
-    columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(data)) if isinstance(name, str)]
-    columns = [name for name in columns if not Trait.of(column(data, "obs", name)).fault()]
-    adata, steps = prepared(data, options.kind, options.layer)
-    steps = list(steps)
-    _score_samples(adata, options)
+    if data.n_obs < _MIN_SCANNED_SAMPLES and not options.published:
+        raise ValueError(
+            f"A scan compares each sample with the others, which takes at least {_MIN_SCANNED_SAMPLES}; got "
+            f"{data.n_obs}. Add comparable samples, as from a public study."
+        )
+    source = unprepared_source(data, options.layer, options.kind)
+    warn_once(source.notes)
+    adata, steps = prepared(data, source.kind, source.layer)
+    if source.layer != options.layer:
+        steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
+    steps = [*steps, *_score_samples(adata, options)]
     if options.batch is not None:
         tl.batch_effects(adata, options.batch, options.condition, subject_key=options.subject, rng=options.seed)
     if not options.published:
@@ -98,6 +118,8 @@ def analyse(data: AnnData, options: ScanOptions) -> Scan:
         steps.append(f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}.")
     if fits_in_memory:
         _add_pca(adata, options.seed)
+    columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
+    columns = [name for name in columns if not Trait.of(column(adata, "obs", name)).fault()]
     if fits_in_memory and columns:
         _test_columns(adata, columns[:_MAX_COLUMNS], options)
         if len(columns) > _MAX_COLUMNS:

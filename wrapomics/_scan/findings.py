@@ -99,6 +99,11 @@ def _sample_findings(scan: Scan) -> list[Finding]:
         text = f"{count} {'deviates' if len(others) == 1 else 'deviate'} as a whole: {listed(others, _NAMED)}."
         step = "A sample that deviates as a whole may be of another batch or a rare group: find it in the PCA."
         findings.append(Finding("look", "pca", text, step))
+    if scan.fit is None:
+        text = (
+            "The table is too sparse to tell whether a sample deviates as a whole from what correlated genes predict."
+        )
+        findings.append(Finding("look", "method", text))
     if not findings:
         findings.append(Finding("note", "samples", f"None of the {scan.adata.n_obs:,} samples deviates as a whole."))
     for name, answer in ({} if scan.checks is None else scan.checks.entry["labels"]).items():
@@ -193,7 +198,7 @@ def numbers(scan: Scan) -> dict[str, Any]:
         "samples_in": adata.uns["read"]["samples_in"],
         "prepared_as": adata.uns["prepare"]["params"]["kind"],
         "steps": scan.steps,
-        "calibrated": scan.fit.params["calibrated"],
+        "calibrated": not scan.options.published,
         "n_samples": adata.n_obs,
         "n_variables": adata.n_vars,
         "n_analysed": int((scan.flags.var("status") == "ok").sum()),

@@ -19,6 +19,7 @@ from .._slots.preparing import stored_depths
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
 from ..core._samples.findings import PROBLEM_COLUMNS
+from ..core._scaling.prepare import log_values
 from ..core._scaling.status import STATUS_REASONS
 from .options import ScanOptions
 
@@ -38,24 +39,32 @@ class Scan:
     steps: list[str]  # how the values were prepared
 
     @cached_property
-    def fit(self) -> StoredFit:
-        """The FastDDC fit."""
-        return stored_fit(self.adata, "ddc", if_stale="use")
+    def fit(self) -> StoredFit | None:
+        """The FastDDC fit, or None if the table was too sparse for it."""
+        return stored_fit(self.adata, "ddc", if_stale="use") if "ddc" in self.adata.uns else None
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """How much each sample deviates as a whole. Without a fit, all are NaN."""
+        return np.full(self.adata.n_obs, np.nan) if self.fit is None else self.fit.obs("score")
+
+    @cached_property
+    def deviates(self) -> np.ndarray:
+        """Whether each sample deviates as a whole."""
+        return np.zeros(self.adata.n_obs, bool) if self.fit is None else self.fit.obs("outlier")
 
     @cached_property
     def flags(self) -> StoredFit | StoredOutliers:
         """The result whose flagged cells are reported."""
-        return StoredOutliers.of(self.adata, "outliers") if "outliers" in self.adata.uns else self.fit
+        return self.fit if self.fit and self.options.published else StoredOutliers.of(self.adata, "outliers")
 
     def on_prepared_scale(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Prepare values or predictions of `flags`, which are of the samples at the positions ``rows``."""
         if not isinstance(self.flags, StoredOutliers) or self.flags.scale.kind == "none":
             return values
-        if (depths := stored_depths(self.adata)) is not None:
-            values = values / depths[rows]
-        pseudo_count = self.adata.uns["prepare"]["pseudo_count"]
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log2(1 + values / pseudo_count) if pseudo_count else np.log2(values))
+        depths = stored_depths(self.adata)
+        values = values if depths is None else values / depths[rows]
+        return log_values(values, None, self.adata.uns["prepare"]["pseudo_count"])
 
     @cached_property
     def batch_test(self) -> StoredBatchTest | None:
@@ -113,12 +122,12 @@ class Scan:
     @cached_property
     def is_marked(self) -> np.ndarray:
         """Whether each sample has a problem, or deviates as a whole."""
-        return np.asarray(self.fit.obs("outlier") | (self.checks is not None and self.checks.has_problem()))
+        return np.asarray(self.deviates | (self.checks is not None and self.checks.has_problem()))
 
     def flagged_samples(self) -> list[str]:
         """Return the names of the samples that deviate as a whole, from the highest score down."""
-        order = np.argsort(-self.fit.obs("score"), kind="stable")
-        is_flagged = self.fit.obs("outlier")[order]
+        order = np.argsort(-self.scores, kind="stable")
+        is_flagged = self.deviates[order]
         return [str(name) for name in self.adata.obs_names[order[is_flagged]]]
 
     def most_flagged_variables(self, count: int) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from ..core._cells.detecting import detect
 from ..core._cells.matching import align_by_name
 from ..core._cells.options import DDCOptions
 from .ddc import StoredFit
+from .original import depth_shift
 from .reading import check_anndata, read_matrix
 from .selection import layer_for_reference, stored_fit
 from .wrapped import check_not_wrapped
@@ -59,5 +60,6 @@ def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> t
     if fit is None:
         return detect(matrix, request.options, wanted), source
     model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
-    model = replace(model, params=model.params | {"reference": True})
-    return apply_model(matrix, model, wanted, notes + unmatched), source
+    shift, depth_notes = depth_shift(adata, fit.adata, layer)
+    model = replace(model, loc=model.loc + shift, params=model.params | {"reference": True})
+    return apply_model(matrix, model, wanted, notes + depth_notes + unmatched), source

@@ -24,6 +24,15 @@ _CHECKSUM_TOLERANCE = 1e-5  # in z-scores; it allows for a change between float3
 _RESIDUAL_TOLERANCE = 1e-3  # likewise, in residual scales
 
 
+class _DefaultKey(str):
+    """The default key, as an object that can be told from the same key when a user names it."""
+
+    __slots__ = ()
+
+
+DEFAULT_FLAGS = _DefaultKey(DEFAULT_KEY)
+
+
 class StaleFitError(ValueError):
     """The values have changed since a stored fit was made on them."""
 
@@ -150,10 +159,14 @@ def stored_outliers(adata: AnnData, key: str, *, if_stale: Literal["raise", "war
 
 
 def stored_flags(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn"]) -> StoredFit | StoredOutliers:
-    """Return the result of either method that flags cells. The default key finds `tl.outliers` if DDC has not run."""
+    """Return the result of either method that flags cells.
+
+    The default key finds `tl.outliers` if DDC has not run, or if a scan reported that result's flags.
+    """
     check_anndata(adata)
-    if key == DEFAULT_KEY and key not in adata.uns and stored_method(adata, "outliers") == "outliers":
-        key = "outliers"
+    if key == DEFAULT_KEY and stored_method(adata, "outliers") == "outliers":
+        only_scored_samples = stored_method(adata, key) and adata.uns[key].get("only_scored_samples")
+        key = "outliers" if key not in adata.uns or (key is DEFAULT_FLAGS and only_scored_samples) else DEFAULT_KEY
     if stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns):
         return stored_outliers(adata, key, if_stale=if_stale)
     return stored_fit(adata, key, if_stale=if_stale)

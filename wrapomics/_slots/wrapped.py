@@ -25,7 +25,7 @@ def matrix_name(layer: str | None) -> str:
     return "X" if layer is None else f"layers[{layer!r}]"
 
 
-def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, Any], named: bool) -> bool:
+def _is_result_of(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, Any], named: bool) -> bool:
     """Return whether the matrix holds the values that the `pp.wrap` of this ``entry`` wrote.
 
     ``named`` says whether it wrote to this matrix. The values decide where they can, since users copy a wrapped layer
@@ -52,15 +52,20 @@ def _is_wrapped(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, An
     return named or (reaches_bound and changed[chosen].sum() * len(block) >= _MIN_EXPECTED_BEYOND)
 
 
+def is_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> bool:
+    """Return whether the matrix holds the values of any stored `pp.wrap`."""
+    return any(
+        _is_result_of(adata, matrix, key, entry, matrix_name(layer) in list(entry.get("matrices", [])))
+        for key, entry in adata.uns.items()
+        if stored_method(adata, key) == "wrap"
+    )
+
+
 def check_not_wrapped(adata: AnnData, matrix: Matrix, layer: str | None) -> None:
     """Raise if the matrix holds wrapped values, in which DDC would find little and not say why."""
-    name = matrix_name(layer)
-    for key, entry in adata.uns.items():
-        if stored_method(adata, key) == "wrap" and _is_wrapped(
-            adata, matrix, key, entry, name in list(entry.get("matrices", []))
-        ):
-            raise ValueError(
-                f"adata.{name} holds wrapped values, whose outliers are gone already. Look for them in the original "
-                f"values, naming them with {option_text('layer')} if they are not in .X. By default pp.wrap leaves .X "
-                f"alone."
-            )
+    if is_wrapped(adata, matrix, layer):
+        raise ValueError(
+            f"adata.{matrix_name(layer)} holds wrapped values, whose outliers are gone already. Look for them in the "
+            f"original values, naming them with {option_text('layer')} if they are not in .X. By default pp.wrap "
+            "leaves .X alone."
+        )

@@ -248,6 +248,8 @@ class FillnaCommand(SheetFilterCommand):
 class ImputeCommand(FlaggingCommand, FilterCommand):
     """Replace flagged and missing values by FastDDC's predictions.
 
+    FastDDC is calibrated here, as by pp.impute(calibrated=True). With --published it has that function's defaults.
+
     \b
     Examples:
       wrapomics impute expression.tsv -o imputed.tsv

@@ -174,9 +174,10 @@ def imputed(command: ImputeCommand, adata: AnnData, console: Console) -> _Output
     imputed = _laid_out_as_input(adata, detection.cells["imputed"])
     n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
     n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
+    method = "as published" if command.published else "calibrated, like pp.impute(calibrated=True)"
     console.say(
         f"Replaced {counted(int(detection.row_flagged.sum()), 'flagged value')} and filled "
-        f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left."
+        f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left. FastDDC ran {method}."
     )
     if len(deviating := adata.obs_names[detection.row_flags]):
         warn(f"Imputing single values does not correct the samples that deviate as a whole: {listed(deviating)}.")

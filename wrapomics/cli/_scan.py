@@ -65,7 +65,7 @@ def _add_demo(scan: Scan, folder: Path) -> None:
     matplotlib.use("Agg")
     add_correction(scan)
     pp.wrap(scan.adata)
-    ax: Any = pl.cellmap(scan.adata, groupby=scan.options.batch, show=False)
+    ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.options.batch, show=False)
     ax.figure.savefig(folder / _DEMO_PICTURE)
 
 

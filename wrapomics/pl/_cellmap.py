@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.messages import counted
+from .._slots.selection import DEFAULT_FLAGS
 from .._types import SampleGroups, VariableNames
 from . import _canvas as canvas
 from . import _colours as colours
@@ -95,7 +96,7 @@ def cellmap(
     var_names: VariableNames | None = None,
     n_vars: int = 100,
     groupby: SampleGroups | None = None,
-    key: str = "ddc",
+    key: str = DEFAULT_FLAGS,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
@@ -116,7 +117,8 @@ def cellmap(
     groupby
         Order and label the samples by this column of ``obs``, or by a label for each.
     key
-        The ``key_added`` of the fit. If there is nothing under the default, ``"outliers"`` is tried.
+        The ``key_added`` of the fit. The default also finds ``"outliers"``, if DDC has not run or has only scored the
+        samples of a scan.
     {ax, show}
 
     Returns

@@ -6,6 +6,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.parallel import running
+from .._slots.original import prepared_kind
 from .._slots.outliers import read_covariates
 from .._slots.reading import read_matrix
 from .._slots.writing import check_free_key, check_writable, record, source_params, write_matrix
@@ -64,6 +65,11 @@ def fillna(
     """
     options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
     matrix = read_matrix(adata, layer, mask_var)
+    if layer is None and kind in {"counts", "intensities"} and prepared_kind(adata) in {"counts", "intensities"}:
+        raise ValueError(
+            f"adata.X holds the logs that pp.prepare took, not {kind}. Leave out kind= to fill those, or pass "
+            "layer='original'."
+        )
     name = check_free_key(adata, "filled" if key_added is None else key_added, "fillna")
     check_writable(adata, copy, key_added or layer)
     table = read_covariates(adata, covariates)

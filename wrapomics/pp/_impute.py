@@ -51,7 +51,7 @@ def impute(
 
     It uses the fit stored under ``key``. If there is none, or it is of another layer, or you give
     ``options``, it runs FastDDC and keeps only the imputed values. Variables that DDC sets aside
-    stay as they are, gaps included.
+    stay as they are, gaps included. The command ``wrapomics impute`` corresponds to ``calibrated=True``.
 
     Parameters
     ----------

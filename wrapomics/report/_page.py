@@ -43,6 +43,7 @@ def render(scan: Scan, provenance: Provenance) -> str:
         findings=found,
         next_steps=next_steps(found),
         options=scan.options,
+        has_scores=scan.fit is not None,
         shape=scan.adata.shape,
         batch_sentence=scan.batch_test and scan.batch_test.summary_sentence(),
         data=plot_data(scan, shown),

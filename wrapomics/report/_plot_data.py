@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._matrix import Matrix
 from .._scan.results import CORRECTED_PCA, Scan
 from .._slots.batch import SIGNIFICANCE_LEVEL
-from .._slots.reading import column
+from .._slots.reading import column, read_matrix
 from ..core._batches.traits import Trait
 from ..core._cohort.design import quantity_values
 from ..pl import _colours as colours
@@ -47,10 +47,10 @@ def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -
 def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
     """Return the values, predictions, residuals and flags of the shown samples and genes."""
     view = FitView.of_stored(scan.flags)
-    matrices = [scan.fit.data(), view.residuals, view.flags]
+    matrices = [read_matrix(scan.adata), view.residuals, view.flags]
     if scan.options.published:
         values, residuals, flags = _read_cells(matrices, shown.samples, shown.genes)
-        predicted = values - residuals * (scan.fit.var("scale") * scan.fit.var("residual_scale"))[shown.genes]
+        predicted = values - residuals * (scan.flags.var("scale") * scan.flags.var("residual_scale"))[shown.genes]
     else:
         matrices.append(scan.flags.layer("predicted"))
         values, residuals, flags, predicted = _read_cells(matrices, shown.samples, shown.genes)
@@ -99,7 +99,7 @@ def _correlations(scan: Scan) -> dict[str, Any] | None:
 
 def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     measures = {} if scan.checks is None else scan.checks.measures()
-    measures |= {"flagged values": scan.flags.obs("n_flagged"), "FastDDC's score": scan.fit.obs("score")}
+    measures |= {"flagged values": scan.flags.obs("n_flagged")} | ({"FastDDC's score": scan.scores} if scan.fit else {})
     return [{"name": name, "values": _packed(values[rows])} for name, values in measures.items()]
 
 

@@ -49,9 +49,9 @@ def _of_frame(frame: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> list[
 def _samples(scan: Scan, shown: Selection) -> Table:
     """List every shown sample, those with a finding first."""
     adata = scan.adata
-    rows = shown.samples[np.lexsort((-scan.fit.obs("score")[shown.samples], ~scan.is_marked[shown.samples]))]
+    rows = shown.samples[np.lexsort((-scan.scores[shown.samples], ~scan.is_marked[shown.samples]))]
     obs = adata.obs.iloc[rows]
-    finding = pd.Series(np.where(obs["ddc_outlier"], "deviates as a whole", ""), obs.index)
+    finding = pd.Series(np.where(scan.deviates[rows], "deviates as a whole", ""), obs.index)
     columns = [_Column(name, column(adata, "obs", name).iloc[rows]) for name in scan.options.named_columns]
     if scan.checks is not None:
         stated = obs["qc_problem"].astype(str) + ", " + obs["qc_severity"].astype(str)
@@ -59,7 +59,7 @@ def _samples(scan: Scan, shown: Selection) -> Table:
         checked = {"qc_reads": ("Reads", ",.0f"), "qc_missing": ("Missing", ".1%"), "qc_distance": ("Distance", ".2f")}
         columns += _of_frame(obs[written_columns(adata, "qc", "obs")], checked)
     columns.append(_Column("Values flagged", scan.flags.obs("n_flagged")[rows], ",d"))
-    columns += _of_frame(obs, {"ddc_score": ("Score", ".2f")})
+    columns += [_Column("Score", scan.scores[rows], ".2f")] if scan.fit else []
     return _table([_Column("Sample", obs.index), _Column("Finding", finding), *columns], adata.n_obs)
 
 

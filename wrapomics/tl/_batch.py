@@ -23,7 +23,7 @@ from ..core._batches.design import BatchDesign
 from ..core._batches.effects import VariableEffects
 from ..core._batches.testing import BatchEffects, compare_batches
 from ..core._cells.detecting import detect_quietly
-from ..core._cells.fitting import NoUsableVariableError
+from ..core._cells.fitting import TooLittleDataError
 from ..core._cells.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
@@ -45,7 +45,7 @@ def _flagged_shares(
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
             detection, _ = detect_quietly(matrix, DDCOptions(scaling=scaling), wanted=())
-        except NoUsableVariableError:
+        except TooLittleDataError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
         n_flagged = detection.row_flagged
         n_observed = detection.row_observed

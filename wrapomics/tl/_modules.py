@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._matrix.matching import match_names
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.modules import StoredModules, module_slots
+from .._slots.original import depth_shift
 from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.selection import layer_for_reference
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
@@ -31,8 +33,10 @@ def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, k
     model, genes = stored.model()
     layer, notes = layer_for_reference(adata, stored, layer)
     matrix = read_matrix(adata, layer)
+    shift, depth_notes = depth_shift(adata, stored.adata, layer)
+    model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
     eigengenes, more_notes = model.project(matrix, genes)
-    warn_once(notes + more_notes)
+    warn_once(notes + depth_notes + more_notes)
     names = module_names(model.count)
     labels = np.append(model.module, -1)[match_names(genes, adata.var_names)]
     membership = np.append(stored.var("membership"), np.nan)[match_names(stored.adata.var_names, adata.var_names)]
@@ -41,7 +45,7 @@ def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, k
         "var": {key: pd.Categorical.from_codes(labels, names), f"{key}_membership": membership},
         "obsm": {key: pd.DataFrame(eigengenes.astype(matrix.dtype), adata.obs_names, names)},
         "varp": {key: None},
-        "uns": {key: record(params, n_modules=model.count, model=dict(stored.entry["model"]))},
+        "uns": {key: record(params, n_modules=model.count, model=dict(stored.entry["model"]) | model.to_state())},
     }
 
 

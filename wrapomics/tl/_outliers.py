@@ -8,8 +8,9 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.parallel import running
+from .._slots.original import unprepared_source
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
-from .._slots.reading import check_anndata, read_matrix, stored_method
+from .._slots.reading import check_anndata, read_matrix
 from .._slots.selection import layer_for_reference
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, source_params, write
@@ -19,16 +20,6 @@ from ..core._cohort.flagging import FlagRule
 from ..core._cohort.training import COHORT_ROWS, CohortOptions
 
 _DEFAULT_KEY = "outliers"
-
-
-def _values_before_preparing(adata: AnnData, layer: str | None, kind: DataKind) -> tuple[str | None, DataKind]:
-    """Return the layer and the kind to use: unless the user named either, the values as they were before any logs."""
-    if layer is None and kind == "auto" and stored_method(adata, "prepare") == "prepare":
-        prepared_as = adata.uns["prepare"]["params"]["kind"]
-        if prepared_as != "none" and "original" in adata.layers:
-            return "original", prepared_as
-        return None, "none"
-    return layer, kind
 
 
 def _stored_cohort(reference: AnnData, key: str | None, key_added: str, changed: list[str]) -> StoredOutliers:
@@ -63,7 +54,7 @@ def outliers(
     """Test every value against what the other samples and the correlated genes predict.
 
     Run it on raw counts, intensities or log values. If the data was prepared by wrapomics, it finds the values as they
-    were in ``layers["original"]``.
+    were in ``layers["original"]``. If ``.X`` has been changed since, as by a correction, it takes that and says so.
 
     Parameters
     ----------
@@ -120,11 +111,11 @@ def outliers(
     check_copyable(adata, copy)
     with running(n_jobs, progress):
         if reference is None:
-            layer, kind = _values_before_preparing(adata, layer, kind)
+            layer, kind, notes = unprepared_source(adata, layer, kind)
             matrix = read_matrix(adata, layer, mask_var)
             check_not_wrapped(adata, matrix, layer)
             table = read_covariates(adata, covariates)
-            found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS)
+            found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS, notes)
             params, variables = options.params(), adata.var_names
         else:
             changed = [name for name, value in options.params().items() if value != CohortOptions().params()[name]]

@@ -12,10 +12,11 @@ from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._runtime.checks import name_list
 from .._runtime.memory import check_memory
-from .._runtime.messages import counted, listed, warn_once
+from .._runtime.messages import counted, held_warnings, listed, warn_once
 from .._runtime.parallel import running
+from .._slots.original import prepared_kind
 from .._slots.preparing import prepare_values
-from .._slots.reading import check_anndata, column, read_matrix, stored_method
+from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
 from ..core._cohort.training import variable_major
 from ..core._samples.checking import SampleChecks, check_samples
@@ -34,10 +35,11 @@ def _logs_and_counts(adata: AnnData, layer: str | None) -> tuple[np.ndarray, np.
     check_memory(
         _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
     )
-    if layer is None and stored_method(adata, "prepare") == "prepare":
-        kind, logs, original = adata.uns["prepare"]["params"]["kind"], matrix, adata.layers.get("original")
+    if layer is None and (kind := prepared_kind(adata)) is not None:
+        logs, original = matrix, adata.layers.get("original")
     else:
-        prepared = prepare_values(adata, "auto", layer)
+        with held_warnings():  # an empty library becomes a finding
+            prepared = prepare_values(adata, "auto", layer)
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
     has_counts = kind == "counts" and original is not None
     return variable_major(logs), variable_major(as_matrix(original)) if has_counts else None, kind

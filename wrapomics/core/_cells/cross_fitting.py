@@ -14,7 +14,7 @@ from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
-from .fitting import TrainingData, expand_to_all_variables, min_residual_scale
+from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
 from .folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
@@ -97,7 +97,9 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
         calibration = worded(python="calibrated=True", command_line="Calibration, which --published turns off,")
-        raise ValueError(f"{calibration} leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}.")
+        raise TooLittleDataError(
+            f"{calibration} leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}."
+        )
     graph, knn = _neighbor_graph(data, fit, options, options.search)
     search = knn.search
     recall = knn.recall

@@ -38,7 +38,11 @@ class TrainingData(NamedTuple):
     notes: list[str]
 
 
-class NoUsableVariableError(ValueError):
+class TooLittleDataError(ValueError):
+    """Too few rows or variables have enough values for DDC."""
+
+
+class NoUsableVariableError(TooLittleDataError):
     """Every variable was set aside. ``fit`` says why."""
 
     def __init__(self, message: str, fit: Standardizer | None = None) -> None:
@@ -75,7 +79,7 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
         Z = standardized(sample.columns(usable), fit.loc[usable], fit.scale[usable], scaling.zeros)
         kept = np.flatnonzero(2 * np.isnan(Z[:, : len(rows)]).sum(axis=0) <= len(usable))
         if len(kept) < MIN_VALUES:
-            raise ValueError(f"DDC needs {MIN_VALUES} rows that are at most half missing; got {len(kept)}.")
+            raise TooLittleDataError(f"DDC needs {MIN_VALUES} rows that are at most half missing; got {len(kept)}.")
         if len(kept) < len(rows):
             notes = [f"{counted(len(rows) - len(kept), 'row')} over half missing: left out of the fit, but scored."]
             sample = sample.rows(kept)

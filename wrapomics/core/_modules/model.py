@@ -14,10 +14,10 @@ from ..._matrix import Matrix
 from ..._matrix.matching import check_numeric, match_names
 from ..._runtime.messages import counted, listed
 from ..._runtime.pickling import State
+from .._scaling.drift import scale_notes
 from .._scaling.transformed import mapped
 
 _MIN_PRESENT_SHARE = 0.5  # of a module's genes; with fewer, the user is told
-_MAX_TYPICAL_SHIFT = 3.0  # in scales; beyond this, most new values are wrapped away
 
 
 def module_names(count: int) -> pd.Index:
@@ -89,18 +89,10 @@ class ModuleModel:
             notes.append(f"The new data lacks {counted(int((~is_present).sum()), 'gene')} of the modules.")
         if (shares < _MIN_PRESENT_SHARE).any():
             notes.append(f"Over half of {listed(module_names(self.count)[shares < _MIN_PRESENT_SHARE])} is missing.")
-        if self.count and self._typical_shift(matrix, places) > _MAX_TYPICAL_SHIFT:
-            notes.append("Most new values lie far from the reference's. Prepare both in the same way, on one scale.")
+        loc, scale = np.full((2, matrix.shape[1]), np.nan)
+        loc[places[is_present]], scale[places[is_present]] = self.loc[is_present], self.scale[is_present]
+        notes += scale_notes(matrix, np.sort(places[is_present]), loc, scale, "missing") if self.count else []
         return self.eigengenes(matrix, places), notes
-
-    def _typical_shift(self, matrix: Matrix, places: np.ndarray) -> float:
-        """Return the median distance of the first rows' values from their genes' locations, in scales."""
-        present = np.flatnonzero(places >= 0)
-        present = present[np.argsort(places[present])]
-        values = matrix.rows(slice(0, min(matrix.shape[0], 20))).columns(places[present]).dense()
-        z = abs(values - self.loc[present]) / self.scale[present]
-        z = z[np.isfinite(z) & (values != 0)]
-        return float(np.median(z)) if len(z) else 0.0
 
     def to_state(self) -> State:
         """Return the model as plain arrays."""

@@ -33,7 +33,7 @@ def scale_notes(matrix: Matrix, usable: np.ndarray, loc: np.ndarray, scale: np.n
         evidence = f"{far:.0%} of its values lie over 2 standard deviations from the fitted centres"
     elif near > 0.9:
         evidence = f"{near:.0%} of its values lie within 0.3 standard deviations of the fitted centres"
-    elif one_side > 0.95 and len(values) >= _MIN_ROWS_FOR_SIDE:
+    elif one_side > 0.85 and len(values) >= _MIN_ROWS_FOR_SIDE:
         evidence = f"{one_side:.0%} of its values lie on one side of the fitted centres"
     else:
         return []

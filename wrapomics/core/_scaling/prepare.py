@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import counted, option_text, worded
+from ..._runtime.messages import counted, listed, option_text, warn, worded
 from .._quantiles import row_quantiles
 from .kinds import ValueSample, detect_kind
 
@@ -55,19 +55,22 @@ def _median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
     return median_ratios(part.dense(), reference)
 
 
-def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count: float) -> tuple[dict[str, Any], None]:
-    block = part.dense()
+def log_values(block: np.ndarray, depth: np.ndarray | None, pseudo_count: float) -> np.ndarray:
+    """Return log2(1 + x / pseudo_count), or without one log2(x), after dividing each row by its ``depth`` if given."""
     with np.errstate(all="ignore"):
-        block = block if depth is None else block / depth[span, None].astype(block.dtype)
+        block = block if depth is None else block / depth[:, None].astype(block.dtype)
         if pseudo_count:
-            logs = np.where(block >= 0, np.log2(1 + block / pseudo_count), np.nan)
-        else:
-            logs = np.log2(np.where(block > 0, block, np.nan))
+            return np.where(block >= 0, np.log2(1 + block / pseudo_count), np.nan)
+        return np.asarray(np.log2(np.where(block > 0, block, np.nan)))
+
+
+def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count: float) -> tuple[dict[str, Any], None]:
+    logs = log_values(part.dense(), None if depth is None else depth[span], pseudo_count)
     return {"values": part.embed(logs, np.arange(part.shape[1]), 0)}, None
 
 
 def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Any:
-    """Return log2(1 + x / pseudo_count), or without one log2(x), after dividing each row by its ``depth`` if given."""
+    """Return the `log_values` of a matrix, in its own kind of container."""
     take_logs = partial(_log_part, depth=depth, pseudo_count=pseudo_count)
     return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
 
@@ -101,6 +104,8 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
         ratios = np.concatenate(list(matrix.columns(reference_genes).by_rows(of_part)))
         depth = np.where(ratios > 0, ratios, depth)
         how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
+    if empty := matrix.labels.row_names(np.flatnonzero(totals == 0)):
+        warn(f"{counted(len(empty), 'sample')} without a single count: {listed(empty)}. Leave such samples out.")
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
     return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth)
