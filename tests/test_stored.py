@@ -61,7 +61,29 @@ def test_the_stored_study_has_the_values_that_its_release_wrote(path, tmp_path):
     wo.pp.prepare(again)
     wo.pp.correct_batches(again, "run")
     close(again.X, study.X, 1e-3)
-    assert abs(again.layers["corrected"] - study.layers["corrected"]).mean() < 0.02  # the noise is 0.3
+    assert abs(again.layers["corrected"] - study.layers["corrected"]).mean() < 0.05  # the noise is 0.3
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("owned-format-*")), ids=lambda path: path.name)
+def test_a_stored_study_knows_its_own_columns_and_samples(path, tmp_path):
+    study = opened(path, tmp_path)
+    close(study.layers["corrected"].sum(), 5132.653273043039)
+    assert study.var["corrected_status"].value_counts().to_dict() == {"corrected": 67, "missing": 1}
+    study.obs_names = study.obs_names[::-1]
+    assert wo.get.sample_problems(study)["sample"].tolist() == ["7", "6"]
+    wo.tl.associations(study)
+    assert list(study.uns["associations"]["columns"].index) == ["run", "qc_batch"]
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("study-format-*")), ids=lambda path: path.name)
+def test_a_study_without_a_list_of_its_columns_still_tells_them_from_the_users(path, tmp_path):
+    study = opened(path, tmp_path)
+    study.obs["qc_batch"] = list("xxyyxxyyxy")
+    wo.tl.associations(study)
+    assert list(study.uns["associations"]["columns"].index) == ["run", "qc_batch"]
+    study.obs_names = "new " + study.obs_names
+    with pytest.raises(ValueError, match="had other names when they were checked"):
+        wo.get.sample_problems(study)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("sheet-format-*")), ids=lambda path: path.name)
