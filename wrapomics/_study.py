@@ -154,8 +154,10 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
     adata.obs = adata.obs.rename(columns=renamed)
     if changed := [new for old, new in renamed.items() if new != str(old)]:
         warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
-    roles = {role: getattr(options, role) for role in ("batch", "condition", "subject")}
-    return replace(options, **{role: renamed.get(name, name) for role, name in roles.items()})
+    batch, condition, subject = (
+        renamed.get(name, name) for name in (options.batch, options.condition, options.subject)
+    )
+    return replace(options, batch=batch, condition=condition, subject=subject)
 
 
 def _described(name: str, value: object) -> str:
