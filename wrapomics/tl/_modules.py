@@ -45,7 +45,7 @@ def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, k
         "var": {key: pd.Categorical.from_codes(labels, names), f"{key}_membership": membership},
         "obsm": {key: pd.DataFrame(eigengenes.astype(matrix.dtype), adata.obs_names, names)},
         "varp": {key: None},
-        "uns": {key: record(params, n_modules=model.count, model=dict(stored.entry["model"]) | model.to_state())},
+        "uns": {key: record(params, n_modules=model.count, model=dict(stored.entry["model"]) | dict(model.to_state()))},
     }
 
 
