@@ -11,9 +11,9 @@ from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
-from ..core._batches.traits import Trait
 from ..core._cells.fitting import TooLittleDataError
-from ..core._cohort.design import MIN_RESIDUAL_DF
+from ..core._linear.design import MIN_RESIDUAL_DF
+from ..core._linear.traits import Trait
 from ..core._samples.checking import MIN_SAMPLES
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._matrix import Matrix
-from ..core._pvalues import qvalues
+from ..core._stats.pvalues import qvalues
 from .ddc import StoredFit
 from .outliers import StoredOutliers
 from .result import StoredResult

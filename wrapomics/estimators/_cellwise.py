@@ -22,7 +22,7 @@ from ..core._cellwise.macropca import MacroModel
 from ..core._cellwise.macropca_api import apply_macropca, fit_macropca
 from ..core._cellwise.power import PowerModel
 from ..core._cellwise.power_api import apply_power, fit_power
-from ..core._quantiles import row_quantiles
+from ..core._stats.quantiles import row_quantiles
 from ._base import Estimator
 
 

@@ -32,9 +32,9 @@ from ..core._cells.detecting import detect
 from ..core._cells.fitting import NoUsableVariableError
 from ..core._cells.model import Model
 from ..core._cells.options import DDCOptions
-from ..core._cohort.design import MIN_RESIDUAL_DF, covariate_table
 from ..core._cohort.filling import Filler, fill_gaps, fit_filler
 from ..core._cohort.training import COHORT_ROWS, CohortOptions
+from ..core._linear.design import MIN_RESIDUAL_DF, covariate_table
 from ..core._scaling.options import FIT_ROWS
 from ..core._scaling.standardize import identity_standardizer
 from ..core._scaling.status import STATUS_NAMES

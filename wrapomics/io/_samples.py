@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._runtime.messages import listed, option_text
-from ..core._quantiles import row_quantiles
+from ..core._stats.quantiles import row_quantiles
 from ._plain import normal_name
 from ._sheet import SampleSheet
 from ._table import Table

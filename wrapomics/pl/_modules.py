@@ -14,8 +14,8 @@ from .._runtime.checks import whole_number
 from .._runtime.messages import listed
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
-from ..core._cohort.rows import row_scales
-from ..core._quantiles import row_quantiles
+from ..core._stats.quantiles import row_quantiles
+from ..core._stats.rows import row_scales
 from . import _canvas as canvas
 from ._heat_map import correlation_map, heat_map
 from ._source import Groups

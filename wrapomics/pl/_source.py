@@ -24,7 +24,7 @@ from ..core._cells.results import DDCResult
 from ..core._cellwise.cellmcd_api import CellMCDResult
 from ..core._cellwise.macropca_api import MacroPCAResult
 from ..core._cohort.results import OutlierResult
-from ..core._pvalues import normal_cutoff
+from ..core._stats.pvalues import normal_cutoff
 
 FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCAResult
 

@@ -13,8 +13,8 @@ from .._matrix import Matrix
 from .._scan.results import CORRECTED_PCA, Scan
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.reading import column, read_matrix
-from ..core._batches.traits import Trait
-from ..core._cohort.design import quantity_values
+from ..core._linear.design import quantity_values
+from ..core._linear.traits import Trait
 from ..pl import _colours as colours
 from ..pl._canvas import PALETTE
 from ..pl._heat_map import clustered_order

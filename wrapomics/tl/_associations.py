@@ -18,7 +18,7 @@ from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import Seed, VariableMask
 from ..core._batches.associations import Restrictions, associate
-from ..core._batches.traits import Trait, overlaps
+from ..core._linear.traits import Trait, overlaps
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 

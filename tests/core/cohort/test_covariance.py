@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from wrapomics._kernels.residuals import regress_leaving_out
 from wrapomics.core._cohort.covariance import _NOISE_LEVELS, _Eigensystem
 from wrapomics.core._cohort.variance_trend import LeftOut, _deviance
-from wrapomics.core._quantiles import row_quantiles
+from wrapomics.core._stats.quantiles import row_quantiles
 
 
 @pytest.mark.parametrize("gap_share", [0, 0.3])

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..._runtime.parallel import serial_blas
 from .._components.solvers import row_products
-from .._pvalues import qvalues
+from .._linear.traits import Trait
 from .._scaling.transformed import TransformedData
+from .._stats.pvalues import qvalues
 from .design import BatchDesign
 from .permutation import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues
-from .traits import Trait
 
 
 class Restrictions(NamedTuple):

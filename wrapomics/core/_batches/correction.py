@@ -14,9 +14,9 @@ import pandas as pd
 from ..._matrix import Labels
 from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import serial_blas
-from .._cohort.design import Design, group_columns
-from .._cohort.rows import by_blocks
+from .._linear.design import Design, group_columns
 from .._linear.space import ColumnSpace
+from .._stats.rows import by_blocks
 from .drift import estimate_drift
 from .shifts import BatchEffects, estimate_effects
 from .undetected import Undetected, find_undetected

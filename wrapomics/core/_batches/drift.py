@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from .._cohort.rows import row_means, row_scales, wrapped
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means, row_scales, wrapped
 
 # The candidate curves. A variable's drift is their posterior mean, under a prior that the batch's variables share.
 _LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cohort.rows import row_means, row_scales
 from .._linear.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
 from .._linear.space import ColumnSpace
+from .._stats.rows import row_means, row_scales
 
 # These five were chosen on mtbls79 and bladder, by `python -m benchmarks studies`, and on data without batch effects.
 _WIDTH = 1.7  # of the wrapping function

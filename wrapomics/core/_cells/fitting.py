@@ -15,12 +15,12 @@ from ..._matrix import Labels, Matrix
 from ..._runtime.messages import counted
 from ..._runtime.parallel import parallel_map
 from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
-from .._pvalues import normal_cutoff
 from .._scaling.options import MIN_VALUES, StandardizeOptions
 from .._scaling.skew import skew_notes
 from .._scaling.standardize import Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
 from .._scaling.transformed import TransformedData
+from .._stats.pvalues import normal_cutoff
 from .graph import NeighborGraph
 from .model import Model, standardized
 from .options import DDCOptions

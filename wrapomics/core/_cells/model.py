@@ -14,8 +14,8 @@ from ..._runtime.parallel import parallel_map
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from .._neighbors.measures import variable_major
-from .._pvalues import normal_cutoff
 from .._scaling.status import Status
+from .._stats.pvalues import normal_cutoff
 from .graph import NeighborGraph
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.

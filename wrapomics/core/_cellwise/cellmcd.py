@@ -18,9 +18,9 @@ from .._cells.detecting import detect_quietly
 from .._cells.options import DDCOptions
 from .._correlation.matrices import covariance as wrapped_covariance
 from .._correlation.precision import distance_cutoff
-from .._pvalues import normal_cutoff
 from .._scaling.options import StandardizeOptions
 from .._scaling.transformed import fit_transform
+from .._stats.pvalues import normal_cutoff
 
 # The paper's constants.
 MIN_EIGENVALUE = 1e-4

@@ -19,10 +19,10 @@ from ...transforms import Pearson
 from .._cells.assessing import Detection, flag_cells
 from .._cells.calibrated import model_from_state
 from .._cells.model import Model
-from .._cohort.rows import row_means, row_scales
 from .._components.projection import positive_signs
 from .._correlation.precision import distance_cutoff
-from .._pvalues import normal_cutoff
+from .._stats.pvalues import normal_cutoff
+from .._stats.rows import row_means, row_scales
 
 # The paper's constants.
 _DIRECTIONS = 250

@@ -18,8 +18,8 @@ from ..._runtime.parallel import parallel_map, spans
 from ..._runtime.pickling import State
 from ..._types import PowerFamily
 from ...transforms import Pearson
-from .._cohort.rows import row_means
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means
 
 # The paper's constants.
 _GRID = np.linspace(-4.0, 6.0, 11)

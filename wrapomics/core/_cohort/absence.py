@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from .design import group_columns
+from .._linear.design import group_columns
+from .._stats.rows import evenly_spaced, row_z_scores
 from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
-from .rows import evenly_spaced, row_z_scores
 
 _EM_STEPS = 30
 _SAMPLED_VARIABLES = 4096  # for the clusters

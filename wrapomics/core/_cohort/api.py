@@ -26,7 +26,7 @@ from ..._types import (
     Seed,
     SparseOrLazy,
 )
-from .design import covariate_table
+from .._linear.design import covariate_table
 from .detecting import detect_outliers
 from .filling import fit_and_fill
 from .flagging import RESULTS, FlagRule

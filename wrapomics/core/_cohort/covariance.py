@@ -17,9 +17,9 @@ from scipy import linalg
 from scipy.special import softmax
 
 from ..._kernels.conditioning import condition_on_observed, new_scratch
+from ..._runtime.state import Part
 from .._linear.space import ColumnSpace
-from .rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
-from .state import Part
+from .._stats.rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
 
 # The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
 _NOISE_LEVELS = np.array([0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000])

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import betaincinv, expit, log_ndtr, logit, ndtr, stdtr
 
 from ..._runtime.parallel import parallel_map
-from .._quantiles import row_quantiles
-from .rows import by_blocks, evenly_spaced, row_means, row_z_scores
-from .state import Part
+from ..._runtime.state import Part
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import by_blocks, evenly_spaced, row_means, row_z_scores
 
 _SAMPLED_CELLS = 2**16
 _SAMPLED_VARIABLES = 2048  # for one sample's limit

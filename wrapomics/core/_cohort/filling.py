@@ -17,12 +17,12 @@ from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import GapKind
 from .._scaling.status import Status
+from .._stats.rows import row_means
 from .absence import fill_below_limit, gaps_come_in_runs
 from .detection_limit import Cells, DetectionLimit, gaps_go_with_low_values, random_loss_rate
 from .fitting import Fit, fit_cohort
 from .model import CohortModel
 from .predicting import for_new_samples, predict_part
-from .rows import row_means
 from .training import Cohort, CohortOptions, select_cohort, variable_major
 
 _BORROWED_QUANTILE = 0.9  # of the other variables' variances; arbitrary

@@ -9,13 +9,13 @@ import numpy as np
 from ..._runtime.parallel import serial_blas
 from .._linear.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._linear.space import ColumnSpace
-from .._quantiles import row_quantiles
 from .._scaling.prepare import MIN_MEAN_COUNT
 from .._scaling.status import Status
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means
 from .covariance import fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
-from .rows import row_means
 from .tails import TailModel
 from .training import Cohort
 from .variances import fit_variances

@@ -14,13 +14,13 @@ from ..._matrix import Matrix, sparse_cells
 from ..._runtime.checks import between
 from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import parallel_map, serial_blas
-from .._pvalues import qvalues, two_sided_pvalues
-from .._quantiles import row_quantiles
 from .._scaling.status import gap_notes
+from .._stats.pvalues import qvalues, two_sided_pvalues
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import evenly_spaced
 from .fitting import Fit
 from .model import CohortModel
 from .predicting import predict_part
-from .rows import evenly_spaced
 
 RESULTS = ("pvalues", "qvalues", "flags", "residuals", "predicted", "log2_fold_changes")
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.pickling import State
+from ..._runtime.state import Part
+from .._linear.design import Design
 from .._scaling.status import Status
+from .._stats.rows import by_blocks
 from .covariance import Prediction, SampleCovariance
-from .design import Design
 from .neighbors import NeighborModel
-from .rows import by_blocks
-from .state import Part
 from .tails import TailModel
 from .values import ValueScale
 from .variances import Errors, VarianceModel

@@ -14,6 +14,7 @@ import numpy as np
 from ..._kernels.residuals import regress_leaving_out
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_stream
+from ..._runtime.state import Part
 from .._cells.calibrated import predict_from_neighbors, se_inflation
 from .._cells.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
 from .._cells.graph import NeighborGraph
@@ -21,9 +22,8 @@ from .._linear.regression import ObservedDesign, by_regression_blocks
 from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors
 from .._neighbors.measures import DenseCorrelation
+from .._stats.rows import by_blocks, evenly_spaced, row_scales, wrapped
 from .covariance import CovarianceFit, Prediction, sample_scales
-from .rows import by_blocks, evenly_spaced, row_scales, wrapped
-from .state import Part
 
 _MIN_CORRELATION = 0.5  # as in the paper
 _MIN_CONTRASTS = 4  # with fewer, any two variables are correlated by chance

@@ -25,8 +25,8 @@ from ..._types import (
     TableT,
     VectorT,
 )
+from .._linear.design import covariate_table
 from .._scaling.status import STATUS_NAMES
-from .design import covariate_table
 from .detecting import apply_to_new_samples
 from .flagging import RESULTS, FlagRule, Outliers
 from .model import CohortModel

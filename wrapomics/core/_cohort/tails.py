@@ -16,9 +16,9 @@ from scipy.special import logsumexp, ndtri, softmax, stdtr, stdtrit
 
 from ..._kernels.regression import knots_up_to, normal_scores
 from ..._runtime.parallel import parallel_map
-from .._quantiles import row_quantiles
-from .rows import evenly_spaced
-from .state import Part
+from ..._runtime.state import Part
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import evenly_spaced
 
 # The grids set the numerical accuracy. A scale is measured at a quantile, which makes it nearly independent of the df.
 _KNOTS = knots_up_to(30.0, 60)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import betainc, gammaincc, ndtri
 
-from .._quantiles import row_quantiles
+from ..._runtime.state import Part
 from .._scaling.kinds import ValueSample, detect_kind
 from .._scaling.prepare import (
     MIN_MEAN_COUNT,
@@ -16,8 +16,8 @@ from .._scaling.prepare import (
     check_counts,
     median_ratios,
 )
-from .rows import row_means
-from .state import Part
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means
 
 # Empirical: it damps the noise of small counts, and 4 found more planted outliers than 1. See the benchmark `cohorts`.
 _PSEUDO_COUNT = 4.0

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._quantiles import row_quantiles
+from ..._runtime.state import Part
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import by_blocks, evenly_spaced, row_means, row_scales, wrapped
 from .covariance import sample_scales
-from .rows import by_blocks, evenly_spaced, row_means, row_scales, wrapped
-from .state import Part
 from .variance_trend import LeftOut, fit_trend
 
 _TREND_CELLS = 2**15

@@ -35,8 +35,8 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
-from .._pvalues import normal_cutoff
 from .._scaling.options import FIT_ROWS, StandardizeOptions
+from .._stats.pvalues import normal_cutoff
 from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._kernels.least_squares import clipped_rows, invert_observed_grams
-from .._cohort.rows import by_blocks, row_scales, wrapped
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import by_blocks, row_scales, wrapped
 from .space import ColumnSpace
 
 _Result = TypeVar("_Result")

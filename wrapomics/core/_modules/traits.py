@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import held_warnings, listed, warn_once
-from .._cohort.design import is_quantity, quantity_values
-from .._cohort.rows import row_scales
 from .._correlation.api import corr
-from .._pvalues import qvalues
-from .._quantiles import row_quantiles
+from .._linear.design import is_quantity, quantity_values
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS
+from .._stats.pvalues import qvalues
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_scales
 
 TRAIT_COLUMNS = ("module", "trait", "r", "p", "q", "n")
 _MAX_GROUPS = 30  # a column with more names things such as donors, and not groups

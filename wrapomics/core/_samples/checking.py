@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.parallel import serial_blas
-from .._cohort.rows import row_means
+from .._stats.rows import row_means
 from .duplicates import duplicates
 from .findings import Finding
 from .labels import LabelCheck, check_labels

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._cohort.rows import row_means
 from .._scaling.prepare import MIN_MEAN_COUNT
+from .._stats.rows import row_means
 from .findings import Finding
 
 _MIN_SHARED = 50  # values; fewer can agree by chance

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..._kernels.scales import MAD_FACTOR
 from ..._runtime.parallel import parallel_map
-from .._cohort.rows import row_scales
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_scales
 from .findings import Finding
 from .quality import MIN_GROUP_SIZE
 

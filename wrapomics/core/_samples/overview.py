@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._cohort.rows import row_means, row_scales
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means, row_scales
 
 PERCENTILES = (5, 25, 50, 75, 95)
 _Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group

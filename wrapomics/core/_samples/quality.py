@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.scales import MAD_FACTOR
-from .._cohort.rows import row_means, row_scales
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import row_means, row_scales
 from .findings import Finding
 
 MIN_GROUP_SIZE = 3

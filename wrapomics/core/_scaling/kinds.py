@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._matrix import Matrix
 from ..._runtime.messages import worded
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
 
 _SAMPLED_CELLS = 2**22
 _SAMPLED_VARIABLES = 20_000

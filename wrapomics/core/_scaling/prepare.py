@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn, worded
-from .._quantiles import row_quantiles
+from .._stats.quantiles import row_quantiles
 from .kinds import ValueSample, detect_kind
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..._runtime.pickling import State
+from .pickling import State
 
 
 @dataclass(frozen=True, kw_only=True)

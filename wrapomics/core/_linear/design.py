@@ -12,8 +12,8 @@ from pandas.api import types
 
 from ..._matrix import Labels
 from ..._runtime.messages import counted, listed, worded
-from .._linear.space import ColumnSpace
-from .state import Part
+from ..._runtime.state import Part
+from .space import ColumnSpace
 
 MIN_RESIDUAL_DF = 3  # so that a variance without the judged cell still has two degrees of freedom
 _SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `ColumnSpace` takes for rounding
