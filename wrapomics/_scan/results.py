@@ -18,8 +18,8 @@ from .._slots.outliers import StoredOutliers
 from .._slots.preparing import stored_depths
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
+from ..core._normalize.prepare import log_values
 from ..core._samples.findings import PROBLEM_COLUMNS
-from ..core._scaling.prepare import log_values
 from ..core._scaling.status import STATUS_REASONS
 from .options import ScanOptions
 

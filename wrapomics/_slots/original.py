@@ -9,10 +9,10 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix
-from .._matrix.matching import match_names
 from .._runtime.messages import option_text
 from .._types import DataKind
-from ..core._scaling.prepare import MIN_REFERENCE_VARIABLES, log_values
+from ..core._new_data.matching import match_names
+from ..core._normalize.prepare import MIN_REFERENCE_VARIABLES, log_values
 from ..core._stats.quantiles import row_quantiles
 from .preparing import stored_depths
 from .reading import read_matrix, stored_method

@@ -16,8 +16,8 @@ from .._runtime.messages import listed
 from .._types import Covariates
 from ..core._cohort.flagging import Outliers
 from ..core._cohort.model import CohortModel
-from ..core._cohort.values import ValueScale
 from ..core._linear.design import covariate_table
+from ..core._normalize.value_scale import ValueScale
 from .reading import column, read_record, stored_method
 from .result import StoredResult
 from .writing import prefixed, record, status_column

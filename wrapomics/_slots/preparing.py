@@ -10,8 +10,8 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import counted
 from .._types import DataKind
-from ..core._scaling.kinds import ValueSample, detect_kind, needs_logs_note
-from ..core._scaling.prepare import prepare
+from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
+from ..core._normalize.prepare import prepare
 from ..core._scaling.standardize import check_shape
 from .ownership import users_columns, written_columns
 from .reading import column, read_matrix, stored_method

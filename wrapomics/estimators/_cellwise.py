@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix
-from .._matrix.matching import check_width
 from .._runtime.messages import warn
 from .._runtime.pickling import PrivateField
 from .._types import FloatArray, MatrixLike, PowerFamily, Seed
@@ -22,6 +21,7 @@ from ..core._cellwise.macropca import MacroModel
 from ..core._cellwise.macropca_api import apply_macropca, fit_macropca
 from ..core._cellwise.power import PowerModel
 from ..core._cellwise.power_api import apply_power, fit_power
+from ..core._new_data.matching import check_width
 from ..core._stats.quantiles import row_quantiles
 from ._base import Estimator
 

@@ -15,7 +15,7 @@ from .._types import (
     MatrixLike,
     SparseMatrix,
 )
-from ..core._scaling.drift import scale_notes
+from ..core._new_data.scale import scale_notes
 from ..core._scaling.standardize import Standardizer
 from ..core._scaling.status import STATUS_NAMES, Status
 from ..core._scaling.transformed import fit_transform

@@ -14,7 +14,7 @@ from .._runtime.messages import listed
 from .._slots.cells import stored_pvalues
 from .._slots.selection import stored_outliers
 from ..core._cohort.results import OutlierResult
-from ..core._cohort.values import ValueScale
+from ..core._normalize.value_scale import ValueScale
 
 _MATRICES = ("pvalues", "flags", "predicted", "log2_fold_changes")
 _MAX_PVALUES = 2**24

@@ -10,7 +10,6 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._matrix.matching import match_names
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.modules import StoredModules, module_slots
@@ -22,6 +21,7 @@ from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._modules.fitting import fit_modules
 from ..core._modules.model import module_names
 from ..core._modules.options import ModuleOptions
+from ..core._new_data.matching import match_names
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.messages import counted
-from .._scaling.kinds import logs_have_zeros_for_gaps
+from .._normalize.kinds import logs_have_zeros_for_gaps
 
 _MIN_TIES = 5  # at a variable's own lowest value. In a table rounded to two decimals, two or three occur by chance
 

@@ -14,7 +14,7 @@ from ..._kernels.prediction import add_outlyingness
 from ..._matrix import Matrix, sparse_cells
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import parallel_map
-from .._scaling.drift import scale_notes
+from .._new_data.scale import scale_notes
 from .._scaling.status import gap_notes, is_all_zero, zero_row_notes
 from .._stats.pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
 from .calibrated import CalibratedModel

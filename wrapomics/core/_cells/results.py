@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ..._docs import fill_docstring
 from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
-from ..._matrix.matching import check_numeric, check_width
 from ..._runtime.messages import counted
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
@@ -27,10 +26,11 @@ from ..._types import (
     TableT,
     VectorT,
 )
+from .._new_data.aligning import align_by_name
+from .._new_data.matching import check_numeric, check_width
 from .._scaling.status import STATUS_NAMES
 from .assessing import Detection, apply_model
 from .calibrated import model_from_state
-from .matching import align_by_name
 from .model import Model
 
 CELLS = ("residuals", "flags", "predicted", "imputed")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._matrix import Matrix
-from ..._matrix.matching import check_numeric, same_variables
+from .._new_data.matching import check_numeric, same_variables
 
 _BYTES_PER_CELL = 64  # of all the working copies
 

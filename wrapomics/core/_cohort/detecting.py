@@ -7,10 +7,10 @@ from collections.abc import Collection, Sequence
 import pandas as pd
 
 from ..._matrix import Matrix
-from ..._matrix.matching import check_numeric, check_width
 from ..._runtime.messages import warn_once
-from .._cells.matching import align_by_name
-from .._scaling.kinds import ValueSample, detect_kind
+from .._new_data.aligning import align_by_name
+from .._new_data.matching import check_numeric, check_width
+from .._normalize.kinds import ValueSample, detect_kind
 from .._scaling.status import status_note
 from .fitting import fit_cohort
 from .flagging import FlagRule, Outliers, flag_outliers

@@ -9,7 +9,7 @@ import numpy as np
 from ..._runtime.parallel import serial_blas
 from .._linear.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._linear.space import ColumnSpace
-from .._scaling.prepare import MIN_MEAN_COUNT
+from .._normalize.prepare import MIN_MEAN_COUNT
 from .._scaling.status import Status
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means

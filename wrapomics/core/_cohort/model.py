@@ -11,12 +11,12 @@ import numpy as np
 from ..._runtime.pickling import State
 from ..._runtime.state import Part
 from .._linear.design import Design
+from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status
 from .._stats.rows import by_blocks
 from .covariance import Prediction, SampleCovariance
 from .neighbors import NeighborModel
 from .tails import TailModel
-from .values import ValueScale
 from .variances import Errors, VarianceModel
 
 _MAX_Z_SCORE = 1e6  # so that squares stay finite in float32

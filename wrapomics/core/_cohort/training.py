@@ -14,10 +14,10 @@ from ..._runtime.memory import check_memory
 from ..._runtime.messages import counted
 from ..._types import DataKind, Seed
 from .._linear.design import MIN_RESIDUAL_DF, Design, group_columns, quantity_notes, samples_with_peers
-from .._scaling.kinds import ValueSample, logs_have_zeros_for_gaps
+from .._normalize.kinds import ValueSample, logs_have_zeros_for_gaps
+from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status, initial_status
 from .._stats.rows import by_blocks, row_z_scores
-from .values import ValueScale
 
 COHORT_ROWS = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
 _MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them

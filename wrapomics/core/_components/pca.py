@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from ..._docs import fill_docstring
 from ..._keywords import MaskKeywords, PCAKeywords
 from ..._matrix import Matrix, as_matrix
-from ..._matrix.matching import check_numeric, same_variables
 from ..._runtime.checks import between
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
@@ -35,6 +34,7 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
+from .._new_data.matching import check_numeric, same_variables
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._stats.pvalues import normal_cutoff
 from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ..._kernels.elementwise import ColumnRules, ElementwiseMap
 from ..._matrix import Matrix
-from ..._matrix.matching import check_numeric, match_names
 from ..._runtime.messages import counted, listed
 from ..._runtime.pickling import State
-from .._scaling.drift import scale_notes
+from .._new_data.matching import check_numeric, match_names
+from .._new_data.scale import scale_notes
 from .._scaling.transformed import mapped
 
 _MIN_PRESENT_SHARE = 0.5  # of a module's genes; with fewer, the user is told

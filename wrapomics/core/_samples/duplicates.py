@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._scaling.prepare import MIN_MEAN_COUNT
+from .._normalize.prepare import MIN_MEAN_COUNT
 from .._stats.rows import row_means
 from .findings import Finding
 

@@ -18,8 +18,8 @@ from ..._runtime.messages import counted
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
+from .._normalize.kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .._stats.quantiles import row_quantiles
-from .kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, is_treated, status_note
 

@@ -7,9 +7,9 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..._matrix.matching import match_names
 from ..._runtime.messages import counted, listed
 from .._scaling.status import Status
+from .matching import match_names
 
 
 class _Alignable(Protocol):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, listed
-from . import Labels, Matrix, as_matrix, as_rows
+from ..._matrix import Labels, Matrix, as_matrix, as_rows
+from ..._runtime.messages import counted, listed
 
 
 def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:

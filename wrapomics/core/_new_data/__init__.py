@@ -1,0 +1,1 @@
+"""Match new samples to a fit, and check that they suit it."""

@@ -1,0 +1,1 @@
+"""Kinds of data, depths and logs."""
