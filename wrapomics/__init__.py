@@ -14,20 +14,20 @@ from ._version import __version__
 if _typing.TYPE_CHECKING:
     from . import accessor, datasets, estimators, get, pl, pp, theory, tl, transforms
     from ._study import ScanResult, scan
-    from .core._cells.api import ddc, fastddc
-    from .core._cells.results import DDCModel, DDCResult
-    from .core._cellwise.cellmcd_api import CellMCDResult, cellmcd
-    from .core._cellwise.macropca_api import MacroPCAResult, macropca
-    from .core._cellwise.power_api import PowerResult, power_transform
-    from .core._cohort.api import fillna, outliers
-    from .core._cohort.results import OutlierModel, OutlierResult
+    from .core._cellmcd.api import CellMCDResult, cellmcd
     from .core._components.cca import CCAResult, cca
     from .core._components.pca import PCAResult, pca
     from .core._correlation.api import CorrResult, corr, cov
     from .core._correlation.distance import DcorResult, dcor, dcor_test
     from .core._correlation.precision import mahalanobis, precision
+    from .core._fastddc.api import ddc, fastddc
+    from .core._fastddc.results import DDCModel, DDCResult
+    from .core._macropca.api import MacroPCAResult, macropca
     from .core._modules.results import Modules
     from .core._neighbors.api import Neighbors, neighbors
+    from .core._outliers.api import fillna, outliers
+    from .core._outliers.results import OutlierModel, OutlierResult
+    from .core._power_transform.api import PowerResult, power_transform
     from .core._scaling.api import loc_scale, wrap
     from .io import read, write
     from .io._modules import write_modules
@@ -85,13 +85,13 @@ __all__ = [
 # Modules are imported on first use: Numba, anndata and scikit-learn take seconds, which ``--help`` should not wait for.
 _NAMES_BY_MODULE = {
     "._study": ("ScanResult", "scan"),
-    ".core._cells.api": ("ddc", "fastddc"),
-    ".core._cells.results": ("DDCModel", "DDCResult"),
-    ".core._cellwise.cellmcd_api": ("CellMCDResult", "cellmcd"),
-    ".core._cellwise.macropca_api": ("MacroPCAResult", "macropca"),
-    ".core._cellwise.power_api": ("PowerResult", "power_transform"),
-    ".core._cohort.api": ("fillna", "outliers"),
-    ".core._cohort.results": ("OutlierModel", "OutlierResult"),
+    ".core._fastddc.api": ("ddc", "fastddc"),
+    ".core._fastddc.results": ("DDCModel", "DDCResult"),
+    ".core._cellmcd.api": ("CellMCDResult", "cellmcd"),
+    ".core._macropca.api": ("MacroPCAResult", "macropca"),
+    ".core._power_transform.api": ("PowerResult", "power_transform"),
+    ".core._outliers.api": ("fillna", "outliers"),
+    ".core._outliers.results": ("OutlierModel", "OutlierResult"),
     ".core._components.cca": ("CCAResult", "cca"),
     ".core._components.pca": ("PCAResult", "pca"),
     ".core._correlation.api": ("CorrResult", "corr", "cov"),

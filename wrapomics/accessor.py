@@ -31,22 +31,22 @@ from ._keywords import (
 )
 from ._runtime.parallel import running
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
-from .core._cells import api as _ddc
-from .core._cells.results import DDCResult
-from .core._cellwise.cellmcd_api import CellMCDResult, cellmcd
-from .core._cellwise.macropca_api import MacroPCAResult, macropca
-from .core._cellwise.power_api import PowerResult, power_transform
-from .core._cohort import api as _cohort
-from .core._cohort.results import OutlierResult
+from .core._cellmcd.api import CellMCDResult, cellmcd
 from .core._components import cca as _cca
 from .core._components import pca as _pca
 from .core._correlation import api as _corr
 from .core._correlation import distance as _dcor
 from .core._correlation import precision as _precision
 from .core._correlation.api import CorrResult
+from .core._fastddc import api as _ddc
+from .core._fastddc.results import DDCResult
+from .core._macropca.api import MacroPCAResult, macropca
 from .core._modules.options import ModuleOptions
 from .core._modules.results import Modules, modules_of_frame
 from .core._neighbors import api as _neighbors
+from .core._outliers import api as _cohort
+from .core._outliers.results import OutlierResult
+from .core._power_transform.api import PowerResult, power_transform
 from .core._scaling import api as _wrap
 from .core._scaling.options import StandardizeOptions
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import wrapomics as wo
 from wrapomics.core._batches.design import BatchDesign
-from wrapomics.core._samples.quality import _left_out_medians
+from wrapomics.core._sample_qc.quality import _left_out_medians
 
 
 @pytest.fixture

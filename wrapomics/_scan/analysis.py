@@ -11,10 +11,10 @@ from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
-from ..core._cells.fitting import TooLittleDataError
+from ..core._fastddc.fitting import TooLittleDataError
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
-from ..core._samples.checking import MIN_SAMPLES
+from ..core._sample_qc.checking import MIN_SAMPLES
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 

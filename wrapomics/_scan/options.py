@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .._runtime.checks import one_name
 from .._types import DataKind, SearchMethod
-from ..core._cells.options import DDCOptions
+from ..core._fastddc.options import DDCOptions
 
 DEFAULT_FDR = 0.05
 

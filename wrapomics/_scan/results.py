@@ -19,7 +19,7 @@ from .._slots.preparing import stored_depths
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
 from ..core._normalize.prepare import log_values
-from ..core._samples.findings import PROBLEM_COLUMNS
+from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
 from .options import ScanOptions
 

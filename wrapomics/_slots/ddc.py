@@ -9,11 +9,11 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
-from ..core._cells.assessing import Detection
-from ..core._cells.calibrated import CalibratedModel
-from ..core._cells.graph import NeighborGraph
-from ..core._cells.model import Model
-from ..core._cells.tails import ScalePrior
+from ..core._fastddc.assessing import Detection
+from ..core._fastddc.calibrated import CalibratedModel
+from ..core._fastddc.graph import NeighborGraph
+from ..core._fastddc.model import Model
+from ..core._fastddc.tails import ScalePrior
 from ..core._scaling.status import Status
 from .fingerprints import Fingerprinter
 from .reading import read_record

@@ -9,9 +9,9 @@ from typing import Any
 from anndata import AnnData
 
 from .._types import VariableMask
-from ..core._cells.assessing import Detection, apply_model
-from ..core._cells.detecting import detect
-from ..core._cells.options import DDCOptions
+from ..core._fastddc.assessing import Detection, apply_model
+from ..core._fastddc.detecting import detect
+from ..core._fastddc.options import DDCOptions
 from ..core._new_data.aligning import align_by_name
 from .ddc import StoredFit
 from .original import depth_shift

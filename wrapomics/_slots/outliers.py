@@ -14,10 +14,10 @@ from anndata import AnnData
 from .._matrix import Labels, Matrix
 from .._runtime.messages import listed
 from .._types import Covariates
-from ..core._cohort.flagging import Outliers
-from ..core._cohort.model import CohortModel
 from ..core._linear.design import covariate_table
 from ..core._normalize.value_scale import ValueScale
+from ..core._outliers.flagging import Outliers
+from ..core._outliers.model import CohortModel
 from .reading import column, read_record, stored_method
 from .result import StoredResult
 from .writing import prefixed, record, status_column

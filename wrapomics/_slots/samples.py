@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._runtime.messages import listed
-from ..core._samples.findings import PROBLEM_COLUMNS
+from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from .preparing import stored_depths
 from .reading import read_record
 from .result import StoredResult

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix, is_lazy
 from .._runtime.messages import warn
-from ..core._cells.assessing import row_checksums
+from ..core._fastddc.assessing import row_checksums
 from .ddc import StoredFit
 from .fingerprints import Fingerprinter
 from .outliers import StoredOutliers

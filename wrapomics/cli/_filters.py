@@ -15,9 +15,9 @@ from .._runtime.messages import counted, listed, warn
 from .._slots.preparing import prepared
 from .._slots.reading import read_matrix
 from .._types import DataKind, GapKind, SearchMethod, TransformName
-from ..core._cells.detecting import detect
-from ..core._cells.options import DDCOptions
 from ..core._correlation.api import corr
+from ..core._fastddc.detecting import detect
+from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
 from ..core._scaling.api import wrap
 from ..core._scaling.options import StandardizeOptions

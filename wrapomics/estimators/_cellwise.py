@@ -13,15 +13,15 @@ from .._matrix import as_matrix
 from .._runtime.messages import warn
 from .._runtime.pickling import PrivateField
 from .._types import FloatArray, MatrixLike, PowerFamily, Seed
-from ..core._cells.fitting import NoUsableVariableError
-from ..core._cellwise.cellmcd import CellMCDModel
-from ..core._cellwise.cellmcd_api import fit_cellmcd, result_of
-from ..core._cellwise.dense import widened
-from ..core._cellwise.macropca import MacroModel
-from ..core._cellwise.macropca_api import apply_macropca, fit_macropca
-from ..core._cellwise.power import PowerModel
-from ..core._cellwise.power_api import apply_power, fit_power
+from ..core._cellmcd.api import fit_cellmcd, result_of
+from ..core._cellmcd.fitting import CellMCDModel
+from ..core._fastddc.fitting import NoUsableVariableError
+from ..core._macropca.api import apply_macropca, fit_macropca
+from ..core._macropca.fitting import MacroModel
 from ..core._new_data.matching import check_width
+from ..core._power_transform.api import apply_power, fit_power
+from ..core._power_transform.fitting import PowerModel
+from ..core._scaling.dense import widened
 from ..core._stats.quantiles import row_quantiles
 from ._base import Estimator
 

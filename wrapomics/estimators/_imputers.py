@@ -26,15 +26,15 @@ from .._types import (
     SparseMatrix,
     ZeroPolicy,
 )
-from ..core._cells.assessing import apply_model
-from ..core._cells.calibrated import model_from_state
-from ..core._cells.detecting import detect
-from ..core._cells.fitting import NoUsableVariableError
-from ..core._cells.model import Model
-from ..core._cells.options import DDCOptions
-from ..core._cohort.filling import Filler, fill_gaps, fit_filler
-from ..core._cohort.training import COHORT_ROWS, CohortOptions
+from ..core._fastddc.assessing import apply_model
+from ..core._fastddc.calibrated import model_from_state
+from ..core._fastddc.detecting import detect
+from ..core._fastddc.fitting import NoUsableVariableError
+from ..core._fastddc.model import Model
+from ..core._fastddc.options import DDCOptions
 from ..core._linear.design import MIN_RESIDUAL_DF, covariate_table
+from ..core._outliers.filling import Filler, fill_gaps, fit_filler
+from ..core._outliers.training import COHORT_ROWS, CohortOptions
 from ..core._scaling.options import FIT_ROWS
 from ..core._scaling.standardize import identity_standardizer
 from ..core._scaling.status import STATUS_NAMES

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix
-from ..core._cellwise.macropca_api import MacroPCAResult
+from ..core._macropca.api import MacroPCAResult
 from . import _canvas as canvas
 
 if TYPE_CHECKING:

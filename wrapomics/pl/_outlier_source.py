@@ -13,8 +13,8 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.messages import listed
 from .._slots.cells import stored_pvalues
 from .._slots.selection import stored_outliers
-from ..core._cohort.results import OutlierResult
 from ..core._normalize.value_scale import ValueScale
+from ..core._outliers.results import OutlierResult
 
 _MATRICES = ("pvalues", "flags", "predicted", "log2_fold_changes")
 _MAX_PVALUES = 2**24

@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 
 from .._docs import fill_docstring
 from .._runtime.messages import counted
-from ..core._cohort.results import OutlierResult
+from ..core._outliers.results import OutlierResult
 from . import _canvas as canvas
 from ._outlier_source import OutlierView
 

@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups
-from ..core._cells.results import DDCResult
+from ..core._fastddc.results import DDCResult
 from . import _canvas as canvas
 from ._source import FitView
 

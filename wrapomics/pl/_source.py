@@ -20,10 +20,10 @@ from .._slots.outliers import StoredOutliers
 from .._slots.reading import column
 from .._slots.selection import stored_flags
 from .._types import SampleGroups, VariableNames
-from ..core._cells.results import DDCResult
-from ..core._cellwise.cellmcd_api import CellMCDResult
-from ..core._cellwise.macropca_api import MacroPCAResult
-from ..core._cohort.results import OutlierResult
+from ..core._cellmcd.api import CellMCDResult
+from ..core._fastddc.results import DDCResult
+from ..core._macropca.api import MacroPCAResult
+from ..core._outliers.results import OutlierResult
 from ..core._stats.pvalues import normal_cutoff
 
 FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCAResult

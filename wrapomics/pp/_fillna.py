@@ -11,8 +11,8 @@ from .._slots.outliers import read_covariates
 from .._slots.reading import read_matrix
 from .._slots.writing import check_free_key, check_writable, record, source_params, write_matrix
 from .._types import Covariates, DataKind, GapKind, Seed, VariableMask
-from ..core._cohort.filling import fit_and_fill
-from ..core._cohort.training import COHORT_ROWS, CohortOptions
+from ..core._outliers.filling import fit_and_fill
+from ..core._outliers.training import COHORT_ROWS, CohortOptions
 
 
 @fill_docstring

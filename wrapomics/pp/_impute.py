@@ -14,7 +14,7 @@ from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.selection import select_fit
 from .._slots.writing import check_key, check_writable, record, write_matrix
-from ..core._cells.options import DDCOptions
+from ..core._fastddc.options import DDCOptions
 
 
 def _impute_by_new_fit(

@@ -22,9 +22,9 @@ from .._types import Seed, VariableMask
 from ..core._batches.design import BatchDesign
 from ..core._batches.effects import VariableEffects
 from ..core._batches.testing import BatchEffects, compare_batches
-from ..core._cells.detecting import detect_quietly
-from ..core._cells.fitting import TooLittleDataError
-from ..core._cells.options import DDCOptions
+from ..core._fastddc.detecting import detect_quietly
+from ..core._fastddc.fitting import TooLittleDataError
+from ..core._fastddc.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 

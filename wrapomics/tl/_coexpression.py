@@ -10,7 +10,7 @@ from .._runtime.parallel import running
 from .._slots.reading import read_matrix
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
-from ..core._cells.graph import NeighborGraph
+from ..core._fastddc.graph import NeighborGraph
 from ..core._neighbors.api import fit_and_search
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike

@@ -11,7 +11,7 @@ from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
-from ..core._cells.options import DDCOptions
+from ..core._fastddc.options import DDCOptions
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 

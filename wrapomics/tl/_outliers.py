@@ -15,9 +15,9 @@ from .._slots.selection import layer_for_reference
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, source_params, write
 from .._types import Covariates, DataKind, Seed, VariableMask
-from ..core._cohort.detecting import apply_to_new_samples, detect_outliers
-from ..core._cohort.flagging import FlagRule
-from ..core._cohort.training import COHORT_ROWS, CohortOptions
+from ..core._outliers.detecting import apply_to_new_samples, detect_outliers
+from ..core._outliers.flagging import FlagRule
+from ..core._outliers.training import COHORT_ROWS, CohortOptions
 
 _DEFAULT_KEY = "outliers"
 

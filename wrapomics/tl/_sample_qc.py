@@ -18,10 +18,10 @@ from .._slots.original import prepared_kind
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
-from ..core._cohort.training import variable_major
-from ..core._samples.checking import SampleChecks, check_samples
-from ..core._samples.findings import PROBLEM_COLUMNS
-from ..core._samples.quality import MIN_GROUP_SIZE
+from ..core._outliers.training import variable_major
+from ..core._sample_qc.checking import SampleChecks, check_samples
+from ..core._sample_qc.findings import PROBLEM_COLUMNS
+from ..core._sample_qc.quality import MIN_GROUP_SIZE
 
 _BYTES_PER_CELL = 64
 _PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")

@@ -14,10 +14,10 @@ import numpy as np
 from ..._kernels.conditioning import condition_on_observed, new_scratch
 from ..._matrix import as_matrix
 from ..._runtime.pickling import State
-from .._cells.detecting import detect_quietly
-from .._cells.options import DDCOptions
 from .._correlation.matrices import covariance as wrapped_covariance
 from .._correlation.precision import distance_cutoff
+from .._fastddc.detecting import detect_quietly
+from .._fastddc.options import DDCOptions
 from .._scaling.options import StandardizeOptions
 from .._scaling.transformed import fit_transform
 from .._stats.pvalues import normal_cutoff

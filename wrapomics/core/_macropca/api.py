@@ -16,15 +16,15 @@ from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT
-from .._cells.detecting import detect_quietly
-from .._cells.fitting import NoUsableVariableError
-from .._cells.options import DDCOptions
 from .._components.fitting import component_names, number_of_components
+from .._fastddc.detecting import detect_quietly
+from .._fastddc.fitting import NoUsableVariableError
+from .._fastddc.options import DDCOptions
+from .._scaling.dense import loaded_values, new_rows, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import fit_robust
 from .._scaling.status import Status, gap_notes, status_note
-from .dense import loaded_values, new_rows, widened, with_values
-from .macropca import WANTED, Cleaned, MacroModel, fit_components, orthogonal_cutoff
+from .fitting import WANTED, Cleaned, MacroModel, fit_components, orthogonal_cutoff
 
 _CLASSIC_DDC_UP_TO = 750  # variables; beyond this, its sorts for every pair cost more than all the rest
 _DEFAULT_COMPONENTS = 10  # the most that the paper considers

@@ -16,11 +16,11 @@ from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT
-from .._cells.fitting import select_training
+from .._fastddc.fitting import select_training
+from .._scaling.dense import loaded_values, new_rows, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.status import Status, gap_notes
-from .cellmcd import CellMCDModel, Normal, concentrate, penalties_of, start_from_ddc, wrapped_normal, z_scores
-from .dense import loaded_values, new_rows, widened, with_values
+from .fitting import CellMCDModel, Normal, concentrate, penalties_of, start_from_ddc, wrapped_normal, z_scores
 
 _MIN_ROWS_PER_VARIABLE = 5  # the paper's advice; with fewer, the covariance tends to collapse
 

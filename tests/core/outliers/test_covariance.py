@@ -6,8 +6,8 @@ from helpers import close
 from scipy import linalg, optimize
 
 from wrapomics._kernels.residuals import regress_leaving_out
-from wrapomics.core._cohort.covariance import _NOISE_LEVELS, _Eigensystem
-from wrapomics.core._cohort.variance_trend import LeftOut, _deviance
+from wrapomics.core._outliers.covariance import _NOISE_LEVELS, _Eigensystem
+from wrapomics.core._outliers.variance_trend import LeftOut, _deviance
 from wrapomics.core._stats.quantiles import row_quantiles
 
 

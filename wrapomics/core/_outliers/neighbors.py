@@ -15,9 +15,9 @@ from ..._kernels.residuals import regress_leaving_out
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_stream
 from ..._runtime.state import Part
-from .._cells.calibrated import predict_from_neighbors, se_inflation
-from .._cells.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
-from .._cells.graph import NeighborGraph
+from .._fastddc.calibrated import predict_from_neighbors, se_inflation
+from .._fastddc.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
+from .._fastddc.graph import NeighborGraph
 from .._linear.regression import ObservedDesign, by_regression_blocks
 from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors

@@ -16,11 +16,11 @@ from ..._kernels.columns import ColumnSummary, summarise
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.pickling import State
 from ...transforms import Pearson
-from .._cells.assessing import Detection, flag_cells
-from .._cells.calibrated import model_from_state
-from .._cells.model import Model
 from .._components.projection import positive_signs
 from .._correlation.precision import distance_cutoff
+from .._fastddc.assessing import Detection, flag_cells
+from .._fastddc.calibrated import model_from_state
+from .._fastddc.model import Model
 from .._stats.pvalues import normal_cutoff
 from .._stats.rows import row_means, row_scales
 

@@ -1,0 +1,1 @@
+"""The cellwise minimum covariance determinant."""

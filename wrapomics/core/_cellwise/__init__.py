@@ -1,1 +1,0 @@
-"""Robust power transforms, cellMCD and MacroPCA. They work on dense arrays; docs/cellwise.md describes them."""

@@ -1,0 +1,1 @@
+"""Principal components that withstand outlying values and rows."""

@@ -1,0 +1,1 @@
+"""Robust Box-Cox and Yeo-Johnson transforms."""
