@@ -13,7 +13,7 @@ from ._version import __version__
 
 if _typing.TYPE_CHECKING:
     from . import accessor, datasets, estimators, get, pl, pp, theory, tl, transforms
-    from ._study import ScanResult, scan
+    from ._scan.api import ScanResult, scan
     from .core._cellmcd.api import CellMCDResult, cellmcd
     from .core._components.cca import CCAResult, cca
     from .core._components.pca import PCAResult, pca
@@ -84,7 +84,7 @@ __all__ = [
 
 # Modules are imported on first use: Numba, anndata and scikit-learn take seconds, which ``--help`` should not wait for.
 _NAMES_BY_MODULE = {
-    "._study": ("ScanResult", "scan"),
+    "._scan.api": ("ScanResult", "scan"),
     ".core._fastddc.api": ("ddc", "fastddc"),
     ".core._fastddc.results": ("DDCModel", "DDCResult"),
     ".core._cellmcd.api": ("CellMCDResult", "cellmcd"),

@@ -12,16 +12,16 @@ import anndata
 from .. import pl, pp
 from .._matrix.dask_graph import require_dask
 from .._scan.analysis import add_correction, analyse
+from .._scan.api import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
 from .._scan.findings import numbers
 from .._scan.options import ScanOptions
+from .._scan.report.page import Provenance
 from .._scan.results import Scan
-from .._study import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
 from ..io._atomic import staged
 from ..io._frames import column_name
 from ..io._write import check_storable
-from ..report._page import Provenance
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table

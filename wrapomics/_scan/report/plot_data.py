@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._matrix import Matrix
-from .._scan.results import CORRECTED_PCA, Scan
-from .._slots.batch import SIGNIFICANCE_LEVEL
-from .._slots.reading import column, read_matrix
-from ..core._linear.design import quantity_values
-from ..core._linear.traits import Trait
-from ..pl import _colours as colours
-from ..pl._canvas import PALETTE
-from ..pl._heat_map import clustered_order
-from ..pl._source import FitView, Groups
-from ._selection import Selection
+from ..._matrix import Matrix
+from ..._slots.batch import SIGNIFICANCE_LEVEL
+from ..._slots.reading import column, read_matrix
+from ...core._linear.design import quantity_values
+from ...core._linear.traits import Trait
+from ...pl import _colours as colours
+from ...pl._canvas import PALETTE
+from ...pl._heat_map import clustered_order
+from ...pl._source import FitView, Groups
+from ..results import CORRECTED_PCA, Scan
+from .selection import Selection
 
 _MAX_CORRELATED_SAMPLES = 800
 _CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each

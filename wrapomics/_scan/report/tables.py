@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._scan.results import Scan
-from .._slots.batch import StoredBatchTest, design_counts
-from .._slots.ownership import written_columns
-from .._slots.reading import column
-from ._selection import Selection
+from ..._slots.batch import StoredBatchTest, design_counts
+from ..._slots.ownership import written_columns
+from ..._slots.reading import column
+from ..results import Scan
+from .selection import Selection
 
 _MAX_BATCHES = 50
 _MAX_DESIGN_COLUMNS = 30

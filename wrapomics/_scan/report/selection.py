@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._scan.results import Scan
-from ..pl._source import FitView
+from ...pl._source import FitView
+from ..results import Scan
 
 # Beyond these sizes, a browser is slow to draw the cellmap.
 _MAX_SAMPLES = 10_000

@@ -12,24 +12,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._docs import fill_docstring
-from ._matrix import as_matrix, is_lazy
-from ._runtime.checks import as_seed, one_of
-from ._runtime.messages import held_warnings, listed, warn, warn_once
-from ._runtime.parallel import running
-from ._scan.analysis import analyse
-from ._scan.findings import findings, next_steps, verdict
-from ._scan.options import ScanOptions
-from ._scan.results import Scan
-from ._types import DataKind, MatrixLike, SearchMethod, Seed
-from .io._atomic import check_not_existing, check_not_input, staged
-from .io._compress import compress_h5ad
-from .io._frames import column_name
-from .io._options import ReadOptions
-from .io._read import read_with, with_sheet
-from .io._tables import write_table
-from .io._write import write_store
-from .report._page import Provenance, render
+from .._docs import fill_docstring
+from .._matrix import as_matrix, is_lazy
+from .._runtime.checks import as_seed, one_of
+from .._runtime.messages import held_warnings, listed, warn, warn_once
+from .._runtime.parallel import running
+from .._types import DataKind, MatrixLike, SearchMethod, Seed
+from ..io._atomic import check_not_existing, check_not_input, staged
+from ..io._compress import compress_h5ad
+from ..io._frames import column_name
+from ..io._options import ReadOptions
+from ..io._read import read_with, with_sheet
+from ..io._tables import write_table
+from ..io._write import write_store
+from .analysis import analyse
+from .findings import findings, next_steps, verdict
+from .options import ScanOptions
+from .report.page import Provenance, render
+from .results import Scan
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk

@@ -7,12 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from .._scan.findings import findings, next_steps, verdict
-from .._scan.results import Scan
-from .._version import __version__
-from ._plot_data import plot_data
-from ._selection import Selection
-from ._tables import report_tables
+from ..._version import __version__
+from ..findings import findings, next_steps, verdict
+from ..results import Scan
+from .plot_data import plot_data
+from .selection import Selection
+from .tables import report_tables
 
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
