@@ -25,8 +25,8 @@ _STEPS = {
     "`tl.sample_qc`": ("tl/_sample_qc.py", "sample_qc"),
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
-    "writing the h5ad file": ("io/_write.py", "write_store"),
-    "compressing it": ("io/_compress.py", "compress_h5ad"),
+    "writing the h5ad file": ("io/_5_writing/stores.py", "write_store"),
+    "compressing it": ("io/_5_writing/compress.py", "compress_h5ad"),
     "the report": ("report/_page.py", "render"),
 }
 

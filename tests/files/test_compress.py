@@ -5,7 +5,7 @@ import pandas as pd
 from helpers import same
 from scipy import sparse
 
-from wrapomics.io._compress import compress_h5ad
+from wrapomics.io._5_writing.compress import compress_h5ad
 
 
 def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):

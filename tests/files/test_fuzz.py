@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wrapomics as wo
-from wrapomics.io._errors import FileContentError
-from wrapomics.io._records import records, split
-from wrapomics.io._tables import write_table
+from wrapomics.io._1_decoding.records import records, split
+from wrapomics.io._5_writing.tables import write_table
+from wrapomics.io._common.errors import FileContentError
 
 pytestmark = pytest.mark.usefixtures("quiet")
 FIELDS = st.text("ab1.,;\t\"' \né=", max_size=6)

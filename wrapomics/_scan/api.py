@@ -18,13 +18,13 @@ from .._runtime.checks import as_seed, one_of
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import running
 from .._types import DataKind, MatrixLike, SearchMethod, Seed
-from ..io._atomic import check_not_existing, check_not_input, staged
-from ..io._compress import compress_h5ad
-from ..io._frames import column_name
-from ..io._options import ReadOptions
+from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
+from ..io._5_writing.compress import compress_h5ad
+from ..io._5_writing.stores import write_store
+from ..io._5_writing.tables import write_table
+from ..io._common.frames import column_name
+from ..io._common.options import ReadOptions
 from ..io._read import read_with, with_sheet
-from ..io._tables import write_table
-from ..io._write import write_store
 from .analysis import analyse
 from .findings import findings, next_steps, verdict
 from .options import ScanOptions

@@ -21,9 +21,9 @@ from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
 from ..core._scaling.api import wrap
 from ..core._scaling.options import StandardizeOptions
-from ..io._atomic import check_not_existing, check_not_input, staged
-from ..io._frames import column_name
-from ..io._tables import write_table
+from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
+from ..io._5_writing.tables import write_table
+from ..io._common.frames import column_name
 from ._commands import (
     CorrCommand,
     CorrectCommand,

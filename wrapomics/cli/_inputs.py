@@ -8,8 +8,8 @@ from anndata import AnnData
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._types import DataKind
-from ..io._atomic import check_not_existing, check_not_input
-from ..io._options import ReadOptions
+from ..io._5_writing.atomic import check_not_existing, check_not_input
+from ..io._common.options import ReadOptions
 from ..io._read import read_with
 from ._commands import TableCommand
 from ._console import Console

@@ -14,11 +14,11 @@ from .._slots.modules import StoredModules
 from .._slots.preparing import prepared
 from .._slots.reading import column
 from .._types import SearchMethod
-from ..io._atomic import staged
-from ..io._frames import column_name
-from ..io._modules import MODULE_FILES, write_module_files
-from ..io._tables import write_table
-from ..io._write import check_storable, write_store
+from ..io._5_writing.atomic import staged
+from ..io._5_writing.modules import MODULE_FILES, write_module_files
+from ..io._5_writing.stores import check_storable, write_store
+from ..io._5_writing.tables import write_table
+from ..io._common.frames import column_name
 from ._commands import ModulesCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table

@@ -19,9 +19,9 @@ from .._scan.report.page import Provenance
 from .._scan.results import Scan
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
-from ..io._atomic import staged
-from ..io._frames import column_name
-from ..io._write import check_storable
+from ..io._5_writing.atomic import staged
+from ..io._5_writing.stores import check_storable
+from ..io._common.frames import column_name
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table

@@ -19,25 +19,33 @@ from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, option_text, warn
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis
-from ._errors import FileContentError, SheetMismatchError
-from ._folders import read_sample_files
-from ._formats import read_table
-from ._frames import annotation_frame, name_warnings, short_names, unescape_formula
-from ._grid import open_lines
-from ._options import ReadOptions
-from ._quantities import take_one_quantity
-from ._samples import (
+from ._1_decoding.grid import open_lines
+from ._1_decoding.text import open_bytes
+from ._1_decoding.workbook import is_workbook
+from ._2_layout.quantities import take_one_quantity
+from ._2_layout.table import Table
+from ._3_formats.folders import read_sample_files
+from ._3_formats.stores import (
+    HDF5,
+    NO_KNOWN_FOLDER,
+    is_store,
+    one_feature_type,
+    read_compressed_hdf5,
+    read_folder,
+    read_hdf5,
+)
+from ._3_formats.structured import read_table
+from ._4_sheets.orientation import (
     drop_summary_rows,
     keep_listed_samples,
     samples_are_in_rows,
     set_aside_annotation,
     warn_of_lone_columns,
 )
-from ._sheet import SampleSheet
-from ._stores import HDF5, NO_KNOWN_FOLDER, is_store, one_feature_type, read_compressed_hdf5, read_folder, read_hdf5
-from ._table import Table
-from ._text import open_bytes
-from ._workbook import is_workbook
+from ._4_sheets.sheet import SampleSheet
+from ._common.errors import FileContentError, SheetMismatchError
+from ._common.frames import annotation_frame, name_warnings, short_names, unescape_formula
+from ._common.options import ReadOptions
 
 # In other formats every column of values is a sample, and an empty one has failed.
 _FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}

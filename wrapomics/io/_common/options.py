@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
-from .._runtime.checks import one_of, whole_number
-from .._types import DecimalMark, SampleAxis
+from ..._runtime.checks import one_of, whole_number
+from ..._types import DecimalMark, SampleAxis
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " "}
 

@@ -13,13 +13,13 @@ import anndata
 import pandas as pd
 from anndata import AnnData
 
-from .._matrix import lazily
-from .._runtime.memory import available_bytes, check_memory
-from .._runtime.messages import option_text, worded
-from . import _limits as limits
-from ._errors import FileContentError
-from ._quantities import choose_quantity
-from ._text import TextFile, checked_blocks, open_bytes
+from ..._matrix import lazily
+from ..._runtime.memory import available_bytes, check_memory
+from ..._runtime.messages import option_text, worded
+from .._1_decoding.text import TextFile, checked_blocks, open_bytes
+from .._2_layout.quantities import choose_quantity
+from .._common import limits
+from .._common.errors import FileContentError
 
 _MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too
 NO_KNOWN_FOLDER = (

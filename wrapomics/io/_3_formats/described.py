@@ -1,4 +1,4 @@
-"""Read the export of a known tool, by its description in `_exports`."""
+"""Read the export of a known tool, by its description in `exports`."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import listed, option_text
-from ._body import Body, Layout, column_of, read_body
-from ._errors import FileContentError
-from ._exports import EXPORTS, Export, Quantity
-from ._grid import Grid, trimmed
-from ._long import read_long
-from ._numbers import MISSING, looks_numeric
-from ._options import ReadOptions
-from ._plain import is_text, normal_name
-from ._quantities import choose_quantity, quantity_sentence
-from ._table import Table, table_of
+from ..._runtime.messages import listed, option_text
+from .._1_decoding.grid import Grid, trimmed
+from .._2_layout.body import Body, Layout, column_of, read_body
+from .._2_layout.long import read_long
+from .._2_layout.plain import is_text, normal_name
+from .._2_layout.quantities import choose_quantity, quantity_sentence
+from .._2_layout.table import Table, table_of
+from .._common.errors import FileContentError
+from .._common.numbers import MISSING, looks_numeric
+from .._common.options import ReadOptions
+from .exports import EXPORTS, Export, Quantity
 
 _HEADER_SEARCH_ROWS = 30
 _MAX_COLUMNS = 100_000  # no export is wider, and searching takes time

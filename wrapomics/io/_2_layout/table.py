@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ._body import Body, Layout
-from ._frames import infer_column
-from ._grid import Grid
-from ._records import Row
+from .._1_decoding.grid import Grid
+from .._1_decoding.records import Row
+from .._common.frames import infer_column
+from .body import Body, Layout
 
 
 @dataclass

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
-from .._runtime.messages import option_text
-from . import _limits as limits
-from ._errors import FileContentError
-from ._options import ReadOptions
-from ._records import Row, find_separator, records, split
-from ._text import NumberedLines, TextFile
-from ._workbook import is_workbook, sheet_lines
+from ..._runtime.messages import option_text
+from .._common import limits
+from .._common.errors import FileContentError
+from .._common.options import ReadOptions
+from .records import Row, find_separator, records, split
+from .text import NumberedLines, TextFile
+from .workbook import is_workbook, sheet_lines
 
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 400_000

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime.memory import check_memory
-from .._runtime.messages import option_text
-from .._runtime.parallel import parallel_drain, parallel_map
-from .._runtime.signals import signals_deferred
-from ._errors import FileContentError
-from ._grid import Grid
-from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
-from ._options import ReadOptions
-from ._records import Row, join, split
+from ..._runtime.memory import check_memory
+from ..._runtime.messages import option_text
+from ..._runtime.parallel import parallel_drain, parallel_map
+from ..._runtime.signals import signals_deferred
+from .._1_decoding.grid import Grid
+from .._1_decoding.records import Row, join, split
+from .._common.errors import FileContentError
+from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
+from .._common.options import ReadOptions
 
 _CHUNK_CHARACTERS = 2**23
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.

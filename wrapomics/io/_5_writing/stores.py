@@ -16,13 +16,13 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._matrix import Matrix, as_matrix, is_lazy
-from .._runtime.messages import listed, warn
-from .._slots.reading import check_anndata
-from ._atomic import check_not_existing, staged
-from ._hdf5 import writable_hdf5
-from ._storable import storable
-from ._stores import is_zarr
+from ..._matrix import Matrix, as_matrix, is_lazy
+from ..._runtime.messages import listed, warn
+from ..._slots.reading import check_anndata
+from .._3_formats.stores import is_zarr
+from .atomic import check_not_existing, staged
+from .hdf5 import writable_hdf5
+from .storable import storable
 
 
 def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any], scratch: Path) -> list[int]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 
-from .._runtime.messages import listed, option_text
-from ._body import Body, Layout, column_of
-from ._errors import FileContentError
-from ._grid import Grid
-from ._numbers import MISSING, looks_numeric
-from ._options import ReadOptions
-from ._records import Row, common_width
+from ..._runtime.messages import listed, option_text
+from .._1_decoding.grid import Grid
+from .._1_decoding.records import Row, common_width
+from .._common.errors import FileContentError
+from .._common.numbers import MISSING, looks_numeric
+from .._common.options import ReadOptions
+from .body import Body, Layout, column_of
 
 _SAMPLED_CELLS = 25_000
 _IDENTIFIER = re.compile(

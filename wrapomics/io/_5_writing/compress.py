@@ -13,8 +13,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .._runtime.parallel import parallel_stream, spans
-from ._hdf5 import writable_hdf5
+from ..._runtime.parallel import parallel_stream, spans
+from .hdf5 import writable_hdf5
 
 _CHUNK_BYTES = 2**19  # within the 1 MB that HDF5 caches by default
 _MIN_BYTES = 2**16  # a smaller array would not repay the index of its chunks

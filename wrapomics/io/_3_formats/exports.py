@@ -1,4 +1,4 @@
-"""The exports of known tools, each as a short description. `_described` reads a table by one of them.
+"""The exports of known tools, each as a short description. `described` reads a table by one of them.
 
 Patterns for whole headers match their normal form, which is lower case with a space for any punctuation. Those of
 quantities match the header as it stands, where a space stands for any punctuation and ``*`` for the sample's name.

@@ -8,18 +8,18 @@ from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import Any
 
-from . import _limits as limits
-from ._body import Layout, column_of, read_body
-from ._described import read_export
-from ._errors import FileContentError
-from ._frames import infer_column, is_path
-from ._grid import Grid, trimmed
-from ._long import check_not_long, read_pivoted
-from ._options import ReadOptions
-from ._plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
-from ._records import Row, join, split
-from ._table import Table, row_as_annotation, table_of
-from ._text import NumberedLines
+from .._1_decoding.grid import Grid, trimmed
+from .._1_decoding.records import Row, join, split
+from .._1_decoding.text import NumberedLines
+from .._2_layout.body import Layout, column_of, read_body
+from .._2_layout.long import check_not_long, read_pivoted
+from .._2_layout.plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
+from .._2_layout.table import Table, row_as_annotation, table_of
+from .._common import limits
+from .._common.errors import FileContentError
+from .._common.frames import infer_column, is_path
+from .._common.options import ReadOptions
+from .described import read_export
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
 _GEO_BEGIN = "!series_matrix_table_begin"

@@ -11,13 +11,13 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from .._runtime.checks import between
-from .._runtime.messages import warn
-from .._slots.gene_names import gene_names
-from .._slots.modules import StoredModules
-from ._atomic import check_not_existing, staged
-from ._frames import escape_formula
-from ._tables import write_table
+from ..._runtime.checks import between
+from ..._runtime.messages import warn
+from ..._slots.gene_names import gene_names
+from ..._slots.modules import StoredModules
+from .._common.frames import escape_formula
+from .atomic import check_not_existing, staged
+from .tables import write_table
 
 MODULE_FILES = ("nodes.tsv", "edges.tsv", "modules.gmt", "eigengenes.tsv")
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.memory import check_memory
-from .._runtime.messages import listed, option_text, worded
-from ._body import Body, Layout, column_of, read_body
-from ._errors import FileContentError
-from ._frames import infer_column
-from ._grid import Grid, trimmed
-from ._options import ReadOptions
-from ._plain import normal_name
-from ._table import Table
+from ..._runtime.memory import check_memory
+from ..._runtime.messages import listed, option_text, worded
+from .._1_decoding.grid import Grid, trimmed
+from .._common.errors import FileContentError
+from .._common.frames import infer_column
+from .._common.options import ReadOptions
+from .body import Body, Layout, column_of, read_body
+from .plain import normal_name
+from .table import Table
 
 _MAX_VALUE_COLUMNS = 12  # a table with more columns of numbers is taken for a matrix, whatever repeats in it
 _MIN_FILLED = 0.3  # of the pairs of a sample and a variable, the share that a long table has

@@ -9,9 +9,9 @@ from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
-from ._errors import FileContentError
-from ._numbers import looks_numeric
-from ._text import EndedByReturn, NumberedLines
+from .._common.errors import FileContentError
+from .._common.numbers import looks_numeric
+from .text import EndedByReturn, NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100

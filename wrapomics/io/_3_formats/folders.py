@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, listed
-from ._body import Layout, read_body
-from ._errors import FileContentError
-from ._frames import infer_column
-from ._grid import Grid, trimmed
-from ._numbers import looks_numeric
-from ._options import ReadOptions
-from ._quantities import choose_quantity, quantity_sentence
-from ._table import Table
-from ._text import TextFile
+from ..._runtime.messages import counted, listed
+from .._1_decoding.grid import Grid, trimmed
+from .._1_decoding.text import TextFile
+from .._2_layout.body import Layout, read_body
+from .._2_layout.quantities import choose_quantity, quantity_sentence
+from .._2_layout.table import Table
+from .._common.errors import FileContentError
+from .._common.frames import infer_column
+from .._common.numbers import looks_numeric
+from .._common.options import ReadOptions
 
 _MAX_DEPTH = 3
 _STRANDED_SHARE = 0.8  # of the reads on one strand; unstranded libraries have a half, and stranded ones over 0.9

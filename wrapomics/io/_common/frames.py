@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, listed
-from ._numbers import MISSING_LABELS, SPREADSHEET_ERRORS, parse_number
+from ..._runtime.messages import counted, listed
+from .numbers import MISSING_LABELS, SPREADSHEET_ERRORS, parse_number
 
 _FILE_ENDING = re.compile(
     r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sorted|dedup|markdup))*\.(bam|sam|cram|raw|d|dia|mzml|wiff)$",

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from .._runtime.messages import counted, listed, option_text
-from . import _limits as limits
-from ._errors import FileContentError
-from ._numbers import MISSING, find_decimal, looks_numeric, parse_number
-from ._records import join
+from ..._runtime.messages import counted, listed, option_text
+from .._common import limits
+from .._common.errors import FileContentError
+from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
+from .records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _REFERENCE = re.compile(rb"""\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>(?!\s*</)""")  # of a cell that is not empty

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._runtime.messages import listed
+from ..._runtime.messages import listed
 
 
 def check_not_existing(paths: Sequence[Path], remedy: str) -> None:

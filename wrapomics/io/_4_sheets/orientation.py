@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._runtime.messages import listed, option_text
-from ..core._stats.quantiles import row_quantiles
-from ._plain import normal_name
-from ._sheet import SampleSheet
-from ._table import Table
+from ..._runtime.messages import listed, option_text
+from ...core._stats.quantiles import row_quantiles
+from .._2_layout.plain import normal_name
+from .._2_layout.table import Table
+from .sheet import SampleSheet
 
 _SAMPLED_ROWS = 300
 _MIN_ROWS_TO_COMPARE = 20

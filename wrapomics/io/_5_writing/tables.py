@@ -9,7 +9,7 @@ from typing import IO
 
 import pandas as pd
 
-from ._frames import escape_formula
+from .._common.frames import escape_formula
 
 
 def _safe(values: pd.Series | pd.Index) -> pd.Index:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable
 from functools import cache
 
-from .._runtime.messages import option_text
-from ._errors import FileContentError
+from ..._runtime.messages import option_text
+from .errors import FileContentError
 
 _SPELLINGS = ("NA", "N/A", "NaN", "#N/A", "#NA", "null", "<NA>")
 MISSING_LABELS = frozenset(["", *_SPELLINGS, *map(str.lower, _SPELLINGS), *map(str.upper, _SPELLINGS)])

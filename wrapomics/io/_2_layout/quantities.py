@@ -9,10 +9,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._runtime.messages import listed, option_text
-from ._errors import FileContentError
-from ._plain import normal_name
-from ._table import Table
+from ..._runtime.messages import listed, option_text
+from .._common.errors import FileContentError
+from .plain import normal_name
+from .table import Table
 
 _MAX_COLUMNS = 20_000
 _MAX_AFFIX_WORDS = 5

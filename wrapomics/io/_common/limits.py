@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .._runtime.memory import format_bytes
-from ._errors import FileContentError
+from ..._runtime.memory import format_bytes
+from .errors import FileContentError
 
 MAX_TEXT_BYTES = 16 * 10**9  # bytes, once decompressed
 MAX_COMPRESSION_RATIO = 400  # of decompressed to compressed size

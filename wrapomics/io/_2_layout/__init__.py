@@ -1,0 +1,1 @@
+"""From records to a table: its header, its columns and its values."""

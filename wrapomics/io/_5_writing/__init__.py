@@ -1,0 +1,1 @@
+"""Write stores and tables, whole or not at all."""
