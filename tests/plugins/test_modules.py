@@ -148,7 +148,7 @@ def test_new_samples_are_projected_by_name(adata):
     close(fewer.obsm["modules"], adata.obsm["modules"], 0.35)
     with pytest.warns(wo.WrapomicsWarning, match="on another scale"):
         wo.tl.modules(anndata.AnnData(adata.to_df() + 10), reference=adata)
-    with pytest.raises(ValueError, match="decide min_size"):
+    with pytest.raises(ValueError, match="decides min_size"):
         wo.tl.modules(new, reference=adata, min_size=5)
 
 

@@ -13,10 +13,9 @@ from ..core._fastddc.assessing import Detection, apply_model
 from ..core._fastddc.detecting import detect
 from ..core._fastddc.options import DDCOptions
 from ..core._new_data.aligning import align_by_name
-from .ddc import StoredFit
-from .original import depth_shift
 from .reading import check_anndata, read_matrix
-from .selection import layer_for_reference, stored_fit
+from .reference import key_in_reference, new_values
+from .selection import stored_fit
 from .wrapped import check_not_wrapped
 from .writing import source_params
 
@@ -33,33 +32,23 @@ class DDCRequest:
     reference_key: str | None = None
 
 
-def _reference_fit(reference: AnnData, request: DDCRequest) -> StoredFit:
-    """Find the reference's fit. Refuse options of a fit, which its model would ignore."""
-    check_anndata(reference, "reference")
-    changed = [] if request.mask_var is None else ["mask_var"]
-    changed += request.options.changed_from_defaults()
-    if changed:
-        raise ValueError(
-            f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
-        )
-    default_key = request.key if request.key in reference.uns else "ddc"
-    return stored_fit(reference, request.reference_key or default_key, if_stale="use")
-
-
 def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> tuple[Detection, dict[str, Any]]:
     """Flag the cells of ``adata``, which is left as it is.
 
     Returns the detection with its ``wanted`` matrices, and the options that say which values were read.
     """
     check_anndata(adata)
-    fit = None if request.reference is None else _reference_fit(request.reference, request)
-    layer, notes = (request.layer, []) if fit is None else layer_for_reference(adata, fit, request.layer)
+    fit, layer, shift, notes = None, request.layer, 0.0, list[str]()
+    if request.reference is not None:
+        keys = request.reference_key, request.key, "ddc"
+        key = key_in_reference(request.reference, keys, request.options.changed_from_defaults(), request.mask_var)
+        fit = stored_fit(request.reference, key, if_stale="use")
+        layer, shift, notes = new_values(adata, fit, layer)
     matrix = read_matrix(adata, layer, request.mask_var)
     check_not_wrapped(adata, matrix, layer)
     source = source_params(layer, request.mask_var)
     if fit is None:
         return detect(matrix, request.options, wanted), source
     model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
-    shift, depth_notes = depth_shift(adata, fit.adata, layer)
     model = replace(model, loc=model.loc + shift, params=model.params | {"reference": True})
-    return apply_model(matrix, model, wanted, notes + depth_notes + unmatched), source
+    return apply_model(matrix, model, wanted, notes + unmatched), source

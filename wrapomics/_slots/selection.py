@@ -170,18 +170,3 @@ def stored_flags(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn"]
     if stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns):
         return stored_outliers(adata, key, if_stale=if_stale)
     return stored_fit(adata, key, if_stale=if_stale)
-
-
-def layer_for_reference(adata: AnnData, reference: StoredResult, layer: str | None) -> tuple[str | None, list[str]]:
-    """Choose the matrix of ``adata`` that a reference's model is applied to. Returns its layer, and notes.
-
-    It is the ``layer`` that the user named, or else the one that the reference was fitted on.
-    """
-    fitted_layer = reference.params.get("layer")
-    if layer is not None or fitted_layer is None:
-        return layer, []
-    if fitted_layer in adata.layers:
-        return fitted_layer, []
-    if fitted_layer == "original" and stored_method(adata, "prepare") is None:  # so .X has not been prepared
-        return None, []
-    return None, [f"The reference was fitted on its layer {fitted_layer!r}, which this data lacks, so .X was used."]

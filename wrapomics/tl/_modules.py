@@ -13,9 +13,8 @@ from .._docs import fill_docstring
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.modules import StoredModules, module_slots
-from .._slots.original import depth_shift
 from .._slots.reading import check_anndata, read_matrix, stored_method
-from .._slots.selection import layer_for_reference
+from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._modules.fitting import fit_modules
@@ -31,12 +30,11 @@ _DEFAULT_KEY = "modules"
 def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, key: str) -> dict[str, Any]:
     """Return the slots of new samples: their eigengenes, and the reference's modules for the genes that they have."""
     model, genes = stored.model()
-    layer, notes = layer_for_reference(adata, stored, layer)
+    layer, shift, notes = new_values(adata, stored, layer)
     matrix = read_matrix(adata, layer)
-    shift, depth_notes = depth_shift(adata, stored.adata, layer)
     model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
     eigengenes, more_notes = model.project(matrix, genes)
-    warn_once(notes + depth_notes + more_notes)
+    warn_once(notes + more_notes)
     names = module_names(model.count)
     labels = np.append(model.module, -1)[match_names(genes, adata.var_names)]
     membership = np.append(stored.var("membership"), np.nan)[match_names(stored.adata.var_names, adata.var_names)]
@@ -141,11 +139,8 @@ def modules(
             fit = fit_modules(read_matrix(adata, layer, mask_var), options)
             slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var))
         else:
-            check_anndata(reference, "reference")
             defaults = ModuleOptions(scaling=StandardizeOptions()).params()
             changed = [name for name, value in options.params().items() if value != defaults.get(name)]
-            if changed := changed + ["mask_var"] * (mask_var is not None):
-                raise ValueError(f"With reference=, the stored modules decide {', '.join(changed)}. Set it there.")
-            key = reference_key or (key_added if key_added in reference.uns else _DEFAULT_KEY)
+            key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)
             slots = _projected_slots(adata, StoredModules.of(reference, key), layer, key_added)
     return write(adata, copy, **slots)

@@ -11,7 +11,7 @@ from .._runtime.parallel import running
 from .._slots.original import unprepared_source
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
 from .._slots.reading import check_anndata, read_matrix
-from .._slots.selection import layer_for_reference
+from .._slots.reference import key_in_reference, new_values
 from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, source_params, write
 from .._types import Covariates, DataKind, Seed, VariableMask
@@ -20,16 +20,6 @@ from ..core._outliers.flagging import FlagRule
 from ..core._outliers.training import COHORT_ROWS, CohortOptions
 
 _DEFAULT_KEY = "outliers"
-
-
-def _stored_cohort(reference: AnnData, key: str | None, key_added: str, changed: list[str]) -> StoredOutliers:
-    """Find the reference's result. Refuse the ``changed`` options of a fit, which its model would ignore."""
-    check_anndata(reference, "reference")
-    if changed:
-        raise ValueError(
-            f"With reference=, the stored model decides {', '.join(changed)}. Set it when you fit the reference."
-        )
-    return StoredOutliers.of(reference, key or (key_added if key_added in reference.uns else _DEFAULT_KEY))
 
 
 @fill_docstring
@@ -119,11 +109,11 @@ def outliers(
             params, variables = options.params(), adata.var_names
         else:
             changed = [name for name, value in options.params().items() if value != CohortOptions().params()[name]]
-            cohort = _stored_cohort(
-                reference, reference_key, key_added, changed + ["mask_var"] * (mask_var is not None)
-            )
+            key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)
+            cohort = StoredOutliers.of(reference, key)
             model, fitted_variables = cohort.model()
-            layer, notes = layer_for_reference(adata, cohort, layer)
+            layer, shift, notes = new_values(adata, cohort, layer)
+            model = replace(model, standardization=model.standardization.shifted(shift))
             matrix = read_matrix(adata, layer)
             check_not_wrapped(adata, matrix, layer)
             table = read_covariates(adata, model.design.covariates if covariates is None else covariates)

@@ -31,6 +31,10 @@ class Standardization(Part):
 
     PER_VARIABLE = ("coefficients", "unit")
 
+    def shifted(self, shift: float) -> Standardization:
+        """Return the standardisation of logs that are higher by ``shift``."""
+        return replace(self, coefficients=self.coefficients + shift * (np.arange(self.coefficients.shape[1]) == 0))
+
     def z_scores(self, logs: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Return the z-scores as float32, which is precise enough once the design's effects are gone."""
         Z = np.empty(logs.shape, np.float32)
