@@ -1,4 +1,4 @@
-"""Store the parts of the cohort model as plain values."""
+"""Store the parts of a model as plain values."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .pickling import State
 
 @dataclass(frozen=True, kw_only=True)
 class Part:
-    """A part of the model whose fields are numbers, strings and arrays.
+    """A part of a model whose fields are numbers, strings, arrays and public objects.
 
     Pickles and AnnData store the fields under their own names, so to rename one takes a migration.
     """

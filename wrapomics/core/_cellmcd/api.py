@@ -17,7 +17,8 @@ from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT
 from .._fastddc.fitting import select_training
-from .._scaling.dense import loaded_values, new_rows, widened, with_values
+from .._new_data.matching import new_rows
+from .._scaling.dense import loaded_values, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.status import Status, gap_notes
 from .fitting import CellMCDModel, Normal, concentrate, penalties_of, start_from_ddc, wrapped_normal, z_scores

@@ -6,14 +6,14 @@ holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels.conditioning import condition_on_observed, new_scratch
 from ..._matrix import as_matrix
-from ..._runtime.pickling import State
+from ..._runtime.state import Part
 from .._correlation.matrices import covariance as wrapped_covariance
 from .._correlation.precision import distance_cutoff
 from .._fastddc.detecting import detect_quietly
@@ -145,7 +145,7 @@ def concentrate(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellMCDModel:
+class CellMCDModel(Part):
     """The estimate for the ``used`` variables, in their z-scores by ``loc`` and ``scale``. Field names are stored."""
 
     used: np.ndarray
@@ -171,15 +171,6 @@ class CellMCDModel:
                 break
             is_used[rows, best] ^= True
         return np.asarray(is_used)
-
-    def to_state(self) -> State:
-        """Return the model as plain arrays."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_state(cls, state: State) -> CellMCDModel:
-        """Rebuild the model from `to_state`."""
-        return cls(**state)
 
 
 def z_scores(X: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:

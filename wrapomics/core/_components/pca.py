@@ -34,7 +34,7 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
-from .._new_data.matching import check_numeric, same_variables
+from .._new_data.matching import new_rows
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._stats.pvalues import normal_cutoff
 from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale
@@ -100,9 +100,7 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         return len(cast(Sized, self.loadings))
 
     def _rows(self, X: MatrixLike) -> Matrix:
-        matrix = same_variables(X, self._columns, self._n_vars)
-        check_numeric(matrix.labels, self._fit.used)
-        return matrix
+        return new_rows(X, self._columns, self._n_vars, self._fit.used)
 
     def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> Any:
         if np.isnan(self._residual_scale).all():

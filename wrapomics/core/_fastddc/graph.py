@@ -14,7 +14,7 @@ from ..._kernels.linkage import LINKS, linkage_order
 from ..._kernels.prediction import predict
 from ..._kernels.tiles import aligned_empty
 from ..._runtime.parallel import parallel_map, spans
-from ..._runtime.pickling import State
+from ..._runtime.state import Part
 from .._neighbors import KNNResult
 
 
@@ -27,7 +27,7 @@ def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class NeighborGraph:
+class NeighborGraph(Part):
     """A directed graph in CSR form: variable j's neighbours are ``neighbors[starts[j]:starts[j + 1]]``."""
 
     starts: np.ndarray
@@ -108,17 +108,3 @@ class NeighborGraph:
         work = aligned_empty((1, Z.shape[1]), Z.dtype)
         predict(Z, cutoff, variables, self.starts, self.neighbors, self.correlations, self.slopes, work, P)
         return P
-
-    def to_state(self) -> State:
-        """Return the graph as plain arrays, under the names that pickles store."""
-        return {
-            "starts": self.starts,
-            "neighbors": self.neighbors,
-            "correlations": self.correlations,
-            "slopes": self.slopes,
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> NeighborGraph:
-        """Rebuild the graph from `to_state`."""
-        return cls(state["starts"], state["neighbors"], state["correlations"], state["slopes"])

@@ -20,7 +20,8 @@ from .._components.fitting import component_names, number_of_components
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
 from .._fastddc.options import DDCOptions
-from .._scaling.dense import loaded_values, new_rows, widened, with_values
+from .._new_data.matching import new_rows
+from .._scaling.dense import loaded_values, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import fit_robust
 from .._scaling.status import Status, gap_notes, status_note

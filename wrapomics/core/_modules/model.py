@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._kernels.elementwise import ColumnRules, ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed
-from ..._runtime.pickling import State
+from ..._runtime.state import Part
 from .._new_data.matching import check_numeric, match_names
 from .._new_data.scale import scale_notes
 from .._scaling.transformed import mapped
@@ -33,7 +33,7 @@ def _part_sums(part: Matrix, _: slice, mapping: ElementwiseMap, loadings: sparse
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModuleModel:
+class ModuleModel(Part):
     """The genes that are in a module. Arrays but ``psi`` have an entry for each. The fields' names are stored."""
 
     module: np.ndarray
@@ -93,12 +93,3 @@ class ModuleModel:
         loc[places[is_present]], scale[places[is_present]] = self.loc[is_present], self.scale[is_present]
         notes += scale_notes(matrix, np.sort(places[is_present]), loc, scale, "missing") if self.count else []
         return self.eigengenes(matrix, places), notes
-
-    def to_state(self) -> State:
-        """Return the model as plain arrays."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_state(cls, state: State) -> ModuleModel:
-        """Rebuild the model from `to_state`."""
-        return cls(**{field.name: np.asarray(state[field.name]) for field in fields(cls)})

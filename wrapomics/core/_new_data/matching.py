@@ -45,8 +45,8 @@ def check_width(matrix: Matrix, d: int) -> None:
         )
 
 
-def same_variables(data: Any, columns: pd.Index | None, d: int) -> Matrix:
-    """Return new rows with exactly the fitted variables, in their order. A vector is one row."""
+def new_rows(data: Any, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
+    """Return new rows with exactly the d fitted variables, of which the ``used`` must be numeric. A vector is one row."""
     data = as_rows(data)
     if columns is not None and isinstance(data, pd.DataFrame):
         places = match_names(data.columns, columns)
@@ -55,4 +55,5 @@ def same_variables(data: Any, columns: pd.Index | None, d: int) -> Matrix:
         data = data.iloc[:, places]
     matrix = as_matrix(data)
     check_width(matrix, d)
+    check_numeric(matrix.labels, used)
     return matrix

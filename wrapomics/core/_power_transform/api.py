@@ -17,7 +17,8 @@ from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, PowerFamily, TableT, UnlabelledMatrix, VectorT
 from ...transforms import Pearson
-from .._scaling.dense import loaded_values, new_rows, widened, with_values
+from .._new_data.matching import new_rows
+from .._scaling.dense import loaded_values, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import fit_robust
 from .._scaling.status import Status, gap_notes, status_note

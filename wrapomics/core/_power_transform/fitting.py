@@ -7,7 +7,7 @@ Arrays have a variable in each row, and NaN in the gaps. Both families are writt
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from ..._kernels.columns import ColumnSummary, summarise
 from ..._runtime.parallel import parallel_map, spans
-from ..._runtime.pickling import State
+from ..._runtime.state import Part
 from ..._types import PowerFamily
 from ...transforms import Pearson
 from .._stats.quantiles import row_quantiles
@@ -128,7 +128,7 @@ def _fit_lambdas(x: np.ndarray, family: str) -> tuple[np.ndarray, np.ndarray, np
 
 
 @dataclass(frozen=True, kw_only=True)
-class PowerModel:
+class PowerModel(Part):
     """The transform of the ``used`` variables: (T((x - shift) / unit; λ) - mean) / sd. The fields' names are stored."""
 
     family: str
@@ -169,12 +169,3 @@ class PowerModel:
             logs = np.log1p(np.where(powers * signs * y > -1, powers * signs * y, np.nan)) / powers
             x = np.exp(logs) if self.family == "box-cox" else signs * np.expm1(logs)
         return np.asarray(x.T * self.unit + self.shift)
-
-    def to_state(self) -> State:
-        """Return the model as plain values."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_state(cls, state: State) -> PowerModel:
-        """Rebuild the model from `to_state`."""
-        return cls(**state)

@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..._matrix import Matrix
-from .._new_data.matching import check_numeric, same_variables
 
 _BYTES_PER_CELL = 64  # of all the working copies
 
@@ -20,13 +18,6 @@ def loaded_values(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     values = chosen.dense().astype(np.float64)
     values[np.isinf(values)] = np.nan
     return values
-
-
-def new_rows(X: Any, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
-    """Return new rows with the d variables of a fit, of which the ``used`` ones must be numeric."""
-    matrix = same_variables(X, columns, d)
-    check_numeric(matrix.labels, used)
-    return matrix
 
 
 def widened(values: np.ndarray, used: np.ndarray, d: int, fill: float) -> np.ndarray:

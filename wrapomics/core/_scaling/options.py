@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, get_args
 
 from ..._runtime.checks import as_seed, one_of, whole_number
-from ..._runtime.pickling import State
+from ..._runtime.state import Part
 from ..._types import ScaleMethod, Seed, ZeroPolicy
 from ...transforms import Transform, TransformLike, Wrap, _resolve
 
@@ -16,7 +16,7 @@ MIN_VALUES = 3  # the MCD's small-sample corrections start here
 
 
 @dataclass(frozen=True, kw_only=True)
-class StandardizeOptions:
+class StandardizeOptions(Part):
     """The checked options from which a `Standardizer` is fitted."""
 
     transform: Transform = field(default_factory=Wrap)
@@ -51,24 +51,3 @@ class StandardizeOptions:
         constants = {name: float(value) for name, value in asdict(self.transform).items()}
         shared = {"scale": self.scale, "zeros": self.zeros, "fit_rows": self.fit_rows, "rng": self.seed}
         return {"transform": self.transform.name, **constants, **shared}
-
-    def to_state(self) -> State:
-        """Return the options as plain values, under the names that pickles store."""
-        return {
-            "transform": self.transform,
-            "scale": self.scale,
-            "zeros": self.zeros,
-            "fit_rows": self.fit_rows,
-            "seed": self.seed,
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> StandardizeOptions:
-        """Rebuild the options from `to_state`."""
-        return cls(
-            transform=state["transform"],
-            scale=state["scale"],
-            zeros=state["zeros"],
-            fit_rows=state["fit_rows"],
-            seed=state["seed"],
-        )
