@@ -12,7 +12,7 @@ from .._docs import fill_docstring
 from .._runtime.checks import whole_number
 from .._slots.reading import check_anndata, column, stored_method
 from .._slots.samples import StoredSampleChecks
-from ..core._linear.design import quantity_values
+from ..core._linear.columns import quantity_values
 from ..core._linear.traits import Trait
 from . import _canvas as canvas
 from ._heat_map import clustered_order, heat_map

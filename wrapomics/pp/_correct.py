@@ -20,7 +20,7 @@ from .._slots.reading import read_matrix
 from .._slots.writing import check_free_key, check_writable, record, write_matrix
 from ..core._batches.correction import Outcome, Run
 from ..core._batches.correction import correct_batches as correct
-from ..core._linear.design import is_quantity, quantity_notes, quantity_values
+from ..core._linear.columns import is_quantity, quantity_notes, quantity_values
 from ..core._outliers.training import variable_major
 
 _BYTES_PER_CELL = 96

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._matrix import Matrix
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column, read_matrix
-from ...core._linear.design import quantity_values
+from ...core._linear.columns import quantity_values
 from ...core._linear.traits import Trait
 from ...pl import _colours as colours
 from ...pl._canvas import PALETTE

@@ -14,7 +14,8 @@ import pandas as pd
 from ..._matrix import Labels
 from ..._runtime.messages import counted, listed
 from ..._runtime.parallel import serial_blas
-from .._linear.design import Design, group_columns
+from .._linear.columns import group_columns
+from .._linear.design import Design
 from .._linear.space import ColumnSpace
 from .._stats.rows import by_blocks
 from .drift import estimate_drift

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from ..._matrix import Labels
-from ..._runtime.messages import counted, listed, worded
+from ..._runtime.messages import counted, listed
 from ..._runtime.state import Part
+from .columns import is_quantity, quantity_values
 from .space import ColumnSpace
 
 MIN_RESIDUAL_DF = 3  # so that a variance without the judged cell still has two degrees of freedom
 _SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `ColumnSpace` takes for rounding
 _MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
-_MAX_NUMBERED_GROUPS = 12  # a column of so few whole numbers may be meant as groups
 
 
 def covariate_table(covariates: Any, labels: Labels, n: int) -> pd.DataFrame:
@@ -59,43 +58,6 @@ def covariate_table(covariates: Any, labels: Labels, n: int) -> pd.DataFrame:
                 "Give these samples a value or a group of their own, or leave them out."
             )
     return table
-
-
-def is_quantity(column: pd.Series) -> bool:
-    """Whether a covariate holds numbers or times, and not the names of groups."""
-    is_number = types.is_numeric_dtype(column) and not types.is_bool_dtype(column)
-    return bool(is_number or types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column))
-
-
-def quantity_values(column: pd.Series) -> np.ndarray:
-    """Return a quantity as floats, with times in seconds."""
-    if types.is_datetime64_any_dtype(column):
-        column = column - pd.Timestamp(0, tz=column.dt.tz)
-    if types.is_timedelta64_dtype(column):
-        column = column.dt.total_seconds()
-    return np.asarray(column.to_numpy(np.float64))
-
-
-def group_columns(table: pd.DataFrame) -> list[str]:
-    """Return the names of the covariates that divide the samples into groups."""
-    return [name for name, column in table.items() if not is_quantity(column) or column.nunique() == 2]
-
-
-def may_number_groups(column: pd.Series) -> bool:
-    """Whether a quantity takes so few whole numbers that they may be the names of groups."""
-    if not (types.is_numeric_dtype(column) and is_quantity(column)):
-        return False
-    return bool(2 < column.nunique() <= min(_MAX_NUMBERED_GROUPS, len(column) / 2) and (column % 1 == 0).all())
-
-
-def quantity_notes(table: pd.DataFrame) -> list[str]:
-    """Return a sentence on each column that is taken as a quantity, but may number groups."""
-    remedy = worded(python="Make it categorical", command_line="Write them as words")
-    return [
-        f"The covariate {name!r} holds numbers, so its effect is taken as linear. {remedy} if they name groups."
-        for name, column in table.items()
-        if may_number_groups(column)
-    ]
 
 
 @dataclass(frozen=True, kw_only=True)

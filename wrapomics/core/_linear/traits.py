@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .design import is_quantity, may_number_groups, quantity_values
+from .columns import is_quantity, may_number_groups, quantity_values
 
 _MIN_SAMPLES = 4
 

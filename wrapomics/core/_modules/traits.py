@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._runtime.messages import held_warnings, listed, warn_once
 from .._correlation.api import corr
-from .._linear.design import is_quantity, quantity_values
+from .._linear.columns import as_numbers, has_few_levels
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS
 from .._stats.pvalues import qvalues
@@ -15,24 +15,9 @@ from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_scales
 
 TRAIT_COLUMNS = ("module", "trait", "r", "p", "q", "n")
-_MAX_GROUPS = 30  # a column with more names things such as donors, and not groups
-_MAX_LEVELS = 12  # of a dose, a stage or a time point; arbitrary
 # So many values beyond `_FAR` standard deviations are a group. Among normal ones, 0.3% lie there.
 _FAR = 3.0
 _MIN_GROUP, _MIN_GROUP_SHARE = 3, 0.08
-
-
-def _as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
-    """Return a quantity as it is, and groups as a 0/1 column for each, or for the second of two."""
-    if is_quantity(column) or pd.api.types.is_bool_dtype(column):
-        values = quantity_values(column if is_quantity(column) else column.astype("Float64"))
-        return {name: np.where(np.isfinite(values), values, np.nan)}
-    groups = pd.Categorical(column).remove_unused_categories()
-    count = len(groups.categories)
-    if count > _MAX_GROUPS or count == column.count():
-        return {}
-    shown = range(1 if count == 2 else 0, count)
-    return {f"{name}: {groups.categories[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}
 
 
 def _has_far_group(values: np.ndarray) -> np.ndarray:
@@ -52,7 +37,7 @@ def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> tuple[np.ndarray, n
     known = ~np.isnan(trait)
     x, y = eigengenes[known], trait[known]
     n_levels = len(np.unique(y))
-    has_levels = n_levels <= max(MAX_DISCRETE_LEVELS, min(_MAX_LEVELS, len(y) // 2))
+    has_levels = n_levels <= MAX_DISCRETE_LEVELS or has_few_levels(n_levels, len(y))
     is_wrapped = ~(has_levels | _has_far_group(y[None]) | _has_far_group(x.T))
     bounded = y if n_levels <= MAX_DISCRETE_LEVELS else pd.Series(y).rank().to_numpy()
     with held_warnings():  # they are about variables that stay as they are, which is expected of traits
@@ -73,7 +58,7 @@ def correlate_traits(eigengenes: pd.DataFrame, traits: pd.DataFrame) -> pd.DataF
     for name, column in traits.items():
         usable = {
             label: values
-            for label, values in _as_numbers(str(name), column).items()
+            for label, values in as_numbers(str(name), column).items()
             if (~np.isnan(values)).sum() >= MIN_VALUES and np.nanmin(values) < np.nanmax(values)
         }
         numbers |= usable

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from .._linear.design import group_columns
+from .._linear.columns import group_columns
 from .._stats.rows import evenly_spaced, row_z_scores
 from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
 

@@ -13,7 +13,8 @@ from ..._runtime.checks import as_seed, one_of, whole_number
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import counted
 from ..._types import DataKind, Seed
-from .._linear.design import MIN_RESIDUAL_DF, Design, group_columns, quantity_notes, samples_with_peers
+from .._linear.columns import group_columns, quantity_notes
+from .._linear.design import MIN_RESIDUAL_DF, Design, samples_with_peers
 from .._normalize.kinds import ValueSample, logs_have_zeros_for_gaps
 from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status, initial_status
