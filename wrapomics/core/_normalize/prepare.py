@@ -51,8 +51,15 @@ def median_ratios(block: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.nan_to_num(row_quantiles(np.where(np.isfinite(block), block / reference, np.nan), 0.5))
 
 
-def _median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
-    return median_ratios(part.dense(), reference)
+def _depths(matrix: Matrix, typical: np.ndarray, chosen: np.ndarray, *, zeros_count: bool) -> np.ndarray:
+    """Return each row's `median_ratios` to the ``typical`` values of the ``chosen`` variables."""
+    of_part = partial(_part_ratios, reference=typical[chosen], zeros_count=zeros_count)
+    return np.concatenate(list(matrix.columns(chosen).by_rows(of_part)))
+
+
+def _part_ratios(part: Matrix, _: slice, reference: np.ndarray, zeros_count: bool) -> np.ndarray:
+    block = part.dense()
+    return median_ratios(block if zeros_count else np.where(block > 0, block, np.nan), reference)
 
 
 def log_values(block: np.ndarray, depth: np.ndarray | None, pseudo_count: float) -> np.ndarray:
@@ -100,8 +107,7 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     how = "total count"
     reference_genes = np.flatnonzero((mean >= MIN_MEAN_COUNT) & (seen >= MIN_REFERENCE_PRESENCE * n))
     if len(reference_genes) >= _MIN_REFERENCE_GENES:
-        of_part = partial(_median_ratios, reference=mean[reference_genes])
-        ratios = np.concatenate(list(matrix.columns(reference_genes).by_rows(of_part)))
+        ratios = _depths(matrix, mean, reference_genes, zeros_count=True)
         depth = np.where(ratios > 0, ratios, depth)
         how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
     if empty := matrix.labels.row_names(np.flatnonzero(totals == 0)):
@@ -109,11 +115,6 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
     return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth)
-
-
-def _positive_median_ratios(part: Matrix, _: slice, reference: np.ndarray) -> np.ndarray:
-    block = part.dense()
-    return median_ratios(np.where(block > 0, block, np.nan), reference)
 
 
 def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
@@ -126,8 +127,7 @@ def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
     chosen = np.flatnonzero(is_common & (typical > pseudo_count))
     if len(chosen) < MIN_REFERENCE_VARIABLES:
         return None
-    of_part = partial(_positive_median_ratios, reference=typical[chosen])
-    ratios = np.concatenate(list(matrix.columns(chosen).by_rows(of_part)))
+    ratios = _depths(matrix, typical, chosen, zeros_count=False)
     return np.where(ratios > 0, ratios, 1.0)
 
 
