@@ -5,37 +5,28 @@ from __future__ import annotations
 import signal
 import sys
 from dataclasses import fields
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from .._version import __version__
-from ._commands import (
-    Command,
-    CorrCommand,
-    CorrectCommand,
-    DemoCommand,
-    FillnaCommand,
-    ImputeCommand,
-    ModulesCommand,
-    ScanCommand,
-    TableCommand,
-    WrapCommand,
-)
+from . import _commands as commands
 from ._console import open_console
 
 __all__ = ["main"]
 
-_COMMANDS = {
-    "scan": ScanCommand,
-    "modules": ModulesCommand,
-    "wrap": WrapCommand,
-    "fillna": FillnaCommand,
-    "correct": CorrectCommand,
-    "impute": ImputeCommand,
-    "corr": CorrCommand,
-    "demo": DemoCommand,
+# Each command, and the module whose ``run_<name>`` does its work.
+_COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
+    commands.ScanCommand: ("scan", "._scan"),
+    commands.ModulesCommand: ("modules", "._modules"),
+    commands.WrapCommand: ("wrap", "._filters"),
+    commands.FillnaCommand: ("fillna", "._filters"),
+    commands.CorrectCommand: ("correct", "._filters"),
+    commands.ImputeCommand: ("impute", "._filters"),
+    commands.CorrCommand: ("corr", "._filters"),
+    commands.DemoCommand: ("demo", "._scan"),
 }
 
 
@@ -52,16 +43,17 @@ class _OwnOptionsFirst(TyperCommand):
         return list(super().parse_args(ctx, args))
 
     def get_params(self, ctx: Any) -> list[Any]:
-        shared = {field.name for field in fields(TableCommand)} | {"help"}
+        shared = {field.name for field in fields(commands.TableCommand)} | {"help"}
         return sorted(super().get_params(ctx), key=lambda option: option.name in shared)
 
 
-def _run(command: Command, **_root_options: Any) -> None:
+def _run(command: commands.Command, **_root_options: Any) -> None:
     """Run the command that typer has built from the arguments."""
     from .._runtime.parallel import running
 
     with open_console(command.quiet) as console, running(command.jobs, False if command.quiet else None):
-        command.run(console)
+        name, module = _COMMANDS[type(command)]
+        getattr(import_module(module, __name__), f"run_{name}")(command, console)
 
 
 _app = typer.Typer(
@@ -72,7 +64,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _name, _command in _COMMANDS.items():
+for _command, (_name, _) in _COMMANDS.items():
     _app.command(_name, cls=_OwnOptionsFirst)(_command)
 
 

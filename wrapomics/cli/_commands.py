@@ -1,10 +1,9 @@
 """The commands, as far as their help needs them.
 
 A command is a dataclass whose fields are its options, and whose docstring is its help. typer builds it by keyword
-from the command line. Its `run` imports the module that does the work, so that help and mistakes load no analysis.
+from the command line. The work is in other modules, which only a run imports, so help and mistakes load no analysis.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -12,21 +11,16 @@ from typing import Annotated
 from typer import Option
 
 from . import _options as options
-from ._console import Console
 
 
 @dataclass(frozen=True, kw_only=True)
-class Command(ABC):
+class Command:
     """The options of every command."""
 
     force: options.Force = False
     json: options.Json = False
     quiet: options.Quiet = False
     jobs: options.Jobs = None
-
-    @abstractmethod
-    def run(self, console: Console) -> None:
-        """Do the command's work."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,12 +101,6 @@ class ScanCommand(FlaggingCommand):
     ] = None
     scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
 
-    def run(self, console: Console) -> None:
-        """Scan the table."""
-        from . import _scan
-
-        _scan.run_scan(self, console)
-
 
 @dataclass(frozen=True, kw_only=True)
 class DemoCommand(Command):
@@ -127,12 +115,6 @@ class DemoCommand(Command):
 
     output: options.OutputFolder = Path("wrapomics-demo")
     search: options.Search = "auto"
-
-    def run(self, console: Console) -> None:
-        """Scan the bladder data."""
-        from . import _scan
-
-        _scan.run_demo(self, console)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,12 +145,6 @@ class ModulesCommand(TableCommand):
     min_corr: Annotated[float, Option(help="Leave weaker edges out of edges.tsv.", metavar="R", min=0, max=1)] = 0.0
     search: options.Search = "exact"
 
-    def run(self, console: Console) -> None:
-        """Find the modules."""
-        from . import _modules
-
-        _modules.run_modules(self, console)
-
 
 @dataclass(frozen=True, kw_only=True)
 class WrapCommand(FilterCommand):
@@ -182,12 +158,6 @@ class WrapCommand(FilterCommand):
 
     transform: options.Transform = "wrap"
     keep_missing: Annotated[bool, Option("--keep-missing", help="Do not fill gaps with the centre.")] = False
-
-    def run(self, console: Console) -> None:
-        """Write the wrapped table."""
-        from . import _filters
-
-        _filters.run_filter(self, _filters.wrapped, console)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,12 +177,6 @@ class CorrectCommand(SheetFilterCommand):
     order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
     qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
     prepare: options.Prepare = "auto"
-
-    def run(self, console: Console) -> None:
-        """Write the corrected table."""
-        from . import _filters
-
-        _filters.run_filter(self, _filters.corrected, console)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -237,12 +201,6 @@ class FillnaCommand(SheetFilterCommand):
         Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND"),
     ] = "auto"
 
-    def run(self, console: Console) -> None:
-        """Write the filled table."""
-        from . import _filters
-
-        _filters.run_filter(self, _filters.filled, console)
-
 
 @dataclass(frozen=True, kw_only=True)
 class ImputeCommand(FlaggingCommand, FilterCommand):
@@ -255,13 +213,6 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
       wrapomics impute expression.tsv -o imputed.tsv
       wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
     """
-
-    def run(self, console: Console) -> None:
-        """Write the imputed table."""
-        from . import _filters
-
-        _filters.ddc_options(self)  # refuse wrong ones before the table is read
-        _filters.run_filter(self, _filters.imputed, console)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -277,9 +228,3 @@ class CorrCommand(FilterCommand):
     transform: options.Transform = "wrap"
     search: options.Search = "auto"
     top: Annotated[int | None, Option(help="List each gene's K strongest, not all.", metavar="K", min=1)] = None
-
-    def run(self, console: Console) -> None:
-        """Write the correlations."""
-        from . import _filters
-
-        _filters.run_filter(self, _filters.correlations, console)

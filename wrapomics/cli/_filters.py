@@ -94,12 +94,14 @@ def _read_prepared(command: FilterCommand, kind: DataKind, console: Console) -> 
     return adata
 
 
-def run_filter(
+def _run_filter(
     command: _Command, compute: Callable[[_Command, AnnData, Console], _OutputTable], console: Console
 ) -> None:
     """Read, prepare, compute and write."""
     kind = checked_kind(command.prepare)
     output = _checked_output(command)
+    if isinstance(command, ImputeCommand):
+        _ddc_options(command)  # refuse wrong ones before the table is read
     if output is None:
         table, index_heading = compute(command, _read_prepared(command, kind, console), console)
         write_table(table, sys.stdout, index_heading)
@@ -115,7 +117,12 @@ def run_filter(
         console.print_json(sizes | {"samples_in": adata.uns["read"]["samples_in"], "outputs": [str(output)]})
 
 
-def ddc_options(command: ImputeCommand) -> DDCOptions:
+def _filter(compute: Callable[[_Command, AnnData, Console], _OutputTable]) -> Callable[[_Command, Console], None]:
+    """Make a command of a function that computes its table."""
+    return lambda command, console: _run_filter(command, compute, console)
+
+
+def _ddc_options(command: ImputeCommand) -> DDCOptions:
     """Return the checked options of FastDDC."""
     scaling = StandardizeOptions.checked(rng=command.seed)
     return DDCOptions(
@@ -127,7 +134,8 @@ def ddc_options(command: ImputeCommand) -> DDCOptions:
     )
 
 
-def wrapped(command: WrapCommand, adata: AnnData, console: Console) -> _OutputTable:
+@_filter
+def run_wrap(command: WrapCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Wrap the values."""
     matrix: Any = read_matrix(adata)
     transform = cast(TransformName, command.transform)
@@ -136,7 +144,8 @@ def wrapped(command: WrapCommand, adata: AnnData, console: Console) -> _OutputTa
     )
 
 
-def corrected(command: CorrectCommand, adata: AnnData, console: Console) -> _OutputTable:
+@_filter
+def run_correct(command: CorrectCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Correct the values."""
     keep = [column_name(name) for name in command.keep or ()]
     pp.correct_batches(
@@ -149,7 +158,8 @@ def corrected(command: CorrectCommand, adata: AnnData, console: Console) -> _Out
     return _laid_out_as_input(adata, adata.layers["corrected"])
 
 
-def filled(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputTable:
+@_filter
+def run_fillna(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Fill the gaps."""
     pp.fillna(
         adata,
@@ -168,9 +178,10 @@ def filled(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputT
     return _laid_out_as_input(adata, adata.layers["filled"])
 
 
-def imputed(command: ImputeCommand, adata: AnnData, console: Console) -> _OutputTable:
+@_filter
+def run_impute(command: ImputeCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Impute the values."""
-    detection = detect(read_matrix(adata), ddc_options(command), wanted=["imputed"])
+    detection = detect(read_matrix(adata), _ddc_options(command), wanted=["imputed"])
     imputed = _laid_out_as_input(adata, detection.cells["imputed"])
     n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
     n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
@@ -184,7 +195,8 @@ def imputed(command: ImputeCommand, adata: AnnData, console: Console) -> _Output
     return imputed
 
 
-def correlations(command: CorrCommand, adata: AnnData, console: Console) -> _OutputTable:
+@_filter
+def run_corr(command: CorrCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
     matrix: Any = read_matrix(adata)
     names = adata.var_names

@@ -1,8 +1,9 @@
 """``wrapomics modules``."""
 
 import warnings
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from anndata import AnnData
 
@@ -13,7 +14,7 @@ from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
 from .._slots.preparing import prepared
 from .._slots.reading import column
-from .._types import SearchMethod
+from ..core._modules.options import ModuleOptions
 from ..io._5_writing.atomic import staged
 from ..io._5_writing.modules import MODULE_FILES, write_module_files
 from ..io._5_writing.stores import check_storable, write_store
@@ -79,16 +80,8 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         adata, steps = prepared(adata, kind, command.layer)
         console.say(" ".join(steps))
         adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
-        tl.modules(
-            adata,
-            signed=command.signed,
-            min_size=command.min_size,
-            resolution=command.resolution,
-            merge_corr=command.merge_corr,
-            min_membership=command.min_membership,
-            search=cast(SearchMethod, command.search),
-            rng=command.seed,
-        )
+        shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
+        tl.modules(adata, **{name: getattr(command, name) for name in shared}, rng=command.seed)
         stored = StoredModules.of(adata, "modules")
         write_module_files(stored, stage, command.min_corr)
         write_store(adata, stage / "result.h5ad")

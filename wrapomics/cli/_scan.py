@@ -4,19 +4,15 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
-import anndata
-
-from .. import pl, pp
 from .._matrix.dask_graph import require_dask
-from .._scan.analysis import add_correction, analyse
+from .._scan.analysis import analyse
 from .._scan.api import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
+from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
 from .._scan.findings import numbers
 from .._scan.options import ScanOptions
 from .._scan.report.page import Provenance
-from .._scan.results import Scan
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
 from ..io._5_writing.atomic import staged
@@ -27,7 +23,6 @@ from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table
 
 _CONNECT_SECONDS = 15
-_DEMO_PICTURE = "cellmap.png"
 
 
 @contextmanager
@@ -58,20 +53,9 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
     )
 
 
-def _add_demo(scan: Scan, folder: Path) -> None:
-    """Correct the batches, wrap the data, and save its cellmap as a picture."""
-    import matplotlib
-
-    matplotlib.use("Agg")
-    add_correction(scan)
-    pp.wrap(scan.adata)
-    ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.options.batch, show=False)
-    ax.figure.savefig(folder / _DEMO_PICTURE)
-
-
 def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -> None:
     """Read, analyse, write the files, and print the findings."""
-    names = [*FILE_NAMES, *[_DEMO_PICTURE] * is_demo]
+    names = [*FILE_NAMES, *[DEMO_PICTURE] * is_demo]
     scan_options = _scan_options(command)
     check_output_folder(command.output, names, [command.table, command.samples], command.force)
     with staged(command.output, names, overwrite=command.force) as stage, _cluster(command.scheduler):
@@ -84,25 +68,13 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         for step in scan.steps:
             console.say(step)
         if is_demo:
-            _add_demo(scan, stage)
+            add_demo(scan, stage)
         typed = shlex.join(["wrapomics", *sys.argv[1:]])
         write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
     if command.json:
         console.print_json(numbers(scan) | {"outputs": [str(command.output / name) for name in names]})
     else:
         print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
-
-
-def _holds_a_demo(folder: Path) -> bool:
-    """Return whether the results in this folder are a demo's: of the bundled file, and with its wrapped layer."""
-    import h5py
-
-    try:
-        with h5py.File(folder / "result.h5ad", "r") as file:
-            summary = anndata.io.read_elem(file["uns/read/summary"])
-            return summary.startswith("Read bladder.tsv.gz ") and "layers/wrapped" in file
-    except (OSError, KeyError):
-        return False
 
 
 def run_demo(command: DemoCommand, console: Console) -> None:
@@ -113,7 +85,7 @@ def run_demo(command: DemoCommand, console: Console) -> None:
         batch="batch",
         strata="cancer",
         output=command.output,
-        force=command.force or _holds_a_demo(command.output),
+        force=command.force or holds_a_demo(command.output),
         json=command.json,
         search=command.search,
     )
