@@ -76,9 +76,7 @@ def wrap(
     >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
     (True, True)
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, "wrapped" if key_added is None else key_added, "wrap")
     target = key_added or layer

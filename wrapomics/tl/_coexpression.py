@@ -66,9 +66,7 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression")
     min_corr = between("min_corr", min_corr, 0, 1, ends=True)

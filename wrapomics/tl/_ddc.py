@@ -12,7 +12,7 @@ from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._fastddc.options import DDCOptions
-from ..core._scaling.options import FIT_ROWS, StandardizeOptions
+from ..core._scaling.options import FIT_ROWS
 from ..transforms import TransformLike
 
 
@@ -96,12 +96,7 @@ def fastddc(
     >>> adata.obs["ddc_score"].idxmax()
     's7'
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
-    options = DDCOptions(
-        scaling=scaling, k=k, min_corr=min_corr, quantile=quantile, search=search, calibrated=calibrated, fdr=fdr
-    )
+    options = DDCOptions.among(locals())
     request = DDCRequest(
         options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
     )
@@ -158,8 +153,7 @@ def ddc(
     >>> int(adata.layers["ddc_flags"][3, 5])
     1
     """
-    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
-    options = DDCOptions(method="ddc", scaling=scaling, k=k, min_corr=min_corr, quantile=quantile)
+    options = DDCOptions.among(locals(), "ddc")
     request = DDCRequest(
         options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
     )

@@ -116,18 +116,7 @@ def modules(
     >>> adata.var["modules"].value_counts().tolist()
     [50, 50, 50, 50]
     """
-    options = ModuleOptions(
-        scaling=StandardizeOptions.checked(
-            transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-        ),
-        signed=signed,
-        min_size=min_size,
-        resolution=resolution,
-        merge_corr=merge_corr,
-        min_membership=min_membership,
-        k=k,
-        search=search,
-    )
+    options = ModuleOptions.among(locals())
     check_anndata(adata)
     check_free_key(adata, key_added, "modules")
     check_copyable(adata, copy)

@@ -71,9 +71,7 @@ def pca(
     check_anndata(adata)
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = read_matrix(adata, layer, mask_var)
     in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (key_added,) * 3
     check_free_key(adata, in_uns, "pca")

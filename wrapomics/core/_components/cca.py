@@ -130,9 +130,7 @@ def cca(
     >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
     True
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     first, second = paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)

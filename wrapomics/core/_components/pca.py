@@ -246,9 +246,7 @@ def pca(
     >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
     True
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)

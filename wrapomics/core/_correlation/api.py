@@ -187,9 +187,7 @@ def corr(
     >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
     -0.2104
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     extra_steps = 5 if pvalues or consistent else 1
     check_corr_memory(first, second, copies=14 if pairwise else extra_steps)
@@ -265,9 +263,7 @@ def cov(
     log.Te      0.015      0.044
     log.light   0.044      0.407
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):

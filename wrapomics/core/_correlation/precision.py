@@ -242,9 +242,7 @@ def precision(
     >>> bool(links.mean() < 0.2)
     True
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
@@ -321,9 +319,7 @@ def mahalanobis(
     >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
     ([11, 20, 30, 34], 3.03)
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):

@@ -24,7 +24,7 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
-from .._scaling.options import FIT_ROWS, StandardizeOptions
+from .._scaling.options import FIT_ROWS
 from .detecting import detect
 from .options import DDCOptions
 from .results import CELLS, DDCResult, result_of
@@ -97,12 +97,7 @@ def fastddc(
     >>> bool((result.flags == planted)[planted != 0].mean() > 0.99)
     True
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
-    options = DDCOptions(
-        scaling=scaling, k=k, min_corr=min_corr, quantile=quantile, search=search, calibrated=calibrated, fdr=fdr
-    )
+    options = DDCOptions.among(locals())
     return _run(X, options, n_jobs, progress)
 
 
@@ -156,6 +151,5 @@ def ddc(
     >>> result.flags.loc[[10, 19, 29, 33], "log.Te"].tolist()  # the four giants are too cool
     [-1, -1, -1, -1]
     """
-    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
-    options = DDCOptions(method="ddc", scaling=scaling, k=k, min_corr=min_corr, quantile=quantile)
+    options = DDCOptions.among(locals(), "ddc")
     return _run(X, options, n_jobs, progress)

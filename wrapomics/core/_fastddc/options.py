@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
@@ -11,7 +11,6 @@ from ..._runtime.messages import parameter_name, worded
 from ..._types import SearchMethod
 from .._scaling.options import StandardizeOptions
 
-_SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
 _BOUNDED_TRANSFORMS = ("wrap", "huber", "sigmoid")
 
 
@@ -49,11 +48,10 @@ class DDCOptions:
             )
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> DDCOptions:
-        """Build FastDDC's options from those keywords of `fastddc` that a user passed."""
-        scaling = {name: value for name, value in keywords.items() if name in _SCALING_KEYWORDS}
-        others = {name: value for name, value in keywords.items() if name not in _SCALING_KEYWORDS}
-        return cls(method="fastddc", scaling=StandardizeOptions.checked(**scaling), **others)
+    def among(cls, arguments: Mapping[str, Any], method: Literal["fastddc", "ddc"] = "fastddc") -> DDCOptions:
+        """Build the options from a public function's ``locals()`` or keywords, as far as it has them."""
+        own = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
+        return cls(method=method, scaling=StandardizeOptions.among(arguments), **own)
 
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
@@ -15,7 +16,7 @@ _LARGEST_RESOLUTION = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class ModuleOptions:
-    """The checked options. `wrapomics.tl.modules` describes them."""
+    """The checked options. `wrapomics.modules` describes them."""
 
     scaling: StandardizeOptions
     signed: bool = False
@@ -38,6 +39,12 @@ class ModuleOptions:
                 f"An eigengene is computed from one sample's own values, which {self.scaling.transform.name!r} ranks "
                 "are not. Use a transform such as 'wrap' or 'huber'."
             )
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> ModuleOptions:
+        """Build the options from a public function's ``locals()``."""
+        own = {field.name: arguments[field.name] for field in fields(cls) if field.name != "scaling"}
+        return cls(scaling=StandardizeOptions.among(arguments), **own)
 
     def params(self) -> dict[str, Any]:
         """Return the options as ``uns`` records them."""

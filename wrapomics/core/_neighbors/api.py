@@ -148,9 +148,7 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         knn = fit_and_search(matrix, scaling, k, 0.0, search)

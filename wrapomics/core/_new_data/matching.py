@@ -46,7 +46,7 @@ def check_width(matrix: Matrix, d: int) -> None:
 
 
 def new_rows(data: Any, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
-    """Return new rows with exactly the d fitted variables, of which the ``used`` must be numeric. A vector is one row."""
+    """Return new rows with the d fitted variables, of which the ``used`` must be numeric. A vector is one row."""
     data = as_rows(data)
     if columns is not None and isinstance(data, pd.DataFrame):
         places = match_names(data.columns, columns)

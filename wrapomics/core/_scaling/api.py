@@ -78,9 +78,7 @@ def loc_scale(
     >>> print(f"{loc:.2f} ± {scale:.2f}")
     9.96 ± 0.35
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
@@ -143,9 +141,7 @@ def wrap(
     >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
     array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
     """
-    scaling = StandardizeOptions.checked(
-        transform=transform, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng
-    )
+    scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, get_args
 
@@ -13,6 +14,7 @@ from ...transforms import Transform, TransformLike, Wrap, _resolve
 # At this many rows, location and scale have standard errors below 1% of the scale. More rows would only cost time.
 FIT_ROWS = 25_000
 MIN_VALUES = 3  # the MCD's small-sample corrections start here
+SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,11 @@ class StandardizeOptions(Part):
             fit_rows=None if fit_rows is None else whole_number("fit_rows", fit_rows, MIN_VALUES),
             seed=as_seed(rng),
         )
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> StandardizeOptions:
+        """Build the options from a public function's ``locals()``, as far as it has them."""
+        return cls.checked(**{name: arguments[name] for name in SCALING_KEYWORDS if name in arguments})
 
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""
