@@ -3,12 +3,12 @@
 import doctest
 import inspect
 import re
+import sys
 import typing
 
 import pytest
 
 import wrapomics as wo
-from wrapomics import _keywords
 
 # For each class of keywords: the function that it describes, and the keywords that its overloads spell out.
 KEYWORDS = {
@@ -28,6 +28,7 @@ KEYWORDS = {
     "MacroPCAKeywords": (wo.macropca, ()),
     "MaskKeywords": (wo.PCAResult.mask, ()),
     "NeighborsKeywords": (wo.neighbors, ()),
+    "ModulesKeywords": (wo.modules, ()),
     "DDCKeywords": (wo.ddc, ()),
     "FastDDCKeywords": (wo.fastddc, ()),
     "OutliersKeywords": (wo.outliers, ()),
@@ -37,13 +38,14 @@ KEYWORDS = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in vars(_keywords) if name.endswith("Keywords") and name[0] != "_"])
+@pytest.mark.parametrize("name", KEYWORDS)
 def test_typed_keywords_match_the_signature(name):
     function, spelled_out = KEYWORDS[name]
     hints = typing.get_type_hints(function)
     parameters = inspect.signature(function).parameters.values()
     expected = {p.name: hints[p.name] for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in spelled_out}
-    assert typing.get_type_hints(getattr(_keywords, name)) == expected
+    modules = [module for path, module in list(sys.modules.items()) if path.startswith("wrapomics.")]
+    assert typing.get_type_hints(next(vars(each)[name] for each in modules if name in vars(each))) == expected
 
 
 def public_objects():

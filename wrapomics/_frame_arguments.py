@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._keywords import CorrKeywords
 from ._matrix import paired
 from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import whole_number
 from ._types import MatrixLike
-from .core._correlation.api import CorrResult
+from .core._correlation.api import CorrKeywords, CorrResult
 
 
 def transform_for(method: object, options: CorrKeywords) -> CorrKeywords:

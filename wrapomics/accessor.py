@@ -10,44 +10,34 @@ import pandas as pd
 from . import pl
 from ._docs import fill_docstring
 from ._frame_arguments import numeric_columns, split_covariates, transform_for, with_min_periods
-from ._keywords import (
-    CCAKeywords,
-    CellMCDKeywords,
-    CorrKeywords,
-    DcorKeywords,
-    DcorTestKeywords,
-    DDCKeywords,
-    FastDDCKeywords,
-    FillnaKeywords,
-    MacroPCAKeywords,
-    MahalanobisKeywords,
-    NeighborsKeywords,
-    OutliersKeywords,
-    PCAKeywords,
-    PowerKeywords,
-    PrecisionKeywords,
-    StandardizeKeywords,
-    WrapKeywords,
-)
+from ._keywords import StandardizeKeywords
 from ._runtime.parallel import running
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
-from .core._cellmcd.api import CellMCDResult, cellmcd
+from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
 from .core._components import cca as _cca
 from .core._components import pca as _pca
+from .core._components.cca import CCAKeywords
+from .core._components.pca import PCAKeywords
 from .core._correlation import api as _corr
 from .core._correlation import distance as _dcor
 from .core._correlation import precision as _precision
-from .core._correlation.api import CorrResult
+from .core._correlation.api import CorrKeywords, CorrResult
+from .core._correlation.distance import DcorKeywords, DcorTestKeywords
+from .core._correlation.precision import MahalanobisKeywords, PrecisionKeywords
 from .core._fastddc import api as _ddc
+from .core._fastddc.api import DDCKeywords, FastDDCKeywords
 from .core._fastddc.results import DDCResult
-from .core._macropca.api import MacroPCAResult, macropca
+from .core._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
 from .core._modules.options import ModuleOptions
 from .core._modules.results import Modules, modules_of_frame
 from .core._neighbors import api as _neighbors
+from .core._neighbors.api import NeighborsKeywords
 from .core._outliers import api as _cohort
+from .core._outliers.api import FillnaKeywords, OutliersKeywords
 from .core._outliers.results import OutlierResult
-from .core._power_transform.api import PowerResult, power_transform
+from .core._power_transform.api import PowerKeywords, PowerResult, power_transform
 from .core._scaling import api as _wrap
+from .core._scaling.api import WrapKeywords
 from .core._scaling.options import StandardizeOptions
 
 if TYPE_CHECKING:

@@ -18,11 +18,11 @@ PROTOCOLS = ("__call__", "__contains__", "__getitem__", "__iter__", "__len__", "
 SKLEARN_METHODS = ("fit_transform", "get_feature_names_out", "get_params", "set_output", "set_params", "score")
 
 
-def typed_keywords(parameter):
+def typed_keywords(function, parameter):
     """The keywords behind ``**options: Unpack[...]``. Their defaults are recorded with the function that gets them."""
     if not str(parameter.annotation).startswith("Unpack["):
         return []
-    keywords = getattr(import_module("wrapomics._keywords"), parameter.annotation[len("Unpack[") : -1])
+    keywords = inspect.unwrap(function).__globals__[parameter.annotation[len("Unpack[") : -1]]
     return [f"*{name}=..." for name in typing.get_type_hints(keywords)]
 
 
@@ -31,7 +31,7 @@ def parameters(function):
     found = []
     for p in inspect.signature(function).parameters.values():
         if p.kind is p.VAR_KEYWORD:
-            found += typed_keywords(p)
+            found += typed_keywords(function, p)
         elif p.name != "self":
             found.append(
                 "*" * (p.kind is p.KEYWORD_ONLY) + p.name + ("" if p.default is p.empty else f"={p.default!r}")

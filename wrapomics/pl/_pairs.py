@@ -10,12 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._keywords import CorrKeywords
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
 from .._types import MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
 from ..core._correlation import api as _corr
+from ..core._correlation.api import CorrKeywords
 from ..core._correlation.precision import PrecisionFit, distance_cutoff
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.standardize import identity_standardizer

@@ -7,14 +7,23 @@ from typing import Any, Unpack
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._keywords import ImputeKeywords
 from .._runtime.parallel import running
 from .._slots.cells import imputed
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.selection import select_fit
 from .._slots.writing import check_key, check_writable, record, write_matrix
+from .._types import VariableMask
+from ..core._fastddc.api import FastDDCFitKeywords
 from ..core._fastddc.options import DDCOptions
+
+
+class ImputeKeywords(FastDDCFitKeywords, total=False):
+    """The options of `tl.fastddc` that `pp.impute` passes on."""
+
+    mask_var: VariableMask | None
+    reference: AnnData | None
+    reference_key: str | None
 
 
 def _impute_by_new_fit(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import CellMCDKeywords
+from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.messages import counted, warn_once
@@ -24,6 +24,13 @@ from .._scaling.status import Status, gap_notes
 from .fitting import CellMCDModel, Normal, concentrate, penalties_of, start_from_ddc, wrapped_normal, z_scores
 
 _MIN_ROWS_PER_VARIABLE = 5  # the paper's advice; with fewer, the covariance tends to collapse
+
+
+class CellMCDKeywords(RunKeywords, total=False):
+    """The options of `cellmcd`."""
+
+    support: float
+    quantile: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

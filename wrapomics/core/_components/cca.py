@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import CCAKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import between, whole_number
 from ..._runtime.messages import warn_once
@@ -24,6 +24,13 @@ from .._correlation.precision import matrix_power, numeric_variables
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.transformed import TransformedData, fit_transform
 from .projection import original_centring, positive_signs, project
+
+
+class CCAKeywords(StandardizeKeywords, total=False):
+    """The options of `cca`."""
+
+    n_comps: int | None
+    ridge: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import MaskKeywords, PCAKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.parallel import running, serial_blas
@@ -38,6 +38,21 @@ from .._new_data.matching import new_rows
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._stats.pvalues import normal_cutoff
 from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale
+
+
+class PCAKeywords(StandardizeKeywords, total=False):
+    """The options of `pca`."""
+
+    n_comps: int | None
+    scores: ProjectedRows
+
+
+class MaskKeywords(TypedDict, total=False):
+    """The options of `PCAResult.mask`."""
+
+    quantile: float
+    cutoff: float | None
+    n_jobs: int | None
 
 
 def _residual_part(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import CorrKeywords, StandardizeKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import as_matrix, paired
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
@@ -32,6 +32,13 @@ from .._scaling.transformed import TransformedData, fit_transform
 from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
 from .products import cross_products, shared_correlation, shared_sums
 from .significance import correlation_pvalues
+
+
+class CorrKeywords(StandardizeKeywords, total=False):
+    """The options of `corr`, except ``pvalues``, which changes what is returned."""
+
+    pairwise: bool
+    consistent: bool
 
 
 class CorrResult(NamedTuple, Generic[TableT]):

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from ..._docs import fill_docstring
 from ..._kernels.elementwise import ElementwiseMap
-from ..._keywords import MahalanobisKeywords, PrecisionKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.messages import counted, listed, warn_once
@@ -29,6 +29,19 @@ from .matrices import check_corr_memory, correlation, labelled_pairs
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
 _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
+
+
+class PrecisionKeywords(StandardizeKeywords, total=False):
+    """The options of `precision`."""
+
+    alpha: float | None
+    standardize: bool
+
+
+class MahalanobisKeywords(PrecisionKeywords, total=False):
+    """The options of `mahalanobis`, except ``return_cutoff``, which changes what is returned."""
+
+    quantile: float
 
 
 class SingularCovarianceError(ValueError, AttributeError):

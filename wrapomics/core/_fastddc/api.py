@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import DDCKeywords, FastDDCKeywords
+from ..._keywords import RunKeywords, ScaleKeywords, TransformKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
 from ..._types import (
@@ -28,6 +28,28 @@ from .._scaling.options import FIT_ROWS
 from .detecting import detect
 from .options import DDCOptions
 from .results import CELLS, DDCResult, result_of
+
+
+class _DDCFitKeywords(ScaleKeywords, total=False):
+    k: int
+    min_corr: float
+    quantile: float
+
+
+class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
+    """The options of `ddc`."""
+
+
+class FastDDCFitKeywords(_DDCFitKeywords, TransformKeywords, total=False):
+    """The options of a fit by FastDDC."""
+
+    calibrated: bool
+    fdr: float | None
+    search: SearchMethod
+
+
+class FastDDCKeywords(FastDDCFitKeywords, RunKeywords, total=False):
+    """The options of `fastddc`."""
 
 
 def _run(X: MatrixLike, options: DDCOptions, n_jobs: int | None, progress: bool | None) -> DDCResult:

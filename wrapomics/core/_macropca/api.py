@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import MacroPCAKeywords
 from ..._matrix import Labels, Matrix, as_matrix
 from ..._runtime.checks import as_seed, between
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT
+from .._cellmcd.api import CellMCDKeywords
 from .._components.fitting import component_names, number_of_components
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
@@ -30,6 +30,14 @@ from .fitting import WANTED, Cleaned, MacroModel, fit_components, orthogonal_cut
 _CLASSIC_DDC_UP_TO = 750  # variables; beyond this, its sorts for every pair cost more than all the rest
 _DEFAULT_COMPONENTS = 10  # the most that the paper considers
 _LARGEST_VALUE = 1e100  # so that squares do not overflow
+
+
+class MacroPCAKeywords(CellMCDKeywords, total=False):
+    """The options of `macropca`."""
+
+    n_comps: int | None
+    standardize: bool
+    rng: Seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import NeighborsKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import one_of, whole_number
 from ..._runtime.messages import warn_once
@@ -22,6 +22,13 @@ from .._scaling.standardize import check_shape
 from .._scaling.transformed import TransformedData, fit_transform
 from .measures import wrapped_correlation
 from .search import KNNResult, find_neighbors
+
+
+class NeighborsKeywords(StandardizeKeywords, total=False):
+    """The options of `neighbors`."""
+
+    k: int
+    search: SearchMethod
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import FillnaKeywords, OutliersKeywords
+from ..._keywords import RunKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
 from ..._types import (
@@ -32,6 +32,25 @@ from .filling import fit_and_fill
 from .flagging import RESULTS, FlagRule
 from .results import OutlierResult, result_of
 from .training import COHORT_ROWS, CohortOptions
+
+
+class _CohortKeywords(RunKeywords, total=False):
+    kind: DataKind
+    covariates: Covariates | None
+    fit_rows: int | None
+    rng: Seed
+
+
+class OutliersKeywords(_CohortKeywords, total=False):
+    """The options of `outliers`."""
+
+    fdr: float
+
+
+class FillnaKeywords(_CohortKeywords, total=False):
+    """The options of `fillna`."""
+
+    gaps: GapKind
 
 
 @overload

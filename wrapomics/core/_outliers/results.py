@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import ApplyKeywords
+from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._runtime.messages import counted
 from ..._runtime.parallel import running
@@ -30,6 +30,13 @@ from .._scaling.status import STATUS_NAMES
 from .detecting import apply_to_new_samples
 from .flagging import RESULTS, FlagRule, Outliers
 from .model import CohortModel
+
+
+class ApplyKeywords(RunKeywords, total=False):
+    """The options of `OutlierModel.apply`."""
+
+    covariates: Covariates | None
+    fdr: float | None
 
 
 class OutlierModel(PlainPickle):

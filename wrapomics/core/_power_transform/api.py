@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import PowerKeywords
+from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix
 from ..._runtime.checks import one_of
 from ..._runtime.messages import counted, listed, option_text, warn_once
@@ -25,6 +25,12 @@ from .._scaling.status import Status, gap_notes, status_note
 from .fitting import PowerModel
 
 _FEW_VALUES = 20
+
+
+class PowerKeywords(RunKeywords, total=False):
+    """The options of `power_transform`."""
+
+    family: PowerFamily
 
 
 def _check_positive(X: np.ndarray, labels: Labels, used: np.ndarray, family: str) -> None:

@@ -7,7 +7,7 @@ from typing import Unpack, overload
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords, WrapKeywords
+from ..._keywords import StandardizeKeywords
 from ..._matrix import as_matrix
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
@@ -29,6 +29,12 @@ from ..._types import (
 from ...transforms import TransformLike
 from .options import FIT_ROWS, StandardizeOptions
 from .transformed import fit_transform
+
+
+class WrapKeywords(StandardizeKeywords, total=False):
+    """The options of `wrap`."""
+
+    keep_missing: bool
 
 
 @overload
