@@ -28,7 +28,6 @@ KEYWORDS = {
     "MacroPCAKeywords": (wo.macropca, ()),
     "MaskKeywords": (wo.PCAResult.mask, ()),
     "NeighborsKeywords": (wo.neighbors, ()),
-    "ModulesKeywords": (wo.modules, ()),
     "DDCKeywords": (wo.ddc, ()),
     "FastDDCKeywords": (wo.fastddc, ()),
     "OutliersKeywords": (wo.outliers, ()),

@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from .core._fastddc.api import ddc, fastddc
     from .core._fastddc.results import DDCModel, DDCResult
     from .core._macropca.api import MacroPCAResult, macropca
+    from .core._modules.api import modules
     from .core._modules.results import Modules
     from .core._neighbors.api import Neighbors, neighbors
     from .core._outliers.api import fillna, outliers
@@ -65,6 +66,7 @@ __all__ = [
     "loc_scale",
     "macropca",
     "mahalanobis",
+    "modules",
     "neighbors",
     "outliers",
     "pca",
@@ -97,6 +99,7 @@ _NAMES_BY_MODULE = {
     ".core._correlation.api": ("CorrResult", "corr", "cov"),
     ".core._correlation.distance": ("DcorResult", "dcor", "dcor_test"),
     ".core._correlation.precision": ("mahalanobis", "precision"),
+    ".core._modules.api": ("modules",),
     ".core._modules.results": ("Modules",),
     ".core._neighbors.api": ("Neighbors", "neighbors"),
     ".core._scaling.api": ("loc_scale", "wrap"),

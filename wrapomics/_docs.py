@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 import textwrap
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeVar
 
 _Documented = TypeVar("_Documented")
@@ -45,12 +48,6 @@ _PARAMETERS = {
     '``"auto"`` fills below a limit if that explains many gaps, and says so. It also says if it is in doubt.',
     "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',
     "support": "The least share of each variable's values that are taken to be good, from 0.5 to 1.",
-    "signed": "Put genes together only if they correlate positively. Otherwise a module also takes their opposites.",
-    "min_size": "The least number of genes in a module.",
-    "resolution": "Higher values give more and smaller modules.",
-    "merge_corr": "Modules whose eigengenes correlate at least this much are merged.",
-    "min_membership": "A gene joins a module only if it correlates at least this much with its eigengene, and\n"
-    "more than chance would give.",
     "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",
     "standardize": "Penalise the inverse of the correlation matrix, so that ``alpha`` runs from 0 to 1 whatever the\n"
     "units. Otherwise ``alpha`` is in the units of the covariance, as in scikit-learn.",
@@ -78,19 +75,45 @@ _REFERENCES = {
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 
-def _expand(placeholder: re.Match[str]) -> str:
+def _section(documented: object, heading: str) -> str:
+    """Return the text under a heading of a docstring."""
+    found = re.search(rf"^{heading}\n-+\n(.*?)(?:\n\n|\Z)", inspect.getdoc(documented) or "", re.MULTILINE | re.DOTALL)
+    return found[1] if found else ""
+
+
+def _expand(placeholder: re.Match[str], parameters: Mapping[str, str]) -> str:
     """Return the text for one placeholder, indented as that is."""
     indent, listed_names = placeholder.groups()
     names = listed_names.split(", ")
     if names[0] in _REFERENCES:
         text = "\n\n".join(_REFERENCES[name] for name in names)
     else:
-        text = "\n".join(f"{name}\n{textwrap.indent(_PARAMETERS[name], '    ')}" for name in names)
+        text = "\n".join(f"{name}\n{textwrap.indent(parameters[name], '    ')}" for name in names)
     return textwrap.indent(text, indent)
 
 
-def fill_docstring(documented: _Documented) -> _Documented:
+def fill_docstring(documented: _Documented, like: object = None) -> _Documented:
     """Replace each line such as ``{scale, zeros}`` in a docstring by those parameters or references."""
+    own = re.findall(r"^(\w+)\n((?: .*\n?)+)", _section(like, "Parameters") if like else "", re.MULTILINE)
+    parameters = _PARAMETERS | {name: textwrap.dedent(text).strip() for name, text in own}
     if documented.__doc__:
-        documented.__doc__ = _PLACEHOLDER.sub(_expand, documented.__doc__)
+        documented.__doc__ = _PLACEHOLDER.sub(partial(_expand, parameters=parameters), documented.__doc__)
     return documented
+
+
+def fill_docstring_like(function: object) -> Callable[[_Documented], _Documented]:
+    """Return a `fill_docstring` that also knows the parameters which ``function`` describes."""
+    return partial(fill_docstring, like=function)
+
+
+def passes_options_to(function: Callable[..., object]) -> Callable[[_Documented], _Documented]:
+    """Complete the docstring of an accessor's method: its ``**options`` and its result are those of ``function``."""
+
+    def complete(method: _Documented) -> _Documented:
+        text = inspect.cleandoc(fill_docstring(method, function).__doc__ or "")
+        text += "" if "\nParameters\n" in text else "\n\nParameters\n----------"
+        link = f":func:`wrapomics.{function.__name__}`"
+        method.__doc__ = f"{text}\n**options\n    Passed to {link}.\n\nReturns\n-------\nAs for {link}, with labels.\n"
+        return method
+
+    return complete

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from . import pl
-from ._docs import fill_docstring
+from ._docs import fill_docstring, passes_options_to
 from ._frame_arguments import numeric_columns, split_covariates, transform_for, with_min_periods
 from ._keywords import StandardizeKeywords
-from ._runtime.parallel import running
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
 from .core._components import cca as _cca
@@ -28,17 +27,16 @@ from .core._fastddc import api as _ddc
 from .core._fastddc.api import DDCKeywords, FastDDCKeywords
 from .core._fastddc.results import DDCResult
 from .core._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
-from .core._modules.options import ModuleOptions
-from .core._modules.results import Modules, modules_of_frame
+from .core._modules.api import modules
+from .core._modules.results import Modules
 from .core._neighbors import api as _neighbors
 from .core._neighbors.api import NeighborsKeywords
-from .core._outliers import api as _cohort
+from .core._outliers import api as _outliers
 from .core._outliers.api import FillnaKeywords, OutliersKeywords
 from .core._outliers.results import OutlierResult
 from .core._power_transform.api import PowerKeywords, PowerResult, power_transform
 from .core._scaling import api as _wrap
 from .core._scaling.api import WrapKeywords
-from .core._scaling.options import StandardizeOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,34 +48,17 @@ class _Accessor(Generic[FrameOrSeries]):
     def __init__(self, data: FrameOrSeries) -> None:
         self._data = data
 
+    @passes_options_to(_wrap.wrap)
     def __call__(self, **options: Unpack[WrapKeywords]) -> FrameOrSeries:
-        """Pull each variable's outliers back towards its centre.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.wrap`.
-
-        Returns
-        -------
-        The wrapped data, with the same labels.
-        """
+        """Pull each variable's outliers back towards its centre."""
         return _wrap.wrap(self._data, **options)
 
+    @passes_options_to(power_transform)
     def power_transform(self, **options: Unpack[PowerKeywords]) -> PowerResult[FrameOrSeries, Any]:
-        """Make the bulk of each skewed column normal.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.power_transform`.
-
-        Returns
-        -------
-        The transformed data and the powers.
-        """
+        """Make the bulk of each skewed column normal."""
         return power_transform(self._data, **options)
 
+    @passes_options_to(_dcor.dcor)
     def dcor(self, other: MatrixLike, **options: Unpack[DcorKeywords]) -> float:
         """Compute the robust distance correlation with other variables.
 
@@ -85,15 +66,10 @@ class _Accessor(Generic[FrameOrSeries]):
         ----------
         other
             Other variables of the same samples.
-        **options
-            Passed to :func:`wrapomics.dcor`.
-
-        Returns
-        -------
-        A number from 0 to 1.
         """
         return _dcor.dcor(self._data, other, **options)
 
+    @passes_options_to(_dcor.dcor_test)
     def dcor_test(self, other: MatrixLike, **options: Unpack[DcorTestKeywords]) -> _dcor.DcorResult:
         """Test for independence from other variables.
 
@@ -101,12 +77,6 @@ class _Accessor(Generic[FrameOrSeries]):
         ----------
         other
             Other variables of the same samples.
-        **options
-            Passed to :func:`wrapomics.dcor_test`.
-
-        Returns
-        -------
-        The distance correlation and its p-value.
         """
         return _dcor.dcor_test(self._data, other, **options)
 
@@ -122,18 +92,9 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     log.light    0.57       1.00
     """
 
+    @passes_options_to(_wrap.loc_scale)
     def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]:
-        """Estimate each column's robust location and scale.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.loc_scale`.
-
-        Returns
-        -------
-        The locations and the scales.
-        """
+        """Estimate each column's robust location and scale."""
         return _wrap.loc_scale(self._data, **options)
 
     @overload
@@ -156,7 +117,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         pvalues: Literal[True],
         **options: Unpack[CorrKeywords],
     ) -> CorrResult[pd.DataFrame]: ...
-    @fill_docstring
+    @passes_options_to(_corr.corr)
     def corr(
         self,
         method: Literal["spearman"] | None = None,
@@ -173,12 +134,6 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         {method, min_periods, numeric_only}
         pvalues
             Also test each pair for independence.
-        **options
-            Passed to :func:`wrapomics.corr`.
-
-        Returns
-        -------
-        The correlation matrix, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
         frame = numeric_columns(self._data, numeric_only)
         result = _corr.corr(frame, pvalues=pvalues, **transform_for(method, options))
@@ -217,7 +172,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         result = _corr.corr(frame, other, pvalues=pvalues, **transform_for(method, options))
         return with_min_periods(result, min_periods, frame, other)
 
-    @fill_docstring
+    @passes_options_to(_corr.cov)
     def cov(
         self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Unpack[StandardizeKeywords]
     ) -> pd.DataFrame:
@@ -226,30 +181,16 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         Parameters
         ----------
         {min_periods, numeric_only}
-        **options
-            Passed to :func:`wrapomics.cov`.
-
-        Returns
-        -------
-        The covariance matrix.
         """
         frame = numeric_columns(self._data, numeric_only)
         return with_min_periods(_corr.cov(frame, **options), min_periods, frame)
 
+    @passes_options_to(_precision.precision)
     def precision(self, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame:
-        """Invert the robust covariance of the columns.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.precision`.
-
-        Returns
-        -------
-        The precision matrix.
-        """
+        """Invert the robust covariance of the columns."""
         return _precision.precision(self._data, **options)
 
+    @passes_options_to(_precision.mahalanobis)
     def mahalanobis(
         self, *, return_cutoff: bool = False, **options: Unpack[MahalanobisKeywords]
     ) -> pd.Series | tuple[pd.Series, float]:
@@ -259,17 +200,12 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         ----------
         return_cutoff
             Also return the distance beyond which a row is an outlier.
-        **options
-            Passed to :func:`wrapomics.mahalanobis`.
-
-        Returns
-        -------
-        The distances, or ``(distances, cutoff)``.
         """
         if return_cutoff:
             return _precision.mahalanobis(self._data, return_cutoff=True, **options)
         return _precision.mahalanobis(self._data, **options)
 
+    @passes_options_to(_cca.cca)
     def cca(self, other: Labelled, **options: Unpack[CCAKeywords]) -> _cca.CCAResult[pd.DataFrame]:
         """Find the combinations of these columns and of another frame's that correlate most.
 
@@ -277,72 +213,30 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         ----------
         other
             Other variables of the same samples.
-        **options
-            Passed to :func:`wrapomics.cca`.
-
-        Returns
-        -------
-        The canonical correlations, weights and scores.
         """
         return _cca.cca(self._data, other, **options)
 
+    @passes_options_to(_pca.pca)
     def pca(self, **options: Unpack[PCAKeywords]) -> _pca.PCAResult[pd.DataFrame, pd.Series]:
-        """Find the principal components of the wrapped columns.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.pca`.
-
-        Returns
-        -------
-        The scores, loadings and variances.
-        """
+        """Find the principal components of the wrapped columns."""
         return _pca.pca(self._data, **options)
 
+    @passes_options_to(macropca)
     def macropca(self, **options: Unpack[MacroPCAKeywords]) -> MacroPCAResult[pd.DataFrame, pd.Series]:
-        """Find principal components that withstand gaps, deviating cells and deviating rows.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.macropca`.
-
-        Returns
-        -------
-        The components, the rows' distances and the cells' flags.
-        """
+        """Find principal components that withstand gaps, deviating cells and deviating rows."""
         return macropca(self._data, **options)
 
+    @passes_options_to(cellmcd)
     def cellmcd(self, **options: Unpack[CellMCDKeywords]) -> CellMCDResult[pd.DataFrame, pd.Series]:
-        """Estimate a covariance that withstands deviating cells, from at least five rows for each column.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.cellmcd`.
-
-        Returns
-        -------
-        The location and the covariance, with flags and imputed values.
-        """
+        """Estimate a covariance that withstands deviating cells, from at least five rows for each column."""
         return cellmcd(self._data, **options)
 
+    @passes_options_to(_neighbors.neighbors)
     def neighbors(self, **options: Unpack[NeighborsKeywords]) -> _neighbors.Neighbors[pd.DataFrame]:
-        """Find each column's most correlated columns.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.neighbors`.
-
-        Returns
-        -------
-        The neighbours' positions and correlations.
-        """
+        """Find each column's most correlated columns."""
         return _neighbors.neighbors(self._data, **options)
 
-    @fill_docstring
+    @passes_options_to(modules)
     def modules(
         self,
         *,
@@ -355,31 +249,14 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         search: SearchMethod = "exact",
         **options: Unpack[StandardizeKeywords],
     ) -> Modules:
-        """Find modules of correlated columns, as :func:`wrapomics.tl.modules` does.
+        """Find modules of correlated columns.
 
         Parameters
         ----------
         {signed, min_size, resolution, merge_corr, min_membership, k, search}
-        **options
-            As for :func:`wrapomics.cov`.
-
-        Returns
-        -------
-        Each column's module and membership, and the eigengenes.
         """
-        scaling: dict[str, Any] = dict(options)
-        with running(scaling.pop("n_jobs", None), scaling.pop("progress", None)):
-            checked = ModuleOptions(
-                scaling=StandardizeOptions.checked(**scaling),
-                signed=signed,
-                min_size=min_size,
-                resolution=resolution,
-                merge_corr=merge_corr,
-                min_membership=min_membership,
-                k=k,
-                search=search,
-            )
-            return modules_of_frame(self._data, checked)
+        own = {name: value for name, value in locals().items() if name not in {"self", "options"}}
+        return modules(self._data, **own, **options)
 
     def outliers(self, **options: Unpack[OutliersKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]:
         """Test every value against what the other rows and the correlated columns predict.
@@ -394,7 +271,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         P-values, q-values, flags, predictions, fold changes and the model.
         """
         frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
-        return _cohort.outliers(frame, **options)
+        return _outliers.outliers(frame, **options)
 
     def fillna(self, **options: Unpack[FillnaKeywords]) -> pd.DataFrame:
         """Fill the gaps of the numeric columns by their predictions, and change nothing else.
@@ -409,39 +286,21 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         A new frame with the same labels.
         """
         frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
-        filled = _cohort.fillna(frame, **options)
+        filled = _outliers.fillna(frame, **options)
         for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
             filled.insert(
                 position, self._data.columns[position], self._data.iloc[:, position].array, allow_duplicates=True
             )
         return filled
 
+    @passes_options_to(_ddc.fastddc)
     def fastddc(self, **options: Unpack[FastDDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
-        """Flag deviating cells and rows by FastDDC.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.fastddc`.
-
-        Returns
-        -------
-        Residuals, flags, predictions and row scores.
-        """
+        """Flag deviating cells and rows by FastDDC."""
         return _ddc.fastddc(self._data, **options)
 
+    @passes_options_to(_ddc.ddc)
     def ddc(self, **options: Unpack[DDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
-        """Flag deviating cells and rows by classic DDC.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.ddc`.
-
-        Returns
-        -------
-        Residuals, flags, predictions and row scores.
-        """
+        """Flag deviating cells and rows by classic DDC."""
         return _ddc.ddc(self._data, **options)
 
     def impute(self, **options: Unpack[FastDDCKeywords]) -> pd.DataFrame:
@@ -509,21 +368,12 @@ class SeriesAccessor(_Accessor[pd.Series]):
     [9.8, 10.1, 10.0, 10.3, 9.6, 9.96]
     """
 
+    @passes_options_to(_wrap.loc_scale)
     def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]:
-        """Estimate the robust location and scale.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.loc_scale`.
-
-        Returns
-        -------
-        The location and the scale.
-        """
+        """Estimate the robust location and scale."""
         return _wrap.loc_scale(self._data, **options)
 
-    @fill_docstring
+    @passes_options_to(_corr.corr)
     def corr(
         self,
         other: MatrixLike,
@@ -542,12 +392,6 @@ class SeriesAccessor(_Accessor[pd.Series]):
         {method, min_periods}
         pvalues
             Also test for independence.
-        **options
-            Passed to :func:`wrapomics.corr`.
-
-        Returns
-        -------
-        The correlation, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
         """
         result = _corr.corr(self._data, other, pvalues=pvalues, **transform_for(method, options))
         return with_min_periods(result, min_periods, self._data, other)

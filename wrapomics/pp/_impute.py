@@ -7,6 +7,7 @@ from typing import Any, Unpack
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._runtime.messages import listed
 from .._runtime.parallel import running
 from .._slots.cells import imputed
 from .._slots.detecting import DDCRequest, detect_in
@@ -30,15 +31,10 @@ def _impute_by_new_fit(
     adata: AnnData, key: str, layer: str | None, options: ImputeKeywords
 ) -> tuple[Any, dict[str, Any]]:
     """Run FastDDC without storing it. Returns the imputed values and the options of the fit."""
-    fit_options = options.copy()
-    request = DDCRequest(
-        layer=layer,
-        key=key,
-        mask_var=fit_options.pop("mask_var", None),
-        reference=fit_options.pop("reference", None),
-        reference_key=fit_options.pop("reference_key", None),
-        options=DDCOptions.from_keywords(fit_options),
-    )
+    if unknown := options.keys() - ImputeKeywords.__annotations__.keys():
+        raise TypeError(f"impute() got an unexpected keyword argument {listed(unknown)}.")
+    given = {name: options.get(name) for name in ("mask_var", "reference", "reference_key")}
+    request = DDCRequest(layer=layer, key=key, options=DDCOptions.among(options), **given)  # type: ignore[arg-type]
     detection, source = detect_in(adata, request, ["imputed"])
     values = read_matrix(adata, source["layer"]).as_input_type(detection.cells["imputed"])
     return values, detection.model.params | source

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._docs import fill_docstring
+from .._docs import fill_docstring_like
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.modules import StoredModules, module_slots
@@ -17,6 +17,7 @@ from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..core._modules.api import modules as matrix_modules
 from ..core._modules.fitting import fit_modules
 from ..core._modules.model import module_names
 from ..core._modules.options import ModuleOptions
@@ -47,7 +48,7 @@ def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, k
     }
 
 
-@fill_docstring
+@fill_docstring_like(matrix_modules)
 def modules(
     adata: AnnData,
     *,

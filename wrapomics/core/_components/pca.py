@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, Unpack, cast, overload
+from typing import Any, Generic, TypedDict, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd

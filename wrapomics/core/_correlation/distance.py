@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._docs import fill_docstring
+from ..._keywords import RunKeywords, TransformKeywords
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import as_seed, whole_number
 from ..._runtime.messages import counted, listed, warn_once
@@ -20,6 +21,17 @@ from .distance_covariance import DistanceCorrelation
 
 _SHUFFLED_PER_TASK = 2**15  # entries of the permutations
 _TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, whatever the rounding
+
+
+class DcorKeywords(TransformKeywords, RunKeywords, total=False):
+    """The options of `dcor`."""
+
+
+class DcorTestKeywords(DcorKeywords, total=False):
+    """The options of `dcor_test`."""
+
+    n_permutations: int
+    rng: Seed
 
 
 class DcorResult(NamedTuple):

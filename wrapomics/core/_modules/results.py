@@ -1,4 +1,4 @@
-"""The modules of a frame."""
+"""What `modules` returns."""
 
 from __future__ import annotations
 
@@ -12,15 +12,14 @@ from ..._runtime.checks import whole_number
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
-from .fitting import fit_modules, hub_table
+from .fitting import hub_table
 from .model import ModuleModel
-from .options import ModuleOptions
 from .traits import correlate_traits
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modules(PlainPickle):
-    """The result of ``df.wrap.modules()``.
+    """The result of :func:`modules`.
 
     Attributes
     ----------
@@ -96,14 +95,3 @@ class Modules(PlainPickle):
             values, notes = self._model.project(as_matrix(rows), self.labels.index[self.labels.notna()])
         warn_once(notes)
         return pd.DataFrame(values, rows.index, self.eigengenes.columns)
-
-
-def modules_of_frame(frame: pd.DataFrame, options: ModuleOptions) -> Modules:
-    """Find the modules of a frame's columns."""
-    fit = fit_modules(as_matrix(frame), options)
-    return Modules(
-        labels=pd.Series(fit.categorical(), frame.columns, name="module"),
-        membership=pd.Series(fit.membership, frame.columns, name="membership"),
-        eigengenes=pd.DataFrame(fit.eigengenes, frame.index, fit.names),
-        _model=fit.model,
-    )

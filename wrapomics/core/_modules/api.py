@@ -1,0 +1,75 @@
+"""`modules` on matrices."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ..._docs import fill_docstring
+from ..._matrix import as_matrix
+from ..._runtime.parallel import running
+from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ...transforms import TransformLike
+from .._scaling.options import FIT_ROWS
+from .fitting import fit_modules
+from .options import ModuleOptions
+from .results import Modules
+
+
+@fill_docstring
+def modules(
+    X: MatrixLike,
+    *,
+    signed: bool = False,
+    min_size: int = 30,
+    resolution: float = 1.0,
+    merge_corr: float = 0.85,
+    min_membership: float = 0.3,
+    k: int = 30,
+    search: SearchMethod = "exact",
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "mcd",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Modules:
+    """Find modules of correlated variables, and summarise each by an eigengene.
+
+    Parameters
+    ----------
+    {X}
+    signed
+        Put genes together only if they correlate positively. Otherwise a module also takes their opposites.
+    min_size
+        The least number of genes in a module.
+    resolution
+        Higher values give more and smaller modules.
+    merge_corr
+        Modules whose eigengenes correlate at least this much are merged.
+    min_membership
+        A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
+    {k, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    Each variable's module and membership, and the eigengenes. Rows and columns without names are numbered.
+
+    Examples
+    --------
+    >>> wo.modules(wo.datasets.simulate(60, 200).X)
+    Modules(4 modules, with 200 of 200 variables)
+    """
+    options = ModuleOptions.among(locals())
+    matrix = as_matrix(X)
+    rows, columns = matrix.axis_labels()
+    with running(n_jobs, progress):
+        fit = fit_modules(matrix, options)
+    return Modules(
+        labels=pd.Series(fit.categorical(), columns, name="module"),
+        membership=pd.Series(fit.membership, columns, name="membership"),
+        eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
+        _model=fit.model,
+    )
