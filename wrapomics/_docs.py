@@ -42,8 +42,9 @@ _PARAMETERS = {
     '``"auto"`` uses annoy above 2,000 variables.',
     "kind": '``"counts"`` are raw counts, ``"intensities"`` are linear and get logs, and ``"none"`` takes the values\n'
     'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
-    "covariates": "A frame, or one value for each sample; pandas objects are matched by name. What they explain is\n"
-    "expected. Numbers are quantities, and all else names groups.",
+    "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
+    "are matched by name.",
+    "covariates": "More columns to allow for in the same way, such as age. Numbers are quantities, and all else groups.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
     '``"auto"`` fills below a limit if that explains many gaps, and says so. It also says if it is in doubt.',
     "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',

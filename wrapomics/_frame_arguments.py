@@ -12,6 +12,7 @@ from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import whole_number
 from ._types import MatrixLike
 from .core._correlation.api import CorrKeywords, CorrResult
+from .core._outliers.api import FillnaKeywords, OutliersKeywords
 
 
 def transform_for(method: object, options: CorrKeywords) -> CorrKeywords:
@@ -46,7 +47,7 @@ def with_min_periods(result: Any, min_periods: int | None, x: MatrixLike, y: Mat
     return result.where(enough) if hasattr(result, "where") else np.where(enough, result, np.nan)[()]
 
 
-def split_covariates(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, Any]:
+def _named_columns(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, Any]:
     """If ``covariates`` names columns, return the frame without them, and them. Else return both as they are."""
     names = [covariates] if isinstance(covariates, str) else covariates
     names = list(names) if isinstance(names, tuple | pd.Index) else names
@@ -58,3 +59,10 @@ def split_covariates(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame
     if absent:
         raise ValueError(f"The frame has no column {absent[0]!r} to use as a covariate.")
     return frame.drop(columns=names), frame[names]
+
+
+def split_covariates(frame: pd.DataFrame, options: OutliersKeywords | FillnaKeywords) -> pd.DataFrame:
+    """Return the frame without the columns that ``options`` name, and put those columns in place of their names."""
+    frame, options["condition"] = _named_columns(frame, options.get("condition"))
+    frame, options["covariates"] = _named_columns(frame, options.get("covariates"))
+    return frame

@@ -264,13 +264,14 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         Parameters
         ----------
         **options
-            Passed to :func:`wrapomics.outliers`. ``covariates`` may also name columns, which the result then lacks.
+            Passed to :func:`wrapomics.outliers`. ``condition`` and ``covariates`` may also
+            name columns, which the result then lacks.
 
         Returns
         -------
         P-values, q-values, flags, predictions, fold changes and the model.
         """
-        frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
+        frame = split_covariates(self._data, options)
         return _outliers.outliers(frame, **options)
 
     def fillna(self, **options: Unpack[FillnaKeywords]) -> pd.DataFrame:
@@ -279,13 +280,14 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         Parameters
         ----------
         **options
-            Passed to :func:`wrapomics.fillna`. ``covariates`` may also name columns, which stay as they are.
+            Passed to :func:`wrapomics.fillna`. ``condition`` and ``covariates`` may also
+            name columns, which stay as they are.
 
         Returns
         -------
         A new frame with the same labels.
         """
-        frame, options["covariates"] = split_covariates(self._data, options.get("covariates"))
+        frame = split_covariates(self._data, options)
         filled = _outliers.fillna(frame, **options)
         for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
             filled.insert(

@@ -56,8 +56,8 @@ def _batch_effect(test: StoredBatchTest) -> Finding:
         return Finding("act", "batches", text, f"Scan again with {option_text('condition')}, before you correct.")
     batch, keep = params["batch_key"], params["strata_key"]
     call = worded(
-        python=f"pp.correct_batches(adata, {batch!r}, keep={keep!r})",
-        command_line=f"wrapomics correct, with {shlex.join(['--batch', batch, '--keep', keep])}",
+        python=f"pp.correct_batches(adata, {batch!r}, condition={keep!r})",
+        command_line=f"wrapomics correct, with {shlex.join(['--batch', batch, '--condition', keep])}",
     )
     step = f"Give {batch!r} to differential tests as a covariate. For plots and clustering, run {call}."
     return Finding("act", "batches", text, step)

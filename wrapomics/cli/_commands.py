@@ -166,13 +166,14 @@ class CorrectCommand(SheetFilterCommand):
 
     \b
     Examples:
-      wrapomics correct counts.tsv --samples sheet.tsv --batch run --keep condition -o corrected.tsv
-      wrapomics correct peaks.csv --samples sheet.tsv --batch plate --keep class --order injection
+      wrapomics correct counts.tsv --samples sheet.tsv --batch run --condition treatment -o corrected.tsv
+      wrapomics correct peaks.csv --samples sheet.tsv --batch plate --condition class --order injection
     """
 
     batch: Annotated[str, Option(help="The column of batches.", metavar="NAME")]
     keep: Annotated[
-        list[str] | None, Option(help="A column of biology to protect. Repeat it for more.", metavar="NAME")
+        list[str] | None,
+        Option("--condition", "--keep", help="A column of biology to protect. Repeat it for more.", metavar="NAME"),
     ] = None
     order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
     qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
@@ -186,13 +187,17 @@ class FillnaCommand(SheetFilterCommand):
     \b
     Examples:
       wrapomics fillna metabolites.csv -o filled.csv
-      wrapomics fillna proteinGroups.txt --samples sheet.tsv --covariates condition -o filled.tsv
+      wrapomics fillna proteinGroups.txt --samples sheet.tsv --condition treatment -o filled.tsv
     """
 
     covariates: Annotated[
         list[str] | None,
         Option(
-            "--covariates", "--covariate", help="A column of the sheet to respect. Repeat it for more.", metavar="NAME"
+            "--condition",
+            "--covariates",
+            "--covariate",
+            help="A column of the sheet to respect. Repeat it for more.",
+            metavar="NAME",
         ),
     ] = None
     gaps: Annotated[str, Option(help="random, low (below a detection limit) or auto.", metavar="KIND")] = "auto"

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._runtime.checks import name_list, one_name
+from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn_once
 from .._runtime.parallel import running
@@ -46,7 +46,7 @@ def _qc_samples(adata: AnnData, qc: str | None, keep: pd.DataFrame) -> tuple[np.
             if label == qc or (qc is None and _QC_LABEL.fullmatch(label)):
                 return (column == label).to_numpy(), label
     if qc is not None:
-        raise ValueError(f"{option_text('qc', qc)} is neither a column nor a group of {option_text('keep')}.")
+        raise ValueError(f"{option_text('qc', qc)} is neither a column nor a group of {option_text('condition')}.")
     return None, None
 
 
@@ -57,6 +57,7 @@ def correct_batches(
     keep: str | Sequence[str] | None = None,
     order: str | None = None,
     *,
+    condition: str | Sequence[str] | None = None,
     qc: str | None = None,
     layer: str | None = None,
     key_added: str | None = "corrected",
@@ -75,12 +76,14 @@ def correct_batches(
     batch_key
         The column of ``obs`` that names each sample's batch.
     keep
-        One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
+        ``condition``, by position.
     order
         The column with each sample's place or time in the run. A smooth drift along it is removed within each batch.
+    condition
+        One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
     qc
         The pooled QC samples, which the drift is fitted to in each batch that has four: a Boolean column, or a group
-        of ``keep``. The default is a group called "QC" or "pool". Without any, the drift is fitted to all samples.
+        of ``condition``. The default is a group called "QC" or "pool". Without any, the drift is fitted to all samples.
     {layer}
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
@@ -111,6 +114,7 @@ def correct_batches(
     >>> bool(abs(corrected[::2].mean(axis=0) - corrected[1::2].mean(axis=0)).max() < 0.5)
     True
     """
+    keep = condition_or(condition, "keep", keep)
     for option, given in {"batch_key": batch_key, "order": order, "qc": qc}.items():
         one_name(option, given)
     matrix = read_matrix(adata, layer)

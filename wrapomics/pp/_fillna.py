@@ -19,6 +19,7 @@ from ..core._outliers.training import COHORT_ROWS, CohortOptions
 def fillna(
     adata: AnnData,
     *,
+    condition: Covariates | str | None = None,
     covariates: Covariates | str | None = None,
     gaps: GapKind = "auto",
     kind: DataKind = "auto",
@@ -38,9 +39,9 @@ def fillna(
     Parameters
     ----------
     {adata}
-    covariates
+    condition
         One or more columns of ``obs``, or a frame. A gap is filled at the level of its sample's group.
-    {gaps, kind, layer}
+    {covariates, gaps, kind, layer}
     mask_var
         Use and fill only these variables: a Boolean array, or the name of such a column of ``.var``.
     key_added
@@ -72,7 +73,7 @@ def fillna(
         )
     name = check_free_key(adata, "filled" if key_added is None else key_added, "fillna")
     check_writable(adata, copy, key_added or layer)
-    table = read_covariates(adata, covariates)
+    table = read_covariates(adata, covariates, condition)
     with running(n_jobs, progress):
         filled = fit_and_fill(matrix, table, gaps, options)
     params = {"method": "fillna", "gaps": gaps, "covariates": list(table.columns) or None}

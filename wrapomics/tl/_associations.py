@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._runtime.checks import as_seed, name_list, one_name, whole_number
+from .._runtime.checks import as_seed, condition_or, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn_once
 from .._runtime.parallel import running
 from .._slots.ownership import sheet_columns
@@ -28,6 +28,7 @@ def associations(
     adata: AnnData,
     columns: str | Sequence[str] | None = None,
     *,
+    condition: str | None = None,
     strata_key: str | None = None,
     subject_key: str | None = None,
     layer: str | None = None,
@@ -49,8 +50,9 @@ def associations(
     {adata}
     columns
         The columns of ``obs`` to test. The default is all that wrapomics did not write.
-    strata_key
-        The column of biological groups. The others are then tested within these, which finds weaker effects.
+    condition, strata_key
+        The column of biological groups, under either name. The other columns are then tested within these groups,
+        which finds weaker effects.
     subject_key
         The column that names each sample's donor or animal, if some have several samples. The tests between columns
         do not use it.
@@ -83,6 +85,7 @@ def associations(
     >>> (adata.uns["associations"]["columns"]["qvalue"] < 0.05).tolist()
     [True, False]
     """
+    strata_key = condition_or(condition, "strata_key", strata_key)
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
     one_name("strata_key", strata_key)

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import Matrix
-from .._runtime.checks import as_seed, one_name, whole_number
+from .._runtime.checks import as_seed, condition_or, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, column, read_matrix
@@ -88,6 +88,7 @@ def batch_effects(
     batch_key: str,
     strata_key: str | None = None,
     *,
+    condition: str | None = None,
     subject_key: str | None = None,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
@@ -110,8 +111,9 @@ def batch_effects(
     {adata}
     batch_key
         The column of ``obs`` that names each sample's batch. Samples without a label are left out.
-    strata_key
-        The column that names biological groups, such as tissue or condition.
+    strata_key, condition
+        The column that names the biological groups, such as tissue or treatment. Give it by position, or as
+        ``condition``.
     subject_key
         The column that names each sample's donor or animal. Batches are then traded between whole subjects with the
         same strata, and shuffled within a subject's stratum.
@@ -154,6 +156,7 @@ def batch_effects(
     >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
     ['new', 'higher']
     """
+    strata_key = condition_or(condition, "strata_key", strata_key)
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
     for option, name in {"batch_key": batch_key, "strata_key": strata_key, "subject_key": subject_key}.items():

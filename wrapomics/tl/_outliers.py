@@ -26,6 +26,7 @@ _DEFAULT_KEY = "outliers"
 def outliers(
     adata: AnnData,
     *,
+    condition: Covariates | str | None = None,
     covariates: Covariates | str | None = None,
     reference: AnnData | None = None,
     reference_key: str | None = None,
@@ -49,10 +50,10 @@ def outliers(
     Parameters
     ----------
     {adata}
-    covariates
-        One or more columns of ``obs``, or a frame. What they explain is expected, so a knocked-out gene is no outlier
-        in the knockouts. Numbers are quantities, and all else names groups. With ``reference``, the default is the
-        columns that it was fitted with.
+    condition
+        One or more columns of ``obs`` that name biological groups, or a frame. What they explain is expected, so a
+        knocked-out gene is no outlier in the knockouts. With ``reference``, the default is what that was fitted with.
+    {covariates}
     reference
         Fit nothing, and test each sample against the cohort stored in this AnnData. Genes are matched by name.
     reference_key
@@ -89,7 +90,7 @@ def outliers(
     >>> adata.obs["genotype"] = ["knockout"] * 4 + ["wild type"] * 26
     >>> adata.X[:4, 0] -= 10
     >>> adata.X[20, 1] += 6
-    >>> wo.tl.outliers(adata, covariates="genotype")
+    >>> wo.tl.outliers(adata, condition="genotype")
     >>> adata.var["outliers_n_flagged"].iloc[:2].tolist()
     [0, 1]
     """
@@ -104,7 +105,7 @@ def outliers(
             layer, kind, notes = unprepared_source(adata, layer, kind)
             matrix = read_matrix(adata, layer, mask_var)
             check_not_wrapped(adata, matrix, layer)
-            table = read_covariates(adata, covariates)
+            table = read_covariates(adata, covariates, condition)
             found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS, notes)
             params, variables = options.params(), adata.var_names
         else:
@@ -116,7 +117,9 @@ def outliers(
             model = replace(model, standardization=model.standardization.shifted(shift))
             matrix = read_matrix(adata, layer)
             check_not_wrapped(adata, matrix, layer)
-            table = read_covariates(adata, model.design.covariates if covariates is None else covariates)
+            table = read_covariates(
+                adata, model.design.covariates if covariates is None and condition is None else covariates, condition
+            )
             found = apply_to_new_samples(matrix, model, fitted_variables, table, rule, OUTLIER_LAYERS, notes)
             params, variables = {"reference": True}, None
     params |= source_params(layer, mask_var) | {"covariates": list(table.columns) or None}

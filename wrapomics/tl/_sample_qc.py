@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix
-from .._runtime.checks import name_list
+from .._runtime.checks import condition_or, name_list
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, warn_once
 from .._runtime.parallel import running
@@ -75,6 +75,7 @@ def sample_qc(
     adata: AnnData,
     groupby: str | Sequence[str] | None = None,
     *,
+    condition: str | Sequence[str] | None = None,
     layer: str | None = None,
     key_added: str = "qc",
     n_jobs: int | None = None,
@@ -88,9 +89,10 @@ def sample_qc(
     Parameters
     ----------
     {adata}
-    groupby
-        One or more columns of ``obs`` that name biological groups. Each column's labels are checked, and a sample's
-        distance is from those that share all its labels. A warning names any column that cannot be checked.
+    groupby, condition
+        One or more columns of ``obs`` that name biological groups, by position or as ``condition``. Each column's
+        labels are checked, and a sample's distance is from those that share all its labels. A warning names any column
+        that cannot be checked.
     {layer}
     key_added
         The prefix of all that is written.
@@ -116,6 +118,7 @@ def sample_qc(
     >>> list(adata.obs["qc_problem"].dropna().items())
     [('s0', 'mislabelled')]
     """
+    groupby = condition_or(condition, "groupby", groupby)
     check_anndata(adata)
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)

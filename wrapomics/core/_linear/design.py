@@ -20,8 +20,12 @@ _SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `Col
 _MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 
 
-def covariate_table(covariates: Any, labels: Labels, n: int) -> pd.DataFrame:
-    """Return the covariates as a frame with a row for each sample. Pandas objects are matched by name."""
+def covariate_table(covariates: Any, labels: Labels, n: int, condition: Any = None) -> pd.DataFrame:
+    """Return the condition and the covariates as a frame with a row for each sample. Pandas objects match by name."""
+    if condition is not None:
+        first, rest = covariate_table(condition, labels, n), covariate_table(covariates, labels, n)
+        first = first.rename(columns={"covariate": "condition"}) if rest.shape[1] else first
+        return pd.concat([first, rest.drop(columns=first.columns, errors="ignore")], axis=1)
     if covariates is None:
         return pd.DataFrame(index=range(n))
     if isinstance(covariates, str):

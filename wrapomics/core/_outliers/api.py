@@ -36,6 +36,7 @@ from .training import COHORT_ROWS, CohortOptions
 
 class _CohortKeywords(RunKeywords, total=False):
     kind: DataKind
+    condition: Covariates | None
     covariates: Covariates | None
     fit_rows: int | None
     rng: Seed
@@ -68,6 +69,7 @@ def outliers(
     X: MatrixLike,
     *,
     kind: DataKind = "auto",
+    condition: Covariates | None = None,
     covariates: Covariates | None = None,
     fdr: float = 0.05,
     fit_rows: int | None = COHORT_ROWS,
@@ -82,7 +84,7 @@ def outliers(
 
     Parameters
     ----------
-    {X, kind, covariates}
+    {X, kind, condition, covariates}
     fdr
         Flag the cells whose q-value within their sample is at most this.
     {fit_rows, rng, n_jobs, progress}
@@ -112,7 +114,7 @@ def outliers(
     options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
     rule = FlagRule(fdr)
     matrix = as_matrix(X)
-    table = covariate_table(covariates, matrix.labels, matrix.shape[0])
+    table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
     with running(n_jobs, progress):
         return result_of(detect_outliers(matrix, table, options, rule, RESULTS), matrix)
 
@@ -131,6 +133,7 @@ def fillna(X: OnDiskMatrix, **options: Unpack[FillnaKeywords]) -> LazyMatrix: ..
 def fillna(
     X: MatrixLike,
     *,
+    condition: Covariates | None = None,
     covariates: Covariates | None = None,
     gaps: GapKind = "auto",
     kind: DataKind = "auto",
@@ -145,7 +148,7 @@ def fillna(
 
     Parameters
     ----------
-    {X, covariates, gaps, kind, fit_rows, rng, n_jobs, progress}
+    {X, condition, covariates, gaps, kind, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -166,7 +169,7 @@ def fillna(
     """
     options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
     matrix = as_matrix(X)
-    table = covariate_table(covariates, matrix.labels, matrix.shape[0])
+    table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
     with running(n_jobs, progress):
         filled = fit_and_fill(matrix, table, gaps, options)
     return matrix.labels.data(filled.values, np.asarray(filled.variable_filled == 0))

@@ -35,6 +35,7 @@ from .model import CohortModel
 class ApplyKeywords(RunKeywords, total=False):
     """The options of `OutlierModel.apply`."""
 
+    condition: Covariates | None
     covariates: Covariates | None
     fdr: float | None
 
@@ -81,6 +82,7 @@ class OutlierModel(PlainPickle):
         self,
         X_new: MatrixLike,
         *,
+        condition: Covariates | None = None,
         covariates: Covariates | None = None,
         fdr: float | None = None,
         n_jobs: int | None = None,
@@ -93,8 +95,8 @@ class OutlierModel(PlainPickle):
         X_new
             New samples in rows, of the same kind of values; a vector is one sample. If both this and the fitted data
             are frames, variables are matched by name, and else by position.
-        covariates
-            The new samples' values of the covariates that the fit had.
+        condition, covariates
+            The new samples' values of those that the fit had.
         fdr
             The false discovery rate within each sample; by default that of the fit.
         {n_jobs, progress}
@@ -113,7 +115,7 @@ class OutlierModel(PlainPickle):
         """
         rule = FlagRule(self._fdr if fdr is None else fdr)
         matrix = as_matrix(as_rows(X_new))
-        table = covariate_table(covariates, matrix.labels, matrix.shape[0])
+        table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
         with running(n_jobs, progress):
             found = apply_to_new_samples(matrix, self._model, self._columns, table, rule, RESULTS)
         return result_of(found, matrix, self)
