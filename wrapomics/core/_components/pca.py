@@ -128,12 +128,12 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
             return matrix.labels.cells(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
 
     @overload
-    def transform(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
+    def apply(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
     @overload
-    def transform(self, X: UnlabelledMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
+    def apply(self, X: UnlabelledMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
 
     @fill_docstring
-    def transform(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray:
+    def apply(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray:
         """Project rows on the components, with their values as they are. Gaps count as the mean.
 
         Parameters
@@ -150,6 +150,8 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         with running(n_jobs, None):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, component_names(scores.shape[1]))
+
+    transform = apply
 
     @overload
     def residuals(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...

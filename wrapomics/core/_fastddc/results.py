@@ -174,6 +174,20 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
         rows = counted(int(cast(Any, self.row_flags).sum()), "row")
         return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
 
+    def apply(self, X_new: MatrixLike, **options: Unpack[RunKeywords]) -> DDCResult:
+        """Judge new samples by this fit.
+
+        Parameters
+        ----------
+        X_new, **options
+            Passed to :meth:`DDCModel.apply`.
+
+        Returns
+        -------
+        The result for the new samples.
+        """
+        return self.model.apply(X_new, **options)
+
 
 def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
     """Build the public result, with the input's container and labels."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -12,6 +12,8 @@ from ..._runtime.checks import whole_number
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
+from ..._types import MatrixLike
+from .._new_data.matching import check_width
 from .fitting import hub_table
 from .model import ModuleModel
 from .traits import correlate_traits
@@ -75,23 +77,26 @@ class Modules(PlainPickle):
         return correlate_traits(self.eigengenes, table)
 
     @fill_docstring
-    def project(self, X: pd.DataFrame | pd.Series, *, n_jobs: int | None = None) -> pd.DataFrame:
+    def apply(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame:
         """Compute the eigengenes of new rows.
 
         Parameters
         ----------
         X
-            The rows, or one row. Columns are matched by name, and those that it lacks are left out.
+            The rows, or one row. A frame's columns are matched by name, and those that it lacks are left out.
         {n_jobs}
 
         Returns
         -------
         A column for each module.
         """
-        if not isinstance(X, pd.DataFrame | pd.Series):
-            raise TypeError(f"Columns are matched by name, so X must be a frame or a series; got {type(X).__name__}.")
-        rows = as_rows(X)
+        matrix = as_matrix(as_rows(X))
+        if matrix.labels.columns is None:
+            check_width(matrix, len(self.labels))
+            matrix.labels = replace(matrix.labels, columns=self.labels.index)
         with running(n_jobs, None):
-            values, notes = self._model.project(as_matrix(rows), self.labels.index[self.labels.notna()])
+            values, notes = self._model.project(matrix, self.labels.index[self.labels.notna()])
         warn_once(notes)
-        return pd.DataFrame(values, rows.index, self.eigengenes.columns)
+        return pd.DataFrame(values, matrix.axis_labels()[0], self.eigengenes.columns)
+
+    project = apply

@@ -172,6 +172,20 @@ class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
         values = "values as they are" if self.kind == "none" else self.kind
         return f"OutlierResult({shape} {values}: {counted(self._flagged, 'cell')} flagged)"
 
+    def apply(self, X_new: MatrixLike, **options: Unpack[ApplyKeywords]) -> OutlierResult:
+        """Judge new samples by this fit.
+
+        Parameters
+        ----------
+        X_new, **options
+            Passed to :meth:`OutlierModel.apply`.
+
+        Returns
+        -------
+        The result for the new samples.
+        """
+        return self.model.apply(X_new, **options)
+
 
 def result_of(found: Outliers, matrix: Matrix, model: OutlierModel | None = None) -> OutlierResult:
     """Build the public result, with the input's container and labels."""

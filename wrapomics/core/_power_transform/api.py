@@ -94,7 +94,7 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         columns, d, is_vector = self._labels
         return as_matrix(X) if is_vector and np.ndim(X) == 1 else new_rows(X, columns, d, self._model.used)  # type: ignore[arg-type]
 
-    def transform(self, X: MatrixLike) -> Labelled | FloatArray:
+    def apply(self, X: MatrixLike) -> Labelled | FloatArray:
         """Transform new rows, with the fitted powers and scales.
 
         Parameters
@@ -107,6 +107,8 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         The transformed rows.
         """
         return apply_power(self._model, self._rows(X), inverse=False)
+
+    transform = apply
 
     def inverse_transform(self, X: MatrixLike) -> Labelled | FloatArray:
         """Return transformed rows to the data's units, such as after imputing them.
