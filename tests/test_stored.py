@@ -64,13 +64,18 @@ def test_the_stored_study_has_the_values_that_its_release_wrote(path, tmp_path):
     assert abs(again.layers["corrected"] - study.layers["corrected"]).mean() < 0.05  # the noise is 0.3
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("findings-format-*")), ids=lambda path: path.name)
+def test_stored_findings_follow_renamed_samples(path, tmp_path):
+    study = opened(path, tmp_path)
+    study.obs_names = study.obs_names[::-1]
+    assert wo.get.sample_problems(study)["sample"].tolist() == ["3", "2"]
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("owned-format-*")), ids=lambda path: path.name)
-def test_a_stored_study_knows_its_own_columns_and_samples(path, tmp_path):
+def test_a_stored_study_knows_its_own_columns(path, tmp_path):
     study = opened(path, tmp_path)
     close(study.layers["corrected"].sum(), 5132.653273043039)
     assert study.var["corrected_status"].value_counts().to_dict() == {"corrected": 67, "missing": 1}
-    study.obs_names = study.obs_names[::-1]
-    assert wo.get.sample_problems(study)["sample"].tolist() == ["7", "6"]
     wo.tl.associations(study)
     assert list(study.uns["associations"]["columns"].index) == ["run", "qc_batch"]
 
