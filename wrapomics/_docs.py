@@ -44,7 +44,7 @@ _PARAMETERS = {
     'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",
-    "covariates": "More columns to allow for in the same way, such as age. Numbers are quantities, and all else groups.",
+    "covariates": "More columns to allow for in the same way, such as age. Numbers are quantities, text is groups.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
     '``"auto"`` fills below a limit if that explains many gaps, and says so. It also says if it is in doubt.',
     "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',
