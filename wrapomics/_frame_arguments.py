@@ -10,7 +10,7 @@ import pandas as pd
 from ._matrix import paired
 from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import whole_number
-from ._types import MatrixLike
+from ._types import LabelledValues, MatrixLike
 from .core._correlation.api import CorrKeywords, CorrResult
 from .core._outliers.api import FillnaKeywords, OutliersKeywords
 
@@ -35,7 +35,9 @@ def numeric_columns(frame: pd.DataFrame, numeric_only: bool) -> pd.DataFrame:
     return booleans_as_numbers(frame.loc[:, [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]])
 
 
-def with_min_periods(result: Any, min_periods: int | None, x: MatrixLike, y: MatrixLike | None = None) -> Any:
+def with_min_periods(
+    result: LabelledValues, min_periods: int | None, x: MatrixLike, y: MatrixLike | None = None
+) -> LabelledValues:
     """Set a result to NaN for each pair of variables that shares fewer than ``min_periods`` observed rows."""
     if min_periods is None or whole_number("min_periods", min_periods, 0) <= 1:
         return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -30,14 +31,14 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 class SparseMatrix(Protocol):
     """A SciPy sparse matrix or array. As a protocol, it needs no type stubs for SciPy."""
 
-    def tocsr(self, copy: bool = ...) -> Any:
+    def tocsr(self, copy: bool = ...) -> object:
         """Return the matrix in compressed sparse row format."""
 
 
 class LazyMatrix(Protocol):
     """A Dask array. As a protocol, it can be named where Dask is not installed."""
 
-    def rechunk(self) -> Any:
+    def rechunk(self) -> object:
         """Return the array in other chunks."""
 
 
@@ -52,7 +53,7 @@ class OnDiskArray(Protocol):
 class OnDiskSparseMatrix(Protocol):
     """A sparse matrix in an HDF5 file or a zarr store, as anndata opens it."""
 
-    def to_memory(self) -> Any:
+    def to_memory(self) -> object:
         """Load the matrix."""
 
 
@@ -66,11 +67,17 @@ MatrixResult: TypeAlias = Labelled | FloatArray | SparseMatrix | LazyMatrix
 # One number for each variable or pair of variables. An input with one dimension gives a scalar. Types cannot tell
 # the dimensions of an array, so the overloads describe the two-dimensional case.
 StatisticResult: TypeAlias = Labelled | FloatArray | float
+# Within the package, a matrix in the input's container: NumPy's, SciPy's or Dask's, and with labels also pandas'.
+# Their own types share too little for a union to be checked, so these names only say what is meant.
+Values: TypeAlias = Any
+LabelledValues: TypeAlias = Any
+StoreItem: TypeAlias = Any  # a group or an array of h5py or zarr
 
 VariableMask: TypeAlias = str | NDArray[np.bool_] | Sequence[bool] | pd.Series
 VariableNames: TypeAlias = str | Iterable[Hashable]  # or a Boolean mask
 SampleGroups: TypeAlias = str | Sequence[Hashable] | NDArray[Any] | pd.Series | pd.Categorical
 
+SampleSheetLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Covariates: TypeAlias = Labelled | pd.Categorical | NDArray[Any] | Sequence[Hashable] | Mapping[str, Any]
 
 # Results are generic in their containers: a frame and a series for a frame, and else arrays.

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 
 from .._runtime.parallel import is_quiet
 
@@ -68,7 +69,7 @@ def _source_digest() -> str:
 
 
 @cache
-def dispatcher_of(function: Any) -> Any:
+def dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
     """Return Numba's dispatcher for a kernel's plain function."""
     # Numba's cache watches a function's own file only, and would miss a change in a helper.
     function.__qualname__ = f"{function.__name__}_{_source_digest()}"
@@ -79,11 +80,11 @@ def dispatcher_of(function: Any) -> Any:
 
 
 @cache
-def _uncached_dispatcher_of(function: Any) -> Any:
+def _uncached_dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
     return numba.njit(**_OPTIONS)(function)
 
 
-def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
     """Load or compile a kernel for these types. If Numba's cache is damaged or cannot be saved, do without it."""
     dispatcher = dispatcher_of(function)
     try:
@@ -96,7 +97,7 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
     return _uncached_dispatcher_of(function).compile(signature)
 
 
-def _numba_type(role: str, value: Any) -> Any:
+def _numba_type(role: str, value: np.ndarray) -> numba.types.Type:
     if role not in _ROLES:
         return numba.typeof(value)
     layout, readonly = _ROLES[role]

@@ -8,12 +8,14 @@ vectorised by construction, and nothing here is specific to one instruction set.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
@@ -29,13 +31,14 @@ REGISTER_BYTES = _register_bytes()
 LANES = 16 if REGISTER_BYTES == 64 else 8  # a kernel's vectors should fit in the 32 or 16 registers together
 
 Vector: TypeAlias = Any  # floats or truth values, inside compiled code only
+Intrinsic: TypeAlias = Any  # what Numba makes of a function that emits code, or is told of its types
 
 _INT32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
 
 
 class _Lanes(types.Type):
-    def __init__(self, element: Any) -> None:
+    def __init__(self, element: types.Type) -> None:
         self.element = element
         super().__init__(name=f"Lanes({element})")
 
@@ -44,21 +47,23 @@ _DOUBLES = _Lanes(types.float64)
 _MASK = _Lanes(types.boolean)
 
 
-def _llvm(lanes: _Lanes) -> Any:
+def _llvm(lanes: _Lanes) -> ir.Type:
     return ir.VectorType(_ELEMENTS[lanes.element], LANES)
 
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+    def __init__(self, manager: object, lanes: _Lanes) -> None:
         super().__init__(manager, lanes, _llvm(lanes))
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _convert(context: Any, builder: Any, value: Any, source: Any, target: _Lanes) -> Any:
+def _convert(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, source: types.Type, target: _Lanes
+) -> ir.Value:
     """Broadcast a scalar, or change a vector's precision."""
     if source == target:
         return value
@@ -69,18 +74,20 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: _Lanes
     return _shuffled(builder, first, [0] * LANES)
 
 
-def _common(*operands: Any) -> _Lanes:
+def _common(*operands: types.Type) -> _Lanes:
     """Return the vector type of an operation's result: float64 if any vector is, or if all operands are scalars."""
     vectors = [operand for operand in operands if isinstance(operand, _Lanes)]
     return _DOUBLES if _DOUBLES in vectors or not vectors else vectors[0]
 
 
-def _operands(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
+def _operands(
+    context: BaseContext, builder: ir.IRBuilder, values: Sequence[ir.Value], kinds: Sequence[types.Type]
+) -> list[Any]:
     target = _common(*kinds)
     return [_convert(context, builder, value, kind, target) for value, kind in zip(values, kinds, strict=True)]
 
 
-def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
+def _call_llvm(builder: ir.IRBuilder, name: str, *vectors: ir.Value) -> ir.Value:
     kind = vectors[0].type
     suffix = "f64" if isinstance(kind.element, ir.DoubleType) else "f32"
     signature = ir.FunctionType(kind, [kind] * len(vectors))
@@ -88,7 +95,7 @@ def _call_llvm(builder: Any, name: str, *vectors: Any) -> Any:
     return builder.call(function, vectors)
 
 
-def store_whole(builder: Any, vector: Any, address: Any) -> None:
+def store_whole(builder: ir.IRBuilder, vector: ir.Value, address: ir.Value) -> None:
     """Emit a store of all the lanes.
 
     Where some lanes keep the value that was loaded, LLVM would choose a masked store, which takes 12 cycles on AMD's
@@ -97,19 +104,21 @@ def store_whole(builder: Any, vector: Any, address: Any) -> None:
     builder.store(_call_llvm(builder, "arithmetic.fence", vector), address, align=1)
 
 
-def _binary(operation: Any, emit: Callable[..., Any], result: _Lanes | None = None) -> None:
+def _binary(operation: Callable[..., object], emit: Callable[..., Any], result: _Lanes | None = None) -> None:
     """Register a Python operator on vectors, as the LLVM instruction that ``emit`` builds."""
 
     @type_callable(operation)
-    def _(context: Any) -> Any:
-        def typer(left: Any, right: Any) -> Any:
+    def _(context: BaseContext) -> Intrinsic:
+        def typer(left: types.Type, right: types.Type) -> Intrinsic:
             if isinstance(left, _Lanes) or isinstance(right, _Lanes):
                 return result or _common(left, right)
             return None
 
         return typer
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return emit(builder, *_operands(context, builder, values, signature.args))
 
     for scalar in (types.Number, types.Boolean):
@@ -118,7 +127,7 @@ def _binary(operation: Any, emit: Callable[..., Any], result: _Lanes | None = No
     lower_builtin(operation, _Lanes, _Lanes)(lower)
 
 
-def _unary(operation: Any, emit: Callable[..., Any]) -> None:
+def _unary(operation: Callable[..., object], emit: Callable[..., Any]) -> None:
     type_callable(operation)(lambda _: lambda value: value if isinstance(value, _Lanes) else None)
     lower_builtin(operation, _Lanes)(lambda context, builder, signature, values: emit(builder, values[0]))
 
@@ -140,7 +149,9 @@ _unary(operator.neg, ir.IRBuilder.fneg)
 
 
 def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return emit(builder, *_operands(context, builder, values, signature.args))
 
     return lower
@@ -151,103 +162,109 @@ def _choose(symbol: str) -> Callable[..., Any]:
 
 
 @intrinsic
-def lesser(_: Any, a: Any, b: Any) -> Any:
+def lesser(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """The minimum; ``b`` where either is NaN."""
     return _common(a, b)(a, b), _elementwise(_choose("<"))
 
 
 @intrinsic
-def greater(_: Any, a: Any, b: Any) -> Any:
+def greater(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """The maximum; ``b`` where either is NaN."""
     return _common(a, b)(a, b), _elementwise(_choose(">"))
 
 
 @intrinsic
-def muladd(_: Any, a: Any, b: Any, c: Any) -> Any:
+def muladd(_: Context, a: types.Type, b: types.Type, c: types.Type) -> Intrinsic:
     """``a * b + c``, fused where the processor can."""
     return _common(a, b, c)(a, b, c), _elementwise(lambda builder, *v: _call_llvm(builder, "fmuladd", *v))
 
 
 @intrinsic
-def copysign(_: Any, a: Any, b: Any) -> Any:
+def copysign(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """The size of ``a`` with the sign of ``b``."""
     return _common(a, b)(a, b), _elementwise(lambda builder, *v: _call_llvm(builder, "copysign", *v))
 
 
 @intrinsic
-def sqrt(_: Any, a: Any) -> Any:
+def sqrt(_: Context, a: types.Type) -> Intrinsic:
     """The square root."""
     return a(a), _elementwise(lambda builder, v: _call_llvm(builder, "sqrt", v))
 
 
 @intrinsic
-def floor(_: Any, a: Any) -> Any:
+def floor(_: Context, a: types.Type) -> Intrinsic:
     """Round down."""
     return a(a), _elementwise(lambda builder, v: _call_llvm(builder, "floor", v))
 
 
 @intrinsic
-def doubles(_: Any, value: Any) -> Any:
+def doubles(_: Context, value: types.Type) -> Intrinsic:
     """A scalar in every lane, or a vector widened, as float64."""
     return _DOUBLES(value), lambda context, builder, _, v: _convert(context, builder, v[0], value, _DOUBLES)
 
 
 @intrinsic
-def singles(_: Any, value: Any) -> Any:
+def singles(_: Context, value: types.Type) -> Intrinsic:
     """A scalar in every lane, or a vector narrowed, as float32."""
     target = _Lanes(types.float32)
     return target(value), lambda context, builder, _, v: _convert(context, builder, v[0], value, target)
 
 
 @intrinsic
-def like(_: Any, vector: Any, value: Any) -> Any:
+def like(_: Context, vector: types.Type, value: types.Type) -> Intrinsic:
     """A scalar in every lane, or a vector converted, in the precision of another vector."""
     return vector(vector, value), lambda context, builder, _, v: _convert(context, builder, v[1], value, vector)
 
 
 @intrinsic
-def is_single(_: Any, vector: Any) -> Any:
+def is_single(_: Context, vector: types.Type) -> Intrinsic:
     """Whether a vector holds float32. It is a constant, so the other branch is not compiled in."""
     return types.boolean(vector), lambda *_: cgutils.true_bit if vector.element == types.float32 else cgutils.false_bit
 
 
 @intrinsic
-def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+def where(_: Context, mask: types.Type, a: types.Type, b: types.Type) -> Intrinsic:
     """``a`` in the lanes where ``mask`` holds, and ``b`` in the others."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.select(values[0], *_operands(context, builder, values[1:], (a, b)))
 
     return _common(a, b)(mask, a, b), lower
 
 
 @intrinsic
-def bits(_: Any, mask: Any) -> Any:
+def bits(_: Context, mask: types.Type) -> Intrinsic:
     """A mask as an integer, with lane 0 in the lowest bit. It is 0 if no lane holds."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
 
     return types.int64(mask), lower
 
 
 @intrinsic
-def lowest_bit(_: Any, number: Any) -> Any:
+def lowest_bit(_: Context, number: types.Type) -> Intrinsic:
     """The position of the lowest set bit."""
     return number(number), lambda context, builder, _, v: builder.cttz(v[0], cgutils.true_bit)
 
 
 @intrinsic
-def lane(_: Any, vector: Any, position: Any) -> Any:
+def lane(_: Context, vector: types.Type, position: types.Type) -> Intrinsic:
     """The number in one lane."""
     return vector.element(vector, position), lambda context, builder, _, v: builder.extract_element(*v)
 
 
 @intrinsic
-def with_lane(_: Any, vector: Any, position: Any, value: Any) -> Any:
+def with_lane(_: Context, vector: types.Type, position: types.Type, value: types.Type) -> Intrinsic:
     """A copy of the vector with one lane replaced."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.insert_element(values[0], context.cast(builder, values[2], value, vector.element), values[1])
 
     return vector(vector, position, value), lower
@@ -256,7 +273,9 @@ def with_lane(_: Any, vector: Any, position: Any, value: Any) -> Any:
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     """Return the lowering that combines a vector's halves until one number is left."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = values[0]
         half = LANES // 2
         while half:
@@ -269,18 +288,20 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @intrinsic
-def lane_sum(_: Any, vector: Any) -> Any:
+def lane_sum(_: Context, vector: types.Type) -> Intrinsic:
     """The sum over the lanes."""
     return vector.element(vector), _reduction(ir.IRBuilder.fadd)
 
 
 @intrinsic
-def lane_max(_: Any, vector: Any) -> Any:
+def lane_max(_: Context, vector: types.Type) -> Intrinsic:
     """The maximum over the lanes, none of which may be NaN."""
     return vector.element(vector), _reduction(_choose(">"))
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, kinds: Sequence[types.Type], values: Sequence[ir.Value]
+) -> ir.Value:
     """Return the address of ``array[i, j]``, or of row ``i`` of a tile, as a pointer to a vector."""
     array = context.make_array(kinds[0])(context, builder, values[0])
     index = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values[1:], kinds[1:], strict=True)]
@@ -291,47 +312,49 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.bitcast(pointer, _llvm(_Lanes(kinds[0].dtype)).as_pointer())
 
 
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _load(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
     stored = _Lanes(signature.args[0].dtype)
     vector = builder.load(_address(context, builder, signature.args, values), align=1, typ=_llvm(stored))
     return _convert(context, builder, vector, stored, signature.return_type)
 
 
-def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]) -> ir.Value:
     vector = _convert(context, builder, values[-1], signature.args[-1], _Lanes(signature.args[0].dtype))
     store_whole(builder, vector, _address(context, builder, signature.args[:-1], values[:-1]))
     return context.get_dummy_value()
 
 
 @intrinsic
-def get(_: Any, tile: Any, i: Any) -> Any:
+def get(_: Context, tile: types.Type, i: types.Type) -> Intrinsic:
     """Load row ``i`` of a tile as float64, so that sums run in float64 for any input."""
     return _DOUBLES(tile, i), _load
 
 
 @intrinsic
-def get_raw(_: Any, tile: Any, i: Any) -> Any:
+def get_raw(_: Context, tile: types.Type, i: types.Type) -> Intrinsic:
     """Load row ``i`` of a tile in the tile's own precision."""
     return _Lanes(tile.dtype)(tile, i), _load
 
 
 @intrinsic
-def put(_: Any, tile: Any, i: Any, value: Any) -> Any:
+def put(_: Context, tile: types.Type, i: types.Type, value: types.Type) -> Intrinsic:
     """Set row ``i`` of a tile."""
     return (types.none(tile, i, value), _store) if tile.mutable else None
 
 
 @intrinsic
-def load(_: Any, array: Any, i: Any, j: Any) -> Any:
+def load(_: Context, array: types.Type, i: types.Type, j: types.Type) -> Intrinsic:
     """Load ``array[i, j:j + LANES]``, which must exist and be contiguous, in the array's own precision."""
     return _Lanes(array.dtype)(array, i, j), _load
 
 
 @intrinsic
-def gather(_: Any, array: Any, rows: Any, j: Any, tile: Any) -> Any:
+def gather(_: Context, array: types.Type, rows: types.Type, j: types.Type, tile: types.Type) -> Intrinsic:
     """Copy ``array[rows[lane], j:j + LANES]`` down each lane of the tile's rows from j, which transposes a square."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         chosen = context.make_array(rows)(context, builder, values[1]).data
         stored, target = _Lanes(array.dtype), _Lanes(tile.dtype)
         vectors = []
@@ -358,10 +381,12 @@ def gather(_: Any, array: Any, rows: Any, j: Any, tile: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, i: Any, j: Any) -> Any:
+def prefetch(_: Context, array: types.Type, i: types.Type, j: types.Type) -> Intrinsic:
     """Start to bring ``array[i, j]`` into the cache."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         address = builder.bitcast(_address(context, builder, signature.args, values), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -372,6 +397,6 @@ def prefetch(_: Any, array: Any, i: Any, j: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, array: Any, i: Any, j: Any, value: Any) -> Any:
+def store(_: Context, array: types.Type, i: types.Type, j: types.Type, value: types.Type) -> Intrinsic:
     """Set ``array[i, j:j + LANES]``, which must exist and be contiguous."""
     return (types.none(array, i, j, value), _store) if array.mutable else None

@@ -5,14 +5,17 @@ A network is a list of pairs of positions. Each comparison leaves the lesser val
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from .lanes import LANES, REGISTER_BYTES, store_whole
+from .lanes import LANES, REGISTER_BYTES, Intrinsic, store_whole
 
 BLOCK = 16  # rows; AVX2 has as many registers
 
@@ -41,7 +44,7 @@ def _bitonic_merge(rows: range, *, mirrored: bool = False) -> Network:
     return list(zip(low, high[::-1] if mirrored else high, strict=True)) + _bitonic_merge(low) + _bitonic_merge(high)
 
 
-def _run(builder: Any, network: Network, rows: list[Any], element: Any) -> None:
+def _run(builder: ir.IRBuilder, network: Network, rows: list[Any], element: ir.Type) -> None:
     """Emit a network on the rows at these addresses, one register of each at a time."""
     width = min(REGISTER_BYTES // (8 if isinstance(element, ir.DoubleType) else 4), LANES)
     register = ir.VectorType(element, width)
@@ -58,15 +61,17 @@ def _run(builder: Any, network: Network, rows: list[Any], element: Any) -> None:
                     store_whole(builder, values[row], addresses[row])
 
 
-def _row_address(builder: Any, data: Any, block: Any, row: Any) -> Any:
+def _row_address(builder: ir.IRBuilder, data: ir.Value, block: ir.Value, row: ir.Value) -> ir.Value:
     position = builder.add(builder.mul(block, block.type(BLOCK)), row)
     return builder.gep(data, [builder.mul(position, block.type(LANES))])
 
 
-def _within_block(network: Network) -> Any:
+def _within_block(network: Network) -> Intrinsic:
     """Compile ``f(tile, block)``, which runs a network on the rows of one block."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         tile, block = signature.args[0], values[1]
         data = context.make_array(tile)(context, builder, values[0]).data
         rows = [_row_address(builder, data, block, block.type(row)) for row in range(BLOCK)]
@@ -76,7 +81,7 @@ def _within_block(network: Network) -> Any:
     return intrinsic(lambda _, tile, block: (types.none(tile, types.intp), lower))
 
 
-def _across_blocks(count: int, *, mirrored: bool) -> Any:
+def _across_blocks(count: int, *, mirrored: bool) -> Intrinsic:
     """Compile ``f(tile, low, high, step, last)``, which runs a bitonic merge across ``count`` blocks, row by row.
 
     Half of the blocks start at ``low`` and half at ``high``, in steps of ``step``. Block ``last`` stands for any beyond
@@ -84,7 +89,9 @@ def _across_blocks(count: int, *, mirrored: bool) -> Any:
     """
     network = _bitonic_merge(range(count), mirrored=mirrored)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         tile, (low, high, step, last) = signature.args[0], values[1:]
         data = context.make_array(tile)(context, builder, values[0]).data
         with cgutils.for_range(builder, step.type(BLOCK)) as loop:

@@ -13,6 +13,7 @@ from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import LANES
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, parallel_stream, spans
+from .._types import Values
 from .labels import Labels
 from .stacking import stack_rows
 
@@ -40,7 +41,7 @@ class Matrix(ABC):
 
     in_memory = True
 
-    def __init__(self, values: Any, labels: Labels | None = None) -> None:
+    def __init__(self, values: Values, labels: Labels | None = None) -> None:
         self.values = values
         self.labels = labels or Labels()
         self.shape: tuple[int, int] = (int(values.shape[0]), int(values.shape[1]))
@@ -52,7 +53,7 @@ class Matrix(ABC):
         n, d = self.shape
         return pd.RangeIndex(n) if index is None else index, pd.RangeIndex(d) if columns is None else columns
 
-    def like(self, values: Any) -> Matrix:
+    def like(self, values: Values) -> Matrix:
         """Return other values as a matrix of the same kind, without labels."""
         return type(self)(values)
 
@@ -110,14 +111,14 @@ class Matrix(ABC):
         """Return all the values as an array in the working dtype. This may be the user's own array."""
 
     @abstractmethod
-    def map_cells(self, mapping: ElementwiseMap) -> Any:
+    def map_cells(self, mapping: ElementwiseMap) -> Values:
         """Apply a map to each cell, and return the values in the same kind of container."""
 
-    def as_input_type(self, values: Any) -> Any:
+    def as_input_type(self, values: Values) -> Values:
         """Give a result the exact class and format of the input."""
         return values
 
-    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Any:
+    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Values:
         """Place a block in these ``columns`` of a matrix of this part's shape and kind.
 
         The other columns hold ``fill``, or nothing if the part is sparse.
@@ -133,7 +134,7 @@ class Matrix(ABC):
         values = self.values[rows, columns] if len(rows) else []
         return np.asarray(values, dtype=self.dtype).ravel()
 
-    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
         """Return a copy of this part's values with new values in some cells."""
         raise NotImplementedError
 

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from .._runtime.messages import counted, warn
-from .._types import MatrixLike
+from .._types import LabelledValues, MatrixLike, Values
 from .base import Matrix
 from .dense import Dense
 from .labels import split_labels
@@ -18,12 +16,12 @@ from .on_disk import is_on_disk, lazily
 from .sources import check_zarr_stores
 
 
-def is_lazy(data: Any) -> bool:
+def is_lazy(data: LabelledValues) -> bool:
     """Whether these are values in a Dask array or on disk."""
     return is_on_disk(data) or (hasattr(data, "__dask_graph__") and hasattr(data, "numblocks"))
 
 
-def _lazy(values: Any) -> Matrix:
+def _lazy(values: Values) -> Matrix:
     labels = labels_of(values, values)
     if np.isnan(values.shape).any():
         raise ValueError("The Dask array has chunks of unknown size. Call its compute_chunk_sizes() first.")
@@ -31,7 +29,7 @@ def _lazy(values: Any) -> Matrix:
     return Lazy(values[:, None] if labels.vector else values, labels)
 
 
-def as_matrix(data: Any) -> Matrix:
+def as_matrix(data: LabelledValues) -> Matrix:
     """View an array, frame, series, sparse matrix or lazy matrix as a `Matrix`. A vector is one variable."""
     if isinstance(data, Matrix):
         return data
@@ -45,7 +43,7 @@ def as_matrix(data: Any) -> Matrix:
     return _lazy(values) if is_lazy(values) else in_memory(values)
 
 
-def as_rows(data: Any) -> Any:
+def as_rows(data: LabelledValues) -> LabelledValues:
     """Reshape a vector to one row, as new data for a fitted model. Anything else is returned as it is."""
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
@@ -54,7 +52,7 @@ def as_rows(data: Any) -> Any:
     return data.reshape((1, -1)) if getattr(data, "ndim", 2) == 1 else data
 
 
-def booleans_as_numbers(data: Any) -> Any:
+def booleans_as_numbers(data: LabelledValues) -> LabelledValues:
     """Convert the Boolean columns of a pandas object to 0 and 1. Anything else is returned as it is."""
     if isinstance(data, pd.Series):
         return data.astype("Float64") if pd.api.types.is_bool_dtype(data.dtype) else data
@@ -65,7 +63,7 @@ def booleans_as_numbers(data: Any) -> Any:
     return data
 
 
-def paired(X: MatrixLike, Y: Any) -> tuple[Matrix, Matrix]:
+def paired(X: MatrixLike, Y: LabelledValues) -> tuple[Matrix, Matrix]:
     """Return two matrices on the same samples. Two pandas objects are matched by their row labels."""
     if (
         isinstance(X, pd.DataFrame | pd.Series)

@@ -7,12 +7,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from .._runtime.parallel import running
+from .._types import Values
+
+Key: TypeAlias = Any  # of a task, as Dask has it
 
 _SUM_FAN_IN = 4
 
@@ -33,18 +36,18 @@ class _SharedFunction:
     function: Callable[..., Any]
 
 
-def _run(shared: _SharedFunction, *blocks: Any, constants: tuple[Any, ...]) -> Any:
+def _run(shared: _SharedFunction, *blocks: Values, constants: tuple[Any, ...]) -> Any:
     with running(1, False):  # Dask's threads are the parallelism
         return shared.function(*constants, *blocks)
 
 
-def _cut(block: Any, rows: Any, columns: Any) -> Any:
+def _cut(block: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Values:
     """Copy some rows and columns of a block, so that a small piece does not keep a large block alive."""
     block = block.tocsr() if sparse.issparse(block) and block.format == "coo" else block
     return block[rows][:, columns].copy()
 
 
-def _joined(*blocks: Any, across: int) -> Any:
+def _joined(*blocks: Values, across: int) -> Values:
     """Join blocks that are listed row by row, ``across`` to a row, into one matrix."""
     grid = [list(blocks[at : at + across]) for at in range(0, len(blocks), across)]
     if not any(map(sparse.issparse, blocks)):
@@ -89,22 +92,22 @@ class Graph:
         self._arrays: dict[str, Any] = {}
         self._shared: dict[int, Any] = {}
 
-    def add(self, function: Callable[..., Any], *keys: Any) -> Any:
+    def add(self, function: Callable[..., Any], *keys: Key) -> Key:
         """Call a small function on the results of other tasks."""
         return self._keep((function, *keys))
 
-    def _keep(self, task: Any, kind: str = "task") -> Any:
+    def _keep(self, task: Any, kind: str = "task") -> Key:
         key = (f"{kind}-{self._name}", len(self._tasks))
         self._tasks[key] = task
         return key
 
-    def call(self, function: Callable[..., Any], constants: tuple[Any, ...], *keys: Any) -> Any:
+    def call(self, function: Callable[..., Any], constants: tuple[Any, ...], *keys: Key) -> Key:
         """Call a function that may be large, and that many tasks share."""
         if id(function) not in self._shared:
             self._shared[id(function)] = self._keep(_SharedFunction(function), "model")
         return self.add(partial(_run, constants=constants), self._shared[id(function)], *keys)
 
-    def cuts(self, array: Any, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
+    def cuts(self, array: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
         """Cut these rows and columns out of each block. Returns the pieces' keys, row by row, and their chunk sizes."""
         self._arrays[array.name] = array
         down = by_chunk(array.chunks[0], rows)
@@ -118,12 +121,12 @@ class Graph:
         ]
         return keys, tuple(tuple(size for _, _, size in axis) for axis in (down, across))
 
-    def piece(self, array: Any, rows: slice, columns: slice) -> Any:
+    def piece(self, array: Values, rows: slice, columns: slice) -> Key:
         """Add a task that gives these rows and columns as one block."""
         keys, chunks = self.cuts(array, rows, columns)
         return keys[0] if len(keys) == 1 else self.add(partial(_joined, across=len(chunks[1])), *keys)
 
-    def total(self, keys: list[Any]) -> Any:
+    def total(self, keys: list[Any]) -> Key:
         """Add tasks that sum the results as a tree, so that few terms are held at a time."""
         while len(keys) > 1:
             keys = [self.add(_sum, *keys[at : at + _SUM_FAN_IN]) for at in range(0, len(keys), _SUM_FAN_IN)]
@@ -143,7 +146,7 @@ class Graph:
         whole = self._high_level_graph()
         return list(dask.compute(*(Delayed(key, whole, layer=self._name) for key in own), optimize_graph=False))
 
-    def array(self, keys: list[Any], chunks: Any, example: Any) -> Any:
+    def array(self, keys: list[Any], chunks: Any, example: Values) -> Values:
         """Return a Dask array of these blocks, listed row by row, which have the kind and dtype of ``example``."""
         import dask.array
         from dask.highlevelgraph import HighLevelGraph
@@ -160,6 +163,6 @@ def _identity(result: Any) -> Any:
     return result
 
 
-def join(blocks: list[Any], across: int) -> Any:
+def join(blocks: list[Any], across: int) -> Values:
     """Join blocks that are listed row by row into one matrix, without copying a single block."""
     return blocks[0] if len(blocks) == 1 else _joined(*blocks, across=across)

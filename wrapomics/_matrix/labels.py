@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+
+from .._types import LabelledValues, Values
 
 _NUMBERS_IN_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
@@ -19,7 +22,7 @@ class Labels:
     index: pd.Index | None = None
     columns: pd.Index | None = None
     vector: bool = False  # the input had one dimension
-    name: Any = None  # of a Series
+    name: Hashable = None  # of a Series
     non_numeric: np.ndarray | None = None
     masked: np.ndarray | None = None  # variables that the caller left out
     frame: pd.DataFrame | None = None
@@ -38,28 +41,28 @@ class Labels:
         """Return labels that hold only the names of some variables, for messages."""
         return Labels(columns=None if self.columns is None else self.columns[positions])
 
-    def per_variable(self, values: np.ndarray, name: str | None = None) -> Any:
+    def per_variable(self, values: np.ndarray, name: Hashable = None) -> LabelledValues:
         """Label one value for each variable."""
         if self.vector:
             return values[0]
         return values if self.columns is None else pd.Series(values, index=self.columns, name=name)
 
-    def per_row(self, values: np.ndarray, name: str | None = None) -> Any:
+    def per_row(self, values: np.ndarray, name: str | None = None) -> LabelledValues:
         """Label one value for each sample."""
         return values if self.index is None else pd.Series(values, index=self.index, name=name)
 
-    def table(self, values: Any, index: Any, columns: Any) -> Any:
+    def table(self, values: Values, index: pd.Index | None, columns: pd.Index | None) -> LabelledValues:
         """Return a frame with these labels if the input had labels, and else the bare values."""
         return values if self.index is None else pd.DataFrame(values, index=index, columns=columns, copy=False)
 
-    def cells(self, values: Any) -> Any:
+    def cells(self, values: Values) -> LabelledValues:
         """Label a result of the input's shape."""
         if not self.vector:
             return self.table(values, self.index, self.columns)
         flat = values.reshape((values.shape[0],))
         return flat if self.index is None else pd.Series(flat, index=self.index, name=self.name)
 
-    def data(self, values: Any, untouched: np.ndarray) -> Any:
+    def data(self, values: Values, untouched: np.ndarray) -> LabelledValues:
         """Label a new version of the data. In a frame, ``untouched`` columns keep their dtype."""
         if self.frame is None:
             return self.cells(values)
@@ -80,11 +83,11 @@ class Labels:
         return result.iloc[:, 0].rename(self.name) if self.vector else result
 
 
-def _is_float32(dtype: Any) -> bool:
+def _is_float32(dtype: np.dtype) -> bool:
     return bool(getattr(dtype, "numpy_dtype", dtype) == np.float32)
 
 
-def _is_numeric(dtype: Any) -> bool:
+def _is_numeric(dtype: np.dtype) -> bool:
     if types.is_complex_dtype(dtype):
         raise TypeError("The data has complex numbers; only real ones can be analysed.")
     return bool(types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype))

@@ -13,6 +13,7 @@ from scipy import sparse
 from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import available_bytes, check_memory
 from .._runtime.parallel import spans
+from .._types import Values
 from .base import COLUMN_PART_CELLS, ROW_PART_CELLS, Matrix, Selection
 from .dask_graph import Graph, join
 from .local import in_memory
@@ -37,7 +38,7 @@ def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
     return spans(total, size) or [slice(0, 0)]
 
 
-def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Any, function: Callable[..., Any]) -> Any:
+def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Values, function: Callable[..., Any]) -> Any:
     """Call ``function`` on computed blocks.
 
     ``beside`` holds, by position, the arguments that were in memory all along.
@@ -48,17 +49,17 @@ def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Any, function: Ca
     return function(first, span, *others)
 
 
-def _map_block(span: slice, block: Any, mapping: ElementwiseMap) -> Any:
+def _map_block(span: slice, block: Values, mapping: ElementwiseMap) -> Values:
     part = in_memory(block)
     return part.as_input_type(part.map_cells(mapping.columns(span)))
 
 
-def _mapped_columns(part: Matrix, span: slice, function: Callable[[np.ndarray, slice], np.ndarray]) -> Any:
+def _mapped_columns(part: Matrix, span: slice, function: Callable[[np.ndarray, slice], np.ndarray]) -> Values:
     block = function(part.dense(), span)
     return sparse.csc_matrix(block) if part.is_sparse else block
 
 
-def _named_block(result: tuple[dict[str, Any], Any], name: str) -> Any:
+def _named_block(result: tuple[dict[str, Any], Any], name: str) -> Values:
     block = result[0][name]
     return sparse.csr_matrix(block) if sparse.issparse(block) else block
 
@@ -125,7 +126,7 @@ class Lazy(Matrix):
     def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
         return _part_spans(self.values.chunks[1], self.shape[0], max(cells, ROW_PART_CELLS))
 
-    def map_cells(self, mapping: ElementwiseMap) -> Any:
+    def map_cells(self, mapping: ElementwiseMap) -> Values:
         graph = Graph()
         function = partial(_map_block, mapping=mapping)
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)

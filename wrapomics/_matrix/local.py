@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._types import LabelledValues, Values
 from .base import Matrix, working_dtype
 from .dense import Dense
 from .labels import Labels
 from .sparse import Sparse
 
 
-def as_array(data: Any) -> np.ndarray:
+def as_array(data: LabelledValues) -> np.ndarray:
     """Convert to a NumPy array, with NaN for masked values and for pandas' NA."""
     if isinstance(data, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan))
@@ -27,7 +26,7 @@ def as_array(data: Any) -> np.ndarray:
     return values
 
 
-def labels_of(values: Any, given: Any) -> Labels:
+def labels_of(values: Values, given: LabelledValues) -> Labels:
     """Return the labels of unlabelled values, and raise unless they are a vector or a matrix."""
     if values.ndim not in {1, 2}:
         kind = f"{values.ndim} dimensions" if values.ndim else type(given).__name__
@@ -37,9 +36,9 @@ def labels_of(values: Any, given: Any) -> Labels:
     return Labels(vector=values.ndim == 1)
 
 
-def in_memory(data: Any) -> Matrix:
+def in_memory(data: LabelledValues) -> Matrix:
     """Return a `Matrix` for an array, a sparse matrix, or whatever NumPy can make an array of."""
-    values: Any = data if sparse.issparse(data) else as_array(data)
+    values: Values = data if sparse.issparse(data) else as_array(data)
     labels = labels_of(values, data)
     if sparse.issparse(values):
         return Sparse.of(values.tocoo() if labels.vector else values, labels)

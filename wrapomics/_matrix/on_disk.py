@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._runtime.parallel import spans
+from .._types import StoreItem, Values
 from .dask_graph import Graph, require_dask
 from .sources import HDF5Source, ZarrSource
 
 _CHUNK_VALUES = 2**22
 
 
-def is_on_disk(data: Any) -> bool:
+def is_on_disk(data: object) -> bool:
     """Return whether this is a matrix in an HDF5 file or a zarr store, without importing their libraries."""
     module = type(data).__module__
     return module.startswith(("h5py.", "zarr.", "anndata._core.sparse_dataset")) and hasattr(data, "shape")
 
 
-def _read_block(source: HDF5Source | ZarrSource, rows: slice, columns: slice) -> Any:
+def _read_block(source: HDF5Source | ZarrSource, rows: slice, columns: slice) -> Values:
     from anndata.io import sparse_dataset
 
     with source.opened() as item:
@@ -31,7 +31,7 @@ def _read_block(source: HDF5Source | ZarrSource, rows: slice, columns: slice) ->
         return sparse.csr_matrix(stored[rows]) if stored.format == "csr" else sparse.csc_matrix(stored[:, columns])
 
 
-def lazily(item: Any) -> Any:
+def lazily(item: StoreItem) -> Values:
     """Return a Dask array for a stored dense array, or for the group of a sparse one.
 
     Its chunks hold a few million values, and follow the stored ones.

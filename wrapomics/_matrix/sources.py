@@ -16,6 +16,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._types import StoreItem, Values
+
 
 class SourceChangedError(OSError):
     """The file or store behind a lazy matrix is gone, or is not the one that was opened."""
@@ -64,7 +66,7 @@ class HDF5Source:
     name: str
 
     @classmethod
-    def of(cls, item: Any) -> HDF5Source:
+    def of(cls, item: StoreItem) -> HDF5Source:
         """Take the address of an open h5py object, and the stamp of the file that it has open."""
         file = item.file
         path = os.path.abspath(file.filename)
@@ -90,11 +92,11 @@ class HDF5Source:
 class ZarrSource:
     """An array or group in a zarr store. If that is a local folder, it has an absolute path and a stamp."""
 
-    item: Any
+    item: StoreItem
     stamp: _Stamp | None = None
 
     @classmethod
-    def of(cls, item: Any) -> ZarrSource:
+    def of(cls, item: StoreItem) -> ZarrSource:
         """Take the address of an open zarr object, and the stamp of its metadata, which any rewrite replaces."""
         import zarr
 
@@ -119,7 +121,7 @@ class ZarrSource:
             self.stamp.check()
 
 
-def check_zarr_stores(array: Any) -> None:
+def check_zarr_stores(array: Values) -> None:
     """Raise if another library's Dask array reads from a local zarr store that is gone, as far as its graph shows."""
     if "zarr" not in sys.modules:
         return

@@ -12,6 +12,7 @@ from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_map, spans
+from .._types import Values
 from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
 from .labels import Labels
 
@@ -25,7 +26,7 @@ class Sparse(Matrix):
     _input_class: Any = None
 
     @classmethod
-    def of(cls, given: Any, labels: Labels | None = None) -> Sparse:
+    def of(cls, given: Values, labels: Labels | None = None) -> Sparse:
         """Convert any SciPy format. SciPy sorts and sums indices in place, so input that needs this is copied first."""
         dtype = working_dtype(given.dtype)
         if given.format in {"csr", "csc"}:
@@ -43,7 +44,7 @@ class Sparse(Matrix):
         matrix._input_class = next(kind for kind in type(given).__mro__ if kind.__module__.startswith("scipy."))
         return matrix
 
-    def as_input_type(self, values: Any) -> Any:
+    def as_input_type(self, values: Values) -> Values:
         return values if self._input_class is None else self._input_class(values)
 
     @property
@@ -75,7 +76,7 @@ class Sparse(Matrix):
     def for_rows(self) -> Matrix:
         return Sparse(self.values.tocsr())
 
-    def map_cells(self, mapping: ElementwiseMap) -> Any:
+    def map_cells(self, mapping: ElementwiseMap) -> Values:
         n, d = self.shape
         mapped_zero = mapping.dense(np.zeros((1, d), self.dtype))[0]
         moved = np.flatnonzero(mapped_zero != 0)  # columns whose implicit zeros must now be stored
@@ -96,7 +97,7 @@ class Sparse(Matrix):
 
         return self.map_rows(fill, "Wrapping")[0]["values"]
 
-    def _map_stored(self, mapping: ElementwiseMap) -> Any:
+    def _map_stored(self, mapping: ElementwiseMap) -> Values:
         """Map the stored values alone, which is all that is needed if the map leaves zeros at 0."""
         source = self.values
         data = np.empty(source.nnz, self.dtype)
@@ -124,7 +125,7 @@ class Sparse(Matrix):
         blocks = self.by_columns(lambda part, span: sparse.csc_array(function(part.dense(), span)), label)
         return Sparse(sparse.hstack(blocks, format="csc"))
 
-    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Any:
+    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Values:
         return sparse_cells(block, block != 0, columns, self.shape[1])
 
     def check_result_memory(self, results: int, filled: int) -> None:
@@ -138,14 +139,14 @@ class Sparse(Matrix):
         real = cells.data != 0
         return cells.row[real].astype(np.intp), cells.col[real].astype(np.intp), cells.data[real]
 
-    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
         old_rows, old_columns, old = self.nonzero_entries()
         kept = ~np.isin(old_rows * self.shape[1] + old_columns, rows * self.shape[1] + columns)
         places = np.concatenate([old_rows[kept], rows]), np.concatenate([old_columns[kept], columns])
         return sparse.csr_matrix((np.concatenate([old[kept], values]).astype(self.dtype), places), shape=self.shape)
 
 
-def sparse_cells(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, width: int) -> Any:
+def sparse_cells(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, width: int) -> Values:
     """Return the ``chosen`` cells of a block as a CSR matrix of this ``width``, placed in these ``columns``."""
     rows, positions = np.nonzero(chosen)
     starts = np.searchsorted(rows, np.arange(len(block) + 1))

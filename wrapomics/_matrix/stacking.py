@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from .._types import Values
+
 _Summary = TypeVar("_Summary")
 
 
@@ -25,13 +27,13 @@ class _DenseStack:
 
 
 class _SparseStack:
-    def __init__(self, first: Any, n: int) -> None:
+    def __init__(self, first: Values, n: int) -> None:
         self._shape = (n, first.shape[1])
         self._data = np.empty(0, first.dtype)
         self._indices = np.empty(0, np.int32)
         self._lengths = [np.zeros(1, np.int64)]
 
-    def add(self, block: Any) -> None:
+    def add(self, block: Values) -> None:
         block = block.tocsr()
         start = len(self._data)
         for whole, part in ((self._data, block.data), (self._indices, block.indices)):
@@ -39,7 +41,7 @@ class _SparseStack:
             whole[start:] = part[: block.nnz]
         self._lengths.append(np.diff(block.indptr))
 
-    def finish(self) -> Any:
+    def finish(self) -> Values:
         starts = np.cumsum(np.concatenate(self._lengths))
         return sparse.csr_matrix((self._data, self._indices, starts), shape=self._shape)
 

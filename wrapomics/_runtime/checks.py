@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def one_of(name: str, value: _Choice, allowed: Collection[str]) -> _Choice:
     return value
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """Return ``value`` as an int if it is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{parameter_name(name)} must be a whole number; got {value!r}.")
@@ -30,7 +30,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def between(name: str, value: Any, low: float, high: float, *, ends: bool = False) -> float:
+def between(name: str, value: object, low: float, high: float, *, ends: bool = False) -> float:
     """Return ``value`` as a float if it lies between the bounds, or on them with ``ends``."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{parameter_name(name)} must be a number; got {value!r}.")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._matrix import Matrix
+from .._types import Values
 from ..core._stats.pvalues import qvalues
 from .ddc import StoredFit
 from .outliers import StoredOutliers
@@ -82,7 +83,7 @@ def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str
     return {"imputed": data.replace_cells(*replacements.nonzero_entries())}, None
 
 
-def imputed(fit: StoredFit) -> Any:
+def imputed(fit: StoredFit) -> Values:
     """Return the analysed matrix with predictions in place of flagged and missing cells, in its own container."""
     data = fit.data()
     data.check_result_memory(1, 0)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._matrix import Matrix
+from .._types import Values
 
 _STEPS_PER_UNIT = 1024
 _LARGEST = 32_000
@@ -44,7 +45,7 @@ class Fingerprinter:
     def _layer_part(self, part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
         return {"layer": part.embed(self._of_part(part), self.usable, 0)}, None
 
-    def layer(self, matrix: Matrix) -> Any:
+    def layer(self, matrix: Matrix) -> Values:
         """Return the fingerprints in the matrix's shape and kind of container, with 0 for the other variables."""
         matrices, _ = matrix.map_rows(self._layer_part, summarise=False)
         return matrices["layer"]

@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .._matrix import as_matrix
 from .._runtime.checks import name_list
+from .._types import Values
 from ..core._modules.fitting import ModuleFit, hub_table
 from ..core._modules.model import ModuleModel
 from ..core._modules.traits import correlate_traits
@@ -68,7 +69,7 @@ class StoredModules(StoredResult):
         """List each module's ``n`` most central genes, or all its genes."""
         return hub_table(self.labels(), self.membership(), n)
 
-    def graph(self) -> Any:
+    def graph(self) -> Values:
         """Return each gene's correlations with its neighbours, as the rows of a sparse matrix."""
         if self.key not in self.adata.varp:
             raise ValueError("These modules came from a reference, so their graph is in that reference.")

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.messages import counted
-from .._types import DataKind
+from .._types import DataKind, Values
 from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._normalize.prepare import prepare
 from ..core._scaling.standardize import check_shape
@@ -39,9 +39,9 @@ def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[s
 class PreparedValues(NamedTuple):
     """The values to analyse of the variables at the positions ``kept``, and what else is to be stored."""
 
-    values: Any
+    values: Values
     kept: np.ndarray
-    original: Any  # None if the values have not changed
+    original: Values  # None if the values have not changed
     depth: np.ndarray | None
     entry: dict[str, Any]
 

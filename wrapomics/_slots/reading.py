@@ -18,7 +18,7 @@ from .._types import VariableMask
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
 
-def check_anndata(adata: Any, name: str = "adata") -> None:
+def check_anndata(adata: object, name: str = "adata") -> None:
     """Raise unless this is an AnnData, and point to the functions that take matrices."""
     if not isinstance(adata, AnnData):
         raise TypeError(

@@ -9,6 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
+from .._types import LabelledValues
 from .ownership import written_columns
 from .reading import column, read_matrix
 
@@ -29,7 +30,7 @@ class StoredResult:
             for name, value in self.entry["params"].items()
         }
 
-    def _slot(self, slot: str, suffix: str) -> Any:
+    def _slot(self, slot: str, suffix: str) -> LabelledValues:
         name = f"{self.key}_{suffix}"
         holder = getattr(self.adata, slot)
         if name not in holder:

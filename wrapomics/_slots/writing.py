@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._runtime.messages import warn_once
-from .._types import VariableMask
+from .._types import Values, VariableMask
 from ..core._scaling.status import STATUS_NAMES
 from .ownership import written_columns
 from .reading import FORMAT, column, stored_method
@@ -25,7 +25,7 @@ _FIT_LAYERS = {
 _ABSENT = object()
 
 
-def check_key(key: Any) -> str:
+def check_key(key: object) -> str:
     """Return ``key``, and raise if h5ad or zarr could not store it as a name."""
     if not isinstance(key, str):
         raise TypeError(f"key_added must be a string; got {key!r}.")
@@ -34,7 +34,7 @@ def check_key(key: Any) -> str:
     return key
 
 
-def check_free_key(adata: AnnData, key: Any, method: str) -> str:
+def check_free_key(adata: AnnData, key: str, method: str) -> str:
     """Return ``key``, and raise unless ``method`` may store its result there. It may replace one of its own kind."""
     earlier = stored_method(adata, check_key(key))
     if earlier not in {None, "impute", method} and {earlier, method} != {"ddc", "fastddc"}:
@@ -63,7 +63,7 @@ def prefixed(key: str, slots: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]
     return {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
 
 
-def record(params: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+def record(params: Mapping[str, Any], **more: object) -> dict[str, Any]:
     """Build an entry for ``uns``. Options that are None are left out, as older versions of anndata cannot read them."""
     return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}
 
@@ -92,7 +92,7 @@ def check_writable(adata: AnnData, copy: bool, layer: str | None) -> None:
         raise ValueError("key_added=None would overwrite the file behind a backed AnnData. Write to a layer instead.")
 
 
-def _assign(adata: AnnData, slot: str, key: str, value: Any) -> None:
+def _assign(adata: AnnData, slot: str, key: str, value: object) -> None:
     if slot == "X":
         adata.X = value
     elif value is not _ABSENT:
@@ -101,7 +101,7 @@ def _assign(adata: AnnData, slot: str, key: str, value: Any) -> None:
         del getattr(adata, slot)[key]
 
 
-def _current_value(adata: AnnData, slot: str, key: str) -> Any:
+def _current_value(adata: AnnData, slot: str, key: str) -> object:
     """Return what `_assign` would replace."""
     if slot == "X":
         return adata.X
@@ -166,7 +166,7 @@ def write(adata: AnnData, copy: bool, **slots: Mapping[str, Any]) -> AnnData | N
 
 
 def write_matrix(
-    adata: AnnData, copy: bool, layer: str | None, values: Any, **slots: Mapping[str, Any]
+    adata: AnnData, copy: bool, layer: str | None, values: Values, **slots: Mapping[str, Any]
 ) -> AnnData | None:
     """Call `write`, and also set a layer, or with None ``.X``."""
     return write(adata, copy, **slots, **({"X": {"": values}} if layer is None else {"layers": {layer: values}}))

@@ -47,7 +47,7 @@ class _OwnOptionsFirst(TyperCommand):
         return sorted(super().get_params(ctx), key=lambda option: option.name in shared)
 
 
-def _run(command: commands.Command, **_root_options: Any) -> None:
+def _run(command: commands.Command, **_root_options: object) -> None:
     """Run the command that typer has built from the arguments."""
     from .._runtime.parallel import running
 

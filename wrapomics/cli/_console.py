@@ -37,7 +37,7 @@ class Console:
         if not self.quiet:
             print(printable(message), file=sys.stderr)
 
-    def show_warning(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show_warning(self, message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         """Print each of our warnings once. Those of other libraries are dropped, as users cannot act on them."""
         text = str(message)
         if issubclass(category, WrapomicsWarning) and text not in self.warnings:

@@ -14,7 +14,7 @@ from .._matrix import as_matrix
 from .._runtime.messages import counted, listed, warn
 from .._slots.preparing import prepared
 from .._slots.reading import read_matrix
-from .._types import DataKind, GapKind, SearchMethod, TransformName
+from .._types import DataKind, GapKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
 from ..core._fastddc.detecting import detect
 from ..core._fastddc.options import DDCOptions
@@ -46,7 +46,7 @@ class _OutputTable(NamedTuple):
     index_heading: str | None  # None leaves the index out
 
 
-def _laid_out_as_input(adata: AnnData, values: Any) -> _OutputTable:
+def _laid_out_as_input(adata: AnnData, values: Values) -> _OutputTable:
     """Label new values for ``adata``, with the samples where the file had them, and the annotation that it had."""
     matrix = as_matrix(values)
     matrix.check_dense_memory(2 * matrix.dtype.itemsize)

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
@@ -29,7 +30,7 @@ _LISTED_MODULES = 20
 _LISTED_HUBS = 3
 
 
-def _summaries(stored: StoredModules, traits: Any) -> list[dict[str, Any]]:
+def _summaries(stored: StoredModules, traits: pd.DataFrame | None) -> list[dict[str, Any]]:
     """Describe each module by its size, its hubs, and its strongest trait if that is significant."""
     names = gene_names(stored.adata)
     membership = stored.membership().abs().set_axis(stored.adata.var_names if names is None else names)
@@ -48,7 +49,7 @@ def _line(summary: dict[str, Any]) -> str:
     return printable(f"{summary['module']}: {summary['size']:,} genes, around {listed(summary['hubs'])}{trait}")
 
 
-def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console: Console) -> Any:
+def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console: Console) -> pd.DataFrame | None:
     """Write the table and the picture of the traits, and return the table. Without usable traits, return None."""
     import matplotlib
 

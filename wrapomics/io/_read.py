@@ -18,7 +18,7 @@ from anndata import AnnData
 from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, option_text, warn
 from .._slots.writing import record
-from .._types import DecimalMark, SampleAxis
+from .._types import DecimalMark, SampleAxis, SampleSheetLike
 from ._1_decoding.grid import open_lines
 from ._1_decoding.text import open_bytes
 from ._1_decoding.workbook import is_workbook
@@ -177,7 +177,7 @@ def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
         adata.obs[name] = column.array
 
 
-def _sample_sheet(samples: Any, options: ReadOptions) -> SampleSheet | None:
+def _sample_sheet(samples: SampleSheetLike | None, options: ReadOptions) -> SampleSheet | None:
     if isinstance(samples, pd.DataFrame):
         return SampleSheet.of_frame(samples, options.sample_column)
     if samples is not None:
@@ -191,7 +191,7 @@ def _sample_sheet(samples: Any, options: ReadOptions) -> SampleSheet | None:
     return None
 
 
-def with_sheet(adata: AnnData, samples: Any) -> list[str]:
+def with_sheet(adata: AnnData, samples: SampleSheetLike | None) -> list[str]:
     """Add the columns of a sample sheet, if there is one, to data in memory. Returns warnings."""
     if (sheet := _sample_sheet(samples, ReadOptions())) is None:
         return []
@@ -200,7 +200,9 @@ def with_sheet(adata: AnnData, samples: Any) -> list[str]:
     return list(annotation.warnings)
 
 
-def read_with(path: Path, samples: Any, options: ReadOptions, lazy: bool | int) -> tuple[AnnData, list[str]]:
+def read_with(
+    path: Path, samples: SampleSheetLike | None, options: ReadOptions, lazy: bool | int
+) -> tuple[AnnData, list[str]]:
     """Read a file and its sample sheet. Returns the data, and warnings.
 
     ``lazy`` may be a size in bytes, above which a store stays on disk.

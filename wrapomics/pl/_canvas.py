@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.legend import Legend
 
     AxesArray: TypeAlias = Sequence[Axes] | NDArray[Any]  # such as `plt.subplots` returns
 
@@ -74,7 +76,7 @@ def size_in_points(ax: Axes) -> tuple[float, float]:
     return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
 
 
-def label_items(axis: Any, labels: Sequence[object], points: float, **style: Any) -> None:
+def label_items(axis: Axis, labels: Sequence[object], points: float, **style: Any) -> None:
     """Name the items at 0, 1, 2 ... along an axis: all if they fit, and else evenly spaced ones."""
     each = points / len(labels) / LINE
     step = 1 if each >= SMALLEST_FONT else int(np.ceil(1.6 * LARGEST_FONT / each))
@@ -119,7 +121,7 @@ def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[object])
                 break
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Legend:
     """Draw a legend whose labels are taken literally."""
     drawn = ax.legend(
         handles,

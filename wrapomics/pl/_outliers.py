@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
 from .._docs import fill_docstring
@@ -25,7 +26,7 @@ _QQ_POINTS = 2000  # in the bulk; the smallest so many p-values are all drawn
 _UNITS = {"counts": "count", "intensities": "intensity", "none": "value"}
 
 
-def _draw_points(ax: Axes, x: Any, y: Any, cells: pd.DataFrame) -> None:
+def _draw_points(ax: Axes, x: ArrayLike, y: ArrayLike, cells: pd.DataFrame) -> None:
     """Draw the cells coloured by their flags, with a legend, and name the most significant flagged ones."""
     x, y, flags = np.asarray(x), np.asarray(y), cells["flags"].to_numpy()
     area = float(np.clip(3000 / max(len(x), 1), 6, 26))

@@ -13,7 +13,7 @@ from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._slots.reading import column, read_matrix
-from .._types import MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
+from .._types import LabelledValues, MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
 from ..core._correlation import api as _corr
 from ..core._correlation.api import CorrKeywords
 from ..core._correlation.precision import PrecisionFit, distance_cutoff
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _read(data: Any, layer: str | None) -> tuple[Matrix, pd.Index]:
+def _read(data: LabelledValues, layer: str | None) -> tuple[Matrix, pd.Index]:
     matrix = read_matrix(data, layer) if isinstance(data, AnnData) else as_matrix(data)
     return matrix, pd.RangeIndex(matrix.shape[1]) if matrix.labels.columns is None else matrix.labels.columns
 
@@ -40,7 +40,7 @@ def _block(matrix: Matrix, places: np.ndarray) -> np.ndarray:
     return matrix.columns(ascending).dense()[:, order]
 
 
-def _variable(data: Any, matrix: Matrix, names: pd.Index, name: Any) -> np.ndarray:
+def _variable(data: LabelledValues, matrix: Matrix, names: pd.Index, name: str) -> np.ndarray:
     if isinstance(data, AnnData) and name not in names and name in data.obs.columns:
         return as_matrix(column(data, "obs", name)).dense()[:, 0]
     places = positions_of(names, [name], "x or y")
@@ -136,7 +136,7 @@ def scatter(
     return canvas.finish(ax, show)
 
 
-def _is_correlation_matrix(data: Any) -> bool:
+def _is_correlation_matrix(data: LabelledValues) -> bool:
     if not isinstance(data, np.ndarray | pd.DataFrame) or data.ndim != 2 or data.shape[0] != data.shape[1]:
         return False
     r = as_matrix(data).dense()

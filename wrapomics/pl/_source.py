@@ -31,11 +31,11 @@ FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCA
 _PALEST_SCORE = normal_cutoff(0.99)  # the cohort model's cutoff differs between samples, so colours start here
 
 
-def positions_of(variables: pd.Index, wanted: Any, option: str) -> np.ndarray:
+def positions_of(variables: pd.Index, wanted: VariableNames, option: str) -> np.ndarray:
     """Return the positions of variables that are given by name, in that order, or by a Boolean mask."""
     names = [wanted] if isinstance(wanted, str) else list(wanted)
     if len(names) == len(variables) and all(isinstance(name, bool | np.bool_) for name in names):
-        places = np.flatnonzero(names)
+        places = np.flatnonzero(np.asarray(names))
     elif unknown := [name for name in names if name not in variables]:
         raise ValueError(f"{option} names variables that the data lacks: {listed(unknown)}.")
     else:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._runtime.normal import Z_LIMIT, piecewise, quadrature
 from ..transforms import Transform
@@ -40,7 +41,7 @@ def product_moment(psi: Callable[[np.ndarray], Any], corners: Sequence[float], r
     return float(terms.sum()), float((terms * (rho * (1 - w**2) / s**2 + x * w / s)).sum())
 
 
-def within_one(name: str, values: Any, low: float = -1) -> np.ndarray:
+def within_one(name: str, values: ArrayLike, low: float = -1) -> np.ndarray:
     """Check that numbers lie from ``low`` to 1. NaN passes through."""
     array = np.asarray(values, dtype=np.float64)
     if ((array < low) | (array > 1)).any():

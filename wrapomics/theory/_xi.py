@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, Unpack, overload
+from typing import Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,7 +65,7 @@ def xi(
 
 
 @lru_cache(maxsize=16)
-def _inverse(transform: Transform) -> Any:
+def _inverse(transform: Transform) -> Callable[..., np.ndarray]:
     """Return arcsin ρ as a spline in arcsin ξ, which is smooth up to 1 even where ψ jumps."""
     from scipy.interpolate import CubicSpline
 

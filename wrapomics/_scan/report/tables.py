@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _TOP_GENES = 15
 
 class _Column(NamedTuple):
     heading: str
-    values: Any
+    values: Iterable[Any]
     number_format: str = ""  # empty for text
 
     def texts(self) -> list[str]:

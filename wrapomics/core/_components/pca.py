@@ -21,6 +21,7 @@ from ..._types import (
     DenseInput,
     FloatArray,
     Labelled,
+    LabelledValues,
     LazyMatrix,
     MatrixLike,
     OnDiskMatrix,
@@ -117,7 +118,7 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
     def _rows(self, X: MatrixLike) -> Matrix:
         return new_rows(X, self._columns, self._n_vars, self._fit.used)
 
-    def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> Any:
+    def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> LabelledValues:
         if np.isnan(self._residual_scale).all():
             raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
         matrix = self._rows(X)

@@ -6,6 +6,7 @@ of the rows, so a large U never exists as a whole.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..._matrix import Labels, Matrix
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, spans
+from ..._types import LabelledValues
 from .._scaling.transformed import TransformedData, mapped
 from .products import TILE, cross_products
 
@@ -35,7 +37,9 @@ def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
     )
 
 
-def _part_products(x: Matrix, _: slice, *others: Matrix, maps: list[ElementwiseMap], combine: Any) -> np.ndarray:
+def _part_products(
+    x: Matrix, _: slice, *others: Matrix, maps: list[ElementwiseMap], combine: Callable[..., np.ndarray]
+) -> np.ndarray:
     return np.asarray(combine(*(mapped(part, mapping) for part, mapping in zip((x, *others), maps, strict=True))))
 
 
@@ -45,7 +49,11 @@ def _is_one_tile(both: list[TransformedData]) -> bool:
 
 
 def summed_products(
-    x: TransformedData, y: TransformedData | None, combine: Any = cross_products, *, keep_missing: bool = False
+    x: TransformedData,
+    y: TransformedData | None,
+    combine: Callable[..., np.ndarray] = cross_products,
+    *,
+    keep_missing: bool = False,
 ) -> np.ndarray:
     """Add up ``combine`` of the unit-length columns of x, and of y if given, over all parts of the rows."""
     both = [x] if y is None else [x, y]
@@ -93,7 +101,7 @@ def covariance(transformed: TransformedData) -> np.ndarray:
     return out
 
 
-def labelled_pairs(values: np.ndarray, x: Labels, y: Labels | None) -> Any:
+def labelled_pairs(values: np.ndarray, x: Labels, y: Labels | None) -> LabelledValues:
     """Label a matrix of X's variables against Y's. Beside Y, a vector has no axis of its own."""
     if y is None:
         return x.table(values, x.columns, x.columns)

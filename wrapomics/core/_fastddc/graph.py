@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +14,7 @@ from ..._kernels.prediction import predict
 from ..._kernels.tiles import aligned_empty
 from ..._runtime.parallel import parallel_map, spans
 from ..._runtime.state import Part
+from ..._types import Values
 from .._neighbors import KNNResult
 
 
@@ -44,7 +44,7 @@ class NeighborGraph(Part):
         return cls(starts, knn.neighbors[real], correlations, np.empty_like(correlations))
 
     @classmethod
-    def from_sparse(cls, correlations: Any, slopes: Any) -> NeighborGraph:
+    def from_sparse(cls, correlations: Values, slopes: Values) -> NeighborGraph:
         """Undo `to_sparse`. A slope of 0 may have been dropped from its matrix meanwhile."""
         graph = sparse.csr_array(correlations)
         slopes = sparse.csr_array(slopes)
@@ -59,7 +59,7 @@ class NeighborGraph(Part):
         """How many neighbours each variable has."""
         return np.diff(self.starts)
 
-    def to_sparse(self, values: np.ndarray) -> Any:
+    def to_sparse(self, values: np.ndarray) -> Values:
         """Return the correlations or the slopes as a sparse matrix of shape (d, d)."""
         d = len(self.counts)
         matrix = sparse.csr_matrix((values, self.neighbors, self.starts), shape=(d, d), copy=True)

@@ -54,7 +54,7 @@ class DDCModel(PlainPickle):
     def __repr__(self) -> str:
         return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
 
-    def _per_variable(self, values: np.ndarray, name: str) -> Any:
+    def _per_variable(self, values: np.ndarray, name: str) -> pd.Series | FloatArray:
         return Labels(columns=self._columns).per_variable(values.copy(), name)
 
     @property

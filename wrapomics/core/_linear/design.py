@@ -12,6 +12,7 @@ import pandas as pd
 from ..._matrix import Labels
 from ..._runtime.messages import counted, listed
 from ..._runtime.state import Part
+from ..._types import Covariates
 from .columns import is_quantity, quantity_values
 from .space import ColumnSpace
 
@@ -20,7 +21,9 @@ _SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `Col
 _MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 
 
-def covariate_table(covariates: Any, labels: Labels, n: int, condition: Any = None) -> pd.DataFrame:
+def covariate_table(
+    covariates: Covariates | None, labels: Labels, n: int, condition: Covariates | None = None
+) -> pd.DataFrame:
     """Return the condition and the covariates as a frame with a row for each sample. Pandas objects match by name."""
     if condition is not None:
         first, rest = covariate_table(condition, labels, n), covariate_table(covariates, labels, n)
@@ -35,7 +38,7 @@ def covariate_table(covariates: Any, labels: Labels, n: int, condition: Any = No
         )
     if isinstance(covariates, pd.Series):
         table = covariates.to_frame("covariate" if covariates.name is None else covariates.name)
-    elif isinstance(covariates, pd.DataFrame | Mapping) or np.ndim(covariates) == 2:
+    elif isinstance(covariates, pd.DataFrame | Mapping) or np.ndim(np.asarray(covariates, object)) == 2:
         table = pd.DataFrame(covariates).infer_objects()
     else:
         table = pd.DataFrame({"covariate": covariates}).reset_index(drop=True)

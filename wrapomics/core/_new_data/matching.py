@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._runtime.messages import counted, listed
+from ..._types import LabelledValues
 
 
 def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
@@ -45,7 +44,7 @@ def check_width(matrix: Matrix, d: int) -> None:
         )
 
 
-def new_rows(data: Any, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
+def new_rows(data: LabelledValues, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
     """Return new rows with the d fitted variables, of which the ``used`` must be numeric. A vector is one row."""
     data = as_rows(data)
     if columns is not None and isinstance(data, pd.DataFrame):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn, worded
+from ..._types import Values
 from .._stats.quantiles import row_quantiles
 from .kinds import ValueSample, detect_kind
 
@@ -22,7 +23,7 @@ MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is
 class Prepared(NamedTuple):
     """The prepared ``values`` of the ``kept`` variables, their kind, the steps in words, and the samples' depths."""
 
-    values: Any
+    values: Values
     kept: np.ndarray
     kind: str
     steps: list[str]
@@ -76,7 +77,7 @@ def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count:
     return {"values": part.embed(logs, np.arange(part.shape[1]), 0)}, None
 
 
-def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Any:
+def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Values:
     """Return the `log_values` of a matrix, in its own kind of container."""
     take_logs = partial(_log_part, depth=depth, pseudo_count=pseudo_count)
     return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]

@@ -15,7 +15,7 @@ from ..._runtime.checks import one_of
 from ..._runtime.messages import counted, option_text, warn_once
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
-from ..._types import GapKind
+from ..._types import GapKind, Values
 from .._scaling.status import Status
 from .._stats.rows import row_means
 from .absence import fill_below_limit, gaps_come_in_runs
@@ -54,7 +54,7 @@ class Filler(NamedTuple):
 class Filled:
     """The values with their gaps filled, in the input's container, and what was done."""
 
-    values: Any
+    values: Values
     variable_filled: np.ndarray
     n_left: int
     kind: str

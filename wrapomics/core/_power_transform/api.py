@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, Unpack, get_args, overload
+from typing import Generic, Unpack, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..._runtime.checks import one_of
 from ..._runtime.messages import counted, listed, option_text, warn_once
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import FloatArray, Labelled, MatrixLike, PowerFamily, TableT, UnlabelledMatrix, VectorT
+from ..._types import FloatArray, Labelled, LabelledValues, MatrixLike, PowerFamily, TableT, UnlabelledMatrix, VectorT
 from ...transforms import Pearson
 from .._new_data.matching import new_rows
 from .._scaling.dense import loaded_values, widened, with_values
@@ -55,7 +55,7 @@ def fit_power(matrix: Matrix, family: PowerFamily) -> PowerModel:
     return PowerModel.fit(X, used, family, fit.loc[used], fit.scale[used])
 
 
-def apply_power(model: PowerModel, matrix: Matrix, *, inverse: bool) -> Any:
+def apply_power(model: PowerModel, matrix: Matrix, *, inverse: bool) -> LabelledValues:
     """Transform the rows of a matrix, or transform them back."""
     X = loaded_values(matrix, model.used)
     if not inverse:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._matrix import Matrix
+from ..._types import LabelledValues
 
 _BYTES_PER_CELL = 64  # of all the working copies
 
@@ -27,7 +26,7 @@ def widened(values: np.ndarray, used: np.ndarray, d: int, fill: float) -> np.nda
     return out
 
 
-def with_values(matrix: Matrix, values: np.ndarray, used: np.ndarray) -> Any:
+def with_values(matrix: Matrix, values: np.ndarray, used: np.ndarray) -> LabelledValues:
     """Return the data with new values in the ``used`` columns, labelled as it was. The others stay as they are."""
     out = matrix.dense().copy()
     out[:, used] = values

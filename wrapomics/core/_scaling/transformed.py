@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..._kernels.elementwise import ElementwiseMap, linear_map
 from ..._kernels.moments import Moments, block_moments, pooled
 from ..._matrix import Labels, Matrix
 from ..._runtime.messages import option_text
+from ..._types import Values
 from ...transforms import Pearson, _Ranks
 from .options import StandardizeOptions
 from .standardize import Standardizer, check_shape, fit_robust, identity_standardizer, is_zero_scale
@@ -140,7 +140,7 @@ class TransformedData:
         vars(self)["_moments"] = Moments(*np.concatenate(self.matrix.by_columns(fill), axis=1))
         return out
 
-    def values(self, *, keep_missing: bool) -> Any:
+    def values(self, *, keep_missing: bool) -> Values:
         """Return the transformed data, in the input's kind of container."""
         centre = 0.0 if self.offset is None else -self.offset
         values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))

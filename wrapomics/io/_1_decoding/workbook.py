@@ -57,7 +57,7 @@ def _check_size(path: Path) -> None:
                 )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e16 else repr(cell)
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():

@@ -16,6 +16,7 @@ from anndata import AnnData
 from ..._matrix import lazily
 from ..._runtime.memory import available_bytes, check_memory
 from ..._runtime.messages import option_text, worded
+from ..._types import StoreItem
 from .._1_decoding.text import TextFile, checked_blocks, open_bytes
 from .._2_layout.quantities import choose_quantity
 from .._common import limits
@@ -29,13 +30,13 @@ NO_KNOWN_FOLDER = (
 HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def _arrays(group: Any) -> Iterator[Any]:
+def _arrays(group: StoreItem) -> Iterator[Any]:
     for name in group:
         item = group[name]
         yield from [item] if hasattr(item, "dtype") else _arrays(item)
 
 
-def _stored_bytes(group: Any) -> int:
+def _stored_bytes(group: StoreItem) -> int:
     return sum(math.prod(array.shape or ()) * array.dtype.itemsize for array in _arrays(group))
 
 
@@ -51,7 +52,7 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
-def _read_lazily(group: Any) -> AnnData:
+def _read_lazily(group: StoreItem) -> AnnData:
     """Load the annotation of an open store, and leave ``X``, the layers and ``raw.X`` on disk."""
     read_elem = anndata.io.read_elem
     small = [name for name in ("obs", "var", "uns", "obsm", "varm", "obsp", "varp") if name in group]
@@ -67,7 +68,7 @@ def _read_lazily(group: Any) -> AnnData:
     return AnnData(lazily(group["X"]) if "X" in group else None, **slots)
 
 
-def _read_old_h5ad_lazily(file: Any, path: Path) -> AnnData:
+def _read_old_h5ad_lazily(file: StoreItem, path: Path) -> AnnData:
     """Leave ``X`` and ``raw.X`` of a file from before anndata 0.8 on disk. Only anndata's own reader knows the rest."""
     backed = anndata.read_h5ad(path, backed="r")
     try:
@@ -81,7 +82,7 @@ def _read_old_h5ad_lazily(file: Any, path: Path) -> AnnData:
         backed.file.close()
 
 
-def _read_anndata(group: Any, path: Path, lazy: bool | int) -> AnnData:
+def _read_anndata(group: StoreItem, path: Path, lazy: bool | int) -> AnnData:
     """Read an open h5ad file or zarr store.
 
     ``lazy`` may be a number of bytes. A larger store then stays on disk, if Dask is installed.

@@ -47,7 +47,7 @@ def _hint(ours: Sequence[str], theirs: Sequence[str]) -> str:
     return ""
 
 
-def _typed(texts: list[str], sep: str, decimal: str | None) -> Any:
+def _typed(texts: list[str], sep: str, decimal: str | None) -> pd.Categorical | np.ndarray:
     """Convert a column of the sheet to numbers or categories. Numbers with an ambiguous decimal mark stay text."""
     try:
         return infer_column(texts, decimal or find_decimal(enumerate(texts), sep))

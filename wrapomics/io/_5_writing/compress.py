@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import zlib
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from ..._runtime.parallel import parallel_stream, spans
+from ..._types import StoreItem
 from .hdf5 import writable_hdf5
 
 _CHUNK_BYTES = 2**19  # within the 1 MB that HDF5 caches by default
@@ -27,7 +27,7 @@ def _deflated(chunk: np.ndarray) -> bytes:
     return compressor.compress(planes.data) + compressor.flush()
 
 
-def _copy_array(source: Any, group: Any, name: str) -> Any:
+def _copy_array(source: StoreItem, group: StoreItem, name: str) -> StoreItem:
     """Write a compressed copy of a dataset of numbers, in chunks of whole rows, and return it."""
     rows = int(np.clip(_CHUNK_BYTES * len(source) // source.nbytes, 1, len(source)))
     shape = (rows, *source.shape[1:])
@@ -44,7 +44,7 @@ def _copy_array(source: Any, group: Any, name: str) -> Any:
     return target
 
 
-def _copy_group(source: Any, target: Any) -> None:
+def _copy_group(source: StoreItem, target: StoreItem) -> None:
     target.attrs.update(source.attrs)
     for name, item in list(source.items()):  # h5py's iterator holds the lock that our threads need for reading
         if isinstance(item, h5py.Group):

@@ -14,11 +14,13 @@ import anndata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from ..._matrix import Matrix, as_matrix, is_lazy
 from ..._runtime.messages import listed, warn
 from ..._slots.reading import check_anndata
+from ..._types import StoreItem
 from .._3_formats.stores import is_zarr
 from .atomic import check_not_existing, staged
 from .hdf5 import writable_hdf5
@@ -46,13 +48,15 @@ def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any],
     return [part.values.nnz if part.is_sparse else 0 for part in (first, *others)]
 
 
-def _new_array(group: Any, name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]) -> Any:
+def _new_array(
+    group: StoreItem, name: str, shape: tuple[int, ...], dtype: DTypeLike, chunks: tuple[int, ...]
+) -> StoreItem:
     if hasattr(group, "file"):
         return group.create_dataset(name, shape=shape, dtype=dtype)
     return group.create_array(name, shape=shape, dtype=dtype, chunks=chunks)
 
 
-def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored: int) -> None:
+def _join_sparse(root: StoreItem, name: str, matrix: Matrix, files: list[Path], stored: int) -> None:
     """Join the blocks in these files into one CSR matrix in the store, deleting each once it is copied."""
     group = root.create_group(name)
     group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(matrix.shape)})
@@ -71,7 +75,7 @@ def _join_sparse(root: Any, name: str, matrix: Matrix, files: list[Path], stored
     _new_array(group, "indptr", (matrix.shape[0] + 1,), index, (2**18,))[:] = np.concatenate(starts)
 
 
-def _stream(root: Any, lazy: dict[str, Matrix], scratch: Path) -> None:
+def _stream(root: StoreItem, lazy: dict[str, Matrix], scratch: Path) -> None:
     """Write all the lazy matrices in one pass, so that work they share is done once."""
     first, *others = lazy.values()
     spans = first.row_spans()

@@ -49,7 +49,7 @@ def column_name(name: str) -> str:
     return name if name.strip(".") and name != "_index" else f"column{name}"
 
 
-def infer_column(texts: Sequence[str], decimal: str | None = ".") -> Any:
+def infer_column(texts: Sequence[str], decimal: str | None = ".") -> pd.Categorical | np.ndarray:
     """Convert texts to numbers if all are numbers, and else to categories in the order of first appearance.
 
     With None for the ``decimal`` mark, they always become categories.
