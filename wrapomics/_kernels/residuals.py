@@ -10,7 +10,7 @@ from .scales import MAD_FACTOR, scale_step
 from .sorting import median
 from .tiles import new_tiles, read_tile
 
-_SCALE_STEPS = 3
+_SCALE_STEPS = 3  # from the median; arbitrary
 
 
 @kernel

@@ -14,7 +14,7 @@ from .compiling import In, Out, inlined, kernel
 from .lanes import LANES, bits, greater, lesser, load, lowest_bit, store
 from .tiles import aligned_empty, padded
 
-_LAST = 2**31 - 1
+_LAST = 2**31 - 1  # the largest int32
 _NORMAL = 1 << 52  # added to every key, since a processor may be set to read subnormal numbers as 0
 _SHORT_ROW = 256  # up to this length, passing over a whole row costs less than a mispredicted branch
 _STRETCH = 64  # correlations that are tested at once, one for each bit of an integer

@@ -11,7 +11,7 @@ from .compiling import In, Out, StridedIn, StridedOut, helper
 from .lanes import LANES, Vector, bits, gather, get_raw, lane, like, load, prefetch, put, store, with_lane
 from .networks import BLOCK
 
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes, on x86 and most ARM processors
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -22,9 +22,9 @@ Selection: TypeAlias = slice | np.ndarray
 
 _CELLS_WORTH_A_THREAD = 2**16  # with fewer, waking a second thread takes longer than it saves
 _ROWS_PER_COLUMN = 8  # a column's own results cost about as much as so many of its cells
-COLUMN_PART_CELLS = 2**19
-ROW_PART_CELLS = 2**21
-_MIN_PART_ROWS = 256
+COLUMN_PART_CELLS = 2**19  # of a part; arbitrary
+ROW_PART_CELLS = 2**21  # of a part; arbitrary
+_MIN_PART_ROWS = 256  # of a part; arbitrary
 
 TOO_LARGE_REMEDY = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
 

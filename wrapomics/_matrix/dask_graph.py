@@ -17,7 +17,7 @@ from .._types import Values
 
 Key: TypeAlias = Any  # of a task, as Dask has it
 
-_SUM_FAN_IN = 4
+_SUM_FAN_IN = 4  # as in Dask's own reductions
 
 
 def require_dask() -> None:

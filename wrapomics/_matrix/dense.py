@@ -11,7 +11,7 @@ from .._runtime.parallel import parallel_map, spans
 from .base import Matrix
 
 _PATCH_ROWS = 256  # a patch loads its columns' rules once, for all its rows
-_PATCH_CELLS = 2**19
+_PATCH_CELLS = 2**19  # a block; arbitrary, and it changes no result
 
 
 class Dense(Matrix):

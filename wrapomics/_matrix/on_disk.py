@@ -12,7 +12,7 @@ from .._types import StoreItem, Values
 from .dask_graph import Graph, require_dask
 from .sources import HDF5Source, ZarrSource
 
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**22  # a block; arbitrary, and it changes no result
 
 
 def is_on_disk(data: object) -> bool:

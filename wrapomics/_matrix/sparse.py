@@ -16,7 +16,7 @@ from .._types import Values
 from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
 from .labels import Labels
 
-_STORED_PER_TASK = 2**18
+_STORED_PER_TASK = 2**18  # a block; arbitrary, and it changes no result
 _DENSE_ENOUGH = 4  # with a quarter of its cells stored, a matrix is nearly as large as a dense one
 
 

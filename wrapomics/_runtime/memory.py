@@ -10,7 +10,7 @@ from typing import Any
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
-_ALWAYS_FITS = 64 * 2**20
+_ALWAYS_FITS = 64 * 2**20  # bytes; arbitrary
 
 
 def _cgroup_room(folder: Path, limit_file: str, usage_key: str, own_usage: int) -> float:

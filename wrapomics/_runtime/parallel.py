@@ -25,8 +25,8 @@ from .checks import whole_number
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_SECONDS_BEFORE_BAR = 2.0
-_IDLE_SECONDS = 0.05
+_SECONDS_BEFORE_BAR = 2.0  # arbitrary
+_IDLE_SECONDS = 0.05  # arbitrary
 
 
 class _Settings(NamedTuple):

@@ -20,10 +20,10 @@ from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 
 _MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
-_MAX_CHECKED_CELLS = 2**25
+_MAX_CHECKED_CELLS = 2**25  # the checks of so many take about 2 GB
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
-_COMPONENTS = 5
+_COMPONENTS = 5  # arbitrary
 
 
 def _check_columns(adata: AnnData, options: ScanOptions) -> None:

@@ -34,8 +34,8 @@ from .results import Scan
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
-_LARGEST_RESIDUAL = 1e37
-_TEXT_WIDTH = 110
+_LARGEST_RESIDUAL = 1e37  # within float32
+_TEXT_WIDTH = 110  # arbitrary
 
 
 def summary_lines(study: Scan) -> list[str]:

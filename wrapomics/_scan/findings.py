@@ -13,7 +13,7 @@ from .results import Scan
 
 _LEVELS = ("act", "look", "note")
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
-_NAMED = 8
+_NAMED = 8  # samples in a sentence; arbitrary
 # For each problem of a sample: what it is called, and what to do.
 _PROBLEMS = {
     "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),

@@ -8,7 +8,7 @@ from .._runtime.checks import one_name
 from .._types import DataKind, SearchMethod
 from ..core._fastddc.options import DDCOptions
 
-DEFAULT_FDR = 0.05
+DEFAULT_FDR = 0.05  # by convention
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .reading import column, read_record
 
-SIGNIFICANCE_LEVEL = 0.05
+SIGNIFICANCE_LEVEL = 0.05  # by convention
 
 
 def format_pvalue(pvalue: float) -> str:

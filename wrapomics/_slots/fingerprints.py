@@ -15,9 +15,9 @@ import numpy as np
 from .._matrix import Matrix
 from .._types import Values
 
-_STEPS_PER_UNIT = 1024
-_LARGEST = 32_000
-_GAP = -32_768
+_STEPS_PER_UNIT = 1024  # of asinh(z); it is part of the stored format
+_LARGEST = 32_000  # within int16
+_GAP = -32_768  # the lowest int16
 
 
 @dataclass(frozen=True)

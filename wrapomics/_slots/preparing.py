@@ -19,7 +19,7 @@ from .wrapped import check_not_wrapped
 from .writing import record, write
 
 _UNASSIGNED_READS = r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)"  # HTSeq's rows, and STAR's
-_CHECKED_ROWS = 20
+_CHECKED_ROWS = 20  # a sample; arbitrary
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
 _MARKS = {"MaxQuant": "marked as reverse, contaminant or only by site", "NanoString": "of controls"}
 

@@ -26,8 +26,8 @@ from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table
 
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
-_LISTED_MODULES = 20
-_LISTED_HUBS = 3
+_LISTED_MODULES = 20  # what is legible; arbitrary
+_LISTED_HUBS = 3  # what is legible; arbitrary
 
 
 def _summaries(stored: StoredModules, traits: pd.DataFrame | None) -> list[dict[str, Any]]:

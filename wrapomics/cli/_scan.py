@@ -22,7 +22,7 @@ from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS = 15  # arbitrary
 
 
 @contextmanager

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
     from ._canvas import AxesArray
 
-_MAX_BATCHES = 30
-_MAX_DOTS = 3000
+_MAX_BATCHES = 30  # what is legible; arbitrary
+_MAX_DOTS = 3000  # what is legible; arbitrary
 
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:

@@ -12,7 +12,7 @@ from . import _canvas as canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CELL_FONT = 7
+_CELL_FONT = 7  # what is legible; arbitrary
 _DARK = 0.6  # cells beyond this share of the colour range get white text
 
 

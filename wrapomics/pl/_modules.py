@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
     from ._canvas import AxesArray
 
-_MAX_MODULES = 40
-_MAX_SAMPLES = 2000
-_Z_LIMIT = 3.0
+_MAX_MODULES = 40  # what is legible; arbitrary
+_MAX_SAMPLES = 2000  # what is legible; arbitrary
+_Z_LIMIT = 3.0  # of the colours; arbitrary
 
 
 @fill_docstring

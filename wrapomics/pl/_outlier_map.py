@@ -14,7 +14,7 @@ from . import _canvas as canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_NAMED = 12
+_MAX_NAMED = 12  # what is legible; arbitrary
 
 
 @fill_docstring

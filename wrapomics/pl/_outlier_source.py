@@ -17,7 +17,7 @@ from ..core._normalize.value_scale import ValueScale
 from ..core._outliers.results import OutlierResult
 
 _MATRICES = ("pvalues", "flags", "predicted", "log2_fold_changes")
-_MAX_PVALUES = 2**24
+_MAX_PVALUES = 2**24  # a sample; arbitrary
 
 
 def _position(names: pd.Index, name: Hashable, noun: str) -> int:

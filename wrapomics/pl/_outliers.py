@@ -20,8 +20,8 @@ from ._outlier_source import OutlierView
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SIZE = (5.5, 4.2)
-_MAX_NAMED = 10
+_SIZE = (5.5, 4.2)  # inches; arbitrary
+_MAX_NAMED = 10  # what is legible; arbitrary
 _QQ_POINTS = 2000  # in the bulk; the smallest so many p-values are all drawn
 _UNITS = {"counts": "count", "intensities": "intensity", "none": "value"}
 

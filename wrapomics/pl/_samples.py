@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from ._canvas import AxesArray
 
 _MARKERS = "os^Dv"  # a new one for each round through the palette
-_MAX_LEGEND = 24
+_MAX_LEGEND = 24  # what is legible; arbitrary
 _MAX_LABELLED = 300  # a figure grows so that this many samples keep their names
-_INCHES_PER_SAMPLE = 0.125
+_INCHES_PER_SAMPLE = 0.125  # what is legible; arbitrary
 
 
 def _side(n: int, least: float) -> float:

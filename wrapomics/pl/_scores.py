@@ -17,7 +17,7 @@ from ._source import FitView
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_NAMED = 6
+_MAX_NAMED = 6  # what is legible; arbitrary
 
 
 @fill_docstring

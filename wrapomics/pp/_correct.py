@@ -23,7 +23,7 @@ from ..core._batches.correction import correct_batches as correct
 from ..core._linear.columns import is_quantity, quantity_notes, quantity_values
 from ..core._outliers.training import variable_major
 
-_BYTES_PER_CELL = 96
+_BYTES_PER_CELL = 96  # a dozen copies in float64; a generous guess
 _QC_LABEL = re.compile(r"(pool(ed)?[ _-]?)?qc|pool(ed)?", re.IGNORECASE)
 
 

@@ -16,7 +16,7 @@ from .._types import DenseInput, FloatArray, Labelled
 from ..transforms import Transform, TransformLike, _resolve
 from ._integrals import constants, product_moment, within_one
 
-_KNOTS = 97
+_KNOTS = 97  # of the interpolation; arbitrary
 
 
 @overload

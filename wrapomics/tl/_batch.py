@@ -28,7 +28,7 @@ from ..core._fastddc.options import DDCOptions
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 
-_LISTED_GENES = 100
+_LISTED_GENES = 100  # arbitrary
 
 
 def _flagged_shares(

@@ -23,7 +23,7 @@ from ..core._sample_qc.checking import SampleChecks, check_samples
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._sample_qc.quality import MIN_GROUP_SIZE
 
-_BYTES_PER_CELL = 64
+_BYTES_PER_CELL = 64  # eight copies in float64; a generous guess
 _PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
 _SEVERITIES = ("clear", "borderline")
 

@@ -21,9 +21,9 @@ from ...pl._source import FitView, Groups
 from ..results import CORRECTED_PCA, Scan
 from .selection import Selection
 
-_MAX_CORRELATED_SAMPLES = 800
+_MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
 _CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each
-_NO_CORRELATION = -128
+_NO_CORRELATION = -128  # the lowest int8
 
 
 def _packed(values: ArrayLike, dtype: str = "<f4") -> str:

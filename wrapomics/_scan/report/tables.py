@@ -14,9 +14,9 @@ from ..._slots.reading import column
 from ..results import Scan
 from .selection import Selection
 
-_MAX_BATCHES = 50
-_MAX_DESIGN_COLUMNS = 30
-_TOP_GENES = 15
+_MAX_BATCHES = 50  # what is legible; arbitrary
+_MAX_DESIGN_COLUMNS = 30  # what is legible; arbitrary
+_TOP_GENES = 15  # what is legible; arbitrary
 
 
 class _Column(NamedTuple):

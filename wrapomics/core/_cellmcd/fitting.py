@@ -27,9 +27,9 @@ MIN_EIGENVALUE = 1e-4
 _MARGINAL_CUTOFF = 3.0  # cells beyond this start unused
 _START_QUANTILE = 0.9  # of DDC, which should rather flag too much for a start
 
-_MAX_ROUNDS = 100
+_MAX_ROUNDS = 100  # a bound on the iterations; arbitrary
 _TOLERANCE = 1e-7  # of the objective, for each cell
-_LARGEST_Z = 1e6
+_LARGEST_Z = 1e6  # so that squares stay far from overflow
 
 
 class Normal(NamedTuple):

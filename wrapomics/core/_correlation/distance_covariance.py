@@ -12,7 +12,7 @@ from ..._kernels.distances import distance_sums, point_pair_sums, sorted_pair_su
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, spans
 
-_ROWS_PER_TASK = 512
+_ROWS_PER_TASK = 512  # a block; arbitrary, and it changes no result
 
 
 class _Sample:

@@ -8,7 +8,7 @@ from ..._kernels.bivariate import MIN_SHARED_ROWS
 from ..._kernels.graph import FLAT_VARIANCE_SHARE
 from ..._runtime.parallel import parallel_map, serial_blas, spans
 
-TILE = 512
+TILE = 512  # variables in a block of the product; arbitrary
 
 
 def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[slice, slice]]:

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from .columns import is_quantity, may_number_groups, quantity_values
 
-_MIN_SAMPLES = 4
+_MIN_SAMPLES = 4  # two groups of two
 
 
 class Trait(NamedTuple):

@@ -30,11 +30,11 @@ _MAX_STEPS = 20
 _MIN_VARIANCE_SHARE = 1e-12  # of the largest; a direction of the scores with less holds only rounding error
 _CONVERGED = 0.005  # radians that a step turns the subspace
 
-_REWEIGHTING_QUANTILE = 0.975
+_REWEIGHTING_QUANTILE = 0.975  # the convention for the reweighted MCD
 _RESIDUAL_CAP = normal_cutoff(0.99)  # in residual scales; a flagged cell counts as one at the usual cutoff
 _HIGHEST_CUTOFF = 0.9 * _RESIDUAL_CAP  # in typical distances
 _SCORE_SUPPORT = 0.75  # of the rows near the subspace, for the MCD of their scores
-_PROJECTION_STEPS = 20
+_PROJECTION_STEPS = 20  # a bound on the iterations; arbitrary
 _RESOLUTION = _CONVERGED / 2  # residuals below this share of a variable's spread may be what the iteration left undone
 _ROUNDING = 1e-9  # of the largest spread, for a constant variable
 WANTED = ("flags", "predicted")

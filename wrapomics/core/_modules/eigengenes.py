@@ -18,9 +18,9 @@ from .._neighbors.measures import DenseCorrelation, SparseCorrelation
 
 _Result = TypeVar("_Result")
 
-_BLOCK_CELLS = 2**20
-_MAX_BLOCK_GENES = 4096
-_MAX_STEPS = 100
+_BLOCK_CELLS = 2**20  # a block; arbitrary, and it changes no result
+_MAX_BLOCK_GENES = 4096  # a block; arbitrary, and it changes no result
+_MAX_STEPS = 100  # a bound on the iterations; arbitrary
 _CONVERGED = 1e-4  # the distance that a step moves an eigengene
 
 

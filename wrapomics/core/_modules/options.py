@@ -11,7 +11,7 @@ from ..._types import SearchMethod
 from ...transforms import _Ranks
 from .._scaling.options import StandardizeOptions
 
-_LARGEST_RESOLUTION = 1000
+_LARGEST_RESOLUTION = 1000  # arbitrary
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ import subprocess
 import sys
 from functools import cache
 
-_TIMEOUT_SECONDS = 60
+_TIMEOUT_SECONDS = 60  # arbitrary
 _PROBE = """
 import sys
 sys.path[:] = sys.argv[1:]

@@ -7,8 +7,8 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._types import ZeroPolicy
 
-_CHECKED_ROWS = 200
-_CHECKED_VARIABLES = 2000
+_CHECKED_ROWS = 200  # a sample; arbitrary
+_CHECKED_VARIABLES = 2000  # a sample; arbitrary
 _MIN_CELLS = 30  # fewer could be one ordinary outlying sample of a few variables
 _MIN_ROWS_FOR_SIDE = 10  # fewer samples can lie on one side in every variable, if the variables are correlated
 

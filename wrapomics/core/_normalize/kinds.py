@@ -10,9 +10,9 @@ from ..._matrix import Matrix
 from ..._runtime.messages import worded
 from .._stats.quantiles import row_quantiles
 
-_SAMPLED_CELLS = 2**22
-_SAMPLED_VARIABLES = 20_000
-_SUMMED_ROWS = 12
+_SAMPLED_CELLS = 2**22  # a sample; arbitrary
+_SAMPLED_VARIABLES = 20_000  # a sample; arbitrary
+_SUMMED_ROWS = 12  # a sample; arbitrary
 
 # These are rules of thumb. The user is told which kind they chose, and can override it.
 _MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities

@@ -16,7 +16,7 @@ from .kinds import ValueSample, detect_kind
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
-_REFERENCE_ROWS = 200
+_REFERENCE_ROWS = 200  # a sample; arbitrary
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
 

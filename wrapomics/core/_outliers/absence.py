@@ -15,11 +15,11 @@ from .._linear.columns import group_columns
 from .._stats.rows import evenly_spaced, row_z_scores
 from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
 
-_EM_STEPS = 30
+_EM_STEPS = 30  # a bound on the iterations; arbitrary
 _SAMPLED_VARIABLES = 4096  # for the clusters
 _MIN_CLUSTER_SIZE = 3  # the usual least number of replicates
 _MAX_PATTERNS = 100  # the commonest sets of samples that variables lack are tried as groups too
-_MIN_PATTERN_COUNT = 3
+_MIN_PATTERN_COUNT = 3  # variables that share a pattern; arbitrary
 # The Jaccard index of a typical sample's gaps with those of its nearest. It is 1 in the TMT table lens_tmt, and at most
 # 0.81 in three label-free tables, and 0.9 for simulated tissues under a sharp limit.
 _RUN_OVERLAP = 0.95

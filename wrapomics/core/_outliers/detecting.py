@@ -18,7 +18,7 @@ from .model import CohortModel
 from .predicting import for_new_samples
 from .training import CohortOptions, select_cohort
 
-_CHECKED_ROWS = 50
+_CHECKED_ROWS = 50  # a sample; arbitrary
 _MIN_CHECKED_VALUES = 100  # fewer do not show their kind
 
 

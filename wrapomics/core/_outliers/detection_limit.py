@@ -18,7 +18,7 @@ from ..._runtime.state import Part
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import by_blocks, evenly_spaced, row_means, row_z_scores
 
-_SAMPLED_CELLS = 2**16
+_SAMPLED_CELLS = 2**16  # a sample; arbitrary
 _SAMPLED_VARIABLES = 2048  # for one sample's limit
 _MIN_RANDOM_SHARE = 1e-4  # so that one impossible gap cannot ruin the fit
 _MIN_SOFTNESS = 0.01  # in standard deviations of all the values

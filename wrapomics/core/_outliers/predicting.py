@@ -14,7 +14,7 @@ from .model import CohortModel, Expectation
 from .training import variable_major
 
 _BATCH_CELLS = 2**18  # of new samples, predicted together
-_MIN_BATCH_SAMPLES = 32
+_MIN_BATCH_SAMPLES = 32  # arbitrary
 
 
 class PartPrediction(NamedTuple):

@@ -16,11 +16,11 @@ from .._stats.rows import by_blocks, evenly_spaced, row_means, row_scales, wrapp
 from .covariance import sample_scales
 from .variance_trend import LeftOut, fit_trend
 
-_TREND_CELLS = 2**15
+_TREND_CELLS = 2**15  # a sample; arbitrary
 _TREND_CELLS_PER_VARIABLE = 8  # more would say much the same
 _SAMPLED_VARIABLES = 8192  # for a sample's part
 _FEATURE_CAP = 3.0  # in standard deviations, so that no regression extrapolates far
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 4  # arbitrary
 _MIN_VARIANCE = 1e-8  # in squared z-scores
 _MAX_VARIANCE = 1e20  # a constant variable has a tiny unit, in which the prior would overflow
 

@@ -24,7 +24,7 @@ from .._scaling.standardize import fit_robust
 from .._scaling.status import Status, gap_notes, status_note
 from .fitting import PowerModel
 
-_FEW_VALUES = 20
+_FEW_VALUES = 20  # arbitrary
 
 
 class PowerKeywords(RunKeywords, total=False):

@@ -32,8 +32,8 @@ _HUBER_MEAN_SQUARE = 0.7784652  # of standard normal values that are clipped the
 _WIDEST_RANGE = (-20.0, 22.0)  # of the likelihood's search; a narrow variable far from 0 needs a large power
 _START_STEPS = 10  # of golden-section search, which narrow λ to 0.02
 _LIKELIHOOD_STEPS = 26  # and to 0.0002
-_LARGEST_EXPONENT = 300.0
-_BLOCK_CELLS = 2**15
+_LARGEST_EXPONENT = 300.0  # so that the square of its exponential is finite
+_BLOCK_CELLS = 2**15  # a block; arbitrary, and it changes no result
 
 
 class _Logs(NamedTuple):

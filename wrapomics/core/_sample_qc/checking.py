@@ -16,7 +16,7 @@ from .labels import LabelCheck, check_labels
 from .overview import percentiles, sample_correlations
 from .quality import distances, distant_samples, sparse_samples
 
-MIN_SAMPLES = 4
+MIN_SAMPLES = 4  # a sample, and three for the median of the others
 
 
 class SampleChecks(NamedTuple):

@@ -15,7 +15,7 @@ from .._stats.rows import row_scales
 from .findings import Finding
 from .quality import MIN_GROUP_SIZE
 
-_MAX_FOLDS = 12
+_MAX_FOLDS = 12  # arbitrary
 # These are empirical; `python -m benchmarks studies` measures what they find and accuse.
 _LABEL_MARKERS = 7  # few, since sex has few
 _MAX_TYPICAL_SCORE = 0.3  # two groups can be told apart if most of their samples score within this of their own

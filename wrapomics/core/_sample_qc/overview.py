@@ -7,7 +7,7 @@ import numpy as np
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means, row_scales
 
-PERCENTILES = (5, 25, 50, 75, 95)
+PERCENTILES = (5, 25, 50, 75, 95)  # of a box plot
 _Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
 
 

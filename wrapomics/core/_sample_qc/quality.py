@@ -9,7 +9,7 @@ from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means, row_scales
 from .findings import Finding
 
-MIN_GROUP_SIZE = 3
+MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
 # These are empirical; `python -m benchmarks studies` measures what they find and accuse. Each is (borderline, clear).
 _SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
 _SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads

@@ -15,9 +15,9 @@ from .records import Row, find_separator, records, split
 from .text import NumberedLines, TextFile
 from .workbook import is_workbook, sheet_lines
 
-_HEAD_LINES = 1000
-_HEAD_CHARACTERS = 400_000
-_MIN_HEAD_LINES = 12
+_HEAD_LINES = 1000  # that show the layout; arbitrary
+_HEAD_CHARACTERS = 400_000  # that show the layout; arbitrary
+_MIN_HEAD_LINES = 12  # that show the layout; arbitrary
 
 
 def trimmed(fields: list[str]) -> list[str]:

@@ -14,9 +14,9 @@ from .._common.numbers import looks_numeric
 from .text import EndedByReturn, NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_MAX_LINES_IN_FIELD = 100
-_SNIFFED_LINES = 300
-_SNIFFED_FIELDS = 40
+_MAX_LINES_IN_FIELD = 100  # arbitrary
+_SNIFFED_LINES = 300  # a sample; arbitrary
+_SNIFFED_FIELDS = 40  # a sample; arbitrary
 _EVEN_ENOUGH = 0.6  # separators that split this share of the lines evenly tie, and their order decides
 
 

@@ -21,7 +21,7 @@ from .._common.errors import FileContentError
 
 NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 
-_BLOCK = 2**20
+_BLOCK = 2**20  # a block; arbitrary, and it changes no result
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -23,7 +23,7 @@ from .._common.errors import FileContentError
 from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
 from .._common.options import ReadOptions
 
-_CHUNK_CHARACTERS = 2**23
+_CHUNK_CHARACTERS = 2**23  # a block; arbitrary, and it changes no result
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.
 _EXACT_BELOW = 2**21 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 

@@ -13,7 +13,7 @@ from .._common.numbers import MISSING, looks_numeric
 from .._common.options import ReadOptions
 from .body import Body, Layout, column_of
 
-_SAMPLED_CELLS = 25_000
+_SAMPLED_CELLS = 25_000  # a sample; arbitrary
 _IDENTIFIER = re.compile(
     r"|ids?|name|mz|m z|mass|.* id|(.* )?(gene|probe|protein|feature|transcript|sample|entrez)s?( ?(id|name))?"
 )

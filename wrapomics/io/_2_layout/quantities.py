@@ -14,8 +14,8 @@ from .._common.errors import FileContentError
 from .plain import normal_name
 from .table import Table
 
-_MAX_COLUMNS = 20_000
-_MAX_AFFIX_WORDS = 5
+_MAX_COLUMNS = 20_000  # arbitrary
+_MAX_AFFIX_WORDS = 5  # arbitrary
 _UNLIKE_RATIO = 30  # between the medians of two blocks; groups of samples of one quantity seldom differ so
 _SEPARATOR = re.compile(r"[\W_]+")
 # What is analysed by default, best first: normalised intensities, counts that still show their depth, and then the

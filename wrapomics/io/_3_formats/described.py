@@ -22,9 +22,9 @@ from .._common.numbers import MISSING, looks_numeric
 from .._common.options import ReadOptions
 from .exports import EXPORTS, Export, Quantity
 
-_HEADER_SEARCH_ROWS = 30
+_HEADER_SEARCH_ROWS = 30  # arbitrary
 _MAX_COLUMNS = 100_000  # no export is wider, and searching takes time
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # arbitrary
 _TOTAL_BY_SITES = re.compile(r"Intensity___\d")  # MaxQuant's sum over the samples, by the number of modifications
 _PUNCTUATION = r"[\W_]+"
 _SUMMARY_COLUMNS = {"Average", "Stdev"}  # MS-DIAL writes these above each class's mean and standard deviation

@@ -20,7 +20,7 @@ from .._common.frames import infer_column
 from .._common.numbers import looks_numeric
 from .._common.options import ReadOptions
 
-_MAX_DEPTH = 3
+_MAX_DEPTH = 3  # of folders; arbitrary
 _STRANDED_SHARE = 0.8  # of the reads on one strand; unstranded libraries have a half, and stranded ones over 0.9
 
 

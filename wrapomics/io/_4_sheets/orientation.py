@@ -13,9 +13,9 @@ from .._2_layout.plain import normal_name
 from .._2_layout.table import Table
 from .sheet import SampleSheet
 
-_SAMPLED_ROWS = 300
-_MIN_ROWS_TO_COMPARE = 20
-_MAX_COMPARED_COLUMNS = 2000
+_SAMPLED_ROWS = 300  # a sample; arbitrary
+_MIN_ROWS_TO_COMPARE = 20  # arbitrary
+_MAX_COMPARED_COLUMNS = 2000  # arbitrary
 _MANY_ROWS = 1000  # so many rows, and more than columns, are likelier to be genes than samples
 _UNLIKE_RATIO = 30  # between a column's median and the typical one
 _SUBJECTS = "patient|subject|participant|donor|individual|animal|mouse|specimen"
