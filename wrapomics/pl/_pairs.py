@@ -40,9 +40,9 @@ def _block(matrix: Matrix, places: np.ndarray) -> np.ndarray:
     return matrix.columns(ascending).dense()[:, order]
 
 
-def _variable(data: LabelledValues, matrix: Matrix, names: pd.Index, name: str) -> np.ndarray:
+def _variable(data: LabelledValues, matrix: Matrix, names: pd.Index, name: Hashable) -> np.ndarray:
     if isinstance(data, AnnData) and name not in names and name in data.obs.columns:
-        return as_matrix(column(data, "obs", name)).dense()[:, 0]
+        return as_matrix(column(data, "obs", str(name))).dense()[:, 0]
     places = positions_of(names, [name], "x or y")
     if len(places) > 1 or initial_status(matrix.labels, len(names))[places[0]] != Status.ok:
         raise ValueError(f"x and y must each name one numeric variable, and {name!r} does not.")

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
+from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix
 from ..._runtime.checks import as_seed, between
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT
-from .._cellmcd.api import CellMCDKeywords
 from .._components.fitting import component_names, number_of_components
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
@@ -32,11 +32,13 @@ _DEFAULT_COMPONENTS = 10  # the most that the paper considers
 _LARGEST_VALUE = 1e100  # so that squares do not overflow
 
 
-class MacroPCAKeywords(CellMCDKeywords, total=False):
+class MacroPCAKeywords(RunKeywords, total=False):
     """The options of `macropca`."""
 
     n_comps: int | None
     standardize: bool
+    support: float
+    quantile: float
     rng: Seed
 
 
