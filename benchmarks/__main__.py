@@ -19,6 +19,7 @@ SUITES = (
     "quality",
     "cohorts",
     "studies",
+    "held_out",
     "modules",
     "cellwise",
     "scale",

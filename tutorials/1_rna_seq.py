@@ -46,7 +46,7 @@ wo.get.sample_problems(result.adata)
 # %%
 adata.obs["cell_line"] = true_lines
 wo.pp.prepare(adata)
-wo.pp.correct_batches(adata, "protocol", keep="cell_line")
+wo.pp.correct_batches(adata, "protocol", condition="cell_line")
 
 wo.tl.pca(adata, n_comps=3, transform="huber", key_added="before")
 wo.tl.pca(adata, n_comps=3, transform="huber", key_added="after", layer="corrected")

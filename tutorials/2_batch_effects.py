@@ -33,11 +33,11 @@ bladder = wo.datasets.bladder()
 pd.crosstab(bladder.obs["batch"], bladder.obs["cancer"])
 
 # %% [markdown]
-# So a difference between batches might be a difference between tissues. With `strata_key`, the test compares only
+# So a difference between batches might be a difference between tissues. With `condition`, the test compares only
 # samples of the same tissue. It looks at flags and at the variance of the wrapped data.
 
 # %%
-wo.tl.batch_effects(bladder, "batch", strata_key="cancer")
+wo.tl.batch_effects(bladder, "batch", condition="cancer")
 wo.pl.batch_effects(bladder)
 
 # %%
@@ -47,12 +47,12 @@ before["batches"][["n_samples", "flagged_share", "variance_share", "pvalue_adjus
 # %% [markdown]
 # ## Correct, and test again
 #
-# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull. `keep`
+# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull. `condition`
 # protects the differences between the tissues.
 
 # %%
-wo.pp.correct_batches(bladder, "batch", keep="cancer")
-wo.tl.batch_effects(bladder, "batch", strata_key="cancer", layer="corrected")
+wo.pp.correct_batches(bladder, "batch", condition="cancer")
+wo.tl.batch_effects(bladder, "batch", condition="cancer", layer="corrected")
 wo.pl.batch_effects(bladder)
 
 # %%

@@ -13,7 +13,7 @@ import wrapomics as wo
 bladder = wo.datasets.bladder()
 is_new = bladder.obs_names == "GSM71052.CEL"
 cohort, patient = bladder[~is_new].copy(), bladder[is_new].copy()
-wo.tl.outliers(cohort, covariates="cancer")
+wo.tl.outliers(cohort, condition="cancer")
 calls = wo.get.flagged_cells(cohort, key="outliers")
 calls.head().round(3)
 

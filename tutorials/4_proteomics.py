@@ -33,7 +33,7 @@ wo.get.sample_problems(adata)
 # %%
 seen = adata.to_df().notna().groupby(adata.obs["condition"], observed=True).sum()
 adata = adata[:, seen.max() >= 2].copy()
-wo.pp.fillna(adata, covariates="condition")
+wo.pp.fillna(adata, condition="condition")
 {name: adata.uns["filled"][name] for name in ("gaps", "n_filled", "n_left")}
 
 # %%

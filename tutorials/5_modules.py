@@ -11,7 +11,7 @@ from pathlib import Path
 import wrapomics as wo
 
 adata = wo.datasets.bladder()
-wo.pp.correct_batches(adata, "batch", keep="cancer", key_added=None)  # replaces .X
+wo.pp.correct_batches(adata, "batch", condition="cancer", key_added=None)  # replaces .X
 adata = adata[:, adata.to_df().std().nlargest(5000).index].copy()
 wo.tl.modules(adata, signed=True)
 adata.var["modules"].value_counts(dropna=False).to_dict()
