@@ -47,8 +47,8 @@ before["batches"][["n_samples", "flagged_share", "variance_share", "pvalue_adjus
 # %% [markdown]
 # ## Correct, and test again
 #
-# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull. `condition`
-# protects the differences between the tissues.
+# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull.
+# `condition` protects the differences between the tissues.
 
 # %%
 wo.pp.correct_batches(bladder, "batch", condition="cancer")
