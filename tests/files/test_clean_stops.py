@@ -76,8 +76,12 @@ def test_an_interrupt_within_the_parser_is_not_lost(tmp_path, monkeypatch):
     monkeypatch.setattr(codecs.BufferedIncrementalDecoder, "decode", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with pytest.raises(KeyboardInterrupt):
-            wo.read(tmp_path / "t.csv")
+        wo.read(tmp_path / "t.csv")
+    except KeyboardInterrupt:
+        assert raised
+    else:
+        assert not raised
+        pytest.skip("this pandas runs no Python code within its parser")
     finally:
         signal.signal(signal.SIGINT, before)
 

@@ -47,7 +47,7 @@ def test_findings_come_with_a_verdict_and_next_steps(result):
     assert result.findings[0].startswith("Samples differ by")
     assert result.findings[1] == "Clearly mislabelled: 's6', 's7'."
     assert f"The data also varies with {HOSTILE[1]!r}." in result.findings
-    assert "pp.correct_batches(adata, 'run', keep='condition')" in result.next_steps[0]
+    assert "pp.correct_batches(adata, 'run', condition='condition')" in result.next_steps[0]
     assert result.verdict in repr(result)
 
 
