@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Generic, Literal, NamedTuple, Unpack, overload
+from typing import Generic, Literal, NamedTuple, Unpack, get_args, overload
 
 import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
 from ..._keywords import StandardizeKeywords
-from ..._matrix import as_matrix, paired
-from ..._runtime.messages import warn_once
+from ..._matrix import Matrix, as_matrix, paired
+from ..._runtime.checks import one_of
+from ..._runtime.messages import listed, warn_once
 from ..._runtime.parallel import running
 from ..._types import (
+    CountsKind,
+    Covariates,
     FloatArray,
     Labelled,
     MatrixLike,
@@ -26,6 +29,7 @@ from ..._types import (
 )
 from ...theory import xi_inverse
 from ...transforms import TransformLike
+from .._counts.correlation import correlate_counts
 from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, fit_transform
@@ -37,6 +41,9 @@ from .significance import correlation_pvalues
 class CorrKeywords(StandardizeKeywords, total=False):
     """The options of `corr`, except ``pvalues``, which changes what is returned."""
 
+    kind: CountsKind | None
+    depth: Covariates | None
+    within: Covariates | None
     pairwise: bool
     consistent: bool
 
@@ -82,6 +89,15 @@ def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray
         return np.array(float(n))
     shared = summed_products(x, y, _shared_counts, keep_missing=True)
     return np.where(shared >= MIN_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
+
+
+def _of_counts(
+    matrix: Matrix, depth: Covariates | None, within: Covariates | None, scaling: StandardizeOptions, pvalues: bool
+) -> StatisticResult | CorrResult[StatisticResult]:
+    r, p, notes = correlate_counts(matrix, depth, within, scaling.fit_rows, scaling.seed, test=pvalues)
+    warn_once(notes)
+    statistic = labelled_pairs(r.astype(matrix.dtype, copy=False), matrix.labels, None)
+    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, matrix.labels, None))
 
 
 @overload
@@ -133,6 +149,9 @@ def corr(
     X: MatrixLike,
     Y: MatrixLike | None = None,
     *,
+    kind: CountsKind | None = None,
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -158,6 +177,14 @@ def corr(
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
         pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
         ``zeros="missing"`` does not apply.
+    kind
+        ``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what its cell's depth
+        predicts, so that neither depth nor a few bad cells make a correlation. Genes in under 10 cells get NaN.
+    depth
+        With ``kind``, each cell's total count. The default is its sum over ``X``, so pass it if genes were selected.
+    within
+        With ``kind``, each cell's group, such as its type or donor, or a frame of several. Differences between the
+        groups then do not count.
     {transform, b, c, scale, zeros}
     pairwise
         Use, for each pair, only the rows where both are observed. With many gaps this avoids
@@ -195,6 +222,16 @@ def corr(
     -0.2104
     """
     scaling = StandardizeOptions.among(locals())
+    if kind is not None:
+        one_of("kind", kind, get_args(CountsKind))
+        others = {"Y": Y is not None, "pairwise": pairwise, "consistent": consistent}
+        others |= {name: value != StandardizeOptions().params().get(name) for name, value in scaling.params().items()}
+        if given := [name for name, is_given in others.items() if is_given and name not in {"fit_rows", "rng"}]:
+            raise ValueError(f"kind='counts' has a wrapping of its own, and does not take {listed(given)}.")
+        with running(n_jobs, progress):
+            return _of_counts(as_matrix(X), depth, within, scaling, pvalues)
+    if depth is not None or within is not None:
+        raise ValueError("depth and within are for the raw counts of single cells, so they need kind='counts'.")
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     extra_steps = 5 if pvalues or consistent else 1
     check_corr_memory(first, second, copies=14 if pairwise else extra_steps)

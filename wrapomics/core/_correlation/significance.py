@@ -12,13 +12,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, gammainc, gammaincc
+from scipy.special import betainc
 
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map, spans
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, mapped
+from .._stats.pvalues import gamma_tails
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
@@ -71,13 +72,6 @@ def permutation_moments(
     return third * (n - 1) ** 1.5, fourth * (n - 1) ** 2 - 3
 
 
-def _gamma_tails(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
-    """Return P(|Z| >= z) for a gamma variable Z of mean 0, variance 1 and this skewness."""
-    shape = 4 / skew**2
-    distance = z * np.sqrt(shape)
-    return np.asarray(gammaincc(shape, shape + distance) + gammainc(shape, np.maximum(shape - distance, 0)))
-
-
 def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Return two-sided p-values for the correlations of x with y, or with itself, each on ``n`` rows.
 
@@ -106,7 +100,7 @@ def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: Tra
         skew = np.sqrt(np.maximum(skew**2, kurtosis / 1.5))
         z = abs(r[i, j]) * np.sqrt(m - 1)
         far = skew > _MIN_NULL_SKEW
-        pvalues[i[far], j[far]] = np.maximum(pvalues[i[far], j[far]], _gamma_tails(z[far], skew[far]))
+        pvalues[i[far], j[far]] = np.maximum(pvalues[i[far], j[far]], gamma_tails(z[far], skew[far]))
 
     if a.is_tied.any() or b.is_tied.any():
         parallel_map(correct, spans(len(r), 64))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import erfc, ndtri
+from scipy.special import erfc, gammainc, gammaincc, ndtri
 
 
 def normal_cutoff(quantile: float) -> float:
@@ -28,3 +28,10 @@ def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
 def fdr_threshold(pvalues: np.ndarray, tests: int, fdr: float) -> float:
     """Return the level below which p-values are discoveries at this rate. Those above ``fdr`` need not be given."""
     return fdr * max(int((qvalues(pvalues, tests) <= fdr).sum()), 1) / max(tests, 1)
+
+
+def gamma_tails(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """Return P(|Z| >= z) for a gamma variable Z of mean 0, variance 1 and this skewness."""
+    shape = 4 / skew**2
+    distance = z * np.sqrt(shape)
+    return np.asarray(gammaincc(shape, shape + distance) + gammainc(shape, np.maximum(shape - distance, 0)))

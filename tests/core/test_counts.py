@@ -1,0 +1,147 @@
+"""The correlation of the counts of single cells."""
+
+import itertools
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, peak_bytes
+from scipy import sparse, stats
+
+import wrapomics as wo
+from wrapomics.core._counts.correlation import _pvalues
+
+
+def cells(n=1500, d=120, level=0.0, module=0, seed=0):
+    """Counts of unequal depth, and those depths. The first ``module`` genes share a factor."""
+    rng = np.random.default_rng(seed)
+    depth = np.exp(rng.normal(0, 0.6, n))
+    logs = rng.uniform(level - 1.5, level + 1.5, d) + rng.normal(0, 0.4, (n, d))
+    logs[:, :module] += 0.7 * rng.normal(size=(n, 1))
+    return rng.poisson(depth[:, None] * np.exp(logs)).astype(float), depth
+
+
+def pairs(matrix):
+    values = np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
+    return values[~np.isnan(values)]
+
+
+def discoveries(result):
+    return int((stats.false_discovery_control(pairs(result.pvalue)) < 0.05).sum())
+
+
+def corr(X, **options):
+    return wo.corr(X, kind="counts", pvalues=True, **options)
+
+
+def by_the_formula(X, depth):
+    """The method on dense arrays, for one group without ties in depth."""
+    bins = np.argsort(np.argsort(depth)) * (len(X) // 40) // len(X)
+
+    def bin_means(values):
+        return pd.DataFrame(values).groupby(bins).transform("mean").to_numpy()
+
+    wrapped = values = X * bin_means(depth) / depth[:, None]
+    for _ in range(3):
+        mean = bin_means(depth) * wrapped.sum(axis=0) / depth.sum()
+        dispersion = np.clip(((wrapped - mean) ** 2 - mean).sum(axis=0) / (mean**2).sum(axis=0), 0.01, 20)
+        spread = 2 * np.sqrt(mean + dispersion * mean**2) + 1
+        spread *= np.maximum(np.sort((values - mean) / spread, axis=0)[-1 - len(X) // 50] / 1.5, 1)
+        z = (values - mean) / spread
+        folded = 1.540793 * np.tanh(0.8622731 * np.maximum(4 - abs(z), 0)) * np.sign(z)  # the paper's constants
+        wrapped = mean + spread * np.where(abs(z) <= 1.5, z, folded)
+    scores = wrapped / (1 + dispersion * mean)
+    return np.corrcoef((scores - bin_means(scores)).T)
+
+
+@pytest.mark.parametrize("level", [-3, 0, 4])
+def test_the_kernels_give_the_formula(level):
+    X, depth = cells(level=level, module=20)
+    X[:5, :40] += 100
+    close(corr(X, depth=depth).statistic, by_the_formula(X, depth), 2e-3)
+
+
+@pytest.mark.parametrize("level", [-3.5, 0, 3])
+@pytest.mark.parametrize("is_contaminated", [False, True])
+def test_neither_depth_nor_bad_cells_make_a_pair(level, is_contaminated, quiet):
+    X, depth = cells(3000, 200, level)
+    X[:15, :40] += 200 * round(np.exp(max(level, 0))) * is_contaminated
+    result = corr(X, depth=depth)
+    assert 0.004 < (pairs(result.pvalue) < 0.01).mean() < 0.014
+    assert discoveries(result) <= 1
+
+
+def test_pvalues_are_those_of_all_permutations():
+    rng = np.random.default_rng(0)
+    scores = rng.uniform(size=(6, 4, 2))  # bins, cells, genes
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    null = np.zeros(1)
+    for a, b in centred.transpose(0, 2, 1):
+        own = np.array([a @ np.array(each) for each in itertools.permutations(b)])
+        null = rng.choice(null, 200_000) + rng.choice(own, 200_000)
+    sums = np.array([(scores**power).sum(axis=1) for power in range(1, 5)])
+    at = np.quantile(abs(null), 0.9)
+    assert _pvalues(np.full((2, 2), at), sums, np.full((6, 1), 4.0))[0, 1] == pytest.approx(0.1, abs=0.015)
+
+
+def test_a_module_is_found_and_differences_between_groups_do_not_count():
+    X, depth = cells(module=10)
+    types = np.arange(len(X)) % 3
+    X[types == 0, 60:] = cells(level=1)[0][types == 0, 60:]
+    assert discoveries(corr(X[:, 60:], depth=depth)) > 500
+    result = corr(X, depth=depth, within=types)
+    assert (pairs(result.pvalue[:10, :10]) < 1e-3).mean() > 0.9
+    assert (pairs(result.pvalue[60:, 60:]) < 0.01).mean() < 0.02
+
+
+@pytest.mark.parametrize("level", [-3, 0])
+def test_order_and_container_do_not_matter(level, tmp_path, quiet):
+    X, _ = cells(600, 80, level, module=10)
+    expected = corr(X)
+    anndata.AnnData(sparse.csr_matrix(X)).write_h5ad(tmp_path / "cells.h5ad")
+    on_disk = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r").X
+    shuffled = X[np.random.default_rng(0).permutation(600)]
+    for given in (sparse.csc_array(X), X.astype(np.int16), da.from_array(X, (250, 50)), on_disk, shuffled):
+        close(np.array(corr(given)), np.array(expected), 1e-4)
+    frame = pd.DataFrame(X).add_prefix("g")
+    assert frame.wrap.corr(kind="counts").loc["g0", "g1"] == pytest.approx(expected.statistic[0, 1])
+
+
+def test_a_fit_on_a_sample_gives_much_the_same():
+    X, depth = cells(4000, 60, module=10)
+    groups = np.arange(4000) < 100
+    close(*(corr(X, depth=depth, within=groups, fit_rows=size).statistic for size in (800, None)), 0.02)
+
+
+def test_a_sparse_matrix_is_not_made_dense():
+    X = sparse.csr_array(cells(40_000, 400, -4)[0])
+    assert peak_bytes(lambda: corr(X, depth=np.ones(40_000))) < 40_000 * 400 * 4
+
+
+def test_rare_genes_and_empty_cells_are_named():
+    X, _ = cells(300, 30, 1)
+    X[3:, 0] = X[7] = 0
+    with pytest.warns(wo.WrapomicsWarning, match="1 cell without counts: '7'.* 1 of 30 genes are in fewer than 10"):
+        r, p = corr(X)
+    assert np.isnan([r[0], p[:, 0]]).all()
+    close(r[1:, 1:], corr(np.delete(X, 7, axis=0)[:, 1:], depth=np.delete(X, 7, axis=0).sum(axis=1)).statistic, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (np.log1p, {}, "fractions"),
+        (np.negative, {}, "negative or missing"),
+        (np.zeros_like, {}, "at least 3 cells"),
+        (np.array, {"depth": np.ones(5)}, "depth must have a value for each cell"),
+        (np.array, {"depth": np.zeros(100)}, "depth must be positive"),
+        (np.array, {"within": np.arange(100)}, "within must name groups"),
+        (np.array, {"transform": "spearman"}, "does not take 'transform'"),
+        (np.array, {"kind": None, "depth": np.ones(100)}, "need kind='counts'"),
+    ],
+)
+def test_what_is_no_count_is_refused(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        wo.corr(change(cells(100, 10)[0]), **{"kind": "counts", **options})
