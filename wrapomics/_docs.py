@@ -25,8 +25,8 @@ _PARAMETERS = {
     "c": "Values beyond this many robust standard deviations go to the centre. The default is 4.",
     "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``.',
     "zeros": 'With ``"auto"``, a variable that is mostly zeros keeps them, and its other values are wrapped\n'
-    'on their own. ``"keep"`` does so for every variable, and ``"value"`` for none. ``"missing"``\n'
-    "treats zeros as missing.",
+    'on their own. ``"keep"`` does so for every variable, as ``"auto"`` does in single cells, and ``"value"``\n'
+    'for none. ``"missing"`` treats zeros as missing.',
     "method": 'As in pandas, ``"spearman"`` uses ranks. Choose any other correlation with ``transform``.',
     "min_periods": "As in pandas, a pair of columns that shares fewer observed rows than this gets NaN.",
     "numeric_only": "As in pandas, keep only numeric and Boolean columns. Otherwise the others get NaN.",

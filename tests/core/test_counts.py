@@ -1,13 +1,14 @@
 """The correlation of the counts of single cells."""
 
 import itertools
+import warnings
 
 import anndata
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, peak_bytes
+from helpers import close, dense, peak_bytes
 from scipy import sparse, stats
 
 import wrapomics as wo
@@ -34,6 +35,12 @@ def discoveries(result):
 
 def corr(X, **options):
     return wo.corr(X, kind="counts", pvalues=True, **options)
+
+
+def quietly(function, *args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wo.WrapomicsWarning)
+        return function(*args, **options)
 
 
 def by_the_formula(X, depth):
@@ -145,3 +152,25 @@ def test_rare_genes_and_empty_cells_are_named():
 def test_what_is_no_count_is_refused(change, options, message):
     with pytest.raises(ValueError, match=message):
         wo.corr(change(cells(100, 10)[0]), **{"kind": "counts", **options})
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_matrix])
+@pytest.mark.parametrize("as_logs", [False, True])
+def test_the_zeros_of_cells_stay_zeros_unless_the_user_says_otherwise(container, as_logs):
+    X, depth = cells(600, 60, level=0.5)
+    X[60:, :5] += 30  # markers of nine cells in ten
+    X[:60, :5] = 0
+    X = np.log1p(100 * X / depth[:, None]) if as_logs else X
+    adata = anndata.AnnData(container(X))
+    with pytest.warns(wo.WrapomicsWarning, match="look like single cells, so zeros stay zeros"):
+        wo.pp.wrap(adata)
+    assert not dense(adata.layers["wrapped"])[X == 0].any()
+    close(adata.layers["wrapped"], quietly(wo.wrap, X, zeros="keep"))
+    assert quietly(wo.wrap, X, zeros="value")[:60, :5].all()
+
+
+def test_a_zero_in_a_bulk_table_is_an_outlier():
+    X = np.random.default_rng(0).normal(8, 0.5, (300, 100))
+    X[:, 50:] *= np.random.default_rng(1).random((300, 50)) < 0.3
+    X[0, 0] = 0
+    assert wo.wrap(X)[0, 0] == pytest.approx(8, abs=0.2)

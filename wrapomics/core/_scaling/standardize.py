@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, 
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
 from ..._matrix import Labels, Matrix
-from ..._runtime.messages import counted
+from ..._runtime.messages import counted, worded
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
-from .._normalize.kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
+from .._normalize.kinds import are_raw_counts, are_single_cells, needs_logs_note, starts_with_whole_numbers
 from .._stats.quantiles import row_quantiles
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, is_treated, status_note
@@ -46,7 +46,10 @@ class Standardizer:
     rejected: np.ndarray  # the share of values beyond c
     infinite: int = 0
     empty_rows: int = 0
-    is_raw_counts: bool = False  # it serves only the warning at the time of the fit, and is not stored
+    # These serve only the time of the fit, and are not stored.
+    is_raw_counts: bool = False
+    zero_shares: np.ndarray | None = None
+    n_kept_for_cells: int = 0  # the variables whose zeros stay only because the rows look like single cells
 
     @property
     def treated(self) -> np.ndarray:
@@ -87,7 +90,14 @@ class Standardizer:
         return ElementwiseMap(self.scaling.transform._psi_params, stacked)
 
     def raw_count_notes(self) -> list[str]:
-        """Return a sentence if the fitted values look like raw counts."""
+        """Return a sentence if the fitted values look like raw counts, or were taken for single cells."""
+        if self.n_kept_for_cells:
+            overrule = worded(python=" Pass zeros='value' to wrap them too.", command_line="")
+            return [
+                "The rows look like single cells, so zeros stay zeros, also in "
+                f"{counted(self.n_kept_for_cells, 'gene')} that most cells have.{overrule} Depth still makes genes "
+                "correlate: for co-expression, give the raw counts to wrapomics.corr with kind='counts'."
+            ]
         return [needs_logs_note("counts")] if self.is_raw_counts else []
 
     def notes(self, labels: Labels) -> list[str]:
@@ -191,7 +201,7 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
             columns = block if len(refitted) == block.shape[1] else block[:, refitted]
             nonzero_table = summarise(columns, method, psi_params, skip_zeros=True)
             nonzero = ColumnSummary(*nonzero_table)
-            nonzero.observed[:] = summary.observed[refitted]
+            nonzero.observed[:], nonzero.zeros[:] = summary.observed[refitted], summary.zeros[refitted]
             has_spread = ~is_zero_scale(nonzero.scale, nonzero.loc, block.dtype)
             table[:, refitted[has_spread]] = nonzero_table[:, has_spread]
             status[refitted[has_spread]] = Status.nonzero
@@ -234,13 +244,25 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         infinite=int(summary.infinite.sum()),
         empty_rows=int(is_empty_in_every_block.sum()),
         is_raw_counts=all(are_whole) and are_raw_counts(summary.loc[treated]),
+        zero_shares=np.divide(summary.zeros, summary.observed, out=np.ones(d), where=summary.observed > 0),
     )
 
 
 def fit_robust(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
-    """Fit every variable on a seeded sample of ``fit_rows`` rows."""
+    """Fit every variable on a seeded sample of ``fit_rows`` rows. The zeros of single cells stay zeros."""
     check_shape(matrix)
-    return fit_sample(matrix.sample(scaling.fit_rows, scaling.seed)[0], scaling, matrix.labels)
+    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0]
+    fit = fit_sample(sample, scaling, matrix.labels)
+    if scaling.zeros != "auto" or fit.zero_shares is None or not are_single_cells(sample.shape[0], fit.zero_shares):
+        return fit
+    scaling = replace(scaling, zeros="keep")
+    is_refitted = (fit.status == Status.ok) & (fit.zero_shares > 0)
+    if not is_refitted.any():
+        return replace(fit, scaling=scaling)
+    again = fit_sample(sample, scaling, Labels(masked=~is_refitted))
+    names = ("loc", "scale", "status", "changed", "rejected")
+    merged: dict[str, Any] = {name: np.where(is_refitted, getattr(again, name), getattr(fit, name)) for name in names}
+    return replace(fit, scaling=scaling, n_kept_for_cells=int(is_refitted.sum()), **merged)
 
 
 def identity_standardizer(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
