@@ -21,6 +21,7 @@ SUITES = (
     "studies",
     "held_out",
     "modules",
+    "cells",
     "cellwise",
     "scale",
 )
