@@ -65,3 +65,11 @@ def test_shares_of_variance_are_those_of_anova(n):
     f = stats.f_oneway(*groups).statistic * (len(groups) - 1) / (n - len(groups))
     shares = adata.uns["batch_effects"]["variance_share"], *adata.uns["associations"]["columns"]["variance_share"]
     assert shares == pytest.approx([np.mean(f / (1 + f))] * 2, rel=0.2)
+
+
+def test_the_shift_that_the_batch_test_reports_is_not_diluted_by_gaps(quiet):
+    adata = null_study(200, gaps=0.7)
+    adata.obs["run"] = ["a", "b"] * 100
+    adata.X[1::2] += 1.5
+    wo.tl.batch_effects(adata, "run", n_permutations=9)
+    assert adata.varm["batch_effects_shifts"][:, 1].mean() == pytest.approx(1.5, abs=0.1)

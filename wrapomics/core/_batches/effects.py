@@ -67,7 +67,8 @@ def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[Anova
         return AnovaSums(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
 
     wrapped, raw = map(centre, transformed.matrix.sum_rows(add, "Comparing batches"))
-    return wrapped, raw, unit
+    # A gap enters the sums as the mean, which shrinks a shift by the share of values that are observed.
+    return wrapped, raw, unit * transformed.matrix.shape[0] / np.maximum(transformed.observed, 1)
 
 
 class VariableEffects(NamedTuple):
