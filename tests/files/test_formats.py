@@ -158,5 +158,6 @@ def test_two_single_cell_protocols_differ_within_cell_line(real_data):
     assert [adata.shape for adata in both.values()] == [(274, 28_204), (225, 15_127)]
     adata = anndata.concat(both, label="protocol")
     adata.X = np.log1p(adata.X / adata.X.sum(axis=1, keepdims=True) * 1e4)
-    wo.tl.batch_effects(adata, "protocol", "cell_line_demuxlet")
+    with pytest.warns(wo.WrapomicsWarning, match=r"look like single cells.* that most cells have\.$"):
+        wo.tl.batch_effects(adata, "protocol", "cell_line_demuxlet")
     assert adata.uns["batch_effects"]["pvalue"] < 0.01

@@ -107,7 +107,7 @@ def associations(
         check_not_wrapped(adata, matrix, layer)
         transformed = fit_transform(matrix, StandardizeOptions(seed=seed))
         table = associate(transformed, traits, tested, restrictions, n_permutations, seed)
-    notes = transformed.fit.raw_count_notes()
+    notes = transformed.fit.kind_notes()
     if skipped and columns is not None:
         notes.append(f"Did not test {listed(skipped)}: a column needs several values, and groups of several samples.")
     warn_once(notes)

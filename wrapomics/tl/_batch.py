@@ -182,7 +182,7 @@ def batch_effects(
         shares, notes = _flagged_shares(matrix, scaling, selection)
         transformed = fit_transform(matrix, scaling)
         result = compare_batches(transformed, shares, design, n_permutations, seed)
-    warn_once(transformed.fit.raw_count_notes() + design.notes() + notes)
+    warn_once(transformed.fit.kind_notes() + design.notes() + notes)
     params = {
         "method": "batch_effects",
         "batch_key": batch_key,

@@ -92,7 +92,7 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             fit = replace(fit, **merged)  # type: ignore[arg-type]
             usable = _usable(fit, labels)
     data = sample.columns(usable)
-    shape_notes = fit.raw_count_notes() or skew_notes(data, labels, usable)
+    shape_notes = fit.kind_notes() or skew_notes(data, labels, usable)
     return TrainingData(data, rows, fit, shape_notes + status_note(fit.status, labels, "set aside") + notes)
 
 

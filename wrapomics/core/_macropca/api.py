@@ -228,7 +228,7 @@ def fit_macropca(
             quantile=quantile,
         )
         cutoff = orthogonal_cutoff(model.judge(rows).orthogonal_distances, quantile, scale)
-    warn_once(fit.raw_count_notes() + notes)
+    warn_once(fit.kind_notes() + notes)
     return _result_of(replace(model, orthogonal_cutoff=cutoff), matrix, rows)
 
 

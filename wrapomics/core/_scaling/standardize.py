@@ -89,16 +89,24 @@ class Standardizer:
                 zero_rules[self.status == Status.nonzero.value] = ZERO_STAYS
         return ElementwiseMap(self.scaling.transform._psi_params, stacked)
 
-    def raw_count_notes(self) -> list[str]:
-        """Return a sentence if the fitted values look like raw counts, or were taken for single cells."""
+    def kind_notes(self) -> list[str]:
+        """Return a sentence each if the fitted values were taken for single cells, and if they look like raw counts."""
+        notes = []
         if self.n_kept_for_cells:
-            overrule = worded(python=" Pass zeros='value' to wrap them too.", command_line="")
-            return [
-                "The rows look like single cells, so zeros stay zeros, also in "
-                f"{counted(self.n_kept_for_cells, 'gene')} that most cells have.{overrule} Depth still makes genes "
-                "correlate: for co-expression, give the raw counts to wrapomics.corr with kind='counts'."
-            ]
-        return [needs_logs_note("counts")] if self.is_raw_counts else []
+            genes = counted(self.n_kept_for_cells, "gene")
+            notes.append(f"The rows look like single cells, so zeros stay zeros, also in {genes} that most cells have.")
+        return [*notes, needs_logs_note("counts")] if self.is_raw_counts else notes
+
+    def _kind_notes_with_remedy(self) -> list[str]:
+        """Return :meth:`kind_notes` for a function that has the option ``zeros``."""
+        notes = self.kind_notes()
+        if not self.n_kept_for_cells:
+            return notes
+        overrule = worded(python=" Pass zeros='value' to wrap them too.", command_line="")
+        return [
+            f"{notes[0]}{overrule} Depth still makes genes correlate: for co-expression, give the raw counts to "
+            "wrapomics.corr with kind='counts'."
+        ]
 
     def notes(self, labels: Labels) -> list[str]:
         """Return sentences on raw counts, on variables that were not wrapped, on heavy rejection, and on gaps."""
@@ -112,7 +120,7 @@ class Standardizer:
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
                 "If they are a real group, such as a cell type or a batch, wrapping erases it."
             )
-        return self.raw_count_notes() + notes + gap_notes(self.infinite, self.empty_rows)
+        return self._kind_notes_with_remedy() + notes + gap_notes(self.infinite, self.empty_rows)
 
     def to_state(self) -> State:
         """Return the fit as plain values, under the names that pickles store."""
