@@ -21,21 +21,8 @@ _SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `Col
 _MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 
 
-def covariate_table(
-    covariates: Covariates | None, labels: Labels, n: int, condition: Covariates | None = None
-) -> pd.DataFrame:
-    """Return the condition and the covariates as a frame with a row for each sample. Pandas objects match by name."""
-    if condition is not None:
-        first, rest = covariate_table(condition, labels, n), covariate_table(covariates, labels, n)
-        first = first.rename(columns={"covariate": "condition"}) if rest.shape[1] else first
-        return pd.concat([first, rest.drop(columns=first.columns, errors="ignore")], axis=1)
-    if covariates is None:
-        return pd.DataFrame(index=range(n))
-    if isinstance(covariates, str):
-        raise TypeError(
-            f"covariates must hold a value for each sample; got the name {covariates!r}. Pass the column itself, "
-            f"as in covariates=sheet[{covariates!r}]."
-        )
+def matched_table(covariates: Covariates, labels: Labels, n: int) -> pd.DataFrame:
+    """Return values for each sample as a frame, which may have gaps. Pandas objects are matched by name."""
     if isinstance(covariates, pd.Series):
         table = covariates.to_frame("covariate" if covariates.name is None else covariates.name)
     elif isinstance(covariates, pd.DataFrame | Mapping) or np.ndim(np.asarray(covariates, object)) == 2:
@@ -57,6 +44,25 @@ def covariate_table(
     table = table.set_axis([str(name) for name in table.columns], axis=1).reset_index(drop=True)
     if not table.columns.is_unique:
         raise ValueError(f"The covariates repeat the column {listed(table.columns[table.columns.duplicated()])}.")
+    return table
+
+
+def covariate_table(
+    covariates: Covariates | None, labels: Labels, n: int, condition: Covariates | None = None
+) -> pd.DataFrame:
+    """Return the condition and the covariates as a frame with a row for each sample. Pandas objects match by name."""
+    if condition is not None:
+        first, rest = covariate_table(condition, labels, n), covariate_table(covariates, labels, n)
+        first = first.rename(columns={"covariate": "condition"}) if rest.shape[1] else first
+        return pd.concat([first, rest.drop(columns=first.columns, errors="ignore")], axis=1)
+    if covariates is None:
+        return pd.DataFrame(index=range(n))
+    if isinstance(covariates, str):
+        raise TypeError(
+            f"covariates must hold a value for each sample; got the name {covariates!r}. Pass the column itself, "
+            f"as in covariates=sheet[{covariates!r}]."
+        )
+    table = matched_table(covariates, labels, n)
     for name, column in table.items():
         is_missing = column.isna() | column.isin([np.inf, -np.inf])
         if is_missing.any():
