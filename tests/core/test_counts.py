@@ -12,7 +12,8 @@ from helpers import close, dense, peak_bytes
 from scipy import sparse, stats
 
 import wrapomics as wo
-from wrapomics.core._counts.correlation import _pvalues
+from wrapomics.core._counts.moments import Moments, permutation_pvalues
+from wrapomics.core._stats.pvalues import gamma_tails
 
 
 def cells(n=1500, d=120, level=0.0, module=0, seed=0):
@@ -88,9 +89,9 @@ def test_pvalues_are_those_of_all_permutations():
     for a, b in centred.transpose(0, 2, 1):
         own = np.array([a @ np.array(each) for each in itertools.permutations(b)])
         null = rng.choice(null, 200_000) + rng.choice(own, 200_000)
-    sums = np.array([(scores**power).sum(axis=1) for power in range(1, 5)])
-    at = np.quantile(abs(null), 0.9)
-    assert _pvalues(np.full((2, 2), at), sums, np.full((6, 1), 4.0))[0, 1] == pytest.approx(0.1, abs=0.015)
+    moments = Moments.of(np.array([(scores**power).sum(axis=1) for power in range(1, 5)]).T, np.full(6, 4))
+    r = np.full((2, 2), np.quantile(abs(null), 0.9) / moments.lengths.prod())
+    assert permutation_pvalues(r, moments.cumulants(moments))[0, 1] == pytest.approx(0.1, abs=0.015)
 
 
 def test_a_module_is_found_and_differences_between_groups_do_not_count():
@@ -174,3 +175,10 @@ def test_a_zero_in_a_bulk_table_is_an_outlier():
     X[:, 50:] *= np.random.default_rng(1).random((300, 50)) < 0.3
     X[0, 0] = 0
     assert wo.wrap(X)[0, 0] == pytest.approx(8, abs=0.2)
+
+
+@pytest.mark.parametrize("shape", [0.5, 49, 51, 1e4])
+def test_gamma_tails_are_those_of_scipy(shape):
+    z = np.linspace(0, 25, 51)
+    exact = stats.gamma.sf(shape + z * shape**0.5, shape) + stats.gamma.cdf(shape - z * shape**0.5, shape)
+    np.testing.assert_allclose(gamma_tails(z, np.full(51, 2 / shape**0.5)), exact, rtol=5e-4)

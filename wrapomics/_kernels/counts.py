@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .compiling import In, Out, helper, kernel
 from .psi import PsiParams
 
@@ -114,44 +116,18 @@ def fit_genes(
 
 
 @kernel
-def fill_rules(fits: In, groups: In, depths: In, psi_params: PsiParams, out: Out) -> None:
-    """Set ``out[bin, gene]`` to the mean, the spread, the wrapped zero, and the weight of the score."""
-    for k in range(len(out)):
-        for j in range(out.shape[1]):
-            rate, dispersion, widening = fits[j, groups[k], 0], fits[j, groups[k], 1], fits[j, groups[k], 2]
-            mean = rate * depths[k]
-            spread = widening * _spread(mean, dispersion)
-            out[k, j, 0], out[k, j, 1], out[k, j, 2] = mean, spread, _wrapped(0.0, mean, spread, psi_params)
-            out[k, j, 3] = 1 / (1 + dispersion * mean)
-
-
-@kernel
-def score_entries(
-    starts: In, genes: In, counts: In, bins: In, factors: In, rules: In, psi_params: PsiParams, scores: Out, sums: Out
+def score_columns(
+    starts: In, cells: In, bins: In, factors: In, groups: In, depths: In, fits: In, psi_params: PsiParams, values: Out
 ) -> None:
-    """Write the score of each entry of a CSR matrix, less that of a zero. A row in the bin -1 gets zeros.
+    """Replace each count of a CSC matrix by its score, less that of a zero.
 
-    ``sums[bin, gene]`` adds up the scores' first four powers, and then the number of counts above 0.
+    ``bins`` and ``factors`` have an entry for each cell, and ``groups`` and ``depths`` for each bin.
     """
-    for i in range(len(bins)):
-        for at in range(starts[i], starts[i + 1]):
-            score = 0.0
-            if bins[i] >= 0 and counts[at] > 0:
-                rule, own = rules[bins[i], genes[at]], sums[bins[i], genes[at]]
-                score = (_wrapped(counts[at] * factors[i], rule[0], rule[1], psi_params) - rule[2]) * rule[3]
-                own[0] += score
-                own[1] += score**2
-                own[2] += score**3
-                own[3] += score**4
-                own[4] += 1
-            scores[at] = score
-
-
-@kernel
-def add_sparse_products(starts: In, genes: In, scores: In, out: Out) -> None:
-    """Add the upper triangle of SᵀS to ``out``, for a CSR matrix S whose rows have their genes in order."""
-    for i in range(len(starts) - 1):
-        for left in range(starts[i], starts[i + 1]):
-            row, score = out[genes[left]], scores[left]
-            for right in range(left, starts[i + 1]):
-                row[genes[right]] += score * scores[right]
+    for j in range(len(starts) - 1):
+        for at in range(starts[j], starts[j + 1]):
+            cell = np.uintp(cells[at])
+            fit = fits[j, groups[bins[cell]]]
+            mean = fit[0] * depths[bins[cell]]
+            spread = fit[2] * _spread(mean, fit[1])
+            wrapped = _wrapped(values[at] * factors[cell], mean, spread, psi_params)
+            values[at] = (wrapped - _wrapped(0.0, mean, spread, psi_params)) / (1 + fit[1] * mean)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Generic, Literal, NamedTuple, Unpack, get_args, overload
+from typing import Generic, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,7 @@ import pandas as pd
 from ..._docs import fill_docstring
 from ..._keywords import StandardizeKeywords
 from ..._matrix import Matrix, as_matrix, paired
-from ..._runtime.checks import one_of
-from ..._runtime.messages import listed, warn_once
+from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import (
     CountsKind,
@@ -30,6 +29,7 @@ from ..._types import (
 from ...theory import xi_inverse
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
+from .._counts.options import CountOptions
 from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, fit_transform
@@ -91,12 +91,10 @@ def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray
     return np.where(shared >= MIN_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
 
 
-def _of_counts(
-    matrix: Matrix, depth: Covariates | None, within: Covariates | None, scaling: StandardizeOptions, pvalues: bool
-) -> StatisticResult | CorrResult[StatisticResult]:
-    r, p, notes = correlate_counts(matrix, depth, within, scaling.fit_rows, scaling.seed, test=pvalues)
+def _of_counts(matrix: Matrix, options: CountOptions, pvalues: bool) -> StatisticResult | CorrResult[StatisticResult]:
+    r, p, notes = correlate_counts(matrix, options, test=pvalues)
     warn_once(notes)
-    statistic = labelled_pairs(r.astype(matrix.dtype, copy=False), matrix.labels, None)
+    statistic = labelled_pairs(r, matrix.labels, None)
     return statistic if p is None else CorrResult(statistic, labelled_pairs(p, matrix.labels, None))
 
 
@@ -222,16 +220,9 @@ def corr(
     -0.2104
     """
     scaling = StandardizeOptions.among(locals())
-    if kind is not None:
-        one_of("kind", kind, get_args(CountsKind))
-        others = {"Y": Y is not None, "pairwise": pairwise, "consistent": consistent}
-        others |= {name: value != StandardizeOptions().params().get(name) for name, value in scaling.params().items()}
-        if given := [name for name, is_given in others.items() if is_given and name not in {"fit_rows", "rng"}]:
-            raise ValueError(f"kind='counts' has a wrapping of its own, and does not take {listed(given)}.")
+    if counts := CountOptions.among(locals(), Y=Y is not None, pairwise=pairwise, consistent=consistent):
         with running(n_jobs, progress):
-            return _of_counts(as_matrix(X), depth, within, scaling, pvalues)
-    if depth is not None or within is not None:
-        raise ValueError("depth and within are for the raw counts of single cells, so they need kind='counts'.")
+            return _of_counts(as_matrix(X), counts, pvalues)
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     extra_steps = 5 if pvalues or consistent else 1
     check_corr_memory(first, second, copies=14 if pairwise else extra_steps)

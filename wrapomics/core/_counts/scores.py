@@ -1,4 +1,4 @@
-"""Turn counts into wrapped scores for the log of each gene's rate.
+"""Turn counts into wrapped scores for the log of each gene's rate, and sum over the blocks of those scores.
 
 All zeros of one gene and one bin share a score. Centring within the bins removes it, so the scores are kept as their
 differences from it, which are as sparse as the counts.
@@ -6,69 +6,113 @@ differences from it, which are as sparse as the counts.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from ..._kernels.counts import fill_rules, fit_genes, score_entries
+from ..._kernels.counts import score_columns
 from ..._matrix import Matrix
 from ..._runtime.parallel import parallel_map, spans
 from ...transforms import Wrap
-from .binning import Bins, compressed_rows
+from .binning import Bins
+from .layout import by_cell, by_gene
 
-_MIN_FITTED_CELLS = 200  # of a group that has them, when only a sample is fitted; 2% of them are then four
-_GENES_PER_TASK = 128  # a block; arbitrary, and it changes no result
+_Result = TypeVar("_Result")
+
+BLOCK_CELLS = 1024  # a dense strip of so many cells fits in the second cache
+_PART_VALUES = 2**23  # a part, which takes 32 MB if it is dense
+_VALUES_PER_READING = 2**23  # of sums, for data that is not in memory. Dask holds about ten such terms at a time
 
 
-def _fitted_cells(bins: Bins, fit_rows: int | None, seed: int) -> np.ndarray:
-    """Draw about ``fit_rows`` cells, from each group by its size, and return their ascending positions."""
-    cells = np.flatnonzero(bins.of_cell >= 0)
-    if fit_rows is None or len(cells) <= fit_rows:
-        return cells
-    cells = np.random.default_rng(seed).permutation(cells)
-    groups = bins.groups[bins.of_cell[cells]]
-    wanted = np.maximum(np.bincount(groups) * fit_rows / len(cells), _MIN_FITTED_CELLS)
-    return np.sort(cells[pd.Series(groups).groupby(groups).cumcount().to_numpy() < wanted[groups]])
+class Block(NamedTuple):
+    """The scores of up to `BLOCK_CELLS` cells, and those cells' bins."""
+
+    scores: sparse.csc_array
+    bins: np.ndarray
+
+
+class Sum(NamedTuple):
+    """A sum over all blocks. ``add`` adds some blocks' terms to an array of this shape. It may run on a Dask worker."""
+
+    shape: tuple[int, ...]
+    add: Callable[[Sequence[Block], np.ndarray], None]
 
 
 class Scorer(NamedTuple):
-    """The bins, and for each bin and gene what `score_entries` needs."""
+    """The bins, each gene's column among the scores or -1, and the fits of those columns."""
 
     bins: Bins
-    rules: np.ndarray
+    columns: np.ndarray
+    fits: np.ndarray
 
-    @classmethod
-    def fit(cls, matrix: Matrix, bins: Bins, fit_rows: int | None, seed: int) -> Scorer:
-        """Fit each gene's rate and dispersion within each group, on a sample of the cells."""
-        d, psi_params = matrix.shape[1], Wrap()._psi_params
-        cells = _fitted_cells(bins, fit_rows, seed)
-        by_bin = np.argsort(bins.of_cell[cells], kind="stable")
-        sample = compressed_rows(matrix.rows(cells).loaded())[by_bin].tocsc()
-        of_cell, factors = bins.of_cell[cells[by_bin]], bins.factors[cells[by_bin]]
-        table = np.array([bins.depths, np.bincount(of_cell, minlength=len(bins.depths))])
-        group_starts = np.searchsorted(bins.groups, np.arange(bins.groups[-1] + 2))
-        fits = np.empty((d, len(group_starts) - 1, 3))
+    def blocks(self, part: Matrix, span: slice) -> list[Block]:
+        """Score the cells of a part that are in a bin."""
+        counts, of_cell, factors = by_cell(part), self.bins.of_cell[span], self.bins.factors[span]
+        used = np.flatnonzero(of_cell >= 0)
+        model = self.bins.groups, self.bins.depths, self.fits, Wrap()._psi_params
+        blocks = []
+        for chosen in spans(len(used), BLOCK_CELLS):
+            rows = used[chosen]
+            scores = by_gene(counts, rows, self.columns)
+            score_columns(scores.indptr, scores.indices, of_cell[rows], factors[rows], *model, scores.data)
+            blocks.append(Block(scores, of_cell[rows]))
+        return blocks
 
-        def fit_span(span: slice) -> None:
-            starts = sample.indptr[span.start : span.stop + 1].astype(np.int64)
-            entries = slice(starts[0], starts[-1])
-            values, own_bins = sample.data[entries] * factors[sample.indices[entries]], of_cell[sample.indices[entries]]
-            work = np.empty((6, max(len(cells), len(bins.depths))))
-            fit_genes(starts - starts[0], values, own_bins, group_starts, table, psi_params, work, fits[span])
 
-        parallel_map(fit_span, spans(d, _GENES_PER_TASK), "Fitting the genes")
-        rules = np.empty((len(bins.depths), d, 4))
-        fill_rules(fits, bins.groups, bins.depths, psi_params, rules)
-        return cls(bins, rules)
+def _pieces(flat: np.ndarray, sums: Sequence[Sum]) -> list[np.ndarray]:
+    ends = np.cumsum([math.prod(each.shape) for each in sums])
+    return [piece.reshape(each.shape) for piece, each in zip(np.split(flat, ends[:-1]), sums, strict=True)]
 
-    def scores(self, part: Matrix, span: slice) -> tuple[sparse.csr_array, np.ndarray]:
-        """Return the scores of the cells ``span``, and the sums of `score_entries`, of shape (bins, genes, 5)."""
-        rows = compressed_rows(part)
-        layout = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
-        scores, sums = np.empty(rows.nnz, np.float32), np.zeros((*self.rules.shape[:2], 5))
-        cells = self.bins.of_cell[span], self.bins.factors[span]
-        counts = rows.data.astype(np.float32, copy=False)
-        score_entries(*layout, counts, *cells, self.rules, Wrap()._psi_params, scores, sums)
-        return sparse.csr_array((scores, rows.indices, rows.indptr), shape=rows.shape), sums
+
+def _part_sums(part: Matrix, span: slice, scorer: Scorer, sums: Sequence[Sum]) -> np.ndarray:
+    """Return a part's terms of several sums, end to end."""
+    blocks = scorer.blocks(part, span)
+    flat = np.zeros(sum(math.prod(each.shape) for each in sums))
+    for each, out in zip(sums, _pieces(flat, sums), strict=True):
+        each.add(blocks, out)
+    return flat
+
+
+def _readings(sums: Sequence[Sum]) -> Iterator[slice]:
+    """Cut the sums into runs that are small enough to be taken in one reading of the data."""
+    start = held = 0
+    for at, each in enumerate(sums):
+        held += math.prod(each.shape)
+        if held > _VALUES_PER_READING and at > start:
+            yield slice(start, at)
+            start, held = at, math.prod(each.shape)
+    if sums:
+        yield slice(start, len(sums))
+
+
+class Scores:
+    """The scores of all cells. Those of data in memory are kept, and others are made anew at each reading."""
+
+    def __init__(self, matrix: Matrix, scorer: Scorer) -> None:
+        self._matrix, self._scorer = matrix, scorer
+        self._part_values = max(_PART_VALUES, matrix.sparse_part_cells)
+        self._kept = None
+        if matrix.in_memory:
+            parts = matrix.by_rows(scorer.blocks, "Scoring", cells=max(_PART_VALUES, BLOCK_CELLS * matrix.shape[1]))
+            self._kept = [block for blocks in parts for block in blocks]
+
+    def add_up(self, sums: Sequence[Sum], finish: Callable[[int, np.ndarray], _Result], label: str) -> list[_Result]:
+        """Take the sums, a few at a time, and return what ``finish`` makes of each one's position and total."""
+
+        def from_kept(at: int) -> _Result:
+            total = np.zeros(sums[at].shape)
+            sums[at].add(self._kept or [], total)
+            return finish(at, total)
+
+        if self._kept is not None:
+            return parallel_map(from_kept, range(len(sums)), label)
+        results = []
+        for run in _readings(sums):
+            add = partial(_part_sums, scorer=self._scorer, sums=sums[run])
+            totals = _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums[run])
+            results += parallel_map(lambda item: finish(*item), list(enumerate(totals, run.start)))
+        return results

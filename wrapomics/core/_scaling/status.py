@@ -22,6 +22,7 @@ class Status(IntEnum):
     no_spread = 5
     masked = 6
     unmatched = 7
+    rare = 8
 
 
 _MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
