@@ -8,18 +8,14 @@ from ..._matrix import Matrix
 from ..._runtime.memory import check_memory
 from ..._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.status import Status
+from .depth import is_panel, panel_notes
 from .layout import columns_of
 from .moments import permutation_pvalues
 from .options import CountOptions
-from .products import CountCorrelation
+from .products import CountCorrelation, fill_symmetric
 
 _BYTES_PER_PAIR = 16  # for a result, and for the same before its genes are put back in order
 _GENES_PER_TASK = 128  # a block; arbitrary, and it changes no result
-
-
-def _fill_symmetric(out: np.ndarray, strip: slice, values: np.ndarray) -> None:
-    out[strip.start :, strip] = values
-    out[strip, strip.start :] = values.T
 
 
 def _in_order(values: np.ndarray, correlation: CountCorrelation, diagonal: float) -> np.ndarray:
@@ -52,11 +48,11 @@ def correlate_counts(
         pvalues = np.empty(r.shape) if test else None
 
         def keep(strip: slice, own: np.ndarray) -> None:
-            _fill_symmetric(r, strip, own)
+            fill_symmetric(r, strip, own)
             if pvalues is not None:
                 cumulants = moments.columns(slice(strip.start, None)).cumulants(moments.columns(strip))
-                _fill_symmetric(pvalues, strip, permutation_pvalues(own, cumulants))
+                fill_symmetric(pvalues, strip, permutation_pvalues(own, cumulants))
 
         correlation.for_strips(keep)
-    notes = correlation.notes()
+        notes = correlation.notes() + (panel_notes(correlation, r) if is_panel(correlation) else [])
     return _in_order(r, correlation, 1), None if pvalues is None else _in_order(pvalues, correlation, 0), notes

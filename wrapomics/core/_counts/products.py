@@ -59,6 +59,12 @@ def _add_weighted(blocks: Sequence[Block], out: np.ndarray, weights: sparse.csc_
         add_powers(*sums, bins, powers)
 
 
+def fill_symmetric(out: np.ndarray, strip: slice, values: np.ndarray) -> None:
+    """Put what `CountCorrelation.for_strips` gives for a strip on both sides of the diagonal."""
+    out[strip.start :, strip] = values
+    out[strip, strip.start :] = values.T
+
+
 class CountCorrelation:
     """The wrapped correlation of the counts of single cells, given their depths and groups.
 
@@ -86,6 +92,11 @@ class CountCorrelation:
     def n(self) -> int:
         """The number of cells that are used."""
         return int(self.bins.sizes.sum())
+
+    @property
+    def n_usable(self) -> int:
+        """The number of genes that have correlations."""
+        return int((self.status == Status.ok).sum())
 
     def notes(self) -> list[str]:
         """Return sentences on the cells and genes that were left out."""
