@@ -42,6 +42,13 @@ _PARAMETERS = {
     '``"auto"`` uses annoy above 2,000 variables.',
     "kind": '``"counts"`` are raw counts, ``"intensities"`` are linear and get logs, and ``"none"`` takes the values\n'
     'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
+    "counts_kind": '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
+    "its cell's depth predicts, so that neither depth nor a few bad cells make a correlation. All cells are used,\n"
+    "and genes in under 10 of them are left out.",
+    "depth": "With ``kind``, each cell's total count. The default is its sum over all genes, before any ``mask_var``,\n"
+    "so pass it if genes were removed. For an AnnData, and in the accessor, it may name a column.",
+    "within": "With ``kind``, each cell's group, such as its type or donor, or a frame of several. Differences\n"
+    "between the groups then do not count. For an AnnData, and in the accessor, it may name columns.",
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",
     "covariates": "More columns to allow for in the same way, such as age. Numbers are quantities, text is groups.",
@@ -73,6 +80,7 @@ _REFERENCES = {
     "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
+_SHOWN_AS = {"counts_kind": "kind"}  # for a parameter with a second meaning
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 
@@ -89,7 +97,7 @@ def _expand(placeholder: re.Match[str], parameters: Mapping[str, str]) -> str:
     if names[0] in _REFERENCES:
         text = "\n\n".join(_REFERENCES[name] for name in names)
     else:
-        text = "\n".join(f"{name}\n{textwrap.indent(parameters[name], '    ')}" for name in names)
+        text = "\n".join(f"{_SHOWN_AS.get(name, name)}\n{textwrap.indent(parameters[name], '    ')}" for name in names)
     return textwrap.indent(text, indent)
 
 

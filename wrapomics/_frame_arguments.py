@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._keywords import CountKeywords
 from ._matrix import paired
 from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import whole_number
@@ -67,4 +68,11 @@ def split_covariates(frame: pd.DataFrame, options: OutliersKeywords | FillnaKeyw
     """Return the frame without the columns that ``options`` name, and put those columns in place of their names."""
     frame, options["condition"] = _named_columns(frame, options.get("condition"))
     frame, options["covariates"] = _named_columns(frame, options.get("covariates"))
+    return frame
+
+
+def split_cell_columns(frame: pd.DataFrame, options: CountKeywords) -> pd.DataFrame:
+    """Return the frame without the columns that ``depth`` and ``within`` name, and put those in place of the names."""
+    frame, options["depth"] = _named_columns(frame, options.get("depth"))
+    frame, options["within"] = _named_columns(frame, options.get("within"))
     return frame

@@ -9,6 +9,8 @@ from __future__ import annotations
 from typing import TypedDict
 
 from ._types import (
+    CountsKind,
+    Covariates,
     ScaleMethod,
     Seed,
     ZeroPolicy,
@@ -42,3 +44,11 @@ class ScaleKeywords(TypedDict, total=False):
 
 class StandardizeKeywords(TransformKeywords, ScaleKeywords, RunKeywords, total=False):
     """The options of `loc_scale` and `cov`."""
+
+
+class CountKeywords(StandardizeKeywords, total=False):
+    """Those, and the options for the counts of single cells."""
+
+    kind: CountsKind | None
+    depth: Covariates | None
+    within: Covariates | None

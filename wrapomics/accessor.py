@@ -9,7 +9,7 @@ import pandas as pd
 
 from . import pl
 from ._docs import fill_docstring, passes_options_to
-from ._frame_arguments import numeric_columns, split_covariates, transform_for, with_min_periods
+from ._frame_arguments import numeric_columns, split_cell_columns, split_covariates, transform_for, with_min_periods
 from ._keywords import StandardizeKeywords
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
@@ -135,7 +135,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         pvalues
             Also test each pair for independence.
         """
-        frame = numeric_columns(self._data, numeric_only)
+        frame = numeric_columns(split_cell_columns(self._data, options), numeric_only)
         result = _corr.corr(frame, pvalues=pvalues, **transform_for(method, options))
         return with_min_periods(result, min_periods, frame)
 
@@ -234,7 +234,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @passes_options_to(_neighbors.neighbors)
     def neighbors(self, **options: Unpack[NeighborsKeywords]) -> _neighbors.Neighbors[pd.DataFrame]:
         """Find each column's most correlated columns."""
-        return _neighbors.neighbors(self._data, **options)
+        return _neighbors.neighbors(split_cell_columns(self._data, options), **options)
 
     @passes_options_to(modules)
     def modules(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from ..core._linear.design import covariate_table
 from ..core._normalize.value_scale import ValueScale
 from ..core._outliers.flagging import Outliers
 from ..core._outliers.model import CohortModel
-from .reading import column, read_record, stored_method
+from .reading import columns_named, read_record, stored_method
 from .result import StoredResult
 from .writing import prefixed, record, status_column
 
@@ -28,22 +28,12 @@ OUTLIER_LAYERS["sparse_flags"] = "flags"
 _TOLERANCE = 1e-5  # relative; it allows for a change between float32 and float64
 
 
-def _columns_named(adata: AnnData, covariates: Covariates | str | None) -> Covariates | None:
-    given: Any = [covariates] if isinstance(covariates, str) else covariates
-    is_flat = isinstance(given, list | tuple | Set | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1)
-    if is_flat and all(isinstance(name, str) for name in given):
-        are_labels = len(given) == adata.n_obs > 1 and not set(given) <= set(adata.obs.columns)
-        if not are_labels:
-            given = pd.DataFrame({name: column(adata, "obs", name) for name in given}, index=adata.obs_names)
-    return given
-
-
 def read_covariates(
     adata: AnnData, covariates: Covariates | str | None, condition: Covariates | str | None = None
 ) -> pd.DataFrame:
     """Return the condition and the covariates as a table. A name, or a list of names, stands for columns of ``obs``."""
     labels = Labels(index=adata.obs_names)
-    return covariate_table(_columns_named(adata, covariates), labels, adata.n_obs, _columns_named(adata, condition))
+    return covariate_table(columns_named(adata, covariates), labels, adata.n_obs, columns_named(adata, condition))
 
 
 def _storable(state: Mapping[str, Any]) -> dict[str, Any]:

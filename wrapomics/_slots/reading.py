@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from anndata import AnnData
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import one_name
 from .._runtime.messages import counted, listed, option_text, worded
-from .._types import VariableMask
+from .._types import Covariates, VariableMask
 
 FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
@@ -74,6 +74,17 @@ def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask
         matrix.labels, columns=adata.var_names, sample_names=adata.obs_names, masked=_masked(adata, mask_var)
     )
     return matrix
+
+
+def columns_named(adata: AnnData, covariates: Covariates | str | None) -> Covariates | None:
+    """Return these columns of ``obs`` for a name or a list of names, and anything else as it is."""
+    given: Any = [covariates] if isinstance(covariates, str) else covariates
+    is_flat = isinstance(given, list | tuple | Set | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    if is_flat and all(isinstance(name, str) for name in given):
+        are_labels = len(given) == adata.n_obs > 1 and not set(given) <= set(adata.obs.columns)
+        if not are_labels:
+            given = pd.DataFrame({name: column(adata, "obs", name) for name in given}, index=adata.obs_names)
+    return given
 
 
 def stored_method(adata: AnnData, key: str) -> str | None:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
 from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.parallel import running
-from .._slots.reading import read_matrix
-from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from .._slots.counts import with_obs_columns
+from .._slots.reading import read_matrix, stored_method
+from .._slots.writing import check_copyable, check_free_key, record, source_params, status_column, write
+from .._types import CountsKind, Covariates, ScaleMethod, SearchMethod, Seed, Values, VariableMask, ZeroPolicy
+from ..core._counts.options import CountOptions
 from ..core._fastddc.graph import NeighborGraph
-from ..core._neighbors.api import fit_and_search
+from ..core._neighbors.api import checked_search, fit_and_search
+from ..core._neighbors.counts import count_neighbors
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
@@ -26,6 +30,9 @@ def coexpression(
     k: int = 100,
     min_corr: float = 0.0,
     search: SearchMethod = "auto",
+    kind: CountsKind | None = None,
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -44,12 +51,15 @@ def coexpression(
     {adata, layer, mask_var}
     key_added
         The name in ``varp`` and ``uns``.
-    {k, min_corr, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
+    {k, min_corr, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes ``uns["coexpression"]`` and ``varp["coexpression"]``, whose row j
-    holds gene j's signed correlations with its neighbours. It is not symmetric.
+    holds gene j's signed correlations with its neighbours. It is not symmetric. With ``kind``,
+    ``varp["coexpression_pvalues"]`` has their unadjusted p-values, and ``var["coexpression_status"]`` says which genes
+    were too rare to judge.
 
     See Also
     --------
@@ -66,14 +76,27 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling, counts = StandardizeOptions.among(locals()), CountOptions.among(locals())
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression")
+    k, search = checked_search(k, search)
     min_corr = between("min_corr", min_corr, 0, 1, ends=True)
     check_copyable(adata, copy)
+    varp: dict[str, Values] = {}
+    var = {}
     with running(n_jobs, progress):
-        knn = fit_and_search(matrix, scaling, k, min_corr, search)
+        if counts is None:
+            knn, params = fit_and_search(matrix, scaling, k, min_corr, search), scaling.params()
+            if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
+                varp[f"{key}_pvalues"] = None  # those of the result that this replaces
+        else:
+            counts, params = with_obs_columns(adata, counts)
+            knn, pvalues, status = count_neighbors(matrix, counts, k, min_corr, search)
+            # A sparse matrix may drop a p-value of 0.
+            tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
+            varp[f"{key}_pvalues"], var[f"{key}_status"] = tests.to_sparse(tests.correlations), status_column(status)
     graph = NeighborGraph.of(knn, matrix.dtype)
-    params = {"method": "coexpression", "k": int(k), "min_corr": min_corr, "search": search}
-    entry = record(params | scaling.params() | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
-    return write(adata, copy, varp={key: graph.to_sparse(graph.correlations)}, uns={key: entry})
+    varp[key] = graph.to_sparse(graph.correlations)
+    params = {"method": "coexpression", "k": k, "min_corr": min_corr, "search": search} | params
+    entry = record(params | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
+    return write(adata, copy, var=var, varp=varp, uns={key: entry})

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords
+from ..._keywords import CountKeywords, StandardizeKeywords
 from ..._matrix import Matrix, as_matrix, paired
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
@@ -38,12 +38,9 @@ from .products import cross_products, shared_correlation, shared_sums
 from .significance import correlation_pvalues
 
 
-class CorrKeywords(StandardizeKeywords, total=False):
+class CorrKeywords(CountKeywords, total=False):
     """The options of `corr`, except ``pvalues``, which changes what is returned."""
 
-    kind: CountsKind | None
-    depth: Covariates | None
-    within: Covariates | None
     pairwise: bool
     consistent: bool
 
@@ -175,14 +172,7 @@ def corr(
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
         pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
         ``zeros="missing"`` does not apply.
-    kind
-        ``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what its cell's depth
-        predicts, so that neither depth nor a few bad cells make a correlation. Genes in under 10 cells get NaN.
-    depth
-        With ``kind``, each cell's total count. The default is its sum over ``X``, so pass it if genes were selected.
-    within
-        With ``kind``, each cell's group, such as its type or donor, or a frame of several. Differences between the
-        groups then do not count.
+    {counts_kind, depth, within}
     {transform, b, c, scale, zeros}
     pairwise
         Use, for each pair, only the rows where both are observed. With many gaps this avoids

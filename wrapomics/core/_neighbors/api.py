@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, Unpack, cast, get_args, overload
 
 import numpy as np
@@ -10,21 +11,34 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords
+from ..._keywords import CountKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import one_of, whole_number
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
+from ..._types import (
+    CountsKind,
+    Covariates,
+    MatrixLike,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    TableT,
+    UnlabelledMatrix,
+    ZeroPolicy,
+)
 from ...transforms import TransformLike
+from .._counts.options import CountOptions
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
+from .._scaling.status import STATUS_NAMES
 from .._scaling.transformed import TransformedData, fit_transform
+from .counts import count_neighbors
 from .measures import wrapped_correlation
 from .search import KNNResult, find_neighbors
 
 
-class NeighborsKeywords(StandardizeKeywords, total=False):
+class NeighborsKeywords(CountKeywords, total=False):
     """The options of `neighbors`."""
 
     k: int
@@ -33,7 +47,7 @@ class NeighborsKeywords(StandardizeKeywords, total=False):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Neighbors(Generic[TableT]):
-    """The result of :func:`neighbors`. For a frame, the two tables have its columns as their index.
+    """The result of :func:`neighbors`. For a frame, the tables have its columns as their index.
 
     Attributes
     ----------
@@ -45,12 +59,18 @@ class Neighbors(Generic[TableT]):
         The share of true neighbours found, measured on a sample of variables; 1 if exact.
     search
         The search that gave the result, ``"annoy"`` or ``"exact"``.
+    pvalues
+        With ``kind``, the correlations' p-values. They are not adjusted for the search among all pairs.
+    status
+        With ``kind``, ``"ok"`` for each gene, or why it has no neighbours, such as ``"rare"``.
     """
 
     indices: TableT
     correlations: TableT
     recall: float
     search: SearchMethod
+    pvalues: TableT | None = None
+    status: pd.Series | NDArray[Any] | None = None
 
     __module__ = "wrapomics"
 
@@ -90,12 +110,16 @@ def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> Transform
     return fit_transform(sample, replace(scaling, fit_rows=None))
 
 
+def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:
+    """Return the two options, and raise if one is invalid."""
+    return whole_number("k", k, 1), one_of("search", search, get_args(SearchMethod))
+
+
 def fit_and_search(
     matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
 ) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
-    k = whole_number("k", k, 1)
-    search = one_of("search", search, get_args(SearchMethod))
+    k, search = checked_search(k, search)
     transformed = transformed_sample(matrix, scaling)
     knn = search_transformed(transformed, k, min_corr, search)
     warn_once(transformed.correlation_notes(matrix.labels))
@@ -114,6 +138,9 @@ def neighbors(
     *,
     k: int = 100,
     search: SearchMethod = "auto",
+    kind: CountsKind | None = None,
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -129,11 +156,11 @@ def neighbors(
     No d x d matrix is formed. With gaps, a correlation uses the rows that the pair shares, and is 0
     if they are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A large,
     mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which
-    needs the sample dense.
+    needs the sample dense. With ``kind``, the search is exact, and uses all the cells.
 
     Parameters
     ----------
-    {X, k, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, k, search, counts_kind, depth, within, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -155,10 +182,16 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling, counts = StandardizeOptions.among(locals()), CountOptions.among(locals())
+    k, search = checked_search(k, search)
     matrix = as_matrix(X)
+    table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
+    tested = {}
     with running(n_jobs, progress):
-        knn = fit_and_search(matrix, scaling, k, 0.0, search)
-    tables = (knn.neighbors, knn.correlations.astype(matrix.dtype, copy=False))
-    indices, correlations = (matrix.labels.table(table, matrix.labels.columns, None) for table in tables)
-    return Neighbors(indices, correlations, knn.recall, knn.search)
+        if counts is None:
+            knn = fit_and_search(matrix, scaling, k, 0.0, search)
+        else:
+            knn, pvalues, status = count_neighbors(matrix, counts, k, 0.0, search)
+            tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}
+    correlations = knn.correlations.astype(matrix.dtype, copy=False)
+    return Neighbors(table(knn.neighbors), table(correlations), knn.recall, knn.search, **tested)

@@ -1,0 +1,111 @@
+"""The exact search among the genes of single cells, and the p-values of what it finds."""
+
+from __future__ import annotations
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.selection import push_columns, push_rows
+from ..._kernels.sparse_products import STRIP
+from ..._matrix import Matrix
+from ..._runtime.memory import check_memory
+from ..._runtime.messages import warn_once
+from ..._runtime.parallel import parallel_map, serial_blas, spans
+from ..._types import SearchMethod
+from .._counts.depth import is_panel, panel_notes
+from .._counts.moments import permutation_pvalues
+from .._counts.options import CountOptions
+from .._counts.products import CountCorrelation, fill_symmetric
+from .exact import BestCandidates
+from .search import KNNResult
+
+_GATHERED_VALUES = 2**20  # a block; arbitrary, and it changes no result
+
+
+class CountNeighbors(NamedTuple):
+    """Each gene's neighbours, the p-values of its correlations with them, and its status."""
+
+    knn: KNNResult
+    pvalues: np.ndarray
+    status: np.ndarray
+
+
+def checked_correlation(matrix: Matrix, options: CountOptions) -> CountCorrelation:
+    """Score the counts, and raise unless two genes can be correlated."""
+    correlation = CountCorrelation(matrix, options)
+    if correlation.n_usable < 2:
+        raise ValueError(" ".join(["Fewer than two genes can be correlated.", *correlation.notes()]))
+    return correlation
+
+
+def search_notes(search: SearchMethod) -> list[str]:
+    """Return a sentence if annoy was asked for."""
+    return ["Used the exact search, because annoy would need the counts dense."] if search == "annoy" else []
+
+
+def strongest(
+    correlation: CountCorrelation, k: int, min_corr: float, *, positive: bool = False, whole: np.ndarray | None = None
+) -> KNNResult:
+    """Find each gene's ``k`` strongest correlations, or its strongest ``positive`` ones. ``whole`` gets all of them."""
+    d = correlation.d
+    k = min(k, d - 1)
+    check_memory(d * k * 40, f"Keeping {k:,} neighbours for each of {d:,} genes", "Lower k.")
+    best, lock = BestCandidates(d, k, min_corr), threading.Lock()
+
+    def offer(strip: slice, r: np.ndarray) -> None:
+        width = strip.stop - strip.start
+        if whole is not None:
+            fill_symmetric(whole, strip, r)
+        padded = np.zeros((len(r), STRIP), np.float32)
+        padded[:, :width] = np.maximum(r, 0) if positive else r
+        with lock:
+            push_rows(padded, width, strip.start, strip.start, best.keys, best.thresholds)
+            push_columns(padded[width:], width, strip.stop, strip.start, best.keys, best.thresholds)
+
+    correlation.for_strips(offer)
+    neighbors, r = best.neighbors(slice(None)), best.correlations(slice(None))
+    is_real = (neighbors >= 0) & (r != 0) & (abs(r) >= min_corr)
+    return KNNResult(np.where(is_real, neighbors, -1), np.where(is_real, r, np.nan), "exact", 1.0)
+
+
+def neighbor_pvalues(correlation: CountCorrelation, knn: KNNResult) -> np.ndarray:
+    """Test each gene's correlations with its neighbours. The p-values do not allow for their being the strongest."""
+    tables, pvalues = correlation.moments.tables[1:], np.empty(knn.neighbors.shape)
+
+    def test(span: slice) -> None:
+        cumulants = tables[:, knn.neighbors[span]] @ tables[:, span, :, None]
+        pvalues[span] = permutation_pvalues(knn.correlations[span], cumulants[..., 0])
+
+    parallel_map(test, spans(correlation.d, max(_GATHERED_VALUES // (knn.neighbors.shape[1] * tables.shape[2]), 1)))
+    return pvalues
+
+
+def _in_order(correlation: CountCorrelation, values: np.ndarray, k: int, fill: float) -> np.ndarray:
+    """Return a table with a row for every gene of the data, and room for ``k`` neighbours."""
+    d = len(correlation.status)
+    out = np.full((d, min(k, d - 1)), fill, values.dtype)
+    out[correlation.genes, : values.shape[1]] = values
+    return out
+
+
+def in_order(correlation: CountCorrelation, knn: KNNResult, k: int) -> KNNResult:
+    """Number the genes and their neighbours as the data does."""
+    positions = np.append(correlation.genes, -1).astype(np.int32)[knn.neighbors]
+    r = _in_order(correlation, knn.correlations, k, np.nan)
+    return knn._replace(neighbors=_in_order(correlation, positions, k, -1), correlations=r)
+
+
+def count_neighbors(
+    matrix: Matrix, options: CountOptions, k: int, min_corr: float, search: SearchMethod
+) -> CountNeighbors:
+    """Search all pairs of genes, in all cells."""
+    with serial_blas:
+        correlation = checked_correlation(matrix, options)
+        whole = np.empty((correlation.d,) * 2, np.float32) if is_panel(correlation) else None
+        knn = strongest(correlation, k, min_corr, whole=whole)
+        pvalues = _in_order(correlation, neighbor_pvalues(correlation, knn), k, np.nan)
+        depth_notes = [] if whole is None else panel_notes(correlation, whole)
+    warn_once(correlation.notes() + depth_notes + search_notes(search))
+    return CountNeighbors(in_order(correlation, knn, k), pvalues, correlation.status)
