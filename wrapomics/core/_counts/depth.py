@@ -10,6 +10,7 @@ from .products import CountCorrelation
 _PANEL_GENES = 2048  # up to so many, the matrix of all pairs is small, and is checked
 _PANEL_SHARE = 0.9  # of the depth that a panel's genes make up; arbitrary
 _SHIFT = 0.3  # of a pair's normal score. With this much, 1.4% of unrelated pairs have p < 0.01
+_CLOSURE_SHIFT = 0.5  # with this much, 1.9% have
 _POWER_STEPS = 12
 
 
@@ -44,7 +45,7 @@ def moves_depth(correlation: CountCorrelation, effects: np.ndarray) -> np.ndarra
     return np.asarray(np.median(effects**2, axis=0) * np.sqrt(correlation.n) > _SHIFT)
 
 
-def panel_notes(correlation: CountCorrelation, r: np.ndarray) -> list[str]:
+def _component_notes(correlation: CountCorrelation, r: np.ndarray) -> list[str]:
     """Return a sentence if the first principal component of a panel's correlations ``r`` drives its depth."""
     loadings = r[np.square(r).sum(axis=1).argmax()]
     for _ in range(_POWER_STEPS):
@@ -60,4 +61,18 @@ def panel_notes(correlation: CountCorrelation, r: np.ndarray) -> list[str]:
         f"drive it, such as {listed(correlation.labels.names(drivers))}. That makes unrelated genes correlate. Pass "
         f"{option_text('depth')} a total without them, or one over all genes. The search for modules allows for this, "
         "and lists them."
+    ]
+
+
+def panel_notes(correlation: CountCorrelation, r: np.ndarray) -> list[str]:
+    """Return a sentence if unrelated genes are significant because the depth is their own total."""
+    if notes := _component_notes(correlation, r):
+        return notes
+    d = correlation.n_usable
+    mean = (r.sum(dtype=np.float64) - np.trace(r)) / (d * (d - 1))
+    if mean * np.sqrt(correlation.n) > -_CLOSURE_SHIFT:
+        return []
+    return [
+        f"The depth is the total of only {d:,} genes, so more of one means less of the others. Unrelated genes "
+        f"correlate by about {mean:.2g} for that, and small negative correlations get too small p-values."
     ]
