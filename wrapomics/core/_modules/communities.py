@@ -25,11 +25,13 @@ def neighbor_graph(knn: KNNResult, k: int, signed: bool) -> sparse.csr_matrix:
     return graph
 
 
-def communities(graph: sparse.csr_matrix, resolution: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def communities(
+    graph: sparse.csr_matrix, resolution: float, seed: int, power: int = _POWER
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each run's community of every gene, of shape (runs, d), and each gene's sum of edge weights."""
     from sknetwork.clustering import Louvain
 
-    weights = graph.power(_POWER)
+    weights = graph.power(power)
     weights = (weights + weights.T).tocsr()
     seeds = np.random.default_rng(seed).integers(2**31, size=_RUNS).tolist()
     resolutions = resolution * 2 ** np.linspace(-_RESOLUTION_RANGE, _RESOLUTION_RANGE, _RUNS)

@@ -17,18 +17,19 @@ _SHUFFLE_BELOW = 30  # samples; with fewer, tied and wrapped values repeat patte
 _ROUNDING = 1e-5
 
 
-def _renumbered(labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+def renumbered(labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
     """Number the kept groups from 0, and put the genes of the others in none."""
     return np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)[labels]
 
 
-def _sizes(labels: np.ndarray, count: int = 0) -> np.ndarray:
+def sizes_of(labels: np.ndarray, count: int = 0) -> np.ndarray:
+    """Return the number of genes in each group."""
     return np.bincount(labels[labels >= 0], minlength=count)
 
 
 def _community_eigengenes(genes: Genes, runs: np.ndarray, strengths: np.ndarray, least: int) -> list[np.ndarray]:
     """Return, for each run, the eigengenes of its communities of at least ``least`` genes. Each starts at its hub."""
-    runs = np.array([_renumbered(labels, _sizes(labels) >= least) for labels in runs])
+    runs = np.array([renumbered(labels, sizes_of(labels) >= least) for labels in runs])
     ends = np.cumsum(runs.max(axis=1) + 1)
     if ends[-1] == 0:
         return []
@@ -85,7 +86,7 @@ def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> t
         pvalues = t_test(r, observed)
         is_close = (r if options.signed else abs(r)) >= options.min_membership
         labels = np.where(is_close & (pvalues < _CHANCE_LEVEL / len(eigengenes)), labels, -1)
-        sizes = _sizes(labels, len(eigengenes))
+        sizes = sizes_of(labels, len(eigengenes))
         members = np.split(np.argsort(labels, kind="stable")[len(labels) - sizes.sum() :], np.cumsum(sizes)[:-1])
         expected = len(r) * pvalues
         if shuffled is not None:
@@ -99,17 +100,24 @@ def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> t
     return np.full(genes.correlation.d, -1), eigengenes
 
 
-def _merged(eigengenes: np.ndarray, sizes: np.ndarray, options: ModuleOptions) -> np.ndarray:
-    """Replace each cluster of alike eigengenes, by average linkage, with their mean weighted by size."""
+def alike_clusters(r: np.ndarray, options: ModuleOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Cluster modules by their correlations ``r``, by average linkage. Also returns each one's sign in its cluster."""
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    if len(eigengenes) < 2:
-        return eigengenes
-    r = eigengenes @ eigengenes.T
+    if len(r) < 2:
+        return np.zeros(len(r), int), np.ones(len(r))
     distances = 1 - (r if options.signed else abs(r))[np.triu_indices(len(r), 1)]
     clusters = fcluster(linkage(np.maximum(distances, 0), "average"), 1 - options.merge_corr, "distance") - 1
     first = np.unique(clusters, return_index=True)[1][clusters]
-    weights = sizes * (1 if options.signed else np.sign(r[np.arange(len(r)), first]))
+    return clusters, np.ones(len(r)) if options.signed else np.sign(r[np.arange(len(r)), first])
+
+
+def _merged(eigengenes: np.ndarray, sizes: np.ndarray, options: ModuleOptions) -> np.ndarray:
+    """Replace each cluster of alike eigengenes with their mean weighted by size."""
+    if len(eigengenes) < 2:
+        return eigengenes
+    clusters, signs = alike_clusters(eigengenes @ eigengenes.T, options)
+    weights = sizes * signs
     totals = np.zeros((clusters.max() + 1, eigengenes.shape[1]), np.float32)
     np.add.at(totals, clusters, weights[:, None] * eigengenes)
     return unit_rows(totals)
@@ -127,7 +135,7 @@ def find_modules(
         if len(eigengenes) == 0:
             return labels, eigengenes
         components = genes.first_components(labels, eigengenes)
-        eigengenes = _merged(components, _sizes(labels), options)
+        eigengenes = _merged(components, sizes_of(labels), options)
         if len(eigengenes) == len(components):
-            by_size = np.argsort(-_sizes(labels), kind="stable")
+            by_size = np.argsort(-sizes_of(labels), kind="stable")
             return np.append(np.argsort(by_size), -1)[labels], components[by_size]

@@ -25,6 +25,22 @@ def module_names(count: int) -> pd.Index:
     return pd.Index([f"M{number}" for number in range(1, count + 1)], dtype=object)
 
 
+def matched_genes(matrix: Matrix, genes: pd.Index, module: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return the column of new data that has each of the modules' ``genes``, or -1, and notes on those it lacks."""
+    places = match_names(matrix.axis_labels()[1], genes)
+    is_present = places >= 0
+    if len(module) and not is_present.any():
+        raise ValueError(f"The new data has none of the modules' genes, such as {listed(genes, 3)}.")
+    check_numeric(matrix.labels, places[is_present])
+    notes = []
+    shares = np.bincount(module, is_present) / np.bincount(module)
+    if not is_present.all():
+        notes.append(f"The new data lacks {counted(int((~is_present).sum()), 'gene')} of the modules.")
+    if (shares < _MIN_PRESENT_SHARE).any():
+        notes.append(f"Over half of {listed(module_names(len(shares))[shares < _MIN_PRESENT_SHARE])} is missing.")
+    return places, notes
+
+
 def _part_sums(part: Matrix, _: slice, mapping: ElementwiseMap, loadings: sparse.csr_array) -> np.ndarray:
     """Return these rows' products with the loadings, and the sums of the squared loadings of their observed genes."""
     values = mapped(part, mapping)
@@ -78,17 +94,8 @@ class ModuleModel(Part):
 
     def project(self, matrix: Matrix, genes: pd.Index) -> tuple[np.ndarray, list[str]]:
         """Return the eigengenes of new samples, whose variables are matched to the model's ``genes``, and notes."""
-        places = match_names(matrix.axis_labels()[1], genes)
+        places, notes = matched_genes(matrix, genes, self.module)
         is_present = places >= 0
-        if self.count and not is_present.any():
-            raise ValueError(f"The new data has none of the modules' genes, such as {listed(genes, 3)}.")
-        check_numeric(matrix.labels, places[is_present])
-        notes = []
-        shares = np.bincount(self.module, is_present) / np.bincount(self.module)
-        if not is_present.all():
-            notes.append(f"The new data lacks {counted(int((~is_present).sum()), 'gene')} of the modules.")
-        if (shares < _MIN_PRESENT_SHARE).any():
-            notes.append(f"Over half of {listed(module_names(self.count)[shares < _MIN_PRESENT_SHARE])} is missing.")
         loc, scale = np.full((2, matrix.shape[1]), np.nan)
         loc[places[is_present]], scale[places[is_present]] = self.loc[is_present], self.scale[is_present]
         notes += scale_notes(matrix, np.sort(places[is_present]), loc, scale, "missing") if self.count else []
