@@ -10,7 +10,7 @@ import pandas as pd
 from . import pl
 from ._docs import fill_docstring, passes_options_to
 from ._frame_arguments import numeric_columns, split_cell_columns, split_covariates, transform_for, with_min_periods
-from ._keywords import StandardizeKeywords
+from ._keywords import CountKeywords, StandardizeKeywords
 from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
 from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
 from .core._components import cca as _cca
@@ -28,6 +28,7 @@ from .core._fastddc.api import DDCKeywords, FastDDCKeywords
 from .core._fastddc.results import DDCResult
 from .core._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
 from .core._modules.api import modules
+from .core._modules.options import MIN_MEMBERSHIP
 from .core._modules.results import Modules
 from .core._neighbors import api as _neighbors
 from .core._neighbors.api import NeighborsKeywords
@@ -244,10 +245,10 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         min_size: int = 30,
         resolution: float = 1.0,
         merge_corr: float = 0.85,
-        min_membership: float = 0.3,
+        min_membership: float = MIN_MEMBERSHIP,
         k: int = 30,
         search: SearchMethod = "exact",
-        **options: Unpack[StandardizeKeywords],
+        **options: Unpack[CountKeywords],
     ) -> Modules:
         """Find modules of correlated columns.
 
@@ -256,7 +257,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         {signed, min_size, resolution, merge_corr, min_membership, k, search}
         """
         own = {name: value for name, value in locals().items() if name not in {"self", "options"}}
-        return modules(self._data, **own, **options)
+        return modules(split_cell_columns(self._data, options), **own, **options)
 
     def outliers(self, **options: Unpack[OutliersKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]:
         """Test every value against what the other rows and the correlated columns predict.

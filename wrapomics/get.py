@@ -100,12 +100,14 @@ def hub_genes(adata: AnnData, n: int | None = 10, *, key: str = "modules") -> pd
     return StoredModules.of(adata, key).hubs(None if n is None else whole_number("n", n, 1))
 
 
-def module_traits(adata: AnnData, traits: str | Sequence[str] | None = None, *, key: str = "modules") -> pd.DataFrame:
+def module_traits(
+    adata: AnnData, traits: str | Sequence[str] | None = None, *, subject_key: str | None = None, key: str = "modules"
+) -> pd.DataFrame:
     """Correlate each module's eigengene with the traits of the samples.
 
     Quantities get wrapped correlations. Groups become 0/1 traits, such as ``"sex: male"``, and those are not wrapped,
     so even a small group counts. Nor is a dose, or a quantity with a far group of samples: its ranks are used. Samples
-    that lack a trait are left out of its tests, which assume independent samples.
+    that lack a trait are left out of its tests, which assume independent samples or subjects.
 
     Parameters
     ----------
@@ -113,6 +115,10 @@ def module_traits(adata: AnnData, traits: str | Sequence[str] | None = None, *, 
         Data that :func:`wrapomics.tl.modules` has run on.
     traits
         Columns of ``obs``. The default is all that wrapomics did not write.
+    subject_key
+        The column that names each row's donor or animal. A trait of those is then correlated with their mean
+        eigengenes, and one that varies within them is tested by their own slopes, so ``n`` counts subjects. Modules
+        of cells need it, unless the run's ``within`` named a column in which the traits are constant.
     key
         The ``key_added`` of that run.
 
@@ -133,4 +139,4 @@ def module_traits(adata: AnnData, traits: str | Sequence[str] | None = None, *, 
     >>> bool(wo.get.module_traits(adata).loc[0, "module"] == adata.var["modules"].iloc[0])
     True
     """
-    return StoredModules.of(adata, key).traits(traits)
+    return StoredModules.of(adata, key).traits(traits, subject_key)

@@ -131,3 +131,24 @@ def score_columns(
             spread = fit[2] * _spread(mean, fit[1])
             wrapped = _wrapped(values[at] * factors[cell], mean, spread, psi_params)
             values[at] = (wrapped - _wrapped(0.0, mean, spread, psi_params)) / (1 + fit[1] * mean)
+
+
+@kernel
+def add_module_terms(
+    starts: In, genes: In, counts: In, columns: In, depths: In, table: In, module: In, b: float, work: Out, out: Out
+) -> None:
+    """Add to ``out[cell, module]`` its genes' scores times their slopes, and the information on their common factor.
+
+    ``table[columns[gene]]`` has the rate, dispersion, widening and slope, and ``work`` has as many zeros. Counts are
+    clipped and not wrapped, since the cells that express a module most must not get the score of a typical one.
+    """
+    for i in range(len(depths)):
+        for at in range(starts[i], starts[i + 1]):
+            if columns[genes[at]] >= 0:
+                work[columns[genes[at]]] = counts[at]
+        for j in range(len(table)):
+            mean, dispersion, slope = table[j, 0] * depths[i], table[j, 1], table[j, 3]
+            limit, weight = b * table[j, 2] * _spread(mean, dispersion), slope / (1 + dispersion * mean)
+            out[i, module[j], 0] += weight * min(max(work[j] - mean, -limit), limit)
+            out[i, module[j], 1] += weight * slope * mean
+            work[j] = 0

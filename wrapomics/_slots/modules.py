@@ -10,15 +10,22 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import as_matrix
-from .._runtime.checks import name_list
+from .._runtime.checks import name_list, one_name
 from .._types import Values
-from ..core._modules.fitting import ModuleFit, hub_table
+from ..core._modules.count_model import CountModuleModel
 from ..core._modules.model import ModuleModel
+from ..core._modules.results import ModuleFit, hub_table, model_from_state
+from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
 from .ownership import sheet_columns
 from .reading import column, read_record, stored_method
 from .result import StoredResult
-from .writing import record
+from .writing import record, status_column
+
+
+def score_columns(scores: pd.DataFrame, key: str) -> dict[str, Any]:
+    """Return the cells' scores as columns for ``obs``, which is where scanpy's plots look for colours."""
+    return {f"{key}_{name}": values.to_numpy() for name, values in scores.items()}
 
 
 def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any]) -> dict[str, Any]:
@@ -26,9 +33,12 @@ def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any
     model = dict(fit.model.to_state())
     if fit.model.count:  # h5ad cannot tell the type of empty text
         model["variables"] = adata.var_names[fit.labels >= 0].to_numpy(object)
+    eigengenes = pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)
+    status = None if fit.status is None else status_column(fit.status)
     return {
-        "var": {key: fit.categorical(), f"{key}_membership": fit.membership},
-        "obsm": {key: pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)},
+        "var": {key: fit.categorical(), f"{key}_membership": fit.membership, f"{key}_status": status},
+        "obs": {} if fit.status is None else score_columns(eigengenes, key),
+        "obsm": {key: eigengenes},
         "varp": {key: fit.graph},
         "uns": {key: record(params, n_modules=fit.model.count, model=model)},
     }
@@ -46,10 +56,15 @@ class StoredModules(StoredResult):
             raise ValueError(f"adata.uns[{key!r}] is not a whole result of tl.modules. Run that first.")
         return cls(adata, key, entry)
 
-    def model(self) -> tuple[ModuleModel, pd.Index]:
+    @property
+    def of_counts(self) -> bool:
+        """Whether the modules were found in the counts of single cells."""
+        return bool(self.params.get("kind") == "counts")
+
+    def model(self) -> tuple[ModuleModel | CountModuleModel, pd.Index]:
         """Return the model, and the names of its genes."""
         state = self.entry["model"]
-        return ModuleModel.from_state(state), pd.Index(state.get("variables", ()))
+        return model_from_state(state), pd.Index(state.get("variables", ()))
 
     def eigengenes(self) -> pd.DataFrame:
         """Return a column for each module."""
@@ -75,8 +90,17 @@ class StoredModules(StoredResult):
             raise ValueError("These modules came from a reference, so their graph is in that reference.")
         return as_matrix(self.adata.varp[self.key]).loaded().values
 
-    def traits(self, traits: str | Sequence[str] | None) -> pd.DataFrame:
+    def _obs(self, names: Sequence[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: column(self.adata, "obs", name).array for name in names})
+
+    def traits(self, traits: str | Sequence[str] | None, subject_key: str | None = None) -> pd.DataFrame:
         """Correlate the eigengenes with these columns of ``obs``, or with all of the sheet's."""
-        names = sheet_columns(self.adata) if traits is None else name_list(traits)
-        table = pd.DataFrame({name: column(self.adata, "obs", name).array for name in names})
-        return correlate_traits(self.eigengenes(), table)
+        one_name("subject_key", subject_key)
+        names = [name for name in sheet_columns(self.adata) if name != subject_key]
+        table = self._obs(names if traits is None else name_list(traits))
+        if subject_key is not None:
+            return correlate_over_subjects(self.eigengenes(), table, column(self.adata, "obs", subject_key))
+        if not self.of_counts:
+            return correlate_traits(self.eigengenes(), table)
+        groups = self._obs([name for name in self.params.get("within", ()) if name in self.adata.obs.columns])
+        return correlate_over_subjects(self.eigengenes(), *guess_subjects(table, groups, "subject_key"))

@@ -35,6 +35,7 @@ def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,
     *,
+    subject_key: str | None = None,
     key: str = "modules",
     ax: Axes | None = None,
     show: bool | None = None,
@@ -49,6 +50,8 @@ def module_traits(
         Data that :func:`wrapomics.tl.modules` has run on.
     traits
         Columns of ``obs``. The default is all that wrapomics did not write.
+    subject_key
+        The column that names each row's donor, to test over those, as in :func:`wrapomics.get.module_traits`.
     key
         The ``key_added`` of that run.
     {ax, show}
@@ -69,7 +72,7 @@ def module_traits(
     >>> ax = wo.pl.module_traits(adata, show=False)
     """
     stored = StoredModules.of(adata, key)
-    table = stored.traits(traits)
+    table = stored.traits(traits, subject_key)
     table = table[table["module"].isin(table["module"].unique()[:_MAX_MODULES])]
     sizes = stored.labels().value_counts()
     r, p = (table.pivot(index="module", columns="trait", values=name).sort_index().sort_index(axis=1) for name in "rp")

@@ -12,15 +12,18 @@ from anndata import AnnData
 from .._docs import fill_docstring_like
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
-from .._slots.modules import StoredModules, module_slots
+from .._slots.counts import with_obs_columns
+from .._slots.modules import StoredModules, module_slots, score_columns
 from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from .._types import CountsKind, Covariates, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..core._counts.options import CountOptions
 from ..core._modules.api import modules as matrix_modules
+from ..core._modules.count_model import CountModuleModel
 from ..core._modules.fitting import fit_modules
 from ..core._modules.model import module_names
-from ..core._modules.options import ModuleOptions
+from ..core._modules.options import MIN_MEMBERSHIP, ModuleOptions
 from ..core._new_data.matching import match_names
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
@@ -28,21 +31,36 @@ from ..transforms import TransformLike
 _DEFAULT_KEY = "modules"
 
 
-def _projected_slots(adata: AnnData, stored: StoredModules, layer: str | None, key: str) -> dict[str, Any]:
+def _projected_slots(
+    adata: AnnData, stored: StoredModules, layer: str | None, key: str, counts: CountOptions | None
+) -> dict[str, Any]:
     """Return the slots of new samples: their eigengenes, and the reference's modules for the genes that they have."""
     model, genes = stored.model()
-    layer, shift, notes = new_values(adata, stored, layer)
-    matrix = read_matrix(adata, layer)
-    model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
-    eigengenes, more_notes = model.project(matrix, genes)
-    warn_once(notes + more_notes)
+    params = stored.params | {"reference": True}
+    if isinstance(model, CountModuleModel):
+        layer = stored.params.get("layer") if layer is None and stored.params.get("layer") in adata.layers else layer
+        matrix = read_matrix(adata, layer)
+        counts, named = (None, {}) if counts is None else with_obs_columns(adata, counts)
+        eigengenes, notes = model.project(matrix, genes, None if counts is None else counts.depth)
+        params |= {"depth": named.get("depth")}
+    elif counts is None:
+        layer, shift, notes = new_values(adata, stored, layer)
+        matrix = read_matrix(adata, layer)
+        model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
+        eigengenes, more_notes = model.project(matrix, genes)
+        notes += more_notes
+    else:
+        raise ValueError("The reference's modules were not found with kind='counts', so leave that out here too.")
+    warn_once(notes)
     names = module_names(model.count)
     labels = np.append(model.module, -1)[match_names(genes, adata.var_names)]
     membership = np.append(stored.var("membership"), np.nan)[match_names(stored.adata.var_names, adata.var_names)]
-    params = stored.params | {"reference": True, "layer": layer}
+    params["layer"] = layer
+    table = pd.DataFrame(eigengenes.astype(matrix.dtype), adata.obs_names, names)
     return {
         "var": {key: pd.Categorical.from_codes(labels, names), f"{key}_membership": membership},
-        "obsm": {key: pd.DataFrame(eigengenes.astype(matrix.dtype), adata.obs_names, names)},
+        "obs": score_columns(table, key) if stored.of_counts else {},
+        "obsm": {key: table},
         "varp": {key: None},
         "uns": {key: record(params, n_modules=model.count, model=dict(stored.entry["model"]) | dict(model.to_state()))},
     }
@@ -56,9 +74,12 @@ def modules(
     min_size: int = 30,
     resolution: float = 1.0,
     merge_corr: float = 0.85,
-    min_membership: float = 0.3,
+    min_membership: float = MIN_MEMBERSHIP,
     k: int = 30,
     search: SearchMethod = "exact",
+    kind: CountsKind | None = None,
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -77,18 +98,21 @@ def modules(
 ) -> AnnData | None:
     """Find modules of co-expressed genes, and summarise each by an eigengene.
 
-    Run it on logs, after correcting any batches. It forms no matrix of all pairs, and has no power to choose. Genes
-    that belong nowhere stay out, and if there is no module beyond chance, a warning says so.
+    Run it on logs, after correcting any batches, or with ``kind="counts"`` on the raw counts of single cells. It forms
+    no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no module
+    beyond chance, a warning says so.
 
     Parameters
     ----------
     {adata}
     {signed, min_size, resolution, merge_corr, min_membership}
-    {k, search, transform, b, c, scale, zeros, fit_rows, rng, layer, mask_var}
+    {k, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, layer, mask_var}
     key_added
         The name and the prefix of all that is written.
     reference
         Fit nothing, and compute the eigengenes of the modules stored in this AnnData. Genes are matched by name.
+        Modules of counts take raw counts, and ``kind`` and ``depth`` if the depth is not the sum.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"modules"``.
     {n_jobs, progress, copy}
@@ -97,7 +121,9 @@ def modules(
     -------
     ``None``, or the copy. Writes ``var["modules"]``, which is ``"M1"`` for the largest and missing for genes in none;
     ``var["modules_membership"]``, each gene's correlation with its eigengene; ``obsm["modules"]``, a frame of the
-    eigengenes; the graph in ``varp["modules"]``; and ``uns["modules"]``.
+    eigengenes; the graph in ``varp["modules"]``; and ``uns["modules"]``. With ``kind``, the eigengenes are the cells'
+    scores, which are also in ``obs["modules_M1"]`` and so on for scanpy's plots, and ``var["modules_status"]`` says
+    which genes were too rare to judge.
 
     See Also
     --------
@@ -126,11 +152,16 @@ def modules(
         raise ValueError(f"adata already has something called {key_added!r}, which would be lost. Pass key_added.")
     with running(n_jobs, progress):
         if reference is None:
-            fit = fit_modules(read_matrix(adata, layer, mask_var), options)
-            slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var))
+            params = options.params() | source_params(layer, mask_var)
+            if options.counts is not None:
+                counts, named = with_obs_columns(adata, options.counts)
+                options, params = replace(options, counts=counts), params | named
+            slots = module_slots(adata, fit_modules(read_matrix(adata, layer, mask_var), options), key_added, params)
         else:
             defaults = ModuleOptions(scaling=StandardizeOptions()).params()
-            changed = [name for name, value in options.params().items() if value != defaults.get(name)]
+            own = replace(options, counts=None).params()
+            changed = [name for name, value in own.items() if value != defaults.get(name)]
+            changed += [] if within is None else ["within"]
             key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)
-            slots = _projected_slots(adata, StoredModules.of(reference, key), layer, key_added)
+            slots = _projected_slots(adata, StoredModules.of(reference, key), layer, key_added, options.counts)
     return write(adata, copy, **slots)

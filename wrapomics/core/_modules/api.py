@@ -7,11 +7,13 @@ import pandas as pd
 from ..._docs import fill_docstring
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
-from ..._types import MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
+from ..._types import CountsKind, Covariates, MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
+from .._counts.census import per_cell
 from .._scaling.options import FIT_ROWS
+from .._scaling.status import STATUS_NAMES
 from .fitting import fit_modules
-from .options import ModuleOptions
+from .options import MIN_MEMBERSHIP, ModuleOptions
 from .results import Modules
 
 
@@ -23,9 +25,12 @@ def modules(
     min_size: int = 30,
     resolution: float = 1.0,
     merge_corr: float = 0.85,
-    min_membership: float = 0.3,
+    min_membership: float = MIN_MEMBERSHIP,
     k: int = 30,
     search: SearchMethod = "exact",
+    kind: CountsKind | None = None,
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -48,10 +53,13 @@ def modules(
     resolution
         Higher values give more and smaller modules.
     merge_corr
-        Modules whose eigengenes correlate at least this much are merged.
+        Modules whose eigengenes correlate at least this much are merged. With ``kind``, counting noise is taken out
+        first.
     min_membership
         A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
-    {k, search, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+        With ``kind``, significance decides, and this applies only if you pass it.
+    {k, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -72,4 +80,6 @@ def modules(
         membership=pd.Series(fit.membership, columns, name="membership"),
         eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
         _model=fit.model,
+        status=None if fit.status is None else pd.Series(STATUS_NAMES[fit.status], columns, name="status"),
+        _within=None if within is None else per_cell("within", within, matrix.labels, len(rows)),
     )

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, option_text, warn_once
@@ -14,39 +10,15 @@ from ..._runtime.parallel import serial_blas
 from .._neighbors.api import search_transformed, transformed_sample
 from .._neighbors.measures import wrapped_correlation
 from .communities import communities, neighbor_graph
+from .count_fitting import fit_count_modules
 from .eigengenes import Genes
 from .finding import find_modules
-from .model import ModuleModel, module_names
+from .model import ModuleModel
 from .options import ModuleOptions
+from .results import ModuleFit
 
 _FEW_SAMPLES = 15  # WGCNA's authors advise at least this many too
 _SIGNED_SEARCH = 2  # times k neighbours are searched, since the negative ones are dropped
-
-
-class ModuleFit(NamedTuple):
-    """Each gene's module, or -1, and its membership; each sample's eigengenes; the graph; and the model."""
-
-    labels: np.ndarray
-    membership: np.ndarray
-    eigengenes: np.ndarray
-    graph: sparse.csr_matrix
-    model: ModuleModel
-
-    @property
-    def names(self) -> pd.Index:
-        """The modules' names."""
-        return module_names(self.model.count)
-
-    def categorical(self) -> pd.Categorical:
-        """Return each gene's module by name, missing for a gene in none."""
-        return pd.Categorical.from_codes(self.labels, self.names)
-
-
-def hub_table(modules: pd.Series, membership: pd.Series, n: int | None) -> pd.DataFrame:
-    """List the ``n`` genes of each module that follow its eigengene most closely, or all its genes."""
-    table = pd.DataFrame({"module": modules.array, "variable": modules.index, "membership": membership.to_numpy()})
-    table = table.iloc[np.lexsort((-table["membership"].abs(), table["module"].cat.codes))].dropna(subset="module")
-    return (table if n is None else table.groupby("module", observed=True).head(n)).reset_index(drop=True)
 
 
 def _notes(count: int, n: int, options: ModuleOptions) -> list[str]:
@@ -63,6 +35,8 @@ def _notes(count: int, n: int, options: ModuleOptions) -> list[str]:
 
 def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     """Find the modules on a sample of ``fit_rows`` rows, and compute the eigengenes of all the rows."""
+    if options.counts is not None:
+        return fit_count_modules(matrix, options, options.counts)
     transformed = transformed_sample(matrix, options.scaling)
     n, d = transformed.matrix.shape
     knn = search_transformed(transformed, options.k * (_SIGNED_SEARCH if options.signed else 1), 0.0, options.search)

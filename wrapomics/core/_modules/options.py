@@ -9,9 +9,18 @@ from typing import Any, get_args
 from ..._runtime.checks import between, one_of, whole_number
 from ..._types import SearchMethod
 from ...transforms import _Ranks
+from .._counts.options import CountOptions
 from .._scaling.options import StandardizeOptions
 
 _LARGEST_RESOLUTION = 1000  # arbitrary
+_NESTED = ("scaling", "counts")
+
+
+class _Default(float):
+    """A default that can be told from the same number passed by the user."""
+
+
+MIN_MEMBERSHIP: float = _Default(0.3)  # as in WGCNA. It does not apply to counts, whose correlations are small
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +28,11 @@ class ModuleOptions:
     """The checked options. `wrapomics.modules` describes them."""
 
     scaling: StandardizeOptions
+    counts: CountOptions | None = None
     signed: bool = False
-    min_size: int = 30  # this and the next two are what WGCNA's tutorial and defaults use
-    min_membership: float = 0.3
+    min_size: int = 30  # this and the next are what WGCNA's tutorial and defaults use
     merge_corr: float = 0.85
+    min_membership: float = MIN_MEMBERSHIP
     resolution: float = 1.0
     k: int = 30
     search: SearchMethod = "exact"
@@ -43,10 +53,16 @@ class ModuleOptions:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> ModuleOptions:
         """Build the options from a public function's ``locals()``."""
-        own = {field.name: arguments[field.name] for field in fields(cls) if field.name != "scaling"}
-        return cls(scaling=StandardizeOptions.among(arguments), **own)
+        own = {field.name: arguments[field.name] for field in fields(cls) if field.name not in _NESTED}
+        return cls(scaling=StandardizeOptions.among(arguments), counts=CountOptions.among(arguments), **own)
+
+    @property
+    def least_membership(self) -> float:
+        """The ``min_membership`` that applies."""
+        return 0.0 if self.counts and isinstance(self.min_membership, _Default) else float(self.min_membership)
 
     def params(self) -> dict[str, Any]:
         """Return the options as ``uns`` records them."""
-        own = {name: value for name, value in vars(self).items() if name != "scaling"}
-        return {"method": "modules", **own, **self.scaling.params()}
+        own = {name: value for name, value in vars(self).items() if name not in _NESTED}
+        own["min_membership"] = self.least_membership
+        return {"method": "modules", **own, **(self.counts or self.scaling).params()}

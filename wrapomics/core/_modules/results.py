@@ -3,20 +3,57 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._docs import fill_docstring
-from ..._matrix import as_matrix, as_rows
+from ..._matrix import Labels, as_matrix, as_rows
 from ..._runtime.checks import whole_number
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running
-from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import MatrixLike
+from ..._runtime.pickling import PlainPickle, PrivateField, State
+from ..._types import Covariates, MatrixLike
+from .._counts.census import group_codes, per_cell
 from .._new_data.matching import check_width
-from .fitting import hub_table
-from .model import ModuleModel
+from .count_model import CountModuleModel
+from .model import ModuleModel, module_names
+from .subjects import correlate_over_subjects, guess_subjects
 from .traits import correlate_traits
+
+
+class ModuleFit(NamedTuple):
+    """Each gene's module, or -1, and its membership; each sample's eigengenes; the graph; and the model."""
+
+    labels: np.ndarray
+    membership: np.ndarray
+    eigengenes: np.ndarray
+    graph: sparse.csr_matrix
+    model: ModuleModel | CountModuleModel
+    status: np.ndarray | None = None  # of each gene, for counts
+
+    @property
+    def names(self) -> pd.Index:
+        """The modules' names."""
+        return module_names(self.model.count)
+
+    def categorical(self) -> pd.Categorical:
+        """Return each gene's module by name, missing for a gene in none."""
+        return pd.Categorical.from_codes(self.labels, self.names)
+
+
+def hub_table(modules: pd.Series, membership: pd.Series, n: int | None) -> pd.DataFrame:
+    """List the ``n`` genes of each module that follow its eigengene most closely, or all its genes."""
+    table = pd.DataFrame({"module": modules.array, "variable": modules.index, "membership": membership.to_numpy()})
+    table = table.iloc[np.lexsort((-table["membership"].abs(), table["module"].cat.codes))].dropna(subset="module")
+    return (table if n is None else table.groupby("module", observed=True).head(n)).reset_index(drop=True)
+
+
+def model_from_state(state: State) -> ModuleModel | CountModuleModel:
+    """Rebuild a stored model of either kind."""
+    return (CountModuleModel if "rate" in state else ModuleModel).from_state(state)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,15 +68,19 @@ class Modules(PlainPickle):
         Each column's correlation with its module's eigengene.
     eigengenes
         Each module's value in each row, with a standard deviation of about 1.
+    status
+        With ``kind``, ``"ok"`` for each gene, or why it was not judged, such as ``"rare"``.
     """
 
     labels: pd.Series
     membership: pd.Series
     eigengenes: pd.DataFrame
-    _model: ModuleModel
+    _model: ModuleModel | CountModuleModel
+    status: pd.Series | None = None
+    _within: pd.DataFrame | None = None
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", ModuleModel.from_state),)
+    _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("within", "_within"))
 
     def __repr__(self) -> str:
         modules = counted(self.eigengenes.shape[1], "module")
@@ -59,13 +100,15 @@ class Modules(PlainPickle):
         """
         return hub_table(self.labels, self.membership, None if n is None else whole_number("n", n, 1))
 
-    def traits(self, traits: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    def traits(self, traits: pd.DataFrame | pd.Series, *, subjects: Covariates | None = None) -> pd.DataFrame:
         """Correlate the eigengenes with traits, as :func:`wrapomics.get.module_traits` does.
 
         Parameters
         ----------
         traits
             A column for each trait. Rows are matched by their labels.
+        subjects
+            Each row's donor or animal, to test over those. Cells need it, unless ``within`` gave their donors.
 
         Returns
         -------
@@ -74,16 +117,24 @@ class Modules(PlainPickle):
         table = pd.DataFrame(traits)
         if not table.index.equals(self.eigengenes.index):
             table = table.reindex(self.eigengenes.index)
-        return correlate_traits(self.eigengenes, table)
+        if subjects is not None:
+            given = per_cell("subjects", subjects, Labels(index=table.index), len(table))
+            return correlate_over_subjects(self.eigengenes, table, pd.Series(group_codes(given)).replace(-1, np.nan))
+        if isinstance(self._model, ModuleModel):
+            return correlate_traits(self.eigengenes, table)
+        groups = pd.DataFrame() if self._within is None else self._within
+        return correlate_over_subjects(self.eigengenes, *guess_subjects(table, groups, "subjects"))
 
     @fill_docstring
-    def apply(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame:
+    def apply(self, X: MatrixLike, *, depth: Covariates | None = None, n_jobs: int | None = None) -> pd.DataFrame:
         """Compute the eigengenes of new rows.
 
         Parameters
         ----------
         X
             The rows, or one row. A frame's columns are matched by name, and those that it lacks are left out.
+        depth
+            For modules of counts, each new cell's depth, on the scale of the fit. The default is its sum over ``X``.
         {n_jobs}
 
         Returns
@@ -94,8 +145,14 @@ class Modules(PlainPickle):
         if matrix.labels.columns is None:
             check_width(matrix, len(self.labels))
             matrix.labels = replace(matrix.labels, columns=self.labels.index)
+        genes = self.labels.index[self.labels.notna()]
         with running(n_jobs, None):
-            values, notes = self._model.project(matrix, self.labels.index[self.labels.notna()])
+            if isinstance(self._model, CountModuleModel):
+                values, notes = self._model.project(matrix, genes, depth)
+            elif depth is None:
+                values, notes = self._model.project(matrix, genes)
+            else:
+                raise ValueError("depth is for modules that were found with kind='counts'.")
         warn_once(notes)
         return pd.DataFrame(values, matrix.axis_labels()[0], self.eigengenes.columns)
 

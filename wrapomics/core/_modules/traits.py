@@ -14,6 +14,8 @@ from .._stats.pvalues import qvalues
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_scales
 
+TraitTest = tuple[np.ndarray, np.ndarray, np.ndarray]  # r, p and n, for each module
+
 TRAIT_COLUMNS = ("module", "trait", "r", "p", "q", "n")
 # So many values beyond `_FAR` standard deviations are a group. Among normal ones, 0.3% lie there.
 _FAR = 3.0
@@ -27,7 +29,7 @@ def _has_far_group(values: np.ndarray) -> np.ndarray:
     return np.asarray(n_far >= max(_MIN_GROUP, _MIN_GROUP_SHARE * values.shape[1]))
 
 
-def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> TraitTest:
     """Return each eigengene's correlation with a trait, its p-value, and its number of samples.
 
     Wrapping would erase a small group that differs clearly, such as the top dose. So where the trait has a few levels,
@@ -49,27 +51,44 @@ def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> tuple[np.ndarray, n
     return r, p, (~np.isnan(x)).sum(axis=0)
 
 
-def correlate_traits(eigengenes: pd.DataFrame, traits: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each module and trait, from the smallest p-value up. The two frames have the same rows."""
+def usable_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
+    """Return a quantity, or a 0/1 trait for each group, as far as they have enough values and vary."""
+    return {
+        label: values
+        for label, values in as_numbers(name, column).items()
+        if (~np.isnan(values)).sum() >= MIN_VALUES and np.nanmin(values) < np.nanmax(values)
+    }
+
+
+def across_rows(eigengenes: pd.DataFrame, name: str, column: pd.Series) -> dict[str, TraitTest]:
+    """Test the traits that one column gives, with the rows as independent samples."""
+    values = eigengenes.to_numpy(np.float64)
+    return {label: _one_trait(values, trait) for label, trait in usable_numbers(name, column).items()}
+
+
+def check_modules(eigengenes: pd.DataFrame) -> None:
+    """Raise if there is no module."""
     if eigengenes.shape[1] == 0:
         raise ValueError("No module was found, so there is nothing to relate to traits.")
-    numbers: dict[str, np.ndarray] = {}
-    skipped = []
-    for name, column in traits.items():
-        usable = {
-            label: values
-            for label, values in as_numbers(str(name), column).items()
-            if (~np.isnan(values)).sum() >= MIN_VALUES and np.nanmin(values) < np.nanmax(values)
-        }
-        numbers |= usable
-        skipped += [] if usable else [name]
+
+
+def trait_table(modules: pd.Index, by_column: dict[str, dict[str, TraitTest]]) -> pd.DataFrame:
+    """Return a row for each module and trait, from the smallest p-value up, and warn of the columns without a test."""
+    tests = {label: test for own in by_column.values() for label, test in own.items()}
     reason = "a trait needs three values that differ, or a few groups of several samples"
-    if not numbers:
-        raise ValueError(f"There is no usable trait among {listed(traits.columns) or 'no columns'}: {reason}.")
+    if not tests:
+        raise ValueError(f"There is no usable trait among {listed(by_column) or 'no columns'}: {reason}.")
+    skipped = [name for name, own in by_column.items() if not own]
     warn_once([f"Left out {listed(skipped)}: {reason}."] if skipped else [])
-    results = [_one_trait(eigengenes.to_numpy(np.float64), values) for values in numbers.values()]
-    r, p, n = map(np.concatenate, zip(*results, strict=True))
-    trait, module = np.divmod(np.arange(len(r)), eigengenes.shape[1])
-    names = pd.Categorical.from_codes(module, eigengenes.columns), pd.Categorical.from_codes(trait, list(numbers))
+    r, p, n = map(np.concatenate, zip(*tests.values(), strict=True))
+    trait, module = np.divmod(np.arange(len(r)), len(modules))
+    names = pd.Categorical.from_codes(module, modules), pd.Categorical.from_codes(trait, list(tests))
     table = pd.DataFrame(dict(zip(TRAIT_COLUMNS, (*names, r, p, qvalues(p), n), strict=True)))
     return table.sort_values("p", kind="stable", ignore_index=True)
+
+
+def correlate_traits(eigengenes: pd.DataFrame, traits: pd.DataFrame) -> pd.DataFrame:
+    """Test each module against each trait. The two frames have the same rows, which are independent."""
+    check_modules(eigengenes)
+    tests = {str(name): across_rows(eigengenes, str(name), column) for name, column in traits.items()}
+    return trait_table(eigengenes.columns, tests)

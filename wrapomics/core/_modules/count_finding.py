@@ -1,0 +1,199 @@
+"""Modules of single cells' genes: start from communities of significant pairs, and test every gene against them.
+
+A module's *sum* is the weighted sum of its genes' scores. Genes are numbered as in `CountCorrelation`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._counts.depth import depth_effects, moves_depth, slopes
+from .._counts.moments import Moments, permutation_pvalues
+from .._counts.products import CountCorrelation
+from .._neighbors import KNNResult
+from .._neighbors.counts import neighbor_pvalues
+from .._stats.pvalues import fdr_threshold
+from .communities import communities, neighbor_graph
+from .finding import alike_clusters, renumbered, sizes_of
+from .options import ModuleOptions
+
+# These were chosen on pbmc_facs. `python -m benchmarks cells` measures the result there and on other data.
+_PAIR_FDR = 0.05
+_MEMBER_FDR = 0.01
+_EDGE_POWER = 1
+_TOGETHER = 0.75  # the share of Louvain's runs that must put a pair in one community
+_MIN_SEED = 3  # genes; the fewest of which each can be tested against the others
+_MIN_SLOPE = 0.25  # of a member, as a share of the hubs'. Among very many cells, nearly every gene is significant
+_MIN_EXCESS = 0.5  # of a member over the typical gene, as a share of what the depth does to that
+_MAX_ROUNDS = 6
+MIN_CARRIERS = 0.01  # as a share of the cells. Slightly contaminated ones are too close to the others to be wrapped
+
+
+class Members(NamedTuple):
+    """Each gene's module, or -1, and its signed weight in that module's sum."""
+
+    labels: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of genes in each module."""
+        return sizes_of(self.labels)
+
+    def at_least(self, size: int) -> Members:
+        """Drop the modules with fewer genes."""
+        return self._replace(labels=renumbered(self.labels, self.sizes >= size))
+
+    def matrix(self) -> sparse.csc_array:
+        """Return the weights as a column of length 1 for each module."""
+        genes = np.flatnonzero(self.labels >= 0)
+        labels, weights = self.labels[genes], self.weights[genes]
+        weights = weights / np.sqrt(np.bincount(labels, weights**2))[labels]
+        return sparse.csc_array((weights, (genes, labels)), shape=(len(self.labels), len(self.sizes)))
+
+
+class Evidence(NamedTuple):
+    """How the genes go with the modules' sums. The first four have the shape (genes, modules)."""
+
+    r: np.ndarray  # less what comes through the depth
+    excess: np.ndarray  # the same, with a sum that leaves the gene itself out
+    through_depth: np.ndarray
+    pvalues: np.ndarray  # of the excess
+    between: np.ndarray  # the correlations of the modules, as they would be without counting noise
+    carriers: np.ndarray  # the share of the cells that each module comes from
+
+
+class CountModules(NamedTuple):
+    """The modules, from the largest down, and what the user is told beside them."""
+
+    labels: np.ndarray
+    membership: np.ndarray
+    slopes: np.ndarray  # of the log of each member's rate, on its module's standardised sum
+    moves_depth: np.ndarray  # for each module
+    small_sizes: Sequence[int] = ()  # of the groups that were too small
+    rare_genes: Sequence[int] = ()  # of the groups that too few cells have, from the hubs down
+
+
+def significant_graph(correlation: CountCorrelation, knn: KNNResult) -> KNNResult:
+    """Keep the neighbours that pass the false discovery rate among all pairs."""
+    pvalues, d = neighbor_pvalues(correlation, knn), correlation.n_usable
+    is_edge = pvalues <= fdr_threshold(pvalues[pvalues <= _PAIR_FDR], d * (d - 1), _PAIR_FDR)
+    return knn._replace(correlations=np.where(is_edge, knn.correlations, np.nan))
+
+
+def _seeds(knn: KNNResult, options: ModuleOptions) -> Members:
+    """Return the sets of positively correlated genes that most runs of the Louvain method keep together."""
+    graph = neighbor_graph(knn, options.k, signed=True)
+    if graph.nnz == 0:
+        return Members(np.full(graph.shape[0], -1), np.zeros(graph.shape[0]))
+    runs, strengths = communities(graph, options.resolution, options.scaling.seed, _EDGE_POWER)
+    edges = graph.tocoo()
+    edges.data = (runs[:, edges.row] == runs[:, edges.col]).mean(axis=0) >= _TOGETHER
+    edges.eliminate_zeros()
+    return Members(connected_components(edges, directed=False)[1], np.sqrt(strengths)).at_least(_MIN_SEED)
+
+
+def _carrier_shares(correlation: CountCorrelation, weights: np.ndarray, sums: Moments) -> np.ndarray:
+    """Return the share of their groups' cells that would give each sum's covariances and kurtosis, if alone.
+
+    If m cells have the value a, the covariances add up to m a² and the fourth cumulants to m a⁴.
+    """
+    sizes, starts = correlation.bins.sizes, np.unique(correlation.bins.groups, return_index=True)[1]
+    of_single_genes = (weights**2).T @ correlation.moments.tables[1] / sums.lengths[:, None] ** 2
+    shared = np.add.reduceat((sums.tables[1] - of_single_genes) * np.sqrt(sizes - 1), starts, axis=1)
+    fourth = np.add.reduceat(sums.tables[3] * np.sqrt(sizes), starts, axis=1)
+    of_two_cells = (shared**2 - fourth) @ (1 / np.add.reduceat(sizes, starts))
+    return np.asarray(np.where(fourth.sum(axis=1) > 0, of_two_cells / np.maximum(fourth.sum(axis=1), 1e-30), 1))
+
+
+def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
+    """Read the scores once, and relate every gene to every module."""
+    matrix = members.matrix()
+    r, sums = correlation.with_sums(matrix)
+    lengths = np.where(np.isfinite(sums.lengths), sums.lengths, 0)
+    products, weights = r * lengths, matrix.toarray()
+    others = (products - weights) / np.sqrt(np.maximum(lengths**2 - 2 * weights * products + weights**2, 1e-12))
+    through_depth = depth_effects(correlation, others)
+    excess = others - through_depth
+    # Of a sum's variance, the products of different genes hold the share 1 - Σw⁴ of the signal, and no noise.
+    signal = np.sqrt(np.maximum(lengths**2 - 1, 1e-12) / np.maximum(1 - (weights**4).sum(axis=0), 1e-12))
+    between = np.clip(matrix.T @ products / np.outer(signal, signal), -1, 1)
+    np.fill_diagonal(between, 1)
+    carriers = _carrier_shares(correlation, weights, sums)
+    pvalues = permutation_pvalues(excess, correlation.moments.cumulants(sums))
+    return Evidence(np.clip(r - through_depth, -1, 1), excess, through_depth, pvalues, between, carriers)
+
+
+def _merged(members: Members, between: np.ndarray, options: ModuleOptions) -> Members:
+    """Join the modules that are alike."""
+    clusters, signs = alike_clusters(between, options)
+    return Members(np.append(clusters, -1)[members.labels], members.weights * np.append(signs, 0)[members.labels])
+
+
+def _strengths(
+    correlation: CountCorrelation, members: Members, evidence: Evidence, options: ModuleOptions
+) -> np.ndarray:
+    """Return how strongly each gene goes with each module, or 0 if it may not join it."""
+    strengths = evidence.excess if options.signed else abs(evidence.excess)
+    weights = members.matrix().toarray()
+    hub_slopes = (weights * abs(weights) * slopes(correlation, evidence.excess)).sum(axis=0)
+    levels = [fdr_threshold(p[p <= _MEMBER_FDR], correlation.n_usable, _MEMBER_FDR) for p in evidence.pvalues.T]
+    may_join = (
+        (evidence.pvalues <= levels)
+        & (strengths > _MIN_EXCESS * abs(evidence.through_depth))
+        & (slopes(correlation, strengths) >= _MIN_SLOPE * hub_slopes)
+        & (abs(evidence.r) >= options.least_membership)
+    )
+    return np.where(may_join, strengths, 0)
+
+
+def _assigned(strengths: np.ndarray, excess: np.ndarray) -> Members:
+    """Give each gene to the module that it goes with most strongly."""
+    genes, closest = np.arange(len(strengths)), strengths.argmax(axis=1)
+    return Members(np.where(strengths[genes, closest] > 0, closest, -1), excess[genes, closest])
+
+
+def _described(correlation: CountCorrelation, members: Members) -> CountModules:
+    """Number the modules by size, turn each the way of most of its genes, and measure the memberships."""
+    membership, own_slopes = np.full((2, correlation.d), np.nan)
+    genes = np.flatnonzero(members.labels >= 0)
+    if len(genes) == 0:
+        return CountModules(members.labels, membership, own_slopes, np.zeros(0, bool))
+    labels = np.append(np.argsort(np.argsort(-members.sizes, kind="stable")), -1)[members.labels]
+    signs = np.where(np.bincount(labels[genes], members.weights[genes]) < 0, -1, 1)
+    evidence = _evidence(correlation, Members(labels, members.weights * signs[labels]))
+    membership[genes] = evidence.r[genes, labels[genes]]
+    own_slopes[genes] = slopes(correlation, evidence.excess)[genes, labels[genes]]
+    return CountModules(labels, membership, own_slopes, moves_depth(correlation, evidence.through_depth))
+
+
+def _final(correlation: CountCorrelation, strengths: np.ndarray, evidence: Evidence, min_size: int) -> CountModules:
+    """Drop the modules with too few genes or cells. Their genes may then join another."""
+    assigned = _assigned(strengths, evidence.excess)
+    sizes = sizes_of(assigned.labels, strengths.shape[1])
+    is_large, is_common = sizes >= min_size, evidence.carriers >= MIN_CARRIERS
+    rare = np.flatnonzero(np.append(is_large & ~is_common, False)[assigned.labels])
+    found = _described(correlation, _assigned(strengths * (is_large & is_common), evidence.excess).at_least(1))
+    by_weight = rare[np.argsort(-abs(assigned.weights[rare]), kind="stable")]
+    return found._replace(small_sizes=sizes[~is_large & is_common].tolist(), rare_genes=by_weight.tolist())
+
+
+def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: ModuleOptions) -> CountModules:
+    """Grow the communities of a graph of significant pairs into modules."""
+    members, rounds = _seeds(knn, options), 0
+    while len(members.sizes):
+        evidence = _evidence(correlation, members)
+        if len((merged := _merged(members, evidence.between, options)).sizes) < len(members.sizes):
+            members = merged
+            continue
+        strengths = _strengths(correlation, members, evidence, options)
+        assigned, rounds = _assigned(strengths, evidence.excess), rounds + 1
+        if rounds == _MAX_ROUNDS or np.array_equal(assigned.labels, members.labels):
+            return _final(correlation, strengths, evidence, options.min_size)
+        members = assigned.at_least(min(_MIN_SEED, options.min_size))
+    return _described(correlation, members)
