@@ -101,7 +101,7 @@ def analyse(data: AnnData, options: ScanOptions) -> Scan:
         )
     source = unprepared_source(data, options.layer, options.kind)
     warn_once(source.notes)
-    adata, steps = prepared(data, source.kind, source.layer)
+    adata, steps = prepared(data, source.kind, source.layer, as_bulk=True)
     if source.layer != options.layer:
         steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
     steps = [*steps, *_score_samples(adata, options)]

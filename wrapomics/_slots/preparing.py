@@ -44,9 +44,10 @@ class PreparedValues(NamedTuple):
     original: Values  # None if the values have not changed
     depth: np.ndarray | None
     entry: dict[str, Any]
+    are_cells: bool
 
 
-def prepare_values(adata: AnnData, kind: DataKind, layer: str | None) -> PreparedValues:
+def prepare_values(adata: AnnData, kind: DataKind, layer: str | None, *, as_bulk: bool = False) -> PreparedValues:
     """Prepare the values of ``adata``, which is left as it is."""
     matrix = read_matrix(adata, layer)
     check_shape(matrix)
@@ -57,16 +58,15 @@ def prepare_values(adata: AnnData, kind: DataKind, layer: str | None) -> Prepare
     matrix = matrix.columns(included)
     check_shape(matrix)
 
-    result = prepare(matrix, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN")
+    result = prepare(matrix, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN", as_bulk=as_bulk)
     params = {"method": "prepare", "kind": result.kind}
     entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count)
     original = None if result.kind == "none" else matrix.columns(result.kept).values
     if original is not None and matrix.in_memory:
         original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
     is_shared = result.kind == "none" and layer is not None and matrix.in_memory
-    return PreparedValues(
-        result.values.copy() if is_shared else result.values, included[result.kept], original, result.depth, entry
-    )
+    values = result.values.copy() if is_shared else result.values
+    return PreparedValues(values, included[result.kept], original, result.depth, entry, result.are_cells)
 
 
 def preparation_slots(result: PreparedValues) -> dict[str, Any]:
@@ -78,9 +78,9 @@ def preparation_slots(result: PreparedValues) -> dict[str, Any]:
     }
 
 
-def prepared(adata: AnnData, kind: DataKind, layer: str | None) -> tuple[AnnData, list[str]]:
+def prepared(adata: AnnData, kind: DataKind, layer: str | None, *, as_bulk: bool = False) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
-    result = prepare_values(adata, kind, layer)
+    result = prepare_values(adata, kind, layer, as_bulk=as_bulk)
     out = AnnData(
         result.values,
         obs=adata.obs[users_columns(adata, "obs")].copy(),

@@ -21,9 +21,14 @@ from .._slots.writing import check_free_key, check_writable, record, write_matri
 from ..core._batches.correction import Outcome, Run
 from ..core._batches.correction import correct_batches as correct
 from ..core._linear.columns import is_quantity, quantity_notes, quantity_values
+from ..core._normalize.single_cells import look_like_cells
 from ..core._outliers.training import variable_major
 
 _BYTES_PER_CELL = 96  # a dozen copies in float64; a generous guess
+_FOR_CELLS = (
+    "The rows look like single cells. This method is for bulk samples, and leaves most genes of cells as they are. "
+    "Integrating cells is the job of Harmony or scVI."
+)
 _QC_LABEL = re.compile(r"(pool(ed)?[ _-]?)?qc|pool(ed)?", re.IGNORECASE)
 
 
@@ -121,7 +126,12 @@ def correct_batches(
     name = check_free_key(adata, "corrected" if key_added is None else key_added, "correct_batches")
     check_writable(adata, copy, key_added or layer)
     n, d = matrix.shape
-    check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", "Keep fewer variables.")
+    cell_notes = [_FOR_CELLS] if look_like_cells(matrix) else []
+    check_memory(
+        n * d * _BYTES_PER_CELL,
+        f"Correcting {n:,} x {d:,} values",
+        _FOR_CELLS if cell_notes else "Keep fewer variables.",
+    )
     batch = read_covariates(adata, batch_key)[batch_key]
     biology = read_covariates(adata, name_list(keep))
     if qc is not None and order is None:
@@ -131,7 +141,7 @@ def correct_batches(
     with running(n_jobs, progress):
         run = None if order is None else Run(_run_order(adata, order), is_qc)
         result = correct(variable_major(matrix), matrix.labels, batch, kept, run)
-        warn_once(unlogged_notes(matrix) + quantity_notes(biology) + result.notes)
+        warn_once((cell_notes or unlogged_notes(matrix)) + quantity_notes(biology) + result.notes)
     params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
     entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))
     varm = {f"{name}_shifts": result.shifts, f"{name}_scales": result.scales}

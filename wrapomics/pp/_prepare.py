@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.checks import one_of
+from .._runtime.messages import warn
 from .._runtime.parallel import running
 from .._slots.preparing import preparation_slots, prepare_values
 from .._slots.reading import check_anndata, stored_method
@@ -27,8 +28,9 @@ def prepare(
 ) -> AnnData | None:
     """Filter, normalise and take logs, as the kind of values requires.
 
-    Counts lose their weakly expressed genes. Counts and intensities are divided by each sample's depth, and become
-    log2. Rows that the file's format marks as no measurements, such as contaminants, are dropped.
+    Counts lose their weakly expressed genes, or if they look like single cells, only those in under three cells. Counts
+    and intensities are divided by each sample's depth, and become log2. Rows that the file's format marks as no
+    measurements, such as contaminants, are dropped.
 
     Parameters
     ----------
@@ -61,6 +63,11 @@ def prepare(
         raise ValueError(f"The data {cause}. Pass layer='original' to start from that layer, or rename it.")
     with running(n_jobs, progress):
         result = prepare_values(adata, kind, layer)
+    if result.are_cells:
+        warn(
+            "The rows look like single cells, so weakly counted genes were kept. Depth still makes the logs of "
+            "unrelated genes correlate, so for co-expression and modules pass kind='counts', layer='original'."
+        )
     target = adata.copy() if copy else adata
     if len(result.kept) < target.n_vars:
         target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way

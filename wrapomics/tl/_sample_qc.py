@@ -39,7 +39,7 @@ def _logs_and_counts(adata: AnnData, layer: str | None) -> tuple[np.ndarray, np.
         logs, original = matrix, adata.layers.get("original")
     else:
         with held_warnings():  # an empty library becomes a finding
-            prepared = prepare_values(adata, "auto", layer)
+            prepared = prepare_values(adata, "auto", layer, as_bulk=True)
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
     has_counts = kind == "counts" and original is not None
     return variable_major(logs), variable_major(as_matrix(original)) if has_counts else None, kind

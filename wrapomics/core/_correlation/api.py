@@ -221,7 +221,7 @@ def corr(
         y_scaling = replace(scaling, zeros="auto") if zeros == "missing" else scaling
         y = None if second is None else fit_transform(second, y_scaling)
         r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
-        notes = x.correlation_notes(first.labels)
+        notes = x.coexpression_notes(first) if y is None else x.correlation_notes(first.labels)
         if y is not None:
             # A trait with a few levels is meant to stay as it is.
             expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)

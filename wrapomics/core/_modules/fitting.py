@@ -59,5 +59,5 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     signs = np.where(np.bincount(labels[members], products[members]) < 0, -1, 1)[labels[members]]
     membership[members] *= signs
     model = ModuleModel.of(to_unit_length.columns(members), labels[members], products[members] * signs, n)
-    warn_once(_notes(model.count, n, options) + transformed.correlation_notes(matrix.labels))
+    warn_once(transformed.coexpression_notes(matrix, _notes(model.count, n, options)))
     return ModuleFit(labels, membership, model.eigengenes(matrix, members).astype(matrix.dtype), graph, model)

@@ -122,7 +122,7 @@ def fit_and_search(
     k, search = checked_search(k, search)
     transformed = transformed_sample(matrix, scaling)
     knn = search_transformed(transformed, k, min_corr, search)
-    warn_once(transformed.correlation_notes(matrix.labels))
+    warn_once(transformed.coexpression_notes(matrix))
     return knn
 
 

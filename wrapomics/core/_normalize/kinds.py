@@ -37,11 +37,6 @@ _NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other valu
 # those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
 _MIN_MEDIAN_LOG = 5
 _MAX_SHARE_NEAR_ZERO = 0.1
-# Single cells are many, and nearly all their genes have zeros. In six sets of cells, at most 2% of the genes had none,
-# and over half of the values were 0. In six bulk tables of counts, over half of the genes had none.
-_MIN_CELLS, _MIN_GENES_OF_CELLS = 100, 20
-_MAX_SHARE_WITHOUT_ZEROS = 0.1
-_MIN_ZEROS_OF_CELLS = 0.15  # it leaves room for a choice of well-counted genes
 
 
 class ValueSample(NamedTuple):
@@ -149,14 +144,6 @@ def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
         return False
     median = np.median(others)
     return bool(median > _MIN_MEDIAN_LOG and (others < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros)
-
-
-def are_single_cells(n: int, zero_shares: np.ndarray) -> bool:
-    """Whether n rows, whose variables have these shares of zeros, are like single cells, as counts or as logs."""
-    shares = zero_shares[zero_shares < 1]
-    if n < _MIN_CELLS or len(shares) < _MIN_GENES_OF_CELLS:
-        return False
-    return bool((shares == 0).mean() < _MAX_SHARE_WITHOUT_ZEROS and shares.mean() > _MIN_ZEROS_OF_CELLS)
 
 
 def starts_with_whole_numbers(block: np.ndarray) -> bool:

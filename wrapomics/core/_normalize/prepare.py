@@ -12,8 +12,10 @@ from ..._runtime.messages import counted, listed, option_text, warn, worded
 from ..._types import Values
 from .._stats.quantiles import row_quantiles
 from .kinds import ValueSample, detect_kind
+from .single_cells import look_like_cells
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
+_MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
 _REFERENCE_ROWS = 200  # a sample; arbitrary
@@ -29,6 +31,7 @@ class Prepared(NamedTuple):
     steps: list[str]
     depth: np.ndarray | None = None
     pseudo_count: float = 1.0
+    are_cells: bool = False
 
 
 def check_counts(values: np.ndarray, option: str) -> None:
@@ -83,7 +86,7 @@ def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Value
     return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
 
 
-def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
+def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
@@ -91,10 +94,10 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
     seen, shares = np.sum(per_column, axis=0)
     typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
     mean = shares / n * typical
-    least = max(3, n // 10)
-    deep = (mean >= MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
+    least = _MIN_SEEN if are_cells else max(_MIN_SEEN, n // 10)
+    deep = not are_cells and (mean >= MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
     kept = np.flatnonzero((seen >= least) & (mean >= MIN_MEAN_COUNT * deep))
-    rule = f"seen in at least {least:,} samples"
+    rule = f"seen in at least {least:,} {'cells' if are_cells else 'samples'}"
     if deep:
         rule += f" with a mean count of at least {MIN_MEAN_COUNT}"
     if len(kept) == 0:
@@ -115,7 +118,7 @@ def _prepare_counts(matrix: Matrix, steps: list[str]) -> Prepared:
         warn(f"{counted(len(empty), 'sample')} without a single count: {listed(empty)}. Leave such samples out.")
     depth = np.where(depth > 0, depth, 1)
     steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
-    return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth)
+    return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth, are_cells=are_cells)
 
 
 def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
@@ -132,8 +135,13 @@ def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
     return np.where(ratios > 0, ratios, 1.0)
 
 
-def prepare(matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gaps: bool = False) -> Prepared:
-    """Transform the values as their ``kind`` requires. With ``"auto"``, they or what the format ``said`` decide."""
+def prepare(
+    matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gaps: bool = False, as_bulk: bool = False
+) -> Prepared:
+    """Transform the values as their ``kind`` requires. With ``"auto"``, they or what the format ``said`` decide.
+
+    With ``as_bulk``, single cells too keep only the genes that a model of bulk samples can use.
+    """
     sample = ValueSample.of(matrix)
     everything = np.arange(matrix.shape[1])
     reason = "you said so"
@@ -145,7 +153,7 @@ def prepare(matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gap
         )
     steps = [f"Took the values for {'raw counts' if kind == 'counts' else 'linear intensities'}, because {reason}."]
     if kind == "counts":
-        return _prepare_counts(matrix, steps)
+        return _prepare_counts(matrix, steps, not as_bulk and look_like_cells(matrix))
     pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
     depth = _intensity_depths(matrix, pseudo_count)
     if depth is not None:

@@ -14,11 +14,12 @@ from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, 
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
 from ..._matrix import Labels, Matrix
-from ..._runtime.messages import counted, worded
+from ..._runtime.messages import counted, option_text, worded
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
-from .._normalize.kinds import are_raw_counts, are_single_cells, needs_logs_note, starts_with_whole_numbers
+from .._normalize.kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
+from .._normalize.single_cells import are_single_cells
 from .._stats.quantiles import row_quantiles
 from .options import MIN_VALUES, StandardizeOptions
 from .status import Status, gap_notes, initial_status, is_treated, status_note
@@ -97,15 +98,19 @@ class Standardizer:
             notes.append(f"The rows look like single cells, so zeros stay zeros, also in {genes} that most cells have.")
         return [*notes, needs_logs_note("counts")] if self.is_raw_counts else notes
 
-    def _kind_notes_with_remedy(self) -> list[str]:
-        """Return :meth:`kind_notes` for a function that has the option ``zeros``."""
-        notes = self.kind_notes()
-        if not self.n_kept_for_cells:
-            return notes
+    def zero_notes(self) -> list[str]:
+        """Return the sentence on the zeros of single cells, for a function that has the option ``zeros``."""
         overrule = worded(python=" Pass zeros='value' to wrap them too.", command_line="")
+        return [self.kind_notes()[0] + overrule] if self.n_kept_for_cells else []
+
+    def _kind_notes_with_remedy(self) -> list[str]:
+        if not self.n_kept_for_cells:
+            return self.kind_notes()
+        functions = worded(python="wrapomics.corr or wrapomics.tl.modules", command_line="the command corr or modules")
         return [
-            f"{notes[0]}{overrule} Depth still makes genes correlate: for co-expression, give the raw counts to "
-            "wrapomics.corr with kind='counts'."
+            *self.zero_notes(),
+            f"Depth still makes genes correlate: for co-expression, give the raw counts to {functions} with "
+            f"{option_text('kind', 'counts')}.",
         ]
 
     def notes(self, labels: Labels) -> list[str]:
