@@ -10,10 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._matrix import Matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
+from ..core._counts.census import tally
 from ..core._stats.quantiles import row_quantiles
 from ..core._stats.rows import row_scales
 from . import _canvas as canvas
@@ -82,6 +84,24 @@ def module_traits(
     return canvas.finish(ax, show)
 
 
+def _robust_z_scores(data: Matrix, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row for each of these genes, in a sample of the rows, and that sample's positions."""
+    sample, rows = data.columns(genes).sample(_MAX_SAMPLES, 0)
+    values = sample.dense().T.astype(np.float64)
+    values[np.isinf(values)] = np.nan
+    values -= row_quantiles(values, 0.5)[:, None]
+    scales = row_scales(values)
+    return values / np.where(scales > 0, scales, np.nanstd(values, axis=1))[:, None], rows
+
+
+def _z_scores_of_logs(data: Matrix, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for the counts of cells, whose median is often 0. They are scaled to one total and logged."""
+    sample, rows = data.sample(_MAX_SAMPLES, 0)
+    totals = np.maximum(tally(sample, np.ones(len(rows), bool))[0], 1)
+    values = np.log1p(sample.columns(genes).dense().T * np.median(totals) / totals)
+    return (values - values.mean(axis=1, keepdims=True)) / np.maximum(values.std(axis=1, keepdims=True), 1e-12), rows
+
+
 def _draw_eigengene(ax: Axes, values: np.ndarray, groups: Groups, codes: np.ndarray) -> None:
     bars = []
     for group in range(max(len(groups.names), 1)):
@@ -109,7 +129,8 @@ def module(
 ) -> AxesArray | None:
     """Draw one module: its eigengene, above the robust z-scores of its hub genes. Outliers stay visible.
 
-    Samples are in the order of the eigengene, and genes that run against it come last.
+    Samples are in the order of the eigengene, and genes that run against it come last. Single cells are shown as
+    plain z-scores of their normalised logs.
 
     Parameters
     ----------
@@ -143,12 +164,7 @@ def module(
     if len(members) == 0:
         raise ValueError(f"No gene is in a module {name!r}. The modules are: {listed(eigengenes.columns) or 'none'}.")
     hubs = np.sort(members[np.argsort(-abs(membership[members]))[: whole_number("n_genes", n_genes, 1)]])
-    sample, rows = stored.data().columns(hubs).sample(_MAX_SAMPLES, 0)
-    values = sample.dense().T.astype(np.float64)
-    values[np.isinf(values)] = np.nan
-    values -= row_quantiles(values, 0.5)[:, None]
-    scales = row_scales(values)
-    z = values / np.where(scales > 0, scales, np.nanstd(values, axis=1))[:, None]
+    z, rows = (_z_scores_of_logs if stored.of_counts else _robust_z_scores)(stored.data(), hubs)
 
     groups = Groups.of(adata.obs_names, adata, groupby)
     eigengene, codes = eigengenes[name].to_numpy()[rows], groups.codes[rows]
@@ -159,5 +175,6 @@ def module(
     _draw_eigengene(drawn[0], eigengene[order], groups, codes[order])
     drawn[0].set_title(f"{name}: {len(hubs)} of {len(members):,} genes", fontsize=10, **canvas.LITERAL)
     table = pd.DataFrame(z[np.ix_(by_membership, order)], names[hubs[by_membership]], adata.obs_names[rows[order]])
-    heat_map(drawn[-1], table, None, limits=(-_Z_LIMIT, _Z_LIMIT), legend="robust z-score")
+    legend = "z-score of log counts" if stored.of_counts else "robust z-score"
+    heat_map(drawn[-1], table, None, limits=(-_Z_LIMIT, _Z_LIMIT), legend=legend)
     return canvas.finish(drawn, show)
