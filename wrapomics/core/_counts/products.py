@@ -1,4 +1,4 @@
-"""Correlate the genes' scores with each other, a strip of genes at a time, and with weighted sums of them."""
+"""Correlate the genes' scores with each other, a strip of genes at a time."""
 
 from __future__ import annotations
 
@@ -22,12 +22,13 @@ from .options import CountOptions
 from .scores import BLOCK_CELLS, Block, Scorer, Scores, Sum
 
 
-def _columns(scores: sparse.csc_array, span: slice) -> Compressed:
+def column_range(scores: sparse.csc_array, span: slice) -> Compressed:
     """Return some columns without copying them."""
     return scores.indptr[span.start : span.stop + 1], scores.indices, scores.data
 
 
-def _zero_tile() -> np.ndarray:
+def zero_tile() -> np.ndarray:
+    """Return the scratch space of `add_products`."""
     tile = aligned_empty((BLOCK_CELLS, STRIP), np.float32)
     tile[:] = 0
     return tile
@@ -35,28 +36,16 @@ def _zero_tile() -> np.ndarray:
 
 def _add_powers(blocks: Sequence[Block], out: np.ndarray, strip: slice) -> None:
     for scores, bins in blocks:
-        add_powers(*_columns(scores, strip), bins, out)
+        add_powers(*column_range(scores, strip), bins, out)
 
 
 def _add_products(blocks: Sequence[Block], out: np.ndarray, strip: slice) -> None:
     """Add the products of a strip's genes with themselves and with all later genes."""
-    tile = _zero_tile()
+    tile = zero_tile()
     for scores, _ in blocks:
-        add_products(*_columns(scores, strip), *_columns(scores, slice(strip.start, scores.shape[1])), tile, out)
-
-
-def _split(flat: np.ndarray, d: int, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the products of ``d`` genes with ``m`` weighted sums, and the sums' powers by bin."""
-    return flat[: d * STRIP].reshape(d, STRIP), flat[d * STRIP :].reshape(m, -1, 4)
-
-
-def _add_weighted(blocks: Sequence[Block], out: np.ndarray, weights: sparse.csc_array) -> None:
-    d, m = weights.shape
-    tile, (products, powers) = _zero_tile(), _split(out, d, m)
-    for scores, bins in blocks:
-        sums = _columns(scores @ weights, slice(0, m))
-        add_products(*sums, *_columns(scores, slice(0, d)), tile, products)
-        add_powers(*sums, bins, powers)
+        add_products(
+            *column_range(scores, strip), *column_range(scores, slice(strip.start, scores.shape[1])), tile, out
+        )
 
 
 def fill_symmetric(out: np.ndarray, strip: slice, values: np.ndarray) -> None:
@@ -84,7 +73,7 @@ class CountCorrelation:
         self.moments = Moments(np.empty(self.d), np.empty((4, self.d, len(self.bins.sizes)), np.float32))
         if self.d:
             fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
-            self._scores = Scores(self.matrix, Scorer(self.bins, columns_of(self.genes, matrix.shape[1]), fits))
+            self.scores = Scores(self.matrix, Scorer(self.bins, columns_of(self.genes, matrix.shape[1]), fits))
             self._fill_moments()
         self.status[self.genes[np.isinf(self.moments.lengths)]] = Status.no_spread
 
@@ -109,7 +98,7 @@ class CountCorrelation:
             self.moments.lengths[strips[at]], self.moments.tables[:, strips[at]] = Moments.of(sums, sizes)
 
         sums = [Sum((each.stop - each.start, len(sizes), 4), partial(_add_powers, strip=each)) for each in strips]
-        self._scores.add_up(sums, finish, "Centring")
+        self.scores.add_up(sums, finish, "Centring")
 
     def for_strips(self, use: Callable[[slice, np.ndarray], None]) -> None:
         """Call ``use``, on threads, with each strip of genes and the correlations of all genes from it on with it.
@@ -128,23 +117,4 @@ class CountCorrelation:
 
         if strips:
             sums = [Sum((self.d - each.start, STRIP), partial(_add_products, strip=each)) for each in strips]
-            self._scores.add_up(sums, finish, "Multiplying")
-
-    def with_sums(self, weights: sparse.csc_array) -> tuple[np.ndarray, Moments]:
-        """Correlate each gene with weighted sums of the genes' scores of length 1. Also returns the sums' moments."""
-        scaled = sparse.csc_array(weights * (1 / self.moments.lengths[:, None]), dtype=np.float32)
-        strips, sizes = spans(weights.shape[1], STRIP), self.bins.sizes
-        widths = [each.stop - each.start for each in strips]
-
-        def finish(at: int, total: np.ndarray) -> tuple[np.ndarray, Moments]:
-            products, powers = _split(total, self.d, widths[at])
-            moments = Moments.of(powers, sizes)
-            return self.moments.correlations(products[:, : widths[at]], moments), moments
-
-        sums = [
-            Sum((self.d * STRIP + width * len(sizes) * 4,), partial(_add_weighted, weights=scaled[:, each]))
-            for each, width in zip(strips, widths, strict=True)
-        ]
-        r, moments = zip(*self._scores.add_up(sums, finish, "Assigning genes"), strict=True)
-        lengths, tables = zip(*moments, strict=True)
-        return np.hstack(r), Moments(np.concatenate(lengths), np.concatenate(tables, axis=1))
+            self.scores.add_up(sums, finish, "Multiplying")

@@ -77,6 +77,10 @@ def _part_sums(part: Matrix, span: slice, scorer: Scorer, sums: Sequence[Sum]) -
     return flat
 
 
+def _part_results(part: Matrix, span: slice, scorer: Scorer, function: Callable[[Block], _Result]) -> list[_Result]:
+    return [function(block) for block in scorer.blocks(part, span)]
+
+
 def _readings(sums: Sequence[Sum]) -> Iterator[slice]:
     """Cut the sums into runs that are small enough to be taken in one reading of the data."""
     start = held = 0
@@ -116,3 +120,10 @@ class Scores:
             totals = _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums[run])
             results += parallel_map(lambda item: finish(*item), list(enumerate(totals, run.start)))
         return results
+
+    def for_blocks(self, function: Callable[[Block], _Result], label: str) -> list[_Result]:
+        """Return what ``function`` makes of each block, in the order of the cells. It may run on a Dask worker."""
+        if self._kept is not None:
+            return parallel_map(function, self._kept, label)
+        of_part = partial(_part_results, scorer=self._scorer, function=function)
+        return [result for part in self._matrix.by_rows(of_part, label, cells=self._part_values) for result in part]

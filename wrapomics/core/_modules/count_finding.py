@@ -13,8 +13,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._counts.depth import depth_effects, moves_depth, slopes
-from .._counts.moments import Moments, permutation_pvalues
+from .._counts.moments import permutation_pvalues
 from .._counts.products import CountCorrelation
+from .._counts.weighted import tail_products, with_sums
 from .._neighbors import KNNResult
 from .._neighbors.counts import neighbor_pvalues
 from .._stats.pvalues import fdr_threshold
@@ -31,7 +32,9 @@ _MIN_SEED = 3  # genes; the fewest of which each can be tested against the other
 _MIN_SLOPE = 0.25  # of a member, as a share of the hubs'. Among very many cells, nearly every gene is significant
 _MIN_EXCESS = 0.5  # of a member over the typical gene, as a share of what the depth does to that
 _MAX_ROUNDS = 6
-MIN_CARRIERS = 0.01  # as a share of the cells. Slightly contaminated ones are too close to the others to be wrapped
+# Cells with a few foreign counts in many genes are too close to the others for wrapping. So a member must keep this
+# share of its covariance with the module when the cells with the most extreme sums are left out.
+_MIN_KEPT, EXTREME_SHARE = 1 / 3, 0.01
 
 
 class Members(NamedTuple):
@@ -65,7 +68,7 @@ class Evidence(NamedTuple):
     through_depth: np.ndarray
     pvalues: np.ndarray  # of the excess
     between: np.ndarray  # the correlations of the modules, as they would be without counting noise
-    carriers: np.ndarray  # the share of the cells that each module comes from
+    lengths: np.ndarray  # of the sums
 
 
 class CountModules(NamedTuple):
@@ -98,23 +101,10 @@ def _seeds(knn: KNNResult, options: ModuleOptions) -> Members:
     return Members(connected_components(edges, directed=False)[1], np.sqrt(strengths)).at_least(_MIN_SEED)
 
 
-def _carrier_shares(correlation: CountCorrelation, weights: np.ndarray, sums: Moments) -> np.ndarray:
-    """Return the share of their groups' cells that would give each sum's covariances and kurtosis, if alone.
-
-    If m cells have the value a, the covariances add up to m a² and the fourth cumulants to m a⁴.
-    """
-    sizes, starts = correlation.bins.sizes, np.unique(correlation.bins.groups, return_index=True)[1]
-    of_single_genes = (weights**2).T @ correlation.moments.tables[1] / sums.lengths[:, None] ** 2
-    shared = np.add.reduceat((sums.tables[1] - of_single_genes) * np.sqrt(sizes - 1), starts, axis=1)
-    fourth = np.add.reduceat(sums.tables[3] * np.sqrt(sizes), starts, axis=1)
-    of_two_cells = (shared**2 - fourth) @ (1 / np.add.reduceat(sizes, starts))
-    return np.asarray(np.where(fourth.sum(axis=1) > 0, of_two_cells / np.maximum(fourth.sum(axis=1), 1e-30), 1))
-
-
 def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
     """Read the scores once, and relate every gene to every module."""
     matrix = members.matrix()
-    r, sums = correlation.with_sums(matrix)
+    r, sums = with_sums(correlation, matrix)
     lengths = np.where(np.isfinite(sums.lengths), sums.lengths, 0)
     products, weights = r * lengths, matrix.toarray()
     others = (products - weights) / np.sqrt(np.maximum(lengths**2 - 2 * weights * products + weights**2, 1e-12))
@@ -124,9 +114,8 @@ def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
     signal = np.sqrt(np.maximum(lengths**2 - 1, 1e-12) / np.maximum(1 - (weights**4).sum(axis=0), 1e-12))
     between = np.clip(matrix.T @ products / np.outer(signal, signal), -1, 1)
     np.fill_diagonal(between, 1)
-    carriers = _carrier_shares(correlation, weights, sums)
     pvalues = permutation_pvalues(excess, correlation.moments.cumulants(sums))
-    return Evidence(np.clip(r - through_depth, -1, 1), excess, through_depth, pvalues, between, carriers)
+    return Evidence(np.clip(r - through_depth, -1, 1), excess, through_depth, pvalues, between, lengths)
 
 
 def _merged(members: Members, between: np.ndarray, options: ModuleOptions) -> Members:
@@ -172,15 +161,27 @@ def _described(correlation: CountCorrelation, members: Members) -> CountModules:
     return CountModules(labels, membership, own_slopes, moves_depth(correlation, evidence.through_depth))
 
 
-def _final(correlation: CountCorrelation, strengths: np.ndarray, evidence: Evidence, min_size: int) -> CountModules:
-    """Drop the modules with too few genes or cells. Their genes may then join another."""
-    assigned = _assigned(strengths, evidence.excess)
-    sizes = sizes_of(assigned.labels, strengths.shape[1])
-    is_large, is_common = sizes >= min_size, evidence.carriers >= MIN_CARRIERS
-    rare = np.flatnonzero(np.append(is_large & ~is_common, False)[assigned.labels])
-    found = _described(correlation, _assigned(strengths * (is_large & is_common), evidence.excess).at_least(1))
-    by_weight = rare[np.argsort(-abs(assigned.weights[rare]), kind="stable")]
-    return found._replace(small_sizes=sizes[~is_large & is_common].tolist(), rare_genes=by_weight.tolist())
+def _final(
+    correlation: CountCorrelation, members: Members, strengths: np.ndarray, evidence: Evidence, min_size: int
+) -> CountModules:
+    """Drop the genes that only a few cells tie to a module, and then the small modules, whose genes may join others."""
+    m = strengths.shape[1]
+    in_tails = tail_products(correlation, members.matrix(), EXTREME_SHARE) / np.maximum(evidence.lengths, 1e-12)
+    elsewhere = (evidence.excess - in_tails + depth_effects(correlation, in_tails)) * np.sign(evidence.excess)
+    robust = np.where(elsewhere >= _MIN_KEPT * strengths, strengths, 0)
+    before, after = (_assigned(each, evidence.excess) for each in (strengths, robust))
+    was_large, is_large = (sizes_of(each.labels, m) >= min_size for each in (before, after))
+    is_rare = sizes_of(after.labels, m) < sizes_of(before.labels, m) / 2
+    of_rare = np.flatnonzero(np.append(is_rare, False)[before.labels])
+    own = before.labels[of_rare]
+    through_own = before.weights[of_rare, None] * evidence.between[own] * np.sign(evidence.excess[of_rare])
+    robust[of_rare] *= through_own <= (1 - _MIN_KEPT) * strengths[of_rare]  # else the same few cells tie them there
+    found = _described(correlation, _assigned(robust * (is_large & ~is_rare), evidence.excess).at_least(1))
+    rare = of_rare[was_large[own] & (found.labels[of_rare] < 0)]
+    return found._replace(
+        small_sizes=sizes_of(after.labels, m)[~is_large & ~is_rare].tolist(),
+        rare_genes=rare[np.argsort(-abs(before.weights[rare]), kind="stable")].tolist(),
+    )
 
 
 def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: ModuleOptions) -> CountModules:
@@ -194,6 +195,6 @@ def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: M
         strengths = _strengths(correlation, members, evidence, options)
         assigned, rounds = _assigned(strengths, evidence.excess), rounds + 1
         if rounds == _MAX_ROUNDS or np.array_equal(assigned.labels, members.labels):
-            return _final(correlation, strengths, evidence, options.min_size)
+            return _final(correlation, members, strengths, evidence, options.min_size)
         members = assigned.at_least(min(_MIN_SEED, options.min_size))
     return _described(correlation, members)

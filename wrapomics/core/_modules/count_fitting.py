@@ -11,7 +11,7 @@ from .._counts.options import CountOptions
 from .._counts.products import CountCorrelation
 from .._neighbors.counts import checked_correlation, in_order, search_notes, strongest
 from .communities import neighbor_graph
-from .count_finding import MIN_CARRIERS, CountModules, find_count_modules, significant_graph
+from .count_finding import EXTREME_SHARE, CountModules, find_count_modules, significant_graph
 from .count_model import CountModuleModel
 from .model import module_names
 from .options import ModuleOptions
@@ -42,8 +42,8 @@ def _notes(correlation: CountCorrelation, found: CountModules, options: ModuleOp
         )
     if found.rare_genes:
         notes.append(
-            f"Left out what under {MIN_CARRIERS:.0%} of the cells of a group have, which may be a rare population or "
-            f"contamination: {listed(correlation.labels.names(correlation.genes[found.rare_genes]), 8)}."
+            f"Left out genes that only {EXTREME_SHARE:.0%} of the cells tie together, which may be a rare population "
+            f"or contamination: {listed(correlation.labels.names(correlation.genes[found.rare_genes]), 8)}."
         )
     if found.moves_depth.any():
         notes.append(

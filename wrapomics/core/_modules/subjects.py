@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from ..._runtime.messages import counted, listed, option_text, warn_once
+from ..._runtime.messages import counted, listed, warn_once, worded
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS
 from .traits import TraitTest, across_rows, check_modules, trait_table, usable_numbers
@@ -64,7 +64,7 @@ def guess_subjects(traits: pd.DataFrame, groups: pd.DataFrame, option: str) -> t
         name: _is_constant(traits, pd.factorize(groups[name])[0]).drop(name, errors="ignore")
         for name in sorted(groups.columns, key=lambda name: -groups[name].nunique())
     }
-    remedy = f"Pass {option_text(option)} to say which donor each cell is from"
+    remedy = f"Pass {worded(python=option + '=', command_line='--subject')} to say which donor each cell is from"
     if not any(each.any() for each in constant.values()):
         raise ValueError(f"Cells of one donor are not independent, so traits are tested over donors. {remedy}.")
     name = max(constant, key=lambda name: constant[name].sum())
