@@ -69,3 +69,12 @@ def counts(n, d, rng=0, factors=0):
     shared = 0.3 * generator.standard_normal((n, factors)) @ generator.standard_normal((factors, d))
     expected = means * np.exp(shared + generator.normal(0, 0.3, (n, 1)))
     return generator.negative_binomial(1 / dispersions, 1 / (1 + dispersions * expected))
+
+
+def cells(n=1500, d=120, level=0.0, module=0, seed=0):
+    """Counts of unequal depth, and those depths. The first ``module`` genes share a factor."""
+    rng = np.random.default_rng(seed)
+    depth = np.exp(rng.normal(0, 0.6, n))
+    logs = rng.uniform(level - 1.5, level + 1.5, d) + rng.normal(0, 0.4, (n, d))
+    logs[:, :module] += 0.7 * rng.normal(size=(n, 1))
+    return rng.poisson(depth[:, None] * np.exp(logs)).astype(float), depth

@@ -70,6 +70,16 @@ class SheetFilterCommand(FilterCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CoexpressionCommand(TableCommand):
+    """The options of a command that also takes the counts of single cells."""
+
+    kind: options.CountsKind = None
+    depth: options.Depth = None
+    within: options.Within = None
+    mask_var: options.MaskVar = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScanCommand(FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
@@ -118,7 +128,7 @@ class DemoCommand(Command):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModulesCommand(TableCommand):
+class ModulesCommand(CoexpressionCommand):
     """Find modules of co-expressed genes, and relate them to the traits of a sample sheet.
 
     It writes nodes.tsv and edges.tsv for Cytoscape, modules.gmt, eigengenes.tsv and result.h5ad; and if there are
@@ -128,6 +138,7 @@ class ModulesCommand(TableCommand):
     Examples:
       wrapomics modules counts.tsv --samples traits.xlsx -o modules
       wrapomics modules proteinGroups.txt --signed --min-size 10
+      wrapomics modules cells.h5ad --kind counts --within donor --mask-var highly_variable
     """
 
     output: options.OutputFolder = Path("wrapomics-modules")
@@ -136,12 +147,16 @@ class ModulesCommand(TableCommand):
     trait: Annotated[
         list[str] | None, Option(help="A column of the sheet; by default all. Repeat it for more.", metavar="NAME")
     ] = None
+    subject: Annotated[str | None, Option(help="Test traits over the donors in this column.", metavar="NAME")] = None
     prepare: options.Prepare = "auto"
     signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
     min_size: Annotated[int, Option(help="The least number of genes in a module.", metavar="N")] = 30
     resolution: Annotated[float, Option(help="Higher values give more modules.", metavar="X")] = 1.0
     merge_corr: Annotated[float, Option(help="Merge modules that correlate this much.", metavar="R")] = 0.85
-    min_membership: Annotated[float, Option(help="The least correlation of a gene with its module.", metavar="R")] = 0.3
+    min_membership: Annotated[
+        float,
+        Option(help="The least correlation of a gene with its module. With --kind, 0.3 means none.", metavar="R"),
+    ] = 0.3
     min_corr: Annotated[float, Option(help="Leave weaker edges out of edges.tsv.", metavar="R", min=0, max=1)] = 0.0
     search: options.Search = "exact"
 
@@ -221,13 +236,14 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrCommand(FilterCommand):
+class CorrCommand(CoexpressionCommand, SheetFilterCommand):
     """Write the robust correlations between genes.
 
     \b
     Examples:
       wrapomics corr panel.tsv -o correlations.tsv
       wrapomics corr expression.tsv --top 20 -o network.tsv
+      wrapomics corr cells.h5ad --kind counts --within cell_type --top 20 -o network.tsv
     """
 
     transform: options.Transform = "wrap"

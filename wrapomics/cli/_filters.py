@@ -10,12 +10,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp
-from .._matrix import as_matrix
+from .._matrix import Labels, as_matrix
 from .._runtime.messages import counted, listed, warn
+from .._scan.api import LAZY_ABOVE
 from .._slots.preparing import prepared
-from .._slots.reading import read_matrix
+from .._slots.reading import columns_named, read_matrix
 from .._types import DataKind, GapKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
+from ..core._counts.census import tally
 from ..core._fastddc.detecting import detect
 from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
@@ -34,7 +36,7 @@ from ._commands import (
     WrapCommand,
 )
 from ._console import Console
-from ._inputs import checked_kind, read_table
+from ._inputs import checked_kind, count_keywords, read_table
 
 _Command = TypeVar("_Command", bound=FilterCommand)
 
@@ -85,8 +87,10 @@ def _checked_output(command: FilterCommand) -> Path | None:
 def _read_prepared(command: FilterCommand, kind: DataKind, console: Console) -> AnnData:
     """Read the table, and put the values to work on in ``.X``."""
     samples, sample_column = _sheet(command)
-    adata = read_table(command, console, samples=samples, sample_column=sample_column)
-    if kind != "none":
+    of_cells = isinstance(command, CorrCommand) and command.kind is not None
+    lazy = LAZY_ABOVE if of_cells else False
+    adata = read_table(command, console, samples=samples, sample_column=sample_column, lazy=lazy)
+    if kind != "none" and not of_cells:
         adata, steps = prepared(adata, kind, command.layer)
         console.say(" ".join(steps))
     elif command.layer is not None:
@@ -102,6 +106,8 @@ def _run_filter(
     output = _checked_output(command)
     if isinstance(command, ImputeCommand):
         _ddc_options(command)  # refuse wrong ones before the table is read
+    if isinstance(command, CorrCommand):
+        count_keywords(command, kind)
     if output is None:
         table, index_heading = compute(command, _read_prepared(command, kind, console), console)
         write_table(table, sys.stdout, index_heading)
@@ -198,19 +204,24 @@ def run_impute(command: ImputeCommand, adata: AnnData, console: Console) -> _Out
 @_filter
 def run_corr(command: CorrCommand, adata: AnnData, console: Console) -> _OutputTable:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
-    matrix: Any = read_matrix(adata)
+    matrix: Any = read_matrix(adata, mask_var=command.mask_var)
+    keywords: dict[str, Any] = count_keywords(command, "none") | {"transform": command.transform, "rng": command.seed}
+    keywords |= {option: columns_named(adata, keywords[option]) for option in ("depth", "within")}
     names = adata.var_names
-    transform = cast(TransformName, command.transform)
     if command.top is None:
-        r = corr(matrix, transform=transform, rng=command.seed)
-        return _OutputTable(pd.DataFrame(r, index=names, columns=names, copy=False), "id")
-    strongest = neighbors(
-        matrix, k=command.top, search=cast(SearchMethod, command.search), transform=transform, rng=command.seed
-    )
+        if (masked := matrix.labels.masked) is not None:  # the output leaves them out, so no room is taken for them
+            if command.kind and command.depth is None:
+                keywords["depth"] = tally(matrix, np.ones(adata.n_obs, bool))[0]
+            names, matrix = names[~masked], matrix.columns(np.flatnonzero(~masked))
+            matrix.labels = Labels(columns=names, sample_names=adata.obs_names)
+        return _OutputTable(pd.DataFrame(corr(matrix, **keywords), index=names, columns=names, copy=False), "id")
+    strongest = neighbors(matrix, k=command.top, search=cast(SearchMethod, command.search), **keywords)
     rows, ranks = np.nonzero(strongest.indices >= 0)
     pairs = {
         "variable": names[rows],
         "neighbor": names[strongest.indices[rows, ranks]],
         "correlation": strongest.correlations[rows, ranks],
     }
+    if strongest.pvalues is not None:
+        pairs["pvalue"] = strongest.pvalues[rows, ranks]
     return _OutputTable(pd.DataFrame(pairs), None)

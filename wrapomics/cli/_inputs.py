@@ -1,17 +1,19 @@
 """What the commands share in reading their table and checking their output."""
 
 from pathlib import Path
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 from anndata import AnnData
 
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._types import DataKind
+from ..core._counts.options import CountOptions
 from ..io._5_writing.atomic import check_not_existing, check_not_input
+from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with
-from ._commands import TableCommand
+from ._commands import CoexpressionCommand, TableCommand
 from ._console import Console
 
 
@@ -48,6 +50,17 @@ def read_table(
 def checked_kind(prepare: str) -> DataKind:
     """Return the value of ``--prepare`` if it is a known kind of data."""
     return cast(DataKind, one_of("--prepare", prepare, get_args(DataKind)))
+
+
+def count_keywords(command: CoexpressionCommand, prepare: DataKind) -> dict[str, Any]:
+    """Return ``kind``, ``depth`` and ``within`` as the functions on an AnnData take them, and raise if they clash."""
+    if command.kind is not None and prepare not in {"auto", "none"}:
+        raise ValueError("--kind counts takes the counts as they are, so leave out --prepare.")
+    depth = command.depth and column_name(command.depth)
+    within = [column_name(name) for name in command.within] if command.within else None
+    keywords = {"kind": command.kind, "depth": depth, "within": within}
+    CountOptions.among(keywords)
+    return keywords
 
 
 def check_output_folder(folder: Path, names: list[str], inputs: list[Path | None], force: bool) -> None:

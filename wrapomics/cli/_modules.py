@@ -10,11 +10,12 @@ from anndata import AnnData
 
 from .. import pl, tl
 from .._runtime.messages import counted, held_warnings, listed
+from .._scan.api import LAZY_ABOVE
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
 from .._slots.preparing import prepared
-from .._slots.reading import column
+from .._slots.reading import column, stored_method
 from ..core._modules.options import ModuleOptions
 from ..io._5_writing.atomic import staged
 from ..io._5_writing.modules import MODULE_FILES, write_module_files
@@ -23,7 +24,7 @@ from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ._commands import ModulesCommand
 from ._console import Console, printable
-from ._inputs import check_output_folder, checked_kind, read_table
+from ._inputs import check_output_folder, checked_kind, count_keywords, read_table
 
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _LISTED_MODULES = 20  # what is legible; arbitrary
@@ -55,15 +56,16 @@ def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console
 
     matplotlib.use("Agg")
     names = [column_name(name) for name in command.trait] if command.trait else None
+    subject = command.subject and column_name(command.subject)
     try:
-        traits = StoredModules.of(adata, "modules").traits(names)
+        traits = StoredModules.of(adata, "modules").traits(names, subject)
     except ValueError as error:
         console.say(f"Related no traits. {error}")
         return None
     write_table(traits, folder / _TRAIT_FILES[0], None)
     with held_warnings(), warnings.catch_warnings():  # ours were given for the table, which has all names in full
         warnings.filterwarnings("ignore", "Glyph")
-        ax: Any = pl.module_traits(adata, names, show=False)
+        ax: Any = pl.module_traits(adata, names, subject_key=subject, show=False)
         ax.figure.savefig(folder / _TRAIT_FILES[1], dpi=150)
     return traits
 
@@ -71,18 +73,24 @@ def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console
 def run_modules(command: ModulesCommand, console: Console) -> None:
     """Read, prepare, find the modules, write the files, and list the modules."""
     kind = checked_kind(command.prepare)
+    counts = count_keywords(command, kind)
     names = [*MODULE_FILES, "result.h5ad", *_TRAIT_FILES]
     check_output_folder(command.output, names, [command.table, command.samples], command.force)
     with staged(command.output, names, overwrite=command.force) as stage:
-        adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column)
+        lazy = LAZY_ABOVE if command.kind else False
+        adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
         check_storable(adata, stage)
-        for name in command.trait or ():  # refuse a wrong one before the work
+        for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
             column(adata, "obs", column_name(name))
-        adata, steps = prepared(adata, kind, command.layer)
-        console.say(" ".join(steps))
-        adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
+        if command.kind is None:
+            adata, steps = prepared(adata, kind, command.layer)
+            console.say(" ".join(steps))
+        if stored_method(adata, "modules") is None:
+            adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
         shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
-        tl.modules(adata, **{name: getattr(command, name) for name in shared}, rng=command.seed)
+        given = {name: value for name in shared if (value := getattr(command, name)) != getattr(ModulesCommand, name)}
+        layer = command.layer if command.kind else None
+        tl.modules(adata, **given, **counts, layer=layer, mask_var=command.mask_var, rng=command.seed)
         stored = StoredModules.of(adata, "modules")
         write_module_files(stored, stage, command.min_corr)
         write_store(adata, stage / "result.h5ad")

@@ -17,6 +17,16 @@ Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr s
 Prepare: TypeAlias = Annotated[
     str, _option("counts: filter, normalise and log. intensities: log. none: leave alone. auto: decide.", "KIND")
 ]
+CountsKind: TypeAlias = Annotated[
+    str | None, Option("--kind", help="counts: the raw counts of single cells, which are not prepared.", metavar="KIND")
+]
+Depth: TypeAlias = Annotated[str | None, _option("With --kind, the column of the cells' total counts.", "NAME")]
+Within: TypeAlias = Annotated[
+    list[str] | None, _option("With --kind, a column of groups to take out. Repeat it for more.", "NAME")
+]
+MaskVar: TypeAlias = Annotated[
+    str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
+]
 Published: TypeAlias = Annotated[bool, Option("--published", help="Flag by FastDDC as published.")]
 Quantile: TypeAlias = Annotated[float | None, _option("The share of clean values to leave unflagged.", "Q")]
 Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]
