@@ -10,7 +10,7 @@ import dask.array as da
 import distributed
 import numpy as np
 import pytest
-from helpers import close, modules, same
+from helpers import cells, close, modules, same
 from scipy import sparse
 from typer.testing import CliRunner
 
@@ -102,3 +102,27 @@ def test_scan_runs_on_the_cluster(client, tmp_path):
     close(
         *(anndata.read_h5ad(tmp_path / name / "result.h5ad").layers["ddc_residuals"] for name in ("local", "cluster"))
     )
+
+
+@pytest.mark.parametrize("dies_at", [1, 4])  # the reading of the depths, and that of the products
+def test_single_cells_give_one_answer_in_memory_on_disk_and_on_a_cluster(client, tmp_path, dies_at, quiet):
+    def read(block, log, block_id=None):
+        if block_id[0] == 3:
+            with log.open("a") as file:
+                file.write("x")
+            if log.stat().st_size == dies_at:
+                os._exit(1)
+        return sparse.csr_matrix(block)
+
+    counts, depth = cells(3000, 200, -1, module=40)
+    anndata.AnnData(sparse.csr_matrix(counts)).write_zarr(tmp_path / "cells.zarr")
+    client.wait_for_workers(2)
+    chunked = da.from_array(counts, (500, -1)).map_blocks(read, log=tmp_path / "log", meta=sparse.csr_matrix((0, 0)))
+    options = {"kind": "counts", "depth": depth, "within": np.arange(3000) % 4}
+    pairs, found = wo.corr(counts, pvalues=True, **options), wo.modules(counts, **options)
+    for given in (chunked, wo.read(tmp_path / "cells.zarr", lazy=True, verbose=False).X):
+        close(np.array(wo.corr(given, pvalues=True, **options)), np.array(pairs), 1e-4)
+        again = wo.modules(given, **options)
+        assert again.labels.equals(found.labels)
+        close(again.eigengenes, found.eigengenes, 1e-4)
+    assert (tmp_path / "log").stat().st_size > dies_at

@@ -2,27 +2,19 @@
 
 import itertools
 import warnings
+from functools import partial
 
 import anndata
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, dense, peak_bytes
+from helpers import cells, close, dense, peak_bytes
 from scipy import sparse, stats
 
 import wrapomics as wo
 from wrapomics.core._counts.moments import Moments, permutation_pvalues
 from wrapomics.core._stats.pvalues import gamma_tails
-
-
-def cells(n=1500, d=120, level=0.0, module=0, seed=0):
-    """Counts of unequal depth, and those depths. The first ``module`` genes share a factor."""
-    rng = np.random.default_rng(seed)
-    depth = np.exp(rng.normal(0, 0.6, n))
-    logs = rng.uniform(level - 1.5, level + 1.5, d) + rng.normal(0, 0.4, (n, d))
-    logs[:, :module] += 0.7 * rng.normal(size=(n, 1))
-    return rng.poisson(depth[:, None] * np.exp(logs)).astype(float), depth
 
 
 def pairs(matrix):
@@ -182,3 +174,93 @@ def test_gamma_tails_are_those_of_scipy(shape):
     z = np.linspace(0, 25, 51)
     exact = stats.gamma.sf(shape + z * shape**0.5, shape) + stats.gamma.cdf(shape - z * shape**0.5, shape)
     np.testing.assert_allclose(gamma_tails(z, np.full(51, 2 / shape**0.5)), exact, rtol=5e-4)
+
+
+def test_cells_without_a_label_are_left_out_and_text_has_no_correlations():
+    X, depth = cells(400, 30, 1)
+    frame = pd.DataFrame(X).add_prefix("g").assign(total=depth, type=np.tile(["a", "b", "a", None], 100), note="x")
+    with pytest.warns(wo.WrapomicsWarning, match="100 cells without a label.* 1 of 31 genes are not numbers"):
+        r = frame.wrap.corr(kind="counts", depth="total", within="type")
+    kept = frame.dropna()
+    close(r.iloc[:30, :30], corr(kept.iloc[:, :30], depth=kept["total"], within=kept["type"]).statistic, 1e-6)
+    assert r["note"].isna().all()
+
+
+def test_a_gene_with_only_counting_noise_has_small_correlations():
+    X, depth = cells(2000, 40, module=10)
+    X[:, -2:] = np.random.default_rng(1).poisson(np.outer(depth, [0.05, 500]))
+    assert abs(corr(X, depth=depth).statistic[-2:, :-2]).max() < 0.09
+
+
+@pytest.mark.parametrize(("n", "d"), [(3, 2), (12, 2), (1025, 129)])
+def test_the_smallest_tables_and_the_edges_of_blocks(n, d):
+    X, depth = cells(n, d, 3)
+    r = quietly(corr, X, depth=depth).statistic
+    if n < 10:
+        assert np.isnan(r).all()
+    else:
+        close(r[[0, -1]][:, [0, -1]], corr(X[:, [0, -1]], depth=depth).statistic, 1e-5)
+
+
+def test_threads_readings_and_batches_of_groups_change_nothing(monkeypatch):
+    X, depth = cells(2500, 300, -1, module=30)
+    options = {"depth": depth, "within": np.arange(2500) % 7}
+    expected = np.array(corr(X, **options))
+    np.testing.assert_array_equal(np.array(corr(X, n_jobs=1, **options)), expected)
+    monkeypatch.setattr("wrapomics.core._counts.scores._VALUES_PER_READING", 20_000)
+    monkeypatch.setattr("wrapomics.core._counts.fitting._CELLS_PER_BATCH", 600)
+    close(np.array(corr(da.from_array(X, (700, -1)).map_blocks(sparse.csr_matrix), **options)), expected, 1e-4)
+
+
+@pytest.mark.parametrize("k", [1, 7, 500])
+def test_neighbours_are_the_strongest_of_the_matrix(k):
+    X, depth = cells(600, 200, module=30)
+    X[5:, 3] = 0
+    r, p = quietly(corr, X, depth=depth)
+    with pytest.warns(wo.WrapomicsWarning, match="1 of 200 genes are in fewer than 10"):
+        found = wo.neighbors(X, kind="counts", depth=depth, k=k)
+    np.fill_diagonal(r, np.nan)
+    strongest = -np.sort(-abs(r), axis=1)[:, : min(k, 199)]
+    close(abs(found.correlations), strongest, 1e-6)
+    for values, whole in ((found.correlations, r), (found.pvalues, p)):
+        close(values, np.where(found.indices >= 0, np.take_along_axis(whole, found.indices, axis=1), np.nan), 1e-5)
+    assert found.status.tolist() == ["ok"] * 3 + ["rare"] + ["ok"] * 196
+
+
+def test_neighbours_hold_no_matrix_of_all_pairs():
+    X = sparse.random_array((400, 6000), density=0.08, format="csr", rng=0).ceil()
+    search = partial(quietly, wo.neighbors, X, kind="counts", k=5, n_jobs=2)
+    search()
+    assert peak_bytes(search) < 6000 * 6000 * 2
+
+
+@pytest.mark.parametrize("function", [wo.corr, wo.neighbors])
+def test_a_panel_whose_total_misleads_gets_a_warning(function):
+    with pytest.warns(wo.WrapomicsWarning, match=r"drive it, such as '[0-4]?\d', '[0-4]?\d'"):
+        function(cells(2000, 200, 1.5, module=50)[0], kind="counts")
+    with pytest.warns(wo.WrapomicsWarning, match="more of one means less of the others"):
+        function(cells(5000, 40, 1.5)[0], kind="counts")
+    function(cells(2000, 200, 1.5)[0], kind="counts")
+
+
+@pytest.mark.parametrize("function", [wo.corr, wo.neighbors, wo.modules])
+@pytest.mark.parametrize("level", [-2, 2.5])
+@pytest.mark.parametrize("as_logs", [False, True])
+@pytest.mark.parametrize("transform", ["wrap", "pearson"])
+def test_cells_without_kind_get_one_warning_that_says_what_to_pass(function, level, as_logs, transform):
+    X, _ = cells(600, 100, level)
+    X = np.log1p(1e4 * X / np.maximum(X.sum(axis=1, keepdims=True), 1)).astype(np.float32) if as_logs else X
+    with pytest.warns(wo.WrapomicsWarning, match="Pass the raw counts with kind='counts'") as caught:
+        function(sparse.csr_array(X), transform=transform)
+    assert len(caught) == 1
+    assert "chance" not in str(caught[0].message)
+
+
+def test_bulk_counts_and_genotypes_are_not_taken_for_cells():
+    rng = np.random.default_rng(0)
+    bulk = rng.poisson(np.exp(rng.uniform(-3, 9, 300) + rng.normal(0, 0.3, (800, 300))))
+    for X in (bulk, np.log2(1 + bulk), rng.binomial(2, 0.2, (800, 300))):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            wo.corr(X)
+        assert not any("kind=" in str(each.message) for each in caught)
