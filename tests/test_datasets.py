@@ -32,6 +32,14 @@ def test_the_studies_of_the_tutorials(real_data, monkeypatch):
     assert wo.datasets.protein_groups().obs["condition"].value_counts().tolist() == [3, 3, 3]
 
 
+def test_the_cells_of_the_tutorials(real_data, monkeypatch):
+    monkeypatch.setenv("WRAPOMICS_DATA", str(real_data))
+    cells, donors = wo.datasets.blood_cells(), wo.datasets.blood_donors()
+    assert (cells.shape, donors.shape) == ((3774, 16791), (7811, 1000))
+    assert cells[:, "CD79A"].to_df().groupby(cells.obs["lineage"], observed=True).mean().idxmax().item() == "B cell"
+    assert donors.obs.groupby("donor", observed=True)["age"].nunique().tolist() == [1] * 40
+
+
 def test_simulate_says_where_it_planted():
     adata = wo.datasets.simulate(200, 100, shift=5, outliers=0.1)
     close(adata.X - adata.layers["clean"], 5 * adata.layers["planted"])

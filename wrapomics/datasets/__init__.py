@@ -1,8 +1,20 @@
-"""Example data: two sets that ship with wrapomics, five that download once, and a simulator."""
+"""Example data: two sets that ship with wrapomics, seven that download once, and a simulator."""
 
 from ._bundled import bladder, stars
+from ._cells import blood_cells, blood_donors
 from ._remote import dog_walker, glass, prostate
 from ._simulate import simulate
 from ._studies import cell_lines, protein_groups
 
-__all__ = ["bladder", "cell_lines", "dog_walker", "glass", "prostate", "protein_groups", "simulate", "stars"]
+__all__ = [
+    "bladder",
+    "blood_cells",
+    "blood_donors",
+    "cell_lines",
+    "dog_walker",
+    "glass",
+    "prostate",
+    "protein_groups",
+    "simulate",
+    "stars",
+]

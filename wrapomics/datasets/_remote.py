@@ -16,6 +16,8 @@ _SIS = "cran/SIS/97c211f37ec3a8493bc2f55104dc4d2494bb825b/data"
 _CELLWISE = "cran/cellWise/2d8d62a07c275e9d44c1320f05f9a6cb0ff777f6/data"
 _MIXOLOGY = "LuyiTian/sc_mixology/19667e111aac52abbfcaa6fff07da2fd05984709/data/csv"
 _VOLCANO = "quantixed/VolcanoPlotR/ded70ae00ea56f02f277ae7a74876a068ce96425/inst/extdata"
+_TOPICS = "stephenslab/fastTopics/8406f5f4de379e7ff8b43ecfee93cca42a8e7a57/data"
+_DESIGN_POP = "chrisycd/scDesignPop/e05f1f9c873d413d70efd12d065e6cc53eded081/data"
 _REMOTE_NAMES = {"VolcanoPlotR_proteinGroups.txt": "proteinGroups.txt"}
 _FILES = {
     "sc_celseq2.count.csv.gz": (_MIXOLOGY, "a82aa89b8995aed412f4260c0adb343967e33a801af6f2e0aa647c1d897a5a21"),
@@ -23,6 +25,8 @@ _FILES = {
     "sc_dropseq.count.csv.gz": (_MIXOLOGY, "98c0bb6a9fbf4b93967ef82cef9985d7691cf59a31dc5b0b3699f70ed1a0fd08"),
     "sc_dropseq.metadata.csv.gz": (_MIXOLOGY, "4c48f3e13778e89192d9861095bc102cc0deb9eba1a7f47a093f5a058ce1aa6a"),
     "VolcanoPlotR_proteinGroups.txt": (_VOLCANO, "8be135b6d0adebbe3c2d7ebdd641164919dfda47c54ee64e905620769ed2d649"),
+    "pbmc_facs.RData": (_TOPICS, "90ae0879b8c7ba4d456f9a0d1be964213b0dda6788a7b05b48d867b9f76f2946"),
+    "example_sce.rda": (_DESIGN_POP, "36f0d47be65fda1b79c0faa6f6120bd8ae54f9261ae6807dd80f958edefe9101"),
     "prostate.train.rda": (_SIS, "8a4631313f6cd59ced2b2015edcdc11e6c94d05233702cdedc2272dc8df05dea"),
     "prostate.test.rda": (_SIS, "75fedb23351a72018264ebb0d81668efc19149e1e6f04b91274c8edd3955e5ca"),
     "data_glass.rdata": (_CELLWISE, "37eb7dccc76d4a17d03fe06688d1db1e0f5a3042f832567e344e06fe93ead58e"),
@@ -35,7 +39,7 @@ def fetch(name: str) -> Path:
     folder, digest = _FILES[name]
     url = f"{_HOST}/{folder}/{_REMOTE_NAMES.get(name, name)}"
     own = os.environ.get("WRAPOMICS_DATA")
-    copies = [Path(own).expanduser() / inner / name for inner in ("", "files")] if own else []
+    copies = [Path(own).expanduser() / inner / name for inner in ("", "files", "cells")] if own else []
     if path := next(filter(Path.is_file, copies), None):
         if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise ValueError(f"{path} is damaged or another file: its SHA-256 should be {digest}. Get it from {url}.")
