@@ -35,5 +35,9 @@ def _cannot_load(loader: Callable[[], object]) -> bool:
 
 
 # Without a network or a local copy of their data, these tutorials are shown without their results.
-_LOADERS = {"1_rna_seq.py": wrapomics.datasets.cell_lines, "4_proteomics.py": wrapomics.datasets.protein_groups}
+_LOADERS = {
+    "1_rna_seq.py": wrapomics.datasets.cell_lines,
+    "4_proteomics.py": wrapomics.datasets.protein_groups,
+    "7_single_cells.py": lambda: (wrapomics.datasets.blood_cells(), wrapomics.datasets.blood_donors()),
+}
 nb_execution_excludepatterns = [name for name, loader in _LOADERS.items() if _cannot_load(loader)]

@@ -1,92 +1,129 @@
 # %% [markdown]
-# # Does wrapping protect a single-cell analysis?
+# # Which gene programmes vary within a cell type?
 #
-# We take scanpy's 700 blood cells, multiply 2% of the non-zero values by 10, and run the usual workflow with and
-# without one more step.
+# We start from the raw UMI counts of 687 blood progenitors, which were sorted by one marker, CD34. First comes scanpy's
+# usual workflow, for a picture. It keeps the counts in a layer, since wrapomics needs them as they are.
 
 # %%
-import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from scipy import stats
 
 import wrapomics as wo
 
-source = sc.datasets.pbmc68k_reduced()
-clean = anndata.AnnData(source.raw.X.copy(), obs=source.obs[["bulk_labels"]].copy())
-damaged = clean.copy()
-damaged.X.data[np.random.default_rng(0).random(damaged.X.nnz) < 0.02] *= 10
+blood = wo.datasets.blood_cells()
+cells = blood[blood.obs["cell_type"] == "CD34+"].copy()
+cells.layers["counts"] = cells.X.copy()
+cells.obs["total_counts"] = np.ravel(cells.X.sum(axis=1))
+sc.pp.normalize_total(cells, target_sum=1e4)
+sc.pp.log1p(cells)
+sc.pp.highly_variable_genes(cells, n_top_genes=2000)
+sc.pp.pca(cells, n_comps=20)
+sc.pp.neighbors(cells)
+sc.tl.umap(cells)
 
+# %% [markdown]
+# ## What Pearson's correlation of logs would claim
+#
+# To see what is false, we need cells in which nothing is true. So we draw new counts for the 500 most counted genes,
+# each at its average rate and at the cells' real depths. No two genes are related. In a second copy, 4 of the 687 cells
+# get foreign counts in 100 genes, as from a doublet or a burst neighbour.
 
-def workflow(adata, wrap):
-    adata = adata.copy()
-    if wrap:
-        wo.pp.wrap(adata, key_added=None)  # replaces .X, which stays sparse
-    sc.pp.scale(adata, zero_center=False)
-    sc.pp.pca(adata, n_comps=30)
-    sc.pp.neighbors(adata, n_neighbors=15)
-    sc.tl.umap(adata)
-    return adata
+# %%
+rng = np.random.default_rng(0)
+depth = cells.obs["total_counts"].to_numpy()
+rates = np.sort(np.ravel(cells.layers["counts"].sum(axis=0)))[-500:] / depth.sum()
+unrelated = rng.poisson(np.outer(depth, rng.permutation(rates)))
+contaminated = unrelated.copy()
+contaminated[:4, :100] += 60
 
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
+for ax, title, counts in zip(axes, ("unrelated genes", "with 4 bad cells"), (unrelated, contaminated), strict=True):
+    results = {
+        "Pearson of logs": wo.corr(np.log1p(1e4 * counts / depth[:, None]), transform="pearson", pvalues=True),
+        'kind="counts"': wo.corr(counts, kind="counts", depth=depth, pvalues=True),
+    }
+    for name, result in results.items():
+        r, p = (values[np.triu_indices(500, 1)] for values in result)
+        n_false = (stats.false_discovery_control(p) < 0.05).sum()
+        ax.hist(r, np.linspace(-0.3, 0.5, 81), histtype="step", log=True, label=f"{name}: {n_false:,} significant")
+    ax.set(title=title, xlabel="correlation", ylim=(0.7, 4e5))
+    ax.legend(frameon=False)
+axes[0].set_ylabel("pairs of genes")
+plt.show()
 
-def agreement(adata):
-    """The share of cells whose neighbours mostly have their own label."""
-    labels = pd.get_dummies(adata.obs["bulk_labels"]).to_numpy(float)
-    return np.mean(((adata.obsp["distances"] > 0) @ labels).argmax(axis=1) == labels.argmax(axis=1))
+# %% [markdown]
+# Normalising does not remove depth: a deep cell detects more of any two genes. And a few cells that are high in many
+# genes tie all of those together. `kind="counts"` compares each count with what its cell's depth predicts, and wraps
+# it. wrapomics warns whenever cells reach it without that option, as they did above.
+#
+# In the real counts of those genes, the two disagree on many pairs.
 
-
-runs = {
-    f"{name}, {'wrapped' if wrap else 'as it is'}": workflow(adata, wrap)
-    for name, adata in (("clean", clean), ("damaged", damaged))
-    for wrap in (False, True)
+# %%
+common = cells[:, np.argsort(np.ravel(cells.layers["counts"].sum(axis=0)))[-500:]]
+tests = {
+    "significant by Pearson of logs": wo.corr(common.X, transform="pearson", pvalues=True),
+    'by kind="counts"': wo.corr(common.layers["counts"], kind="counts", depth=depth, pvalues=True),
 }
-
-# %%
-figure, axes = plt.subplots(1, 4, figsize=(14, 3.6), layout="constrained")
-for ax, (name, adata) in zip(axes, runs.items(), strict=True):
-    title = f"{name}: {agreement(adata):.2f}"
-    sc.pl.umap(adata, color="bulk_labels", title=title, legend_loc="none", size=25, ax=ax, show=False)
+calls = pd.DataFrame({name: test.pvalue[np.triu_indices(500, 1)] for name, test in tests.items()})
+calls.apply(stats.false_discovery_control).lt(0.05).value_counts().unstack()
 
 # %% [markdown]
-# Each title gives the share of cells that their neighbours would label correctly. Damage lowers it, and wrapping
-# wins most of that back. Most genes here are mostly zeros. They keep their zeros, and their other values are wrapped
-# on their own, which the status `nonzero` records.
+# ## The programmes
+#
+# All genes can take part, as no matrix of all pairs is formed. Those in fewer than 10 cells get the status `rare`. A
+# gene joins a module by a test, and not by a threshold, since correlations of counts are small.
 
 # %%
-runs["damaged, wrapped"].var["wrapped_status"].value_counts()
+wo.tl.modules(cells, kind="counts", layer="counts", signed=True, min_size=15)
+hubs = wo.get.hub_genes(cells, 6).groupby("module", observed=True)["variable"].agg(list)
+pd.DataFrame({"genes": cells.var["modules"].value_counts(), "hubs": hubs.map(", ".join)})
 
 # %% [markdown]
-# ## When not to wrap
-#
-# Wrapping cannot tell an error from a small group that really differs. Here is a gene that is high in 3% of cells.
+# Each cell has a score for each module, in `obs`, so scanpy can draw it.
 
 # %%
-marker = pd.Series(np.random.default_rng(0).normal(1, 0.3, 700))
-marker[:21] += 4
-print(f"Its mean in the rare cells is {marker[:21].mean():.1f}, and after wrapping {marker.wrap()[:21].mean():.1f}.")
+sc.pl.umap(
+    cells,
+    color=[f"modules_{name}" for name in hubs.index[:6]],
+    title=[f"{name}: {', '.join(genes[:3])}" for name, genes in hubs.iloc[:6].items()],
+    cmap="RdBu_r",
+    vmin=-3,
+    vmax=3,
+    ncols=3,
+)
 
 # %% [markdown]
-# So do not wrap when you look for rare populations or their markers. Do not wrap Pearson residuals or scaled counts
-# either: their zeros form a tight bulk, and every real signal lies far from it. `var["wrapped_rejected"]` gives the
-# share of each gene's values that went to the centre, and `pp.wrap` warns if many genes lose over a quarter.
-#
-# ## FastDDC on pseudobulk
-#
-# FastDDC needs genes that are mostly not zero, so we average the cells of each sample first. These cells have one
-# donor. We deal them out to 14 samples, and triple 40 genes in one.
+# The modules show the fates that progenitors are heading for, the cell cycle (MCM2), and monocytes that slipped through
+# the sort (FCN1). HDC, which makes histamine, marks the way to basophils and mast cells. Here is its module, with the
+# cells in the order of their scores.
 
 # %%
-sample = pd.Categorical(np.random.default_rng(0).permutation(700) % 14).rename_categories("sample {}".format)
-bulk = anndata.AnnData(np.expm1(clean.to_df()).groupby(sample, observed=True).mean())
-bulk.X[3, np.argsort(-bulk.X.mean(axis=0))[:40]] *= 3
-sc.pp.log1p(bulk)
-wo.tl.fastddc(bulk, calibrated=True, fdr=0.05)
-wo.pl.cellmap(bulk, n_vars=50)
+wo.pl.module(cells, cells.var.loc["HDC", "modules"], n_genes=20)
+
+# %% [markdown]
+# ## Many donors
+#
+# With several types or donors, their differences would be the strongest modules. `within` takes them out, so that a
+# module is what varies among the cells of one type in one donor. The scores still show how the groups differ.
+#
+# Cells of one donor are alike, so a trait of donors is tested over donors. We take the monocytes of 40 people.
+
+# %%
+donors = wo.datasets.blood_donors()
+monocytes = donors[donors.obs["cell_type"] == "monoc"].copy()
+wo.tl.modules(monocytes, kind="counts", within="donor", min_size=15)
+traits = wo.get.module_traits(monocytes, "age", subject_key="donor")
+scores = monocytes.obsm["modules"]
+traits.assign(p_over_cells=[stats.pearsonr(scores[name], monocytes.obs["age"]).pvalue for name in traits["module"]])
 
 # %% [markdown]
 # ## What this does and does not mean
 #
-# Wrapping limits what single values can do to an embedding, at little cost on clean data. It does not remove
-# doublets, ambient RNA or batch effects. Use the wrapped values for PCA and neighbours, and the original ones for
-# markers and differential expression.
+# The last column is what a test over cells would have claimed. Over the 40 donors, no module follows age.
+#
+# A module says that its genes vary together in these cells, beyond depth and the groups. Biology that goes with depth,
+# such as cell size, is removed along with it, and a population of one or two cells in a hundred is taken for outliers.
+# Doublets, ambient RNA and the integration of batches are jobs for other tools.
