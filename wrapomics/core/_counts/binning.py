@@ -10,7 +10,9 @@ import pandas as pd
 # These are empirical. `python -m benchmarks cells` measures the resulting error rates and precision.
 _CELLS_PER_BIN = 40
 _MAX_BINS_OF_GROUP = 64
-_MIN_BINS_OF_GROUP, _MAX_BINS = 8, 1024  # with many groups, each gets fewer, to bound the tables of bins; arbitrary
+_FEW_BINS, _MIN_CELLS_PER_BIN = 8, 10  # a small group gets smaller bins, since wide ones make p-values too small
+# To bound the tables of bins, many groups get no more than `_FEW_BINS`, and very many no smaller ones. Arbitrary.
+_MAX_BINS, _MAX_SMALL_BINS = 1024, 16_384
 
 
 class Bins(NamedTuple):
@@ -29,8 +31,9 @@ def bin_cells(depths: np.ndarray, groups: np.ndarray) -> Bins:
     _, groups, sizes = np.unique(groups[used], return_inverse=True, return_counts=True)
     if sizes.max() < 3:
         raise ValueError("within must name groups of cells, such as types or donors, but none of these has 3 cells.")
-    most = np.clip(_MAX_BINS // len(sizes), _MIN_BINS_OF_GROUP, _MAX_BINS_OF_GROUP)
-    n_bins = np.clip(sizes // _CELLS_PER_BIN, 1, most)
+    most = np.clip(_MAX_BINS // len(sizes), _FEW_BINS, _MAX_BINS_OF_GROUP)
+    small_bins = np.minimum(sizes // _MIN_CELLS_PER_BIN, min(_FEW_BINS, _MAX_SMALL_BINS // len(sizes)))
+    n_bins = np.clip(np.maximum(sizes // _CELLS_PER_BIN, small_bins), 1, most)
     ranks = pd.Series(depths[used]).groupby(groups).rank(method="min").to_numpy(np.intp) - 1
     codes = groups * most + ranks * n_bins[groups] // sizes[groups]
     codes, bins, bin_sizes = np.unique(codes, return_inverse=True, return_counts=True)
