@@ -31,6 +31,7 @@ _TOGETHER = 0.75  # the share of Louvain's runs that must put a pair in one comm
 _MIN_SEED = 3  # genes; the fewest of which each can be tested against the others
 _MIN_SLOPE = 0.25  # of a member, as a share of the hubs'. Among very many cells, nearly every gene is significant
 _MIN_EXCESS = 0.5  # of a member over the typical gene, as a share of what the depth does to that
+_MIN_ALIKE = 0.5  # the correlation below which two modules stay apart, however uncertain it is
 _MAX_ROUNDS = 6
 # Cells with a few foreign counts in many genes are too close to the others for wrapping. So a member must keep this
 # share of its covariance with the module when the cells with the most extreme sums are left out.
@@ -101,6 +102,21 @@ def _seeds(knn: KNNResult, options: ModuleOptions) -> Members:
     return Members(connected_components(edges, directed=False)[1], np.sqrt(strengths)).at_least(_MIN_SEED)
 
 
+def _between(covariances: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
+    """Correlate the modules as if without counting noise, with ±1 for two that chance could have made of one.
+
+    Of a sum's variance, the products of different genes hold the share 1 - Σw⁴ of the signal, and no noise. Among s
+    genes of one module, the contrast that chance favours most has a variance of 1 + 2 √(s / n) (Marchenko and Pastur).
+    """
+    signal = np.maximum(covariances.diagonal() - 1, 1e-12) / np.maximum(1 - (weights**4).sum(axis=0), 1e-12)
+    r = np.clip(covariances / np.sqrt(np.outer(signal, signal)), -1, 1)
+    sizes = np.count_nonzero(weights, axis=0)
+    by_chance = np.sqrt(2 * np.minimum.outer(sizes, sizes) / n) * np.add.outer(1 / signal, 1 / signal)
+    r = np.where(abs(r) >= np.maximum(1 - by_chance, _MIN_ALIKE), np.sign(r), r)
+    np.fill_diagonal(r, 1)
+    return r
+
+
 def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
     """Read the scores once, and relate every gene to every module."""
     matrix = members.matrix()
@@ -110,10 +126,7 @@ def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
     others = (products - weights) / np.sqrt(np.maximum(lengths**2 - 2 * weights * products + weights**2, 1e-12))
     through_depth = depth_effects(correlation, others)
     excess = others - through_depth
-    # Of a sum's variance, the products of different genes hold the share 1 - Σw⁴ of the signal, and no noise.
-    signal = np.sqrt(np.maximum(lengths**2 - 1, 1e-12) / np.maximum(1 - (weights**4).sum(axis=0), 1e-12))
-    between = np.clip(matrix.T @ products / np.outer(signal, signal), -1, 1)
-    np.fill_diagonal(between, 1)
+    between = _between(matrix.T @ products, weights, correlation.n)
     pvalues = permutation_pvalues(excess, correlation.moments.cumulants(sums))
     return Evidence(np.clip(r - through_depth, -1, 1), excess, through_depth, pvalues, between, lengths)
 
