@@ -34,9 +34,9 @@ def _loaded(matrix: Matrix, cells: np.ndarray, order: np.ndarray, genes: np.ndar
     """Return the counts of ``cells[order]`` in these genes."""
     columns = columns_of(genes, matrix.shape[1])
     if matrix.in_memory and matrix.is_sparse:
-        return by_gene(by_cell(matrix), cells[order], columns)
+        return by_gene(by_cell(matrix), cells[order], columns, len(genes))
     kept = np.sort(genes)
-    return by_gene(by_cell(matrix.rows(cells).columns(kept).loaded()), order, columns[kept])
+    return by_gene(by_cell(matrix.rows(cells).columns(kept).loaded()), order, columns[kept], len(genes))
 
 
 def _fit_groups(matrix: Matrix, genes: np.ndarray, bins: Bins, cells: np.ndarray, out: np.ndarray) -> None:

@@ -24,16 +24,16 @@ def by_cell(part: Matrix) -> Compressed:
     return compressed
 
 
-def by_gene(compressed: Compressed, rows: np.ndarray, columns: np.ndarray) -> sparse.csc_array:
+def by_gene(compressed: Compressed, rows: np.ndarray, columns: np.ndarray, width: int) -> sparse.csc_array:
     """Return these rows of CSR counts as CSC, with each gene in its one of ``columns``, or left out if that is -1."""
-    sizes = np.zeros(columns.max() + 2, np.int64)
+    sizes = np.zeros(width + 1, np.int64)
     count_by_column(*compressed, rows, columns, sizes)
     sizes[0] = 0
     starts = np.cumsum(sizes)
     cells, counts = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
     transpose_rows(*compressed, rows, columns, starts.copy(), cells, counts)
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts  # else SciPy would widen the indices
-    return sparse.csc_array((counts, cells, starts), shape=(len(rows), len(starts) - 1))
+    return sparse.csc_array((counts, cells, starts), shape=(len(rows), width))
 
 
 def columns_of(genes: np.ndarray, d: int) -> np.ndarray:

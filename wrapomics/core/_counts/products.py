@@ -97,7 +97,7 @@ class CountCorrelation:
         def finish(at: int, sums: np.ndarray) -> None:
             self.moments.lengths[strips[at]], self.moments.tables[:, strips[at]] = Moments.of(sums, sizes)
 
-        sums = [Sum((each.stop - each.start, len(sizes), 4), partial(_add_powers, strip=each)) for each in strips]
+        sums = [Sum((each.stop - each.start, len(sizes), 4), partial(_add_powers, strip=each), each) for each in strips]
         self.scores.add_up(sums, finish, "Centring")
 
     def for_strips(self, use: Callable[[slice, np.ndarray], None]) -> None:
@@ -116,5 +116,8 @@ class CountCorrelation:
             use(strip, r)
 
         if strips:
-            sums = [Sum((self.d - each.start, STRIP), partial(_add_products, strip=each)) for each in strips]
+            sums = [
+                Sum((self.d - each.start, STRIP), partial(_add_products, strip=each), slice(each.start, self.d))
+                for each in strips
+            ]
             self.scores.add_up(sums, finish, "Multiplying")

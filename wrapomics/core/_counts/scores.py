@@ -25,7 +25,7 @@ _Result = TypeVar("_Result")
 
 BLOCK_CELLS = 1024  # a dense strip of so many cells fits in the second cache
 _PART_VALUES = 2**23  # a part, which takes 32 MB if it is dense
-_VALUES_PER_READING = 2**23  # of sums, for data that is not in memory. Dask holds about ten such terms at a time
+_VALUES_PER_READING = 6 * 10**6  # of sums, for data that is not in memory. Dask holds about ten such terms at a time
 
 
 class Block(NamedTuple):
@@ -40,6 +40,7 @@ class Sum(NamedTuple):
 
     shape: tuple[int, ...]
     add: Callable[[Sequence[Block], np.ndarray], None]
+    columns: slice  # those that it reads; the others may be empty
 
 
 class Scorer(NamedTuple):
@@ -57,7 +58,7 @@ class Scorer(NamedTuple):
         blocks = []
         for chosen in spans(len(used), BLOCK_CELLS):
             rows = used[chosen]
-            scores = by_gene(counts, rows, self.columns)
+            scores = by_gene(counts, rows, self.columns, len(self.fits))
             score_columns(scores.indptr, scores.indices, of_cell[rows], factors[rows], *model, scores.data)
             blocks.append(Block(scores, of_cell[rows]))
         return blocks
@@ -116,7 +117,10 @@ class Scores:
             return parallel_map(from_kept, range(len(sums)), label)
         results = []
         for run in _readings(sums):
-            add = partial(_part_sums, scorer=self._scorer, sums=sums[run])
+            start, stop = min(each.columns.start for each in sums[run]), max(each.columns.stop for each in sums[run])
+            columns = self._scorer.columns
+            scorer = self._scorer._replace(columns=np.where((start <= columns) & (columns < stop), columns, -1))
+            add = partial(_part_sums, scorer=scorer, sums=sums[run])
             totals = _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums[run])
             results += parallel_map(lambda item: finish(*item), list(enumerate(totals, run.start)))
         return results

@@ -42,7 +42,7 @@ def _with_columns(correlation: CountCorrelation, columns: _Columns, m: int) -> t
         return correlation.moments.correlations(products[:, : widths[at]], moments), moments
 
     sums = [
-        Sum((d * STRIP + width * len(sizes) * 4,), partial(_add_terms, columns=columns, strip=strip, d=d))
+        Sum((d * STRIP + width * len(sizes) * 4,), partial(_add_terms, columns=columns, strip=strip, d=d), slice(0, d))
         for strip, width in zip(strips, widths, strict=True)
     ]
     r, moments = zip(*correlation.scores.add_up(sums, finish, "Assigning genes"), strict=True)
