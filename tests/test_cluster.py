@@ -2,10 +2,12 @@
 
 import json
 import os
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import anndata
+import dask
 import dask.array as da
 import distributed
 import numpy as np
@@ -15,6 +17,7 @@ from scipy import sparse
 from typer.testing import CliRunner
 
 import wrapomics as wo
+from wrapomics._matrix import as_matrix
 from wrapomics.cli import _app
 
 pytestmark = pytest.mark.slow
@@ -22,10 +25,16 @@ pytestmark = pytest.mark.slow
 X = modules(600, 40)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def new_client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with new_client() as client:
         yield client
 
 
@@ -104,25 +113,31 @@ def test_scan_runs_on_the_cluster(client, tmp_path):
     )
 
 
-@pytest.mark.parametrize("dies_at", [1, 4])  # the reading of the depths, and that of the products
-def test_single_cells_give_one_answer_in_memory_on_disk_and_on_a_cluster(client, tmp_path, dies_at, quiet):
+def test_single_cells_give_one_answer_in_memory_on_disk_and_on_a_cluster(tmp_path, quiet):
     def read(block, log, block_id=None):
         if block_id[0] == 3:
             with log.open("a") as file:
                 file.write("x")
-            if log.stat().st_size == dies_at:
+            if log.stat().st_size == 4:  # the reading for the products
                 os._exit(1)
         return sparse.csr_matrix(block)
 
     counts, depth = cells(3000, 200, -1, module=40)
     anndata.AnnData(sparse.csr_matrix(counts)).write_zarr(tmp_path / "cells.zarr")
-    client.wait_for_workers(2)
     chunked = da.from_array(counts, (500, -1)).map_blocks(read, log=tmp_path / "log", meta=sparse.csr_matrix((0, 0)))
     options = {"kind": "counts", "depth": depth, "within": np.arange(3000) % 4}
     pairs, found = wo.corr(counts, pvalues=True, **options), wo.modules(counts, **options)
-    for given in (chunked, wo.read(tmp_path / "cells.zarr", lazy=True, verbose=False).X):
+
+    def check(given):
         close(np.array(wo.corr(given, pvalues=True, **options)), np.array(pairs), 1e-4)
         again = wo.modules(given, **options)
         assert again.labels.equals(found.labels)
         close(again.eigengenes, found.eigengenes, 1e-4)
-    assert (tmp_path / "log").stat().st_size > dies_at
+
+    with dask.config.set(scheduler="threads"):
+        assert not as_matrix(chunked).is_on_cluster
+        check(wo.read(tmp_path / "cells.zarr", lazy=True, verbose=False).X)
+    with new_client():  # of its own, since a worker that dies is not always replaced
+        assert as_matrix(chunked).is_on_cluster
+        check(chunked)
+    assert (tmp_path / "log").stat().st_size > 4

@@ -208,6 +208,7 @@ def test_threads_readings_and_batches_of_groups_change_nothing(monkeypatch):
     expected = np.array(corr(X, **options))
     np.testing.assert_array_equal(np.array(corr(X, n_jobs=1, **options)), expected)
     monkeypatch.setattr("wrapomics.core._counts.scores._VALUES_PER_READING", 20_000)
+    monkeypatch.setattr("wrapomics.core._counts.scores._PARTS_PER_BATCH", 3)
     monkeypatch.setattr("wrapomics.core._counts.fitting._CELLS_PER_BATCH", 600)
     close(np.array(corr(da.from_array(X, (700, -1)).map_blocks(sparse.csr_matrix), **options)), expected, 1e-4)
 

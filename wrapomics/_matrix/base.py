@@ -88,6 +88,11 @@ class Matrix(ABC):
         return False
 
     @property
+    def is_on_cluster(self) -> bool:
+        """Whether its parts are worked on by a Dask cluster, and not in this process."""
+        return False
+
+    @property
     def is_chunked_by_columns(self) -> bool:
         """Whether parts of whole rows are costly to come by, and those of whole columns are not."""
         return False

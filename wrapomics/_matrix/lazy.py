@@ -78,6 +78,12 @@ class Lazy(Matrix):
         return self.is_sparse and self.shape[0] * self.shape[1] > ROW_PART_CELLS
 
     @property
+    def is_on_cluster(self) -> bool:
+        from dask.base import get_scheduler
+
+        return type(getattr(get_scheduler(), "__self__", None)).__module__.startswith("distributed.")
+
+    @property
     def is_chunked_by_columns(self) -> bool:
         return bool(self.values.numblocks[1] > self.values.numblocks[0])
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..._kernels.counts import score_columns
 from ..._matrix import Matrix
-from ..._runtime.parallel import parallel_map, spans
+from ..._runtime.parallel import parallel_map, parallel_stream, spans
 from ...transforms import Wrap
 from .binning import Bins
 from .layout import by_cell, by_gene
@@ -25,7 +25,10 @@ _Result = TypeVar("_Result")
 
 BLOCK_CELLS = 1024  # a dense strip of so many cells fits in the second cache
 _PART_VALUES = 2**23  # a part, which takes 32 MB if it is dense
-_VALUES_PER_READING = 6 * 10**6  # of sums, for data that is not in memory. Dask holds about ten such terms at a time
+# So many values of sums are taken in one reading of data that is not in memory. On a cluster each part gives a term of
+# that size, and a worker holds about ten.
+_VALUES_PER_READING, _VALUES_PER_TERM = 2**25, 6 * 10**6
+_PARTS_PER_BATCH = 8  # that are read from disk together; arbitrary, and it changes no result
 
 
 class Block(NamedTuple):
@@ -49,6 +52,15 @@ class Scorer(NamedTuple):
     bins: Bins
     columns: np.ndarray
     fits: np.ndarray
+
+    def restricted(self, sums: Sequence[Sum]) -> Scorer:
+        """Return a scorer that leaves empty the columns which none of these sums reads."""
+        start, stop = min(each.columns.start for each in sums), max(each.columns.stop for each in sums)
+        return self._replace(columns=np.where((start <= self.columns) & (self.columns < stop), self.columns, -1))
+
+    def for_cells(self, span: slice) -> Scorer:
+        """Return the scorer of some consecutive cells."""
+        return self._replace(bins=self.bins._replace(of_cell=self.bins.of_cell[span], factors=self.bins.factors[span]))
 
     def blocks(self, part: Matrix, span: slice) -> list[Block]:
         """Score the cells of a part that are in a bin."""
@@ -82,12 +94,12 @@ def _part_results(part: Matrix, span: slice, scorer: Scorer, function: Callable[
     return [function(block) for block in scorer.blocks(part, span)]
 
 
-def _readings(sums: Sequence[Sum]) -> Iterator[slice]:
+def _readings(sums: Sequence[Sum], most: int) -> Iterator[slice]:
     """Cut the sums into runs that are small enough to be taken in one reading of the data."""
     start = held = 0
     for at, each in enumerate(sums):
         held += math.prod(each.shape)
-        if held > _VALUES_PER_READING and at > start:
+        if held > most and at > start:
             yield slice(start, at)
             start, held = at, math.prod(each.shape)
     if sums:
@@ -116,14 +128,32 @@ class Scores:
         if self._kept is not None:
             return parallel_map(from_kept, range(len(sums)), label)
         results = []
-        for run in _readings(sums):
-            start, stop = min(each.columns.start for each in sums[run]), max(each.columns.stop for each in sums[run])
-            columns = self._scorer.columns
-            scorer = self._scorer._replace(columns=np.where((start <= columns) & (columns < stop), columns, -1))
-            add = partial(_part_sums, scorer=scorer, sums=sums[run])
-            totals = _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums[run])
+        is_on_cluster = self._matrix.is_on_cluster
+        for run in _readings(sums, _VALUES_PER_TERM if is_on_cluster else _VALUES_PER_READING):
+            totals = (self._on_cluster if is_on_cluster else self._in_batches)(sums[run], label)
             results += parallel_map(lambda item: finish(*item), list(enumerate(totals, run.start)))
+            del totals
         return results
+
+    def _on_cluster(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
+        """Let the workers take each part's terms, and add those up."""
+        add = partial(_part_sums, scorer=self._scorer.restricted(sums), sums=sums)
+        return _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums)
+
+    def _in_batches(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
+        """Score a few parts at a time, and add them straight to the totals."""
+        scorer, totals = self._scorer.restricted(sums), [np.zeros(each.shape) for each in sums]
+        parts = self._matrix.row_spans(self._part_values)
+
+        def add(batch: slice) -> None:
+            cells = slice(parts[batch.start].start, parts[batch.stop - 1].stop)
+            scored = self._matrix.rows(cells).by_rows(scorer.for_cells(cells).blocks, cells=self._part_values)
+            blocks = [block for part in scored for block in part]
+            parallel_map(lambda at: sums[at].add(blocks, totals[at]), range(len(sums)))
+
+        for _ in parallel_stream(add, spans(len(parts), _PARTS_PER_BATCH), label, together=False):
+            pass
+        return totals
 
     def for_blocks(self, function: Callable[[Block], _Result], label: str) -> list[_Result]:
         """Return what ``function`` makes of each block, in the order of the cells. It may run on a Dask worker."""
