@@ -149,3 +149,17 @@ def test_the_other_results_are_whole(stored):
     assert stored.varp["coexpression"].nnz == 3 * stored.n_vars
     with pytest.raises(ValueError, match="wrapped values"):
         wo.tl.fastddc(stored, layer="wrapped")
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("cells-format-*")), ids=lambda path: path.name)
+def test_stored_modules_of_cells_score_and_test_as_they_did(path, tmp_path):
+    stored = opened(path, tmp_path)
+    again = anndata.AnnData(stored.X, var=stored.var[[]])
+    wo.tl.modules(again, reference=stored, kind="counts", depth=stored.obs["total"].to_numpy())
+    close(again.obs["modules_M1"], stored.obs["modules_M1"], 1e-5)
+    assert wo.get.hub_genes(stored, None)["variable"].astype(int).sort_values().tolist() == list(range(10))
+    with pytest.warns(wo.WrapomicsWarning, match="6 groups of 'donor'"):
+        assert wo.get.module_traits(stored, "ill")["n"].tolist() == [6]
+    assert stored.varp["coexpression_pvalues"].nnz == stored.varp["coexpression"].nnz == 3 * 29
+    assert stored.var["coexpression_status"].iloc[-1] == stored.var["modules_status"].iloc[-1] == "rare"
+    wo.write_modules(stored, tmp_path / "files")

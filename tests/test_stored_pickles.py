@@ -78,6 +78,18 @@ def test_stored_modules_project_as_they_did():
     assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
 
 
+def test_stored_results_on_cells_are_whole():
+    archive = ARCHIVES[0].with_name("cells-pickles-format-2.zip")
+    loaded, new, expected = load(archive, "modules")
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(unpickler.load().apply(new[:, :-1], depth=new[:, -1]), expected, 1e-5)
+    assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
+    assert loaded.traits(pd.Series(np.arange(300) % 2))["n"].tolist() == [6]
+    loaded, _, expected = load(archive, "neighbors")
+    close(loaded.pvalues, expected)
+    assert load(ARCHIVES[0], "Neighbors")[0].pvalues is None
+
+
 CELLWISE_USES = {
     "PowerResult": lambda result, new: result.transform(new),
     "CellMCDResult": lambda result, new: result.apply(new).residuals,
