@@ -13,7 +13,7 @@ import wrapomics as wo
 from wrapomics.cli import _app
 
 HOSTILE = ["<script>window.hacked=1</script>", "=1+1", r"$\frac$", "<img src=x onerror='window.hacked=1'>"]
-OUTPUTS = ["flagged_cells.tsv", "report.html", "result.h5ad", "samples.tsv"]
+OUTPUTS = ["flagged_cells.tsv", "report.html", "result.h5ad", "samples.tsv", "summary.json"]
 
 
 def run(*arguments, code=0):
@@ -39,7 +39,7 @@ def table(tmp_path, monkeypatch):
 SCAN = ("scan", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--strata", "condition", "-o", "out")
 
 
-def test_scan_writes_four_files_and_keeps_them(table, tmp_path):
+def test_scan_writes_its_files_and_keeps_them(table, tmp_path):
     result = run(*SCAN, "--json")
     summary = json.loads(result.stdout)
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == OUTPUTS

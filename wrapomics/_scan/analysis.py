@@ -5,7 +5,7 @@ from __future__ import annotations
 from anndata import AnnData
 
 from .. import pp, tl
-from .._runtime.messages import held_warnings, warn, warn_once
+from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._slots.original import unprepared_source
 from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
@@ -15,6 +15,7 @@ from ..core._fastddc.fitting import TooLittleDataError
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
 from ..core._sample_qc.checking import MIN_SAMPLES
+from ..io._4_sheets.sheet import Unmatched
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 
@@ -91,7 +92,7 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
         tl.associations(adata, columns, strata_key=strata, subject_key=subject, rng=options.seed)
 
 
-def analyse(data: AnnData, options: ScanOptions) -> Scan:
+def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values, and run every check that their size and their annotation allow."""
     _check_columns(data, options)
     if data.n_obs < _MIN_SCANNED_SAMPLES and not options.published:
@@ -110,12 +111,15 @@ def analyse(data: AnnData, options: ScanOptions) -> Scan:
     if not options.published:
         steps += _flag_values(adata, options)
 
+    skipped = {}
     fits_in_memory = adata.n_obs * adata.n_vars <= _MAX_CHECKED_CELLS
     if fits_in_memory and MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES:
         tl.sample_qc(adata, options.condition)
     else:
         size = "small" if adata.n_obs < MIN_SAMPLES else "large"
-        steps.append(f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}.")
+        skipped["swaps and duplicates"] = (
+            f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
+        )
     if fits_in_memory:
         _add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
@@ -123,8 +127,10 @@ def analyse(data: AnnData, options: ScanOptions) -> Scan:
     if fits_in_memory and columns:
         _test_columns(adata, columns[:_MAX_COLUMNS], options)
         if len(columns) > _MAX_COLUMNS:
-            steps.append(f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns.")
-    return Scan(adata, options, columns[:_MAX_COLUMNS], steps)
+            skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
+    elif others := [name for name in columns if name not in options.named_columns]:
+        skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
+    return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched)
 
 
 def add_correction(scan: Scan) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import textwrap
 from dataclasses import replace
@@ -24,14 +25,14 @@ from ..io._5_writing.stores import write_store
 from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
-from ..io._read import read_with, with_sheet
+from ..io._read import read_with, unmatched_in, with_sheet
 from .analysis import analyse
-from .findings import findings, next_steps, verdict
+from .findings.summary import findings, next_steps, numbers, verdict
 from .options import ScanOptions
 from .report.page import Provenance, render
 from .results import Scan
 
-FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "report.html")
+FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
 _LARGEST_RESIDUAL = 1e37  # within float32
@@ -70,6 +71,8 @@ def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
     write_store(_narrowed(study.adata), folder / "result.h5ad")
     if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
         compress_h5ad(folder / "result.h5ad")
+    summary = json.dumps(numbers(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
+    (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
     (folder / "report.html").write_text(render(study, provenance), encoding="utf-8", errors="replace")
 
 
@@ -108,9 +111,9 @@ class ScanResult:
         raise TypeError("A ScanResult cannot be pickled. Save it with .write(folder), or keep its .adata.")
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write ``report.html``, ``flagged_cells.tsv``, ``samples.tsv`` and ``result.h5ad``, all or none of them.
+        """Write ``report.html``, ``summary.json``, ``flagged_cells.tsv``, ``samples.tsv`` and ``result.h5ad``.
 
-        They hold the results as the scan left them, without later changes to ``adata``.
+        All are written, or none. They hold the results as the scan left them, without later changes to ``adata``.
 
         Parameters
         ----------
@@ -231,12 +234,12 @@ def scan(
     inputs = [Path(each).expanduser().absolute() for each in (data, samples) if isinstance(each, str | os.PathLike)]
     with running(n_jobs, progress), held_warnings() as later_notes:
         if isinstance(data, str | os.PathLike):
-            adata, notes = read_with(inputs[0], samples, ReadOptions().checked(), LAZY_ABOVE)
-            title = inputs[0].name
+            adata, notes = read_with(inputs[0], samples, ReadOptions(keep_unlisted=True).checked(), LAZY_ABOVE)
+            unmatched, title = unmatched_in(adata), inputs[0].name
         else:
             adata = _as_anndata(data)
-            notes, title = with_sheet(adata, samples), f"{adata.n_obs:,} samples"
-        study = analyse(adata, _with_storable_names(adata, options))
+            (notes, unmatched), title = with_sheet(adata, samples), f"{adata.n_obs:,} samples"
+        study = analyse(adata, _with_storable_names(adata, options), unmatched)
     notes += later_notes
     warn_once(notes)
     arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]

@@ -16,11 +16,14 @@ from .._slots.ddc import StoredFit
 from .._slots.gene_names import gene_names
 from .._slots.outliers import StoredOutliers
 from .._slots.preparing import stored_depths
+from .._slots.reading import column
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
+from ..core._linear.traits import Trait, overlaps
 from ..core._normalize.prepare import log_values
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
+from ..io._4_sheets.sheet import Unmatched
 from .options import ScanOptions
 
 # The keys of the batch test and the PCA of corrected values, which only the demo makes.
@@ -37,6 +40,8 @@ class Scan:
     options: ScanOptions
     columns: list[str]  # those of the sheet that have groups or quantities
     steps: list[str]  # how the values were prepared
+    skipped: dict[str, str]  # what was too large or too small to check, and a sentence on it
+    unmatched: Unmatched
 
     @cached_property
     def fit(self) -> StoredFit | None:
@@ -70,6 +75,17 @@ class Scan:
     def batch_test(self) -> StoredBatchTest | None:
         """The test for batch effects, or None if no batches were named."""
         return StoredBatchTest.of(self.adata, "batch_effects") if "batch_effects" in self.adata.uns else None
+
+    @cached_property
+    def condition_share_of_batches(self) -> float:
+        """The share of the condition that the batches explain, or 0 unless both were named."""
+        if self.options.batch is None or self.options.condition is None:
+            return 0.0
+        names = self.options.condition, self.options.batch
+        traits = [
+            Trait.of(column(self.adata, "obs", name).astype(object).map(str, na_action="ignore")) for name in names
+        ]
+        return 0.0 if any(trait.fault() for trait in traits) else float(np.nan_to_num(overlaps(traits)[0][0, 1]))
 
     @cached_property
     def corrected_test(self) -> StoredBatchTest | None:

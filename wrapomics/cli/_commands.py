@@ -83,7 +83,7 @@ class CoexpressionCommand(TableCommand):
 class ScanCommand(FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
-    It writes report.html, flagged_cells.tsv, samples.tsv and result.h5ad.
+    It writes report.html, summary.json, flagged_cells.tsv, samples.tsv and result.h5ad.
 
     \b
     Examples:

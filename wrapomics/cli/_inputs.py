@@ -24,10 +24,12 @@ def read_table(
     samples: Path | None = None,
     sample_column: str | None = None,
     lazy: bool | int = False,
+    keep_unlisted: bool = False,
 ) -> AnnData:
     """Read the table with its sample sheet, and say how it was read."""
     read_options = ReadOptions(
         sample_column=sample_column,
+        keep_unlisted=keep_unlisted,
         samples_in=command.samples_in,
         sep=command.sep,
         decimal=command.decimal,

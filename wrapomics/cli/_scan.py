@@ -10,7 +10,7 @@ from .._matrix.dask_graph import require_dask
 from .._scan.analysis import analyse
 from .._scan.api import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
 from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
-from .._scan.findings import numbers
+from .._scan.findings.summary import numbers
 from .._scan.options import ScanOptions
 from .._scan.report.page import Provenance
 from .._types import SearchMethod
@@ -18,6 +18,7 @@ from ..datasets._bundled import bundled
 from ..io._5_writing.atomic import staged
 from ..io._5_writing.stores import check_storable
 from ..io._common.frames import column_name
+from ..io._read import unmatched_in
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table
@@ -60,11 +61,18 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
     check_output_folder(command.output, names, [command.table, command.samples], command.force)
     with staged(command.output, names, overwrite=command.force) as stage, _cluster(command.scheduler):
         lazy = True if command.scheduler else LAZY_ABOVE
-        adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
+        adata = read_table(
+            command,
+            console,
+            samples=command.samples,
+            sample_column=command.sample_column,
+            lazy=lazy,
+            keep_unlisted=True,
+        )
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        scan = analyse(adata, scan_options)
+        scan = analyse(adata, scan_options, unmatched_in(adata))
         for step in scan.steps:
             console.say(step)
         if is_demo:

@@ -17,6 +17,7 @@ from anndata import AnnData
 
 from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, listed, option_text, warn
+from .._slots.reading import stored_method
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
 from ._1_decoding.grid import open_lines
@@ -42,7 +43,7 @@ from ._4_sheets.orientation import (
     set_aside_annotation,
     warn_of_lone_columns,
 )
-from ._4_sheets.sheet import SampleSheet
+from ._4_sheets.sheet import SampleSheet, Unmatched
 from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import annotation_frame, name_warnings, short_names, unescape_formula
 from ._common.options import ReadOptions
@@ -191,13 +192,19 @@ def _sample_sheet(samples: SampleSheetLike | None, options: ReadOptions) -> Samp
     return None
 
 
-def with_sheet(adata: AnnData, samples: SampleSheetLike | None) -> list[str]:
-    """Add the columns of a sample sheet, if there is one, to data in memory. Returns warnings."""
+def unmatched_in(adata: AnnData) -> Unmatched:
+    """Return the samples that did not match their sheet when the data was read."""
+    entry = adata.uns["read"] if stored_method(adata, "read") == "read" else {}
+    return Unmatched(*([str(name) for name in entry.get(field, ())] for field in Unmatched._fields))
+
+
+def with_sheet(adata: AnnData, samples: SampleSheetLike | None) -> tuple[list[str], Unmatched]:
+    """Add the columns of any sample sheet to data for a scan. Returns warnings, and the unmatched samples."""
     if (sheet := _sample_sheet(samples, ReadOptions())) is None:
-        return []
-    annotation = sheet.annotate(list(adata.obs_names))
+        return [], unmatched_in(adata)
+    annotation = sheet.annotate(list(adata.obs_names), keep_unlisted=True)
     _add_to_obs(adata, annotation.columns)
-    return list(annotation.warnings)
+    return list(annotation.warnings), annotation.unmatched
 
 
 def read_with(
@@ -217,7 +224,8 @@ def read_with(
         adata.obs["original_name"] = pd.Categorical(names)
         adata.obs_names = pd.Index(short, dtype=object)
     if sheet is not None:
-        annotation = sheet.annotate(names)
+        annotation = sheet.annotate(names, options.keep_unlisted)
+        details |= {field: np.array(own, object) for field, own in annotation.unmatched._asdict().items() if own}
         _add_to_obs(adata, annotation.columns)
         notes += annotation.warnings
     summary = (

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..._version import __version__
-from ..findings import findings, next_steps, verdict
+from ..findings.summary import findings, next_steps, verdict
 from ..results import Scan
 from .plot_data import plot_data
 from .selection import Selection

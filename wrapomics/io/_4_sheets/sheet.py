@@ -73,6 +73,13 @@ class _Match(NamedTuple):
         return [place.get(name, -1) for name in self.ours]
 
 
+class Unmatched(NamedTuple):
+    """The names of the samples that only the table has, and of those that only the sheet has."""
+
+    only_in_table: Sequence[str] = ()
+    only_in_sheet: Sequence[str] = ()
+
+
 class Annotation(NamedTuple):
     """A sheet's columns in the order of the samples, the header of the column that named them, and warnings."""
 
@@ -80,6 +87,7 @@ class Annotation(NamedTuple):
     matched_by: str
     how: str
     warnings: list[str]
+    unmatched: Unmatched
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,13 +227,18 @@ class SampleSheet:
             )
         return rivals[0]
 
-    def annotate(self, names: Sequence[str]) -> Annotation:
-        """Match the sheet's rows to these samples, and raise if any sample has no row or several."""
+    def annotate(self, names: Sequence[str], keep_unlisted: bool = False) -> Annotation:
+        """Match the sheet's rows to these samples, and raise if any sample has no row or several.
+
+        With ``keep_unlisted``, a minority of the samples may lack a row, and they get gaps.
+        """
         match = self._choose(names)
         counts = Counter(match.theirs)
         wanted = set(match.ours)
         extra = [name for name in match.theirs if name not in wanted]
-        if absent := [name for name in match.ours if name not in counts]:
+        absent = [name for name, ours in zip(names, match.ours, strict=True) if ours not in counts]
+        if absent and not (keep_unlisted and 2 * len(absent) < len(names)):
+            absent = [name for name in match.ours if name not in counts]
             raise SheetMismatchError(
                 f"The sample sheet has no row for {len(absent):,} of {counted(len(names), 'sample')}: "
                 f"{listed(absent, 10)}. Its own unmatched names are: {listed(extra, 10) or 'none'}."
@@ -248,8 +261,12 @@ class SampleSheet:
             columns = [item for item in columns if item[0] not in differing]
             left_out = f", and left out {listed(differing)}, in which they differ" if differing else ""
             notes.append(f"Merged the sample sheet's rows for {listed(repeated, 3)}{left_out}.")
-        columns = [(name, values[order]) for name, values in columns]
-        return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes)
+        columns = [
+            (name, pd.Series(values).reindex(order).array if absent else values[order]) for name, values in columns
+        ]
+        notes += [f"The sample sheet has no row for {listed(absent)}.{_hint(absent, extra)}"] if absent else []
+        unmatched = Unmatched(absent, list(dict.fromkeys(extra)))
+        return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes, unmatched)
 
 
 def _differing_columns(columns: list[tuple[str, Any]], match: _Match) -> list[str]:

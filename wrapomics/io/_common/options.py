@@ -32,6 +32,7 @@ class ReadOptions:
     missing: Sequence[str] = ()
     quantity: str | None = None
     pivot: Sequence[str] | None = None
+    keep_unlisted: bool = False  # samples that the sheet lacks; only a scan does, which reports them
 
     def checked(self) -> ReadOptions:
         """Raise if an option is invalid. Returns the options with ``sep`` as a character, and the names as lists."""

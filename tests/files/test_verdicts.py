@@ -1,0 +1,111 @@
+"""A scan's first line, what it says was not checked, the faults of the sheet, and summary.json."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import wrapomics as wo
+from wrapomics.cli import _app
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def table(*effects, seed=0):
+    """Logs of 400 genes. Each effect is a label for each sample, and the size of the labels' differences."""
+    rng = np.random.default_rng(seed)
+    n = len(effects[0][0])
+    Y = rng.normal(9, 1.5, 400) + rng.normal(0, 0.25, (n, 400))
+    for labels, size in effects:
+        Y += (rng.normal(0, size, (n, 400)) * (rng.random((n, 400)) < 0.3))[pd.factorize(np.array(list(labels)))[0]]
+    return pd.DataFrame(Y).add_prefix("s", axis=0).add_prefix("g")
+
+
+@pytest.fixture
+def scan(tmp_path):
+    def summary(values, sheet, **options):
+        sheet = sheet if isinstance(sheet, pd.DataFrame) else pd.DataFrame(sheet, values.index)
+        wo.scan(values, sheet, **options).write(tmp_path, overwrite=True)
+        return json.loads((tmp_path / "summary.json").read_text())
+
+    return summary
+
+
+def of_kind(summary, kind):
+    return [(each["level"], each["column"], each["samples"]) for each in summary["details"] if each["kind"] == kind]
+
+
+def test_the_file_holds_what_the_command_prints(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = table(("AB" * 8, 2))
+    values.T.to_csv("table.csv")
+    pd.DataFrame({"group": list("BA" + "AB" * 7)}, values.index).to_csv("sheet.csv")
+    arguments = ["scan", "table.csv", "--samples", "sheet.csv", "--condition", "group", "--json", "-o", "out"]
+    printed = json.loads(CliRunner().invoke(_app, arguments).stdout)
+    assert "out/summary.json" in printed.pop("outputs")
+    assert json.loads((tmp_path / "out" / "summary.json").read_text()) == printed
+    assert (printed["status"], of_kind(printed, "mislabelled")) == ("act", [("act", "group", ["s0", "s1"])])
+    assert [each["text"] for each in printed["details"]] == printed["findings"]
+    assert {tuple(each) for each in printed["details"]} == {("kind", "level", "text", "samples", "column", "cell_type")}
+
+
+def test_an_all_clear_needs_every_check(scan):
+    groups = list("AB" * 8)
+    clear = scan(table((groups, 2)), {"group": groups}, condition="group")
+    assert ("no problem" in clear["verdict"], clear["status"], of_kind(clear, "unchecked")) == (True, "note", [])
+    alike = scan(table((groups, 0)), {"group": groups}, condition="group")
+    assert alike["verdict"] == "Nothing was found, but the labels could not be checked."
+    assert of_kind(alike, "unchecked") == [("note", "group", [f"s{at}" for at in range(16)])]
+
+
+def test_a_table_that_is_too_large_for_a_check_says_so(scan, monkeypatch):
+    monkeypatch.setattr("wrapomics._scan.analysis._MAX_CHECKED_CELLS", 10)
+    summary = scan(table(("AB" * 8, 2)), {"group": list("AB" * 8), "age": range(16)}, condition="group")
+    assert summary["verdict"] == "Nothing was found, but swaps and duplicates and some columns could not be checked."
+
+
+def test_slips_in_the_sheet_are_named(scan):
+    groups = [*"AAAABBBB", "a", "B ", "C", None]
+    sheet = {"group": groups, "tissue": ["fat pad"] * 11 + ["Fat  pad"], "well": [*"aAbBcCdDeEfF"]}
+    summary = scan(table(("AAAABBBBABCA", 2)), sheet, condition="group")
+    assert of_kind(summary, "sheet") == [
+        ("act", "group", ["s8", "s9"]),
+        ("look", "group", ["s11"]),
+        ("look", "group", ["s10"]),
+        ("look", "tissue", ["s11"]),
+    ]
+    assert "the sheet" in summary["verdict"]
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+def test_samples_of_only_the_sheet_or_only_the_table(scan, from_file, tmp_path):
+    values = table(("AB" * 8, 2))
+    sheet = pd.DataFrame({"group": list("AB" * 8), "age": range(16), "ill": True}, values.index)
+    sheet = sheet.rename(index={"s3": "s3x"})
+    values.T.to_csv(path := tmp_path / "table.csv")
+    summary = scan(path if from_file else values, sheet, condition="group")
+    assert of_kind(summary, "sheet") == [("act", None, ["s3"]), ("look", None, ["s3x"])]
+    with pytest.raises(ValueError, match="no row for 1 of 16"):
+        wo.read(path, sheet)
+    with pytest.raises(ValueError, match="no row for 12 of 16"):
+        wo.scan(values, sheet.iloc[4:8])
+
+
+@pytest.mark.parametrize(("lanes", "is_urgent"), [("111112222255553333344444", True), ("123" * 8, False)])
+@pytest.mark.parametrize("batch", ["lane", None])
+def test_a_design_that_hardly_tells_batch_from_condition_is_urgent(scan, lanes, is_urgent, batch):
+    groups = list("A" * 12 + "B" * 12)
+    summary = scan(table((groups, 2)), {"group": groups, "lane": list(lanes)}, condition="group", batch=batch)
+    assert of_kind(summary, "confounded") == [("act", "lane", [])] * is_urgent
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "status"), [("TMT plex", 2, "act"), ("plex", 0.2, "look"), ("sex", 2, "look")]
+)
+def test_an_unnamed_batch_is_urgent_if_it_outweighs_the_condition(scan, name, size, status):
+    groups, other = list("AB" * 12), list("xxyy" * 6)
+    assert (
+        scan(table((groups, 0.5), (other, size)), {"group": groups, name: other}, condition="group")["status"] == status
+    )

@@ -1,0 +1,1 @@
+"""What a scan found and what to do about it, in sentences and in plain numbers."""

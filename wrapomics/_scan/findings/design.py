@@ -1,0 +1,141 @@
+"""Findings on the batches, and on the other columns of the sheet."""
+
+from __future__ import annotations
+
+import re
+import shlex
+
+from ..._runtime.messages import listed, option_text, worded
+from ..._slots.associations import StoredAssociations
+from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
+from ..results import Scan
+from .finding import Finding, Level, unchecked
+
+_FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
+# The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
+_NEARLY_CONFOUNDED = 0.75
+_TECHNICAL = re.compile(
+    r"(?<![a-z])(batch|run|lane|plate|plex|slide|chip|flow_?cell|sentrix_?id|instrument|machine|operator|kit|lot)(es|s)?(?![a-z])",
+    re.IGNORECASE,
+)
+_BATCHES = "the batches"
+
+
+def _batch_effect(test: StoredBatchTest) -> Finding:
+    """Say how large a batch effect is, where it lies, and how to deal with it."""
+    entry, params = test.entry, test.entry["params"]
+    batches = entry["batches"]
+    text = (
+        f"{test.summary_sentence()} Batches explain {entry['variance_share']:.1%} of the variance, where chance gives "
+        f"{entry['variance_share_by_chance']:.1%}."
+    )
+    if len(batches) > 2 and test.standing_out().any():
+        text += f" Standing out: {listed(batches.index[test.standing_out()])}."
+    elif len(batches) > 2:
+        text += " The effect is spread over the batches."
+    if "strata_key" not in params:
+        text += f" No biological groups were named with {option_text('condition')}, so this may also be biology."
+        step = f"Scan again with {option_text('condition')}, before you correct."
+        return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
+    batch, keep = params["batch_key"], params["strata_key"]
+    call = worded(
+        python=f"pp.correct_batches(adata, {batch!r}, condition={keep!r})",
+        command_line=f"wrapomics correct, with {shlex.join(['--batch', batch, '--condition', keep])}",
+    )
+    step = f"Give {batch!r} to differential tests as a covariate. For plots and clustering, run {call}."
+    return Finding("act", "batch", "batches", text, step, column=batch, topic=_BATCHES)
+
+
+def _confounding(scan: Scan, test: StoredBatchTest) -> list[Finding]:
+    """Say how far the design keeps batches and biology from being told apart."""
+    batch, condition, batches = scan.options.batch, scan.options.condition, test.entry["batches"]
+    step = "No correction can tell batch from biology here. Run some samples of each group again, in one batch."
+    if not test.entry["separable"]:
+        return [Finding("act", "confounded", "batches", test.summary_sentence(), step, column=batch, topic=_BATCHES)]
+    if (share := scan.condition_share_of_batches) > _NEARLY_CONFOUNDED:
+        text = (
+            f"Batch and biology can hardly be separated: “{batch}” explains {share:.0%} of “{condition}”, so few "
+            "samples show what the batches do."
+        )
+        return [Finding("act", "confounded", "batches", text, step, column=batch, topic=_BATCHES)]
+    if batches["separable"].all():
+        return []
+    text = f"Batch {listed(batches.index[~batches['separable']])} cannot be separated from biology."
+    step = "Do not trust a difference that rests on such a batch alone."
+    return [Finding("look", "confounded", "batches", text, step, column=batch)]
+
+
+def batch_findings(scan: Scan) -> list[Finding]:
+    """Say whether batches differ, and what the design keeps the test from seeing."""
+    if (test := scan.batch_test) is None:
+        return []
+    findings, batch, n = _confounding(scan, test), scan.options.batch, scan.adata.n_obs
+    if not test.entry["separable"]:
+        return findings
+    if test.has_effect:
+        findings.insert(0, _batch_effect(test))
+    elif n <= _FEW_SAMPLES or any(finding.level == "act" for finding in findings):
+        reason = f"With {n} samples" if n <= _FEW_SAMPLES else "In this design"
+        text = f"{test.summary_sentence()} {reason}, the test can hardly find one."
+        findings.append(unchecked(_BATCHES, "batches", text, column=batch))
+    else:
+        findings.append(Finding("note", "checked", "batches", test.summary_sentence(), column=batch))
+    if (after := scan.corrected_test) is not None:
+        text = (
+            f"After correction, batches explain {after.entry['variance_share']:.1%} of the variance "
+            f"({format_pvalue(after.entry['pvalue'])})."
+        )
+        findings.append(Finding("note", "checked", "pca", text, column=batch))
+    return findings
+
+
+def _outweighing(stored: StoredAssociations, name: str, condition: str) -> Finding | None:
+    """Return a finding if a column that is named like a batch explains more than the condition does."""
+    table = stored.entry["columns"]
+    if not _TECHNICAL.search(name) or condition not in table.index:
+        return None
+    excess = table["variance_share"] - table["variance_share_by_chance"]
+    # The other columns were tested within the condition's groups, so their shares are of what that leaves.
+    left = 1 - table.loc[condition, "variance_share"]
+    if excess[name] * left <= excess[condition]:
+        return None
+    text = (
+        f"“{name}” looks like a batch, and outweighs “{condition}”: beyond chance, they explain "
+        f"{excess[name] * left:.0%} and {max(excess[condition], 0):.0%} of the variance."
+    )
+    step = f"Scan again with {option_text('batch', name)}."
+    return Finding("act", "batch", "columns", text, step, column=name, topic=_BATCHES)
+
+
+def _rivals(scan: Scan, stored: StoredAssociations, condition: str) -> list[Finding]:
+    """Name the columns that explain most of the condition. Those named like batches are urgent if they explain all."""
+    options, findings = scan.options, []
+    is_told = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
+    for name in stored.confounded_with(condition):
+        if name == options.subject or (name == options.batch and is_told):
+            continue
+        share = stored.entry["overlap"].loc[condition, name]
+        level: Level = "act" if share > _NEARLY_CONFOUNDED and _TECHNICAL.search(name) else "look"
+        text = f"“{condition}” is largely confounded with {name!r}, which explains {share:.0%} of it."
+        step = (
+            "Ask whether a column that is confounded with the condition could cause what you find between the groups."
+        )
+        findings.append(Finding(level, "confounded", "columns", text, step, column=name, topic=_BATCHES))
+    return findings
+
+
+def column_findings(scan: Scan) -> list[Finding]:
+    """Say which other columns of the sheet go with the data, and which with the condition."""
+    if (stored := scan.associations) is None:
+        return []
+    options, table = scan.options, stored.strongest_first()
+    found = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~table.index.isin(options.named_columns)]
+    urgent = [_outweighing(stored, name, options.condition or "") for name in found.index]
+    findings = [finding for finding in urgent if finding is not None]
+    if len(found := found[[finding is None for finding in urgent]] if urgent else found):
+        text = f"The data {'also ' * bool(options.named_columns)}varies with {listed(found.index)}."
+        step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
+        if options.subject is None and (found["kind"] == "groups").any():
+            step += f" If it names donors, scan again with {option_text('subject')}."
+        findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
+    return findings + _rivals(scan, stored, options.condition or "")

@@ -1,0 +1,86 @@
+"""All the findings of a scan, its verdict, and both as plain values."""
+
+from __future__ import annotations
+
+from typing import Any, get_args
+
+import numpy as np
+
+from ..._runtime.messages import counted
+from ..results import Scan
+from .design import batch_findings, column_findings
+from .finding import Finding, Level, unchecked
+from .samples import sample_findings, value_findings
+from .sheet import sheet_findings
+
+
+def findings(scan: Scan) -> list[Finding]:
+    """Return all the findings, the most urgent first, and among the rest first what was not checked."""
+    parts = (sheet_findings, batch_findings, sample_findings, column_findings, value_findings)
+    found = [finding for part in parts for finding in part(scan)]
+    found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
+    return sorted(
+        found, key=lambda each: (get_args(Level).index(each.level), each.level == "note" and each.kind != "unchecked")
+    )
+
+
+def next_steps(found: list[Finding]) -> list[str]:
+    """Return what to do, without repeats."""
+    return list(dict.fromkeys(finding.next_step for finding in found if finding.next_step))
+
+
+def _in_words(items: list[str]) -> str:
+    *others, final = dict.fromkeys(items)
+    return f"{', '.join(others)} and {final}" if others else final
+
+
+def verdict(scan: Scan, found: list[Finding]) -> str:
+    """Say in one sentence whether the study is ready to be analysed, and what that does not cover."""
+    n_samples = scan.problems.loc[scan.problems["severity"] == "clear", "sample"].nunique()
+    urgent = [counted(n_samples, "sample")] if n_samples else []
+    if urgent := urgent + [finding.topic for finding in found if finding.level == "act" and finding.topic]:
+        return f"Deal with {_in_words(urgent)} before you analyse this study."
+    left = [finding.topic for finding in found if finding.kind == "unchecked"]
+    if any(finding.level == "look" for finding in found):
+        gaps = f", and {_in_words(left)} could not be checked" if left else ""
+        return f"Nothing is clearly wrong, but some things deserve a look{gaps}."
+    if left:
+        return f"Nothing was found, but {_in_words(left)} could not be checked."
+    return "These checks found no problem with the samples" + (" or the batches." if scan.batch_test else ".")
+
+
+def _details(finding: Finding) -> dict[str, Any]:
+    plain = {name: getattr(finding, name) for name in ("kind", "level", "text")}
+    return plain | {"samples": [str(name) for name in finding.samples], "column": finding.column, "cell_type": None}
+
+
+def numbers(scan: Scan) -> dict[str, Any]:
+    """Return the findings as plain values, which ``--json`` prints and summary.json holds."""
+    test = scan.batch_test
+    adata, read = scan.adata, scan.adata.uns.get("read", {})
+    batch = None
+    if test is not None:
+        names = ("pvalue", "pvalue_flags", "pvalue_variance", "variance_share")
+        batch = {name: None if np.isnan(test.entry[name]) else float(test.entry[name]) for name in names}
+        batch["separable"] = bool(test.entry["separable"])
+    found = findings(scan)
+    return {
+        "format": read.get("source"),
+        "samples_in": read.get("samples_in", "rows"),
+        "prepared_as": adata.uns["prepare"]["params"]["kind"],
+        "steps": scan.steps,
+        "calibrated": not scan.options.published,
+        "n_samples": adata.n_obs,
+        "n_variables": adata.n_vars,
+        "n_analysed": int((scan.flags.var("status") == "ok").sum()),
+        "flagged_by": scan.flags.params["method"],
+        "n_flagged_cells": len(scan.cells),
+        "flagged_samples": scan.flagged_samples(),
+        "sample_problems": scan.problems.to_dict("records"),
+        "batch": batch,
+        "status": found[0].level,
+        "verdict": verdict(scan, found),
+        "findings": [finding.text for finding in found],
+        "details": [_details(finding) for finding in found],
+        "next_steps": next_steps(found),
+    }
