@@ -265,3 +265,12 @@ def test_bulk_counts_and_genotypes_are_not_taken_for_cells():
             warnings.simplefilter("always")
             wo.corr(X)
         assert not any("kind=" in str(each.message) for each in caught)
+
+
+def test_a_logged_depth_and_lone_cells_get_a_warning():
+    X, depth = cells(300, 60, 1)
+    with pytest.warns(wo.WrapomicsWarning, match="not their logs"):
+        corr(X, depth=np.log1p(X.sum(axis=1)))
+    with pytest.warns(wo.WrapomicsWarning, match="2 cells with no other in the same group: '0', '1'"):
+        r = corr(X, depth=depth, within=[pd.Series(np.minimum(np.arange(300), 2), name="type")]).statistic
+    close(r, corr(X[2:], depth=depth[2:]).statistic, 1e-6)

@@ -187,6 +187,20 @@ def test_without_donors_no_trait_is_tested(quiet):
         wo.get.module_traits(found(study(), within=None), "ill")
 
 
+def test_cell_types_are_not_taken_for_donors(quiet):
+    adata = study()
+    adata.obs["cell_type"] = adata.obs["donor"]
+    with pytest.raises(ValueError, match="Pass subject_key="):
+        wo.get.module_traits(found(adata, within="cell_type"), "ill")
+
+
+def test_a_result_that_is_read_lazily_is_whole(fitted, tmp_path, quiet):
+    fitted.copy().write_zarr(tmp_path / "cells.zarr")
+    lazy = anndata.experimental.read_lazy(tmp_path / "cells.zarr")
+    close(wo.get.module_traits(lazy, "ill")["p"], wo.get.module_traits(fitted, "ill")["p"])
+    close(wo.tl.modules(study(), reference=lazy, copy=True).obs["modules_M1"], fitted.obs["modules_M1"], 1e-5)
+
+
 def test_a_frame_gives_the_same_and_survives_pickling(fitted, quiet):
     frame = fitted.to_df().join(fitted.obs[["donor", "depth"]])
     result = pickle.loads(pickle.dumps(frame.wrap.modules(kind="counts", depth="depth", within="donor")))
@@ -202,8 +216,9 @@ def test_new_cells_are_scored_by_a_reference(fitted):
     with pytest.warns(wo.WrapomicsWarning, match="lacks 5 genes"):
         wo.tl.modules(new, reference=fitted, kind="counts", depth="depth")
     assert new.obs["modules_M1"].corr(fitted.obs["modules_M1"]) > 0.97
-    with pytest.warns(wo.WrapomicsWarning, match="on the same scale"):
-        wo.tl.modules(study(), reference=fitted)
+    close(wo.tl.modules(study(), reference=fitted, copy=True).obs["modules_M1"], fitted.obs["modules_M1"], 1e-5)
+    with pytest.warns(wo.WrapomicsWarning, match="sum over 100 genes here.*on the same scale"):
+        wo.tl.modules(anndata.AnnData(study().to_df().iloc[:, :100]), reference=fitted)
     new.X = new.X.log1p()
     with pytest.raises(ValueError, match="raw counts"):
         wo.tl.modules(new, reference=fitted)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -61,9 +62,13 @@ class StoredModules(StoredResult):
         """Whether the modules were found in the counts of single cells."""
         return bool(self.params.get("kind") == "counts")
 
+    def obs_names(self, option: str) -> list[str]:
+        """Return the columns of ``obs`` that ``depth`` or ``within`` named."""
+        return [str(name) for name in np.asarray(self.params.get(option, ()))]
+
     def model(self) -> tuple[ModuleModel | CountModuleModel, pd.Index]:
         """Return the model, and the names of its genes."""
-        state = self.entry["model"]
+        state = {name: np.asarray(values) for name, values in self.entry["model"].items()}  # they may be lazy
         return model_from_state(state), pd.Index(state.get("variables", ()))
 
     def eigengenes(self) -> pd.DataFrame:
@@ -102,5 +107,5 @@ class StoredModules(StoredResult):
             return correlate_over_subjects(self.eigengenes(), table, column(self.adata, "obs", subject_key))
         if not self.of_counts:
             return correlate_traits(self.eigengenes(), table)
-        groups = self._obs([name for name in self.params.get("within", ()) if name in self.adata.obs.columns])
+        groups = self._obs([name for name in self.obs_names("within") if name in self.adata.obs.columns])
         return correlate_over_subjects(self.eigengenes(), *guess_subjects(table, groups, "subject_key"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from anndata import AnnData
 
 from .reading import stored_method
@@ -26,7 +27,7 @@ def written_columns(adata: AnnData, key: str, axis: str) -> list[str]:
         return []
     entry, present = adata.uns[key], getattr(adata, axis).columns
     if "written" in entry:
-        names = list(entry["written"].get(axis, ()))
+        names = list(np.asarray(entry["written"].get(axis, ())))  # it is lazy after anndata's read_lazy
     elif axis == "obs":
         suffixes = [
             *_UNLISTED_OBS_SUFFIXES.get(method, ()),

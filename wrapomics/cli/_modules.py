@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
-from .._runtime.messages import counted, held_warnings, listed
+from .._runtime.messages import counted, held_warnings, listed, warn
 from .._scan.api import LAZY_ABOVE
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.gene_names import gene_names
@@ -60,7 +60,7 @@ def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console
     try:
         traits = StoredModules.of(adata, "modules").traits(names, subject)
     except ValueError as error:
-        console.say(f"Related no traits. {error}")
+        (warn if names or subject else console.say)(f"Related no traits. {error}")
         return None
     write_table(traits, folder / _TRAIT_FILES[0], None)
     with held_warnings(), warnings.catch_warnings():  # ours were given for the table, which has all names in full

@@ -14,7 +14,7 @@ from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.counts import with_obs_columns
 from .._slots.modules import StoredModules, module_slots, score_columns
-from .._slots.reading import check_anndata, read_matrix, stored_method
+from .._slots.reading import check_anndata, columns_named, read_matrix, stored_method
 from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import CountsKind, Covariates, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
@@ -40,9 +40,11 @@ def _projected_slots(
     if isinstance(model, CountModuleModel):
         layer = stored.params.get("layer") if layer is None and stored.params.get("layer") in adata.layers else layer
         matrix = read_matrix(adata, layer)
-        counts, named = (None, {}) if counts is None else with_obs_columns(adata, counts)
-        eigengenes, notes = model.project(matrix, genes, None if counts is None else counts.depth)
-        params |= {"depth": named.get("depth")}
+        depth = None if counts is None else counts.depth
+        if depth is None and (fitted := stored.obs_names("depth")) and fitted[0] in adata.obs.columns:
+            depth = fitted[0]
+        eigengenes, notes = model.project(matrix, genes, columns_named(adata, depth), stored.adata.n_vars)
+        params["depth"] = np.array([depth], object) if isinstance(depth, str) else None
     elif counts is None:
         layer, shift, notes = new_values(adata, stored, layer)
         matrix = read_matrix(adata, layer)
@@ -112,7 +114,7 @@ def modules(
         The name and the prefix of all that is written.
     reference
         Fit nothing, and compute the eigengenes of the modules stored in this AnnData. Genes are matched by name.
-        Modules of counts take raw counts, and ``kind`` and ``depth`` if the depth is not the sum.
+        Modules of counts take raw counts. Their ``depth`` is by default the reference's column, or else the sum.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"modules"``.
     {n_jobs, progress, copy}

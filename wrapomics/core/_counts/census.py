@@ -18,6 +18,7 @@ from .._scaling.status import Status, initial_status
 from .layout import by_cell
 
 MIN_CELLS = 10  # that have a gene; arbitrary. With fewer, one shared cell makes most of a correlation
+_RELATED, _STEEP = 0.5, 3.0  # the correlation and the slope of log totals on log depths; for logs that is about 7
 
 
 class Census(NamedTuple):
@@ -40,12 +41,19 @@ def per_cell(option: str, given: Covariates, labels: Labels, n: int) -> pd.DataF
     """Return an option that has a value for each cell as a frame. Pandas objects are matched by name."""
     if isinstance(given, str):
         raise TypeError(f"{option} must have a value for each cell; got the name {given!r}. Pass the column itself.")
+    if np.isscalar(given) or (isinstance(given, list | tuple) and not given):
+        raise TypeError(f"{option} must have a value for each cell; got {given!r}.")
+    if isinstance(given, list | tuple) and all(isinstance(each, pd.Series) for each in given):
+        given = pd.concat(given, axis=1)
     if labels.index is None:
         labels = replace(labels, index=labels.sample_names)
     try:
-        return matched_table(given, labels, n)
+        table = matched_table(given, labels, n)
     except ValueError as error:
         raise ValueError(f"{option} must have a value for each cell. {error}") from None
+    if table.shape[1] == 0:
+        raise ValueError(f"{option} names no column. Leave it out, or name one.")
+    return table
 
 
 def group_codes(table: pd.DataFrame) -> np.ndarray:
@@ -96,6 +104,31 @@ def checked_depths(matrix: Matrix, depth: Covariates | None, totals: np.ndarray)
     return np.asarray(depths)
 
 
+def depth_notes(depths: np.ndarray, totals: np.ndarray) -> list[str]:
+    """Return a sentence if the totals rise far faster than the depths, as they do if those are logs."""
+    x, y = (np.log(each[totals > 0]) for each in (depths, totals))
+    if len(x) < MIN_CELLS or np.ptp(x) == 0 or np.ptp(y) == 0:
+        return []
+    r = np.corrcoef(x, y)[0, 1]
+    if r < _RELATED or (power := r * y.std() / x.std()) < _STEEP:
+        return []
+    return [
+        f"The cells' counts rise as the power {power:.1f} of the depth, and should be proportional to it. Pass "
+        f"{option_text('depth')} the totals, and not their logs."
+    ]
+
+
+def _lone_cells(groups: np.ndarray) -> np.ndarray:
+    """Return whether each cell is alone in its group, and raise if most are."""
+    is_lone = (groups >= 0) & (np.bincount(groups + 1)[groups + 1] == 1)
+    if 2 * is_lone.sum() > (groups >= 0).sum():
+        raise ValueError(
+            f"within must name groups of cells, such as types or donors, but {is_lone.sum():,} cells are alone in "
+            "theirs. Cut a quantity into a few groups first."
+        )
+    return np.asarray(is_lone)
+
+
 def _left_out(labels: Labels, is_left_out: np.ndarray, reason: str) -> list[str]:
     names = labels.row_names(np.flatnonzero(is_left_out))
     return [f"Left out {counted(len(names), 'cell')} {reason}: {listed(names, 3)}."] if names else []
@@ -112,6 +145,9 @@ def take_census(matrix: Matrix, depth: Covariates | None, within: Covariates | N
     groups = np.where(depths > 0, groups, -1)
     if (n_used := int((groups >= 0).sum())) < 3:
         raise ValueError(f"Correlations need at least 3 cells with counts; got {n_used}.")
+    is_lone = _lone_cells(groups)
+    notes += _left_out(labels, is_lone, "with no other in the same group") + depth_notes(depths, totals)
+    groups[is_lone] = -1
     status = initial_status(labels, d)
     status[(status == Status.ok) & (n_cells < MIN_CELLS)] = Status.rare
     is_total = (depths >= totals * (1 - 1e-6)).all()  # the depths may have been summed in float32

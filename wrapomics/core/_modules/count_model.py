@@ -15,13 +15,14 @@ from ..._runtime.state import Part
 from ..._types import Covariates
 from ...transforms import Wrap
 from .._counts.binning import bin_cells
-from .._counts.census import checked_depths, tally
+from .._counts.census import checked_depths, depth_notes, tally
 from .._counts.fitting import fit_counts
 from .._counts.layout import by_cell, columns_of
 from .._counts.options import CountOptions
 from .model import matched_genes
 
-_OTHER_SCALE = 3.0  # new cells whose typical gene has so many times the rate, or that much less, are doubted; arbitrary
+_OTHER_SCALE = 1.5  # new cells whose typical gene has so many times the rate, or that much less, are doubted; arbitrary
+_OTHER_WIDTH = 1.25  # the same for the number of genes that the depth is summed over
 
 
 def _part_scores(
@@ -101,11 +102,22 @@ class CountModuleModel(Part):
         scores /= self.score_scale
         return scores
 
-    def project(self, matrix: Matrix, genes: pd.Index, depth: Covariates | None) -> tuple[np.ndarray, list[str]]:
-        """Return the scores of new cells, whose genes are matched to the model's ``genes``, and notes."""
+    def project(
+        self, matrix: Matrix, genes: pd.Index, depth: Covariates | None, width: int
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the scores of new cells, whose genes are matched to the model's ``genes``, and notes.
+
+        ``width`` is the number of genes in the data that was fitted.
+        """
         places, notes = matched_genes(matrix, genes, self.module)
         totals, _, counts = tally(matrix, np.ones(matrix.shape[0], bool))
         depths = checked_depths(matrix, depth, totals)
+        notes += depth_notes(depths, totals)
+        if depth is None and not 1 / _OTHER_WIDTH < matrix.shape[1] / width < _OTHER_WIDTH:
+            notes.append(
+                f"The depth is the sum over {matrix.shape[1]:,} genes here, and the fitted data had {width:,}, which "
+                f"may shift all scores. Pass {option_text('depth')} as it was taken there."
+            )
         is_seen = (places >= 0) & (self.rate > 0) & (counts[places] > 0)
         if is_seen.any():
             ratio = np.median(counts[places[is_seen]] / (depths.sum() * self.rate[is_seen]))

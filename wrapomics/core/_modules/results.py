@@ -148,7 +148,7 @@ class Modules(PlainPickle):
         genes = self.labels.index[self.labels.notna()]
         with running(n_jobs, None):
             if isinstance(self._model, CountModuleModel):
-                values, notes = self._model.project(matrix, genes, depth)
+                values, notes = self._model.project(matrix, genes, depth, len(self.labels))
             elif depth is None:
                 values, notes = self._model.project(matrix, genes)
             else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
@@ -10,6 +12,8 @@ from ..._runtime.messages import counted, listed, warn_once, worded
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS
 from .traits import TraitTest, across_rows, check_modules, trait_table, usable_numbers
+
+_CELL_TYPES = re.compile("type|clust|leiden|louvain|annot|lineage|subpop|class|state|phase", re.IGNORECASE)
 
 
 def _is_constant(traits: pd.DataFrame, subjects: np.ndarray) -> pd.Series:
@@ -63,6 +67,7 @@ def guess_subjects(traits: pd.DataFrame, groups: pd.DataFrame, option: str) -> t
     constant = {
         name: _is_constant(traits, pd.factorize(groups[name])[0]).drop(name, errors="ignore")
         for name in sorted(groups.columns, key=lambda name: -groups[name].nunique())
+        if not _CELL_TYPES.search(str(name))
     }
     remedy = f"Pass {worded(python=option + '=', command_line='--subject')} to say which donor each cell is from"
     if not any(each.any() for each in constant.values()):
@@ -71,6 +76,7 @@ def guess_subjects(traits: pd.DataFrame, groups: pd.DataFrame, option: str) -> t
     kept, others = (constant[name].index[constant[name] == value] for value in (True, False))
     notes = [f"Tested over the {counted(groups[name].nunique(), 'group')} of {name!r}, and not over cells."]
     if len(others):
-        notes.append(f"Left out what varies within them: {listed(others)}. {remedy}, to test that too.")
+        notes.append(f"Left out what varies within them: {listed(others)}.")
+    notes.append(f"{remedy}, if these are not the donors{', or to test the rest' * bool(len(others))}.")
     warn_once(notes)
     return traits[kept], groups[name]
