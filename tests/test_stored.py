@@ -163,3 +163,12 @@ def test_stored_modules_of_cells_score_and_test_as_they_did(path, tmp_path):
     assert stored.varp["coexpression_pvalues"].nnz == stored.varp["coexpression"].nnz == 3 * 29
     assert stored.var["coexpression_status"].iloc[-1] == stored.var["modules_status"].iloc[-1] == "rare"
     wo.write_modules(stored, tmp_path / "files")
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("hidden-format-*")), ids=lambda path: path.name)
+def test_stored_hidden_factors_are_whole(path, tmp_path):
+    stored = opened(path, tmp_path)
+    again = wo.tl.hidden_factors(stored, copy=True)
+    close(again.obsm["hidden_factors"], stored.obsm["hidden_factors"], 0.05)
+    assert list(again.obs) == list(stored.obs) == ["group", "hidden_factors_group"]
+    assert stored.obs["hidden_factors_group"].tolist() == ["G2"] * 4 + ["G1"] * 8

@@ -152,6 +152,12 @@ def modules(adata, biology):
     return {"genes membership": abs(adata.var["modules_membership"]), "study is found": adata.obsm["modules"].shape[1]}
 
 
+def hidden_factors(adata, biology):
+    wo.tl.hidden_factors(adata, biology)
+    shares = adata.uns["hidden_factors"]["variance_share"]
+    return {"study share": shares[:1].sum(), "study is found": "hidden_factors_group" in adata.obs}
+
+
 def fastddc(adata, biology):
     wo.tl.fastddc(adata, search="exact")
     return {"values residuals": adata.layers["ddc_residuals"]}
@@ -181,5 +187,6 @@ STATISTICS = {
     "batch_effects": Statistic(batch_test, finds_nothing),
     "associations": Statistic(associations, finds_nothing),
     "modules": Statistic(modules, finds_nothing, tolerance=0.02),
+    "hidden_factors": Statistic(hidden_factors, finds_nothing, "Hidden factors need", tolerance=0.02),
     "fastddc": Statistic(fastddc, flags_by_chance, "DDC needs"),
 }
