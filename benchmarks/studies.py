@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
+from sklearn.metrics import adjusted_rand_score
 
 import wrapomics as wo
 
@@ -153,6 +154,41 @@ def paired_level() -> None:
     table("Random batches by donor, 400 draws", ["subject_key", "p ≤ 0.05"], rows)
 
 
+def hidden_groups() -> None:
+    """Studies with a column of batches taken away, and simulated ones that have no hidden groups."""
+    studies = {
+        ("lens_tmt", "plex"): _study("lens_tmt"),
+        ("prostate", "split"): wo.datasets.prostate(),
+        ("cell_lines", "protocol"): wo.datasets.cell_lines(),
+        ("digester", "run"): _study("digester"),
+        ("bladder", "batch"): wo.datasets.bladder(),
+    }
+    rows = []
+    for (name, key), adata in studies.items():
+        if name not in {"prostate", "bladder"}:
+            wo.pp.prepare(adata)
+        with_column = wo.tl.hidden_factors(adata, copy=True)
+        batches = adata.obs.pop(key)
+        wo.tl.hidden_factors(adata)
+        groups = adata.obs.get("hidden_factors_group", pd.Series(0, adata.obs_names))
+        agreement = f"{adjusted_rand_score(batches, groups):.2f}"
+        rows.append([name, batches.nunique(), groups.nunique(), agreement, "hidden_factors_group" in with_column.obs])
+    table("Hidden groups", ["study", "batches", "groups found", "agreement", "any with the column"], rows)
+
+    def has_groups(seed: int) -> bool:
+        rng = np.random.default_rng(seed)
+        n = 2 * round(np.exp(rng.uniform(np.log(3), np.log(250))))
+        group, donor = np.arange(n) % 2, np.arange(n) // 2
+        X = rng.normal(size=(n, 600)) * np.where(group, rng.uniform(1, 2), 1)[:, None]
+        X += np.outer(group, rng.normal(0, 2, 600)) + rng.normal(0, 0.5, (n // 2, 600))[donor]
+        X[:, :8] += 12 * rng.integers(2, size=n // 2)[donor, None]  # sex, which the sheet lacks
+        adata = AnnData(X, obs={"group": group.astype(str), "donor": donor.astype(str)})
+        wo.tl.hidden_factors(adata)
+        return "hidden_factors_group" in adata.obs
+
+    table("Clean studies of 6 to 500 samples", ["studies", "with groups"], [[200, sum(map(has_groups, range(200)))]])
+
+
 def _replicate_noise(values: np.ndarray, specimens: pd.Series) -> float:
     """The median over variables of the standard deviation within specimens, over that between them."""
     is_repeated = specimens.duplicated(keep=False).to_numpy()
@@ -217,4 +253,4 @@ def bladder_correction() -> None:
 def run(only: str) -> None:
     """All the parts."""
     samples = [rejected_samples, planted_faults, logs_and_intensities, clean_studies]
-    run_parts([*samples, paired_level, correction, bladder_correction], only)
+    run_parts([*samples, paired_level, hidden_groups, correction, bladder_correction], only)

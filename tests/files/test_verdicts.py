@@ -63,7 +63,7 @@ def test_an_all_clear_needs_every_check(scan):
 def test_a_table_that_is_too_large_for_a_check_says_so(scan, monkeypatch):
     monkeypatch.setattr("wrapomics._scan.analysis._MAX_CHECKED_CELLS", 10)
     summary = scan(table(("AB" * 8, 2)), {"group": list("AB" * 8), "age": range(16)}, condition="group")
-    assert summary["verdict"] == "Nothing was found, but swaps and duplicates and some columns could not be checked."
+    assert "swaps and duplicates, some columns and hidden groups could not be checked" in summary["verdict"]
 
 
 def test_slips_in_the_sheet_are_named(scan):
@@ -109,3 +109,11 @@ def test_an_unnamed_batch_is_urgent_if_it_outweighs_the_condition(scan, name, si
     assert (
         scan(table((groups, 0.5), (other, size)), {"group": groups, name: other}, condition="group")["status"] == status
     )
+
+
+def test_groups_that_the_sheet_lacks_are_a_finding(scan):
+    groups, day = list("AB" * 9), list("x" * 12 + "y" * 6)
+    values = table((groups, 1), (day, 2))
+    hidden = [("look", None, [f"s{at}" for at in range(12, 18)])]
+    assert of_kind(scan(values, {"group": groups}, condition="group"), "hidden_groups") == hidden
+    assert of_kind(scan(values, {"group": groups, "day": day}, condition="group"), "hidden_groups") == []

@@ -11,6 +11,8 @@ from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
+from ..core._components.hidden import TooFewVariablesError, affordable_covariates
+from ..core._components.hidden_groups import MIN_HIDDEN_GROUP
 from ..core._fastddc.fitting import TooLittleDataError
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
@@ -92,6 +94,22 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
         tl.associations(adata, columns, strata_key=strata, subject_key=subject, rng=options.seed)
 
 
+def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions) -> dict[str, str]:
+    """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
+    if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
+        return {}
+    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > _MAX_CHECKED_CELLS:
+        return {"hidden groups": "Did not look for groups that the sheet does not name, as the table is too large."}
+    traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
+    try:
+        with held_warnings():  # they repeat FastDDC's
+            covariates = affordable_covariates(traits, adata.n_obs, options.named_columns)[0]
+            tl.hidden_factors(adata, covariates, rng=options.seed)
+    except TooFewVariablesError as error:
+        return {"hidden groups": str(error)}
+    return {}
+
+
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values, and run every check that their size and their annotation allow."""
     _check_columns(data, options)
@@ -130,6 +148,7 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     elif others := [name for name in columns if name not in options.named_columns]:
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
+    skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
     return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched)
 
 

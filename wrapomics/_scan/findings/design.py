@@ -9,7 +9,7 @@ from ..._runtime.messages import listed, option_text, worded
 from ..._slots.associations import StoredAssociations
 from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from ..results import Scan
-from .finding import Finding, Level, unchecked
+from .finding import NAMED, Finding, Level, unchecked
 
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 # The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
@@ -139,3 +139,17 @@ def column_findings(scan: Scan) -> list[Finding]:
             step += f" If it names donors, scan again with {option_text('subject')}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
     return findings + _rivals(scan, stored, options.condition or "")
+
+
+def hidden_group_findings(scan: Scan) -> list[Finding]:
+    """Name the samples of the groups that the sheet does not have, except those of the largest."""
+    if "silhouette" not in scan.adata.uns.get("hidden_factors", ()):
+        return []
+    groups = scan.adata.obs["hidden_factors_group"]
+    members = [list(own) for own in groups.groupby(groups, observed=True).groups.values()]
+    text = (
+        f"The samples fall into {len(members)} distinct groups that the sheet does not name. Apart from the largest, "
+        f"of {len(members[0]):,}, they are: {'; '.join(listed(own, NAMED) for own in members[1:])}."
+    )
+    step = "Find out what the hidden groups share, such as a day or a run, and add it to the sheet as a batch."
+    return [Finding("look", "hidden_groups", "pca", text, step, [name for own in members[1:] for name in own])]

@@ -17,6 +17,7 @@ Kind: TypeAlias = Literal[
     "batch",
     "confounded",
     "association",
+    "hidden_groups",
     "sheet",
     "unchecked",
     "checked",

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.messages import counted
 from ..results import Scan
-from .design import batch_findings, column_findings
+from .design import batch_findings, column_findings, hidden_group_findings
 from .finding import Finding, Level, unchecked
 from .samples import sample_findings, value_findings
 from .sheet import sheet_findings
@@ -16,7 +16,7 @@ from .sheet import sheet_findings
 
 def findings(scan: Scan) -> list[Finding]:
     """Return all the findings, the most urgent first, and among the rest first what was not checked."""
-    parts = (sheet_findings, batch_findings, sample_findings, column_findings, value_findings)
+    parts = (sheet_findings, batch_findings, sample_findings, hidden_group_findings, column_findings, value_findings)
     found = [finding for part in parts for finding in part(scan)]
     found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
     return sorted(
