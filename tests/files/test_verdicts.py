@@ -117,3 +117,9 @@ def test_groups_that_the_sheet_lacks_are_a_finding(scan):
     hidden = [("look", None, [f"s{at}" for at in range(12, 18)])]
     assert of_kind(scan(values, {"group": groups}, condition="group"), "hidden_groups") == hidden
     assert of_kind(scan(values, {"group": groups, "day": day}, condition="group"), "hidden_groups") == []
+
+
+def test_the_pairing_of_samples_is_said_to_be_unchecked(scan):
+    sheet = {"group": list("AB" * 8), "donor": np.arange(16) // 2}
+    summary = scan(table((sheet["group"], 2)), sheet, condition="group", subject="donor")
+    assert of_kind(summary, "unchecked") == [("note", "donor", [])]

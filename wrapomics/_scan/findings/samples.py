@@ -46,6 +46,9 @@ def _labels(scan: Scan) -> list[Finding]:
     if scan.checks is None:
         return []
     findings = []
+    if (subject := scan.options.subject) is not None:
+        text = f"The labels in “{subject}” were taken as given, so two subjects' samples could be swapped unseen."
+        findings.append(unchecked("the subjects' labels", "samples", text, column=subject))
     for name, answer in scan.checks.entry["labels"].items():
         has_label = column(scan.adata, "obs", name).notna().to_numpy()
         left = list(scan.adata.obs_names[has_label & np.isnan(scan.checks.obs(f"swap_score_{name}"))])
