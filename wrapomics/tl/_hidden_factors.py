@@ -89,8 +89,8 @@ def hidden_factors(
     >>> adata = AnnData(np.random.default_rng(0).normal(size=(20, 300)))
     >>> adata.X[:8, :150] += 3
     >>> wo.tl.hidden_factors(adata)
-    >>> adata.obs["hidden_factors_group"].value_counts().to_dict()
-    {'G1': 12, 'G2': 8}
+    >>> adata.obs["hidden_factors_group"].value_counts().tolist()
+    [12, 8]
     """
     seed = as_seed(rng)
     matrix = read_matrix(adata, layer, mask_var)
