@@ -1,0 +1,37 @@
+"""Recognise what a column of the sheet stands for, from the words that sheets usually have."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+_SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
+_BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
+_DONOR_WORDS = "donor|patient|subject|individual|participant|person|mouse|animal|litter|pair|cell ?line"
+
+
+def words(text: object) -> str:
+    """Return a name as lower-case words: "sampleType_2" gives "sample type"."""
+    return " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(text)).lower()))
+
+
+def names_batches(name: object) -> bool:
+    """Whether a column is named like something technical that samples share."""
+    return bool(re.search(rf"\b({_BATCH_WORDS})(es|s)?\b(?! order)", words(name)))
+
+
+def names_donors(name: object) -> bool:
+    """Whether a column is named like the donors, or like replicates that were made together."""
+    return bool(re.fullmatch(rf"({_DONOR_WORDS}|rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+
+
+def holds_sex(column: pd.Series) -> bool:
+    """Whether a column holds the sex, by its name or by its values."""
+    values = {words(value) for value in column.dropna().unique()}
+    return bool(re.search(r"\b(sex|gender)\b", words(column.name))) or (len(values) == 2 and values <= _SEXES)
+
+
+def may_explain_labels(column: pd.Series) -> bool:
+    """Whether a column is one that makes rightly labelled samples differ: the sex, the donor or a batch."""
+    return names_batches(column.name) or names_donors(column.name) or holds_sex(column)
