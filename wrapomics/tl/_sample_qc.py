@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,13 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, warn_once
 from .._runtime.parallel import running
 from .._slots.original import prepared_kind
+from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
+from ..core._linear.roles import may_explain_labels
 from ..core._outliers.training import variable_major
+from ..core._sample_qc.accusations import Sheet
 from ..core._sample_qc.checking import SampleChecks, check_samples
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._sample_qc.quality import MIN_GROUP_SIZE
@@ -57,10 +61,30 @@ def _problem_columns(checks: SampleChecks, names: list[str]) -> dict[str, np.nda
     return dict(zip(PROBLEM_COLUMNS, np.array(rows, dtype=object).T, strict=True)) if rows else {}
 
 
-def _notes(checks: SampleChecks) -> list[str]:
+def _sheet(adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None) -> Sheet:
+    if covariates is None:
+        columns = {name: column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str)}
+        covariates = [name for name, own in columns.items() if may_explain_labels(own) and name not in groupby]
+    names = dict.fromkeys(groupby + labels + covariates)
+    text = {name: column(adata, "obs", name).astype(object).map(str, na_action="ignore").to_numpy() for name in names}
+    return Sheet(pd.DataFrame(text, index=range(adata.n_obs), dtype=object), groupby, labels, covariates)
+
+
+def _label_records(checks: SampleChecks) -> dict[str, Any]:
+    """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
+    alike = [(key, *pair) for key, check in checks.labels.items() for pair in check.alike if check.is_checked]
+    texts = {"alike": alike, "explained": checks.explained, "problem_columns": [f.column for f in checks.findings]}
+    return {
+        "labels": {key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
+        "problem_is_either": np.array([finding.is_either for finding in checks.findings], bool),
+        **{name: np.array(rows, dtype=object) for name, rows in texts.items() if rows},
+    }
+
+
+def _notes(checks: SampleChecks, groupby: list[str]) -> list[str]:
     """Return sentences on what could not be checked."""
     notes = []
-    if unchecked := [name for name, check in checks.labels.items() if not check.is_checked]:
+    if unchecked := [name for name in groupby if not checks.labels[name].is_checked]:
         notes.append(
             f"Cannot tell whether the labels in {listed(unchecked)} are right: their groups differ too little."
         )
@@ -76,6 +100,8 @@ def sample_qc(
     groupby: str | Sequence[str] | None = None,
     *,
     condition: str | Sequence[str] | None = None,
+    labels: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
     layer: str | None = None,
     key_added: str = "qc",
     n_jobs: int | None = None,
@@ -93,6 +119,11 @@ def sample_qc(
         One or more columns of ``obs`` that name biological groups, by position or as ``condition``. Each column's
         labels are checked, and a sample's distance is from those that share all its labels. A warning names any column
         that cannot be checked.
+    labels
+        More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
+    covariates
+        Columns that make rightly labelled samples differ. A sample is not accused of what they explain. By default,
+        those whose names or values mark them as the sex, a donor or a batch; ``uns["qc"]["params"]`` names them.
     {layer}
     key_added
         The prefix of all that is written.
@@ -103,7 +134,7 @@ def sample_qc(
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
     ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
     ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_row"]``, by which a sample keeps its findings when it
-    is renamed; and ``uns["qc"]``, with ``problems`` and ``labels``.
+    is renamed; and ``uns["qc"]``, with ``problems``, and ``labels``, which says if each column could be checked.
 
     See Also
     --------
@@ -123,12 +154,12 @@ def sample_qc(
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
     keys = name_list(groupby)
-    groups = pd.DataFrame({key: column(adata, "obs", key).array for key in keys}, index=range(adata.n_obs))
+    sheet = _sheet(adata, keys, name_list(labels), None if covariates is None else name_list(covariates))
     names = [str(name) for name in adata.obs_names]
     with running(n_jobs, progress):
         logs, counts, kind = _logs_and_counts(adata, layer)
-        checks = check_samples(logs, counts, groups, names)
-    warn_once(_notes(checks))
+        checks = check_samples(logs, counts, sheet, names)
+    warn_once(_notes(checks, keys))
 
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
     findings = [worst.get(sample) for sample in range(adata.n_obs)]
@@ -140,10 +171,11 @@ def sample_qc(
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
     }
+    columns = {"groupby": keys, "labels": sheet.labels, "covariates": sheet.covariates}
     entry = record(
-        {"method": "sample_qc", "groupby": keys or None, "layer": layer},
+        {"method": "sample_qc", **{role: own or None for role, own in columns.items()}, "layer": layer},
         kind=kind,
-        labels={key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
+        **_label_records(checks),
         problems=_problem_columns(checks, names),
         problem_rows=np.array([finding.sample for finding in checks.findings], np.int64),
     )

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from ..._runtime.messages import listed
 from ..._runtime.parallel import serial_blas
 from .._stats.rows import row_means
+from .accusations import Sheet, check_sheet
 from .duplicates import duplicates
+from .explanations import subgroups
 from .findings import Finding
-from .labels import LabelCheck, check_labels
+from .labels import LabelCheck, LogValues
 from .overview import percentiles, sample_correlations
 from .quality import distances, distant_samples, sparse_samples
 
@@ -28,10 +30,24 @@ class SampleChecks(NamedTuple):
     correlations: np.ndarray
     labels: dict[str, LabelCheck]
     findings: list[Finding]
+    explained: list[str]  # sentences on the samples that would be findings but for another column
 
 
-def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame, names: Sequence[str]) -> SampleChecks:
-    """Check log values, and the ``counts`` behind them if there are any. ``groups`` has a column for each labelling."""
+def _without_subgroups(
+    distant: list[Finding], codes: np.ndarray, sheet: Sheet, names: Sequence[str]
+) -> tuple[list[Finding], list[str]]:
+    """Return the distant samples that no other column explains, and a sentence on each column that explains some."""
+    others = sheet.table.drop(columns=sheet.groupby)
+    explained = subgroups([each.sample for each in distant], codes, others, sheet.covariates) if sheet.groupby else {}
+    sentences = [
+        f"{listed([names[at] for at in samples])} lie apart from the rest of their group, which {name!r} may explain."
+        for name, samples in explained.items()
+    ]
+    return [each for each in distant if not any(each.sample in own for own in explained.values())], sentences
+
+
+def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names: Sequence[str]) -> SampleChecks:
+    """Check log values, and the ``counts`` behind them if there are any."""
     if Y.shape[1] < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {Y.shape[1]}.")
     Y = np.where(np.isfinite(Y), Y, np.nan)
@@ -45,16 +61,17 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, groups: pd.DataFrame
     with serial_blas:
         findings += duplicates(usable, None if counts is None else np.where(is_empty, np.nan, counts), names)
         correlations = sample_correlations(usable)
-    labels = {name: check_labels(usable, groups[name]) for name in groups}
-    findings += [finding for check in labels.values() for finding in check.findings]
+    accusations = check_sheet(LogValues.of(usable), sheet, names)
+    findings += accusations.findings
 
     codes = np.zeros(Y.shape[1], int)
-    if len(groups.columns):
-        codes = groups.groupby(list(groups), observed=True, sort=False).ngroup().fillna(-1).to_numpy(int)
+    if sheet.groupby:
+        codes = accusations.mended.groupby(sheet.groupby, sort=False).ngroup().fillna(-1).to_numpy(int)
     distance = distances(usable, codes)
     # A wrong label explains a distance. A mixture does not rule out a poor sample, whose markers are damaged too.
-    explained = {finding.sample for finding in findings if finding.problem == "mislabelled"}
-    distant = distant_samples(distance, (~is_gap).sum(axis=0), len(groups.columns) > 0)
-    findings += [each for each in distant if each.sample not in explained]
-    findings.sort(key=lambda finding: (not finding.is_clear, finding.sample))
-    return SampleChecks(row_means(is_gap.T), distance, percentiles(Y), correlations, labels, findings)
+    mislabelled = {finding.sample for finding in findings if finding.problem == "mislabelled"}
+    distant = distant_samples(distance, (~is_gap).sum(axis=0), bool(sheet.groupby))
+    distant, explained = _without_subgroups([f for f in distant if f.sample not in mislabelled], codes, sheet, names)
+    findings = sorted(findings + distant, key=lambda finding: (not finding.is_clear, finding.sample))
+    figures = row_means(is_gap.T), distance, percentiles(Y), correlations
+    return SampleChecks(*figures, accusations.checks, findings, accusations.explained + explained)

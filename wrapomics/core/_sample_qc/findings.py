@@ -14,3 +14,5 @@ class Finding(NamedTuple):
     problem: Literal["sparse", "outlier", "mislabelled", "mixture", "duplicate"]
     is_clear: bool
     evidence: str
+    column: str = ""  # whose label is wrong
+    is_either: bool = False  # some labels are clearly wrong, and this sample's is among those that may be

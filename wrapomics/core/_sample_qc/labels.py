@@ -1,144 +1,250 @@
-"""Samples whose markers are those of another group, wholly or in part. Markers are chosen without the sample."""
+"""Check one column of labels: compare its groups two by two, mend the labels that fail, and compare again."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..._kernels.scales import MAD_FACTOR
 from ..._runtime.parallel import parallel_map
+from .._linear.roles import holds_sex
 from .._stats.quantiles import row_quantiles
-from .._stats.rows import row_scales
-from .findings import Finding
-from .quality import MIN_GROUP_SIZE
+from .many_groups import CLEAR_GAIN, Regrouping, has_many_small_groups, regroup
+from .markers import GroupFit, PairFit
+from .two_groups import Accused, Division, Markers, supported_division
 
-_MAX_FOLDS = 12  # arbitrary
-# These are empirical; `python -m benchmarks studies` measures what they find and accuse.
-_LABEL_MARKERS = 7  # few, since sex has few
-_MAX_TYPICAL_SCORE = 0.3  # two groups can be told apart if most of their samples score within this of their own
-_TYPICAL_SHARE = 0.7  # "most", which allows for one swap among eight samples
-_SWAP_SCORES = (0.6, 0.75)  # borderline, clear
-_SWAP_SPREADS = (3.0, 4.5)  # the same, in robust standard deviations of the scores
-_MIN_SEPARATION = 3.0  # of the markers, in standard deviations within groups
-_MIXTURE_MARKERS = 150
-_MIN_MIXTURE_MARKERS = 15
-_MIN_MIXTURE_CHANGE = 1.5  # in log2; a smaller one drowns a foreign share in the host's own variation
-_MIXTURE_SHARES = (0.12, 0.18)  # borderline, clear
-_MAX_MIXTURE_SHARE = 0.75
+# These are empirical; `python -m benchmarks verdicts` measures what they find and accuse.
+_VARIABLES = 4000  # the most variable, among which markers are sought
+_MARKER_COUNTS = (200, 50, 20, 7)  # of which the first is at most a tenth of the variables
+_SEX_MARKER_COUNTS = (7,)
+_MAX_GAPS = 0.5  # of a variable
+_ALL_PAIRS = 8  # groups; of more, each is compared with those that its samples come nearest to
+_MAX_ROUNDS = 6
+_MIN_DF = 4  # that covariates must leave
+_MIN_CHECKED_SHARE = 0.5  # of the pairs of groups; among pairs that mostly fail, some changes fit by chance
+
+
+class LogValues(NamedTuple):
+    """The most variable variables with samples in rows and their medians in the gaps, and how many there were."""
+
+    values: np.ndarray
+    is_gap: np.ndarray
+    n_variables: int
+
+    @classmethod
+    def of(cls, Y: np.ndarray) -> LogValues:
+        """Choose among the rows of Y, without regard to any label."""
+        is_present = ~np.isnan(Y).all(axis=0)
+        Y = Y[np.isnan(Y[:, is_present]).sum(axis=1) <= _MAX_GAPS * is_present.sum()]
+        centred = np.nan_to_num(Y - row_quantiles(Y, 0.5)[:, None]).astype(np.float64)
+        variances = centred.var(axis=1)
+        chosen = np.argsort(-variances, kind="stable")[: min(_VARIABLES, np.count_nonzero(variances))]
+        return cls(centred[chosen].T.copy(), np.isnan(Y[chosen]).T.copy(), int(np.count_nonzero(variances)))
+
+
+class WrongLabel(NamedTuple):
+    """A sample that lies with the group ``other``."""
+
+    sample: int
+    other: str
+    score: float
+    is_clear: bool
+
+
+class Mixture(NamedTuple):
+    """A sample that holds a ``share`` of the group ``other``."""
+
+    sample: int
+    other: str
+    share: float
 
 
 class LabelCheck(NamedTuple):
-    """Each sample's highest score for another group, whether any two groups can be told apart, and the findings."""
+    """What the data says of a column. Each of ``errors`` is a list of alternatives that fit equally well."""
 
-    scores: np.ndarray
-    is_checked: bool
-    findings: list[Finding]
+    scores: np.ndarray  # each sample's highest for another group, or NaN if its group can be told from none
+    errors: list[list[list[WrongLabel]]]
+    mixtures: list[Mixture]
+    alike: list[tuple[str, str]]  # the groups that cannot be told apart
+    covariates: list[str]  # those that were allowed for
 
-
-class _Scores(NamedTuple):
-    """For each sample and other group: 0 where the sample looks like its own group, and 1 like the other."""
-
-    swaps: np.ndarray  # on the log scale
-    shares: np.ndarray  # on the linear scale, in markers that the own group expresses less; NaN if those are few
-    own_shares: np.ndarray  # the reverse: 1 for its own group, in markers that this expresses more
-    separations: np.ndarray
+    @property
+    def is_checked(self) -> bool:
+        """Whether any two groups can be told apart."""
+        return not np.isnan(self.scores).all()
 
 
-def _median_ratio(values: np.ndarray, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return row_quantiles(((values - own[:, None]) / (other - own)[:, None]).T, 0.5)
+class _Move(NamedTuple):
+    """A `WrongLabel` by the sample's row among those that are checked, and the code of the other group."""
+
+    row: int
+    group: int
+    score: float
+    is_clear: bool
 
 
-def _share_of(Y: np.ndarray, centre: np.ndarray, change: np.ndarray, strength: np.ndarray) -> np.ndarray | float:
-    """Return how much of a group each sample holds, by the markers in which that group's ``centre`` is the higher."""
-    markers = np.flatnonzero((change > _MIN_MIXTURE_CHANGE) & (strength > _MIN_SEPARATION))
-    if len(markers) < _MIN_MIXTURE_MARKERS:
-        return np.nan
-    markers = markers[np.argsort(-(change * strength)[markers])[:_MIXTURE_MARKERS]]
-    linear = np.exp2(np.minimum(Y[markers] - centre[markers, None], 60))
-    return _median_ratio(linear, np.exp2(-change[markers]), np.ones(len(markers)))
+_Error: TypeAlias = list[list[_Move]]  # alternatives that fit equally well
+_Divisions: TypeAlias = dict[tuple[int, int], Division]
 
 
-def _score_fold(Y: np.ndarray, codes: np.ndarray, is_held_out: np.ndarray, scores: _Scores) -> None:
-    """Fill in the scores of the held-out samples."""
-    members = [~is_held_out & (codes == group) for group in range(codes.max() + 1)]
-    groups = [Y.compress(each, axis=1) for each in members]
-    centres = np.array([row_quantiles(values, 0.5) for values in groups])
-    seen_enough = np.array([2 * np.isnan(values).sum(axis=1) < values.shape[1] for values in groups])
-    residuals = np.hstack([values - centre[:, None] for values, centre in zip(groups, centres, strict=True)])
-    scale = row_scales(residuals, resistant=True)
-    if not (scale > 0).any():
-        return
-    moderated = (scale + np.median(scale[scale > 0])) / 2  # so that a scale that is small by chance makes no marker
-    for own in np.unique(codes[is_held_out & (codes >= 0)]):
-        judged = np.flatnonzero(is_held_out & (codes == own))
-        for other in np.delete(np.arange(len(centres)), own):
-            change = np.where(seen_enough[own] & seen_enough[other], centres[other] - centres[own], 0)
-            strength = change / moderated
-            best = np.argsort(-abs(strength))[: min(_LABEL_MARKERS, np.count_nonzero(change))]
-            scores.swaps[judged, other] = _median_ratio(Y[np.ix_(best, judged)], *centres[np.ix_([own, other], best)])
-            scores.separations[judged, other] = np.median(abs(strength[best])) if len(best) else 0
-            scores.shares[judged, other] = _share_of(Y[:, judged], centres[other], change, strength)
-            scores.own_shares[judged, other] = _share_of(Y[:, judged], centres[own], -change, -strength)
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each group of the codes ``inner`` lies within one group of ``outer``."""
+    return len(np.unique(np.column_stack([inner, outer]), axis=0)) == len(np.unique(inner))
 
 
-def _can_be_told_apart(scores: _Scores, codes: np.ndarray, own: int, other: int) -> bool:
-    """Whether markers place most held-out samples of each of two groups with their own."""
-    sides = [(codes == own, other), (codes == other, own)]
-    swaps = [scores.swaps[side] for side in sides]
-    typical = row_quantiles(abs(np.concatenate(swaps))[None], _TYPICAL_SHARE)[0]
-    each = max(row_quantiles(side[None], 0.5)[0] for side in swaps)
-    separation = np.median(np.concatenate([scores.separations[side] for side in sides]))
-    return bool(max(typical, each) < _MAX_TYPICAL_SCORE and separation > _MIN_SEPARATION)
+def _covariate_design(codes: np.ndarray, covariates: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Return indicators of the covariates that cut across the groups, as far as the samples allow, and their names."""
+    design, names = np.empty((len(codes), 0)), []
+    for name, column in covariates.items():
+        levels = pd.factorize(column, use_na_sentinel=False)[0]
+        if is_nested(levels, codes) or is_nested(codes, levels):
+            continue
+        wider = np.hstack([design, np.eye(levels.max() + 1)[levels]])
+        if len(codes) - np.linalg.matrix_rank(np.hstack([wider, np.eye(codes.max() + 1)[codes]])) >= _MIN_DF:
+            design = wider
+            names.append(str(name))
+    return design, names
 
 
-def _judge(sample: int, other: int, scores: _Scores, peers: np.ndarray, names: tuple[str, str, str]) -> Finding | None:
-    """Return what the scores of a sample for another group show, given those of its own group's samples."""
-    column, own_name, other_name = names
-    swap, share = scores.swaps[sample, other], scores.shares[sample, other]
-    swap_spread, share_spread = (
-        MAD_FACTOR * row_quantiles(abs(values[None, peers, other]), 0.5)[0] for values in (scores.swaps, scores.shares)
-    )
-    has_lost_its_own = scores.own_shares[sample, other] < 1 - _MAX_MIXTURE_SHARE
-    if (
-        _MIXTURE_SHARES[0] < share < _MAX_MIXTURE_SHARE
-        and not has_lost_its_own
-        and share > _SWAP_SPREADS[1] * share_spread
-    ):
-        evidence = (
-            f"About {share:.0%} of it seems to come from {other_name!r}, by markers that {own_name!r} expresses less."
-        )
-        return Finding(sample, "mixture", bool(share > _MIXTURE_SHARES[1]), evidence)
-    is_borderline, is_clear = (
-        swap > max(least, spreads * swap_spread) for least, spreads in zip(_SWAP_SCORES, _SWAP_SPREADS, strict=True)
-    )
-    evidence = (
-        f"Its {column} is given as {own_name!r}, but its markers are those of {other_name!r}: it scores {swap:.2f}, "
-        "where its own group has 0 and that one 1."
-    )
-    return Finding(sample, "mislabelled", bool(is_clear), evidence) if is_borderline else None
+def _pairs_to_compare(values: np.ndarray, codes: np.ndarray, design: np.ndarray) -> list[tuple[int, int]]:
+    count = codes.max() + 1
+    if count <= _ALL_PAIRS:
+        return list(combinations(range(count), 2))
+    design = np.column_stack([design, np.ones(len(codes))])
+    rest = values - design @ (np.linalg.pinv(design) @ values)
+    centres = np.eye(count)[codes].T @ rest
+    likeness = rest @ centres.T / np.maximum(np.linalg.norm(centres, axis=1), np.finfo(float).eps)
+    likeness[np.arange(len(codes)), codes] = -np.inf
+    pairs = np.unique(np.sort(np.column_stack([codes, likeness.argmax(axis=1)]), axis=1), axis=0)
+    return [(first, second) for first, second in pairs.tolist()]
 
 
-def check_labels(Y: np.ndarray, labels: pd.Series) -> LabelCheck:
-    """Check one column of labels, among the groups that are large enough."""
-    labels = labels.astype(str).where(labels.notna())
-    codes, names = pd.factorize(labels.where(labels.map(labels.value_counts()) >= MIN_GROUP_SIZE))
-    n = len(codes)
-    scores = _Scores(*np.full((4, n, len(names)), np.nan))
+def _markers(labels: pd.Series, n_variables: int) -> Markers:
+    if holds_sex(labels):
+        return Markers(_SEX_MARKER_COUNTS, are_few=True)
+    most = min(_MARKER_COUNTS[0], max(n_variables // 10, _MARKER_COUNTS[-1]))
+    return Markers([most, *(count for count in _MARKER_COUNTS if count < most)], are_few=False)
+
+
+def _divisions(
+    values: np.ndarray, is_gap: np.ndarray, design: np.ndarray, markers: Markers, codes: np.ndarray
+) -> _Divisions:
+    fits = [GroupFit(values, is_gap, codes, each) for each in [design[:, :0], design][: 1 + bool(design.size)]]
+
+    def compare(pair: tuple[int, int]) -> Division:
+        pair_fits = [PairFit(fit, *pair) for fit in fits]
+        return supported_division(pair_fits, codes[pair_fits[0].rows] == pair[1], markers)
+
+    pairs = _pairs_to_compare(values, codes, design)
+    return dict(zip(pairs, parallel_map(compare, pairs), strict=True))
+
+
+def _best_changes(divisions: _Divisions) -> dict[tuple[int, int], list[list[Accused]]]:
+    """Return the changes that gain most, and at most one for each group, as a wrong label spoils its other pairs."""
+    chosen: dict[tuple[int, int], list[list[Accused]]] = {}
+    for pair, division in sorted(divisions.items(), key=lambda item: -item[1].gain):
+        if division.changes and not any(set(pair) & set(other) for other in chosen):
+            chosen[pair] = division.changes
+    return chosen
+
+
+def _mend_pairs(
+    compare: Callable[[np.ndarray], _Divisions], codes: np.ndarray, divisions: _Divisions
+) -> tuple[list[_Error], np.ndarray, _Divisions]:
+    """Make the best changes between two groups, and compare again. Returns them, the labels and their divisions."""
+    errors, codes = [], codes.copy()
+    for _ in range(_MAX_ROUNDS):
+        if not (changes := _best_changes(divisions)):
+            break
+        for pair, alternatives in changes.items():
+            other = sum(pair) - codes
+            errors.append(
+                [[_Move(at, other[at], score, is_clear) for at, score, is_clear in each] for each in alternatives]
+            )
+            moved = [each.row for each in alternatives[0]]
+            codes[moved] = other[moved]
+        divisions = compare(codes)
+    return errors, codes, divisions
+
+
+def _moves_among_many(regrouping: Regrouping, given: _Divisions) -> list[_Error]:
+    """Return the changes as moves. One is clear if it gains much, or if the two groups alone show it clearly."""
+    clear = {each.row for division in given.values() for change in division.changes for each in change if each.is_clear}
+    return [
+        [
+            [
+                _Move(row, group, score, change.gain > CLEAR_GAIN or clear >= set(change.rows))
+                for row, group, score in zip(change.rows, change.groups, change.scores, strict=True)
+            ]
+            for change in alternatives
+        ]
+        for alternatives in regrouping.changes
+    ]
+
+
+def _fits_ill(errors: list[_Error], divisions: _Divisions) -> bool:
+    """Whether the groups differ too little, or overlap too much, for any change to be believed."""
+    moves = [move for alternatives in errors for move in alternatives[0]]
+    n_clear = sum(move.is_clear for move in moves)
+    is_settled = not any(division.changes for division in divisions.values())
+    checked_share = sum(division.is_checked for division in divisions.values()) / len(divisions)
+    return not is_settled or checked_share < _MIN_CHECKED_SHARE or len(moves) - n_clear > max(2, n_clear / 2)
+
+
+def _touches_alike(errors: list[_Error], codes: np.ndarray, divisions: _Divisions) -> bool:
+    """Whether a change is to or from a group that cannot be told from another, as the steps of a series often are."""
+    touched = {group for alternatives in errors for move in alternatives[0] for group in (codes[move.row], move.group)}
+    return any(touched & set(pair) for pair, division in divisions.items() if not division.is_checked)
+
+
+def _mixtures(divisions: _Divisions, codes: np.ndarray) -> dict[int, tuple[int, float]]:
+    """Return for each mixed sample the group of which it holds most, and the share."""
+    mixtures: dict[int, tuple[int, float]] = {}
+    for pair, division in divisions.items():
+        for row, share in zip(division.rows, division.shares, strict=True):
+            if share > mixtures.get(row, (0, 0))[1]:
+                mixtures[row] = sum(pair) - codes[row], float(share)
+    return mixtures
+
+
+def check_labels(logs: LogValues, labels: pd.Series, covariates: pd.DataFrame) -> LabelCheck:
+    """Check the labels of the samples that have values and are not alone in their group."""
+    scores = np.full(len(labels), np.nan)
+    labels = labels.astype(object).map(str, na_action="ignore").where(~logs.is_gap.all(axis=1))
+    samples = np.flatnonzero(labels.map(labels.value_counts()) > 1)
+    codes, names = pd.factorize(labels.iloc[samples], sort=True)
     if len(names) < 2:
-        return LabelCheck(np.full(n, np.nan), False, [])
-    folds = np.argsort(np.argsort(codes, kind="stable")) % _MAX_FOLDS  # so that each takes few of any group
-    parallel_map(lambda fold: _score_fold(Y, codes, folds == fold, scores), np.unique(folds).tolist())
+        return LabelCheck(scores, [], [], [], [])
+    design, allowed_for = _covariate_design(codes, covariates.iloc[samples])
+    values, is_gap, markers = logs.values[samples], logs.is_gap[samples], _markers(labels, logs.n_variables)
+    compare = partial(_divisions, values, is_gap, design, markers)
 
-    is_told = np.zeros((len(names) + 1, len(names)), bool)  # the last row is for samples without a group
-    for own, other in combinations(range(len(names)), 2):
-        is_told[own, other] = is_told[other, own] = _can_be_told_apart(scores, codes, own, other)
-    swaps = np.where(is_told[codes], scores.swaps, np.nan)
-    findings = []
-    for sample in np.flatnonzero(~np.isnan(swaps).all(axis=1)).tolist():
-        own, other = codes[sample], int(np.nanargmax(swaps[sample]))
-        finding = _judge(sample, other, scores, codes == own, (str(labels.name), names[own], names[other]))
-        findings += [] if finding is None else [finding]
-    return LabelCheck(np.fmax.reduce(swaps, axis=1), bool(is_told.any()), findings)
+    errors, divisions, is_checked_as_a_whole = [], compare(codes), False
+    if has_many_small_groups(codes):
+        regrouping = regroup(values, codes, design)
+        errors, codes, scores[samples] = _moves_among_many(regrouping, divisions), regrouping.codes, regrouping.scores
+        divisions, is_checked_as_a_whole = compare(codes) if errors else divisions, not np.isnan(scores).all()
+    further, mended, final = _mend_pairs(compare, codes, divisions)
+    if _fits_ill(further, final) or (has_many_small_groups(codes) and _touches_alike(further, codes, final)):
+        divisions = {pair: each.undecided() if each.changes else each for pair, each in divisions.items()}
+    else:
+        errors, codes, divisions = errors + further, mended, final
+
+    for division in divisions.values():
+        scores[samples[division.rows]] = np.fmax(scores[samples[division.rows]], division.scores)
+
+    def named(move: _Move) -> WrongLabel:
+        return WrongLabel(int(samples[move.row]), names[move.group], move.score, move.is_clear)
+
+    wrong = [[list(map(named, moves)) for moves in alternatives] for alternatives in errors]
+    for each in (each for alternatives in wrong for change in alternatives for each in change):
+        scores[each.sample] = each.score
+    mixtures = [
+        Mixture(int(samples[row]), names[group], share) for row, (group, share) in _mixtures(divisions, codes).items()
+    ]
+    alike = [(names[first], names[second]) for (first, second), each in divisions.items() if not each.is_checked]
+    return LabelCheck(scores, wrong, mixtures, [] if is_checked_as_a_whole else alike, allowed_for)

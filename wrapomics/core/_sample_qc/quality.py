@@ -15,10 +15,11 @@ _SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
 _SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
 _DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
 _DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that a tight study does not make trifles significant
-_GROUP_PRIOR = 6  # the study's typical distance weighs as much as a group's own of so many samples
+_GROUP_PRIOR = 6  # for a tight group, the study's typical distance weighs as much as so many of its own samples
 _CHANCE = 4.0  # standard errors of a count; a sample with few values can lack most of them by chance
 _CHANCE_SPREAD = 1.2  # of a log distance, times the root of the number of values: 0.7 if normal, and more with gaps
 _Z_CAP = 10.0  # so that one wild value does not make a sample distant
+_FEW_VARIABLES = 0.015  # nor do this share of the variables, such as those of a sex chromosome
 
 
 def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None) -> list[Finding]:
@@ -47,6 +48,12 @@ def _left_out_medians(values: np.ndarray) -> np.ndarray:
     return np.where(others > 0, (low + high) / 2, np.nan)
 
 
+def _root_mean_square(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    squares = np.minimum((residuals[scale > 0] / scale[scale > 0, None]) ** 2, _Z_CAP**2)
+    squares = np.minimum(squares.T, row_quantiles(squares.T, 1 - _FEW_VARIABLES)[:, None])
+    return np.asarray(np.sqrt(row_means(squares, empty=np.nan)))
+
+
 def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return each sample's distance from the rest of its group, where a typical sample has 1.
 
@@ -58,13 +65,17 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
         size = members.shape[1]
         residuals[:, groups == group] = (members - _left_out_medians(members)) / np.sqrt(1 + 1.4 / (size - 1))
     scale = row_scales(residuals)
-    squares = np.minimum((residuals[scale > 0] / scale[scale > 0, None]) ** 2, _Z_CAP**2)
-    distance = np.sqrt(row_means(squares.T, empty=np.nan))
-    distance /= row_quantiles(distance[None], 0.5)
+    distance = _root_mean_square(residuals, scale)
+    typical = row_quantiles(distance[None], 0.5)
+    distance /= typical
     for group in np.unique(groups[~np.isnan(distance)]):  # some groups are noisier by nature
-        members = (groups == group) & ~np.isnan(distance)
-        distance[members] /= np.median(distance[members]) ** (members.sum() / (members.sum() + _GROUP_PRIOR))
-    return np.asarray(distance)
+        members = np.flatnonzero((groups == group) & ~np.isnan(distance))
+        spread = median = np.median(distance[members])
+        if len(members) == MIN_GROUP_SIZE:  # one far sample moves the others' distances, but not the closest pair's
+            differences = (Y[:, members] - Y[:, np.roll(members, 1)]) / np.sqrt(2)
+            spread = np.fmin.reduce(_root_mean_square(differences, scale) / typical, initial=median)
+        distance[members] /= np.fmax(median ** (len(members) / (len(members) + _GROUP_PRIOR)), spread)
+    return distance
 
 
 def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:

@@ -1,0 +1,142 @@
+"""Wrong labels, in groups from two samples up, and the innocent readings that must come first."""
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+
+import wrapomics as wo
+from wrapomics.core._sample_qc import many_groups
+from wrapomics.core._sample_qc.markers import GroupFit, PairFit
+
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def study(seed=0, noise=0.25, **columns):
+    """Logs in which each column is given as (labels, share of the genes that they move, size of that effect)."""
+    rng = np.random.default_rng(seed)
+    obs = pd.DataFrame({name: [str(each) for each in labels] for name, (labels, _, _) in columns.items()})
+    X = rng.normal(9, 1.5, 600) + rng.normal(size=(len(obs), 600)) * np.reshape(noise, (-1, 1))
+    for name, (_, share, size) in columns.items():
+        codes, levels = pd.factorize(obs[name])
+        X += ((rng.random((len(levels), 600)) < share) * rng.normal(0, size, (len(levels), 600)))[codes]
+    return anndata.AnnData(X, obs=obs.rename(index="s{}".format))
+
+
+def swap(adata, key, *names):
+    adata.obs.loc[list(names), key] = adata.obs.loc[list(names[::-1]), key].to_numpy()
+    return adata
+
+
+def found(adata, groupby="group", **options):
+    wo.tl.sample_qc(adata, groupby, **options)
+    table = wo.get.sample_problems(adata)
+    return {row.sample: f"{row.severity} {row.problem}" for row in table.itertuples()}
+
+
+def test_leaving_a_sample_out_equals_a_fit_without_it():
+    values, codes = np.random.default_rng(0).normal(size=(12, 30)), np.repeat([0, 1, 2], 4)
+    covariates = np.eye(2)[np.arange(12) % 2]
+    pair = PairFit(GroupFit(values, np.zeros(values.shape, bool), codes, covariates), 0, 2)
+    divided = np.array([2, 0, 0, 0, 1, 1, 1, 1, 2, 2, 0, 2])
+    held_out = pair.held_out(divided[pair.rows] == 2)
+    design = np.hstack([np.eye(3)[divided], covariates])
+    for at, row in enumerate(pair.rows):
+        fit = np.linalg.lstsq(np.delete(design, row, 0), np.delete(values, row, 0), rcond=None)[0]
+        close(held_out.residuals[at], values[row] - design[row] @ fit)
+        close(held_out.changes[at], fit[2 - divided[row]] - fit[divided[row]])
+
+
+def test_the_gain_of_a_swap_is_the_fall_of_the_sum_of_squares():
+    adata = swap(study(group=(np.arange(15) % 5, 0.3, 2)), "group", "s0", "s1")
+    codes = adata.obs["group"].astype(int).to_numpy()
+    fit = many_groups._Fit(adata.X, codes, np.empty((15, 0)))
+    (change,) = fit.best_changes()
+    squares = [pd.DataFrame(fit.markers).groupby(own).var().sum().sum() * 2 for own in (codes, np.arange(15) % 5)]
+    assert change.rows == [0, 1]
+    assert change.gain == pytest.approx((squares[0] - squares[1]) / (squares[0] / 10))
+
+
+@pytest.mark.parametrize(("groups", "size"), [(2, 3), (3, 3), (4, 3), (12, 3), (2, 5), (3, 150)])
+def test_a_swap_is_found_in_groups_of_any_size(groups, size):
+    adata = study(group=(np.arange(groups * size) % groups, 0.1, 2))
+    assert found(adata) == {}
+    assert adata.obs["qc_swap_score_group"].max() < 0.3
+    assert found(swap(adata, "group", "s0", "s1")) == dict.fromkeys(["s0", "s1"], "clear mislabelled")
+
+
+def test_a_row_of_labels_that_slipped_by_one_is_found():
+    adata = study(group=(np.arange(60) % 3, 0.1, 2))
+    adata.obs.iloc[:6, 0] = np.roll(adata.obs["group"].iloc[:6], 1)
+    assert found(adata) == {f"s{at}": "clear mislabelled" for at in range(6)}
+
+
+def test_both_swaps_that_fit_groups_of_two_are_named_unless_another_column_decides():
+    adata = study(group=("AABBCCDD", 0.1, 2), kind=("xxyyxxyy", 0.3, 3))
+    swap(swap(adata, "group", "s0", "s2"), "kind", "s0", "s2")
+    assert found(adata) == {f"s{at}": "borderline mislabelled" for at in range(4)}
+    assert "either" in wo.get.sample_problems(adata)["evidence"][0]
+    assert found(adata, labels="kind") == dict.fromkeys(["s0", "s2"], "clear mislabelled")
+
+
+def test_a_wrong_sex_is_found_by_its_few_markers():
+    adata = study(group=("A" * 12 + "B" * 12, 0.2, 1), gender=("MF" * 12, 0, 0))
+    adata.X[::2, :6] += 6
+    adata.obs.loc["s0", "gender"] = "F"
+    assert found(adata) == {}
+    assert found(adata, labels="gender") == {"s0": "clear mislabelled"}
+
+
+def test_samples_swapped_between_donors_are_found():
+    adata = study(group=("AB" * 10, 0.2, 1), donor=(np.arange(20) // 2, 0.3, 0.5))
+    assert found(adata, labels="donor") == {}
+    assert adata.uns["qc"]["labels"] == {"group": "checked", "donor": "checked"}
+    assert set(found(swap(adata, "donor", "s1", "s3"), labels="donor")) == {"s0", "s1", "s2", "s3"}
+
+
+def test_the_sex_chromosomes_are_no_markers_of_a_condition():
+    adata = study(noise=0.15, group=("A" * 8 + "B" * 7, 0.05, 1))
+    adata.X[np.array(list("FFFFFFFMFFMMMMM")) == "M", :6] += 10
+    assert found(adata) == {}
+
+
+@pytest.mark.parametrize(("other", "options"), [("run", {}), ("day", {"covariates": "day"})])
+def test_a_batch_that_nearly_follows_the_condition_explains_it(other, options):
+    adata = study(group=("AAABBB", 0, 0), **{other: ("xxyxyy", 0.3, 3)})
+    assert not any("mislabelled" in each for each in found(adata, **options).values())
+    assert other in adata.uns["qc"]["explained"][0]
+    assert adata.uns["qc"]["params"]["covariates"] == [other]
+
+
+def test_a_donor_whose_replicates_all_resemble_the_other_group_is_not_accused():
+    adata = study(group=("A" * 12 + "B" * 12, 0.2, 2), donor=(np.arange(24) // 2, 0.1, 0.3))
+    adata.obs.loc[["s0", "s1"], "group"] = "B"
+    assert found(adata) == {}
+    assert "'s0', 's1' resemble another group" in adata.uns["qc"]["explained"][0]
+
+
+@pytest.mark.parametrize("size", [3, 6])
+def test_a_noisier_group_has_no_outliers_but_its_own(size):
+    noise = np.repeat([0.2, 0.6], [12, size])
+    labels = ("c" * 12 + "t" * size, 0.1, 3)
+    assert found(study(noise=noise, group=labels)) == {}
+    noise[-1] = 3
+    assert found(study(noise=noise, group=labels))[f"s{11 + size}"] == "clear outlier"
+
+
+def test_findings_do_not_depend_on_the_order_of_samples_or_genes():
+    rng = np.random.default_rng(0)
+    adata = swap(study(noise=0.4, group=(np.arange(18) % 6, 0.1, 1)), "group", "s0", "s1")
+    expected, scores = found(adata), adata.obs["qc_swap_score_group"]
+    assert expected
+    for _ in range(3):
+        shuffled = adata[rng.permutation(18)][:, rng.permutation(600)].copy()
+        assert found(shuffled) == expected
+        close(shuffled.obs["qc_swap_score_group"][scores.index], scores)
+
+
+def test_groups_that_cannot_be_told_apart_are_recorded():
+    adata = study(group=("AAAABBBBCCCC", 0, 0), treated=("nnnnyyyyyyyy", 0.2, 2))
+    assert found(adata) == {}
+    assert adata.uns["qc"]["alike"].tolist() == [["group", "B", "C"]]
