@@ -119,7 +119,52 @@ def test_groups_that_the_sheet_lacks_are_a_finding(scan):
     assert of_kind(scan(values, {"group": groups, "day": day}, condition="group"), "hidden_groups") == []
 
 
-def test_the_pairing_of_samples_is_said_to_be_unchecked(scan):
+def test_the_pairing_of_samples_is_checked_if_donors_differ(scan):
     sheet = {"group": list("AB" * 8), "donor": np.arange(16) // 2}
-    summary = scan(table((sheet["group"], 2)), sheet, condition="group", subject="donor")
-    assert of_kind(summary, "unchecked") == [("note", "donor", [])]
+    alike = scan(table((sheet["group"], 2)), sheet, condition="group", subject="donor")
+    assert alike["verdict"] == "Nothing was found, but the labels in “donor” could not be checked."
+    values = table((sheet["group"], 2), (sheet["donor"], 1))
+    assert "no problem" in scan(values, sheet, condition="group", subject="donor")["verdict"]
+    sheet["donor"][[1, 3]] = 1, 0
+    swapped = scan(values, sheet, condition="group", subject="donor")
+    ((level, column, samples),) = of_kind(swapped, "mislabelled")
+    assert (level, column, sorted(samples)) == ("act", "donor", ["s0", "s1", "s2", "s3"])
+    assert swapped["verdict"] == "Deal with the labels before you analyse this study."
+
+
+def test_a_wrong_sex_is_found_in_a_column_that_was_not_named(scan):
+    values = table(("A" * 10 + "B" * 10, 1))
+    values.iloc[::2, :6] += 6
+    summary = scan(values, {"group": list("A" * 10 + "B" * 10), "s": list("FF" + "MF" * 9)}, condition="group")
+    assert of_kind(summary, "mislabelled") == [("act", "s", ["s0"])]
+
+
+def test_a_swap_is_not_reported_again_as_hidden_groups(scan):
+    summary = scan(table(("AAABBB", 3)), {"group": list("BAAABB")}, condition="group")
+    assert (of_kind(summary, "mislabelled"), of_kind(summary, "hidden_groups")) == (
+        [("act", "group", ["s0", "s3"])],
+        [],
+    )
+
+
+def test_groups_that_are_alike_are_named(scan):
+    summary = scan(table(("nnnnyyyyyyyy", 2)), {"group": list("AAAABBBBCCCC")}, condition="group")
+    assert summary["verdict"] == "Nothing was found, but some labels could not be checked."
+    assert "'B' and 'C'" in summary["findings"][0]
+
+
+def test_the_condition_may_be_several_columns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sheet = pd.DataFrame({"strain": list("ab" * 12), "dose": [0, 0, 5, 5] * 6, "run": list("x" * 12 + "y" * 12)})
+    values = table((sheet["strain"], 2), (sheet["dose"], 2), (sheet["run"], 1))
+    sheet = sheet.set_axis(values.index)
+    result = wo.scan(values, sheet, batch="run", condition=["strain", "dose"])
+    assert list(result.adata.obs["strain:dose"][:4]) == ["a:0", "b:0", "a:5", "b:5"]
+    assert result.adata.uns["qc"]["labels"] == dict.fromkeys(sheet, "checked")
+    assert result.verdict == "Deal with the batches before you analyse this study."
+    assert "condition=['strain', 'dose']" in result.next_steps[0]
+    assert wo.scan(result.adata, batch="run", condition=["strain", "dose"]).findings == result.findings
+    values.T.to_csv("table.csv")
+    sheet.to_csv("sheet.csv")
+    command = "scan table.csv --samples sheet.csv --batch run --condition strain --condition dose --json"
+    assert json.loads(CliRunner().invoke(_app, command.split()).stdout)["findings"] == result.findings

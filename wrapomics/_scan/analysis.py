@@ -20,6 +20,7 @@ from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
+from .roles import add_joint_condition, covariate_columns, label_columns
 
 _MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
@@ -94,6 +95,17 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
         tl.associations(adata, columns, strata_key=strata, subject_key=subject, rng=options.seed)
 
 
+def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions) -> dict[str, str]:
+    """Check the samples and their labels. Returns the reason if that cannot be done."""
+    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > _MAX_CHECKED_CELLS:
+        size = "small" if adata.n_obs < MIN_SAMPLES else "large"
+        reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
+        return {"swaps and duplicates": reason}
+    labels, covariates = (choose(adata, options, columns) for choose in (label_columns, covariate_columns))
+    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates)
+    return {}
+
+
 def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions) -> dict[str, str]:
     """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
     if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
@@ -112,6 +124,7 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
 
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values, and run every check that their size and their annotation allow."""
+    add_joint_condition(data, options)
     _check_columns(data, options)
     if data.n_obs < _MIN_SCANNED_SAMPLES and not options.published:
         raise ValueError(
@@ -131,13 +144,6 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
 
     skipped = {}
     fits_in_memory = adata.n_obs * adata.n_vars <= _MAX_CHECKED_CELLS
-    if fits_in_memory and MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES:
-        tl.sample_qc(adata, options.condition)
-    else:
-        size = "small" if adata.n_obs < MIN_SAMPLES else "large"
-        skipped["swaps and duplicates"] = (
-            f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
-        )
     if fits_in_memory:
         _add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
@@ -148,6 +154,7 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     elif others := [name for name in columns if name not in options.named_columns]:
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
+    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options) | skipped
     skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
     return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import textwrap
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -15,7 +16,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix, is_lazy
-from .._runtime.checks import as_seed, one_of
+from .._runtime.checks import as_seed, name_list, one_of
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import running
 from .._types import DataKind, MatrixLike, SearchMethod, Seed
@@ -157,10 +158,18 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
     adata.obs = adata.obs.rename(columns=renamed)
     if changed := [new for old, new in renamed.items() if new != str(old)]:
         warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
-    batch, condition, subject = (
-        renamed.get(name, name) for name in (options.batch, options.condition, options.subject)
-    )
-    return replace(options, batch=batch, condition=condition, subject=subject)
+    batch, subject = (renamed.get(name, name) for name in (options.batch, options.subject))
+    conditions = tuple(renamed.get(name, name) for name in options.conditions)
+    return replace(options, batch=batch, conditions=conditions, subject=subject)
+
+
+def _typed(options: ScanOptions) -> list[str]:
+    """Return the options that differ from their defaults, as they would be typed."""
+    given = {name: value for name, value in vars(options).items() if value != getattr(ScanOptions, name)}
+    if options.conditions:
+        given["conditions"] = options.condition if len(options.conditions) == 1 else list(options.conditions)
+    keywords = {"seed": "rng", "conditions": "condition"}
+    return [f"{keywords.get(name, name)}={value!r}" for name, value in given.items()]
 
 
 def _described(name: str, value: object) -> str:
@@ -173,7 +182,7 @@ def scan(
     data: str | os.PathLike[str] | AnnData | MatrixLike,
     samples: str | os.PathLike[str] | pd.DataFrame | None = None,
     batch: str | None = None,
-    condition: str | None = None,
+    condition: str | Sequence[str] | None = None,
     subject: str | None = None,
     *,
     kind: DataKind = "auto",
@@ -197,6 +206,7 @@ def scan(
         A sample sheet, as a file or a frame.
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
+        ``condition`` may be several columns, whose combinations are then the groups.
     {kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
@@ -221,7 +231,7 @@ def scan(
     one_of("kind", kind, get_args(DataKind))
     options = ScanOptions(
         batch=batch,
-        condition=condition,
+        conditions=tuple(dict.fromkeys(name_list(condition))),
         subject=subject,
         kind=kind,
         layer=layer,
@@ -243,9 +253,5 @@ def scan(
     notes += later_notes
     warn_once(notes)
     arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]
-    arguments += [
-        f"{'rng' if name == 'seed' else name}={value!r}"
-        for name, value in vars(options).items()
-        if value != getattr(ScanOptions, name)
-    ]
+    arguments += _typed(options)
     return ScanResult(study, Provenance(title, f"wrapomics.scan({', '.join(arguments)})", notes), inputs)

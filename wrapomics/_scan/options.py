@@ -16,7 +16,7 @@ class ScanOptions:
     """What to analyse, and how. `wrapomics.scan` describes each option."""
 
     batch: str | None = None
-    condition: str | None = None
+    conditions: tuple[str, ...] = ()
     subject: str | None = None
     kind: DataKind = "auto"
     layer: str | None = None
@@ -28,9 +28,14 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        for option in ("batch", "condition", "subject"):
+        for option in ("batch", "subject"):
             one_name(option, getattr(self, option))
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
+
+    @property
+    def condition(self) -> str | None:
+        """The column of biological groups. For several ``conditions``, a scan adds the column of their combinations."""
+        return self.conditions[0] if len(self.conditions) == 1 else ":".join(self.conditions) or None
 
     @property
     def ddc_quantile(self) -> float:

@@ -97,7 +97,8 @@ class ScanCommand(FlaggingCommand):
     sample_column: options.SampleColumn = None
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
     strata: Annotated[
-        str | None, Option("--condition", "--strata", help="The column of biological groups.", metavar="NAME")
+        list[str] | None,
+        Option("--condition", "--strata", help="A column of biological groups. Repeat it for more.", metavar="NAME"),
     ] = None
     subject: Annotated[
         str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")

@@ -42,7 +42,7 @@ def _cluster(address: str | None) -> Iterator[None]:
 def _scan_options(command: ScanCommand) -> ScanOptions:
     return ScanOptions(
         batch=command.batch and column_name(command.batch),
-        condition=command.strata and column_name(command.strata),
+        conditions=tuple(dict.fromkeys(map(column_name, command.strata or ()))),
         subject=command.subject and column_name(command.subject),
         kind=checked_kind(command.prepare),
         layer=command.layer,
@@ -91,7 +91,7 @@ def run_demo(command: DemoCommand, console: Console) -> None:
         table=bundled("bladder.tsv.gz"),
         samples=bundled("bladder_samples.tsv"),
         batch="batch",
-        strata="cancer",
+        strata=["cancer"],
         output=command.output,
         force=command.force or holds_a_demo(command.output),
         json=command.json,

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 
 from ..._runtime.messages import listed, option_text, worded
 from ..._slots.associations import StoredAssociations
 from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
+from ..._slots.reading import column
+from ...core._linear.roles import names_batches
 from ..results import Scan
 from .finding import NAMED, Finding, Level, unchecked
 
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 # The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
 _NEARLY_CONFOUNDED = 0.75
-_TECHNICAL = re.compile(
-    r"(?<![a-z])(batch|run|lane|plate|plex|slide|chip|flow_?cell|sentrix_?id|instrument|machine|operator|kit|lot)(es|s)?(?![a-z])",
-    re.IGNORECASE,
-)
 _BATCHES = "the batches"
 
 
-def _batch_effect(test: StoredBatchTest) -> Finding:
+def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
     """Say how large a batch effect is, where it lies, and how to deal with it."""
     entry, params = test.entry, test.entry["params"]
     batches = entry["batches"]
@@ -37,10 +34,11 @@ def _batch_effect(test: StoredBatchTest) -> Finding:
         text += f" No biological groups were named with {option_text('condition')}, so this may also be biology."
         step = f"Scan again with {option_text('condition')}, before you correct."
         return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
-    batch, keep = params["batch_key"], params["strata_key"]
+    batch, keep = params["batch_key"], list(scan.options.conditions)
+    flags = ["--batch", batch, *(word for name in keep for word in ("--condition", name))]
     call = worded(
-        python=f"pp.correct_batches(adata, {batch!r}, condition={keep!r})",
-        command_line=f"wrapomics correct, with {shlex.join(['--batch', batch, '--condition', keep])}",
+        python=f"pp.correct_batches(adata, {batch!r}, condition={keep[0] if len(keep) == 1 else keep!r})",
+        command_line=f"wrapomics correct, with {shlex.join(flags)}",
     )
     step = f"Give {batch!r} to differential tests as a covariate. For plots and clustering, run {call}."
     return Finding("act", "batch", "batches", text, step, column=batch, topic=_BATCHES)
@@ -73,7 +71,7 @@ def batch_findings(scan: Scan) -> list[Finding]:
     if not test.entry["separable"]:
         return findings
     if test.has_effect:
-        findings.insert(0, _batch_effect(test))
+        findings.insert(0, _batch_effect(scan, test))
     elif n <= _FEW_SAMPLES or any(finding.level == "act" for finding in findings):
         reason = f"With {n} samples" if n <= _FEW_SAMPLES else "In this design"
         text = f"{test.summary_sentence()} {reason}, the test can hardly find one."
@@ -92,7 +90,7 @@ def batch_findings(scan: Scan) -> list[Finding]:
 def _outweighing(stored: StoredAssociations, name: str, condition: str) -> Finding | None:
     """Return a finding if a column that is named like a batch explains more than the condition does."""
     table = stored.entry["columns"]
-    if not _TECHNICAL.search(name) or condition not in table.index:
+    if not names_batches(name) or condition not in table.index:
         return None
     excess = table["variance_share"] - table["variance_share_by_chance"]
     # The other columns were tested within the condition's groups, so their shares are of what that leaves.
@@ -112,10 +110,10 @@ def _rivals(scan: Scan, stored: StoredAssociations, condition: str) -> list[Find
     options, findings = scan.options, []
     is_told = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
     for name in stored.confounded_with(condition):
-        if name == options.subject or (name == options.batch and is_told):
+        if name in (options.subject, *options.conditions) or (name == options.batch and is_told):
             continue
         share = stored.entry["overlap"].loc[condition, name]
-        level: Level = "act" if share > _NEARLY_CONFOUNDED and _TECHNICAL.search(name) else "look"
+        level: Level = "act" if share > _NEARLY_CONFOUNDED and names_batches(name) else "look"
         text = f"“{condition}” is largely confounded with {name!r}, which explains {share:.0%} of it."
         step = (
             "Ask whether a column that is confounded with the condition could cause what you find between the groups."
@@ -129,7 +127,9 @@ def column_findings(scan: Scan) -> list[Finding]:
     if (stored := scan.associations) is None:
         return []
     options, table = scan.options, stored.strongest_first()
-    found = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~table.index.isin(options.named_columns)]
+    found = table[
+        (table["qvalue"] < SIGNIFICANCE_LEVEL) & ~table.index.isin([*options.named_columns, *options.conditions])
+    ]
     urgent = [_outweighing(stored, name, options.condition or "") for name in found.index]
     findings = [finding for finding in urgent if finding is not None]
     if len(found := found[[finding is None for finding in urgent]] if urgent else found):
@@ -146,6 +146,12 @@ def hidden_group_findings(scan: Scan) -> list[Finding]:
     if "silhouette" not in scan.adata.uns.get("hidden_factors", ()):
         return []
     groups = scan.adata.obs["hidden_factors_group"]
+    wrong = scan.problems.loc[scan.problems["problem"] == "mislabelled", "sample"]
+    if len(wrong) and scan.options.condition is not None:
+        is_right = ~groups.index.isin(wrong)
+        labels = column(scan.adata, "obs", scan.options.condition)[is_right]
+        if labels.groupby(groups[is_right].to_numpy()).nunique().max() == 1:  # they are the groups, rightly labelled
+            return []
     members = [list(own) for own in groups.groupby(groups, observed=True).groups.values()]
     text = (
         f"The samples fall into {len(members)} distinct groups that the sheet does not name. Apart from the largest, "

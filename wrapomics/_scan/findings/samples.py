@@ -9,10 +9,13 @@ import numpy as np
 from ..._runtime.messages import counted, listed
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column
-from ...core._sample_qc.quality import MIN_GROUP_SIZE
+from ..._slots.samples import StoredSampleChecks
 from ..results import Scan
+from ..roles import must_be_checked
 from .finding import NAMED, Finding, Kind, Level, unchecked
 
+_GROUPED_BY = ("severity", "problem", "column", "is_either")
+_NAMED_PAIRS = 4  # in a sentence; arbitrary
 # For each problem of a sample: what it is called, and what to do.
 _PROBLEMS = {
     "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
@@ -30,38 +33,56 @@ _PROBLEMS = {
 
 
 def _problems(scan: Scan) -> list[Finding]:
-    findings = []
-    for (severity, problem), found in scan.problems.groupby(["severity", "problem"], sort=False):
-        (words, step), samples = _PROBLEMS[str(problem)], list(found["sample"])
+    if scan.checks is None:
+        return []
+    entry, findings = scan.checks.entry, []
+    table = scan.problems.assign(column=entry.get("problem_columns", ""), is_either=entry["problem_is_either"])
+    for (severity, problem, name, is_either), found in table.groupby(list(_GROUPED_BY), sort=False):
+        (words, step), samples, evidence = _PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
+        words += f" in “{name}”" if name and name != scan.options.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
-        text += f" {found['evidence'].iloc[0]}" if len(found) == 1 else ""
-        level: Level = "act" if severity == "clear" else "look"
-        labelled_by = scan.options.condition if problem in {"mislabelled", "mixture"} else None
-        findings.append(Finding(level, cast(Kind, problem), "samples", text, step, samples, labelled_by))
-    return findings
+        if len(evidence) == 1 and (len(found) == 1 or problem == "mislabelled"):
+            text += f" {evidence[0]}"
+        level: Level = "act" if severity == "clear" or is_either else "look"
+        text, topic = (" ".join(evidence), "the labels") if is_either else (text, "")
+        findings.append(Finding(level, cast(Kind, problem), "samples", text, step, samples, str(name) or None, topic))
+    step = "Subgroups of samples may be biology. If they are, name them in the sheet's condition."
+    return findings + [Finding("look", "association", "pca", text, step) for text in entry.get("explained", ())]
+
+
+def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list[Finding]:
+    """Say which labels of a column could not be checked."""
+    topic = "the labels" if name == scan.options.condition else f"the labels in “{name}”"
+    labels = column(scan.adata, "obs", name).astype(object).set_axis(scan.adata.obs_names)
+    has_peers = (labels.map(labels.value_counts()) > 1).to_numpy()
+    left = list(labels.index[has_peers & np.isnan(checks.obs(f"swap_score_{name}"))])
+    if checks.entry["labels"][name] != "checked":
+        text = f"The groups of “{name}” differ too little, or are too small, to check their labels."
+        return [unchecked(topic, "samples", text, left, name)]
+    left = [sample for sample in left if sample not in set(scan.problems["sample"])]
+    pairs = [(first, second) for key, first, second in checks.entry.get("alike", ()) if key == name]
+    if not pairs and not left:
+        return []
+    named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
+    named += f"; and {len(pairs) - _NAMED_PAIRS:,} more pairs" * (len(pairs) > _NAMED_PAIRS)
+    text = f"In “{name}”, a swap would go unseen between groups that differ too little: {named or listed(left, NAMED)}."
+    return [unchecked(topic.replace("the", "some", 1), "samples", text, left, name)]
 
 
 def _labels(scan: Scan) -> list[Finding]:
-    """Say whose labels could not be checked, and whether the others held."""
-    if scan.checks is None:
+    """Say whose labels could not be checked, and which others held."""
+    if (checks := scan.checks) is None:
         return []
-    findings = []
-    if (subject := scan.options.subject) is not None:
-        text = f"The labels in “{subject}” were taken as given, so two subjects' samples could be swapped unseen."
-        findings.append(unchecked("the subjects' labels", "samples", text, column=subject))
-    for name, answer in scan.checks.entry["labels"].items():
-        has_label = column(scan.adata, "obs", name).notna().to_numpy()
-        left = list(scan.adata.obs_names[has_label & np.isnan(scan.checks.obs(f"swap_score_{name}"))])
-        reason = f"differ too little to check labels, or have under {MIN_GROUP_SIZE} samples"
-        if answer != "checked":
-            findings.append(unchecked("the labels", "samples", f"The groups of “{name}” {reason}.", left, name))
-            continue
-        if left := [sample for sample in left if sample not in set(scan.problems["sample"])]:
-            text = f"In “{name}”, the groups of {listed(left, NAMED)} {reason}."
-            findings.append(unchecked("some labels", "samples", text, left, name))
-        if "mislabelled" not in set(scan.problems["problem"]):
-            text = f"No {'other ' * bool(left)}label in “{name}” is contradicted by the data."
-            findings.append(Finding("note", "checked", "samples", text, column=name))
+    answers = checks.entry["labels"]
+    expected = [name for name in answers if must_be_checked(scan.adata, scan.options, name)]
+    findings = [finding for name in expected for finding in _unchecked_labels(scan, checks, name)]
+    accused = set(checks.entry.get("problem_columns", ()))
+    held = [name for name, answer in answers.items() if answer == "checked" and name not in accused]
+    if held and "mislabelled" not in set(scan.problems["problem"]):
+        text = f"No {'other ' * bool(findings)}label in {listed(held)} is contradicted by the data."
+        silent = [name for name, answer in answers.items() if answer != "checked" and name not in expected]
+        text += f" It says too little of {listed(silent)}." if silent else ""
+        findings.append(Finding("note", "checked", "samples", text, column=held[0]))
     return findings
 
 

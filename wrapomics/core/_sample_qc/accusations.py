@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import listed
-from .._linear.roles import holds_sex, may_explain_labels, names_batches
+from .._linear.roles import holds_sex, may_explain_labels, names_batches, names_donors
 from .explanations import coinciding, subgroups
 from .findings import Finding
 from .labels import LabelCheck, LogValues, Mixture, WrongLabel, check_labels
@@ -42,12 +42,16 @@ def _borderline(change: list[WrongLabel]) -> list[WrongLabel]:
 def _check(logs: LogValues, sheet: Sheet, name: str) -> LabelCheck:
     covariates = [each for each in dict.fromkeys(sheet.groupby + sheet.covariates) if each != name]
     check = check_labels(logs, sheet.table[name], sheet.table[covariates])
-    if name in sheet.groupby or not (names_batches(name) and check.errors):
+    labels = sheet.table[name]
+    is_identity = holds_sex(labels) or names_donors(name) or has_many_small_groups(pd.factorize(labels.dropna())[0])
+    if name in sheet.groupby or not check.errors or (is_identity and not names_batches(name)):
         return check
-    # Batches drift into each other, so a sample that resembles another batch is seldom from there.
+    # Any other column may follow the data only loosely, so it must be plain apart from the wrong labels.
     if check.alike or not all(each.is_clear for error in check.errors for each in error[0]):
         return check._replace(scores=np.full(len(check.scores), np.nan), errors=[])
-    return check._replace(errors=[[_borderline(change) for change in error] for error in check.errors])
+    if name in sheet.covariates or names_batches(name):  # batches drift into each other
+        return check._replace(errors=[[_borderline(change) for change in error] for error in check.errors])
+    return check
 
 
 def _unexplained(change: list[WrongLabel], sheet: Sheet, name: str) -> tuple[list[WrongLabel], dict[str, list[int]]]:
@@ -75,7 +79,7 @@ def _decided(error: list[list[WrongLabel]], accused: set[int]) -> list[list[Wron
 def _findings(error: list[list[WrongLabel]], labels: pd.Series, names: Sequence[str]) -> list[Finding]:
     column, is_either = str(labels.name), len(error) > 1
     is_urgent = is_either and all(each.is_clear for change in error for each in change)
-    options = ", or ".join(" and ".join(repr(names[each.sample]) for each in change) for change in error)
+    options = ", or ".join(sorted(" and ".join(sorted(repr(names[each.sample]) for each in own)) for own in error))
     return [
         Finding(
             each.sample,
@@ -119,6 +123,7 @@ def check_sheet(logs: LogValues, sheet: Sheet, names: Sequence[str]) -> Accusati
                 "may explain."
                 for _, explained in judged
                 for other, samples in explained.items()
+                if name in sheet.groupby
             ]
             if all(change for change, _ in judged):
                 errors.append((name, [change for change, _ in judged]))
