@@ -199,3 +199,28 @@ def test_raw_counts_are_named_once_where_logs_are_expected(study, call, containe
     assert mentions() == 1
     wo.pp.prepare(study)
     assert mentions() == 0
+
+
+def test_a_batch_is_not_given_the_variance_of_its_donors():
+    rng = np.random.default_rng(0)
+    donor, plate = np.repeat(range(3), 16), np.repeat(range(6), 8)
+    noise = rng.normal(0, 0.25, (48, 600)) + rng.normal(0, 0.06, (6, 600))[plate]
+    obs = pd.DataFrame({"donor": donor, "plate": plate}).rename(index=str)
+    adata = anndata.AnnData(noise + rng.normal(0, 0.5, (3, 600))[donor], obs=obs)
+    wo.tl.batch_effects(adata, "plate", subject_key="donor")
+    test = adata.uns["batch_effects"]
+    residuals = pd.DataFrame(noise) - pd.DataFrame(noise).groupby(donor).transform("mean")
+    expected = (residuals.groupby(plate).transform("mean") ** 2).sum().sum() / (residuals**2).sum().sum()
+    assert test["params"]["within_subjects"]
+    assert test["variance_share"] == pytest.approx(expected, abs=0.01)
+
+
+def test_chance_gives_a_batch_of_few_donors_their_variance():
+    rng = np.random.default_rng(0)
+    donor = np.repeat(range(8), 5)
+    X = rng.normal(size=(8, 400))[donor] + rng.normal(0, 0.3, (40, 400))
+    adata = anndata.AnnData(X, obs=pd.DataFrame({"donor": donor, "run": donor // 2}).rename(index=str))
+    wo.tl.batch_effects(adata, "run", subject_key="donor")
+    test = adata.uns["batch_effects"]
+    assert test["variance_share_by_chance"] == pytest.approx(test["variance_share"], abs=0.03)
+    assert test["variance_share"] > 0.3

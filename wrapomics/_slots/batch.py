@@ -79,6 +79,7 @@ class StoredBatchTest:
         strata = quote(params.get("strata_key", ""))
         if not self.entry["separable"]:
             return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
-        within = f" within “{strata}”" if strata else ""
+        names = [strata] * bool(strata) + ([quote(params["subject_key"])] if params.get("within_subjects") else [])
+        within = " within " + " and ".join(f"“{name}”" for name in names) if names else ""
         finding = "Samples differ by" if self.has_effect else "There is no evidence that samples differ by"
         return f"{finding} “{batch}”{within} ({format_pvalue(pvalue)})."

@@ -115,8 +115,9 @@ def batch_effects(
         The column that names the biological groups, such as tissue or treatment. Give it by position, or as
         ``condition``.
     subject_key
-        The column that names each sample's donor or animal. Batches are then traded between whole subjects with the
-        same strata, and shuffled within a subject's stratum.
+        The column that names each sample's donor or animal. If subjects span the batches, these are compared within
+        each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
+        with the same strata.
     layer
         The layer to test. The default is the matrix of the stored fit, or else ``.X``.
     {mask_var}
@@ -167,6 +168,8 @@ def batch_effects(
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     subjects = None if subject_key is None else column(adata, "obs", subject_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata, subjects)
+    inner = design.within_subjects()
+    design = inner or design
     with running(n_jobs, progress):
         selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
         matrix = read_matrix(adata, selection.layer, mask_var)
@@ -188,6 +191,7 @@ def batch_effects(
         "batch_key": batch_key,
         "strata_key": strata_key,
         "subject_key": subject_key,
+        "within_subjects": None if subject_key is None else inner is not None,
         "n_permutations": n_permutations,
         "rng": seed,
         **source_params(selection.layer, mask_var),

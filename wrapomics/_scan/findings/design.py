@@ -35,6 +35,7 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
         step = f"Scan again with {option_text('condition')}, before you correct."
         return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
     batch, keep = params["batch_key"], list(scan.options.conditions)
+    keep += [params["subject_key"]] if params.get("within_subjects") else []
     flags = ["--batch", batch, *(word for name in keep for word in ("--condition", name))]
     call = worded(
         python=f"pp.correct_batches(adata, {batch!r}, condition={keep[0] if len(keep) == 1 else keep!r})",

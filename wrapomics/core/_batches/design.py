@@ -12,6 +12,7 @@ from scipy import sparse
 from ..._runtime.messages import counted, listed
 
 _SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time
+_MIN_WITHIN_SUBJECTS = 0.25  # of each batch's information; below it, a shift's standard error more than doubles
 
 
 def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
@@ -62,6 +63,19 @@ class BatchDesign:
             subject = pd.factorize(subjects)[0]
             subject = np.where(subject < 0, len(subject) + np.arange(len(subject)), subject)  # unnamed ones stand alone
         return cls(codes[0], codes[1], labels.categories, subject)
+
+    def within_subjects(self) -> BatchDesign | None:
+        """Return the design that compares batches only within each subject's strata, unless too little is left so.
+
+        The subjects' own differences are then no part of the batches' share.
+        """
+        if self.subject is None or not self.information.any():
+            return None
+        known = self.batch >= 0
+        stratum = np.full(len(known), -1)
+        stratum[known] = pd.factorize(self.subject[known] * (self.stratum.max() + 1) + self.stratum[known])[0]
+        inner = BatchDesign(self.batch, stratum, self.names)
+        return inner if (inner.information >= _MIN_WITHIN_SUBJECTS * self.information).all() else None
 
     def rows(self, chosen: np.ndarray) -> BatchDesign:
         """Return the design of some samples, with the same numbering."""

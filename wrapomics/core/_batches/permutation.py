@@ -29,6 +29,7 @@ class PermutationPValues(NamedTuple):
     pvalue_flags: float
     pvalue_variance: float
     batch_pvalues: np.ndarray  # 4 x batches: those three, then the first adjusted for the number of batches
+    share_by_chance: float  # of the variance, that lies between the permuted batches on average
 
 
 def permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
@@ -107,7 +108,7 @@ def permutation_test(
     testable = np.flatnonzero(design.information)
     per_batch = np.full((4, len(design.names)), np.nan)
     if len(testable) == 0:
-        return PermutationPValues(np.nan, np.nan, np.nan, per_batch)
+        return PermutationPValues(np.nan, np.nan, np.nan, per_batch, np.nan)
     gram = design.centred(design.centred(gram).T)
     shares = design.centred(shares[:, None])[:, 0]
     excess_flags, scatter, sizes = batch_sums(design, gram, shares, trials, seed)[:, :, testable]
@@ -135,4 +136,5 @@ def permutation_test(
         pvalue_flags=_min_p_test(overall[:, :2]),
         pvalue_variance=_min_p_test(overall[:, 2:]),
         batch_pvalues=per_batch,
+        share_by_chance=float(statistics[2][1:].mean()),
     )

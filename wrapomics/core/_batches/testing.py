@@ -59,12 +59,15 @@ def compare_batches(
         "separable": testable,
     }
     df = max(sizes.sum() - design.counts.shape[1], 1)
+    by_chance = float((information / sizes).sum(where=testable) / df)
+    if design.subject is not None and testable.any():  # a batch of few subjects has much of their variance by chance
+        by_chance = pvalues.share_by_chance
     summary = {
         "pvalue": pvalues.pvalue,
         "pvalue_flags": pvalues.pvalue_flags if has_flags.any() else np.nan,
         "pvalue_variance": pvalues.pvalue_variance,
         "variance_share": float(explained[testable].sum()) if testable.any() else np.nan,
-        "variance_share_by_chance": float((information / sizes).sum(where=testable) / df),
+        "variance_share_by_chance": by_chance,
         "separable": bool(testable.any()),
         "n_permuted": len(rows),
     }
