@@ -42,6 +42,9 @@ _PARAMETERS = {
     '``"auto"`` uses annoy above 2,000 variables.',
     "kind": '``"counts"`` are raw counts, ``"intensities"`` are linear and get logs, and ``"none"`` takes the values\n'
     'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
+    "prepared_kind": '``"counts"`` are raw counts, and ``"intensities"`` are linear. Both are corrected for depth,\n'
+    'and get logs. Methylation ``"betas"`` become M-values. ``"none"`` takes the values as they are, which suits\n'
+    'logs. ``"auto"`` decides from the values.',
     "counts_kind": '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
     "its cell's depth predicts, so that neither depth nor a few bad cells make a correlation. All cells are used,\n"
     "and genes in under 10 of them are left out.",
@@ -80,7 +83,7 @@ _REFERENCES = {
     "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
-_SHOWN_AS = {"counts_kind": "kind"}  # for a parameter with a second meaning
+_SHOWN_AS = {"counts_kind": "kind", "prepared_kind": "kind"}  # for a parameter with a second meaning
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 

@@ -20,6 +20,7 @@ TransformName: TypeAlias = Literal[
 ]
 ProjectedRows: TypeAlias = Literal["original", "wrapped"]
 DataKind: TypeAlias = Literal["auto", "counts", "intensities", "none"]
+PreparedKind: TypeAlias = Literal["auto", "counts", "intensities", "betas", "none"]
 CountsKind: TypeAlias = Literal["counts"]
 PowerFamily: TypeAlias = Literal["yeo-johnson", "box-cox"]
 GapKind: TypeAlias = Literal["auto", "random", "low"]

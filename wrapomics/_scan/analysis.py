@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from anndata import AnnData
 
 from .. import pp, tl
@@ -72,7 +74,9 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
         else:
             covariates, steps = groups.astype(str), [f"Took differences by {options.condition!r} as expected."]
     fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
-    kind = adata.uns["prepare"]["params"]["kind"]
+    kind: Any = adata.uns["prepare"]["params"]["kind"]
+    if kind == "betas":
+        kind = "none"  # .X holds their M-values
     tl.outliers(adata, covariates=covariates, kind=kind, fdr=fdr, quantile=quantile, rng=options.seed)
     return steps
 

@@ -19,7 +19,7 @@ from .._matrix import as_matrix, is_lazy
 from .._runtime.checks import as_seed, name_list, one_of
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import running
-from .._types import DataKind, MatrixLike, SearchMethod, Seed
+from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
 from ..io._5_writing.compress import compress_h5ad
 from ..io._5_writing.stores import write_store
@@ -185,7 +185,7 @@ def scan(
     condition: str | Sequence[str] | None = None,
     subject: str | None = None,
     *,
-    kind: DataKind = "auto",
+    kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
     quantile: float | None = None,
@@ -207,7 +207,7 @@ def scan(
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
         ``condition`` may be several columns, whose combinations are then the groups.
-    {kind, layer}
+    {prepared_kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
     quantile
@@ -228,7 +228,7 @@ def scan(
     >>> wo.scan(adata, batch="run").verdict
     'Deal with the batches before you analyse this study.'
     """
-    one_of("kind", kind, get_args(DataKind))
+    one_of("kind", kind, get_args(PreparedKind))
     options = ScanOptions(
         batch=batch,
         conditions=tuple(dict.fromkeys(name_list(condition))),

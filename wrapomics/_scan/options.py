@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._runtime.checks import one_name
-from .._types import DataKind, SearchMethod
+from .._types import PreparedKind, SearchMethod
 from ..core._fastddc.options import DDCOptions
 
 DEFAULT_FDR = 0.05  # by convention
@@ -18,7 +18,7 @@ class ScanOptions:
     batch: str | None = None
     conditions: tuple[str, ...] = ()
     subject: str | None = None
-    kind: DataKind = "auto"
+    kind: PreparedKind = "auto"
     layer: str | None = None
     fdr: float | None = None
     quantile: float | None = None

@@ -20,6 +20,7 @@ from .._slots.reading import column
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
 from ..core._linear.traits import Trait, overlaps
+from ..core._normalize.betas import betas_of
 from ..core._normalize.prepare import log_values
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
@@ -128,6 +129,9 @@ class Scan:
             for name in ("value", "predicted"):
                 cells[f"original_{name}"] = cells[name]
                 cells[name] = self.on_prepared_scale(cells[name].to_numpy(), rows)
+        elif self.adata.uns["prepare"]["params"]["kind"] == "betas":
+            for name in ("value", "predicted"):
+                cells[f"original_{name}"] = betas_of(cells[name].to_numpy())
         return cells if self.gene_names is None else cells.assign(name=self.gene_names[columns])
 
     @cached_property

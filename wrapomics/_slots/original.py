@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.messages import option_text
-from .._types import DataKind
+from .._types import PreparedKind
 from ..core._normalize.prepare import log_values
 from .preparing import stored_depths
 from .reading import read_matrix, stored_method
@@ -24,11 +24,11 @@ class Source(NamedTuple):
     """The layer that a call is to read, the kind of its values, and what the user should be told of that choice."""
 
     layer: str | None
-    kind: DataKind
+    kind: PreparedKind
     notes: list[str]
 
 
-def prepared_kind(adata: AnnData) -> DataKind | None:
+def prepared_kind(adata: AnnData) -> PreparedKind | None:
     """Return what `pp.prepare` took the values for, or None if it has not run."""
     return adata.uns["prepare"]["params"]["kind"] if stored_method(adata, "prepare") == "prepare" else None
 
@@ -49,7 +49,7 @@ def has_changed(adata: AnnData) -> bool:
     return not all(logs.by_rows(agree, beside=[original]))
 
 
-def unprepared_source(adata: AnnData, layer: str | None, kind: DataKind) -> Source:
+def unprepared_source(adata: AnnData, layer: str | None, kind: PreparedKind) -> Source:
     """Choose the matrix for a method that works best on values as they were measured.
 
     After `pp.prepare` those are in ``layers["original"]``. But if ``.X`` has been changed since, as by a correction,
@@ -58,7 +58,7 @@ def unprepared_source(adata: AnnData, layer: str | None, kind: DataKind) -> Sour
     prepared_as = prepared_kind(adata)
     if layer is not None or prepared_as is None or kind == "none":
         return Source(layer, kind, [])
-    if prepared_as == "none":
+    if prepared_as == "none" or (prepared_as == "betas" and kind == "auto"):  # M-values suit every method
         return Source(None, "none" if kind == "auto" else kind, [])
     if "original" not in adata.layers:
         if kind != "auto":

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.messages import counted
-from .._types import DataKind, Values
+from .._types import PreparedKind, Values
 from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._normalize.prepare import prepare
 from ..core._scaling.standardize import check_shape
@@ -47,7 +47,7 @@ class PreparedValues(NamedTuple):
     are_cells: bool
 
 
-def prepare_values(adata: AnnData, kind: DataKind, layer: str | None, *, as_bulk: bool = False) -> PreparedValues:
+def prepare_values(adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False) -> PreparedValues:
     """Prepare the values of ``adata``, which is left as it is."""
     matrix = read_matrix(adata, layer)
     check_shape(matrix)
@@ -78,7 +78,9 @@ def preparation_slots(result: PreparedValues) -> dict[str, Any]:
     }
 
 
-def prepared(adata: AnnData, kind: DataKind, layer: str | None, *, as_bulk: bool = False) -> tuple[AnnData, list[str]]:
+def prepared(
+    adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False
+) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
     result = prepare_values(adata, kind, layer, as_bulk=as_bulk)
     out = AnnData(

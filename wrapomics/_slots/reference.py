@@ -40,7 +40,7 @@ def _typical_values(adata: AnnData, columns: np.ndarray) -> np.ndarray:
 def _depth_shift(adata: AnnData, reference: AnnData) -> float:
     """Return how far ``.X`` lies above the reference's, if `pp.prepare` left each at its own typical depth."""
     kind = prepared_kind(adata)
-    if kind in {None, "none"} or kind != prepared_kind(reference) or reference.X is None:
+    if kind not in {"counts", "intensities"} or kind != prepared_kind(reference) or reference.X is None:
         return 0.0
     theirs = match_names(reference.var_names, adata.var_names)
     ours = np.flatnonzero(theirs >= 0)

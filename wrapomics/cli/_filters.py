@@ -15,7 +15,7 @@ from .._runtime.messages import counted, listed, warn
 from .._scan.api import LAZY_ABOVE
 from .._slots.preparing import prepared
 from .._slots.reading import columns_named, read_matrix
-from .._types import DataKind, GapKind, SearchMethod, TransformName, Values
+from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
 from ..core._counts.census import tally
 from ..core._fastddc.detecting import detect
@@ -84,7 +84,7 @@ def _checked_output(command: FilterCommand) -> Path | None:
     return output
 
 
-def _read_prepared(command: FilterCommand, kind: DataKind, console: Console) -> AnnData:
+def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console) -> AnnData:
     """Read the table, and put the values to work on in ``.X``."""
     samples, sample_column = _sheet(command)
     of_cells = isinstance(command, CorrCommand) and command.kind is not None

@@ -7,7 +7,7 @@ from anndata import AnnData
 
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
-from .._types import DataKind
+from .._types import PreparedKind
 from ..core._counts.options import CountOptions
 from ..io._5_writing.atomic import check_not_existing, check_not_input
 from ..io._common.frames import column_name
@@ -49,12 +49,12 @@ def read_table(
     return adata
 
 
-def checked_kind(prepare: str) -> DataKind:
+def checked_kind(prepare: str) -> PreparedKind:
     """Return the value of ``--prepare`` if it is a known kind of data."""
-    return cast(DataKind, one_of("--prepare", prepare, get_args(DataKind)))
+    return cast(PreparedKind, one_of("--prepare", prepare, get_args(PreparedKind)))
 
 
-def count_keywords(command: CoexpressionCommand, prepare: DataKind) -> dict[str, Any]:
+def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[str, Any]:
     """Return ``kind``, ``depth`` and ``within`` as the functions on an AnnData take them, and raise if they clash."""
     if command.kind is not None and prepare not in {"auto", "none"}:
         raise ValueError("--kind counts takes the counts as they are, so leave out --prepare.")

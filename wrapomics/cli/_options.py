@@ -15,7 +15,10 @@ Samples: TypeAlias = Annotated[Path | None, _option("A sample sheet, with a row 
 SampleColumn: TypeAlias = Annotated[str | None, _option("The sheet's column that names the samples.", "NAME")]
 Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")]
 Prepare: TypeAlias = Annotated[
-    str, _option("counts: filter, normalise and log. intensities: log. none: leave alone. auto: decide.", "KIND")
+    str,
+    _option(
+        "counts: filter, normalise and log. intensities: log. betas: M-values. none: leave alone. auto: decide.", "KIND"
+    ),
 ]
 CountsKind: TypeAlias = Annotated[
     str | None, Option("--kind", help="counts: the raw counts of single cells, which are not prepared.", metavar="KIND")

@@ -13,14 +13,14 @@ from .._runtime.parallel import running
 from .._slots.preparing import preparation_slots, prepare_values
 from .._slots.reading import check_anndata, stored_method
 from .._slots.writing import check_free_key, write
-from .._types import DataKind
+from .._types import PreparedKind
 
 
 @fill_docstring
 def prepare(
     adata: AnnData,
     *,
-    kind: DataKind = "auto",
+    kind: PreparedKind = "auto",
     layer: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -34,7 +34,7 @@ def prepare(
 
     Parameters
     ----------
-    {adata, kind, layer, n_jobs, progress, copy}
+    {adata, prepared_kind, layer, n_jobs, progress, copy}
 
     Returns
     -------
@@ -53,7 +53,7 @@ def prepare(
     >>> adata.shape, adata.uns["prepare"]["steps"][-1]
     ((6, 200), 'Took log2(1 + x).')
     """
-    one_of("kind", kind, get_args(DataKind))
+    one_of("kind", kind, get_args(PreparedKind))
     check_anndata(adata)
     check_free_key(adata, "prepare", "prepare")
     if adata.isbacked:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 from anndata import AnnData
 
@@ -102,7 +103,8 @@ def outliers(
     check_copyable(adata, copy)
     with running(n_jobs, progress):
         if reference is None:
-            layer, kind, notes = unprepared_source(adata, layer, kind)
+            layer, found_kind, notes = unprepared_source(adata, layer, kind)
+            kind = cast(DataKind, found_kind)  # betas are read as M-values, unless they were asked for
             matrix = read_matrix(adata, layer, mask_var)
             check_not_wrapped(adata, matrix, layer)
             table = read_covariates(adata, covariates, condition)

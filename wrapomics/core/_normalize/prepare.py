@@ -11,6 +11,7 @@ from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn, worded
 from ..._types import Values
 from .._stats.quantiles import row_quantiles
+from .betas import BETA_MARGIN, look_like_betas, look_like_m_values, m_values
 from .kinds import ValueSample, detect_kind
 from .single_cells import look_like_cells
 
@@ -18,6 +19,7 @@ MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters n
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
+_NAMED_PROBES = 10  # a sample; arbitrary
 _REFERENCE_ROWS = 200  # a sample; arbitrary
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
@@ -86,6 +88,19 @@ def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Value
     return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
 
 
+def _m_value_part(part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
+    return {"values": part.embed(m_values(part.dense()), np.arange(part.shape[1]), 0)}, None
+
+
+def _prepare_betas(matrix: Matrix, reason: str) -> Prepared:
+    steps = [
+        f"Took the values for methylation betas, because {reason}.",
+        f"Took M-values, log2(x / (1 - x)), with x kept between {BETA_MARGIN} and {1 - BETA_MARGIN}.",
+    ]
+    values = matrix.map_rows(_m_value_part, "Preparing", summarise=False)[0]["values"]
+    return Prepared(values, np.arange(matrix.shape[1]), "betas", steps)
+
+
 def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
@@ -145,8 +160,14 @@ def prepare(
     sample = ValueSample.of(matrix)
     everything = np.arange(matrix.shape[1])
     reason = "you said so"
-    if kind == "auto":
+    if kind == "auto" and said in {None, "none"} and look_like_betas(sample):
+        kind, reason = "betas", "they lie between 0 and 1, with many variables near each end"
+    elif kind == "auto":
         kind, reason = detect_kind(sample, said)
+        if kind == "none" and look_like_m_values(sample, matrix.labels.names(everything[:_NAMED_PROBES])):
+            reason = "they look like methylation M-values already"
+    if kind == "betas":
+        return _prepare_betas(matrix, reason)
     if kind == "none":
         return Prepared(
             matrix.as_input_type(matrix.values), everything, kind, [f"Left the values as they are, because {reason}."]
