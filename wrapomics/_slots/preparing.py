@@ -8,11 +8,12 @@ import numpy as np
 from anndata import AnnData
 
 from .._matrix import Matrix
-from .._runtime.messages import counted
+from .._runtime.messages import counted, listed, warn
 from .._types import PreparedKind, Values
 from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
-from ..core._normalize.prepare import prepare
+from ..core._normalize.prepare import prepare, with_blanks
 from ..core._scaling.standardize import check_shape
+from .controls import recognised_blanks
 from .ownership import users_columns, written_columns
 from .reading import column, read_matrix, stored_method
 from .wrapped import check_not_wrapped
@@ -47,8 +48,10 @@ class PreparedValues(NamedTuple):
     are_cells: bool
 
 
-def prepare_values(adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False) -> PreparedValues:
-    """Prepare the values of ``adata``, which is left as it is."""
+def prepare_values(
+    adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False, may_hold_blanks: bool = True
+) -> PreparedValues:
+    """Prepare the values of ``adata``, which is left as it is. Blanks have no part in the filter or the depths."""
     matrix = read_matrix(adata, layer)
     check_shape(matrix)
     check_not_wrapped(adata, matrix, layer)
@@ -58,7 +61,15 @@ def prepare_values(adata: AnnData, kind: PreparedKind, layer: str | None, *, as_
     matrix = matrix.columns(included)
     check_shape(matrix)
 
-    result = prepare(matrix, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN", as_bulk=as_bulk)
+    blanks = recognised_blanks(adata, matrix)[0] if may_hold_blanks else None
+    samples = matrix if blanks is None else matrix.rows(np.flatnonzero(~blanks.is_control))
+    result = prepare(samples, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN", as_bulk=as_bulk)
+    if blanks is not None:
+        result = with_blanks(result, matrix, blanks.is_control)
+    if blanks is not None and result.depth is not None:
+        names = listed(adata.obs_names[blanks.is_control])
+        steps.append(f"Took {names} for blanks, by {blanks.source}, and did not scale them up to the samples.")
+        warn(steps[-1])
     params = {"method": "prepare", "kind": result.kind}
     entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count)
     original = None if result.kind == "none" else matrix.columns(result.kept).values
@@ -78,11 +89,9 @@ def preparation_slots(result: PreparedValues) -> dict[str, Any]:
     }
 
 
-def prepared(
-    adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False
-) -> tuple[AnnData, list[str]]:
+def prepared(adata: AnnData, kind: PreparedKind, layer: str | None, **options: bool) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
-    result = prepare_values(adata, kind, layer, as_bulk=as_bulk)
+    result = prepare_values(adata, kind, layer, **options)
     out = AnnData(
         result.values,
         obs=adata.obs[users_columns(adata, "obs")].copy(),

@@ -186,7 +186,9 @@ class CorrectCommand(SheetFilterCommand):
       wrapomics correct peaks.csv --samples sheet.tsv --batch plate --condition class --order injection
     """
 
-    batch: Annotated[str, Option(help="The column of batches.", metavar="NAME")]
+    batch: Annotated[str | None, Option(help="The column of batches. One run needs only --order.", metavar="NAME")] = (
+        None
+    )
     keep: Annotated[
         list[str] | None,
         Option("--condition", "--keep", help="A column of biology to protect. Repeat it for more.", metavar="NAME"),

@@ -155,7 +155,11 @@ def run_correct(command: CorrectCommand, adata: AnnData, console: Console) -> _O
     """Correct the values."""
     keep = [column_name(name) for name in command.keep or ()]
     pp.correct_batches(
-        adata, column_name(command.batch), keep, command.order and column_name(command.order), qc=command.qc
+        adata,
+        command.batch and column_name(command.batch),
+        keep,
+        command.order and column_name(command.order),
+        qc=command.qc,
     )
     entry = adata.uns["corrected"]
     fitted_to = repr(entry["params"]["qc"]) if "qc" in entry["params"] else "all samples"

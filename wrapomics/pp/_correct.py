@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn_once
 from .._runtime.parallel import running
+from .._slots.controls import named_controls, recognised_blanks, recognised_qcs
 from .._slots.outliers import read_covariates
 from .._slots.preparing import unlogged_notes
 from .._slots.reading import read_matrix
@@ -29,7 +29,6 @@ _FOR_CELLS = (
     "The rows look like single cells. This method is for bulk samples, and leaves most genes of cells as they are. "
     "Integrating cells is the job of Harmony or scVI."
 )
-_QC_LABEL = re.compile(r"(pool(ed)?[ _-]?)?qc|pool(ed)?", re.IGNORECASE)
 
 
 def _run_order(adata: AnnData, order: str) -> np.ndarray:
@@ -39,26 +38,16 @@ def _run_order(adata: AnnData, order: str) -> np.ndarray:
     return quantity_values(column)
 
 
-def _qc_samples(adata: AnnData, qc: str | None, keep: pd.DataFrame) -> tuple[np.ndarray | None, str | None]:
-    """Return which samples are the pooled QC samples, and the column or the group that says so."""
-    if qc is not None and qc in adata.obs.columns:
-        column = read_covariates(adata, qc)[qc].astype(str).str.lower()
-        if not column.isin(["true", "false", "1", "0"]).all():
-            raise ValueError(f"{option_text('qc')} names the column {qc!r}, which must hold True or False.")
-        return column.isin(["true", "1"]).to_numpy(), qc
-    for _, column in keep.astype(str).items():
-        for label in column.unique():
-            if label == qc or (qc is None and _QC_LABEL.fullmatch(label)):
-                return (column == label).to_numpy(), label
-    if qc is not None:
-        raise ValueError(f"{option_text('qc', qc)} is neither a column nor a group of {option_text('condition')}.")
-    return None, None
+def _qc_samples(adata: AnnData, qc: str | None) -> tuple[np.ndarray | None, str | None]:
+    """Return which samples are the pooled QC samples, and the column or the label that says so."""
+    found = recognised_qcs(adata) if qc is None else named_controls(adata, "qc", qc) if qc else None
+    return (None, None) if found is None else (found.is_control, found.name)
 
 
 @fill_docstring
 def correct_batches(
     adata: AnnData,
-    batch_key: str,
+    batch_key: str | None = None,
     keep: str | Sequence[str] | None = None,
     order: str | None = None,
     *,
@@ -79,7 +68,7 @@ def correct_batches(
     ----------
     {adata}
     batch_key
-        The column of ``obs`` that names each sample's batch.
+        The column of ``obs`` that names each sample's batch. A single run needs only ``order``.
     keep
         ``condition``, by position.
     order
@@ -87,8 +76,9 @@ def correct_batches(
     condition
         One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
     qc
-        The pooled QC samples, which the drift is fitted to in each batch that has four: a Boolean column, or a group
-        of ``condition``. The default is a group called "QC" or "pool". Without any, the drift is fitted to all samples.
+        The pooled QC samples, which the drift is fitted to: a Boolean column, a label, or a word in their names. The
+        default is those that are called "QC" or "pool", and ``""`` is none. Where they are too few, or do not span a
+        batch's run, the drift is fitted to all its samples, and a warning says so.
     {layer}
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
@@ -132,16 +122,19 @@ def correct_batches(
         f"Correcting {n:,} x {d:,} values",
         _FOR_CELLS if cell_notes else "Keep fewer variables.",
     )
-    batch = read_covariates(adata, batch_key)[batch_key]
+    if batch_key is None and order is None:
+        raise ValueError(f"Name the batches, or for the drift of a single run its {option_text('order')}.")
+    batch = pd.Series(["run"] * n, name="run") if batch_key is None else read_covariates(adata, batch_key)[batch_key]
     biology = read_covariates(adata, name_list(keep))
     if qc is not None and order is None:
         raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
-    is_qc, qc = _qc_samples(adata, qc, biology) if order is not None else (None, None)
+    is_qc, qc = _qc_samples(adata, qc) if order is not None else (None, None)
     kept = biology if is_qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
     with running(n_jobs, progress):
         run = None if order is None else Run(_run_order(adata, order), is_qc)
-        result = correct(variable_major(matrix), matrix.labels, batch, kept, run)
-        warn_once((cell_notes or unlogged_notes(matrix)) + quantity_notes(biology) + result.notes)
+        blanks = recognised_blanks(adata, matrix)[0]
+        result = correct(variable_major(matrix), matrix.labels, batch, kept, run, blanks and blanks.is_control)
+        warn_once((cell_notes or unlogged_notes(matrix)) + quantity_notes(biology) + result.notes + result.qc_notes)
     params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
     entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))
     varm = {f"{name}_shifts": result.shifts, f"{name}_scales": result.scales}

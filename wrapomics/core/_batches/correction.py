@@ -19,6 +19,7 @@ from .._linear.design import Design
 from .._linear.space import ColumnSpace
 from .._stats.rows import by_blocks
 from .drift import estimate_drift
+from .pooled_qcs import UsableQcs, usable_qcs
 from .shifts import BatchEffects, estimate_effects
 from .undetected import Undetected, find_undetected
 
@@ -71,6 +72,8 @@ class Correction(NamedTuple):
     outcomes: np.ndarray
     batches: list[str]
     notes: list[str]
+    drift: np.ndarray | None  # in each cell, and in the gaps too
+    qc_notes: list[str]  # where the QC samples could not serve
 
 
 def _checked_space(members: np.ndarray, batch: pd.Series, keep: pd.DataFrame) -> ColumnSpace:
@@ -90,13 +93,21 @@ def _checked_space(members: np.ndarray, batch: pd.Series, keep: pd.DataFrame) ->
     return space
 
 
-def _correctable_samples(Y: np.ndarray, batch: pd.Series, labels: Labels) -> tuple[np.ndarray, list[str]]:
-    """Return which samples are neither empty nor alone in their batch, and a sentence on the others."""
+def _correctable_samples(
+    Y: np.ndarray, batch: pd.Series, labels: Labels, is_blank: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Return which samples are neither blanks, empty nor alone in their batch, and a sentence on the others."""
     is_empty = ~(np.fmin.reduce(Y, axis=0) < np.fmax.reduce(Y, axis=0))
     is_empty[is_empty] = (~np.isnan(Y[:, is_empty])).sum(axis=0) >= _MIN_VARIABLES_OF_EMPTY
     is_empty &= not is_empty.all()
-    is_alone = ~is_empty & (batch.map(batch[~is_empty].value_counts()) == 1).to_numpy()
+    is_empty &= ~is_blank
+    is_used = ~is_empty & ~is_blank
+    is_alone = is_used & (batch.map(batch[is_used].value_counts()) == 1).to_numpy()
     notes = []
+    if is_blank.any():
+        notes.append(
+            f"Took {listed(labels.row_names(np.flatnonzero(is_blank)))} for blanks, and left them as they are."
+        )
     if is_empty.any():
         notes.append(
             f"Sample {listed(labels.row_names(np.flatnonzero(is_empty)))} has one value throughout, as an empty "
@@ -107,7 +118,7 @@ def _correctable_samples(Y: np.ndarray, batch: pd.Series, labels: Labels) -> tup
             f"Batch {listed(batch[is_alone])} has one sample, whose batch effect cannot be told from the sample "
             "itself. It is left as it is."
         )
-    return ~is_empty & ~is_alone, notes
+    return is_used & ~is_alone, notes
 
 
 def _without_effects(values: np.ndarray, effects: BatchEffects, codes: np.ndarray, rows: slice) -> np.ndarray:
@@ -154,14 +165,15 @@ def _outcome_notes(outcomes: np.ndarray, labels: Labels) -> list[str]:
 
 
 def _correct(
-    Y: np.ndarray, undetected: Undetected, space: ColumnSpace, codes: np.ndarray, run: Run | None
-) -> tuple[np.ndarray, BatchEffects, np.ndarray]:
-    """Return the corrected values, the effects that were removed, and each variable's `Outcome`."""
+    Y: np.ndarray, undetected: Undetected, space: ColumnSpace, codes: np.ndarray, run: Run | None, qcs: UsableQcs | None
+) -> tuple[np.ndarray, BatchEffects, np.ndarray, np.ndarray | None]:
+    """Return the corrected values, the effects that were removed, each variable's `Outcome`, and any drift."""
     members = np.eye(codes.max() + 1)[codes]
     before = values = np.where(undetected.values, np.nan, Y) if undetected.values.any() else Y
     effects = estimate_effects(values, space, members)
-    if run is not None:
-        values = values - estimate_drift(effects.residuals(codes), codes, run.order, run.is_qc)
+    drift = None if run is None else estimate_drift(effects.residuals(codes), codes, run.order, qcs)
+    if drift is not None:
+        values = values - drift
         effects = estimate_effects(values, space, members)
     n_batches = (effects.seen > 0).sum(axis=1)
     conditions = {
@@ -184,15 +196,26 @@ def _correct(
     by_blocks(correct_rows, Y)
     _check_few_out_of_range(outcomes)
     effects.shifts[outcomes > Outcome.partly], effects.scales[outcomes > Outcome.partly] = 0, 1
-    return corrected, effects, outcomes
+    if drift is not None:
+        drift[outcomes > Outcome.partly] = 0
+    return corrected, effects, outcomes, drift
 
 
-def correct_batches(Y: np.ndarray, labels: Labels, batch: pd.Series, keep: pd.DataFrame, run: Run | None) -> Correction:
+def correct_batches(
+    Y: np.ndarray,
+    labels: Labels,
+    batch: pd.Series,
+    keep: pd.DataFrame,
+    run: Run | None,
+    is_blank: np.ndarray | None = None,
+) -> Correction:
     """Remove drift along the ``run`` if it is given, and then the batches' shifts and scales."""
     finite = np.where(np.isinf(Y), np.nan, Y) if np.isinf(Y).any() else Y
     if np.isnan(finite).all():
         raise ValueError("The data holds no finite value to correct.")
-    is_used, notes = _correctable_samples(finite, batch.astype(str), labels)
+    is_used, notes = _correctable_samples(
+        finite, batch.astype(str), labels, np.zeros(len(batch), bool) if is_blank is None else is_blank
+    )
     codes, names = pd.factorize(batch[is_used].astype(str))
     if len(names) < (2 if run is None else 1):
         raise ValueError(f"Correction needs two batches of at least two samples, and {batch.name!r} has {len(names)}.")
@@ -201,11 +224,18 @@ def correct_batches(Y: np.ndarray, labels: Labels, batch: pd.Series, keep: pd.Da
 
     used = finite if is_used.all() else finite.compress(is_used, axis=1)
     undetected = find_undetected(used, [*(pd.factorize(keep[name])[0] for name in group_columns(keep)), codes])
+    run, qcs, qc_notes = run and run.samples(is_used), None, []
+    if run is not None and run.is_qc is not None:
+        qcs = usable_qcs(np.where(undetected.values, np.nan, used), codes, run.order, run.is_qc)
+        qc_notes = qcs.notes(list(names), labels.row_names(np.flatnonzero(is_used)[qcs.has_failed]), labels)
     with serial_blas:
-        corrected, effects, outcomes = _correct(used, undetected, space, codes, run and run.samples(is_used))
+        corrected, effects, outcomes, drift = _correct(used, undetected, space, codes, run, qcs)
+    if drift is not None and not is_used.all():
+        drift, of_used = np.zeros_like(Y), drift
+        drift[:, is_used] = of_used
     if used is not Y:
         whole = Y.copy()
         whole[:, is_used] = np.where(np.isnan(corrected), Y[:, is_used], corrected)
         corrected = whole
     notes += undetected.notes + _outcome_notes(outcomes, labels)
-    return Correction(corrected, effects.shifts, effects.scales, outcomes, list(names), notes)
+    return Correction(corrected, effects.shifts, effects.scales, outcomes, list(names), notes, drift, qc_notes)

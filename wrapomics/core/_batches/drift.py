@@ -7,15 +7,16 @@ from scipy.special import softmax
 
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means, row_scales, wrapped
+from .pooled_qcs import MIN_QCS, UsableQcs
 
 # The candidate curves. A variable's drift is their posterior mean, under a prior that the batch's variables share.
 _LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run
 _VARIANCE_RATIOS = (0.1, 0.5, 2.5, 12.0)  # of the drift to the noise
 _PRIOR_STEPS = 30
+_PRIOR_VARIABLES = 500  # join every fit, as a few variables alone would give a prior that follows their noise
 # With these, `_curve_basis` gives the kernel to within 1e-8 for each of `_LENGTHS`. So memory is linear in the samples.
 _KNOTS = 32
 _MIN_EIGENVALUE = 1e-10
-_MIN_SAMPLES = 4  # that a batch's curve is fitted to
 _WIDTH = 2.0  # of the wrapping function, which must let the drift itself through
 
 
@@ -63,21 +64,31 @@ def _undo_dilution(curves: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
     return np.minimum(factors, is_seen.shape[1] / is_seen.sum(axis=1).clip(1))
 
 
-def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, is_qc: np.ndarray | None) -> np.ndarray:
-    """Return the drift in each cell. A batch's curve goes through its QC samples if it has enough, and else all."""
+def _curves(residuals: np.ndarray, order: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    """Return the drift in one batch, from its samples where ``is_fitted``. Its level is left to the batch's shift."""
+    values = residuals[:, is_fitted]
+    values = values - row_quantiles(values, 0.5)[:, None]
+    scale = row_scales(values)[:, None]
+    positions = (order - order.min()) / np.ptp(order)
+    curves = _drift_in_batch(wrapped(values / np.where(scale > 0, scale, np.inf), _WIDTH), positions, is_fitted)
+    curves *= scale * _undo_dilution(curves[:, is_fitted], ~np.isnan(values))[:, None]
+    return np.asarray(curves - row_means(np.where(np.isnan(residuals), np.nan, curves))[:, None])
+
+
+def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, qcs: UsableQcs | None) -> np.ndarray:
+    """Return the drift in each cell. A curve goes through the QC samples where they serve, and else through all."""
     drift = np.zeros_like(residuals)
+    shape_prior = np.arange(len(residuals)) % (len(residuals) // _PRIOR_VARIABLES + 1) == 0
     for code in np.unique(batch):
         members = np.flatnonzero(batch == code)
-        has_qc = is_qc is not None and is_qc[members].sum() >= _MIN_SAMPLES
-        used = is_qc[members] if is_qc is not None and has_qc else np.ones(len(members), bool)
-        if used.sum() < _MIN_SAMPLES or np.ptp(order[members]) == 0:
+        if len(members) < MIN_QCS or np.ptp(order[members]) == 0:
             continue
-        positions = (order[members] - order[members].min()) / np.ptp(order[members])
-        values = residuals[:, members[used]]
-        values = values - row_quantiles(values, 0.5)[:, None]
-        scale = row_scales(values)[:, None]
-        curves = _drift_in_batch(wrapped(values / np.where(scale > 0, scale, np.inf), _WIDTH), positions, used)
-        curves *= scale * _undo_dilution(curves[:, used], ~np.isnan(values))[:, None]
-        level = row_means(np.where(np.isnan(residuals[:, members]), np.nan, curves))  # it is left to the batch's shift
-        drift[:, members] = curves - level[:, None]
+        by_qcs = np.zeros(len(residuals), bool) if qcs is None else qcs.serve[:, code]
+        is_sound = np.ones(len(members), bool) if qcs is None else ~qcs.has_failed[members]
+        is_qc = is_sound if qcs is None else qcs.is_qc[members] & is_sound
+        for rows, is_fitted in ((by_qcs, is_qc), (~by_qcs, is_sound)):
+            if rows.any():
+                used = rows | shape_prior
+                curves = _curves(residuals[np.ix_(used, members)], order[members], is_fitted)
+                drift[np.ix_(rows, members)] = curves[rows[used]]
     return drift

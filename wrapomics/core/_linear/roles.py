@@ -9,6 +9,12 @@ import pandas as pd
 _SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
 _BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
 _DONOR_WORDS = "donor|patient|subject|individual|participant|person|mouse|animal|litter|pair|cell ?line"
+_ORDER_WORDS = (
+    r"((run|injection|inj|acquisition|analysis|measurement|sample) ?)?order|(injection|inj)( (no|nr|number|index))?"
+)
+_BLANK_WORDS = "blank|blk|ntc|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
+_QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$"
+_VERDICT_WORDS = r"\b(pass|fail|ok|good|bad|low|flag|outlier|exclude|remove)"
 
 
 def words(text: object) -> str:
@@ -35,3 +41,19 @@ def holds_sex(column: pd.Series) -> bool:
 def may_explain_labels(column: pd.Series) -> bool:
     """Whether a column is one that makes rightly labelled samples differ: the sex, the donor or a batch."""
     return names_batches(column.name) or names_donors(column.name) or holds_sex(column)
+
+
+def names_run_order(name: object) -> bool:
+    """Whether a column is named like each sample's place in the run."""
+    return bool(re.fullmatch(_ORDER_WORDS, words(name)))
+
+
+def names_blanks(text: object) -> bool:
+    """Whether a label or a sample's name is one that blanks have."""
+    return bool(re.search(rf"\b({_BLANK_WORDS})s?\b", words(text)))
+
+
+def names_qcs(text: object) -> bool:
+    """Whether a label or a sample's name is one that pooled QC samples have, and no verdict of a quality check."""
+    plain = words(text)
+    return bool(re.search(_QC_WORDS, plain)) and not re.search(_VERDICT_WORDS, plain) and not names_blanks(text)

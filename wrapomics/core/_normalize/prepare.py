@@ -184,3 +184,16 @@ def prepare(
     else:
         steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
     return Prepared(_log(matrix, depth, pseudo_count), everything, kind, steps, depth, pseudo_count)
+
+
+def with_blanks(of_samples: Prepared, matrix: Matrix, is_blank: np.ndarray) -> Prepared:
+    """Return all rows, prepared as the samples were, but with the blanks at the depth at which they were measured."""
+    if of_samples.kind in {"none", "betas"}:
+        return prepare(matrix, of_samples.kind)._replace(steps=of_samples.steps)
+    depth = None
+    if of_samples.depth is not None:
+        depth = np.ones(len(is_blank))
+        depth[~is_blank] = of_samples.depth
+    return of_samples._replace(
+        values=_log(matrix.columns(of_samples.kept), depth, of_samples.pseudo_count), depth=depth
+    )

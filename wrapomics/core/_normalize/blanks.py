@@ -1,0 +1,35 @@
+"""Compare blanks with the samples, on the values as they were measured."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._matrix import Matrix
+from .kinds import ValueSample, detect_kind
+
+_COMPARED_ROWS = 500  # of the samples, and of the blanks; arbitrary
+# A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
+_LOW = 0.25
+
+
+def _amounts(matrix: Matrix, is_blank: np.ndarray) -> list[np.ndarray]:
+    """Return some rows of the blanks and of the samples on the linear scale, with 0 in the gaps."""
+    parts = [matrix.rows(np.flatnonzero(rows)).sample(_COMPARED_ROWS, 0)[0] for rows in (is_blank, ~is_blank)]
+    blocks = [np.where(np.isfinite(block := part.dense()), block, np.nan) for part in parts]
+    if detect_kind(ValueSample.of(parts[1]))[0] == "none":  # logs
+        highest = np.fmax.reduce(np.vstack(blocks), axis=0)
+        blocks = [np.where(block == 0, 0, np.exp2(block - highest)) for block in blocks]
+    return [np.nan_to_num(block).clip(0) for block in blocks]
+
+
+def have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
+    """Whether the supposed blanks mostly lack what the samples have, which an untreated "blank group" does not."""
+    blanks, samples = _amounts(matrix, is_blank)
+    typical = np.median(samples, axis=0)
+    return bool(typical.any() and np.median(blanks[:, typical > 0] / typical[typical > 0]) < _LOW)
+
+
+def blank_ratios(matrix: Matrix, is_blank: np.ndarray) -> np.ndarray:
+    """Return each variable's mean in the blanks over that in the samples. A gap counts as no signal."""
+    in_blanks, in_samples = (block.mean(axis=0, dtype=np.float64) for block in _amounts(matrix, is_blank))
+    return np.asarray(np.divide(in_blanks, in_samples, out=np.where(in_blanks > 0, np.inf, 0.0), where=in_samples > 0))
