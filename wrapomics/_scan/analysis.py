@@ -23,6 +23,7 @@ from ..io._4_sheets.sheet import Unmatched
 from .options import DEFAULT_FDR, ScanOptions
 from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 from .roles import add_joint_condition, covariate_columns, label_columns
+from .run import RunChecks, check_run, find_qcs_and_order, without_blanks
 
 _MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
@@ -99,14 +100,14 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
         tl.associations(adata, columns, strata_key=strata, subject_key=subject, rng=options.seed)
 
 
-def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions) -> dict[str, str]:
+def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions, run: RunChecks) -> dict[str, str]:
     """Check the samples and their labels. Returns the reason if that cannot be done."""
     if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > _MAX_CHECKED_CELLS:
         size = "small" if adata.n_obs < MIN_SAMPLES else "large"
         reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
         return {"swaps and duplicates": reason}
     labels, covariates = (choose(adata, options, columns) for choose in (label_columns, covariate_columns))
-    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates)
+    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates, qc=run.qcs.name if run.qcs else "")
     return {}
 
 
@@ -128,6 +129,9 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
 
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values, and run every check that their size and their annotation allow."""
+    source, run = unprepared_source(data, options.layer, options.kind), RunChecks()
+    data = without_blanks(data, options, source.layer, run)
+    find_qcs_and_order(data, options, run)
     add_joint_condition(data, options)
     _check_columns(data, options)
     if data.n_obs < _MIN_SCANNED_SAMPLES and not options.published:
@@ -135,12 +139,11 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
             f"A scan compares each sample with the others, which takes at least {_MIN_SCANNED_SAMPLES}; got "
             f"{data.n_obs}. Add comparable samples, as from a public study."
         )
-    source = unprepared_source(data, options.layer, options.kind)
     warn_once(source.notes)
-    adata, steps = prepared(data, source.kind, source.layer, as_bulk=True)
+    adata, steps = prepared(data, source.kind, source.layer, as_bulk=True, may_hold_blanks=False)
     if source.layer != options.layer:
         steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
-    steps = [*steps, *_score_samples(adata, options)]
+    steps = [*run.steps, *steps, *_score_samples(adata, options)]
     if options.batch is not None:
         tl.batch_effects(adata, options.batch, options.condition, subject_key=options.subject, rng=options.seed)
     if not options.published:
@@ -148,6 +151,7 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
 
     skipped = {}
     fits_in_memory = adata.n_obs * adata.n_vars <= _MAX_CHECKED_CELLS
+    check_run(adata, options, run, fits_in_memory=fits_in_memory)
     if fits_in_memory:
         _add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
@@ -158,9 +162,9 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     elif others := [name for name in columns if name not in options.named_columns]:
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
-    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options) | skipped
+    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
     skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
-    return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched)
+    return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched, run)
 
 
 def add_correction(scan: Scan) -> None:

@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,8 @@ from .report.page import Provenance, render
 from .results import Scan
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
+_FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
+_ROLES = ("batch", "subject", "order", "qc", "blank")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
 _LARGEST_RESIDUAL = 1e37  # within float32
@@ -64,11 +66,18 @@ def _narrowed(adata: AnnData) -> AnnData:
     return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
 
 
+def file_names(study: Scan) -> list[str]:
+    """Return the names of the files that `write_files` writes for this study."""
+    return [*FILE_NAMES, *[_FEATURES] * bool(len(study.features.columns))]
+
+
 def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
-    """Write the files of `FILE_NAMES` to an empty folder."""
+    """Write the files of `file_names` to an empty folder."""
     write_table(study.cells, folder / "flagged_cells.tsv", None)
     samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
     write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
+    if _FEATURES in file_names(study):
+        write_table(study.features, folder / _FEATURES, "variable")
     write_store(_narrowed(study.adata), folder / "result.h5ad")
     if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
         compress_h5ad(folder / "result.h5ad")
@@ -114,6 +123,7 @@ class ScanResult:
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``report.html``, ``summary.json``, ``flagged_cells.tsv``, ``samples.tsv`` and ``result.h5ad``.
 
+        A study with blanks or pooled QCs also gets ``features.tsv``.
         All are written, or none. They hold the results as the scan left them, without later changes to ``adata``.
 
         Parameters
@@ -128,11 +138,12 @@ class ScanResult:
         The path of the report.
         """
         folder = Path(folder).expanduser()
-        targets = [folder / name for name in FILE_NAMES]
+        names = file_names(self._study)
+        targets = [folder / name for name in names]
         check_not_input(targets, self._inputs)
         if not overwrite:
             check_not_existing(targets, "Choose another folder, or pass overwrite=True.")
-        with staged(folder, FILE_NAMES, overwrite=overwrite) as stage:
+        with staged(folder, names, overwrite=overwrite) as stage:
             write_files(self._study, stage, self._provenance)
         return folder / "report.html"
 
@@ -158,9 +169,9 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
     adata.obs = adata.obs.rename(columns=renamed)
     if changed := [new for old, new in renamed.items() if new != str(old)]:
         warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
-    batch, subject = (renamed.get(name, name) for name in (options.batch, options.subject))
+    roles: dict[str, Any] = {role: renamed[name] for role in _ROLES if (name := getattr(options, role)) in renamed}
     conditions = tuple(renamed.get(name, name) for name in options.conditions)
-    return replace(options, batch=batch, conditions=conditions, subject=subject)
+    return replace(options, conditions=conditions, **roles)
 
 
 def _typed(options: ScanOptions) -> list[str]:
@@ -185,6 +196,9 @@ def scan(
     condition: str | Sequence[str] | None = None,
     subject: str | None = None,
     *,
+    order: str | None = None,
+    qc: str | None = None,
+    blank: str | None = None,
     kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
@@ -207,6 +221,12 @@ def scan(
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
         ``condition`` may be several columns, whose combinations are then the groups.
+    order
+        The column with each sample's place or time in the run, along which drift is tested.
+    qc, blank
+        The pooled QC samples, and the blanks: a Boolean column, a label, or a word in their names. Blanks are compared
+        with the samples and then set aside. By default these three are recognised by their usual words, which the scan
+        then says; ``""`` is none.
     {prepared_kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
@@ -233,6 +253,9 @@ def scan(
         batch=batch,
         conditions=tuple(dict.fromkeys(name_list(condition))),
         subject=subject,
+        order=order,
+        qc=qc,
+        blank=blank,
         kind=kind,
         layer=layer,
         fdr=fdr,

@@ -18,6 +18,9 @@ class ScanOptions:
     batch: str | None = None
     conditions: tuple[str, ...] = ()
     subject: str | None = None
+    order: str | None = None
+    qc: str | None = None
+    blank: str | None = None
     kind: PreparedKind = "auto"
     layer: str | None = None
     fdr: float | None = None
@@ -28,7 +31,7 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        for option in ("batch", "subject"):
+        for option in ("batch", "subject", "order", "qc", "blank"):
             one_name(option, getattr(self, option))
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
 

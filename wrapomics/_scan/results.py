@@ -26,6 +26,7 @@ from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
 from ..io._4_sheets.sheet import Unmatched
 from .options import ScanOptions
+from .run import RunChecks, feature_table
 
 # The keys of the batch test and the PCA of corrected values, which only the demo makes.
 CORRECTED_TEST = "corrected_batch_effects"
@@ -43,6 +44,17 @@ class Scan:
     steps: list[str]  # how the values were prepared
     skipped: dict[str, str]  # what was too large or too small to check, and a sentence on it
     unmatched: Unmatched
+    run: RunChecks
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        """Each variable's precision in the QCs and its level in the blanks; no columns if the study has neither."""
+        return feature_table(self.adata, self.run)
+
+    def feature_labels(self, positions: np.ndarray) -> list[str]:
+        """Return the `gene_labels` of some rows of `features`, whose last ones may have been filtered out."""
+        labels = [*self.gene_labels(np.arange(self.adata.n_vars)), *self.features.index[self.adata.n_vars :]]
+        return [str(labels[at]) for at in positions]
 
     @cached_property
     def fit(self) -> StoredFit | None:

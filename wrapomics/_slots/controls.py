@@ -19,6 +19,7 @@ from .reading import column
 
 _MAX_ROWS = 20_000  # more are single cells, which have no controls among them
 _MIN_QCS = 3  # to be recognised; fewer give no precision
+_ALL_SPELLINGS = {"QC": names_qcs, "blank": names_blanks}  # what stands for several labels that were recognised
 
 
 class Controls(NamedTuple):
@@ -45,6 +46,7 @@ def named_controls(adata: AnnData, option: str, name: str) -> Controls:
             raise ValueError(f"{option_text(option)} names the column {name!r}, which must hold True or False.")
         return Controls(marks.isin(["true", "1"]).to_numpy(), name, f"the column {name!r}")
     tests: list[Callable[[str], bool]] = [name.__eq__]
+    tests += [_ALL_SPELLINGS[name]] if name in _ALL_SPELLINGS else []
     tests += [lambda text: f" {words(name)} " in f" {words(text)} "] if name.replace(" ", "").isalpha() else []
     for matches in tests:
         for texts, where in _texts(adata):
@@ -53,10 +55,10 @@ def named_controls(adata: AnnData, option: str, name: str) -> Controls:
     raise ValueError(f"{option_text(option, name)} is neither a column, nor a label in one, nor in a sample's name.")
 
 
-def _by_words(adata: AnnData, matches: Callable[[str], bool], word: str) -> Iterator[Controls]:
+def _by_words(adata: AnnData, word: str) -> Iterator[Controls]:
     """Yield the samples that each column, or their names, call controls, if they are at most half of all."""
     for texts, where in _texts(adata) if adata.n_obs <= _MAX_ROWS else ():
-        labels = [text for text in texts.unique() if matches(text)]
+        labels = [text for text in texts.unique() if _ALL_SPELLINGS[word](text)]
         if labels and 2 * (is_control := texts.isin(labels).to_numpy()).sum() <= len(texts):
             yield Controls(is_control, labels[0] if len(labels) == 1 else word, f"{listed(labels, 2)} {where}")
 
@@ -64,13 +66,15 @@ def _by_words(adata: AnnData, matches: Callable[[str], bool], word: str) -> Iter
 def recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, list[str]]:
     """Return the samples that are called blanks and have little signal, or else a sentence on any that have more."""
     notes = []
-    for found in _by_words(adata, names_blanks, "blank"):
+    for found in _by_words(adata, "blank"):
         if have_little_signal(matrix, found.is_control):
             return found, []
         notes = [f"Did not take the samples with {found.source} for blanks, as they have as much signal as the others."]
     return None, notes
 
 
-def recognised_qcs(adata: AnnData) -> Controls | None:
-    """Return the samples that are called pooled QC samples, if there are enough."""
-    return next((each for each in _by_words(adata, names_qcs, "QC") if each.is_control.sum() >= _MIN_QCS), None)
+def pooled_qcs(adata: AnnData, qc: str | None) -> Controls | None:
+    """Return the QC samples that ``qc`` names; with None, those that are called so; and with "", none."""
+    if qc is not None:
+        return named_controls(adata, "qc", qc) if qc else None
+    return next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)

@@ -83,7 +83,8 @@ class CoexpressionCommand(TableCommand):
 class ScanCommand(FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
-    It writes report.html, summary.json, flagged_cells.tsv, samples.tsv and result.h5ad.
+    It writes report.html, summary.json, flagged_cells.tsv, samples.tsv and result.h5ad; and if the study has blanks or
+    pooled QCs, features.tsv.
 
     \b
     Examples:
@@ -103,6 +104,11 @@ class ScanCommand(FlaggingCommand):
     subject: Annotated[
         str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
     ] = None
+    order: Annotated[str | None, Option(help="The column of the run's order, to test for drift.", metavar="NAME")] = (
+        None
+    )
+    qc: Annotated[str | None, Option(help="The label or column of the pooled QC samples.", metavar="NAME")] = None
+    blank: Annotated[str | None, Option(help="The label or column of the blanks.", metavar="NAME")] = None
     prepare: options.Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")

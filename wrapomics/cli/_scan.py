@@ -8,7 +8,7 @@ from typing import cast
 
 from .._matrix.dask_graph import require_dask
 from .._scan.analysis import analyse
-from .._scan.api import FILE_NAMES, LAZY_ABOVE, summary_lines, write_files
+from .._scan.api import FILE_NAMES, LAZY_ABOVE, file_names, summary_lines, write_files
 from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
 from .._scan.findings.summary import numbers
 from .._scan.options import ScanOptions
@@ -44,6 +44,9 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
         batch=command.batch and column_name(command.batch),
         conditions=tuple(dict.fromkeys(map(column_name, command.strata or ()))),
         subject=command.subject and column_name(command.subject),
+        order=command.order and column_name(command.order),
+        qc=command.qc,
+        blank=command.blank,
         kind=checked_kind(command.prepare),
         layer=command.layer,
         fdr=command.fdr,
@@ -73,6 +76,8 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
         scan = analyse(adata, scan_options, unmatched_in(adata))
+        names += [name for name in file_names(scan) if name not in names]
+        check_output_folder(command.output, names, [command.table, command.samples], command.force)
         for step in scan.steps:
             console.say(step)
         if is_demo:

@@ -13,7 +13,7 @@ from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn_once
 from .._runtime.parallel import running
-from .._slots.controls import named_controls, recognised_blanks, recognised_qcs
+from .._slots.controls import pooled_qcs, recognised_blanks
 from .._slots.outliers import read_covariates
 from .._slots.preparing import unlogged_notes
 from .._slots.reading import read_matrix
@@ -36,12 +36,6 @@ def _run_order(adata: AnnData, order: str) -> np.ndarray:
     if not is_quantity(column):
         raise TypeError(f"{option_text('order')} must name a column of numbers or times, and {order!r} holds text.")
     return quantity_values(column)
-
-
-def _qc_samples(adata: AnnData, qc: str | None) -> tuple[np.ndarray | None, str | None]:
-    """Return which samples are the pooled QC samples, and the column or the label that says so."""
-    found = recognised_qcs(adata) if qc is None else named_controls(adata, "qc", qc) if qc else None
-    return (None, None) if found is None else (found.is_control, found.name)
 
 
 @fill_docstring
@@ -128,7 +122,8 @@ def correct_batches(
     biology = read_covariates(adata, name_list(keep))
     if qc is not None and order is None:
         raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
-    is_qc, qc = _qc_samples(adata, qc) if order is not None else (None, None)
+    qcs = None if order is None else pooled_qcs(adata, qc)
+    is_qc, qc = (None, None) if qcs is None else (qcs.is_control, qcs.name)
     kept = biology if is_qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
     with running(n_jobs, progress):
         run = None if order is None else Run(_run_order(adata, order), is_qc)

@@ -11,10 +11,11 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._matrix import as_matrix
-from .._runtime.checks import condition_or, name_list
+from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, warn_once
 from .._runtime.parallel import running
+from .._slots.controls import pooled_qcs
 from .._slots.original import prepared_kind
 from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepare_values
@@ -102,6 +103,7 @@ def sample_qc(
     condition: str | Sequence[str] | None = None,
     labels: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
+    qc: str | None = None,
     layer: str | None = None,
     key_added: str = "qc",
     n_jobs: int | None = None,
@@ -124,6 +126,9 @@ def sample_qc(
     covariates
         Columns that make rightly labelled samples differ. A sample is not accused of what they explain. By default,
         those whose names or values mark them as the sex, a donor or a batch; ``uns["qc"]["params"]`` names them.
+    qc
+        The pooled QC samples, which are a group of their own and no duplicates: a Boolean column, a label, or a word in
+        their names. The default is those that are called "QC" or "pool", and ``""`` is none.
     {layer}
     key_added
         The prefix of all that is written.
@@ -156,9 +161,13 @@ def sample_qc(
     keys = name_list(groupby)
     sheet = _sheet(adata, keys, name_list(labels), None if covariates is None else name_list(covariates))
     names = [str(name) for name in adata.obs_names]
+    one_name("qc", qc)
+    qcs = pooled_qcs(adata, qc)
     with running(n_jobs, progress):
         logs, counts, kind = _logs_and_counts(adata, layer)
-        checks = check_samples(logs, counts, sheet, names)
+        checks = check_samples(
+            logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control
+        )
     warn_once(_notes(checks, keys))
 
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
@@ -173,7 +182,12 @@ def sample_qc(
     }
     columns = {"groupby": keys, "labels": sheet.labels, "covariates": sheet.covariates}
     entry = record(
-        {"method": "sample_qc", **{role: own or None for role, own in columns.items()}, "layer": layer},
+        {
+            "method": "sample_qc",
+            **{role: own or None for role, own in columns.items()},
+            "qc": qcs and qcs.name,
+            "layer": layer,
+        },
         kind=kind,
         **_label_records(checks),
         problems=_problem_columns(checks, names),

@@ -8,7 +8,7 @@ from ..._runtime.messages import listed, option_text, worded
 from ..._slots.associations import StoredAssociations
 from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from ..._slots.reading import column
-from ...core._linear.roles import names_batches
+from ...core._linear.roles import names_batches, names_donors
 from ..results import Scan
 from .finding import NAMED, Finding, Level, unchecked
 
@@ -111,7 +111,7 @@ def _rivals(scan: Scan, stored: StoredAssociations, condition: str) -> list[Find
     options, findings = scan.options, []
     is_told = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
     for name in stored.confounded_with(condition):
-        if name in (options.subject, *options.conditions) or (name == options.batch and is_told):
+        if name in (options.subject, *options.conditions) or names_donors(name) or (name == options.batch and is_told):
             continue
         share = stored.entry["overlap"].loc[condition, name]
         level: Level = "act" if share > _NEARLY_CONFOUNDED and names_batches(name) else "look"
@@ -128,9 +128,8 @@ def column_findings(scan: Scan) -> list[Finding]:
     if (stored := scan.associations) is None:
         return []
     options, table = scan.options, stored.strongest_first()
-    found = table[
-        (table["qvalue"] < SIGNIFICANCE_LEVEL) & ~table.index.isin([*options.named_columns, *options.conditions])
-    ]
+    has_role = table.index.isin([*options.named_columns, *options.conditions, scan.run.order])
+    found = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~has_role]
     urgent = [_outweighing(stored, name, options.condition or "") for name in found.index]
     findings = [finding for finding in urgent if finding is not None]
     if len(found := found[[finding is None for finding in urgent]] if urgent else found):

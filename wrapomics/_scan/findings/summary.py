@@ -10,14 +10,24 @@ from ..._runtime.messages import counted
 from ..results import Scan
 from .design import batch_findings, column_findings, hidden_group_findings
 from .finding import Finding, Level, unchecked
+from .run import run_findings
 from .samples import sample_findings, value_findings
 from .sheet import sheet_findings
+
+_PARTS = (
+    sheet_findings,
+    batch_findings,
+    sample_findings,
+    run_findings,
+    hidden_group_findings,
+    column_findings,
+    value_findings,
+)
 
 
 def findings(scan: Scan) -> list[Finding]:
     """Return all the findings, the most urgent first, and among the rest first what was not checked."""
-    parts = (sheet_findings, batch_findings, sample_findings, hidden_group_findings, column_findings, value_findings)
-    found = [finding for part in parts for finding in part(scan)]
+    found = [finding for part in _PARTS for finding in part(scan)]
     found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
     return sorted(
         found, key=lambda each: (get_args(Level).index(each.level), each.level == "note" and each.kind != "unchecked")

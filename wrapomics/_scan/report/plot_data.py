@@ -89,6 +89,16 @@ def _projections(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     ]
 
 
+def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
+    """Return each sample's place in the run, as a rank if it is a time, and whether it is a pooled QC."""
+    if scan.run.order is None or "pca" not in scan.adata.uns:
+        return None
+    order = column(scan.adata, "obs", scan.run.order)
+    places = quantity_values(order if pd.api.types.is_numeric_dtype(order) else order.rank())
+    is_qc = np.zeros(len(order), bool) if scan.run.qcs is None else scan.run.qcs.is_control
+    return {"name": scan.run.order, "order": _packed(places[rows]), "isQc": is_qc[rows].astype(int).tolist()}
+
+
 def _correlations(scan: Scan) -> dict[str, Any] | None:
     if scan.checks is None or scan.adata.n_obs > _MAX_CORRELATED_SAMPLES:
         return None
@@ -128,6 +138,7 @@ def plot_data(scan: Scan, shown: Selection) -> dict[str, Any]:
         "condition": scan.options.condition,
         "palette": PALETTE,
         "projections": _projections(scan, rows),
+        "drift": _drift(scan, rows),
         "correlations": _correlations(scan),
         "percentiles": None if scan.checks is None else _packed(scan.checks.percentiles()[rows]),
         "measures": _measures(scan, rows),

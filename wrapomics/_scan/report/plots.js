@@ -68,6 +68,28 @@ function pca() {
   redraw();
 }
 
+function drift() {
+  const { scores, shares } = study.projections[0];
+  const [all, order] = [unpack(scores), unpack(study.drift.order)];
+  const nothing = { name: "nothing", groups: [""], codes: Array(n).fill(0) };
+  const colour = menu("drift-colour", [nothing, ...study.columns], study.batch ?? study.condition, redraw);
+  const component = menu("drift-y", range(shares.length).map((at) => ({ name: `PC${at + 1}`, at })), "PC1", redraw);
+  const qcs = range(n).filter((i) => study.drift.isQc[i]);
+
+  function redraw() {
+    const y = range(n).map((i) => all[i * shares.length + component().at]);
+    const rings = {
+      type: "scatter", mode: "markers", x: qcs.map((i) => order[i]), y: qcs.map((i) => y[i]), name: "pooled QC", hoverinfo: "skip",
+      marker: { symbol: "circle-open", size: n > 1000 ? 7 : 12, color: INK },
+    };
+    draw("drift-plot", [...colouredPoints(colour(), order, y, true), rings], {
+      height: 400, margin: { t: 20, r: 20, b: 50, l: 60 }, legend: { title: { text: short(colour().name) } },
+      xaxis: { title: { text: short(study.drift.name) }, zeroline: false }, yaxis: { title: { text: component().name }, zeroline: false },
+    });
+  }
+  redraw();
+}
+
 function sheetColumns() {
   const { names, found } = study.associations;
   const [share, chance, overlap] = ["share", "chance", "overlap"].map((name) => Array.from(unpack(study.associations[name])));
@@ -228,5 +250,5 @@ function cellmap() {
 }
 
 // Each is drawn in a task of its own, so that the verdict shows at once.
-const plots = { pca, columns: sheetColumns, gene: genePlot, correlation: correlationMap, quality, cellmap };
+const plots = { pca, drift, columns: sheetColumns, gene: genePlot, correlation: correlationMap, quality, cellmap };
 for (const [name, plot] of Object.entries(plots)) if (document.getElementById(`${name}-plot`)) setTimeout(plot);

@@ -128,6 +128,25 @@ def _associations(scan: Scan) -> dict[str, Table]:
     return {"columns": _table([_Column("Column", table.index), *_of_frame(table, columns), rivals])}
 
 
+def _features(scan: Scan) -> dict[str, Table]:
+    """List the features that the blanks hold most, and the least precise ones."""
+    columns = {
+        "blank_ratio": ("In blanks over samples", ".2f"),
+        "rsd": ("RSD as measured", ".1%"),
+        "rsd_after": ("RSD after", ".1%"),
+        "d_ratio": ("D-ratio as measured", ".2f"),
+        "d_ratio_after": ("D-ratio after", ".2f"),
+    }
+    tables, features = {}, scan.features
+    for name, key in {"in_blanks": "blank_ratio", "imprecise": "rsd_after"}.items():
+        if key in features and (count := int((features.get(name, features[key].notna())).sum())):
+            top = np.argsort(-features[key].to_numpy(), kind="stable")[: min(count, _TOP_GENES)]
+            tables[name] = _table(
+                [_Column("Feature", scan.feature_labels(top)), *_of_frame(features.iloc[top], columns)], count
+            )
+    return tables
+
+
 def report_tables(scan: Scan, shown: Selection) -> dict[str, Any]:
     """Return the tables by the names that the template uses."""
     genes = {"name": ("Gene", ""), "higher": ("Higher in", ",d"), "lower": ("Lower in", ",d")}
@@ -141,4 +160,5 @@ def report_tables(scan: Scan, shown: Selection) -> dict[str, Any]:
         "aside": _table(_of_frame(scan.variables_set_aside(), aside)),
         **({} if scan.batch_test is None else _batch_tables(scan, scan.batch_test)),
         **_associations(scan),
+        **_features(scan),
     }

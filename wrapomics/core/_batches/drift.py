@@ -13,7 +13,6 @@ from .pooled_qcs import MIN_QCS, UsableQcs
 _LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run
 _VARIANCE_RATIOS = (0.1, 0.5, 2.5, 12.0)  # of the drift to the noise
 _PRIOR_STEPS = 30
-_PRIOR_VARIABLES = 500  # join every fit, as a few variables alone would give a prior that follows their noise
 # With these, `_curve_basis` gives the kernel to within 1e-8 for each of `_LENGTHS`. So memory is linear in the samples.
 _KNOTS = 32
 _MIN_EIGENVALUE = 1e-10
@@ -78,7 +77,6 @@ def _curves(residuals: np.ndarray, order: np.ndarray, is_fitted: np.ndarray) -> 
 def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, qcs: UsableQcs | None) -> np.ndarray:
     """Return the drift in each cell. A curve goes through the QC samples where they serve, and else through all."""
     drift = np.zeros_like(residuals)
-    shape_prior = np.arange(len(residuals)) % (len(residuals) // _PRIOR_VARIABLES + 1) == 0
     for code in np.unique(batch):
         members = np.flatnonzero(batch == code)
         if len(members) < MIN_QCS or np.ptp(order[members]) == 0:
@@ -86,9 +84,8 @@ def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, 
         by_qcs = np.zeros(len(residuals), bool) if qcs is None else qcs.serve[:, code]
         is_sound = np.ones(len(members), bool) if qcs is None else ~qcs.has_failed[members]
         is_qc = is_sound if qcs is None else qcs.is_qc[members] & is_sound
+        # Each fit takes all variables, as a few alone would give a prior that follows their noise.
         for rows, is_fitted in ((by_qcs, is_qc), (~by_qcs, is_sound)):
             if rows.any():
-                used = rows | shape_prior
-                curves = _curves(residuals[np.ix_(used, members)], order[members], is_fitted)
-                drift[np.ix_(rows, members)] = curves[rows[used]]
+                drift[np.ix_(rows, members)] = _curves(residuals[:, members], order[members], is_fitted)[rows]
     return drift

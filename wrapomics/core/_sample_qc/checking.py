@@ -46,8 +46,10 @@ def _without_subgroups(
     return [each for each in distant if not any(each.sample in own for own in explained.values())], sentences
 
 
-def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names: Sequence[str]) -> SampleChecks:
-    """Check log values, and the ``counts`` behind them if there are any."""
+def check_samples(
+    Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names: Sequence[str], is_qc: np.ndarray
+) -> SampleChecks:
+    """Check log values, and the ``counts`` behind them if there are any. Pooled QCs are meant to be alike."""
     if Y.shape[1] < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {Y.shape[1]}.")
     Y = np.where(np.isfinite(Y), Y, np.nan)
@@ -59,7 +61,8 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names:
     Y = Y[~is_gap.all(axis=1)]
     usable = np.where(is_empty, np.nan, Y)  # what little such a sample has would only mislead
     with serial_blas:
-        findings += duplicates(usable, None if counts is None else np.where(is_empty, np.nan, counts), names)
+        distinct_counts = None if counts is None else np.where(is_empty | is_qc, np.nan, counts)
+        findings += duplicates(np.where(is_qc, np.nan, usable) if is_qc.any() else usable, distinct_counts, names)
         correlations = sample_correlations(usable)
     accusations = check_sheet(LogValues.of(usable), sheet, names)
     findings += accusations.findings
@@ -67,6 +70,7 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names:
     codes = np.zeros(Y.shape[1], int)
     if sheet.groupby:
         codes = accusations.mended.groupby(sheet.groupby, sort=False).ngroup().fillna(-1).to_numpy(int)
+    codes = np.where(is_qc, codes.max() + 1, codes)
     distance = distances(usable, codes)
     # A wrong label explains a distance. A mixture does not rule out a poor sample, whose markers are damaged too.
     mislabelled = {finding.sample for finding in findings if finding.problem == "mislabelled"}

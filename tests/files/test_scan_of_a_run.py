@@ -1,0 +1,128 @@
+"""A scan's findings on blanks, pooled QC samples and drift."""
+
+import json
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close
+from typer.testing import CliRunner
+
+import wrapomics as wo
+from wrapomics.cli import _app
+
+pytestmark = pytest.mark.usefixtures("quiet")
+QC_NOISE, SAMPLE_NOISE = 0.1, 0.4  # in log2
+
+
+def run_of(n=82, drift=1.0, every=5, batches=2):
+    """Intensities of 150 features that drift along each batch, with a pooled QC at every fifth place."""
+    rng = np.random.default_rng(0)
+    batch, place = np.divmod(np.arange(n), n // batches)
+    is_qc = place % every == 0
+    logs = rng.normal(18, 2, 150) + rng.normal(size=(n, 150)) * np.where(is_qc, QC_NOISE, SAMPLE_NOISE)[:, None]
+    logs += drift * rng.normal(size=(batches, 150))[batch] * (place / place.max())[:, None]
+    sheet = {"Injection order": np.arange(n), "plate": batch.astype(str), "Type": np.where(is_qc, "QC", "study")}
+    values = pd.DataFrame(2**logs).add_prefix("s", axis=0).add_prefix("f")
+    return values, pd.DataFrame(sheet, values.index)
+
+
+@pytest.fixture
+def scan(tmp_path):
+    def details(values, sheet, **options):
+        wo.scan(values, sheet, **options).write(tmp_path, overwrite=True)
+        return pd.DataFrame(json.loads((tmp_path / "summary.json").read_text())["details"]).set_index("kind")
+
+    return details
+
+
+def test_qcs_and_order_are_recognised_and_precision_is_restored(scan, tmp_path):
+    values, sheet = run_of()
+    found = scan(values, sheet, batch="plate")
+    assert found.loc["drift", "column"] == "Injection order"
+    assert "18 pooled QCs, known by 'QC' in 'Type'" in found.loc["precision", "text"]
+    assert "duplicate" not in found.index
+    features = pd.read_csv(tmp_path / "features.tsv", sep="\t", index_col=0)
+    qcs = values[sheet["Type"] == "QC"]
+    assert np.median(features["rsd"] / (qcs.std() / qcs.mean())) == pytest.approx(1, abs=0.1)
+    assert features["rsd"].median() > 2 * features["rsd_after"].median()
+    # QCs that were held out cannot be more precise than their own noise, which those of the fit would seem to be.
+    assert 1 < features["rsd_after"].median() / (QC_NOISE * np.log(2)) < 1.4
+    assert features["d_ratio_after"].median() == pytest.approx(1.2 * QC_NOISE / SAMPLE_NOISE, abs=0.06)
+    assert "drift-plot" in (tmp_path / "report.html").read_text()
+    close(anndata.read_h5ad(tmp_path / "result.h5ad").var["run_quality_rsd"], features["rsd"], 1e-4)
+
+
+def test_the_advised_correction_removes_the_drift():
+    result = wo.scan(*run_of(), batch="plate")
+    (advice,) = (step for step in result.next_steps if "drift" in step)
+    assert advice.endswith("pp.correct_batches(adata, 'plate', order='Injection order', qc='QC').")
+    wo.pp.correct_batches(result.adata, "plate", order="Injection order", qc="QC")
+    again = wo.scan(result.adata, batch="plate", layer="corrected")
+    assert any("slight or absent" in text for text in again.findings)
+
+
+def test_replicate_injections_are_no_drift(scan):
+    values, sheet = run_of(drift=0)
+    values.iloc[:81] *= 2 ** np.repeat(np.random.default_rng(1).normal(size=(27, 150)), 3, axis=0)
+    assert "drift" not in scan(values, sheet, qc="").index
+
+
+def test_what_the_run_does_not_allow_is_said(scan):
+    values, sheet = run_of()
+    assert "no column of the run's order" in " ".join(scan(values, sheet[["Type"]]).loc[["unchecked"], "text"])
+    assert "too short" in " ".join(scan(values[:8], sheet[:8]).loc[["unchecked"], "text"])
+    assert "it takes 3" in " ".join(scan(values[:8], sheet[:8], qc="QC").loc[["unchecked"], "text"])
+    sheet["Type"] = ["QC"] * 6 + ["study"] * 76
+    notes = " ".join(scan(values, sheet, batch="plate").loc[["precision"], "text"])
+    assert "'0' has QCs in only part of its run" in notes
+    assert "'1' has under 4 QCs" in notes
+
+
+@pytest.mark.parametrize(("label", "options"), [("Solvent blank", {}), ("MeOH", {"blank": "MeOH"})])
+@pytest.mark.parametrize("are_logs", [False, True])
+def test_blanks_are_no_fault_and_their_features_are_listed(scan, tmp_path, label, options, are_logs):
+    values, sheet = run_of(20, drift=0, batches=1)
+    values.iloc[-2:, 5:] /= 100
+    values.iloc[-2:, 50:] = np.nan
+    sheet = pd.DataFrame({"group": [*"AB" * 9, label, label]}, values.index)
+    found = scan(np.log2(values) if are_logs else values, sheet, condition="group", **options)
+    assert (found.loc["blank", "samples"], set(found["level"])) == (["s18", "s19"], {"note"})
+    features = pd.read_csv(tmp_path / "features.tsv", sep="\t", index_col=0)
+    assert list(features.index[features["in_blanks"]]) == [f"f{at}" for at in range(5)]
+    close(features["blank_ratio"], values[-2:].fillna(0).mean() / values[:-2].mean(), 1e-4)
+
+
+def test_contaminants_are_listed_though_the_filter_drops_them(scan):
+    counts = np.random.default_rng(0).poisson(np.r_[np.zeros(3), np.geomspace(20, 5000, 197)], (12, 200))
+    counts[-2:] = np.arange(200) < 3
+    values = pd.DataFrame(counts, [*"abcdefghij", "NTC1", "NTC2"]).add_prefix("t")
+    assert (
+        "3 of 200 features have over 30% of their signal there too: 't0', 't1', 't2'"
+        in scan(values, None).loc["blank", "text"]
+    )
+
+
+def test_wrong_names_are_refused():
+    values, sheet = run_of(20)
+    with pytest.raises(ValueError, match="blank='water' is neither a column"):
+        wo.scan(values, sheet, blank="water")
+    with pytest.raises(TypeError, match="'Type' holds text"):
+        wo.scan(values, sheet, order="Type")
+
+
+def test_the_command_takes_the_three_options(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values, sheet = run_of()
+    values.iloc[1] /= 100
+    values.T.to_csv("table.csv")
+    kinds = sheet["Type"].replace("QC", "mix").mask(sheet.index == "s1", "air")
+    pd.DataFrame({"at": range(82), "kind": kinds}).to_csv("sheet.csv")
+    command = "scan table.csv --samples sheet.csv --order at --qc mix --blank air --json -o out"
+    printed = json.loads(CliRunner().invoke(_app, command.split()).stdout)
+    assert {"drift", "precision", "blank"} <= {each["kind"] for each in printed["details"]}
+    assert "out/features.tsv" in printed["outputs"]
+    assert "To remove the drift, run wrapomics correct, with --order at --qc mix." in printed["next_steps"]
+    command = "correct table.csv --samples sheet.csv --order at --qc mix -o corrected.tsv"
+    assert CliRunner().invoke(_app, command.split()).exit_code == 0

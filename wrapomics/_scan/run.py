@@ -1,0 +1,152 @@
+"""Judge a run as a mass spectrometry lab does: by its blanks, its pooled QC samples and its drift."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._runtime.messages import counted, option_text
+from .._slots.controls import Controls, named_controls, pooled_qcs, recognised_blanks
+from .._slots.ownership import sheet_columns, written_columns
+from .._slots.preparing import stored_depths
+from .._slots.reading import column, read_matrix
+from .._slots.writing import check_free_key, record, write
+from ..core._batches.drift_test import DriftTest, drift_test
+from ..core._batches.precision import MIN_VALUES, corrected_without_own_qcs, precision
+from ..core._linear.columns import is_quantity, quantity_values
+from ..core._linear.roles import names_run_order
+from ..core._normalize.blanks import blank_ratios
+from ..core._outliers.training import variable_major
+from .options import ScanOptions
+
+KEY = "run_quality"
+MAX_BLANK_RATIO = 0.3  # of a feature's mean in the samples; the usual cut-off of untargeted metabolomics
+
+
+class Blanks(NamedTuple):
+    """The blanks that were set aside, and each variable's level in them over that in the samples."""
+
+    names: list[str]
+    source: str
+    ratios: pd.Series
+
+
+@dataclass
+class RunChecks:
+    """What was found of each part. A part that the study does not have is None."""
+
+    blanks: Blanks | None = None
+    qcs: Controls | None = None
+    order: str | None = None
+    drift: DriftTest | None = None
+    is_corrected: bool = False  # whether the precision afterwards includes a correction
+    notes: list[str] = field(default_factory=list)  # on what the QCs could not serve for
+    steps: list[str] = field(default_factory=list)
+
+
+def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: RunChecks) -> AnnData:
+    """Compare any blanks with the samples, as they were measured, and return the study without them."""
+    matrix = read_matrix(data, layer)
+    if options.blank is None:
+        found, notes = recognised_blanks(data, matrix)
+        run.steps += [f"{note} If they are blanks, pass {option_text('blank')}." for note in notes]
+    else:
+        found = named_controls(data, "blank", options.blank) if options.blank else None
+    if found is None or not found.is_control.any():
+        return data
+    if found.is_control.all():
+        raise ValueError(f"{option_text('blank', found.name)} names every sample.")
+    ratios = pd.Series(blank_ratios(matrix, found.is_control), data.var_names)
+    run.blanks = Blanks([str(name) for name in data.obs_names[found.is_control]], found.source, ratios)
+    run.steps.append(f"Set aside {counted(len(run.blanks.names), 'blank')}, known by {found.source}.")
+    return data[~found.is_control].copy()
+
+
+def find_qcs_and_order(data: AnnData, options: ScanOptions, run: RunChecks) -> None:
+    """Take the QCs and the column of the run order that were named, or else recognise them."""
+    run.qcs = pooled_qcs(data, options.qc)
+    if run.qcs is not None:
+        run.steps.append(
+            f"Took {counted(int(run.qcs.is_control.sum()), 'sample')} for pooled QCs, by {run.qcs.source}."
+        )
+    if options.order is None:
+        named = (name for name in sheet_columns(data) if isinstance(name, str) and names_run_order(name))
+        run.order = next((name for name in named if is_quantity(column(data, "obs", name))), None)
+        run.steps += [f"Took {run.order!r} for the order of the run."] if run.order else []
+    elif options.order:
+        run.order = options.order
+        if not is_quantity(column(data, "obs", run.order)):
+            raise TypeError(
+                f"{option_text('order')} must name a column of numbers or times, and {run.order!r} holds text."
+            )
+
+
+def _labels(adata: AnnData, name: str | None) -> pd.Series:
+    """Return a column as text, in which the samples without a label are a group."""
+    labels = [""] * adata.n_obs if name is None else column(adata, "obs", name).astype(object).map(str).to_numpy()
+    return pd.Series(labels, adata.obs_names, dtype=object, name=name or "run")
+
+
+def _precision_columns(
+    adata: AnnData, logs: np.ndarray, options: ScanOptions, run: RunChecks, order: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Return the precision as measured, and after aligning the samples and removing the batches and the drift."""
+    assert run.qcs is not None
+    is_qc, depths, batch = run.qcs.is_control, stored_depths(adata), _labels(adata, options.batch)
+    before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
+    if order is not None or batch.nunique() > 1:
+        groups = pd.DataFrame(
+            {name: _labels(adata, name).where(~is_qc, "QC") for name in options.conditions}, batch.index
+        )
+        try:
+            logs, run.notes = corrected_without_own_qcs(logs, read_matrix(adata).labels, batch, groups, order, is_qc)
+            run.is_corrected = True
+        except ValueError as error:
+            run.notes = [f"The QCs' precision is without a correction. {error}"]
+    after = precision(logs, is_qc)
+    return {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
+
+
+def check_run(adata: AnnData, options: ScanOptions, run: RunChecks, *, fits_in_memory: bool) -> None:
+    """Test for drift, and store each variable's precision in the QCs and its level in the blanks."""
+    columns, order = {}, None
+    if run.blanks is not None:
+        ratios = run.blanks.ratios
+        ratios = ratios if len(ratios) == adata.n_vars else ratios.groupby(level=0).max().reindex(adata.var_names)
+        columns = {"blank_ratio": ratios.to_numpy(), "in_blanks": ratios.to_numpy() > MAX_BLANK_RATIO}
+    has_qcs = run.qcs is not None and run.qcs.is_control.sum() >= MIN_VALUES
+    if fits_in_memory and (has_qcs or run.order is not None):
+        logs = variable_major(read_matrix(adata))
+        logs = np.where(np.isfinite(logs), logs, np.nan)
+        if run.order is not None:
+            order = quantity_values(column(adata, "obs", run.order))
+            batch, group = (pd.factorize(_labels(adata, name))[0] for name in (options.batch, options.condition))
+            group = group if run.qcs is None else np.where(run.qcs.is_control, -1, group)
+            known = np.isfinite(order)
+            run.drift = drift_test(logs[:, known], batch[known], group[known], order[known], options.seed)
+        if has_qcs:
+            is_complete = order is not None and bool(np.isfinite(order).all())
+            columns |= _precision_columns(adata, logs, options, run, order if is_complete else None)
+            if order is not None and not is_complete:
+                run.notes.append(f"Some samples have no {run.order!r}, so no drift was removed from the QCs.")
+    if columns or run.drift is not None:
+        check_free_key(adata, KEY, KEY)
+        params = {"method": KEY, "order": run.order, "qc": run.qcs and run.qcs.name}
+        entry = record(params, **({} if run.drift is None else {"drift": run.drift._asdict()}))
+        entry |= {} if run.blanks is None else {"blanks": np.array(run.blanks.names, dtype=object)}
+        write(adata, False, var={f"{KEY}_{name}": values for name, values in columns.items()}, uns={KEY: entry})
+
+
+def feature_table(adata: AnnData, run: RunChecks) -> pd.DataFrame:
+    """Return what `check_run` stored on each variable, and below it the blanks' share of those that were filtered out.
+
+    It has no columns if the study has neither blanks nor QCs.
+    """
+    table = adata.var[written_columns(adata, KEY, "var")].rename(columns=lambda name: name.removeprefix(f"{KEY}_"))
+    if run.blanks is None or (dropped := run.blanks.ratios.drop(adata.var_names)).empty:
+        return table
+    return pd.concat([table, pd.DataFrame({"blank_ratio": dropped, "in_blanks": dropped > MAX_BLANK_RATIO})])
