@@ -19,6 +19,7 @@ SUITES = (
     "quality",
     "cohorts",
     "studies",
+    "verdicts",
     "held_out",
     "modules",
     "cells",
