@@ -39,7 +39,7 @@ def test_one_run_needs_only_its_order_and_its_qcs_are_recognised():
 def test_a_failed_qc_is_named_and_does_not_bend_the_drift(at, size):
     adata = run_of(np.arange(61) % 6 == 0)
     adata.X[at, 20:] -= size
-    with pytest.warns(wo.WrapomicsWarning, match=f"failed QC '{at}'"):
+    with pytest.warns(wo.WrapomicsWarning, match=f"failed QC: '{at}'"):
         wo.pp.correct_batches(adata, order="order")
     assert drift_left(adata) < 0.07
 

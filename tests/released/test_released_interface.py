@@ -18,8 +18,11 @@ def test_every_name_parameter_default_and_flag_remains(path):
     current = interface()
     for name, released in json.loads(path.read_text()).items():
         positional = [parameter for parameter in released if parameter[0] != "*"]
-        assert current[name][: len(positional)] == positional, name
-        kept = {each.lstrip("*") for each in current[name]} | CORRECTED_DEFAULTS.get(name, set())
+        # A parameter that was required may have gained a default.
+        bare = [each.split("=")[0] for each in current[name]]
+        now = [own if own in positional else each for own, each in zip(bare, current[name], strict=True)]
+        assert now[: len(positional)] == positional, name
+        kept = {each.lstrip("*") for each in [*current[name], *bare]} | CORRECTED_DEFAULTS.get(name, set())
         assert {each.lstrip("*") for each in released} <= kept, name
         if released:  # a method that was inherited has no recorded parameters
             assert all("=" in each or each in released or each.startswith("*-") for each in current[name]), name

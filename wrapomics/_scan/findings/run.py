@@ -46,8 +46,8 @@ def _precision(scan: Scan) -> list[Finding]:
     text = (
         f"In {count}, known by {qcs.source}, the median relative standard deviation is {typical['rsd']:.1%} as "
         f"measured, and {typical['rsd_after']:.1%} {after}. The median D-ratio goes from {typical['d_ratio']:.2f} to "
-        f"{typical['d_ratio_after']:.2f}. Then {is_fine.sum():,} of {counted(len(features), 'feature')} are below "
-        f"{_MAX_RSD:.0%} and {_MAX_D_RATIO}."
+        f"{typical['d_ratio_after']:.2f}. Afterwards, {is_fine.sum():,} of {counted(len(features), 'feature')} have "
+        f"a deviation under {_MAX_RSD:.0%} and a D-ratio under {_MAX_D_RATIO}."
     )
     text += f" The QCs have too few values of {(~is_known).sum():,}." if not is_known.all() else ""
     step = "" if is_fine.all() else "Leave out the features that the QCs show to be imprecise: features.tsv has each."

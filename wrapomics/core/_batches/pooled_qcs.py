@@ -28,7 +28,7 @@ class UsableQcs(NamedTuple):
 
     def notes(self, batches: Sequence[str], failed: Sequence[object], labels: Labels) -> list[str]:
         """Return a sentence on each reason for which QCs were not used."""
-        notes = [f"Left the failed QC {listed(failed)} out of the fit of the drift."] if len(failed) else []
+        notes = [f"Fitted the drift without {counted(len(failed), 'failed QC')}: {listed(failed)}."] if failed else []
         reasons = {f"has under {MIN_QCS} QCs": self.are_too_few, "has QCs in only part of its run": self.are_bunched}
         for reason, is_so in reasons.items():
             if is_so.any():
