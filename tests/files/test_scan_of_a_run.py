@@ -126,3 +126,11 @@ def test_the_command_takes_the_three_options(tmp_path, monkeypatch):
     assert "To remove the drift, run wrapomics correct, with --order at --qc mix." in printed["next_steps"]
     command = "correct table.csv --samples sheet.csv --order at --qc mix -o corrected.tsv"
     assert CliRunner().invoke(_app, command.split()).exit_code == 0
+
+
+def test_blanks_may_have_several_labels_of_their_own(scan):
+    values, _ = run_of(20, drift=0, batches=1)
+    values.iloc[:3, 10:] = np.nan
+    sheet = pd.DataFrame({"class": ["Z", "SV", "SV", *"x" * 17]}, values.index)
+    assert "If they are blanks, name them with blank=" in wo.scan(values, sheet).next_steps[0]
+    assert scan(values, sheet, blank=["Z", "SV"]).loc["blank", "samples"] == ["s0", "s1", "s2"]

@@ -168,3 +168,9 @@ def test_the_condition_may_be_several_columns(tmp_path, monkeypatch):
     sheet.to_csv("sheet.csv")
     command = "scan table.csv --samples sheet.csv --batch run --condition strain --condition dose --json"
     assert json.loads(CliRunner().invoke(_app, command.split()).stdout)["findings"] == result.findings
+
+
+def test_the_samples_of_a_large_hidden_group_are_no_outliers(scan):
+    summary = scan(table(("a" * 60 + "b" * 12, 1)), {"age": range(72)})
+    assert of_kind(summary, "hidden_groups") == [("look", None, [f"s{at}" for at in range(60, 72)])]
+    assert of_kind(summary, "outlier") == []

@@ -30,6 +30,8 @@ _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are 
 _MAX_CHECKED_CELLS = 2**25  # the checks of so many take about 2 GB
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
+_HIDDEN = "hidden_factors_group"
+_MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
 _COMPONENTS = 5  # arbitrary
 
 
@@ -107,7 +109,10 @@ def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions, run
         reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
         return {"swaps and duplicates": reason}
     labels, covariates = (choose(adata, options, columns) for choose in (label_columns, covariate_columns))
-    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates, qc=run.qcs.name if run.qcs else "")
+    has_groups = "silhouette" in adata.uns.get("hidden_factors", ())
+    within = _HIDDEN if has_groups and adata.obs[_HIDDEN].value_counts().min() >= _MIN_HIDDEN_BATCH else None
+    qc = run.qcs.name if run.qcs else ""
+    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates, within=within, qc=qc)
     return {}
 
 
@@ -162,8 +167,8 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     elif others := [name for name in columns if name not in options.named_columns]:
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
-    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
     skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
+    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
     return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched, run)
 
 

@@ -35,7 +35,7 @@ from .results import Scan
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
-_ROLES = ("batch", "subject", "order", "qc", "blank")
+_ROLES = ("batch", "subject", "order", "qc")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
 _LARGEST_RESIDUAL = 1e37  # within float32
@@ -177,9 +177,8 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
 def _typed(options: ScanOptions) -> list[str]:
     """Return the options that differ from their defaults, as they would be typed."""
     given = {name: value for name, value in vars(options).items() if value != getattr(ScanOptions, name)}
-    if options.conditions:
-        given["conditions"] = options.condition if len(options.conditions) == 1 else list(options.conditions)
-    keywords = {"seed": "rng", "conditions": "condition"}
+    given |= {name: own[0] if len(own) == 1 else list(own) for name, own in given.items() if isinstance(own, tuple)}
+    keywords = {"seed": "rng", "conditions": "condition", "blanks": "blank"}
     return [f"{keywords.get(name, name)}={value!r}" for name, value in given.items()]
 
 
@@ -198,7 +197,7 @@ def scan(
     *,
     order: str | None = None,
     qc: str | None = None,
-    blank: str | None = None,
+    blank: str | Sequence[str] | None = None,
     kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
@@ -224,9 +223,9 @@ def scan(
     order
         The column with each sample's place or time in the run, along which drift is tested.
     qc, blank
-        The pooled QC samples, and the blanks: a Boolean column, a label, or a word in their names. Blanks are compared
-        with the samples and then set aside. By default these three are recognised by their usual words, which the scan
-        then says; ``""`` is none.
+        The pooled QC samples, and the blanks: a Boolean column, a label, or a word in their names. Blanks, which may
+        have several labels, are compared with the samples and then set aside.
+        By default these three are recognised by their usual words, which the scan then says; ``""`` is none.
     {prepared_kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
@@ -255,7 +254,7 @@ def scan(
         subject=subject,
         order=order,
         qc=qc,
-        blank=blank,
+        blanks=None if blank is None else tuple(filter(None, name_list(blank))),
         kind=kind,
         layer=layer,
         fdr=fdr,

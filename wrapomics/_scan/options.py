@@ -20,7 +20,7 @@ class ScanOptions:
     subject: str | None = None
     order: str | None = None
     qc: str | None = None
-    blank: str | None = None
+    blanks: tuple[str, ...] | None = None
     kind: PreparedKind = "auto"
     layer: str | None = None
     fdr: float | None = None
@@ -31,7 +31,7 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        for option in ("batch", "subject", "order", "qc", "blank"):
+        for option in ("batch", "subject", "order", "qc"):
             one_name(option, getattr(self, option))
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
 

@@ -51,11 +51,13 @@ class RunChecks:
 def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: RunChecks) -> AnnData:
     """Compare any blanks with the samples, as they were measured, and return the study without them."""
     matrix = read_matrix(data, layer)
-    if options.blank is None:
+    if options.blanks is None:
         found, notes = recognised_blanks(data, matrix)
         run.steps += [f"{note} If they are blanks, pass {option_text('blank')}." for note in notes]
     else:
-        found = named_controls(data, "blank", options.blank) if options.blank else None
+        parts = [named_controls(data, "blank", name) for name in options.blanks]
+        is_blank = np.any([np.zeros(data.n_obs, bool), *(each.is_control for each in parts)], axis=0)
+        found = Controls(is_blank, ", ".join(options.blanks), ", ".join(each.source for each in parts))
     if found is None or not found.is_control.any():
         return data
     if found.is_control.all():

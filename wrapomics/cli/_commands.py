@@ -108,7 +108,9 @@ class ScanCommand(FlaggingCommand):
         None
     )
     qc: Annotated[str | None, Option(help="The label or column of the pooled QC samples.", metavar="NAME")] = None
-    blank: Annotated[str | None, Option(help="The label or column of the blanks.", metavar="NAME")] = None
+    blank: Annotated[
+        list[str] | None, Option(help="A label or column of blanks. Repeat it for more.", metavar="NAME")
+    ] = None
     prepare: options.Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")

@@ -46,7 +46,7 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
         subject=command.subject and column_name(command.subject),
         order=command.order and column_name(command.order),
         qc=command.qc,
-        blank=command.blank,
+        blanks=tuple(filter(None, command.blank)) if command.blank else None,
         kind=checked_kind(command.prepare),
         layer=command.layer,
         fdr=command.fdr,

@@ -62,13 +62,15 @@ def _problem_columns(checks: SampleChecks, names: list[str]) -> dict[str, np.nda
     return dict(zip(PROBLEM_COLUMNS, np.array(rows, dtype=object).T, strict=True)) if rows else {}
 
 
-def _sheet(adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None) -> Sheet:
+def _sheet(
+    adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None, within: list[str]
+) -> Sheet:
     if covariates is None:
         columns = {name: column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str)}
         covariates = [name for name, own in columns.items() if may_explain_labels(own) and name not in groupby]
-    names = dict.fromkeys(groupby + labels + covariates)
+    names = dict.fromkeys(groupby + labels + covariates + within)
     text = {name: column(adata, "obs", name).astype(object).map(str, na_action="ignore").to_numpy() for name in names}
-    return Sheet(pd.DataFrame(text, index=range(adata.n_obs), dtype=object), groupby, labels, covariates)
+    return Sheet(pd.DataFrame(text, index=range(adata.n_obs), dtype=object), groupby, labels, covariates, within)
 
 
 def _label_records(checks: SampleChecks) -> dict[str, Any]:
@@ -103,6 +105,7 @@ def sample_qc(
     condition: str | Sequence[str] | None = None,
     labels: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
+    within: str | Sequence[str] | None = None,
     qc: str | None = None,
     layer: str | None = None,
     key_added: str = "qc",
@@ -126,6 +129,8 @@ def sample_qc(
     covariates
         Columns that make rightly labelled samples differ. A sample is not accused of what they explain. By default,
         those whose names or values mark them as the sex, a donor or a batch; ``uns["qc"]["params"]`` names them.
+    within
+        Columns that divide the groups further, such as large batches. A distance is then from the same batch too.
     qc
         The pooled QC samples, which are a group of their own and no duplicates: a Boolean column, a label, or a word in
         their names. The default is those that are called "QC" or "pool", and ``""`` is none.
@@ -159,7 +164,9 @@ def sample_qc(
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
     keys = name_list(groupby)
-    sheet = _sheet(adata, keys, name_list(labels), None if covariates is None else name_list(covariates))
+    sheet = _sheet(
+        adata, keys, name_list(labels), None if covariates is None else name_list(covariates), name_list(within)
+    )
     names = [str(name) for name in adata.obs_names]
     one_name("qc", qc)
     qcs = pooled_qcs(adata, qc)
@@ -180,7 +187,7 @@ def sample_qc(
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
     }
-    columns = {"groupby": keys, "labels": sheet.labels, "covariates": sheet.covariates}
+    columns = {"groupby": keys, "labels": sheet.labels, "covariates": sheet.covariates, "within": sheet.within}
     entry = record(
         {
             "method": "sample_qc",

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._runtime.messages import counted, listed
+from ..._runtime.messages import counted, listed, option_text
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column
 from ..._slots.samples import StoredSampleChecks
@@ -23,7 +23,10 @@ _PROBLEMS = {
         "unlike comparable samples",
         "Look up the records of unlike samples, and check that your results hold without them.",
     ),
-    "mislabelled": ("mislabelled", "Check the labels against the lab's notes, and correct the sheet."),
+    "mislabelled": (
+        "mislabelled",
+        "Check the labels against the lab's notes, and correct the sheet. A treatment that failed looks the same.",
+    ),
     "mixture": (
         "mixed with another group",
         "Leave out mixed samples, unless the tissue can hold both groups by nature, as a tumour can.",
@@ -39,6 +42,8 @@ def _problems(scan: Scan) -> list[Finding]:
     table = scan.problems.assign(column=entry.get("problem_columns", ""), is_either=entry["problem_is_either"])
     for (severity, problem, name, is_either), found in table.groupby(list(_GROUPED_BY), sort=False):
         (words, step), samples, evidence = _PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
+        if problem == "sparse" and scan.run.blanks is None:
+            step += f" If they are blanks, name them with {option_text('blank')}."
         words += f" in “{name}”" if name and name != scan.options.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
         if len(evidence) == 1 and (len(found) == 1 or problem == "mislabelled"):
@@ -54,6 +59,8 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
     """Say which labels of a column could not be checked."""
     topic = "the labels" if name == scan.options.condition else f"the labels in “{name}”"
     labels = column(scan.adata, "obs", name).astype(object).set_axis(scan.adata.obs_names)
+    if scan.run.qcs is not None and (labels := labels.mask(scan.run.qcs.is_control)).nunique() < 2:
+        return []  # the column only marks the QCs
     has_peers = (labels.map(labels.value_counts()) > 1).to_numpy()
     left = list(labels.index[has_peers & np.isnan(checks.obs(f"swap_score_{name}"))])
     if checks.entry["labels"][name] != "checked":
@@ -64,7 +71,7 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
     if not pairs and not left:
         return []
     named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
-    named += f"; and {len(pairs) - _NAMED_PAIRS:,} more pairs" * (len(pairs) > _NAMED_PAIRS)
+    named += f"; and {counted(len(pairs) - _NAMED_PAIRS, 'more pair')}" * (len(pairs) > _NAMED_PAIRS)
     text = f"In “{name}”, a swap would go unseen between groups that differ too little: {named or listed(left, NAMED)}."
     return [unchecked(topic.replace("the", "some", 1), "samples", text, left, name)]
 

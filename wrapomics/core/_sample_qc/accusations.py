@@ -24,6 +24,7 @@ class Sheet(NamedTuple):
     groupby: list[str]
     labels: list[str]
     covariates: list[str]
+    within: list[str]  # these divide the groups further, for the distances alone
 
 
 class Accusations(NamedTuple):
@@ -56,7 +57,10 @@ def _check(logs: LogValues, sheet: Sheet, name: str) -> LabelCheck:
 
 def _unexplained(change: list[WrongLabel], sheet: Sheet, name: str) -> tuple[list[WrongLabel], dict[str, list[int]]]:
     """Return the wrong labels that stand, and the samples that each other column explains."""
-    labels, others = sheet.table[name], sheet.table.drop(columns=name)
+    labels, others = (
+        sheet.table[name],
+        sheet.table[[each for each in sheet.table if each != name and each not in sheet.within]],
+    )
     codes = pd.factorize(labels, use_na_sentinel=False)[0]
     samples = [each.sample for each in change]
     if has_many_small_groups(codes):  # some column always divides two small groups, and all groups bore witness

@@ -64,17 +64,18 @@ def check_samples(
         distinct_counts = None if counts is None else np.where(is_empty | is_qc, np.nan, counts)
         findings += duplicates(np.where(is_qc, np.nan, usable) if is_qc.any() else usable, distinct_counts, names)
         correlations = sample_correlations(usable)
+    sheet = sheet._replace(table=sheet.table.mask(np.broadcast_to(is_qc[:, None], sheet.table.shape)))
     accusations = check_sheet(LogValues.of(usable), sheet, names)
     findings += accusations.findings
 
     codes = np.zeros(Y.shape[1], int)
-    if sheet.groupby:
-        codes = accusations.mended.groupby(sheet.groupby, sort=False).ngroup().fillna(-1).to_numpy(int)
+    if keys := list(dict.fromkeys(sheet.groupby + sheet.within)):
+        codes = accusations.mended.groupby(keys, sort=False).ngroup().fillna(-1).to_numpy(int)
     codes = np.where(is_qc, codes.max() + 1, codes)
     distance = distances(usable, codes)
     # A wrong label explains a distance. A mixture does not rule out a poor sample, whose markers are damaged too.
     mislabelled = {finding.sample for finding in findings if finding.problem == "mislabelled"}
-    distant = distant_samples(distance, (~is_gap).sum(axis=0), bool(sheet.groupby))
+    distant = distant_samples(distance, (~is_gap).sum(axis=0), bool(keys))
     distant, explained = _without_subgroups([f for f in distant if f.sample not in mislabelled], codes, sheet, names)
     findings = sorted(findings + distant, key=lambda finding: (not finding.is_clear, finding.sample))
     figures = row_means(is_gap.T), distance, percentiles(Y), correlations
