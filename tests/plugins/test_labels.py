@@ -140,3 +140,18 @@ def test_groups_that_cannot_be_told_apart_are_recorded():
     adata = study(group=("AAAABBBBCCCC", 0, 0), treated=("nnnnyyyyyyyy", 0.2, 2))
     assert found(adata) == {}
     assert adata.uns["qc"]["alike"].tolist() == [["group", "B", "C"]]
+
+
+@pytest.mark.parametrize("key", ["donor", "group"])
+def test_a_column_that_follows_the_true_labels_does_not_hide_a_swap(key):
+    donor = np.arange(40) // 2
+    adata = study(group=(donor % 2, 0.2, 2), donor=(donor, 0.3, 0.7))
+    assert {"s1", "s3"} <= set(found(swap(adata, key, "s1", "s3"), labels="donor"))
+    assert adata.uns["qc"]["problem_columns"][0] == key
+
+
+def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled():
+    adata = study(group=("A" * 25 + "B" * 50, 0, 0))
+    dose = np.r_[np.zeros(25), np.linspace(0, 0.8, 10), np.ones(40)]
+    adata.X[:, :60] += dose[:, None] * np.resize([1, -1], 60)
+    assert "clear mislabelled" not in found(adata).values()

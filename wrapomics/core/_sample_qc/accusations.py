@@ -61,9 +61,11 @@ def _unexplained(change: list[WrongLabel], sheet: Sheet, name: str) -> tuple[lis
         sheet.table[name],
         sheet.table[[each for each in sheet.table if each != name and each not in sheet.within]],
     )
-    codes = pd.factorize(labels, use_na_sentinel=False)[0]
+    codes = pd.factorize(labels)[0]
     samples = [each.sample for each in change]
-    if has_many_small_groups(codes):  # some column always divides two small groups, and all groups bore witness
+    if has_many_small_groups(
+        codes[codes >= 0]
+    ):  # some column always divides two small groups, and all groups bore witness
         return change, {}
     for other in coinciding(change, labels, others):
         if name not in sheet.groupby or other in sheet.covariates or may_explain_labels(others[other]):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._linear.roles import may_explain_labels
+from .._linear.roles import may_explain_labels, names_batches
 from .labels import WrongLabel, is_nested
 
 
@@ -23,9 +23,9 @@ def subgroups(
     A column counts if it is a covariate, or if it divides the groups further, as mixtures divide a tissue.
     """
     is_odd = pd.Series(np.isin(np.arange(len(groups)), samples))
-    found = {}
+    found, known = {}, groups >= 0
     for name, column in others.items():
-        if name in covariates or may_explain_labels(column) or is_nested(_codes(column), groups):
+        if name in covariates or may_explain_labels(column) or is_nested(_codes(column)[known], groups[known]):
             cells = is_odd.groupby([groups, _codes(column)]).transform
             is_explained = is_odd & (cells("sum") > 1) & (cells("mean") > 0.5) & column.notna().to_numpy()
             if is_explained.any():
@@ -35,7 +35,10 @@ def subgroups(
 
 
 def coinciding(change: list[WrongLabel], labels: pd.Series, others: pd.DataFrame) -> list[str]:
-    """Return the other columns that divide the samples of the groups concerned just as the changed labels do."""
+    """Return the other columns that divide the samples of the groups concerned as the changed labels do.
+
+    Batches may divide them further.
+    """
     changed = labels.copy()
     changed.iloc[[each.sample for each in change]] = [each.other for each in change]
     rows = changed.isin([*labels.iloc[[each.sample for each in change]], *(each.other for each in change)]).to_numpy()
@@ -43,5 +46,5 @@ def coinciding(change: list[WrongLabel], labels: pd.Series, others: pd.DataFrame
     return [
         str(name)
         for name, column in others.items()
-        if is_nested(codes, own := _codes(column[rows])) and is_nested(own, codes)
+        if is_nested(own := _codes(column[rows]), codes) and (names_batches(name) or is_nested(codes, own))
     ]

@@ -24,6 +24,8 @@ _SEX_MARKER_COUNTS = (7,)
 _MAX_GAPS = 0.5  # of a variable
 _ALL_PAIRS = 8  # groups; of more, each is compared with those that its samples come nearest to
 _MAX_ROUNDS = 6
+_MAX_PAIRS = 200  # for speed; so many groups are small, and are checked all at once
+_FEW_ASTRAY = 0.04  # of the samples
 _MIN_DF = 4  # that covariates must leave
 _MIN_CHECKED_SHARE = 0.5  # of the pairs of groups; among pairs that mostly fail, some changes fit by chance
 
@@ -91,9 +93,15 @@ _Error: TypeAlias = list[list[_Move]]  # alternatives that fit equally well
 _Divisions: TypeAlias = dict[tuple[int, int], Division]
 
 
+def _n_astray(inner: np.ndarray, outer: np.ndarray) -> int:
+    """Return how many samples would have to move for each group of the codes ``inner`` to lie in one of ``outer``."""
+    cells, sizes = np.unique(np.column_stack([inner, outer]), axis=0, return_counts=True)
+    return len(inner) - int(pd.Series(sizes).groupby(cells[:, 0]).max().sum())
+
+
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each group of the codes ``inner`` lies within one group of ``outer``."""
-    return len(np.unique(np.column_stack([inner, outer]), axis=0)) == len(np.unique(inner))
+    return _n_astray(inner, outer) == 0
 
 
 def _covariate_design(codes: np.ndarray, covariates: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
@@ -101,8 +109,8 @@ def _covariate_design(codes: np.ndarray, covariates: pd.DataFrame) -> tuple[np.n
     design, names = np.empty((len(codes), 0)), []
     for name, column in covariates.items():
         levels = pd.factorize(column, use_na_sentinel=False)[0]
-        if is_nested(levels, codes) or is_nested(codes, levels):
-            continue
+        if min(_n_astray(levels, codes), _n_astray(codes, levels)) <= max(2, _FEW_ASTRAY * len(codes)):
+            continue  # it may cut across them only by the wrong labels, which it would then hide
         wider = np.hstack([design, np.eye(levels.max() + 1)[levels]])
         if len(codes) - np.linalg.matrix_rank(np.hstack([wider, np.eye(codes.max() + 1)[codes]])) >= _MIN_DF:
             design = wider
@@ -120,7 +128,7 @@ def _pairs_to_compare(values: np.ndarray, codes: np.ndarray, design: np.ndarray)
     likeness = rest @ centres.T / np.maximum(np.linalg.norm(centres, axis=1), np.finfo(float).eps)
     likeness[np.arange(len(codes)), codes] = -np.inf
     pairs = np.unique(np.sort(np.column_stack([codes, likeness.argmax(axis=1)]), axis=1), axis=0)
-    return [(first, second) for first, second in pairs.tolist()]
+    return [(first, second) for first, second in pairs[:_MAX_PAIRS].tolist()]
 
 
 def _markers(labels: pd.Series, n_variables: int) -> Markers:

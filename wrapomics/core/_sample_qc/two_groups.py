@@ -158,7 +158,10 @@ class _Pair:
                 for least, least_spreads, most in zip(_POSITIONS, _SPREADS, _SMALL_WORST, strict=True)
             )
             if is_borderline:
-                is_clear = is_clear and score - own.max() > _MIN_GAP
+                # A group that trails off towards the other has no gap between its far samples and the rest.
+                peers = np.where(is_moved, 1 - scores, scores)[is_peer]
+                is_far = is_moved[is_peer] & (peers >= min(score, _POSITIONS[1]))
+                is_clear = is_clear and peers[is_far].min() - np.nanmax(peers[~is_far]) > _MIN_GAP
                 accused.append(Accused(int(self.fits[0].rows[at]), float(score), bool(is_clear)))
         return accused
 
