@@ -172,3 +172,21 @@ def test_stored_hidden_factors_are_whole(path, tmp_path):
     close(again.obsm["hidden_factors"], stored.obsm["hidden_factors"], 0.05)
     assert list(again.obs) == list(stored.obs) == ["group", "hidden_factors_group"]
     assert stored.obs["hidden_factors_group"].tolist() == ["G2"] * 4 + ["G1"] * 8
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("run-format-*")), ids=lambda path: path.name)
+def test_a_scanned_run_with_wrong_labels_is_whole(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    assert wo.get.sample_problems(stored)["sample"].tolist() == ["s0", "s1"]
+    assert stored.uns["qc"]["alike"].tolist() == [["group", "B", "C"]]
+    assert (stored.uns["run_quality"]["blanks"].tolist(), stored.var["run_quality_in_blanks"].sum()) == (["s25"], 3)
+    again = wo.scan(stored, condition="group").adata
+    close(again.var["run_quality_rsd"], stored.var["run_quality_rsd"], 1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("betas-format-*")), ids=lambda path: path.name)
+def test_prepared_betas_are_whole(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    close(1 / (1 + 2**-stored.X), stored.layers["original"])
+    wo.tl.outliers(stored)
+    assert (stored.uns["prepare"]["params"]["kind"], stored.uns["outliers"]["kind"]) == ("betas", "none")
