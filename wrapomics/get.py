@@ -1,4 +1,4 @@
-"""Results stored in an AnnData, as tables."""
+"""Results stored in an AnnData, as tables, and the sums of its cells."""
 
 from __future__ import annotations
 
@@ -7,13 +7,18 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata import AnnData
 
-from ._runtime.checks import whole_number
+from ._docs import fill_docstring
+from ._runtime.checks import name_list, one_name, whole_number
+from ._runtime.messages import warn_once
+from ._runtime.parallel import running
 from ._slots.cells import flagged_table
 from ._slots.modules import StoredModules
+from ._slots.pseudobulk import MIN_CELLS, sum_cells
+from ._slots.reading import check_anndata
 from ._slots.samples import StoredSampleChecks
 from ._slots.selection import DEFAULT_FLAGS, stored_flags
 
-__all__ = ["flagged_cells", "hub_genes", "module_traits", "sample_problems"]
+__all__ = ["flagged_cells", "hub_genes", "module_traits", "pseudobulk", "sample_problems"]
 
 
 def flagged_cells(adata: AnnData, *, key: str = DEFAULT_FLAGS) -> pd.DataFrame:
@@ -140,3 +145,63 @@ def module_traits(
     True
     """
     return StoredModules.of(adata, key).traits(traits, subject_key)
+
+
+@fill_docstring
+def pseudobulk(
+    adata: AnnData,
+    sample_key: str | Sequence[str],
+    cell_type: str | None = None,
+    min_cells: int = MIN_CELLS,
+    *,
+    layer: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> AnnData:
+    """Sum the raw counts of single cells by sample and cell type.
+
+    The cells may be in memory, in a store on disk or in a Dask array, and are read once. A warning says what was left
+    out: cells without a label, sums of too few cells, and columns that vary within a sum.
+
+    Parameters
+    ----------
+    adata
+        The cells, which are left as they are.
+    sample_key
+        The column of ``obs`` that names the donors or samples; or several, such as donor and treatment.
+    cell_type
+        The column of cell types. Without it, all cells of a sample are summed.
+    min_cells
+        The least number of cells in a sum.
+    layer
+        The layer of raw counts. The default is the first that has them of ``.X``, the layers that are named like
+        counts, and ``.raw``. Logs and scaled values are refused.
+    {n_jobs, progress}
+
+    Returns
+    -------
+    A row of dense counts for each sample and type that has enough cells. ``obs`` has ``n_cells``, and every column that
+    is constant within each sum. ``uns["pseudobulk"]`` has the ``source`` of the counts, ``n_unlabelled``, and any
+    ``too_small`` sums and ``dropped_columns``.
+
+    See Also
+    --------
+    wrapomics.scan : Sum the cells, and check each cell type.
+
+    Examples
+    --------
+    >>> from anndata import AnnData
+    >>> cells = AnnData(np.ones((60, 3)), obs={"donor": ["a"] * 40 + ["b"] * 20, "type": ["B", "T"] * 30})
+    >>> sums = wo.get.pseudobulk(cells, "donor", "type")
+    >>> dict(zip(sums.obs_names, sums.X[:, 0].tolist()))
+    {'a_B': 20.0, 'a_T': 20.0, 'b_B': 10.0, 'b_T': 10.0}
+    """
+    check_anndata(adata)
+    one_name("cell_type", cell_type)
+    if not (keys := name_list(sample_key)):
+        raise ValueError("sample_key must name the column of donors or samples.")
+    keys = list(dict.fromkeys(keys + name_list(cell_type)))
+    with running(n_jobs, progress):
+        result = sum_cells(adata, keys, whole_number("min_cells", min_cells, 1), layer)
+    warn_once(result.notes)
+    return result.sums

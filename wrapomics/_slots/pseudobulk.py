@@ -1,0 +1,147 @@
+"""Sum the counts of single cells by sample and cell type, and carry their annotation over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from .._runtime.messages import counted, listed, option_text
+from ..core._counts.sums import fault_of_first_rows, group_sums
+from .ownership import sheet_columns, users_columns
+from .reading import column, read_matrix
+from .writing import record
+
+N_CELLS = "n_cells"
+MIN_CELLS = 10  # of a sum; muscat and decoupler have this default too
+_USUAL_LAYERS = ("counts", "raw_counts", "raw", "original", "umi")
+_REMEDY = (
+    "Sums need the raw counts. Keep them before you normalise, as with adata.layers['counts'] = adata.X.copy(), and "
+    "round counts that were corrected for ambient RNA."
+)
+
+
+class Counts(NamedTuple):
+    """The raw counts of cells, their genes, and where they are, in words."""
+
+    matrix: Matrix
+    var: pd.DataFrame
+    source: str
+
+
+class Pseudobulk(NamedTuple):
+    """The sums that have enough cells, the labels and ``n_cells`` of all, and sentences on what was left out."""
+
+    sums: AnnData
+    all_sizes: pd.DataFrame
+    notes: list[str]
+
+
+def _in_memory(table: pd.DataFrame) -> pd.DataFrame:
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
+    """Yield the layer that was named, or else the matrices in the order in which they are likely to hold counts."""
+    var = _in_memory(adata.var)[users_columns(adata, "var")]
+    if layer is None and adata.X is not None:
+        yield Counts(read_matrix(adata), var, ".X")
+    others = sorted((name for name in adata.layers if name is not None), key=lambda name: name not in _USUAL_LAYERS)
+    likely = [name for name in others if name in _USUAL_LAYERS or "count" in name.lower()]
+    for name in likely if layer is None else [layer]:
+        yield Counts(read_matrix(adata, name), var, f"layers[{name!r}]")
+    if layer is None and adata.raw is not None:
+        yield Counts(as_matrix(adata.raw.X), _in_memory(adata.raw.var), ".raw")
+
+
+def find_counts(adata: AnnData, layer: str | None) -> Counts:
+    """Return the first matrix that starts with raw counts, and raise with the remedy if there is none."""
+    faults = []
+    for counts in _candidates(adata, layer):
+        if (fault := fault_of_first_rows(counts.matrix)) is None:
+            return counts
+        faults.append(f"{counts.source} holds {fault}")
+    advice = (
+        f" If another layer has them, name it with {option_text('layer')}." if layer is None and adata.layers else ""
+    )
+    raise ValueError(f"Found no raw counts: {'; '.join(faults) or '.X is empty'}. {_REMEDY}{advice}")
+
+
+def label_codes(adata: AnnData, keys: list[str]) -> np.ndarray:
+    """Number the combinations of some columns in their sorted order. A cell that lacks a label gets -1."""
+    codes = np.zeros(adata.n_obs, np.int64)
+    for key in keys:
+        labels = pd.Categorical(column(adata, "obs", key))
+        is_blank = np.append(labels.categories.astype(str).str.strip() == "", True)[labels.codes]
+        codes = np.where(is_blank | (codes < 0), -1, codes * len(labels.categories) + labels.codes)
+        codes[codes >= 0] = pd.factorize(codes[codes >= 0], sort=True)[0]
+    return codes
+
+
+def is_constant(values: pd.Series, codes: np.ndarray) -> bool:
+    """Whether a column has one value within each group. A gap counts as a value."""
+    own, groups = pd.factorize(values)[0][codes >= 0], codes[codes >= 0]
+    last = np.zeros(groups.max(initial=0) + 1, own.dtype)
+    last[groups] = own
+    return bool((last[groups] == own).all())
+
+
+def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """Return a row for each sum, with the columns that are constant within all, and the names of the others."""
+    first = np.zeros(codes.max() + 1, np.intp)
+    first[codes[codes >= 0]] = np.flatnonzero(codes >= 0)
+    columns = {name: column(adata, "obs", name) for name in dict.fromkeys(keys + sheet_columns(adata))}
+    kept = {name: own.iloc[first].array for name, own in columns.items() if is_constant(own, codes)}
+    names = pd.Index(["_".join(map(str, labels)) for labels in zip(*(kept[key] for key in keys), strict=True)], object)
+    if names.has_duplicates:  # as of "a_b" with "c", and "a" with "b_c"
+        names = pd.Index([f"{name}_{at}" for at, name in enumerate(names)], object)
+    obs = pd.DataFrame(kept, names).assign(**{N_CELLS: np.bincount(codes[codes >= 0])})
+    return obs, [name for name in columns if name not in kept]
+
+
+def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | None) -> Pseudobulk:
+    """Sum the cells that share their labels in all ``keys``."""
+    counts, codes = find_counts(adata, layer), label_codes(adata, keys)
+    if (codes < 0).all():
+        raise ValueError(f"No cell has a label in {' and in '.join(map(repr, keys))}.")
+    obs, dropped = _annotation(adata, keys, codes)
+    is_kept = (obs[N_CELLS] >= min_cells).to_numpy()
+    if not is_kept.any():
+        raise ValueError(
+            f"No combination of {listed(keys)} has {min_cells} cells; the largest has {obs[N_CELLS].max()}. Check that "
+            "these columns name samples and cell types, and that the rows are cells."
+        )
+    places = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)
+    sums, fault = group_sums(counts.matrix, places[codes], int(is_kept.sum()))
+    if fault:
+        raise ValueError(f"{counts.source} holds {fault}. {_REMEDY}")
+
+    n_unlabelled, too_small = int((codes < 0).sum()), list(obs.index[~is_kept])
+    notes = [f"Took the raw counts from {counts.source}."] if layer is None and counts.source != ".X" else []
+    notes += [f"Left out {counted(n_unlabelled, 'cell')} without a label."] * bool(n_unlabelled)
+    notes += [f"Left out {counted(len(too_small), 'sum')} of under {min_cells} cells: {listed(too_small)}."] * bool(
+        too_small
+    )
+    notes += [f"Dropped the columns that vary within a sum: {listed(dropped, 10)}."] * bool(dropped)
+    texts = {"dropped_columns": dropped, "too_small": too_small}
+    entry = record(
+        {"method": "pseudobulk", "keys": keys, "min_cells": min_cells},
+        source=counts.source,
+        n_unlabelled=n_unlabelled,
+        **{name: np.array(list(map(str, own)), object) for name, own in texts.items() if own},
+    )
+    entry["written"] = {"obs": np.array([N_CELLS], object)}
+    summed = AnnData(sums, obs=obs[is_kept].copy(), var=counts.var.copy(), uns={"pseudobulk": entry})
+    for name in summed.obs.select_dtypes("category"):
+        summed.obs[name] = summed.obs[name].cat.remove_unused_categories()
+    return Pseudobulk(summed, obs, notes)
+
+
+def note_numbers_of_cells(sums: AnnData, sizes: np.ndarray, name: str) -> None:
+    """Store the numbers of cells as ours, so that the checks allow for them and do not take them for a trait."""
+    sums.obs[name] = sizes
+    sums.uns["pseudobulk"] = record({"method": "pseudobulk"}) | {"written": {"obs": np.array([name], object)}}
