@@ -17,7 +17,7 @@ from .._runtime.messages import counted, held_warnings, listed, warn_once
 from .._runtime.parallel import running
 from .._slots.controls import pooled_qcs
 from .._slots.original import prepared_kind
-from .._slots.ownership import sheet_columns
+from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
@@ -73,6 +73,13 @@ def _sheet(
     return Sheet(pd.DataFrame(text, index=range(adata.n_obs), dtype=object), groupby, labels, covariates, within)
 
 
+def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
+    sizes = pd.to_numeric(column(adata, "obs", name).astype(object), errors="coerce").to_numpy(np.float64)
+    if not (sizes > 0).all():
+        raise ValueError(f"{name!r} must hold each sum's number of cells, above 0. Leave out the empty sums.")
+    return np.asarray(sizes)
+
+
 def _label_records(checks: SampleChecks) -> dict[str, Any]:
     """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
     alike = [(key, *pair) for key, check in checks.labels.items() for pair in check.alike if check.is_checked]
@@ -107,6 +114,7 @@ def sample_qc(
     covariates: str | Sequence[str] | None = None,
     within: str | Sequence[str] | None = None,
     qc: str | None = None,
+    n_cells: str | None = None,
     layer: str | None = None,
     key_added: str = "qc",
     n_jobs: int | None = None,
@@ -134,6 +142,9 @@ def sample_qc(
     qc
         The pooled QC samples, which are a group of their own and no duplicates: a Boolean column, a label, or a word in
         their names. The default is those that are called "QC" or "pool", and ``""`` is none.
+    n_cells
+        For sums of single cells, the column with their numbers. A sum of few cells is then noisy, and no outlier. The
+        default is the column that :func:`wrapomics.get.pseudobulk` wrote.
     {layer}
     key_added
         The prefix of all that is written.
@@ -170,10 +181,12 @@ def sample_qc(
     names = [str(name) for name in adata.obs_names]
     one_name("qc", qc)
     qcs = pooled_qcs(adata, qc)
+    n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
+    sizes = None if n_cells is None else _numbers_of_cells(adata, n_cells)
     with running(n_jobs, progress):
         logs, counts, kind = _logs_and_counts(adata, layer)
         checks = check_samples(
-            logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control
+            logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control, sizes
         )
     warn_once(_notes(checks, keys))
 
@@ -193,6 +206,7 @@ def sample_qc(
             "method": "sample_qc",
             **{role: own or None for role, own in columns.items()},
             "qc": qcs and qcs.name,
+            "n_cells": n_cells,
             "layer": layer,
         },
         kind=kind,

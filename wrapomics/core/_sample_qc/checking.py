@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._runtime.messages import listed
 from ..._runtime.parallel import serial_blas
+from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means
 from .accusations import Sheet, check_sheet
 from .duplicates import duplicates
@@ -16,7 +17,7 @@ from .explanations import subgroups
 from .findings import Finding
 from .labels import LabelCheck, LogValues
 from .overview import percentiles, sample_correlations
-from .quality import distances, distant_samples, sparse_samples
+from .quality import distances, distant_samples, noise_of_sums, sparse_samples
 
 MIN_SAMPLES = 4  # a sample, and three for the median of the others
 
@@ -47,22 +48,36 @@ def _without_subgroups(
 
 
 def check_samples(
-    Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, names: Sequence[str], is_qc: np.ndarray
+    Y: np.ndarray,
+    counts: np.ndarray | None,
+    sheet: Sheet,
+    names: Sequence[str],
+    is_qc: np.ndarray,
+    n_cells: np.ndarray | None = None,
 ) -> SampleChecks:
-    """Check log values, and the ``counts`` behind them if there are any. Pooled QCs are meant to be alike."""
+    """Check log values, and the ``counts`` behind them if there are any.
+
+    Pooled QCs are meant to be alike. Sums of ``n_cells`` single cells are noisier and shallower the fewer those are.
+    """
     if Y.shape[1] < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {Y.shape[1]}.")
     Y = np.where(np.isfinite(Y), Y, np.nan)
     is_gap = np.isnan(Y)
     if is_gap.all():
         raise ValueError("The data holds no finite value to check.")
-    findings = sparse_samples((~is_gap).sum(axis=0), len(Y), None if counts is None else np.nansum(counts, axis=0))
+    reads = None if counts is None else np.nansum(counts, axis=0) / (1 if n_cells is None else n_cells)
+    findings = sparse_samples((~is_gap).sum(axis=0), len(Y), reads, "reads" if n_cells is None else "reads a cell")
     is_empty = np.isin(np.arange(Y.shape[1]), [finding.sample for finding in findings if finding.is_clear])
     Y = Y[~is_gap.all(axis=1)]
     usable = np.where(is_empty, np.nan, Y)  # what little such a sample has would only mislead
     with serial_blas:
         distinct_counts = None if counts is None else np.where(is_empty | is_qc, np.nan, counts)
-        findings += duplicates(np.where(is_qc, np.nan, usable) if is_qc.any() else usable, distinct_counts, names)
+        findings += duplicates(
+            np.where(is_qc, np.nan, usable) if is_qc.any() else usable,
+            distinct_counts,
+            names,
+            are_sums=n_cells is not None,
+        )
         correlations = sample_correlations(usable)
     sheet = sheet._replace(table=sheet.table.mask(np.broadcast_to(is_qc[:, None], sheet.table.shape)))
     accusations = check_sheet(LogValues.of(usable), sheet, names)
@@ -73,6 +88,9 @@ def check_samples(
         codes = accusations.mended.groupby(keys, sort=False).ngroup().fillna(-1).to_numpy(int)
     codes = np.where(is_qc, codes.max() + 1, codes)
     distance = distances(usable, codes)
+    if n_cells is not None:
+        distance /= noise_of_sums(distance, n_cells)
+        distance /= row_quantiles(distance[None], 0.5)
     # A wrong label explains a distance. A mixture does not rule out a poor sample, whose markers are damaged too.
     mislabelled = {finding.sample for finding in findings if finding.problem == "mislabelled"}
     distant = distant_samples(distance, (~is_gap).sum(axis=0), bool(keys))

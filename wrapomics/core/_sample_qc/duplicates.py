@@ -15,6 +15,7 @@ _MIN_SHARED = 50  # values; fewer can agree by chance
 _SHOT_NOISE_INDICES = (1.35, 1.2)  # borderline, clear
 _MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by shot noise alone
 _COPY_RATIO = 0.2  # of the typical distance to the nearest sample
+_COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times the cells
 
 
 def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
@@ -35,10 +36,13 @@ def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
     return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
 
 
-def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str]) -> list[Finding]:
-    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by shot noise alone."""
+def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str], *, are_sums: bool) -> list[Finding]:
+    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by shot noise alone.
+
+    Two sums of few cells differ by little else, and two of many are far closer than is typical. So they must be copies.
+    """
     findings = {}
-    if counts is not None:
+    if counts is not None and not are_sums:
         indices = _shot_noise_indices(counts)
         nearest = indices.min(axis=1)
         if np.quantile(nearest, 0.75, method="lower") > _MIN_TYPICAL_INDEX:
@@ -52,7 +56,7 @@ def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str]) -
     nearest = distances.min(axis=1)
     if np.isfinite(nearest).any():
         typical = np.quantile(nearest[np.isfinite(nearest)], 0.75)
-        for at in np.flatnonzero(nearest <= _COPY_RATIO * typical).tolist():
+        for at in np.flatnonzero(nearest <= (_COPY_RATIO_OF_SUMS if are_sums else _COPY_RATIO) * typical).tolist():
             evidence = (
                 f"Its values differ from those of {names[distances[at].argmin()]!r} by {nearest[at]:.2g}, and a "
                 f"typical sample's from its nearest by {typical:.2g}."

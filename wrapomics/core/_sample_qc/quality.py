@@ -22,7 +22,7 @@ _Z_CAP = 10.0  # so that one wild value does not make a sample distant
 _FEW_VARIABLES = 0.015  # nor do this share of the variables, such as those of a sex chromosome
 
 
-def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None) -> list[Finding]:
+def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit: str = "reads") -> list[Finding]:
     """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
     findings = []
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
@@ -33,7 +33,7 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None) -> li
             is_clear = share < min(_SPARSE_SHARES[1], 1 - _CHANCE / np.sqrt(max(np.median(observed), 1)))
             findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
         elif reads is not None and depth < _SHALLOW_SHARES[0]:
-            evidence = f"It has {reads[sample]:,.0f} reads, {depth:.0%} of those of a typical sample."
+            evidence = f"It has {reads[sample]:,.0f} {unit}, {depth:.0%} of those of a typical sample."
             findings.append(Finding(sample, "sparse", bool(depth < _SHALLOW_SHARES[1]), evidence))
     return findings
 
@@ -76,6 +76,18 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
             spread = np.fmin.reduce(_root_mean_square(differences, scale) / typical, initial=median)
         distance[members] /= np.fmax(median ** (len(members) / (len(members) + _GROUP_PRIOR)), spread)
     return distance
+
+
+def noise_of_sums(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """Return the distance that each sum has by its number of cells, where a sum of the median number has 1.
+
+    A squared distance is the donors' variance plus a term over the number of cells. The weight of the two is that
+    which leaves the least mean deviation of the logs from their median.
+    """
+    weights = np.linspace(0, 1, 21)[:, None]
+    curves = np.sqrt(1 - weights + weights * np.median(n_cells) / n_cells)
+    residuals = np.log(np.maximum(distance, 1e-6) / curves)
+    return np.asarray(curves[row_means(abs(residuals - row_quantiles(residuals, 0.5)[:, None])).argmin()])
 
 
 def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
