@@ -8,7 +8,7 @@ import pandas as pd
 
 _SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
 _BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
-_DONOR_WORDS = "donor|specimen|patient|subject|individual|participant|person|mouse|animal|litter|pair|cell ?line"
+_DONOR_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|person|mouse|animal|litter|pair|cell ?line"
 _ORDER_WORDS = (
     r"((run|injection|inj|acquisition|analysis|measurement|sample) ?)?order|(injection|inj)( (no|nr|number|index))?"
 )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._matrix import Matrix
@@ -15,6 +18,7 @@ _MIN_ZEROS = 0.15  # it leaves room for a choice of well-counted genes
 _MIN_CELLS_OF_PANEL, _MIN_ZEROS_OF_PANEL = 500, 0.01
 _MAX_MEAN_COUNT = 30  # of the counts above 0. In a bulk library of a million reads it is twice that
 _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
+_BARCODE = re.compile("[ACGT]{12}")
 _SAMPLED = 512  # rows and columns; arbitrary
 
 
@@ -37,16 +41,29 @@ def _has_small_counts(block: np.ndarray) -> bool:
     return False
 
 
-def look_like_cells(matrix: Matrix) -> bool:
-    """Whether the first rows of a matrix look like single cells, of a whole transcriptome or of a targeted panel."""
+def _sampled_block(matrix: Matrix) -> np.ndarray | None:
+    """Return the finite columns of some first rows, or None if they are plainly no cells."""
     n, d = matrix.shape
     if n < _MIN_CELLS or d < _MIN_GENES:
-        return False
+        return None
     columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED)).astype(int))
     block = matrix.rows(slice(0, min(n, _SAMPLED))).columns(columns).dense()
     if (block == 0).mean() < _MIN_ZEROS_OF_PANEL or (block < 0).any():
-        return False
+        return None
     block = block[:, np.isfinite(block).all(axis=0)].astype(np.float64)
-    if block.shape[1] < _MIN_GENES or len(np.unique(block[block > 0])) < _MAX_LEVELS:
+    return None if block.shape[1] < _MIN_GENES or len(np.unique(block[block > 0])) < _MAX_LEVELS else block
+
+
+def are_surely_cells(matrix: Matrix, names: Sequence[str]) -> bool:
+    """Whether rows are named by barcodes, or look like cells and have small counts, unlike microbiomes."""
+    if matrix.shape[0] >= _MIN_CELLS and all(_BARCODE.search(name) for name in names):
+        return True
+    return look_like_cells(matrix) and (block := _sampled_block(matrix)) is not None and _has_small_counts(block)
+
+
+def look_like_cells(matrix: Matrix) -> bool:
+    """Whether the first rows of a matrix look like single cells, of a whole transcriptome or of a targeted panel."""
+    n = matrix.shape[0]
+    if (block := _sampled_block(matrix)) is None:
         return False
     return are_single_cells(n, (block == 0).mean(axis=0)) or (n >= _MIN_CELLS_OF_PANEL and _has_small_counts(block))
