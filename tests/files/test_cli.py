@@ -63,7 +63,7 @@ def test_scan_writes_its_files_and_keeps_them(table, tmp_path):
 def test_a_failure_while_writing_leaves_earlier_results_whole(table, tmp_path, monkeypatch):
     run(*SCAN)
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-    monkeypatch.setattr("wrapomics._scan.api.render", lambda *_: open("/no/such/folder", "w"))  # noqa: SIM115
+    monkeypatch.setattr("wrapomics._scan.study.render", lambda *_: open("/no/such/folder", "w"))  # noqa: SIM115
     run(*SCAN, "--force", "--quantile", 0.9, code=1)
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 

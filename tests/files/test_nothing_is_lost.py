@@ -150,7 +150,7 @@ def test_of_two_scans_into_one_folder_the_later_fails(monkeypatch):
         Path("out/samples.tsv").write_text("theirs")
         return ""
 
-    monkeypatch.setattr("wrapomics._scan.api.render", another_scan_finishes)
+    monkeypatch.setattr("wrapomics._scan.study.render", another_scan_finishes)
     assert "was created while this ran" in run("scan", "table.tsv", "-o", "out", code=1).stderr
     assert [(path.name, path.read_text()) for path in Path("out").iterdir()] == [("samples.tsv", "theirs")]
 

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import shutil
 
 import anndata
 import numpy as np
@@ -154,16 +153,6 @@ def test_the_stored_overview_is_what_numpy_gives(result):
     close(adata.obsm["qc_percentiles"], np.percentile(adata.X, [5, 25, 50, 75, 95], axis=1).T)
     centred = adata.X - np.median(adata.X, axis=0)
     close(adata.obsp["qc_correlations"], np.corrcoef(centred / np.sqrt(np.mean(centred**2, axis=0))), 0.1)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("needs chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture

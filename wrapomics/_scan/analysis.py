@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._slots.original import unprepared_source
 from .._slots.ownership import sheet_columns
-from .._slots.preparing import prepared
+from .._slots.preparing import prepared, stored_depths
+from .._slots.pseudobulk import note_numbers_of_cells
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
+from ..core._batches.thinning import matched_shares, thinned
 from ..core._components.hidden import TooFewVariablesError, affordable_covariates
 from ..core._components.hidden_groups import MIN_HIDDEN_GROUP
 from ..core._fastddc.fitting import TooLittleDataError
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
+from ..core._normalize.prepare import log_values
 from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
 from .options import DEFAULT_FDR, ScanOptions
@@ -25,7 +31,7 @@ from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
 from .roles import add_joint_condition, covariate_columns, label_columns
 from .run import RunChecks, check_run, find_qcs_and_order, without_blanks
 
-_MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
+MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
 _MAX_CHECKED_CELLS = 2**25  # the checks of so many take about 2 GB
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
@@ -65,6 +71,22 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
         warn(note if options.published else f"In scoring the samples: {note}")
     adata.uns["ddc"]["only_scored_samples"] = not options.published
     return []
+
+
+def _test_batches(adata: AnnData, options: ScanOptions, *, are_sums: bool) -> list[str]:
+    """Run the batch test. Sums of cells are first thinned, if the batches differ in depth. Says if they were."""
+    assert options.batch is not None
+    layer, depths = None, stored_depths(adata)
+    if are_sums and depths is not None:
+        shares = matched_shares(depths, pd.factorize(column(adata, "obs", options.batch))[0])
+        if shares is not None:
+            counts, layer = thinned(np.asarray(adata.layers["original"]), shares, options.seed), "thinned"
+            adata.layers[layer] = log_values(counts, depths * shares, 1.0)
+    with held_warnings() if layer else nullcontext():  # they repeat FastDDC's
+        tl.batch_effects(
+            adata, options.batch, options.condition, subject_key=options.subject, layer=layer, rng=options.seed
+        )
+    return ["Thinned the counts for the batch test, so that the batches are equally deep."] if layer else []
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
@@ -132,25 +154,30 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     return {}
 
 
-def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
-    """Prepare a copy of the values, and run every check that their size and their annotation allow."""
+def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None = None) -> Scan:
+    """Prepare a copy of the values, and run every check that their size and their annotation allow.
+
+    For sums of single cells, ``n_cells`` is the column with their numbers.
+    """
     source, run = unprepared_source(data, options.layer, options.kind), RunChecks()
     data = without_blanks(data, options, source.layer, run)
     find_qcs_and_order(data, options, run)
     add_joint_condition(data, options)
     _check_columns(data, options)
-    if data.n_obs < _MIN_SCANNED_SAMPLES and not options.published:
+    if data.n_obs < MIN_SCANNED_SAMPLES and not options.published:
         raise ValueError(
-            f"A scan compares each sample with the others, which takes at least {_MIN_SCANNED_SAMPLES}; got "
+            f"A scan compares each sample with the others, which takes at least {MIN_SCANNED_SAMPLES}; got "
             f"{data.n_obs}. Add comparable samples, as from a public study."
         )
     warn_once(source.notes)
     adata, steps = prepared(data, source.kind, source.layer, as_bulk=True, may_hold_blanks=False)
     if source.layer != options.layer:
         steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
+    if n_cells is not None:
+        note_numbers_of_cells(adata, column(data, "obs", n_cells).to_numpy(), n_cells)
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
     if options.batch is not None:
-        tl.batch_effects(adata, options.batch, options.condition, subject_key=options.subject, rng=options.seed)
+        steps += _test_batches(adata, options, are_sums=n_cells is not None)
     if not options.published:
         steps += _flag_values(adata, options)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import textwrap
 from collections.abc import Sequence
@@ -10,80 +9,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._matrix import as_matrix, is_lazy
+from .._matrix import as_matrix
 from .._runtime.checks import as_seed, name_list, one_of
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import running
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
-from ..io._5_writing.compress import compress_h5ad
-from ..io._5_writing.stores import write_store
-from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with, unmatched_in, with_sheet
-from .analysis import analyse
-from .findings.summary import findings, next_steps, numbers, verdict
+from .atlas.sheet import with_sheet_of_cells
+from .findings.summary import next_steps
 from .options import ScanOptions
-from .report.page import Provenance, render
-from .results import Scan
+from .report.page import Provenance
+from .study import Study, conclusions, file_names, scan_study, summary_lines, write_files
 
-FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
-_FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
-_ROLES = ("batch", "subject", "order", "qc")
+_ROLES = ("batch", "subject", "order", "qc", "pseudobulk", "cell_type")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
-_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
-_LARGEST_RESIDUAL = 1e37  # within float32
 _TEXT_WIDTH = 110  # arbitrary
-
-
-def summary_lines(study: Scan) -> list[str]:
-    """Return the verdict, the findings and the next steps, a line for each."""
-    found = findings(study)
-    steps = [f"{number}. {step}" for number, step in enumerate(next_steps(found), 1)]
-    return [verdict(study, found), *(f"- {finding.text}" for finding in found), *["Next:"] * bool(steps), *steps]
-
-
-def _narrowed(adata: AnnData) -> AnnData:
-    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
-    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
-    for name, values in layers.items():
-        if name.endswith(_UNITLESS) and isinstance(values, np.ndarray):
-            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
-            layers[name] = np.clip(values, least, _LARGEST_RESIDUAL).astype(np.float32)
-    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
-    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
-        layers |= {
-            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
-        }
-    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
-    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
-
-
-def file_names(study: Scan) -> list[str]:
-    """Return the names of the files that `write_files` writes for this study."""
-    return [*FILE_NAMES, *[_FEATURES] * bool(len(study.features.columns))]
-
-
-def write_files(study: Scan, folder: Path, provenance: Provenance) -> None:
-    """Write the files of `file_names` to an empty folder."""
-    write_table(study.cells, folder / "flagged_cells.tsv", None)
-    samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
-    write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
-    if _FEATURES in file_names(study):
-        write_table(study.features, folder / _FEATURES, "variable")
-    write_store(_narrowed(study.adata), folder / "result.h5ad")
-    if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
-        compress_h5ad(folder / "result.h5ad")
-    summary = json.dumps(numbers(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
-    (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
-    (folder / "report.html").write_text(render(study, provenance), encoding="utf-8", errors="replace")
 
 
 class ScanResult:
@@ -92,7 +39,8 @@ class ScanResult:
     Attributes
     ----------
     adata
-        The prepared values, with every result in its usual slots. It is a copy, to go on working with.
+        The prepared values, with every result in its usual slots. It is a copy, to go on working with. For cell types,
+        it holds the sums of counts, with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
     verdict
         One sentence on whether the study is ready to be analysed.
     findings
@@ -103,10 +51,10 @@ class ScanResult:
 
     __module__ = "wrapomics"
 
-    def __init__(self, study: Scan, provenance: Provenance, inputs: list[Path]) -> None:
-        found = findings(study)
+    def __init__(self, study: Study, provenance: Provenance, inputs: list[Path]) -> None:
+        first_line, found = conclusions(study)
         self.adata: AnnData = study.adata.copy()
-        self.verdict: str = verdict(study, found)
+        self.verdict: str = first_line
         self.findings: list[str] = [finding.text for finding in found]
         self.next_steps: list[str] = next_steps(found)
         self._study = study
@@ -148,13 +96,14 @@ class ScanResult:
         return folder / "report.html"
 
 
-def _as_anndata(data: AnnData | MatrixLike) -> AnnData:
+def _as_anndata(data: AnnData | MatrixLike, *, with_raw: bool) -> AnnData:
     """Return an AnnData of the same values, whose annotation we may add to."""
     if isinstance(data, AnnData):
         obs, var = (table if isinstance(table, pd.DataFrame) else table.to_memory() for table in (data.obs, data.var))
         values = None if data.X is None else as_matrix(data.X).values
         layers = {name: as_matrix(data.layers[name]).values for name in data.layers if name is not None}
-        return AnnData(values, obs=obs.copy(), var=var.copy(), layers=layers, uns=dict(data.uns))
+        raw = None if data.raw is None or not with_raw else {"X": as_matrix(data.raw.X).values, "var": data.raw.var}
+        return AnnData(values, obs=obs.copy(), var=var.copy(), layers=layers, uns=dict(data.uns), raw=raw)
     if isinstance(data, pd.DataFrame) and len(text := data.select_dtypes(exclude="number").columns):
         raise TypeError(f"The columns {listed(text)} hold no numbers. Pass them in samples=, as a frame of their own.")
     matrix = as_matrix(data)
@@ -195,6 +144,8 @@ def scan(
     condition: str | Sequence[str] | None = None,
     subject: str | None = None,
     *,
+    pseudobulk: str | None = None,
+    cell_type: str | None = None,
     order: str | None = None,
     qc: str | None = None,
     blank: str | Sequence[str] | None = None,
@@ -220,6 +171,11 @@ def scan(
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
         ``condition`` may be several columns, whose combinations are then the groups.
+    pseudobulk
+        For single cells, the column of donors or samples, whose raw counts are summed as :func:`get.pseudobulk` does.
+        A sheet may then have a row for each donor. Cells are refused without it; ``""`` says that rows are samples.
+    cell_type
+        The column of cell types, each of which is scanned as a study of its own. Alone, it takes the rows for sums.
     order
         The column with each sample's place or time in the run, along which drift is tested.
     qc, blank
@@ -252,6 +208,8 @@ def scan(
         batch=batch,
         conditions=tuple(dict.fromkeys(name_list(condition))),
         subject=subject,
+        pseudobulk=pseudobulk,
+        cell_type=cell_type,
         order=order,
         qc=qc,
         blanks=None if blank is None else tuple(filter(None, name_list(blank))),
@@ -266,12 +224,17 @@ def scan(
     inputs = [Path(each).expanduser().absolute() for each in (data, samples) if isinstance(each, str | os.PathLike)]
     with running(n_jobs, progress), held_warnings() as later_notes:
         if isinstance(data, str | os.PathLike):
-            adata, notes = read_with(inputs[0], samples, ReadOptions(keep_unlisted=True).checked(), LAZY_ABOVE)
+            sheet = None if pseudobulk else samples
+            adata, notes = read_with(inputs[0], sheet, ReadOptions(keep_unlisted=True).checked(), LAZY_ABOVE)
             unmatched, title = unmatched_in(adata), inputs[0].name
         else:
-            adata = _as_anndata(data)
-            (notes, unmatched), title = with_sheet(adata, samples), f"{adata.n_obs:,} samples"
-        study = analyse(adata, _with_storable_names(adata, options), unmatched)
+            adata = _as_anndata(data, with_raw=bool(pseudobulk))
+            notes, unmatched = with_sheet(adata, None if pseudobulk else samples)
+            title = f"{adata.n_obs:,} {'cells' if pseudobulk else 'sums' if cell_type else 'samples'}"
+        if pseudobulk:
+            sheet_notes, unmatched = with_sheet_of_cells(adata, samples, pseudobulk)
+            notes += sheet_notes
+        study = scan_study(adata, _with_storable_names(adata, options), unmatched)
     notes += later_notes
     warn_once(notes)
     arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]

@@ -18,6 +18,8 @@ class ScanOptions:
     batch: str | None = None
     conditions: tuple[str, ...] = ()
     subject: str | None = None
+    pseudobulk: str | None = None
+    cell_type: str | None = None
     order: str | None = None
     qc: str | None = None
     blanks: tuple[str, ...] | None = None
@@ -31,8 +33,10 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        for option in ("batch", "subject", "order", "qc"):
+        for option in ("batch", "subject", "order", "qc", "pseudobulk", "cell_type"):
             one_name(option, getattr(self, option))
+        if self.cell_type and (self.order or self.qc or self.blanks):
+            raise ValueError("The order of a run, pooled QCs and blanks are for bulk studies, and not for cell types.")
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
 
     @property

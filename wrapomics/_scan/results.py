@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +46,7 @@ class Scan:
     skipped: dict[str, str]  # what was too large or too small to check, and a sentence on it
     unmatched: Unmatched
     run: RunChecks
+    empty: Sequence[str] = ()  # the rows of zeros, if they were so many that they were left out
 
     @cached_property
     def features(self) -> pd.DataFrame:

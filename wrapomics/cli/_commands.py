@@ -90,7 +90,7 @@ class ScanCommand(FlaggingCommand):
     Examples:
       wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
       wrapomics scan proteinGroups.txt --fdr 0.1
-      wrapomics scan atlas.zarr --batch donor --scheduler tcp://127.0.0.1:8786
+      wrapomics scan atlas.h5ad --pseudobulk donor --cell-type cell_type --batch run --condition disease
     """
 
     output: options.OutputFolder = Path("wrapomics-results")
@@ -104,6 +104,10 @@ class ScanCommand(FlaggingCommand):
     subject: Annotated[
         str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
     ] = None
+    pseudobulk: Annotated[
+        str | None, Option(help="For single cells: the column of donors, whose cells are summed.", metavar="NAME")
+    ] = None
+    cell_type: Annotated[str | None, Option(help="Scan each cell type of this column.", metavar="NAME")] = None
     order: Annotated[str | None, Option(help="The column of the run's order, to test for drift.", metavar="NAME")] = (
         None
     )

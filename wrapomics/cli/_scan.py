@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from typing import cast
 
 from .._matrix.dask_graph import require_dask
-from .._scan.analysis import analyse
-from .._scan.api import FILE_NAMES, LAZY_ABOVE, file_names, summary_lines, write_files
+from .._runtime.messages import warn_once
+from .._scan.api import LAZY_ABOVE
+from .._scan.atlas.sheet import with_sheet_of_cells
 from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
-from .._scan.findings.summary import numbers
 from .._scan.options import ScanOptions
 from .._scan.report.page import Provenance
+from .._scan.results import Scan
+from .._scan.study import FILE_NAMES, file_names, plain_summary, scan_study, summary_lines, write_files
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
 from ..io._5_writing.atomic import staged
@@ -44,6 +46,8 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
         batch=command.batch and column_name(command.batch),
         conditions=tuple(dict.fromkeys(map(column_name, command.strata or ()))),
         subject=command.subject and column_name(command.subject),
+        pseudobulk=command.pseudobulk and column_name(command.pseudobulk),
+        cell_type=command.cell_type and column_name(command.cell_type),
         order=command.order and column_name(command.order),
         qc=command.qc,
         blanks=tuple(filter(None, command.blank)) if command.blank else None,
@@ -67,25 +71,31 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         adata = read_table(
             command,
             console,
-            samples=command.samples,
-            sample_column=command.sample_column,
+            samples=None if command.pseudobulk else command.samples,
+            sample_column=None if command.pseudobulk else command.sample_column,
             lazy=lazy,
             keep_unlisted=True,
         )
+        unmatched = unmatched_in(adata)
+        if scan_options.pseudobulk:
+            notes, unmatched = with_sheet_of_cells(
+                adata, command.samples, scan_options.pseudobulk, command.sample_column
+            )
+            warn_once(notes)
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        scan = analyse(adata, scan_options, unmatched_in(adata))
+        scan = scan_study(adata, scan_options, unmatched)
         names += [name for name in file_names(scan) if name not in names]
         check_output_folder(command.output, names, [command.table, command.samples], command.force)
         for step in scan.steps:
             console.say(step)
-        if is_demo:
+        if is_demo and isinstance(scan, Scan):
             add_demo(scan, stage)
         typed = shlex.join(["wrapomics", *sys.argv[1:]])
         write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
     if command.json:
-        console.print_json(numbers(scan) | {"outputs": [str(command.output / name) for name in names]})
+        console.print_json(plain_summary(scan) | {"outputs": [str(command.output / name) for name in names]})
     else:
         print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
 

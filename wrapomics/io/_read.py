@@ -198,9 +198,11 @@ def unmatched_in(adata: AnnData) -> Unmatched:
     return Unmatched(*([str(name) for name in entry.get(field, ())] for field in Unmatched._fields))
 
 
-def with_sheet(adata: AnnData, samples: SampleSheetLike | None) -> tuple[list[str], Unmatched]:
+def with_sheet(
+    adata: AnnData, samples: SampleSheetLike | None, sample_column: str | None = None
+) -> tuple[list[str], Unmatched]:
     """Add the columns of any sample sheet to data for a scan. Returns warnings, and the unmatched samples."""
-    if (sheet := _sample_sheet(samples, ReadOptions())) is None:
+    if (sheet := _sample_sheet(samples, ReadOptions(sample_column=sample_column))) is None:
         return [], unmatched_in(adata)
     annotation = sheet.annotate(list(adata.obs_names), keep_unlisted=True)
     _add_to_obs(adata, annotation.columns)

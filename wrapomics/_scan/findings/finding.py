@@ -21,6 +21,7 @@ Kind: TypeAlias = Literal[
     "drift",
     "blank",
     "precision",
+    "composition",
     "sheet",
     "unchecked",
     "checked",
@@ -41,6 +42,7 @@ class Finding(NamedTuple):
     samples: Sequence[str] = ()
     column: str | None = None  # of the sheet
     topic: str = ""  # what the verdict calls the thing that is urgent, or that was not checked
+    cell_type: str | None = None
 
 
 def unchecked(topic: str, section: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:

@@ -17,7 +17,7 @@ from .finding import NAMED, Finding, Kind, Level, unchecked
 _GROUPED_BY = ("severity", "problem", "column", "is_either")
 _NAMED_PAIRS = 4  # in a sentence; arbitrary
 # For each problem of a sample: what it is called, and what to do.
-_PROBLEMS = {
+PROBLEMS = {
     "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
     "outlier": (
         "unlike comparable samples",
@@ -41,7 +41,7 @@ def _problems(scan: Scan) -> list[Finding]:
     entry, findings = scan.checks.entry, []
     table = scan.problems.assign(column=entry.get("problem_columns", ""), is_either=entry["problem_is_either"])
     for (severity, problem, name, is_either), found in table.groupby(list(_GROUPED_BY), sort=False):
-        (words, step), samples, evidence = _PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
+        (words, step), samples, evidence = PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
         if problem == "sparse" and scan.run.blanks is None:
             step += f" If they are blanks, name them with {option_text('blank')}."
         words += f" in “{name}”" if name and name != scan.options.condition else ""
@@ -96,6 +96,9 @@ def _labels(scan: Scan) -> list[Finding]:
 def sample_findings(scan: Scan) -> list[Finding]:
     """Say which samples have each kind of problem, and which others FastDDC flags."""
     findings, explained = _problems(scan), set(scan.problems["sample"])
+    if scan.empty:
+        text = f"Left out {counted(len(scan.empty), 'row')} without a single count: {listed(scan.empty, NAMED)}."
+        findings.append(Finding("look", "sparse", "method", text, "Leave empty rows out of your analysis.", scan.empty))
     if others := [name for name in scan.flagged_samples() if name not in explained]:
         count = counted(len(others), "more sample") if explained else f"{len(others):,} of {scan.adata.n_obs:,} samples"
         text = f"{count} {'deviates' if len(others) == 1 else 'deviate'} as a whole: {listed(others, NAMED)}."

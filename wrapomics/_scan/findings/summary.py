@@ -25,13 +25,18 @@ _PARTS = (
 )
 
 
-def findings(scan: Scan) -> list[Finding]:
-    """Return all the findings, the most urgent first, and among the rest first what was not checked."""
-    found = [finding for part in _PARTS for finding in part(scan)]
-    found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
+def most_urgent_first(found: list[Finding]) -> list[Finding]:
+    """Sort findings by their level, and put first among the notes what was not checked."""
     return sorted(
         found, key=lambda each: (get_args(Level).index(each.level), each.level == "note" and each.kind != "unchecked")
     )
+
+
+def findings(scan: Scan) -> list[Finding]:
+    """Return all the findings, the most urgent first."""
+    found = [finding for part in _PARTS for finding in part(scan)]
+    found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
+    return most_urgent_first(found)
 
 
 def next_steps(found: list[Finding]) -> list[str]:
@@ -47,6 +52,11 @@ def _in_words(items: list[str]) -> str:
 def verdict(scan: Scan, found: list[Finding]) -> str:
     """Say in one sentence whether the study is ready to be analysed, and what that does not cover."""
     n_samples = scan.problems.loc[scan.problems["severity"] == "clear", "sample"].nunique()
+    return verdict_of(found, n_samples, has_batches=scan.batch_test is not None)
+
+
+def verdict_of(found: list[Finding], n_samples: int, *, has_batches: bool) -> str:
+    """Return the `verdict` on some findings, of which ``n_samples`` samples have a clear one."""
     urgent = [counted(n_samples, "sample")] if n_samples else []
     if urgent := urgent + [finding.topic for finding in found if finding.level == "act" and finding.topic]:
         return f"Deal with {_in_words(urgent)} before you analyse this study."
@@ -56,12 +66,23 @@ def verdict(scan: Scan, found: list[Finding]) -> str:
         return f"Nothing is clearly wrong, but some things deserve a look{gaps}."
     if left:
         return f"Nothing was found, but {_in_words(left)} could not be checked."
-    return "These checks found no problem with the samples" + (" or the batches." if scan.batch_test else ".")
+    return "These checks found no problem with the samples" + (" or the batches." if has_batches else ".")
 
 
 def _details(finding: Finding) -> dict[str, Any]:
-    plain = {name: getattr(finding, name) for name in ("kind", "level", "text")}
-    return plain | {"samples": [str(name) for name in finding.samples], "column": finding.column, "cell_type": None}
+    plain = {name: getattr(finding, name) for name in ("kind", "level", "text", "samples", "column", "cell_type")}
+    return plain | {"samples": [str(name) for name in finding.samples]}
+
+
+def plain_findings(found: list[Finding], first_line: str) -> dict[str, Any]:
+    """Return the findings and their verdict as plain values."""
+    return {
+        "status": found[0].level,
+        "verdict": first_line,
+        "findings": [finding.text for finding in found],
+        "details": [_details(finding) for finding in found],
+        "next_steps": next_steps(found),
+    }
 
 
 def numbers(scan: Scan) -> dict[str, Any]:
@@ -88,9 +109,5 @@ def numbers(scan: Scan) -> dict[str, Any]:
         "flagged_samples": scan.flagged_samples(),
         "sample_problems": scan.problems.to_dict("records"),
         "batch": batch,
-        "status": found[0].level,
-        "verdict": verdict(scan, found),
-        "findings": [finding.text for finding in found],
-        "details": [_details(finding) for finding in found],
-        "next_steps": next_steps(found),
+        **plain_findings(found, verdict(scan, found)),
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._version import __version__
 from ..findings.summary import findings, next_steps, verdict
@@ -25,30 +25,46 @@ class Provenance(NamedTuple):
     warnings: list[str]
 
 
-def render(scan: Scan, provenance: Provenance) -> str:
-    """Return the report's HTML. Users' text stays text: Jinja escapes it, and the script gets it as JSON."""
+def _filled(template: str, **values: Any) -> str:
+    """Fill a template. Users' text stays text: Jinja escapes it, and the script gets it as JSON."""
     import jinja2
-    from plotly.offline import get_plotlyjs
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.get_template(template).render(**values)
+
+
+def render_page(template: str, **values: Any) -> str:
+    """Fill the template of a whole page, which holds the plotting library and names the versions."""
+    from plotly.offline import get_plotlyjs
+
     versions = {"wrapomics": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LISTED_PACKAGES}
+    return _filled(template, versions=versions, plotly=get_plotlyjs(), **values)
+
+
+def _section_values(scan: Scan) -> dict[str, Any]:
+    shown, read = Selection.of(scan), scan.adata.uns.get("read")
+    data, tables = plot_data(scan, shown), report_tables(scan, shown)
+    return {
+        "options": scan.options,
+        "has_scores": scan.fit is not None,
+        "has_run": bool(data["drift"] or {"in_blanks", "imprecise"} & set(tables)),
+        "shape": scan.adata.shape,
+        "batch_sentence": scan.batch_test and scan.batch_test.summary_sentence(),
+        "data": data,
+        "tables": tables,
+        "steps": ([read["summary"]] if read else []) + scan.steps,
+    }
+
+
+def render_sections(scan: Scan, notes: list[str]) -> str:
+    """Return the HTML of a scan's tables and plots, with its warnings, for a page that shows several scans."""
+    return _filled("sections.html", notes=notes, **_section_values(scan))
+
+
+def render(scan: Scan, provenance: Provenance) -> str:
+    """Return the report's HTML."""
     found = findings(scan)
-    shown = Selection.of(scan)
-    read = scan.adata.uns.get("read")
-    return environment.get_template("report.html").render(
-        provenance=provenance,
-        verdict=verdict(scan, found),
-        findings=found,
-        next_steps=next_steps(found),
-        options=scan.options,
-        has_scores=scan.fit is not None,
-        shape=scan.adata.shape,
-        batch_sentence=scan.batch_test and scan.batch_test.summary_sentence(),
-        data=plot_data(scan, shown),
-        tables=report_tables(scan, shown),
-        steps=([read["summary"]] if read else []) + scan.steps,
-        versions=versions,
-        plotly=get_plotlyjs(),
-    )
+    conclusions = {"verdict": verdict(scan, found), "findings": found, "next_steps": next_steps(found)}
+    return render_page("report.html", provenance=provenance, **conclusions, **_section_values(scan))

@@ -4,7 +4,7 @@
   const collator = new Intl.Collator(undefined, { numeric: true });
 
   for (const heading of document.querySelectorAll("th")) {
-    heading.addEventListener("click", () => {
+    heading.onclick = () => {
       const table = heading.closest("table");
       const isNumber = heading.classList.contains("n");
       const before = heading.getAttribute("aria-sort");
@@ -19,7 +19,7 @@
       const compare = isNumber ? (a, b) => a - b : collator.compare;
       keyed.sort((a, b) => a.isEmpty - b.isEmpty || (ascending ? 1 : -1) * compare(a.key, b.key) || 0);
       table.tBodies[0].append(...keyed.map(({ row }) => row));
-    });
+    };
   }
 
   document.getElementById("value-search")?.addEventListener("input", (event) => {

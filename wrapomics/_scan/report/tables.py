@@ -46,6 +46,11 @@ def _of_frame(frame: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> list[
     return [_Column(heading, frame[name], form) for name, (heading, form) in columns.items() if name in frame]
 
 
+def frame_table(frame: pd.DataFrame, columns: dict[str, tuple[str, str]], total: int) -> Table:
+    """Return those of the ``columns`` that a frame has, whose rows are the first of ``total``."""
+    return _table(_of_frame(frame, columns), total)
+
+
 def _samples(scan: Scan, shown: Selection) -> Table:
     """List every shown sample, those with a finding first."""
     adata = scan.adata

@@ -1,0 +1,222 @@
+"""The findings of all cell types as one list, which allows for the number of types that were tested."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime.messages import counted, listed
+from ..._slots.batch import SIGNIFICANCE_LEVEL, format_pvalue
+from ...core._batches.composition import batch_pvalue, composition
+from ...core._batches.design import BatchDesign
+from ..analysis import MIN_SCANNED_SAMPLES
+from ..findings.finding import NAMED, Finding, Level, unchecked
+from ..findings.samples import PROBLEMS
+from ..findings.summary import most_urgent_first, plain_findings, verdict_of
+from .analysis import Atlas
+
+_MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
+_OF_THE_SHEET = {"sheet", "confounded"}  # these kinds are the same in every type
+
+
+def _in_type(finding: Finding, name: str) -> Finding:
+    return finding._replace(text=f"In {name!r}: {finding.text}", cell_type=name)
+
+
+def _level_of_a_test(atlas: Atlas) -> float:
+    """Return Bonferroni's level, for a test in each type and one of the shares."""
+    return SIGNIFICANCE_LEVEL / (len(atlas.types) + 1)
+
+
+def judged_problems(atlas: Atlas) -> pd.DataFrame:
+    """Return the problems with the ``level`` of each donor's, and in how many ``n_types`` the donor has it.
+
+    A label is the donor's, so one that other types were checked for and do not contradict is never urgent. Chance gives
+    a borderline sum in some of many types, so one that stands alone is only noted.
+    """
+    table, samples = atlas.problems, atlas.samples
+    table = table.assign(family=table["problem"].replace("sparse", "outlier"))  # both mean a poor sample
+    by_donor = [table["sample"], table["family"]]
+    n_types = table["cell_type"].groupby(by_donor).transform("nunique")
+    is_clear = (table["severity"] == "clear").groupby(by_donor).transform("any").astype(bool)
+    n_checked = samples.filter(like="qc_swap_score_").notna().any(axis=1).groupby(samples["sample"]).sum()
+    is_doubted = (table["problem"] == "mislabelled") & (n_types == 1) & (table["sample"].map(n_checked) > 2)
+    is_alone = ~is_clear & (n_types == 1) & (len(atlas.types) > 1)
+    return table.assign(n_types=n_types, level=np.select([is_alone, is_clear & ~is_doubted], ["note", "act"], "look"))
+
+
+def _sample_findings(atlas: Atlas) -> list[Finding]:
+    table, findings = judged_problems(atlas), []
+    columns = {(each.kind, name): each.column for own in atlas.types for each in own.found for name in each.samples}
+    is_of_donor = table["n_types"] > 1
+    keys = [table["level"], is_of_donor, table["family"].where(is_of_donor, table["problem"])]
+    for (level, is_donor, _, name), found in table.groupby(
+        [*keys, table["sample"].where(is_of_donor, table["cell_type"])], sort=False
+    ):
+        worst = found.sort_values("severity", ascending=False, kind="stable").iloc[0]
+        (words, step), samples = PROBLEMS[worst["problem"]], list(found["sample"].unique())
+        column = columns.get((worst["problem"], samples[0]))
+        words += f" in “{column}”" if column else ""
+        text = f"{'Clearly' if level == 'act' else 'Possibly'} {words}: {listed(samples, NAMED)}"
+        if is_donor:
+            types, n_types = found["cell_type"].unique(), int((atlas.sums.samples == name).sum())
+            text += f", in {len(types)} of its {n_types} cell types: {listed(types, NAMED)}"
+        text += f". {worst['evidence']}" if len(samples) == 1 else "."
+        step = "" if level == "note" else step
+        finding = Finding(cast(Level, level), worst["problem"], "samples", text, step, samples, column)
+        findings.append(finding if is_donor else _in_type(finding, str(name)))
+    either = [each for own in atlas.types for each in own.found if each.kind == "mislabelled" and each.topic]
+    return findings + list({each.text: each._replace(section="map") for each in either}.values())
+
+
+def _batch_findings(atlas: Atlas) -> list[Finding]:
+    if (batch := atlas.options.batch) is None:
+        return []
+    findings, clean, untested = list[Finding](), list[str](), list[str]()
+    for own in atlas.types:
+        found = [each for each in own.found if each.section == "batches"]
+        if own.batch_pvalue < _level_of_a_test(atlas):
+            findings += [_in_type(each, own.name) for each in found if each.kind == "batch"]
+        else:
+            is_weak = np.isnan(own.batch_pvalue) or any(each.kind == "unchecked" for each in found)
+            (untested if is_weak else clean).append(own.name)
+    if clean:
+        text = (
+            f"There is no evidence that “{batch}” matters in {listed(clean, NAMED)}, given the number of types tested."
+        )
+        findings.append(Finding("note", "checked", "map", text, column=batch))
+    if untested:
+        text = f"Too few samples allow a test of “{batch}” in {listed(untested, NAMED)}."
+        findings.append(unchecked("some batches" if clean or findings else "the batches", "map", text, column=batch))
+    return findings
+
+
+def _column_findings(atlas: Atlas) -> list[Finding]:
+    """Name the other columns that the data varies with in some type, and any hidden groups."""
+    roles = {*atlas.options.named_columns, *atlas.options.conditions}
+    findings, types_of = [], dict[str, list[str]]()
+    for own in atlas.types:
+        columns = {name for name, q in own.column_qvalues.items() if q < _level_of_a_test(atlas)} - roles
+        urgent = [each for each in own.found if each.kind == "batch" and each.column in columns]
+        findings += [_in_type(each, own.name) for each in own.found if each.kind == "hidden_groups" or each in urgent]
+        for name in sorted(columns - {each.column for each in urgent}):
+            types_of.setdefault(name, []).append(own.name)
+    step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
+    for name, types in types_of.items():
+        text = f"The data varies with {name!r} in {listed(types, NAMED)}."
+        only = types[0] if len(types) == 1 else None
+        findings.append(Finding("look", "association", "columns", text, step, column=name, cell_type=only))
+    return findings
+
+
+def _composition_findings(atlas: Atlas) -> list[Finding]:
+    sizes, sheet, options = atlas.sums.sizes, atlas.sums.sheet, atlas.options
+    if sizes is not None and sizes.shape[1] < 2:
+        return []
+    if sizes is None or len(sizes := sizes[sizes.sum(axis=1) > 0]) < MIN_SCANNED_SAMPLES:
+        reason = "the donors or their numbers of cells are not known" if sizes is None else "the samples are too few"
+        return [unchecked("the shares of the types", "map", f"The types' shares were not checked, as {reason}.")]
+    sheet = sheet.loc[sizes.index]
+    groups = sheet.groupby(list(options.conditions), observed=True).ngroup() if options.conditions else None
+    found = composition(
+        sizes.to_numpy(float), np.zeros(len(sheet), int) if groups is None else groups.fillna(-1).to_numpy(int)
+    )
+    is_far = (found.pvalues < SIGNIFICANCE_LEVEL) & (abs(found.log_odds_ratios) > np.log(_MIN_ODDS_RATIO))
+    findings = []
+    for row in np.flatnonzero(is_far.any(axis=1)):
+        at = np.where(is_far[row], abs(found.z[row]), 0).argmax()
+        text = (
+            f"The composition of {sizes.index[row]!r} is far from the others': {found.shares[row, at]:.0%} of its "
+            f"cells are {sizes.columns[at]!r}, against {found.expected[row, at]:.0%} in comparable samples."
+        )
+        step = "An unusual share of a cell type may come from the sampling, the dissociation or the donor's health."
+        findings.append(Finding("look", "composition", "map", text, step, [sizes.index[row]]))
+    if options.batch is not None and sheet[options.batch].nunique() < sheet[options.batch].count():
+        design = BatchDesign.of(sheet[options.batch], groups, sheet[options.subject] if options.subject else None)
+        if (pvalue := batch_pvalue(found.z, design.within_subjects() or design, options.seed)) < _level_of_a_test(
+            atlas
+        ):
+            text = f"The shares of the cell types differ by “{options.batch}” ({format_pvalue(pvalue)})."
+            step = f"Give {options.batch!r} to tests of the types' abundance as a covariate."
+            findings.append(Finding("act", "batch", "map", text, step, column=options.batch, topic="the batches"))
+    return findings or [Finding("note", "checked", "map", "The shares of the cell types show nothing unusual.")]
+
+
+def _unchecked_findings(atlas: Atlas) -> list[Finding]:
+    """Name the types that were not scanned, and the checks that could be made in no type."""
+    topic = "some cell types" if atlas.types else "the cell types"
+    findings = [
+        unchecked(topic, "map", f"{name!r} was not scanned: {reason}.")._replace(cell_type=name)
+        for name, reason in atlas.skipped.items()
+    ]
+    left = [
+        {
+            each.column or each.topic: each
+            for each in own.found
+            if each.kind == "unchecked" and each.section != "batches"
+        }
+        for own in atlas.types
+    ]
+    for key in dict.fromkeys(key for own in left for key in own):
+        types = [own.name for own, keys in zip(atlas.types, left, strict=True) if key in keys]
+        finding = next(own[key] for own in left if key in own)._replace(level="note", section="map", samples=())
+        if len(types) == len(left):
+            findings.append(finding._replace(text=f"In every cell type: {finding.text}"))
+        elif finding.column is None:  # for a donor's label, one type that speaks to it is enough
+            findings.append(finding._replace(text=f"In {listed(types, NAMED)}: {finding.text}"))
+    return findings
+
+
+def _value_finding(atlas: Atlas) -> Finding:
+    counts = atlas.cells["cell_type"].value_counts()
+    n_tested = sum(each.n_tested for each in atlas.types)
+    text = f"Flagged as higher or lower than predicted: {len(atlas.cells):,} of {n_tested:,} values"
+    text += f", most in {counts.index[0]!r}." if len(counts) else "."
+    step = "Before you report a gene, check that its result does not rest on one flagged value."
+    return Finding("note", "values", "flagged", text, step * bool(len(counts)))
+
+
+def atlas_findings(atlas: Atlas) -> list[Finding]:
+    """Return all the findings, the most urgent first."""
+    found = []
+    if atlas.types:
+        fullest = max(atlas.types, key=lambda each: len(each.samples))
+        found = [each._replace(section="map") for each in fullest.found if each.kind in _OF_THE_SHEET]
+        found += [*_batch_findings(atlas), *_sample_findings(atlas), *_column_findings(atlas), _value_finding(atlas)]
+    if empty := atlas.sums.empty:
+        text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
+        found.append(Finding("note", "sparse", "map", text, samples=empty))
+    return most_urgent_first(_composition_findings(atlas) + found + _unchecked_findings(atlas))
+
+
+def atlas_verdict(atlas: Atlas, found: list[Finding]) -> str:
+    """Say in one sentence whether the study is ready to be analysed, and what that does not cover."""
+    urgent = {name for each in found if each.level == "act" and not each.topic for name in each.samples}
+    return verdict_of(found, len(urgent), has_batches=atlas.options.batch is not None)
+
+
+def atlas_numbers(atlas: Atlas, found: list[Finding]) -> dict[str, Any]:
+    """Return the findings as plain values, with the keys that a bulk scan has."""
+    pvalues = [each.batch_pvalue for each in atlas.types if not np.isnan(each.batch_pvalue)]
+    batch = {"pvalue": min(min(pvalues) * (len(atlas.types) + 1), 1.0) if pvalues else None, "separable": bool(pvalues)}
+    batch |= dict.fromkeys(("pvalue_flags", "pvalue_variance", "variance_share"))
+    deviating = atlas.samples.get("ddc_outlier", pd.Series(False, atlas.samples.index)).eq(True)
+    return {
+        "format": atlas.read.get("source"),
+        "samples_in": atlas.read.get("samples_in", "rows"),
+        "prepared_as": "counts",
+        "steps": atlas.steps,
+        "calibrated": not atlas.options.published,
+        "n_samples": len(atlas.sums.sheet),
+        "n_variables": atlas.sums.adata.n_vars,
+        "n_analysed": max((each.n_tested // len(each.samples) for each in atlas.types), default=0),
+        "cell_types": [each.name for each in atlas.types],
+        "flagged_by": "fastddc" if atlas.options.published else "outliers",
+        "n_flagged_cells": len(atlas.cells),
+        "flagged_samples": list(atlas.samples.loc[deviating, "sample"].unique()),
+        "sample_problems": atlas.problems.to_dict("records"),
+        "batch": None if atlas.options.batch is None else batch,
+        **plain_findings(found, atlas_verdict(atlas, found)),
+    }

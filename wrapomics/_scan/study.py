@@ -1,0 +1,123 @@
+"""Choose the scan that suits the data, and give its conclusions and its files, whichever it is."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from anndata import AnnData
+
+from .._matrix import is_lazy
+from .._slots.original import unprepared_source
+from .._slots.reading import read_matrix
+from ..io._4_sheets.sheet import Unmatched
+from ..io._5_writing.compress import compress_h5ad
+from ..io._5_writing.stores import write_store
+from ..io._5_writing.tables import write_table
+from .analysis import MIN_SCANNED_SAMPLES, analyse
+from .atlas.analysis import Atlas, analyse_types, sums_as_samples
+from .atlas.findings import atlas_findings, atlas_numbers, atlas_verdict
+from .atlas.page import render_atlas
+from .atlas.sums import refuse_cells, sums_of
+from .findings.finding import Finding
+from .findings.summary import findings, next_steps, numbers, verdict
+from .options import ScanOptions
+from .report.page import Provenance, render
+from .results import Scan
+
+Study: TypeAlias = Scan | Atlas
+
+FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
+_FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
+_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
+_LARGEST_RESIDUAL = 1e37  # within float32
+_MAX_EMPTY = 0.25  # of the rows; more would pass for typical, so they are left out before the checks
+
+
+def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, list[str]]:
+    """Leave out the rows of zeros if they are many, as among sums for all pairs of donors and groups."""
+    matrix = read_matrix(data, unprepared_source(data, options.layer, options.kind).layer)
+    if not matrix.in_memory:
+        return data, []
+    is_empty = np.concatenate(list(matrix.by_rows(lambda part, _: ~part.dense().any(axis=1))))
+    if is_empty.mean() <= _MAX_EMPTY or (~is_empty).sum() < MIN_SCANNED_SAMPLES:
+        return data, []
+    return data[~is_empty].copy(), [str(name) for name in data.obs_names[is_empty]]
+
+
+def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Study:
+    """Scan samples as they are, the sums of single cells, or those of each cell type."""
+    if options.pseudobulk is None and not options.published:
+        refuse_cells(data, options)
+    if not options.pseudobulk and not options.cell_type:
+        data, empty = _without_empty_rows(data, options)
+        return replace(analyse(data, options, unmatched), empty=empty)
+    sums = sums_of(data, options)
+    if options.cell_type:
+        return analyse_types(sums, unmatched, dict(data.uns.get("read", {})))
+    scan = analyse(sums_as_samples(sums, np.arange(sums.adata.n_obs)), sums.options, unmatched, sums.n_cells)
+    return replace(scan, steps=sums.steps + scan.steps)
+
+
+def conclusions(study: Study) -> tuple[str, list[Finding]]:
+    """Return the verdict and the findings."""
+    if isinstance(study, Atlas):
+        return atlas_verdict(study, found := atlas_findings(study)), found
+    return verdict(study, found := findings(study)), found
+
+
+def summary_lines(study: Study) -> list[str]:
+    """Return the verdict, the findings and the next steps, a line for each."""
+    first_line, found = conclusions(study)
+    steps = [f"{number}. {step}" for number, step in enumerate(next_steps(found), 1)]
+    return [first_line, *(f"- {finding.text}" for finding in found), *["Next:"] * bool(steps), *steps]
+
+
+def plain_summary(study: Study) -> dict[str, Any]:
+    """Return what ``--json`` prints."""
+    return atlas_numbers(study, atlas_findings(study)) if isinstance(study, Atlas) else numbers(study)
+
+
+def _narrowed(adata: AnnData) -> AnnData:
+    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
+    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
+    for name, values in layers.items():
+        if name.endswith(_UNITLESS) and isinstance(values, np.ndarray):
+            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
+            layers[name] = np.clip(values, least, _LARGEST_RESIDUAL).astype(np.float32)
+    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
+    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
+        layers |= {
+            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
+        }
+    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
+    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
+    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+
+
+def file_names(study: Study) -> list[str]:
+    """Return the names of the files that `write_files` writes for this study."""
+    return [*FILE_NAMES, *[_FEATURES] * (isinstance(study, Scan) and bool(len(study.features.columns)))]
+
+
+def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
+    """Write the files of `file_names` to an empty folder."""
+    write_table(study.cells, folder / "flagged_cells.tsv", None)
+    if isinstance(study, Atlas):
+        write_table(study.samples, folder / "samples.tsv", None)
+        stored, page = study.adata, render_atlas(study, atlas_findings(study), provenance)
+    else:
+        samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
+        write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
+        if _FEATURES in file_names(study):
+            write_table(study.features, folder / _FEATURES, "variable")
+        stored, page = _narrowed(study.adata), render(study, provenance)
+    write_store(stored, folder / "result.h5ad")
+    if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
+        compress_h5ad(folder / "result.h5ad")
+    summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
+    (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
+    (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
