@@ -23,6 +23,7 @@ SUITES = (
     "held_out",
     "modules",
     "cells",
+    "donors",
     "cellwise",
     "scale",
 )
