@@ -39,5 +39,6 @@ _LOADERS = {
     "1_rna_seq.py": wrapomics.datasets.cell_lines,
     "4_proteomics.py": wrapomics.datasets.protein_groups,
     "7_single_cells.py": lambda: (wrapomics.datasets.blood_cells(), wrapomics.datasets.blood_donors()),
+    "7b_donors.py": wrapomics.datasets.blood_donors,
 }
 nb_execution_excludepatterns = [name for name, loader in _LOADERS.items() if _cannot_load(loader)]
