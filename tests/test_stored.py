@@ -190,3 +190,12 @@ def test_prepared_betas_are_whole(path, tmp_path, quiet):
     close(1 / (1 + 2**-stored.X), stored.layers["original"])
     wo.tl.outliers(stored)
     assert (stored.uns["prepare"]["params"]["kind"], stored.uns["outliers"]["kind"]) == ("betas", "none")
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("sums-format-*")), ids=lambda path: path.name)
+def test_the_scanned_sums_of_cells_are_whole(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    assert (stored.uns["pseudobulk"]["source"], stored["d3_T", "0"].layers["flags"].sum()) == (".X", -1)
+    again = wo.scan(stored, cell_type="type").adata
+    assert list(again.obs) == list(stored.obs)
+    close(again.obs["qc_reads"], stored.obs["qc_reads"])

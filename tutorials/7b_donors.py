@@ -24,7 +24,7 @@ cells.obs.groupby(["donor", "cell_type"], observed=False).size().unstack().descr
 
 # %%
 result = wo.scan(cells, pseudobulk="donor", cell_type="cell_type")
-result
+print(result)
 
 # %% [markdown]
 # No donor has to be left out. The labels of sex could not be checked, as these 1,000 genes hold too few of its markers.

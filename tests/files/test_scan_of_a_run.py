@@ -134,3 +134,24 @@ def test_blanks_may_have_several_labels_of_their_own(scan):
     sheet = pd.DataFrame({"class": ["Z", "SV", "SV", *"x" * 17]}, values.index)
     assert "If they are blanks, name them with blank=" in wo.scan(values, sheet).next_steps[0]
     assert scan(values, sheet, blank=["Z", "SV"]).loc["blank", "samples"] == ["s0", "s1", "s2"]
+
+
+def test_a_blank_that_was_swapped_with_a_sample_is_named(scan):
+    values, _ = run_of(20, drift=0, batches=1)
+    values.iloc[1:4, 5:] /= 100
+    found = scan(values, pd.DataFrame({"type": ["blank"] * 3 + ["sample"] * 17}, values.index))
+    assert found.loc["mislabelled", "samples"].tolist() == [["s0"], ["s3"]]
+    assert "5 of 150 features" in found.loc["blank", "text"]
+
+
+def test_qcs_need_no_condition_and_times_may_be_text(scan):
+    values, sheet = run_of()
+    sheet["when"] = pd.date_range("2024-01-31", periods=82, freq="h").astype(str)
+    sheet["group"] = pd.Series(list("AB" * 41), sheet.index).mask(sheet["Type"] == "QC")
+    result = wo.scan(values, sheet, batch="plate", condition="group", order="when")
+    assert "drift along “when”" in " ".join(result.findings)
+    wo.pp.correct_batches(result.adata, "plate", condition="group", order="when")
+    assert result.adata.layers["corrected"].std(axis=0).mean() < SAMPLE_NOISE
+    sheet["plate"] = sheet["plate"].mask(sheet["Type"] == "QC")
+    found = scan(values, sheet, batch="plate", condition="group")
+    assert (found.loc["sheet", "column"], "drift" in found.index) == ("plate", True)

@@ -154,3 +154,25 @@ def test_the_map_leads_to_a_donors_genes_in_one_type(browser, tmp_path):
     assert page.locator("#type-choice").input_value() == "T <b>"
     assert page.locator("#value-table tbody tr:visible").first.inner_text().split()[:2] == ["d05", "0"]
     assert errors == []
+
+
+def test_a_sum_that_was_dropped_for_few_cells_is_not_taken_for_none(scan):
+    sizes = np.full((16, 3), 60)
+    sizes[:, 0] = np.r_[8, np.full(15, 14)]
+    cells = cells_of(sizes=sizes)
+    cells.obs = cells.obs.rename(columns={"donor": "id"})
+    summary = scan(wo.scan(cells, pseudobulk="id", cell_type="type").adata, cell_type="type")
+    assert (to_do(summary), summary["n_samples"]) == ([], 16)
+
+
+def test_the_sums_of_scanpy_are_taken(scan):
+    sums = pytest.importorskip("scanpy").get.aggregate(cells_of(), ["donor", "type"], "sum")
+    assert scan(sums, cell_type="type")["cell_types"] == TYPES
+
+
+def test_gaps_among_the_cells_neither_rename_nor_split_a_donor():
+    cells = cells_of()
+    cells.obs["donor"] = cells.obs["donor"].str[1:].astype(int).mask(np.arange(cells.n_obs) % 50 == 0)
+    cells.obs["run"] = cells.obs["run"].mask(np.arange(cells.n_obs) % 49 == 0)
+    sheet = pd.DataFrame({"age": range(16)}).rename(index=str)
+    assert list(wo.scan(cells, sheet, pseudobulk="donor", batch="run").adata.obs_names) == list(sheet.index)

@@ -17,7 +17,7 @@ from .._slots.reading import column, read_matrix
 from .._slots.writing import check_free_key, record, write
 from ..core._batches.drift_test import DriftTest, drift_test
 from ..core._batches.precision import MIN_VALUES, corrected_without_own_qcs, precision
-from ..core._linear.columns import is_quantity, quantity_values
+from ..core._linear.columns import is_quantity, run_order
 from ..core._linear.roles import names_run_order
 from ..core._normalize.blanks import blank_ratios
 from ..core._outliers.training import variable_major
@@ -33,6 +33,7 @@ class Blanks(NamedTuple):
     names: list[str]
     source: str
     ratios: pd.Series
+    are_full: list[str]  # those with the signal of a sample, which have no part in the ratios
 
 
 @dataclass
@@ -62,8 +63,10 @@ def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: 
         return data
     if found.is_control.all():
         raise ValueError(f"{option_text('blank', found.name)} names every sample.")
-    ratios = pd.Series(blank_ratios(matrix, found.is_control), data.var_names)
-    run.blanks = Blanks([str(name) for name in data.obs_names[found.is_control]], found.source, ratios)
+    names = [str(name) for name in data.obs_names[found.is_control]]
+    ratios, is_full = blank_ratios(matrix, found.is_control)
+    are_full = [name for name, is_so in zip(names, is_full, strict=False) if is_so]
+    run.blanks = Blanks(names, found.source, pd.Series(ratios, data.var_names), are_full)
     run.steps.append(f"Set aside {counted(len(run.blanks.names), 'blank')}, known by {found.source}.")
     return data[~found.is_control].copy()
 
@@ -81,16 +84,19 @@ def find_qcs_and_order(data: AnnData, options: ScanOptions, run: RunChecks) -> N
         run.steps += [f"Took {run.order!r} for the order of the run."] if run.order else []
     elif options.order:
         run.order = options.order
-        if not is_quantity(column(data, "obs", run.order)):
-            raise TypeError(
-                f"{option_text('order')} must name a column of numbers or times, and {run.order!r} holds text."
-            )
+        run_order(column(data, "obs", run.order))
 
 
 def _labels(adata: AnnData, name: str | None) -> pd.Series:
     """Return a column as text, in which the samples without a label are a group."""
     labels = [""] * adata.n_obs if name is None else column(adata, "obs", name).astype(object).map(str).to_numpy()
     return pd.Series(labels, adata.obs_names, dtype=object, name=name or "run")
+
+
+def _has_batch(adata: AnnData, options: ScanOptions) -> np.ndarray:
+    return (
+        np.ones(adata.n_obs, bool) if options.batch is None else column(adata, "obs", options.batch).notna().to_numpy()
+    )
 
 
 def _precision_columns(
@@ -100,7 +106,9 @@ def _precision_columns(
     assert run.qcs is not None
     is_qc, depths, batch = run.qcs.is_control, stored_depths(adata), _labels(adata, options.batch)
     before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
-    if order is not None or batch.nunique() > 1:
+    if (is_qc & ~_has_batch(adata, options)).any():
+        run.notes = [f"The QCs' precision is without a correction, as some have no {options.batch!r}."]
+    elif order is not None or batch.nunique() > 1:
         groups = pd.DataFrame(
             {name: _labels(adata, name).where(~is_qc, "QC") for name in options.conditions}, batch.index
         )
@@ -125,10 +133,10 @@ def check_run(adata: AnnData, options: ScanOptions, run: RunChecks, *, fits_in_m
         logs = variable_major(read_matrix(adata))
         logs = np.where(np.isfinite(logs), logs, np.nan)
         if run.order is not None:
-            order = quantity_values(column(adata, "obs", run.order))
+            order = run_order(column(adata, "obs", run.order))
             batch, group = (pd.factorize(_labels(adata, name))[0] for name in (options.batch, options.condition))
             group = group if run.qcs is None else np.where(run.qcs.is_control, -1, group)
-            known = np.isfinite(order)
+            known = np.isfinite(order) & _has_batch(adata, options)
             run.drift = drift_test(logs[:, known], batch[known], group[known], order[known], options.seed)
         if has_qcs:
             is_complete = order is not None and bool(np.isfinite(order).all())

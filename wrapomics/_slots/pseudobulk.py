@@ -18,7 +18,7 @@ from .writing import record
 
 N_CELLS = "n_cells"
 MIN_CELLS = 10  # of a sum; muscat and decoupler have this default too
-_USUAL_LAYERS = ("counts", "raw_counts", "raw", "original", "umi")
+_USUAL_LAYERS = ("counts", "raw_counts", "raw", "original", "umi", "sum")
 _REMEDY = (
     "Sums need the raw counts. Keep them before you normalise, as with adata.layers['counts'] = adata.X.copy(), and "
     "round counts that were corrected for ambient RNA."
@@ -82,25 +82,44 @@ def label_codes(adata: AnnData, keys: list[str]) -> np.ndarray:
     return codes
 
 
+def label_texts(labels: pd.Series) -> np.ndarray:
+    """Return labels as text. Whole numbers that a gap has turned into floats lose their ".0"."""
+    labels = labels.astype(object).infer_objects()
+    if pd.api.types.is_float_dtype(labels) and (labels.dropna() % 1 == 0).all():
+        labels = labels.astype("Int64")
+    return np.asarray(labels.astype(object).map(str).to_numpy(object))
+
+
+def _witnesses(values: pd.Series, codes: np.ndarray) -> np.ndarray | None:
+    """Return for each group a cell that has its value, or None if some group has two. Gaps are passed over."""
+    own, rows = pd.factorize(values)[0], np.flatnonzero(codes >= 0)
+    known = rows[own[rows] >= 0]
+    witnesses = np.zeros(codes.max(initial=0) + 1, np.intp)
+    witnesses[codes[rows]] = rows
+    witnesses[codes[known]] = known
+    return witnesses if (own[witnesses[codes[known]]] == own[known]).all() else None
+
+
 def is_constant(values: pd.Series, codes: np.ndarray) -> bool:
-    """Whether a column has one value within each group. A gap counts as a value."""
-    own, groups = pd.factorize(values)[0][codes >= 0], codes[codes >= 0]
-    last = np.zeros(groups.max(initial=0) + 1, own.dtype)
-    last[groups] = own
-    return bool((last[groups] == own).all())
+    """Whether a column has one value within each group, apart from gaps."""
+    return _witnesses(values, codes) is not None
 
 
 def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """Return a row for each sum, with the columns that are constant within all, and the names of the others."""
-    first = np.zeros(codes.max() + 1, np.intp)
-    first[codes[codes >= 0]] = np.flatnonzero(codes >= 0)
     columns = {name: column(adata, "obs", name) for name in dict.fromkeys(keys + sheet_columns(adata))}
-    kept = {name: own.iloc[first].array for name, own in columns.items() if is_constant(own, codes)}
-    names = pd.Index(["_".join(map(str, labels)) for labels in zip(*(kept[key] for key in keys), strict=True)], object)
+    kept = {
+        f"{name}_of_cells" if name == N_CELLS else name: own.iloc[rows].array
+        for name, own in columns.items()
+        if (rows := _witnesses(own, codes)) is not None
+    }
+    dropped = [name for name in columns if name not in kept and f"{name}_of_cells" not in kept]
+    texts = [label_texts(pd.Series(kept[key])) for key in keys]
+    names = pd.Index(["_".join(labels) for labels in zip(*texts, strict=True)], object)
     if names.has_duplicates:  # as of "a_b" with "c", and "a" with "b_c"
         names = pd.Index([f"{name}_{at}" for at, name in enumerate(names)], object)
     obs = pd.DataFrame(kept, names).assign(**{N_CELLS: np.bincount(codes[codes >= 0])})
-    return obs, [name for name in columns if name not in kept]
+    return obs, dropped
 
 
 def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | None) -> Pseudobulk:

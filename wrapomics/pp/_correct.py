@@ -16,11 +16,11 @@ from .._runtime.parallel import running
 from .._slots.controls import pooled_qcs, recognised_blanks
 from .._slots.outliers import read_covariates
 from .._slots.preparing import unlogged_notes
-from .._slots.reading import read_matrix
+from .._slots.reading import column, read_matrix
 from .._slots.writing import check_free_key, check_writable, record, write_matrix
 from ..core._batches.correction import Outcome, Run
 from ..core._batches.correction import correct_batches as correct
-from ..core._linear.columns import is_quantity, quantity_notes, quantity_values
+from ..core._linear.columns import is_quantity, quantity_notes, run_order
 from ..core._normalize.single_cells import look_like_cells
 from ..core._outliers.training import variable_major
 
@@ -31,11 +31,15 @@ _FOR_CELLS = (
 )
 
 
-def _run_order(adata: AnnData, order: str) -> np.ndarray:
-    column = read_covariates(adata, order)[order]
-    if not is_quantity(column):
-        raise TypeError(f"{option_text('order')} must name a column of numbers or times, and {order!r} holds text.")
-    return quantity_values(column)
+def _sheet(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
+    """Return the columns as covariates. Controls often have no condition, so their gaps are a group or the median."""
+    table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
+    for name, own in table.items():
+        if (is_gap := own.isna().to_numpy() & is_control).any():
+            table[name] = (
+                own.mask(is_gap, own.median()) if is_quantity(own) else own.astype(object).mask(is_gap, "control")
+            )
+    return read_covariates(adata, table if columns else [])
 
 
 @fill_docstring
@@ -118,17 +122,20 @@ def correct_batches(
     )
     if batch_key is None and order is None:
         raise ValueError(f"Name the batches, or for the drift of a single run its {option_text('order')}.")
-    batch = pd.Series(["run"] * n, name="run") if batch_key is None else read_covariates(adata, batch_key)[batch_key]
-    biology = read_covariates(adata, name_list(keep))
     if qc is not None and order is None:
         raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
-    qcs = None if order is None else pooled_qcs(adata, qc)
-    is_qc, qc = (None, None) if qcs is None else (qcs.is_control, qcs.name)
-    kept = biology if is_qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
+    qcs, blanks = pooled_qcs(adata, qc), recognised_blanks(adata, matrix)[0]
+    is_qc, is_blank = (np.zeros(n, bool) if each is None else each.is_control for each in (qcs, blanks))
+    labels = pd.Series(["run"] * n) if batch_key is None else column(adata, "obs", batch_key)
+    batch = _sheet(adata, {batch_key or "run": labels}, is_blank).iloc[:, 0]
+    kept = biology = _sheet(adata, {each: column(adata, "obs", each) for each in name_list(keep)}, is_qc | is_blank)
+    run, qc = None, None if order is None or qcs is None else qcs.name
+    if order is not None:
+        places = _sheet(adata, {order: pd.Series(run_order(column(adata, "obs", order)))}, is_blank)[order].to_numpy()
+        run = Run(places, None if qc is None else is_qc)
+        kept = biology if qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
     with running(n_jobs, progress):
-        run = None if order is None else Run(_run_order(adata, order), is_qc)
-        blanks = recognised_blanks(adata, matrix)[0]
-        result = correct(variable_major(matrix), matrix.labels, batch, kept, run, blanks and blanks.is_control)
+        result = correct(variable_major(matrix), matrix.labels, batch, kept, run, is_blank)
         warn_once((cell_notes or unlogged_notes(matrix)) + quantity_notes(biology) + result.notes + result.qc_notes)
     params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
     entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))

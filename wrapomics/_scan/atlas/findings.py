@@ -118,7 +118,10 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
     if sizes is None or len(sizes := sizes[sizes.sum(axis=1) > 0]) < MIN_SCANNED_SAMPLES:
         reason = "the donors or their numbers of cells are not known" if sizes is None else "the samples are too few"
         return [unchecked("the shares of the types", "map", f"The types' shares were not checked, as {reason}.")]
-    sheet = sheet.loc[sizes.index]
+    sheet, is_absent = sheet.loc[sizes.index], sizes.isna().to_numpy()
+    # A sum that is absent may have been dropped for having few cells, so it gets the most usual number that allows.
+    usual = np.outer(sizes.sum(axis=1), sizes.div(sizes.sum(axis=1), axis=0).median())
+    sizes = sizes.mask(is_absent, np.minimum(usual, max(sizes.min().min() - 1, 0)))
     groups = sheet.groupby(list(options.conditions), observed=True).ngroup() if options.conditions else None
     found = composition(
         sizes.to_numpy(float), np.zeros(len(sheet), int) if groups is None else groups.fillna(-1).to_numpy(int)
@@ -127,8 +130,9 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
     findings = []
     for row in np.flatnonzero(is_far.any(axis=1)):
         at = np.where(is_far[row], abs(found.z[row]), 0).argmax()
+        share = f"{'at most ' * bool(is_absent[row, at])}{found.shares[row, at]:.0%}"
         text = (
-            f"The composition of {sizes.index[row]!r} is far from the others': {found.shares[row, at]:.0%} of its "
+            f"The composition of {sizes.index[row]!r} is far from the others': {share} of its "
             f"cells are {sizes.columns[at]!r}, against {found.expected[row, at]:.0%} in comparable samples."
         )
         step = "An unusual share of a cell type may come from the sampling, the dissociation or the donor's health."

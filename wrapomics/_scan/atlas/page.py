@@ -29,14 +29,14 @@ def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str,
     scanned = {(sample, each.name) for each in atlas.types for sample in each.samples["sample"]}
     sizes = sums.sizes
     if sizes is None:
-        sizes = pd.Series(sums.adata.obs[sums.n_cells].to_numpy(), [sums.samples, sums.types]).unstack(fill_value=0)
+        sizes = pd.Series(sums.adata.obs[sums.n_cells].to_numpy(), [sums.samples, sums.types]).unstack()
     levels = {name: each.level for each in reversed(found) if each.kind != "unchecked" for name in each.samples}
     samples = sorted(sizes.index, key=lambda name: _RANKS.get(levels.get(name, ""), len(_RANKS)))
 
     def cell(sample: str, name: str) -> dict[str, Any]:
-        problem = worst.get((sample, name))
+        problem, size = worst.get((sample, name)), sizes[name].get(sample) if name in sizes else None
         return {
-            "size": f"{sizes[name].get(sample, 0) if name in sizes else 0:,.0f}",
+            "size": "–" if pd.isna(size) else f"{size:,.0f}",
             "is_scanned": (sample, name) in scanned,
             "level": problem.level if problem else "",
             "problem": problem.problem if problem else "",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 from anndata import AnnData
 
+from ..._slots.pseudobulk import label_texts
 from ..._slots.reading import column
 from ..._types import SampleSheetLike
 from ...io._4_sheets.sheet import Unmatched
@@ -18,7 +19,7 @@ def with_sheet_of_cells(
     if samples is None or donor_key not in cells.obs.columns:
         return with_sheet(cells, samples, sample_column)
     codes, names = pd.factorize(column(cells, "obs", donor_key))
-    donors = AnnData(obs=pd.DataFrame(index=pd.Index([str(name) for name in names], object)))
+    donors = AnnData(obs=pd.DataFrame(index=pd.Index(label_texts(pd.Series(names)), object)))
     try:
         notes, unmatched = with_sheet(donors, samples, sample_column)
     except ValueError as of_donors:

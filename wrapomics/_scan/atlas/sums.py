@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._runtime.messages import counted, listed, option_text
+from ..._runtime.messages import counted, listed
 from ..._slots.ownership import sheet_columns
-from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, sum_cells
+from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
 from ..._slots.reading import column, read_matrix
 from ...core._linear.columns import is_quantity
 from ...core._linear.roles import names_donors, words
@@ -22,11 +22,14 @@ from ..options import ScanOptions
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
 _TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"
 _SAMPLE_WORDS = r"sample( id| name)?|orig ident"
-_SIZE_WORDS = r"(psbulk )?(n ?|num |number of )?cells|cell (count|number)s?"
+_SIZE_WORDS = r"(psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated"
 
 
 class Sums(NamedTuple):
-    """The sums, and for each its sample and type. ``sizes`` has the cells of all samples × types, if they are known."""
+    """The sums, and for each its sample and type.
+
+    ``sizes`` has the cells of all samples × types if they are known, with gaps where another tool left a sum out.
+    """
 
     adata: AnnData
     samples: np.ndarray
@@ -45,17 +48,24 @@ def _columns_like(adata: AnnData, pattern: str) -> list[str]:
 
 
 def _donor_columns(adata: AnnData) -> list[str]:
-    return [*filter(names_donors, sheet_columns(adata)), *_columns_like(adata, f"^({_SAMPLE_WORDS})$")]
+    summed_by = adata.uns.get("pseudobulk", {}).get("params", {}).get("keys", [])[:1]
+    return [
+        *(str(name) for name in summed_by if name in adata.obs),
+        *filter(names_donors, sheet_columns(adata)),
+        *_columns_like(adata, f"^({_SAMPLE_WORDS})$"),
+    ]
 
 
 def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
     """Raise if the rows are single cells, and say which columns to pass."""
+    if adata.X is None and options.layer is None:
+        return
     if not are_surely_cells(read_matrix(adata, options.layer), [str(name) for name in adata.obs_names[:100]]):
         return
-    donors, types = _donor_columns(adata), _columns_like(adata, _TYPE_WORDS)
+    donors, types = (map(str, names) for names in (_donor_columns(adata), _columns_like(adata, _TYPE_WORDS)))
     donor, cell_type = (
-        options.subject or next(iter(donors), "donor"),
-        options.cell_type or next(iter(types), "cell_type"),
+        options.subject or next(donors, "donor"),
+        options.cell_type or next(types, "cell_type"),
     )
     groups = [name for name in sheet_columns(adata) if not is_quantity(column(adata, "obs", name))]
     raise ValueError(
@@ -66,12 +76,10 @@ def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
     )
 
 
-def _text(labels: pd.Series) -> np.ndarray:
-    return np.asarray(labels.astype(object).map(str).to_numpy(object))
-
-
 def _joined(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
-    return np.array([":".join(labels) for labels in zip(*(_text(table[key]) for key in keys), strict=True)], object)
+    return np.array(
+        [":".join(labels) for labels in zip(*(label_texts(table[key]) for key in keys), strict=True)], object
+    )
 
 
 def _roles(options: ScanOptions) -> list[str]:
@@ -88,14 +96,16 @@ def _assemble(
     are_counted: bool = True,
 ) -> Sums:
     """Name the samples by the columns ``keys``, or else by their rows. ``every`` has the omitted sums too."""
-    samples, all_samples = (_joined(obs, keys) if keys else _text(obs.index.to_series()) for obs in (adata.obs, every))
+    samples, all_samples = (
+        _joined(obs, keys) if keys else label_texts(obs.index.to_series()) for obs in (adata.obs, every)
+    )
     types, all_types = (
-        _text(obs[options.cell_type]) if options.cell_type else np.full(len(obs), "", object)
+        label_texts(obs[options.cell_type]) if options.cell_type else np.full(len(obs), "", object)
         for obs in (adata.obs, every)
     )
     sheet = every[_roles(options)].set_axis(all_samples)
     sheet = sheet[~sheet.index.duplicated()]
-    sizes = every[n_cells].groupby([all_samples, all_types]).sum().unstack(fill_value=0).loc[sheet.index]
+    sizes = every[n_cells].groupby([all_samples, all_types]).sum().unstack().loc[sheet.index]
     options = replace(options, kind="counts", layer=None, order=options.order or "", qc=options.qc or "")
     return Sums(adata, samples, types, n_cells, sizes if are_counted and keys else None, sheet, options, [], [])
 
@@ -111,7 +121,8 @@ def _of_cells(cells: AnnData, options: ScanOptions) -> Sums:
     if varying:
         steps.append(f"{listed(varying)} varies within {options.pseudobulk!r}, so each combination is a sample.")
         options = replace(options, subject=options.subject or options.pseudobulk)
-    return _assemble(result.sums, result.all_sizes, keys, N_CELLS, options)._replace(steps=steps + result.notes)
+    sums = _assemble(result.sums, result.all_sizes, keys, N_CELLS, options)
+    return sums._replace(steps=steps + result.notes, sizes=None if sums.sizes is None else sums.sizes.fillna(0))
 
 
 def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
@@ -119,7 +130,8 @@ def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
     assert options.cell_type
     counts = find_counts(data, options.layer)
     values = counts.matrix.loaded().dense()
-    obs = pd.DataFrame({name: column(data, "obs", name).array for name in data.obs.columns}, data.obs_names)
+    names = dict.fromkeys([*sheet_columns(data), *[N_CELLS] * (N_CELLS in data.obs)])
+    obs = pd.DataFrame({name: column(data, "obs", name).array for name in names}, data.obs_names)
     column(data, "obs", options.cell_type)
     n_cells = next(iter(_columns_like(data, f"^({_SIZE_WORDS})$") + [N_CELLS] * (N_CELLS in obs)), None)
     reads = values.sum(axis=1, dtype=np.float64)

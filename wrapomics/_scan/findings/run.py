@@ -8,12 +8,14 @@ import numpy as np
 
 from ..._runtime.messages import counted, listed, option_text, worded
 from ..._slots.batch import format_pvalue
+from ..._slots.preparing import stored_depths
 from ...core._batches.precision import MIN_VALUES
 from ..results import Scan
 from ..run import MAX_BLANK_RATIO
 from .finding import NAMED, Finding, Level, unchecked
 
 _MAX_RSD, _MAX_D_RATIO = 0.2, 0.5  # of an acceptable feature, after Broadhurst et al. (2018)
+_FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
 _DRIFT_PVALUE = 0.01
 _DRIFT_SHARES = (0.05, 0.2)  # of the variance: worth a look, and urgent; rules of thumb
 
@@ -29,7 +31,19 @@ def _blanks(scan: Scan) -> list[Finding]:
     )
     text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
     step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
-    return [Finding("note", "blank", "run", text, step, blanks.names)]
+    findings, depths = [Finding("note", "blank", "run", text, step, blanks.names)], stored_depths(scan.adata)
+    is_counted = scan.adata.uns["prepare"]["params"]["kind"] == "counts"  # a shallow library is a finding already
+    is_faint = np.zeros(scan.adata.n_obs, bool) if depths is None or is_counted else depths < _FAINT
+    cases = {
+        "A blank has as much signal as a sample": blanks.are_full,
+        "A sample has as little signal as a blank": list(scan.adata.obs_names[is_faint]),
+    }
+    step = "Check whether a blank and a sample were swapped, or a blank was contaminated."
+    return findings + [
+        Finding("look", "mislabelled", "run", f"{words}: {listed(samples, NAMED)}.", step, samples)
+        for words, samples in cases.items()
+        if samples
+    ]
 
 
 def _precision(scan: Scan) -> list[Finding]:

@@ -72,7 +72,8 @@ def sheet_findings(scan: Scan) -> list[Finding]:
         own = _spellings(str(name), labels.dropna(), "act" if name in roles else "look") if labels.notna().any() else []
         if name in roles:
             named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
-            named |= set() if scan.run.qcs is None else set(labels.index[scan.run.qcs.is_control])
+            if scan.run.qcs is not None and name != scan.options.batch:
+                named |= set(labels.index[scan.run.qcs.is_control])
             own += _lone_and_missing(name, labels, named, may_be_alone=name == scan.options.subject)
         findings += own
     return findings

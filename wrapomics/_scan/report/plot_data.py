@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._matrix import Matrix
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column, read_matrix
-from ...core._linear.columns import quantity_values
+from ...core._linear.columns import quantity_values, run_order
 from ...core._linear.traits import Trait
 from ...pl import _colours as colours
 from ...pl._canvas import PALETTE
@@ -94,7 +94,8 @@ def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
     if scan.run.order is None or "pca" not in scan.adata.uns:
         return None
     order = column(scan.adata, "obs", scan.run.order)
-    places = quantity_values(order if pd.api.types.is_numeric_dtype(order) else order.rank())
+    places = run_order(order)
+    places = places if pd.api.types.is_numeric_dtype(order) else pd.Series(places).rank().to_numpy()
     is_qc = np.zeros(len(order), bool) if scan.run.qcs is None else scan.run.qcs.is_control
     return {"name": scan.run.order, "order": _packed(places[rows]), "isQc": is_qc[rows].astype(int).tolist()}
 

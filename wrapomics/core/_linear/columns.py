@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._runtime.messages import worded
+from ..._runtime.messages import option_text, worded
 
 _MAX_LEVELS = 12  # arbitrary
 _MAX_GROUPS = 30  # a column with more names things such as donors, and not groups; arbitrary
@@ -29,6 +29,19 @@ def quantity_values(column: pd.Series) -> np.ndarray:
     if types.is_timedelta64_dtype(column):
         column = column.dt.total_seconds()
     return np.asarray(column.to_numpy(np.float64))
+
+
+def run_order(column: pd.Series) -> np.ndarray:
+    """Return a column of numbers, of times, or of times as ISO text, as floats. Raises for any other text."""
+    if is_quantity(column):
+        return quantity_values(column)
+    try:
+        return quantity_values(pd.to_datetime(column.astype(object), format="ISO8601", utc=True))
+    except (ValueError, TypeError):
+        raise TypeError(
+            f"{option_text('order')} must name a column of numbers or times, and {column.name!r} holds text. Write "
+            "times as 2024-01-31 14:05."
+        ) from None
 
 
 def group_columns(table: pd.DataFrame) -> list[str]:

@@ -10,6 +10,7 @@ from .kinds import ValueSample, detect_kind
 _COMPARED_ROWS = 500  # of the samples, and of the blanks; arbitrary
 # A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
 _LOW = 0.25
+_FULL = 0.5  # of the same; a blank with more may be a sample
 
 
 def _amounts(matrix: Matrix, is_blank: np.ndarray) -> list[np.ndarray]:
@@ -22,14 +23,24 @@ def _amounts(matrix: Matrix, is_blank: np.ndarray) -> list[np.ndarray]:
     return [np.nan_to_num(block).clip(0) for block in blocks]
 
 
+def _signals(blanks: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return each blank's median ratio to the typical sample, or 1 if that has no signal."""
+    typical = np.median(samples, axis=0)
+    return np.median(blanks[:, typical > 0] / typical[typical > 0], axis=1) if typical.any() else np.ones(len(blanks))
+
+
 def have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
     """Whether the supposed blanks mostly lack what the samples have, which an untreated "blank group" does not."""
+    return bool(np.median(_signals(*_amounts(matrix, is_blank))) < _LOW)
+
+
+def blank_ratios(matrix: Matrix, is_blank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's mean in the blanks over that in the samples, and which blanks have a sample's signal.
+
+    Those are left out, unless all are. A gap counts as no signal.
+    """
     blanks, samples = _amounts(matrix, is_blank)
-    typical = np.median(samples, axis=0)
-    return bool(typical.any() and np.median(blanks[:, typical > 0] / typical[typical > 0]) < _LOW)
-
-
-def blank_ratios(matrix: Matrix, is_blank: np.ndarray) -> np.ndarray:
-    """Return each variable's mean in the blanks over that in the samples. A gap counts as no signal."""
-    in_blanks, in_samples = (block.mean(axis=0, dtype=np.float64) for block in _amounts(matrix, is_blank))
-    return np.asarray(np.divide(in_blanks, in_samples, out=np.where(in_blanks > 0, np.inf, 0.0), where=in_samples > 0))
+    is_full = (_signals(blanks, samples) > _FULL) & (len(blanks) == is_blank.sum())
+    blanks = blanks if is_full.all() else blanks[~is_full]
+    in_blanks, in_samples = (block.mean(axis=0, dtype=np.float64) for block in (blanks, samples))
+    return np.divide(in_blanks, in_samples, out=np.where(in_blanks > 0, np.inf, 0.0), where=in_samples > 0), is_full
