@@ -141,3 +141,10 @@ def test_single_cells_give_one_answer_in_memory_on_disk_and_on_a_cluster(tmp_pat
         assert as_matrix(chunked).is_on_cluster
         check(chunked)
     assert (tmp_path / "log").stat().st_size > 4
+
+
+def test_the_sums_of_cells_are_those_in_memory(client):
+    counts = sparse.csr_matrix(np.random.default_rng(0).poisson(0.5, (600, 40)))
+    obs = {"donor": (np.arange(600) % 7).astype(str)}
+    lazy = anndata.AnnData(da.from_array(counts, (50, -1), asarray=False), obs=obs)
+    same(wo.get.pseudobulk(lazy, "donor").X, wo.get.pseudobulk(anndata.AnnData(counts, obs=obs), "donor").X)

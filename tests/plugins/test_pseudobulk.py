@@ -23,12 +23,16 @@ def expected(cells, keys=("donor", "type")):
     return cells.to_df().groupby([cells.obs[key].to_numpy() for key in keys]).sum().to_numpy()
 
 
+def by_columns(X):
+    return dask.array.from_array(X.tocsc(), chunks=(-1, 16), asarray=False)
+
+
 def in_chunks(X):
     return dask.array.from_array(X, chunks=(7, 25), asarray=False)
 
 
 @pytest.mark.parametrize(
-    "container", [sparse.csr_matrix, sparse.csc_array, lambda X: X.toarray().astype(int), in_chunks]
+    "container", [sparse.csr_matrix, sparse.csc_array, lambda X: X.toarray().astype(int), in_chunks, by_columns]
 )
 def test_sums_are_those_of_pandas(cells, container):
     truth, cells.X = expected(cells), container(cells.X)
@@ -74,9 +78,11 @@ def test_the_counts_are_found_beside_logs(cells, place):
 
 @pytest.mark.parametrize(("value", "cause"), [(0.5, "fractions"), (-1, "negative"), (np.nan, "missing")])
 @pytest.mark.parametrize("row", [0, 599])
-def test_other_values_are_refused_wherever_they_are(cells, value, cause, row):
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+def test_other_values_are_refused_wherever_they_are(cells, value, cause, row, container):
     cells.X = cells.X.toarray()
     cells.X[row, 0] = value
+    cells.X = container(cells.X)
     with pytest.raises(ValueError, match=f"{cause}.*raw counts. Keep them"):
         wo.get.pseudobulk(cells, "donor", "type")
 

@@ -205,6 +205,10 @@ class Matrix(ABC):
 
         return parallel_stream(call, self.row_spans(cells), label, together=together)
 
+    def stream_rows(self, function: Callable[[Matrix, slice], _Result], cells: int) -> Iterator[_Result]:
+        """Yield the results of `by_rows` a few at a time, for results that are too large to hold together."""
+        return self.by_rows(function, cells=cells)
+
     def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
         """Add up what `by_rows` yields."""
         terms = self.by_rows(function, label, **options)

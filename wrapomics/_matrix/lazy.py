@@ -22,6 +22,7 @@ _Result = TypeVar("_Result")
 _ALL = slice(None)
 _MIN_PART_LENGTH = 16  # rows or columns
 _MAX_SMALL_PARTS = 64  # beyond this many, small chunks are joined
+_CHUNKS_PER_FETCH = 4  # so that threads can read side by side
 _CELLS_PER_FETCH = 2**26  # columns are worked through so many cells at a time, as each needs a piece of every row chunk
 
 
@@ -47,6 +48,10 @@ def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Values, function:
     for at, part in beside.items():
         others.insert(at, part)
     return function(first, span, *others)
+
+
+def _shifted(part: Matrix, span: slice, function: Callable[[Matrix, slice], _Result], start: int) -> _Result:
+    return function(part, slice(start + span.start, start + span.stop))
 
 
 def _map_block(span: slice, block: Values, mapping: ElementwiseMap) -> Values:
@@ -187,6 +192,12 @@ class Lazy(Matrix):
     ) -> Iterator[_Result]:
         graph, keys = self._row_tasks(function, beside, cells)
         return iter(graph.fetch(keys))
+
+    def stream_rows(self, function: Callable[[Matrix, slice], _Result], cells: int) -> Iterator[_Result]:
+        """Whole chunks are fetched together, so that each is read once."""
+        chunk = max(self.values.chunks[0])
+        for slab in spans(self.shape[0], chunk * max(_CHUNKS_PER_FETCH, cells // (chunk * self.shape[1]))):
+            yield from self.rows(slab).by_rows(partial(_shifted, function=function, start=slab.start), cells=cells)
 
     def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
         graph, keys = self._row_tasks(function, options.get("beside", ()), options.get("cells", ROW_PART_CELLS))

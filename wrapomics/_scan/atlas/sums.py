@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._runtime.messages import counted, listed
+from ..._runtime.messages import counted, listed, option_text
 from ..._slots.ownership import sheet_columns
 from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
 from ..._slots.reading import column, read_matrix

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from ..._matrix import Matrix
+from ..._kernels.row_sums import add_rows
+from ..._matrix import Matrix, as_matrix
+from ..._matrix.base import working_dtype
 from ..._runtime.memory import check_memory
 
-_PARTS_AT_ONCE = 16  # the sums of so many parts of a store are held together
+_Part: TypeAlias = tuple[sparse.csr_array, np.ndarray, str | None]  # rows to add, their groups, and any fault
+
+_SPARSE_PARTS = 8  # times the usual size, as cutting a chunk copies it
 _CHECKED_ROWS = 256  # a sample; arbitrary
 
 
@@ -32,23 +38,38 @@ def fault_of_first_rows(matrix: Matrix) -> str | None:
     return fault_of_counts(matrix.rows(slice(0, min(matrix.shape[0], _CHECKED_ROWS))).loaded())
 
 
-def _part_sums(part: Matrix, span: slice, codes: np.ndarray) -> tuple[np.ndarray, sparse.coo_array, str | None]:
-    """Return the groups that a part has, their sums, and any fault of its values."""
+def _as_rows(part: Matrix, span: slice, codes: np.ndarray) -> _Part:
+    """Return a part as CSR with its rows' groups. Its values are checked as they are added."""
+    return sparse.csr_array(part.values), codes[span], None
+
+
+def _as_sums(part: Matrix, span: slice, codes: np.ndarray) -> _Part:
+    """Return the sums of the groups that a part has, which are less to send, with those groups and any fault."""
     rows = np.flatnonzero(codes[span] >= 0)
     groups, places = np.unique(codes[span][rows], return_inverse=True)
     members = sparse.csr_array((np.ones(len(rows)), (places, rows)), shape=(len(groups), part.shape[0]))
-    return groups, sparse.coo_array(members @ (part.values if part.is_sparse else part.dense())), fault_of_counts(part)
+    return sparse.csr_array(members @ (part.values if part.is_sparse else part.dense())), groups, fault_of_counts(part)
+
+
+def _sums_of_columns(part: Matrix, span: slice, codes: np.ndarray, width: int) -> _Part:
+    """Return `_as_sums` of a part of whole columns, placed among all columns."""
+    own, groups, fault = _as_sums(part, slice(None), codes)
+    return sparse.csr_array((own.data, own.indices + span.start, own.indptr), shape=(len(groups), width)), groups, fault
 
 
 def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.ndarray, str | None]:
     """Return each group's sums, and any `fault_of_counts`, at which it stops. A row with the code -1 is in no group."""
     check_memory(8 * n_groups * matrix.shape[1], f"{n_groups:,} sums of {matrix.shape[1]:,} genes", "Use fewer genes.")
-    sums, source, cells = np.zeros((n_groups, matrix.shape[1])), matrix.for_rows(), matrix.sparse_part_cells
-    spans = source.row_spans(cells)
-    for first in range(0, len(spans), _PARTS_AT_ONCE):
-        rows = slice(spans[first].start, spans[first : first + _PARTS_AT_ONCE][-1].stop)
-        for groups, own, fault in source.rows(rows).by_rows(partial(_part_sums, codes=codes[rows]), cells=cells):
-            if fault:
-                return sums, fault
-            sums[groups[own.row], own.col] += own.data
+    sums = np.zeros((n_groups, matrix.shape[1]))
+    parts: Iterable[_Part]
+    if matrix.is_chunked_by_columns:
+        parts = matrix.stream_columns(partial(_sums_of_columns, codes=codes, width=matrix.shape[1]))
+    elif matrix.is_on_cluster or not matrix.is_sparse:
+        parts = matrix.stream_rows(partial(_as_sums, codes=codes), matrix.sparse_part_cells)
+    else:
+        parts = matrix.stream_rows(partial(_as_rows, codes=codes), _SPARSE_PARTS * matrix.sparse_part_cells)
+    for rows, groups, fault in parts:
+        values = rows.data.astype(working_dtype(rows.dtype), copy=False)
+        if fault or not add_rows(rows.indptr, rows.indices, values, groups, sums):
+            return sums, fault or fault_of_counts(as_matrix(rows))
     return sums, None
