@@ -8,10 +8,10 @@ from .compiling import In, Out, kernel
 
 
 @kernel
-def add_rows(starts: In, columns: In, values: In, groups: In, sums: Out) -> bool:
-    """Add each row of a CSR matrix to ``sums[group]``, unless its group is -1. Returns if all values are counts."""
+def add_rows(starts: In, columns: In, values: In, groups: In, rows: In, sums: Out) -> bool:
+    """Add these rows of a CSR matrix to ``sums[group]``, unless that is -1. Returns whether they hold counts."""
     are_counts = True
-    for row in range(len(groups)):
+    for row in rows:
         group = groups[row]
         for at in range(starts[row], starts[row + 1]):
             value = values[at]

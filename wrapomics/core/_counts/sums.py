@@ -13,10 +13,12 @@ from ..._kernels.row_sums import add_rows
 from ..._matrix import Matrix, as_matrix
 from ..._matrix.base import working_dtype
 from ..._runtime.memory import check_memory
+from ..._runtime.parallel import parallel_map
 
 _Part: TypeAlias = tuple[sparse.csr_array, np.ndarray, str | None]  # rows to add, their groups, and any fault
 
 _SPARSE_PARTS = 8  # times the usual size, as cutting a chunk copies it
+_TASKS = 8  # for each part; arbitrary
 _CHECKED_ROWS = 256  # a sample; arbitrary
 
 
@@ -57,6 +59,17 @@ def _sums_of_columns(part: Matrix, span: slice, codes: np.ndarray, width: int) -
     return sparse.csr_array((own.data, own.indices + span.start, own.indptr), shape=(len(groups), width)), groups, fault
 
 
+def _add(rows: sparse.csr_array, groups: np.ndarray, sums: np.ndarray) -> bool:
+    """Add rows group by group, so that a sum stays in the cache, and no two threads share one."""
+    order, values = np.argsort(groups, kind="stable"), rows.data.astype(working_dtype(rows.dtype), copy=False)
+    cuts = np.unique(np.searchsorted(groups[order], groups[order][:: len(order) // _TASKS + 1]))
+    return all(
+        parallel_map(
+            lambda own: add_rows(rows.indptr, rows.indices, values, groups, own, sums), np.split(order, cuts[1:])
+        )
+    )
+
+
 def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.ndarray, str | None]:
     """Return each group's sums, and any `fault_of_counts`, at which it stops. A row with the code -1 is in no group."""
     check_memory(8 * n_groups * matrix.shape[1], f"{n_groups:,} sums of {matrix.shape[1]:,} genes", "Use fewer genes.")
@@ -69,7 +82,6 @@ def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.nda
     else:
         parts = matrix.stream_rows(partial(_as_rows, codes=codes), _SPARSE_PARTS * matrix.sparse_part_cells)
     for rows, groups, fault in parts:
-        values = rows.data.astype(working_dtype(rows.dtype), copy=False)
-        if fault or not add_rows(rows.indptr, rows.indices, values, groups, sums):
+        if fault or not _add(rows, groups, sums):
             return sums, fault or fault_of_counts(as_matrix(rows))
     return sums, None
