@@ -193,8 +193,8 @@ def pseudobulk(
     >>> from anndata import AnnData
     >>> cells = AnnData(np.ones((60, 3)), obs={"donor": ["a"] * 40 + ["b"] * 20, "type": ["B", "T"] * 30})
     >>> sums = wo.get.pseudobulk(cells, "donor", "type")
-    >>> dict(zip(sums.obs_names, sums.X[:, 0].tolist()))
-    {'a_B': 20.0, 'a_T': 20.0, 'b_B': 10.0, 'b_T': 10.0}
+    >>> list(sums.obs_names), sums.X[:, 0].tolist()
+    (['a_B', 'a_T', 'b_B', 'b_T'], [20.0, 20.0, 10.0, 10.0])
     """
     check_anndata(adata)
     one_name("cell_type", cell_type)

@@ -34,7 +34,7 @@ def _texts(adata: AnnData) -> Iterator[tuple[pd.Series, str]]:
     """Yield each column of text, and then the samples' names, with words for where they are."""
     for name in sheet_columns(adata):
         if not is_quantity(own := column(adata, "obs", name)):
-            yield own.astype(object).map(str, na_action="ignore").fillna(""), f"in {name!r}"
+            yield own.astype(object).map(str), f"in {name!r}"
     yield pd.Series([str(name) for name in adata.obs_names]), "in their names"
 
 
