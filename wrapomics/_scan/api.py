@@ -17,6 +17,7 @@ from .._matrix import as_matrix
 from .._runtime.checks import as_seed, name_list, one_of
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import running
+from .._slots.reading import loaded_table
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
 from ..io._common.frames import column_name
@@ -99,7 +100,7 @@ class ScanResult:
 def _as_anndata(data: AnnData | MatrixLike, *, with_raw: bool) -> AnnData:
     """Return an AnnData of the same values, whose annotation we may add to."""
     if isinstance(data, AnnData):
-        obs, var = (table if isinstance(table, pd.DataFrame) else table.to_memory() for table in (data.obs, data.var))
+        obs, var = loaded_table(data.obs), loaded_table(data.var)
         values = None if data.X is None else as_matrix(data.X).values
         layers = {name: as_matrix(data.layers[name]).values for name in data.layers if name is not None}
         raw = None if data.raw is None or not with_raw else {"X": as_matrix(data.raw.X).values, "var": data.raw.var}

@@ -19,7 +19,7 @@ from ..core._modules.results import ModuleFit, hub_table, model_from_state
 from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
 from .ownership import sheet_columns
-from .reading import column, read_record, stored_method
+from .reading import column, loaded_table, read_record, stored_method
 from .result import StoredResult
 from .writing import record, status_column
 
@@ -74,7 +74,7 @@ class StoredModules(StoredResult):
     def eigengenes(self) -> pd.DataFrame:
         """Return a column for each module."""
         table = self.adata.obsm[self.key]
-        return pd.DataFrame(table if isinstance(table, pd.DataFrame) else table.to_memory())
+        return pd.DataFrame(loaded_table(table))
 
     def labels(self) -> pd.Series:
         """Return each gene's module."""

@@ -13,7 +13,7 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed, option_text
 from ..core._counts.sums import fault_of_first_rows, group_sums
 from .ownership import sheet_columns, users_columns
-from .reading import column, read_matrix
+from .reading import column, loaded_table, read_matrix
 from .writing import record
 
 N_CELLS = "n_cells"
@@ -41,13 +41,9 @@ class Pseudobulk(NamedTuple):
     notes: list[str]
 
 
-def _in_memory(table: pd.DataFrame) -> pd.DataFrame:
-    return table if isinstance(table, pd.DataFrame) else table.to_memory()
-
-
 def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
     """Yield the layer that was named, or else the matrices in the order in which they are likely to hold counts."""
-    var = _in_memory(adata.var)[users_columns(adata, "var")]
+    var = loaded_table(adata.var)[users_columns(adata, "var")]
     if layer is None and adata.X is not None:
         yield Counts(read_matrix(adata), var, ".X")
     others = sorted((name for name in adata.layers if name is not None), key=lambda name: name not in _USUAL_LAYERS)
@@ -55,7 +51,7 @@ def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
     for name in likely if layer is None else [layer]:
         yield Counts(read_matrix(adata, name), var, f"layers[{name!r}]")
     if layer is None and adata.raw is not None:
-        yield Counts(as_matrix(adata.raw.X), _in_memory(adata.raw.var), ".raw")
+        yield Counts(as_matrix(adata.raw.X), loaded_table(adata.raw.var), ".raw")
 
 
 def find_counts(adata: AnnData, layer: str | None) -> Counts:

@@ -57,6 +57,11 @@ def _masked(adata: AnnData, mask_var: VariableMask | None) -> np.ndarray | None:
     return ~mask
 
 
+def loaded_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table such as ``obs`` as a frame, though anndata's ``read_lazy`` left it on disk."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
 def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask | None = None) -> Matrix:
     """Return ``.X`` or a layer, labelled with the variables' names and with those that ``mask_var`` leaves out."""
     check_anndata(adata)
