@@ -147,14 +147,8 @@ def clean_scans() -> None:
     counts = np.zeros(3, int)
     for seed in range(200):
         adata = _clean_study(seed)
-        if adata.n_obs < 5:  # too few for a scan
-            wo.tl.sample_qc(adata, "group", labels=["donor", "sex"])
-            is_urgent = (adata.obs["qc_severity"] == "clear").any()
-        else:
-            result = wo.scan(
-                adata, condition="group", subject="donor" if adata.obs["donor"].duplicated().any() else None
-            )
-            adata, is_urgent = result.adata, result.verdict.startswith("Deal with")
+        result = wo.scan(adata, condition="group", subject="donor" if adata.obs["donor"].duplicated().any() else None)
+        adata, is_urgent = result.adata, result.verdict.startswith("Deal with")
         is_accused = wo.get.sample_problems(adata)["problem"].isin(_ACCUSATIONS).any()
         counts += is_urgent, is_accused, "hidden_factors_group" in adata.obs
     table("Of 200 clean studies", ["urgent", "any accusation", "hidden groups"], [counts])
