@@ -65,6 +65,12 @@ class Matrix(ABC):
         """Select columns by a slice or by ascending positions."""
         return self if _is_all(chosen, self.shape[1]) else self.like(self.values[:, chosen])
 
+    def take(self, positions: np.ndarray) -> Matrix:
+        """Select columns by distinct positions, in any order."""
+        ascending, ranks = np.unique(positions, return_inverse=True)
+        part = self.columns(ascending)
+        return part if np.array_equal(ascending, positions) else part.like(part.values[:, ranks])
+
     def loaded(self) -> Matrix:
         """Return the same values in memory."""
         return self

@@ -11,9 +11,10 @@ from anndata import AnnData
 
 from .. import pp, tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
+from .._slots.depths import stored_depths
 from .._slots.original import unprepared_source
 from .._slots.ownership import sheet_columns
-from .._slots.preparing import prepared, stored_depths
+from .._slots.preparing import prepared
 from .._slots.pseudobulk import note_numbers_of_cells
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign

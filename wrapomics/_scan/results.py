@@ -14,9 +14,9 @@ from .._slots.associations import StoredAssociations
 from .._slots.batch import StoredBatchTest
 from .._slots.cells import flagged_table
 from .._slots.ddc import StoredFit
+from .._slots.depths import stored_depths
 from .._slots.gene_names import gene_names
 from .._slots.outliers import StoredOutliers
-from .._slots.preparing import stored_depths
 from .._slots.reading import column
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit

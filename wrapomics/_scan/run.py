@@ -11,8 +11,8 @@ from anndata import AnnData
 
 from .._runtime.messages import counted, option_text
 from .._slots.controls import Controls, named_controls, pooled_qcs, recognised_blanks
+from .._slots.depths import stored_depths
 from .._slots.ownership import sheet_columns, written_columns
-from .._slots.preparing import stored_depths
 from .._slots.reading import column, read_matrix
 from .._slots.writing import check_free_key, record, write
 from ..core._batches.drift_test import DriftTest, drift_test

@@ -12,7 +12,7 @@ from .._matrix import Matrix
 from .._runtime.messages import option_text
 from .._types import PreparedKind
 from ..core._normalize.prepare import log_values
-from .preparing import stored_depths
+from .depths import stored_depths
 from .reading import read_matrix, stored_method
 from .wrapped import is_wrapped
 

@@ -14,8 +14,9 @@ from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._normalize.prepare import prepare, with_blanks
 from ..core._scaling.standardize import check_shape
 from .controls import recognised_blanks
-from .ownership import users_columns, written_columns
-from .reading import column, read_matrix, stored_method
+from .depths import prepare_by_reference, stored_model
+from .ownership import users_columns
+from .reading import read_matrix, stored_method
 from .wrapped import check_not_wrapped
 from .writing import record, write
 
@@ -48,31 +49,54 @@ class PreparedValues(NamedTuple):
     are_cells: bool
 
 
+def _measurements(adata: AnnData, layer: str | None) -> tuple[Matrix, np.ndarray, list[str]]:
+    """Return the variables that are measurements, their positions, and a sentence on any others."""
+    matrix = read_matrix(adata, layer)
+    check_not_wrapped(adata, matrix, layer)
+    excluded, steps = _excluded_variables(adata, _read_entry(adata)["source"])
+    included = np.flatnonzero(~excluded)
+    return matrix.columns(included), included, steps
+
+
+def _read_entry(adata: AnnData) -> dict[str, Any]:
+    return dict(adata.uns["read"]) if stored_method(adata, "read") == "read" else {"source": "h5ad"}
+
+
 def prepare_values(
-    adata: AnnData, kind: PreparedKind, layer: str | None, *, as_bulk: bool = False, may_hold_blanks: bool = True
+    adata: AnnData,
+    kind: PreparedKind,
+    layer: str | None,
+    *,
+    reference: AnnData | None = None,
+    as_bulk: bool = False,
+    may_hold_blanks: bool = True,
 ) -> PreparedValues:
     """Prepare the values of ``adata``, which is left as it is. Blanks have no part in the filter or the depths."""
-    matrix = read_matrix(adata, layer)
-    check_shape(matrix)
-    check_not_wrapped(adata, matrix, layer)
-    read = adata.uns["read"] if stored_method(adata, "read") == "read" else {"source": "h5ad"}
-    excluded, steps = _excluded_variables(adata, read["source"])
-    included = np.flatnonzero(~excluded)
-    matrix = matrix.columns(included)
-    check_shape(matrix)
+    if reference is None:
+        check_shape(read_matrix(adata, layer))
+    matrix, included, steps = _measurements(adata, layer)
+    read, names = _read_entry(adata), adata.var_names[included]
+    if reference is None:
+        check_shape(matrix)
 
     blanks = recognised_blanks(adata, matrix)[0] if may_hold_blanks else None
     samples = matrix if blanks is None else matrix.rows(np.flatnonzero(~blanks.is_control))
-    result = prepare(samples, kind, said=read.get("kind"), zeros_are_gaps=read["source"] == "DIA-NN", as_bulk=as_bulk)
+    if reference is None:
+        zeros_are_gaps = read["source"] == "DIA-NN"
+        result = prepare(samples, kind, said=read.get("kind"), zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk)
+        model = stored_model(result, names)
+    else:
+        result, model = prepare_by_reference(samples, names, reference, kind)
     if blanks is not None:
         result = with_blanks(result, matrix, blanks.is_control)
     if blanks is not None and result.depth is not None:
-        names = listed(adata.obs_names[blanks.is_control])
-        steps.append(f"Took {names} for blanks, by {blanks.source}, and did not scale them up to the samples.")
+        named = listed(adata.obs_names[blanks.is_control])
+        steps.append(f"Took {named} for blanks, by {blanks.source}, and did not scale them up to the samples.")
         warn(steps[-1])
-    params = {"method": "prepare", "kind": result.kind}
+    params = {"method": "prepare", "kind": result.kind, "reference": None if reference is None else True}
     entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count)
-    original = None if result.kind == "none" else matrix.columns(result.kept).values
+    entry |= {"model": model} if model else {}
+    original = None if result.kind == "none" else matrix.take(result.kept).values
     if original is not None and matrix.in_memory:
         original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
     is_shared = result.kind == "none" and layer is not None and matrix.in_memory
@@ -89,9 +113,11 @@ def preparation_slots(result: PreparedValues) -> dict[str, Any]:
     }
 
 
-def prepared(adata: AnnData, kind: PreparedKind, layer: str | None, **options: bool) -> tuple[AnnData, list[str]]:
+def prepared(
+    adata: AnnData, kind: PreparedKind, layer: str | None, reference: AnnData | None = None, **options: bool
+) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
-    result = prepare_values(adata, kind, layer, **options)
+    result = prepare_values(adata, kind, layer, reference=reference, **options)
     out = AnnData(
         result.values,
         obs=adata.obs[users_columns(adata, "obs")].copy(),
@@ -100,12 +126,6 @@ def prepared(adata: AnnData, kind: PreparedKind, layer: str | None, **options: b
     )
     write(out, False, **preparation_slots(result))
     return out, result.entry["steps"]
-
-
-def stored_depths(adata: AnnData) -> np.ndarray | None:
-    """Return the depths that `pp.prepare` divided the samples by, or None if it did not."""
-    has_depths = "prepare_depth" in written_columns(adata, "prepare", "obs")
-    return column(adata, "obs", "prepare_depth").to_numpy() if has_depths else None
 
 
 def unlogged_notes(matrix: Matrix) -> list[str]:

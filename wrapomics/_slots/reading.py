@@ -62,6 +62,20 @@ def loaded_table(table: pd.DataFrame) -> pd.DataFrame:
     return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
+def loaded_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored model with its arrays in memory, and with text as Python's, whichever store it came from."""
+    loaded: dict[str, Any] = {}
+    for name, value in state.items():
+        if isinstance(value, Mapping):
+            loaded[name] = loaded_state(value)
+        else:
+            array = np.asarray(value)
+            loaded[name] = (
+                array.item() if array.ndim == 0 else array.astype(object) if array.dtype.kind in "UT" else array
+            )
+    return loaded
+
+
 def read_matrix(adata: AnnData, layer: str | None = None, mask_var: VariableMask | None = None) -> Matrix:
     """Return ``.X`` or a layer, labelled with the variables' names and with those that ``mask_var`` leaves out."""
     check_anndata(adata)

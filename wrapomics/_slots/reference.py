@@ -10,6 +10,7 @@ from anndata import AnnData
 from ..core._new_data.matching import match_names
 from ..core._normalize.prepare import MIN_REFERENCE_VARIABLES
 from ..core._stats.quantiles import row_quantiles
+from .depths import have_one_scale
 from .original import has_changed, prepared_kind
 from .reading import check_anndata, read_matrix
 from .result import StoredResult
@@ -41,6 +42,8 @@ def _depth_shift(adata: AnnData, reference: AnnData) -> float:
     """Return how far ``.X`` lies above the reference's, if `pp.prepare` left each at its own typical depth."""
     kind = prepared_kind(adata)
     if kind not in {"counts", "intensities"} or kind != prepared_kind(reference) or reference.X is None:
+        return 0.0
+    if have_one_scale(adata, reference):
         return 0.0
     theirs = match_names(reference.var_names, adata.var_names)
     ours = np.flatnonzero(theirs >= 0)

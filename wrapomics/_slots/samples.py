@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from .._runtime.messages import listed
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
-from .preparing import stored_depths
+from .depths import stored_depths
 from .reading import read_record
 from .result import StoredResult
 

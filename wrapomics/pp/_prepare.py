@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import get_args
 
+import numpy as np
 from anndata import AnnData
 
 from .._docs import fill_docstring
@@ -22,6 +23,7 @@ def prepare(
     *,
     kind: PreparedKind = "auto",
     layer: str | None = None,
+    reference: AnnData | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -34,7 +36,12 @@ def prepare(
 
     Parameters
     ----------
-    {adata, prepared_kind, layer, n_jobs, progress, copy}
+    {adata, prepared_kind, layer}
+    reference
+        A cohort that was prepared before. The samples, or a single one, get its genes in its order, and are brought to
+        its depth and scale. Each sample's values do not depend on the others. A warning counts the genes that are
+        missing, and the ``steps`` also count those that were dropped.
+    {n_jobs, progress, copy}
 
     Returns
     -------
@@ -62,14 +69,14 @@ def prepare(
         cause = "has been prepared already" if stored_method(adata, "prepare") else "has a layer 'original' already"
         raise ValueError(f"The data {cause}. Pass layer='original' to start from that layer, or rename it.")
     with running(n_jobs, progress):
-        result = prepare_values(adata, kind, layer)
+        result = prepare_values(adata, kind, layer, reference=reference)
     if result.are_cells:
         warn(
             "The rows look like single cells, so weakly counted genes were kept. Depth still makes the logs of "
             "unrelated genes correlate, so for co-expression and modules pass kind='counts', layer='original'."
         )
     target = adata.copy() if copy else adata
-    if len(result.kept) < target.n_vars:
+    if not np.array_equal(result.kept, np.arange(target.n_vars)):
         target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way
     write(target, False, **preparation_slots(result), X={"": result.values})
     return target if copy else None

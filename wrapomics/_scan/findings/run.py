@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.messages import counted, listed, option_text, worded
 from ..._slots.batch import format_pvalue
-from ..._slots.preparing import stored_depths
+from ..._slots.depths import stored_depths
 from ...core._batches.precision import MIN_VALUES
 from ..results import Scan
 from ..run import MAX_BLANK_RATIO

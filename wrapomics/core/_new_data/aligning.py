@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed
 from .._scaling.status import Status
-from .matching import match_names
+from .matching import match_names, naming_hint
 
 
 class _Alignable(Protocol):
@@ -36,10 +36,11 @@ def align_by_name(
     aligned = model.aligned(sources)
     analysed = len(model.usable) + lost
     present = len(aligned.usable)
+    hint = naming_hint(fitted[model.usable], new) if present < analysed else []
     if present == 0:
         raise ValueError(
             f"None of the variables that the model analyses, such as {listed(fitted[model.usable][:3])}, is in the "
-            f"new data, which has {listed(new[:3])}. Use the same kind of identifier in both."
+            f"new data, which has {listed(new[:3])}. {hint[0] if hint else 'Use the same kind of identifier in both.'}"
         )
     notes = []
     if present < analysed:
@@ -49,4 +50,4 @@ def align_by_name(
         )
     if extra := int((aligned.status == Status.unmatched).sum()):
         notes.append(f"{counted(extra, 'variable')} not in the model: set aside as unmatched.")
-    return aligned, notes
+    return aligned, notes + hint

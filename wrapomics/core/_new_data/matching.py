@@ -9,6 +9,8 @@ from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._runtime.messages import counted, listed
 from ..._types import LabelledValues
 
+_MIN_RENAMED_SHARE = 0.1  # of the absent variables; fewer may be other genes with similar names. Arbitrary
+
 
 def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
     """Return each new variable's position among the fitted ones, or -1."""
@@ -18,11 +20,47 @@ def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
     if len(repeated):
         raise ValueError(
             f"Variables are matched by name, but some names repeat: {listed(repeated.unique())}. "
-            "Make them unique, or give both data sets the same variables in the same order."
+            "Give both data sets the same variables in the same order. Or make the names unique in both, as "
+            "var_names_make_unique() does, and fit the reference again."
         )
     single = np.flatnonzero(~fitted.duplicated(keep=False))
     positions = fitted[single].get_indexer(new)
     return np.append(single, -1)[positions]
+
+
+def naming_hint(fitted: pd.Index, new: pd.Index) -> list[str]:
+    """Return a sentence if many fitted variables are in the new data, but in another case or version."""
+    absent, extra = (each[~each.isin(other)].astype(str) for each, other in ((fitted, new), (new, fitted)))
+    spellings = {
+        "in another case": lambda names: names.str.casefold(),
+        "with another version after the dot": lambda names: names.str.replace(r"\.\d+$", "", regex=True),
+    }
+    for difference, plain in spellings.items() if len(absent) and len(extra) else ():
+        is_there = plain(absent).isin(plain(extra))
+        if is_there.mean() >= _MIN_RENAMED_SHARE:
+            theirs = absent[is_there][:1]
+            ours = extra[plain(extra).isin(plain(theirs))]
+            return [
+                f"{is_there.sum():,} of the absent names are there {difference}, such as {listed(ours[:1])} for "
+                f"{listed(theirs)}. Rename them if they are the same."
+            ]
+    return []
+
+
+def shared_variables(fitted: pd.Index, new: pd.Index) -> tuple[np.ndarray, list[str]]:
+    """Return each fitted variable's position in the new data, or -1, and sentences on those. Raises if all are -1."""
+    places = match_names(new, fitted)
+    absent = fitted[places < 0]
+    if len(absent) == 0:
+        return places, []
+    hint = naming_hint(fitted, new)
+    if len(absent) == len(fitted):
+        raise ValueError(
+            f"None of the reference's variables, such as {listed(fitted[:3])}, is in the new data, which has "
+            f"{listed(new[:3])}. {hint[0] if hint else 'Use the same kind of identifier in both.'}"
+        )
+    count = f"{len(absent):,} of the reference's {counted(len(fitted), 'variable')}"
+    return places, [f"The new data lacks {count}: {listed(absent, 3)}.", *hint]
 
 
 def check_numeric(labels: Labels, needed: np.ndarray) -> None:

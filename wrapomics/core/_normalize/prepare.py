@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..._runtime.messages import counted, listed, option_text, warn, worded
 from ..._types import Values
 from .._stats.quantiles import row_quantiles
 from .betas import BETA_MARGIN, look_like_betas, look_like_m_values, m_values
+from .depths import DepthModel
 from .kinds import ValueSample, detect_kind
 from .single_cells import look_like_cells
 
@@ -34,6 +36,7 @@ class Prepared(NamedTuple):
     depth: np.ndarray | None = None
     pseudo_count: float = 1.0
     are_cells: bool = False
+    depth_model: DepthModel | None = None
 
 
 def check_counts(values: np.ndarray, option: str) -> None:
@@ -52,20 +55,13 @@ def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
     return totals, np.array([(block > 0).sum(axis=0), (block / np.maximum(totals, 1)[:, None]).sum(axis=0)])
 
 
-def median_ratios(block: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Return each row's median ratio to the ``reference`` values, which is its depth as DESeq estimates it, or 0."""
-    return np.nan_to_num(row_quantiles(np.where(np.isfinite(block), block / reference, np.nan), 0.5))
-
-
-def _depths(matrix: Matrix, typical: np.ndarray, chosen: np.ndarray, *, zeros_count: bool) -> np.ndarray:
-    """Return each row's `median_ratios` to the ``typical`` values of the ``chosen`` variables."""
-    of_part = partial(_part_ratios, reference=typical[chosen], zeros_count=zeros_count)
-    return np.concatenate(list(matrix.columns(chosen).by_rows(of_part)))
-
-
-def _part_ratios(part: Matrix, _: slice, reference: np.ndarray, zeros_count: bool) -> np.ndarray:
-    block = part.dense()
-    return median_ratios(block if zeros_count else np.where(block > 0, block, np.nan), reference)
+def _count_totals(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `_totals` of all rows, and warn of those without a count."""
+    per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
+    totals = np.concatenate(per_row)
+    if totals.any() and (empty := matrix.labels.row_names(np.flatnonzero(totals == 0))):
+        warn(f"{counted(len(empty), 'sample')} without a single count: {listed(empty)}. Leave such samples out.")
+    return totals, np.sum(per_column, axis=0)
 
 
 def log_values(block: np.ndarray, depth: np.ndarray | None, pseudo_count: float) -> np.ndarray:
@@ -104,9 +100,7 @@ def _prepare_betas(matrix: Matrix, reason: str) -> Prepared:
 def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
-    per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
-    totals = np.concatenate(per_row)
-    seen, shares = np.sum(per_column, axis=0)
+    totals, (seen, shares) = _count_totals(matrix)
     typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
     mean = shares / n * typical
     least = _MIN_SEEN if are_cells else max(_MIN_SEEN, n // 10)
@@ -122,32 +116,26 @@ def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepar
         )
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 
-    depth = totals / typical
-    how = "total count"
-    reference_genes = np.flatnonzero((mean >= MIN_MEAN_COUNT) & (seen >= MIN_REFERENCE_PRESENCE * n))
-    if len(reference_genes) >= _MIN_REFERENCE_GENES:
-        ratios = _depths(matrix, mean, reference_genes, zeros_count=True)
-        depth = np.where(ratios > 0, ratios, depth)
-        how = f"median ratio to the mean of {len(reference_genes):,} well-counted genes"
-    if empty := matrix.labels.row_names(np.flatnonzero(totals == 0)):
-        warn(f"{counted(len(empty), 'sample')} without a single count: {listed(empty)}. Leave such samples out.")
-    depth = np.where(depth > 0, depth, 1)
-    steps += [f"Divided each sample by its depth: its {how}.", "Took log2(1 + x)."]
-    return Prepared(_log(matrix.columns(kept), depth, 1.0), kept, "counts", steps, depth, are_cells=are_cells)
+    is_reference = (mean >= MIN_MEAN_COUNT) & (seen >= MIN_REFERENCE_PRESENCE * n)
+    is_reference &= is_reference.sum() >= _MIN_REFERENCE_GENES
+    how = f"median ratio to the mean of {is_reference.sum():,} well-counted genes"
+    steps += [f"Divided each sample by its depth: its {how if is_reference.any() else 'total count'}."]
+    model = DepthModel(typical=mean, is_reference=is_reference, total=typical)
+    depth = model.depths(matrix, totals)
+    logs = _log(matrix.columns(kept), depth, 1.0)
+    return Prepared(logs, kept, "counts", [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
 
 
-def _intensity_depths(matrix: Matrix, pseudo_count: float) -> np.ndarray | None:
-    """Return each sample's median ratio over the variables that are most often seen, or None if those are too few."""
+def _intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
+    """Return the medians of the variables that are most often seen, or None if those are too few."""
     block = matrix.sample(_REFERENCE_ROWS, 0)[0].dense()
     block = np.where(np.isfinite(block) & (block > 0), block, np.nan)
     typical = row_quantiles(block.T, 0.5)
     presence = (~np.isnan(block)).mean(axis=0)
-    is_common = presence >= min(MIN_REFERENCE_PRESENCE, np.quantile(presence, 0.75))
-    chosen = np.flatnonzero(is_common & (typical > pseudo_count))
-    if len(chosen) < MIN_REFERENCE_VARIABLES:
+    is_reference = (presence >= min(MIN_REFERENCE_PRESENCE, np.quantile(presence, 0.75))) & (typical > pseudo_count)
+    if is_reference.sum() < MIN_REFERENCE_VARIABLES:
         return None
-    ratios = _depths(matrix, typical, chosen, zeros_count=False)
-    return np.where(ratios > 0, ratios, 1.0)
+    return DepthModel(typical=typical, is_reference=is_reference, total=0.0)
 
 
 def prepare(
@@ -176,24 +164,53 @@ def prepare(
     if kind == "counts":
         return _prepare_counts(matrix, steps, not as_bulk and look_like_cells(matrix))
     pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
-    depth = _intensity_depths(matrix, pseudo_count)
+    model = _intensity_depths(matrix, pseudo_count)
+    depth = None if model is None else model.depths(matrix, None)
     if depth is not None:
         steps.append("Aligned the samples: divided each by its median ratio to the variables' medians.")
     if pseudo_count:
         steps.append("Took log2(1 + x)." if pseudo_count == 1 else f"Took log2(1 + {1 / pseudo_count:,.0f} x).")
     else:
         steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
-    return Prepared(_log(matrix, depth, pseudo_count), everything, kind, steps, depth, pseudo_count)
+    return Prepared(_log(matrix, depth, pseudo_count), everything, kind, steps, depth, pseudo_count, False, model)
+
+
+def prepare_like(
+    matrix: Matrix, kept: np.ndarray, kind: str, pseudo_count: float, model: DepthModel | None, places: np.ndarray
+) -> Prepared:
+    """Prepare the variables ``kept`` as those of a cohort were, each sample on its own.
+
+    ``places`` has the column of each of the model's variables, or -1.
+    """
+    if kind in {"none", "betas"}:
+        return prepare(matrix.take(kept), kind)._replace(kept=kept, steps=[])
+    depth = None
+    if model is not None:
+        present = np.flatnonzero(places >= 0)
+        present = present[np.argsort(places[present])]
+        own, measured = model.restricted(present), matrix.columns(places[present])
+        has, needs = (
+            int((each.is_reference if model.is_reference.any() else each.typical > 0).sum()) for each in (own, model)
+        )
+        if has < min(needs, MIN_REFERENCE_VARIABLES):
+            raise ValueError(
+                f"The new data has only {has:,} of the {counted(needs, 'variable')} that tell a sample's depth in the "
+                "reference. Pass all that were measured, and select afterwards."
+            )
+        measured.labels = replace(measured.labels, sample_names=matrix.labels.sample_names)
+        totals = _count_totals(measured)[0] if kind == "counts" else None
+        if totals is not None and not totals.any():
+            raise ValueError("The new data has no count in any of the reference's genes.")
+        depth = own.depths(measured, totals)
+    return Prepared(_log(matrix.take(kept), depth, pseudo_count), kept, kind, [], depth, pseudo_count)
 
 
 def with_blanks(of_samples: Prepared, matrix: Matrix, is_blank: np.ndarray) -> Prepared:
     """Return all rows, prepared as the samples were, but with the blanks at the depth at which they were measured."""
     if of_samples.kind in {"none", "betas"}:
-        return prepare(matrix, of_samples.kind)._replace(steps=of_samples.steps)
+        return of_samples._replace(values=prepare(matrix.take(of_samples.kept), of_samples.kind).values)
     depth = None
     if of_samples.depth is not None:
         depth = np.ones(len(is_blank))
         depth[~is_blank] = of_samples.depth
-    return of_samples._replace(
-        values=_log(matrix.columns(of_samples.kept), depth, of_samples.pseudo_count), depth=depth
-    )
+    return of_samples._replace(values=_log(matrix.take(of_samples.kept), depth, of_samples.pseudo_count), depth=depth)

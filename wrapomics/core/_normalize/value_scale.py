@@ -10,13 +10,13 @@ from scipy.special import betainc, gammaincc, ndtri
 from ..._runtime.state import Part
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means
+from .depths import median_ratios
 from .kinds import ValueSample, detect_kind
 from .prepare import (
     MIN_MEAN_COUNT,
     MIN_REFERENCE_PRESENCE,
     MIN_REFERENCE_VARIABLES,
     check_counts,
-    median_ratios,
 )
 
 # Empirical: it damps the noise of small counts, and 4 found more planted outliers than 1. See the benchmark `cohorts`.
