@@ -19,7 +19,7 @@ from ..core._modules.results import ModuleFit, hub_table, model_from_state
 from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
 from .ownership import sheet_columns
-from .reading import column, loaded_table, read_record, stored_method
+from .reading import column, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
 from .writing import record, status_column
 
@@ -68,7 +68,7 @@ class StoredModules(StoredResult):
 
     def model(self) -> tuple[ModuleModel | CountModuleModel, pd.Index]:
         """Return the model, and the names of its genes."""
-        state = {name: np.asarray(values) for name, values in self.entry["model"].items()}  # they may be lazy
+        state = loaded_state(self.entry["model"])
         return model_from_state(state), pd.Index(state.get("variables", ()))
 
     def eigengenes(self) -> pd.DataFrame:

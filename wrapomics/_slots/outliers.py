@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,7 +19,7 @@ from ..core._outliers.flagging import Outliers
 from ..core._outliers.model import CohortModel
 from .reading import columns_named, read_record, stored_method
 from .result import StoredResult
-from .writing import prefixed, record, status_column
+from .writing import prefixed, record, status_column, storable_state
 
 # Our name for each matrix, and the end of its layer's name.
 OUTLIER_LAYERS = {name: name for name in ("pvalues", "qvalues", "residuals", "predicted", "log2_fold_changes")}
@@ -36,13 +35,6 @@ def read_covariates(
     return covariate_table(columns_named(adata, covariates), labels, adata.n_obs, columns_named(adata, condition))
 
 
-def _storable(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a state with floats for its empty arrays of text, whose type h5ad cannot tell."""
-    stored = {name: _storable(value) if isinstance(value, Mapping) else value for name, value in state.items()}
-    empty = [name for name, value in state.items() if isinstance(value, np.ndarray) and value.size == 0]
-    return stored | {name: np.empty(0) for name in empty if state[name].dtype.kind == "O"}
-
-
 def outlier_slots(found: Outliers, key: str, params: dict[str, Any], variables: pd.Index | None) -> dict[str, Any]:
     """Return the slots for `write` to store. The model is stored only with the names of its ``variables``."""
     model = found.model
@@ -53,7 +45,7 @@ def outlier_slots(found: Outliers, key: str, params: dict[str, Any], variables: 
         n_obs=len(found.row_tested),
     )
     if variables is not None:
-        entry["model"] = _storable(model.to_state()) | {"variables": variables.to_numpy(object)}
+        entry["model"] = storable_state(model.to_state()) | {"variables": variables.to_numpy(object)}
     slots = {
         "layers": {suffix: found.cells[name] for name, suffix in OUTLIER_LAYERS.items()},
         "obs": {"n_flagged": found.row_flagged, "n_observed": found.row_tested, "noise": found.noise},

@@ -68,6 +68,13 @@ def record(params: Mapping[str, Any], **more: object) -> dict[str, Any]:
     return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}
 
 
+def storable_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a state with floats for its empty arrays of text, whose type h5ad cannot tell."""
+    stored = {name: storable_state(value) if isinstance(value, Mapping) else value for name, value in state.items()}
+    empty = [name for name, value in state.items() if isinstance(value, np.ndarray) and value.size == 0]
+    return stored | {name: np.empty(0) for name in empty if state[name].dtype.kind == "O"}
+
+
 def source_params(layer: str | None, mask_var: VariableMask | None) -> dict[str, Any]:
     """Return the options that say which values were read."""
     return {"layer": layer, "mask_var": mask_var if isinstance(mask_var, str) else None}

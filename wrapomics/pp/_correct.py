@@ -3,56 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._matrix import Matrix
 from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn_once
 from .._runtime.parallel import running
-from .._slots.controls import pooled_qcs, recognised_blanks
-from .._slots.outliers import read_covariates
+from .._slots.correction import StoredCorrection, correction_slots
+from .._slots.correction_sheet import Roles, are_hidden_factors, read_samples, roles_for_new_samples
 from .._slots.preparing import unlogged_notes
-from .._slots.reading import column, read_matrix
-from .._slots.writing import check_free_key, check_writable, record, write_matrix
-from ..core._batches.correction import Outcome, Run
-from ..core._batches.correction import correct_batches as correct
-from ..core._linear.columns import is_quantity, quantity_notes, run_order
+from .._slots.reading import check_anndata, read_matrix
+from .._slots.reference import key_in_reference, new_values
+from .._slots.writing import check_free_key, check_writable, write_matrix
+from ..core._batches.steps import Corrected, fit_correction, label_list
+from ..core._linear.columns import quantity_notes
 from ..core._normalize.single_cells import look_like_cells
 from ..core._outliers.training import variable_major
 
+_DEFAULT_KEY = "corrected"
 _BYTES_PER_CELL = 96  # a dozen copies in float64; a generous guess
 _FOR_CELLS = (
     "The rows look like single cells. This method is for bulk samples, and leaves most genes of cells as they are. "
     "Integrating cells is the job of Harmony or scVI."
 )
+_OTHER_DEPTH = (
+    "The new samples were prepared at {:.2g} times the reference's depth, and a correction does not mend that. Prepare "
+    "them with pp.prepare(reference=)."
+)
 
 
-def _sheet(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
-    """Return the columns as covariates. Controls often have no condition, so their gaps are a group or the median."""
-    table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
-    for name, own in table.items():
-        if (is_gap := own.isna().to_numpy() & is_control).any():
-            table[name] = (
-                own.mask(is_gap, own.median()) if is_quantity(own) else own.astype(object).mask(is_gap, "control")
-            )
-    return read_covariates(adata, table if columns else [])
+def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
+    """Return the distinct names that an option gives, and raise if it was given a column itself."""
+    if isinstance(given, pd.Series | pd.DataFrame | pd.Categorical):
+        raise TypeError(
+            f"{option} takes the name of one column of obs, or a list of names; got a {type(given).__name__}."
+        )
+    return list(dict.fromkeys(name_list(given) if given is None or np.iterable(given) else [given]))
+
+
+def _checked_matrix(adata: AnnData, layer: str | None) -> tuple[Matrix, list[str]]:
+    """Return the values if they fit in memory, and a sentence if they are not the logs of bulk samples."""
+    matrix = read_matrix(adata, layer)
+    n, d = matrix.shape
+    are_cells = look_like_cells(matrix)
+    advice = _FOR_CELLS if are_cells else "Keep fewer variables."
+    check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", advice)
+    return matrix, [_FOR_CELLS] if are_cells else unlogged_notes(matrix)
+
+
+def _fitted(
+    adata: AnnData, matrix: Matrix, roles: Roles, reference_batches: list[object]
+) -> tuple[Corrected, dict[str, Any]]:
+    """Fit a correction, and return it with its options."""
+    if not roles.batches and roles.order is None and not roles.remove:
+        raise ValueError(
+            f"Name the batches, or for the drift of a single run its {option_text('order')}, or quantities to "
+            f"{option_text('remove')}."
+        )
+    if roles.qc is not None and roles.order is None:
+        raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
+    samples, roles = read_samples(adata, matrix, roles)
+    if not samples.batches.shape[1] and not samples.quantities.shape[1]:
+        raise ValueError(f"There is nothing to remove, as obsm[{roles.remove[0]!r}] has no column.")
+    result = fit_correction(variable_major(matrix), matrix.labels, samples, reference_batches)
+    params = roles.params() | {
+        "reference_batch": [str(label) for label in reference_batches] or None,
+        "hidden": are_hidden_factors(adata, roles.remove) or None,
+    }
+    return result._replace(notes=quantity_notes(samples.keep) + result.notes), params
+
+
+def _applied(
+    adata: AnnData, matrix: Matrix, given: Roles, stored: StoredCorrection
+) -> tuple[Corrected, dict[str, Any], np.ndarray]:
+    """Apply a stored correction. Returns it, its options, and the positions of the variables that it has."""
+    roles = roles_for_new_samples(given, stored.roles)
+    needed = roles._replace(remove=()) if stored.params.get("hidden") else roles
+    result, places = stored.apply(matrix, read_samples(adata, matrix, needed, are_new=True)[0])
+    return result, stored.params | roles.params() | {"reference": True}, places
 
 
 @fill_docstring
 def correct_batches(
     adata: AnnData,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
     keep: str | Sequence[str] | None = None,
     order: str | None = None,
     *,
     condition: str | Sequence[str] | None = None,
     qc: str | None = None,
+    remove: str | Sequence[str] | None = None,
+    reference_batch: object = None,
+    reference: AnnData | None = None,
+    reference_key: str | None = None,
     layer: str | None = None,
-    key_added: str | None = "corrected",
+    key_added: str | None = _DEFAULT_KEY,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -66,17 +117,31 @@ def correct_batches(
     ----------
     {adata}
     batch_key
-        The column of ``obs`` that names each sample's batch. A single run needs only ``order``.
+        The column of ``obs`` that names each sample's batch, or several whose effects add up, such as site and kit.
+        A single run needs only ``order``.
     keep
         ``condition``, by position.
     order
-        The column with each sample's place or time in the run. A smooth drift along it is removed within each batch.
+        The column with each sample's place or time in the run. A smooth drift along it is removed within each batch
+        of the first column.
     condition
         One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
     qc
         The pooled QC samples, which the drift is fitted to: a Boolean column, a label, or a word in their names. The
         default is those that are called "QC" or "pool", and ``""`` is none. Where they are too few, or do not span a
         batch's run, the drift is fitted to all its samples, and a warning says so.
+    remove
+        Quantities whose linear effects are removed too: columns of ``obs``, such as RNA integrity, or a key of
+        ``obsm``, such as ``"hidden_factors"``.
+    reference_batch
+        The label of a batch that keeps its level and scale, and that the others are moved to. Several columns of
+        batches need a label for each.
+    reference
+        Fit nothing, and apply the correction stored in this AnnData. Genes are matched by name, and the columns are by
+        default the reference's. A sample of a fitted batch is corrected on its own. A new batch is moved to the
+        reference if it has three samples, and else left as it is, with a warning.
+    reference_key
+        The reference's ``key_added``. The default is ours if it has that, and else ``"corrected"``.
     {layer}
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
@@ -86,11 +151,13 @@ def correct_batches(
     -------
     ``None``, or the copy. Writes the dense ``layers["corrected"]``; ``varm["corrected_shifts"]`` and ``_scales``;
     ``var["corrected_status"]``, which says why a variable was left alone; and ``uns["corrected"]``, with the
-    ``batches`` in their order, and among its ``params`` the ``qc`` that was used.
+    ``batches`` in their order, the fit, and among its ``params`` the ``qc`` that was used. With ``remove``,
+    ``varm["corrected_slopes"]`` has the effect of a standard deviation of each quantity.
 
     See Also
     --------
     wrapomics.tl.batch_effects : Test whether there is anything to remove.
+    wrapomics.estimators.BatchCorrector : The same in a pipeline, under cross-validation.
 
     References
     ----------
@@ -108,40 +175,28 @@ def correct_batches(
     True
     """
     keep = condition_or(condition, "keep", keep)
-    for option, given in {"batch_key": batch_key, "order": order, "qc": qc}.items():
+    for option, given in {"order": order, "qc": qc}.items():
         one_name(option, given)
-    matrix = read_matrix(adata, layer)
-    name = check_free_key(adata, "corrected" if key_added is None else key_added, "correct_batches")
+    roles = Roles(_names("batch_key", batch_key), _names("condition", keep), _names("remove", remove), order, qc)
+    check_anndata(adata)
+    name = check_free_key(adata, _DEFAULT_KEY if key_added is None else key_added, "correct_batches")
+    stored, places, notes = None, None, list[str]()
+    if reference is not None:
+        changed = ["reference_batch"] * (reference_batch is not None)
+        key = key_in_reference(reference, (reference_key, name, _DEFAULT_KEY), changed, None)
+        stored = StoredCorrection.of(reference, key)
+        layer, shift, notes = new_values(adata, stored, layer)
+        notes = ([_OTHER_DEPTH.format(2**shift)] if shift else notes) + stored.place_notes(key_added)
     check_writable(adata, copy, key_added or layer)
-    n, d = matrix.shape
-    cell_notes = [_FOR_CELLS] if look_like_cells(matrix) else []
-    check_memory(
-        n * d * _BYTES_PER_CELL,
-        f"Correcting {n:,} x {d:,} values",
-        _FOR_CELLS if cell_notes else "Keep fewer variables.",
-    )
-    if batch_key is None and order is None:
-        raise ValueError(f"Name the batches, or for the drift of a single run its {option_text('order')}.")
-    if qc is not None and order is None:
-        raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
-    qcs, blanks = pooled_qcs(adata, qc), recognised_blanks(adata, matrix)[0]
-    is_qc, is_blank = (np.zeros(n, bool) if each is None else each.is_control for each in (qcs, blanks))
-    labels = pd.Series(["run"] * n) if batch_key is None else column(adata, "obs", batch_key)
-    batch = _sheet(adata, {batch_key or "run": labels}, is_blank).iloc[:, 0]
-    kept = biology = _sheet(adata, {each: column(adata, "obs", each) for each in name_list(keep)}, is_qc | is_blank)
-    run, qc = None, None if order is None or qcs is None else qcs.name
-    if order is not None:
-        places = _sheet(adata, {order: pd.Series(run_order(column(adata, "obs", order)))}, is_blank)[order].to_numpy()
-        run = Run(places, None if qc is None else is_qc)
-        kept = biology if qc is None else biology.assign(**{f"{qc} (QC)": is_qc})
+    matrix, doubts = _checked_matrix(adata, layer)
     with running(n_jobs, progress):
-        result = correct(variable_major(matrix), matrix.labels, batch, kept, run, is_blank)
-        warn_once((cell_notes or unlogged_notes(matrix)) + quantity_notes(biology) + result.notes + result.qc_notes)
-    params = {"method": "correct_batches", "batch_key": batch_key, "keep": list(biology.columns) or None}
-    entry = record(params | {"order": order, "qc": qc, "layer": layer}, batches=np.array(result.batches, dtype=object))
-    varm = {f"{name}_shifts": result.shifts, f"{name}_scales": result.scales}
-    outcomes = pd.Categorical.from_codes(result.outcomes, [each.name for each in Outcome]).remove_unused_categories()
+        if stored is None:
+            result, params = _fitted(adata, matrix, roles, label_list(reference_batch))
+        else:
+            result, params, places = _applied(adata, matrix, roles, stored)
+    warn_once(doubts + notes + result.notes)
+    params |= {"layer": layer, "in_place": key_added is None or None}
     values = result.values.T.astype(matrix.dtype, order="C")
     return write_matrix(
-        adata, copy, key_added or layer, values, uns={name: entry}, varm=varm, var={f"{name}_status": outcomes}
+        adata, copy, key_added or layer, values, **correction_slots(result, name, params, adata.var_names, places)
     )

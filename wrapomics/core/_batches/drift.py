@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import softmax
 
+from ..._runtime.state import Part
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means, row_scales, wrapped
 from .pooled_qcs import MIN_QCS, UsableQcs
@@ -17,6 +21,56 @@ _PRIOR_STEPS = 30
 _KNOTS = 32
 _MIN_EIGENVALUE = 1e-10
 _WIDTH = 2.0  # of the wrapping function, which must let the drift itself through
+_STORED_POINTS = 64  # of a curve, which is six for each of the shortest lengths
+
+
+class Run(NamedTuple):
+    """Each sample's place in the run, and whether it is a pooled QC sample."""
+
+    order: np.ndarray
+    is_qc: np.ndarray | None
+
+    def samples(self, chosen: np.ndarray) -> Run:
+        """Return the run of some samples."""
+        return Run(self.order[chosen], None if self.is_qc is None else self.is_qc[chosen])
+
+
+@dataclass(frozen=True, kw_only=True)
+class DriftCurves(Part):
+    """Points on each batch's drift, for new samples. The fields' names are stored."""
+
+    batch: np.ndarray  # each point's
+    place: np.ndarray  # in the run; it ascends within a batch
+    values: np.ndarray  # of shape (variables, points)
+
+    PER_VARIABLE = ("values",)
+
+    @classmethod
+    def of(cls, drift: np.ndarray | None, batch: np.ndarray, order: np.ndarray | None, d: int) -> DriftCurves:
+        """Keep the drift of d variables at some of the fitted samples, or at none if there is no drift."""
+        if drift is None or order is None:
+            return cls(batch=np.zeros(0, int), place=np.zeros(0), values=np.zeros((d, 0)))
+        kept = []
+        for code in np.unique(batch):
+            members = np.flatnonzero(batch == code)
+            places, first = np.unique(order[members], return_index=True)
+            if len(places) > _STORED_POINTS:
+                grid = np.linspace(places[0], places[-1], _STORED_POINTS)
+                first = first[np.unique(abs(places - grid[:, None]).argmin(axis=1))]
+            kept.append(members[first])
+        points = np.concatenate(kept)
+        return cls(batch=batch[points], place=order[points], values=drift[:, points])
+
+    def at(self, batch: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one batch's drift at some places, and which lie outside its run. There the nearest end stands."""
+        from scipy.interpolate import PchipInterpolator
+
+        known, values = self.place[self.batch == batch], self.values[:, self.batch == batch]
+        if len(known) < 2:
+            return np.zeros((len(values), len(places))), np.zeros(len(places), bool)
+        inside = places.clip(known[0], known[-1])
+        step = np.median(np.diff(known))
+        return PchipInterpolator(known, values, axis=1)(inside), abs(inside - places) > 2 * step
 
 
 def _curve_basis(positions: np.ndarray, length: float) -> np.ndarray:

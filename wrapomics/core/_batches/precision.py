@@ -10,7 +10,8 @@ import pandas as pd
 from ..._matrix import Labels
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_scales
-from .correction import Run, correct_batches
+from .correction import correct_batches
+from .drift import Run
 
 _FOLDS = 5  # arbitrary
 MIN_VALUES = 3  # for a standard deviation
@@ -54,8 +55,8 @@ def corrected_without_own_qcs(
         is_held_out = np.isin(np.arange(len(is_qc)), held_out)
         run = None if order is None else Run(order, is_qc & ~is_held_out)
         fit = correct_batches(np.where(is_held_out, np.nan, Y), labels, batch, keep, run)
-        codes = pd.Index(fit.batches).get_indexer(batch.iloc[held_out].astype(str))
-        values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.shifts[:, codes], 0)
+        codes = pd.Index(fit.model.batches).get_indexer(batch.iloc[held_out].astype(str))
+        values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.model.shifts[:, codes], 0)
         if fit.drift is not None:
             values[:, held_out] -= fit.drift[:, held_out]
     return values, whole.qc_notes

@@ -14,7 +14,7 @@ from .._linear.space import ColumnSpace
 from .._stats.rows import row_means, row_scales
 
 # These five were chosen on mtbls79 and bladder, by `python -m benchmarks studies`, and on data without batch effects.
-_WIDTH = 1.7  # of the wrapping function
+WIDTH = 1.7  # of the wrapping function
 _PRIOR_BATCHES = 7  # what all variables show of a batch weighs as much as one variable shows in so many batches
 _PRIOR_INFLATION = 1.3  # true effects have heavier tails than the normal prior, which would shrink them too much
 _CHANCE = 2.0  # standard errors that are put down to chance
@@ -22,6 +22,8 @@ _CLEAR_SHARE = 0.5  # a table clearly has effects if they make up this share of 
 _MIN_NOISE_SPREAD = 0.2  # of the variables' log scales, so that each keeps some of its own; arbitrary
 _MIN_SCALE_DF = 1.5  # so a batch of three shows its scale, and one of two does not
 _MIN_PRIOR_VARIANCE = 1e-4  # in squared scales; it keeps the weights finite
+# In a batch's scales. Noise is rescaled up to here, which normal noise hardly reaches. An outlier only moves along.
+_RESCALED_UP_TO = 4.0
 _ROUNDING = 1e-9  # noise below this share of the coefficients is left by an exact fit
 _MIN_BATCH_SCALE = 1e-3  # as a share of the variable's; a batch with less holds equal values, and shows no scale
 
@@ -36,6 +38,19 @@ class BatchEffects(NamedTuple):
     shrinkage: np.ndarray  # what the shrinking took off the shifts
     is_confounded: np.ndarray  # of shape (variables,); whether gaps hide what is batch and what is biology
     seen: np.ndarray  # the number of values
+    coefficients: np.ndarray  # of the biology, at the level from which the shifts are taken
+
+    def relative_to(self, batch: int) -> BatchEffects:
+        """Return the effects that move all batches to the level and the scale of one."""
+        shift, scale = self.shifts[:, [batch]], self.scales[:, [batch]]
+        coefficients = self.coefficients.copy()
+        coefficients[:, :1] += shift
+        return self._replace(
+            shifts=np.where(self.seen > 0, self.shifts - shift, 0),
+            scales=np.where(self.seen > 0, self.scales / scale, 1),
+            noise=self.noise * scale[:, 0],
+            coefficients=coefficients,
+        )
 
     def residuals(self, codes: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Return the values of some variables less their biology and their shifts, given each sample's batch."""
@@ -52,6 +67,18 @@ class _RawEffects(NamedTuple):
     seen: np.ndarray  # the number of values
     noise: np.ndarray
     residuals: np.ndarray
+    coefficients: np.ndarray
+
+
+def changes(
+    residuals: np.ndarray, codes: np.ndarray, shifts: np.ndarray, scales: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return what to add to values with these residuals and batches, to remove the shifts and even out the scales."""
+    bounds = (_RESCALED_UP_TO * noise[:, None] * scales).take(codes, axis=1)
+    change = np.maximum(np.minimum(residuals, bounds), -bounds)
+    change *= (1 / scales - 1).take(codes, axis=1)
+    change -= shifts.take(codes, axis=1)
+    return np.asarray(change)
 
 
 def _column_means(known: np.ndarray) -> np.ndarray:
@@ -97,13 +124,15 @@ def shrunk(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np
 def _raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _RawEffects:
     """Fit biology and batches together. The design's last columns are the batches' indicators, ``members``."""
     design = ObservedDesign(space, np.isnan(Y))
-    fit = robust_regression(Y, design, _WIDTH)
+    fit = robust_regression(Y, design, WIDTH)
     n_batches = members.shape[1]
     seen = (~design.is_gap).astype(np.float64) @ members
     shares = seen / seen.sum(axis=1, keepdims=True).clip(1)
 
     levels = fit.coefficients[:, -n_batches:]
-    shifts = levels - (levels * shares).sum(axis=1, keepdims=True)
+    mean_level = (levels * shares).sum(axis=1, keepdims=True)
+    shifts, biology = levels - mean_level, fit.coefficients[:, :-n_batches].copy()
+    biology[:, :1] += mean_level
     to_levels = space.from_coordinates[:, -n_batches:]
     variances = design.variances(to_levels - (shares @ to_levels.T)[:, :, None])
 
@@ -113,7 +142,12 @@ def _raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _Raw
     df = np.fmax(free_shares, 0) @ members
     noise = row_scales(z)
     noise[noise <= _ROUNDING * abs(fit.coefficients).max(axis=1)] = 0
-    return _RawEffects(shifts, variances, scales, df, seen, noise, fit.residuals)
+    return _RawEffects(shifts, variances, scales, df, seen, noise, fit.residuals, biology)
+
+
+def _all_raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _RawEffects:
+    parts = by_regression_blocks(lambda span: _raw_effects(Y[span], space, members), Y, space)
+    return _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _log_scales(scales: np.ndarray, df: np.ndarray, is_usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,25 +176,38 @@ def _moderated_noise(noise: np.ndarray, df: np.ndarray) -> np.ndarray:
     return np.where(is_measured | ~has_df, moderated, 0)
 
 
+def _shrunk_effects(raw: _RawEffects, noise: np.ndarray, is_estimated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shifts, and the scales as multiples of the ``noise``."""
+    unit = np.where(noise > 0, noise, np.inf)[:, None]
+    has_scale = is_estimated & (raw.df >= _MIN_SCALE_DF) & (raw.scales > _MIN_BATCH_SCALE * unit)
+    scales = np.exp(shrunk(*_log_scales(raw.scales / unit, raw.df, has_scale))[0])
+    shifts, weights = shrunk(raw.shifts / unit, np.where(is_estimated, raw.variances * scales**2, np.inf))
+    # With its shift, a small batch loses some of its noise. Its scale allows for that, so that it does not look tighter
+    # than the others afterwards.
+    return np.where(is_estimated, shifts * noise[:, None], 0), scales * np.sqrt(1 - weights / raw.seen.clip(2))
+
+
+def estimate_new_batch(residuals: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shift and the scale of one batch, from its differences to a known fit with this ``noise``."""
+    ones = np.ones((residuals.shape[1], 1))
+    raw = _all_raw_effects(residuals, ColumnSpace.of(np.hstack([ones, ones])), ones)
+    raw = raw._replace(shifts=raw.coefficients, variances=1 / raw.seen.clip(1))
+    is_estimated = (raw.seen > 0) & (noise > 0)[:, None]
+    shifts, scales = _shrunk_effects(raw, noise, is_estimated)
+    return shifts[:, 0], np.where(is_estimated, scales, 1)[:, 0]
+
+
 def estimate_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> BatchEffects:
     """Estimate the effects, on a design whose last columns are the batches' indicators, ``members``."""
-    parts = by_regression_blocks(lambda span: _raw_effects(Y[span], space, members), Y, space)
-    raw = _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))
+    raw = _all_raw_effects(Y, space, members)
     noise = _moderated_noise(raw.noise, raw.df.sum(axis=1))
-    unit = np.where(noise > 0, noise, np.inf)[:, None]
     is_confounded = np.any((raw.variances > UNINFORMED_VARIANCE) & (raw.seen > 0), axis=1)
     is_compared = (noise > 0) & ~is_confounded & ((raw.seen > 0).sum(axis=1) > 1)
     is_estimated = (raw.seen > 0) & is_compared[:, None]
 
-    has_scale = is_estimated & (raw.df >= _MIN_SCALE_DF) & (raw.scales > _MIN_BATCH_SCALE * unit)
-    scales = np.exp(shrunk(*_log_scales(raw.scales / unit, raw.df, has_scale))[0])
-
-    shifts, weights = shrunk(raw.shifts / unit, np.where(is_estimated, raw.variances * scales**2, np.inf))
-    shifts = np.where(is_estimated, shifts * noise[:, None], 0)
-    # With its shift, a small batch loses some of its noise. Its scale allows for that, so that it does not look tighter
-    # than the others afterwards.
-    scales *= np.sqrt(1 - weights / raw.seen.clip(2))
+    shifts, scales = _shrunk_effects(raw, noise, is_estimated)
     pooled = np.sqrt((scales**2 * raw.seen).sum(axis=1) / raw.seen.sum(axis=1).clip(1))
     scales = np.divide(scales, pooled[:, None], out=np.ones_like(scales), where=is_estimated)
     noise *= np.where(is_compared, pooled, 1)
-    return BatchEffects(shifts, scales, noise, raw.residuals, raw.shifts - shifts, is_confounded, raw.seen)
+    shrinkage = raw.shifts - shifts
+    return BatchEffects(shifts, scales, noise, raw.residuals, shrinkage, is_confounded, raw.seen, raw.coefficients)

@@ -6,6 +6,8 @@ it as linear and says so, a test of the sheet takes it as groups, and a correlat
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -42,6 +44,17 @@ def run_order(column: pd.Series) -> np.ndarray:
             f"{option_text('order')} must name a column of numbers or times, and {column.name!r} holds text. Write "
             "times as 2024-01-31 14:05."
         ) from None
+
+
+def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
+    """Return each label's position among the ``known`` ones, or -1. They are compared as text, and 2.0 is 2."""
+    texts = [str(label) for label in known]
+    places = {text.removesuffix(".0"): at for at, text in enumerate(texts)} | {
+        text: at for at, text in enumerate(texts)
+    }
+    codes, labels = pd.factorize(column)
+    of_labels = [places.get(str(label), places.get(str(label).removesuffix(".0"), -1)) for label in labels]
+    return np.array([*of_labels, -1])[codes]
 
 
 def group_columns(table: pd.DataFrame) -> list[str]:

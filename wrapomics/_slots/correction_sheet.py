@@ -1,0 +1,119 @@
+"""Read from an AnnData what a correction needs to know of the samples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._matrix import Matrix, as_matrix
+from .._runtime.messages import listed, option_text
+from ..core._batches.drift import Run
+from ..core._batches.steps import Samples
+from ..core._linear.columns import is_quantity, run_order
+from .controls import pooled_qcs, recognised_blanks
+from .outliers import read_covariates
+from .reading import column, loaded_table, stored_method
+
+
+class Roles(NamedTuple):
+    """The names that were given a role in a correction."""
+
+    batches: Sequence[str]
+    keep: Sequence[str]
+    remove: Sequence[str]  # columns of ``obs``, or keys of ``obsm``
+    order: str | None
+    qc: str | None
+
+    def params(self) -> dict[str, Any]:
+        """Return the roles as ``uns`` records them."""
+        batch_key = self.batches[0] if len(self.batches) == 1 else list(self.batches) or None
+        lists = {"keep": list(self.keep) or None, "remove": list(self.remove) or None}
+        return {"batch_key": batch_key, **lists, "order": self.order, "qc": self.qc}
+
+
+def _with_controls(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
+    """Return the columns as a frame. Controls often have no condition, so their gaps are a group or the median."""
+    table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
+    for name, own in table.items():
+        if (is_gap := own.isna().to_numpy() & is_control).any():
+            table[name] = (
+                own.mask(is_gap, own.median()) if is_quantity(own) else own.astype(object).mask(is_gap, "control")
+            )
+    return table
+
+
+def _complete(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
+    """Return the columns as covariates, and raise if a sample that is no control has a gap."""
+    return read_covariates(adata, _with_controls(adata, columns, is_control) if columns else [])
+
+
+def _quantities(adata: AnnData, names: Sequence[str]) -> dict[str, pd.Series]:
+    """Return columns of ``obs``, and all the columns of entries of ``obsm``."""
+    columns = {}
+    for name in names:
+        if name in adata.obs.columns or name not in adata.obsm:
+            columns[name] = column(adata, "obs", name)
+        else:
+            values = adata.obsm[name]
+            table = loaded_table(values) if hasattr(values, "columns") else pd.DataFrame(as_matrix(values).dense())
+            columns |= {f"{name}: {heading}": own for heading, own in table.items()}
+    return columns
+
+
+def are_hidden_factors(adata: AnnData, names: Sequence[str]) -> bool:
+    """Whether any of the quantities were estimated from the values, so that new samples cannot bring their own."""
+    return any(name not in adata.obs.columns and stored_method(adata, name) == "hidden_factors" for name in names)
+
+
+def read_samples(adata: AnnData, matrix: Matrix, roles: Roles, *, are_new: bool = False) -> tuple[Samples, Roles]:
+    """Return the samples' batches, covariates and run, and the roles with the QCs that were found.
+
+    Samples that ``are_new`` may lack the kept columns, and need have no QCs among them.
+    """
+    n, qcs = adata.n_obs, None
+    with suppress(*[ValueError] * are_new):
+        qcs = pooled_qcs(adata, roles.qc)
+    blanks = recognised_blanks(adata, matrix)[0]
+    is_qc, is_blank = (np.zeros(n, bool) if each is None else each.is_control for each in (qcs, blanks))
+    batches = {name: column(adata, "obs", name) for name in roles.batches}
+    if roles.order is not None and not batches:
+        batches = {"the run" if "run" in [*roles.keep, *roles.remove] else "run": pd.Series(["run"] * n)}
+    present = [name for name in roles.keep if not are_new or name in adata.obs.columns]
+    kept = {name: column(adata, "obs", name) for name in present}
+    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank).reset_index(drop=True)
+    keep = keep.reindex(columns=[str(name) for name in roles.keep])
+    qc = roles.qc if are_new else None if roles.order is None or qcs is None else qcs.name
+    run = None
+    if roles.order is not None:
+        order = {roles.order: pd.Series(run_order(column(adata, "obs", roles.order)))}
+        run = Run(_complete(adata, order, is_blank).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
+        keep = keep if qc is None else keep.assign(**{f"{qc} (QC)": is_qc})
+    quantities = _complete(adata, _quantities(adata, roles.remove), is_qc | is_blank)
+    return Samples(_complete(adata, batches, is_blank), keep, quantities, run, is_blank), roles._replace(qc=qc)
+
+
+def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
+    """Return the fitted roles, with the new data's names for the batches and the order, and refuse other changes."""
+    changed = {
+        "condition": given.keep and set(given.keep) != set(fitted.keep),
+        "remove": given.remove and set(given.remove) != set(fitted.remove),
+        "order": given.order is not None and fitted.order is None,
+        "qc": given.qc not in {None, fitted.qc},
+    }
+    if names := [name for name, is_changed in changed.items() if is_changed]:
+        raise ValueError(
+            f"With {option_text('reference')}, the stored fit decides {', '.join(names)}. Leave that out here, or set "
+            "it when you correct the reference."
+        )
+    if given.batches and len(given.batches) != len(fitted.batches):
+        raise ValueError(
+            f"The reference was corrected for {listed(fitted.batches) or 'no batches'}, so name the same number of "
+            f"columns of batches, or none; got {listed(given.batches)}."
+        )
+    batches = fitted.batches if set(given.batches) <= set(fitted.batches) else given.batches
+    return fitted._replace(batches=batches, order=given.order or fitted.order)

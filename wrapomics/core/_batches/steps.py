@@ -1,0 +1,235 @@
+"""A whole correction: each column of batches in turn, and then any quantities. Arrays have variables in rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._matrix import Labels
+from ..._runtime.messages import listed, option_text
+from ..._runtime.parallel import serial_blas
+from ..._runtime.pickling import State
+from .._linear.columns import is_quantity
+from .._linear.design import Design
+from .._linear.space import ColumnSpace
+from .._stats.quantiles import row_quantiles
+from .._stats.rows import evenly_spaced
+from .correction import correct_batches, measured_samples, without_infinities
+from .drift import Run
+from .model import BatchModel
+from .new_samples import remove_batch_effects
+from .outcomes import Outcome, outcome_notes
+from .quantities import QuantityModel, fit_quantities
+
+_CHECKED_VARIABLES, _CHECKED_SAMPLES = 2000, 200  # a sample; arbitrary
+_MIN_CHECKED_VARIABLES = 10  # fewer can all be off in an ordinary sample
+# Medians of absolute z-scores, which is 0.67 within a study. Another tissue or instrument gives up to about 5, and raw
+# counts against their logs give hundreds.
+_FAR, _OTHER_SCALE = 4.0, 40.0
+
+
+class Samples(NamedTuple):
+    """What the sheet says of the samples. The three frames have a row for each, and no name twice."""
+
+    batches: pd.DataFrame
+    keep: pd.DataFrame
+    quantities: pd.DataFrame
+    run: Run | None  # within the batches of the first column
+    is_blank: np.ndarray
+
+
+@dataclass(frozen=True)
+class CorrectionModel:
+    """The fitted steps, in their order."""
+
+    batches: Sequence[BatchModel]
+    quantities: QuantityModel | None
+
+    @property
+    def steps(self) -> list[BatchModel | QuantityModel]:
+        """All the steps."""
+        return [*self.batches, *([] if self.quantities is None else [self.quantities])]
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """Each variable's `Outcome`, which is "corrected" only if it is so in every step."""
+        return np.asarray(np.max([step.outcomes for step in self.steps], axis=0))
+
+    @property
+    def batch_names(self) -> list[str]:
+        """The batches of all columns, with the column's name if there are several."""
+        is_one = len(self.batches) == 1
+        return [name if is_one else f"{step.column}: {name}" for step in self.batches for name in step.batches]
+
+    def variables(self, chosen: np.ndarray) -> CorrectionModel:
+        """Return the model for some of its variables."""
+        quantities = self.quantities and self.quantities.variables(chosen)
+        return CorrectionModel([step.variables(chosen) for step in self.batches], quantities)
+
+    def to_state(self) -> State:
+        """Return the steps as plain values."""
+        state = {f"batches_{at}": step.to_state() for at, step in enumerate(self.batches)}
+        return state | ({} if self.quantities is None else {"quantities": self.quantities.to_state()})
+
+    @classmethod
+    def from_state(cls, state: State) -> CorrectionModel:
+        """Rebuild the model from `to_state`."""
+        count = sum(name.startswith("batches_") for name in state)
+        quantities = QuantityModel.from_state(state["quantities"]) if "quantities" in state else None
+        return cls([BatchModel.from_state(state[f"batches_{at}"]) for at in range(count)], quantities)
+
+
+class Corrected(NamedTuple):
+    """The corrected values, the model that gave them, and what to tell the user."""
+
+    values: np.ndarray
+    model: CorrectionModel
+    notes: list[str]
+
+
+def label_list(labels: object) -> list[object]:
+    """Return one label, none, or several as a list."""
+    return [] if labels is None else list(labels) if isinstance(labels, list | tuple | np.ndarray) else [labels]
+
+
+def _rank(*tables: pd.DataFrame) -> int:
+    table = pd.concat(tables, axis=1)
+    return ColumnSpace.of(Design.of(table).matrix(table)).rank
+
+
+def _are_separable(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether nothing but the mean can be put down to both."""
+    return _rank(first, second) == _rank(first) + _rank(second) - 1
+
+
+def _check_columns(samples: Samples) -> None:
+    """Raise unless all that is to be removed can be told from what is to be kept."""
+    batches, keep, quantities = (table[~samples.is_blank] for table in samples[:3])
+    names = pd.Index([*batches.columns, *keep.columns, *quantities.columns])
+    if len(twice := names[names.duplicated()]):
+        raise ValueError(
+            f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
+        )
+    for name, column in quantities.items():
+        if not is_quantity(column):
+            raise TypeError(f"{option_text('remove')} takes quantities, and {name!r} holds groups. Name it as a batch.")
+        if column.nunique() < 2:
+            raise ValueError(f"The quantity {name!r} is the same in all samples, so it has no effect to remove.")
+    if quantities.shape[1] and _rank(quantities) <= quantities.shape[1]:
+        raise ValueError(f"The quantities {listed(quantities.columns)} repeat each other. Remove fewer.")
+    removed = pd.concat([batches.astype(str), quantities], axis=1)
+    if (removed.shape[1] > 1 or quantities.shape[1]) and not _are_separable(keep, removed):
+        raise ValueError(
+            f"{listed(removed.columns)} {'together are' if removed.shape[1] > 1 else 'is'} confounded with "
+            f"{listed(keep.columns)}. No method can remove the one and keep the other."
+        )
+
+
+def _kept_beside(batch: pd.Series, keep: pd.DataFrame, later: pd.DataFrame, is_used: np.ndarray) -> pd.DataFrame:
+    """Also keep the columns of later steps that can be told from this batch, so that it takes none of their effects."""
+    for name in later:
+        more = keep.assign(**{str(name): later[name]})
+        if _are_separable(more[is_used], batch[is_used].to_frame()):
+            keep = more
+    return keep
+
+
+def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_batches: Sequence[object]) -> Corrected:
+    """Fit and remove all effects. ``reference_batches`` has a label for each column of batches, or is empty."""
+    if reference_batches and len(reference_batches) != samples.batches.shape[1]:
+        raise ValueError(
+            f"{option_text('reference_batch')} needs one label for each column of batches, and there are "
+            f"{samples.batches.shape[1]}; got {listed(reference_batches)}."
+        )
+    _check_columns(samples)
+    batches, steps, notes = samples.batches.astype(str), list[BatchModel](), list[str]()
+    for at in range(batches.shape[1]):
+        batch = batches.iloc[:, at]
+        later = pd.concat([batches.iloc[:, at + 1 :], samples.quantities], axis=1)
+        keep = _kept_beside(batch, samples.keep, later, ~samples.is_blank)
+        target = reference_batches[at] if reference_batches else None
+        step = correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
+        Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
+    quantities = None
+    if samples.quantities.shape[1]:
+        finite = without_infinities(Y)
+        is_used, left = measured_samples(finite, labels, samples.is_blank)
+        sheet = pd.concat([samples.keep, samples.quantities], axis=1)
+        with serial_blas:
+            quantities, found = fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
+        Y = np.where(np.isnan(finite) | ~is_used, Y, quantities.removed(finite, sheet))
+        notes += left + found + outcome_notes(quantities.outcomes, labels)
+    return Corrected(Y, CorrectionModel(steps, quantities), list(dict.fromkeys(notes)))
+
+
+def _group_notes(
+    model: CorrectionModel, keep: pd.DataFrame, sheet: pd.DataFrame, labels: Labels
+) -> tuple[np.ndarray, list[str]]:
+    """Return which samples are of no group that is new to the fit, and sentences on those that are, or have none."""
+    is_comparable, notes = np.ones(len(sheet), bool), []
+    is_known = model.steps[0].expected.rows(sheet)[1]
+    effect = "lose their batch's shift, but their noise is not rescaled, so that their biology stays whole"
+    for name, column in keep.items():
+        is_missing = column.isna().to_numpy()
+        is_new = ~is_known[name].to_numpy() & ~is_missing
+        is_comparable &= ~is_new
+        if is_new.any() and model.batches:
+            notes.append(f"The fit has no group {listed(column[is_new].unique())} in {name!r}. Such samples {effect}.")
+        if is_missing.any() and model.batches:
+            names = listed(labels.row_names(np.flatnonzero(is_missing)), 3)
+            notes.append(f"There is no {name!r} for {names}. Such samples {effect}.")
+    return is_comparable, notes
+
+
+def _scale_notes(Y: np.ndarray, model: CorrectionModel) -> list[str]:
+    """Return a sentence if the values are far from the fitted ones, and raise if they are on another scale."""
+    fit = model.steps[0].expected
+    rows = evenly_spaced(fit.noise > 0, _CHECKED_VARIABLES)
+    if len(rows) < _MIN_CHECKED_VARIABLES:
+        return []
+    shifts = model.batches[0].shifts[rows] if model.batches else np.zeros((len(rows), 1))
+    spread = np.sqrt(fit.noise[rows] ** 2 + (shifts**2).mean(axis=1))
+    z = (Y[rows, :_CHECKED_SAMPLES] - (fit.coefficients[rows] @ fit.mean_row)[:, None]) / spread[:, None]
+    distance = row_quantiles(abs(z).reshape(1, -1), 0.5)[0]
+    text = (
+        f"The new values typically lie {distance:,.0f} standard deviations from the fitted ones. Bring both to one "
+        "scale, as pp.prepare does with reference=."
+    )
+    if distance > _OTHER_SCALE:
+        raise ValueError(f"{text} Are these raw values, and those logs?")
+    return [text] if distance > _FAR else []
+
+
+def apply_correction(
+    Y: np.ndarray, labels: Labels, samples: Samples, model: CorrectionModel, *, are_hidden: bool = False
+) -> Corrected:
+    """Correct new samples, which have the model's variables. A sample of a fitted batch does not depend on the others.
+
+    The kept columns may have gaps. If the quantities ``are_hidden``, they are estimated from the values.
+    """
+    finite = without_infinities(Y)
+    is_used, notes = measured_samples(finite, labels, samples.is_blank)
+    if not is_used.any():
+        return Corrected(Y, model, notes)
+    sheet = pd.concat(samples[:3], axis=1)[is_used]
+    if are_hidden and model.quantities is not None:
+        sheet = sheet.assign(**dict.fromkeys(model.quantities.names, np.nan))
+    labels = replace(labels, index=None, sample_names=pd.Index(labels.row_names(np.flatnonzero(is_used))))
+    scale_doubts = _scale_notes(finite[:, is_used], model)
+    is_comparable, group_notes = _group_notes(model, samples.keep[is_used], sheet, labels)
+    values, steps, run = finite[:, is_used], list[BatchModel](), samples.run and samples.run.samples(is_used)
+    with serial_blas:
+        for at, step in enumerate(model.batches):
+            values, step, found = remove_batch_effects(values, labels, step, sheet, None if at else run, is_comparable)
+            steps, notes = [*steps, step], notes + found
+        if model.quantities is not None:
+            values = model.quantities.removed(values, sheet, are_hidden=are_hidden)
+    whole = Y.copy()
+    whole[:, is_used] = np.where(np.isnan(values), Y[:, is_used], values)
+    is_left = model.outcomes > Outcome.partly
+    notes += scale_doubts + group_notes + outcome_notes(np.where(is_left, model.outcomes, Outcome.corrected), labels)
+    return Corrected(whole, CorrectionModel(steps, model.quantities), notes)
