@@ -22,6 +22,7 @@ SUITES = (
     "verdicts",
     "held_out",
     "modules",
+    "references",
     "cells",
     "donors",
     "cellwise",

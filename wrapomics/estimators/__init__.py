@@ -4,6 +4,7 @@ They take the options of the functions that they are named after, except that ``
 called ``transformation``, since scikit-learn has a method of that name. NaN and ±inf are missing.
 """
 
+from ._batches import BatchCorrector
 from ._cellwise import CellMCD, MacroPCA, RobustPowerTransformer
 from ._covariance import WrappedCovariance, WrappedGraphicalLasso
 from ._imputers import CohortImputer, DDCImputer
@@ -11,6 +12,7 @@ from ._pca import WrappedPCA
 from ._wrapping import WrapTransformer
 
 __all__ = [
+    "BatchCorrector",
     "CellMCD",
     "CohortImputer",
     "DDCImputer",
