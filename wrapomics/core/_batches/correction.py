@@ -16,7 +16,7 @@ from ..._runtime.parallel import serial_blas
 from .._linear.columns import group_columns, label_codes
 from .._linear.design import Design
 from .._linear.space import ColumnSpace
-from .._stats.rows import by_blocks
+from .._stats.rows import by_blocks, without_infinities
 from .drift import DriftCurves, Run, estimate_drift
 from .expected import Expected
 from .model import BatchModel
@@ -54,11 +54,6 @@ def _checked_space(members: np.ndarray, batch: pd.Series, keep: pd.DataFrame) ->
             f"{len(members):,} samples, and at least {MIN_RESIDUAL_DF} are needed. Keep fewer columns."
         )
     return space
-
-
-def without_infinities(Y: np.ndarray) -> np.ndarray:
-    """Return the values with NaN for ±inf, and without a copy if there is none."""
-    return np.where(np.isinf(Y), np.nan, Y) if np.isinf(Y).any() else Y
 
 
 def _varies(Y: np.ndarray, axis: int) -> np.ndarray:

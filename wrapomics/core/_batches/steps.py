@@ -17,8 +17,8 @@ from .._linear.columns import is_quantity
 from .._linear.design import Design
 from .._linear.space import ColumnSpace
 from .._stats.quantiles import row_quantiles
-from .._stats.rows import evenly_spaced
-from .correction import correct_batches, measured_samples, without_infinities
+from .._stats.rows import evenly_spaced, without_infinities
+from .correction import correct_batches, measured_samples
 from .drift import Run
 from .model import BatchModel
 from .new_samples import remove_batch_effects

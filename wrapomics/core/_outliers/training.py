@@ -18,7 +18,8 @@ from .._linear.design import MIN_RESIDUAL_DF, Design, samples_with_peers
 from .._normalize.kinds import ValueSample, logs_have_zeros_for_gaps
 from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status, initial_status
-from .._stats.rows import by_blocks, row_z_scores
+from .._stats.ordering import content_order, z_score_sums
+from .._stats.rows import by_blocks
 
 COHORT_ROWS = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
 _MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them
@@ -51,7 +52,7 @@ class CohortOptions:
 
 
 class Cohort(NamedTuple):
-    """The samples of a fit. They and the variables are in the order of `_content_order`, not in that of the input."""
+    """The samples of a fit. They and the variables are in the order of `content_order`, not in that of the input."""
 
     logs: np.ndarray  # of the modelled variables
     depths: np.ndarray
@@ -97,20 +98,6 @@ def _affordable_rows(X: np.ndarray) -> int:
     return max(int(X.shape[1] * min(_MAX_GAP_OPERATIONS / max(operations, 1), 1) ** (1 / 3)), _MIN_ROWS_WITH_GAPS)
 
 
-def _content_order(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return an order of the variables and one of the samples that depend on their values alone.
-
-    The fit draws folds and samples of the variables by position. In this order, they do not depend on the input's.
-    """
-
-    def sums(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        sizes = abs(row_z_scores(np.clip(logs[span], -1e150, 1e150)))
-        return sizes.sum(axis=1), sizes.sum(axis=0)
-
-    of_variables, of_samples = zip(*by_blocks(sums, logs), strict=True)
-    return np.argsort(np.concatenate(of_variables), kind="stable"), np.argsort(sum(of_samples), kind="stable")
-
-
 def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions) -> Cohort:
     """Load the samples of the fit, leaving out empty samples, empty variables and groups of one."""
     rows = _draw_rows(covariates, options.fit_rows, options.seed)
@@ -143,7 +130,7 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     values = values.variables(has_values)
     depths = values.depths(X)
     logs = values.to_logs(X, depths)
-    variables, samples = _content_order(logs)
+    variables, samples = content_order(by_blocks(lambda span: z_score_sums(logs[span]), logs))  # folds go by position
     kept = kept[samples]
     table = covariates.iloc[rows[kept]]
     n_zeros = int(np.count_nonzero(X == 0))

@@ -45,6 +45,11 @@ def evenly_spaced(chosen: np.ndarray, most: int) -> np.ndarray:
     return positions[:: max(-(-len(positions) // most), 1)]
 
 
+def without_infinities(values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN for ±inf, and without a copy if there is none."""
+    return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+
+
 def row_scales(residuals: np.ndarray, *, resistant: bool = False) -> np.ndarray:
     """Return each row's robust root mean square, which is consistent at the normal. It is 0 for a row of gaps."""
     return capped_root_mean_squares(residuals, *(_RESISTANT_CAP if resistant else _EFFICIENT_CAP))
