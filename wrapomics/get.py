@@ -18,7 +18,15 @@ from ._slots.reading import check_anndata
 from ._slots.samples import StoredSampleChecks
 from ._slots.selection import DEFAULT_FLAGS, stored_flags
 
-__all__ = ["flagged_cells", "hub_genes", "module_traits", "pseudobulk", "sample_problems"]
+__all__ = [
+    "flagged_cells",
+    "hub_genes",
+    "module_preservation",
+    "module_stability",
+    "module_traits",
+    "pseudobulk",
+    "sample_problems",
+]
 
 
 def flagged_cells(adata: AnnData, *, key: str = DEFAULT_FLAGS) -> pd.DataFrame:
@@ -103,6 +111,81 @@ def hub_genes(adata: AnnData, n: int | None = 10, *, key: str = "modules") -> pd
     ['M1', 'M1', 'M2', 'M2']
     """
     return StoredModules.of(adata, key).hubs(None if n is None else whole_number("n", n, 1))
+
+
+def module_stability(adata: AnnData, *, key: str = "modules") -> pd.DataFrame:
+    """Say how well each module keeps its genes in random halves of the samples.
+
+    In each half, the modules' genes go to their closest eigengene anew. A module's stability is the mean Jaccard index
+    of its genes there and in the whole. An unstable module may be real, but its list of genes will not repeat.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on. After ``reference=``, the figures are the reference's.
+    key
+        The ``key_added`` of that run.
+
+    Returns
+    -------
+    A frame with a row for each module: ``n_genes``, ``stability``, and ``stable``, which is whether that reaches 0.5.
+
+    References
+    ----------
+    Hennig, C. (2007). Cluster-wise assessment of cluster stability. Computational Statistics and Data Analysis 52(1),
+    258-271.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 100)
+    >>> wo.tl.modules(adata)
+    >>> wo.get.module_stability(adata)["stable"].tolist()
+    [True, True]
+    """
+    return StoredModules.of(adata, key).stability()
+
+
+def module_preservation(adata: AnnData, *, key: str = "modules") -> pd.DataFrame:
+    """Say whether the genes of each of a reference's modules still move together in this data, and keep their hubs.
+
+    A module's *density* is the mean correlation of its genes, in the directions that they had in the reference. It is
+    preserved if that exceeds the density of random genes at a false discovery rate of 5%, keeps a fair share of its
+    value in the reference, and rests on most of the genes.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on with ``reference=``.
+    key
+        The ``key_added`` of that run.
+
+    Returns
+    -------
+    A frame with a row for each module. ``verdict`` is ``"preserved"``, ``"not preserved"`` or ``"cannot tell"``, with
+    a ``reason``, and ``preserved`` is true for the first. ``n_found`` of its ``n_genes`` could be judged. ``density``
+    stands beside ``density_reference`` and ``density_chance``, and has a ``z``, ``p`` and ``q``. ``agreeing`` is the
+    share of genes that follow the others in the old direction. ``hub_corr`` is the rank correlation of the memberships
+    in both data sets, and ``hubs_kept`` whether that is significant and at least 0.3 in a preserved module.
+
+    See Also
+    --------
+    wrapomics.pl.module_preservation : Draw it.
+
+    References
+    ----------
+    Langfelder, P., Luo, R., Oldham, M. C. and Horvath, S. (2011). Is my network module preserved and reproducible?
+    PLoS Computational Biology 7(1), e1001057.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(120, 200)
+    >>> first, second = adata[:60].copy(), adata[60:].copy()
+    >>> wo.tl.modules(first)
+    >>> wo.tl.modules(second, reference=first)
+    >>> wo.get.module_preservation(second)["preserved"].tolist()
+    [True, True, True, True]
+    """
+    return StoredModules.of(adata, key).preservation()
 
 
 def module_traits(

@@ -12,12 +12,17 @@ from anndata import AnnData
 
 from .._matrix import as_matrix
 from .._runtime.checks import name_list, one_name
+from .._runtime.messages import warn_once
 from .._types import Values
 from ..core._modules.count_model import CountModuleModel
-from ..core._modules.model import ModuleModel
+from ..core._modules.finding import sizes_of
+from ..core._modules.model import ModuleModel, module_names
+from ..core._modules.preservation import PRESERVATION_COLUMNS
 from ..core._modules.results import ModuleFit, hub_table, model_from_state
+from ..core._modules.stability import stability_table
 from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
+from ..core._new_data.matching import match_names
 from .ownership import sheet_columns
 from .reading import column, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
@@ -34,14 +39,20 @@ def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any
     model = dict(fit.model.to_state())
     if fit.model.count:  # h5ad cannot tell the type of empty text
         model["variables"] = adata.var_names[fit.labels >= 0].to_numpy(object)
+    model["membership"] = fit.membership[fit.labels >= 0]
     eigengenes = pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)
     status = None if fit.status is None else status_column(fit.status)
     return {
-        "var": {key: fit.categorical(), f"{key}_membership": fit.membership, f"{key}_status": status},
+        "var": {
+            key: fit.categorical(),
+            f"{key}_membership": fit.membership,
+            f"{key}_stability": fit.stability.of_genes,
+            f"{key}_status": status,
+        },
         "obs": {} if fit.status is None else score_columns(eigengenes, key),
         "obsm": {key: eigengenes},
         "varp": {key: fit.graph},
-        "uns": {key: record(params, n_modules=fit.model.count, model=model)},
+        "uns": {key: record(params, n_modules=fit.model.count, model=model, stability=fit.stability.of_modules)},
     }
 
 
@@ -84,6 +95,32 @@ class StoredModules(StoredResult):
     def membership(self) -> pd.Series:
         """Return each gene's correlation with its eigengene."""
         return pd.Series(self.var("membership"), self.adata.var_names)
+
+    def fitted_membership(self) -> np.ndarray:
+        """Return the membership that each of the model's genes had in the fit, or NaN if that is lost."""
+        if "membership" in self.entry["model"]:
+            return np.asarray(self.entry["model"]["membership"])
+        genes, is_member = self.model()[1], self.labels().notna().to_numpy()
+        places = np.append(np.flatnonzero(is_member), -1)[match_names(self.adata.var_names[is_member], genes)]
+        return np.asarray(np.append(self.var("membership"), np.nan)[places])
+
+    def stability(self) -> pd.DataFrame:
+        """Return each module's size and stability in the fit."""
+        if "stability" not in self.entry:
+            raise ValueError("These modules were stored without their stability. Run wrapomics.tl.modules again.")
+        return stability_table(np.asarray(self.entry["stability"]), sizes_of(self.model()[0].module))
+
+    def preservation(self) -> pd.DataFrame:
+        """Return the test of a reference's modules in this data."""
+        if "preservation" not in self.entry:
+            raise ValueError(
+                "These modules were not tested in another cohort. Run wrapomics.tl.modules(new, reference=cohort), "
+                "and pass the new data."
+            )
+        warn_once([caveat] if (caveat := str(np.asarray(self.entry["caveat"]))) else [])
+        columns = loaded_state(self.entry["preservation"])
+        names = module_names(int(self.entry["n_modules"])).rename("module")
+        return pd.DataFrame(columns, names)[list(PRESERVATION_COLUMNS)]
 
     def hubs(self, n: int | None) -> pd.DataFrame:
         """List each module's ``n`` most central genes, or all its genes."""

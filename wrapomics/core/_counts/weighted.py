@@ -63,6 +63,28 @@ def with_sums(correlation: CountCorrelation, weights: sparse.csc_array) -> tuple
     return _with_columns(correlation, partial(_sums, weights=_for_raw_scores(correlation, weights)), weights.shape[1])
 
 
+def _add_sum_powers(blocks: Sequence[Block], out: np.ndarray, weights: sparse.csc_array) -> None:
+    for block in blocks:
+        add_powers(*column_range(block.scores @ weights, slice(0, weights.shape[1])), block.bins, out)
+
+
+def sum_lengths(correlation: CountCorrelation, weights: sparse.csc_array) -> np.ndarray:
+    """Return the lengths of weighted sums of the genes' scores of length 1."""
+    scaled, sizes = _for_raw_scores(correlation, weights), correlation.bins.sizes
+    sums = [
+        Sum(
+            (each.stop - each.start, len(sizes), 4),
+            partial(_add_sum_powers, weights=scaled[:, each]),
+            slice(0, correlation.d),
+        )
+        for each in spans(weights.shape[1], STRIP)
+    ]
+    lengths = np.concatenate(
+        correlation.scores.add_up(sums, lambda _, total: Moments.of(total, sizes).lengths, "Testing")
+    )
+    return np.where(np.isfinite(lengths), lengths, 0)
+
+
 def _centred_sums(block: Block, weights: sparse.csc_array, means: np.ndarray) -> np.ndarray:
     return np.asarray((block.scores @ weights).toarray() - means[block.bins])
 
@@ -82,10 +104,40 @@ def _limits(sizes: np.ndarray, groups: np.ndarray, share: float) -> np.ndarray:
     return np.asarray(np.maximum(overall, own))
 
 
+def _bin_means(correlation: CountCorrelation, weights: sparse.csc_array) -> np.ndarray:
+    """Return the mean of each weighted sum in each bin."""
+    return np.asarray(((weights.T @ correlation.moments.tables[0]) / np.sqrt(correlation.bins.sizes)).T, np.float32)
+
+
+def _half_sums(block: Block, strip: slice, weights: sparse.csc_array, means: np.ndarray, seed: int) -> sparse.csc_array:
+    """Return sums with 0 outside a random half of the cells, which is another for each repeat of the ``weights``.
+
+    A hash of the genes that a cell has decides its half, so neither the order of the cells nor their parts matter.
+    """
+    d, count = weights.shape
+    scores, columns = block.scores, np.arange(strip.start, strip.stop)
+    keys = np.repeat(np.random.default_rng(seed).integers(2**31, size=d), np.diff(scores.indptr))
+    hashes = np.bincount(scores.indices, keys, scores.shape[0]).astype(np.int64)
+    is_in_half = (hashes[:, None] >> (columns // count)) & 1
+    return sparse.csc_array(_centred_sums(block, weights, means)[:, columns % count] * is_in_half.astype(np.float32))
+
+
+def half_products(correlation: CountCorrelation, weights: sparse.csc_array, splits: int, seed: int) -> np.ndarray:
+    """Return the part of the genes' products with the weighted sums that is from random halves of the cells.
+
+    The shape is (splits, genes, sums).
+    """
+    halves = partial(
+        _half_sums, weights=_for_raw_scores(correlation, weights), means=_bin_means(correlation, weights), seed=seed
+    )
+    r, sums = _with_columns(correlation, halves, splits * weights.shape[1])
+    return np.array(np.split(r * np.where(np.isfinite(sums.lengths), sums.lengths, 0), splits, axis=1))
+
+
 def tail_products(correlation: CountCorrelation, weights: sparse.csc_array, share: float) -> np.ndarray:
     """Return the part of the genes' products with the weighted sums that is from this share of most extreme cells."""
     bins, scaled = correlation.bins, _for_raw_scores(correlation, weights)
-    means = ((weights.T @ correlation.moments.tables[0]) / np.sqrt(bins.sizes)).T.astype(np.float32)
+    means = _bin_means(correlation, weights)
     sums = correlation.scores.for_blocks(partial(_centred_sums, weights=scaled, means=means), "Ranking the cells")
     limits = _limits(abs(np.concatenate(sums)), bins.groups[bins.of_cell[bins.of_cell >= 0]], share)[bins.groups]
     r, tails = _with_columns(correlation, partial(_tails, weights=scaled, means=means, limits=limits), weights.shape[1])

@@ -12,9 +12,11 @@ from ...transforms import TransformLike
 from .._counts.census import per_cell
 from .._scaling.options import FIT_ROWS
 from .._scaling.status import STATUS_NAMES
+from .finding import sizes_of
 from .fitting import fit_modules
 from .options import MIN_MEMBERSHIP, ModuleOptions
 from .results import Modules
+from .stability import stability_table
 
 
 @fill_docstring
@@ -63,7 +65,8 @@ def modules(
 
     Returns
     -------
-    Each variable's module and membership, and the eigengenes. Rows and columns without names are numbered.
+    Each variable's module and membership, the eigengenes, and each module's stability. Rows and columns without names
+    are numbered.
 
     Examples
     --------
@@ -81,5 +84,6 @@ def modules(
         eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
         _model=fit.model,
         status=None if fit.status is None else pd.Series(STATUS_NAMES[fit.status], columns, name="status"),
+        stability=stability_table(fit.stability.of_modules, sizes_of(fit.labels)),
         _within=None if within is None else per_cell("within", within, matrix.labels, len(rows)),
     )

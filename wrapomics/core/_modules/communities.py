@@ -9,6 +9,7 @@ from .._neighbors import KNNResult
 
 # These are empirical: `python -m benchmarks modules` measures how well modules agree between versions of six cohorts.
 _RUNS = 8
+_QUICK_GENES = 8000  # a run takes about 50 ms for so many
 _RESOLUTION_RANGE = 0.5  # the runs spread this many doublings to either side of the resolution
 _POWER = 4  # of an edge's correlation, as its weight
 _MIN_GAIN = 0.01  # in modularity, for another sweep; the genes are assigned anew later anyway
@@ -25,16 +26,21 @@ def neighbor_graph(knn: KNNResult, k: int, signed: bool) -> sparse.csr_matrix:
     return graph
 
 
+def affordable_runs(n_genes: int) -> int:
+    """Return the number of runs: more where they are quick, as modules then depend less on the seed."""
+    return 2 * _RUNS if n_genes <= _QUICK_GENES else _RUNS
+
+
 def communities(
-    graph: sparse.csr_matrix, resolution: float, seed: int, power: int = _POWER
+    graph: sparse.csr_matrix, resolution: float, seed: int, power: int = _POWER, count: int = _RUNS
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each run's community of every gene, of shape (runs, d), and each gene's sum of edge weights."""
     from sknetwork.clustering import Louvain
 
     weights = graph.power(power)
     weights = (weights + weights.T).tocsr()
-    seeds = np.random.default_rng(seed).integers(2**31, size=_RUNS).tolist()
-    resolutions = resolution * 2 ** np.linspace(-_RESOLUTION_RANGE, _RESOLUTION_RANGE, _RUNS)
+    seeds = np.random.default_rng(seed).integers(2**31, size=count).tolist()
+    resolutions = resolution * 2 ** np.linspace(-_RESOLUTION_RANGE, _RESOLUTION_RANGE, count)
     runs = [
         Louvain(
             resolution=own_resolution,

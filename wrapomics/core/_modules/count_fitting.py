@@ -7,17 +7,22 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn_once
 from ..._runtime.parallel import serial_blas
+from .._counts.depth import depth_effects
 from .._counts.options import CountOptions
 from .._counts.products import CountCorrelation
+from .._counts.weighted import half_products, with_sums
 from .._neighbors.counts import checked_correlation, in_order, search_notes, strongest
 from .communities import neighbor_graph
-from .count_finding import EXTREME_SHARE, CountModules, find_count_modules, significant_graph
+from .count_finding import EXTREME_SHARE, CountModules, Members, find_count_modules, significant_graph
 from .count_model import CountModuleModel
 from .model import module_names
 from .options import ModuleOptions
 from .results import ModuleFit
+from .stability import Stability, stability_notes
 
 _WEAKLY_COUNTED = 0.25  # the share of cells that have a gene; below it, counting noise is most of its variance
+_SPLITS = 3  # of the cells into halves; arbitrary
+_CHANCE = 2.0  # standard errors of a correlation that are put down to chance
 _TOLD_FROM = 5  # genes, in a group that is too small for a module; arbitrary
 
 
@@ -54,19 +59,40 @@ def _notes(correlation: CountCorrelation, found: CountModules, options: ModuleOp
     return notes
 
 
+def _stability(correlation: CountCorrelation, found: CountModules, options: ModuleOptions) -> Stability:
+    """Give the modules' genes to the sum that they go with most in halves of the cells, if that is beyond chance."""
+    is_member = found.labels >= 0
+    if not is_member.any():
+        return Stability.of(found.labels, [])
+    weights = Members(found.labels, found.membership).matrix()
+    r, sums = with_sums(correlation, weights)
+    halves = half_products(correlation, weights, _SPLITS, options.scaling.seed)
+    resampled = []
+    for products in (*halves, *(r * sums.lengths - halves)):
+        own = (2 * products - weights.toarray()) / sums.lengths
+        own -= depth_effects(correlation, own)
+        strengths = own if options.signed else abs(own)
+        is_close = strengths.max(axis=1) * np.sqrt(correlation.n / 2) > _CHANCE
+        resampled.append(np.where(is_member & is_close, strengths.argmax(axis=1), -1))
+    return Stability.of(found.labels, resampled)
+
+
 def fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptions) -> ModuleFit:
     """Find the modules in all the cells, and score the cells."""
     with serial_blas:
         correlation = checked_correlation(matrix, counts)
         knn = significant_graph(correlation, strongest(correlation, options.k, 0.0, positive=options.signed))
         found = find_count_modules(correlation, knn, options)
+        stability = _stability(correlation, found, options)
     d = matrix.shape[1]
-    labels, (membership, slopes) = np.full(d, -1), np.full((2, d), np.nan)
+    labels, (membership, slopes, stays) = np.full(d, -1), np.full((3, d), np.nan)
+    stays[correlation.genes] = stability.of_genes
     labels[correlation.genes], membership[correlation.genes], slopes[correlation.genes] = found[:3]
     members = np.flatnonzero(labels >= 0)
     model, scores = CountModuleModel.fit(
         correlation.matrix, correlation.census.depths, members, labels[members], slopes[members], counts
     )
     graph = neighbor_graph(in_order(correlation, knn, options.k), options.k, options.signed)
-    warn_once(_notes(correlation, found, options) + correlation.notes() + search_notes(options.search))
-    return ModuleFit(labels, membership, scores, graph, model, correlation.status)
+    notes = _notes(correlation, found, options) + stability_notes(stability.of_modules)
+    warn_once(notes + correlation.notes() + search_notes(options.search))
+    return ModuleFit(labels, membership, scores, graph, model, stability._replace(of_genes=stays), correlation.status)

@@ -51,6 +51,15 @@ class Genes:
         values = np.concatenate(list(self._by_blocks(lambda values, *_: values)))
         return np.random.default_rng(seed).permuted(values, axis=1)
 
+    def values(self, is_chosen: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Return some genes in rows, in some samples."""
+        return np.concatenate(list(self._by_blocks(lambda values, _, span: values[is_chosen[span]].take(samples, 1))))
+
+    def weighted_sums(self, weights: sparse.csc_array) -> np.ndarray:
+        """Return a row for each column of ``weights``, which has a row for each gene."""
+        by_gene = sparse.csr_array(weights, dtype=np.float32)
+        return np.asarray(sum(self._by_blocks(lambda values, _, span: by_gene[span].T @ values)))
+
     def sums(self, labels: np.ndarray, eigengenes: np.ndarray | None = None, power: int = 1) -> np.ndarray:
         """Add up each group's genes, weighted by an odd ``power`` of their products with its eigengene if there is one.
 

@@ -13,7 +13,7 @@ from ..._kernels.elementwise import ColumnRules, ElementwiseMap
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed
 from ..._runtime.state import Part
-from .._new_data.matching import check_numeric, match_names
+from .._new_data.matching import check_numeric, match_names, naming_hint
 from .._new_data.scale import scale_notes
 from .._scaling.transformed import mapped
 
@@ -29,8 +29,9 @@ def matched_genes(matrix: Matrix, genes: pd.Index, module: np.ndarray) -> tuple[
     """Return the column of new data that has each of the modules' ``genes``, or -1, and notes on those it lacks."""
     places = match_names(matrix.axis_labels()[1], genes)
     is_present = places >= 0
+    hint = naming_hint(genes, matrix.axis_labels()[1])
     if len(module) and not is_present.any():
-        raise ValueError(f"The new data has none of the modules' genes, such as {listed(genes, 3)}.")
+        raise ValueError(" ".join([f"The new data has none of the modules' genes, such as {listed(genes, 3)}.", *hint]))
     check_numeric(matrix.labels, places[is_present])
     notes = []
     shares = np.bincount(module, is_present) / np.bincount(module)
@@ -38,7 +39,7 @@ def matched_genes(matrix: Matrix, genes: pd.Index, module: np.ndarray) -> tuple[
         notes.append(f"The new data lacks {counted(int((~is_present).sum()), 'gene')} of the modules.")
     if (shares < _MIN_PRESENT_SHARE).any():
         notes.append(f"Over half of {listed(module_names(len(shares))[shares < _MIN_PRESENT_SHARE])} is missing.")
-    return places, notes
+    return places, notes + hint
 
 
 def _part_sums(part: Matrix, _: slice, mapping: ElementwiseMap, loadings: sparse.csr_array) -> np.ndarray:

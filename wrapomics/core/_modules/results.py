@@ -20,6 +20,7 @@ from .._counts.census import group_codes, per_cell
 from .._new_data.matching import check_width
 from .count_model import CountModuleModel
 from .model import ModuleModel, module_names
+from .stability import Stability
 from .subjects import correlate_over_subjects, guess_subjects
 from .traits import correlate_traits
 
@@ -32,6 +33,7 @@ class ModuleFit(NamedTuple):
     eigengenes: np.ndarray
     graph: sparse.csr_matrix
     model: ModuleModel | CountModuleModel
+    stability: Stability
     status: np.ndarray | None = None  # of each gene, for counts
 
     @property
@@ -70,6 +72,8 @@ class Modules(PlainPickle):
         Each module's value in each row, with a standard deviation of about 1.
     status
         With ``kind``, ``"ok"`` for each gene, or why it was not judged, such as ``"rare"``.
+    stability
+        A row for each module, as :func:`wrapomics.get.module_stability` gives.
     """
 
     labels: pd.Series
@@ -78,6 +82,7 @@ class Modules(PlainPickle):
     _model: ModuleModel | CountModuleModel
     status: pd.Series | None = None
     _within: pd.DataFrame | None = None
+    stability: pd.DataFrame | None = None
 
     __module__ = "wrapomics"
     _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("within", "_within"))

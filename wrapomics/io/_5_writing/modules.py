@@ -15,6 +15,7 @@ from ..._runtime.checks import between
 from ..._runtime.messages import warn
 from ..._slots.gene_names import gene_names
 from ..._slots.modules import StoredModules
+from ..._slots.ownership import written_columns
 from .._common.frames import escape_formula
 from .atomic import check_not_existing, staged
 from .tables import write_table
@@ -36,7 +37,9 @@ def _nodes(stored: StoredModules) -> pd.DataFrame:
     }
     table = pd.DataFrame(nodes)
     strength = table["membership"].abs().groupby(table["module"], observed=True)
-    return table.assign(hub_rank=strength.rank(method="first", ascending=False).astype("Int64"))
+    table["hub_rank"] = strength.rank(method="first", ascending=False).astype("Int64")
+    has_stability = f"{stored.key}_stability" in written_columns(adata, stored.key, "var")
+    return table.assign(stability=stored.var("stability").round(2)) if has_stability else table
 
 
 def _edges(stored: StoredModules, nodes: pd.DataFrame, min_corr: float) -> pd.DataFrame:
@@ -67,11 +70,12 @@ def _gmt(nodes: pd.DataFrame) -> str:
     return "".join(lines)
 
 
-def write_module_files(stored: StoredModules, folder: Path, min_corr: float) -> None:
-    """Write the files of `MODULE_FILES` to an empty folder."""
+def write_module_files(stored: StoredModules, folder: Path, min_corr: float | None) -> None:
+    """Write the files of `MODULE_FILES` to an empty folder, and without ``min_corr`` all but the edges."""
     nodes = _nodes(stored)
     write_table(nodes, folder / "nodes.tsv", None)
-    write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None)
+    if min_corr is not None:
+        write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None)
     (folder / "modules.gmt").write_text(_gmt(nodes), encoding="utf-8", errors="replace", newline="\n")
     write_table(stored.eigengenes(), folder / "eigengenes.tsv", "sample")
 
