@@ -35,8 +35,8 @@ _WIDE = """
 """
 
 
-def _labels(X: np.ndarray, signed: bool = False) -> np.ndarray:
-    return pd.DataFrame(X).wrap.modules(signed=signed).labels.cat.codes.to_numpy()
+def _labels(X: np.ndarray, signed: bool = False, seed: int = 0) -> np.ndarray:
+    return pd.DataFrame(X).wrap.modules(signed=signed, rng=seed).labels.cat.codes.to_numpy()
 
 
 def _logs(name: str) -> np.ndarray:
@@ -50,10 +50,11 @@ def stability() -> None:
 
     def figures(X: np.ndarray, signed: bool) -> list[str]:
         spoiled = X + planting.scattered(X.T.shape, share=0.02, size=8).T * np.nanstd(X, axis=0, ddof=1)
-        labels, after, even, odd = (_labels(values, signed) for values in (X, spoiled, X[::2], X[1::2]))
+        runs = [[_labels(values, signed, seed) for values in (X, spoiled, X[::2], X[1::2])] for seed in range(3)]
+        labels = runs[0][0]
         shares = f"{np.mean(labels == 0):.0%}", f"{np.mean(labels < 0):.0%}"
-        agreements = f"{adjusted_rand_score(labels, after):.2f}", f"{adjusted_rand_score(even, odd):.2f}"
-        return [str(labels.max() + 1), *shares, *agreements]
+        agreements = np.mean([[adjusted_rand_score(*run[:2]), adjusted_rand_score(*run[2:])] for run in runs], axis=0)
+        return [str(labels.max() + 1), *shares, *(f"{each:.2f}" for each in agreements)]
 
     def row(name: str) -> list[object]:
         X = _logs(name)

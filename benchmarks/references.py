@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import wrapomics as wo
 
 from . import planting
-from .harness import installed, run_parts, table
+from .harness import installed, interleaved, run_parts, table
 
 
 def _study(name: str) -> AnnData:
@@ -107,6 +107,44 @@ def leak() -> None:
     )
 
 
+def _halves(name: str) -> tuple[AnnData, AnnData]:
+    """Split a prepared cohort at random."""
+    adata = wo.pp.prepare(wo.datasets.bladder() if name == "bladder" else _study(name), copy=True)
+    order = np.random.default_rng(0).permutation(adata.n_obs)
+    first, second = (adata[np.sort(half)].copy() for half in np.array_split(order, 2))
+    return first, second
+
+
+def preservation() -> None:
+    """Find modules in one half of a cohort, and test them in the other, also with its genes' names shuffled."""
+
+    def row(name: str) -> list[object]:
+        first, second = _halves(name)
+        wo.tl.modules(first)
+        is_stable = wo.get.module_stability(first)["stable"]
+        is_preserved = wo.get.module_preservation(wo.tl.modules(second, reference=first, copy=True))["preserved"]
+        by_chance = []
+        for seed in range(10):
+            shuffled = AnnData(
+                second.X, var=pd.DataFrame(index=np.random.default_rng(seed).permutation(second.var_names))
+            )
+            wo.tl.modules(shuffled, reference=first)
+            by_chance += list(wo.get.module_preservation(shuffled)["preserved"])
+        own = wo.tl.modules(second, copy=True).var["modules"].cat.codes
+        shared = pd.crosstab(first.var["modules"], own)
+        jaccard = shared / (np.add.outer(shared.sum(axis=1).to_numpy(), shared.sum().to_numpy()) - shared)
+        best = jaccard.drop(columns=-1, errors="ignore").max(axis=1).to_numpy()
+        ours, fit = interleaved(lambda: wo.tl.modules(second, reference=first), lambda: wo.tl.modules(first), repeats=3)
+        counts = (f"{is_preserved[chosen].sum()} of {chosen.sum()}" for chosen in (is_stable, ~is_stable))
+        overlaps = " / ".join(f"{best[each].mean():.2f}" if each.any() else "none" for each in (is_stable, ~is_stable))
+        return [name, first.n_obs, *counts, overlaps, f"{sum(by_chance)} of {len(by_chance)}", f"{ours / fit:.2f}"]
+
+    header = ["cohort", "samples in a half", "stable, preserved", "unstable, preserved"]
+    header += ["best overlap there, stable / unstable", "shuffled, preserved", "time, over the fit's"]
+    names = ("liver", "pickrell", "yeast", "tb", "mtbls79", "man_qc", "digester", "oral", "bladder")
+    table("Modules of one half, in the other", header, map(row, names))
+
+
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([held_out, reference_batch, leak], only)
+    run_parts([held_out, reference_batch, leak, preservation], only)

@@ -7,6 +7,7 @@ from ._modules import module, module_traits
 from ._outlier_map import outlier_map
 from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
+from ._preservation import module_preservation
 from ._samples import sample_correlation, sample_pca, sample_qc
 from ._scores import outlier_scores
 from ._transforms import transforms
@@ -20,6 +21,7 @@ __all__ = [
     "corr",
     "gene_rank",
     "module",
+    "module_preservation",
     "module_traits",
     "observed_expected",
     "outlier_map",
