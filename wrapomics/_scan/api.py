@@ -15,7 +15,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._runtime.checks import as_seed, name_list, one_of
-from .._runtime.messages import held_warnings, listed, warn, warn_once
+from .._runtime.messages import held_warnings, listed, option_text, warn, warn_once
 from .._runtime.parallel import running
 from .._slots.reading import loaded_table
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
@@ -132,6 +132,21 @@ def _typed(options: ScanOptions) -> list[str]:
     return [f"{keywords.get(name, name)}={value!r}" for name, value in given.items()]
 
 
+def reference_path(path: Path) -> Path:
+    """Return the store of an earlier result, which may be named by the folder that a command wrote."""
+    return path / "result.h5ad" if (path / "result.h5ad").is_file() else path
+
+
+def read_reference(path: Path) -> AnnData:
+    """Read an earlier result, and raise unless it is a store that can hold one."""
+    if path.exists() and path.suffix.lower() not in {".h5ad", ".zarr"}:
+        raise ValueError(
+            f"{option_text('reference')} takes an earlier result: an .h5ad file, a .zarr store, or a folder with a "
+            f"result.h5ad. Got {path.name!r}."
+        )
+    return read_with(path, None, ReadOptions().checked(), LAZY_ABOVE)[0]
+
+
 def _described(name: str, value: object) -> str:
     """Return an argument as it would be typed. An object stands as its parameter's name."""
     return repr(str(value)) if isinstance(value, str | os.PathLike) else name
@@ -150,6 +165,7 @@ def scan(
     order: str | None = None,
     qc: str | None = None,
     blank: str | Sequence[str] | None = None,
+    reference: AnnData | str | os.PathLike[str] | None = None,
     kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
@@ -183,6 +199,9 @@ def scan(
         The pooled QC samples, and the blanks: a Boolean column, a label, or a word in their names. Blanks, which may
         have several labels, are compared with the samples and then set aside.
         By default these three are recognised by their usual words, which the scan then says; ``""`` is none.
+    reference
+        An earlier scan of a cohort: its ``adata``, its ``result.h5ad`` or its folder. Nothing is fitted then. Each
+        sample, or a single one, is prepared, corrected and judged by the cohort's fits, whose columns it needs.
     {prepared_kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
@@ -223,6 +242,11 @@ def scan(
         seed=as_seed(rng),
     )
     inputs = [Path(each).expanduser().absolute() for each in (data, samples) if isinstance(each, str | os.PathLike)]
+    arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]
+    arguments += _typed(options) + [f"reference={_described('reference', reference)}"] * (reference is not None)
+    if isinstance(reference, str | os.PathLike):
+        inputs.append(reference_path(Path(reference).expanduser().absolute()))
+        reference = read_reference(inputs[-1])
     with running(n_jobs, progress), held_warnings() as later_notes:
         if isinstance(data, str | os.PathLike):
             sheet = None if pseudobulk else samples
@@ -235,9 +259,7 @@ def scan(
         if pseudobulk:
             sheet_notes, unmatched = with_sheet_of_cells(adata, samples, pseudobulk)
             notes += sheet_notes
-        study = scan_study(adata, _with_storable_names(adata, options), unmatched)
+        study = scan_study(adata, _with_storable_names(adata, options), unmatched, reference)
     notes += later_notes
     warn_once(notes)
-    arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]
-    arguments += _typed(options)
     return ScanResult(study, Provenance(title, f"wrapomics.scan({', '.join(arguments)})", notes), inputs)

@@ -47,6 +47,7 @@ class Scan:
     unmatched: Unmatched
     run: RunChecks
     empty: Sequence[str] = ()  # the rows of zeros, if they were so many that they were left out
+    reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
 
     @cached_property
     def features(self) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from .atlas.page import render_atlas
 from .atlas.sums import refuse_cells, sums_of
 from .findings.finding import Finding
 from .findings.summary import findings, next_steps, numbers, verdict
+from .new_samples import analyse_new_samples
 from .options import ScanOptions
 from .report.page import Provenance, render
 from .results import Scan
@@ -48,8 +49,10 @@ def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, l
     return data[~is_empty].copy(), [str(name) for name in data.obs_names[is_empty]]
 
 
-def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched) -> Study:
-    """Scan samples as they are, the sums of single cells, or those of each cell type."""
+def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, reference: AnnData | None = None) -> Study:
+    """Scan samples as they are or against a reference, the sums of single cells, or those of each cell type."""
+    if reference is not None:
+        return analyse_new_samples(data, reference, options, unmatched)
     if options.pseudobulk is None and not options.published:
         refuse_cells(data, options)
     if not options.pseudobulk and not options.cell_type:

@@ -90,6 +90,7 @@ class ScanCommand(FlaggingCommand):
     Examples:
       wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
       wrapomics scan proteinGroups.txt --fdr 0.1
+      wrapomics scan patient.tsv --reference results -o patient
       wrapomics scan atlas.h5ad --pseudobulk donor --cell-type cell_type --batch run --condition disease
     """
 
@@ -115,6 +116,7 @@ class ScanCommand(FlaggingCommand):
     blank: Annotated[
         list[str] | None, Option(help="A label or column of blanks. Repeat it for more.", metavar="NAME")
     ] = None
+    reference: options.Reference = None
     prepare: options.Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
@@ -145,12 +147,14 @@ class ModulesCommand(CoexpressionCommand):
     """Find modules of co-expressed genes, and relate them to the traits of a sample sheet.
 
     It writes nodes.tsv and edges.tsv for Cytoscape, modules.gmt, eigengenes.tsv and result.h5ad; and if there are
-    traits, module_traits.tsv and module_traits.png.
+    traits, module_traits.tsv and module_traits.png. With --reference it tests the modules of an earlier run, and writes
+    module_preservation.tsv and module_preservation.png instead of edges.tsv.
 
     \b
     Examples:
       wrapomics modules counts.tsv --samples traits.xlsx -o modules
       wrapomics modules proteinGroups.txt --signed --min-size 10
+      wrapomics modules second_cohort.tsv --reference modules -o preserved
       wrapomics modules cells.h5ad --kind counts --within donor --mask-var highly_variable
     """
 
@@ -161,6 +165,7 @@ class ModulesCommand(CoexpressionCommand):
         list[str] | None, Option(help="A column of the sheet; by default all. Repeat it for more.", metavar="NAME")
     ] = None
     subject: Annotated[str | None, Option(help="Test traits over the donors in this column.", metavar="NAME")] = None
+    reference: options.Reference = None
     prepare: options.Prepare = "auto"
     signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
     min_size: Annotated[int, Option(help="The least number of genes in a module.", metavar="N")] = 30
@@ -196,17 +201,28 @@ class CorrectCommand(SheetFilterCommand):
     Examples:
       wrapomics correct counts.tsv --samples sheet.tsv --batch run --condition treatment -o corrected.tsv
       wrapomics correct peaks.csv --samples sheet.tsv --batch plate --condition class --order injection
+      wrapomics correct counts.tsv --samples sheet.tsv --batch site --batch kit --save-fit fit.h5ad -o corrected.tsv
+      wrapomics correct patient.tsv --samples patient_sheet.tsv --reference fit.h5ad
     """
 
-    batch: Annotated[str | None, Option(help="The column of batches. One run needs only --order.", metavar="NAME")] = (
-        None
-    )
+    batch: Annotated[
+        list[str] | None,
+        Option(help="A column of batches. Repeat it for more. One run needs only --order.", metavar="NAME"),
+    ] = None
     keep: Annotated[
         list[str] | None,
         Option("--condition", "--keep", help="A column of biology to protect. Repeat it for more.", metavar="NAME"),
     ] = None
     order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
     qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
+    remove: Annotated[
+        list[str] | None, Option(help="A quantity whose effect is removed too. Repeat it for more.", metavar="NAME")
+    ] = None
+    reference_batch: Annotated[
+        list[str] | None, Option(help="The batch that stays as it is, for each --batch.", metavar="LABEL")
+    ] = None
+    save_fit: Annotated[Path | None, Option(help="Also save an .h5ad file, for --reference.", metavar="FILE")] = None
+    reference: options.Reference = None
     prepare: options.Prepare = "auto"
 
 
@@ -248,6 +264,8 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
       wrapomics impute expression.tsv -o imputed.tsv
       wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
     """
+
+    reference: options.Reference = None
 
 
 @dataclass(frozen=True, kw_only=True)

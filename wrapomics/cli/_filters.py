@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -12,18 +13,19 @@ from anndata import AnnData
 from .. import pp
 from .._matrix import Labels, as_matrix
 from .._runtime.messages import counted, listed, warn
-from .._scan.api import LAZY_ABOVE
+from .._scan.api import LAZY_ABOVE, read_reference
+from .._slots.detecting import DDCRequest, detect_in
 from .._slots.preparing import prepared
 from .._slots.reading import columns_named, read_matrix
 from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
 from ..core._counts.census import tally
-from ..core._fastddc.detecting import detect
 from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
 from ..core._scaling.api import wrap
 from ..core._scaling.options import StandardizeOptions
 from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
+from ..io._5_writing.stores import write
 from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ._commands import (
@@ -36,11 +38,16 @@ from ._commands import (
     WrapCommand,
 )
 from ._console import Console
-from ._inputs import checked_kind, count_keywords, read_table
+from ._inputs import checked_kind, count_keywords, read_table, reference_of
 
 _Command = TypeVar("_Command", bound=FilterCommand)
 
 _NOT_TEXT = {".xlsx", ".xls", ".h5ad", ".zarr", ".gct"}
+
+
+class _Inputs(NamedTuple):
+    adata: AnnData
+    reference: AnnData | None
 
 
 class _OutputTable(NamedTuple):
@@ -67,6 +74,13 @@ def _sheet(command: FilterCommand) -> tuple[Path | None, str | None]:
     return (command.samples, command.sample_column) if isinstance(command, SheetFilterCommand) else (None, None)
 
 
+def _check_free(command: FilterCommand, output: Path) -> None:
+    """Raise if a file is an input, or exists and may not be replaced."""
+    check_not_input([output], [command.table, _sheet(command)[0], reference_of(command)])
+    if not command.force:
+        check_not_existing([output], "Choose another name, or pass --force.")
+
+
 def _checked_output(command: FilterCommand) -> Path | None:
     """Return the file to write, or None for standard output. Raise if it cannot or may not be written."""
     output = command.output
@@ -78,32 +92,39 @@ def _checked_output(command: FilterCommand) -> Path | None:
         raise ValueError(f"The output is a text table, so name a .tsv or .csv file; got {str(output)!r}.")
     if output.exists() and not output.is_file():
         raise ValueError(f"{str(output)!r} is a pipe or a device. Leave out -o to write to standard output.")
-    check_not_input([output], [command.table, _sheet(command)[0]])
-    if not command.force:
-        check_not_existing([output], "Choose another name, or pass --force.")
+    _check_free(command, output)
     return output
 
 
-def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console) -> AnnData:
-    """Read the table, and put the values to work on in ``.X``."""
+def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console) -> _Inputs:
+    """Read the table and any reference, and put the values to work on in ``.X``."""
+    path = reference_of(command)
+    reference = None if path is None else read_reference(path)
     samples, sample_column = _sheet(command)
     of_cells = isinstance(command, CorrCommand) and command.kind is not None
     lazy = LAZY_ABOVE if of_cells else False
     adata = read_table(command, console, samples=samples, sample_column=sample_column, lazy=lazy)
-    if kind != "none" and not of_cells:
-        adata, steps = prepared(adata, kind, command.layer)
+    if (kind != "none" and not of_cells) if reference is None else "prepare" in reference.uns:
+        is_default = kind == type(command).prepare
+        adata, steps = prepared(
+            adata, "auto" if reference is not None and is_default else kind, command.layer, reference
+        )
         console.say(" ".join(steps))
     elif command.layer is not None:
         adata.X = read_matrix(adata, command.layer).values
-    return adata
+    return _Inputs(adata, reference)
 
 
 def _run_filter(
-    command: _Command, compute: Callable[[_Command, AnnData, Console], _OutputTable], console: Console
+    command: _Command, compute: Callable[[_Command, _Inputs, Console], _OutputTable], console: Console
 ) -> None:
     """Read, prepare, compute and write."""
     kind = checked_kind(command.prepare)
     output = _checked_output(command)
+    if isinstance(command, CorrectCommand) and command.save_fit is not None:
+        if command.save_fit.suffix != ".h5ad" or command.reference is not None:
+            raise ValueError("--save-fit takes the name of an .h5ad file, and does not go with --reference.")
+        _check_free(command, command.save_fit)
     if isinstance(command, ImputeCommand):
         _ddc_options(command)  # refuse wrong ones before the table is read
     if isinstance(command, CorrCommand):
@@ -114,16 +135,17 @@ def _run_filter(
         sys.stdout.flush()
         return
     with staged(output.parent, [output.name], overwrite=command.force) as stage:
-        adata = _read_prepared(command, kind, console)
-        table, index_heading = compute(command, adata, console)
+        inputs = _read_prepared(command, kind, console)
+        table, index_heading = compute(command, inputs, console)
         write_table(table, stage / output.name, index_heading)
     console.say(f"Wrote {output}.")
     if command.json:
+        adata = inputs.adata
         sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
         console.print_json(sizes | {"samples_in": adata.uns["read"]["samples_in"], "outputs": [str(output)]})
 
 
-def _filter(compute: Callable[[_Command, AnnData, Console], _OutputTable]) -> Callable[[_Command, Console], None]:
+def _filter(compute: Callable[[_Command, _Inputs, Console], _OutputTable]) -> Callable[[_Command, Console], None]:
     """Make a command of a function that computes its table."""
     return lambda command, console: _run_filter(command, compute, console)
 
@@ -141,8 +163,9 @@ def _ddc_options(command: ImputeCommand) -> DDCOptions:
 
 
 @_filter
-def run_wrap(command: WrapCommand, adata: AnnData, console: Console) -> _OutputTable:
+def run_wrap(command: WrapCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Wrap the values."""
+    adata = inputs.adata
     matrix: Any = read_matrix(adata)
     transform = cast(TransformName, command.transform)
     return _laid_out_as_input(
@@ -151,26 +174,40 @@ def run_wrap(command: WrapCommand, adata: AnnData, console: Console) -> _OutputT
 
 
 @_filter
-def run_correct(command: CorrectCommand, adata: AnnData, console: Console) -> _OutputTable:
+def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Correct the values."""
-    keep = [column_name(name) for name in command.keep or ()]
+    adata, reference = inputs
+    batch, keep, remove = (
+        list(map(column_name, names or ())) for names in (command.batch, command.keep, command.remove)
+    )
+    in_place = reference is not None and "in_place" in reference.uns.get("corrected", {}).get("params", ())
     pp.correct_batches(
         adata,
-        command.batch and column_name(command.batch),
+        batch,
         keep,
         command.order and column_name(command.order),
         qc=command.qc,
+        remove=remove,
+        reference_batch=command.reference_batch or None,
+        reference=reference,
+        key_added=None if in_place else "corrected",
     )
     entry = adata.uns["corrected"]
     fitted_to = repr(entry["params"]["qc"]) if "qc" in entry["params"] else "all samples"
-    drift = f", and drift as seen in {fitted_to}" if command.order else ""
-    console.say(f"Removed the effects of {counted(len(entry['batches']), 'batch', 'batches')}{drift}.")
-    return _laid_out_as_input(adata, adata.layers["corrected"])
+    drift = f", and drift as seen in {fitted_to}" if "order" in entry["params"] else ""
+    effects = [counted(len(entry["batches"]), "batch", "batches")] * bool(len(entry["batches"]))
+    effects += [listed(entry["quantities"])] if "quantities" in entry else []
+    whose = "" if reference is None else " that the reference holds"
+    console.say(f"Removed the effects of {' and of '.join(effects)}{whose}{drift}.")
+    if command.save_fit is not None:
+        write(adata, command.save_fit, overwrite=command.force)
+    return _laid_out_as_input(adata, adata.X if in_place else adata.layers["corrected"])
 
 
 @_filter
-def run_fillna(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputTable:
+def run_fillna(command: FillnaCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Fill the gaps."""
+    adata = inputs.adata
     pp.fillna(
         adata,
         covariates=[column_name(name) for name in command.covariates or ()],
@@ -189,13 +226,18 @@ def run_fillna(command: FillnaCommand, adata: AnnData, console: Console) -> _Out
 
 
 @_filter
-def run_impute(command: ImputeCommand, adata: AnnData, console: Console) -> _OutputTable:
+def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Impute the values."""
-    detection = detect(read_matrix(adata), _ddc_options(command), wanted=["imputed"])
+    adata, reference = inputs
+    options = _ddc_options(command)
+    if reference is not None:  # its fit says whether it is calibrated
+        options = replace(options, calibrated=False)
+    detection = detect_in(adata, DDCRequest(options=options, reference=reference), ["imputed"])[0]
     imputed = _laid_out_as_input(adata, detection.cells["imputed"])
     n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
     n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
     method = "as published" if command.published else "calibrated, like pp.impute(calibrated=True)"
+    method = method if reference is None else "with the reference's fit"
     console.say(
         f"Replaced {counted(int(detection.row_flagged.sum()), 'flagged value')} and filled "
         f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left. FastDDC ran {method}."
@@ -206,8 +248,9 @@ def run_impute(command: ImputeCommand, adata: AnnData, console: Console) -> _Out
 
 
 @_filter
-def run_corr(command: CorrCommand, adata: AnnData, console: Console) -> _OutputTable:
+def run_corr(command: CorrCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
+    adata = inputs.adata
     matrix: Any = read_matrix(adata, mask_var=command.mask_var)
     keywords: dict[str, Any] = count_keywords(command, "none") | {"transform": command.transform, "rng": command.seed}
     keywords |= {option: columns_named(adata, keywords[option]) for option in ("depth", "within")}

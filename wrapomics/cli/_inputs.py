@@ -7,6 +7,7 @@ from anndata import AnnData
 
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
+from .._scan.api import reference_path
 from .._types import PreparedKind
 from ..core._counts.options import CountOptions
 from ..io._5_writing.atomic import check_not_existing, check_not_input
@@ -47,6 +48,12 @@ def read_table(
     for note in notes:
         warn(note)
     return adata
+
+
+def reference_of(command: TableCommand) -> Path | None:
+    """Return the store that ``--reference`` names, if the command has that option."""
+    path = getattr(command, "reference", None)
+    return None if path is None else reference_path(path)
 
 
 def checked_kind(prepare: str) -> PreparedKind:

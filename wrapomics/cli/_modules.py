@@ -1,6 +1,7 @@
 """``wrapomics modules``."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from anndata import AnnData
 
 from .. import pl, tl
 from .._runtime.messages import counted, held_warnings, listed, warn
-from .._scan.api import LAZY_ABOVE
+from .._scan.api import LAZY_ABOVE, read_reference
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
@@ -24,9 +25,10 @@ from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ._commands import ModulesCommand
 from ._console import Console, printable
-from ._inputs import check_output_folder, checked_kind, count_keywords, read_table
+from ._inputs import check_output_folder, checked_kind, count_keywords, read_table, reference_of
 
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
+_PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
 _LISTED_MODULES = 20  # what is legible; arbitrary
 _LISTED_HUBS = 3  # what is legible; arbitrary
 
@@ -34,10 +36,14 @@ _LISTED_HUBS = 3  # what is legible; arbitrary
 def _summaries(stored: StoredModules, traits: pd.DataFrame | None) -> list[dict[str, Any]]:
     """Describe each module by its size, its hubs, and its strongest trait if that is significant."""
     names = gene_names(stored.adata)
+    with held_warnings():  # they were given for the files
+        table = stored.preservation()[["verdict", "reason"]] if "preservation" in stored.entry else stored.stability()
+    verdicts: Any = table.drop(columns="n_genes", errors="ignore").to_dict("index")
     membership = stored.membership().abs().set_axis(stored.adata.var_names if names is None else names)
     summaries = []
     for module, genes in membership.groupby(stored.labels().array, observed=True):
-        summary = {"module": module, "size": len(genes), "hubs": list(genes.nlargest(_LISTED_HUBS).index)}
+        summary = {"module": module, "size": len(genes), "hubs": list(genes.dropna().nlargest(_LISTED_HUBS).index)}
+        summary |= {name: None if pd.isna(value) else value for name, value in verdicts[module].items()}
         if traits is not None:
             found = traits[(traits["module"] == module) & (traits["q"] < SIGNIFICANCE_LEVEL)]
             summary |= next(iter(found[["trait", "r", "q"]].to_dict("records")), {})
@@ -47,14 +53,34 @@ def _summaries(stored: StoredModules, traits: pd.DataFrame | None) -> list[dict[
 
 def _line(summary: dict[str, Any]) -> str:
     trait = f"; follows {summary['trait']!r}, r = {summary['r']:.2f}" if "trait" in summary else ""
-    return printable(f"{summary['module']}: {summary['size']:,} genes, around {listed(summary['hubs'])}{trait}")
+    hubs = f", around {listed(summary['hubs'])}" if summary["hubs"] else ""
+    if "verdict" in summary:
+        verdict = f"; {summary['verdict']}" + (f", as {summary['reason']}" if summary["reason"] else "")
+    else:
+        verdict = (
+            "" if summary["stable"] or summary["stability"] is None else f"; unstable ({summary['stability']:.2f})"
+        )
+    return printable(f"{summary['module']}: {summary['size']:,} genes{hubs}{trait}{verdict}")
+
+
+def _save_picture(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with held_warnings(), warnings.catch_warnings():  # ours were given for the table, which has all names in full
+        warnings.filterwarnings("ignore", "Glyph")
+        draw().figure.savefig(path, dpi=150)
+
+
+def _write_preservation(stored: StoredModules, folder: Path) -> None:
+    if not stored.entry["n_modules"]:
+        raise ValueError("The reference has no module to test.")
+    write_table(stored.preservation(), folder / _PRESERVATION_FILES[0], "module")
+    _save_picture(lambda: pl.module_preservation(stored.adata, show=False), folder / _PRESERVATION_FILES[1])
 
 
 def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console: Console) -> pd.DataFrame | None:
     """Write the table and the picture of the traits, and return the table. Without usable traits, return None."""
-    import matplotlib
-
-    matplotlib.use("Agg")
     names = [column_name(name) for name in command.trait] if command.trait else None
     subject = command.subject and column_name(command.subject)
     try:
@@ -63,10 +89,7 @@ def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console
         (warn if names or subject else console.say)(f"Related no traits. {error}")
         return None
     write_table(traits, folder / _TRAIT_FILES[0], None)
-    with held_warnings(), warnings.catch_warnings():  # ours were given for the table, which has all names in full
-        warnings.filterwarnings("ignore", "Glyph")
-        ax: Any = pl.module_traits(adata, names, subject_key=subject, show=False)
-        ax.figure.savefig(folder / _TRAIT_FILES[1], dpi=150)
+    _save_picture(lambda: pl.module_traits(adata, names, subject_key=subject, show=False), folder / _TRAIT_FILES[1])
     return traits
 
 
@@ -74,35 +97,51 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
     """Read, prepare, find the modules, write the files, and list the modules."""
     kind = checked_kind(command.prepare)
     counts = count_keywords(command, kind)
-    names = [*MODULE_FILES, "result.h5ad", *_TRAIT_FILES]
-    check_output_folder(command.output, names, [command.table, command.samples], command.force)
+    path = reference_of(command)
+    reference = None if path is None else read_reference(path)
+    are_cells = command.kind is not None if reference is None else StoredModules.of(reference, "modules").of_counts
+    own = (
+        MODULE_FILES
+        if reference is None
+        else [*_PRESERVATION_FILES, *(name for name in MODULE_FILES if name != "edges.tsv")]
+    )
+    names = [*own, "result.h5ad", *_TRAIT_FILES]
+    check_output_folder(command.output, names, [command.table, command.samples, path], command.force)
     with staged(command.output, names, overwrite=command.force) as stage:
-        lazy = LAZY_ABOVE if command.kind else False
+        lazy = LAZY_ABOVE if are_cells else False
         adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
         check_storable(adata, stage)
         for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
             column(adata, "obs", column_name(name))
-        if command.kind is None:
-            adata, steps = prepared(adata, kind, command.layer)
+        is_prepared = not are_cells and (reference is None or "prepare" in reference.uns)
+        if is_prepared:
+            adata, steps = prepared(adata, kind, command.layer, reference)
             console.say(" ".join(steps))
         if stored_method(adata, "modules") is None:
             adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
         shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
         given = {name: value for name in shared if (value := getattr(command, name)) != getattr(ModulesCommand, name)}
-        layer = command.layer if command.kind else None
-        tl.modules(adata, **given, **counts, layer=layer, mask_var=command.mask_var, rng=command.seed)
+        layer = None if is_prepared else command.layer
+        tl.modules(
+            adata, **given, **counts, layer=layer, mask_var=command.mask_var, rng=command.seed, reference=reference
+        )
         stored = StoredModules.of(adata, "modules")
-        write_module_files(stored, stage, command.min_corr)
+        write_module_files(stored, stage, command.min_corr if reference is None else None)
+        if reference is not None:
+            _write_preservation(stored, stage)
         write_store(adata, stage / "result.h5ad")
         traits = _write_traits(command, adata, stage, console)
         if traits is None:
             del names[-len(_TRAIT_FILES) :]
-    for name in _TRAIT_FILES if traits is None and command.force else ():  # they would describe other modules
+    for name in (
+        {*MODULE_FILES, *_TRAIT_FILES, *_PRESERVATION_FILES} - set(names) if command.force else ()
+    ):  # of other modules
         (command.output / name).unlink(missing_ok=True)
     summaries = _summaries(stored, traits)
     if command.json:
         sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
         console.print_json(sizes | {"modules": summaries, "outputs": [str(command.output / name) for name in names]})
         return
-    print(f"Found {counted(len(summaries), 'module')}, with {stored.labels().count():,} of {adata.n_vars:,} genes.")
+    verb = "Found" if reference is None else "Tested"
+    print(f"{verb} {counted(len(summaries), 'module')}, with {stored.labels().count():,} of {adata.n_vars:,} genes.")
     print(*map(_line, summaries[:_LISTED_MODULES]), f"The files are in {command.output}.", sep="\n")

@@ -30,6 +30,9 @@ Within: TypeAlias = Annotated[
 MaskVar: TypeAlias = Annotated[
     str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
 ]
+Reference: TypeAlias = Annotated[
+    Path | None, _option("Fit nothing, and apply this earlier result: an .h5ad, a .zarr, or its folder.", "PATH")
+]
 Published: TypeAlias = Annotated[bool, Option("--published", help="Flag by FastDDC as published.")]
 Quantile: TypeAlias = Annotated[float | None, _option("The share of clean values to leave unflagged.", "Q")]
 Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]

@@ -8,7 +8,7 @@ from typing import cast
 
 from .._matrix.dask_graph import require_dask
 from .._runtime.messages import warn_once
-from .._scan.api import LAZY_ABOVE
+from .._scan.api import LAZY_ABOVE, read_reference
 from .._scan.atlas.sheet import with_sheet_of_cells
 from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
 from .._scan.options import ScanOptions
@@ -23,7 +23,7 @@ from ..io._common.frames import column_name
 from ..io._read import unmatched_in
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
-from ._inputs import check_output_folder, checked_kind, read_table
+from ._inputs import check_output_folder, checked_kind, read_table, reference_of
 
 _CONNECT_SECONDS = 15  # arbitrary
 
@@ -64,8 +64,9 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
 def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -> None:
     """Read, analyse, write the files, and print the findings."""
     names = [*FILE_NAMES, *[DEMO_PICTURE] * is_demo]
-    scan_options = _scan_options(command)
-    check_output_folder(command.output, names, [command.table, command.samples], command.force)
+    scan_options, reference = _scan_options(command), reference_of(command)
+    inputs = [command.table, command.samples, reference]
+    check_output_folder(command.output, names, inputs, command.force)
     with staged(command.output, names, overwrite=command.force) as stage, _cluster(command.scheduler):
         lazy = True if command.scheduler else LAZY_ABOVE
         adata = read_table(
@@ -85,9 +86,9 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        scan = scan_study(adata, scan_options, unmatched)
+        scan = scan_study(adata, scan_options, unmatched, None if reference is None else read_reference(reference))
         names += [name for name in file_names(scan) if name not in names]
-        check_output_folder(command.output, names, [command.table, command.samples], command.force)
+        check_output_folder(command.output, names, inputs, command.force)
         for step in scan.steps:
             console.say(step)
         if is_demo and isinstance(scan, Scan):

@@ -47,14 +47,15 @@ def _lone_and_missing(name: str, labels: pd.Series, named: set[str], *, may_be_a
     return findings
 
 
-def _unmatched(scan: Scan) -> list[Finding]:
+def unmatched_findings(scan: Scan) -> list[Finding]:
+    """Name the samples that only the table or only the sheet has."""
     only_in_table, only_in_sheet = scan.unmatched
     step = "Use the same names of samples in the table and in the sheet, and scan again."
     findings = []
     if only_in_table:
         text = f"The sheet has no row for {listed(only_in_table, NAMED)}, so no label was used for those."
         findings.append(Finding("act", "sheet", "samples", text, step, only_in_table, topic=_TOPIC))
-    if only_in_sheet:
+    if only_in_sheet and scan.reference is None:  # one sheet may serve many new samples
         text = f"The sheet lists {listed(only_in_sheet, NAMED)}, which the table lacks."
         step = step if only_in_table else "Check that no sample of the sheet was lost on the way to the table."
         findings.append(Finding("look", "sheet", "samples", text, step, only_in_sheet))
@@ -63,7 +64,7 @@ def _unmatched(scan: Scan) -> list[Finding]:
 
 def sheet_findings(scan: Scan) -> list[Finding]:
     """Say which samples do not match, and which labels look like slips."""
-    findings, roles = _unmatched(scan), scan.options.named_columns
+    findings, roles = unmatched_findings(scan), scan.options.named_columns
     for name in dict.fromkeys(roles + sheet_columns(scan.adata)):
         values = column(scan.adata, "obs", name)
         if name not in roles and is_quantity(values):

@@ -10,9 +10,10 @@ from ..._runtime.messages import counted
 from ..results import Scan
 from .design import batch_findings, column_findings, hidden_group_findings
 from .finding import Finding, Level, unchecked
+from .new_samples import new_sample_findings
 from .run import run_findings
 from .samples import sample_findings, value_findings
-from .sheet import sheet_findings
+from .sheet import sheet_findings, unmatched_findings
 
 _PARTS = (
     sheet_findings,
@@ -34,7 +35,10 @@ def most_urgent_first(found: list[Finding]) -> list[Finding]:
 
 def findings(scan: Scan) -> list[Finding]:
     """Return all the findings, the most urgent first."""
-    found = [finding for part in _PARTS for finding in part(scan)]
+    if scan.reference is None:
+        found = [finding for part in _PARTS for finding in part(scan)]
+    else:
+        found = unmatched_findings(scan) + new_sample_findings(scan, scan.reference) + value_findings(scan)
     found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
     return most_urgent_first(found)
 

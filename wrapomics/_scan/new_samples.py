@@ -1,0 +1,95 @@
+"""Scan new samples, or a single one, against the stored scan of a cohort."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from anndata import AnnData
+
+from .. import pp, tl
+from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
+from .._slots.correction import StoredCorrection
+from .._slots.original import unprepared_source
+from .._slots.outliers import StoredOutliers
+from .._slots.preparing import prepared
+from .._slots.reading import check_anndata, stored_method
+from ..io._4_sheets.sheet import Unmatched
+from .options import DEFAULT_FDR, ScanOptions
+from .results import Scan
+from .roles import add_joint_condition
+from .run import RunChecks
+
+_NOT_CHECKED = (
+    "Compared each sample with the reference alone, so did not check for swapped, mixed and duplicated samples."
+)
+
+
+def _check_reference(reference: AnnData, options: ScanOptions) -> None:
+    check_anndata(reference, "reference")
+    if options.pseudobulk or options.cell_type or options.published:
+        raise ValueError(
+            f"{option_text('reference')} is for bulk samples and the cohort model, so it does not go with cell types "
+            "or the published FastDDC."
+        )
+    if stored_method(reference, "outliers") != "outliers" or stored_method(reference, "prepare") != "prepare":
+        raise ValueError(
+            "The reference must be the result.h5ad of a scan of bulk samples, or a cohort that pp.prepare and "
+            "tl.outliers have run on."
+        )
+
+
+def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -> ScanOptions:
+    """Add any joint condition that the reference's model needs, and return the options with its condition."""
+    names = StoredOutliers.of(reference, "outliers").model()[0].design.covariates
+    for name in names:
+        parts = tuple(name.split(":"))
+        if name not in adata.obs and all(part in adata.obs for part in parts):
+            add_joint_condition(adata, replace(options, conditions=parts))
+        elif name not in adata.obs:
+            raise ValueError(
+                f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
+                f"sheet, with {option_text('samples')}."
+            )
+    if options.conditions and not {options.condition, *options.conditions} & set(names):
+        warn(f"The reference's model does not have {options.condition!r}, so that was not used.")
+    return ScanOptions(
+        conditions=tuple(names[:1]), kind=options.kind, layer=options.layer, fdr=options.fdr, quantile=options.quantile
+    )
+
+
+def _correct(adata: AnnData, reference: AnnData, batch: str | None) -> list[str]:
+    """Apply the reference's correction, if it has one and the samples have its columns. Says what was done."""
+    if stored_method(reference, "corrected") != "correct_batches" or "model" not in reference.uns["corrected"]:
+        return []
+    roles = StoredCorrection.of(reference, "corrected").roles
+    needed = [*([batch] if batch else roles.batches), *filter(None, [roles.order])]
+    if absent := [name for name in needed if name not in adata.obs]:
+        return [f"Did not apply the reference's correction, as the samples have no {listed(absent)}."]
+    in_place = reference.uns["corrected"]["params"].get("in_place")
+    pp.correct_batches(adata, batch, reference=reference, key_added=None if in_place else "corrected")
+    return ["Applied the reference's correction" + ("." if in_place else ", and stored that as the layer 'corrected'.")]
+
+
+def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
+    """Prepare a copy of the values as the reference was, and judge each sample by the reference's models."""
+    _check_reference(reference, options)
+    source, batch = unprepared_source(data, options.layer, options.kind), options.batch
+    warn_once(source.notes)
+    adata, steps = prepared(data, source.kind, source.layer, reference)
+    options = _with_covariates(adata, reference, options)
+    steps += _correct(adata, reference, batch)
+    fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
+    with held_warnings() as notes:
+        tl.outliers(adata, reference=reference, fdr=fdr, quantile=quantile)
+    warn_once(notes)
+    if stored_method(reference, "ddc") == "fastddc":
+        with held_warnings():  # they repeat the cohort model's
+            tl.fastddc(adata, reference=reference)
+        adata.uns["ddc"]["only_scored_samples"] = True
+    steps += [
+        f"Judged each sample by the fits of the reference, of {counted(reference.n_obs, 'sample')}.",
+        _NOT_CHECKED,
+    ]
+    return Scan(
+        adata, options, [], steps, {"swaps and duplicates": _NOT_CHECKED}, unmatched, RunChecks(), (), reference
+    )
