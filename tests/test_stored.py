@@ -199,3 +199,24 @@ def test_the_scanned_sums_of_cells_are_whole(path, tmp_path, quiet):
     again = wo.scan(stored, cell_type="type").adata
     assert list(again.obs) == list(stored.obs)
     close(again.obs["qc_reads"], stored.obs["qc_reads"])
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("reference-format-*")), ids=lambda path: path.name)
+def test_a_stored_cohort_prepares_corrects_and_tests_new_samples_as_it_did(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    new = anndata.AnnData(stored.uns["new"]["X"], obs=stored.uns["new"]["obs"], var=stored.var[[]])
+    for step in (wo.pp.prepare, wo.pp.correct_batches, wo.tl.modules):
+        step(new, reference=stored)
+    close(new.layers["corrected"], stored.uns["new"]["corrected"], 1e-5)
+    close(wo.get.module_preservation(new)["density"], stored.uns["new"]["density"], 1e-3)
+    assert wo.get.module_preservation(stored, key="again")["verdict"].tolist() == ["preserved"] * 3
+    assert wo.get.module_stability(stored)["stability"].tolist() == [1, 1, 1]
+
+
+def test_results_that_were_stored_without_a_fit_say_what_to_do(quiet):
+    study, modules = (anndata.read_h5ad(FOLDER / f"{name}-format-1.h5ad") for name in ("study", "modules"))
+    with pytest.raises(ValueError, match="Correct the reference again"):
+        wo.pp.correct_batches(study, reference=study, copy=True)
+    with pytest.raises(ValueError, match=r"Run wrapomics\.tl\.modules again"):
+        wo.get.module_stability(modules)
+    assert wo.get.module_preservation(wo.tl.modules(modules, reference=modules, copy=True))["preserved"].all()

@@ -140,3 +140,14 @@ def test_a_newer_format_is_refused():
     model = load(ARCHIVES[0], "fastddc_model")[0]
     with pytest.raises(ValueError, match="Upgrade"):
         model.__setstate__(model.__getstate__() | {"format": 99})
+
+
+def test_a_stored_batch_corrector_and_the_stability_of_modules_are_whole():
+    with zipfile.ZipFile(ARCHIVES[0].with_name("reference-pickles-format-2.zip")) as archive:
+        corrector, new, expected = pickle.loads(archive.read("BatchCorrector.pkl"))
+        modules, stability = pickle.loads(archive.read("Modules.pkl"))
+    close(corrector.transform(pd.DataFrame(new)), expected, 1e-5)
+    assert modules.stability["stability"].tolist() == stability
+    unpickler = NameRecorder(pickle.dumps(corrector))
+    unpickler.load()
+    assert [name for name in unpickler.names if name.startswith("wrapomics") and "._" in name] == []
