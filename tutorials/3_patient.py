@@ -7,6 +7,8 @@
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
 
 import wrapomics as wo
 
@@ -43,6 +45,46 @@ cohort.var["outliers_n_flagged"].nlargest(5)
 # %%
 wo.tl.outliers(patient, reference=cohort)
 wo.pl.volcano(patient, "GSM71052.CEL")
+
+# %% [markdown]
+# ## From raw counts, in a run that has its own effect
+#
+# A clinic has raw counts, and each patient is sequenced to another depth and in one of several runs. We simulate 60
+# controls in three runs, and a patient of the second run who has lost most of one gene. The cohort is prepared,
+# corrected and fitted once.
+
+# %%
+rng = np.random.default_rng(0)
+runs = np.arange(61) % 3
+means = rng.lognormal(5, 1, 2000) * rng.lognormal(0, 0.3, (3, 2000))[runs] * rng.lognormal(0, 0.4, (61, 1))
+means[60, 7] /= 8
+counts = AnnData(rng.negative_binomial(40, 40 / (40 + means)).astype(float))
+counts.obs["run"] = np.array(["run 2", "run 3", "run 1"])[runs]
+counts.var_names = [f"gene{at}" for at in range(2000)]
+controls, patient = counts[:60].copy(), counts[60:].copy()
+
+wo.pp.prepare(controls)
+wo.pp.correct_batches(controls, "run")
+wo.tl.outliers(controls, layer="corrected")
+
+# %% [markdown]
+# Each step then takes `reference=`. Nothing is fitted again, so the controls stay as they were, and the patient's
+# result does not depend on who else was measured that day.
+
+# %%
+wo.pp.prepare(patient, reference=controls)
+wo.pp.correct_batches(patient, reference=controls)
+wo.tl.outliers(patient, reference=controls)
+wo.get.flagged_cells(patient).round(3)
+
+# %% [markdown]
+# A run that the cohort has not seen is moved to it if three of its samples come together. A single one is left as it
+# is, with a warning. On the command line, the same takes one line for the cohort and one for each patient:
+#
+# ```sh
+# wrapomics scan controls.tsv --samples sheet.tsv --batch run -o controls
+# wrapomics scan patient.tsv --samples sheet.tsv --reference controls -o patient
+# ```
 
 # %% [markdown]
 # ## What this does and does not mean

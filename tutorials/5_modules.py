@@ -8,6 +8,8 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import wrapomics as wo
 
 adata = wo.datasets.bladder()
@@ -39,6 +41,32 @@ wo.pl.module(adata, name, groupby="outcome")
 wo.get.hub_genes(adata, 5).query("module == @name")
 
 # %% [markdown]
+# ## Would they repeat?
+#
+# A module's *stability* is the overlap of its genes with those that it gets in random halves of the samples. Below 0.5
+# it is marked as unstable, and only its hubs should be reported.
+
+# %%
+wo.get.module_stability(adata).round(2)
+
+# %% [markdown]
+# The stronger test is a second cohort. Here two of the five batches stand in for one, with the values as they were
+# measured. To show a module that is lost, we shuffle the values of each gene of `M3` there. The second cohort needs no
+# correction towards the first, since its correlations are its own.
+
+# %%
+measured = wo.datasets.bladder()[:, adata.var_names]
+is_second = measured.obs["batch"].astype(int).isin([1, 5])
+first, second = measured[~is_second].copy(), measured[is_second].copy()
+wo.tl.modules(first, signed=True)
+lost = (first.var["modules"] == "M3").to_numpy()
+second.X[:, lost] = np.random.default_rng(0).permuted(second.X[:, lost], axis=0)
+
+wo.tl.modules(second, reference=first)
+wo.pl.module_preservation(second)
+wo.get.module_preservation(second)[["verdict", "density_reference", "density", "q", "hub_corr", "reason"]]
+
+# %% [markdown]
 # ## Take them elsewhere
 #
 # `nodes.tsv` and `edges.tsv` are for Cytoscape, and `modules.gmt` for enrichment tools.
@@ -54,4 +82,4 @@ with tempfile.TemporaryDirectory() as folder:
 # Genes of a module need not regulate each other. Many modules of a tissue are simply its cell types, whose shares
 # differ between samples. With 57 samples, the hubs would mostly recur in another cohort, and the genes at a module's
 # edge would not. The correction kept the differences between the tissues on purpose, so these p-values are too small:
-# confirm a finding on new samples, with `wo.tl.modules(new, reference=adata)`.
+# confirm a finding on new samples.
