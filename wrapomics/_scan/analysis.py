@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import pp, tl
+from .. import tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._slots.depths import stored_depths
 from .._slots.original import unprepared_source
@@ -27,14 +27,14 @@ from ..core._linear.traits import Trait
 from ..core._normalize.prepare import log_values
 from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
+from .correction import CORRECTED, Correction, correct
 from .options import DEFAULT_FDR, ScanOptions
-from .results import CORRECTED_PCA, CORRECTED_TEST, Scan
+from .results import CORRECTED_PCA, Scan, dropped_variables
 from .roles import add_joint_condition, covariate_columns, label_columns
-from .run import RunChecks, check_run, find_qcs_and_order, without_blanks
+from .run import MAX_CHECKED_CELLS, RunChecks, check_run, find_qcs_and_order, without_blanks
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
-_MAX_CHECKED_CELLS = 2**25  # the checks of so many take about 2 GB
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _HIDDEN = "hidden_factors_group"
@@ -107,9 +107,9 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
     return steps
 
 
-def _add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None = None) -> None:
+def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None = None) -> None:
     """Store a PCA in which values are capped. Wrapping them would hide a small batch."""
-    status = adata.var["ddc_status" if "ddc" in adata.uns else "outliers_status"]
+    status = adata.var["ddc_status" if "ddc_status" in adata.var else "outliers_status"]
     n_comps = min(_COMPONENTS, adata.n_obs - 1, int((status == "ok").sum()))
     if n_comps >= 2:
         with held_warnings():  # they repeat FastDDC's
@@ -127,7 +127,7 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
 
 def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions, run: RunChecks) -> dict[str, str]:
     """Check the samples and their labels. Returns the reason if that cannot be done."""
-    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > _MAX_CHECKED_CELLS:
+    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_CELLS:
         size = "small" if adata.n_obs < MIN_SAMPLES else "large"
         reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
         return {"swaps and duplicates": reason}
@@ -143,7 +143,7 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
     if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
         return {}
-    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > _MAX_CHECKED_CELLS:
+    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_CELLS:
         return {"hidden groups": "Did not look for groups that the sheet does not name, as the table is too large."}
     traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
     try:
@@ -153,6 +153,18 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     except TooFewVariablesError as error:
         return {"hidden groups": str(error)}
     return {}
+
+
+def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[str]) -> Correction | None:
+    """Correct the values and project them, if the study allows. Adds to the ``steps`` what was done, or why not."""
+    correction = correct(adata, options, run)
+    if not isinstance(correction, Correction):
+        steps += [correction] if correction else []
+        return None
+    add_pca(adata, options.seed, CORRECTED, CORRECTED_PCA)
+    removed = " and ".join(["the batches"] * (options.batch is not None) + ["the drift"] * run.drifts)
+    steps.append(" ".join([f"Removed {removed} in the layer 'corrected', which no check used.", *correction.notes]))
+    return correction
 
 
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None = None) -> Scan:
@@ -183,10 +195,10 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
         steps += _flag_values(adata, options)
 
     skipped = {}
-    fits_in_memory = adata.n_obs * adata.n_vars <= _MAX_CHECKED_CELLS
+    fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_CELLS
     check_run(adata, options, run, fits_in_memory=fits_in_memory)
     if fits_in_memory:
-        _add_pca(adata, options.seed)
+        add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
     columns = [name for name in columns if not Trait.of(column(adata, "obs", name)).fault()]
     if fits_in_memory and columns:
@@ -197,13 +209,7 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
     skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
     skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
-    return Scan(adata, options, columns[:_MAX_COLUMNS], [*steps, *skipped.values()], skipped, unmatched, run)
-
-
-def add_correction(scan: Scan) -> None:
-    """Correct the batches, and test and project the corrected values."""
-    adata, options = scan.adata, scan.options
-    assert options.batch is not None
-    pp.correct_batches(adata, options.batch, options.condition)
-    tl.batch_effects(adata, options.batch, options.condition, layer="corrected", key_added=CORRECTED_TEST)
-    _add_pca(adata, options.seed, "corrected", CORRECTED_PCA)
+    correction = _correct(adata, options, run, steps) if fits_in_memory else None
+    steps += skipped.values()
+    dropped = dropped_variables(data, adata)
+    return Scan(adata, options, columns[:_MAX_COLUMNS], steps, skipped, unmatched, run, dropped, correction)

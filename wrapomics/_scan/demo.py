@@ -5,19 +5,19 @@ from typing import Any
 
 import anndata
 
-from .. import pl, pp
-from .analysis import add_correction
+from .. import pl, pp, tl
 from .results import Scan
 
 DEMO_PICTURE = "cellmap.png"
 
 
 def add_demo(scan: Scan, folder: Path) -> None:
-    """Correct the batches, wrap the data, and save its cellmap as a picture."""
+    """Test the corrected values, wrap the data, and save its cellmap as a picture."""
     import matplotlib
 
     matplotlib.use("Agg")
-    add_correction(scan)
+    batch, condition = scan.options.batch or "", scan.options.condition
+    tl.batch_effects(scan.adata, batch, condition, layer="corrected", key_added="corrected_batch_effects")
     pp.wrap(scan.adata)
     ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.options.batch, show=False)
     ax.figure.savefig(folder / DEMO_PICTURE)

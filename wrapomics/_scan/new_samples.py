@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 from anndata import AnnData
 
 from .. import pp, tl
@@ -12,13 +13,16 @@ from .._slots.correction import StoredCorrection
 from .._slots.original import unprepared_source
 from .._slots.outliers import StoredOutliers
 from .._slots.preparing import prepared
-from .._slots.reading import check_anndata, stored_method
+from .._slots.reading import check_anndata, read_matrix, stored_method
+from ..core._new_data.matching import match_names
 from ..io._4_sheets.sheet import Unmatched
+from .analysis import add_pca
 from .options import DEFAULT_FDR, ScanOptions
-from .results import Scan
+from .results import Scan, dropped_variables
 from .roles import add_joint_condition
-from .run import RunChecks
+from .run import MAX_CHECKED_CELLS, RunChecks
 
+_SHOWN_SAMPLES = 200  # of the reference, in the report's plots; arbitrary
 _NOT_CHECKED = (
     "Compared each sample with the reference alone, so did not check for swapped, mixed and duplicated samples."
 )
@@ -48,7 +52,7 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
         elif name not in adata.obs:
             raise ValueError(
                 f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
-                f"sheet, with {option_text('samples')}."
+                f"sheet, with {option_text('samples', 'sheet.tsv')}."
             )
     if options.conditions and not {options.condition, *options.conditions} & set(names):
         warn(f"The reference's model does not have {options.condition!r}, so that was not used.")
@@ -68,6 +72,28 @@ def _correct(adata: AnnData, reference: AnnData, batch: str | None) -> list[str]
     in_place = reference.uns["corrected"]["params"].get("in_place")
     pp.correct_batches(adata, batch, reference=reference, key_added=None if in_place else "corrected")
     return ["Applied the reference's correction" + ("." if in_place else ", and stored that as the layer 'corrected'.")]
+
+
+def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
+    """Return some of the reference's samples with the new variables, and store one PCA of both in both."""
+    most = min(_SHOWN_SAMPLES, MAX_CHECKED_CELLS // adata.n_vars - adata.n_obs)
+    if most < 2 or reference.X is None:
+        return None
+    old = (
+        read_matrix(reference)
+        .sample(most, 0)[0]
+        .loaded()
+        .take(match_names(reference.var_names, adata.var_names))
+        .dense()
+    )
+    both = AnnData(
+        np.vstack([read_matrix(adata).dense(), old]),
+        var=adata.var[["outliers_status"]].reset_index(drop=True).rename(index=str),
+    )
+    add_pca(both, 0)
+    if "pca" in both.uns:
+        adata.obsm["X_pca"], adata.uns["pca"] = both.obsm["X_pca"][: adata.n_obs], both.uns["pca"]
+    return both[adata.n_obs :]
 
 
 def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
@@ -90,6 +116,8 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
         f"Judged each sample by the fits of the reference, of {counted(reference.n_obs, 'sample')}.",
         _NOT_CHECKED,
     ]
+    skipped, dropped = {"swaps and duplicates": _NOT_CHECKED}, dropped_variables(data, adata)
+    context = _context(adata, reference)
     return Scan(
-        adata, options, [], steps, {"swaps and duplicates": _NOT_CHECKED}, unmatched, RunChecks(), (), reference
+        adata, options, [], steps, skipped, unmatched, RunChecks(), dropped, reference=reference, context=context
     )

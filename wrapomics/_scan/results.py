@@ -26,13 +26,20 @@ from ..core._normalize.prepare import log_values
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
 from ..io._4_sheets.sheet import Unmatched
+from .correction import Correction
 from .options import ScanOptions
 from .run import RunChecks, feature_table
 
-# The keys of the batch test and the PCA of corrected values, which only the demo makes.
-CORRECTED_TEST = "corrected_batch_effects"
 CORRECTED_PCA = "corrected_pca"
 _EXAMPLE_NAMES = 5
+
+
+def dropped_variables(data: AnnData, prepared: AnnData) -> pd.Series:
+    """Return the names of the variables that only the data as it was read has, by their identifiers."""
+    names = gene_names(data)
+    return pd.Series(data.var_names if names is None else names, data.var_names)[
+        ~data.var_names.isin(prepared.var_names)
+    ]
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,11 @@ class Scan:
     skipped: dict[str, str]  # what was too large or too small to check, and a sentence on it
     unmatched: Unmatched
     run: RunChecks
+    dropped: pd.Series  # the names of the variables that were left out in preparing, by their identifiers
+    correction: Correction | None = None
     empty: Sequence[str] = ()  # the rows of zeros, if they were so many that they were left out
     reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
+    context: AnnData | None = None  # some of its samples, with these variables and on these principal components
 
     @cached_property
     def features(self) -> pd.DataFrame:
@@ -104,11 +114,6 @@ class Scan:
         return 0.0 if any(trait.fault() for trait in traits) else float(np.nan_to_num(overlaps(traits)[0][0, 1]))
 
     @cached_property
-    def corrected_test(self) -> StoredBatchTest | None:
-        """The same test after correction, if that was done."""
-        return StoredBatchTest.of(self.adata, CORRECTED_TEST) if CORRECTED_TEST in self.adata.uns else None
-
-    @cached_property
     def checks(self) -> StoredSampleChecks | None:
         """The checks of the samples, or None if the data was too large or too small for them."""
         return StoredSampleChecks.of(self.adata, "qc") if "qc" in self.adata.uns else None
@@ -117,6 +122,16 @@ class Scan:
     def associations(self) -> StoredAssociations | None:
         """The tests of the sheet's columns, if there were any."""
         return StoredAssociations.of(self.adata, "associations") if "associations" in self.adata.uns else None
+
+    @cached_property
+    def column_shares(self) -> pd.DataFrame:
+        """The table of `associations`, the strongest first. The batch has the shares of its own test."""
+        assert self.associations is not None
+        table, test = self.associations.strongest_first().copy(), self.batch_test
+        if test is not None and self.options.batch in table.index and test.entry["separable"]:
+            for name in ("variance_share", "variance_share_by_chance"):
+                table.loc[self.options.batch, name] = test.entry[name]
+        return table
 
     @cached_property
     def gene_names(self) -> np.ndarray | None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._matrix import Matrix
 from .._runtime.messages import counted, option_text
 from .._slots.controls import Controls, named_controls, pooled_qcs, recognised_blanks
 from .._slots.depths import stored_depths
@@ -19,12 +20,15 @@ from ..core._batches.drift_test import DriftTest, drift_test
 from ..core._batches.precision import MIN_VALUES, corrected_without_own_qcs, precision
 from ..core._linear.columns import is_quantity, run_order
 from ..core._linear.roles import names_run_order
-from ..core._normalize.blanks import blank_ratios
+from ..core._normalize.blanks import blank_ratios, relative_signals
 from ..core._outliers.training import variable_major
 from .options import ScanOptions
 
 KEY = "run_quality"
 MAX_BLANK_RATIO = 0.3  # of a feature's mean in the samples; the usual cut-off of untargeted metabolomics
+MAX_RSD, MAX_D_RATIO = 0.2, 0.5  # of an acceptable feature, after Broadhurst et al. (2018)
+_DRIFT_PVALUE, _LEAST_DRIFT = 0.01, 0.05  # the second is a share of the variance; rules of thumb
+MAX_CHECKED_CELLS = 2**25  # the checks of so many take about 2 GB
 
 
 class Blanks(NamedTuple):
@@ -47,6 +51,33 @@ class RunChecks:
     is_corrected: bool = False  # whether the precision afterwards includes a correction
     notes: list[str] = field(default_factory=list)  # on what the QCs could not serve for
     steps: list[str] = field(default_factory=list)
+    signals: pd.DataFrame | None = (
+        None  # the ``signal`` of every row as measured, whether it ``is_blank``, and its sheet
+    )
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the drift is significant, and large enough to deserve a look."""
+        return bool(self.drift and self.drift.pvalue <= _DRIFT_PVALUE and self.drift.share >= _LEAST_DRIFT)
+
+
+def _order_column(data: AnnData, options: ScanOptions) -> str | None:
+    """Return the column of the run's order: the one that was named, or else one that is called so."""
+    if options.order is not None:
+        return options.order or None
+    named = (name for name in sheet_columns(data) if isinstance(name, str) and names_run_order(name))
+    return next((name for name in named if is_quantity(column(data, "obs", name))), None)
+
+
+def _measure_signals(data: AnnData, matrix: Matrix, options: ScanOptions, is_blank: np.ndarray) -> pd.DataFrame | None:
+    """Return `RunChecks.signals`, for a study that has blanks or an order and is not too large."""
+    order = _order_column(data, options)
+    if (order is None and not is_blank.any()) or data.n_obs * data.n_vars > MAX_CHECKED_CELLS or 0 in data.shape:
+        return None
+    columns = {
+        role: column(data, "obs", name).array for role, name in (("order", order), ("batch", options.batch)) if name
+    }
+    return pd.DataFrame({"signal": relative_signals(matrix, is_blank), "is_blank": is_blank, **columns}, data.obs_names)
 
 
 def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: RunChecks) -> AnnData:
@@ -54,15 +85,18 @@ def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: 
     matrix = read_matrix(data, layer)
     if options.blanks is None:
         found, notes = recognised_blanks(data, matrix)
-        run.steps += [f"{note} If they are blanks, pass {option_text('blank')}." for note in notes]
+        run.steps += [f"{note} If they are blanks, pass {option_text('blank', 'THEIR_LABEL')}." for note in notes]
     else:
         parts = [named_controls(data, "blank", name) for name in options.blanks]
         is_blank = np.any([np.zeros(data.n_obs, bool), *(each.is_control for each in parts)], axis=0)
         found = Controls(is_blank, ", ".join(options.blanks), ", ".join(each.source for each in parts))
+    if found is not None and found.is_control.all():
+        raise ValueError(f"{option_text('blank', found.name)} names every sample.")
+    run.signals = _measure_signals(
+        data, matrix, options, np.zeros(data.n_obs, bool) if found is None else found.is_control
+    )
     if found is None or not found.is_control.any():
         return data
-    if found.is_control.all():
-        raise ValueError(f"{option_text('blank', found.name)} names every sample.")
     names = [str(name) for name in data.obs_names[found.is_control]]
     ratios, is_full = blank_ratios(matrix, found.is_control)
     are_full = [name for name, is_so in zip(names, is_full, strict=False) if is_so]
@@ -78,13 +112,10 @@ def find_qcs_and_order(data: AnnData, options: ScanOptions, run: RunChecks) -> N
         run.steps.append(
             f"Took {counted(int(run.qcs.is_control.sum()), 'sample')} for pooled QCs, by {run.qcs.source}."
         )
-    if options.order is None:
-        named = (name for name in sheet_columns(data) if isinstance(name, str) and names_run_order(name))
-        run.order = next((name for name in named if is_quantity(column(data, "obs", name))), None)
-        run.steps += [f"Took {run.order!r} for the order of the run."] if run.order else []
-    elif options.order:
-        run.order = options.order
+    run.order = _order_column(data, options)
+    if run.order is not None:
         run_order(column(data, "obs", run.order))
+        run.steps += [f"Took {run.order!r} for the order of the run."] if options.order is None else []
 
 
 def _labels(adata: AnnData, name: str | None) -> pd.Series:

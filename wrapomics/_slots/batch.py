@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .reading import column, read_record
+from ..core._batches.design import BatchDesign
+from ..core._batches.testing import variance_share
+from ..core._scaling.options import StandardizeOptions
+from ..core._scaling.transformed import fit_transform
+from .reading import column, read_matrix, read_record
 
 SIGNIFICANCE_LEVEL = 0.05  # by convention
 
@@ -26,6 +30,29 @@ def design_counts(adata: AnnData, batch_key: str, strata_key: str) -> pd.DataFra
     if not (batches.notna() & strata.notna()).any():
         raise ValueError(f"No sample has a label in both {batch_key!r} and {strata_key!r}.")
     return pd.crosstab(batches, strata)
+
+
+class VarianceShares(NamedTuple):
+    """The batches' share of the variance within the condition's groups, and the condition's share of all of it."""
+
+    batch: float
+    condition: float
+
+
+def variance_shares(
+    adata: AnnData, layer: str | None, batch: str | None, condition: str | None, subject: str | None
+) -> VarianceShares:
+    """Return the shares in a layer, as `tl.batch_effects` measures them. That of a column which is None is NaN."""
+    batches, groups, subjects = (name and column(adata, "obs", name) for name in (batch, condition, subject))
+    transformed = fit_transform(read_matrix(adata, layer), StandardizeOptions())
+
+    def share(labels: Any, *restrictions: Any) -> float:
+        if labels is None or not 1 < labels.nunique() < labels.count():
+            return np.nan
+        design = BatchDesign.of(labels, *restrictions)
+        return variance_share(transformed, design.within_subjects() or design)
+
+    return VarianceShares(share(batches, groups, subjects), share(groups, None, None))
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def sums_as_samples(sums: Sums, rows: np.ndarray) -> AnnData:
 
 
 def _kept(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str]) -> TypeScan:
-    obs = scan.adata.obs
+    obs, found = scan.adata.obs, findings(scan)
     ours = [each for each in obs if each not in sums.adata.obs and each not in users_columns(scan.adata, "obs")]
     samples = obs[[each for each in ours if each != "ddc_checksum"]].rename_axis("sample").reset_index()
     flagged_rows, genes = scan.cell_positions
@@ -126,7 +126,7 @@ def _kept(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str])
     flags = sparse.coo_array((np.sign(scan.cells["residual"]).to_numpy(np.int8), places), shape=sums.adata.shape)
     return TypeScan(
         name,
-        findings(scan),
+        found,
         scan.problems,
         samples,
         scan.cells,
@@ -134,7 +134,7 @@ def _kept(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str])
         np.nan if scan.batch_test is None else float(scan.batch_test.entry["pvalue"]),
         {} if scan.associations is None else scan.associations.strongest_first()["qvalue"].to_dict(),
         int(scan.flags.obs("n_observed").sum()),
-        render_sections(scan, notes),
+        render_sections(scan, found, notes, len(pd.unique(sums.types))),
     )
 
 

@@ -65,10 +65,11 @@ def _sample_findings(atlas: Atlas) -> list[Finding]:
             text += f", in {len(types)} of its {n_types} cell types: {listed(types, NAMED)}"
         text += f". {worst['evidence']}" if len(samples) == 1 else "."
         step = "" if level == "note" else step
-        finding = Finding(cast(Level, level), worst["problem"], "samples", text, step, samples, column)
+        section = "labels" if column and worst["problem"] in {"mislabelled", "mixture"} else "samples"
+        finding = Finding(cast(Level, level), worst["problem"], section, text, step, samples, column)
         findings.append(finding if is_donor else _in_type(finding, str(name)))
     either = [each for own in atlas.types for each in own.found if each.kind == "mislabelled" and each.topic]
-    return findings + list({each.text: each._replace(section="map") for each in either}.values())
+    return findings + list({each.text: each for each in either}.values())
 
 
 def _batch_findings(atlas: Atlas) -> list[Finding]:
@@ -76,9 +77,14 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
         return []
     findings, clean, untested = list[Finding](), list[str](), list[str]()
     for own in atlas.types:
-        found = [each for each in own.found if each.section == "batches"]
+        found = [
+            each
+            for each in own.found
+            if each.column == batch and each.kind in {"batch", "unchecked"} and "labels" not in each.topic
+        ]
         if own.batch_pvalue < _level_of_a_test(atlas):
             findings += [_in_type(each, own.name) for each in found if each.kind == "batch"]
+            findings += [_in_type(each, own.name) for each in own.found if each.kind == "correction"]
         else:
             is_weak = np.isnan(own.batch_pvalue) or any(each.kind == "unchecked" for each in found)
             (untested if is_weak else clean).append(own.name)
@@ -89,7 +95,7 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
         findings.append(Finding("note", "checked", "map", text, column=batch))
     if untested:
         text = f"Too few samples allow a test of “{batch}” in {listed(untested, NAMED)}."
-        findings.append(unchecked("some batches" if clean or findings else "the batches", "map", text, column=batch))
+        findings.append(unchecked("some batches" if clean or findings else "the batches", text, column=batch))
     return findings
 
 
@@ -117,7 +123,7 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
         return []
     if sizes is None or len(sizes := sizes[sizes.sum(axis=1) > 0]) < MIN_SCANNED_SAMPLES:
         reason = "the donors or their numbers of cells are not known" if sizes is None else "the samples are too few"
-        return [unchecked("the shares of the types", "map", f"The types' shares were not checked, as {reason}.")]
+        return [unchecked("the shares of the types", f"The types' shares were not checked, as {reason}.")]
     sheet, is_absent = sheet.loc[sizes.index], sizes.isna().to_numpy()
     # A sum that is absent may have been dropped for having few cells, so it gets the most usual number that allows.
     usual = np.outer(sizes.sum(axis=1), sizes.div(sizes.sum(axis=1), axis=0).median())
@@ -152,20 +158,20 @@ def _unchecked_findings(atlas: Atlas) -> list[Finding]:
     """Name the types that were not scanned, and the checks that could be made in no type."""
     topic = "some cell types" if atlas.types else "the cell types"
     findings = [
-        unchecked(topic, "map", f"{name!r} was not scanned: {reason}.")._replace(cell_type=name)
+        unchecked(topic, f"{name!r} was not scanned: {reason}.")._replace(cell_type=name)
         for name, reason in atlas.skipped.items()
     ]
     left = [
         {
             each.column or each.topic: each
             for each in own.found
-            if each.kind == "unchecked" and each.section != "batches"
+            if each.kind == "unchecked" and each.topic != "the batches"
         }
         for own in atlas.types
     ]
     for key in dict.fromkeys(key for own in left for key in own):
         types = [own.name for own, keys in zip(atlas.types, left, strict=True) if key in keys]
-        finding = next(own[key] for own in left if key in own)._replace(level="note", section="map", samples=())
+        finding = next(own[key] for own in left if key in own)._replace(level="note", samples=())
         if len(types) == len(left):
             findings.append(finding._replace(text=f"In every cell type: {finding.text}"))
         elif finding.column is None:  # for a donor's label, one type that speaks to it is enough
@@ -187,7 +193,7 @@ def atlas_findings(atlas: Atlas) -> list[Finding]:
     found = []
     if atlas.types:
         fullest = max(atlas.types, key=lambda each: len(each.samples))
-        found = [each._replace(section="map") for each in fullest.found if each.kind in _OF_THE_SHEET]
+        found = [each for each in fullest.found if each.kind in _OF_THE_SHEET]
         found += [*_batch_findings(atlas), *_sample_findings(atlas), *_column_findings(atlas), _value_finding(atlas)]
     if empty := atlas.sums.empty:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."

@@ -49,6 +49,19 @@ def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str,
     ]
 
 
+def _home(atlas: Atlas, finding: Finding) -> int | None:
+    """Return the position of a cell type whose sections have the picture of a finding, if one has."""
+    for at, own in enumerate(atlas.types):
+        has_it = any(
+            (each.kind, each.column, each.section) == (finding.kind, finding.column, finding.section)
+            and (not finding.samples or set(each.samples) & set(finding.samples))
+            for each in own.found
+        )
+        if own.name == finding.cell_type or (has_it and finding.cell_type is None):
+            return at
+    return None
+
+
 def render_atlas(atlas: Atlas, found: list[Finding], provenance: Provenance) -> str:
     """Return the report's HTML."""
     scanned = [each.name for each in atlas.types]
@@ -69,6 +82,7 @@ def render_atlas(atlas: Atlas, found: list[Finding], provenance: Provenance) -> 
         findings=found,
         next_steps=next_steps(found),
         names=names,
+        homes=[_home(atlas, each) for each in found],
         scanned=scanned,
         views=[each.html for each in atlas.types],
         map=_map(atlas, found, names),

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import shlex
-
-from ..._runtime.messages import listed, option_text, worded
+from ..._runtime.messages import listed, option_text
 from ..._slots.associations import StoredAssociations
-from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
+from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest
 from ..._slots.reading import column
 from ...core._linear.roles import names_batches, names_donors
 from ..results import Scan
+from .correction import correction_step
 from .finding import NAMED, Finding, Level, unchecked
 
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 # The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
 _NEARLY_CONFOUNDED = 0.75
+_MIN_DONORS = 4  # a column with fewer groups is hardly one of donors, unless it is called so
 _BATCHES = "the batches"
 
 
@@ -31,18 +31,11 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
     elif len(batches) > 2:
         text += " The effect is spread over the batches."
     if "strata_key" not in params:
-        text += f" No biological groups were named with {option_text('condition')}, so this may also be biology."
-        step = f"Scan again with {option_text('condition')}, before you correct."
-        return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
-    batch, keep = params["batch_key"], list(scan.options.conditions)
-    keep += [params["subject_key"]] if params.get("within_subjects") else []
-    flags = ["--batch", batch, *(word for name in keep for word in ("--condition", name))]
-    call = worded(
-        python=f"pp.correct_batches(adata, {batch!r}, condition={keep[0] if len(keep) == 1 else keep!r})",
-        command_line=f"wrapomics correct, with {shlex.join(flags)}",
-    )
-    step = f"Give {batch!r} to differential tests as a covariate. For plots and clustering, run {call}."
-    return Finding("act", "batch", "batches", text, step, column=batch, topic=_BATCHES)
+        text += " No biological groups were named, so this may also be biology."
+        step = f"Scan again with {option_text('condition', 'THEIR_COLUMN')} for the groups, before you correct."
+    else:
+        step = correction_step(scan)
+    return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
 
 
 def _confounding(scan: Scan, test: StoredBatchTest) -> list[Finding]:
@@ -50,18 +43,20 @@ def _confounding(scan: Scan, test: StoredBatchTest) -> list[Finding]:
     batch, condition, batches = scan.options.batch, scan.options.condition, test.entry["batches"]
     step = "No correction can tell batch from biology here. Run some samples of each group again, in one batch."
     if not test.entry["separable"]:
-        return [Finding("act", "confounded", "batches", test.summary_sentence(), step, column=batch, topic=_BATCHES)]
+        return [
+            Finding("act", "confounded", "confounding", test.summary_sentence(), step, column=batch, topic=_BATCHES)
+        ]
     if (share := scan.condition_share_of_batches) > _NEARLY_CONFOUNDED:
         text = (
             f"Batch and biology can hardly be separated: “{batch}” explains {share:.0%} of “{condition}”, so few "
             "samples show what the batches do."
         )
-        return [Finding("act", "confounded", "batches", text, step, column=batch, topic=_BATCHES)]
+        return [Finding("act", "confounded", "confounding", text, step, column=batch, topic=_BATCHES)]
     if batches["separable"].all():
         return []
     text = f"Batch {listed(batches.index[~batches['separable']])} cannot be separated from biology."
     step = "Do not trust a difference that rests on such a batch alone."
-    return [Finding("look", "confounded", "batches", text, step, column=batch)]
+    return [Finding("look", "confounded", "confounding", text, step, column=batch)]
 
 
 def batch_findings(scan: Scan) -> list[Finding]:
@@ -76,15 +71,9 @@ def batch_findings(scan: Scan) -> list[Finding]:
     elif n <= _FEW_SAMPLES or any(finding.level == "act" for finding in findings):
         reason = f"With {n} samples" if n <= _FEW_SAMPLES else "In this design"
         text = f"{test.summary_sentence()} {reason}, the test can hardly find one."
-        findings.append(unchecked(_BATCHES, "batches", text, column=batch))
+        findings.append(unchecked(_BATCHES, text, column=batch))
     else:
         findings.append(Finding("note", "checked", "batches", test.summary_sentence(), column=batch))
-    if (after := scan.corrected_test) is not None:
-        text = (
-            f"After correction, batches explain {after.entry['variance_share']:.1%} of the variance "
-            f"({format_pvalue(after.entry['pvalue'])})."
-        )
-        findings.append(Finding("note", "checked", "pca", text, column=batch))
     return findings
 
 
@@ -119,7 +108,7 @@ def _rivals(scan: Scan, stored: StoredAssociations, condition: str) -> list[Find
         step = (
             "Ask whether a column that is confounded with the condition could cause what you find between the groups."
         )
-        findings.append(Finding(level, "confounded", "columns", text, step, column=name, topic=_BATCHES))
+        findings.append(Finding(level, "confounded", "confounding", text, step, column=name, topic=_BATCHES))
     return findings
 
 
@@ -135,8 +124,10 @@ def column_findings(scan: Scan) -> list[Finding]:
     if len(found := found[[finding is None for finding in urgent]] if urgent else found):
         text = f"The data {'also ' * bool(options.named_columns)}varies with {listed(found.index)}."
         step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
-        if options.subject is None and (found["kind"] == "groups").any():
-            step += f" If it names donors, scan again with {option_text('subject')}."
+        sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
+        name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
+        if options.subject is None and name and (names_donors(name) or sizes[name] >= _MIN_DONORS):
+            step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
     return findings + _rivals(scan, stored, options.condition or "")
 
@@ -158,4 +149,4 @@ def hidden_group_findings(scan: Scan) -> list[Finding]:
         f"of {len(members[0]):,}, they are: {'; '.join(listed(own, NAMED) for own in members[1:])}."
     )
     step = "Find out what the hidden groups share, such as a day or a run, and add it to the sheet as a batch."
-    return [Finding("look", "hidden_groups", "pca", text, step, [name for own in members[1:] for name in own])]
+    return [Finding("look", "hidden_groups", "hidden", text, step, [name for own in members[1:] for name in own])]

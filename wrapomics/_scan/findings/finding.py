@@ -15,6 +15,7 @@ Kind: TypeAlias = Literal[
     "sparse",
     "deviating",
     "batch",
+    "correction",
     "confounded",
     "association",
     "hidden_groups",
@@ -45,6 +46,6 @@ class Finding(NamedTuple):
     cell_type: str | None = None
 
 
-def unchecked(topic: str, section: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:
+def unchecked(topic: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:
     """Return the finding that a check could not be made. ``text`` gives the reason."""
-    return Finding("note", "unchecked", section, text, "", samples, column, topic)
+    return Finding("note", "unchecked", "coverage", text, "", samples, column, topic)

@@ -59,5 +59,5 @@ def new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     findings = _sparse(scan, cohort) + _unlike(scan, cohort) + _genes(scan)
     if (n_absent := reference.n_vars - scan.adata.n_vars) > _MOST_ABSENT * reference.n_vars:
         text = f"The table lacks {n_absent:,} of the reference's {counted(reference.n_vars, 'variable')}."
-        findings.append(Finding("look", "unchecked", "method", text, topic="some variables"))
+        findings.append(Finding("look", "unchecked", "coverage", text, topic="some variables"))
     return findings

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import shlex
-
 import numpy as np
 
-from ..._runtime.messages import counted, listed, option_text, worded
+from ..._runtime.messages import counted, listed, option_text
 from ..._slots.batch import format_pvalue
 from ..._slots.depths import stored_depths
 from ...core._batches.precision import MIN_VALUES
 from ..results import Scan
-from ..run import MAX_BLANK_RATIO
+from ..run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
+from .correction import correction_step
 from .finding import NAMED, Finding, Level, unchecked
 
-_MAX_RSD, _MAX_D_RATIO = 0.2, 0.5  # of an acceptable feature, after Broadhurst et al. (2018)
 _FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
-_DRIFT_PVALUE = 0.01
-_DRIFT_SHARES = (0.05, 0.2)  # of the variance: worth a look, and urgent; rules of thumb
+_URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
 
 
 def _blanks(scan: Scan) -> list[Finding]:
@@ -31,7 +28,7 @@ def _blanks(scan: Scan) -> list[Finding]:
     )
     text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
     step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
-    findings, depths = [Finding("note", "blank", "run", text, step, blanks.names)], stored_depths(scan.adata)
+    findings, depths = [Finding("note", "blank", "blanks", text, step, blanks.names)], stored_depths(scan.adata)
     is_counted = scan.adata.uns["prepare"]["params"]["kind"] == "counts"  # a shallow library is a finding already
     is_faint = np.zeros(scan.adata.n_obs, bool) if depths is None or is_counted else depths < _FAINT
     cases = {
@@ -40,7 +37,7 @@ def _blanks(scan: Scan) -> list[Finding]:
     }
     step = "Check whether a blank and a sample were swapped, or a blank was contaminated."
     return findings + [
-        Finding("look", "mislabelled", "run", f"{words}: {listed(samples, NAMED)}.", step, samples)
+        Finding("look", "mislabelled", "blanks", f"{words}: {listed(samples, NAMED)}.", step, samples)
         for words, samples in cases.items()
         if samples
     ]
@@ -53,54 +50,39 @@ def _precision(scan: Scan) -> list[Finding]:
     if "rsd" not in features or features["rsd"].isna().all():
         are_few = qcs.is_control.sum() < MIN_VALUES or "rsd" in features
         reason = f"it takes {MIN_VALUES} with values" if are_few else "the table is too large"
-        return [unchecked("the precision", "samples", f"No precision is given for the {count}, as {reason}.")]
+        return [unchecked("the precision", f"No precision is given for the {count}, as {reason}.")]
     typical, is_known = features.median(), features["rsd_after"].notna()
-    is_fine = (features["rsd_after"] < _MAX_RSD) & (features["d_ratio_after"] < _MAX_D_RATIO)
+    is_fine = (features["rsd_after"] < MAX_RSD) & (features["d_ratio_after"] < MAX_D_RATIO)
     after = "after correction, for which each QC was held out" if scan.run.is_corrected else "as prepared"
     text = (
         f"In {count}, known by {qcs.source}, the median relative standard deviation is {typical['rsd']:.1%} as "
         f"measured, and {typical['rsd_after']:.1%} {after}. The median D-ratio goes from {typical['d_ratio']:.2f} to "
         f"{typical['d_ratio_after']:.2f}. Afterwards, {is_fine.sum():,} of {counted(len(features), 'feature')} have "
-        f"a deviation under {_MAX_RSD:.0%} and a D-ratio under {_MAX_D_RATIO}."
+        f"a deviation under {MAX_RSD:.0%} and a D-ratio under {MAX_D_RATIO}."
     )
     text += f" The QCs have too few values of {(~is_known).sum():,}." if not is_known.all() else ""
     step = "" if is_fine.all() else "Leave out the features that the QCs show to be imprecise: features.tsv has each."
-    level: Level = "look" if typical["rsd_after"] > _MAX_RSD else "note"
-    notes = [Finding("look", "precision", "run", note) for note in scan.run.notes]
-    return [Finding(level, "precision", "run", text, step), *notes]
-
-
-def _correction_step(scan: Scan) -> str:
-    options, run = scan.options, scan.run
-    conditions = list(options.conditions)
-    given = {"batch": options.batch, "order": run.order, "qc": run.qcs and run.qcs.name}
-    flags = [word for name, value in given.items() if value for word in (f"--{name}", value)]
-    flags += [word for name in conditions for word in ("--condition", name)]
-    keywords = [f"{name}={value!r}" for name, value in given.items() if value and name != "batch"]
-    keywords += [f"condition={conditions[0] if len(conditions) == 1 else conditions!r}"] if conditions else []
-    call = worded(
-        python=f"pp.correct_batches({', '.join(['adata', *[repr(options.batch)] * bool(options.batch), *keywords])})",
-        command_line=f"wrapomics correct, with {shlex.join(flags)}",
-    )
-    return f"To remove the drift, run {call}."
+    level: Level = "look" if typical["rsd_after"] > MAX_RSD else "note"
+    notes = [Finding("look", "precision", "precision", note) for note in scan.run.notes]
+    return [Finding(level, "precision", "precision", text, step), *notes]
 
 
 def _drift(scan: Scan) -> list[Finding]:
     run, name = scan.run, scan.run.order
     if name is None:
-        text = f"The study has pooled QCs, but no column of the run's order. Name one with {option_text('order')}."
-        return [unchecked("drift", "run", text)] if run.qcs else []
+        text = f"The study has pooled QCs, but no order of the run. Name one with {option_text('order', 'ITS_COLUMN')}."
+        return [unchecked("drift", text)] if run.qcs else []
     if run.drift is None or np.isnan(run.drift.pvalue):
         reason = "the table is too large" if run.drift is None else "the runs are too short"
-        return [unchecked("drift", "run", f"Did not test for drift along “{name}”, as {reason}.", column=name)]
+        return [unchecked("drift", f"Did not test for drift along “{name}”, as {reason}.", column=name)]
     share, pvalue = run.drift
     within = " within batches" if scan.options.batch else ""
     size = f"{share:.0%} of the variance{within} ({format_pvalue(pvalue)})"
-    if pvalue > _DRIFT_PVALUE or share < _DRIFT_SHARES[0]:
+    if not run.drifts:
         return [Finding("note", "checked", "run", f"Drift along “{name}” is slight or absent: {size}.", column=name)]
     text = f"The values drift along “{name}”, which makes {size}."
-    level: Level = "act" if share > _DRIFT_SHARES[1] else "look"
-    return [Finding(level, "drift", "run", text, _correction_step(scan), (), name, "the drift")]
+    level: Level = "act" if share > _URGENT_DRIFT else "look"
+    return [Finding(level, "drift", "run", text, correction_step(scan), (), name, "the drift")]
 
 
 def run_findings(scan: Scan) -> list[Finding]:

@@ -43,14 +43,15 @@ def _problems(scan: Scan) -> list[Finding]:
     for (severity, problem, name, is_either), found in table.groupby(list(_GROUPED_BY), sort=False):
         (words, step), samples, evidence = PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
         if problem == "sparse" and scan.run.blanks is None:
-            step += f" If they are blanks, name them with {option_text('blank')}."
+            step += f" If they are blanks, name them with {option_text('blank', 'THEIR_LABEL')}."
         words += f" in “{name}”" if name and name != scan.options.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
         if len(evidence) == 1 and (len(found) == 1 or problem == "mislabelled"):
             text += f" {evidence[0]}"
         level: Level = "act" if severity == "clear" or is_either else "look"
         text, topic = (" ".join(evidence), "the labels") if is_either else (text, "")
-        findings.append(Finding(level, cast(Kind, problem), "samples", text, step, samples, str(name) or None, topic))
+        section = "labels" if problem in {"mislabelled", "mixture"} and name else "samples"
+        findings.append(Finding(level, cast(Kind, problem), section, text, step, samples, str(name) or None, topic))
     step = "Subgroups of samples may be biology. If they are, name them in the sheet's condition."
     return findings + [Finding("look", "association", "pca", text, step) for text in entry.get("explained", ())]
 
@@ -65,7 +66,7 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
     left = list(labels.index[has_peers & np.isnan(checks.obs(f"swap_score_{name}"))])
     if checks.entry["labels"][name] != "checked":
         text = f"The groups of “{name}” differ too little, or are too small, to check their labels."
-        return [unchecked(topic, "samples", text, left, name)]
+        return [unchecked(topic, text, left, name)]
     left = [sample for sample in left if sample not in set(scan.problems["sample"])]
     pairs = [(first, second) for key, first, second in checks.entry.get("alike", ()) if key == name]
     if not pairs and not left:
@@ -73,7 +74,7 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
     named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
     named += f"; and {counted(len(pairs) - _NAMED_PAIRS, 'more pair')}" * (len(pairs) > _NAMED_PAIRS)
     text = f"In “{name}”, a swap would go unseen between groups that differ too little: {named or listed(left, NAMED)}."
-    return [unchecked(topic.replace("the", "some", 1), "samples", text, left, name)]
+    return [unchecked(topic.replace("the", "some", 1), text, left, name)]
 
 
 def _labels(scan: Scan) -> list[Finding]:
@@ -89,7 +90,7 @@ def _labels(scan: Scan) -> list[Finding]:
         text = f"No {'other ' * bool(findings)}label in {listed(held)} is contradicted by the data."
         silent = [name for name, answer in answers.items() if answer != "checked" and name not in expected]
         text += f" It says too little of {listed(silent)}." if silent else ""
-        findings.append(Finding("note", "checked", "samples", text, column=held[0]))
+        findings.append(Finding("note", "checked", "labels", text, column=held[0]))
     return findings
 
 
@@ -108,7 +109,7 @@ def sample_findings(scan: Scan) -> list[Finding]:
         text = (
             "The table is too sparse to tell whether a sample deviates as a whole from what correlated genes predict."
         )
-        findings.append(unchecked("whole samples", "method", text)._replace(level="look"))
+        findings.append(unchecked("whole samples", text)._replace(level="look"))
     if not findings:
         text = f"None of the {scan.adata.n_obs:,} samples deviates as a whole."
         findings.append(Finding("note", "checked", "samples", text))
@@ -135,7 +136,5 @@ def value_findings(scan: Scan) -> list[Finding]:
     if n_set_aside := int((scan.flags.var("status") != "ok").sum()):
         text = f"{n_set_aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged."
         is_most = 2 * n_set_aside > scan.adata.n_vars
-        findings.append(
-            unchecked("most variables", "method", text) if is_most else Finding("note", "values", "method", text)
-        )
+        findings.append(unchecked("most variables", text) if is_most else Finding("note", "values", "method", text))
     return findings

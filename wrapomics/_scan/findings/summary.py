@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._runtime.messages import counted
 from ..results import Scan
+from .correction import correction_findings
 from .design import batch_findings, column_findings, hidden_group_findings
 from .finding import Finding, Level, unchecked
 from .new_samples import new_sample_findings
@@ -18,6 +19,7 @@ from .sheet import sheet_findings, unmatched_findings
 _PARTS = (
     sheet_findings,
     batch_findings,
+    correction_findings,
     sample_findings,
     run_findings,
     hidden_group_findings,
@@ -39,7 +41,7 @@ def findings(scan: Scan) -> list[Finding]:
         found = [finding for part in _PARTS for finding in part(scan)]
     else:
         found = unmatched_findings(scan) + new_sample_findings(scan, scan.reference) + value_findings(scan)
-    found += [unchecked(topic, "method", reason) for topic, reason in scan.skipped.items()]
+    found += [unchecked(topic, reason) for topic, reason in scan.skipped.items()]
     return most_urgent_first(found)
 
 
@@ -65,6 +67,8 @@ def verdict_of(found: list[Finding], n_samples: int, *, has_batches: bool) -> st
     if urgent := urgent + [finding.topic for finding in found if finding.level == "act" and finding.topic]:
         return f"Deal with {_in_words(urgent)} before you analyse this study."
     left = [finding.topic for finding in found if finding.kind == "unchecked"]
+    if len(labels := [topic for topic in left if "labels" in topic]) > 1:
+        left = ["some labels" if topic in labels else topic for topic in left]
     if any(finding.level == "look" for finding in found):
         gaps = f", and {_in_words(left)} could not be checked" if left else ""
         return f"Nothing is clearly wrong, but some things deserve a look{gaps}."

@@ -11,7 +11,7 @@ from ..._runtime.parallel import serial_blas
 from .._components.solvers import row_products
 from .._scaling.transformed import TransformedData
 from .design import BatchDesign
-from .effects import VariableEffects, anova_sums, variable_effects
+from .effects import AnovaSums, VariableEffects, anova_sums, variable_effects
 from .permutation import PERMUTED_ROWS, permutation_test
 
 
@@ -21,6 +21,18 @@ class BatchEffects(NamedTuple):
     summary: dict[str, Any]
     batches: pd.DataFrame
     variables: VariableEffects
+
+
+def _explained(wrapped: AnovaSums, design: BatchDesign) -> np.ndarray:
+    """Return each batch's share of the variance within the strata, or NaN if it shares none with another."""
+    shares = np.square(wrapped.sums).sum(axis=1) / design.sizes / (wrapped.total.sum() or np.nan)
+    return np.where(design.information > 0, shares, np.nan)
+
+
+def variance_share(transformed: TransformedData, design: BatchDesign) -> float:
+    """Return the share of the variance within the strata that lies between the batches, as the test gives it."""
+    with serial_blas:
+        return float(np.nansum(_explained(anova_sums(transformed, design)[0], design)))
 
 
 def compare_batches(
@@ -43,10 +55,9 @@ def compare_batches(
     testable = design.information > 0
     sizes = design.sizes
     information = np.where(testable, design.information, np.nan)
-    total = wrapped.total.sum() or np.nan
     flagged_share = design.batches @ shares / sizes
     excess = design.batches @ design.centred(shares[:, None])[:, 0] / information
-    explained = np.where(testable, np.square(wrapped.sums).sum(axis=1) / sizes / total, np.nan)
+    explained = _explained(wrapped, design)
     batches = {
         "n_samples": sizes.astype(np.int64),
         "flagged_share": flagged_share if has_flags.any() else np.nan,

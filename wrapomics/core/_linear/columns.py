@@ -46,6 +46,19 @@ def run_order(column: pd.Series) -> np.ndarray:
         ) from None
 
 
+def places_in_run(order: pd.Series, batch: pd.Series | None) -> tuple[np.ndarray, bool]:
+    """Return where to draw each sample along the run, and whether the order starts anew in each batch.
+
+    Times become ranks, and batches whose orders start anew follow each other.
+    """
+    places = pd.Series(run_order(order))
+    if batch is not None:
+        table = pd.DataFrame({"batch": pd.factorize(batch, sort=True)[0], "place": places}).dropna()
+        if table["place"].duplicated().sum() - table.duplicated().sum() > len(table) / 4:
+            return table.groupby(["batch", "place"]).ngroup().reindex(places.index).to_numpy(float) + 1, True
+    return (places if types.is_numeric_dtype(order) else places.rank()).to_numpy(), False
+
+
 def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
     """Return each label's position among the ``known`` ones, or -1. They are compared as text, and 2.0 is 2."""
     texts = [str(label) for label in known]

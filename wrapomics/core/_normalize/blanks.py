@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._matrix import Matrix
+from .._stats.rows import without_infinities
 from .kinds import ValueSample, detect_kind
 
 _COMPARED_ROWS = 500  # of the samples, and of the blanks; arbitrary
@@ -16,8 +17,12 @@ _FULL = 0.5  # of the same; a blank with more may be a sample
 def _amounts(matrix: Matrix, is_blank: np.ndarray) -> list[np.ndarray]:
     """Return some rows of the blanks and of the samples on the linear scale, with 0 in the gaps."""
     parts = [matrix.rows(np.flatnonzero(rows)).sample(_COMPARED_ROWS, 0)[0] for rows in (is_blank, ~is_blank)]
-    blocks = [np.where(np.isfinite(block := part.dense()), block, np.nan) for part in parts]
-    if detect_kind(ValueSample.of(parts[1]))[0] == "none":  # logs
+    return _linear([without_infinities(part.dense()) for part in parts], parts[1])
+
+
+def _linear(blocks: list[np.ndarray], samples: Matrix) -> list[np.ndarray]:
+    """Return the blocks with 0 in the gaps, and with the logs undone if the ``samples`` hold logs."""
+    if detect_kind(ValueSample.of(samples))[0] == "none":  # logs
         highest = np.fmax.reduce(np.vstack(blocks), axis=0)
         blocks = [np.where(block == 0, 0, np.exp2(block - highest)) for block in blocks]
     return [np.nan_to_num(block).clip(0) for block in blocks]
@@ -27,6 +32,12 @@ def _signals(blanks: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return each blank's median ratio to the typical sample, or 1 if that has no signal."""
     typical = np.median(samples, axis=0)
     return np.median(blanks[:, typical > 0] / typical[typical > 0], axis=1) if typical.any() else np.ones(len(blanks))
+
+
+def relative_signals(matrix: Matrix, is_blank: np.ndarray) -> np.ndarray:
+    """Return each row's median ratio to the typical sample, as it was measured. A gap counts as no signal."""
+    amounts = _linear([without_infinities(matrix.dense())], matrix.rows(np.flatnonzero(~is_blank)))[0]
+    return _signals(amounts, amounts[~is_blank])
 
 
 def have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
