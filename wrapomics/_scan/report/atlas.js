@@ -6,6 +6,7 @@ function showType(at) {
   for (const plot of view.querySelectorAll(".js-plotly-plot")) Plotly.purge(plot);
   view.replaceChildren(document.querySelectorAll("template.type")[at].content.cloneNode(true));
   choice.selectedIndex = at;
+  document.getElementById("type-name").textContent = choice.value;
   prepareTables();
   drawPlots();
 }
@@ -19,6 +20,7 @@ for (const link of document.querySelectorAll("a[data-type]")) {
       search.value = link.dataset.name;
       search.dispatchEvent(new Event("input"));
     }
+    chooseColumn(link.dataset);
     const wanted = link.querySelector("i") && !link.querySelector("b") ? "values" : link.dataset.section;
     // The plots above it take their heights first.
     setTimeout(() => (document.querySelector(`#type-view #${wanted}`) ?? document.getElementById("type")).scrollIntoView());

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._version import __version__
+from ..findings.finding import Finding
 from ..findings.summary import findings, next_steps, verdict
 from ..results import Scan
+from .coverage import coverage
 from .plot_data import plot_data
 from .selection import Selection
 from .tables import report_tables
 
+_SHARED_ROOM = 1.25  # several scans on a page share the room of so many, which keeps ten of them under 15 MB
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
 
@@ -43,28 +46,30 @@ def render_page(template: str, **values: Any) -> str:
     return _filled(template, versions=versions, plotly=get_plotlyjs(), **values)
 
 
-def _section_values(scan: Scan) -> dict[str, Any]:
-    shown, read = Selection.of(scan), scan.adata.uns.get("read")
-    data, tables = plot_data(scan, shown), report_tables(scan, shown)
+def _section_values(scan: Scan, found: list[Finding], room: float = 1.0) -> dict[str, Any]:
+    shown, read = Selection.of(scan, room), scan.adata.uns.get("read")
+    data, tables = plot_data(scan, shown, found), report_tables(scan, shown)
     return {
         "options": scan.options,
         "has_scores": scan.fit is not None,
-        "has_run": bool(data["drift"] or {"in_blanks", "imprecise"} & set(tables)),
         "shape": scan.adata.shape,
         "batch_sentence": scan.batch_test and scan.batch_test.summary_sentence(),
+        "correction": scan.correction,
+        "drift_sentence": next((each.text for each in found if each.section == "run"), ""),
+        "coverage": coverage(scan, found),
         "data": data,
         "tables": tables,
         "steps": ([read["summary"]] if read else []) + scan.steps,
     }
 
 
-def render_sections(scan: Scan, notes: list[str]) -> str:
+def render_sections(scan: Scan, found: list[Finding], notes: list[str], n_scans: int) -> str:
     """Return the HTML of a scan's tables and plots, with its warnings, for a page that shows several scans."""
-    return _filled("sections.html", notes=notes, **_section_values(scan))
+    return _filled("sections.html", notes=notes, **_section_values(scan, found, min(_SHARED_ROOM / n_scans, 1.0)))
 
 
 def render(scan: Scan, provenance: Provenance) -> str:
     """Return the report's HTML."""
     found = findings(scan)
     conclusions = {"verdict": verdict(scan, found), "findings": found, "next_steps": next_steps(found)}
-    return render_page("report.html", provenance=provenance, **conclusions, **_section_values(scan))
+    return render_page("report.html", provenance=provenance, **conclusions, **_section_values(scan, found))

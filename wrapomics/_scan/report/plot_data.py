@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-import base64
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from ..._matrix import Matrix
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column, read_matrix
-from ...core._linear.columns import quantity_values, run_order
+from ...core._linear.columns import quantity_values
 from ...core._linear.traits import Trait
 from ...pl import _colours as colours
 from ...pl._canvas import PALETTE
 from ...pl._heat_map import clustered_order
 from ...pl._source import FitView, Groups
+from ..findings.finding import Finding
 from ..results import CORRECTED_PCA, Scan
+from .gene_index import gene_index
+from .packing import packed
+from .run_data import run_data
 from .selection import Selection
 
 _MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
 _CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each
 _NO_CORRELATION = -128  # the lowest int8
-
-
-def _packed(values: ArrayLike, dtype: str = "<f4") -> str:
-    """Return an array's bytes in base64."""
-    with np.errstate(over="ignore"):
-        return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
 def _stack_parts(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
@@ -59,21 +54,24 @@ def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
     return {
         "genes": scan.gene_labels(shown.genes),
         "inCellmap": shown.n_cellmap_genes,
+        "counts": view.counts()[shown.genes[: shown.n_cellmap_genes]].tolist(),
+        "nWithFlags": int(np.count_nonzero(view.counts())),
+        "ofReference": None if scan.context is None else packed(scan.context.X[:, shown.genes]),
         "cutoff": view.cutoff,
         "deepest": colours.DEEPEST,
         "colours": [colours.as_hex(rgb) for rgb in palette],
-        "value": _packed(values),
-        "predicted": _packed(predicted),
-        "residual": _packed(residuals),
-        "flag": _packed(flags, "i1"),
+        "value": packed(values),
+        "predicted": packed(predicted),
+        "residual": packed(residuals),
+        "flag": packed(flags, "i1"),
     }
 
 
-def _column(scan: Scan, name: str, rows: np.ndarray) -> dict[str, Any]:
+def _column(scan: Scan, name: str, rows: np.ndarray, *, as_groups: bool = False) -> dict[str, Any]:
     """Return a column of the sheet: a quantity's values, or the names and codes of its groups."""
     labels = column(scan.adata, "obs", name)
-    if name not in scan.options.named_columns and Trait.of(labels).is_quantity:
-        return {"name": name, "values": _packed(quantity_values(labels)[rows])}
+    if not as_groups and name not in scan.options.named_columns and Trait.of(labels).is_quantity:
+        return {"name": name, "values": packed(quantity_values(labels)[rows])}
     groups = Groups.of(scan.adata.obs_names[rows], None, labels.iloc[rows])
     return {"name": name, "groups": [str(group) for group in groups.names], "codes": groups.codes.tolist()}
 
@@ -81,67 +79,94 @@ def _column(scan: Scan, name: str, rows: np.ndarray) -> dict[str, Any]:
 def _projections(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     """Return the PCA of the prepared values, and that of the corrected ones, as far as they exist."""
     adata = scan.adata
-    stored = (("as prepared", "X_pca", "pca"), ("after correction", CORRECTED_PCA, CORRECTED_PCA))
     return [
-        {"name": name, "scores": _packed(adata.obsm[scores][rows]), "shares": adata.uns[key]["variance_ratio"].tolist()}
-        for name, scores, key in stored
+        {"scores": packed(adata.obsm[scores][rows]), "shares": adata.uns[key]["variance_ratio"].tolist()}
+        for scores, key in (("X_pca", "pca"), (CORRECTED_PCA, CORRECTED_PCA))
         if key in adata.uns
     ]
 
 
-def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
-    """Return each sample's place in the run, as a rank if it is a time, and whether it is a pooled QC."""
-    if scan.run.order is None or "pca" not in scan.adata.uns:
+def _reference(scan: Scan) -> dict[str, Any] | None:
+    if scan.context is None:
         return None
-    order = column(scan.adata, "obs", scan.run.order)
-    places = run_order(order)
-    places = places if pd.api.types.is_numeric_dtype(order) else pd.Series(places).rank().to_numpy()
-    is_qc = np.zeros(len(order), bool) if scan.run.qcs is None else scan.run.qcs.is_control
-    return {"name": scan.run.order, "order": _packed(places[rows]), "isQc": is_qc[rows].astype(int).tolist()}
+    return {"n": scan.context.n_obs, "scores": packed(scan.context.obsm.get("X_pca", ()))}
 
 
-def _correlations(scan: Scan) -> dict[str, Any] | None:
-    if scan.checks is None or scan.adata.n_obs > _MAX_CORRELATED_SAMPLES:
+def _labels(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
+    """Return, for each column whose labels were checked, how far each sample lies towards another group."""
+    if (checks := scan.checks) is None:
+        return []
+    problems = scan.problems.assign(column=checks.entry.get("problem_columns", ""))
+    return [
+        _column(scan, name, rows, as_groups=True)
+        | {
+            "scores": packed(checks.obs(f"swap_score_{name}")[rows]),
+            "accused": np.flatnonzero(
+                scan.adata.obs_names[rows].isin(problems.loc[problems["column"] == name, "sample"])
+            ).tolist(),
+        }
+        for name, answer in checks.entry["labels"].items()
+        if answer == "checked" or name in set(problems["column"])
+    ]
+
+
+def _hidden(scan: Scan, rows: np.ndarray, found: list[Finding]) -> dict[str, Any] | None:
+    """Return the hidden groups, and the samples' first two hidden factors."""
+    if not any(each.kind == "hidden_groups" for each in found):
+        return None
+    factors = np.asarray(scan.adata.obsm["hidden_factors"])[rows, :2]
+    groups = _column(scan, "hidden_factors_group", rows) | {"name": "hidden group"}
+    return groups | {"factors": [packed(each) for each in factors.T]}
+
+
+def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:
+    if scan.checks is None or scan.adata.n_obs > _MAX_CORRELATED_SAMPLES * room**0.5:
         return None
     r = scan.checks.correlations()
     steps = np.nan_to_num(np.rint(_CORRELATION_STEPS * r), nan=_NO_CORRELATION)
-    return {"hundredths": _packed(steps, "i1"), "clustered": clustered_order(r).tolist()}
+    return {"hundredths": packed(steps, "i1"), "clustered": clustered_order(r).tolist()}
 
 
 def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     measures = {} if scan.checks is None else scan.checks.measures()
     measures |= {"flagged values": scan.flags.obs("n_flagged")} | ({"FastDDC's score": scan.scores} if scan.fit else {})
-    return [{"name": name, "values": _packed(values[rows])} for name, values in measures.items()]
+    return [{"name": name, "values": packed(values[rows])} for name, values in measures.items()]
 
 
 def _associations(scan: Scan) -> dict[str, Any] | None:
     if scan.associations is None:
         return None
-    table: pd.DataFrame = scan.associations.strongest_first()
+    table = scan.column_shares
     return {
         "names": list(table.index),
-        "share": _packed(table["variance_share"]),
-        "chance": _packed(table["variance_share_by_chance"]),
+        "share": packed(table["variance_share"]),
+        "chance": packed(table["variance_share_by_chance"]),
         "found": (table["qvalue"] < SIGNIFICANCE_LEVEL).tolist(),
-        "overlap": _packed(scan.associations.entry["overlap"].loc[table.index, table.index]),
+        "overlap": packed(scan.associations.entry["overlap"].loc[table.index, table.index]),
     }
 
 
-def plot_data(scan: Scan, shown: Selection) -> dict[str, Any]:
+def plot_data(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
     """Return all that the plots need. Samples are in the order of the data."""
     rows = shown.samples
     columns = dict.fromkeys(scan.options.named_columns + scan.columns)
     return {
         "samples": [str(name) for name in scan.adata.obs_names[rows]],
+        "nSamples": scan.adata.n_obs,
         "marked": scan.is_marked[rows].astype(int).tolist(),
         "columns": [_column(scan, name, rows) for name in columns],
         "batch": scan.options.batch,
         "condition": scan.options.condition,
         "palette": PALETTE,
         "projections": _projections(scan, rows),
-        "drift": _drift(scan, rows),
-        "correlations": _correlations(scan),
-        "percentiles": None if scan.checks is None else _packed(scan.checks.percentiles()[rows]),
+        "reference": _reference(scan),
+        "labels": _labels(scan, rows),
+        "hidden": _hidden(scan, rows, found),
+        "confounded": list(dict.fromkeys(each.column for each in found if each.kind == "confounded")),
+        **run_data(scan, rows),
+        "genes": gene_index(scan),
+        "correlations": _correlations(scan, shown.room),
+        "percentiles": None if scan.checks is None else packed(scan.checks.percentiles()[rows]),
         "measures": _measures(scan, rows),
         "associations": _associations(scan),
         "cells": _cells(scan, shown),

@@ -35,14 +35,17 @@ class Selection(NamedTuple):
     genes: np.ndarray  # the cellmap's, and then those of the listed values
     n_cellmap_genes: int
     n_listed_values: int  # the strongest flagged values, each of whose genes can be plotted
+    room: float
 
     @classmethod
-    def of(cls, scan: Scan) -> Selection:
-        """Make the choice."""
+    def of(cls, scan: Scan, room: float = 1.0) -> Selection:
+        """Make the choice, for a scan that may take this share of a page."""
         samples = _shown_samples(scan.is_marked)
         view = FitView.of_stored(scan.flags)
-        in_cellmap = view.choose_variables(None, min(_MAX_CELLMAP_GENES, _MAX_CELLMAP_CELLS // len(samples)))
-        genes = scan.cell_positions[1][:_MAX_LISTED_VALUES]
+        n_genes = int(np.clip(room**2 * _MAX_CELLMAP_CELLS // len(samples), _MIN_PLOTTED_GENES, _MAX_CELLMAP_GENES))
+        in_cellmap = view.choose_variables(None, n_genes)
+        genes = scan.cell_positions[1][: int(room * _MAX_LISTED_VALUES)]
         is_new = ~pd.Index(genes).duplicated() & ~np.isin(genes, in_cellmap)
-        n_listed = int((np.cumsum(is_new) <= max(_GENE_PLOT_CELLS // len(samples), _MIN_PLOTTED_GENES)).sum())
-        return cls(samples, pd.unique(np.concatenate([in_cellmap, genes[:n_listed]])), len(in_cellmap), n_listed)
+        n_plotted = len(samples) + (0 if scan.context is None else scan.context.n_obs)
+        n_listed = int((np.cumsum(is_new) <= max(room * _GENE_PLOT_CELLS // n_plotted, _MIN_PLOTTED_GENES)).sum())
+        return cls(samples, pd.unique(np.concatenate([in_cellmap, genes[:n_listed]])), len(in_cellmap), n_listed, room)

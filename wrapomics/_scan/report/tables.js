@@ -1,4 +1,4 @@
-// Sort any table by a heading, search the table of values, and shade the table of the design.
+// Sort any table by a heading, and shade the table of the design.
 (() => {
   const numberIn = (cell) => parseFloat(cell.textContent.replaceAll(",", ""));
   const collator = new Intl.Collator(undefined, { numeric: true });
@@ -21,17 +21,6 @@
       table.tBodies[0].append(...keyed.map(({ row }) => row));
     };
   }
-
-  document.getElementById("value-search")?.addEventListener("input", (event) => {
-    const words = event.target.value.toLowerCase().split(/\s+/);
-    const rows = [...document.querySelectorAll("#value-table tbody tr")];
-    for (const row of rows) {
-      const names = [...row.querySelectorAll("td:not(.n)")].map((cell) => cell.textContent.toLowerCase()).join(" ");
-      row.hidden = !words.every((word) => names.includes(word));
-    }
-    const count = rows.filter((row) => !row.hidden).length;
-    document.getElementById("value-count").textContent = `${count} of the ${rows.length} listed values match.`;
-  });
 
   const counts = [...document.querySelectorAll("#design td.n")];
   const largest = Math.max(...counts.map(numberIn));

@@ -119,7 +119,7 @@ def _batch_tables(scan: Scan, test: StoredBatchTest) -> dict[str, Table]:
 def _associations(scan: Scan) -> dict[str, Table]:
     if scan.associations is None:
         return {}
-    table = scan.associations.strongest_first()
+    table = scan.column_shares
     columns = {
         "kind": ("Tested as", ""),
         "n_samples": ("Samples", ",d"),

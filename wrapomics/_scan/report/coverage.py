@@ -1,0 +1,60 @@
+"""Which checks a scan made, and on what share of the study."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..findings.finding import Finding
+from ..results import Scan
+
+
+class Check(NamedTuple):
+    """A check, the share of the samples or variables that it covers, and why it does not cover all."""
+
+    name: str
+    share: float
+    reason: str = ""
+
+
+def _label_checks(scan: Scan, reasons: dict[str | None, str]) -> list[Check]:
+    checks = []
+    for name, answer in ({} if scan.checks is None else scan.checks.entry["labels"]).items():
+        assert scan.checks is not None
+        share = float(np.isfinite(scan.checks.obs(f"swap_score_{name}")).mean()) if answer == "checked" else 0.0
+        reason = "" if share == 1 else "The data says too little of these labels, or a sample is alone in its group."
+        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, reason)))
+    return checks
+
+
+def coverage(scan: Scan, found: list[Finding]) -> list[Check]:
+    """List the checks, those that were not made first."""
+    left = [each for each in found if each.kind == "unchecked"]
+    of_labels = {each.column: each.text for each in left if "labels" in each.topic}
+    others = {each.topic: each.text for each in left if "labels" not in each.topic}
+    n_judged = int((scan.flags.var("status") == "ok").sum())
+    n_variables = scan.adata.n_vars if scan.reference is None else scan.reference.n_vars
+    reason = " ".join(filter(None, (others.pop(topic, "") for topic in ("most variables", "some variables"))))
+    if n_judged < n_variables:
+        reason = reason or f"{n_variables - n_judged:,} of {n_variables:,} variables could not be judged."
+    made = {
+        "whole samples": scan.fit is not None,
+        "swaps and duplicates": scan.checks is not None,
+        "the batches": scan.batch_test is not None and bool(scan.batch_test.entry["separable"]),
+        "drift": scan.run.drift is not None,
+        "the precision": scan.run.qcs is not None,
+        "hidden groups": "hidden_factors" in scan.adata.uns,
+        "the sheet's columns": scan.associations is not None,
+    }
+    absent = {
+        "the batches": "No batch was named." if scan.batch_test is None else "They cannot be told from the condition.",
+        "drift": "The sheet gives no order of the run.",
+        "hidden groups": "The samples are too few.",
+    }
+    checks = [Check("single values", n_judged / n_variables, reason), *_label_checks(scan, of_labels)]
+    checks += [Check(topic, 0.0, text) for topic, text in others.items()]
+    for topic in [topic for topic in made if topic not in others]:
+        if made[topic] or (topic in absent and scan.reference is None):
+            checks.append(Check(topic, float(made[topic]), "" if made[topic] else absent[topic]))
+    return sorted(checks, key=lambda check: check.share)

@@ -1,0 +1,99 @@
+// Plots of a run: the signal and the components along its order, the QCs' precision, and the blanks. Each returns its redraw.
+const BLANK = { colour: INK, shape: "diamond", isOpen: true };
+const SHOWN_COMPONENTS = 3;
+
+function drift() {
+  const [order, signal] = [unpack(study.drift.order), unpack(study.drift.signal)];
+  const blanks = { ...study.drift.blanks, order: unpack(study.drift.blanks.order), signal: unpack(study.drift.blanks.signal) };
+  const placed = range(blanks.names.length).filter((i) => Number.isFinite(blanks.order[i]));
+  const colour = menu("drift-colour", [NOTHING, ...study.columns], study.batch ?? study.condition, redraw);
+  const qcs = range(n).filter((i) => study.drift.isQc[i]);
+  const whole = span([...order, ...blanks.order], 0.02);
+
+  // Where each batch lies in the run, unless batches were run in turns.
+  function batchRuns() {
+    const batch = study.columns.find(({ name }) => name === study.batch);
+    const runs = (batch?.groups ?? []).map((name, at) => {
+      const [from, to] = span(order.filter((_, i) => batch.codes[i] === at), 0);
+      return { name, from, to };
+    }).sort((a, b) => a.from - b.from);
+    return runs.every((run, at) => !at || run.from > runs[at - 1].to) ? runs : [];
+  }
+
+  // Panels above each other, each with a title, the samples' values and perhaps a trace of its own.
+  function drawPanels(id, panels) {
+    const [width, isFirst] = [widthOf(id), id === "signal-plot"];
+    const [size, top] = [n > 150 || width < 420 ? 4 : 8, isFirst && colour().values ? COLOUR_BAR_HEIGHT + 18 : 20];
+    const layout = {
+      height: top + 44 + panels.length * (isFirst ? 170 : 130), margin: { t: top, r: 10, b: 44, l: 56 },
+      ...bands(batchRuns(), (width - 66) / (whole[1] - whole[0])),
+      xaxis: { range: whole, title: { text: fitted(study.drift.name, width - 80, 14), standoff: 6 }, zeroline: false, showgrid: false, anchor: `y${panels.length}` },
+    };
+    const traces = panels.flatMap(({ title, y, extra = [], fromZero }, at) => {
+      const domain = [1 - (at + 0.94) / panels.length, 1 - at / panels.length];
+      layout[`yaxis${at + 1}`] = { domain, title: { text: title, font: { size: 12 }, standoff: 4 }, zeroline: false, nticks: 5, rangemode: fromZero ? "tozero" : "normal" };
+      const points = colouredPoints(colour(), order, y, size, isFirst ? width - 70 : 0);
+      for (const { marker } of points) if (marker.colorbar) marker.colorbar.ypad = 20;
+      return [...points, rings(qcs, order, y, size + 3), ...extra].map((trace) => ({ ...trace, yaxis: `y${at + 1}` }));
+    });
+    draw(id, traces, layout);
+  }
+
+  function redraw() {
+    const extra = [{ ...dots(placed, blanks.order, blanks.signal, blanks.names), marker: { symbol: "diamond-open", size: 9, color: INK } }];
+    drawPanels("signal-plot", [{ title: "signal, as measured", y: signal, extra, fromZero: placed.length > 0 }]);
+    study.projections.forEach(({ scores, shares }, panel) => {
+      const shown = range(Math.min(shares.length, SHOWN_COMPONENTS));
+      drawPanels(panel ? "drift-after-plot" : "drift-plot", shown.map((at) => ({ title: componentTitle(shares, at), y: component(scores, shares.length, at) })));
+    });
+    drawKey("drift-key", colour(), [...(qcs.length ? [["pooled QC", { colour: INK, isOpen: true }]] : []), ...(placed.length ? [["blank", BLANK]] : [])]);
+  }
+  return redraw;
+}
+
+const limitLine = (x) => ({ type: "line", yref: "paper", y0: 0, y1: 1, x0: x, x1: x, line: { color: INK, width: 1, dash: "dot" } });
+
+function precision() {
+  const curves = [["as measured", "before", GREY], ["after", "after", BLUE]];
+  const highest = Math.min(Math.max(unpack(study.precision.before)[89], 2 * study.precision.limit), 1.5);
+  return () => {
+    draw("precision-plot", curves.map(([name, key, color]) => ({
+      type: "scatter", mode: "lines", x: Array.from(unpack(study.precision[key])), y: range(99).map((at) => (at + 1) / 100), line: { color, width: 2.5 },
+      hovertemplate: `${name}: %{y:.0%} of the features are under %{x:.1%}<extra></extra>`,
+    })), {
+      width: Math.min(widthOf("precision-plot"), 640), height: 300, margin: { t: 10, r: 20, b: 44, l: 62 }, shapes: [limitLine(study.precision.limit)],
+      xaxis: { range: [0, highest], tickformat: ".0%", title: { text: "RSD in the pooled QCs", standoff: 6 } },
+      yaxis: { range: [0, 1], tickformat: ".0%", title: { text: "features below it", standoff: 6 } },
+    });
+    drawKey("precision-key", NOTHING, curves.map(([name, , colour]) => [name, { colour, shape: "square" }]));
+  };
+}
+
+function blanks() {
+  const { middles, counts, limit, names, isBlank } = study.blanks;
+
+  function drawSignals() {
+    const [x, all] = [Array.from(unpack(study.blanks.signal)), range(names.length)];
+    const y = all.map((i) => isBlank[i] + jitter(i));
+    const layout = {
+      height: 260, margin: { t: 10, r: 10, b: 44, l: 62 },
+      xaxis: { range: span([0, ...x]), title: { text: "signal over the typical sample's", standoff: 6 }, zeroline: false },
+      yaxis: { range: [1.6, -0.6], tickvals: [0, 1], ticktext: ["samples", "blanks"], zeroline: false },
+    };
+    const named = all.filter((i) => (isBlank[i] ? x[i] > 0.25 || isBlank.filter(Boolean).length <= 4 : x[i] < 0.05));
+    const marker = { size: 8, color: all.map((i) => (isBlank[i] ? INK : GREY)), symbol: all.map((i) => (isBlank[i] ? "diamond-open" : "circle")) };
+    const annotations = pointNames(named.map((i) => ({ x: x[i], y: y[i], name: names[i] })), x, y, widthOf("blank-signal-plot"), layout);
+    draw("blank-signal-plot", [{ ...dots(all, x, y, names), marker }], { ...layout, annotations });
+  }
+
+  return () => {
+    if (names) drawSignals();
+    draw("blanks-plot", [{
+      type: "bar", x: middles, y: counts, marker: { color: middles.map((at) => (10 ** at > limit ? RED : GREY)) }, hovertemplate: "%{y} features<extra></extra>",
+    }], {
+      height: 260, margin: { t: 10, r: 16, b: 44, l: 62 }, bargap: 0.1, shapes: [limitLine(Math.log10(limit))],
+      xaxis: { tickvals: [-3, -2, -1, 0, 1], ticktext: ["≤0.001", "0.01", "0.1", "1", "≥10"], title: { text: "in blanks over samples", standoff: 6 }, zeroline: false },
+      yaxis: { title: { text: "features", standoff: 6 } },
+    });
+  };
+}
