@@ -27,7 +27,7 @@ from .atlas.sheet import with_sheet_of_cells
 from .findings.summary import next_steps
 from .options import ScanOptions
 from .report.page import Provenance
-from .study import Study, conclusions, file_names, scan_study, summary_lines, write_files
+from .study import Study, conclusions, file_names, remove_stale_files, scan_study, summary_lines, write_files
 
 _ROLES = ("batch", "subject", "order", "qc", "pseudobulk", "cell_type")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
@@ -40,8 +40,9 @@ class ScanResult:
     Attributes
     ----------
     adata
-        The prepared values, with every result in its usual slots. It is a copy, to go on working with. For cell types,
-        it holds the sums of counts, with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
+        The prepared values, with every result in its usual slots. It is a copy, to go on working with. If batches or
+        drift could be removed, ``layers["corrected"]`` is without them. For cell types, it holds the sums of counts,
+        with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
     verdict
         One sentence on whether the study is ready to be analysed.
     findings
@@ -72,7 +73,7 @@ class ScanResult:
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write ``report.html``, ``summary.json``, ``flagged_cells.tsv``, ``samples.tsv`` and ``result.h5ad``.
 
-        A study with blanks or pooled QCs also gets ``features.tsv``.
+        ``wrapomics_mqc.json`` is for MultiQC, and a study with blanks or pooled QCs also gets ``features.tsv``.
         All are written, or none. They hold the results as the scan left them, without later changes to ``adata``.
 
         Parameters
@@ -94,6 +95,8 @@ class ScanResult:
             check_not_existing(targets, "Choose another folder, or pass overwrite=True.")
         with staged(folder, names, overwrite=overwrite) as stage:
             write_files(self._study, stage, self._provenance)
+        if overwrite:
+            remove_stale_files(self._study, folder)
         return folder / "report.html"
 
 

@@ -8,15 +8,18 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._matrix import is_lazy
 from .._slots.original import unprepared_source
+from .._slots.ownership import users_columns
 from .._slots.reading import read_matrix
 from ..io._4_sheets.sheet import Unmatched
 from ..io._5_writing.compress import compress_h5ad
 from ..io._5_writing.stores import write_store
 from ..io._5_writing.tables import write_table
+from . import multiqc
 from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas.analysis import Atlas, analyse_types, sums_as_samples
 from .atlas.findings import atlas_findings, atlas_numbers, atlas_verdict
@@ -31,7 +34,7 @@ from .results import Scan
 
 Study: TypeAlias = Scan | Atlas
 
-FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", "report.html")
+FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", multiqc.FILE_NAME, "report.html")
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
 _LARGEST_RESIDUAL = 1e37  # within float32
@@ -106,6 +109,27 @@ def file_names(study: Study) -> list[str]:
     return [*FILE_NAMES, *[_FEATURES] * (isinstance(study, Scan) and bool(len(study.features.columns)))]
 
 
+def remove_stale_files(study: Study, folder: Path) -> None:
+    """Remove what an earlier scan wrote to the folder and this one does not, as it would describe another study."""
+    path = folder / _FEATURES
+    if _FEATURES not in file_names(study) and path.is_file():
+        with path.open("rb") as file:
+            is_ours = file.read(20).startswith((b"variable\tblank_ratio", b"variable\trsd\t"))
+        if is_ours:
+            path.unlink()
+
+
+def _row_for_each_sample(study: Study) -> pd.DataFrame:
+    """Return the samples' results. A donor has the totals of its cell types, and a blank has none."""
+    if isinstance(study, Atlas):
+        totals = [name for name in ("outliers_n_flagged", "qc_reads") if name in study.samples]
+        return study.samples.groupby("sample", sort=False, observed=True)[totals].sum(min_count=1)
+    blanks = [] if study.run.blanks is None else study.run.blanks.names
+    results = study.adata.obs.drop(columns=users_columns(study.adata, "obs")).select_dtypes("number").astype(float)
+    others = pd.DataFrame(np.nan, [*blanks, *study.empty], results.columns)
+    return pd.concat([results, others]) if len(others) else results
+
+
 def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
     """Write the files of `file_names` to an empty folder."""
     write_table(study.cells, folder / "flagged_cells.tsv", None)
@@ -123,4 +147,6 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
         compress_h5ad(folder / "result.h5ad")
     summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
+    content = multiqc.multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance.title)
+    (folder / multiqc.FILE_NAME).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

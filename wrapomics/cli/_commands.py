@@ -5,12 +5,20 @@ from the command line. The work is in other modules, which only a run imports, s
 """
 
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from . import _options as options
+
+
+class Urgency(StrEnum):
+    """The levels of findings at which a scan can be told to fail."""
+
+    act = "act"
+    look = "look"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +91,8 @@ class CoexpressionCommand(TableCommand):
 class ScanCommand(FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
-    It writes report.html, summary.json, flagged_cells.tsv, samples.tsv and result.h5ad; and if the study has blanks or
-    pooled QCs, features.tsv.
+    It writes report.html, summary.json, flagged_cells.tsv, samples.tsv, result.h5ad, and wrapomics_mqc.json for
+    MultiQC; and if the study has blanks or pooled QCs, features.tsv.
 
     \b
     Examples:
@@ -123,6 +131,9 @@ class ScanCommand(FlaggingCommand):
     ] = None
     quantile: Annotated[
         float | None, Option(help="Instead, leave this share of clean values unflagged.", metavar="Q")
+    ] = None
+    fail_on: Annotated[
+        Urgency | None, Option(help="End with status 3 if a finding is at least this urgent, after writing all files.")
     ] = None
     scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
 

@@ -14,7 +14,16 @@ from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
 from .._scan.options import ScanOptions
 from .._scan.report.page import Provenance
 from .._scan.results import Scan
-from .._scan.study import FILE_NAMES, file_names, plain_summary, scan_study, summary_lines, write_files
+from .._scan.study import (
+    FILE_NAMES,
+    conclusions,
+    file_names,
+    plain_summary,
+    remove_stale_files,
+    scan_study,
+    summary_lines,
+    write_files,
+)
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
 from ..io._5_writing.atomic import staged
@@ -25,6 +34,7 @@ from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import check_output_folder, checked_kind, read_table, reference_of
 
+_EXIT_FINDING = 3
 _CONNECT_SECONDS = 15  # arbitrary
 
 
@@ -95,10 +105,17 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
             add_demo(scan, stage)
         typed = shlex.join(["wrapomics", *sys.argv[1:]])
         write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
+    if command.force:
+        remove_stale_files(scan, command.output)
     if command.json:
         console.print_json(plain_summary(scan) | {"outputs": [str(command.output / name) for name in names]})
     else:
         print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
+    if command.fail_on is not None and any(
+        each.level in {"act", command.fail_on.value} for each in conclusions(scan)[1]
+    ):
+        sys.stdout.flush()
+        sys.exit(_EXIT_FINDING)
 
 
 def run_demo(command: DemoCommand, console: Console) -> None:
