@@ -50,6 +50,14 @@ def correction_slots(
     }
 
 
+def fitted_roles(params: dict[str, Any]) -> Roles:
+    """Return the names that had a role in a stored correction."""
+    batches, keep, remove = (
+        [str(name) for name in np.atleast_1d(params.get(option, ()))] for option in ("batch_key", "keep", "remove")
+    )
+    return Roles(batches, keep, remove, params.get("order"), params.get("qc"))
+
+
 @dataclass(frozen=True)
 class StoredCorrection(StoredResult):
     """A result of `pp.correct_batches` in an AnnData, which may have been subset, reordered or saved since."""
@@ -71,11 +79,7 @@ class StoredCorrection(StoredResult):
     @property
     def roles(self) -> Roles:
         """The names that had a role in the fit."""
-        params = self.params
-        batches, keep, remove = (
-            [str(name) for name in np.atleast_1d(params.get(option, ()))] for option in ("batch_key", "keep", "remove")
-        )
-        return Roles(batches, keep, remove, params.get("order"), params.get("qc"))
+        return fitted_roles(self.params)
 
     def apply(self, matrix: Matrix, samples: Samples) -> tuple[Corrected, np.ndarray]:
         """Correct new samples. Returns all their values, with the model of the variables that it has, and those."""

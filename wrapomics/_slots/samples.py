@@ -46,6 +46,19 @@ class StoredSampleChecks(StoredResult):
         """Return whether each sample has a finding."""
         return np.asarray(pd.notna(self.obs("problem")))
 
+    def scored_labels(self) -> list[str]:
+        """Return the columns in which labels could be checked, those with a finding first."""
+        names = [str(name) for name in self.entry["labels"] if self.has_obs(f"swap_score_{name}")]
+        scored = [name for name in names if np.isfinite(self.obs(f"swap_score_{name}")).any()]
+        return sorted(scored, key=lambda name: not self.accused(name).any())
+
+    def accused(self, label: str) -> np.ndarray:
+        """Return whether each sample has a finding that concerns this column of labels."""
+        is_so = np.asarray(self.entry.get("problem_columns", ()), object) == label
+        if f"{self.key}_row" not in self.adata.obsm or not is_so.any():
+            return np.zeros(self.adata.n_obs, bool)
+        return np.isin(np.ravel(self._slot("obsm", "row")), np.asarray(self.entry["problem_rows"])[is_so])
+
     def first_groupby(self) -> str | None:
         """Return the first column whose labels were checked, if it is still there."""
         return next((str(name) for name in self.params.get("groupby", ()) if name in self.adata.obs.columns), None)

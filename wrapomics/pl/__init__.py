@@ -3,11 +3,13 @@
 from ._batch import batch_effects
 from ._cellmap import cellmap
 from ._design import associations, batch_design
+from ._groups import hidden_factors, sample_labels
 from ._modules import module, module_traits
 from ._outlier_map import outlier_map
 from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
 from ._pairs import corr, scatter
 from ._preservation import module_preservation
+from ._run import correction, drift
 from ._samples import sample_correlation, sample_pca, sample_qc
 from ._scores import outlier_scores
 from ._transforms import transforms
@@ -19,7 +21,10 @@ __all__ = [
     "calls_per_sample",
     "cellmap",
     "corr",
+    "correction",
+    "drift",
     "gene_rank",
+    "hidden_factors",
     "module",
     "module_preservation",
     "module_traits",
@@ -28,6 +33,7 @@ __all__ = [
     "outlier_scores",
     "qq",
     "sample_correlation",
+    "sample_labels",
     "sample_pca",
     "sample_qc",
     "scatter",

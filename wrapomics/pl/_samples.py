@@ -33,7 +33,13 @@ def _side(n: int, least: float) -> float:
     return max(least, 2 + _INCHES_PER_SAMPLE * min(n, _MAX_LABELLED))
 
 
-def _draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float) -> None:
+def point_area(n: int) -> float:
+    """Return the area of each of n points in a scatter plot."""
+    return float(np.clip(4000 / n, 3, 40))
+
+
+def draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float, *, with_legend: bool = True) -> None:
+    """Draw points with a colour and a symbol for each group, and a legend if the groups are few."""
     handles = []
     for group in range(len(groups.edges) - 1):
         turn, colour = divmod(group, len(canvas.PALETTE))
@@ -41,9 +47,14 @@ def _draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float) -> N
         handles.append(
             ax.scatter(x, y, area, canvas.PALETTE[colour], marker=_MARKERS[turn % len(_MARKERS)], linewidths=0)
         )
-    if 0 < len(groups.names) <= _MAX_LEGEND:
+    if with_legend and 0 < len(groups.names) <= _MAX_LEGEND:
         labels, title = [canvas.short_label(name) for name in groups.names], canvas.short_label(groups.title)
         canvas.legend(ax, handles, labels, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def draw_rings(ax: Axes, points: np.ndarray, area: float) -> Any:
+    """Draw a ring about each of some points of this area."""
+    return ax.scatter(points[:, 0], points[:, 1], 2.5 * area, facecolors="none", edgecolors=canvas.INK, linewidths=0.8)
 
 
 @fill_docstring
@@ -95,17 +106,17 @@ def sample_pca(
     points = scores[:, chosen]
     labels = None if color is None else column(adata, "obs", color)
     ax = canvas.axes(ax, (6.5, 4.8))
-    area = float(np.clip(4000 / adata.n_obs, 3, 40))
+    area = point_area(adata.n_obs)
     if labels is not None and Trait.of(labels).is_quantity:
         dots = ax.scatter(points[:, 0], points[:, 1], area, quantity_values(labels), plotnonfinite=True, linewidths=0)
         dots.set_cmap(dots.get_cmap().with_extremes(bad="#cdcdcd"))
         ax.figure.colorbar(dots, ax=ax).set_label(canvas.short_label(color, 40), **canvas.LITERAL)
     else:
-        _draw_groups(ax, points, Groups.of(adata.obs_names, adata, color), area)
+        draw_groups(ax, points, Groups.of(adata.obs_names, adata, color), area)
     if stored_method(adata, qc_key) == "sample_qc":
         marked = StoredSampleChecks.of(adata, qc_key).has_problem()
         x, y = points[marked].T
-        ax.scatter(x, y, 2.5 * area, facecolors="none", edgecolors=canvas.INK, linewidths=0.8)
+        draw_rings(ax, points[marked], area)
         canvas.name_points(ax, x, y, list(adata.obs_names[marked]))
     for axis, at in zip((ax.xaxis, ax.yaxis), chosen, strict=True):
         axis.set_label_text(f"PC{at + 1}, {adata.uns[in_uns]['variance_ratio'][at]:.0%} of the variance")
