@@ -188,7 +188,7 @@ def test_the_report_sorts_colours_searches_and_plots_a_gene(page, result):
 
     assert {"s6", "s7"} <= set(page.locator("#pca-plot .annotation-text").all_text_contents())
     page.select_option("#pca-colour", "condition")
-    assert page.locator("#pca-plot .legendtext").all_text_contents() == ["x", "y"]
+    assert page.locator("#pca-key span").all_text_contents() == ["x", "y"]
     page.select_option("#pca-colour", HOSTILE[1])
     page.locator("#pca-plot .colorbar").wait_for(state="attached")
 
@@ -206,7 +206,8 @@ def test_the_reports_cellmap_is_read_by_pointing_and_zooms(page, result):
     area = page.locator("#cellmap-plot .nsewdrag").first
     area.scroll_into_view_if_needed()
     box = area.bounding_box()
-    page.mouse.move(box["x"] + box["width"] * (column + 0.5) / 100, box["y"] + box["height"] * 0.5 / 24)
+    n_genes = page.evaluate("document.getElementById('cellmap-plot').data[0].z[0].length")
+    page.mouse.move(box["x"] + box["width"] * (column + 0.5) / n_genes, box["y"] + box["height"] * 0.5 / 24)
     hover = page.locator("#cellmap-plot .hovertext").text_content()
     assert f"sample {HOSTILE[0]}gene {HOSTILE[0]}value {result.adata.X[0, 0]:.4g}predicted " in hover
     page.mouse.move(box["x"] + 50, box["y"] + 50)

@@ -15,7 +15,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._runtime.checks import as_seed, name_list, one_of
-from .._runtime.messages import held_warnings, listed, option_text, warn, warn_once
+from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
 from .._runtime.parallel import running
 from .._slots.reading import loaded_table
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
@@ -258,7 +258,7 @@ def scan(
         else:
             adata = _as_anndata(data, with_raw=bool(pseudobulk))
             notes, unmatched = with_sheet(adata, None if pseudobulk else samples)
-            title = f"{adata.n_obs:,} {'cells' if pseudobulk else 'sums' if cell_type else 'samples'}"
+            title = counted(adata.n_obs, "cell" if pseudobulk else "sum" if cell_type else "sample")
         if pseudobulk:
             sheet_notes, unmatched = with_sheet_of_cells(adata, samples, pseudobulk)
             notes += sheet_notes

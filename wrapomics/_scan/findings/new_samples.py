@@ -43,13 +43,12 @@ def _unlike(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
 def _genes(scan: Scan) -> list[Finding]:
     """Name the flagged genes of the first few samples, since for a patient they are the result."""
     cells, findings = scan.cells, []
-    step = "Look at each flagged gene beside the reference before you report it."
     for sample, own in list(cells.groupby("sample", sort=False, observed=True))[:NAMED]:
         genes = own["name" if "name" in own else "variable"]
         sides = {"higher": genes[own["residual"] > 0], "lower": genes[own["residual"] < 0]}
         named = "; ".join(f"{side} in {listed(names)}" for side, names in sides.items() if len(names))
         text = f"{str(sample)!r} has {counted(len(own), 'outlying value')}: it is {named}."
-        findings.append(Finding("look", "values", "values", text, step, [str(sample)]))
+        findings.append(Finding("look", "values", "values", text, "", [str(sample)]))
     return findings
 
 

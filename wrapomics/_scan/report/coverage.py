@@ -23,7 +23,13 @@ def _label_checks(scan: Scan, reasons: dict[str | None, str]) -> list[Check]:
     for name, answer in ({} if scan.checks is None else scan.checks.entry["labels"]).items():
         assert scan.checks is not None
         share = float(np.isfinite(scan.checks.obs(f"swap_score_{name}")).mean()) if answer == "checked" else 0.0
-        reason = "" if share == 1 else "The data says too little of these labels, or a sample is alone in its group."
+        reason = (
+            ""
+            if share == 1
+            else "Not QCs or lone samples, nor groups that differ too little."
+            if share
+            else "The groups differ too little."
+        )
         checks.append(Check(f"labels in “{name}”", share, reasons.get(name, reason)))
     return checks
 

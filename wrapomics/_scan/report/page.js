@@ -24,9 +24,11 @@ let isPrinting = false;
     redrawAll();
   }
 
-  addEventListener("beforeprint", () => setPrinting(true));
-  addEventListener("afterprint", () => setPrinting(false));
-  matchMedia("print").addEventListener("change", (event) => setPrinting(event.matches));
+  // While it prints, the media query changes back and forth, so that counts only in a preview without these events.
+  let isInDialogue = false;
+  addEventListener("beforeprint", () => setPrinting((isInDialogue = true)));
+  addEventListener("afterprint", () => setPrinting((isInDialogue = false)));
+  matchMedia("print").addEventListener("change", (event) => setPrinting(isInDialogue || event.matches));
   new ResizeObserver(() => {
     clearTimeout(timer);
     if (main.clientWidth !== drawnAt) timer = setTimeout(redrawAll, 100);

@@ -96,17 +96,13 @@ def _labels(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     """Return, for each column whose labels were checked, how far each sample lies towards another group."""
     if (checks := scan.checks) is None:
         return []
-    problems = scan.problems.assign(column=checks.entry.get("problem_columns", ""))
     return [
         _column(scan, name, rows, as_groups=True)
         | {
             "scores": packed(checks.obs(f"swap_score_{name}")[rows]),
-            "accused": np.flatnonzero(
-                scan.adata.obs_names[rows].isin(problems.loc[problems["column"] == name, "sample"])
-            ).tolist(),
+            "accused": np.flatnonzero(checks.accused(name)[rows]).tolist(),
         }
-        for name, answer in checks.entry["labels"].items()
-        if answer == "checked" or name in set(problems["column"])
+        for name in checks.scored_labels()
     ]
 
 

@@ -62,7 +62,7 @@ function precision() {
       hovertemplate: `${name}: %{y:.0%} of the features are under %{x:.1%}<extra></extra>`,
     })), {
       width: Math.min(widthOf("precision-plot"), 640), height: 300, margin: { t: 10, r: 20, b: 44, l: 62 }, shapes: [limitLine(study.precision.limit)],
-      xaxis: { range: [0, highest], tickformat: ".0%", title: { text: "RSD in the pooled QCs", standoff: 6 } },
+      xaxis: { range: [0, highest], ticks: "outside", tickformat: ".0%", title: { text: "RSD in the pooled QCs", standoff: 6 } },
       yaxis: { range: [0, 1], tickformat: ".0%", title: { text: "features below it", standoff: 6 } },
     });
     drawKey("precision-key", NOTHING, curves.map(([name, , colour]) => [name, { colour, shape: "square" }]));
@@ -92,7 +92,7 @@ function blanks() {
       type: "bar", x: middles, y: counts, marker: { color: middles.map((at) => (10 ** at > limit ? RED : GREY)) }, hovertemplate: "%{y} features<extra></extra>",
     }], {
       height: 260, margin: { t: 10, r: 16, b: 44, l: 62 }, bargap: 0.1, shapes: [limitLine(Math.log10(limit))],
-      xaxis: { tickvals: [-3, -2, -1, 0, 1], ticktext: ["≤0.001", "0.01", "0.1", "1", "≥10"], title: { text: "in blanks over samples", standoff: 6 }, zeroline: false },
+      xaxis: { ticks: "outside", tickvals: [-3, -2, -1, 0, 1], ticktext: ["≤0.001", "0.01", "0.1", "1", "≥10"], title: { text: "in blanks over samples", standoff: 6 }, zeroline: false },
       yaxis: { title: { text: "features", standoff: 6 } },
     });
   };

@@ -39,7 +39,7 @@ function pca() {
 }
 
 function labels() {
-  const chosen = menu("labels-column", study.labels, study.labels.find(({ accused }) => accused.length)?.name, redraw);
+  const chosen = menu("labels-column", study.labels, study.labels[0].name, redraw);
 
   function redraw() {
     const column = chosen();

@@ -4,6 +4,7 @@
   const collator = new Intl.Collator(undefined, { numeric: true });
 
   for (const heading of document.querySelectorAll("th")) {
+    heading.onkeydown = (event) => event.key === "Enter" && heading.click();
     heading.onclick = () => {
       const table = heading.closest("table");
       const isNumber = heading.classList.contains("n");

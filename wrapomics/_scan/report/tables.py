@@ -25,7 +25,10 @@ class _Column(NamedTuple):
     number_format: str = ""  # empty for text
 
     def texts(self) -> list[str]:
-        return ["–" if pd.isna(value) else format(value, self.number_format) for value in self.values]
+        return [
+            "–" if pd.isna(value) else "∞" if value == np.inf else format(value, self.number_format)
+            for value in self.values
+        ]
 
 
 class Table(NamedTuple):
