@@ -13,7 +13,7 @@ import wrapomics as wo
 from wrapomics.cli import _app
 
 HOSTILE = ["<script>window.hacked=1</script>", "=1+1", r"$\frac$", "<img src=x onerror='window.hacked=1'>"]
-OUTPUTS = ["flagged_cells.tsv", "report.html", "result.h5ad", "samples.tsv", "summary.json"]
+OUTPUTS = ["flagged_cells.tsv", "report.html", "result.h5ad", "samples.tsv", "summary.json", "wrapomics_mqc.json"]
 
 
 def run(*arguments, code=0):
