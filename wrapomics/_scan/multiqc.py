@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .findings.finding import Finding
+from .report.page import Provenance
 
 FILE_NAME = "wrapomics_mqc.json"
 _STATUS = {"act": "fail", "look": "warn"}  # MultiQC colours these words
@@ -31,12 +32,15 @@ def _row(found: list[Finding]) -> dict[str, Any]:
     return {"status": status, "findings": html.escape(", ".join(dict.fromkeys(kinds))) or "none"}
 
 
-def multiqc_content(samples: pd.DataFrame, verdict: str, found: list[Finding], title: str) -> dict[str, Any]:
+def multiqc_content(
+    samples: pd.DataFrame, verdict: str, found: list[Finding], provenance: Provenance
+) -> dict[str, Any]:
     """Return a table with a row for each of the ``samples``, under the verdict.
 
     MultiQC takes all text for HTML, so users' text is escaped. It merges tables with one ``id``, in which samples of
     one name would replace each other, so each scan gets its own.
     """
+    title, command = (html.escape(text) for text in provenance[:2])
     urgent = [each for each in found if each.level in _STATUS]
     of_sample: dict[str, list[Finding]] = {}
     for finding in urgent:
@@ -51,7 +55,7 @@ def multiqc_content(samples: pd.DataFrame, verdict: str, found: list[Finding], t
         data[key] = _row(of_sample.get(name, [])) | {
             each: value for each, value in values.items() if np.isfinite(value)
         }
-    digest = hashlib.sha256(json.dumps([title, verdict, data]).encode()).hexdigest()[:8]
+    digest = hashlib.sha256(json.dumps([command, verdict, data]).encode()).hexdigest()[:8]
     listed = "".join(f"<li>{html.escape(each.text)}</li>" for each in urgent)
     headers = {
         "status": {"title": "Status", "description": "fail: act before the analysis; warn: deserves a look"},
@@ -59,8 +63,8 @@ def multiqc_content(samples: pd.DataFrame, verdict: str, found: list[Finding], t
     }
     return {
         "id": f"wrapomics_{digest}",
-        "section_name": f"wrapomics: {html.escape(title)}",
-        "description": f"<strong>{html.escape(verdict)}</strong><ul>{listed}</ul>",
+        "section_name": f"wrapomics: {title}",
+        "description": f"<strong>{html.escape(verdict)}</strong><ul>{listed}</ul>This is from <code>{command}</code>.",
         "plot_type": "table",
         "pconfig": {"id": f"wrapomics_{digest}_table", "title": "wrapomics: samples", "no_violin": True},
         "headers": headers | {name: _MEASURES[str(name)] for name in measures},

@@ -147,6 +147,6 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
         compress_h5ad(folder / "result.h5ad")
     summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
-    content = multiqc.multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance.title)
+    content = multiqc.multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance)
     (folder / multiqc.FILE_NAME).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

@@ -84,7 +84,7 @@ function quality() {
       const all = values && unpack(values);
       const text = literal(name).replace(/^(.{7,}?) /, "$1<br>");
       layout[`xaxis${at + 1}`] = {
-        domain: [at / count, (at + 0.86) / count], side: "top", anchor: "y", nticks: 3, tickangle: 0, tickfont: { size: 10 }, rangemode: all ? "tozero" : "normal",
+        type: "linear", domain: [at / count, (at + 0.86) / count], side: "top", anchor: "y", nticks: 3, tickangle: 0, tickfont: { size: 10 }, rangemode: all ? "tozero" : "normal",
         title: { text, font: { size: 11 }, standoff: 4 }, ...(all?.every((each) => !each) ? { range: [0, 1] } : {}),
       };
       return (all ? bars(order, all) : boxes(order)).map((trace) => ({ ...trace, xaxis: `x${at + 1}` }));

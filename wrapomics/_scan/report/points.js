@@ -117,7 +117,7 @@ function samplePlot(id, { x, y, column, named, xaxis, yaxis, height, left = 52, 
   const axis = (own, values) => ({
     zeroline: false, range: span(values), tickfont: { size: 11 }, ...own, title: { text: own.title, standoff: 6, font: { size: 13 } },
   });
-  const layout = { height: height + top, margin: { t: top, r: 10, b: 44, l: left }, xaxis: axis(xaxis, xs), yaxis: axis(yaxis, ys), shapes };
+  const layout = { height: height + top, margin: { t: top, r: 10, b: 44, l: left }, xaxis: axis({ ticks: "outside", ...xaxis }, xs), yaxis: axis(yaxis, ys), shapes };
   const annotations = pointNames(named.map((i) => ({ x: x[i], y: y[i], name: study.samples[i] })), xs, ys, width, layout);
   draw(id, [...(behind ? [behind] : []), ...colouredPoints(column, x, y, size, width - 70), rings(named, x, y, size + 7)], { ...layout, annotations });
   return named.length - annotations.length;
