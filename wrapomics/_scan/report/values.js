@@ -29,7 +29,8 @@ async function fateOf(text) {
 }
 
 async function searchValues() {
-  const text = byId("value-search").value.trim().toLowerCase();
+  const typed = byId("value-search").value.trim();
+  const text = typed.toLowerCase();
   const [words, rows] = [text.split(/\s+/), valueRows()];
   for (const row of rows) {
     const names = [...row.querySelectorAll("td:not(.n)")].map((cell) => cell.textContent.toLowerCase()).join(" ");
@@ -37,11 +38,11 @@ async function searchValues() {
   }
   byId("value-table")?.dispatchEvent(new Event("searched"));
   const [count, status] = [rows.filter((row) => !row.hidden).length, byId("value-count")];
-  const matches = count ? `${count} of the ${rows.length} listed values match “${text}”.` : "";
+  const matches = count ? `${count} of the ${rows.length} listed values match “${typed}”.` : "";
   status.textContent = text ? matches : "";
   const fate = text && await fateOf(text);
   if (!text || text !== byId("value-search")?.value.trim().toLowerCase()) return;
-  const absent = study.genes && n === study.nSamples ? `No gene or sample called “${text}” is in the table.` : `No listed value matches “${text}”.`;
+  const absent = study.genes && n === study.nSamples ? `No gene or sample called “${typed}” is in the table.` : `No listed value matches “${typed}”.`;
   const elsewhere = !count && /was flagged|has [1-9]/.test(fate) ? " Only the strongest values are listed here; flagged_cells.tsv has all." : "";
   status.textContent = `${matches} ${fate}${elsewhere}`.trim() || absent;
 }
