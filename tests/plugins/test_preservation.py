@@ -154,3 +154,12 @@ def test_distinct_modules_are_stable_and_cuts_through_a_continuum_are_marked(ref
     with pytest.warns(wo.WrapomicsWarning, match=r"modules (is|are) unstable"):
         wo.tl.modules(adata)
     assert wo.get.module_stability(adata)["stable"].mean() <= 0.5
+
+
+@pytest.mark.usefixtures("quiet", "real_data")
+def test_modules_of_real_cells_do_not_depend_on_the_order_either():
+    adata, rng = wo.datasets.blood_cells()[::4].copy(), np.random.default_rng(0)
+    shuffled = adata[rng.permutation(adata.n_obs)][:, rng.permutation(adata.n_vars)].copy()
+    for each in (adata, shuffled):
+        wo.tl.modules(each, kind="counts", within="cell_type", min_size=10)
+    assert shuffled.var["modules"][adata.var_names].equals(adata.var["modules"])

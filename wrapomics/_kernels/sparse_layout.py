@@ -27,7 +27,8 @@ def compress_rows(block: StridedIn, starts: Out, genes: Out, counts: Out) -> Non
 def tally_rows(starts: In, genes: In, counts: In, is_read: In, is_used: In, totals: Out, by_gene: Out) -> int:
     """Sum each row of a CSR matrix over the genes that are read, and return the faults of their values.
 
-    ``by_gene`` adds up, over the cells that are used, each gene's number of cells and its counts.
+    ``by_gene`` adds up, over the cells that are used, each gene's number of cells, its counts, and the totals of the
+    cells that have it.
     """
     faults = 0
     for i in range(len(totals)):
@@ -40,6 +41,8 @@ def tally_rows(starts: In, genes: In, counts: In, is_read: In, is_used: In, tota
                 by_gene[j, 0] += is_used[i] and count > 0
                 by_gene[j, 1] += is_used[i] * count
         totals[i] = total
+        for at in range(starts[i], starts[i + 1]):
+            by_gene[np.uintp(genes[at]), 2] += total * (is_used[i] and counts[at] > 0)
     return faults
 
 

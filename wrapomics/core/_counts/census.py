@@ -21,6 +21,15 @@ MIN_CELLS = 10  # that have a gene; arbitrary. With fewer, one shared cell makes
 _RELATED, _STEEP = 0.5, 3.0  # the correlation and the slope of log totals on log depths; for logs that is about 7
 
 
+class Tally(NamedTuple):
+    """Each cell's total, and for each gene three sums over the cells that are used."""
+
+    totals: np.ndarray
+    n_cells: np.ndarray
+    counts: np.ndarray
+    cell_totals: np.ndarray  # of the cells that have it
+
+
 class Census(NamedTuple):
     """What is known of the cells and the genes before anything is fitted."""
 
@@ -29,11 +38,12 @@ class Census(NamedTuple):
     status: np.ndarray
     n_cells: np.ndarray  # that have each gene
     shares: np.ndarray  # each gene's of the depth; 0 unless the depth can be a total that includes these genes
+    cell_totals: np.ndarray  # they order the genes that are otherwise alike, so that the input's order does not
     notes: list[str]
 
     def usable_genes(self) -> np.ndarray:
         """Return the genes that can be judged, from the most widely detected down."""
-        order = np.lexsort((-self.shares, -self.n_cells))
+        order = np.lexsort((self.cell_totals, -self.shares, -self.n_cells))
         return order[self.status[order] == Status.ok]
 
 
@@ -63,7 +73,7 @@ def group_codes(table: pd.DataFrame) -> np.ndarray:
 
 
 def _tally(part: Matrix, span: slice, is_read: np.ndarray, is_used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    totals, genes = np.empty(part.shape[0]), np.zeros((part.shape[1], 2))
+    totals, genes = np.empty(part.shape[0]), np.zeros((part.shape[1], 3))
     faults = tally_rows(*by_cell(part), is_read, is_used[span], totals, genes)
     takes = f"{option_text('kind', 'counts')} takes raw counts, but some values are"
     if faults & NOT_A_COUNT:
@@ -76,16 +86,16 @@ def _tally(part: Matrix, span: slice, is_read: np.ndarray, is_used: np.ndarray) 
     return totals, genes
 
 
-def tally(matrix: Matrix, is_used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Check the counts. Returns each cell's total, and each gene's number of cells and total in the cells used."""
+def tally(matrix: Matrix, is_used: np.ndarray) -> Tally:
+    """Check the counts, and add them up."""
     non_numeric = matrix.labels.non_numeric
     is_read = np.ones(matrix.shape[1], bool) if non_numeric is None else ~non_numeric
-    totals, genes = [], np.zeros((matrix.shape[1], 2))
+    totals, genes = [], np.zeros((matrix.shape[1], 3))
     add = partial(_tally, is_read=is_read, is_used=is_used)
     for own_totals, own_genes in matrix.by_rows(add, "Depths", cells=matrix.sparse_part_cells):
         totals.append(own_totals)
         genes += own_genes
-    return np.concatenate(totals), genes[:, 0], genes[:, 1]
+    return Tally(np.concatenate(totals), genes[:, 0], genes[:, 1], genes[:, 2])
 
 
 def checked_depths(matrix: Matrix, depth: Covariates | None, totals: np.ndarray) -> np.ndarray:
@@ -138,7 +148,7 @@ def take_census(matrix: Matrix, depth: Covariates | None, within: Covariates | N
     """Read the counts once. The default depth is the sum over all genes, also those that are masked."""
     (n, d), labels = matrix.shape, matrix.labels
     groups = np.zeros(n, np.intp) if within is None else group_codes(per_cell("within", within, labels, n))
-    totals, n_cells, counts = tally(matrix, groups >= 0)
+    totals, n_cells, counts, cell_totals = tally(matrix, groups >= 0)
     depths = checked_depths(matrix, depth, totals)
     notes = _left_out(labels, depths == 0, "without counts")
     notes += _left_out(labels, groups < 0, f"without a label in {option_text('within')}")
@@ -151,7 +161,7 @@ def take_census(matrix: Matrix, depth: Covariates | None, within: Covariates | N
     status = initial_status(labels, d)
     status[(status == Status.ok) & (n_cells < MIN_CELLS)] = Status.rare
     is_total = (depths >= totals * (1 - 1e-6)).all()  # the depths may have been summed in float32
-    return Census(depths, groups, status, n_cells, is_total * counts / depths[groups >= 0].sum(), notes)
+    return Census(depths, groups, status, n_cells, is_total * counts / depths[groups >= 0].sum(), cell_totals, notes)
 
 
 def status_notes(status: np.ndarray, labels: Labels) -> list[str]:

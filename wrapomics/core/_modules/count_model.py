@@ -110,7 +110,7 @@ class CountModuleModel(Part):
         ``width`` is the number of genes in the data that was fitted.
         """
         places, notes = matched_genes(matrix, genes, self.module)
-        totals, _, counts = tally(matrix, np.ones(matrix.shape[0], bool))
+        totals, _, counts, _ = tally(matrix, np.ones(matrix.shape[0], bool))
         depths = checked_depths(matrix, depth, totals)
         notes += depth_notes(depths, totals)
         if depth is None and not 1 / _OTHER_WIDTH < matrix.shape[1] / width < _OTHER_WIDTH:
