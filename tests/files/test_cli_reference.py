@@ -102,10 +102,34 @@ def test_modules_are_tested_in_a_second_cohort(tmp_path, monkeypatch):
         ("scan patient.tsv --reference cohort.tsv -o a", "takes an earlier result"),
         ("scan patient.tsv --reference nowhere -o a", "nowhere"),
         ("scan patient.tsv --samples sheet.csv --reference cohort -o cohort --force", "would replace an input"),
-        ("modules patient.tsv --reference cohort -o a", "no result under 'modules'"),
+        ("modules patient.tsv --reference cohort -o a", "holds no modules"),
         ("correct cohort.tsv --samples cohort.csv --batch run --save-fit fit.tsv", "an .h5ad file"),
     ],
 )
 def test_a_reference_that_does_not_fit_is_refused_with_the_cause(folder, line, message):
     assert message in run(line, 1).stderr
     assert not Path("a").exists()
+
+
+@pytest.mark.usefixtures("quiet")
+def test_samples_of_the_cohort_itself_keep_their_results(folder):
+    again = wo.scan("cohort.tsv", "cohort.csv", reference="cohort").adata
+    cohort = anndata.read_h5ad("cohort/result.h5ad")
+    close(again.layers["outliers_flags"], cohort.layers["outliers_flags"])
+    with pytest.warns(wo.WrapomicsWarning, match="holds the same values as 2 samples: 's0', 's1'"):
+        wo.tl.outliers(again[:2].copy(), reference=cohort)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_a_blank_is_set_aside_a_new_batch_is_a_finding_and_a_new_group_is_refused(folder):
+    patient = wo.read("patient.tsv", verbose=False).to_df()
+    values = pd.concat([patient, (patient // 500).rename({"s40": "blank"})])
+    sheet = pd.DataFrame({"run": [9, 9], "sex": ["f", None]}, values.index)
+    result = wo.scan(values, sheet, reference="cohort")
+    assert result.verdict.startswith("Nothing is clearly wrong")
+    assert any(text.startswith("Set aside 1 blank") for text in result.findings)
+    assert any("too few to be corrected: 's40'" in text for text in result.findings)
+    with pytest.raises(ValueError, match=r"no group 'x'.*compared with: '[fm]', '[fm]'"):
+        wo.scan(patient, sheet[:1].assign(sex="x"), reference="cohort")
+    with pytest.raises(ValueError, match="as an empty library does"):
+        wo.scan(0 * patient, sheet[:1], reference="cohort")

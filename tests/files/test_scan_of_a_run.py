@@ -123,7 +123,10 @@ def test_the_command_takes_the_three_options(tmp_path, monkeypatch):
     printed = json.loads(CliRunner().invoke(_app, command.split()).stdout)
     assert {"drift", "precision", "blank"} <= {each["kind"] for each in printed["details"]}
     assert "out/features.tsv" in printed["outputs"]
-    assert "To remove the drift, run wrapomics correct, with --order at --qc mix." in printed["next_steps"]
+    assert (
+        "To remove the drift, use the result's layer 'corrected', or run wrapomics correct, with --order at --qc mix."
+        in printed["next_steps"]
+    )
     command = "correct table.csv --samples sheet.csv --order at --qc mix -o corrected.tsv"
     assert CliRunner().invoke(_app, command.split()).exit_code == 0
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import sklearn
 from anndata import AnnData
+from anndata.experimental import read_lazy
 from helpers import close
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GroupKFold, StratifiedKFold, cross_val_score
@@ -254,3 +255,28 @@ def test_a_real_effect_is_learnt_when_whole_batches_are_held_out():
     frame = (adata.to_df() - 10).assign(site=adata.obs["site"])
     pipeline = make_pipeline(BatchCorrector("site"), LogisticRegression())
     assert cross_val_score(pipeline, frame, adata.obs["group"], cv=GroupKFold(3), groups=frame["site"]).min() == 1
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "category"])
+def test_dates_name_batches_too(kind):
+    adata = made_of("kit")
+    adata.obs["day"] = (pd.Timestamp("2024-03-01") + pd.to_timedelta(adata.obs["kit"], "D")).astype(kind)
+    cohort = corrected(adata, "day")
+    close(corrected(adata[:1].copy(), reference=cohort).layers["corrected"], cohort.layers["corrected"][:1])
+
+
+def test_a_quantity_far_beyond_the_fitted_ones_is_named_and_not_extrapolated():
+    adata = made_of("rin")
+    new = adata[:1].copy()
+    new.obs["rin"] = 95
+    with pytest.warns(wo.WrapomicsWarning, match="The 'rin' of 's0_0' lies over 6 standard deviations"):
+        wo.pp.correct_batches(new, reference=corrected(adata, remove="rin"))
+    close(new.layers["corrected"], new.X)
+
+
+def test_a_lazy_reference_gives_the_same_values(tmp_path):
+    adata = made_of("site", "kit", "group", "rin")
+    cohort = corrected(adata, **OPTIONS[2])
+    wo.write(cohort, tmp_path / "cohort.zarr")
+    lazy = read_lazy(tmp_path / "cohort.zarr")
+    close(corrected(adata[:2].copy(), reference=lazy).layers["corrected"], cohort.layers["corrected"][:2])

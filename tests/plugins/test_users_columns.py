@@ -73,7 +73,7 @@ def test_columns_may_be_named_in_any_collection(study, collection, quiet):
     assert study.uns["outliers"]["params"]["covariates"] == study.uns["corrected"]["params"]["keep"] == ["sex"]
 
 
-@pytest.mark.parametrize("call", [wo.pp.correct_batches, wo.tl.batch_effects, lambda a, key: wo.scan(a, batch=key)])
+@pytest.mark.parametrize("call", [wo.tl.batch_effects, lambda a, key: wo.scan(a, batch=key)])
 def test_several_batch_columns_are_refused_with_the_remedy(study, call):
     with pytest.raises(TypeError, match=r"batch(_key)? takes the name of one column.* join them"):
         call(study, ["run", "sex"])

@@ -168,7 +168,7 @@ def scan(
     order: str | None = None,
     qc: str | None = None,
     blank: str | Sequence[str] | None = None,
-    reference: AnnData | str | os.PathLike[str] | None = None,
+    reference: ScanResult | AnnData | str | os.PathLike[str] | None = None,
     kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
@@ -203,7 +203,7 @@ def scan(
         have several labels, are compared with the samples and then set aside.
         By default these three are recognised by their usual words, which the scan then says; ``""`` is none.
     reference
-        An earlier scan of a cohort: its ``adata``, its ``result.h5ad`` or its folder. Nothing is fitted then. Each
+        An earlier scan: its result or ``adata``, its ``result.h5ad`` or its folder. Nothing is fitted then. Each
         sample, or a single one, is prepared, corrected and judged by the cohort's fits, whose columns it needs.
     {prepared_kind, layer}
     fdr
@@ -247,7 +247,9 @@ def scan(
     inputs = [Path(each).expanduser().absolute() for each in (data, samples) if isinstance(each, str | os.PathLike)]
     arguments = [_described("data", data), *[_described("samples", samples)] * (samples is not None)]
     arguments += _typed(options) + [f"reference={_described('reference', reference)}"] * (reference is not None)
-    if isinstance(reference, str | os.PathLike):
+    if isinstance(reference, ScanResult):
+        reference = reference.adata
+    elif isinstance(reference, str | os.PathLike):
         inputs.append(reference_path(Path(reference).expanduser().absolute()))
         reference = read_reference(inputs[-1])
     with running(n_jobs, progress), held_warnings() as later_notes:

@@ -48,12 +48,12 @@ def multiqc_content(
             of_sample.setdefault(str(name), []).append(finding)
     measures = samples[[name for name in _MEASURES if name in samples]].astype(float)
     data = {}
-    for name, values in zip(map(str, samples.index), measures.to_dict("records"), strict=True):
+    for name, values in zip(map(str, samples.index), measures.to_numpy(), strict=True):
         key = html.escape(name, quote=True)
         while key in data:
             key += "+"
         data[key] = _row(of_sample.get(name, [])) | {
-            each: value for each, value in values.items() if np.isfinite(value)
+            each: value for each, value in zip(measures, values.tolist(), strict=True) if np.isfinite(value)
         }
     digest = hashlib.sha256(json.dumps([command, verdict, data]).encode()).hexdigest()[:8]
     listed = "".join(f"<li>{html.escape(each.text)}</li>" for each in urgent)

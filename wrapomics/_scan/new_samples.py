@@ -5,22 +5,25 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
 from .._slots.correction import StoredCorrection
+from .._slots.members import member_notes, rows_in_reference, take_stored_results
 from .._slots.original import unprepared_source
 from .._slots.outliers import StoredOutliers
 from .._slots.preparing import prepared
 from .._slots.reading import check_anndata, read_matrix, stored_method
+from ..core._linear.columns import label_codes
 from ..core._new_data.matching import match_names
 from ..io._4_sheets.sheet import Unmatched
 from .analysis import add_pca
 from .options import DEFAULT_FDR, ScanOptions
 from .results import Scan, dropped_variables
 from .roles import add_joint_condition
-from .run import MAX_CHECKED_CELLS, RunChecks
+from .run import MAX_CHECKED_CELLS, RunChecks, check_run, without_blanks
 
 _SHOWN_SAMPLES = 200  # of the reference, in the report's plots; arbitrary
 _NOT_CHECKED = (
@@ -44,7 +47,8 @@ def _check_reference(reference: AnnData, options: ScanOptions) -> None:
 
 def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -> ScanOptions:
     """Add any joint condition that the reference's model needs, and return the options with its condition."""
-    names = StoredOutliers.of(reference, "outliers").model()[0].design.covariates
+    design = StoredOutliers.of(reference, "outliers").model()[0].design
+    names = design.covariates
     for name in names:
         parts = tuple(name.split(":"))
         if name not in adata.obs and all(part in adata.obs for part in parts):
@@ -54,6 +58,15 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
                 f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
                 f"sheet, with {option_text('samples', 'sheet.tsv')}."
             )
+        known = design.groups[(design.names == name) & (design.scales == 0)]
+        if len(known) and (codes := label_codes(known, adata.obs[name])).min() < 0:
+            raise ValueError(
+                f"The reference expects values by {name!r}, and has no group "
+                f"{listed(adata.obs[name][codes < 0].unique())}. In the sheet, give each new sample the group that it "
+                f"is to be compared with: {listed(known, 12)}."
+            )
+        if len(known):
+            adata.obs[name] = pd.Categorical(known[codes])
     if options.conditions and not {options.condition, *options.conditions} & set(names):
         warn(f"The reference's model does not have {options.condition!r}, so that was not used.")
     return ScanOptions(
@@ -71,7 +84,26 @@ def _correct(adata: AnnData, reference: AnnData, batch: str | None) -> list[str]
         return [f"Did not apply the reference's correction, as the samples have no {listed(absent)}."]
     in_place = reference.uns["corrected"]["params"].get("in_place")
     pp.correct_batches(adata, batch, reference=reference, key_added=None if in_place else "corrected")
-    return ["Applied the reference's correction" + ("." if in_place else ", and stored that as the layer 'corrected'.")]
+    left = adata.uns["corrected"].get("uncorrected", ())
+    where = "" if in_place else ", in the layer 'corrected'"
+    return [
+        f"Applied the reference's correction to {adata.n_obs - len(left):,} of {counted(adata.n_obs, 'sample')}{where}."
+    ]
+
+
+def _flag_values(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
+    """Apply the cohort model. A sample that is in the reference gets its result there, which a step then says."""
+    fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
+    with held_warnings() as notes:
+        tl.outliers(adata, reference=reference, fdr=fdr, quantile=quantile)
+    new, cohort = (StoredOutliers.of(each, "outliers") for each in (adata, reference))
+    rows = rows_in_reference(adata, new.params.get("layer"), cohort)
+    if not (told := member_notes(adata, rows)) or not cohort.has_layer("qvalues"):
+        warn_once(notes)
+        return []
+    take_stored_results(new, cohort, rows)
+    warn_once([left for note in notes if (left := note.replace(told[0], "").strip())])
+    return [f"Took the results of {listed(adata.obs_names[rows >= 0])} from the reference, which has the same values."]
 
 
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
@@ -101,13 +133,12 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     _check_reference(reference, options)
     source, batch = unprepared_source(data, options.layer, options.kind), options.batch
     warn_once(source.notes)
-    adata, steps = prepared(data, source.kind, source.layer, reference)
+    run = RunChecks()
+    data = without_blanks(data, replace(options, batch=None, order=""), source.layer, run)
+    adata, steps = prepared(data, source.kind, source.layer, reference, may_hold_blanks=False)
     options = _with_covariates(adata, reference, options)
-    steps += _correct(adata, reference, batch)
-    fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
-    with held_warnings() as notes:
-        tl.outliers(adata, reference=reference, fdr=fdr, quantile=quantile)
-    warn_once(notes)
+    check_run(adata, options, run, fits_in_memory=False)
+    steps = [*run.steps, *steps, *_correct(adata, reference, batch), *_flag_values(adata, reference, options)]
     if stored_method(reference, "ddc") == "fastddc":
         with held_warnings():  # they repeat the cohort model's
             tl.fastddc(adata, reference=reference)
@@ -118,6 +149,4 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     ]
     skipped, dropped = {"swaps and duplicates": _NOT_CHECKED}, dropped_variables(data, adata)
     context = _context(adata, reference)
-    return Scan(
-        adata, options, [], steps, skipped, unmatched, RunChecks(), dropped, reference=reference, context=context
-    )
+    return Scan(adata, options, [], steps, skipped, unmatched, run, dropped, reference=reference, context=context)

@@ -157,7 +157,8 @@ def check_run(adata: AnnData, options: ScanOptions, run: RunChecks, *, fits_in_m
     columns, order = {}, None
     if run.blanks is not None:
         ratios = run.blanks.ratios
-        ratios = ratios if len(ratios) == adata.n_vars else ratios.groupby(level=0).max().reindex(adata.var_names)
+        is_aligned = ratios.index.equals(adata.var_names)
+        ratios = ratios if is_aligned else ratios.groupby(level=0).max().reindex(adata.var_names)
         columns = {"blank_ratio": ratios.to_numpy(), "in_blanks": ratios.to_numpy() > MAX_BLANK_RATIO}
     has_qcs = run.qcs is not None and run.qcs.is_control.sum() >= MIN_VALUES
     if fits_in_memory and (has_qcs or run.order is not None):

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import Labels, Matrix
-from .._runtime.messages import listed, option_text
+from .._runtime.messages import listed, option_text, worded
 from ..core._batches.outcomes import Outcome, outcome_notes
 from ..core._batches.steps import Corrected, CorrectionModel, Samples, apply_correction
 from ..core._new_data.matching import check_numeric, shared_variables
@@ -19,6 +19,8 @@ from .correction_sheet import Roles
 from .reading import loaded_state, read_record, stored_method
 from .result import StoredResult
 from .writing import record, storable_state
+
+_COMMAND = "Pass what wrapomics correct wrote with --save-fit, or the folder of a scan with --batch."
 
 
 def correction_slots(
@@ -29,6 +31,8 @@ def correction_slots(
     entry = record({"method": "correct_batches", **params}, batches=np.array(model.batch_names, dtype=object))
     if places is None:
         entry["model"] = storable_state(model.to_state()) | {"variables": variables.to_numpy(object)}
+    if result.uncorrected:
+        entry["uncorrected"] = np.array(result.uncorrected, dtype=object)
 
     def for_all(values: np.ndarray, fill: float) -> np.ndarray:
         out = np.full((d, *values.shape[1:]), fill, values.dtype)
@@ -52,6 +56,7 @@ def correction_slots(
 
 def fitted_roles(params: dict[str, Any]) -> Roles:
     """Return the names that had a role in a stored correction."""
+    params = loaded_state(params)
     batches, keep, remove = (
         [str(name) for name in np.atleast_1d(params.get(option, ()))] for option in ("batch_key", "keep", "remove")
     )
@@ -67,14 +72,18 @@ class StoredCorrection(StoredResult):
         """Find the result, and raise with advice unless it holds a fit."""
         if stored_method(adata, key) != "correct_batches":
             others = [name for name in adata.uns if stored_method(adata, name) == "correct_batches"]
-            advice = f"Pass reference_key={others[0]!r}." if others else "Correct it first."
+            advice = (
+                f"Pass reference_key={others[0]!r}."
+                if others
+                else worded(python="Correct it first.", command_line=_COMMAND)
+            )
             raise ValueError(f"The reference holds no correction under {key!r}. {advice}")
         entry = read_record(adata, key, "wrapomics.pp.correct_batches")
         if entry["params"].get("reference"):
             raise ValueError(f"The correction in uns[{key!r}] came from a reference, so use that reference instead.")
         if "model" not in entry:
             raise ValueError(f"The correction in uns[{key!r}] was stored without its fit. Correct the reference again.")
-        return cls(adata, key, entry)
+        return cls(adata, key, entry | {"params": loaded_state(entry["params"])})
 
     @property
     def roles(self) -> Roles:
@@ -100,7 +109,7 @@ class StoredCorrection(StoredResult):
         Y[places] = result.values
         is_fitted = np.isin(np.arange(len(names)), places)
         notes += result.notes + outcome_notes(np.where(is_fitted, Outcome.corrected, Outcome.unmatched), matrix.labels)
-        return Corrected(Y, result.model, notes), places
+        return result._replace(values=Y, notes=notes), places
 
     def place_notes(self, key_added: str | None) -> list[str]:
         """Return a sentence if the reference's correction replaced its values and this one will not, or the reverse."""

@@ -44,7 +44,9 @@ def have_one_scale(adata: AnnData, reference: AnnData) -> bool:
     models = [each.uns["prepare"].get("model") for each in (adata, reference)]
     if models[1] is None:
         return bool(adata.uns["prepare"]["params"].get("reference"))
-    return models[0] is not None and np.array_equal(models[0]["typical"], models[1]["typical"], equal_nan=True)
+    return models[0] is not None and np.array_equal(
+        np.asarray(models[0]["typical"]), np.asarray(models[1]["typical"]), equal_nan=True
+    )
 
 
 def _model_of(reference: AnnData, entry: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +79,7 @@ def _kind_notes(new: Matrix, old: Matrix) -> list[str]:
     """Raise if only one of two matrices with the same variables holds logs, and note a lesser doubt."""
     rows = slice(0, min(new.shape[0], old.shape[0], _COMPARED_ROWS))
     samples = [ValueSample.of(each.rows(rows).loaded()) for each in (new, old)]
-    if min(len(each.values) for each in samples) < _MIN_COMPARED_VALUES:
+    if min(len(each.values) for each in samples) < _MIN_COMPARED_VALUES or not samples[0].values.any():
         return []
     ours, theirs = (detect_kind(each)[0] for each in samples)
     low, high = sorted(np.quantile(abs(each.values), 0.99) for each in samples)

@@ -20,6 +20,11 @@ FORMAT = 1  # of everything that we store; docs/slots.md describes it
 
 def check_anndata(adata: object, name: str = "adata") -> None:
     """Raise unless this is an AnnData, and point to the functions that take matrices."""
+    if name == "reference" and not isinstance(adata, AnnData):
+        raise TypeError(
+            f"reference must be an AnnData; got {type(adata).__name__}. Read a file with wrapomics.read first, and of "
+            "a scan's result pass its .adata."
+        )
     if not isinstance(adata, AnnData):
         raise TypeError(
             f"{name} must be an AnnData; got {type(adata).__name__}. For arrays and frames, use the "

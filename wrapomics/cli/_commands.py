@@ -230,7 +230,7 @@ class CorrectCommand(SheetFilterCommand):
         list[str] | None, Option(help="A quantity whose effect is removed too. Repeat it for more.", metavar="NAME")
     ] = None
     reference_batch: Annotated[
-        list[str] | None, Option(help="The batch that stays as it is, for each --batch.", metavar="LABEL")
+        list[str] | None, Option(help="The batch that the others move to, for each --batch.", metavar="LABEL")
     ] = None
     save_fit: Annotated[Path | None, Option(help="Also save an .h5ad file, for --reference.", metavar="FILE")] = None
     reference: options.Reference = None

@@ -16,7 +16,7 @@ from .._runtime.messages import counted, listed, warn
 from .._scan.api import LAZY_ABOVE, read_reference
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.preparing import prepared
-from .._slots.reading import columns_named, read_matrix
+from .._slots.reading import columns_named, read_matrix, stored_method
 from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
 from ..core._counts.census import tally
@@ -122,8 +122,10 @@ def _run_filter(
     kind = checked_kind(command.prepare)
     output = _checked_output(command)
     if isinstance(command, CorrectCommand) and command.save_fit is not None:
-        if command.save_fit.suffix != ".h5ad" or command.reference is not None:
-            raise ValueError("--save-fit takes the name of an .h5ad file, and does not go with --reference.")
+        if command.reference is not None:
+            raise ValueError("With --reference nothing is fitted, so leave out --save-fit.")
+        if command.save_fit.suffix != ".h5ad":
+            raise ValueError(f"--save-fit takes the name of an .h5ad file; got {command.save_fit.name!r}.")
         _check_free(command, command.save_fit)
     if isinstance(command, ImputeCommand):
         _ddc_options(command)  # refuse wrong ones before the table is read
@@ -197,8 +199,11 @@ def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _
     drift = f", and drift as seen in {fitted_to}" if "order" in entry["params"] else ""
     effects = [counted(len(entry["batches"]), "batch", "batches")] * bool(len(entry["batches"]))
     effects += [listed(entry["quantities"])] if "quantities" in entry else []
-    whose = "" if reference is None else " that the reference holds"
-    console.say(f"Removed the effects of {' and of '.join(effects)}{whose}{drift}.")
+    n_corrected = adata.n_obs - len(entry.get("uncorrected", ()))
+    if reference is None:
+        console.say(f"Removed the effects of {' and of '.join(effects)}{drift}.")
+    else:
+        console.say(f"Applied the reference's correction to {n_corrected:,} of {counted(adata.n_obs, 'sample')}.")
     if command.save_fit is not None:
         write(adata, command.save_fit, overwrite=command.force)
     return _laid_out_as_input(adata, adata.X if in_place else adata.layers["corrected"])
@@ -230,6 +235,8 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
     """Impute the values."""
     adata, reference = inputs
     options = _ddc_options(command)
+    if reference is not None and stored_method(reference, "ddc") is None:
+        raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
     if reference is not None:  # its fit says whether it is calibrated
         options = replace(options, calibrated=False)
     detection = detect_in(adata, DDCRequest(options=options, reference=reference), ["imputed"])[0]

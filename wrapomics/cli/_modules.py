@@ -15,6 +15,7 @@ from .._scan.api import LAZY_ABOVE, read_reference
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
+from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column, stored_method
 from ..core._modules.options import ModuleOptions
@@ -83,6 +84,9 @@ def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console
     """Write the table and the picture of the traits, and return the table. Without usable traits, return None."""
     names = [column_name(name) for name in command.trait] if command.trait else None
     subject = command.subject and column_name(command.subject)
+    if not names and not subject and not sheet_columns(adata):
+        console.say("Related no traits, as there is no sheet. Give one with --samples.")
+        return None
     try:
         traits = StoredModules.of(adata, "modules").traits(names, subject)
     except ValueError as error:
@@ -99,6 +103,8 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
     counts = count_keywords(command, kind)
     path = reference_of(command)
     reference = None if path is None else read_reference(path)
+    if reference is not None and stored_method(reference, "modules") != "modules":
+        raise ValueError(f"{str(command.reference)!r} holds no modules. Pass the folder that wrapomics modules wrote.")
     are_cells = command.kind is not None if reference is None else StoredModules.of(reference, "modules").of_counts
     own = (
         MODULE_FILES

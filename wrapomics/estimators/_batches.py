@@ -14,6 +14,7 @@ from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.pickling import PrivateField
+from .._slots.preparing import unlogged_notes
 from .._types import Covariates, FloatArray, MatrixLike
 from ..core._batches.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
 from ..core._linear.columns import quantity_notes
@@ -94,6 +95,8 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         roles = []
         for option in ("batch_key", "condition", "remove"):
             names = label_list(getattr(self, option))
+            if isinstance(columns, pd.RangeIndex):
+                names = [name + len(columns) if isinstance(name, int) and name < 0 else name for name in names]
             if absent := [name for name in names if name not in columns]:
                 raise ValueError(
                     f"{option} names {listed(absent)}, but X has {listed(columns, 3)}. A step before this one keeps "
@@ -113,6 +116,11 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
             matrix = self._read(X, fitting=fitting)
             frame, self._roles = pd.DataFrame(index=range(matrix.shape[0])), [[], [], []]
         else:
+            if not isinstance(X, pd.DataFrame | np.ndarray | list):
+                raise TypeError(
+                    f"X must be a frame or a dense array that also holds the named columns; got {type(X).__name__}. "
+                    "For an AnnData, pass adata.to_df().join(adata.obs[[...]])."
+                )
             frame = pd.DataFrame(X).infer_objects()
             validate_data(self, X if isinstance(X, pd.DataFrame) else frame, reset=fitting, skip_check_array=True)
             self._roles = self._positions(frame.columns) if fitting else self._roles
@@ -150,7 +158,7 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 result = fit_correction(
                     variable_major(matrix), matrix.labels, samples, label_list(self.reference_batch)
                 )
-            warn_once(quantity_notes(samples.keep) + result.notes)
+            warn_once(unlogged_notes(matrix) + quantity_notes(samples.keep) + result.notes)
             self._model = result.model
         else:
             warn("No batches were given, so nothing is corrected. Name their column in batch_key, or pass batch=.")

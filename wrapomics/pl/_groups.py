@@ -13,7 +13,7 @@ from .._runtime.messages import listed
 from .._slots.reading import loaded_table, read_record
 from .._slots.samples import StoredSampleChecks
 from . import _canvas as canvas
-from ._samples import draw_groups, draw_rings, point_area
+from ._samples import draw_coloured, draw_groups, draw_rings, point_area
 from ._source import Groups
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def hidden_factors(
     adata
         Data that :func:`wrapomics.tl.hidden_factors` has run on.
     color
-        A column of groups to colour by instead.
+        A column to colour by instead.
     key
         The ``key_added`` of that run.
     {ax, show}
@@ -112,7 +112,7 @@ def hidden_factors(
     points = np.column_stack([factors.iloc[:, 0], np.arange(adata.n_obs) if is_one else factors.iloc[:, 1]])
     color = color or (f"{key}_group" if f"{key}_group" in adata.obs.columns else None)
     ax = canvas.axes(ax, (6.5, 4.8))
-    draw_groups(ax, points, Groups.of(adata.obs_names, adata, color), point_area(adata.n_obs))
+    draw_coloured(ax, points, adata, color, point_area(adata.n_obs))
     titles = [f"hidden factor {at}, {share:.0%} of the variance" for at, share in enumerate(entry["variance_share"], 1)]
     ax.set(xlabel=titles[0], ylabel="samples" if is_one else titles[1])
     canvas.remove_grid_and_spines(ax)

@@ -18,7 +18,7 @@ from ..core._components.pca import pca
 from ..core._linear.columns import is_quantity, places_in_run
 from ..core._normalize.blanks import relative_signals
 from . import _canvas as canvas
-from ._samples import draw_groups, draw_rings, point_area
+from ._samples import draw_coloured, draw_groups, draw_rings, point_area
 from ._source import Groups
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def correction(
     adata
         Data that :func:`wrapomics.pp.correct_batches` has written a layer to, or a scan's.
     color
-        The column of groups to colour by. The default is the batch.
+        The column to colour by. The default is the batch.
     key
         The ``key_added`` of that run.
     ax
@@ -81,11 +81,12 @@ def correction(
     subject, test = None, adata.uns["batch_effects"]["params"] if stored_method(adata, "batch_effects") else {}
     if batch is not None and test.get("batch_key") == batch:  # so that the shares are those of the test
         condition, subject = test.get("strata_key", condition), test.get("subject_key")
-    groups, area = Groups.of(adata.obs_names, adata, color or batch), point_area(adata.n_obs)
+    area = point_area(adata.n_obs)
+    after = "after" if params.get("reference") else "after, which flatters"
     drawn: Any = canvas.panels(ax, 2, (11, 4.8))
-    for panel, name, layer in zip(drawn, ("before", "after, which flatters"), (params.get("layer"), key), strict=True):
+    for panel, name, layer in zip(drawn, ("before", after), (params.get("layer"), key), strict=True):
         points, titles = _components(adata, layer, np.arange(adata.n_obs))
-        draw_groups(panel, points, groups, area, with_legend=layer == key)
+        draw_coloured(panel, points, adata, color or batch, area, with_legend=layer == key)
         shares = zip((batch, condition), variance_shares(adata, layer, batch, condition, subject), strict=True)
         text = ", ".join(f"{canvas.short_label(own)} {share:.1%}" for own, share in shares if not np.isnan(share))
         panel.set_title(name + (f"\nshares of the variance: {text}" if text else ""), fontsize=10, **canvas.LITERAL)

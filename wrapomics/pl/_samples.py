@@ -52,6 +52,20 @@ def draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float, *, wi
         canvas.legend(ax, handles, labels, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
+def draw_coloured(
+    ax: Axes, points: np.ndarray, adata: AnnData, color: str | None, area: float, *, with_legend: bool = True
+) -> None:
+    """Draw a point for each sample, coloured by the groups or the quantity in a column of ``obs``."""
+    labels = None if color is None else column(adata, "obs", color)
+    if labels is None or not Trait.of(labels).is_quantity:
+        draw_groups(ax, points, Groups.of(adata.obs_names, adata, color), area, with_legend=with_legend)
+        return
+    dots = ax.scatter(points[:, 0], points[:, 1], area, quantity_values(labels), plotnonfinite=True, linewidths=0)
+    dots.set_cmap(dots.get_cmap().with_extremes(bad="#cdcdcd"))
+    if with_legend:
+        ax.figure.colorbar(dots, ax=ax).set_label(canvas.short_label(color, 40), **canvas.LITERAL)
+
+
 def draw_rings(ax: Axes, points: np.ndarray, area: float) -> Any:
     """Draw a ring about each of some points of this area."""
     return ax.scatter(points[:, 0], points[:, 1], 2.5 * area, facecolors="none", edgecolors=canvas.INK, linewidths=0.8)
@@ -104,15 +118,9 @@ def sample_pca(
     if len(chosen) != 2 or max(chosen) >= scores.shape[1]:
         raise ValueError(f"components must be two numbers from 1 to {scores.shape[1]}; got {components!r}.")
     points = scores[:, chosen]
-    labels = None if color is None else column(adata, "obs", color)
     ax = canvas.axes(ax, (6.5, 4.8))
     area = point_area(adata.n_obs)
-    if labels is not None and Trait.of(labels).is_quantity:
-        dots = ax.scatter(points[:, 0], points[:, 1], area, quantity_values(labels), plotnonfinite=True, linewidths=0)
-        dots.set_cmap(dots.get_cmap().with_extremes(bad="#cdcdcd"))
-        ax.figure.colorbar(dots, ax=ax).set_label(canvas.short_label(color, 40), **canvas.LITERAL)
-    else:
-        draw_groups(ax, points, Groups.of(adata.obs_names, adata, color), area)
+    draw_coloured(ax, points, adata, color, area)
     if stored_method(adata, qc_key) == "sample_qc":
         marked = StoredSampleChecks.of(adata, qc_key).has_problem()
         x, y = points[marked].T

@@ -13,7 +13,7 @@ from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
-from .._runtime.messages import option_text, warn_once
+from .._runtime.messages import listed, option_text, warn_once, worded
 from .._runtime.parallel import running
 from .._slots.correction import StoredCorrection, correction_slots
 from .._slots.correction_sheet import Roles, are_hidden_factors, read_samples, roles_for_new_samples
@@ -85,6 +85,9 @@ def _applied(
     """Apply a stored correction. Returns it, its options, and the positions of the variables that it has."""
     roles = roles_for_new_samples(given, stored.roles)
     needed = roles._replace(remove=()) if stored.params.get("hidden") else roles
+    if absent := [name for name in (*roles.batches, *filter(None, [roles.order])) if name not in adata.obs.columns]:
+        where = worded(python="in obs", command_line="in a sheet, with --samples")
+        raise ValueError(f"The reference's correction needs {listed(absent)} of the new samples. Give that {where}.")
     result, places = stored.apply(matrix, read_samples(adata, matrix, needed, are_new=True)[0])
     return result, stored.params | roles.params() | {"reference": True}, places
 
@@ -135,7 +138,7 @@ def correct_batches(
         ``obsm``, such as ``"hidden_factors"``.
     reference_batch
         The label of a batch that keeps its level and scale, and that the others are moved to. Several columns of
-        batches need a label for each.
+        batches need a label for each. What ``remove`` names is removed from it too.
     reference
         Fit nothing, and apply the correction stored in this AnnData. Genes are matched by name, and the columns are by
         default the reference's. A sample of a fitted batch is corrected on its own. A new batch is moved to the

@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.parallel import running
+from .._slots.members import member_notes, rows_in_reference
 from .._slots.original import unprepared_source
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
 from .._slots.reading import check_anndata, read_matrix
@@ -119,6 +120,7 @@ def outliers(
             model = replace(model, standardization=model.standardization.shifted(shift))
             matrix = read_matrix(adata, layer)
             check_not_wrapped(adata, matrix, layer)
+            notes += member_notes(adata, rows_in_reference(adata, layer, cohort))
             table = read_covariates(
                 adata, model.design.covariates if covariates is None and condition is None else covariates, condition
             )

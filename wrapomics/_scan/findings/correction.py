@@ -28,7 +28,7 @@ def correction_step(scan: Scan) -> str:
     )
     batch = scan.options.batch
     tests = "" if batch is None else f"Give differential tests the uncorrected values, with {batch!r} as a covariate. "
-    use = "To remove the drift" if batch is None else "For plots and clustering"
+    use = "To remove the drift" if "order" in keywords else "For plots and clustering"
     stored = "use the result's layer 'corrected', or " if scan.correction else ""
     return f"{tests}{use}, {stored}run {call}."
 

@@ -10,6 +10,7 @@ from ..._slots.depths import stored_depths
 from ..._slots.outliers import StoredOutliers
 from ..results import Scan
 from .finding import NAMED, Finding
+from .run import blank_findings
 
 # Rules of thumb, against the reference's typical sample. The first two are those of `tl.sample_qc`.
 _SPARSE, _SHALLOW, _NOISY = 0.5, 0.2, 2.0
@@ -55,7 +56,14 @@ def _genes(scan: Scan) -> list[Finding]:
 def new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     """Say which samples are sparse or unlike the reference, what they lack, and which of their genes stand out."""
     cohort = StoredOutliers.of(reference, "outliers")
-    findings = _sparse(scan, cohort) + _unlike(scan, cohort) + _genes(scan)
+    findings = _sparse(scan, cohort) + _unlike(scan, cohort) + _genes(scan) + blank_findings(scan)
+    if samples := list(scan.adata.uns.get("corrected", {}).get("uncorrected", ())):
+        text = (
+            f"Of a batch that the reference does not have, and too few to be corrected: {listed(samples, NAMED)}. What "
+            "is flagged there may be an effect of that batch."
+        )
+        step = "Scan samples of a new batch together, and distrust a gene that is flagged in most of them."
+        findings.append(Finding("look", "batch", "pca", text, step, samples))
     if (n_absent := reference.n_vars - scan.adata.n_vars) > _MOST_ABSENT * reference.n_vars:
         text = f"The table lacks {n_absent:,} of the reference's {counted(reference.n_vars, 'variable')}."
         findings.append(Finding("look", "unchecked", "coverage", text, topic="some variables"))

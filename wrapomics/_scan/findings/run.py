@@ -17,7 +17,8 @@ _FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice th
 _URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
 
 
-def _blanks(scan: Scan) -> list[Finding]:
+def blank_findings(scan: Scan) -> list[Finding]:
+    """Say what the blanks hold, and whether one has the signal of a sample, or the reverse."""
     if (blanks := scan.run.blanks) is None:
         return []
     ratios = scan.features["blank_ratio"].to_numpy()
@@ -70,7 +71,7 @@ def _precision(scan: Scan) -> list[Finding]:
 def _drift(scan: Scan) -> list[Finding]:
     run, name = scan.run, scan.run.order
     if name is None:
-        text = f"The study has pooled QCs, but no order of the run. Name one with {option_text('order', 'ITS_COLUMN')}."
+        text = f"The study has pooled QCs, but no column of the run's order. Pass {option_text('order', 'ITS_NAME')}."
         return [unchecked("drift", text)] if run.qcs else []
     if run.drift is None or np.isnan(run.drift.pvalue):
         reason = "the table is too large" if run.drift is None else "the runs are too short"
@@ -87,4 +88,4 @@ def _drift(scan: Scan) -> list[Finding]:
 
 def run_findings(scan: Scan) -> list[Finding]:
     """Say what the blanks hold, how precise the QCs are, and whether the run drifts."""
-    return _drift(scan) + _precision(scan) + _blanks(scan)
+    return _drift(scan) + _precision(scan) + blank_findings(scan)

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from ..._matrix import Labels
 from ..._runtime.messages import counted, listed
 from ..._runtime.state import Part
 from .._linear.columns import group_columns
@@ -20,6 +21,7 @@ from .outcomes import Outcome, check_few_out_of_range, is_out_of_range
 from .shifts import WIDTH
 from .undetected import DetectionLimits, find_undetected
 
+_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; arbitrary
 _MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; arbitrary
 
 
@@ -65,12 +67,21 @@ class QuantityModel(Part):
 
         return np.asarray((np.concatenate(by_regression_blocks(score, Z, space))[:, 1:] / lengths)[:, -self.count :])
 
-    def removed(self, Y: np.ndarray, sheet: pd.DataFrame, *, are_hidden: bool = False) -> np.ndarray:
-        """Return the values as they would be at the quantities' fitted means. Hidden ones are estimated first."""
+    def removed(
+        self, Y: np.ndarray, labels: Labels, sheet: pd.DataFrame, *, are_hidden: bool = False
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the values as they would be at the quantities' fitted means, and notes. Hidden ones are estimated."""
         is_left = self.limits.undetected(Y, sheet)
         z = self.scores(np.where(is_left, np.nan, Y)) if are_hidden else self.expected.rows(sheet)[0][:, -self.count :]
-        after = np.maximum(Y - self.slopes @ z.T, np.minimum(self.limits.floors[:, None], Y))
-        return np.where(is_left | (self.outcomes > Outcome.partly)[:, None], Y, after)
+        is_far = (abs(z) > _FARTHEST) & (not are_hidden)
+        notes = [
+            f"The {name!r} of {listed(labels.row_names(np.flatnonzero(own)))} lies over {_FARTHEST} standard "
+            "deviations from the fitted mean, as a slip or a code for 'unknown' would. Its effect was not removed."
+            for name, own in zip(self.names, is_far.T, strict=True)
+            if own.any()
+        ]
+        after = np.maximum(Y - self.slopes @ np.where(is_far, 0, z).T, np.minimum(self.limits.floors[:, None], Y))
+        return np.where(is_left | (self.outcomes > Outcome.partly)[:, None], Y, after), notes
 
 
 def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:

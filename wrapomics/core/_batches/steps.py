@@ -13,7 +13,7 @@ from ..._matrix import Labels
 from ..._runtime.messages import listed, option_text
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
-from .._linear.columns import is_quantity
+from .._linear.columns import is_quantity, label_codes
 from .._linear.design import Design
 from .._linear.space import ColumnSpace
 from .._stats.quantiles import row_quantiles
@@ -89,6 +89,7 @@ class Corrected(NamedTuple):
     values: np.ndarray
     model: CorrectionModel
     notes: list[str]
+    uncorrected: Sequence[object] = ()  # the new samples whose batch could not be estimated
 
 
 def label_list(labels: object) -> list[object]:
@@ -161,8 +162,9 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
         sheet = pd.concat([samples.keep, samples.quantities], axis=1)
         with serial_blas:
             quantities, found = fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
-        Y = np.where(np.isnan(finite) | ~is_used, Y, quantities.removed(finite, sheet))
-        notes += left + found + outcome_notes(quantities.outcomes, labels)
+        removed, far = quantities.removed(finite, labels, sheet)
+        Y = np.where(np.isnan(finite) | ~is_used, Y, removed)
+        notes += left + found + far + outcome_notes(quantities.outcomes, labels)
     return Corrected(Y, CorrectionModel(steps, quantities), list(dict.fromkeys(notes)))
 
 
@@ -227,9 +229,12 @@ def apply_correction(
             values, step, found = remove_batch_effects(values, labels, step, sheet, None if at else run, is_comparable)
             steps, notes = [*steps, step], notes + found
         if model.quantities is not None:
-            values = model.quantities.removed(values, sheet, are_hidden=are_hidden)
+            values, far = model.quantities.removed(values, labels, sheet, are_hidden=are_hidden)
+            notes += far
     whole = Y.copy()
     whole[:, is_used] = np.where(np.isnan(values), Y[:, is_used], values)
     is_left = model.outcomes > Outcome.partly
     notes += scale_doubts + group_notes + outcome_notes(np.where(is_left, model.outcomes, Outcome.corrected), labels)
-    return Corrected(whole, CorrectionModel(steps, model.quantities), notes)
+    is_placed = [np.ones(len(sheet), bool), *(label_codes(step.batches, sheet[step.column]) >= 0 for step in steps)]
+    uncorrected = labels.row_names(np.flatnonzero(~np.all(is_placed, axis=0)))
+    return Corrected(whole, CorrectionModel(steps, model.quantities), notes, uncorrected)

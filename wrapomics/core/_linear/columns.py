@@ -59,14 +59,19 @@ def places_in_run(order: pd.Series, batch: pd.Series | None) -> tuple[np.ndarray
     return (places if types.is_numeric_dtype(order) else places.rank()).to_numpy(), False
 
 
+def _plain(label: str) -> str:
+    return label.removesuffix(".0").removesuffix(" 00:00:00")
+
+
 def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
-    """Return each label's position among the ``known`` ones, or -1. They are compared as text, and 2.0 is 2."""
+    """Return each label's position among the ``known`` ones, or -1.
+
+    They are compared as text, in which 2.0 is 2 and a day's midnight is that day.
+    """
     texts = [str(label) for label in known]
-    places = {text.removesuffix(".0"): at for at, text in enumerate(texts)} | {
-        text: at for at, text in enumerate(texts)
-    }
+    places = {_plain(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
     codes, labels = pd.factorize(column)
-    of_labels = [places.get(str(label), places.get(str(label).removesuffix(".0"), -1)) for label in labels]
+    of_labels = [places.get(str(label), places.get(_plain(str(label)), -1)) for label in labels]
     return np.array([*of_labels, -1])[codes]
 
 

@@ -66,9 +66,10 @@ def covariate_table(
     for name, column in table.items():
         is_missing = column.isna() | column.isin([np.inf, -np.inf])
         if is_missing.any():
+            remedy = "a value" if is_quantity(column) else "a value or a group of their own"
             raise ValueError(
                 f"The covariate {name!r} has no value for {listed(labels.row_names(np.flatnonzero(is_missing)))}. "
-                "Give these samples a value or a group of their own, or leave them out."
+                f"Give these samples {remedy}, or leave them out."
             )
     return table
 

@@ -200,7 +200,7 @@ def prepare_like(
         measured.labels = replace(measured.labels, sample_names=matrix.labels.sample_names)
         totals = _count_totals(measured)[0] if kind == "counts" else None
         if totals is not None and not totals.any():
-            raise ValueError("The new data has no count in any of the reference's genes.")
+            raise ValueError("The new data has no count in any of the reference's genes, as an empty library does.")
         depth = own.depths(measured, totals)
     return Prepared(_log(matrix.take(kept), depth, pseudo_count), kept, kind, [], depth, pseudo_count)
 
