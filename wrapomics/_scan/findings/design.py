@@ -14,7 +14,7 @@ from .finding import NAMED, Finding, Level, unchecked
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 # The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
 _NEARLY_CONFOUNDED = 0.75
-_MIN_DONORS = 4  # a column with fewer groups is hardly one of donors, unless it is called so
+_MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
 _BATCHES = "the batches"
 
 
@@ -126,7 +126,7 @@ def column_findings(scan: Scan) -> list[Finding]:
         step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
         sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
         name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
-        if options.subject is None and name and (names_donors(name) or sizes[name] >= _MIN_DONORS):
+        if options.subject is None and name and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR)):
             step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
     return findings + _rivals(scan, stored, options.condition or "")
