@@ -133,3 +133,14 @@ def test_the_warning_says_which_correlations_are_not_robust(call):
     X = np.array([[5, 5, 5, 5, 5, 6, 7, 90.0], [0, 0, 0, 0, 0, 2, 3, 80]]).T
     with pytest.warns(wo.WrapomicsWarning, match=r"are Pearson's.*transform='spearman'"):
         call(X)
+
+
+@pytest.mark.parametrize("n", [3, 4, 9, 100, 3000])
+@pytest.mark.usefixtures("quiet")
+def test_the_p_values_of_a_large_matrix_are_those_of_students_t(n):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, 220)) + rng.normal(size=(n, 1)) * np.geomspace(0.01, 100, 220)
+    r, p = wo.corr(X, transform="pearson", pvalues=True)
+    pairs = np.triu_indices(220, 1)
+    t = abs(r[pairs]) * np.sqrt((n - 2) / ((1 - r[pairs]) * (1 + r[pairs])).clip(1e-300))
+    np.testing.assert_allclose(p[pairs], 2 * stats.t.sf(t, n - 2), rtol=1e-9, atol=1e-140)

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, betaincc
 
 from ..._kernels.elementwise import ElementwiseMap
 from ..._matrix import Matrix
@@ -23,6 +23,10 @@ from .._stats.pvalues import gamma_tails
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
+_STEP, _STEPS = 1 / 256, 3072  # of the table of p-values, which so reaches a normal score of 12
+_TABLE_FROM = 30_000  # pairs; for fewer, the table takes longer than they do
+_NEAR_ONE = 0.999  # beyond this, r² is rounded too much
+_BLOCK_PAIRS = 2**15  # so that a block's temporary arrays stay in the cache
 
 
 class _Shape(NamedTuple):
@@ -36,6 +40,49 @@ class _Shape(NamedTuple):
 def t_test(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     """Return the p-values of Student's t test, through the incomplete beta function, so that r = ±1 needs no care."""
     return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
+
+
+def _cubic_table(n: float) -> np.ndarray:
+    """Return the cubics, of shape (4, steps), that give log p + w² / 2 between steps of w = √(-(n - 2) log(1 - r²)).
+
+    That is nearly a normal score, so the function is smooth. At negative w it goes on as the log of 2 - p.
+    """
+    w = _STEP * np.arange(-1, _STEPS + 2)
+    exponent = -(w**2) / (n - 2)
+    near_one = betaincc(0.5, n / 2 - 1, -np.expm1(exponent))
+    pvalues = np.where(exponent > -1, near_one, betainc(n / 2 - 1, 0.5, np.exp(exponent)))
+    y = np.log(np.where(w < 0, 2 - pvalues, pvalues)) + w**2 / 2
+    around = np.lib.stride_tricks.sliding_window_view(y, 4)
+    return np.linalg.solve(np.vander(np.arange(-1.0, 3)), around.T)
+
+
+def _all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Return the `t_test` of a matrix, on threads. If all pairs have one n, it is interpolated to nine digits."""
+    pvalues, rows = np.empty(r.shape), np.broadcast_to(n, r.shape)
+    count = float(np.min(n, initial=np.inf))
+    table = _cubic_table(count) if r.size > _TABLE_FROM and count > 2 and count == np.max(n) else None
+
+    def test(span: slice) -> None:
+        own = r[span].astype(np.float64, copy=False)
+        if table is None:
+            pvalues[span] = t_test(own, rows[span])
+            return
+        with np.errstate(divide="ignore", invalid="ignore"):
+            squares = (2 - count) * np.log1p(-own * own)
+            places = np.sqrt(squares) * (1 / _STEP)
+            is_beyond = ~(places < _STEPS) | (abs(own) > _NEAR_ONE)
+        places[is_beyond] = 0
+        steps = places.astype(np.intp)
+        places -= steps
+        logs = table[0].take(steps)
+        for coefficients in table[1:]:
+            logs *= places
+            logs += coefficients.take(steps)
+        pvalues[span] = np.exp(np.minimum(logs - squares / 2, 0))
+        pvalues[span][is_beyond] = t_test(own[is_beyond], np.array(count))
+
+    parallel_map(test, spans(len(r), max(_BLOCK_PAIRS // max(r.shape[1], 1), 1)))
+    return pvalues
 
 
 def _power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
@@ -79,7 +126,7 @@ def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: Tra
     of 1.5 times its squared skewness. Where r has more, a mixture of a more skewed gamma with its mirror image matches
     both moments, and has that gamma's two-sided tails.
     """
-    pvalues = t_test(r, n)
+    pvalues = _all_t_tests(r, n)
     a = _shape(x)
     b = a if y is None else _shape(y)
     rows = np.broadcast_to(n, r.shape)
