@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import os
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -66,7 +69,20 @@ def _r_values(name: str) -> Any:
 
 
 def _r_frame(name: str) -> np.ndarray:
-    return np.column_stack([np.asarray(column.value, dtype=np.float64) for column in _r_values(name)])
+    """Return a data frame of numbers. Parsing one takes a second, so its array is kept in the user's cache folder."""
+    from platformdirs import user_cache_path
+
+    path = user_cache_path("wrapomics") / f"{_FILES[name][1]}.npz"
+    fetch(name)  # so that a file that is absent or damaged is refused alike with and without the array
+    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), path.open("rb") as file:
+        return np.asarray(np.load(file)["table"])  # which checks its checksum
+    table = np.column_stack([np.asarray(column.value, dtype=np.float64) for column in _r_values(name)])
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            np.savez(Path(folder) / path.name, table=table)
+            os.replace(Path(folder) / path.name, path)
+    return table
 
 
 def _numbered(prefix: str, count: int) -> pd.DataFrame:
