@@ -88,6 +88,27 @@ def test_it_runs_uncached_where_nothing_can_be_written_and_says_that_it_compiles
     assert done.stderr.count("compiling") == 1
 
 
+@pytest.mark.slow
+def test_a_cache_that_has_become_read_only_is_still_used(tmp_path):
+    code = f"""
+        import os, tempfile
+        os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path)!r}
+        def refuse(*args, **options): raise PermissionError("read-only")
+        if os.listdir({str(tmp_path)!r}): tempfile.TemporaryFile = refuse
+        import wrapomics as wo
+        print(wo.transforms.Huber().psi(9.0))
+    """
+    first, second = run_python(code), run_python(code)
+    assert (first.stderr.count("compiling"), second.stderr.count("compiling"), second.stdout.strip()) == (1, 0, "1.5")
+
+
+@pytest.mark.slow
+def test_after_warmup_the_demo_compiles_nothing(tmp_path):
+    command = "import sys; from wrapomics.cli import main; sys.argv[1:] = {!r}; main()"
+    assert "The kernels are in" in run_python(command.format(["warmup"])).stdout
+    assert "compiling" not in run_python(command.format(["demo", "-o", str(tmp_path)])).stderr
+
+
 def test_a_failure_on_any_thread_reaches_the_caller():
     def work(item):
         if item == 7:

@@ -16,6 +16,7 @@ from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from .._runtime.parallel import is_quiet
+from .shared_cache import read_shared_cache_too
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -74,9 +75,19 @@ def dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
     # Numba's cache watches a function's own file only, and would miss a change in a helper.
     function.__qualname__ = f"{function.__name__}_{_source_digest()}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write a cache
-        return _uncached_dispatcher_of(function)
+        dispatcher = _uncached_dispatcher_of(function)
+    read_shared_cache_too(dispatcher, function)
+    return dispatcher
+
+
+def cache_folder() -> str | None:
+    """Return the folder that compiled kernels are saved in, or None if there is none that can be written."""
+    try:
+        return str(numba.njit(cache=True)(lambda: None).stats.cache_path)
+    except RuntimeError:
+        return None
 
 
 @cache
