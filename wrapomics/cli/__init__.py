@@ -27,6 +27,7 @@ _COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
     commands.ImputeCommand: ("impute", "._filters"),
     commands.CorrCommand: ("corr", "._filters"),
     commands.DemoCommand: ("demo", "._scan"),
+    commands.WarmupCommand: ("warmup", "._warmup"),
 }
 
 

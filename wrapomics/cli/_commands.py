@@ -154,6 +154,18 @@ class DemoCommand(Command):
 
 
 @dataclass(frozen=True, kw_only=True)
+class WarmupCommand(Command):
+    """Compile the kernels now, as in building an image, so that no later run waits for that.
+
+    They are saved beside the package, or where NUMBA_CACHE_DIR says. That place may be read-only afterwards.
+
+    \b
+    Example:
+      wrapomics warmup
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModulesCommand(CoexpressionCommand):
     """Find modules of co-expressed genes, and relate them to the traits of a sample sheet.
 

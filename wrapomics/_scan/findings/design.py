@@ -126,7 +126,11 @@ def column_findings(scan: Scan) -> list[Finding]:
         step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
         sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
         name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
-        if options.subject is None and name and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR)):
+        if (
+            options.subject is None
+            and name
+            and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR))
+        ):
             step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
     return findings + _rivals(scan, stored, options.condition or "")
