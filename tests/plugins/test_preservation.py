@@ -17,7 +17,7 @@ def cohort(n=80, seed=0, strengths=(1, 1, 1, 1), noise=170):
         loadings = np.linspace(2, 0.7, size) * np.where(np.arange(size) % 5 == 4, -1, 1) * strength
         blocks.append(np.outer(rng.normal(size=n), loadings))
     X = np.hstack([*blocks, np.zeros((n, noise))])
-    return AnnData(pd.DataFrame(X + rng.normal(size=X.shape)).add_prefix("Gene").add_prefix("s", axis=0))
+    return AnnData(X + rng.normal(size=X.shape), var=pd.DataFrame(index=[f"Gene{at}" for at in range(X.shape[1])]))
 
 
 @pytest.fixture(scope="module")

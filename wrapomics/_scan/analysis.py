@@ -163,7 +163,8 @@ def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[s
         return None
     add_pca(adata, options.seed, CORRECTED, CORRECTED_PCA)
     removed = " and ".join(["the batches"] * (options.batch is not None) + ["the drift"] * run.drifts)
-    steps.append(" ".join([f"Removed {removed} in the layer 'corrected', which no check used.", *correction.notes]))
+    where = "for the second PCA alone" if options.cell_type else "in the layer 'corrected', which no check used"
+    steps.append(" ".join([f"Removed {removed} {where}.", *correction.notes]))
     return correction
 
 

@@ -84,7 +84,9 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
         ]
         if own.batch_pvalue < _level_of_a_test(atlas):
             findings += [_in_type(each, own.name) for each in found if each.kind == "batch"]
-            findings += [_in_type(each, own.name) for each in own.found if each.kind == "correction"]
+            findings += [
+                _in_type(each, own.name) for each in own.found if (each.kind, each.level) == ("correction", "look")
+            ]
         else:
             is_weak = np.isnan(own.batch_pvalue) or any(each.kind == "unchecked" for each in found)
             (untested if is_weak else clean).append(own.name)

@@ -29,7 +29,7 @@ def correction_step(scan: Scan) -> str:
     batch = scan.options.batch
     tests = "" if batch is None else f"Give differential tests the uncorrected values, with {batch!r} as a covariate. "
     use = "To remove the drift" if "order" in keywords else "For plots and clustering"
-    stored = "use the result's layer 'corrected', or " if scan.correction else ""
+    stored = "use the result's layer 'corrected', or " if scan.correction and not scan.options.cell_type else ""
     return f"{tests}{use}, {stored}run {call}."
 
 

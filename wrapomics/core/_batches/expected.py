@@ -47,6 +47,6 @@ class Expected(Part):
                 known, terms = np.isfinite(values), (values[:, None] - design.centres[at]) / design.scales[at]
             else:
                 raise TypeError(f"The column {name!r} held numbers in the fit, but not in the new samples.")
-            X[np.ix_(known, at + 1)] = terms[known]
+            X[:, at + 1] = np.where(known[:, None], terms, X[:, at + 1])
             is_known[name] = known
         return X, pd.DataFrame(is_known, sheet.index, dtype=bool)
