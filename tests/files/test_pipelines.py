@@ -59,7 +59,7 @@ def test_a_scan_stores_the_correction_that_it_advises_and_gives_its_shares(tmp_p
     wo.tl.batch_effects(again, "run", "treatment", layer="again", key_added="after")
     before, after = (again.uns[key]["variance_share"] for key in ("batch_effects", "after"))
     assert any(
-        f"removes the batch effect: “run” goes from {before:.1%} of the variance to {after:.1%}" in each
+        f"can be removed. After correction, “run” goes from {before:.1%} of the variance to {after:.1%}" in each
         for each in result.findings
     )
     titles = [ax.get_title() for ax in wo.pl.correction(result.adata, show=False)]

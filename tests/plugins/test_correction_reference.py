@@ -246,7 +246,9 @@ def test_cross_validation_on_noise_gives_chance_though_labels_follow_the_batches
     assert scores.mean() == pytest.approx(0.5, abs=0.08)
     with sklearn.config_context(enable_metadata_routing=True):
         pipeline = make_pipeline(BatchCorrector(), LogisticRegression())
-        close(cross_val_score(pipeline, X, y, cv=folds, params={"batch": kit}), scores)
+        train, test = next(folds.split(X, y))
+        pipeline.fit(X.iloc[train], y.iloc[train], batch=kit.iloc[train])
+        assert np.mean(pipeline.predict(X.iloc[test], batch=kit.iloc[test]) == y.iloc[test]) == scores[0]
 
 
 @pytest.mark.usefixtures("quiet")

@@ -41,10 +41,10 @@ def correction_findings(scan: Scan) -> list[Finding]:
     before, after = correction.before, correction.after
     is_left = after.batch > _LEFT * test.entry["variance_share_by_chance"] and after.batch > before.batch / 4
     text = (
-        f"Correction {'leaves part of' if is_left else 'removes'} the batch effect: “{scan.options.batch}” goes from "
-        f"{before.batch:.1%} of the variance to {after.batch:.1%}"
+        f"The batch effect can {'only partly ' if is_left else ''}be removed. After correction, "
+        f"“{scan.options.batch}” goes from {before.batch:.1%} of the variance to {after.batch:.1%}"
     )
     if scan.options.condition is not None:
         text += f", and “{scan.options.condition}” from {before.condition:.1%} to {after.condition:.1%}"
-    text += ". A picture after correction flatters, as it was fitted to the same samples."
+    text += ". That flatters, as the correction was fitted to the same samples."
     return [Finding("look" if is_left else "note", "correction", "pca", text, column=scan.options.batch)]
