@@ -22,6 +22,7 @@ _STEPS = {
     "calibrated `tl.fastddc`": ("tl/_ddc.py", "fastddc"),
     "`tl.outliers`": ("tl/_outliers.py", "outliers"),
     "`tl.batch_effects`": ("tl/_batch.py", "batch_effects"),
+    "correcting, with the shares of the variance": ("_scan/correction.py", "correct"),
     "`tl.sample_qc`": ("tl/_sample_qc.py", "sample_qc"),
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
