@@ -125,3 +125,10 @@ def test_the_manuals_rule_stops_the_real_snakemake_and_keeps_the_report(tmp_path
     done = real("snakemake", "--cores", "2", folder=tmp_path)
     assert (done.returncode == 0, (tmp_path / "qc/passed").exists()) == (passes, passes), done.stderr
     assert (tmp_path / "qc/report.html").exists()
+
+
+def test_a_table_of_features_that_is_the_input_is_kept(tmp_path):
+    table = pd.DataFrame(counts(6, 300).T, columns=["rsd", *"abcde"]).add_prefix("g", axis=0).rename_axis("variable")
+    table.to_csv(tmp_path / "features.tsv", sep="\t")
+    wo.scan(tmp_path / "features.tsv").write(tmp_path, overwrite=True)
+    assert (tmp_path / "features.tsv").exists()

@@ -249,6 +249,8 @@ def test_cross_validation_on_noise_gives_chance_though_labels_follow_the_batches
         train, test = next(folds.split(X, y))
         pipeline.fit(X.iloc[train], y.iloc[train], batch=kit.iloc[train])
         assert np.mean(pipeline.predict(X.iloc[test], batch=kit.iloc[test]) == y.iloc[test]) == scores[0]
+        if not sklearn.__version__.startswith("1.6."):  # which passes no metadata to the score
+            close(cross_val_score(pipeline, X, y, cv=folds, params={"batch": kit}), scores)
 
 
 @pytest.mark.usefixtures("quiet")

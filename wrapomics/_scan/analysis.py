@@ -28,7 +28,7 @@ from ..core._normalize.prepare import log_values
 from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
 from .correction import CORRECTED, Correction, correct
-from .options import DEFAULT_FDR, ScanOptions
+from .options import ScanOptions
 from .results import CORRECTED_PCA, Scan, dropped_variables
 from .roles import add_joint_condition, covariate_columns, label_columns
 from .run import MAX_CHECKED_CELLS, RunChecks, check_run, find_qcs_and_order, without_blanks
@@ -99,7 +99,7 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
             steps = [f"Flagged values without regard to {options.condition!r}, as some of its groups are too small."]
         else:
             covariates, steps = groups.astype(str), [f"Took differences by {options.condition!r} as expected."]
-    fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
+    fdr, quantile = options.flag_rule
     kind: Any = adata.uns["prepare"]["params"]["kind"]
     if kind == "betas":
         kind = "none"  # .X holds their M-values

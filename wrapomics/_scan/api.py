@@ -96,7 +96,7 @@ class ScanResult:
         with staged(folder, names, overwrite=overwrite) as stage:
             write_files(self._study, stage, self._provenance)
         if overwrite:
-            remove_stale_files(self._study, folder)
+            remove_stale_files(self._study, folder, self._inputs)
         return folder / "report.html"
 
 

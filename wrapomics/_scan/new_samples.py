@@ -20,7 +20,7 @@ from ..core._linear.columns import label_codes
 from ..core._new_data.matching import match_names
 from ..io._4_sheets.sheet import Unmatched
 from .analysis import add_pca
-from .options import DEFAULT_FDR, ScanOptions
+from .options import ScanOptions
 from .results import Scan, dropped_variables
 from .roles import add_joint_condition
 from .run import MAX_CHECKED_CELLS, RunChecks, check_run, without_blanks
@@ -93,7 +93,7 @@ def _correct(adata: AnnData, reference: AnnData, batch: str | None) -> list[str]
 
 def _flag_values(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
     """Apply the cohort model. A sample that is in the reference gets its result there, which a step then says."""
-    fdr, quantile = (DEFAULT_FDR, options.quantile) if options.fdr is None else (options.fdr, None)
+    fdr, quantile = options.flag_rule
     with held_warnings() as notes:
         tl.outliers(adata, reference=reference, fdr=fdr, quantile=quantile)
     new, cohort = (StoredOutliers.of(each, "outliers") for each in (adata, reference))

@@ -50,6 +50,11 @@ class ScanOptions:
         return DDCOptions.quantile if self.quantile is None else self.quantile
 
     @property
+    def flag_rule(self) -> tuple[float, float | None]:
+        """The ``fdr`` and the ``quantile`` for the cohort model. A rate that was given overrules the quantile."""
+        return (DEFAULT_FDR, self.quantile) if self.fdr is None else (self.fdr, None)
+
+    @property
     def named_columns(self) -> list[str]:
         """The columns of the sheet that were given a role."""
         return list(dict.fromkeys(name for name in (self.condition, self.batch, self.subject) if name is not None))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -109,10 +110,12 @@ def file_names(study: Study) -> list[str]:
     return [*FILE_NAMES, *[_FEATURES] * (isinstance(study, Scan) and bool(len(study.features.columns)))]
 
 
-def remove_stale_files(study: Study, folder: Path) -> None:
+def remove_stale_files(study: Study, folder: Path, inputs: Sequence[Path | None]) -> None:
     """Remove what an earlier scan wrote to the folder and this one does not, as it would describe another study."""
     path = folder / _FEATURES
     if _FEATURES not in file_names(study) and path.is_file():
+        if any(each is not None and each.exists() and path.samefile(each) for each in inputs):
+            return
         with path.open("rb") as file:
             is_ours = file.read(20).startswith((b"variable\tblank_ratio", b"variable\trsd\t"))
         if is_ours:

@@ -106,7 +106,7 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         typed = shlex.join(["wrapomics", *sys.argv[1:]])
         write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
     if command.force:
-        remove_stale_files(scan, command.output)
+        remove_stale_files(scan, command.output, inputs)
     if command.json:
         console.print_json(plain_summary(scan) | {"outputs": [str(command.output / name) for name in names]})
     else:

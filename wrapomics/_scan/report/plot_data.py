@@ -1,4 +1,4 @@
-"""The numbers behind the report's interactive plots, which ``plots.js`` draws."""
+"""The numbers behind the report's interactive plots, which the scripts beside this file draw."""
 
 from __future__ import annotations
 
