@@ -249,7 +249,7 @@ def test_cross_validation_on_noise_gives_chance_though_labels_follow_the_batches
         train, test = next(folds.split(X, y))
         pipeline.fit(X.iloc[train], y.iloc[train], batch=kit.iloc[train])
         assert np.mean(pipeline.predict(X.iloc[test], batch=kit.iloc[test]) == y.iloc[test]) == scores[0]
-        if not sklearn.__version__.startswith("1.6."):  # which passes no metadata to the score
+        if tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 9):  # 1.7 passes no batch to the score
             close(cross_val_score(pipeline, X, y, cv=folds, params={"batch": kit}), scores)
 
 
