@@ -15,7 +15,9 @@ import numpy as np
 from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
+from .._runtime.garbage import without_collection
 from .._runtime.parallel import is_quiet
+from .pipeline import HelperCompiler, KernelCompiler
 from .shared_cache import read_shared_cache_too
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -27,22 +29,27 @@ Out: TypeAlias = np.ndarray
 StridedIn: TypeAlias = np.ndarray
 StridedOut: TypeAlias = np.ndarray
 _ROLES = {"In": ("C", True), "Out": ("C", False), "StridedIn": ("A", True), "StridedOut": ("A", False)}
+# A truth value for which a kernel is compiled twice, each time with one branch alone. In the kernel, false is None,
+# since Numba drops a branch only for a test such as ``if has_gaps is None``.
+Switch: TypeAlias = bool | None
 
 # Numba compiles a helper again for each literal and each width of integer that it is given.
 intp: Any = np.intp
 
 # Kernels allocate nothing, so they need no reference counts, which threads would contend for.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SHARED_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = _SHARED_OPTIONS | {"pipeline_class": KernelCompiler}
+_HELPER_OPTIONS = _SHARED_OPTIONS | {"pipeline_class": HelperCompiler, "no_cpython_wrapper": True}
 
 
 def helper(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a helper for an inner loop, whose vectors must stay in registers."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
 class _CompileNotice(event.Listener):
@@ -127,13 +134,15 @@ def kernel(function: _Function) -> _Function:
         for role, value in zip(roles, given, strict=True):
             if role == "In":
                 value = np.ascontiguousarray(value)
+            elif role == "Switch":
+                value = True if value else None
             elif role == "Out" and not value.flags.c_contiguous:
                 raise ValueError(f"{function.__name__} needs a contiguous array to write to.")
             arguments.append(value)
             key.append((value.dtype, value.ndim) if role in _ROLES else type(value))
         entry = entries.get(tuple(key))
         if entry is None:
-            with event.install_listener("numba:compile", _notice):
+            with event.install_listener("numba:compile", _notice), without_collection():
                 entry = _compile(function, tuple(map(_numba_type, roles, arguments)))
             entries[tuple(key)] = entry
         return entry(*arguments)
