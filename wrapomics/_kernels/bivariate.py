@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .compiling import In, Out, StridedOut, helper, kernel
+from .compiling import In, Out, StridedOut, Switch, helper, kernel
 from .lanes import (
     LANES,
     Vector,
@@ -102,7 +102,7 @@ def _pair_statistics(
     Z: In,
     n: int,
     cutoff: float,
-    correlate: bool,
+    correlate: Switch,
     first: int,
     starts: In,
     partners: In,
@@ -122,7 +122,7 @@ def _pair_statistics(
                 chosen[at] = partners[min(p + at, stop - 1)]
             gather_tile(Z, chosen, x)
             _drop_outliers(x, n, cutoff)
-            if correlate:
+            if correlate is not None:
                 r = _correlation(y, x, n, work)
                 for at in range(min(LANES, stop - p)):
                     out[p + at] = lane(r, at)

@@ -8,16 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .compiling import In, Out, StridedIn, StridedOut, helper, intp, kernel
-from .lanes import LANES, Vector, bits, doubles, get, get_raw, greater, lane_max, lesser, like, put, where
+from .compiling import In, Out, StridedIn, StridedOut, Switch, helper, intp, kernel
+from .lanes import ALL_LANES, LANES, Vector, bits, doubles, get, get_raw, greater, lane_max, lesser, like, put, where
 from .psi import IDENTITY, PsiParams
 from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, median_deviation
 from .sorting import sort, sorted_median
 from .tiles import new_tiles, read_tile, write_tile
 
 METHODS = ("mcd", "mad", "biweight")
-_MCD = 0
-_MAD = 1
 
 # Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up. With them, and with the formulas
 # for larger samples in `_mcd_factors`, results agree with the reference answers in tests/reference.
@@ -67,7 +65,7 @@ def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vecto
         smallest = lesser(abs(get_raw(x, i)), smallest)
         nan_if_gap += get_raw(x, i) * 0.0
     count = zeros = infinite = doubles(0.0)
-    if bits(smallest + nan_if_gap > 0.0) == 2**LANES - 1:  # no zeros and no gaps
+    if bits(smallest + nan_if_gap > 0.0) == ALL_LANES:  # no zeros and no gaps
         sort(x, n)
         return n, doubles(n), zeros, infinite
     for i in range(n):
@@ -122,7 +120,8 @@ def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, distance: Vector) 
 @kernel
 def _summarise(
     X: StridedIn,
-    method: int,
+    by_median: Switch,
+    by_biweight: bool,
     psi_params: PsiParams,
     skip_zeros: bool,
     factors: In,
@@ -137,16 +136,16 @@ def _summarise(
     for left in range(0, X.shape[1], LANES):
         read_tile(X, intp(0), X.shape[0], left, x)
         n, count, zeros, infinite = _sort_observed(x, X.shape[0], skip_zeros)
-        if method == _MCD:
+        if by_median is None:
             loc, scale = mcd(x, n, count, factors, ends, work[0], work[1])
         else:
             loc = sorted_median(x, count)
             deviation = median_deviation(x, n, count, loc, ends)
             scale = MAD_FACTOR * deviation
-            if method != _MAD:
+            if by_biweight:
                 loc = biweight_location(x, n, loc, deviation)
                 scale = capped_scale(x, n, count, loc, median_deviation(x, n, count, loc, ends))
-        if method <= _MAD and psi_params[0] != IDENTITY:
+        if not by_biweight and psi_params[0] != IDENTITY:
             loc = m_step(x, n, loc, scale, psi_params)
         put(summary, 0, loc)
         put(summary, 1, scale)
@@ -164,5 +163,6 @@ def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: 
     n, d = X.shape
     out = np.empty((_N_FIELDS, d))
     work = new_tiles(2, max(n // 2 + 1, _N_FIELDS), np.float64)
-    _summarise(X, METHODS.index(method), psi_params, skip_zeros, _mcd_factors(n), new_tiles(2, n, X.dtype), work, out)
+    tiles = new_tiles(2, n, X.dtype)
+    _summarise(X, method != "mcd", method == "biweight", psi_params, skip_zeros, _mcd_factors(n), tiles, work, out)
     return out

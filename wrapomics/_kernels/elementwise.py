@@ -56,6 +56,10 @@ def _scratch(dtype: np.dtype) -> np.ndarray:
     return work
 
 
+def _largest(out: np.ndarray) -> float:
+    return float(np.finfo(out.dtype).max)
+
+
 @inlined
 def _within(x: Vector, largest: float) -> Vector:
     """Keep results within ±``largest``, since an overflow must not pass for a gap."""
@@ -121,9 +125,10 @@ def _write_stretch(work: Out, out: StridedOut, i: int, left: int, width: int) ->
 
 
 @kernel
-def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, work: Out, out: StridedOut) -> None:
+def _map_dense(
+    X: StridedIn, rules: StridedIn, psi_params: PsiParams, largest: float, work: Out, out: StridedOut
+) -> None:
     """Map X into ``out``, both of shape (n, d), by ``rules``, of shape (6, d)."""
-    largest = np.float64(np.finfo(out.dtype).max)
     stretch = _STRETCH if X.strides[1] == X.itemsize and out.strides[1] == out.itemsize else _STRIDED_STRETCH
     for left in range(0, X.shape[1], stretch):
         width = min(stretch, X.shape[1] - left)
@@ -140,9 +145,8 @@ def _map_dense(X: StridedIn, rules: StridedIn, psi_params: PsiParams, work: Out,
 
 
 @kernel
-def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, work: Out, out: Out) -> None:
+def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, largest: float, work: Out, out: Out) -> None:
     """Map the stored ``values`` of a sparse matrix into ``out``, by ``rules``, of shape (d, 6)."""
-    largest = np.float64(np.finfo(out.dtype).max)
     for start in range(0, len(values), _STRETCH):
         width = min(_STRETCH, len(values) - start)
         for j in range(width):
@@ -172,12 +176,14 @@ class ElementwiseMap(NamedTuple):
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Map a block. Either array may have any layout and precision. If both are float32, so is the arithmetic."""
         out = np.empty_like(X) if out is None else out
-        _map_dense(X, self.rules, self.psi_params, _scratch(np.result_type(X, out)), out)
+        _map_dense(X, self.rules, self.psi_params, _largest(out), _scratch(np.result_type(X, out)), out)
         return out
 
     def stored(self, values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
         """Map the stored values of a sparse matrix, given the column of each."""
-        _map_stored(values, columns, self.rules.T, self.psi_params, _scratch(np.result_type(values, out)), out)
+        _map_stored(
+            values, columns, self.rules.T, self.psi_params, _largest(out), _scratch(np.result_type(values, out)), out
+        )
 
 
 def linear_map(

@@ -1,7 +1,7 @@
 """Correlations of chosen pairs of variables, for the rounds that improve a neighbour graph.
 
-``W`` has the shape (d, padded n), with rows that are centred and of length 1. If it is ``complete`` it is padded with
-zeros, and a correlation is a dot product. Otherwise gaps and padding are NaN.
+``W`` has the shape (d, padded n), with rows that are centred and of length 1. Without gaps it is padded with zeros,
+and a correlation is a dot product. Otherwise gaps and padding are NaN.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .bivariate import MIN_SHARED_ROWS
-from .compiling import In, Out, StridedIn, StridedOut, helper, inlined, intp, kernel
+from .compiling import In, Out, StridedIn, StridedOut, Switch, helper, inlined, intp, kernel
 from .lanes import (
     LANES,
     Vector,
@@ -69,24 +69,21 @@ def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
     return (lane_sum(xy) - sum_x * sum_y / n) / math.sqrt(scatter_x * scatter_y)
 
 
-@inlined
-def _correlation(W: In, complete: bool, a: int, b: int, zero: Vector) -> float:
-    """Return the correlation of variables a and b, summed in the precision of the vector ``zero``."""
-    if not complete:
-        return _over_shared_rows(W, a, b, zero)
-    total = zero
-    for i in range(0, W.shape[1], LANES):
-        total = muladd(load(W, a, i), load(W, b, i), total)
-    return lane_sum(total)
-
-
 @kernel
-def pair_correlations(W: In, complete: bool, variables: In, partners: In, out: Out) -> None:
+def pair_correlations(W: In, has_gaps: Switch, variables: In, partners: In, out: Out) -> None:
     """Set ``out[j, p]`` to the correlation of ``variables[j]`` with ``partners[j, p]``, or to 0 where that is -1."""
     for j in range(len(variables)):
         for p in range(partners.shape[1]):
             h = intp(partners[j, p])
-            out[j, p] = _correlation(W, complete, variables[j], h, doubles(0.0)) if h >= 0 else 0.0
+            if h < 0:
+                out[j, p] = 0.0
+            elif has_gaps is None:
+                total = doubles(0.0)
+                for i in range(0, W.shape[1], LANES):
+                    total = muladd(load(W, variables[j], i), load(W, h, i), total)
+                out[j, p] = lane_sum(total)
+            else:
+                out[j, p] = _over_shared_rows(W, variables[j], h, doubles(0.0))
 
 
 @inlined
@@ -136,7 +133,7 @@ def _mark_known(group: In, keys: Out, marks: Out) -> None:
 @kernel
 def try_candidates(
     W: In,
-    complete: bool,
+    has_gaps: Switch,
     members: In,
     size: int,
     lists: In,
@@ -168,20 +165,22 @@ def try_candidates(
         for m in range(parts * LANES):
             chosen[m] = group[min(m, len(group) - 1)]
             limits[m // LANES, m % LANES] = thresholds[chosen[m], 0] if m < len(group) else np.nan
-        for part in range(parts if complete else 0):
-            gather_tile(W, chosen[part * LANES :], tiles[part])
+        if has_gaps is None:
+            for part in range(parts):
+                gather_tile(W, chosen[part * LANES :], tiles[part])
         for start in range(0, count, 8):
             for c in range(start + 8, start + 16):  # among many variables, each is a miss of the cache
                 for i in range(0, min(W.shape[1], _PREFETCHED), 16):
                     prefetch(W, candidates[c], i)
             for part in range(parts):
                 first = part * LANES
-                if complete:
+                if has_gaps is None:
                     _eight_dots(tiles[part], W, candidates, start, dots)
                 for c in range(min(8, count - start)):
                     h = intp(candidates[start + c])
-                    for at in range(0 if complete else min(LANES, len(group) - first)):
-                        dots[c, at] = _over_shared_rows(W, chosen[first + at], h, singles(0.0))
+                    if has_gaps is not None:
+                        for at in range(min(LANES, len(group) - first)):
+                            dots[c, at] = _over_shared_rows(W, chosen[first + at], h, singles(0.0))
                     hits = bits(abs(get_raw(dots, c)) >= get_raw(limits, part)) & ~(marks[h] >> first)
                     while hits:
                         at = lowest_bit(hits)

@@ -29,10 +29,12 @@ def _register_bytes() -> int:
 
 REGISTER_BYTES = _register_bytes()
 LANES = 16 if REGISTER_BYTES == 64 else 8  # a kernel's vectors should fit in the 32 or 16 registers together
+ALL_LANES = 2**LANES - 1  # what `bits` gives if every lane holds
 
 Vector: TypeAlias = Any  # floats or truth values, inside compiled code only
 Intrinsic: TypeAlias = Any  # what Numba makes of a function that emits code, or is told of its types
 
+_GEOMETRY = ("shape", "strides")
 _INT32 = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
 
@@ -71,7 +73,7 @@ def _convert(
         return (builder.fpext if target == _DOUBLES else builder.fptrunc)(value, _llvm(target))
     scalar = context.cast(builder, value, source, target.element)
     first = builder.insert_element(ir.Constant(_llvm(target), None), scalar, _INT32(0))
-    return _shuffled(builder, first, [0] * LANES)
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, LANES), None))
 
 
 def _common(*operands: types.Type) -> _Lanes:
@@ -303,12 +305,14 @@ def _address(
     context: BaseContext, builder: ir.IRBuilder, kinds: Sequence[types.Type], values: Sequence[ir.Value]
 ) -> ir.Value:
     """Return the address of ``array[i, j]``, or of row ``i`` of a tile, as a pointer to a vector."""
-    array = context.make_array(kinds[0])(context, builder, values[0])
+    fields = context.data_model_manager[kinds[0]]  # reading them one by one emits far less than ``make_array``
+    data = fields.get(builder, values[0], "data")
     index = [context.cast(builder, value, kind, types.intp) for value, kind in zip(values[1:], kinds[1:], strict=True)]
     if len(index) == 1:
-        pointer = builder.gep(array.data, [builder.mul(index[0], index[0].type(LANES))])
+        pointer = builder.gep(data, [builder.mul(index[0], index[0].type(LANES))])
     else:
-        pointer = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
+        shape, strides = (cgutils.unpack_tuple(builder, fields.get(builder, values[0], name)) for name in _GEOMETRY)
+        pointer = cgutils.get_item_pointer2(context, builder, data, shape, strides, kinds[0].layout, index)
     return builder.bitcast(pointer, _llvm(_Lanes(kinds[0].dtype)).as_pointer())
 
 

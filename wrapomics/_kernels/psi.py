@@ -58,6 +58,5 @@ def psi_tail(z: Vector, psi_params: PsiParams) -> Vector:
     kind, b, c, q1, q2 = psi_params
     if kind == HUBER:
         return copysign(like(z, b), z)
-    if kind == WRAP and q2 * (c - b) < _DIRECT_TANH_LIMIT:
-        return copysign(q1 * _tanh(q2 * greater(c - abs(z), 0.0), True), z)
-    return copysign(q1 * _tanh(q2 * greater(c - abs(z), 0.0) if kind == WRAP else abs(z), False), z)
+    x = q2 * greater(c - abs(z), 0.0) if kind == WRAP else abs(z)
+    return copysign(q1 * _tanh(x, (kind == WRAP) & (q2 * (c - b) < _DIRECT_TANH_LIMIT)), z)

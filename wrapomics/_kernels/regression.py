@@ -62,7 +62,8 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
                 total_weight = 0.0
                 for p in range(starts[j], starts[j + 1]):
                     z = doubles(load(Z, neighbors[p], i))
-                    weight = np.float64(correlations[p]) ** 4
+                    square_r = np.float64(correlations[p]) * np.float64(correlations[p])
+                    weight = square_r * square_r
                     cell_weight = where(z == z, weight, 0.0)
                     deviation = greater(lesser(z * slopes[p] - mean, cap), -cap)
                     total = muladd(cell_weight, deviation, total)

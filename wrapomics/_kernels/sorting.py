@@ -59,7 +59,7 @@ def _sort_runs(tile: Out, n: int, length: int) -> None:
         put(tile, i, np.inf)
     for block in range(blocks):
         sort_block(tile, block)
-        size = 2
+        size = intp(2)
         while size * BLOCK <= length and ((block + 1) & (size - 1) == 0 or block == blocks - 1):
             if block & (size // 2):
                 _merge(tile, block & -size, size, blocks)

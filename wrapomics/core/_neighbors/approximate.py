@@ -118,7 +118,7 @@ def _score_candidates(search: _Descent, members: np.ndarray, lists: np.ndarray, 
         tiles = new_tiles(GROUP_SIZE // LANES + 2, W.shape[1], np.float32)
         scratch = np.zeros(d, np.int32), candidates, np.empty(GROUP_SIZE, np.intp), tiles
         found = best.keys, best.thresholds, min_corr, gains
-        try_candidates(W, correlation.complete, members[span], size, lists, places, *scratch, *found)
+        try_candidates(W, not correlation.complete, members[span], size, lists, places, *scratch, *found)
 
     parallel_map(score, spans(len(members), _TASK), "Scoring neighbours")
 

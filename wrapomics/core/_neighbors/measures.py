@@ -81,7 +81,7 @@ class DenseCorrelation(PairwiseCorrelation):
 
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
         out = np.empty(neighbors.shape)
-        pair_correlations(self.precise, self.complete, np.arange(span.start, span.stop), neighbors, out)
+        pair_correlations(self.precise, not self.complete, np.arange(span.start, span.stop), neighbors, out)
         return out
 
 
