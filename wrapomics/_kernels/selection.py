@@ -85,3 +85,28 @@ def push_columns(r: In, width: int, top: int, left: int, keys: Out, thresholds: 
                 hits &= hits - 1
                 if j < width:
                     push_candidate(keys, thresholds, left + j, r[i, j], top + i)
+
+
+@kernel
+def keep_strongest(candidates: In, correlations: In, least: float, neighbors: Out, r: Out) -> None:
+    """Fill each row with the strongest candidates from ``least`` up, and then with -1 and NaN. Ties keep their order.
+
+    It sorts by insertion, since the candidates come almost in order.
+    """
+    k = neighbors.shape[1]
+    for j in range(len(candidates)):
+        count = 0
+        for p in range(candidates.shape[1]):
+            value = min(max(correlations[j, p], -1.0), 1.0)
+            if candidates[j, p] < 0 or not abs(value) >= least:
+                continue
+            at = count
+            while at > 0 and abs(r[j, at - 1]) < abs(value):
+                if at < k:
+                    neighbors[j, at], r[j, at] = neighbors[j, at - 1], r[j, at - 1]
+                at -= 1
+            if at < k:
+                neighbors[j, at], r[j, at] = candidates[j, p], value
+            count = min(count + 1, k)
+        for at in range(count, k):
+            neighbors[j, at], r[j, at] = -1, np.nan

@@ -10,12 +10,13 @@ from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, parallel_stream
 from ..._types import SearchMethod
 from .._neighbors import KNNResult, find_neighbors, wrapped_correlation
+from .._neighbors.left_out import left_out_candidates
 from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
-from .._scaling.transformed import TransformedData
+from .._scaling.transformed import TransformedData, mapped
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
 from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
-from .folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
+from .folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale, share_one_search
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 from .options import DDCOptions
@@ -35,7 +36,7 @@ _FULL_MIXTURE_SLOPE = 0.7  # from this common slope up, the null distribution ha
 
 
 def _neighbor_graph(
-    data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod
+    data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod | np.ndarray
 ) -> tuple[NeighborGraph, KNNResult]:
     """Find each variable's neighbours, with slopes that turn a neighbour's z-score into a prediction of unit variance.
 
@@ -48,6 +49,25 @@ def _neighbor_graph(
     deviation = transformed.lengths / fit.scale / np.sqrt(data.shape[0])
     graph.slopes[:] = np.sign(graph.correlations) / np.maximum(deviation[graph.neighbors], _MIN_NEIGHBOR_SD)
     return graph, knn
+
+
+def _fold_graphs(
+    data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod, held_out: list[np.ndarray]
+) -> list[NeighborGraph]:
+    """Find the neighbours without each fold."""
+    n, d = data.shape
+    candidates = None
+    if share_one_search(held_out, d):
+        centred = mapped(data, TransformedData(data, fit, data.labels, data.dtype).unit_length_map(keep_missing=True))
+        if not np.isnan(centred).any():
+            k = min(options.k, MAX_NEIGHBORS)
+            candidates = left_out_candidates(centred.T, np.full(n, 1 / n), k, options.min_corr)
+
+    def fold_graph(rows: np.ndarray) -> NeighborGraph:
+        own = fold_search(d, search) if candidates is None else candidates[rows[0]]
+        return _neighbor_graph(data.rows(np.setdiff1d(np.arange(n), rows)), fit, options, own)[0]
+
+    return list(parallel_stream(fold_graph, held_out, "Folds", together=candidates is not None))
 
 
 def _fit_regressions(Z: np.ndarray, P: np.ndarray, W: np.ndarray, rows: np.ndarray, common_slope: float) -> HuberFit:
@@ -108,11 +128,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     # Find neighbours without each fold, and predict its rows from them.
     held_out = draw_folds(n, options.scaling.seed)
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
-
-    def fold_graph(rows: np.ndarray) -> NeighborGraph:
-        return _neighbor_graph(data.rows(rows), fit, options, fold_search(d, search))[0]
-
-    fold_graphs = list(parallel_stream(fold_graph, kept, "Folds", together=False))
+    fold_graphs = _fold_graphs(data, fit, options, search, held_out)
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
     P, neighbor_variance = np.empty((2, d, n), data.dtype)
     for rows, own in zip(held_out, fold_graphs, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._kernels.bivariate import MIN_SHARED_ROWS
 from ..._types import SearchMethod
 from .calibrated import se_inflation
 
@@ -34,6 +35,11 @@ def draw_folds(n: int, seed: int, count: int | None = None) -> list[np.ndarray]:
     count = count or _fold_count(n)
     fold_of = np.random.default_rng(seed).permutation(n) % count
     return [np.flatnonzero(fold_of == fold) for fold in range(count)]
+
+
+def share_one_search(folds: list[np.ndarray], d: int) -> bool:
+    """Whether `left_out_candidates` serves these folds of d variables, given that the variables have no gaps."""
+    return d <= _EXACT_FOLDS_UP_TO and len(folds) > MIN_SHARED_ROWS and all(len(fold) == 1 for fold in folds)
 
 
 def fold_search(d: int, search: SearchMethod) -> SearchMethod:

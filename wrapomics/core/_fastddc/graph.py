@@ -71,6 +71,10 @@ class NeighborGraph(Part):
         if len(places) == d and np.array_equal(places, np.arange(d)):
             return self
         places = places.astype(np.int32)
+        if len(places) and places[0] >= 0 and (np.diff(places) > 0).all():  # no edge moves or is dropped
+            counts = np.zeros(d + 1, np.int64)
+            counts[places + 1] = self.counts
+            return NeighborGraph(np.cumsum(counts), places[self.neighbors], self.correlations, self.slopes)
         rows = np.repeat(places, self.counts)
         columns = places[self.neighbors]
         kept = np.flatnonzero((rows >= 0) & (columns >= 0))

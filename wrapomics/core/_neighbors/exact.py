@@ -7,15 +7,21 @@ import threading
 import numpy as np
 
 from ..._kernels.linkage import LINKS, linkage_order
-from ..._kernels.selection import new_keys, push_columns, push_rows, unpack_correlations, unpack_neighbors
+from ..._kernels.selection import (
+    keep_strongest,
+    new_keys,
+    push_columns,
+    push_rows,
+    unpack_correlations,
+    unpack_neighbors,
+)
 from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_map, spans
 from .measures import DenseCorrelation, PairwiseCorrelation
 
 # Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
 SPARE_CANDIDATES = 3
-_SLACK = 1e-4
-_RANKED_TOGETHER = 256
+SLACK = 1e-4
 
 
 class BestCandidates:
@@ -24,7 +30,7 @@ class BestCandidates:
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.size = size
         self.keys = new_keys(d, size)
-        self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
+        self.thresholds = np.full((padded(d), 1), max(min_corr - SLACK, 0.0), np.float32)
 
     def neighbors(self, variables: slice | np.ndarray) -> np.ndarray:
         """Return these variables' candidates, strongest first, with -1 in empty places."""
@@ -84,24 +90,22 @@ def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int)
 
 
 def rank_candidates(
-    best: BestCandidates, correlation: PairwiseCorrelation, k: int, min_corr: float
+    best: BestCandidates | np.ndarray, correlation: PairwiseCorrelation, k: int, min_corr: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Rank the candidates by their precise correlations. Places left over hold -1 and NaN."""
+    """Rank the candidates by their precise correlations. Places left over hold -1 and NaN.
+
+    A bare array of candidates needs a `DenseCorrelation`, which computes the correlations anew.
+    """
     neighbors = np.empty((correlation.d, k), np.int32)
     r = np.empty((correlation.d, k))
 
     def rank(span: slice) -> None:
-        candidates, rough = best.neighbors(span), best.correlations(span)
-        precise = np.clip(correlation.refine(span, candidates, rough), -1, 1)
-        strength = np.where(candidates >= 0, abs(precise), -1)
-        for j in np.flatnonzero((strength[:, 1:] > strength[:, :-1]).any(axis=1)):
-            order = np.argsort(-strength[j], kind="stable")
-            candidates[j] = candidates[j, order]
-            precise[j] = precise[j, order]
-            strength[j] = strength[j, order]
-        counts = strength[:, :k] >= min_corr
-        neighbors[span] = np.where(counts, candidates[:, :k], -1)
-        r[span] = np.where(counts, precise[:, :k], np.nan)
+        if isinstance(best, np.ndarray):
+            candidates, rough = best[span], np.empty(0)
+        else:
+            candidates, rough = best.neighbors(span), best.correlations(span)
+        precise = correlation.refine(span, candidates, rough)
+        keep_strongest(candidates, precise, float(min_corr), neighbors[span], r[span])
 
-    parallel_map(rank, spans(correlation.d, min(correlation.tile, _RANKED_TOGETHER)))
+    parallel_map(rank, spans(correlation.d, correlation.tile))
     return neighbors, r

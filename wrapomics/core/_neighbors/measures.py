@@ -103,10 +103,10 @@ class SparseCorrelation(PairwiseCorrelation):
 
 
 def wrapped_correlation(
-    matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod
+    matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod | np.ndarray
 ) -> DenseCorrelation | SparseCorrelation:
     """Return the correlation of the transformed variables, over the rows that each pair shares."""
-    if matrix.is_large_and_sparse and search != "annoy":
+    if matrix.is_large_and_sparse and isinstance(search, str) and search != "annoy":
         return SparseCorrelation(matrix, unit_length_map)
     return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
 

@@ -29,14 +29,19 @@ class KNNResult(NamedTuple):
 
 
 def find_neighbors(
-    correlation: PairwiseCorrelation, k: int, min_corr: float, search: SearchMethod, seed: int
+    correlation: PairwiseCorrelation, k: int, min_corr: float, search: SearchMethod | np.ndarray, seed: int
 ) -> KNNResult:
-    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``."""
+    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``.
+
+    ``search`` is a method, or a row of candidates for each variable from an exact search that has run already.
+    """
     d = correlation.d
     k = min(k, max(correlation.d - 1, 0))
     if k == 0:
         return KNNResult(np.empty((d, 0), np.int32), np.empty((d, 0)), "exact", 1.0)
     check_memory(d * k * 28, f"Keeping {k:,} neighbours for each of {d:,} variables", "Lower k.")
+    if isinstance(search, np.ndarray):
+        return KNNResult(*rank_candidates(search, correlation, k, min_corr), search="exact", recall=1.0)
     with serial_blas:
         if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:

@@ -16,11 +16,12 @@ from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_stream
 from ..._runtime.state import Part
 from .._fastddc.calibrated import predict_from_neighbors, se_inflation
-from .._fastddc.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale
+from .._fastddc.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale, share_one_search
 from .._fastddc.graph import NeighborGraph
 from .._linear.regression import ObservedDesign, by_regression_blocks
 from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors
+from .._neighbors.left_out import left_out_candidates
 from .._neighbors.measures import DenseCorrelation
 from .._stats.rows import by_blocks, evenly_spaced, row_scales, wrapped
 from .covariance import CovarianceFit, Prediction, sample_scales
@@ -100,8 +101,26 @@ class NeighborModel(Part):
         return Prediction(prediction.values + standard_error * correction, prediction.variances * inflation**2)
 
 
+def _shared_candidates(
+    wrapped_z: np.ndarray, is_gap: np.ndarray, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
+) -> np.ndarray | None:
+    """Return the candidates for `_find_graph` without each sample, or None if each fold must search by itself."""
+    space = ColumnSpace.of(design)
+    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds, informative.sum()):
+        return None
+    if is_gap[informative].any():
+        return None
+    values = wrapped_z[informative].astype(np.float64)
+    return left_out_candidates(values - space.fitted(values), space.leverages, MAX_NEIGHBORS, _MIN_CORRELATION)
+
+
 def _find_graph(
-    wrapped_z: np.ndarray, is_gap: np.ndarray, design: np.ndarray, informative: np.ndarray, seed: int
+    wrapped_z: np.ndarray,
+    is_gap: np.ndarray,
+    design: np.ndarray,
+    informative: np.ndarray,
+    candidates: np.ndarray | None,
+    seed: int,
 ) -> NeighborGraph:
     """Find the neighbours among the informative variables, by the correlation that the design does not explain."""
     chosen = np.flatnonzero(informative)
@@ -119,7 +138,8 @@ def _find_graph(
 
     by_regression_blocks(normalise, vectors, space)
     k = MAX_NEIGHBORS if n - space.rank >= _MIN_CONTRASTS else 0
-    knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, fold_search(len(chosen), "auto"), seed)
+    search = fold_search(len(chosen), "auto") if candidates is None else candidates
+    knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, search, seed)
     graph = NeighborGraph.of(knn, np.dtype(np.float32))
     graph.slopes[:] = np.sign(graph.correlations)
     return graph.renumbered(chosen, len(informative))
@@ -149,14 +169,16 @@ def fit_neighbors(
 
     def predict_fold(held_out: np.ndarray) -> NeighborGraph:
         kept = np.setdiff1d(np.arange(n), held_out)
-        graph = _find_graph(wrapped_z[:, kept], is_gap[:, kept], design[kept], informative, seed)
+        own = None if candidates is None else candidates[held_out[0]]
+        graph = _find_graph(wrapped_z[:, kept], is_gap[:, kept], design[kept], informative, own, seed)
         for whole, part in zip(evidence, _evidence(graph, z, errors, held_out), strict=True):
             whole[:, held_out] = part
         return graph
 
     evidence = _Evidence(*np.empty((3, d, n), np.float32))
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
-    *_, graph = parallel_stream(predict_fold, folds, "Folds", together=False)
+    candidates = _shared_candidates(wrapped_z, is_gap, design, informative, folds)
+    *_, graph = parallel_stream(predict_fold, folds, "Folds", together=candidates is not None)
     _as_corrections(evidence, spread, baseline - predicted, standard_error)
     cap = (_ERROR_CAP * sample_scales(errors, informative)).astype(np.float32)
     np.clip(errors, -cap, cap, out=errors)
