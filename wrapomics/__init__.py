@@ -8,6 +8,7 @@ import typing as _typing
 
 from ._format1 import register_old_modules as _register_old_modules
 from ._registering import register_accessors as _register_accessors
+from ._runtime.garbage import without_collection as _without_collection
 from ._runtime.messages import WrapomicsWarning
 from ._version import __version__
 
@@ -116,7 +117,8 @@ if not _typing.TYPE_CHECKING:  # a type checker would take any name for valid
     def __getattr__(name: str) -> _typing.Any:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = _importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
+        with _without_collection():
+            module = _importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
         globals()[name] = getattr(module, name) if name in _HOMES else module
         return globals()[name]
 

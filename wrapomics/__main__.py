@@ -1,6 +1,6 @@
 """``python -m wrapomics``."""
 
-from .cli import main
+from .cli import _main_of_process
 
 if __name__ == "__main__":
-    main()
+    _main_of_process()

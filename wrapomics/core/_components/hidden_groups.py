@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import pdist, squareform
 
 from .hidden import HiddenFactors
 
@@ -42,6 +40,9 @@ def _silhouette(distances: np.ndarray, codes: np.ndarray) -> float:
 
 def _groupings(scores: np.ndarray, basis: np.ndarray) -> list[Grouping]:
     """Cut Ward's tree of the first one, two and more factors into as many groups as those can keep apart."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import pdist, squareform
+
     found = []
     for dimensions in range(1, scores.shape[1] + 1):
         distances = pdist(scores[:, :dimensions])

@@ -50,10 +50,17 @@ def _t_scales(log_scales: np.ndarray, inverse_dfs: np.ndarray) -> np.ndarray:
 
 
 @cache
+def _shares_beyond_edges() -> np.ndarray:
+    """Return the probability beyond each bin's lower edge, of shape (scales, dfs, bins + 1)."""
+    edges = np.arange(_BINS + 1) * _BIN_WIDTH
+    scales = _t_scales(_LOG_SCALES[:, None], _INVERSE_DFS)
+    return np.asarray(2 * stdtr(1 / _INVERSE_DFS[:, None], -edges / scales[:, :, None]))
+
+
+@cache
 def _log_probabilities(outlier_share: float) -> np.ndarray:
     """Return the bins' log probabilities, of shape (scales, dfs, bins + 1). The last bin is open."""
-    edges = np.arange(_BINS + 1) * _BIN_WIDTH
-    beyond = 2 * stdtr(1 / _INVERSE_DFS[:, None], -edges / _t_scales(_LOG_SCALES[:, None], _INVERSE_DFS)[:, :, None])
+    beyond = _shares_beyond_edges()
     return np.asarray(np.log(-np.diff((1 - outlier_share) * beyond + outlier_share, append=0) + 1e-300))
 
 
