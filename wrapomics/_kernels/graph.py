@@ -103,16 +103,18 @@ def _eight_dots(tile: Out, W: In, candidates: Out, at: int, dots: Out) -> None:
 
 
 @helper
-def _collect_candidates(group: In, lists: In, places: In, marks: Out, candidates: Out) -> int:
-    """List once each the variables in the members' lists, and in the lists of some variables there.
+def _collect_candidates(own_lists: In, lists: In, places: In, marks: Out, candidates: Out) -> int:
+    """List once each the variables in a group's own lists, and in the lists of some variables there.
 
     The members take turns to supply a source, each from the next of the ``places`` in its list. Returns the count.
     """
     count = 0
-    for turn in range(len(group) + len(places)):
-        source = group[turn % len(group)]
-        if turn >= len(group):
-            source = lists[source, places[turn - len(group)]]
+    for turn in range(len(own_lists) + len(places)):
+        source = own_lists[turn % len(own_lists)]
+        if turn >= len(own_lists):
+            source = lists[source, places[turn - len(own_lists)]]
+        elif turn and source == own_lists[turn - 1]:
+            continue
         for h in lists[source]:  # without a branch, which would be mispredicted half the time
             candidates[np.uintp(count)] = h
             count += marks[np.uintp(h)] == 0
@@ -135,6 +137,7 @@ def try_candidates(
     W: In,
     has_gaps: Switch,
     members: In,
+    own_lists: In,
     size: int,
     lists: In,
     places: In,
@@ -149,6 +152,7 @@ def try_candidates(
 ) -> None:
     """Cut the ``members`` into groups of ``size``, at most `GROUP_SIZE`, and offer each all its group's candidates.
 
+    ``own_lists`` names each member's row of ``lists``.
     ``gains`` counts, for each variable, the candidates that it accepts with a correlation of at least ``least``.
 
     ``marks`` is 0 for each variable, and is left so. Meanwhile, bit m says that member m has that variable already.
@@ -159,7 +163,7 @@ def try_candidates(
     for g in range(0, len(members), size):
         group = members[g : g + size]
         parts = (len(group) + LANES - 1) // LANES
-        count = _collect_candidates(group, lists, places, marks, candidates)
+        count = _collect_candidates(own_lists[g : g + size], lists, places, marks, candidates)
         candidates[count : count + 16] = group[0]
         _mark_known(group, keys, marks)
         for m in range(parts * LANES):

@@ -1,13 +1,13 @@
 """The approximate neighbour search.
 
-annoy proposes candidates in a principal subspace, and their true correlations rank them. Rounds of nearest-neighbour
-descent (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until the measured recall is high enough.
+annoy proposes candidates in a principal subspace, and their true correlations rank them. Alike variables share one long
+list, which costs less than a short list for each and holds more true neighbours. Rounds of nearest-neighbour descent
+(Dong, Charikar and Li 2011) then try the neighbours' neighbours, until the measured recall is high enough.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,9 @@ from .probe import annoy_fault
 # `python -m benchmarks search` reports both.
 _COMPONENTS = 30
 _TREES = 1
-_CANDIDATES = 50
+_CANDIDATES = 2000  # from each query
+_VARIABLES_PER_QUERY = 128
+_UNLISTED_PER_QUERY = 8
 # In a round, a variable looks through the lists of some of its neighbours, and of some variables
 # that have it as a neighbour. Without the second kind, recall stalls where a few hubs fill all lists.
 _SOURCES = (15, 5)
@@ -102,8 +104,10 @@ def _alike_together(variables: np.ndarray, lists: np.ndarray, rng: np.random.Gen
     return variables[np.argsort(np.concatenate(keys), kind="stable")] if keys else variables
 
 
-def _score_candidates(search: _Descent, members: np.ndarray, lists: np.ndarray, places: np.ndarray) -> None:
-    """Offer each member those in its list, and in the lists of the variables at these ``places`` of it.
+def _score_candidates(
+    search: _Descent, members: np.ndarray, own_lists: np.ndarray, lists: np.ndarray, places: np.ndarray
+) -> None:
+    """Offer each member those in its own row of ``lists``, and in the lists of those at these ``places`` of it.
 
     Consecutive members share their candidates, and are scored together, as a small matrix product, so they should be
     alike. With gaps that saves nothing, so each stands alone.
@@ -118,29 +122,44 @@ def _score_candidates(search: _Descent, members: np.ndarray, lists: np.ndarray, 
         tiles = new_tiles(GROUP_SIZE // LANES + 2, W.shape[1], np.float32)
         scratch = np.zeros(d, np.int32), candidates, np.empty(GROUP_SIZE, np.intp), tiles
         found = best.keys, best.thresholds, min_corr, gains
-        try_candidates(W, not correlation.complete, members[span], size, lists, places, *scratch, *found)
+        try_candidates(
+            W, not correlation.complete, members[span], own_lists[span], size, lists, places, *scratch, *found
+        )
 
     parallel_map(score, spans(len(members), _TASK), "Scoring neighbours")
 
 
+def _nearest_query(lists: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each variable the list in which it comes earliest, and its place there; -1 if it is in none."""
+    count, length = lists.shape
+    earliest = np.full(d, count * length)
+    np.minimum.at(earliest, lists.ravel(), (np.arange(length) * count + np.arange(count)[:, None]).ravel())
+    return np.where(earliest < count * length, earliest % count, -1), earliest // count
+
+
 def _query_annoy(search: _Descent) -> None:
-    """Offer every variable annoy's candidates."""
+    """Query annoy for random variables until every variable is in a list, and offer each the list nearest to it."""
     correlation, rng = search.correlation, search.rng
     d = correlation.d
     index = _build_index(_project(correlation, rng), int(rng.integers(1, 2**31)))
     wanted = min(_CANDIDATES, d)
-    lists = np.repeat(np.arange(d, dtype=np.int32)[:, None], wanted, axis=1)
 
-    def query(span: slice) -> int:
-        # annoy releases the GIL for each short query. Any work between two queries would hold up the other threads.
-        found = [index.get_nns_by_item(j, wanted, wanted) for j in range(d)[span]]
-        lengths = np.array([len(items) for items in found])
-        lists[span][np.arange(wanted) < lengths[:, None]] = np.fromiter(chain.from_iterable(found), np.int32)
-        return int(lengths.max())
+    def query(j: int) -> np.ndarray:
+        found = index.get_nns_by_item(j, wanted, wanted)
+        if len(found) < min(2, d):
+            raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
+        return np.resize(np.array([j, *found], np.int32), wanted)
 
-    if max(parallel_map(query, spans(d, _TASK), "Querying annoy")) < 2:
-        raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
-    _score_candidates(search, _alike_together(np.arange(d), lists, rng), lists, np.empty(0, np.intp))
+    lists = np.empty((0, wanted), np.int32)
+    unlisted = np.arange(d)
+    while len(unlisted):
+        count = max(len(unlisted) // (_UNLISTED_PER_QUERY if len(lists) else _VARIABLES_PER_QUERY), 1)
+        queried = rng.permutation(unlisted)[:count].tolist()
+        lists = np.concatenate([lists, parallel_map(query, queried, "Querying annoy")])
+        own_lists, places = _nearest_query(lists, d)
+        unlisted = np.flatnonzero(own_lists < 0)
+    members = np.lexsort((places, own_lists))
+    _score_candidates(search, members, own_lists[members], lists, np.empty(0, np.intp))
 
 
 def _refine(search: _Descent, round_number: int, recall: float) -> None:
@@ -171,7 +190,7 @@ def _refine(search: _Descent, round_number: int, recall: float) -> None:
         members = order[search.gains[order] > 0]
     else:
         members = _alike_together(np.flatnonzero(search.gains), graph, rng)
-    _score_candidates(search, members, graph, places)
+    _score_candidates(search, members, members, graph, places)
 
 
 def _recall_estimator(
