@@ -58,18 +58,19 @@ def push_candidate(keys: Out, thresholds: Out, j: int, r: float, neighbor: int) 
 
 
 @kernel
-def push_rows(r: In, width: int, top: int, left: int, keys: Out, thresholds: Out) -> None:
-    """Offer ``r[i, j]`` to variable ``top + i``, as its correlation with ``left + j``."""
-    for i in range(len(r)):
+def push_rows(r: In, width: int, rows: In, left: int, keys: Out, thresholds: Out) -> None:
+    """Offer ``r[i, j]`` to variable ``rows[i]``, as its correlation with ``left + j``."""
+    for i in range(len(rows)):
+        row = rows[i]
         for first in range(0, width, _STRETCH):
             hits = 0
             for part in range(0, min(_STRETCH, width - first), LANES):
-                hits |= bits(abs(load(r, i, first + part)) >= thresholds[top + i, 0]) << part
+                hits |= bits(abs(load(r, i, first + part)) >= thresholds[row, 0]) << part
             while hits:
                 j = first + lowest_bit(hits)
                 hits &= hits - 1
-                if j < width and left + j != top + i:
-                    push_candidate(keys, thresholds, top + i, r[i, j], left + j)
+                if j < width and left + j != row:
+                    push_candidate(keys, thresholds, row, r[i, j], left + j)
 
 
 @kernel

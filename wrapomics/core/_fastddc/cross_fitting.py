@@ -10,13 +10,20 @@ from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, parallel_stream
 from ..._types import SearchMethod
 from .._neighbors import KNNResult, find_neighbors, wrapped_correlation
-from .._neighbors.left_out import left_out_candidates
+from .._neighbors.measures import Search
 from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, mapped
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
 from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
-from .folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale, share_one_search
+from .folds import (
+    MAX_NEIGHBORS,
+    draw_folds,
+    fold_search,
+    likeliest_inflation_scale,
+    share_one_search,
+    shared_candidates,
+)
 from .graph import NeighborGraph, variable_spans
 from .model import Model, standardized
 from .options import DDCOptions
@@ -36,7 +43,7 @@ _FULL_MIXTURE_SLOPE = 0.7  # from this common slope up, the null distribution ha
 
 
 def _neighbor_graph(
-    data: Matrix, fit: Standardizer, options: DDCOptions, search: SearchMethod | np.ndarray
+    data: Matrix, fit: Standardizer, options: DDCOptions, search: Search
 ) -> tuple[NeighborGraph, KNNResult]:
     """Find each variable's neighbours, with slopes that turn a neighbour's z-score into a prediction of unit variance.
 
@@ -57,11 +64,11 @@ def _fold_graphs(
     """Find the neighbours without each fold."""
     n, d = data.shape
     candidates = None
-    if share_one_search(held_out, d):
+    if share_one_search(held_out):
         centred = mapped(data, TransformedData(data, fit, data.labels, data.dtype).unit_length_map(keep_missing=True))
         if not np.isnan(centred).any():
             k = min(options.k, MAX_NEIGHBORS)
-            candidates = left_out_candidates(centred.T, np.full(n, 1 / n), k, options.min_corr)
+            candidates = shared_candidates(centred.T, np.full(n, 1 / n), k, options.min_corr, search)
 
     def fold_graph(rows: np.ndarray) -> NeighborGraph:
         own = fold_search(d, search) if candidates is None else candidates[rows[0]]

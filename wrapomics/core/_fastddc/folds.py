@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._kernels.bivariate import MIN_SHARED_ROWS
+from ..._runtime.parallel import spans
 from ..._types import SearchMethod
+from .._neighbors.exact import SPARE_CANDIDATES
+from .._neighbors.left_out import left_out_candidates
+from .._neighbors.measures import Search
 from .calibrated import se_inflation
 
-# In `python -m benchmarks search`, annoy overtakes the exact search between 10,000 and over 160,000 variables: later
-# with fewer samples. This is a round number in that range.
-_EXACT_FOLDS_UP_TO = 100_000
+# From about this many variables, the clustered search overtakes the exact one in `python -m benchmarks search`.
+_EXACT_FOLDS_UP_TO = 24_000
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 MAX_NEIGHBORS = 30
@@ -37,14 +42,30 @@ def draw_folds(n: int, seed: int, count: int | None = None) -> list[np.ndarray]:
     return [np.flatnonzero(fold_of == fold) for fold in range(count)]
 
 
-def share_one_search(folds: list[np.ndarray], d: int) -> bool:
-    """Whether `left_out_candidates` serves these folds of d variables, given that the variables have no gaps."""
-    return d <= _EXACT_FOLDS_UP_TO and len(folds) > MIN_SHARED_ROWS and all(len(fold) == 1 for fold in folds)
+def share_one_search(folds: list[np.ndarray]) -> bool:
+    """Whether `shared_candidates` serves these folds, given that the variables have no gaps."""
+    return len(folds) > MIN_SHARED_ROWS and all(len(fold) == 1 for fold in folds)
 
 
-def fold_search(d: int, search: SearchMethod) -> SearchMethod:
-    """Return the search for a fold of d variables: the exact one up to `_EXACT_FOLDS_UP_TO`, and then ``search``."""
-    return search if d > _EXACT_FOLDS_UP_TO else "exact"
+def shared_candidates(
+    residuals: np.ndarray, leverage: np.ndarray, k: int, min_corr: float, search: SearchMethod
+) -> np.ndarray:
+    """Return `left_out_candidates`. Unless ``search`` is exact, a wide table is searched in blocks of its variables.
+
+    Among so few samples, a wider search adds chance neighbours as fast as true ones, and predicts no better.
+    """
+    d = len(residuals)
+    count = 1 if search == "exact" else math.ceil(d / _EXACT_FOLDS_UP_TO)
+    out = np.empty((len(leverage), d, k + SPARE_CANDIDATES), np.int32)
+    for block in spans(d, math.ceil(d / count)):
+        found = left_out_candidates(residuals[block], leverage, k, min_corr)
+        out[:, block] = np.where(found < 0, -1, found + np.int32(block.start)) if block.start else found
+    return out
+
+
+def fold_search(d: int, search: SearchMethod) -> Search:
+    """Return the search for a fold of d variables: the exact one, unless they are many and ``search`` is another."""
+    return "exact" if search == "exact" or d <= _EXACT_FOLDS_UP_TO else "clustered"
 
 
 def likeliest_inflation_scale(errors: np.ndarray, neighbor_variance: np.ndarray) -> float:

@@ -61,7 +61,7 @@ def strongest(
         padded = np.zeros((len(r), STRIP), np.float32)
         padded[:, :width] = np.maximum(r, 0) if positive else r
         with lock:
-            push_rows(padded, width, strip.start, strip.start, best.keys, best.thresholds)
+            push_rows(padded, width, strip.start + np.arange(len(r)), strip.start, best.keys, best.thresholds)
             push_columns(padded[width:], width, strip.stop, strip.start, best.keys, best.thresholds)
 
     correlation.for_strips(offer)

@@ -54,14 +54,14 @@ def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: floa
 
     def scan(row: int) -> None:
         top = tiles[row]
-        prepared = correlation.prepare(top)
+        prepared, rows = correlation.prepare(top), np.arange(top.start, top.stop)
         r = aligned_empty((top.stop - top.start, correlation.tile), np.float32)
         for column in range(row, len(tiles)):
             left = tiles[column]
             width = left.stop - left.start
             correlation.block(prepared, left, r[:, :width])
             with locks[row]:
-                push_rows(r, width, top.start, left.start, best.keys, best.thresholds)
+                push_rows(r, width, rows, left.start, best.keys, best.thresholds)
             if column > row:
                 with locks[column]:
                     push_columns(r, width, top.start, left.start, best.keys, best.thresholds)
@@ -81,7 +81,7 @@ def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int)
         for left in spans(correlation.d, correlation.tile):
             width = left.stop - left.start
             correlation.block(prepared, left, r[:, :width])
-            push_rows(r, width, span.start, offset + left.start, best.keys, best.thresholds)
+            push_rows(r, width, np.arange(span.start, span.stop), offset + left.start, best.keys, best.thresholds)
 
     parallel_map(scan, spans(len(variables), 128))
     neighbors, r = best.neighbors(slice(None)), best.correlations(slice(None))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from ..._runtime.memory import check_memory
 from ..._types import SearchMethod
 from .._correlation.products import TILE, shared_correlation, shared_sums
 from .._scaling.transformed import mapped
+
+# A method, or a row of candidates for each variable from an exact search that has run already.
+Search: TypeAlias = SearchMethod | Literal["clustered"] | np.ndarray
 
 
 class PairwiseCorrelation(ABC):
@@ -103,10 +107,10 @@ class SparseCorrelation(PairwiseCorrelation):
 
 
 def wrapped_correlation(
-    matrix: Matrix, unit_length_map: ElementwiseMap, search: SearchMethod | np.ndarray
+    matrix: Matrix, unit_length_map: ElementwiseMap, search: Search
 ) -> DenseCorrelation | SparseCorrelation:
     """Return the correlation of the transformed variables, over the rows that each pair shares."""
-    if matrix.is_large_and_sparse and isinstance(search, str) and search != "annoy":
+    if matrix.is_large_and_sparse and isinstance(search, str) and search in {"auto", "exact"}:
         return SparseCorrelation(matrix, unit_length_map)
     return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
 

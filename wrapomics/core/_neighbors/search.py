@@ -1,4 +1,4 @@
-"""Choose between annoy and the exact search, and fall back on the exact one if annoy fails or recalls too little."""
+"""Choose a search, and fall back on the exact one if another fails or recalls too little."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from ..._runtime.messages import option_text, warn
 from ..._runtime.parallel import serial_blas
 from ..._types import SearchMethod
 from .approximate import UnusableAnnoyError, search_with_annoy
+from .clustered import clustered_candidates, recall_beyond_chance
 from .exact import SPARE_CANDIDATES, rank_candidates, search_all_pairs
-from .measures import DenseCorrelation, PairwiseCorrelation
+from .measures import DenseCorrelation, PairwiseCorrelation, Search
 
 _ANNOY_ABOVE = 2_000  # variables; this is what ``search="auto"`` is documented to do
 _MIN_RECALL = 0.9  # below this, over one true neighbour in ten is missing, and the exact search takes over
@@ -28,13 +29,8 @@ class KNNResult(NamedTuple):
     recall: float
 
 
-def find_neighbors(
-    correlation: PairwiseCorrelation, k: int, min_corr: float, search: SearchMethod | np.ndarray, seed: int
-) -> KNNResult:
-    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``.
-
-    ``search`` is a method, or a row of candidates for each variable from an exact search that has run already.
-    """
+def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, search: Search, seed: int) -> KNNResult:
+    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``."""
     d = correlation.d
     k = min(k, max(correlation.d - 1, 0))
     if k == 0:
@@ -43,6 +39,10 @@ def find_neighbors(
     if isinstance(search, np.ndarray):
         return KNNResult(*rank_candidates(search, correlation, k, min_corr), search="exact", recall=1.0)
     with serial_blas:
+        if search == "clustered" and isinstance(correlation, DenseCorrelation) and correlation.complete:
+            candidates = clustered_candidates(correlation, k + SPARE_CANDIDATES, min_corr, seed)
+            if (recall := recall_beyond_chance(correlation, candidates, min_corr, seed)) >= _MIN_RECALL:
+                return KNNResult(*rank_candidates(candidates, correlation, k, min_corr), "auto", recall)
         if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:
                 best, recall = search_with_annoy(

@@ -16,12 +16,18 @@ from ..._kernels.tiles import aligned_empty, padded
 from ..._runtime.parallel import parallel_stream
 from ..._runtime.state import Part
 from .._fastddc.calibrated import predict_from_neighbors, se_inflation
-from .._fastddc.folds import MAX_NEIGHBORS, draw_folds, fold_search, likeliest_inflation_scale, share_one_search
+from .._fastddc.folds import (
+    MAX_NEIGHBORS,
+    draw_folds,
+    fold_search,
+    likeliest_inflation_scale,
+    share_one_search,
+    shared_candidates,
+)
 from .._fastddc.graph import NeighborGraph
 from .._linear.regression import ObservedDesign, by_regression_blocks
 from .._linear.space import ColumnSpace
 from .._neighbors import find_neighbors
-from .._neighbors.left_out import left_out_candidates
 from .._neighbors.measures import DenseCorrelation
 from .._stats.rows import by_blocks, evenly_spaced, row_scales, wrapped
 from .covariance import CovarianceFit, Prediction, sample_scales
@@ -101,17 +107,15 @@ class NeighborModel(Part):
         return Prediction(prediction.values + standard_error * correction, prediction.variances * inflation**2)
 
 
-def _shared_candidates(
+def _candidates_of_folds(
     wrapped_z: np.ndarray, is_gap: np.ndarray, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
 ) -> np.ndarray | None:
     """Return the candidates for `_find_graph` without each sample, or None if each fold must search by itself."""
     space = ColumnSpace.of(design)
-    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds, informative.sum()):
-        return None
-    if is_gap[informative].any():
+    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds) or is_gap[informative].any():
         return None
     values = wrapped_z[informative].astype(np.float64)
-    return left_out_candidates(values - space.fitted(values), space.leverages, MAX_NEIGHBORS, _MIN_CORRELATION)
+    return shared_candidates(values - space.fitted(values), space.leverages, MAX_NEIGHBORS, _MIN_CORRELATION, "auto")
 
 
 def _find_graph(
@@ -177,7 +181,7 @@ def fit_neighbors(
 
     evidence = _Evidence(*np.empty((3, d, n), np.float32))
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
-    candidates = _shared_candidates(wrapped_z, is_gap, design, informative, folds)
+    candidates = _candidates_of_folds(wrapped_z, is_gap, design, informative, folds)
     *_, graph = parallel_stream(predict_fold, folds, "Folds", together=candidates is not None)
     _as_corrections(evidence, spread, baseline - predicted, standard_error)
     cap = (_ERROR_CAP * sample_scales(errors, informative)).astype(np.float32)
