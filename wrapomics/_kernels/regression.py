@@ -181,3 +181,18 @@ def normal_scores(knots: In, curves: In, df: In, U: Out) -> None:
                 growth = math.log((df[j] + size * size) / (df[j] + knots[last] ** 2))
                 score = math.sqrt(curves[j, last] ** 2 + df[j] * growth)
             U[j, i] = math.copysign(score, U[j, i])
+
+
+@kernel
+def interpolate_evenly(grid: In, values: In, X: Out) -> None:
+    """Replace each entry of X by the ``values`` interpolated there, on an even ``grid``, or by 0 outside it."""
+    last = len(grid) - 1
+    steps_per_unit = last / (grid[last] - grid[0])
+    for j in range(len(X)):
+        for i in range(X.shape[1]):
+            place = (X[j, i] - grid[0]) * steps_per_unit
+            if 0 <= place <= last:
+                at = np.uintp(min(place, last - 1.0))
+                X[j, i] = values[at] + (place - at) * (values[at + np.uintp(1)] - values[at])
+            elif place == place:
+                X[j, i] = 0.0

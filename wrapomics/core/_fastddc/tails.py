@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 
-from ..._kernels.regression import HuberFit, fit_huber, knots_up_to, normal_scores
+from ..._kernels.regression import HuberFit, fit_huber, interpolate_evenly, knots_up_to, normal_scores
 from ..._runtime.pickling import State
 
 # The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
@@ -162,17 +162,20 @@ class ScalePrior:
         ``scales`` and ``rows`` are each variable's residual scale in the data's units, and its number of rows.
         """
         levels = _rounded_row_count(rows)
-        curves = np.empty((len(rows), len(_KNOTS)))
+        tail = np.empty((len(rows), len(_KNOTS)))
         df = np.empty(len(rows))
         bias = np.empty(len(rows))
         for level in np.unique(levels).tolist():
             which = levels == level
             nodes, weights, tails = _tail_table(level, self.mixture_strength)
             bias[which], df[which] = _sampling_distribution(level)
-            sigmas = (np.log(scales[which]) - bias[which])[:, None] - nodes
-            posterior = np.interp(sigmas, self.grid, self.density, 0, 0) * weights
-            tail = (posterior @ tails[:-1] + self.flat * tails[-1]) / (posterior.sum(axis=1) + self.flat)[:, None]
-            curves[which] = abs(ndtri(tail / 2))
+            prior = (np.log(scales[which]) - bias[which])[:, None] - nodes  # log σ, and then the prior's density there
+            interpolate_evenly(self.grid, self.density, prior)
+            total = prior @ weights + self.flat
+            tail[which] = (prior @ (weights[:, None] * tails[:-1]) + self.flat * tails[-1]) / total[:, None]
         out = np.multiply(ratios, np.exp(bias)[:, None], dtype=np.float64, order="C")
+        is_reached = np.append([0, 0], _KNOTS[:-2]) <= np.fmax.reduce(abs(out), axis=1, initial=0)[:, None]
+        curves = np.zeros_like(tail)
+        curves[is_reached] = abs(ndtri(tail[is_reached] / 2))
         normal_scores(_KNOTS, curves, df, out)
         return out
