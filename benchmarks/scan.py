@@ -27,7 +27,6 @@ _STEPS = {
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
     "writing the h5ad file": ("io/_5_writing/stores.py", "write_store"),
-    "compressing it": ("io/_5_writing/compress.py", "compress_h5ad"),
     "the report": ("report/page.py", "render"),
 }
 

@@ -5,7 +5,7 @@ import pandas as pd
 from helpers import same
 from scipy import sparse
 
-from wrapomics.io._5_writing.compress import compress_h5ad
+from wrapomics.io._5_writing.stores import write_store
 
 
 def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):
@@ -20,7 +20,8 @@ def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):
     path = tmp_path / "a.h5ad"
     adata.write_h5ad(path)
     size = path.stat().st_size
-    compress_h5ad(path)
+    path.unlink()
+    write_store(adata, path, compressed=True)
     again = anndata.read_h5ad(path)
     same(again.X, adata.X)
     same(again.layers["counts"], counts)

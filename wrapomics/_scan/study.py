@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._matrix import is_lazy
 from .._slots.original import unprepared_source
 from .._slots.ownership import users_columns
 from .._slots.reading import read_matrix
 from ..io._4_sheets.sheet import Unmatched
-from ..io._5_writing.compress import compress_h5ad
 from ..io._5_writing.stores import write_store
 from ..io._5_writing.tables import write_table
 from . import multiqc
@@ -145,9 +143,7 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
         if _FEATURES in file_names(study):
             write_table(study.features, folder / _FEATURES, "variable")
         stored, page = _narrowed(study.adata), render(study, provenance)
-    write_store(stored, folder / "result.h5ad")
-    if not is_lazy(study.adata.X):  # a second copy of a study that exceeds the memory might fill the disk
-        compress_h5ad(folder / "result.h5ad")
+    write_store(stored, folder / "result.h5ad", compressed=True)
     summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
     content = multiqc.multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance)

@@ -1,4 +1,4 @@
-"""Compress an h5ad file without loss, by the shuffle and gzip filters that every HDF5 reader has.
+"""Write an h5ad file's elements compressed without loss, by the shuffle and gzip filters that every HDF5 reader has.
 
 HDF5 would apply them on one thread, and search for repeats that measured numbers do not have. So the chunks are
 compressed here, on all our threads, and handed to it ready.
@@ -7,14 +7,14 @@ compressed here, on all our threads, and handed to it ready.
 from __future__ import annotations
 
 import zlib
-from pathlib import Path
+from typing import Any
 
-import h5py
+import anndata
 import numpy as np
+from scipy import sparse
 
 from ..._runtime.parallel import parallel_stream, spans
 from ..._types import StoreItem
-from .hdf5 import writable_hdf5
 
 _CHUNK_BYTES = 2**19  # within the 1 MB that HDF5 caches by default
 _MIN_BYTES = 2**16  # a smaller array would not repay the index of its chunks
@@ -27,8 +27,10 @@ def _deflated(chunk: np.ndarray) -> bytes:
     return compressor.compress(planes.data) + compressor.flush()
 
 
-def _copy_array(source: StoreItem, group: StoreItem, name: str) -> StoreItem:
-    """Write a compressed copy of a dataset of numbers, in chunks of whole rows, and return it."""
+def _write_array(group: StoreItem, name: str, source: np.ndarray) -> StoreItem:
+    """Write an array of numbers as a dataset, compressed in chunks of whole rows if it is large, and return that."""
+    if source.nbytes < _MIN_BYTES:
+        return group.create_dataset(name, data=source)
     rows = int(np.clip(_CHUNK_BYTES * len(source) // source.nbytes, 1, len(source)))
     shape = (rows, *source.shape[1:])
     target = group.create_dataset(name, source.shape, source.dtype, chunks=shape, shuffle=True, compression="gzip")
@@ -44,20 +46,25 @@ def _copy_array(source: StoreItem, group: StoreItem, name: str) -> StoreItem:
     return target
 
 
-def _copy_group(source: StoreItem, target: StoreItem) -> None:
-    target.attrs.update(source.attrs)
-    for name, item in list(source.items()):  # h5py's iterator holds the lock that our threads need for reading
-        if isinstance(item, h5py.Group):
-            _copy_group(item, target.create_group(name))
-        elif item.dtype.kind in "iuf" and item.ndim and item.nbytes >= _MIN_BYTES:
-            _copy_array(item, target, name).attrs.update(item.attrs)
-        else:
-            source.copy(item, target, name)
+def _is_plain_dict(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(key, str) and key and "/" not in key for key in value)
 
 
-def compress_h5ad(path: Path) -> None:
-    """Replace an h5ad file by a compressed copy. Its folder serves as scratch space."""
-    packed = path.with_suffix(".packed")
-    with h5py.File(path, "r") as source, writable_hdf5(packed) as target:
-        _copy_group(source, target)
-    packed.replace(path)
+def write_compressed(group: StoreItem, name: str, value: Any) -> None:
+    """Write what `anndata.io.write_elem` does, with arrays of numbers and sparse matrices compressed."""
+    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.nbytes >= _MIN_BYTES:
+        _write_array(group, name, value).attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    elif sparse.issparse(value) and value.format in {"csr", "csc"}:
+        parts = group.create_group(name)
+        parts.attrs.update(
+            {"encoding-type": f"{value.format}_matrix", "encoding-version": "0.1.0", "shape": value.shape}
+        )
+        for field in ("data", "indices", "indptr"):
+            _write_array(parts, field, getattr(value, field))
+    elif _is_plain_dict(value):
+        items = group.create_group(name)
+        items.attrs.update({"encoding-type": "dict", "encoding-version": "0.1.0"})
+        for key, item in value.items():
+            write_compressed(items, key, item)
+    else:
+        anndata.io.write_elem(group, name, value)

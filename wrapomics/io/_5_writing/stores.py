@@ -23,6 +23,7 @@ from ..._slots.reading import check_anndata
 from ..._types import StoreItem
 from .._3_formats.stores import is_zarr
 from .atomic import check_not_existing, staged
+from .compress import write_compressed
 from .hdf5 import writable_hdf5
 from .storable import storable
 
@@ -124,7 +125,7 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
     )
 
 
-def _write_h5ad(adata: AnnData, path: Path) -> None:
+def _write_h5ad(adata: AnnData, path: Path, *, compressed: bool) -> None:
     """Write what ``adata.write_h5ad`` does, to a file that is opened by `writable_hdf5`."""
     adata.strings_to_categoricals()
     if adata.raw is not None:
@@ -136,13 +137,14 @@ def _write_h5ad(adata: AnnData, path: Path) -> None:
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         for name, value in slots.items():
             if value is not None:
-                anndata.io.write_elem(file, name, value)
+                (write_compressed if compressed else anndata.io.write_elem)(file, name, value)
 
 
-def write_store(adata: AnnData, path: Path) -> None:
+def write_store(adata: AnnData, path: Path, *, compressed: bool = False) -> None:
     """Write an h5ad file or a zarr store to a new, absolute path, with its folder as scratch space.
 
     All that is in memory is written first, so whatever cannot be stored fails before lazy matrices are computed.
+    ``compressed`` applies to that part of an h5ad file.
     """
     matrices = {"X": adata.X} | {f"layers/{name}": adata.layers[name] for name in adata.layers if name is not None}
     if adata.raw is not None:
@@ -151,7 +153,7 @@ def write_store(adata: AnnData, path: Path) -> None:
     rest = _without(adata, matrices, lazy)
     with anndata.settings.override(allow_write_nullable_strings=True):
         if path.suffix == ".h5ad":
-            _write_h5ad(rest, path)
+            _write_h5ad(rest, path, compressed=compressed)
         else:
             rest.write_zarr(path)
     if lazy and path.suffix == ".h5ad":
