@@ -81,8 +81,8 @@ def test_it_runs_uncached_where_nothing_can_be_written_and_says_that_it_compiles
         import tempfile, wrapomics as wo
         def refuse(*args, **options): raise PermissionError("read-only")
         tempfile.TemporaryFile = refuse  # how Numba probes a cache folder
-        from wrapomics._kernels import shared_cache
-        shared_cache._check_readable = refuse  # nor is there one to read
+        from wrapomics._kernels import loading
+        loading._check_readable = refuse  # nor is there one to read
         print(wo.transforms.Huber().psi(9.0))
     """
     done = run_python(code)

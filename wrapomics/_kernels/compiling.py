@@ -17,8 +17,8 @@ from numba.core.dispatcher import Dispatcher
 
 from .._runtime.garbage import without_collection
 from .._runtime.parallel import is_quiet
+from .loading import extend_cache
 from .pipeline import HelperCompiler, KernelCompiler
-from .shared_cache import read_shared_cache_too
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -85,7 +85,7 @@ def dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write a cache
         dispatcher = _uncached_dispatcher_of(function)
-    read_shared_cache_too(dispatcher, function)
+    extend_cache(dispatcher, function)
     return dispatcher
 
 

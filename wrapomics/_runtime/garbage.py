@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """Pause the collector, which otherwise takes a tenth of the time of importing and of compiling."""
+    """Pause the collector, which otherwise takes a tenth of the time of importing, compiling and parsing."""
     if not gc.isenabled():
         yield
         return
@@ -17,4 +17,7 @@ def without_collection() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # this makes the new objects old, which the next collection then passes over
+            gc.freeze()
+            gc.unfreeze()
         gc.enable()

@@ -112,4 +112,4 @@ def _main_of_process() -> None:
     try:
         main()
     finally:
-        gc.freeze()
+        gc.freeze()  # else Python searches all objects for cycles as it exits

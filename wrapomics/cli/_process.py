@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import ctypes
-import gc
 import platform
 import sys
 from importlib import import_module
 from pathlib import Path
 
+from .._runtime.garbage import without_collection
 from ._commands import Command
 
 # anndata imports these if they are installed, which takes longer than importing anndata itself.
@@ -54,9 +54,7 @@ def _keep_freed_memory() -> None:
 def prepare_for(command: Command, module: str) -> None:
     """Import the module that runs a command, as quickly as the command allows."""
     _keep_freed_memory()
-    gc.disable()
-    if _is_read_into_memory(command):
-        _import_anndata_alone()
-    import_module(module, __package__)
-    gc.freeze()  # no later collection, nor the one at exit, looks at what was imported
-    gc.enable()
+    with without_collection():
+        if _is_read_into_memory(command):
+            _import_anndata_alone()
+        import_module(module, __package__)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .._runtime.garbage import without_collection
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
@@ -32,23 +34,26 @@ LINE = 1.15
 _NAME_FONT = 8.0
 
 
+def _pyplot() -> Any:
+    with without_collection():
+        import matplotlib.pyplot as plt
+    return plt
+
+
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """Return the caller's axes, or those of a new figure."""
     if ax is not None:
         return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=size, layout="constrained")[1]
+    drawn: Axes = _pyplot().subplots(figsize=size, layout="constrained")[1]
+    return drawn
 
 
 def panels(given: Any, count: int, size: tuple[float, float], *, stacked: bool = False, **layout: Any) -> np.ndarray:
     """Return up to ``count`` of the caller's axes, or that many in a new figure, side by side or ``stacked``."""
     if given is not None:
         return np.ravel(np.array(given, dtype=object))[:count]
-    import matplotlib.pyplot as plt
-
     rows, columns = (count, 1) if stacked else (1, count)
-    return np.ravel(plt.subplots(rows, columns, figsize=size, layout="constrained", **layout)[1])
+    return np.ravel(_pyplot().subplots(rows, columns, figsize=size, layout="constrained", **layout)[1])
 
 
 def finish(drawn: _Drawn, show: bool | None) -> _Drawn | None:
@@ -57,9 +62,7 @@ def finish(drawn: _Drawn, show: bool | None) -> _Drawn | None:
         show = sys.modules["scanpy"].settings.autoshow if "scanpy" in sys.modules else True
     if not show:
         return drawn
-    import matplotlib.pyplot as plt
-
-    plt.show()
+    _pyplot().show()
     return None
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._runtime.garbage import without_collection
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import option_text
 from ..._runtime.parallel import parallel_drain, parallel_map
@@ -193,6 +194,7 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
     return out
 
 
+@without_collection()
 def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     """Parse the rows of the grid below its header."""
     if not layout.values:
