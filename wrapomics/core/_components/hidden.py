@@ -12,7 +12,7 @@ from ..._runtime.parallel import parallel_map, serial_blas
 from ...transforms import Wrap
 from .._linear.traits import Trait
 from .._stats.quantiles import row_quantiles
-from .._stats.rows import row_scales
+from .._stats.rows import by_blocks, row_scales, sum_over_blocks, without_infinities
 
 MIN_LEFT_DF = 3  # with fewer degrees of freedom, one component cannot stand out from the others
 _MAX_FACTORS = 30  # arbitrary
@@ -20,6 +20,7 @@ _CAP = 3.0  # robust standard deviations; wrapping at the start would erase a sm
 _TESTED_GENES = 2000  # a sample; arbitrary
 _PERMUTATIONS = 19  # a component must exceed all of them, which is a test at 5%
 _STEPS = 2
+_LARGEST = 1e100  # its square does not overflow
 
 
 class TooFewVariablesError(ValueError):
@@ -89,16 +90,38 @@ def _count(Z: np.ndarray, basis: np.ndarray, seed: int) -> int:
     return int(np.cumprod(observed > by_chance).sum())
 
 
-def _components(Z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first components, of length 1, and their shares of the variance."""
-    gram = Z.T @ Z
+def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first components of what ``basis`` leaves of each row, scaled to length 1, and their shares."""
+
+    def products(span: slice) -> np.ndarray:
+        Z = _unit(_without(Y[span], basis), 1)
+        return np.asarray(Z.T @ Z)
+
+    gram = sum_over_blocks(products, Y)
     variances, vectors = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))
     vectors = vectors[:, ::-1]
     return vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1), variances[::-1] / np.trace(gram)
 
 
-def _scales(residuals: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
-    return np.maximum(np.nan_to_num(row_scales(np.where(is_gap, np.nan, residuals))), 1e-150)[:, None]
+def _scales(residuals: np.ndarray) -> np.ndarray:
+    return np.maximum(np.nan_to_num(row_scales(residuals)), 1e-150)[:, None]
+
+
+def _centred_rows(Y: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the usable rows less their medians, in the order of those."""
+
+    def summarise(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        levels = row_quantiles(Y[span], 0.5)
+        centred = np.clip(Y[span] - levels[:, None], -_LARGEST, _LARGEST)
+        is_gap, filled = np.isnan(centred), np.nan_to_num(centred)
+        varies = np.linalg.norm(_without(filled, basis) * ~is_gap, axis=1) > 1e-8 * np.linalg.norm(filled, axis=1)
+        return levels, varies & (2 * is_gap.sum(axis=1) <= Y.shape[1]) & (row_quantiles(abs(centred), 0.5) > 0)
+
+    levels, is_usable = map(np.concatenate, zip(*by_blocks(summarise, Y), strict=True))
+    rows = np.flatnonzero(is_usable)[np.argsort(levels[is_usable], kind="stable")]
+    centred = Y[rows].astype(np.float64, copy=False)
+    centred -= levels[rows, None]
+    return np.clip(centred, -_LARGEST, _LARGEST, out=centred)
 
 
 def hidden_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
@@ -108,33 +131,38 @@ def hidden_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors
     and the factors predict, so that outlying values have no pull, while a group that differs as a whole keeps its own.
     """
     n = Y.shape[1]
-    Y = np.where(np.isfinite(Y), Y, np.nan)
-    levels = row_quantiles(Y, 0.5)
-    is_usable = (2 * np.isnan(Y).sum(axis=1) <= n) & (row_quantiles(abs(Y - levels[:, None]), 0.5) > 0)
-    Y = (Y - levels[:, None])[is_usable][np.argsort(levels[is_usable], kind="stable")]
-    is_gap = np.isnan(Y)
+
+    def cap(span: slice) -> None:
+        filled = np.nan_to_num(Y[span])
+        explained = filled - _without(filled, basis)
+        residuals = Y[span] - explained
+        limits = _CAP * _scales(residuals)
+        cleaned[span] = explained + np.nan_to_num(np.clip(residuals, -limits, limits))
+
+    def wrap(span: slice) -> None:
+        predicted = cleaned[span] - _without(cleaned[span], np.hstack([basis, vectors]))
+        residuals = Y[span] - predicted
+        scales = _scales(residuals)
+        cleaned[span] = predicted + scales * Wrap().psi(np.nan_to_num(residuals) / scales)
+
+    def normalise(span: slice) -> np.ndarray:
+        """Scale the rows so that what the covariates leave has length 1, and return their loadings."""
+        cleaned[span] /= np.maximum(np.linalg.norm(_without(cleaned[span], basis), axis=1, keepdims=True), 1e-150)
+        return np.asarray(_without(cleaned[span], basis) @ vectors)
+
     with serial_blas:
-        Y = np.where(is_gap, 0, np.clip(Y, -1e100, 1e100))
-        explained = Y - _without(Y, basis)
-        residuals = np.where(is_gap, 0, Y - explained)
-        varies = np.linalg.norm(residuals, axis=1) > 1e-8 * np.linalg.norm(Y, axis=1)
-        if varies.sum() < 2:
+        Y = _centred_rows(without_infinities(Y), basis)
+        if len(Y) < 2:
             raise TooFewVariablesError("Hidden factors need at least 2 variables that are mostly observed and vary.")
-        Y, explained, residuals, is_gap = Y[varies], explained[varies], residuals[varies], is_gap[varies]
-        limits = _CAP * _scales(residuals, is_gap)
-        cleaned = explained + np.clip(residuals, -limits, limits)
+        cleaned = np.empty(Y.shape)
+        by_blocks(cap, Y)
         count = _count(_without(cleaned[:: -(-len(Y) // _TESTED_GENES)], basis), basis, seed)
         if count == 0:
             return HiddenFactors(np.empty((n, 0)), np.empty(0), np.empty((n, 0)))
         for _ in range(_STEPS):
-            vectors = _components(_unit(_without(cleaned, basis), 1), count)[0]
-            predicted = cleaned - _without(cleaned, np.hstack([basis, vectors]))
-            residuals = np.where(is_gap, 0, Y - predicted)
-            scales = _scales(residuals, is_gap)
-            cleaned = predicted + scales * Wrap().psi(residuals / scales)
-        left = _without(cleaned, basis)
-        cleaned /= np.maximum(np.linalg.norm(left, axis=1, keepdims=True), 1e-150)
-        left = _unit(left, 1)
-        vectors, shares = _components(left, count)
-        unadjusted = cleaned.T @ _unit(left @ vectors, 0)
+            vectors = _components(cleaned, basis, count)[0]
+            by_blocks(wrap, Y)
+        vectors, shares = _components(cleaned, basis, count)
+        loadings = np.concatenate(by_blocks(normalise, Y))
+        unadjusted = cleaned.T @ _unit(loadings, 0)
     return HiddenFactors(vectors * np.sqrt(shares), shares, unadjusted - unadjusted.mean(axis=0))

@@ -10,7 +10,7 @@ import numpy as np
 from ..._runtime.messages import listed
 from ..._runtime.parallel import serial_blas
 from .._stats.quantiles import row_quantiles
-from .._stats.rows import row_means
+from .._stats.rows import row_means, without_infinities
 from .accusations import Sheet, check_sheet
 from .duplicates import duplicates
 from .explanations import subgroups
@@ -47,6 +47,11 @@ def _without_subgroups(
     return [each for each in distant if not any(each.sample in own for own in explained.values())], sentences
 
 
+def _blanked(Y: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return Y with gaps for these samples, and without a copy if there is none."""
+    return np.where(samples, np.nan, Y) if samples.any() else Y
+
+
 def check_samples(
     Y: np.ndarray,
     counts: np.ndarray | None,
@@ -61,23 +66,19 @@ def check_samples(
     """
     if Y.shape[1] < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {Y.shape[1]}.")
-    Y = np.where(np.isfinite(Y), Y, np.nan)
+    Y = without_infinities(Y)
     is_gap = np.isnan(Y)
     if is_gap.all():
         raise ValueError("The data holds no finite value to check.")
     reads = None if counts is None else np.nansum(counts, axis=0) / (1 if n_cells is None else n_cells)
     findings = sparse_samples((~is_gap).sum(axis=0), len(Y), reads, "reads" if n_cells is None else "reads a cell")
     is_empty = np.isin(np.arange(Y.shape[1]), [finding.sample for finding in findings if finding.is_clear])
-    Y = Y[~is_gap.all(axis=1)]
-    usable = np.where(is_empty, np.nan, Y)  # what little such a sample has would only mislead
+    if is_gap.all(axis=1).any():
+        Y = Y[~is_gap.all(axis=1)]
+    usable = _blanked(Y, is_empty)  # what little such a sample has would only mislead
     with serial_blas:
-        distinct_counts = None if counts is None else np.where(is_empty | is_qc, np.nan, counts)
-        findings += duplicates(
-            np.where(is_qc, np.nan, usable) if is_qc.any() else usable,
-            distinct_counts,
-            names,
-            are_sums=n_cells is not None,
-        )
+        distinct_counts = None if counts is None else _blanked(counts, is_empty | is_qc)
+        findings += duplicates(_blanked(usable, is_qc), distinct_counts, names, are_sums=n_cells is not None)
         correlations = sample_correlations(usable)
     sheet = sheet._replace(table=sheet.table.mask(np.broadcast_to(is_qc[:, None], sheet.table.shape)))
     accusations = check_sheet(LogValues.of(usable), sheet, names)

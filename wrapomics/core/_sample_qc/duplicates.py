@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._normalize.prepare import MIN_MEAN_COUNT
-from .._stats.rows import row_means
+from .._stats.rows import row_means, sum_over_blocks
 from .findings import Finding
 
 _MIN_SHARED = 50  # values; fewer can agree by chance
@@ -20,19 +20,30 @@ _COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times 
 
 def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
     """Return those of all pairs of columns, over the rows that both have; infinite for too few, and on the diagonal."""
-    seen = (~np.isnan(Y)).astype(np.float64)
-    values = np.nan_to_num(Y - row_means(Y)[:, None])
-    squares = (values**2).T @ seen
-    shared = seen.T @ seen
-    out = np.maximum(squares + squares.T - 2 * values.T @ values, 0) / np.maximum(shared, 1)
-    return np.where((shared >= _MIN_SHARED) & ~np.eye(len(out), dtype=bool), out, np.inf)
+    n, is_gap = Y.shape[1], np.isnan(Y)
+    is_present = ~is_gap.all(axis=0)
+    has_gaps = (is_gap & is_present).any(axis=1)
+
+    def sum_squares(span: slice) -> np.ndarray:
+        values = np.nan_to_num(Y[span] - row_means(Y[span])[:, None], copy=False)
+        half = (values**2).sum(axis=0) - values.T @ values  # added to its transpose, this is the sum of squares
+        if (rows := has_gaps[span]).any():
+            half -= is_gap[span][rows].T @ values[rows] ** 2
+        return np.asarray(half)
+
+    seen = (~is_gap[has_gaps]).astype(np.float32)
+    shared = seen.T @ seen + (~has_gaps).sum() * np.outer(is_present, is_present)
+    half = sum_over_blocks(sum_squares, Y) if len(Y) else np.zeros((n, n))
+    out = np.maximum(half + half.T, 0) / np.maximum(shared, 1)
+    return np.where((shared >= _MIN_SHARED) & ~np.eye(n, dtype=bool), out, np.inf)
 
 
 def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
     """Return each pair's disagreement over that of Poisson noise, which square roots make the same in all genes."""
     totals = np.maximum(np.nansum(counts, axis=0), 1)
     depths = totals / np.median(totals)
-    roots = 2 * np.sqrt(counts[row_means(counts) >= MIN_MEAN_COUNT] / depths)
+    roots = counts[row_means(counts) >= MIN_MEAN_COUNT] / (depths / 4)
+    np.sqrt(roots, out=roots)
     return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._runtime.parallel import parallel_map
 from .._linear.roles import holds_sex
 from .._stats.quantiles import row_quantiles
+from .._stats.rows import by_blocks
 from .many_groups import CLEAR_GAIN, Regrouping, has_many_small_groups, regroup
 from .markers import GroupFit, PairFit
 from .two_groups import Accused, Division, Markers, supported_division
@@ -41,11 +42,14 @@ class LogValues(NamedTuple):
     def of(cls, Y: np.ndarray) -> LogValues:
         """Choose among the rows of Y, without regard to any label."""
         is_present = ~np.isnan(Y).all(axis=0)
-        Y = Y[np.isnan(Y[:, is_present]).sum(axis=1) <= _MAX_GAPS * is_present.sum()]
-        centred = np.nan_to_num(Y - row_quantiles(Y, 0.5)[:, None]).astype(np.float64)
-        variances = centred.var(axis=1)
-        chosen = np.argsort(-variances, kind="stable")[: min(_VARIABLES, np.count_nonzero(variances))]
-        return cls(centred[chosen].T.copy(), np.isnan(Y[chosen]).T.copy(), int(np.count_nonzero(variances)))
+
+        def centred(rows: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(rows - row_quantiles(rows, 0.5)[:, None]).astype(np.float64, copy=False)
+
+        variances = np.concatenate(by_blocks(lambda span: centred(Y[span]).var(axis=1), Y))
+        variances[np.isnan(Y)[:, is_present].sum(axis=1) > _MAX_GAPS * is_present.sum()] = 0
+        chosen = Y[np.argsort(-variances, kind="stable")[: min(_VARIABLES, np.count_nonzero(variances))]]
+        return cls(centred(chosen).T.copy(), np.isnan(chosen).T.copy(), int(np.count_nonzero(variances)))
 
 
 class WrongLabel(NamedTuple):

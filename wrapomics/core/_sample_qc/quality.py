@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..._kernels.scales import MAD_FACTOR
+from ..._runtime.parallel import parallel_map, spans
 from .._stats.quantiles import row_quantiles
-from .._stats.rows import row_means, row_scales
+from .._stats.rows import by_blocks, row_means, row_scales
 from .findings import Finding
 
 MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
+_BLOCK_ROWS = 2048  # it changes no result
 # These are empirical; `python -m benchmarks studies` measures what they find and accuse. Each is (borderline, clear).
 _SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
 _SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
@@ -41,17 +43,26 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit:
 def _left_out_medians(values: np.ndarray) -> np.ndarray:
     """Return, for each cell, the median of the other cells of its row."""
     ordered = np.sort(values, axis=1)
-    ranks = np.argsort(np.argsort(values, axis=1), axis=1)
     others = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
-    middles = [np.maximum((others - 1) // 2, 0), others // 2]
-    low, high = (np.take_along_axis(ordered, np.minimum(at + (ranks <= at), values.shape[1] - 1), 1) for at in middles)
-    return np.where(others > 0, (low + high) / 2, np.nan)
+
+    def among_others(rank: np.ndarray) -> np.ndarray:
+        this, following = (
+            np.take_along_axis(ordered, np.minimum(at, values.shape[1] - 1), 1) for at in (rank, rank + 1)
+        )
+        return np.where(values <= this, following, this)
+
+    return np.where(
+        others > 0, (among_others(np.maximum((others - 1) // 2, 0)) + among_others(others // 2)) / 2, np.nan
+    )
 
 
 def _root_mean_square(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    squares = np.minimum((residuals[scale > 0] / scale[scale > 0, None]) ** 2, _Z_CAP**2)
-    squares = np.minimum(squares.T, row_quantiles(squares.T, 1 - _FEW_VARIABLES)[:, None])
-    return np.asarray(np.sqrt(row_means(squares, empty=np.nan)))
+    def of_samples(span: slice) -> np.ndarray:
+        squares = np.minimum((residuals[scale > 0, span] / scale[scale > 0, None]) ** 2, _Z_CAP**2).T
+        squares = np.minimum(squares, row_quantiles(squares, 1 - _FEW_VARIABLES)[:, None])
+        return np.asarray(np.sqrt(row_means(squares, empty=np.nan)))
+
+    return np.concatenate(by_blocks(of_samples, residuals.T, most_rows=64))
 
 
 def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -60,10 +71,15 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
     A sample whose group is too small gets NaN, as its difference from the others may be biology.
     """
     residuals = np.full(Y.shape, np.nan)
-    for group in np.flatnonzero(np.bincount(groups[groups >= 0]) >= MIN_GROUP_SIZE):
-        members = Y[:, groups == group]
-        size = members.shape[1]
-        residuals[:, groups == group] = (members - _left_out_medians(members)) / np.sqrt(1 + 1.4 / (size - 1))
+    large = np.flatnonzero(np.bincount(groups[groups >= 0]) >= MIN_GROUP_SIZE)
+    memberships = [np.flatnonzero(groups == group) for group in large]
+
+    def fill(span: slice) -> None:
+        for own in memberships:
+            values = Y[span, own]
+            residuals[span, own] = (values - _left_out_medians(values)) / np.sqrt(1 + 1.4 / (len(own) - 1))
+
+    parallel_map(fill, spans(len(Y), _BLOCK_ROWS))
     scale = row_scales(residuals)
     distance = _root_mean_square(residuals, scale)
     typical = row_quantiles(distance[None], 0.5)

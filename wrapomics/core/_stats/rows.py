@@ -59,7 +59,8 @@ def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:
     """Return each row's mean, or ``empty`` for a row of gaps."""
     seen = ~np.isnan(values)
     count = seen.sum(axis=1)
-    return np.where(count > 0, np.where(seen, values, 0).sum(axis=1, dtype=np.float64) / np.maximum(count, 1), empty)
+    total = (values if seen.all() else np.where(seen, values, 0)).sum(axis=1, dtype=np.float64)
+    return np.where(count > 0, total / np.maximum(count, 1), empty)
 
 
 def row_z_scores(values: np.ndarray) -> np.ndarray:
