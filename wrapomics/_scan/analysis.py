@@ -29,6 +29,7 @@ from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
 from .correction import CORRECTED, Correction, correct
 from .options import ScanOptions
+from .precision import narrow_unitless
 from .results import CORRECTED_PCA, Scan, dropped_variables
 from .roles import add_joint_condition, covariate_columns, label_columns
 from .run import MAX_CHECKED_CELLS, RunChecks, check_run, find_qcs_and_order, without_blanks
@@ -40,6 +41,7 @@ _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
 _COMPONENTS = 5  # arbitrary
+_NARROWED_ABOVE = 2**23  # cells; such a study holds its results in the precision of its file, to save memory
 
 
 def _check_columns(adata: AnnData, options: ScanOptions) -> None:
@@ -190,10 +192,14 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
     if n_cells is not None:
         note_numbers_of_cells(adata, column(data, "obs", n_cells).to_numpy(), n_cells)
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
+    if is_large := adata.n_obs * adata.n_vars > _NARROWED_ABOVE:
+        narrow_unitless(adata)
     if options.batch is not None:
         steps += _test_batches(adata, options, are_sums=n_cells is not None)
     if not options.published:
         steps += _flag_values(adata, options)
+    if is_large:
+        narrow_unitless(adata)
 
     skipped = {}
     fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_CELLS

@@ -28,6 +28,7 @@ from .findings.finding import Finding
 from .findings.summary import findings, next_steps, numbers, verdict
 from .new_samples import analyse_new_samples
 from .options import ScanOptions
+from .precision import narrowed
 from .report.page import Provenance, render
 from .results import Scan
 
@@ -35,8 +36,6 @@ Study: TypeAlias = Scan | Atlas
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", multiqc.FILE_NAME, "report.html")
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
-_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
-_LARGEST_RESIDUAL = 1e37  # within float32
 _MAX_EMPTY = 0.25  # of the rows; more would pass for typical, so they are left out before the checks
 
 
@@ -86,23 +85,6 @@ def plain_summary(study: Study) -> dict[str, Any]:
     return atlas_numbers(study, atlas_findings(study)) if isinstance(study, Atlas) else numbers(study)
 
 
-def _narrowed(adata: AnnData) -> AnnData:
-    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
-    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
-    for name, values in layers.items():
-        if name.endswith(_UNITLESS) and isinstance(values, np.ndarray):
-            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
-            layers[name] = np.clip(values, least, _LARGEST_RESIDUAL).astype(np.float32)
-    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
-    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
-        layers |= {
-            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
-        }
-    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
-    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
-
-
 def file_names(study: Study) -> list[str]:
     """Return the names of the files that `write_files` writes for this study."""
     return [*FILE_NAMES, *[_FEATURES] * (isinstance(study, Scan) and bool(len(study.features.columns)))]
@@ -142,7 +124,7 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
         write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
         if _FEATURES in file_names(study):
             write_table(study.features, folder / _FEATURES, "variable")
-        stored, page = _narrowed(study.adata), render(study, provenance)
+        stored, page = narrowed(study.adata), render(study, provenance)
     write_store(stored, folder / "result.h5ad", compressed=True)
     summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
