@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,6 +12,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
+from .._runtime.parallel import progress_bar
 from .._slots.depths import stored_depths
 from .._slots.original import unprepared_source
 from .._slots.ownership import sheet_columns
@@ -40,6 +42,7 @@ _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
+_STAGES = 7  # of the progress bar
 _COMPONENTS = 5  # arbitrary
 _NARROWED_ABOVE = 2**23  # cells; such a study holds its results in the precision of its file, to save memory
 
@@ -175,6 +178,13 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
 
     For sums of single cells, ``n_cells`` is the column with their numbers.
     """
+    with progress_bar("Scanning", _STAGES) as advance:
+        return _analyse(data, options, unmatched, n_cells, advance)
+
+
+def _analyse(
+    data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None, advance: Callable[[], object]
+) -> Scan:
     source, run = unprepared_source(data, options.layer, options.kind), RunChecks()
     data = without_blanks(data, options, source.layer, run)
     find_qcs_and_order(data, options, run)
@@ -191,15 +201,18 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
         steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
     if n_cells is not None:
         note_numbers_of_cells(adata, column(data, "obs", n_cells).to_numpy(), n_cells)
+    advance()
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
     if is_large := adata.n_obs * adata.n_vars > _NARROWED_ABOVE:
         narrow_unitless(adata)
+    advance()
     if options.batch is not None:
         steps += _test_batches(adata, options, are_sums=n_cells is not None)
     if not options.published:
         steps += _flag_values(adata, options)
     if is_large:
         narrow_unitless(adata)
+    advance()
 
     skipped = {}
     fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_CELLS
@@ -214,9 +227,13 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     elif others := [name for name in columns if name not in options.named_columns]:
         skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
+    advance()
     skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
+    advance()
     skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
+    advance()
     correction = _correct(adata, options, run, steps) if fits_in_memory else None
+    advance()
     steps += skipped.values()
     dropped = dropped_variables(data, adata)
     return Scan(adata, options, columns[:_MAX_COLUMNS], steps, skipped, unmatched, run, dropped, correction)

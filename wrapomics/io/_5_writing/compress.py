@@ -41,7 +41,7 @@ def _write_array(group: StoreItem, name: str, source: np.ndarray) -> StoreItem:
         return _deflated(chunk)
 
     parts = spans(len(source), rows)
-    for span, data in zip(parts, parallel_stream(compress, parts), strict=True):
+    for span, data in zip(parts, parallel_stream(compress, parts, "Writing"), strict=True):
         target.id.write_direct_chunk((span.start,) + (0,) * (source.ndim - 1), data)
     return target
 
