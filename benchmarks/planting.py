@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 _LARGEST_COUNT = 2**30
 
@@ -94,3 +95,10 @@ def negative_binomial(n: int, d: int, seed: int, factors: int = 0) -> np.ndarray
     shared = 0.15 * rng.standard_normal((n, factors)) @ rng.standard_normal((factors, d))
     expected = means * np.exp(shared + rng.normal(0, 0.3, (n, 1)))
     return rng.negative_binomial(1 / dispersions, 1 / (1 + dispersions * expected))
+
+
+def study_of_counts(n: int, d: int) -> AnnData:
+    """Simulate clean counts, with two groups and two runs in the sheet that mean nothing."""
+    sheet = {"run": np.where(np.arange(n) < n // 2, "a", "b"), "group": np.resize(["x", "y"], n)}
+    obs, var = pd.DataFrame(sheet, [f"s{i}" for i in range(n)]), pd.DataFrame(index=[f"g{j}" for j in range(d)])
+    return AnnData(negative_binomial(n, d, 0, factors=5).astype(float), obs=obs, var=var)

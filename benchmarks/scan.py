@@ -1,4 +1,4 @@
-"""Where the seconds of a scan go, from a file of 20,000 x 100 counts to the report."""
+"""Where the seconds of a scan go, from a file of counts to the report."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ import pstats
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import wrapomics as wo
 
 from . import planting
-from .harness import duration, seconds, table
+from .harness import duration, peak_memory, seconds, table
 
 # Each step, by the end of its file's path and its function.
 _STEPS = {
@@ -24,6 +21,7 @@ _STEPS = {
     "`tl.batch_effects`": ("tl/_batch.py", "batch_effects"),
     "correcting, with the shares of the variance": ("_scan/correction.py", "correct"),
     "`tl.sample_qc`": ("tl/_sample_qc.py", "sample_qc"),
+    "`tl.hidden_factors`": ("tl/_hidden_factors.py", "hidden_factors"),
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
     "writing the h5ad file": ("io/_5_writing/stores.py", "write_store"),
@@ -31,27 +29,34 @@ _STEPS = {
 }
 
 
-def run(only: str) -> None:
-    """Profile a second scan, so that kernels and modules are loaded."""
+_SIZES = ((12, 20_000), (100, 20_000), (2000, 15_000))
+
+
+def _measure(n: int, d: int) -> list[str]:
+    """Return the time of each step and of all, the peak memory, and the sizes of the files."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        counts = pd.DataFrame(planting.negative_binomial(100, 20_000, 0, factors=5).T).add_prefix("s")
-        counts.add_prefix("g", axis=0).to_csv(folder / "counts.tsv", sep="\t")
-        sheet = pd.DataFrame({"run": np.arange(100) // 25, "group": np.arange(100) % 2}, counts.columns)
+        folder, study = Path(name), planting.study_of_counts(n, d)
+        study.to_df().T.astype(int).to_csv(folder / "counts.tsv", sep="\t")
+        sheet, profile, total = study.obs, cProfile.Profile(), []
+        del study
 
         def scan() -> None:
             wo.scan(folder / "counts.tsv", sheet, "run", "group").write(folder, overwrite=True)
 
-        scan()
-        profile = cProfile.Profile()
-        total = seconds(lambda: profile.runcall(scan))
-        sizes = [f"{(folder / file).stat().st_size / 1e6:.1f} MB" for file in ("report.html", "result.h5ad")]
-    spent = pstats.Stats(profile).stats
+        if n <= 100:  # so that kernels and modules are loaded
+            scan()
+        peak = peak_memory(lambda: total.append(seconds(lambda: profile.runcall(scan))))[0]
+        sizes = [f"{(folder / file).stat().st_size / 1e6:,.1f} MB" for file in ("report.html", "result.h5ad")]
+    spent = pstats.Stats(profile).stats.items()
+    steps = [
+        sum(times[3] for (file, _, name), times in spent if name == function and file.endswith(path))
+        for path, function in _STEPS.values()
+    ]
+    return [*map(duration, steps + total), f"{peak / 1e3:.1f} GB", *sizes]
 
-    def row(step: str) -> list[str]:
-        path, function = _STEPS[step]
-        taken = sum(times[3] for (file, _, name), times in spent.items() if name == function and file.endswith(path))
-        return [step, duration(taken), f"{taken / total:.0%}"]
 
-    table("A scan", ["step", "time", "share"], [*map(row, _STEPS), ["all", duration(total), ""]])
-    table("Its files", ["report.html", "result.h5ad"], [sizes])
+def run(only: str) -> None:
+    """Profile a scan of each size."""
+    names = [*_STEPS, "all", "peak memory", "`report.html`", "`result.h5ad`"]
+    columns = [_measure(n, d) for n, d in _SIZES]
+    table("A scan", ["step", *(f"{n:,} × {d:,}" for n, d in _SIZES)], zip(names, *columns, strict=True))

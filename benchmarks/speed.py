@@ -15,6 +15,7 @@ import pandas as pd
 
 import wrapomics as wo
 
+from . import planting
 from .harness import Job, duration, interleaved, table
 
 _BLAS_SETTLES = 0.15
@@ -52,7 +53,11 @@ def corr() -> Iterator[Comparison]:
         X = _data(1000, d)
         jobs = partial(wo.corr, X), partial(np.corrcoef, X.T)
         yield Comparison(f"`corr`, 1,000 × {d:,}", "`np.corrcoef`", *jobs, _BLAS_SETTLES)
-    frame = pd.DataFrame(_data(1000, 1000))
+    X = _data(1000, 1000)
+    yield Comparison(
+        "`corr` with p-values, 1,000 × 1,000", "without", partial(wo.corr, X, pvalues=True), partial(wo.corr, X)
+    )
+    frame = pd.DataFrame(X)
     yield Comparison("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", frame.wrap.corr, frame.corr)
 
 
@@ -71,10 +76,26 @@ def fastddc() -> Iterator[Comparison]:
         )
 
 
+def outliers() -> Iterator[Comparison]:
+    """The whole analysis, against the plain correlation matrix."""
+    X = planting.negative_binomial(100, 15_000, 0, factors=5).astype(float)
+    jobs = partial(wo.outliers, X), lambda: np.corrcoef(X.T)
+    yield Comparison("`outliers`, 100 × 15,000 counts", "`np.corrcoef`", *jobs, _BLAS_SETTLES)
+
+
 def growth() -> Iterator[Comparison]:
-    """Ten times the variables, in modules of 200."""
+    """Ten times the variables."""
     small, large = (wo.datasets.simulate(100, d, n_modules=d // 200).X for d in (20_000, 200_000))
     yield Comparison("`fastddc`, 100 × 200,000", "100 × 20,000", partial(wo.fastddc, large), partial(wo.fastddc, small))
+    jobs = {
+        "`outliers`": lambda study: wo.outliers(study.X),
+        "`sample_qc`": lambda study: wo.tl.sample_qc(study, condition="group", copy=True),
+        "`scan`": lambda study: wo.scan(study, batch="run", condition="group"),
+    }
+    for n, d in ((12, 10_000), (100, 5000)):
+        small, large = planting.study_of_counts(n, d), planting.study_of_counts(n, 10 * d)
+        for name, job in jobs.items():
+            yield Comparison(f"{name}, {n} × {10 * d:,}", f"{n} × {d:,}", partial(job, large), partial(job, small))
 
 
 def usage() -> Iterator[Comparison]:
@@ -159,6 +180,6 @@ def _rows(part: Callable[[], Iterator[Comparison]]) -> Iterator[list[object]]:
 
 def run(only: str) -> None:
     """All the parts."""
-    parts = (wrap, corr, fastddc, growth, usage, classic, pca, distance, threads, read)
+    parts = (wrap, corr, fastddc, outliers, growth, usage, classic, pca, distance, threads, read)
     rows = (row for part in parts if only in part.__name__ for row in _rows(part))
     table("Speed", ["job", "baseline", "ours", "baseline's", "ratio"], rows)
