@@ -20,10 +20,18 @@ from .reading import read_matrix, stored_method
 from .wrapped import check_not_wrapped
 from .writing import record, write
 
-_UNASSIGNED_READS = r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)"  # HTSeq's rows, and STAR's
+# HTSeq's rows, which had no underscores before its version 0.6, and STAR's.
+_UNASSIGNED_READS = (
+    r"X?__[a-z_A-Z]+|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique|"
+    r"N_(unmapped|multimapping|noFeature|ambiguous)"
+)
 _CHECKED_ROWS = 20  # a sample; arbitrary
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
-_MARKS = {"MaxQuant": "marked as reverse, contaminant or only by site", "NanoString": "of controls"}
+_MARKS = {
+    **dict.fromkeys(("MaxQuant", "Perseus"), "marked as reverse, contaminant or only by site"),
+    **dict.fromkeys(("FragPipe", "TMT-Integrator"), "marked as reverse or contaminant"),
+    **dict.fromkeys(("NanoString", "NanoString files", "SomaScan"), "of controls"),
+}
 
 
 def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[str]]:
@@ -32,7 +40,7 @@ def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[s
         return np.zeros(adata.n_vars, bool), []
     if source in _MARKS and "marked" in adata.var:
         excluded = adata.var["marked"].to_numpy()
-        return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {_MARKS[source]}."]
+        return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {_MARKS[source]}."] * bool(excluded.any())
     excluded = np.asarray(adata.var_names.str.fullmatch(_UNASSIGNED_READS))
     steps = [f"Left out {counted(int(excluded.sum()), 'row')} of unassigned reads."] if excluded.any() else []
     return excluded, steps

@@ -32,6 +32,8 @@ _MIN_SPREAD_SLOPE = 0.7  # of log spread on log mean. It is 1 for a constant coe
 _MIN_VARIABLES_FOR_SLOPE = 30
 _MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
+_MIN_SHARE_LEFT = 0.5  # of the whole, in a typical sample of filtered shares
+_MIN_LARGEST_SUM = 0.8  # and in the fullest
 _NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
 # In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 7), and
 # those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
@@ -65,11 +67,23 @@ class ValueSample(NamedTuple):
         """Whether every sample adds up to the same, as TPM and shares do."""
         return bool(len(self.sums) > 2 and 0 <= np.ptp(self.sums) < _SUM_TOLERANCE * self.sums.mean() < np.inf)
 
+    @property
+    def whole_of_shares(self) -> float:
+        """The whole, 1 or 100, if the samples add up to most of it, as shares do once rare variables are gone; or 0."""
+        for whole in (1.0, 100.0):
+            if (
+                len(self.sums) > 2
+                and whole * _MIN_SHARE_LEFT < np.median(self.sums)
+                and self.sums.max() < whole * (1 + _SUM_TOLERANCE)
+            ):
+                return whole
+        return 0.0
+
     def pseudo_count(self) -> float:
         """Return what to add to intensities before taking logs, which is 0 unless their zeros are measurements.
 
-        They are if the samples have a constant sum, or if the bulk of the values runs down to them. Far below the rest,
-        zeros are gaps. Shares get a millionth of their sum, as TPM does.
+        They are if the values are shares or have a constant sum, or if the bulk of them runs down to zero. Far below
+        the rest, zeros are gaps. Shares get a millionth of their sum, as TPM does.
         """
         values = self.values
         positive = values[values > 0]
@@ -77,6 +91,8 @@ class ValueSample(NamedTuple):
             return 0.0
         if self.has_constant_sum:
             return min(float(f"{self.sums.mean() / 1e6:.2g}"), 1.0)
+        if self.whole_of_shares and self.sums.max() > _MIN_LARGEST_SUM * self.whole_of_shares:
+            return self.whole_of_shares / 1e6
         return float(positive.min() <= 1 < positive.max() / 10 and np.quantile(positive, 0.02) < _NEAR_ZERO)
 
 
@@ -86,6 +102,16 @@ def _are_estimated_counts(positive: np.ndarray) -> bool:
     whole = positive[fractions == 0]
     is_common = len(whole) >= max(_MIN_WHOLE_SHARE * len(positive), 3 * (fractions == 0.5).sum())
     return is_common and positive.max() > _LARGEST_LOG and len(np.unique(whole)) >= _MIN_DISTINCT_WHOLE
+
+
+def _have_zeros_for_gaps(values: np.ndarray, positive: np.ndarray) -> bool:
+    """Whether whole numbers have some zeros and nothing near them. A counted variable with zeros also has ones."""
+    n_zeros = len(values) - len(positive)
+    return (
+        _MIN_DISTINCT_WHOLE <= n_zeros < len(positive)
+        and positive.min() > _NEAR_ZERO
+        and np.median(positive) > _MAX_SMALL_COUNT
+    )
 
 
 def _spread_grows_with_mean(block: np.ndarray) -> bool:
@@ -121,6 +147,8 @@ def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]
     if said is None and values.min() >= 0:
         if is_whole and positive.max() < _MAX_GENOTYPE and (values > 0).mean() > _MIN_GENOTYPE_DENSITY:
             return "none", "they are a few whole numbers, as genotypes or scores are"
+        if is_whole and _have_zeros_for_gaps(values, positive):
+            return "intensities", "they are whole numbers with zeros but without the small numbers that counts have"
         if is_whole and low < _MAX_SMALL_COUNT:
             return "counts", "they are whole numbers, many of them small"
         if low < _MAX_SMALL_COUNT and not sample.has_constant_sum and _are_estimated_counts(positive):
