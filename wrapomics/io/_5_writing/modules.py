@@ -62,10 +62,14 @@ def _edges(stored: StoredModules, nodes: pd.DataFrame, min_corr: float) -> pd.Da
 
 
 def _gmt(nodes: pd.DataFrame) -> str:
-    """Return a line for each module: its name, a description, and its genes' names, from the hub down."""
+    """Return a line for each module: its name, a description, and its genes' names, from the hub down.
+
+    A field is one gene, which tools look up as it stands. So a group such as "HBA1;HBA2" is named by its first.
+    """
     lines = []
     for module, genes in nodes.sort_values("hub_rank").groupby("module", observed=True):
-        names = dict.fromkeys(escape_formula(re.sub(r"\s", " ", str(name))) for name in genes["label"])
+        firsts = (re.sub(r"\s+", " ", re.split(r";|///", str(name))[0]).strip() for name in genes["label"])
+        names = dict.fromkeys(map(escape_formula, filter(None, firsts)))
         lines.append("\t".join([str(module), "wrapomics co-expression module", *names]) + "\n")
     return "".join(lines)
 
@@ -73,9 +77,10 @@ def _gmt(nodes: pd.DataFrame) -> str:
 def write_module_files(stored: StoredModules, folder: Path, min_corr: float | None) -> None:
     """Write the files of `MODULE_FILES` to an empty folder, and without ``min_corr`` all but the edges."""
     nodes = _nodes(stored)
-    write_table(nodes, folder / "nodes.tsv", None)
+    # Cytoscape would take "NA" for a module's name, and a column of numbers with it for text.
+    write_table(nodes, folder / "nodes.tsv", None, missing="")
     if min_corr is not None:
-        write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None)
+        write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None, missing="")
     (folder / "modules.gmt").write_text(_gmt(nodes), encoding="utf-8", errors="replace", newline="\n")
     write_table(stored.eigengenes(), folder / "eigengenes.tsv", "sample")
 

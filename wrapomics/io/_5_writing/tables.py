@@ -17,7 +17,7 @@ def _safe(values: pd.Series | pd.Index) -> pd.Index:
     return pd.Index([*(escape_formula(str(level)) for level in levels), None], dtype=object)[codes]
 
 
-def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None) -> None:
+def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None, missing: str = "NA") -> None:
     """Write a table with tabs, or with commas if the name says so. With ``corner``, the index is the first column.
 
     A spreadsheet that opens it takes none of its text for a formula.
@@ -36,7 +36,7 @@ def write_table(table: pd.DataFrame, target: Path | IO[str], corner: str | None)
     out.to_csv(
         target,
         sep=sep,
-        na_rep="NA",
+        na_rep=missing,
         index=corner is not None,
         index_label=corner,
         lineterminator="\n",
