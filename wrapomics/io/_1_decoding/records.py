@@ -98,6 +98,20 @@ def _sniffed_records(head: Sequence[tuple[int, str]], sep: str) -> list[str]:
     return lines[len(lines) // 3 :]
 
 
+def _has_columns_between_spaces(head: Sequence[tuple[int, str]]) -> bool:
+    """Whether spaces split a sheet's lines evenly. R leaves the row names without a header."""
+    header, *rows = [split(line, " ") for _, line in head if line.strip() and not line.startswith("#")] or [[]]
+    widths = set(map(len, rows))
+    is_one_header = len(header) == 2 and header[1].lower() in {"id", "name", "names"}
+    return (
+        len(widths) == 1
+        and min(widths) > 1
+        and min(widths) - len(header) in {0, 1}
+        and not is_one_header
+        and (len(header) > 1 or '"' in head[0][1])
+    )
+
+
 def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
     """Return the first of `SEPARATORS` that splits the lines evenly, and, if ``numeric``, into some numbers."""
     first = next((line for _, line in head if line.strip()), "")
@@ -121,4 +135,10 @@ def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
         regular = [sep for sep in candidates if evenness[sep] == _EVEN_ENOUGH and sep != " "]
         in_first_line = [sep for sep in regular if sep in head[0][1]]
         return candidates[0] if candidates[0] == "\t" else (in_first_line or regular or candidates)[0]
-    return max(candidates or evenness, key=evenness.__getitem__)
+    if numeric:
+        return max(evenness, key=evenness.__getitem__)
+    if not candidates and _has_columns_between_spaces(head):
+        return " "
+    # A mark that stands in every row's text, as in "aa/+; bb/+", does not stand in the header.
+    header = next((line for _, line in head if line.strip() and not line.startswith("#")), "")
+    return max(candidates or evenness, key=lambda sep: (evenness[sep], sep in header))
