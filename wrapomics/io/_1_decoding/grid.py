@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
+import pandas as pd
+
 from ..._runtime.messages import option_text
 from .._common import limits
 from .._common.errors import FileContentError
@@ -55,6 +57,7 @@ class Grid:
     head: list[Row]
     rest: NumberedLines
     warnings: list[str] = field(default_factory=list)
+    frame: pd.DataFrame | None = None  # that the lines were made of, and whose numbers need no parsing
 
     @classmethod
     def of(cls, lines: NumberedLines, sep: str | None, *, numeric: bool = True) -> Grid:
@@ -69,7 +72,9 @@ class Grid:
         return cls(sep, head, rest)
 
 
-def open_lines(path: Path, options: ReadOptions) -> tuple[Callable[..., NumberedLines], str | None, list[str]]:
+def open_lines(
+    path: Path, options: ReadOptions, *, of_values: bool = True
+) -> tuple[Callable[..., NumberedLines], str | None, list[str]]:
     """Open a text file or a workbook.
 
     Returns a function that gives the lines from the start, their separator if it is known, and warnings.
@@ -77,7 +82,7 @@ def open_lines(path: Path, options: ReadOptions) -> tuple[Callable[..., Numbered
     with path.open("rb") as file:
         start = file.read(8)
     if is_workbook(path, start):
-        rows, notes = sheet_lines(path, options.sheet, options.decimal)
+        rows, notes = sheet_lines(path, options.sheet, options.decimal, of_values=of_values)
         return (lambda **_: iter(rows)), "\t", notes
     text = TextFile.of(path, options.encoding)
     guess = (

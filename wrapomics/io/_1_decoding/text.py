@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from ..._runtime.memory import format_bytes
+from ..._runtime.memory import check_memory, format_bytes
 from ..._runtime.messages import listed, option_text
 from .._common import limits
 from .._common.errors import FileContentError
@@ -22,6 +22,7 @@ from .._common.errors import FileContentError
 NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 
 _BLOCK = 2**20  # a block; arbitrary, and it changes no result
+_FIRST_BYTES = 64
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -56,6 +57,27 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
             raise FileContentError("It is compressed with zstd. Decompress it first, or use gzip, bzip2, xz or zip.")
         else:
             yield opener(raw) if opener else raw
+
+
+def first_bytes(path: Path) -> bytes:
+    """Return the start of the content, by which a format is recognised. An archive is not looked into."""
+    with path.open("rb") as file:
+        start = file.read(_FIRST_BYTES)
+    if not start.startswith(tuple(_OPENERS)):
+        return start
+    with open_bytes(path) as stream:
+        return stream.read(_FIRST_BYTES)
+
+
+def whole_content(path: Path) -> bytes:
+    """Return all the content, and raise beyond the limits on its size."""
+    blocks, size, on_disk = [], 0, path.stat().st_size
+    with open_bytes(path) as stream:
+        while block := stream.read(16 * _BLOCK):
+            blocks.append(block)
+            limits.check_expansion(size := size + len(block), on_disk)
+            check_memory(size, "Its content", "Convert it to h5ad on a larger machine.")
+    return b"".join(blocks)
 
 
 def checked_blocks(path: Path) -> Iterator[bytes]:

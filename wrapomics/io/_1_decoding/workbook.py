@@ -57,6 +57,10 @@ def _check_size(path: Path) -> None:
                 )
 
 
+_SAMPLED_ROWS = 100  # a sample; arbitrary
+_DERIVED_SHEET = re.compile(r"[Ii]mput|ScaledImp|Log Transformed")
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e16 else repr(cell)
@@ -100,10 +104,29 @@ def _with_points(rows: list[list[Any]], decimal: str | None) -> list[list[Any]]:
     return rows
 
 
-def sheet_lines(path: Path, sheet: str | None, decimal: str | None) -> tuple[list[tuple[int, str]], list[str]]:
+def sheet_names(path: Path) -> list[str]:
+    """Return the names of a workbook's sheets."""
+    from python_calamine import CalamineWorkbook
+
+    with path.open("rb") as file:
+        return list(CalamineWorkbook.from_filelike(file).sheet_names)
+
+
+def _count_of_values(sheet: Any) -> float:
+    """Estimate how many numbers a sheet has, by the last of its first rows. Derived values count for less."""
+    rows = sheet.to_python(nrows=_SAMPLED_ROWS)
+    cells = [str(cell) for row in rows[len(rows) // 2 :] for cell in row[:_SAMPLED_ROWS] if cell != ""]
+    share = (sum(cell in MISSING or looks_numeric(cell) for cell in cells) + 0.01) / (len(cells) + 1)
+    return float(sheet.height * sheet.width * share * (0.8 if _DERIVED_SHEET.search(sheet.name) else 1))
+
+
+def sheet_lines(
+    path: Path, sheet: str | None, decimal: str | None, *, of_values: bool
+) -> tuple[list[tuple[int, str]], list[str]]:
     """Return the rows of the named sheet, or of the visible one with the most cells, and warnings.
 
-    Numbers are written with a point. ``decimal`` is the mark in those that the workbook stores as text.
+    With ``of_values``, only its numbers count. Numbers are written with a point.
+    ``decimal`` is the mark in those that the workbook stores as text.
     """
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -118,7 +141,8 @@ def sheet_lines(path: Path, sheet: str | None, decimal: str | None) -> tuple[lis
     sheets = [each for each in sheets if each.height * each.width]
     if not sheets:
         raise FileContentError("It is empty.")
-    chosen = max(sheets, key=lambda each: each.height * each.width)
+    by_values = _count_of_values if of_values and len(sheets) > 1 else lambda each: each.height * each.width
+    chosen = max(sheets, key=by_values)
     others = [each.name for each in sheets if each is not chosen]
     notes = (
         [f"Read the largest sheet, {chosen.name!r}, and not {listed(others)}. Choose with {option_text('sheet')}."]

@@ -113,9 +113,11 @@ class SampleSheet:
         )
 
     @classmethod
-    def of_file(cls, path: Path, encoding: str | None, sample_column: str | None) -> SampleSheet:
+    def of_file(
+        cls, path: Path, encoding: str | None, sample_column: str | None, sheet: str | None = None
+    ) -> SampleSheet:
         """Read a sheet from text or a workbook, skipping titles and comments above its header."""
-        lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding))
+        lines, sep, warnings = open_lines(path, ReadOptions(encoding=encoding, sheet=sheet), of_values=False)
         if next(islice(lines(), limits.MAX_SHEET_ROWS, None), None) is not None:
             raise FileContentError(
                 f"It has over {limits.MAX_SHEET_ROWS:,} rows, which is the limit for a sample sheet. Keep the rows of "
