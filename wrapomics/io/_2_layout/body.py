@@ -18,6 +18,7 @@ from ..._runtime.memory import check_memory
 from ..._runtime.messages import option_text
 from ..._runtime.parallel import parallel_drain, parallel_map
 from ..._runtime.signals import signals_deferred
+from .._1_decoding.frames import texts_of
 from .._1_decoding.grid import Grid
 from .._1_decoding.records import Row, join, split
 from .._common.errors import FileContentError
@@ -39,6 +40,7 @@ class Layout:
     annotation: list[int]
     first: int  # the position in the grid's head of the first row of the body
     described_by: Sequence[Row] = ()  # rows that say something of each column of values, such as its group
+    by_name: Sequence[str] = ()  # the columns of numbers that only their headers made annotation
 
 
 class Body(NamedTuple):
@@ -194,6 +196,22 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
     return out
 
 
+def _are_numbers(frame: pd.DataFrame, columns: list[int]) -> bool:
+    return columns[-1] < frame.shape[1] and all(dtype.kind in "iuf" for dtype in frame.dtypes.iloc[columns])
+
+
+def _body_of_frame(frame: pd.DataFrame, first_line: int, layout: Layout) -> Body:
+    """Take the body from the frame that a grid was made of, whose header is line 1."""
+    frame = frame.iloc[max(first_line - 2, 0) :]
+    lines = np.arange(len(frame)) + first_line
+    names = (
+        map(str, range(1, len(frame) + 1)) if layout.identifier is None else texts_of(frame.iloc[:, layout.identifier])
+    )
+    annotation = [(layout.names[at], texts_of(frame.iloc[:, at])) for at in sorted(layout.annotation)]
+    values = np.array(frame.iloc[:, layout.values].to_numpy(np.float64, na_value=np.nan), order="F")
+    return Body(list(names), values, annotation, lines, ".")
+
+
 @without_collection()
 def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     """Parse the rows of the grid below its header."""
@@ -201,6 +219,8 @@ def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
         raise FileContentError(
             f"It has no column of numbers. If the separator was mistaken, name it with {option_text('sep')}."
         )
+    if grid.frame is not None and layout.first < len(grid.head) and _are_numbers(grid.frame, layout.values):
+        return _body_of_frame(grid.frame, grid.head[layout.first].line, layout)
     sep = "\t" if grid.sep == " " else grid.sep
     chunks = _chunks(_regular_records(grid, layout, sep))
     first = next(chunks, None)

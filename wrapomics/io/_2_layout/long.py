@@ -111,19 +111,36 @@ def read_long(
     zero_is_gap: bool = False,
     samples_may_repeat: bool = False,
 ) -> Table:
-    """Pivot the table whose header is at this position in the head.
+    """Pivot the table whose header is at this position in the head. See `pivoted`."""
+    names, body = _read_columns(grid, at, [sample, *variables], value, options)
+    rules = {"zero_is_gap": zero_is_gap, "samples_may_repeat": samples_may_repeat}
+    table = pivoted(body, names[sample], [names[each] for each in variables], names[value], options, **rules)
+    table.warnings = grid.warnings + table.warnings
+    return table
+
+
+def pivoted(
+    body: Body,
+    sample: str,
+    variables: list[str],
+    value: str,
+    options: ReadOptions,
+    *,
+    zero_is_gap: bool,
+    samples_may_repeat: bool = False,
+) -> Table:
+    """Pivot a body with one column of values, given the headers of its columns.
 
     Of the columns ``variables``, the first that tells the values apart names the variables. Rows of one pair may repeat
     if they agree. Columns that describe a sample or a variable become annotation.
     """
-    names, body = _read_columns(grid, at, [sample, *variables], value, options)
     texts = dict(body.annotation)
     values = body.values[:, 0]
     if zero_is_gap:
         values[values == 0] = np.nan
-    samples, sample_names = _codes(texts[names[sample]])
+    samples, sample_names = _codes(texts[sample])
     for variable in variables:
-        rows, row_names = _codes(texts[names[variable]])
+        rows, row_names = _codes(texts[variable])
         matrix, conflicts = _placed(samples, rows, values)
         if not len(conflicts):
             break
@@ -135,24 +152,24 @@ def read_long(
     if len(conflicts):
         row = conflicts[0]
         raise FileContentError(
-            f"The sample {sample_names[samples[row]]!r} has several values of {names[value]!r} for "
+            f"The sample {sample_names[samples[row]]!r} has several values of {value!r} for "
             f"{row_names[rows[row]]!r}, one on line {body.lines[row]}. Name a column of variables that tells them "
             f"apart, with {option_text('id_column' if options.pivot is None else 'pivot')}, or combine them first."
         )
-    others = [(name, column) for name, column in body.annotation if name not in {"", names[sample], names[variable]}]
+    others = [(name, column) for name, column in body.annotation if name not in {"", sample, variable}]
     of_samples = _annotation_by(samples, others, body.decimal)
     of_variables = _annotation_by(rows, [item for item in others if item[0] not in dict(of_samples)], body.decimal)
-    table = Table("long table", list(row_names), list(sample_names), matrix, of_variables, of_samples, grid.warnings)
+    table = Table("long table", list(row_names), list(sample_names), matrix, of_variables, of_samples)
     is_row, is_column = np.array(table.rows, object) != "", np.array(table.columns, object) != ""
     if not (is_row.any() and is_column.any()):
-        raise FileContentError(f"Its column {names[sample if is_row.any() else variable]!r} is empty.")
+        raise FileContentError(f"Its column {(sample if is_row.any() else variable)!r} is empty.")
     if not (is_row.all() and is_column.all()):
-        table.warnings.append(f"Left out the rows without an entry in {names[sample]!r} or {names[variable]!r}.")
+        table.warnings.append(f"Left out the rows without an entry in {sample!r} or {variable!r}.")
         table.keep_rows(np.flatnonzero(is_row))
         has_values = ~np.isnan(table.values).all(axis=0) | np.isnan(matrix).all(axis=0)
         table.keep_columns(np.flatnonzero(is_column & has_values).tolist())
-    table.id_heading, table.samples_in = names[variable], "columns"
-    table.choices.append(f"Pivoted {names[value]!r} by {names[sample]!r} and {names[variable]!r}.")
+    table.id_heading, table.samples_in = variable, "columns"
+    table.choices.append(f"Pivoted {value!r} by {sample!r} and {variable!r}.")
     return table
 
 

@@ -31,12 +31,25 @@ class Table:
     samples_in: str | None = None  # if the format says so
     kind: str | None = None  # likewise
     quantity: str | None = None
+    added: list[str] = field(default_factory=lambda: ["marked"])  # the annotation that is no column of the file
+    by_name: list[str] = field(default_factory=list)  # the numbers that only their headers made annotation
+    places: list[int] = field(default_factory=list)  # of the columns of values among those of the file, if known
+
+    def outside_the_block(self) -> set[int]:
+        """Return the columns that annotation separates from a run of adjacent ones, if that run holds most."""
+        runs = np.split(np.arange(len(self.places)), np.flatnonzero(np.diff(self.places) != 1) + 1)
+        longest = max(runs, key=len)
+        return (
+            set(range(len(self.places))) - set(longest.tolist()) if 3 * len(longest) > 2 * len(self.places) else set()
+        )
 
     def keep_columns(self, kept: Sequence[int], annotation: Sequence[int] = ()) -> None:
         """Keep some columns as values, and turn others into annotation."""
         self.row_annotation += [(self.columns[at], _narrowest(self.values[:, at])) for at in annotation]
-        self.trailing += [self.columns[at] for at in annotation if at > min(kept)]
+        first = min(kept)
+        self.trailing += [self.columns[at] for at in annotation if at > first]
         self.columns = [self.columns[at] for at in kept]
+        self.places = [self.places[at] for at in kept] if self.places else []
         self.values = self.values[:, kept]
         self.column_annotation = [(name, values[np.array(kept, np.intp)]) for name, values in self.column_annotation]
 
@@ -70,4 +83,6 @@ def table_of(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
         warnings=grid.warnings,
         id_heading="" if layout.identifier is None else layout.names[layout.identifier],
         trailing=[layout.names[at] for at in layout.annotation if at > layout.values[0]],
+        by_name=list(layout.by_name),
+        places=list(layout.values),
     )
