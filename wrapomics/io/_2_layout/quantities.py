@@ -16,6 +16,7 @@ from .table import Table
 
 _MAX_COLUMNS = 20_000  # arbitrary
 _MAX_AFFIX_WORDS = 5  # arbitrary
+_MIN_ROWS_TO_COMPARE = 20  # arbitrary
 _UNLIKE_RATIO = 30  # between the medians of two blocks; groups of samples of one quantity seldom differ so
 _SEPARATOR = re.compile(r"[\W_]+")
 # What is analysed by default, best first: normalised intensities, counts that still show their depth, and then the
@@ -97,10 +98,25 @@ def _are_quantities(first: _Block, second: _Block, values: np.ndarray) -> bool:
         return True
     if len(first.columns) < 3 or all(re.fullmatch(r"(?i)(r|rep\w*?)?\W?\d+|[a-z]", name) for name in first.columns):
         return False
-    cells = [values[:1000, list(block.columns.values())] for block in (first, second)]
-    cells = [abs(each[np.isfinite(each) & (each != 0)]) for each in cells]
+    return _hold_other_quantities(
+        *(values[:1000, [block.columns[name] for name in first.columns]] for block in (first, second))
+    )
+
+
+def _hold_other_quantities(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two blocks differ in size or in having fractions, or each column is a rising function of its partner."""
+    cells = [abs(each[np.isfinite(each) & (each != 0)]) for each in (first, second)]
     if not all(map(len, cells)):
         return False
+    if len(first) >= _MIN_ROWS_TO_COMPARE:
+        whole_shares = sorted((each == each.round()).mean() for each in cells)
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(np.take_along_axis(second, np.lexsort((second, first), axis=0), axis=0), axis=0)
+        is_function = (steps > 0).sum() >= _MIN_ROWS_TO_COMPARE * first.shape[1] / 2 and not (steps < 0).any()
+        if (whole_shares[0] < 0.5 and whole_shares[1] == 1) or (
+            is_function and not np.array_equal(first, second, True)
+        ):
+            return True
     low, high = sorted(np.median(each) for each in cells)
     return bool(high > _UNLIKE_RATIO * low)
 
@@ -147,3 +163,22 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
     table.columns = list(chosen.columns)
     table.quantity = chosen.name
     table.choices.append(quantity_sentence(chosen.name, [block.name for block in family]))
+
+
+def take_one_repeated_block(table: Table, wanted: str | None) -> None:
+    """If the same headers stand several times over, each time above another quantity, keep one block."""
+    size = len(set(table.columns))
+    count = len(table.columns) // size
+    if size < 2 or count < 2 or table.columns != table.columns[:size] * count:
+        return
+    first, *others = np.hsplit(table.values[:1000], count)
+    if all(_hold_other_quantities(first, other) for other in others):
+        blocks = [
+            _Block(f"block {at + 1}", {name: at * size + j for j, name in enumerate(table.columns[:size])})
+            for at in range(count)
+        ]
+        chosen = choose_quantity(blocks, wanted)
+        table.keep_columns(list(chosen.columns.values()))
+        table.quantity = chosen.name
+        sentence = quantity_sentence(chosen.name, [block.name for block in blocks])
+        table.warnings.append(f"It has {count} blocks of the same samples. {sentence}")
