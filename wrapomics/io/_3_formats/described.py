@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._runtime.messages import listed, option_text
+from ..._runtime.messages import counted, listed, option_text
 from .._1_decoding.grid import Grid, trimmed
 from .._2_layout.body import Body, Layout, column_of, read_body
 from .._2_layout.long import read_long
@@ -142,17 +142,33 @@ def _row_names(choices: list[list[int]], body: Body, layout: Layout) -> tuple[li
     return candidates[best], layout.names[choices[best][0]] if len(choices[best]) == 1 else "id"
 
 
-def _mark_rows(table: Table, header: _Header, body: Body) -> None:
-    """Add a Boolean column for each of the export's marks, and ``marked`` for any."""
+def mark_rows(table: Table, rules: Sequence[tuple[str, str, str]], columns: list[tuple[str, list[str]]]) -> None:
+    """Add a Boolean column for each of an export's marks, and ``marked`` for any."""
     marks = {}
-    for mark, heading, entries in header.export.marks:
+    for mark, heading, entries in rules:
         marks[mark] = np.zeros(len(table.rows), bool)
-        for name, column in body.annotation:
+        for name, column in columns:
             if re.fullmatch(heading, normal_name(name)):
-                marks[mark] |= np.isin(column, [text for text in set(column) if re.fullmatch(entries, text)])
+                marked = {text for text in set(column) if re.fullmatch(entries, text)}
+                marks[mark] |= np.array([text in marked for text in column], bool)
+    table.added += [mark for mark, heading, _ in rules if re.fullmatch(heading, normal_name(table.id_heading))]
     # Names that differ only in case cannot share a zarr folder on every system.
     table.row_annotation = [item for item in table.row_annotation if item[0].lower() not in marks]
     table.row_annotation += [*marks.items(), ("marked", np.any(list(marks.values()), axis=0))]
+
+
+def _read_with_sums(grid: Grid, layout: Layout, summed: list[int], options: ReadOptions) -> tuple[Body, int]:
+    """Read the body, and count the rows that have no value, but one in the columns ``summed``.
+
+    MaxLFQ needs ions that several runs share, so it leaves out proteins that have a plain intensity.
+    """
+    if not summed:
+        return read_body(grid, layout, options), 0
+    columns = sorted([*layout.values, *summed])
+    body, is_value = read_body(grid, replace(layout, values=columns), options), np.isin(columns, layout.values)
+    is_measured = body.values > 0
+    lacking = ~is_measured[:, is_value].any(axis=1) & is_measured[:, ~is_value].any(axis=1)
+    return body._replace(values=body.values[:, is_value]), int(lacking.sum())
 
 
 def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | None:
@@ -180,7 +196,8 @@ def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | Non
     ]
     above = [row for row in grid.head[: header.at] if 2 * sum(map(bool, row.entries(values))) > len(values)]
     layout = Layout(header.names, choices[0][0], values, annotation, header.at + 1, above)
-    body = read_body(grid, layout, options)
+    summed = next((list(own) for each, own in found.items() if each.name == "Intensity"), [])
+    body, lacking = _read_with_sums(grid, layout, summed if quantity and "LFQ" in quantity.name else [], options)
     table = table_of(export.name, grid, layout, body)
     table.rows, table.id_heading = _row_names(choices, body, layout)
     if table.id_heading != header.names[choices[0][0]]:
@@ -191,13 +208,15 @@ def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | Non
         table.columns = list(samples.values())
         table.quantity = quantity.name
         table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
+    if lacking:
+        table.choices.append(f"{counted(lacking, 'row')} without any of these values have an 'Intensity'.")
     if export.name == "MaxQuant" and len(kept := _without_totals(samples, body)) < len(samples):
         table.choices.append(f"Left out {len(samples) - len(kept)} columns that are totals or parts of others.")
         table.keep_columns(kept)
     if export.zero_is_gap and table.kind == "intensities":
         table.values[table.values == 0] = np.nan
     if export.marks:
-        _mark_rows(table, header, body)
+        mark_rows(table, export.marks, [(header.names[choices[0][0]], body.identifiers), *body.annotation])
     return table
 
 

@@ -40,11 +40,16 @@ _MAXQUANT = (
     Quantity("Reporter intensity", "reporter intensity (?!corrected|count)*"),
     Quantity("MS/MS count", "ms ms count *", "counts"),
 )
-_MAXQUANT_MARKS = (
+MAXQUANT_MARKS = (
     ("reverse", "reverse|decoy", r"'?\+"),
     ("contaminant", "(potential )?contaminant", r"'?\+"),
     ("only_by_site", "only identified by site", r"'?\+"),
 )
+_FRAGPIPE_MARKS = (
+    ("reverse", "protein|index", "rev_.*"),
+    ("contaminant", "protein|index", r"(contam_|(sp\|)?Cont_).*"),
+)
+NANOSTRING_MARKS = (("control", "code ?class|class name", "Positive|Negative"),)
 _MAXQUANT_VALUES = "(lfq |reporter )?intensity( .*)?"
 _FRAGPIPE = (
     Quantity("MaxLFQ Intensity", "*(?<!unique)(?<!total) maxlfq intensity"),
@@ -97,7 +102,7 @@ EXPORTS = (
         ("protein+amino acid+position", "proteins+positions within proteins", "id"),
         _MAXQUANT,
         zero_is_gap=True,
-        marks=_MAXQUANT_MARKS,
+        marks=MAXQUANT_MARKS,
     ),
     Export(
         "MaxQuant",
@@ -105,7 +110,7 @@ EXPORTS = (
         ("protein ids", "majority protein ids"),
         _MAXQUANT,
         zero_is_gap=True,
-        marks=_MAXQUANT_MARKS,
+        marks=MAXQUANT_MARKS,
     ),
     Export(
         "MaxQuant",
@@ -113,13 +118,15 @@ EXPORTS = (
         ("sequence+modifications", "sequence"),
         _MAXQUANT,
         zero_is_gap=True,
-        marks=_MAXQUANT_MARKS,
+        marks=MAXQUANT_MARKS,
     ),
     Export(
         "TMT-Integrator",
         ("index", "referenceintensity"),
         ("index",),
+        annotation="refd?int .*",  # each plex's reference channel
         last_annotation="referenceintensity",
+        marks=_FRAGPIPE_MARKS,
     ),
     Export(
         "FragPipe",
@@ -127,6 +134,7 @@ EXPORTS = (
         ("index", "modified sequence+charge", "modified sequence", "peptide sequence", "protein"),
         _FRAGPIPE,
         zero_is_gap=True,
+        marks=_FRAGPIPE_MARKS,
     ),
     Export(
         "Proteome Discoverer",
@@ -197,12 +205,13 @@ EXPORTS = (
         ("database identifier", "metabolite identification", "mass to charge+retention time", "chemical shift"),
         annotation="mass to charge|retention time|charge|taxid|reliability|chemical shift|(search|smallmolecule) .*",
         last_annotation="smallmolecule abundance std error sub",
+        kind="intensities",
     ),
     Export(
         "NanoString",
         ("code ?class|class name", "(probe |gene )?name"),
         ("name", "probe name", "gene name"),
         annotation="avg count|m(in|ax) count|cv|stddev of counts|samples above threshold|ns probe id",
-        marks=(("control", "code ?class|class name", "Positive|Negative"),),
+        marks=NANOSTRING_MARKS,
     ),
 )
