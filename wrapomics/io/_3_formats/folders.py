@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,15 +12,19 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed
 from .._1_decoding.grid import Grid, trimmed
+from .._1_decoding.records import split
 from .._1_decoding.text import TextFile
-from .._2_layout.body import Layout, read_body
+from .._2_layout.body import Layout, column_of, read_body
 from .._2_layout.quantities import choose_quantity, quantity_sentence
 from .._2_layout.table import Table
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.numbers import looks_numeric
 from .._common.options import ReadOptions
+from .described import mark_rows
+from .exports import NANOSTRING_MARKS
 
+_FEATURE_COUNTS_WIDTH = 7  # with one sample
 _MAX_DEPTH = 3  # of folders; arbitrary
 _STRANDED_SHARE = 0.8  # of the reads on one strand; unstranded libraries have a half, and stranded ones over 0.9
 
@@ -40,24 +45,47 @@ class _Tool(NamedTuple):
 
 _SALMON = (_Column("NumReads"), _Column("TPM", "intensities"))
 _RSEM = (_Column("expected_count"), _Column("TPM", "intensities"), _Column("FPKM", "intensities"))
+_STRANDS = ("unstranded", "forward", "reverse")
+_GDC = (
+    *map(_Column, ("unstranded", "stranded_first", "stranded_second")),
+    *(_Column(f"{unit}_unstranded", "intensities") for unit in ("tpm", "fpkm", "fpkm_uq")),
+)
+_COUNTS_ENDING = r"(([._-]?({}|counts?))+(\.(txt|tsv|tab|out))?|\.(txt|tsv|tab))"
 _TOOLS = (
+    _Tool("GDC", r"(rna_seq\.)?augmented_star_gene_counts\.tsv", _GDC),
+    _Tool("NanoString", r"\.(RCC|rcc)", (_Column("Count"),)),
     _Tool("salmon", r"quant\.genes\.sf", _SALMON),
     _Tool("salmon", r"(quant)?\.sf", _SALMON),
     _Tool("kallisto", r"abundance\.tsv", (_Column("est_counts"), _Column("tpm", "intensities"))),
     _Tool("RSEM", r"genes\.results", _RSEM),
     _Tool("RSEM", r"isoforms\.results", _RSEM),
-    _Tool("STAR", r"ReadsPerGene\.out\.tab", tuple(map(_Column, ("unstranded", "forward", "reverse"))), False),
-    _Tool("HTSeq", r"(([._-]?(htseq|counts?))+(\.(txt|tsv|tab|out))?|\.(txt|tsv|tab))", (_Column("count"),), False),
+    _Tool("STAR", r"ReadsPerGene\.out\.tab", tuple(map(_Column, _STRANDS)), False),
+    _Tool("featureCounts", _COUNTS_ENDING.format("feature[._]?[Cc]ounts?|fc"), (_Column("count"),)),
+    _Tool("HTSeq", _COUNTS_ENDING.format("htseq"), (_Column("count"),), False),
 )
+_ANNOTATION = {"gene_id", "gene_name", "gene_type", "CodeClass", "Accession"}
+_RCC_SECTION = re.compile(r"<(/?)(\w+)>")
 
 
-def _has_two_columns_of_counts(path: Path) -> bool:
-    """Whether a file starts as HTSeq's do, which tells them from a sample sheet or a log beside them."""
+class _File(NamedTuple):
+    """One sample's quantities by variable, and what its file says of the variables and of the sample."""
+
+    values: pd.DataFrame
+    variables: list[tuple[str, list[str]]]
+    sample: dict[str, str]
+
+
+def _has_form_of(tool: _Tool, path: Path) -> bool:
+    """Whether a file starts as the tool's do, where the name does not tell them from a sample sheet or a log."""
+    if tool.name not in {"featureCounts", "HTSeq"}:
+        return True
     try:
-        fields = next(TextFile.of(path, None).lines())[1].split("\t")
-    except (FileContentError, StopIteration):
+        rows = [line.split("\t") for _, line in islice(TextFile.of(path, None).lines(), 2)]
+    except FileContentError:
         return False
-    return len(fields) == 2 and looks_numeric(fields[1].strip())
+    if tool.name == "featureCounts":
+        return any(fields[:2] == ["Geneid", "Chr"] for fields in rows)
+    return bool(rows) and len(rows[0]) == 2 and looks_numeric(rows[0][1].strip())
 
 
 def _find_files(folder: Path) -> tuple[_Tool, dict[Path, str], list[Path]] | None:
@@ -72,7 +100,7 @@ def _find_files(folder: Path) -> tuple[_Tool, dict[Path, str], list[Path]] | Non
     for tool in _TOOLS:
         matches = {path: re.fullmatch(rf"(.*?)[._-]?{tool.ending}(\.gz)?", path.name) for path in paths}
         stems = {path: match[1] for path, match in matches.items() if match}
-        others = [path for path in stems if tool.name == "HTSeq" and not _has_two_columns_of_counts(path)]
+        others = [path for path in stems if not _has_form_of(tool, path)]
         stems = {path: stem for path, stem in stems.items() if path not in others}
         if len(stems) < 2:
             continue
@@ -86,60 +114,113 @@ def _find_files(folder: Path) -> tuple[_Tool, dict[Path, str], list[Path]] | Non
     return None
 
 
-def _read_one(path: Path, tool: _Tool, options: ReadOptions) -> tuple[pd.DataFrame, list[tuple[str, list[str]]]]:
-    """Return one sample's quantities by variable, and the names of the genes if the variables are transcripts."""
-    grid = Grid.of(TextFile.of(path, options.encoding).lines(), "\t")
+def _rcc_sections(path: Path, options: ReadOptions) -> dict[str, list[tuple[int, str]]]:
+    """Return the lines between each pair of tags in an RCC file."""
+    sections: dict[str, list[tuple[int, str]]] = {}
+    lines: list[tuple[int, str]] = []
+    for number, line in TextFile.of(path, options.encoding).lines():
+        if (tag := _RCC_SECTION.fullmatch(line.strip(' ,"'))) is None:
+            lines.append((number, line))
+        else:
+            sections |= {tag[2]: lines} if tag[1] else {}
+            lines = []
+    if "Code_Summary" not in sections:
+        raise FileContentError("It lacks the line </Code_Summary>, so it is cut short, or no RCC file.")
+    return sections
+
+
+def _read_one(path: Path, tool: _Tool, options: ReadOptions) -> _File:
+    """Read the file of one sample."""
+    sample: dict[str, str] = {}
+    if tool.name == "NanoString":
+        sections = _rcc_sections(path, options)
+        grid = Grid.of(iter(sections["Code_Summary"]), ",")
+        for section in ("Sample", "Lane"):
+            pairs = (split(line, ",") for _, line in sections.get(f"{section}_Attributes", ()))
+            sample |= {
+                f"{section}ID" if name == "ID" else name: value
+                for name, value, *_ in (each for each in pairs if len(each) > 1)
+            }
+    else:
+        grid = Grid.of(TextFile.of(path, options.encoding).lines(), "\t")
+    at = next((at for at, row in enumerate(grid.head) if not row.is_comment), 0)
     wanted = [quantity.name for quantity in tool.quantities]
-    names = trimmed(grid.head[0].fields) if tool.has_header else ["id", *wanted]
+    names = trimmed(grid.head[at].fields) if tool.has_header else ["id", *wanted]
+    described = [j for j, name in enumerate(names) if name in _ANNOTATION]
+    if tool.name == "featureCounts":
+        if len(names) > _FEATURE_COUNTS_WIDTH and all(
+            looks_numeric(field) for field in column_of(grid.head[at + 1 :], len(names) - 2)
+        ):
+            raise FileContentError("It has several samples. Read such files one by one, or count them in one run.")
+        names, described = [*names[:-1], "count"], list(range(1, len(names) - 1))
     if absent := [name for name in wanted if name not in names]:
         raise FileContentError(f"It lacks {tool.name}'s column {listed(absent)}.")
-    values = sorted(map(names.index, wanted))
-    genes = [at for at, name in enumerate(names) if at and name == "gene_id"]
-    body = read_body(grid, Layout(names, 0, values, genes, int(tool.has_header)), ReadOptions(decimal="."))
-    return pd.DataFrame(
-        body.values, pd.Index(body.identifiers, dtype=object), [names[at] for at in values]
-    ), body.annotation
+    values, identifier = sorted(map(names.index, wanted)), names.index("Name") if "Name" in names else 0
+    layout = Layout(names, identifier, values, [j for j in described if j != identifier], at + tool.has_header)
+    body = read_body(grid, layout, ReadOptions(decimal="."))
+    frame = pd.DataFrame(body.values, pd.Index(body.identifiers, dtype=object), [names[j] for j in values])
+    return _File(frame, body.annotation, sample)
 
 
-def _strand(frames: list[pd.DataFrame]) -> str:
-    """Return which of STAR's columns suits the libraries."""
-    totals = sum(frame[~frame.index.str.startswith("N_")].sum() for frame in frames)
-    share = totals["forward"] / max(totals["forward"] + totals["reverse"], 1)  # type: ignore[index]
-    return "forward" if share > _STRANDED_SHARE else "reverse" if 1 - share > _STRANDED_SHARE else "unstranded"
+def _strand(frames: list[pd.DataFrame], samples: list[str]) -> tuple[str, list[str]]:
+    """Return which of STAR's columns suits the libraries, and a warning if they are not all of one kind."""
+    kinds: dict[str, list[str]] = {}
+    for frame, sample in zip(frames, samples, strict=True):
+        forward, reverse = frame.loc[~frame.index.str.startswith("N_"), ["forward", "reverse"]].sum()
+        if forward + reverse > 0:
+            is_stranded = max(forward, reverse) > _STRANDED_SHARE * (forward + reverse)
+            kinds.setdefault(_STRANDS[is_stranded * (1 + (reverse > forward))], []).append(sample)
+    if len(kinds) <= 1:
+        return next(iter(kinds), "unstranded"), []
+    described = "; ".join(f"{kind}: {listed(own, 3)}" for kind, own in kinds.items())
+    return "unstranded", [f"The libraries differ in their strand ({described}), so the unstranded counts were read."]
 
 
-def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
-    """Join the files of HTSeq, STAR, salmon, kallisto or RSEM. Returns None if the folder has none."""
-    if (found := _find_files(folder)) is None:
-        return None
-    tool, samples, others = found
-    frames: list[pd.DataFrame] = []
-    annotation: list[tuple[str, list[str]]] = []
-    for path in samples:
+def _read_all(folder: Path, paths: list[Path], tool: _Tool, options: ReadOptions) -> list[_File]:
+    """Read the files, each with its variables in the order of the first."""
+    files: list[_File] = []
+    for path in paths:
         name = str(path.relative_to(folder))
         try:
-            frame, genes = _read_one(path, tool, options)
+            file = _read_one(path, tool, options)
         except FileContentError as error:
             raise FileContentError(f"Its file {name!r} is at fault. {error}") from None
-        if not frames:
-            annotation = genes
-        elif not frame.index.equals(frames[0].index):
-            differing = frame.index.symmetric_difference(frames[0].index)
-            if len(differing) or not (frame.index.is_unique and frames[0].index.is_unique):
+        own, first = file.values.index, (files[0] if files else file).values.index
+        if not own.equals(first):
+            differing = own.symmetric_difference(first)
+            if len(differing) or not (own.is_unique and first.is_unique):
                 raise FileContentError(
-                    f"Its files {name!r} and {str(next(iter(samples)).relative_to(folder))!r} differ in "
+                    f"Its files {name!r} and {str(paths[0].relative_to(folder))!r} differ in "
                     f"{counted(len(differing), 'variable')}, such as {listed(differing, 3)}. One may be cut short, or "
                     "counted against another annotation."
                 )
-            frame = frame.loc[frames[0].index]
-        frames.append(frame)
-    wanted = options.quantity or (_strand(frames) if tool.name == "STAR" else None)
+            file = file._replace(values=file.values.loc[first])
+        files.append(file._replace(variables=[]) if files else file)
+    return files
+
+
+def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
+    """Join the files of one of `_TOOLS`. Returns None if the folder has none."""
+    if (found := _find_files(folder)) is None:
+        return None
+    tool, samples, others = found
+    files = _read_all(folder, list(samples), tool, options)
+    frames, names = [file.values for file in files], list(samples.values())
+    wanted, notes = _strand(frames, names) if tool.name == "STAR" and not options.quantity else (options.quantity, [])
     quantity = choose_quantity(tool.quantities, wanted)
     values = np.array([frame[quantity.name] for frame in frames]).T
-    table = Table(f"{tool.name} files", list(frames[0].index), list(samples.values()), values, [])
-    table.row_annotation = [(name, infer_column(texts, None)) for name, texts in annotation]
+    table = Table(f"{tool.name} files", list(frames[0].index), names, values, [], warnings=notes)
+    table.row_annotation = [
+        (name, infer_column(texts, "." if name == "Length" else None)) for name, texts in files[0].variables
+    ]
+    table.column_annotation = [
+        (name, infer_column([file.sample.get(name, "") for file in files])) for name in files[0].sample
+    ]
+    if tool.name == "NanoString":
+        mark_rows(table, NANOSTRING_MARKS, files[0].variables)
     table.samples_in, table.kind, table.quantity = "columns", quantity.kind, quantity.name
     table.choices.append(quantity_sentence(quantity.name, [each.name for each in tool.quantities]))
     if others:
-        table.warnings.append(f"Left out {listed(path.name for path in others)}, which is not two columns of counts.")
+        form = "two columns of counts" if tool.name == "HTSeq" else f"a table of {tool.name}"
+        table.warnings.append(f"Left out {listed(path.name for path in others)}, which is not {form}.")
     return table

@@ -20,7 +20,8 @@ _FILE_ENDING = re.compile(
 )
 _TOOL_SUFFIX = re.compile(
     r"(_S\d+)?(_L00\d)?(_R?[12])?(_001)?\.f(ast)?q(\.gz)?$|_S\d+(_L00\d)?(_R[12])?(_001)?$|"
-    r"\.(CEL|RCC|idat|mzXML|htrms|genes\.results)(\.gz)?$|[._](counts?|htseq|quant)(\.txt)?$",
+    r"\.(CEL|RCC|idat|mzXML|htrms|genes\.results|rna_seq\.augmented_star_gene_counts\.tsv)(\.gz)?$|"
+    r"[._](counts?|htseq|quant)(\.txt)?$",
     re.IGNORECASE,
 )
 _MONTH = "(Jan|Feb|M[aä]r|Mrz|Apr|Ma[iy]|Jun|Jul|Aug|Sept?|O[ck]t|Nov|De[cz])"
