@@ -17,6 +17,16 @@ _SAMPLED_CELLS = 25_000  # a sample; arbitrary
 _IDENTIFIER = re.compile(
     r"|ids?|name|mz|m z|mass|.* id|(.* )?(gene|probe|protein|feature|transcript|sample|entrez)s?( ?(id|name))?"
 )
+SUBJECT_HEADER = re.compile(
+    r"(patient|subject|participant|donor|individual|animal|mouse|specimen|cell line|model)s?"
+    r"( ?(id|name|no|nr|number|code))?"
+)
+SAMPLE_HEADER = re.compile(r"(parent |client )?samples? ?(id|identifi(er|cation)|name|no|nr|number|code)")
+VARIABLE_HEADER = re.compile(
+    r"(.* )?(gene|probe|protein|peptide|feature|transcript|metabolite|compound|lipid|analyte|taxon|otu|asv|mirna|"
+    r"symbol|accession|ensembl)s?( ?(id|name|symbol|number)s?)?"
+)
+_MAX_LEADING_COLUMNS = 12  # that may stand before the samples' names
 _ANNOTATION = re.compile(
     r"(gene |transcript |effective |eff |exon |sequence )?length|(entrez|ncbi|hgnc|tax)( ?gene)?( ?id)?|"
     r"(gene|probe|protein|transcript|feature)s?( ?(id|name|symbol|type|biotype))?s?|id|symbol|name|description|"
@@ -163,7 +173,28 @@ def _distinct_text_column(names: list[str], body: list[Row]) -> int | None:
     return next(iter(named or distinct), None)
 
 
-def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int | None:
+def _column_of_samples(names: list[str], body: list[Row], samples: Collection[str]) -> int | None:
+    """Return the one among the first columns that names a sample in each row, by its header or by the sheet."""
+    leading = {at: column_of(body, at) for at in range(min(len(names), _MAX_LEADING_COLUMNS))}
+    distinct = {at: column for at, column in leading.items() if 2 * len(set(column)) > len(column)}
+    if not any(name in samples for name in names):
+        for at, column in distinct.items():
+            if 2 * sum(entry in samples and not looks_numeric(entry) for entry in column) > len(column):
+                return at
+    first = normal_name(names[0])
+    if not (
+        VARIABLE_HEADER.fullmatch(first)
+        or SAMPLE_HEADER.fullmatch(first)
+        or (0 in distinct and is_text(distinct[0], MISSING))
+    ):
+        for at, column in distinct.items():
+            name = normal_name(names[at])
+            if SAMPLE_HEADER.fullmatch(name) or (name in {"sample", "samples"} and is_text(column, MISSING)):
+                return at
+    return None
+
+
+def _identifier(names: list[str], body: list[Row], options: ReadOptions, samples: Collection[str]) -> int | None:
     """Return the column that names the rows, or None if none does. Raise if the first column looks like values."""
     if options.id_column is not None:
         if options.id_column and options.id_column not in names:
@@ -171,16 +202,18 @@ def _identifier(names: list[str], body: list[Row], options: ReadOptions) -> int 
                 f"{option_text('id_column', options.id_column)} is not among its columns: {listed(names, 10)}."
             )
         return names.index(options.id_column) if options.id_column else None
+    if (named := _column_of_samples(names, body, samples)) is not None:
+        return named
     at = next(at for at in range(len(names)) if names[at] or any(column_of(body, at)))
     column = column_of(body, at)
     name = normal_name(names[at])
     row_numbers = column in ([str(i + start) for i in range(len(column))] for start in (0, 1))
-    if row_numbers and not name and at + 1 < len(names):
+    if row_numbers and name in {"", "x", "idx", "index", "no", "nr", "row", "unnamed 0"} and at + 1 < len(names):
         second = normal_name(names[at + 1])
         if is_text(column_of(body, at + 1), MISSING) or (second and _IDENTIFIER.fullmatch(second)):
             return at + 1
     repeats_itself = len(column) >= _MIN_ROWS_TO_SEE_REPEATS and 2 * len(set(column)) <= len(column)
-    is_start_of_long_table = len(set(column)) == 1 and len(body) >= _LONG_HEAD  # whose first rows are of one sample
+    is_start_of_long_table = len(set(column)) == 1 and column[0] and len(body) >= _LONG_HEAD  # of one sample at first
     if repeats_itself and not is_start_of_long_table and (other := _distinct_text_column(names, body)) is not None:
         return other
     if not _IDENTIFIER.fullmatch(name) and not _numbers_and_words(column, MISSING)[1]:
@@ -242,7 +275,7 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     names = (names + [""] * width)[: max(width, named_width)]
     if unknown := set(options.annotation) - set(names):
         raise FileContentError(f"{option_text('annotation')} names columns that it lacks: {listed(sorted(unknown))}.")
-    identifier = _identifier(names, body, options)
+    identifier = _identifier(names, body, options, samples)
     body = body[:: max(len(body) * width // _SAMPLED_CELLS, 1)] if len(body) > 50 else body
     normal = [normal_name(name) for name in names]
     mapped = any(map(_CHROMOSOME.fullmatch, normal))
@@ -252,12 +285,17 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     for j, name in enumerate(names):
         column = column_of(body, j)
         known = _ANNOTATION.fullmatch(normal[j]) or (mapped and _POSITION.fullmatch(normal[j]))
-        is_row_numbers = not name and j + 1 == identifier
+        is_row_numbers = not name and identifier is not None and j < identifier
         if j == identifier or is_row_numbers or not (name or any(column)):
             continue
-        if name in options.annotation or (name not in samples and (known or is_text(column, missing))):
+        is_empty_and_first = identifier is not None and j < identifier and not any(column)
+        if (
+            is_empty_and_first
+            or name in options.annotation
+            or (name not in samples and (known or is_text(column, missing)))
+        ):
             annotation.append(j)
-            if name not in options.annotation and not is_text(column, missing):
+            if name not in options.annotation and not (is_empty_and_first or is_text(column, missing)):
                 by_name.append(name)
         elif name:
             values.append(j)
@@ -265,8 +303,6 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
             raise FileContentError(
                 f"Column {j + 1} holds numbers, but has no name in the header on line {head[at].line}."
             )
-    if by_name:
-        grid.warnings.append(f"Took {listed(by_name, 10)} for annotation by name. Rename any that is data.")
     unsure = [j for j in annotation if names[j] not in {*by_name, *options.annotation}]
     if ambiguous := [names[j] for j in unsure if _could_be_data(j, column_of(body, j), normal[j], values, missing)]:
         grid.warnings.append(
@@ -276,7 +312,7 @@ def plain_layout(grid: Grid, options: ReadOptions, samples: Collection[str]) -> 
     if described_by:
         lines = ", ".join(str(row.line) for row in described_by)
         grid.warnings.append(f"Took line {lines} for a description of the columns, and not for values.")
-    return Layout(names, identifier, values, annotation, first, described_by)
+    return Layout(names, identifier, values, annotation, first, described_by, by_name)
 
 
 def check_annotation(body: Body, options: ReadOptions) -> None:
