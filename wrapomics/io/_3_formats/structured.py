@@ -8,6 +8,8 @@ from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import Any
 
+import pandas as pd
+
 from .._1_decoding.grid import Grid, trimmed
 from .._1_decoding.records import Row, join, split
 from .._1_decoding.text import NumberedLines
@@ -19,13 +21,17 @@ from .._common import limits
 from .._common.errors import FileContentError
 from .._common.frames import infer_column, is_path
 from .._common.options import ReadOptions
-from .described import read_export
+from .described import mark_rows, read_export
+from .exports import MAXQUANT_MARKS
+from .skyline import read_skyline
+from .vendors import read_adat, read_biocrates, read_progenesis, read_stairs
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
 _GEO_BEGIN = "!series_matrix_table_begin"
 _GEO_END = "!series_matrix_table_end"
 _MWTAB_BEGIN = re.compile(r"(MS_METABOLITE|NMR_METABOLITE|NMR_BINNED)_DATA_START")
 _PERSEUS_ROW = re.compile(r"#!\{(?:[CN]:)?(.*?)\}(.*)", re.DOTALL)
+_PERSEUS_PREFIX = re.compile(r"^([NCTM]): ")
 _OLINK_FOOTER = re.compile(
     r'"?(LOD|Missing Data freq|Normali[sz]ation|Assay warning|[LU]LOQ|Plate LOD|Max LOD|Lowest q)'
 )
@@ -113,6 +119,26 @@ def _perseus(grid: Grid, options: ReadOptions) -> Table | None:
     return table
 
 
+def _prefixed_perseus(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read a matrix that was copied out of Perseus, where a prefix such as "N: " marks each column but the samples'."""
+    names = grid.head[0].fields
+    types = {name: match[1] for name in names if (match := _PERSEUS_PREFIX.match(name))}
+    if "T" not in types.values():
+        return None
+    grid.head[0] = Row(grid.head[0].line, [_PERSEUS_PREFIX.sub("", name) for name in names])
+    texts = [at for at, name in enumerate(names) if types.get(name) == "T"]
+    identifier = grid.head[0].fields[max(texts, key=lambda at: len(set(column_of(grid.head[1:], at))))]
+    annotation = [_PERSEUS_PREFIX.sub("", name) for name in (*types, *options.annotation)]
+    named = _PERSEUS_PREFIX.sub("", options.id_column or identifier)
+    layout = plain_layout(
+        grid, replace(options, header_line=grid.head[0].line, id_column=named, annotation=annotation), ()
+    )
+    body = read_body(grid, layout, options)
+    table = table_of("Perseus", grid, layout, body)
+    mark_rows(table, MAXQUANT_MARKS, body.annotation)
+    return table
+
+
 def _olink(grid: Grid, options: ReadOptions) -> Table | None:
     """Read Olink's wide export, with a row for each sample between rows that describe the assays."""
     places = {normal_name(row.fields[0]): at for at, row in reversed(list(enumerate(grid.head[:_HEADER_SEARCH_ROWS])))}
@@ -162,7 +188,7 @@ def _mwtab(lines: NumberedLines, options: ReadOptions) -> Table:
         by_sample = (by_sample + [{}] * len(names))[: len(table.columns)]
         for name in filter(None, dict.fromkeys(chain(*by_sample))):
             table.column_annotation.append((name, infer_column([each.get(name, "") for each in by_sample])))
-    return replace(table, id_heading="")
+    return replace(table, id_heading="", kind="intensities")
 
 
 def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
@@ -216,24 +242,35 @@ def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
 
 
 def read_table(
-    lines: Callable[..., NumberedLines], sep: str | None, options: ReadOptions, samples: Collection[str]
+    lines: Callable[..., NumberedLines],
+    sep: str | None,
+    options: ReadOptions,
+    samples: Collection[str],
+    frame: pd.DataFrame | None = None,
 ) -> Table:
-    """Recognise the format, and read it."""
+    """Recognise the format, and read it. ``frame`` is the data frame that the lines were made of, if any."""
     start = [line.lstrip('" ') for _, line in islice(lines(), _HEADER_SEARCH_ROWS)]
     if any(line.startswith(("!Series_", "!Sample_", _GEO_BEGIN)) for line in start):
         return _geo(lines(stray_returns=len(list(islice(lines(stray_returns=True), 3))) > 2), sep, options)
     if any(line.startswith("#METABOLOMICS WORKBENCH") or _MWTAB_BEGIN.match(line) for line in start):
         return _mwtab(lines(), options)
-    grid = Grid.of(lines(), sep)
+    if start and start[0].lstrip("\ufeff").startswith(("^HEADER", "!Checksum")):
+        declared = next((line for line in start if line.startswith("!")), "\t")
+        return read_adat(lines(), sep or next((mark for mark in "\t;," if mark in declared), "\t"), options)
+    grid = replace(Grid.of(lines(), sep), frame=frame)
     if options.pivot is not None:
         return read_pivoted(grid, options.pivot, options)
-    for reader in (_gct, _feature_counts, _perseus, _olink, read_export) if options.header_line != 0 else ():
+    vendors = (read_biocrates, read_progenesis, read_stairs) if options.header_line is None else ()
+    readers = (_gct, _feature_counts, _perseus, _prefixed_perseus, _olink, read_skyline, read_export, *vendors)
+    for reader in readers if options.header_line != 0 else ():
         if (table := reader(grid, options)) is not None:
             return table
     try:
         layout = plain_layout(grid, options, samples)
     except NoHeaderError:
-        if not any(line.startswith("__no_feature") for _, line in lines()):  # HTSeq writes no header
+        if frame is not None:  # its columns are named by numbers
+            return read_table(lines, sep, replace(options, header_line=1), samples, frame)
+        if not any(line.lstrip("_").startswith("no_feature") for _, line in lines()):  # HTSeq writes no header
             raise
         layout = plain_layout(grid, replace(options, header_line=0), samples)
         grid.warnings.append("It has no header, as HTSeq writes none, so the samples are numbered.")

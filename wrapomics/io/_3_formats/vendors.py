@@ -1,0 +1,201 @@
+"""The sheets of instruments and service laboratories, whose headers take several rows.
+
+Each reader gives a `Table`, or None for other content.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from itertools import chain, islice, pairwise, takewhile
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime.messages import counted, listed, option_text
+from .._1_decoding.grid import Grid, trimmed
+from .._1_decoding.records import Row, split
+from .._1_decoding.text import NumberedLines
+from .._2_layout.body import Layout, column_of, read_body
+from .._2_layout.plain import SAMPLE_HEADER, is_text, normal_name
+from .._2_layout.quantities import choose_quantity, quantity_sentence
+from .._2_layout.table import Table, table_of
+from .._common.errors import FileContentError
+from .._common.frames import infer_column
+from .._common.numbers import MISSING
+from .._common.options import ReadOptions
+from .exports import Quantity
+
+_HEADER_SEARCH_ROWS = 60  # arbitrary
+_MAX_ADAT_HEADER_ROWS = 1000  # it has a few for each plate
+ADAT_TABLE = "^TABLE_BEGIN"
+_BIOCRATES_GAPS = ("< LOD", "<LOD", "< LLOQ", "<LLOQ", "> ULOQ", ">ULOQ", "∞", "NF")
+_BLOCK_LABEL = re.compile(r"(normali[sz]ed|raw) abundance")
+_R_FILLER = re.compile(r"X(\.\d+)?|Unnamed: \d+|\.\.\.\d+")  # what R and pandas write for an empty header
+_NAME_HEADERS = ("biochemical( name)?", "(chemical|compound|metabolite)( ?(name|id))?", "accession", "name")
+
+
+def _first_filled(row: Row) -> int:
+    return next((at for at, field in enumerate(row.fields) if field), 0)
+
+
+def _chosen_identifier(names: list[str], options: ReadOptions, default: int) -> int:
+    if options.id_column and options.id_column not in names:
+        raise FileContentError(
+            f"{option_text('id_column', options.id_column)} is not among its columns: {listed(names, 10)}."
+        )
+    return names.index(options.id_column) if options.id_column else default
+
+
+def _naming_column(names: list[str], body: list[Row], count: int) -> int:
+    """Return the one among the first ``count`` columns that best names the rows: by its header, if it is distinct."""
+    distinct = [at for at in range(count) if len(set(column_of(body, at))) >= 0.9 * len(body)]
+    named = [at for header in _NAME_HEADERS for at in distinct if re.fullmatch(header, normal_name(names[at]))]
+    texts = [at for at in distinct if is_text(column_of(body, at), MISSING)]
+    return next(iter(named or texts or distinct), 0)
+
+
+def read_adat(lines: NumberedLines, sep: str, options: ReadOptions) -> Table:
+    """Read SomaScan's ADAT: rows that describe the reagents, then the samples' header, then a row for each sample."""
+    for _, line in lines:
+        if line.lstrip('" ').startswith(ADAT_TABLE):
+            break
+    described: list[Row] = []
+    for number, line in islice(lines, _MAX_ADAT_HEADER_ROWS):
+        header = Row(number, split(line, sep))
+        if header.fields[0]:
+            break
+        if any(header.fields):
+            described.append(header)
+    else:
+        raise FileContentError(f"It starts as an ADAT file, but has no table after {ADAT_TABLE}. Is it cut short?")
+    corner = len(trimmed(header.fields))
+    reagents = next((trimmed(row.fields) for row in described if row.entries([corner]) == ["SeqId"]), None)
+    if reagents is None:
+        raise FileContentError(f"It is an ADAT file without a row SeqId above the header on line {header.line}.")
+    names = [*header.fields[:corner], "", *reagents[corner + 1 :]]
+    identifier = _chosen_identifier(names, options, names.index("SampleId") if "SampleId" in names else 0)
+    others = [row for row in described if row.entries([corner]) != ["SeqId"]]
+    annotation = [at for at in range(corner) if at != identifier]
+    layout = Layout(names, identifier, list(range(corner + 1, len(names))), annotation, 0, others)
+    grid = Grid(sep, [], lines)
+    table = table_of("SomaScan", grid, layout, read_body(grid, layout, options))
+    if (types := dict(table.column_annotation).get("Type")) is not None:
+        table.column_annotation.append(("marked", np.asarray(pd.notna(types) & (np.asarray(types) != "Protein"))))
+    return replace(table, samples_in="rows", kind="intensities")
+
+
+def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read an export of Biocrates' MetIDQ or WebIDQ, where a status may stand beside each concentration."""
+    rows = ((at, list(map(normal_name, row.fields[:40]))) for at, row in enumerate(grid.head[:5]))
+    signs = {"plate bar code", "sample bar code", "sample barcode", "plate barcode"}
+    at, normal = next(((at, own) for at, own in rows if "sample identification" in own and signs & set(own)), (0, []))
+    if not normal:
+        return None
+    names, named_by = trimmed(grid.head[at].fields), normal.index("sample identification")
+    described = list(takewhile(lambda row: _first_filled(row) >= named_by and not row.fields[0], grid.head[at + 1 :]))
+    statuses = {j for j in range(1, len(names)) if normal_name(names[j]) == normal_name(f"{names[j - 1]} Status")}
+    ends = [_first_filled(row) for row in described] or [j - 2 for j in statuses]
+    ends = ends or [j for j, name in enumerate(normal) if name == "measurement time"]
+    if not ends:
+        return None
+    values = [j for j in range(min(ends) + 1, len(names)) if j not in statuses and names[j] not in options.annotation]
+    identifier = _chosen_identifier(names, options, named_by)
+    annotation = [j for j in range(len(names)) if j != identifier and j not in values]
+    layout = Layout(names, identifier, values, annotation, at + 1 + len(described), described)
+    body = read_body(grid, layout, replace(options, missing=[*options.missing, *_BIOCRATES_GAPS]))
+    status_names = {names[j] for j in statuses}
+    states = list(chain.from_iterable(column for name, column in body.annotation if name in status_names))
+    body = body._replace(annotation=[item for item in body.annotation if item[0] not in status_names])
+    table = table_of("Biocrates", grid, layout, body)
+    if doubtful := [state for state in states if state not in {"", "Valid", "Semi Quant."}]:
+        table.choices.append(
+            f"Kept {counted(len(doubtful), 'value')} of a status such as {listed(dict.fromkeys(doubtful), 3)}, and "
+            "left out the columns of statuses."
+        )
+    return replace(table, samples_in="rows", kind="intensities")
+
+
+def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read a table as Metabolon writes it: labelled rows describe the samples, and the row below the variables."""
+    head = grid.head[:_HEADER_SEARCH_ROWS]
+    labels = (normal_name(row.fields[_first_filled(row)]) for row in head)
+    named = next((row for row, label in zip(head, labels, strict=True) if SAMPLE_HEADER.fullmatch(label)), None)
+    if named is None or (corner := _first_filled(named)) < 1:
+        return None
+    below = head[head.index(named) :]
+    header = next((row for row in below if _first_filled(row) != corner), None)
+    if header is None or _first_filled(header) > corner or len(header.fields) <= corner:
+        return None
+    samples = trimmed(named.fields)[corner + 1 :]
+    titles = [field for field in header.fields[:corner] if field]
+    first = grid.head.index(header) + 1
+    has_header = not any(re.fullmatch(r"[\d.,]+", title) for title in titles) and len(titles) >= corner / 2
+    if not has_header or len(set(samples)) < max(len(samples) / 2, 2) or not grid.head[first:]:
+        return None
+    # One cell may name both the row and the column, as "Group     HMDB" does.
+    of_row, *of_column = re.split(r"\s{2,}|\n|\s(?=HMDB)", header.fields[corner])
+    described = [row for row in head[: first - 1] if row is not named and _first_filled(row) == corner]
+    if header.entries(range(corner + 1, corner + 1 + len(samples))) != samples:
+        described.append(Row(header.line, [*[""] * corner, of_row, *header.fields[corner + 1 :]]))
+    names = [
+        *header.fields[:corner],
+        of_column[-1] if of_column else "" if not of_row else f"{of_row} column",
+        *samples,
+    ]
+    names = [name or (f"column {at + 1}" if at <= corner else "") for at, name in enumerate(names)]
+    identifier = _chosen_identifier(names, options, _naming_column(names, grid.head[first:], corner + 1))
+    values = [at for at in range(corner + 1, len(names)) if names[at] and names[at] not in options.annotation]
+    annotation = [at for at in range(len(names)) if at != identifier and at not in values and names[at]]
+    layout = Layout(names, identifier, values, annotation, first, described)
+    is_metabolon = any(normal_name(title).startswith(("biochemical", "comp id")) for title in titles)
+    table = table_of("Metabolon" if is_metabolon else "table", grid, layout, read_body(grid, layout, options))
+    return replace(table, samples_in="columns", kind="intensities" if is_metabolon else None)
+
+
+def _labels(row: Row) -> dict[int, str]:
+    return {at: field for at, field in enumerate(row.fields) if field and not _R_FILLER.fullmatch(field)}
+
+
+def read_progenesis(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read Progenesis' blocks of the same samples, each with its quantity and its conditions written once above."""
+    rows = enumerate(grid.head[:3])
+    top = next((at for at, row in rows if any(map(_BLOCK_LABEL.fullmatch, map(normal_name, row.fields[:200])))), None)
+    if top is None or len(grid.head) < top + 3 or min(labels := _labels(grid.head[top])) == 0:
+        return None
+    at = top + 1 if grid.head[top + 1].fields[0] else top + 2
+    names, start = trimmed(grid.head[at].fields), min(labels)
+    spans = {labels[left]: range(left, right) for left, right in pairwise([*labels, len(names)])}
+    samples = [names[j] for j in spans[labels[start]] if j < len(names)]
+    if len(labels) == 1:  # annotation may follow the only block
+        samples = samples[
+            : len(
+                list(takewhile(lambda j: not is_text(column_of(grid.head[at + 1 :], j), MISSING), spans[labels[start]]))
+            )
+        ]
+    blocks = {
+        label: span[: len(samples)] for label, span in spans.items() if names[span.start :][: len(samples)] == samples
+    }
+    if len(samples) < 2:
+        return None
+    found = [
+        Quantity(label.replace(".", " "), label, "counts" if "count" in label.lower() else "intensities")
+        for label in blocks
+    ]
+    quantity = choose_quantity(found, options.quantity)
+    values, in_blocks = list(blocks[quantity.pattern]), set(chain(*blocks.values()))
+    identifier = _chosen_identifier(names, options, _naming_column(names, grid.head[at + 1 :], start))
+    annotation = [j for j, name in enumerate(names) if name and j != identifier and j not in in_blocks]
+    layout = Layout(names, identifier, values, annotation, at + 1)
+    table = table_of("Progenesis", grid, layout, read_body(grid, layout, options))
+    if at == top + 2:
+        conditions = pd.Series(_labels(grid.head[top + 1]), values, object)
+        is_labelled = conditions.notna().to_numpy()
+        filled = conditions.to_numpy()[np.maximum.accumulate(np.arange(len(values)) * is_labelled)]
+        table.column_annotation.append(
+            ("condition", infer_column([each if isinstance(each, str) else "" for each in filled]))
+        )
+    if quantity.kind == "intensities":
+        table.values[table.values == 0] = np.nan
+    table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
+    return replace(table, samples_in="columns", kind=quantity.kind, quantity=quantity.name)
