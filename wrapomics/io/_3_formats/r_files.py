@@ -1,0 +1,153 @@
+"""Find the study in an .rds or .RData file: a matrix, a data frame, or a container of Bioconductor."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime.messages import listed, option_text
+from .._2_layout.quantities import choose_quantity, quantity_sentence
+from .._common.errors import FileContentError
+from .._common.options import ReadOptions
+from .containers import Container, Frame, numbered
+from .r_objects import EXPORT_LINE, RObject, read_objects
+
+_PREFERRED_ASSAYS = ("counts", "exprs", "E", "raw", "intensity", "Area")
+_EXPORTS = {
+    "Seurat": 'saveRDS(Seurat::as.SingleCellExperiment(x), "cells.rds")',
+    "phyloseq": 'write.csv(phyloseq::otu_table(x), "values.csv")',
+    "MultiAssayExperiment": 'saveRDS(MultiAssayExperiment::getWithColData(x, 1), "first.rds")',
+    "QFeatures": 'saveRDS(MultiAssayExperiment::getWithColData(x, length(x)), "last.rds")',
+}
+_ASSAY_LINE = 'write.csv(as.matrix(SummarizedExperiment::assay(x)), "values.csv")'
+
+
+class _Assay(NamedTuple):
+    name: str
+    values: RObject
+
+
+class _Study(NamedTuple):
+    """The parts of a container of R. Its matrices have the variables in rows."""
+
+    assays: dict[str, RObject]
+    samples: RObject
+    variables: RObject
+    variable_names: list[str]
+
+
+def _summarized_experiment(x: RObject) -> _Study:
+    assays = x @ "assays"
+    # Before Bioconductor 3.10 the list lay in an environment.
+    lists = assays @ "data" or (assays @ ".xData").items().get(".->data") or RObject()
+    ranges = x @ "rowRanges"
+    names = x @ "NAMES" or ranges @ "partitioning" @ "NAMES" or ranges @ "ranges" @ "NAMES"
+    variables = (ranges or x) @ "elementMetadata"
+    return _Study((lists @ "listData").items(), x @ "colData", variables, names.texts())
+
+
+def _study(x: RObject) -> _Study | None:
+    """Return the parts of a SummarizedExperiment, an ExpressionSet, a DGEList or an EList, or of their subclasses."""
+    if x @ "assays" and x @ "colData":
+        return _summarized_experiment(x)
+    if x @ "assayData":
+        return _Study((x @ "assayData").items(), x @ "phenoData" @ "data", x @ "featureData" @ "data", [])
+    if {"DGEList", "EList", "EListRaw"} & set(x.classes):
+        parts = x.items()
+        assays: dict[str, RObject] = {name: parts[name] for name in ("counts", "E") if name in parts}
+        return _Study(
+            assays, parts.get("samples") or parts.get("targets") or RObject(), parts.get("genes") or RObject(), []
+        )
+    return None
+
+
+def _size(x: RObject) -> int:
+    """Return the number of numeric values in an object that can be read, and else 0."""
+    if (study := _study(x)) is not None:
+        return max(map(_size, study.assays.values()), default=0)
+    if "data.frame" in x.classes:
+        return sum(len(each.numbers()) for each in x.elements() if "factor" not in each.classes)
+    return int(np.prod(x.shape())) if x.shape() else 0
+
+
+def _with_list_members(objects: dict[str, RObject]) -> dict[str, RObject]:
+    """Replace each plain list by its members, which are named as in R."""
+    found: dict[str, RObject] = {}
+    for name, x in objects.items():
+        is_plain_list = x.type == "VEC" and "data.frame" not in x.classes and _study(x) is None
+        found |= (
+            {f"{name}${key}": each for key, each in x.items().items()} if is_plain_list and x.items() else {name: x}
+        )
+    return found
+
+
+def _unreadable(name: str, x: RObject) -> FileContentError:
+    kind = next(iter(x.classes), {"VEC": "list", "STR": "character", "CLO": "function"}.get(x.type, "vector"))
+    line = _EXPORTS.get(kind, _ASSAY_LINE if _study(x) else EXPORT_LINE)
+    held = "whose values are in no plain matrix" if _study(x) else "which is no table of numbers that can be read here"
+    return FileContentError(
+        f"It holds {name}, an R object of the class {kind!r}, {held}. In R, export such an x with {line}"
+    )
+
+
+def _annotation(table: RObject, names: list[str]) -> pd.DataFrame:
+    frame = table.frame()
+    return pd.DataFrame(index=names) if frame is None or len(frame) != len(names) else frame.set_axis(names)
+
+
+def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
+    found = [_Assay(name, values) for name, values in study.assays.items() if values.shape()]
+    found.sort(key=lambda assay: (*_PREFERRED_ASSAYS, assay.name).index(assay.name))
+    name, values = choose_quantity(found, options.quantity)
+    (d, n), (rows, columns), sheet = values.shape(), values.dimnames(), study.samples.frame()
+    if sheet is not None and not isinstance(sheet.index, pd.RangeIndex) and (x @ "colData" or not columns):
+        columns = list(sheet.index)
+    obs = _annotation(study.samples, columns or numbered(n))
+    var = _annotation(study.variables, study.variable_names or rows or numbered(d))
+    sentence = quantity_sentence(name, [each.name for each in found])
+    return Container(x.classes[0], values.matrix().T, obs, var, name, [sentence])
+
+
+def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
+    """Read the object that the user named, or else the largest. Data frames beside it may be its sample sheet."""
+    objects = _with_list_members(read_objects(path))
+    if not objects:
+        raise FileContentError("It is a file of R without any object.")
+    if options.sheet is not None and options.sheet not in objects:
+        raise FileContentError(f"It has no object {options.sheet!r}. It has: {listed(objects, 20)}.")
+    sizes = {name: _size(x) for name, x in objects.items()}
+    name = options.sheet or max(sizes, key=lambda name: (sizes[name], bool(objects[name].classes)))
+    x = objects[name]
+    if not sizes[name]:
+        raise _unreadable(name, x)
+    notes = []
+    if not options.sheet and (
+        others := [other for other in objects if other != name and (sizes[other] or objects[other].type == "S4")]
+    ):
+        notes = [f"Read the largest table, {name!r}, and not {listed(others)}. Choose with {option_text('sheet')}."]
+    if (study := _study(x)) is not None:
+        return _from_study(x, study, options)._replace(warnings=notes)
+    frames = {other: each.frame() for other, each in objects.items() if other != name}
+    sheets = {other: frame for other, frame in frames.items() if frame is not None and len(frame)}
+    if (frame := x.frame()) is not None:
+        return Frame("an R data frame", frame, notes, sheets)
+    (rows, columns), values = x.dimnames(), x.matrix()
+    if isinstance(values, np.ndarray):
+        index = pd.Index(rows or numbered(len(values)), object)
+        return Frame("an R matrix", pd.DataFrame(values, index, columns or numbered(values.shape[1])), notes, sheets)
+    obs, var = (
+        pd.DataFrame(index=names or numbered(size))
+        for names, size in zip((columns, rows), values.shape[::-1], strict=True)
+    )
+    return Container("an R sparse matrix", values.T, obs, var, warnings=notes, sheets=sheets, is_oriented=False)
+
+
+def read_r_sheet(path: Path) -> pd.DataFrame:
+    """Read a sample sheet that is the only data frame in its file."""
+    frames = [frame for x in read_objects(path).values() if (frame := x.frame()) is not None]
+    if len(frames) != 1:
+        raise FileContentError(f"A sample sheet must be one data frame, and it holds {len(frames)}.")
+    return frames[0]
