@@ -233,7 +233,8 @@ def test_the_commands_write_the_annotation_back(name, tmp_path):
     command("fillna", INPUTS / name, "-o", tmp_path / "out.tsv")
     before, after = wo.read(INPUTS / name, verbose=False), wo.read(tmp_path / "out.tsv", verbose=False)
     same(after.X, before.X)
-    pd.testing.assert_frame_equal(after.var, before.var)
+    marks = ["reverse", "contaminant", "marked"] * name.startswith("fragpipe")  # which its identifiers hold
+    pd.testing.assert_frame_equal(after.var, before.var.drop(columns=marks))
     pd.testing.assert_frame_equal(after.obs, before.obs)
 
 

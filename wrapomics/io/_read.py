@@ -7,60 +7,23 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._runtime.memory import TooLargeError
-from .._runtime.messages import counted, listed, option_text, warn
+from .._runtime.messages import counted, option_text, warn
 from .._slots.reading import stored_method
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
-from ._1_decoding.grid import open_lines
-from ._1_decoding.text import open_bytes
-from ._1_decoding.workbook import is_workbook
-from ._2_layout.quantities import take_one_quantity
-from ._2_layout.table import Table
-from ._3_formats.folders import read_sample_files
-from ._3_formats.stores import (
-    HDF5,
-    NO_KNOWN_FOLDER,
-    is_store,
-    one_feature_type,
-    read_compressed_hdf5,
-    read_folder,
-    read_hdf5,
-)
-from ._3_formats.structured import read_table
-from ._4_sheets.orientation import (
-    drop_summary_rows,
-    keep_listed_samples,
-    samples_are_in_rows,
-    set_aside_annotation,
-    warn_of_lone_columns,
-)
 from ._4_sheets.sheet import SampleSheet, Unmatched
 from ._common.errors import FileContentError, SheetMismatchError
-from ._common.frames import annotation_frame, name_warnings, short_names, unescape_formula
+from ._common.frames import annotation_frame, name_warnings, short_names
 from ._common.options import ReadOptions
-
-# In other formats every column of values is a sample, and an empty one has failed.
-_FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}
-
-
-class _Content(NamedTuple):
-    """What a file holds, and what is to be said about it."""
-
-    adata: AnnData
-    source: str
-    samples_in: str
-    details: dict[str, Any]  # for ``uns["read"]``
-    sentences: list[str]
-    warnings: list[str]
+from ._content import read_content, read_sheet
 
 
 @contextmanager
@@ -86,93 +49,6 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {str(path)!r}. It is damaged or cut short ({cause}).") from error
 
 
-def _settle_samples(table: Table, options: ReadOptions, sheet: SampleSheet | None) -> None:
-    """Decide where the samples are, and leave only them and the variables among the values."""
-    table.rows = list(map(unescape_formula, table.rows))
-    table.columns = list(map(unescape_formula, table.columns))
-    is_plain = table.format == "table"
-    if table.format not in {"GCT", "GEO series matrix"}:  # these mark where their values end
-        drop_summary_rows(table)
-    table.samples_in = options.samples_in or table.samples_in
-    if table.samples_in is None:
-        table.samples_in = "rows" if is_plain and samples_are_in_rows(table, sheet) else "columns"
-    if table.samples_in == "rows":
-        return
-    if is_plain or table.format in _FORMATS_WITH_EMPTY_COLUMNS:
-        set_aside_annotation(table, sheet.all_names() if sheet else set())
-    if is_plain and (sheet is None or options.quantity or not sheet.lists(table.columns).any()):
-        take_one_quantity(table, options.quantity)
-    if sheet is not None:
-        keep_listed_samples(table, sheet)
-    elif is_plain:
-        warn_of_lone_columns(table)
-
-
-def _from_table(table: Table) -> _Content:
-    """Build an AnnData with samples in rows."""
-    down = annotation_frame(table.rows, table.row_annotation)
-    across = annotation_frame(table.columns, table.column_annotation)
-    if table.samples_in == "rows":
-        adata = AnnData(np.ascontiguousarray(table.values), obs=down, var=across)
-    else:
-        adata = AnnData(np.ascontiguousarray(table.values.T), obs=across, var=down)
-    names = [name for name, _ in table.row_annotation]
-    trailing = np.isin(np.array(names, dtype=object), table.trailing)
-    is_read = down.columns != "marked"
-    details = {
-        "kind": table.kind,
-        "quantity": table.quantity,
-        "id_column": table.id_heading or None,
-        "annotation_before": list(down.columns[is_read & ~trailing]) or None,
-        "annotation_after": list(down.columns[is_read & trailing]) or None,
-    }
-    sentences = table.choices + ([f"Annotation: {listed(names, 6)}."] if names else [])
-    return _Content(adata, table.format, table.samples_in or "columns", details, sentences, table.warnings)
-
-
-def _read_store(path: Path, lazy: bool | int) -> tuple[AnnData, str] | None:
-    """Read the file or folder if it is in a binary format, or is 10x's."""
-    if path.is_dir():
-        return read_folder(path, lazy) if is_store(path) else None
-    with path.open("rb") as file:
-        start = file.read(16)
-    if start.startswith(HDF5):
-        return read_hdf5(path, lazy)
-    if start.startswith(b"\x1f\x8b"):
-        with open_bytes(path) as stream:
-            start = stream.read(16)
-    if start.startswith(HDF5):
-        return read_compressed_hdf5(path)
-    return read_folder(path, lazy) if start.startswith(b"%%MatrixMarket") else None
-
-
-def _read_content(path: Path, sheet: SampleSheet | None, options: ReadOptions, lazy: bool | int) -> _Content:
-    """Read a store, a folder of files, or a table."""
-    if (store := _read_store(path, lazy)) is not None:
-        adata, source = store
-        if options.samples_in is not None:
-            raise FileContentError(
-                f"{option_text('samples_in')} is for tables, and the {source} format says itself where the samples are."
-            )
-        if source != "10x":
-            return _Content(adata, source, "rows", {}, [], [])
-        adata, quantity, notes = one_feature_type(adata, options.quantity)
-        return _Content(adata, source, "columns", {"quantity": quantity}, [], notes)
-    if path.is_dir():
-        table = read_sample_files(path, options)
-        if table is None:
-            raise FileContentError(NO_KNOWN_FOLDER)
-    else:
-        lines, sep, notes = open_lines(path, options)
-        with path.open("rb") as file:
-            if is_workbook(path, file.read(8)):  # its numbers were written out with a point
-                options = replace(options, decimal=".")
-        table = read_table(lines, sep, options, sheet.all_names() if sheet else ())
-        table.warnings = notes + table.warnings
-    _settle_samples(table, options, sheet)
-    return _from_table(table)
-
-
 def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
     for name, column in annotation_frame(adata.obs_names, columns).items():
         adata.obs[name] = column.array
@@ -184,7 +60,7 @@ def _sample_sheet(samples: SampleSheetLike | None, options: ReadOptions) -> Samp
     if samples is not None:
         path = Path(samples).expanduser()
         with _reading(path):
-            return SampleSheet.of_file(path, options.encoding, options.sample_column)
+            return read_sheet(path, options)
     if options.sample_column is not None:
         raise ValueError(
             f"{option_text('sample_column')} names a column of the sample sheet, so it needs {option_text('samples')}."
@@ -218,11 +94,11 @@ def read_with(
     """
     sheet = _sample_sheet(samples, options)
     with _reading(path):
-        adata, kind, samples_in, details, sentences, notes = _read_content(path, sheet, options, lazy)
+        adata, kind, samples_in, details, sentences, notes = read_content(path, sheet, options, lazy)
         if options.quantity is not None and details.get("quantity") is None:
             raise FileContentError(f"It has only one quantity for each sample, so leave out {option_text('quantity')}.")
     names = list(adata.obs_names)
-    if kind not in {"h5ad", "zarr", "10x"} and (short := short_names(names)) != names:
+    if kind not in {"h5ad", "zarr", "10x", "loom"} and (short := short_names(names)) != names:
         adata.obs["original_name"] = pd.Categorical(names)
         adata.obs_names = pd.Index(short, dtype=object)
     if sheet is not None:

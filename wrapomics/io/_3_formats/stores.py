@@ -21,11 +21,13 @@ from .._1_decoding.text import TextFile, checked_blocks, open_bytes
 from .._2_layout.quantities import choose_quantity
 from .._common import limits
 from .._common.errors import FileContentError
+from .._common.options import ReadOptions
+from .containers import Container, read_biom_hdf5, read_loom
 
 _MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too
 NO_KNOWN_FOLDER = (
     "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes as 10x writes them, or a "
-    "file for each sample from HTSeq, STAR, salmon, kallisto or RSEM."
+    "file for each sample from HTSeq, STAR, salmon, kallisto, RSEM, featureCounts, the GDC or NanoString."
 )
 HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -88,7 +90,7 @@ def _read_anndata(group: StoreItem, path: Path, lazy: bool | int) -> AnnData:
     ``lazy`` may be a number of bytes. A larger store then stays on disk, if Dask is installed.
     """
     if not {"obs", "var"} <= set(group):
-        raise FileContentError("It is neither an AnnData nor a 10x matrix.")
+        raise FileContentError("It is neither an AnnData nor a 10x matrix, loom or BIOM.")
     size = _stored_bytes(group)
     if "X" in group:
         shape = group["X"].shape if hasattr(group["X"], "dtype") else group["X"].attrs.get("shape", (0, 0))
@@ -108,11 +110,15 @@ def _read_anndata(group: StoreItem, path: Path, lazy: bool | int) -> AnnData:
     return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
 
 
-def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
-    """Read an h5ad file or one of Cell Ranger's. Returns the data and the format's name."""
+def read_hdf5(path: Path, lazy: bool | int, options: ReadOptions) -> tuple[AnnData, str] | Container:
+    """Read a loom or a BIOM file; or an h5ad file or one of Cell Ranger's, which come with the format's name."""
     import h5py
 
     with h5py.File(path.resolve(), "r") as file:
+        if {"matrix", "row_attrs", "col_attrs"} <= set(file):
+            return read_loom(file, options)
+        if {"observation", "sample"} <= set(file):
+            return read_biom_hdf5(file)
         groups = [group for group in file.values() if isinstance(group, h5py.Group) and "barcodes" in group]
         if "obs" in file or not groups:
             return _read_anndata(file, path, lazy), "h5ad"
@@ -127,7 +133,7 @@ def read_hdf5(path: Path, lazy: bool | int) -> tuple[AnnData, str]:
     return anndata.concat(parts, axis=1, join="outer", label="genome", keys=genomes), "10x"
 
 
-def read_compressed_hdf5(path: Path) -> tuple[AnnData, str]:
+def read_compressed_hdf5(path: Path, options: ReadOptions) -> tuple[AnnData, str] | Container:
     """Read an HDF5 file that was compressed as a whole, by way of a temporary copy."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "copy.h5")
@@ -135,7 +141,7 @@ def read_compressed_hdf5(path: Path) -> tuple[AnnData, str]:
             while block := stream.read(2**20):
                 limits.check_expansion(file.tell(), path.stat().st_size)
                 file.write(block)
-        return read_hdf5(copy, lazy=False)
+        return read_hdf5(copy, False, options)
 
 
 class _FeatureType(NamedTuple):

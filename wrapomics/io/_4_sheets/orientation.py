@@ -1,4 +1,4 @@
-"""Decide where a plain table has its samples, and which of its columns of numbers they are."""
+"""Decide whether a table has its samples in rows or in columns."""
 
 from __future__ import annotations
 
@@ -8,62 +8,97 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._runtime.messages import listed, option_text
-from ...core._stats.quantiles import row_quantiles
-from .._2_layout.plain import normal_name
+from .._2_layout.plain import SAMPLE_HEADER, SUBJECT_HEADER, VARIABLE_HEADER, normal_name
 from .._2_layout.table import Table
 from .sheet import SampleSheet
 
-_SAMPLED_ROWS = 300  # a sample; arbitrary
-_MIN_ROWS_TO_COMPARE = 20  # arbitrary
-_MAX_COMPARED_COLUMNS = 2000  # arbitrary
 _MANY_ROWS = 1000  # so many rows, and more than columns, are likelier to be genes than samples
-_UNLIKE_RATIO = 30  # between a column's median and the typical one
-_SUBJECTS = "patient|subject|participant|donor|individual|animal|mouse|specimen"
-_SUBJECT_HEADER = re.compile(rf"({_SUBJECTS})s?( ?(id|name|no|nr|number|code))?")
-_SAMPLE_HEADER = re.compile(r"samples? ?(id|name|no|nr|number|code)")
-_VARIABLE_ID = re.compile(r"ENS[A-Z]*[GTP]\d{6}|ILMN_|cg\d{8}|\d+_(\w_)?at$|(OTU|ASV)_?\d|FBgn|AT\dG\d{5}|hsa-")
-_SAMPLE_ID = re.compile(r"GSM\d|[SED]RR\d|TCGA-|GTEX-")
-_SUMMARY_ROW = re.compile(r"(grand |column )?(totals?|sum|mean|average|median)( counts?| reads)?")
-# A header that is made of these words alone describes the variables. Samples are not named so.
-_ANNOTATION_WORDS = frozenset(
-    """aas abundance adj adjusted all and average avg best calc ccs change charge charges combined confidence count
-    counts coverage cv da delta detection entrez error exp fdr fold fraction gene group groups ibaq id ids in index
-    intensity kda length lengths lod log log2 log10 lfq m mass match max mean median min mol molecular ms mw mz n
-    neutral number of p pep peptide peptides pi position ppm precursor prob probability protein proteins psm psms pval
-    pvalue q qvalue rank ratio razor retention ri row rt rtmed rtmin rtmax mzmed mzmin mzmax npeaks score sd sec
-    sequence
-    sequences spectral std sum taxid time top total unique value variance weight z""".split()  # noqa: SIM905
+_SAMPLED_NAMES = 100  # arbitrary
+_VARIABLE_ID = re.compile(
+    r"ENS[A-Z]*[GTP]\d{6}|ILMN_|cg\d{8}|X?\d+_(\w_)?at$|(OTU|ASV|Otu|Zotu)_?\d|FBgn|AT\dG\d{5}|WBGene|(hsa|mmu)[-.]|"
+    r"[NX][MRP]_\d{6}|HMDB\d|(sp|tr)\||[OPQ]\d[A-Z\d]{3}\d(-\d+)?;|Y[A-P][LR]\d{3}[CW]|\S+ \(\d+\)$|seq\.\d|M\d+T\d+|"
+    r"[dkpcofgs]__|[A-Za-z]{2,6}[ (](O-|P-|d)?\d\d:\d|chr\w+[:_]\d|"
+    r"(?i:gene|protein|metab\w*|feature|probe|taxon)[ _.]?(id_?)?\d"
 )
-_TOO_SHORT_TO_TELL = {"m", "n", "p", "q", "z", "in", "of", "ms", "da", "exp", "all", "top", "min", "max", "sd", "cv"}
+_SAMPLE_ID = re.compile(
+    r"S\d+$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?[ACGT]{14,16}([-_.]\w+)?$|"
+    r"(?i:(.*[ _.-])?(sample|patient|subject|ind|donor|mouse|animal|cell|qc|blank|control|ctrl|rep)[ _.-]?\d+$)|"
+    r"(?i:.*\.(bam|raw|cel|mzml)$)"
+)
+# Hardly a table of genes or of metabolites lacks all of these, and no sample is named after them but for a knock-out.
+_FAMILIAR = frozenset(
+    """actb gapdh b2m eef1a1 rplp0 rpl13a ppia hprt1 tbp pgk1 ldha vim tubb malat1 a1bg a2m aaas aacs aamp abca1 alb
+    apoa1 apoe alanine glycine valine leucine isoleucine serine proline glutamine tyrosine phenylalanine tryptophan
+    creatinine creatine citrate succinate lactate choline betaine taurine ala gly val leu ile ser gln tyr phe
+    trp""".split()  # noqa: SIM905
+)
+_MIN_FAMILIAR = 3
+_TRAIT_OF_SAMPLES = re.compile(r"sex|gender|age|diagnosis|treatment|genotype|condition|batch|time ?point|sample ?type")
+_SUMMARY_ROW = re.compile(r"(grand |column )?(totals?|sum|mean|average|median)( counts?| reads)?")
+
+
+def _like_samples(names: Sequence[str]) -> int:
+    """Return 1 if most of the names look like those of samples, -1 if like those of variables, and else 0."""
+    sampled = names[:: max(len(names) // _SAMPLED_NAMES, 1)]
+    for pattern, verdict in ((_VARIABLE_ID, -1), (_SAMPLE_ID, 1)):
+        if 2 * sum(bool(pattern.match(name)) for name in sampled) > len(sampled):
+            return verdict
+    return -int(len(_FAMILIAR.intersection(map(str.lower, names))) >= _MIN_FAMILIAR)
+
+
+def in_rows_by_names(rows: Sequence[str], columns: Sequence[str], sheet: SampleSheet | None) -> bool | None:
+    """Decide by the sheet if it can, and else by the look of the names. Returns None if neither tells."""
+    if sheet is not None:
+        across = sheet.matches(columns)
+        if across >= min(len(set(columns)), len(sheet.texts[0])):  # so the many rows need not be matched
+            return False
+        down = sheet.matches(rows)
+        if across or down:
+            return down > across
+    balance = _like_samples(rows) - _like_samples(columns)
+    return balance > 0 if balance else None
+
+
+def doubt_about_orientation(n_rows: int, n_columns: int) -> list[str]:
+    """Return a warning if a table that nothing else tells about has the shape of one with samples in rows."""
+    if n_columns <= max(n_rows, _SAMPLED_NAMES // 5):
+        return []
+    return [
+        f"Nothing shows where the samples are, so its {n_columns:,} columns were taken for them. If they are its "
+        f"{n_rows:,} rows, pass {option_text('samples_in', 'rows')}."
+    ]
+
+
+def _in_rows_by_headers(table: Table) -> bool | None:
+    """Decide by what the first column and the annotation are called. Returns None if they do not tell."""
+    heading = normal_name(table.id_heading)
+    n_rows, n_columns = table.values.shape
+    is_tall = n_rows >= _MANY_ROWS and n_rows > n_columns
+    if any(re.fullmatch("label|class|group|factors?|condition", name.lower()) for name, _ in table.column_annotation):
+        return False
+    if len(set(table.rows)) <= n_rows / 2 or VARIABLE_HEADER.fullmatch(heading):
+        return False
+    if SUBJECT_HEADER.fullmatch(heading):
+        return True
+    if is_tall:
+        return False
+    if SAMPLE_HEADER.fullmatch(heading) or any(
+        _TRAIT_OF_SAMPLES.fullmatch(normal_name(name)) for name, _ in table.row_annotation
+    ):
+        return True
+    if heading in {"sample", "samples"} and (n_columns > n_rows or table.row_annotation):
+        return True
+    return None
 
 
 def samples_are_in_rows(table: Table, sheet: SampleSheet | None) -> bool:
-    """Decide by the sheet if it can, and else by the first header, unless the names or the shape say otherwise."""
-    if sheet is not None:
-        across = sheet.matches(table.columns)
-        if across >= min(len(set(table.columns)), len(sheet.texts[0])):  # so the many rows need not be matched
-            return False
-        down = sheet.matches(table.rows)
-        if across or down:
-            return down > across
-    heading = normal_name(table.id_heading)
-    n_rows, n_columns = table.values.shape
-    is_contradicted = (
-        len(set(table.rows)) <= n_rows / 2
-        or 2 * sum(bool(_VARIABLE_ID.match(name)) for name in table.rows[:100]) > min(n_rows, 100)
-        or 2 * sum(bool(_SAMPLE_ID.match(name)) for name in table.columns[:100]) > min(n_columns, 100)
-        or any(
-            re.fullmatch("label|class|group|factors?|condition", name.lower()) for name, _ in table.column_annotation
-        )
-    )
-    if is_contradicted:
-        return False
-    if _SUBJECT_HEADER.fullmatch(heading):
-        return True
-    is_tall = n_rows >= _MANY_ROWS and n_rows > n_columns
-    if _SAMPLE_HEADER.fullmatch(heading):
-        return not is_tall
-    return heading in {"sample", "samples"} and not is_tall and (n_columns > n_rows or bool(table.row_annotation))
+    """Decide by the names, and else by the headers. In doubt it takes columns, and says so."""
+    in_rows = in_rows_by_names(table.rows, table.columns, sheet)
+    if in_rows is None:
+        in_rows = _in_rows_by_headers(table)
+    if in_rows is None:
+        table.warnings += doubt_about_orientation(*table.values.shape)
+    return bool(in_rows)
 
 
 def drop_summary_rows(table: Table) -> None:
@@ -73,99 +108,11 @@ def drop_summary_rows(table: Table) -> None:
         count += 1
     if count:
         table.warnings.append(f"Left out {listed(table.rows[-count:])} at the end, which sums up the other rows.")
+    elif len(table.rows) > 1 and not table.rows[-1] and np.isnan(table.values[-1]).all():
+        count = 1
+        table.warnings.append("Left out the last row, which has no name and no value.")
     start = int(len(table.rows) > count + 1 and not table.rows[0] and np.isnan(table.values[0]).all())
     if start:
         table.warnings.append("Left out the row below the header, which has no name and no value.")
     if count or start:
         table.keep_rows(np.arange(start, len(table.rows) - count))
-
-
-def _set_aside(table: Table, chosen: Sequence[int]) -> None:
-    table.keep_columns(sorted(set(range(len(table.columns))) - set(chosen)), chosen)
-
-
-def set_aside_annotation(table: Table, listed_samples: set[str]) -> None:
-    """Turn empty columns, and those headed as annotation, into annotation, unless the sheet lists them."""
-    is_empty = np.isnan(table.values[0])
-    is_empty[is_empty] = np.isnan(table.values[:, is_empty]).all(axis=0)
-    empty, described = [], []
-    for at, name in enumerate(table.columns):
-        if name in listed_samples:
-            continue
-        if is_empty[at]:
-            empty.append(at)
-        elif table.format == "table" and len(table.columns) <= _MAX_COMPARED_COLUMNS:
-            words = normal_name(name).split()
-            if words and _ANNOTATION_WORDS.issuperset(words) and " ".join(words) not in _TOO_SHORT_TO_TELL:
-                described.append(at)
-    if len(empty) + len(described) == len(table.columns):
-        return
-    if empty:
-        table.warnings.append(f"Took {listed(table.columns[at] for at in empty)} for no sample, as it has no value.")
-    if described:
-        names = listed((table.columns[at] for at in described), 10)
-        table.warnings.append(f"Took {names} for annotation by name. Rename any that is data.")
-    if empty or described:
-        _set_aside(table, sorted(empty + described))
-
-
-def _resemblance(values: np.ndarray, samples: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return whether each column has about the size of the ``samples``, and whether it rises and falls with them.
-
-    Returns None if there are too few rows to tell.
-    """
-    block = values[:: max(len(values) // _SAMPLED_ROWS, 1)]
-    if len(block) < _MIN_ROWS_TO_COMPARE or block.shape[1] > _MAX_COMPARED_COLUMNS:
-        return None
-    block = np.where(np.isfinite(block), block, np.nan)
-    with np.errstate(all="ignore"):
-        sizes = np.log(row_quantiles(abs(np.where(block != 0, block, np.nan)).T, 0.5))
-        is_as_large = abs(sizes - row_quantiles(sizes[None, samples], 0.5)) < np.log(_UNLIKE_RATIO)
-        logs = np.arcsinh(block / np.exp(sizes) * 10)
-        logs = np.nan_to_num(logs - row_quantiles(logs.T, 0.5))
-        typical = np.median(logs[:, samples], axis=1)
-        correlations = np.nan_to_num(typical @ logs / np.linalg.norm(logs, axis=0) / np.linalg.norm(typical))
-    usual = np.median(correlations[samples])
-    return is_as_large, (correlations > usual / 2) | (usual < 0.7)  # centred values have nothing in common
-
-
-def warn_of_lone_columns(table: Table) -> None:
-    """Name the few columns that are unlike all the others, both in size and in their course."""
-    n = len(table.columns)
-    resemblance = _resemblance(table.values, list(range(n))) if n >= 4 else None
-    if resemblance is not None:
-        is_as_large, follows = resemblance
-        stems = [re.sub(r"\d", "", name) for name in table.columns]
-        lone = [
-            at
-            for at in np.flatnonzero(~is_as_large | ~follows)
-            if stems.count(stems[at]) == 1 or not (is_as_large[at] or follows[at])
-        ]
-        if 0 < len(lone) <= n / 4:
-            table.warnings.append(
-                f"The values of {listed(table.columns[at] for at in lone)} are unlike those of all other samples. If "
-                f"that is no sample, list it in {option_text('annotation')}."
-            )
-
-
-def keep_listed_samples(table: Table, sheet: SampleSheet) -> None:
-    """Let the sheet choose the samples among the columns, and warn if it leaves out one that looks like them.
-
-    If the sheet also has names that the table lacks, such a column may be one of those, mistyped. It then stays, and
-    matching the sheet will fail with both names.
-    """
-    is_listed = sheet.lists(table.columns)
-    kept, others = np.flatnonzero(is_listed).tolist(), np.flatnonzero(~is_listed).tolist()
-    if len(kept) < 2 or not others:
-        return
-    resemblance = _resemblance(table.values, kept)
-    alike = [at for at in others if resemblance is None or (resemblance[0][at] and resemblance[1][at])]
-    if alike and sheet.has_unmatched(table.columns):
-        return
-    if alike:
-        table.warnings.append(
-            f"The sample sheet has no row for {listed((table.columns[at] for at in alike), 10)}, so that was left out "
-            "of the samples, though it looks like one. Add a row to keep it."
-        )
-    table.choices.append(f"The sample sheet chose {len(kept):,} of the {len(table.columns):,} columns of numbers.")
-    _set_aside(table, others)

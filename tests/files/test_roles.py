@@ -1,0 +1,126 @@
+"""Which columns of a plain table are samples, and on which side the samples are, where no format says so."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import wrapomics as wo
+
+RNG = np.random.default_rng(0)
+SAMPLES = ["wt_1", "wt_2", "wt_3", "ko_1", "ko_2", "ko_3"]
+LEVELS = np.exp(RNG.normal(6, 1.5, (200, 1)))
+COUNTS = pd.DataFrame(RNG.poisson(LEVELS * RNG.gamma(20, 1 / 20, (200, 6))), [f"x{i}" for i in range(200)], SAMPLES)
+AREAS = (COUNTS * RNG.uniform(90, 110, COUNTS.shape)).round(2)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(table, heading="id", **options):
+        table.to_csv(tmp_path / "table.csv", index_label=heading)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            adata = wo.read(tmp_path / "table.csv", verbose=False, **options)
+        return adata, " ".join(str(each.message) for each in caught)
+
+    return write_and_read
+
+
+NO_SAMPLES = {
+    "a probability": (AREAS, RNG.uniform(size=200)),
+    "a signed change": (AREAS, RNG.normal(size=200)),
+    "fractions among counts": (COUNTS, RNG.gamma(2, 200, 200)),
+    "small counts among fractions": (AREAS, RNG.integers(1, 40, 200)),
+    "a constant": (COUNTS, 1),
+    "a counter": (COUNTS, np.arange(200) + 1),
+    "a group's mean": (AREAS, AREAS.iloc[:, :3].mean(axis=1).round(1)),
+    "the sum": (COUNTS, COUNTS.sum(axis=1)),
+}
+
+
+@pytest.mark.parametrize("kind", NO_SAMPLES)
+def test_values_alone_show_that_a_column_is_no_sample(kind, read):
+    table, column = NO_SAMPLES[kind]
+    adata, said = read(table.assign(Spalte=column))
+    assert (list(adata.obs_names), list(adata.var)) == (SAMPLES, ["Spalte"])
+    assert "'Spalte' for annotation" in said
+
+
+@pytest.mark.parametrize("name", ["log2FC KO vs WT", "meanWT", "adj.P.Val_a", "KO/WT ratio", "SD"])
+def test_a_header_and_values_together_do(name, read):
+    assert list(read(AREAS.assign(**{name: RNG.gamma(2, 1, 200)}))[0].obs_names) == SAMPLES
+
+
+STILL_SAMPLES = {
+    "a failed library": (COUNTS, "HeLa", RNG.poisson(0.3, 200)),
+    "an empty library": (COUNTS, "HeLa", 0),
+    "a blank": (AREAS, "Blank", RNG.uniform(size=200)),
+    "a sample on another scale": (COUNTS, "ko_4", np.log2(COUNTS["ko_1"] + 1)),
+    "an even mixture": (AREAS, "ko_4", AREAS.iloc[:, 2:4].mean(axis=1)),
+    "another tissue": (AREAS, "brain", AREAS["wt_1"].to_numpy()[::-1]),
+    "a word of statistics": (COUNTS, "Total_RNA", RNG.poisson(LEVELS[:, 0])),
+}
+
+
+@pytest.mark.parametrize("kind", STILL_SAMPLES)
+def test_a_sample_that_is_unlike_the_others_stays(kind, read):
+    table, name, column = STILL_SAMPLES[kind]
+    assert list(read(table.assign(**{name: column}))[0].obs_names) == [*SAMPLES, name]
+
+
+def test_the_sheet_keeps_any_column_and_a_table_of_ratios_is_read(read):
+    sheet = pd.DataFrame({"sample": [*SAMPLES, "mean_1"]})
+    assert read(AREAS.assign(mean_1=AREAS.mean(axis=1)), samples=sheet)[0].n_obs == 7
+    ratios = pd.DataFrame(RNG.normal(size=(200, 4)), COUNTS.index, [f"Ratio H/L {i}" for i in range(4)])
+    assert read(ratios)[0].n_obs == 4
+
+
+def test_results_without_their_samples_are_refused(read):
+    results = pd.DataFrame(RNG.uniform(size=(200, 6)), COUNTS.index)
+    with pytest.raises(ValueError, match=r"It holds statistics.*no column for each sample"):
+        read(results.set_axis(["baseMean", "log2FoldChange", "lfcSE", "stat", "pvalue", "padj"], axis=1))
+
+
+def test_one_of_two_blocks_under_the_same_names_is_chosen_but_replicates_stay(read):
+    both = pd.concat([COUNTS, COUNTS / COUNTS.sum() * 1e6], axis=1)
+    adata, said = read(both)
+    np.testing.assert_array_equal(adata.X.T, COUNTS)
+    assert "also takes 'block 2'" in said
+    np.testing.assert_allclose(read(both, quantity="block 2")[0].X.sum(axis=1), 1e6)
+    assert read(pd.concat([COUNTS, pd.DataFrame(RNG.poisson(COUNTS), COUNTS.index, SAMPLES)], axis=1))[0].n_obs == 12
+
+
+IN_ROWS = {
+    "accessions of samples": AREAS.T.set_axis([f"GSM{i}" for i in range(6)]),
+    "accessions of genes": AREAS.set_axis([f"ENSG{i:011}" for i in range(200)]).T,
+    "familiar names": AREAS.rename({"x1": "Actb", "x2": "Gapdh", "x3": "B2m"}).T,
+    "a column of traits": AREAS.T.assign(Sex=list("mfmfmf"), BMI=RNG.uniform(20, 30, 6)),
+}
+
+
+@pytest.mark.parametrize("evidence", IN_ROWS)
+def test_the_names_show_that_samples_are_in_rows(evidence, read):
+    adata, said = read(IN_ROWS[evidence], "")
+    np.testing.assert_array_equal(adata.X, AREAS.T)
+    assert "samples_in" not in said
+
+
+def test_the_sheet_finds_the_samples_in_a_later_column(read):
+    table = AREAS.T.reset_index(names="tube").set_axis([f"well {i}" for i in range(6)])
+    assert list(read(table, "well", samples=pd.DataFrame({"name": SAMPLES}))[0].obs_names) == SAMPLES
+
+
+def test_a_wide_table_that_nothing_tells_about_names_the_option(read):
+    assert "pass samples_in='rows'" in read(AREAS.T, "")[1]
+    assert not read(AREAS.T, "", samples_in="rows")[1]
+
+
+def test_whole_numbers_are_intensities_by_a_header_or_by_their_zeros(read):
+    gaps = (AREAS.round() + 500).mask(RNG.uniform(size=AREAS.shape) < 0.05, 0)
+    for table, heading, kind in (
+        (COUNTS, "gene", "counts"),
+        (COUNTS, "Metabolite", "intensities"),
+        (gaps, "id", "intensities"),
+    ):
+        assert wo.pp.prepare(read(table, heading)[0], copy=True).uns["prepare"]["params"]["kind"] == kind
