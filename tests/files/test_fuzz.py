@@ -23,7 +23,8 @@ FIELDS = st.text("ab1.,;\t\"' \né=", max_size=6)
 NAMES = st.text("ab1.,;\t\"' \n\ré=-@|", min_size=1, max_size=6).filter(
     lambda name: name == name.strip() and "\r\n" not in name
 )
-FILES = sorted(path for path in (Path(__file__).parent / "inputs").iterdir() if path.stat().st_size < 20_000)
+EXPORTS = [path for folder in ("inputs", "passed_on") for path in (Path(__file__).parent / folder).iterdir()]
+FILES = sorted(path for path in EXPORTS if path.is_file() and path.stat().st_size < 30_000)
 
 
 @settings(max_examples=300)
@@ -82,10 +83,14 @@ def test_any_bytes_give_a_table_or_our_error(tmp_path_factory, content):
     check_table_or_own_error(path)
 
 
-@pytest.mark.parametrize("source", [path for path in FILES if path.suffix != ".xlsx"], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "source",
+    [path for path in FILES if path.suffix not in {".xlsx", ".loom", ".rds"}],
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
 def test_a_damaged_export_gives_a_table_or_our_error(source, tmp_path):
     rng = np.random.default_rng(0)
-    content = source.read_bytes()[:1500]
+    content = source.read_bytes()[: 6000 if source.parent.name == "passed_on" else 1500]
     for _ in range(25):
         start = rng.integers(len(content))
         stop = start + rng.choice([0, 1, 20, 200, 2000])
