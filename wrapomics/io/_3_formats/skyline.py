@@ -18,6 +18,8 @@ from .._2_layout.table import Table
 from .._common.options import ReadOptions
 from .exports import Quantity
 
+_HEADER_SEARCH_ROWS = 6  # arbitrary
+_MAX_COLUMNS = 100  # arbitrary
 # Headers without their spaces, as Skyline's invariant reports write them, and the best first.
 _SAMPLES = ("replicatename", "replicate", "filename")
 _VARIABLES = ("peptidemodifiedsequence", "modifiedsequence", "peptidesequence", "peptide", "moleculename", "molecule")
@@ -31,6 +33,10 @@ _SIGNS = {
     "moleculelistname",
     "moleculelist",
 }
+
+
+def _headers(fields: list[str]) -> list[str]:
+    return [normal_name(name).replace(" ", "") for name in fields[:_MAX_COLUMNS]]
 
 
 def _first(headers: list[str], choices: Sequence[str]) -> int | None:
@@ -49,16 +55,20 @@ def _summed(body: Body, samples: list[str], variables: list[str], *, are_totals:
 
 def read_skyline(grid: Grid, options: ReadOptions) -> Table | None:
     """Add up each molecule's areas, as Skyline's total area does. A labelled standard is a variable of its own."""
-    names = trimmed(grid.head[0].fields)
-    headers = [normal_name(name).replace(" ", "") for name in names[:200]]
+    rows = enumerate(grid.head[:_HEADER_SEARCH_ROWS])
+    top = next((at for at, row in rows if _SIGNS.intersection(_headers(row.fields))), None)
+    if top is None:
+        return None
+    names = trimmed(grid.head[top].fields)
+    headers = _headers(names)
     sample, variable = _first(headers, _SAMPLES), _first(headers, _VARIABLES)
     found = [Quantity(names[headers.index(name)], name) for name in _VALUES if name in headers]
-    if sample is None or variable is None or not found or _SIGNS.isdisjoint(headers):
+    if sample is None or variable is None or not found:
         return None
     variable = names.index(options.id_column) if options.id_column in names else variable
     quantity = choose_quantity(found, options.quantity)
     others = [at for at, header in enumerate(headers) if header and header not in _VALUES]
-    body = read_body(grid, Layout(names, None, [headers.index(quantity.pattern)], others, 1), options)
+    body = read_body(grid, Layout(names, None, [headers.index(quantity.pattern)], others, top + 1), options)
     texts = dict(body.annotation)
     labels = texts[names[headers.index("isotopelabeltype")]] if "isotopelabeltype" in headers else []
     if len(set(labels)) > 1:

@@ -127,6 +127,7 @@ def _prefixed_perseus(grid: Grid, options: ReadOptions) -> Table | None:
         return None
     grid.head[0] = Row(grid.head[0].line, [_PERSEUS_PREFIX.sub("", name) for name in names])
     texts = [at for at, name in enumerate(names) if types.get(name) == "T"]
+    texts.sort(key=lambda at: "ids" not in normal_name(names[at]).split())
     identifier = grid.head[0].fields[max(texts, key=lambda at: len(set(column_of(grid.head[1:], at))))]
     annotation = [_PERSEUS_PREFIX.sub("", name) for name in (*types, *options.annotation)]
     named = _PERSEUS_PREFIX.sub("", options.id_column or identifier)

@@ -6,6 +6,7 @@ Each reader gives a `Table`, or None for other content.
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain, islice, pairwise, takewhile
 
@@ -55,6 +56,14 @@ def _naming_column(names: list[str], body: list[Row], count: int) -> int:
     return next(iter(named or texts or distinct), 0)
 
 
+def _of_numbers(columns: Iterable[int], names: list[str], body: list[Row], options: ReadOptions) -> list[int]:
+    """Return the named columns, without those of text at the end, such as remarks, and those that the user set aside."""
+    kept = [at for at in columns if names[at] and names[at] not in options.annotation]
+    while kept and is_text(column_of(body, kept[-1]), MISSING | set(options.missing)):
+        kept.pop()
+    return kept
+
+
 def read_adat(lines: NumberedLines, sep: str, options: ReadOptions) -> Table:
     """Read SomaScan's ADAT: rows that describe the reagents, then the samples' header, then a row for each sample."""
     for _, line in lines:
@@ -99,11 +108,14 @@ def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
     ends = ends or [j for j, name in enumerate(normal) if name == "measurement time"]
     if not ends:
         return None
-    values = [j for j in range(min(ends) + 1, len(names)) if j not in statuses and names[j] not in options.annotation]
+    first, options = at + 1 + len(described), replace(options, missing=[*options.missing, *_BIOCRATES_GAPS])
+    values = _of_numbers(
+        (j for j in range(min(ends) + 1, len(names)) if j not in statuses), names, grid.head[first:], options
+    )
     identifier = _chosen_identifier(names, options, named_by)
     annotation = [j for j in range(len(names)) if j != identifier and j not in values]
-    layout = Layout(names, identifier, values, annotation, at + 1 + len(described), described)
-    body = read_body(grid, layout, replace(options, missing=[*options.missing, *_BIOCRATES_GAPS]))
+    layout = Layout(names, identifier, values, annotation, first, described)
+    body = read_body(grid, layout, options)
     status_names = {names[j] for j in statuses}
     states = list(chain.from_iterable(column for name, column in body.annotation if name in status_names))
     body = body._replace(annotation=[item for item in body.annotation if item[0] not in status_names])
@@ -145,7 +157,7 @@ def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
     ]
     names = [name or (f"column {at + 1}" if at <= corner else "") for at, name in enumerate(names)]
     identifier = _chosen_identifier(names, options, _naming_column(names, grid.head[first:], corner + 1))
-    values = [at for at in range(corner + 1, len(names)) if names[at] and names[at] not in options.annotation]
+    values = _of_numbers(range(corner + 1, len(names)), names, grid.head[first:], options)
     annotation = [at for at in range(len(names)) if at != identifier and at not in values and names[at]]
     layout = Layout(names, identifier, values, annotation, first, described)
     is_metabolon = any(normal_name(title).startswith(("biochemical", "comp id")) for title in titles)
@@ -167,16 +179,11 @@ def read_progenesis(grid: Grid, options: ReadOptions) -> Table | None:
     names, start = trimmed(grid.head[at].fields), min(labels)
     spans = {labels[left]: range(left, right) for left, right in pairwise([*labels, len(names)])}
     samples = [names[j] for j in spans[labels[start]] if j < len(names)]
-    if len(labels) == 1:  # annotation may follow the only block
-        samples = samples[
-            : len(
-                list(takewhile(lambda j: not is_text(column_of(grid.head[at + 1 :], j), MISSING), spans[labels[start]]))
-            )
-        ]
+    samples = samples[: len(_of_numbers(range(start, start + len(samples)), names, grid.head[at + 1 :], ReadOptions()))]
     blocks = {
         label: span[: len(samples)] for label, span in spans.items() if names[span.start :][: len(samples)] == samples
     }
-    if len(samples) < 2:
+    if len(samples) < 2 or any(_BLOCK_LABEL.fullmatch(normal_name(label)) for label in spans.keys() - blocks.keys()):
         return None
     found = [
         Quantity(label.replace(".", " "), label, "counts" if "count" in label.lower() else "intensities")

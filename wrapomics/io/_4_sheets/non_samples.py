@@ -7,6 +7,7 @@ sample could have them, and if it is not named as the samples are.
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -87,15 +88,15 @@ def _check_not_results_alone(table: Table, statistics: list[int]) -> None:
 
 def _unlike_samples(table: Table, profiles: Profiles, candidates: Sequence[int]) -> list[int]:
     """Return those of the candidates that their values show to be no samples."""
-    samples = profiles.samples
-    stems = [_stem(table.columns[at]) for at in samples]
+    samples = set(profiles.samples)
+    stems = Counter(_stem(table.columns[at]) for at in samples)
     outside = table.outside_the_block()
     found = []
     for at in candidates:
         name = table.columns[at]
         if may_be_statistic(name):
             is_statistic = profiles.differs(at) or profiles.is_impossible(at) or profiles.is_derived(at)
-        elif stems.count(_stem(name)) > (at in samples) or _CONTROL.search(normal_name(name)):
+        elif stems[_stem(name)] > (at in samples) or _CONTROL.search(normal_name(name)):
             is_statistic = False
         else:
             is_apart = at in outside and not profiles.follows[at]

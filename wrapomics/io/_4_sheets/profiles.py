@@ -90,6 +90,8 @@ class Profiles:
 
     def is_impossible(self, at: int) -> bool:
         """Whether a column is a constant, a counter, or of a kind that not even a failed sample would be."""
+        if self.have_a_course and self.follows[at] and self.is_as_large[at]:
+            return False
         own = self._observed(at)
         if len(own) < _MIN_ROWS_TO_COMPARE or not own.any():
             return False
@@ -110,21 +112,24 @@ class Profiles:
 
     def is_derived(self, at: int) -> bool:
         """Whether a column is the mean or the sum of some samples, which come to equal weights in a regression."""
-        others = [each for each in self.samples if each != at]
-        if len(others) > _MAX_SEEDS or not self.follows[at]:
+        if len(self.samples) > _MAX_SEEDS or not self.follows[at]:
             return False
+        others = [each for each in self.samples if each != at]
         block = self.block[:, [at, *others]]
         block = block[~np.isnan(block).any(axis=1) & (block[:, 0] != 0)]
         if len(block) < max(2 * len(others), _MIN_ROWS_TO_COMPARE):
             return False
-        from scipy.optimize import nnls
-
         with np.errstate(all="ignore"):
             relative = np.nan_to_num(block / abs(block).max(axis=1, keepdims=True))
+        limit = _DERIVED_ERROR * np.linalg.norm(relative[:, 0])
+        unconstrained = np.linalg.lstsq(relative[:, 1:], relative[:, 0])[0]
+        if np.linalg.norm(relative[:, 1:] @ unconstrained - relative[:, 0]) > limit:  # which spares a slow import
+            return False
+        from scipy.optimize import nnls
+
         try:
             weights, error = nnls(relative[:, 1:], relative[:, 0])
         except RuntimeError:  # it did not converge
             return False
         used = weights[weights > 0.05 * weights.max()]
-        is_exact = error < _DERIVED_ERROR * np.linalg.norm(relative[:, 0])
-        return bool(is_exact and len(used) >= 2 and used.min() > 0.9 * used.max())
+        return bool(error < limit and len(used) >= 2 and used.min() > 0.9 * used.max())

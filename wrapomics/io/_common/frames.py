@@ -40,6 +40,8 @@ def escape_formula(text: str) -> str:
 
 def unescape_formula(text: str) -> str:
     """Undo `escape_formula`, and join accents to their letters, which macOS keeps apart."""
+    if text.isascii() and text[:1] != "'":
+        return text
     text = unicodedata.normalize("NFC", text)
     return text[1:] if text.startswith("'") and escape_formula(text[1:]) == text else text
 
