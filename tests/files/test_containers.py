@@ -53,8 +53,8 @@ def test_options_choose_the_assay_the_object_and_the_side():
     assert wo.read(R / "workspace.RData", sheet="small", verbose=False).shape == (6, 3)
     with pytest.warns(wo.WrapomicsWarning, match="Read the largest table, 'counts', and not .*'small'"):
         read(R / "workspace.RData")
-    with pytest.warns(wo.WrapomicsWarning, match="Nothing shows where the samples are"):
-        wo.read(R / "transposed.rds", verbose=False)
+    with pytest.warns(wo.WrapomicsWarning, match="Took the rows for the samples"):
+        read(R / "transposed.rds")
     read(R / "transposed.rds", samples_in="rows")
     assert wo.read(R / "sparse.rds", samples_in="rows", verbose=False).shape == (30, 6)
 

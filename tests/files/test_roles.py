@@ -111,9 +111,18 @@ def test_the_sheet_finds_the_samples_in_a_later_column(read):
     assert list(read(table, "well", samples=pd.DataFrame({"name": SAMPLES}))[0].obs_names) == SAMPLES
 
 
+def test_levels_show_the_side_where_names_do_not(read):
+    adata, said = read(AREAS.T, "")
+    assert list(adata.obs_names) == SAMPLES
+    assert "pass samples_in='columns'" in said
+    wide = pd.DataFrame(RNG.poisson(LEVELS[:20] * RNG.uniform(0.5, 2, 90)), COUNTS.index[:20]).add_prefix("v")
+    assert (read(wide)[0].n_obs, read(wide)[1]) == (90, "")
+
+
 def test_a_wide_table_that_nothing_tells_about_names_the_option(read):
-    assert "pass samples_in='rows'" in read(AREAS.T, "")[1]
-    assert not read(AREAS.T, "", samples_in="rows")[1]
+    centred = pd.DataFrame(RNG.normal(size=(6, 200)), SAMPLES, COUNTS.index)
+    assert "pass samples_in='rows'" in read(centred, "")[1]
+    assert not read(centred, "", samples_in="rows")[1]
 
 
 def test_whole_numbers_are_intensities_by_a_header_or_by_their_zeros(read):

@@ -57,7 +57,7 @@ _OF_PEAKS = re.compile(
 )
 _METABOLON_VALUES = "Peak Area Data"
 _METABOLON_SHEETS = ("Sample Meta Data", "Chemical Annotation")
-_SHEET_NAME = re.compile(r"sample|pheno|coldata|meta|design|targets|clinical", re.IGNORECASE)
+_SHEET_NAME = re.compile(r"sample|pheno|coldata|meta|design|targets|clinic|treatment", re.IGNORECASE)
 _UNREAD_FORMATS = {
     rb"\x80[\x02-\x05]": "It is a pickle of Python, and opening one can run code. Save the table as text or h5ad.",
     rb"\x0b\x0e\x0a[\x0c\xc1\xcd]": 'It is a file of R\'s package qs. Save its object x with saveRDS(x, "x.rds").',

@@ -6,16 +6,23 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..._runtime.messages import listed, option_text
 from .._2_layout.plain import SAMPLE_HEADER, SUBJECT_HEADER, VARIABLE_HEADER, normal_name
 from .._2_layout.table import Table
+from .headers import describes_variables, may_be_statistic
 from .sheet import SampleSheet
 
 _MANY_ROWS = 1000  # so many rows, and more than columns, are likelier to be genes than samples
 _SAMPLED_NAMES = 100  # arbitrary
+_SAMPLED_LINES = 120  # rows, and columns, whose levels are compared; arbitrary
+# These are rules of thumb. The user is told if they turn a table.
+_MIN_LINES = (3, 15)  # rows and columns; a narrower table hardly has its variables in columns
+_MIN_EXPLAINED = 0.15
+_LEVELS_RATIO = 4
 _VARIABLE_ID = re.compile(
-    r"ENS[A-Z]*[GTP]\d{6}|ILMN_|cg\d{8}|X?\d+_(\w_)?at$|(OTU|ASV|Otu|Zotu)_?\d|FBgn|AT\dG\d{5}|WBGene|(hsa|mmu)[-.]|"
+    r"ENS[A-Z]*[GTP]\d{6}|ILMN_|A_\d\d_P\d|cg\d{8}|X?\d+_(\w_)?at$|(OTU|ASV|Otu|Zotu)_?\d|FBgn|AT\dG\d{5}|WBGene|(hsa|mmu)[-.]|"
     r"[NX][MRP]_\d{6}|HMDB\d|(sp|tr)\||[OPQ]\d[A-Z\d]{3}\d(-\d+)?;|Y[A-P][LR]\d{3}[CW]|\S+ \(\d+\)$|seq\.\d|M\d+T\d+|"
     r"[dkpcofgs]__|[A-Za-z]{2,6}[ (](O-|P-|d)?\d\d:\d|chr\w+[:_]\d|"
     r"(?i:gene|protein|metab\w*|feature|probe|taxon)[ _.]?(id_?)?\d"
@@ -59,9 +66,9 @@ def in_rows_by_names(rows: Sequence[str], columns: Sequence[str], sheet: SampleS
     return balance > 0 if balance else None
 
 
-def doubt_about_orientation(n_rows: int, n_columns: int) -> list[str]:
-    """Return a warning if a table that nothing else tells about has the shape of one with samples in rows."""
-    if n_columns <= max(n_rows, _SAMPLED_NAMES // 5):
+def doubt_about_orientation(n_rows: int, n_columns: int, *, is_suspect: bool = False) -> list[str]:
+    """Return a warning if a table that nothing tells about is wide, or otherwise suspect of samples in rows."""
+    if not is_suspect and n_columns <= max(n_rows, _MIN_LINES[1]):
         return []
     return [
         f"Nothing shows where the samples are, so its {n_columns:,} columns were taken for them. If they are its "
@@ -69,19 +76,43 @@ def doubt_about_orientation(n_rows: int, n_columns: int) -> list[str]:
     ]
 
 
+def _is_tall(n_rows: int, n_columns: int) -> bool:
+    return n_rows >= _MANY_ROWS and n_rows > n_columns
+
+
+def _ratio_of_levels(table: Table) -> float | None:
+    """Return how many times more the columns differ in level than the rows, or None if that says nothing.
+
+    Variables differ far more than samples do. It compares the parts of the ranks' variance, beyond chance.
+    """
+    headers = table.columns[:_SAMPLED_NAMES]
+    if sum(may_be_statistic(name) or describes_variables(name) for name in headers) > 1 + len(headers) / 20:
+        return None  # statistics differ in level too
+    n_rows, n_columns = table.values.shape
+    block = table.values[:: -(-n_rows // _SAMPLED_LINES), :: -(-n_columns // _SAMPLED_LINES)]
+    if len(block) < _MIN_LINES[0] or block.shape[1] < _MIN_LINES[1]:
+        return None
+    ranks = pd.Series(block.ravel()).rank(pct=True).fillna(0).to_numpy().reshape(block.shape)
+    down, across = ranks.mean(axis=1), ranks.mean(axis=0)
+    noise = (ranks - down[:, None] - across).var()
+    of_rows, of_columns = down.var() - noise / len(across), across.var() - noise / len(down)
+    if max(of_rows, of_columns) <= _MIN_EXPLAINED * ranks.var():
+        return None
+    return float(of_columns / max(of_rows, 1e-9))
+
+
 def _in_rows_by_headers(table: Table) -> bool | None:
     """Decide by what the first column and the annotation are called. Returns None if they do not tell."""
     heading = normal_name(table.id_heading)
     n_rows, n_columns = table.values.shape
-    is_tall = n_rows >= _MANY_ROWS and n_rows > n_columns
     if any(re.fullmatch("label|class|group|factors?|condition", name.lower()) for name, _ in table.column_annotation):
         return False
     if len(set(table.rows)) <= n_rows / 2 or VARIABLE_HEADER.fullmatch(heading):
         return False
     if SUBJECT_HEADER.fullmatch(heading):
         return True
-    if is_tall:
-        return False
+    if _is_tall(n_rows, n_columns):
+        return None
     if SAMPLE_HEADER.fullmatch(heading) or any(
         _TRAIT_OF_SAMPLES.fullmatch(normal_name(name)) for name, _ in table.row_annotation
     ):
@@ -92,13 +123,22 @@ def _in_rows_by_headers(table: Table) -> bool | None:
 
 
 def samples_are_in_rows(table: Table, sheet: SampleSheet | None) -> bool:
-    """Decide by the names, and else by the headers. In doubt it takes columns, and says so."""
+    """Decide by the names, else by the headers, else by the values. In doubt it takes columns, and says so."""
     in_rows = in_rows_by_names(table.rows, table.columns, sheet)
     if in_rows is None:
         in_rows = _in_rows_by_headers(table)
-    if in_rows is None:
-        table.warnings += doubt_about_orientation(*table.values.shape)
-    return bool(in_rows)
+    if in_rows is not None:
+        return in_rows
+    ratio = _ratio_of_levels(table)
+    if ratio is not None and ratio > _LEVELS_RATIO:
+        table.warnings.append(
+            "Took the rows for the samples, as the columns differ far more in level, which variables do. If that is "
+            f"wrong, pass {option_text('samples_in', 'columns')}."
+        )
+        return True
+    if ratio is None or ratio > 1 / _LEVELS_RATIO:
+        table.warnings += doubt_about_orientation(*table.values.shape, is_suspect=ratio is not None and ratio > 1)
+    return False
 
 
 def drop_summary_rows(table: Table) -> None:
