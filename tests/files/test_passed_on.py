@@ -109,3 +109,26 @@ def test_an_rcc_file_that_is_cut_short_is_named(tmp_path):
     (folder / "liv2.RCC").write_text((folder / "liv2.RCC").read_text()[:900])
     with pytest.raises(ValueError, match=r"'liv2.RCC' is at fault.*cut short"):
         wo.read(folder)
+
+
+def test_a_lane_of_a_plex_set_holds_several_samples(tmp_path):
+    for lane in (1, 2):
+        rows = [f"Endogenous{at}s,{gene},x,{lane}{at}{i}" for at in (1, 2) for i, gene in enumerate("ab")]
+        lines = ["<Code_Summary>", "CodeClass,Name,Accession,Count", "Positive,POS_1,x,9", *rows, "</Code_Summary>"]
+        (tmp_path / f"lane{lane}.RCC").write_text("\n".join(lines))
+    values = wo.read(tmp_path, verbose=False).to_df()
+    assert list(values.index) == ["lane1_set1", "lane1_set2", "lane2_set1", "lane2_set2"]
+    same(values, [[110, 111], [120, 121], [210, 211], [220, 221]])
+
+
+def test_a_key_beside_biocrates_header_and_stairs_without_a_row_of_names(tmp_path):
+    key = "Plate Bar Code,Sample Bar Code,Sample Type,Measurement Time,C0,C2\n,,,Class,x,y\nBlue:,,< LOD,LOD,1,2\n"
+    (tmp_path / "a.csv").write_text(key + "p,71,Sample,9:00,3,< LOD\np,72,Sample,9:05,5,6\n")
+    same(wo.read(tmp_path / "a.csv", verbose=False)[["71", "72"]].X, [[3, np.nan], [5, 6]])
+    stairs = ",,Group,wt,wt,ko\n,,Order,3,1,2\nName,Mass,RT,a,b,c\nurea,60.1,2.5,7,8,9\nGly,75.2,1.5,4,5,6\n"
+    (tmp_path / "b.csv").write_text(stairs)
+    adata = wo.read(tmp_path / "b.csv", verbose=False)
+    assert (adata.obs.to_dict("list"), list(adata.var)) == (
+        {"Group": ["wt", "wt", "ko"], "Order": [3, 1, 2]},
+        ["Mass", "RT"],
+    )

@@ -64,6 +64,7 @@ _TOOLS = (
     _Tool("HTSeq", _COUNTS_ENDING.format("htseq"), (_Column("count"),), False),
 )
 _ANNOTATION = {"gene_id", "gene_name", "gene_type", "CodeClass", "Accession"}
+_PLEX_SET = re.compile(r"(?:Endogenous|Housekeeping)(\d)s")
 _RCC_SECTION = re.compile(r"<(/?)(\w+)>")
 
 
@@ -199,6 +200,24 @@ def _read_all(folder: Path, paths: list[Path], tool: _Tool, options: ReadOptions
     return files
 
 
+def _split_plex_sets(table: Table) -> None:
+    """Give each sample of a PlexSet a column. A lane holds up to eight, in classes such as "Endogenous1s"."""
+    classes = np.asarray(dict(table.row_annotation).get("CodeClass", ()), object)
+    sets = np.array([match[1] if (match := _PLEX_SET.fullmatch(str(each))) else "" for each in classes])
+    if not (numbers := sorted(set(sets.tolist()) - {""})):
+        return
+    rows, names = [np.flatnonzero(sets == number) for number in numbers], np.array(table.rows, object)
+    rows = [own[np.argsort(names[own], kind="stable")] for own in rows]
+    if any(not np.array_equal(names[own], names[rows[0]]) for own in rows):
+        raise FileContentError("Its lanes hold several samples each, as in a PlexSet, but not of the same probes.")
+    values = np.stack([table.values[own] for own in rows], axis=2).reshape(len(rows[0]), -1)
+    lanes = np.repeat(np.arange(len(table.columns)), len(numbers))
+    table.keep_rows(rows[0])
+    table.column_annotation = [(name, entries[lanes]) for name, entries in table.column_annotation]
+    table.values, table.columns = values, [f"{lane}_set{number}" for lane in table.columns for number in numbers]
+    table.choices.append(f"Each lane holds {len(numbers)} samples of a PlexSet, whose controls were left out.")
+
+
 def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
     """Join the files of one of `_TOOLS`. Returns None if the folder has none."""
     if (found := _find_files(folder)) is None:
@@ -218,6 +237,7 @@ def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
     ]
     if tool.name == "NanoString":
         mark_rows(table, NANOSTRING_MARKS, files[0].variables)
+        _split_plex_sets(table)
     table.samples_in, table.kind, table.quantity = "columns", quantity.kind, quantity.name
     table.choices.append(quantity_sentence(quantity.name, [each.name for each in tool.quantities]))
     if others:

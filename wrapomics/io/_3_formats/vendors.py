@@ -31,9 +31,10 @@ _HEADER_SEARCH_ROWS = 60  # arbitrary
 _MAX_ADAT_HEADER_ROWS = 1000  # it has a few for each plate
 ADAT_TABLE = "^TABLE_BEGIN"
 _BIOCRATES_GAPS = ("< LOD", "<LOD", "< LLOQ", "<LLOQ", "> ULOQ", ">ULOQ", "∞", "NF")
+_BAR_CODE = re.compile(r"sample bar ?code")
 _BLOCK_LABEL = re.compile(r"(normali[sz]ed|raw) abundance")
 _R_FILLER = re.compile(r"X(\.\d+)?|Unnamed: \d+|\.\.\.\d+")  # what R and pandas write for an empty header
-_NAME_HEADERS = ("biochemical( name)?", "(chemical|compound|metabolite)( ?(name|id))?", "accession", "name")
+_NAME_HEADERS = ("biochemical( name)?", "(chemical|compound|metabolite)( ?(name|id))?", "accession", "name", ".+ id")
 
 
 def _first_filled(row: Row) -> int:
@@ -57,7 +58,7 @@ def _naming_column(names: list[str], body: list[Row], count: int) -> int:
 
 
 def _of_numbers(columns: Iterable[int], names: list[str], body: list[Row], options: ReadOptions) -> list[int]:
-    """Return the named columns, without those of text at the end, such as remarks, and those that the user set aside."""
+    """Return the named columns, without any remarks at the end, and without those that the user set aside."""
     kept = [at for at in columns if names[at] and names[at] not in options.annotation]
     while kept and is_text(column_of(body, kept[-1]), MISSING | set(options.missing)):
         kept.pop()
@@ -97,14 +98,16 @@ def read_adat(lines: NumberedLines, sep: str, options: ReadOptions) -> Table:
 def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
     """Read an export of Biocrates' MetIDQ or WebIDQ, where a status may stand beside each concentration."""
     rows = ((at, list(map(normal_name, row.fields[:40]))) for at, row in enumerate(grid.head[:5]))
-    signs = {"plate bar code", "sample bar code", "sample barcode", "plate barcode"}
-    at, normal = next(((at, own) for at, own in rows if "sample identification" in own and signs & set(own)), (0, []))
-    if not normal:
+    at, normal = next(((at, own) for at, own in rows if any(map(_BAR_CODE.fullmatch, own))), (0, []))
+    if not {"sample type", "sample identification"} & set(normal):
         return None
-    names, named_by = trimmed(grid.head[at].fields), normal.index("sample identification")
-    described = list(takewhile(lambda row: _first_filled(row) >= named_by and not row.fields[0], grid.head[at + 1 :]))
+    names = trimmed(grid.head[at].fields)
+    bar_code = next(j for j, name in enumerate(normal) if _BAR_CODE.fullmatch(name))
+    named_by = normal.index("sample identification") if "sample identification" in normal else bar_code
+    # A key to the colours may stand to the left of the rows that describe the metabolites.
+    described = list(takewhile(lambda row: not any(row.entries([bar_code])), grid.head[at + 1 :]))
     statuses = {j for j in range(1, len(names)) if normal_name(names[j]) == normal_name(f"{names[j - 1]} Status")}
-    ends = [_first_filled(row) for row in described] or [j - 2 for j in statuses]
+    ends = [_first_filled(row) for row in described[:1] if _first_filled(row) > bar_code] or [j - 2 for j in statuses]
     ends = ends or [j for j, name in enumerate(normal) if name == "measurement time"]
     if not ends:
         return None
@@ -114,7 +117,9 @@ def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
     )
     identifier = _chosen_identifier(names, options, named_by)
     annotation = [j for j in range(len(names)) if j != identifier and j not in values]
-    layout = Layout(names, identifier, values, annotation, first, described)
+    layout = Layout(
+        names, identifier, values, annotation, first, [row for row in described if any(row.entries(values))]
+    )
     body = read_body(grid, layout, options)
     status_names = {names[j] for j in statuses}
     states = list(chain.from_iterable(column for name, column in body.annotation if name in status_names))
@@ -128,18 +133,32 @@ def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
     return replace(table, samples_in="rows", kind="intensities")
 
 
+def _has_label(row: Row, header: Row) -> bool:
+    """Whether a full row starts with a label of its own, and not with the first of its entries."""
+    label, *entries = trimmed(row.fields)[_first_filled(row) :]
+    stem = re.sub(r"\d", "", label)
+    is_full = all(entries) and len(trimmed(row.fields)) == len(trimmed(header.fields))
+    return is_full and len(set(entries)) > 1 and stem not in {re.sub(r"\d", "", entry) for entry in entries}
+
+
 def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
     """Read a table as Metabolon writes it: labelled rows describe the samples, and the row below the variables."""
     head = grid.head[:_HEADER_SEARCH_ROWS]
     labels = (normal_name(row.fields[_first_filled(row)]) for row in head)
     named = next((row for row, label in zip(head, labels, strict=True) if SAMPLE_HEADER.fullmatch(label)), None)
-    if named is None or (corner := _first_filled(named)) < 1:
+    top = named or next(
+        (row for row, then in pairwise(head[:10]) if _first_filled(row) == _first_filled(then) > 1), None
+    )
+    if top is None or (corner := _first_filled(top)) < 1:
         return None
-    below = head[head.index(named) :]
-    header = next((row for row in below if _first_filled(row) != corner), None)
+    header = next((row for row in head[head.index(top) :] if _first_filled(row) != corner), None)
     if header is None or _first_filled(header) > corner or len(header.fields) <= corner:
         return None
-    samples = trimmed(named.fields)[corner + 1 :]
+    if named is None and not (
+        header.fields[corner] and is_text(header.fields[: corner + 1], ()) and _has_label(top, header)
+    ):
+        return None
+    samples = trimmed((named or header).fields)[corner + 1 :]
     titles = [field for field in header.fields[:corner] if field]
     first = grid.head.index(header) + 1
     has_header = not any(re.fullmatch(r"[\d.,]+", title) for title in titles) and len(titles) >= corner / 2
@@ -150,6 +169,8 @@ def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
     described = [row for row in head[: first - 1] if row is not named and _first_filled(row) == corner]
     if header.entries(range(corner + 1, corner + 1 + len(samples))) != samples:
         described.append(Row(header.line, [*[""] * corner, of_row, *header.fields[corner + 1 :]]))
+    else:
+        of_column = of_column or [of_row]
     names = [
         *header.fields[:corner],
         of_column[-1] if of_column else "" if not of_row else f"{of_row} column",
