@@ -1,4 +1,4 @@
-"""Files of R, Parquet, Feather, loom and BIOM. R itself wrote those in `r`, by `make.R`."""
+"""Files of R, Parquet, Feather, loom and BIOM. R itself wrote those in `r`, by its scripts."""
 
 import gzip
 import json
@@ -48,6 +48,11 @@ def test_a_container_of_r_brings_its_annotation(name, tmp_path):
     wo.write(adata, tmp_path / "saved.h5ad")
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_seurat_object_gives_its_counts_and_its_cells_annotation(version):
+    check_sheet(read(R / f"seurat_{version}.rds"))
+
+
 def test_options_choose_the_assay_the_object_and_the_side():
     np.testing.assert_allclose(wo.read(R / "summarized.rds", quantity="logs", verbose=False).X, np.log2(COUNTS.T))
     assert wo.read(R / "workspace.RData", sheet="small", verbose=False).shape == (6, 3)
@@ -63,6 +68,7 @@ def test_options_choose_the_assay_the_object_and_the_side():
     ("name", "message"),
     [
         ("other_class", "class 'Seurat'.*as.SingleCellExperiment"),
+        ("seurat_split", "class 'Seurat'.*JoinLayers"),
         ("raw", "only R can read.*write.csv"),
         ("long_sequence", "sequence of over"),
     ],

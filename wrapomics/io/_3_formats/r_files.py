@@ -1,4 +1,4 @@
-"""Find the study in an .rds or .RData file: a matrix, a data frame, or a container of Bioconductor."""
+"""Find the study in an .rds or .RData file: a matrix, a data frame, or a container of Bioconductor or Seurat."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _EXPORTS = {
     "MultiAssayExperiment": 'saveRDS(MultiAssayExperiment::getWithColData(x, 1), "first.rds")',
     "QFeatures": 'saveRDS(MultiAssayExperiment::getWithColData(x, length(x)), "last.rds")',
 }
+_JOINING_LINE = 'saveRDS(SeuratObject::JoinLayers(x), "cells.rds")'
 _ASSAY_LINE = 'write.csv(as.matrix(SummarizedExperiment::assay(x)), "values.csv")'
 
 
@@ -49,8 +50,21 @@ def _summarized_experiment(x: RObject) -> _Study:
     return _Study((lists @ "listData").items(), x @ "colData", variables, names.texts())
 
 
+def _seurat(x: RObject) -> _Study:
+    """Return the active assay. From version 5 its layers have no names of genes, and may each hold only some cells."""
+    assay = (x @ "assays").items().get(next(iter((x @ "active.assay").texts()), "")) or RObject()
+    layers = (assay @ "layers").items() or {name: assay @ name for name in ("counts", "data")}
+    genes, cells = (assay @ "features").dimnames()[0], (x @ "meta.data" @ "row.names").texts()
+    shape = (len(genes or (assay @ "data").dimnames()[0]), len(cells))
+    is_in_order = ((assay @ "cells").dimnames()[0] or (assay @ "data").dimnames()[1]) == cells
+    whole = {name: values for name, values in layers.items() if is_in_order and values.shape() == shape}
+    return _Study(whole, x @ "meta.data", assay @ "meta.features" or assay @ "meta.data", genes)
+
+
 def _study(x: RObject) -> _Study | None:
-    """Return the parts of a SummarizedExperiment, an ExpressionSet, a DGEList or an EList, or of their subclasses."""
+    """Return the parts of a container of Bioconductor or of Seurat, which its slots tell, or None."""
+    if x @ "assays" and x @ "meta.data":
+        return _seurat(x)
     if x @ "assays" and x @ "colData":
         return _summarized_experiment(x)
     if x @ "assayData":
@@ -86,7 +100,7 @@ def _with_list_members(objects: dict[str, RObject]) -> dict[str, RObject]:
 
 def _unreadable(name: str, x: RObject) -> FileContentError:
     kind = next(iter(x.classes), {"VEC": "list", "STR": "character", "CLO": "function"}.get(x.type, "vector"))
-    line = _EXPORTS.get(kind, _ASSAY_LINE if _study(x) else EXPORT_LINE)
+    line = _JOINING_LINE if x @ "active.assay" else _EXPORTS.get(kind, _ASSAY_LINE if _study(x) else EXPORT_LINE)
     held = "whose values are in no plain matrix" if _study(x) else "which is no table of numbers that can be read here"
     return FileContentError(
         f"It holds {name}, an R object of the class {kind!r}, {held}. In R, export such an x with {line}"
@@ -107,8 +121,9 @@ def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
         columns = list(sheet.index)
     obs = _annotation(study.samples, columns or numbered(n))
     var = _annotation(study.variables, study.variable_names or rows or numbered(d))
-    sentence = quantity_sentence(name, [each.name for each in found])
-    return Container(x.classes[0], values.matrix().T, obs, var, name, [sentence])
+    sentences = [quantity_sentence(name, [each.name for each in found])] * (len(found) > 1 or not name.isdigit())
+    sentences += [f"It read the active assay, {assay!r}." for assay in (x @ "active.assay").texts()]
+    return Container(x.classes[0], values.matrix().T, obs, var, name, sentences)
 
 
 def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
