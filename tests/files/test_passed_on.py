@@ -132,3 +132,22 @@ def test_a_key_beside_biocrates_header_and_stairs_without_a_row_of_names(tmp_pat
         {"Group": ["wt", "wt", "ko"], "Order": [3, 1, 2]},
         ["Mass", "RT"],
     )
+
+
+def test_an_export_that_r_saved_with_its_row_numbers(tmp_path):
+    header, *rows = (FOLDER / "fragpipe_contaminants.tsv").read_text().splitlines()
+    (tmp_path / "saved").write_text("\n".join([header, *(f"{at}\t{row}" for at, row in enumerate(rows, 1))]))
+    same(wo.read(tmp_path / "saved", verbose=False).X, read("fragpipe_contaminants.tsv").X)
+
+
+def test_a_long_table_whose_variables_take_several_columns_is_refused(tmp_path):
+    rows = np.arange(2400)
+    table = {
+        "run": [f"r{at}" for at in rows % 4],
+        "ion": [f"y{at}" for at in rows % 7],
+        "z": rows % 3,
+        "area": rows * 1.5,
+    }
+    pd.DataFrame(table).to_csv(tmp_path / "long.csv", index=False)
+    with pytest.raises(ValueError, match=r"long format.*pivot"):
+        wo.read(tmp_path / "long.csv")

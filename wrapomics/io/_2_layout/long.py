@@ -21,6 +21,8 @@ from .plain import normal_name
 from .table import Table
 
 _MAX_VALUE_COLUMNS = 12  # a table with more columns of numbers is taken for a matrix, whatever repeats in it
+_MIN_REPEATED_ROWS = 1000  # arbitrary
+_MAX_ROWS_PER_NAME = 100  # a protein has fewer peptides, on average
 _MIN_FILLED = 0.3  # of the pairs of a sample and a variable, the share that a long table has
 _SAMPLE_WORDS = re.compile(r"sample|patient|subject|specimen|donor|run|file|library|replicate|cell|animal|well")
 _VALUE_WORDS = re.compile(
@@ -60,6 +62,12 @@ def check_not_long(table: Table) -> None:
                 f"the samples, the variables and the values, as in {remedy}. If it is a matrix after all, pass "
                 f"{option_text('id_column', table.id_heading)}."
             )
+    if n >= _MIN_REPEATED_ROWS and _MAX_ROWS_PER_NAME * len(first_levels) < n and table.id_heading:
+        raise FileContentError(
+            f"It seems to be in long format, as {table.id_heading!r} has only {len(first_levels):,} different entries "
+            f"in {n:,} rows. Name the columns of the samples, the variables and the values with "
+            f"{option_text('pivot')}. If it is a matrix after all, pass {option_text('id_column', table.id_heading)}."
+        )
 
 
 def _depends_only_on(key: np.ndarray, texts: Sequence[str]) -> bool:

@@ -21,7 +21,9 @@ SUBJECT_HEADER = re.compile(
     r"(patient|subject|participant|donor|individual|animal|mouse|specimen|cell line|model)s?"
     r"( ?(id|name|no|nr|number|code))?"
 )
-SAMPLE_HEADER = re.compile(r"(parent |client )?samples? ?(id|identifi(er|cation)|name|no|nr|number|code)")
+SAMPLE_HEADER = re.compile(
+    r"(parent |client )?samples? ?(id|identifi(er|cation)|name|no|nr|number|code)|client identifier"
+)
 VARIABLE_HEADER = re.compile(
     r"(.* )?(gene|probe|protein|peptide|feature|transcript|metabolite|compound|lipid|analyte|taxon|otu|asv|mirna|"
     r"symbol|accession|ensembl)s?( ?(id|name|symbol|number)s?)?"

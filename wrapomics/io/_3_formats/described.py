@@ -59,6 +59,9 @@ def _find_header(grid: Grid, options: ReadOptions) -> _Header | None:
         if options.header_line not in {None, row.line} or len(row.fields) > _MAX_COLUMNS:
             continue
         names = trimmed(row.fields)
+        below = grid.head[at + 1 : at + 4]
+        if below and all(len(each.fields) == len(row.fields) + 1 and each.fields[0].isdigit() for each in below):
+            names.insert(0, "")  # R gives the rows' numbers no header
         lines = "\n".join(dict.fromkeys(normal_name(name) for name in names if not looks_numeric(name)))
         for export in EXPORTS:
             if all(re.search(f"^(?:{sign})$", lines, re.MULTILINE) for sign in export.signs):
