@@ -6,6 +6,7 @@ import os
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, get_args
 
@@ -39,10 +40,6 @@ class ScanResult:
 
     Attributes
     ----------
-    adata
-        The prepared values, with every result in its usual slots. It is a copy, to go on working with. If batches or
-        drift could be removed, ``layers["corrected"]`` is without them. For cell types, it holds the sums of counts,
-        with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
     verdict
         One sentence on whether the study is ready to be analysed.
     findings
@@ -55,13 +52,21 @@ class ScanResult:
 
     def __init__(self, study: Study, provenance: Provenance, inputs: list[Path]) -> None:
         first_line, found = conclusions(study)
-        self.adata: AnnData = study.adata.copy()
         self.verdict: str = first_line
         self.findings: list[str] = [finding.text for finding in found]
         self.next_steps: list[str] = next_steps(found)
         self._study = study
         self._provenance = provenance
         self._inputs = inputs
+
+    @cached_property
+    def adata(self) -> AnnData:
+        """The prepared values, with every result in its usual slots. It is a copy, to go on working with.
+
+        If batches or drift could be removed, ``layers["corrected"]`` is without them. For cell types, it holds the sums
+        of counts, with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
+        """
+        return self._study.adata.copy()
 
     def __repr__(self) -> str:
         lines = summary_lines(self._study)
