@@ -54,7 +54,9 @@ SamplesIn: TypeAlias = Annotated[str | None, _option("Where the samples are: col
 Sep: TypeAlias = Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")]
 Decimal: TypeAlias = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
 Encoding: TypeAlias = Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")]
-Sheet: TypeAlias = Annotated[str | None, _option("The sheet of a workbook; by default the largest.", "NAME")]
+Sheet: TypeAlias = Annotated[
+    str | None, _option("The sheet of a workbook, or R object; by default the largest.", "NAME")
+]
 HeaderLine: TypeAlias = Annotated[
     int | None, _option("The line of the header, counting from 1; 0 if there is none.", "N")
 ]

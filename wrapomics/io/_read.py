@@ -141,27 +141,27 @@ def read(
 ) -> AnnData:
     """Read an expression table as it was saved. The format is recognised by its content.
 
-    It reads delimited text, plain or compressed; Excel workbooks; GEO, GCT, 10x, h5ad and zarr; the exports of common
-    tools for RNA-seq, proteomics and metabolomics; and folders with a file for each sample. It says what it chose. You
-    need the options only where an error or that summary names them.
+    It reads delimited text, plain or compressed; Excel workbooks; R's .rds and .RData; Parquet and Feather; GEO, GCT,
+    10x, loom, BIOM, h5ad and zarr; the exports of common tools for RNA-seq, proteomics and metabolomics; and folders
+    with a file for each sample. It says what it chose. You need the options below only when an error or a warning asks
+    for one.
 
     Parameters
     ----------
     path
         The file or folder.
     samples
-        A sample sheet: a text file, workbook or frame with a row for each sample, whose name may
+        A sample sheet: a text file, workbook or frame, also a saved one, with a row for each sample, whose name may
         stand in any column. Its other columns go to ``obs``. Columns of the table that it does not list are annotation.
     sample_column
         The sheet's column that holds the samples' names, or ``""`` for its row names. The default is the column that
         matches them best.
     samples_in
-        ``"columns"`` or ``"rows"``. The default is columns, unless the sample sheet matches the rows or the first
-        header is one such as "Patient ID".
+        ``"columns"`` or ``"rows"``. By default the sample sheet decides, or else the names, the headers or the values.
     sep, decimal, encoding
         The field separator, the decimal mark and the text encoding.
     sheet
-        The sheet of a workbook. The default is the largest.
+        The sheet of a workbook, or the object in a file of R. The default is the one with the most numbers.
     header_line
         The line of a plain table's header, counting from 1. With 0 there is none, and the samples are numbered.
     id_column
