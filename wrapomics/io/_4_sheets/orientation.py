@@ -21,6 +21,9 @@ _SAMPLED_LINES = 120  # rows, and columns, whose levels are compared; arbitrary
 _MIN_LINES = (3, 15)  # rows and columns; a narrower table hardly has its variables in columns
 _MIN_EXPLAINED = 0.15
 _LEVELS_RATIO = 4
+_PLAINLY_EXPLAINED = 0.75  # to turn a table; a factor that all genes share can explain almost as much
+_SPARSE_SHARE = 0.3  # of zeros, whose ties keep the explained part low
+_CENTRED_SHARE = 0.1  # of negative values
 _VARIABLE_ID = re.compile(
     r"ENS[A-Z]*[GTP]\d{6}|ILMN_|A_\d\d_P\d|cg\d{8}|X?\d+_(\w_)?at$|(OTU|ASV|Otu|Zotu)_?\d|FBgn|AT\dG\d{5}|WBGene|(hsa|mmu)[-.]|"
     r"[NX][MRP]_\d{6}|HMDB\d|(sp|tr)\||[OPQ]\d[A-Z\d]{3}\d(-\d+)?;|Y[A-P][LR]\d{3}[CW]|\S+ \(\d+\)$|seq\.\d|M\d+T\d+|"
@@ -28,7 +31,7 @@ _VARIABLE_ID = re.compile(
     r"(?i:gene|protein|metab\w*|feature|probe|taxon)[ _.]?(id_?)?\d"
 )
 _SAMPLE_ID = re.compile(
-    r"S\d+$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?[ACGT]{14,16}([-_.]\w+)?$|"
+    r"[Ss]\d+$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?[ACGT]{14,16}([-_.]\w+)?$|"
     r"(?i:(.*[ _.-])?(sample|patient|subject|ind|donor|mouse|animal|cell|qc|blank|control|ctrl|rep)[ _.-]?\d+$)|"
     r"(?i:.*\.(bam|raw|cel|mzml)$)"
 )
@@ -92,13 +95,17 @@ def _ratio_of_levels(table: Table) -> float | None:
     block = table.values[:: -(-n_rows // _SAMPLED_LINES), :: -(-n_columns // _SAMPLED_LINES)]
     if len(block) < _MIN_LINES[0] or block.shape[1] < _MIN_LINES[1]:
         return None
+    if (block < 0).mean() > _CENTRED_SHARE:  # centred variables are all level, and a shared factor moves the samples
+        return None
     ranks = pd.Series(block.ravel()).rank(pct=True).fillna(0).to_numpy().reshape(block.shape)
     down, across = ranks.mean(axis=1), ranks.mean(axis=0)
     noise = (ranks - down[:, None] - across).var()
     of_rows, of_columns = down.var() - noise / len(across), across.var() - noise / len(down)
     if max(of_rows, of_columns) <= _MIN_EXPLAINED * ranks.var():
         return None
-    return float(of_columns / max(of_rows, 1e-9))
+    ratio = float(of_columns / max(of_rows, 1e-9))
+    is_plain = of_columns > _PLAINLY_EXPLAINED * ranks.var() or (block == 0).mean() > _SPARSE_SHARE
+    return ratio if is_plain else min(ratio, _LEVELS_RATIO)
 
 
 def _in_rows_by_headers(table: Table) -> bool | None:
