@@ -42,7 +42,20 @@ from ._inputs import checked_kind, count_keywords, read_table, reference_of
 
 _Command = TypeVar("_Command", bound=FilterCommand)
 
-_NOT_TEXT = {".xlsx", ".xls", ".h5ad", ".zarr", ".gct"}
+_NOT_TEXT = {
+    ".rds",
+    ".rda",
+    ".rdata",
+    ".parquet",
+    ".feather",
+    ".loom",
+    ".biom",
+    ".xlsx",
+    ".xls",
+    ".h5ad",
+    ".zarr",
+    ".gct",
+}
 
 
 class _Inputs(NamedTuple):
