@@ -58,9 +58,8 @@ def test_options_choose_the_assay_the_object_and_the_side():
     assert wo.read(R / "workspace.RData", sheet="small", verbose=False).shape == (6, 3)
     with pytest.warns(wo.WrapomicsWarning, match="Read the largest table, 'counts', and not .*'small'"):
         read(R / "workspace.RData")
-    with pytest.warns(wo.WrapomicsWarning, match="Took the rows for the samples"):
-        read(R / "transposed.rds")
-    read(R / "transposed.rds", samples_in="rows")
+    read(R / "transposed.rds")
+    assert wo.read(R / "transposed.rds", samples_in="columns", verbose=False).shape == (30, 6)
     assert wo.read(R / "sparse.rds", samples_in="rows", verbose=False).shape == (30, 6)
 
 
@@ -167,3 +166,8 @@ def test_a_pickle_is_never_opened_and_other_json_is_named(tmp_path):
     (tmp_path / "a").write_text(COUNTS.to_json())
     with pytest.raises(ValueError, match="JSON, but no BIOM"):
         wo.read(tmp_path / "a")
+
+
+def test_leftover_row_numbers_do_not_name_the_genes(tmp_path):
+    COUNTS.reset_index(names="gene").set_axis(np.arange(30) ** 2).to_parquet(tmp_path / "filtered.parquet")
+    read(tmp_path / "filtered.parquet")

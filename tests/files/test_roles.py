@@ -133,3 +133,26 @@ def test_whole_numbers_are_intensities_by_a_header_or_by_their_zeros(read):
         (gaps, "id", "intensities"),
     ):
         assert wo.pp.prepare(read(table, heading)[0], copy=True).uns["prepare"]["params"]["kind"] == kind
+
+
+def test_a_groups_mean_and_spread_are_no_samples_whatever_the_group_is_called(read):
+    means = {"ctrl": AREAS.iloc[:, :3].mean(axis=1), "SD ctrl": AREAS.iloc[:, :3].std(axis=1), "padj": 0.5}
+    assert list(read(AREAS.assign(**means))[0].obs_names) == SAMPLES
+    normalised = (COUNTS.iloc[:, :3] * RNG.uniform(0.8, 1.2, (200, 3))).mean(axis=1)
+    assert list(read(COUNTS.assign(wt=normalised))[0].obs_names) == SAMPLES
+
+
+def test_what_describes_cells_in_rows_is_no_gene(read):
+    cells = COUNTS.T.assign(nCount_RNA=COUNTS.sum(), seurat_clusters=1, UMAP_1=-0.5, **{"percent.mt": 2.5})
+    assert list(read(cells, "SampleID")[0].var_names) == list(COUNTS.index)
+
+
+def test_a_frame_as_the_sheet_keeps_a_sample_whatever_its_name(read):
+    sheet = pd.DataFrame({"s": [*SAMPLES, "Total"]})
+    assert read(COUNTS.assign(Total=COUNTS["wt_1"]), samples=sheet)[0].n_obs == 7
+
+
+@pytest.mark.parametrize("offset", [0, 8])
+def test_a_factor_that_all_genes_share_does_not_turn_the_table(offset, read):
+    values = 0.8 * RNG.normal(size=30) + 0.6 * RNG.normal(size=(200, 30)) + offset
+    assert read(pd.DataFrame(values, COUNTS.index).add_prefix("v"))[0].n_obs == 30

@@ -252,6 +252,10 @@ def _from_frame(
     frame = with_row_names(found.frame)
     if frame.empty:
         raise FileContentError("Its table is empty.")
+    if frame.shape[1] > 2 and frame.columns[0] == "" and frame.dtypes.iloc[0].kind == "i":
+        names = frame.iloc[:, 1]
+        if names.dtype.kind not in "iuf" and names.is_unique:
+            frame = frame.iloc[:, 1:]  # the first held what sorting or filtering left of the rows' numbers
     options = replace(options, decimal=options.decimal or ".")
     table = read_table(lambda **_: frame_lines(frame), "\t", options, sheet.all_names() if sheet else (), frame)
     table.warnings = [*found.warnings, *table.warnings]

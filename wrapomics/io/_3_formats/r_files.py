@@ -118,7 +118,7 @@ def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
     name, values = choose_quantity(found, options.quantity)
     (d, n), (rows, columns), sheet = values.shape(), values.dimnames(), study.samples.frame()
     if sheet is not None and not isinstance(sheet.index, pd.RangeIndex) and (x @ "colData" or not columns):
-        columns = list(sheet.index)
+        columns = list(map(str, sheet.index))
     obs = _annotation(study.samples, columns or numbered(n))
     var = _annotation(study.variables, study.variable_names or rows or numbered(d))
     sentences = [quantity_sentence(name, [each.name for each in found])] * (len(found) > 1 or not name.isdigit())
@@ -134,7 +134,9 @@ def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
     if options.sheet is not None and options.sheet not in objects:
         raise FileContentError(f"It has no object {options.sheet!r}. It has: {listed(objects, 20)}.")
     sizes = {name: _size(x) for name, x in objects.items()}
-    name = options.sheet or max(sizes, key=lambda name: (sizes[name], bool(objects[name].classes)))
+    name = options.sheet or max(
+        sizes, key=lambda name: (sizes[name], name.endswith("counts"), bool(objects[name].classes))
+    )
     x = objects[name]
     if not sizes[name]:
         raise _unreadable(name, x)

@@ -115,14 +115,14 @@ class RObject:
             lists, index = self, (self @ "row.names").texts()
             numbers = (self @ "row.names").numbers()
             if len(numbers) and not np.isnan(numbers[0]) and not np.array_equal(numbers, np.arange(len(numbers)) + 1):
-                index = [f"{number:.0f}" for number in numbers]
+                index = numbers.astype(np.int64).tolist()
         elif self @ "listData" and self @ "nrows":
             lists, index = self @ "listData", (self @ "rownames").texts()
         else:
             return None
         columns = zip((lists @ "names").texts(), (each.column() for each in lists.elements()), strict=False)
         kept = [(name, values) for name, values in columns if values is not None]
-        frame = pd.DataFrame(dict(enumerate(values for _, values in kept)), pd.Index(index, object) if index else None)
+        frame = pd.DataFrame(dict(enumerate(values for _, values in kept)), pd.Index(index) if index else None)
         return frame.set_axis(pd.Index([name for name, _ in kept], object), axis=1)
 
     def shape(self) -> tuple[int, ...]:

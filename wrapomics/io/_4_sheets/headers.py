@@ -37,7 +37,10 @@ _TRAIT = re.compile(
     r"(idx|index|order|position|no|nr|number|id|code)|age( .*)?|sex|gender|bmi|(body )?(weight|height)( kg| cm| g)?|"
     r"time( ?point)?|days?|weeks?|months?|years?|hours?|visit|dose|dilution|class|labels?|rep(licate)?|rin|pmi|cohort|"
     r"diagnosis|disease|status|outcome|stage|grade|treatment|genotype|smok(er|ing)|site|subject|patient|donor|"
-    r"injection|qc|response|survival( .*)?|event|lane|volume"
+    r"injection|qc|response|survival( .*)?|event|lane|volume|"
+    r"n ?(count|feature|genes?|umi|reads)( .*)?|total (counts|reads|umis?)( .*)?|(percent|pct) .+|(.+ )?clusters?|"
+    r"leiden|louvain|(x )?(umap|t ?sne) ?\d|pc \d+|(lib(rary)? size|size factor|norm factor)s?|"
+    r"depth|doublet.*|(s|g2m) score"
 )
 
 
@@ -61,7 +64,12 @@ def statistic_in(name: str) -> str | None:
 
 def may_be_statistic(name: str) -> bool:
     """Whether a header has a word of statistics, which a sample's name might also have."""
-    return bool(_PERHAPS_STATISTIC.search(_words(name)) or statistic_in(name))
+    return bool(_PERHAPS_STATISTIC.search(_words(name)) or "/" in name or statistic_in(name))
+
+
+def is_spread_of_group(name: str) -> bool:
+    """Whether a header is one such as "SD treated". With a number it may be a rat of that strain."""
+    return bool(re.search(r"\b(sd|sem|cv|rsd)\b", _words(name))) and not re.search(r"\d", name)
 
 
 def describes_samples(name: str) -> bool:

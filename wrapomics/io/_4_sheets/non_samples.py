@@ -16,7 +16,7 @@ from ..._runtime.messages import listed, option_text
 from .._2_layout.plain import normal_name
 from .._2_layout.table import Table
 from .._common.errors import FileContentError
-from .headers import describes_samples, describes_variables, may_be_statistic, statistic_in
+from .headers import describes_samples, describes_variables, is_spread_of_group, may_be_statistic, statistic_in
 from .profiles import MAX_COMPARED_COLUMNS, Profiles
 from .sheet import SampleSheet
 
@@ -82,7 +82,7 @@ def _check_not_results_alone(table: Table, statistics: list[int]) -> None:
         raise FileContentError(
             f"It holds statistics, such as {listed((name for name in headers if statistic_in(name)), 4)}, and no "
             "column for each sample. Use the table that was tested. If some of these are your samples, list them in "
-            f"{option_text('samples')}."
+            "a sample sheet."
         )
 
 
@@ -90,14 +90,19 @@ def _unlike_samples(table: Table, profiles: Profiles, candidates: Sequence[int])
     """Return those of the candidates that their values show to be no samples."""
     samples = set(profiles.samples)
     stems = Counter(_stem(table.columns[at]) for at in samples)
+    groups = Counter(re.sub(r" ?(rep ?)?\d+$", "", normal_name(table.columns[at])) for at in samples)
     outside = table.outside_the_block()
     found = []
     for at in candidates:
         name = table.columns[at]
         if may_be_statistic(name):
             is_statistic = profiles.differs(at) or profiles.is_impossible(at) or profiles.is_derived(at)
-        elif stems[_stem(name)] > (at in samples) or _CONTROL.search(normal_name(name)):
+        elif stems[_stem(name)] > (at in samples):
             is_statistic = False
+        elif groups[normal_name(name)] > 1 and profiles.differs(at):  # "WT" beside "WT_1" and "WT_2"
+            is_statistic = profiles.follows[at] or profiles.is_impossible(at)
+        elif _CONTROL.search(normal_name(name)):
+            is_statistic = profiles.is_derived(at)
         else:
             is_apart = at in outside and not profiles.follows[at]
             is_statistic = is_apart or profiles.is_impossible(at) or profiles.is_derived(at)
@@ -117,6 +122,8 @@ def set_aside_statistics(table: Table, sheet: SampleSheet | None) -> None:
         )
 
     statistics = [at for at in unlisted() if statistic_in(table.columns[at])]
+    if statistics or table.by_name:
+        statistics = sorted({*statistics, *(at for at in unlisted() if is_spread_of_group(table.columns[at]))})
     if len(unlisted()) == len(table.columns):
         _check_not_results_alone(table, statistics)
     if len(table.columns) - len(statistics) >= 2:
@@ -128,7 +135,7 @@ def set_aside_statistics(table: Table, sheet: SampleSheet | None) -> None:
     if found and len(table.columns) - len(found) >= 2:
         table.warnings.append(
             f"Took {listed((table.columns[at] for at in found), 10)} for annotation, as the values are not those of a "
-            f"sample. To keep such a column, list it in {option_text('samples')}."
+            "sample. To keep such a column, list it in a sample sheet."
         )
         _set_aside(table, set(found))
 

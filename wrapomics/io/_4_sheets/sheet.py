@@ -172,7 +172,8 @@ class SampleSheet:
         """Return the entries of the column most likely to name the samples, before those are known."""
         unique = [at for at in self._allowed_columns() if len(set(self.texts[at])) == len(self.texts[at])]
         headed = [at for at in unique if self._is_headed_as_samples(at)]
-        return {name for at in (*unique[:1], *headed) for name in self.texts[at]}
+        worded = [at for at in unique if not all(map(str.isdigit, self.texts[at]))]
+        return {name for at in (*unique[:1], *worded[:1], *headed) for name in self.texts[at]}
 
     def _matches(self, names: Sequence[str]) -> list[_Match]:
         """Return each allowed column's best match with these names."""
