@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import datetime
+
 import numpy as np
 import pandas as pd
 
@@ -18,15 +20,18 @@ def with_row_names(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([pd.DataFrame({"": frame.index}), frame.reset_index(drop=True)], axis=1)
 
 
-def _text(cell: object) -> str:
+def cell_text(cell: object) -> str:
+    """Return a cell as a text file would have it: a whole number without a point, and a gap empty."""
     if isinstance(cell, float):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() and abs(cell) < 1e16 else repr(cell)
+    if isinstance(cell, datetime.datetime) and cell is not pd.NaT and cell.time() == datetime.time():
+        return str(cell.date())
     return "" if cell is None or cell is pd.NA or cell is pd.NaT else str(cell).strip()
 
 
 def texts_of(cells: pd.Series | np.ndarray) -> list[str]:
-    """Return cells as a text file would have them, with whole numbers without a point and gaps empty."""
-    return list(map(_text, cells.tolist()))
+    """Return the `cell_text` of each cell."""
+    return list(map(cell_text, cells.tolist()))
 
 
 def frame_lines(frame: pd.DataFrame) -> NumberedLines:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 import zipfile
 from itertools import product
@@ -14,6 +13,7 @@ from ..._runtime.messages import counted, listed, option_text
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
+from .frames import cell_text
 from .records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -59,14 +59,6 @@ def _check_size(path: Path) -> None:
 
 _SAMPLED_ROWS = 100  # a sample; arbitrary
 _DERIVED_SHEET = re.compile(r"[Ii]mput|ScaledImp|Log Transformed")
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e16 else repr(cell)
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        return str(cell.date())
-    return str(cell)
 
 
 def _cells_without_value(path: Path, position: int) -> list[str]:
@@ -155,4 +147,4 @@ def sheet_lines(
             f"read as missing: {listed(cells)}. Excel saves the results of formulas when it saves the file."
         )
     rows = _with_points(chosen.to_python(skip_empty_area=False), decimal)
-    return [(number, join(map(_text, row), "\t")) for number, row in enumerate(rows, 1)], notes
+    return [(number, join(map(cell_text, row), "\t")) for number, row in enumerate(rows, 1)], notes
