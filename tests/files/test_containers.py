@@ -170,4 +170,4 @@ def test_a_pickle_is_never_opened_and_other_json_is_named(tmp_path):
 
 def test_leftover_row_numbers_do_not_name_the_genes(tmp_path):
     COUNTS.reset_index(names="gene").set_axis(np.arange(30) ** 2).to_parquet(tmp_path / "filtered.parquet")
-    read(tmp_path / "filtered.parquet")
+    assert read(tmp_path / "filtered.parquet").var["row_names"].iloc[3] == 9

@@ -55,6 +55,7 @@ _FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Int
 _OF_PEAKS = re.compile(
     r"(metabolite|compound|lipid)s?( ?(name|id))?|(row |average )?(m ?z|mzmed|retention time( min)?)|hmdb( id)?"
 )
+_ROW_NAMES = "row_names"
 _METABOLON_VALUES = "Peak Area Data"
 _METABOLON_SHEETS = ("Sample Meta Data", "Chemical Annotation")
 _SHEET_NAME = re.compile(r"sample|pheno|coldata|meta|design|targets|clinic|treatment", re.IGNORECASE)
@@ -255,7 +256,9 @@ def _from_frame(
     if frame.shape[1] > 2 and frame.columns[0] == "" and frame.dtypes.iloc[0].kind == "i":
         names = frame.iloc[:, 1]
         if names.dtype.kind not in "iuf" and names.is_unique:
-            frame = frame.iloc[:, 1:]  # the first held what sorting or filtering left of the rows' numbers
+            # Sorting or filtering leaves such numbers, but they may be Entrez identifiers, so they are kept.
+            frame = frame.iloc[:, [1, 0, *range(2, frame.shape[1])]].rename(columns={"": _ROW_NAMES})
+            options = replace(options, annotation=[*options.annotation, _ROW_NAMES])
     options = replace(options, decimal=options.decimal or ".")
     table = read_table(lambda **_: frame_lines(frame), "\t", options, sheet.all_names() if sheet else (), frame)
     table.warnings = [*found.warnings, *table.warnings]
