@@ -54,7 +54,8 @@ def members(name, item):
         keys |= set(inspect.signature(item).parameters) | {key for key in SKLEARN_METHODS if hasattr(item, key)}
     for key in sorted(keys | documented_attributes(item)):
         member = getattr(item, key, None)
-        is_ours = inspect.isroutine(member) and member.__module__.startswith("wrapomics")
+        is_method = inspect.isroutine(member) and callable(member)  # a cached property passes for a routine
+        is_ours = is_method and member.__module__.startswith("wrapomics")
         yield f"{name}.{key}", parameters(member) if is_ours else []
     if hasattr(item, "_fields"):  # programs unpack these
         yield f"{name} as a tuple", list(item._fields)
