@@ -77,7 +77,7 @@ def _gmt(nodes: pd.DataFrame) -> str:
 def write_module_files(stored: StoredModules, folder: Path, min_corr: float | None) -> None:
     """Write the files of `MODULE_FILES` to an empty folder, and without ``min_corr`` all but the edges."""
     nodes = _nodes(stored)
-    # Cytoscape would take "NA" for a module's name, and a column of numbers with it for text.
+    # Cytoscape skips empty fields when it guesses a column's type. It would take "NA" for a module's name.
     write_table(nodes, folder / "nodes.tsv", None, missing="")
     if min_corr is not None:
         write_table(_edges(stored, nodes, min_corr), folder / "edges.tsv", None, missing="")
