@@ -71,3 +71,15 @@ def test_a_sheet_of_one_column_keeps_its_first_sample(table, tmp_path, head, row
     rows = (row.format(number, "ab"[number % 2]) for number in range(1, 25))
     (tmp_path / "sheet.csv").write_text("\n".join([head, *rows]))
     assert wo.read(table, tmp_path / "sheet.csv").obs["run"].tolist() == list("ba" * 12)
+
+
+@pytest.mark.parametrize("row", ["{name},{run},{dose}", "{run}\t{name}\t{dose}", "{name} {run} {dose}"])
+def test_a_sheet_without_a_header_keeps_its_first_sample(tmp_path, row):
+    data = wo.datasets.simulate(6, 40).to_df().set_axis(["wt_a", "wt_b", "wt_c", "ko_a", "ko_b", "ko_c"])
+    data.T.to_csv(tmp_path / "table.csv")
+    rows = (row.format(name=name, run=name[:2], dose=at + 0.5) for at, name in enumerate(data.index))
+    (tmp_path / "sheet.txt").write_text("\n".join(rows))
+    with pytest.warns(wo.WrapomicsWarning, match="has no header"):
+        adata = wo.read(tmp_path / "table.csv", tmp_path / "sheet.txt")
+    assert list(adata.obs_names) == list(data.index)
+    assert adata.obs.to_numpy().tolist() == [[name[:2], at + 0.5] for at, name in enumerate(data.index)]

@@ -80,7 +80,8 @@ def with_sheet(
     """Add the columns of any sample sheet to data for a scan. Returns warnings, and the unmatched samples."""
     if (sheet := _sample_sheet(samples, ReadOptions(sample_column=sample_column))) is None:
         return [], unmatched_in(adata)
-    annotation = sheet.annotate(list(adata.obs_names), keep_unlisted=True)
+    names = list(adata.obs_names)
+    annotation = (sheet.with_header_as_row(names) or sheet).annotate(names, keep_unlisted=True)
     _add_to_obs(adata, annotation.columns)
     return list(annotation.warnings), annotation.unmatched
 
@@ -94,7 +95,11 @@ def read_with(
     """
     sheet = _sample_sheet(samples, options)
     with _reading(path):
-        adata, kind, samples_in, details, sentences, notes = read_content(path, sheet, options, lazy)
+        content = read_content(path, sheet, options, lazy)
+        # A column that the sheet seemed to lack has become annotation, so the table is read again.
+        if sheet and (whole := sheet.with_header_as_row([*content.adata.obs_names, *content.adata.var.columns])):
+            sheet, content = whole, read_content(path, whole, options, lazy)
+        adata, kind, samples_in, details, sentences, notes = content
         if options.quantity is not None and details.get("quantity") is None:
             raise FileContentError(f"It has only one quantity for each sample, so leave out {option_text('quantity')}.")
     names = list(adata.obs_names)

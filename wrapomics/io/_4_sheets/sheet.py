@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -99,6 +99,7 @@ class SampleSheet:
     columns: list[tuple[str, Any]]  # those without a name are not kept
     warnings: list[str]
     sample_column: str | None = None  # the header that the user named
+    sep: str | None = None  # of the text that it was read from
 
     @classmethod
     def of_frame(cls, table: pd.DataFrame, sample_column: str | None) -> SampleSheet:
@@ -153,6 +154,26 @@ class SampleSheet:
             columns=[(name, _typed(texts, grid.sep, decimal)) for name, texts in named],
             warnings=warnings,
             sample_column=sample_column,
+            sep=grid.sep,
+        )
+
+    def with_header_as_row(self, names: Sequence[str]) -> SampleSheet | None:
+        """Return the sheet with numbered columns, if its first line is the row of one of these samples."""
+        if self.sep is None or self.sample_column is not None or not names:
+            return None
+        before = self.matches(names)
+        if not 0 < before < len(set(names)):
+            return None
+        texts = [[header, *own] for header, own in zip(self.headers, self.texts, strict=True)]
+        headers = [f"column {at + 1}" for at in range(len(texts))]
+        whole = replace(self, headers=headers, texts=texts)
+        after = max(whole._matches(names), key=lambda match: match.n_matched)
+        if after.n_matched <= before or self._is_headed_as_samples(after.column):
+            return None
+        return replace(
+            whole,
+            columns=[(name, _typed(own, self.sep, None)) for name, own in zip(headers, texts, strict=True)],
+            warnings=[*self.warnings, f"The sample sheet has no header, so its columns are named {listed(headers)}."],
         )
 
     def _allowed_columns(self) -> list[int]:
