@@ -156,3 +156,10 @@ def test_a_frame_as_the_sheet_keeps_a_sample_whatever_its_name(read):
 def test_a_factor_that_all_genes_share_does_not_turn_the_table(offset, read):
     values = 0.8 * RNG.normal(size=30) + 0.6 * RNG.normal(size=(200, 30)) + offset
     assert read(pd.DataFrame(values, COUNTS.index).add_prefix("v"))[0].n_obs == 30
+
+
+@pytest.mark.parametrize("spread", [0.3, 0.6, 1.0])
+def test_ratios_to_a_reference_are_logged_and_logs_around_one_are_not(spread, read):
+    logs = AREAS * 0 + RNG.normal(0, spread, AREAS.shape)
+    for table, kind in ((np.exp(logs), "intensities"), (logs, "none"), (1 + logs / 8, "none")):
+        assert wo.pp.prepare(read(table)[0], copy=True).uns["prepare"]["params"]["kind"] == kind

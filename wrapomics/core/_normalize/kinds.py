@@ -30,6 +30,9 @@ _MIN_SMALL_VALUE_SKEW = 50
 _MIN_SMALL_VALUE_RANGE = 1000
 _MIN_SPREAD_SLOPE = 0.7  # of log spread on log mean. It is 1 for a constant coefficient of variation, and 0 for logs
 _MIN_VARIABLES_FOR_SLOPE = 30
+_RATIO_LEVEL = 1.2  # the median of ratios is within this factor of 1
+_MIN_SHARE_NEAR_ONE = 0.85  # of the variables, whose medians are within a factor of 2
+_MIN_RATIO_SKEW = 1.5  # of the upper tail's length to the lower one's. Less skewed ratios hardly change in logs
 _MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
 _MIN_SHARE_LEFT = 0.5  # of the whole, in a typical sample of filtered shares
@@ -126,6 +129,16 @@ def _spread_grows_with_mean(block: np.ndarray) -> bool:
     return bool(np.ptp(x) > 1 and np.polyfit(x, y, 1)[0] > _MIN_SPREAD_SLOPE)
 
 
+def _are_ratios(block: np.ndarray, positive: np.ndarray) -> bool:
+    """Whether nearly all variables lie around 1, and reach further up than down, as ratios to a reference do."""
+    low, middle, high = np.quantile(positive, [0.02, 0.5, 0.98])
+    if not 1 / _RATIO_LEVEL < middle < _RATIO_LEVEL or high - middle <= _MIN_RATIO_SKEW * (middle - low):
+        return False
+    levels = row_quantiles(block.T, 0.5)
+    levels = levels[~np.isnan(levels)]
+    return len(levels) >= _MIN_VARIABLES_FOR_SLOPE and ((levels > 0.5) & (levels < 2)).mean() > _MIN_SHARE_NEAR_ONE
+
+
 def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
     """Guess whether the values are counts, intensities or neither. Returns the kind and the reason.
 
@@ -161,6 +174,8 @@ def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]
             return "intensities", "they are positive and strongly skewed"
         if _spread_grows_with_mean(sample.block):
             return "intensities", "their spread grows with their mean"
+    if not is_whole and _are_ratios(sample.block, positive):
+        return "intensities", "they are positive and skewed around 1, as ratios to a reference are"
     return "none", "they are not skewed as counts and linear intensities are"
 
 
