@@ -2,6 +2,7 @@
 
 import csv
 import io
+import shutil
 from pathlib import Path
 
 import anndata
@@ -62,6 +63,12 @@ def test_what_is_written_reads_back(tmp_path_factory, samples, genes, numbers, n
     same(adata.X, values)
 
 
+def damaged(content, rng):
+    start = rng.integers(len(content))
+    stop = start + rng.choice([0, 1, 20, 200, 2000])
+    return content[:start] + rng.choice([b"", b"\n", b"\t", b'"', b","]) + content[stop:]
+
+
 def check_table_or_own_error(path):
     try:
         adata, error = wo.read(path, verbose=False), None
@@ -92,10 +99,19 @@ def test_a_damaged_export_gives_a_table_or_our_error(source, tmp_path):
     rng = np.random.default_rng(0)
     content = source.read_bytes()[: 6000 if source.parent.name == "passed_on" else 1500]
     for _ in range(25):
-        start = rng.integers(len(content))
-        stop = start + rng.choice([0, 1, 20, 200, 2000])
-        (tmp_path / "file").write_bytes(content[:start] + rng.choice([b"", b"\n", b"\t", b'"', b","]) + content[stop:])
+        (tmp_path / "file").write_bytes(damaged(content, rng))
         check_table_or_own_error(tmp_path / "file")
+
+
+@pytest.mark.parametrize("source", sorted(path for path in EXPORTS if path.is_dir()), ids=lambda path: path.name)
+def test_a_folder_with_a_damaged_file_gives_a_table_or_our_error(source, tmp_path):
+    rng = np.random.default_rng(0)
+    folder = shutil.copytree(source, tmp_path / "folder")
+    for path in rng.choice(sorted(path for path in folder.rglob("*") if path.is_file()), 25):
+        content = path.read_bytes()
+        path.write_bytes(damaged(content, rng))
+        check_table_or_own_error(folder)
+        path.write_bytes(content)
 
 
 def test_a_quoted_line_end_does_not_mislead_the_choice_of_separator(tmp_path):
