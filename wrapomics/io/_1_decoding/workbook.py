@@ -129,7 +129,8 @@ def sheet_lines(
     if sheet is not None and sheet not in book.sheet_names:
         raise FileContentError(f"It has no sheet {sheet!r}. It has: {listed(book.sheet_names, 20)}.")
     visible = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
-    sheets = [book.get_sheet_by_name(name) for name in ((visible or book.sheet_names) if sheet is None else [sheet])]
+    wanted = (visible or book.sheet_names) if sheet is None else [sheet]
+    sheets = [book.get_sheet_by_name(name, load_merged_cells=False) for name in wanted]
     sheets = [each for each in sheets if each.height * each.width]
     if not sheets:
         raise FileContentError("It is empty.")
