@@ -163,3 +163,8 @@ def test_ratios_to_a_reference_are_logged_and_logs_around_one_are_not(spread, re
     logs = AREAS * 0 + RNG.normal(0, spread, AREAS.shape)
     for table, kind in ((np.exp(logs), "intensities"), (logs, "none"), (1 + logs / 8, "none")):
         assert wo.pp.prepare(read(table)[0], copy=True).uns["prepare"]["params"]["kind"] == kind
+
+
+def test_numbered_blocks_are_replicates_even_if_one_has_failed(read):
+    table = pd.concat([AREAS.add_suffix("_01"), (AREAS / 100).add_suffix("_02")], axis=1)
+    assert list(read(table)[0].obs_names) == list(table)
