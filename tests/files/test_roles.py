@@ -168,3 +168,11 @@ def test_ratios_to_a_reference_are_logged_and_logs_around_one_are_not(spread, re
 def test_numbered_blocks_are_replicates_even_if_one_has_failed(read):
     table = pd.concat([AREAS.add_suffix("_01"), (AREAS / 100).add_suffix("_02")], axis=1)
     assert list(read(table)[0].obs_names) == list(table)
+
+
+def test_numbers_before_a_series_of_variables_describe_the_samples(read):
+    table = COUNTS.set_axis([f"Otu{at:04}" for at in range(200)]).T
+    adata, said = read(pd.concat([pd.Series(200, table.index, name="numOtus"), table], axis=1), "Group")
+    assert list(adata.var_names) == list(table)
+    assert "numOtus" in adata.obs
+    assert "numOtus" in said

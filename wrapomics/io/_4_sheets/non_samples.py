@@ -61,6 +61,14 @@ def set_aside_descriptions(table: Table, listed_samples: Collection[str]) -> Non
         )
 
 
+def _count_before_numbered(names: Sequence[str]) -> int:
+    """Return how many names stand before a series such as Otu1, Otu2 and so on, if nearly all belong to it."""
+    series = _stem(names[-1])
+    count = next(at for at, name in enumerate(names) if _stem(name) == series)
+    is_series = 0 < count < len(names) / 10 and all(_stem(name) == series for name in names[count:])
+    return count if is_series and not any(re.search(r"\d", name) for name in names[:count]) else 0
+
+
 def set_aside_traits(table: Table) -> None:
     """In a table with samples in rows, turn the columns that describe them, as "Age" does, into annotation."""
     count, apart = len(table.columns), table.outside_the_block()
@@ -69,6 +77,7 @@ def set_aside_traits(table: Table) -> None:
     first = min(set(range(count)) - apart)
     # Numbers that stand among several columns of text before the values are of the same sort.
     leading = set(range(first)) if first and table.places[first] - first > _MIN_LEADING_TEXTS else set()
+    leading |= set(range(_count_before_numbered(table.columns)))
     edges = sorted({*range(min(count, _EDGE_COLUMNS)), *range(max(count - _EDGE_COLUMNS, 0), count)})
     _set_aside_by_name(table, [at for at in edges if at in leading or describes_samples(table.columns[at])])
 
