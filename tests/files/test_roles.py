@@ -176,3 +176,9 @@ def test_numbers_before_a_series_of_variables_describe_the_samples(read):
     assert list(adata.var_names) == list(table)
     assert "numOtus" in adata.obs
     assert "numOtus" in said
+
+
+def test_positions_in_a_spectrum_are_variables(read):
+    table = pd.DataFrame(RNG.normal(size=(6, 200)), list("abcdef"), np.linspace(9.98, 0.5, 200).round(3))
+    assert list(read(table, "id")[0].obs_names) == list("abcdef")
+    assert list(read(table.T, "id")[0].obs_names) == list("abcdef")

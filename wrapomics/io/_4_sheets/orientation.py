@@ -43,6 +43,8 @@ _FAMILIAR = frozenset(
     trp""".split()  # noqa: SIM905
 )
 _MIN_FAMILIAR = 3
+_POSITION = re.compile(r"X?-?\d+\.\d+")  # in a spectrum: a mass, a chemical shift or a wavelength
+_MIN_POSITIONS = 100  # fewer may be times, or numbers of animals and their replicates
 _TRAIT_OF_SAMPLES = re.compile(r"sex|gender|age|diagnosis|treatment|genotype|condition|batch|time ?point|sample ?type")
 _SUMMARY_ROW = re.compile(r"(grand |column )?(totals?|sum|mean|average|median)( counts?| reads)?")
 
@@ -53,6 +55,8 @@ def _like_samples(names: Sequence[str]) -> int:
     for pattern, verdict in ((_VARIABLE_ID, -1), (_SAMPLE_ID, 1)):
         if 2 * sum(bool(pattern.match(name)) for name in sampled) > len(sampled):
             return verdict
+    if len(names) >= _MIN_POSITIONS and 2 * sum(bool(_POSITION.fullmatch(name)) for name in sampled) > len(sampled):
+        return -1
     return -int(len(_FAMILIAR.intersection(map(str.lower, names))) >= _MIN_FAMILIAR)
 
 
