@@ -182,3 +182,10 @@ def test_positions_in_a_spectrum_are_variables(read):
     table = pd.DataFrame(RNG.normal(size=(6, 200)), list("abcdef"), np.linspace(9.98, 0.5, 200).round(3))
     assert list(read(table, "id")[0].obs_names) == list("abcdef")
     assert list(read(table.T, "id")[0].obs_names) == list("abcdef")
+
+
+def test_numbered_samples_behind_a_column_of_names_have_a_header(read):
+    table = AREAS.set_axis(421474 + 4 * np.arange(6), axis=1).reset_index(names="Name")
+    adata, _ = read(table.set_axis([f"*{at % 40}*" for at in range(200)]), "Ion")
+    assert list(adata.obs_names) == list(map(str, table.columns[1:]))
+    assert list(adata.var_names) == list(AREAS.index)

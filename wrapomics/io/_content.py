@@ -53,7 +53,7 @@ from ._common.options import ReadOptions
 # In other formats every column of values is a sample, and an empty one has failed.
 _FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}
 _OF_PEAKS = re.compile(
-    r"(metabolite|compound|lipid)s?( ?(name|id))?|(row |average )?(m ?z|mzmed|retention time( min)?)|hmdb( id)?"
+    r"(metabolite|compound|lipid)s?( ?(name|id))?|(row |average )?(m ?z|mzmed|retention (time( min)?|index))|hmdb( id)?"
 )
 _ROW_NAMES = "row_names"
 _METABOLON_VALUES = "Peak Area Data"

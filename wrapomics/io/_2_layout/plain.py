@@ -28,6 +28,7 @@ VARIABLE_HEADER = re.compile(
     r"(.* )?(gene|probe|protein|peptide|feature|transcript|metabolite|compound|lipid|analyte|taxon|otu|asv|mirna|"
     r"symbol|accession|ensembl)s?( ?(id|name|symbol|number)s?)?"
 )
+_HEADER_OF_NAMES = re.compile(r"(\w+ )?(id|name|symbol)|description")
 _MAX_LEADING_COLUMNS = 12  # that may stand before the samples' names
 _ANNOTATION = re.compile(
     r"(gene |transcript |effective |eff |exon |sequence )?length|(entrez|ncbi|hgnc|tax)( ?gene)?( ?id)?|"
@@ -148,7 +149,9 @@ def _find_header(head: list[Row], width: int, numeric: list[int], filled: list[i
     corner = normal_name(head[at].fields[filled[0]])
     labels = [head[at].fields[column] for column in numeric]
     counting = len(labels) > 2 and labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
-    if not (_IDENTIFIER.fullmatch(corner) or counting):
+    # The samples may be numbered, while a later column is headed "Name" or "Gene ID".
+    names_a_column = any(_HEADER_OF_NAMES.fullmatch(normal_name(field)) for field in head[at].fields)
+    if not (_IDENTIFIER.fullmatch(corner) or counting or names_a_column):
         raise NoHeaderError(
             f"It seems to have no header: line {head[at].line} starts with {listed(head[at].fields, 3)}. "
             f"Pass {option_text('header_line', 0)} to number the columns, or if these are the names, "
