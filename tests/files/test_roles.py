@@ -189,3 +189,9 @@ def test_numbered_samples_behind_a_column_of_names_have_a_header(read):
     adata, _ = read(table.set_axis([f"*{at % 40}*" for at in range(200)]), "Ion")
     assert list(adata.obs_names) == list(map(str, table.columns[1:]))
     assert list(adata.var_names) == list(AREAS.index)
+
+
+def test_a_group_with_more_filled_gaps_is_no_other_quantity(read):
+    few, many = (AREAS.round().mask(RNG.uniform(size=AREAS.shape) < share, 1) for share in (0.3, 0.7))
+    table = pd.concat([few.add_prefix("early_"), many.add_prefix("late_")], axis=1)
+    assert list(read(table)[0].obs_names) == list(table)

@@ -119,7 +119,8 @@ def _hold_other_quantities(first: np.ndarray, second: np.ndarray) -> bool:
             is_function and not np.array_equal(first, second, True)
         ):
             return True
-    low, high = sorted(np.median(each) for each in cells)
+    # Gaps may have been filled with one small value, which says nothing about the size of the rest.
+    low, high = sorted(np.median(each[each > each.min()]) if np.ptp(each) else each[0] for each in cells)
     return bool(high > _UNLIKE_RATIO * low)
 
 
