@@ -171,3 +171,11 @@ def test_a_pickle_is_never_opened_and_other_json_is_named(tmp_path):
 def test_leftover_row_numbers_do_not_name_the_genes(tmp_path):
     COUNTS.reset_index(names="gene").set_axis(np.arange(30) ** 2).to_parquet(tmp_path / "filtered.parquet")
     assert read(tmp_path / "filtered.parquet").var["row_names"].iloc[3] == 9
+
+
+def test_a_response_beside_a_matrix_without_names_shows_its_samples():
+    with pytest.warns(wo.WrapomicsWarning, match="as 'Y' has a group for each"):
+        adata = wo.read(R / "response.rds", verbose=False)
+    same(adata.X, np.arange(1.5, 241).reshape(30, 8).T)
+    assert list(adata.obs["Y"]) == ["wt", "ko"] * 4
+    assert wo.read(R / "response.rds", samples_in="columns", verbose=False).shape == (30, 8)

@@ -265,6 +265,13 @@ def _from_frame(
     if not (sheet or options.samples_in or table.samples_in) and own_sheet is not None:
         in_rows = in_rows_by_names(table.rows, table.columns, own_sheet)
         table.samples_in = None if in_rows is None else "rows" if in_rows else "columns"
+    is_open = not (sheet or options.samples_in or table.samples_in)
+    if is_open and found.groups_of_rows and in_rows_by_names(table.rows, table.columns, None) is None:
+        table.samples_in = "rows"
+        table.warnings.append(
+            f"Took the rows for the samples, as {listed(found.groups_of_rows)} has a group for each. If that is wrong, "
+            f"pass {option_text('samples_in', 'columns')}."
+        )
     _settle_samples(table, options, sheet)
     content = _from_table(table)
     return content._replace(source=found.format) if table.format == "table" else content

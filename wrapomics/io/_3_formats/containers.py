@@ -50,6 +50,7 @@ class Frame(NamedTuple):
     frame: pd.DataFrame
     warnings: Sequence[str] = ()
     sheets: Mapping[str, pd.DataFrame] | None = None
+    groups_of_rows: Sequence[str] = ()  # the file's vectors that suggest that the rows are samples
 
 
 class _Layer(NamedTuple):

@@ -126,6 +126,17 @@ def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
     return Container(x.classes[0], values.matrix().T, obs, var, name, sentences)
 
 
+def _groups_of_rows(objects: dict[str, RObject], shape: tuple[int, ...]) -> dict[str, pd.Series]:
+    """Return the vectors that put the rows of a wide matrix in a few groups, as a response does with samples."""
+    n_rows, n_columns = shape
+    columns = {name.rpartition("$")[2]: x.column() for name, x in objects.items() if not x.shape()}
+    vectors = {name: pd.Series(column) for name, column in columns.items() if column is not None}
+    groups = {name: vector for name, vector in vectors.items() if 2 <= vector.nunique() <= len(vector) / 4}
+    if n_rows >= n_columns or n_columns in map(len, groups.values()):
+        return {}
+    return {name: vector for name, vector in groups.items() if len(vector) == n_rows}
+
+
 def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
     """Read the object that the user named, or else the largest. Data frames beside it may be its sample sheet."""
     objects = _with_list_members(read_objects(path))
@@ -154,7 +165,10 @@ def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
     (rows, columns), values = x.dimnames(), x.matrix()
     if isinstance(values, np.ndarray):
         index = pd.Index(rows or numbered(len(values)), object)
-        return Frame("an R matrix", pd.DataFrame(values, index, columns or numbered(values.shape[1])), notes, sheets)
+        groups = _groups_of_rows(objects, values.shape)
+        sheets |= {title: vector.set_axis(index).to_frame(title) for title, vector in groups.items()}
+        frame = pd.DataFrame(values, index, columns or numbered(values.shape[1]))
+        return Frame("an R matrix", frame, notes, sheets, list(groups))
     obs, var = (
         pd.DataFrame(index=names or numbered(size))
         for names, size in zip((columns, rows), values.shape[::-1], strict=True)
