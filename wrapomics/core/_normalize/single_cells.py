@@ -19,6 +19,7 @@ _MIN_CELLS_OF_PANEL, _MIN_ZEROS_OF_PANEL = 500, 0.01
 _MAX_MEAN_COUNT = 30  # of the counts above 0. In a bulk library of a million reads it is twice that
 _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
 _BARCODE = re.compile("[ACGT]{12}")
+_GLANCED_ROWS = 32  # if these have no zero, or a negative value, the rest is not read; arbitrary
 _SAMPLED = 512  # rows and columns; arbitrary
 
 
@@ -46,7 +47,10 @@ def _sampled_block(matrix: Matrix) -> np.ndarray | None:
     n, d = matrix.shape
     if n < _MIN_CELLS or d < _MIN_GENES:
         return None
-    columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED)).astype(int))
+    columns = np.linspace(0, d - 1, min(d, _SAMPLED)).astype(int)
+    top = matrix.rows(slice(0, _GLANCED_ROWS)).columns(columns).dense()
+    if top.all() or (top < 0).any():
+        return None
     block = matrix.rows(slice(0, min(n, _SAMPLED))).columns(columns).dense()
     if (block == 0).mean() < _MIN_ZEROS_OF_PANEL or (block < 0).any():
         return None
