@@ -20,7 +20,7 @@ from .stacking import stack_rows
 _Result = TypeVar("_Result")
 Selection: TypeAlias = slice | np.ndarray
 
-_CELLS_WORTH_A_THREAD = 2**16  # with fewer, waking a second thread takes longer than it saves
+_CELLS_WORTH_A_THREAD = 2**18  # with fewer, waking a second thread takes longer than it saves
 _ROWS_PER_COLUMN = 8  # a column's own results cost about as much as so many of its cells
 COLUMN_PART_CELLS = 2**19  # of a part; arbitrary
 ROW_PART_CELLS = 2**21  # of a part; arbitrary
