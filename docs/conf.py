@@ -18,6 +18,7 @@ project, release, copyright = "wrapomics", wrapomics.__version__, "the wrapomics
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["conf.py"]
 html_theme, html_title, html_show_sourcelink = "furo", "wrapomics", False
+html_static_path, html_css_files = ["_static"], ["outputs.css"]
 myst_heading_anchors = 3
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_rtype, napoleon_use_ivar = False, True
