@@ -17,14 +17,14 @@ is_new = bladder.obs_names == "GSM71052.CEL"
 cohort, patient = bladder[~is_new].copy(), bladder[is_new].copy()
 wo.tl.outliers(cohort, condition="cancer")
 calls = wo.get.flagged_cells(cohort, key="outliers")
-calls.head().round(3)
+calls.head()
 
 # %% [markdown]
-# Look at a gene before you believe it. The first is high in one tumour, and in no other. The last panel checks all the
-# p-values: most follow the line, as chance gives them, and the outliers rise above it.
+# Look at a gene before you believe it. Here is the strongest call in a gene that has no other. The last panel checks
+# all the p-values: most follow the line, as chance gives them, and the outliers rise above it.
 
 # %%
-gene = calls.loc[0, "variable"]
+gene = calls["variable"].drop_duplicates(keep=False).iloc[0]
 figure, axes = plt.subplots(1, 3, figsize=(15, 4.4), layout="constrained")
 wo.pl.observed_expected(cohort, gene, ax=axes[0], show=False)
 wo.pl.gene_rank(cohort, gene, ax=axes[1], show=False)
@@ -75,7 +75,7 @@ wo.tl.outliers(controls, layer="corrected")
 wo.pp.prepare(patient, reference=controls)
 wo.pp.correct_batches(patient, reference=controls)
 wo.tl.outliers(patient, reference=controls)
-wo.get.flagged_cells(patient).round(3)
+wo.get.flagged_cells(patient)
 
 # %% [markdown]
 # A run that the cohort has not seen is moved to it if three of its samples come together. A single one is left as it

@@ -17,12 +17,12 @@ print(*adata.uns["prepare"]["steps"], sep="\n")
 # %% [markdown]
 # ## Check the samples first
 #
-# About three quarters of the values are missing. One sample is further from its replicates than the others are.
+# About three quarters of the values are missing. Two samples lie a little far from their replicates.
 
 # %%
 wo.tl.sample_qc(adata, "condition")
 wo.pl.sample_qc(adata)
-wo.get.sample_problems(adata)
+print(*wo.get.sample_problems(adata)["evidence"], sep="\n")
 
 # %% [markdown]
 # ## Fill the gaps

@@ -14,7 +14,7 @@ cells = wo.datasets.blood_donors()
 cells.obs.groupby(["donor", "cell_type"], observed=False).size().unstack().describe().round()
 
 # %% [markdown]
-# Some donors have hundreds of cells of a type, and others none. A sum of a dozen cells is noisy, which the checks must
+# Some donors have over 100 cells of a type, and others none. A sum of a dozen cells is noisy, which the checks must
 # not take for a fault.
 #
 # ## One scan for all cell types
