@@ -97,6 +97,14 @@ def test_cells_are_not_taken_for_samples():
     assert wo.scan(cells[:120], pseudobulk="").adata.n_obs == 120
 
 
+def test_sparse_counts_of_taxa_are_not_taken_for_cells():
+    samples = cells_of()[:120].copy()
+    with pytest.raises(ValueError, match="look like single cells"):
+        wo.scan(samples)
+    samples.var_names = [f"OTU_{at}" for at in range(samples.n_vars)]
+    assert wo.scan(samples).adata.n_obs == 120
+
+
 def test_without_types_each_donor_is_one_sum():
     result = wo.scan(cells_of(), pseudobulk="donor", batch="run")
     assert list(result.adata.obs_names) == [f"d{at:02d}" for at in range(16)]

@@ -21,6 +21,7 @@ from ..options import ScanOptions
 
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
 _TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"
+_TAXON = re.compile(r"(?i)(z?otu|asv)[ _.-]?\d|[dkpcofgs]__")
 _SAMPLE_WORDS = r"sample( id| name)?|orig ident"
 _SIZE_WORDS = r"(psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated"
 
@@ -59,6 +60,8 @@ def _donor_columns(adata: AnnData) -> list[str]:
 def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
     """Raise if the rows are single cells, and say which columns to pass."""
     if adata.X is None and options.layer is None:
+        return
+    if all(_TAXON.match(str(name)) for name in adata.var_names[:100]):  # a microbiome's counts are as sparse
         return
     if not are_surely_cells(read_matrix(adata, options.layer), [str(name) for name in adata.obs_names[:100]]):
         return
