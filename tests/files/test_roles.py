@@ -182,6 +182,8 @@ def test_positions_in_a_spectrum_are_variables(read):
     table = pd.DataFrame(RNG.normal(size=(6, 200)), list("abcdef"), np.linspace(9.98, 0.5, 200).round(3))
     assert list(read(table, "id")[0].obs_names) == list("abcdef")
     assert list(read(table.T, "id")[0].obs_names) == list("abcdef")
+    assert "pass samples_in='columns'" in read(table, "id")[1]
+    assert read(table, "gene_id")[0].n_obs == read(table.T, "sample_id")[0].n_obs == 200
 
 
 def test_numbered_samples_behind_a_column_of_names_have_a_header(read):

@@ -44,7 +44,13 @@ from ._4_sheets.non_samples import (
     set_aside_traits,
     warn_of_lone_columns,
 )
-from ._4_sheets.orientation import doubt_about_orientation, drop_summary_rows, in_rows_by_names, samples_are_in_rows
+from ._4_sheets.orientation import (
+    doubt_about_orientation,
+    drop_summary_rows,
+    in_rows_by_names,
+    rows_were_guessed,
+    samples_are_in_rows,
+)
 from ._4_sheets.sheet import SampleSheet
 from ._common.errors import FileContentError
 from ._common.frames import annotation_frame, infer_column, unescape_formula
@@ -268,10 +274,7 @@ def _from_frame(
     is_open = not (sheet or options.samples_in or table.samples_in)
     if is_open and found.groups_of_rows and in_rows_by_names(table.rows, table.columns, None) is None:
         table.samples_in = "rows"
-        table.warnings.append(
-            f"Took the rows for the samples, as {listed(found.groups_of_rows)} has a group for each. If that is wrong, "
-            f"pass {option_text('samples_in', 'columns')}."
-        )
+        table.warnings.append(rows_were_guessed(f"{listed(found.groups_of_rows)} has a group for each"))
     _settle_samples(table, options, sheet)
     content = _from_table(table)
     return content._replace(source=found.format) if table.format == "table" else content

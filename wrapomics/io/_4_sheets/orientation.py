@@ -55,8 +55,6 @@ def _like_samples(names: Sequence[str]) -> int:
     for pattern, verdict in ((_VARIABLE_ID, -1), (_SAMPLE_ID, 1)):
         if 2 * sum(bool(pattern.match(name)) for name in sampled) > len(sampled):
             return verdict
-    if len(names) >= _MIN_POSITIONS and 2 * sum(bool(_POSITION.fullmatch(name)) for name in sampled) > len(sampled):
-        return -1
     return -int(len(_FAMILIAR.intersection(map(str.lower, names))) >= _MIN_FAMILIAR)
 
 
@@ -81,6 +79,11 @@ def doubt_about_orientation(n_rows: int, n_columns: int, *, is_suspect: bool = F
         f"Nothing shows where the samples are, so its {n_columns:,} columns were taken for them. If they are its "
         f"{n_rows:,} rows, pass {option_text('samples_in', 'rows')}."
     ]
+
+
+def rows_were_guessed(reason: str) -> str:
+    """Return the warning for a table whose rows were taken for its samples on weak evidence."""
+    return f"Took the rows for the samples, as {reason}. If that is wrong, pass {option_text('samples_in', 'columns')}."
 
 
 def _is_tall(n_rows: int, n_columns: int) -> bool:
@@ -142,10 +145,11 @@ def samples_are_in_rows(table: Table, sheet: SampleSheet | None) -> bool:
         return in_rows
     ratio = _ratio_of_levels(table)
     if ratio is not None and ratio > _LEVELS_RATIO:
-        table.warnings.append(
-            "Took the rows for the samples, as the columns differ far more in level, which variables do. If that is "
-            f"wrong, pass {option_text('samples_in', 'columns')}."
-        )
+        table.warnings.append(rows_were_guessed("the columns differ far more in level, which variables do"))
+        return True
+    n_positions = sum(bool(_POSITION.fullmatch(name)) for name in table.columns)
+    if n_positions > max(len(table.rows), len(table.columns) / 2, _MIN_POSITIONS):
+        table.warnings.append(rows_were_guessed("the columns are named like positions in a spectrum"))
         return True
     if ratio is None or ratio > 1 / _LEVELS_RATIO:
         table.warnings += doubt_about_orientation(*table.values.shape, is_suspect=ratio is not None and ratio > 1)
