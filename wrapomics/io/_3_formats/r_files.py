@@ -126,15 +126,18 @@ def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
     return Container(x.classes[0], values.matrix().T, obs, var, name, sentences)
 
 
-def _groups_of_rows(objects: dict[str, RObject], shape: tuple[int, ...]) -> dict[str, pd.Series]:
+def _groups_of_rows(objects: dict[str, RObject], rows: pd.Index, n_columns: int) -> dict[str, pd.DataFrame]:
     """Return the vectors that put the rows of a wide matrix in a few groups, as a response does with samples."""
-    n_rows, n_columns = shape
-    columns = {name.rpartition("$")[2]: x.column() for name, x in objects.items() if not x.shape()}
-    vectors = {name: pd.Series(column) for name, column in columns.items() if column is not None}
-    groups = {name: vector for name, vector in vectors.items() if 2 <= vector.nunique() <= len(vector) / 4}
-    if n_rows >= n_columns or n_columns in map(len, groups.values()):
-        return {}
-    return {name: vector for name, vector in groups.items() if len(vector) == n_rows}
+    groups = {}
+    for name, x in objects.items():
+        if x.shape() or (column := x.column()) is None or not 2 <= pd.Series(column).nunique() <= len(column) / 4:
+            continue
+        if len(column) == n_columns:
+            return {}
+        if len(column) == len(rows) < n_columns:
+            title = name.rpartition("$")[2]
+            groups[title] = pd.DataFrame({title: column}, (x @ "names").texts() or rows)
+    return groups
 
 
 def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
@@ -165,10 +168,10 @@ def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
     (rows, columns), values = x.dimnames(), x.matrix()
     if isinstance(values, np.ndarray):
         index = pd.Index(rows or numbered(len(values)), object)
-        groups = _groups_of_rows(objects, values.shape)
-        sheets |= {title: vector.set_axis(index).to_frame(title) for title, vector in groups.items()}
+        describes_columns = values.shape[1] in map(len, sheets.values())
+        groups = {} if describes_columns else _groups_of_rows(objects, index, values.shape[1])
         frame = pd.DataFrame(values, index, columns or numbered(values.shape[1]))
-        return Frame("an R matrix", frame, notes, sheets, list(groups))
+        return Frame("an R matrix", frame, notes, sheets | groups, list(groups))
     obs, var = (
         pd.DataFrame(index=names or numbered(size))
         for names, size in zip((columns, rows), values.shape[::-1], strict=True)
