@@ -197,3 +197,10 @@ def test_a_group_with_more_filled_gaps_is_no_other_quantity(read):
     few, many = (AREAS.round().mask(RNG.uniform(size=AREAS.shape) < share, 1) for share in (0.3, 0.7))
     table = pd.concat([few.add_prefix("early_"), many.add_prefix("late_")], axis=1)
     assert list(read(table)[0].obs_names) == list(table)
+
+
+def test_logs_and_copy_numbers_around_one_are_no_ratios(read):
+    logs = np.log1p(RNG.lognormal(0.5, 0.8, AREAS.shape))
+    copies = RNG.choice([0.5, 1, 1.5, 2], AREAS.shape, p=[0.06, 0.82, 0.07, 0.05])
+    for values in (logs, copies):
+        assert wo.pp.prepare(read(AREAS * 0 + values)[0], copy=True).uns["prepare"]["params"]["kind"] == "none"

@@ -33,6 +33,8 @@ _MIN_VARIABLES_FOR_SLOPE = 30
 _RATIO_LEVEL = 1.2  # the median of ratios is within this factor of 1
 _MIN_SHARE_NEAR_ONE = 0.85  # of the variables, whose medians are within a factor of 2
 _MIN_RATIO_SKEW = 1.5  # of the upper tail's length to the lower one's. Less skewed ratios hardly change in logs
+_MIN_SKEW_OF_LOGS = 0.8  # likewise. Logs of logs have the longer tail below
+_MIN_DISTINCT_RATIOS = 50  # copy numbers have fewer
 _MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
 _MIN_SHARE_LEFT = 0.5  # of the whole, in a typical sample of filtered shares
@@ -129,10 +131,14 @@ def _spread_grows_with_mean(block: np.ndarray) -> bool:
     return bool(np.ptp(x) > 1 and np.polyfit(x, y, 1)[0] > _MIN_SPREAD_SLOPE)
 
 
-def _are_ratios(block: np.ndarray, positive: np.ndarray) -> bool:
-    """Whether nearly all variables lie around 1, and reach further up than down, as ratios to a reference do."""
-    low, middle, high = np.quantile(positive, [0.02, 0.5, 0.98])
-    if not 1 / _RATIO_LEVEL < middle < _RATIO_LEVEL or high - middle <= _MIN_RATIO_SKEW * (middle - low):
+def _are_ratios(block: np.ndarray, values: np.ndarray) -> bool:
+    """Whether nearly all variables lie around 1, and logs would take their skew away, as with ratios to a reference."""
+    if values.min() <= 0 or len(np.unique(values[:_SAMPLED_VARIABLES])) < _MIN_DISTINCT_RATIOS:
+        return False
+    low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
+    is_skewed = high - middle > _MIN_RATIO_SKEW * (middle - low)
+    are_logs_even = np.log(high / middle) > _MIN_SKEW_OF_LOGS * np.log(middle / low)
+    if not (1 / _RATIO_LEVEL < middle < _RATIO_LEVEL and is_skewed and are_logs_even):
         return False
     levels = row_quantiles(block.T, 0.5)
     levels = levels[~np.isnan(levels)]
@@ -174,7 +180,7 @@ def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]
             return "intensities", "they are positive and strongly skewed"
         if _spread_grows_with_mean(sample.block):
             return "intensities", "their spread grows with their mean"
-    if not is_whole and _are_ratios(sample.block, positive):
+    if _are_ratios(sample.block, values):
         return "intensities", "they are positive and skewed around 1, as ratios to a reference are"
     return "none", "they are not skewed as counts and linear intensities are"
 
