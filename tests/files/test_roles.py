@@ -168,6 +168,8 @@ def test_ratios_to_a_reference_are_logged_and_logs_around_one_are_not(spread, re
 def test_numbered_blocks_are_replicates_even_if_one_has_failed(read):
     table = pd.concat([AREAS.add_suffix("_01"), (AREAS / 100).add_suffix("_02")], axis=1)
     assert list(read(table)[0].obs_names) == list(table)
+    merged = COUNTS.merge(COUNTS / COUNTS.sum() * 1e6, left_index=True, right_index=True)
+    assert list(read(merged)[0].obs_names) == SAMPLES
 
 
 def test_numbers_before_a_series_of_variables_describe_the_samples(read):
@@ -204,3 +206,9 @@ def test_logs_and_copy_numbers_around_one_are_no_ratios(read):
     copies = RNG.choice([0.5, 1, 1.5, 2], AREAS.shape, p=[0.06, 0.82, 0.07, 0.05])
     for values in (logs, copies):
         assert wo.pp.prepare(read(AREAS * 0 + values)[0], copy=True).uns["prepare"]["params"]["kind"] == "none"
+
+
+def test_a_gene_without_a_name_in_the_first_line_is_no_header(tmp_path):
+    COUNTS.assign(name="no name").iloc[:, ::-1].to_csv(tmp_path / "table.csv", header=False)
+    with pytest.raises(ValueError, match="seems to have no header"):
+        wo.read(tmp_path / "table.csv")

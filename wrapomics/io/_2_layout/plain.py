@@ -28,7 +28,7 @@ VARIABLE_HEADER = re.compile(
     r"(.* )?(gene|probe|protein|peptide|feature|transcript|metabolite|compound|lipid|analyte|taxon|otu|asv|mirna|"
     r"symbol|accession|ensembl)s?( ?(id|name|symbol|number)s?)?"
 )
-_HEADER_OF_NAMES = re.compile(r"(\w+ )?(id|name|symbol)|description")
+_HEADER_OF_NAMES = re.compile(r"((gene|protein|compound|metabolite|feature) )?(id|name|symbol)|description")
 _MAX_LEADING_COLUMNS = 12  # that may stand before the samples' names
 _ANNOTATION = re.compile(
     r"(gene |transcript |effective |eff |exon |sequence )?length|(entrez|ncbi|hgnc|tax)( ?gene)?( ?id)?|"

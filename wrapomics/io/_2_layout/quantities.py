@@ -18,7 +18,7 @@ _MAX_COLUMNS = 20_000  # arbitrary
 _MAX_AFFIX_WORDS = 5  # arbitrary
 _MIN_ROWS_TO_COMPARE = 20  # arbitrary
 _UNLIKE_RATIO = 30  # between the medians of two blocks; groups of samples of one quantity seldom differ so
-_REPLICATE = re.compile(r"(?i)(r|rep\w*?)?\W?\d+|[a-z]")
+_REPLICATE = re.compile(r"(?i)(r|rep\w*?)?\W?\d+")
 _SEPARATOR = re.compile(r"[\W_]+")
 # What is analysed by default, best first: normalised intensities, counts that still show their depth, and then the
 # rest.
@@ -97,8 +97,9 @@ def _are_quantities(first: _Block, second: _Block, values: np.ndarray) -> bool:
     differing = " ".join(sorted(set(first.words.split()) ^ set(second.words.split())))
     if _QUANTITY.search(differing) and all(_QUANTITY.search(each.words) or not each.words for each in (first, second)):
         return True
-    are_replicates = (all(map(_REPLICATE.fullmatch, names)) for names in (first.columns, (first.name, second.name)))
-    if len(first.columns) < 3 or any(are_replicates):
+    if len(first.columns) < 3 or all(_REPLICATE.fullmatch(name) or len(name) == 1 for name in first.columns):
+        return False
+    if _REPLICATE.fullmatch(first.name) and _REPLICATE.fullmatch(second.name):
         return False
     return _hold_other_quantities(
         *(values[:1000, [block.columns[name] for name in first.columns]] for block in (first, second))
