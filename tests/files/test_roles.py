@@ -172,12 +172,13 @@ def test_numbered_blocks_are_replicates_even_if_one_has_failed(read):
     assert list(read(merged)[0].obs_names) == SAMPLES
 
 
-def test_numbers_before_a_series_of_variables_describe_the_samples(read):
+def test_a_constant_before_the_variables_describes_the_samples(read):
     table = COUNTS.set_axis([f"Otu{at:04}" for at in range(200)]).T
     adata, said = read(pd.concat([pd.Series(200, table.index, name="numOtus"), table], axis=1), "Group")
     assert list(adata.var_names) == list(table)
     assert "numOtus" in adata.obs
     assert "numOtus" in said
+    assert read(table.rename(columns={"Otu0000": "Glucose"}), "Group")[0].n_vars == 200
 
 
 def test_positions_in_a_spectrum_are_variables(read):

@@ -83,3 +83,10 @@ def test_a_sheet_without_a_header_keeps_its_first_sample(tmp_path, row):
         adata = wo.read(tmp_path / "table.csv", tmp_path / "sheet.txt")
     assert list(adata.obs_names) == list(data.index)
     assert adata.obs.to_numpy().tolist() == [[name[:2], at + 0.5] for at, name in enumerate(data.index)]
+
+
+def test_a_header_that_the_table_has_too_stays_a_header(tmp_path):
+    data = wo.datasets.simulate(6, 40).to_df()
+    data.T.assign(Accession=[f"P{at}" for at in range(40)]).to_csv(tmp_path / "table.csv")
+    pd.DataFrame({"Accession": data.index, "run": list("ababab")}).to_csv(tmp_path / "sheet.csv", index=False)
+    assert wo.read(tmp_path / "table.csv", tmp_path / "sheet.csv").obs["run"].tolist() == list("ababab")

@@ -97,7 +97,8 @@ def read_with(
     with _reading(path):
         content = read_content(path, sheet, options, lazy)
         # A column that the sheet seemed to lack has become annotation, so the table is read again.
-        if sheet and (whole := sheet.with_header_as_row([*content.adata.obs_names, *content.adata.var.columns])):
+        candidates = [*content.adata.obs_names, *content.adata.var.select_dtypes("number")] if sheet else []
+        if sheet and (whole := sheet.with_header_as_row(candidates)):
             sheet, content = whole, read_content(path, whole, options, lazy)
         adata, kind, samples_in, details, sentences, notes = content
         if options.quantity is not None and details.get("quantity") is None:

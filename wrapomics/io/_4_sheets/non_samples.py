@@ -61,12 +61,11 @@ def set_aside_descriptions(table: Table, listed_samples: Collection[str]) -> Non
         )
 
 
-def _count_before_numbered(names: Sequence[str]) -> int:
-    """Return how many names stand before a series such as Otu1, Otu2 and so on, if nearly all belong to it."""
-    series = _stem(names[-1])
-    count = next(at for at, name in enumerate(names) if _stem(name) == series)
-    is_series = 0 < count < len(names) / 10 and all(_stem(name) == series for name in names[count:])
-    return count if is_series and not any(re.search(r"\d", name) for name in names[:count]) else 0
+def _count_of_leading_constants(values: np.ndarray) -> int:
+    """Return how many of the first columns hold one whole number above 1 throughout, such as a number of taxa."""
+    block = values[:, :_EDGE_COLUMNS]
+    is_constant = (block == block[0].round()).all(axis=0) & (block[0] > 1)
+    return int(is_constant.argmin()) if len(block) > 2 else 0
 
 
 def set_aside_traits(table: Table) -> None:
@@ -77,7 +76,7 @@ def set_aside_traits(table: Table) -> None:
     first = min(set(range(count)) - apart)
     # Numbers that stand among several columns of text before the values are of the same sort.
     leading = set(range(first)) if first and table.places[first] - first > _MIN_LEADING_TEXTS else set()
-    leading |= set(range(_count_before_numbered(table.columns)))
+    leading |= set(range(first, first + _count_of_leading_constants(table.values[:, first:])))
     edges = sorted({*range(min(count, _EDGE_COLUMNS)), *range(max(count - _EDGE_COLUMNS, 0), count)})
     _set_aside_by_name(table, [at for at in edges if at in leading or describes_samples(table.columns[at])])
 
