@@ -142,7 +142,8 @@ def _are_ratios(block: np.ndarray, values: np.ndarray) -> bool:
         return False
     levels = row_quantiles(block.T, 0.5)
     levels = levels[~np.isnan(levels)]
-    return len(levels) >= _MIN_VARIABLES_FOR_SLOPE and ((levels > 0.5) & (levels < 2)).mean() > _MIN_SHARE_NEAR_ONE
+    is_near_one = (levels > 0.5) & (levels < 2)
+    return len(levels) >= _MIN_VARIABLES_FOR_SLOPE and bool(is_near_one.mean() > _MIN_SHARE_NEAR_ONE)
 
 
 def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
