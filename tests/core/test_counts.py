@@ -274,3 +274,12 @@ def test_a_logged_depth_and_lone_cells_get_a_warning():
     with pytest.warns(wo.WrapomicsWarning, match="2 cells with no other in the same group: '0', '1'"):
         r = corr(X, depth=depth, within=[pd.Series(np.minimum(np.arange(300), 2), name="type")]).statistic
     close(r, corr(X[2:], depth=depth[2:]).statistic, 1e-6)
+
+
+def test_a_panel_that_is_sorted_by_depth_is_still_taken_for_cells():
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.lognormal(1.3, 0.7, (600, 1)) * np.ones(30)).astype(float)
+    X = X[np.argsort(-X.sum(axis=1))]
+    assert X[:32].all()
+    with pytest.warns(wo.WrapomicsWarning, match="If the rows are single cells"):
+        wo.corr(X)

@@ -19,7 +19,7 @@ _MIN_CELLS_OF_PANEL, _MIN_ZEROS_OF_PANEL = 500, 0.01
 _MAX_MEAN_COUNT = 30  # of the counts above 0. In a bulk library of a million reads it is twice that
 _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
 _BARCODE = re.compile("[ACGT]{12}")
-_GLANCED_ROWS = 32  # if these have no zero, or a negative value, the rest is not read; arbitrary
+_GLANCED_ROWS = 32  # spread over the sampled ones. Without a zero, or with a negative value, they settle it
 _SAMPLED = 512  # rows and columns; arbitrary
 
 
@@ -48,8 +48,8 @@ def _sampled_block(matrix: Matrix) -> np.ndarray | None:
     if n < _MIN_CELLS or d < _MIN_GENES:
         return None
     columns = np.linspace(0, d - 1, min(d, _SAMPLED)).astype(int)
-    top = matrix.rows(slice(0, _GLANCED_ROWS)).columns(columns).dense()
-    if top.all() or (top < 0).any():
+    few = matrix.rows(np.linspace(0, min(n, _SAMPLED) - 1, _GLANCED_ROWS).astype(int)).columns(columns).dense()
+    if few.all() or (few < 0).any():
         return None
     block = matrix.rows(slice(0, min(n, _SAMPLED))).columns(columns).dense()
     if (block == 0).mean() < _MIN_ZEROS_OF_PANEL or (block < 0).any():
