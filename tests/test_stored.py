@@ -220,3 +220,25 @@ def test_results_that_were_stored_without_a_fit_say_what_to_do(quiet):
     with pytest.raises(ValueError, match=r"Run wrapomics\.tl\.modules again"):
         wo.get.module_stability(modules)
     assert wo.get.module_preservation(wo.tl.modules(modules, reference=modules, copy=True))["preserved"].all()
+
+
+@pytest.mark.parametrize("ending", ["h5ad", "zarr.zip"])
+def test_a_stored_scan_judges_patients_as_it_did(ending, tmp_path, quiet):
+    cohort, patients = (opened(FOLDER / f"{name}-format-1.{ending}", tmp_path / name) for name in ("scan", "patients"))
+    assert wo.get.flagged_cells(cohort, key="outliers")["sample"].iloc[0] == "s2"
+    assert wo.get.flagged_cells(patients, key="outliers")["sample"].iloc[0] == "s26"
+    new = anndata.AnnData(patients.layers["original"], obs=patients.obs[["run", "group"]], var=patients.var[[]])
+    again = wo.scan(new, reference=cohort).adata
+    for layer in ("outliers_residuals", "corrected"):
+        close(again.layers[layer], patients.layers[layer], 1e-3)
+    close(again.obs["ddc_score"], patients.obs["ddc_score"], 1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("drift-format-*")), ids=lambda path: path.name)
+def test_stored_fits_with_drift_and_a_numbered_condition_apply_as_they_did(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    new = anndata.AnnData(stored.uns["new"]["X"], obs=stored.uns["new"]["obs"], var=stored.var[[]])
+    wo.tl.outliers(new, reference=stored)
+    wo.pp.correct_batches(new, reference=stored)
+    close(new.layers["outliers_residuals"], stored.uns["new"]["residuals"], 1e-3)
+    close(new.layers["corrected"], stored.uns["new"]["corrected"], 1e-5)
