@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from typing_extensions import TypeVar
 
 # Each list of choices exists once, here. Arguments are checked against ``typing.get_args`` of it.
-ScaleMethod: TypeAlias = Literal["mcd", "mad", "biweight"]
+ScaleMethod: TypeAlias = Literal["auto", "mcd", "mad", "biweight"]
 ZeroPolicy: TypeAlias = Literal["auto", "value", "keep", "missing"]
 SearchMethod: TypeAlias = Literal["auto", "annoy", "exact"]
 TransformName: TypeAlias = Literal[

@@ -164,5 +164,15 @@ def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: 
     out = np.empty((_N_FIELDS, d))
     work = new_tiles(2, max(n // 2 + 1, _N_FIELDS), np.float64)
     tiles = new_tiles(2, n, X.dtype)
-    _summarise(X, method != "mcd", method == "biweight", psi_params, skip_zeros, _mcd_factors(n), tiles, work, out)
+    _summarise(
+        X,
+        method in {"mad", "biweight"},
+        method == "biweight",
+        psi_params,
+        skip_zeros,
+        _mcd_factors(n),
+        tiles,
+        work,
+        out,
+    )
     return out

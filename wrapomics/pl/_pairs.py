@@ -60,7 +60,7 @@ def scatter(
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "mcd",
+    scale: ScaleMethod = "auto",
     zeros: ZeroPolicy = "auto",
     ax: Axes | None = None,
     show: bool | None = None,

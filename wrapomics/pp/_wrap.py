@@ -33,7 +33,7 @@ def wrap(
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "mcd",
+    scale: ScaleMethod = "auto",
     zeros: ZeroPolicy = "auto",
     keep_missing: bool = False,
     fit_rows: int | None = FIT_ROWS,

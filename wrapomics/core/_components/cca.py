@@ -98,7 +98,7 @@ def cca(
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "mcd",
+    scale: ScaleMethod = "auto",
     zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
     rng: Seed = 0,

@@ -68,6 +68,6 @@ class DDCOptions:
 
     def changed_from_defaults(self) -> list[str]:
         """Return the public names of the options that differ from the method's defaults."""
-        default_scaling = StandardizeOptions(scale="biweight" if self.method == "ddc" else "mcd")
+        default_scaling = StandardizeOptions(scale="biweight" if self.method == "ddc" else "auto")
         defaults = DDCOptions(method=self.method, scaling=default_scaling).params()
         return [name for name, value in self.params().items() if value != defaults.get(name)]
