@@ -23,7 +23,8 @@ _PARAMETERS = {
     "transformation": "The name of a transform, or an object from :mod:`wrapomics.transforms`.",
     "b": "Values within this many robust standard deviations of the centre stay as they are. The default is 1.5.",
     "c": "Values beyond this many robust standard deviations go to the centre. The default is 4.",
-    "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``.',
+    "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``. ``"auto"`` is the MCD from\n'
+    "30 values, and for fewer rests on their tightest three quarters.",
     "zeros": 'With ``"auto"``, a variable that is mostly zeros keeps them, and its other values are wrapped\n'
     'on their own. ``"keep"`` does so for every variable, as ``"auto"`` does in single cells, and ``"value"``\n'
     'for none. ``"missing"`` treats zeros as missing.',

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from .._runtime.normal import density
 from .compiling import In, Out, StridedIn, StridedOut, Switch, helper, intp, kernel
 from .lanes import ALL_LANES, LANES, Vector, bits, doubles, get, get_raw, greater, lane_max, lesser, like, put, where
 from .psi import IDENTITY, PsiParams
@@ -15,14 +16,19 @@ from .scales import MAD_FACTOR, biweight_location, capped_scale, m_step, mcd, me
 from .sorting import sort, sorted_median
 from .tiles import new_tiles, read_tile, write_tile
 
-METHODS = ("mcd", "mad", "biweight")
-
 # Small-sample corrections of the raw and the reweighted MCD scale, from 3 values up. With them, and with the formulas
 # for larger samples in `_mcd_factors`, results agree with the reference answers in tests/reference.
 _RAW_FACTORS = (4.252, 1.970, 2.217, 1.648, 1.767, 1.482, 1.555)
 _FINAL_FACTORS = (1.475, 1.223, 1.253, 1.180, 1.181, 1.140, 1.143, 1.105, 1.114, 1.098, 1.103, 1.094, 1.093)
 _KEPT_SHARE = 0.975  # of normal values, by the usual reweighting step
 _TRIMMING_FACTOR = 1.0835  # makes up for the tails that reweighting cuts off
+
+# With fewer values than this, the tightest half is often a fraction of the true scale, and good values are wrapped
+# away. So "auto" takes the tightest three quarters, whose breakdown point is wrapping's own, and does not reweight.
+_SMALL_SAMPLE = 30
+_SMALL_SAMPLE_BIAS = 1.2  # fitted to simulated normal samples of 4 to 29 values, whose mean scale it brings within 1%
+_ONLY_THE_RUN = 1.001  # as a multiple of the raw radius; it allows for rounding
+_OF_THREE = (2, 60, 1.2)  # only a gross error shows among three values. 2% of normal ones lose a value
 
 
 class ColumnSummary(NamedTuple):
@@ -42,15 +48,24 @@ _N_FIELDS = len(ColumnSummary._fields)
 
 
 @lru_cache(maxsize=8)
-def _mcd_factors(n: int) -> np.ndarray:
-    """Return the table of shape (n + 1, 2) that `scales.mcd` takes, with a row for each number of values."""
-    m = np.maximum(np.arange(max(n + 1, 16)), 3)
+def _mcd_factors(n: int, for_small_samples: bool) -> np.ndarray:
+    """Return the table of three columns that `scales.mcd` takes, with a row for each number of values."""
+    m = np.maximum(np.arange(max(n + 1, _SMALL_SAMPLE)), 3)
     raw = m / (m - np.where(m % 2, 3.4, 3.0))
     final = m / (m - 1.4)
     raw[3:10] = _RAW_FACTORS
     final[3:16] = _FINAL_FACTORS
     keep = raw * ndtri((1 + _KEPT_SHARE) / 2) / ndtri((1 + (m + 1) // 2 / m) / 2)
-    return np.column_stack([keep, final * _TRIMMING_FACTOR])
+    table = np.column_stack([(np.arange(len(m)) + 1) // 2, keep, final * _TRIMMING_FACTOR])
+    if for_small_samples:
+        m = m[4:_SMALL_SAMPLE]
+        h = m - m // 4
+        z = ndtri((1 + h / m) / 2)
+        trimmed_variance = 1 - 2 * z * density(z) * m / h
+        factor = (1 + _SMALL_SAMPLE_BIAS * (1 - h / m) / (h - 1)) / np.sqrt(trimmed_variance)
+        table[m] = np.column_stack([h, np.full(len(m), _ONLY_THE_RUN), factor])
+        table[3] = _OF_THREE
+    return table
 
 
 @helper
@@ -162,17 +177,10 @@ def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: 
     """Return the fields of `ColumnSummary` as the rows of an array. With the identity for ψ, no M-step is taken."""
     n, d = X.shape
     out = np.empty((_N_FIELDS, d))
-    work = new_tiles(2, max(n // 2 + 1, _N_FIELDS), np.float64)
+    work = new_tiles(2, max(n // 2 + 1, _SMALL_SAMPLE), np.float64)
     tiles = new_tiles(2, n, X.dtype)
+    factors = _mcd_factors(n, method == "auto")
     _summarise(
-        X,
-        method in {"mad", "biweight"},
-        method == "biweight",
-        psi_params,
-        skip_zeros,
-        _mcd_factors(n),
-        tiles,
-        work,
-        out,
+        X, method in {"mad", "biweight"}, method == "biweight", psi_params, skip_zeros, factors, tiles, work, out
     )
     return out

@@ -134,27 +134,38 @@ def _sums_within(
 
 
 @helper
-def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, squares: Out) -> tuple[Vector, Vector]:
-    """Return the location and scale of the reweighted univariate minimum covariance determinant, in sorted lanes.
-
-    The raw estimate is the mean of the half of the values with the least variance. The values near it are kept, and
-    give the final mean and standard deviation. For m values, ``factors[m]`` holds the multiple of the raw radius within
-    which values are kept, and the factor on their standard deviation.
-    """
-    h = floor((count + 1.0) * 0.5)
-    runs = _run_ends(x, n, count, h, ends)
-    middle = get(ends, 0)
+def _shortest_run(x: Out, ends: Out, runs: int) -> Vector:
+    """Return the least distance from the first value of a run to its last."""
     width = doubles(np.inf)
     for s in range(runs):
         width = lesser(get(ends, s) - get(x, s), width)
-    inverse_unit = 1.0 / width  # in units of the shortest half, squares neither overflow nor vanish
-    shift = _tightest_run_mean(x, ends, runs, h, inverse_unit, sums, squares) * width
+    return width
 
-    keep_factor = consistency_factor = width
+
+@helper
+def mcd(x: Out, n: int, count: Vector, factors: In, ends: Out, sums: Out, squares: Out) -> tuple[Vector, Vector]:
+    """Return the location and scale of the reweighted univariate minimum covariance determinant, in sorted lanes.
+
+    The raw estimate is the mean of the h values with the least variance. The values near it are kept, and give the
+    final mean and standard deviation. For m values, ``factors[m]`` holds h, the multiple of the raw radius within which
+    values are kept, and the factor on their standard deviation. If half of the values are equal, the scale is 0.
+    """
+    h = keep_factor = consistency_factor = count
     for at in range(LANES):
         m = int(lane(count, at))
-        keep_factor = with_lane(keep_factor, at, factors[m, 0])
-        consistency_factor = with_lane(consistency_factor, at, factors[m, 1])
+        h = with_lane(h, at, factors[m, 0])
+        keep_factor = with_lane(keep_factor, at, factors[m, 1])
+        consistency_factor = with_lane(consistency_factor, at, factors[m, 2])
+    half = floor((count + 1.0) * 0.5)
+    runs = _run_ends(x, n, count, half, ends)
+    width = _shortest_run(x, ends, runs)
+    if bits(h != half):
+        h = where(width > 0.0, h, half)
+        runs = _run_ends(x, n, count, h, ends)
+        width = _shortest_run(x, ends, runs)
+    middle = get(ends, 0)
+    inverse_unit = 1.0 / width  # in units of the shortest run, squares neither overflow nor vanish
+    shift = _tightest_run_mean(x, ends, runs, h, inverse_unit, sums, squares) * width
     radius = _covering_radius(x, ends, runs, middle, shift) * keep_factor * inverse_unit
     kept, total, square = _sums_within(x, n, middle, shift, inverse_unit, radius)
     mean = total / kept

@@ -22,7 +22,7 @@ class StandardizeOptions(Part):
     """The checked options from which a `Standardizer` is fitted."""
 
     transform: Transform = field(default_factory=Wrap)
-    scale: ScaleMethod = "mcd"
+    scale: ScaleMethod = "auto"
     zeros: ZeroPolicy = "auto"
     fit_rows: int | None = FIT_ROWS
     seed: int = 0
