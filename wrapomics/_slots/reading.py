@@ -15,7 +15,7 @@ from .._runtime.checks import one_name
 from .._runtime.messages import counted, listed, option_text, worded
 from .._types import Covariates, VariableMask
 
-FORMAT = 1  # of everything that we store; docs/slots.md describes it
+FORMAT = 2  # of everything that we store; docs/slots.md describes it
 
 
 def check_anndata(adata: object, name: str = "adata") -> None:

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..._runtime.messages import counted, held_warnings, listed
 from ..._slots.ownership import users_columns
+from ..._slots.writing import record
 from ...io._4_sheets.sheet import Unmatched
 from ..analysis import MIN_SCANNED_SAMPLES, analyse
 from ..findings.finding import Finding
@@ -95,7 +96,7 @@ class Atlas:
         flags = sum((each.flags for each in self.types), sparse.csr_array(sums.shape, dtype=np.int8))
         obs = sums.obs.assign(**{name: _storable(values) for name, values in results.items()})
         written = {"obs": np.array(results.columns, object)} if len(results.columns) else {}
-        uns = {"scan": {"format": 1, "params": {"method": "scan"}, "written": written}}
+        uns = {"scan": record({"method": "scan"}, written=written)}
         return AnnData(
             sums.X, obs=obs, var=sums.var, uns=dict(sums.uns) | uns, layers={"flags": sparse.csr_matrix(flags)}
         )
