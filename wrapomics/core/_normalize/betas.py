@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import expit, logit
 
 from .._stats.quantiles import row_quantiles
-from .kinds import ValueSample
+from .evidence import ValueSample
 
 # These are rules of thumb. Most sites are nearly unmethylated or nearly methylated in all samples.
 _MIN_SITES = 100
@@ -31,9 +30,9 @@ def look_like_betas(sample: ValueSample) -> bool:
     return bool(is_steady and at_ends >= _MIN_SHARE_AT_EACH_END and len(np.unique(values)) >= _MIN_DISTINCT)
 
 
-def look_like_m_values(sample: ValueSample, names: Sequence[object]) -> bool:
+def look_like_m_values(sample: ValueSample) -> bool:
     """Whether the variables are named as Illumina's CpG probes are, and the values lie on both sides of 0."""
-    is_named = all(re.match(r"cg\d{8}|ch\.", str(name)) for name in names)
+    is_named = bool(sample.names) and all(re.match(r"cg\d{8}|ch\.", name) for name in sample.names)
     return is_named and bool((sample.values < -1).any() and (sample.values > 1).any())
 
 

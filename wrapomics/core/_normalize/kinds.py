@@ -1,4 +1,4 @@
-"""Tell counts, linear intensities and logs apart, and whether a zero is a measurement."""
+"""Decide what the values of a table are. Each kind takes evidence, and plain measures are what is left."""
 
 from __future__ import annotations
 
@@ -9,20 +9,31 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._runtime.messages import worded
 from .._stats.quantiles import row_quantiles
+from .betas import look_like_betas, look_like_m_values
+from .evidence import (
+    MANY_VARIABLES,
+    MAX_LEVELS_OF_CODE,
+    MIN_NAMED_VARIABLES,
+    NEAR_ZERO,
+    ValueSample,
+    against_amounts,
+    against_one_assay,
+)
+from .logs import LARGEST_LOG, LOG_BASES, log_base, logs_have_zeros_for_gaps
 
-_SAMPLED_CELLS = 2**22  # a sample; arbitrary
-_SAMPLED_VARIABLES = 20_000  # a sample; arbitrary
-_SUMMED_ROWS = 12  # a sample; arbitrary
+__all__ = ["Decision", "ValueSample", "decide", "detect_kind", "logs_have_zeros_for_gaps", "plainly_need_nothing"]
 
-# These are rules of thumb. The user is told which kind they chose, and can override it.
+_GLANCED_VALUES = 2**14  # a sample; arbitrary
+_GLANCED_ROWS = 8
+_SORTED_VALUES = 256
+
+# These are rules of thumb, chosen on half of the tables of `python -m benchmarks kinds`.
 _MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
 _MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
-_MAX_GENOTYPE = 10
 _MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
 _MIN_WHOLE_SHARE = 0.15  # of estimated counts: the genes that share no read with another. Rounding to 0.1 gives 0.1
 _MIN_DISTINCT_WHOLE = 20  # fewer could be constants that gaps were filled with
-_LARGEST_LOG = 100  # logarithms and percentages do not exceed this
-# The 99th percentile of intensities is this many times their median. If all are below `_LARGEST_LOG`, their spread must
+# The 99th percentile of intensities is this many times their median. If all are below `LARGEST_LOG`, their spread must
 # grow with their mean, or it must be the larger multiple, and also `_MIN_SMALL_VALUE_RANGE` times their 10th
 # percentile.
 _MIN_SKEW = 4
@@ -35,78 +46,34 @@ _MIN_SHARE_NEAR_ONE = 0.85  # of the variables, whose medians are within a facto
 _MIN_RATIO_SKEW = 1.5  # of the upper tail's length to the lower one's. Less skewed ratios hardly change in logs
 _MIN_SKEW_OF_LOGS = 0.8  # likewise. Logs of logs have the longer tail below
 _MIN_DISTINCT_RATIOS = 50  # copy numbers have fewer
+_MAX_SPREAD_RANGE = 4.5  # from the lowest to the highest decile of the spreads of a few variables of one assay
 _MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
-_SUM_TOLERANCE = 0.002  # relative; it allows for rounding
-_MIN_SHARE_LEFT = 0.5  # of the whole, in a typical sample of filtered shares
-_MIN_LARGEST_SUM = 0.8  # and in the fullest
-_NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
-# In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 7), and
-# those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
-_MIN_MEDIAN_LOG = 5
-_MAX_SHARE_NEAR_ZERO = 0.1
 
 
-class ValueSample(NamedTuple):
-    """A seeded sample of the rows and columns with NaN for all that is not finite, and the sums of a few whole rows."""
+class Decision(NamedTuple):
+    """What the values are: ``"counts"``, ``"intensities"``, ``"betas"``, ``"logs"`` or ``"measures"``, and why.
 
-    block: np.ndarray
-    sums: np.ndarray
+    ``"none"`` means that the user wants them as they are.
+    """
 
-    @classmethod
-    def of(cls, matrix: Matrix) -> ValueSample:
-        """Draw the sample."""
-        n, d = matrix.shape
-        columns = np.unique(np.linspace(0, d - 1, min(d, _SAMPLED_VARIABLES)).astype(int))
-        block = matrix.columns(columns).sample(max(_SAMPLED_CELLS // len(columns), min(n, 3)), 0)[0].dense()
-        rows = block[:_SUMMED_ROWS] if len(columns) == d else matrix.rows(slice(0, min(n, _SUMMED_ROWS))).dense()
-        sums = np.where(np.isfinite(rows), rows, 0).sum(axis=1, dtype=np.float64)
-        return cls(np.where(np.isfinite(block), block, np.nan), sums)
+    what: str
+    reason: str
+    zeros_are_gaps: bool = False  # of logs
+    base: float = 2.0  # of logs
+    base_reason: str = ""  # empty if the base is only assumed
 
     @property
-    def values(self) -> np.ndarray:
-        """The finite values."""
-        return np.asarray(self.block[~np.isnan(self.block)])
-
-    @property
-    def has_constant_sum(self) -> bool:
-        """Whether every sample adds up to the same, as TPM and shares do."""
-        return bool(len(self.sums) > 2 and 0 <= np.ptp(self.sums) < _SUM_TOLERANCE * self.sums.mean() < np.inf)
-
-    @property
-    def whole_of_shares(self) -> float:
-        """The whole, 1 or 100, if the samples add up to most of it, as shares do once rare variables are gone; or 0."""
-        for whole in (1.0, 100.0):
-            if (
-                len(self.sums) > 2
-                and whole * _MIN_SHARE_LEFT < np.median(self.sums)
-                and self.sums.max() < whole * (1 + _SUM_TOLERANCE)
-            ):
-                return whole
-        return 0.0
-
-    def pseudo_count(self) -> float:
-        """Return what to add to intensities before taking logs, which is 0 unless their zeros are measurements.
-
-        They are if the values are shares or have a constant sum, or if the bulk of them runs down to zero. Far below
-        the rest, zeros are gaps. Shares get a millionth of their sum, as TPM does.
-        """
-        values = self.values
-        positive = values[values > 0]
-        if not (values == 0).any() or not len(positive):
-            return 0.0
-        if self.has_constant_sum:
-            return min(float(f"{self.sums.mean() / 1e6:.2g}"), 1.0)
-        if self.whole_of_shares and self.sums.max() > _MIN_LARGEST_SUM * self.whole_of_shares:
-            return self.whole_of_shares / 1e6
-        return float(positive.min() <= 1 < positive.max() / 10 and np.quantile(positive, 0.02) < _NEAR_ZERO)
+    def kind(self) -> str:
+        """The value of the option ``kind`` that stands for this. Logs and measures need none."""
+        return "none" if self.what in {"logs", "measures"} else self.what
 
 
 def _are_estimated_counts(positive: np.ndarray) -> bool:
     """Whether far more values are whole than rounding explains, as in the counts of salmon, kallisto and RSEM."""
-    fractions = positive % 1
+    fractions = positive - np.floor(positive)
     whole = positive[fractions == 0]
     is_common = len(whole) >= max(_MIN_WHOLE_SHARE * len(positive), 3 * (fractions == 0.5).sum())
-    return is_common and positive.max() > _LARGEST_LOG and len(np.unique(whole)) >= _MIN_DISTINCT_WHOLE
+    return is_common and positive.max() > LARGEST_LOG and len(np.unique(whole)) >= _MIN_DISTINCT_WHOLE
 
 
 def _have_zeros_for_gaps(values: np.ndarray, positive: np.ndarray) -> bool:
@@ -114,9 +81,18 @@ def _have_zeros_for_gaps(values: np.ndarray, positive: np.ndarray) -> bool:
     n_zeros = len(values) - len(positive)
     return (
         _MIN_DISTINCT_WHOLE <= n_zeros < len(positive)
-        and positive.min() > _NEAR_ZERO
+        and positive.min() > NEAR_ZERO
         and np.median(positive) > _MAX_SMALL_COUNT
     )
+
+
+def _are_scores(sample: ValueSample, positive: np.ndarray) -> bool:
+    """Whether whole numbers lack the long tail of counts, as genotypes, ratings, percentages and pixels do."""
+    middle, upper, high, highest = np.quantile(positive, [0.5, 0.9, 0.99, 1])
+    if highest < MAX_LEVELS_OF_CODE:
+        return bool(highest < 3 or len(positive) > _MIN_GENOTYPE_DENSITY * len(sample.values))
+    is_even = sample.is_narrow and high < _MIN_SKEW * middle and not sample.is_named_as_genes
+    return bool(is_even or highest - upper < (upper - middle) / 2)
 
 
 def _spread_grows_with_mean(block: np.ndarray) -> bool:
@@ -133,7 +109,7 @@ def _spread_grows_with_mean(block: np.ndarray) -> bool:
 
 def _are_ratios(block: np.ndarray, values: np.ndarray) -> bool:
     """Whether nearly all variables lie around 1, and logs would take their skew away, as with ratios to a reference."""
-    if values.min() <= 0 or len(np.unique(values[:_SAMPLED_VARIABLES])) < _MIN_DISTINCT_RATIOS:
+    if values.min() <= 0:
         return False
     low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
     is_skewed = high - middle > _MIN_RATIO_SKEW * (middle - low)
@@ -143,57 +119,111 @@ def _are_ratios(block: np.ndarray, values: np.ndarray) -> bool:
     levels = row_quantiles(block.T, 0.5)
     levels = levels[~np.isnan(levels)]
     is_near_one = (levels > 0.5) & (levels < 2)
-    return len(levels) >= _MIN_VARIABLES_FOR_SLOPE and bool(is_near_one.mean() > _MIN_SHARE_NEAR_ONE)
+    are_many = len(levels) >= _MIN_VARIABLES_FOR_SLOPE and len(np.unique(values)) >= _MIN_DISTINCT_RATIOS
+    return are_many and bool(is_near_one.mean() > _MIN_SHARE_NEAR_ONE)
 
 
-def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
-    """Guess whether the values are counts, intensities or neither. Returns the kind and the reason.
+def _have_like_spreads(sample: ValueSample, *, in_logs: bool) -> bool:
+    """Whether the variables are many, are named as genes, or vary about equally, as those of one assay do."""
+    if sample.shape[1] >= min(MANY_VARIABLES, sample.shape[0]) or sample.is_named_as_genes:
+        return True
+    low, _, high = sample.quantiles
+    spreads = np.log(high[low > 0] / low[low > 0]) if in_logs else high - low
+    if len(spreads) < MIN_NAMED_VARIABLES:
+        return True
+    least, most = np.quantile(spreads, [0.1, 0.9])
+    return bool(most <= _MAX_SPREAD_RANGE * least * (1 if in_logs else 2))
 
-    What the file's format has ``said`` holds, unless the values were plainly logged since.
-    """
+
+def _amounts(sample: ValueSample) -> Decision | None:
+    """Return the evidence for counts or for linear intensities, if there is any."""
     values = sample.values
     positive = values[values > 0]
     if len(positive) == 0 or (values < 0).mean() > _MAX_NEGATIVE_SHARE:
-        return "none", "many are negative or zero"
-    is_whole = bool((values == values.round()).all())
-    is_possible = said != "counts" or values.min() >= 0
-    if (
-        said is not None
-        and is_possible
-        and (said == "none" or positive.max() > _LARGEST_LOG or (is_whole and said == "counts"))
-    ):
-        return said, "the format says so"
+        return None
     low, middle, high = np.quantile(positive, [0.1, 0.5, 0.99])
-    if said is None and values.min() >= 0:
-        if is_whole and positive.max() < _MAX_GENOTYPE and (values > 0).mean() > _MIN_GENOTYPE_DENSITY:
-            return "none", "they are a few whole numbers, as genotypes or scores are"
-        if is_whole and _have_zeros_for_gaps(values, positive):
-            return "intensities", "they are whole numbers with zeros but without the small numbers that counts have"
-        if is_whole and low < _MAX_SMALL_COUNT:
-            return "counts", "they are whole numbers, many of them small"
-        if low < _MAX_SMALL_COUNT and not sample.has_constant_sum and _are_estimated_counts(positive):
-            return "counts", "many are small whole numbers, as estimated counts are"
-    if high > _MIN_SKEW * middle:
-        if sample.has_constant_sum:
-            return "intensities", "they are skewed and add up to a constant, as TPM and shares do"
+    if values.min() >= 0 and (values == values.round()).all():
+        if _are_scores(sample, positive):
+            return Decision("measures", "they are whole numbers without a long tail, as genotypes or scores are")
+        if _have_zeros_for_gaps(values, positive):
+            reason = "they are whole numbers with zeros but without the small numbers that counts have"
+            return Decision("intensities", reason)
+        if low < _MAX_SMALL_COUNT:
+            return Decision("counts", "they are whole numbers, many of them small")
+    if values.min() >= 0 and low < _MAX_SMALL_COUNT and not sample.has_constant_sum and _are_estimated_counts(positive):
+        return Decision("counts", "many are small whole numbers, as estimated counts are")
+    if high > _MIN_SKEW * middle and sample.has_constant_sum:
+        return Decision("intensities", "they are skewed and add up to a constant, as TPM and shares do")
+    if high > _MIN_SKEW * middle and _have_like_spreads(sample, in_logs=True):
         very_skewed = high > _MIN_SMALL_VALUE_SKEW * middle and high > _MIN_SMALL_VALUE_RANGE * low
-        if positive.max() > _LARGEST_LOG or very_skewed:
-            return "intensities", "they are positive and strongly skewed"
+        if positive.max() > LARGEST_LOG or very_skewed:
+            return Decision("intensities", "they are positive and strongly skewed")
         if _spread_grows_with_mean(sample.block):
-            return "intensities", "their spread grows with their mean"
+            return Decision("intensities", "their spread grows with their mean")
     if _are_ratios(sample.block, values):
-        return "intensities", "they are positive and skewed around 1, as ratios to a reference are"
-    return "none", "they are not skewed as counts and linear intensities are"
+        return Decision("intensities", "they are positive and skewed around 1, as ratios to a reference are")
+    return None
 
 
-def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
-    """Whether there are exact zeros that lie far below all other values, as when "not detected" was written as 0."""
-    n_zeros = np.count_nonzero(logs == 0)
-    others = logs[(logs != 0) & np.isfinite(logs)] if n_zeros else np.empty(0)
-    if not len(others) or (others == others.round()).all():
+def _logs(sample: ValueSample, reason: str, base: float | None = None) -> Decision:
+    found, base_reason = log_base(sample) if base is None else (base, reason)
+    return Decision("logs", reason, logs_have_zeros_for_gaps(sample.block), found, base_reason)
+
+
+def _is_as_said(values: np.ndarray, said: str | None) -> bool:
+    """Whether the values can be the counts or intensities that a file's format holds, and were not logged since."""
+    if said not in {"counts", "intensities"} or (values < 0).mean() > _MAX_NEGATIVE_SHARE * (said != "counts"):
         return False
-    median = np.median(others)
-    return bool(median > _MIN_MEDIAN_LOG and (others < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros)
+    return bool(values.max() > LARGEST_LOG or (said == "counts" and (values == values.round()).all()))
+
+
+def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> Decision:
+    """Decide what the values are, unless the user's ``kind`` says it, or the file's format has ``said`` it."""
+    if kind != "auto":
+        return _logs(sample, "you said so", LOG_BASES[kind]) if kind in LOG_BASES else Decision(kind, "you said so")
+    values = sample.values
+    if not values.any():
+        return Decision("measures", "none differs from zero")
+    if _is_as_said(values, said):
+        return Decision(str(said), "the format says so")
+    if said is None and (reason := against_one_assay(sample)):
+        return Decision("measures", reason)
+    if said in {None, "none"} and look_like_betas(sample):
+        return Decision("betas", "they lie between 0 and 1, with many variables near each end")
+    if said != "none" and (amounts := _amounts(sample)):
+        reason = against_amounts(sample) if said is None else ""
+        return Decision("measures", reason) if reason else amounts
+    if look_like_m_values(sample):
+        return Decision("logs", "they look like methylation M-values already", base_reason="M-values are")
+    is_small = np.quantile(abs(values), 0.99) < LARGEST_LOG / 2  # a slipped decimal point does not make logs linear
+    is_small &= (values != values.round()).any()
+    if is_small and (said is not None or _have_like_spreads(sample, in_logs=False)):
+        return _logs(sample, "they are small, and not skewed as counts and linear intensities are")
+    return Decision("measures", "they are not like counts, intensities or logs")
+
+
+def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
+    """Return whether `decide` finds ``"counts"``, ``"intensities"`` or ``"none"`` of these, and the reason."""
+    found = decide(sample, said=said)
+    return found.kind if found.kind != "betas" else "none", found.reason
+
+
+def plainly_need_nothing(matrix: Matrix) -> bool:
+    """Whether a glance at the first rows shows that `decide` would find no counts, intensities or zeros for gaps."""
+    n, d = matrix.shape
+    if d < MIN_NAMED_VARIABLES or not n:
+        return True
+    corner = matrix.rows(slice(0, min(n, max(_GLANCED_VALUES // d, _GLANCED_ROWS)))).dense()
+    rows = corner[:_GLANCED_ROWS]
+    few = rows[:, :: max(rows.size // _SORTED_VALUES, 1)].ravel()
+    few = np.sort(few[np.isfinite(few)])
+    if len(few) < _SORTED_VALUES / 8:
+        return False
+    if few[len(few) // 8] < 0:
+        return True
+    middle = few[len(few) // 2]
+    is_even = few[-1] < _MIN_SKEW / 1.5 * middle and not 1 / _RATIO_LEVEL**2 < middle < _RATIO_LEVEL**2
+    return bool(is_even and (few == few.round()).mean() < _MIN_WHOLE_SHARE / 2 and corner.all())
 
 
 def starts_with_whole_numbers(block: np.ndarray) -> bool:

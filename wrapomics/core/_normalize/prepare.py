@@ -12,16 +12,15 @@ from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn, worded
 from ..._types import Values
 from .._stats.quantiles import row_quantiles
-from .betas import BETA_MARGIN, look_like_betas, look_like_m_values, m_values
+from .betas import BETA_MARGIN, m_values
 from .depths import DepthModel
-from .kinds import ValueSample, detect_kind
+from .kinds import ValueSample, decide
 from .single_cells import look_like_cells
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
-_NAMED_PROBES = 10  # a sample; arbitrary
 _REFERENCE_ROWS = 200  # a sample; arbitrary
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
@@ -55,7 +54,7 @@ def _totals(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
     return totals, np.array([(block > 0).sum(axis=0), (block / np.maximum(totals, 1)[:, None]).sum(axis=0)])
 
 
-def _count_totals(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+def count_totals(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return the `_totals` of all rows, and warn of those without a count."""
     per_row, per_column = zip(*matrix.by_rows(_totals, "Counting"), strict=True)
     totals = np.concatenate(per_row)
@@ -97,12 +96,22 @@ def _prepare_betas(matrix: Matrix, reason: str) -> Prepared:
     return Prepared(values, np.arange(matrix.shape[1]), "betas", steps)
 
 
+def count_depths(totals: np.ndarray, per_gene: np.ndarray) -> DepthModel:
+    """Return the genes' means at the typical depth, and choose the well-counted ones, from the `count_totals`."""
+    seen, shares = per_gene
+    typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
+    mean = shares / len(totals) * typical
+    is_reference = (mean >= MIN_MEAN_COUNT) & (seen >= MIN_REFERENCE_PRESENCE * len(totals))
+    is_reference &= is_reference.sum() >= _MIN_REFERENCE_GENES
+    return DepthModel(typical=mean, is_reference=is_reference, total=typical)
+
+
 def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
-    totals, (seen, shares) = _count_totals(matrix)
-    typical = float(np.median(totals[totals > 0])) if totals.any() else 1.0
-    mean = shares / n * typical
+    totals, per_gene = count_totals(matrix)
+    model = count_depths(totals, per_gene)
+    seen, mean, is_reference = per_gene[0], model.typical, model.is_reference
     least = _MIN_SEEN if are_cells else max(_MIN_SEEN, n // 10)
     deep = not are_cells and (mean >= MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
     kept = np.flatnonzero((seen >= least) & (mean >= MIN_MEAN_COUNT * deep))
@@ -116,17 +125,14 @@ def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepar
         )
     steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
 
-    is_reference = (mean >= MIN_MEAN_COUNT) & (seen >= MIN_REFERENCE_PRESENCE * n)
-    is_reference &= is_reference.sum() >= _MIN_REFERENCE_GENES
     how = f"median ratio to the mean of {is_reference.sum():,} well-counted genes"
     steps += [f"Divided each sample by its depth: its {how if is_reference.any() else 'total count'}."]
-    model = DepthModel(typical=mean, is_reference=is_reference, total=typical)
     depth = model.depths(matrix, totals)
     logs = _log(matrix.columns(kept), depth, 1.0)
     return Prepared(logs, kept, "counts", [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
 
 
-def _intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
+def intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
     """Return the medians of the variables that are most often seen, or None if those are too few."""
     block = matrix.sample(_REFERENCE_ROWS, 0)[0].dense()
     block = np.where(np.isfinite(block) & (block > 0), block, np.nan)
@@ -147,13 +153,8 @@ def prepare(
     """
     sample = ValueSample.of(matrix)
     everything = np.arange(matrix.shape[1])
-    reason = "you said so"
-    if kind == "auto" and said in {None, "none"} and look_like_betas(sample):
-        kind, reason = "betas", "they lie between 0 and 1, with many variables near each end"
-    elif kind == "auto":
-        kind, reason = detect_kind(sample, said)
-        if kind == "none" and look_like_m_values(sample, matrix.labels.names(everything[:_NAMED_PROBES])):
-            reason = "they look like methylation M-values already"
+    found = decide(sample, kind, said)
+    kind, reason = found.kind, found.reason
     if kind == "betas":
         return _prepare_betas(matrix, reason)
     if kind == "none":
@@ -164,7 +165,7 @@ def prepare(
     if kind == "counts":
         return _prepare_counts(matrix, steps, not as_bulk and look_like_cells(matrix))
     pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
-    model = _intensity_depths(matrix, pseudo_count)
+    model = intensity_depths(matrix, pseudo_count)
     depth = None if model is None else model.depths(matrix, None)
     if depth is not None:
         steps.append("Aligned the samples: divided each by its median ratio to the variables' medians.")
@@ -198,7 +199,7 @@ def prepare_like(
                 "reference. Pass all that were measured, and select afterwards."
             )
         measured.labels = replace(measured.labels, sample_names=matrix.labels.sample_names)
-        totals = _count_totals(measured)[0] if kind == "counts" else None
+        totals = count_totals(measured)[0] if kind == "counts" else None
         if totals is not None and not totals.any():
             raise ValueError("The new data has no count in any of the reference's genes, as an empty library does.")
         depth = own.depths(measured, totals)

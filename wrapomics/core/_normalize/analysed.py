@@ -1,0 +1,81 @@
+"""Bring any matrix to the scale on which it is analysed, and keep its shape and labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._matrix import Matrix
+from .depths import DepthModel
+from .evidence import ValueSample
+from .kinds import decide, plainly_need_nothing
+from .prepare import count_depths, count_totals, intensity_depths, log_values
+from .single_cells import are_surely_cells
+
+_NAMED_ROWS = 20  # a sample; arbitrary
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preparation(DepthModel):
+    """How values are changed before an analysis, as `pp.prepare` would. The fields' names are stored."""
+
+    kind: str  # "counts" or "intensities", which get logs, or "none" for logs whose zeros are gaps
+    pseudo_count: float
+
+    def apply(self, matrix: Matrix) -> Matrix:
+        """Change samples that have the fitted variables, each on its own. The result has the labels of the input."""
+        values = matrix.map_rows(partial(_changed_part, preparation=self), "Preparing", summarise=False)[0]["values"]
+        changed = matrix.like(values)
+        changed.labels = matrix.labels
+        return changed
+
+
+def _changed_part(part: Matrix, _: slice, preparation: Preparation) -> tuple[dict[str, Any], None]:
+    block = part.dense()
+    if preparation.kind == "none":
+        block = np.where(block == 0, np.nan, block)
+    elif len(block):
+        totals = np.where(np.isfinite(block), block, 0).sum(axis=1, dtype=np.float64) if preparation.total else None
+        block = log_values(block, preparation.depths(part, totals), preparation.pseudo_count)
+    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+
+
+class Analysed(NamedTuple):
+    """The matrix to analyse, and how it was made from the input, unless it is the input."""
+
+    matrix: Matrix
+    preparation: Preparation | None = None
+
+    @property
+    def kind(self) -> str:
+        """What the values were taken for, to be recorded: ``"counts"``, ``"intensities"`` or ``"none"``."""
+        return "none" if self.preparation is None else self.preparation.kind
+
+
+def analysed(matrix: Matrix, kind: str = "auto") -> Analysed:
+    """Return bulk counts and intensities as logs corrected for depth, and logs with NaN for zeros that are gaps.
+
+    Anything else is returned as it is: single cells too, and all values if ``kind`` is ``"none"``.
+    """
+    if kind == "none" or 0 in matrix.shape or (kind == "auto" and plainly_need_nothing(matrix)):
+        return Analysed(matrix)
+    sample = ValueSample.of(matrix)
+    found = decide(sample, kind)
+    if found.what not in {"counts", "intensities"} and not found.zeros_are_gaps:
+        return Analysed(matrix)
+    names = matrix.labels.row_names(np.arange(min(matrix.shape[0], _NAMED_ROWS)))
+    if kind == "auto" and are_surely_cells(matrix, list(map(str, names))):
+        return Analysed(matrix)
+    model, pseudo_count = None, 0.0
+    if found.what == "counts":
+        model, pseudo_count = count_depths(*count_totals(matrix)), 1.0
+    elif found.what == "intensities":
+        pseudo_count = sample.pseudo_count()
+        model = intensity_depths(matrix, pseudo_count)
+    if model is None:
+        model = DepthModel(typical=np.zeros(matrix.shape[1]), is_reference=np.zeros(matrix.shape[1], bool), total=0.0)
+    preparation = Preparation(**model.to_state(), kind=found.kind, pseudo_count=pseudo_count)
+    return Analysed(preparation.apply(matrix), preparation)

@@ -1,0 +1,67 @@
+"""What logs do not say of themselves: their base, and whether a zero is a measurement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .evidence import ValueSample, is_constant
+
+LOG_BASES = {"log2": 2.0, "ln": float(np.e), "log10": 10.0}  # by their values of the option `kind`
+LARGEST_LOG = 100  # logarithms and percentages do not exceed this
+
+# In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 4 to 8),
+# and those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
+_MIN_MEDIAN_LOG = 3.5
+_MAX_SHARE_NEAR_ZERO = 0.1
+_UNDONE_VALUES = 2000  # a sample; arbitrary
+_MIN_UNDONE_VALUES = 30
+_WHOLE_TOLERANCE = 0.02  # one number in 25 is this close to a whole one by chance
+# In 14 real tables of counts and intensities, the standard deviation of the variables' levels is 0.45 to 1.25 in log10,
+# and so at least 1.5 in log2. Their median is a plausible reading of an instrument.
+_LEVEL_SPREAD_IN_LOG10 = (0.4, 1.25)
+_MEDIAN_IN_LOG10 = (3.5, 8.0)
+_LARGEST_LN = 27  # no instrument reads above 5e11
+
+
+def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
+    """Whether there are exact zeros that lie far below all other values, as when "not detected" was written as 0."""
+    n_zeros = np.count_nonzero(logs == 0)
+    others = logs[(logs != 0) & np.isfinite(logs)] if n_zeros else np.empty(0)
+    if not len(others) or (others == others.round()).all():
+        return False
+    median = np.median(others)
+    return bool(_MIN_MEDIAN_LOG < median < LARGEST_LOG and (others < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros)
+
+
+def _undo_to_whole_numbers(logs: np.ndarray, base: float) -> bool:
+    """Whether the lowest distinct logs are those of whole numbers, with or without a whole pseudo-count."""
+    lowest = np.unique(logs[(logs > 0) & (logs != logs.round())])[:_UNDONE_VALUES].astype(np.float64)
+    linear = base ** lowest[lowest * np.log(base) < np.log(_WHOLE_TOLERANCE / 20 / np.finfo(logs.dtype).eps)]
+    return len(linear) >= _MIN_UNDONE_VALUES and bool((abs(linear - linear.round()) < _WHOLE_TOLERANCE).mean() > 0.9)
+
+
+def _undo_to_constant_sums(sample: ValueSample, base: float) -> bool:
+    """Whether whole rows are the logs of values with one sum, as of TPM or counts per million."""
+    return is_constant(np.nansum(base ** sample.rows.clip(None, LARGEST_LOG).astype(np.float64) - 1, axis=1))
+
+
+def log_base(sample: ValueSample) -> tuple[float, str]:
+    """Return the base of logs and the evidence for it. Without any, it is 2, as is usual in omics."""
+    if not len(sample.variables):
+        return 2.0, ""
+    for evidence, bases in (
+        ("whole numbers", [base for base in LOG_BASES.values() if _undo_to_whole_numbers(sample.values, base)]),
+        ("one sum in all samples", [base for base in LOG_BASES.values() if _undo_to_constant_sums(sample, base)]),
+    ):
+        if len(bases) == 1:
+            return bases[0], f"undoing them gives {evidence}"
+    measured = np.where(sample.variables == 0, np.nan, sample.variables)
+    levels = np.nanmedian(measured, axis=1)
+    if np.quantile(levels, 0.99) > _LARGEST_LN:
+        return 2.0, "they are too large for any other base"
+    if (
+        _MEDIAN_IN_LOG10[0] < np.median(levels) < _MEDIAN_IN_LOG10[1]
+        and _LEVEL_SPREAD_IN_LOG10[0] < levels.std() < _LEVEL_SPREAD_IN_LOG10[1]
+    ):
+        return 10.0, "in any other base, the variables would span too narrow a range for an assay"
+    return 2.0, ""
