@@ -7,6 +7,7 @@ from anndata import AnnData
 from .._slots.associations import StoredAssociations
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.reading import column
+from ..core._linear.columns import as_strata
 from ..core._linear.roles import holds_sex, may_explain_labels, names_donors
 from ..core._linear.traits import Trait
 from .options import ScanOptions
@@ -19,7 +20,7 @@ def add_joint_condition(adata: AnnData, options: ScanOptions) -> None:
     if options.condition is None or len(options.conditions) == 1:
         return
     first, *others = (
-        column(adata, "obs", name).astype(object).map(str, na_action="ignore") for name in options.conditions
+        as_strata(column(adata, "obs", name)).astype(object).map(str, na_action="ignore") for name in options.conditions
     )
     joint = (
         first.astype(object).str.cat([each.astype(object).to_numpy() for each in others], sep=":").astype("category")

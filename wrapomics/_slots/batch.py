@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from ..core._batches.design import BatchDesign
 from ..core._batches.testing import variance_share
+from ..core._linear.columns import as_strata
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 from .reading import column, read_matrix, read_record
@@ -29,7 +30,7 @@ def design_counts(adata: AnnData, batch_key: str, strata_key: str) -> pd.DataFra
     batches, strata = (column(adata, "obs", key).reset_index(drop=True) for key in (batch_key, strata_key))
     if not (batches.notna() & strata.notna()).any():
         raise ValueError(f"No sample has a label in both {batch_key!r} and {strata_key!r}.")
-    return pd.crosstab(batches, strata)
+    return pd.crosstab(batches, as_strata(strata))
 
 
 class VarianceShares(NamedTuple):
@@ -52,7 +53,9 @@ def variance_shares(
         design = BatchDesign.of(labels, *restrictions)
         return variance_share(transformed, design.within_subjects() or design)
 
-    return VarianceShares(share(batches, groups, subjects), share(groups, None, None))
+    return VarianceShares(
+        share(batches, groups, subjects), share(groups if groups is None else as_strata(groups), None, None)
+    )
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.messages import listed, option_text
-from ..core._linear.columns import is_quantity
+from ..core._linear.columns import holds_numbers
 from ..core._linear.roles import names_blanks, names_qcs, words
 from ..core._normalize.blanks import have_little_signal
 from .ownership import sheet_columns
@@ -33,7 +33,7 @@ class Controls(NamedTuple):
 def _texts(adata: AnnData) -> Iterator[tuple[pd.Series, str]]:
     """Yield each column of text, and then the samples' names, with words for where they are."""
     for name in sheet_columns(adata):
-        if not is_quantity(own := column(adata, "obs", name)):
+        if not holds_numbers(own := column(adata, "obs", name)):
             yield own.astype(object).map(str), f"in {name!r}"
     yield pd.Series([str(name) for name in adata.obs_names]), "in their names"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,15 +91,19 @@ class StoredCorrection(StoredResult):
         """The names that had a role in the fit."""
         return fitted_roles(self.params)
 
+    @cached_property
+    def model(self) -> CorrectionModel:
+        """The fit, on all of its variables."""
+        return CorrectionModel.from_state(loaded_state(self.entry["model"]))
+
     def apply(self, matrix: Matrix, samples: Samples) -> tuple[Corrected, np.ndarray]:
         """Correct new samples. Returns all their values, with the model of the variables that it has, and those."""
-        state = loaded_state(self.entry["model"])
         names = matrix.axis_labels()[1]
-        places, notes = shared_variables(pd.Index(state["variables"]), names)
-        model, places = CorrectionModel.from_state(state).variables(np.flatnonzero(places >= 0)), places[places >= 0]
+        places, notes = shared_variables(pd.Index(np.asarray(self.entry["model"]["variables"]).astype(object)), names)
+        model, places = self.model.variables(np.flatnonzero(places >= 0)), places[places >= 0]
         check_numeric(matrix.labels, places)
         are_hidden = bool(self.params.get("hidden"))
-        if model.quantities is not None and not are_hidden and list(samples.quantities) != model.quantities.names:
+        if model.quantities is not None and not are_hidden and set(samples.quantities) != set(model.quantities.names):
             raise ValueError(
                 f"The fit removes {listed(model.quantities.names)}, but the new data has {listed(samples.quantities)}."
             )

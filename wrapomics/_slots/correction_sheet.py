@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._matrix import Matrix, as_matrix
+from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.messages import listed, option_text
 from ..core._batches.drift import Run
-from ..core._batches.steps import Samples
-from ..core._linear.columns import is_quantity, run_order
+from ..core._batches.steps import CorrectionModel, Samples
+from ..core._linear.columns import holds_numbers, is_quantity, run_order
+from ..core._linear.design import complete_table
 from .controls import pooled_qcs, recognised_blanks
-from .outliers import read_covariates
 from .reading import column, loaded_table, stored_method
+
+_MISSPELT = 0.8  # difflib's ratio for two letters of five that changed places
 
 
 class Roles(NamedTuple):
@@ -36,20 +39,36 @@ class Roles(NamedTuple):
         return {"batch_key": batch_key, **lists, "order": self.order, "qc": self.qc}
 
 
-def _with_controls(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
+def _with_controls(
+    adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
+) -> pd.DataFrame:
     """Return the columns as a frame. Controls often have no condition, so their gaps are a group or the median."""
     table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
     for name, own in table.items():
         if (is_gap := own.isna().to_numpy() & is_control).any():
-            table[name] = (
-                own.mask(is_gap, own.median()) if is_quantity(own) else own.astype(object).mask(is_gap, "control")
-            )
+            has_median = name in quantities and holds_numbers(own)
+            table[name] = own.mask(is_gap, own.median()) if has_median else own.astype(object).mask(is_gap, "control")
     return table
 
 
-def _complete(adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray) -> pd.DataFrame:
-    """Return the columns as covariates, and raise if a sample that is no control has a gap."""
-    return read_covariates(adata, _with_controls(adata, columns, is_control) if columns else [])
+def _complete(
+    adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
+) -> pd.DataFrame:
+    """Return the columns as a frame, and raise if a sample that is no control has a gap."""
+    table = _with_controls(adata, columns, is_control, quantities)
+    return complete_table(table, Labels(index=adata.obs_names), adata.n_obs)
+
+
+def _check_spelling(adata: AnnData, roles: Roles) -> None:
+    """Raise if new samples lack a kept column, and have one of nearly its name."""
+    taken = {*roles.batches, *roles.keep, *roles.remove, roles.order}
+    others = {str(name).casefold(): name for name in adata.obs.columns if name not in taken}
+    for name in roles.keep:
+        if name not in adata.obs.columns and (near := get_close_matches(name.casefold(), others, 1, _MISSPELT)):
+            raise ValueError(
+                f"The reference's correction keeps {name!r}, and the new samples have {others[near[0]]!r} instead. "
+                f"Rename that, or if their {name!r} is unknown, add it as an empty column."
+            )
 
 
 def _quantities(adata: AnnData, names: Sequence[str]) -> dict[str, pd.Series]:
@@ -70,12 +89,16 @@ def are_hidden_factors(adata: AnnData, names: Sequence[str]) -> bool:
     return any(name not in adata.obs.columns and stored_method(adata, name) == "hidden_factors" for name in names)
 
 
-def read_samples(adata: AnnData, matrix: Matrix, roles: Roles, *, are_new: bool = False) -> tuple[Samples, Roles]:
+def read_samples(
+    adata: AnnData, matrix: Matrix, roles: Roles, fit: CorrectionModel | None = None
+) -> tuple[Samples, Roles]:
     """Return the samples' batches, covariates and run, and the roles with the QCs that were found.
 
-    Samples that ``are_new`` may lack the kept columns, and need have no QCs among them.
+    Samples that are new to a ``fit`` may lack the kept columns, and need have no QCs among them.
     """
-    n, qcs = adata.n_obs, None
+    n, qcs, are_new = adata.n_obs, None, fit is not None
+    if are_new:
+        _check_spelling(adata, roles)
     with suppress(*[ValueError] * are_new):
         qcs = pooled_qcs(adata, roles.qc)
     blanks = recognised_blanks(adata, matrix)[0]
@@ -85,16 +108,18 @@ def read_samples(adata: AnnData, matrix: Matrix, roles: Roles, *, are_new: bool 
         batches = {"the run" if "run" in [*roles.keep, *roles.remove] else "run": pd.Series(["run"] * n)}
     present = [name for name in roles.keep if not are_new or name in adata.obs.columns]
     kept = {name: column(adata, "obs", name) for name in present}
-    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank).reset_index(drop=True)
+    linear = [name for name, own in kept.items() if is_quantity(own)] if fit is None else fit.kept_quantities
+    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank, linear).reset_index(drop=True)
     keep = keep.reindex(columns=[str(name) for name in roles.keep])
     qc = roles.qc if are_new else None if roles.order is None or qcs is None else qcs.name
     run = None
     if roles.order is not None:
         order = {roles.order: pd.Series(run_order(column(adata, "obs", roles.order)))}
-        run = Run(_complete(adata, order, is_blank).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
+        run = Run(_complete(adata, order, is_blank, order).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
         keep = keep if qc is None else keep.assign(**{f"{qc} (QC)": is_qc})
-    quantities = _complete(adata, _quantities(adata, roles.remove), is_qc | is_blank)
-    return Samples(_complete(adata, batches, is_blank), keep, quantities, run, is_blank), roles._replace(qc=qc)
+    removed = _quantities(adata, roles.remove)
+    quantities = _complete(adata, removed, is_qc | is_blank, removed)
+    return Samples(_complete(adata, batches, is_blank, ()), keep, quantities, run, is_blank), roles._replace(qc=qc)
 
 
 def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
@@ -115,5 +140,7 @@ def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
             f"The reference was corrected for {listed(fitted.batches) or 'no batches'}, so name the same number of "
             f"columns of batches, or none; got {listed(given.batches)}."
         )
-    batches = fitted.batches if set(given.batches) <= set(fitted.batches) else given.batches
+    # A name that the fit has keeps its own effects, wherever it stands. Only the others take the places that are left.
+    renamed = (name for name in given.batches if name not in fitted.batches)
+    batches = [name if name in given.batches else next(renamed, name) for name in fitted.batches]
     return fitted._replace(batches=batches, order=given.order or fitted.order)

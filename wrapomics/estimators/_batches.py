@@ -17,8 +17,7 @@ from .._runtime.pickling import PrivateField
 from .._slots.preparing import unlogged_notes
 from .._types import Covariates, FloatArray, MatrixLike
 from ..core._batches.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
-from ..core._linear.columns import quantity_notes
-from ..core._linear.design import covariate_table
+from ..core._linear.design import complete_table, fitted_columns
 from ..core._outliers.training import variable_major
 from ._base import Estimator
 
@@ -131,9 +130,10 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         names = pd.Index(self.get_feature_names_out())
         labels = matrix.labels = Labels(index=X.index if isinstance(X, pd.DataFrame) else None, columns=names)
         batches, keep, quantities = (frame.iloc[:, at].rename(columns=str).reset_index(drop=True) for at in self._roles)
-        batches = covariate_table(batches if batch is None else batch, labels, n).rename(columns={"covariate": "batch"})
-        keep = covariate_table(keep, labels, n) if fitting else keep
-        return matrix, Samples(batches, keep, covariate_table(quantities, labels, n), None, np.zeros(n, bool))
+        batches = complete_table(batches if batch is None else batch, labels, n)
+        batches = batches.rename(columns={"covariate": "batch"}) if fitting else batches
+        keep = complete_table(keep, labels, n) if fitting else keep
+        return matrix, Samples(batches, keep, complete_table(quantities, labels, n), None, np.zeros(n, bool))
 
     def fit(self, X: MatrixLike, y: object = None, *, batch: Covariates | None = None) -> Self:
         """Estimate the effects in the training rows.
@@ -158,7 +158,7 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 result = fit_correction(
                     variable_major(matrix), matrix.labels, samples, label_list(self.reference_batch)
                 )
-            warn_once(unlogged_notes(matrix) + quantity_notes(samples.keep) + result.notes)
+            warn_once(unlogged_notes(matrix) + result.notes)
             self._model = result.model
         else:
             warn("No batches were given, so nothing is corrected. Name their column in batch_key, or pass batch=.")
@@ -176,7 +176,7 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X
             Rows with the columns of the training rows.
         batch
-            Each row's batch, if ``X`` does not hold it.
+            Each row's batch, if ``X`` does not hold it. Columns are matched to those of the fit by name.
 
         Returns
         -------
@@ -185,14 +185,16 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         check_is_fitted(self)
         matrix, samples = self._split(X, batch, fitting=False)
         columns = [step.column for step in self._model.batches]
-        if samples.batches.shape[1] != len(columns):
+        if bool(samples.batches.shape[1]) != bool(columns):
             raise ValueError(
                 f"The fit had {len(columns)} column(s) of batches, and these rows have {samples.batches.shape[1]}. In "
                 "a pipeline, make the batches a column of X and name it in batch_key."
             )
         if not self._model.steps:
             return np.array(matrix.dense(), matrix.dtype)
-        samples = samples._replace(batches=samples.batches.set_axis(columns, axis=1))
+        if columns == ["batch"] and isinstance(batch, pd.Series):  # that is also the name of a fit on bare labels
+            samples.batches.columns = pd.Index(columns)
+        samples = samples._replace(batches=fitted_columns(samples.batches, columns, "batches"))
         with self._running():
             result = apply_correction(variable_major(matrix), matrix.labels, samples, self._model)
         warn_once(result.notes)

@@ -22,7 +22,7 @@ from .._slots.reading import check_anndata, read_matrix
 from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_free_key, check_writable, write_matrix
 from ..core._batches.steps import Corrected, fit_correction, label_list
-from ..core._linear.columns import quantity_notes
+from ..core._linear.columns import decisions
 from ..core._normalize.single_cells import look_like_cells
 from ..core._outliers.training import variable_major
 
@@ -76,7 +76,7 @@ def _fitted(
         "reference_batch": [str(label) for label in reference_batches] or None,
         "hidden": are_hidden_factors(adata, roles.remove) or None,
     }
-    return result._replace(notes=quantity_notes(samples.keep) + result.notes), params
+    return result, params | decisions(samples.keep[[str(name) for name in roles.keep]])
 
 
 def _applied(
@@ -88,7 +88,7 @@ def _applied(
     if absent := [name for name in (*roles.batches, *filter(None, [roles.order])) if name not in adata.obs.columns]:
         where = worded(python="in obs", command_line="in a sheet, with --samples")
         raise ValueError(f"The reference's correction needs {listed(absent)} of the new samples. Give that {where}.")
-    result, places = stored.apply(matrix, read_samples(adata, matrix, needed, are_new=True)[0])
+    result, places = stored.apply(matrix, read_samples(adata, matrix, needed, stored.model)[0])
     return result, stored.params | roles.params() | {"reference": True}, places
 
 
@@ -128,7 +128,8 @@ def correct_batches(
         The column with each sample's place or time in the run. A smooth drift along it is removed within each batch
         of the first column.
     condition
-        One or more columns of ``obs`` whose effects are biology. Numbers are quantities, and all else names groups.
+        One or more columns of ``obs`` whose effects are biology. :ref:`Each is groups or a quantity
+        <groups-or-a-quantity>`, which ``params`` records.
     qc
         The pooled QC samples, which the drift is fitted to: a Boolean column, a label, or a word in their names. The
         default is those that are called "QC" or "pool", and ``""`` is none. Where they are too few, or do not span a

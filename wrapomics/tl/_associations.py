@@ -18,6 +18,7 @@ from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import Seed, VariableMask
 from ..core._batches.associations import Restrictions, associate
+from ..core._linear.columns import as_strata
 from ..core._linear.traits import Trait, overlaps
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
@@ -42,8 +43,8 @@ def associations(
 ) -> AnnData | None:
     """Test every column of the sample sheet against the data, and against the other columns.
 
-    It finds a batch that nobody thought of, and shows what is confounded. Numbers and dates are tested by their ranks,
-    but up to 12 distinct whole numbers count as groups. Each test leaves out the samples that lack a value.
+    It finds a batch that nobody thought of, and shows what is confounded. Each column is :ref:`groups or a quantity
+    <groups-or-a-quantity>`, and a quantity is tested by its ranks. Each test leaves out the samples that lack a value.
 
     Parameters
     ----------
@@ -52,7 +53,7 @@ def associations(
         The columns of ``obs`` to test. The default is all that wrapomics did not write.
     condition, strata_key
         The column of biological groups, under either name. The other columns are then tested within these groups,
-        which finds weaker effects.
+        which finds weaker effects, or within ranges of a quantity such as age.
     subject_key
         The column that names each sample's donor or animal, if some have several samples. The tests between columns
         do not use it.
@@ -94,28 +95,33 @@ def associations(
     check_free_key(adata, key_added, "associations")
     check_copyable(adata, copy)
     asked = sheet_columns(adata) if columns is None else name_list(columns)
-    restrictions = Restrictions(strata_key, subject_key)
     traits = {str(name): Trait.of(column(adata, "obs", name)) for name in asked}
     skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}
     tested = [name for name in traits if name not in skipped]
     if not tested:
         reasons = "; ".join(f"{name!r} has {fault}" for name, fault in list(skipped.items())[:5])
         raise ValueError(f"No column of adata.obs can be tested: {reasons or 'it has none'}.")
-    traits |= {name: Trait.of(column(adata, "obs", name).astype(object)) for name in restrictions if name is not None}
+    strata = subjects = None
+    if strata_key is not None:
+        strata = strata_key, pd.factorize(as_strata(column(adata, "obs", strata_key)))[0]
+    if subject_key is not None:
+        traits[subject_key] = Trait.of(column(adata, "obs", subject_key).astype(object))
+        subjects = subject_key, traits[subject_key].codes
+    traits = {name: traits[name] for name in tested}
     with running(n_jobs, progress):
         matrix = read_matrix(adata, layer, mask_var)
         check_not_wrapped(adata, matrix, layer)
         transformed = fit_transform(matrix, StandardizeOptions(seed=seed))
-        table = associate(transformed, traits, tested, restrictions, n_permutations, seed)
+        table = associate(transformed, traits, Restrictions(strata, subjects), n_permutations, seed)
     notes = transformed.fit.kind_notes()
     if skipped and columns is not None:
         notes.append(f"Did not test {listed(skipped)}: a column needs several values, and groups of several samples.")
     warn_once(notes)
 
     names = pd.Index(tested, dtype=object)
-    is_quantity = np.array([traits[name].is_quantity for name in tested], int)
+    is_quantity = np.array([trait.is_quantity for trait in traits.values()], int)
     table.insert(0, "kind", pd.Categorical.from_codes(is_quantity, pd.Index(["groups", "quantity"], dtype=object)))
-    overlap, pvalues = (pd.DataFrame(each, names, names) for each in overlaps([traits[name] for name in tested]))
+    overlap, pvalues = (pd.DataFrame(each, names, names) for each in overlaps(list(traits.values())))
     params = {
         "method": "associations",
         "strata_key": strata_key,

@@ -25,6 +25,7 @@ from ..core._batches.testing import BatchEffects, compare_batches
 from ..core._fastddc.detecting import detect_quietly
 from ..core._fastddc.fitting import TooLittleDataError
 from ..core._fastddc.options import DDCOptions
+from ..core._linear.columns import decisions
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 
@@ -113,7 +114,7 @@ def batch_effects(
         The column of ``obs`` that names each sample's batch. Samples without a label are left out.
     strata_key, condition
         The column that names the biological groups, such as tissue or treatment. Give it by position, or as
-        ``condition``.
+        ``condition``. For a quantity such as age, the groups are about √n ranges of it.
     subject_key
         The column that names each sample's donor or animal. If subjects span the batches, these are compared within
         each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
@@ -190,6 +191,7 @@ def batch_effects(
         "method": "batch_effects",
         "batch_key": batch_key,
         "strata_key": strata_key,
+        **decisions(pd.DataFrame(strata)),
         "subject_key": subject_key,
         "within_subjects": None if subject_key is None else inner is not None,
         "n_permutations": n_permutations,

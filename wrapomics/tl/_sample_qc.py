@@ -13,7 +13,7 @@ from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._runtime.checks import condition_or, name_list, one_name
 from .._runtime.memory import check_memory
-from .._runtime.messages import counted, held_warnings, listed, warn_once
+from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._slots.controls import pooled_qcs
 from .._slots.original import prepared_kind
@@ -21,6 +21,7 @@ from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
+from ..core._linear.columns import as_strata, decided, has_ranges
 from ..core._linear.roles import may_explain_labels
 from ..core._outliers.training import variable_major
 from ..core._sample_qc.accusations import Sheet
@@ -65,12 +66,21 @@ def _problem_columns(checks: SampleChecks, names: list[str]) -> dict[str, np.nda
 def _sheet(
     adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None, within: list[str]
 ) -> Sheet:
+    """Return the columns as text. A quantity has no labels to check, so its ranges only explain differences."""
     if covariates is None:
         columns = {name: column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str)}
         covariates = [name for name, own in columns.items() if may_explain_labels(own) and name not in groupby]
-    names = dict.fromkeys(groupby + labels + covariates + within)
-    text = {name: column(adata, "obs", name).astype(object).map(str, na_action="ignore").to_numpy() for name in names}
-    return Sheet(pd.DataFrame(text, index=range(adata.n_obs), dtype=object), groupby, labels, covariates, within)
+    columns = {name: column(adata, "obs", name) for name in groupby + labels + covariates + within}
+    if unfit := [name for name in labels if has_ranges(columns[name])]:
+        raise ValueError(
+            f"{listed(unfit)} is a quantity, so it has no labels to check. Leave it out of {option_text('labels')}, "
+            "or make it categorical if it names groups."
+        )
+    quantities = [name for name in groupby if has_ranges(columns[name])]
+    groupby = [name for name in groupby if name not in quantities]
+    table = decided(pd.DataFrame({name: as_strata(own).array for name, own in columns.items()}, range(adata.n_obs)))
+    text = {name: own.astype(object).map(str, na_action="ignore").to_numpy() for name, own in table.items()}
+    return Sheet(pd.DataFrame(text, table.index, dtype=object), groupby, labels, covariates + quantities, within)
 
 
 def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
@@ -131,7 +141,7 @@ def sample_qc(
     groupby, condition
         One or more columns of ``obs`` that name biological groups, by position or as ``condition``. Each column's
         labels are checked, and a sample's distance is from those that share all its labels. A warning names any column
-        that cannot be checked.
+        that cannot be checked. A quantity such as age has no labels, and joins the ``covariates``.
     labels
         More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
     covariates
@@ -174,10 +184,8 @@ def sample_qc(
     check_anndata(adata)
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
-    keys = name_list(groupby)
-    sheet = _sheet(
-        adata, keys, name_list(labels), None if covariates is None else name_list(covariates), name_list(within)
-    )
+    covariates = None if covariates is None else name_list(covariates)
+    sheet = _sheet(adata, name_list(groupby), name_list(labels), covariates, name_list(within))
     names = [str(name) for name in adata.obs_names]
     one_name("qc", qc)
     qcs = pooled_qcs(adata, qc)
@@ -188,7 +196,7 @@ def sample_qc(
         checks = check_samples(
             logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control, sizes
         )
-    warn_once(_notes(checks, keys))
+    warn_once(_notes(checks, sheet.groupby))
 
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
     findings = [worst.get(sample) for sample in range(adata.n_obs)]
@@ -200,7 +208,7 @@ def sample_qc(
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
     }
-    columns = {"groupby": keys, "labels": sheet.labels, "covariates": sheet.covariates, "within": sheet.within}
+    columns = {role: getattr(sheet, role) for role in ("groupby", "labels", "covariates", "within")}
     entry = record(
         {
             "method": "sample_qc",

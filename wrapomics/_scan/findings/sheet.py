@@ -9,7 +9,7 @@ import pandas as pd
 from ..._runtime.messages import counted, listed
 from ..._slots.ownership import sheet_columns
 from ..._slots.reading import column
-from ...core._linear.columns import is_quantity
+from ...core._linear.columns import has_ranges, is_quantity
 from ..results import Scan
 from .finding import NAMED, Finding, Level
 
@@ -75,6 +75,7 @@ def sheet_findings(scan: Scan) -> list[Finding]:
             named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
             if scan.run.qcs is not None and name != scan.options.batch:
                 named |= set(labels.index[scan.run.qcs.is_control])
-            own += _lone_and_missing(name, labels, named, may_be_alone=name == scan.options.subject)
+            may_be_alone = name == scan.options.subject or (name == scan.options.condition and has_ranges(values))
+            own += _lone_and_missing(name, labels, named, may_be_alone=may_be_alone)
         findings += own
     return findings

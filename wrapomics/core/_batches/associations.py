@@ -17,10 +17,10 @@ from .permutation import PERMUTED_ROWS, batch_sums, over_labellings, permutation
 
 
 class Restrictions(NamedTuple):
-    """The names of the traits that limit the permutations. Neither limits its own."""
+    """The name and the groups of each column that limits the permutations. Neither limits its own."""
 
-    strata: str | None
-    subject: str | None
+    strata: tuple[str, np.ndarray] | None
+    subject: tuple[str, np.ndarray] | None
 
 
 def _quantity_shares(design: BatchDesign, gram: np.ndarray, trait: Trait, trials: int, seed: int) -> np.ndarray:
@@ -40,10 +40,9 @@ def _group_shares(design: BatchDesign, gram: np.ndarray, trials: int, seed: int)
     return np.asarray((scatter / sizes).sum(axis=1))
 
 
-def _design(name: str, traits: dict[str, Trait], restrictions: Restrictions) -> tuple[BatchDesign, np.ndarray]:
+def _design(name: str, codes: np.ndarray, restrictions: Restrictions) -> tuple[BatchDesign, np.ndarray]:
     """Return the design in which a trait takes the place of the batch, and the positions of its samples."""
-    codes = traits[name].codes
-    strata, subjects = (None if other is None or other == name else traits[other].codes for other in restrictions)
+    strata, subjects = (None if other is None or other[0] == name else other[1] for other in restrictions)
     strata = np.zeros(len(codes), int) if strata is None else strata
     rows = np.flatnonzero((codes >= 0) & (strata >= 0))
     if subjects is not None:
@@ -53,21 +52,17 @@ def _design(name: str, traits: dict[str, Trait], restrictions: Restrictions) -> 
 
 
 def associate(
-    transformed: TransformedData,
-    traits: dict[str, Trait],
-    tested: list[str],
-    restrictions: Restrictions,
-    trials: int,
-    seed: int,
+    transformed: TransformedData, traits: dict[str, Trait], restrictions: Restrictions, trials: int, seed: int
 ) -> pd.DataFrame:
-    """Return a row for each of the ``tested`` traits. One that the strata determine has no p-value."""
+    """Return a row for each trait. One that the strata determine has no p-value."""
     if not transformed.varies.any():
         raise ValueError("Every variable is constant or empty, so nothing can explain the data.")
     sample, sampled = transformed.matrix.sample(PERMUTED_ROWS, seed)
     traits = {name: trait._replace(codes=trait.codes[sampled]) for name, trait in traits.items()}
+    restrictions = Restrictions(*(each and (each[0], each[1][sampled]) for each in restrictions))
 
     def test(name: str) -> tuple[int, float, float, float]:
-        design, rows = _design(name, traits, restrictions)
+        design, rows = _design(name, traits[name].codes, restrictions)
         trait = traits[name].rows(rows)
         if trait.fault() or not design.information.any():
             return len(rows), np.nan, np.nan, np.nan
@@ -80,6 +75,6 @@ def associate(
 
     with serial_blas:
         gram = row_products(sample, transformed.unit_length_map(keep_missing=False))[0]
-        results = [test(name) for name in tested]
+        results = [test(name) for name in traits]
     table = pd.DataFrame(results, columns=["n_samples", "variance_share", "variance_share_by_chance", "pvalue"])
     return table.assign(qvalue=qvalues(table["pvalue"].to_numpy()))

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._runtime.messages import counted, listed
+from .._linear.columns import as_strata
 
 _SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time
 _MIN_WITHIN_SUBJECTS = 0.25  # of each batch's information; below it, a shift's standard error more than doubles
@@ -42,7 +43,8 @@ class BatchDesign:
 
     @classmethod
     def of(cls, batch: pd.Series, strata: pd.Series | None, subjects: pd.Series | None = None) -> BatchDesign:
-        """Build the design from labels, and raise if they allow no test."""
+        """Build the design from labels, and raise if they allow no test. A quantity's strata are its ranges."""
+        strata = None if strata is None else as_strata(strata)
         known = batch.notna().to_numpy() & (True if strata is None else strata.notna().to_numpy())
         for given in (batch, strata, subjects):
             if given is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.state import Part
-from .._linear.columns import is_quantity, label_codes, quantity_values
+from .._linear.columns import fitted_quantity, label_codes
 from .._linear.design import Design
 
 
@@ -42,11 +42,9 @@ class Expected(Part):
             if design.scales[at[0]] == 0:
                 codes = label_codes(design.groups[at], column)
                 known, terms = codes >= 0, codes[:, None] == np.arange(len(at))
-            elif is_quantity(column) or column.isna().all():
-                values = quantity_values(column) if column.notna().any() else np.full(len(column), np.nan)
-                known, terms = np.isfinite(values), (values[:, None] - design.centres[at]) / design.scales[at]
             else:
-                raise TypeError(f"The column {name!r} held numbers in the fit, but not in the new samples.")
+                values = fitted_quantity(column)
+                known, terms = np.isfinite(values), (values[:, None] - design.centres[at]) / design.scales[at]
             X[:, at + 1] = np.where(known[:, None], terms, X[:, at + 1])
             is_known[name] = known
         return X, pd.DataFrame(is_known, sheet.index, dtype=bool)

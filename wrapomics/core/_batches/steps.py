@@ -13,7 +13,7 @@ from ..._matrix import Labels
 from ..._runtime.messages import listed, option_text
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
-from .._linear.columns import is_quantity, label_codes
+from .._linear.columns import as_quantity_advice, column_kind, decided, holds_numbers, label_codes
 from .._linear.design import Design
 from .._linear.space import ColumnSpace
 from .._stats.quantiles import row_quantiles
@@ -58,6 +58,11 @@ class CorrectionModel:
     def outcomes(self) -> np.ndarray:
         """Each variable's `Outcome`, which is "corrected" only if it is so in every step."""
         return np.asarray(np.max([step.outcomes for step in self.steps], axis=0))
+
+    @property
+    def kept_quantities(self) -> list[str]:
+        """The columns that the fit took as quantities, and not as groups."""
+        return self.steps[0].expected.design.quantities
 
     @property
     def batch_names(self) -> list[str]:
@@ -116,8 +121,11 @@ def _check_columns(samples: Samples) -> None:
             f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
         )
     for name, column in quantities.items():
-        if not is_quantity(column):
-            raise TypeError(f"{option_text('remove')} takes quantities, and {name!r} holds groups. Name it as a batch.")
+        if not holds_numbers(column) or (column_kind(column) == "groups" and column.nunique() > 2):
+            raise TypeError(
+                f"{option_text('remove')} takes quantities, and {name!r} holds groups. Name it as a batch."
+                + f" {as_quantity_advice(name)}" * holds_numbers(column)
+            )
         if column.nunique() < 2:
             raise ValueError(f"The quantity {name!r} is the same in all samples, so it has no effect to remove.")
     if quantities.shape[1] and _rank(quantities) <= quantities.shape[1]:
@@ -146,6 +154,7 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
             f"{option_text('reference_batch')} needs one label for each column of batches, and there are "
             f"{samples.batches.shape[1]}; got {listed(reference_batches)}."
         )
+    samples = samples._replace(keep=decided(samples.keep))
     _check_columns(samples)
     batches, steps, notes = samples.batches.astype(str), list[BatchModel](), list[str]()
     for at in range(batches.shape[1]):

@@ -1,31 +1,146 @@
-"""Decide whether a column of the sheet holds groups or a quantity.
+"""Decide whether a column of the sheet holds groups or a quantity. docs/study.md gives the rules to users.
 
-Numbers and times are quantities, and all else names groups. A quantity with few levels may be either. So a design takes
-it as linear and says so, a test of the sheet takes it as groups, and a correlation takes its ranks.
+Where numbers could be either, they are groups. A mean for each level fits a straight line too, at the cost of a few
+degrees of freedom, whereas a line through arbitrary codes misses most of their effect.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._runtime.messages import option_text, worded
+from ..._runtime.messages import option_text
+from .roles import names_groups, names_identifiers, names_levels, names_measure, words
+
+ColumnKind = Literal["groups", "levels", "quantity"]  # levels are groups that have an order, as doses do
 
 _MAX_LEVELS = 12  # arbitrary
 _MAX_GROUPS = 30  # a column with more names things such as donors, and not groups; arbitrary
+# The share of samples that are alone with their value estimates the chance that the next one brings a new value (Good
+# 1953). Codes may have this much, as in 1, 1, 2, 2, 3.
+_MAX_ALONE = 0.25
+_MIN_EQUAL_SIZES = 0.75  # the share of many groups that have one size, as by design; arbitrary
 
 
-def is_quantity(column: pd.Series) -> bool:
-    """Whether a covariate holds numbers or times, and not the names of groups."""
+def holds_numbers(column: pd.Series | pd.Index) -> bool:
+    """Whether a column has the type of numbers or times, whatever they stand for."""
     is_number = types.is_numeric_dtype(column) and not types.is_bool_dtype(column)
     return bool(is_number or types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column))
 
 
+def _are_replicated(sizes: np.ndarray) -> bool:
+    """Whether values with these numbers of samples are a few levels, of which one may have lost its replicates."""
+    return bool((sizes == 1).sum() <= 1 and has_few_levels(len(sizes), sizes.sum()))
+
+
+def _kind_by_values(values: np.ndarray, sizes: np.ndarray, *, is_named_as_levels: bool) -> ColumnKind:
+    """Judge numbers by how they repeat. ``values`` are the distinct ones in their order, with ``sizes`` samples."""
+    n, count = sizes.sum(), len(values)
+    are_whole = (values % 1 == 0).all()
+    are_codes = are_whole and values[0] >= -1 and values[-1] <= _MAX_LEVELS and (sizes == 1).sum() <= _MAX_ALONE * n
+    are_balanced = np.bincount(sizes)[2:].max(initial=0) >= _MIN_EQUAL_SIZES * count
+    are_replicated = _are_replicated(sizes)
+    if is_named_as_levels:
+        return "levels" if are_codes or are_replicated or (are_balanced and count <= _MAX_GROUPS) else "quantity"
+    are_numbered = are_whole and are_balanced and values[0] in (0, 1) and values[-1] <= count / _MIN_EQUAL_SIZES
+    if count <= 2 or are_codes or are_numbered:
+        return "groups"
+    if not are_replicated or count > max(n / 3, 4):  # the ages of matched pairs repeat too
+        return "quantity"
+    return "levels" if values[0] == 0 else "groups" if are_whole else "quantity"  # 0 is a dose's control
+
+
+def column_kind(column: pd.Series) -> ColumnKind:
+    """Decide what a column is: by its type, then by its name, and then by how its values repeat."""
+    name = column.name
+    last_word = words(name).rpartition(" ")[2]
+    if not holds_numbers(column) or last_word in {"group", "groups"}:
+        return "groups"
+    if last_word == "quantity" or not types.is_numeric_dtype(column):
+        return "quantity"
+    numbers = quantity_values(column)
+    values, sizes = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    if not len(values):
+        return "quantity"
+    are_shared = 2 * (sizes == 1).sum() <= sizes.sum()
+    if (values % 1 == 0).all() and (names_identifiers(name) or (names_groups(name) and are_shared)):
+        return "groups"
+    return "quantity" if names_measure(name) else _kind_by_values(values, sizes, is_named_as_levels=names_levels(name))
+
+
+def is_quantity(column: pd.Series) -> bool:
+    """Whether a column is a quantity, and not groups or levels."""
+    return column_kind(column) == "quantity"
+
+
+def as_quantity_advice(name: object) -> str:
+    """Say how to overrule the decision that numbers are groups."""
+    return f"If its numbers are a quantity, call the column {f'{name}_quantity'!r}."
+
+
+def _categories(column: pd.Series) -> pd.Series:
+    """Return numbers as categories, in which 2.0 is 2."""
+    groups = column.astype("category")
+    values = groups.cat.categories.to_numpy()
+    is_whole = types.is_float_dtype(column) and all(float(value).is_integer() for value in values)
+    return groups.cat.rename_categories([int(value) for value in values]) if is_whole else groups
+
+
+def decided(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with its numbered groups as categories, so that the decision holds for any of its rows."""
+    names = [name for name, column in table.items() if holds_numbers(column) and not is_quantity(column)]
+    table = table.copy()
+    for name in names:
+        table[name] = _categories(table[name])
+    return table
+
+
+def decisions(table: pd.DataFrame) -> dict[str, list[str] | None]:
+    """Return which columns are groups and which are quantities, as a result's ``params`` record it."""
+    quantities = [str(name) for name, column in table.items() if is_quantity(column)]
+    groups = [str(name) for name in table if str(name) not in quantities]
+    return {"as_groups": groups or None, "as_quantities": quantities or None}
+
+
+def has_ranges(column: pd.Series) -> bool:
+    """Whether a column is a quantity whose values repeat too little to serve as groups."""
+    sizes = column.value_counts().to_numpy()
+    return is_quantity(column) and len(sizes) > 2 and not _are_replicated(sizes)
+
+
+def as_strata(column: pd.Series) -> pd.Series:
+    """Return groups as they are, and a quantity as about √n ranges of √n samples, for methods that need groups.
+
+    More ranges leave less of the quantity's effect within them, and fewer leave more samples to compare.
+    """
+    if not has_ranges(column):
+        return column
+    places = (column.rank() - 0.5) / column.count()
+    ranges = np.floor(places * round(np.sqrt(column.count()))).to_numpy(np.float64, na_value=np.nan)
+    ends = column.groupby(ranges).agg(["min", "max"])
+    form = ".10g" if types.is_numeric_dtype(column) else ""
+    names = [f"{low:{form}} to {high:{form}}" for low, high in ends.to_numpy(object)]
+    codes = ends.index.get_indexer(pd.Index(ranges))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), column.index, name=column.name)
+
+
+def fitted_quantity(column: pd.Series) -> np.ndarray:
+    """Return new samples' values of what a fit took as a quantity, even if they alone would pass for groups."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if not holds_numbers(column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column):
+        raise TypeError(f"The column {column.name!r} held numbers in the fit, but not in the new samples.")
+    return quantity_values(column)
+
+
 def quantity_values(column: pd.Series) -> np.ndarray:
-    """Return a quantity as floats, with times in seconds."""
+    """Return numbers, times or categories of those as floats, with times in seconds."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.append(quantity_values(column.cat.categories.to_series()), np.nan)[column.cat.codes]
     if types.is_datetime64_any_dtype(column):
         column = column - pd.Timestamp(0, tz=column.dt.tz)
     if types.is_timedelta64_dtype(column):
@@ -35,7 +150,7 @@ def quantity_values(column: pd.Series) -> np.ndarray:
 
 def run_order(column: pd.Series) -> np.ndarray:
     """Return a column of numbers, of times, or of times as ISO text, as floats. Raises for any other text."""
-    if is_quantity(column):
+    if holds_numbers(column):
         return quantity_values(column)
     try:
         return quantity_values(pd.to_datetime(column.astype(object), format="ISO8601", utc=True))
@@ -71,13 +186,13 @@ def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
     texts = [str(label) for label in known]
     places = {_plain(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
     codes, labels = pd.factorize(column)
-    of_labels = [places.get(str(label), places.get(_plain(str(label)), -1)) for label in labels]
+    of_labels = [places.get(label, places.get(_plain(label), -1)) for label in labels.astype(str)]
     return np.array([*of_labels, -1])[codes]
 
 
 def group_columns(table: pd.DataFrame) -> list[str]:
-    """Return the names of the covariates that divide the samples into groups."""
-    return [name for name, column in table.items() if not is_quantity(column) or column.nunique() == 2]
+    """Return the names of the columns of a `decided` table that divide the samples into groups."""
+    return [name for name, column in table.items() if not holds_numbers(column) or column.nunique() == 2]
 
 
 def has_few_levels(n_levels: int, n: int) -> bool:
@@ -85,31 +200,22 @@ def has_few_levels(n_levels: int, n: int) -> bool:
     return n_levels <= min(_MAX_LEVELS, n / 2)
 
 
-def may_number_groups(column: pd.Series) -> bool:
-    """Whether a quantity takes so few whole numbers that they may be the names of groups."""
-    if not (types.is_numeric_dtype(column) and is_quantity(column)):
-        return False
-    return bool(column.nunique() > 2 and has_few_levels(column.nunique(), len(column)) and (column % 1 == 0).all())
-
-
 def quantity_notes(table: pd.DataFrame) -> list[str]:
-    """Return a sentence on each column that is taken as a quantity, but may number groups."""
-    remedy = worded(python="Make it categorical", command_line="Write them as words")
-    return [
-        f"The covariate {name!r} holds numbers, so its effect is taken as linear. {remedy} if they name groups."
-        for name, column in table.items()
-        if may_number_groups(column)
-    ]
+    return []
 
 
 def as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
-    """Return a quantity as it is, and groups as a 0/1 column for each, or for the second of two."""
-    if is_quantity(column) or types.is_bool_dtype(column):
-        values = quantity_values(column if is_quantity(column) else column.astype("Float64"))
-        return {name: np.where(np.isfinite(values), values, np.nan)}
-    groups = pd.Categorical(column).remove_unused_categories()
+    """Return a quantity as it is, and groups as a 0/1 column for each, or for the second of two. Levels give both."""
+    kind, numbers = column_kind(column), {}
+    is_pair = types.is_bool_dtype(column) or (holds_numbers(column) and column.nunique() == 2)
+    if kind != "groups" or is_pair:
+        values = quantity_values(column if holds_numbers(column) else column.astype("Float64"))
+        numbers[name] = np.where(np.isfinite(values), values, np.nan)
+    if kind == "quantity" or is_pair:
+        return numbers
+    groups = pd.Categorical(_categories(column)).remove_unused_categories()
     count = len(groups.categories)
-    if count > _MAX_GROUPS or count == column.count():
-        return {}
-    shown = range(1 if count == 2 else 0, count)
-    return {f"{name}: {groups.categories[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}
+    shown = range(0) if count > _MAX_GROUPS or count == column.count() else range(1 if count == 2 else 0, count)
+    return numbers | {
+        f"{name}: {groups.categories[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown
+    }

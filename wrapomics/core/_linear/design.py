@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,15 @@ from ..._matrix import Labels
 from ..._runtime.messages import counted, listed
 from ..._runtime.state import Part
 from ..._types import Covariates
-from .columns import is_quantity, quantity_values
+from .columns import (
+    as_quantity_advice,
+    decided,
+    fitted_quantity,
+    holds_numbers,
+    is_quantity,
+    label_codes,
+    quantity_values,
+)
 from .space import ColumnSpace
 
 MIN_RESIDUAL_DF = 3  # so that a variance without the judged cell still has two degrees of freedom
@@ -50,11 +58,16 @@ def matched_table(covariates: Covariates, labels: Labels, n: int) -> pd.DataFram
 def covariate_table(
     covariates: Covariates | None, labels: Labels, n: int, condition: Covariates | None = None
 ) -> pd.DataFrame:
-    """Return the condition and the covariates as a frame with a row for each sample. Pandas objects match by name."""
+    """Return the condition and the covariates as a `decided` frame with a row for each sample."""
     if condition is not None:
         first, rest = covariate_table(condition, labels, n), covariate_table(covariates, labels, n)
         first = first.rename(columns={"covariate": "condition"}) if rest.shape[1] else first
         return pd.concat([first, rest.drop(columns=first.columns, errors="ignore")], axis=1)
+    return decided(complete_table(covariates, labels, n))
+
+
+def complete_table(covariates: Covariates | None, labels: Labels, n: int) -> pd.DataFrame:
+    """Return `matched_table`, and raise if it has gaps."""
     if covariates is None:
         return pd.DataFrame(index=range(n))
     if isinstance(covariates, str):
@@ -74,6 +87,20 @@ def covariate_table(
     return table
 
 
+def _are_unnamed(names: Sequence[str]) -> bool:
+    return list(names) in (["covariate"], [str(at) for at in range(len(names))])
+
+
+def fitted_columns(table: pd.DataFrame, fitted: Sequence[str], what: str) -> pd.DataFrame:
+    """Return the columns that a fit had, in its order. They go by position only if either side has no names."""
+    if table.shape[1] == len(fitted) and (_are_unnamed(list(table)) or _are_unnamed(fitted)):
+        table = table if set(table) == set(fitted) else table.set_axis(fitted, axis=1)
+    if absent := [name for name in fitted if name not in table]:
+        given = f" They have {listed(table.columns)}, and columns are matched by name." * bool(table.shape[1])
+        raise ValueError(f"The model was fitted with {what}, so the new samples need {listed(absent)} too.{given}")
+    return table[list(fitted)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Design(Part):
     """The columns of a design after its intercept: one for each quantity, and one for each group of a covariate."""
@@ -87,10 +114,10 @@ class Design(Part):
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Design:
-        """Build the design of the samples in ``table``."""
+        """Build the design of the samples in a `decided` table."""
         columns = []
         for name, column in table.items():
-            if is_quantity(column):
+            if holds_numbers(column):
                 values = quantity_values(column)
                 columns.append((name, "", values.mean(), values.std() if np.ptp(values) else 1.0))
             else:
@@ -108,6 +135,11 @@ class Design(Part):
         return list(dict.fromkeys(self.names))
 
     @property
+    def quantities(self) -> list[str]:
+        """The names of the covariates that were taken as quantities."""
+        return list(self.names[self.scales > 0])
+
+    @property
     def rank(self) -> int:
         """The number of free coefficients."""
         return round(np.trace(self.projection))
@@ -118,9 +150,9 @@ class Design(Part):
         for name in self.covariates:
             at = np.flatnonzero(self.names == name)
             if self.scales[at[0]] > 0:
-                X[:, at + 1] = (quantity_values(table[name])[:, None] - self.centres[at]) / self.scales[at]
+                X[:, at + 1] = (fitted_quantity(table[name])[:, None] - self.centres[at]) / self.scales[at]
             else:
-                X[:, at + 1] = pd.Index(self.groups[at]).get_indexer(table[name].astype(str))[:, None] == range(len(at))
+                X[:, at + 1] = label_codes(self.groups[at], table[name])[:, None] == range(len(at))
         return X
 
     def leverages(self, X: np.ndarray) -> np.ndarray:
@@ -130,21 +162,19 @@ class Design(Part):
 
     def matched(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the covariates of new samples under the fitted names, and raise unless the fit knows their values."""
-        if list(table.columns) == ["covariate"] and len(self.covariates) == 1:
-            table = table.set_axis(self.covariates, axis=1)
-        if absent := [name for name in self.covariates if name not in table]:
-            raise ValueError(f"The model was fitted with covariates, so the new samples need {listed(absent)} too.")
         if not self.covariates and len(table.columns):
             raise ValueError("The model was fitted without covariates, so it cannot use any. Fit it again with them.")
+        table = fitted_columns(table, self.covariates, "covariates")
         for name in self.covariates:
-            known = self.groups[self.names == name]
-            if self.scales[self.names == name][0] > 0:
-                if not is_quantity(table[name]):
-                    raise TypeError(f"The covariate {name!r} held numbers in the fit, but not in the new samples.")
-            elif unknown := sorted(set(table[name].astype(str)) - set(known)):
+            known, column = self.groups[self.names == name], table[name]
+            if name in self.quantities:
+                table = table.assign(**{name: fitted_quantity(column)})
+            elif len(unknown := column[label_codes(known, column) < 0].astype(str).unique()):
+                are_numbers = pd.to_numeric(pd.Series(known), errors="coerce").notna().all()
                 raise ValueError(
-                    f"The covariate {name!r} has {listed(unknown)} in the new samples, but only {listed(known)} in the "
-                    "fit. Nothing says what to expect of a new group."
+                    f"The covariate {name!r} has {listed(sorted(unknown))} in the new samples, but only "
+                    f"{listed(known)} in the fit. Nothing says what to expect of a new group."
+                    + (f" {as_quantity_advice(name)} Then fit again." if are_numbers else "")
                 )
         return table
 

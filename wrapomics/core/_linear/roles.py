@@ -12,6 +12,15 @@ _DONOR_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|pers
 _ORDER_WORDS = (
     r"((run|injection|inj|acquisition|analysis|measurement|sample) ?)?order|(injection|inj)( (no|nr|number|index))?"
 )
+_GROUP_WORDS = (
+    "condition|treatment|arm|class|cluster|leiden|louvain|(sub|geno|cell)?type|strain|tissue|diagnosis|label|category|"
+    "cohort|study|site|cent(er|re)|hospital|clinic|region|family|cage|block|rep|replicate|rat|pig|cow|dog|plant"
+)
+_MEASURE_WORDS = (
+    "age|bmi|weight|height|length|size|volume|rin|rqn|pmi|ph|score|count|depth|read|total|purity|percent|pct|fraction|"
+    "ratio|duration|order|^n|^num|^number"
+)
+_LEVEL_WORDS = "dose|dosage|conc|concentration|time|timepoint|minute|hour|day|week|month|year|passage|stage|grade"
 _BLANK_WORDS = "blank|blk|ntc|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
 _QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$"
 _VERDICT_WORDS = r"\b(pass|fail|ok|good|bad|low|flag|outlier|exclude|remove)"
@@ -30,6 +39,27 @@ def names_batches(name: object) -> bool:
 def names_donors(name: object) -> bool:
     """Whether a column is named like the donors, or like replicates that were made together."""
     return bool(re.fullmatch(rf"({_DONOR_WORDS}|rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+
+
+def names_identifiers(name: object) -> bool:
+    """Whether a column is named like the donors, or like any other identifier."""
+    return names_donors(name) or bool(re.search(r"\b(p|pt|pat|u?subj|sample)?id$", words(name)))
+
+
+def names_groups(name: object) -> bool:
+    """Whether a column's name ends in a word for groups, as "seq_batch_no" does and "batch_size" does not."""
+    ending = rf"\b({_GROUP_WORDS}|{_BATCH_WORDS}|{_DONOR_WORDS}|code)(es|s)?( ?(no|nr|num|number))?$"
+    return bool(re.search(ending, words(name)))
+
+
+def names_measure(name: object) -> bool:
+    """Whether a column is named like something that is measured or counted, such as age, or like the run's order."""
+    return bool(re.search(rf"\b({_MEASURE_WORDS})s?\b", words(name))) or names_run_order(name)
+
+
+def names_levels(name: object) -> bool:
+    """Whether a column is named like something that a study sets at a few levels, such as a dose or a time."""
+    return bool(re.search(rf"\b({_LEVEL_WORDS})s?\b", words(name)))
 
 
 def holds_sex(column: pd.Series) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .columns import is_quantity, may_number_groups, quantity_values
+from .columns import is_quantity, quantity_values
 
 _MIN_SAMPLES = 4  # two groups of two
 
@@ -22,8 +22,8 @@ class Trait(NamedTuple):
 
     @classmethod
     def of(cls, column: pd.Series) -> Trait:
-        """Read a column. A few whole numbers are taken as groups, which also detects a trend along them."""
-        if is_quantity(column) and column.nunique() > 2 and not may_number_groups(column):
+        """Read a column. Two values are groups, whatever they stand for."""
+        if is_quantity(column) and column.nunique() > 2:
             values = quantity_values(column)
             return cls(pd.factorize(np.where(np.isfinite(values), values, np.nan), sort=True)[0], True)
         return cls(pd.factorize(column.astype(str).where(column.notna()))[0], False)
