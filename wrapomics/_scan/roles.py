@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
+import pandas as pd
 from anndata import AnnData
 
 from .._slots.associations import StoredAssociations
 from .._slots.batch import SIGNIFICANCE_LEVEL
 from .._slots.reading import column
-from ..core._linear.columns import as_strata
+from ..core._linear.columns import as_strata, has_ranges, is_quantity
 from ..core._linear.roles import holds_sex, may_explain_labels, names_donors
 from ..core._linear.traits import Trait
 from .options import ScanOptions
 
+_MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
 
 
@@ -19,9 +23,9 @@ def add_joint_condition(adata: AnnData, options: ScanOptions) -> None:
     """If the condition is several columns, add one whose groups are their combinations."""
     if options.condition is None or len(options.conditions) == 1:
         return
-    first, *others = (
-        as_strata(column(adata, "obs", name)).astype(object).map(str, na_action="ignore") for name in options.conditions
-    )
+    columns = [column(adata, "obs", name) for name in options.conditions]
+    n_groups = max(math.prod(each.nunique() for each in columns if not has_ranges(each)), 1)
+    first, *others = (as_strata(each, n_groups).astype(object).map(str, na_action="ignore") for each in columns)
     joint = (
         first.astype(object).str.cat([each.astype(object).to_numpy() for each in others], sep=":").astype("category")
     )
@@ -30,6 +34,26 @@ def add_joint_condition(adata: AnnData, options: ScanOptions) -> None:
             f"The combined condition is stored as {options.condition!r}, which the sheet has. Rename that."
         )
     adata.obs[options.condition] = joint.array
+
+
+def expected_effects(adata: AnnData, options: ScanOptions) -> tuple[pd.DataFrame | None, list[str]]:
+    """Return the covariates of the cohort model, and sentences on them.
+
+    They are the condition's groups, if those are large enough. Beside a quantity, each column enters on its own.
+    """
+    columns = {name: column(adata, "obs", name) for name in options.conditions}
+    if options.condition is not None and not any(map(is_quantity, columns.values())):
+        columns = {options.condition: column(adata, "obs", options.condition)}
+    table, steps = pd.DataFrame(index=adata.obs_names), []
+    for name, own in columns.items():
+        if own.isna().any():
+            steps.append(f"Flagged values without regard to {name!r}, as some samples lack it.")
+        elif not is_quantity(own) and own.astype(str).value_counts().min() < _MIN_GROUP_SIZE:
+            steps.append(f"Flagged values without regard to {name!r}, as some of its groups are too small.")
+        else:
+            table[name] = own.array
+            steps.append(f"Took {'a trend along' if is_quantity(own) else 'differences by'} {name!r} as expected.")
+    return table if table.shape[1] else None, steps
 
 
 def must_be_checked(adata: AnnData, options: ScanOptions, name: str) -> bool:

@@ -65,6 +65,7 @@ def unmatched_findings(scan: Scan) -> list[Finding]:
 def sheet_findings(scan: Scan) -> list[Finding]:
     """Say which samples do not match, and which labels look like slips."""
     findings, roles = unmatched_findings(scan), scan.options.named_columns
+    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in scan.options.conditions)
     for name in dict.fromkeys(roles + sheet_columns(scan.adata)):
         values = column(scan.adata, "obs", name)
         if name not in roles and is_quantity(values):
@@ -75,7 +76,7 @@ def sheet_findings(scan: Scan) -> list[Finding]:
             named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
             if scan.run.qcs is not None and name != scan.options.batch:
                 named |= set(labels.index[scan.run.qcs.is_control])
-            may_be_alone = name == scan.options.subject or (name == scan.options.condition and has_ranges(values))
+            may_be_alone = name == scan.options.subject or (name == scan.options.condition and are_ranges)
             own += _lone_and_missing(name, labels, named, may_be_alone=may_be_alone)
         findings += own
     return findings

@@ -112,15 +112,16 @@ def has_ranges(column: pd.Series) -> bool:
     return is_quantity(column) and len(sizes) > 2 and not _are_replicated(sizes)
 
 
-def as_strata(column: pd.Series) -> pd.Series:
+def as_strata(column: pd.Series, n_crossed: int = 1) -> pd.Series:
     """Return groups as they are, and a quantity as about √n ranges of √n samples, for methods that need groups.
 
-    More ranges leave less of the quantity's effect within them, and fewer leave more samples to compare.
+    More ranges leave less of the quantity's effect within them, and fewer leave more samples to compare. If they
+    will be crossed with ``n_crossed`` groups, n is the size of one of those.
     """
     if not has_ranges(column):
         return column
     places = (column.rank() - 0.5) / column.count()
-    ranges = np.floor(places * round(np.sqrt(column.count()))).to_numpy(np.float64, na_value=np.nan)
+    ranges = np.floor(places * round(np.sqrt(column.count() / n_crossed))).to_numpy(np.float64, na_value=np.nan)
     ends = column.groupby(ranges).agg(["min", "max"])
     form = ".10g" if types.is_numeric_dtype(column) else ""
     names = [f"{low:{form}} to {high:{form}}" for low, high in ends.to_numpy(object)]
