@@ -23,12 +23,13 @@ _PARAMETERS = {
     "transformation": "The name of a transform, or an object from :mod:`wrapomics.transforms`.",
     "b": "Values within this many robust standard deviations of the centre stay as they are. The default is 1.5.",
     "c": "Values beyond this many robust standard deviations go to the centre. The default is 4.",
-    "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``. ``"auto"`` is the MCD from\n'
-    "30 values, and for fewer rests on their tightest three quarters.",
+    "scale": 'The estimator of location and scale: ``"mcd"``, ``"mad"`` or ``"biweight"``. ``"auto"`` is the MCD, but\n'
+    "below 30 rows, or 20 values, it rests on the tightest three quarters.",
     "zeros": 'With ``"auto"``, a variable that is mostly zeros keeps them, and its other values are wrapped\n'
     'on their own. ``"keep"`` does so for every variable, as ``"auto"`` does in single cells, and ``"value"``\n'
     'for none. ``"missing"`` treats zeros as missing.',
-    "method": 'As in pandas, ``"spearman"`` uses ranks. Choose any other correlation with ``transform``.',
+    "method": '``"pearson"``, ``"spearman"``, ``"kendall"`` or a function give what they do in pandas. The default is\n'
+    "the wrapped correlation.",
     "min_periods": "As in pandas, a pair of columns that shares fewer observed rows than this gets NaN.",
     "numeric_only": "As in pandas, keep only numeric and Boolean columns. Otherwise the others get NaN.",
     "keep_missing": "Leave missing cells as NaN, instead of filling in the variable's centre.",

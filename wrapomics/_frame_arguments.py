@@ -8,25 +8,83 @@ import numpy as np
 import pandas as pd
 
 from ._keywords import CountKeywords
-from ._matrix import paired
+from ._matrix import as_matrix
 from ._matrix.convert import booleans_as_numbers
-from ._runtime.checks import whole_number
-from ._types import LabelledValues, MatrixLike
-from .core._correlation.api import CorrKeywords, CorrResult
+from ._runtime.checks import one_of, whole_number
+from ._runtime.messages import held_warnings, listed, warn_once
+from ._types import MatrixLike, StatisticResult
+from .core._correlation.api import CorrKeywords, CorrResult, corr, matched_corr
 from .core._outliers.api import FillnaKeywords, OutliersKeywords
+from .core._scaling.options import MIN_VALUES
 
 
-def transform_for(method: object, options: CorrKeywords) -> CorrKeywords:
-    """Translate pandas' ``method`` into our options, or raise and name our equivalent."""
+def with_method(method: object, min_periods: int | None, options: CorrKeywords) -> CorrKeywords:
+    """Translate pandas' ``method`` and ``min_periods`` into our options."""
     if method is None:
-        return options
-    if method == "spearman" and "transform" not in options:
-        return {**options, "transform": "spearman"}
-    raise ValueError(
-        f"Use transform= instead of method={method!r}. The default, transform='wrap', gives Pearson's correlation of "
-        "the wrapped values; 'pearson' gives the plain one, and 'spearman' and 'quadrant' use ranks. There is no "
-        "Kendall's τ."
-    )
+        return {**options, "min_periods": min_periods}
+    if "transform" in options:
+        raise ValueError("Pass either method, as in pandas, or transform.")
+    transform: Any = one_of("method", method, ("pearson", "spearman", "kendall"))
+    return {"kind": "none", **options, "transform": transform, "min_periods": min_periods or 1}
+
+
+def is_left_to_pandas(method: object, pvalues: bool, options: CorrKeywords) -> bool:
+    """Whether ``method`` is Kendall's τ or a function, which we do not compute. Raises if it comes with options."""
+    if method != "kendall" and not callable(method):
+        return False
+    if pvalues or options:
+        raise ValueError(
+            f"pandas computes method={method!r}, and takes no {listed(options or ['pvalues'])}. "
+            "Use method='spearman', or leave that out."
+        )
+    return True
+
+
+def correlate_with(
+    frame: pd.DataFrame, other: MatrixLike, drop: bool, pvalues: bool, options: CorrKeywords
+) -> StatisticResult | CorrResult:
+    """Correlate the columns with a vector, or each with its namesake in another frame, as pandas' ``corrwith`` does."""
+    if not isinstance(other, pd.DataFrame):
+        return corr(frame, other, pvalues=pvalues, **options)
+    left, right = frame.align(other, join="inner", axis=1)
+    if left.columns.empty:
+        raise ValueError(
+            "corrwith pairs columns of the same name, and these frames share none. For every column of one with every "
+            "column of the other, use wrapomics.corr(frame, other)."
+        )
+    found = matched_corr(left, right, pvalues=pvalues, **options)
+    unmatched = frame.columns.union(other.columns).difference(left.columns)
+
+    def completed(values: Any) -> pd.Series:
+        return values if drop or unmatched.empty else pd.concat([values, pd.Series(np.nan, unmatched, values.dtype)])
+
+    return CorrResult(*map(completed, found)) if pvalues else completed(found)
+
+
+def in_each_group(groups: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Call a method of the accessor in each group, with one warning for all."""
+
+    def run(group: Any, part: int | None) -> Any:
+        is_small = len(group) < MIN_VALUES
+
+        def own_rows(value: Any) -> Any:
+            if not isinstance(value, pd.Series | pd.DataFrame):
+                return value
+            if is_small:  # constant rows stand in, for the labels of the result
+                return value.iloc[[0] * MIN_VALUES].reset_index(drop=True)
+            return value[value.index.isin(group.index)]
+
+        call = getattr(own_rows(group).wrap, method)
+        with held_warnings() as own_notes:
+            found = call(*map(own_rows, arguments), **{name: own_rows(each) for name, each in options.items()})
+        notes.extend([] if is_small else [f"In a group of {len(group):,} rows: {note}" for note in own_notes])
+        return (found if part is None else found[part]) * (np.nan if is_small else 1)
+
+    notes: list[str] = []
+    without_keys = {"include_groups": False} if groups.ndim == 2 else {}
+    tables = [groups.apply(run, part, **without_keys) for part in ((0, 1) if options.get("pvalues") else (None,))]
+    warn_once(notes[:1])
+    return CorrResult(*tables) if len(tables) == 2 else tables[0]
 
 
 def numeric_columns(frame: pd.DataFrame, numeric_only: bool) -> pd.DataFrame:
@@ -36,18 +94,12 @@ def numeric_columns(frame: pd.DataFrame, numeric_only: bool) -> pd.DataFrame:
     return booleans_as_numbers(frame.loc[:, [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]])
 
 
-def with_min_periods(
-    result: LabelledValues, min_periods: int | None, x: MatrixLike, y: MatrixLike | None = None
-) -> LabelledValues:
-    """Set a result to NaN for each pair of variables that shares fewer than ``min_periods`` observed rows."""
+def with_min_periods(table: pd.DataFrame, min_periods: int | None, frame: pd.DataFrame) -> pd.DataFrame:
+    """Set a table to NaN for each pair of the frame's columns that shares fewer than ``min_periods`` rows."""
     if min_periods is None or whole_number("min_periods", min_periods, 0) <= 1:
-        return result
-    if isinstance(result, CorrResult):
-        return CorrResult(*(with_min_periods(table, min_periods, x, y) for table in result))
-    first, second = paired(x, x if y is None else y)
-    shared = np.isfinite(first.dense()).T.astype(np.float64) @ np.isfinite(second.dense())
-    enough = (shared >= min_periods).reshape(np.shape(result))
-    return result.where(enough) if hasattr(result, "where") else np.where(enough, result, np.nan)[()]
+        return table
+    is_observed = np.isfinite(as_matrix(booleans_as_numbers(frame)).dense()).astype(np.float64)
+    return table.where(is_observed.T @ is_observed >= min_periods)
 
 
 def _named_columns(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from pandas.api.extensions import register_dataframe_accessor, register_series_accessor
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 
 class _OnUse:
@@ -24,8 +25,9 @@ class _OnUse:
 
 
 def register_accessors() -> None:
-    """Add ``.wrap`` to frames and series. pandas warns if the name is taken, and lists it for completion."""
+    """Add ``.wrap`` to frames, series and groups. pandas warns if the name is taken, and lists it for completion."""
     register_dataframe_accessor("wrap")(_OnUse)
     register_series_accessor("wrap")(_OnUse)
     pd.DataFrame.wrap = _OnUse("FrameAccessor")
     pd.Series.wrap = _OnUse("SeriesAccessor")
+    DataFrameGroupBy.wrap = SeriesGroupBy.wrap = _OnUse("GroupByAccessor")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -21,7 +21,9 @@ TransformName: TypeAlias = Literal[
 ProjectedRows: TypeAlias = Literal["original", "wrapped"]
 DataKind: TypeAlias = Literal["auto", "counts", "intensities", "none"]
 PreparedKind: TypeAlias = Literal["auto", "counts", "intensities", "betas", "none"]
-CountsKind: TypeAlias = Literal["counts"]
+CorrMethod: TypeAlias = Literal["pearson", "spearman", "kendall"] | Callable[[np.ndarray, np.ndarray], float]
+Pairwise: TypeAlias = bool | Literal["auto"]
+CountsKind: TypeAlias = Literal["auto", "counts", "none"]
 PowerFamily: TypeAlias = Literal["yeo-johnson", "box-cox"]
 GapKind: TypeAlias = Literal["auto", "random", "low"]
 SampleAxis: TypeAlias = Literal["columns", "rows"]

@@ -9,9 +9,28 @@ import pandas as pd
 
 from . import pl
 from ._docs import fill_docstring, passes_options_to
-from ._frame_arguments import numeric_columns, split_cell_columns, split_covariates, transform_for, with_min_periods
+from ._frame_arguments import (
+    correlate_with,
+    in_each_group,
+    is_left_to_pandas,
+    numeric_columns,
+    split_cell_columns,
+    split_covariates,
+    with_method,
+    with_min_periods,
+)
 from ._keywords import CountKeywords, StandardizeKeywords
-from ._types import FrameOrSeries, Labelled, MatrixLike, SampleGroups, SearchMethod, StatisticResult, VariableNames
+from ._runtime.checks import one_of
+from ._types import (
+    CorrMethod,
+    FrameOrSeries,
+    Labelled,
+    MatrixLike,
+    SampleGroups,
+    SearchMethod,
+    StatisticResult,
+    VariableNames,
+)
 from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
 from .core._components import cca as _cca
 from .core._components import pca as _pca
@@ -41,8 +60,9 @@ from .core._scaling.api import WrapKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-__all__ = ["FrameAccessor", "SeriesAccessor"]
+__all__ = ["FrameAccessor", "GroupByAccessor", "SeriesAccessor"]
 
 
 class _Accessor(Generic[FrameOrSeries]):
@@ -101,7 +121,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @overload
     def corr(
         self,
-        method: Literal["spearman"] | None = ...,
+        method: CorrMethod | None = ...,
         min_periods: int | None = ...,
         numeric_only: bool = ...,
         *,
@@ -111,7 +131,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @overload
     def corr(
         self,
-        method: Literal["spearman"] | None = ...,
+        method: CorrMethod | None = ...,
         min_periods: int | None = ...,
         numeric_only: bool = ...,
         *,
@@ -121,7 +141,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @passes_options_to(_corr.corr)
     def corr(
         self,
-        method: Literal["spearman"] | None = None,
+        method: CorrMethod | None = None,
         min_periods: int | None = None,
         numeric_only: bool = False,
         *,
@@ -136,28 +156,37 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         pvalues
             Also test each pair for independence.
         """
+        if is_left_to_pandas(method, pvalues, options):
+            return self._data.corr(method, min_periods or 1, numeric_only)
         frame = numeric_columns(split_cell_columns(self._data, options), numeric_only)
-        result = _corr.corr(frame, pvalues=pvalues, **transform_for(method, options))
-        return with_min_periods(result, min_periods, frame)
+        return _corr.corr(frame, pvalues=pvalues, **with_method(method, min_periods, options))
 
     @fill_docstring
     def corrwith(
         self,
         other: MatrixLike,
-        *,
-        method: Literal["spearman"] | None = None,
-        min_periods: int | None = None,
+        axis: Literal[0, 1, "index", "columns"] = 0,
+        drop: bool = False,
+        method: CorrMethod | None = None,
         numeric_only: bool = False,
+        *,
+        min_periods: int | None = None,
         pvalues: bool = False,
         **options: Unpack[CorrKeywords],
     ) -> StatisticResult | CorrResult:
-        """Correlate every column with a series, or with every column of a frame.
+        """Correlate every column with a series, or with the column of the same name in another frame.
+
+        For all columns of one frame with all of another, use :func:`wrapomics.corr`.
 
         Parameters
         ----------
         other
             Other variables of the same samples. Rows are matched by label.
-        {method, min_periods, numeric_only}
+        axis
+            As in pandas, 1 or ``"columns"`` correlates the rows instead.
+        drop
+            As in pandas, leave out the names that only one frame has. Otherwise they get NaN.
+        {method, numeric_only, min_periods}
         pvalues
             Also test each pair for independence.
         **options
@@ -165,13 +194,17 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
 
         Returns
         -------
-        A series for a series and a frame for a frame, or with ``pvalues`` a :class:`~wrapomics.CorrResult`.
+        A series, or with ``pvalues`` a :class:`~wrapomics.CorrResult` of two.
         """
+        if is_left_to_pandas(method, pvalues, options):
+            least = {} if min_periods is None else {"min_periods": min_periods}
+            return self._data.corrwith(other, axis, drop, method, numeric_only, **least)
         frame = numeric_columns(self._data, numeric_only)
         if isinstance(other, pd.DataFrame):
             other = numeric_columns(other, numeric_only)
-        result = _corr.corr(frame, other, pvalues=pvalues, **transform_for(method, options))
-        return with_min_periods(result, min_periods, frame, other)
+        if one_of("axis", str(axis), ("0", "1", "index", "columns")) in {"1", "columns"}:
+            frame, other = frame.T, other.T if isinstance(other, pd.DataFrame) else other
+        return correlate_with(frame, other, drop, pvalues, with_method(method, min_periods, options))
 
     @passes_options_to(_corr.cov)
     def cov(
@@ -380,7 +413,7 @@ class SeriesAccessor(_Accessor[pd.Series]):
     def corr(
         self,
         other: MatrixLike,
-        method: Literal["spearman"] | None = None,
+        method: CorrMethod | None = None,
         min_periods: int | None = None,
         *,
         pvalues: bool = False,
@@ -396,5 +429,64 @@ class SeriesAccessor(_Accessor[pd.Series]):
         pvalues
             Also test for independence.
         """
-        result = _corr.corr(self._data, other, pvalues=pvalues, **transform_for(method, options))
-        return with_min_periods(result, min_periods, self._data, other)
+        if is_left_to_pandas(method, pvalues, options):
+            return self._data.corr(other, method, min_periods)
+        return _corr.corr(self._data, other, pvalues=pvalues, **with_method(method, min_periods, options))
+
+
+class GroupByAccessor:
+    """The methods of ``df.groupby(...).wrap``. Each runs in every group, and the results are joined as in pandas.
+
+    A group of under 3 rows gets NaN.
+
+    Examples
+    --------
+    >>> stars = wo.datasets.stars()
+    >>> stars.groupby(stars.index % 2).wrap.corr().shape
+    (4, 2)
+    """
+
+    def __init__(self, groups: DataFrameGroupBy | SeriesGroupBy) -> None:
+        self._groups = groups
+
+    def corr(self, *arguments: object, **options: object) -> pd.DataFrame | pd.Series:
+        """Compute the robust correlations in each group.
+
+        Parameters
+        ----------
+        *arguments, **options
+            Passed to :meth:`FrameAccessor.corr`, or for a series to :meth:`SeriesAccessor.corr`.
+
+        Returns
+        -------
+        The groups' results, one below the other.
+        """
+        return in_each_group(self._groups, "corr", arguments, options)
+
+    def corrwith(self, *arguments: object, **options: object) -> pd.DataFrame | pd.Series:
+        """Correlate every column with a series, or with its namesake in another frame, in each group.
+
+        Parameters
+        ----------
+        *arguments, **options
+            Passed to :meth:`FrameAccessor.corrwith`.
+
+        Returns
+        -------
+        A row for each group.
+        """
+        return in_each_group(self._groups, "corrwith", arguments, options)
+
+    def cov(self, **options: object) -> pd.DataFrame | pd.Series:
+        """Compute the robust covariances in each group.
+
+        Parameters
+        ----------
+        **options
+            Passed to :meth:`FrameAccessor.cov`.
+
+        Returns
+        -------
+        The groups' matrices, one below the other.
+        """
+        return in_each_group(self._groups, "cov", (), options)

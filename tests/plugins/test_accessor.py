@@ -53,7 +53,9 @@ def test_mixed_columns_keep_their_place_and_dtype(frame):
     }
     mixed = frame.assign(**others, g1=frame["g1"].astype(np.float32)).sample(frac=1, axis=1, random_state=0)
     with pytest.warns(wo.WrapomicsWarning, match="4 non_numeric"):
-        wrapped, result, r = mixed.wrap(), mixed.wrap.fastddc(), mixed.wrap.corr()
+        wrapped, result = mixed.wrap(), mixed.wrap.fastddc()
+    with pytest.warns(wo.WrapomicsWarning, match="3 non_numeric"):
+        r = mixed.wrap.corr()
     for found in (wrapped, result.imputed):
         pd.testing.assert_series_equal(found.dtypes, mixed.dtypes)
         pd.testing.assert_frame_equal(found[list(others)], mixed[list(others)])
@@ -97,9 +99,47 @@ def test_pandas_own_arguments_work_or_name_ours(quiet):
         assert ours.isna().equals(frame.corr(min_periods=20).isna())
     assert np.isnan(frame["a"].wrap.corr(frame["c"], min_periods=16))
     assert frame["a"].wrap.corr(frame["c"], min_periods=15) == frame["a"].wrap.corr(frame["c"])
-    for method in ("pearson", "kendall"):
-        with pytest.raises(ValueError, match="Use transform="):
-            frame.wrap.corr(method=method)
+
+
+@pytest.mark.parametrize("method", ["pearson", "spearman", "kendall", lambda a, b: float(np.mean(a * b))])
+def test_method_means_what_it_does_in_pandas(method, quiet):
+    frame = pd.DataFrame(modules(12, 6, missing=0.5).round(1), columns=list("abcdef"))
+    other = pd.DataFrame(modules(12, 4).round(1), columns=list("zcab")).iloc[::-1]
+    pd.testing.assert_frame_equal(frame.wrap.corr(method), frame.corr(method))
+    close(frame["a"].wrap.corr(other["z"], method), frame["a"].corr(other["z"], method))
+    for options in ({}, {"drop": True}, {"axis": 1}):
+        expected = frame.corrwith(other, method=method, **options)
+        pd.testing.assert_series_equal(frame.wrap.corrwith(other, method=method, **options), expected)
+
+
+def test_what_pandas_computes_takes_none_of_our_options(frame):
+    with pytest.raises(ValueError, match="takes no 'pvalues'"):
+        frame.wrap.corr("kendall", pvalues=True)
+    with pytest.raises(ValueError, match="either method"):
+        frame.wrap.corr("pearson", transform="huber")
+
+
+def test_corrwith_a_frame_pairs_columns_by_name(quiet):
+    frame, other = (pd.DataFrame(modules(50, 70, missing=0.2) * sign).add_prefix("g") for sign in (1, -1))
+    other = (other + np.random.default_rng(5).normal(size=other.shape)).assign(g3=np.arange(50) < 5).iloc[:, ::-1]
+    found = frame.wrap.corrwith(other, pvalues=True)
+    for name in ("g0", "g3", "g69"):
+        close([found.statistic[name], found.pvalue[name]], list(frame[name].wrap.corr(other[name], pvalues=True)))
+    with pytest.raises(ValueError, match=r"share none.*wrapomics\.corr"):
+        frame.wrap.corrwith(other.add_prefix("trait_"))
+
+
+@pytest.mark.parametrize("keys", ["group", ["group", "side"]])
+def test_groups_give_what_pandas_would_with_our_correlation(frame, keys):
+    frame = frame.assign(group=["a"] * 40 + ["b"] * 19 + ["alone"], side=[1, 2] * 30)
+    groups = frame.groupby(keys)
+    pd.testing.assert_frame_equal(groups.wrap.corr("spearman"), groups.corr("spearman"))
+    pd.testing.assert_frame_equal(groups.wrap.cov(transform="pearson").dropna(), groups.cov().dropna())
+    close(groups["g0"].wrap.corr(frame["g1"], "pearson"), groups.corr()["g0"].xs("g1", level=-1))
+    chosen = frame.groupby("group")[["g0", "g1"]].wrap
+    r, p = chosen.corr(pvalues=True)
+    close([r.loc["b"], p.loc["b"]], list(frame.iloc[40:59, :2].wrap.corr(pvalues=True)))
+    close(chosen.corrwith(frame["g2"]).loc["a"], frame.iloc[:40, :2].wrap.corrwith(frame["g2"].iloc[:40]))
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean"])

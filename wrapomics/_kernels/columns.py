@@ -25,7 +25,7 @@ _TRIMMING_FACTOR = 1.0835  # makes up for the tails that reweighting cuts off
 
 # With fewer values than this, the tightest half is often a fraction of the true scale, and good values are wrapped
 # away. So "auto" takes the tightest three quarters, whose breakdown point is wrapping's own, and does not reweight.
-_SMALL_SAMPLE = 30
+SMALL_SAMPLE = 30
 _SMALL_SAMPLE_BIAS = 1.2  # fitted to simulated normal samples of 4 to 29 values, whose mean scale it brings within 1%
 _ONLY_THE_RUN = 1.001  # as a multiple of the raw radius; it allows for rounding
 _OF_THREE = (2, 60, 1.2)  # only a gross error shows among three values. 2% of normal ones lose a value
@@ -48,17 +48,17 @@ _N_FIELDS = len(ColumnSummary._fields)
 
 
 @lru_cache(maxsize=8)
-def _mcd_factors(n: int, for_small_samples: bool) -> np.ndarray:
+def _mcd_factors(n: int, small_below: int) -> np.ndarray:
     """Return the table of three columns that `scales.mcd` takes, with a row for each number of values."""
-    m = np.maximum(np.arange(max(n + 1, _SMALL_SAMPLE)), 3)
+    m = np.maximum(np.arange(max(n + 1, SMALL_SAMPLE)), 3)
     raw = m / (m - np.where(m % 2, 3.4, 3.0))
     final = m / (m - 1.4)
     raw[3:10] = _RAW_FACTORS
     final[3:16] = _FINAL_FACTORS
     keep = raw * ndtri((1 + _KEPT_SHARE) / 2) / ndtri((1 + (m + 1) // 2 / m) / 2)
     table = np.column_stack([(np.arange(len(m)) + 1) // 2, keep, final * _TRIMMING_FACTOR])
-    if for_small_samples:
-        m = m[4:_SMALL_SAMPLE]
+    if small_below:
+        m = m[4:small_below]
         h = m - m // 4
         z = ndtri((1 + h / m) / 2)
         trimmed_variance = 1 - 2 * z * density(z) * m / h
@@ -173,13 +173,18 @@ def _summarise(
         write_tile(summary, intp(0), intp(_N_FIELDS), left, out)
 
 
-def summarise(X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: bool = False) -> np.ndarray:
-    """Return the fields of `ColumnSummary` as the rows of an array. With the identity for ψ, no M-step is taken."""
+def summarise(
+    X: np.ndarray, method: str, psi_params: PsiParams, *, skip_zeros: bool = False, small_below: int = SMALL_SAMPLE
+) -> np.ndarray:
+    """Return the fields of `ColumnSummary` as the rows of an array. With the identity for ψ, no M-step is taken.
+
+    With the method ``"auto"``, a column with under ``small_below`` values is a small sample.
+    """
     n, d = X.shape
     out = np.empty((_N_FIELDS, d))
-    work = new_tiles(2, max(n // 2 + 1, _SMALL_SAMPLE), np.float64)
+    work = new_tiles(2, max(n // 2 + 1, SMALL_SAMPLE), np.float64)
     tiles = new_tiles(2, n, X.dtype)
-    factors = _mcd_factors(n, method == "auto")
+    factors = _mcd_factors(n, small_below * (method == "auto"))
     _summarise(
         X, method in {"mad", "biweight"}, method == "biweight", psi_params, skip_zeros, factors, tiles, work, out
     )

@@ -19,7 +19,7 @@ from .._types import (
 from ..core._correlation.matrices import check_corr_memory, covariance
 from ..core._correlation.precision import PrecisionFit
 from ..core._scaling.options import FIT_ROWS
-from ..core._scaling.transformed import fit_transform
+from ..core._scaling.ties import fit_bounded
 from ..transforms import TransformLike
 from ._base import TransformingEstimator
 
@@ -76,10 +76,10 @@ class WrappedCovariance(TransformingEstimator):
         matrix = self._read(X, fitting=True)
         check_corr_memory(matrix, None, 2)
         with self._running():
-            transformed = fit_transform(matrix, self._scaling())
+            transformed = fit_bounded(matrix, self._scaling())
             self.location_ = transformed.centre
             self.covariance_ = covariance(transformed)
-            warn_once(transformed.correlation_notes(matrix.labels))
+            warn_once(transformed.fit.notes(matrix.labels))
         self._n_samples = matrix.shape[0]
         return self
 

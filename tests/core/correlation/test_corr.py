@@ -4,7 +4,7 @@ import naive
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, modules, same, with_zeros
+from helpers import close, modules, with_zeros
 from scipy import sparse, stats
 
 import wrapomics as wo
@@ -36,8 +36,10 @@ def test_spearman_equals_scipy_with_ties(container):
 def test_rank_transforms_with_ties_and_gaps(transform, score):
     frame = pd.DataFrame(modules(missing=0.1).round(1))
     scores = pd.DataFrame(score((frame.rank() - 0.5) / frame.count(), frame))
-    close(wo.corr(frame, transform=transform), scores.fillna(scores.mean()).corr())
-    close(wo.corr(frame, transform=transform, pairwise=True), scores.corr())
+    close(wo.corr(frame, transform=transform, pairwise=False), scores.fillna(scores.mean()).corr())
+    shared = frame[[0, 4]].dropna()
+    expected = pd.DataFrame(score((shared.rank() - 0.5) / len(shared), shared)).corr().iloc[0, 1]
+    close(wo.corr(frame, transform=transform).loc[0, 4], expected)
     close(wo.wrap(frame, transform=transform, keep_missing=True).std(), wo.loc_scale(frame, transform=transform)[1])
 
 
@@ -49,11 +51,11 @@ def test_other_psi_functions_take_their_own_location_step(transform, psi):
     close(wo.wrap(X, transform=transform, scale="mad"), loc + scale * psi((X - loc) / scale))
 
 
-def test_correlation_is_pearsons_on_the_wrapped_data_for_every_status(quiet):
+def test_the_papers_matrix_is_pearsons_on_the_wrapped_data(quiet):
     X = with_zeros()[:, :-1]
     X[3, 0] = X[4, 3] = X[5, 28] = np.nan
     wrapped = pd.DataFrame(wo.wrap(X))
-    close(wo.corr(X), wrapped.fillna(wrapped.mean()).corr())
+    close(wo.corr(X, pairwise=False), wrapped.fillna(wrapped.mean()).corr())
     close(np.diag(wo.cov(X))[[0, 3, 28]], [wo.loc_scale(X)[1][0] ** 2, *wrapped.var()[[3, 28]]])
 
 
@@ -68,21 +70,6 @@ def test_x_against_y_is_a_block_of_the_whole(transform):
     close(wo.corr(X[:, :30], X[:, 30:], transform=transform), wo.corr(X, transform=transform)[:30, 30:])
 
 
-def test_a_discrete_trait_stays_as_it_is():
-    genes = pd.DataFrame(modules())
-    traits = pd.DataFrame({"rare": np.arange(60) < 5, "dose": np.resize([0, 1, 100], 60)})
-    expected = pd.concat([genes.wrap().corrwith(traits[name].astype(float)) for name in traits], axis=1)
-    close(genes.wrap.corrwith(traits), expected)
-    close(genes.wrap.corrwith(traits["rare"], zeros="missing"), expected[0])
-
-
-def test_pairwise_correlation_equals_pandas_on_the_wrapped_values(quiet):
-    frame = pd.DataFrame(modules(30, 20, missing=0.6))
-    r = frame.wrap.corr(pairwise=True)
-    close(r, frame.wrap(keep_missing=True).corr(min_periods=3), 1e-8)
-    same(r, r.T)
-
-
 def test_pvalues_equal_scipys_for_pearson():
     X = modules(missing=0.1)
     shared = X[np.isfinite(X[:, :2]).all(axis=1)]
@@ -92,11 +79,12 @@ def test_pvalues_equal_scipys_for_pearson():
 
 
 @pytest.mark.parametrize("shared_gaps", [False, True])
-def test_pvalues_hold_their_level_with_gaps(shared_gaps):
+@pytest.mark.parametrize("pairwise", [False, "auto"])
+def test_pvalues_hold_their_level_with_gaps(shared_gaps, pairwise):
     X = modules(80, 200, loading=0, missing=0 if shared_gaps else 0.3)
     X[: 30 * shared_gaps] = np.nan
     with pytest.warns(wo.WrapomicsWarning) if shared_gaps else np.errstate():
-        p = wo.corr(X, pvalues=True).pvalue
+        p = wo.corr(X, pvalues=True, pairwise=pairwise).pvalue
     assert (p[np.triu_indices(200, 1)] < 0.05).mean() == pytest.approx(0.05, abs=0.007)
 
 
@@ -115,7 +103,7 @@ def test_the_permutation_moments_equal_those_of_all_permutations():
 
 
 @pytest.mark.parametrize("signed", [False, True])
-@pytest.mark.parametrize("options", [{}, {"transform": "spearman"}, {"transform": "pearson"}, {"pairwise": True}])
+@pytest.mark.parametrize("options", [{}, {"transform": "spearman"}, {"transform": "pearson"}, {"pairwise": False}])
 def test_pvalues_hold_their_level_on_genes_that_are_mostly_zero(signed, options, quiet):
     rng = np.random.default_rng(0)
     X = rng.normal(0 if signed else 5, 1, (200, 400)) * (rng.random((200, 400)) < 0.1)
@@ -126,13 +114,6 @@ def test_pvalues_hold_their_level_on_genes_that_are_mostly_zero(signed, options,
     assert (independent < 1e-4).mean() < 1.5e-4
     assert pvalues[0, 1] < 1e-7
     close(wo.corr(X[:, :5], X[:, 5:9], pvalues=True, **options).pvalue, pvalues[:5, 5:9], 1e-6)
-
-
-@pytest.mark.parametrize("call", [wo.corr, wo.cov, wo.neighbors, wo.pca, lambda X: wo.corr(X[:, 0], X[:, 1])])
-def test_the_warning_says_which_correlations_are_not_robust(call):
-    X = np.array([[5, 5, 5, 5, 5, 6, 7, 90.0], [0, 0, 0, 0, 0, 2, 3, 80]]).T
-    with pytest.warns(wo.WrapomicsWarning, match=r"are Pearson's.*transform='spearman'"):
-        call(X)
 
 
 @pytest.mark.parametrize("n", [3, 4, 9, 100, 3000])

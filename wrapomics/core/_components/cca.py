@@ -22,7 +22,8 @@ from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
 from .._scaling.options import FIT_ROWS, StandardizeOptions
-from .._scaling.transformed import TransformedData, fit_transform
+from .._scaling.ties import fit_bounded
+from .._scaling.transformed import TransformedData
 from .projection import original_centring, positive_signs, project
 
 
@@ -142,8 +143,8 @@ def cca(
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:
-        x = fit_transform(first, scaling)
-        y = fit_transform(second, scaling)
+        x = fit_bounded(first, scaling)
+        y = fit_bounded(second, scaling)
         in_x = numeric_variables(x)
         in_y = numeric_variables(y)
         most = min(len(in_x), len(in_y))
@@ -158,5 +159,5 @@ def cca(
         signs = positive_signs(left @ u[:, :k])
         x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)
         y_weights, y_scores = _tables(second, y, scaling, in_y, right @ vt[:k].T * signs)
-    warn_once(x.correlation_notes(first.labels) + [f"In Y: {note}" for note in y.correlation_notes(second.labels)])
+    warn_once(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
     return CCAResult(values[:k] if ridge else np.minimum(values[:k], 1), x_weights, y_weights, x_scores, y_scores)

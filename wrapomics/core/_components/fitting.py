@@ -20,7 +20,8 @@ from ...transforms import Pearson
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import check_shape, identity_standardizer, is_zero_scale
 from .._scaling.status import Status, initial_status
-from .._scaling.transformed import fit_transform, mapped
+from .._scaling.ties import fit_bounded
+from .._scaling.transformed import mapped
 from .projection import original_centring, project, transformed_centring
 from .solvers import components
 
@@ -117,7 +118,7 @@ def fit_pca(
     data = matrix.columns(used)
     n = matrix.shape[0]
     k = number_of_components(n_comps, n, len(used))
-    transformed = fit_transform(data, scaling)
+    transformed = fit_bounded(data, scaling)
     solution = components(transformed, k)
     if not solution.total > 0:
         raise ValueError("Every variable is constant or empty, so there are no principal components.")
@@ -132,7 +133,7 @@ def fit_pca(
         total_variance=solution.total / (n - 1),
         robust=robust,
     )
-    warn_once(transformed.correlation_notes(matrix.labels.of_columns(used)))
+    warn_once(transformed.fit.notes(matrix.labels.of_columns(used)))
     if scores_of == "wrapped":
         centring = transformed_centring(transformed.matrix, transformed.fit, solution.mean)
         return pca_fit, project(transformed.matrix, centring, solution.loadings)

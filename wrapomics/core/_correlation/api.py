@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Generic, Literal, NamedTuple, Unpack, overload
+from functools import partial
+from typing import Any, Generic, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ import pandas as pd
 from ..._docs import fill_docstring
 from ..._keywords import CountKeywords, StandardizeKeywords
 from ..._matrix import Matrix, as_matrix, paired
+from ..._matrix.convert import booleans_as_numbers
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import (
@@ -19,6 +23,7 @@ from ..._types import (
     FloatArray,
     Labelled,
     MatrixLike,
+    Pairwise,
     ScaleMethod,
     Seed,
     StatisticResult,
@@ -26,22 +31,20 @@ from ..._types import (
     UnlabelledMatrix,
     ZeroPolicy,
 )
-from ...theory import xi_inverse
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
 from .._counts.options import CountOptions
-from .._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
-from .._scaling.status import Status
-from .._scaling.transformed import TransformedData, fit_transform
-from .matrices import check_corr_memory, clip_and_blank, correlation, covariance, labelled_pairs, summed_products
-from .products import cross_products, shared_correlation, shared_sums
-from .significance import correlation_pvalues
+from .._scaling.options import FIT_ROWS, StandardizeOptions
+from .._scaling.ties import fit_bounded
+from .estimating import PairOptions, Side, correlate, correlate_matched
+from .matrices import check_corr_memory, covariance, labelled_pairs
 
 
 class CorrKeywords(CountKeywords, total=False):
     """The options of `corr`, except ``pvalues``, which changes what is returned."""
 
-    pairwise: bool
+    pairwise: Pairwise
+    min_periods: int | None
     consistent: bool
 
 
@@ -63,29 +66,10 @@ class CorrResult(NamedTuple, Generic[TableT]):
 CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
 
 
-def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
-    """Count, for each pair of columns, the rows where neither is NaN."""
-    return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
-
-
-def _pairwise(x: TransformedData, y: TransformedData | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the correlations over the rows that each pair shares, and the numbers of those rows."""
-    sums = summed_products(x, y, shared_sums, keep_missing=True)
-    r = shared_correlation(sums, min_rows=MIN_VALUES, flat=1e-12, otherwise=np.nan)
-    return clip_and_blank((r + r.T) / 2 if y is None else r, x, y), sums[0]
-
-
-def _effective_rows(x: TransformedData, y: TransformedData | None) -> np.ndarray:
-    """Return the sample size at which complete data would give r the same null variance.
-
-    Filled gaps shrink r: under independence its variance is about shared / (n_x n_y).
-    """
-    n = x.matrix.shape[0]
-    observed = [each.observed for each in (x, y or x)]
-    if all((counts == n).all() for counts in observed):
-        return np.array(float(n))
-    shared = summed_products(x, y, _shared_counts, keep_missing=True)
-    return np.where(shared >= MIN_VALUES, np.outer(*observed) / np.maximum(shared, 1), np.nan)
+def _notes(x: Side, y: Side | None) -> list[str]:
+    if y is None:
+        return x.data.coexpression_notes(x.matrix)
+    return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
 
 
 def _of_counts(matrix: Matrix, options: CountOptions, pvalues: bool) -> StatisticResult | CorrResult[StatisticResult]:
@@ -93,6 +77,29 @@ def _of_counts(matrix: Matrix, options: CountOptions, pvalues: bool) -> Statisti
     warn_once(notes)
     statistic = labelled_pairs(r, matrix.labels, None)
     return statistic if p is None else CorrResult(statistic, labelled_pairs(p, matrix.labels, None))
+
+
+def _corr(
+    X: MatrixLike, Y: MatrixLike | None, arguments: Mapping[str, Any], *, is_matched: bool = False
+) -> StatisticResult | CorrResult[StatisticResult]:
+    scaling, options = StandardizeOptions.among(arguments), PairOptions.among(arguments)
+    given = {"Y": Y is not None, "pairwise": arguments["pairwise"] is True, "consistent": options.consistent}
+    counts = CountOptions.among(arguments, **given, min_periods=options.min_periods is not None)
+    X = booleans_as_numbers(X)
+    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
+    with running(arguments["n_jobs"], arguments["progress"]):
+        if counts:
+            return _of_counts(first, counts, options.pvalues)
+        if not is_matched:
+            check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
+        x = Side.fit(first, scaling)
+        y = second and Side.fit(second, replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling)
+        r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
+    warn_once(_notes(x, y))
+    r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
+    of_pairs = partial(labelled_pairs, x=first.labels, y=second and second.labels)
+    tables = list(map(first.labels.per_variable if is_matched else of_pairs, (r, *p)))
+    return CorrResult(*tables) if p else tables[0]
 
 
 @overload
@@ -152,7 +159,8 @@ def corr(
     c: float | None = None,
     scale: ScaleMethod = "auto",
     zeros: ZeroPolicy = "auto",
-    pairwise: bool = False,
+    pairwise: Pairwise = "auto",
+    min_periods: int | None = None,
     consistent: bool = False,
     pvalues: bool = False,
     fit_rows: int | None = FIT_ROWS,
@@ -162,24 +170,26 @@ def corr(
 ) -> StatisticResult | CorrResult[StatisticResult]:
     """Compute robust correlations: Pearson's correlations of the wrapped variables.
 
-    The matrix is positive semidefinite. Missing cells count as their variable's centre. A constant
-    or non-numeric variable has NaN correlations, and a discrete one enters as it is.
+    With gaps, each pair uses the rows that it shares. A pair with a variable that cannot be wrapped, such as a 0/1
+    label or a column of mostly zeros, gets Spearman's correlation. A constant or non-numeric variable has NaN
+    correlations, and Booleans count as 0 and 1.
 
     Parameters
     ----------
     {X}
     Y
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
-        pandas objects are matched by their row labels. Booleans count as 0 and 1 here, and
-        ``zeros="missing"`` does not apply.
+        pandas objects are matched by their row labels. ``zeros="missing"`` does not apply here.
     {counts_kind, depth, within}
     {transform, b, c, scale, zeros}
     pairwise
-        Use, for each pair, only the rows where both are observed. With many gaps this avoids
-        shrinking towards 0, but gives up positive semidefiniteness. Ranks are not taken anew for each pair.
+        ``False`` gives the paper's matrix, which is always positive semidefinite: gaps count as their variable's
+        centre, which shrinks correlations, and no pair is ranked. ``"auto"`` and ``True`` choose for each pair.
+    min_periods
+        A pair that shares fewer rows than this gets NaN. The default is 4, or all the rows if they are fewer.
     consistent
         Apply :func:`wrapomics.theory.xi_inverse`, which removes the transform's slight bias
-        towards 0 on normal data. This too gives up positive semidefiniteness.
+        towards 0 on normal data. This gives up positive semidefiniteness.
     pvalues
         Also test each pair for independence, by the usual t approximation. For variables that are mostly one value,
         such as 0, the p-value allows for the skewed and heavy-tailed distribution of r under permutation.
@@ -209,34 +219,14 @@ def corr(
     >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
     -0.2104
     """
-    scaling = StandardizeOptions.among(locals())
-    if counts := CountOptions.among(locals(), Y=Y is not None, pairwise=pairwise, consistent=consistent):
-        with running(n_jobs, progress):
-            return _of_counts(as_matrix(X), counts, pvalues)
-    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
-    extra_steps = 5 if pvalues or consistent else 1
-    check_corr_memory(first, second, copies=14 if pairwise else extra_steps)
-    with running(n_jobs, progress):
-        x = fit_transform(first, scaling)
-        y_scaling = replace(scaling, zeros="auto") if zeros == "missing" else scaling
-        y = None if second is None else fit_transform(second, y_scaling)
-        r, n = _pairwise(x, y) if pairwise else (correlation(x, y), None)
-        notes = x.coexpression_notes(first) if y is None else x.correlation_notes(first.labels)
-        if y is not None:
-            # A trait with a few levels is meant to stay as it is.
-            expected = np.where((y.fit.status == Status.discrete) & y.varies, Status.ok, y.fit.status)
-            y_notes = replace(y.fit, status=expected).notes(y.labels)
-            if (y.varies & (expected == Status.no_spread)).any():
-                y_notes = y.correlation_notes(y.labels)
-            notes += [f"In Y: {note}" for note in y_notes]
-        p = correlation_pvalues(r, _effective_rows(x, y) if n is None else n, x, y) if pvalues else None
-    warn_once(notes)
-    if consistent:
-        r = np.asarray(xi_inverse(r, transform=scaling.transform))
-    y_labels = second.labels if second else None
-    dtype = np.result_type(first.dtype, (second or first).dtype)
-    statistic = labelled_pairs(r.astype(dtype, copy=False), first.labels, y_labels)
-    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, first.labels, y_labels))
+    return _corr(X, Y, locals())
+
+
+def matched_corr(X: pd.DataFrame, Y: pd.DataFrame, **options: Any) -> StatisticResult | CorrResult[StatisticResult]:
+    """Compute `corr` of each column of X with the column in its place in Y."""
+    arguments = inspect.signature(corr).bind(X, Y, **options)
+    arguments.apply_defaults()
+    return _corr(X, Y, arguments.arguments, is_matched=True)
 
 
 @overload
@@ -261,8 +251,9 @@ def cov(
 ) -> pd.DataFrame | FloatArray:
     """Compute the robust covariance matrix: :func:`corr` times the robust scales of both variables.
 
-    It is positive semidefinite. A variable without a robust scale enters with its plain standard
-    deviation, so a constant one has covariances of 0.
+    It is positive semidefinite, since gaps count as their variable's centre, as with ``pairwise=False``. A variable
+    without a robust scale enters with the standard deviation of its bounded values, so a constant one has covariances
+    of 0.
 
     Parameters
     ----------
@@ -289,10 +280,10 @@ def cov(
     log.light   0.044      0.407
     """
     scaling = StandardizeOptions.among(locals())
-    matrix = as_matrix(X)
+    matrix = as_matrix(booleans_as_numbers(X))
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):
-        transformed = fit_transform(matrix, scaling)
+        transformed = fit_bounded(matrix, scaling)
         values = covariance(transformed)
-    warn_once(transformed.correlation_notes(matrix.labels))
+    warn_once(transformed.fit.notes(matrix.labels))
     return labelled_pairs(values.astype(matrix.dtype, copy=False), matrix.labels, None)

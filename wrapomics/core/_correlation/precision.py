@@ -24,7 +24,8 @@ from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
 from .._scaling.status import Status
-from .._scaling.transformed import TransformedData, fit_transform, mapped
+from .._scaling.ties import fit_bounded
+from .._scaling.transformed import TransformedData, mapped
 from .matrices import check_corr_memory, correlation, labelled_pairs
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
@@ -129,7 +130,7 @@ class PrecisionFit:
         """Invert the wrapped covariance, or with ``alpha`` run the graphical lasso on it."""
         penalty = 0.0 if alpha is None else between("alpha", alpha, 0, float(np.finfo(float).max), ends=True)
         check_corr_memory(matrix, None, 6)
-        transformed = fit_transform(matrix, scaling)
+        transformed = fit_bounded(matrix, scaling)
         numeric = numeric_variables(transformed)
         r = correlation(transformed)[np.ix_(numeric, numeric)]
         sigma = transformed.sigma[numeric]
@@ -138,7 +139,7 @@ class PrecisionFit:
             inverse = _lasso(r * units, penalty) * units
         else:
             inverse = matrix_power(r, -1, matrix.shape[0], remedy)
-        warn_once(transformed.correlation_notes(matrix.labels))
+        warn_once(transformed.fit.notes(matrix.labels))
         return cls(numeric, transformed.centre[numeric], sigma, inverse, scaling)
 
     @classmethod

@@ -30,12 +30,11 @@ class CountOptions:
         ``is_given`` tells of the function's own options that do not go with counts.
         """
         counts = option_text("kind", "counts")
-        if arguments["kind"] is None:
+        if one_of("kind", arguments["kind"] or "auto", get_args(CountsKind)) != "counts":
             if arguments["depth"] is not None or arguments["within"] is not None:
                 both = worded(python="depth and within", command_line="--depth and --within")
                 raise ValueError(f"{both} are for the raw counts of single cells, so they need {counts}.")
             return None
-        one_of("kind", arguments["kind"], get_args(CountsKind))
         scaling, defaults = StandardizeOptions.among(arguments), StandardizeOptions().params()
         is_given |= {name: value != defaults.get(name) for name, value in scaling.params().items()}
         if refused := [name for name, given in is_given.items() if given and name not in _SHARED]:

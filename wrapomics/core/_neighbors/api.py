@@ -32,7 +32,8 @@ from .._counts.options import CountOptions
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
 from .._scaling.status import STATUS_NAMES
-from .._scaling.transformed import TransformedData, fit_transform
+from .._scaling.ties import fit_bounded
+from .._scaling.transformed import TransformedData
 from .counts import count_neighbors
 from .measures import wrapped_correlation
 from .search import KNNResult, find_neighbors
@@ -107,7 +108,7 @@ def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> Transform
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
     sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
     sample.labels = matrix.labels
-    return fit_transform(sample, replace(scaling, fit_rows=None))
+    return fit_bounded(sample, replace(scaling, fit_rows=None))
 
 
 def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:

@@ -14,7 +14,8 @@ from ..._kernels.tiles import aligned_empty, padded
 from ..._matrix import Matrix
 from ..._runtime.memory import check_memory
 from ..._types import SearchMethod
-from .._correlation.products import TILE, shared_correlation, shared_sums
+from .._correlation.products import TILE
+from .._correlation.shared_rows import rough_correlation
 from .._scaling.transformed import mapped
 
 # A method, or a row of candidates for each variable from an exact search that has run already.
@@ -44,7 +45,7 @@ def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) ->
     if complete:
         np.matmul(A, B.T, out=out)
     else:
-        out[:] = shared_correlation(shared_sums(A.T, B.T))
+        out[:] = rough_correlation(A.T, B.T)
 
 
 def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:

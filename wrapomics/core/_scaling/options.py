@@ -9,7 +9,7 @@ from typing import Any, get_args
 from ..._runtime.checks import as_seed, one_of, whole_number
 from ..._runtime.state import Part
 from ..._types import ScaleMethod, Seed, ZeroPolicy
-from ...transforms import Transform, TransformLike, Wrap, _resolve
+from ...transforms import Pearson, Transform, TransformLike, Wrap, _Ranks, _resolve
 
 # At this many rows, location and scale have standard errors below 1% of the scale. More rows would only cost time.
 FIT_ROWS = 25_000
@@ -52,6 +52,11 @@ class StandardizeOptions(Part):
     def among(cls, arguments: Mapping[str, Any]) -> StandardizeOptions:
         """Build the options from a public function's ``locals()``, as far as it has them."""
         return cls.checked(**{name: arguments[name] for name in SCALING_KEYWORDS if name in arguments})
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the transform is a bounded function of robust z-scores, as neither Pearson's nor ranks are."""
+        return not isinstance(self.transform, Pearson | _Ranks)
 
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""

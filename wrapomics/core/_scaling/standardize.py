@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.columns import ColumnSummary, summarise
+from ..._kernels.columns import SMALL_SAMPLE, ColumnSummary, summarise
 from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
@@ -26,10 +26,10 @@ from .status import Status, gap_notes, initial_status, is_treated, status_note
 
 MAX_DISCRETE_LEVELS = 3  # a variable with no more distinct values is discrete, as in cellWise's results
 _MIN_NONZERO = 10  # values; fewer give too unsteady a scale to be wrapped on their own
+_FEW_VALUES = 20  # in a longer table, fewer are a small sample too. The MCD of 20 takes a correlation of 0.8 to 0.74
 _ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
-# The user is warned if, in over the second share of the variables, wrapping rejects more than its breakdown value.
-_HEAVY_REJECTION = 0.25
-_MANY_VARIABLES = 0.1
+BREAKDOWN = 0.25  # the share of outliers that the wrapped correlation withstands
+_MANY_VARIABLES = 0.1  # the user is warned if wrapping rejects more than that in over this share of the variables
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
 _ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
 
@@ -51,6 +51,7 @@ class Standardizer:
     is_raw_counts: bool = False
     zero_shares: np.ndarray | None = None
     n_kept_for_cells: int = 0  # the variables whose zeros stay only because the rows look like single cells
+    is_tied: np.ndarray | None = None  # those that ψ bounds in products, although they have no robust scale
 
     @property
     def treated(self) -> np.ndarray:
@@ -60,7 +61,8 @@ class Standardizer:
     def columns(self, chosen: np.ndarray | slice) -> Standardizer:
         """Return the fit of some variables."""
         names = ("loc", "scale", "status", "observed", "changed", "rejected")
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+        is_tied = None if self.is_tied is None else self.is_tied[chosen]
+        return replace(self, is_tied=is_tied, **{name: getattr(self, name)[chosen] for name in names})
 
     def elementwise_map(
         self,
@@ -81,7 +83,7 @@ class Standardizer:
         if self.status.any():
             _, scales, _, _, fills, zero_rules = stacked
             untreated = ~self.treated
-            scales[untreated] = np.nan
+            scales[untreated if self.is_tied is None else untreated & ~self.is_tied] = np.nan
             if not keep_missing:
                 np.copyto(fills, unfilled, where=untreated)
             if self.scaling.zeros == "missing":
@@ -117,9 +119,10 @@ class Standardizer:
         """Return sentences on raw counts, on variables that were not wrapped, on heavy rejection, and on gaps."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
         treated = self.treated
-        notes = status_note(self.status * ~treated, labels, "could not be standardised and stayed as they were")
+        is_left = ~treated if self.is_tied is None else ~treated & ~self.is_tied
+        notes = status_note(self.status * is_left, labels, "could not be standardised and stayed as they were")
         large_enough = treated & (self.observed >= _MIN_VALUES_FOR_REJECTION_NOTE)
-        heavy = int(np.count_nonzero(large_enough & (self.rejected > _HEAVY_REJECTION)))
+        heavy = int(np.count_nonzero(large_enough & (self.rejected > BREAKDOWN)))
         if heavy > _MANY_VARIABLES * len(self.status):
             notes.append(
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
@@ -189,7 +192,8 @@ class _PartFit(NamedTuple):
 def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams) -> _PartFit:
     """Fit a block of columns."""
     block, dropped = (part.dense(), 0) if zeros == "missing" else part.dense_dropping_zeros()
-    table = summarise(block, method, psi_params, skip_zeros=zeros == "missing")
+    small_below = SMALL_SAMPLE if part.shape[0] < SMALL_SAMPLE else _FEW_VALUES
+    table = summarise(block, method, psi_params, skip_zeros=zeros == "missing", small_below=small_below)
     summary = ColumnSummary(*table)
     flat = is_zero_scale(summary.scale, summary.loc, block.dtype)
     status = flat * np.int8(Status.no_spread)
@@ -208,11 +212,15 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
             keeps_zeros = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
         else:
             keeps_zeros = (status == Status.no_spread) & (2 * summary.zeros >= summary.observed)
+            # With somewhat fewer zeros the scale is that of the zeros or of the rest, and rejects the other part.
+            keeps_zeros |= (status == Status.ok) & (
+                np.minimum(summary.zeros, summary.rejected) > BREAKDOWN * summary.observed
+            )
         status[keeps_zeros] = Status.no_spread
         refitted = np.flatnonzero(keeps_zeros & (summary.observed - summary.zeros >= _MIN_NONZERO))
         if len(refitted):
             columns = block if len(refitted) == block.shape[1] else block[:, refitted]
-            nonzero_table = summarise(columns, method, psi_params, skip_zeros=True)
+            nonzero_table = summarise(columns, method, psi_params, skip_zeros=True, small_below=small_below)
             nonzero = ColumnSummary(*nonzero_table)
             nonzero.observed[:], nonzero.zeros[:] = summary.observed[refitted], summary.zeros[refitted]
             has_spread = ~is_zero_scale(nonzero.scale, nonzero.loc, block.dtype)

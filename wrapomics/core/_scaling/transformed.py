@@ -68,6 +68,11 @@ class TransformedData:
     dtype: np.dtype
     offset: np.ndarray | None = None
 
+    def columns(self, chosen: slice) -> TransformedData:
+        """Return some of the variables, without their labels."""
+        offset = None if self.offset is None else self.offset[chosen]
+        return TransformedData(self.matrix.columns(chosen), self.fit.columns(chosen), Labels(), self.dtype, offset)
+
     @property
     def loc(self) -> np.ndarray:
         """Each variable's location."""
@@ -100,7 +105,15 @@ class TransformedData:
     @cached_property
     def observed(self) -> np.ndarray:
         """How many values each variable has, over all the rows."""
+        fit_rows = self.fit.scaling.fit_rows
+        if fit_rows is None or self.matrix.shape[0] <= fit_rows:
+            return self.fit.observed
         return moments(self.matrix, self.fit.elementwise_map(keep_missing=True)).observed
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a variable that has some values lacks others."""
+        return bool(((self.observed > 0) & (self.observed < self.matrix.shape[0])).any())
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -148,20 +161,10 @@ class TransformedData:
         values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
         return values if values.dtype == self.dtype else values.astype(self.dtype)
 
-    def correlation_notes(self, labels: Labels) -> list[str]:
-        """Return the fit's notes, and a sentence if some variables enter correlations with their outliers."""
-        notes = self.fit.notes(labels)
-        if (self.varies & ~self.fit.treated).any():
-            notes.append(
-                "Correlations between variables that stayed as they were are Pearson's, which a single outlier can "
-                f"dominate. With {option_text('transform', 'spearman')} they are robust too."
-            )
-        return notes
-
     def coexpression_notes(self, matrix: Matrix, for_bulk: Sequence[str] = ()) -> list[str]:
         """Return the notes of a function that has ``kind``. If ``matrix`` has single cells, they say to use it."""
         if not (self.fit.n_kept_for_cells or look_like_cells(matrix)):
-            return [*for_bulk, *self.correlation_notes(matrix.labels)]
+            return [*for_bulk, *self.fit.notes(matrix.labels)]
         return [
             "If the rows are single cells, as they seem, depth makes unrelated genes correlate and counting noise "
             f"hides related ones, also in logs. Pass the raw counts with {option_text('kind', 'counts')}.",
