@@ -93,7 +93,7 @@ def test_a_perfect_marker_of_a_rare_label_ranks_first(dtype, missing, quiet):
 
 
 @pytest.mark.parametrize("zeros", [0.45, 0.8])
-def test_a_column_of_many_zeros_keeps_its_marker(zeros):
+def test_a_column_of_many_zeros_keeps_its_marker(zeros, quiet):
     rng = np.random.default_rng(0)
     dose = np.exp(rng.normal(2, 2, 300)) * (rng.random(300) > zeros)
     response = np.log1p(dose) * 10 + rng.normal(size=300)
