@@ -52,7 +52,7 @@ def test_slots_hold_the_array_result(adata, name):
     close(found.obs["mine_score"], expected.row_scores)
     same(found.obs["mine_n_flagged"], (expected.flags != 0).sum(axis=1))
     same(found.var["mine_n_flagged"], (expected.flags != 0).sum(axis=0))
-    assert (found.uns["mine"]["search"], found.uns["mine"]["recall"], found.uns["mine"]["format"]) == ("exact", 1, 1)
+    assert (found.uns["mine"]["search"], found.uns["mine"]["recall"], found.uns["mine"]["format"]) == ("exact", 1, 2)
 
 
 def test_flagged_cells_and_imputation_follow_the_fit(fitted):

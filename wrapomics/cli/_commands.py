@@ -125,6 +125,10 @@ class ScanCommand(FlaggingCommand):
         list[str] | None, Option(help="A label or column of blanks. Repeat it for more.", metavar="NAME")
     ] = None
     reference: options.Reference = None
+    report_column: Annotated[
+        list[str] | None,
+        Option(help="Show this column of the sheet in the report too. Repeat it for more.", metavar="NAME"),
+    ] = None
     prepare: options.Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")

@@ -16,7 +16,6 @@ from ..._runtime.messages import counted
 from ..._runtime.parallel import parallel_map
 from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
 from .._scaling.options import MIN_VALUES, StandardizeOptions
-from .._scaling.skew import skew_notes
 from .._scaling.standardize import Standardizer, check_shape, fit_sample
 from .._scaling.status import Status, describe, status_note
 from .._scaling.transformed import TransformedData
@@ -92,7 +91,7 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             fit = replace(fit, **merged)  # type: ignore[arg-type]
             usable = _usable(fit, labels)
     data = sample.columns(usable)
-    shape_notes = fit.kind_notes() or skew_notes(data, labels, usable)
+    shape_notes = fit.kind_notes()
     return TrainingData(data, rows, fit, shape_notes + status_note(fit.status, labels, "set aside") + notes)
 
 

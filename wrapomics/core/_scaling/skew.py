@@ -1,48 +1,204 @@
-"""Notice variables that are plainly skewed, whose long tail DDC would take for outliers."""
+"""Pull in the long tails of skewed variables by shifted logarithms, and leave their outliers outlying.
+
+Unlike a negative power, a logarithm is unbounded, so it hides no gross error. Arrays have a variable in each row, and
+NaN in the gaps.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import ndtri, softmax
 
-from ..._matrix import Labels, Matrix
-from ..._runtime.messages import listed, worded
+from ..._runtime.parallel import parallel_map, spans
+from ..._runtime.state import Part
+from .._stats.quantiles import row_quantiles
 
-# Rules of thumb. A log-normal variable with σ = 1 has the skews 0.33 and 0.57, and one with σ = 0.5 has 0.17 and 0.31.
-_QUARTILE_SKEW = 0.1  # so that one-sided outliers, which move only the deciles, are no skew
-_DECILE_SKEW = 0.25
-_STANDARD_ERRORS = 2.5  # added to the last; that of the decile skew is about 0.9 / √n
-_MIN_ROWS = 30
-_SAMPLED_ROWS = 2000
-_SAMPLED_VARIABLES = 200
-_FEW_VARIABLES = 50  # among so few, any one is named
-_MAX_NEGATIVE_SHARE = 0.01
-_MANY_SKEWED = 0.25  # among more, some are skewed by nature or by chance, and it takes this share
+_BLOCK_VALUES = 2**15  # a block; arbitrary, and it changes no result
+_SAMPLED_VALUES = 2**17  # for the shapes of a wide table; arbitrary
+_SAMPLED_ROWS = (100, 1000)  # the least and the most
+_LARGEST_Z = 1e6  # so that squares stay far from overflow
+_NORMAL_IQR = 2 * float(ndtri(0.75))
+_LOWEST_KNOT = 1e-12  # above the rounding error of 1 + curvature × (x - centre)
+
+# The candidates for a variable are itself and its logarithm, the same two with a group of outliers in the longer tail,
+# and on either side the shifted logarithms that give it these standard deviations. The last are placed by the median
+# and by the quantile `_SHORT_END` of the short tail.
+_LOG_SDS = np.array([0.25, 0.4, 0.55, 0.75, 1.0, 1.25, 1.6, 2.0])
+_SHORT_END = 0.05
+# The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and power.
+_PRIOR = np.concatenate([[1.0, 2.0, 0.2, 0.2], np.full(2 * len(_LOG_SDS), 0.004)])
+_PRIOR_VARIABLES = 3  # the prior weighs as much as so many variables of the table
+_MIN_LOG_SD = 0.06  # of a variable whose logarithm differs from it enough to matter
+_KNOTS = (4.0, 2.5)  # standard deviations into the short tail, for the logarithm and for an estimated shift
+_STRAY_SHARE = 0.02
+_STRAY_SPREAD = 3.0  # single outliers follow Cauchy's distribution, with so many times the spread of the variable
+_MAX_GROUP_SHARE = 0.3
+_GROUP_DISTANCE = 3.5  # the least from the bulk to a group of outliers, in standard deviations of the bulk
+_GROUP_SEPARATION = 2.5  # and in those of the group
+_GROUP_PENALTY = 1.5  # of the log likelihood, for fitting the group
+_FITTING_STEPS = (2, 6)  # without and with a group
+_POOLING_STEPS = 30
 
 
-def skew_notes(data: Matrix, labels: Labels, positions: np.ndarray) -> list[str]:
-    """Return a sentence if variables are plainly skewed. ``data`` holds those at these ``positions`` of the labels."""
-    n, d = data.shape
-    if n < _MIN_ROWS:
-        return []
-    chosen = np.arange(0, d, -(-d // _SAMPLED_VARIABLES))
-    values = data.columns(chosen).sample(_SAMPLED_ROWS, 0)[0].dense()
-    values = np.sort(np.where(np.isfinite(values), values, np.nan).astype(np.float64), axis=0)
-    counts = (~np.isnan(values)).sum(axis=0)
-    places = np.rint(np.outer([0.1, 0.25, 0.5, 0.75, 0.9], np.maximum(counts - 1, 0))).astype(int)
-    low, lower, median, upper, high = np.take_along_axis(values, places, axis=0)
-    with np.errstate(all="ignore"):
-        decile, quartile = ((b - median - (median - a)) / (b - a) for a, b in ((low, high), (lower, upper)))
-        limit = _DECILE_SKEW + _STANDARD_ERRORS * 0.9 / np.sqrt(counts)
-    is_skewed = (abs(decile) > limit) & (quartile * np.sign(decile) > _QUARTILE_SKEW)
-    # In a wide table with many negative values, skew comes from a deviating batch, which DDC is there to find.
-    is_unlogged = is_skewed.mean() >= _MANY_SKEWED and np.mean(values < 0) < _MAX_NEGATIVE_SHARE
-    if not (is_skewed.any() if d <= _FEW_VARIABLES else is_unlogged):
-        return []
-    which = listed(labels.names(positions[chosen[is_skewed]]), 3)
-    subject = (
-        f"Plainly skewed: {which}."
-        if d <= _FEW_VARIABLES
-        else f"About {is_skewed.mean():.0%} of the variables are plainly skewed."
+def _curved(offsets: np.ndarray, curvature: np.ndarray, knot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the curve at these offsets from the centre, and the inverse of its slope. No curvature may be 0."""
+    ratios = 1 + curvature * offsets
+    kept = np.maximum(ratios, knot)
+    return (np.log(kept) + (ratios - kept) / knot) / curvature, kept
+
+
+def _normal_density(y: np.ndarray, mean: np.ndarray, variance: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return np.asarray(
+        np.exp(-0.5 * np.minimum((y - mean) ** 2 / variance, 200)) * (share / np.sqrt(2 * np.pi * variance))
     )
-    remedy = worded(python="Take logs or use wrapomics.power_transform first", command_line="Take logs first")
-    return [f"{subject} Honest values in a long tail will be flagged. {remedy}."]
+
+
+def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    total = weights.sum(axis=1, keepdims=True)
+    mean = (weights * y).sum(axis=1, keepdims=True) / total
+    return total, mean, (weights * (y - mean) ** 2).sum(axis=1, keepdims=True) / total
+
+
+def _log_likelihoods(
+    y: np.ndarray, slopes: np.ndarray | float, stray: np.ndarray, spread: np.ndarray, *, with_group: bool
+) -> np.ndarray:
+    """Fit a normal bulk to each row of y by EM, and return the likelihood of the values that y is a curve of.
+
+    Beside the bulk are single outliers of the density ``stray``, and perhaps a normal group of them far above it.
+    """
+    is_seen = ~np.isnan(y)
+    count = is_seen.sum(axis=1, keepdims=True)
+    y, slopes, stray = np.nan_to_num(y), np.where(is_seen, slopes, 0), np.where(is_seen, _STRAY_SHARE * stray, 1)
+    mean, variance, share = 0 * spread, spread**2, np.full_like(spread, 0.1 * with_group)
+    far_mean, far_variance = _GROUP_DISTANCE * spread, 4 * variance
+    steps = _FITTING_STEPS[with_group]
+    for step in range(steps + 1):
+        bulk = _normal_density(y, mean, variance, 1 - share) * slopes
+        group = _normal_density(y, far_mean, far_variance, share) * slopes if with_group else 0
+        density = bulk + group + stray
+        if step < steps:
+            _, mean, variance = _moments(y, bulk / density)
+            variance = np.maximum(variance, spread**2 / 9)
+        if step < steps and with_group:
+            total, far_mean, far_variance = _moments(y, group / density)
+            share = np.minimum(total / count, _MAX_GROUP_SHARE)
+            far_mean = np.maximum(far_mean, mean + _GROUP_DISTANCE * np.sqrt(variance))
+            far_variance = np.clip(far_variance, variance / 4, ((far_mean - mean) / _GROUP_SEPARATION) ** 2)
+    return np.asarray(np.log(density).sum(axis=1) - with_group * _GROUP_PENALTY)
+
+
+def _candidates(X: np.ndarray) -> np.ndarray:
+    """Return the centre, curvature, knot and log likelihood of each candidate, in the shape (4, d, candidates)."""
+    low, lower, centre, upper, high = (
+        row_quantiles(X, q)[:, None] for q in (_SHORT_END, 0.25, 0.5, 0.75, 1 - _SHORT_END)
+    )
+    is_right = high - centre >= centre - low
+    unit = np.where(is_right, 1, -1) * (upper - lower) / _NORMAL_IQR  # so that the longer tail of z is on the right
+    z, quartiles = ((each - centre) / unit for each in (X, np.hstack([lower, upper])))
+    z = z.clip(-_LARGEST_Z, _LARGEST_Z)
+    stray = 1 / (np.pi * _STRAY_SPREAD * (1 + (z / _STRAY_SPREAD) ** 2))
+    log_sd = np.log(upper / lower) / _NORMAL_IQR
+    has_log = ~(X <= 0).any(axis=1, keepdims=True) & (log_sd > _MIN_LOG_SD)
+    log = np.where(has_log, unit / centre, np.nan), np.exp(-_KNOTS[0] * log_sd).clip(_LOWEST_KNOT)
+    short_end = (np.where(is_right, low, high) - centre) / unit
+    ones = np.ones_like(centre)
+
+    def candidate(curvature: np.ndarray, knot: np.ndarray, *, with_group: bool = False) -> np.ndarray:
+        y, ratios, ends = z, ones, quartiles
+        if curvature.any():
+            (y, ratios), ends = _curved(z, curvature, knot), _curved(quartiles, curvature, knot)[0]
+        spread = np.ptp(ends, axis=1, keepdims=True) / _NORMAL_IQR
+        likelihood = _log_likelihoods(y, 1 / ratios, stray, spread, with_group=with_group)[:, None]
+        is_valid = np.isfinite(curvature + spread + likelihood)
+        return np.where(
+            is_valid, [centre, curvature / unit, knot, likelihood], np.reshape([0, 0, 1, -1e300], (4, 1, 1))
+        )
+
+    plain = [candidate(*curve, with_group=group) for group in (False, True) for curve in ((0 * ones, ones), log)]
+    shifted = np.dstack(
+        [candidate(np.expm1(ndtri(_SHORT_END) * sd) / short_end, np.exp(-_KNOTS[1] * sd) * ones) for sd in _LOG_SDS]
+    )
+    sides = np.dstack([shifted, shifted])
+    sides[-1][np.repeat(np.hstack([~is_right, is_right]), len(_LOG_SDS), axis=1)] = -np.inf
+    return np.dstack([*plain, sides])
+
+
+def _choose(likelihoods: np.ndarray) -> np.ndarray:
+    """Return each variable's likeliest candidate, by empirical Bayes: few rows show a shape only in many variables."""
+    prior = weights = _PRIOR / _PRIOR.sum()
+    relative = softmax(likelihoods, axis=1)
+    for _ in range(_POOLING_STEPS):
+        counts = weights * ((1 / (relative @ weights)) @ relative)
+        weights = (counts + _PRIOR_VARIABLES * prior) / (len(relative) + _PRIOR_VARIABLES)
+    return np.asarray((relative * weights).argmax(axis=1))
+
+
+def rows_for_shapes(d: int) -> int:
+    """Return how many rows are enough to tell the shapes of d variables."""
+    return int(np.clip(_SAMPLED_VALUES // max(d, 1), *_SAMPLED_ROWS))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogCurves(Part):
+    """The map from x to centre + log(1 + curvature × (x - centre)) / curvature. The fields' names are stored.
+
+    Its slope at the centre is 1, so locations, scales and covariances keep the variable's unit. A curvature of 0
+    changes nothing, 1 / centre gives the logarithm, and a negative one pulls in a left tail. Where the logarithm's
+    argument falls below the knot, the curve goes straight on, so that every value has an image.
+    """
+
+    centre: np.ndarray
+    curvature: np.ndarray
+    knot: np.ndarray
+
+    PER_VARIABLE = ("centre", "curvature", "knot")
+
+    @classmethod
+    def straight(cls, d: int) -> LogCurves:
+        """Return the curves that leave d variables as they are."""
+        return cls(centre=np.zeros(d), curvature=np.zeros(d), knot=np.ones(d))
+
+    @classmethod
+    def logs(cls, centre: np.ndarray, pseudo_count: float) -> LogCurves:
+        """Return the curves that stand for log(x + pseudo_count)."""
+        return cls(centre=centre, curvature=1 / (centre + pseudo_count), knot=np.full(len(centre), _LOWEST_KNOT))
+
+    @classmethod
+    def fit(cls, X: np.ndarray) -> LogCurves:
+        """Choose for each variable the curve under which it is likeliest to be normal, but for some outliers."""
+        if not X.size:
+            return cls.straight(len(X))
+
+        def of_block(span: slice) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return _candidates(X[span].astype(np.float64))
+
+        blocks = parallel_map(of_block, spans(len(X), max(_BLOCK_VALUES // X.shape[1], 1)))
+        table = np.concatenate(blocks, axis=1)
+        centre, curvature, knot, _ = table[:, np.arange(len(X)), _choose(table[-1])]
+        return cls(centre=centre, curvature=curvature, knot=knot)
+
+    def _bent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        bent = np.flatnonzero(self.curvature)
+        return bent, self.centre[bent, None], self.curvature[bent, None], self.knot[bent, None]
+
+    def forward(self, X: np.ndarray) -> np.ndarray:
+        """Return the values with their long tails pulled in."""
+        bent, centre, curvature, knot = self._bent()
+        Y, largest = X.copy(), np.finfo(X.dtype).max
+        with np.errstate(over="ignore", invalid="ignore"):
+            offsets = (X[bent] - centre).clip(-1e150, 1e150)
+            Y[bent] = (centre + _curved(offsets, curvature, knot)[0]).clip(-largest, largest)
+        return Y
+
+    def backward(self, Y: np.ndarray) -> np.ndarray:
+        """Undo `forward`."""
+        bent, centre, curvature, knot = self._bent()
+        X, largest = Y.copy(), np.finfo(Y.dtype).max
+        with np.errstate(over="ignore", invalid="ignore"):
+            logs = curvature * (Y[bent] - centre)
+            kept = np.maximum(logs, np.log(knot))
+            X[bent] = (centre + (np.expm1(kept) + knot * (logs - kept)) / curvature).clip(-largest, largest)
+        return X
