@@ -42,11 +42,10 @@ _PARAMETERS = {
     "fdr": "With ``calibrated``, flag cells at this false discovery rate instead of by ``quantile``, and rows too.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',
-    "kind": '``"counts"`` are raw counts, ``"intensities"`` are linear and get logs, and ``"none"`` takes the values\n'
-    'as they are, which suits logs. The first two are corrected for depth. ``"auto"`` decides from the values.',
-    "prepared_kind": '``"counts"`` are raw counts, and ``"intensities"`` are linear. Both are corrected for depth,\n'
-    'and get logs. Methylation ``"betas"`` become M-values. ``"none"`` takes the values as they are, which suits\n'
-    'logs. ``"auto"`` decides from the values.',
+    "kind": 'What the values are. Raw ``"counts"`` and linear ``"intensities"`` are corrected for depth and get\n'
+    'logs, and methylation ``"betas"`` become M-values. ``"logs"`` may be named by their base: ``"log2"``, ``"ln"``\n'
+    'or ``"log10"``. ``"measures"`` each have a unit of their own. ``"auto"`` decides from the values, and\n'
+    '``"none"`` takes them as they are.',
     "counts_kind": '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
     "its cell's depth predicts, so that neither depth nor a few bad cells make a correlation. All cells are used,\n"
     "and genes in under 10 of them are left out.",
@@ -56,9 +55,10 @@ _PARAMETERS = {
     "between the groups then do not count. For an AnnData, and in the accessor, it may name columns.",
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",
-    "covariates": "More columns to allow for in the same way, such as age. Numbers are quantities, text is groups.",
+    "covariates": "More columns to allow for in the same way, such as age. Each is\n"
+    ":ref:`groups or a quantity <groups-or-a-quantity>`.",
     "gaps": '``"random"`` takes gaps as unrelated to their values, and ``"low"`` as below a detection limit.\n'
-    '``"auto"`` fills below a limit if that explains many gaps, and says so. It also says if it is in doubt.',
+    '``"auto"`` fills below a limit if that explains many gaps, and where a whole group lacks a variable.',
     "family": '``"yeo-johnson"`` takes any values, and ``"box-cox"`` only positive ones.',
     "support": "The least share of each variable's values that are taken to be good, from 0.5 to 1.",
     "alpha": "The penalty of the graphical lasso, which also allows more variables than samples.",
@@ -85,7 +85,7 @@ _REFERENCES = {
     "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
-_SHOWN_AS = {"counts_kind": "kind", "prepared_kind": "kind"}  # for a parameter with a second meaning
+_SHOWN_AS = {"counts_kind": "kind"}  # for a parameter with a second meaning
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 

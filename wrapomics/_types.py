@@ -19,8 +19,10 @@ TransformName: TypeAlias = Literal[
     "wrap", "huber", "sigmoid", "quadrant", "spearman", "normal_scores", "truncated_normal_scores", "pearson"
 ]
 ProjectedRows: TypeAlias = Literal["original", "wrapped"]
-DataKind: TypeAlias = Literal["auto", "counts", "intensities", "none"]
-PreparedKind: TypeAlias = Literal["auto", "counts", "intensities", "betas", "none"]
+DataKind: TypeAlias = Literal[
+    "auto", "counts", "intensities", "betas", "logs", "log2", "ln", "log10", "measures", "none"
+]
+PreparedKind: TypeAlias = DataKind
 CorrMethod: TypeAlias = Literal["pearson", "spearman", "kendall"] | Callable[[np.ndarray, np.ndarray], float]
 Pairwise: TypeAlias = bool | Literal["auto"]
 CountsKind: TypeAlias = Literal["auto", "counts", "none"]

@@ -210,7 +210,7 @@ def scan(
     reference
         An earlier scan: its result or ``adata``, its ``result.h5ad`` or its folder. Nothing is fitted then. Each
         sample, or a single one, is prepared, corrected and judged by the cohort's fits, whose columns it needs.
-    {prepared_kind, layer}
+    {kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
     quantile

@@ -36,7 +36,7 @@ def prepare(
 
     Parameters
     ----------
-    {adata, prepared_kind, layer}
+    {adata, kind, layer}
     reference
         A cohort that was prepared before. The samples, or a single one, get its genes in its order, and are brought to
         its depth and scale. Each sample's values do not depend on the others. A warning counts the genes that are
