@@ -46,12 +46,17 @@ _PARAMETERS = {
     'logs, and methylation ``"betas"`` become M-values. ``"logs"`` may be named by their base: ``"log2"``, ``"ln"``\n'
     'or ``"log10"``. ``"measures"`` each have a unit of their own. ``"auto"`` decides from the values, and\n'
     '``"none"`` takes them as they are.',
-    "counts_kind": '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
+    "analysed_kind": '``"auto"`` analyses bulk counts and linear intensities as log2 values corrected for depth, and\n'
+    'takes zeros far below other logs for gaps. ``"none"`` takes the values as they are. The other choices are\n'
+    "those of :func:`wrapomics.outliers`.",
+    "counts_kind": '``"auto"`` analyses bulk counts and linear intensities as log2 values corrected for depth, and\n'
+    'takes zeros far below other logs for gaps. ``"none"`` takes the values as they are.\n'
+    '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
     "its cell's depth predicts, so that neither depth nor a few bad cells make a correlation. All cells are used,\n"
     "and genes in under 10 of them are left out.",
-    "depth": "With ``kind``, each cell's total count. The default is its sum over all genes, before any ``mask_var``,\n"
-    "so pass it if genes were removed. For an AnnData, and in the accessor, it may name a column.",
-    "within": "With ``kind``, each cell's group, such as its type or donor, or a frame of several. Differences\n"
+    "depth": "For counts of cells, each cell's total count. The default is its sum over all genes, before any\n"
+    "``mask_var``, so pass it if genes were removed. For an AnnData, and in the accessor, it may name a column.",
+    "within": "For counts of cells, each cell's group, such as its type or donor, or a frame of several. Differences\n"
     "between the groups then do not count. For an AnnData, and in the accessor, it may name columns.",
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",
@@ -85,7 +90,7 @@ _REFERENCES = {
     "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
-_SHOWN_AS = {"counts_kind": "kind"}  # for a parameter with a second meaning
+_SHOWN_AS = {"counts_kind": "kind", "analysed_kind": "kind"}  # for a parameter with a second meaning
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 

@@ -11,6 +11,7 @@ from typing import TypedDict
 from ._types import (
     CountsKind,
     Covariates,
+    DataKind,
     ScaleMethod,
     Seed,
     ZeroPolicy,
@@ -43,12 +44,18 @@ class ScaleKeywords(TypedDict, total=False):
 
 
 class StandardizeKeywords(TransformKeywords, ScaleKeywords, RunKeywords, total=False):
-    """The options of `loc_scale` and `cov`."""
+    """The options of `loc_scale`."""
+
+
+class ValueKeywords(StandardizeKeywords, total=False):
+    """Those, and what the values are."""
+
+    kind: DataKind
 
 
 class CountKeywords(StandardizeKeywords, total=False):
-    """Those, and the options for the counts of single cells."""
+    """The options of `loc_scale`, and those for the counts of single cells."""
 
-    kind: CountsKind | None
+    kind: CountsKind
     depth: Covariates | None
     within: Covariates | None

@@ -19,7 +19,7 @@ from ._frame_arguments import (
     with_method,
     with_min_periods,
 )
-from ._keywords import CountKeywords, StandardizeKeywords
+from ._keywords import CountKeywords, StandardizeKeywords, ValueKeywords
 from ._runtime.checks import one_of
 from ._types import (
     CorrMethod,
@@ -208,7 +208,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
 
     @passes_options_to(_corr.cov)
     def cov(
-        self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Unpack[StandardizeKeywords]
+        self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Unpack[ValueKeywords]
     ) -> pd.DataFrame:
         """Compute the robust covariances of the columns.
 

@@ -118,7 +118,16 @@ def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None
     n_comps = min(_COMPONENTS, adata.n_obs - 1, int((status == "ok").sum()))
     if n_comps >= 2:
         with held_warnings():  # they repeat FastDDC's
-            tl.pca(adata, n_comps=n_comps, transform="huber", mask_var=None, layer=layer, key_added=key, rng=seed)
+            tl.pca(
+                adata,
+                n_comps=n_comps,
+                kind="none",
+                transform="huber",
+                mask_var=None,
+                layer=layer,
+                key_added=key,
+                rng=seed,
+            )
 
 
 def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> None:

@@ -23,6 +23,7 @@ from ..core._modules.stability import stability_table
 from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
 from ..core._new_data.matching import match_names
+from ..core._normalize.analysed import Preparation
 from .ownership import sheet_columns
 from .reading import column, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
@@ -40,6 +41,8 @@ def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any
     if fit.model.count:  # h5ad cannot tell the type of empty text
         model["variables"] = adata.var_names[fit.labels >= 0].to_numpy(object)
     model["membership"] = fit.membership[fit.labels >= 0]
+    if fit.preparation is not None:
+        model["preparation"] = {**fit.preparation.to_state(), "variables": adata.var_names.to_numpy(object)}
     eigengenes = pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)
     status = None if fit.status is None else status_column(fit.status)
     return {
@@ -81,6 +84,11 @@ class StoredModules(StoredResult):
         """Return the model, and the names of its genes."""
         state = loaded_state(self.entry["model"])
         return model_from_state(state), pd.Index(state.get("variables", ()))
+
+    def preparation(self) -> tuple[Preparation | None, pd.Index]:
+        """Return how raw values were changed before the fit, if they were, and the names of all their variables."""
+        state = loaded_state(self.entry["model"].get("preparation", {}))
+        return Preparation.from_state(state) if state else None, pd.Index(state.get("variables", ()))
 
     def eigengenes(self) -> pd.DataFrame:
         """Return a column for each module."""

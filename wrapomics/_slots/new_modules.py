@@ -17,10 +17,12 @@ from ..core._modules.count_model import CountModuleModel
 from ..core._modules.model import ModuleModel, module_names
 from ..core._modules.new_genes import new_genes
 from ..core._modules.preservation import module_preservation
+from ..core._modules.results import prepared_like
 from ..core._new_data.matching import match_names
 from ..core._scaling.options import StandardizeOptions
 from .counts import with_obs_columns
 from .modules import StoredModules, score_columns
+from .original import prepared_kind
 from .reading import read_matrix
 from .reference import new_values
 from .writing import record, storable_state
@@ -40,7 +42,11 @@ class _Projection(NamedTuple):
 
 def _of_samples(adata: AnnData, stored: StoredModules, model: ModuleModel, layer: str | None) -> _Projection:
     layer, shift, notes = new_values(adata, stored, layer)
-    matrix, model = read_matrix(adata, layer), replace(model, loc=model.loc + shift, centre=model.centre + shift)
+    preparation, fitted = stored.preparation()
+    if preparation is not None and layer is None and prepared_kind(adata) and "original" in adata.layers:
+        layer = "original"
+    matrix = prepared_like(read_matrix(adata, layer), preparation, fitted)
+    model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
     eigengenes, more_notes = model.project(matrix, stored.model()[1])
     options = StandardizeOptions.among({"fit_rows": None} | stored.params)
     return _Projection(matrix, options, eigengenes, model, {"layer": layer}, notes + more_notes)

@@ -32,7 +32,7 @@ def _is_result_of(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, 
     to ``.X`` and put the original back.
     """
     params = entry["params"]
-    if params["transform"] not in {"wrap", "huber"}:
+    if params["transform"] not in {"wrap", "huber"} or params.get("kind", "none") != "none":
         return named and params["transform"] != "pearson"
     names = [f"{key}_{suffix}" for suffix in ("loc", "scale", "changed")]
     if not set(names) <= set(adata.var.columns):

@@ -128,6 +128,7 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
         given = {name: value for name in shared if (value := getattr(command, name)) != getattr(ModulesCommand, name)}
         layer = None if is_prepared else command.layer
+        counts["kind"] = command.kind or "none"  # --prepare has decided
         tl.modules(
             adata, **given, **counts, layer=layer, mask_var=command.mask_var, rng=command.seed, reference=reference
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
@@ -12,13 +13,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import renamed_parameters
 from .._runtime.parallel import running
-from .._runtime.pickling import PlainPickle
+from .._runtime.pickling import PlainPickle, PrivateField
 from .._types import (
+    DataKind,
     MatrixLike,
     ScaleMethod,
     Seed,
     ZeroPolicy,
 )
+from ..core._normalize.analysed import Preparation, analysed
 from ..core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from ..transforms import TransformLike
 
@@ -56,9 +59,17 @@ class Estimator(PlainPickle, BaseEstimator):
 class TransformingEstimator(Estimator):
     """An estimator that standardises and transforms its input."""
 
+    _PRIVATE_FIELDS: ClassVar[tuple[PrivateField, ...]] = (
+        PrivateField("preparation", "_preparation", Preparation.from_state),
+    )
+    # An estimator that was pickled without these took its values as they were.
+    kind: DataKind = "none"
+    _preparation: Preparation | None = None
+
     def __init__(
         self,
         *,
+        kind: DataKind = "auto",
         transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
@@ -68,6 +79,7 @@ class TransformingEstimator(Estimator):
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
+        self.kind = kind
         self.transformation = transformation
         self.b = b
         self.c = c
@@ -76,6 +88,13 @@ class TransformingEstimator(Estimator):
         self.fit_rows = fit_rows
         self.rng = rng
         self.n_jobs = n_jobs
+
+    def _analysed(self, matrix: Matrix, *, fitting: bool = False) -> Matrix:
+        """Return the values to analyse: raw counts and intensities as logs, at the depth of the training rows."""
+        if fitting:
+            matrix, self._preparation = analysed(matrix, self.kind)
+            return matrix
+        return matrix if self._preparation is None else self._preparation.apply(matrix)
 
     def _scaling(self) -> StandardizeOptions:
         """Return the checked options that all estimators share."""

@@ -11,6 +11,7 @@ from .._docs import fill_docstring
 from .._runtime.messages import warn_once
 from .._runtime.pickling import PrivateField
 from .._types import (
+    DataKind,
     MatrixLike,
     ScaleMethod,
     Seed,
@@ -30,7 +31,7 @@ class WrappedCovariance(TransformingEstimator):
 
     Parameters
     ----------
-    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
+    {analysed_kind, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
@@ -57,7 +58,10 @@ class WrappedCovariance(TransformingEstimator):
            [0.044, 0.407]])
     """
 
-    _PRIVATE_FIELDS = (PrivateField("n_samples", "_n_samples"),)
+    _PRIVATE_FIELDS = (
+        *TransformingEstimator._PRIVATE_FIELDS,
+        PrivateField("n_samples", "_n_samples"),
+    )
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Estimate the location and covariance.
@@ -73,7 +77,7 @@ class WrappedCovariance(TransformingEstimator):
         -------
         The fitted estimator.
         """
-        matrix = self._read(X, fitting=True)
+        matrix = self._analysed(self._read(X, fitting=True), fitting=True)
         check_corr_memory(matrix, None, 2)
         with self._running():
             transformed = fit_bounded(matrix, self._scaling())
@@ -111,7 +115,7 @@ class WrappedCovariance(TransformingEstimator):
         The squared distances, of shape ``(n_samples,)``.
         """
         with self._running():
-            return self._precision_fit().distances(self._read(X)) ** 2
+            return self._precision_fit().distances(self._analysed(self._read(X))) ** 2
 
     def score(self, X: MatrixLike, y: object = None) -> float:
         """Compute the mean normal log-likelihood of wrapped rows, for choosing parameters by cross-validation.
@@ -132,7 +136,7 @@ class WrappedCovariance(TransformingEstimator):
         The mean log-likelihood of a row. Higher is better.
         """
         with self._running():
-            return self._precision_fit().log_likelihood(self._read(X))
+            return self._precision_fit().log_likelihood(self._analysed(self._read(X)))
 
 
 @fill_docstring
@@ -143,7 +147,7 @@ class WrappedGraphicalLasso(WrappedCovariance):
     ----------
     alpha
         The L1 penalty on the off-diagonal entries. Larger values give a sparser precision matrix.
-    {standardize, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
+    {standardize, analysed_kind, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
@@ -170,13 +174,17 @@ class WrappedGraphicalLasso(WrappedCovariance):
     True
     """
 
-    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", PrecisionFit.from_state),)
+    _PRIVATE_FIELDS = (
+        *TransformingEstimator._PRIVATE_FIELDS,
+        PrivateField("fit", "_fit", PrecisionFit.from_state),
+    )
 
     def __init__(
         self,
         alpha: float = 0.01,
         *,
         standardize: bool = False,
+        kind: DataKind = "auto",
         transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
@@ -187,7 +195,15 @@ class WrappedGraphicalLasso(WrappedCovariance):
         n_jobs: int | None = None,
     ) -> None:
         super().__init__(
-            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+            kind=kind,
+            transformation=transformation,
+            b=b,
+            c=c,
+            scale=scale,
+            zeros=zeros,
+            fit_rows=fit_rows,
+            rng=rng,
+            n_jobs=n_jobs,
         )
         self.alpha = alpha
         self.standardize = standardize
@@ -207,7 +223,9 @@ class WrappedGraphicalLasso(WrappedCovariance):
         The fitted estimator.
         """
         with self._running():
-            self._fit = PrecisionFit.fit(self._read(X, fitting=True), self._scaling(), self.alpha, self.standardize)
+            self._fit = PrecisionFit.fit(
+                self._analysed(self._read(X, fitting=True), fitting=True), self._scaling(), self.alpha, self.standardize
+            )
         self.location_ = self._fit.centre
         self.covariance_ = np.linalg.inv(self._fit.precision)
         return self

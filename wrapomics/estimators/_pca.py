@@ -12,6 +12,7 @@ from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.pickling import PrivateField
 from .._types import (
+    DataKind,
     MatrixLike,
     ScaleMethod,
     Seed,
@@ -34,7 +35,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
     n_components
         The number of components; by default 50, or fewer if the data is small. A number between 0 and 1 asks for the
         fewest that explain more than this share of the wrapped data's variance.
-    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
+    {analysed_kind, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
@@ -64,6 +65,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
     """
 
     _PRIVATE_FIELDS = (
+        *TransformingEstimator._PRIVATE_FIELDS,
         PrivateField("fit", "_fit", PCAFit.from_state),
         PrivateField("n_features_out", "_n_features_out"),
     )
@@ -72,6 +74,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
         self,
         n_components: int | float | None = None,
         *,
+        kind: DataKind = "auto",
         transformation: TransformLike = "wrap",
         b: float | None = None,
         c: float | None = None,
@@ -82,7 +85,15 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
         n_jobs: int | None = None,
     ) -> None:
         super().__init__(
-            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+            kind=kind,
+            transformation=transformation,
+            b=b,
+            c=c,
+            scale=scale,
+            zeros=zeros,
+            fit_rows=fit_rows,
+            rng=rng,
+            n_jobs=n_jobs,
         )
         self.n_components = n_components
 
@@ -100,7 +111,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
         -------
         The fitted estimator.
         """
-        matrix = self._read(X, fitting=True)
+        matrix = self._analysed(self._read(X, fitting=True), fitting=True)
         with self._running():
             if isinstance(self.n_components, float | np.floating):
                 fit = fit_pca_to_share(matrix, self._scaling(), between("n_components", self.n_components, 0, 1))
@@ -126,7 +137,7 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Transforming
         -------
         The scores, of shape ``(n_samples, n_components)``.
         """
-        matrix = self._read(X)
+        matrix = self._analysed(self._read(X))
         with self._running():
             return self._fit.project(matrix).astype(matrix.dtype, copy=False)
 

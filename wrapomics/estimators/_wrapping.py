@@ -16,6 +16,7 @@ from .._types import (
     SparseMatrix,
 )
 from ..core._new_data.scale import scale_notes
+from ..core._normalize.analysed import restored
 from ..core._scaling.standardize import Standardizer
 from ..core._scaling.status import STATUS_NAMES, Status
 from ..core._scaling.transformed import fit_transform
@@ -29,7 +30,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
 
     Parameters
     ----------
-    {transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
+    {analysed_kind, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs}
 
     Attributes
     ----------
@@ -56,7 +57,10 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
            [0.]])
     """
 
-    _PRIVATE_FIELDS = (PrivateField("fit", "_fit", Standardizer.from_state),)
+    _PRIVATE_FIELDS = (
+        *TransformingEstimator._PRIVATE_FIELDS,
+        PrivateField("fit", "_fit", Standardizer.from_state),
+    )
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Estimate each feature's location and scale.
@@ -79,7 +83,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
                 raise ValueError(
                     "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
                 )
-            self._fit = fit_transform(matrix, scaling).fit
+            self._fit = fit_transform(self._analysed(matrix, fitting=True), scaling).fit
         warn_once(self._fit.notes(matrix.labels))
         self.location_ = self._fit.loc
         self.scale_ = self._fit.scale
@@ -102,5 +106,7 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
         with self._running():
             fit = self._fit
             usable = np.flatnonzero(fit.status == Status.ok)
-            warn_once(scale_notes(matrix, usable, fit.loc, fit.scale, fit.scaling.zeros))
-            return matrix.as_input_type(matrix.map_cells(fit.elementwise_map(keep_missing=False)))
+            logs = self._analysed(matrix)
+            warn_once(scale_notes(logs, usable, fit.loc, fit.scale, fit.scaling.zeros))
+            wrapped = logs.map_cells(fit.elementwise_map(keep_missing=False))
+            return matrix.as_input_type(restored(matrix, wrapped, self._preparation))

@@ -17,7 +17,8 @@ from .._slots.writing import (
     status_column,
     write_matrix,
 )
-from .._types import ScaleMethod, Seed, VariableMask, ZeroPolicy
+from .._types import DataKind, ScaleMethod, Seed, VariableMask, ZeroPolicy
+from ..core._normalize.analysed import analysed, restored
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..core._scaling.transformed import fit_transform
 from ..transforms import TransformLike
@@ -30,6 +31,7 @@ def wrap(
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str | None = "wrapped",
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -53,13 +55,14 @@ def wrap(
     key_added
         The layer to write, and the prefix of all else. ``None`` replaces the matrix that was
         read, and uses the prefix ``"wrapped"``.
-    {transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
+    {analysed_kind, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
     ``None``, or the copy. Writes ``layers["wrapped"]``, ``uns["wrapped"]``, and in ``var``
     ``wrapped_loc``, ``_scale``, ``_status``, ``_changed`` (the share of values beyond ``b``) and
-    ``_rejected`` (the share beyond ``c``).
+    ``_rejected`` (the share beyond ``c``). Raw counts and intensities are wrapped as logs corrected for depth, which
+    ``var`` describes, and come back in their own units.
 
     See Also
     --------
@@ -82,8 +85,9 @@ def wrap(
     target = key_added or layer
     check_writable(adata, copy, target)
     with running(n_jobs, progress):
-        transformed = fit_transform(matrix, scaling)
-        values = matrix.as_input_type(transformed.values(keep_missing=keep_missing))
+        found = analysed(matrix, kind)
+        transformed = fit_transform(found.matrix, scaling)
+        values = restored(matrix, transformed.values(keep_missing=keep_missing), found.preparation)
     fit = transformed.fit
     warn_once(fit.notes(matrix.labels))
 
@@ -91,6 +95,7 @@ def wrap(
     matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
     params = {
         "method": "wrap",
+        "kind": found.kind,
         **scaling.params(),
         **source_params(layer, mask_var),
         "keep_missing": bool(keep_missing),
@@ -106,7 +111,7 @@ def wrap(
         adata,
         copy,
         target,
-        values,
+        matrix.as_input_type(values),
         var={f"{key}_{name}": column for name, column in var.items()},
         uns={key: record(params, matrices=sorted(matrices))},
     )

@@ -16,6 +16,7 @@ from ..core._counts.options import CountOptions
 from ..core._fastddc.graph import NeighborGraph
 from ..core._neighbors.api import checked_search, fit_and_search
 from ..core._neighbors.counts import count_neighbors
+from ..core._normalize.analysed import analysed
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
@@ -30,7 +31,7 @@ def coexpression(
     k: int = 100,
     min_corr: float = 0.0,
     search: SearchMethod = "auto",
-    kind: CountsKind | None = None,
+    kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
     transform: TransformLike = "wrap",
@@ -57,7 +58,7 @@ def coexpression(
     Returns
     -------
     ``None``, or the copy. Writes ``uns["coexpression"]`` and ``varp["coexpression"]``, whose row j
-    holds gene j's signed correlations with its neighbours. It is not symmetric. With ``kind``,
+    holds gene j's signed correlations with its neighbours. It is not symmetric. For counts of cells,
     ``varp["coexpression_pvalues"]`` has their unadjusted p-values, and ``var["coexpression_status"]`` says which genes
     were too rare to judge.
 
@@ -86,7 +87,9 @@ def coexpression(
     var = {}
     with running(n_jobs, progress):
         if counts is None:
-            knn, params = fit_and_search(matrix, scaling, k, min_corr, search), scaling.params()
+            values = analysed(matrix, kind or "auto")
+            knn = fit_and_search(values.matrix, scaling, k, min_corr, search)
+            params = scaling.params() | {"values": values.kind}
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
                 varp[f"{key}_pvalues"] = None  # those of the result that this replaces
         else:

@@ -35,7 +35,7 @@ def modules(
     min_membership: float = MIN_MEMBERSHIP,
     k: int = 30,
     search: SearchMethod = "exact",
-    kind: CountsKind | None = None,
+    kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
     transform: TransformLike = "wrap",
@@ -56,7 +56,7 @@ def modules(
 ) -> AnnData | None:
     """Find modules of co-expressed genes, and summarise each by an eigengene.
 
-    Run it on logs, after correcting any batches, or with ``kind="counts"`` on the raw counts of single cells. It forms
+    Run it after correcting any batches, or with ``kind="counts"`` on the raw counts of single cells. It forms
     no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no module
     beyond chance, a warning says so.
 
@@ -81,9 +81,9 @@ def modules(
     ``None``, or the copy. Writes ``var["modules"]``, which is ``"M1"`` for the largest and missing for genes in none;
     ``var["modules_membership"]``, each gene's correlation with its eigengene; ``var["modules_stability"]``, how often
     it stays in its module in halves of the samples; ``obsm["modules"]``, a frame of the eigengenes; the graph in
-    ``varp["modules"]``; and ``uns["modules"]``. With ``kind``, the eigengenes are the cells' scores, which are also in
-    ``obs["modules_M1"]`` and so on for scanpy's plots, and ``var["modules_status"]`` says which genes were too rare to
-    judge.
+    ``varp["modules"]``; and ``uns["modules"]``. For counts of cells, the eigengenes are the cells' scores, which are
+    also in ``obs["modules_M1"]`` and so on for scanpy's plots, and ``var["modules_status"]`` says which genes were too
+    rare to judge.
 
     See Also
     --------

@@ -10,8 +10,9 @@ from .._docs import fill_docstring
 from .._runtime.parallel import running
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import ProjectedRows, ScaleMethod, Seed, VariableMask, ZeroPolicy
+from .._types import DataKind, ProjectedRows, ScaleMethod, Seed, VariableMask, ZeroPolicy
 from ..core._components.fitting import fit_pca
+from ..core._normalize.analysed import analysed
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
@@ -25,6 +26,7 @@ def pca(
     layer: str | None = None,
     mask_var: VariableMask | EllipsisType | None = ...,
     key_added: str | None = None,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -46,7 +48,7 @@ def pca(
         scanpy, the default is ``"highly_variable"`` if that exists, and ``None`` means all.
     key_added
         Use this name in ``obsm``, ``varm`` and ``uns``, instead of scanpy's three.
-    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
+    {analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
@@ -77,9 +79,11 @@ def pca(
     check_free_key(adata, in_uns, "pca")
     check_copyable(adata, copy)
     with running(n_jobs, progress):
-        fit, projected = fit_pca(matrix, scaling, n_comps, scores)
+        values = analysed(matrix, kind)
+        fit, projected = fit_pca(values.matrix, scaling, n_comps, scores)
     params = {
         "method": "pca",
+        "kind": values.kind,
         "scores": scores,
         "zero_center": True,
         "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",

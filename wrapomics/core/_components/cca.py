@@ -12,22 +12,33 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords
+from ..._keywords import ValueKeywords
 from ..._matrix import Matrix, paired
 from ..._runtime.checks import between, whole_number
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running, serial_blas
-from ..._types import FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
+from ..._types import (
+    DataKind,
+    FloatArray,
+    Labelled,
+    MatrixLike,
+    ScaleMethod,
+    Seed,
+    TableT,
+    UnlabelledMatrix,
+    ZeroPolicy,
+)
 from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
+from .._normalize.analysed import analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.ties import fit_bounded
 from .._scaling.transformed import TransformedData
 from .projection import original_centring, positive_signs, project
 
 
-class CCAKeywords(StandardizeKeywords, total=False):
+class CCAKeywords(ValueKeywords, total=False):
     """The options of `cca`."""
 
     n_comps: int | None
@@ -96,6 +107,7 @@ def cca(
     *,
     n_comps: int | None = None,
     ridge: float = 0.0,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -118,7 +130,7 @@ def cca(
     ridge
         Shrink each side's correlation matrix this far, from 0 to 1, towards the identity. That
         allows more variables than samples; ``correlations`` are then those of the shrunken problem.
-    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -143,6 +155,7 @@ def cca(
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:
+        first, second = (analysed(each, kind).matrix for each in (first, second))
         x = fit_bounded(first, scaling)
         y = fit_bounded(second, scaling)
         in_x = numeric_variables(x)

@@ -12,12 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords
+from ..._keywords import ValueKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import (
+    DataKind,
     DenseInput,
     FloatArray,
     Labelled,
@@ -36,12 +37,13 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._new_data.matching import new_rows
+from .._normalize.analysed import Preparation, analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._stats.pvalues import normal_cutoff
 from .fitting import PCAFit, component_names, fit_pca, raw_residuals, residual_scale
 
 
-class PCAKeywords(StandardizeKeywords, total=False):
+class PCAKeywords(ValueKeywords, total=False):
     """The options of `pca`."""
 
     n_comps: int | None
@@ -99,12 +101,14 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
     _fit: PCAFit
     _residual_scale: np.ndarray
     _columns: pd.Index | None
+    _preparation: Preparation | None = None
 
     __module__ = "wrapomics"
     _PRIVATE_FIELDS = (
         PrivateField("subspace", "_fit", PCAFit.from_state),
         PrivateField("residual_scale", "_residual_scale"),
         PrivateField("columns", "_columns"),
+        PrivateField("preparation", "_preparation", Preparation.from_state),
     )
 
     def __repr__(self) -> str:
@@ -116,7 +120,8 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         return len(cast(Sized, self.loadings))
 
     def _rows(self, X: MatrixLike) -> Matrix:
-        return new_rows(X, self._columns, self._n_vars, self._fit.used)
+        matrix = new_rows(X, self._columns, self._n_vars, self._fit.used)
+        return matrix if self._preparation is None else self._preparation.apply(matrix)
 
     def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> LabelledValues:
         if np.isnan(self._residual_scale).all():
@@ -224,6 +229,7 @@ def pca(
     *,
     n_comps: int | None = None,
     scores: ProjectedRows = "original",
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -242,7 +248,7 @@ def pca(
 
     Parameters
     ----------
-    {X, n_comps, scores, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, n_comps, scores, analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -267,6 +273,7 @@ def pca(
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
+        matrix, preparation = analysed(matrix, kind)
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)
         data = matrix.columns(fit.used)
         scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
@@ -283,4 +290,5 @@ def pca(
         _fit=fit,
         _residual_scale=scale_of_residuals,
         _columns=labels.columns,
+        _preparation=preparation,
     )

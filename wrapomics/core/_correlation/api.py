@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import CountKeywords, StandardizeKeywords
+from ..._keywords import CountKeywords, ValueKeywords
 from ..._matrix import Matrix, as_matrix, paired
 from ..._matrix.convert import booleans_as_numbers
 from ..._runtime.messages import warn_once
@@ -20,6 +20,7 @@ from ..._runtime.parallel import running
 from ..._types import (
     CountsKind,
     Covariates,
+    DataKind,
     FloatArray,
     Labelled,
     MatrixLike,
@@ -34,6 +35,7 @@ from ..._types import (
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
 from .._counts.options import CountOptions
+from .._normalize.analysed import Analysed, analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.ties import fit_bounded
 from .estimating import PairOptions, Side, correlate, correlate_matched
@@ -72,6 +74,13 @@ def _notes(x: Side, y: Side | None) -> list[str]:
     return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
 
 
+def _with_kind(table: StatisticResult, values: Analysed) -> StatisticResult:
+    """Record in a pandas object what the values were taken for, if they were changed."""
+    if values.preparation is not None and isinstance(table, pd.DataFrame | pd.Series):
+        table.attrs["kind"] = values.kind if values.kind != "none" else "logs with zeros for gaps"
+    return table
+
+
 def _of_counts(matrix: Matrix, options: CountOptions, pvalues: bool) -> StatisticResult | CorrResult[StatisticResult]:
     r, p, notes = correlate_counts(matrix, options, test=pvalues)
     warn_once(notes)
@@ -92,13 +101,15 @@ def _corr(
             return _of_counts(first, counts, options.pvalues)
         if not is_matched:
             check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
-        x = Side.fit(first, scaling)
-        y = second and Side.fit(second, replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling)
+        of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
+        values = analysed(first, arguments["kind"] or "auto")
+        x = Side.fit(values.matrix, scaling)
+        y = second and Side.fit(analysed(second, arguments["kind"] or "auto").matrix, of_traits)
         r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
     warn_once(_notes(x, y))
     r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
     of_pairs = partial(labelled_pairs, x=first.labels, y=second and second.labels)
-    tables = list(map(first.labels.per_variable if is_matched else of_pairs, (r, *p)))
+    tables = [_with_kind((first.labels.per_variable if is_matched else of_pairs)(each), values) for each in (r, *p)]
     return CorrResult(*tables) if p else tables[0]
 
 
@@ -151,7 +162,7 @@ def corr(
     X: MatrixLike,
     Y: MatrixLike | None = None,
     *,
-    kind: CountsKind | None = None,
+    kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
     transform: TransformLike = "wrap",
@@ -230,15 +241,16 @@ def matched_corr(X: pd.DataFrame, Y: pd.DataFrame, **options: Any) -> StatisticR
 
 
 @overload
-def cov(X: Labelled, **options: Unpack[StandardizeKeywords]) -> pd.DataFrame: ...
+def cov(X: Labelled, **options: Unpack[ValueKeywords]) -> pd.DataFrame: ...
 @overload
-def cov(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> FloatArray: ...
+def cov(X: UnlabelledMatrix, **options: Unpack[ValueKeywords]) -> FloatArray: ...
 
 
 @fill_docstring
 def cov(
     X: MatrixLike,
     *,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -257,7 +269,7 @@ def cov(
 
     Parameters
     ----------
-    {X, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -283,7 +295,8 @@ def cov(
     matrix = as_matrix(booleans_as_numbers(X))
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):
-        transformed = fit_bounded(matrix, scaling)
-        values = covariance(transformed)
+        values = analysed(matrix, kind)
+        transformed = fit_bounded(values.matrix, scaling)
+        table = covariance(transformed)
     warn_once(transformed.fit.notes(matrix.labels))
-    return labelled_pairs(values.astype(matrix.dtype, copy=False), matrix.labels, None)
+    return _with_kind(labelled_pairs(table.astype(matrix.dtype, copy=False), matrix.labels, None), values)

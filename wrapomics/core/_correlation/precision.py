@@ -12,15 +12,16 @@ from scipy.special import chdtri
 
 from ..._docs import fill_docstring
 from ..._kernels.elementwise import ElementwiseMap
-from ..._keywords import StandardizeKeywords
+from ..._keywords import ValueKeywords
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.checks import between
 from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import State
-from ..._types import FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
+from ..._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
 from ...theory._integrals import constants
 from ...transforms import TransformLike
+from .._normalize.analysed import analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
 from .._scaling.status import Status
@@ -32,7 +33,7 @@ _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the la
 _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
 
 
-class PrecisionKeywords(StandardizeKeywords, total=False):
+class PrecisionKeywords(ValueKeywords, total=False):
     """The options of `precision`."""
 
     alpha: float | None
@@ -220,6 +221,7 @@ def precision(
     *,
     alpha: float | None = None,
     standardize: bool = False,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -234,7 +236,7 @@ def precision(
 
     Parameters
     ----------
-    {X, alpha, standardize, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, alpha, standardize, analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -259,7 +261,7 @@ def precision(
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
-        fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
+        fit = PrecisionFit.fit(analysed(matrix, kind).matrix, scaling, alpha, standardize)
     values = np.full((matrix.shape[1],) * 2, np.nan, matrix.dtype)
     values[np.ix_(fit.numeric, fit.numeric)] = fit.precision
     return labelled_pairs(values, matrix.labels, None)
@@ -291,6 +293,7 @@ def mahalanobis(
     quantile: float = 0.99,
     alpha: float | None = None,
     standardize: bool = False,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -313,7 +316,7 @@ def mahalanobis(
         complete rows when samples far outnumber variables.
     quantile
         The share of normal rows that should lie within the cutoff.
-    {alpha, standardize, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {alpha, standardize, analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -337,6 +340,7 @@ def mahalanobis(
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):
+        matrix = analysed(matrix, kind).matrix
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
         values = np.minimum(fit.distances(matrix), np.finfo(matrix.dtype).max).astype(matrix.dtype)
     distances = matrix.labels.per_row(values, "distance")

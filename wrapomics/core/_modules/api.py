@@ -30,7 +30,7 @@ def modules(
     min_membership: float = MIN_MEMBERSHIP,
     k: int = 30,
     search: SearchMethod = "exact",
-    kind: CountsKind | None = None,
+    kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
     transform: TransformLike = "wrap",
@@ -55,11 +55,11 @@ def modules(
     resolution
         Higher values give more and smaller modules.
     merge_corr
-        Modules whose eigengenes correlate at least this much are merged. With ``kind``, counting noise is taken out
-        first.
+        Modules whose eigengenes correlate at least this much are merged. For counts of cells, counting noise is
+        taken out first.
     min_membership
         A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
-        With ``kind``, significance decides, and this applies only if you pass it.
+        For counts of cells, significance decides, and this applies only if you pass it.
     {k, search, counts_kind, depth, within}
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
@@ -83,6 +83,7 @@ def modules(
         membership=pd.Series(fit.membership, columns, name="membership"),
         eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
         _model=fit.model,
+        _preparation=fit.preparation,
         status=None if fit.status is None else pd.Series(STATUS_NAMES[fit.status], columns, name="status"),
         stability=stability_table(fit.stability.of_modules, sizes_of(fit.labels)),
         _within=None if within is None else per_cell("within", within, matrix.labels, len(rows)),

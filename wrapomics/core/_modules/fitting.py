@@ -9,6 +9,7 @@ from ..._runtime.messages import counted, option_text, warn_once
 from ..._runtime.parallel import serial_blas
 from .._neighbors.api import search_transformed, transformed_sample
 from .._neighbors.measures import wrapped_correlation
+from .._normalize.analysed import analysed
 from .._scaling.options import StandardizeOptions
 from .._scaling.standardize import check_shape
 from .._scaling.status import Status, initial_status
@@ -66,6 +67,7 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     """Find the modules on a sample of ``fit_rows`` rows, and compute the eigengenes of all the rows."""
     if options.counts is not None:
         return fit_count_modules(matrix, options, options.counts)
+    matrix, preparation = analysed(matrix, "none" if options.as_they_are else "auto")
     sample, order = _in_content_order(matrix, options.scaling)
     transformed = transformed_sample(sample, options.scaling)
     n, d = sample.shape
@@ -95,4 +97,6 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     model = ModuleModel.of(to_unit_length.columns(places[members]), labels[members], products[members] * signs, n)
     warn_once(transformed.coexpression_notes(sample, _notes(model.count, n, options) + stability_notes(of_modules)))
     scores = model.eigengenes(matrix, members).astype(matrix.dtype)
-    return ModuleFit(labels, membership, scores, graph, model, Stability(of_modules, stays[places]))
+    return ModuleFit(
+        labels, membership, scores, graph, model, Stability(of_modules, stays[places]), preparation=preparation
+    )

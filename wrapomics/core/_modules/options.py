@@ -13,7 +13,7 @@ from .._counts.options import CountOptions
 from .._scaling.options import StandardizeOptions
 
 _LARGEST_RESOLUTION = 1000  # arbitrary
-_NESTED = ("scaling", "counts")
+_NESTED = ("scaling", "counts", "as_they_are")
 
 
 class _Default(float):
@@ -29,6 +29,7 @@ class ModuleOptions:
 
     scaling: StandardizeOptions
     counts: CountOptions | None = None
+    as_they_are: bool = False  # whether ``kind`` is "none"
     signed: bool = False
     min_size: int = 30  # this and the next are what WGCNA's tutorial and defaults use
     merge_corr: float = 0.85
@@ -54,6 +55,7 @@ class ModuleOptions:
     def among(cls, arguments: Mapping[str, Any]) -> ModuleOptions:
         """Build the options from a public function's ``locals()``."""
         own = {field.name: arguments[field.name] for field in fields(cls) if field.name not in _NESTED}
+        own["as_they_are"] = arguments["kind"] == "none"
         return cls(scaling=StandardizeOptions.among(arguments), counts=CountOptions.among(arguments), **own)
 
     @property

@@ -10,14 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from ..._docs import fill_docstring
-from ..._matrix import Labels, as_matrix, as_rows
+from ..._matrix import Labels, Matrix, as_matrix, as_rows
 from ..._runtime.checks import whole_number
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField, State
 from ..._types import Covariates, MatrixLike
 from .._counts.census import group_codes, per_cell
-from .._new_data.matching import check_width
+from .._new_data.matching import check_width, match_names
+from .._normalize.analysed import Preparation
 from .count_model import CountModuleModel
 from .model import ModuleModel, module_names
 from .stability import Stability
@@ -35,6 +36,7 @@ class ModuleFit(NamedTuple):
     model: ModuleModel | CountModuleModel
     stability: Stability
     status: np.ndarray | None = None  # of each gene, for counts
+    preparation: Preparation | None = None  # of raw bulk values
 
     @property
     def names(self) -> pd.Index:
@@ -51,6 +53,13 @@ def hub_table(modules: pd.Series, membership: pd.Series, n: int | None) -> pd.Da
     table = pd.DataFrame({"module": modules.array, "variable": modules.index, "membership": membership.to_numpy()})
     table = table.iloc[np.lexsort((-table["membership"].abs(), table["module"].cat.codes))].dropna(subset="module")
     return (table if n is None else table.groupby("module", observed=True).head(n)).reset_index(drop=True)
+
+
+def prepared_like(matrix: Matrix, preparation: Preparation | None, fitted: pd.Index) -> Matrix:
+    """Change new samples as the fit's were, if they were. Their variables are matched to the ``fitted`` by name."""
+    if preparation is None:
+        return matrix
+    return preparation.for_variables(match_names(fitted, matrix.axis_labels()[1])).apply(matrix)
 
 
 def model_from_state(state: State) -> ModuleModel | CountModuleModel:
@@ -71,7 +80,7 @@ class Modules(PlainPickle):
     eigengenes
         Each module's value in each row, with a standard deviation of about 1.
     status
-        With ``kind``, ``"ok"`` for each gene, or why it was not judged, such as ``"rare"``.
+        For counts of cells, ``"ok"`` for each gene, or why it was not judged, such as ``"rare"``.
     stability
         A row for each module, as :func:`wrapomics.get.module_stability` gives.
     """
@@ -83,9 +92,14 @@ class Modules(PlainPickle):
     status: pd.Series | None = None
     _within: pd.DataFrame | None = None
     stability: pd.DataFrame | None = None
+    _preparation: Preparation | None = None
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("within", "_within"))
+    _PRIVATE_FIELDS = (
+        PrivateField("model", "_model", model_from_state),
+        PrivateField("within", "_within"),
+        PrivateField("preparation", "_preparation", Preparation.from_state),
+    )
 
     def __repr__(self) -> str:
         modules = counted(self.eigengenes.shape[1], "module")
@@ -155,7 +169,7 @@ class Modules(PlainPickle):
             if isinstance(self._model, CountModuleModel):
                 values, notes = self._model.project(matrix, genes, depth, len(self.labels))
             elif depth is None:
-                values, notes = self._model.project(matrix, genes)
+                values, notes = self._model.project(prepared_like(matrix, self._preparation, self.labels.index), genes)
             else:
                 raise ValueError("depth is for modules that were found with kind='counts'.")
         warn_once(notes)

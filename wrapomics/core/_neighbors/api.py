@@ -29,6 +29,7 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._counts.options import CountOptions
+from .._normalize.analysed import analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
 from .._scaling.status import STATUS_NAMES
@@ -61,9 +62,9 @@ class Neighbors(Generic[TableT]):
     search
         The search that gave the result, ``"annoy"`` or ``"exact"``.
     pvalues
-        With ``kind``, the correlations' p-values. They are not adjusted for the search among all pairs.
+        For counts of cells, the correlations' p-values. They are not adjusted for the search among all pairs.
     status
-        With ``kind``, ``"ok"`` for each gene, or why it has no neighbours, such as ``"rare"``.
+        For counts of cells, ``"ok"`` for each gene, or why it has no neighbours, such as ``"rare"``.
     """
 
     indices: TableT
@@ -139,7 +140,7 @@ def neighbors(
     *,
     k: int = 100,
     search: SearchMethod = "auto",
-    kind: CountsKind | None = None,
+    kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
     transform: TransformLike = "wrap",
@@ -157,7 +158,7 @@ def neighbors(
     No d x d matrix is formed. With gaps, a correlation uses the rows that the pair shares, and is 0
     if they are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A large,
     mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which
-    needs the sample dense. With ``kind``, the search is exact, and uses all the cells.
+    needs the sample dense. For counts of cells, the search is exact, and uses all the cells.
 
     Parameters
     ----------
@@ -190,7 +191,7 @@ def neighbors(
     tested = {}
     with running(n_jobs, progress):
         if counts is None:
-            knn = fit_and_search(matrix, scaling, k, 0.0, search)
+            knn = fit_and_search(analysed(matrix, kind or "auto").matrix, scaling, k, 0.0, search)
         else:
             knn, pvalues, status = count_neighbors(matrix, counts, k, 0.0, search)
             tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}

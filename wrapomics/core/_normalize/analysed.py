@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from ..._matrix import Matrix
+from ..._runtime.checks import one_of
+from ..._types import DataKind, Values
 from .depths import DepthModel
 from .evidence import ValueSample
 from .kinds import decide, plainly_need_nothing
@@ -32,15 +34,43 @@ class Preparation(DepthModel):
         changed.labels = matrix.labels
         return changed
 
+    def for_variables(self, places: np.ndarray) -> Preparation:
+        """Return the preparation of other variables, given each one's place among the fitted ones, or -1."""
+        typical, is_reference = np.append(self.typical, 0)[places], np.append(self.is_reference, False)[places]
+        total = self.total * typical.sum() / self.typical.sum() if self.total else 0.0
+        return replace(self, typical=typical, is_reference=is_reference, total=total)
+
+    def row_depths(self, part: Matrix) -> np.ndarray:
+        """Return the depths of a part of the rows."""
+        block = part.dense()
+        totals = np.where(np.isfinite(block), block, 0).sum(axis=1, dtype=np.float64) if self.total else None
+        return self.depths(part, totals)
+
 
 def _changed_part(part: Matrix, _: slice, preparation: Preparation) -> tuple[dict[str, Any], None]:
     block = part.dense()
     if preparation.kind == "none":
         block = np.where(block == 0, np.nan, block)
     elif len(block):
-        totals = np.where(np.isfinite(block), block, 0).sum(axis=1, dtype=np.float64) if preparation.total else None
-        block = log_values(block, preparation.depths(part, totals), preparation.pseudo_count)
+        block = log_values(block, preparation.row_depths(part), preparation.pseudo_count)
     return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+
+
+def _restored_part(part: Matrix, _: slice, changed: Matrix, preparation: Preparation) -> tuple[dict[str, Any], None]:
+    block, logs, added = part.dense(), changed.dense(), preparation.pseudo_count
+    if len(block):
+        depths = preparation.row_depths(part)
+        values = ((np.exp2(logs) - 1) * added if added else np.exp2(logs)) * depths[:, None].astype(block.dtype)
+        block = np.where(logs == log_values(block, depths, added), block, np.maximum(values, 0))
+    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+
+
+def restored(matrix: Matrix, changed: Values, preparation: Preparation | None) -> Values:
+    """Return a new version of the analysed values in the units of ``matrix``. Unchanged ones come back bit for bit."""
+    if preparation is None or preparation.kind == "none":
+        return changed
+    restore = partial(_restored_part, preparation=preparation)
+    return matrix.map_rows(restore, beside=[matrix.like(changed)], summarise=False)[0]["values"]
 
 
 class Analysed(NamedTuple):
@@ -60,7 +90,11 @@ def analysed(matrix: Matrix, kind: str = "auto") -> Analysed:
 
     Anything else is returned as it is: single cells too, and all values if ``kind`` is ``"none"``.
     """
-    if kind == "none" or 0 in matrix.shape or (kind == "auto" and plainly_need_nothing(matrix)):
+    if (
+        one_of("kind", kind, get_args(DataKind)) == "none"
+        or 0 in matrix.shape
+        or (kind == "auto" and plainly_need_nothing(matrix))
+    ):
         return Analysed(matrix)
     sample = ValueSample.of(matrix)
     found = decide(sample, kind)

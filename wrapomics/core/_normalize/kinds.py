@@ -47,7 +47,6 @@ _MIN_RATIO_SKEW = 1.5  # of the upper tail's length to the lower one's. Less ske
 _MIN_SKEW_OF_LOGS = 0.8  # likewise. Logs of logs have the longer tail below
 _MIN_DISTINCT_RATIOS = 50  # copy numbers have fewer
 _MAX_SPREAD_RANGE = 4.5  # from the lowest to the highest decile of the spreads of a few variables of one assay
-_MIN_COUNTED_VARIABLES = 100  # a narrower table of whole numbers may as well be a survey
 
 
 class Decision(NamedTuple):
@@ -224,20 +223,6 @@ def plainly_need_nothing(matrix: Matrix) -> bool:
     middle = few[len(few) // 2]
     is_even = few[-1] < _MIN_SKEW / 1.5 * middle and not 1 / _RATIO_LEVEL**2 < middle < _RATIO_LEVEL**2
     return bool(is_even and (few == few.round()).mean() < _MIN_WHOLE_SHARE / 2 and corner.all())
-
-
-def starts_with_whole_numbers(block: np.ndarray) -> bool:
-    """Whether a corner of the block holds nothing but gaps and whole numbers from 0 up."""
-    corner = block[:8, :64]
-    return not ((corner < 0) | (corner > np.floor(corner))).any()
-
-
-def are_raw_counts(levels: np.ndarray) -> bool:
-    """Whether variables of whole numbers, with these typical levels, are as many and as skewed as counted genes."""
-    if len(levels) < _MIN_COUNTED_VARIABLES:
-        return False
-    middle, high = np.quantile(levels, [0.5, 0.99])
-    return bool(high > _MIN_SKEW * middle)
 
 
 def needs_logs_note(kind: str) -> str:

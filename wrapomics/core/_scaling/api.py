@@ -7,11 +7,12 @@ from typing import Unpack, overload
 import pandas as pd
 
 from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords
+from ..._keywords import StandardizeKeywords, ValueKeywords
 from ..._matrix import as_matrix
 from ..._runtime.messages import warn_once
 from ..._runtime.parallel import running
 from ..._types import (
+    DataKind,
     DenseInput,
     FloatArray,
     FrameOrSeries,
@@ -27,11 +28,12 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
+from .._normalize.analysed import analysed, restored
 from .options import FIT_ROWS, StandardizeOptions
 from .transformed import fit_transform
 
 
-class WrapKeywords(StandardizeKeywords, total=False):
+class WrapKeywords(ValueKeywords, total=False):
     """The options of `wrap`."""
 
     keep_missing: bool
@@ -108,6 +110,7 @@ def wrap(X: OnDiskMatrix, **options: Unpack[WrapKeywords]) -> LazyMatrix: ...
 def wrap(
     X: MatrixLike,
     *,
+    kind: DataKind = "auto",
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -123,11 +126,12 @@ def wrap(
 
     A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If ``|z|`` is at most ``b``, it comes back bit
     for bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the
-    centre. Variables that cannot be standardised stay as they are, and one warning counts them.
+    centre. Variables that cannot be standardised stay as they are, and one warning counts them. Raw counts and
+    intensities are wrapped as logs corrected for depth, and come back in their own units.
 
     Parameters
     ----------
-    {X, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
+    {X, analysed_kind, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -150,7 +154,8 @@ def wrap(
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
-        transformed = fit_transform(matrix, scaling)
-        values = transformed.values(keep_missing=keep_missing)
+        logs, preparation = analysed(matrix, kind)
+        transformed = fit_transform(logs, scaling)
+        values = restored(matrix, transformed.values(keep_missing=keep_missing), preparation)
     warn_once(transformed.fit.notes(matrix.labels))
     return matrix.labels.data(matrix.as_input_type(values), ~transformed.fit.treated)

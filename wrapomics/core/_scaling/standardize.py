@@ -18,7 +18,6 @@ from ..._runtime.messages import counted, option_text, worded
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
-from .._normalize.kinds import are_raw_counts, needs_logs_note, starts_with_whole_numbers
 from .._normalize.single_cells import are_single_cells
 from .._stats.quantiles import row_quantiles
 from .options import MIN_VALUES, StandardizeOptions
@@ -48,7 +47,6 @@ class Standardizer:
     infinite: int = 0
     empty_rows: int = 0
     # These serve only the time of the fit, and are not stored.
-    is_raw_counts: bool = False
     zero_shares: np.ndarray | None = None
     n_kept_for_cells: int = 0  # the variables whose zeros stay only because the rows look like single cells
     is_tied: np.ndarray | None = None  # those that ψ bounds in products, although they have no robust scale
@@ -93,12 +91,10 @@ class Standardizer:
         return ElementwiseMap(self.scaling.transform._psi_params, stacked)
 
     def kind_notes(self) -> list[str]:
-        """Return a sentence each if the fitted values were taken for single cells, and if they look like raw counts."""
-        notes = []
-        if self.n_kept_for_cells:
-            genes = counted(self.n_kept_for_cells, "gene")
-            notes.append(f"The rows look like single cells, so zeros stay zeros, also in {genes} that most cells have.")
-        return [*notes, needs_logs_note("counts")] if self.is_raw_counts else notes
+        """Return a sentence if the fitted values were taken for single cells."""
+        genes = counted(self.n_kept_for_cells, "gene")
+        note = f"The rows look like single cells, so zeros stay zeros, also in {genes} that most cells have."
+        return [note] if self.n_kept_for_cells else []
 
     def zero_notes(self) -> list[str]:
         """Return the sentence on the zeros of single cells, for a function that has the option ``zeros``."""
@@ -107,7 +103,7 @@ class Standardizer:
 
     def _kind_notes_with_remedy(self) -> list[str]:
         if not self.n_kept_for_cells:
-            return self.kind_notes()
+            return []
         functions = worded(python="wrapomics.corr or wrapomics.tl.modules", command_line="the command corr or modules")
         return [
             *self.zero_notes(),
@@ -116,7 +112,7 @@ class Standardizer:
         ]
 
     def notes(self, labels: Labels) -> list[str]:
-        """Return sentences on raw counts, on variables that were not wrapped, on heavy rejection, and on gaps."""
+        """Return sentences on single cells, on variables that were not wrapped, on heavy rejection, and on gaps."""
         # The rule for zeros is the documented treatment of sparse data, not a failure to treat it.
         treated = self.treated
         is_left = ~treated if self.is_tied is None else ~treated & ~self.is_tied
@@ -186,7 +182,6 @@ class _PartFit(NamedTuple):
     table: np.ndarray  # the fields of `ColumnSummary`, as rows
     status: np.ndarray
     empty_rows: np.ndarray
-    is_whole: bool
 
 
 def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params: PsiParams) -> _PartFit:
@@ -226,7 +221,7 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
             has_spread = ~is_zero_scale(nonzero.scale, nonzero.loc, block.dtype)
             table[:, refitted[has_spread]] = nonzero_table[:, has_spread]
             status[refitted[has_spread]] = Status.nonzero
-    return _PartFit(table, status, empty, starts_with_whole_numbers(block))
+    return _PartFit(table, status, empty)
 
 
 def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> Standardizer:
@@ -236,7 +231,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
     active = np.flatnonzero(status == Status.ok.value) if status.any() else slice(None)
     fit = partial(_fit_part, method=scaling.scale, zeros=scaling.zeros, psi_params=scaling.transform._psi_params)
     parts = sample.columns(active).by_columns(fit, "Location and scale")
-    tables, statuses, empties, are_whole = zip(*parts, strict=True)
+    tables, statuses, empties = zip(*parts, strict=True)
     table = np.concatenate(tables, axis=1) if len(tables) > 1 else np.require(tables[0], requirements="W")
     if table.shape[1] < d:
         active_table = table
@@ -264,7 +259,6 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         rejected=rejected,
         infinite=int(summary.infinite.sum()),
         empty_rows=int(is_empty_in_every_block.sum()),
-        is_raw_counts=all(are_whole) and are_raw_counts(summary.loc[treated]),
         zero_shares=np.divide(summary.zeros, summary.observed, out=np.ones(d), where=summary.observed > 0),
     )
 
