@@ -14,7 +14,8 @@ import wrapomics as wo
 KEYWORDS = {
     "TransformKeywords": (wo.theory.xi, ()),
     "RunKeywords": (wo.DDCModel.apply, ()),
-    "StandardizeKeywords": (wo.cov, ()),
+    "StandardizeKeywords": (wo.loc_scale, ()),
+    "ValueKeywords": (wo.cov, ()),
     "WrapKeywords": (wo.wrap, ()),
     "CorrKeywords": (wo.corr, ("pvalues",)),
     "PrecisionKeywords": (wo.precision, ()),
