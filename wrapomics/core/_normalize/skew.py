@@ -28,15 +28,20 @@ _LOWEST_KNOT = 1e-12  # above the rounding error of 1 + curvature × (x - centre
 _LOG_SDS = np.array([0.25, 0.4, 0.55, 0.75, 1.0, 1.25, 1.6, 2.0])
 _SHORT_END = 0.05
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and power.
-_PRIOR = np.concatenate([[1.0, 2.0, 0.2, 0.2], np.full(2 * len(_LOG_SDS), 0.004)])
+_PRIOR = np.concatenate([[1.0, 1.0, 0.2, 0.1], np.full(2 * len(_LOG_SDS), 0.004)])
 _PRIOR_VARIABLES = 3  # the prior weighs as much as so many variables of the table
 _MIN_LOG_SD = 0.06  # of a variable whose logarithm differs from it enough to matter
 _KNOTS = (4.0, 2.5)  # standard deviations into the short tail, for the logarithm and for an estimated shift
+_SPREAD_ERROR = 2.5  # over √n: by so much the bulk may be wider than its quartiles say
+_LOG_PRIOR = (
+    6.0,
+    2.5,
+)  # the log odds of the logarithm grow by the first times its standard deviation, up to the second
 _STRAY_SHARE = 0.02
 _STRAY_SPREAD = 3.0  # single outliers follow Cauchy's distribution, with so many times the spread of the variable
 _MAX_GROUP_SHARE = 0.3
-_GROUP_DISTANCE = 3.5  # the least from the bulk to a group of outliers, in standard deviations of the bulk
-_GROUP_SEPARATION = 2.5  # and in those of the group
+_GROUP_DISTANCE = 3.8  # the least from the bulk to a group of outliers, in standard deviations of the bulk
+_GROUP_SEPARATION = 3.2  # and in those of the group
 _GROUP_PENALTY = 1.5  # of the log likelihood, for fitting the group
 _FITTING_STEPS = (2, 6)  # without and with a group
 _POOLING_STEPS = 30
@@ -80,7 +85,7 @@ def _log_likelihoods(
         density = bulk + group + stray
         if step < steps:
             _, mean, variance = _moments(y, bulk / density)
-            variance = np.maximum(variance, spread**2 / 9)
+            variance = np.clip(variance, spread**2 / 9, (spread * (1 + _SPREAD_ERROR / np.sqrt(count))) ** 2)
         if step < steps and with_group:
             total, far_mean, far_variance = _moments(y, group / density)
             share = np.minimum(total / count, _MAX_GROUP_SHARE)
@@ -117,6 +122,8 @@ def _candidates(X: np.ndarray) -> np.ndarray:
         )
 
     plain = [candidate(*curve, with_group=group) for group in (False, True) for curve in ((0 * ones, ones), log)]
+    for logged in plain[1::2]:  # a positive variable that varies much is seldom normal
+        logged[-1] += np.where(has_log, np.minimum(_LOG_PRIOR[0] * log_sd, _LOG_PRIOR[1]), 0)
     shifted = np.dstack(
         [candidate(np.expm1(ndtri(_SHORT_END) * sd) / short_end, np.exp(-_KNOTS[1] * sd) * ones) for sd in _LOG_SDS]
     )
@@ -177,7 +184,10 @@ class LogCurves(Part):
 
         blocks = parallel_map(of_block, spans(len(X), max(_BLOCK_VALUES // X.shape[1], 1)))
         table = np.concatenate(blocks, axis=1)
-        centre, curvature, knot, _ = table[:, np.arange(len(X)), _choose(table[-1])]
+        chosen, has_log = np.zeros(len(X), int), table[1, :, 1] != 0
+        for alike in (has_log, ~has_log):
+            chosen[alike] = _choose(table[-1, alike])
+        centre, curvature, knot, _ = table[:, np.arange(len(X)), chosen]
         return cls(centre=centre, curvature=curvature, knot=knot)
 
     def _bent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
