@@ -264,8 +264,8 @@ def pseudobulk(
     Returns
     -------
     A row of dense counts for each sample and type that has enough cells. ``obs`` has ``n_cells``, and every column that
-    is constant within each sum. ``uns["pseudobulk"]`` has the ``source`` of the counts, ``n_unlabelled``, and any
-    ``too_small`` sums and ``dropped_columns``.
+    is constant within each sum. ``uns["pseudobulk"]`` has the ``source`` of the counts, ``n_unlabelled``,
+    ``n_too_small``, and any ``dropped_columns``.
 
     See Also
     --------

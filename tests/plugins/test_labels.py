@@ -1,5 +1,7 @@
 """Wrong labels, in groups from two samples up, and the innocent readings that must come first."""
 
+import re
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -113,7 +115,7 @@ def test_a_donor_whose_replicates_all_resemble_the_other_group_is_not_accused():
     adata = study(group=("A" * 12 + "B" * 12, 0.2, 2), donor=(np.arange(24) // 2, 0.1, 0.3))
     adata.obs.loc[["s0", "s1"], "group"] = "B"
     assert found(adata) == {}
-    assert "'s0', 's1' resemble another group" in adata.uns["qc"]["explained"][0]
+    assert re.search("'sample #0+', 'sample #0*1' resemble another group", adata.uns["qc"]["explained"][0])
 
 
 @pytest.mark.parametrize("size", [3, 6])
@@ -147,7 +149,7 @@ def test_a_column_that_follows_the_true_labels_does_not_hide_a_swap(key):
     donor = np.arange(40) // 2
     adata = study(group=(donor % 2, 0.2, 2), donor=(donor, 0.3, 0.7))
     assert {"s1", "s3"} <= set(found(swap(adata, key, "s1", "s3"), labels="donor"))
-    assert adata.uns["qc"]["problem_columns"][0] == key
+    assert f'"column": "{key}"' in "".join(adata.obsm["qc_findings"].ravel())
 
 
 def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled():

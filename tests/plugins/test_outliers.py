@@ -45,7 +45,7 @@ def test_a_saved_cohort_judges_one_new_sample(cohort, suffix, covariates, tmp_pa
     reference, patient = cohort[4:].copy(), cohort[[3], ::-1].copy()
     wo.tl.outliers(reference, covariates=covariates)
     expected = wo.tl.outliers(patient, reference=reference, copy=True)
-    wo.write(reference[:5, :10].copy(), tmp_path / f"cohort.{suffix}")
+    wo.write(reference[:, :10].copy(), tmp_path / f"cohort.{suffix}")
     wo.tl.outliers(patient, reference=wo.read(tmp_path / f"cohort.{suffix}"))
     same(patient.layers["outliers_pvalues"], expected.layers["outliers_pvalues"])
     assert wo.get.flagged_cells(patient)["variable"][0] == r"$\g$"

@@ -60,7 +60,7 @@ def test_renamed_and_reordered_samples_keep_their_findings(study):
     study.obs_names = [f"patient_{name}" for name in study.obs_names]
     ((sample, problem, _, evidence),) = wo.get.sample_problems(study).to_numpy()
     assert (sample, problem) == ("patient_5", "duplicate")
-    assert "before the samples were renamed" in evidence
+    assert "those of another sample by 0" in evidence
 
 
 @pytest.mark.parametrize("collection", [tuple, set, pd.Index, np.array])

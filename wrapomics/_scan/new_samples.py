@@ -9,16 +9,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
-from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
+from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
+from .._slots.controls import pooled_qcs
 from .._slots.correction import StoredCorrection
-from .._slots.members import member_notes, rows_in_reference, take_stored_results
+from .._slots.correction_sheet import Roles
 from .._slots.original import unprepared_source
 from .._slots.outliers import StoredOutliers
 from .._slots.preparing import prepared
-from .._slots.reading import check_anndata, read_matrix, stored_method
+from .._slots.reading import check_anndata, column, read_matrix, stored_method
 from ..core._linear.columns import label_codes
 from ..core._new_data.matching import match_names
 from ..io._4_sheets.sheet import Unmatched
+from ..tl._outliers import with_whole_model
 from .analysis import add_pca
 from .options import ScanOptions
 from .results import Scan, dropped_variables
@@ -45,6 +47,21 @@ def _check_reference(reference: AnnData, options: ScanOptions) -> None:
         )
 
 
+def _unused_columns(data: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
+    """Refuse a column that the samples lack, and return a sentence on any that the reference's fits have no use for."""
+    pooled_qcs(data, options.qc or "")
+    named = [name for name in (*options.conditions, options.batch, options.subject, options.order) if name]
+    for name in named:
+        column(data, "obs", name)
+    used = [
+        part for name in StoredOutliers.of(reference, "outliers").covariate_names for part in (name, *name.split(":"))
+    ]
+    if (roles := _roles_in_correction(reference)) is not None:
+        used += [*roles.keep, options.batch if roles.batches else "", options.order if roles.order else ""]
+    unused = [name for name in (*named, options.qc) if name and name not in used]
+    return [f"Did not use {listed(unused)}, as the reference's fits have no place for that."] * bool(unused)
+
+
 def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -> ScanOptions:
     """Add any joint condition that the reference's model needs, and return the options with its condition."""
     design = StoredOutliers.of(reference, "outliers").model()[0].design
@@ -67,43 +84,41 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
             )
         if len(known):
             adata.obs[name] = pd.Categorical(known[codes])
-    if options.conditions and not {options.condition, *options.conditions} & set(names):
-        warn(f"The reference's model does not have {options.condition!r}, so that was not used.")
-    return ScanOptions(
-        conditions=tuple(names[:1]), kind=options.kind, layer=options.layer, fdr=options.fdr, quantile=options.quantile
-    )
+    kept = {name: getattr(options, name) for name in ("kind", "layer", "fdr", "quantile", "report_columns")}
+    return ScanOptions(conditions=tuple(names[:1]), **kept)
 
 
-def _correct(adata: AnnData, reference: AnnData, batch: str | None) -> list[str]:
-    """Apply the reference's correction, if it has one and the samples have its columns. Says what was done."""
+def _roles_in_correction(reference: AnnData) -> Roles | None:
     if stored_method(reference, "corrected") != "correct_batches" or "model" not in reference.uns["corrected"]:
+        return None
+    return StoredCorrection.of(reference, "corrected").roles
+
+
+def _correct(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
+    """Apply the reference's correction, if it has one and the samples have its columns. Says what was done."""
+    if (roles := _roles_in_correction(reference)) is None:
         return []
-    roles = StoredCorrection.of(reference, "corrected").roles
-    needed = [*([batch] if batch else roles.batches), *filter(None, [roles.order])]
-    if absent := [name for name in needed if name not in adata.obs]:
-        return [f"Did not apply the reference's correction, as the samples have no {listed(absent)}."]
+    batch, order = options.batch if roles.batches else None, roles.order and (options.order or roles.order)
     in_place = reference.uns["corrected"]["params"].get("in_place")
-    pp.correct_batches(adata, batch, reference=reference, key_added=None if in_place else "corrected")
-    left = adata.uns["corrected"].get("uncorrected", ())
+    if absent := [name for name in (*([batch] if batch else roles.batches), order) if name and name not in adata.obs]:
+        if StoredOutliers.of(reference, "outliers").params.get("layer") == (None if in_place else "corrected"):
+            raise ValueError(
+                f"The reference judges corrected values, so the new samples need {listed(absent)} too. Give that in a "
+                f"sheet, with {option_text('samples', 'sheet.tsv')}."
+            )
+        return [f"Did not apply the reference's correction, as the samples have no {listed(absent)}."]
+    pp.correct_batches(adata, batch, order=order, reference=reference, key_added=None if in_place else "corrected")
+    n_corrected = adata.n_obs - int(np.sum(adata.obs.get("corrected_left", 0)))
     where = "" if in_place else ", in the layer 'corrected'"
-    return [
-        f"Applied the reference's correction to {adata.n_obs - len(left):,} of {counted(adata.n_obs, 'sample')}{where}."
-    ]
+    return [f"Applied the reference's correction to {n_corrected:,} of {counted(adata.n_obs, 'sample')}{where}."]
 
 
-def _flag_values(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
-    """Apply the cohort model. A sample that is in the reference gets its result there, which a step then says."""
+def _flag_values(adata: AnnData, fit: AnnData, options: ScanOptions) -> list[str]:
+    """Apply the cohort model, and return a sentence on any samples that got their results from the reference."""
     fdr, quantile = options.flag_rule
-    with held_warnings() as notes:
-        tl.outliers(adata, reference=reference, fdr=fdr, quantile=quantile)
-    new, cohort = (StoredOutliers.of(each, "outliers") for each in (adata, reference))
-    rows = rows_in_reference(adata, new.params.get("layer"), cohort)
-    if not (told := member_notes(adata, rows)) or not cohort.has_layer("qvalues"):
-        warn_once(notes)
-        return []
-    take_stored_results(new, cohort, rows)
-    warn_once([left for note in notes if (left := note.replace(told[0], "").strip())])
-    return [f"Took the results of {listed(adata.obs_names[rows >= 0])} from the reference, which has the same values."]
+    tl.outliers(adata, reference=fit, fdr=fdr, quantile=quantile)
+    members = list(adata.obs_names[adata.obs["outliers_in_reference"]])
+    return [f"Took the results of {listed(members)} from the reference, which has the same values."] * bool(members)
 
 
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
@@ -131,14 +146,16 @@ def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
 def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values as the reference was, and judge each sample by the reference's models."""
     _check_reference(reference, options)
-    source, batch = unprepared_source(data, options.layer, options.kind), options.batch
+    fit, asked = with_whole_model(reference, "outliers"), options
+    unused = _unused_columns(data, reference, asked)
+    source = unprepared_source(data, options.layer, options.kind)
     warn_once(source.notes)
     run = RunChecks()
     data = without_blanks(data, replace(options, batch=None, order=""), source.layer, run)
     adata, steps = prepared(data, source.kind, source.layer, reference, may_hold_blanks=False)
-    options = _with_covariates(adata, reference, options)
+    options = _with_covariates(adata, fit, options)
     check_run(adata, options, run, fits_in_memory=False)
-    steps = [*run.steps, *steps, *_correct(adata, reference, batch), *_flag_values(adata, reference, options)]
+    steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *_flag_values(adata, fit, options)]
     if stored_method(reference, "ddc") == "fastddc":
         with held_warnings():  # they repeat the cohort model's
             tl.fastddc(adata, reference=reference)

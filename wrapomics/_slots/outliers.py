@@ -13,11 +13,13 @@ from anndata import AnnData
 from .._matrix import Labels, Matrix
 from .._runtime.messages import listed
 from .._types import Covariates
+from ..core._linear.columns import quantity_values
 from ..core._linear.design import covariate_table
 from ..core._normalize.value_scale import ValueScale
 from ..core._outliers.flagging import Outliers
 from ..core._outliers.model import CohortModel
-from .reading import columns_named, read_record, stored_method
+from .own_rows import fit_rows, of_rows, on_rows, present_rows
+from .reading import columns_named, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
 from .writing import prefixed, record, status_column, storable_state
 
@@ -35,8 +37,25 @@ def read_covariates(
     return covariate_table(columns_named(adata, covariates), labels, adata.n_obs, columns_named(adata, condition))
 
 
-def outlier_slots(found: Outliers, key: str, params: dict[str, Any], variables: pd.Index | None) -> dict[str, Any]:
-    """Return the slots for `write` to store. The model is stored only with the names of its ``variables``."""
+def _fitted_samples(model: CohortModel, covariates: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what ``uns`` holds of a new model, and what ``obsm`` does, so that a subset loses the other samples."""
+    assert model.rows is not None
+    assert model.axes is not None
+    state, values = model.apart_from_samples(model.design.matrix(covariates.iloc[model.rows]))
+    n, quantities = len(covariates), model.design.quantities
+    plain = {
+        name: quantity_values(own) if name in quantities else pd.Series(own.astype(str).to_numpy(object), dtype=object)
+        for name, own in covariates.items()
+    }
+    obsm = {"values": on_rows(values, model.rows, n), "axes": on_rows(model.axes, model.rows, n)}
+    obsm |= {"row": fit_rows(model.rows, n), "covariates": pd.DataFrame(plain) if plain else None}
+    return state, obsm
+
+
+def outlier_slots(
+    adata: AnnData, found: Outliers, key: str, params: dict[str, Any], covariates: pd.DataFrame
+) -> dict[str, Any]:
+    """Return the slots for `write` to store. The model of a reference is not among them."""
     model = found.model
     entry = record(
         {"method": "outliers", **params, **found.rule.params()},
@@ -44,11 +63,17 @@ def outlier_slots(found: Outliers, key: str, params: dict[str, Any], variables: 
         pseudo_count=model.values.pseudo_count,
         n_obs=len(found.row_tested),
     )
-    if variables is not None:
-        entry["model"] = storable_state(model.to_state()) | {"variables": variables.to_numpy(object)}
+    obsm: dict[str, Any] = dict.fromkeys(("values", "axes", "row", "covariates"))
+    if not params.get("reference"):
+        state, obsm = _fitted_samples(model, covariates)
+        entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
+    if obsm["covariates"] is not None:
+        obsm["covariates"].index = adata.obs_names
     slots = {
+        "obsm": obsm,
         "layers": {suffix: found.cells[name] for name, suffix in OUTLIER_LAYERS.items()},
-        "obs": {"n_flagged": found.row_flagged, "n_observed": found.row_tested, "noise": found.noise},
+        "obs": {"n_flagged": found.row_flagged, "n_observed": found.row_tested, "noise": found.noise}
+        | {"in_reference": np.zeros(adata.n_obs, bool) if params.get("reference") else None},
         "var": {"n_flagged": found.variable_flagged, "status": status_column(model.status)},
     }
     return prefixed(key, slots) | {"uns": {key: entry}}
@@ -79,11 +104,39 @@ class StoredOutliers(StoredResult):
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.outliers. {advice}")
         return cls(adata, key, entry)
 
-    def model(self) -> tuple[CohortModel, pd.Index]:
-        """Return the model, and the names of the variables that it was fitted on."""
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the condition and the covariates of the fit."""
+        return [str(name) for name in loaded_state(self.entry["params"]).get("covariates", ())]
+
+    def covariates(self) -> pd.DataFrame:
+        """Return the samples' covariates as the fit saw them. Format 1 has only the columns of ``obs``."""
+        if self.covariate_names and int(self.entry["format"]) > 1:
+            return loaded_table(self._slot("obsm", "covariates")).reset_index(drop=True)
+        return loaded_table(self.adata.obs).filter(self.covariate_names).reset_index(drop=True)
+
+    def _state(self) -> dict[str, Any]:
         if "model" not in self.entry:
             raise ValueError(f"The result in uns[{self.key!r}] came from a reference, so use that reference instead.")
-        return CohortModel.from_state(self.entry["model"]), pd.Index(self.entry["model"]["variables"])
+        return loaded_state(self.entry["model"])
+
+    def has_its_samples(self) -> bool:
+        """Return whether every sample that the model needs is still there, and only once."""
+        state = self._state()
+        if "scores" in state["covariance"]:  # format 1 holds them itself
+            return True
+        if f"{self.key}_row" not in self.adata.obsm:
+            return False
+        return np.array_equal(present_rows(self._slot("obsm", "row"))[1], np.arange(state["n_samples"]))
+
+    def model(self) -> tuple[CohortModel, pd.Index]:
+        """Return the model, which `has_its_samples`, and the names of the variables that it was fitted on."""
+        state = self._state()
+        if "scores" in state["covariance"]:
+            return CohortModel.from_state(state), pd.Index(state["variables"])
+        rows = present_rows(self._slot("obsm", "row"))[0]
+        values, axes = (of_rows(self._slot("obsm", name), rows) for name in ("values", "axes"))
+        return CohortModel.with_samples(state, values, axes, self.covariates().iloc[rows]), pd.Index(state["variables"])
 
     @property
     def scale(self) -> ValueScale:

@@ -142,12 +142,12 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | None
         too_small
     )
     notes += [f"Dropped the columns that vary within a sum: {listed(dropped, 10)}."] * bool(dropped)
-    texts = {"dropped_columns": dropped, "too_small": too_small}
     entry = record(
         {"method": "pseudobulk", "keys": keys, "min_cells": min_cells},
         source=counts.source,
         n_unlabelled=n_unlabelled,
-        **{name: np.array(list(map(str, own)), object) for name, own in texts.items() if own},
+        n_too_small=len(too_small),
+        **({"dropped_columns": np.array(list(map(str, dropped)), object)} if dropped else {}),
     )
     entry["written"] = {"obs": np.array([N_CELLS], object)}
     summed = AnnData(sums, obs=obs[is_kept].copy(), var=counts.var.copy(), uns={"pseudobulk": entry})

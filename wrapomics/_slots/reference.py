@@ -12,7 +12,7 @@ from ..core._normalize.prepare import MIN_REFERENCE_VARIABLES
 from ..core._stats.quantiles import row_quantiles
 from .depths import have_one_scale
 from .original import has_changed, prepared_kind
-from .reading import check_anndata, read_matrix
+from .reading import check_anndata, read_matrix, stored_method
 from .result import StoredResult
 
 _SAMPLED_ROWS, _SAMPLED_VARIABLES = 200, 2000  # for a typical depth; arbitrary
@@ -66,6 +66,11 @@ def new_values(adata: AnnData, reference: StoredResult, layer: str | None) -> tu
         return layer or fitted_layer, 0.0, []
     if fitted_layer == "original" and prepared_kind(adata) is None:  # so .X has not been prepared
         return None, 0.0, []
+    if fitted_layer is not None and stored_method(reference.adata, fitted_layer) == "correct_batches":
+        raise ValueError(
+            f"The reference was fitted on its corrected values in layers[{fitted_layer!r}], which this data lacks. Run "
+            "pp.correct_batches with the same reference first."
+        )
     if fitted_layer is not None:
         note = f"The reference was fitted on its layer {fitted_layer!r}, which this data lacks, so .X was used."
         return None, 0.0, [note]

@@ -1,18 +1,38 @@
-"""Read what `tl.sample_qc` stored."""
+"""Store the findings of `tl.sample_qc` with their samples, and read all that it stored."""
 
 from __future__ import annotations
 
+import json
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._runtime.messages import listed
-from ..core._sample_qc.findings import PROBLEM_COLUMNS
+from ..core._sample_qc.findings import PROBLEM_COLUMNS, Finding
 from .depths import stored_depths
-from .reading import read_record
+from .reading import read_record, stored_method
 from .result import StoredResult
+
+_COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
+
+
+def stand_ins(n: int) -> list[str]:
+    """Return what stored sentences call the samples, in place of their names: their numbers in ``obsm["qc_row"]``."""
+    return [f"sample #{row:0{len(str(n))}}" for row in range(n)]
+
+
+def findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
+    """Return a column with each sample's findings as JSON. ``rank`` is their order among those of all samples."""
+    own: list[list[dict[str, object]]] = [[] for _ in range(n)]
+    for rank, each in enumerate(findings):
+        fields = each.problem, "clear" if each.is_clear else "borderline", each.evidence, each.column, each.is_either
+        own[each.sample].append(dict(zip(_COLUMNS[1:], fields, strict=True), rank=rank))
+    return np.array([[json.dumps(each, default=bool)] for each in own], object)
 
 
 @dataclass(frozen=True)
@@ -23,24 +43,47 @@ class StoredSampleChecks(StoredResult):
     def of(cls, adata: AnnData, key: str) -> StoredSampleChecks:
         """Find the result, and raise with advice if there is none."""
         entry = read_record(adata, key, "wrapomics.tl.sample_qc")
-        if "problems" not in entry:
+        if stored_method(adata, key) != "sample_qc":
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.sample_qc.")
         return cls(adata, key, entry)
 
-    def problems(self) -> pd.DataFrame:
-        """Return the findings of the samples that are still there, under their present names."""
-        table = pd.DataFrame(dict(self.entry["problems"]), columns=list(PROBLEM_COLUMNS))
-        names = self.adata.obs_names
+    def named(self, text: str) -> str:
+        """Return a stored sentence with the present names in place of its `stand_ins`."""
+        return re.sub(r"'sample #(\d+)'", lambda found: self._quoted_names.get(int(found[1]), "another sample"), text)
+
+    @cached_property
+    def _quoted_names(self) -> dict[int, str]:
+        return dict(zip(np.ravel(self._slot("obsm", "row")), map(repr, map(str, self.adata.obs_names)), strict=True))
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The `problems`, with the ``column`` that each concerns, whether it ``is_either``, and its sample's ``at``."""
+        if "problems" in self.entry:
+            return self._findings_of_format_1()
+        texts = np.ravel(self._slot("obsm", "findings"))
+        rows = [each | {"at": at} for at, text in enumerate(texts) for each in json.loads(text)]
+        table = pd.DataFrame(sorted(rows, key=lambda row: row["rank"]), columns=[*_COLUMNS, "at"])
+        names = self.adata.obs_names.to_numpy(object)[table["at"].to_numpy(int)]
+        return table.assign(sample=names, evidence=table["evidence"].map(self.named))
+
+    def _findings_of_format_1(self) -> pd.DataFrame:
+        entry, names = self.entry, self.adata.obs_names
+        table = pd.DataFrame(dict(entry["problems"]), columns=list(PROBLEM_COLUMNS))
+        table = table.assign(column=entry.get("problem_columns", ""), is_either=entry.get("problem_is_either", False))
         if f"{self.key}_row" not in self.adata.obsm:
             if lost := list(names[self.has_problem() & ~names.isin(table["sample"])]):
                 raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
-            return table[table["sample"].isin(names)].reset_index(drop=True)
-        present = pd.DataFrame({"row": np.ravel(self._slot("obsm", "row")), "name": names.astype(object)})
-        table["row"] = np.asarray(self.entry.get("problem_rows", ()), np.int64)
-        table = table.merge(present, on="row")
+            return table[table["sample"].isin(names)].reset_index(drop=True).assign(at=-1)
+        present = {"row": np.ravel(self._slot("obsm", "row")), "name": names.astype(object), "at": range(len(names))}
+        table["row"] = np.asarray(entry.get("problem_rows", ()), np.int64)
+        table = table.merge(pd.DataFrame(present), on="row")
         if (is_renamed := table["sample"] != table["name"]).any():
             table.loc[is_renamed, "evidence"] += " (Any names here are from before the samples were renamed.)"
-        return table.assign(sample=table["name"])[list(PROBLEM_COLUMNS)]
+        return table.assign(sample=table["name"])
+
+    def problems(self) -> pd.DataFrame:
+        """Return the findings of the samples that are still there, under their present names."""
+        return self.findings[list(PROBLEM_COLUMNS)].copy()
 
     def has_problem(self) -> np.ndarray:
         """Return whether each sample has a finding."""
@@ -54,10 +97,7 @@ class StoredSampleChecks(StoredResult):
 
     def accused(self, label: str) -> np.ndarray:
         """Return whether each sample has a finding that concerns this column of labels."""
-        is_so = np.asarray(self.entry.get("problem_columns", ()), object) == label
-        if f"{self.key}_row" not in self.adata.obsm or not is_so.any():
-            return np.zeros(self.adata.n_obs, bool)
-        return np.isin(np.ravel(self._slot("obsm", "row")), np.asarray(self.entry["problem_rows"])[is_so])
+        return np.isin(np.arange(self.adata.n_obs), self.findings.loc[self.findings["column"] == label, "at"])
 
     def first_groupby(self) -> str | None:
         """Return the first column whose labels were checked, if it is still there."""

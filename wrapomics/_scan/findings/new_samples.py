@@ -42,9 +42,9 @@ def _unlike(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
 
 
 def _genes(scan: Scan) -> list[Finding]:
-    """Name the flagged genes of the first few samples, since for a patient they are the result."""
+    """Name the flagged genes of every sample, since for a patient they are the result."""
     cells, findings = scan.cells, []
-    for sample, own in list(cells.groupby("sample", sort=False, observed=True))[:NAMED]:
+    for sample, own in cells.groupby("sample", sort=False, observed=True):
         genes = own["name" if "name" in own else "variable"]
         sides = {"higher": genes[own["residual"] > 0], "lower": genes[own["residual"] < 0]}
         named = "; ".join(f"{side} in {listed(names)}" for side, names in sides.items() if len(names))
@@ -57,7 +57,7 @@ def new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     """Say which samples are sparse or unlike the reference, what they lack, and which of their genes stand out."""
     cohort = StoredOutliers.of(reference, "outliers")
     findings = _sparse(scan, cohort) + _unlike(scan, cohort) + _genes(scan) + blank_findings(scan)
-    if samples := list(scan.adata.uns.get("corrected", {}).get("uncorrected", ())):
+    if samples := list(scan.adata.obs_names[np.flatnonzero(scan.adata.obs.get("corrected_left", ()))]):
         text = (
             f"Of a batch that the reference does not have, and too few to be corrected: {listed(samples, NAMED)}. What "
             "is flagged there may be an effect of that batch."

@@ -38,9 +38,8 @@ PROBLEMS = {
 def _problems(scan: Scan) -> list[Finding]:
     if scan.checks is None:
         return []
-    entry, findings = scan.checks.entry, []
-    table = scan.problems.assign(column=entry.get("problem_columns", ""), is_either=entry["problem_is_either"])
-    for (severity, problem, name, is_either), found in table.groupby(list(_GROUPED_BY), sort=False):
+    checks, findings = scan.checks, []
+    for (severity, problem, name, is_either), found in checks.findings.groupby(list(_GROUPED_BY), sort=False):
         (words, step), samples, evidence = PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
         if problem == "sparse" and scan.run.blanks is None:
             step += f" If they are blanks, name them with {option_text('blank', 'THEIR_LABEL')}."
@@ -53,7 +52,8 @@ def _problems(scan: Scan) -> list[Finding]:
         section = "labels" if problem in {"mislabelled", "mixture"} and name else "samples"
         findings.append(Finding(level, cast(Kind, problem), section, text, step, samples, str(name) or None, topic))
     step = "Subgroups of samples may be biology. If they are, name them in the sheet's condition."
-    return findings + [Finding("look", "association", "pca", text, step) for text in entry.get("explained", ())]
+    texts = map(checks.named, checks.entry.get("explained", ()))
+    return findings + [Finding("look", "association", "pca", text, step) for text in texts]
 
 
 def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list[Finding]:
@@ -84,7 +84,7 @@ def _labels(scan: Scan) -> list[Finding]:
     answers = checks.entry["labels"]
     expected = [name for name in answers if must_be_checked(scan.adata, scan.options, name)]
     findings = [finding for name in expected for finding in _unchecked_labels(scan, checks, name)]
-    accused = set(checks.entry.get("problem_columns", ()))
+    accused = set(checks.findings["column"])
     held = [name for name, answer in answers.items() if answer == "checked" and name not in accused]
     if held and "mislabelled" not in set(scan.problems["problem"]):
         text = f"No {'other ' * bool(findings)}label in {listed(held)} is contradicted by the data."

@@ -19,6 +19,7 @@ from scipy.special import softmax
 from ..._kernels.conditioning import condition_on_observed, new_scratch
 from ..._runtime.state import Part
 from .._linear.space import ColumnSpace
+from .._stats.quantiles import row_quantiles
 from .._stats.rows import by_blocks, evenly_spaced, row_means, row_scales, sum_over_blocks, wrapped
 
 # The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
@@ -41,6 +42,12 @@ _SMALL_COHORT = 12
 _MAX_WIDTH = 2.5
 _SAMPLE_SCALE_PRIOR = 30  # the scale that all samples have in common weighs as much as this many variables
 _MAX_GAP_VARIANCE = 4.0  # what a gap adds to its sample's variance in S, in units of the variance of the errors
+
+# A repeat of a fitted sample. Its median error is under this, where that of any other sample is about 0.67.
+_MAX_TWIN_ERROR = 0.2
+_MIN_TWIN_LENGTH = 0.4  # of its axes, squared. That is 1 less its leverage, and so at least a half in a group of two
+_MIN_TWIN_VARIABLES = 1.5  # for each sample; with no more variables than samples, the scores span anything
+_TWIN_ROUNDS = 12
 
 # In standard deviations, and in samples. They are conventions: what is rare among normal values, and a small family.
 _EXTREME, _ORDINARY = 3.0, 2.5
@@ -95,7 +102,41 @@ class SampleCovariance(Part):
         pulls = np.einsum("jk,jk->j", self.scores, self._shrunk_scores, dtype=np.float64)
         return np.asarray(np.minimum(pulls * self.informative / max(self.informative.sum(), 1), 1 - _MIN_PRECISION))
 
-    def _regress(self, clean: np.ndarray, observed_share: np.ndarray) -> tuple[np.ndarray, Prediction]:
+    def twins(self, deviations: np.ndarray) -> np.ndarray:
+        """Return the axes of the fitted sample that each new one repeats, or zeros. It may differ in many variables.
+
+        ``deviations`` are z-scores less the baseline. The scores span the fitted samples, noise and all, so they
+        explain such a sample far better than they can any other.
+        """
+        k = self.scores.shape[1]
+        chosen = evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 8 * k))
+        axes = np.zeros((k, deviations.shape[1]), np.float32)
+        if len(chosen) < _MIN_TWIN_VARIABLES * k:
+            return axes
+        scores, Y = self.scores[chosen], (deviations[chosen] * self.weight[chosen, None]).astype(np.float32)
+        first = wrapped(deviations[chosen], _FIRST_WIDTH * self.width) * self.weight[chosen, None]
+        found = self._twin_regression @ first.astype(np.float32)
+        seen = np.maximum(row_means(~np.isnan(Y).T), 1 / len(Y))
+        if not len(likely := np.flatnonzero((found**2).sum(axis=0) > _MIN_TWIN_LENGTH / 2 * seen**2)):
+            return axes
+        Y, found, seen = Y[:, likely], found[:, likely], seen[likely]
+        for _ in range(_TWIN_ROUNDS):
+            errors = Y - scores @ found
+            spread = np.maximum(row_quantiles(abs(errors).T, 0.5), _MIN_SCALE)
+            found += self._twin_regression @ wrapped(errors, 2 * spread).astype(np.float32)
+        is_twin = spread < _MAX_TWIN_ERROR * (1 - k / (seen * len(Y)))
+        is_twin &= (found**2).sum(axis=0) > _MIN_TWIN_LENGTH
+        axes[:, likely] = found * is_twin
+        return axes
+
+    @cached_property
+    def _twin_regression(self) -> np.ndarray:
+        chosen = evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 8 * self.scores.shape[1]))
+        return np.asarray(linalg.pinv(self.scores[chosen].astype(np.float64), rtol=1e-5), np.float32)
+
+    def _regress(
+        self, clean: np.ndarray, observed_share: np.ndarray, twins: np.ndarray
+    ) -> tuple[np.ndarray, Prediction]:
         """Regress new samples on the cohort's, across variables. Returns the fit, and the fit without each variable."""
         d = max(self.informative.sum(), 1)
         used = (clean * self.informative[:, None]).astype(np.float32)  # else the scores would be copied to float64
@@ -103,21 +144,37 @@ class SampleCovariance(Part):
         fitted = self._shrunk_scores @ covariances
         leverage = self._leverages[:, None]
         unexplained = (used * used).sum(axis=0) / d - (self._inverse_spectra @ covariances**2)[self.noise]
+        if twins.any():  # take their direction out of the inverse of S + λI
+            precisions = np.maximum(self._inverse_spectra @ twins**2, 1e-300)[self.noise]
+            along, own = (self._inverse_spectra @ (twins * covariances))[self.noise], self._shrunk_scores @ twins
+            fitted = fitted - own * along / precisions
+            leverage = leverage - self.informative[:, None] * own**2 / (d * precisions)
+            unexplained += along**2 / precisions
         unexplained -= (clean - fitted) ** 2 * self.informative[:, None] / (d * (1 - leverage))
         variances = _NOISE_LEVELS[self.noise, None] + np.maximum(unexplained, 0) / observed_share
         return fitted, Prediction((fitted - leverage * clean) / (1 - leverage), variances / self.mean_variance[:, None])
 
-    def predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> Prediction:
-        """Predict new samples, given their rows of the design and those rows' leverages."""
+    def predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> tuple[Prediction, np.ndarray]:
+        """Predict new samples, given their rows of the design and those rows' leverages. Also returns the baseline.
+
+        One that repeats a fitted sample is predicted from the others, as that sample would predict its very noise.
+        """
+        baseline = self.coefficients @ design.T
+        twins = self.twins(Z - baseline)
+        if twins.any():
+            leverages = np.where(is_twin := twins.any(axis=0), leverages / np.maximum(1 - leverages, 0.01), leverages)
+            baseline = baseline - is_twin * leverages * (self.scores @ twins) / self.weight[:, None]
         has_many_gaps = np.isnan(Z[self.informative]).sum(axis=0) > _MANY_GAPS * self.informative.sum()
         results = np.empty((2, *Z.shape))
         for chosen, rounds in ((~has_many_gaps, _ROUNDS), (has_many_gaps, _ROUNDS_WITH_MANY_GAPS)):
             if chosen.any():
-                results[:, :, chosen] = self._predict(Z[:, chosen], design[chosen], leverages[chosen], rounds)
-        return Prediction(*results)
+                own = (each[..., chosen] for each in (Z, baseline, leverages, twins))
+                results[:, :, chosen] = self._predict(rounds, *own)
+        return Prediction(*results), baseline
 
-    def _predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray, rounds: int) -> Prediction:
-        baseline = self.coefficients @ design.T
+    def _predict(
+        self, rounds: int, Z: np.ndarray, baseline: np.ndarray, leverages: np.ndarray, twins: np.ndarray
+    ) -> Prediction:
         # A new sample less its baseline is one more contrast. These weights give it the units of the others.
         weight = self.weight[:, None] / np.sqrt(1 + leverages)
         Y = (Z - baseline) * weight
@@ -125,7 +182,7 @@ class SampleCovariance(Part):
         observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z))
         clean = wrapped(Z - baseline, _FIRST_WIDTH * self.width) * weight
         for _ in range(rounds):
-            fitted, (predicted, variances) = self._regress(clean, observed_share)
+            fitted, (predicted, variances) = self._regress(clean, observed_share, twins)
             spread = self.scale[:, None] * np.sqrt(variances) * self.weight[:, None]
             z = (Y - predicted) / spread
             target = predicted + spread * wrapped(z, self.width * sample_scales(z, self.informative))
@@ -219,6 +276,7 @@ class CovarianceFit(NamedTuple):
     model: SampleCovariance
     prediction: Prediction
     clean: np.ndarray
+    axes: np.ndarray  # each sample's coordinates on the eigenvectors of S
 
 
 def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, min_scale: np.ndarray) -> CovarianceFit:
@@ -280,4 +338,4 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         scale=scale,
         informative=informative,
     )
-    return CovarianceFit(model, Prediction(predicted, variances), clean)
+    return CovarianceFit(model, Prediction(predicted, variances), clean, system.axes)

@@ -137,5 +137,7 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         neighbors=neighbors,
         variances=variances,
         tails=tails,
+        rows=cohort.rows,
+        axes=fit.axes,
     )
     return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t))

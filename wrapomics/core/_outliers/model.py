@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._runtime.pickling import State
 from ..._runtime.state import Part
 from .._linear.design import Design
+from .._linear.space import ColumnSpace
 from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status
 from .._stats.rows import by_blocks
@@ -20,6 +22,7 @@ from .tails import TailModel
 from .variances import Errors, VarianceModel
 
 _MAX_Z_SCORE = 1e6  # so that squares stay finite in float32
+_FLOAT32_BELOW = 1e3  # z-scores of this size keep four decimals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +99,9 @@ class CohortModel:
     neighbors: NeighborModel
     variances: VarianceModel
     tails: TailModel
+    # Only a new fit has these: its samples' positions in the input, and their axes in `SampleCovariance`.
+    rows: np.ndarray | None = None
+    axes: np.ndarray | None = None
 
     @cached_property
     def is_tested(self) -> np.ndarray:
@@ -135,8 +141,7 @@ class CohortModel:
         """Predict samples that the fit has not seen. Those that the design cannot place get NaN."""
         Z = self.standardization.z_scores(logs, design)
         leverages = self.design.leverages(design)
-        prediction = self.covariance.predict(Z, design, np.nan_to_num(leverages))
-        baseline = self.covariance.coefficients @ design.T
+        prediction, baseline = self.covariance.predict(Z, design, np.nan_to_num(leverages))
         prediction = self.neighbors.improve(Z, baseline, prediction, self.covariance.scale)
         prediction.values[:, np.isnan(leverages) | np.isnan(Z).all(axis=0)] = np.nan
         errors = errors_of(Z, prediction, self.values, self.standardization, design, depths)
@@ -148,6 +153,41 @@ class CohortModel:
         """Return the model as plain values, under the names that pickles and AnnData store."""
         plain = {"n_samples": self.n_samples, "status": self.status, "modelled": self.modelled}
         return plain | {name: getattr(self, name).to_state() for name in _PARTS}
+
+    def apart_from_samples(self, design: np.ndarray) -> tuple[State, np.ndarray]:
+        """Split a new fit into a state that tells nothing of any one sample or group, and each sample's own values.
+
+        Those are z-scores, with outliers wrapped and gaps filled. ``design`` has the rows of the fitted samples.
+        """
+        assert self.axes is not None
+        state, covariance, unit = self.to_state(), self.covariance, self.standardization.unit
+        centre = self.standardization.coefficients @ design.mean(axis=0)
+        expected = (self.standardization.coefficients @ design.T - centre[:, None]) / unit[:, None]
+        values = expected + covariance.coefficients @ design.T
+        values += covariance.scores @ self.axes.T.astype(np.float32) / covariance.weight[:, None]
+        state["standardization"] = {"centre": centre, "unit": unit}
+        del state["covariance"]["scores"], state["covariance"]["coefficients"]
+        # Labels may name donors, so each group is known by one of its members.
+        state["design"] |= {"members": design[:, 1:].argmax(axis=0)}
+        del state["design"]["groups"]
+        return state, values.T.astype(np.float32 if abs(values).max() < _FLOAT32_BELOW else np.float64, order="C")
+
+    @classmethod
+    def with_samples(cls, state: State, values: np.ndarray, axes: np.ndarray, covariates: pd.DataFrame) -> CohortModel:
+        """Rebuild the model from `apart_from_samples`, and from the axes and the covariates of the fitted samples."""
+        terms = zip(*(state["design"][name] for name in ("names", "members", "scales")), strict=True)
+        groups = np.array(["" if scale else covariates[name].iloc[member] for name, member, scale in terms], object)
+        design = Design.from_state(state["design"] | {"groups": groups})
+        Z, unit = values.T.astype(np.float64), state["standardization"]["unit"]
+        coefficients = ColumnSpace.of(design.matrix(covariates)).coefficients(Z) * unit[:, None]
+        coefficients[:, 0] += state["standardization"]["centre"]
+        scores = (Z @ axes * state["covariance"]["weight"][:, None]).astype(np.float32)
+        parts = {
+            "design": design.to_state(),
+            "standardization": {"coefficients": coefficients, "unit": unit},
+            "covariance": state["covariance"] | {"scores": scores, "coefficients": np.zeros_like(coefficients)},
+        }
+        return cls.from_state(state | parts)
 
     @classmethod
     def from_state(cls, state: State) -> CohortModel:
