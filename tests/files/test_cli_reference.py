@@ -116,8 +116,43 @@ def test_samples_of_the_cohort_itself_keep_their_results(folder):
     again = wo.scan("cohort.tsv", "cohort.csv", reference="cohort").adata
     cohort = anndata.read_h5ad("cohort/result.h5ad")
     close(again.layers["outliers_flags"], cohort.layers["outliers_flags"])
-    with pytest.warns(wo.WrapomicsWarning, match="holds the same values as 2 samples: 's0', 's1'"):
-        wo.tl.outliers(again[:2].copy(), reference=cohort)
+    two = wo.tl.outliers(again[:2].copy(), reference=cohort, copy=True)
+    close(two.layers["outliers_pvalues"], cohort.layers["outliers_pvalues"][:2])
+    assert two.obs["outliers_in_reference"].all()
+
+
+@pytest.mark.usefixtures("quiet")
+def test_a_sample_of_the_cohort_is_judged_anew_if_one_gene_or_its_group_differs(folder):
+    new, cohort = wo.read("cohort.tsv", samples="cohort.csv", verbose=False)[:3].copy(), wo.read("cohort/result.h5ad")
+    new.X[0, 7] = 0
+    new.obs.loc["s1", "sex"] = "m"
+    again = wo.scan(new, reference=cohort).adata
+    assert again.obs["outliers_in_reference"].tolist() == [False, False, True]
+    changes = (again[0].layers["outliers_flags"] - cohort[0].layers["outliers_flags"]).toarray().ravel()
+    assert again.var_names[changes != 0].tolist() == ["Gene7"]
+
+
+@pytest.mark.usefixtures("quiet")
+def test_every_patient_gets_a_finding(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = pd.DataFrame(counts(52, 600).T).add_prefix("s").add_prefix("Gene", axis=0)
+    genes = values.mean(axis=1).nlargest(12).index
+    for at, gene in enumerate(genes):
+        values.loc[gene, f"s{40 + at}"] = 0
+    wo.scan(values.T[:40]).write("cohort")
+    values.iloc[:, 40:].to_csv("new.tsv", sep="\t")
+    run("scan new.tsv --reference cohort -o new --fail-on look", 3)
+    rows = json.loads(Path("new/wrapomics_mqc.json").read_text())["data"]
+    assert [row["status"] for row in rows.values()] == ["warn"] * 12
+    details = json.loads(Path("new/summary.json").read_text())["details"]
+    texts = {each["samples"][0]: each["text"] for each in details if each["kind"] == "values" and each["samples"]}
+    assert all(repr(gene) in texts[f"s{40 + at}"] for at, gene in enumerate(genes))
+
+
+@pytest.mark.parametrize("option", ["batch", "condition", "subject", "order", "qc", "blank", "report_columns"])
+def test_a_misspelt_column_is_refused_with_a_reference_too(folder, option):
+    with pytest.raises(ValueError, match="'nonesuch'"):
+        wo.scan("patient.tsv", "sheet.csv", reference="cohort", **{option: "nonesuch"})
 
 
 @pytest.mark.usefixtures("quiet")

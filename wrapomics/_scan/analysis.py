@@ -24,6 +24,7 @@ from ..core._batches.thinning import matched_shares, thinned
 from ..core._components.hidden import TooFewVariablesError, affordable_covariates
 from ..core._components.hidden_groups import MIN_HIDDEN_GROUP
 from ..core._fastddc.fitting import TooLittleDataError
+from ..core._linear.columns import as_strata
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
 from ..core._normalize.prepare import log_values
@@ -33,13 +34,12 @@ from .correction import CORRECTED, Correction, correct
 from .options import ScanOptions
 from .precision import narrow_unitless
 from .results import CORRECTED_PCA, Scan, dropped_variables
-from .roles import add_joint_condition, covariate_columns, label_columns
+from .roles import add_joint_condition, covariate_columns, expected_effects, label_columns
 from .run import MAX_CHECKED_CELLS, RunChecks, check_run, find_qcs_and_order, without_blanks
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
-_MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
 _STAGES = 7  # of the progress bar
@@ -97,13 +97,7 @@ def _test_batches(adata: AnnData, options: ScanOptions, *, are_sums: bool) -> li
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run the cohort model, with the condition as a covariate if its groups are large enough. Says what it did."""
-    covariates, steps = None, []
-    if options.condition is not None:
-        groups = column(adata, "obs", options.condition)
-        if groups.isna().any() or groups.astype(str).value_counts().min() < _MIN_GROUP_SIZE:
-            steps = [f"Flagged values without regard to {options.condition!r}, as some of its groups are too small."]
-        else:
-            covariates, steps = groups.astype(str), [f"Took differences by {options.condition!r} as expected."]
+    covariates, steps = expected_effects(adata, options)
     fdr, quantile = options.flag_rule
     kind: Any = adata.uns["prepare"]["params"]["kind"]
     if kind == "betas":
@@ -128,11 +122,14 @@ def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None
                 key_added=key,
                 rng=seed,
             )
+        del adata.varm[key or "PCs"]  # a few samples' loadings would hold their values, even in a subset without them
 
 
 def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> None:
     strata, subject = (
-        name if name is not None and not Trait.of(column(adata, "obs", name).astype(object)).fault() else None
+        name
+        if name is not None and not Trait.of(as_strata(column(adata, "obs", name)).astype(object)).fault()
+        else None
         for name in (options.condition, options.subject)
     )
     with held_warnings():  # they repeat FastDDC's

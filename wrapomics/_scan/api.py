@@ -20,15 +20,14 @@ from .._runtime.messages import counted, held_warnings, listed, option_text, war
 from .._runtime.parallel import running
 from .._slots.reading import loaded_table
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
-from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
-from ..io._read import read_with, unmatched_in, with_sheet
+from ..io._read import read_with, with_sheet
 from .atlas.sheet import with_sheet_of_cells
 from .findings.summary import next_steps
 from .options import ScanOptions
-from .report.page import Provenance
-from .study import Study, conclusions, file_names, remove_stale_files, scan_study, summary_lines, write_files
+from .report.page import Provenance, without_folders
+from .study import FILE_NAMES, SCAN_FILES, Study, conclusions, scan_study, summary_lines, write_files
 
 _ROLES = ("batch", "subject", "order", "qc", "pseudobulk", "cell_type")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
@@ -86,22 +85,15 @@ class ScanResult:
         folder
             Where to write. It is created if need be.
         overwrite
-            Replace earlier results. An input is never replaced.
+            Replace the files of an earlier scan. An input, or another file of such a name, is never replaced.
 
         Returns
         -------
         The path of the report.
         """
         folder = Path(folder).expanduser()
-        names = file_names(self._study)
-        targets = [folder / name for name in names]
-        check_not_input(targets, self._inputs)
-        if not overwrite:
-            check_not_existing(targets, "Choose another folder, or pass overwrite=True.")
-        with staged(folder, names, overwrite=overwrite) as stage:
+        with SCAN_FILES.staged(folder, FILE_NAMES, self._inputs, overwrite=overwrite) as stage:
             write_files(self._study, stage, self._provenance)
-        if overwrite:
-            remove_stale_files(self._study, folder, self._inputs)
         return folder / "report.html"
 
 
@@ -128,8 +120,9 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
     if changed := [new for old, new in renamed.items() if new != str(old)]:
         warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
     roles: dict[str, Any] = {role: renamed[name] for role in _ROLES if (name := getattr(options, role)) in renamed}
-    conditions = tuple(renamed.get(name, name) for name in options.conditions)
-    return replace(options, conditions=conditions, **roles)
+    for role in ("conditions", "report_columns"):
+        roles[role] = tuple(renamed.get(name, name) for name in getattr(options, role))
+    return replace(options, **roles)
 
 
 def _typed(options: ScanOptions) -> list[str]:
@@ -157,7 +150,7 @@ def read_reference(path: Path) -> AnnData:
 
 def _described(name: str, value: object) -> str:
     """Return an argument as it would be typed. An object stands as its parameter's name."""
-    return repr(str(value)) if isinstance(value, str | os.PathLike) else name
+    return repr(without_folders(value)) if isinstance(value, str | os.PathLike) else name
 
 
 @fill_docstring
@@ -174,6 +167,7 @@ def scan(
     qc: str | None = None,
     blank: str | Sequence[str] | None = None,
     reference: ScanResult | AnnData | str | os.PathLike[str] | None = None,
+    report_columns: str | Sequence[str] | None = None,
     kind: PreparedKind = "auto",
     layer: str | None = None,
     fdr: float | None = None,
@@ -210,6 +204,8 @@ def scan(
     reference
         An earlier scan: its result or ``adata``, its ``result.h5ad`` or its folder. Nothing is fitted then. Each
         sample, or a single one, is prepared, corrected and judged by the cohort's fits, whose columns it needs.
+    report_columns
+        More columns of the sheet to show in the report. By default it has only those with a role or a finding.
     {kind, layer}
     fdr
         Flag values at this false discovery rate within each sample. The default is 0.05.
@@ -241,6 +237,7 @@ def scan(
         order=order,
         qc=qc,
         blanks=None if blank is None else tuple(filter(None, name_list(blank))),
+        report_columns=tuple(dict.fromkeys(name_list(report_columns))),
         kind=kind,
         layer=layer,
         fdr=fdr,
@@ -260,16 +257,17 @@ def scan(
     with running(n_jobs, progress), held_warnings() as later_notes:
         if isinstance(data, str | os.PathLike):
             sheet = None if pseudobulk else samples
-            adata, notes = read_with(inputs[0], sheet, ReadOptions(keep_unlisted=True).checked(), LAZY_ABOVE)
-            unmatched, title = unmatched_in(adata), inputs[0].name
+            read_options, title = ReadOptions(keep_unlisted=True).checked(), inputs[0].name
+            adata, notes, unmatched = read_with(inputs[0], sheet, read_options, LAZY_ABOVE)
         else:
             adata = _as_anndata(data, with_raw=bool(pseudobulk))
+            inputs += [Path(data.filename).absolute()] if isinstance(data, AnnData) and data.isbacked else []
             notes, unmatched = with_sheet(adata, None if pseudobulk else samples)
             title = counted(adata.n_obs, "cell" if pseudobulk else "sum" if cell_type else "sample")
         if pseudobulk:
             sheet_notes, unmatched = with_sheet_of_cells(adata, samples, pseudobulk)
             notes += sheet_notes
         study = scan_study(adata, _with_storable_names(adata, options), unmatched, reference)
-    notes += later_notes
+    notes += (unmatched.notes() if samples is not None and reference is None else []) + later_notes
     warn_once(notes)
     return ScanResult(study, Provenance(title, f"wrapomics.scan({', '.join(arguments)})", notes), inputs)

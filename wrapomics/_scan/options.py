@@ -23,6 +23,7 @@ class ScanOptions:
     order: str | None = None
     qc: str | None = None
     blanks: tuple[str, ...] | None = None
+    report_columns: tuple[str, ...] = ()
     kind: PreparedKind = "auto"
     layer: str | None = None
     fdr: float | None = None

@@ -20,6 +20,7 @@ from .._slots.outliers import StoredOutliers
 from .._slots.reading import column
 from .._slots.samples import StoredSampleChecks
 from .._slots.selection import stored_fit
+from ..core._linear.columns import as_strata
 from ..core._linear.traits import Trait, overlaps
 from ..core._normalize.betas import betas_of
 from ..core._normalize.prepare import log_values
@@ -109,7 +110,8 @@ class Scan:
             return 0.0
         names = self.options.condition, self.options.batch
         traits = [
-            Trait.of(column(self.adata, "obs", name).astype(object).map(str, na_action="ignore")) for name in names
+            Trait.of(as_strata(column(self.adata, "obs", name)).astype(object).map(str, na_action="ignore"))
+            for name in names
         ]
         return 0.0 if any(trait.fault() for trait in traits) else float(np.nan_to_num(overlaps(traits)[0][0, 1]))
 

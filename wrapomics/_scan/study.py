@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,18 +11,22 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._runtime.messages import listed
 from .._slots.original import unprepared_source
 from .._slots.ownership import users_columns
-from .._slots.reading import read_matrix
+from .._slots.reading import column, read_matrix
 from ..io._4_sheets.sheet import Unmatched
+from ..io._5_writing.atomic import ResultFiles, holds_result, starts_with
 from ..io._5_writing.stores import write_store
 from ..io._5_writing.tables import write_table
+from ..io._common.frames import without_paths
 from . import multiqc
 from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas.analysis import Atlas, analyse_types, sums_as_samples
 from .atlas.findings import atlas_findings, atlas_numbers, atlas_verdict
 from .atlas.page import render_atlas
 from .atlas.sums import refuse_cells, sums_of
+from .demo import DEMO_PICTURE, holds_a_demo
 from .findings.finding import Finding
 from .findings.summary import findings, next_steps, numbers, verdict
 from .new_samples import analyse_new_samples
@@ -36,6 +39,18 @@ Study: TypeAlias = Scan | Atlas
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", multiqc.FILE_NAME, "report.html")
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
+SCAN_FILES = ResultFiles(
+    {
+        "flagged_cells.tsv": starts_with("sample\t(cell_type\t)?variable\t.*residual"),
+        "samples.tsv": starts_with("sample.*\t(outliers|ddc)_n_flagged|sample\tcell_type\t.*(n_cells|total_counts)"),
+        "result.h5ad": holds_result("prepare outliers", "prepare ddc", "scan"),
+        "summary.json": starts_with(r"{\s+format: .*\s+samples_in: "),
+        multiqc.FILE_NAME: starts_with(r"{\s+id: wrapomics_"),
+        "report.html": starts_with("(?s)<!doctype html>.*: wrapomics scan</title>"),
+        _FEATURES: starts_with("variable\t(blank_ratio|rsd)\t"),
+        DEMO_PICTURE: lambda path: holds_a_demo(path.parent) and starts_with("(?s).{0,200}Matplotlib")(path),
+    }
+)
 _MAX_EMPTY = 0.25  # of the rows; more would pass for typical, so they are left out before the checks
 
 
@@ -52,6 +67,8 @@ def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, l
 
 def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, reference: AnnData | None = None) -> Study:
     """Scan samples as they are or against a reference, the sums of single cells, or those of each cell type."""
+    for name in options.report_columns:
+        column(data, "obs", name)
     if reference is not None:
         return analyse_new_samples(data, reference, options, unmatched)
     if options.pseudobulk is None and not options.published:
@@ -60,6 +77,8 @@ def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, refere
         data, empty = _without_empty_rows(data, options)
         return replace(analyse(data, options, unmatched), empty=empty)
     sums = sums_of(data, options)
+    if lost := [name for name in options.report_columns if name not in sums.adata.obs]:
+        raise ValueError(f"The report cannot show {listed(lost)}, which varies among the cells of a sum.")
     if options.cell_type:
         return analyse_types(sums, unmatched, dict(data.uns.get("read", {})))
     scan = analyse(sums_as_samples(sums, np.arange(sums.adata.n_obs)), sums.options, unmatched, sums.n_cells)
@@ -85,23 +104,6 @@ def plain_summary(study: Study) -> dict[str, Any]:
     return atlas_numbers(study, atlas_findings(study)) if isinstance(study, Atlas) else numbers(study)
 
 
-def file_names(study: Study) -> list[str]:
-    """Return the names of the files that `write_files` writes for this study."""
-    return [*FILE_NAMES, *[_FEATURES] * (isinstance(study, Scan) and bool(len(study.features.columns)))]
-
-
-def remove_stale_files(study: Study, folder: Path, inputs: Sequence[Path | None]) -> None:
-    """Remove what an earlier scan wrote to the folder and this one does not, as it would describe another study."""
-    path = folder / _FEATURES
-    if _FEATURES not in file_names(study) and path.is_file():
-        if any(each is not None and each.exists() and path.samefile(each) for each in inputs):
-            return
-        with path.open("rb") as file:
-            is_ours = file.read(20).startswith((b"variable\tblank_ratio", b"variable\trsd\t"))
-        if is_ours:
-            path.unlink()
-
-
 def _row_for_each_sample(study: Study) -> pd.DataFrame:
     """Return the samples' results. A donor has the totals of its cell types, and a blank has none."""
     if isinstance(study, Atlas):
@@ -114,7 +116,8 @@ def _row_for_each_sample(study: Study) -> pd.DataFrame:
 
 
 def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
-    """Write the files of `file_names` to an empty folder."""
+    """Write the study's files to an empty folder."""
+    provenance = provenance._replace(warnings=list(map(without_paths, provenance.warnings)))
     write_table(study.cells, folder / "flagged_cells.tsv", None)
     if isinstance(study, Atlas):
         write_table(study.samples, folder / "samples.tsv", None)
@@ -122,7 +125,7 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
     else:
         samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
         write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
-        if _FEATURES in file_names(study):
+        if len(study.features.columns):
             write_table(study.features, folder / _FEATURES, "variable")
         stored, page = narrowed(study.adata), render(study, provenance)
     write_store(stored, folder / "result.h5ad", compressed=True)

@@ -10,7 +10,7 @@ from .._runtime.messages import warn
 from .._scan.api import reference_path
 from .._types import PreparedKind
 from ..core._counts.options import CountOptions
-from ..io._5_writing.atomic import check_not_existing, check_not_input
+from ..io._4_sheets.sheet import Unmatched
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with
@@ -18,7 +18,7 @@ from ._commands import CoexpressionCommand, TableCommand
 from ._console import Console
 
 
-def read_table(
+def read_matched(
     command: TableCommand,
     console: Console,
     *,
@@ -26,8 +26,8 @@ def read_table(
     sample_column: str | None = None,
     lazy: bool | int = False,
     keep_unlisted: bool = False,
-) -> AnnData:
-    """Read the table with its sample sheet, and say how it was read."""
+) -> tuple[AnnData, Unmatched]:
+    """Read the table with its sample sheet, and say how it was read. Also returns the samples that did not match."""
     read_options = ReadOptions(
         sample_column=sample_column,
         keep_unlisted=keep_unlisted,
@@ -43,11 +43,16 @@ def read_table(
         quantity=command.quantity,
         pivot=command.pivot if command.pivot and all(command.pivot) else None,
     )
-    adata, notes = read_with(command.table, samples, read_options.checked(), lazy)
+    adata, notes, unmatched = read_with(command.table, samples, read_options.checked(), lazy)
     console.say(adata.uns["read"]["summary"])
-    for note in notes:
+    for note in notes + (unmatched.notes() if reference_of(command) is None else []):
         warn(note)
-    return adata
+    return adata, unmatched
+
+
+def read_table(command: TableCommand, console: Console, **options: Any) -> AnnData:
+    """Return the data of `read_matched`."""
+    return read_matched(command, console, **options)[0]
 
 
 def reference_of(command: TableCommand) -> Path | None:
@@ -70,13 +75,3 @@ def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[
     keywords = {"kind": command.kind, "depth": depth, "within": within}
     CountOptions.among(keywords)
     return keywords
-
-
-def check_output_folder(folder: Path, names: list[str], inputs: list[Path | None], force: bool) -> None:
-    """Raise if files of these names cannot be written to the folder, or would replace something that they may not."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"The output must be a folder, and {str(folder)!r} is a file.")
-    targets = [folder / name for name in names]
-    check_not_input(targets, inputs)
-    if not force:
-        check_not_existing(targets, "Choose another folder with -o, or pass --force.")

@@ -19,14 +19,13 @@ from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column, stored_method
 from ..core._modules.options import ModuleOptions
-from ..io._5_writing.atomic import staged
-from ..io._5_writing.modules import MODULE_FILES, write_module_files
+from ..io._5_writing.modules import COMMAND_FILES, MODULE_FILES, write_module_files
 from ..io._5_writing.stores import check_storable, write_store
 from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ._commands import ModulesCommand
 from ._console import Console, printable
-from ._inputs import check_output_folder, checked_kind, count_keywords, read_table, reference_of
+from ._inputs import checked_kind, count_keywords, read_table, reference_of
 
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
@@ -70,7 +69,7 @@ def _save_picture(draw: Callable[[], Any], path: Path) -> None:
     matplotlib.use("Agg")
     with held_warnings(), warnings.catch_warnings():  # ours were given for the table, which has all names in full
         warnings.filterwarnings("ignore", "Glyph")
-        draw().figure.savefig(path, dpi=150)
+        draw().figure.savefig(path, dpi=150, metadata={"Software": "wrapomics"})
 
 
 def _write_preservation(stored: StoredModules, folder: Path) -> None:
@@ -111,9 +110,8 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         if reference is None
         else [*_PRESERVATION_FILES, *(name for name in MODULE_FILES if name != "edges.tsv")]
     )
-    names = [*own, "result.h5ad", *_TRAIT_FILES]
-    check_output_folder(command.output, names, [command.table, command.samples, path], command.force)
-    with staged(command.output, names, overwrite=command.force) as stage:
+    inputs = [command.table, command.samples, path]
+    with COMMAND_FILES.staged(command.output, [*own, "result.h5ad"], inputs, overwrite=command.force) as stage:
         lazy = LAZY_ABOVE if are_cells else False
         adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
         check_storable(adata, stage)
@@ -138,16 +136,10 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
             _write_preservation(stored, stage)
         write_store(adata, stage / "result.h5ad")
         traits = _write_traits(command, adata, stage, console)
-        if traits is None:
-            del names[-len(_TRAIT_FILES) :]
-    for name in (
-        {*MODULE_FILES, *_TRAIT_FILES, *_PRESERVATION_FILES} - set(names) if command.force else ()
-    ):  # of other modules
-        (command.output / name).unlink(missing_ok=True)
     summaries = _summaries(stored, traits)
     if command.json:
         sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
-        console.print_json(sizes | {"modules": summaries, "outputs": [str(command.output / name) for name in names]})
+        console.print_json(sizes | {"modules": summaries, "outputs": COMMAND_FILES.written(command.output)})
         return
     verb = "Found" if reference is None else "Tested"
     print(f"{verb} {counted(len(summaries), 'module')}, with {stored.labels().count():,} of {adata.n_vars:,} genes.")

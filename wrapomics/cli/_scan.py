@@ -1,5 +1,6 @@
 """``wrapomics scan`` and ``wrapomics demo``."""
 
+import re
 import shlex
 import sys
 from collections.abc import Iterator
@@ -12,27 +13,16 @@ from .._scan.api import LAZY_ABOVE, read_reference
 from .._scan.atlas.sheet import with_sheet_of_cells
 from .._scan.demo import DEMO_PICTURE, add_demo, holds_a_demo
 from .._scan.options import ScanOptions
-from .._scan.report.page import Provenance
+from .._scan.report.page import Provenance, without_folders
 from .._scan.results import Scan
-from .._scan.study import (
-    FILE_NAMES,
-    conclusions,
-    file_names,
-    plain_summary,
-    remove_stale_files,
-    scan_study,
-    summary_lines,
-    write_files,
-)
+from .._scan.study import FILE_NAMES, SCAN_FILES, conclusions, plain_summary, scan_study, summary_lines, write_files
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
-from ..io._5_writing.atomic import staged
 from ..io._5_writing.stores import check_storable
 from ..io._common.frames import column_name
-from ..io._read import unmatched_in
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
-from ._inputs import check_output_folder, checked_kind, read_table, reference_of
+from ._inputs import checked_kind, read_matched, reference_of
 
 _EXIT_FINDING = 3
 _CONNECT_SECONDS = 15  # arbitrary
@@ -61,6 +51,7 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
         order=command.order and column_name(command.order),
         qc=command.qc,
         blanks=tuple(filter(None, command.blank)) if command.blank else None,
+        report_columns=tuple(dict.fromkeys(map(column_name, command.report_column or ()))),
         kind=checked_kind(command.prepare),
         layer=command.layer,
         fdr=command.fdr,
@@ -71,15 +62,23 @@ def _scan_options(command: ScanCommand) -> ScanOptions:
     )
 
 
+def _typed(word: str) -> str:
+    """Return a word of the command line without the folders of a path, which may be joined to its option."""
+    option, value = re.fullmatch(r"(--[\w-]+=|-\w|)(.*)", word, re.DOTALL).groups()  # type: ignore[union-attr]
+    return str(option + without_folders(value))
+
+
 def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -> None:
     """Read, analyse, write the files, and print the findings."""
     names = [*FILE_NAMES, *[DEMO_PICTURE] * is_demo]
     scan_options, reference = _scan_options(command), reference_of(command)
     inputs = [command.table, command.samples, reference]
-    check_output_folder(command.output, names, inputs, command.force)
-    with staged(command.output, names, overwrite=command.force) as stage, _cluster(command.scheduler):
+    with (
+        SCAN_FILES.staged(command.output, names, inputs, overwrite=command.force) as stage,
+        _cluster(command.scheduler),
+    ):
         lazy = True if command.scheduler else LAZY_ABOVE
-        adata = read_table(
+        adata, unmatched = read_matched(
             command,
             console,
             samples=None if command.pseudobulk else command.samples,
@@ -87,28 +86,23 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
             lazy=lazy,
             keep_unlisted=True,
         )
-        unmatched = unmatched_in(adata)
         if scan_options.pseudobulk:
             notes, unmatched = with_sheet_of_cells(
                 adata, command.samples, scan_options.pseudobulk, command.sample_column
             )
-            warn_once(notes)
+            warn_once(notes + unmatched.notes())
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
         scan = scan_study(adata, scan_options, unmatched, None if reference is None else read_reference(reference))
-        names += [name for name in file_names(scan) if name not in names]
-        check_output_folder(command.output, names, inputs, command.force)
         for step in scan.steps:
             console.say(step)
         if is_demo and isinstance(scan, Scan):
             add_demo(scan, stage)
-        typed = shlex.join(["wrapomics", *sys.argv[1:]])
+        typed = shlex.join(["wrapomics", *map(_typed, sys.argv[1:])])
         write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
-    if command.force:
-        remove_stale_files(scan, command.output, inputs)
     if command.json:
-        console.print_json(plain_summary(scan) | {"outputs": [str(command.output / name) for name in names]})
+        console.print_json(plain_summary(scan) | {"outputs": SCAN_FILES.written(command.output)})
     else:
         print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
     if command.fail_on is not None and any(

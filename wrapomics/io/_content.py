@@ -53,7 +53,7 @@ from ._4_sheets.orientation import (
 )
 from ._4_sheets.sheet import SampleSheet
 from ._common.errors import FileContentError
-from ._common.frames import annotation_frame, infer_column, unescape_formula
+from ._common.frames import annotation_frame, infer_column, short_names, unescape_formula
 from ._common.options import ReadOptions
 
 # In other formats every column of values is a sample, and an empty one has failed.
@@ -147,7 +147,7 @@ def _from_table(table: Table) -> Content:
         "annotation_before": list(down.columns[is_read & ~trailing]) or None,
         "annotation_after": list(down.columns[is_read & trailing]) or None,
     }
-    sentences = table.choices + ([f"Annotation: {listed(names, 6)}."] if names else [])
+    sentences = table.choices + ([f"Annotation: {listed(short_names(names), 6)}."] if names else [])
     return Content(adata, table.format, table.samples_in or "columns", details, sentences, table.warnings)
 
 

@@ -10,18 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._runtime.memory import TooLargeError
-from .._runtime.messages import counted, option_text, warn
+from .._runtime.messages import counted, option_text, warn_once
 from .._slots.reading import stored_method
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
 from ._4_sheets.sheet import SampleSheet, Unmatched
 from ._common.errors import FileContentError, SheetMismatchError
-from ._common.frames import annotation_frame, name_warnings, short_names
+from ._common.frames import annotation_frame, name_warnings, short_names, without_paths
 from ._common.options import ReadOptions
 from ._content import read_content, read_sheet
 
@@ -69,7 +68,7 @@ def _sample_sheet(samples: SampleSheetLike | None, options: ReadOptions) -> Samp
 
 
 def unmatched_in(adata: AnnData) -> Unmatched:
-    """Return the samples that did not match their sheet when the data was read."""
+    """Return the samples that did not match their sheet when the data was read. Only format 1 has their names."""
     entry = adata.uns["read"] if stored_method(adata, "read") == "read" else {}
     return Unmatched(*([str(name) for name in entry.get(field, ())] for field in Unmatched._fields))
 
@@ -88,8 +87,8 @@ def with_sheet(
 
 def read_with(
     path: Path, samples: SampleSheetLike | None, options: ReadOptions, lazy: bool | int
-) -> tuple[AnnData, list[str]]:
-    """Read a file and its sample sheet. Returns the data, and warnings.
+) -> tuple[AnnData, list[str], Unmatched]:
+    """Read a file and its sample sheet. Returns the data, warnings, and the samples that did not match.
 
     ``lazy`` may be a size in bytes, above which a store stays on disk.
     """
@@ -107,23 +106,25 @@ def read_with(
     if kind not in {"h5ad", "zarr", "10x", "loom"} and (short := short_names(names)) != names:
         adata.obs["original_name"] = pd.Categorical(names)
         adata.obs_names = pd.Index(short, dtype=object)
+    unmatched = Unmatched()
     if sheet is not None:
-        annotation = sheet.annotate(names, options.keep_unlisted)
-        details |= {field: np.array(own, object) for field, own in annotation.unmatched._asdict().items() if own}
+        annotation = sheet.annotate(names, options.keep_unlisted, list(adata.obs_names))
+        unmatched = annotation.unmatched
+        details |= {f"n_{field}": len(own) for field, own in unmatched._asdict().items() if own}
         _add_to_obs(adata, annotation.columns)
         notes += annotation.warnings
     summary = (
         f"Read {path.name} as {'a plain table' if kind == 'table' else kind}: {counted(adata.n_obs, 'sample')} in "
         f"{samples_in} and {counted(adata.n_vars, 'variable')} in {'rows' if samples_in == 'columns' else 'columns'}."
     )
-    summary = " ".join([summary, *sentences])
+    summary = without_paths(" ".join([summary, *sentences]))
     if sheet is not None:
         column = f"column {annotation.matched_by!r}" if annotation.matched_by else "row names"
         summary += f" Samples were matched by the sheet's {column}{annotation.how and ', ' + annotation.how}."
     summary = summary.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
     details = {name: value for name, value in details.items() if value is not None}
     adata.uns["read"] = record({"method": "read"}, source=kind, samples_in=samples_in, summary=summary, **details)
-    return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names))
+    return adata, notes + name_warnings(list(adata.obs_names), list(adata.var_names)), unmatched
 
 
 def read(
@@ -221,9 +222,8 @@ def read(
         quantity=quantity,
         pivot=pivot,
     )
-    adata, notes = read_with(Path(path).expanduser(), samples, options.checked(), bool(lazy))
+    adata, notes, unmatched = read_with(Path(path).expanduser(), samples, options.checked(), bool(lazy))
     if verbose:
         print(adata.uns["read"]["summary"], file=sys.stderr)
-    if notes:
-        warn(" ".join(notes))
+    warn_once(notes + unmatched.notes())
     return adata

@@ -113,7 +113,7 @@ def sums_as_samples(sums: Sums, rows: np.ndarray) -> AnnData:
     """Return some sums under the names of their samples, without the column of types."""
     obs = sums.adata.obs.iloc[rows].set_axis(pd.Index(sums.samples[rows], dtype=object))
     obs = obs[list(dict.fromkeys([*users_columns(sums.adata, "obs"), sums.n_cells]))]
-    if sums.options.cell_type not in sums.options.named_columns:
+    if sums.options.cell_type not in (*sums.options.named_columns, *sums.options.report_columns):
         obs = obs.drop(columns=sums.options.cell_type or [])
     return AnnData(sums.adata.X[rows], obs=obs.copy(), var=sums.adata.var.copy())
 

@@ -41,6 +41,12 @@ def findings(scan: Scan) -> list[Finding]:
         found = [finding for part in _PARTS for finding in part(scan)]
     else:
         found = unmatched_findings(scan) + new_sample_findings(scan, scan.reference) + value_findings(scan)
+    n_spare = scan.adata.uns.get("read", {}).get("n_only_in_sheet")
+    if n_spare and not scan.unmatched.only_in_sheet and scan.reference is None:  # they were named when it was read
+        text = f"The sheet listed {counted(int(n_spare), 'sample')} that the table lacks."
+        found.append(
+            Finding("look", "sheet", "samples", text, "Check that no sample was lost on the way to the table.")
+        )
     found += [unchecked(topic, reason) for topic, reason in scan.skipped.items()]
     return most_urgent_first(found)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import platform
 from importlib.metadata import version
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from ..._version import __version__
@@ -16,7 +17,6 @@ from .plot_data import plot_data
 from .selection import Selection
 from .tables import report_tables
 
-_SHARED_ROOM = 1.25  # several scans on a page share the room of so many, which keeps ten of them under 15 MB
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 
 
@@ -26,6 +26,13 @@ class Provenance(NamedTuple):
     title: str
     command: str
     warnings: list[str]
+
+
+def without_folders(argument: str | os.PathLike[str]) -> str:
+    """Return only the name of a path that leads out of the working folder, as it tells of users and projects."""
+    path = PurePath(argument)
+    is_outside = path.anchor or any(part == ".." or part.startswith("~") for part in path.parts[:1])
+    return path.name if is_outside and path.name else str(argument)
 
 
 def _filled(template: str, **values: Any) -> str:
@@ -46,8 +53,8 @@ def render_page(template: str, **values: Any) -> str:
     return _filled(template, versions=versions, plotly=get_plotlyjs(), **values)
 
 
-def _section_values(scan: Scan, found: list[Finding], room: float = 1.0) -> dict[str, Any]:
-    shown, read = Selection.of(scan, room), scan.adata.uns.get("read")
+def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None) -> dict[str, Any]:
+    shown, read = Selection.of(scan, found, n_scans), scan.adata.uns.get("read")
     data, tables = plot_data(scan, shown, found), report_tables(scan, shown)
     return {
         "options": scan.options,
@@ -65,7 +72,7 @@ def _section_values(scan: Scan, found: list[Finding], room: float = 1.0) -> dict
 
 def render_sections(scan: Scan, found: list[Finding], notes: list[str], n_scans: int) -> str:
     """Return the HTML of a scan's tables and plots, with its warnings, for a page that shows several scans."""
-    return _filled("sections.html", notes=notes, **_section_values(scan, found, min(_SHARED_ROOM / n_scans, 1.0)))
+    return _filled("sections.html", notes=notes, **_section_values(scan, found, n_scans))
 
 
 def render(scan: Scan, provenance: Provenance) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._matrix import Matrix
 from ..._slots.batch import SIGNIFICANCE_LEVEL
 from ..._slots.reading import column, read_matrix
-from ...core._linear.columns import quantity_values
+from ...core._linear.columns import as_strata, quantity_values
 from ...core._linear.traits import Trait
 from ...pl import _colours as colours
 from ...pl._canvas import PALETTE
@@ -56,7 +56,8 @@ def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
         "inCellmap": shown.n_cellmap_genes,
         "counts": view.counts()[shown.genes[: shown.n_cellmap_genes]].tolist(),
         "nWithFlags": int(np.count_nonzero(view.counts())),
-        "ofReference": None if scan.context is None else packed(scan.context.X[:, shown.genes]),
+        # Each gene is sorted by itself, so that no sample of the reference can be pieced together.
+        "ofReference": None if scan.context is None else packed(np.sort(scan.context.X[:, shown.genes], axis=0)),
         "cutoff": view.cutoff,
         "deepest": colours.DEEPEST,
         "colours": [colours.as_hex(rgb) for rgb in palette],
@@ -70,6 +71,7 @@ def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
 def _column(scan: Scan, name: str, rows: np.ndarray, *, as_groups: bool = False) -> dict[str, Any]:
     """Return a column of the sheet: a quantity's values, or the names and codes of its groups."""
     labels = column(scan.adata, "obs", name)
+    labels = as_strata(labels) if name == scan.options.condition else labels
     if not as_groups and name not in scan.options.named_columns and Trait.of(labels).is_quantity:
         return {"name": name, "values": packed(quantity_values(labels)[rows])}
     groups = Groups.of(scan.adata.obs_names[rows], None, labels.iloc[rows])
@@ -92,8 +94,8 @@ def _reference(scan: Scan) -> dict[str, Any] | None:
     return {"n": scan.context.n_obs, "scores": packed(scan.context.obsm.get("X_pca", ()))}
 
 
-def _labels(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
-    """Return, for each column whose labels were checked, how far each sample lies towards another group."""
+def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, Any]]:
+    """Return, for each of the columns whose labels were checked, how far each sample lies towards another group."""
     if (checks := scan.checks) is None:
         return []
     return [
@@ -103,6 +105,7 @@ def _labels(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
             "accused": np.flatnonzero(checks.accused(name)[rows]).tolist(),
         }
         for name in checks.scored_labels()
+        if name in columns
     ]
 
 
@@ -144,8 +147,7 @@ def _associations(scan: Scan) -> dict[str, Any] | None:
 
 def plot_data(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
     """Return all that the plots need. Samples are in the order of the data."""
-    rows = shown.samples
-    columns = dict.fromkeys(scan.options.named_columns + scan.columns)
+    rows, columns = shown.samples, shown.columns
     return {
         "samples": [str(name) for name in scan.adata.obs_names[rows]],
         "nSamples": scan.adata.n_obs,
@@ -156,7 +158,7 @@ def plot_data(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, A
         "palette": PALETTE,
         "projections": _projections(scan, rows),
         "reference": _reference(scan),
-        "labels": _labels(scan, rows),
+        "labels": _labels(scan, rows, columns),
         "hidden": _hidden(scan, rows, found),
         "confounded": list(dict.fromkeys(each.column for each in found if each.kind == "confounded")),
         **run_data(scan, rows),

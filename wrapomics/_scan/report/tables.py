@@ -60,7 +60,8 @@ def _samples(scan: Scan, shown: Selection) -> Table:
     rows = shown.samples[np.lexsort((-scan.scores[shown.samples], ~scan.is_marked[shown.samples]))]
     obs = adata.obs.iloc[rows]
     finding = pd.Series(np.where(scan.deviates[rows], "deviates as a whole", ""), obs.index)
-    columns = [_Column(name, column(adata, "obs", name).iloc[rows]) for name in scan.options.named_columns]
+    names = dict.fromkeys([*scan.options.named_columns, *scan.options.report_columns])
+    columns = [_Column(name, column(adata, "obs", name).iloc[rows]) for name in names]
     if scan.checks is not None:
         stated = obs["qc_problem"].astype(str) + ", " + obs["qc_severity"].astype(str)
         finding = finding.where(obs["qc_problem"].isna().to_numpy(), stated.to_numpy())

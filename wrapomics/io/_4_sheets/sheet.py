@@ -79,6 +79,11 @@ class Unmatched(NamedTuple):
     only_in_table: Sequence[str] = ()
     only_in_sheet: Sequence[str] = ()
 
+    def notes(self) -> list[str]:
+        """Return a sentence on the sheet's spare rows. With a reference none is due: one sheet serves many patients."""
+        spare = self.only_in_sheet
+        return [f"The sample sheet also lists {listed(spare)}, which the data lacks."] if spare else []
+
 
 class Annotation(NamedTuple):
     """A sheet's columns in the order of the samples, the header of the column that named them, and warnings."""
@@ -251,10 +256,11 @@ class SampleSheet:
             )
         return rivals[0]
 
-    def annotate(self, names: Sequence[str], keep_unlisted: bool = False) -> Annotation:
+    def annotate(self, names: Sequence[str], keep_unlisted: bool = False, shown: Sequence[str] = ()) -> Annotation:
         """Match the sheet's rows to these samples, and raise if any sample has no row or several.
 
-        With ``keep_unlisted``, a minority of the samples may lack a row, and they get gaps.
+        With ``keep_unlisted``, a minority of the samples may lack a row, and they get gaps. Those are called by the
+        names that are ``shown``, if these differ.
         """
         match = self._choose(names)
         counts = Counter(match.theirs)
@@ -270,7 +276,7 @@ class SampleSheet:
             )
         order = np.array(match.rows())
         columns = [(name, values) for at, (name, values) in enumerate(self.columns) if at != match.column and name]
-        notes = [f"The sample sheet also lists {listed(dict.fromkeys(extra))}, which the data lacks."] if extra else []
+        notes = []
         if repeated := sorted(name for name in wanted if counts[name] > 1):
             differing = _differing_columns(columns, match)
             if (
@@ -288,8 +294,9 @@ class SampleSheet:
         columns = [
             (name, pd.Series(values).reindex(order).array if absent else values[order]) for name, values in columns
         ]
-        notes += [f"The sample sheet has no row for {listed(absent)}.{_hint(absent, extra)}"] if absent else []
-        unmatched = Unmatched(absent, list(dict.fromkeys(extra)))
+        hint, short = _hint(absent, extra) if absent else "", dict(zip(names, shown or names, strict=True))
+        unmatched = Unmatched([short[name] for name in absent], short_names(list(dict.fromkeys(extra))))
+        notes += [f"The sample sheet has no row for {listed(unmatched.only_in_table)}.{hint}"] if absent else []
         return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes, unmatched)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,35 @@ from ..._slots.gene_names import gene_names
 from ..._slots.modules import StoredModules
 from ..._slots.ownership import written_columns
 from .._common.frames import escape_formula
-from .atomic import check_not_existing, staged
+from .atomic import ResultFiles, holds_result, starts_with
 from .tables import write_table
 
 MODULE_FILES = ("nodes.tsv", "edges.tsv", "modules.gmt", "eigengenes.tsv")
+_OF_TRAITS, _OF_PRESERVATION = starts_with("module\ttrait\t"), starts_with("module\t.*\tdensity_reference\t")
+_EXPORTED = {
+    "nodes.tsv": starts_with("id\tlabel\tmodule\tmembership\thub_rank"),
+    "edges.tsv": starts_with("source\ttarget\tinteraction\tcorrelation\tmodule\n"),
+    "modules.gmt": starts_with(r"M\d+\twrapomics |\Z"),
+    "eigengenes.tsv": starts_with(r"sample(\tM\d+)*\n"),
+}
+
+
+def _is_plot(table_test: Callable[[Path], bool]) -> Callable[[Path], bool]:
+    """Return a test of whether a picture has our mark, or, as earlier releases set none, lies beside our table."""
+    is_marked, is_drawn = (starts_with(f"(?s).{{0,200}}Software.{name}") for name in ("wrapomics", "Matplotlib"))
+    return lambda path: is_marked(path) or (is_drawn(path) and table_test(path.with_suffix(".tsv")))
+
+
+COMMAND_FILES = ResultFiles(
+    {
+        "module_preservation.tsv": _OF_PRESERVATION,
+        "module_preservation.png": _is_plot(_OF_PRESERVATION),
+        **_EXPORTED,
+        "result.h5ad": holds_result("modules"),
+        "module_traits.tsv": _OF_TRAITS,
+        "module_traits.png": _is_plot(_OF_TRAITS),
+    }
+)
 
 
 def _nodes(stored: StoredModules) -> pd.DataFrame:
@@ -109,7 +135,7 @@ def write_modules(
     key
         The ``key_added`` of that run.
     overwrite
-        Replace earlier files.
+        Replace the files of an earlier export. Other files of these names are never replaced.
 
     Returns
     -------
@@ -127,8 +153,5 @@ def write_modules(
     """
     stored = StoredModules.of(adata, key)
     min_corr = between("min_corr", min_corr, 0, 1, ends=True)
-    folder = Path(folder).expanduser()
-    if not overwrite:
-        check_not_existing([folder / name for name in MODULE_FILES], "Choose another folder, or pass overwrite=True.")
-    with staged(folder, MODULE_FILES, overwrite=overwrite) as stage:
+    with ResultFiles(_EXPORTED).staged(Path(folder).expanduser(), MODULE_FILES, [], overwrite=overwrite) as stage:
         write_module_files(stored, stage, min_corr)

@@ -105,6 +105,15 @@ def short_names(names: Sequence[str]) -> list[str]:
     return list(names)
 
 
+def without_paths(message: str) -> str:
+    """Cut each absolute path that a message quotes down to its name, or to nothing if that was cut off."""
+
+    def name(found: re.Match[str]) -> str:
+        return "'...'" if found[1].endswith("...") else f"'{found[1]}'"
+
+    return re.sub(r"(?<![\w'])'(?:[A-Za-z]:)?[/\\](?:[^']*[/\\])?([^'/\\]+)'", name, message)
+
+
 def r_name(name: str) -> str:
     """Return the name that R's ``make.names`` makes of this one."""
     return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
