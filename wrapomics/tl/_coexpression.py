@@ -16,7 +16,7 @@ from ..core._counts.options import CountOptions
 from ..core._fastddc.graph import NeighborGraph
 from ..core._neighbors.api import checked_search, fit_and_search
 from ..core._neighbors.counts import count_neighbors
-from ..core._normalize.analysed import analysed
+from ..core._scaling.long_tails import unit_free
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..transforms import TransformLike
 
@@ -87,9 +87,9 @@ def coexpression(
     var = {}
     with running(n_jobs, progress):
         if counts is None:
-            values = analysed(matrix, kind or "auto")
-            knn = fit_and_search(values.matrix, scaling, k, min_corr, search)
-            params = scaling.params() | {"values": values.kind}
+            values = unit_free(matrix, kind or "auto", scaling)
+            knn = fit_and_search(values, scaling, k, min_corr, search)
+            params = scaling.params() | {"values": values.description or "as they are"}
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
                 varp[f"{key}_pvalues"] = None  # those of the result that this replaces
         else:

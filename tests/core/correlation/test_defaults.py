@@ -132,3 +132,29 @@ def test_the_papers_filling_is_positive_semidefinite_whatever_the_columns(quiet)
     X[:, 0] = np.arange(12) < 2
     for matrix in (wo.corr(X, pairwise=False), wo.cov(X)):
         assert np.linalg.eigvalsh(np.nan_to_num(matrix))[0] > -1e-10
+
+
+@pytest.mark.parametrize("n", [40, 3000])
+def test_a_long_tail_is_no_outlier_and_hides_none(n):
+    x, y = (np.exp(1.5 * each) for each in pairs(n, 30))
+    frame = pd.DataFrame(np.hstack([x, y])).add_prefix("lab").assign(age=np.linspace(20, 80, n))
+    clean = np.array([wo.corr(x[:, j], y[:, j]) for j in range(30)])
+    assert clean.mean() == pytest.approx(0.78, abs=0.04)
+    close(np.diag(frame.wrap.corr(kind="auto").iloc[:30, 30:60]), clean)
+    assert np.diag(frame.wrap.corr(kind="none").iloc[:30, 30:60]).mean() < 0.5
+    x[: n // 20], y[: n // 20] = 1e6, 1e-6
+    assert np.mean([wo.corr(x[:, j], y[:, j]) for j in range(30)]) > 0.7
+
+
+def test_a_long_tail_gives_no_large_distances_and_hides_no_neighbour():
+    frame = pd.DataFrame(np.exp(1.5 * np.hstack(pairs(500, 2))))
+    distances, cutoff = frame.wrap.mahalanobis(return_cutoff=True)
+    assert (distances > cutoff).mean() < 0.03
+    close(frame.wrap.neighbors(k=1).correlations[0][:2], np.diag(frame.wrap.corr(), 2))
+
+
+def test_a_second_group_beyond_the_breakdown_point_is_ranked():
+    rng = np.random.default_rng(0)
+    is_high = np.arange(200) < 70
+    x, y = rng.normal(100, 1, (2, 200)) + 30 * is_high
+    close(wo.corr(x, y), stats.spearmanr(x, y).statistic)

@@ -35,7 +35,8 @@ from ..._types import (
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
 from .._counts.options import CountOptions
-from .._normalize.analysed import Analysed, analysed
+from .._normalize.analysed import analysed
+from .._scaling.long_tails import unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.ties import fit_bounded
 from .estimating import PairOptions, Side, correlate, correlate_matched
@@ -74,10 +75,10 @@ def _notes(x: Side, y: Side | None) -> list[str]:
     return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
 
 
-def _with_kind(table: StatisticResult, values: Analysed) -> StatisticResult:
+def _with_kind(table: StatisticResult, kind: str) -> StatisticResult:
     """Record in a pandas object what the values were taken for, if they were changed."""
-    if values.preparation is not None and isinstance(table, pd.DataFrame | pd.Series):
-        table.attrs["kind"] = values.kind if values.kind != "none" else "logs with zeros for gaps"
+    if kind and isinstance(table, pd.DataFrame | pd.Series):
+        table.attrs["kind"] = kind
     return table
 
 
@@ -102,14 +103,17 @@ def _corr(
         if not is_matched:
             check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
         of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
-        values = analysed(first, arguments["kind"] or "auto")
-        x = Side.fit(values.matrix, scaling)
-        y = second and Side.fit(analysed(second, arguments["kind"] or "auto").matrix, of_traits)
+        values = unit_free(first, arguments["kind"] or "auto", scaling)
+        x = Side.fit(values, scaling)
+        y = second and Side.fit(unit_free(second, arguments["kind"] or "auto", of_traits), of_traits)
         r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
     warn_once(_notes(x, y))
     r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
     of_pairs = partial(labelled_pairs, x=first.labels, y=second and second.labels)
-    tables = [_with_kind((first.labels.per_variable if is_matched else of_pairs)(each), values) for each in (r, *p)]
+    tables = [
+        _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), values.description)
+        for each in (r, *p)
+    ]
     return CorrResult(*tables) if p else tables[0]
 
 
@@ -182,8 +186,9 @@ def corr(
     """Compute robust correlations: Pearson's correlations of the wrapped variables.
 
     With gaps, each pair uses the rows that it shares. A pair with a variable that cannot be wrapped, such as a 0/1
-    label or a column of mostly zeros, gets Spearman's correlation. A constant or non-numeric variable has NaN
-    correlations, and Booleans count as 0 and 1.
+    label or a column of mostly zeros, gets Spearman's correlation. In a table of under 100 variables, long tails get
+    logs first. A constant or non-numeric variable has NaN correlations, and Booleans count as 0 and 1. The method as
+    published is ``kind="none", scale="mcd", pairwise=False``.
 
     Parameters
     ----------
@@ -299,4 +304,4 @@ def cov(
         transformed = fit_bounded(values.matrix, scaling)
         table = covariance(transformed)
     warn_once(transformed.fit.notes(matrix.labels))
-    return _with_kind(labelled_pairs(table.astype(matrix.dtype, copy=False), matrix.labels, None), values)
+    return _with_kind(labelled_pairs(table.astype(matrix.dtype, copy=False), matrix.labels, None), values.description)

@@ -13,8 +13,9 @@ from ..._matrix import Matrix, paired
 from ..._runtime.checks import as_seed, whole_number
 from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import parallel_map, running, spans
-from ..._types import MatrixLike, Seed
+from ..._types import DataKind, MatrixLike, Seed
 from ...transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
+from .._normalize.analysed import analysed
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS, median_mad
 from .distance_covariance import DistanceCorrelation
@@ -25,6 +26,8 @@ _TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, what
 
 class DcorKeywords(TransformKeywords, RunKeywords, total=False):
     """The options of `dcor`."""
+
+    kind: DataKind
 
 
 class DcorTestKeywords(DcorKeywords, total=False):
@@ -81,9 +84,9 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
     return out, tied
 
 
-def _prepare(x: MatrixLike, y: MatrixLike, transform: Transform) -> DistanceCorrelation:
+def _prepare(x: MatrixLike, y: MatrixLike, kind: DataKind, transform: Transform) -> DistanceCorrelation:
     """Drop the incomplete rows, transform both sides, and set up their distance correlation."""
-    both = [_numbers(matrix) for matrix in paired(x, y)]
+    both = [_numbers(analysed(matrix, kind).matrix) for matrix in paired(x, y)]
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
     n = int(complete.sum())
     notes = []
@@ -110,6 +113,7 @@ def dcor(
     x: MatrixLike,
     y: MatrixLike,
     *,
+    kind: DataKind = "auto",
     transform: TransformLike = "sigmoid",
     b: float | None = None,
     c: float | None = None,
@@ -126,6 +130,7 @@ def dcor(
     ----------
     x, y
         Vectors, or matrices with samples in rows.
+    {analysed_kind}
     transform
         ``"pearson"`` gives the classical distance correlation.
     {b, c, n_jobs, progress}
@@ -149,7 +154,7 @@ def dcor(
     0.44
     """
     with running(n_jobs, progress):
-        statistic = _prepare(x, y, _resolve(transform, b, c))
+        statistic = _prepare(x, y, kind, _resolve(transform, b, c))
         return math.sqrt(statistic.squared(statistic.observed[None])[0])
 
 
@@ -159,6 +164,7 @@ def dcor_test(
     y: MatrixLike,
     *,
     n_permutations: int = 999,
+    kind: DataKind = "auto",
     transform: TransformLike = "sigmoid",
     b: float | None = None,
     c: float | None = None,
@@ -174,7 +180,7 @@ def dcor_test(
         Vectors, or matrices with samples in rows.
     n_permutations
         The smallest possible p-value is 1 / (1 + this).
-    {transform, b, c, rng, n_jobs, progress}
+    {analysed_kind, transform, b, c, rng, n_jobs, progress}
 
     Returns
     -------
@@ -197,7 +203,7 @@ def dcor_test(
     trials = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
     with running(n_jobs, progress):
-        statistic = _prepare(x, y, _resolve(transform, b, c))
+        statistic = _prepare(x, y, kind, _resolve(transform, b, c))
         observed = float(statistic.squared(statistic.observed[None])[0])
 
         def reached(span: slice) -> int:

@@ -15,6 +15,7 @@ from ..._runtime.checks import one_of, whole_number
 from ..._runtime.parallel import parallel_map, spans
 from ...theory import xi_inverse
 from ...transforms import Spearman, _Ranks
+from .._scaling.long_tails import UnitFree
 from .._scaling.options import StandardizeOptions
 from .._scaling.ties import Shape, fit_bounded, need_ranks, shapes
 from .._scaling.transformed import TransformedData
@@ -48,23 +49,25 @@ class PairOptions:
 
 
 class Side(NamedTuple):
-    """One table of variables: its values, the options that they are transformed by, and the result."""
+    """One table of variables: its values, the options that they are transformed by, the result, and shapes."""
 
     matrix: Matrix
     scaling: StandardizeOptions
     data: TransformedData
+    shapes: np.ndarray
 
     @classmethod
-    def fit(cls, matrix: Matrix, scaling: StandardizeOptions) -> Side:
+    def fit(cls, values: UnitFree, scaling: StandardizeOptions) -> Side:
         """Fit the transform, which also settles the rule for zeros."""
-        data = fit_bounded(matrix, scaling)
-        return cls(matrix, data.fit.scaling if scaling.wraps else scaling, data)
+        data = fit_bounded(values.matrix, scaling)
+        own = np.where(values.is_irregular, Shape.irregular, shapes(data))
+        return cls(values.matrix, data.fit.scaling if scaling.wraps else scaling, data, own)
 
     def ranked(self, positions: np.ndarray) -> Side:
         """Return some of the variables as ranks."""
         part = self.matrix.columns(positions).loaded()
         part = part.like(part.values)
-        return Side.fit(part, replace(self.scaling, transform=Spearman()))
+        return Side.fit(UnitFree(part), replace(self.scaling, transform=Spearman()))
 
 
 def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
@@ -87,7 +90,7 @@ def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> 
     if has_gaps and options.pairwise:
         r, n, is_refitted = shared_correlation(first, second, min_rows=min_rows, exact=exact, count=options.pvalues)
         rows, columns = np.nonzero(is_refitted)
-        is_needed = ~need_ranks(shapes(first)[rows], shapes(second or first)[columns])
+        is_needed = ~need_ranks(x.shapes[rows], (y or x).shapes[columns])
         pairs = rows[is_needed], columns[is_needed]
         if len(pairs[0]):
             r[pairs] = refitted([side.matrix for side in sides], [side.scaling for side in sides], pairs)
@@ -111,8 +114,8 @@ def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> 
 
 def _blocks(side: Side) -> list[tuple[Shape, np.ndarray]]:
     """List the variables that vary by their shape, in blocks that are small enough to be ranked."""
-    own, width = shapes(side.data), max(LARGE_PART_CELLS // side.matrix.shape[0], 1)
-    groups = {shape: np.flatnonzero((own == shape) & side.data.varies) for shape in Shape}
+    width = max(LARGE_PART_CELLS // side.matrix.shape[0], 1)
+    groups = {shape: np.flatnonzero((side.shapes == shape) & side.data.varies) for shape in Shape}
     return [(shape, group[span]) for shape, group in groups.items() for span in spans(len(group), width)]
 
 
@@ -137,7 +140,7 @@ def correlate_matched(x: Side, y: Side, options: PairOptions) -> list[np.ndarray
     """Return the diagonals of what `correlate` gives: each variable of x with the one in its place in y."""
 
     def part(side: Side, span: slice) -> Side:
-        return Side(side.matrix.columns(span), side.scaling, side.data.columns(span))
+        return Side(side.matrix.columns(span), side.scaling, side.data.columns(span), side.shapes[span])
 
     def diagonals(span: slice) -> list[np.ndarray]:
         return [table.diagonal() for table in correlate(part(x, span), part(y, span), options)]

@@ -22,6 +22,7 @@ from ..._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, S
 from ...theory._integrals import constants
 from ...transforms import TransformLike
 from .._normalize.analysed import analysed
+from .._scaling.long_tails import unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import identity_standardizer
 from .._scaling.status import Status
@@ -306,7 +307,8 @@ def mahalanobis(
 ) -> pd.Series | FloatArray | tuple[pd.Series | FloatArray, float]:
     """Compute each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
 
-    The distances are not squared. A row with gaps is measured on the variables that it has.
+    The distances are not squared. A row with gaps is measured on the variables that it has. In a table of
+    under 100 variables, long tails get logs first, unless ``kind="none"``.
 
     Parameters
     ----------
@@ -340,7 +342,7 @@ def mahalanobis(
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):
-        matrix = analysed(matrix, kind).matrix
+        matrix = unit_free(matrix, kind, scaling).matrix
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
         values = np.minimum(fit.distances(matrix), np.finfo(matrix.dtype).max).astype(matrix.dtype)
     distances = matrix.labels.per_row(values, "distance")

@@ -28,8 +28,10 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
+from .._correlation.estimating import PairOptions, Side, correlate
 from .._counts.options import CountOptions
-from .._normalize.analysed import analysed
+from .._normalize.evidence import MANY_VARIABLES
+from .._scaling.long_tails import UnitFree, unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.standardize import check_shape
 from .._scaling.status import STATUS_NAMES
@@ -102,14 +104,19 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     return knn._replace(neighbors=positions, correlations=r)
 
 
-def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
-    """Load the sample of ``fit_rows`` rows, and fit the transform on it."""
+def _sample(matrix: Matrix, scaling: StandardizeOptions) -> Matrix:
+    """Load the sample of ``fit_rows`` rows."""
     check_shape(matrix)
     if matrix.shape[1] < 2:
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
     sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
     sample.labels = matrix.labels
-    return fit_bounded(sample, replace(scaling, fit_rows=None))
+    return sample
+
+
+def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
+    """Load the sample of ``fit_rows`` rows, and fit the transform on it."""
+    return fit_bounded(_sample(matrix, scaling), replace(scaling, fit_rows=None))
 
 
 def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:
@@ -117,14 +124,29 @@ def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:
     return whole_number("k", k, 1), one_of("search", search, get_args(SearchMethod))
 
 
+def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
+    """Read the neighbours off the whole matrix of `wrapomics.corr`."""
+    r = correlate(side, None, PairOptions(pairwise=True, min_periods=None, consistent=False, pvalues=False))[0]
+    np.fill_diagonal(r, np.nan)
+    order = np.argsort(-abs(r), axis=1, kind="stable")[:, : min(k, len(r) - 1)]
+    strongest = np.take_along_axis(r, order, axis=1)
+    is_found = abs(strongest) >= min_corr
+    return KNNResult(
+        np.where(is_found, order, -1).astype(np.int32), np.where(is_found, strongest, np.nan), "exact", 1.0
+    )
+
+
 def fit_and_search(
-    matrix: Matrix, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
+    values: UnitFree, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
 ) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
     k, search = checked_search(k, search)
-    transformed = transformed_sample(matrix, scaling)
-    knn = search_transformed(transformed, k, min_corr, search)
-    warn_once(transformed.coexpression_notes(matrix))
+    side = Side.fit(values._replace(matrix=_sample(values.matrix, scaling)), replace(scaling, fit_rows=None))
+    if search != "annoy" and side.data.varies.any() and side.matrix.shape[1] < MANY_VARIABLES:
+        knn = _from_all_pairs(side, k, min_corr)
+    else:
+        knn = search_transformed(side.data, k, min_corr, search)
+    warn_once(side.data.coexpression_notes(values.matrix))
     return knn
 
 
@@ -155,10 +177,11 @@ def neighbors(
 ) -> Neighbors:
     """Find the ``k`` variables most correlated with each variable, positively or negatively.
 
-    No d x d matrix is formed. With gaps, a correlation uses the rows that the pair shares, and is 0
-    if they are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A large,
-    mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which
-    needs the sample dense. For counts of cells, the search is exact, and uses all the cells.
+    Among under 100 variables, the correlations are those of :func:`corr`. Among more, no d x d matrix is
+    formed, and no pair is ranked or standardised anew: a correlation is that of the wrapped values in the rows that
+    the pair shares, and is 0 if those are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A
+    large, mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which needs the sample
+    dense. For counts of cells, the search is exact, and uses all the cells.
 
     Parameters
     ----------
@@ -191,7 +214,7 @@ def neighbors(
     tested = {}
     with running(n_jobs, progress):
         if counts is None:
-            knn = fit_and_search(analysed(matrix, kind or "auto").matrix, scaling, k, 0.0, search)
+            knn = fit_and_search(unit_free(matrix, kind or "auto", scaling), scaling, k, 0.0, search)
         else:
             knn, pvalues, status = count_neighbors(matrix, counts, k, 0.0, search)
             tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}

@@ -84,6 +84,11 @@ class Analysed(NamedTuple):
         """What the values were taken for, to be recorded: ``"counts"``, ``"intensities"`` or ``"none"``."""
         return "none" if self.preparation is None else self.preparation.kind
 
+    @property
+    def description(self) -> str:
+        """The same in words, or nothing if the values were not changed."""
+        return "" if self.preparation is None else self.kind.replace("none", "logs with zeros for gaps")
+
 
 def analysed(matrix: Matrix, kind: str = "auto") -> Analysed:
     """Return bulk counts and intensities as logs corrected for depth, and logs with NaN for zeros that are gaps.

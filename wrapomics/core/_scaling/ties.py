@@ -73,7 +73,7 @@ class Shape(IntEnum):
 
     continuous = 0
     mostly_zero = 1  # its zeros stay, and the rest is wrapped
-    tied = 2
+    irregular = 2  # a label, mostly one value, or far from normal
 
 
 def shapes(data: TransformedData) -> np.ndarray:
@@ -82,7 +82,7 @@ def shapes(data: TransformedData) -> np.ndarray:
     if not fit.scaling.wraps or fit.scaling.zeros == "keep":
         return np.full(len(fit.status), Shape.continuous)
     is_tied = False if fit.is_tied is None else fit.is_tied
-    return np.where(is_tied, Shape.tied, Shape.mostly_zero * (fit.status == Status.nonzero.value))
+    return np.where(is_tied, Shape.irregular, Shape.mostly_zero * (fit.status == Status.nonzero.value))
 
 
 def need_ranks(a: np.ndarray | Shape, b: np.ndarray | Shape) -> np.ndarray:
@@ -90,4 +90,4 @@ def need_ranks(a: np.ndarray | Shape, b: np.ndarray | Shape) -> np.ndarray:
 
     A marker of a label's rare value, or of the rows that are not 0, has its outliers just there. Wrapping erases it.
     """
-    return np.asarray((a != b) | (a == Shape.tied))
+    return np.asarray((a != b) | (a == Shape.irregular))
