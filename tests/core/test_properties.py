@@ -59,7 +59,7 @@ def test_sparse_equals_dense(n, seed, zeros, scale):
 
 @given(tables, st.sampled_from(sorted(wo.transforms._BY_NAME)))
 def test_correlation_matrices_are_positive_semidefinite(X, transform):
-    r = corr(X, transform=transform)
+    r = corr(X, transform=transform, pairwise=False)
     same(r, r.T)
     same(np.diag(r), np.ones(len(r)))
     assert abs(r).max() <= 1

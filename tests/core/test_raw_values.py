@@ -80,7 +80,7 @@ def test_modules_of_counts_are_not_depth_and_apply_to_new_libraries(tmp_path):
     frame = library_counts()
     found = pickle.loads(pickle.dumps(frame.wrap.modules()))
     assert found.labels.iloc[:40].tolist() == ["M1"] * 40
-    assert found.labels.iloc[40:].count() < 40
+    assert found.labels.count() < 150 < frame.wrap.modules(kind="none").labels.count()
     new = frame.iloc[:8, :900].iloc[:, ::-1] * 3
     close(found.apply(new), found.eigengenes.iloc[:8], 0.15)
 

@@ -55,7 +55,7 @@ def test_the_papers_matrix_is_pearsons_on_the_wrapped_data(quiet):
     X = with_zeros()[:, :-1]
     X[3, 0] = X[4, 3] = X[5, 28] = np.nan
     wrapped = pd.DataFrame(wo.wrap(X))
-    close(wo.corr(X, pairwise=False), wrapped.fillna(wrapped.mean()).corr())
+    close(wo.corr(X, kind="none", pairwise=False), wrapped.fillna(wrapped.mean()).corr())
     close(np.diag(wo.cov(X))[[0, 3, 28]], [wo.loc_scale(X)[1][0] ** 2, *wrapped.var()[[3, 28]]])
 
 

@@ -61,6 +61,7 @@ class Side(NamedTuple):
         """Fit the transform, which also settles the rule for zeros."""
         data = fit_bounded(values.matrix, scaling)
         own = np.where(values.is_irregular, Shape.irregular, shapes(data))
+        data.fit.rejected[own == Shape.irregular] = 0  # they are ranked, so there is nothing to warn of
         return cls(values.matrix, data.fit.scaling if scaling.wraps else scaling, data, own)
 
     def ranked(self, positions: np.ndarray) -> Side:

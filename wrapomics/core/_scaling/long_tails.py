@@ -14,17 +14,19 @@ import numpy as np
 from ..._matrix import Labels, Matrix, as_matrix
 from .._normalize.analysed import analysed
 from .._normalize.evidence import MANY_VARIABLES
+from .._normalize.single_cells import look_like_cells
+from .._normalize.skew import LogCurves, rows_for_shapes
 from .options import StandardizeOptions
-from .skew import LogCurves, rows_for_shapes
 from .standardize import BREAKDOWN, fit_sample
-from .status import Status
+from .status import Status, initial_status
 
-# Chosen on 165 tables of R's packages, by how often the correlation fell far short of Spearman's.
+# Chosen on 369 tables of R's packages, by how often the correlation fell far short of Spearman's. One in a thousand
+# normal variables with outliers is taken for irregular.
 _MIN_ROWS = 20  # fewer show no shape
 _MIN_REJECTED = 0.01  # a tail that loses less changes correlations by about 0.02
-_SHOULDER = (2.5, 4.0)  # robust deviations. Outliers leave this stretch empty, and a tail or a near group fills it
-_MIN_SHOULDER_SHARE = 0.03  # by which one side's exceeds the other's
-_MIN_SHOULDER_ERRORS = 2  # and in standard errors
+_SHOULDER = (1.5, 4.0)  # robust deviations. Far outliers leave this stretch alone, and a long tail fills one side's
+_MIN_SHOULDER_ERRORS = 2.6  # standard errors between the two sides' counts
+_LONG_REJECTED = 0.1  # with one side's stretch empty, this is enough to try a logarithm
 
 
 class UnitFree(NamedTuple):
@@ -41,20 +43,23 @@ def _straightened_part(part: Matrix, _: slice, curves: LogCurves, zeros_stay: bo
     return {"values": part.embed(values, np.arange(part.shape[1]), 0)}, None
 
 
-def _are_irregular(variables: np.ndarray, scaling: StandardizeOptions) -> np.ndarray:
+def _are_irregular(variables: np.ndarray, scaling: StandardizeOptions, *, or_suspect: bool = False) -> np.ndarray:
     """Return whether each row has more outliers than wrapping withstands, or one tail that runs into them."""
     fit = fit_sample(as_matrix(variables.T), scaling, Labels())
     with np.errstate(all="ignore"):
         z = (variables - fit.loc[:, None]) / fit.scale[:, None]
     upper, lower = (((side > _SHOULDER[0]) & (side <= _SHOULDER[1])).sum(axis=1) for side in (z, -z))
-    least = np.maximum(_MIN_SHOULDER_SHARE * fit.observed, _MIN_SHOULDER_ERRORS * np.sqrt(upper + lower))
-    return np.asarray((abs(upper - lower) >= least) & (fit.rejected > 0) | (fit.rejected > BREAKDOWN))
+    is_lopsided = abs(upper - lower) > _MIN_SHOULDER_ERRORS * np.sqrt(upper + lower)
+    is_irregular = (is_lopsided & (fit.rejected > _MIN_REJECTED)) | (fit.rejected > BREAKDOWN)
+    if or_suspect:
+        is_irregular |= (upper * lower == 0) & (upper + lower > 2) & (fit.rejected > _LONG_REJECTED)
+    return np.asarray(is_irregular & (fit.status == Status.ok))
 
 
 def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFree:
     """Prepare the values for a correlation.
 
-    In a narrow table, each variable that is never negative, and whose tail wrapping would reject, gets the shifted
+    In a narrow table, each variable that is never negative, and too irregular to be wrapped, gets the shifted
     logarithm that makes it most nearly normal.
     """
     found = analysed(matrix, kind)
@@ -64,17 +69,17 @@ def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFre
     sample = matrix.sample(rows_for_shapes(1), 0)[0].loaded()
     values = sample.dense().T
     is_gap = ~np.isfinite(values) | ((values == 0) & (scaling.zeros == "missing"))
-    if not (is_amount := ((values >= 0) | is_gap).all(axis=1)).any():
+    values, chosen = np.where(is_gap, np.nan, values), np.flatnonzero(((values >= 0) | is_gap).all(axis=1))
+    if len(chosen):
+        chosen = chosen[_are_irregular(values[chosen], scaling, or_suspect=True)]
+    if len(chosen) == 0 or look_like_cells(matrix):
         return UnitFree(matrix)
-    fit = fit_sample(sample, scaling, matrix.labels)
-    chosen = np.flatnonzero(is_amount & (fit.status == Status.ok) & (fit.rejected > _MIN_REJECTED))
-    if len(chosen) == 0:
-        return UnitFree(matrix)
-    values, curves, is_irregular = np.where(is_gap, np.nan, values), LogCurves.straight(d), np.zeros(d, bool)
+    curves, is_irregular = LogCurves.straight(d), np.zeros(d, bool)
     for j in chosen:  # one by one, so that a pair's correlation does not depend on the other variables
         own = LogCurves.fit(values[j][None])
         curves.centre[j], curves.curvature[j], curves.knot[j] = own.centre[0], own.curvature[0], own.knot[0]
     is_irregular[chosen] = _are_irregular(curves.forward(values)[chosen], scaling)
+    is_irregular &= initial_status(matrix.labels, d) == Status.ok
     if not curves.curvature.any():
         return UnitFree(matrix, "", is_irregular)
     straighten = partial(_straightened_part, curves=curves, zeros_stay=scaling.zeros in {"missing", "keep"})
