@@ -13,14 +13,16 @@ from .._matrix import Matrix
 from .._runtime.messages import counted, option_text
 from .._slots.controls import Controls, named_controls, pooled_qcs, recognised_blanks
 from .._slots.depths import stored_depths
+from .._slots.original import prepared_base
 from .._slots.ownership import sheet_columns, written_columns
 from .._slots.reading import column, read_matrix
 from .._slots.writing import check_free_key, record, write
 from ..core._batches.drift_test import DriftTest, drift_test
 from ..core._batches.precision import MIN_VALUES, corrected_without_own_qcs, precision
-from ..core._linear.columns import is_quantity, run_order
+from ..core._linear.columns import as_strata, holds_numbers, run_order
 from ..core._linear.roles import names_run_order
 from ..core._normalize.blanks import blank_ratios, relative_signals
+from ..core._normalize.prepare import log_values
 from ..core._outliers.training import variable_major
 from .options import ScanOptions
 
@@ -66,7 +68,7 @@ def _order_column(data: AnnData, options: ScanOptions) -> str | None:
     if options.order is not None:
         return options.order or None
     named = (name for name in sheet_columns(data) if isinstance(name, str) and names_run_order(name))
-    return next((name for name in named if is_quantity(column(data, "obs", name))), None)
+    return next((name for name in named if holds_numbers(column(data, "obs", name))), None)
 
 
 def _measure_signals(data: AnnData, matrix: Matrix, options: ScanOptions, is_blank: np.ndarray) -> pd.DataFrame | None:
@@ -118,9 +120,10 @@ def find_qcs_and_order(data: AnnData, options: ScanOptions, run: RunChecks) -> N
         run.steps += [f"Took {run.order!r} for the order of the run."] if options.order is None else []
 
 
-def _labels(adata: AnnData, name: str | None) -> pd.Series:
-    """Return a column as text, in which the samples without a label are a group."""
-    labels = [""] * adata.n_obs if name is None else column(adata, "obs", name).astype(object).map(str).to_numpy()
+def _labels(adata: AnnData, name: str | None, *, is_condition: bool = False) -> pd.Series:
+    """Return a column as text, in which the samples without a label are a group. A condition may come as ranges."""
+    values = pd.Series([""] * adata.n_obs) if name is None else column(adata, "obs", name)
+    labels = (as_strata(values) if is_condition else values).astype(object).map(str).to_numpy()
     return pd.Series(labels, adata.obs_names, dtype=object, name=name or "run")
 
 
@@ -136,12 +139,14 @@ def _precision_columns(
     """Return the precision as measured, and after aligning the samples and removing the batches and the drift."""
     assert run.qcs is not None
     is_qc, depths, batch = run.qcs.is_control, stored_depths(adata), _labels(adata, options.batch)
+    logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
     before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
     if (is_qc & ~_has_batch(adata, options)).any():
         run.notes = [f"The QCs' precision is without a correction, as some have no {options.batch!r}."]
     elif order is not None or batch.nunique() > 1:
         groups = pd.DataFrame(
-            {name: _labels(adata, name).where(~is_qc, "QC") for name in options.conditions}, batch.index
+            {name: _labels(adata, name, is_condition=True).where(~is_qc, "QC") for name in options.conditions},
+            batch.index,
         )
         try:
             logs, run.notes = corrected_without_own_qcs(logs, read_matrix(adata).labels, batch, groups, order, is_qc)
@@ -166,7 +171,8 @@ def check_run(adata: AnnData, options: ScanOptions, run: RunChecks, *, fits_in_m
         logs = np.where(np.isfinite(logs), logs, np.nan)
         if run.order is not None:
             order = run_order(column(adata, "obs", run.order))
-            batch, group = (pd.factorize(_labels(adata, name))[0] for name in (options.batch, options.condition))
+            batch = pd.factorize(_labels(adata, options.batch))[0]
+            group = pd.factorize(_labels(adata, options.condition, is_condition=True))[0]
             group = group if run.qcs is None else np.where(run.qcs.is_control, -1, group)
             known = np.isfinite(order) & _has_batch(adata, options)
             run.drift = drift_test(logs[:, known], batch[known], group[known], order[known], options.seed)

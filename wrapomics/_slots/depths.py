@@ -12,7 +12,8 @@ from .._matrix import Matrix
 from .._runtime.messages import counted, option_text, warn_once, worded
 from ..core._new_data.matching import check_numeric, match_names, shared_variables
 from ..core._normalize.depths import DepthModel
-from ..core._normalize.kinds import ValueSample, detect_kind
+from ..core._normalize.kinds import Decision, ValueSample, detect_kind
+from ..core._normalize.logs import LOG_BASES, OTHER_MAGNITUDE
 from ..core._normalize.prepare import Prepared, prepare_like
 from ..core._stats.quantiles import row_quantiles
 from .ownership import written_columns
@@ -21,7 +22,6 @@ from .reading import check_anndata, column, loaded_state, read_matrix, read_reco
 _COMPARED_ROWS = 20  # a sample; arbitrary
 _SAMPLED_ROWS = 200  # a sample; arbitrary
 _MIN_COMPARED_VALUES = 50  # fewer do not show their kind
-_OTHER_MAGNITUDE = 5  # logs and linear values differ by over this factor in their 99th percentile; arbitrary
 _KINDS = {"counts": "raw counts", "intensities": "linear intensities", "none": "logs"}
 
 
@@ -86,7 +86,7 @@ def _kind_notes(new: Matrix, old: Matrix) -> list[str]:
     contrast = (
         f"The new values look like {_KINDS[ours]}, and those that the reference started from like {_KINDS[theirs]}."
     )
-    if (ours == "none") != (theirs == "none") and high > _OTHER_MAGNITUDE * low:
+    if (ours == "none") != (theirs == "none") and high > OTHER_MAGNITUDE * low:
         option = option_text(worded(python="kind", command_line="prepare"))
         raise ValueError(
             f"{contrast} Pass the same kind of values. If they are, name the reference's kind with {option}."
@@ -112,7 +112,8 @@ def prepare_by_reference(
         raise ValueError("The reference has not been prepared. Run wrapomics.pp.prepare on it, with the raw values.")
     entry = read_record(reference, "prepare", "wrapomics.pp.prepare")
     fitted_kind = str(entry["params"]["kind"])
-    if kind not in {"auto", fitted_kind}:
+    found = Decision.recorded(fitted_kind, entry)
+    if kind not in {"auto", fitted_kind, found.what} and LOG_BASES.get(kind) != (found.kind == "none") * found.base:
         raise ValueError(f"The reference was prepared as {fitted_kind!r}, so the new samples cannot be as {kind!r}.")
     if 0 in matrix.shape:
         raise ValueError(f"The new data is empty: its shape is {matrix.shape}.")
@@ -125,7 +126,7 @@ def prepare_by_reference(
         notes += _kind_notes(matrix.take(kept), read_matrix(reference, layer).columns(np.flatnonzero(places >= 0)))
     depth_model = DepthModel.from_state(model) if model else None
     of_model = match_names(names, pd.Index(model["variables"])) if model else places
-    result = prepare_like(matrix, kept, fitted_kind, float(entry["pseudo_count"]), depth_model, of_model)
+    result = prepare_like(matrix, kept, found, float(entry["pseudo_count"]), depth_model, of_model)
     warn_once(notes)
     steps = [
         f"Kept {len(kept):,} of the reference's {counted(len(places), 'variable')}; {len(places) - len(kept):,} are "

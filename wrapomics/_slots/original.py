@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from anndata import AnnData
@@ -11,6 +11,7 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import option_text
 from .._types import PreparedKind
+from ..core._normalize.logs import LOG_BASES
 from ..core._normalize.prepare import log_values
 from .depths import stored_depths
 from .reading import read_matrix, stored_method
@@ -31,6 +32,20 @@ class Source(NamedTuple):
 def prepared_kind(adata: AnnData) -> PreparedKind | None:
     """Return what `pp.prepare` took the values for, or None if it has not run."""
     return adata.uns["prepare"]["params"]["kind"] if stored_method(adata, "prepare") == "prepare" else None
+
+
+def kind_of_prepared(adata: AnnData) -> PreparedKind:
+    """Return the ``kind`` that describes ``.X`` after `pp.prepare`, so that nothing is decided twice."""
+    if (kind := prepared_kind(adata)) != "none":
+        return "auto" if kind is None else "none"
+    entry = adata.uns["prepare"]
+    by_base = {base: name for name, base in LOG_BASES.items()} if entry.get("base_reason") else {}
+    return cast(PreparedKind, by_base.get(entry.get("log_base", 0), entry.get("values", "none")))
+
+
+def prepared_base(adata: AnnData) -> float:
+    """Return the base of the logs in ``.X`` after `pp.prepare`, or 0 if it holds plain measures."""
+    return float(adata.uns["prepare"].get("log_base", 2))
 
 
 def _are_logs_of(
@@ -59,7 +74,7 @@ def unprepared_source(adata: AnnData, layer: str | None, kind: PreparedKind) -> 
     if layer is not None or prepared_as is None or kind == "none":
         return Source(layer, kind, [])
     if prepared_as == "none" or (prepared_as == "betas" and kind == "auto"):  # M-values suit every method
-        return Source(None, "none" if kind == "auto" else kind, [])
+        return Source(None, kind_of_prepared(adata) if kind == "auto" else kind, [])
     if "original" not in adata.layers:
         if kind != "auto":
             raise ValueError(

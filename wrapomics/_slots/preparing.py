@@ -91,7 +91,9 @@ def prepare_values(
     samples = matrix if blanks is None else matrix.rows(np.flatnonzero(~blanks.is_control))
     if reference is None:
         zeros_are_gaps = read["source"] == "DIA-NN"
-        result = prepare(samples, kind, said=read.get("kind"), zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk)
+        result = prepare(
+            samples, kind, names=names, said=read.get("kind"), zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk
+        )
         model = stored_model(result, names)
     else:
         result, model = prepare_by_reference(samples, names, reference, kind)
@@ -102,12 +104,13 @@ def prepare_values(
         steps.append(f"Took {named} for blanks, by {blanks.source}, and did not scale them up to the samples.")
         warn(steps[-1])
     params = {"method": "prepare", "kind": result.kind, "reference": None if reference is None else True}
-    entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count)
+    entry = record(params, steps=steps + result.steps, pseudo_count=result.pseudo_count, **result.found.record())
     entry |= {"model": model} if model else {}
-    original = None if result.kind == "none" else matrix.take(result.kept).values
+    is_unchanged = result.kind == "none" and not result.found.zeros_are_gaps
+    original = None if is_unchanged else matrix.take(result.kept).values
     if original is not None and matrix.in_memory:
         original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
-    is_shared = result.kind == "none" and layer is not None and matrix.in_memory
+    is_shared = is_unchanged and layer is not None and matrix.in_memory
     values = result.values.copy() if is_shared else result.values
     return PreparedValues(values, included[result.kept], original, result.depth, entry, result.are_cells)
 

@@ -17,7 +17,9 @@ Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr s
 Prepare: TypeAlias = Annotated[
     str,
     _option(
-        "counts: filter, normalise and log. intensities: log. betas: M-values. none: leave alone. auto: decide.", "KIND"
+        "counts: filter, normalise and log. intensities: log. betas: M-values. logs, log2, ln, log10, measures: say "
+        "what the values are. none: leave alone. auto: decide.",
+        "KIND",
     ),
 ]
 CountsKind: TypeAlias = Annotated[

@@ -75,10 +75,11 @@ def test_covariates_set_the_level_and_unsupported_gaps_stay():
     group = pd.Series(["ko"] * 4 + ["wt"] * 16, X.index)
     X.iloc[:4, 0] -= 100
     X.iloc[0, 0] = X.iloc[:4, 1] = X["g2"] = X.loc["s9"] = np.nan
-    with pytest.warns(wo.WrapomicsWarning, match="Filled 1 gap, and left 123 that"):
+    with pytest.warns(wo.WrapomicsWarning, match="Filled 5 gaps, and left 119 that"):
         filled = wo.fillna(X, covariates=group)
     assert filled.iloc[0, 0] == pytest.approx(-100, abs=3)
-    same(filled.iloc[:, 1:], X.iloc[:, 1:])
+    assert (filled.iloc[:4, 1] < X.iloc[:, 1].min()).all()
+    same(filled.iloc[:, 2:], X.iloc[:, 2:])
 
 
 def test_a_frame_keeps_all_that_is_no_gap():
@@ -86,7 +87,7 @@ def test_a_frame_keeps_all_that_is_no_gap():
     X.insert(2, "group", ["a", "b"] * 6)
     X = X.assign(note=[None, "x"] * 6, whole=np.arange(12) + 10**6, constant=5e6)
     X.loc[0, "p0"] = X.loc[1, "constant"] = np.nan
-    X.loc[2, "p1"], X.loc[3, "p1"] = 0, np.inf
+    X.loc[2, "p1"], X.loc[3, "p1"] = -1, np.inf
     with pytest.warns(wo.WrapomicsWarning, match="kept 2 values that cannot be measurements"):
         filled = X.wrap.fillna(covariates="group")
     pd.testing.assert_frame_equal(filled.drop(columns=["p0", "constant"]), X.drop(columns=["p0", "constant"]))
@@ -151,8 +152,16 @@ def test_a_protein_that_a_plex_missed_is_not_absent(named, stray_gaps):
     assert abs(np.nanmean((filled - X)[gaps])) < 1.5 if stray_gaps else not np.nansum(abs(filled - X) > 2)
 
 
-@pytest.mark.parametrize("form", [np.asarray, lambda x: np.log2(1 + x), lambda x: x / x.sum(axis=1, keepdims=True)])
-def test_zeros_that_may_be_gaps_are_named(form):
+@pytest.mark.filterwarnings("ignore::wrapomics.WrapomicsWarning")
+@pytest.mark.parametrize("form", [np.exp2, np.asarray, lambda logs: logs * np.log10(2)])
+def test_zeros_far_below_the_rest_are_filled_as_nan_is(form):
     X = log_intensities()
-    with pytest.warns(wo.WrapomicsWarning, match="et them to NaN"):
-        wo.fillna(form(np.where(X < 20, 0, 2**X)))
+    with_zeros, with_nan = (wo.fillna(np.where(X < 20, gap, form(X))) for gap in (0, np.nan))
+    close(with_zeros, np.nan_to_num(with_nan), 1e-9)
+
+
+def test_zeros_among_shares_are_measurements():
+    X = log_intensities()
+    amounts = np.where(X < 20, 0, 2**X)
+    shares = amounts / amounts.sum(axis=1, keepdims=True)
+    same(wo.fillna(shares), shares)

@@ -92,8 +92,6 @@ def test_a_group_of_one_is_named_and_left_untested():
     with pytest.warns(wo.WrapomicsWarning, match="'site' puts 's0' in a group of one"):
         result = wo.outliers(X, covariates={"site": ["a"] + ["b"] * 11})
     assert result.pvalues.isna().all(axis=1).tolist() == [True] + [False] * 11
-    with pytest.warns(wo.WrapomicsWarning, match="'batch' holds numbers"):
-        wo.outliers(X, covariates={"batch": [1, 2, 3] * 4})
 
 
 @pytest.mark.parametrize(
@@ -181,10 +179,10 @@ def test_new_samples_are_matched_by_name():
             model.apply(X[40:], covariates=covariates)
 
 
-def test_new_samples_on_another_scale_are_noticed():
+def test_new_samples_on_another_scale_are_refused():
     K = pd.DataFrame(counts(20, 500))
     model = wo.outliers(K).model
-    with pytest.warns(wo.WrapomicsWarning, match="another kind"):
+    with pytest.raises(ValueError, match="another kind"):
         model.apply(np.log2(K[:2] + 1))
     with pytest.raises(ValueError, match="too few to tell a sample's depth"):
         model.apply(K.iloc[:1, :5])

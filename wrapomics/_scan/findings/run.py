@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._runtime.messages import counted, listed, option_text
+from ..._runtime.messages import counted, listed, option_text, worded
 from ..._slots.batch import format_pvalue
 from ..._slots.depths import stored_depths
 from ...core._batches.precision import MIN_VALUES
+from ...core._normalize.prepare import base_note
 from ..results import Scan
 from ..run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
 from .correction import correction_step
@@ -62,6 +63,12 @@ def _precision(scan: Scan) -> list[Finding]:
         f"a deviation under {MAX_RSD:.0%} and a D-ratio under {MAX_D_RATIO}."
     )
     text += f" The QCs have too few values of {(~is_known).sum():,}." if not is_known.all() else ""
+    entry = scan.adata.uns["prepare"]
+    if entry.get("values") in {"logs", "none"}:
+        text += f" {base_note(entry['log_base'], entry['base_reason'])}"
+    elif entry.get("values") == "measures":
+        option = option_text(worded(python="kind", command_line="prepare"), "logs")
+        text += f" The values were taken for amounts. If they are logs, pass {option}."
     step = "" if is_fine.all() else "Leave out the features that the QCs show to be imprecise: features.tsv has each."
     level: Level = "look" if typical["rsd_after"] > MAX_RSD else "note"
     notes = [Finding("look", "precision", "precision", note) for note in scan.run.notes]

@@ -14,10 +14,11 @@ from ..._types import DataKind, Values
 from .depths import DepthModel
 from .evidence import ValueSample
 from .kinds import decide, plainly_need_nothing
+from .measures import are_codes
 from .prepare import count_depths, count_totals, intensity_depths, log_values
 from .single_cells import are_surely_cells
 
-_NAMED_ROWS = 20  # a sample; arbitrary
+_NAMED_ROWS, _SAMPLED_ROWS = 20, 200  # samples; arbitrary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,9 @@ class Preparation(DepthModel):
 
     kind: str  # "counts" or "intensities", which get logs, or "none" for logs whose zeros are gaps
     pseudo_count: float
+    is_code: np.ndarray  # such as a 0/1 label beside the genes, which stays as it is
+
+    PER_VARIABLE = (*DepthModel.PER_VARIABLE, "is_code")
 
     def apply(self, matrix: Matrix) -> Matrix:
         """Change samples that have the fitted variables, each on its own. The result has the labels of the input."""
@@ -36,9 +40,8 @@ class Preparation(DepthModel):
 
     def for_variables(self, places: np.ndarray) -> Preparation:
         """Return the preparation of other variables, given each one's place among the fitted ones, or -1."""
-        typical, is_reference = np.append(self.typical, 0)[places], np.append(self.is_reference, False)[places]
-        total = self.total * typical.sum() / self.typical.sum() if self.total else 0.0
-        return replace(self, typical=typical, is_reference=is_reference, total=total)
+        with_unknown = {name: np.pad(getattr(self, name), (0, 1)) for name in self.PER_VARIABLE}
+        return replace(self, **with_unknown).restricted(places)
 
     def row_depths(self, part: Matrix) -> np.ndarray:
         """Return the depths of a part of the rows."""
@@ -48,11 +51,13 @@ class Preparation(DepthModel):
 
 
 def _changed_part(part: Matrix, _: slice, preparation: Preparation) -> tuple[dict[str, Any], None]:
-    block = part.dense()
+    block = given = part.dense()
     if preparation.kind == "none":
         block = np.where(block == 0, np.nan, block)
     elif len(block):
         block = log_values(block, preparation.row_depths(part), preparation.pseudo_count)
+    if preparation.is_code.any():
+        block = np.where(preparation.is_code, given, block)
     return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
 
 
@@ -62,6 +67,7 @@ def _restored_part(part: Matrix, _: slice, changed: Matrix, preparation: Prepara
         depths = preparation.row_depths(part)
         values = ((np.exp2(logs) - 1) * added if added else np.exp2(logs)) * depths[:, None].astype(block.dtype)
         block = np.where(logs == log_values(block, depths, added), block, np.maximum(values, 0))
+        block = np.where(preparation.is_code, logs, block)
     return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
 
 
@@ -116,5 +122,6 @@ def analysed(matrix: Matrix, kind: str = "auto") -> Analysed:
         model = intensity_depths(matrix, pseudo_count)
     if model is None:
         model = DepthModel(typical=np.zeros(matrix.shape[1]), is_reference=np.zeros(matrix.shape[1], bool), total=0.0)
-    preparation = Preparation(**model.to_state(), kind=found.kind, pseudo_count=pseudo_count)
+    is_code = are_codes(matrix.sample(_SAMPLED_ROWS, 0)[0].dense().T, found.what)
+    preparation = Preparation(**model.to_state(), kind=found.kind, pseudo_count=pseudo_count, is_code=is_code)
     return Analysed(preparation.apply(matrix), preparation)

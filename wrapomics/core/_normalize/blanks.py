@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._matrix import Matrix
 from .._stats.rows import without_infinities
-from .kinds import ValueSample, detect_kind
+from .kinds import ValueSample, decide
 
 _COMPARED_ROWS = 500  # of the samples, and of the blanks; arbitrary
 # A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
@@ -22,9 +22,9 @@ def _amounts(matrix: Matrix, is_blank: np.ndarray) -> list[np.ndarray]:
 
 def _linear(blocks: list[np.ndarray], samples: Matrix) -> list[np.ndarray]:
     """Return the blocks with 0 in the gaps, and with the logs undone if the ``samples`` hold logs."""
-    if detect_kind(ValueSample.of(samples))[0] == "none":  # logs
+    if (found := decide(ValueSample.of(samples))).what == "logs":
         highest = np.fmax.reduce(np.vstack(blocks), axis=0)
-        blocks = [np.where(block == 0, 0, np.exp2(block - highest)) for block in blocks]
+        blocks = [np.where(block == 0, 0, found.base ** (block - highest)) for block in blocks]
     return [np.nan_to_num(block).clip(0) for block in blocks]
 
 

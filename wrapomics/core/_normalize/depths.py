@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -32,12 +33,10 @@ class DepthModel(Part):
 
     PER_VARIABLE = ("typical", "is_reference")
 
-    def restricted(self, chosen: np.ndarray) -> DepthModel:
+    def restricted(self, chosen: np.ndarray) -> Self:
         """Return the model for data that has only some of the variables."""
         share = self.typical[chosen].sum() / self.typical.sum() if self.total else 0.0
-        return DepthModel(
-            typical=self.typical[chosen], is_reference=self.is_reference[chosen], total=self.total * share
-        )
+        return replace(self.variables(chosen), total=self.total * share)
 
     def depths(self, matrix: Matrix, totals: np.ndarray | None) -> np.ndarray:
         """Return each row's median ratio to the typical values. Where that fails, counts go by their ``totals``."""

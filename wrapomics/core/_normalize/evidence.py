@@ -21,8 +21,8 @@ _SAMPLED_STEPS = 10_000  # a sample; arbitrary
 _NAMES = 64  # a sample; arbitrary
 
 # These are rules of thumb, chosen on half of the tables of `python -m benchmarks kinds`.
-MIN_ASSAY_VARIABLES = 20  # fewer show no kind, and among them one outlier would move a sample's depth
-MIN_NAMED_VARIABLES = 8  # unless they are named as genes are
+MIN_ASSAY_VARIABLES = 20  # for counts or intensities; among fewer, one outlier would move a sample's depth
+MIN_NAMED_VARIABLES = 8  # for logs, and for variables that are named as genes are
 MANY_VARIABLES = 100  # clinical tables and surveys seldom have as many
 _MAX_CODE_SHARE = 0.15  # among many variables. Among few, one code in fifty is too many
 _MAX_CODE_SHARE_OF_FEW = 0.02
@@ -39,8 +39,8 @@ _SUM_TOLERANCE = 0.002  # relative; it allows for rounding
 _MIN_SHARE_LEFT = 0.5  # of the whole, in a typical sample of filtered shares
 _MIN_LARGEST_SUM = 0.8  # and in the fullest
 NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
-MAX_LEVELS_OF_CODE = 10  # as of a stage, a grade or an answer on a scale
 
+_TOO_FEW = "the variables are too few for an assay"
 _SYMBOL = re.compile(r"[A-Z]{2}[A-Z0-9.-]+|(?i:gene|g|otu|asv|(\w{3}-)?mir)[-_ ]?\d.*")
 
 
@@ -147,14 +147,13 @@ def are_whole(variables: np.ndarray) -> np.ndarray:
     return np.asarray(~(variables > np.floor(variables)).any(axis=1))
 
 
-def _code_share(variables: np.ndarray) -> float:
-    """Return the share of the rows that are whole numbers and steadier than counts can be, as arms and years are."""
-    whole = variables[are_whole(variables)]
+def are_too_steady_for_counts(whole: np.ndarray) -> np.ndarray:
+    """Return whether each row of whole numbers varies less than Poisson counts do, as arms, signs and years do."""
     n, means = (~np.isnan(whole)).sum(axis=1), row_means(whole)
     dispersions = row_means((whole - means[:, None]) ** 2) / np.maximum(means, 1e-100)
     is_steady = (chdtr(n - 1, n * dispersions) < _CODE_PVALUE) & (dispersions < 0.8)
-    is_indicator = (np.nanmax(whole, axis=1) == 1) & (n * (np.log1p(abs(means)) - means) < np.log(_INDICATOR_PVALUE))
-    return float((is_steady | is_indicator).sum() / len(variables))
+    never_twice = n * (np.log1p(abs(means)) - means) < np.log(_INDICATOR_PVALUE)
+    return np.asarray(is_steady | (never_twice & (np.fmax.reduce(whole, axis=1, initial=0) == 1)))
 
 
 def _are_rounded_unlike(sample: ValueSample) -> bool:
@@ -190,11 +189,12 @@ def _is_series(logs: np.ndarray) -> bool:
 def against_one_assay(sample: ValueSample) -> str:
     """Return why the variables are not many measurements of one kind and unit, or nothing if they may be."""
     n, d = sample.shape
-    if d < (MIN_NAMED_VARIABLES if sample.is_named_as_genes else MIN_ASSAY_VARIABLES):
-        return "the variables are too few for an assay"
+    if d < MIN_NAMED_VARIABLES:
+        return _TOO_FEW
     if not len(sample.variables):
         return ""
-    if _code_share(sample.variables) > (_MAX_CODE_SHARE_OF_FEW if sample.is_narrow else _MAX_CODE_SHARE):
+    n_codes = are_too_steady_for_counts(sample.variables[are_whole(sample.variables)]).sum()
+    if n_codes > len(sample.variables) * (_MAX_CODE_SHARE_OF_FEW if sample.is_narrow else _MAX_CODE_SHARE):
         return "some variables are codes, scores or dates"
     if (sample.is_narrow or n > d) and not sample.is_named_as_genes and _are_rounded_unlike(sample):
         return "the variables are rounded in unlike ways, as in units of their own"
@@ -204,6 +204,10 @@ def against_one_assay(sample: ValueSample) -> str:
 def against_amounts(sample: ValueSample) -> str:
     """Return why values that are mostly positive are no amounts in separate samples, or nothing if they may be."""
     variables = sample.variables
+    if sample.shape[1] < MIN_ASSAY_VARIABLES and not sample.is_named_as_genes:
+        return _TOO_FEW
+    if not len(variables):
+        return ""
     if sample.is_narrow and ((variables < 0).mean(axis=1) > _MAX_NEGATIVE_SHARE).any():
         return "some variables are often negative"
     large = variables[variables >= 1000] if sample.is_narrow else np.empty(0)

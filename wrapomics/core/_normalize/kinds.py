@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from .._stats.quantiles import row_quantiles
 from .betas import look_like_betas, look_like_m_values
 from .evidence import (
     MANY_VARIABLES,
-    MAX_LEVELS_OF_CODE,
     MIN_NAMED_VARIABLES,
     NEAR_ZERO,
     ValueSample,
@@ -30,6 +30,8 @@ _SORTED_VALUES = 256
 # These are rules of thumb, chosen on half of the tables of `python -m benchmarks kinds`.
 _MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
 _MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
+_MAX_GENOTYPE = 10
+_MAX_SKEW_OF_LOGS, _MAX_SKEWED_SHARE = 0.3, 0.2  # Bowley's at the deciles, which is 0.31 if the logs' deviation is 0.5
 _MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
 _MIN_WHOLE_SHARE = 0.15  # of estimated counts: the genes that share no read with another. Rounding to 0.1 gives 0.1
 _MIN_DISTINCT_WHOLE = 20  # fewer could be constants that gaps were filled with
@@ -61,9 +63,25 @@ class Decision(NamedTuple):
     base: float = 2.0  # of logs
     base_reason: str = ""  # empty if the base is only assumed
 
+    def record(self) -> dict[str, Any]:
+        """Return what ``uns`` says of this, beside the ``kind``. Measures are no logs, and have the base 0."""
+        base = 0.0 if self.what == "measures" else self.base
+        return {
+            "values": self.what,
+            "log_base": base,
+            "base_reason": self.base_reason,
+            "zeros_are_gaps": self.zeros_are_gaps,
+        }
+
+    @classmethod
+    def recorded(cls, kind: str, entry: Mapping[str, Any]) -> Decision:
+        """Undo `record`. An entry without it has only its ``kind``."""
+        base, base_reason = float(entry.get("log_base", 2)) or 2.0, str(entry.get("base_reason", ""))
+        return cls(str(entry.get("values", kind)), "", bool(entry.get("zeros_are_gaps", False)), base, base_reason)
+
     @property
     def kind(self) -> str:
-        """The value of the option ``kind`` that stands for this. Logs and measures need none."""
+        """What results record as their ``kind``, which is ``"none"`` for logs and for measures."""
         return "none" if self.what in {"logs", "measures"} else self.what
 
 
@@ -88,7 +106,7 @@ def _have_zeros_for_gaps(values: np.ndarray, positive: np.ndarray) -> bool:
 def _are_scores(sample: ValueSample, positive: np.ndarray) -> bool:
     """Whether whole numbers lack the long tail of counts, as genotypes, ratings, percentages and pixels do."""
     middle, upper, high, highest = np.quantile(positive, [0.5, 0.9, 0.99, 1])
-    if highest < MAX_LEVELS_OF_CODE:
+    if highest < _MAX_GENOTYPE:
         return bool(highest < 3 or len(positive) > _MIN_GENOTYPE_DENSITY * len(sample.values))
     is_even = sample.is_narrow and high < _MIN_SKEW * middle and not sample.is_named_as_genes
     return bool(is_even or highest - upper < (upper - middle) / 2)
@@ -166,7 +184,19 @@ def _amounts(sample: ValueSample) -> Decision | None:
 
 def _logs(sample: ValueSample, reason: str, base: float | None = None) -> Decision:
     found, base_reason = log_base(sample) if base is None else (base, reason)
-    return Decision("logs", reason, logs_have_zeros_for_gaps(sample.block), found, base_reason)
+    return Decision("logs", reason, logs_have_zeros_for_gaps(sample.variables), found, base_reason)
+
+
+def _are_small_and_even(sample: ValueSample) -> bool:
+    """Whether the values are small and not whole, and if the variables are few, alike in spread and without skew."""
+    values = sample.values
+    if np.quantile(abs(values), 0.99) > LARGEST_LOG / 2 or (values == values.round()).all():
+        return False
+    if sample.shape[1] >= min(MANY_VARIABLES, sample.shape[0]) or logs_have_zeros_for_gaps(sample.variables):
+        return True
+    low, middle, high = sample.quantiles
+    is_skewed = abs(high + low - 2 * middle) > _MAX_SKEW_OF_LOGS * (high - low)
+    return _have_like_spreads(sample, in_logs=False) and is_skewed.sum() <= _MAX_SKEWED_SHARE * len(is_skewed)
 
 
 def _is_as_said(values: np.ndarray, said: str | None) -> bool:
@@ -179,7 +209,8 @@ def _is_as_said(values: np.ndarray, said: str | None) -> bool:
 def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> Decision:
     """Decide what the values are, unless the user's ``kind`` says it, or the file's format has ``said`` it."""
     if kind != "auto":
-        return _logs(sample, "you said so", LOG_BASES[kind]) if kind in LOG_BASES else Decision(kind, "you said so")
+        are_logs = kind == "logs" or kind in LOG_BASES
+        return _logs(sample, "you said so", LOG_BASES.get(kind)) if are_logs else Decision(kind, "you said so")
     values = sample.values
     if not values.any():
         return Decision("measures", "none differs from zero")
@@ -193,10 +224,8 @@ def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> 
         reason = against_amounts(sample) if said is None else ""
         return Decision("measures", reason) if reason else amounts
     if look_like_m_values(sample):
-        return Decision("logs", "they look like methylation M-values already", base_reason="M-values are")
-    is_small = np.quantile(abs(values), 0.99) < LARGEST_LOG / 2  # a slipped decimal point does not make logs linear
-    is_small &= (values != values.round()).any()
-    if is_small and (said is not None or _have_like_spreads(sample, in_logs=False)):
+        return _logs(sample, "they look like methylation M-values already", 2.0)
+    if _are_small_and_even(sample):
         return _logs(sample, "they are small, and not skewed as counts and linear intensities are")
     return Decision("measures", "they are not like counts, intensities or logs")
 

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from .evidence import ValueSample, is_constant
+from .._stats.rows import row_means
+from .evidence import ValueSample, are_whole, is_constant
+from .single_cells import are_single_cells, has_small_counts
 
 LOG_BASES = {"log2": 2.0, "ln": float(np.e), "log10": 10.0}  # by their values of the option `kind`
+OTHER_MAGNITUDE = 5  # logs and linear values differ by over this factor in their 99th percentile; arbitrary
 LARGEST_LOG = 100  # logarithms and percentages do not exceed this
 
 # In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 4 to 8),
 # and those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
 _MIN_MEDIAN_LOG = 3.5
 _MAX_SHARE_NEAR_ZERO = 0.1
+# Zeros are gaps if they are so many, or if most lie in the lower half of the variables. These are rules of thumb.
+_MIN_ZEROS, _MANY_ZEROS, _MIN_SHARE_IN_LOWER_HALF = 5, 0.005, 0.85
 _UNDONE_VALUES = 2000  # a sample; arbitrary
 _MIN_UNDONE_VALUES = 30
 _WHOLE_TOLERANCE = 0.02  # one number in 25 is this close to a whole one by chance
@@ -24,13 +29,25 @@ _LARGEST_LN = 27  # no instrument reads above 5e11
 
 
 def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
-    """Whether there are exact zeros that lie far below all other values, as when "not detected" was written as 0."""
-    n_zeros = np.count_nonzero(logs == 0)
-    others = logs[(logs != 0) & np.isfinite(logs)] if n_zeros else np.empty(0)
-    if not len(others) or (others == others.round()).all():
+    """Whether zeros lie far below all other values, as when "not detected" was written as 0. Variables are in rows.
+
+    A few zeros in variables of any level are outliers. Those of single cells are counts.
+    """
+    logs = logs[~are_whole(logs)] if (logs == 0).any() else logs[:0]
+    is_zero = logs == 0
+    n_zeros = np.count_nonzero(is_zero)
+    if n_zeros < _MIN_ZEROS:
         return False
-    median = np.median(others)
-    return bool(_MIN_MEDIAN_LOG < median < LARGEST_LOG and (others < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros)
+    measured = np.where(is_zero | np.isinf(logs), np.nan, logs)
+    median = np.nanmedian(measured)
+    if not (
+        _MIN_MEDIAN_LOG < median < LARGEST_LOG / 2 and (measured < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros
+    ):
+        return False
+    if n_zeros < _MANY_ZEROS * logs.size:
+        levels = row_means(measured)
+        return bool(is_zero[levels < np.median(levels)].sum() > _MIN_SHARE_IN_LOWER_HALF * n_zeros)
+    return not (are_single_cells(logs.shape[1], is_zero.mean(axis=1)) and has_small_counts(logs.T))
 
 
 def _undo_to_whole_numbers(logs: np.ndarray, base: float) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, listed, option_text, warn, worded
@@ -14,28 +15,35 @@ from ..._types import Values
 from .._stats.quantiles import row_quantiles
 from .betas import BETA_MARGIN, m_values
 from .depths import DepthModel
-from .kinds import ValueSample, decide
+from .evidence import MIN_ASSAY_VARIABLES
+from .kinds import Decision, ValueSample, decide
+from .logs import LOG_BASES
 from .single_cells import look_like_cells
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
-MIN_REFERENCE_VARIABLES = 20  # for any depth; among fewer, one outlier would move it
+MIN_REFERENCE_VARIABLES = MIN_ASSAY_VARIABLES  # for any depth
 _REFERENCE_ROWS = 200  # a sample; arbitrary
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
 
 class Prepared(NamedTuple):
-    """The prepared ``values`` of the ``kept`` variables, their kind, the steps in words, and the samples' depths."""
+    """The prepared ``values`` of the ``kept`` variables, what they were found to be, the steps in words, and depths."""
 
     values: Values
     kept: np.ndarray
-    kind: str
+    found: Decision
     steps: list[str]
     depth: np.ndarray | None = None
     pseudo_count: float = 1.0
     are_cells: bool = False
     depth_model: DepthModel | None = None
+
+    @property
+    def kind(self) -> str:
+        """The kind that is recorded."""
+        return self.found.kind
 
 
 def check_counts(values: np.ndarray, option: str) -> None:
@@ -83,17 +91,40 @@ def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Value
     return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
 
 
-def _m_value_part(part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
-    return {"values": part.embed(m_values(part.dense()), np.arange(part.shape[1]), 0)}, None
+def _changed_part(part: Matrix, _: slice, found: Decision) -> tuple[dict[str, Any], None]:
+    block = part.dense()
+    block = m_values(block) if found.what == "betas" else np.where(block == 0, np.nan, block)
+    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
 
 
-def _prepare_betas(matrix: Matrix, reason: str) -> Prepared:
-    steps = [
-        f"Took the values for methylation betas, because {reason}.",
-        f"Took M-values, log2(x / (1 - x)), with x kept between {BETA_MARGIN} and {1 - BETA_MARGIN}.",
-    ]
-    values = matrix.map_rows(_m_value_part, "Preparing", summarise=False)[0]["values"]
-    return Prepared(values, np.arange(matrix.shape[1]), "betas", steps)
+def _without_depth(matrix: Matrix, found: Decision) -> Values:
+    """Return betas as M-values, logs with NaN for zeros that are gaps, and other values as they are."""
+    if found.what != "betas" and not found.zeros_are_gaps:
+        return matrix.as_input_type(matrix.values)
+    return matrix.map_rows(partial(_changed_part, found=found), "Preparing", summarise=False)[0]["values"]
+
+
+def base_note(base: float, reason: str) -> str:
+    """Return a sentence on the base of logs, with the ``reason`` for it if it is more than assumed."""
+    name = next(name for name, value in LOG_BASES.items() if value == base)
+    if reason:
+        return f"Took the logs for {name}, because {reason}."
+    option = worded(python="kind", command_line="prepare")
+    return (
+        f"Assumed that the logs are log2. If not, pass {option_text(option, 'ln')} or {option_text(option, 'log10')}."
+    )
+
+
+def _steps_without_depth(found: Decision) -> list[str]:
+    if found.what == "betas":
+        return [
+            f"Took the values for methylation betas, because {found.reason}.",
+            f"Took M-values, log2(x / (1 - x)), with x kept between {BETA_MARGIN} and {1 - BETA_MARGIN}.",
+        ]
+    verb = "Took the values for plain measures" if found.what == "measures" else "Left the values as they are"
+    steps = [f"{verb}, because {found.reason}."]
+    steps += [base_note(found.base, found.base_reason)] * (found.what == "logs" and found.base_reason != found.reason)
+    return steps + ["Took the zeros for gaps, as they lie far below all other values."] * found.zeros_are_gaps
 
 
 def count_depths(totals: np.ndarray, per_gene: np.ndarray) -> DepthModel:
@@ -106,7 +137,7 @@ def count_depths(totals: np.ndarray, per_gene: np.ndarray) -> DepthModel:
     return DepthModel(typical=mean, is_reference=is_reference, total=typical)
 
 
-def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepared:
+def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
     totals, per_gene = count_totals(matrix)
@@ -129,7 +160,7 @@ def _prepare_counts(matrix: Matrix, steps: list[str], are_cells: bool) -> Prepar
     steps += [f"Divided each sample by its depth: its {how if is_reference.any() else 'total count'}."]
     depth = model.depths(matrix, totals)
     logs = _log(matrix.columns(kept), depth, 1.0)
-    return Prepared(logs, kept, "counts", [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
+    return Prepared(logs, kept, found, [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
 
 
 def intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
@@ -145,25 +176,27 @@ def intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
 
 
 def prepare(
-    matrix: Matrix, kind: str, *, said: str | None = None, zeros_are_gaps: bool = False, as_bulk: bool = False
+    matrix: Matrix,
+    kind: str,
+    *,
+    names: pd.Index | None = None,
+    said: str | None = None,
+    zeros_are_gaps: bool = False,
+    as_bulk: bool = False,
 ) -> Prepared:
     """Transform the values as their ``kind`` requires. With ``"auto"``, they or what the format ``said`` decide.
 
     With ``as_bulk``, single cells too keep only the genes that a model of bulk samples can use.
     """
-    sample = ValueSample.of(matrix)
+    sample = ValueSample.of(matrix, names)
     everything = np.arange(matrix.shape[1])
     found = decide(sample, kind, said)
     kind, reason = found.kind, found.reason
-    if kind == "betas":
-        return _prepare_betas(matrix, reason)
-    if kind == "none":
-        return Prepared(
-            matrix.as_input_type(matrix.values), everything, kind, [f"Left the values as they are, because {reason}."]
-        )
+    if kind in {"none", "betas"}:
+        return Prepared(_without_depth(matrix, found), everything, found, _steps_without_depth(found))
     steps = [f"Took the values for {'raw counts' if kind == 'counts' else 'linear intensities'}, because {reason}."]
     if kind == "counts":
-        return _prepare_counts(matrix, steps, not as_bulk and look_like_cells(matrix))
+        return _prepare_counts(matrix, found, steps, not as_bulk and look_like_cells(matrix))
     pseudo_count = 0.0 if zeros_are_gaps else sample.pseudo_count()
     model = intensity_depths(matrix, pseudo_count)
     depth = None if model is None else model.depths(matrix, None)
@@ -173,18 +206,18 @@ def prepare(
         steps.append("Took log2(1 + x)." if pseudo_count == 1 else f"Took log2(1 + {1 / pseudo_count:,.0f} x).")
     else:
         steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
-    return Prepared(_log(matrix, depth, pseudo_count), everything, kind, steps, depth, pseudo_count, False, model)
+    return Prepared(_log(matrix, depth, pseudo_count), everything, found, steps, depth, pseudo_count, False, model)
 
 
 def prepare_like(
-    matrix: Matrix, kept: np.ndarray, kind: str, pseudo_count: float, model: DepthModel | None, places: np.ndarray
+    matrix: Matrix, kept: np.ndarray, found: Decision, pseudo_count: float, model: DepthModel | None, places: np.ndarray
 ) -> Prepared:
     """Prepare the variables ``kept`` as those of a cohort were, each sample on its own.
 
     ``places`` has the column of each of the model's variables, or -1.
     """
-    if kind in {"none", "betas"}:
-        return prepare(matrix.take(kept), kind)._replace(kept=kept, steps=[])
+    if found.kind in {"none", "betas"}:
+        return Prepared(_without_depth(matrix.take(kept), found), kept, found, [])
     depth = None
     if model is not None:
         present = np.flatnonzero(places >= 0)
@@ -199,17 +232,17 @@ def prepare_like(
                 "reference. Pass all that were measured, and select afterwards."
             )
         measured.labels = replace(measured.labels, sample_names=matrix.labels.sample_names)
-        totals = count_totals(measured)[0] if kind == "counts" else None
+        totals = count_totals(measured)[0] if found.kind == "counts" else None
         if totals is not None and not totals.any():
             raise ValueError("The new data has no count in any of the reference's genes, as an empty library does.")
         depth = own.depths(measured, totals)
-    return Prepared(_log(matrix.take(kept), depth, pseudo_count), kept, kind, [], depth, pseudo_count)
+    return Prepared(_log(matrix.take(kept), depth, pseudo_count), kept, found, [], depth, pseudo_count)
 
 
 def with_blanks(of_samples: Prepared, matrix: Matrix, is_blank: np.ndarray) -> Prepared:
     """Return all rows, prepared as the samples were, but with the blanks at the depth at which they were measured."""
     if of_samples.kind in {"none", "betas"}:
-        return of_samples._replace(values=prepare(matrix.take(of_samples.kept), of_samples.kind).values)
+        return of_samples._replace(values=_without_depth(matrix.take(of_samples.kept), of_samples.found))
     depth = None
     if of_samples.depth is not None:
         depth = np.ones(len(is_blank))

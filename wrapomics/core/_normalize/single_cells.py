@@ -31,7 +31,7 @@ def are_single_cells(n: int, zero_shares: np.ndarray) -> bool:
     return bool((shares == 0).mean() < _MAX_SHARE_WITHOUT_ZEROS and shares.mean() > _MIN_ZEROS)
 
 
-def _has_small_counts(block: np.ndarray) -> bool:
+def has_small_counts(block: np.ndarray) -> bool:
     """Whether most rows are small multiples of their least value above 0, as they are or after undoing log(1 + x)."""
     with np.errstate(all="ignore"):
         for values in (block, np.expm1(block), np.expm1(block * np.log(2))):
@@ -62,7 +62,7 @@ def are_surely_cells(matrix: Matrix, names: Sequence[str]) -> bool:
     """Whether rows are named by barcodes, or look like cells and have small counts, unlike microbiomes."""
     if matrix.shape[0] >= _MIN_CELLS and all(_BARCODE.search(name) for name in names):
         return True
-    return look_like_cells(matrix) and (block := _sampled_block(matrix)) is not None and _has_small_counts(block)
+    return look_like_cells(matrix) and (block := _sampled_block(matrix)) is not None and has_small_counts(block)
 
 
 def look_like_cells(matrix: Matrix) -> bool:
@@ -70,4 +70,4 @@ def look_like_cells(matrix: Matrix) -> bool:
     n = matrix.shape[0]
     if (block := _sampled_block(matrix)) is None:
         return False
-    return are_single_cells(n, (block == 0).mean(axis=0)) or (n >= _MIN_CELLS_OF_PANEL and _has_small_counts(block))
+    return are_single_cells(n, (block == 0).mean(axis=0)) or (n >= _MIN_CELLS_OF_PANEL and has_small_counts(block))

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Self
 
 import numpy as np
 from scipy.special import betainc, gammaincc, ndtri
 
+from ..._runtime.pickling import State
 from ..._runtime.state import Part
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import row_means
+from .betas import betas_of, m_values
 from .depths import median_ratios
-from .kinds import ValueSample, detect_kind
+from .kinds import ValueSample, decide, detect_kind
+from .measures import Straightening
 from .prepare import (
     MIN_MEAN_COUNT,
     MIN_REFERENCE_PRESENCE,
@@ -51,7 +56,10 @@ def _least_dispersions(X: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class ValueScale(Part):
-    """How values become log2(value / depth + pseudo_count), unless their ``kind`` is ``"none"``."""
+    """How values become log2(value / depth + pseudo_count), unless their ``kind`` is ``"none"``.
+
+    Of that kind, betas become M-values, plain measures are straightened, and logs stay as they are.
+    """
 
     kind: str
     detected_kind: str  # what the values looked like, which the user may have overruled
@@ -59,11 +67,26 @@ class ValueScale(Part):
     typical: np.ndarray  # each variable's value at a depth of 1
     is_reference: np.ndarray  # whether it takes part in the depth
     least_dispersion: np.ndarray  # of small counts, which the log scale describes badly; else 0
+    what: str  # as in a `Decision`
+    log_base: float
+    zeros_are_gaps: bool  # of logs
+    straightening: Straightening  # of no variable, unless the values are measures
 
     PER_VARIABLE = ("typical", "is_reference", "least_dispersion")
+    PARTS = MappingProxyType({"straightening": Straightening})
+
+    def variables(self, chosen: slice | np.ndarray) -> Self:
+        straightening = self.straightening.variables(chosen if self.what == "measures" else slice(0))
+        parts = {name: getattr(self, name)[chosen] for name in self.PER_VARIABLE}
+        return replace(self, straightening=straightening, **parts)
 
     @classmethod
-    def bare(cls, kind: str, pseudo_count: float, d: int = 0) -> ValueScale:
+    def from_state(cls, state: State) -> Self:
+        """Rebuild the scale. One that was stored without ``what`` took values of no kind as they were."""
+        return super().from_state({**ValueScale.bare(str(state["kind"]), 0.0).to_state(), **state})
+
+    @classmethod
+    def bare(cls, kind: str, pseudo_count: float, d: int = 0, log_base: float = 2.0) -> ValueScale:
         """Return a scale for d variables that has no reference for depths."""
         return cls(
             kind=kind,
@@ -72,15 +95,22 @@ class ValueScale(Part):
             typical=np.zeros(d),
             least_dispersion=np.zeros(d),
             is_reference=np.zeros(d, bool),
+            what=kind,
+            log_base=log_base,
+            zeros_are_gaps=False,
+            straightening=Straightening.of(np.empty((0, 1))),
         )
 
     @classmethod
     def of(cls, X: np.ndarray, kind: str, sample: ValueSample) -> ValueScale:
         """Settle the kind from a ``sample`` of X, and choose the reference for depths."""
-        detected_kind = detect_kind(sample)[0]
-        kind = detected_kind if kind == "auto" else kind
+        found = decide(sample, kind)
+        kind, detected_kind = ("none" if found.what == "betas" else found.kind), detect_kind(sample)[0]
         pseudo_count = _PSEUDO_COUNT if kind == "counts" else 0.0 if kind == "none" else sample.pseudo_count()
-        scale = replace(cls.bare(kind, pseudo_count, len(X)), detected_kind=detected_kind)
+        scale = cls.bare(kind, pseudo_count, len(X), found.base)
+        scale = replace(scale, detected_kind=detected_kind, what=found.what, zeros_are_gaps=found.zeros_are_gaps)
+        if found.what == "measures":
+            return replace(scale, straightening=Straightening.of(scale.measured(X)))
         if kind == "none":
             return scale
         X = scale.measured(X)
@@ -102,7 +132,7 @@ class ValueScale(Part):
 
     def measured(self, X: np.ndarray) -> np.ndarray:
         """Return the values with NaN for all that are no measurement of this kind."""
-        is_measured = np.isfinite(X)
+        is_measured = np.isfinite(X) & (X != 0) if self.zeros_are_gaps else np.isfinite(X)
         if self.kind == "counts":
             check_counts(X[is_measured], "kind")
         elif self.kind == "intensities":
@@ -123,10 +153,18 @@ class ValueScale(Part):
 
     def to_logs(self, X: np.ndarray, depths: np.ndarray) -> np.ndarray:
         """Return measured values on the model's scale."""
+        if self.what == "measures":
+            return self.straightening.forward(X)
+        if self.what == "betas":
+            return m_values(X)
         return X if self.kind == "none" else np.log2(X / depths + self.pseudo_count)
 
     def from_logs(self, logs: np.ndarray, depths: np.ndarray) -> np.ndarray:
         """Undo `to_logs`."""
+        if self.what == "measures":
+            return self.straightening.backward(logs)
+        if self.what == "betas":
+            return betas_of(logs)
         return logs if self.kind == "none" else np.maximum(np.exp2(logs) - self.pseudo_count, 0) * depths
 
     def log_fold_changes(self, X: np.ndarray, predicted: np.ndarray) -> np.ndarray:

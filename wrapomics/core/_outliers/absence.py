@@ -7,11 +7,15 @@ absences.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
 from .._linear.columns import group_columns
+from .._linear.roles import names_batches, names_groups
 from .._stats.rows import evenly_spaced, row_z_scores
 from .detection_limit import Cells, DetectionLimit, low_variables_have_more_gaps
 
@@ -23,6 +27,7 @@ _MIN_PATTERN_COUNT = 3  # variables that share a pattern; arbitrary
 # The Jaccard index of a typical sample's gaps with those of its nearest. It is 1 in the TMT table lens_tmt, and at most
 # 0.81 in three label-free tables, and 0.9 for simulated tissues under a sharp limit.
 _RUN_OVERLAP = 0.95
+_LOWEST_SHARE = 0.01  # of the table's values, which stand for a limit that the gaps do not show; a convention
 _MANY_VALUES = 20  # so many show a variable's distribution well enough to extend it below its limit
 
 
@@ -39,14 +44,16 @@ def gaps_come_in_runs(cells: Cells) -> bool:
     return bool(np.median(jaccard.max(axis=1)) > _RUN_OVERLAP)
 
 
-def _sample_groups(cells: Cells, covariates: pd.DataFrame) -> list[np.ndarray]:
-    """Return the positions of the samples in each group of a covariate, and in each cluster by average linkage."""
+def _named_groups(covariates: pd.DataFrame, names: Iterable[str]) -> list[np.ndarray]:
+    """Return the positions of the samples in each group of these covariates."""
+    return [rows for name in names for rows in covariates.groupby(name, observed=True).indices.values()]
+
+
+def _clusters(cells: Cells) -> list[np.ndarray]:
+    """Return the positions of the samples in each cluster by average linkage, and in each common pattern of gaps."""
     from scipy.cluster import hierarchy
 
     n = cells.values.shape[1]
-    groups = [
-        rows for name in group_columns(covariates) for rows in covariates.groupby(name, observed=True).indices.values()
-    ]
     sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _SAMPLED_VARIABLES))
     # A gap counts as its variable's lowest value, so that samples which lack the same variables are alike.
     values = np.where(np.isnan(sampled.values), np.nanmin(sampled.values, axis=1, keepdims=True), sampled.values)
@@ -58,18 +65,18 @@ def _sample_groups(cells: Cells, covariates: pd.DataFrame) -> list[np.ndarray]:
     patterns, counts = np.unique(np.isnan(sampled.values), axis=0, return_counts=True)
     common = np.argsort(-counts, kind="stable")[: min(_MAX_PATTERNS, (counts >= _MIN_PATTERN_COUNT).sum())]
     clusters += [np.flatnonzero(pattern) for pattern in patterns[common]]
-    return groups + [cluster for cluster in clusters if len(cluster) >= _MIN_CLUSTER_SIZE]
+    return [cluster for cluster in clusters if len(cluster) >= _MIN_CLUSTER_SIZE]
 
 
-def _absent_cells(cells: Cells, covariates: pd.DataFrame) -> np.ndarray:
-    """Return whether each cell lies in a group that its variable more likely lacks than has lost by chance."""
+def _lacked_beyond_chance(cells: Cells, groups: list[np.ndarray]) -> np.ndarray:
+    """Return whether each gap lies in a group that its variable more likely lacks than has lost by chance."""
     is_gap = np.isnan(cells.values)
     n = is_gap.shape[1]
     gaps = is_gap.sum(axis=1)
     log_sample_rates = np.log((is_gap.sum(axis=0) + 1) / (gaps.sum() / n + 1))
     is_absent = np.zeros(is_gap.shape, bool)
     by_sample = np.ascontiguousarray(is_gap.T)
-    for group in _sample_groups(cells, covariates):
+    for group in groups:
         size = len(group)
         lacking = np.flatnonzero(by_sample[group].all(axis=0))
         if size < 2 or not len(lacking):
@@ -87,7 +94,43 @@ def _absent_cells(cells: Cells, covariates: pd.DataFrame) -> np.ndarray:
     return is_absent
 
 
-def fill_below_limit(cells: Cells, limit: DetectionLimit, covariates: pd.DataFrame) -> np.ndarray:
+def _lacked(is_gap: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+    """Return whether each gap lies in a group that has no value of its variable."""
+    is_lacked = np.zeros(is_gap.shape, bool)
+    for group in groups:
+        is_lacked[np.ix_(is_gap[:, group].all(axis=1), group)] = True
+    return is_lacked
+
+
+class Absences(NamedTuple):
+    """Two masks of the gaps that say "none here", where others may say nothing."""
+
+    in_named_groups: np.ndarray  # beyond chance, so whatever the other gaps are
+    under_a_limit: np.ndarray  # also those of clusters, and all of named groups, if there is a detection limit
+
+    @classmethod
+    def of(cls, cells: Cells, covariates: pd.DataFrame, conditions: Collection[str]) -> Absences:
+        """Find them. What a batch lacks, it missed. If gaps come in runs, a covariate of no telling name is a batch."""
+        names, in_runs = group_columns(covariates), gaps_come_in_runs(cells)
+        biological = [
+            name
+            for name in names
+            if name in conditions or (not names_batches(name) and (names_groups(name) or not in_runs))
+        ]
+        groups, is_gap = _named_groups(covariates, biological), np.isnan(cells.values)
+        is_missed = _lacked(is_gap, _named_groups(covariates, filter(names_batches, names)))
+        in_clusters = _lacked_beyond_chance(cells, _clusters(cells)) & ~is_missed
+        under_a_limit = in_clusters | _lacked(is_gap, groups) | (np.isnan(cells.predicted) & is_gap & ~is_missed)
+        return cls(_lacked_beyond_chance(cells, groups), under_a_limit)
+
+
+def below_all_values(cells: Cells) -> np.ndarray:
+    """Return for each variable a value among the table's lowest, and well below the variable's own."""
+    lowest = np.nanmin(cells.values, axis=1, keepdims=True)
+    return np.asarray(np.minimum(lowest - np.nanstd(cells.values), np.nanquantile(cells.values, _LOWEST_SHARE)))
+
+
+def fill_below_limit(cells: Cells, limit: DetectionLimit, is_absent: np.ndarray) -> np.ndarray:
     """Return the values with every gap filled by its expectation under the limit, and absent groups filled low.
 
     Where no sharp limit says how low that is, and the variable has few values, an absent group goes one standard
@@ -99,7 +142,7 @@ def fill_below_limit(cells: Cells, limit: DetectionLimit, covariates: pd.DataFra
     is_gap = np.isnan(cells.values)
     lowest = np.nanmin(cells.values, axis=1)
     is_unsupported = np.isnan(cells.predicted)  # a covariate's group has no value
-    is_absent = (_absent_cells(cells, covariates) | is_unsupported)[is_gap]
+    is_absent = is_absent[is_gap]
     gaps = cells._replace(predicted=np.where(is_unsupported, lowest[:, None], cells.predicted)).at(is_gap)
     expected = limit.expected_values(gaps, limits[is_gap], surely_low=is_absent)
     ceiling = limits[is_gap]

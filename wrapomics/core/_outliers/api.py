@@ -79,14 +79,14 @@ def outliers(
 ) -> OutlierResult:
     """Test every value of a cohort against what the other samples and the correlated variables predict.
 
-    Pass raw counts, intensities or log values, with their gaps. Variation that many variables share, such as depth,
-    batch or cell mix, is learnt from the data and expected.
+    Pass raw counts, intensities, betas, logs or plain measures, with their gaps. Variation that many variables share,
+    such as depth, batch or cell mix, is learnt from the data and expected. Codes such as a trial's arm are not tested.
 
     Parameters
     ----------
     {X, kind, condition, covariates}
     fdr
-        Flag the cells whose q-value within their sample is at most this.
+        Flag the values whose q-value within their sample is at most this.
     {fit_rows, rng, n_jobs, progress}
 
     Returns
@@ -142,9 +142,10 @@ def fillna(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> MatrixResult:
-    """Fill each NaN by what the other samples and the correlated variables predict, and change nothing else.
+    """Fill each gap by what the other samples and the correlated variables predict, and change nothing else.
 
-    Gaps that no value supports stay, and a warning counts them. Filled counts are whole numbers.
+    A gap is a NaN, or a zero that lies far below other intensities or logs. Gaps that no value supports stay, as do
+    those of codes such as a trial's arm, and a warning counts them. Filled counts are whole numbers.
 
     Parameters
     ----------
@@ -171,5 +172,6 @@ def fillna(
     matrix = as_matrix(X)
     table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
     with running(n_jobs, progress):
-        filled = fit_and_fill(matrix, table, gaps, options)
+        n_conditions = covariate_table(condition, matrix.labels, matrix.shape[0]).shape[1]
+        filled = fit_and_fill(matrix, table, gaps, options, table.columns[:n_conditions])
     return matrix.labels.data(filled.values, np.asarray(filled.variable_filled == 0))

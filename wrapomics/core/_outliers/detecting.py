@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
 import pandas as pd
 
 from ..._matrix import Matrix
-from ..._runtime.messages import warn_once
+from ..._runtime.messages import option_text, warn_once
 from .._new_data.aligning import align_by_name
 from .._new_data.matching import check_numeric, check_width
-from .._normalize.kinds import ValueSample, detect_kind
-from .._scaling.status import status_note
+from .._normalize.kinds import ValueSample, decide
+from .._normalize.logs import OTHER_MAGNITUDE
+from .._scaling.status import Status, status_note
 from .fitting import fit_cohort
 from .flagging import FlagRule, Outliers, flag_outliers
 from .model import CohortModel
@@ -36,7 +38,9 @@ def detect_outliers(
     fit = fit_cohort(cohort, options.seed).in_input_order()
     set_aside = status_note(fit.model.status, matrix.labels, "not tested")
     if not len(fit.model.usable):
-        raise ValueError(f"No variable can be tested. {' '.join(set_aside)}")
+        has_codes = (fit.model.status == Status.discrete).any()
+        remedy = [f"To test codes as if they were numbers, pass {option_text('kind', 'none')}."] * bool(has_codes)
+        raise ValueError(" ".join(["No variable can be tested.", *set_aside, *remedy]))
     notes = [*notes, *cohort.notes, *set_aside]
     del cohort
     found = flag_outliers(matrix, fit, covariates, rule, wanted)
@@ -44,15 +48,23 @@ def detect_outliers(
     return found
 
 
-def _kind_notes(matrix: Matrix, model: CohortModel) -> list[str]:
-    """Return a sentence if one of the fitted and the new values looks like logs and the other does not."""
+def _check_kind(matrix: Matrix, model: CohortModel) -> None:
+    """Raise if only one of the fitted and the new values are logs, by their look and by their size."""
     sample = ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).columns(model.modelled).loaded())
-    if len(sample.values) < _MIN_CHECKED_VALUES:
-        return []
-    kind, reason = detect_kind(sample)
-    if (kind == "none") == (model.values.detected_kind == "none"):
-        return []
-    return [f"The new values seem to be of another kind than the cohort's: {reason}. Transform both in the same way."]
+    if len(sample.values) < _MIN_CHECKED_VALUES or model.values.what in {"measures", "betas"}:
+        return
+    found, is_linear = decide(sample), model.values.kind != "none"
+    levels = model.values.typical if is_linear else model.standardization.coefficients[:, 0]
+    new, old = (np.quantile(abs(each), 0.99) for each in (sample.values, levels))
+    if is_linear:
+        differs = found.what == "logs" and model.values.detected_kind != "none" and old > OTHER_MAGNITUDE * new
+    else:
+        differs = found.kind != "none" and model.values.detected_kind == "none" and new > OTHER_MAGNITUDE * old
+    if differs:
+        raise ValueError(
+            f"The new values are of another kind than the cohort's: they look like {found.what}, because "
+            f"{found.reason}. Transform both in the same way, or neither."
+        )
 
 
 def apply_to_new_samples(
@@ -82,6 +94,7 @@ def apply_to_new_samples(
         check_width(matrix, len(model.status))
     check_numeric(matrix.labels, model.modelled)
     matrix.check_result_memory(len(wanted), len(model.modelled))
+    _check_kind(matrix, model)
     found = flag_outliers(matrix, for_new_samples(model), covariates, rule, wanted)
-    warn_once(_kind_notes(matrix, model) + notes + found.notes)
+    warn_once(notes + found.notes)
     return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, get_args
@@ -12,21 +12,21 @@ import pandas as pd
 
 from ..._matrix import Matrix
 from ..._runtime.checks import one_of
-from ..._runtime.messages import counted, option_text, warn_once
+from ..._runtime.messages import counted, listed, option_text, warn_once
 from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import GapKind, Values
+from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status
 from .._stats.rows import row_means
-from .absence import fill_below_limit, gaps_come_in_runs
+from .absence import Absences, below_all_values, fill_below_limit, gaps_come_in_runs
 from .detection_limit import Cells, DetectionLimit, gaps_go_with_low_values, random_loss_rate
 from .fitting import Fit, fit_cohort
 from .model import CohortModel
 from .predicting import for_new_samples, predict_part
-from .training import Cohort, CohortOptions, select_cohort, variable_major
+from .training import CohortOptions, select_cohort, variable_major
 
 _BORROWED_QUANTILE = 0.9  # of the other variables' variances; arbitrary
-_MANY_ZEROS = 0.01  # as a share of the values; arbitrary
 # "auto" fills below a limit if this share of the gaps cannot be random, or if the fitted limit hides this share of the
 # values. With less, random filling had the smaller error, on simulated tables and mtbls79 with 3% to 80% hidden.
 _MIN_LOW_SHARE_OF_GAPS = 0.5
@@ -57,7 +57,7 @@ class Filled:
     values: Values
     variable_filled: np.ndarray
     n_left: int
-    kind: str
+    scale: ValueScale
     gaps: GapKind  # as they were treated
 
 
@@ -82,9 +82,12 @@ def _fitted_limit(cells: Cells, most_random: float) -> DetectionLimit:
     return DetectionLimit.of(first.debiased(cells, first.limits(cells)), most_random)
 
 
-def _chosen_limit(cells: Cells) -> tuple[DetectionLimit | None, list[str]]:
+def _chosen_limit(cells: Cells, absences: Absences) -> tuple[DetectionLimit | None, list[str]]:
     """Return the detection limit, or None if the gaps are to be taken as random, and a sentence if that is a choice."""
-    if not gaps_go_with_low_values(cells):
+    others = cells.at(
+        ~absences.under_a_limit.any(axis=1)
+    )  # what a group lacks may be high in the rest, as in a pull-down
+    if not any(gaps_go_with_low_values(each) for each in (cells, others) if np.isnan(each.values).any()):
         return None, []
     if gaps_come_in_runs(cells):
         return None, [
@@ -100,64 +103,66 @@ def _chosen_limit(cells: Cells) -> tuple[DetectionLimit | None, list[str]]:
             "Some gaps go with low values, but most may be random, so all were filled as random. Those below a "
             f"detection limit are too high. Pass {option_text('gaps', 'low')} if most are."
         ]
-    notes = [
+    return limit, [
         f"Gaps go with low values, so about {low_share:.0%} of them were taken to lie below a detection limit, and "
         f"filled accordingly. Pass {option_text('gaps', 'random')} if they are missing at random."
-    ]
-    if n_absent := int((np.isnan(cells.predicted) & np.isnan(cells.values)).sum()):
-        notes.append(
-            f"Of these, {n_absent:,} cover a whole group of a covariate, and were filled as absent. That is wrong if "
-            "the group is a run or a plex that missed the variable."
-        )
-    return limit, notes
-
-
-def _zero_notes(cohort: Cohort) -> list[str]:
-    """Return a sentence if zeros that were taken for measurements are so many that they may be the gaps."""
-    if cohort.values.kind == "counts" or cohort.zeros_look_like_gaps:
-        return []
-    if cohort.n_zeros < max(_MANY_ZEROS * cohort.logs.size, np.isnan(cohort.logs).sum()):
-        return []
-    return [
-        f"Took {counted(cohort.n_zeros, 'zero')} for measurements. If they mean 'not detected', set them to NaN to "
-        "have them filled."
     ]
 
 
 def fit_filler(
-    matrix: Matrix, covariates: pd.DataFrame, gaps: GapKind, options: CohortOptions, *, for_new_rows: bool = False
+    matrix: Matrix,
+    covariates: pd.DataFrame,
+    gaps: GapKind,
+    options: CohortOptions,
+    *,
+    conditions: Collection[str] = (),
+    for_new_rows: bool = False,
 ) -> tuple[Filler, list[str]]:
-    """Fit the model and choose how to treat gaps. Also returns sentences that the user should be told."""
+    """Fit the model and choose how to treat gaps. Also returns sentences that the user should be told.
+
+    ``conditions`` names the covariates that are known to be biology. Plain measures have no limit in common.
+    """
     one_of("gaps", gaps, get_args(GapKind))
     cohort = select_cohort(matrix, covariates, options)
     fit = fit_cohort(cohort, options.seed)
-    notes = cohort.notes + _zero_notes(cohort)
+    notes = cohort.notes
     is_gap = np.isnan(cohort.logs)
-    if gaps == "random" or not is_gap.any():
+    if gaps == "random" or not is_gap.any() or (gaps == "auto" and cohort.values.what == "measures"):
         return Filler(fit.in_input_order(), None), notes
     design = cohort.design.matrix(cohort.covariates)
     with serial_blas:
         predicted = fit.model.standardization.logs(fit.expectation.predicted, design)
         standard_errors = fit.expectation.standard_errors * fit.model.standardization.unit[:, None]
         cells = _cells(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
-        limit, choice = _chosen_limit(cells) if gaps == "auto" else (_fitted_limit(cells, 0.0), [])
-        if limit is None:
+        absences = Absences.of(cells, cohort.covariates, conditions)
+        limit, choice = _chosen_limit(cells, absences) if gaps == "auto" else (_fitted_limit(cells, 0.0), [])
+        if limit is not None:
+            is_low, low = is_gap, fill_below_limit(cells, limit, absences.under_a_limit)
+        elif (is_low := absences.in_named_groups).any():
+            low = below_all_values(cells)
+            choice = [
+                f"Filled {counted(int(is_low.any(axis=1).sum()), 'variable')} low where a whole group has no "
+                f"value, and any other gaps as random. {option_text('gaps', 'random')} leaves those groups empty."
+            ]
+        else:
             return Filler(fit.in_input_order(), None), choice + notes
-        logs = np.where(is_gap, fill_below_limit(cells, limit, cohort.covariates) - np.log2(cohort.depths), cohort.logs)
+        logs = np.where(is_low, low - np.log2(cohort.depths), cohort.logs)
     if for_new_rows or len(cohort.rows) < matrix.shape[0]:  # these need a model that has seen the low values
         fit = fit_cohort(cohort._replace(logs=logs), options.seed)
     with serial_blas:
-        predicted = fit.model.standardization.z_scores(logs, design)
+        predicted = np.where(
+            is_gap & ~is_low, fit.expectation.predicted, fit.model.standardization.z_scores(logs, design)
+        )
     fit = fit._replace(expectation=fit.expectation._replace(predicted=predicted)).in_input_order()
-    if len(limit.variable_limits):
+    if limit is not None and len(limit.variable_limits):
         limit = replace(limit, variable_limits=limit.variable_limits[np.argsort(cohort.modelled)])
     return Filler(fit, limit), choice + notes
 
 
 def _fill_part(
     part: Matrix, span: slice, filler: Filler, covariates: pd.DataFrame
-) -> tuple[dict[str, Any], tuple[np.ndarray, int, int]]:
-    """Fill one part of the rows. Also counts the gaps filled in each variable, those left, and the values ignored."""
+) -> tuple[dict[str, Any], tuple[np.ndarray, np.ndarray, int]]:
+    """Fill one part of the rows. Also counts each variable's filled gaps and all its gaps, and the values ignored."""
     model = filler.fit.model
     X, depths, logs, standard_errors, _, _ = predict_part(part, span, filler.fit, covariates)
     is_new = ~np.isin(np.arange(span.start, span.stop), filler.fit.rows)
@@ -166,16 +171,19 @@ def _fill_part(
         cells = _cells(model, model.values.to_logs(X[:, is_new], own), logs[:, is_new], standard_errors[:, is_new], own)
         logs[:, is_new] = filler.limit.expected_values(cells, filler.limit.limits(cells)) - np.log2(own)
 
-    is_gap = np.isnan(variable_major(part))
-    variables, rows = np.nonzero(is_gap[model.modelled] & ~np.isnan(logs))
-    values = model.values.from_logs(logs[variables, rows], depths[rows])
+    given = variable_major(part)
+    is_gap, is_code = np.isnan(given), model.status == Status.discrete
+    if model.values.zeros_are_gaps or (model.values.kind == "intensities" and not model.values.pseudo_count):
+        is_gap |= (given == 0) & ~is_code[:, None]
+    variables, rows = np.nonzero(is_gap[model.modelled] & ~is_code[model.modelled, None] & ~np.isnan(logs))
+    values = model.values.from_logs(logs, depths)[variables, rows]
     if model.values.kind == "counts":
         values = np.round(values)
-    n_gaps = is_gap[~np.isin(model.status, [Status.masked, Status.non_numeric])].sum()
-    ignored = (np.isnan(X) & ~is_gap[model.modelled]).sum()
+    n_gaps = is_gap.sum(axis=1) * ~np.isin(model.status, [Status.masked, Status.non_numeric])
+    ignored = (np.isnan(X) & ~is_gap[model.modelled] & ~is_code[model.modelled, None]).sum()
     columns = model.modelled[variables]
     filled = part.replace_cells(rows, columns, values)
-    return {"filled": filled}, (np.bincount(columns, minlength=part.shape[1]), int(n_gaps) - len(values), int(ignored))
+    return {"filled": filled}, (np.bincount(columns, minlength=part.shape[1]), n_gaps, int(ignored))
 
 
 def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: Sequence[str] = ()) -> Filled:
@@ -183,30 +191,39 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
     matrix.check_result_memory(1, 0)
     fill = partial(_fill_part, filler=filler, covariates=covariates)
     cells, counts = matrix.map_rows(fill, "Filling", together=False)
-    variable_filled, n_left, ignored = (np.sum(column, axis=0) for column in zip(*counts, strict=True))
+    variable_filled, n_gaps, ignored = (np.sum(column, axis=0) for column in zip(*counts, strict=True))
     n_filled = int(variable_filled.sum())
     notes = list(notes)
-    if n_left:
+    is_code = (filler.fit.model.status == Status.discrete) & (n_gaps > 0)
+    if is_code.any():
+        notes.append(
+            f"Left the gaps of {counted(int(is_code.sum()), 'code')}, which no estimate can stand in for: "
+            f"{listed(matrix.labels.names(np.flatnonzero(is_code)))}. "
+            f"With {option_text('kind', 'none')} they count as numbers."
+        )
+    if n_left := n_gaps[~is_code].sum() - n_filled:
         notes.append(
             f"Filled {counted(n_filled, 'gap')}, and left {n_left:,} that no value supports: the variable, the sample "
             "or the variable within the sample's group has none."
         )
     if ignored:
         notes.append(
-            f"Ignored and kept {counted(int(ignored), 'value')} that cannot be measurements, such as infinity or an "
-            "intensity of 0. Set them to NaN to have them filled."
+            f"Ignored and kept {counted(int(ignored), 'value')} that cannot be measurements, such as infinity or a "
+            "negative intensity. Set them to NaN to have them filled."
         )
     warn_once(notes)
     return Filled(
         values=matrix.as_input_type(cells["filled"]),
         variable_filled=variable_filled,
-        n_left=int(n_left),
-        kind=filler.fit.model.values.kind,
+        n_left=int(n_gaps.sum()) - n_filled,
+        scale=filler.fit.model.values,
         gaps="random" if filler.limit is None else "low",
     )
 
 
-def fit_and_fill(matrix: Matrix, covariates: pd.DataFrame, gaps: GapKind, options: CohortOptions) -> Filled:
+def fit_and_fill(
+    matrix: Matrix, covariates: pd.DataFrame, gaps: GapKind, options: CohortOptions, conditions: Collection[str]
+) -> Filled:
     """Fill the gaps of a matrix by a fit of its own."""
-    filler, notes = fit_filler(matrix, covariates, gaps, options)
+    filler, notes = fit_filler(matrix, covariates, gaps, options, conditions=conditions)
     return fill_gaps(matrix, filler, covariates, notes)

@@ -11,11 +11,11 @@ import pandas as pd
 from ..._matrix import Matrix
 from ..._runtime.checks import as_seed, one_of, whole_number
 from ..._runtime.memory import check_memory
-from ..._runtime.messages import counted
 from ..._types import DataKind, Seed
-from .._linear.columns import group_columns, quantity_notes
+from .._linear.columns import group_columns
 from .._linear.design import MIN_RESIDUAL_DF, Design, samples_with_peers
-from .._normalize.kinds import ValueSample, logs_have_zeros_for_gaps
+from .._normalize.kinds import ValueSample
+from .._normalize.measures import are_codes
 from .._normalize.value_scale import ValueScale
 from .._scaling.status import Status, initial_status
 from .._stats.ordering import content_order, z_score_sums
@@ -62,8 +62,6 @@ class Cohort(NamedTuple):
     values: ValueScale
     modelled: np.ndarray
     status: np.ndarray  # of every variable, as far as it is known before the fit
-    n_zeros: int  # that are taken for measurements
-    zeros_look_like_gaps: bool
     notes: list[str]
 
 
@@ -109,11 +107,13 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         "Lower fit_rows, keep fewer variables, or use fastddc, which needs less.",
     )
     sample = matrix.rows(rows).loaded().columns(examined)
-    cells = None if 0 in sample.shape else ValueSample.of(sample)
+    cells = None if 0 in sample.shape else ValueSample.of(sample, matrix.labels.of_columns(examined).columns)
     if cells is None or np.isnan(cells.block).all():
         raise ValueError(f"The data, of shape {matrix.shape}, holds no finite value to analyse.")
     X = variable_major(sample)
     values = ValueScale.of(X, options.kind, cells)
+    if values.what != "none":
+        status[examined[are_codes(X, values.what)]] = Status.discrete
     X = values.measured(X)
 
     kept = np.flatnonzero(~np.isnan(X).all(axis=0))
@@ -125,7 +125,7 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     kept = kept[has_peers]
     X = X if len(kept) == len(rows) else np.ascontiguousarray(X[:, kept])
     has_values = ~np.isnan(X).all(axis=1)
-    status[examined[~has_values]] = Status.missing
+    status[examined[~has_values & (status[examined] == Status.ok)]] = Status.missing
     X = X if has_values.all() else X[has_values]
     values = values.variables(has_values)
     depths = values.depths(X)
@@ -133,13 +133,6 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     variables, samples = content_order(by_blocks(lambda span: z_score_sums(logs[span]), logs))  # folds go by position
     kept = kept[samples]
     table = covariates.iloc[rows[kept]]
-    n_zeros = int(np.count_nonzero(X == 0))
-    zeros_look_like_gaps = values.kind == "none" and n_zeros > 0 and logs_have_zeros_for_gaps(X)
-    if zeros_look_like_gaps:
-        notes.append(
-            f"Took {counted(n_zeros, 'zero')} for measurements, though far below all other values. If they mean 'not "
-            "detected', set them to NaN."
-        )
     return Cohort(
         logs=logs[variables].take(samples, axis=1),
         depths=depths[samples],
@@ -149,7 +142,5 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         values=values.variables(variables),
         modelled=examined[has_values][variables],
         status=status,
-        n_zeros=n_zeros,
-        zeros_look_like_gaps=zeros_look_like_gaps,
-        notes=notes + quantity_notes(covariates),
+        notes=notes,
     )
