@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
+from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import wrapomics as wo
@@ -150,8 +151,83 @@ def paired_level() -> None:
         wo.tl.batch_effects(adata, "batch", "treatment", subject_key=subject_key, n_permutations=399, rng=seed)
         return bool(adata.uns["batch_effects"]["pvalue"] <= 0.05)
 
-    rows = ([key, f"{np.mean([rejects(seed, key) for seed in range(400)]):.1%}"] for key in (None, "individual"))
+    rows = ([repr(key), f"{np.mean([rejects(seed, key) for seed in range(400)]):.1%}"] for key in ("", None))
     table("Random batches by donor, 400 draws", ["subject_key", "p ≤ 0.05"], rows)
+
+
+def _tests(adata: AnnData, is_second: np.ndarray) -> np.ndarray:
+    """Return each gene's p-values by least squares, without and with the factors of a call without options."""
+    adata = AnnData(adata.X, obs=adata.obs.assign(tested=np.where(is_second, "b", "a")))
+    wo.tl.hidden_factors(adata)
+    plain = np.column_stack([is_second, np.ones(adata.n_obs)])
+
+    def pvalues(design: np.ndarray) -> np.ndarray:
+        inverse, df = np.linalg.pinv(design), len(design) - design.shape[1]
+        variances = np.square(adata.X - design @ (inverse @ adata.X)).sum(axis=0) / df
+        t = inverse[0] @ adata.X / np.sqrt(variances * (inverse[0] @ inverse[0]) + 1e-20)
+        return 2 * stats.t.sf(abs(t), df)
+
+    return np.array([pvalues(plain), pvalues(np.column_stack([plain, adata.obsm["hidden_factors"]]))])
+
+
+def _logs(adata: AnnData, column: str | None = None, label: str | None = None) -> AnnData:
+    """Return the logs of up to 3,000 genes without gaps, in the samples that have a label, without the sheet."""
+    adata = adata.copy() if column is None else adata[adata.obs[column] == label].copy()
+    wo.pp.prepare(adata)
+    X = np.asarray(adata.X, float)[:, np.isfinite(adata.X).all(axis=0)]
+    return AnnData(X[:, np.random.default_rng(0).permutation(X.shape[1])[:3000]])
+
+
+def hidden_factors() -> None:
+    """A test with the factors as covariates: its level on random labels, and its hits between true groups."""
+    rng = np.random.default_rng(1)
+
+    def hits(pvalues: np.ndarray) -> np.ndarray:
+        return (stats.false_discovery_control(pvalues, axis=-1) < 0.05).sum(axis=-1)
+
+    def level(name: str, logs: AnnData) -> list[object]:
+        sizes = np.minimum(np.resize([12, 16, 24], 60), logs.n_obs)
+        draws = np.array([_tests(logs[rng.permutation(logs.n_obs)[:n]], np.arange(n) % 2 == 1) for n in sizes])
+        return [name, *(f"{share:.1%}" for share in (draws < 0.05).mean(axis=(0, 2))), *(hits(draws) > 0).sum(axis=0)]
+
+    cohorts = {
+        "pickrell": _logs(_study("pickrell")),
+        "yeast, wild type": _logs(_study("yeast"), "strain", "WT"),
+        "tb, not infected": _logs(_study("tb"), "treatment", "noninf"),
+        "liver": _logs(_study("liver")),
+        "bladder, cancers": _logs(wo.datasets.bladder(), "cancer", "Cancer"),
+        "prostate, held out": _logs(wo.datasets.prostate()),
+        "mtbls79, held out": _logs(_study("mtbls79")),
+        "man_qc, held out": _logs(_study("man_qc"), "type", "Sample"),
+        "liver_meth, held out": _logs(_study("liver_meth")),
+    }
+    header = ["samples of", "p < 0.05, plain", "with factors", "draws with a hit, plain", "with factors"]
+    table("Random labels of 12 to 24 samples, 60 draws", header, (level(*each) for each in cohorts.items()))
+
+    def power(name: str, adata: AnnData, is_second: np.ndarray) -> list[object]:
+        logs, groups = _logs(adata), (np.flatnonzero(is_second), np.flatnonzero(~is_second))
+        found = []
+        for size in (3, 4, 6, 12):
+            draws = [np.concatenate([rng.permutation(own)[:size] for own in groups]) for _ in range(10)]
+            found.append(np.mean([hits(_tests(logs[rows], is_second[rows])) for rows in draws], axis=0))
+        return [name, *(f"{plain:.0f} → {ours:.0f}" for plain, ours in [*found, hits(_tests(logs, is_second))])]
+
+    yeast, tb, meth, bladder = _study("yeast"), _study("tb"), _study("liver_meth"), wo.datasets.bladder()
+    prostate = wo.datasets.prostate()
+    prostate = prostate[prostate.obs["split"] == "train"]
+    studies = {
+        "yeast's strains": (yeast, yeast.obs["strain"] == "WT"),
+        "tb's treatments": (tb, tb.obs["treatment"] == "infect"),
+        "bladder's cancers": (bladder, bladder.obs["cancer"] == "Cancer"),
+        "liver_meth's tumours, held out": (meth, meth.obs["group"] == "Normal"),
+        "prostate's tumours, held out": (prostate, prostate.obs["label"] == "tumour"),
+    }
+    rows = (power(name, adata, labels.to_numpy()) for name, (adata, labels) in studies.items())
+    table(
+        "Hits without and with the factors, mean of 10 draws",
+        ["groups", "3 + 3", "4 + 4", "6 + 6", "12 + 12", "all"],
+        rows,
+    )
 
 
 def hidden_groups() -> None:
@@ -253,4 +329,4 @@ def bladder_correction() -> None:
 def run(only: str) -> None:
     """All the parts."""
     samples = [rejected_samples, planted_faults, logs_and_intensities, clean_studies]
-    run_parts([*samples, paired_level, hidden_groups, correction, bladder_correction], only)
+    run_parts([*samples, paired_level, hidden_factors, hidden_groups, correction, bladder_correction], only)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
+from scipy import stats
 from sklearn.metrics import silhouette_score
 
 import wrapomics as wo
@@ -27,7 +28,7 @@ def with_batch(batch, size=3.0):
 
 @pytest.mark.parametrize("is_spoiled", [False, True])
 @pytest.mark.parametrize("n", [20, 600])
-def test_the_factors_are_found_and_are_apart_from_the_covariates(n, is_spoiled):
+def test_the_factors_are_found(n, is_spoiled):
     adata, hidden = study(n, 3)
     rng = np.random.default_rng(1)
     if is_spoiled:
@@ -37,7 +38,6 @@ def test_the_factors_are_found_and_are_apart_from_the_covariates(n, is_spoiled):
     factors, group = adata.obsm["hidden_factors"], adata.obs["group"].astype(float)
     assert list(factors) == ["HF1", "HF2", "HF3"]
     close(factors.std(), np.ones(3))
-    close(factors.corrwith(group), np.zeros(3))
     design = np.column_stack([np.ones(n), group, factors])
     assert (np.linalg.lstsq(design, hidden)[1] < 0.05 * n).all()
     assert "hidden_factors_group" not in adata.obs
@@ -89,3 +89,82 @@ def test_too_little_data_is_refused():
         wo.tl.hidden_factors(study(4)[0], "group")
     with pytest.raises(ValueError, match="at least 2 variables"):
         wo.tl.hidden_factors(anndata.AnnData(np.ones((10, 5))))
+
+
+def pvalues(adata, *, with_factors=True):
+    """Those of the group, by least squares."""
+    factors = adata.obsm["hidden_factors"] if with_factors else np.empty((adata.n_obs, 0))
+    design = np.column_stack([adata.obs["group"] == "b", np.ones(adata.n_obs), factors]).astype(float)
+    slopes, squares = np.linalg.lstsq(design, adata.X)[:2]
+    df = adata.n_obs - design.shape[1]
+    return 2 * stats.t.sf(abs(slopes[0]) / np.sqrt(squares / df * np.linalg.inv(design.T @ design)[0, 0]), df)
+
+
+def two_groups(hidden, effects=0.0, seed=0):
+    """Alternating groups, and 600 genes that load on the factors. Also returns the loadings."""
+    rng = np.random.default_rng(seed)
+    n, loadings = len(hidden), rng.normal(size=(hidden.shape[1], 600))
+    X = 10 + rng.normal(size=(n, 600)) + hidden @ loadings + np.arange(n)[:, None] % 2 * effects
+    return anndata.AnnData(X, obs={"group": np.resize(["a", "b"], n)}), loadings
+
+
+@pytest.mark.parametrize("has_more_columns", [False, True])
+@pytest.mark.parametrize("n", [6, 12, 100])
+def test_a_test_with_the_factors_keeps_its_level(n, has_more_columns, quiet):
+    shares = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        adata, _ = two_groups(rng.normal(size=(n, 1 if n == 6 else 2)), seed=100 + seed)
+        if has_more_columns and n > 6:
+            adata.obs["run"], adata.obs["age"] = np.resize(list("xxyy"), n), rng.uniform(20, 80, n)
+            adata.X += np.outer(adata.obs["run"] == "x", rng.normal(0, 0.5, 600))
+        wo.tl.hidden_factors(adata)
+        assert adata.obsm["hidden_factors"].shape[1]
+        shares.append((pvalues(adata) < 0.05).mean())
+    assert 0.03 < np.mean(shares) < 0.07
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.1, 1), (0.7, 4)], ids=["few genes change", "most do"])
+def test_a_hidden_batch_that_is_confounded_with_the_groups_makes_no_false_hits(share, size):
+    batch = (np.arange(40) % 2 == 1) ^ (np.arange(40) < 10)
+    is_changed = np.arange(600) < share * 600
+    adata, _ = two_groups(2.0 * size * batch[:, None], is_changed * np.resize([3.0, -3.0], 600))
+    wo.tl.hidden_factors(adata)
+    assert (pvalues(adata, with_factors=False)[~is_changed] < 0.05).mean() > 0.4
+    assert (pvalues(adata)[~is_changed] < 0.05).mean() < 0.09
+    assert (pvalues(adata)[is_changed] < 0.001).mean() > 0.95
+    assert abs(np.corrcoef(adata.obsm["hidden_factors"]["HF1"], batch)[0, 1]) > 0.99
+
+
+@pytest.mark.parametrize("own_effects", [0, 2], ids=["only along a factor", "along it, and besides"])
+def test_the_factors_do_not_take_a_conditions_effect_for_their_own(own_effects):
+    rng = np.random.default_rng(1)
+    adata, loadings = two_groups(rng.normal(size=(24, 2)))
+    adata.X[1::2] += 6 * loadings[0] + rng.normal(0, own_effects, 600)
+    wo.tl.hidden_factors(adata)
+    plain, ours = ((pvalues(adata, with_factors=each) < 0.001).sum() for each in (False, True))
+    assert adata.uns["hidden_factors"]["imbalance_limited"]
+    assert ours >= plain > 250
+
+
+def test_the_condition_is_among_the_covariates_of_a_wide_sheet(quiet):
+    rng = np.random.default_rng(0)
+    adata, _ = two_groups(rng.normal(size=(12, 1)), rng.normal(0, 3, 600))
+    others = {f"x{at}": rng.permutation(list("pq") * 6) for at in range(8)}
+    adata.obs = pd.DataFrame(others | {"pair": np.arange(12) // 2}, adata.obs_names).join(adata.obs)
+    wo.tl.hidden_factors(adata)
+    assert adata.uns["hidden_factors"]["covariates"][0] == "group"
+
+
+@pytest.mark.parametrize("condition", [None, "group"])
+def test_removing_the_factors_spares_the_groups(condition):
+    rng = np.random.default_rng(2)
+    effects = np.where(np.arange(600) < 60, 4.0, 0)
+    adata, _ = two_groups(rng.normal(size=(40, 1)) + np.arange(40)[:, None] % 2 * 1.5, effects)
+    wo.tl.hidden_factors(adata)
+    wo.pp.correct_batches(adata, condition=condition, remove="hidden_factors")
+    corrected = adata.layers["corrected"]
+    differences = corrected[1::2].mean(axis=0) - corrected[::2].mean(axis=0)
+    assert differences[:60].mean() == pytest.approx(4, abs=0.3)
+    assert corrected[::2].std(axis=0).mean() < 1.05
+    assert condition is None or differences[60:].std() < 0.5

@@ -129,7 +129,7 @@ def test_a_correction_keeps_the_middle_group_and_records_its_choice():
 
 def test_numbered_groups_are_not_removed_as_a_line_unless_they_are_called_a_quantity():
     adata = study()
-    with pytest.raises(TypeError, match="Name it as a batch.*'x_quantity'"):
+    with pytest.raises(TypeError, match=r"Name it as a batch.*'x_quantity'"):
         wo.pp.correct_batches(adata, remove="x")
     adata.obs["x_quantity"] = adata.obs["x"]
     assert wo.pp.correct_batches(adata, remove="x_quantity", copy=True).varm["corrected_slopes"].shape == (200, 1)
@@ -161,7 +161,7 @@ def test_new_samples_follow_the_decision_of_the_fit(name, rows, quiet):
 def test_a_number_that_the_fit_has_no_group_for_is_refused_with_the_remedy():
     adata = study()
     result = wo.outliers(adata.X, covariates=adata.obs["x"].to_frame().reset_index(drop=True))
-    with pytest.raises(ValueError, match="has '4' in the new samples.*'x_quantity'"):
+    with pytest.raises(ValueError, match=r"has '4' in the new samples.*'x_quantity'"):
         result.apply(adata.X[:1], covariates={"x": [4]})
 
 
@@ -196,7 +196,7 @@ def test_the_corrector_matches_columns_of_batches_by_name():
     expected = model.transform(X, batch=batches)
     for given in (batches[["lab", "run"]], batches.assign(more=1), batches.to_numpy()):
         close(model.transform(X, batch=given), expected)
-    with pytest.raises(ValueError, match="need 'lab' too. They have 'run', 'lba'"):
+    with pytest.raises(ValueError, match=r"need 'lab' too. They have 'run', 'lba'"):
         model.transform(X, batch=batches.rename(columns={"lab": "lba"}))
     with pytest.raises(ValueError, match="need 'run' too"):
         model.fit(X, batch=batches["run"]).transform(X, batch=batches["lab"])
@@ -213,3 +213,69 @@ def test_a_reference_matches_columns_by_name():
     close(new.layers["corrected"], cohort.layers["corrected"], 1e-5)
     with pytest.raises(ValueError, match="keeps 'group', and the new samples have 'Gruop' instead"):
         wo.pp.correct_batches(AnnData(X, obs=cohort.obs.rename(columns={"group": "Gruop"})), reference=cohort)
+
+
+def paired(seed=0):
+    """Twelve donors with four samples each, who differ much. Their runs and diets have no effect."""
+    rng, donor = np.random.default_rng(seed), np.arange(48) // 4
+    X = 10 + rng.normal(size=(48, 120)) + rng.normal(size=(12, 120))[donor] + 2 * rng.normal(size=(12, 1))[donor]
+    obs = {"patient_id": donor + 1, "run": donor % 2, "diet": np.where(donor % 3, "p", "q")}
+    return AnnData(X, obs=pd.DataFrame(obs).rename(index=str))
+
+
+def test_repeated_subjects_are_recognised_by_their_column(quiet):
+    adata = wo.tl.modules(paired(), copy=True)
+
+    def results(**options):
+        wo.tl.batch_effects(adata, "run", **options)
+        wo.tl.associations(adata, **options)
+        n = wo.get.module_traits(adata, "diet", **options)["n"].max()
+        return adata.uns["batch_effects"]["pvalue"], adata.uns["associations"]["columns"].loc["run", "pvalue"], n
+
+    assert results(subject_key="patient_id") == (found := results())
+    assert adata.uns["batch_effects"]["params"]["subject_key"] == "patient_id"
+    assert min(found[:2]) > 0.05
+    assert found[2] == 12
+    assert max(results(subject_key="")[:2]) < 0.05
+
+
+def test_two_columns_of_the_subjects_are_compared_over_those():
+    adata = paired()
+    adata.obs["run"] = (adata.obs["patient_id"] > 5) & (adata.obs["diet"] == "p")
+    every, one = (wo.tl.associations(each, copy=True).uns["associations"] for each in (adata, adata[::4]))
+    assert every["overlap_pvalues"].loc["run", "diet"] == pytest.approx(one["overlap_pvalues"].loc["run", "diet"])
+
+
+def test_batches_that_are_spelt_in_two_ways_are_not_corrected():
+    adata = study()
+    adata.obs.loc[adata.obs_names[0], "run"] = "X "
+    with pytest.raises(ValueError, match="'X ', 'x' in 'run' differ only in case or spaces"):
+        wo.pp.correct_batches(adata, "run")
+
+
+def counts_of_unequal_depth():
+    """One run is three times as deep as the other, and does not differ otherwise."""
+    rng, is_deep = np.random.default_rng(0), np.arange(24) % 2 == 1
+    means = np.exp(rng.normal(5.5, 1.2, 400) + rng.normal(0, 0.3, (24, 400))) * np.where(is_deep, 3, 1)[:, None]
+    return AnnData(rng.poisson(means).astype(float), obs={"run": np.where(is_deep, "deep", "shallow")})
+
+
+@pytest.mark.parametrize("kind", ["auto", "none"])
+def test_depth_is_no_effect_unless_the_counts_are_taken_as_they_are(kind, quiet):
+    adata = counts_of_unequal_depth()
+    wo.tl.batch_effects(adata, "run", kind=kind)
+    wo.tl.associations(adata, kind=kind)
+    wo.tl.hidden_factors(adata, [], kind=kind)
+    results = [adata.uns[key] for key in ("batch_effects", "associations", "hidden_factors")]
+    are_found = [results[0]["pvalue"] < 0.05, results[1]["columns"]["pvalue"].item() < 0.05, "silhouette" in results[2]]
+    assert are_found == [kind == "none"] * 3
+    assert {each["params"]["kind"] for each in results} == {"counts" if kind == "auto" else "none"}
+
+
+def test_raw_counts_are_not_corrected_as_if_they_were_logs(quiet):
+    adata = counts_of_unequal_depth()
+    with pytest.raises(ValueError, match=r"the values are counts.*pp\.prepare"):
+        wo.pp.correct_batches(adata, "run")
+    with pytest.raises(ValueError, match="the values are counts"):
+        wo.estimators.BatchCorrector().fit(adata.X, batch=adata.obs["run"].to_numpy())
+    assert wo.pp.correct_batches(adata, "run", kind="none", copy=True).layers["corrected"].mean() > 100

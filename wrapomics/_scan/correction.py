@@ -52,6 +52,7 @@ def correct(adata: AnnData, options: ScanOptions, run: RunChecks) -> Correction 
             pp.correct_batches(adata, **keywords, key_added=CORRECTED)  # type: ignore[arg-type]
     except ValueError as error:
         return f"Did not correct the values. {error}"
-    roles = options.batch, options.condition, options.subject
+    subject = adata.uns.get("batch_effects", {}).get("params", {}).get("subject_key", options.subject)
+    roles = options.batch, options.condition, subject
     before, after = (variance_shares(adata, layer, *roles) for layer in (None, CORRECTED))
     return Correction(keywords, before, after, notes)

@@ -37,4 +37,6 @@ class StoredAssociations(StoredResult):
         if name not in self.entry["overlap"].index:
             return []
         shares, pvalues = self.entry["overlap"].loc[name], self.entry["overlap_pvalues"].loc[name]
-        return list(shares[(shares > _CONFOUNDED) & (pvalues < SIGNIFICANCE_LEVEL)].sort_values(ascending=False).index)
+        # A few subjects allow no small p-value, however many samples they have.
+        is_sure = (pvalues < SIGNIFICANCE_LEVEL) | (np.isclose(shares, 1) & ("subject_key" in self.params))
+        return list(shares[(shares > _CONFOUNDED) & is_sure].sort_values(ascending=False).index)

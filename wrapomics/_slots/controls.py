@@ -1,4 +1,4 @@
-"""Find the blanks and the pooled QC samples of a study: those that the user names, or else by their usual words."""
+"""Find the blanks, pooled QC samples and repeated subjects of a study: as named, or else by their usual words."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import listed, option_text
 from ..core._linear.columns import holds_numbers
-from ..core._linear.roles import names_blanks, names_qcs, words
+from ..core._linear.roles import holds_repeated_subjects, names_blanks, names_qcs, words
 from ..core._normalize.blanks import have_little_signal
 from .ownership import sheet_columns
 from .reading import column
@@ -78,3 +78,18 @@ def pooled_qcs(adata: AnnData, qc: str | None) -> Controls | None:
     if qc is not None:
         return named_controls(adata, "qc", qc) if qc else None
     return next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)
+
+
+def subject_column(adata: AnnData, subject_key: str | None, *taken: str | None) -> str | None:
+    """Return the column that ``subject_key`` names; with None, one that is called so; and with "", none.
+
+    A column is not recognised if it only repeats one that is ``taken`` for another role.
+    """
+    if subject_key is not None:
+        return subject_key or None
+    others = [pd.factorize(column(adata, "obs", name))[0] for name in taken if name is not None]
+    columns = (column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str))
+    for own in filter(holds_repeated_subjects, columns):
+        if not any(np.array_equal(pd.factorize(own)[0], codes) for codes in others):
+            return str(own.name)
+    return None

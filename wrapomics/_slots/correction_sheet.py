@@ -15,8 +15,10 @@ from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.messages import listed, option_text
 from ..core._batches.drift import Run
 from ..core._batches.steps import CorrectionModel, Samples
+from ..core._components.hidden import covariate_basis
 from ..core._linear.columns import holds_numbers, is_quantity, run_order
 from ..core._linear.design import complete_table
+from ..core._linear.traits import Trait
 from .controls import pooled_qcs, recognised_blanks
 from .reading import column, loaded_table, stored_method
 
@@ -71,15 +73,34 @@ def _check_spelling(adata: AnnData, roles: Roles) -> None:
             )
 
 
-def _quantities(adata: AnnData, names: Sequence[str]) -> dict[str, pd.Series]:
-    """Return columns of ``obs``, and all the columns of entries of ``obsm``."""
+def _sparing_covariates(adata: AnnData, key: str, factors: pd.DataFrame, keep: Sequence[str]) -> pd.DataFrame:
+    """Return hidden factors without their imbalance over those of their covariates that the correction does not keep.
+
+    A regression that lacks such a covariate would put a part of its effect down to the factors.
+    """
+    names = [name for name in np.asarray(adata.uns[key].get("covariates", ())) if name in adata.obs.columns]
+    if set(names) <= set(keep):
+        return factors
+    traits = {name: Trait.of(column(adata, "obs", name)) for name in names}
+    known, kept = (
+        covariate_basis(own, adata.n_obs)
+        for own in ([*traits.values()], [traits[each] for each in keep if each in traits])
+    )
+    values = factors.to_numpy(np.float64)
+    return factors - known @ (known.T @ values) + kept @ (kept.T @ values)
+
+
+def _quantities(adata: AnnData, roles: Roles) -> dict[str, pd.Series]:
+    """Return what is to be removed: columns of ``obs``, and all the columns of entries of ``obsm``."""
     columns = {}
-    for name in names:
+    for name in roles.remove:
         if name in adata.obs.columns or name not in adata.obsm:
             columns[name] = column(adata, "obs", name)
         else:
             values = adata.obsm[name]
             table = loaded_table(values) if hasattr(values, "columns") else pd.DataFrame(as_matrix(values).dense())
+            if are_hidden_factors(adata, [name]):
+                table = _sparing_covariates(adata, name, table, roles.keep)
             columns |= {f"{name}: {heading}": own for heading, own in table.items()}
     return columns
 
@@ -117,7 +138,7 @@ def read_samples(
         order = {roles.order: pd.Series(run_order(column(adata, "obs", roles.order)))}
         run = Run(_complete(adata, order, is_blank, order).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
         keep = keep if qc is None else keep.assign(**{f"{qc} (QC)": is_qc})
-    removed = _quantities(adata, roles.remove)
+    removed = _quantities(adata, roles)
     quantities = _complete(adata, removed, is_qc | is_blank, removed)
     return Samples(_complete(adata, batches, is_blank, ()), keep, quantities, run, is_blank), roles._replace(qc=qc)
 

@@ -24,6 +24,7 @@ from ..core._modules.subjects import correlate_over_subjects, guess_subjects
 from ..core._modules.traits import correlate_traits
 from ..core._new_data.matching import match_names
 from ..core._normalize.analysed import Preparation
+from .controls import subject_column
 from .ownership import sheet_columns
 from .reading import column, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
@@ -146,6 +147,7 @@ class StoredModules(StoredResult):
     def traits(self, traits: str | Sequence[str] | None, subject_key: str | None = None) -> pd.DataFrame:
         """Correlate the eigengenes with these columns of ``obs``, or with all of the sheet's."""
         one_name("subject_key", subject_key)
+        subject_key = subject_key if self.of_counts else subject_column(self.adata, subject_key)
         names = [name for name in sheet_columns(self.adata) if name != subject_key]
         table = self._obs(names if traits is None else name_list(traits))
         if subject_key is not None:

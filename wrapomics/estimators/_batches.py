@@ -14,8 +14,8 @@ from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.pickling import PrivateField
-from .._slots.preparing import unlogged_notes
-from .._types import Covariates, FloatArray, MatrixLike
+from .._slots.logs import check_correctable
+from .._types import Covariates, DataKind, FloatArray, MatrixLike
 from ..core._batches.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
 from ..core._linear.design import complete_table, fitted_columns
 from ..core._outliers.training import variable_major
@@ -43,6 +43,8 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Columns of ``X`` with quantities whose linear effects are removed.
     reference_batch
         The label of a batch that stays as it is, or one for each column of batches.
+    kind
+        Raw counts and linear intensities are refused, as the method is for logs. ``"none"`` takes any values.
     {n_jobs}
 
     Attributes
@@ -66,6 +68,7 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     _MIN_SAMPLES = 4  # two batches of two
     _TAKES_SPARSE = False
+    kind: DataKind = "auto"  # for pickles that lack it
     _roles: list[list[int]]  # the positions in X of the batches, the condition and the quantities
     _PRIVATE_FIELDS = (
         PrivateField("model", "_model", CorrectionModel.from_state),
@@ -81,12 +84,14 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         condition: _Columns = None,
         remove: _Columns = None,
         reference_batch: object = None,
+        kind: DataKind = "auto",
         n_jobs: int | None = None,
     ) -> None:
         self.batch_key = batch_key
         self.condition = condition
         self.remove = remove
         self.reference_batch = reference_batch
+        self.kind = kind
         self.n_jobs = n_jobs
 
     def _positions(self, columns: pd.Index) -> list[list[int]]:
@@ -154,11 +159,12 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
         matrix, samples = self._split(X, batch, fitting=True)
         self._model = CorrectionModel([], None)
         if samples.batches.shape[1] or samples.quantities.shape[1]:
+            check_correctable(matrix, self.kind)
             with self._running():
                 result = fit_correction(
                     variable_major(matrix), matrix.labels, samples, label_list(self.reference_batch)
                 )
-            warn_once(unlogged_notes(matrix) + result.notes)
+            warn_once(result.notes)
             self._model = result.model
         else:
             warn("No batches were given, so nothing is corrected. Name their column in batch_key, or pass batch=.")

@@ -17,10 +17,11 @@ from .._runtime.messages import listed, option_text, warn_once, worded
 from .._runtime.parallel import running
 from .._slots.correction import StoredCorrection, correction_slots
 from .._slots.correction_sheet import Roles, are_hidden_factors, read_samples, roles_for_new_samples
-from .._slots.preparing import unlogged_notes
+from .._slots.logs import check_correctable, kind_to_assume
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.reference import key_in_reference, new_values
 from .._slots.writing import check_free_key, check_writable, write_matrix
+from .._types import DataKind
 from ..core._batches.steps import Corrected, fit_correction, label_list
 from ..core._linear.columns import decisions
 from ..core._normalize.single_cells import look_like_cells
@@ -47,14 +48,16 @@ def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(name_list(given) if given is None or np.iterable(given) else [given]))
 
 
-def _checked_matrix(adata: AnnData, layer: str | None) -> tuple[Matrix, list[str]]:
-    """Return the values if they fit in memory, and a sentence if they are not the logs of bulk samples."""
+def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matrix, list[str]]:
+    """Return the values if they fit in memory and can be corrected, and a sentence if they are single cells."""
     matrix = read_matrix(adata, layer)
     n, d = matrix.shape
     are_cells = look_like_cells(matrix)
     advice = _FOR_CELLS if are_cells else "Keep fewer variables."
     check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", advice)
-    return matrix, [_FOR_CELLS] if are_cells else unlogged_notes(matrix)
+    if not are_cells:
+        check_correctable(matrix, kind)
+    return matrix, [_FOR_CELLS] * are_cells
 
 
 def _fitted(
@@ -105,6 +108,7 @@ def correct_batches(
     reference_batch: object = None,
     reference: AnnData | None = None,
     reference_key: str | None = None,
+    kind: DataKind = "auto",
     layer: str | None = None,
     key_added: str | None = _DEFAULT_KEY,
     n_jobs: int | None = None,
@@ -136,7 +140,7 @@ def correct_batches(
         batch's run, the drift is fitted to all its samples, and a warning says so.
     remove
         Quantities whose linear effects are removed too: columns of ``obs``, such as RNA integrity, or a key of
-        ``obsm``, such as ``"hidden_factors"``.
+        ``obsm``, such as ``"hidden_factors"``. Those leave the effects of their own covariates.
     reference_batch
         The label of a batch that keeps its level and scale, and that the others are moved to. Several columns of
         batches need a label for each. What ``remove`` names is removed from it too.
@@ -146,6 +150,9 @@ def correct_batches(
         reference if it has three samples, and else left as it is, with a warning.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"corrected"``.
+    kind
+        Raw counts and linear intensities are refused, as they need :func:`wrapomics.pp.prepare` first. ``"none"``
+        corrects any values as they are.
     {layer}
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
@@ -192,7 +199,7 @@ def correct_batches(
         layer, shift, notes = new_values(adata, stored, layer)
         notes = ([_OTHER_DEPTH.format(2**shift)] if shift else notes) + stored.place_notes(key_added)
     check_writable(adata, copy, key_added or layer)
-    matrix, doubts = _checked_matrix(adata, layer)
+    matrix, doubts = _checked_matrix(adata, layer, kind_to_assume(adata, layer, kind) if stored is None else "none")
     with running(n_jobs, progress):
         if stored is None:
             result, params = _fitted(adata, matrix, roles, label_list(reference_batch))

@@ -12,11 +12,12 @@ from .._docs import fill_docstring
 from .._runtime.checks import as_seed, condition_or, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn_once
 from .._runtime.parallel import running
+from .._slots.controls import subject_column
+from .._slots.logs import as_logs
 from .._slots.ownership import sheet_columns
 from .._slots.reading import check_anndata, column, read_matrix
-from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import Seed, VariableMask
+from .._types import DataKind, Seed, VariableMask
 from ..core._batches.associations import Restrictions, associate
 from ..core._linear.columns import as_strata
 from ..core._linear.traits import Trait, overlaps
@@ -32,6 +33,7 @@ def associations(
     condition: str | None = None,
     strata_key: str | None = None,
     subject_key: str | None = None,
+    kind: DataKind = "auto",
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = "associations",
@@ -55,9 +57,9 @@ def associations(
         The column of biological groups, under either name. The other columns are then tested within these groups,
         which finds weaker effects, or within ranges of a quantity such as age.
     subject_key
-        The column that names each sample's donor or animal, if some have several samples. The tests between columns
-        do not use it.
-    {layer, mask_var}
+        The column that names each sample's donor or animal, if some have several samples. The default is a column
+        that is called "donor", "patient" or the like, if most samples share theirs, and ``""`` is none.
+    {kind, layer, mask_var}
     key_added
         The name in ``uns``.
     n_permutations
@@ -94,6 +96,7 @@ def associations(
     check_anndata(adata)
     check_free_key(adata, key_added, "associations")
     check_copyable(adata, copy)
+    subject_key = subject_column(adata, subject_key, strata_key)
     asked = sheet_columns(adata) if columns is None else name_list(columns)
     traits = {str(name): Trait.of(column(adata, "obs", name)) for name in asked}
     skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}
@@ -109,9 +112,8 @@ def associations(
         subjects = subject_key, traits[subject_key].codes
     traits = {name: traits[name] for name in tested}
     with running(n_jobs, progress):
-        matrix = read_matrix(adata, layer, mask_var)
-        check_not_wrapped(adata, matrix, layer)
-        transformed = fit_transform(matrix, StandardizeOptions(seed=seed))
+        logs = as_logs(adata, read_matrix(adata, layer, mask_var), layer, kind)
+        transformed = fit_transform(logs.matrix, StandardizeOptions(seed=seed))
         table = associate(transformed, traits, Restrictions(strata, subjects), n_permutations, seed)
     notes = transformed.fit.kind_notes()
     if skipped and columns is not None:
@@ -121,9 +123,11 @@ def associations(
     names = pd.Index(tested, dtype=object)
     is_quantity = np.array([trait.is_quantity for trait in traits.values()], int)
     table.insert(0, "kind", pd.Categorical.from_codes(is_quantity, pd.Index(["groups", "quantity"], dtype=object)))
-    overlap, pvalues = (pd.DataFrame(each, names, names) for each in overlaps(list(traits.values())))
+    between = overlaps(list(traits.values()), None if subjects is None else subjects[1])
+    overlap, pvalues = (pd.DataFrame(each, names, names) for each in between)
     params = {
         "method": "associations",
+        "kind": logs.kind,
         "strata_key": strata_key,
         "subject_key": subject_key,
         "n_permutations": n_permutations,

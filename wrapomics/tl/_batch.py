@@ -14,11 +14,12 @@ from .._matrix import Matrix
 from .._runtime.checks import as_seed, condition_or, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
+from .._slots.controls import subject_column
+from .._slots.logs import as_logs
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.selection import FitSelection, select_fit
-from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import Seed, VariableMask
+from .._types import DataKind, Seed, VariableMask
 from ..core._batches.design import BatchDesign
 from ..core._batches.effects import VariableEffects
 from ..core._batches.testing import BatchEffects, compare_batches
@@ -91,6 +92,7 @@ def batch_effects(
     *,
     condition: str | None = None,
     subject_key: str | None = None,
+    kind: DataKind = "auto",
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key: str = "ddc",
@@ -118,7 +120,9 @@ def batch_effects(
     subject_key
         The column that names each sample's donor or animal. If subjects span the batches, these are compared within
         each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
-        with the same strata.
+        with the same strata. The default is a column that is called "donor", "patient" or the like, if most samples
+        share theirs, and ``""`` is none.
+    {kind}
     layer
         The layer to test. The default is the matrix of the stored fit, or else ``.X``.
     {mask_var}
@@ -166,6 +170,7 @@ def batch_effects(
     check_anndata(adata)
     check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)
+    subject_key = subject_column(adata, subject_key, batch_key, strata_key)
     strata = None if strata_key is None else column(adata, "obs", strata_key)
     subjects = None if subject_key is None else column(adata, "obs", subject_key)
     design = BatchDesign.of(column(adata, "obs", batch_key), strata, subjects)
@@ -182,13 +187,16 @@ def batch_effects(
             elif not np.array_equal(np.asarray(matrix.labels.masked), masked_in_fit):
                 selection = selection._replace(fit=None)  # its counts of flags are over other variables
             scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
-        check_not_wrapped(adata, matrix, selection.layer)
-        shares, notes = _flagged_shares(matrix, scaling, selection)
-        transformed = fit_transform(matrix, scaling)
+        logs = as_logs(adata, matrix, selection.layer, kind)
+        if logs.preparation is not None:
+            selection = selection._replace(fit=None)  # its flags may follow the depth
+        shares, notes = _flagged_shares(logs.matrix, scaling, selection)
+        transformed = fit_transform(logs.matrix, scaling)
         result = compare_batches(transformed, shares, design, n_permutations, seed)
     warn_once(transformed.fit.kind_notes() + design.notes() + notes)
     params = {
         "method": "batch_effects",
+        "kind": logs.kind,
         "batch_key": batch_key,
         "strata_key": strata_key,
         **decisions(pd.DataFrame(strata)),

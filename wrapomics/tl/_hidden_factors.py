@@ -13,28 +13,29 @@ from .._runtime.checks import as_seed, name_list
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import running
+from .._slots.logs import as_logs
 from .._slots.ownership import sheet_columns
-from .._slots.preparing import unlogged_notes
 from .._slots.reading import column, read_matrix
-from .._slots.wrapped import check_not_wrapped
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
-from .._types import Seed, VariableMask
+from .._types import DataKind, Seed, VariableMask
 from ..core._components.hidden import MIN_LEFT_DF, affordable_covariates, covariate_basis
 from ..core._components.hidden import hidden_factors as find_factors
-from ..core._components.hidden_groups import hidden_groups
+from ..core._linear.columns import decisions
 from ..core._linear.traits import Trait
 from ..core._outliers.training import variable_major
 
 _BYTES_PER_VALUE = 80  # ten copies in float64; a generous guess
 
 
-def _covariates(adata: AnnData, covariates: str | Sequence[str] | None) -> tuple[dict[str, Trait], list[str]]:
+def _covariates(
+    adata: AnnData, covariates: str | Sequence[str] | None, Y: np.ndarray
+) -> tuple[dict[str, Trait], list[str]]:
     """Return the columns to take out, and a sentence on those of the default that there are too few samples for."""
     names = sheet_columns(adata) if covariates is None else name_list(covariates)
-    traits = {str(name): Trait.of(column(adata, "obs", name)) for name in names}
+    traits = {name: Trait.of(column(adata, "obs", name)) for name in names}
     if covariates is not None:
         return traits, []
-    kept, others = affordable_covariates(traits, adata.n_obs)
+    kept, others = affordable_covariates(traits, adata.n_obs, Y=Y)
     notes = [f"Too few samples to also take out {listed(others)}. Choose with {option_text('covariates')}."]
     return {name: traits[name] for name in kept}, notes * bool(others)
 
@@ -44,6 +45,7 @@ def hidden_factors(
     adata: AnnData,
     covariates: str | Sequence[str] | None = None,
     *,
+    kind: DataKind = "auto",
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = "hidden_factors",
@@ -54,16 +56,18 @@ def hidden_factors(
 ) -> AnnData | None:
     """Find the sources of variation that the sample sheet does not explain, and any groups that they form.
 
-    The factors are wrapped principal components of the residuals, and permutations choose their number. Use them as
-    covariates of a differential test, where others use SVA. Run it on logs.
+    The factors start as wrapped principal components of the residuals, and permutations choose their number. They then
+    get their imbalance between the covariates' groups, from the genes that those do not move. So a differential test
+    can take them as covariates, as it would SVA's, and keep its level. The condition must be among the ``covariates``,
+    or a factor will stand for it.
 
     Parameters
     ----------
     {adata}
     covariates
-        The columns of ``obs`` to take out. The default is all that wrapomics did not write, from the fewest groups up,
-        as long as they leave half of the degrees of freedom.
-    {layer, mask_var}
+        The columns of ``obs`` whose effects are known. The default is all that wrapomics did not write, from the
+        strongest down, as long as they leave half of the degrees of freedom.
+    {kind, layer, mask_var}
     key_added
         The name and the prefix of all that is written.
     {rng, n_jobs, progress, copy}
@@ -72,7 +76,8 @@ def hidden_factors(
     -------
     ``None``, or the copy. Writes ``obsm["hidden_factors"]``, a frame of the factors with variance 1, which may have no
     columns; ``obs["hidden_factors_group"]`` if the samples fall into distinct groups; and ``uns["hidden_factors"]``,
-    with the ``covariates`` and each factor's ``variance_share`` of what those leave.
+    with the ``covariates``, each factor's ``variance_share`` of what those leave, ``n_found``, of which a small study
+    may afford fewer, and ``imbalance_limited``, which says that a covariate moves too many genes to show confounding.
 
     See Also
     --------
@@ -80,6 +85,9 @@ def hidden_factors(
 
     References
     ----------
+    Leek, J. T. and Storey, J. D. (2008). A general framework for multiple testing dependence. PNAS 105(48),
+    18718-18723.
+
     Zhou, H. J. et al. (2022). PCA outperforms popular hidden variable inference methods for molecular QTL mapping.
     Genome Biology 23, 210.
 
@@ -96,32 +104,37 @@ def hidden_factors(
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "hidden_factors")
     check_copyable(adata, copy)
-    check_not_wrapped(adata, matrix, layer)
-    if matrix.labels.masked is not None:
-        matrix = matrix.columns(np.flatnonzero(~matrix.labels.masked))
     n, d = matrix.shape
+    d -= 0 if matrix.labels.masked is None else int(matrix.labels.masked.sum())
     check_memory(_BYTES_PER_VALUE * n * (d + n), f"Factoring {n:,} x {d:,} values", "Use fewer variables or samples.")
-    traits, notes = _covariates(adata, covariates)
-    basis = covariate_basis(list(traits.values()), n)
-    if n - basis.shape[1] < MIN_LEFT_DF:
-        raise ValueError(
-            f"Hidden factors need {MIN_LEFT_DF} degrees of freedom, and {n:,} samples leave {n - basis.shape[1]} after "
-            f"{listed(traits) or 'the mean'}."
-        )
     with running(n_jobs, progress):
-        factors = find_factors(variable_major(matrix), basis, seed)
-        grouping = hidden_groups(factors, basis, seed)
-        warn_once(unlogged_notes(matrix) + notes)
+        logs = as_logs(adata, matrix, layer, kind)
+        masked = matrix.labels.masked
+        Y = variable_major(logs.matrix if masked is None else logs.matrix.columns(np.flatnonzero(~masked)))
+        traits, notes = _covariates(adata, covariates, Y)
+        basis = covariate_basis(list(traits.values()), n)
+        if (left := n - basis.shape[1]) < MIN_LEFT_DF:
+            raise ValueError(
+                f"Hidden factors need {MIN_LEFT_DF} degrees of freedom, and {n:,} samples leave {left} after "
+                f"{listed(traits) or 'the mean'}."
+            )
+        factors = find_factors(Y, basis, seed)
+        warn_once(notes)
 
     names = pd.Index([f"HF{at + 1}" for at in range(len(factors.shares))], dtype=object)
     scores = (factors.scores / factors.scores.std(axis=0, ddof=1)).astype(matrix.dtype)
-    details: dict[str, object] = {"variance_share": factors.shares}
+    details: dict[str, object] = {
+        "variance_share": factors.shares,
+        "n_found": factors.n_found,
+        "imbalance_limited": factors.is_limited,
+    }
     if traits:  # h5ad cannot tell the type of empty text
         details["covariates"] = np.array(list(traits), object)
     groups = None
-    if grouping is not None:
+    if (grouping := factors.grouping) is not None:
         labels = pd.Index([f"G{at + 1}" for at in range(grouping.codes.max() + 1)], dtype=object)
         groups, details["silhouette"] = pd.Categorical.from_codes(grouping.codes, labels), grouping.silhouette
-    entry = record({"method": "hidden_factors", "rng": seed, **source_params(layer, mask_var)}, **details)
+    params = {"method": "hidden_factors", "kind": logs.kind, "rng": seed, **source_params(layer, mask_var)}
+    entry = record(params | decisions(pd.DataFrame({name: column(adata, "obs", name) for name in traits})), **details)
     obsm = {key: pd.DataFrame(scores, adata.obs_names, names)}
     return write(adata, copy, obs={f"{key}_group": groups}, obsm=obsm, uns={key: entry})

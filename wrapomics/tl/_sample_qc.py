@@ -21,6 +21,7 @@ from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
+from .._types import DataKind
 from ..core._linear.columns import as_strata, decided, has_ranges
 from ..core._linear.roles import may_explain_labels
 from ..core._outliers.training import variable_major
@@ -34,18 +35,18 @@ _PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
 _SEVERITIES = ("clear", "borderline")
 
 
-def _logs_and_counts(adata: AnnData, layer: str | None) -> tuple[np.ndarray, np.ndarray | None, str]:
+def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tuple[np.ndarray, np.ndarray | None, str]:
     """Return the log values, the raw counts if there are any, and the kind of values, preparing them if need be."""
     matrix = read_matrix(adata, layer)
     n, d = matrix.shape
     check_memory(
         _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
     )
-    if layer is None and (kind := prepared_kind(adata)) is not None:
+    if layer is None and (kind := prepared_kind(adata)) is not None and asked in {"auto", kind}:
         logs, original = matrix, adata.layers.get("original")
     else:
         with held_warnings():  # an empty library becomes a finding
-            prepared = prepare_values(adata, "auto", layer, as_bulk=True)
+            prepared = prepare_values(adata, asked, layer, as_bulk=True)
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
     has_counts = kind == "counts" and original is not None
     return variable_major(logs), variable_major(as_matrix(original)) if has_counts else None, kind
@@ -125,6 +126,7 @@ def sample_qc(
     within: str | Sequence[str] | None = None,
     qc: str | None = None,
     n_cells: str | None = None,
+    kind: DataKind = "auto",
     layer: str | None = None,
     key_added: str = "qc",
     n_jobs: int | None = None,
@@ -155,7 +157,7 @@ def sample_qc(
     n_cells
         For sums of single cells, the column with their numbers. A sum of few cells is then noisy, and no outlier. The
         default is the column that :func:`wrapomics.get.pseudobulk` wrote.
-    {layer}
+    {kind, layer}
     key_added
         The prefix of all that is written.
     {n_jobs, progress, copy}
@@ -192,7 +194,7 @@ def sample_qc(
     n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
     sizes = None if n_cells is None else _numbers_of_cells(adata, n_cells)
     with running(n_jobs, progress):
-        logs, counts, kind = _logs_and_counts(adata, layer)
+        logs, counts, found_kind = _logs_and_counts(adata, layer, kind)
         checks = check_samples(
             logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control, sizes
         )
@@ -217,7 +219,7 @@ def sample_qc(
             "n_cells": n_cells,
             "layer": layer,
         },
-        kind=kind,
+        kind=found_kind,
         **_label_records(checks),
         problems=_problem_columns(checks, names),
         problem_rows=np.array([finding.sample for finding in checks.findings], np.int64),

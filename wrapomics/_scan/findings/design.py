@@ -127,7 +127,7 @@ def column_findings(scan: Scan) -> list[Finding]:
         sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
         name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
         if (
-            options.subject is None
+            stored.params.get("subject_key") is None
             and name
             and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR))
         ):

@@ -19,6 +19,7 @@ from .._linear.space import ColumnSpace
 from .._stats.quantiles import row_quantiles
 from .._stats.rows import evenly_spaced, without_infinities
 from .correction import correct_batches, measured_samples
+from .design import spelt_alike
 from .drift import Run
 from .model import BatchModel
 from .new_samples import remove_batch_effects
@@ -120,6 +121,12 @@ def _check_columns(samples: Samples) -> None:
         raise ValueError(
             f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
         )
+    for name, column in batches.items():
+        if len(alike := spelt_alike(column.astype(str).unique())):
+            raise ValueError(
+                f"The batches {listed(alike)} in {name!r} differ only in case or spaces. Spell each batch in one way, "
+                "or rename those that are distinct."
+            )
     for name, column in quantities.items():
         if not holds_numbers(column) or (column_kind(column) == "groups" and column.nunique() > 2):
             raise TypeError(

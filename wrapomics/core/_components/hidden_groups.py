@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .hidden import HiddenFactors
-
 _MAX_DIMENSIONS = 5  # which allow for six groups; arbitrary
 MIN_HIDDEN_GROUP = 3  # fewer samples are outliers
 _MIN_SILHOUETTE = 0.7  # "a strong structure" (Kaufman and Rousseeuw 1990). An even gradient reaches 0.63
@@ -19,6 +17,14 @@ _MIN_FIRST_SHARE, _MIN_SHARE = 0.2, 0.05
 _MAX_EXPLAINED = 0.5  # the share of a grouping that the covariates may explain
 _DRAWS = 199  # of normal factors, none of which may separate as well
 _DRAWN_UP_TO = 100  # samples; among more, normal factors never come near `_MIN_SILHOUETTE`
+
+
+class Components(NamedTuple):
+    """Components of the residuals, each in proportion to its standard deviation, and their shares of that variance."""
+
+    scores: np.ndarray
+    shares: np.ndarray
+    unadjusted: np.ndarray  # the same loadings, applied to the data with its covariates left in
 
 
 class Grouping(NamedTuple):
@@ -58,7 +64,7 @@ def _groupings(scores: np.ndarray, basis: np.ndarray) -> list[Grouping]:
     return found
 
 
-def hidden_groups(factors: HiddenFactors, basis: np.ndarray, seed: int) -> Grouping | None:
+def hidden_groups(factors: Components, basis: np.ndarray, seed: int) -> Grouping | None:
     """Return the most distinct grouping, if it is more so than normal factors of the same variances would be.
 
     A batch that is unevenly spread over a covariate's groups falls apart when that is taken out, so the factors are

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
 import pandas as pd
+
+_MIN_SUBJECTS, _MAX_PER_SUBJECT = 4, 24  # fewer allow no test, and larger ones are of single cells; arbitrary
 
 _SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
 _BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
-_DONOR_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|person|mouse|animal|litter|pair|cell ?line"
+_SUBJECT_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|person"
+_DONOR_WORDS = f"{_SUBJECT_WORDS}|mouse|animal|litter|pair|cell ?line"
 _ORDER_WORDS = (
     r"((run|injection|inj|acquisition|analysis|measurement|sample) ?)?order|(injection|inj)( (no|nr|number|index))?"
 )
@@ -39,6 +43,18 @@ def names_batches(name: object) -> bool:
 def names_donors(name: object) -> bool:
     """Whether a column is named like the donors, or like replicates that were made together."""
     return bool(re.fullmatch(rf"({_DONOR_WORDS}|rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+
+
+def holds_repeated_subjects(column: pd.Series) -> bool:
+    """Whether a column is named like the donors, and most samples share theirs with a few others.
+
+    Animals and replicates are not taken, as they are often numbered anew in each group.
+    """
+    if not re.fullmatch(rf"({_SUBJECT_WORDS})s? ?(id|name|no|nr|number)?", words(column.name)):
+        return False
+    sizes = np.bincount(pd.factorize(column.dropna())[0])
+    are_small = len(sizes) >= max(_MIN_SUBJECTS, len(column) / _MAX_PER_SUBJECT)
+    return bool(are_small and 2 * sizes[sizes > 1].sum() > len(column))
 
 
 def names_identifiers(name: object) -> bool:

@@ -67,15 +67,27 @@ def _pillai_trace(first: Trait, second: Trait) -> float:
     return float((np.bincount(second.codes, ranks) ** 2 / np.bincount(second.codes)).sum() / (ranks @ ranks))
 
 
-def overlaps(traits: list[Trait]) -> tuple[np.ndarray, np.ndarray]:
+def _describes(trait: Trait, subjects: np.ndarray) -> bool:
+    """Whether a trait has one value for each subject, and is not their names."""
+    known = (trait.codes >= 0) & (subjects >= 0)
+    n_pairs = len(np.unique(np.column_stack([trait.codes, subjects])[known], axis=0))
+    is_name = not trait.is_quantity and n_pairs == len(np.unique(trait.codes[known]))
+    return n_pairs == len(np.unique(subjects[known])) and not is_name
+
+
+def overlaps(traits: list[Trait], subjects: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the share of each row's trait that each column's trait explains, and the p-values.
 
     A share is an adjusted R², so chance gives 0. The tests are Pearson's χ² for two groupings, Kruskal and Wallis's for
     a grouping and a quantity, and Spearman's for two quantities, all by their χ² approximation.
+    Two traits of the ``subjects`` are compared on one sample of each, since its others add no evidence.
     """
     shares, pvalues = np.full((2, len(traits), len(traits)), np.nan)
+    is_of_subjects = [subjects is not None and _describes(trait, subjects) for trait in traits]
     for i, j in combinations(range(len(traits)), 2):
         known = np.flatnonzero((traits[i].codes >= 0) & (traits[j].codes >= 0))
+        if subjects is not None and is_of_subjects[i] and is_of_subjects[j]:
+            known = known[(subjects[known] < 0) | ~pd.Index(subjects[known]).duplicated()]
         first, second = traits[i].rows(known), traits[j].rows(known)
         if first.fault() or second.fault():
             continue
