@@ -75,7 +75,7 @@ def test_a_stored_fit_gives_the_cohorts_own_values_one_sample_at_a_time(options,
     adata.X[(adata.obs["group"] == "ill").to_numpy(), :5] = 3.0
     cohort = corrected(adata, **options)
     wo.write(cohort, tmp_path / f"cohort.{suffix}")
-    stored = wo.read(tmp_path / f"cohort.{suffix}")[:3, :7]
+    stored = wo.read(tmp_path / f"cohort.{suffix}")[: None if "order" in options else 3, :7]  # samples keep the drift
     before = pickle.dumps(dict(stored.uns))
     together = corrected(adata[:, ::-1].copy(), reference=stored).layers["corrected"][:, ::-1]
     close(together, cohort.layers["corrected"])

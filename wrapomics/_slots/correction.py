@@ -17,6 +17,7 @@ from ..core._batches.steps import Corrected, CorrectionModel, Samples, apply_cor
 from ..core._new_data.matching import check_numeric, shared_variables
 from ..core._outliers.training import variable_major
 from .correction_sheet import Roles
+from .drift import move_drift_to_samples, with_drift
 from .reading import loaded_state, read_record, stored_method
 from .result import StoredResult
 from .writing import record, storable_state
@@ -25,15 +26,15 @@ _COMMAND = "Pass what wrapomics correct wrote with --save-fit, or the folder of 
 
 
 def correction_slots(
-    result: Corrected, key: str, params: dict[str, Any], variables: pd.Index, places: np.ndarray | None = None
+    adata: AnnData, result: Corrected, key: str, params: dict[str, Any], places: np.ndarray | None = None
 ) -> dict[str, Any]:
     """Return the slots besides the values. A reference's model has only the variables at ``places``."""
-    model, d = result.model, len(variables)
+    model, d = result.model, adata.n_vars
     entry = record({"method": "correct_batches", **params}, batches=np.array(model.batch_names, dtype=object))
-    if places is None:
-        entry["model"] = storable_state(model.to_state()) | {"variables": variables.to_numpy(object)}
-    if result.uncorrected:
-        entry["uncorrected"] = np.array(result.uncorrected, dtype=object)
+    state, is_fit = model.to_state(), places is None
+    obsm = move_drift_to_samples(adata, state, params.get("order") if is_fit else None)
+    if is_fit:
+        entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
 
     def for_all(values: np.ndarray, fill: float) -> np.ndarray:
         out = np.full((d, *values.shape[1:]), fill, values.dtype)
@@ -50,6 +51,8 @@ def correction_slots(
     status = pd.Categorical.from_codes(for_all(model.outcomes, Outcome.unmatched), [each.name for each in Outcome])
     return {
         "uns": {key: storable_state(entry)},
+        "obs": {f"{key}_left": None if is_fit else adata.obs_names.isin(result.uncorrected)},
+        "obsm": {f"{key}_{name}": values for name, values in obsm.items()},
         "varm": {f"{key}_{name}": values for name, values in varm.items()},
         "var": {f"{key}_status": status.remove_unused_categories()},
     }
@@ -94,7 +97,7 @@ class StoredCorrection(StoredResult):
     @cached_property
     def model(self) -> CorrectionModel:
         """The fit, on all of its variables."""
-        return CorrectionModel.from_state(loaded_state(self.entry["model"]))
+        return CorrectionModel.from_state(with_drift(self.adata, self.key, loaded_state(self.entry["model"])))
 
     def apply(self, matrix: Matrix, samples: Samples) -> tuple[Corrected, np.ndarray]:
         """Correct new samples. Returns all their values, with the model of the variables that it has, and those."""

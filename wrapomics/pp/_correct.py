@@ -209,5 +209,5 @@ def correct_batches(
     params |= {"layer": layer, "in_place": key_added is None or None}
     values = result.values.T.astype(matrix.dtype, order="C")
     return write_matrix(
-        adata, copy, key_added or layer, values, **correction_slots(result, name, params, adata.var_names, places)
+        adata, copy, key_added or layer, values, **correction_slots(adata, result, name, params, places)
     )

@@ -20,6 +20,7 @@ from .._slots.original import prepared_kind
 from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
+from .._slots.samples import findings_by_sample, stand_ins
 from .._slots.writing import check_copyable, check_free_key, prefixed, record, write
 from .._types import DataKind
 from ..core._linear.columns import as_strata, decided, has_ranges
@@ -27,7 +28,6 @@ from ..core._linear.roles import may_explain_labels
 from ..core._outliers.training import variable_major
 from ..core._sample_qc.accusations import Sheet
 from ..core._sample_qc.checking import SampleChecks, check_samples
-from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._sample_qc.quality import MIN_GROUP_SIZE
 
 _BYTES_PER_CELL = 64  # eight copies in float64; a generous guess
@@ -54,14 +54,6 @@ def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tupl
 
 def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.Categorical:
     return pd.Categorical(values, pd.Index(categories, dtype=object))
-
-
-def _problem_columns(checks: SampleChecks, names: list[str]) -> dict[str, np.ndarray]:
-    """Return the findings as columns of text, or no columns if there are none, as h5ad cannot store empty text."""
-    rows = [
-        (names[each.sample], each.problem, _SEVERITIES[not each.is_clear], each.evidence) for each in checks.findings
-    ]
-    return dict(zip(PROBLEM_COLUMNS, np.array(rows, dtype=object).T, strict=True)) if rows else {}
 
 
 def _sheet(
@@ -94,10 +86,9 @@ def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
 def _label_records(checks: SampleChecks) -> dict[str, Any]:
     """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
     alike = [(key, *pair) for key, check in checks.labels.items() for pair in check.alike if check.is_checked]
-    texts = {"alike": alike, "explained": checks.explained, "problem_columns": [f.column for f in checks.findings]}
+    texts = {"alike": alike, "explained": checks.explained}
     return {
         "labels": {key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
-        "problem_is_either": np.array([finding.is_either for finding in checks.findings], bool),
         **{name: np.array(rows, dtype=object) for name, rows in texts.items() if rows},
     }
 
@@ -166,8 +157,8 @@ def sample_qc(
     -------
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
     ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
-    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_row"]``, by which a sample keeps its findings when it
-    is renamed; and ``uns["qc"]``, with ``problems``, and ``labels``, which says if each column could be checked.
+    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_findings"]`` and ``_row``, by which a sample keeps its
+    findings, and no other's; and ``uns["qc"]``, with ``labels``, which says if each column could be checked.
 
     See Also
     --------
@@ -188,7 +179,7 @@ def sample_qc(
     check_copyable(adata, copy)
     covariates = None if covariates is None else name_list(covariates)
     sheet = _sheet(adata, name_list(groupby), name_list(labels), covariates, name_list(within))
-    names = [str(name) for name in adata.obs_names]
+    names = stand_ins(adata.n_obs)
     one_name("qc", qc)
     qcs = pooled_qcs(adata, qc)
     n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
@@ -221,9 +212,8 @@ def sample_qc(
         },
         kind=found_kind,
         **_label_records(checks),
-        problems=_problem_columns(checks, names),
-        problem_rows=np.array([finding.sample for finding in checks.findings], np.int64),
     )
     obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
+    obsm["findings"] = findings_by_sample(checks.findings, adata.n_obs)
     slots = {"obs": obs, "obsm": obsm, "obsp": {"correlations": checks.correlations}}
     return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})
