@@ -81,5 +81,5 @@ def test_properties_of_donors_keep_their_level_with_subject_key():
         wo.tl.associations(adata, list(columns), n_permutations=99, **options)
         return (adata.uns["associations"]["columns"]["pvalue"] <= 0.05).mean()
 
-    assert level() > 0.5
-    assert level(subject_key="donor") < 0.13
+    assert level(subject_key="") > 0.5
+    assert level() == level(subject_key="donor") < 0.13

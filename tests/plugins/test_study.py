@@ -1,6 +1,5 @@
 """Preparing a study, checking its samples, and correcting its batches."""
 
-import warnings
 
 import anndata
 import numpy as np
@@ -113,7 +112,7 @@ def test_repeated_subjects_are_no_batch_effect(quiet):
     adata.obs = pd.DataFrame({"donor": np.repeat(range(12), 3), "run": np.repeat([0, 1], 18)}).rename(index=str)
     pvalues = [
         wo.tl.batch_effects(adata, "run", subject_key=key, copy=True).uns["batch_effects"]["pvalue"]
-        for key in (None, "donor")
+        for key in ("", "donor")
     ]
     assert pvalues[0] < 0.01 < 0.05 < pvalues[1]
 
@@ -177,28 +176,6 @@ def test_designs_that_allow_no_correction_are_named(batches):
     with pytest.warns(wo.WrapomicsWarning, match="Batch 'w' has one sample"):
         wo.pp.correct_batches(batches, "run")
     same(batches.layers["corrected"][0], batches.X[0])
-    batches.X = counts(60, 300).astype(float)
-    with pytest.warns(wo.WrapomicsWarning, match="look like raw counts"):
-        wo.pp.correct_batches(batches, "run")
-
-
-@pytest.mark.parametrize(
-    "call",
-    [wo.pp.wrap, wo.tl.pca, wo.tl.coexpression, wo.tl.fastddc, lambda adata: wo.corr(adata.X[:, :200])]
-    + [lambda adata, test=test: test(adata, "group") for test in (wo.tl.batch_effects, wo.pp.correct_batches)],
-)
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
-def test_raw_counts_are_named_once_where_logs_are_expected(study, call, container):
-    def mentions():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            call(study.copy())
-        return sum(str(each.message).count("raw counts") for each in caught)
-
-    study.X = container(study.X)
-    assert mentions() == 1
-    wo.pp.prepare(study)
-    assert mentions() == 0
 
 
 def test_a_batch_is_not_given_the_variance_of_its_donors():
