@@ -107,6 +107,23 @@ def leak() -> None:
     )
 
 
+def repeats() -> None:
+    """Fit three samples in four. Judge those again, each with one well-measured gene at a fiftieth."""
+
+    def row(name: str) -> list[object]:
+        X = _study(name).X
+        cohort = X[np.arange(len(X)) % 4 > 0]
+        fit, again = wo.outliers(cohort), cohort.copy()
+        gene = np.argsort(-np.nan_to_num(cohort).min(axis=0))[50]
+        again[:, gene] //= 50
+        own, anew = fit.flags != 0, fit.apply(again).flags != 0
+        others = (f"{np.delete(each, gene, axis=1).sum(axis=1).mean():.1f}" for each in (own, anew))
+        return [name, len(cohort), f"{anew[:, gene].mean():.0%}", *others]
+
+    header = ["cohort", "samples", "the gene is flagged", "other flags per sample, in the fit", "judged again"]
+    table("Repeats of the cohort's samples", header, map(row, ("pickrell", "yeast", "tb", "mtbls79", "lens_tmt")))
+
+
 def _halves(name: str) -> tuple[AnnData, AnnData]:
     """Split a prepared cohort at random."""
     adata = wo.pp.prepare(wo.datasets.bladder() if name == "bladder" else _study(name), copy=True)
@@ -147,4 +164,4 @@ def preservation() -> None:
 
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([held_out, reference_batch, leak, preservation], only)
+    run_parts([held_out, reference_batch, leak, repeats, preservation], only)

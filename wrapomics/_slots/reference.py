@@ -66,6 +66,11 @@ def new_values(adata: AnnData, reference: StoredResult, layer: str | None) -> tu
         return layer or fitted_layer, 0.0, []
     if fitted_layer == "original" and prepared_kind(adata) is None:  # so .X has not been prepared
         return None, 0.0, []
+    if fitted_layer == "original" and prepared_kind(adata) != "none":
+        raise ValueError(
+            "The reference was fitted on values as they were measured, but this data was prepared and has lost "
+            "layers['original']. Pass it as it was read."
+        )
     if fitted_layer is not None and stored_method(reference.adata, fitted_layer) == "correct_batches":
         raise ValueError(
             f"The reference was fitted on its corrected values in layers[{fitted_layer!r}], which this data lacks. Run "

@@ -45,7 +45,7 @@ _MAX_GAP_VARIANCE = 4.0  # what a gap adds to its sample's variance in S, in uni
 
 # A repeat of a fitted sample. Its median error is under this, where that of any other sample is about 0.67.
 _MAX_TWIN_ERROR = 0.2
-_MIN_TWIN_LENGTH = 0.4  # of its axes, squared. That is 1 less its leverage, and so at least a half in a group of two
+_MIN_TWIN_LENGTH = 0.75  # of its axes, squared, over the 1 - leverage that is due; a mean of two samples has a half
 _MIN_TWIN_VARIABLES = 1.5  # for each sample; with no more variables than samples, the scores span anything
 _TWIN_ROUNDS = 12
 
@@ -102,14 +102,13 @@ class SampleCovariance(Part):
         pulls = np.einsum("jk,jk->j", self.scores, self._shrunk_scores, dtype=np.float64)
         return np.asarray(np.minimum(pulls * self.informative / max(self.informative.sum(), 1), 1 - _MIN_PRECISION))
 
-    def twins(self, deviations: np.ndarray) -> np.ndarray:
+    def twins(self, deviations: np.ndarray, leverages: np.ndarray) -> np.ndarray:
         """Return the axes of the fitted sample that each new one repeats, or zeros. It may differ in many variables.
 
         ``deviations`` are z-scores less the baseline. The scores span the fitted samples, noise and all, so they
         explain such a sample far better than they can any other.
         """
-        k = self.scores.shape[1]
-        chosen = evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 8 * k))
+        k, chosen = self.scores.shape[1], self._compared
         axes = np.zeros((k, deviations.shape[1]), np.float32)
         if len(chosen) < _MIN_TWIN_VARIABLES * k:
             return axes
@@ -117,7 +116,8 @@ class SampleCovariance(Part):
         first = wrapped(deviations[chosen], _FIRST_WIDTH * self.width) * self.weight[chosen, None]
         found = self._twin_regression @ first.astype(np.float32)
         seen = np.maximum(row_means(~np.isnan(Y).T), 1 / len(Y))
-        if not len(likely := np.flatnonzero((found**2).sum(axis=0) > _MIN_TWIN_LENGTH / 2 * seen**2)):
+        least = _MIN_TWIN_LENGTH * np.maximum(1 - leverages, 0.1)
+        if not len(likely := np.flatnonzero((found**2).sum(axis=0) > least * seen**2 / 3)):
             return axes
         Y, found, seen = Y[:, likely], found[:, likely], seen[likely]
         for _ in range(_TWIN_ROUNDS):
@@ -125,14 +125,18 @@ class SampleCovariance(Part):
             spread = np.maximum(row_quantiles(abs(errors).T, 0.5), _MIN_SCALE)
             found += self._twin_regression @ wrapped(errors, 2 * spread).astype(np.float32)
         is_twin = spread < _MAX_TWIN_ERROR * (1 - k / (seen * len(Y)))
-        is_twin &= (found**2).sum(axis=0) > _MIN_TWIN_LENGTH
+        is_twin &= (found**2).sum(axis=0) > least[likely]
         axes[:, likely] = found * is_twin
         return axes
 
     @cached_property
+    def _compared(self) -> np.ndarray:
+        return evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 4 * self.scores.shape[1]))
+
+    @cached_property
     def _twin_regression(self) -> np.ndarray:
-        chosen = evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 8 * self.scores.shape[1]))
-        return np.asarray(linalg.pinv(self.scores[chosen].astype(np.float64), rtol=1e-5), np.float32)
+        scores = self.scores[self._compared].astype(np.float64)
+        return np.asarray(np.linalg.pinv(scores.T @ scores, 1e-10, hermitian=True) @ scores.T, np.float32)
 
     def _regress(
         self, clean: np.ndarray, observed_share: np.ndarray, twins: np.ndarray
@@ -160,7 +164,7 @@ class SampleCovariance(Part):
         One that repeats a fitted sample is predicted from the others, as that sample would predict its very noise.
         """
         baseline = self.coefficients @ design.T
-        twins = self.twins(Z - baseline)
+        twins = self.twins(Z - baseline, leverages)
         if twins.any():
             leverages = np.where(is_twin := twins.any(axis=0), leverages / np.maximum(1 - leverages, 0.01), leverages)
             baseline = baseline - is_twin * leverages * (self.scores @ twins) / self.weight[:, None]
