@@ -16,6 +16,7 @@ SUITES = (
     "table1",
     "search",
     "assembly",
+    "correlations",
     "quality",
     "cohorts",
     "studies",

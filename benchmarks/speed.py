@@ -57,6 +57,12 @@ def corr() -> Iterator[Comparison]:
     yield Comparison(
         "`corr` with p-values, 1,000 × 1,000", "without", partial(wo.corr, X, pvalues=True), partial(wo.corr, X)
     )
+    gappy = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+    jobs = partial(wo.corr, gappy), partial(np.corrcoef, X.T)
+    yield Comparison("`corr`, 1,000 × 1,000 with 10% of gaps", "`np.corrcoef` without", *jobs, _BLAS_SETTLES)
+    ranked = pd.DataFrame(gappy[:, :200])
+    jobs = partial(ranked.wrap.corr, "spearman"), partial(ranked.corr, "spearman")
+    yield Comparison("Spearman's, 1,000 × 200 with 10% of gaps", "pandas", *jobs)
     frame = pd.DataFrame(X)
     yield Comparison("`df.wrap.corr()`, 1,000 × 1,000", "`df.corr()`", frame.wrap.corr, frame.corr)
 
