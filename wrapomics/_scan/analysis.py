@@ -14,7 +14,7 @@ from .. import tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._slots.depths import stored_depths
-from .._slots.original import unprepared_source
+from .._slots.original import kind_of_prepared, unprepared_source
 from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.pseudobulk import note_numbers_of_cells
@@ -100,8 +100,8 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
     covariates, steps = expected_effects(adata, options)
     fdr, quantile = options.flag_rule
     kind: Any = adata.uns["prepare"]["params"]["kind"]
-    if kind == "betas":
-        kind = "none"  # .X holds their M-values
+    if kind in {"betas", "none"}:
+        kind = kind_of_prepared(adata)
     tl.outliers(adata, covariates=covariates, kind=kind, fdr=fdr, quantile=quantile, rng=options.seed)
     return steps
 

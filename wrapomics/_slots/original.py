@@ -11,7 +11,7 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import option_text
 from .._types import PreparedKind
-from ..core._normalize.logs import LOG_BASES
+from ..core._normalize.logs import base_name
 from ..core._normalize.prepare import log_values
 from .depths import stored_depths
 from .reading import read_matrix, stored_method
@@ -39,8 +39,7 @@ def kind_of_prepared(adata: AnnData) -> PreparedKind:
     if (kind := prepared_kind(adata)) != "none":
         return "auto" if kind is None else "none"
     entry = adata.uns["prepare"]
-    by_base = {base: name for name, base in LOG_BASES.items()} if entry.get("base_reason") else {}
-    return cast(PreparedKind, by_base.get(entry.get("log_base", 0), entry.get("values", "none")))
+    return cast(PreparedKind, base_name(entry["log_base"]) if entry.get("base_reason") else entry.get("values", "none"))
 
 
 def prepared_base(adata: AnnData) -> float:

@@ -60,6 +60,8 @@ def outlier_slots(
     entry = record(
         {"method": "outliers", **params, **found.rule.params()},
         kind=model.values.kind,
+        values=model.values.what,
+        log_base=model.values.log_base,
         pseudo_count=model.values.pseudo_count,
         n_obs=len(found.row_tested),
     )
@@ -141,7 +143,8 @@ class StoredOutliers(StoredResult):
     @property
     def scale(self) -> ValueScale:
         """How the values relate to their fold changes."""
-        return ValueScale.bare(str(self.entry["kind"]), float(self.entry["pseudo_count"]))
+        base = float(self.entry.get("log_base", 2))
+        return ValueScale.bare(str(self.entry["kind"]), float(self.entry["pseudo_count"]), log_base=base)
 
     def values_changed(self) -> bool:
         """Return whether the analysed values differ from those that were tested. Their fold changes show it."""

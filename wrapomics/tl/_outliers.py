@@ -12,7 +12,7 @@ from .._docs import fill_docstring
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
 from .._slots.members import rows_in_reference, take_stored_results
-from .._slots.original import prepared_kind, unprepared_source
+from .._slots.original import unprepared_source
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.reference import key_in_reference, new_values
@@ -47,9 +47,7 @@ def with_whole_model(reference: AnnData, key: str) -> AnnData:
             outliers(
                 rest,
                 covariates=cohort.covariates() if "covariates" in params else None,
-                kind=params["kind"]
-                if params["kind"] != "auto" or prepared_kind(reference) is None
-                else cohort.scale.kind,
+                kind=params.get("prepared_kind", params["kind"]),
                 layer=layer,
                 mask_var=cohort.var("status") != "masked",
                 key_added=key,
@@ -152,7 +150,7 @@ def outliers(
             check_not_wrapped(adata, matrix, layer)
             table = read_covariates(adata, covariates, condition)
             found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS, notes)
-            params = options.params() | decisions(table)
+            params = options.params() | decisions(table) | {"prepared_kind": None if kind == options.kind else kind}
         else:
             changed = [name for name, value in options.params().items() if value != CohortOptions().params()[name]]
             key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)

@@ -74,7 +74,7 @@ function genePlot() {
       yaxis: { range: span(ys, 0.1), title: { text: "prepared value", standoff: 6 }, zeroline: false },
     };
     const groups = before
-      ? [{ from: -before, to: 0, name: "the reference" }, { from: 0, to: step * n, name: "new" }]
+      ? [{ from: -before, to: 0, name: "the reference, sorted" }, { from: 0, to: step * n, name: "new" }]
       : runs.map(({ start, stop, name }) => ({ from: start, to: stop, name }));
     const { shapes, annotations } = bands(groups, (width - 62) / (before + step * n));
     annotations.push(...pointNames(flagged.slice(0, 30).map((at) => ({ x: x[at], y: y[at], name: study.samples[order[at]] })), xs, ys, width, layout));

@@ -28,6 +28,11 @@ _MEDIAN_IN_LOG10 = (3.5, 8.0)
 _LARGEST_LN = 27  # no instrument reads above 5e11
 
 
+def base_name(base: float) -> str:
+    """Return the value of the option ``kind`` for logs of this base."""
+    return next(name for name, value in LOG_BASES.items() if value == base)
+
+
 def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
     """Whether zeros lie far below all other values, as when "not detected" was written as 0. Variables are in rows.
 

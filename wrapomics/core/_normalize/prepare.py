@@ -17,7 +17,7 @@ from .betas import BETA_MARGIN, m_values
 from .depths import DepthModel
 from .evidence import MIN_ASSAY_VARIABLES
 from .kinds import Decision, ValueSample, decide
-from .logs import LOG_BASES
+from .logs import base_name
 from .single_cells import look_like_cells
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
@@ -106,9 +106,8 @@ def _without_depth(matrix: Matrix, found: Decision) -> Values:
 
 def base_note(base: float, reason: str) -> str:
     """Return a sentence on the base of logs, with the ``reason`` for it if it is more than assumed."""
-    name = next(name for name, value in LOG_BASES.items() if value == base)
     if reason:
-        return f"Took the logs for {name}, because {reason}."
+        return f"Took the logs for {base_name(base)}, because {reason}."
     option = worded(python="kind", command_line="prepare")
     return (
         f"Assumed that the logs are log2. If not, pass {option_text(option, 'ln')} or {option_text(option, 'log10')}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Self
@@ -16,6 +17,7 @@ from .._stats.rows import row_means
 from .betas import betas_of, m_values
 from .depths import median_ratios
 from .kinds import ValueSample, decide, detect_kind
+from .logs import base_name
 from .measures import Straightening
 from .prepare import (
     MIN_MEAN_COUNT,
@@ -126,6 +128,16 @@ class ValueScale(Part):
         return replace(scale, least_dispersion=_least_dispersions(X, scale.depths(X))) if kind == "counts" else scale
 
     @property
+    def description(self) -> str:
+        """What the values were taken for, in a few words."""
+        names = {
+            "logs": f"{base_name(self.log_base)} values",
+            "measures": "plain measures",
+            "none": "values as they are",
+        }
+        return names.get(self.what, self.what)
+
+    @property
     def has_depths(self) -> bool:
         """Whether there are enough variables to tell a sample's depth."""
         return (len(self.typical) if self.kind == "counts" else int(self.is_reference.sum())) >= MIN_REFERENCE_VARIABLES
@@ -168,14 +180,19 @@ class ValueScale(Part):
         return logs if self.kind == "none" else np.maximum(np.exp2(logs) - self.pseudo_count, 0) * depths
 
     def log_fold_changes(self, X: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """Return log2(observed / predicted), with 1 added to both where zeros are measurements."""
+        """Return log2(observed / predicted), with 1 added to both where zeros are measurements.
+
+        Logs give their difference in log2. Betas and plain measures give their plain difference.
+        """
         added = min(self.pseudo_count, 1.0)
-        return X - predicted if self.kind == "none" else np.log2((X + added) / (predicted + added))
+        if self.kind == "none":
+            return np.asarray((X - predicted) * math.log2(self.log_base))
+        return np.asarray(np.log2((X + added) / (predicted + added)))
 
     def from_fold_changes(self, changes: np.ndarray, predicted: np.ndarray | float) -> np.ndarray:
         """Undo `log_fold_changes`, up to rounding."""
         if self.kind == "none":
-            return np.asarray(predicted + changes)
+            return np.asarray(predicted + changes / math.log2(self.log_base))
         added = min(self.pseudo_count, 1.0)
         values = (predicted + added) * np.exp2(changes) - added
         return np.where(values > 1e-4 * added, values, 0)

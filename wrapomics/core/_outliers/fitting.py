@@ -125,7 +125,8 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative])), 1))
 
     status = cohort.status.copy()
-    status[cohort.modelled] = np.where(df < _MIN_DF, Status.missing, own_status)
+    is_code = status[cohort.modelled] == Status.discrete  # it helps to predict the others, but is not tested
+    status[cohort.modelled] = np.select([is_code, df < _MIN_DF], [Status.discrete, Status.missing], own_status)
     model = CohortModel(
         n_samples=len(cohort.rows),
         status=status,

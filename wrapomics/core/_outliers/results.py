@@ -141,13 +141,15 @@ class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
     predicted
         The predictions, in the data's units. No cell takes part in its own, and gaps have them too.
     log2_fold_changes
-        log2(observed / predicted), with 1 added to both for counts. For ``kind="none"``, observed minus predicted.
+        log2(observed / predicted), with 1 added to both for counts. For logs, their difference in log2. For
+        betas, plain measures and ``kind="none"``, observed minus predicted.
     noise
         How large each sample's errors are, where a typical sample of the cohort has 1. A noisy sample gets few flags.
     status
         For each variable, ``"ok"`` or the reason that it was not tested.
     kind
-        What the values were taken for: ``"counts"``, ``"intensities"`` or ``"none"``.
+        What the values were taken for: ``"counts"``, ``"intensities"``, or ``"none"`` for all others, which the
+        result's text tells apart.
     model
         The fit, for testing new samples.
     """
@@ -169,7 +171,7 @@ class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
-        values = "values as they are" if self.kind == "none" else self.kind
+        values = self.model._model.values.description
         return f"OutlierResult({shape} {values}: {counted(self._flagged, 'cell')} flagged)"
 
     def apply(self, X_new: MatrixLike, **options: Unpack[ApplyKeywords]) -> OutlierResult:
