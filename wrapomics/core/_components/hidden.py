@@ -35,7 +35,7 @@ _LARGEST = 1e100  # its square does not overflow
 _PRIOR_DF = 4  # with which a gene's variance is shrunk to the median one
 _WEIGHT_WIDTH = 2.5  # in standard errors; a gene that is this far from the regression has a quarter of the weight
 _CHANCE_WIDTH = 3.0  # in standard errors; a larger effect that the factors leave is mostly taken for the covariate's
-_REWEIGHTINGS = 8
+_REWEIGHTINGS = 16
 # The misfit is the median t² of the effects that the factors leave, in units of that of noise. Random labels gave 1 to
 # 6, a confounded batch 2 to 9, and yeast's strains and tb's treatments over 13 from eight samples on. The lower limit
 # holds where the factors explain over half of the covariate, as they do of bladder's cancers, which gave 6 to 12,
@@ -174,8 +174,10 @@ def _centred_rows(Y: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _imbalance(effects: np.ndarray, loadings: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Regress the genes' effects on their loadings, with little weight on those that have an effect of their own."""
     y, X, slopes = effects / errors, loadings / errors[:, None], np.zeros(loadings.shape[1])
-    for _ in range(_REWEIGHTINGS):
-        weighted = X.T / (1 + ((y - X @ slopes) / _WEIGHT_WIDTH) ** 2) ** 2
+    start = max(np.median(abs(y)), 1)  # narrow weights would not let the slopes leave 0
+    for step in range(_REWEIGHTINGS):
+        width = _WEIGHT_WIDTH * max(start / 2**step, 1)
+        weighted = X.T / (1 + ((y - X @ slopes) / width) ** 2) ** 2
         slopes = np.linalg.lstsq(weighted @ X, weighted @ y, rcond=None)[0]
     return slopes
 
