@@ -30,6 +30,8 @@ _SMALL_SAMPLE_BIAS = 1.2  # fitted to simulated normal samples of 4 to 29 values
 _ONLY_THE_RUN = 1.001  # as a multiple of the raw radius; it allows for rounding
 _OF_THREE = (2, 60, 1.2)  # only a gross error shows among three values. 2% of normal ones lose a value
 
+COUNTED_LEVELS = 12  # one more than a rating from 0 to 10 has
+
 
 class ColumnSummary(NamedTuple):
     """One number for each column in every field."""
@@ -37,7 +39,7 @@ class ColumnSummary(NamedTuple):
     loc: np.ndarray
     scale: np.ndarray
     observed: np.ndarray
-    distinct: np.ndarray  # exact up to 4
+    distinct: np.ndarray  # exact up to `COUNTED_LEVELS`
     zeros: np.ndarray
     infinite: np.ndarray
     changed: np.ndarray  # values beyond b
@@ -106,11 +108,11 @@ def _sort_observed(x: Out, n: int, skip_zeros: bool) -> tuple[int, Vector, Vecto
 
 @helper
 def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
-    """Count the distinct values in sorted lanes, stopping once every lane has 4."""
+    """Count the distinct values in sorted lanes, stopping once every lane has `COUNTED_LEVELS`."""
     distinct = where(count > 0.0, 1.0, 0.0)
     for i in range(1, n):
         distinct = where((count > i) & (get(x, i) != get(x, i - 1)), distinct + 1.0, distinct)
-        if bits((distinct < 4.0) & (count > i)) == 0:
+        if bits((distinct < COUNTED_LEVELS) & (count > i)) == 0:
             break
     return distinct
 

@@ -156,3 +156,14 @@ def test_a_second_group_beyond_the_breakdown_point_is_ranked():
     is_high = np.arange(200) < 70
     x, y = rng.normal(100, 1, (2, 200)) + 30 * is_high
     close(wo.corr(x, y), stats.spearmanr(x, y).statistic)
+
+
+def test_the_ends_of_a_rating_are_no_outliers_but_a_code_for_no_answer_is():
+    latent = np.hstack(pairs(1000, 5))
+    answers = pd.DataFrame((1.3 * latent + 4.5).round().clip(1, 6))
+    close(answers.wrap.loc_scale()[1], answers.std(), 0.1)
+    distances, cutoff = answers.wrap.mahalanobis(return_cutoff=True)
+    assert (distances > cutoff).mean() < 0.05
+    expected = answers.corr()
+    answers.iloc[:20, [0, 5]] = 99
+    close(answers.wrap.corr(), expected, 0.06)

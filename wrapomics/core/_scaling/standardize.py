@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.columns import SMALL_SAMPLE, ColumnSummary, summarise
+from ..._kernels.columns import COUNTED_LEVELS, SMALL_SAMPLE, ColumnSummary, summarise
 from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
@@ -190,6 +190,10 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
     small_below = SMALL_SAMPLE if part.shape[0] < SMALL_SAMPLE else _FEW_VALUES
     table = summarise(block, method, psi_params, skip_zeros=zeros == "missing", small_below=small_below)
     summary = ColumnSummary(*table)
+    if method == "auto" and summary.distinct.min() < COUNTED_LEVELS and summary.observed.max() >= SMALL_SAMPLE:
+        # The tightest half of a rating is two of its levels, whose spread would make outliers of the others.
+        is_rating = (summary.distinct < COUNTED_LEVELS) & (summary.observed >= SMALL_SAMPLE) & (summary.scale > 0)
+        table[:, is_rating] = summarise(block[:, is_rating], "biweight", psi_params, skip_zeros=zeros == "missing")
     flat = is_zero_scale(summary.scale, summary.loc, block.dtype)
     status = flat * np.int8(Status.no_spread)
     if summary.distinct.min() <= MAX_DISCRETE_LEVELS:
@@ -207,10 +211,10 @@ def _fit_part(part: Matrix, _: slice, method: str, zeros: ZeroPolicy, psi_params
             keeps_zeros = (summary.zeros > 0) & ((status == Status.no_spread) | (status == Status.ok))
         else:
             keeps_zeros = (status == Status.no_spread) & (2 * summary.zeros >= summary.observed)
-            # With somewhat fewer zeros the scale is that of the zeros or of the rest, and rejects the other part.
-            keeps_zeros |= (status == Status.ok) & (
-                np.minimum(summary.zeros, summary.rejected) > BREAKDOWN * summary.observed
-            )
+            # In amounts with fewer zeros, the scale is that of the zeros or of the rest, and rejects the other part.
+            is_split = np.minimum(summary.zeros, summary.rejected) > BREAKDOWN * summary.observed
+            split = np.flatnonzero(is_split & (status == Status.ok) & (method == "auto"))
+            keeps_zeros[split] = ~(block[:, split] < 0).any(axis=0)
         status[keeps_zeros] = Status.no_spread
         refitted = np.flatnonzero(keeps_zeros & (summary.observed - summary.zeros >= _MIN_NONZERO))
         if len(refitted):
