@@ -24,6 +24,9 @@ _NAMES = 64  # a sample; arbitrary
 MIN_ASSAY_VARIABLES = 20  # for counts or intensities; among fewer, one outlier would move a sample's depth
 MIN_NAMED_VARIABLES = 8  # for logs, and for variables that are named as genes are
 MANY_VARIABLES = 100  # clinical tables and surveys seldom have as many
+_MIN_NAMED_SHARE = 0.7
+_MIN_LEVEL_SPREAD = 0.5  # the standard deviation of the variables' log means. In 14 real assays it is over 1
+_MIN_ZEROS_OF_MICROBES = 0.2
 _MAX_CODE_SHARE = 0.15  # among many variables. Among few, one code in fifty is too many
 _MAX_CODE_SHARE_OF_FEW = 0.02
 _CODE_PVALUE = 1e-4  # for a variance below Poisson's
@@ -41,7 +44,10 @@ _MIN_LARGEST_SUM = 0.8  # and in the fullest
 NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
 
 _TOO_FEW = "the variables are too few for an assay"
-_SYMBOL = re.compile(r"[A-Z]{2}[A-Z0-9.-]+|(?i:gene|g|otu|asv|(\w{3}-)?mir)[-_ ]?\d.*")
+_SYMBOL = re.compile(r"[A-Z][A-Za-z0-9.;-]{1,9}")
+_IDENTIFIER = re.compile(
+    r"(?i:gene|g|protein|otu|asv|(\w{3}-)?mir)[-_ ]?\d.*|ENS[A-Z]+\d+.*|[A-Z][A-Z\d]{2}\d{2,}[A-Z\d;_-]*|CD\d+"
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class ValueSample:
     rows: np.ndarray  # a few whole ones
     shape: tuple[int, int]  # of the matrix, without those columns
     names: list[str]  # of a few variables, if they have any
+    has_dates: bool  # as the labels of its rows
 
     @classmethod
     def of(cls, matrix: Matrix, names: pd.Index | None = None) -> ValueSample:
@@ -66,7 +73,8 @@ class ValueSample:
         rows = block[:_SUMMED_ROWS] if len(columns) == d else matrix.rows(slice(0, min(n, _SUMMED_ROWS))).dense()
         names = labels.columns if names is None else names
         named = [] if names is None else list(map(str, names[columns[:: max(len(columns) // _NAMES, 1)]]))
-        return cls(without_infinities(block), without_infinities(rows), (n, len(numeric)), named)
+        has_dates = isinstance(labels.index, pd.DatetimeIndex | pd.PeriodIndex)
+        return cls(without_infinities(block), without_infinities(rows), (n, len(numeric)), named, has_dates)
 
     @cached_property
     def sums(self) -> np.ndarray:
@@ -100,8 +108,13 @@ class ValueSample:
     def is_named_as_genes(self) -> bool:
         """Whether most variables have names such as TP53, ENSG00000141510 or OTU_7, and not such as AGE or Q7."""
         symbols = [name for name in self.names if _SYMBOL.fullmatch(name)]
-        numbered = [name for name in symbols if re.search(r"\d", name)]
-        return len(symbols) > 0.8 * len(self.names) and len(numbered) >= len(symbols) / 3
+        stems = {
+            re.split(r"\d", name)[0] for name in symbols if re.search(r"\d", name)
+        }  # those of Item1, Item2 are one
+        n_named = max(
+            len(symbols) * (len(stems) >= len(symbols) / 3), sum(map(bool, map(_IDENTIFIER.fullmatch, self.names)))
+        )
+        return n_named > _MIN_NAMED_SHARE * len(self.names)
 
     @property
     def has_constant_sum(self) -> bool:
@@ -201,7 +214,24 @@ def against_one_assay(sample: ValueSample) -> str:
     return ""
 
 
-def against_amounts(sample: ValueSample) -> str:
+def _are_shaped_as_assay(sample: ValueSample, *, are_counts: bool) -> bool:
+    """Whether what most variables share can be taken for depth. In sales by region, it is the very thing of interest."""
+    (n, d), variables = sample.shape, sample.variables
+    if (
+        sample.is_named_as_genes
+        or sample.has_constant_sum
+        or (are_counts and (variables == 0).mean() > _MIN_ZEROS_OF_MICROBES)
+    ):
+        return True
+    if sample.has_dates and n >= MIN_ASSAY_VARIABLES:
+        return False
+    have_unlike_levels = np.log(abs(row_means(variables)) + 1e-100).std() > _MIN_LEVEL_SPREAD
+    if not sample.is_narrow:
+        return bool(have_unlike_levels or d >= n or are_counts)
+    return bool(have_unlike_levels and (d >= n or (are_counts and all(map(str.isdigit, sample.names)))))
+
+
+def against_amounts(sample: ValueSample, *, are_counts: bool) -> str:
     """Return why values that are mostly positive are no amounts in separate samples, or nothing if they may be."""
     variables = sample.variables
     if sample.shape[1] < MIN_ASSAY_VARIABLES and not sample.is_named_as_genes:
@@ -210,6 +240,8 @@ def against_amounts(sample: ValueSample) -> str:
         return ""
     if sample.is_narrow and ((variables < 0).mean(axis=1) > _MAX_NEGATIVE_SHARE).any():
         return "some variables are often negative"
+    if not _are_shaped_as_assay(sample, are_counts=are_counts):
+        return "neither the table's shape nor its names are those of an assay"
     large = variables[variables >= 1000] if sample.is_narrow else np.empty(0)
     if np.count_nonzero(large % 10 ** np.floor(np.log10(large) - 1) == 0) > max(_MAX_ROUND_SHARE * len(large), 10):
         return "many are round numbers, as people give them"

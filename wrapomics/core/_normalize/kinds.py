@@ -221,7 +221,7 @@ def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> 
     if said in {None, "none"} and look_like_betas(sample):
         return Decision("betas", "they lie between 0 and 1, with many variables near each end")
     if said != "none" and (amounts := _amounts(sample)):
-        reason = against_amounts(sample) if said is None else ""
+        reason = against_amounts(sample, are_counts=amounts.what == "counts") if said is None else ""
         return Decision("measures", reason) if reason else amounts
     if look_like_m_values(sample):
         return _logs(sample, "they look like methylation M-values already", 2.0)

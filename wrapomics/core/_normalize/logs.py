@@ -16,8 +16,12 @@ LARGEST_LOG = 100  # logarithms and percentages do not exceed this
 # and those below half of it are fewer than this share of the zeros. In logs of counts, they are more than the zeros.
 _MIN_MEDIAN_LOG = 3.5
 _MAX_SHARE_NEAR_ZERO = 0.1
-# Zeros are gaps if they are so many, or if most lie in the lower half of the variables. These are rules of thumb.
-_MIN_ZEROS, _MANY_ZEROS, _MIN_SHARE_IN_LOWER_HALF = 5, 0.005, 0.85
+# These are rules of thumb. Below the first, the variables must also differ more than the samples do, as in an assay.
+_ONLY_LOGS = 12
+_MIN_ZEROS = 5
+# If the share of zeros is so small or so large, so many of them must lie in the lower half of the variables.
+_FEW_ZEROS, _LOWER_OF_FEW = 0.005, 0.85
+_MANY_ZEROS, _LOWER_OF_MANY = 0.35, 0.54
 _UNDONE_VALUES = 2000  # a sample; arbitrary
 _MIN_UNDONE_VALUES = 30
 _WHOLE_TOLERANCE = 0.02  # one number in 25 is this close to a whole one by chance
@@ -36,7 +40,8 @@ def base_name(base: float) -> str:
 def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
     """Whether zeros lie far below all other values, as when "not detected" was written as 0. Variables are in rows.
 
-    A few zeros in variables of any level are outliers. Those of single cells are counts.
+    A few zeros in variables of any level are outliers, and very many are measurements, as of doses or purchases. Those
+    of single cells are counts.
     """
     logs = logs[~are_whole(logs)] if (logs == 0).any() else logs[:0]
     is_zero = logs == 0
@@ -49,9 +54,12 @@ def logs_have_zeros_for_gaps(logs: np.ndarray) -> bool:
         _MIN_MEDIAN_LOG < median < LARGEST_LOG / 2 and (measured < median / 2).sum() < _MAX_SHARE_NEAR_ZERO * n_zeros
     ):
         return False
-    if n_zeros < _MANY_ZEROS * logs.size:
-        levels = row_means(measured)
-        return bool(is_zero[levels < np.median(levels)].sum() > _MIN_SHARE_IN_LOWER_HALF * n_zeros)
+    levels = row_means(measured)
+    if median < _ONLY_LOGS and levels.std() ** 2 < np.median(row_means((measured - levels[:, None]) ** 2)):
+        return False
+    share, in_lower_half = n_zeros / logs.size, is_zero[levels < np.median(levels)].sum() / n_zeros
+    if in_lower_half < (_LOWER_OF_FEW if share < _FEW_ZEROS else _LOWER_OF_MANY if share > _MANY_ZEROS else 0):
+        return False
     return not (are_single_cells(logs.shape[1], is_zero.mean(axis=1)) and has_small_counts(logs.T))
 
 

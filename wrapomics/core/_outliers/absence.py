@@ -108,6 +108,12 @@ class Absences(NamedTuple):
     in_named_groups: np.ndarray  # beyond chance, so whatever the other gaps are
     under_a_limit: np.ndarray  # also those of clusters, and all of named groups, if there is a detection limit
 
+    def predicted_low(self, cells: Cells) -> Cells:
+        """Predict every value, and absent ones as low. High in the other groups, they would blur a fitted limit."""
+        predicted = cells.all_predicted().predicted
+        low = np.minimum(predicted, np.nanquantile(cells.values, _LOWEST_SHARE))
+        return cells._replace(predicted=np.where(self.under_a_limit, low, predicted))
+
     @classmethod
     def of(cls, cells: Cells, covariates: pd.DataFrame, conditions: Collection[str]) -> Absences:
         """Find them. What a batch lacks, it missed. If gaps come in runs, a covariate of no telling name is a batch."""
@@ -130,19 +136,19 @@ def below_all_values(cells: Cells) -> np.ndarray:
     return np.asarray(np.minimum(lowest - np.nanstd(cells.values), np.nanquantile(cells.values, _LOWEST_SHARE)))
 
 
-def fill_below_limit(cells: Cells, limit: DetectionLimit, is_absent: np.ndarray) -> np.ndarray:
+def fill_below_limit(cells: Cells, limit: DetectionLimit, absences: Absences) -> np.ndarray:
     """Return the values with every gap filled by its expectation under the limit, and absent groups filled low.
 
     Where no sharp limit says how low that is, and the variable has few values, an absent group goes one standard
     deviation of the whole table below the variable's lowest value. This is a convention, not an estimate. It needs a
     unit that the variables share, which shows in low variables having more gaps.
     """
-    limits = limit.limits(cells.all_predicted())
+    limits = limit.limits(absences.predicted_low(cells))
     cells = limit.debiased(cells, limits)
     is_gap = np.isnan(cells.values)
     lowest = np.nanmin(cells.values, axis=1)
     is_unsupported = np.isnan(cells.predicted)  # a covariate's group has no value
-    is_absent = is_absent[is_gap]
+    is_absent = absences.under_a_limit[is_gap]
     gaps = cells._replace(predicted=np.where(is_unsupported, lowest[:, None], cells.predicted)).at(is_gap)
     expected = limit.expected_values(gaps, limits[is_gap], surely_low=is_absent)
     ceiling = limits[is_gap]

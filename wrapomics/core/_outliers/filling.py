@@ -76,7 +76,6 @@ def _cells(
 
 
 def _fitted_limit(cells: Cells, most_random: float) -> DetectionLimit:
-    cells = cells.all_predicted()
     # The first curve is too soft, as it rests on predictions that are too high. It serves to correct them.
     first = DetectionLimit.of(cells, most_random)
     return DetectionLimit.of(first.debiased(cells, first.limits(cells)), most_random)
@@ -95,7 +94,7 @@ def _chosen_limit(cells: Cells, absences: Absences) -> tuple[DetectionLimit | No
             f"for low values. Pass {option_text('gaps', 'low')} if those variables are absent there."
         ]
     most_random = random_loss_rate(cells)
-    limit = _fitted_limit(cells, most_random)
+    limit = _fitted_limit(absences.predicted_low(cells), most_random)
     gap_share = float(np.isnan(cells.values).mean())
     low_share = max(1 - limit.random_share / gap_share, 0)
     if 1 - most_random / gap_share < _MIN_LOW_SHARE_OF_GAPS and low_share * gap_share < _MIN_LOW_SHARE_OF_VALUES:
@@ -135,9 +134,13 @@ def fit_filler(
         standard_errors = fit.expectation.standard_errors * fit.model.standardization.unit[:, None]
         cells = _cells(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
         absences = Absences.of(cells, cohort.covariates, conditions)
-        limit, choice = _chosen_limit(cells, absences) if gaps == "auto" else (_fitted_limit(cells, 0.0), [])
+        limit, choice = (
+            _chosen_limit(cells, absences)
+            if gaps == "auto"
+            else (_fitted_limit(absences.predicted_low(cells), 0.0), [])
+        )
         if limit is not None:
-            is_low, low = is_gap, fill_below_limit(cells, limit, absences.under_a_limit)
+            is_low, low = is_gap, fill_below_limit(cells, limit, absences)
         elif (is_low := absences.in_named_groups).any():
             low = below_all_values(cells)
             choice = [
