@@ -10,10 +10,9 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import counted, listed, warn
 from .._types import PreparedKind, Values
-from ..core._normalize.kinds import ValueSample, detect_kind, needs_logs_note
 from ..core._normalize.prepare import prepare, with_blanks
 from ..core._scaling.standardize import check_shape
-from .controls import recognised_blanks
+from .controls import pooled_qcs, recognised_blanks
 from .depths import prepare_by_reference, stored_model
 from .ownership import users_columns
 from .reading import read_matrix, stored_method
@@ -25,7 +24,6 @@ _UNASSIGNED_READS = (
     r"X?__[a-z_A-Z]+|no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique|"
     r"N_(unmapped|multimapping|noFeature|ambiguous)"
 )
-_CHECKED_ROWS = 20  # a sample; arbitrary
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
 _MARKS = {
     **dict.fromkeys(("MaxQuant", "Perseus"), "marked as reverse, contaminant or only by site"),
@@ -91,9 +89,8 @@ def prepare_values(
     samples = matrix if blanks is None else matrix.rows(np.flatnonzero(~blanks.is_control))
     if reference is None:
         zeros_are_gaps = read["source"] == "DIA-NN"
-        result = prepare(
-            samples, kind, names=names, said=read.get("kind"), zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk
-        )
+        said = read.get("kind") or ("assay" if blanks or pooled_qcs(adata, None) else None)
+        result = prepare(samples, kind, names=names, said=said, zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk)
         model = stored_model(result, names)
     else:
         result, model = prepare_by_reference(samples, names, reference, kind)
@@ -137,9 +134,3 @@ def prepared(
     )
     write(out, False, **preparation_slots(result))
     return out, result.entry["steps"]
-
-
-def unlogged_notes(matrix: Matrix) -> list[str]:
-    """Return a sentence if the first rows look like raw counts or linear intensities, where logs are needed."""
-    kind, _ = detect_kind(ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).loaded()))
-    return [] if kind == "none" else [needs_logs_note(kind)]

@@ -20,13 +20,14 @@ _SUMMED_ROWS = 12  # a sample; arbitrary
 _SAMPLED_STEPS = 10_000  # a sample; arbitrary
 _NAMES = 64  # a sample; arbitrary
 
-# These are rules of thumb, chosen on half of the tables of `python -m benchmarks kinds`.
+# These are rules of thumb, chosen on the tables of `python -m benchmarks kinds`.
 MIN_ASSAY_VARIABLES = 20  # for counts or intensities; among fewer, one outlier would move a sample's depth
 MIN_NAMED_VARIABLES = 8  # for logs, and for variables that are named as genes are
 MANY_VARIABLES = 100  # clinical tables and surveys seldom have as many
 _MIN_NAMED_SHARE = 0.7
 _MIN_LEVEL_SPREAD = 0.5  # the standard deviation of the variables' log means. In 14 real assays it is over 1
 _MIN_ZEROS_OF_MICROBES = 0.2
+_MIN_READING = 1e4  # of a mass spectrometer, in the typical variable
 _MAX_CODE_SHARE = 0.15  # among many variables. Among few, one code in fifty is too many
 _MAX_CODE_SHARE_OF_FEW = 0.02
 _CODE_PVALUE = 1e-4  # for a variance below Poisson's
@@ -44,6 +45,7 @@ _MIN_LARGEST_SUM = 0.8  # and in the fullest
 NEAR_ZERO = 10  # where zeros are measurements, the lowest 2% of the other values are below this
 
 _TOO_FEW = "the variables are too few for an assay"
+_NUMBERED = re.compile(r"[A-Za-z]?\d.*")  # as by a position, a mass or M123T45
 _SYMBOL = re.compile(r"[A-Z][A-Za-z0-9.;-]{1,9}")
 _IDENTIFIER = re.compile(
     r"(?i:gene|g|protein|otu|asv|(\w{3}-)?mir)[-_ ]?\d.*|ENS[A-Z]+\d+.*|[A-Z][A-Z\d]{2}\d{2,}[A-Z\d;_-]*|CD\d+"
@@ -215,7 +217,7 @@ def against_one_assay(sample: ValueSample) -> str:
 
 
 def _are_shaped_as_assay(sample: ValueSample, *, are_counts: bool) -> bool:
-    """Whether what most variables share can be taken for depth. In sales by region, it is the very thing of interest."""
+    """Whether what most variables share can be taken for depth. In sales by region, that is what matters."""
     (n, d), variables = sample.shape, sample.variables
     if (
         sample.is_named_as_genes
@@ -228,7 +230,9 @@ def _are_shaped_as_assay(sample: ValueSample, *, are_counts: bool) -> bool:
     have_unlike_levels = np.log(abs(row_means(variables)) + 1e-100).std() > _MIN_LEVEL_SPREAD
     if not sample.is_narrow:
         return bool(have_unlike_levels or d >= n or are_counts)
-    return bool(have_unlike_levels and (d >= n or (are_counts and all(map(str.isdigit, sample.names)))))
+    are_numbered = all(map(_NUMBERED.fullmatch, sample.names))
+    are_readings = are_counts or np.median(sample.quantiles[1]) > _MIN_READING
+    return bool(have_unlike_levels and (d >= n or (are_numbered and are_readings)))
 
 
 def against_amounts(sample: ValueSample, *, are_counts: bool) -> str:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import worded
 from .._stats.quantiles import row_quantiles
 from .betas import look_like_betas, look_like_m_values
 from .evidence import (
@@ -27,7 +26,7 @@ _GLANCED_VALUES = 2**14  # a sample; arbitrary
 _GLANCED_ROWS = 8
 _SORTED_VALUES = 256
 
-# These are rules of thumb, chosen on half of the tables of `python -m benchmarks kinds`.
+# These are rules of thumb, chosen on the tables of `python -m benchmarks kinds`.
 _MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
 _MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
 _MAX_GENOTYPE = 10
@@ -187,12 +186,16 @@ def _logs(sample: ValueSample, reason: str, base: float | None = None) -> Decisi
     return Decision("logs", reason, logs_have_zeros_for_gaps(sample.variables), found, base_reason)
 
 
-def _are_small_and_even(sample: ValueSample) -> bool:
+def _are_small_and_even(sample: ValueSample, *, is_assay: bool) -> bool:
     """Whether the values are small and not whole, and if the variables are few, alike in spread and without skew."""
     values = sample.values
     if np.quantile(abs(values), 0.99) > LARGEST_LOG / 2 or (values == values.round()).all():
         return False
-    if sample.shape[1] >= min(MANY_VARIABLES, sample.shape[0]) or logs_have_zeros_for_gaps(sample.variables):
+    if (
+        is_assay
+        or sample.shape[1] >= min(MANY_VARIABLES, sample.shape[0])
+        or logs_have_zeros_for_gaps(sample.variables)
+    ):
         return True
     low, middle, high = sample.quantiles
     is_skewed = abs(high + low - 2 * middle) > _MAX_SKEW_OF_LOGS * (high - low)
@@ -207,7 +210,10 @@ def _is_as_said(values: np.ndarray, said: str | None) -> bool:
 
 
 def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> Decision:
-    """Decide what the values are, unless the user's ``kind`` says it, or the file's format has ``said`` it."""
+    """Decide what the values are, unless the user's ``kind`` says it, or the file's format has ``said`` it.
+
+    ``said`` is ``"assay"`` for a study with blanks or pooled QCs, which is no clinical table whatever its shape.
+    """
     if kind != "auto":
         are_logs = kind == "logs" or kind in LOG_BASES
         return _logs(sample, "you said so", LOG_BASES.get(kind)) if are_logs else Decision(kind, "you said so")
@@ -218,21 +224,21 @@ def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> 
         return Decision(str(said), "the format says so")
     if said is None and (reason := against_one_assay(sample)):
         return Decision("measures", reason)
-    if said in {None, "none"} and look_like_betas(sample):
+    if said in {None, "none", "assay"} and look_like_betas(sample):
         return Decision("betas", "they lie between 0 and 1, with many variables near each end")
     if said != "none" and (amounts := _amounts(sample)):
         reason = against_amounts(sample, are_counts=amounts.what == "counts") if said is None else ""
         return Decision("measures", reason) if reason else amounts
     if look_like_m_values(sample):
         return _logs(sample, "they look like methylation M-values already", 2.0)
-    if _are_small_and_even(sample):
+    if _are_small_and_even(sample, is_assay=said is not None or sample.is_named_as_genes):
         return _logs(sample, "they are small, and not skewed as counts and linear intensities are")
     return Decision("measures", "they are not like counts, intensities or logs")
 
 
-def detect_kind(sample: ValueSample, said: str | None = None) -> tuple[str, str]:
+def detect_kind(sample: ValueSample) -> tuple[str, str]:
     """Return whether `decide` finds ``"counts"``, ``"intensities"`` or ``"none"`` of these, and the reason."""
-    found = decide(sample, said=said)
+    found = decide(sample)
     return found.kind if found.kind != "betas" else "none", found.reason
 
 
@@ -252,10 +258,3 @@ def plainly_need_nothing(matrix: Matrix) -> bool:
     middle = few[len(few) // 2]
     is_even = few[-1] < _MIN_SKEW / 1.5 * middle and not 1 / _RATIO_LEVEL**2 < middle < _RATIO_LEVEL**2
     return bool(is_even and (few == few.round()).mean() < _MIN_WHOLE_SHARE / 2 and corner.all())
-
-
-def needs_logs_note(kind: str) -> str:
-    """Return the sentence for counts or intensities that were passed where logs are expected."""
-    values = "raw counts" if kind == "counts" else "linear intensities"
-    remedy = worded(python="Run wrapomics.pp.prepare first", command_line="Pass --prepare auto")
-    return f"The values look like {values}, but this expects logs. {remedy}."
