@@ -64,7 +64,10 @@ def test_a_batch_is_found_exactly_in_any_order(batch):
 def test_the_silhouette_is_that_of_scikit_learn():
     adata = with_batch([0] * 12 + [1] * 8, 1.5)
     wo.tl.hidden_factors(adata)
-    expected = silhouette_score(adata.obsm["hidden_factors"][["HF1"]], adata.obs["hidden_factors_group"])
+    first = adata.obsm["hidden_factors"][["HF1"]]
+    expected = silhouette_score(
+        first - first.groupby(adata.obs["group"]).transform("mean"), adata.obs["hidden_factors_group"]
+    )
     assert adata.uns["hidden_factors"]["silhouette"] == pytest.approx(expected, abs=0.02)
 
 

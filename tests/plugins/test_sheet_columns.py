@@ -219,6 +219,7 @@ def paired(seed=0):
     """Twelve donors with four samples each, who differ much. Their runs and diets have no effect."""
     rng, donor = np.random.default_rng(seed), np.arange(48) // 4
     X = 10 + rng.normal(size=(48, 120)) + rng.normal(size=(12, 120))[donor]
+    X[:, :20] += 2 * rng.normal(size=(48, 1))  # a module
     obs = {"patient_id": donor + 1, "run": donor % 2, "diet": np.where(donor % 3, "p", "q")}
     return AnnData(X, obs=pd.DataFrame(obs).rename(index=str))
 

@@ -1,6 +1,5 @@
 """Preparing a study, checking its samples, and correcting its batches."""
 
-
 import anndata
 import numpy as np
 import pandas as pd

@@ -15,7 +15,7 @@ from .._slots.correction import fitted_roles
 from .._slots.original import prepared_kind
 from .._slots.reading import column, read_matrix, read_record, stored_method
 from ..core._components.pca import pca
-from ..core._linear.columns import is_quantity, places_in_run
+from ..core._linear.columns import places_in_run
 from ..core._normalize.blanks import relative_signals
 from . import _canvas as canvas
 from ._samples import draw_coloured, draw_groups, draw_rings, point_area
@@ -76,7 +76,7 @@ def correction(
         raise ValueError(f"adata has no layer {key!r} from pp.correct_batches, so there is no before and after.")
     roles = fitted_roles(params)
     batch, condition = (next(iter(names), None) for names in (roles.batches, roles.keep))
-    if condition is not None and (condition not in adata.obs or is_quantity(column(adata, "obs", condition))):
+    if condition not in adata.obs.columns:
         condition = None
     subject, test = None, adata.uns["batch_effects"]["params"] if stored_method(adata, "batch_effects") else {}
     if batch is not None and test.get("batch_key") == batch:  # so that the shares are those of the test

@@ -201,10 +201,6 @@ def has_few_levels(n_levels: int, n: int) -> bool:
     return n_levels <= min(_MAX_LEVELS, n / 2)
 
 
-def quantity_notes(table: pd.DataFrame) -> list[str]:
-    return []
-
-
 def as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
     """Return a quantity as it is, and groups as a 0/1 column for each, or for the second of two. Levels give both."""
     kind, numbers = column_kind(column), {}
