@@ -65,6 +65,12 @@ def is_quiet() -> bool:
     return _settings.get().progress is False
 
 
+def tell(message: str) -> None:
+    """Say what a call chose by itself, unless the caller passed ``progress=False``."""
+    if not is_quiet():
+        print(f"wrapomics: {message}", file=sys.stderr)
+
+
 def spans(total: int, size: int) -> list[slice]:
     """Cut ``range(total)`` into slices of ``size``."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..._matrix import Matrix
+from ..._matrix import Matrix, as_matrix
+from .multiples import BASES, Normalisation
 
 # Single cells are many, and nearly all their genes have zeros. In six sets of cells, at most 2% of the genes had none,
 # and over half of the values were 0. In six bulk tables of counts, over half of the genes had none.
@@ -21,6 +23,16 @@ _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
 _BARCODE = re.compile("[ACGT]{12}")
 _GLANCED_ROWS = 32  # spread over the sampled ones. Without a zero, or with a negative value, they settle it
 _SAMPLED = 512  # rows and columns; arbitrary
+_SAMPLED_GENES = 2048  # enough for most cells to have several; arbitrary
+_TAXON = re.compile(r"(?i)(z?otu|asv|taxon|taxa)[ _.-]?\d|[dkpcofgs]__|[0-9a-f]{32}$|[ACGT]{50}")
+_WORD = re.compile(r"^(?!gene|Gene)[a-z]{3}|[a-z] [a-z]")  # a name that no gene has
+_NAMES = 20  # a sample; arbitrary
+_MIN_NAMED_CELLS = 20  # rows, if their names or their annotation say that they are cells
+_MANY_GENES = 100  # among fewer, counts may be of anything
+_MOST = 0.9  # of the cells or the genes; arbitrary
+_MIN_ONES = 0.5  # see `_share_of_ones`. It is 1.0 in pbmc_facs, and 0.87 in its variable genes
+_MAX_SHARE_AT_TOP = 0.25  # of the variables that reach the largest value, as the items of a questionnaire do
+_FALLING = -0.3  # see `_fall_with_detection`; arbitrary
 
 
 def are_single_cells(n: int, zero_shares: np.ndarray) -> bool:
@@ -58,16 +70,121 @@ def _sampled_block(matrix: Matrix) -> np.ndarray | None:
     return None if block.shape[1] < _MIN_GENES or len(np.unique(block[block > 0])) < _MAX_LEVELS else block
 
 
-def are_surely_cells(matrix: Matrix, names: Sequence[str]) -> bool:
-    """Whether rows are named by barcodes, or look like cells and have small counts, unlike microbiomes."""
-    if matrix.shape[0] >= _MIN_CELLS and all(_BARCODE.search(name) for name in names):
-        return True
-    return look_like_cells(matrix) and (block := _sampled_block(matrix)) is not None and has_small_counts(block)
-
-
 def look_like_cells(matrix: Matrix) -> bool:
     """Whether the first rows of a matrix look like single cells, of a whole transcriptome or of a targeted panel."""
     n = matrix.shape[0]
     if (block := _sampled_block(matrix)) is None:
         return False
     return are_single_cells(n, (block == 0).mean(axis=0)) or (n >= _MIN_CELLS_OF_PANEL and has_small_counts(block))
+
+
+def first_rows(matrix: Matrix) -> Matrix:
+    """Load the rows on which cells are recognised. They are the first, which are cheap to read from disk."""
+    return matrix.rows(slice(0, min(matrix.shape[0], _SAMPLED))).loaded()
+
+
+def sampled_genes(matrix: Matrix, most: int = _SAMPLED_GENES) -> np.ndarray:
+    """Return the positions of evenly spread columns."""
+    return np.linspace(0, matrix.shape[1] - 1, min(matrix.shape[1], most)).astype(int)
+
+
+def has_barcodes(matrix: Matrix) -> bool:
+    """Whether the rows are named as droplets are."""
+    names = matrix.labels.row_names(np.arange(min(matrix.shape[0], _NAMES)))
+    return all(_BARCODE.search(str(name)) for name in names)
+
+
+def _floored_block(matrix: Matrix) -> np.ndarray | None:
+    """Return the finite columns of the first rows, or None unless many values lie at their variable's least."""
+    first = first_rows(matrix.columns(sampled_genes(matrix)) if not matrix.in_memory else matrix)
+    spread = np.linspace(0, first.shape[0] - 1, min(first.shape[0], _GLANCED_ROWS)).astype(int)
+    few = first.rows(spread).columns(sampled_genes(first, _SAMPLED)).dense()
+    if ((few == few.min(axis=0)).sum(axis=0) - 1).mean() < _MIN_ZEROS_OF_PANEL * len(few):
+        return None
+    block = first.columns(sampled_genes(first)).dense()
+    block = block[:, np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)]
+    return block if block.size else None
+
+
+def normalisation_of(part: Matrix, **scaling: Any) -> Normalisation | None:
+    """Return the normalisation whose undoing leaves whole multiples in most rows, if there is one."""
+    for name in BASES:
+        found = Normalisation(name, **scaling).steps(part)
+        if found.is_telling.sum() > 2 and np.isfinite(found.step[found.is_telling]).mean() > _MOST:
+            return Normalisation(name, **scaling)
+    return None
+
+
+def _share_of_ones(counts: np.ndarray) -> float:
+    """Return how often the typical variable is 1, over how often a geometric one with as many zeros would be.
+
+    A gene that is often 0 is often 1. A taxon, or a measure with extra zeros, is absent or else plentiful.
+    """
+    detected = (counts > 0).mean(axis=0)
+    expected = detected * (1 - detected)
+    if not expected.any():
+        return 0.0
+    shares = (counts == 1).mean(axis=0) / np.where(expected > 0, expected, 1)
+    return float(np.quantile(shares, 0.5, weights=expected, method="inverted_cdf"))
+
+
+def _are_counts_of_cells(counts: np.ndarray, *, is_hinted: bool) -> bool:
+    """Whether whole numbers are like UMIs: small, often 1, without an upper end, and more in some rows than others."""
+    if (counts == 0).mean() < _MIN_ZEROS_OF_PANEL or np.median(counts[counts > 0]) > _MAX_MEAN_COUNT:
+        return False
+    tops = counts.max(axis=0)
+    if _share_of_ones(counts) < _MIN_ONES or tops.max() < _MAX_LEVELS:
+        return False
+    if is_hinted:
+        return True
+    totals = counts.sum(axis=1)
+    has_depth = len(tops) >= _MANY_GENES or totals.var() > 2 * counts.var(axis=0).sum()
+    return bool(has_depth and (tops == tops.max()).mean() < _MAX_SHARE_AT_TOP)
+
+
+def _fall_with_detection(block: np.ndarray) -> bool:
+    """Whether values above their variable's least are lower in the rows that have more such, as one count is."""
+    is_detected = block > block.min(axis=0)
+    is_rare = (is_detected.sum(axis=0) > 4) & (is_detected.mean(axis=0) < 0.5)
+    if is_rare.sum() < _MIN_GENES:
+        return False
+    weights = is_detected[:, is_rare]
+    others = is_detected.sum(axis=1, keepdims=True) - weights
+    x, y = (weights * (each - np.average(each, axis=0, weights=weights)) for each in (block[:, is_rare], others))
+    lengths = np.sqrt((x * x).sum(axis=0) * (y * y).sum(axis=0))
+    return bool(np.median((x * y).sum(axis=0) / np.where(lengths > 0, lengths, np.inf)) < _FALLING)
+
+
+def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = False) -> str | None:
+    """Decide whether the rows are single cells. If so, return what the values are, and else None.
+
+    That is ``"counts"``, one of `BASES`, or ``"changed"`` if they do not lead back to counts. Barcodes, or annotation
+    that ``is_hinted`` at cells, make a small table enough. If the rows are known to be cells, only the form is found.
+    """
+    n, d = matrix.shape
+    has_names = has_barcodes(matrix)
+    is_hinted |= has_names
+    names = [str(name) for name in matrix.labels.names(sampled_genes(matrix, _NAMES))]
+    is_large = n >= _MIN_NAMED_CELLS and d > 0 if is_hinted else n >= _MIN_CELLS and d >= _MIN_GENES
+    if not is_known and (not is_large or all(map(_TAXON.match, names))):
+        return None
+    if (block := _floored_block(matrix)) is None:
+        return None
+    is_wide = block.shape[1] >= _MANY_GENES
+    are_words = not is_hinted and not is_wide and 2 * sum(map(bool, map(_WORD.search, names))) > len(names)
+    is_known |= has_names and is_wide and n >= _MIN_CELLS and bool((block == block.min(axis=0)).mean() > _MIN_ZEROS)
+    is_whole = ((block == np.rint(block)) & (block >= 0)).all(axis=0)
+    if is_whole.mean() > _MOST:
+        is_like = is_known or (not are_words and _are_counts_of_cells(block[:, is_whole], is_hinted=is_hinted))
+        return "counts" if is_like else None
+    part = as_matrix(block)
+    if (block >= 0).all() and (normalisation := normalisation_of(part)):
+        counts = normalisation.counts(part, normalisation.steps(part).step).dense()
+        is_like = is_known or (not are_words and _are_counts_of_cells(counts, is_hinted=is_hinted))
+        return normalisation.name if is_like else None
+    return "changed" if is_known or (not are_words and _fall_with_detection(block)) else None
+
+
+def are_surely_cells(matrix: Matrix, names: Sequence[str]) -> bool:
+    """Whether `form_of_cells` takes the rows for cells."""
+    return form_of_cells(matrix) is not None

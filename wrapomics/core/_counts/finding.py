@@ -1,0 +1,136 @@
+"""Get the counts and the depths of single cells from a matrix, whatever has been done to it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._matrix import Matrix
+from ..._runtime.messages import counted, option_text, worded
+from ..._runtime.parallel import tell
+from ..._types import Covariates
+from .._normalize.multiples import BASES, Normalisation
+from .._normalize.single_cells import first_rows, form_of_cells, normalisation_of
+from .census import checked_depths
+from .sums import fault_of_first_rows
+
+FEW_GENES = 20  # the total of fewer is no depth; arbitrary
+_MAX_UNFIT = 0.01  # of the cells, whose values are then rounded to multiples of their least
+_SAME = 1e-3  # the relative difference up to which steps or totals are equal
+_MIN_VALUES = 8  # with fewer in the typical cell, its least is often not one count
+
+
+class CellCounts(NamedTuple):
+    """The counts of cells, each cell's depth unless that is its total, and where both came from, in words."""
+
+    matrix: Matrix
+    depth: np.ndarray | None
+    description: str
+
+    def announce(self) -> None:
+        """Say what was taken."""
+        tell(f"The rows are single cells. Took {self.description}.")
+
+
+def no_counts(cause: str, remedy: str = "") -> ValueError:
+    """Return the refusal of cells whose counts or depths cannot be had."""
+    remedy = remedy or worded(
+        python="Pass the raw counts. In an AnnData, keep them with adata.layers['counts'] = adata.X.copy() before you "
+        "normalise",
+        command_line="Pass a file that has the raw counts",
+    )
+    return ValueError(
+        f"The rows look like single cells, so depth would drive the result, but {cause}. {remedy}. To analyse the "
+        f"values as they are, pass {option_text('kind', 'none')}."
+    )
+
+
+def no_depth(cause: str) -> ValueError:
+    """Return the refusal of counts whose total is no depth."""
+    return no_counts(cause, f"Pass each cell's total over all genes as {option_text('depth')}")
+
+
+def _are_same(values: np.ndarray) -> bool:
+    return bool(np.ptp(values) <= _SAME * values.max())
+
+
+def recovered(
+    matrix: Matrix, normalisation: Normalisation, depth: np.ndarray | None = None, genes: np.ndarray | None = None
+) -> tuple[Matrix, np.ndarray | None]:
+    """Return the counts behind normalised values, in these ``genes``, and the depths that they were divided by.
+
+    A known ``depth`` only tells the least count of a cell that has few values.
+    """
+    step, least, total, _ = normalisation.all_steps(matrix)
+    has_values = np.isfinite(least)
+    if (n_unfit := int((has_values & np.isnan(step)).sum())) > _MAX_UNFIT * has_values.sum():
+        raise no_counts(f"the values of {counted(n_unfit, 'cell')} are not multiples of one count")
+    step = np.where(np.isnan(step), least, step)
+    if not has_values.any() or _are_same(np.quantile(step[has_values], [0.25, 0.75])):  # the cells were not divided
+        step, own = np.full(len(step), np.nanmedian(step) if has_values.any() else 1), None
+    else:
+        if depth is not None:
+            products = step * depth
+            step = step / np.maximum(np.rint(products / np.quantile(products[has_values], 0.25)), 1)
+        elif np.median((total / step)[has_values]) < _MIN_VALUES:
+            raise no_depth("these few genes do not tell each cell's depth")
+        step[~has_values] = step[has_values].max()  # so a cell with nothing in these genes counts as the shallowest
+        own = np.rint(total / step) if _are_same(total[has_values]) else total.max() / step
+    if genes is not None:
+        if own is None:
+            own = np.rint(total / step)
+        matrix, normalisation = matrix.take(genes), normalisation.columns(genes)
+    return normalisation.counts(matrix, step), own
+
+
+def named_form(matrix: Matrix) -> str:
+    """Return the `form_of_cells` of rows that the user says are cells."""
+    if 0 in matrix.shape or fault_of_first_rows(matrix) is None:
+        return "counts"
+    found = normalisation_of(first_rows(matrix)) if (form := form_of_cells(matrix, is_known=True)) is None else None
+    return form or (found.name if found else "changed")
+
+
+def given_depths(matrix: Matrix, depth: Covariates | None) -> np.ndarray | None:
+    """Return the option ``depth`` as an array."""
+    return None if depth is None else checked_depths(matrix, depth, np.zeros(matrix.shape[0]))
+
+
+def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | None = None) -> CellCounts | None:
+    """Return the counts if the rows are single cells, and say so. Raises if they are, and the counts cannot be had.
+
+    With ``kind="counts"``, or a ``depth``, the rows are taken for cells. With any other kind but "auto" they are not.
+    """
+    is_named = kind == "counts" or (kind in {None, "auto"} and depth is not None)
+    form = named_form(matrix) if is_named else form_of_cells(matrix) if kind in {None, "auto"} else None
+    if form is None:
+        return None
+    if form == "changed":
+        raise no_counts(f"the values are {changed_values(matrix)}, which do not lead back to counts")
+    counts, depths = matrix, given_depths(matrix, depth)
+    of_depth = "the depths that were given" if depth is not None else "their totals for the depths"
+    if form in BASES:
+        counts, own = recovered(matrix, Normalisation(form), depths)
+        counts.labels = matrix.labels
+        if depths is None and own is not None:
+            depths, of_depth = own, "the depths that they were divided by"
+    if depths is None and not is_named and matrix.shape[1] < FEW_GENES:
+        raise no_depth(f"the total of {counted(matrix.shape[1], 'gene')} is no depth")
+    found = CellCounts(counts, depths, f"{form_text(form, 'the values')}, and {of_depth}")
+    if not (is_named and form == "counts"):
+        found.announce()
+    return found
+
+
+def changed_values(matrix: Matrix) -> str:
+    """Say in a few words why values are no counts."""
+    return (fault_of_first_rows(matrix) or "fractions").split(",")[0].replace(" values", "")
+
+
+def form_text(form: str, place: str) -> str:
+    """Say in words where counts were found."""
+    if form == "counts":
+        return "the counts" if place == "the values" else f"the counts in {place}"
+    what = "normalised values" if form == "normalised" else "logs"
+    return f"the counts behind the {what}" + ("" if place == "the values" else f" in {place}")
