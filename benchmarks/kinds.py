@@ -49,7 +49,7 @@ def slipped_decimals() -> None:
     rng, shares = np.random.default_rng(0), []
     for X in islice((each[:200] for each in _tables(1) if 8 <= each.shape[1] <= 25 and len(each) >= 50), 40):
         is_moved = (rng.random(X.shape) < 0.01) & (X > 0).to_numpy() & (X.nunique() > 12).to_numpy()
-        if is_moved.any():
+        if is_moved.any() and (X.quantile(0.25) < X.median()).any():
             moved = X.mask(is_moved, X * 10.0 ** rng.choice([-1, 1], X.shape))
             shares.append(
                 [
