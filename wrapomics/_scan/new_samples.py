@@ -53,11 +53,11 @@ def _unused_columns(data: AnnData, reference: AnnData, options: ScanOptions) -> 
     named = [name for name in (*options.conditions, options.batch, options.subject, options.order) if name]
     for name in named:
         column(data, "obs", name)
-    used = [
+    used: list[str | None] = [
         part for name in StoredOutliers.of(reference, "outliers").covariate_names for part in (name, *name.split(":"))
     ]
     if (roles := _roles_in_correction(reference)) is not None:
-        used += [*roles.keep, options.batch if roles.batches else "", options.order if roles.order else ""]
+        used += [*roles.keep, options.batch if roles.batches else None, roles.order and options.order]
     unused = [name for name in (*named, options.qc) if name and name not in used]
     return [f"Did not use {listed(unused)}, as the reference's fits have no place for that."] * bool(unused)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .reading import column
 _MIN_POINTS = 0.75  # the share of a batch's points from which its smooth curve is still interpolated; arbitrary
 
 
-def move_drift_to_samples(adata: AnnData, state: dict[str, Any], order: str | None) -> dict[str, Any]:
+def move_drift_to_samples(adata: AnnData, state: Mapping[str, Any], order: str | None) -> dict[str, Any]:
     """Take the values of the curves out of a correction's ``state``, and return them for ``obsm``."""
     if order is None or not len((step := state["batches_0"])["curves"]["place"]):
         return {"drift": None, "drift_point": None}

@@ -158,15 +158,18 @@ class SampleCovariance(Part):
         variances = _NOISE_LEVELS[self.noise, None] + np.maximum(unexplained, 0) / observed_share
         return fitted, Prediction((fitted - leverage * clean) / (1 - leverage), variances / self.mean_variance[:, None])
 
-    def predict(self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray) -> tuple[Prediction, np.ndarray]:
-        """Predict new samples, given their rows of the design and those rows' leverages. Also returns the baseline.
+    def predict(
+        self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray
+    ) -> tuple[Prediction, np.ndarray, np.ndarray]:
+        """Predict new samples, given their rows of the design and those rows' leverages.
 
         One that repeats a fitted sample is predicted from the others, as that sample would predict its very noise.
+        Also returns the design's baseline, and which samples are such repeats.
         """
         baseline = self.coefficients @ design.T
         twins = self.twins(Z - baseline, leverages)
-        if twins.any():
-            leverages = np.where(is_twin := twins.any(axis=0), leverages / np.maximum(1 - leverages, 0.01), leverages)
+        if (is_twin := np.asarray(twins.any(axis=0))).any():
+            leverages = np.where(is_twin, leverages / np.maximum(1 - leverages, 0.01), leverages)
             baseline = baseline - is_twin * leverages * (self.scores @ twins) / self.weight[:, None]
         has_many_gaps = np.isnan(Z[self.informative]).sum(axis=0) > _MANY_GAPS * self.informative.sum()
         results = np.empty((2, *Z.shape))
@@ -174,7 +177,7 @@ class SampleCovariance(Part):
             if chosen.any():
                 own = (each[..., chosen] for each in (Z, baseline, leverages, twins))
                 results[:, :, chosen] = self._predict(rounds, *own)
-        return Prediction(*results), baseline
+        return Prediction(*results), baseline, is_twin
 
     def _predict(
         self, rounds: int, Z: np.ndarray, baseline: np.ndarray, leverages: np.ndarray, twins: np.ndarray

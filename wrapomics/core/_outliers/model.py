@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from .tails import TailModel
 from .variances import Errors, VarianceModel
 
 _MAX_Z_SCORE = 1e6  # so that squares stay finite in float32
+# With fewer, a fitted sample has such a say in the choice of neighbours that its repeat is better judged without them.
+_FEW_SAMPLES = 16  # empirical: at 8 samples they double the false flags, and at 24 they add none
 _FLOAT32_BELOW = 1e3  # z-scores of this size keep four decimals
 
 
@@ -141,8 +143,10 @@ class CohortModel:
         """Predict samples that the fit has not seen. Those that the design cannot place get NaN."""
         Z = self.standardization.z_scores(logs, design)
         leverages = self.design.leverages(design)
-        prediction, baseline = self.covariance.predict(Z, design, np.nan_to_num(leverages))
-        prediction = self.neighbors.improve(Z, baseline, prediction, self.covariance.scale)
+        first, baseline, is_twin = self.covariance.predict(Z, design, np.nan_to_num(leverages))
+        prediction = self.neighbors.improve(Z, baseline, first, self.covariance.scale)
+        if self.n_samples < _FEW_SAMPLES and is_twin.any():
+            prediction = Prediction(*np.where(is_twin, first, prediction))
         prediction.values[:, np.isnan(leverages) | np.isnan(Z).all(axis=0)] = np.nan
         errors = errors_of(Z, prediction, self.values, self.standardization, design, depths)
         standard_errors = self.variances.standard_errors(errors, self.covariance.informative)
@@ -154,13 +158,13 @@ class CohortModel:
         plain = {"n_samples": self.n_samples, "status": self.status, "modelled": self.modelled}
         return plain | {name: getattr(self, name).to_state() for name in _PARTS}
 
-    def apart_from_samples(self, design: np.ndarray) -> tuple[State, np.ndarray]:
+    def apart_from_samples(self, design: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
         """Split a new fit into a state that tells nothing of any one sample or group, and each sample's own values.
 
         Those are z-scores, with outliers wrapped and gaps filled. ``design`` has the rows of the fitted samples.
         """
         assert self.axes is not None
-        state, covariance, unit = self.to_state(), self.covariance, self.standardization.unit
+        state, covariance, unit = dict(self.to_state()), self.covariance, self.standardization.unit
         centre = self.standardization.coefficients @ design.mean(axis=0)
         expected = (self.standardization.coefficients @ design.T - centre[:, None]) / unit[:, None]
         values = expected + covariance.coefficients @ design.T
@@ -187,7 +191,7 @@ class CohortModel:
             "standardization": {"coefficients": coefficients, "unit": unit},
             "covariance": state["covariance"] | {"scores": scores, "coefficients": np.zeros_like(coefficients)},
         }
-        return cls.from_state(state | parts)
+        return cls.from_state({**state, **parts})
 
     @classmethod
     def from_state(cls, state: State) -> CohortModel:
