@@ -79,7 +79,9 @@ def _measure_signals(data: AnnData, matrix: Matrix, options: ScanOptions, is_bla
     columns = {
         role: column(data, "obs", name).array for role, name in (("order", order), ("batch", options.batch)) if name
     }
-    return pd.DataFrame({"signal": relative_signals(matrix, is_blank), "is_blank": is_blank, **columns}, data.obs_names)
+    return pd.DataFrame(
+        {"signal": relative_signals(matrix, is_blank, options.kind), "is_blank": is_blank, **columns}, data.obs_names
+    )
 
 
 def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: RunChecks) -> AnnData:
@@ -100,7 +102,7 @@ def without_blanks(data: AnnData, options: ScanOptions, layer: str | None, run: 
     if found is None or not found.is_control.any():
         return data
     names = [str(name) for name in data.obs_names[found.is_control]]
-    ratios, is_full = blank_ratios(matrix, found.is_control)
+    ratios, is_full = blank_ratios(matrix, found.is_control, options.kind)
     are_full = [name for name, is_so in zip(names, is_full, strict=False) if is_so]
     run.blanks = Blanks(names, found.source, pd.Series(ratios, data.var_names), are_full)
     run.steps.append(f"Set aside {counted(len(run.blanks.names), 'blank')}, known by {found.source}.")

@@ -70,7 +70,7 @@ def unprepared_source(adata: AnnData, layer: str | None, kind: PreparedKind) -> 
     that change is what the user wants analysed.
     """
     prepared_as = prepared_kind(adata)
-    if layer is not None or prepared_as is None or kind == "none":
+    if layer is not None or prepared_as is None or kind not in {"auto", "counts", "intensities", "betas"}:
         return Source(layer, kind, [])
     if prepared_as == "none" or (prepared_as == "betas" and kind == "auto"):  # M-values suit every method
         return Source(None, kind_of_prepared(adata) if kind == "auto" else kind, [])

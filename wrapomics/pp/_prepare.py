@@ -31,8 +31,9 @@ def prepare(
     """Filter, normalise and take logs, as the kind of values requires.
 
     Counts lose their weakly expressed genes, or if they look like single cells, only those in under three cells. Counts
-    and intensities are divided by each sample's depth, and become log2. Rows that the file's format marks as no
-    measurements, such as contaminants, are dropped.
+    and intensities are divided by each sample's depth, and become log2. Logs and plain measures stay as they are, but
+    zeros far below other logs become NaN. Rows that the file's format marks as no measurements, such as contaminants,
+    are dropped.
 
     Parameters
     ----------
@@ -45,7 +46,8 @@ def prepare(
 
     Returns
     -------
-    ``None``, or the copy. Drops variables, and writes ``.X`` and ``uns["prepare"]``, whose ``steps`` say what was done.
+    ``None``, or the copy. Drops variables, and writes ``.X`` and ``uns["prepare"]``, whose ``steps`` say what was done,
+    whose ``values`` says what they were, and whose ``log_base`` is that of ``.X``.
     If the values changed, ``layers["original"]`` keeps them as they were, and ``obs["prepare_depth"]`` has the depths.
 
     See Also
