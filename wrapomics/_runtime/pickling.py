@@ -1,7 +1,8 @@
 """Pickle public objects as plain values, so that private classes can be renamed and moved.
 
-A pickle of format 2 names only public classes. Each private part of an object is stored as the mapping that its
+From format 2 on, a pickle names only public classes. Each private part of an object is stored as the mapping that its
 ``to_state`` method returns, under keys that never change. `wrapomics._format1` reads the pickles of format 1.
+Format 3 adds how models rescale the values, without which an older reader would apply them wrongly.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 State: TypeAlias = Mapping[str, Any]  # numbers, strings, arrays, public objects and more such mappings
 
-PICKLE_FORMAT = 2
+PICKLE_FORMAT = 3
 
 
 class PrivateField(NamedTuple):
@@ -26,6 +27,7 @@ class PlainPickle:
     """Mixin that pickles public attributes as they are, and those in ``_PRIVATE_FIELDS`` as plain values."""
 
     _PRIVATE_FIELDS: ClassVar[tuple[PrivateField, ...]] = ()
+    _ADDED_FIELDS: ClassVar[tuple[tuple[str, object], ...]] = ()  # those that older pickles lack, with what they meant
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
@@ -37,7 +39,7 @@ class PlainPickle:
         return state | {"format": PICKLE_FORMAT}
 
     def __setstate__(self, state: State) -> None:
-        attributes = dict(state)
+        attributes = dict(self._ADDED_FIELDS) | dict(state)
         version = attributes.pop("format", 1)
         if version > PICKLE_FORMAT:
             raise ValueError(
