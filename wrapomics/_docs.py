@@ -37,9 +37,13 @@ _PARAMETERS = {
     "k": "How many neighbours each variable gets, at most.",
     "min_corr": "Neighbours count only if their correlation is at least this, in absolute value.",
     "quantile": "The share of clean normal cells that should go unflagged.",
-    "calibrated": "Judge each row by a fit that left it out, and give p-values. Flags then keep their rate in\n"
-    "small studies. It uses at most 30 neighbours, and residuals are normal scores.",
-    "fdr": "With ``calibrated``, flag cells at this false discovery rate instead of by ``quantile``, and rows too.",
+    "calibrated": "``True`` judges each row by a fit that left it out, by at most 30 neighbours, and gives p-values.\n"
+    '``False`` is the method as published, on the values as they are. ``"auto"`` calibrates, unless the table has\n'
+    "at least 120 rows and 1,000 variables, where the published flags keep their rate too.",
+    "ddc_kind": '``"counts"`` and ``"intensities"`` are judged as logs, corrected for depth. ``"none"`` takes the\n'
+    'values as they are. ``"auto"`` decides from the values; among plain measures it pulls in long tails, and sets\n'
+    "codes aside. Predictions are always in the data's units.",
+    "fdr": "Calibrate, and flag values at this false discovery rate instead of by ``quantile``, and rows too.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',
     "kind": 'What the values are. Raw ``"counts"`` and linear ``"intensities"`` are corrected for depth and get\n'
@@ -90,7 +94,11 @@ _REFERENCES = {
     "graphical_lasso_paper": "Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance\n"
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
-_SHOWN_AS = {"counts_kind": "kind", "analysed_kind": "kind"}  # for a parameter with a second meaning
+_SHOWN_AS = {
+    "ddc_kind": "kind",
+    "counts_kind": "kind",
+    "analysed_kind": "kind",
+}  # for a parameter with a second meaning
 _PLACEHOLDER = re.compile(r"^( *)\{([\w, ]+)\}$", re.MULTILINE)
 
 

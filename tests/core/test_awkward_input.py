@@ -92,7 +92,7 @@ def test_one_column_and_a_vector_agree():
     same(wo.loc_scale(x[:, 0]), np.ravel(wo.loc_scale(x)))
     same(wo.corr(x[:, 0]), [[1.0]])
     loc, scale = wo.loc_scale(x)
-    close(wo.fastddc(x[:, 0]).residuals, ((x - loc) / scale)[:, 0])
+    close(wo.fastddc(x[:, 0], calibrated=False).residuals, ((x - loc) / scale)[:, 0])
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.int64, np.float16])

@@ -1,5 +1,7 @@
 """Against R's cellWise, and the figures of the paper."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import reference, true_recall
@@ -7,7 +9,7 @@ from helpers import reference, true_recall
 import wrapomics as wo
 
 pytestmark = pytest.mark.usefixtures("quiet")
-METHODS = {"fast": lambda X: wo.fastddc(X, search="exact"), "classic": wo.ddc}
+METHODS = {"fast": partial(wo.fastddc, search="exact", calibrated=False), "classic": partial(wo.ddc, calibrated=False)}
 TEST_ROWS = [row for row in range(103, 137) if row != 107]
 
 
@@ -16,7 +18,10 @@ def matches(actual, expected):
 
 
 def test_location_and_scale_at_every_small_length():
-    matches(np.transpose(wo.loc_scale(reference("lengths_input", index_col=None))), reference("lengths_loc_scale"))
+    matches(
+        np.transpose(wo.loc_scale(reference("lengths_input", index_col=None), scale="mcd")),
+        reference("lengths_loc_scale"),
+    )
 
 
 @pytest.mark.parametrize(("name", "scale"), [("fast", "mcd"), ("classic", "biweight")])
@@ -37,7 +42,7 @@ def test_residuals_row_scores_and_new_rows(name):
 
 
 def test_imputed_values():
-    matches(wo.ddc(reference("classic_input")).imputed, reference("classic_imputed"))
+    matches(METHODS["classic"](reference("classic_input")).imputed, reference("classic_imputed"))
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -52,7 +57,7 @@ def test_stars():
 
 
 def test_glass(real_data):
-    result = wo.ddc(wo.datasets.glass().X)
+    result = METHODS["classic"](wo.datasets.glass().X)
     assert np.count_nonzero(result.flags) == 7666
     assert (np.flatnonzero(result.row_flags) + 1).tolist() == [30, 58, 59, 60, 62, 63, 76]
     assert np.flatnonzero(result.status != "ok").tolist() == list(range(13))
@@ -71,7 +76,7 @@ def test_prostate(prostate):
 
 def test_bladder():
     adata = wo.datasets.bladder()
-    result = wo.fastddc(adata.X, search="exact")
+    result = METHODS["fast"](adata.X)
     assert np.count_nonzero(result.flags) == pytest.approx(54_200, rel=1e-3)
     assert [name[3:8] for name in adata.obs_names[result.row_flags]] == ["71020", "71021", "71026", "71063", "71077"]
 

@@ -176,7 +176,7 @@ def test_scan_flags_by_the_cohort_model_and_lists_cells_on_both_scales(table, qu
     close(wo.tl.outliers(saved, covariates="condition", copy=True).layers["outliers_pvalues"], expected.pvalues)
     assert len(scan("--quantile", 0.99)[1]) == (expected.pvalues < 0.01).sum()
     method, cells = scan("--published")
-    assert (method, len(cells)) == ("fastddc", np.count_nonzero(wo.fastddc(saved.X).flags))
+    assert (method, len(cells)) == ("fastddc", np.count_nonzero(wo.fastddc(saved.X, calibrated=False).flags))
 
 
 def test_fillna_fills_the_table_as_the_function_does(table):

@@ -91,7 +91,7 @@ def test_everything_survives_saving(fitted, suffix, tmp_path):
     }
     pd.testing.assert_frame_equal(wo.get.flagged_cells(loaded), wo.get.flagged_cells(fitted))
     wo.tl.fastddc(new, reference=loaded)
-    close(new.layers["ddc_residuals"], fitted.layers["ddc_residuals"])
+    close(new.layers["ddc_residuals"], wo.fastddc(fitted.X).apply(fitted.X).residuals)
     with pytest.raises(ValueError, match="wrapped values"):
         wo.tl.fastddc(loaded, layer="wrapped")
 
@@ -100,25 +100,29 @@ def test_a_reference_matches_genes_by_name_in_any_order(fitted):
     order = np.random.default_rng(0).permutation(40)
     new = ad.AnnData(dense(fitted.X)[:3, order], var=fitted.var[[]].iloc[order])
     wo.tl.fastddc(new, reference=fitted[:, ::-1])
-    close(new.layers["ddc_residuals"], dense(fitted.layers["ddc_residuals"])[:3, order])
-    close(new.obs["ddc_score"], fitted.obs["ddc_score"][:3])
+    expected = wo.fastddc(dense(fitted.X)).apply(dense(fitted.X)[:3])
+    close(new.layers["ddc_residuals"], expected.residuals[:, order])
+    close(new.obs["ddc_score"], expected.row_scores)
     with pytest.raises(ValueError, match="stored model decides quantile"):
         wo.tl.fastddc(new, reference=fitted, quantile=0.9)
 
 
-def test_a_model_that_lost_genes_treats_them_as_missing(fitted):
+def test_a_model_that_lost_genes_treats_them_as_missing(adata):
+    fitted = wo.tl.fastddc(adata, calibrated=False, copy=True)
     X = dense(fitted.X).copy()
     X[:, :10] = np.nan
     new = fitted[:, 10:].copy()
     with pytest.warns(wo.WrapomicsWarning, match="10 of the model's 40"):
         wo.tl.fastddc(new, reference=fitted[:, 10:])
-    close(new.layers["ddc_residuals"], wo.fastddc(dense(fitted.X)).model.apply(X).residuals[:, 10:])
+    close(new.layers["ddc_residuals"], wo.fastddc(dense(fitted.X), calibrated=False).apply(X).residuals[:, 10:])
 
 
 def test_results_stay_aligned_in_a_subset(fitted):
     part, table = fitted[::-2, ::-3], wo.get.flagged_cells(fitted)
     expected = table[table["sample"].isin(part.obs_names) & table["variable"].isin(part.var_names)]
-    pd.testing.assert_frame_equal(wo.get.flagged_cells(part), expected.reset_index(drop=True))
+    pd.testing.assert_frame_equal(
+        wo.get.flagged_cells(part).drop(columns="q"), expected.drop(columns="q").reset_index(drop=True)
+    )
 
 
 @pytest.mark.parametrize("call", [wo.pp.wrap, wo.tl.fastddc, wo.pp.impute, wo.tl.coexpression])

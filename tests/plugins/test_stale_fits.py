@@ -137,7 +137,7 @@ def test_another_precision_or_container_is_no_change():
 @pytest.mark.parametrize("genes", [slice(None), slice(5, None)], ids=["all genes", "some genes"])
 def test_a_fit_without_fingerprints_is_checked_too(genes):
     adata = study()
-    wo.tl.fastddc(adata)
+    wo.tl.fastddc(adata, calibrated=False)
     del adata.layers["ddc_fingerprints"]
     adata = adata[::2, genes].copy()
     assert len(wo.get.flagged_cells(adata)) == adata.layers["ddc_flags"].nnz
@@ -168,9 +168,10 @@ def test_options_for_a_new_fit_keep_the_stored_fits_layer(on_layer):
 def test_a_reference_is_applied_to_its_own_layer(on_layer):
     new = anndata.AnnData(on_layer.X, var=on_layer.var[[]], layers={"log": on_layer.layers["log"]})
     wo.pp.impute(new, reference=on_layer)
-    close(new.layers["imputed"], wo.fastddc(on_layer.layers["log"]).imputed)
+    expected = wo.fastddc(on_layer.layers["log"]).apply(on_layer.layers["log"])
+    close(new.layers["imputed"], expected.imputed)
     wo.tl.fastddc(new, reference=on_layer)
-    same(new.layers["ddc_flags"], on_layer.layers["ddc_flags"])
+    same(new.layers["ddc_flags"], expected.flags)
     assert wo.get.flagged_cells(new)["value"].max() < 25
     del new.layers["log"]
     with pytest.warns(wo.WrapomicsWarning, match=r"another scale.*layer 'log', which this data lacks"):

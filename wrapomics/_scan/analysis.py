@@ -65,6 +65,7 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
                 adata,
                 quantile=options.ddc_quantile,
                 calibrated=not options.published,
+                kind="none",
                 fdr=options.fdr,
                 search=options.search,
                 rng=options.seed,

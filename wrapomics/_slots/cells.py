@@ -80,7 +80,9 @@ def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.nda
 
 
 def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:
-    return {"imputed": data.replace_cells(*replacements.nonzero_entries())}, None
+    rows, columns, values = replacements.nonzero_entries()
+    values = np.where(values == np.finfo(values.dtype).tiny, 0, values)  # that is how a prediction of 0 is stored
+    return {"imputed": data.replace_cells(rows, columns, values)}, None
 
 
 def imputed(fit: StoredFit) -> Values:

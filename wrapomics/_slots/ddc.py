@@ -13,6 +13,7 @@ from ..core._fastddc.assessing import Detection
 from ..core._fastddc.calibrated import CalibratedModel
 from ..core._fastddc.graph import NeighborGraph
 from ..core._fastddc.model import Model
+from ..core._fastddc.rescaling import Rescaling
 from ..core._fastddc.tails import ScalePrior
 from ..core._scaling.status import Status
 from .fingerprints import Fingerprinter
@@ -27,12 +28,13 @@ LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "re
 def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, Any]) -> dict[str, Any]:
     """Return the slots for `write` to store.
 
-    Those that only a calibrated fit has are otherwise None, and so are removed.
+    Those that only a calibrated or a rescaled fit has are otherwise None, and so are removed.
     """
     model = detection.model
     graph = detection.model.graph
     var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
     var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
+    var |= {name: getattr(model.rescaling, name, None) for name in Rescaling.PER_VARIABLE}
     layers = {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()}
     layers["fingerprints"] = Fingerprinter(model.usable, model.compact.loc, model.compact.scale).layer(matrix)
     slots: dict[str, dict[str, Any]] = {
@@ -60,6 +62,8 @@ def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, 
         n_obs=len(detection.outlyingness),
         n_analysed=len(model.usable),
     )
+    if model.rescaling is not None:
+        entry["pseudo_count"] = model.rescaling.pseudo_count
     if isinstance(model, CalibratedModel):
         entry["scale_prior"] = model.prior.to_state()
         entry["tolerance"] = model.inflation_scale
@@ -90,6 +94,12 @@ class StoredFit(StoredResult):
         if kind is CalibratedModel:
             arrays["prior"] = ScalePrior.from_state(self.entry["scale_prior"])
             arrays["inflation_scale"] = float(self.entry["tolerance"])
+        if "pseudo_count" in self.entry:
+            arrays["rescaling"] = Rescaling(
+                kind=self.params["kind"],
+                pseudo_count=float(self.entry["pseudo_count"]),
+                **{name: self.var(name) for name in Rescaling.PER_VARIABLE},
+            )
         arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
         arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
         graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))

@@ -41,7 +41,9 @@ def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> t
     fit, layer, shift, notes = None, request.layer, 0.0, list[str]()
     if request.reference is not None:
         keys = request.reference_key, request.key, "ddc"
-        key = key_in_reference(request.reference, keys, request.options.changed_from_defaults(), request.mask_var)
+        changed = request.options.changed_from_defaults()
+        changed = [name for name in changed if name != "calibrated" or request.options.calibrated]
+        key = key_in_reference(request.reference, keys, changed, request.mask_var)
         fit = stored_fit(request.reference, key, if_stale="use")
         layer, shift, notes = new_values(adata, fit, layer)
     matrix = read_matrix(adata, layer, request.mask_var)
@@ -50,5 +52,5 @@ def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> t
     if fit is None:
         return detect(matrix, request.options, wanted), source
     model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
-    model = replace(model, loc=model.loc + shift, params=model.params | {"reference": True})
+    model = replace(model.shifted(shift), params=model.params | {"reference": True})
     return apply_model(matrix, model, wanted, notes + unmatched), source

@@ -65,7 +65,11 @@ def _changed_without_fingerprints(fit: StoredFit) -> bool:
     if not fit.lost:
         checksums = np.concatenate(list(fit.data().by_rows(partial(row_checksums, model=fit.model()))))
         return not np.allclose(checksums, fit.obs("checksum"), rtol=0, atol=_CHECKSUM_TOLERANCE)
-    unit = None if fit.params["calibrated"] else fit.var("scale") * fit.var("residual_scale")
+    unit = (
+        None
+        if fit.params["calibrated"] or "pseudo_count" in fit.entry
+        else fit.var("scale") * fit.var("residual_scale")
+    )
     beside = [fit.layer(suffix) for suffix in ("flags", "replacements", "residuals")]
     if not all(fit.data().by_rows(partial(_flagged_values_agree, unit=unit), beside=beside)):
         return True

@@ -7,11 +7,15 @@ from the command line. The work is in other modules, which only a run imports, s
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 from typer import Option
 
 from . import _options as options
+
+_Kind: TypeAlias = Annotated[
+    str, Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND")
+]
 
 
 class Urgency(StrEnum):
@@ -274,17 +278,14 @@ class FillnaCommand(SheetFilterCommand):
         ),
     ] = None
     gaps: Annotated[str, Option(help="random, low (below a detection limit) or auto.", metavar="KIND")] = "auto"
-    kind: Annotated[
-        str,
-        Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND"),
-    ] = "auto"
+    kind: _Kind = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImputeCommand(FlaggingCommand, FilterCommand):
     """Replace flagged and missing values by FastDDC's predictions.
 
-    FastDDC is calibrated here, as by pp.impute(calibrated=True). With --published it has that function's defaults.
+    It gives the table that pp.impute gives, in the units that it was given.
 
     \b
     Examples:
@@ -293,6 +294,7 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
     """
 
     reference: options.Reference = None
+    kind: _Kind = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)

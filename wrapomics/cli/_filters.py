@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -128,6 +127,12 @@ def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console)
     return _Inputs(adata, reference)
 
 
+def _save_fit(command: FilterCommand, adata: AnnData) -> None:
+    """Save a correction if asked. It follows the table, so that a failure leaves no new fit beside an old table."""
+    if isinstance(command, CorrectCommand) and command.save_fit is not None:
+        write(adata, command.save_fit, overwrite=command.force)
+
+
 def _run_filter(
     command: _Command, compute: Callable[[_Command, _Inputs, Console], _OutputTable], console: Console
 ) -> None:
@@ -145,14 +150,17 @@ def _run_filter(
     if isinstance(command, CorrCommand):
         count_keywords(command, kind)
     if output is None:
-        table, index_heading = compute(command, _read_prepared(command, kind, console), console)
+        inputs = _read_prepared(command, kind, console)
+        table, index_heading = compute(command, inputs, console)
         write_table(table, sys.stdout, index_heading)
         sys.stdout.flush()
+        _save_fit(command, inputs.adata)
         return
     with staged(output.parent, [output.name], overwrite=command.force) as stage:
         inputs = _read_prepared(command, kind, console)
         table, index_heading = compute(command, inputs, console)
         write_table(table, stage / output.name, index_heading)
+        _save_fit(command, inputs.adata)
     console.say(f"Wrote {output}.")
     if command.json:
         adata = inputs.adata
@@ -171,7 +179,8 @@ def _ddc_options(command: ImputeCommand) -> DDCOptions:
     return DDCOptions(
         scaling=scaling,
         quantile=DDCOptions.quantile if command.quantile is None else command.quantile,
-        calibrated=not command.published,
+        calibrated=False if command.published else "auto",
+        kind=cast(DataKind, command.kind),
         fdr=command.fdr,
         search=cast(SearchMethod, command.search),
     )
@@ -212,13 +221,11 @@ def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _
     drift = f", and drift as seen in {fitted_to}" if "order" in entry["params"] else ""
     effects = [counted(len(entry["batches"]), "batch", "batches")] * bool(len(entry["batches"]))
     effects += [listed(entry["quantities"])] if "quantities" in entry else []
-    n_corrected = adata.n_obs - len(entry.get("uncorrected", ()))
+    n_corrected = adata.n_obs - int(np.sum(adata.obs.get("corrected_left", 0)))
     if reference is None:
         console.say(f"Removed the effects of {' and of '.join(effects)}{drift}.")
     else:
         console.say(f"Applied the reference's correction to {n_corrected:,} of {counted(adata.n_obs, 'sample')}.")
-    if command.save_fit is not None:
-        write(adata, command.save_fit, overwrite=command.force)
     return _laid_out_as_input(adata, adata.X if in_place else adata.layers["corrected"])
 
 
@@ -250,14 +257,15 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
     options = _ddc_options(command)
     if reference is not None and stored_method(reference, "ddc") is None:
         raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
-    if reference is not None:  # its fit says whether it is calibrated
-        options = replace(options, calibrated=False)
     detection = detect_in(adata, DDCRequest(options=options, reference=reference), ["imputed"])[0]
     imputed = _laid_out_as_input(adata, detection.cells["imputed"])
-    n_filled = len(detection.model.usable) * adata.n_obs - int(detection.row_observed.sum())
+    is_spared = adata.obs_names.isin(detection.zero_rows) & (detection.row_observed == 0)
+    n_filled = int((len(detection.model.usable) - detection.row_observed)[~is_spared].sum())
     n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
-    method = "as published" if command.published else "calibrated, like pp.impute(calibrated=True)"
-    method = method if reference is None else "with the reference's fit"
+    params = detection.model.params
+    values = "as they are" if params.get("kind", "none") == "none" else f"for {params['kind']}"
+    method = "calibrated" if params["calibrated"] else "as published"
+    method = f"{method}, and took the values {values}" if reference is None else "with the reference's fit"
     console.say(
         f"Replaced {counted(int(detection.row_flagged.sum()), 'flagged value')} and filled "
         f"{counted(n_filled, 'gap')}; {counted(n_left, 'gap')} left. FastDDC ran {method}."

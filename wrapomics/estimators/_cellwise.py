@@ -8,22 +8,25 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from .._docs import fill_docstring
+from .._docs import fill_docstring, fill_docstring_like
 from .._matrix import as_matrix
 from .._runtime.messages import warn
 from .._runtime.pickling import PrivateField
-from .._types import FloatArray, MatrixLike, PowerFamily, Seed
-from ..core._cellmcd.api import fit_cellmcd, result_of
+from .._types import DataKind, FloatArray, MatrixLike, PowerFamily, Seed
+from ..core._cellmcd.api import cellmcd, fit_cellmcd, result_of
 from ..core._cellmcd.fitting import CellMCDModel
 from ..core._fastddc.fitting import NoUsableVariableError
-from ..core._macropca.api import apply_macropca, fit_macropca
+from ..core._macropca.api import Standardizing, apply_macropca, fit_macropca, macropca
 from ..core._macropca.fitting import MacroModel
 from ..core._new_data.matching import check_width
+from ..core._normalize.measures import are_codes
 from ..core._power_transform.api import apply_power, fit_power
 from ..core._power_transform.fitting import PowerModel
-from ..core._scaling.dense import widened
+from ..core._scaling.dense import loaded_values, most_frequent, widened
 from ..core._stats.quantiles import row_quantiles
 from ._base import Estimator
+
+_AS_PUBLISHED = (("calibrated", False), ("kind", "none"))
 
 
 @fill_docstring
@@ -106,7 +109,7 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.asarray(apply_power(self._model, matrix, inverse=True))
 
 
-@fill_docstring
+@fill_docstring_like(cellmcd)
 class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """The cellwise robust covariance of :func:`wrapomics.cellmcd`. As a transformer, it imputes rows.
 
@@ -114,7 +117,7 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     Parameters
     ----------
-    {support, quantile, n_jobs}
+    {support, quantile, calibrated, ddc_kind, n_jobs}
 
     Attributes
     ----------
@@ -131,11 +134,22 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """
 
     _TAKES_SPARSE = False
+    _ADDED_FIELDS = _AS_PUBLISHED
     _PRIVATE_FIELDS = (PrivateField("model", "_model", CellMCDModel.from_state), PrivateField("medians", "_medians"))
 
-    def __init__(self, *, support: float = 0.75, quantile: float = 0.99, n_jobs: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        support: float = 0.75,
+        quantile: float = 0.99,
+        calibrated: bool = True,
+        kind: DataKind = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
         self.support = support
         self.quantile = quantile
+        self.calibrated = calibrated
+        self.kind = kind
         self.n_jobs = n_jobs
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
@@ -154,14 +168,23 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         matrix = self._read(X, fitting=True)
         d = matrix.shape[1]
-        values = matrix.dense()
-        self._medians = np.nan_to_num(row_quantiles(np.where(np.isfinite(values), values, np.nan).T, 0.5))
+        values = loaded_values(matrix, np.arange(d))
+        self._medians = np.nan_to_num(row_quantiles(values.T, 0.5))
+        codes = are_codes(values.T)
+        self._medians[codes] = most_frequent(values[:, codes])
         self._model: CellMCDModel | None = None
         self.location_, self.covariance_ = np.full(d, np.nan), np.full((d, d), np.nan)
         self.flags_ = np.zeros(matrix.shape, np.int8)
         try:
             with self._running():
-                result = fit_cellmcd(matrix, self.support, self.quantile, refuse_few_rows=False)
+                result = fit_cellmcd(
+                    matrix,
+                    self.support,
+                    self.quantile,
+                    calibrated=self.calibrated,
+                    kind=self.kind,
+                    refuse_few_rows=False,
+                )
         except NoUsableVariableError:
             warn("cellMCD can analyse none of the features, so only gaps are filled, with each feature's median.")
         else:
@@ -170,7 +193,9 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return self
 
     def transform(self, X: MatrixLike) -> FloatArray:
-        """Replace deviating and missing cells by their expectations. A feature that was set aside gets its median.
+        """Replace deviating and missing cells by their expectations.
+
+        Gaps in a feature that was set aside get its median, or if it is a code its most frequent value.
 
         Parameters
         ----------
@@ -187,19 +212,15 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.where(np.isfinite(imputed), imputed, self._medians.astype(matrix.dtype))
 
 
-@fill_docstring
+@fill_docstring_like(macropca)
 class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """The principal components of :func:`wrapomics.macropca`, which withstand gaps, deviating cells and rows.
 
     Parameters
     ----------
     n_components
-        The number of components; by default 10, or fewer if the data is small.
-    standardize
-        Divide each feature by its robust scale first.
-    support
-        The least share of the rows that are taken to be good, from 0.5 to 1.
-    {quantile, rng, n_jobs}
+        The number of components; by default 10, but at most a fifth of the rows and half of the features.
+    {standardize, support, quantile, calibrated, ddc_kind, rng, n_jobs}
 
     Attributes
     ----------
@@ -216,6 +237,7 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """
 
     _TAKES_SPARSE = False
+    _ADDED_FIELDS = _AS_PUBLISHED
     _PRIVATE_FIELDS = (
         PrivateField("model", "_model", MacroModel.from_state),
         PrivateField("n_features_out", "_n_features_out"),
@@ -225,9 +247,11 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self,
         n_components: int | None = None,
         *,
-        standardize: bool = False,
+        standardize: Standardizing = "auto",
         support: float = 0.5,
         quantile: float = 0.99,
+        calibrated: bool = True,
+        kind: DataKind = "auto",
         rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> None:
@@ -235,6 +259,8 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.standardize = standardize
         self.support = support
         self.quantile = quantile
+        self.calibrated = calibrated
+        self.kind = kind
         self.rng = rng
         self.n_jobs = n_jobs
 
@@ -260,6 +286,8 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
                 standardize=self.standardize,
                 support=self.support,
                 quantile=self.quantile,
+                calibrated=self.calibrated,
+                kind=self.kind,
                 rng=self.rng,
             )
         self._model = result._model
@@ -304,4 +332,6 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         check_is_fitted(self)
         model = self._model
         fitted = (check_array(X) @ model.loadings.T + model.mean) * model.unit
+        if model.rescaling is not None:
+            fitted = model.rescaling.backward(fitted.T).T
         return widened(fitted, model.used, self.n_features_in_, np.nan)

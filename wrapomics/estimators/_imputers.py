@@ -31,13 +31,14 @@ from ..core._fastddc.calibrated import model_from_state
 from ..core._fastddc.detecting import detect
 from ..core._fastddc.fitting import NoUsableVariableError
 from ..core._fastddc.model import Model
-from ..core._fastddc.options import DDCOptions
+from ..core._fastddc.options import Calibration, DDCOptions
 from ..core._linear.design import MIN_RESIDUAL_DF, covariate_table
 from ..core._outliers.filling import Filler, fill_gaps, fit_filler
 from ..core._outliers.training import COHORT_ROWS, CohortOptions
+from ..core._scaling.dense import most_frequent
 from ..core._scaling.options import FIT_ROWS
 from ..core._scaling.standardize import identity_standardizer
-from ..core._scaling.status import STATUS_NAMES
+from ..core._scaling.status import STATUS_NAMES, Status
 from ..transforms import TransformLike
 from ._base import Estimator, TransformingEstimator
 
@@ -47,11 +48,11 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     """Replace deviating and missing cells by FastDDC's predictions.
 
     So that the next step meets no gap, those in features that DDC sets aside get the feature's
-    location, or 0 if it has none.
+    location, or 0 if it has none. A code gets its most frequent value.
 
     Parameters
     ----------
-    {k, min_corr, quantile, calibrated, search, transformation, b, c, scale, zeros, fit_rows, rng}
+    {k, min_corr, quantile, calibrated, ddc_kind, search, transformation, b, c, scale, zeros, fit_rows, rng}
     {n_jobs}
 
     Attributes
@@ -74,6 +75,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     False
     """
 
+    _ADDED_FIELDS = (("kind", "none"),)
     _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("fill", "_fill_values"))
 
     def __init__(
@@ -82,7 +84,8 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
         k: int = 100,
         min_corr: float = 0.5,
         quantile: float = 0.99,
-        calibrated: bool = False,
+        calibrated: Calibration = "auto",
+        kind: DataKind = "auto",
         search: SearchMethod = "auto",
         transformation: TransformLike = "wrap",
         b: float | None = None,
@@ -100,6 +103,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
         self.min_corr = min_corr
         self.quantile = quantile
         self.calibrated = calibrated
+        self.kind = kind
         self.search = search
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
@@ -131,6 +135,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
                 quantile=self.quantile,
                 search=self.search,
                 calibrated=self.calibrated,
+                kind=self.kind,
             )
             try:
                 detection = detect(matrix, options, wanted)
@@ -143,6 +148,8 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
                 warn("DDC can analyse none of the features, so only gaps are filled, with each feature's location.")
         self.status_ = STATUS_NAMES[fit.status]
         self._fill_values = np.nan_to_num(fit.loc)
+        codes = np.flatnonzero(fit.status == Status.discrete)
+        self._fill_values[codes] = most_frequent(matrix.columns(codes).sample(self.fit_rows, 0)[0].dense())
         return cells
 
     def _without_gaps(self, matrix: Matrix, cells: dict[str, Any]) -> FloatArray | SparseMatrix:
@@ -155,7 +162,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     def fit_transform(self, X: MatrixLike, y: object = None) -> FloatArray | SparseMatrix:
         """Fit FastDDC, and impute the training rows.
 
-        With ``calibrated``, each row is judged by a fit that left it out. So this differs from ``fit(X).transform(X)``,
+        If calibrated, each row is judged by a fit that left it out. So this differs from ``fit(X).transform(X)``,
         which takes the rows for new ones and misses more of their outliers.
 
         Parameters

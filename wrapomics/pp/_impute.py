@@ -55,8 +55,8 @@ def impute(
     """Replace flagged and missing cells by their predictions, into a new layer.
 
     It uses the fit stored under ``key``. If there is none, or it is of another layer, or you give
-    ``options``, it runs FastDDC and keeps only the imputed values. Variables that DDC sets aside
-    stay as they are, gaps included. The command ``wrapomics impute`` corresponds to ``calibrated=True``.
+    ``options``, it runs FastDDC and keeps only the imputed values. Variables that DDC sets aside,
+    such as codes, stay as they are, gaps included.
 
     Parameters
     ----------

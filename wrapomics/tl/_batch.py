@@ -46,7 +46,7 @@ def _flagged_shares(
         if fit is not None:
             notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
         try:
-            detection, _ = detect_quietly(matrix, DDCOptions(scaling=scaling), wanted=())
+            detection, _ = detect_quietly(matrix, DDCOptions(scaling=scaling, calibrated=False), wanted=())
         except TooLittleDataError:
             return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
         n_flagged = detection.row_flagged

@@ -10,8 +10,8 @@ from .._slots.ddc import LAYERS, ddc_slots
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, write
-from .._types import ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
-from ..core._fastddc.options import DDCOptions
+from .._types import DataKind, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..core._fastddc.options import Calibration, DDCOptions
 from ..core._scaling.options import FIT_ROWS
 from ..transforms import TransformLike
 
@@ -39,7 +39,8 @@ def fastddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
-    calibrated: bool = False,
+    calibrated: Calibration = "auto",
+    kind: DataKind = "auto",
     fdr: float | None = None,
     search: SearchMethod = "auto",
     transform: TransformLike = "wrap",
@@ -55,7 +56,7 @@ def fastddc(
 ) -> AnnData | None:
     """Flag the values and the samples that deviate from what correlated genes predict.
 
-    Run it on original values, such as log expression, and not on wrapped ones.
+    Run it on original values, such as counts or log expression, and not on wrapped ones.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ def fastddc(
         name, and those that ``adata`` lacks count as missing. ``layer`` defaults to the reference's.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"ddc"``.
-    {k, min_corr, quantile, calibrated, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
+    {k, min_corr, quantile, calibrated, ddc_kind, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
     {n_jobs, progress, copy}
 
     Returns
@@ -75,7 +76,7 @@ def fastddc(
     ``None``, or the copy. Writes the layers ``ddc_residuals``, ``ddc_flags``, ``ddc_replacements`` and
     ``ddc_fingerprints``; in ``obs``, ``ddc_score``, ``_outlier`` and ``_n_flagged``; in ``var``,
     ``ddc_n_flagged``, ``_status`` and the model; ``varp["ddc_correlations"]`` and ``_slopes``; and
-    ``uns["ddc"]``, with ``search`` and ``recall``. With ``calibrated``, also ``layers["ddc_pvalues"]``
+    ``uns["ddc"]``, with ``search`` and ``recall``. If calibrated, also ``layers["ddc_pvalues"]``
     and ``obs["ddc_pvalue"]``.
 
     See Also
@@ -116,6 +117,8 @@ def ddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
+    calibrated: Calibration = "auto",
+    kind: DataKind = "auto",
     scale: ScaleMethod = "biweight",
     zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
@@ -131,7 +134,7 @@ def ddc(
     {adata, layer, mask_var}
     key_added, reference, reference_key
         As for :func:`fastddc`.
-    {k, min_corr, quantile, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
+    {k, min_corr, quantile, calibrated, ddc_kind, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------

@@ -54,7 +54,8 @@ def test_with_every_cell_kept_it_is_maximum_likelihood():
 
 
 def test_new_rows_units_and_the_cellmap(data, result):
-    assert (result.apply(data.iloc[:, ::-1]).flags == result.flags).mean(axis=None) > 0.99
+    assert (result.apply(data.iloc[:, ::-1]).flags == result.apply(data).flags).all(axis=None)
+    assert (result.apply(data).flags == result.flags).mean(axis=None) > 0.98  # new rows have a wider cutoff
     units = np.geomspace(1e-6, 1e6, 10)
     close(wo.cellmcd(data * units + units).covariance / np.outer(units, units), result.covariance, 1e-4)
     assert wo.pl.cellmap(result, show=False).images

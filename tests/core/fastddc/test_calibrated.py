@@ -100,12 +100,9 @@ def test_rows_outside_the_sample_are_judged_as_new():
     assert 0.007 <= (result.flags != 0).mean() <= 0.014
 
 
-def test_the_default_warns_once_in_a_small_study():
-    with pytest.warns(wo.WrapomicsWarning, match="only 12 samples.*calibrated=True") as caught:
-        assert wo.fastddc(clean(12)).pvalues is None
-    assert len(caught) == 1
+def test_what_cannot_be_calibrated_is_refused():
     with pytest.raises(ValueError, match="calibrated=True"):
-        wo.fastddc(clean(60), fdr=0.05)
+        wo.fastddc(clean(60), calibrated=False, fdr=0.05)
     with pytest.raises(ValueError, match="at least 4"):
         calibrated(clean(3))
 
@@ -124,7 +121,7 @@ def test_a_stored_fit_lists_p_and_q_and_judges_new_samples(tmp_path):
     close(new.obs["ddc_pvalue"], expected.row_pvalues)
     wo.tl.fastddc(data, calibrated=True)
     with pytest.warns(wo.WrapomicsWarning, match="calibrated"):
-        wo.tl.fastddc(data)
+        wo.tl.fastddc(data, calibrated=False)
     assert "ddc_pvalues" not in data.layers
     assert "ddc_pvalue" not in data.obs
 

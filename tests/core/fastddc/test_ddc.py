@@ -13,7 +13,7 @@ import wrapomics as wo
 @pytest.mark.parametrize("options", [{}, {"k": 3}, {"min_corr": 0.7, "quantile": 0.95}, {"k": 20, "min_corr": 0.1}])
 def test_fastddc_equals_the_formulas(options):
     X = modules(51, 35, missing=0.08)
-    result, (residuals, scores) = wo.fastddc(X, **options), naive.fastddc(X, **options)
+    result, (residuals, scores) = wo.fastddc(X, calibrated=False, **options), naive.fastddc(X, **options)
     close(result.residuals, residuals, 1e-5)
     close(result.row_scores, scores, 1e-5)
 
@@ -53,15 +53,15 @@ def test_rows_over_half_missing_are_scored_as_new_rows():
     X = modules()
     X[0, 10:] = np.nan
     with pytest.warns(wo.WrapomicsWarning, match="1 row over half missing"):
-        result = wo.fastddc(X)
-    expected = wo.fastddc(X[1:]).model.apply(X)
+        result = wo.fastddc(X, calibrated=False)
+    expected = wo.fastddc(X[1:], calibrated=False).model.apply(X)
     close(result.residuals, expected.residuals)
     close(result.row_scores, expected.row_scores)
 
 
 def test_a_model_repeats_its_own_result_after_pickling():
     X = modules(missing=0.03)
-    result = wo.fastddc(X)
+    result = wo.fastddc(X, calibrated=False)
     model = pickle.loads(pickle.dumps(result.model))
     same(model.apply(X).residuals, result.residuals)
     same(model.apply(X[5]).row_scores, result.row_scores[5:6])
@@ -72,7 +72,7 @@ def test_a_model_repeats_its_own_result_after_pickling():
 
 def test_new_frames_are_matched_by_name():
     frame = pd.DataFrame(modules()).add_prefix("g")
-    result = wo.fastddc(frame)
+    result = wo.fastddc(frame, calibrated=False)
     close(result.model.apply(frame.iloc[:, ::-1]).residuals, result.residuals.iloc[:, ::-1])
     close(result.model.apply(frame.iloc[3]).residuals, result.residuals.iloc[3:4])
     with pytest.warns(wo.WrapomicsWarning, match=r"1 of the model's 40.*1 variable not in the model"):
@@ -106,12 +106,21 @@ def test_tall_data_is_fitted_on_a_sample_and_judged_in_parts():
 
 def test_identical_rows_leave_scores_undefined_rather_than_infinite(quiet):
     X = np.column_stack([np.tile([-2.0, -1, 1, 2], 15), np.tile([1.0, 2, -2, -1], 15)])
-    assert not np.isinf(wo.fastddc(X).row_scores).any()
+    assert not np.isinf(wo.fastddc(X, kind="none").row_scores).any()
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"k": 0}, {"quantile": 1}, {"quantile": 0.01}, {"min_corr": 2}, {"search": None}, {"transform": "pearson"}],
+    [
+        {"k": 0},
+        {"quantile": 1},
+        {"quantile": 0.01},
+        {"min_corr": 2},
+        {"search": None},
+        {"transform": "pearson"},
+        {"calibrated": "yes"},
+        {"kind": "cells"},
+    ],
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -39,7 +39,8 @@ def test_on_clean_data_it_is_close_to_plain_pca():
     close(result.score_distances, np.sqrt((result.scores**2 / result.explained_variance).sum(axis=1)))
 
 
-def test_new_rows_are_judged_as_the_fitted_ones(data, result):
+def test_new_rows_are_judged_as_the_fitted_ones(data):
+    result = data.wrap.macropca(n_comps=4, calibrated=False)
     again = result.apply(data.iloc[5:15, ::-1])
     close(again.scores, result.scores[5:15], 1e-3)
     same(again.row_flags, result.row_flags[5:15])

@@ -40,12 +40,17 @@ def test_outliers_do_not_choose_the_power_and_stay_outlying():
     close([result.transformed[30:].mean(), result.transformed[30:].std()], [0, 1], 0.07)
 
 
-def test_ddc_names_skewed_columns_and_keeps_honest_incomes_after_the_transform():
+def test_published_ddc_keeps_honest_incomes_after_the_transform():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"income": rng.lognormal(10, 1, 200), "age": rng.normal(40, 9, 200)})
-    with pytest.warns(wo.WrapomicsWarning, match=r"skewed: 'income'\..*power_transform"):
-        assert (frame.wrap.ddc().flags["income"] != 0).sum() > 20
-    assert (frame.wrap.power_transform().transformed.wrap.ddc().flags["income"] != 0).sum() <= 4
+    assert (frame.wrap.ddc(calibrated=False).flags["income"] != 0).sum() > 20
+    assert (frame.wrap.power_transform().transformed.wrap.ddc(calibrated=False).flags["income"] != 0).sum() <= 4
+
+
+def test_a_few_normal_values_are_hardly_bent():
+    result = wo.power_transform(np.random.default_rng(0).normal(size=(8, 200)))
+    assert np.quantile(abs(result.lambdas - 1), 0.95) < 0.6
+    assert (abs(result.transformed) > 2.58).mean() < 0.015
 
 
 def test_other_columns_stay_and_bad_values_are_refused():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, Unpack, overload
+from typing import Any, Generic, Unpack, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,29 @@ import pandas as pd
 from ..._docs import fill_docstring
 from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix
-from ..._runtime.checks import between
+from ..._runtime.checks import between, one_of
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT
+from ..._types import DataKind, FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT
 from .._fastddc.fitting import select_training
+from .._fastddc.rescaling import rescaled_values
 from .._new_data.matching import new_rows
 from .._scaling.dense import loaded_values, widened, with_values
 from .._scaling.options import StandardizeOptions
 from .._scaling.status import Status, gap_notes
-from .fitting import CellMCDModel, Normal, concentrate, penalties_of, start_from_ddc, wrapped_normal, z_scores
+from .._stats.pvalues import normal_cutoff
+from .fitting import (
+    CellMCDModel,
+    Normal,
+    concentrate,
+    cutoff_for_new_rows,
+    penalties_of,
+    reweighted,
+    start_from_ddc,
+    wrapped_normal,
+    z_scores,
+)
 
 _MIN_ROWS_PER_VARIABLE = 5  # the paper's advice; with fewer, the covariance tends to collapse
 
@@ -31,6 +43,8 @@ class CellMCDKeywords(RunKeywords, total=False):
 
     support: float
     quantile: float
+    calibrated: bool
+    kind: DataKind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +54,7 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
     Attributes
     ----------
     location
-        Each variable's mean.
+        Each variable's mean. For a skewed variable, this and the covariance are those with its long tail pulled in.
     covariance
         The covariance matrix, which is positive definite.
     flags
@@ -52,7 +66,7 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
     imputed
         The data, with predictions in place of flagged and missing cells.
     objective
-        The penalised deviance of the standardised data after each round of the fit. It never rises.
+        The penalised deviance of the standardised data after each round of the published fit. It never rises.
     """
 
     location: VectorT
@@ -92,12 +106,14 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
 def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, objective: list[float]) -> CellMCDResult:
     """Judge the rows of a matrix, given the cells in use or else choosing them."""
     used, d, labels = model.used, matrix.shape[1], matrix.labels
-    X = loaded_values(matrix, used)
-    Z = model.z_scores(X)
+    values, depths = rescaled_values(matrix, used, model.rescaling, model.zeros)
+    Z = z_scores(values, model.loc, model.scale)
     with serial_blas:
         is_used = model.cells_to_use(Z) if is_used is None else is_used
         mean, variance = Normal.of(model.mean, model.covariance).conditionals(Z, is_used)
     predicted = model.loc + model.scale * mean
+    if model.rescaling is not None:
+        predicted = model.rescaling.restored(predicted.T, depths).T
     residuals = (Z - mean) / np.sqrt(variance)
     flags = np.where(is_used | np.isnan(Z), 0, np.where(residuals < 0, -1, 1)).astype(np.int8)
     covariance = np.full((d, d), np.nan, matrix.dtype)
@@ -109,17 +125,21 @@ def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, o
         flags=labels.cells(widened(flags, used, d, 0)),
         residuals=labels.cells(widened(residuals, used, d, np.nan).astype(matrix.dtype)),
         predicted=labels.cells(widened(predicted, used, d, np.nan).astype(matrix.dtype)),
-        imputed=with_values(matrix, np.where(is_used, X, predicted), used),
+        imputed=with_values(matrix, np.where(is_used, loaded_values(matrix, used), predicted), used),
         objective=np.array(objective),
         _model=model,
         _columns=labels.columns,
     )
 
 
-def fit_cellmcd(matrix: Matrix, support: float, quantile: float, *, refuse_few_rows: bool) -> CellMCDResult:
+def fit_cellmcd(
+    matrix: Matrix, support: float, quantile: float, *, calibrated: bool, kind: DataKind, refuse_few_rows: bool
+) -> CellMCDResult:
     """Fit the estimator. With too few rows, raise, or else warn and judge the cells by the wrapped covariance."""
     support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
-    training = select_training(matrix, StandardizeOptions(zeros="value", fit_rows=None))
+    kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
+    training = select_training(matrix, StandardizeOptions(fit_rows=None), kind)
+    rescaling, zeros = training.rescaling, training.reading.zeros
     used = np.flatnonzero(training.fit.status == Status.ok)
     n, d = len(training.rows), len(used)
     notes = training.notes + gap_notes(training.fit.infinite, 0)
@@ -128,15 +148,27 @@ def fit_cellmcd(matrix: Matrix, support: float, quantile: float, *, refuse_few_r
     if refuse_few_rows and not has_enough:
         raise ValueError(f"{too_few} Use wrapomics.cov, which takes any shape, and wrapomics.ddc to flag cells.")
     loc, scale = training.fit.loc[used], training.fit.scale[used]
-    Z = z_scores(loaded_values(matrix, used), loc, scale)
+    Z = z_scores(rescaled_values(matrix, used, rescaling, zeros)[0], loc, scale)
     with serial_blas:
-        normal = start_from_ddc(Z[training.rows]) if has_enough else wrapped_normal(Z[training.rows])
-        penalties = penalties_of(normal, quantile)
+        fitted = Z[training.rows]
+        normal = start_from_ddc(fitted) if has_enough else wrapped_normal(fitted)
+        penalties = penalties_of(normal, normal_cutoff(quantile))
         objective: list[float] = []
         if has_enough:
-            normal, is_fitted, objective = concentrate(Z[training.rows], normal, penalties, support)
+            normal, is_fitted, objective = concentrate(fitted, normal, penalties, support)
+        if has_enough and calibrated:
+            normal, is_fitted = reweighted(fitted, normal, support, quantile)
+        if calibrated:
+            penalties = penalties_of(normal, cutoff_for_new_rows(fitted, quantile))
     model = CellMCDModel(
-        used=used, loc=loc, scale=scale, mean=normal.mean, covariance=normal.covariance, penalties=penalties
+        used=used,
+        loc=loc,
+        scale=scale,
+        mean=normal.mean,
+        covariance=normal.covariance,
+        penalties=penalties,
+        rescaling=rescaling,
+        zeros=zeros,
     )
     is_used = model.cells_to_use(Z)
     if has_enough:
@@ -157,6 +189,8 @@ def cellmcd(
     *,
     support: float = 0.75,
     quantile: float = 0.99,
+    calibrated: bool = True,
+    kind: DataKind = "auto",
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> CellMCDResult:
@@ -167,7 +201,11 @@ def cellmcd(
 
     Parameters
     ----------
-    {X, support, quantile, n_jobs, progress}
+    {X, support, quantile}
+    calibrated
+        Refit with the tails that the published method cuts off, so that the variances are right and the flags keep
+        their rate. ``False`` is the method as published, on the values as they are.
+    {ddc_kind, n_jobs, progress}
 
     Returns
     -------
@@ -176,7 +214,6 @@ def cellmcd(
     See Also
     --------
     cov : A robust covariance for any shape.
-    power_transform : Make skewed variables symmetric first.
 
     References
     ----------
@@ -191,4 +228,4 @@ def cellmcd(
     [0, 0, -1, 0, 0]
     """
     with running(n_jobs, progress):
-        return fit_cellmcd(as_matrix(X), support, quantile, refuse_few_rows=True)
+        return fit_cellmcd(as_matrix(X), support, quantile, calibrated=calibrated, kind=kind, refuse_few_rows=True)

@@ -7,25 +7,32 @@ holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import betaincinv, stdtrit
 
 from ..._kernels.conditioning import condition_on_observed, new_scratch
 from ..._matrix import as_matrix
+from ..._runtime.pickling import State
 from ..._runtime.state import Part
+from ..._types import ZeroPolicy
 from .._correlation.matrices import covariance as wrapped_covariance
 from .._correlation.precision import distance_cutoff
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.options import DDCOptions
+from .._fastddc.rescaling import Rescaling
 from .._scaling.options import StandardizeOptions
 from .._scaling.transformed import fit_transform
-from .._stats.pvalues import normal_cutoff
 
 # The paper's constants.
 MIN_EIGENVALUE = 1e-4
 _MARGINAL_CUTOFF = 3.0  # cells beyond this start unused
 _START_QUANTILE = 0.9  # of DDC, which should rather flag too much for a start
+
+# Of the clean values, this share returns to the calibrated fit. It leaves the variances about 1% too low.
+_REWEIGHTING_QUANTILE = 0.999
+_REWEIGHTINGS = 2
 
 _MAX_ROUNDS = 100  # a bound on the iterations; arbitrary
 _TOLERANCE = 1e-7  # of the objective, for each cell
@@ -110,7 +117,9 @@ def _wrapped_on_axes(Z: np.ndarray) -> Normal:
 
 def start_from_ddc(Z: np.ndarray) -> Normal:
     """Impute what DDC flags, leave out the rows that are still far off, and wrap the rest (the paper's DDCW)."""
-    options = DDCOptions(method="ddc", quantile=_START_QUANTILE, scaling=StandardizeOptions(zeros="value"))
+    options = DDCOptions(
+        method="ddc", calibrated=False, quantile=_START_QUANTILE, scaling=StandardizeOptions(zeros="value")
+    )
     imputed = np.nan_to_num(detect_quietly(as_matrix(Z), options, wanted=["imputed"])[0].cells["imputed"])
     first = _wrapped_on_axes(imputed)
     distances = np.sqrt(((imputed - first.mean) @ first.precision * (imputed - first.mean)).sum(axis=1))
@@ -120,16 +129,43 @@ def start_from_ddc(Z: np.ndarray) -> Normal:
     )
 
 
-def penalties_of(start: Normal, quantile: float) -> np.ndarray:
+def penalties_of(start: Normal, cutoff: float) -> np.ndarray:
     """Return the cost of a cell at the cutoff, under its conditional variance at the start."""
-    return np.asarray(normal_cutoff(quantile) ** 2 + np.log(2 * np.pi / np.diag(start.precision)))
+    return np.asarray(cutoff**2 + np.log(2 * np.pi / np.diag(start.precision)))
+
+
+def cutoff_for_new_rows(Z: np.ndarray, quantile: float) -> float:
+    """Return the limit of a residual that took no part in the fit to Z. It is Student's, for a regression on d - 1."""
+    n, d = (~np.isnan(Z)).sum(axis=0).mean(), Z.shape[1]
+    df = max(n - d, 2)
+    return float(stdtrit(df, (1 + quantile) / 2) * n / df)
+
+
+def _least_used(Z: np.ndarray, support: float) -> np.ndarray:
+    return np.asarray(np.ceil(support * (~np.isnan(Z)).sum(axis=0)).astype(int))
+
+
+def reweighted(Z: np.ndarray, normal: Normal, support: float, quantile: float) -> tuple[Normal, np.ndarray]:
+    """Refit with all the values that chance can explain, and choose the cells in use at the rate of ``quantile``.
+
+    The published fit cuts off the tails, and each cut shrinks the variances and so invites the next. A residual that
+    took part in the fit has a square that follows a beta distribution.
+    """
+    for _ in range(_REWEIGHTINGS):
+        lenient = penalties_of(normal, cutoff_for_new_rows(Z, max(quantile, _REWEIGHTING_QUANTILE)))
+        normal, is_used, _ = concentrate(Z, normal, lenient, support)
+    n, d = (~np.isnan(Z)).sum(axis=0).mean(), Z.shape[1]
+    df = max(n - d, 2)
+    cutoff = np.sqrt(df * betaincinv(0.5, (df - 1) / 2, quantile))
+    _choose_cells(Z, is_used, normal, penalties_of(normal, cutoff), _least_used(Z, support))
+    return normal, is_used
 
 
 def concentrate(
     Z: np.ndarray, normal: Normal, penalties: np.ndarray, support: float
 ) -> tuple[Normal, np.ndarray, list[float]]:
     """Alternate choosing cells with EM steps. Returns the estimate, the cells in use, and the objective by round."""
-    least = np.ceil(support * (~np.isnan(Z)).sum(axis=0)).astype(int)
+    least = _least_used(Z, support)
     is_used = abs(Z) <= _MARGINAL_CUTOFF
     objective: list[float] = []
     while True:
@@ -154,10 +190,17 @@ class CellMCDModel(Part):
     mean: np.ndarray
     covariance: np.ndarray
     penalties: np.ndarray
+    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
+    zeros: ZeroPolicy = "value"
 
-    def z_scores(self, X: np.ndarray) -> np.ndarray:
-        """Standardise the used variables, in columns."""
-        return z_scores(X, self.loc, self.scale)
+    def to_state(self) -> State:
+        """Return the model as plain values."""
+        return {**super().to_state(), "rescaling": Rescaling.stored(self.rescaling)}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild the model from `to_state`."""
+        return cls(**{**state, "rescaling": Rescaling.loaded(state)})
 
     def cells_to_use(self, Z: np.ndarray) -> np.ndarray:
         """Choose the cells of new rows: in each, change the cell that lowers the objective most, until none does."""

@@ -12,6 +12,7 @@ from ..._keywords import RunKeywords, ScaleKeywords, TransformKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
 from ..._types import (
+    DataKind,
     DenseInput,
     FrameOrSeries,
     LazyMatrix,
@@ -26,7 +27,7 @@ from ..._types import (
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS
 from .detecting import detect
-from .options import DDCOptions
+from .options import Calibration, DDCOptions
 from .results import CELLS, DDCResult, result_of
 
 
@@ -34,6 +35,8 @@ class _DDCFitKeywords(ScaleKeywords, total=False):
     k: int
     min_corr: float
     quantile: float
+    calibrated: Calibration
+    kind: DataKind
 
 
 class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
@@ -43,7 +46,6 @@ class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
 class FastDDCFitKeywords(_DDCFitKeywords, TransformKeywords, total=False):
     """The options of a fit by FastDDC."""
 
-    calibrated: bool
     fdr: float | None
     search: SearchMethod
 
@@ -75,7 +77,8 @@ def fastddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
-    calibrated: bool = False,
+    calibrated: Calibration = "auto",
+    kind: DataKind = "auto",
     fdr: float | None = None,
     search: SearchMethod = "auto",
     transform: TransformLike = "wrap",
@@ -94,7 +97,7 @@ def fastddc(
 
     Parameters
     ----------
-    {X, k, min_corr, quantile, calibrated, fdr, search, transform, b, c, scale, zeros, fit_rows}
+    {X, k, min_corr, quantile, calibrated, ddc_kind, fdr, search, transform, b, c, scale, zeros, fit_rows}
     {rng, n_jobs, progress}
 
     Returns
@@ -140,6 +143,8 @@ def ddc(
     k: int = 100,
     min_corr: float = 0.5,
     quantile: float = 0.99,
+    calibrated: Calibration = "auto",
+    kind: DataKind = "auto",
     scale: ScaleMethod = "biweight",
     zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
@@ -153,7 +158,7 @@ def ddc(
 
     Parameters
     ----------
-    {X, k, min_corr, quantile, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, k, min_corr, quantile, calibrated, ddc_kind, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------

@@ -19,8 +19,9 @@ from .._scaling.status import gap_notes, is_all_zero, zero_row_notes
 from .._stats.pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
 from .calibrated import CalibratedModel
 from .graph import variable_spans
-from .model import Model, Prediction, standardized
+from .model import Model
 
+_CHECKED_ROWS = 200  # of new data, for its scale; arbitrary
 _CHECKSUM_CAP = 10  # in z-scores; a gap counts as minus this. It is part of the stored format.
 
 
@@ -98,10 +99,7 @@ def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
 
 def row_checksums(part: Matrix, _: slice, model: Model) -> np.ndarray:
     """Compute `Detection.row_checksums` anew for a part of the rows."""
-    compact = model.compact
-    return _checksums(
-        standardized(part.columns(model.usable), compact.loc, compact.scale, model.params["zeros"]), part.shape[0]
-    )
+    return _checksums(model.z_scores(part)[0], part.shape[0])
 
 
 def _row_sums(R: np.ndarray) -> np.ndarray:
@@ -115,17 +113,9 @@ def _row_sums(R: np.ndarray) -> np.ndarray:
     return np.sum(parallel_map(add, variable_spans(R)), axis=0)
 
 
-def _predict_part(part: Matrix, span: slice, model: Model) -> tuple[Matrix, np.ndarray, Prediction]:
-    """Return a part's usable variables, their z-scores, and the model's prediction."""
-    data = part.columns(model.usable)
-    compact = model.compact
-    Z = standardized(data, compact.loc, compact.scale, model.params["zeros"])
-    return data, Z, compact.predict(Z, span)
-
-
 def _small_pvalues(part: Matrix, span: slice, model: Model) -> tuple[np.ndarray, int]:
     """Return those p-values of a part that lie below the false discovery rate, and the number of all its p-values."""
-    R = _predict_part(part, span, model)[2].R
+    R = model.compact.predict(model.z_scores(part)[0], span).R
     return two_sided_pvalues(R[abs(R) >= normal_cutoff(1 - model.params["fdr"])]), int((R == R).sum())
 
 
@@ -162,9 +152,15 @@ def _flag_part(
     """Flag one part of the rows. Returns the ``wanted`` matrices, of the part's shape and kind, and a summary."""
     n, d = part.shape
     usable = model.usable
-    data, Z, (P, R) = _predict_part(part, span, model)
+    data, compact = part.columns(usable), model.compact
+    Z, depths = model.z_scores(part)
+    P, R = compact.predict(Z, span)
     flags = (cutoff < R).view(np.int8) - (-cutoff > R).view(np.int8)
     is_flagged = flags != 0
+    total, observed = _row_sums(R)
+    row_is_zero = is_all_zero(data)
+    if row_is_zero.any():  # where zeros were only taken for gaps, an empty library is not to be invented
+        row_is_zero &= (observed > 0) | (compact.rescaling is not None) & (data.dense() == 0).any(axis=1)
 
     cells = {}
     if "residuals" in wanted:
@@ -176,11 +172,13 @@ def _flag_part(
     if "sparse_flags" in wanted:
         cells["sparse_flags"] = sparse_cells(flags.T, is_flagged.T, usable, d)
     if not {"predicted", "imputed", "replacements"}.isdisjoint(wanted):
-        P *= model.compact.scale[:, None]
-        P += model.compact.loc[:, None]
-        cells |= _prediction_matrices(part, P, is_flagged | np.isnan(R), usable, wanted)
+        P *= compact.scale[:, None]
+        P += compact.loc[:, None]
+        if compact.rescaling is not None:
+            P = compact.rescaling.restored(P, depths)
+        is_replaced = is_flagged | (np.isnan(R) & ~(row_is_zero & (observed == 0)))
+        cells |= _prediction_matrices(part, P, is_replaced, usable, wanted)
 
-    total, observed = _row_sums(R)
     has_gaps = (observed < len(usable)).any()
     with np.errstate(invalid="ignore"):
         outlyingness = total / observed
@@ -191,7 +189,7 @@ def _flag_part(
         row_checksums=_checksums(Z, n),
         variable_flagged=is_flagged.sum(axis=1),
         infinite=int(np.isinf(data.dense()).sum()) if has_gaps else 0,
-        row_is_zero=is_all_zero(data) & (observed > 0),
+        row_is_zero=row_is_zero,
     )
     return cells, summary
 
@@ -225,6 +223,7 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
 def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:
     """Flag new rows, and issue one warning with ``notes`` and any on their gaps."""
     detection = flag_cells(matrix, model, wanted)
-    drift = scale_notes(matrix, model.usable, model.loc, model.scale, model.params["zeros"])
+    first, _, zeros = model.rescaled(matrix.rows(slice(0, _CHECKED_ROWS)).loaded())
+    drift = scale_notes(first, np.arange(len(model.usable)), model.compact.loc, model.compact.scale, zeros)
     warn_once(drift + notes + detection.notes())
     return detection

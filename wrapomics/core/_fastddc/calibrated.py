@@ -97,6 +97,7 @@ class CalibratedModel(Model):
     def _predict_with(self, fold: Fold, Z: np.ndarray, chosen: np.ndarray, prediction: Prediction) -> None:
         """Fill the columns ``chosen`` of ``prediction``, by one fold's fit."""
         neighbor_mean, neighbor_variance, missing_weight = predict_from_neighbors(fold.graph, Z, chosen)
+        units = self.scale if self.rescaling is None else self.scale * self.rescaling.unit
 
         def fill(span: slice) -> None:
             regression = HuberFit(*(field[span, None] for field in fold.regression))
@@ -115,7 +116,7 @@ class CalibratedModel(Model):
             prediction.P[span, chosen] = predicted
             with np.errstate(over="ignore"):
                 ratios = (Z[span, chosen] - predicted) / standard_error
-                sigma_in_units = sigma[:, 0] * self.scale[span]
+                sigma_in_units = sigma[:, 0] * units[span]
                 prediction.R[span, chosen] = self.prior.scores(ratios, sigma_in_units, regression.n_obs[:, 0])
 
         parallel_map(fill, variable_spans(neighbor_mean, least_samples=32))

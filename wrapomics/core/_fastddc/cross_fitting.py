@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..._kernels.regression import HuberFit, fit_huber
 from ..._matrix import Matrix
 from ..._runtime.messages import worded
 from ..._runtime.parallel import parallel_map, parallel_stream
 from ..._types import SearchMethod
-from .._neighbors import KNNResult, find_neighbors, wrapped_correlation
+from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
 from .._neighbors.measures import Search
+from .._normalize.evidence import MIN_ASSAY_VARIABLES
 from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, mapped
+from .._stats.pvalues import normal_cutoff
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
 from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
 from .folds import (
@@ -36,6 +39,16 @@ _SAMPLED_ROWS = 200
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 _MIN_VALUES_TO_PREDICT = 6
+_UNLIKE_LOG_SD = 0.6  # of scales in unlike units, beyond the error of their estimates
+_MIN_ROWS_FOR_OWN_UNIT = 30  # from here up, borrowing from the other scales finds few more outliers
+# In z-scores, over √n. Predictions differ by so much between folds, which is all the error of a measure that is nearly
+# a copy of another, as a height in inches is of that in centimetres.
+_FOLD_NOISE = 0.5
+_MIN_ROWS_FOR_CLASSIC = 12  # among fewer, classic DDC's correlation is near 1 by chance too often, so it is wrapped
+# A variable has many outliers if so large a share, and so many, lie beyond this quantile of their z-scores, which are
+# about Student's with these degrees of freedom for each row.
+_MANY_OUTLIERS = (0.08, 4)
+_OUTLIER_QUANTILE, _Z_SCORE_DF = 0.9995, 0.4
 _MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
 _Z_SCORE_CAP = 2.5  # for the common slope
 _RESIDUAL_CAP = 3.5  # in residual scales, for the inflation scale
@@ -50,8 +63,14 @@ def _neighbor_graph(
     Gaps count as the centre, which weakens a correlation that rests on few rows.
     """
     transformed = TransformedData(data, fit, data.labels, data.dtype)
-    correlation = wrapped_correlation(data, transformed.unit_length_map(keep_missing=False), search)
-    knn = find_neighbors(correlation, min(options.k, MAX_NEIGHBORS), options.min_corr, search, options.scaling.seed)
+    k = min(options.k, MAX_NEIGHBORS)
+    if options.method == "ddc" and data.shape[0] >= _MIN_ROWS_FOR_CLASSIC:
+        Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
+        classic = ClassicCorrelation(Z, data.shape[0], normal_cutoff(options.quantile))
+        knn = find_neighbors(classic, k, options.min_corr, "exact", 0)
+    else:
+        correlation = wrapped_correlation(data, transformed.unit_length_map(keep_missing=False), search)
+        knn = find_neighbors(correlation, k, options.min_corr, search, options.scaling.seed)
     graph = NeighborGraph.of(knn, data.dtype)
     deviation = transformed.lengths / fit.scale / np.sqrt(data.shape[0])
     graph.slopes[:] = np.sign(graph.correlations) / np.maximum(deviation[graph.neighbors], _MIN_NEIGHBOR_SD)
@@ -116,6 +135,23 @@ def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale
     return HuberFit(*np.where((regression.scale > min_scale) & (regression.n_obs >= 2), regression, fallback))
 
 
+def _drop_many_outliers(Z: np.ndarray, observed: np.ndarray) -> None:
+    """Turn the far outliers of variables that have many into gaps. They would inflate the scale that is to show them."""
+    is_far = abs(Z) > stdtrit(max(_Z_SCORE_DF * np.median(observed), 1), _OUTLIER_QUANTILE)
+    share, count = _MANY_OUTLIERS
+    Z[is_far & (is_far.sum(axis=1) >= np.maximum(share * observed, count))[:, None]] = np.nan
+
+
+def _scale_prior(training: TrainingData, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
+    """Learn which scales are likely. Plain measures borrow from each other only if they need to and look alike."""
+    n, d = training.data.shape
+    scales = scales if training.rescaling is None else scales * training.rescaling.unit
+    are_unlike = np.log(scales).var() > _UNLIKE_LOG_SD**2 + 1 / n
+    if training.kind == "measures" and (are_unlike or (d < MIN_ASSAY_VARIABLES and n >= _MIN_ROWS_FOR_OWN_UNIT)):
+        return ScalePrior(np.array([0.0, 1.0]), np.zeros(2), 1.0, round(mixture_strength, 2))  # Student's t
+    return ScalePrior.of(scales, rows, mixture_strength)
+
+
 def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     """Fit the model for new rows, together with the folds that predict the rows of the fit."""
     data = training.data
@@ -123,9 +159,10 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     n, d = data.shape
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:
-        calibration = worded(python="calibrated=True", command_line="Calibration, which --published turns off,")
+        remedy = worded(python="calibrated=False", command_line="--published")
         raise TooLittleDataError(
-            f"{calibration} leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}."
+            f"Calibration leaves rows out of the fit, so it needs at least {_MIN_ROWS}; got {n}. "
+            f"{remedy} gives the published flags, of which most would be false."
         )
     graph, knn = _neighbor_graph(data, fit, options, options.search)
     search = knn.search
@@ -140,6 +177,10 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     P, neighbor_variance = np.empty((2, d, n), data.dtype)
     for rows, own in zip(held_out, fold_graphs, strict=True):
         P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
+
+    is_guarded = training.reading.what != "none"  # against many outliers, and against near copies
+    if is_guarded:
+        _drop_many_outliers(Z, fit.observed)
 
     # A first round of regressions decides which variables are predicted at all, and how errors are inflated.
     observed = ~np.isnan(Z[:, :n])
@@ -159,10 +200,13 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     z_scores_alone = HuberFit(intercept=zeros, slope=zeros, scale=np.ones(d), n_obs=fit.observed, x_var=zeros)
     full_fit = _replace_degenerate_fits(_fit_regressions(Z, P, W, all_rows, common_slope), z_scores_alone, min_scale)
     full_fit.slope[standalone] = 0
+    least_scale = _FOLD_NOISE / np.sqrt(n) * is_guarded * ~standalone
+    np.maximum(full_fit.scale, least_scale, out=full_fit.scale)
     folds = []
     for rows, others, own in zip(held_out, kept, fold_graphs, strict=True):
         regression = _replace_degenerate_fits(_fit_regressions(Z, P, W, others, common_slope), full_fit, min_scale)
         regression.slope[standalone] = 0
+        np.maximum(regression.scale, least_scale, out=regression.scale)
         folds.append(Fold(training.rows[rows], own, regression))
 
     mixture_strength = float(np.clip(common_slope / _FULL_MIXTURE_SLOPE, 0, 1))
@@ -180,8 +224,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
         intercept=full_fit.intercept,
         n_fitted=full_fit.n_obs,
         predicted_variance=full_fit.x_var,
-        prior=ScalePrior.of(residual_sd(full_fit) * fit.scale, full_fit.n_obs, mixture_strength),
+        prior=_scale_prior(training, residual_sd(full_fit) * fit.scale, full_fit.n_obs, mixture_strength),
         inflation_scale=inflation_scale,
         folds=tuple(folds),
     )
-    return expand_to_all_variables(compact, training.fit)
+    return expand_to_all_variables(compact, training)

@@ -8,23 +8,38 @@ from dataclasses import replace
 import numpy as np
 
 from ..._matrix import Matrix
-from ..._runtime.messages import counted, warn_once
+from ..._runtime.messages import counted, warn_once, worded
 from .._scaling.standardize import median_mad
+from .._scaling.status import Status
 from .assessing import Detection, check_ddc_memory, flag_cells
 from .cross_fitting import fit_calibrated
-from .fitting import fit_published, select_training
-from .options import DDCOptions, how_to_calibrate
+from .fitting import TrainingData, fit_published, select_training
+from .options import DDCOptions
 
 _MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
-_SMALL_STUDY = 50  # samples; below this, docs/flags.md measures well over 1% of clean cells flagged
+# From this size up, the published method flags under 1.5% of clean values in `python -m benchmarks quality`, and is
+# several times faster. Among fewer variables, each has few neighbours, and it flags up to 3% however many the rows are.
+_PUBLISHED_FROM_ROWS = 120
+_PUBLISHED_FROM_VARIABLES = 1000
+_SMALL_STUDY = 50  # samples; below this it flags well over 1%
+
+
+def _needs_calibration(training: TrainingData) -> bool:
+    """Return whether the published method would flag too much. Single cells are many enough for it."""
+    observed = training.fit.observed[training.fit.status == Status.ok]
+    is_large = len(observed) >= _PUBLISHED_FROM_VARIABLES and np.median(observed) >= _PUBLISHED_FROM_ROWS
+    return not (is_large or training.reading.what == "cells")
 
 
 def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> tuple[Detection, list[str]]:
     """Fit and flag. Returns the detection, and sentences on the data that the user should be told."""
-    check_ddc_memory(matrix, 0, wanted, options.calibrated)
-    training = select_training(matrix, options.scaling)
-    check_ddc_memory(matrix, training.data.shape[1], wanted, options.calibrated)
-    model = (fit_calibrated if options.calibrated else fit_published)(training, options)
+    options = options.resolved()
+    check_ddc_memory(matrix, 0, wanted, options.calibrated is True)
+    training = select_training(matrix, options.scaling, options.kind)
+    calibrated = _needs_calibration(training) if options.calibrated == "auto" else bool(options.calibrated)
+    check_ddc_memory(matrix, training.data.shape[1], wanted, calibrated)
+    options = replace(options, calibrated=calibrated, scaling=training.fit.scaling)
+    model = (fit_calibrated if calibrated else fit_published)(training, options)
     rows = training.rows
     notes = training.notes
     del training
@@ -40,11 +55,12 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
 def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Detection:
     """Fit and flag, and issue one warning with all the notes on the data."""
     detection, notes = detect_quietly(matrix, options, wanted)
-    if detection.model.n_rows < _SMALL_STUDY and options.method == "fastddc" and not options.calibrated:
+    if not options.calibrated and options.method == "fastddc" and detection.model.n_rows < _SMALL_STUDY:
+        remedy = worded(python="Leave out calibrated=False", command_line="Leave out --published")
         notes.insert(
             0,
-            f"With only {detection.model.n_rows} samples, FastDDC flags more than the promised "
-            f"{100 * (1 - options.quantile):.3g}% of clean cells. {how_to_calibrate()} for flags that keep that rate.",
+            f"With only {detection.model.n_rows} samples, FastDDC as published flags more than the promised "
+            f"{100 * (1 - options.quantile):.3g}% of clean values. {remedy} for flags that keep that rate.",
         )
     warn_once(notes)
     return detection

@@ -6,13 +6,13 @@ docs/method.md numbers the steps, which follow Rousseeuw and Van den Bossche (20
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._kernels.bivariate import fit_predictions
 from ..._matrix import Labels, Matrix
-from ..._runtime.messages import counted
+from ..._runtime.messages import counted, option_text
 from ..._runtime.parallel import parallel_map
 from .._neighbors import ClassicCorrelation, KNNResult, find_neighbors, wrapped_correlation
 from .._scaling.options import MIN_VALUES, StandardizeOptions
@@ -23,6 +23,7 @@ from .._stats.pvalues import normal_cutoff
 from .graph import NeighborGraph
 from .model import Model, standardized
 from .options import DDCOptions
+from .rescaling import MIN_COUNT, Reading, Rescaling
 
 # In z-scores. Each lies well above the rounding error of a sum over 100 neighbours in that precision.
 _MIN_RESIDUAL_SCALE = {np.dtype(np.float32): 1e-4, np.dtype(np.float64): 1e-6}
@@ -35,6 +36,13 @@ class TrainingData(NamedTuple):
     rows: np.ndarray  # their positions in the input
     fit: Standardizer  # of every variable
     notes: list[str]
+    reading: Reading
+    rescaling: Rescaling | None  # of the usable variables; ``data`` and ``fit`` are on its scale
+
+    @property
+    def kind(self) -> str:
+        """What the values were taken for: ``"counts"``, ``"intensities"``, ``"measures"`` or ``"none"``."""
+        return "none" if self.rescaling is None else self.rescaling.kind
 
 
 class TooLittleDataError(ValueError):
@@ -49,25 +57,54 @@ class NoUsableVariableError(TooLittleDataError):
         self.fit = fit
 
 
-def _usable(fit: Standardizer, labels: Labels) -> np.ndarray:
+def _usable(fit: Standardizer, labels: Labels, remedy: str = "") -> np.ndarray:
     """Return the positions of the variables that can be analysed, and raise if there are none."""
     usable = np.flatnonzero(fit.status == Status.ok)
     if len(usable) == 0:
         raise NoUsableVariableError(
             "DDC needs at least one numeric variable with over 3 distinct values, a spread, and at most half "
             f"of its values missing. The variables here are: {describe(fit.status, labels) or 'all masked'}. "
-            "For sparse single-cell counts, sum the cells to pseudobulk first.",
+            + (remedy or "For sparse single-cell counts, sum the cells to pseudobulk first."),
             fit,
         )
     return usable
 
 
-def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData:
+def _refitted(fit: Standardizer, again: Standardizer, chosen: np.ndarray) -> Standardizer:
+    """Return the fit with the estimates of ``again``, which is of the ``chosen`` variables alone."""
+    merged: dict[str, Any] = {name: getattr(fit, name).copy() for name in ("loc", "scale", "status")}
+    for name, values in merged.items():
+        values[chosen] = getattr(again, name)
+    return replace(fit, **merged)
+
+
+def _rescaled(
+    data: Matrix, fit: Standardizer, reading: Reading, labels: Labels
+) -> tuple[Matrix, Standardizer, Rescaling | None]:
+    """Rescale the usable variables in ``data`` if they need it, and standardise them again."""
+    rescaling, status = reading.rescaling(data)
+    if rescaling is None:
+        return data, fit, None
+    usable = np.flatnonzero(fit.status == Status.ok)
+    fit = replace(fit, scaling=replace(fit.scaling, zeros="value"))
+    data = rescaling.rescaled(data, reading.zeros)[0]
+    if len(changed := np.flatnonzero(rescaling.curvature)):
+        fit = _refitted(fit, fit_sample(data.columns(changed), fit.scaling, Labels()), usable[changed])
+    fit.status[usable[status != Status.ok]] = status[status != Status.ok]
+    _usable(fit, labels, f"To judge codes or small counts as measurements, pass {option_text('kind', 'none')}.")
+    kept = np.flatnonzero(fit.status[usable] == Status.ok)
+    return data.columns(kept), fit, rescaling.variables(kept)
+
+
+def select_training(matrix: Matrix, scaling: StandardizeOptions, kind: str) -> TrainingData:
     """Standardise a sample of the rows, setting aside unusable variables and then rows that are over half missing."""
     check_shape(matrix)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
     sample = sample.loaded()
     labels = matrix.labels
+    sample.labels = labels
+    reading = Reading.of(sample, kind, scaling.zeros)
+    scaling = replace(scaling, zeros=reading.zeros)
     fit = fit_sample(sample, scaling, labels)
     examined = ~np.isin(fit.status, [Status.masked, Status.non_numeric])
     fit.status[examined & (2 * fit.observed < len(rows))] = Status.missing
@@ -83,16 +120,13 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions) -> TrainingData
             notes = [f"{counted(len(rows) - len(kept), 'row')} over half missing: left out of the fit, but scored."]
             sample = sample.rows(kept)
             rows = rows[kept]
-            aside = fit.status != Status.ok
-            again = fit_sample(sample, scaling, Labels(masked=aside))
-            merged = {
-                name: np.where(aside, getattr(fit, name), getattr(again, name)) for name in ("loc", "scale", "status")
-            }
-            fit = replace(fit, **merged)  # type: ignore[arg-type]
+            fit = _refitted(fit, fit_sample(sample.columns(usable), scaling, Labels()), usable)
             usable = _usable(fit, labels)
-    data = sample.columns(usable)
-    shape_notes = fit.kind_notes()
-    return TrainingData(data, rows, fit, shape_notes + status_note(fit.status, labels, "set aside") + notes)
+    data, fit, rescaling = _rescaled(sample.columns(usable), fit, reading, labels)
+    if rare := int((fit.status == Status.rare).sum()):
+        notes.append(f"{counted(rare, 'variable')} with a median count below {MIN_COUNT}: set aside as rare.")
+    notes = status_note(fit.status, labels, "set aside") + notes
+    return TrainingData(data, rows, fit, notes, reading, rescaling)
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:
@@ -111,11 +145,14 @@ def min_residual_scale(fit: Standardizer, dtype: np.dtype) -> np.ndarray:
     return np.asarray(np.maximum(_MIN_RESIDUAL_SCALE[np.dtype(dtype)], rounding))
 
 
-def expand_to_all_variables(compact: Model, fit: Standardizer) -> Model:
-    """Widen a model of the usable variables to all the variables of ``fit``."""
+def expand_to_all_variables(compact: Model, training: TrainingData) -> Model:
+    """Widen a model of the usable variables to all the variables, and record how the values were read."""
+    fit = training.fit
     usable = fit.status == Status.ok
     sources = np.where(usable, np.cumsum(usable) - 1, -1)
-    return replace(compact.aligned(sources, fit.status), loc=fit.loc, scale=fit.scale)
+    params = compact.params | {"kind": training.kind, "zeros": training.reading.zeros}
+    model = replace(compact, rescaling=training.rescaling, params=params).aligned(sources, fit.status)
+    return replace(model, loc=fit.loc, scale=fit.scale)
 
 
 def fit_published(training: TrainingData, options: DDCOptions) -> Model:
@@ -154,4 +191,4 @@ def fit_published(training: TrainingData, options: DDCOptions) -> Model:
         search=search,
         recall=recall,
     )
-    return expand_to_all_variables(compact, training.fit)
+    return expand_to_all_variables(compact, training)

@@ -17,6 +17,7 @@ from .._neighbors.measures import variable_major
 from .._scaling.status import Status
 from .._stats.pvalues import normal_cutoff
 from .graph import NeighborGraph
+from .rescaling import Rescaling
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
@@ -52,6 +53,7 @@ class Model:
     row_loc: float = np.nan
     row_scale: float = np.nan
     n_rows: int = 0  # of the fit
+    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
 
     # The arrays with one entry for each variable, as {stored name: attribute}. The stored names are those in
     # ``adata.var`` and in pickles, and never change.
@@ -92,7 +94,25 @@ class Model:
             name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan))
             for name in self.PER_VARIABLE.values()
         }
-        return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
+        rescaling = self.rescaling and self.rescaling.aligned(sources)
+        return replace(self, graph=self.graph.renumbered(places, len(sources)), rescaling=rescaling, **arrays)
+
+    def shifted(self, shift: float) -> Model:
+        """Return the model for data that is higher by ``shift``."""
+        rescaling = self.rescaling and replace(self.rescaling, centre=self.rescaling.centre + shift)
+        return replace(self, loc=self.loc + shift, rescaling=rescaling)
+
+    def rescaled(self, part: Matrix) -> tuple[Matrix, np.ndarray, ZeroPolicy]:
+        """Return a part's usable variables on the model's scale, its rows' depths, and what a zero then means."""
+        data, rescaling = part.columns(self.usable), self.compact.rescaling
+        if rescaling is None:
+            return data, np.ones(part.shape[0]), self.params["zeros"]
+        return *rescaling.rescaled(data, self.params["zeros"]), "value"
+
+    def z_scores(self, part: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """Return the z-scores of a part's usable variables, and its rows' depths."""
+        data, depths, zeros = self.rescaled(part)
+        return standardized(data, self.compact.loc, self.compact.scale, zeros), depths
 
     def predict(self, Z: np.ndarray, rows: slice) -> Prediction:
         """Compute predictions and residuals, which are steps 4 and 5 of the method.
@@ -141,6 +161,7 @@ class Model:
             "row_loc": self.row_loc,
             "row_scale": self.row_scale,
             "n_rows": self.n_rows,
+            "rescaling": Rescaling.stored(self.rescaling),
         }
 
     @classmethod
@@ -155,4 +176,5 @@ class Model:
             "row_loc": float(state["row_loc"]),
             "row_scale": float(state["row_scale"]),
             "n_rows": int(state["n_rows"]),
+            "rescaling": Rescaling.loaded(state),
         }

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal, get_args
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, TypeAlias, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
 from ..._runtime.messages import parameter_name, worded
-from ..._types import SearchMethod
+from ..._types import DataKind, SearchMethod
 from .._scaling.options import StandardizeOptions
 
+Calibration: TypeAlias = bool | Literal["auto"]
+
 _BOUNDED_TRANSFORMS = ("wrap", "huber", "sigmoid")
-
-
-def how_to_calibrate() -> str:
-    """Return the words that tell the user how to turn calibration on."""
-    return worded(python="Pass calibrated=True", command_line="Leave out --published")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,18 +26,23 @@ class DDCOptions:
     min_corr: float = 0.5
     quantile: float = 0.99
     search: SearchMethod = "auto"
-    calibrated: bool = False
+    calibrated: Calibration = "auto"
+    kind: DataKind = "auto"
     fdr: float | None = None
 
     def __post_init__(self) -> None:
         one_of("search", self.search, get_args(SearchMethod))
+        if self.calibrated not in {"auto", True, False}:
+            raise ValueError(f"calibrated must be 'auto', True or False; got {self.calibrated!r}.")
+        one_of("kind", self.kind, get_args(DataKind))
         whole_number("k", self.k, 1)
         between("min_corr", self.min_corr, 0, 1, ends=True)
         between("quantile", self.quantile, 0.5, 1)
         if self.fdr is not None:
             between("fdr", self.fdr, 0, 1)
             if not self.calibrated:
-                raise ValueError(f"fdr needs p-values, which the published method does not give. {how_to_calibrate()}.")
+                remedy = worded(python="Pass calibrated=True", command_line="Leave out --published")
+                raise ValueError(f"fdr needs p-values, which the published method does not give. {remedy}.")
         if self.scaling.transform.name not in _BOUNDED_TRANSFORMS:
             raise ValueError(
                 f"DDC needs a bounded ψ function: {parameter_name('transform')} must be 'wrap', 'huber' or 'sigmoid'; "
@@ -53,6 +55,16 @@ class DDCOptions:
         own = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
         return cls(method=method, scaling=StandardizeOptions.among(arguments), **own)
 
+    def resolved(self) -> DDCOptions:
+        """Settle what does not depend on the data.
+
+        The published method takes the values as they are. Both methods start from the MCD at every size: the
+        calibration refits the scale, and its constants were chosen with that start.
+        """
+        scaling = replace(self.scaling, scale="mcd") if self.scaling.scale == "auto" else self.scaling
+        kind = "none" if self.kind == "auto" and not self.calibrated else self.kind
+        return replace(self, scaling=scaling, kind=kind, calibrated=self.fdr is not None or self.calibrated)
+
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""
         return {
@@ -62,7 +74,8 @@ class DDCOptions:
             "k": int(self.k),
             "min_corr": float(self.min_corr),
             "quantile": float(self.quantile),
-            "calibrated": bool(self.calibrated),
+            "calibrated": "auto" if self.calibrated == "auto" else bool(self.calibrated),
+            "kind": self.kind,
             "fdr": None if self.fdr is None else float(self.fdr),
         }
 

@@ -68,6 +68,11 @@ class DDCModel(PlainPickle):
         return self._per_variable(self._model.scale, "scale")
 
     @property
+    def params(self) -> dict[str, Any]:
+        """The options of the fit, with what ``calibrated``, ``kind`` and ``zeros`` were decided to be."""
+        return dict(self._model.params)
+
+    @property
     def search(self) -> str:
         """The search that found the neighbours, ``"annoy"`` or ``"exact"``."""
         return self._model.search
@@ -132,7 +137,7 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
     Attributes
     ----------
     residuals
-        Observed minus predicted, in robust standard deviations; NaN for a missing cell.
+        Observed minus predicted, in robust standard deviations, or if calibrated as a normal score; NaN in a gap.
     flags
         1 where a cell is higher than predicted, -1 where it is lower, and else 0.
     predicted
@@ -140,9 +145,9 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
     imputed
         The data, with predictions in place of flagged and missing cells.
     pvalues
-        With ``calibrated=True``, each cell's two-sided p-value; else ``None``.
+        If calibrated, each value's two-sided p-value; else ``None``.
     row_pvalues
-        With ``calibrated=True``, each row's one-sided p-value; else ``None``.
+        If calibrated, each row's one-sided p-value; else ``None``.
     row_scores
         How much each row deviates as a whole, as a robust z-score.
     row_flags

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Unpack, overload
+from typing import Any, Generic, Literal, TypeAlias, Unpack, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,28 @@ import pandas as pd
 from ..._docs import fill_docstring
 from ..._keywords import RunKeywords
 from ..._matrix import Labels, Matrix, as_matrix
-from ..._runtime.checks import as_seed, between
+from ..._runtime.checks import as_seed, between, one_of
 from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
-from ..._types import FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT
+from ..._types import DataKind, FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT, ZeroPolicy
 from .._components.fitting import component_names, number_of_components
+from .._fastddc.assessing import Detection
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
 from .._fastddc.options import DDCOptions
+from .._fastddc.rescaling import Reading, Rescaling, rescaled_values
 from .._new_data.matching import new_rows
+from .._normalize.evidence import MANY_VARIABLES
 from .._scaling.dense import loaded_values, widened, with_values
-from .._scaling.options import StandardizeOptions
-from .._scaling.standardize import fit_robust
+from .._scaling.options import MIN_VALUES, StandardizeOptions
+from .._scaling.standardize import Standardizer, fit_robust
 from .._scaling.status import Status, gap_notes, status_note
-from .fitting import WANTED, Cleaned, MacroModel, fit_components, orthogonal_cutoff
+from .fitting import WANTED, Cleaned, Judgement, MacroModel, fit_components, orthogonal_cutoff
 
+Standardizing: TypeAlias = bool | Literal["auto"]
+
+_UNLIKE_SCALES = 10  # plain measures whose scales span this factor are in unlike units; a rule of thumb
 _CLASSIC_DDC_UP_TO = 750  # variables; beyond this, its sorts for every pair cost more than all the rest
 _DEFAULT_COMPONENTS = 10  # the most that the paper considers
 _LARGEST_VALUE = 1e100  # so that squares do not overflow
@@ -36,9 +42,11 @@ class MacroPCAKeywords(RunKeywords, total=False):
     """The options of `macropca`."""
 
     n_comps: int | None
-    standardize: bool
+    standardize: Standardizing
     support: float
     quantile: float
+    calibrated: bool
+    kind: DataKind
     rng: Seed
 
 
@@ -69,7 +77,7 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
     cell_residuals
         What the components leave of each cell, in robust standard deviations; NaN in the gaps.
     imputed
-        The data, with the components' values in place of flagged and missing cells.
+        The data, with the components' values in place of flagged and missing cells. Codes stay as they are.
     cutoffs
         The limits of the score distances and of the orthogonal distances.
     """
@@ -96,6 +104,11 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         components = counted(len(self.explained_variance), "component")
         cells, rows = (int(np.count_nonzero(np.asarray(flags))) for flags in (self.flags, self.row_flags))
         return f"MacroPCAResult({components}: {counted(cells, 'cell')} and {counted(rows, 'row')} flagged)"
+
+    @property
+    def standardized(self) -> bool:
+        """Whether each variable was divided by its scale."""
+        return self._model.standardized
 
     def apply(self, X_new: MatrixLike) -> MacroPCAResult[Any, Any]:
         """Judge new rows, with every fitted quantity held fixed.
@@ -155,17 +168,20 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         return self.apply(X).flags != 0
 
 
-def _values(matrix: Matrix, used: np.ndarray) -> np.ndarray:
-    return np.asarray(np.clip(loaded_values(matrix, used), -_LARGEST_VALUE, _LARGEST_VALUE))
+def _values(
+    matrix: Matrix, used: np.ndarray, rescaling: Rescaling | None, zeros: ZeroPolicy
+) -> tuple[np.ndarray, np.ndarray]:
+    values, depths = rescaled_values(matrix, used, rescaling, zeros)
+    return np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE), depths
 
 
-def _result_of(model: MacroModel, matrix: Matrix, rows: Cleaned) -> MacroPCAResult:
+def _result_of(model: MacroModel, matrix: Matrix, judged: Judgement, depths: np.ndarray) -> MacroPCAResult:
     used, d, labels, dtype = model.used, matrix.shape[1], matrix.labels, matrix.dtype
-    with serial_blas:
-        judged = model.judge(rows)
+    fitted = judged.fitted if model.rescaling is None else model.rescaling.restored(judged.fitted.T, depths).T
     names = component_names(len(model.variance))
     largest = np.finfo(dtype).max
-    is_kept = (judged.flags == 0) & ~np.isnan(rows.values)
+    is_kept = (judged.flags == 0) & ~np.isnan(judged.residuals)
+    is_kept[:, model.codes] = True
     return MacroPCAResult(
         scores=labels.table(judged.scores.astype(dtype), labels.index, names),
         loadings=labels.table(widened(model.loadings.T, used, d, 0).T.astype(dtype), labels.columns, names),
@@ -177,7 +193,7 @@ def _result_of(model: MacroModel, matrix: Matrix, rows: Cleaned) -> MacroPCAResu
         row_flags=labels.per_row(judged.orthogonal_distances > model.orthogonal_cutoff, "outlier"),
         flags=labels.cells(widened(judged.flags, used, d, 0)),
         cell_residuals=labels.cells(widened(judged.residuals.clip(-largest, largest), used, d, np.nan).astype(dtype)),
-        imputed=with_values(matrix, np.where(is_kept, _values(matrix, used), judged.imputed), used),
+        imputed=with_values(matrix, np.where(is_kept, loaded_values(matrix, used), fitted), used),
         cutoffs=(model.score_cutoff, model.orthogonal_cutoff),
         _model=model,
         _columns=labels.columns,
@@ -186,35 +202,75 @@ def _result_of(model: MacroModel, matrix: Matrix, rows: Cleaned) -> MacroPCAResu
 
 def apply_macropca(model: MacroModel, matrix: Matrix) -> MacroPCAResult:
     """Judge the rows of a matrix by a fitted model."""
-    return _result_of(model, matrix, model.cleaned(_values(matrix, model.used)))
+    values, depths = _values(matrix, model.used, model.rescaling, model.zeros)
+    with serial_blas:
+        return _result_of(model, matrix, model.judge(model.cleaned(values)), depths)
+
+
+def _have_unlike_units(fit: Standardizer, reading: Reading) -> bool:
+    scales = fit.scale[fit.status == Status.ok]
+    return (
+        reading.what == "measures" and 0 < len(scales) < MANY_VARIABLES and scales.max() > _UNLIKE_SCALES * scales.min()
+    )
+
+
+def _first_ddc(values: np.ndarray, scaling: StandardizeOptions, quantile: float, calibrated: bool) -> Detection | None:
+    """Find the deviating cells that the components must not see, if DDC can analyse any variable."""
+    n, d = values.shape
+    options = DDCOptions(
+        method="ddc" if d <= _CLASSIC_DDC_UP_TO and not calibrated else "fastddc",
+        calibrated="auto" if calibrated and n > MIN_VALUES else False,
+        kind="none",
+        scaling=scaling,
+        quantile=quantile,
+        search="exact",
+    )
+    try:
+        return detect_quietly(as_matrix(values), options, WANTED)[0]
+    except NoUsableVariableError:
+        return None
 
 
 def fit_macropca(
-    matrix: Matrix, n_comps: int | None, *, standardize: bool, support: float, quantile: float, rng: Seed
+    matrix: Matrix,
+    n_comps: int | None,
+    *,
+    standardize: Standardizing,
+    support: float,
+    quantile: float,
+    calibrated: bool,
+    kind: DataKind,
+    rng: Seed,
 ) -> MacroPCAResult:
     """Fit the components, and judge the same rows."""
     support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
+    kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
     scaling = StandardizeOptions(scale="biweight", zeros="value", fit_rows=None, seed=as_seed(rng))
     fit = fit_robust(matrix, scaling)
+    reading = Reading.of(matrix, kind, "auto")
+    standardize = _have_unlike_units(fit, reading) if standardize == "auto" else bool(standardize)
     is_left_out = np.isin(fit.status, [Status.non_numeric, Status.missing]) | (standardize & (fit.status != Status.ok))
     used = np.flatnonzero(~is_left_out)
     if len(used) == 0:
         raise ValueError("No variable is numeric, with at least 3 values and, for standardize=True, a spread.")
     n, d = matrix.shape[0], len(used)
-    k = number_of_components(n_comps, n, d) if n_comps is not None else max(min(_DEFAULT_COMPONENTS, n // 5, d - 1), 1)
-    unit = fit.scale[used] if standardize else np.ones(d)
-    values = _values(matrix, used) / unit
+    most = d // 2 if calibrated else d - 1  # with more, the residuals cannot tell which value of a row is off
+    k = number_of_components(n_comps, n, d) if n_comps is not None else max(min(_DEFAULT_COMPONENTS, n // 5, most), 1)
     notes = status_note(fit.status * is_left_out, matrix.labels, "left out") + gap_notes(fit.infinite, fit.empty_rows)
-    method = "ddc" if d <= _CLASSIC_DDC_UP_TO else "fastddc"
-    options = DDCOptions(method=method, scaling=scaling, quantile=quantile, search="exact")  # type: ignore[arg-type]
-    try:
-        detection = detect_quietly(as_matrix(values), options, WANTED)[0]
-    except NoUsableVariableError:
-        detection = None
+    rescaling, status = reading.rescaling(as_matrix(loaded_values(matrix, used)))
+    values, depths = _values(matrix, used, rescaling, reading.zeros)
+    bulk = fit_robust(as_matrix(values), scaling)
+    unit = np.where(bulk.scale > 0, bulk.scale, 1) if standardize else np.ones(d)
+    if rescaling is not None and rescaling.kind != "measures" and not standardize:
+        unit = np.log(2) / rescaling.unit  # so that the components are those of log2
+    values /= unit
+    if (detection := _first_ddc(values, scaling, quantile, calibrated)) is None:
         notes.append("DDC can analyse no variable, so deviating cells take part in the fit.")
-    rows = Cleaned.of(values, detection, fit.loc[used] / unit)
+    rows = Cleaned.of(values, detection, np.nan_to_num(bulk.loc) / unit)
     with serial_blas:
-        mean, loadings, variance, scale = fit_components(rows, k, support, quantile, scaling.seed)
+        mean, loadings, variance, scale, errors = fit_components(
+            rows, k, support, quantile, scaling.seed, calibrated=calibrated
+        )
         model = MacroModel(
             ddc=None if detection is None else detection.model,
             used=used,
@@ -226,10 +282,16 @@ def fit_macropca(
             residual_scale=scale,
             orthogonal_cutoff=np.inf,
             quantile=quantile,
+            n_rows=n * calibrated,
+            rescaling=rescaling,
+            zeros=reading.zeros,
+            codes=np.flatnonzero(status),
+            standardized=standardize,
         )
-        cutoff = orthogonal_cutoff(model.judge(rows).orthogonal_distances, quantile, scale)
-    warn_once(fit.kind_notes() + notes)
-    return _result_of(replace(model, orthogonal_cutoff=cutoff), matrix, rows)
+        judged = model.judge(rows, errors)
+    cutoff = orthogonal_cutoff(judged.orthogonal_distances, quantile, scale, model.n_rows)
+    warn_once(notes)
+    return _result_of(replace(model, orthogonal_cutoff=cutoff), matrix, judged, depths)
 
 
 @overload
@@ -243,9 +305,11 @@ def macropca(
     X: MatrixLike,
     *,
     n_comps: int | None = None,
-    standardize: bool = False,
+    standardize: Standardizing = "auto",
     support: float = 0.5,
     quantile: float = 0.99,
+    calibrated: bool = True,
+    kind: DataKind = "auto",
     rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -258,12 +322,16 @@ def macropca(
     ----------
     {X}
     n_comps
-        The number of components; by default 10, or fewer if the data is small.
+        The number of components; by default 10, but at most a fifth of the rows and half of the variables.
     standardize
-        Divide each variable by its robust scale first, as unlike units require.
+        Divide each variable by its robust scale first. ``"auto"`` does so for plain measures in unlike units.
     support
         The least share of the rows that are taken to be good, from 0.5 to 1.
-    {quantile, rng, n_jobs, progress}
+    {quantile}
+    calibrated
+        Judge each row by components that were fitted without it, so that the flags keep their rate. ``False`` is the
+        method as published, on the values as they are.
+    {ddc_kind, rng, n_jobs, progress}
 
     Returns
     -------
@@ -287,4 +355,13 @@ def macropca(
     5
     """
     with running(n_jobs, progress):
-        return fit_macropca(as_matrix(X), n_comps, standardize=standardize, support=support, quantile=quantile, rng=rng)
+        return fit_macropca(
+            as_matrix(X),
+            n_comps,
+            standardize=standardize,
+            support=support,
+            quantile=quantile,
+            calibrated=calibrated,
+            kind=kind,
+            rng=rng,
+        )

@@ -6,21 +6,24 @@ to a cap, so that a few bad cells do not make it a bad row. Arrays have samples 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import fdtri, ndtri, stdtr, stdtrit
 
 from ..._kernels.columns import ColumnSummary, summarise
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.pickling import State
+from ..._types import ZeroPolicy
 from ...transforms import Pearson
 from .._components.projection import positive_signs
 from .._correlation.precision import distance_cutoff
 from .._fastddc.assessing import Detection, flag_cells
 from .._fastddc.calibrated import model_from_state
+from .._fastddc.folds import draw_folds
 from .._fastddc.model import Model
+from .._fastddc.rescaling import Rescaling
 from .._stats.pvalues import normal_cutoff
 from .._stats.rows import row_means, row_scales
 
@@ -37,6 +40,11 @@ _SCORE_SUPPORT = 0.75  # of the rows near the subspace, for the MCD of their sco
 _PROJECTION_STEPS = 20  # a bound on the iterations; arbitrary
 _RESOLUTION = _CONVERGED / 2  # residuals below this share of a variable's spread may be what the iteration left undone
 _ROUNDING = 1e-9  # of the largest spread, for a constant variable
+# Degrees of freedom for each row of a calibrated fit: of a residual scale, of the spread of the orthogonal distances,
+# and of the covariance of the scores. They are empirical; `python -m benchmarks cellwise` measures the resulting rates.
+_RESIDUAL_DF, _DISTANCE_DF, _SCORE_DF = 2.5, 0.4, 0.8
+_MIN_FREEDOM = 0.05  # of 1 - leverage, for a variable that is nearly a component by itself
+_FOLDS = 10  # at most; each costs a fit
 WANTED = ("flags", "predicted")
 
 
@@ -100,6 +108,32 @@ def _project(rows: Cleaned, mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return np.asarray(centred @ axes)
 
 
+def _evening(is_replaced: np.ndarray, axes: np.ndarray, final_axes: np.ndarray) -> np.ndarray:
+    """Return the factors that give residuals from ``axes`` the variance of an ordinary one from the final axes.
+
+    A value that takes part in its row's scores draws the fit towards it, by its leverage, and a replaced one does not.
+    """
+    d, k = axes.shape
+    products = (axes[:, :, None] * axes[:, None, :]).reshape(d, -1)
+    information = (~is_replaced @ products).reshape(-1, k, k) + _MIN_FREEDOM**2 * np.eye(k)
+    leverage = np.linalg.inv(information).reshape(-1, k * k) @ products.T
+    variance = np.where(is_replaced, 1 + leverage, np.maximum(1 - leverage, _MIN_FREEDOM))
+    return np.asarray(np.sqrt(np.maximum(1 - (final_axes**2).sum(axis=1), _MIN_FREEDOM) / variance))
+
+
+def _held_out_errors(rows: Cleaned, kept: np.ndarray, axes: np.ndarray, seed: int) -> np.ndarray:
+    """Return each row's residuals from a subspace that was fitted to the ``kept`` rows of the other folds."""
+    n, k = len(rows.values), axes.shape[1]
+    errors = np.empty_like(rows.values)
+    for fold in draw_folds(n, seed, min(n, _FOLDS)):
+        others = np.setdiff1d(kept, fold)
+        mean, own = _fit_subspace(rows, others if len(others) > k else kept, k)
+        held_out = Cleaned(*(each[fold] for each in rows))
+        errors[fold] = held_out.values - mean - _project(held_out, mean, own) @ own.T
+        errors[fold] *= _evening(held_out.is_replaced, own, axes)
+    return errors
+
+
 def _capped_distances(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return each row's distance from the subspace, given its standardised residuals and their scales.
 
@@ -110,14 +144,15 @@ def _capped_distances(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(squares / np.where(share > 0, share, np.nan)))
 
 
-def orthogonal_cutoff(distances: np.ndarray, quantile: float, scale: np.ndarray) -> float:
-    """Return the limit of the distances, whose power 2/3 is close to normal.
+def orthogonal_cutoff(distances: np.ndarray, quantile: float, scale: np.ndarray, n_rows: int = 0) -> float:
+    """Return the limit of the distances, whose power 2/3 is close to normal, or with ``n_rows`` to Student's t.
 
     It is at least a typical distance, and below that of a row whose residuals are all capped.
     """
     fit = _mcd(distances[:, None] ** (2 / 3))
     typical = np.linalg.norm(scale)
-    limit = max(fit.loc[0] + ndtri(quantile) * fit.scale[0], 0) ** 1.5
+    deviations = stdtrit(1 + _DISTANCE_DF * n_rows, quantile) if n_rows else ndtri(quantile)
+    limit = max(fit.loc[0] + deviations * fit.scale[0], 0) ** 1.5
     return float(np.clip(limit, typical, _HIGHEST_CUTOFF * typical))
 
 
@@ -147,7 +182,7 @@ class Judgement(NamedTuple):
     scores: np.ndarray
     residuals: np.ndarray  # standardised
     flags: np.ndarray
-    imputed: np.ndarray
+    fitted: np.ndarray
     orthogonal_distances: np.ndarray
     score_distances: np.ndarray
 
@@ -166,11 +201,19 @@ class MacroModel:
     residual_scale: np.ndarray
     orthogonal_cutoff: float
     quantile: float
+    n_rows: int = 0  # of a calibrated fit, and else 0
+    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
+    zeros: ZeroPolicy = "value"
+    standardized: bool = False
+    codes: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # and small counts, among the used
 
     @property
     def score_cutoff(self) -> float:
         """The score distance that the share ``quantile`` of normal rows stays within."""
-        return distance_cutoff(len(self.variance), self.quantile)
+        k, m = len(self.variance), _SCORE_DF * self.n_rows
+        if m < k + 2:
+            return distance_cutoff(k, self.quantile)
+        return float(np.sqrt(k * m / (m - k) * fdtri(k, m - k, self.quantile)))  # Hotelling's
 
     def cleaned(self, X: np.ndarray) -> Cleaned:
         """Pass new rows through DDC."""
@@ -178,30 +221,45 @@ class MacroModel:
         matrix: Matrix = as_matrix(values)
         return Cleaned.of(values, None if self.ddc is None else flag_cells(matrix, self.ddc, WANTED), self.mean)
 
-    def judge(self, rows: Cleaned) -> Judgement:
-        """Project the rows, flag their cells, and measure their distances."""
+    def judge(self, rows: Cleaned, errors: np.ndarray | None = None) -> Judgement:
+        """Project the rows, flag their cells, and measure their distances. Fitted rows bring held-out ``errors``."""
         scores = _project(rows, self.mean, self.loadings)
         fitted = self.mean + scores @ self.loadings.T
-        residuals = (rows.values - fitted) / self.residual_scale
+        if errors is None:
+            errors = rows.values - fitted
+            errors *= _evening(rows.is_replaced, self.loadings, self.loadings) if self.n_rows else 1
+        residuals = errors / self.residual_scale
+        distances = _capped_distances(residuals, self.residual_scale)
+        if self.n_rows:
+            tails = stdtr(_RESIDUAL_DF * self.n_rows, -abs(residuals))
+            residuals = np.copysign(ndtri(np.maximum(tails, 1e-300)), residuals)
         flags = np.where(abs(residuals) > normal_cutoff(self.quantile), np.sign(residuals), 0).astype(np.int8)
+        flags[:, self.codes] = 0
         return Judgement(
             scores=scores,
             residuals=residuals,
             flags=flags,
-            imputed=np.where(np.isnan(rows.values) | (flags != 0), fitted, rows.values) * self.unit,
-            orthogonal_distances=_capped_distances(residuals, self.residual_scale),
+            fitted=fitted * self.unit,
+            orthogonal_distances=distances,
             score_distances=np.sqrt((scores**2 / np.where(self.variance > 0, self.variance, np.inf)).sum(axis=1)),
         )
 
     def to_state(self) -> State:
         """Return the model as plain values."""
-        return vars(self) | {"ddc": None if self.ddc is None else self.ddc.to_state()}
+        return vars(self) | {"ddc": self.ddc and self.ddc.to_state(), "rescaling": Rescaling.stored(self.rescaling)}
 
     @classmethod
     def from_state(cls, state: State) -> MacroModel:
         """Rebuild the model from `to_state`."""
         ddc = None if state["ddc"] is None else model_from_state(state["ddc"])
-        return cls(ddc=ddc, **{name: value for name, value in state.items() if name != "ddc"})
+        return cls(
+            **{
+                "standardized": bool((state["unit"] != 1).any()),
+                **state,
+                "ddc": ddc,
+                "rescaling": Rescaling.loaded(state),
+            }
+        )
 
 
 def _residual_scales(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -211,9 +269,13 @@ def _residual_scales(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def fit_components(
-    rows: Cleaned, k: int, support: float, quantile: float, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean, the loadings, their variances, and the scale of each variable's residuals."""
+    rows: Cleaned, k: int, support: float, quantile: float, seed: int, *, calibrated: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the mean, the loadings, their variances, and the scale of each variable's residuals.
+
+    If ``calibrated``, the rows are chosen by held-out residuals, which are returned last. Otherwise a row that a fit
+    left out lies further from it than one that it took in, and is flagged for that alone.
+    """
     n = len(rows.values)
     h = min(max(int(np.ceil(support * n)), (n + k + 2) // 2), n)
     spreads = row_scales((rows.imputed - np.median(rows.imputed, axis=0)).T)
@@ -222,10 +284,13 @@ def fit_components(
     core = np.sort(np.lexsort((outlyingness, rows.is_suspect))[:h])
     mean, axes = _fit_subspace(rows, core, k)
 
-    residuals = rows.values - mean - _project(rows, mean, axes) @ axes.T
+    if calibrated:
+        residuals = _held_out_errors(rows, core, axes, seed)
+    else:
+        residuals = rows.values - mean - _project(rows, mean, axes) @ axes.T
     scale = _residual_scales(residuals, floor)
     distances = _capped_distances(residuals / scale, scale)
-    is_close = (distances <= orthogonal_cutoff(distances, quantile, scale)) & ~rows.is_suspect
+    is_close = (distances <= orthogonal_cutoff(distances, quantile, scale, n * calibrated)) & ~rows.is_suspect
     kept = np.union1d(np.flatnonzero(is_close), core[np.argsort(distances[core])[: k + 1]])
     mean, axes = _fit_subspace(rows, kept, k)
 
@@ -236,5 +301,6 @@ def fit_components(
     )
     variance, rotation = np.linalg.eigh(covariance)
     loadings = axes @ rotation[:, ::-1]
-    scale = _residual_scales((rows.values - mean - scores @ axes.T)[kept], floor)
-    return mean + axes @ centre, loadings * positive_signs(loadings), np.maximum(variance[::-1], 0), scale
+    errors = _held_out_errors(rows, kept, axes, seed) if calibrated else None
+    scale = _residual_scales((rows.values - mean - scores @ axes.T if errors is None else errors)[kept], floor)
+    return mean + axes @ centre, loadings * positive_signs(loadings), np.maximum(variance[::-1], 0), scale, errors

@@ -40,8 +40,9 @@ _LOG_PRIOR = (
 _STRAY_SHARE = 0.02
 _STRAY_SPREAD = 3.0  # single outliers follow Cauchy's distribution, with so many times the spread of the variable
 _MAX_GROUP_SHARE = 0.3
-_GROUP_DISTANCE = 3.8  # the least from the bulk to a group of outliers, in standard deviations of the bulk
-_GROUP_SEPARATION = 3.2  # and in those of the group
+# The least distance from the bulk to a group of outliers, in standard deviations of the bulk and of the group. Beside a
+# logarithm it is more, since there a nearer group is usually the end of a tail that is longer still.
+_GROUP_DISTANCES = {"straight": (3.4, 2.8), "log": (4.0, 3.3)}
 _GROUP_PENALTY = 1.5  # of the log likelihood, for fitting the group
 _FITTING_STEPS = (2, 6)  # without and with a group
 _POOLING_STEPS = 30
@@ -49,7 +50,7 @@ _POOLING_STEPS = 30
 
 def _curved(offsets: np.ndarray, curvature: np.ndarray, knot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the curve at these offsets from the centre, and the inverse of its slope. No curvature may be 0."""
-    ratios = 1 + curvature * offsets
+    ratios = np.minimum(1 + curvature * offsets, 1e300)
     kept = np.maximum(ratios, knot)
     return (np.log(kept) + (ratios - kept) / knot) / curvature, kept
 
@@ -67,17 +68,18 @@ def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _log_likelihoods(
-    y: np.ndarray, slopes: np.ndarray | float, stray: np.ndarray, spread: np.ndarray, *, with_group: bool
+    y: np.ndarray, slopes: np.ndarray | float, stray: np.ndarray, spread: np.ndarray, distances: tuple[float, ...]
 ) -> np.ndarray:
     """Fit a normal bulk to each row of y by EM, and return the likelihood of the values that y is a curve of.
 
-    Beside the bulk are single outliers of the density ``stray``, and perhaps a normal group of them far above it.
+    Beside the bulk are single outliers of the density ``stray``, and a normal group if it has ``distances``.
     """
-    is_seen = ~np.isnan(y)
+    is_seen, with_group = ~np.isnan(y), bool(distances)
+    distance, separation = distances or (0, 0)
     count = is_seen.sum(axis=1, keepdims=True)
     y, slopes, stray = np.nan_to_num(y), np.where(is_seen, slopes, 0), np.where(is_seen, _STRAY_SHARE * stray, 1)
     mean, variance, share = 0 * spread, spread**2, np.full_like(spread, 0.1 * with_group)
-    far_mean, far_variance = _GROUP_DISTANCE * spread, 4 * variance
+    far_mean, far_variance = distance * spread, 4 * variance
     steps = _FITTING_STEPS[with_group]
     for step in range(steps + 1):
         bulk = _normal_density(y, mean, variance, 1 - share) * slopes
@@ -89,8 +91,8 @@ def _log_likelihoods(
         if step < steps and with_group:
             total, far_mean, far_variance = _moments(y, group / density)
             share = np.minimum(total / count, _MAX_GROUP_SHARE)
-            far_mean = np.maximum(far_mean, mean + _GROUP_DISTANCE * np.sqrt(variance))
-            far_variance = np.clip(far_variance, variance / 4, ((far_mean - mean) / _GROUP_SEPARATION) ** 2)
+            far_mean = np.maximum(far_mean, mean + distance * np.sqrt(variance))
+            far_variance = np.clip(far_variance, variance / 4, ((far_mean - mean) / separation) ** 2)
     return np.asarray(np.log(density).sum(axis=1) - with_group * _GROUP_PENALTY)
 
 
@@ -110,18 +112,20 @@ def _candidates(X: np.ndarray) -> np.ndarray:
     short_end = (np.where(is_right, low, high) - centre) / unit
     ones = np.ones_like(centre)
 
-    def candidate(curvature: np.ndarray, knot: np.ndarray, *, with_group: bool = False) -> np.ndarray:
+    def candidate(curvature: np.ndarray, knot: np.ndarray, distances: tuple[float, ...] = ()) -> np.ndarray:
         y, ratios, ends = z, ones, quartiles
         if curvature.any():
             (y, ratios), ends = _curved(z, curvature, knot), _curved(quartiles, curvature, knot)[0]
         spread = np.ptp(ends, axis=1, keepdims=True) / _NORMAL_IQR
-        likelihood = _log_likelihoods(y, 1 / ratios, stray, spread, with_group=with_group)[:, None]
+        likelihood = _log_likelihoods(y, 1 / ratios, stray, spread, distances)[:, None]
         is_valid = np.isfinite(curvature + spread + likelihood)
         return np.where(
             is_valid, [centre, curvature / unit, knot, likelihood], np.reshape([0, 0, 1, -1e300], (4, 1, 1))
         )
 
-    plain = [candidate(*curve, with_group=group) for group in (False, True) for curve in ((0 * ones, ones), log)]
+    curves = {"straight": (0 * ones, ones), "log": log}
+    plain = [candidate(*curve) for curve in curves.values()]
+    plain += [candidate(*curve, _GROUP_DISTANCES[name]) for name, curve in curves.items()]
     for logged in plain[1::2]:  # a positive variable that varies much is seldom normal
         logged[-1] += np.where(has_log, np.minimum(_LOG_PRIOR[0] * log_sd, _LOG_PRIOR[1]), 0)
     shifted = np.dstack(
@@ -199,8 +203,7 @@ class LogCurves(Part):
         bent, centre, curvature, knot = self._bent()
         Y, largest = X.copy(), np.finfo(X.dtype).max
         with np.errstate(over="ignore", invalid="ignore"):
-            offsets = (X[bent] - centre).clip(-1e150, 1e150)
-            Y[bent] = (centre + _curved(offsets, curvature, knot)[0]).clip(-largest, largest)
+            Y[bent] = (centre + _curved(X[bent] - centre, curvature, knot)[0]).clip(-largest, largest)
         return Y
 
     def backward(self, Y: np.ndarray) -> np.ndarray:

@@ -24,8 +24,6 @@ from .._scaling.standardize import fit_robust
 from .._scaling.status import Status, gap_notes, status_note
 from .fitting import PowerModel
 
-_FEW_VALUES = 20  # arbitrary
-
 
 class PowerKeywords(RunKeywords, total=False):
     """The options of `power_transform`."""
@@ -48,10 +46,7 @@ def fit_power(matrix: Matrix, family: PowerFamily) -> PowerModel:
     used = np.flatnonzero(fit.status == Status.ok)
     X = loaded_values(matrix, used)
     _check_positive(X, matrix.labels, used, family)
-    notes = status_note(fit.status, matrix.labels, "stayed as they were") + gap_notes(fit.infinite, 0)
-    if few := int((fit.observed[used] < _FEW_VALUES).sum()):
-        notes.append(f"With under {_FEW_VALUES} values, the powers of {counted(few, 'variable')} are uncertain.")
-    warn_once(notes)
+    warn_once(status_note(fit.status, matrix.labels, "stayed as they were") + gap_notes(fit.infinite, 0))
     return PowerModel.fit(X, used, family, fit.loc[used], fit.scale[used])
 
 
@@ -139,7 +134,7 @@ def power_transform(
 ) -> PowerResult:
     """Make the bulk of each skewed variable normal, and leave its outliers outlying.
 
-    Wrapping and DDC assume a symmetric bulk, so run this first on values such as incomes or concentrations. The usual
+    Wrapping assumes a symmetric bulk, so run this first on values such as incomes or concentrations. The usual
     maximum likelihood would choose the power that hides the outliers. The data is loaded into memory.
 
     Parameters

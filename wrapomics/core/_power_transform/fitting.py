@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from ..._kernels.columns import ColumnSummary, summarise
 from ..._runtime.parallel import parallel_map, spans
@@ -28,6 +28,12 @@ _OUTLIER_CUTOFF = float(ndtri(0.995))
 _REWEIGHTINGS = 2
 _HUBER_CUTOFF = 1.5
 _HUBER_MEAN_SQUARE = 0.7784652  # of standard normal values that are clipped there
+
+# Fewer values say too little about λ, which then has a normal prior, and about which of them are outliers. For Box-Cox
+# the prior lies between the logarithm and no change. The constants are conventions.
+_FEW_VALUES = 20
+_PRIOR_MEANS = {"yeo-johnson": 1.0, "box-cox": 0.5}
+_PRIOR_SD = 0.5
 
 _WIDEST_RANGE = (-20.0, 22.0)  # of the likelihood's search; a narrow variable far from 0 needs a large power
 _START_STEPS = 10  # of golden-section search, which narrow λ to 0.02
@@ -110,21 +116,23 @@ def _fit_lambdas(x: np.ndarray, family: str) -> tuple[np.ndarray, np.ndarray, np
         return mean, (np.square(y - mean[:, None]) * weights).sum(axis=1)
 
     def minus_log_likelihood(lambdas: np.ndarray) -> np.ndarray:
-        return np.asarray(np.log(np.maximum(moments(lambdas)[1], 1e-300)) / 2 - (lambdas - 1) * mean_log_slope)
+        prior = is_few * ((lambdas - _PRIOR_MEANS[family]) / _PRIOR_SD) ** 2 / (2 * counts[:, 0])
+        return np.asarray(np.log(np.maximum(moments(lambdas)[1], 1e-300)) / 2 - (lambdas - 1) * mean_log_slope + prior)
 
-    ones = np.ones(len(x))
+    ones, is_few = np.ones(len(x)), counts[:, 0] < _FEW_VALUES
+    cutoff = np.where(is_few[:, None], stdtrit(counts / 2, 0.995), _OUTLIER_CUTOFF)
     start = _GRID[np.argmin([distance_from_normal(trial * ones) for trial in _GRID], axis=0)]
     lambdas = _minimise(distance_from_normal, start - 1, start + 1, _START_STEPS)
-    y = rectified(lambdas)
+    y = rectified(np.where(is_few, _PRIOR_MEANS[family], lambdas))
     for _ in range(_REWEIGHTINGS):
-        is_inlier = abs(_robust_scores(y)) <= _OUTLIER_CUTOFF
+        is_inlier = abs(_robust_scores(y)) <= cutoff
         weights = is_inlier / is_inlier.sum(axis=1, keepdims=True)
         inliers = values._replace(logs=np.where(is_inlier, values.logs, 0))
         mean_log_slope = (inliers.signs * inliers.logs * weights).sum(axis=1)
         lambdas = _minimise(minus_log_likelihood, _WIDEST_RANGE[0] * ones, _WIDEST_RANGE[1] * ones, _LIKELIHOOD_STEPS)
         y = values.transformed(lambdas)
     mean, variance = moments(lambdas)
-    return lambdas, mean, np.sqrt(variance)
+    return lambdas, mean, np.sqrt(variance / (1 - is_few / counts[:, 0]))
 
 
 @dataclass(frozen=True, kw_only=True)

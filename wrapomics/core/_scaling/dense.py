@@ -19,6 +19,12 @@ def loaded_values(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return values
 
 
+def most_frequent(X: np.ndarray) -> np.ndarray:
+    """Return each column's most frequent value, as a guess at a code, or 0 if it has none."""
+    tallies = (np.unique(column[np.isfinite(column)], return_counts=True) for column in X.T)
+    return np.array([levels[counts.argmax()] if len(levels) else 0.0 for levels, counts in tallies])
+
+
 def widened(values: np.ndarray, used: np.ndarray, d: int, fill: float) -> np.ndarray:
     """Place the last axis of ``values`` at the ``used`` positions among d."""
     out = np.full((*values.shape[:-1], d), fill, values.dtype)

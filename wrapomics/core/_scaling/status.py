@@ -32,7 +32,7 @@ STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 STATUS_REASONS = {
     Status.non_numeric: "not numbers",
     Status.missing: "too many gaps",
-    Status.discrete: "at most 3 distinct values",
+    Status.discrete: "a code, or at most 3 distinct values",
     Status.nonzero: "many zeros",
     Status.no_spread: "most values equal",
 }
