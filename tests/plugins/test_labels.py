@@ -149,7 +149,7 @@ def test_a_column_that_follows_the_true_labels_does_not_hide_a_swap(key):
     donor = np.arange(40) // 2
     adata = study(group=(donor % 2, 0.2, 2), donor=(donor, 0.3, 0.7))
     assert {"s1", "s3"} <= set(found(swap(adata, key, "s1", "s3"), labels="donor"))
-    assert f'"column": "{key}"' in "".join(adata.obsm["qc_findings"].ravel())
+    assert f'"column": "{key}"' in adata.obsm["qc_findings"].tobytes().decode()
 
 
 def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled():

@@ -40,7 +40,8 @@ def kept_by_the_first(adata, tmp_path):
     numbers = [each for each in arrays if each.dtype.kind == "f" and D in each.shape]
     vectors = np.hstack([np.moveaxis(each, each.shape.index(D), 0).reshape(D, -1) for each in numbers])
     text = " ".join(str(item) for each in arrays if each.dtype.kind in "OUT" for item in each.ravel())
-    return text, np.nan_to_num(vectors)
+    text += " ".join(each.tobytes().decode() for each in arrays if each.dtype == np.uint8)
+    return text, np.nan_to_num(vectors, posinf=0, neginf=0)
 
 
 def explained(vectors, values):
@@ -78,6 +79,29 @@ def test_a_scan_names_no_other_patient_in_one_patients_file(tmp_path):
     own = wo.get.sample_problems(wo.read(tmp_path / "one.h5ad", verbose=False))
     assert own["problem"].tolist() == ["duplicate"]
     assert "those of another sample" in own["evidence"][0]
+
+
+def test_a_scan_with_donors_and_a_batch_of_one_keeps_neither_in_one_patients_file(tmp_path):
+    cohort = study(24)
+    cohort.X[:16] += np.random.default_rng(5).normal(size=(8, D)).repeat(2, axis=0)
+    cohort.obs.loc["Patient0_20", "run"] = "z"
+    result = wo.scan(cohort, batch="run", condition="group", subject="donor", order="")
+    assert any("differ too little: 'Donor" in text for text in result.findings)
+    text, vectors = kept_by_the_first(result.adata, tmp_path)
+    assert set(pd.Series([text]).str.findall(r"Donor\d+")[0]) == {"Donor0"}
+    assert explained(vectors, cohort.X)[20] < 0.3
+
+
+def test_a_checked_cohort_can_be_joined_with_other_samples_and_saved(tmp_path):
+    cohort = study(12)
+    wo.tl.outliers(cohort, covariates="group")
+    wo.tl.sample_qc(cohort)
+    new = study(2, seed=3)
+    anndata.concat([cohort, new], join="outer", uns_merge="first").write_h5ad(tmp_path / "both.h5ad")
+    both = anndata.read_h5ad(tmp_path / "both.h5ad")
+    assert wo.get.sample_problems(both).equals(wo.get.sample_problems(cohort))
+    found, expected = (wo.tl.outliers(study(2, seed=4), reference=each, copy=True) for each in (both, cohort))
+    close(found.layers["outliers_residuals"], expected.layers["outliers_residuals"], 1e-4)
 
 
 def test_new_samples_keep_no_name_of_each_other_or_of_the_reference(tmp_path):

@@ -18,7 +18,7 @@ from ..core._linear.design import covariate_table
 from ..core._normalize.value_scale import ValueScale
 from ..core._outliers.flagging import Outliers
 from ..core._outliers.model import CohortModel
-from .own_rows import fit_rows, of_rows, on_rows, present_rows
+from .own_rows import decoded, encoded, fit_rows, of_rows, on_rows, present_rows
 from .reading import columns_named, loaded_state, loaded_table, read_record, stored_method
 from .result import StoredResult
 from .writing import prefixed, record, status_column, storable_state
@@ -43,12 +43,11 @@ def _fitted_samples(model: CohortModel, covariates: pd.DataFrame) -> tuple[dict[
     assert model.axes is not None
     state, values = model.apart_from_samples(model.design.matrix(covariates.iloc[model.rows]))
     n, quantities = len(covariates), model.design.quantities
-    plain = {
-        name: quantity_values(own) if name in quantities else pd.Series(own.astype(str).to_numpy(object), dtype=object)
-        for name, own in covariates.items()
-    }
+    plain = [
+        (quantity_values(own) if name in quantities else own.astype(str)).tolist() for name, own in covariates.items()
+    ]
     obsm = {"values": on_rows(values, model.rows, n), "axes": on_rows(model.axes, model.rows, n)}
-    obsm |= {"row": fit_rows(model.rows, n), "covariates": pd.DataFrame(plain) if plain else None}
+    obsm |= {"row": fit_rows(model.rows, n), "covariates": encoded(zip(*plain, strict=True)) if plain else None}
     return state, obsm
 
 
@@ -69,8 +68,6 @@ def outlier_slots(
     if not params.get("reference"):
         state, obsm = _fitted_samples(model, covariates)
         entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
-    if obsm["covariates"] is not None:
-        obsm["covariates"].index = adata.obs_names
     slots = {
         "obsm": obsm,
         "layers": {suffix: found.cells[name] for name, suffix in OUTLIER_LAYERS.items()},
@@ -114,7 +111,7 @@ class StoredOutliers(StoredResult):
     def covariates(self) -> pd.DataFrame:
         """Return the samples' covariates as the fit saw them. Format 1 has only the columns of ``obs``."""
         if self.covariate_names and int(self.entry["format"]) > 1:
-            return loaded_table(self._slot("obsm", "covariates")).reset_index(drop=True)
+            return pd.DataFrame(decoded(self._slot("obsm", "covariates")), columns=self.covariate_names)
         return loaded_table(self.adata.obs).filter(self.covariate_names).reset_index(drop=True)
 
     def _state(self) -> dict[str, Any]:

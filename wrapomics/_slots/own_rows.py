@@ -5,6 +5,10 @@
 
 from __future__ import annotations
 
+import json
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -22,6 +26,20 @@ def of_rows(stored: LabelledValues, rows: np.ndarray) -> np.ndarray:
     """Read some rows of `on_rows` in the given order, from memory or from disk."""
     ascending, places = np.unique(rows, return_inverse=True)
     return np.asarray(as_matrix(stored).rows(ascending).loaded().dense()[places])
+
+
+def encoded(records: Iterable[object]) -> np.ndarray:
+    """Return a row of bytes for each sample, with its record as JSON.
+
+    Text in ``obsm`` cannot be saved once `anndata.concat` has left gaps in it, and categories would survive a subset.
+    """
+    return np.array([json.dumps(each, default=bool).encode() for each in records])[:, None].view(np.uint8)
+
+
+def decoded(stored: LabelledValues) -> list[Any]:
+    """Return the records of `encoded`, and an empty one for a sample that was added since."""
+    rows = np.nan_to_num(np.asarray(stored)).astype(np.uint8)
+    return [json.loads(row.tobytes().rstrip(b"\0") or b"[]") for row in rows]
 
 
 def fit_rows(rows: np.ndarray, n: int) -> np.ndarray:

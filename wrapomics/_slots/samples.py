@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,24 +14,29 @@ from anndata import AnnData
 from .._runtime.messages import listed
 from ..core._sample_qc.findings import PROBLEM_COLUMNS, Finding
 from .depths import stored_depths
-from .reading import read_record, stored_method
+from .own_rows import decoded, encoded
+from .reading import column, read_record, stored_method
 from .result import StoredResult
 
 _COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
 
 
+def _stand_in(row: int) -> str:
+    return f"sample #{row:04}"
+
+
 def stand_ins(n: int) -> list[str]:
     """Return what stored sentences call the samples, in place of their names: their numbers in ``obsm["qc_row"]``."""
-    return [f"sample #{row:0{len(str(n))}}" for row in range(n)]
+    return list(map(_stand_in, range(n)))
 
 
 def findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
-    """Return a column with each sample's findings as JSON. ``rank`` is their order among those of all samples."""
+    """Return each sample's findings for ``obsm``. ``rank`` is their order among those of all samples."""
     own: list[list[dict[str, object]]] = [[] for _ in range(n)]
     for rank, each in enumerate(findings):
         fields = each.problem, "clear" if each.is_clear else "borderline", each.evidence, each.column, each.is_either
         own[each.sample].append(dict(zip(_COLUMNS[1:], fields, strict=True), rank=rank))
-    return np.array([[json.dumps(each, default=bool)] for each in own], object)
+    return encoded(own)
 
 
 @dataclass(frozen=True)
@@ -49,19 +53,22 @@ class StoredSampleChecks(StoredResult):
 
     def named(self, text: str) -> str:
         """Return a stored sentence with the present names in place of its `stand_ins`."""
-        return re.sub(r"'sample #(\d+)'", lambda found: self._quoted_names.get(int(found[1]), "another sample"), text)
+        return re.sub(r"'(sample #\d+)'", lambda found: self._quoted_names.get(found[1], "another sample"), text)
 
     @cached_property
-    def _quoted_names(self) -> dict[int, str]:
-        return dict(zip(np.ravel(self._slot("obsm", "row")), map(repr, map(str, self.adata.obs_names)), strict=True))
+    def _stand_ins(self) -> list[str]:
+        return [_stand_in(row) for row in np.nan_to_num(np.ravel(self._slot("obsm", "row")), nan=-1).astype(int)]
+
+    @cached_property
+    def _quoted_names(self) -> dict[str, str]:
+        return dict(zip(self._stand_ins, map(repr, map(str, self.adata.obs_names)), strict=True))
 
     @cached_property
     def findings(self) -> pd.DataFrame:
         """The `problems`, with the ``column`` that each concerns, whether it ``is_either``, and its sample's ``at``."""
         if "problems" in self.entry:
             return self._findings_of_format_1()
-        texts = np.ravel(self._slot("obsm", "findings"))
-        rows = [each | {"at": at} for at, text in enumerate(texts) for each in json.loads(text)]
+        rows = [each | {"at": at} for at, own in enumerate(decoded(self._slot("obsm", "findings"))) for each in own]
         table = pd.DataFrame(sorted(rows, key=lambda row: row["rank"]), columns=[*_COLUMNS, "at"])
         names = self.adata.obs_names.to_numpy(object)[table["at"].to_numpy(int)]
         return table.assign(sample=names, evidence=table["evidence"].map(self.named))
@@ -84,6 +91,12 @@ class StoredSampleChecks(StoredResult):
     def problems(self) -> pd.DataFrame:
         """Return the findings of the samples that are still there, under their present names."""
         return self.findings[list(PROBLEM_COLUMNS)].copy()
+
+    def alike(self, name: str) -> list[tuple[str, str]]:
+        """Return the pairs of a column's groups that cannot be told apart. A stand-in means its sample's group."""
+        labels = dict(zip(self._stand_ins, map(str, column(self.adata, "obs", name)), strict=True))
+        pairs = [pair for key, *pair in self.entry.get("alike", ()) if key == name]
+        return [(labels.get(first, first), labels.get(second, second)) for first, second in pairs]
 
     def has_problem(self) -> np.ndarray:
         """Return whether each sample has a finding."""

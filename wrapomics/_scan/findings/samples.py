@@ -68,7 +68,7 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
         text = f"The groups of “{name}” differ too little, or are too small, to check their labels."
         return [unchecked(topic, text, left, name)]
     left = [sample for sample in left if sample not in set(scan.problems["sample"])]
-    pairs = [(first, second) for key, first, second in checks.entry.get("alike", ()) if key == name]
+    pairs = checks.alike(name)
     if not pairs and not left:
         return []
     named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
