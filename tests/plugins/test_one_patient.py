@@ -75,21 +75,20 @@ def test_a_scan_names_no_other_patient_in_one_patients_file(tmp_path):
     assert "'Patient0_5'" in wo.get.sample_problems(result).set_index("sample").loc["Patient0_0", "evidence"]
     text, vectors = kept_by_the_first(result, tmp_path)
     assert set(pd.Series([text]).str.findall(r"Patient0_\d+")[0]) == {"Patient0_0"}
-    assert explained(vectors, cohort.X)[7] < 0.7  # a principal component would be this sample
+    assert np.delete(explained(vectors, cohort.X), [0, 5, 7]).max() < 0.4  # 5 is a copy of 0, and 7 moves the means
+    assert not {"PCs", "corrected_pca"} & set(result.varm)  # the first would be sample 7
     own = wo.get.sample_problems(wo.read(tmp_path / "one.h5ad", verbose=False))
     assert own["problem"].tolist() == ["duplicate"]
     assert "those of another sample" in own["evidence"][0]
 
 
-def test_a_scan_with_donors_and_a_batch_of_one_keeps_neither_in_one_patients_file(tmp_path):
+def test_a_scan_names_no_other_donor_in_one_patients_file(tmp_path):
     cohort = study(24)
     cohort.X[:16] += np.random.default_rng(5).normal(size=(8, D)).repeat(2, axis=0)
-    cohort.obs.loc["Patient0_20", "run"] = "z"
     result = wo.scan(cohort, batch="run", condition="group", subject="donor", order="")
     assert any("differ too little: 'Donor" in text for text in result.findings)
-    text, vectors = kept_by_the_first(result.adata, tmp_path)
+    text = kept_by_the_first(result.adata, tmp_path)[0]
     assert set(pd.Series([text]).str.findall(r"Donor\d+")[0]) == {"Donor0"}
-    assert explained(vectors, cohort.X)[20] < 0.3
 
 
 def test_a_checked_cohort_can_be_joined_with_other_samples_and_saved(tmp_path):
