@@ -219,7 +219,7 @@ def paired(seed=0):
     """Twelve donors with four samples each, who differ much. Their runs and diets have no effect."""
     rng, donor = np.random.default_rng(seed), np.arange(48) // 4
     X = 10 + rng.normal(size=(48, 120)) + rng.normal(size=(12, 120))[donor]
-    X[:, :20] += 2 * rng.normal(size=(48, 1))  # a module
+    X[:, :40] += rng.normal(0, 2, (48, 1))  # a module
     obs = {"patient_id": donor + 1, "run": donor % 2, "diet": np.where(donor % 3, "p", "q")}
     return AnnData(X, obs=pd.DataFrame(obs).rename(index=str))
 
@@ -236,7 +236,7 @@ def test_repeated_subjects_are_recognised_by_their_column(quiet):
     assert results(subject_key="patient_id") == (found := results())
     assert adata.uns["batch_effects"]["params"]["subject_key"] == "patient_id"
     assert min(found[:2]) > 0.05
-    assert found[2] == 12
+    assert found[2] == wo.modules(adata.to_df()).traits(adata.obs)["n"].max() == 12
     assert max(results(subject_key="")[:2]) < 0.05
 
 

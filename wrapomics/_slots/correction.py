@@ -31,7 +31,7 @@ def correction_slots(
     """Return the slots besides the values. A reference's model has only the variables at ``places``."""
     model, d = result.model, adata.n_vars
     entry = record({"method": "correct_batches", **params}, batches=np.array(model.batch_names, dtype=object))
-    state, is_fit = model.to_state(), places is None
+    state, is_fit = dict(model.to_state()), places is None
     obsm = move_drift_to_samples(adata, state, params.get("order") if is_fit else None)
     if is_fit:
         entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}

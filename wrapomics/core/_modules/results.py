@@ -17,6 +17,7 @@ from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField, State
 from ..._types import Covariates, MatrixLike
 from .._counts.census import group_codes, per_cell
+from .._linear.roles import holds_repeated_subjects
 from .._new_data.matching import check_width, match_names
 from .._normalize.analysed import Preparation
 from .count_model import CountModuleModel
@@ -127,7 +128,8 @@ class Modules(PlainPickle):
         traits
             A column for each trait. Rows are matched by their labels.
         subjects
-            Each row's donor or animal, to test over those. Cells need it, unless ``within`` gave their donors.
+            Each row's donor or animal, to test over those. Cells need it, unless ``within`` gave their donors. For
+            samples, the default is a column of ``traits`` that is called "donor", "patient" or the like.
 
         Returns
         -------
@@ -136,6 +138,10 @@ class Modules(PlainPickle):
         table = pd.DataFrame(traits)
         if not table.index.equals(self.eigengenes.index):
             table = table.reindex(self.eigengenes.index)
+        if subjects is None and isinstance(self._model, ModuleModel):
+            named = [name for name, column in table.items() if holds_repeated_subjects(column)][:1]
+            if named and table.shape[1] > 1:
+                subjects, table = table[named[0]], table.drop(columns=named)
         if subjects is not None:
             given = per_cell("subjects", subjects, Labels(index=table.index), len(table))
             return correlate_over_subjects(self.eigengenes, table, pd.Series(group_codes(given)).replace(-1, np.nan))
