@@ -16,7 +16,7 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._slots.controls import pooled_qcs
-from .._slots.original import prepared_kind
+from .._slots.original import prepared_base, prepared_kind
 from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
 from .._slots.reading import check_anndata, column, read_matrix
@@ -43,13 +43,15 @@ def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tupl
         _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
     )
     if layer is None and (kind := prepared_kind(adata)) is not None and asked in {"auto", kind}:
-        logs, original = matrix, adata.layers.get("original")
+        logs, original, base = matrix, adata.layers.get("original"), prepared_base(adata)
     else:
         with held_warnings():  # an empty library becomes a finding
             prepared = prepare_values(adata, asked, layer, as_bulk=True)
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
+        base = prepared.entry["log_base"]
     has_counts = kind == "counts" and original is not None
-    return variable_major(logs), variable_major(as_matrix(original)) if has_counts else None, kind
+    in_log2 = variable_major(logs) * np.log2(base or 2)  # as mixtures and least changes are reckoned
+    return in_log2, variable_major(as_matrix(original)) if has_counts else None, kind
 
 
 def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.Categorical:
@@ -126,7 +128,7 @@ def sample_qc(
 ) -> AnnData | None:
     """Find samples that are nearly empty, far from their group, mislabelled, duplicated or mixed.
 
-    It takes raw counts, intensities or log2 values, prepared or not.
+    It takes raw counts, intensities or logs, prepared or not.
 
     Parameters
     ----------
