@@ -33,6 +33,7 @@ KEYWORDS = {
     "FastDDCKeywords": (wo.fastddc, ()),
     "OutliersKeywords": (wo.outliers, ()),
     "FillnaKeywords": (wo.fillna, ()),
+    "NewRowsKeywords": (wo.DDCModel.apply, ()),
     "ApplyKeywords": (wo.OutlierModel.apply, ()),
     "ImputeKeywords": (wo.tl.fastddc, ("layer", "key_added", "n_jobs", "progress", "copy")),
 }

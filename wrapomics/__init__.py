@@ -30,7 +30,7 @@ if _typing.TYPE_CHECKING:
     from .core._outliers.api import fillna, outliers
     from .core._outliers.results import OutlierModel, OutlierResult
     from .core._power_transform.api import PowerResult, power_transform
-    from .core._scaling.api import loc_scale, wrap
+    from .core._wrapping import loc_scale, wrap
     from .io import read, write
     from .io._5_writing.modules import write_modules
 
@@ -103,7 +103,7 @@ _NAMES_BY_MODULE = {
     ".core._modules.api": ("modules",),
     ".core._modules.results": ("Modules",),
     ".core._neighbors.api": ("Neighbors", "neighbors"),
-    ".core._scaling.api": ("loc_scale", "wrap"),
+    ".core._wrapping": ("loc_scale", "wrap"),
     ".io": ("read", "write"),
     ".io._5_writing.modules": ("write_modules",),
 }

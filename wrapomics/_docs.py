@@ -42,7 +42,7 @@ _PARAMETERS = {
     "at least 120 rows and 1,000 variables, where the published flags keep their rate too.",
     "ddc_kind": '``"counts"`` and ``"intensities"`` are judged as logs, corrected for depth. ``"none"`` takes the\n'
     'values as they are. ``"auto"`` decides from the values; among plain measures it pulls in long tails, and sets\n'
-    "codes aside. Predictions are always in the data's units.",
+    "codes aside; and it judges single cells by their counts. Other predictions are in the data's units.",
     "fdr": "Calibrate, and flag values at this false discovery rate instead of by ``quantile``, and rows too.",
     "search": '``"annoy"`` is approximate and checks its own recall, and ``"exact"`` compares all pairs.\n'
     '``"auto"`` uses annoy above 2,000 variables.',

@@ -31,6 +31,7 @@ from ._types import (
     StatisticResult,
     VariableNames,
 )
+from .core import _wrapping as _wrap
 from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
 from .core._components import cca as _cca
 from .core._components import pca as _pca
@@ -55,8 +56,7 @@ from .core._outliers import api as _outliers
 from .core._outliers.api import FillnaKeywords, OutliersKeywords
 from .core._outliers.results import OutlierResult
 from .core._power_transform.api import PowerKeywords, PowerResult, power_transform
-from .core._scaling import api as _wrap
-from .core._scaling.api import WrapKeywords
+from .core._wrapping import WrapKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

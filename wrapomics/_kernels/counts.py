@@ -31,7 +31,8 @@ def _wrapped(value: float, mean: float, spread: float, psi_params: PsiParams) ->
 
 
 @helper
-def _spread(mean: float, dispersion: float) -> float:
+def count_spread(mean: float, dispersion: float) -> float:
+    """Return the unit of the wrapping function for a count with this mean."""
     return _WIDTH * (math.sqrt(mean + dispersion * mean * mean) + _EXTRA_SPREAD)
 
 
@@ -81,7 +82,7 @@ def _fit_one(
             excess += (wrapped[at] - means[bins[at]]) ** 2
         dispersion = min(max(excess / max(squared_means, 1e-12), _MIN_DISPERSION), _MAX_DISPERSION)
         for k in range(first, last):
-            spreads[k] = _spread(means[k], dispersion)
+            spreads[k] = count_spread(means[k], dispersion)
         count = 0
         for at in range(len(values)):
             if values[at] - means[bins[at]] > psi_params[1] * spreads[bins[at]]:
@@ -128,7 +129,7 @@ def score_columns(
             cell = np.uintp(cells[at])
             fit = fits[j, groups[bins[cell]]]
             mean = fit[0] * depths[bins[cell]]
-            spread = fit[2] * _spread(mean, fit[1])
+            spread = fit[2] * count_spread(mean, fit[1])
             wrapped = _wrapped(values[at] * factors[cell], mean, spread, psi_params)
             values[at] = (wrapped - _wrapped(0.0, mean, spread, psi_params)) / (1 + fit[1] * mean)
 
@@ -148,7 +149,7 @@ def add_module_terms(
                 work[columns[genes[at]]] = counts[at]
         for j in range(len(table)):
             mean, dispersion, slope = table[j, 0] * depths[i], table[j, 1], table[j, 3]
-            limit, weight = b * table[j, 2] * _spread(mean, dispersion), slope / (1 + dispersion * mean)
+            limit, weight = b * table[j, 2] * count_spread(mean, dispersion), slope / (1 + dispersion * mean)
             out[i, module[j], 0] += weight * min(max(work[j] - mean, -limit), limit)
             out[i, module[j], 1] += weight * slope * mean
             work[j] = 0

@@ -9,7 +9,9 @@ import pandas as pd
 
 from .._matrix import Matrix
 from .._types import Values
+from ..core._fastddc.count_assessing import imputed_counts
 from ..core._stats.pvalues import qvalues
+from .counts import units_of
 from .ddc import StoredFit
 from .outliers import StoredOutliers
 from .result import StoredResult
@@ -38,7 +40,10 @@ def _collect_flagged(fit: StoredResult, layers: dict[str, str]) -> dict[str, np.
     ``layers`` maps each name in the result to the suffix of a layer.
     """
     beside = [fit.layer(suffix) for suffix in ("flags", *layers.values())]
-    parts = fit.data().by_rows(_flagged_in_part, "Collecting flags", beside=beside)
+    of_cells = isinstance(fit, StoredFit) and fit.of_cells
+    parts = (fit.layer("fingerprints") if of_cells else fit.data()).by_rows(
+        _flagged_in_part, "Collecting flags", beside=beside
+    )
     columns = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
     return dict(zip(("row", "column", "value", *layers), columns, strict=True))
 
@@ -89,6 +94,9 @@ def imputed(fit: StoredFit) -> Values:
     """Return the analysed matrix with predictions in place of flagged and missing cells, in its own container."""
     data = fit.data()
     data.check_result_memory(1, 0)
+    if fit.of_cells:
+        flagged, predictions = fit.layer("fingerprints"), fit.layer("replacements")
+        return data.as_input_type(imputed_counts(data, units_of(fit.adata, data), flagged, predictions))
     matrices, _ = data.map_rows(_impute_part, "Imputing", beside=[fit.layer("replacements")], summarise=False)
     return data.as_input_type(matrices["imputed"])
 

@@ -27,6 +27,7 @@ from ..core._counts.finding import (
     recovered,
 )
 from ..core._counts.options import CountOptions
+from ..core._counts.units import Units
 from ..core._normalize.multiples import BASES, Normalisation
 from ..core._normalize.single_cells import first_rows, form_of_cells, normalisation_of, sampled_genes
 from .reading import column, columns_named, loaded_table, read_matrix, stored_method
@@ -243,6 +244,12 @@ def counts_again(adata: AnnData, params: Mapping[str, Any]) -> Matrix:
         counts = _counts_in(source, depths)[0]
     counts.labels = replace(counts.labels, columns=adata.var_names, sample_names=adata.obs_names)
     return counts
+
+
+def units_of(adata: AnnData, matrix: Matrix, is_corrected: bool = False) -> Units:
+    """Return how a matrix of an AnnData was made of the counts."""
+    is_scaled = not is_corrected and {"mean", "std"} <= set(adata.var.columns)
+    return Units.of(matrix, *(column(adata, "var", name).to_numpy(np.float64) for name in ("mean", "std") if is_scaled))
 
 
 def with_obs_columns(adata: AnnData, options: CountOptions) -> tuple[CountOptions, dict[str, Any]]:

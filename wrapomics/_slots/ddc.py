@@ -11,6 +11,7 @@ from anndata import AnnData
 from .._matrix import Matrix, as_matrix
 from ..core._fastddc.assessing import Detection
 from ..core._fastddc.calibrated import CalibratedModel
+from ..core._fastddc.count_model import CountModel
 from ..core._fastddc.graph import NeighborGraph
 from ..core._fastddc.model import Model
 from ..core._fastddc.rescaling import Rescaling
@@ -32,11 +33,16 @@ def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, 
     """
     model = detection.model
     graph = detection.model.graph
-    var = {stored: getattr(model, name, None) for stored, name in CalibratedModel.PER_VARIABLE.items()}
+    kinds = CountModel.PER_VARIABLE | CalibratedModel.PER_VARIABLE
+    var = {stored: getattr(model, name, None) for stored, name in kinds.items()}
     var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
-    var |= {name: getattr(model.rescaling, name, None) for name in Rescaling.PER_VARIABLE}
+    rescaling = model.rescaling if isinstance(model, Model) else None
+    var |= {name: getattr(rescaling, name, None) for name in Rescaling.PER_VARIABLE}
     layers = {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()}
-    layers["fingerprints"] = Fingerprinter(model.usable, model.compact.loc, model.compact.scale).layer(matrix)
+    if isinstance(model, Model):
+        layers["fingerprints"] = Fingerprinter(model.usable, model.compact.loc, model.compact.scale).layer(matrix)
+    else:
+        layers["fingerprints"] = detection.cells["fingerprints"]
     slots: dict[str, dict[str, Any]] = {
         "layers": layers,
         "obs": {
@@ -56,14 +62,14 @@ def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, 
         recall=model.recall,
         cutoff=detection.cutoff,
         row_cutoff=detection.row_cutoff,
-        row_loc=model.row_loc,
-        row_scale=model.row_scale,
         n_rows=model.n_rows,
         n_obs=len(detection.outlyingness),
         n_analysed=len(model.usable),
     )
-    if model.rescaling is not None:
-        entry["pseudo_count"] = model.rescaling.pseudo_count
+    names = ("row_loc", "row_scale") if isinstance(model, Model) else ("typical_surprise",)
+    entry |= {name: getattr(model, name) for name in names}
+    if rescaling is not None:
+        entry["pseudo_count"] = rescaling.pseudo_count
     if isinstance(model, CalibratedModel):
         entry["scale_prior"] = model.prior.to_state()
         entry["tolerance"] = model.inflation_scale
@@ -87,8 +93,28 @@ class StoredFit(StoredResult):
         """How many analysed variables have been removed since."""
         return max(int(self.entry["n_analysed"]) - int((self.var("status") == "ok").sum()), 0)
 
-    def model(self) -> Model:
+    @property
+    def of_cells(self) -> bool:
+        """Whether it is a fit of the counts of single cells."""
+        return bool(self.params.get("kind") == "cells")
+
+    def _graph(self) -> NeighborGraph:
+        graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
+        return NeighborGraph.from_sparse(*graphs)
+
+    def _status(self) -> np.ndarray:
+        return np.array([Status[name] for name in self.var("status")], dtype=np.int8)
+
+    def model(self) -> Model | CountModel:
         """Rebuild the model, for the variables that are still there."""
+        if not self.of_cells:
+            return self.bulk_model()
+        arrays: dict[str, Any] = {name: self.var(name) for name in CountModel.PER_VARIABLE} | {"status": self._status()}
+        arrays |= {"typical_surprise": np.asarray(self.entry["typical_surprise"]), "n_rows": int(self.entry["n_rows"])}
+        return CountModel(params=self.params, graph=self._graph(), **arrays)
+
+    def bulk_model(self) -> Model:
+        """Rebuild a model that is not of cells."""
         kind = CalibratedModel if self.params["calibrated"] else Model
         arrays: dict[str, Any] = {name: self.var(stored) for stored, name in kind.PER_VARIABLE.items()}
         if kind is CalibratedModel:
@@ -100,13 +126,12 @@ class StoredFit(StoredResult):
                 pseudo_count=float(self.entry["pseudo_count"]),
                 **{name: self.var(name) for name in Rescaling.PER_VARIABLE},
             )
-        arrays["status"] = np.array([Status[name] for name in arrays["status"]], dtype=np.int8)
+        arrays["status"] = self._status()
         arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
-        graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
         return kind(
             n_rows=int(self.entry["n_rows"]),
             params=self.params,
-            graph=NeighborGraph.from_sparse(*graphs),
+            graph=self._graph(),
             search=str(self.entry["search"]),
             **arrays,
         )

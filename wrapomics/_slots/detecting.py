@@ -8,11 +8,14 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._types import VariableMask
+from .._types import Covariates, VariableMask
 from ..core._fastddc.assessing import Detection, apply_model
-from ..core._fastddc.detecting import detect
+from ..core._fastddc.count_assessing import apply_count_model, detect_counts, with_imputed
+from ..core._fastddc.detecting import check_no_depth, detect
+from ..core._fastddc.model import Model
 from ..core._fastddc.options import DDCOptions
 from ..core._new_data.aligning import align_by_name
+from .counts import counts_of, units_of
 from .reading import check_anndata, read_matrix
 from .reference import key_in_reference, new_values
 from .selection import stored_fit
@@ -25,6 +28,7 @@ class DDCRequest:
     """Which values of an AnnData to analyse, and how."""
 
     options: DDCOptions
+    depth: Covariates | None = None
     layer: str | None = None
     mask_var: VariableMask | None = None
     key: str = "ddc"  # of the result, and by default of the reference's fit
@@ -45,12 +49,25 @@ def detect_in(adata: AnnData, request: DDCRequest, wanted: Collection[str]) -> t
         changed = [name for name in changed if name != "calibrated" or request.options.calibrated]
         key = key_in_reference(request.reference, keys, changed, request.mask_var)
         fit = stored_fit(request.reference, key, if_stale="use")
-        layer, shift, notes = new_values(adata, fit, layer)
+        if not fit.of_cells:
+            layer, shift, notes = new_values(adata, fit, layer)
     matrix = read_matrix(adata, layer, request.mask_var)
     check_not_wrapped(adata, matrix, layer)
     source = source_params(layer, request.mask_var)
+    kind = request.options.kind_for_cells if fit is None else "counts" if fit.of_cells else "none"
+    found = counts_of(adata, layer, request.mask_var, kind, request.depth)
+    check_no_depth(None if found else request.depth)
     if fit is None:
-        return detect(matrix, request.options, wanted), source
-    model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
-    model = replace(model.shifted(shift), params=model.params | {"reference": True})
-    return apply_model(matrix, model, wanted, notes + unmatched), source
+        detection = (
+            detect_counts(found.counts, request.options, wanted) if found else detect(matrix, request.options, wanted)
+        )
+    else:
+        model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
+        model = replace(model, params=model.params | {"reference": True})
+        if isinstance(model, Model):
+            return apply_model(matrix, model.shifted(shift), wanted, notes + unmatched), source
+        assert found is not None
+        detection = apply_count_model(found.counts, model, wanted, unmatched)
+    if found and "imputed" in wanted:
+        detection = with_imputed(detection, matrix, units_of(adata, matrix, found.is_corrected))
+    return detection, source | ({"depth": None, "depth_in": None} | found.params | {"kind": "cells"} if found else {})

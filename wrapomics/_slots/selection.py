@@ -12,6 +12,7 @@ from anndata import AnnData
 from .._matrix import Matrix, is_lazy
 from .._runtime.messages import warn
 from ..core._fastddc.assessing import row_checksums
+from .counts import counts_again
 from .ddc import StoredFit
 from .fingerprints import Fingerprinter
 from .outliers import StoredOutliers
@@ -63,7 +64,7 @@ def _flagged_values_agree(
 def _changed_without_fingerprints(fit: StoredFit) -> bool:
     """Check a fit that has no fingerprints: by its rows' checksums, or if genes are gone by its flagged cells."""
     if not fit.lost:
-        checksums = np.concatenate(list(fit.data().by_rows(partial(row_checksums, model=fit.model()))))
+        checksums = np.concatenate(list(fit.data().by_rows(partial(row_checksums, model=fit.bulk_model()))))
         return not np.allclose(checksums, fit.obs("checksum"), rtol=0, atol=_CHECKSUM_TOLERANCE)
     unit = (
         None
@@ -81,8 +82,24 @@ def _changed_without_fingerprints(fit: StoredFit) -> bool:
     return False
 
 
+def _flagged_counts_agree(counts: Matrix, _: slice, flagged: Matrix) -> bool:
+    rows, genes, values = flagged.nonzero_entries()
+    return np.array_equal(counts.at(rows, genes), values)
+
+
+def _counts_changed(fit: StoredFit) -> bool:
+    """Check a fit of cells by its flagged counts. If the pipeline has left no way to the counts, it still holds."""
+    try:
+        counts = counts_again(fit.adata, {name: value for name, value in fit.params.items() if value is not None})
+    except ValueError:
+        return False
+    return not all(counts.by_rows(_flagged_counts_agree, beside=[fit.layer("fingerprints")]))
+
+
 def _values_changed(fit: StoredFit) -> bool:
     """Return whether the analysed values differ from those that the fit was made on."""
+    if fit.of_cells:
+        return fit.params["counts_form"] == "counts" and _counts_changed(fit)
     if not fit.has_layer("fingerprints"):
         return _changed_without_fingerprints(fit)
     usable = np.flatnonzero(fit.var("status") == "ok")

@@ -21,8 +21,8 @@ from ..core._correlation.api import corr
 from ..core._counts.census import tally
 from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
-from ..core._scaling.api import wrap
 from ..core._scaling.options import StandardizeOptions
+from ..core._wrapping import wrap
 from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
 from ..io._5_writing.stores import write
 from ..io._5_writing.tables import write_table

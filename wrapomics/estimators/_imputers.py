@@ -26,9 +26,8 @@ from .._types import (
     SparseMatrix,
     ZeroPolicy,
 )
-from ..core._fastddc.assessing import apply_model
-from ..core._fastddc.calibrated import model_from_state
-from ..core._fastddc.detecting import detect
+from ..core._fastddc.count_model import CountModel
+from ..core._fastddc.detecting import apply_any, detect_any, any_model_from_state
 from ..core._fastddc.fitting import NoUsableVariableError
 from ..core._fastddc.model import Model
 from ..core._fastddc.options import Calibration, DDCOptions
@@ -76,7 +75,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     """
 
     _ADDED_FIELDS = (("kind", "none"),)
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", model_from_state), PrivateField("fill", "_fill_values"))
+    _PRIVATE_FIELDS = (PrivateField("model", "_model", any_model_from_state), PrivateField("fill", "_fill_values"))
 
     def __init__(
         self,
@@ -126,7 +125,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     def _fit_and_impute(self, matrix: Matrix, wanted: Collection[str]) -> dict[str, Any]:
         """Fit, and return the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
         fit: Any
-        self._model: Model | None
+        self._model: Model | CountModel | None
         with self._running():
             options = DDCOptions(
                 scaling=self._scaling(),
@@ -138,7 +137,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
                 kind=self.kind,
             )
             try:
-                detection = detect(matrix, options, wanted)
+                detection = detect_any(matrix, options, wanted, None)
                 fit = self._model = detection.model
                 cells = detection.cells
             except NoUsableVariableError as error:
@@ -193,7 +192,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
         """
         matrix = self._read(X)
         with self._running():
-            cells = {} if self._model is None else apply_model(matrix, self._model, ["imputed"], notes=[]).cells
+            cells = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).cells
         return self._without_gaps(matrix, cells)
 
     def __setstate__(self, state: State) -> None:

@@ -13,6 +13,7 @@ from .._slots.selection import DEFAULT_FLAGS
 from .._types import SampleGroups, VariableNames
 from . import _canvas as canvas
 from . import _colours as colours
+from ._flagged_cells import flagged_view
 from ._source import FitView, FlaggingResult, Groups
 
 if TYPE_CHECKING:
@@ -35,13 +36,15 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
         "missing": colours.MISSING,
         **({} if view.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
     }
+    if view.of_cells:  # only high counts are surprising, and none is missing
+        swatches = {name: rgb for name, rgb in swatches.items() if "lower" not in name and name != "missing"}
     handles: list[Any] = [
         Patch(facecolor=colours.as_hex(rgb), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
     ]
     labels = list(swatches)
     if view.sample_scores is not None:
         handles.append(Line2D([], [], color=canvas.INK, marker="<", linestyle="", markersize=5))
-        labels.append("flagged sample")
+        labels.append("flagged cell" if view.of_cells else "flagged sample")
     per_line = len(handles) if width > 560 else 4 if width > 300 else 2
     style = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0.2}
     canvas.legend(ax, handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=per_line, **style)
@@ -89,6 +92,16 @@ def _block_note(items: int, blocks: int) -> str:
     return "" if each == 1 else f", averaged in blocks of about {round(each, 1) if each < 10 else round(each):,}"
 
 
+def _label_axes(ax: Axes, view: FitView, blocks: tuple[int, int], shown: tuple[int, int], *, is_chosen: bool) -> None:
+    n, d = shown
+    reason = " that stand out most in them" if view.of_cells else " with the most flags"
+    selection = f"{reason}, of {len(view.variables):,}" if is_chosen and d < len(view.variables) else ""
+    ax.set_xlabel(counted(d, "gene" if view.of_cells else "variable") + selection + _block_note(d, blocks[1]))
+    rows = f"the top {n:,} of {counted(len(view.samples), 'cell')}" if view.of_cells else counted(n, "sample")
+    flagged = "" if view.sample_scores is None else f", {int(view.sample_scores.flagged.sum()):,} flagged"
+    ax.set_ylabel(rows + flagged + _block_note(n, blocks[0]))
+
+
 @fill_docstring
 def cellmap(
     adata: AnnData | FlaggingResult,
@@ -104,6 +117,9 @@ def cellmap(
 
     Yellow cells are as predicted, and white ones are missing. Colour deepens with the residual.
     Where cells outnumber pixels, colours are averaged in blocks.
+
+    Of single cells it shows the flagged ones, or the 20 to 400 that score highest, and up to 60 genes that stand out in
+    them. Genes that come together lie side by side. Cells are grouped by ``cell_type``, ``leiden`` or the like.
 
     Parameters
     ----------
@@ -140,9 +156,11 @@ def cellmap(
     >>> wo.tl.fastddc(adata)
     >>> ax = wo.pl.cellmap(adata, n_vars=30, show=False)
     """
-    view = FitView.of(adata, key)
-    columns = view.choose_variables(var_names, n_vars)
-    groups = view.groups(groupby)
+    whole = view = FitView.of(adata, key)
+    if view.of_cells:
+        view, columns, groups = flagged_view(view, var_names, n_vars, groupby)
+    else:
+        columns, groups = view.choose_variables(var_names, n_vars), view.groups(groupby)
     n = len(groups.order)
     d = len(columns)
     own = ax is None
@@ -163,13 +181,8 @@ def cellmap(
         ax.vlines(np.arange(1, d) - 0.5, -0.5, n - 0.5, color="#00000018", linewidth=0.5)
     canvas.label_items(ax.xaxis, view.variables[columns], width, rotation=90)
     canvas.label_items(ax.yaxis, view.samples[groups.order], height)
-    selection = (
-        f" with the most flags, of {len(view.variables):,}" if var_names is None and d < len(view.variables) else ""
-    )
-    ax.set_xlabel(counted(d, "variable") + selection + _block_note(d, shape[1]))
+    _label_axes(ax, whole, shape, (n, d), is_chosen=var_names is None)
     flagged = np.zeros(n, bool) if view.sample_scores is None else view.sample_scores.flagged
-    flagged_note = "" if view.sample_scores is None else f", {int(flagged.sum()):,} flagged"
-    ax.set_ylabel(counted(n, "sample") + flagged_note + _block_note(n, shape[0]))
     _mark_rows(ax, flagged, groups, height)
     _draw_legend(ax, view, columns, width)
     return canvas.finish(ax, show)

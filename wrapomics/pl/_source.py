@@ -100,6 +100,7 @@ class FitView:
     cutoff: float
     counts: Callable[[], np.ndarray]  # of each variable's flags
     adata: AnnData | None = None
+    of_cells: bool = False  # whether the fit is of the counts of single cells
 
     @classmethod
     def of(cls, data: AnnData | FlaggingResult, key: str) -> FitView:
@@ -133,6 +134,7 @@ class FitView:
             cutoff=cutoff,
             counts=partial(flags_per_variable, fit),
             adata=data,
+            of_cells=fit.params.get("kind") == "cells",
         )
 
     @classmethod
@@ -160,6 +162,7 @@ class FitView:
             sample_scores=sample_scores,
             cutoff=cutoff,
             counts=partial(count_flags, flags),
+            of_cells=isinstance(result, DDCResult) and result.model.params.get("kind") == "cells",
         )
 
     def choose_variables(self, var_names: VariableNames | None, n_vars: int) -> np.ndarray:

@@ -33,7 +33,7 @@ def _impute_by_new_fit(
     """Run FastDDC without storing it. Returns the imputed values and the options of the fit."""
     if unknown := options.keys() - ImputeKeywords.__annotations__.keys():
         raise TypeError(f"impute() got an unexpected keyword argument {listed(unknown)}.")
-    given = {name: options.get(name) for name in ("mask_var", "reference", "reference_key")}
+    given = {name: options.get(name) for name in ("depth", "mask_var", "reference", "reference_key")}
     request = DDCRequest(layer=layer, key=key, options=DDCOptions.among(options), **given)  # type: ignore[arg-type]
     detection, source = detect_in(adata, request, ["imputed"])
     values = read_matrix(adata, source["layer"]).as_input_type(detection.cells["imputed"])

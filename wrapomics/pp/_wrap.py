@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any, TypeAlias
+
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._matrix import Matrix
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
+from .._slots.counts import FoundCounts, counts_of, units_of
 from .._slots.reading import read_matrix
 from .._slots.wrapped import matrix_name
 from .._slots.writing import (
@@ -17,11 +21,35 @@ from .._slots.writing import (
     status_column,
     write_matrix,
 )
-from .._types import DataKind, ScaleMethod, Seed, VariableMask, ZeroPolicy
+from .._types import Covariates, DataKind, ScaleMethod, Seed, Values, VariableMask, ZeroPolicy
+from ..core._fastddc.count_wrapping import cell_wrap, wrap_cells
 from ..core._normalize.analysed import analysed, restored
 from ..core._scaling.options import FIT_ROWS, StandardizeOptions
 from ..core._scaling.transformed import fit_transform
-from ..transforms import TransformLike
+from ..transforms import TransformLike, Wrap
+
+_Wrapped: TypeAlias = tuple[Values, dict[str, Any], dict[str, Any]]  # the values, the columns of var, the params
+
+
+def _of_samples(matrix: Matrix, kind: DataKind, scaling: StandardizeOptions, keep_missing: bool) -> _Wrapped:
+    found = analysed(matrix, kind)
+    transformed = fit_transform(found.matrix, scaling)
+    fit, values = transformed.fit, restored(matrix, transformed.values(keep_missing=keep_missing), found.preparation)
+    warn_once(fit.notes(matrix.labels))
+    var = {"loc": transformed.loc, "scale": fit.scale, "status": status_column(fit.status)}
+    return values, var | {"changed": fit.changed, "rejected": fit.rejected}, {"kind": found.kind}
+
+
+def _of_cells(adata: AnnData, matrix: Matrix, found: FoundCounts, wrap: Wrap, scaling: StandardizeOptions) -> _Wrapped:
+    values, model, changed, rejected = wrap_cells(
+        matrix, found.counts, units_of(adata, matrix, found.is_corrected), wrap, scaling
+    )
+    var = {"loc": model.loc, "scale": model.scale, "status": status_column(model.status)}
+    return (
+        values,
+        var | {"changed": changed, "rejected": rejected},
+        found.params | {"kind": "cells", "b": wrap.b, "c": wrap.c},
+    )
 
 
 @fill_docstring
@@ -32,6 +60,7 @@ def wrap(
     mask_var: VariableMask | None = None,
     key_added: str | None = "wrapped",
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -46,8 +75,11 @@ def wrap(
 ) -> AnnData | None:
     """Pull each variable's outliers back towards its centre, into a new layer.
 
-    ``.X`` is left alone, because FastDDC must see the original values. Wrapping cannot tell an
-    error from the marker of a rare cell type, and erases both.
+    ``.X`` is left alone, because FastDDC must see the original values.
+
+    In single cells, each count is wrapped about what FastDDC predicts for it. That pulls in what is foreign to a few
+    cells, and leaves the markers of a population whole. The counts are found at any stage of scanpy's pipeline, and
+    the result is in the units of the matrix that was read. ``b`` and ``c`` are then normal scores, by default 3 and 5.
 
     Parameters
     ----------
@@ -55,7 +87,7 @@ def wrap(
     key_added
         The layer to write, and the prefix of all else. ``None`` replaces the matrix that was
         read, and uses the prefix ``"wrapped"``.
-    {analysed_kind, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
+    {analysed_kind, depth, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
@@ -85,33 +117,26 @@ def wrap(
     target = key_added or layer
     check_writable(adata, copy, target)
     with running(n_jobs, progress):
-        found = analysed(matrix, kind)
-        transformed = fit_transform(found.matrix, scaling)
-        values = restored(matrix, transformed.values(keep_missing=keep_missing), found.preparation)
-    fit = transformed.fit
-    warn_once(fit.notes(matrix.labels))
+        of_cells = cell_wrap(scaling, b, c)
+        if of_cells and (found := counts_of(adata, layer, mask_var, "auto" if kind == "counts" else kind, depth)):
+            values, var, chosen = _of_cells(adata, matrix, found, of_cells, scaling)
+        else:
+            values, var, chosen = _of_samples(matrix, kind, scaling, keep_missing)
 
     earlier = adata.uns.get(key)
     matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
     params = {
         "method": "wrap",
-        "kind": found.kind,
         **scaling.params(),
         **source_params(layer, mask_var),
         "keep_missing": bool(keep_missing),
-    }
-    var = {
-        "loc": transformed.loc,
-        "scale": fit.scale,
-        "status": status_column(fit.status),
-        "changed": fit.changed,
-        "rejected": fit.rejected,
+        **chosen,
     }
     return write_matrix(
         adata,
         copy,
         target,
         matrix.as_input_type(values),
-        var={f"{key}_{name}": column for name, column in var.items()},
+        var={f"{key}_{name}": own for name, own in var.items()},
         uns={key: record(params, matrices=sorted(matrices))},
     )

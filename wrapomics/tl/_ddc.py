@@ -10,7 +10,7 @@ from .._slots.ddc import LAYERS, ddc_slots
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.reading import check_anndata, read_matrix
 from .._slots.writing import check_copyable, check_free_key, check_not_own_input, write
-from .._types import DataKind, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from .._types import Covariates, DataKind, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..core._fastddc.options import Calibration, DDCOptions
 from ..core._scaling.options import FIT_ROWS
 from ..transforms import TransformLike
@@ -41,6 +41,7 @@ def fastddc(
     quantile: float = 0.99,
     calibrated: Calibration = "auto",
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     fdr: float | None = None,
     search: SearchMethod = "auto",
     transform: TransformLike = "wrap",
@@ -58,6 +59,9 @@ def fastddc(
 
     Run it on original values, such as counts or log expression, and not on wrapped ones.
 
+    In single cells it finds the counts at any stage of scanpy's pipeline, and flags those that are too high for the
+    cell's depth and its other genes. The layers are then sparse, and ``min_corr`` and ``search`` do not apply.
+
     Parameters
     ----------
     {adata, layer, mask_var}
@@ -68,7 +72,7 @@ def fastddc(
         name, and those that ``adata`` lacks count as missing. ``layer`` defaults to the reference's.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"ddc"``.
-    {k, min_corr, quantile, calibrated, ddc_kind, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
+    {k, min_corr, quantile, calibrated, ddc_kind, depth, fdr, search, transform, b, c, scale, zeros, fit_rows, rng}
     {n_jobs, progress, copy}
 
     Returns
@@ -99,7 +103,13 @@ def fastddc(
     """
     options = DDCOptions.among(locals())
     request = DDCRequest(
-        options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
+        options=options,
+        depth=depth,
+        layer=layer,
+        mask_var=mask_var,
+        key=key_added,
+        reference=reference,
+        reference_key=reference_key,
     )
     with running(n_jobs, progress):
         return _detect_and_store(adata, request, copy)
@@ -119,6 +129,7 @@ def ddc(
     quantile: float = 0.99,
     calibrated: Calibration = "auto",
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     scale: ScaleMethod = "biweight",
     zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
@@ -134,7 +145,7 @@ def ddc(
     {adata, layer, mask_var}
     key_added, reference, reference_key
         As for :func:`fastddc`.
-    {k, min_corr, quantile, calibrated, ddc_kind, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
+    {k, min_corr, quantile, calibrated, ddc_kind, depth, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
     -------
@@ -158,7 +169,13 @@ def ddc(
     """
     options = DDCOptions.among(locals(), "ddc")
     request = DDCRequest(
-        options=options, layer=layer, mask_var=mask_var, key=key_added, reference=reference, reference_key=reference_key
+        options=options,
+        depth=depth,
+        layer=layer,
+        mask_var=mask_var,
+        key=key_added,
+        reference=reference,
+        reference_key=reference_key,
     )
     with running(n_jobs, progress):
         return _detect_and_store(adata, request, copy)

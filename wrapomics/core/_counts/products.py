@@ -72,7 +72,7 @@ class CountCorrelation:
         self.status = self.census.status.copy()
         self.moments = Moments(np.empty(self.d), np.empty((4, self.d, len(self.bins.sizes)), np.float32))
         if self.d:
-            fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
+            self.fits = fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
             self.scores = Scores(self.matrix, Scorer(self.bins, columns_of(self.genes, matrix.shape[1]), fits))
             self._fill_moments()
         self.status[self.genes[np.isinf(self.moments.lengths)]] = Status.no_spread

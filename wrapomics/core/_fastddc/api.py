@@ -12,6 +12,7 @@ from ..._keywords import RunKeywords, ScaleKeywords, TransformKeywords
 from ..._matrix import as_matrix
 from ..._runtime.parallel import running
 from ..._types import (
+    Covariates,
     DataKind,
     DenseInput,
     FrameOrSeries,
@@ -26,7 +27,7 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._scaling.options import FIT_ROWS
-from .detecting import detect
+from .detecting import detect_any
 from .options import Calibration, DDCOptions
 from .results import CELLS, DDCResult, result_of
 
@@ -37,6 +38,7 @@ class _DDCFitKeywords(ScaleKeywords, total=False):
     quantile: float
     calibrated: Calibration
     kind: DataKind
+    depth: Covariates | None
 
 
 class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
@@ -54,10 +56,12 @@ class FastDDCKeywords(FastDDCFitKeywords, RunKeywords, total=False):
     """The options of `fastddc`."""
 
 
-def _run(X: MatrixLike, options: DDCOptions, n_jobs: int | None, progress: bool | None) -> DDCResult:
+def _run(
+    X: MatrixLike, options: DDCOptions, depth: Covariates | None, n_jobs: int | None, progress: bool | None
+) -> DDCResult:
     matrix = as_matrix(X)
     with running(n_jobs, progress):
-        return result_of(detect(matrix, options, CELLS), matrix)
+        return result_of(detect_any(matrix, options, CELLS, depth), matrix)
 
 
 @overload
@@ -79,6 +83,7 @@ def fastddc(
     quantile: float = 0.99,
     calibrated: Calibration = "auto",
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     fdr: float | None = None,
     search: SearchMethod = "auto",
     transform: TransformLike = "wrap",
@@ -97,7 +102,7 @@ def fastddc(
 
     Parameters
     ----------
-    {X, k, min_corr, quantile, calibrated, ddc_kind, fdr, search, transform, b, c, scale, zeros, fit_rows}
+    {X, k, min_corr, quantile, calibrated, ddc_kind, depth, fdr, search, transform, b, c, scale, zeros, fit_rows}
     {rng, n_jobs, progress}
 
     Returns
@@ -123,7 +128,7 @@ def fastddc(
     True
     """
     options = DDCOptions.among(locals())
-    return _run(X, options, n_jobs, progress)
+    return _run(X, options, depth, n_jobs, progress)
 
 
 @overload
@@ -145,6 +150,7 @@ def ddc(
     quantile: float = 0.99,
     calibrated: Calibration = "auto",
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     scale: ScaleMethod = "biweight",
     zeros: ZeroPolicy = "auto",
     fit_rows: int | None = FIT_ROWS,
@@ -158,7 +164,7 @@ def ddc(
 
     Parameters
     ----------
-    {X, k, min_corr, quantile, calibrated, ddc_kind, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, k, min_corr, quantile, calibrated, ddc_kind, depth, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -179,4 +185,4 @@ def ddc(
     [-1, -1, -1, -1]
     """
     options = DDCOptions.among(locals(), "ddc")
-    return _run(X, options, n_jobs, progress)
+    return _run(X, options, depth, n_jobs, progress)

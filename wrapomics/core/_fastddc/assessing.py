@@ -18,6 +18,7 @@ from .._new_data.scale import scale_notes
 from .._scaling.status import gap_notes, is_all_zero, zero_row_notes
 from .._stats.pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
 from .calibrated import CalibratedModel
+from .count_model import CountModel
 from .graph import variable_spans
 from .model import Model
 
@@ -41,7 +42,7 @@ class _PartSummary(NamedTuple):
 class Detection:
     """A model's results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
 
-    model: Model
+    model: Model | CountModel
     cutoff: float
     cells: dict[str, Any]
     infinite: int
@@ -50,7 +51,7 @@ class Detection:
     outlyingness: np.ndarray
     row_observed: np.ndarray
     row_flagged: np.ndarray
-    row_checksums: np.ndarray
+    row_checksums: np.ndarray | None
 
     @cached_property
     def row_scores(self) -> np.ndarray:
@@ -60,7 +61,7 @@ class Detection:
     @property
     def row_pvalues(self) -> np.ndarray | None:
         """Each row's upper-tail p-value, or None if the model is not calibrated."""
-        return ndtr(-self.row_scores) if isinstance(self.model, CalibratedModel) else None
+        return ndtr(-self.row_scores) if self.model.params["calibrated"] else None
 
     @property
     def row_cutoff(self) -> float:

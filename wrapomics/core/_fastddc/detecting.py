@@ -9,11 +9,19 @@ import numpy as np
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, warn_once, worded
+from ..._runtime.pickling import State
+from ..._types import Covariates
+from .._counts.finding import cell_counts
+from .._counts.units import Units
 from .._scaling.standardize import median_mad
 from .._scaling.status import Status
-from .assessing import Detection, check_ddc_memory, flag_cells
+from .assessing import Detection, apply_model, check_ddc_memory, flag_cells
+from .calibrated import model_from_state
+from .count_assessing import apply_count_model, detect_counts, with_imputed
+from .count_model import CountModel
 from .cross_fitting import fit_calibrated
 from .fitting import TrainingData, fit_published, select_training
+from .model import Model
 from .options import DDCOptions
 
 _MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
@@ -64,3 +72,37 @@ def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Dete
         )
     warn_once(notes)
     return detection
+
+
+def _for_matrix(found: Detection, matrix: Matrix, wanted: Collection[str]) -> Detection:
+    return with_imputed(found, matrix, Units.of(matrix)) if "imputed" in wanted else found
+
+
+def detect_any(matrix: Matrix, options: DDCOptions, wanted: Collection[str], depth: Covariates | None) -> Detection:
+    """Do what `detect` does, but for single cells by their counts."""
+    if counts := cell_counts(matrix, options.kind_for_cells, depth):
+        return _for_matrix(detect_counts(counts, options, wanted), matrix, wanted)
+    check_no_depth(depth)
+    return detect(matrix, options, wanted)
+
+
+def check_no_depth(depth: Covariates | None) -> None:
+    """Raise if a depth was given for values that are not judged as the counts of cells."""
+    if depth is not None:
+        raise ValueError("depth is for the counts of single cells, and this model or these options are for others.")
+
+
+def apply_any(
+    matrix: Matrix, model: Model | CountModel, wanted: Collection[str], depth: Covariates | None, notes: list[str]
+) -> Detection:
+    """Flag new rows by a model of either kind."""
+    if isinstance(model, CountModel) and (counts := cell_counts(matrix, "counts", depth)):
+        return _for_matrix(apply_count_model(counts, model, wanted, notes), matrix, wanted)
+    assert isinstance(model, Model)
+    check_no_depth(depth)
+    return apply_model(matrix, model, wanted, notes)
+
+
+def any_model_from_state(state: State) -> Model | CountModel:
+    """Rebuild a model of any kind from its ``to_state``."""
+    return CountModel.from_state(state) if state["params"].get("kind") == "cells" else model_from_state(state)

@@ -8,7 +8,8 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from ..._runtime.checks import between, one_of, whole_number
 from ..._runtime.messages import parameter_name, worded
-from ..._types import DataKind, SearchMethod
+from ..._types import DataKind, ScaleMethod, SearchMethod
+from ...transforms import Wrap
 from .._scaling.options import StandardizeOptions
 
 Calibration: TypeAlias = bool | Literal["auto"]
@@ -65,6 +66,17 @@ class DDCOptions:
         kind = "none" if self.kind == "auto" and not self.calibrated else self.kind
         return replace(self, scaling=scaling, kind=kind, calibrated=self.fdr is not None or self.calibrated)
 
+    @property
+    def kind_for_cells(self) -> str:
+        """The ``kind`` by which cells are looked for. It is "none" if the options ask for the values as they are."""
+        scaling = self.scaling
+        is_plain = scaling.transform == Wrap() and scaling.zeros == "auto" and scaling.scale == self._default_scale
+        return "auto" if is_plain and self.calibrated and self.kind in {"auto", "counts"} else "none"
+
+    @property
+    def _default_scale(self) -> ScaleMethod:
+        return "biweight" if self.method == "ddc" else "auto"
+
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""
         return {
@@ -81,6 +93,6 @@ class DDCOptions:
 
     def changed_from_defaults(self) -> list[str]:
         """Return the public names of the options that differ from the method's defaults."""
-        default_scaling = StandardizeOptions(scale="biweight" if self.method == "ddc" else "auto")
+        default_scaling = StandardizeOptions(scale=self._default_scale)
         defaults = DDCOptions(method=self.method, scaling=default_scaling).params()
         return [name for name, value in self.params().items() if value != defaults.get(name)]

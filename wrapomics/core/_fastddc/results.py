@@ -8,6 +8,7 @@ from typing import Any, Generic, Unpack, cast, overload
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..._docs import fill_docstring
 from ..._keywords import RunKeywords
@@ -16,6 +17,7 @@ from ..._runtime.messages import counted
 from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import (
+    Covariates,
     DenseInput,
     FloatArray,
     Labelled,
@@ -24,16 +26,24 @@ from ..._types import (
     OnDiskMatrix,
     SparseOrLazy,
     TableT,
+    Values,
     VectorT,
 )
 from .._new_data.aligning import align_by_name
 from .._new_data.matching import check_numeric, check_width
 from .._scaling.status import STATUS_NAMES
-from .assessing import Detection, apply_model
-from .calibrated import model_from_state
+from .assessing import Detection
+from .count_model import CountModel
+from .detecting import apply_any, any_model_from_state
 from .model import Model
 
 CELLS = ("residuals", "flags", "predicted", "imputed")
+
+
+class NewRowsKeywords(RunKeywords, total=False):
+    """The options of `DDCModel.apply`."""
+
+    depth: Covariates | None
 
 
 class DDCModel(PlainPickle):
@@ -41,12 +51,12 @@ class DDCModel(PlainPickle):
 
     __module__ = "wrapomics"
     _PRIVATE_FIELDS = (
-        PrivateField("model", "_model", model_from_state),
+        PrivateField("model", "_model", any_model_from_state),
         PrivateField("columns", "_columns"),
         PrivateField("vector", "_vector"),
     )
 
-    def __init__(self, _model: Model, _columns: pd.Index | None, _vector: bool) -> None:
+    def __init__(self, _model: Model | CountModel, _columns: pd.Index | None, _vector: bool) -> None:
         self._model = _model
         self._columns = _columns
         self._vector = _vector
@@ -83,16 +93,25 @@ class DDCModel(PlainPickle):
         return self._model.recall
 
     @overload
-    def apply(self, X_new: Labelled, **options: Unpack[RunKeywords]) -> DDCResult[pd.DataFrame, pd.Series]: ...
+    def apply(self, X_new: Labelled, **options: Unpack[NewRowsKeywords]) -> DDCResult[pd.DataFrame, pd.Series]: ...
     @overload
-    def apply(self, X_new: DenseInput, **options: Unpack[RunKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
+    def apply(self, X_new: DenseInput, **options: Unpack[NewRowsKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
     @overload
-    def apply(self, X_new: SparseOrLazy, **options: Unpack[RunKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
+    def apply(
+        self, X_new: SparseOrLazy, **options: Unpack[NewRowsKeywords]
+    ) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
     @overload
-    def apply(self, X_new: OnDiskMatrix, **options: Unpack[RunKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
+    def apply(self, X_new: OnDiskMatrix, **options: Unpack[NewRowsKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
     @fill_docstring
-    def apply(self, X_new: MatrixLike, *, n_jobs: int | None = None, progress: bool | None = None) -> DDCResult:
+    def apply(
+        self,
+        X_new: MatrixLike,
+        *,
+        depth: Covariates | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DDCResult:
         """Judge new rows, with every fitted quantity held fixed.
 
         Parameters
@@ -100,7 +119,7 @@ class DDCModel(PlainPickle):
         X_new
             New samples in rows; a vector is one sample. If both this and the fitted data are
             frames, variables are matched by name, and else by position.
-        {n_jobs, progress}
+        {depth, n_jobs, progress}
 
         Returns
         -------
@@ -124,7 +143,7 @@ class DDCModel(PlainPickle):
             check_width(matrix, len(model.status))
         check_numeric(labels, model.usable)
         with running(n_jobs, progress):
-            return result_of(apply_model(matrix, model, CELLS, notes), matrix, self)
+            return result_of(apply_any(matrix, model, CELLS, depth, notes), matrix, self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +151,8 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
     """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
 
     Matrices have the shape, labels and kind of container of the input. Variables that were set
-    aside have no flags, and NaN for residuals and predictions (none stored, if sparse).
+    aside have no flags, and NaN for residuals and predictions (none stored, if sparse). In single cells, only
+    counts above 0 have p-values, and only those above 1 predictions, which are counts too.
 
     Attributes
     ----------
@@ -179,7 +199,7 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
         rows = counted(int(cast(Any, self.row_flags).sum()), "row")
         return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
 
-    def apply(self, X_new: MatrixLike, **options: Unpack[RunKeywords]) -> DDCResult:
+    def apply(self, X_new: MatrixLike, **options: Unpack[NewRowsKeywords]) -> DDCResult:
         """Judge new samples by this fit.
 
         Parameters
@@ -194,11 +214,19 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
         return self.model.apply(X_new, **options)
 
 
+def _like_input(matrix: Matrix, name: str, values: Values) -> Values:
+    """Give a result the input's kind of container. Those of cells are sparse, and lack what was not judged."""
+    if matrix.is_sparse or not sparse.issparse(values):
+        return matrix.as_input_type(values)
+    dense = values.toarray()
+    return np.where(dense == 0, np.nan, dense) if name in {"pvalues", "predicted"} else dense
+
+
 def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
     """Build the public result, with the input's container and labels."""
     labels = matrix.labels
     status = STATUS_NAMES[detection.model.status]
-    cells = {name: matrix.as_input_type(values) for name, values in detection.cells.items()}
+    cells = {name: _like_input(matrix, name, values) for name, values in detection.cells.items()}
     row_pvalues = detection.row_pvalues
     return DDCResult(
         imputed=labels.data(cells.pop("imputed"), status != "ok"),

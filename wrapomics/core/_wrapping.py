@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Unpack, overload
 
+import numpy as np
 import pandas as pd
 
-from ..._docs import fill_docstring
-from ..._keywords import StandardizeKeywords, ValueKeywords
-from ..._matrix import as_matrix
-from ..._runtime.messages import warn_once
-from ..._runtime.parallel import running
-from ..._types import (
+from .._docs import fill_docstring
+from .._keywords import StandardizeKeywords, ValueKeywords
+from .._matrix import as_matrix
+from .._runtime.messages import warn_once
+from .._runtime.parallel import running
+from .._types import (
+    Covariates,
     DataKind,
     DenseInput,
     FloatArray,
@@ -27,15 +29,19 @@ from ..._types import (
     UnlabelledMatrix,
     ZeroPolicy,
 )
-from ...transforms import TransformLike
-from .._normalize.analysed import analysed, restored
-from .options import FIT_ROWS, StandardizeOptions
-from .transformed import fit_transform
+from ..core._counts.units import Units
+from ..transforms import TransformLike
+from ._counts.finding import cell_counts
+from ._fastddc.count_wrapping import cell_wrap, wrap_cells
+from ._normalize.analysed import analysed, restored
+from ._scaling.options import FIT_ROWS, StandardizeOptions
+from ._scaling.transformed import fit_transform
 
 
 class WrapKeywords(ValueKeywords, total=False):
     """The options of `wrap`."""
 
+    depth: Covariates | None
     keep_missing: bool
 
 
@@ -111,6 +117,7 @@ def wrap(
     X: MatrixLike,
     *,
     kind: DataKind = "auto",
+    depth: Covariates | None = None,
     transform: TransformLike = "wrap",
     b: float | None = None,
     c: float | None = None,
@@ -127,11 +134,12 @@ def wrap(
     A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If ``|z|`` is at most ``b``, it comes back bit
     for bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the
     centre. Variables that cannot be standardised stay as they are, and one warning counts them. Raw counts and
-    intensities are wrapped as logs corrected for depth, and come back in their own units.
+    intensities are wrapped as logs corrected for depth, and come back in their own units. In single cells, only
+    the counts that are foreign to a cell are pulled in, as in :func:`wrapomics.pp.wrap`.
 
     Parameters
     ----------
-    {X, analysed_kind, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
+    {X, analysed_kind, depth, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -154,6 +162,10 @@ def wrap(
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
+        of_cells = cell_wrap(scaling, b, c)
+        if of_cells and (counts := cell_counts(matrix, "auto" if kind == "counts" else kind, depth)):
+            values = wrap_cells(matrix, counts, Units.of(matrix), of_cells, scaling).values
+            return matrix.labels.data(matrix.as_input_type(values), np.zeros(matrix.shape[1], bool))
         logs, preparation = analysed(matrix, kind)
         transformed = fit_transform(logs, scaling)
         values = restored(matrix, transformed.values(keep_missing=keep_missing), preparation)
