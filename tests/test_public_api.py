@@ -13,7 +13,7 @@ import wrapomics as wo
 # For each class of keywords: the function that it describes, and the keywords that its overloads spell out.
 KEYWORDS = {
     "TransformKeywords": (wo.theory.xi, ()),
-    "RunKeywords": (wo.DDCModel.apply, ()),
+    "RunKeywords": (wo.DDCModel.apply, ("depth",)),
     "StandardizeKeywords": (wo.loc_scale, ()),
     "ValueKeywords": (wo.cov, ()),
     "WrapKeywords": (wo.wrap, ()),
