@@ -213,6 +213,4 @@ def as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
     groups = pd.Categorical(_categories(column)).remove_unused_categories()
     count, labels = len(groups.categories), groups.categories.astype(str)
     shown = range(0) if count > _MAX_GROUPS or count == column.count() else range(1 if count == 2 else 0, count)
-    return numbers | {
-        f"{name}: {labels[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown
-    }
+    return numbers | {f"{name}: {labels[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}
