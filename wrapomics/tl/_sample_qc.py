@@ -85,9 +85,13 @@ def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
     return np.asarray(sizes)
 
 
-def _label_records(checks: SampleChecks) -> dict[str, Any]:
+def _label_records(checks: SampleChecks, sheet: Sheet, names: list[str]) -> dict[str, Any]:
     """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
-    alike = [(key, *pair) for key, check in checks.labels.items() for pair in check.alike if check.is_checked]
+    alike = []
+    for key, check in checks.labels.items():
+        # Other columns than the condition may name donors, so a sample stands for each of their groups.
+        members = {} if key in sheet.groupby else dict(zip(sheet.table[key], names, strict=True))
+        alike += [(key, *(members.get(each, each) for each in pair)) for pair in check.alike if check.is_checked]
     texts = {"alike": alike, "explained": checks.explained}
     return {
         "labels": {key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
@@ -213,7 +217,7 @@ def sample_qc(
             "layer": layer,
         },
         kind=found_kind,
-        **_label_records(checks),
+        **_label_records(checks, sheet, names),
     )
     obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
     obsm["findings"] = findings_by_sample(checks.findings, adata.n_obs)
