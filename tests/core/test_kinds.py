@@ -1,6 +1,7 @@
 """One decision on what the values are, and what the functions make of it."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -186,6 +187,19 @@ def test_the_base_of_logged_counts_and_of_logged_shares_is_found(base):
     for linear in (K, K / K.sum(axis=1, keepdims=True) * 1e6):
         found = decided(np.log1p(linear) / np.log(base))
         assert (found.base, bool(found.base_reason)) == (base, True)
+
+
+def test_the_highest_genes_in_log2_per_million_are_not_taken_for_log10():
+    K = counts(d=15_000)
+    logs = np.log2(K / K.sum(axis=1, keepdims=True) * 1e6 + 0.5)
+    assert decided(logs[:, logs.mean(axis=0) > 5]).base == 2
+
+
+def test_a_stored_model_of_measures_judges_as_it_did():
+    cohort = read_h5ad(Path(__file__).parents[1] / "stored" / "measures-format-2.h5ad")
+    new = AnnData(cohort.uns["new"])
+    wo.tl.outliers(new, reference=cohort)
+    np.testing.assert_allclose(new.layers["outliers_residuals"], cohort.uns["new_residuals"], atol=1e-3)
 
 
 @pytest.mark.parametrize(("base", "kind"), [(2, "auto"), (10, "auto"), (np.e, "ln")])

@@ -40,7 +40,7 @@ class Preparation(DepthModel):
 
     def for_variables(self, places: np.ndarray) -> Preparation:
         """Return the preparation of other variables, given each one's place among the fitted ones, or -1."""
-        with_unknown = {name: np.pad(getattr(self, name), (0, 1)) for name in self.PER_VARIABLE}
+        with_unknown: dict[str, Any] = {name: np.pad(getattr(self, name), (0, 1)) for name in self.PER_VARIABLE}
         return replace(self, **with_unknown).restricted(places)
 
     def row_depths(self, part: Matrix) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class DepthModel(Part):
     is_reference: np.ndarray  # whether it takes part in the median ratio
     total: float  # of the counts of all variables; 0 for intensities
 
-    PER_VARIABLE = ("typical", "is_reference")
+    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("typical", "is_reference")
 
     def restricted(self, chosen: np.ndarray) -> Self:
         """Return the model for data that has only some of the variables."""

@@ -12,6 +12,7 @@ from .._stats.quantiles import row_quantiles
 from .betas import look_like_betas, look_like_m_values
 from .evidence import (
     MANY_VARIABLES,
+    MIN_ASSAY_VARIABLES,
     MIN_NAMED_VARIABLES,
     NEAR_ZERO,
     ValueSample,
@@ -30,7 +31,8 @@ _SORTED_VALUES = 256
 _MAX_NEGATIVE_SHARE = 0.01  # background correction leaves a few negative intensities
 _MAX_SMALL_COUNT = 1000  # a tenth of the positive counts lie below this, and of whole-numbered intensities hardly any
 _MAX_GENOTYPE = 10
-_MAX_SKEW_OF_LOGS, _MAX_SKEWED_SHARE = 0.3, 0.2  # Bowley's at the deciles, which is 0.31 if the logs' deviation is 0.5
+_MAX_SKEW_OF_LOGS = 0.3  # Bowley's at the deciles. A lognormal variable has it if its logs' deviation is 0.5
+_MAX_SKEWED_SHARE, _MAX_SKEWED_SHARE_OF_FEW = 0.45, 0.2
 _MIN_GENOTYPE_DENSITY = 0.25  # small whole numbers that are non-zero more often than this are not single-cell counts
 _MIN_WHOLE_SHARE = 0.15  # of estimated counts: the genes that share no read with another. Rounding to 0.1 gives 0.1
 _MIN_DISTINCT_WHOLE = 20  # fewer could be constants that gaps were filled with
@@ -198,8 +200,9 @@ def _are_small_and_even(sample: ValueSample, *, is_assay: bool) -> bool:
     ):
         return True
     low, middle, high = sample.quantiles
-    is_skewed = abs(high + low - 2 * middle) > _MAX_SKEW_OF_LOGS * (high - low)
-    return _have_like_spreads(sample, in_logs=False) and is_skewed.sum() <= _MAX_SKEWED_SHARE * len(is_skewed)
+    skews = (high + low - 2 * middle) / np.maximum(high - low, 1e-300)
+    skewed_share = _MAX_SKEWED_SHARE if sample.shape[1] >= MIN_ASSAY_VARIABLES else _MAX_SKEWED_SHARE_OF_FEW
+    return _have_like_spreads(sample, in_logs=False) and (skews > _MAX_SKEW_OF_LOGS).sum() <= skewed_share * len(skews)
 
 
 def _is_as_said(values: np.ndarray, said: str | None) -> bool:

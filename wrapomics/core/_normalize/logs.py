@@ -29,6 +29,7 @@ _WHOLE_TOLERANCE = 0.02  # one number in 25 is this close to a whole one by chan
 # and so at least 1.5 in log2. Their median is a plausible reading of an instrument.
 _LEVEL_SPREAD_IN_LOG10 = (0.4, 1.25)
 _MEDIAN_IN_LOG10 = (3.5, 8.0)
+_FILTERED_MILLION, _MIN_GENES = (0.75e6, 1.02e6), 2000  # rules of thumb; fewer genes hit that sum only by chance
 _LARGEST_LN = 27  # no instrument reads above 5e11
 
 
@@ -71,8 +72,12 @@ def _undo_to_whole_numbers(logs: np.ndarray, base: float) -> bool:
 
 
 def _undo_to_constant_sums(sample: ValueSample, base: float) -> bool:
-    """Whether whole rows are the logs of values with one sum, as of TPM or counts per million."""
-    return is_constant(np.nansum(base ** sample.rows.clip(None, LARGEST_LOG).astype(np.float64) - 1, axis=1))
+    """Whether whole rows are the logs of values with one sum, or of counts per million less the lowest genes."""
+    sums = np.nansum(base ** sample.rows.clip(None, LARGEST_LOG).astype(np.float64) - 1, axis=1)
+    are_per_million = (
+        sample.shape[1] >= _MIN_GENES and _FILTERED_MILLION[0] < sums.min() <= sums.max() < _FILTERED_MILLION[1]
+    )
+    return is_constant(sums) or bool(are_per_million)
 
 
 def log_base(sample: ValueSample) -> tuple[float, str]:
