@@ -26,10 +26,18 @@ from ..core._counts.finding import (
     no_depth,
     recovered,
 )
-from ..core._counts.options import CountOptions
+from ..core._counts.options import CellChoice, CountOptions
 from ..core._counts.units import Units
 from ..core._normalize.multiples import BASES, Normalisation
-from ..core._normalize.single_cells import first_rows, form_of_cells, normalisation_of, sampled_genes
+from ..core._normalize.single_cells import (
+    MANY_GENES,
+    first_rows,
+    form_of_cells,
+    has_barcodes,
+    has_floor,
+    normalisation_of,
+    sampled_genes,
+)
 from .reading import column, columns_named, loaded_table, read_matrix, stored_method
 
 _DEPTH_NAME = re.compile(
@@ -67,6 +75,10 @@ class FoundCounts(NamedTuple):
     is_corrected: bool = False  # whether the matrix that was named has had more done to it than scaling
 
 
+def _name(layer: str | None) -> str:
+    return "X" if layer is None else f"layers/{layer}"
+
+
 def _source(adata: AnnData, name: str) -> _Source | None:
     """Return one of the matrices, or None if it is gone or lacks genes."""
     if name != "raw":
@@ -99,13 +111,13 @@ def _scaled(adata: AnnData, source: _Source) -> _Source | None:
     return source._replace(form=found.name, normalisation=replace(found, centre=centre, spread=spread))
 
 
-def _is_made_from(values: np.ndarray, other: np.ndarray, *, has_floor: bool) -> bool:
+def _is_made_from(values: np.ndarray, other: np.ndarray, *, has_zeros: bool) -> bool:
     """Whether values may have been made from the counts, or the logs, ``other``."""
     varies = (np.ptp(values, axis=0) > 0) & np.isfinite(values + other).all(axis=0) & (other >= 0).all(axis=0)
     if not varies.any():
         return False
     values, other = values[:, varies], other[:, varies]
-    if has_floor:
+    if has_zeros:
         return bool(np.array_equal(values > 0, other > 0))
     x, y = (each - each.mean(axis=0) for each in (values, np.log1p(other)))
     lengths = np.sqrt((x * x).sum(axis=0) * (y * y).sum(axis=0))
@@ -118,7 +130,7 @@ def _depth_names(adata: AnnData) -> list[str]:
 
 
 def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Source]:
-    """Yield the matrices of cells that lead to the counts behind ``own``: itself, layers, ``raw``, and itself unscaled."""
+    """Yield ``own``, and the matrices of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
     is_hinted = bool(_depth_names(adata)) and adata.n_vars < FEW_GENES
 
     def with_form(source: _Source) -> _Source:
@@ -131,7 +143,7 @@ def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Sourc
     for name in (*(f"layers/{name}" for name in layers), "X", "raw"):
         if name != own.name and (other := _source(adata, name)) and (other := with_form(other)).form in _LEADING:
             values = own.first_values(genes) if values is None else values
-            if _is_made_from(values, other.first_values(genes), has_floor=own.form in _LEADING):
+            if _is_made_from(values, other.first_values(genes), has_zeros=own.form in _LEADING):
                 yield other
     if own.form not in _LEADING and (own.form or is_hinted) and (scaled := _scaled(adata, own)):
         yield scaled
@@ -145,16 +157,17 @@ def _depth_column(adata: AnnData, counts: np.ndarray) -> tuple[str, np.ndarray] 
             continue
         depths = values.to_numpy(np.float64, na_value=np.nan)
         first = depths[: len(counts)]
-        if (depths == np.rint(depths)).all() and depths.min() >= 0 and (first >= counts).all() and np.ptp(first):
-            if not np.ptp(counts) or np.corrcoef(np.log1p(first), np.log1p(counts))[0, 1] > _MIN_DEPTH_CORR:
-                fitting[name] = depths
+        is_total = (depths == np.rint(depths)).all() and depths.min() >= 0 and (first >= counts).all() and np.ptp(first)
+        if is_total and (not np.ptp(counts) or np.corrcoef(np.log1p([first, counts]))[0, 1] > _MIN_DEPTH_CORR):
+            fitting[name] = depths
     return max(fitting.items(), key=lambda each: each[1].sum(), default=None)
 
 
 def _counts_in(source: _Source, depth: np.ndarray | None) -> tuple[Matrix, np.ndarray | None]:
     """Return the counts in the genes of the AnnData, and the depths that the source tells, beyond their totals."""
     if source.form != "counts":
-        return recovered(source.matrix, source.normalisation or Normalisation(str(source.form)), depth, source.genes)
+        normalisation = source.normalisation or Normalisation(str(source.form))
+        return recovered(source.matrix, normalisation, depth, source.genes)[:2]
     if source.genes is None:
         return source.matrix, None
     totals = tally(source.matrix, np.ones(source.matrix.shape[0], bool)).totals if depth is None else None
@@ -198,7 +211,7 @@ def counts_of(
     is_named = kind == "counts" or (kind in {None, "auto"} and depth is not None)
     if not is_named and (kind not in {None, "auto"} or stored_method(adata, "pseudobulk") or 0 in matrix.shape):
         return None
-    own, *others = _sources(adata, _Source("X" if layer is None else f"layers/{layer}", matrix), is_named=is_named)
+    own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=is_named)
     sources = sorted((each for each in (own, *others) if each.form in _LEADING), key=lambda each: each.form != "counts")
     if not sources:
         if own.form is None:
@@ -212,7 +225,7 @@ def counts_of(
         depths, teller = given_depths(matrix, given), None
         named = {"depth": np.array(given.columns, object)} if given is not depth and hasattr(given, "columns") else {}
     counts, own_depths = _counts_in(source, depths)
-    of_depth = f"obs[{named['depth'][0]!r}] for the depths" if named else "the depths that were given"
+    of_depth = f"obs[{named['depth'][0]!r}] for the depths" if named else "the given depths"
     if depths is None:
         telling = next((each for each in sources if each.name == teller), source)
         depths = own_depths if telling is source else _counts_in(telling, None)[1]
@@ -226,6 +239,15 @@ def counts_of(
         found.announce()
     is_corrected = own.form is None and not any(each.normalisation for each in sources)
     return FoundCounts(found, params | named, is_corrected)
+
+
+def are_corrected_cells(adata: AnnData, layer: str | None) -> bool:
+    """Whether the rows are single cells whose zeros have been moved apart, as by a regression or a batch correction."""
+    matrix = read_matrix(adata, layer)
+    if 0 in matrix.shape or has_floor(matrix):
+        return False
+    own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=False)
+    return bool(others) or (has_barcodes(matrix) and min(matrix.shape) >= MANY_GENES and own.form is None)
 
 
 def counts_again(adata: AnnData, params: Mapping[str, Any]) -> Matrix:
@@ -252,13 +274,15 @@ def units_of(adata: AnnData, matrix: Matrix, is_corrected: bool = False) -> Unit
     return Units.of(matrix, *(column(adata, "var", name).to_numpy(np.float64) for name in ("mean", "std") if is_scaled))
 
 
-def with_obs_columns(adata: AnnData, options: CountOptions) -> tuple[CountOptions, dict[str, Any]]:
-    """Put columns of ``obs`` in place of their names. Also returns the options as ``uns`` records them."""
-    given = {"depth": options.depth, "within": options.within}
-    read = {option: columns_named(adata, value) for option, value in given.items()}
-    names = {
-        option: np.array(table.columns, object)
-        for option, table in read.items()
-        if table is not given[option] and isinstance(table, pd.DataFrame)
-    }
-    return replace(options, depth=read["depth"], within=read["within"]), options.params() | names
+def cells_of(
+    adata: AnnData, layer: str | None, mask_var: VariableMask | None, choice: CellChoice
+) -> tuple[Matrix, CountOptions, dict[str, Any]] | None:
+    """Return the counts, the options with columns in place of names, and their record, unless these are no cells."""
+    if choice.is_overruled(read_matrix(adata, layer)):
+        return None
+    if (found := counts_of(adata, layer, mask_var, choice.kind, choice.options.depth)) is None:
+        return None
+    within = columns_named(adata, choice.options.within)
+    is_named = within is not choice.options.within and isinstance(within, pd.DataFrame)
+    params = choice.options.params() | found.params | ({"within": np.array(within.columns, object)} if is_named else {})
+    return found.counts.matrix, replace(choice.options, depth=found.counts.depth, within=within), params

@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._matrix import Matrix
 from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
-from ..core._counts.options import CountOptions
+from ..core._counts.options import CellChoice, CountOptions
 from ..core._modules.count_model import CountModuleModel
 from ..core._modules.model import ModuleModel, module_names
 from ..core._modules.new_genes import new_genes
@@ -20,7 +20,7 @@ from ..core._modules.preservation import module_preservation
 from ..core._modules.results import prepared_like
 from ..core._new_data.matching import match_names
 from ..core._scaling.options import StandardizeOptions
-from .counts import with_obs_columns
+from .counts import cells_of
 from .modules import StoredModules, score_columns
 from .original import prepared_kind
 from .reading import read_matrix
@@ -61,11 +61,10 @@ def _unjudged_in_reference(adata: AnnData, stored: StoredModules) -> np.ndarray 
 
 
 def _of_cells(
-    adata: AnnData, stored: StoredModules, model: CountModuleModel, layer: str | None, given: CountOptions | None
+    adata: AnnData, stored: StoredModules, model: CountModuleModel, layer: str | None, given: CountOptions
 ) -> _Projection:
     layer = stored.params.get("layer") if layer is None and stored.params.get("layer") in adata.layers else layer
-    matrix, caveat = read_matrix(adata, layer), ""
-    depth, within = (None, None) if given is None else (given.depth, given.within)
+    depth, within, caveat = given.depth, given.within, ""
     if depth is None:
         depth = [name for name in stored.obs_names("depth") if name in adata.obs.columns] or None
     if within is None:
@@ -76,21 +75,24 @@ def _of_cells(
                 f"between such groups count towards preservation. Name this data's groups with {option_text('within')}."
             )
     seed, fit_rows = stored.params.get("rng", 0), stored.params.get("fit_rows")
-    options, params = with_obs_columns(adata, CountOptions(depth=depth, within=within, fit_rows=fit_rows, seed=seed))
+    options = CountOptions(depth=depth, within=within, fit_rows=fit_rows, seed=seed)
+    cells = cells_of(adata, layer, None, CellChoice(kind="counts", options=options))
+    assert cells is not None
+    matrix, options, params = cells
     eigengenes, notes = model.project(matrix, stored.model()[1], options.depth, stored.adata.n_vars)
     matrix.labels = replace(matrix.labels, masked=_unjudged_in_reference(adata, stored))
-    params = {"depth": None, "within": None, "layer": layer} | params
+    params = {"depth": None, "depth_in": None, "within": None, "layer": layer} | params
     return _Projection(matrix, options, eigengenes, model, params, notes, caveat)
 
 
 def projected_slots(
-    adata: AnnData, stored: StoredModules, layer: str | None, key: str, counts: CountOptions | None
+    adata: AnnData, stored: StoredModules, layer: str | None, key: str, choice: CellChoice
 ) -> dict[str, Any]:
     """Return the slots of new data: its eigengenes and memberships, the reference's modules, and their preservation."""
     model, genes = stored.model()
     if isinstance(model, CountModuleModel):
-        new = _of_cells(adata, stored, model, layer, counts)
-    elif counts is None:
+        new = _of_cells(adata, stored, model, layer, choice.options)
+    elif choice.kind != "counts":
         new = _of_samples(adata, stored, model, layer)
     else:
         raise ValueError("The reference's modules were not found with kind='counts', so leave that out here too.")

@@ -9,7 +9,7 @@ from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._scan.api import reference_path
 from .._types import PreparedKind
-from ..core._counts.options import CountOptions
+from ..core._counts.options import CellChoice
 from ..io._4_sheets.sheet import Unmatched
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
@@ -73,5 +73,5 @@ def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[
     depth = command.depth and column_name(command.depth)
     within = [column_name(name) for name in command.within] if command.within else None
     keywords = {"kind": command.kind, "depth": depth, "within": within}
-    CountOptions.among(keywords)
+    CellChoice.among(keywords)
     return keywords

@@ -8,11 +8,11 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.parallel import running
-from .._slots.counts import with_obs_columns
+from .._slots.counts import cells_of
 from .._slots.reading import read_matrix, stored_method
 from .._slots.writing import check_copyable, check_free_key, record, source_params, status_column, write
 from .._types import CountsKind, Covariates, ScaleMethod, SearchMethod, Seed, Values, VariableMask, ZeroPolicy
-from ..core._counts.options import CountOptions
+from ..core._counts.options import CellChoice
 from ..core._fastddc.graph import NeighborGraph
 from ..core._neighbors.api import checked_search, fit_and_search
 from ..core._neighbors.counts import count_neighbors
@@ -77,7 +77,7 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling, counts = StandardizeOptions.among(locals()), CountOptions.among(locals())
+    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression")
     k, search = checked_search(k, search)
@@ -86,15 +86,15 @@ def coexpression(
     varp: dict[str, Values] = {}
     var = {}
     with running(n_jobs, progress):
-        if counts is None:
+        if (cells := cells_of(adata, layer, mask_var, choice)) is None:
             values = unit_free(matrix, kind or "auto", scaling)
             knn = fit_and_search(values, scaling, k, min_corr, search)
             params = scaling.params() | {"values": values.description or "as they are"}
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
                 varp[f"{key}_pvalues"] = None  # those of the result that this replaces
         else:
-            counts, params = with_obs_columns(adata, counts)
-            knn, pvalues, status = count_neighbors(matrix, counts, k, min_corr, search)
+            counts, options, params = cells
+            knn, pvalues, status = count_neighbors(counts, options, k, min_corr, search)
             # A sparse matrix may drop a p-value of 0.
             tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
             varp[f"{key}_pvalues"], var[f"{key}_status"] = tests.to_sparse(tests.correlations), status_column(status)

@@ -8,13 +8,14 @@ from anndata import AnnData
 
 from .._docs import fill_docstring_like
 from .._runtime.parallel import running
-from .._slots.counts import with_obs_columns
+from .._slots.counts import cells_of
 from .._slots.modules import StoredModules, module_slots
 from .._slots.new_modules import projected_slots
 from .._slots.reading import check_anndata, read_matrix, stored_method
 from .._slots.reference import key_in_reference
 from .._slots.writing import check_copyable, check_free_key, source_params, write
 from .._types import CountsKind, Covariates, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..core._counts.options import CellChoice
 from ..core._modules.api import modules as matrix_modules
 from ..core._modules.fitting import fit_modules
 from ..core._modules.options import MIN_MEMBERSHIP, ModuleOptions
@@ -56,9 +57,9 @@ def modules(
 ) -> AnnData | None:
     """Find modules of co-expressed genes, and summarise each by an eigengene.
 
-    Run it after correcting any batches, or with ``kind="counts"`` on the raw counts of single cells. It forms
-    no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no module
-    beyond chance, a warning says so.
+    Run it after correcting any batches. Single cells are analysed by their counts, at any stage of scanpy's pipeline.
+    It forms no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no
+    module beyond chance, a warning says so.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ def modules(
         The name and the prefix of all that is written.
     reference
         Fit nothing, but compute the eigengenes of the modules stored in this AnnData, the genes' memberships in the new
-        data, and whether each module is preserved there. Genes are matched by name. Modules of counts take raw counts.
+        data, and whether each module is preserved there. Genes are matched by name. Modules of cells take cells.
         Their ``depth`` and ``within`` are by default the reference's columns, where the new data has them.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"modules"``.
@@ -105,7 +106,7 @@ def modules(
     >>> adata.var["modules"].value_counts().tolist()
     [50, 50, 50, 50]
     """
-    options = ModuleOptions.among(locals())
+    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
     check_anndata(adata)
     check_free_key(adata, key_added, "modules")
     check_copyable(adata, copy)
@@ -114,15 +115,14 @@ def modules(
         raise ValueError(f"adata already has something called {key_added!r}, which would be lost. Pass key_added.")
     with running(n_jobs, progress):
         if reference is None:
-            params = options.params() | source_params(layer, mask_var)
-            if options.counts is not None:
-                counts, named = with_obs_columns(adata, options.counts)
-                options, params = replace(options, counts=counts), params | named
-            slots = module_slots(adata, fit_modules(read_matrix(adata, layer, mask_var), options), key_added, params)
+            matrix, counts, of_cells = cells_of(adata, layer, mask_var, choice) or (None, None, {})
+            options = replace(options, counts=counts)
+            fit = fit_modules(matrix or read_matrix(adata, layer, mask_var), options)
+            slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var) | of_cells)
         else:
             defaults = ModuleOptions(scaling=StandardizeOptions()).params()
-            own = replace(options, counts=None).params()
+            own = options.params()
             changed = [name for name, value in own.items() if value != defaults.get(name)]
             key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)
-            slots = projected_slots(adata, StoredModules.of(reference, key), layer, key_added, options.counts)
+            slots = projected_slots(adata, StoredModules.of(reference, key), layer, key_added, choice)
     return write(adata, copy, **slots)

@@ -34,7 +34,8 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
-from .._counts.options import CountOptions
+from .._counts.options import CellChoice
+from .._counts.partners import correlate_with
 from .._normalize.analysed import analysed
 from .._scaling.long_tails import unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
@@ -71,7 +72,7 @@ CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
 
 def _notes(x: Side, y: Side | None) -> list[str]:
     if y is None:
-        return x.data.coexpression_notes(x.matrix)
+        return x.data.fit.notes(x.matrix.labels)
     return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
 
 
@@ -82,37 +83,47 @@ def _with_kind(table: StatisticResult, kind: str) -> StatisticResult:
     return table
 
 
-def _of_counts(matrix: Matrix, options: CountOptions, pvalues: bool) -> StatisticResult | CorrResult[StatisticResult]:
-    r, p, notes = correlate_counts(matrix, options, test=pvalues)
-    warn_once(notes)
-    statistic = labelled_pairs(r, matrix.labels, None)
-    return statistic if p is None else CorrResult(statistic, labelled_pairs(p, matrix.labels, None))
+def _of_cells(first: Matrix, second: Matrix | None, choice: CellChoice, pvalues: bool) -> list[np.ndarray] | None:
+    """Return the correlations and any p-values, if a table holds cells. The wider is tried first."""
+    for genes, other in sorted(
+        [(first, second), (second, first)], key=lambda pair: -pair[0].shape[1] if pair[0] else 0
+    ):
+        if genes is not None and (found := choice.of_matrix(genes)):
+            cells, options = found
+            r, p, notes = (
+                correlate_counts(cells.matrix, options, test=pvalues)
+                if other is None
+                else correlate_with(cells, other, options)
+            )
+            warn_once(notes)
+            return [each if genes is first else each.T for each in (r, p)[: 1 + pvalues] if each is not None]
+    return None
 
 
 def _corr(
     X: MatrixLike, Y: MatrixLike | None, arguments: Mapping[str, Any], *, is_matched: bool = False
 ) -> StatisticResult | CorrResult[StatisticResult]:
     scaling, options = StandardizeOptions.among(arguments), PairOptions.among(arguments)
-    given = {"Y": Y is not None, "pairwise": arguments["pairwise"] is True, "consistent": options.consistent}
-    counts = CountOptions.among(arguments, **given, min_periods=options.min_periods is not None)
+    choice = CellChoice.among(arguments, consistent=options.consistent)
     X = booleans_as_numbers(X)
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     with running(arguments["n_jobs"], arguments["progress"]):
-        if counts:
-            return _of_counts(first, counts, options.pvalues)
         if not is_matched:
             check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
-        of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
-        values = unit_free(first, arguments["kind"] or "auto", scaling)
-        x = Side.fit(values, scaling)
-        y = second and Side.fit(unit_free(second, arguments["kind"] or "auto", of_traits), of_traits)
-        r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
-    warn_once(_notes(x, y))
+        if of_cells := _of_cells(first, second, choice, options.pvalues):
+            (r, *p), description = [each.diagonal() if is_matched else each for each in of_cells], "counts of cells"
+        else:
+            of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
+            values = unit_free(first, choice.kind, scaling)
+            x = Side.fit(values, scaling)
+            y = second and Side.fit(unit_free(second, choice.kind, of_traits), of_traits)
+            r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
+            description = values.description
+            warn_once(_notes(x, y))
     r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
     of_pairs = partial(labelled_pairs, x=first.labels, y=second and second.labels)
     tables = [
-        _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), values.description)
-        for each in (r, *p)
+        _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), description) for each in (r, *p)
     ]
     return CorrResult(*tables) if p else tables[0]
 
@@ -195,7 +206,8 @@ def corr(
     {X}
     Y
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
-        pandas objects are matched by their row labels. ``zeros="missing"`` does not apply here.
+        pandas objects are matched by their row labels. ``zeros="missing"`` does not apply here. Beside single
+        cells, a column of counts or their logs is taken for one more gene, and any other is ranked.
     {counts_kind, depth, within}
     {transform, b, c, scale, zeros}
     pairwise

@@ -16,8 +16,9 @@ from .census import checked_depths
 from .sums import fault_of_first_rows
 
 FEW_GENES = 20  # the total of fewer is no depth; arbitrary
-_MAX_UNFIT = 0.01  # of the cells, whose values are then rounded to multiples of their least
+_MAX_UNFIT = 0.1  # of the cells, whose values are then rounded to multiples of their least
 _SAME = 1e-3  # the relative difference up to which steps or totals are equal
+_TRIED_CELLS, _MAX_DEPTH = 24, 200_000  # in the search for the total that cells were brought to; arbitrary
 _MIN_VALUES = 8  # with fewer in the typical cell, its least is often not one count
 
 
@@ -27,6 +28,8 @@ class CellCounts(NamedTuple):
     matrix: Matrix
     depth: np.ndarray | None
     description: str
+    normalisation: Normalisation | None = None  # that was undone
+    step: np.ndarray | None = None  # each cell's normalised value of one count
 
     def announce(self) -> None:
         """Say what was taken."""
@@ -41,8 +44,8 @@ def no_counts(cause: str, remedy: str = "") -> ValueError:
         command_line="Pass a file that has the raw counts",
     )
     return ValueError(
-        f"The rows look like single cells, so depth would drive the result, but {cause}. {remedy}. To analyse the "
-        f"values as they are, pass {option_text('kind', 'none')}."
+        f"The rows were taken for single cells, whose depth must be allowed for, but {cause}. {remedy}. To analyse "
+        f"the values as they are, pass {option_text('kind', 'none')}."
     )
 
 
@@ -55,9 +58,19 @@ def _are_same(values: np.ndarray) -> bool:
     return bool(np.ptp(values) <= _SAME * values.max())
 
 
+def _whole_depths(step: np.ndarray, least_target: float) -> np.ndarray:
+    """Return the depths that give these steps: whole ones, if some total that all cells were brought to allows."""
+    tried = np.quantile(np.unique(step), np.linspace(1, 0.5, _TRIED_CELLS), method="nearest")
+    targets = tried[0] * np.arange(np.floor(least_target / tried[0]), _MAX_DEPTH)
+    for each in tried:
+        depths = targets / each
+        targets = targets[abs(depths - np.rint(depths)) < 0.02 + 2e-6 * depths]
+    return np.rint(targets[0] / step) if len(targets) and targets[0] else least_target / step
+
+
 def recovered(
     matrix: Matrix, normalisation: Normalisation, depth: np.ndarray | None = None, genes: np.ndarray | None = None
-) -> tuple[Matrix, np.ndarray | None]:
+) -> CellCounts:
     """Return the counts behind normalised values, in these ``genes``, and the depths that they were divided by.
 
     A known ``depth`` only tells the least count of a cell that has few values.
@@ -76,12 +89,12 @@ def recovered(
         elif np.median((total / step)[has_values]) < _MIN_VALUES:
             raise no_depth("these few genes do not tell each cell's depth")
         step[~has_values] = step[has_values].max()  # so a cell with nothing in these genes counts as the shallowest
-        own = np.rint(total / step) if _are_same(total[has_values]) else total.max() / step
+        own = np.rint(total / step) if _are_same(total[has_values]) else _whole_depths(step, total.max())
     if genes is not None:
         if own is None:
             own = np.rint(total / step)
         matrix, normalisation = matrix.take(genes), normalisation.columns(genes)
-    return normalisation.counts(matrix, step), own
+    return CellCounts(normalisation.counts(matrix, step), own, "", normalisation, step)
 
 
 def named_form(matrix: Matrix) -> str:
@@ -97,35 +110,42 @@ def given_depths(matrix: Matrix, depth: Covariates | None) -> np.ndarray | None:
     return None if depth is None else checked_depths(matrix, depth, np.zeros(matrix.shape[0]))
 
 
+def is_named(kind: str | None, depth: object) -> bool:
+    """Whether the options say that the rows are cells."""
+    return kind == "counts" or (kind in {None, "auto"} and depth is not None)
+
+
 def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | None = None) -> CellCounts | None:
     """Return the counts if the rows are single cells, and say so. Raises if they are, and the counts cannot be had.
 
     With ``kind="counts"``, or a ``depth``, the rows are taken for cells. With any other kind but "auto" they are not.
     """
-    is_named = kind == "counts" or (kind in {None, "auto"} and depth is not None)
-    form = named_form(matrix) if is_named else form_of_cells(matrix) if kind in {None, "auto"} else None
+    are_named = is_named(kind, depth)
+    form = named_form(matrix) if are_named else form_of_cells(matrix) if kind in {None, "auto"} else None
     if form is None:
         return None
     if form == "changed":
-        raise no_counts(f"the values are {changed_values(matrix)}, which do not lead back to counts")
-    counts, depths = matrix, given_depths(matrix, depth)
-    of_depth = "the depths that were given" if depth is not None else "their totals for the depths"
+        raise no_counts(f"the values are {changed_values(matrix)}, and do not lead back to counts")
+    found = CellCounts(matrix, given := given_depths(matrix, depth), "")
     if form in BASES:
-        counts, own = recovered(matrix, Normalisation(form), depths)
-        counts.labels = matrix.labels
-        if depths is None and own is not None:
-            depths, of_depth = own, "the depths that they were divided by"
-    if depths is None and not is_named and matrix.shape[1] < FEW_GENES:
+        found = recovered(matrix, Normalisation(form), given)
+        found.matrix.labels = matrix.labels
+    if found.depth is None and not are_named and matrix.shape[1] < FEW_GENES:
         raise no_depth(f"the total of {counted(matrix.shape[1], 'gene')} is no depth")
-    found = CellCounts(counts, depths, f"{form_text(form, 'the values')}, and {of_depth}")
-    if not (is_named and form == "counts"):
+    of_depth = "their totals for the depths" if found.depth is None else "the depths that they were divided by"
+    found = found._replace(
+        depth=found.depth if given is None else given,
+        description=f"{form_text(form, 'the values')}, and {of_depth if given is None else 'the given depths'}",
+    )
+    if not (are_named and form == "counts"):
         found.announce()
     return found
 
 
 def changed_values(matrix: Matrix) -> str:
     """Say in a few words why values are no counts."""
-    return (fault_of_first_rows(matrix) or "fractions").split(",")[0].replace(" values", "")
+    fault = fault_of_first_rows(matrix) or ""
+    return "partly missing" if "missing" in fault else "scaled or corrected" if "negative" in fault else "fractions"
 
 
 def form_text(form: str, place: str) -> str:

@@ -110,7 +110,7 @@ class Scores:
     """The scores of all cells. Those of data in memory are kept, and others are made anew at each reading."""
 
     def __init__(self, matrix: Matrix, scorer: Scorer) -> None:
-        self._matrix, self._scorer = matrix, scorer
+        self._matrix, self.scorer = matrix, scorer
         self._part_values = max(_PART_VALUES, matrix.sparse_part_cells)
         self._kept = None
         if matrix.in_memory:
@@ -137,12 +137,12 @@ class Scores:
 
     def _on_cluster(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
         """Let the workers take each part's terms, and add those up."""
-        add = partial(_part_sums, scorer=self._scorer.restricted(sums), sums=sums)
+        add = partial(_part_sums, scorer=self.scorer.restricted(sums), sums=sums)
         return _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums)
 
     def _in_batches(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
         """Score a few parts at a time, and add them straight to the totals."""
-        scorer, totals = self._scorer.restricted(sums), [np.zeros(each.shape) for each in sums]
+        scorer, totals = self.scorer.restricted(sums), [np.zeros(each.shape) for each in sums]
         parts = self._matrix.row_spans(self._part_values)
 
         def add(batch: slice) -> None:
@@ -159,5 +159,5 @@ class Scores:
         """Return what ``function`` makes of each block, in the order of the cells. It may run on a Dask worker."""
         if self._kept is not None:
             return parallel_map(function, self._kept, label)
-        of_part = partial(_part_results, scorer=self._scorer, function=function)
+        of_part = partial(_part_results, scorer=self.scorer, function=function)
         return [result for part in self._matrix.by_rows(of_part, label, cells=self._part_values) for result in part]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pandas as pd
 
 from ..._docs import fill_docstring
@@ -10,6 +12,7 @@ from ..._runtime.parallel import running
 from ..._types import CountsKind, Covariates, MatrixLike, ScaleMethod, SearchMethod, Seed, ZeroPolicy
 from ...transforms import TransformLike
 from .._counts.census import per_cell
+from .._counts.options import CellChoice
 from .._scaling.options import FIT_ROWS
 from .._scaling.status import STATUS_NAMES
 from .finding import sizes_of
@@ -73,10 +76,12 @@ def modules(
     >>> wo.modules(wo.datasets.simulate(60, 200).X)
     Modules(4 modules, with 200 of 200 variables)
     """
-    options = ModuleOptions.among(locals())
+    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
     matrix = as_matrix(X)
     rows, columns = matrix.axis_labels()
     with running(n_jobs, progress):
+        if cells := choice.of_matrix(matrix):
+            matrix, options = cells[0].matrix, replace(options, counts=cells[1])
         fit = fit_modules(matrix, options)
     return Modules(
         labels=pd.Series(fit.categorical(), columns, name="module"),

@@ -95,7 +95,7 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     signs = np.where(np.bincount(labels[members], products[members]) < 0, -1, 1)[labels[members]]
     membership[members] *= signs
     model = ModuleModel.of(to_unit_length.columns(places[members]), labels[members], products[members] * signs, n)
-    warn_once(transformed.coexpression_notes(sample, _notes(model.count, n, options) + stability_notes(of_modules)))
+    warn_once(_notes(model.count, n, options) + stability_notes(of_modules) + transformed.fit.notes(sample.labels))
     scores = model.eigengenes(matrix, members).astype(matrix.dtype)
     return ModuleFit(
         labels, membership, scores, graph, model, Stability(of_modules, stays[places]), preparation=preparation

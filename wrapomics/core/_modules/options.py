@@ -56,7 +56,7 @@ class ModuleOptions:
         """Build the options from a public function's ``locals()``."""
         own = {field.name: arguments[field.name] for field in fields(cls) if field.name not in _NESTED}
         own["as_they_are"] = arguments["kind"] == "none"
-        return cls(scaling=StandardizeOptions.among(arguments), counts=CountOptions.among(arguments), **own)
+        return cls(scaling=StandardizeOptions.among(arguments), **own)
 
     @property
     def least_membership(self) -> float:

@@ -17,6 +17,7 @@ from ..._runtime.parallel import running
 from ..._runtime.pickling import PlainPickle, PrivateField, State
 from ..._types import Covariates, MatrixLike
 from .._counts.census import group_codes, per_cell
+from .._counts.finding import cell_counts
 from .._linear.roles import holds_repeated_subjects
 from .._new_data.matching import check_width, match_names
 from .._normalize.analysed import Preparation
@@ -173,11 +174,13 @@ class Modules(PlainPickle):
         genes = self.labels.index[self.labels.notna()]
         with running(n_jobs, None):
             if isinstance(self._model, CountModuleModel):
-                values, notes = self._model.project(matrix, genes, depth, len(self.labels))
+                cells = cell_counts(matrix, "counts", depth)
+                assert cells is not None
+                values, notes = self._model.project(cells.matrix, genes, cells.depth, len(self.labels))
             elif depth is None:
                 values, notes = self._model.project(prepared_like(matrix, self._preparation, self.labels.index), genes)
             else:
-                raise ValueError("depth is for modules that were found with kind='counts'.")
+                raise ValueError("depth is for the modules of single cells.")
         warn_once(notes)
         return pd.DataFrame(values, matrix.axis_labels()[0], self.eigengenes.columns)
 

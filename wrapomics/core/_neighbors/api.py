@@ -29,7 +29,7 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._correlation.estimating import PairOptions, Side, correlate
-from .._counts.options import CountOptions
+from .._counts.options import CellChoice
 from .._normalize.evidence import MANY_VARIABLES
 from .._scaling.long_tails import UnitFree, unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
@@ -146,7 +146,7 @@ def fit_and_search(
         knn = _from_all_pairs(side, k, min_corr)
     else:
         knn = search_transformed(side.data, k, min_corr, search)
-    warn_once(side.data.coexpression_notes(values.matrix))
+    warn_once(side.data.fit.notes(values.matrix.labels))
     return knn
 
 
@@ -207,16 +207,16 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling, counts = StandardizeOptions.among(locals()), CountOptions.among(locals())
+    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
     k, search = checked_search(k, search)
     matrix = as_matrix(X)
     table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
     tested = {}
     with running(n_jobs, progress):
-        if counts is None:
+        if (cells := choice.of_matrix(matrix)) is None:
             knn = fit_and_search(unit_free(matrix, kind or "auto", scaling), scaling, k, 0.0, search)
         else:
-            knn, pvalues, status = count_neighbors(matrix, counts, k, 0.0, search)
+            knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, 0.0, search)
             tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}
     correlations = knn.correlations.astype(matrix.dtype, copy=False)
     return Neighbors(table(knn.neighbors), table(correlations), knn.recall, knn.search, **tested)

@@ -95,5 +95,5 @@ class Normalisation:
         return {"counts": sparse.csr_matrix((counts, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)}, None
 
     def counts(self, matrix: Matrix, step: np.ndarray) -> Matrix:
-        """Return the counts, sparse, and lazy if the matrix is. A clipped value gives the least that it can have been."""
+        """Return the counts, sparse, and lazy if the matrix is. A clipped value gives a lower bound."""
         return as_matrix(matrix.map_rows(partial(self._counts_of_part, step=step), summarise=False)[0]["counts"])

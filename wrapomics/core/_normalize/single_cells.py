@@ -28,7 +28,7 @@ _TAXON = re.compile(r"(?i)(z?otu|asv|taxon|taxa)[ _.-]?\d|[dkpcofgs]__|[0-9a-f]{
 _WORD = re.compile(r"^(?!gene|Gene)[a-z]{3}|[a-z] [a-z]")  # a name that no gene has
 _NAMES = 20  # a sample; arbitrary
 _MIN_NAMED_CELLS = 20  # rows, if their names or their annotation say that they are cells
-_MANY_GENES = 100  # among fewer, counts may be of anything
+MANY_GENES = 100  # among fewer, counts may be of anything
 _MOST = 0.9  # of the cells or the genes; arbitrary
 _MIN_ONES = 0.5  # see `_share_of_ones`. It is 1.0 in pbmc_facs, and 0.87 in its variable genes
 _MAX_SHARE_AT_TOP = 0.25  # of the variables that reach the largest value, as the items of a questionnaire do
@@ -94,14 +94,18 @@ def has_barcodes(matrix: Matrix) -> bool:
     return all(_BARCODE.search(str(name)) for name in names)
 
 
+def has_floor(matrix: Matrix) -> bool:
+    """Whether a glance finds many values at their variable's least, as zeros are, also after scaling."""
+    rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
+    few = matrix.rows(rows).columns(sampled_genes(matrix, _SAMPLED)).dense()
+    return bool(((few == few.min(axis=0)).sum(axis=0) - 1).mean() >= _MIN_ZEROS_OF_PANEL * len(few))
+
+
 def _floored_block(matrix: Matrix) -> np.ndarray | None:
-    """Return the finite columns of the first rows, or None unless many values lie at their variable's least."""
-    first = first_rows(matrix.columns(sampled_genes(matrix)) if not matrix.in_memory else matrix)
-    spread = np.linspace(0, first.shape[0] - 1, min(first.shape[0], _GLANCED_ROWS)).astype(int)
-    few = first.rows(spread).columns(sampled_genes(first, _SAMPLED)).dense()
-    if ((few == few.min(axis=0)).sum(axis=0) - 1).mean() < _MIN_ZEROS_OF_PANEL * len(few):
+    """Return the finite columns of the first rows that vary, or None if they have no floor."""
+    if not has_floor(matrix):
         return None
-    block = first.columns(sampled_genes(first)).dense()
+    block = matrix.rows(slice(0, min(matrix.shape[0], _SAMPLED))).columns(sampled_genes(matrix)).dense()
     block = block[:, np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)]
     return block if block.size else None
 
@@ -138,7 +142,7 @@ def _are_counts_of_cells(counts: np.ndarray, *, is_hinted: bool) -> bool:
     if is_hinted:
         return True
     totals = counts.sum(axis=1)
-    has_depth = len(tops) >= _MANY_GENES or totals.var() > 2 * counts.var(axis=0).sum()
+    has_depth = len(tops) >= MANY_GENES or totals.var() > 2 * counts.var(axis=0).sum()
     return bool(has_depth and (tops == tops.max()).mean() < _MAX_SHARE_AT_TOP)
 
 
@@ -170,7 +174,7 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
         return None
     if (block := _floored_block(matrix)) is None:
         return None
-    is_wide = block.shape[1] >= _MANY_GENES
+    is_wide = block.shape[1] >= MANY_GENES
     are_words = not is_hinted and not is_wide and 2 * sum(map(bool, map(_WORD.search, names))) > len(names)
     is_known |= has_names and is_wide and n >= _MIN_CELLS and bool((block == block.min(axis=0)).mean() > _MIN_ZEROS)
     is_whole = ((block == np.rint(block)) & (block >= 0)).all(axis=0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,13 +11,11 @@ import numpy as np
 from ..._kernels.elementwise import ElementwiseMap, linear_map
 from ..._kernels.moments import Moments, block_moments, pooled
 from ..._matrix import Labels, Matrix
-from ..._runtime.messages import option_text
 from ..._types import Values
 from ...transforms import Pearson, _Ranks
-from .._normalize.single_cells import look_like_cells
 from .options import StandardizeOptions
 from .standardize import Standardizer, check_shape, fit_robust, identity_standardizer, is_zero_scale
-from .status import Status, gap_notes
+from .status import Status
 
 
 def mapped(part: Matrix, mapping: ElementwiseMap) -> np.ndarray:
@@ -160,17 +157,6 @@ class TransformedData:
         centre = 0.0 if self.offset is None else -self.offset
         values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
         return values if values.dtype == self.dtype else values.astype(self.dtype)
-
-    def coexpression_notes(self, matrix: Matrix, for_bulk: Sequence[str] = ()) -> list[str]:
-        """Return the notes of a function that has ``kind``. If ``matrix`` has single cells, they say to use it."""
-        if not (self.fit.n_kept_for_cells or look_like_cells(matrix)):
-            return [*for_bulk, *self.fit.notes(matrix.labels)]
-        return [
-            "If the rows are single cells, as they seem, depth makes unrelated genes correlate and counting noise "
-            f"hides related ones, also in logs. Pass the raw counts with {option_text('kind', 'counts')}.",
-            *self.fit.zero_notes(),
-            *gap_notes(self.fit.infinite, self.fit.empty_rows),
-        ]
 
 
 def _fit_plain(matrix: Matrix, scaling: StandardizeOptions) -> Standardizer:
