@@ -132,14 +132,14 @@ def test_rare_genes_and_empty_cells_are_named():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (np.log1p, {}, "fractions"),
-        (np.negative, {}, "negative or missing"),
+        (np.sqrt, {}, "fractions, and do not lead back"),
+        (np.negative, {}, "scaled or corrected"),
         (np.zeros_like, {}, "at least 3 cells"),
         (np.array, {"depth": np.ones(5)}, "depth must have a value for each cell"),
         (np.array, {"depth": np.zeros(100)}, "depth must be positive"),
         (np.array, {"within": np.arange(100)}, "within must name groups"),
         (np.array, {"transform": "spearman"}, "does not take 'transform'"),
-        (np.array, {"kind": None, "depth": np.ones(100)}, "need kind='counts'"),
+        (np.array, {"kind": "none", "depth": np.ones(100)}, "leave out kind='none'"),
     ],
 )
 def test_what_is_no_count_is_refused(change, options, message):
@@ -247,14 +247,17 @@ def test_a_panel_whose_total_misleads_gets_a_warning(function):
 @pytest.mark.parametrize("function", [wo.corr, wo.neighbors, wo.modules])
 @pytest.mark.parametrize("level", [-2, 2.5])
 @pytest.mark.parametrize("as_logs", [False, True])
-@pytest.mark.parametrize("transform", ["wrap", "pearson"])
-def test_cells_without_kind_get_one_warning_that_says_what_to_pass(function, level, as_logs, transform):
-    X, _ = cells(600, 100, level)
-    X = np.log1p(1e4 * X / np.maximum(X.sum(axis=1, keepdims=True), 1)).astype(np.float32) if as_logs else X
-    with pytest.warns(wo.WrapomicsWarning, match="Pass the raw counts with kind='counts'") as caught:
-        function(sparse.csr_array(X), transform=transform)
-    assert len(caught) == 1
-    assert "chance" not in str(caught[0].message)
+def test_cells_take_the_path_for_counts_unless_an_option_asks_for_another(function, level, as_logs, capsys):
+    counts, _ = cells(600, 100, level, module=40)
+    counts = counts[counts.any(axis=1)]
+    X = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True)).astype(np.float32) if as_logs else counts
+    field = {wo.corr: "real", wo.neighbors: "correlations", wo.modules: "membership"}[function]
+    expected = getattr(quietly(function, counts, kind="counts"), field)
+    close(getattr(quietly(function, sparse.csr_array(X)), field), expected, 1e-5)
+    assert capsys.readouterr().err.count("The rows are single cells") == 1
+    with pytest.warns(wo.WrapomicsWarning) as caught:
+        function(sparse.csr_array(X), transform="pearson")
+    assert "with 'transform' the values are taken as they are" in str(caught[0].message)
 
 
 def test_bulk_counts_and_genotypes_are_not_taken_for_cells():
@@ -281,5 +284,4 @@ def test_a_panel_that_is_sorted_by_depth_is_still_taken_for_cells():
     X = rng.poisson(rng.lognormal(1.3, 0.7, (600, 1)) * np.ones(30)).astype(float)
     X = X[np.argsort(-X.sum(axis=1))]
     assert X[:32].all()
-    with pytest.warns(wo.WrapomicsWarning, match="If the rows are single cells"):
-        wo.corr(X)
+    close(quietly(wo.corr, X), quietly(corr, X).statistic)

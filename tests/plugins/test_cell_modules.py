@@ -149,7 +149,7 @@ def test_the_graph_has_the_pvalues_of_corr_until_another_replaces_it(quiet):
     close(np.ravel(adata.varp["coexpression"][edges]), r[edges], 1e-6)
     close(np.log(np.ravel(adata.varp["coexpression_pvalues"][edges])), np.log(p[edges]), 1e-3)
     assert abs(r[edges]).min() >= 0.1
-    wo.tl.coexpression(adata, k=5)
+    wo.tl.coexpression(adata, k=5, kind="none")
     assert (list(adata.varp), list(adata.var)) == (["coexpression"], [])
 
 
@@ -219,7 +219,10 @@ def test_new_cells_are_scored_by_a_reference(fitted):
     close(wo.tl.modules(study(), reference=fitted, copy=True).obs["modules_M1"], fitted.obs["modules_M1"], 1e-5)
     with pytest.warns(wo.WrapomicsWarning, match="sum over 100 genes here.*on the same scale"):
         wo.tl.modules(anndata.AnnData(study().to_df().iloc[:, :100]), reference=fitted)
-    new.X = new.X.log1p()
+    logs = study()
+    logs.X = (logs.X.multiply(1e4 / logs.X.sum(axis=1))).tocsr().log1p()
+    close(wo.tl.modules(logs, reference=fitted, copy=True).obs["modules_M1"], fitted.obs["modules_M1"], 1e-5)
+    new.X = new.X.sqrt()
     with pytest.raises(ValueError, match="raw counts"):
         wo.tl.modules(new, reference=fitted)
 

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._runtime.parallel import running
 from .._types import Values
+from .indices import check_indices
 
 Key: TypeAlias = Any  # of a task, as Dask has it
 
@@ -43,6 +44,7 @@ def _run(shared: _SharedFunction, *blocks: Values, constants: tuple[Any, ...]) -
 
 def _cut(block: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Values:
     """Copy some rows and columns of a block, so that a small piece does not keep a large block alive."""
+    check_indices(block)
     block = block.tocsr() if sparse.issparse(block) and block.format == "coo" else block
     return block[rows][:, columns].copy()
 
@@ -52,7 +54,8 @@ def _joined(*blocks: Values, across: int) -> Values:
     grid = [list(blocks[at : at + across]) for at in range(0, len(blocks), across)]
     if not any(map(sparse.issparse, blocks)):
         return (np.ma if any(map(np.ma.isMA, blocks)) else np).vstack([_side_by_side(row) for row in grid])
-    return sparse.vstack([sparse.hstack(list(map(sparse.csr_array, row)), format="csr") for row in grid], format="csr")
+    rows = [sparse.hstack([sparse.csr_array(check_indices(each)) for each in row], format="csr") for row in grid]
+    return sparse.vstack(rows, format="csr")
 
 
 def _side_by_side(blocks: list[np.ndarray]) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import sparse
 from .._runtime.parallel import spans
 from .._types import StoreItem, Values
 from .dask_graph import Graph, require_dask
+from .indices import check_indices, check_starts
 from .sources import HDF5Source, ZarrSource
 
 _CHUNK_VALUES = 2**22  # a block; arbitrary, and it changes no result
@@ -28,7 +29,8 @@ def _read_block(source: HDF5Source | ZarrSource, rows: slice, columns: slice) ->
         if hasattr(item, "dtype"):
             return np.asarray(item[rows, columns])
         stored = sparse_dataset(item)
-        return sparse.csr_matrix(stored[rows]) if stored.format == "csr" else sparse.csc_matrix(stored[:, columns])
+        block = check_indices(stored[rows] if stored.format == "csr" else stored[:, columns])
+        return sparse.csr_matrix(block) if stored.format == "csr" else sparse.csc_matrix(block)
 
 
 def lazily(item: StoreItem) -> Values:
@@ -51,6 +53,7 @@ def lazily(item: StoreItem) -> Values:
         n, d = map(int, item.attrs["h5sparse_shape" if is_legacy else "shape"])
         values = item["data"]
         by_rows = item.attrs["h5sparse_format" if is_legacy else "encoding-type"] in {"csr", b"csr", "csr_matrix"}
+        check_starts(item["indptr"][...], n if by_rows else d, min(values.shape[0], item["indices"].shape[0]))
         share = _CHUNK_VALUES / max(values.shape[0], 1)
         height, width = (int(n * share), d) if by_rows else (n, int(d * share))
         example = (sparse.csr_matrix if by_rows else sparse.csc_matrix)((0, 0), dtype=values.dtype)

@@ -14,6 +14,7 @@ from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_map, spans
 from .._types import Values
 from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
+from .indices import check_indices
 from .labels import Labels
 
 _STORED_PER_TASK = 2**18  # a block; arbitrary, and it changes no result
@@ -28,7 +29,7 @@ class Sparse(Matrix):
     @classmethod
     def of(cls, given: Values, labels: Labels | None = None) -> Sparse:
         """Convert any SciPy format. SciPy sorts and sums indices in place, so input that needs this is copied first."""
-        dtype = working_dtype(given.dtype)
+        dtype = working_dtype(check_indices(given).dtype)
         if given.format in {"csr", "csc"}:
             array_class = sparse.csr_array if given.format == "csr" else sparse.csc_array
             values = array_class((given.data, given.indices, given.indptr), shape=given.shape)

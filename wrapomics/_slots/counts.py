@@ -39,6 +39,7 @@ from ..core._normalize.single_cells import (
     sampled_genes,
 )
 from .reading import column, columns_named, loaded_table, read_matrix, stored_method
+from .wrapped import matrix_name
 
 _DEPTH_NAME = re.compile(
     r"(?i)(total|n|num)[_. ]?(counts?|umis?)([_. ]?(rna|all|spatial|originalexp))?|umi[_. ]?counts?|umis?|sum|total"
@@ -46,6 +47,7 @@ _DEPTH_NAME = re.compile(
 )
 _LEADING = {"counts", *BASES}  # the forms that lead to counts
 _MIN_DEPTH_CORR = 0.1  # of a column's logs with those of the totals; arbitrary
+_MAX_OTHER_ZEROS = 0.02  # by which logs may differ from their counts, as a share of the counts above 0; arbitrary
 _MIN_AGREEMENT = 0.5  # the typical gene's correlation with its logged counts, in values that were made from them
 
 
@@ -118,7 +120,7 @@ def _is_made_from(values: np.ndarray, other: np.ndarray, *, has_zeros: bool) -> 
         return False
     values, other = values[:, varies], other[:, varies]
     if has_zeros:
-        return bool(np.array_equal(values > 0, other > 0))
+        return bool(((values > 0) != (other > 0)).sum() <= _MAX_OTHER_ZEROS * (other > 0).sum())
     x, y = (each - each.mean(axis=0) for each in (values, np.log1p(other)))
     lengths = np.sqrt((x * x).sum(axis=0) * (y * y).sum(axis=0))
     is_counted = lengths > 0
@@ -127,6 +129,16 @@ def _is_made_from(values: np.ndarray, other: np.ndarray, *, has_zeros: bool) -> 
 
 def _depth_names(adata: AnnData) -> list[str]:
     return [name for name in adata.obs.columns if isinstance(name, str) and _DEPTH_NAME.fullmatch(name)]
+
+
+def _is_ours(adata: AnnData, name: str) -> bool:
+    """Whether one of our functions wrote a matrix, which then lacks the outliers, or holds no counts at all."""
+    layer = None if name == "X" else name.removeprefix("layers/")
+    keys = [key for key in adata.uns if stored_method(adata, key)]
+    return layer == "imputed" or any(
+        f"{layer}_".startswith(f"{key}_") or matrix_name(layer) in list(adata.uns[key].get("matrices", ()))
+        for key in keys
+    )
 
 
 def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Source]:
@@ -138,10 +150,13 @@ def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Sourc
         return source._replace(form=form)
 
     yield (own := with_form(own))
+    if own.form in _LEADING and _is_ours(adata, own.name):
+        return
     layers = sorted((name for name in adata.layers if name is not None), key=lambda name: "count" not in name.lower())
     genes, values = sampled_genes(own.matrix), None
     for name in (*(f"layers/{name}" for name in layers), "X", "raw"):
-        if name != own.name and (other := _source(adata, name)) and (other := with_form(other)).form in _LEADING:
+        other = None if name == own.name or _is_ours(adata, name) else _source(adata, name)
+        if other and (other := with_form(other)).form in _LEADING:
             values = own.first_values(genes) if values is None else values
             if _is_made_from(values, other.first_values(genes), has_zeros=own.form in _LEADING):
                 yield other

@@ -85,9 +85,8 @@ def _with_kind(table: StatisticResult, kind: str) -> StatisticResult:
 
 def _of_cells(first: Matrix, second: Matrix | None, choice: CellChoice, pvalues: bool) -> list[np.ndarray] | None:
     """Return the correlations and any p-values, if a table holds cells. The wider is tried first."""
-    for genes, other in sorted(
-        [(first, second), (second, first)], key=lambda pair: -pair[0].shape[1] if pair[0] else 0
-    ):
+    is_swapped = second is not None and second.shape[1] > first.shape[1]
+    for genes, other in [(first, second), (second, first)][:: -1 if is_swapped else 1]:
         if genes is not None and (found := choice.of_matrix(genes)):
             cells, options = found
             r, p, notes = (

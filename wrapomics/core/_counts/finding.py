@@ -84,8 +84,10 @@ def recovered(
         step, own = np.full(len(step), np.nanmedian(step) if has_values.any() else 1), None
     else:
         if depth is not None:
-            products = step * depth
-            step = step / np.maximum(np.rint(products / np.quantile(products[has_values], 0.25)), 1)
+            targets = step * depth
+            low, target = np.quantile(targets[has_values], [0.1, 0.3])
+            if target > 0 and _are_same(np.array([low, target])):  # it is what the cells were divided by
+                step = step / np.maximum(np.rint(targets / target), 1)
         elif np.median((total / step)[has_values]) < _MIN_VALUES:
             raise no_depth("these few genes do not tell each cell's depth")
         step[~has_values] = step[has_values].max()  # so a cell with nothing in these genes counts as the shallowest

@@ -47,9 +47,7 @@ class CellChoice:
         if depth is not None or within is not None:
             if kind not in {"auto", "counts"}:
                 both = worded(python="depth and within", command_line="--depth and --within")
-                raise ValueError(
-                    f"{both} are for the counts of single cells, so leave out {option_text('kind', kind)}."
-                )
+                raise ValueError(f"{both} are for single cells, so leave out {option_text('kind', kind)}.")
             kind = "counts"
         scaling, defaults = StandardizeOptions.among(arguments), StandardizeOptions().params()
         is_given |= {name: value != defaults.get(name) for name, value in scaling.params().items()}

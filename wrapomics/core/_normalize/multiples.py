@@ -14,7 +14,9 @@ from ..._matrix import Matrix, as_matrix
 
 BASES = {"normalised": 0.0, "ln": math.e, "log2": 2.0, "log10": 10.0}  # of log(1 + x). The names are stored
 _ERROR, _RELATIVE_ERROR = 0.02, 0.002  # of a count. They allow for logs that were written with three decimals
-_MAX_LEAST_COUNT = 6  # of a cell; with more tries, numbers of any kind would fit
+# A cell's least count is tried up to the first of these, and else read off its two closest values. With more, numbers
+# of any kind would fit.
+_TRIED_COUNTS, _MAX_LEAST_COUNT = 3, 50
 _ROUNDING = 1e-4  # of a zero that was scaled and restored in float32
 
 
@@ -23,6 +25,15 @@ def _by_row(function: np.ufunc, values: np.ndarray, starts: np.ndarray, empty: f
     out, has_values = np.full(len(starts) - 1, empty), np.diff(starts) > 0
     out[has_values] = function.reduceat(values, starts[:-1][has_values])
     return out
+
+
+def _least_counts(ratios: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return each row's least count, if its two closest values are one count apart. ``ratios`` are to the least."""
+    rows, starts = np.repeat(np.arange(len(lengths)), lengths), np.cumsum(lengths) - lengths
+    gaps = np.diff(ratios[np.lexsort((ratios, rows))], prepend=0)
+    gaps[starts] = 1
+    closest = np.minimum.reduceat(np.where(gaps > 0.5 / _MAX_LEAST_COUNT, gaps, 1), starts)
+    return np.asarray(np.clip(np.rint(1 / closest), 1, np.minimum(lengths, _MAX_LEAST_COUNT)))
 
 
 class Steps(NamedTuple):
@@ -73,13 +84,15 @@ class Normalisation:
         step, ratios = np.full(len(least), math.nan), values / np.repeat(least, lengths)
         is_telling = _by_row(np.maximum, ratios, starts, 1.0) > 1 + _ERROR
         cells = np.flatnonzero(lengths)
-        for count in range(1, _MAX_LEAST_COUNT + 1):
+        for tried in range(1, _TRIED_COUNTS + 2):
             if len(cells) == 0:
                 break
-            counts, own = count * ratios, lengths[cells]
+            own = lengths[cells]
+            count = np.full(len(cells), tried) if tried <= _TRIED_COUNTS else _least_counts(ratios, own)
+            counts = np.repeat(count, own) * ratios
             is_off = abs(counts - np.rint(counts)) > _ERROR + _RELATIVE_ERROR * counts
             fails = np.logical_or.reduceat(is_off, np.cumsum(own) - own)
-            step[cells[~fails]] = least[cells[~fails]] / count
+            step[cells[~fails]] = (least[cells] / count)[~fails]
             cells, ratios = cells[fails], ratios[np.repeat(fails, own)]
         return Steps(step, least, _by_row(np.add, values, starts, 0.0), is_telling)
 

@@ -112,6 +112,7 @@ def _floored_block(matrix: Matrix) -> np.ndarray | None:
 
 def normalisation_of(part: Matrix, **scaling: Any) -> Normalisation | None:
     """Return the normalisation whose undoing leaves whole multiples in most rows, if there is one."""
+    part = part.rows(np.unique(np.linspace(0, part.shape[0] - 1, 2 * _GLANCED_ROWS).astype(int)))
     for name in BASES:
         found = Normalisation(name, **scaling).steps(part)
         if found.is_telling.sum() > 2 and np.isfinite(found.step[found.is_telling]).mean() > _MOST:
@@ -134,13 +135,15 @@ def _share_of_ones(counts: np.ndarray) -> float:
 
 def _are_counts_of_cells(counts: np.ndarray, *, is_hinted: bool) -> bool:
     """Whether whole numbers are like UMIs: small, often 1, without an upper end, and more in some rows than others."""
-    if (counts == 0).mean() < _MIN_ZEROS_OF_PANEL or np.median(counts[counts > 0]) > _MAX_MEAN_COUNT:
+    if (counts == 0).mean() < _MIN_ZEROS_OF_PANEL or counts[counts > 0].mean() > _MAX_MEAN_COUNT:
         return False
     tops = counts.max(axis=0)
     if _share_of_ones(counts) < _MIN_ONES or tops.max() < _MAX_LEVELS:
         return False
     if is_hinted:
         return True
+    if len(counts) < _MIN_CELLS_OF_PANEL and not are_single_cells(len(counts), (counts == 0).mean(axis=0)):
+        return False
     totals = counts.sum(axis=1)
     has_depth = len(tops) >= MANY_GENES or totals.var() > 2 * counts.var(axis=0).sum()
     return bool(has_depth and (tops == tops.max()).mean() < _MAX_SHARE_AT_TOP)
