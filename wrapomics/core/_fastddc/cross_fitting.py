@@ -45,9 +45,9 @@ _MIN_ROWS_FOR_OWN_UNIT = 30  # from here up, borrowing from the other scales fin
 # a copy of another, as a height in inches is of that in centimetres.
 _FOLD_NOISE = 0.5
 _MIN_ROWS_FOR_CLASSIC = 12  # among fewer, classic DDC's correlation is near 1 by chance too often, so it is wrapped
-# A variable has many outliers if so large a share, and so many, lie beyond this quantile of their z-scores, which are
-# about Student's with these degrees of freedom for each row.
-_MANY_OUTLIERS = (0.08, 4)
+# A variable has many outliers if a share in this range lies beyond this quantile of its z-scores, which are about
+# Student's with these degrees of freedom for each row. A larger share is a group, and so is any among few rows.
+_MANY_OUTLIERS, _MIN_ROWS_FOR_MANY = (0.08, 0.25), 40
 _OUTLIER_QUANTILE, _Z_SCORE_DF = 0.9995, 0.4
 _MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
 _Z_SCORE_CAP = 2.5  # for the common slope
@@ -136,10 +136,11 @@ def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale
 
 
 def _drop_many_outliers(Z: np.ndarray, observed: np.ndarray) -> None:
-    """Turn the far outliers of variables that have many into gaps. They would inflate the scale that is to show them."""
+    """Turn far outliers into gaps in the variables that have many, as they would inflate the residual scale."""
     is_far = abs(Z) > stdtrit(max(_Z_SCORE_DF * np.median(observed), 1), _OUTLIER_QUANTILE)
-    share, count = _MANY_OUTLIERS
-    Z[is_far & (is_far.sum(axis=1) >= np.maximum(share * observed, count))[:, None]] = np.nan
+    share = is_far.sum(axis=1) / observed
+    has_many = (_MANY_OUTLIERS[0] <= share) & (share <= _MANY_OUTLIERS[1]) & (observed >= _MIN_ROWS_FOR_MANY)
+    Z[is_far & has_many[:, None]] = np.nan
 
 
 def _scale_prior(training: TrainingData, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
