@@ -42,6 +42,25 @@ def accuracy() -> None:
     table("Accuracy", ["", "ours", "cellWise"], [*rows, ["MacroPCA: bad and good rows flagged", flagged, ""]])
 
 
+def rates() -> None:
+    """What is flagged in clean normal tables whose variables have a correlation of 0.5, and cellMCD's variances."""
+
+    def row(n: int, d: int) -> list[object]:
+        rng = np.random.default_rng([n, d])
+        tables = np.sqrt(0.5) * (
+            rng.normal(size=(10_000 // (n * d), n, d)) + rng.normal(size=(10_000 // (n * d), n, 1))
+        )
+        mcds, pcas = ([method(X) for X in tables] for method in (wo.cellmcd, wo.macropca))
+        shares = [[each.flags != 0 for each in results] for results in (mcds, pcas)] + [
+            [each.row_flags for each in pcas]
+        ]
+        variance = np.mean([np.diag(each.covariance) for each in mcds])
+        return [n, d, f"{variance:.2f}", *(f"{np.mean(share):.1%}" for share in shares)]
+
+    header = ["n", "d", "cellMCD's variances", "its flags", "MacroPCA's flags", "its rows"]
+    table("Clean tables", header, (row(*size) for size in [(20, 4), (50, 10), (200, 5), (1000, 10)]))
+
+
 def time() -> None:
     """robpy runs once, as it is slow, and it transforms only a tenth of the variables, one at a time."""
     from robpy.covariance import CellMCD
@@ -57,14 +76,17 @@ def time() -> None:
     powers = 10 * seconds(lambda: [RobustPowerTransformer().fit(x).transform(x) for x in skewed.T[:100]])
     rows = [
         row("`power_transform`, 200 × 1,000", "robpy", lambda: wo.power_transform(skewed), powers),
-        row("`cellmcd`, 500 × 30", "robpy", lambda: wo.cellmcd(X), seconds(lambda: CellMCD().fit(X))),
+        row("`cellmcd`, 500 × 30", "robpy", lambda: wo.cellmcd(X, calibrated=False), seconds(lambda: CellMCD().fit(X))),
         row(
-            "`macropca`, glass", "`wo.ddc`", lambda: wo.macropca(glass, n_comps=4), *interleaved(lambda: wo.ddc(glass))
+            "`macropca`, glass",
+            "`wo.ddc`",
+            lambda: wo.macropca(glass, n_comps=4, calibrated=False),
+            *interleaved(lambda: wo.ddc(glass, calibrated=False)),
         ),
     ]
     table("Time", ["job", "baseline", "ours", "baseline's", "ratio"], rows)
 
 
 def run(only: str) -> None:
-    """Both parts."""
-    run_parts([accuracy, time], only)
+    """All the parts."""
+    run_parts([accuracy, rates, time], only)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -18,7 +20,7 @@ CLEAN = {"independent": (0, 0), "independent, gaps": (0, 0.1), "modules": (0.85,
 
 
 def _fit(X: np.ndarray, **options: Any) -> wo.DDCResult:
-    return wo.fastddc(X, search="exact", progress=False, **options)
+    return wo.fastddc(X, search="exact", progress=False, kind="none", **options)
 
 
 def _clean(n: int, d: int, kind: str, seed: int) -> np.ndarray:
@@ -31,13 +33,79 @@ def _share(results: list[wo.DDCResult]) -> str:
     return f"{flagged / sum(np.isfinite(result.residuals).sum() for result in results):.2%}"
 
 
+def _default_table(n: int, d: int, is_lognormal: bool, is_messy: bool, seed: int) -> np.ndarray:
+    """Independent variables; or if messy, groups of up to 25 with a correlation of 0.7, unlike units and 10% of gaps."""
+    rng = np.random.default_rng([1, n, d, seed])
+    factors = rng.normal(size=(n, max(d // 25, 1)))
+    X = np.sqrt(0.7 * is_messy) * factors[:, np.arange(d) % factors.shape[1]]
+    X += np.sqrt(1 - 0.7 * is_messy) * rng.normal(size=(n, d))
+    X = np.exp(X) if is_lognormal else X
+    return np.where(rng.random(X.shape) < 0.1, np.nan, X * np.exp(3 * rng.normal(size=d))) if is_messy else X
+
+
+def defaults() -> None:
+    """The share of clean values that a call without options flags, from about 10,000 values or more for each figure."""
+
+    def row(method: Callable[..., wo.DDCResult], n: int, d: int) -> list[object]:
+        shares = []
+        for kind in product((False, True), repeat=2):
+            results = []
+            for seed in range(max(10_000 // (n * d), 1)):
+                with suppress(ValueError):  # gaps can leave a tiny table too few rows
+                    results.append(method(_default_table(n, d, *kind, seed), progress=False))
+            shares.append(_share(results))
+        return [method.__name__, n, f"{d:,}", *shares]
+
+    sizes = [
+        (6, 5),
+        (6, 20),
+        (6, 500),
+        (10, 10),
+        (10, 500),
+        (30, 2),
+        (30, 200),
+        (100, 10),
+        (130, 1500),
+        (500, 2),
+        (500, 100),
+    ]
+    cases = [(wo.fastddc, *size) for size in sizes] + [
+        (wo.ddc, *size) for size in [(6, 100), (15, 100), (30, 20), (500, 5)]
+    ]
+    header = ["method", "n", "d", "normal", "normal, messy", "lognormal", "lognormal, messy"]
+    with warnings.catch_warnings(action="ignore"):
+        table("Clean values flagged by default", header, (row(*case) for case in cases))
+
+
+def planted_defaults() -> None:
+    """The share of planted values that are found: 5% of a table of 10 variables, raised by 6 standard deviations."""
+
+    def found(n: int, is_lognormal: bool, **options: Any) -> str:
+        hits = []
+        for seed in range(max(600 // n, 3)):
+            rng = np.random.default_rng(seed)
+            is_planted = rng.random((n, 10)) < 0.05
+            X = rng.normal(size=(n, 10)) + 6 * is_planted
+            hits += list(wo.fastddc(np.exp(X) if is_lognormal else X, **options).flags[is_planted] == 1)
+        return f"{np.mean(hits):.0%}"
+
+    rows = ([n, found(n, False), found(n, True), found(n, False, calibrated=False)] for n in (10, 20, 50, 500))
+    with warnings.catch_warnings(action="ignore"):
+        table("Planted values found by default", ["n", "normal", "lognormal", "normal, as published"], rows)
+
+
 def false_flags() -> None:
     """The share of clean cells that are flagged at the default quantile."""
 
     def row(n: int, d: int) -> list[object]:
         seeds = range(max(3, 100_000 // (n * d)))
         shares = [_share([_fit(_clean(n, d, kind, seed), calibrated=True) for seed in seeds]) for kind in CLEAN]
-        return [n, f"{d:,}", _share([_fit(_clean(n, d, "independent", seed)) for seed in seeds]), *shares]
+        return [
+            n,
+            f"{d:,}",
+            _share([_fit(_clean(n, d, "independent", seed), calibrated=False) for seed in seeds]),
+            *shares,
+        ]
 
     rows = (row(n, d) for n, d in product((6, 8, 12, 20, 50, 200), (200, 2000, 10_000)))
     table("Clean cells flagged", ["n", "d", "published, independent", *CLEAN], rows)
@@ -76,7 +144,7 @@ def precision() -> None:
 
     def measure(X: np.ndarray, planted: np.ndarray) -> list[float]:
         z, ours = (X - np.median(X, axis=0)) / stats.median_abs_deviation(X), _fit(X, calibrated=True)
-        rankings = (z, _fit(X).residuals, ours.residuals)
+        rankings = (z, _fit(X, calibrated=False).residuals, ours.residuals)
         found = [average_precision_score(planted.ravel(), np.nan_to_num(abs(each)).ravel()) for each in rankings]
         return [*found, (ours.flags[planted] != 0).mean()]
 
@@ -122,4 +190,6 @@ def batch_level() -> None:
 
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([false_flags, false_discoveries, precision, sample_pvalues, batch_level], only)
+    run_parts(
+        [defaults, planted_defaults, false_flags, false_discoveries, precision, sample_pvalues, batch_level], only
+    )

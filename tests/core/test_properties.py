@@ -36,8 +36,8 @@ def test_shifts_scales_and_sign_flips_carry_through(X, seed, scale):
     Y = X * factor + shift
     close((wrap(Y, scale=scale) - shift) / factor, wrap(X, scale=scale), 1e-8)
     close(corr(Y, scale=scale), corr(X, scale=scale) * np.outer(sign, sign), 1e-8)
-    close(fastddc(Y).residuals, fastddc(X).residuals * sign, 1e-6)
-    close(ddc(Y).residuals, ddc(X).residuals * sign, 1e-6)
+    for method in (fastddc, ddc):  # by default, whether a variable is positive bears on its transform
+        close(method(Y, calibrated=False).residuals, method(X, calibrated=False).residuals * sign, 1e-6)
 
 
 @given(tables, seeds)

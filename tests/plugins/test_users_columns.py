@@ -19,7 +19,7 @@ def study():
 def test_a_column_that_a_result_does_not_need_is_kept(study, quiet):
     study.obs = study.obs.assign(qc_reads=np.arange(24), prepare_depth=2.0, ddc_pvalue=0.5)
     own = study.obs.copy()
-    for call in (wo.pp.prepare, wo.tl.sample_qc, wo.tl.fastddc) * 2:
+    for call in (wo.pp.prepare, wo.tl.sample_qc, lambda adata: wo.tl.fastddc(adata, calibrated=False)) * 2:
         call(study)
     pd.testing.assert_frame_equal(study.obs[own.columns], own)
     assert [ax.get_xlabel() for ax in wo.pl.sample_qc(study, show=False) if "reads" in ax.get_xlabel()] == []

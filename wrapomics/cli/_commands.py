@@ -14,7 +14,8 @@ from typer import Option
 from . import _options as options
 
 _Kind: TypeAlias = Annotated[
-    str, Option("--kind", help="What the values are: counts, intensities, none (such as logs) or auto.", metavar="KIND")
+    str,
+    Option("--kind", help="What the values are: counts, intensities, logs, measures, none or auto.", metavar="KIND"),
 ]
 
 

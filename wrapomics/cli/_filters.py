@@ -237,11 +237,11 @@ def run_fillna(command: FillnaCommand, inputs: _Inputs, console: Console) -> _Ou
         adata,
         covariates=[column_name(name) for name in command.covariates or ()],
         gaps=cast(GapKind, command.gaps),
-        kind=cast(DataKind, command.kind) if command.prepare == "none" else "none",
+        kind=cast(DataKind, command.kind) if command.prepare == "none" else "auto",
         rng=command.seed,
     )
     entry = adata.uns["filled"]
-    values = "as they are" if entry["kind"] == "none" else f"for {entry['kind']}"
+    values = "as they are" if entry["values"] == "none" else f"for {entry['values']}"
     gaps = "random" if entry["gaps"] == "random" else "below a detection limit"
     console.say(
         f"Took the values {values}, and the gaps as {gaps}. Filled {counted(entry['n_filled'], 'gap')}; "

@@ -54,6 +54,11 @@ def test_only_a_large_table_gets_the_published_method():
     assert wo.fastddc(X, fdr=0.05).pvalues is not None
 
 
+def test_neither_the_order_of_the_rows_nor_a_unit_matters():
+    frame = clinic(450).iloc[:, :2]
+    close(wo.fastddc(frame[::-1] * [1e-3, 7]).residuals[::-1], wo.fastddc(frame).residuals, 1e-6)
+
+
 def test_a_copy_in_another_unit_is_not_flagged():
     X = normal(100, 3)
     assert share_flagged([wo.fastddc(np.column_stack([X, 2.54 * X]))]) < 0.02

@@ -17,6 +17,7 @@ from .._scaling.standardize import Standardizer
 from .._scaling.status import Status
 from .._scaling.transformed import TransformedData, mapped
 from .._stats.pvalues import normal_cutoff
+from .._stats.rows import row_means
 from .calibrated import CalibratedModel, Fold, predict_from_neighbors, residual_sd, se_inflation
 from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
 from .folds import (
@@ -40,7 +41,6 @@ _SAMPLED_ROWS = 200
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 _MIN_VALUES_TO_PREDICT = 6
 _UNLIKE_LOG_SD = 0.6  # of scales in unlike units, beyond the error of their estimates
-_MIN_ROWS_FOR_OWN_UNIT = 30  # from here up, borrowing from the other scales finds few more outliers
 # In z-scores, over √n. Predictions differ by so much between folds, which is all the error of a measure that is nearly
 # a copy of another, as a height in inches is of that in centimetres.
 _FOLD_NOISE = 0.5
@@ -124,10 +124,9 @@ def _fit_inflation_scale(
 ) -> float:
     """Choose the parameter of `se_inflation`, from the errors of a sample of the cells with outliers capped."""
     sampled = _sample_variables(has_neighbors)
-    n = min(P.shape[1], _SAMPLED_ROWS)
-    errors = Z[sampled, :n] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled, :n]
+    errors = Z[sampled] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled]
     capped = np.minimum(abs(errors), _RESIDUAL_CAP * regression.scale[sampled, None])
-    return likeliest_inflation_scale(capped, neighbor_variance[sampled, :n])
+    return likeliest_inflation_scale(capped, neighbor_variance[sampled])
 
 
 def _replace_degenerate_fits(regression: HuberFit, fallback: HuberFit, min_scale: np.ndarray) -> HuberFit:
@@ -144,17 +143,20 @@ def _drop_many_outliers(Z: np.ndarray, observed: np.ndarray) -> None:
 
 
 def _scale_prior(training: TrainingData, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
-    """Learn which scales are likely. Plain measures borrow from each other only if they need to and look alike."""
+    """Learn which scales are likely. Plain measures borrow from each other only if they are many and look alike."""
     n, d = training.data.shape
     scales = scales if training.rescaling is None else scales * training.rescaling.unit
     are_unlike = np.log(scales).var() > _UNLIKE_LOG_SD**2 + 1 / n
-    if training.kind == "measures" and (are_unlike or (d < MIN_ASSAY_VARIABLES and n >= _MIN_ROWS_FOR_OWN_UNIT)):
+    if training.kind == "measures" and (are_unlike or d < MIN_ASSAY_VARIABLES):
         return ScalePrior(np.array([0.0, 1.0]), np.zeros(2), 1.0, round(mixture_strength, 2))  # Student's t
     return ScalePrior.of(scales, rows, mixture_strength)
 
 
-def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
-    """Fit the model for new rows, together with the folds that predict the rows of the fit."""
+def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: bool) -> Model:
+    """Fit the model for new rows, together with the folds that predict the rows of the fit.
+
+    A guarded fit does not depend on the order of the rows, and withstands many outliers and near copies of variables.
+    """
     data = training.data
     fit = training.fit.columns(training.fit.status == Status.ok)
     n, d = data.shape
@@ -171,15 +173,15 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     del knn
 
     # Find neighbours without each fold, and predict its rows from them.
-    held_out = draw_folds(n, options.scaling.seed)
+    Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
+    order = np.argsort(row_means(np.tanh(Z[:, :n].T) ** 2), kind="stable") if is_guarded else all_rows
+    held_out = [np.sort(order[rows]) for rows in draw_folds(n, options.scaling.seed)]
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
     fold_graphs = _fold_graphs(data, fit, options, search, held_out)
-    Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
     P, neighbor_variance = np.empty((2, d, n), data.dtype)
     for rows, own in zip(held_out, fold_graphs, strict=True):
         P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
 
-    is_guarded = training.reading.what != "none"  # against many outliers, and against near copies
     if is_guarded:
         _drop_many_outliers(Z, fit.observed)
 
@@ -191,7 +193,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions) -> Model:
     common_slope = _common_slope(Z, P, ~standalone)
     first_fit = _fit_regressions(Z, P, np.ones_like(P), all_rows, common_slope)
     standalone |= ~(first_fit.scale > min_scale)
-    inflation_scale = _fit_inflation_scale(Z, P, neighbor_variance, first_fit, ~standalone)
+    few = order[:: -(-n // _SAMPLED_ROWS)] if is_guarded else order[:_SAMPLED_ROWS]
+    inflation_scale = _fit_inflation_scale(Z[:, few], P[:, few], neighbor_variance[:, few], first_fit, ~standalone)
     P[standalone] = 0
     neighbor_variance[standalone] = 0
 

@@ -44,10 +44,11 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
     options = options.resolved()
     check_ddc_memory(matrix, 0, wanted, options.calibrated is True)
     training = select_training(matrix, options.scaling, options.kind)
-    calibrated = _needs_calibration(training) if options.calibrated == "auto" else bool(options.calibrated)
+    is_auto = options.calibrated == "auto"
+    calibrated = (options.fdr is not None or _needs_calibration(training)) if is_auto else bool(options.calibrated)
     check_ddc_memory(matrix, training.data.shape[1], wanted, calibrated)
     options = replace(options, calibrated=calibrated, scaling=training.fit.scaling)
-    model = (fit_calibrated if calibrated else fit_published)(training, options)
+    model = fit_calibrated(training, options, is_guarded=is_auto) if calibrated else fit_published(training, options)
     rows = training.rows
     notes = training.notes
     del training

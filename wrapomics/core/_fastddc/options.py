@@ -64,7 +64,7 @@ class DDCOptions:
         """
         scaling = replace(self.scaling, scale="mcd") if self.scaling.scale == "auto" else self.scaling
         kind = "none" if self.kind == "auto" and not self.calibrated else self.kind
-        return replace(self, scaling=scaling, kind=kind, calibrated=self.fdr is not None or self.calibrated)
+        return replace(self, scaling=scaling, kind=kind)
 
     @property
     def kind_for_cells(self) -> str:
