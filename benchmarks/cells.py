@@ -17,21 +17,22 @@ from .harness import duration, in_new_process, interleaved, run_parts, table
 from .planting import data_file
 
 _GENES, _MODULE = 400, 40
-_ATLAS_SIZES = (100_000, 1_000_000)
+ATLAS_SIZES = (100_000, 1_000_000)
 _PAIRS = np.triu_indices(_GENES, 1)
 
 
-def _cells(name: str) -> anndata.AnnData:
+def read_cells(name: str) -> anndata.AnnData:
+    """Read a set of real cells."""
     return anndata.read_h5ad(data_file(f"cells/{name}.h5ad"))
 
 
-def _most_counted(adata: anndata.AnnData, count: int, step: int = 1) -> tuple[sparse.csr_array, np.ndarray]:
+def most_counted(adata: anndata.AnnData, count: int, step: int = 1) -> tuple[sparse.csr_array, np.ndarray]:
     """Return so many of the most counted genes, and each cell's total over all."""
     X = sparse.csr_array(adata.X)
     return X[:, np.argsort(-X.sum(axis=0), kind="stable")[: count * step : step]], X.sum(axis=1).astype(float)
 
 
-def _recounted(X: np.ndarray, depth: np.ndarray, module: int, rng: np.random.Generator) -> np.ndarray:
+def recounted(X: np.ndarray, depth: np.ndarray, module: int, rng: np.random.Generator) -> np.ndarray:
     """Draw each gene's rates from their posterior, shuffle them, and count anew. Some random genes share a factor."""
     expected = np.outer(depth, X.sum(axis=0) / depth.sum())
     shape = 1 / np.clip(((X - expected) ** 2 - expected).sum(axis=0) / (expected**2).sum(axis=0), 0.01, 3)
@@ -53,12 +54,12 @@ def _discoveries(pvalues: np.ndarray) -> int:
 
 def _sets() -> dict[str, anndata.AnnData]:
     """Return the cells on which the constants were chosen, and then two other sets."""
-    blood, kang = _cells("pbmc_facs"), _cells("kang_muscat")
+    blood, kang = read_cells("pbmc_facs"), read_cells("kang_muscat")
     return {
         "pbmc_facs, B cells": blood[blood.obs["celltype"].str.contains("B")],
         "pbmc_facs": blood,
         "kang_muscat, controls": kang[kang.obs["group_id"] == "ctrl"],
-        "onek1k_cells": _cells("onek1k_cells"),
+        "onek1k_cells": read_cells("onek1k_cells"),
     }
 
 
@@ -72,7 +73,7 @@ def zeros() -> None:
 
     rows = []
     for name in ("pbmc_facs", "kang_muscat", "onek1k_cells", "rnamix"):
-        counts = sparse.csr_array(_cells(name).X, dtype=np.float32)
+        counts = sparse.csr_array(read_cells(name).X, dtype=np.float32)
         logs = (counts * (1e4 / counts.sum(axis=1))[:, None]).tocsr().log1p()
         rows.append([name, *(changed(each) for X in (counts, logs) for each in (X, X.toarray()))])
     table("Zeros that become expression", ["cells", "sparse counts", "dense counts", "sparse logs", "dense logs"], rows)
@@ -83,7 +84,7 @@ def pairs() -> None:
 
     def figures(X: np.ndarray, depth: np.ndarray, is_contaminated: bool, seed: int) -> list[float]:
         rng = np.random.default_rng(seed)
-        null, planted = (_recounted(X[:, rng.permutation(_GENES)], depth, size, rng) for size in (0, _MODULE))
+        null, planted = (recounted(X[:, rng.permutation(_GENES)], depth, size, rng) for size in (0, _MODULE))
         if is_contaminated:
             null, planted = (_contaminated(each, depth, rng) for each in (null, planted))
         logs = np.log1p(1e4 * null / depth[:, None])
@@ -95,7 +96,7 @@ def pairs() -> None:
 
     rows = []
     for name, adata in _sets().items():
-        X, depth = _most_counted(adata, _GENES, 2)
+        X, depth = most_counted(adata, _GENES, 2)
         for label, is_contaminated in (("clean", False), ("contaminated", True)):
             means = np.mean([figures(X.toarray(), depth, is_contaminated, seed) for seed in range(5)], axis=0)
             rows.append([f"{name}, {len(depth):,}", label, *map(format, means, (",.0f", ".1f", ".2%", ".2f"))])
@@ -104,7 +105,7 @@ def pairs() -> None:
 
 def markers() -> None:
     """The correlations of known markers in pbmc_facs."""
-    blood = _cells("pbmc_facs")
+    blood = read_cells("pbmc_facs")
     known = [("GNLY", "NKG7"), ("S100A8", "S100A9"), ("CD74", "HLA-DRA"), ("CD79A", "MS4A1")]
     r = wo.corr(blood[:, list(np.ravel(known))].X, kind="counts", depth=np.ravel(blood.X.sum(axis=1)))
     table("Markers", map(" and ".join, known), [[f"{value:.2f}" for value in r.diagonal(1)[::2]]])
@@ -112,8 +113,8 @@ def markers() -> None:
 
 def wells() -> None:
     """Wells of one mixture of RNA differ by technique alone, so every significant pair is false."""
-    mixtures = _cells("rnamix")
-    X, depth = _most_counted(mixtures, _GENES, 2)
+    mixtures = read_cells("rnamix")
+    X, depth = most_counted(mixtures, _GENES, 2)
     rows = []
     for mix, chosen in mixtures.obs.groupby("mix", observed=True).indices.items():
         counts, own = X[chosen].toarray(), depth[chosen]
@@ -134,14 +135,14 @@ def modules() -> None:
 
     def figures(X: np.ndarray, depth: np.ndarray, is_contaminated: bool, seed: int) -> tuple[float, int]:
         rng = np.random.default_rng(seed)
-        draws = [_recounted(X[:, rng.permutation(_GENES)], depth, size, rng) for size in (_MODULE, 0)]
+        draws = [recounted(X[:, rng.permutation(_GENES)], depth, size, rng) for size in (_MODULE, 0)]
         draws = [_contaminated(each, depth, rng) for each in draws] if is_contaminated else draws
         planted, null = (wo.modules(each, kind="counts", depth=depth) for each in draws)
         return _overlap(planted, _MODULE), null.labels.nunique()
 
     rows = []
     for name, adata in _sets().items():
-        X, depth = _most_counted(adata, _GENES, 2)
+        X, depth = most_counted(adata, _GENES, 2)
         for label, is_contaminated in (("clean", False), ("contaminated", True)):
             overlaps, false = np.array([figures(X.toarray(), depth, is_contaminated, seed) for seed in range(5)]).T
             rows.append([name, label, f"{overlaps.mean():.2f}", f"{overlaps.min():.2f}", f"{false.sum():.0f}"])
@@ -169,8 +170,8 @@ def simulated() -> None:
 
 def speed() -> None:
     """Five copies of pbmc_facs, in its 2,000 most counted genes and in all."""
-    blood = _cells("pbmc_facs")
-    X, depth = _most_counted(blood, 2000)
+    blood = read_cells("pbmc_facs")
+    X, depth = most_counted(blood, 2000)
     X, depth = sparse.vstack([X] * 5, "csr").sorted_indices(), np.tile(depth, 5)
     dense, everything = X.toarray().astype(np.float64), sparse.vstack([blood.X] * 5, "csr")
     jobs = {
@@ -184,7 +185,7 @@ def speed() -> None:
     table(f"{X.shape[0]:,} x {X.shape[1]:,}", ["", "time", "ratio"], rows)
 
 
-def _write_copies(path: Path, X: sparse.csr_array, n: int) -> None:
+def write_copies(path: Path, X: sparse.csr_array, n: int) -> None:
     """Write n cells that are drawn from X to a zarr store."""
     import dask.array
 
@@ -197,7 +198,7 @@ def _write_copies(path: Path, X: sparse.csr_array, n: int) -> None:
 
 def atlas() -> None:
     """Up to a million cells x 2,000 genes from a store on disk, each in a new process. The memory is that process's."""
-    X, _ = _most_counted(_cells("pbmc_facs"), 2000)
+    X, _ = most_counted(read_cells("pbmc_facs"), 2000)
     calls = {
         "`corr`, with p-values": "wo.corr(adata.X, kind='counts', pvalues=True)",
         "the same, within 1,000 donors": "wo.corr(adata.X, kind='counts', pvalues=True, within=donors)",
@@ -212,15 +213,15 @@ def atlas() -> None:
         print(peak_memory(lambda: times.append(seconds(lambda: {call})))[0], *times)
     """
     with tempfile.TemporaryDirectory() as folder:
-        paths = [str(Path(folder) / f"{n}.zarr") for n in _ATLAS_SIZES]
-        for path, n in zip(paths, _ATLAS_SIZES, strict=True):
-            _write_copies(Path(path), X, n)
+        paths = [str(Path(folder) / f"{n}.zarr") for n in ATLAS_SIZES]
+        for path, n in zip(paths, ATLAS_SIZES, strict=True):
+            write_copies(Path(path), X, n)
 
         def row(name: str) -> list[str]:
             (_, small), (memory, large) = (in_new_process(code.format(path=path, call=calls[name])) for path in paths)
             return [name, duration(small), duration(large), f"{large / small:.1f}", f"{memory:,.0f} MB"]
 
-        table("From disk", ["", *(f"{n:,} cells" for n in _ATLAS_SIZES), "ratio", "peak memory"], map(row, calls))
+        table("From disk", ["", *(f"{n:,} cells" for n in ATLAS_SIZES), "ratio", "peak memory"], map(row, calls))
 
 
 def run(only: str) -> None:

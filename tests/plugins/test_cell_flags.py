@@ -183,6 +183,7 @@ def test_wrapping_pulls_in_what_is_foreign_and_keeps_the_markers(stage):
     assert (after != before).mean() < 0.003
     if stage in {"raw", "logged"}:
         close(wo.wrap(adata.X), after, 1e-5)
+        close(pickle.loads(pickle.dumps(wo.estimators.WrapTransformer().fit(adata.X))).transform(adata.X), after, 1e-5)
     with pytest.raises(ValueError, match="wrapped values"):
         wo.tl.fastddc(adata, layer="wrapped")
 

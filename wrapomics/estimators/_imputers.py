@@ -27,7 +27,7 @@ from .._types import (
     ZeroPolicy,
 )
 from ..core._fastddc.count_model import CountModel
-from ..core._fastddc.detecting import apply_any, detect_any, any_model_from_state
+from ..core._fastddc.detecting import any_model_from_state, apply_any, detect_any
 from ..core._fastddc.fitting import NoUsableVariableError
 from ..core._fastddc.model import Model
 from ..core._fastddc.options import Calibration, DDCOptions

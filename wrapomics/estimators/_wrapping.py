@@ -15,6 +15,12 @@ from .._types import (
     MatrixLike,
     SparseMatrix,
 )
+from ..core._counts.finding import cell_counts
+from ..core._counts.units import Units
+from ..core._fastddc.count_fitting import fit_count_model
+from ..core._fastddc.count_model import CountModel
+from ..core._fastddc.count_wrapping import cell_wrap, wrap_by_model
+from ..core._fastddc.options import DDCOptions
 from ..core._new_data.scale import scale_notes
 from ..core._normalize.analysed import restored
 from ..core._scaling.standardize import Standardizer
@@ -27,6 +33,8 @@ from ._base import TransformingEstimator
 @fill_docstring
 class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     """Wrap any rows with the location and scale of the training rows.
+
+    Single cells are wrapped by their counts, as in :func:`wrapomics.pp.wrap`.
 
     Parameters
     ----------
@@ -60,7 +68,9 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
     _PRIVATE_FIELDS = (
         *TransformingEstimator._PRIVATE_FIELDS,
         PrivateField("fit", "_fit", Standardizer.from_state),
+        PrivateField("of_cells", "_of_cells", CountModel.from_state),
     )
+    _of_cells: CountModel | None = None
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Estimate each feature's location and scale.
@@ -83,11 +93,17 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
                 raise ValueError(
                     "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
                 )
-            self._fit = fit_transform(self._analysed(matrix, fitting=True), scaling).fit
-        warn_once(self._fit.notes(matrix.labels))
-        self.location_ = self._fit.loc
-        self.scale_ = self._fit.scale
-        self.status_ = STATUS_NAMES[self._fit.status]
+            is_plain = cell_wrap(scaling, self.b, self.c) and self.kind in {"auto", "counts"}
+            self._of_cells = None
+            fit: CountModel | Standardizer
+            if is_plain and (counts := cell_counts(matrix)):
+                fit = self._of_cells = fit_count_model(counts.matrix, counts.depth, DDCOptions(scaling=scaling))[0]
+            else:
+                fit = self._fit = fit_transform(self._analysed(matrix, fitting=True), scaling).fit
+                warn_once(self._fit.notes(matrix.labels))
+        self.location_ = fit.loc
+        self.scale_ = fit.scale
+        self.status_ = STATUS_NAMES[fit.status]
         return self
 
     def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
@@ -104,6 +120,11 @@ class WrapTransformer(OneToOneFeatureMixin, TransformerMixin, TransformingEstima
         """
         matrix = self._read(X)
         with self._running():
+            wrap = cell_wrap(self._scaling(), self.b, self.c)
+            if self._of_cells and wrap and (counts := cell_counts(matrix, "counts")):
+                return matrix.as_input_type(
+                    wrap_by_model(matrix, counts, Units.of(matrix), wrap, self._of_cells).values
+                )
             fit = self._fit
             usable = np.flatnonzero(fit.status == Status.ok)
             logs = self._analysed(matrix)

@@ -52,11 +52,14 @@ class Detection:
     row_observed: np.ndarray
     row_flagged: np.ndarray
     row_checksums: np.ndarray | None
+    row_depths: np.ndarray | None = None  # of single cells, which are compared by them
 
     @cached_property
     def row_scores(self) -> np.ndarray:
         """Each row's standardised outlyingness; NaN for a row with no residual."""
-        return self.model.row_scores(self.outlyingness, self.row_observed)
+        return self.model.row_scores(
+            self.outlyingness, self.row_observed if self.row_depths is None else self.row_depths
+        )
 
     @property
     def row_pvalues(self) -> np.ndarray | None:

@@ -66,7 +66,7 @@ def _flag_part(
         several = np.flatnonzero(judged.counts > 1)
         layers["predicted"] = _layer(judged, several, judged.means[several], d)
     counts = np.bincount(flags.indices, minlength=d)
-    return layers, (judged.surprise(), np.diff(judged.starts), np.diff(flags.indptr), counts)
+    return layers, (judged.surprise(), judged.depths, np.diff(judged.starts), np.diff(flags.indptr), counts)
 
 
 def _small_pvalues(part: Matrix, span: slice, model: CountModel, depths: np.ndarray | None) -> tuple[np.ndarray, int]:
@@ -85,7 +85,7 @@ def flag_counts(matrix: Matrix, depths: np.ndarray | None, model: CountModel, wa
     flag = partial(_flag_part, model=model, depths=depths, level=level, wanted=wanted)
     layers, summaries = matrix.map_rows(flag, "Flagging")
     *of_cells, of_genes = zip(*summaries, strict=True)
-    surprise, observed, flagged = map(np.concatenate, of_cells)
+    surprise, own_depths, observed, flagged = map(np.concatenate, of_cells)
     return Detection(
         model=model,
         cutoff=float(normal_scores(np.array(level))),
@@ -97,6 +97,7 @@ def flag_counts(matrix: Matrix, depths: np.ndarray | None, model: CountModel, wa
         row_observed=observed,
         row_flagged=flagged,
         row_checksums=None,
+        row_depths=own_depths,
     )
 
 
@@ -105,7 +106,8 @@ def detect_counts(counts: CellCounts, options: DDCOptions, wanted: Collection[st
     model, rows = fit_count_model(counts.matrix, counts.depth, options)
     found = flag_counts(counts.matrix, counts.depth, model, wanted)
     warn_once(_empty_notes(found, counts.matrix))
-    typical = typical_surprise(found.outlyingness[rows], found.row_observed[rows])
+    assert found.row_depths is not None
+    typical = typical_surprise(found.outlyingness[rows], found.row_depths[rows])
     return replace(found, model=replace(model, typical_surprise=typical))
 
 
@@ -127,7 +129,7 @@ def _rate_ratio(counts: CellCounts, model: CountModel) -> float:
 def apply_count_model(counts: CellCounts, model: CountModel, wanted: Collection[str], notes: list[str]) -> Detection:
     """Flag new cells. If their depths are in another unit than the fit's, as over other genes, that is allowed for."""
     if (ratio := _rate_ratio(counts, model)) > 0 and not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
-        model = replace(model, rate=model.rate * ratio)
+        model = model.for_depth_unit(ratio)
     found = flag_counts(counts.matrix, counts.depth, model, wanted)
     warn_once(notes + _empty_notes(found, counts.matrix))
     return found

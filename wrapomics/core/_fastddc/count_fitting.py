@@ -84,13 +84,14 @@ def _regressed(model: CountModel, sample: Matrix, depths: np.ndarray) -> CountMo
     return replace(model, intercept=intercept, rising_slope=rising, falling_slope=falling, dispersion=dispersion)
 
 
-def typical_surprise(surprise: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Return, for groups of cells with like numbers of detected genes, that number and their location and scale."""
-    order = np.lexsort((surprise, observed))[np.count_nonzero(observed == 0) :]
+def typical_surprise(surprise: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Return, for groups of cells of like depth, that depth and the location and scale of their surprise."""
+    order = np.lexsort((surprise, depths))
+    order = order[~np.isnan(surprise[order])]
     groups = np.array_split(order, np.clip(len(order) // _CELLS_PER_GROUP, 1, _DEPTH_GROUPS))
     middle, high = np.transpose([np.quantile(surprise[each], [0.5, _SCALE_QUANTILE]) for each in groups])
     scale = np.maximum((high - middle) / ndtri(_SCALE_QUANTILE), 1e-3 * middle)
-    return np.array([[np.median(observed[each]) for each in groups], middle, scale])
+    return np.array([[np.median(depths[each]) for each in groups], middle, scale])
 
 
 def fit_count_model(matrix: Matrix, depths: np.ndarray | None, options: DDCOptions) -> tuple[CountModel, np.ndarray]:

@@ -34,6 +34,7 @@ class Judged(NamedTuple):
     counts: np.ndarray
     means: np.ndarray
     pvalues: np.ndarray
+    depths: np.ndarray
 
     def surprise(self) -> np.ndarray:
         """Return how surprising each cell's counts are as a whole; NaN for a cell without any."""
@@ -65,7 +66,7 @@ class CountModel:
     falling_slope: np.ndarray
     dispersion: np.ndarray
     graph: NeighborGraph  # its slopes are the neighbours' weights
-    typical_surprise: np.ndarray  # its rows are numbers of detected genes, and the location and scale at each
+    typical_surprise: np.ndarray  # its rows are depths, and the location and the scale at each
     n_rows: int
     search: str = "exact"
     recall: float = 1.0
@@ -158,13 +159,17 @@ class CountModel:
             own = starts[cells.start : cells.stop + 1]
             ratios = self.ratios((own, genes, capped), depths[cells], slice(0, d))
             judge_counts(own, genes, counts, depths[cells], ratios, self.rate, self._fits, means, pvalues)
-        return Judged(starts, genes, counts, means, pvalues)
+        return Judged(starts, genes, counts, means, pvalues, depths)
 
-    def row_scores(self, surprise: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """Standardise the cells' surprise by that of the fitted cells with as many detected genes."""
+    def row_scores(self, surprise: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Standardise the cells' surprise by that of the fitted cells of like depth."""
         places, *typical = self.typical_surprise
-        loc, scale = (np.interp(np.log1p(observed), np.log1p(places), each) for each in typical)
+        loc, scale = (np.interp(np.log(np.maximum(depths, places[0])), np.log(places), each) for each in typical)
         return np.asarray((surprise - loc) / scale)
+
+    def for_depth_unit(self, ratio: float) -> CountModel:
+        """Return the model for cells in which a depth of 1 holds ``ratio`` times the counts."""
+        return replace(self, rate=self.rate * ratio, typical_surprise=self.typical_surprise / [[ratio], [1], [1]])
 
     def to_state(self) -> State:
         """Return the model as plain values, under the names that pickles store."""

@@ -55,12 +55,17 @@ class WrappedCells(NamedTuple):
     rejected: np.ndarray
 
 
-def wrap_cells(
-    matrix: Matrix, counts: CellCounts, units: Units, wrap: Wrap, scaling: StandardizeOptions
-) -> WrappedCells:
+def wrap_by_model(matrix: Matrix, counts: CellCounts, units: Units, wrap: Wrap, model: CountModel) -> WrappedCells:
     """Pull the surprising counts towards their predictions, and change the ``matrix`` to match."""
-    model = fit_count_model(counts.matrix, counts.depth, DDCOptions(scaling=scaling))[0]
     of_part = partial(_wrap_part, model=model, depths=counts.depth, wrap=wrap, units=units)
     values, tallies = matrix.map_rows(of_part, "Wrapping", beside=[counts.matrix])
     changed, rejected = np.sum(tallies, axis=0) / matrix.shape[0]
     return WrappedCells(values["values"], model, changed, rejected)
+
+
+def wrap_cells(
+    matrix: Matrix, counts: CellCounts, units: Units, wrap: Wrap, scaling: StandardizeOptions
+) -> WrappedCells:
+    """Fit a model to the counts, and `wrap_by_model`."""
+    model = fit_count_model(counts.matrix, counts.depth, DDCOptions(scaling=scaling))[0]
+    return wrap_by_model(matrix, counts, units, wrap, model)

@@ -34,7 +34,7 @@ from .._new_data.matching import check_numeric, check_width
 from .._scaling.status import STATUS_NAMES
 from .assessing import Detection
 from .count_model import CountModel
-from .detecting import apply_any, any_model_from_state
+from .detecting import any_model_from_state, apply_any
 from .model import Model
 
 CELLS = ("residuals", "flags", "predicted", "imputed")
