@@ -7,10 +7,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
+
+import wrapomics as wo
 
 pytestmark = pytest.mark.usefixtures("quiet")
 ARCHIVES = sorted((Path(__file__).parent / "stored").glob("pickles-format-*.zip"))
@@ -106,6 +109,20 @@ def test_a_stored_cellwise_pickle_gives_what_it_gave(name):
     assert [
         path for path in unpickler.names if path.startswith("wrapomics") and ("._" in path or ".core" in path)
     ] == []
+
+
+@pytest.mark.parametrize("name", ["measures", "counts", "CellMCDResult", "MacroPCAResult"])
+def test_a_stored_rescaling_imputes_as_it_did(name):
+    loaded, new, expected = load(ARCHIVES[0].with_name("rescaled-pickles-format-3.zip"), name)
+    close(loaded.apply(new).imputed, expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["measures", "counts"])
+def test_a_rescaling_in_a_stored_anndata_imputes_as_it_did(name):
+    _, new, expected = load(ARCHIVES[0].with_name("rescaled-pickles-format-3.zip"), name)
+    patients = anndata.AnnData(new)
+    wo.pp.impute(patients, reference=anndata.read_h5ad(ARCHIVES[0].with_name(f"rescaled-{name}-format-2.h5ad")))
+    close(patients.layers["imputed"], expected, 1e-6)
 
 
 class NameRecorder(pickle.Unpickler):

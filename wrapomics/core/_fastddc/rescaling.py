@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..._matrix import Matrix, as_matrix
 from ..._runtime.pickling import State
@@ -157,7 +158,8 @@ def _shape_of_table(X: np.ndarray, are_logs: bool, is_wide: bool) -> str:
         in_tails = np.sort(np.where(decile[:, None] > 0, high[:, None] < X, low[:, None] > X)[is_skewed].sum(axis=0))
         if in_tails[-len(in_tails) // 3 :].sum() > _SHARED_TAILS * in_tails.sum() and is_skewed.sum() >= _MIN_IN_GROUP:
             return "group"
-    if is_amount.any() and decile[is_amount].mean() > _MIN_MEAN_SKEW:
+    lognormal = np.tanh(np.log(ratios[is_amount]) * ndtri(0.9) / (4 * ndtri(0.75)))  # their skew, if they were that
+    if is_amount.any() and decile[is_amount].mean() > max(_MIN_MEAN_SKEW, lognormal.mean() / 2):
         is_skewed |= is_amount
     least_share = _MIN_SKEWED_SHARE_OF_LOGS if are_logs else _MIN_SKEWED_SHARE
     return "skewed" if is_skewed.mean() > least_share * is_wide else "even"
