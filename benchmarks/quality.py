@@ -34,7 +34,7 @@ def _share(results: list[wo.DDCResult]) -> str:
 
 
 def _default_table(n: int, d: int, is_lognormal: bool, is_messy: bool, seed: int) -> np.ndarray:
-    """Independent variables; or if messy, groups of up to 25 with a correlation of 0.7, unlike units and 10% of gaps."""
+    """Independent variables; or if messy, groups of 25 with a correlation of 0.7, unlike units and 10% of gaps."""
     rng = np.random.default_rng([1, n, d, seed])
     factors = rng.normal(size=(n, max(d // 25, 1)))
     X = np.sqrt(0.7 * is_messy) * factors[:, np.arange(d) % factors.shape[1]]

@@ -39,7 +39,7 @@ class PlainPickle:
         return state | {"format": PICKLE_FORMAT}
 
     def __setstate__(self, state: State) -> None:
-        attributes = dict(self._ADDED_FIELDS) | dict(state)
+        attributes: dict[str, Any] = dict(self._ADDED_FIELDS) | dict(state)
         version = attributes.pop("format", 1)
         if version > PICKLE_FORMAT:
             raise ValueError(

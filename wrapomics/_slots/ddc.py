@@ -34,7 +34,8 @@ def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, 
     model = detection.model
     graph = detection.model.graph
     kinds = CountModel.PER_VARIABLE | CalibratedModel.PER_VARIABLE
-    var = {stored: getattr(model, name, None) for stored, name in kinds.items()}
+    var: dict[str, Any] = dict.fromkeys(kinds)
+    var |= {stored: getattr(model, name) for stored, name in model.PER_VARIABLE.items()}
     var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
     rescaling = model.rescaling if isinstance(model, Model) else None
     var |= {name: getattr(rescaling, name, None) for name in Rescaling.PER_VARIABLE}

@@ -74,7 +74,7 @@ class Rescaling(LogCurves):
     @staticmethod
     def stored(rescaling: Rescaling | None) -> State | None:
         """Return what a model's state holds under ``"rescaling"``."""
-        return rescaling and rescaling.to_state()
+        return None if rescaling is None else rescaling.to_state()
 
     @classmethod
     def loaded(cls, state: State) -> Rescaling | None:
@@ -146,7 +146,7 @@ def _shape_of_table(X: np.ndarray, are_logs: bool, is_wide: bool) -> str:
     those tails in all of them, then these rows are a batch, which DDC is there to find.
     """
     low, lower, upper, high = (row_quantiles(X, q) for q in (0.1, 0.25, 0.75, 0.9))
-    is_signed = (X < 0).any(axis=1)
+    is_signed = np.asarray((X < 0).any(axis=1))
     ratios = np.where(is_signed | ~(low > 0), 1, upper / np.where(lower > 0, lower, 1))
     is_strict = are_logs and np.quantile(ratios, 0.25) < _QUARTILE_RATIO_OF_LOGS[0]
     is_amount = ratios > (_QUARTILE_RATIO_OF_LOGS[1] if is_strict else _MIN_QUARTILE_RATIO)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Literal, TypeAlias, Unpack, get_args, overload
+from typing import Any, Generic, Literal, TypeAlias, Unpack, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from .._components.fitting import component_names, number_of_components
 from .._fastddc.assessing import Detection
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
+from .._fastddc.model import Model
 from .._fastddc.options import DDCOptions
 from .._fastddc.rescaling import Reading, Rescaling, rescaled_values
 from .._new_data.matching import new_rows
@@ -272,7 +273,7 @@ def fit_macropca(
             rows, k, support, quantile, scaling.seed, calibrated=calibrated
         )
         model = MacroModel(
-            ddc=None if detection is None else detection.model,
+            ddc=None if detection is None else cast(Model, detection.model),
             used=used,
             unit=unit,
             mean=mean,

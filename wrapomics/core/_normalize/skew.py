@@ -7,6 +7,7 @@ NaN in the gaps.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtri, softmax
@@ -164,7 +165,7 @@ class LogCurves(Part):
     curvature: np.ndarray
     knot: np.ndarray
 
-    PER_VARIABLE = ("centre", "curvature", "knot")
+    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("centre", "curvature", "knot")
 
     @classmethod
     def straight(cls, d: int) -> LogCurves:
