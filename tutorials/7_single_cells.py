@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Which gene programmes vary within a cell type?
+# # What is foreign in these cells, and what varies together?
 #
-# We start from the raw UMI counts of 687 blood progenitors, which were sorted by one marker, CD34. First comes scanpy's
-# usual workflow, for a picture. It keeps the counts in a layer, since wrapomics needs them as they are.
+# We start from the raw UMI counts of 3,774 blood cells, which were sorted into ten types. First comes scanpy's usual
+# pipeline. It keeps no copy of the counts, and wrapomics needs none: it finds them behind the logs.
 
 # %%
 import matplotlib.pyplot as plt
@@ -14,12 +14,55 @@ from scipy import stats
 import wrapomics as wo
 
 blood = wo.datasets.blood_cells()
+sc.pp.calculate_qc_metrics(blood, percent_top=None, inplace=True)
+sc.pp.normalize_total(blood, target_sum=1e4)
+sc.pp.log1p(blood)
+sc.pp.highly_variable_genes(blood, n_top_genes=2000)
+sc.pp.pca(blood, n_comps=20)
+sc.pp.neighbors(blood)
+sc.tl.umap(blood)
+
+# %% [markdown]
+# ## Counts that do not belong
+#
+# FastDDC predicts each count from the cell's depth and from the genes that go with it. Each cell gets a score for how
+# surprising its counts are, which follows neither the clusters nor the depth.
+
+# %%
+wo.tl.fastddc(blood)
+sc.pl.umap(blood, color=["lineage", "log1p_total_counts", "ddc_score"], wspace=0.3)
+blood.obs.groupby("lineage", observed=True)["ddc_outlier"].agg(cells="size", flagged="sum")
+
+# %% [markdown]
+# The cellmap shows the flagged cells, and puts the genes that come together in them side by side.
+
+# %%
+wo.pl.cellmap(blood, groupby="lineage")
+
+# %% [markdown]
+# Among the CD34+ progenitors, two cells carry platelets' RNA (PPBP, PF4), one a red cell's (HBB), one is a plasma cell
+# (IGJ, TNFRSF17), and some are early B cells (DNTT, VPREB3). A flag means rare here, and not wrong. The monocytes' flags
+# are on single genes that have nothing in common, which suggests a fault of counting more than biology.
+
+# %%
+flagged = wo.get.flagged_cells(blood)
+flagged[flagged["variable"].isin(["HBB", "PPBP", "PF4"])].head()
+
+# %% [markdown]
+# `pp.wrap` pulls such counts back to their predictions. It leaves the markers of a real population, such as LYZ in
+# monocytes and GNLY in NK cells.
+
+# %%
+wo.pp.wrap(blood)
+before, after = (blood[:, ["HBB", "PPBP", "LYZ", "GNLY"]].to_df(layer) for layer in (None, "wrapped"))
+pd.DataFrame({"highest": before.max(), "wrapped": after.max(), "cells changed": (before != after).sum()}).round(1)
+
+# %% [markdown]
+# The rest of this tutorial stays among the 687 progenitors.
+
+# %%
 cells = blood[blood.obs["cell_type"] == "CD34+"].copy()
-cells.layers["counts"] = cells.X.copy()
-cells.obs["total_counts"] = np.ravel(cells.X.sum(axis=1))
-sc.pp.normalize_total(cells, target_sum=1e4)
-sc.pp.log1p(cells)
-sc.pp.highly_variable_genes(cells, n_top_genes=2000)
+cells.layers["counts"] = wo.datasets.blood_cells()[cells.obs_names].X.copy()
 sc.pp.pca(cells, n_comps=20)
 sc.pp.neighbors(cells)
 sc.tl.umap(cells)
@@ -42,8 +85,10 @@ contaminated[:4, :100] += 60
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
 for ax, title, counts in zip(axes, ("unrelated genes", "with 4 bad cells"), (unrelated, contaminated), strict=True):
     results = {
-        "Pearson of logs": wo.corr(np.log1p(1e4 * counts / depth[:, None]), transform="pearson", pvalues=True),
-        'kind="counts"': wo.corr(counts, kind="counts", depth=depth, pvalues=True),
+        "Pearson of logs": wo.corr(
+            np.log1p(1e4 * counts / depth[:, None]), kind="none", transform="pearson", pvalues=True
+        ),
+        "wrapomics": wo.corr(counts, depth=depth, pvalues=True),
     }
     for name, result in results.items():
         r, p = (values[np.triu_indices(500, 1)] for values in result)
@@ -56,16 +101,15 @@ plt.show()
 
 # %% [markdown]
 # Normalising does not remove depth: a deep cell detects more of any two genes. And a few cells that are high in many
-# genes tie all of those together. `kind="counts"` compares each count with what its cell's depth predicts, and wraps
-# it. wrapomics warns whenever cells reach it without that option, as they did above.
+# genes tie all of those together. wrapomics compares each count with what its cell's depth predicts, and wraps it.
 #
 # In the real counts of those genes, the two disagree on many pairs.
 
 # %%
 common = cells[:, np.argsort(np.ravel(cells.layers["counts"].sum(axis=0)))[-500:]]
 tests = {
-    "significant by Pearson of logs": wo.corr(common.X, transform="pearson", pvalues=True),
-    'by kind="counts"': wo.corr(common.layers["counts"], kind="counts", depth=depth, pvalues=True),
+    "significant by Pearson of logs": wo.corr(common.X, kind="none", transform="pearson", pvalues=True),
+    "by wrapomics": wo.corr(common.layers["counts"], depth=depth, pvalues=True),
 }
 calls = pd.DataFrame({name: test.pvalue[np.triu_indices(500, 1)] for name, test in tests.items()})
 calls.apply(stats.false_discovery_control).lt(0.05).value_counts().unstack()
@@ -77,7 +121,7 @@ calls.apply(stats.false_discovery_control).lt(0.05).value_counts().unstack()
 # gene joins a module by a test, and not by a threshold, since correlations of counts are small.
 
 # %%
-wo.tl.modules(cells, kind="counts", layer="counts", signed=True, min_size=15)
+wo.tl.modules(cells, signed=True, min_size=15)
 hubs = wo.get.hub_genes(cells, 6).groupby("module", observed=True)["variable"].agg(list)
 pd.DataFrame({"genes": cells.var["modules"].value_counts(), "hubs": hubs.map(", ".join)})
 
@@ -114,7 +158,7 @@ wo.pl.module(cells, cells.var.loc["HDC", "modules"], n_genes=20)
 # %%
 donors = wo.datasets.blood_donors()
 monocytes = donors[donors.obs["cell_type"] == "monoc"].copy()
-wo.tl.modules(monocytes, kind="counts", within="donor", min_size=15)
+wo.tl.modules(monocytes, within="donor", min_size=15)
 traits = wo.get.module_traits(monocytes, "age", subject_key="donor")
 scores = monocytes.obsm["modules"]
 traits.assign(p_over_cells=[stats.pearsonr(scores[name], monocytes.obs["age"]).pvalue for name in traits["module"]])
