@@ -26,7 +26,7 @@ sc.tl.umap(blood)
 # ## Counts that do not belong
 #
 # FastDDC predicts each count from the cell's depth and from the genes that go with it. Each cell gets a score for how
-# surprising its counts are, which follows neither the clusters nor the depth.
+# surprising its counts are, compared with cells of like depth. So no cluster is flagged as a whole.
 
 # %%
 wo.tl.fastddc(blood)
@@ -41,7 +41,7 @@ wo.pl.cellmap(blood, groupby="lineage")
 
 # %% [markdown]
 # Among the CD34+ progenitors, two cells carry platelets' RNA (PPBP, PF4), one a red cell's (HBB), one is a plasma cell
-# (IGJ, TNFRSF17), and some are early B cells (DNTT, VPREB3). A flag means rare here, and not wrong. The monocytes' flags
+# (IGJ, TNFRSF17), and two are early B cells (DNTT, VPREB3). A flag means rare here, and not wrong. The monocytes' flags
 # are on single genes that have nothing in common, which suggests a fault of counting more than biology.
 
 # %%
