@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .. import tl
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import progress_bar
-from .._slots.depths import stored_depths
+from .._slots.donors import rows_as_samples
 from .._slots.original import kind_of_prepared, unprepared_source
 from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.pseudobulk import note_numbers_of_cells
 from .._slots.reading import column
 from ..core._batches.design import BatchDesign
-from ..core._batches.thinning import matched_shares, thinned
 from ..core._components.hidden import TooFewVariablesError, affordable_covariates
 from ..core._components.hidden_groups import MIN_HIDDEN_GROUP
 from ..core._fastddc.fitting import TooLittleDataError
 from ..core._linear.columns import as_strata
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
-from ..core._normalize.prepare import log_values
 from ..core._sample_qc.checking import MIN_SAMPLES
 from ..io._4_sheets.sheet import Unmatched
 from .correction import CORRECTED, Correction, correct
@@ -80,20 +75,12 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     return []
 
 
-def _test_batches(adata: AnnData, options: ScanOptions, *, are_sums: bool) -> list[str]:
-    """Run the batch test. Sums of cells are first thinned, if the batches differ in depth. Says if they were."""
+def _test_batches(adata: AnnData, options: ScanOptions) -> list[str]:
+    """Run the batch test, and say if it thinned sums of cells."""
     assert options.batch is not None
-    layer, depths = None, stored_depths(adata)
-    if are_sums and depths is not None:
-        shares = matched_shares(depths, pd.factorize(column(adata, "obs", options.batch))[0])
-        if shares is not None:
-            counts, layer = thinned(np.asarray(adata.layers["original"]), shares, options.seed), "thinned"
-            adata.layers[layer] = log_values(counts, depths * shares, 1.0)
-    with held_warnings() if layer else nullcontext():  # they repeat FastDDC's
-        tl.batch_effects(
-            adata, options.batch, options.condition, subject_key=options.subject, layer=layer, rng=options.seed
-        )
-    return ["Thinned the counts for the batch test, so that the batches are equally deep."] if layer else []
+    tl.batch_effects(adata, options.batch, options.condition, subject_key=options.subject, rng=options.seed)
+    was_thinned = "thinned" in adata.uns["batch_effects"]["params"]
+    return ["Thinned the counts for the batch test, so that the batches are equally deep."] * was_thinned
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
@@ -185,7 +172,7 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
 
     For sums of single cells, ``n_cells`` is the column with their numbers.
     """
-    with progress_bar("Scanning", _STAGES) as advance:
+    with progress_bar("Scanning", _STAGES) as advance, rows_as_samples():
         return _analyse(data, options, unmatched, n_cells, advance)
 
 
@@ -214,7 +201,7 @@ def _analyse(
         narrow_unitless(adata)
     advance()
     if options.batch is not None:
-        steps += _test_batches(adata, options, are_sums=n_cells is not None)
+        steps += _test_batches(adata, options)
     if not options.published:
         steps += _flag_values(adata, options)
     if is_large:

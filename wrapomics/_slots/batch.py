@@ -15,6 +15,7 @@ from ..core._batches.testing import variance_share
 from ..core._linear.columns import as_strata
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
+from .pseudobulk import label_codes
 from .reading import column, read_matrix, read_record
 
 SIGNIFICANCE_LEVEL = 0.05  # by convention
@@ -74,21 +75,30 @@ class StoredBatchTest:
             raise ValueError(f"adata.uns[{key!r}] is not a result of tl.batch_effects.")
         return cls(adata, key, entry)
 
+    def _samples(self, name: str) -> pd.Series:
+        """Return a column of ``obs``. If cells were summed, it has one value for each sum."""
+        params, values = self.entry["params"], column(self.adata, "obs", name)
+        if "summed_by" not in params:
+            return values
+        keys = [params[each] for each in ("summed_by", "batch_key", "strata_key") if each in params]
+        is_summed = column(self.adata, "obs", f"{self.key}_flagged_share").notna().to_numpy()
+        return values[is_summed & ~pd.Index(label_codes(self.adata, keys)).duplicated()]
+
     def labels(self) -> list[str]:
         """Return each sample's batch, as the table of batches names it."""
-        return [str(label) for label in column(self.adata, "obs", self.entry["params"]["batch_key"]).astype(object)]
+        return [str(label) for label in self._samples(self.entry["params"]["batch_key"]).astype(object)]
 
     def design_has_changed(self) -> bool:
         """Return whether the batches have other sizes now than when they were tested."""
         tested = self.entry["batches"]["n_samples"]
         labels = pd.Series(self.labels())
         if (strata_key := self.entry["params"].get("strata_key")) in self.adata.obs.columns:
-            labels = labels[column(self.adata, "obs", strata_key).notna().to_numpy()]
+            labels = labels[self._samples(strata_key).notna().to_numpy()]
         return labels.value_counts().reindex(tested.index).tolist() != tested.tolist()
 
     def flagged_shares(self) -> np.ndarray:
         """Return each sample's share of flagged cells."""
-        return np.asarray(column(self.adata, "obs", f"{self.key}_flagged_share"))
+        return np.asarray(self._samples(f"{self.key}_flagged_share"))
 
     @property
     def has_effect(self) -> bool:

@@ -220,6 +220,8 @@ def counts_of(
     mask_var: VariableMask | None = None,
     kind: str | None = "auto",
     depth: Covariates | str | None = None,
+    *,
+    needs_depth: bool = True,
 ) -> FoundCounts | None:
     """Do what `cell_counts` does for ``.X`` or a layer, with the help of the other layers, ``raw`` and ``obs``."""
     matrix = read_matrix(adata, layer, mask_var)
@@ -246,7 +248,7 @@ def counts_of(
         depths = own_depths if telling is source else _counts_in(telling, None)[1]
         of_depth = "their totals for the depths" if depths is None else f"the depths from {telling.place}"
         named = {} if depths is None else {"depth_in": telling.name}
-    if depths is None and not is_named and (_is_cut(adata) or adata.n_vars < FEW_GENES):
+    if depths is None and needs_depth and not is_named and (_is_cut(adata) or adata.n_vars < FEW_GENES):
         raise no_depth(f"genes were removed, and the total of the {counted(adata.n_vars, 'gene')} left is no depth")
     counts.labels = matrix.labels
     found = CellCounts(counts, depths, f"{form_text(str(source.form), source.place)}, and {of_depth}")
@@ -254,6 +256,14 @@ def counts_of(
         found.announce()
     is_corrected = own.form is None and not any(each.normalisation for each in sources)
     return FoundCounts(found, params | named, is_corrected)
+
+
+def are_cells(adata: AnnData, layer: str | None) -> bool:
+    """Whether the rows are single cells, by a matrix or by those that it was made from."""
+    matrix = read_matrix(adata, layer)
+    return 0 not in matrix.shape and any(
+        each.form for each in _sources(adata, _Source(_name(layer), matrix), is_named=False)
+    )
 
 
 def are_corrected_cells(adata: AnnData, layer: str | None) -> bool:

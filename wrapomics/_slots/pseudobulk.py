@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed, option_text
+from .._runtime.parallel import running
 from ..core._counts.sums import fault_of_first_rows, group_sums
+from .counts import counts_of
 from .ownership import sheet_columns, users_columns
 from .reading import column, loaded_table, read_matrix
 from .writing import record
@@ -39,6 +42,12 @@ class Pseudobulk(NamedTuple):
     sums: AnnData
     all_sizes: pd.DataFrame
     notes: list[str]
+    of_cell: np.ndarray  # each cell's sum, or -1
+
+    @property
+    def left_out(self) -> list[str]:
+        """The sentences on cells and sums that were left out."""
+        return [note for note in self.notes if note.startswith("Left out")]
 
 
 def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
@@ -55,12 +64,16 @@ def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
 
 
 def find_counts(adata: AnnData, layer: str | None) -> Counts:
-    """Return the first matrix that starts with raw counts, and raise with the remedy if there is none."""
+    """Return the first matrix that starts with raw counts, or else those behind normalised cells, or raise."""
     faults = []
     for counts in _candidates(adata, layer):
         if (fault := fault_of_first_rows(counts.matrix)) is None:
             return counts
         faults.append(f"{counts.source} holds {fault}")
+    with suppress(ValueError), running(None, False):
+        if found := counts_of(adata, layer, needs_depth=False):
+            var = loaded_table(adata.var)[users_columns(adata, "var")]
+            return Counts(found.counts.matrix, var, f"the normalised values in {found.params['counts_in']}")
     advice = (
         f" If another layer has them, name it with {option_text('layer')}." if layer is None and adata.layers else ""
     )
@@ -118,9 +131,9 @@ def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.
     return obs, dropped
 
 
-def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | None) -> Pseudobulk:
-    """Sum the cells that share their labels in all ``keys``."""
-    counts, codes = find_counts(adata, layer), label_codes(adata, keys)
+def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Counts | None) -> Pseudobulk:
+    """Sum the cells that share their labels in all ``keys``. ``layer`` may be the counts themselves."""
+    counts, codes = layer if isinstance(layer, Counts) else find_counts(adata, layer), label_codes(adata, keys)
     if (codes < 0).all():
         raise ValueError(f"No cell has a label in {' and in '.join(map(repr, keys))}.")
     obs, dropped = _annotation(adata, keys, codes)
@@ -153,7 +166,7 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | None
     summed = AnnData(sums, obs=obs[is_kept].copy(), var=counts.var.copy(), uns={"pseudobulk": entry})
     for name in summed.obs.select_dtypes("category"):
         summed.obs[name] = summed.obs[name].cat.remove_unused_categories()
-    return Pseudobulk(summed, obs, notes)
+    return Pseudobulk(summed, obs, notes, places[codes])
 
 
 def note_numbers_of_cells(sums: AnnData, sizes: np.ndarray, name: str) -> None:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._docs import fill_docstring
+from .._matrix import Matrix
 from .._runtime.checks import as_seed, condition_or, name_list, one_name, whole_number
-from .._runtime.messages import listed, warn_once
+from .._runtime.messages import listed, warn, warn_once
 from .._runtime.parallel import running
 from .._slots.controls import subject_column
+from .._slots.donors import Donors, SumsOfCells
 from .._slots.logs import as_logs
 from .._slots.ownership import sheet_columns
+from .._slots.pseudobulk import MIN_CELLS, label_codes
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import DataKind, Seed, VariableMask
@@ -23,6 +27,81 @@ from ..core._linear.columns import as_strata
 from ..core._linear.traits import Trait, overlaps
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.transformed import fit_transform
+from ..core._stats.pvalues import qvalues
+
+_RANGES = 3  # of a quantity, whose sums are made equally deep; arbitrary
+
+
+class _Test(NamedTuple):
+    """The options of the tests."""
+
+    strata_key: str | None
+    subject_key: str | None
+    masked: np.ndarray | None
+    n_permutations: int
+    seed: int
+
+    def trait(self, adata: AnnData, name: str) -> Trait:
+        values = column(adata, "obs", name)
+        return Trait.of(values.astype(object) if name == self.subject_key else values)
+
+    def of_samples(
+        self, adata: AnnData, asked: Sequence[str], layer: str | None, kind: DataKind
+    ) -> tuple[pd.DataFrame, dict[str, str], str]:
+        """Return a row for each column that can be tested, why the others cannot, and what the values were."""
+        traits = {str(name): self.trait(adata, name) for name in asked}
+        skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}
+        traits = {name: trait for name, trait in traits.items() if name not in skipped}
+        if not traits:
+            return pd.DataFrame(), skipped, kind
+        strata = subjects = None
+        if self.strata_key is not None:
+            strata = self.strata_key, pd.factorize(as_strata(column(adata, "obs", self.strata_key)))[0]
+        if self.subject_key is not None:
+            subjects = self.subject_key, self.trait(adata, self.subject_key).codes
+
+        def tested(values: Matrix, names: list[str]) -> pd.DataFrame:
+            transformed = fit_transform(values, StandardizeOptions(seed=self.seed))
+            own = {name: traits[name] for name in names}
+            return associate(transformed, own, Restrictions(strata, subjects), self.n_permutations, self.seed)
+
+        matrix = read_matrix(adata, layer, None if self.masked is None else ~self.masked)
+        logs, sums, tables = as_logs(adata, matrix, layer, kind), SumsOfCells.of(adata, layer, kind), {}
+        for name, (codes, is_quantity) in traits.items() if sums else ():
+            groups = codes * _RANGES // (codes.max() + 1) if is_quantity else codes
+            if sums and (thinned := sums.thinned_logs(np.where(codes < 0, -1, groups), matrix, self.seed)):
+                tables[name] = tested(thinned, [name])
+        others = [name for name in traits if name not in tables]
+        table = pd.concat([*tables.values(), *([tested(logs.matrix, others)] if others else [])])
+        return table.set_axis([*tables, *others]), skipped, logs.kind
+
+    def of_cells(self, donors: Donors, asked: Sequence[str]) -> tuple[pd.DataFrame, dict[str, str], AnnData]:
+        """Test the columns on the donors' sums. One that varies within those gets a sum for each of its groups.
+
+        In place of the kind of values, it returns a sheet with a row for each combination of labels that occurs.
+        """
+        cells, summed = donors.cells, donors.sums(self.strata_key)
+        varying = [name for name in asked if name not in summed.sums.obs]
+        table, skipped, _ = self.of_samples(
+            summed.sums, [name for name in asked if name not in varying], None, "counts"
+        )
+        tables = [table]
+        for name in varying:
+            keys = list(filter(None, [donors.key, self.strata_key, name]))
+            if self.trait(cells, name).is_quantity or label_codes(cells, keys).max() >= cells.n_obs / MIN_CELLS:
+                skipped[str(name)] = "a value for each cell, and the samples are the donors"
+                continue
+            table, faults, _ = self.of_samples(donors.sums(self.strata_key, name).sums, [name], None, "counts")
+            tables.append(table)
+            skipped |= faults
+        warn_once(summed.left_out)
+        sheet = {
+            name: column(cells, "obs", name)
+            for name in [donors.key, *asked]
+            if name == donors.key or str(name) not in skipped
+        }
+        distinct = pd.DataFrame(sheet).drop_duplicates()
+        return pd.concat(tables), skipped, AnnData(obs=distinct.set_axis(np.arange(len(distinct)).astype(str)))
 
 
 @fill_docstring
@@ -47,6 +126,9 @@ def associations(
 
     It finds a batch that nobody thought of, and shows what is confounded. Each column is :ref:`groups or a quantity
     <groups-or-a-quantity>`, and a quantity is tested by its ranks. Each test leaves out the samples that lack a value.
+
+    Single cells are summed by donor, and the sums are tested. Sums of cells are thinned for each column whose groups
+    differ in depth, since the noise of small sums would pass for an effect.
 
     Parameters
     ----------
@@ -96,43 +178,37 @@ def associations(
     check_anndata(adata)
     check_free_key(adata, key_added, "associations")
     check_copyable(adata, copy)
-    subject_key = subject_column(adata, subject_key, strata_key)
     asked = sheet_columns(adata) if columns is None else name_list(columns)
-    traits = {str(name): Trait.of(column(adata, "obs", name)) for name in asked}
-    skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}
-    tested = [name for name in traits if name not in skipped]
-    if not tested:
+    with running(n_jobs, progress):
+        donors = Donors.of(adata, layer, kind, subject_key)
+        subject_key = donors.key if donors else subject_column(adata, subject_key, strata_key)
+        test = _Test(strata_key, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
+        if donors is None:
+            sheet = adata
+            table, skipped, kind_taken = test.of_samples(adata, asked, layer, kind)
+        else:
+            table, skipped, sheet = test.of_cells(donors, asked)
+    if table.empty:
         reasons = "; ".join(f"{name!r} has {fault}" for name, fault in list(skipped.items())[:5])
         raise ValueError(f"No column of adata.obs can be tested: {reasons or 'it has none'}.")
-    strata = subjects = None
-    if strata_key is not None:
-        strata = strata_key, pd.factorize(as_strata(column(adata, "obs", strata_key)))[0]
-    if subject_key is not None:
-        traits[subject_key] = Trait.of(column(adata, "obs", subject_key).astype(object))
-        subjects = subject_key, traits[subject_key].codes
-    traits = {name: traits[name] for name in tested}
-    with running(n_jobs, progress):
-        logs = as_logs(adata, read_matrix(adata, layer, mask_var), layer, kind)
-        transformed = fit_transform(logs.matrix, StandardizeOptions(seed=seed))
-        table = associate(transformed, traits, Restrictions(strata, subjects), n_permutations, seed)
-    notes = transformed.fit.kind_notes()
     if skipped and columns is not None:
-        notes.append(f"Did not test {listed(skipped)}: a column needs several values, and groups of several samples.")
-    warn_once(notes)
+        warn(f"Did not test {listed(skipped)}: a column needs several values, and groups of several samples.")
 
-    names = pd.Index(tested, dtype=object)
-    is_quantity = np.array([trait.is_quantity for trait in traits.values()], int)
+    tested = [name for name in asked if str(name) in table.index]
+    names, traits = pd.Index(list(map(str, tested)), dtype=object), [test.trait(sheet, name) for name in tested]
+    table = table.loc[names].set_axis(names).assign(qvalue=lambda own: qvalues(own["pvalue"].to_numpy()))
+    is_quantity = np.array([trait.is_quantity for trait in traits], int)
     table.insert(0, "kind", pd.Categorical.from_codes(is_quantity, pd.Index(["groups", "quantity"], dtype=object)))
-    between = overlaps(list(traits.values()), None if subjects is None else subjects[1])
+    between = overlaps(traits, None if subject_key is None else test.trait(sheet, subject_key).codes)
     overlap, pvalues = (pd.DataFrame(each, names, names) for each in between)
     params = {
         "method": "associations",
-        "kind": logs.kind,
+        **({"kind": kind_taken} if donors is None else {"kind": "counts", "summed_by": donors.key, **donors.params}),
         "strata_key": strata_key,
         "subject_key": subject_key,
         "n_permutations": n_permutations,
         "rng": seed,
         **source_params(layer, mask_var),
     }
-    entry = record(params, columns=table.set_axis(names), overlap=overlap, overlap_pvalues=pvalues, skipped=skipped)
+    entry = record(params, columns=table, overlap=overlap, overlap_pvalues=pvalues, skipped=skipped)
     return write(adata, copy, uns={key_added: entry})

@@ -15,6 +15,7 @@ from .._runtime.checks import as_seed, condition_or, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._slots.controls import subject_column
+from .._slots.donors import Donors, SumsOfCells
 from .._slots.logs import as_logs
 from .._slots.reading import check_anndata, column, read_matrix
 from .._slots.selection import FitSelection, select_fit
@@ -109,6 +110,9 @@ def batch_effects(
     data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
     Samples must be independent, unless ``subject_key`` says which belong together.
 
+    Single cells are summed by donor, batch and stratum, and the sums are tested. Sums of cells are thinned
+    if the batches differ in depth, since the noise of small sums would pass for an effect.
+
     Parameters
     ----------
     {adata}
@@ -170,15 +174,24 @@ def batch_effects(
     check_anndata(adata)
     check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)
-    subject_key = subject_column(adata, subject_key, batch_key, strata_key)
-    strata = None if strata_key is None else column(adata, "obs", strata_key)
-    subjects = None if subject_key is None else column(adata, "obs", subject_key)
-    design = BatchDesign.of(column(adata, "obs", batch_key), strata, subjects)
-    inner = design.within_subjects()
-    design = inner or design
     with running(n_jobs, progress):
-        selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
-        matrix = read_matrix(adata, selection.layer, mask_var)
+        donors = Donors.of(adata, layer, kind, subject_key, batch_key)
+        if donors is None:
+            samples, subject_key = adata, subject_column(adata, subject_key, batch_key, strata_key)
+            selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
+            matrix, layer = read_matrix(adata, selection.layer, mask_var), selection.layer
+        else:
+            summed = donors.sums(batch_key, strata_key)
+            samples, selection, kind = summed.sums, FitSelection(None, None), "counts"
+            subject_key = donors.key if samples.obs[donors.key].duplicated().any() else None
+            masked = read_matrix(adata, layer, mask_var).labels.masked
+            matrix = read_matrix(samples, None, None if masked is None else ~masked)
+        strata = None if strata_key is None else column(samples, "obs", strata_key)
+        subjects = None if subject_key is None else column(samples, "obs", subject_key)
+        batches = column(samples, "obs", batch_key)
+        design = BatchDesign.of(batches, strata, subjects)
+        inner = design.within_subjects()
+        design = inner or design
         scaling = StandardizeOptions(seed=seed)
         if (fit := selection.fit) is not None:
             masked_in_fit = fit.var("status") == "masked"
@@ -187,13 +200,17 @@ def batch_effects(
             elif not np.array_equal(np.asarray(matrix.labels.masked), masked_in_fit):
                 selection = selection._replace(fit=None)  # its counts of flags are over other variables
             scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
-        logs = as_logs(adata, matrix, selection.layer, kind)
-        if logs.preparation is not None:
+        logs = as_logs(samples, matrix, selection.layer, kind)
+        sums = SumsOfCells.of(samples, selection.layer, kind)
+        thinned = sums and sums.thinned_logs(pd.factorize(batches)[0], matrix, seed)
+        if logs.preparation is not None or thinned:
             selection = selection._replace(fit=None)  # its flags may follow the depth
-        shares, notes = _flagged_shares(logs.matrix, scaling, selection)
-        transformed = fit_transform(logs.matrix, scaling)
+        shares, notes = _flagged_shares(thinned or logs.matrix, scaling, selection)
+        transformed = fit_transform(thinned or logs.matrix, scaling)
         result = compare_batches(transformed, shares, design, n_permutations, seed)
-    warn_once(transformed.fit.kind_notes() + design.notes() + notes)
+    if donors is not None:
+        shares, notes = np.append(shares, np.nan)[summed.of_cell], notes + summed.left_out
+    warn_once(design.notes() + notes)
     params = {
         "method": "batch_effects",
         "kind": logs.kind,
@@ -202,9 +219,11 @@ def batch_effects(
         **decisions(pd.DataFrame(strata)),
         "subject_key": subject_key,
         "within_subjects": None if subject_key is None else inner is not None,
+        "thinned": True if thinned else None,
+        **({} if donors is None else {"summed_by": donors.key, **donors.params}),
         "n_permutations": n_permutations,
         "rng": seed,
-        **source_params(selection.layer, mask_var),
+        **source_params(layer, mask_var),
     }
     slots = _slots(result, design, adata.var_names, key_added, params)
     return write(adata, copy, **slots, obs={f"{key_added}_flagged_share": shares})

@@ -13,6 +13,7 @@ from .._runtime.checks import as_seed, name_list
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import running
+from .._slots.donors import check_samples_only
 from .._slots.logs import as_logs
 from .._slots.ownership import sheet_columns
 from .._slots.reading import column, read_matrix
@@ -104,6 +105,7 @@ def hidden_factors(
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "hidden_factors")
     check_copyable(adata, copy)
+    check_samples_only(adata, layer, kind, "wrapomics.tl.pca")
     n, d = matrix.shape
     d -= 0 if matrix.labels.masked is None else int(matrix.labels.masked.sum())
     check_memory(_BYTES_PER_VALUE * n * (d + n), f"Factoring {n:,} x {d:,} values", "Use fewer variables or samples.")

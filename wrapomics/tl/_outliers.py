@@ -11,6 +11,7 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
+from .._slots.donors import check_samples_only
 from .._slots.members import rows_in_reference, take_stored_results
 from .._slots.original import unprepared_source
 from .._slots.outliers import OUTLIER_LAYERS, StoredOutliers, outlier_slots, read_covariates
@@ -144,6 +145,7 @@ def outliers(
     check_copyable(adata, copy)
     with running(n_jobs, progress):
         if reference is None:
+            check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
             layer, found_kind, notes = unprepared_source(adata, layer, kind)
             kind = cast(DataKind, found_kind)  # betas are read as M-values, unless they were asked for
             matrix = read_matrix(adata, layer, mask_var)

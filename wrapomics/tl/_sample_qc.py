@@ -16,6 +16,7 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._slots.controls import pooled_qcs
+from .._slots.donors import check_samples_only
 from .._slots.original import prepared_base, prepared_kind
 from .._slots.ownership import sheet_columns, written_columns
 from .._slots.preparing import prepare_values
@@ -183,6 +184,8 @@ def sample_qc(
     check_anndata(adata)
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
+    if n_cells is None:
+        check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
     covariates = None if covariates is None else name_list(covariates)
     sheet = _sheet(adata, name_list(groupby), name_list(labels), covariates, name_list(within))
     names = stand_ins(adata.n_obs)

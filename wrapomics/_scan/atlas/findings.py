@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed
 from ..._slots.batch import SIGNIFICANCE_LEVEL, format_pvalue
+from ..._slots.pseudobulk import MIN_CELLS
 from ...core._batches.composition import batch_pvalue, composition
 from ...core._batches.design import BatchDesign
 from ..analysis import MIN_SCANNED_SAMPLES
@@ -181,6 +182,22 @@ def _unchecked_findings(atlas: Atlas) -> list[Finding]:
     return findings
 
 
+def _dropped_findings(atlas: Atlas) -> list[Finding]:
+    """Name the samples that have too few cells for any sum, as a failed library or dissociation leaves."""
+    sums = atlas.sums
+    if not (names := list(sums.sheet.index.difference(sums.samples, sort=False))):
+        return []
+    text = (
+        f"Left out {len(names):,} of {counted(len(sums.sheet), 'sample')}, with under {MIN_CELLS} cells"
+        f"{' of any type' * bool(atlas.options.cell_type)}: {listed(names, NAMED)}."
+    )
+    if sums.sizes is not None:
+        totals = sums.sizes.sum(axis=1)
+        text += f" They have up to {totals[names].max():,.0f} cells, and the others {totals.drop(names).median():,.0f}."
+    step = "Find out why a sample has so few cells, and whether those that were lost share a condition or a batch."
+    return [Finding("look", "sparse", "map", text, step, names)]
+
+
 def _value_finding(atlas: Atlas) -> Finding:
     counts = atlas.cells["cell_type"].value_counts()
     n_tested = sum(each.n_tested for each in atlas.types)
@@ -200,7 +217,9 @@ def atlas_findings(atlas: Atlas) -> list[Finding]:
     if empty := atlas.sums.empty:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
         found.append(Finding("note", "sparse", "map", text, samples=empty))
-    return most_urgent_first(_composition_findings(atlas) + found + _unchecked_findings(atlas))
+    return most_urgent_first(
+        _dropped_findings(atlas) + _composition_findings(atlas) + found + _unchecked_findings(atlas)
+    )
 
 
 def atlas_verdict(atlas: Atlas, found: list[Finding]) -> str:

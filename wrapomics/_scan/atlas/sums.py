@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,19 +10,16 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._runtime.messages import counted, listed, option_text
+from ..._slots.counts import are_cells
+from ..._slots.donors import SIZE_WORDS, columns_like, donor_columns
 from ..._slots.ownership import sheet_columns
 from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
-from ..._slots.reading import column, read_matrix
+from ..._slots.reading import column
 from ...core._linear.columns import is_quantity
-from ...core._linear.roles import names_donors, words
-from ...core._normalize.single_cells import are_surely_cells
 from ..options import ScanOptions
 
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
 _TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"
-_TAXON = re.compile(r"(?i)(z?otu|asv)[ _.-]?\d|[dkpcofgs]__")
-_SAMPLE_WORDS = r"sample( id| name)?|orig ident"
-_SIZE_WORDS = r"(psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated"
 
 
 class Sums(NamedTuple):
@@ -43,29 +39,13 @@ class Sums(NamedTuple):
     empty: list[str]
 
 
-def _columns_like(adata: AnnData, pattern: str) -> list[str]:
-    names = (name for name in sheet_columns(adata) if re.search(pattern, words(name)))
-    return [name for name in names if not is_quantity(own := column(adata, "obs", name)) or (own % 1 == 0).all()]
-
-
-def _donor_columns(adata: AnnData) -> list[str]:
-    summed_by = adata.uns.get("pseudobulk", {}).get("params", {}).get("keys", [])[:1]
-    return [
-        *(str(name) for name in summed_by if name in adata.obs),
-        *filter(names_donors, sheet_columns(adata)),
-        *_columns_like(adata, f"^({_SAMPLE_WORDS})$"),
-    ]
-
-
 def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
     """Raise if the rows are single cells, and say which columns to pass."""
     if adata.X is None and options.layer is None:
         return
-    if all(_TAXON.match(str(name)) for name in adata.var_names[:100]):  # a microbiome's counts are as sparse
+    if not are_cells(adata, options.layer):
         return
-    if not are_surely_cells(read_matrix(adata, options.layer), [str(name) for name in adata.obs_names[:100]]):
-        return
-    donors, types = (map(str, names) for names in (_donor_columns(adata), _columns_like(adata, _TYPE_WORDS)))
+    donors, types = (map(str, names) for names in (donor_columns(adata), columns_like(adata, _TYPE_WORDS)))
     donor, cell_type = (
         options.subject or next(donors, "donor"),
         options.cell_type or next(types, "cell_type"),
@@ -136,7 +116,7 @@ def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
     names = dict.fromkeys([*sheet_columns(data), *[N_CELLS] * (N_CELLS in data.obs)])
     obs = pd.DataFrame({name: column(data, "obs", name).array for name in names}, data.obs_names)
     column(data, "obs", options.cell_type)
-    n_cells = next(iter(_columns_like(data, f"^({_SIZE_WORDS})$") + [N_CELLS] * (N_CELLS in obs)), None)
+    n_cells = next(iter(columns_like(data, SIZE_WORDS) + [N_CELLS] * (N_CELLS in obs)), None)
     reads = values.sum(axis=1, dtype=np.float64)
     steps = [f"Took the rows for sums of cells, and {n_cells!r} for their numbers of cells."]
     if n_cells is None:
@@ -158,7 +138,7 @@ def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
         )
 
     every, keys = obs[is_labelled], []
-    for donor in filter(None, [options.pseudobulk, options.subject, *_donor_columns(data)]):
+    for donor in filter(None, [options.pseudobulk, options.subject, *donor_columns(data)]):
         donors = pd.factorize(every[donor])[0]
         keys = list(dict.fromkeys([donor, *(name for name in _roles(options) if not is_constant(every[name], donors))]))
         if every[donor].notna().all() and not every.duplicated([*keys, options.cell_type]).any():

@@ -11,7 +11,6 @@ from ..._runtime.parallel import serial_blas
 from .._components.solvers import row_products
 from .._linear.traits import Trait
 from .._scaling.transformed import TransformedData
-from .._stats.pvalues import qvalues
 from .design import BatchDesign
 from .permutation import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues
 
@@ -76,5 +75,4 @@ def associate(
     with serial_blas:
         gram = row_products(sample, transformed.unit_length_map(keep_missing=False))[0]
         results = [test(name) for name in traits]
-    table = pd.DataFrame(results, columns=["n_samples", "variance_share", "variance_share_by_chance", "pvalue"])
-    return table.assign(qvalue=qvalues(table["pvalue"].to_numpy()))
+    return pd.DataFrame(results, columns=["n_samples", "variance_share", "variance_share_by_chance", "pvalue"])

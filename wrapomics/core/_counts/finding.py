@@ -49,6 +49,18 @@ def no_counts(cause: str, remedy: str = "") -> ValueError:
     )
 
 
+def samples_only(instead: str, donor: str = "donor") -> ValueError:
+    """Return the refusal of cells by a method for samples. ``instead`` is a function that takes cells."""
+    remedy = worded(
+        python=f"Sum them by donor first, as with wrapomics.get.pseudobulk(adata, {donor!r}), or use {instead}",
+        command_line=f"Sum them by donor, as with wrapomics scan --pseudobulk {donor!r}",
+    )
+    return ValueError(
+        f"The rows look like single cells, which this method for samples would judge by their depth. {remedy}. If each "
+        f"row is a sample after all, say what the values are, as with {option_text('kind', 'counts')}."
+    )
+
+
 def no_depth(cause: str) -> ValueError:
     """Return the refusal of counts whose total is no depth."""
     return no_counts(cause, f"Pass each cell's total over all genes as {option_text('depth')}")
