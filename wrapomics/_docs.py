@@ -55,12 +55,12 @@ _PARAMETERS = {
     "those of :func:`wrapomics.outliers`.",
     "counts_kind": '``"auto"`` analyses bulk counts and linear intensities as log2 values corrected for depth, and\n'
     'takes zeros far below other logs for gaps. ``"none"`` takes the values as they are.\n'
-    '``"counts"`` takes the raw UMI counts of single cells. Each is then wrapped about what\n'
-    "its cell's depth predicts, so that neither depth nor a few bad cells make a correlation. All cells are used,\n"
-    "and genes in under 10 of them are left out.",
-    "depth": "For counts of cells, each cell's total count. The default is its sum over all genes, before any\n"
-    "``mask_var``, so pass it if genes were removed. For an AnnData, and in the accessor, it may name a column.",
-    "within": "For counts of cells, each cell's group, such as its type or donor, or a frame of several. Differences\n"
+    "Single cells are analysed by their UMI counts, also if they are given normalised or as logs. Each is\n"
+    "wrapped about what its cell's depth predicts, so that neither depth nor a few bad cells make a correlation.\n"
+    'All cells are used, and genes in under 10 of them are left out. ``"counts"`` says that the rows are cells.',
+    "depth": "For single cells, each one's total over all genes. In an AnnData it is found in ``obs`` or ``raw``\n"
+    "if genes were removed, and logs carry it. For an AnnData, and in the accessor, it may name a column.",
+    "within": "For single cells, each cell's group, such as its type or donor, or a frame of several. Differences\n"
     "between the groups then do not count. For an AnnData, and in the accessor, it may name columns.",
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",

@@ -30,6 +30,7 @@ from .reading import column, read_matrix, stored_method
 
 SIZE_WORDS = r"^((psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated)$"
 _SAMPLE_WORDS = r"^(sample( id| name)?|orig ident)$"
+_MAX_ROWS_PER_SIZE = 20  # with more, the rows are cells that carry the size of their sample; arbitrary
 _MIN_DONORS = 3  # in a column that is recognised; with fewer, nothing can be tested
 
 _are_samples: ContextVar[bool] = ContextVar("wrapomics rows are samples", default=False)
@@ -63,7 +64,10 @@ def donor_columns(adata: AnnData) -> list[str]:
 
 def _are_sums(adata: AnnData) -> bool:
     """Whether the rows are sums of cells: ours, or another tool's, which have a column of their numbers."""
-    return stored_method(adata, "pseudobulk") is not None or bool(columns_like(adata, SIZE_WORDS))
+    sizes = (column(adata, "obs", name) for name in columns_like(adata, SIZE_WORDS))
+    return stored_method(adata, "pseudobulk") is not None or any(
+        adata.n_obs <= _MAX_ROWS_PER_SIZE * each.nunique() for each in sizes
+    )
 
 
 def _holds_cells(adata: AnnData, layer: str | None) -> bool:
@@ -113,8 +117,8 @@ class Donors(NamedTuple):
         if found.is_corrected:
             raise ValueError(
                 "The rows look like single cells whose values have been corrected, but donors are compared by the sums "
-                f"of {counts}, which lack that correction. To test those, name their matrix with {option_text('layer')} "
-                "or put them in .X."
+                f"of {counts}, which lack that correction. To test those, put them in .X, or name their "
+                f"{option_text('layer')}."
             )
         tell(f"The rows are single cells. Took {counts}, and summed them by {key!r}.")
         params = {name: found.params[name] for name in ("counts_in", "counts_form")}

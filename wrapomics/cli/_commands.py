@@ -187,7 +187,7 @@ class ModulesCommand(CoexpressionCommand):
       wrapomics modules counts.tsv --samples traits.xlsx -o modules
       wrapomics modules proteinGroups.txt --signed --min-size 10
       wrapomics modules second_cohort.tsv --reference modules -o preserved
-      wrapomics modules cells.h5ad --kind counts --within donor --mask-var highly_variable
+      wrapomics modules cells.h5ad --within donor --mask-var highly_variable
     """
 
     output: options.OutputFolder = Path("wrapomics-modules")
@@ -306,7 +306,7 @@ class CorrCommand(CoexpressionCommand, SheetFilterCommand):
     Examples:
       wrapomics corr panel.tsv -o correlations.tsv
       wrapomics corr expression.tsv --top 20 -o network.tsv
-      wrapomics corr cells.h5ad --kind counts --within cell_type --top 20 -o network.tsv
+      wrapomics corr cells.h5ad --within cell_type --top 20 -o network.tsv
     """
 
     transform: options.Transform = "wrap"

@@ -13,12 +13,14 @@ from .. import pp
 from .._matrix import Labels, as_matrix
 from .._runtime.messages import counted, listed, warn
 from .._scan.api import LAZY_ABOVE, read_reference
+from .._slots.counts import cells_of
 from .._slots.detecting import DDCRequest, detect_in
 from .._slots.preparing import prepared
-from .._slots.reading import columns_named, read_matrix, stored_method
+from .._slots.reading import read_matrix, stored_method
 from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
 from ..core._correlation.api import corr
 from ..core._counts.census import tally
+from ..core._counts.options import CellChoice
 from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
 from ..core._scaling.options import StandardizeOptions
@@ -37,7 +39,7 @@ from ._commands import (
     WrapCommand,
 )
 from ._console import Console
-from ._inputs import checked_kind, count_keywords, read_table, reference_of
+from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_table, reference_of
 
 _Command = TypeVar("_Command", bound=FilterCommand)
 
@@ -113,9 +115,9 @@ def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console)
     path = reference_of(command)
     reference = None if path is None else read_reference(path)
     samples, sample_column = _sheet(command)
-    of_cells = isinstance(command, CorrCommand) and command.kind is not None
-    lazy = LAZY_ABOVE if of_cells else False
+    lazy = LAZY_ABOVE if isinstance(command, CorrCommand) else False
     adata = read_table(command, console, samples=samples, sample_column=sample_column, lazy=lazy)
+    of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, adata)
     if (kind != "none" and not of_cells) if reference is None else "prepare" in reference.uns:
         is_default = kind == type(command).prepare
         adata, steps = prepared(
@@ -279,13 +281,18 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
 def run_corr(command: CorrCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
     adata = inputs.adata
-    matrix: Any = read_matrix(adata, mask_var=command.mask_var)
     keywords: dict[str, Any] = count_keywords(command, "none") | {"transform": command.transform, "rng": command.seed}
-    keywords |= {option: columns_named(adata, keywords[option]) for option in ("depth", "within")}
+    matrix: Any = read_matrix(adata, mask_var=command.mask_var)
+    if command.prepare not in {"auto", "none"}:
+        keywords["kind"] = "none"  # --prepare has decided
+    choice = CellChoice.among(keywords)
+    if not choice.overruling and (cells := cells_of(adata, None, command.mask_var, choice)):
+        matrix, options, _ = cells
+        keywords |= {"kind": "counts", "depth": options.depth, "within": options.within}
     names = adata.var_names
     if command.top is None:
         if (masked := matrix.labels.masked) is not None:  # the output leaves them out, so no room is taken for them
-            if command.kind and command.depth is None:
+            if keywords["kind"] == "counts" and keywords["depth"] is None:
                 keywords["depth"] = tally(matrix, np.ones(adata.n_obs, bool))[0]
             names, matrix = names[~masked], matrix.columns(np.flatnonzero(~masked))
             matrix.labels = Labels(columns=names, sample_names=adata.obs_names)

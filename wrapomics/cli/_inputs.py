@@ -8,6 +8,7 @@ from anndata import AnnData
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._scan.api import reference_path
+from .._slots.counts import are_cells
 from .._types import PreparedKind
 from ..core._counts.options import CellChoice
 from ..io._4_sheets.sheet import Unmatched
@@ -66,10 +67,16 @@ def checked_kind(prepare: str) -> PreparedKind:
     return cast(PreparedKind, one_of("--prepare", prepare, get_args(PreparedKind)))
 
 
+def is_left_unprepared(command: CoexpressionCommand, adata: AnnData) -> bool:
+    """Whether the options or the values say that the rows are single cells, or are to be taken as they are."""
+    is_open = command.prepare == "auto" and command.kind is None
+    return bool(command.kind or command.depth or command.within or (is_open and are_cells(adata, command.layer)))
+
+
 def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[str, Any]:
     """Return ``kind``, ``depth`` and ``within`` as the functions on an AnnData take them, and raise if they clash."""
-    if command.kind is not None and prepare not in {"auto", "none"}:
-        raise ValueError("--kind counts takes the counts as they are, so leave out --prepare.")
+    if (command.kind or command.depth or command.within) and prepare not in {"auto", "none"}:
+        raise ValueError("--kind, --depth and --within take the counts as they are, so leave out --prepare.")
     depth = command.depth and column_name(command.depth)
     within = [column_name(name) for name in command.within] if command.within else None
     keywords = {"kind": command.kind, "depth": depth, "within": within}

@@ -25,7 +25,7 @@ from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
 from ._commands import ModulesCommand
 from ._console import Console, printable
-from ._inputs import checked_kind, count_keywords, read_table, reference_of
+from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_table, reference_of
 
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
@@ -104,7 +104,6 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
     reference = None if path is None else read_reference(path)
     if reference is not None and stored_method(reference, "modules") != "modules":
         raise ValueError(f"{str(command.reference)!r} holds no modules. Pass the folder that wrapomics modules wrote.")
-    are_cells = command.kind is not None if reference is None else StoredModules.of(reference, "modules").of_counts
     own = (
         MODULE_FILES
         if reference is None
@@ -112,8 +111,14 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
     )
     inputs = [command.table, command.samples, path]
     with COMMAND_FILES.staged(command.output, [*own, "result.h5ad"], inputs, overwrite=command.force) as stage:
-        lazy = LAZY_ABOVE if are_cells else False
-        adata = read_table(command, console, samples=command.samples, sample_column=command.sample_column, lazy=lazy)
+        adata = read_table(
+            command, console, samples=command.samples, sample_column=command.sample_column, lazy=LAZY_ABOVE
+        )
+        are_cells = (
+            StoredModules.of(reference, "modules").of_counts
+            if reference is not None
+            else is_left_unprepared(command, adata)
+        )
         check_storable(adata, stage)
         for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
             column(adata, "obs", column_name(name))
@@ -126,7 +131,7 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
         given = {name: value for name in shared if (value := getattr(command, name)) != getattr(ModulesCommand, name)}
         layer = None if is_prepared else command.layer
-        counts["kind"] = command.kind or "none"  # --prepare has decided
+        counts["kind"] = command.kind if are_cells else "none"  # --prepare has decided
         tl.modules(
             adata, **given, **counts, layer=layer, mask_var=command.mask_var, rng=command.seed, reference=reference
         )

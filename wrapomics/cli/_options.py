@@ -23,11 +23,12 @@ Prepare: TypeAlias = Annotated[
     ),
 ]
 CountsKind: TypeAlias = Annotated[
-    str | None, Option("--kind", help="counts: the raw counts of single cells, which are not prepared.", metavar="KIND")
+    str | None,
+    Option("--kind", help="counts: the rows are single cells. none: as they are.", metavar="KIND"),
 ]
-Depth: TypeAlias = Annotated[str | None, _option("With --kind, the column of the cells' total counts.", "NAME")]
+Depth: TypeAlias = Annotated[str | None, _option("The column of single cells' total counts.", "NAME")]
 Within: TypeAlias = Annotated[
-    list[str] | None, _option("With --kind, a column of groups to take out. Repeat it for more.", "NAME")
+    list[str] | None, _option("A column of cells' groups to take out. Repeat it for more.", "NAME")
 ]
 MaskVar: TypeAlias = Annotated[
     str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")

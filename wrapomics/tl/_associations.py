@@ -82,9 +82,8 @@ class _Test(NamedTuple):
         """
         cells, summed = donors.cells, donors.sums(self.strata_key)
         varying = [name for name in asked if name not in summed.sums.obs]
-        table, skipped, _ = self.of_samples(
-            summed.sums, [name for name in asked if name not in varying], None, "counts"
-        )
+        constant = [name for name in asked if name in summed.sums.obs]
+        table, skipped, _ = self.of_samples(summed.sums, constant, None, "counts")
         tables = [table]
         for name in varying:
             keys = list(filter(None, [donors.key, self.strata_key, name]))

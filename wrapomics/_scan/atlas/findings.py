@@ -193,7 +193,8 @@ def _dropped_findings(atlas: Atlas) -> list[Finding]:
     )
     if sums.sizes is not None:
         totals = sums.sizes.sum(axis=1)
-        text += f" They have up to {totals[names].max():,.0f} cells, and the others {totals.drop(names).median():,.0f}."
+        most, usual = totals[names].max(), totals.drop(names).median()
+        text += f" They have up to {most:,.0f} cells in all, and the others about {usual:,.0f}."
     step = "Find out why a sample has so few cells, and whether those that were lost share a condition or a batch."
     return [Finding("look", "sparse", "map", text, step, names)]
 

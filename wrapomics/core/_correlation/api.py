@@ -309,6 +309,7 @@ def cov(
     """
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(booleans_as_numbers(X))
+    CellChoice.among(locals(), DataKind).refuse_cells(matrix, "wrapomics.corr")
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):
         values = analysed(matrix, kind)

@@ -14,7 +14,7 @@ from ..._types import ZeroPolicy
 from .._normalize.evidence import MANY_VARIABLES, MIN_ASSAY_VARIABLES, ValueSample, are_whole
 from .._normalize.kinds import decide
 from .._normalize.measures import are_codes
-from .._normalize.single_cells import are_surely_cells, look_like_cells
+from .._normalize.single_cells import form_of_cells, look_like_cells
 from .._normalize.skew import LogCurves, rows_for_shapes
 from .._normalize.value_scale import ValueScale
 from .._scaling.dense import loaded_values
@@ -179,10 +179,9 @@ class Reading(NamedTuple):
             return cls("none", zeros)
         sample = ValueSample.of(matrix)
         found = decide(sample, kind)
-        if kind == "auto" and look_like_cells(matrix):
-            names = list(map(str, matrix.labels.row_names(np.arange(_NAMED_ROWS))))
-            if (found.what in {"logs", "measures"} and not sample.is_narrow) or are_surely_cells(matrix, names):
-                return cls("cells", zeros)
+        is_wide = found.what in {"logs", "measures"} and not sample.is_narrow
+        if kind == "auto" and look_like_cells(matrix) and (is_wide or form_of_cells(matrix)):
+            return cls("cells", zeros)
         are_gaps = found.zeros_are_gaps or (found.what == "intensities" and not sample.pseudo_count())
         return cls(found.what, "missing" if are_gaps and zeros == "auto" else zeros, sample)
 

@@ -16,9 +16,9 @@ from .evidence import ValueSample
 from .kinds import decide, plainly_need_nothing
 from .measures import are_codes
 from .prepare import count_depths, count_totals, intensity_depths, log_values
-from .single_cells import are_surely_cells
+from .single_cells import form_of_cells
 
-_NAMED_ROWS, _SAMPLED_ROWS = 20, 200  # samples; arbitrary
+_SAMPLED_ROWS = 200  # a sample; arbitrary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,8 +111,7 @@ def analysed(matrix: Matrix, kind: str = "auto") -> Analysed:
     found = decide(sample, kind)
     if found.what not in {"counts", "intensities"} and not found.zeros_are_gaps:
         return Analysed(matrix)
-    names = matrix.labels.row_names(np.arange(min(matrix.shape[0], _NAMED_ROWS)))
-    if kind == "auto" and are_surely_cells(matrix, list(map(str, names))):
+    if kind == "auto" and form_of_cells(matrix):
         return Analysed(matrix)
     model, pseudo_count = None, 0.0
     if found.what == "counts":

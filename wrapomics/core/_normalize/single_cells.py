@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -190,8 +189,3 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
         is_like = is_known or (not are_words and _are_counts_of_cells(counts, is_hinted=is_hinted))
         return normalisation.name if is_like else None
     return "changed" if is_known or (not are_words and _fall_with_detection(block)) else None
-
-
-def are_surely_cells(matrix: Matrix, names: Sequence[str]) -> bool:
-    """Whether `form_of_cells` takes the rows for cells."""
-    return form_of_cells(matrix) is not None

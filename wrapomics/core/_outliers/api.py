@@ -26,7 +26,9 @@ from ..._types import (
     Seed,
     SparseOrLazy,
 )
+from .._counts.finding import samples_only
 from .._linear.design import covariate_table
+from .._normalize.single_cells import form_of_cells
 from .detecting import detect_outliers
 from .filling import fit_and_fill
 from .flagging import RESULTS, FlagRule
@@ -115,6 +117,8 @@ def outliers(
     rule = FlagRule(fdr)
     matrix = as_matrix(X)
     table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
+    if kind == "auto" and form_of_cells(matrix):
+        raise samples_only("wrapomics.fastddc")
     with running(n_jobs, progress):
         return result_of(detect_outliers(matrix, table, options, rule, RESULTS), matrix)
 

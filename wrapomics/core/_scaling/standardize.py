@@ -14,7 +14,7 @@ from ..._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, 
 from ..._kernels.psi import PsiParams
 from ..._kernels.scales import MAD_FACTOR
 from ..._matrix import Labels, Matrix
-from ..._runtime.messages import counted, option_text, worded
+from ..._runtime.messages import counted, worded
 from ..._runtime.pickling import State
 from ..._types import ZeroPolicy
 from ...transforms import Pearson
@@ -90,25 +90,13 @@ class Standardizer:
                 zero_rules[self.status == Status.nonzero.value] = ZERO_STAYS
         return ElementwiseMap(self.scaling.transform._psi_params, stacked)
 
-    def kind_notes(self) -> list[str]:
-        """Return a sentence if the fitted values were taken for single cells."""
-        genes = counted(self.n_kept_for_cells, "gene")
-        note = f"The rows look like single cells, so zeros stay zeros, also in {genes} that most cells have."
-        return [note] if self.n_kept_for_cells else []
-
-    def zero_notes(self) -> list[str]:
-        """Return the sentence on the zeros of single cells, for a function that has the option ``zeros``."""
-        overrule = worded(python=" Pass zeros='value' to wrap them too.", command_line="")
-        return [self.kind_notes()[0] + overrule] if self.n_kept_for_cells else []
-
-    def _kind_notes_with_remedy(self) -> list[str]:
+    def _cell_notes(self) -> list[str]:
         if not self.n_kept_for_cells:
             return []
-        functions = worded(python="wrapomics.corr or wrapomics.tl.modules", command_line="the command corr or modules")
         return [
-            *self.zero_notes(),
-            f"Depth still makes genes correlate: for co-expression, give the raw counts to {functions} with "
-            f"{option_text('kind', 'counts')}.",
+            f"The rows look like single cells, so zeros stay zeros, also in {counted(self.n_kept_for_cells, 'gene')} "
+            "that most cells have. Values that are taken as they are still follow the cells' depth."
+            + worded(python=" Pass zeros='value' to wrap the zeros too.", command_line="")
         ]
 
     def notes(self, labels: Labels) -> list[str]:
@@ -124,7 +112,7 @@ class Standardizer:
                 f"In {counted(heavy, 'variable')}, over a quarter of the values lie beyond c and go to the centre. "
                 "If they are a real group, such as a cell type or a batch, wrapping erases it."
             )
-        return self._kind_notes_with_remedy() + notes + gap_notes(self.infinite, self.empty_rows)
+        return self._cell_notes() + notes + gap_notes(self.infinite, self.empty_rows)
 
     def to_state(self) -> State:
         """Return the fit as plain values, under the names that pickles store."""
