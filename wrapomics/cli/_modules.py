@@ -114,11 +114,8 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         adata = read_table(
             command, console, samples=command.samples, sample_column=command.sample_column, lazy=LAZY_ABOVE
         )
-        are_cells = (
-            StoredModules.of(reference, "modules").of_counts
-            if reference is not None
-            else is_left_unprepared(command, adata)
-        )
+        of_reference = reference is not None and StoredModules.of(reference, "modules").of_counts
+        are_cells = of_reference or (reference is None and is_left_unprepared(command, adata))
         check_storable(adata, stage)
         for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
             column(adata, "obs", column_name(name))

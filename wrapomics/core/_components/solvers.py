@@ -24,7 +24,7 @@ from .projection import Centring, positive_signs, transformed_centring
 _DIRECT = 3000
 _DIRECT_IF_SPARSE = 500
 # Block Lanczos stops when every residual is this share of the largest eigenvalue. The sizes affect only its speed.
-_TOLERANCE = 1e-8
+_TOLERANCE, _TOLERANCE_IF_SPARSE = 1e-8, 1e-5  # the second is for sparse float32, as single cells are
 _MAX_PASSES = 300
 _EXTRA_VECTORS = 8  # in a block, beyond the k that are wanted
 _BLOCKS_KEPT = 8  # before a restart
@@ -106,7 +106,7 @@ def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) 
 
 
 def _block_lanczos(
-    multiply: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int
+    multiply: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the ``k`` leading eigenpairs of a symmetric matrix of order d, which ``multiply`` applies.
 
@@ -127,9 +127,9 @@ def _block_lanczos(
             vectors = basis @ weights[:, :width]
             new = images @ weights[:, :width] - vectors * values[:width]
             errors = np.linalg.norm(new, axis=0)
-            if errors[:k].max() <= _TOLERANCE * values[0] or basis.shape[1] == d:
+            if errors[:k].max() <= tolerance * values[0] or basis.shape[1] == d:
                 break
-            new = new[:, errors > 0.1 * _TOLERANCE * values[0]]
+            new = new[:, errors > 0.1 * tolerance * values[0]]
             if basis.shape[1] >= _BLOCKS_KEPT * width:
                 basis = basis @ weights[:, : _BLOCKS_AFTER_RESTART * width]
                 images = images @ weights[:, : _BLOCKS_AFTER_RESTART * width]
@@ -148,7 +148,8 @@ def _solve_large(transformed: TransformedData, k: int) -> Components:
     def multiply(vectors: np.ndarray) -> np.ndarray:
         return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.sparse_part_cells)
 
-    squares, loadings = _block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed)
+    tolerance = _TOLERANCE_IF_SPARSE if matrix.is_sparse and matrix.dtype == np.float32 else _TOLERANCE
+    squares, loadings = _block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed, tolerance)
     return Components(loadings, squares, float(np.sum(transformed.lengths**2)), transformed.mean)
 
 

@@ -22,7 +22,6 @@ from .._scaling.status import Status
 from .._stats.quantiles import row_quantiles
 
 _AMOUNTS = ("counts", "intensities")
-_NAMED_ROWS = 20  # a sample; arbitrary
 _GLANCE = (100, 128)  # rows and variables, from which a wide table is judged; arbitrary
 MIN_COUNT = 5  # as a gene's median. Smaller counts are too coarse for a normal model, even in logs
 

@@ -22,16 +22,19 @@ _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
 _BARCODE = re.compile("[ACGT]{12}")
 _GLANCED_ROWS = 32  # spread over the sampled ones. Without a zero, or with a negative value, they settle it
 _SAMPLED = 512  # rows and columns; arbitrary
-_SAMPLED_GENES = 2048  # enough for most cells to have several; arbitrary
-_TAXON = re.compile(r"(?i)(z?otu|asv|taxon|taxa)[ _.-]?\d|[dkpcofgs]__|[0-9a-f]{32}$|[ACGT]{50}")
+_SAMPLED_GENES = 1024  # enough for most cells to have several; arbitrary
+_TAXON = re.compile(
+    r"(?i:^(z?otu|asv|sv|seq|taxon|taxa)[ _.-]?\d)|\b[dkpcofgs]__|^[0-9a-f]{32}$|[ACGT]{50}|^[A-Z][a-z]{4,}[ _][a-z]{4,}$"
+    r"|[a-z]{3}(aceae|ales|coccus|bacter|bacterium|bacillus|monas|ella|oides)\b"
+)
 _WORD = re.compile(r"^(?!gene|Gene)[a-z]{3}|[a-z] [a-z]")  # a name that no gene has
 _NAMES = 20  # a sample; arbitrary
 _MIN_NAMED_CELLS = 20  # rows, if their names or their annotation say that they are cells
 MANY_GENES = 100  # among fewer, counts may be of anything
 _MOST = 0.9  # of the cells or the genes; arbitrary
-_MIN_ONES = 0.5  # see `_share_of_ones`. It is 1.0 in pbmc_facs, and 0.87 in its variable genes
+_MIN_ONES = 0.6  # see `_share_of_ones`. It is 1.0 in pbmc_facs, and 0.87 in its variable genes
 _MAX_SHARE_AT_TOP = 0.25  # of the variables that reach the largest value, as the items of a questionnaire do
-_FALLING = -0.3  # see `_fall_with_detection`; arbitrary
+_FALLING = -0.3  # see `_fall_with_detection`. It is -0.9 in pbmc_facs, and -0.5 in its variable genes
 
 
 def are_single_cells(n: int, zero_shares: np.ndarray) -> bool:
@@ -93,6 +96,10 @@ def has_barcodes(matrix: Matrix) -> bool:
     return all(_BARCODE.search(str(name)) for name in names)
 
 
+def _share_like(pattern: re.Pattern[str], names: list[str]) -> float:
+    return sum(map(bool, map(pattern.search, names))) / len(names)
+
+
 def has_floor(matrix: Matrix) -> bool:
     """Whether a glance finds many values at their variable's least, as zeros are, also after scaling."""
     rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
@@ -111,7 +118,7 @@ def _floored_block(matrix: Matrix) -> np.ndarray | None:
 
 def normalisation_of(part: Matrix, **scaling: Any) -> Normalisation | None:
     """Return the normalisation whose undoing leaves whole multiples in most rows, if there is one."""
-    part = part.rows(np.unique(np.linspace(0, part.shape[0] - 1, 2 * _GLANCED_ROWS).astype(int)))
+    part = part.rows(np.unique(np.linspace(0, part.shape[0] - 1, _GLANCED_ROWS).astype(int)))
     for name in BASES:
         found = Normalisation(name, **scaling).steps(part)
         if found.is_telling.sum() > 2 and np.isfinite(found.step[found.is_telling]).mean() > _MOST:
@@ -141,8 +148,6 @@ def _are_counts_of_cells(counts: np.ndarray, *, is_hinted: bool) -> bool:
         return False
     if is_hinted:
         return True
-    if len(counts) < _MIN_CELLS_OF_PANEL and not are_single_cells(len(counts), (counts == 0).mean(axis=0)):
-        return False
     totals = counts.sum(axis=1)
     has_depth = len(tops) >= MANY_GENES or totals.var() > 2 * counts.var(axis=0).sum()
     return bool(has_depth and (tops == tops.max()).mean() < _MAX_SHARE_AT_TOP)
@@ -172,20 +177,21 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
     is_hinted |= has_names
     names = [str(name) for name in matrix.labels.names(sampled_genes(matrix, _NAMES))]
     is_large = n >= _MIN_NAMED_CELLS and d > 0 if is_hinted else n >= _MIN_CELLS and d >= _MIN_GENES
-    if not is_known and (not is_large or all(map(_TAXON.match, names))):
+    if not is_known and (not is_large or _share_like(_TAXON, names) > 0.25):
         return None
     if (block := _floored_block(matrix)) is None:
         return None
     is_wide = block.shape[1] >= MANY_GENES
-    are_words = not is_hinted and not is_wide and 2 * sum(map(bool, map(_WORD.search, names))) > len(names)
-    is_known |= has_names and is_wide and n >= _MIN_CELLS and bool((block == block.min(axis=0)).mean() > _MIN_ZEROS)
+    at_floor = (block == block.min(axis=0)).mean(axis=0)
+    is_known |= has_names and is_wide and n >= _MIN_CELLS and bool(at_floor.mean() > _MIN_ZEROS)
+    is_shaped = n >= _MIN_CELLS_OF_PANEL or are_single_cells(n, at_floor)
+    if not (is_known or is_hinted or (is_shaped and (is_wide or _share_like(_WORD, names) <= 0.5))):
+        return None
     is_whole = ((block == np.rint(block)) & (block >= 0)).all(axis=0)
     if is_whole.mean() > _MOST:
-        is_like = is_known or (not are_words and _are_counts_of_cells(block[:, is_whole], is_hinted=is_hinted))
-        return "counts" if is_like else None
+        return "counts" if is_known or _are_counts_of_cells(block[:, is_whole], is_hinted=is_hinted) else None
     part = as_matrix(block)
     if (block >= 0).all() and (normalisation := normalisation_of(part)):
         counts = normalisation.counts(part, normalisation.steps(part).step).dense()
-        is_like = is_known or (not are_words and _are_counts_of_cells(counts, is_hinted=is_hinted))
-        return normalisation.name if is_like else None
-    return "changed" if is_known or (not are_words and _fall_with_detection(block)) else None
+        return normalisation.name if is_known or _are_counts_of_cells(counts, is_hinted=is_hinted) else None
+    return "changed" if is_known or _fall_with_detection(block) else None

@@ -14,6 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._matrix import lazily
+from ..._matrix.indices import check_indices
 from ..._runtime.memory import available_bytes, check_memory
 from ..._runtime.messages import option_text, worded
 from ..._types import StoreItem
@@ -107,7 +108,10 @@ def _read_anndata(group: StoreItem, path: Path, lazy: bool | int) -> AnnData:
         command_line="With the extra 'dask', wrapomics scan leaves it on disk.",
     )
     check_memory(size, "Its content", remedy)
-    return anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    adata = anndata.read_zarr(path) if path.is_dir() else anndata.read_h5ad(path)
+    for values in (adata.X, *adata.layers.values(), *adata.obsp.values(), getattr(adata.raw, "X", None)):
+        check_indices(values)
+    return adata
 
 
 def read_hdf5(path: Path, lazy: bool | int, options: ReadOptions) -> tuple[AnnData, str] | Container:
