@@ -89,7 +89,7 @@ def pairs() -> None:
             null, planted = (_contaminated(each, depth, rng) for each in (null, planted))
         logs = np.log1p(1e4 * null / depth[:, None])
         ours = wo.corr(null, kind="counts", depth=depth, pvalues=True).pvalue
-        plain = wo.corr(logs, transform="pearson", pvalues=True).pvalue
+        plain = wo.corr(logs, kind="none", transform="pearson", pvalues=True).pvalue
         r = np.nan_to_num(wo.corr(planted, kind="counts", depth=depth)[_PAIRS])
         precision = average_precision_score(_PAIRS[1] < _MODULE, r)
         return [_discoveries(plain), _discoveries(ours), (ours[_PAIRS] < 0.01).mean(), precision]
@@ -111,6 +111,28 @@ def markers() -> None:
     table("Markers", map(" and ".join, known), [[f"{value:.2f}" for value in r.diagonal(1)[::2]]])
 
 
+def components() -> None:
+    """The purity of the cells' neighbours in 20 components, and how far one of the first 10 follows depth in a type."""
+    import pandas as pd
+    import scanpy as sc
+    from sklearn.neighbors import kneighbors_graph
+
+    rows = []
+    for name, key in {"pbmc_facs": "subpop", "kang_muscat": "cluster_id", "onek1k_cells": "cell_type"}.items():
+        adata = read_cells(name)
+        types, depth = pd.factorize(adata.obs[key].astype(str))[0], np.log(np.ravel(adata.X.sum(axis=1)))
+        sc.pp.normalize_total(adata, target_sum=1e4)
+        sc.pp.log1p(adata)
+        sc.pp.highly_variable_genes(adata, n_top_genes=min(1000, adata.n_vars // 3), subset=True)
+        rows.append([name])
+        for scores in (pca(adata, 20, copy=True).obsm["X_pca"] for pca in (sc.tl.pca, wo.tl.pca)):
+            cells, others = kneighbors_graph(scores, 15).nonzero()
+            both = pd.DataFrame(np.column_stack([depth, scores[:, :10]]))
+            r = (both - both.groupby(types).transform("mean")).corr().iloc[0, 1:]
+            rows[-1] += [f"{(types[cells] == types[others]).mean():.2f}", f"{r.abs().max():.2f}"]
+    table("Principal components", ["cells", "scanpy: purity", "depth", "wrapomics: purity", "depth"], rows)
+
+
 def wells() -> None:
     """Wells of one mixture of RNA differ by technique alone, so every significant pair is false."""
     mixtures = read_cells("rnamix")
@@ -118,7 +140,7 @@ def wells() -> None:
     rows = []
     for mix, chosen in mixtures.obs.groupby("mix", observed=True).indices.items():
         counts, own = X[chosen].toarray(), depth[chosen]
-        plain = wo.corr(np.log1p(1e4 * counts / own[:, None]), transform="pearson", pvalues=True)
+        plain = wo.corr(np.log1p(1e4 * counts / own[:, None]), kind="none", transform="pearson", pvalues=True)
         ours = wo.corr(counts, kind="counts", depth=own, pvalues=True)
         rows.append([mix, len(chosen), *(_discoveries(each.pvalue) for each in (plain, ours))])
     table("Significant pairs within a mixture", ["mixture", "wells", "Pearson", "wrapomics"], rows)
@@ -226,4 +248,4 @@ def atlas() -> None:
 
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([zeros, pairs, markers, wells, modules, simulated, speed, atlas], only)
+    run_parts([zeros, pairs, markers, components, wells, modules, simulated, speed, atlas], only)

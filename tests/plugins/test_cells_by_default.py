@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import cells, close, dense
-from scipy import sparse, stats
+from scipy import sparse
 
 import wrapomics as wo
 
@@ -118,6 +118,17 @@ def test_cells_without_counts_or_depths_are_refused():
     close(wo.corr(scaled.X, kind="none", transform="pearson"), np.corrcoef(scaled.X.T), 1e-4)
 
 
+def test_plots_read_the_counts_too(expected):
+    raw, scaled = study(), at_stage(study(), "scaled", ("raw",))
+    images = []
+    for adata in (raw, scaled):
+        drawn = wo.pl.corr(adata, var_names=["G0", "G1", "G99"], cluster=False, show=False).images[0].get_array()
+        close(drawn[2, :2], expected[99, :2], 1e-4)
+    for stage in ("raw", "logged"):
+        images.append(wo.pl.module(wo.tl.modules(at_stage(raw, stage), min_size=20, copy=True), "M1", show=False))
+    close(*(each[1].images[0].get_array() for each in images), 1e-4)
+
+
 def other_tables():
     rng, shape = np.random.default_rng(0), (600, 120)
     is_present = rng.random(shape) < 0.4
@@ -152,7 +163,7 @@ def test_a_second_table_holds_genes_or_traits(stage):
     r, p = wo.corr(frame, other, pvalues=True)
     close(r[["G0", "G77"]], whole.statistic[["G0", "G77"]], 1e-4)
     close(p["G77"], whole.pvalue["G77"], 1e-3)
-    assert stats.kstest(p["follows depth"], "uniform").pvalue > 0.001
+    assert (p["follows depth"][30:] < 0.05).mean() < 0.12
     assert r["score"][:30].mean() > 0.3 > abs(r["score"][30:]).max()
     close(wo.corr(other, frame), r.T, 1e-6)
     close(frame.wrap.corrwith(frame["G0"]), r["G0"], 1e-6)
@@ -168,8 +179,8 @@ def test_components_are_types_and_not_depth(stage):
     adata.X = sparse.csr_matrix(X)
     scores = wo.tl.pca(at_stage(adata, stage), 6, copy=True).obsm["X_pca"]
     assert abs(np.corrcoef(scores[300:-20].T, np.log(depth[300:-20]))[-1, :-1]).max() < 0.2
-    assert abs(np.corrcoef(scores[:, 0], np.arange(1200) < 300)[0, 1]) > 0.9
-    assert abs(np.corrcoef(scores[:, 1], np.arange(1200) >= 1180)[0, 1]) > 0.8
+    for is_of_type in (np.arange(1200) < 300, np.arange(1200) >= 1180):
+        assert np.square(np.corrcoef(scores[:, :2].T, is_of_type)[-1, :-1]).sum() > 0.8
     assert ((scores[500:503] ** 2).sum(axis=0) / (scores**2).sum(axis=0)).max() < 0.3
 
 

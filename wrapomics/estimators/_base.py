@@ -21,6 +21,7 @@ from .._types import (
     Seed,
     ZeroPolicy,
 )
+from ..core._counts.finding import check_not_cells
 from ..core._normalize.analysed import Preparation, analysed
 from ..core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from ..transforms import TransformLike
@@ -92,6 +93,7 @@ class TransformingEstimator(Estimator):
     def _analysed(self, matrix: Matrix, *, fitting: bool = False) -> Matrix:
         """Return the values to analyse: raw counts and intensities as logs, at the depth of the training rows."""
         if fitting:
+            check_not_cells(matrix, self.kind, "wrapomics.tl.pca, wrapomics.corr or wrapomics.wrap")
             matrix, self._preparation = analysed(matrix, self.kind)
             return matrix
         return matrix if self._preparation is None else self._preparation.apply(matrix)

@@ -13,6 +13,8 @@ from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
+from .._runtime.parallel import running
+from .._slots.counts import counts_of
 from .._slots.gene_names import gene_names
 from .._slots.modules import StoredModules
 from ..core._counts.census import tally
@@ -94,10 +96,15 @@ def _robust_z_scores(data: Matrix, genes: np.ndarray) -> tuple[np.ndarray, np.nd
     return values / np.where(scales > 0, scales, np.nanstd(values, axis=1))[:, None], rows
 
 
-def _z_scores_of_logs(data: Matrix, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _z_scores_of_logs(stored: StoredModules, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the same for the counts of cells, whose median is often 0. They are scaled to one total and logged."""
-    sample, rows = data.sample(_MAX_SAMPLES, 0)
-    totals = np.maximum(tally(sample, np.ones(len(rows), bool))[0], 1)
+    depth = [name for name in stored.obs_names("depth") if name in stored.adata.obs.columns] or None
+    with running(None, False):
+        found = counts_of(stored.adata, stored.params.get("layer"), kind="counts", depth=depth)
+    assert found is not None
+    (sample, rows), depths = found.counts.matrix.sample(_MAX_SAMPLES, 0), found.counts.depth
+    totals = tally(sample, np.ones(len(rows), bool))[0] if depths is None else depths[rows]
+    totals = np.where(totals > 0, totals, 1)
     values = np.log1p(sample.columns(genes).dense().T * np.median(totals) / totals)
     return (values - values.mean(axis=1, keepdims=True)) / np.maximum(values.std(axis=1, keepdims=True), 1e-12), rows
 
@@ -164,7 +171,7 @@ def module(
     if len(members) == 0:
         raise ValueError(f"No gene is in a module {name!r}. The modules are: {listed(eigengenes.columns) or 'none'}.")
     hubs = np.sort(members[np.argsort(-abs(membership[members]))[: whole_number("n_genes", n_genes, 1)]])
-    z, rows = (_z_scores_of_logs if stored.of_counts else _robust_z_scores)(stored.data(), hubs)
+    z, rows = _z_scores_of_logs(stored, hubs) if stored.of_counts else _robust_z_scores(stored.data(), hubs)
 
     groups = Groups.of(adata.obs_names, adata, groupby)
     eigengene, codes = eigengenes[name].to_numpy()[rows], groups.codes[rows]

@@ -12,11 +12,15 @@ from anndata import AnnData
 from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
+from .._runtime.parallel import running
+from .._slots.counts import cells_of
 from .._slots.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
 from ..core._correlation import api as _corr
 from ..core._correlation.api import CorrKeywords
 from ..core._correlation.precision import PrecisionFit, distance_cutoff
+from ..core._counts.census import tally
+from ..core._counts.options import CellChoice
 from ..core._scaling.options import StandardizeOptions
 from ..core._scaling.standardize import identity_standardizer
 from ..core._scaling.status import Status, initial_status
@@ -143,6 +147,26 @@ def _is_correlation_matrix(data: LabelledValues) -> bool:
     return bool(np.allclose(r, r.T, atol=1e-6, equal_nan=True) and np.allclose(np.nan_to_num(np.diag(r), nan=1), 1))
 
 
+def _of_cells(
+    data: LabelledValues, matrix: Matrix, layer: str | None, options: CorrKeywords
+) -> tuple[Matrix, CorrKeywords]:
+    """Return the counts of single cells, with options that have their depths over all genes, or else the same."""
+    choice = CellChoice.among({"kind": "auto", **options})
+    if choice.overruling:
+        return matrix, options
+    with running(None, options.get("progress")):
+        if isinstance(data, AnnData):
+            found = cells_of(data, layer, None, choice)
+            counts, own = found[:2] if found else (matrix, None)
+        else:
+            cells = choice.of_matrix(matrix)
+            counts, own = (cells[0].matrix, cells[1]) if cells else (matrix, None)
+    if own is None:
+        return matrix, options
+    depth = tally(counts, np.ones(counts.shape[0], bool)).totals if own.depth is None else own.depth
+    return counts, {**options, "kind": "counts", "depth": depth, "within": own.within}
+
+
 def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
     numeric = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     if len(numeric) <= count:
@@ -203,13 +227,14 @@ def corr(
     """
     matrix, names = _read(data, layer)
     given = traits is None and _is_correlation_matrix(data)
+    whole, options = (matrix, options) if given else _of_cells(data, matrix, layer, options)
     if var_names is not None:
         places = positions_of(names, var_names, "var_names")
     else:
         places = np.arange(len(names)) if given else _most_variable(matrix, whole_number("n_vars", n_vars, 1))
     if isinstance(data, AnnData) and isinstance(traits, str | list) and all(isinstance(each, str) for each in traits):
         traits = pd.concat([column(data, "obs", name) for name in np.atleast_1d(traits).tolist()], axis=1)
-    block = _block(matrix, places)
+    block = _block(whole, places)
     p = None
     if given and pvalues:
         raise ValueError("A correlation matrix has no p-values. Pass the data instead.")

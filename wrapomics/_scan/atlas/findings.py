@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed
 from ..._slots.batch import SIGNIFICANCE_LEVEL, format_pvalue
-from ..._slots.pseudobulk import MIN_CELLS
 from ...core._batches.composition import batch_pvalue, composition
 from ...core._batches.design import BatchDesign
 from ..analysis import MIN_SCANNED_SAMPLES
@@ -17,6 +16,7 @@ from ..findings.finding import NAMED, Finding, Level, unchecked
 from ..findings.samples import PROBLEMS
 from ..findings.summary import most_urgent_first, plain_findings, verdict_of
 from .analysis import Atlas
+from .sums import dropped_findings
 
 _MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
 _OF_THE_SHEET = {"sheet", "confounded"}  # these kinds are the same in every type
@@ -182,23 +182,6 @@ def _unchecked_findings(atlas: Atlas) -> list[Finding]:
     return findings
 
 
-def _dropped_findings(atlas: Atlas) -> list[Finding]:
-    """Name the samples that have too few cells for any sum, as a failed library or dissociation leaves."""
-    sums = atlas.sums
-    if not (names := list(sums.sheet.index.difference(sums.samples, sort=False))):
-        return []
-    text = (
-        f"Left out {len(names):,} of {counted(len(sums.sheet), 'sample')}, with under {MIN_CELLS} cells"
-        f"{' of any type' * bool(atlas.options.cell_type)}: {listed(names, NAMED)}."
-    )
-    if sums.sizes is not None:
-        totals = sums.sizes.sum(axis=1)
-        most, usual = totals[names].max(), totals.drop(names).median()
-        text += f" They have up to {most:,.0f} cells in all, and the others about {usual:,.0f}."
-    step = "Find out why a sample has so few cells, and whether those that were lost share a condition or a batch."
-    return [Finding("look", "sparse", "map", text, step, names)]
-
-
 def _value_finding(atlas: Atlas) -> Finding:
     counts = atlas.cells["cell_type"].value_counts()
     n_tested = sum(each.n_tested for each in atlas.types)
@@ -219,7 +202,7 @@ def atlas_findings(atlas: Atlas) -> list[Finding]:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
         found.append(Finding("note", "sparse", "map", text, samples=empty))
     return most_urgent_first(
-        _dropped_findings(atlas) + _composition_findings(atlas) + found + _unchecked_findings(atlas)
+        dropped_findings(atlas.sums, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
     )
 
 

@@ -97,6 +97,7 @@ def _labels(scan: Scan) -> list[Finding]:
 def sample_findings(scan: Scan) -> list[Finding]:
     """Say which samples have each kind of problem, and which others FastDDC flags."""
     findings, explained = _problems(scan), set(scan.problems["sample"])
+    findings += scan.of_summing
     if scan.empty:
         text = f"Left out {counted(len(scan.empty), 'row')} without a single count: {listed(scan.empty, NAMED)}."
         findings.append(Finding("look", "sparse", "method", text, "Leave empty rows out of your analysis.", scan.empty))

@@ -36,7 +36,7 @@ from ..._types import (
     ZeroPolicy,
 )
 from ...transforms import TransformLike
-from .._counts.options import CellChoice
+from .._counts.finding import check_not_cells
 from .._new_data.matching import new_rows
 from .._normalize.analysed import Preparation, analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
@@ -273,7 +273,7 @@ def pca(
     """
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
-    CellChoice.among(locals(), DataKind).refuse_cells(matrix, "wrapomics.tl.pca, on an AnnData")
+    check_not_cells(matrix, kind, "wrapomics.tl.pca, on an AnnData")
     with running(n_jobs, progress):
         matrix, preparation = analysed(matrix, kind)
         fit, projected = fit_pca(matrix, scaling, n_comps, scores)

@@ -34,6 +34,7 @@ from ..._types import (
 )
 from ...transforms import TransformLike
 from .._counts.correlation import correlate_counts
+from .._counts.finding import check_not_cells
 from .._counts.options import CellChoice
 from .._counts.partners import correlate_with
 from .._normalize.analysed import analysed
@@ -309,7 +310,7 @@ def cov(
     """
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(booleans_as_numbers(X))
-    CellChoice.among(locals(), DataKind).refuse_cells(matrix, "wrapomics.corr")
+    check_not_cells(matrix, kind, "wrapomics.corr")
     check_corr_memory(matrix, None)
     with running(n_jobs, progress):
         values = analysed(matrix, kind)

@@ -21,6 +21,7 @@ from ..._runtime.pickling import State
 from ..._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
 from ...theory._integrals import constants
 from ...transforms import TransformLike
+from .._counts.finding import check_not_cells
 from .._normalize.analysed import analysed
 from .._scaling.long_tails import unit_free
 from .._scaling.options import FIT_ROWS, StandardizeOptions
@@ -262,6 +263,7 @@ def precision(
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)
     with running(n_jobs, progress):
+        check_not_cells(matrix, kind, "wrapomics.corr")
         fit = PrecisionFit.fit(analysed(matrix, kind).matrix, scaling, alpha, standardize)
     values = np.full((matrix.shape[1],) * 2, np.nan, matrix.dtype)
     values[np.ix_(fit.numeric, fit.numeric)] = fit.precision

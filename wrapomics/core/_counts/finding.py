@@ -66,6 +66,12 @@ def no_depth(cause: str) -> ValueError:
     return no_counts(cause, f"Pass each cell's total over all genes as {option_text('depth')}")
 
 
+def check_not_cells(matrix: Matrix, kind: str, instead: str) -> None:
+    """Raise if the rows are cells, in a method that has no path for them. ``instead`` is a function that has."""
+    if kind == "auto" and form_of_cells(matrix):
+        raise no_counts("this method cannot do that", f"Use {instead}")
+
+
 def _are_same(values: np.ndarray) -> bool:
     return bool(np.ptp(values) <= _SAME * values.max())
 

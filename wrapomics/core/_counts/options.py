@@ -12,7 +12,7 @@ from ..._runtime.messages import listed, option_text, warn, worded
 from ..._types import CountsKind, Covariates
 from .._normalize.single_cells import form_of_cells
 from .._scaling.options import StandardizeOptions
-from .finding import CellCounts, cell_counts, no_counts
+from .finding import CellCounts, cell_counts
 
 _SHARED = ("fit_rows", "rng")  # the options of `StandardizeOptions` that counts take too
 
@@ -66,11 +66,6 @@ class CellChoice:
                 f"{option_text('kind', 'none')}."
             )
         return bool(self.overruling)
-
-    def refuse_cells(self, matrix: Matrix, instead: str) -> None:
-        """Raise if the rows are cells, in a function that has no path for them. ``instead`` is one that has."""
-        if self.kind == "auto" and not self.is_overruled(matrix) and form_of_cells(matrix):
-            raise no_counts("this function cannot do that", f"Use {instead}")
 
     def of_matrix(self, matrix: Matrix) -> tuple[CellCounts, CountOptions] | None:
         """Return the counts and the options with their depths, or None if the path for cells is not taken."""

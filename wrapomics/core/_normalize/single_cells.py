@@ -24,8 +24,8 @@ _GLANCED_ROWS = 32  # spread over the sampled ones. Without a zero, or with a ne
 _SAMPLED = 512  # rows and columns; arbitrary
 _SAMPLED_GENES = 1024  # enough for most cells to have several; arbitrary
 _TAXON = re.compile(
-    r"(?i:^(z?otu|asv|sv|seq|taxon|taxa)[ _.-]?\d)|\b[dkpcofgs]__|^[0-9a-f]{32}$|[ACGT]{50}|^[A-Z][a-z]{4,}[ _][a-z]{4,}$"
-    r"|[a-z]{3}(aceae|ales|coccus|bacter|bacterium|bacillus|monas|ella|oides)\b"
+    r"(?i:^(z?otu|asv|sv|seq|taxon|taxa)[ _.-]?\d)|\b[dkpcofgs]__|^[0-9a-f]{32}$|[ACGT]{50}"
+    r"|^[A-Z][a-z]{4,}[ _][a-z]{4,}$|[a-z]{3}(aceae|ales|coccus|bacter|bacterium|bacillus|monas|ella|oides)\b"
 )
 _WORD = re.compile(r"^(?!gene|Gene)[a-z]{3}|[a-z] [a-z]")  # a name that no gene has
 _NAMES = 20  # a sample; arbitrary
