@@ -223,8 +223,11 @@ def test_results_that_were_stored_without_a_fit_say_what_to_do(quiet):
 
 
 @pytest.mark.parametrize("ending", ["h5ad", "zarr.zip"])
-def test_a_stored_scan_judges_patients_as_it_did(ending, tmp_path, quiet):
-    cohort, patients = (opened(FOLDER / f"{name}-format-1.{ending}", tmp_path / name) for name in ("scan", "patients"))
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_scan_judges_patients_as_it_did(number, ending, tmp_path, quiet):
+    cohort, patients = (
+        opened(FOLDER / f"{name}-format-{number}.{ending}", tmp_path / name) for name in ("scan", "patients")
+    )
     assert wo.get.flagged_cells(cohort, key="outliers")["sample"].iloc[0] == "s2"
     assert wo.get.flagged_cells(patients, key="outliers")["sample"].iloc[0] == "s26"
     new = anndata.AnnData(patients.layers["original"], obs=patients.obs[["run", "group"]], var=patients.var[[]])
@@ -242,3 +245,25 @@ def test_stored_fits_with_drift_and_a_numbered_condition_apply_as_they_did(path,
     wo.pp.correct_batches(new, reference=stored)
     close(new.layers["outliers_residuals"], stored.uns["new"]["residuals"], 1e-3)
     close(new.layers["corrected"], stored.uns["new"]["corrected"], 1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("scan-format-2*")), ids=lambda path: path.name)
+def test_a_stored_scan_keeps_findings_and_its_model_with_the_samples(path, tmp_path, quiet):
+    cohort = opened(path, tmp_path)
+    for part, other in ((cohort, "'s11'"), (cohort[:8], "another sample")):
+        problems = wo.get.sample_problems(part).set_index(["sample", "problem"])
+        assert other in problems.loc[("s7", "duplicate"), "evidence"]
+    new = cohort[[2]].copy()
+    wo.tl.outliers(new, reference=cohort[3:])
+    assert new.uns["outliers"]["params"]["reference_samples"] == 21
+    assert wo.get.flagged_cells(new, key="outliers")["variable"].iloc[0] == "g5"
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("skewed-format-*")), ids=lambda path: path.name)
+def test_a_stored_fastddc_of_skewed_measures_judges_as_it_did(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    new = anndata.AnnData(stored.uns["new"]["X"], var=stored.var[[]])
+    wo.tl.fastddc(new, reference=stored)
+    close(new.layers["ddc_residuals"], stored.uns["new"]["ddc"], 1e-5)
+    assert new.layers["ddc_flags"][1, 4] == 1
+    assert len(wo.get.flagged_cells(stored)) == stored.obs["ddc_n_flagged"].sum()

@@ -193,9 +193,10 @@ def module_traits(
 ) -> pd.DataFrame:
     """Correlate each module's eigengene with the traits of the samples.
 
-    Quantities get wrapped correlations. Groups become 0/1 traits, such as ``"sex: male"``, and those are not wrapped,
-    so even a small group counts. Nor is a dose, or a quantity with a far group of samples: its ranks are used. Samples
-    that lack a trait are left out of its tests, which assume independent samples or subjects.
+    Quantities get wrapped correlations. Groups, also numbered ones, become 0/1 traits, such as ``"sex: male"``, and
+    those are not wrapped, so even a small group counts. Doses, times and stages get those and a trend in their ranks.
+    A quantity with a far group of samples is ranked too. Samples that lack a trait are left out of its tests, which
+    assume independent samples or subjects.
 
     Parameters
     ----------
@@ -206,7 +207,8 @@ def module_traits(
     subject_key
         The column that names each row's donor or animal. A trait of those is then correlated with their mean
         eigengenes, and one that varies within them is tested by their own slopes, so ``n`` counts subjects. Modules
-        of cells need it, unless the run's ``within`` named a column in which the traits are constant.
+        of cells need it, unless the run's ``within`` named a column in which the traits are constant. For samples, the
+        default is a column that is called "donor", "patient" or the like, and ``""`` is none.
     key
         The ``key_added`` of that run.
 
