@@ -156,10 +156,10 @@ def test_the_zeros_of_cells_stay_zeros_unless_the_user_says_otherwise(container,
     X = np.log1p(100 * X / depth[:, None]) if as_logs else X
     adata = anndata.AnnData(container(X))
     with pytest.warns(wo.WrapomicsWarning, match="look like single cells, so zeros stay zeros"):
-        wo.pp.wrap(adata)
+        wo.pp.wrap(adata, kind="none")
     assert not dense(adata.layers["wrapped"])[X == 0].any()
-    close(adata.layers["wrapped"], quietly(wo.wrap, X, zeros="keep"))
-    assert quietly(wo.wrap, X, zeros="value")[:60, :5].all()
+    close(adata.layers["wrapped"], quietly(wo.wrap, X, kind="none", zeros="keep"))
+    assert quietly(wo.wrap, X, kind="none", zeros="value")[:60, :5].all()
 
 
 def test_a_zero_in_a_bulk_table_is_an_outlier():
