@@ -85,6 +85,13 @@ def test_a_bare_matrix_of_some_genes_carries_its_counts_and_depths(expected, cha
     close(wo.corr(container(values)) - np.eye(CHOSEN), expected, 0.02)
 
 
+def test_a_few_markers_are_recovered_by_the_depths(expected):
+    markers = at_stage(study(), "logged", ("obs",))[:, :3].copy()
+    close(graph(markers), expected[:3, :3], 1e-4)
+    frame = markers.to_df()
+    close(wo.corr(frame["G0"], frame["G1"], depth=markers.obs["n_counts"]), expected[0, 1], 1e-4)
+
+
 def test_logs_on_disk_give_the_same(expected, tmp_path):
     at_stage(study(), "scaled", ("raw",)).write_h5ad(tmp_path / "cells.h5ad")
     for adata in (wo.read(tmp_path / "cells.h5ad", lazy=True), anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")):
@@ -187,6 +194,9 @@ def test_components_are_types_and_not_depth(stage):
 def test_components_of_corrected_cells_keep_the_correction():
     adata = at_stage(study(), "cut", ("raw", "obs"))
     sc.pp.regress_out(adata, "n_counts")
+    adata.raw = None
+    with pytest.raises(ValueError, match="scaled or corrected"):
+        wo.tl.modules(adata)
     wo.tl.pca(adata, 3)
     singular = np.linalg.svd(adata.X - adata.X.mean(axis=0), compute_uv=False)
     close(adata.uns["pca"]["variance"], singular[:3] ** 2 / 599, 1e-3)

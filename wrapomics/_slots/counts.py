@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from pandas.api.types import is_numeric_dtype
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted
@@ -19,6 +20,7 @@ from ..core._counts.finding import (
     FEW_GENES,
     CellCounts,
     changed_values,
+    form_by_depth,
     form_text,
     given_depths,
     named_form,
@@ -46,6 +48,7 @@ _DEPTH_NAME = re.compile(
     r"|lib(rary)?[_. ]?size|transcript_counts|raw_sum"
 )
 _LEADING = {"counts", *BASES}  # the forms that lead to counts
+_MAX_DEPTH = 100_000  # of the typical cell; bulk libraries have millions of reads
 _MIN_DEPTH_CORR = 0.1  # of a column's logs with those of the totals; arbitrary
 _MAX_OTHER_ZEROS = 0.02  # by which logs may differ from their counts, as a share of the counts above 0; arbitrary
 _MIN_AGREEMENT = 0.5  # the typical gene's correlation with its logged counts, in values that were made from them
@@ -127,8 +130,12 @@ def _is_made_from(values: np.ndarray, other: np.ndarray, *, has_zeros: bool) -> 
     return bool(is_counted.any() and np.median((x * y).sum(axis=0)[is_counted] / lengths[is_counted]) > _MIN_AGREEMENT)
 
 
-def _depth_names(adata: AnnData) -> list[str]:
-    return [name for name in adata.obs.columns if isinstance(name, str) and _DEPTH_NAME.fullmatch(name)]
+def _depth_columns(adata: AnnData) -> dict[str, np.ndarray]:
+    """Return the columns of ``obs`` that are named like total counts, and hold such."""
+    names = [name for name in adata.obs.columns if isinstance(name, str) and _DEPTH_NAME.fullmatch(name)]
+    columns = (column(adata, "obs", name) for name in names)
+    numbers = {str(each.name): each.to_numpy(np.float64, na_value=np.nan) for each in columns if is_numeric_dtype(each)}
+    return {name: each for name, each in numbers.items() if ((each == np.rint(each)) & (each >= 0)).all()}
 
 
 def _is_ours(adata: AnnData, name: str) -> bool:
@@ -143,13 +150,20 @@ def _is_ours(adata: AnnData, name: str) -> bool:
 
 def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Source]:
     """Yield ``own``, and the matrices of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
-    is_hinted = bool(_depth_names(adata)) and adata.n_vars < FEW_GENES
+    depths = _depth_columns(adata).values()
+    is_of_cells = adata.n_obs >= MANY_GENES and any(np.median(each) < _MAX_DEPTH for each in depths)
+    is_hinted = is_of_cells and adata.n_vars < FEW_GENES
 
     def with_form(source: _Source) -> _Source:
         form = named_form(source.matrix) if is_named else form_of_cells(source.matrix, is_hinted=is_hinted)
         return source._replace(form=form)
 
-    yield (own := with_form(own))
+    own = with_form(own)
+    if own.form != "counts" and adata.n_vars < MANY_GENES:
+        own = own._replace(form=next(filter(None, (form_by_depth(own.matrix, each) for each in depths)), own.form))
+    if own.form is None and is_of_cells and (own.first_values(sampled_genes(own.matrix)) < 0).any():
+        own = own._replace(form="corrected")
+    yield own
     if own.form in _LEADING and _is_ours(adata, own.name):
         return
     layers = sorted((name for name in adata.layers if name is not None), key=lambda name: "count" not in name.lower())
@@ -167,13 +181,11 @@ def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Sourc
 def _depth_column(adata: AnnData, counts: np.ndarray) -> tuple[str, np.ndarray] | None:
     """Return the column of ``obs`` that can be a total over more genes than the first rows' ``counts`` sum up."""
     fitting = {}
-    for name in _depth_names(adata):
-        if not pd.api.types.is_numeric_dtype(values := column(adata, "obs", name)):
-            continue
-        depths = values.to_numpy(np.float64, na_value=np.nan)
+    for name, depths in _depth_columns(adata).items():
         first = depths[: len(counts)]
-        is_total = (depths == np.rint(depths)).all() and depths.min() >= 0 and (first >= counts).all() and np.ptp(first)
-        if is_total and (not np.ptp(counts) or np.corrcoef(np.log1p([first, counts]))[0, 1] > _MIN_DEPTH_CORR):
+        is_total = (first >= counts).all() and np.ptp(first)
+        is_told = np.ptp(counts) and adata.n_vars >= FEW_GENES  # a few markers need not follow the depth
+        if is_total and (not is_told or np.corrcoef(np.log1p([first, counts]))[0, 1] > _MIN_DEPTH_CORR):
             fitting[name] = depths
     return max(fitting.items(), key=lambda each: each[1].sum(), default=None)
 
@@ -254,7 +266,7 @@ def counts_of(
     found = CellCounts(counts, depths, f"{form_text(str(source.form), source.place)}, and {of_depth}")
     if not is_named or source is not own or own.form != "counts" or (depth is None and depths is not None):
         found.announce()
-    is_corrected = own.form is None and not any(each.normalisation for each in sources)
+    is_corrected = own.form in {None, "corrected"} and not any(each.normalisation for each in sources)
     return FoundCounts(found, params | named, is_corrected)
 
 
@@ -272,7 +284,7 @@ def are_corrected_cells(adata: AnnData, layer: str | None) -> bool:
     if 0 in matrix.shape or has_floor(matrix):
         return False
     own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=False)
-    return bool(others) or (has_barcodes(matrix) and min(matrix.shape) >= MANY_GENES and own.form is None)
+    return bool(others or own.form) or (has_barcodes(matrix) and min(matrix.shape) >= MANY_GENES)
 
 
 def counts_again(adata: AnnData, params: Mapping[str, Any]) -> Matrix:

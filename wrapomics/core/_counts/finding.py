@@ -11,7 +11,7 @@ from ..._runtime.messages import counted, option_text, worded
 from ..._runtime.parallel import tell
 from ..._types import Covariates
 from .._normalize.multiples import BASES, Normalisation
-from .._normalize.single_cells import first_rows, form_of_cells, normalisation_of
+from .._normalize.single_cells import MANY_GENES, first_rows, form_of_cells, normalisation_of
 from .census import checked_depths
 from .sums import fault_of_first_rows
 
@@ -86,33 +86,36 @@ def _whole_depths(step: np.ndarray, least_target: float) -> np.ndarray:
     return np.rint(targets[0] / step) if len(targets) and targets[0] else least_target / step
 
 
-def recovered(
-    matrix: Matrix, normalisation: Normalisation, depth: np.ndarray | None = None, genes: np.ndarray | None = None
-) -> CellCounts:
-    """Return the counts behind normalised values, in these ``genes``, and the depths that they were divided by.
-
-    A known ``depth`` only tells the least count of a cell that has few values.
-    """
+def _steps_and_depths(
+    matrix: Matrix, normalisation: Normalisation, *, needs_depths: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return each cell's value of one count, and what it was divided by. If nothing, that is its total or None."""
     step, least, total, _ = normalisation.all_steps(matrix)
     has_values = np.isfinite(least)
     if (n_unfit := int((has_values & np.isnan(step)).sum())) > _MAX_UNFIT * has_values.sum():
         raise no_counts(f"the values of {counted(n_unfit, 'cell')} are not multiples of one count")
     step = np.where(np.isnan(step), least, step)
-    if not has_values.any() or _are_same(np.quantile(step[has_values], [0.25, 0.75])):  # the cells were not divided
-        step, own = np.full(len(step), np.nanmedian(step) if has_values.any() else 1), None
+    if not has_values.any() or _are_same(np.quantile(step[has_values], [0.25, 0.75])):
+        step = np.full(len(step), np.nanmedian(step) if has_values.any() else 1)
+        return step, np.rint(total / step) if needs_depths else None
+    if np.median((total / step)[has_values]) < _MIN_VALUES:
+        raise no_depth("these few genes do not tell each cell's depth")
+    step[~has_values] = step[has_values].max()  # so a cell with nothing in these genes counts as the shallowest
+    return step, np.rint(total / step) if _are_same(total[has_values]) else _whole_depths(step, total.max())
+
+
+def recovered(
+    matrix: Matrix, normalisation: Normalisation, depth: np.ndarray | None = None, genes: np.ndarray | None = None
+) -> CellCounts:
+    """Return the counts behind normalised values, in these ``genes``, and the depths that they were divided by.
+
+    Among few genes, a known ``depth`` tells which value is one count.
+    """
+    if depth is not None and matrix.shape[1] < MANY_GENES and (target := normalisation.target(matrix.loaded(), depth)):
+        step, own = target / np.where(depth > 0, depth, 1), depth
     else:
-        if depth is not None:
-            targets = step * depth
-            low, target = np.quantile(targets[has_values], [0.1, 0.3])
-            if target > 0 and _are_same(np.array([low, target])):  # it is what the cells were divided by
-                step = step / np.maximum(np.rint(targets / target), 1)
-        elif np.median((total / step)[has_values]) < _MIN_VALUES:
-            raise no_depth("these few genes do not tell each cell's depth")
-        step[~has_values] = step[has_values].max()  # so a cell with nothing in these genes counts as the shallowest
-        own = np.rint(total / step) if _are_same(total[has_values]) else _whole_depths(step, total.max())
+        step, own = _steps_and_depths(matrix, normalisation, needs_depths=genes is not None)
     if genes is not None:
-        if own is None:
-            own = np.rint(total / step)
         matrix, normalisation = matrix.take(genes), normalisation.columns(genes)
     return CellCounts(normalisation.counts(matrix, step), own, "", normalisation, step)
 
@@ -123,6 +126,14 @@ def named_form(matrix: Matrix) -> str:
         return "counts"
     found = normalisation_of(first_rows(matrix)) if (form := form_of_cells(matrix, is_known=True)) is None else None
     return form or (found.name if found else "changed")
+
+
+def form_by_depth(matrix: Matrix, depth: np.ndarray | None) -> str | None:
+    """Return the form of a few genes that were divided by these depths, if they were."""
+    if depth is None or matrix.shape[1] >= MANY_GENES:
+        return None
+    values = matrix.loaded()
+    return next((name for name in BASES if Normalisation(name).target(values, depth)), None)
 
 
 def given_depths(matrix: Matrix, depth: Covariates | None) -> np.ndarray | None:
@@ -144,9 +155,10 @@ def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | N
     form = named_form(matrix) if are_named else form_of_cells(matrix) if kind in {None, "auto"} else None
     if form is None:
         return None
-    if form == "changed":
+    given = given_depths(matrix, depth)
+    if (form := form if form == "counts" else form_by_depth(matrix, given) or form) == "changed":
         raise no_counts(f"the values are {changed_values(matrix)}, and do not lead back to counts")
-    found = CellCounts(matrix, given := given_depths(matrix, depth), "")
+    found = CellCounts(matrix, given, "")
     if form in BASES:
         found = recovered(matrix, Normalisation(form), given)
         found.matrix.labels = matrix.labels

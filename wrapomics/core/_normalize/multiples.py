@@ -17,6 +17,8 @@ _ERROR, _RELATIVE_ERROR = 0.02, 0.002  # of a count. They allow for logs that we
 # A cell's least count is tried up to the first of these, and else read off its two closest values. With more, numbers
 # of any kind would fit.
 _TRIED_COUNTS, _MAX_LEAST_COUNT = 3, 50
+_MIN_VALUES = 20  # that tell a target; arbitrary
+_DEPTH_ERROR = 0.03  # as when rare genes were removed between summing and normalising
 _ROUNDING = 1e-4  # of a zero that was scaled and restored in float32
 
 
@@ -95,6 +97,16 @@ class Normalisation:
             step[cells[~fails]] = (least[cells] / count)[~fails]
             cells, ratios = cells[fails], ratios[np.repeat(fails, own)]
         return Steps(step, least, _by_row(np.add, values, starts, 0.0), is_telling)
+
+    def target(self, part: Matrix, depth: np.ndarray) -> float | None:
+        """Return the total that cells were brought to, if they were divided by these depths. One gene can tell."""
+        rows, is_exact = self.undone(part)
+        products = (rows.data * np.repeat(depth, np.diff(rows.indptr)))[is_exact]
+        if len(products) < _MIN_VALUES or not (least := np.quantile(products, 0.02)) > 0:
+            return None
+        counts = products / (target := float(np.median(products[products < 1.5 * least])))
+        is_near = abs(counts - np.rint(counts)) < _DEPTH_ERROR * counts
+        return target if is_near.mean() > 0.98 and counts.max() > 1.5 else None
 
     def all_steps(self, matrix: Matrix) -> Steps:
         """Find the `steps` of all cells, in one pass."""
