@@ -28,7 +28,6 @@ from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
 from ..io._4_sheets.sheet import Unmatched
 from .correction import Correction
-from .findings.finding import Finding
 from .options import ScanOptions
 from .run import RunChecks, feature_table
 
@@ -58,7 +57,7 @@ class Scan:
     dropped: pd.Series  # the names of the variables that were left out in preparing, by their identifiers
     correction: Correction | None = None
     empty: Sequence[str] = ()  # the rows of zeros, if they were so many that they were left out
-    of_summing: Sequence[Finding] = ()  # if the samples are sums of cells
+    lost: Sequence[str] = ()  # the donors that had too few cells for a sum
     reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
     context: AnnData | None = None  # some of its samples, with these variables and on these principal components
 

@@ -25,7 +25,7 @@ from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas.analysis import Atlas, analyse_types, sums_as_samples
 from .atlas.findings import atlas_findings, atlas_numbers, atlas_verdict
 from .atlas.page import render_atlas
-from .atlas.sums import dropped_findings, refuse_cells, sums_of
+from .atlas.sums import refuse_cells, sums_of
 from .demo import DEMO_PICTURE, holds_a_demo
 from .findings.finding import Finding
 from .findings.summary import findings, next_steps, numbers, verdict
@@ -82,7 +82,7 @@ def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, refere
     if options.cell_type:
         return analyse_types(sums, unmatched, dict(data.uns.get("read", {})))
     scan = analyse(sums_as_samples(sums, np.arange(sums.adata.n_obs)), sums.options, unmatched, sums.n_cells)
-    return replace(scan, steps=sums.steps + scan.steps, of_summing=dropped_findings(sums, "method"))
+    return replace(scan, steps=sums.steps + scan.steps, lost=sums.lost)
 
 
 def conclusions(study: Study) -> tuple[str, list[Finding]]:

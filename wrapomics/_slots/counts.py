@@ -19,6 +19,7 @@ from ..core._counts.census import tally
 from ..core._counts.finding import (
     FEW_GENES,
     CellCounts,
+    are_named,
     changed_values,
     form_by_depth,
     form_text,
@@ -33,6 +34,7 @@ from ..core._counts.units import Units
 from ..core._normalize.multiples import BASES, Normalisation
 from ..core._normalize.single_cells import (
     MANY_GENES,
+    are_taxa,
     first_rows,
     form_of_cells,
     has_barcodes,
@@ -48,6 +50,7 @@ _DEPTH_NAME = re.compile(
     r"|lib(rary)?[_. ]?size|transcript_counts|raw_sum"
 )
 _LEADING = {"counts", *BASES}  # the forms that lead to counts
+_CELL_DEPTHS = {"total_counts", "n_counts", "nCount_RNA", "nUMI"}  # as scanpy and Seurat name them
 _MAX_DEPTH = 100_000  # of the typical cell; bulk libraries have millions of reads
 _MIN_DEPTH_CORR = 0.1  # of a column's logs with those of the totals; arbitrary
 _MAX_OTHER_ZEROS = 0.02  # by which logs may differ from their counts, as a share of the counts above 0; arbitrary
@@ -150,8 +153,9 @@ def _is_ours(adata: AnnData, name: str) -> bool:
 
 def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Source]:
     """Yield ``own``, and the matrices of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
-    depths = _depth_columns(adata).values()
-    is_of_cells = adata.n_obs >= MANY_GENES and any(np.median(each) < _MAX_DEPTH for each in depths)
+    depths = _depth_columns(adata)
+    is_of_cells = any(np.median(depths[name]) < _MAX_DEPTH for name in _CELL_DEPTHS & set(depths))
+    is_of_cells = is_of_cells and adata.n_obs >= MANY_GENES and not are_taxa(own.matrix)
     is_hinted = is_of_cells and adata.n_vars < FEW_GENES
 
     def with_form(source: _Source) -> _Source:
@@ -159,8 +163,9 @@ def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Sourc
         return source._replace(form=form)
 
     own = with_form(own)
-    if own.form != "counts" and adata.n_vars < MANY_GENES:
-        own = own._replace(form=next(filter(None, (form_by_depth(own.matrix, each) for each in depths)), own.form))
+    if own.form != "counts" and (is_named or is_of_cells):
+        forms = (form_by_depth(own.matrix, each) for each in depths.values())
+        own = own._replace(form=next(filter(None, forms), own.form))
     if own.form is None and is_of_cells and (own.first_values(sampled_genes(own.matrix)) < 0).any():
         own = own._replace(form="corrected")
     yield own
@@ -226,6 +231,11 @@ def _depths(adata: AnnData, sources: list[_Source]) -> tuple[np.ndarray | None, 
     return None, telling[0].name if telling else None, {}
 
 
+def _names(option: str, given: object, read: object) -> dict[str, Any]:
+    """Return what ``uns`` records of an option, which is the columns of ``obs`` that it named."""
+    return {option: np.array(read.columns, object)} if read is not given and isinstance(read, pd.DataFrame) else {}
+
+
 def counts_of(
     adata: AnnData,
     layer: str | None = None,
@@ -237,7 +247,7 @@ def counts_of(
 ) -> FoundCounts | None:
     """Do what `cell_counts` does for ``.X`` or a layer, with the help of the other layers, ``raw`` and ``obs``."""
     matrix = read_matrix(adata, layer, mask_var)
-    is_named = kind == "counts" or (kind in {None, "auto"} and depth is not None)
+    is_named = are_named(kind, depth)
     if not is_named and (kind not in {None, "auto"} or stored_method(adata, "pseudobulk") or 0 in matrix.shape):
         return None
     own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=is_named)
@@ -252,7 +262,7 @@ def counts_of(
         depths, teller, named = _depths(adata, sources)
     else:
         depths, teller = given_depths(matrix, given), None
-        named = {"depth": np.array(given.columns, object)} if given is not depth and hasattr(given, "columns") else {}
+        named = _names("depth", depth, given)
     counts, own_depths = _counts_in(source, depths)
     of_depth = f"obs[{named['depth'][0]!r}] for the depths" if named else "the given depths"
     if depths is None:
@@ -320,6 +330,5 @@ def cells_of(
     if (found := counts_of(adata, layer, mask_var, choice.kind, choice.options.depth)) is None:
         return None
     within = columns_named(adata, choice.options.within)
-    is_named = within is not choice.options.within and isinstance(within, pd.DataFrame)
-    params = choice.options.params() | found.params | ({"within": np.array(within.columns, object)} if is_named else {})
+    params = choice.options.params() | found.params | _names("within", choice.options.within, within)
     return found.counts.matrix, replace(choice.options, depth=found.counts.depth, within=within), params

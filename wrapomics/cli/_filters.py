@@ -117,7 +117,7 @@ def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console)
     samples, sample_column = _sheet(command)
     lazy = LAZY_ABOVE if isinstance(command, CorrCommand) else False
     adata = read_table(command, console, samples=samples, sample_column=sample_column, lazy=lazy)
-    of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, adata)
+    of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, kind, adata)
     if (kind != "none" and not of_cells) if reference is None else "prepare" in reference.uns:
         is_default = kind == type(command).prepare
         adata, steps = prepared(

@@ -67,9 +67,9 @@ def checked_kind(prepare: str) -> PreparedKind:
     return cast(PreparedKind, one_of("--prepare", prepare, get_args(PreparedKind)))
 
 
-def is_left_unprepared(command: CoexpressionCommand, adata: AnnData) -> bool:
+def is_left_unprepared(command: CoexpressionCommand, prepare: str, adata: AnnData) -> bool:
     """Whether the options or the values say that the rows are single cells, or are to be taken as they are."""
-    is_open = command.prepare == "auto" and command.kind is None
+    is_open = prepare == "auto" and command.kind is None
     return bool(command.kind or command.depth or command.within or (is_open and are_cells(adata, command.layer)))
 
 

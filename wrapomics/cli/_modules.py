@@ -115,7 +115,7 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
             command, console, samples=command.samples, sample_column=command.sample_column, lazy=LAZY_ABOVE
         )
         of_reference = reference is not None and StoredModules.of(reference, "modules").of_counts
-        are_cells = of_reference or (reference is None and is_left_unprepared(command, adata))
+        are_cells = of_reference or (reference is None and is_left_unprepared(command, kind, adata))
         check_storable(adata, stage)
         for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
             column(adata, "obs", column_name(name))

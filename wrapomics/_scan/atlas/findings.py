@@ -13,10 +13,9 @@ from ...core._batches.composition import batch_pvalue, composition
 from ...core._batches.design import BatchDesign
 from ..analysis import MIN_SCANNED_SAMPLES
 from ..findings.finding import NAMED, Finding, Level, unchecked
-from ..findings.samples import PROBLEMS
+from ..findings.samples import PROBLEMS, lost_findings
 from ..findings.summary import most_urgent_first, plain_findings, verdict_of
 from .analysis import Atlas
-from .sums import dropped_findings
 
 _MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
 _OF_THE_SHEET = {"sheet", "confounded"}  # these kinds are the same in every type
@@ -202,7 +201,7 @@ def atlas_findings(atlas: Atlas) -> list[Finding]:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
         found.append(Finding("note", "sparse", "map", text, samples=empty))
     return most_urgent_first(
-        dropped_findings(atlas.sums, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
+        lost_findings(atlas.sums.lost, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
     )
 
 

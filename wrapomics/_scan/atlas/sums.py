@@ -16,7 +16,6 @@ from ..._slots.ownership import sheet_columns
 from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
 from ..._slots.reading import column
 from ...core._linear.columns import is_quantity
-from ..findings.finding import NAMED, Finding
 from ..options import ScanOptions
 
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
@@ -38,6 +37,11 @@ class Sums(NamedTuple):
     options: ScanOptions
     steps: list[str]
     empty: list[str]
+
+    @property
+    def lost(self) -> list[str]:
+        """The samples that have too few cells for any sum."""
+        return list(self.sheet.index.difference(self.samples, sort=False))
 
 
 def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
@@ -150,22 +154,6 @@ def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
     adata = AnnData(values[is_kept], obs=obs[is_kept].copy(), var=counts.var.copy())
     sums = _assemble(adata, every, keys, size, options, are_counted=n_cells is not None)
     return sums._replace(steps=steps, empty=[str(name) for name in obs.index[is_empty]])
-
-
-def dropped_findings(sums: Sums, section: str) -> list[Finding]:
-    """Name the samples that have too few cells for any sum, as a failed library or dissociation leaves."""
-    if not (names := list(sums.sheet.index.difference(sums.samples, sort=False))):
-        return []
-    text = (
-        f"Left out {len(names):,} of {counted(len(sums.sheet), 'sample')}, with under {MIN_CELLS} cells"
-        f"{' of any type' * bool(sums.options.cell_type)}: {listed(names, NAMED)}."
-    )
-    if sums.sizes is not None:
-        totals = sums.sizes.sum(axis=1)
-        most, usual = totals[names].max(), totals.drop(names).median()
-        text += f" They have up to {most:,.0f} cells in all, and the others about {usual:,.0f}."
-    step = "Find out why a sample has so few cells, and whether those that were lost share a condition or a batch."
-    return [Finding("look", "sparse", section, text, step, names)]
 
 
 def sums_of(data: AnnData, options: ScanOptions) -> Sums:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
 from ..._runtime.messages import counted, listed, option_text
 from ..._slots.batch import SIGNIFICANCE_LEVEL
+from ..._slots.pseudobulk import MIN_CELLS
 from ..._slots.reading import column
 from ..._slots.samples import StoredSampleChecks
 from ..results import Scan
@@ -94,10 +96,17 @@ def _labels(scan: Scan) -> list[Finding]:
     return findings
 
 
+def lost_findings(names: Sequence[str], section: str) -> list[Finding]:
+    """Name the samples that have too few cells for any sum, as a failed library or dissociation leaves."""
+    text = f"Left out {counted(len(names), 'sample')} without a sum of {MIN_CELLS} cells: {listed(names, NAMED)}."
+    step = "Find out why a sample has so few cells, and whether those that were lost share a condition or a batch."
+    return [Finding("look", "sparse", section, text, step, names)] * bool(names)
+
+
 def sample_findings(scan: Scan) -> list[Finding]:
     """Say which samples have each kind of problem, and which others FastDDC flags."""
     findings, explained = _problems(scan), set(scan.problems["sample"])
-    findings += scan.of_summing
+    findings += lost_findings(scan.lost, "method")
     if scan.empty:
         text = f"Left out {counted(len(scan.empty), 'row')} without a single count: {listed(scan.empty, NAMED)}."
         findings.append(Finding("look", "sparse", "method", text, "Leave empty rows out of your analysis.", scan.empty))

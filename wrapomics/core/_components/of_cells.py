@@ -68,7 +68,8 @@ def capped_rates(cells: CellCounts, scaling: StandardizeOptions) -> Matrix:
     of_sample = partial(_capped, sample.loaded(), slice(None), sizes[rows])
     is_used = (census.status == Status.ok).astype(float)
     plain = as_matrix(of_sample(_Rules(np.full(d, np.inf), np.zeros(d), is_used)))
-    rules = _Rules(*np.concatenate(plain.by_columns(_caps_and_rates), axis=1), is_used)
+    caps, rates = np.concatenate(plain.by_columns(_caps_and_rates), axis=1)
+    rules = _Rules(caps, rates, is_used)
     values = of_sample(rules)
     mean, square = (np.bincount(values.indices, values.data**power, d) / len(rows) for power in (1, 2))
     noise = mean * np.mean(1 / sizes) + _DISPERSION * mean**2 + _EXTRA_VARIANCE

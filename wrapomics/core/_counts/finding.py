@@ -111,6 +111,7 @@ def recovered(
 
     Among few genes, a known ``depth`` tells which value is one count.
     """
+    own: np.ndarray | None
     if depth is not None and matrix.shape[1] < MANY_GENES and (target := normalisation.target(matrix.loaded(), depth)):
         step, own = target / np.where(depth > 0, depth, 1), depth
     else:
@@ -141,7 +142,7 @@ def given_depths(matrix: Matrix, depth: Covariates | None) -> np.ndarray | None:
     return None if depth is None else checked_depths(matrix, depth, np.zeros(matrix.shape[0]))
 
 
-def is_named(kind: str | None, depth: object) -> bool:
+def are_named(kind: str | None, depth: object) -> bool:
     """Whether the options say that the rows are cells."""
     return kind == "counts" or (kind in {None, "auto"} and depth is not None)
 
@@ -151,8 +152,8 @@ def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | N
 
     With ``kind="counts"``, or a ``depth``, the rows are taken for cells. With any other kind but "auto" they are not.
     """
-    are_named = is_named(kind, depth)
-    form = named_form(matrix) if are_named else form_of_cells(matrix) if kind in {None, "auto"} else None
+    is_named = are_named(kind, depth)
+    form = named_form(matrix) if is_named else form_of_cells(matrix) if kind in {None, "auto"} else None
     if form is None:
         return None
     given = given_depths(matrix, depth)
@@ -162,14 +163,14 @@ def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | N
     if form in BASES:
         found = recovered(matrix, Normalisation(form), given)
         found.matrix.labels = matrix.labels
-    if found.depth is None and not are_named and matrix.shape[1] < FEW_GENES:
+    if found.depth is None and not is_named and matrix.shape[1] < FEW_GENES:
         raise no_depth(f"the total of {counted(matrix.shape[1], 'gene')} is no depth")
     of_depth = "their totals for the depths" if found.depth is None else "the depths that they were divided by"
     found = found._replace(
         depth=found.depth if given is None else given,
         description=f"{form_text(form, 'the values')}, and {of_depth if given is None else 'the given depths'}",
     )
-    if not (are_named and form == "counts"):
+    if not (is_named and form == "counts"):
         found.announce()
     return found
 

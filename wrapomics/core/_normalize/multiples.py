@@ -105,8 +105,9 @@ class Normalisation:
         if len(products) < _MIN_VALUES or not (least := np.quantile(products, 0.02)) > 0:
             return None
         counts = products / (target := float(np.median(products[products < 1.5 * least])))
-        is_near = abs(counts - np.rint(counts)) < _DEPTH_ERROR * counts
-        return target if is_near.mean() > 0.98 and counts.max() > 1.5 else None
+        small = counts[counts < 4.5]  # larger ones are always near a whole number
+        is_near = abs(small - np.rint(small)) < _DEPTH_ERROR * small
+        return target if len(small) >= _MIN_VALUES and is_near.mean() > 0.98 and small.max() > 1.5 else None
 
     def all_steps(self, matrix: Matrix) -> Steps:
         """Find the `steps` of all cells, in one pass."""

@@ -100,6 +100,15 @@ def _share_like(pattern: re.Pattern[str], names: list[str]) -> float:
     return sum(map(bool, map(pattern.search, names))) / len(names)
 
 
+def _sampled_names(matrix: Matrix) -> list[str]:
+    return [str(name) for name in matrix.labels.names(sampled_genes(matrix, _NAMES))]
+
+
+def are_taxa(matrix: Matrix) -> bool:
+    """Whether the variables are named as a microbiome's are, whose counts can be just like those of cells."""
+    return _share_like(_TAXON, _sampled_names(matrix)) > 0.25
+
+
 def has_floor(matrix: Matrix) -> bool:
     """Whether a glance finds many values at their variable's least, as zeros are, also after scaling."""
     rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
@@ -175,9 +184,8 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
     n, d = matrix.shape
     has_names = has_barcodes(matrix)
     is_hinted |= has_names
-    names = [str(name) for name in matrix.labels.names(sampled_genes(matrix, _NAMES))]
     is_large = n >= _MIN_NAMED_CELLS and d > 0 if is_hinted else n >= _MIN_CELLS and d >= _MIN_GENES
-    if not is_known and (not is_large or _share_like(_TAXON, names) > 0.25):
+    if not is_known and (not is_large or are_taxa(matrix)):
         return None
     if (block := _floored_block(matrix)) is None:
         return None
@@ -185,7 +193,7 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
     at_floor = (block == block.min(axis=0)).mean(axis=0)
     is_known |= has_names and is_wide and n >= _MIN_CELLS and bool(at_floor.mean() > _MIN_ZEROS)
     is_shaped = n >= _MIN_CELLS_OF_PANEL or are_single_cells(n, at_floor)
-    if not (is_known or is_hinted or (is_shaped and (is_wide or _share_like(_WORD, names) <= 0.5))):
+    if not (is_known or is_hinted or (is_shaped and (is_wide or _share_like(_WORD, _sampled_names(matrix)) <= 0.5))):
         return None
     is_whole = ((block == np.rint(block)) & (block >= 0)).all(axis=0)
     if is_whole.mean() > _MOST:
