@@ -116,12 +116,12 @@ def _corr(
             of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
             values = unit_free(first, choice.kind, scaling)
             x = Side.fit(values, scaling)
-            y = second and Side.fit(unit_free(second, choice.kind, of_traits), of_traits)
+            y = None if second is None else Side.fit(unit_free(second, choice.kind, of_traits), of_traits)
             r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
             description = values.description
             warn_once(_notes(x, y))
     r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
-    of_pairs = partial(labelled_pairs, x=first.labels, y=second and second.labels)
+    of_pairs = partial(labelled_pairs, x=first.labels, y=None if second is None else second.labels)
     tables = [
         _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), description) for each in (r, *p)
     ]
