@@ -80,3 +80,16 @@ def test_mistakes_are_named_in_the_words_of_the_command(adata, command):
         ("--kind", "counts", "--within", "patient"): "'patient'",
     }.items():
         assert message in run(command, "cells.h5ad", *arguments, "--force", code=1).stderr
+
+
+def test_the_commands_find_the_counts_by_themselves(adata, quiet):
+    counts = adata.layers.pop("counts")
+    adata.X = counts.multiply(1e4 / counts.sum(axis=1)).tocsr().log1p()
+    adata[:, :90].write_h5ad("logs.h5ad")
+    assert run("corr", "logs.h5ad", "-o", "r.tsv").stderr.count("The rows are single cells") == 1
+    expected = wo.corr(counts[:, :90], depth=counts.sum(axis=1).A1)
+    np.testing.assert_allclose(pd.read_csv("r.tsv", sep="\t", index_col=0), expected, atol=1e-4)
+    run("modules", "logs.h5ad", "-o", "found")
+    result = anndata.read_h5ad("found/result.h5ad")
+    assert result.uns["modules"]["params"]["counts_form"] == "ln"
+    assert (result.var["modules"][:35] == "M1").all()
