@@ -93,3 +93,4 @@ def test_the_commands_find_the_counts_by_themselves(adata, quiet):
     result = anndata.read_h5ad("found/result.h5ad")
     assert result.uns["modules"]["params"]["counts_form"] == "ln"
     assert (result.var["modules"][:35] == "M1").all()
+    assert "filled 0 gaps" in run("impute", "logs.h5ad", "-o", "imputed.tsv").stderr

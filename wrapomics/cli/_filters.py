@@ -265,6 +265,7 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
     n_filled = int((len(detection.model.usable) - detection.row_observed)[~is_spared].sum())
     n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
     params = detection.model.params
+    n_filled *= params.get("kind") != "cells"  # their zeros are not tested, and are no gaps
     values = "as they are" if params.get("kind", "none") == "none" else f"for {params['kind']}"
     method = "calibrated" if params["calibrated"] else "as published"
     method = f"{method}, and took the values {values}" if reference is None else "with the reference's fit"
