@@ -81,14 +81,15 @@ def test_new_samples_keep_their_level_in_a_small_cohort(rng):
     new = result.apply(rng.normal(size=(20, 3000)), condition=["a"] * 10 + ["b"] * 10)
     assert new.noise[:10].mean() / new.noise[10:].mean() == pytest.approx(np.sqrt((1 + 1 / 3) / (1 + 1 / 17)), abs=0.03)
     model = result.model._model
-    variances = model.covariance.predict(np.zeros((3000, 2)), np.eye(3)[[0, 0]], np.array([0, 0.5])).variances
+    variances = model.covariance.predict(np.zeros((3000, 2)), np.eye(3)[[0, 0]], np.array([0, 0.5]))[0].variances
     close(variances[:, 1] / variances[:, 0], np.full(3000, 1.5), 1e-4)
 
 
 def test_variables_of_unlike_units_borrow_no_degrees_of_freedom(rng):
     """Without its mean and the judged value, a variable of ten values has eight."""
-    model = wo.outliers(rng.normal(size=(10, 2000)) * np.exp(rng.normal(0, 3, 2000))).model._model
-    assert model.variances.typical_df == pytest.approx(8, abs=0.5)
+    result = wo.outliers(rng.normal(size=(10, 2000)) * np.exp(rng.normal(0, 3, 2000)))
+    assert result.model._model.variances.typical_df == pytest.approx(8, abs=0.5)
+    assert (result.pvalues < 0.001).mean() < 0.0016
 
 
 def test_shrunk_variances_are_smyths():

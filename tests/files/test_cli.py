@@ -99,7 +99,7 @@ def test_the_filters_give_what_the_functions_give(table, quiet):
     again = wo.read("wrapped.csv.gz").to_df()
     assert again.columns.tolist() == table.index.tolist()
     close(again, wo.wrap(table.T))
-    for name, expected in (("impute", wo.fastddc(table.T, calibrated=True).imputed.T), ("corr", wo.corr(table.T))):
+    for name, expected in (("impute", wo.fastddc(table.T).imputed.T), ("corr", wo.corr(table.T))):
         close(pd.read_csv(io.StringIO(run(name, "table.tsv").stdout), sep="\t", index_col=0), expected)
     assert len(run("corr", "table.tsv", "--top", 3).stdout.splitlines()) == 601
 

@@ -34,7 +34,7 @@ def test_a_script_for_the_first_release(tmp_path, quiet):
     adata.obs["run"] = ["a", "b", "c"] * 20
     frame = adata.to_df()
     wo.pp.wrap(adata, b=1.3, c=4, scale="mad", keep_missing=True)
-    wo.tl.fastddc(adata, k=20, calibrated=True, kind="none", fdr=0.05, search="exact")
+    wo.tl.fastddc(adata, k=20, calibrated=True, fdr=0.05, search="exact")
     wo.pp.impute(adata, key="ddc", key_added="mended")
     wo.tl.batch_effects(adata, "run", n_permutations=99)
     wo.tl.pca(adata, n_comps=3)

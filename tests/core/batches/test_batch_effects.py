@@ -146,7 +146,7 @@ def test_the_reported_shares_and_shifts_equal_regressions_on_the_design(quiet):
     adata.obs["tissue"] = tissue
     adata.X[batch == 1] += 0.5
     result = run(adata, "run", "tissue")
-    flagged = (wo.fastddc(adata.X).flags != 0).mean(axis=1)
+    flagged = (wo.fastddc(adata.X, calibrated=False).flags != 0).mean(axis=1)
     close(adata.obs["batch_effects_flagged_share"], flagged)
     loc, scale = wo.loc_scale(adata.X)
     capped, strata = np.clip(adata.X, loc - 5 * scale, loc + 5 * scale), np.c_[tissue, ~tissue].astype(float)

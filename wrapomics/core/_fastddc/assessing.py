@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from ..._kernels.prediction import add_outlyingness
 from ..._matrix import Matrix, sparse_cells
 from ..._runtime.messages import warn_once
-from ..._runtime.parallel import parallel_map
+from ..._runtime.parallel import parallel_map, serial_blas
 from .._new_data.scale import scale_notes
 from .._scaling.status import gap_notes, is_all_zero, zero_row_notes
 from .._stats.pvalues import fdr_threshold, normal_cutoff, two_sided_pvalues
@@ -205,8 +205,9 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
     and ``replacements``, which are the predictions of the flagged and missing cells alone.
     """
     check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
-    cutoff = _cutoff(matrix, model)
-    cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
+    with serial_blas:
+        cutoff = _cutoff(matrix, model)
+        cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
 
     variable_flagged = np.zeros(matrix.shape[1], np.int64)
     variable_flagged[model.usable] = np.sum([part.variable_flagged for part in summaries], axis=0)

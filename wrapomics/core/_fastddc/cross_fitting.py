@@ -152,10 +152,10 @@ def _scale_prior(training: TrainingData, scales: np.ndarray, rows: np.ndarray, m
     return ScalePrior.of(scales, rows, mixture_strength)
 
 
-def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: bool) -> Model:
+def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: bool) -> Model:
     """Fit the model for new rows, together with the folds that predict the rows of the fit.
 
-    A guarded fit does not depend on the order of the rows, and withstands many outliers and near copies of variables.
+    With ``by_content`` the folds follow the rows' values, so that the fit does not depend on their order.
     """
     data = training.data
     fit = training.fit.columns(training.fit.status == Status.ok)
@@ -174,7 +174,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: b
 
     # Find neighbours without each fold, and predict its rows from them.
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
-    order = np.argsort(row_means(np.tanh(Z[:, :n].T) ** 2), kind="stable") if is_guarded else all_rows
+    order = np.argsort(row_means(np.tanh(Z[:, :n].T) ** 2), kind="stable") if by_content else all_rows
     held_out = [np.sort(order[rows]) for rows in draw_folds(n, options.scaling.seed)]
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
     fold_graphs = _fold_graphs(data, fit, options, search, held_out)
@@ -182,8 +182,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: b
     for rows, own in zip(held_out, fold_graphs, strict=True):
         P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
 
-    if is_guarded:
-        _drop_many_outliers(Z, fit.observed)
+    _drop_many_outliers(Z, fit.observed)
 
     # A first round of regressions decides which variables are predicted at all, and how errors are inflated.
     observed = ~np.isnan(Z[:, :n])
@@ -193,7 +192,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: b
     common_slope = _common_slope(Z, P, ~standalone)
     first_fit = _fit_regressions(Z, P, np.ones_like(P), all_rows, common_slope)
     standalone |= ~(first_fit.scale > min_scale)
-    few = order[:: -(-n // _SAMPLED_ROWS)] if is_guarded else order[:_SAMPLED_ROWS]
+    few = order[:: -(-n // _SAMPLED_ROWS)] if by_content else order[:_SAMPLED_ROWS]
     inflation_scale = _fit_inflation_scale(Z[:, few], P[:, few], neighbor_variance[:, few], first_fit, ~standalone)
     P[standalone] = 0
     neighbor_variance[standalone] = 0
@@ -204,7 +203,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, is_guarded: b
     z_scores_alone = HuberFit(intercept=zeros, slope=zeros, scale=np.ones(d), n_obs=fit.observed, x_var=zeros)
     full_fit = _replace_degenerate_fits(_fit_regressions(Z, P, W, all_rows, common_slope), z_scores_alone, min_scale)
     full_fit.slope[standalone] = 0
-    least_scale = _FOLD_NOISE / np.sqrt(n) * is_guarded * ~standalone
+    least_scale = _FOLD_NOISE / np.sqrt(n) * (training.kind == "measures") * ~standalone
     np.maximum(full_fit.scale, least_scale, out=full_fit.scale)
     folds = []
     for rows, others, own in zip(held_out, kept, fold_graphs, strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._matrix import Matrix
 from ..._runtime.messages import counted, warn_once, worded
+from ..._runtime.parallel import serial_blas
 from ..._runtime.pickling import State
 from ..._types import Covariates
 from .._counts.finding import cell_counts
@@ -48,7 +49,10 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
     calibrated = (options.fdr is not None or _needs_calibration(training)) if is_auto else bool(options.calibrated)
     check_ddc_memory(matrix, training.data.shape[1], wanted, calibrated)
     options = replace(options, calibrated=calibrated, scaling=training.fit.scaling)
-    model = fit_calibrated(training, options, is_guarded=is_auto) if calibrated else fit_published(training, options)
+    with serial_blas:
+        model = (
+            fit_calibrated(training, options, by_content=is_auto) if calibrated else fit_published(training, options)
+        )
     rows = training.rows
     notes = training.notes
     del training

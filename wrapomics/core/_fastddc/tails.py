@@ -16,9 +16,12 @@ import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 
 from ..._kernels.regression import HuberFit, fit_huber, interpolate_evenly, knots_up_to, normal_scores
+from ..._runtime.parallel import spans
 from ..._runtime.pickling import State
 
 # The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
+# OpenBLAS does a product of this size on one thread, and so rounds alike also where its threads cannot be limited.
+_ROWS_PER_PRODUCT = 64
 _KNOTS = knots_up_to(30.0, 40)
 _SIMULATED_CELLS = 2**18
 _MIN_SIMULATED_VARIABLES = 1024
@@ -171,8 +174,9 @@ class ScalePrior:
             bias[which], df[which] = _sampling_distribution(level)
             prior = (np.log(scales[which]) - bias[which])[:, None] - nodes  # log σ, and then the prior's density there
             interpolate_evenly(self.grid, self.density, prior)
-            total = prior @ weights + self.flat
-            tail[which] = (prior @ (weights[:, None] * tails[:-1]) + self.flat * tails[-1]) / total[:, None]
+            terms = weights[:, None] * np.column_stack([tails[:-1], np.ones(len(nodes))])
+            sums = np.vstack([prior[span] @ terms for span in spans(len(prior), _ROWS_PER_PRODUCT)])
+            tail[which] = (sums[:, :-1] + self.flat * tails[-1]) / (sums[:, -1:] + self.flat)
         out = np.multiply(ratios, np.exp(bias)[:, None], dtype=np.float64, order="C")
         is_reached = np.append([0, 0], _KNOTS[:-2]) <= np.fmax.reduce(abs(out), axis=1, initial=0)[:, None]
         curves = np.zeros_like(tail)

@@ -9,6 +9,7 @@ import numpy as np
 from ..._runtime.parallel import serial_blas
 from .._linear.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._linear.space import ColumnSpace
+from .._normalize.evidence import MIN_ASSAY_VARIABLES
 from .._normalize.prepare import MIN_MEAN_COUNT
 from .._scaling.status import Status
 from .._stats.quantiles import row_quantiles
@@ -120,7 +121,10 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
 
         df = _degrees_of_freedom(Z, fit.prediction.values, design, cohort.design.rank)
         errors = errors_of(Z, fit.prediction, cohort.values, standardization, design, cohort.depths)
-        variances, standard_errors = fit_variances(errors, Z - baseline, df, standardization.unit, level, informative)
+        # Many measures that were divided by their own spreads would seem alike, and borrow degrees of freedom for that.
+        are_many_measures = cohort.values.what == "measures" and len(Z) >= MIN_ASSAY_VARIABLES
+        unit = standardization.unit * (cohort.values.straightening.unit if are_many_measures else 1)
+        variances, standard_errors = fit_variances(errors, Z - baseline, df, unit, level, informative)
         t = variances.with_typical_df(errors.values / standard_errors)
         tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative])), 1))
 
