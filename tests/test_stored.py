@@ -267,3 +267,24 @@ def test_a_stored_fastddc_of_skewed_measures_judges_as_it_did(path, tmp_path, qu
     close(new.layers["ddc_residuals"], stored.uns["new"]["ddc"], 1e-5)
     assert new.layers["ddc_flags"][1, 4] == 1
     assert len(wo.get.flagged_cells(stored)) == stored.obs["ddc_n_flagged"].sum()
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("foreign-format-*")), ids=lambda path: path.name)
+def test_stored_flags_of_cells_are_whole_and_judge_as_they_did(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    assert wo.get.flagged_cells(stored)["sample"].iloc[0] in {"c297", "c298", "c299"}
+    assert wo.pl.cellmap(stored, show=False).images
+    assert wo.pl.module(stored, "M1", show=False) is not None
+    assert (stored.layers["wrapped"] != stored.X).nnz == round(stored.var["wrapped_changed"].sum() * stored.n_obs) > 0
+    again = anndata.AnnData(stored.X, obs=stored.obs[["total_counts"]], var=stored.var[[]])
+    wo.tl.fastddc(again, reference=stored)
+    close(again.layers["ddc_residuals"], stored.layers["ddc_residuals"], 1e-3)
+    close(again.obs["ddc_score"], stored.obs["ddc_score"], 1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("libraries-format-*")), ids=lambda path: path.name)
+def test_stored_modules_of_raw_counts_project_as_they_did(path, tmp_path, quiet):
+    stored = opened(path, tmp_path)
+    again = anndata.AnnData(stored.X, var=stored.var[[]])
+    wo.tl.modules(again, reference=stored)
+    close(again.obsm["modules"], stored.obsm["modules"], 1e-4)

@@ -168,3 +168,13 @@ def test_a_stored_batch_corrector_and_the_stability_of_modules_are_whole():
     unpickler = NameRecorder(pickle.dumps(corrector))
     unpickler.load()
     assert [name for name in unpickler.names if name.startswith("wrapomics") and "._" in name] == []
+
+
+@pytest.mark.parametrize("name", ["DDCModel", "WrapTransformer", "Modules", "PCAResult", "WrappedPCA"])
+def test_a_stored_model_of_counts_gives_what_it_gave(name):
+    with zipfile.ZipFile(ARCHIVES[0].with_name("counts-pickles-format-3.zip")) as archive:
+        unpickler = NameRecorder(archive.read(f"{name}.pkl"))
+    model, new, expected = unpickler.load()
+    found = model.transform(new) if hasattr(model, "fit") else model.apply(new)
+    close(found.residuals if name == "DDCModel" else found, expected, 1e-4)
+    assert [path for path in unpickler.names if path.startswith(("wrapomics._", "wrapomics.core"))] == []

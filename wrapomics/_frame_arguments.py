@@ -13,18 +13,18 @@ from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import one_of, whole_number
 from ._runtime.messages import held_warnings, listed, warn_once
 from ._types import MatrixLike, StatisticResult
-from .core._correlation.api import CorrKeywords, CorrResult, corr, matched_corr
+from .core._correlation.api import CorrKeywords, CorrResult, PairKeywords, corr, matched_corr
 from .core._outliers.api import FillnaKeywords, OutliersKeywords
 from .core._scaling.options import MIN_VALUES
 
 
-def with_method(method: object, min_periods: int | None, options: CorrKeywords) -> CorrKeywords:
+def with_method(method: object, min_periods: int | None, options: CorrKeywords) -> PairKeywords:
     """Translate pandas' ``method`` and ``min_periods`` into our options."""
     if method is None:
         return {**options, "min_periods": min_periods}
     if "transform" in options:
         raise ValueError("Pass either method, as in pandas, or transform.")
-    transform: Any = one_of("method", method, ("pearson", "spearman", "kendall"))
+    transform: Any = one_of("method", str(method), ("pearson", "spearman", "kendall"))
     return {"kind": "none", **options, "transform": transform, "min_periods": min_periods or 1}
 
 
@@ -41,7 +41,7 @@ def is_left_to_pandas(method: object, pvalues: bool, options: CorrKeywords) -> b
 
 
 def correlate_with(
-    frame: pd.DataFrame, other: MatrixLike, drop: bool, pvalues: bool, options: CorrKeywords
+    frame: pd.DataFrame, other: MatrixLike, drop: bool, pvalues: bool, options: PairKeywords
 ) -> StatisticResult | CorrResult:
     """Correlate the columns with a vector, or each with its namesake in another frame, as pandas' ``corrwith`` does."""
     if not isinstance(other, pd.DataFrame):
@@ -52,7 +52,7 @@ def correlate_with(
             "corrwith pairs columns of the same name, and these frames share none. For every column of one with every "
             "column of the other, use wrapomics.corr(frame, other)."
         )
-    found = matched_corr(left, right, pvalues=pvalues, **options)
+    found: Any = matched_corr(left, right, pvalues=pvalues, **options)
     unmatched = frame.columns.union(other.columns).difference(left.columns)
 
     def completed(values: Any) -> pd.Series:

@@ -188,6 +188,14 @@ def test_wrapping_pulls_in_what_is_foreign_and_keeps_the_markers(stage):
         wo.tl.fastddc(adata, layer="wrapped")
 
 
+@pytest.mark.parametrize(
+    "call", [wo.mahalanobis, wo.macropca, wo.cellmcd, lambda X: wo.cca(X, X), lambda X: wo.dcor(X, X)]
+)
+def test_a_method_without_a_path_for_cells_refuses_them(call):
+    with pytest.raises(ValueError, match=r"depth would drive the result.*kind='none'"):
+        call(blood(400, 60).X)
+
+
 def test_the_cellmap_shows_the_flagged_cells_and_their_genes_by_type(fitted):
     ax = wo.pl.cellmap(fitted, show=False)
     genes = [label.get_text() for label in ax.get_xticklabels()]

@@ -16,6 +16,7 @@ from ..._runtime.messages import counted, warn_once
 from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import DataKind, FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT
+from .._counts.finding import check_not_cells
 from .._fastddc.fitting import select_training
 from .._fastddc.rescaling import rescaled_values
 from .._new_data.matching import new_rows
@@ -136,6 +137,7 @@ def fit_cellmcd(
     matrix: Matrix, support: float, quantile: float, *, calibrated: bool, kind: DataKind, refuse_few_rows: bool
 ) -> CellMCDResult:
     """Fit the estimator. With too few rows, raise, or else warn and judge the cells by the wrapped covariance."""
+    check_not_cells(matrix, kind if calibrated else "none", "wrapomics.fastddc")
     support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
     kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
     training = select_training(matrix, StandardizeOptions(fit_rows=None), kind)

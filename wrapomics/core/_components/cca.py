@@ -31,6 +31,7 @@ from ..._types import (
 from ...transforms import TransformLike
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
+from .._counts.finding import check_not_cells
 from .._normalize.analysed import analysed
 from .._scaling.options import FIT_ROWS, StandardizeOptions
 from .._scaling.ties import fit_bounded
@@ -155,6 +156,8 @@ def cca(
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)
     with running(n_jobs, progress), serial_blas:
+        for each in (first, second):
+            check_not_cells(each, kind, "wrapomics.corr")
         first, second = (analysed(each, kind).matrix for each in (first, second))
         x = fit_bounded(first, scaling)
         y = fit_bounded(second, scaling)

@@ -46,11 +46,16 @@ from .matrices import check_corr_memory, covariance, labelled_pairs
 
 
 class CorrKeywords(CountKeywords, total=False):
-    """The options of `corr`, except ``pvalues``, which changes what is returned."""
+    """The options of `corr`, except those that the accessor spells out."""
 
     pairwise: Pairwise
-    min_periods: int | None
     consistent: bool
+
+
+class PairKeywords(CorrKeywords, total=False):
+    """The options of `corr`, except ``pvalues``, which changes what is returned."""
+
+    min_periods: int | None
 
 
 class CorrResult(NamedTuple, Generic[TableT]):
@@ -130,25 +135,25 @@ def _corr(
 
 @overload
 def corr(
-    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
 ) -> pd.DataFrame: ...
 @overload
 def corr(
-    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
 ) -> CorrResult[pd.DataFrame]: ...
 @overload
 def corr(
-    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
 ) -> pd.Series: ...
 @overload
 def corr(
-    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
 ) -> CorrResult[pd.Series]: ...
 @overload
-def corr(X: pd.Series, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[CorrKeywords]) -> float: ...
+def corr(X: pd.Series, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]) -> float: ...
 @overload
 def corr(
-    X: pd.Series, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+    X: pd.Series, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
 ) -> CorrResult[float]: ...
 @overload
 def corr(
@@ -156,19 +161,19 @@ def corr(
     Y: UnlabelledMatrix | None = ...,
     *,
     pvalues: Literal[False] = ...,
-    **options: Unpack[CorrKeywords],
+    **options: Unpack[PairKeywords],
 ) -> FloatArray: ...
 @overload
 def corr(
-    X: UnlabelledMatrix, Y: UnlabelledMatrix | None = ..., *, pvalues: Literal[True], **options: Unpack[CorrKeywords]
+    X: UnlabelledMatrix, Y: UnlabelledMatrix | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
 ) -> CorrResult[FloatArray]: ...
 @overload
 def corr(
-    X: Labelled, Y: MatrixLike | None = ..., *, pvalues: bool = ..., **options: Unpack[CorrKeywords]
+    X: Labelled, Y: MatrixLike | None = ..., *, pvalues: bool = ..., **options: Unpack[PairKeywords]
 ) -> StatisticResult | CorrResult[StatisticResult]: ...
 @overload
 def corr(
-    X: UnlabelledMatrix, Y: Labelled, *, pvalues: bool = ..., **options: Unpack[CorrKeywords]
+    X: UnlabelledMatrix, Y: Labelled, *, pvalues: bool = ..., **options: Unpack[PairKeywords]
 ) -> StatisticResult | CorrResult[StatisticResult]: ...
 
 

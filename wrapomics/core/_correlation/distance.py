@@ -15,6 +15,7 @@ from ..._runtime.messages import counted, listed, warn_once
 from ..._runtime.parallel import parallel_map, running, spans
 from ..._types import DataKind, MatrixLike, Seed
 from ...transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
+from .._counts.finding import check_not_cells
 from .._normalize.analysed import analysed
 from .._scaling.options import MIN_VALUES
 from .._scaling.standardize import MAX_DISCRETE_LEVELS, median_mad
@@ -86,7 +87,10 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
 
 def _prepare(x: MatrixLike, y: MatrixLike, kind: DataKind, transform: Transform) -> DistanceCorrelation:
     """Drop the incomplete rows, transform both sides, and set up their distance correlation."""
-    both = [_numbers(analysed(matrix, kind).matrix) for matrix in paired(x, y)]
+    both = []
+    for matrix in paired(x, y):
+        check_not_cells(matrix, kind, "wrapomics.corr")
+        both.append(_numbers(analysed(matrix, kind).matrix))
     complete = np.isfinite(both[0]).all(axis=1) & np.isfinite(both[1]).all(axis=1)
     n = int(complete.sum())
     notes = []

@@ -344,6 +344,7 @@ def mahalanobis(
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):
+        check_not_cells(matrix, kind, "wrapomics.fastddc")
         matrix = unit_free(matrix, kind, scaling).matrix
         fit = PrecisionFit.fit(matrix, scaling, alpha, standardize)
         values = np.minimum(fit.distances(matrix), np.finfo(matrix.dtype).max).astype(matrix.dtype)

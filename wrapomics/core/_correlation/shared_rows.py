@@ -60,7 +60,7 @@ class Sums(NamedTuple):
     total: np.ndarray
     squares: np.ndarray
     marks: np.ndarray
-    count: np.ndarray
+    n: np.ndarray
 
     @classmethod
     def of(cls, own: Block, other: Block) -> Sums:
@@ -69,12 +69,12 @@ class Sums(NamedTuple):
 
     def scatter(self, flat: float) -> np.ndarray:
         """Return the sums of squares about the mean, or NaN where they are under the share ``flat`` of the squares."""
-        scatter = self.squares - self.total * self.total / self.count
+        scatter = self.squares - self.total * self.total / self.n
         return np.where(scatter > flat * self.squares, scatter, np.nan)
 
 
 def _pearson(products: np.ndarray, a: Sums, b: Sums, scatter_a: np.ndarray, scatter_b: np.ndarray) -> np.ndarray:
-    return np.asarray((products - a.total.T * b.total / b.count) / np.sqrt(scatter_a.T * scatter_b))
+    return np.asarray((products - a.total.T * b.total / b.n) / np.sqrt(scatter_a.T * scatter_b))
 
 
 def rough_correlation(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def rough_correlation(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     a, b = Sums.of(x, y), Sums.of(y, x)
     with np.errstate(all="ignore"):
         r = _pearson(x.values.T @ y.values, a, b, a.scatter(FLAT_VARIANCE_SHARE), b.scatter(FLAT_VARIANCE_SHARE))
-    return np.where((b.count >= MIN_SHARED_ROWS) & (r == r), r, 0)
+    return np.where((b.n >= MIN_SHARED_ROWS) & (r == r), r, 0)
 
 
 class _Maps(NamedTuple):
@@ -144,7 +144,7 @@ def _tile_sums(both: list[TransformedData]) -> Callable[[slice, slice], tuple[np
 
 def _are_unusual(data: TransformedData, span: slice, sums: Sums, scatter: np.ndarray, exact: bool) -> np.ndarray:
     """Return, for the pairs of ``sums``, whether the shared rows need a fit of their own."""
-    n, observed = sums.count, data.observed[span].astype(np.float32)
+    n, observed = sums.n, data.observed[span].astype(np.float32)
     is_subset = n < observed
     if exact:
         return np.asarray(is_subset)
@@ -176,15 +176,15 @@ def shared_correlation(
             scatter_a, scatter_b = a.scatter(_FLAT), b.scatter(_FLAT)
             own = _pearson(products, a, b, scatter_a, scatter_b)
             is_unusual = _are_unusual(x, top, a, scatter_a, exact).T | _are_unusual(both[-1], left, b, scatter_b, exact)
-        is_enough = b.count >= min_rows
+        is_enough = b.n >= min_rows
         r[tile] = own = np.where(is_enough, own, np.nan)
         is_refitted[tile] = np.triu(is_unusual & is_enough, 1) if y is None and top == left else is_unusual & is_enough
         if n is not None:
-            n[tile] = b.count
+            n[tile] = b.n
         if y is None and top != left:
             r[left, top] = own.T
             if n is not None:
-                n[left, top] = b.count.T
+                n[left, top] = b.n.T
 
     with serial_blas:
         sums_of = _tile_sums(both)

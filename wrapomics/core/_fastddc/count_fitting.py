@@ -58,7 +58,10 @@ def _lone_model(correlation: CountCorrelation, k: int, params: dict[str, Any]) -
         graph=graph,
         n_rows=len(depths),
         typical_surprise=np.empty((3, 0)),
-        **dict.fromkeys(("intercept", "rising_slope", "falling_slope", "dispersion"), np.full(d, np.nan)),
+        intercept=np.zeros(d),
+        rising_slope=np.zeros(d),
+        falling_slope=np.zeros(d),
+        dispersion=dispersion,
     )
 
 

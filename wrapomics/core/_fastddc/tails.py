@@ -19,9 +19,9 @@ from ..._kernels.regression import HuberFit, fit_huber, interpolate_evenly, knot
 from ..._runtime.parallel import spans
 from ..._runtime.pickling import State
 
-# The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
 # OpenBLAS does a product of this size on one thread, and so rounds alike also where its threads cannot be limited.
 _ROWS_PER_PRODUCT = 64
+# The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
 _KNOTS = knots_up_to(30.0, 40)
 _SIMULATED_CELLS = 2**18
 _MIN_SIMULATED_VARIABLES = 1024

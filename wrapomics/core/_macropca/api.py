@@ -17,6 +17,7 @@ from ..._runtime.parallel import running, serial_blas
 from ..._runtime.pickling import PlainPickle, PrivateField
 from ..._types import DataKind, FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT, ZeroPolicy
 from .._components.fitting import component_names, number_of_components
+from .._counts.finding import check_not_cells
 from .._fastddc.assessing import Detection
 from .._fastddc.detecting import detect_quietly
 from .._fastddc.fitting import NoUsableVariableError
@@ -244,6 +245,7 @@ def fit_macropca(
     rng: Seed,
 ) -> MacroPCAResult:
     """Fit the components, and judge the same rows."""
+    check_not_cells(matrix, kind if calibrated else "none", "wrapomics.fastddc")
     support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
     kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
     scaling = StandardizeOptions(scale="biweight", zeros="value", fit_rows=None, seed=as_seed(rng))
