@@ -164,3 +164,13 @@ def test_macropca_keeps_its_rates(n, d):
 def test_macropca_standardizes_unlike_units_only():
     assert wo.macropca(clinic()).standardized
     assert not wo.macropca(normal(50, 8)).standardized
+
+
+@pytest.mark.parametrize("share", [0.15, 0.2, 0.22])
+def test_a_floor_of_zeros_is_not_overwritten(share):
+    rng = np.random.default_rng(0)
+    X = 50 + 10 * (rng.normal(size=(400, 1)) + 0.4 * rng.normal(size=(400, 5)))
+    X[:, 0] = np.maximum(X[:, 0] - np.quantile(X[:, 0], share), 0)
+    found = wo.fastddc(X)
+    assert (found.imputed[X[:, 0] == 0, 0] != 0).mean() < 0.03
+    assert (found.flags != 0).mean() < 0.02

@@ -33,6 +33,9 @@ _PRIOR = np.concatenate([[1.0, 1.0, 0.2, 0.1], np.full(2 * len(_LOG_SDS), 0.004)
 _PRIOR_VARIABLES = 3  # the prior weighs as much as so many variables of the table
 _MIN_LOG_SD = 0.06  # of a variable whose logarithm differs from it enough to matter
 _KNOTS = (4.0, 2.5)  # standard deviations into the short tail, for the logarithm and for an estimated shift
+# A floor may lie so many median absolute deviations below the median. Chosen on 115 variables of R's packages with many
+# zeros. In 115 others, it cut the share of values beyond 2.58 robust deviations from 2.3% to 0.7%.
+_FLOOR_MADS = 3.0
 _SPREAD_ERROR = 2.5  # over √n: by so much the bulk may be wider than its quartiles say
 _LOG_PRIOR = (
     6.0,
@@ -111,6 +114,7 @@ def _candidates(X: np.ndarray) -> np.ndarray:
     has_log = ~(X <= 0).any(axis=1, keepdims=True) & (log_sd > _MIN_LOG_SD)
     log = np.where(has_log, unit / centre, np.nan), np.exp(-_KNOTS[0] * log_sd).clip(_LOWEST_KNOT)
     short_end = (np.where(is_right, low, high) - centre) / unit
+    has_floor = ~(z < short_end).any(axis=1)  # many equal values end the short tail, as zeros or a limit of detection
     ones = np.ones_like(centre)
 
     def candidate(curvature: np.ndarray, knot: np.ndarray, distances: tuple[float, ...] = ()) -> np.ndarray:
@@ -120,6 +124,10 @@ def _candidates(X: np.ndarray) -> np.ndarray:
         spread = np.ptp(ends, axis=1, keepdims=True) / _NORMAL_IQR
         likelihood = _log_likelihoods(y, 1 / ratios, stray, spread, distances)[:, None]
         is_valid = np.isfinite(curvature + spread + likelihood)
+        if curvature.any() and has_floor.any():
+            # The likelihood rewards a curve that is steep at a floor, even if it makes outliers of all that lie there.
+            floors, mads = np.fmin.reduce(y[has_floor], axis=1), row_quantiles(abs(y[has_floor]), 0.5)
+            is_valid[has_floor, 0] &= -floors <= _FLOOR_MADS * mads
         return np.where(
             is_valid, [centre, curvature / unit, knot, likelihood], np.reshape([0, 0, 1, -1e300], (4, 1, 1))
         )
