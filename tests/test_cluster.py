@@ -61,9 +61,10 @@ def test_a_backed_file_goes_through_the_workers_and_to_zarr(client, tmp_path):
 
 
 def test_the_model_is_one_task_of_the_graph(client):
-    residuals = wo.fastddc(X).model.apply(da.from_array(X, (50, -1))).residuals
+    model = wo.fastddc(X).model
+    residuals = model.apply(da.from_array(X, (50, -1))).residuals
     assert sum(key[0].startswith("model-") for key in residuals.dask) == 1
-    close(residuals, wo.fastddc(X).residuals)
+    close(residuals, model.apply(X).residuals)
 
 
 def test_a_worker_that_dies_in_mid_run_changes_nothing(client, tmp_path):

@@ -158,6 +158,8 @@ def test_two_single_cell_protocols_differ_within_cell_line(real_data):
     assert [adata.shape for adata in both.values()] == [(274, 28_204), (225, 15_127)]
     adata = anndata.concat(both, label="protocol")
     adata.X = np.log1p(adata.X / adata.X.sum(axis=1, keepdims=True) * 1e4)
-    with pytest.warns(wo.WrapomicsWarning, match=r"look like single cells.* that most cells have\.$"):
+    with pytest.warns(wo.WrapomicsWarning, match="Left out 3 sums of under 10 cells"):
         wo.tl.batch_effects(adata, "protocol", "cell_line_demuxlet")
-    assert adata.uns["batch_effects"]["pvalue"] < 0.01
+    found = adata.uns["batch_effects"]
+    assert found["variance_share"] > 2 * found["variance_share_by_chance"]
+    assert found["pvalue"] == pytest.approx(1 / 2**3, abs=0.02)  # the least that three pairs of sums can give

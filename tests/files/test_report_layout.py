@@ -44,7 +44,9 @@ def scanned(tmp_path_factory):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", wo.WrapomicsWarning)
-        result = wo.scan(anndata.AnnData(2**logs, obs=obs, var=var), batch="plate", condition="kind")
+        result = wo.scan(
+            anndata.AnnData(2**logs, obs=obs, var=var), batch="plate", condition="kind", report_columns=["age", "vial"]
+        )
     return result, result.write(tmp_path_factory.mktemp("run"))
 
 

@@ -192,7 +192,7 @@ def test_wrapping_pulls_in_what_is_foreign_and_keeps_the_markers(stage):
     "call", [wo.mahalanobis, wo.macropca, wo.cellmcd, lambda X: wo.cca(X, X), lambda X: wo.dcor(X, X)]
 )
 def test_a_method_without_a_path_for_cells_refuses_them(call):
-    with pytest.raises(ValueError, match=r"depth would drive the result.*kind='none'"):
+    with pytest.raises(ValueError, match=r"depth must be allowed for.*kind='none'"):
         call(blood(400, 60).X)
 
 

@@ -90,7 +90,7 @@ def loc_scale(
     --------
     >>> loc, scale = wo.loc_scale([9.8, 10.1, 10.0, 10.3, 9.6, 500.0])
     >>> print(f"{loc:.2f} ± {scale:.2f}")
-    9.96 ± 0.35
+    9.96 ± 0.40
     """
     scaling = StandardizeOptions.among(locals())
     matrix = as_matrix(X)

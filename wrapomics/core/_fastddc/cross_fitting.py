@@ -49,6 +49,9 @@ _MIN_ROWS_FOR_CLASSIC = 12  # among fewer, classic DDC's correlation is near 1 b
 # Student's with these degrees of freedom for each row. A larger share is a group, and so is any among few rows.
 _MANY_OUTLIERS, _MIN_ROWS_FOR_MANY = (0.08, 0.25), 40
 _OUTLIER_QUANTILE, _Z_SCORE_DF = 0.9995, 0.4
+# They are a batch, and stay in the fit, if a third of the rows hold this share of them in so many variables. Dropping
+# those would halve the number of samples that are flagged in the second laboratory of the prostate data.
+_BATCH_SHARE, _MIN_BATCH_VARIABLES = 0.7, 20
 _MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
 _Z_SCORE_CAP = 2.5  # for the common slope
 _RESIDUAL_CAP = 3.5  # in residual scales, for the inflation scale
@@ -139,7 +142,11 @@ def _drop_many_outliers(Z: np.ndarray, observed: np.ndarray) -> None:
     is_far = abs(Z) > stdtrit(max(_Z_SCORE_DF * np.median(observed), 1), _OUTLIER_QUANTILE)
     share = is_far.sum(axis=1) / observed
     has_many = (_MANY_OUTLIERS[0] <= share) & (share <= _MANY_OUTLIERS[1]) & (observed >= _MIN_ROWS_FOR_MANY)
-    Z[is_far & has_many[:, None]] = np.nan
+    is_far &= has_many[:, None]
+    per_row = np.sort(is_far.sum(axis=0))
+    is_batch = per_row[-int(observed.max()) // 3 :].sum() > _BATCH_SHARE * per_row.sum()
+    if not is_batch or has_many.sum() < _MIN_BATCH_VARIABLES:
+        Z[is_far] = np.nan
 
 
 def _scale_prior(training: TrainingData, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
