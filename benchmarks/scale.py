@@ -17,9 +17,9 @@ from .harness import duration, in_new_process, interleaved, peak_memory, run_par
 _WIDE = """
     import wrapomics as wo
     from benchmarks.harness import peak_memory, seconds
-    wo.fastddc(wo.datasets.simulate(100, 3000).X)
+    wo.fastddc(wo.datasets.simulate(100, 3000).X, calibrated=False)
     X, found = wo.datasets.simulate(100, {d}, n_modules={d} // 200).X.copy(), []
-    peak = peak_memory(lambda: found.append(seconds(lambda: found.append(wo.fastddc(X).model))))[0]
+    peak = peak_memory(lambda: found.append(seconds(lambda: found.append(wo.fastddc(X, calibrated=False).model))))[0]
     print(found[1], peak, found[0].recall, int(found[0].search == "annoy"))
 """
 

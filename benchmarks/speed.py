@@ -92,7 +92,8 @@ def outliers() -> Iterator[Comparison]:
 def growth() -> Iterator[Comparison]:
     """Ten times the variables."""
     small, large = (wo.datasets.simulate(100, d, n_modules=d // 200).X for d in (20_000, 200_000))
-    yield Comparison("`fastddc`, 100 × 200,000", "100 × 20,000", partial(wo.fastddc, large), partial(wo.fastddc, small))
+    published = partial(wo.fastddc, calibrated=False)
+    yield Comparison("`fastddc`, 100 × 200,000", "100 × 20,000", partial(published, large), partial(published, small))
     jobs = {
         "`outliers`": lambda study: wo.outliers(study.X),
         "`sample_qc`": lambda study: wo.tl.sample_qc(study, condition="group", copy=True),
@@ -120,7 +121,8 @@ def classic() -> Iterator[Comparison]:
     from robpy.outliers import DDC
 
     frame = wo.datasets.glass().to_df().iloc[:, 13:113]
-    yield Comparison("`ddc`, glass, columns 14 to 113", "robpy", lambda: wo.ddc(frame), lambda: DDC().fit(frame))
+    published = partial(wo.ddc, frame, calibrated=False)
+    yield Comparison("`ddc`, glass, columns 14 to 113", "robpy", published, lambda: DDC().fit(frame))
 
 
 def video(frames: int = 230, pixels: int = 921_600) -> np.ndarray:
