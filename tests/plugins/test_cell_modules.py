@@ -256,5 +256,7 @@ def test_prepare_keeps_the_weakly_counted_genes_of_cells(level):
 def test_correcting_cells_points_to_harmony():
     adata = study(600)
     adata.X = adata.X.log1p()
-    with pytest.warns(wo.WrapomicsWarning, match="Harmony or scVI"):
+    with pytest.raises(ValueError, match=r"Harmony or scVI.*kind='none'"):
         wo.pp.correct_batches(adata, "ill")
+    with pytest.warns(wo.WrapomicsWarning, match="Harmony or scVI"):
+        wo.pp.correct_batches(adata, "ill", kind="none")

@@ -24,7 +24,7 @@ from .._slots.writing import check_free_key, check_writable, write_matrix
 from .._types import DataKind
 from ..core._batches.steps import Corrected, fit_correction, label_list
 from ..core._linear.columns import decisions
-from ..core._normalize.single_cells import look_like_cells
+from ..core._normalize.single_cells import form_of_cells, look_like_cells
 from ..core._outliers.training import variable_major
 
 _DEFAULT_KEY = "corrected"
@@ -53,6 +53,8 @@ def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matri
     matrix = read_matrix(adata, layer)
     n, d = matrix.shape
     are_cells = look_like_cells(matrix)
+    if are_cells and kind == "auto" and form_of_cells(matrix):
+        raise ValueError(f"{_FOR_CELLS} Sum them by donor first, or pass {option_text('kind', 'none')} to go on.")
     advice = _FOR_CELLS if are_cells else "Keep fewer variables."
     check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", advice)
     if not are_cells:
@@ -151,8 +153,8 @@ def correct_batches(
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"corrected"``.
     kind
-        Raw counts and linear intensities are refused, as they need :func:`wrapomics.pp.prepare` first. ``"none"``
-        corrects any values as they are.
+        Raw counts and linear intensities are refused, as they need :func:`wrapomics.pp.prepare` first, and so
+        are single cells. ``"none"`` corrects any values as they are.
     {layer}
     key_added
         The layer to write. ``None`` replaces the matrix that was read.
