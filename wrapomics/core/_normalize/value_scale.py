@@ -82,10 +82,17 @@ class ValueScale(Part):
         parts = {name: getattr(self, name)[chosen] for name in self.PER_VARIABLE}
         return replace(self, straightening=straightening, **parts)
 
+    def to_state(self) -> State:
+        """Leave out a straightening of no variable: anndata 0.12.2 cannot open an h5ad lazily if an array is empty."""
+        state = dict(super().to_state())
+        if not len(self.straightening.loc):
+            del state["straightening"]
+        return state
+
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Rebuild the scale. One that was stored without ``what`` took values of no kind as they were."""
-        return super().from_state({**ValueScale.bare(str(state["kind"]), 0.0).to_state(), **state})
+        return super().from_state({**Part.to_state(ValueScale.bare(str(state["kind"]), 0.0)), **state})
 
     @classmethod
     def bare(cls, kind: str, pseudo_count: float, d: int = 0, log_base: float = 2.0) -> ValueScale:
