@@ -24,7 +24,7 @@ _STEPS = {
     "`tl.hidden_factors`": ("tl/_hidden_factors.py", "hidden_factors"),
     "`tl.pca`": ("tl/_pca.py", "pca"),
     "`tl.associations`": ("tl/_associations.py", "associations"),
-    "writing the h5ad file": ("io/_5_writing/stores.py", "write_store"),
+    "writing the h5ad file": ("io/_write/stores.py", "write_store"),
     "the report": ("report/page.py", "render"),
 }
 

@@ -32,7 +32,7 @@ if _typing.TYPE_CHECKING:
     from .core._power_transform.api import PowerResult, power_transform
     from .core._wrapping import loc_scale, wrap
     from .io import read, write
-    from .io._5_writing.modules import write_modules
+    from .io._write.modules import write_modules
 
 __all__ = [
     "CCAResult",
@@ -105,7 +105,7 @@ _NAMES_BY_MODULE = {
     ".core._neighbors.api": ("Neighbors", "neighbors"),
     ".core._wrapping": ("loc_scale", "wrap"),
     ".io": ("read", "write"),
-    ".io._5_writing.modules": ("write_modules",),
+    ".io._write.modules": ("write_modules",),
 }
 _HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

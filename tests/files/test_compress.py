@@ -5,7 +5,7 @@ import pandas as pd
 from helpers import same
 from scipy import sparse
 
-from wrapomics.io._5_writing.stores import write_store
+from wrapomics.io._write.stores import write_store
 
 
 def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):

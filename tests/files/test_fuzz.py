@@ -14,9 +14,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wrapomics as wo
-from wrapomics.io._1_decoding.records import records, split
-from wrapomics.io._5_writing.tables import write_table
 from wrapomics.io._common.errors import FileContentError
+from wrapomics.io._decode.records import records, split
+from wrapomics.io._write.tables import write_table
 
 pytestmark = pytest.mark.usefixtures("quiet")
 FIELDS = st.text("ab1.,;\t\"' \né=", max_size=6)

@@ -24,7 +24,7 @@ from ..core._linear.columns import as_strata
 from ..core._linear.design import MIN_RESIDUAL_DF
 from ..core._linear.traits import Trait
 from ..core._sample_qc.checking import MIN_SAMPLES
-from ..io._4_sheets.sheet import Unmatched
+from ..io._sheet import Unmatched
 from .correction import CORRECTED, Correction, correct
 from .options import ScanOptions
 from .precision import narrow_unitless

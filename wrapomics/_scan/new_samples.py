@@ -19,7 +19,7 @@ from .._slots.preparing import prepared
 from .._slots.reading import check_anndata, column, read_matrix, stored_method
 from ..core._linear.columns import label_codes
 from ..core._new_data.matching import match_names
-from ..io._4_sheets.sheet import Unmatched
+from ..io._sheet import Unmatched
 from ..tl._outliers import with_whole_model
 from .analysis import add_pca
 from .options import ScanOptions

@@ -26,7 +26,7 @@ from ..core._normalize.betas import betas_of
 from ..core._normalize.prepare import log_values
 from ..core._sample_qc.findings import PROBLEM_COLUMNS
 from ..core._scaling.status import STATUS_REASONS
-from ..io._4_sheets.sheet import Unmatched
+from ..io._sheet import Unmatched
 from .correction import Correction
 from .options import ScanOptions
 from .run import RunChecks, feature_table

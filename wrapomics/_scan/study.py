@@ -15,11 +15,11 @@ from .._runtime.messages import listed
 from .._slots.original import unprepared_source
 from .._slots.ownership import users_columns
 from .._slots.reading import column, read_matrix
-from ..io._4_sheets.sheet import Unmatched
-from ..io._5_writing.atomic import ResultFiles, holds_result, starts_with
-from ..io._5_writing.stores import write_store
-from ..io._5_writing.tables import write_table
 from ..io._common.frames import without_paths
+from ..io._sheet import Unmatched
+from ..io._write.atomic import ResultFiles, holds_result, starts_with
+from ..io._write.stores import write_store
+from ..io._write.tables import write_table
 from . import multiqc
 from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas.analysis import Atlas, analyse_types, sums_as_samples

@@ -25,10 +25,10 @@ from ..core._fastddc.options import DDCOptions
 from ..core._neighbors.api import neighbors
 from ..core._scaling.options import StandardizeOptions
 from ..core._wrapping import wrap
-from ..io._5_writing.atomic import check_not_existing, check_not_input, staged
-from ..io._5_writing.stores import write
-from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
+from ..io._write.atomic import check_not_existing, check_not_input, staged
+from ..io._write.stores import write
+from ..io._write.tables import write_table
 from ._commands import (
     CorrCommand,
     CorrectCommand,

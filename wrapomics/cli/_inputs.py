@@ -11,10 +11,10 @@ from .._scan.api import reference_path
 from .._slots.counts import are_cells
 from .._types import PreparedKind
 from ..core._counts.options import CellChoice
-from ..io._4_sheets.sheet import Unmatched
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with
+from ..io._sheet import Unmatched
 from ._commands import CoexpressionCommand, TableCommand
 from ._console import Console
 

@@ -19,10 +19,10 @@ from .._slots.ownership import sheet_columns
 from .._slots.preparing import prepared
 from .._slots.reading import column, stored_method
 from ..core._modules.options import ModuleOptions
-from ..io._5_writing.modules import COMMAND_FILES, MODULE_FILES, write_module_files
-from ..io._5_writing.stores import check_storable, write_store
-from ..io._5_writing.tables import write_table
 from ..io._common.frames import column_name
+from ..io._write.modules import COMMAND_FILES, MODULE_FILES, write_module_files
+from ..io._write.stores import check_storable, write_store
+from ..io._write.tables import write_table
 from ._commands import ModulesCommand
 from ._console import Console, printable
 from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_table, reference_of

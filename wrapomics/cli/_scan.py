@@ -18,8 +18,8 @@ from .._scan.results import Scan
 from .._scan.study import FILE_NAMES, SCAN_FILES, conclusions, plain_summary, scan_study, summary_lines, write_files
 from .._types import SearchMethod
 from ..datasets._bundled import bundled
-from ..io._5_writing.stores import check_storable
 from ..io._common.frames import column_name
+from ..io._write.stores import check_storable
 from ._commands import DemoCommand, ScanCommand
 from ._console import Console, printable
 from ._inputs import checked_kind, read_matched, reference_of

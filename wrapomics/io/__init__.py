@@ -1,6 +1,6 @@
 """Files to AnnData, and back."""
 
-from ._5_writing.stores import write
 from ._read import read
+from ._write.stores import write
 
 __all__ = ["read", "write"]

@@ -15,18 +15,18 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._runtime.messages import listed, option_text
-from ._1_decoding.frames import frame_lines, texts_of, with_row_names
-from ._1_decoding.grid import open_lines
-from ._1_decoding.text import first_bytes
-from ._1_decoding.workbook import is_workbook, sheet_names
-from ._2_layout.plain import normal_name
-from ._2_layout.quantities import take_one_quantity, take_one_repeated_block
-from ._2_layout.table import Table
-from ._3_formats.containers import FEATHER, PARQUET, Container, Frame, read_arrow, read_biom_json
-from ._3_formats.folders import read_sample_files
-from ._3_formats.r_files import read_r_file, read_r_sheet
-from ._3_formats.r_objects import R_MAGIC
-from ._3_formats.stores import (
+from ._common.errors import FileContentError
+from ._common.frames import annotation_frame, infer_column, short_names, unescape_formula
+from ._common.options import ReadOptions
+from ._decode.frames import frame_lines, texts_of, with_row_names
+from ._decode.grid import open_lines
+from ._decode.text import first_bytes
+from ._decode.workbook import is_workbook, sheet_names
+from ._formats.containers import FEATHER, PARQUET, Container, Frame, read_arrow, read_biom_json
+from ._formats.folders import read_sample_files
+from ._formats.r_files import read_r_file, read_r_sheet
+from ._formats.r_objects import R_MAGIC
+from ._formats.stores import (
     HDF5,
     NO_KNOWN_FOLDER,
     is_store,
@@ -35,8 +35,11 @@ from ._3_formats.stores import (
     read_folder,
     read_hdf5,
 )
-from ._3_formats.structured import read_table
-from ._4_sheets.non_samples import (
+from ._formats.structured import read_table
+from ._layout.plain import normal_name
+from ._layout.quantities import take_one_quantity, take_one_repeated_block
+from ._layout.table import Table
+from ._samples.non_samples import (
     keep_listed_samples,
     set_aside_descriptions,
     set_aside_empty,
@@ -44,17 +47,14 @@ from ._4_sheets.non_samples import (
     set_aside_traits,
     warn_of_lone_columns,
 )
-from ._4_sheets.orientation import (
+from ._samples.orientation import (
     doubt_about_orientation,
     drop_summary_rows,
     in_rows_by_names,
     rows_were_guessed,
     samples_are_in_rows,
 )
-from ._4_sheets.sheet import SampleSheet
-from ._common.errors import FileContentError
-from ._common.frames import annotation_frame, infer_column, short_names, unescape_formula
-from ._common.options import ReadOptions
+from ._sheet import SampleSheet
 
 # In other formats every column of values is a sample, and an empty one has failed.
 _FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}

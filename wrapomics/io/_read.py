@@ -18,11 +18,11 @@ from .._runtime.messages import counted, option_text, warn_once
 from .._slots.reading import stored_method
 from .._slots.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
-from ._4_sheets.sheet import SampleSheet, Unmatched
 from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import annotation_frame, name_warnings, short_names, without_paths
 from ._common.options import ReadOptions
 from ._content import read_content, read_sheet
+from ._sheet import SampleSheet, Unmatched
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..._runtime.messages import counted, held_warnings, listed
 from ..._slots.ownership import users_columns
 from ..._slots.writing import record
-from ...io._4_sheets.sheet import Unmatched
+from ...io._sheet import Unmatched
 from ..analysis import MIN_SCANNED_SAMPLES, analyse
 from ..findings.finding import Finding
 from ..findings.summary import findings

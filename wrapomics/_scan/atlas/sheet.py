@@ -8,8 +8,8 @@ from anndata import AnnData
 from ..._slots.pseudobulk import label_texts
 from ..._slots.reading import column
 from ..._types import SampleSheetLike
-from ...io._4_sheets.sheet import Unmatched
 from ...io._read import with_sheet
+from ...io._sheet import Unmatched
 
 
 def with_sheet_of_cells(

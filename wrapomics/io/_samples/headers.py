@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
-from .._2_layout.plain import normal_name
+from .._layout.plain import normal_name
 
 # A header that is made of these words alone describes the variables. Samples are not named so.
 _ANNOTATION_WORDS = frozenset(

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted
-from .._1_decoding.grid import Grid, trimmed
-from .._2_layout.body import Body, Layout, read_body
-from .._2_layout.long import pivoted
-from .._2_layout.plain import normal_name
-from .._2_layout.quantities import choose_quantity, quantity_sentence
-from .._2_layout.table import Table
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
+from .._layout.body import Body, Layout, read_body
+from .._layout.long import pivoted
+from .._layout.plain import normal_name
+from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.table import Table
 from .exports import Quantity
 
 _HEADER_SEARCH_ROWS = 6  # arbitrary

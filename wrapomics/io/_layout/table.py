@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._1_decoding.grid import Grid
-from .._1_decoding.records import Row
 from .._common.frames import infer_column
+from .._decode.grid import Grid
+from .._decode.records import Row
 from .body import Body, Layout
 
 

@@ -6,11 +6,11 @@ import re
 from collections.abc import Collection, Sequence
 
 from ..._runtime.messages import listed, option_text
-from .._1_decoding.grid import Grid
-from .._1_decoding.records import Row, common_width
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, looks_numeric
 from .._common.options import ReadOptions
+from .._decode.grid import Grid
+from .._decode.records import Row, common_width
 from .body import Body, Layout, column_of
 
 _SAMPLED_CELLS = 25_000  # a sample; arbitrary

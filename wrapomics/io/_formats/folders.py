@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted, listed
-from .._1_decoding.grid import Grid, trimmed
-from .._1_decoding.records import split
-from .._1_decoding.text import TextFile
-from .._2_layout.body import Layout, column_of, read_body
-from .._2_layout.quantities import choose_quantity, quantity_sentence
-from .._2_layout.table import Table
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.numbers import looks_numeric
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
+from .._decode.records import split
+from .._decode.text import TextFile
+from .._layout.body import Layout, column_of, read_body
+from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.table import Table
 from .described import mark_rows
 from .exports import NANOSTRING_MARKS
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import listed, option_text
-from .._2_layout.plain import SAMPLE_HEADER, SUBJECT_HEADER, VARIABLE_HEADER, normal_name
-from .._2_layout.table import Table
+from .._layout.plain import SAMPLE_HEADER, SUBJECT_HEADER, VARIABLE_HEADER, normal_name
+from .._layout.table import Table
+from .._sheet import SampleSheet
 from .headers import describes_variables, may_be_statistic
-from .sheet import SampleSheet
 
 _MANY_ROWS = 1000  # so many rows, and more than columns, are likelier to be genes than samples
 _SAMPLED_NAMES = 100  # arbitrary

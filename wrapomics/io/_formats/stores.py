@@ -18,11 +18,11 @@ from ..._matrix.indices import check_indices
 from ..._runtime.memory import available_bytes, check_memory
 from ..._runtime.messages import option_text, worded
 from ..._types import StoreItem
-from .._1_decoding.text import TextFile, checked_blocks, open_bytes
-from .._2_layout.quantities import choose_quantity
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
+from .._decode.text import TextFile, checked_blocks, open_bytes
+from .._layout.quantities import choose_quantity
 from .containers import Container, read_biom_hdf5, read_loom
 
 _MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too

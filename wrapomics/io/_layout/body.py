@@ -18,12 +18,12 @@ from ..._runtime.memory import check_memory
 from ..._runtime.messages import option_text
 from ..._runtime.parallel import parallel_drain, parallel_map
 from ..._runtime.signals import signals_deferred
-from .._1_decoding.frames import texts_of
-from .._1_decoding.grid import Grid
-from .._1_decoding.records import Row, join, split
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
 from .._common.options import ReadOptions
+from .._decode.frames import texts_of
+from .._decode.grid import Grid
+from .._decode.records import Row, join, split
 
 _CHUNK_CHARACTERS = 2**23  # a block; arbitrary, and it changes no result
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.

@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._runtime.messages import counted, listed, option_text
-from .._1_decoding.grid import Grid, open_lines
-from .._1_decoding.records import Row, common_width, split
-from .._1_decoding.workbook import is_workbook
-from .._2_layout.body import column_of
-from .._2_layout.plain import normal_name
-from .._common import limits
-from .._common.errors import FileContentError, SheetMismatchError
-from .._common.frames import infer_column, r_name, short_names, unescape_formula, without_suffix
-from .._common.numbers import find_decimal, looks_numeric
-from .._common.options import ReadOptions
+from .._runtime.messages import counted, listed, option_text
+from ._common import limits
+from ._common.errors import FileContentError, SheetMismatchError
+from ._common.frames import infer_column, r_name, short_names, unescape_formula, without_suffix
+from ._common.numbers import find_decimal, looks_numeric
+from ._common.options import ReadOptions
+from ._decode.grid import Grid, open_lines
+from ._decode.records import Row, common_width, split
+from ._decode.workbook import is_workbook
+from ._layout.body import column_of
+from ._layout.plain import normal_name
 
 _SAMPLE_HEADER = re.compile(r"(sample|library|lib|specimen|array|assay)s? ?(id|name|no|nr|number|label)?s?|id|name")
 

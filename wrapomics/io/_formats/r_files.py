@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import listed, option_text
-from .._2_layout.quantities import choose_quantity, quantity_sentence
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
+from .._layout.quantities import choose_quantity, quantity_sentence
 from .containers import Container, Frame, numbered
 from .r_objects import EXPORT_LINE, RObject, read_objects
 

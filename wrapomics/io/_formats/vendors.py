@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted, listed, option_text
-from .._1_decoding.grid import Grid, trimmed
-from .._1_decoding.records import Row, split
-from .._1_decoding.text import NumberedLines
-from .._2_layout.body import Layout, column_of, read_body
-from .._2_layout.plain import SAMPLE_HEADER, is_text, normal_name
-from .._2_layout.quantities import choose_quantity, quantity_sentence
-from .._2_layout.table import Table, table_of
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.numbers import MISSING
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
+from .._decode.records import Row, split
+from .._decode.text import NumberedLines
+from .._layout.body import Layout, column_of, read_body
+from .._layout.plain import SAMPLE_HEADER, is_text, normal_name
+from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.table import Table, table_of
 from .exports import Quantity
 
 _HEADER_SEARCH_ROWS = 60  # arbitrary

@@ -13,12 +13,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..._runtime.messages import listed, option_text
-from .._2_layout.plain import normal_name
-from .._2_layout.table import Table
 from .._common.errors import FileContentError
+from .._layout.plain import normal_name
+from .._layout.table import Table
+from .._sheet import SampleSheet
 from .headers import describes_samples, describes_variables, is_spread_of_group, may_be_statistic, statistic_in
 from .profiles import MAX_COMPARED_COLUMNS, Profiles
-from .sheet import SampleSheet
 
 _MIN_STATISTICS = 2  # of different kinds, for a table to be one of results alone
 _MIN_VARIABLES_WITH_TRAITS = 20  # in a narrower table, age and weight may be what was measured

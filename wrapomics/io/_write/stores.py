@@ -21,7 +21,7 @@ from ..._matrix import Matrix, as_matrix, is_lazy
 from ..._runtime.messages import listed, warn
 from ..._slots.reading import check_anndata
 from ..._types import StoreItem
-from .._3_formats.stores import is_zarr
+from .._formats.stores import is_zarr
 from .atomic import check_not_existing, staged
 from .compress import write_compressed
 from .hdf5 import writable_hdf5

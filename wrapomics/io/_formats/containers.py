@@ -15,11 +15,11 @@ from scipy import sparse
 from ..._runtime.memory import check_memory
 from ..._runtime.parallel import spans
 from ..._types import StoreItem
-from .._1_decoding.text import whole_content
-from .._2_layout.quantities import choose_quantity, quantity_sentence
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
+from .._decode.text import whole_content
+from .._layout.quantities import choose_quantity, quantity_sentence
 
 PARQUET = b"PAR1"
 FEATHER = (b"ARROW1", b"FEA1")

@@ -10,17 +10,17 @@ from typing import Any
 
 import pandas as pd
 
-from .._1_decoding.grid import Grid, trimmed
-from .._1_decoding.records import Row, join, split
-from .._1_decoding.text import NumberedLines
-from .._2_layout.body import Layout, column_of, read_body
-from .._2_layout.long import check_not_long, read_pivoted
-from .._2_layout.plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
-from .._2_layout.table import Table, row_as_annotation, table_of
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.frames import infer_column, is_path
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
+from .._decode.records import Row, join, split
+from .._decode.text import NumberedLines
+from .._layout.body import Layout, column_of, read_body
+from .._layout.long import check_not_long, read_pivoted
+from .._layout.plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
+from .._layout.table import Table, row_as_annotation, table_of
 from .described import mark_rows, read_export
 from .exports import MAXQUANT_MARKS
 from .skyline import read_skyline

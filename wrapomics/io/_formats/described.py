@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted, listed, option_text
-from .._1_decoding.grid import Grid, trimmed
-from .._2_layout.body import Body, Layout, column_of, read_body
-from .._2_layout.long import read_long
-from .._2_layout.plain import is_text, normal_name
-from .._2_layout.quantities import choose_quantity, quantity_sentence
-from .._2_layout.table import Table, table_of
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, looks_numeric
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
+from .._layout.body import Body, Layout, column_of, read_body
+from .._layout.long import read_long
+from .._layout.plain import is_text, normal_name
+from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.table import Table, table_of
 from .exports import EXPORTS, Export, Quantity
 
 _HEADER_SEARCH_ROWS = 30  # arbitrary

@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import listed, option_text, worded
-from .._1_decoding.grid import Grid, trimmed
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.options import ReadOptions
+from .._decode.grid import Grid, trimmed
 from .body import Body, Layout, column_of, read_body
 from .plain import normal_name
 from .table import Table
