@@ -17,7 +17,7 @@ import pandas as pd
 
 import wrapomics as wo
 from wrapomics._matrix import as_matrix
-from wrapomics.core._normalize.kinds import ValueSample, decide
+from wrapomics._values.kinds import ValueSample, decide
 
 from .harness import run_parts, table
 

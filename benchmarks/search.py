@@ -6,8 +6,8 @@ import numpy as np
 
 import wrapomics as wo
 from wrapomics._kernels.tiles import aligned_empty, padded
-from wrapomics.core._neighbors import find_neighbors
-from wrapomics.core._neighbors.measures import DenseCorrelation
+from wrapomics._search.choosing import find_neighbors
+from wrapomics._search.exact import DenseCorrelation
 
 from .harness import duration, seconds, table
 

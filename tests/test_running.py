@@ -146,7 +146,7 @@ def test_a_damaged_or_unsavable_kernel_cache_is_done_without(damage, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs SIGILL")
 def test_an_annoy_for_a_newer_processor_does_not_end_the_process(tmp_path, monkeypatch):
-    from wrapomics.core._neighbors.probe import annoy_fault
+    from wrapomics._search.approximate import annoy_fault
 
     (tmp_path / "annoy.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGILL)")
     monkeypatch.syspath_prepend(tmp_path)

@@ -1,12 +1,12 @@
 """Fast robust correlation and outlier detection for pandas and scanpy.
 
-Throughout, samples are rows, and a *cell* is one entry of the matrix.
+Samples are rows. Throughout, n is the number of samples and d the number of variables. "The paper" is Raymaekers and
+Rousseeuw (2021), Fast robust correlation for high-dimensional data, Technometrics 63, 184-198.
 """
 
 import importlib as _importlib
 import typing as _typing
 
-from ._format1 import register_old_modules as _register_old_modules
 from ._registering import register_accessors as _register_accessors
 from ._runtime.garbage import without_collection as _without_collection
 from ._runtime.messages import WrapomicsWarning
@@ -14,23 +14,23 @@ from ._version import __version__
 
 if _typing.TYPE_CHECKING:
     from . import accessor, datasets, estimators, get, pl, pp, theory, tl, transforms
+    from ._cellmcd import CellMCDResult, cellmcd
+    from ._components.cca import CCAResult, cca
+    from ._components.pca import PCAResult, pca
+    from ._correlation.api import CorrResult, corr, cov
+    from ._correlation.distance import DcorResult, dcor, dcor_test
+    from ._correlation.precision import mahalanobis, precision
+    from ._ddc.api import ddc, fastddc
+    from ._ddc.result import DDCModel, DDCResult
+    from ._macropca.api import MacroPCAResult, macropca
+    from ._modules.api import modules
+    from ._modules.result import Modules
+    from ._neighbors import Neighbors, neighbors
+    from ._outliers.api import fillna, outliers
+    from ._outliers.result import OutlierModel, OutlierResult
+    from ._power_transform import PowerResult, power_transform
     from ._scan.api import ScanResult, scan
-    from .core._cellmcd.api import CellMCDResult, cellmcd
-    from .core._components.cca import CCAResult, cca
-    from .core._components.pca import PCAResult, pca
-    from .core._correlation.api import CorrResult, corr, cov
-    from .core._correlation.distance import DcorResult, dcor, dcor_test
-    from .core._correlation.precision import mahalanobis, precision
-    from .core._fastddc.api import ddc, fastddc
-    from .core._fastddc.results import DDCModel, DDCResult
-    from .core._macropca.api import MacroPCAResult, macropca
-    from .core._modules.api import modules
-    from .core._modules.results import Modules
-    from .core._neighbors.api import Neighbors, neighbors
-    from .core._outliers.api import fillna, outliers
-    from .core._outliers.results import OutlierModel, OutlierResult
-    from .core._power_transform.api import PowerResult, power_transform
-    from .core._wrapping import loc_scale, wrap
+    from ._wrapping import loc_scale, wrap
     from .io import read, write
     from .io._write.modules import write_modules
 
@@ -88,29 +88,28 @@ __all__ = [
 # Modules are imported on first use: Numba, anndata and scikit-learn take seconds, which ``--help`` should not wait for.
 _NAMES_BY_MODULE = {
     "._scan.api": ("ScanResult", "scan"),
-    ".core._fastddc.api": ("ddc", "fastddc"),
-    ".core._fastddc.results": ("DDCModel", "DDCResult"),
-    ".core._cellmcd.api": ("CellMCDResult", "cellmcd"),
-    ".core._macropca.api": ("MacroPCAResult", "macropca"),
-    ".core._power_transform.api": ("PowerResult", "power_transform"),
-    ".core._outliers.api": ("fillna", "outliers"),
-    ".core._outliers.results": ("OutlierModel", "OutlierResult"),
-    ".core._components.cca": ("CCAResult", "cca"),
-    ".core._components.pca": ("PCAResult", "pca"),
-    ".core._correlation.api": ("CorrResult", "corr", "cov"),
-    ".core._correlation.distance": ("DcorResult", "dcor", "dcor_test"),
-    ".core._correlation.precision": ("mahalanobis", "precision"),
-    ".core._modules.api": ("modules",),
-    ".core._modules.results": ("Modules",),
-    ".core._neighbors.api": ("Neighbors", "neighbors"),
-    ".core._wrapping": ("loc_scale", "wrap"),
+    "._ddc.api": ("ddc", "fastddc"),
+    "._ddc.result": ("DDCModel", "DDCResult"),
+    "._cellmcd": ("CellMCDResult", "cellmcd"),
+    "._macropca.api": ("MacroPCAResult", "macropca"),
+    "._power_transform": ("PowerResult", "power_transform"),
+    "._outliers.api": ("fillna", "outliers"),
+    "._outliers.result": ("OutlierModel", "OutlierResult"),
+    "._components.cca": ("CCAResult", "cca"),
+    "._components.pca": ("PCAResult", "pca"),
+    "._correlation.api": ("CorrResult", "corr", "cov"),
+    "._correlation.distance": ("DcorResult", "dcor", "dcor_test"),
+    "._correlation.precision": ("mahalanobis", "precision"),
+    "._modules.api": ("modules",),
+    "._modules.result": ("Modules",),
+    "._neighbors": ("Neighbors", "neighbors"),
+    "._wrapping": ("loc_scale", "wrap"),
     ".io": ("read", "write"),
     ".io._write.modules": ("write_modules",),
 }
 _HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
 _register_accessors()
-_register_old_modules()
 
 if not _typing.TYPE_CHECKING:  # a type checker would take any name for valid
 

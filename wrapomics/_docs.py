@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Documented = TypeVar("_Documented")
 
@@ -144,3 +144,14 @@ def passes_options_to(function: Callable[..., object]) -> Callable[[_Documented]
         return method
 
     return complete
+
+
+def exported_as(namespace: str) -> Callable[[_Documented], _Documented]:
+    """Give a function such as ``tl_pca`` the name that users know it by, so that it can stand beside ``pca``."""
+
+    def rename(function: Any) -> Any:
+        function.__name__ = function.__qualname__ = function.__name__.removeprefix(f"{namespace}_")
+        function.__module__ = f"wrapomics.{namespace}"
+        return function
+
+    return rename

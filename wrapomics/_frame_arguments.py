@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._correlation.api import CorrKeywords, CorrResult, PairKeywords, corr, matched_corr
 from ._keywords import CountKeywords
 from ._matrix import as_matrix
 from ._matrix.convert import booleans_as_numbers
+from ._outliers.api import FillnaKeywords, OutliersKeywords
 from ._runtime.checks import one_of, whole_number
 from ._runtime.messages import held_warnings, listed, warn_once
+from ._scaling.standardize import MIN_VALUES
 from ._types import MatrixLike, StatisticResult
-from .core._correlation.api import CorrKeywords, CorrResult, PairKeywords, corr, matched_corr
-from .core._outliers.api import FillnaKeywords, OutliersKeywords
-from .core._scaling.options import MIN_VALUES
 
 
 def with_method(method: object, min_periods: int | None, options: CorrKeywords) -> PairKeywords:

@@ -7,7 +7,22 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from . import pl
+from . import _neighbors, pl
+from . import _wrapping as _wrap
+from ._cellmcd import CellMCDKeywords, CellMCDResult, cellmcd
+from ._components import cca as _cca
+from ._components import pca as _pca
+from ._components.cca import CCAKeywords
+from ._components.pca import PCAKeywords
+from ._correlation import api as _corr
+from ._correlation import distance as _dcor
+from ._correlation import precision as _precision
+from ._correlation.api import CorrKeywords, CorrResult
+from ._correlation.distance import DcorKeywords, DcorTestKeywords
+from ._correlation.precision import MahalanobisKeywords, PrecisionKeywords
+from ._ddc import api as _ddc
+from ._ddc.api import DDCKeywords, FastDDCKeywords
+from ._ddc.result import DDCResult
 from ._docs import fill_docstring, passes_options_to
 from ._frame_arguments import (
     correlate_with,
@@ -20,6 +35,15 @@ from ._frame_arguments import (
     with_min_periods,
 )
 from ._keywords import CountKeywords, StandardizeKeywords, ValueKeywords
+from ._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
+from ._modules.api import modules
+from ._modules.finding import MIN_MEMBERSHIP
+from ._modules.result import Modules
+from ._neighbors import NeighborsKeywords
+from ._outliers import api as _outliers
+from ._outliers.api import FillnaKeywords, OutliersKeywords
+from ._outliers.result import OutlierResult
+from ._power_transform import PowerKeywords, PowerResult, power_transform
 from ._runtime.checks import one_of
 from ._types import (
     CorrMethod,
@@ -31,32 +55,7 @@ from ._types import (
     StatisticResult,
     VariableNames,
 )
-from .core import _wrapping as _wrap
-from .core._cellmcd.api import CellMCDKeywords, CellMCDResult, cellmcd
-from .core._components import cca as _cca
-from .core._components import pca as _pca
-from .core._components.cca import CCAKeywords
-from .core._components.pca import PCAKeywords
-from .core._correlation import api as _corr
-from .core._correlation import distance as _dcor
-from .core._correlation import precision as _precision
-from .core._correlation.api import CorrKeywords, CorrResult
-from .core._correlation.distance import DcorKeywords, DcorTestKeywords
-from .core._correlation.precision import MahalanobisKeywords, PrecisionKeywords
-from .core._fastddc import api as _ddc
-from .core._fastddc.api import DDCKeywords, FastDDCKeywords
-from .core._fastddc.results import DDCResult
-from .core._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
-from .core._modules.api import modules
-from .core._modules.options import MIN_MEMBERSHIP
-from .core._modules.results import Modules
-from .core._neighbors import api as _neighbors
-from .core._neighbors.api import NeighborsKeywords
-from .core._outliers import api as _outliers
-from .core._outliers.api import FillnaKeywords, OutliersKeywords
-from .core._outliers.results import OutlierResult
-from .core._power_transform.api import PowerKeywords, PowerResult, power_transform
-from .core._wrapping import WrapKeywords
+from ._wrapping import WrapKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata import AnnData
 
+from ._counts.pseudobulk import MIN_CELLS, sum_cells
+from ._ddc.selection import DEFAULT_FLAGS
 from ._docs import fill_docstring
+from ._flags import flagged_table, stored_flags
+from ._modules.slots import StoredModules
 from ._runtime.checks import name_list, one_name, whole_number
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._slots.cells import flagged_table
-from ._slots.modules import StoredModules
-from ._slots.pseudobulk import MIN_CELLS, sum_cells
-from ._slots.reading import check_anndata
-from ._slots.samples import StoredSampleChecks
-from ._slots.selection import DEFAULT_FLAGS, stored_flags
+from ._sample_qc.api import StoredSampleChecks
+from ._store.reading import check_anndata
 
 __all__ = [
     "flagged_cells",

@@ -13,8 +13,8 @@ from helpers import cells, close, dense, peak_bytes
 from scipy import sparse, stats
 
 import wrapomics as wo
-from wrapomics.core._counts.moments import Moments, permutation_pvalues
-from wrapomics.core._stats.pvalues import gamma_tails
+from wrapomics._counts.scores import Moments, permutation_pvalues
+from wrapomics._stats import gamma_tails
 
 
 def pairs(matrix):
@@ -207,9 +207,9 @@ def test_threads_readings_and_batches_of_groups_change_nothing(monkeypatch):
     options = {"depth": depth, "within": np.arange(2500) % 7}
     expected = np.array(corr(X, **options))
     np.testing.assert_array_equal(np.array(corr(X, n_jobs=1, **options)), expected)
-    monkeypatch.setattr("wrapomics.core._counts.scores._VALUES_PER_READING", 20_000)
-    monkeypatch.setattr("wrapomics.core._counts.scores._PARTS_PER_BATCH", 3)
-    monkeypatch.setattr("wrapomics.core._counts.fitting._CELLS_PER_BATCH", 600)
+    monkeypatch.setattr("wrapomics._counts.scores._VALUES_PER_READING", 20_000)
+    monkeypatch.setattr("wrapomics._counts.scores._PARTS_PER_BATCH", 3)
+    monkeypatch.setattr("wrapomics._counts.bins._CELLS_PER_BATCH", 600)
     close(np.array(corr(da.from_array(X, (700, -1)).map_blocks(sparse.csr_matrix), **options)), expected, 1e-4)
 
 

@@ -8,13 +8,13 @@ from helpers import close
 from scipy import special, stats
 
 import wrapomics as wo
-from wrapomics.core._batches.drift import _LENGTHS, _VARIANCE_RATIOS, _drift_in_batch
-from wrapomics.core._batches.shifts import _log_scales
-from wrapomics.core._linear.traits import Trait, overlaps
-from wrapomics.core._normalize.value_scale import ValueScale
-from wrapomics.core._outliers.detection_limit import Cells, DetectionLimit
-from wrapomics.core._outliers.variance_trend import LeftOut, Trend
-from wrapomics.core._sample_qc.duplicates import _shot_noise_indices
+from wrapomics._correction.drift import _LENGTHS, _VARIANCE_RATIOS, _drift_in_batch
+from wrapomics._correction.shifts import _log_scales
+from wrapomics._design.regression import Trait, overlaps
+from wrapomics._outliers.detection_limit import Cells, DetectionLimit
+from wrapomics._outliers.variances import LeftOut, Trend
+from wrapomics._sample_qc.quality import _shot_noise_indices
+from wrapomics._values.value_scale import ValueScale
 
 
 @pytest.fixture

@@ -152,7 +152,7 @@ def test_impute_says_what_it_did_and_names_a_sample_of_zeros(table):
 
 @pytest.mark.parametrize("command", [("scan",), ("impute",), ("corr", "--top", 2)])
 def test_the_search_can_be_chosen(table, command, monkeypatch):
-    monkeypatch.setattr("wrapomics.core._neighbors.approximate.annoy_fault", lambda: "it is broken")
+    monkeypatch.setattr("wrapomics._search.approximate.annoy_fault", lambda: "it is broken")
     assert "Pass --search 'exact'" in run(*command, "table.tsv", "--search", "annoy").stderr
 
 

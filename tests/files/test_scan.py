@@ -12,7 +12,7 @@ from scipy import sparse
 from typer.testing import CliRunner
 
 import wrapomics as wo
-from wrapomics._slots.gene_names import gene_names
+from wrapomics._store.reading import gene_names
 from wrapomics.cli import _app
 
 HOSTILE = ["<script>window.hacked=1</script>", "=1+1", r"$\frac$ %{x}", "<img src=x onerror='window.hacked=1'>"]

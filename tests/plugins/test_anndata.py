@@ -188,7 +188,7 @@ def test_repeated_gene_names_work_by_position(adata):
 
 
 def test_an_interruption_while_writing_leaves_the_earlier_result(fitted, monkeypatch):
-    from wrapomics._slots import writing
+    from wrapomics._store import writing
 
     before, scores, assign, calls = slots(fitted), fitted.obs["ddc_score"].copy(), writing._assign, iter(range(99))
 

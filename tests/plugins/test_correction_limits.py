@@ -6,8 +6,9 @@ import pytest
 from helpers import close, peak_bytes, same
 
 import wrapomics as wo
-from wrapomics.core._batches import correction, drift
-from wrapomics.core._batches.shifts import shrunk
+from wrapomics._correction import drift
+from wrapomics._correction import fitting as correction
+from wrapomics._correction.shifts import shrunk
 
 
 def study(X, run, **columns):

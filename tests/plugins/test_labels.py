@@ -9,8 +9,8 @@ import pytest
 from helpers import close
 
 import wrapomics as wo
-from wrapomics.core._sample_qc import many_groups
-from wrapomics.core._sample_qc.markers import GroupFit, PairFit
+from wrapomics._sample_qc import labels as many_groups
+from wrapomics._sample_qc.two_groups import GroupFit, PairFit
 
 pytestmark = pytest.mark.usefixtures("quiet")
 

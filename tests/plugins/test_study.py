@@ -8,8 +8,8 @@ from helpers import close, counts, same
 from scipy import sparse
 
 import wrapomics as wo
-from wrapomics.core._batches.design import BatchDesign
-from wrapomics.core._sample_qc.quality import _left_out_medians
+from wrapomics._batches.design import BatchDesign
+from wrapomics._sample_qc.quality import _left_out_medians
 
 
 @pytest.fixture

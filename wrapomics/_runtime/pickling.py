@@ -1,7 +1,7 @@
 """Pickle public objects as plain values, so that private classes can be renamed and moved.
 
 From format 2 on, a pickle names only public classes. Each private part of an object is stored as the mapping that its
-``to_state`` method returns, under keys that never change. `wrapomics._format1` reads the pickles of format 1.
+``to_state`` method returns, under keys that never change. `wrapomics.core` reads the pickles of format 1.
 Format 3 adds how models rescale the values, without which an older reader would apply them wrongly.
 """
 

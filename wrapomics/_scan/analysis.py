@@ -8,22 +8,20 @@ from typing import Any
 from anndata import AnnData
 
 from .. import tl
+from .._batches.design import BatchDesign
+from .._counts.pseudobulk import note_numbers_of_cells
+from .._ddc.fitting import TooLittleDataError
+from .._design.columns import as_strata
+from .._design.matrix import MIN_RESIDUAL_DF
+from .._design.regression import Trait
+from .._hidden.fitting import MIN_HIDDEN_GROUP, TooFewVariablesError, affordable_covariates
+from .._prepare.api import prepared
+from .._prepare.donors import rows_as_samples
+from .._prepare.slots import kind_of_prepared, unprepared_source
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import progress_bar
-from .._slots.donors import rows_as_samples
-from .._slots.original import kind_of_prepared, unprepared_source
-from .._slots.ownership import sheet_columns
-from .._slots.preparing import prepared
-from .._slots.pseudobulk import note_numbers_of_cells
-from .._slots.reading import column
-from ..core._batches.design import BatchDesign
-from ..core._components.hidden import TooFewVariablesError, affordable_covariates
-from ..core._components.hidden_groups import MIN_HIDDEN_GROUP
-from ..core._fastddc.fitting import TooLittleDataError
-from ..core._linear.columns import as_strata
-from ..core._linear.design import MIN_RESIDUAL_DF
-from ..core._linear.traits import Trait
-from ..core._sample_qc.checking import MIN_SAMPLES
+from .._sample_qc.checking import MIN_SAMPLES
+from .._store.reading import column, sheet_columns
 from ..io._sheet import Unmatched
 from .correction import CORRECTED, Correction, correct
 from .options import ScanOptions

@@ -18,7 +18,7 @@ from .._matrix import as_matrix
 from .._runtime.checks import as_seed, name_list, one_of
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
 from .._runtime.parallel import running
-from .._slots.reading import loaded_table
+from .._store.reading import loaded_table
 from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions

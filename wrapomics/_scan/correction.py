@@ -7,8 +7,8 @@ from typing import NamedTuple
 from anndata import AnnData
 
 from .. import pp
+from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._runtime.messages import held_warnings
-from .._slots.batch import StoredBatchTest, VarianceShares, variance_shares
 from .options import ScanOptions
 from .run import RunChecks
 

@@ -9,18 +9,17 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
+from .._correction.slots import Roles, StoredCorrection
+from .._design.columns import label_codes
+from .._new_data import match_names
+from .._outliers.api import with_whole_model
+from .._outliers.slots import StoredOutliers
+from .._prepare.api import prepared
+from .._prepare.controls import pooled_qcs
+from .._prepare.slots import unprepared_source
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
-from .._slots.controls import pooled_qcs
-from .._slots.correction import StoredCorrection
-from .._slots.correction_sheet import Roles
-from .._slots.original import unprepared_source
-from .._slots.outliers import StoredOutliers
-from .._slots.preparing import prepared
-from .._slots.reading import check_anndata, column, read_matrix, stored_method
-from ..core._linear.columns import label_codes
-from ..core._new_data.matching import match_names
+from .._store.reading import check_anndata, column, read_matrix, stored_method
 from ..io._sheet import Unmatched
-from ..tl._outliers import with_whole_model
 from .analysis import add_pca
 from .options import ScanOptions
 from .results import Scan, dropped_variables

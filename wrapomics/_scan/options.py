@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._ddc.options import DDCOptions
 from .._runtime.checks import one_name
 from .._types import PreparedKind, SearchMethod
-from ..core._fastddc.options import DDCOptions
 
 DEFAULT_FDR = 0.05  # by convention
 

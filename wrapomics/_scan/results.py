@@ -10,22 +10,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._slots.associations import StoredAssociations
-from .._slots.batch import StoredBatchTest
-from .._slots.cells import flagged_table
-from .._slots.ddc import StoredFit
-from .._slots.depths import stored_depths
-from .._slots.gene_names import gene_names
-from .._slots.outliers import StoredOutliers
-from .._slots.reading import column
-from .._slots.samples import StoredSampleChecks
-from .._slots.selection import stored_fit
-from ..core._linear.columns import as_strata
-from ..core._linear.traits import Trait, overlaps
-from ..core._normalize.betas import betas_of
-from ..core._normalize.prepare import log_values
-from ..core._sample_qc.findings import PROBLEM_COLUMNS
-from ..core._scaling.status import STATUS_REASONS
+from .._batches.slots import StoredAssociations, StoredBatchTest
+from .._ddc.selection import stored_fit
+from .._ddc.slots import StoredFit
+from .._design.columns import as_strata
+from .._design.regression import Trait, overlaps
+from .._flags import flagged_table
+from .._outliers.slots import StoredOutliers
+from .._prepare.slots import stored_depths
+from .._sample_qc.api import StoredSampleChecks
+from .._sample_qc.quality import PROBLEM_COLUMNS
+from .._scaling.standardize import STATUS_REASONS
+from .._store.reading import column, gene_names
+from .._values.kinds import betas_of
+from .._values.normalizing import log_values
 from ..io._sheet import Unmatched
 from .correction import Correction
 from .options import ScanOptions

@@ -7,12 +7,10 @@ import math
 import pandas as pd
 from anndata import AnnData
 
-from .._slots.associations import StoredAssociations
-from .._slots.batch import SIGNIFICANCE_LEVEL
-from .._slots.reading import column
-from ..core._linear.columns import as_strata, has_ranges, is_quantity
-from ..core._linear.roles import holds_sex, may_explain_labels, names_donors
-from ..core._linear.traits import Trait
+from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations
+from .._design.columns import as_strata, has_ranges, holds_sex, is_quantity, may_explain_labels, names_donors
+from .._design.regression import Trait
+from .._store.reading import column
 from .options import ScanOptions
 
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier

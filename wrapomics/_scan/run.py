@@ -9,21 +9,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._batches.testing import DriftTest, drift_test
+from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
+from .._design.columns import as_strata, holds_numbers, names_run_order, run_order
 from .._matrix import Matrix
+from .._outliers.fitting import variable_major
+from .._prepare.controls import Controls, blank_ratios, named_controls, pooled_qcs, recognised_blanks, relative_signals
+from .._prepare.slots import prepared_base, stored_depths
 from .._runtime.messages import counted, option_text
-from .._slots.controls import Controls, named_controls, pooled_qcs, recognised_blanks
-from .._slots.depths import stored_depths
-from .._slots.original import prepared_base
-from .._slots.ownership import sheet_columns, written_columns
-from .._slots.reading import column, read_matrix
-from .._slots.writing import check_free_key, record, write
-from ..core._batches.drift_test import DriftTest, drift_test
-from ..core._batches.precision import MIN_VALUES, corrected_without_own_qcs, precision
-from ..core._linear.columns import as_strata, holds_numbers, run_order
-from ..core._linear.roles import names_run_order
-from ..core._normalize.blanks import blank_ratios, relative_signals
-from ..core._normalize.prepare import log_values
-from ..core._outliers.training import variable_major
+from .._store.reading import column, read_matrix, sheet_columns, written_columns
+from .._store.writing import check_free_key, record, write
+from .._values.normalizing import log_values
 from .options import ScanOptions
 
 KEY = "run_quality"

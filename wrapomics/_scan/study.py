@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._prepare.slots import unprepared_source
 from .._runtime.messages import listed
-from .._slots.original import unprepared_source
-from .._slots.ownership import users_columns
-from .._slots.reading import column, read_matrix
+from .._store.reading import column, read_matrix, users_columns
 from ..io._common.frames import without_paths
 from ..io._sheet import Unmatched
 from ..io._write.atomic import ResultFiles, holds_result, starts_with

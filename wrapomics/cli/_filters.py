@@ -10,21 +10,21 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp
+from .._correlation.api import corr
+from .._counts.finding import tally
+from .._counts.options import CellChoice
+from .._counts.slots import cells_of
+from .._ddc.detecting import DDCRequest, detect_in
+from .._ddc.options import DDCOptions
 from .._matrix import Labels, as_matrix
+from .._neighbors import neighbors
+from .._prepare.api import prepared
 from .._runtime.messages import counted, listed, warn
+from .._scaling.standardize import StandardizeOptions
 from .._scan.api import LAZY_ABOVE, read_reference
-from .._slots.counts import cells_of
-from .._slots.detecting import DDCRequest, detect_in
-from .._slots.preparing import prepared
-from .._slots.reading import read_matrix, stored_method
+from .._store.reading import read_matrix, stored_method
 from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
-from ..core._correlation.api import corr
-from ..core._counts.census import tally
-from ..core._counts.options import CellChoice
-from ..core._fastddc.options import DDCOptions
-from ..core._neighbors.api import neighbors
-from ..core._scaling.options import StandardizeOptions
-from ..core._wrapping import wrap
+from .._wrapping import wrap
 from ..io._common.frames import column_name
 from ..io._write.atomic import check_not_existing, check_not_input, staged
 from ..io._write.stores import write

@@ -5,12 +5,12 @@ from typing import Any, cast, get_args
 
 from anndata import AnnData
 
+from .._counts.options import CellChoice
+from .._counts.slots import are_cells
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._scan.api import reference_path
-from .._slots.counts import are_cells
 from .._types import PreparedKind
-from ..core._counts.options import CellChoice
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with

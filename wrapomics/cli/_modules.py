@@ -10,15 +10,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
+from .._batches.slots import SIGNIFICANCE_LEVEL
+from .._modules.finding import ModuleOptions
+from .._modules.slots import StoredModules
+from .._prepare.api import prepared
 from .._runtime.messages import counted, held_warnings, listed, warn
 from .._scan.api import LAZY_ABOVE, read_reference
-from .._slots.batch import SIGNIFICANCE_LEVEL
-from .._slots.gene_names import gene_names
-from .._slots.modules import StoredModules
-from .._slots.ownership import sheet_columns
-from .._slots.preparing import prepared
-from .._slots.reading import column, stored_method
-from ..core._modules.options import ModuleOptions
+from .._store.reading import column, gene_names, sheet_columns, stored_method
 from ..io._common.frames import column_name
 from ..io._write.modules import COMMAND_FILES, MODULE_FILES, write_module_files
 from ..io._write.stores import check_storable, write_store

@@ -11,10 +11,10 @@ from anndata import AnnData
 from scipy import sparse
 
 from .. import datasets, get, pp, tl
+from .._correlation.api import corr
 from .._kernels.compiling import cache_folder
 from .._runtime.messages import held_warnings
 from .._scan.api import scan
-from ..core._correlation.api import corr
 from ._commands import WarmupCommand
 from ._console import Console
 

@@ -10,10 +10,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._counts.finding import check_not_cells
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import renamed_parameters
 from .._runtime.parallel import running
 from .._runtime.pickling import PlainPickle, PrivateField
+from .._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions
 from .._types import (
     DataKind,
     MatrixLike,
@@ -21,9 +23,7 @@ from .._types import (
     Seed,
     ZeroPolicy,
 )
-from ..core._counts.finding import check_not_cells
-from ..core._normalize.analysed import Preparation, analysed
-from ..core._scaling.options import FIT_ROWS, MIN_VALUES, StandardizeOptions
+from .._values.normalizing import Preparation, analysed
 from ..transforms import TransformLike
 
 

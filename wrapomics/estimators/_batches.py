@@ -10,15 +10,15 @@ import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from .._correction.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
+from .._design.matrix import complete_table, fitted_columns
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix
+from .._outliers.fitting import variable_major
+from .._prepare.slots import check_correctable
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.pickling import PrivateField
-from .._slots.logs import check_correctable
 from .._types import Covariates, DataKind, FloatArray, MatrixLike
-from ..core._batches.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
-from ..core._linear.design import complete_table, fitted_columns
-from ..core._outliers.training import variable_major
 from ._base import Estimator
 
 _Columns: TypeAlias = Hashable | Sequence[Hashable] | None

@@ -8,22 +8,20 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from .._cellmcd import CellMCDModel, cellmcd, fit_cellmcd, result_of
+from .._ddc.fitting import NoUsableVariableError
 from .._docs import fill_docstring, fill_docstring_like
+from .._macropca.api import Standardizing, apply_macropca, fit_macropca, macropca
+from .._macropca.fitting import MacroModel
 from .._matrix import as_matrix
+from .._new_data import check_width
+from .._power_transform import PowerModel, apply_power, fit_power
 from .._runtime.messages import warn
 from .._runtime.pickling import PrivateField
+from .._scaling.transformed import loaded_values, most_frequent, widened
+from .._stats import row_quantiles
 from .._types import DataKind, FloatArray, MatrixLike, PowerFamily, Seed
-from ..core._cellmcd.api import cellmcd, fit_cellmcd, result_of
-from ..core._cellmcd.fitting import CellMCDModel
-from ..core._fastddc.fitting import NoUsableVariableError
-from ..core._macropca.api import Standardizing, apply_macropca, fit_macropca, macropca
-from ..core._macropca.fitting import MacroModel
-from ..core._new_data.matching import check_width
-from ..core._normalize.measures import are_codes
-from ..core._power_transform.api import apply_power, fit_power
-from ..core._power_transform.fitting import PowerModel
-from ..core._scaling.dense import loaded_values, most_frequent, widened
-from ..core._stats.quantiles import row_quantiles
+from .._values.skew import are_codes
 from ._base import Estimator
 
 _AS_PUBLISHED = (("calibrated", False), ("kind", "none"))

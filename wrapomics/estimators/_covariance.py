@@ -7,9 +7,13 @@ from typing import Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._correlation.matrices import check_corr_memory, covariance
+from .._correlation.precision import PrecisionFit
 from .._docs import fill_docstring
 from .._runtime.messages import warn_once
 from .._runtime.pickling import PrivateField
+from .._scaling.standardize import FIT_ROWS
+from .._scaling.transformed import fit_bounded
 from .._types import (
     DataKind,
     MatrixLike,
@@ -17,10 +21,6 @@ from .._types import (
     Seed,
     ZeroPolicy,
 )
-from ..core._correlation.matrices import check_corr_memory, covariance
-from ..core._correlation.precision import PrecisionFit
-from ..core._scaling.options import FIT_ROWS
-from ..core._scaling.ties import fit_bounded
 from ..transforms import TransformLike
 from ._base import TransformingEstimator
 

@@ -9,11 +9,21 @@ import numpy as np
 import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
+from .._ddc.count_model import CountModel
+from .._ddc.fitting import NoUsableVariableError
+from .._ddc.model import Model
+from .._ddc.options import Calibration, DDCOptions
+from .._ddc.result import any_model_from_state, apply_any, detect_any
+from .._design.matrix import MIN_RESIDUAL_DF, covariate_table
 from .._docs import fill_docstring
-from .._format1 import Format1CellMap
+from .._kernels.cells import CellMap as Format1CellMap
 from .._matrix import Labels, Matrix, as_matrix
+from .._outliers.filling import Filler, fill_gaps, fit_filler
+from .._outliers.fitting import COHORT_ROWS, CohortOptions
 from .._runtime.messages import warn, warn_once
 from .._runtime.pickling import PrivateField, State
+from .._scaling.standardize import FIT_ROWS, STATUS_NAMES, Status, identity_standardizer
+from .._scaling.transformed import most_frequent
 from .._types import (
     Covariates,
     DataKind,
@@ -26,18 +36,6 @@ from .._types import (
     SparseMatrix,
     ZeroPolicy,
 )
-from ..core._fastddc.count_model import CountModel
-from ..core._fastddc.detecting import any_model_from_state, apply_any, detect_any
-from ..core._fastddc.fitting import NoUsableVariableError
-from ..core._fastddc.model import Model
-from ..core._fastddc.options import Calibration, DDCOptions
-from ..core._linear.design import MIN_RESIDUAL_DF, covariate_table
-from ..core._outliers.filling import Filler, fill_gaps, fit_filler
-from ..core._outliers.training import COHORT_ROWS, CohortOptions
-from ..core._scaling.dense import most_frequent
-from ..core._scaling.options import FIT_ROWS
-from ..core._scaling.standardize import identity_standardizer
-from ..core._scaling.status import STATUS_NAMES, Status
 from ..transforms import TransformLike
 from ._base import Estimator, TransformingEstimator
 

@@ -8,9 +8,11 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from .._components.fitting import PCAFit, fit_pca, fit_pca_to_share
 from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.pickling import PrivateField
+from .._scaling.standardize import FIT_ROWS
 from .._types import (
     DataKind,
     MatrixLike,
@@ -18,8 +20,6 @@ from .._types import (
     Seed,
     ZeroPolicy,
 )
-from ..core._components.fitting import PCAFit, fit_pca, fit_pca_to_share
-from ..core._scaling.options import FIT_ROWS
 from ..transforms import TransformLike
 from ._base import TransformingEstimator
 

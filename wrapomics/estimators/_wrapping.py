@@ -7,25 +7,22 @@ from typing import Self
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
+from .._counts.finding import Units, cell_counts
+from .._ddc.count_assessing import cell_wrap, wrap_by_model
+from .._ddc.count_model import CountModel, fit_count_model
+from .._ddc.options import DDCOptions
 from .._docs import fill_docstring
+from .._new_data import scale_notes
 from .._runtime.messages import warn_once
 from .._runtime.pickling import PrivateField
+from .._scaling.standardize import STATUS_NAMES, Standardizer, Status
+from .._scaling.transformed import fit_transform
 from .._types import (
     FloatArray,
     MatrixLike,
     SparseMatrix,
 )
-from ..core._counts.finding import cell_counts
-from ..core._counts.units import Units
-from ..core._fastddc.count_fitting import fit_count_model
-from ..core._fastddc.count_model import CountModel
-from ..core._fastddc.count_wrapping import cell_wrap, wrap_by_model
-from ..core._fastddc.options import DDCOptions
-from ..core._new_data.scale import scale_notes
-from ..core._normalize.analysed import restored
-from ..core._scaling.standardize import Standardizer
-from ..core._scaling.status import STATUS_NAMES, Status
-from ..core._scaling.transformed import fit_transform
+from .._values.normalizing import restored
 from ..transforms import _Ranks
 from ._base import TransformingEstimator
 

@@ -15,8 +15,8 @@ from anndata import AnnData
 
 from .._runtime.memory import TooLargeError
 from .._runtime.messages import counted, option_text, warn_once
-from .._slots.reading import stored_method
-from .._slots.writing import record
+from .._store.reading import stored_method
+from .._store.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
 from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import annotation_frame, name_warnings, short_names, without_paths

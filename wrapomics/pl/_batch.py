@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._batches.slots import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from .._docs import fill_docstring
 from .._runtime.messages import warn
-from .._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest, format_pvalue
 from . import _canvas as canvas
 
 if TYPE_CHECKING:

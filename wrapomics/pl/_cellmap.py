@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
+from .._ddc.selection import DEFAULT_FLAGS
 from .._docs import fill_docstring
 from .._runtime.messages import counted
-from .._slots.selection import DEFAULT_FLAGS
 from .._types import SampleGroups, VariableNames
 from . import _canvas as canvas
 from . import _colours as colours

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, design_counts
 from .._docs import fill_docstring
-from .._slots.associations import StoredAssociations
-from .._slots.batch import SIGNIFICANCE_LEVEL, design_counts
-from .._slots.reading import check_anndata
+from .._store.reading import check_anndata
 from . import _canvas as canvas
 from ._heat_map import cell_texts, heat_map
 

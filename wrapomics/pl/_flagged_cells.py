@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._matrix import Matrix
 from .._runtime.checks import whole_number
-from .._slots.reading import column
+from .._store.reading import column
 from .._types import SampleGroups, VariableNames
 from ._heat_map import clustered_order
 from ._source import FitView, Groups, positions_of

@@ -10,8 +10,8 @@ from anndata import AnnData
 
 from .._docs import fill_docstring
 from .._runtime.messages import listed
-from .._slots.reading import loaded_table, read_record
-from .._slots.samples import StoredSampleChecks
+from .._sample_qc.api import StoredSampleChecks
+from .._store.reading import loaded_table, read_record
 from . import _canvas as canvas
 from ._samples import draw_coloured, draw_groups, draw_rings, point_area
 from ._source import Groups

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._counts.finding import tally
+from .._counts.slots import counts_of
 from .._docs import fill_docstring
 from .._matrix import Matrix
+from .._modules.slots import StoredModules
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
 from .._runtime.parallel import running
-from .._slots.counts import counts_of
-from .._slots.gene_names import gene_names
-from .._slots.modules import StoredModules
-from ..core._counts.census import tally
-from ..core._stats.quantiles import row_quantiles
-from ..core._stats.rows import row_scales
+from .._stats import row_quantiles, row_scales
+from .._store.reading import gene_names
 from . import _canvas as canvas
 from ._heat_map import correlation_map, heat_map
 from ._source import Groups

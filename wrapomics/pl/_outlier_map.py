@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._docs import fill_docstring
+from .._macropca.api import MacroPCAResult
 from .._matrix import as_matrix
-from ..core._macropca.api import MacroPCAResult
 from . import _canvas as canvas
 
 if TYPE_CHECKING:

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._flags import stored_outliers, stored_pvalues
 from .._matrix import Matrix, as_matrix
+from .._outliers.result import OutlierResult
 from .._runtime.messages import listed
-from .._slots.cells import stored_pvalues
-from .._slots.selection import stored_outliers
-from ..core._normalize.value_scale import ValueScale
-from ..core._outliers.results import OutlierResult
+from .._values.value_scale import ValueScale
 
 _MATRICES = ("pvalues", "flags", "predicted", "log2_fold_changes")
 _MAX_PVALUES = 2**24  # a sample; arbitrary

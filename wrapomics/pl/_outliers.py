@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
 from .._docs import fill_docstring
+from .._outliers.result import OutlierResult
 from .._runtime.messages import counted
-from ..core._outliers.results import OutlierResult
 from . import _canvas as canvas
 from ._outlier_source import OutlierView
 

@@ -9,22 +9,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._correlation import api as _corr
+from .._correlation.api import CorrKeywords
+from .._correlation.precision import PrecisionFit, distance_cutoff
+from .._counts.finding import tally
+from .._counts.options import CellChoice
+from .._counts.slots import cells_of
 from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.parallel import running
-from .._slots.counts import cells_of
-from .._slots.reading import column, read_matrix
+from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer, initial_status
+from .._scaling.transformed import moments
+from .._store.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
-from ..core._correlation import api as _corr
-from ..core._correlation.api import CorrKeywords
-from ..core._correlation.precision import PrecisionFit, distance_cutoff
-from ..core._counts.census import tally
-from ..core._counts.options import CellChoice
-from ..core._scaling.options import StandardizeOptions
-from ..core._scaling.standardize import identity_standardizer
-from ..core._scaling.status import Status, initial_status
-from ..core._scaling.transformed import moments
 from ..transforms import Pearson, TransformLike
 from . import _canvas as canvas
 from ._heat_map import clustered_order, correlation_map

@@ -8,8 +8,8 @@ import numpy as np
 from anndata import AnnData
 
 from .._docs import fill_docstring
-from .._slots.modules import StoredModules
-from ..core._modules.preservation import CANNOT_TELL, NOT_PRESERVED, PRESERVED
+from .._modules.preservation import CANNOT_TELL, NOT_PRESERVED, PRESERVED
+from .._modules.slots import StoredModules
 from . import _canvas as canvas
 
 if TYPE_CHECKING:

@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
+from .._batches.slots import variance_shares
+from .._components.pca import pca
+from .._correction.slots import fitted_roles
+from .._design.columns import places_in_run
 from .._docs import fill_docstring
+from .._prepare.controls import pooled_qcs, recognised_blanks, relative_signals
+from .._prepare.slots import prepared_kind
 from .._runtime.messages import held_warnings
-from .._slots.batch import variance_shares
-from .._slots.controls import pooled_qcs, recognised_blanks
-from .._slots.correction import fitted_roles
-from .._slots.original import prepared_kind
-from .._slots.reading import column, read_matrix, read_record, stored_method
-from ..core._components.pca import pca
-from ..core._linear.columns import places_in_run
-from ..core._normalize.blanks import relative_signals
+from .._store.reading import column, read_matrix, read_record, stored_method
 from . import _canvas as canvas
 from ._samples import draw_coloured, draw_groups, draw_rings, point_area
 from ._source import Groups

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._design.columns import quantity_values
+from .._design.regression import Trait
 from .._docs import fill_docstring
 from .._runtime.checks import whole_number
-from .._slots.reading import check_anndata, column, stored_method
-from .._slots.samples import StoredSampleChecks
-from ..core._linear.columns import quantity_values
-from ..core._linear.traits import Trait
+from .._sample_qc.api import StoredSampleChecks
+from .._store.reading import check_anndata, column, stored_method
 from . import _canvas as canvas
 from ._heat_map import clustered_order, heat_map
 from ._source import Groups

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from .._ddc.result import DDCResult
 from .._docs import fill_docstring
 from .._runtime.messages import counted
 from .._types import SampleGroups
-from ..core._fastddc.results import DDCResult
 from . import _canvas as canvas
 from ._source import FitView
 

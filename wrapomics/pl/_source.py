@@ -11,20 +11,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._cellmcd import CellMCDResult
+from .._ddc.result import DDCResult
+from .._ddc.slots import StoredFit
+from .._flags import count_flags, flags_per_variable, stored_flags
+from .._macropca.api import MacroPCAResult
 from .._matrix import Matrix, as_matrix
+from .._outliers.result import OutlierResult
+from .._outliers.slots import StoredOutliers
 from .._runtime.checks import whole_number
 from .._runtime.messages import counted, listed
-from .._slots.cells import count_flags, flags_per_variable
-from .._slots.ddc import StoredFit
-from .._slots.outliers import StoredOutliers
-from .._slots.reading import column
-from .._slots.selection import stored_flags
+from .._stats import normal_cutoff
+from .._store.reading import column
 from .._types import SampleGroups, VariableNames
-from ..core._cellmcd.api import CellMCDResult
-from ..core._fastddc.results import DDCResult
-from ..core._macropca.api import MacroPCAResult
-from ..core._outliers.results import OutlierResult
-from ..core._stats.pvalues import normal_cutoff
 
 FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCAResult
 

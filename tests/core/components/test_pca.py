@@ -15,7 +15,7 @@ SHAPES = pytest.mark.parametrize("shape", [(200, 30), (30, 200)], ids=["tall", "
 @pytest.fixture(params=["direct", "iterative"])
 def solver(request, monkeypatch):
     if request.param == "iterative":
-        monkeypatch.setattr("wrapomics.core._components.solvers._DIRECT", 0)
+        monkeypatch.setattr("wrapomics._components.solvers._DIRECT", 0)
 
 
 @SHAPES

@@ -5,8 +5,8 @@ import pytest
 from helpers import close
 from scipy import optimize
 
-from wrapomics.core._linear.regression import UNINFORMED_VARIANCE, ObservedDesign, robust_regression
-from wrapomics.core._linear.space import ColumnSpace
+from wrapomics._design.matrix import ColumnSpace
+from wrapomics._design.regression import UNINFORMED_VARIANCE, ObservedDesign, robust_regression
 
 
 def design_of(n, rng):

@@ -5,8 +5,9 @@ import pytest
 
 import wrapomics as wo
 from wrapomics._kernels.tiles import aligned_empty, padded
-from wrapomics.core._neighbors import clustered, find_neighbors
-from wrapomics.core._neighbors.measures import DenseCorrelation
+from wrapomics._search import choosing as clustered
+from wrapomics._search.choosing import find_neighbors
+from wrapomics._search.exact import DenseCorrelation
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +62,7 @@ def test_copies_and_constant_variables_leave_clusters_empty():
 def test_residuals_change_little_and_do_not_depend_on_threads(detect, n, least, monkeypatch):
     X = wo.datasets.simulate(n, 2500).X
     exact = detect(X).residuals
-    monkeypatch.setattr("wrapomics.core._fastddc.folds._EXACT_FOLDS_UP_TO", 1000)
+    monkeypatch.setattr("wrapomics._ddc.cross_fitting._EXACT_FOLDS_UP_TO", 1000)
     one, two = (detect(X, n_jobs=jobs).residuals for jobs in (1, 2))
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one, exact)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from wrapomics.core._neighbors.left_out import left_out_candidates
+from wrapomics._search.exact import left_out_candidates
 
 
 def _residuals(Y, design):

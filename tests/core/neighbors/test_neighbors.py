@@ -50,7 +50,7 @@ def test_annoy_copes_with_few_variables(d):
 
 
 def test_low_recall_ends_in_the_exact_search(monkeypatch):
-    monkeypatch.setattr("wrapomics.core._neighbors.approximate._MAX_ROUNDS", 0)
+    monkeypatch.setattr("wrapomics._search.approximate._MAX_ROUNDS", 0)
     X = modules(200, 2500, loading=0)
     with pytest.warns(wo.WrapomicsWarning, match="recall of only"):
         found = wo.neighbors(X, k=10)

@@ -6,9 +6,9 @@ from helpers import close
 from scipy import linalg, optimize
 
 from wrapomics._kernels.residuals import regress_leaving_out
-from wrapomics.core._outliers.covariance import _NOISE_LEVELS, _Eigensystem
-from wrapomics.core._outliers.variance_trend import LeftOut, _deviance
-from wrapomics.core._stats.quantiles import row_quantiles
+from wrapomics._outliers.covariance import _NOISE_LEVELS, _Eigensystem
+from wrapomics._outliers.variances import LeftOut, _deviance
+from wrapomics._stats import row_quantiles
 
 
 @pytest.mark.parametrize("gap_share", [0, 0.3])

@@ -12,8 +12,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from ..._runtime.messages import counted, held_warnings, listed
-from ..._slots.ownership import users_columns
-from ..._slots.writing import record
+from ..._store.reading import users_columns
+from ..._store.writing import record
 from ...io._sheet import Unmatched
 from ..analysis import MIN_SCANNED_SAMPLES, analyse
 from ..findings.finding import Finding

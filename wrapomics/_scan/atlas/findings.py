@@ -7,10 +7,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from ..._batches.associations import batch_pvalue, composition
+from ..._batches.design import BatchDesign
+from ..._batches.slots import SIGNIFICANCE_LEVEL, format_pvalue
 from ..._runtime.messages import counted, listed
-from ..._slots.batch import SIGNIFICANCE_LEVEL, format_pvalue
-from ...core._batches.composition import batch_pvalue, composition
-from ...core._batches.design import BatchDesign
 from ..analysis import MIN_SCANNED_SAMPLES
 from ..findings.finding import NAMED, Finding, Level, unchecked
 from ..findings.samples import PROBLEMS, lost_findings

@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 from anndata import AnnData
 
-from ..._slots.pseudobulk import label_texts
-from ..._slots.reading import column
+from ..._counts.pseudobulk import label_texts
+from ..._store.reading import column
 from ..._types import SampleSheetLike
 from ...io._read import with_sheet
 from ...io._sheet import Unmatched

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._counts.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
+from ..._counts.slots import are_cells
+from ..._design.columns import is_quantity
+from ..._prepare.donors import SIZE_WORDS, columns_like, donor_columns
 from ..._runtime.messages import counted, listed, option_text
-from ..._slots.counts import are_cells
-from ..._slots.donors import SIZE_WORDS, columns_like, donor_columns
-from ..._slots.ownership import sheet_columns
-from ..._slots.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
-from ..._slots.reading import column
-from ...core._linear.columns import is_quantity
+from ..._store.reading import column, sheet_columns
 from ..options import ScanOptions
 
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells

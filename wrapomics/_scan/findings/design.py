@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from ..._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest
+from ..._design.columns import names_batches, names_donors
 from ..._runtime.messages import listed, option_text
-from ..._slots.associations import StoredAssociations
-from ..._slots.batch import SIGNIFICANCE_LEVEL, StoredBatchTest
-from ..._slots.reading import column
-from ...core._linear.roles import names_batches, names_donors
+from ..._store.reading import column
 from ..results import Scan
 from .correction import correction_step
 from .finding import NAMED, Finding, Level, unchecked

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
+from ..._outliers.slots import StoredOutliers
+from ..._prepare.slots import stored_depths
 from ..._runtime.messages import counted, listed
-from ..._slots.depths import stored_depths
-from ..._slots.outliers import StoredOutliers
 from ..results import Scan
 from .finding import NAMED, Finding
 from .run import blank_findings

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._batches.slots import format_pvalue
+from ..._correction.fitting import MIN_VALUES
+from ..._prepare.slots import stored_depths
 from ..._runtime.messages import counted, listed, option_text, worded
-from ..._slots.batch import format_pvalue
-from ..._slots.depths import stored_depths
-from ...core._batches.precision import MIN_VALUES
-from ...core._normalize.prepare import base_note
+from ..._values.normalizing import base_note
 from ..results import Scan
 from ..run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
 from .correction import correction_step

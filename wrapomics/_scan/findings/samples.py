@@ -7,11 +7,11 @@ from typing import cast
 
 import numpy as np
 
+from ..._batches.slots import SIGNIFICANCE_LEVEL
+from ..._counts.pseudobulk import MIN_CELLS
 from ..._runtime.messages import counted, listed, option_text
-from ..._slots.batch import SIGNIFICANCE_LEVEL
-from ..._slots.pseudobulk import MIN_CELLS
-from ..._slots.reading import column
-from ..._slots.samples import StoredSampleChecks
+from ..._sample_qc.api import StoredSampleChecks
+from ..._store.reading import column
 from ..results import Scan
 from ..roles import must_be_checked
 from .finding import NAMED, Finding, Kind, Level, unchecked

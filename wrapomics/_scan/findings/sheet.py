@@ -6,10 +6,9 @@ import re
 
 import pandas as pd
 
+from ..._design.columns import has_ranges, is_quantity
 from ..._runtime.messages import counted, listed
-from ..._slots.ownership import sheet_columns
-from ..._slots.reading import column
-from ...core._linear.columns import has_ranges, is_quantity
+from ..._store.reading import column, sheet_columns
 from ..results import Scan
 from .finding import NAMED, Finding, Level
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core._scaling.status import STATUS_REASONS
+from ..._scaling.standardize import STATUS_REASONS
 from ..results import Scan
 
 _MAX_GENES = 100_000  # their names take about 0.7 MB of the page

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._batches.slots import SIGNIFICANCE_LEVEL
+from ..._design.columns import as_strata, quantity_values
+from ..._design.regression import Trait
 from ..._matrix import Matrix
-from ..._slots.batch import SIGNIFICANCE_LEVEL
-from ..._slots.reading import column, read_matrix
-from ...core._linear.columns import as_strata, quantity_values
-from ...core._linear.traits import Trait
+from ..._store.reading import column, read_matrix
 from ...pl import _colours as colours
 from ...pl._canvas import PALETTE
 from ...pl._heat_map import clustered_order

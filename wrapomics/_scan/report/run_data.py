@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core._linear.columns import places_in_run
+from ..._design.columns import places_in_run
 from ..results import Scan
 from ..run import MAX_BLANK_RATIO, MAX_RSD
 from .packing import packed

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._slots.batch import SIGNIFICANCE_LEVEL
+from ..._batches.slots import SIGNIFICANCE_LEVEL
 from ...pl._source import FitView
 from ..findings.finding import Finding
 from ..results import Scan

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._slots.batch import StoredBatchTest, design_counts
-from ..._slots.ownership import written_columns
-from ..._slots.reading import column
+from ..._batches.slots import StoredBatchTest, design_counts
+from ..._store.reading import column, written_columns
 from ..results import Scan
 from .selection import Selection
 

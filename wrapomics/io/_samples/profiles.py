@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core._stats.quantiles import row_quantiles
+from ..._stats import row_quantiles
 
 MAX_COMPARED_COLUMNS = 2000  # arbitrary
 _SAMPLED_ROWS = 300  # a sample; arbitrary

@@ -12,11 +12,10 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
+from ..._modules.slots import StoredModules
 from ..._runtime.checks import between
 from ..._runtime.messages import warn
-from ..._slots.gene_names import gene_names
-from ..._slots.modules import StoredModules
-from ..._slots.ownership import written_columns
+from ..._store.reading import gene_names, written_columns
 from .._common.frames import escape_formula
 from .atomic import ResultFiles, holds_result, starts_with
 from .tables import write_table

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ..._matrix import Matrix, as_matrix, is_lazy
 from ..._runtime.messages import listed, warn
-from ..._slots.reading import check_anndata
+from ..._store.reading import check_anndata
 from ..._types import StoreItem
 from .._formats.stores import is_zarr
 from .atomic import check_not_existing, staged

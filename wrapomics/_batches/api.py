@@ -1,0 +1,228 @@
+"""`tl.batch_effects`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._ddc.fitting import TooLittleDataError
+from .._ddc.options import DDCOptions
+from .._ddc.result import detect_quietly
+from .._ddc.selection import FitSelection, select_fit
+from .._design.columns import decisions
+from .._docs import fill_docstring
+from .._matrix import Matrix
+from .._prepare.controls import subject_column
+from .._prepare.donors import Donors, SumsOfCells
+from .._prepare.slots import as_logs
+from .._runtime.checks import as_seed, condition_or, one_name, whole_number
+from .._runtime.messages import warn_once
+from .._runtime.parallel import running
+from .._scaling.standardize import StandardizeOptions
+from .._scaling.transformed import fit_transform
+from .._store.reading import check_anndata, column, read_matrix
+from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._types import DataKind, Seed, VariableMask
+from .design import BatchDesign
+from .testing import BatchEffects, VariableEffects, compare_batches
+
+_LISTED_GENES = 100  # arbitrary
+
+
+def _flagged_shares(
+    matrix: Matrix, scaling: StandardizeOptions, selection: FitSelection
+) -> tuple[np.ndarray, list[str]]:
+    """Return each sample's share of flagged cells, and notes for the user. A stale fit is replaced by a new one."""
+    fit = selection.fit
+    notes = []
+    if fit is not None and not selection.is_stale:
+        n_flagged = fit.obs("n_flagged")
+        n_observed = fit.obs("n_observed")
+    else:
+        if fit is not None:
+            notes.append(f"The data has changed since the fit in uns[{fit.key!r}], so the test made one of its own.")
+        try:
+            detection, _ = detect_quietly(matrix, DDCOptions(scaling=scaling, calibrated=False), wanted=())
+        except TooLittleDataError:
+            return np.full(matrix.shape[0], np.nan), ["DDC can analyse no variable, so only variance is tested."]
+        n_flagged = detection.row_flagged
+        n_observed = detection.row_observed
+    return n_flagged / np.where(n_observed > 0, n_observed, np.nan), notes
+
+
+def _gene_table(effects: VariableEffects, per_variable: dict[str, Any], genes: pd.Index) -> pd.DataFrame:
+    """Return the most affected genes, by their share of variance between batches."""
+    n_listed = min(_LISTED_GENES, int((effects.batch >= 0).sum()))
+    top = np.argsort(-effects.share, kind="stable")[:n_listed]
+    is_higher = effects.shift[top] > 0
+    return pd.DataFrame(
+        {
+            "variable": pd.Categorical(genes[top].tolist()),
+            **{name: values[top] for name, values in per_variable.items()},
+            "direction": pd.Categorical.from_codes(is_higher.astype(int), ["lower", "higher"]),
+        }
+    )
+
+
+def _slots(
+    result: BatchEffects, design: BatchDesign, genes: pd.Index, key: str, params: dict[str, Any]
+) -> dict[str, Any]:
+    """Return what `write` is to store in ``var``, ``varm`` and ``uns``."""
+    # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
+    names = pd.Index([str(name) for name in design.names], dtype=object)
+    effects = result.variables
+    var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
+    tables = {"batches": result.batches.set_axis(names), "genes": _gene_table(effects, var, genes)}
+    return {
+        "var": {f"{key}_{name}": values for name, values in var.items()},
+        "varm": {f"{key}_shifts": effects.shifts},
+        "uns": {key: record(params, **result.summary, **tables)},
+    }
+
+
+@fill_docstring
+def batch_effects(
+    adata: AnnData,
+    batch_key: str,
+    strata_key: str | None = None,
+    *,
+    condition: str | None = None,
+    subject_key: str | None = None,
+    kind: DataKind = "auto",
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key: str = "ddc",
+    key_added: str = "batch_effects",
+    n_permutations: int = 1999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Test whether batches differ, beyond what their biological groups explain.
+
+    A small batch shows in its share of flagged cells, and a large one in the variance of the wrapped
+    data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
+    Samples must be independent, unless ``subject_key`` says which belong together.
+
+    Single cells are summed by donor, batch and stratum, and the sums are tested. Sums of cells are thinned
+    if the batches differ in depth, since the noise of small sums would pass for an effect.
+
+    Parameters
+    ----------
+    {adata}
+    batch_key
+        The column of ``obs`` that names each sample's batch. Samples without a label are left out.
+    strata_key, condition
+        The column that names the biological groups, such as tissue or treatment. Give it by position, or as
+        ``condition``. For a quantity such as age, the groups are about √n ranges of it.
+    subject_key
+        The column that names each sample's donor or animal. If subjects span the batches, these are compared within
+        each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
+        with the same strata. The default is a column that is called "donor", "patient" or the like, if most samples
+        share theirs, and ``""`` is none.
+    {kind}
+    layer
+        The layer to test. The default is the matrix of the stored fit, or else ``.X``.
+    {mask_var}
+    key
+        The ``key_added`` of a FastDDC fit to reuse. If there is none, or the data has changed since,
+        the test makes one, and does not store it.
+    key_added
+        The prefix of all that is written.
+    n_permutations
+        The smallest possible p-value is 1 / (1 + this). Above 2,000 samples, p-values come from
+        a seeded sample of that many.
+    {rng, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``uns["batch_effects"]``, with ``pvalue``, ``variance_share``,
+    ``separable`` and the tables ``batches`` and ``genes``; in ``var``, ``batch_effects_share``,
+    ``_batch`` and ``_shift``; and ``varm["batch_effects_shifts"]``. If batch and biology cannot be
+    separated, ``separable`` is False and ``pvalue`` is NaN.
+
+    See Also
+    --------
+    wrapomics.pl.batch_effects : Draw the result.
+
+    References
+    ----------
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 300)
+    >>> adata.obs["run"] = ["old"] * 50 + ["new"] * 10
+    >>> adata.X[50:, :30] += 4
+    >>> wo.tl.batch_effects(adata, "run")
+    >>> adata.uns["batch_effects"]["pvalue"]
+    0.0005
+    >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
+    ['new', 'higher']
+    """
+    strata_key = condition_or(condition, "strata_key", strata_key)
+    n_permutations = whole_number("n_permutations", n_permutations, 1)
+    seed = as_seed(rng)
+    for option, name in {"batch_key": batch_key, "strata_key": strata_key, "subject_key": subject_key}.items():
+        one_name(option, name)
+    check_anndata(adata)
+    check_free_key(adata, key_added, "batch_effects")
+    check_copyable(adata, copy)
+    with running(n_jobs, progress):
+        donors = Donors.of(adata, layer, kind, subject_key, batch_key)
+        if donors is None:
+            samples, subject_key = adata, subject_column(adata, subject_key, batch_key, strata_key)
+            selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
+            matrix, layer = read_matrix(adata, selection.layer, mask_var), selection.layer
+        else:
+            summed = donors.sums(batch_key, strata_key)
+            samples, selection, kind = summed.sums, FitSelection(None, None), "counts"
+            subject_key = donors.key if samples.obs[donors.key].duplicated().any() else None
+            masked = read_matrix(adata, layer, mask_var).labels.masked
+            matrix = read_matrix(samples, None, None if masked is None else ~masked)
+        strata = None if strata_key is None else column(samples, "obs", strata_key)
+        subjects = None if subject_key is None else column(samples, "obs", subject_key)
+        batches = column(samples, "obs", batch_key)
+        design = BatchDesign.of(batches, strata, subjects)
+        inner = design.within_subjects()
+        design = inner or design
+        scaling = StandardizeOptions(seed=seed)
+        if (fit := selection.fit) is not None:
+            masked_in_fit = fit.var("status") == "masked"
+            if mask_var is None:
+                matrix.labels = replace(matrix.labels, masked=masked_in_fit)
+            elif not np.array_equal(np.asarray(matrix.labels.masked), masked_in_fit):
+                selection = selection._replace(fit=None)  # its counts of flags are over other variables
+            scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
+        logs = as_logs(samples, matrix, selection.layer, kind)
+        sums = SumsOfCells.of(samples, selection.layer, kind)
+        thinned = sums and sums.thinned_logs(pd.factorize(batches)[0], matrix, seed)
+        if logs.preparation is not None or thinned:
+            selection = selection._replace(fit=None)  # its flags may follow the depth
+        shares, notes = _flagged_shares(thinned or logs.matrix, scaling, selection)
+        transformed = fit_transform(thinned or logs.matrix, scaling)
+        result = compare_batches(transformed, shares, design, n_permutations, seed)
+    if donors is not None:
+        shares, notes = np.append(shares, np.nan)[summed.of_cell], notes + summed.left_out
+    warn_once(design.notes() + notes)
+    params = {
+        "method": "batch_effects",
+        "kind": logs.kind,
+        "batch_key": batch_key,
+        "strata_key": strata_key,
+        **decisions(pd.DataFrame(strata)),
+        "subject_key": subject_key,
+        "within_subjects": None if subject_key is None else inner is not None,
+        "thinned": True if thinned else None,
+        **({} if donors is None else {"summed_by": donors.key, **donors.params}),
+        "n_permutations": n_permutations,
+        "rng": seed,
+        **source_params(layer, mask_var),
+    }
+    slots = _slots(result, design, adata.var_names, key_added, params)
+    return write(adata, copy, **slots, obs={f"{key_added}_flagged_share": shares})

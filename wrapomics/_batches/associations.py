@@ -1,0 +1,325 @@
+"""Test the columns of a sample sheet against the data: `tl.associations`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy.special import expit, stdtr
+
+from .._components.solvers import row_products
+from .._counts.pseudobulk import MIN_CELLS, label_codes
+from .._design.columns import as_strata
+from .._design.regression import Trait, overlaps
+from .._docs import fill_docstring
+from .._kernels.scales import MAD_FACTOR
+from .._matrix import Matrix
+from .._prepare.controls import subject_column
+from .._prepare.donors import Donors, SumsOfCells
+from .._prepare.slots import as_logs
+from .._runtime.checks import as_seed, condition_or, name_list, one_name, whole_number
+from .._runtime.messages import listed, warn, warn_once
+from .._runtime.parallel import running, serial_blas
+from .._scaling.standardize import StandardizeOptions
+from .._scaling.transformed import TransformedData, fit_transform
+from .._stats import qvalues
+from .._store.reading import check_anndata, column, read_matrix, sheet_columns
+from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._types import DataKind, Seed, VariableMask
+from .design import BatchDesign
+from .testing import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues, permutation_test
+
+# Test columns of a sample sheet against the data, by a permutational analysis of variance (PERMANOVA).
+
+
+class Restrictions(NamedTuple):
+    """The name and the groups of each column that limits the permutations. Neither limits its own."""
+
+    strata: tuple[str, np.ndarray] | None
+    subject: tuple[str, np.ndarray] | None
+
+
+def _quantity_shares(design: BatchDesign, gram: np.ndarray, trait: Trait, trials: int, seed: int) -> np.ndarray:
+    """Return the share of the variance that a straight line in the ranks explains, under every labelling."""
+    rank_of_code = trait.rank_of_code()
+
+    def shares(codes: np.ndarray) -> np.ndarray:
+        ranks = design.centred(rank_of_code[codes].T)
+        return np.asarray((gram @ ranks * ranks).sum(axis=0) / np.maximum(np.square(ranks).sum(axis=0), 1e-12))
+
+    return np.concatenate(over_labellings(shares, design, trials, seed)) / (np.trace(gram) or 1)
+
+
+def _group_shares(design: BatchDesign, gram: np.ndarray, trials: int, seed: int) -> np.ndarray:
+    """Return the share of the variance that lies between the groups, under every labelling."""
+    _, scatter, sizes = batch_sums(design, gram, np.zeros(len(gram)), trials, seed)
+    return np.asarray((scatter / sizes).sum(axis=1))
+
+
+def _design(name: str, codes: np.ndarray, restrictions: Restrictions) -> tuple[BatchDesign, np.ndarray]:
+    """Return the design in which a trait takes the place of the batch, and the positions of its samples."""
+    strata, subjects = (None if other is None or other[0] == name else other[1] for other in restrictions)
+    strata = np.zeros(len(codes), int) if strata is None else strata
+    rows = np.flatnonzero((codes >= 0) & (strata >= 0))
+    if subjects is not None:
+        subjects = np.where(subjects < 0, subjects.max() + 1 + np.arange(len(codes)), subjects)[rows]
+    levels, batch = np.unique(codes[rows], return_inverse=True)
+    return BatchDesign(batch, np.unique(strata[rows], return_inverse=True)[1], pd.Index(levels), subjects), rows
+
+
+def associate(
+    transformed: TransformedData, traits: dict[str, Trait], restrictions: Restrictions, trials: int, seed: int
+) -> pd.DataFrame:
+    """Return a row for each trait. One that the strata determine has no p-value."""
+    if not transformed.varies.any():
+        raise ValueError("Every variable is constant or empty, so nothing can explain the data.")
+    sample, sampled = transformed.matrix.sample(PERMUTED_ROWS, seed)
+    traits = {name: trait._replace(codes=trait.codes[sampled]) for name, trait in traits.items()}
+    restrictions = Restrictions(*(each and (each[0], each[1][sampled]) for each in restrictions))
+
+    def test(name: str) -> tuple[int, float, float, float]:
+        design, rows = _design(name, traits[name].codes, restrictions)
+        trait = traits[name].rows(rows)
+        if trait.fault() or not design.information.any():
+            return len(rows), np.nan, np.nan, np.nan
+        centred = design.centred(design.centred(gram[np.ix_(rows, rows)]).T)
+        if trait.is_quantity:
+            shares = _quantity_shares(design, centred, trait, trials, seed)
+        else:
+            shares = _group_shares(design, centred, trials, seed)
+        return len(rows), shares[0], shares[1:].mean(), permutation_pvalues(shares[:, None])[0, 0]
+
+    with serial_blas:
+        gram = row_products(sample, transformed.unit_length_map(keep_missing=False))[0]
+        results = [test(name) for name in traits]
+    return pd.DataFrame(results, columns=["n_samples", "variance_share", "variance_share_by_chance", "pvalue"])
+
+
+# The shares of the cell types in each sample: which are far from the others', and whether batches shift them.
+
+_MIN_GROUP = 3  # for a median of its own
+_MIN_SPREAD = 0.2  # of the log odds between donors, so that a tight study does not make trifles significant
+_MAD_EFFICIENCY = 0.37  # its degrees of freedom for each value
+_CAP = 3.0  # of a z-score, so that one sample does not make a batch effect
+_PERMUTATIONS = 1999
+
+
+class Composition(NamedTuple):
+    """For each sample and type: its share, that of comparable samples, and how far the two are apart."""
+
+    shares: np.ndarray
+    expected: np.ndarray
+    log_odds_ratios: np.ndarray
+    z: np.ndarray
+    pvalues: np.ndarray  # adjusted for the numbers of samples and types, by Bonferroni's rule
+
+
+def composition(counts: np.ndarray, groups: np.ndarray) -> Composition:
+    """Compare the log odds of each type with their median in the sample's group, allowing for the numbers of cells."""
+    totals = counts.sum(axis=1, keepdims=True)
+    odds = np.log((counts + 0.5) / (totals - counts + 0.5))
+    centres = np.tile(np.median(odds, axis=0), (len(odds), 1))
+    for group in np.flatnonzero(np.bincount(groups[groups >= 0]) >= _MIN_GROUP):
+        centres[groups == group] = np.median(odds[groups == group], axis=0)
+    expected, residuals = expit(centres), odds - centres
+    sampling = 1 / (totals * expected + 0.5) + 1 / (totals * (1 - expected) + 0.5)
+    between = (MAD_FACTOR * np.median(abs(residuals), axis=0)) ** 2 - np.median(sampling, axis=0)
+    z = residuals / np.sqrt(np.maximum(between, _MIN_SPREAD**2) + sampling)
+    pvalues = 2 * stdtr(_MAD_EFFICIENCY * z.size, -abs(z)) * z.size
+    return Composition(counts / totals, expected, residuals, z, np.minimum(pvalues, 1))
+
+
+def batch_pvalue(z: np.ndarray, design: BatchDesign, seed: int) -> float:
+    """Return the p-value for a shift of the shares between batches, or NaN if the design allows no test."""
+    rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
+    capped = z[rows].clip(-_CAP, _CAP)
+    return permutation_test(
+        design.rows(rows), capped @ capped.T, np.zeros(len(rows)), _PERMUTATIONS, seed
+    ).pvalue_variance
+
+
+_RANGES = 3  # of a quantity, whose sums are made equally deep; arbitrary
+
+
+class _Test(NamedTuple):
+    """The options of the tests."""
+
+    strata_key: str | None
+    subject_key: str | None
+    masked: np.ndarray | None
+    n_permutations: int
+    seed: int
+
+    def trait(self, adata: AnnData, name: str) -> Trait:
+        values = column(adata, "obs", name)
+        return Trait.of(values.astype(object) if name == self.subject_key else values)
+
+    def of_samples(
+        self, adata: AnnData, asked: Sequence[str], layer: str | None, kind: DataKind
+    ) -> tuple[pd.DataFrame, dict[str, str], str]:
+        """Return a row for each column that can be tested, why the others cannot, and what the values were."""
+        traits = {str(name): self.trait(adata, name) for name in asked}
+        skipped = {name: fault for name, trait in traits.items() if (fault := trait.fault())}
+        traits = {name: trait for name, trait in traits.items() if name not in skipped}
+        if not traits:
+            return pd.DataFrame(), skipped, kind
+        strata = subjects = None
+        if self.strata_key is not None:
+            strata = self.strata_key, pd.factorize(as_strata(column(adata, "obs", self.strata_key)))[0]
+        if self.subject_key is not None:
+            subjects = self.subject_key, self.trait(adata, self.subject_key).codes
+
+        def tested(values: Matrix, names: list[str]) -> pd.DataFrame:
+            transformed = fit_transform(values, StandardizeOptions(seed=self.seed))
+            own = {name: traits[name] for name in names}
+            return associate(transformed, own, Restrictions(strata, subjects), self.n_permutations, self.seed)
+
+        matrix = read_matrix(adata, layer, None if self.masked is None else ~self.masked)
+        logs, sums, tables = as_logs(adata, matrix, layer, kind), SumsOfCells.of(adata, layer, kind), {}
+        for name, (codes, is_quantity) in traits.items() if sums else ():
+            groups = codes * _RANGES // (codes.max() + 1) if is_quantity else codes
+            if sums and (thinned := sums.thinned_logs(np.where(codes < 0, -1, groups), matrix, self.seed)):
+                tables[name] = tested(thinned, [name])
+        others = [name for name in traits if name not in tables]
+        table = pd.concat([*tables.values(), *([tested(logs.matrix, others)] if others else [])])
+        return table.set_axis([*tables, *others]), skipped, logs.kind
+
+    def of_cells(self, donors: Donors, asked: Sequence[str]) -> tuple[pd.DataFrame, dict[str, str], AnnData]:
+        """Test the columns on the donors' sums. One that varies within those gets a sum for each of its groups.
+
+        In place of the kind of values, it returns a sheet with a row for each combination of labels that occurs.
+        """
+        cells, summed = donors.cells, donors.sums(self.strata_key)
+        varying = [name for name in asked if name not in summed.sums.obs]
+        constant = [name for name in asked if name in summed.sums.obs]
+        table, skipped, _ = self.of_samples(summed.sums, constant, None, "counts")
+        tables = [table]
+        for name in varying:
+            keys = list(filter(None, [donors.key, self.strata_key, name]))
+            if self.trait(cells, name).is_quantity or label_codes(cells, keys).max() >= cells.n_obs / MIN_CELLS:
+                skipped[str(name)] = "a value for each cell, and the samples are the donors"
+                continue
+            table, faults, _ = self.of_samples(donors.sums(self.strata_key, name).sums, [name], None, "counts")
+            tables.append(table)
+            skipped |= faults
+        warn_once(summed.left_out)
+        sheet = {
+            name: column(cells, "obs", name)
+            for name in [donors.key, *asked]
+            if name == donors.key or str(name) not in skipped
+        }
+        distinct = pd.DataFrame(sheet).drop_duplicates()
+        return pd.concat(tables), skipped, AnnData(obs=distinct.set_axis(np.arange(len(distinct)).astype(str)))
+
+
+@fill_docstring
+def associations(
+    adata: AnnData,
+    columns: str | Sequence[str] | None = None,
+    *,
+    condition: str | None = None,
+    strata_key: str | None = None,
+    subject_key: str | None = None,
+    kind: DataKind = "auto",
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key_added: str = "associations",
+    n_permutations: int = 999,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Test every column of the sample sheet against the data, and against the other columns.
+
+    It finds a batch that nobody thought of, and shows what is confounded. Each column is :ref:`groups or a quantity
+    <groups-or-a-quantity>`, and a quantity is tested by its ranks. Each test leaves out the samples that lack a value.
+
+    Single cells are summed by donor, and the sums are tested. Sums of cells are thinned for each column whose groups
+    differ in depth, since the noise of small sums would pass for an effect.
+
+    Parameters
+    ----------
+    {adata}
+    columns
+        The columns of ``obs`` to test. The default is all that wrapomics did not write.
+    condition, strata_key
+        The column of biological groups, under either name. The other columns are then tested within these groups,
+        which finds weaker effects, or within ranges of a quantity such as age.
+    subject_key
+        The column that names each sample's donor or animal, if some have several samples. The default is a column
+        that is called "donor", "patient" or the like, if most samples share theirs, and ``""`` is none.
+    {kind, layer, mask_var}
+    key_added
+        The name in ``uns``.
+    n_permutations
+        The smallest possible p-value is 1 / (1 + this). Above 2,000 samples, a seeded sample of that many is tested.
+    {rng, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``uns["associations"]``. Its table ``columns`` has each one's ``kind``,
+    ``variance_share``, ``variance_share_by_chance``, ``pvalue`` and ``qvalue``. Its table ``overlap`` has the share of
+    each row's column that each other explains, where 1 is complete confounding, and ``overlap_pvalues`` tests that.
+    ``skipped`` says why any column was not tested.
+
+    See Also
+    --------
+    wrapomics.pl.associations : Draw the result.
+    wrapomics.tl.batch_effects : Look closer at one column.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(40, 300)
+    >>> adata.obs["rin"] = np.random.default_rng(0).uniform(5, 10, 40)
+    >>> adata.obs["lane"] = ["a", "b"] * 20
+    >>> adata.X[:, :150] += adata.obs[["rin"]].to_numpy()
+    >>> wo.tl.associations(adata)
+    >>> (adata.uns["associations"]["columns"]["qvalue"] < 0.05).tolist()
+    [True, False]
+    """
+    strata_key = condition_or(condition, "strata_key", strata_key)
+    n_permutations = whole_number("n_permutations", n_permutations, 1)
+    seed = as_seed(rng)
+    one_name("strata_key", strata_key)
+    one_name("subject_key", subject_key)
+    check_anndata(adata)
+    check_free_key(adata, key_added, "associations")
+    check_copyable(adata, copy)
+    asked = sheet_columns(adata) if columns is None else name_list(columns)
+    with running(n_jobs, progress):
+        donors = Donors.of(adata, layer, kind, subject_key)
+        subject_key = donors.key if donors else subject_column(adata, subject_key, strata_key)
+        test = _Test(strata_key, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
+        if donors is None:
+            sheet = adata
+            table, skipped, kind_taken = test.of_samples(adata, asked, layer, kind)
+        else:
+            table, skipped, sheet = test.of_cells(donors, asked)
+    if table.empty:
+        reasons = "; ".join(f"{name!r} has {fault}" for name, fault in list(skipped.items())[:5])
+        raise ValueError(f"No column of adata.obs can be tested: {reasons or 'it has none'}.")
+    if skipped and columns is not None:
+        warn(f"Did not test {listed(skipped)}: a column needs several values, and groups of several samples.")
+
+    tested = [name for name in asked if str(name) in table.index]
+    names, traits = pd.Index(list(map(str, tested)), dtype=object), [test.trait(sheet, name) for name in tested]
+    table = table.loc[names].set_axis(names).assign(qvalue=lambda own: qvalues(own["pvalue"].to_numpy()))
+    is_quantity = np.array([trait.is_quantity for trait in traits], int)
+    table.insert(0, "kind", pd.Categorical.from_codes(is_quantity, pd.Index(["groups", "quantity"], dtype=object)))
+    between = overlaps(traits, None if subject_key is None else test.trait(sheet, subject_key).codes)
+    overlap, pvalues = (pd.DataFrame(each, names, names) for each in between)
+    params = {
+        "method": "associations",
+        **({"kind": kind_taken} if donors is None else {"kind": "counts", "summed_by": donors.key, **donors.params}),
+        "strata_key": strata_key,
+        "subject_key": subject_key,
+        "n_permutations": n_permutations,
+        "rng": seed,
+        **source_params(layer, mask_var),
+    }
+    entry = record(params, columns=table, overlap=overlap, overlap_pvalues=pvalues, skipped=skipped)
+    return write(adata, copy, uns={key_added: entry})

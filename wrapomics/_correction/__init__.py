@@ -1,0 +1,1 @@
+"""Remove batch effects, drift and the effects of quantities."""

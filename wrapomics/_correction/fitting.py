@@ -1,0 +1,366 @@
+"""Remove batch effects and the effects of quantities, with estimates that withstand outliers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._design.columns import group_columns, label_codes
+from .._design.matrix import ColumnSpace, Design
+from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
+from .._matrix import Labels
+from .._runtime.messages import counted, listed, option_text
+from .._runtime.parallel import serial_blas
+from .._runtime.state import Part
+from .._stats import by_blocks, row_quantiles, row_scales, without_infinities
+from .drift import DriftCurves, Run, UsableQcs, estimate_drift, usable_qcs
+from .model import (
+    BatchModel,
+    DetectionLimits,
+    Expected,
+    Outcome,
+    Undetected,
+    check_few_out_of_range,
+    find_undetected,
+    is_out_of_range,
+    outcome_notes,
+)
+from .shifts import WIDTH, BatchEffects, changes, estimate_effects
+
+# Remove batch effects as ComBat does (Johnson, Li and Rabinovic 2007), with estimates that outliers cannot pull.
+#
+# Arrays have variables in rows.
+
+MIN_RESIDUAL_DF = 2  # with one, a batch's scale is that of the others
+_MIN_VARIABLES_OF_EMPTY = 20  # among fewer, a sample's values can be equal by chance
+
+
+class Correction(NamedTuple):
+    """The corrected values, the fit, and what was left alone."""
+
+    values: np.ndarray
+    model: BatchModel
+    notes: list[str]
+    drift: np.ndarray | None  # in each cell, and in the gaps too
+    qc_notes: list[str]  # where the QC samples could not serve
+
+
+def _checked_space(members: np.ndarray, batch: pd.Series, keep: pd.DataFrame) -> ColumnSpace:
+    """Return the design's columns, and raise unless the batches can be told from the biology with freedom to spare."""
+    biology = Design.of(keep).matrix(keep)
+    space = ColumnSpace.of(np.hstack([biology, members]))
+    if space.rank < ColumnSpace.of(biology).rank + members.shape[1] - 1:
+        raise ValueError(
+            f"The batches in {batch.name!r} are confounded with {listed(keep.columns)}: some of them share no group "
+            "with the others. No method can remove the one and keep the other. Correct only batches that share a group."
+        )
+    if (free := len(members) - space.rank) < MIN_RESIDUAL_DF:
+        raise ValueError(
+            f"{listed([batch.name, *keep.columns])} leave {counted(free, 'degree')} of freedom among "
+            f"{len(members):,} samples, and at least {MIN_RESIDUAL_DF} are needed. Keep fewer columns."
+        )
+    return space
+
+
+def _varies(Y: np.ndarray, axis: int) -> np.ndarray:
+    return np.asarray(np.fmin.reduce(Y, axis=axis) < np.fmax.reduce(Y, axis=axis))
+
+
+def measured_samples(Y: np.ndarray, labels: Labels, is_blank: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return which samples are neither blanks nor empty, and a sentence on the others."""
+    is_empty = ~_varies(Y, axis=0)
+    is_empty[is_empty] = (~np.isnan(Y[:, is_empty])).sum(axis=0) >= _MIN_VARIABLES_OF_EMPTY
+    is_empty &= not is_empty.all()
+    is_empty &= ~is_blank
+    notes = []
+    if is_blank.any():
+        notes.append(
+            f"Took {listed(labels.row_names(np.flatnonzero(is_blank)))} for blanks, and left them as they are."
+        )
+    if is_empty.any():
+        notes.append(
+            f"Sample {listed(labels.row_names(np.flatnonzero(is_empty)))} has one value throughout, as an empty "
+            "library does. It is left as it is."
+        )
+    return ~is_empty & ~is_blank, notes
+
+
+def _outcomes(
+    before: np.ndarray,
+    effects: BatchEffects,
+    undetected: Undetected,
+    codes: np.ndarray,
+    has_run: bool,
+    target: int | None,
+) -> np.ndarray:
+    """Return each variable's `Outcome`, as far as it is known before the values are changed."""
+    n_batches = (effects.seen > 0).sum(axis=1)
+    in_target = before if target is None else before.compress(codes == target, axis=1)
+    conditions = {
+        Outcome.no_spread: (effects.noise == 0) | ((n_batches == 0) & undetected.in_some_group),
+        Outcome.missing: n_batches < (1 if has_run else 2),
+        Outcome.confounded: effects.is_confounded,
+        Outcome.no_reference: np.zeros(len(before), bool) if target is None else ~_varies(in_target, axis=1),
+        Outcome.partly: undetected.in_some_group,
+    }
+    return np.select(list(conditions.values()), list(conditions), Outcome.corrected)
+
+
+def _correct(
+    Y: np.ndarray,
+    undetected: Undetected,
+    space: ColumnSpace,
+    codes: np.ndarray,
+    run: Run | None,
+    qcs: UsableQcs | None,
+    target: int | None,
+) -> tuple[np.ndarray, BatchEffects, np.ndarray, np.ndarray | None]:
+    """Return the corrected values, the effects that were removed, each variable's `Outcome`, and any drift."""
+    members = np.eye(codes.max() + 1)[codes]
+    before = values = np.where(undetected.values, np.nan, Y) if undetected.values.any() else Y
+    effects = estimate_effects(values, space, members)
+    drift = None if run is None else estimate_drift(effects.residuals(codes), codes, run.order, qcs)
+    if drift is not None:
+        drift[:, codes == target] = 0
+        values = values - drift
+        effects = estimate_effects(values, space, members)
+    outcomes = _outcomes(before, effects, undetected, codes, run is not None, target)
+    effects = effects if target is None else effects.relative_to(target)
+    corrected = np.empty_like(Y)
+
+    def correct_rows(rows: slice) -> None:
+        own = effects.shifts[rows], effects.scales[rows], effects.noise[rows]
+        after = values[rows] + changes(effects.residuals(codes, rows), codes, *own)
+        np.maximum(after, undetected.floors[rows, None], out=after)
+        outcomes[rows][is_out_of_range(before[rows], after) & (outcomes[rows] <= Outcome.partly)] = Outcome.out_of_range
+        np.copyto(after, Y[rows], where=undetected.values[rows] | (outcomes[rows, None] > Outcome.partly))
+        corrected[rows] = after
+
+    by_blocks(correct_rows, Y)
+    check_few_out_of_range(outcomes)
+    effects.shifts[outcomes > Outcome.partly], effects.scales[outcomes > Outcome.partly] = 0, 1
+    if drift is not None:
+        drift[outcomes > Outcome.partly] = 0
+    return corrected, effects, outcomes, drift
+
+
+def _target_code(names: pd.Index, reference_batch: object, column: object) -> int | None:
+    """Return the number of the batch that the others are moved to, if one was named."""
+    if reference_batch is None:
+        return None
+    if (code := int(label_codes(names, pd.Series([reference_batch]))[0])) < 0:
+        raise ValueError(
+            f"{option_text('reference_batch', reference_batch)} is no batch of at least two samples in {column!r}, "
+            f"which has {listed(names, 12)}."
+        )
+    return code
+
+
+def correct_batches(
+    Y: np.ndarray,
+    labels: Labels,
+    batch: pd.Series,
+    keep: pd.DataFrame,
+    run: Run | None,
+    is_blank: np.ndarray | None = None,
+    reference_batch: object = None,
+) -> Correction:
+    """Remove drift along the ``run`` if it is given, and then the batches' shifts and scales."""
+    finite = without_infinities(Y)
+    if np.isnan(finite).all():
+        raise ValueError("The data holds no finite value to correct.")
+    is_used, notes = measured_samples(finite, labels, np.zeros(len(batch), bool) if is_blank is None else is_blank)
+    batch = batch.astype(str)
+    if (is_alone := is_used & (batch.map(batch[is_used].value_counts()) == 1).to_numpy()).any():
+        notes.append(
+            f"Batch {listed(batch[is_alone])} has one sample, whose batch effect cannot be told from the sample "
+            "itself. It is left as it is."
+        )
+    is_used &= ~is_alone
+    codes, names = pd.factorize(batch[is_used])
+    if len(names) < (2 if run is None else 1):
+        raise ValueError(f"Correction needs two batches of at least two samples, and {batch.name!r} has {len(names)}.")
+    target = _target_code(pd.Index(names), reference_batch, batch.name)
+    keep = keep[is_used]
+    space = _checked_space(np.eye(len(names))[codes], batch, keep)
+
+    used = finite if is_used.all() else finite.compress(is_used, axis=1)
+    undetected = find_undetected(used, keep[group_columns(keep)].assign(**{str(batch.name): batch[is_used]}))
+    run, qcs, qc_notes = run and run.samples(is_used), None, []
+    if run is not None and run.is_qc is not None:
+        qcs = usable_qcs(np.where(undetected.values, np.nan, used), codes, run.order, run.is_qc)
+        qc_notes = qcs.notes(list(names), labels.row_names(np.flatnonzero(is_used)[qcs.has_failed]), labels)
+    with serial_blas:
+        corrected, effects, outcomes, drift = _correct(used, undetected, space, codes, run, qcs, target)
+    model = BatchModel(
+        column=str(batch.name),
+        batches=np.array(names, object),
+        shifts=effects.shifts,
+        scales=effects.scales,
+        outcomes=outcomes.astype(np.int8),
+        expected=Expected.of(keep, effects.coefficients, effects.noise),
+        limits=undetected.limits,
+        curves=DriftCurves.of(drift, codes, run and run.order, len(Y)),
+    )
+    if drift is not None and not is_used.all():
+        drift, of_used = np.zeros_like(Y), drift
+        drift[:, is_used] = of_used
+    if used is not Y:
+        whole = Y.copy()
+        whole[:, is_used] = np.where(np.isnan(corrected), Y[:, is_used], corrected)
+        corrected = whole
+    return Correction(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
+
+
+# Remove the linear effects of quantities, such as RNA integrity or hidden factors. Arrays have variables in rows.
+
+_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; arbitrary
+_MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; arbitrary
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantityModel(Part):
+    """A regression on the kept columns and, as its last ``count`` columns, the quantities. The names are stored."""
+
+    count: int
+    outcomes: np.ndarray
+    expected: Expected
+    limits: DetectionLimits
+
+    PER_VARIABLE = ("outcomes",)
+    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits}
+
+    @property
+    def names(self) -> list[str]:
+        """The quantities' names."""
+        return list(self.expected.design.names[-self.count :])
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Each variable's change for a standard deviation of each quantity."""
+        return self.expected.coefficients[:, -self.count :]
+
+    def scores(self, Y: np.ndarray) -> np.ndarray:
+        """Estimate the quantities' z-scores from the values, as frozen SVA does (Parker, Corrada Bravo and Leek 2014).
+
+        Each sample is regressed across the variables on all the fitted effects, so its group need not be known.
+        """
+        fit = self.expected
+        usable = np.flatnonzero((self.outcomes <= Outcome.partly) & (fit.noise > 0))
+        if len(usable) < _MIN_VARIABLES_PER_FACTOR * self.count:
+            raise ValueError(f"{counted(len(usable), 'variable')} are too few to score the samples on the factors.")
+        unit = fit.noise[usable, None]
+        Z = np.ascontiguousarray(((Y[usable] - (fit.coefficients[usable] @ fit.mean_row)[:, None]) / unit).T)
+        effects = fit.coefficients[usable, 1:] / unit
+        lengths = np.maximum(np.sqrt((effects**2).mean(axis=0)), 1e-300)
+        space = ColumnSpace.of(np.column_stack([np.ones(len(usable)), effects / lengths]))
+
+        def score(span: slice) -> np.ndarray:
+            return robust_regression(Z[span], ObservedDesign(space, np.isnan(Z[span])), WIDTH).coefficients
+
+        return np.asarray((np.concatenate(by_regression_blocks(score, Z, space))[:, 1:] / lengths)[:, -self.count :])
+
+    def removed(
+        self, Y: np.ndarray, labels: Labels, sheet: pd.DataFrame, *, are_hidden: bool = False
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the values as they would be at the quantities' fitted means, and notes. Hidden ones are estimated."""
+        is_left = self.limits.undetected(Y, sheet)
+        z = self.scores(np.where(is_left, np.nan, Y)) if are_hidden else self.expected.rows(sheet)[0][:, -self.count :]
+        is_far = (abs(z) > _FARTHEST) & (not are_hidden)
+        notes = [
+            f"The {name!r} of {listed(labels.row_names(np.flatnonzero(own)))} lies over {_FARTHEST} standard "
+            "deviations from the fitted mean, as a slip or a code for 'unknown' would. Its effect was not removed."
+            for name, own in zip(self.names, is_far.T, strict=True)
+            if own.any()
+        ]
+        after = np.maximum(Y - self.slopes @ np.where(is_far, 0, z).T, np.minimum(self.limits.floors[:, None], Y))
+        return np.where(is_left | (self.outcomes > Outcome.partly)[:, None], Y, after), notes
+
+
+def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
+    """Regress each variable robustly on the kept columns and the quantities. Also returns notes."""
+    table, count = pd.concat([keep, quantities], axis=1), quantities.shape[1]
+    X = Design.of(table).matrix(table)
+    space = ColumnSpace.of(X)
+    if (free := len(X) - space.rank) < MIN_RESIDUAL_DF:
+        raise ValueError(
+            f"{listed(table.columns)} leave {counted(free, 'degree')} of freedom among {len(X):,} samples, and at "
+            f"least {MIN_RESIDUAL_DF} are needed. Remove fewer quantities."
+        )
+    undetected = find_undetected(Y, keep[group_columns(keep)])
+    values = np.where(undetected.values, np.nan, Y)
+
+    def fit(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        design = ObservedDesign(space, np.isnan(values[span]))
+        contrasts = np.broadcast_to(space.from_coordinates[:, -count:], (len(design.is_gap), space.rank, count))
+        is_unknown = (design.variances(contrasts) > UNINFORMED_VARIANCE).any(axis=1)
+        is_unknown |= np.nansum(design.free_shares(), axis=1) < MIN_RESIDUAL_DF - 0.5
+        regression = robust_regression(values[span], design, WIDTH)
+        return regression.coefficients, regression.scale, is_unknown
+
+    coefficients, noise, is_unknown = map(np.concatenate, zip(*by_regression_blocks(fit, values, space), strict=True))
+    conditions = {
+        Outcome.confounded: is_unknown,
+        Outcome.no_spread: noise == 0,
+        Outcome.out_of_range: is_out_of_range(values, values - coefficients[:, -count:] @ X[:, -count:].T),
+        Outcome.partly: undetected.in_some_group,
+    }
+    outcomes = np.select(list(conditions.values()), list(conditions), Outcome.corrected).astype(np.int8)
+    check_few_out_of_range(outcomes)
+    coefficients[outcomes > Outcome.partly, -count:] = 0
+    expected = Expected.of(table, coefficients, noise)
+    return QuantityModel(count=count, outcomes=outcomes, expected=expected, limits=undetected.limits), undetected.notes
+
+
+# The precision of each variable in the pooled QC samples (Broadhurst et al. 2018). Arrays have variables in rows.
+
+_FOLDS = 5  # arbitrary
+MIN_VALUES = 3  # for a standard deviation
+
+
+class Precision(NamedTuple):
+    """The standard deviation in the QCs over their median, and over the standard deviation in the samples."""
+
+    rsd: np.ndarray
+    d_ratio: np.ndarray
+
+
+def _deviation(amounts: np.ndarray) -> np.ndarray:
+    """Return each row's robust standard deviation, or NaN if it has too few values."""
+    seen = (~np.isnan(amounts)).sum(axis=1)
+    scales = row_scales(amounts - row_quantiles(amounts, 0.5)[:, None])
+    return np.where(seen >= MIN_VALUES, scales * np.sqrt(seen / (seen - 1).clip(1)), np.nan)
+
+
+def precision(logs: np.ndarray, is_qc: np.ndarray) -> Precision:
+    """Return the precision of log2 values, on the linear scale."""
+    with np.errstate(all="ignore"):
+        amounts = np.exp2(logs - row_quantiles(logs[:, is_qc], 0.5)[:, None]).astype(np.float64)
+        amounts[~np.isfinite(amounts)] = np.nan
+        rsd, in_samples = (_deviation(amounts.compress(chosen, axis=1)) for chosen in (is_qc, ~is_qc))
+        return Precision(rsd, np.where(in_samples > 0, rsd / in_samples, np.nan))
+
+
+def corrected_without_own_qcs(
+    Y: np.ndarray, labels: Labels, batch: pd.Series, keep: pd.DataFrame, order: np.ndarray | None, is_qc: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Return corrected values in which each QC was corrected by a fit that it had no part in, and notes on the QCs.
+
+    A QC loses the drift and the shift of its batch. Its noise is not rescaled, which would flatter it too.
+    """
+    keep = keep.assign(**{"pooled QC": is_qc})
+    whole = correct_batches(Y, labels, batch, keep, None if order is None else Run(order, is_qc))
+    values, qcs = whole.values, np.flatnonzero(is_qc)
+    qcs = qcs[np.lexsort((qcs if order is None else order[qcs], batch.iloc[qcs].astype(str)))]
+    for held_out in (qcs[fold::_FOLDS] for fold in range(min(_FOLDS, len(qcs)))):
+        is_held_out = np.isin(np.arange(len(is_qc)), held_out)
+        run = None if order is None else Run(order, is_qc & ~is_held_out)
+        fit = correct_batches(np.where(is_held_out, np.nan, Y), labels, batch, keep, run)
+        codes = pd.Index(fit.model.batches).get_indexer(batch.iloc[held_out].astype(str))
+        values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.model.shifts[:, codes], 0)
+        if fit.drift is not None:
+            values[:, held_out] -= fit.drift[:, held_out]
+    return values, whole.qc_notes

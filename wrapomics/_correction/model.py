@@ -1,0 +1,230 @@
+"""The fitted effects of one column of batches, and what became of each variable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._design.columns import fitted_quantity, label_codes
+from .._design.matrix import Design
+from .._matrix import Labels
+from .._runtime.messages import counted, listed
+from .._runtime.state import Part
+from .._values.kinds import logs_have_zeros_for_gaps
+from .drift import DriftCurves
+
+# Find the values that only say "not detected". They hold no batch effect, so a correction leaves them alone.
+
+_MIN_TIES = 5  # at a variable's own lowest value. In a table rounded to two decimals, two or three occur by chance
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetectionLimits(Part):
+    """What stands for "none" in each variable, and in which groups it is left alone. The fields' names are stored."""
+
+    floors: np.ndarray  # -inf where no value does
+    zeros_are_gaps: bool
+    columns: np.ndarray  # this and the next name each group in which some variable is left alone
+    groups: np.ndarray
+    is_left: np.ndarray  # of shape (variables, groups)
+
+    PER_VARIABLE = ("floors", "is_left")
+
+    def undetected(self, Y: np.ndarray, sheet: pd.DataFrame) -> np.ndarray:
+        """Return which values of new samples are left alone. Without its group, a sample keeps values at the floor."""
+        values = (Y == 0) & bool(self.zeros_are_gaps)
+        for name in dict.fromkeys(self.columns):
+            is_left = self.is_left[:, self.columns == name]
+            codes = label_codes(self.groups[self.columns == name], sheet[name])
+            values |= is_left[:, codes] & (codes >= 0)
+            values |= is_left.any(axis=1, keepdims=True) & sheet[name].isna().to_numpy() & (self.floors[:, None] >= Y)
+        return values
+
+
+class Undetected(NamedTuple):
+    """Which values are to be left alone, and what to tell the user."""
+
+    values: np.ndarray  # a mask
+    limits: DetectionLimits
+    notes: list[str]
+
+    @property
+    def floors(self) -> np.ndarray:
+        """For each variable, the value that stands for "none", or -inf."""
+        return self.limits.floors
+
+    @property
+    def in_some_group(self) -> np.ndarray:
+        """For each variable, whether a whole batch or group of it is left alone."""
+        return np.asarray(self.limits.is_left.any(axis=1))
+
+
+def lies_mostly_at_floor(is_at_floor: np.ndarray, is_seen: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Return whether each variable does so in each group. ``members`` has a column of 0 and 1 for each."""
+    return np.asarray(2 * ((is_at_floor & is_seen) @ members) > is_seen @ members)
+
+
+def _floors(Y: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Return each row's ``lowest`` value if it stands for "none", as a table's 0 or a filled detection limit does."""
+    ties = np.count_nonzero(lowest[:, None] == Y, axis=1)
+    of_table = np.fmin.reduce(lowest)
+    is_table_floored = ties[lowest == of_table].sum() >= _MIN_TIES
+    return np.where(ties >= _MIN_TIES, lowest, of_table if is_table_floored else -np.inf)
+
+
+def find_undetected(Y: np.ndarray, partitions: pd.DataFrame) -> Undetected:
+    """Find zeros that stand for gaps, and the groups in which a variable lies mostly at its floor.
+
+    Y has variables in rows. Each column of ``partitions`` gives every sample a group, or a batch.
+    """
+    values = np.zeros(Y.shape, bool)
+    notes = []
+    if logs_have_zeros_for_gaps(Y):
+        values = Y == 0
+        Y = np.where(values, np.nan, Y)
+        notes.append(f"Took {counted(int(values.sum()), 'zero')} far below all else for 'not detected'. They stay 0.")
+    lowest = np.fmin.reduce(Y, axis=1)
+    floors = np.maximum(_floors(Y, lowest), 0 if values.any() else -np.inf)
+    rows = np.flatnonzero(floors == lowest)
+    is_seen, is_at_floor = ~np.isnan(Y[rows]), Y[rows] == floors[rows, None]
+    columns, groups, masks = [], [], [np.zeros((len(rows), 0), bool)]
+    for name, column in partitions.items():
+        codes, labels = pd.factorize(column)
+        is_left = lies_mostly_at_floor(is_at_floor, is_seen, np.eye(len(labels))[codes])
+        values[rows] |= is_left[:, codes]
+        is_seen &= ~is_left[:, codes]
+        has_any = is_left.any(axis=0)
+        columns += [str(name)] * int(has_any.sum())
+        groups += [str(label) for label in labels[has_any]]
+        masks.append(is_left[:, has_any])
+    is_left = np.zeros((len(Y), len(groups)), bool)
+    is_left[rows] = np.hstack(masks)
+    names = {"columns": np.array(columns, object), "groups": np.array(groups, object)}
+    return Undetected(
+        values, DetectionLimits(floors=floors, zeros_are_gaps=bool(notes), is_left=is_left, **names), notes
+    )
+
+
+# What a fitted correction expects of a sample without a batch effect, given its row of the sheet.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Expected(Part):
+    """Each variable's coefficients on the columns that a correction keeps. The fields' names are stored."""
+
+    design: Design
+    mean_row: np.ndarray  # of the fitted samples' design matrix
+    coefficients: np.ndarray  # of shape (variables, columns of the design)
+    noise: np.ndarray  # each variable's scale about its expected value, or 0 if it has none
+
+    PER_VARIABLE = ("coefficients", "noise")
+    PARTS: ClassVar = {"design": Design}
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, coefficients: np.ndarray, noise: np.ndarray) -> Expected:
+        """Build the part from a fit on the design of this table."""
+        design = Design.of(table)
+        return cls(design=design, mean_row=design.matrix(table).mean(axis=0), coefficients=coefficients, noise=noise)
+
+    def rows(self, sheet: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+        """Return the design matrix of new samples, and for each covariate whether the fit knows their values.
+
+        Where it does not, as in a gap or a new group, the mean of the fitted samples stands.
+        """
+        design, X, is_known = self.design, np.tile(self.mean_row, (len(sheet), 1)), {}
+        for name in design.covariates:
+            at, column = np.flatnonzero(design.names == name), sheet[name]
+            if design.scales[at[0]] == 0:
+                codes = label_codes(design.groups[at], column)
+                known, terms = codes >= 0, codes[:, None] == np.arange(len(at))
+            else:
+                values = fitted_quantity(column)
+                known, terms = np.isfinite(values), (values[:, None] - design.centres[at]) / design.scales[at]
+            X[:, at + 1] = np.where(known[:, None], terms, X[:, at + 1])
+            is_known[name] = known
+        return X, pd.DataFrame(is_known, sheet.index, dtype=bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchModel(Part):
+    """All that is needed to correct new samples. The fields' names are stored."""
+
+    column: str
+    batches: np.ndarray
+    shifts: np.ndarray  # this and the next have the shape (variables, batches)
+    scales: np.ndarray
+    outcomes: np.ndarray
+    expected: Expected
+    limits: DetectionLimits
+    curves: DriftCurves
+
+    PER_VARIABLE = ("shifts", "scales", "outcomes")
+    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits, "curves": DriftCurves}
+
+
+# What became of each variable in a correction, and the check that none left its range.
+
+# A shift between values is at most their range, so a result that leaves the range by more than this many times its
+# width is wrong. The share of variables at which that stops the whole correction is arbitrary.
+_MAX_EXCURSION = 1.0
+_MAX_SHARE_OUT_OF_RANGE = 0.2
+
+
+class Outcome(IntEnum):
+    """What became of a variable. Results store the names, and models the numbers."""
+
+    corrected = 0
+    partly = 1
+    missing = 2
+    no_spread = 3
+    confounded = 4
+    out_of_range = 5
+    no_reference = 6
+    unmatched = 7
+
+
+_REASONS = {
+    Outcome.missing: "no two batches have detected values of them",
+    Outcome.no_spread: "their values are mostly equal",
+    Outcome.confounded: "their gaps hide what is batch and what is biology",
+    Outcome.out_of_range: "correction would have put them far outside their range",
+    Outcome.no_reference: "they are constant or undetected in the reference batch",
+    Outcome.unmatched: "the reference does not have them",
+}
+
+
+def is_out_of_range(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return which rows left their range by far, or lost a value."""
+    low, high = np.fmin.reduce(before, axis=1)[:, None], np.fmax.reduce(before, axis=1)[:, None]
+    margin = _MAX_EXCURSION * (high - low)
+    return np.asarray(~(((after >= low - margin) & (after <= high + margin)) | np.isnan(before)).all(axis=1))
+
+
+def check_few_out_of_range(outcomes: np.ndarray) -> None:
+    count = int((outcomes == Outcome.out_of_range).sum())
+    if count > max(_MAX_SHARE_OUT_OF_RANGE * len(outcomes), 1):
+        raise ValueError(
+            f"Correction would put {count:,} of {counted(len(outcomes), 'variable')} far outside the range of their "
+            "values, so nothing was written. Check that the values are logs, and that no column to keep nearly repeats "
+            "the batches."
+        )
+
+
+def outcome_notes(outcomes: np.ndarray, labels: Labels) -> list[str]:
+    """Return a sentence for each reason that variables were not corrected in full."""
+
+    def named(outcome: Outcome) -> str:
+        chosen = np.flatnonzero(outcomes == outcome)
+        return f"{len(chosen):,} of {counted(len(outcomes), 'variable')} ({listed(labels.names(chosen), 3)})"
+
+    notes = [f"Left {named(each)} uncorrected, as {reason}." for each, reason in _REASONS.items() if each in outcomes]
+    if Outcome.partly in outcomes:
+        notes.append(
+            f"In {named(Outcome.partly)}, a batch or group lies mostly at the lowest value, such as 0. It is left as "
+            "it is, and the rest is corrected."
+        )
+    return notes

@@ -1,0 +1,319 @@
+"""Store a correction in an AnnData, and apply a stored one to new samples. docs/slots.md lists the slots."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._design.columns import holds_numbers, is_quantity, label_codes, run_order
+from .._design.matrix import complete_table
+from .._design.regression import Trait
+from .._hidden.fitting import covariate_basis
+from .._matrix import Labels, Matrix, as_matrix
+from .._new_data import check_numeric, shared_variables
+from .._outliers.fitting import variable_major
+from .._prepare.controls import pooled_qcs, recognised_blanks
+from .._runtime.messages import listed, option_text, worded
+from .._store.reading import column, loaded_state, loaded_table, read_record, stored_method
+from .._store.result import StoredResult
+from .._store.writing import fit_rows, of_rows, on_rows, present_rows, record, storable_state
+from .drift import Run
+from .model import Outcome, outcome_notes
+from .steps import Corrected, CorrectionModel, Samples, apply_correction
+
+# Keep a correction's drift with the samples at which it was estimated. In a short run it would span their values.
+
+_MIN_POINTS = 0.75  # the share of a batch's points from which its smooth curve is still interpolated; arbitrary
+
+
+def move_drift_to_samples(adata: AnnData, state: Mapping[str, Any], order: str | None) -> dict[str, Any]:
+    """Take the values of the curves out of a correction's ``state``, and return them for ``obsm``."""
+    if order is None or not len((step := state["batches_0"])["curves"]["place"]):
+        return {"drift": None, "drift_point": None}
+    curves, places = step["curves"], run_order(column(adata, "obs", order))
+    is_one_run = len(step["batches"]) == 1 and step["column"] not in adata.obs
+    batch = 0 if is_one_run else label_codes(step["batches"], column(adata, "obs", step["column"]))
+    samples = pd.DataFrame({"batch": batch, "place": places}).drop_duplicates().reset_index()
+    rows = pd.DataFrame({name: curves[name] for name in ("batch", "place")}).merge(samples)["index"].to_numpy()
+    return {"drift": on_rows(curves.pop("values").T, rows, adata.n_obs), "drift_point": fit_rows(rows, adata.n_obs)}
+
+
+def with_drift(adata: AnnData, key: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Put the curves back into a stored ``state``, through the samples that are still there."""
+    curves = state.get("batches_0", {}).get("curves")
+    if curves is None or "values" in curves:  # as in format 1, or without drift
+        return state
+    rows, points = present_rows(adata.obsm.get(f"{key}_drift_point", np.empty(0)))
+    points, first = np.unique(points, return_index=True)
+    fitted = np.bincount(curves["batch"])
+    if (np.bincount(curves["batch"][points], minlength=len(fitted)) < _MIN_POINTS * fitted).any():
+        raise ValueError(
+            "The reference has lost too many of the samples that its drift was estimated at. Pass the whole cohort as "
+            "the reference, or correct the rest again."
+        )
+    values = of_rows(adata.obsm[f"{key}_drift"], rows[first]).T
+    curves.update(batch=curves["batch"][points], place=curves["place"][points], values=values)
+    return state
+
+
+# Read from an AnnData what a correction needs to know of the samples.
+
+_MISSPELT = 0.8  # difflib's ratio for two letters of five that changed places
+
+
+class Roles(NamedTuple):
+    """The names that were given a role in a correction."""
+
+    batches: Sequence[str]
+    keep: Sequence[str]
+    remove: Sequence[str]  # columns of ``obs``, or keys of ``obsm``
+    order: str | None
+    qc: str | None
+
+    def params(self) -> dict[str, Any]:
+        """Return the roles as ``uns`` records them."""
+        batch_key = self.batches[0] if len(self.batches) == 1 else list(self.batches) or None
+        lists = {"keep": list(self.keep) or None, "remove": list(self.remove) or None}
+        return {"batch_key": batch_key, **lists, "order": self.order, "qc": self.qc}
+
+
+def _with_controls(
+    adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
+) -> pd.DataFrame:
+    """Return the columns as a frame. Controls often have no condition, so their gaps are a group or the median."""
+    table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
+    for name, own in table.items():
+        if (is_gap := own.isna().to_numpy() & is_control).any():
+            has_median = name in quantities and holds_numbers(own)
+            table[name] = own.mask(is_gap, own.median()) if has_median else own.astype(object).mask(is_gap, "control")
+    return table
+
+
+def _complete(
+    adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
+) -> pd.DataFrame:
+    """Return the columns as a frame, and raise if a sample that is no control has a gap."""
+    table = _with_controls(adata, columns, is_control, quantities)
+    return complete_table(table, Labels(index=adata.obs_names), adata.n_obs)
+
+
+def _check_spelling(adata: AnnData, roles: Roles) -> None:
+    """Raise if new samples lack a kept column, and have one of nearly its name."""
+    taken = {*roles.batches, *roles.keep, *roles.remove, roles.order}
+    others = {str(name).casefold(): name for name in adata.obs.columns if name not in taken}
+    for name in roles.keep:
+        if name not in adata.obs.columns and (near := get_close_matches(name.casefold(), others, 1, _MISSPELT)):
+            raise ValueError(
+                f"The reference's correction keeps {name!r}, and the new samples have {others[near[0]]!r} instead. "
+                f"Rename that, or if their {name!r} is unknown, add it as an empty column."
+            )
+
+
+def _sparing_covariates(adata: AnnData, key: str, factors: pd.DataFrame, keep: Sequence[str]) -> pd.DataFrame:
+    """Return hidden factors without their imbalance over those of their covariates that the correction does not keep.
+
+    A regression that lacks such a covariate would put a part of its effect down to the factors.
+    """
+    names = [name for name in np.asarray(adata.uns[key].get("covariates", ())) if name in adata.obs.columns]
+    if set(names) <= set(keep):
+        return factors
+    traits = {name: Trait.of(column(adata, "obs", name)) for name in names}
+    known, kept = (
+        covariate_basis(own, adata.n_obs)
+        for own in ([*traits.values()], [traits[each] for each in keep if each in traits])
+    )
+    values = factors.to_numpy(np.float64)
+    return factors - known @ (known.T @ values) + kept @ (kept.T @ values)
+
+
+def _quantities(adata: AnnData, roles: Roles) -> dict[str, pd.Series]:
+    """Return what is to be removed: columns of ``obs``, and all the columns of entries of ``obsm``."""
+    columns = {}
+    for name in roles.remove:
+        if name in adata.obs.columns or name not in adata.obsm:
+            columns[name] = column(adata, "obs", name)
+        else:
+            values = adata.obsm[name]
+            table = loaded_table(values) if hasattr(values, "columns") else pd.DataFrame(as_matrix(values).dense())
+            if are_hidden_factors(adata, [name]):
+                table = _sparing_covariates(adata, name, table, roles.keep)
+            columns |= {f"{name}: {heading}": own for heading, own in table.items()}
+    return columns
+
+
+def are_hidden_factors(adata: AnnData, names: Sequence[str]) -> bool:
+    """Whether any of the quantities were estimated from the values, so that new samples cannot bring their own."""
+    return any(name not in adata.obs.columns and stored_method(adata, name) == "hidden_factors" for name in names)
+
+
+def read_samples(
+    adata: AnnData, matrix: Matrix, roles: Roles, fit: CorrectionModel | None = None
+) -> tuple[Samples, Roles]:
+    """Return the samples' batches, covariates and run, and the roles with the QCs that were found.
+
+    Samples that are new to a ``fit`` may lack the kept columns, and need have no QCs among them.
+    """
+    n, qcs, are_new = adata.n_obs, None, fit is not None
+    if are_new:
+        _check_spelling(adata, roles)
+    with suppress(*[ValueError] * are_new):
+        qcs = pooled_qcs(adata, roles.qc)
+    blanks = recognised_blanks(adata, matrix)[0]
+    is_qc, is_blank = (np.zeros(n, bool) if each is None else each.is_control for each in (qcs, blanks))
+    batches = {name: column(adata, "obs", name) for name in roles.batches}
+    if roles.order is not None and not batches:
+        batches = {"the run" if "run" in [*roles.keep, *roles.remove] else "run": pd.Series(["run"] * n)}
+    present = [name for name in roles.keep if not are_new or name in adata.obs.columns]
+    kept = {name: column(adata, "obs", name) for name in present}
+    linear = [name for name, own in kept.items() if is_quantity(own)] if fit is None else fit.kept_quantities
+    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank, linear).reset_index(drop=True)
+    keep = keep.reindex(columns=[str(name) for name in roles.keep])
+    qc = roles.qc if are_new else None if roles.order is None or qcs is None else qcs.name
+    run = None
+    if roles.order is not None:
+        order = {roles.order: pd.Series(run_order(column(adata, "obs", roles.order)))}
+        run = Run(_complete(adata, order, is_blank, order).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
+        keep = keep if qc is None else keep.assign(**{f"{qc} (QC)": is_qc})
+    removed = _quantities(adata, roles)
+    quantities = _complete(adata, removed, is_qc | is_blank, removed)
+    return Samples(_complete(adata, batches, is_blank, ()), keep, quantities, run, is_blank), roles._replace(qc=qc)
+
+
+def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
+    """Return the fitted roles, with the new data's names for the batches and the order, and refuse other changes."""
+    changed = {
+        "condition": given.keep and set(given.keep) != set(fitted.keep),
+        "remove": given.remove and set(given.remove) != set(fitted.remove),
+        "order": given.order is not None and fitted.order is None,
+        "qc": given.qc not in {None, fitted.qc},
+    }
+    if names := [name for name, is_changed in changed.items() if is_changed]:
+        raise ValueError(
+            f"With {option_text('reference')}, the stored fit decides {', '.join(names)}. Leave that out here, or set "
+            "it when you correct the reference."
+        )
+    if given.batches and len(given.batches) != len(fitted.batches):
+        raise ValueError(
+            f"The reference was corrected for {listed(fitted.batches) or 'no batches'}, so name the same number of "
+            f"columns of batches, or none; got {listed(given.batches)}."
+        )
+    # A name that the fit has keeps its own effects, wherever it stands. Only the others take the places that are left.
+    renamed = (name for name in given.batches if name not in fitted.batches)
+    batches = [name if name in given.batches else next(renamed, name) for name in fitted.batches]
+    return fitted._replace(batches=batches, order=given.order or fitted.order)
+
+
+_COMMAND = "Pass what wrapomics correct wrote with --save-fit, or the folder of a scan with --batch."
+
+
+def correction_slots(
+    adata: AnnData, result: Corrected, key: str, params: dict[str, Any], places: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Return the slots besides the values. A reference's model has only the variables at ``places``."""
+    model, d = result.model, adata.n_vars
+    entry = record({"method": "correct_batches", **params}, batches=np.array(model.batch_names, dtype=object))
+    state, is_fit = dict(model.to_state()), places is None
+    obsm = move_drift_to_samples(adata, state, params.get("order") if is_fit else None)
+    if is_fit:
+        entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
+
+    def for_all(values: np.ndarray, fill: float) -> np.ndarray:
+        out = np.full((d, *values.shape[1:]), fill, values.dtype)
+        out[slice(None) if places is None else places] = values
+        return out
+
+    varm: dict[str, Any] = dict.fromkeys(("shifts", "scales", "slopes"))
+    if model.batches:
+        varm["shifts"] = for_all(np.hstack([step.shifts for step in model.batches]), 0)
+        varm["scales"] = for_all(np.hstack([step.scales for step in model.batches]), 1)
+    if model.quantities is not None:
+        varm["slopes"] = for_all(model.quantities.slopes, 0)
+        entry["quantities"] = np.array(model.quantities.names, dtype=object)
+    status = pd.Categorical.from_codes(for_all(model.outcomes, Outcome.unmatched), [each.name for each in Outcome])
+    return {
+        "uns": {key: storable_state(entry)},
+        "obs": {f"{key}_left": None if is_fit else adata.obs_names.isin(result.uncorrected)},
+        "obsm": {f"{key}_{name}": values for name, values in obsm.items()},
+        "varm": {f"{key}_{name}": values for name, values in varm.items()},
+        "var": {f"{key}_status": status.remove_unused_categories()},
+    }
+
+
+def fitted_roles(params: dict[str, Any]) -> Roles:
+    """Return the names that had a role in a stored correction."""
+    params = loaded_state(params)
+    batches, keep, remove = (
+        [str(name) for name in np.atleast_1d(params.get(option, ()))] for option in ("batch_key", "keep", "remove")
+    )
+    return Roles(batches, keep, remove, params.get("order"), params.get("qc"))
+
+
+@dataclass(frozen=True)
+class StoredCorrection(StoredResult):
+    """A result of `pp.correct_batches` in an AnnData, which may have been subset, reordered or saved since."""
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> StoredCorrection:
+        """Find the result, and raise with advice unless it holds a fit."""
+        if stored_method(adata, key) != "correct_batches":
+            others = [name for name in adata.uns if stored_method(adata, name) == "correct_batches"]
+            advice = (
+                f"Pass reference_key={others[0]!r}."
+                if others
+                else worded(python="Correct it first.", command_line=_COMMAND)
+            )
+            raise ValueError(f"The reference holds no correction under {key!r}. {advice}")
+        entry = read_record(adata, key, "wrapomics.pp.correct_batches")
+        if entry["params"].get("reference"):
+            raise ValueError(f"The correction in uns[{key!r}] came from a reference, so use that reference instead.")
+        if "model" not in entry:
+            raise ValueError(f"The correction in uns[{key!r}] was stored without its fit. Correct the reference again.")
+        return cls(adata, key, entry | {"params": loaded_state(entry["params"])})
+
+    @property
+    def roles(self) -> Roles:
+        """The names that had a role in the fit."""
+        return fitted_roles(self.params)
+
+    @cached_property
+    def model(self) -> CorrectionModel:
+        """The fit, on all of its variables."""
+        return CorrectionModel.from_state(with_drift(self.adata, self.key, loaded_state(self.entry["model"])))
+
+    def apply(self, matrix: Matrix, samples: Samples) -> tuple[Corrected, np.ndarray]:
+        """Correct new samples. Returns all their values, with the model of the variables that it has, and those."""
+        names = matrix.axis_labels()[1]
+        places, notes = shared_variables(pd.Index(np.asarray(self.entry["model"]["variables"]).astype(object)), names)
+        model, places = self.model.variables(np.flatnonzero(places >= 0)), places[places >= 0]
+        check_numeric(matrix.labels, places)
+        are_hidden = bool(self.params.get("hidden"))
+        if model.quantities is not None and not are_hidden and set(samples.quantities) != set(model.quantities.names):
+            raise ValueError(
+                f"The fit removes {listed(model.quantities.names)}, but the new data has {listed(samples.quantities)}."
+            )
+        samples = samples._replace(batches=samples.batches.set_axis([step.column for step in model.batches], axis=1))
+        Y, labels = variable_major(matrix), Labels(columns=names[places], sample_names=matrix.labels.sample_names)
+        result = apply_correction(Y[places], labels, samples, model, are_hidden=are_hidden)
+        Y = Y.copy()
+        Y[places] = result.values
+        is_fitted = np.isin(np.arange(len(names)), places)
+        notes += result.notes + outcome_notes(np.where(is_fitted, Outcome.corrected, Outcome.unmatched), matrix.labels)
+        return result._replace(values=Y, notes=notes), places
+
+    def place_notes(self, key_added: str | None) -> list[str]:
+        """Return a sentence if the reference's correction replaced its values and this one will not, or the reverse."""
+        if bool(self.params.get("in_place")) == (key_added is None):
+            return []
+        theirs = None if self.params.get("in_place") else self.key
+        return [
+            f"The reference was corrected with {option_text('key_added')}{theirs!r}. Pass that too, so that its other "
+            "fits find these values where they expect them."
+        ]

@@ -1,0 +1,323 @@
+"""`corr` and `cov`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic, Literal, NamedTuple, Unpack, overload
+
+import numpy as np
+import pandas as pd
+
+from .._counts.correlation import correlate_counts, correlate_with
+from .._counts.finding import check_not_cells
+from .._counts.options import CellChoice
+from .._docs import fill_docstring
+from .._keywords import CountKeywords, ValueKeywords
+from .._matrix import Matrix, as_matrix, paired
+from .._matrix.convert import booleans_as_numbers
+from .._runtime.messages import warn_once
+from .._runtime.parallel import running
+from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.transformed import fit_bounded, unit_free
+from .._types import (
+    CountsKind,
+    Covariates,
+    DataKind,
+    FloatArray,
+    Labelled,
+    MatrixLike,
+    Pairwise,
+    ScaleMethod,
+    Seed,
+    StatisticResult,
+    TableT,
+    UnlabelledMatrix,
+    ZeroPolicy,
+)
+from .._values.normalizing import analysed
+from ..transforms import TransformLike
+from .estimating import PairOptions, Side, correlate, correlate_matched
+from .matrices import check_corr_memory, covariance, labelled_pairs
+
+
+class CorrKeywords(CountKeywords, total=False):
+    """The options of `corr`, except those that the accessor spells out."""
+
+    pairwise: Pairwise
+    consistent: bool
+
+
+class PairKeywords(CorrKeywords, total=False):
+    """The options of `corr`, except ``pvalues``, which changes what is returned."""
+
+    min_periods: int | None
+
+
+class CorrResult(NamedTuple, Generic[TableT]):
+    """What :func:`corr` returns with ``pvalues=True``.
+
+    Attributes
+    ----------
+    statistic
+        The correlations.
+    pvalue
+        Their two-sided p-values, not adjusted for multiple testing.
+    """
+
+    statistic: TableT
+    pvalue: TableT
+
+
+CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
+
+
+def _notes(x: Side, y: Side | None) -> list[str]:
+    if y is None:
+        return x.data.fit.notes(x.matrix.labels)
+    return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
+
+
+def _with_kind(table: StatisticResult, kind: str) -> StatisticResult:
+    """Record in a pandas object what the values were taken for, if they were changed."""
+    if kind and isinstance(table, pd.DataFrame | pd.Series):
+        table.attrs["kind"] = kind
+    return table
+
+
+def _of_cells(first: Matrix, second: Matrix | None, choice: CellChoice, pvalues: bool) -> list[np.ndarray] | None:
+    """Return the correlations and any p-values, if a table holds cells. The wider is tried first."""
+    is_swapped = second is not None and second.shape[1] > first.shape[1]
+    for genes, other in [(first, second), (second, first)][:: -1 if is_swapped else 1]:
+        if genes is not None and (found := choice.of_matrix(genes)):
+            cells, options = found
+            r, p, notes = (
+                correlate_counts(cells.matrix, options, test=pvalues)
+                if other is None
+                else correlate_with(cells, other, options)
+            )
+            warn_once(notes)
+            return [each if genes is first else each.T for each in (r, p)[: 1 + pvalues] if each is not None]
+    return None
+
+
+def _corr(
+    X: MatrixLike, Y: MatrixLike | None, arguments: Mapping[str, Any], *, is_matched: bool = False
+) -> StatisticResult | CorrResult[StatisticResult]:
+    scaling, options = StandardizeOptions.among(arguments), PairOptions.among(arguments)
+    choice = CellChoice.among(arguments, consistent=options.consistent)
+    X = booleans_as_numbers(X)
+    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
+    with running(arguments["n_jobs"], arguments["progress"]):
+        if not is_matched:
+            check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
+        if of_cells := _of_cells(first, second, choice, options.pvalues):
+            (r, *p), description = [each.diagonal() if is_matched else each for each in of_cells], "counts of cells"
+        else:
+            of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
+            values = unit_free(first, choice.kind, scaling)
+            x = Side.fit(values, scaling)
+            y = None if second is None else Side.fit(unit_free(second, choice.kind, of_traits), of_traits)
+            r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
+            description = values.description
+            warn_once(_notes(x, y))
+    r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
+    of_pairs = partial(labelled_pairs, x=first.labels, y=None if second is None else second.labels)
+    tables = [
+        _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), description) for each in (r, *p)
+    ]
+    return CorrResult(*tables) if p else tables[0]
+
+
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
+) -> pd.DataFrame: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
+) -> CorrResult[pd.DataFrame]: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
+) -> pd.Series: ...
+@overload
+def corr(
+    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
+) -> CorrResult[pd.Series]: ...
+@overload
+def corr(X: pd.Series, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]) -> float: ...
+@overload
+def corr(
+    X: pd.Series, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
+) -> CorrResult[float]: ...
+@overload
+def corr(
+    X: UnlabelledMatrix,
+    Y: UnlabelledMatrix | None = ...,
+    *,
+    pvalues: Literal[False] = ...,
+    **options: Unpack[PairKeywords],
+) -> FloatArray: ...
+@overload
+def corr(
+    X: UnlabelledMatrix, Y: UnlabelledMatrix | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
+) -> CorrResult[FloatArray]: ...
+@overload
+def corr(
+    X: Labelled, Y: MatrixLike | None = ..., *, pvalues: bool = ..., **options: Unpack[PairKeywords]
+) -> StatisticResult | CorrResult[StatisticResult]: ...
+@overload
+def corr(
+    X: UnlabelledMatrix, Y: Labelled, *, pvalues: bool = ..., **options: Unpack[PairKeywords]
+) -> StatisticResult | CorrResult[StatisticResult]: ...
+
+
+@fill_docstring
+def corr(
+    X: MatrixLike,
+    Y: MatrixLike | None = None,
+    *,
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    pairwise: Pairwise = "auto",
+    min_periods: int | None = None,
+    consistent: bool = False,
+    pvalues: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> StatisticResult | CorrResult[StatisticResult]:
+    """Compute robust correlations: Pearson's correlations of the wrapped variables.
+
+    With gaps, each pair uses the rows that it shares. A pair with a variable that cannot be wrapped, such as a 0/1
+    label or a column of mostly zeros, gets Spearman's correlation. In a table of under 100 variables, long tails get
+    logs first. A constant or non-numeric variable has NaN correlations, and Booleans count as 0 and 1. The method as
+    published is ``kind="none", scale="mcd", pairwise=False``.
+
+    Parameters
+    ----------
+    {X}
+    Y
+        Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
+        pandas objects are matched by their row labels. ``zeros="missing"`` does not apply here. Beside single
+        cells, a column of counts or their logs is taken for one more gene, and any other is ranked.
+    {counts_kind, depth, within}
+    {transform, b, c, scale, zeros}
+    pairwise
+        ``False`` gives the paper's matrix, which is always positive semidefinite: gaps count as their variable's
+        centre, which shrinks correlations, and no pair is ranked. ``"auto"`` and ``True`` choose for each pair.
+    min_periods
+        A pair that shares fewer rows than this gets NaN. The default is 4, or all the rows if they are fewer.
+    consistent
+        Apply :func:`wrapomics.theory.xi_inverse`, which removes the transform's slight bias
+        towards 0 on normal data. This gives up positive semidefiniteness.
+    pvalues
+        Also test each pair for independence, by the usual t approximation. For variables that are mostly one value,
+        such as 0, the p-value allows for the skewed and heavy-tailed distribution of r under permutation.
+    {fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The correlations, of shape ``(n_vars, n_vars)``, or ``(n_vars_X, n_vars_Y)`` if ``Y`` is given. Beside ``Y``, the
+    axis of a one-dimensional input is dropped, so two vectors give a number. pandas input keeps its labels. With
+    ``pvalues=True``, a :class:`CorrResult` ``(statistic, pvalue)``, both of that shape.
+
+    See Also
+    --------
+    cov : The matching covariance matrix.
+    neighbors : Only each variable's strongest correlations, for wide data.
+    dcor : A measure of any dependence, linear or not.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> stars = wo.datasets.stars()
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light']):.4f}")
+    0.5732
+    >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
+    -0.2104
+    """
+    return _corr(X, Y, locals())
+
+
+def matched_corr(X: pd.DataFrame, Y: pd.DataFrame, **options: Any) -> StatisticResult | CorrResult[StatisticResult]:
+    """Compute `corr` of each column of X with the column in its place in Y."""
+    arguments = inspect.signature(corr).bind(X, Y, **options)
+    arguments.apply_defaults()
+    return _corr(X, Y, arguments.arguments, is_matched=True)
+
+
+@overload
+def cov(X: Labelled, **options: Unpack[ValueKeywords]) -> pd.DataFrame: ...
+@overload
+def cov(X: UnlabelledMatrix, **options: Unpack[ValueKeywords]) -> FloatArray: ...
+
+
+@fill_docstring
+def cov(
+    X: MatrixLike,
+    *,
+    kind: DataKind = "auto",
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame | FloatArray:
+    """Compute the robust covariance matrix: :func:`corr` times the robust scales of both variables.
+
+    It is positive semidefinite, since gaps count as their variable's centre, as with ``pairwise=False``. A variable
+    without a robust scale enters with the standard deviation of its bounded values, so a constant one has covariances
+    of 0.
+
+    Parameters
+    ----------
+    {X, analysed_kind, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The covariances, of shape ``(n_vars, n_vars)``; a frame for pandas input.
+
+    See Also
+    --------
+    precision : Its inverse, or a sparse estimate of that.
+    wrapomics.estimators.WrappedCovariance : The same as a scikit-learn estimator.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> wo.cov(wo.datasets.stars()).round(3)
+               log.Te  log.light
+    log.Te      0.015      0.044
+    log.light   0.044      0.407
+    """
+    scaling = StandardizeOptions.among(locals())
+    matrix = as_matrix(booleans_as_numbers(X))
+    check_not_cells(matrix, kind, "wrapomics.corr")
+    check_corr_memory(matrix, None)
+    with running(n_jobs, progress):
+        values = analysed(matrix, kind)
+        transformed = fit_bounded(values.matrix, scaling)
+        table = covariance(transformed)
+    warn_once(transformed.fit.notes(matrix.labels))
+    return _with_kind(labelled_pairs(table.astype(matrix.dtype, copy=False), matrix.labels, None), values.description)

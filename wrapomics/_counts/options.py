@@ -1,0 +1,73 @@
+"""The options for the counts of single cells, and the choice of that path."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+from .._matrix import Matrix
+from .._runtime.checks import one_of
+from .._runtime.messages import listed, option_text, warn, worded
+from .._scaling.standardize import StandardizeOptions
+from .._types import CountsKind, Covariates
+from .._values.single_cells import form_of_cells
+from .finding import CellCounts, cell_counts
+
+_SHARED = ("fit_rows", "rng")  # the options of `StandardizeOptions` that counts take too
+
+
+@dataclass(frozen=True, kw_only=True)
+class CountOptions:
+    """Each cell's depth and group, if they were given, and the size and seed of the sample that is fitted."""
+
+    depth: Covariates | None
+    within: Covariates | None
+    fit_rows: int | None
+    seed: int
+
+    def params(self) -> dict[str, Any]:
+        """Return the options as ``uns`` records them."""
+        return {"kind": "counts", "fit_rows": self.fit_rows, "rng": self.seed}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellChoice:
+    """What a call's options say on the path for cells."""
+
+    kind: str  # "counts" if it must be taken, "auto" if the values decide, and else it must not
+    options: CountOptions
+    overruling: tuple[str, ...] = ()  # options that were passed, and belong to the other path
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], kinds: Any = CountsKind, **is_given: bool) -> CellChoice:
+        """Read a public function's ``locals()``. ``is_given`` tells of its own options that do not go with counts."""
+        kind, counts = one_of("kind", arguments["kind"] or "auto", get_args(kinds)), option_text("kind", "counts")
+        depth, within = arguments.get("depth"), arguments.get("within")
+        if depth is not None or within is not None:
+            if kind not in {"auto", "counts"}:
+                both = worded(python="depth and within", command_line="--depth and --within")
+                raise ValueError(f"{both} are for single cells, so leave out {option_text('kind', kind)}.")
+            kind = "counts"
+        scaling, defaults = StandardizeOptions.among(arguments), StandardizeOptions().params()
+        is_given |= {name: value != defaults.get(name) for name, value in scaling.params().items()}
+        overruling = tuple(name for name, given in is_given.items() if given and name not in _SHARED)
+        if overruling and kind == "counts" and kinds is CountsKind:
+            raise ValueError(f"{counts} has a wrapping of its own, and does not take {listed(overruling)}.")
+        options = CountOptions(depth=depth, within=within, fit_rows=scaling.fit_rows, seed=scaling.seed)
+        return cls(kind=kind, options=options, overruling=overruling)
+
+    def is_overruled(self, matrix: Matrix) -> bool:
+        """Whether options ask for the other path. If the rows are cells, that is a warning."""
+        if self.overruling and self.kind == "auto" and form_of_cells(matrix):
+            warn(
+                f"The rows look like single cells, but with {listed(self.overruling)} the values are taken as they "
+                f"are, in which depth makes unrelated genes correlate. Leave that out to allow for depth, or pass "
+                f"{option_text('kind', 'none')}."
+            )
+        return bool(self.overruling)
+
+    def of_matrix(self, matrix: Matrix) -> tuple[CellCounts, CountOptions] | None:
+        """Return the counts and the options with their depths, or None if the path for cells is not taken."""
+        found = None if self.is_overruled(matrix) else cell_counts(matrix, self.kind, self.options.depth)
+        return found and (found, replace(self.options, depth=found.depth))

@@ -1,0 +1,336 @@
+"""Fit a DDC model to a matrix, flag the matrix by it, and return the result."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Unpack, cast, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._counts.finding import Units, cell_counts
+from .._docs import fill_docstring
+from .._keywords import RunKeywords
+from .._matrix import Labels, Matrix, as_matrix, as_rows
+from .._new_data import align_by_name, check_numeric, check_width
+from .._runtime.messages import counted, warn_once, worded
+from .._runtime.parallel import running, serial_blas
+from .._runtime.pickling import PlainPickle, PrivateField, State
+from .._scaling.standardize import STATUS_NAMES, Status, median_mad
+from .._types import (
+    Covariates,
+    DenseInput,
+    FloatArray,
+    Labelled,
+    LazyMatrix,
+    MatrixLike,
+    OnDiskMatrix,
+    SparseOrLazy,
+    TableT,
+    Values,
+    VectorT,
+)
+from .assessing import Detection, apply_model, check_ddc_memory, flag_cells
+from .calibrated import model_from_state
+from .count_assessing import apply_count_model, detect_counts, with_imputed
+from .count_model import CountModel
+from .cross_fitting import fit_calibrated
+from .fitting import TrainingData, fit_published, select_training
+from .model import Model
+from .options import DDCOptions
+
+_MIN_ROW_SCALE = 1e-9  # outlyingness lies between 0 and 1, so less than this is rounding
+# From this size up, the published method flags under 1.5% of clean values in `python -m benchmarks quality`, and is
+# several times faster. Among fewer variables, each has few neighbours, and it flags up to 3% however many the rows are.
+_PUBLISHED_FROM_ROWS = 120
+_PUBLISHED_FROM_VARIABLES = 1000
+_SMALL_STUDY = 50  # samples; below this it flags well over 1%
+
+
+def _needs_calibration(training: TrainingData) -> bool:
+    """Return whether the published method would flag too much. Single cells are many enough for it."""
+    observed = training.fit.observed[training.fit.status == Status.ok]
+    is_large = len(observed) >= _PUBLISHED_FROM_VARIABLES and np.median(observed) >= _PUBLISHED_FROM_ROWS
+    return not (is_large or training.reading.what == "cells")
+
+
+def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> tuple[Detection, list[str]]:
+    """Fit and flag. Returns the detection, and sentences on the data that the user should be told."""
+    options = options.resolved()
+    check_ddc_memory(matrix, 0, wanted, options.calibrated is True)
+    training = select_training(matrix, options.scaling, options.kind)
+    is_auto = options.calibrated == "auto"
+    calibrated = (options.fdr is not None or _needs_calibration(training)) if is_auto else bool(options.calibrated)
+    check_ddc_memory(matrix, training.data.shape[1], wanted, calibrated)
+    options = replace(options, calibrated=calibrated, scaling=training.fit.scaling)
+    with serial_blas:
+        model = (
+            fit_calibrated(training, options, by_content=is_auto) if calibrated else fit_published(training, options)
+        )
+    rows = training.rows
+    notes = training.notes
+    del training
+    detection = flag_cells(matrix, model, wanted)
+    row_loc, row_scale = median_mad(detection.outlyingness[rows])
+    if not row_scale > _MIN_ROW_SCALE:
+        row_scale = np.nan
+        notes.append(f"Most of the {counted(len(rows), 'row')} are identical, so rows get no scores.")
+    model = replace(model.for_new_rows(), row_loc=row_loc, row_scale=row_scale, n_rows=len(rows))
+    return replace(detection, model=model), notes + detection.notes()
+
+
+def detect(matrix: Matrix, options: DDCOptions, wanted: Collection[str]) -> Detection:
+    """Fit and flag, and issue one warning with all the notes on the data."""
+    detection, notes = detect_quietly(matrix, options, wanted)
+    if not options.calibrated and options.method == "fastddc" and detection.model.n_rows < _SMALL_STUDY:
+        remedy = worded(python="Leave out calibrated=False", command_line="Leave out --published")
+        notes.insert(
+            0,
+            f"With only {detection.model.n_rows} samples, FastDDC as published flags more than the promised "
+            f"{100 * (1 - options.quantile):.3g}% of clean values. {remedy} for flags that keep that rate.",
+        )
+    warn_once(notes)
+    return detection
+
+
+def _for_matrix(found: Detection, matrix: Matrix, wanted: Collection[str]) -> Detection:
+    return with_imputed(found, matrix, Units.of(matrix)) if "imputed" in wanted else found
+
+
+def detect_any(matrix: Matrix, options: DDCOptions, wanted: Collection[str], depth: Covariates | None) -> Detection:
+    """Do what `detect` does, but for single cells by their counts."""
+    if counts := cell_counts(matrix, options.kind_for_cells, depth):
+        return _for_matrix(detect_counts(counts, options, wanted), matrix, wanted)
+    check_no_depth(depth)
+    return detect(matrix, options, wanted)
+
+
+def check_no_depth(depth: Covariates | None) -> None:
+    """Raise if a depth was given for values that are not judged as the counts of cells."""
+    if depth is not None:
+        raise ValueError("depth is for the counts of single cells, and this model or these options are for others.")
+
+
+def apply_any(
+    matrix: Matrix, model: Model | CountModel, wanted: Collection[str], depth: Covariates | None, notes: list[str]
+) -> Detection:
+    """Flag new rows by a model of either kind."""
+    if isinstance(model, CountModel) and (counts := cell_counts(matrix, "counts", depth)):
+        return _for_matrix(apply_count_model(counts, model, wanted, notes), matrix, wanted)
+    assert isinstance(model, Model)
+    check_no_depth(depth)
+    return apply_model(matrix, model, wanted, notes)
+
+
+def any_model_from_state(state: State) -> Model | CountModel:
+    """Rebuild a model of any kind from its ``to_state``."""
+    return CountModel.from_state(state) if state["params"].get("kind") == "cells" else model_from_state(state)
+
+
+# What `fastddc` and `ddc` return.
+
+CELLS = ("residuals", "flags", "predicted", "imputed")
+
+
+class NewRowsKeywords(RunKeywords, total=False):
+    """The options of `DDCModel.apply`."""
+
+    depth: Covariates | None
+
+
+class DDCModel(PlainPickle):
+    """A fitted model, from :attr:`DDCResult.model`. It holds none of the data, and can be pickled."""
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("model", "_model", any_model_from_state),
+        PrivateField("columns", "_columns"),
+        PrivateField("vector", "_vector"),
+    )
+
+    def __init__(self, _model: Model | CountModel, _columns: pd.Index | None, _vector: bool) -> None:
+        self._model = _model
+        self._columns = _columns
+        self._vector = _vector
+
+    def __repr__(self) -> str:
+        return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
+
+    def _per_variable(self, values: np.ndarray, name: str) -> pd.Series | FloatArray:
+        return Labels(columns=self._columns).per_variable(values.copy(), name)
+
+    @property
+    def loc(self) -> pd.Series | FloatArray:
+        """Each variable's location."""
+        return self._per_variable(self._model.loc, "loc")
+
+    @property
+    def scale(self) -> pd.Series | FloatArray:
+        """Each variable's scale."""
+        return self._per_variable(self._model.scale, "scale")
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The options of the fit, with what ``calibrated``, ``kind`` and ``zeros`` were decided to be."""
+        return dict(self._model.params)
+
+    @property
+    def search(self) -> str:
+        """The search that found the neighbours, ``"annoy"`` or ``"exact"``."""
+        return self._model.search
+
+    @property
+    def recall(self) -> float:
+        """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
+        return self._model.recall
+
+    @overload
+    def apply(self, X_new: Labelled, **options: Unpack[NewRowsKeywords]) -> DDCResult[pd.DataFrame, pd.Series]: ...
+    @overload
+    def apply(self, X_new: DenseInput, **options: Unpack[NewRowsKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
+    @overload
+    def apply(
+        self, X_new: SparseOrLazy, **options: Unpack[NewRowsKeywords]
+    ) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
+    @overload
+    def apply(self, X_new: OnDiskMatrix, **options: Unpack[NewRowsKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
+
+    @fill_docstring
+    def apply(
+        self,
+        X_new: MatrixLike,
+        *,
+        depth: Covariates | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DDCResult:
+        """Judge new rows, with every fitted quantity held fixed.
+
+        Parameters
+        ----------
+        X_new
+            New samples in rows; a vector is one sample. If both this and the fitted data are
+            frames, variables are matched by name, and else by position.
+        {depth, n_jobs, progress}
+
+        Returns
+        -------
+        The result for the new rows.
+
+        Examples
+        --------
+        >>> genes = wo.datasets.simulate(n_obs=101, n_vars=200, outliers=0).X
+        >>> model = wo.fastddc(genes[:100]).model
+        >>> genes[100, 7] += 10
+        >>> int(model.apply(genes[100]).flags[0, 7])
+        1
+        """
+        matrix = as_matrix(X_new if self._vector else as_rows(X_new))
+        model = self._model
+        labels = matrix.labels
+        notes: list[str] = []
+        if self._columns is not None and labels.columns is not None and not self._vector:
+            model, notes = align_by_name(model, self._columns, labels.columns)
+        else:
+            check_width(matrix, len(model.status))
+        check_numeric(labels, model.usable)
+        with running(n_jobs, progress):
+            return result_of(apply_any(matrix, model, CELLS, depth, notes), matrix, self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DDCResult(PlainPickle, Generic[TableT, VectorT]):
+    """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
+
+    Matrices have the shape, labels and kind of container of the input. Variables that were set
+    aside have no flags, and NaN for residuals and predictions (none stored, if sparse). In single cells, only
+    counts above 0 have p-values, and only those above 1 predictions, which are counts too.
+
+    Attributes
+    ----------
+    residuals
+        Observed minus predicted, in robust standard deviations, or if calibrated as a normal score; NaN in a gap.
+    flags
+        1 where a cell is higher than predicted, -1 where it is lower, and else 0.
+    predicted
+        The predictions, in the data's units.
+    imputed
+        The data, with predictions in place of flagged and missing cells.
+    pvalues
+        If calibrated, each value's two-sided p-value; else ``None``.
+    row_pvalues
+        If calibrated, each row's one-sided p-value; else ``None``.
+    row_scores
+        How much each row deviates as a whole, as a robust z-score.
+    row_flags
+        Whether each row is flagged.
+    status
+        For each variable, ``"ok"`` or the reason that it was set aside.
+    model
+        The fit, for judging new rows.
+    """
+
+    residuals: TableT
+    flags: TableT
+    predicted: TableT
+    imputed: TableT
+    pvalues: TableT | None
+    row_pvalues: VectorT | None
+    row_scores: VectorT
+    row_flags: VectorT
+    status: VectorT
+    model: DDCModel
+    _flagged: int
+    _cutoffs: tuple[float, float]  # of cells, and of rows
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"), PrivateField("cutoffs", "_cutoffs"))
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
+        rows = counted(int(cast(Any, self.row_flags).sum()), "row")
+        return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
+
+    def apply(self, X_new: MatrixLike, **options: Unpack[NewRowsKeywords]) -> DDCResult:
+        """Judge new samples by this fit.
+
+        Parameters
+        ----------
+        X_new, **options
+            Passed to :meth:`DDCModel.apply`.
+
+        Returns
+        -------
+        The result for the new samples.
+        """
+        return self.model.apply(X_new, **options)
+
+
+def _like_input(matrix: Matrix, name: str, values: Values) -> Values:
+    """Give a result the input's kind of container. Those of cells are sparse, and lack what was not judged."""
+    if matrix.is_sparse or not sparse.issparse(values):
+        return matrix.as_input_type(values)
+    dense = values.toarray()
+    return np.where(dense == 0, np.nan, dense) if name in {"pvalues", "predicted"} else dense
+
+
+def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
+    """Build the public result, with the input's container and labels."""
+    labels = matrix.labels
+    status = STATUS_NAMES[detection.model.status]
+    cells = {name: _like_input(matrix, name, values) for name, values in detection.cells.items()}
+    row_pvalues = detection.row_pvalues
+    return DDCResult(
+        imputed=labels.data(cells.pop("imputed"), status != "ok"),
+        **{"pvalues": None} | {name: labels.cells(values) for name, values in cells.items()},
+        row_pvalues=None if row_pvalues is None else labels.per_row(row_pvalues, "pvalue"),
+        row_scores=labels.per_row(detection.row_scores.astype(matrix.dtype), "score"),
+        row_flags=labels.per_row(detection.row_flags, "outlier"),
+        status=Labels(columns=labels.columns).per_variable(status, "status"),
+        model=model or DDCModel(detection.model, labels.columns, labels.vector),
+        _flagged=int(detection.row_flagged.sum()),
+        _cutoffs=(detection.cutoff, detection.row_cutoff),
+    )

@@ -1,0 +1,1 @@
+"""The design of a study: what the columns of its sheet hold, and regression on them."""

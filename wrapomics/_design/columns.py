@@ -1,0 +1,317 @@
+"""Decide what each column of a sample sheet holds, and which role it has. docs/study.md gives the rules."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._runtime.messages import option_text
+
+# Recognise what a column of the sheet stands for, from the words that sheets usually have.
+
+_MIN_SUBJECTS, _MAX_PER_SUBJECT = 4, 24  # fewer allow no test, and larger ones are of single cells; arbitrary
+
+_SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
+_BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
+_SUBJECT_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|person"
+_DONOR_WORDS = f"{_SUBJECT_WORDS}|mouse|animal|litter|pair|cell ?line"
+_ORDER_WORDS = (
+    r"((run|injection|inj|acquisition|analysis|measurement|sample) ?)?order|(injection|inj)( (no|nr|number|index))?"
+)
+_GROUP_WORDS = (
+    "condition|treatment|arm|class|cluster|leiden|louvain|(sub|geno|cell)?type|strain|tissue|diagnosis|label|category|"
+    "cohort|study|site|cent(er|re)|hospital|clinic|region|family|cage|block|rep|replicate|rat|pig|cow|dog|plant"
+)
+_MEASURE_WORDS = (
+    "age|bmi|weight|height|length|size|volume|rin|rqn|pmi|ph|score|count|depth|read|total|purity|percent|pct|fraction|"
+    "ratio|duration|order|^n|^num|^number"
+)
+_LEVEL_WORDS = "dose|dosage|conc|concentration|time|timepoint|minute|hour|day|week|month|year|passage|stage|grade"
+_BLANK_WORDS = "blank|blk|ntc|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
+_QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$"
+_VERDICT_WORDS = r"\b(pass|fail|ok|good|bad|low|flag|outlier|exclude|remove)"
+
+
+def words(text: object) -> str:
+    """Return a name as lower-case words: "sampleType_2" gives "sample type"."""
+    return " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(text)).lower()))
+
+
+def names_batches(name: object) -> bool:
+    """Whether a column is named like something technical that samples share."""
+    return bool(re.search(rf"\b({_BATCH_WORDS})(es|s)?\b(?! order)", words(name)))
+
+
+def names_donors(name: object) -> bool:
+    """Whether a column is named like the donors, or like replicates that were made together."""
+    return bool(re.fullmatch(rf"({_DONOR_WORDS}|rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+
+
+def holds_repeated_subjects(column: pd.Series) -> bool:
+    """Whether a column is named like the donors, and most samples share theirs with a few others.
+
+    Animals and replicates are not taken, as they are often numbered anew in each group.
+    """
+    if not re.fullmatch(rf"({_SUBJECT_WORDS})s? ?(id|name|no|nr|number)?", words(column.name)):
+        return False
+    sizes = np.bincount(pd.factorize(column.dropna())[0])
+    are_small = len(sizes) >= max(_MIN_SUBJECTS, len(column) / _MAX_PER_SUBJECT)
+    return bool(are_small and 2 * sizes[sizes > 1].sum() > len(column))
+
+
+def names_identifiers(name: object) -> bool:
+    """Whether a column is named like the donors, or like any other identifier."""
+    return names_donors(name) or bool(re.search(r"\b(p|pt|pat|u?subj|sample)?id$", words(name)))
+
+
+def names_groups(name: object) -> bool:
+    """Whether a column's name ends in a word for groups, as "seq_batch_no" does and "batch_size" does not."""
+    ending = rf"\b({_GROUP_WORDS}|{_BATCH_WORDS}|{_DONOR_WORDS}|code)(es|s)?( ?(no|nr|num|number))?$"
+    return bool(re.search(ending, words(name)))
+
+
+def names_measure(name: object) -> bool:
+    """Whether a column is named like something that is measured or counted, such as age, or like the run's order."""
+    return bool(re.search(rf"\b({_MEASURE_WORDS})s?\b", words(name))) or names_run_order(name)
+
+
+def names_levels(name: object) -> bool:
+    """Whether a column is named like something that a study sets at a few levels, such as a dose or a time."""
+    return bool(re.search(rf"\b({_LEVEL_WORDS})s?\b", words(name)))
+
+
+def holds_sex(column: pd.Series) -> bool:
+    """Whether a column holds the sex, by its name or by its values."""
+    values = {words(value) for value in column.dropna().unique()}
+    return bool(re.search(r"\b(sex|gender)\b", words(column.name))) or (len(values) == 2 and values <= _SEXES)
+
+
+def may_explain_labels(column: pd.Series) -> bool:
+    """Whether a column is one that makes rightly labelled samples differ: the sex, the donor or a batch."""
+    return names_batches(column.name) or names_donors(column.name) or holds_sex(column)
+
+
+def names_run_order(name: object) -> bool:
+    """Whether a column is named like each sample's place in the run."""
+    return bool(re.fullmatch(_ORDER_WORDS, words(name)))
+
+
+def names_blanks(text: object) -> bool:
+    """Whether a label or a sample's name is one that blanks have."""
+    return bool(re.search(rf"\b({_BLANK_WORDS})s?\b", words(text)))
+
+
+def names_qcs(text: object) -> bool:
+    """Whether a label or a sample's name is one that pooled QC samples have, and no verdict of a quality check."""
+    plain = words(text)
+    return bool(re.search(_QC_WORDS, plain)) and not re.search(_VERDICT_WORDS, plain) and not names_blanks(text)
+
+
+# Decide whether a column of the sheet holds groups or a quantity. docs/study.md gives the rules to users.
+#
+# Where numbers could be either, they are groups. A mean for each level fits a straight line too, at the cost of a few
+# degrees of freedom, whereas a line through arbitrary codes misses most of their effect.
+
+ColumnKind = Literal["groups", "levels", "quantity"]  # levels are groups that have an order, as doses do
+
+_MAX_LEVELS = 12  # arbitrary
+_MAX_GROUPS = 30  # a column with more names things such as donors, and not groups; arbitrary
+# The share of samples that are alone with their value estimates the chance that the next one brings a new value (Good
+# 1953). Codes may have this much, as in 1, 1, 2, 2, 3.
+_MAX_ALONE = 0.25
+_MIN_EQUAL_SIZES = 0.75  # the share of many groups that have one size, as by design; arbitrary
+
+
+def holds_numbers(column: pd.Series | pd.Index) -> bool:
+    """Whether a column has the type of numbers or times, whatever they stand for."""
+    is_number = types.is_numeric_dtype(column) and not types.is_bool_dtype(column)
+    return bool(is_number or types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column))
+
+
+def _are_replicated(sizes: np.ndarray) -> bool:
+    """Whether values with these numbers of samples are a few levels, of which one may have lost its replicates."""
+    return bool((sizes == 1).sum() <= 1 and has_few_levels(len(sizes), sizes.sum()))
+
+
+def _kind_by_values(values: np.ndarray, sizes: np.ndarray, *, is_named_as_levels: bool) -> ColumnKind:
+    """Judge numbers by how they repeat. ``values`` are the distinct ones in their order, with ``sizes`` samples."""
+    n, count = sizes.sum(), len(values)
+    are_whole = (values % 1 == 0).all()
+    are_codes = are_whole and values[0] >= -1 and values[-1] <= _MAX_LEVELS and (sizes == 1).sum() <= _MAX_ALONE * n
+    are_balanced = np.bincount(sizes)[2:].max(initial=0) >= _MIN_EQUAL_SIZES * count
+    are_replicated = _are_replicated(sizes)
+    if is_named_as_levels:
+        return "levels" if are_codes or are_replicated or (are_balanced and count <= _MAX_GROUPS) else "quantity"
+    are_numbered = are_whole and are_balanced and values[0] in (0, 1) and values[-1] <= count / _MIN_EQUAL_SIZES
+    if count <= 2 or are_codes or are_numbered:
+        return "groups"
+    if not are_replicated or count > max(n / 3, 4):  # the ages of matched pairs repeat too
+        return "quantity"
+    return "levels" if values[0] == 0 else "groups" if are_whole else "quantity"  # 0 is a dose's control
+
+
+def column_kind(column: pd.Series) -> ColumnKind:
+    """Decide what a column is: by its type, then by its name, and then by how its values repeat."""
+    name = column.name
+    last_word = words(name).rpartition(" ")[2]
+    if not holds_numbers(column) or last_word in {"group", "groups"}:
+        return "groups"
+    if last_word == "quantity" or not types.is_numeric_dtype(column):
+        return "quantity"
+    numbers = quantity_values(column)
+    values, sizes = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    if not len(values):
+        return "quantity"
+    are_shared = 2 * (sizes == 1).sum() <= sizes.sum()
+    if (values % 1 == 0).all() and (names_identifiers(name) or (names_groups(name) and are_shared)):
+        return "groups"
+    return "quantity" if names_measure(name) else _kind_by_values(values, sizes, is_named_as_levels=names_levels(name))
+
+
+def is_quantity(column: pd.Series) -> bool:
+    """Whether a column is a quantity, and not groups or levels."""
+    return column_kind(column) == "quantity"
+
+
+def as_quantity_advice(name: object) -> str:
+    """Say how to overrule the decision that numbers are groups."""
+    return f"If its numbers are a quantity, call the column {f'{name}_quantity'!r}."
+
+
+def _categories(column: pd.Series) -> pd.Series:
+    """Return numbers as categories, in which 2.0 is 2."""
+    groups = column.astype("category")
+    values = groups.cat.categories.to_numpy()
+    is_whole = types.is_float_dtype(column) and all(float(value).is_integer() for value in values)
+    return groups.cat.rename_categories([int(value) for value in values]) if is_whole else groups
+
+
+def decided(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with its numbered groups as categories, so that the decision holds for any of its rows."""
+    names = [name for name, column in table.items() if holds_numbers(column) and not is_quantity(column)]
+    table = table.copy()
+    for name in names:
+        table[name] = _categories(table[name])
+    return table
+
+
+def decisions(table: pd.DataFrame) -> dict[str, list[str] | None]:
+    """Return which columns are groups and which are quantities, as a result's ``params`` record it."""
+    quantities = [str(name) for name, column in table.items() if is_quantity(column)]
+    groups = [str(name) for name in table if str(name) not in quantities]
+    return {"as_groups": groups or None, "as_quantities": quantities or None}
+
+
+def has_ranges(column: pd.Series) -> bool:
+    """Whether a column is a quantity whose values repeat too little to serve as groups."""
+    sizes = column.value_counts().to_numpy()
+    return is_quantity(column) and len(sizes) > 2 and not _are_replicated(sizes)
+
+
+def as_strata(column: pd.Series, n_crossed: int = 1) -> pd.Series:
+    """Return groups as they are, and a quantity as about √n ranges of √n samples, for methods that need groups.
+
+    More ranges leave less of the quantity's effect within them, and fewer leave more samples to compare. If they
+    will be crossed with ``n_crossed`` groups, n is the size of one of those.
+    """
+    if not has_ranges(column):
+        return column
+    places = (column.rank() - 0.5) / column.count()
+    ranges = np.floor(places * round(np.sqrt(column.count() / n_crossed))).to_numpy(np.float64, na_value=np.nan)
+    ends = column.groupby(ranges).agg(["min", "max"])
+    form = ".10g" if types.is_numeric_dtype(column) else ""
+    names = [f"{low:{form}} to {high:{form}}" for low, high in ends.to_numpy(object)]
+    codes = ends.index.get_indexer(pd.Index(ranges))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), column.index, name=column.name)
+
+
+def fitted_quantity(column: pd.Series) -> np.ndarray:
+    """Return new samples' values of what a fit took as a quantity, even if they alone would pass for groups."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if not holds_numbers(column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column):
+        raise TypeError(f"The column {column.name!r} held numbers in the fit, but not in the new samples.")
+    return quantity_values(column)
+
+
+def quantity_values(column: pd.Series) -> np.ndarray:
+    """Return numbers, times or categories of those as floats, with times in seconds."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.append(quantity_values(column.cat.categories.to_series()), np.nan)[column.cat.codes]
+    if types.is_datetime64_any_dtype(column):
+        column = column - pd.Timestamp(0, tz=column.dt.tz)
+    if types.is_timedelta64_dtype(column):
+        column = column.dt.total_seconds()
+    return np.asarray(column.to_numpy(np.float64))
+
+
+def run_order(column: pd.Series) -> np.ndarray:
+    """Return a column of numbers, of times, or of times as ISO text, as floats. Raises for any other text."""
+    if holds_numbers(column):
+        return quantity_values(column)
+    try:
+        return quantity_values(pd.to_datetime(column.astype(object), format="ISO8601", utc=True))
+    except (ValueError, TypeError):
+        raise TypeError(
+            f"{option_text('order')} must name a column of numbers or times, and {column.name!r} holds text. Write "
+            "times as 2024-01-31 14:05."
+        ) from None
+
+
+def places_in_run(order: pd.Series, batch: pd.Series | None) -> tuple[np.ndarray, bool]:
+    """Return where to draw each sample along the run, and whether the order starts anew in each batch.
+
+    Times become ranks, and batches whose orders start anew follow each other.
+    """
+    places = pd.Series(run_order(order))
+    if batch is not None:
+        table = pd.DataFrame({"batch": pd.factorize(batch, sort=True)[0], "place": places}).dropna()
+        if table["place"].duplicated().sum() - table.duplicated().sum() > len(table) / 4:
+            return table.groupby(["batch", "place"]).ngroup().reindex(places.index).to_numpy(float) + 1, True
+    return (places if types.is_numeric_dtype(order) else places.rank()).to_numpy(), False
+
+
+def _plain(label: str) -> str:
+    return label.removesuffix(".0").removesuffix(" 00:00:00")
+
+
+def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
+    """Return each label's position among the ``known`` ones, or -1.
+
+    They are compared as text, in which 2.0 is 2 and a day's midnight is that day.
+    """
+    texts = [str(label) for label in known]
+    places = {_plain(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
+    codes, labels = pd.factorize(column)
+    of_labels = [places.get(label, places.get(_plain(label), -1)) for label in labels.astype(str)]
+    return np.array([*of_labels, -1])[codes]
+
+
+def group_columns(table: pd.DataFrame) -> list[str]:
+    """Return the names of the columns of a `decided` table that divide the samples into groups."""
+    return [name for name, column in table.items() if not holds_numbers(column) or column.nunique() == 2]
+
+
+def has_few_levels(n_levels: int, n: int) -> bool:
+    """Whether n numbers with so many distinct values are levels, as doses, stages and numbered groups are."""
+    return n_levels <= min(_MAX_LEVELS, n / 2)
+
+
+def as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
+    """Return a quantity as it is, and groups as a 0/1 column for each, or for the second of two. Levels give both."""
+    kind, numbers = column_kind(column), {}
+    is_pair = types.is_bool_dtype(column) or (holds_numbers(column) and column.nunique() == 2)
+    if kind != "groups" or is_pair:
+        values = quantity_values(column if holds_numbers(column) else column.astype("Float64"))
+        numbers[name] = np.where(np.isfinite(values), values, np.nan)
+    if kind == "quantity" or is_pair:
+        return numbers
+    groups = pd.Categorical(_categories(column)).remove_unused_categories()
+    count, labels = len(groups.categories), groups.categories.astype(str)
+    shown = range(0) if count > _MAX_GROUPS or count == column.count() else range(1 if count == 2 else 0, count)
+    return numbers | {f"{name}: {labels[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}

@@ -1,0 +1,129 @@
+"""Read the flagged values of a stored result of DDC or of `tl.outliers`."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ._ddc.selection import DEFAULT_FLAGS, DEFAULT_KEY, report_stale, stored_fit
+from ._ddc.slots import StoredFit
+from ._matrix import Matrix
+from ._outliers.slots import StoredOutliers
+from ._stats import qvalues
+from ._store.reading import check_anndata, stored_method
+from ._store.result import StoredResult
+
+
+def stored_outliers(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "use"]) -> StoredOutliers:
+    """Return a result of `tl.outliers`, after the check that ``if_stale`` asks for."""
+    stored = StoredOutliers.of(adata, key)
+    report_stale(stored, if_stale, "log2_fold_changes", stored.values_changed)
+    return stored
+
+
+def stored_flags(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn"]) -> StoredFit | StoredOutliers:
+    """Return the result of either method that flags cells.
+
+    The default key finds `tl.outliers` if DDC has not run, or if a scan reported that result's flags.
+    """
+    check_anndata(adata)
+    if key == DEFAULT_KEY and stored_method(adata, "outliers") == "outliers":
+        only_scored_samples = stored_method(adata, key) and adata.uns[key].get("only_scored_samples")
+        key = "outliers" if key not in adata.uns or (key is DEFAULT_FLAGS and only_scored_samples) else DEFAULT_KEY
+    if stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns):
+        return stored_outliers(adata, key, if_stale=if_stale)
+    return stored_fit(adata, key, if_stale=if_stale)
+
+
+# Read the flagged cells of a stored fit, beside the values that they were found in.
+
+_MAX_PVALUES_READ = 2**26  # half a gigabyte as float64
+# Each column's name, and the suffix of the layer that it comes from.
+_DDC_COLUMNS = {"predicted": "replacements", "residual": "residuals"}
+_OUTLIER_COLUMNS = {
+    "predicted": "predicted",
+    "residual": "residuals",
+    "p": "pvalues",
+    "q": "qvalues",
+    "log2_fold_change": "log2_fold_changes",
+}
+
+
+def _flagged_in_part(data: Matrix, span: slice, flags: Matrix, *others: Matrix) -> tuple[np.ndarray, ...]:
+    """Return the rows and columns of the flags in one part, and the entries of ``data`` and ``others`` there."""
+    rows, columns, _ = flags.nonzero_entries()
+    return (rows + span.start, columns, *(matrix.at(rows, columns) for matrix in (data, *others)))
+
+
+def _collect_flagged(fit: StoredResult, layers: dict[str, str]) -> dict[str, np.ndarray]:
+    """Return the ``row``, ``column`` and ``value`` of every flagged cell, and its entries in the fit's ``layers``.
+
+    ``layers`` maps each name in the result to the suffix of a layer.
+    """
+    beside = [fit.layer(suffix) for suffix in ("flags", *layers.values())]
+    of_cells = isinstance(fit, StoredFit) and fit.of_cells
+    parts = (fit.layer("fingerprints") if of_cells else fit.data()).by_rows(
+        _flagged_in_part, "Collecting flags", beside=beside
+    )
+    columns = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
+    return dict(zip(("row", "column", "value", *layers), columns, strict=True))
+
+
+def stored_pvalues(pvalues: Matrix, span: slice) -> np.ndarray:
+    """Return the p-values in one part, without the NaN or 0 of cells that have none."""
+    _, _, values = pvalues.nonzero_entries()
+    return np.asarray(values[values > 0], np.float64)
+
+
+def _flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
+    """Return the q-values of the flagged cells, whose ``pvalues`` are given, among all the cells.
+
+    Flagged cells have the smallest p-values. In a very large matrix the others are counted but not
+    read, which can only leave a q-value too high.
+    """
+    layer = fit.layer("pvalues")
+    n_tests = int(fit.obs("n_observed").sum())
+    if n_tests > _MAX_PVALUES_READ or len(pvalues) == 0:
+        return qvalues(pvalues.astype(np.float64), n_tests)
+    all_pvalues = np.sort(np.concatenate(list(layer.by_rows(stored_pvalues))))
+    return np.asarray(qvalues(all_pvalues)[np.searchsorted(all_pvalues, pvalues)])
+
+
+def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the table of `get.flagged_cells`, and the positions of each cell's sample and variable."""
+    if isinstance(fit, StoredOutliers):
+        cells = _collect_flagged(fit, _OUTLIER_COLUMNS)
+    elif fit.params["calibrated"]:
+        cells = _collect_flagged(fit, _DDC_COLUMNS | {"p": "pvalues"})
+        cells["q"] = _flagged_qvalues(fit, cells["p"])
+    else:
+        cells = _collect_flagged(fit, _DDC_COLUMNS)
+    order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
+    cells = {name: values[order] for name, values in cells.items()}
+    rows, columns = cells.pop("row"), cells.pop("column")
+    names = {"sample": fit.adata.obs_names[rows], "variable": fit.adata.var_names[columns]}
+    return pd.DataFrame(names | cells), rows, columns
+
+
+def _count_part(flags: Matrix, span: slice) -> np.ndarray:
+    _, columns, _ = flags.nonzero_entries()
+    return np.bincount(columns, minlength=flags.shape[1])
+
+
+def count_flags(flags: Matrix) -> np.ndarray:
+    """Return the number of flags in each column."""
+    return flags.sum_rows(_count_part)
+
+
+def flags_per_variable(fit: StoredResult) -> np.ndarray:
+    """Return each variable's number of flags among the samples that are still there.
+
+    They are counted anew, unless no sample was removed and counting would read a whole store from disk.
+    """
+    flags = fit.layer("flags")
+    if not flags.in_memory and flags.shape[0] == fit.entry["n_obs"]:
+        return fit.var("n_flagged")
+    return count_flags(flags)

@@ -1,0 +1,1 @@
+"""Hidden factors: the sources of variation that the known covariates do not explain."""

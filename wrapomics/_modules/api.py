@@ -1,0 +1,206 @@
+"""`modules`, on matrices and on an AnnData."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+from anndata import AnnData
+
+from .._counts.finding import per_cell
+from .._counts.options import CellChoice
+from .._counts.slots import cells_of
+from .._docs import exported_as, fill_docstring, fill_docstring_like
+from .._matrix import as_matrix
+from .._prepare.reference import key_in_reference
+from .._runtime.parallel import running
+from .._scaling.standardize import FIT_ROWS, STATUS_NAMES, StandardizeOptions
+from .._store.reading import check_anndata, read_matrix, stored_method
+from .._store.writing import check_copyable, check_free_key, source_params, write
+from .._types import CountsKind, Covariates, MatrixLike, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
+from ..transforms import TransformLike
+from .finding import MIN_MEMBERSHIP, ModuleOptions, sizes_of
+from .fitting import fit_modules
+from .model import stability_table
+from .result import Modules
+from .slots import StoredModules, module_slots, projected_slots
+
+
+@fill_docstring
+def modules(
+    X: MatrixLike,
+    *,
+    signed: bool = False,
+    min_size: int = 30,
+    resolution: float = 1.0,
+    merge_corr: float = 0.85,
+    min_membership: float = MIN_MEMBERSHIP,
+    k: int = 30,
+    search: SearchMethod = "exact",
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Modules:
+    """Find modules of correlated variables, and summarise each by an eigengene.
+
+    Parameters
+    ----------
+    {X}
+    signed
+        Put genes together only if they correlate positively. Otherwise a module also takes their opposites.
+    min_size
+        The least number of genes in a module.
+    resolution
+        Higher values give more and smaller modules.
+    merge_corr
+        Modules whose eigengenes correlate at least this much are merged. For counts of cells, counting noise is
+        taken out first.
+    min_membership
+        A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
+        For counts of cells, significance decides, and this applies only if you pass it.
+    {k, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    Each variable's module and membership, the eigengenes, and each module's stability. Rows and columns without names
+    are numbered.
+
+    Examples
+    --------
+    >>> wo.modules(wo.datasets.simulate(60, 200).X)
+    Modules(4 modules, with 200 of 200 variables)
+    """
+    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
+    matrix = as_matrix(X)
+    rows, columns = matrix.axis_labels()
+    with running(n_jobs, progress):
+        if cells := choice.of_matrix(matrix):
+            matrix, options = cells[0].matrix, replace(options, counts=cells[1])
+        fit = fit_modules(matrix, options)
+    return Modules(
+        labels=pd.Series(fit.categorical(), columns, name="module"),
+        membership=pd.Series(fit.membership, columns, name="membership"),
+        eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
+        _model=fit.model,
+        _preparation=fit.preparation,
+        status=None if fit.status is None else pd.Series(STATUS_NAMES[fit.status], columns, name="status"),
+        stability=stability_table(fit.stability.of_modules, sizes_of(fit.labels)),
+        _within=None if within is None else per_cell("within", within, matrix.labels, len(rows)),
+    )
+
+
+_DEFAULT_KEY = "modules"
+
+
+@exported_as("tl")
+@fill_docstring_like(modules)
+def tl_modules(
+    adata: AnnData,
+    *,
+    signed: bool = False,
+    min_size: int = 30,
+    resolution: float = 1.0,
+    merge_corr: float = 0.85,
+    min_membership: float = MIN_MEMBERSHIP,
+    k: int = 30,
+    search: SearchMethod = "exact",
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key_added: str = _DEFAULT_KEY,
+    reference: AnnData | None = None,
+    reference_key: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find modules of co-expressed genes, and summarise each by an eigengene.
+
+    Run it after correcting any batches. Single cells are analysed by their counts, at any stage of scanpy's pipeline.
+    It forms no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no
+    module beyond chance, a warning says so.
+
+    Parameters
+    ----------
+    {adata}
+    {signed, min_size, resolution, merge_corr, min_membership}
+    {k, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, layer, mask_var}
+    key_added
+        The name and the prefix of all that is written.
+    reference
+        Fit nothing, but compute the eigengenes of the modules stored in this AnnData, the genes' memberships in the new
+        data, and whether each module is preserved there. Genes are matched by name. Modules of cells take cells.
+        Their ``depth`` and ``within`` are by default the reference's columns, where the new data has them.
+    reference_key
+        The reference's ``key_added``. The default is ours if it has that, and else ``"modules"``.
+    {n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``var["modules"]``, which is ``"M1"`` for the largest and missing for genes in none;
+    ``var["modules_membership"]``, each gene's correlation with its eigengene; ``var["modules_stability"]``, how often
+    it stays in its module in halves of the samples; ``obsm["modules"]``, a frame of the eigengenes; the graph in
+    ``varp["modules"]``; and ``uns["modules"]``. For counts of cells, the eigengenes are the cells' scores, which are
+    also in ``obs["modules_M1"]`` and so on for scanpy's plots, and ``var["modules_status"]`` says which genes were too
+    rare to judge.
+
+    See Also
+    --------
+    wrapomics.get.hub_genes : Each module's most central genes.
+    wrapomics.get.module_stability : Which modules hold in halves of the samples.
+    wrapomics.get.module_preservation : Which of a reference's modules hold in this data.
+    wrapomics.get.module_traits : Relate the modules to traits.
+    wrapomics.write_modules : Export them for Cytoscape and for enrichment tools.
+
+    References
+    ----------
+    Langfelder, P. and Horvath, S. (2007). Eigengene networks for studying the relationships between co-expression
+    modules. BMC Systems Biology 1, 54.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 200)
+    >>> wo.tl.modules(adata)
+    >>> adata.var["modules"].value_counts().tolist()
+    [50, 50, 50, 50]
+    """
+    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
+    check_anndata(adata)
+    check_free_key(adata, key_added, "modules")
+    check_copyable(adata, copy)
+    is_taken = key_added in adata.var.columns or key_added in adata.obsm or key_added in adata.varp
+    if is_taken and stored_method(adata, key_added) is None:
+        raise ValueError(f"adata already has something called {key_added!r}, which would be lost. Pass key_added.")
+    with running(n_jobs, progress):
+        if reference is None:
+            matrix, counts, of_cells = cells_of(adata, layer, mask_var, choice) or (None, None, {})
+            options = replace(options, counts=counts)
+            fit = fit_modules(matrix or read_matrix(adata, layer, mask_var), options)
+            slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var) | of_cells)
+        else:
+            defaults = ModuleOptions(scaling=StandardizeOptions()).params()
+            own = options.params()
+            changed = [name for name, value in own.items() if value != defaults.get(name)]
+            key = key_in_reference(reference, (reference_key, key_added, _DEFAULT_KEY), changed, mask_var)
+            slots = projected_slots(adata, StoredModules.of(reference, key), layer, key_added, choice)
+    return write(adata, copy, **slots)

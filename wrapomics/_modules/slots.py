@@ -1,0 +1,265 @@
+"""Store modules in an AnnData, and carry them to new samples or cells. docs/slots.md lists the slots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._counts.options import CellChoice, CountOptions
+from .._counts.slots import cells_of
+from .._matrix import Matrix, as_matrix
+from .._new_data import match_names
+from .._prepare.controls import subject_column
+from .._prepare.reference import new_values
+from .._prepare.slots import prepared_kind
+from .._runtime.checks import name_list, one_name
+from .._runtime.messages import listed, option_text, warn_once
+from .._runtime.parallel import serial_blas
+from .._scaling.standardize import StandardizeOptions
+from .._store.reading import column, loaded_state, loaded_table, read_matrix, read_record, sheet_columns, stored_method
+from .._store.result import StoredResult
+from .._store.writing import record, status_column, storable_state
+from .._types import Values
+from .._values.normalizing import Preparation
+from .finding import sizes_of
+from .model import CountModuleModel, ModuleModel, module_names, stability_table
+from .preservation import PRESERVATION_COLUMNS, module_preservation, new_genes
+from .result import (
+    ModuleFit,
+    correlate_over_subjects,
+    correlate_traits,
+    guess_subjects,
+    hub_table,
+    model_from_state,
+    prepared_like,
+)
+
+
+def score_columns(scores: pd.DataFrame, key: str) -> dict[str, Any]:
+    """Return the cells' scores as columns for ``obs``, which is where scanpy's plots look for colours."""
+    return {f"{key}_{name}": values.to_numpy() for name, values in scores.items()}
+
+
+def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any]) -> dict[str, Any]:
+    """Return the slots for `write` to store."""
+    model = dict(fit.model.to_state())
+    if fit.model.count:  # h5ad cannot tell the type of empty text
+        model["variables"] = adata.var_names[fit.labels >= 0].to_numpy(object)
+    model["membership"] = fit.membership[fit.labels >= 0]
+    if fit.preparation is not None:
+        model["preparation"] = {**fit.preparation.to_state(), "variables": adata.var_names.to_numpy(object)}
+    eigengenes = pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)
+    status = None if fit.status is None else status_column(fit.status)
+    return {
+        "var": {
+            key: fit.categorical(),
+            f"{key}_membership": fit.membership,
+            f"{key}_stability": fit.stability.of_genes,
+            f"{key}_status": status,
+        },
+        "obs": {} if fit.status is None else score_columns(eigengenes, key),
+        "obsm": {key: eigengenes},
+        "varp": {key: fit.graph},
+        "uns": {key: record(params, n_modules=fit.model.count, model=model, stability=fit.stability.of_modules)},
+    }
+
+
+@dataclass(frozen=True)
+class StoredModules(StoredResult):
+    """A result of `tl.modules` in an AnnData, which may have been subset, reordered or saved since."""
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> StoredModules:
+        """Find the result, and raise with advice if there is none."""
+        entry = read_record(adata, key, "wrapomics.tl.modules")
+        if stored_method(adata, key) != "modules" or key not in adata.obsm:
+            raise ValueError(f"adata.uns[{key!r}] is not a whole result of tl.modules. Run that first.")
+        return cls(adata, key, entry)
+
+    @property
+    def of_counts(self) -> bool:
+        """Whether the modules were found in the counts of single cells."""
+        return bool(self.params.get("kind") == "counts")
+
+    def obs_names(self, option: str) -> list[str]:
+        """Return the columns of ``obs`` that ``depth`` or ``within`` named."""
+        return [str(name) for name in np.asarray(self.params.get(option, ()))]
+
+    def model(self) -> tuple[ModuleModel | CountModuleModel, pd.Index]:
+        """Return the model, and the names of its genes."""
+        state = loaded_state(self.entry["model"])
+        return model_from_state(state), pd.Index(state.get("variables", ()))
+
+    def preparation(self) -> tuple[Preparation | None, pd.Index]:
+        """Return how raw values were changed before the fit, if they were, and the names of all their variables."""
+        state = loaded_state(self.entry["model"].get("preparation", {}))
+        return Preparation.from_state(state) if state else None, pd.Index(state.get("variables", ()))
+
+    def eigengenes(self) -> pd.DataFrame:
+        """Return a column for each module."""
+        table = self.adata.obsm[self.key]
+        return pd.DataFrame(loaded_table(table))
+
+    def labels(self) -> pd.Series:
+        """Return each gene's module."""
+        labels = column(self.adata, "var", self.key).astype(object)
+        return pd.Series(pd.Categorical(labels, self.eigengenes().columns), self.adata.var_names)
+
+    def membership(self) -> pd.Series:
+        """Return each gene's correlation with its eigengene."""
+        return pd.Series(self.var("membership"), self.adata.var_names)
+
+    def fitted_membership(self) -> np.ndarray:
+        """Return the membership that each of the model's genes had in the fit, or NaN if that is lost."""
+        if "membership" in self.entry["model"]:
+            return np.asarray(self.entry["model"]["membership"])
+        genes, is_member = self.model()[1], self.labels().notna().to_numpy()
+        places = np.append(np.flatnonzero(is_member), -1)[match_names(self.adata.var_names[is_member], genes)]
+        return np.asarray(np.append(self.var("membership"), np.nan)[places])
+
+    def stability(self) -> pd.DataFrame:
+        """Return each module's size and stability in the fit."""
+        if "stability" not in self.entry:
+            raise ValueError("These modules were stored without their stability. Run wrapomics.tl.modules again.")
+        return stability_table(np.asarray(self.entry["stability"]), sizes_of(self.model()[0].module))
+
+    def preservation(self) -> pd.DataFrame:
+        """Return the test of a reference's modules in this data."""
+        if "preservation" not in self.entry:
+            raise ValueError(
+                "These modules were not tested in another cohort. Run wrapomics.tl.modules(new, reference=cohort), "
+                "and pass the new data."
+            )
+        warn_once([caveat] if (caveat := str(np.asarray(self.entry["caveat"]))) else [])
+        columns = loaded_state(self.entry["preservation"])
+        names = module_names(int(self.entry["n_modules"])).rename("module")
+        return pd.DataFrame(columns, names)[list(PRESERVATION_COLUMNS)]
+
+    def hubs(self, n: int | None) -> pd.DataFrame:
+        """List each module's ``n`` most central genes, or all its genes."""
+        return hub_table(self.labels(), self.membership(), n)
+
+    def graph(self) -> Values:
+        """Return each gene's correlations with its neighbours, as the rows of a sparse matrix."""
+        if self.key not in self.adata.varp:
+            raise ValueError("These modules came from a reference, so their graph is in that reference.")
+        return as_matrix(self.adata.varp[self.key]).loaded().values
+
+    def _obs(self, names: Sequence[str]) -> pd.DataFrame:
+        return pd.DataFrame({name: column(self.adata, "obs", name).array for name in names})
+
+    def traits(self, traits: str | Sequence[str] | None, subject_key: str | None = None) -> pd.DataFrame:
+        """Correlate the eigengenes with these columns of ``obs``, or with all of the sheet's."""
+        one_name("subject_key", subject_key)
+        subject_key = subject_key if self.of_counts else subject_column(self.adata, subject_key)
+        names = [name for name in sheet_columns(self.adata) if name != subject_key]
+        table = self._obs(names if traits is None else name_list(traits))
+        if subject_key is not None:
+            return correlate_over_subjects(self.eigengenes(), table, column(self.adata, "obs", subject_key))
+        if not self.of_counts:
+            return correlate_traits(self.eigengenes(), table)
+        groups = self._obs([name for name in self.obs_names("within") if name in self.adata.obs.columns])
+        return correlate_over_subjects(self.eigengenes(), *guess_subjects(table, groups, "subject_key"))
+
+
+# Carry a reference's modules to new samples or cells, and test whether they hold there.
+
+
+class _Projection(NamedTuple):
+    """The new data, how it is standardised, its eigengenes, the model that gave them, and what to record and say."""
+
+    matrix: Matrix
+    options: StandardizeOptions | CountOptions
+    eigengenes: np.ndarray
+    model: ModuleModel | CountModuleModel
+    params: dict[str, Any]
+    notes: list[str]
+    caveat: str = ""  # on the test of preservation, which is told when that is read
+
+
+def _of_samples(adata: AnnData, stored: StoredModules, model: ModuleModel, layer: str | None) -> _Projection:
+    layer, shift, notes = new_values(adata, stored, layer)
+    preparation, fitted = stored.preparation()
+    if preparation is not None and layer is None and prepared_kind(adata) and "original" in adata.layers:
+        layer = "original"
+    matrix = prepared_like(read_matrix(adata, layer), preparation, fitted)
+    model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
+    eigengenes, more_notes = model.project(matrix, stored.model()[1])
+    options = StandardizeOptions.among({"fit_rows": None} | stored.params)
+    return _Projection(matrix, options, eigengenes, model, {"layer": layer}, notes + more_notes)
+
+
+def _unjudged_in_reference(adata: AnnData, stored: StoredModules) -> np.ndarray | None:
+    """Return which genes the reference did not judge, so that random genes are like the modules' and cost no more."""
+    if f"{stored.key}_status" not in stored.adata.var.columns:
+        return None
+    judged = stored.adata.var_names[stored.var("status") == "ok"].union(stored.model()[1].unique(), sort=False)
+    return ~adata.var_names.isin(judged)
+
+
+def _of_cells(
+    adata: AnnData, stored: StoredModules, model: CountModuleModel, layer: str | None, given: CountOptions
+) -> _Projection:
+    layer = stored.params.get("layer") if layer is None and stored.params.get("layer") in adata.layers else layer
+    depth, within, caveat = given.depth, given.within, ""
+    if depth is None:
+        depth = [name for name in stored.obs_names("depth") if name in adata.obs.columns] or None
+    if within is None:
+        within = [name for name in stored.obs_names("within") if name in adata.obs.columns] or None
+        if absent := [name for name in stored.obs_names("within") if name not in adata.obs.columns]:
+            caveat = (
+                f"The reference's modules were found within {listed(absent)}, which this data lacks, so differences "
+                f"between such groups count towards preservation. Name this data's groups with {option_text('within')}."
+            )
+    seed, fit_rows = stored.params.get("rng", 0), stored.params.get("fit_rows")
+    options = CountOptions(depth=depth, within=within, fit_rows=fit_rows, seed=seed)
+    cells = cells_of(adata, layer, None, CellChoice(kind="counts", options=options))
+    assert cells is not None
+    matrix, options, params = cells
+    eigengenes, notes = model.project(matrix, stored.model()[1], options.depth, stored.adata.n_vars)
+    matrix.labels = replace(matrix.labels, masked=_unjudged_in_reference(adata, stored))
+    params = {"depth": None, "depth_in": None, "within": None, "layer": layer} | params
+    return _Projection(matrix, options, eigengenes, model, params, notes, caveat)
+
+
+def projected_slots(
+    adata: AnnData, stored: StoredModules, layer: str | None, key: str, choice: CellChoice
+) -> dict[str, Any]:
+    """Return the slots of new data: its eigengenes and memberships, the reference's modules, and their preservation."""
+    model, genes = stored.model()
+    if isinstance(model, CountModuleModel):
+        new = _of_cells(adata, stored, model, layer, choice.options)
+    elif choice.kind != "counts":
+        new = _of_samples(adata, stored, model, layer)
+    else:
+        raise ValueError("The reference's modules were not found with kind='counts', so leave that out here too.")
+    places, fitted = match_names(adata.var_names, genes), stored.fitted_membership()
+    with serial_blas:
+        judged = new_genes(new.matrix, new.options) if model.count else "there is no module"
+        tested = module_preservation(judged, model.module, fitted, places, adata.var_names, new.options.seed)
+    warn_once(new.notes)
+
+    names, is_present = module_names(model.count), places >= 0
+    labels, membership = np.full(adata.n_vars, -1), np.full(adata.n_vars, np.nan)
+    labels[places[is_present]], membership[places[is_present]] = model.module[is_present], tested.membership[is_present]
+    table = pd.DataFrame(new.eigengenes.astype(new.matrix.dtype), adata.obs_names, names)
+    entry = record(
+        stored.params | {"reference": True} | new.params,
+        n_modules=model.count,
+        caveat=new.caveat,
+        model=dict(stored.entry["model"]) | dict(new.model.to_state()) | {"membership": fitted},
+        preservation=storable_state({str(name): column.to_numpy() for name, column in tested.table.items()}),
+        **({"stability": stored.entry["stability"]} if "stability" in stored.entry else {}),
+    )
+    return {
+        "var": {key: pd.Categorical.from_codes(labels, names), f"{key}_membership": membership},
+        "obs": score_columns(table, key) if stored.of_counts else {},
+        "obsm": {key: table},
+        "varp": {key: None},
+        "uns": {key: entry},
+    }

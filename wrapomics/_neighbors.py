@@ -1,0 +1,308 @@
+"""Find each variable's most correlated variables: `neighbors` and `tl.coexpression`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, Unpack, cast, get_args, overload
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import NDArray
+
+from ._correlation.estimating import PairOptions, Side, correlate
+from ._counts.options import CellChoice
+from ._counts.slots import cells_of
+from ._ddc.model import NeighborGraph
+from ._docs import fill_docstring
+from ._keywords import CountKeywords
+from ._matrix import Matrix, as_matrix
+from ._runtime.checks import between, one_of, whole_number
+from ._runtime.messages import warn_once
+from ._runtime.parallel import running
+from ._scaling.standardize import FIT_ROWS, STATUS_NAMES, StandardizeOptions, check_shape
+from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
+from ._search.choosing import KNNResult, count_neighbors, find_neighbors
+from ._search.exact import wrapped_correlation
+from ._store.reading import read_matrix, stored_method
+from ._store.writing import check_copyable, check_free_key, record, source_params, status_column, write
+from ._types import (
+    CountsKind,
+    Covariates,
+    MatrixLike,
+    ScaleMethod,
+    SearchMethod,
+    Seed,
+    TableT,
+    UnlabelledMatrix,
+    Values,
+    VariableMask,
+    ZeroPolicy,
+)
+from ._values.evidence import MANY_VARIABLES
+from .transforms import TransformLike
+
+
+class NeighborsKeywords(CountKeywords, total=False):
+    """The options of `neighbors`."""
+
+    k: int
+    search: SearchMethod
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Neighbors(Generic[TableT]):
+    """The result of :func:`neighbors`. For a frame, the tables have its columns as their index.
+
+    Attributes
+    ----------
+    indices
+        The positions of each variable's neighbours, strongest first, of shape ``(n_vars, k)``; -1 where there is none.
+    correlations
+        The signed correlations with them; NaN where there is no neighbour.
+    recall
+        The share of true neighbours found, measured on a sample of variables; 1 if exact.
+    search
+        The search that gave the result, ``"annoy"`` or ``"exact"``.
+    pvalues
+        For counts of cells, the correlations' p-values. They are not adjusted for the search among all pairs.
+    status
+        For counts of cells, ``"ok"`` for each gene, or why it has no neighbours, such as ``"rare"``.
+    """
+
+    indices: TableT
+    correlations: TableT
+    recall: float
+    search: SearchMethod
+    pvalues: TableT | None = None
+    status: pd.Series | NDArray[Any] | None = None
+
+    __module__ = "wrapomics"
+
+    def __repr__(self) -> str:
+        d, k = np.shape(cast(Any, self.indices))
+        return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
+
+
+def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: SearchMethod) -> KNNResult:
+    """Search among the variables that vary. The result has a row for every variable."""
+    d = transformed.matrix.shape[1]
+    usable = np.flatnonzero(transformed.varies)
+    if len(usable) == 0:
+        raise ValueError("Every variable is constant or empty, so none has correlations.")
+    correlation = wrapped_correlation(
+        transformed.matrix.columns(usable), transformed.unit_length_map(keep_missing=True).columns(usable), search
+    )
+    knn = find_neighbors(correlation, k, min_corr, search, transformed.fit.scaling.seed)
+    if len(usable) == d:
+        return knn
+    shape = (d, min(k, d - 1))
+    positions = np.full(shape, -1, np.int32)
+    r = np.full(shape, np.nan)
+    width = knn.neighbors.shape[1]
+    positions[usable, :width] = np.where(knn.neighbors >= 0, usable[knn.neighbors], -1)
+    r[usable, :width] = knn.correlations
+    return knn._replace(neighbors=positions, correlations=r)
+
+
+def _sample(matrix: Matrix, scaling: StandardizeOptions) -> Matrix:
+    """Load the sample of ``fit_rows`` rows."""
+    check_shape(matrix)
+    if matrix.shape[1] < 2:
+        raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
+    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
+    sample.labels = matrix.labels
+    return sample
+
+
+def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
+    """Load the sample of ``fit_rows`` rows, and fit the transform on it."""
+    return fit_bounded(_sample(matrix, scaling), replace(scaling, fit_rows=None))
+
+
+def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:
+    """Return the two options, and raise if one is invalid."""
+    return whole_number("k", k, 1), one_of("search", search, get_args(SearchMethod))
+
+
+def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
+    """Read the neighbours off the whole matrix of `wrapomics.corr`."""
+    r = correlate(side, None, PairOptions(pairwise=True, min_periods=None, consistent=False, pvalues=False))[0]
+    np.fill_diagonal(r, np.nan)
+    order = np.argsort(-abs(r), axis=1, kind="stable")[:, : min(k, len(r) - 1)]
+    strongest = np.take_along_axis(r, order, axis=1)
+    is_found = abs(strongest) >= min_corr
+    return KNNResult(
+        np.where(is_found, order, -1).astype(np.int32), np.where(is_found, strongest, np.nan), "exact", 1.0
+    )
+
+
+def fit_and_search(
+    values: UnitFree, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
+) -> KNNResult:
+    """Fit on the sample of ``fit_rows`` rows, and search it."""
+    k, search = checked_search(k, search)
+    side = Side.fit(values._replace(matrix=_sample(values.matrix, scaling)), replace(scaling, fit_rows=None))
+    if search != "annoy" and side.data.varies.any() and side.matrix.shape[1] < MANY_VARIABLES:
+        knn = _from_all_pairs(side, k, min_corr)
+    else:
+        knn = search_transformed(side.data, k, min_corr, search)
+    warn_once(side.data.fit.notes(values.matrix.labels))
+    return knn
+
+
+@overload
+def neighbors(X: pd.DataFrame, **options: Unpack[NeighborsKeywords]) -> Neighbors[pd.DataFrame]: ...
+@overload
+def neighbors(X: UnlabelledMatrix, **options: Unpack[NeighborsKeywords]) -> Neighbors[NDArray[Any]]: ...
+
+
+@fill_docstring
+def neighbors(
+    X: MatrixLike,
+    *,
+    k: int = 100,
+    search: SearchMethod = "auto",
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Neighbors:
+    """Find the ``k`` variables most correlated with each variable, positively or negatively.
+
+    Among under 100 variables, the correlations are those of :func:`corr`. Among more, no d x d matrix is
+    formed, and no pair is ranked or standardised anew: a correlation is that of the wrapped values in the rows that
+    the pair shares, and is 0 if those are 3 or fewer. Above ``fit_rows`` rows, correlations are those of the sample. A
+    large, mostly empty sparse matrix is searched exactly, in blocks, unless you ask for annoy, which needs the sample
+    dense. For counts of cells, the search is exact, and uses all the cells.
+
+    Parameters
+    ----------
+    {X, k, search, counts_kind, depth, within, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The neighbours' positions and correlations, as a :class:`Neighbors`.
+
+    See Also
+    --------
+    corr : All the correlations.
+    wrapomics.tl.coexpression : The same for an AnnData, as a sparse graph.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> genes = wo.datasets.simulate(n_obs=100, n_vars=60, n_modules=6).X
+    >>> found = wo.neighbors(genes, k=3)
+    >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
+    [1, 1, 1]
+    """
+    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
+    k, search = checked_search(k, search)
+    matrix = as_matrix(X)
+    table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
+    tested = {}
+    with running(n_jobs, progress):
+        if (cells := choice.of_matrix(matrix)) is None:
+            knn = fit_and_search(unit_free(matrix, kind or "auto", scaling), scaling, k, 0.0, search)
+        else:
+            knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, 0.0, search)
+            tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}
+    correlations = knn.correlations.astype(matrix.dtype, copy=False)
+    return Neighbors(table(knn.neighbors), table(correlations), knn.recall, knn.search, **tested)
+
+
+@fill_docstring
+def coexpression(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key_added: str = "coexpression",
+    k: int = 100,
+    min_corr: float = 0.0,
+    search: SearchMethod = "auto",
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    within: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Store each gene's most correlated genes as a sparse graph.
+
+    Parameters
+    ----------
+    {adata, layer, mask_var}
+    key_added
+        The name in ``varp`` and ``uns``.
+    {k, min_corr, search, counts_kind, depth, within}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``uns["coexpression"]`` and ``varp["coexpression"]``, whose row j
+    holds gene j's signed correlations with its neighbours. It is not symmetric. For counts of cells,
+    ``varp["coexpression_pvalues"]`` has their unadjusted p-values, and ``var["coexpression_status"]`` says which genes
+    were too rare to judge.
+
+    See Also
+    --------
+    wrapomics.neighbors : The same for a matrix.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=200)
+    >>> wo.tl.coexpression(adata, k=5)
+    >>> adata.varp["coexpression"].nnz
+    1000
+    """
+    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
+    matrix = read_matrix(adata, layer, mask_var)
+    key = check_free_key(adata, key_added, "coexpression")
+    k, search = checked_search(k, search)
+    min_corr = between("min_corr", min_corr, 0, 1, ends=True)
+    check_copyable(adata, copy)
+    varp: dict[str, Values] = {}
+    var = {}
+    with running(n_jobs, progress):
+        if (cells := cells_of(adata, layer, mask_var, choice)) is None:
+            values = unit_free(matrix, kind or "auto", scaling)
+            knn = fit_and_search(values, scaling, k, min_corr, search)
+            params = scaling.params() | {"values": values.description or "as they are"}
+            if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
+                varp[f"{key}_pvalues"] = None  # those of the result that this replaces
+        else:
+            counts, options, params = cells
+            knn, pvalues, status = count_neighbors(counts, options, k, min_corr, search)
+            # A sparse matrix may drop a p-value of 0.
+            tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
+            varp[f"{key}_pvalues"], var[f"{key}_status"] = tests.to_sparse(tests.correlations), status_column(status)
+    graph = NeighborGraph.of(knn, matrix.dtype)
+    varp[key] = graph.to_sparse(graph.correlations)
+    params = {"method": "coexpression", "k": k, "min_corr": min_corr, "search": search} | params
+    entry = record(params | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
+    return write(adata, copy, var=var, varp=varp, uns={key: entry})

@@ -1,0 +1,421 @@
+"""Test every value of a matrix against the cohort model, and return the result."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, NamedTuple, Unpack, cast, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._design.matrix import covariate_table
+from .._docs import fill_docstring
+from .._keywords import RunKeywords
+from .._matrix import Labels, Matrix, as_matrix, as_rows, sparse_cells
+from .._new_data import align_by_name, check_numeric, check_width
+from .._runtime.checks import between
+from .._runtime.messages import counted, listed, option_text, warn_once
+from .._runtime.parallel import parallel_map, running, serial_blas
+from .._runtime.pickling import PlainPickle, PrivateField
+from .._scaling.standardize import STATUS_NAMES, Status, gap_notes, status_note
+from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
+from .._types import (
+    Covariates,
+    DenseInput,
+    Labelled,
+    LazyMatrix,
+    MatrixLike,
+    OnDiskMatrix,
+    SparseOrLazy,
+    TableT,
+    VectorT,
+)
+from .._values.kinds import OTHER_MAGNITUDE, ValueSample, decide
+from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort
+from .model import CohortModel
+
+# Test every cell of a matrix against the cohort model, in parts of whole rows.
+
+RESULTS = ("pvalues", "qvalues", "flags", "residuals", "predicted", "log2_fold_changes")
+
+_SAMPLED_VARIABLES = 2048  # for a sample's noise
+_NOISY = 3.0  # a change must be this many times as large to be flagged in such a sample, which the user should know
+
+
+@dataclass(frozen=True)
+class FlagRule:
+    """Flag at this false discovery rate within each sample, or if ``quantile`` is given at p < 1 - quantile."""
+
+    fdr: float
+    quantile: float | None = None
+
+    def __post_init__(self) -> None:
+        between("fdr", self.fdr, 0, 1)
+        if self.quantile is not None:
+            between("quantile", self.quantile, 0, 1)
+
+    def params(self) -> dict[str, float]:
+        """Return the rule in force, as ``uns`` records it."""
+        return {"fdr": float(self.fdr)} if self.quantile is None else {"quantile": float(self.quantile)}
+
+
+class _PartSummary(NamedTuple):
+    """What is kept of one part of the rows, besides its matrices."""
+
+    row_tested: np.ndarray
+    row_flagged: np.ndarray
+    row_is_empty: np.ndarray
+    noise: np.ndarray
+    variable_flagged: np.ndarray
+    infinite: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outliers:
+    """The results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
+
+    model: CohortModel
+    rule: FlagRule
+    cells: dict[str, Any]
+    row_tested: np.ndarray
+    row_flagged: np.ndarray
+    noise: np.ndarray
+    variable_flagged: np.ndarray
+    notes: list[str]
+
+
+def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
+    """Return each sample's median standard error, relative to those of a typical sample of the cohort."""
+    sampled = evenly_spaced(model.covariance.informative, _SAMPLED_VARIABLES)
+    typical = model.variances.typical_error[sampled] * model.standardization.unit[sampled]
+    return row_quantiles((standard_errors[sampled] / typical[:, None]).T, 0.5)
+
+
+def _flag_part(
+    part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, wanted: Collection[str]
+) -> tuple[dict[str, Any], _PartSummary]:
+    """Test one part of the rows. Returns the ``wanted`` matrices, of the part's shape and kind, and a summary."""
+    model = fit.model
+    X, depths, logs, standard_errors, t, infinite = predict_part(part, span, fit, covariates)
+    t[~model.is_tested] = np.nan
+    with serial_blas:
+        scores = model.tails.normal_scores(t, model.covariance.informative)
+    pvalues, adjusted, predicted, changes = (np.empty(scores.shape, part.dtype) for _ in range(4))
+
+    def finish(row: int) -> None:
+        if model.values.kind == "counts":
+            model.values.bound_scores(
+                scores[row], X[:, row], logs[:, row], standard_errors[:, row], depths[row], model.n_samples
+            )
+        pvalues[row] = two_sided_pvalues(scores[row].astype(part.dtype))
+        adjusted[row] = qvalues(pvalues[row])
+        predicted[row] = expected = model.values.from_logs(logs[:, row], depths[row])
+        changes[row] = model.values.log_fold_changes(X[:, row], expected)
+
+    parallel_map(finish, range(len(scores)))
+    is_flagged = adjusted <= rule.fdr if rule.quantile is None else pvalues < 1 - rule.quantile
+    flags = np.where(scores > 0, np.int8(1), np.int8(-1)) * is_flagged
+    blocks = dict(zip(RESULTS, (pvalues, adjusted, flags, scores.astype(part.dtype), predicted, changes), strict=True))
+    cells = {
+        name: part.embed(block, model.modelled, 0 if name == "flags" else np.nan)
+        for name, block in blocks.items()
+        if name in wanted
+    }
+    if "sparse_flags" in wanted:
+        cells["sparse_flags"] = sparse_cells(flags, is_flagged, model.modelled, part.shape[1])
+    summary = _PartSummary(
+        row_tested=(~np.isnan(scores)).sum(axis=1),
+        row_flagged=is_flagged.sum(axis=1),
+        row_is_empty=np.isnan(X).all(axis=0),
+        noise=_noise(model, standard_errors),
+        variable_flagged=is_flagged.sum(axis=0),
+        infinite=infinite,
+    )
+    return cells, summary
+
+
+def flag_outliers(
+    matrix: Matrix, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, wanted: Collection[str]
+) -> Outliers:
+    """Test every cell, and keep the ``wanted`` matrices: any of `RESULTS`, and ``sparse_flags``."""
+    test = partial(_flag_part, fit=fit, covariates=covariates, rule=rule, wanted=wanted)
+    cells, summaries = matrix.map_rows(test, "Testing", together=False)
+    row_tested, row_flagged, row_is_empty, noise, per_variable, infinite = zip(*summaries, strict=True)
+    variable_flagged = np.zeros(matrix.shape[1], np.int64)
+    variable_flagged[fit.model.modelled] = np.sum(per_variable, axis=0)
+    notes = gap_notes(sum(infinite), 0)
+    if empty := matrix.labels.row_names(np.flatnonzero(np.concatenate(row_is_empty))):
+        notes.append(f"{counted(len(empty), 'sample')} with no measured value, and so no results: {listed(empty)}.")
+    if noisy := matrix.labels.row_names(np.flatnonzero(np.concatenate(noise) > _NOISY)):
+        notes.append(
+            f"{counted(len(noisy), 'sample')} over {_NOISY:g} times as far from the predictions as is typical of the "
+            f"cohort: {listed(noisy)}. Only very large changes are flagged there, so check such a sample as a whole."
+        )
+    return Outliers(
+        model=fit.model,
+        rule=rule,
+        cells=cells,
+        row_tested=np.concatenate(row_tested),
+        row_flagged=np.concatenate(row_flagged),
+        noise=np.concatenate(noise),
+        variable_flagged=variable_flagged,
+        notes=notes,
+    )
+
+
+# Find the outliers of a matrix, by a fit of its own or by a stored model.
+
+_CHECKED_ROWS = 50  # a sample; arbitrary
+_MIN_CHECKED_VALUES = 100  # fewer do not show their kind
+
+
+def detect_outliers(
+    matrix: Matrix,
+    covariates: pd.DataFrame,
+    options: CohortOptions,
+    rule: FlagRule,
+    wanted: Collection[str],
+    notes: Sequence[str] = (),
+) -> Outliers:
+    """Fit and flag, and issue one warning with ``notes`` and all those on the data."""
+    matrix.check_result_memory(len(wanted), matrix.shape[1])
+    cohort = select_cohort(matrix, covariates, options)
+    fit = fit_cohort(cohort, options.seed).in_input_order()
+    set_aside = status_note(fit.model.status, matrix.labels, "not tested")
+    if not len(fit.model.usable):
+        has_codes = (fit.model.status == Status.discrete).any()
+        remedy = [f"To test codes as if they were numbers, pass {option_text('kind', 'none')}."] * bool(has_codes)
+        raise ValueError(" ".join(["No variable can be tested.", *set_aside, *remedy]))
+    notes = [*notes, *cohort.notes, *set_aside]
+    del cohort
+    found = flag_outliers(matrix, fit, covariates, rule, wanted)
+    warn_once(notes + found.notes)
+    return found
+
+
+def _check_kind(matrix: Matrix, model: CohortModel) -> None:
+    """Raise if only one of the fitted and the new values are logs, by their look and by their size."""
+    sample = ValueSample.of(matrix.rows(slice(0, _CHECKED_ROWS)).columns(model.modelled).loaded())
+    if len(sample.values) < _MIN_CHECKED_VALUES or model.values.what in {"measures", "betas"}:
+        return
+    found, is_linear = decide(sample), model.values.kind != "none"
+    levels = model.values.typical if is_linear else model.standardization.coefficients[:, 0]
+    new, old = (np.quantile(abs(each), 0.99) for each in (sample.values, levels))
+    if is_linear:
+        differs = found.what == "logs" and model.values.detected_kind != "none" and old > OTHER_MAGNITUDE * new
+    else:
+        differs = found.kind != "none" and model.values.detected_kind == "none" and new > OTHER_MAGNITUDE * old
+    if differs:
+        raise ValueError(
+            f"The new values are of another kind than the cohort's: they look like {found.what}, because "
+            f"{found.reason}. Transform both in the same way, or neither."
+        )
+
+
+def apply_to_new_samples(
+    matrix: Matrix,
+    model: CohortModel,
+    variables: pd.Index | None,
+    covariates: pd.DataFrame,
+    rule: FlagRule,
+    wanted: Collection[str],
+    notes: Sequence[str] = (),
+) -> Outliers:
+    """Flag new samples by a model of these ``variables``, and issue one warning with ``notes`` and any others."""
+    covariates = model.design.matched(covariates)
+    notes = list(notes)
+    if variables is not None and matrix.labels.columns is not None:
+        had_depths = model.values.has_depths
+        model, unmatched = align_by_name(
+            model, variables, matrix.labels.columns, effect="predictions rest on the others"
+        )
+        if had_depths and not model.values.has_depths:
+            raise ValueError(
+                f"The new data has only {len(model.modelled):,} of the model's variables, too few to tell a sample's "
+                "depth. Pass all that were measured, and select afterwards."
+            )
+        notes += unmatched
+    else:
+        check_width(matrix, len(model.status))
+    check_numeric(matrix.labels, model.modelled)
+    matrix.check_result_memory(len(wanted), len(model.modelled))
+    _check_kind(matrix, model)
+    found = flag_outliers(matrix, for_new_samples(model), covariates, rule, wanted)
+    warn_once(notes + found.notes)
+    return found
+
+
+# What `outliers` returns.
+
+
+class ApplyKeywords(RunKeywords, total=False):
+    """The options of `OutlierModel.apply`."""
+
+    condition: Covariates | None
+    covariates: Covariates | None
+    fdr: float | None
+
+
+class OutlierModel(PlainPickle):
+    """A fitted cohort, from :attr:`OutlierResult.model`. It can be pickled.
+
+    It holds a rotated copy of the cohort's values, so share it only where you could share the data.
+    """
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (
+        PrivateField("model", "_model", CohortModel.from_state),
+        PrivateField("columns", "_columns"),
+        PrivateField("fdr", "_fdr"),
+    )
+
+    def __init__(self, _model: CohortModel, _columns: pd.Index | None, _fdr: float) -> None:
+        self._model = _model
+        self._columns = _columns
+        self._fdr = _fdr
+
+    def __repr__(self) -> str:
+        model = self._model
+        return f"OutlierModel({counted(model.n_samples, 'sample')}, {counted(len(model.usable), 'variable')} tested)"
+
+    @overload
+    def apply(self, X_new: Labelled, **options: Unpack[ApplyKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]: ...
+    @overload
+    def apply(
+        self, X_new: DenseInput, **options: Unpack[ApplyKeywords]
+    ) -> OutlierResult[NDArray[Any], NDArray[Any]]: ...
+    @overload
+    def apply(
+        self, X_new: SparseOrLazy, **options: Unpack[ApplyKeywords]
+    ) -> OutlierResult[SparseOrLazy, NDArray[Any]]: ...
+    @overload
+    def apply(
+        self, X_new: OnDiskMatrix, **options: Unpack[ApplyKeywords]
+    ) -> OutlierResult[LazyMatrix, NDArray[Any]]: ...
+
+    @fill_docstring
+    def apply(
+        self,
+        X_new: MatrixLike,
+        *,
+        condition: Covariates | None = None,
+        covariates: Covariates | None = None,
+        fdr: float | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> OutlierResult:
+        """Test new samples against the cohort. Each is judged alone, whichever others come with it.
+
+        Parameters
+        ----------
+        X_new
+            New samples in rows, of the same kind of values; a vector is one sample. If both this and the fitted data
+            are frames, variables are matched by name, and else by position.
+        condition, covariates
+            The new samples' values of those that the fit had.
+        fdr
+            The false discovery rate within each sample; by default that of the fit.
+        {n_jobs, progress}
+
+        Returns
+        -------
+        The result for the new samples.
+
+        Examples
+        --------
+        >>> genes = wo.datasets.simulate(n_obs=41, n_vars=500, outliers=0).X
+        >>> model = wo.outliers(genes[:40]).model
+        >>> genes[40, 7] += 6
+        >>> int(model.apply(genes[40]).flags[0, 7])
+        1
+        """
+        rule = FlagRule(self._fdr if fdr is None else fdr)
+        matrix = as_matrix(as_rows(X_new))
+        table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
+        with running(n_jobs, progress):
+            found = apply_to_new_samples(matrix, self._model, self._columns, table, rule, RESULTS)
+        return result_of(found, matrix, self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
+    """The result of :func:`outliers` or :meth:`OutlierModel.apply`.
+
+    Matrices have the shape, labels and kind of container of the input. Gaps, and variables that were not tested, have
+    no flags and NaN for p-values (none stored, if sparse).
+
+    Attributes
+    ----------
+    pvalues
+        Each cell's two-sided p-value.
+    qvalues
+        Benjamini and Hochberg's adjustment of the p-values, within each sample.
+    flags
+        1 where a cell is higher than predicted and its q-value is at most ``fdr``, -1 where it is lower, and else 0.
+    residuals
+        The p-values as signed normal scores.
+    predicted
+        The predictions, in the data's units. No cell takes part in its own, and gaps have them too.
+    log2_fold_changes
+        log2(observed / predicted), with 1 added to both for counts. For logs, their difference in log2. For
+        betas, plain measures and ``kind="none"``, observed minus predicted.
+    noise
+        How large each sample's errors are, where a typical sample of the cohort has 1. A noisy sample gets few flags.
+    status
+        For each variable, ``"ok"`` or the reason that it was not tested.
+    kind
+        What the values were taken for: ``"counts"``, ``"intensities"``, or ``"none"`` for all others, which the
+        result's text tells apart.
+    model
+        The fit, for testing new samples.
+    """
+
+    pvalues: TableT
+    qvalues: TableT
+    flags: TableT
+    residuals: TableT
+    predicted: TableT
+    log2_fold_changes: TableT
+    noise: VectorT
+    status: VectorT
+    kind: str
+    model: OutlierModel
+    _flagged: int
+
+    __module__ = "wrapomics"
+    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"),)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
+        values = self.model._model.values.description
+        return f"OutlierResult({shape} {values}: {counted(self._flagged, 'cell')} flagged)"
+
+    def apply(self, X_new: MatrixLike, **options: Unpack[ApplyKeywords]) -> OutlierResult:
+        """Judge new samples by this fit.
+
+        Parameters
+        ----------
+        X_new, **options
+            Passed to :meth:`OutlierModel.apply`.
+
+        Returns
+        -------
+        The result for the new samples.
+        """
+        return self.model.apply(X_new, **options)
+
+
+def result_of(found: Outliers, matrix: Matrix, model: OutlierModel | None = None) -> OutlierResult:
+    """Build the public result, with the input's container and labels."""
+    labels = matrix.labels
+    return OutlierResult(
+        **{name: labels.cells(matrix.as_input_type(values)) for name, values in found.cells.items()},
+        noise=labels.per_row(found.noise, "noise"),
+        status=Labels(columns=labels.columns).per_variable(STATUS_NAMES[found.model.status], "status"),
+        kind=found.model.values.kind,
+        model=model or OutlierModel(found.model, labels.columns, found.rule.fdr),
+        _flagged=int(found.row_flagged.sum()),
+    )

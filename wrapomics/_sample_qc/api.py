@@ -1,0 +1,354 @@
+"""Check whole samples, and store the findings with them: `tl.sample_qc`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._design.columns import as_strata, decided, has_ranges, may_explain_labels
+from .._docs import fill_docstring
+from .._matrix import as_matrix
+from .._outliers.fitting import variable_major
+from .._prepare.api import prepare_values
+from .._prepare.controls import pooled_qcs
+from .._prepare.donors import check_samples_only
+from .._prepare.slots import prepared_base, prepared_kind, stored_depths
+from .._runtime.checks import condition_or, name_list, one_name
+from .._runtime.memory import check_memory
+from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
+from .._runtime.parallel import running
+from .._store.reading import (
+    check_anndata,
+    column,
+    read_matrix,
+    read_record,
+    sheet_columns,
+    stored_method,
+    written_columns,
+)
+from .._store.result import StoredResult
+from .._store.writing import check_copyable, check_free_key, decoded, encoded, prefixed, record, write
+from .._types import DataKind
+from .checking import SampleChecks, Sheet, check_samples
+from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding
+
+# Store the findings of `tl.sample_qc` with their samples, and read all that it stored.
+
+_COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
+
+
+def _stand_in(row: int) -> str:
+    return f"sample #{row:04}"
+
+
+def stand_ins(n: int) -> list[str]:
+    """Return what stored sentences call the samples, in place of their names: their numbers in ``obsm["qc_row"]``."""
+    return list(map(_stand_in, range(n)))
+
+
+def findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
+    """Return each sample's findings for ``obsm``. ``rank`` is their order among those of all samples."""
+    own: list[list[dict[str, object]]] = [[] for _ in range(n)]
+    for rank, each in enumerate(findings):
+        fields = each.problem, "clear" if each.is_clear else "borderline", each.evidence, each.column, each.is_either
+        own[each.sample].append(dict(zip(_COLUMNS[1:], fields, strict=True), rank=rank))
+    return encoded(own)
+
+
+@dataclass(frozen=True)
+class StoredSampleChecks(StoredResult):
+    """The checks of the samples, in an AnnData that may have been subset, reordered or saved since."""
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str) -> StoredSampleChecks:
+        """Find the result, and raise with advice if there is none."""
+        entry = read_record(adata, key, "wrapomics.tl.sample_qc")
+        if stored_method(adata, key) != "sample_qc":
+            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.sample_qc.")
+        return cls(adata, key, entry)
+
+    def named(self, text: str) -> str:
+        """Return a stored sentence with the present names in place of its `stand_ins`."""
+        return re.sub(r"'(sample #\d+)'", lambda found: self._quoted_names.get(found[1], "another sample"), text)
+
+    @cached_property
+    def _stand_ins(self) -> list[str]:
+        return [_stand_in(row) for row in np.nan_to_num(np.ravel(self._slot("obsm", "row")), nan=-1).astype(int)]
+
+    @cached_property
+    def _quoted_names(self) -> dict[str, str]:
+        return dict(zip(self._stand_ins, map(repr, map(str, self.adata.obs_names)), strict=True))
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """The `problems`, with the ``column`` that each concerns, whether it ``is_either``, and its sample's ``at``."""
+        if "problems" in self.entry:
+            return self._findings_of_format_1()
+        rows = [each | {"at": at} for at, own in enumerate(decoded(self._slot("obsm", "findings"))) for each in own]
+        table = pd.DataFrame(sorted(rows, key=lambda row: row["rank"]), columns=[*_COLUMNS, "at"])
+        names = self.adata.obs_names.to_numpy(object)[table["at"].to_numpy(int)]
+        return table.assign(sample=names, evidence=table["evidence"].map(self.named))
+
+    def _findings_of_format_1(self) -> pd.DataFrame:
+        entry, names = self.entry, self.adata.obs_names
+        table = pd.DataFrame(dict(entry["problems"]), columns=list(PROBLEM_COLUMNS))
+        table = table.assign(column=entry.get("problem_columns", ""), is_either=entry.get("problem_is_either", False))
+        if f"{self.key}_row" not in self.adata.obsm:
+            if lost := list(names[self.has_problem() & ~names.isin(table["sample"])]):
+                raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
+            return table[table["sample"].isin(names)].reset_index(drop=True).assign(at=-1)
+        present = {"row": np.ravel(self._slot("obsm", "row")), "name": names.astype(object), "at": range(len(names))}
+        table["row"] = np.asarray(entry.get("problem_rows", ()), np.int64)
+        table = table.merge(pd.DataFrame(present), on="row")
+        if (is_renamed := table["sample"] != table["name"]).any():
+            table.loc[is_renamed, "evidence"] += " (Any names here are from before the samples were renamed.)"
+        return table.assign(sample=table["name"])
+
+    def problems(self) -> pd.DataFrame:
+        """Return the findings of the samples that are still there, under their present names."""
+        return self.findings[list(PROBLEM_COLUMNS)].copy()
+
+    def alike(self, name: str) -> list[tuple[str, str]]:
+        """Return the pairs of a column's groups that cannot be told apart. A stand-in means its sample's group."""
+        labels = dict(zip(self._stand_ins, map(str, column(self.adata, "obs", name)), strict=True))
+        pairs = [pair for key, *pair in self.entry.get("alike", ()) if key == name]
+        return [(labels.get(first, first), labels.get(second, second)) for first, second in pairs]
+
+    def has_problem(self) -> np.ndarray:
+        """Return whether each sample has a finding."""
+        return np.asarray(pd.notna(self.obs("problem")))
+
+    def scored_labels(self) -> list[str]:
+        """Return the columns in which labels could be checked, those with a finding first."""
+        names = [str(name) for name in self.entry["labels"] if self.has_obs(f"swap_score_{name}")]
+        scored = [name for name in names if np.isfinite(self.obs(f"swap_score_{name}")).any()]
+        return sorted(scored, key=lambda name: not self.accused(name).any())
+
+    def accused(self, label: str) -> np.ndarray:
+        """Return whether each sample has a finding that concerns this column of labels."""
+        return np.isin(np.arange(self.adata.n_obs), self.findings.loc[self.findings["column"] == label, "at"])
+
+    def first_groupby(self) -> str | None:
+        """Return the first column whose labels were checked, if it is still there."""
+        return next((str(name) for name in self.params.get("groupby", ()) if name in self.adata.obs.columns), None)
+
+    def measures(self) -> dict[str, np.ndarray]:
+        """Return the samples' gaps, distances and, if there is one, depth, under their names for an axis."""
+        measures = {"missing values, %": 100 * self.obs("missing"), "distance from its group": self.obs("distance")}
+        if self.has_obs("reads"):
+            measures["reads, millions"] = self.obs("reads") / 1e6
+        elif (depths := stored_depths(self.adata)) is not None:
+            measures["relative depth"] = depths
+        return measures
+
+    def percentiles(self) -> np.ndarray:
+        """Return five percentiles of each sample's log values."""
+        return np.asarray(self._slot("obsm", "percentiles"))
+
+    def correlations(self) -> np.ndarray:
+        """Return the correlations between the samples."""
+        return np.asarray(self._slot("obsp", "correlations"))
+
+
+_BYTES_PER_CELL = 64  # eight copies in float64; a generous guess
+_PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
+_SEVERITIES = ("clear", "borderline")
+
+
+def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tuple[np.ndarray, np.ndarray | None, str]:
+    """Return the log values, the raw counts if there are any, and the kind of values, preparing them if need be."""
+    matrix = read_matrix(adata, layer)
+    n, d = matrix.shape
+    check_memory(
+        _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
+    )
+    if layer is None and (kind := prepared_kind(adata)) is not None and asked in {"auto", kind}:
+        logs, original, base = matrix, adata.layers.get("original"), prepared_base(adata)
+    else:
+        with held_warnings():  # an empty library becomes a finding
+            prepared = prepare_values(adata, asked, layer, as_bulk=True)
+        kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
+        base = prepared.entry["log_base"]
+    has_counts = kind == "counts" and original is not None
+    in_log2 = variable_major(logs) * np.log2(base or 2)  # as mixtures and least changes are reckoned
+    return in_log2, variable_major(as_matrix(original)) if has_counts else None, kind
+
+
+def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.Categorical:
+    return pd.Categorical(values, pd.Index(categories, dtype=object))
+
+
+def _sheet(
+    adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None, within: list[str]
+) -> Sheet:
+    """Return the columns as text. A quantity has no labels to check, so its ranges only explain differences."""
+    if covariates is None:
+        columns = {name: column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str)}
+        covariates = [name for name, own in columns.items() if may_explain_labels(own) and name not in groupby]
+    columns = {name: column(adata, "obs", name) for name in groupby + labels + covariates + within}
+    if unfit := [name for name in labels if has_ranges(columns[name])]:
+        raise ValueError(
+            f"{listed(unfit)} is a quantity, so it has no labels to check. Leave it out of {option_text('labels')}, "
+            "or make it categorical if it names groups."
+        )
+    quantities = [name for name in groupby if has_ranges(columns[name])]
+    groupby = [name for name in groupby if name not in quantities]
+    table = decided(pd.DataFrame({name: as_strata(own).array for name, own in columns.items()}, range(adata.n_obs)))
+    text = {name: own.astype(object).map(str, na_action="ignore").to_numpy() for name, own in table.items()}
+    return Sheet(pd.DataFrame(text, table.index, dtype=object), groupby, labels, covariates + quantities, within)
+
+
+def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
+    sizes = pd.to_numeric(column(adata, "obs", name).astype(object), errors="coerce").to_numpy(np.float64)
+    if not (sizes > 0).all():
+        raise ValueError(f"{name!r} must hold each sum's number of cells, above 0. Leave out the empty sums.")
+    return np.asarray(sizes)
+
+
+def _label_records(checks: SampleChecks, sheet: Sheet, names: list[str]) -> dict[str, Any]:
+    """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
+    alike = []
+    for key, check in checks.labels.items():
+        # Other columns than the condition may name donors, so a sample stands for each of their groups.
+        members = {} if key in sheet.groupby else dict(zip(sheet.table[key], names, strict=True))
+        alike += [(key, *(members.get(each, each) for each in pair)) for pair in check.alike if check.is_checked]
+    texts = {"alike": alike, "explained": checks.explained}
+    return {
+        "labels": {key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
+        **{name: np.array(rows, dtype=object) for name, rows in texts.items() if rows},
+    }
+
+
+def _notes(checks: SampleChecks, groupby: list[str]) -> list[str]:
+    """Return sentences on what could not be checked."""
+    notes = []
+    if unchecked := [name for name in groupby if not checks.labels[name].is_checked]:
+        notes.append(
+            f"Cannot tell whether the labels in {listed(unchecked)} are right: their groups differ too little."
+        )
+    is_found = np.isin(np.arange(len(checks.distance)), [finding.sample for finding in checks.findings])
+    if alone := int((np.isnan(checks.distance) & ~is_found).sum()):
+        notes.append(f"No distance for {counted(alone, 'sample')} without a group of at least {MIN_GROUP_SIZE}.")
+    return notes
+
+
+@fill_docstring
+def sample_qc(
+    adata: AnnData,
+    groupby: str | Sequence[str] | None = None,
+    *,
+    condition: str | Sequence[str] | None = None,
+    labels: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    within: str | Sequence[str] | None = None,
+    qc: str | None = None,
+    n_cells: str | None = None,
+    kind: DataKind = "auto",
+    layer: str | None = None,
+    key_added: str = "qc",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Find samples that are nearly empty, far from their group, mislabelled, duplicated or mixed.
+
+    It takes raw counts, intensities or logs, prepared or not.
+
+    Parameters
+    ----------
+    {adata}
+    groupby, condition
+        One or more columns of ``obs`` that name biological groups, by position or as ``condition``. Each column's
+        labels are checked, and a sample's distance is from those that share all its labels. A warning names any column
+        that cannot be checked. A quantity such as age has no labels, and joins the ``covariates``.
+    labels
+        More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
+    covariates
+        Columns that make rightly labelled samples differ. A sample is not accused of what they explain. By default,
+        those whose names or values mark them as the sex, a donor or a batch; ``uns["qc"]["params"]`` names them.
+    within
+        Columns that divide the groups further, such as large batches. A distance is then from the same batch too.
+    qc
+        The pooled QC samples, which are a group of their own and no duplicates: a Boolean column, a label, or a word in
+        their names. The default is those that are called "QC" or "pool", and ``""`` is none.
+    n_cells
+        For sums of single cells, the column with their numbers. A sum of few cells is then noisy, and no outlier. The
+        default is the column that :func:`wrapomics.get.pseudobulk` wrote.
+    {kind, layer}
+    key_added
+        The prefix of all that is written.
+    {n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
+    ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
+    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_findings"]`` and ``_row``, by which a sample keeps its
+    findings, and no other's; and ``uns["qc"]``, with ``labels``, which says if each column could be checked.
+
+    See Also
+    --------
+    wrapomics.get.sample_problems : List the findings with their evidence.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(20, 500, loading=0, outliers=0)
+    >>> adata.X[:10, :20] -= 8
+    >>> adata.obs["strain"] = ["b"] + ["a"] * 9 + ["b"] * 10
+    >>> wo.tl.sample_qc(adata, "strain")
+    >>> list(adata.obs["qc_problem"].dropna().items())
+    [('s0', 'mislabelled')]
+    """
+    groupby = condition_or(condition, "groupby", groupby)
+    check_anndata(adata)
+    check_free_key(adata, key_added, "sample_qc")
+    check_copyable(adata, copy)
+    if n_cells is None:
+        check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
+    covariates = None if covariates is None else name_list(covariates)
+    sheet = _sheet(adata, name_list(groupby), name_list(labels), covariates, name_list(within))
+    names = stand_ins(adata.n_obs)
+    one_name("qc", qc)
+    qcs = pooled_qcs(adata, qc)
+    n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
+    sizes = None if n_cells is None else _numbers_of_cells(adata, n_cells)
+    with running(n_jobs, progress):
+        logs, counts, found_kind = _logs_and_counts(adata, layer, kind)
+        checks = check_samples(
+            logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control, sizes
+        )
+    warn_once(_notes(checks, sheet.groupby))
+
+    worst = {finding.sample: finding for finding in reversed(checks.findings)}
+    findings = [worst.get(sample) for sample in range(adata.n_obs)]
+    obs = {
+        "missing": checks.missing,
+        "reads": None if counts is None else np.nansum(counts, axis=0),
+        "distance": checks.distance,
+        "problem": _categories([each and each.problem for each in findings], _PROBLEMS),
+        "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
+        **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
+    }
+    columns = {role: getattr(sheet, role) for role in ("groupby", "labels", "covariates", "within")}
+    entry = record(
+        {
+            "method": "sample_qc",
+            **{role: own or None for role, own in columns.items()},
+            "qc": qcs and qcs.name,
+            "n_cells": n_cells,
+            "layer": layer,
+        },
+        kind=found_kind,
+        **_label_records(checks, sheet, names),
+    )
+    obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
+    obsm["findings"] = findings_by_sample(checks.findings, adata.n_obs)
+    slots = {"obs": obs, "obsm": obsm, "obsp": {"correlations": checks.correlations}}
+    return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})

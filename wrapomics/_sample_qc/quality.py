@@ -1,0 +1,244 @@
+"""Check single samples: few values, distance from their group, and duplicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._kernels.scales import MAD_FACTOR
+from .._runtime.parallel import parallel_map, spans
+from .._stats import by_blocks, row_means, row_quantiles, row_scales, sum_over_blocks
+from .._values.normalizing import MIN_MEAN_COUNT
+
+# What a check can find.
+
+PROBLEM_COLUMNS = ("sample", "problem", "severity", "evidence")  # of the table that users get
+
+
+class Finding(NamedTuple):
+    """One problem of the sample at this position, and a sentence of evidence."""
+
+    sample: int
+    problem: Literal["sparse", "outlier", "mislabelled", "mixture", "duplicate"]
+    is_clear: bool
+    evidence: str
+    column: str = ""  # whose label is wrong
+    is_either: bool = False  # some labels are clearly wrong, and this sample's is among those that may be
+
+
+# Samples that have few values, or lie far from their own group.
+
+MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
+_BLOCK_ROWS = 2048  # it changes no result
+# These are empirical; `python -m benchmarks studies` measures what they find and accuse. Each is (borderline, clear).
+_SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
+_SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
+_DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
+_DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that a tight study does not make trifles significant
+_GROUP_PRIOR = 6  # for a tight group, the study's typical distance weighs as much as so many of its own samples
+_CHANCE = 4.0  # standard errors of a count; a sample with few values can lack most of them by chance
+_CHANCE_SPREAD = 1.2  # of a log distance, times the root of the number of values: 0.7 if normal, and more with gaps
+_Z_CAP = 10.0  # so that one wild value does not make a sample distant
+_FEW_VARIABLES = 0.015  # nor do this share of the variables, such as those of a sex chromosome
+
+
+def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit: str = "reads") -> list[Finding]:
+    """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
+    findings = []
+    for sample, share in enumerate(observed / max(np.median(observed), 1)):
+        depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
+        if share < _SPARSE_SHARES[0]:
+            own, typical = 1 - observed[sample] / d, 1 - np.median(observed) / d
+            evidence = f"{own:.0%} of its values are missing, against {typical:.0%} in a typical sample."
+            is_clear = share < min(_SPARSE_SHARES[1], 1 - _CHANCE / np.sqrt(max(np.median(observed), 1)))
+            findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
+        elif reads is not None and depth < _SHALLOW_SHARES[0]:
+            evidence = f"It has {reads[sample]:,.0f} {unit}, {depth:.0%} of those of a typical sample."
+            findings.append(Finding(sample, "sparse", bool(depth < _SHALLOW_SHARES[1]), evidence))
+    return findings
+
+
+def _left_out_medians(values: np.ndarray) -> np.ndarray:
+    """Return, for each cell, the median of the other cells of its row."""
+    ordered = np.sort(values, axis=1)
+    others = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
+
+    def among_others(rank: np.ndarray) -> np.ndarray:
+        this, following = (
+            np.take_along_axis(ordered, np.minimum(at, values.shape[1] - 1), 1) for at in (rank, rank + 1)
+        )
+        return np.where(values <= this, following, this)
+
+    return np.where(
+        others > 0, (among_others(np.maximum((others - 1) // 2, 0)) + among_others(others // 2)) / 2, np.nan
+    )
+
+
+def _root_mean_square(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def of_samples(span: slice) -> np.ndarray:
+        squares = np.minimum((residuals[scale > 0, span] / scale[scale > 0, None]) ** 2, _Z_CAP**2).T
+        squares = np.minimum(squares, row_quantiles(squares, 1 - _FEW_VARIABLES)[:, None])
+        return np.asarray(np.sqrt(row_means(squares, empty=np.nan)))
+
+    return np.concatenate(by_blocks(of_samples, residuals.T, most_rows=64))
+
+
+def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each sample's distance from the rest of its group, where a typical sample has 1.
+
+    A sample whose group is too small gets NaN, as its difference from the others may be biology.
+    """
+    residuals = np.full(Y.shape, np.nan)
+    large = np.flatnonzero(np.bincount(groups[groups >= 0]) >= MIN_GROUP_SIZE)
+    memberships = [np.flatnonzero(groups == group) for group in large]
+
+    def fill(span: slice) -> None:
+        for own in memberships:
+            values = Y[span, own]
+            residuals[span, own] = (values - _left_out_medians(values)) / np.sqrt(1 + 1.4 / (len(own) - 1))
+
+    parallel_map(fill, spans(len(Y), _BLOCK_ROWS))
+    scale = row_scales(residuals)
+    distance = _root_mean_square(residuals, scale)
+    typical = row_quantiles(distance[None], 0.5)
+    distance /= typical
+    for group in np.unique(groups[~np.isnan(distance)]):  # some groups are noisier by nature
+        members = np.flatnonzero((groups == group) & ~np.isnan(distance))
+        spread = median = np.median(distance[members])
+        if len(members) == MIN_GROUP_SIZE:  # one far sample moves the others' distances, but not the closest pair's
+            differences = (Y[:, members] - Y[:, np.roll(members, 1)]) / np.sqrt(2)
+            spread = np.fmin.reduce(_root_mean_square(differences, scale) / typical, initial=median)
+        distance[members] /= np.fmax(median ** (len(members) / (len(members) + _GROUP_PRIOR)), spread)
+    return distance
+
+
+def noise_of_sums(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """Return the distance that each sum has by its number of cells, where a sum of the median number has 1.
+
+    A squared distance is the donors' variance plus a term over the number of cells. The weight of the two is that
+    which leaves the least mean deviation of the logs from their median.
+    """
+    weights = np.linspace(0, 1, 21)[:, None]
+    curves = np.sqrt(1 - weights + weights * np.median(n_cells) / n_cells)
+    residuals = np.log(np.maximum(distance, 1e-6) / curves)
+    return np.asarray(curves[row_means(abs(residuals - row_quantiles(residuals, 0.5)[:, None])).argmin()])
+
+
+def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
+    """Find the samples whose `distances` stand out in size, among the others, and beyond chance in so many values."""
+    logs = np.log(np.maximum(distance, 1e-6))
+    scores = logs / np.maximum(
+        MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), _CHANCE_SPREAD / np.sqrt(n_values.clip(1))
+    )
+    is_borderline, is_clear = (
+        (scores > z) & (distance > ratio) for z, ratio in zip(_DISTANCE_SCORES, _DISTANCE_RATIOS, strict=True)
+    )
+    others = "the rest of its group" if is_grouped else "the other samples"
+    return [
+        Finding(
+            at, "outlier", bool(is_clear[at]), f"It is {distance[at]:.1f} times as far from {others} as is typical."
+        )
+        for at in np.flatnonzero(is_borderline).tolist()
+    ]
+
+
+# Samples that are one library or one column under two names.
+
+_MIN_SHARED = 50  # values; fewer can agree by chance
+# These are empirical. Two halves of a library have an index of 1, and the closest replicates in the yeast data 1.8.
+_SHOT_NOISE_INDICES = (1.35, 1.2)  # borderline, clear
+_MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by shot noise alone
+_COPY_RATIO = 0.2  # of the typical distance to the nearest sample
+_COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times the cells
+
+
+def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
+    """Return those of all pairs of columns, over the rows that both have; infinite for too few, and on the diagonal."""
+    n, is_gap = Y.shape[1], np.isnan(Y)
+    is_present = ~is_gap.all(axis=0)
+    has_gaps = (is_gap & is_present).any(axis=1)
+
+    def sum_squares(span: slice) -> np.ndarray:
+        values = np.nan_to_num(Y[span] - row_means(Y[span])[:, None], copy=False)
+        half = (values**2).sum(axis=0) - values.T @ values  # added to its transpose, this is the sum of squares
+        if (rows := has_gaps[span]).any():
+            half -= is_gap[span][rows].T @ values[rows] ** 2
+        return np.asarray(half)
+
+    seen = (~is_gap[has_gaps]).astype(np.float32)
+    shared = seen.T @ seen + (~has_gaps).sum() * np.outer(is_present, is_present)
+    half = sum_over_blocks(sum_squares, Y) if len(Y) else np.zeros((n, n))
+    out = np.maximum(half + half.T, 0) / np.maximum(shared, 1)
+    return np.where((shared >= _MIN_SHARED) & ~np.eye(n, dtype=bool), out, np.inf)
+
+
+def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
+    """Return each pair's disagreement over that of Poisson noise, which square roots make the same in all genes."""
+    totals = np.maximum(np.nansum(counts, axis=0), 1)
+    depths = totals / np.median(totals)
+    roots = counts[row_means(counts) >= MIN_MEAN_COUNT] / (depths / 4)
+    np.sqrt(roots, out=roots)
+    return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
+
+
+def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str], *, are_sums: bool) -> list[Finding]:
+    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by shot noise alone.
+
+    Two sums of few cells differ by little else, and two of many are far closer than is typical. So they must be copies.
+    """
+    findings = {}
+    if counts is not None and not are_sums:
+        indices = _shot_noise_indices(counts)
+        nearest = indices.min(axis=1)
+        if np.quantile(nearest, 0.75, method="lower") > _MIN_TYPICAL_INDEX:
+            for at in np.flatnonzero(nearest < _SHOT_NOISE_INDICES[0]).tolist():
+                evidence = (
+                    f"It differs from {names[indices[at].argmin()]!r} by {nearest[at]:.2f} times the noise of "
+                    "counting, as one library that is sequenced twice does."
+                )
+                findings[at] = Finding(at, "duplicate", bool(nearest[at] < _SHOT_NOISE_INDICES[1]), evidence)
+    distances = np.sqrt(_mean_squared_differences(Y))
+    nearest = distances.min(axis=1)
+    if np.isfinite(nearest).any():
+        typical = np.quantile(nearest[np.isfinite(nearest)], 0.75)
+        for at in np.flatnonzero(nearest <= (_COPY_RATIO_OF_SUMS if are_sums else _COPY_RATIO) * typical).tolist():
+            evidence = (
+                f"Its values differ from those of {names[distances[at].argmin()]!r} by {nearest[at]:.2g}, and a "
+                f"typical sample's from its nearest by {typical:.2g}."
+            )
+            findings[at] = Finding(at, "duplicate", True, evidence)
+    return list(findings.values())
+
+
+# Figures that describe the samples, for the eye: their distributions, and their correlations with each other.
+
+PERCENTILES = (5, 25, 50, 75, 95)  # of a box plot
+_OVERVIEW_Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
+
+
+def percentiles(Y: np.ndarray) -> np.ndarray:
+    """Return each sample's `PERCENTILES`, of shape (samples, 5). Y has variables in rows."""
+
+    def of_samples(span: slice) -> np.ndarray:
+        by_sample = np.ascontiguousarray(Y[:, span].T)
+        return np.column_stack([row_quantiles(by_sample, percent / 100) for percent in PERCENTILES])
+
+    return np.concatenate(by_blocks(of_samples, Y.T, most_rows=64))
+
+
+def sample_correlations(Y: np.ndarray) -> np.ndarray:
+    """Return the correlations between the samples of their variables' capped robust z-scores. A gap counts as 0."""
+
+    def capped_z_scores(span: slice) -> np.ndarray:
+        centred = Y[span] - row_quantiles(Y[span], 0.5)[:, None]
+        scale = row_scales(centred)
+        return np.asarray(np.clip(centred[scale > 0] / scale[scale > 0, None], -_Z_CAP, _OVERVIEW_Z_CAP), np.float32)
+
+    Z = np.concatenate(by_blocks(capped_z_scores, Y))
+    Z -= row_means(Z.T).astype(np.float32)
+    np.nan_to_num(Z, copy=False)
+    products = Z.T @ Z
+    lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), np.nan))
+    return np.asarray(np.clip(products / np.outer(lengths, lengths), -1, 1))

@@ -1,0 +1,282 @@
+"""The exact search: all pairs, a tile at a time, keeping only each variable's best."""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from .._correlation.matrices import TILE
+from .._correlation.shared_rows import rough_correlation
+from .._kernels.bivariate import MIN_SHARED_ROWS, pair_statistics
+from .._kernels.elementwise import ElementwiseMap
+from .._kernels.graph import pair_correlations
+from .._kernels.lanes import LANES
+from .._kernels.left_out import search_left_out
+from .._kernels.linkage import LINKS, linkage_order
+from .._kernels.selection import (
+    keep_strongest,
+    new_keys,
+    push_columns,
+    push_rows,
+    unpack_correlations,
+    unpack_neighbors,
+)
+from .._kernels.tiles import aligned_empty, padded
+from .._matrix import Matrix
+from .._runtime.memory import check_memory
+from .._runtime.parallel import parallel_map, spans
+from .._scaling.transformed import mapped
+from .._types import SearchMethod
+
+# The correlations that a search can rank by.
+
+# A method, or a row of candidates for each variable from an exact search that has run already.
+Search: TypeAlias = SearchMethod | Literal["clustered"] | np.ndarray
+
+
+class PairwiseCorrelation(ABC):
+    """A correlation between any two of ``d`` variables."""
+
+    d: int
+    tile = TILE
+
+    def prepare(self, span: slice) -> object:
+        """Return what `block` needs of these variables, which is made once for a whole row of blocks."""
+        return span
+
+    @abstractmethod
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        """Write the correlations of the prepared variables with those in ``span``, as float32."""
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        """Return the correlations of these variables with their neighbours, in full precision."""
+        return rough.astype(np.float64)
+
+
+def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) -> None:
+    if complete:
+        np.matmul(A, B.T, out=out)
+    else:
+        out[:] = rough_correlation(A.T, B.T)
+
+
+def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
+    """Return the mapped cells as an array of shape (d, padded n), with NaN in the padding."""
+    n, d = matrix.shape
+    check_memory(
+        d * padded(n) * dtype.itemsize, f"Standardising {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
+    )
+    out = aligned_empty((d, padded(n)), dtype)
+
+    def fill(part: Matrix, span: slice) -> None:
+        out[span, n:] = np.nan
+        mapping.columns(span).dense(part.dense(), out[span, :n].T)
+
+    matrix.by_columns(fill)
+    return out
+
+
+class DenseCorrelation(PairwiseCorrelation):
+    """Pearson's correlation of the rows of an array of shape (d, padded n), which are centred and of length 1."""
+
+    def __init__(self, precise: np.ndarray, n: int) -> None:
+        self.d = len(precise)
+        self.n = n
+        self.complete = n >= MIN_SHARED_ROWS and not np.isnan(precise[:, :n]).any()
+        if self.complete:
+            precise[:, n:] = 0
+        self.precise = self.float32_vectors = precise
+        if precise.dtype != np.float32:
+            self.float32_vectors = aligned_empty(precise.shape, np.float32)
+            self.float32_vectors[:] = precise
+
+    def prepare(self, span: slice | np.ndarray) -> np.ndarray:
+        return self.float32_vectors[span, : self.n]
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        _correlate(np.asarray(prepared), self.prepare(span), self.complete, out)
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        out = np.empty(neighbors.shape)
+        pair_correlations(self.precise, not self.complete, np.arange(span.start, span.stop), neighbors, out)
+        return out
+
+
+class SparseCorrelation(PairwiseCorrelation):
+    """Pearson's correlation of a sparse matrix's mapped columns, which are dense only while they are multiplied."""
+
+    def __init__(self, matrix: Matrix, unit_length_map: ElementwiseMap) -> None:
+        self.d = matrix.shape[1]
+        self._matrix = matrix.for_columns()
+        self._map = unit_length_map
+
+    def prepare(self, span: slice) -> np.ndarray:
+        return mapped(self._matrix.columns(span), self._map.columns(span)).T
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        A = np.asarray(prepared)
+        B = self.prepare(span)
+        _correlate(A, B, A.shape[1] >= MIN_SHARED_ROWS and not np.isnan(A.sum() + B.sum()), out)
+
+
+def wrapped_correlation(
+    matrix: Matrix, unit_length_map: ElementwiseMap, search: Search
+) -> DenseCorrelation | SparseCorrelation:
+    """Return the correlation of the transformed variables, over the rows that each pair shares."""
+    if matrix.is_large_and_sparse and isinstance(search, str) and search in {"auto", "exact"}:
+        return SparseCorrelation(matrix, unit_length_map)
+    return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
+
+
+class ClassicCorrelation(PairwiseCorrelation):
+    """Classic DDC's robust correlation, which needs two sorts for every pair."""
+
+    tile = 64
+
+    def __init__(self, Z: np.ndarray, n: int, cutoff: float) -> None:
+        self.d = len(Z)
+        self._Z = Z
+        self._n = n
+        self._cutoff = cutoff
+
+    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+        assert isinstance(prepared, slice)
+        partners = np.broadcast_to(np.arange(span.start, span.stop, dtype=np.int32), out.shape)
+        out[:] = self.refine(prepared, partners, out)
+
+    def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
+        real = neighbors >= 0
+        starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
+        out = np.zeros(neighbors.shape)
+        out[real] = pair_statistics(self._Z, self._n, self._cutoff, span.start, starts, neighbors[real], correlate=True)
+        return out
+
+
+# Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
+SPARE_CANDIDATES = 3
+SLACK = 1e-4
+
+
+class BestCandidates:
+    """The ``size`` strongest candidates so far for each of ``d`` variables, as the keys of `_kernels.selection`."""
+
+    def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
+        self.size = size
+        self.keys = new_keys(d, size)
+        self.thresholds = np.full((padded(d), 1), max(min_corr - SLACK, 0.0), np.float32)
+
+    def neighbors(self, variables: slice | np.ndarray) -> np.ndarray:
+        """Return these variables' candidates, strongest first, with -1 in empty places."""
+        return unpack_neighbors(self.keys[variables, self.size - 1 :: -1])
+
+    def correlations(self, variables: slice | np.ndarray) -> np.ndarray:
+        """Return the float32 correlations with those candidates."""
+        return unpack_correlations(self.keys[variables, self.size - 1 :: -1])
+
+    def linkage_order(self) -> np.ndarray:
+        """Return the variables, with those together that their strongest candidates link."""
+        strongest = self.keys[:, max(self.size - LINKS, 0) : self.size].copy()
+        return linkage_order(unpack_neighbors(strongest), unpack_correlations(strongest))
+
+
+def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> BestCandidates:
+    """Compute each pair's correlation once, and offer it to both its variables."""
+    best = BestCandidates(correlation.d, size, min_corr)
+    tiles = spans(correlation.d, correlation.tile)
+    locks = [threading.Lock() for _ in tiles]
+
+    def scan(row: int) -> None:
+        top = tiles[row]
+        prepared, rows = correlation.prepare(top), np.arange(top.start, top.stop)
+        r = aligned_empty((top.stop - top.start, correlation.tile), np.float32)
+        for column in range(row, len(tiles)):
+            left = tiles[column]
+            width = left.stop - left.start
+            correlation.block(prepared, left, r[:, :width])
+            with locks[row]:
+                push_rows(r, width, rows, left.start, best.keys, best.thresholds)
+            if column > row:
+                with locks[column]:
+                    push_columns(r, width, top.start, left.start, best.keys, best.thresholds)
+
+    parallel_map(scan, range(len(tiles)), "Finding neighbours")
+    return best
+
+
+def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``k`` true neighbours of a few variables, and the correlations with them."""
+    best = BestCandidates(len(variables), k + 1)
+    offset = correlation.d  # numbering the candidates from here keeps them apart from our own numbers
+
+    def scan(span: slice) -> None:
+        prepared = correlation.prepare(variables[span])
+        r = aligned_empty((len(prepared), correlation.tile), np.float32)
+        for left in spans(correlation.d, correlation.tile):
+            width = left.stop - left.start
+            correlation.block(prepared, left, r[:, :width])
+            push_rows(r, width, np.arange(span.start, span.stop), offset + left.start, best.keys, best.thresholds)
+
+    parallel_map(scan, spans(len(variables), 128))
+    neighbors, r = best.neighbors(slice(None)), best.correlations(slice(None))
+    others = np.argsort(neighbors - offset == variables[:, None], axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(neighbors - offset, others, axis=1), np.take_along_axis(r, others, axis=1)
+
+
+def rank_candidates(
+    best: BestCandidates | np.ndarray, correlation: PairwiseCorrelation, k: int, min_corr: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rank the candidates by their precise correlations. Places left over hold -1 and NaN.
+
+    A bare array of candidates needs a `DenseCorrelation`, which computes the correlations anew.
+    """
+    neighbors = np.empty((correlation.d, k), np.int32)
+    r = np.empty((correlation.d, k))
+
+    def rank(span: slice) -> None:
+        if isinstance(best, np.ndarray):
+            candidates, rough = best[span], np.empty(0)
+        else:
+            candidates, rough = best.neighbors(span), best.correlations(span)
+        precise = correlation.refine(span, candidates, rough)
+        keep_strongest(candidates, precise, float(min_corr), neighbors[span], r[span])
+
+    parallel_map(rank, spans(correlation.d, correlation.tile))
+    return neighbors, r
+
+
+# Search once for the candidates of all the folds that leave out a single sample.
+
+# Without a sample that holds all but this share of a variable's sum of squares, the rest is lost to float32's rounding.
+_MIN_SHARE_LEFT = 1e-7
+_TASK = 512
+
+
+def _as_tiles(residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    """Return the variables in the form that `_kernels.left_out` describes."""
+    d, n = residuals.shape
+    x = np.zeros((padded(d), n))
+    x[:d] = residuals
+    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), np.finfo(np.float64).tiny)
+    c = x / np.sqrt(np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf))
+    left = 1 - c * c
+    g = 1 / np.sqrt(np.where(left > _MIN_SHARE_LEFT, left, np.inf))
+    tiles = aligned_empty((len(x) // LANES, 3 * n, LANES), np.float32)
+    tiles[:] = np.hstack([x, g, c * g]).reshape(-1, LANES, 3 * n).transpose(0, 2, 1)
+    return tiles
+
+
+def left_out_candidates(residuals: np.ndarray, leverage: np.ndarray, k: int, min_corr: float) -> np.ndarray:
+    """Return, for each sample and variable, candidates that hold its ``k`` neighbours without that sample.
+
+    ``residuals``, of shape (d, n) and without gaps, are from least squares on a design with this ``leverage``. The
+    neighbours are those by the residuals of the same regression without the sample. Places left over hold -1.
+    """
+    d, n = residuals.shape
+    tiles = _as_tiles(residuals, leverage)
+    out = np.empty((n, d, k + SPARE_CANDIDATES), np.int32)
+    least = max(min_corr - SLACK, 0.0)
+    parallel_map(lambda span: search_left_out(tiles, d, span.start, least, out[:, span]), spans(d, _TASK), "Folds")
+    return out

@@ -1,0 +1,160 @@
+"""Small statistics that several methods use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import erfc, gammainc, gammaincc, ndtr, ndtri
+
+from ._kernels.elementwise import ZERO_IS_VALUE, ColumnRules, ElementwiseMap
+from ._kernels.residuals import capped_root_mean_squares
+from ._kernels.scales import MEAN_CAPPED, SQUARE_CAP
+from ._runtime.parallel import parallel_map, parallel_stream, spans
+from .transforms import Wrap
+
+# Robust statistics of the rows of an array, which skip NaN.
+
+_Result = TypeVar("_Result")
+
+# Caps on a squared z-score, and the mean of the capped square at the normal. They withstand 16% and 30% of outliers.
+_EFFICIENT_CAP = (2.5**2, 0.9775599834528071)
+_RESISTANT_CAP = (SQUARE_CAP, MEAN_CAPPED)
+
+_ROUNDING = 1e-12  # a spread below this share of the mean is the error of computing that mean
+
+_BLOCK_CELLS = 2**16  # so that a block's temporary arrays stay in the cache
+_MIN_BLOCK_ROWS = 256  # fewer make matrix products slow
+
+
+def _blocks(A: np.ndarray, most_rows: int = _BLOCK_CELLS) -> list[slice]:
+    return spans(len(A), min(max(_BLOCK_CELLS // max(A.shape[1], 1), _MIN_BLOCK_ROWS), most_rows))
+
+
+def by_blocks(function: Callable[[slice], _Result], A: np.ndarray, most_rows: int = _BLOCK_CELLS) -> list[_Result]:
+    """Call ``function`` on spans of the rows of A, on several threads."""
+    return parallel_map(function, _blocks(A, most_rows))
+
+
+def sum_over_blocks(function: Callable[[slice], np.ndarray], A: np.ndarray) -> np.ndarray:
+    """Add up the results of `by_blocks`, in a fixed order and holding only a few at a time."""
+    return np.asarray(sum(parallel_stream(function, _blocks(A))))
+
+
+def evenly_spaced(chosen: np.ndarray, most: int) -> np.ndarray:
+    """Return the positions of at most ``most`` of the true entries of a mask, spread evenly over them."""
+    positions = np.flatnonzero(chosen)
+    return positions[:: max(-(-len(positions) // most), 1)]
+
+
+def without_infinities(values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN for ±inf, and without a copy if there is none."""
+    return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+
+
+def row_scales(residuals: np.ndarray, *, resistant: bool = False) -> np.ndarray:
+    """Return each row's robust root mean square, which is consistent at the normal. It is 0 for a row of gaps."""
+    return capped_root_mean_squares(residuals, *(_RESISTANT_CAP if resistant else _EFFICIENT_CAP))
+
+
+def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:
+    """Return each row's mean, or ``empty`` for a row of gaps."""
+    seen = ~np.isnan(values)
+    count = seen.sum(axis=1)
+    total = (values if seen.all() else np.where(seen, values, 0)).sum(axis=1, dtype=np.float64)
+    return np.where(count > 0, total / np.maximum(count, 1), empty)
+
+
+def row_z_scores(values: np.ndarray) -> np.ndarray:
+    """Return each row less its mean and over its root mean square, with 0 in gaps and in rows of equal values."""
+    means = row_means(values)[:, None]
+    deviations = np.nan_to_num(values - means)
+    spreads = np.sqrt((deviations**2).mean(axis=1, keepdims=True))
+    return np.asarray(deviations / np.where(spreads > _ROUNDING * abs(means), spreads, np.inf))
+
+
+def wrapped(z: np.ndarray, widths: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return width × ψ(z / width) for the paper's wrapping function ψ, with a width for each column. Gaps become 0."""
+    scale = np.broadcast_to(widths, z.shape[1])
+    rules = ColumnRules(loc=0.0, scale=scale, centre=0.0, multiplier=1.0, fill=0.0, zero=ZERO_IS_VALUE)
+    return ElementwiseMap(Wrap()._psi_params, rules.stacked()).dense(z)
+
+
+# Quantiles of the rows of an array with gaps.
+
+
+def row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
+    """Return what ``np.nanquantile(values, quantile, axis=1)`` does, many times faster, and without a warning."""
+    if values.shape[1] == 0:
+        return np.full(len(values), np.nan)
+    ordered = np.array(values, order="C")
+    ordered.sort(axis=1)  # NaN goes last
+    position = quantile * np.maximum(values.shape[1] - np.isnan(values).sum(axis=1) - 1, 0)
+    rows = np.arange(len(values))
+    below = ordered[rows, np.floor(position).astype(np.intp)]
+    above = ordered[rows, np.ceil(position).astype(np.intp)]
+    fraction = position % 1
+    return np.asarray(below * (1 - fraction) + above * fraction)
+
+
+# Orders of the variables and the samples that depend on their values alone, and not on the input's order.
+
+
+def z_score_sums(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sums of the absolute z-scores of some variables in rows: for each variable, and for each sample."""
+    sizes = abs(row_z_scores(np.clip(values, -1e150, 1e150)))
+    return sizes.sum(axis=1), sizes.sum(axis=0)
+
+
+def content_order(sums: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return an order of the variables and one of the samples, from the `z_score_sums` of consecutive blocks."""
+    of_variables, of_samples = zip(*sums, strict=True)
+    return np.argsort(np.concatenate(of_variables), kind="stable"), np.argsort(sum(of_samples), kind="stable")
+
+
+# Conversions between normal scores, p-values and false discovery rates.
+
+_SADDLEPOINT_SHAPE = 50  # from here on the approximation is within 0.05%, and the exact function is ten times slower
+
+
+def normal_cutoff(quantile: float) -> float:
+    """Return the limit that the share ``quantile`` of normal scores stays within, which is √χ²₁(quantile)."""
+    return -float(ndtri((1 - quantile) / 2))
+
+
+def two_sided_pvalues(scores: np.ndarray) -> np.ndarray:
+    """Return the p-values of normal scores. None is exactly 0, which a sparse matrix would not store."""
+    return np.asarray(np.maximum(erfc(abs(scores) * 0.5**0.5), np.finfo(scores.dtype).tiny))
+
+
+def qvalues(pvalues: np.ndarray, tests: int | None = None) -> np.ndarray:
+    """Adjust p-values as Benjamini and Hochberg do. With ``tests``, they are the smallest of so many p-values."""
+    order = np.argsort(pvalues)[: int((~np.isnan(pvalues)).sum())]
+    ratios = pvalues[order] * ((tests or len(order)) / np.arange(1, len(order) + 1))
+    out = np.full(len(pvalues), np.nan)
+    out[order] = np.minimum(np.minimum.accumulate(ratios[::-1])[::-1], 1)
+    return out
+
+
+def fdr_threshold(pvalues: np.ndarray, tests: int, fdr: float) -> float:
+    """Return the level below which p-values are discoveries at this rate. Those above ``fdr`` need not be given."""
+    return fdr * max(int((qvalues(pvalues, tests) <= fdr).sum()), 1) / max(tests, 1)
+
+
+def _saddlepoint_tail(z: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Return the chance of a standardised gamma variable beyond ``z``, on its side of 0 (Barndorff-Nielsen 1986)."""
+    excess = np.maximum(z / np.sqrt(shape), -1 + 1e-12)
+    root = np.sqrt(2 * shape * (excess - np.log1p(excess)))
+    return np.asarray(ndtr(-root - np.log(abs(z) / root) / root))
+
+
+def gamma_tails(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
+    """Return P(|Z| >= z) for a gamma variable Z of mean 0, variance 1 and this skewness."""
+    shape = 4 / skew**2
+    tails = np.empty(shape.shape)
+    near = (shape > _SADDLEPOINT_SHAPE) & (z >= 1)  # the approximation divides by zero at the mean
+    tails[near] = _saddlepoint_tail(z[near], shape[near]) + _saddlepoint_tail(-z[near], shape[near])
+    shape, distance = shape[~near], z[~near] * np.sqrt(shape[~near])
+    tails[~near] = gammaincc(shape, shape + distance) + gammainc(shape, np.maximum(shape - distance, 0))
+    return tails

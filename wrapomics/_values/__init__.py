@@ -1,0 +1,1 @@
+"""What the values of a table are, and the scale on which they are analysed."""

@@ -1,0 +1,294 @@
+"""Location, scale and the wrapped data: `loc_scale`, `wrap` and `pp.wrap`."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, Unpack, overload
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ._counts.finding import Units, cell_counts
+from ._counts.slots import FoundCounts, counts_of, units_of
+from ._ddc.count_assessing import cell_wrap, wrap_cells
+from ._docs import exported_as, fill_docstring
+from ._keywords import StandardizeKeywords, ValueKeywords
+from ._matrix import Matrix, as_matrix
+from ._runtime.messages import warn_once
+from ._runtime.parallel import running
+from ._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ._scaling.transformed import fit_transform
+from ._store.reading import read_matrix
+from ._store.staleness import matrix_name
+from ._store.writing import check_free_key, check_writable, record, source_params, status_column, write_matrix
+from ._types import (
+    Covariates,
+    DataKind,
+    DenseInput,
+    FloatArray,
+    FrameOrSeries,
+    LazyMatrix,
+    MatrixLike,
+    MatrixResult,
+    OnDiskMatrix,
+    ScaleMethod,
+    Seed,
+    SparseOrLazy,
+    StatisticResult,
+    UnlabelledMatrix,
+    Values,
+    VariableMask,
+    ZeroPolicy,
+)
+from ._values.normalizing import analysed, restored
+from .transforms import TransformLike, Wrap
+
+
+class WrapKeywords(ValueKeywords, total=False):
+    """The options of `wrap`."""
+
+    depth: Covariates | None
+    keep_missing: bool
+
+
+@overload
+def loc_scale(X: pd.DataFrame, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]: ...
+@overload
+def loc_scale(X: pd.Series, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]: ...
+@overload
+def loc_scale(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> tuple[FloatArray, FloatArray]: ...
+
+
+@fill_docstring
+def loc_scale(
+    X: MatrixLike,
+    *,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> tuple[StatisticResult, StatisticResult]:
+    """Estimate each variable's robust location and scale.
+
+    Parameters
+    ----------
+    {X, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    ``(loc, scale)``, each of shape ``(n_vars,)``: arrays, series for a frame, or numbers for a vector. Both are NaN
+    for a variable with under 3 values. Where the rule for zeros applies, they describe the non-zero values.
+
+    See Also
+    --------
+    wrap : Apply the transform that these estimates standardise for.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> loc, scale = wo.loc_scale([9.8, 10.1, 10.0, 10.3, 9.6, 500.0])
+    >>> print(f"{loc:.2f} ± {scale:.2f}")
+    9.96 ± 0.40
+    """
+    scaling = StandardizeOptions.among(locals())
+    matrix = as_matrix(X)
+    with running(n_jobs, progress):
+        transformed = fit_transform(matrix, scaling)
+    warn_once(transformed.fit.notes(matrix.labels))
+    locations = matrix.labels.per_variable(transformed.loc.astype(matrix.dtype), "loc")
+    scales = matrix.labels.per_variable(transformed.fit.scale.astype(matrix.dtype), "scale")
+    return locations, scales
+
+
+@overload
+def wrap(X: FrameOrSeries, **options: Unpack[WrapKeywords]) -> FrameOrSeries: ...
+@overload
+def wrap(X: DenseInput, **options: Unpack[WrapKeywords]) -> FloatArray: ...
+@overload
+def wrap(X: SparseOrLazy, **options: Unpack[WrapKeywords]) -> SparseOrLazy: ...
+@overload
+def wrap(X: OnDiskMatrix, **options: Unpack[WrapKeywords]) -> LazyMatrix: ...
+
+
+@fill_docstring
+def wrap(
+    X: MatrixLike,
+    *,
+    kind: DataKind = "auto",
+    depth: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    keep_missing: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> MatrixResult:
+    """Pull each variable's outliers back towards its centre.
+
+    A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If ``|z|`` is at most ``b``, it comes back bit
+    for bit, which holds for 87% of normal values. Further out it is folded inwards, and beyond ``c`` it becomes the
+    centre. Variables that cannot be standardised stay as they are, and one warning counts them. Raw counts and
+    intensities are wrapped as logs corrected for depth, and come back in their own units. In single cells, only
+    the counts that are foreign to a cell are pulled in, as in :func:`wrapomics.pp.wrap`.
+
+    Parameters
+    ----------
+    {X, analysed_kind, depth, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The wrapped data, with the shape, labels and kind of container of ``X``.
+
+    See Also
+    --------
+    corr : The correlations of the wrapped variables.
+    wrapomics.pp.wrap : The same for an AnnData.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
+    array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
+    """
+    scaling = StandardizeOptions.among(locals())
+    matrix = as_matrix(X)
+    with running(n_jobs, progress):
+        of_cells = cell_wrap(scaling, b, c)
+        if of_cells and (counts := cell_counts(matrix, "auto" if kind == "counts" else kind, depth)):
+            values = wrap_cells(matrix, counts, Units.of(matrix), of_cells, scaling).values
+            return matrix.labels.data(matrix.as_input_type(values), np.zeros(matrix.shape[1], bool))
+        logs, preparation = analysed(matrix, kind)
+        transformed = fit_transform(logs, scaling)
+        values = restored(matrix, transformed.values(keep_missing=keep_missing), preparation)
+    warn_once(transformed.fit.notes(matrix.labels))
+    return matrix.labels.data(matrix.as_input_type(values), ~transformed.fit.treated)
+
+
+_Wrapped: TypeAlias = tuple[Values, dict[str, Any], dict[str, Any]]  # the values, the columns of var, the params
+
+
+def _of_samples(matrix: Matrix, kind: DataKind, scaling: StandardizeOptions, keep_missing: bool) -> _Wrapped:
+    found = analysed(matrix, kind)
+    transformed = fit_transform(found.matrix, scaling)
+    fit, values = transformed.fit, restored(matrix, transformed.values(keep_missing=keep_missing), found.preparation)
+    warn_once(fit.notes(matrix.labels))
+    var = {"loc": transformed.loc, "scale": fit.scale, "status": status_column(fit.status)}
+    return values, var | {"changed": fit.changed, "rejected": fit.rejected}, {"kind": found.kind}
+
+
+def _of_cells(adata: AnnData, matrix: Matrix, found: FoundCounts, wrap: Wrap, scaling: StandardizeOptions) -> _Wrapped:
+    values, model, changed, rejected = wrap_cells(
+        matrix, found.counts, units_of(adata, matrix, found.is_corrected), wrap, scaling
+    )
+    var = {"loc": model.loc, "scale": model.scale, "status": status_column(model.status)}
+    return (
+        values,
+        var | {"changed": changed, "rejected": rejected},
+        found.params | {"kind": "cells", "b": wrap.b, "c": wrap.c},
+    )
+
+
+@exported_as("pp")
+@fill_docstring
+def pp_wrap(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    key_added: str | None = "wrapped",
+    kind: DataKind = "auto",
+    depth: Covariates | None = None,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = "auto",
+    zeros: ZeroPolicy = "auto",
+    keep_missing: bool = False,
+    fit_rows: int | None = FIT_ROWS,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Pull each variable's outliers back towards its centre, into a new layer.
+
+    ``.X`` is left alone, because FastDDC must see the original values.
+
+    In single cells, each count is wrapped about what FastDDC predicts for it. That pulls in what is foreign to a few
+    cells, and leaves the markers of a population whole. The counts are found at any stage of scanpy's pipeline, and
+    the result is in the units of the matrix that was read. ``b`` and ``c`` are then normal scores, by default 3 and 5.
+
+    Parameters
+    ----------
+    {adata, layer, mask_var}
+    key_added
+        The layer to write, and the prefix of all else. ``None`` replaces the matrix that was
+        read, and uses the prefix ``"wrapped"``.
+    {analysed_kind, depth, transform, b, c, scale, zeros, keep_missing, fit_rows, rng, n_jobs, progress, copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Writes ``layers["wrapped"]``, ``uns["wrapped"]``, and in ``var``
+    ``wrapped_loc``, ``_scale``, ``_status``, ``_changed`` (the share of values beyond ``b``) and
+    ``_rejected`` (the share beyond ``c``). Raw counts and intensities are wrapped as logs corrected for depth, which
+    ``var`` describes, and come back in their own units.
+
+    See Also
+    --------
+    wrapomics.wrap : The same for a matrix.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(shift=50)
+    >>> wo.pp.wrap(adata)
+    >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
+    (True, True)
+    """
+    scaling = StandardizeOptions.among(locals())
+    matrix = read_matrix(adata, layer, mask_var)
+    key = check_free_key(adata, "wrapped" if key_added is None else key_added, "wrap")
+    target = key_added or layer
+    check_writable(adata, copy, target)
+    with running(n_jobs, progress):
+        of_cells = cell_wrap(scaling, b, c)
+        if of_cells and (found := counts_of(adata, layer, mask_var, "auto" if kind == "counts" else kind, depth)):
+            values, var, chosen = _of_cells(adata, matrix, found, of_cells, scaling)
+        else:
+            values, var, chosen = _of_samples(matrix, kind, scaling, keep_missing)
+
+    earlier = adata.uns.get(key)
+    matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
+    params = {
+        "method": "wrap",
+        **scaling.params(),
+        **source_params(layer, mask_var),
+        "keep_missing": bool(keep_missing),
+        **chosen,
+    }
+    return write_matrix(
+        adata,
+        copy,
+        target,
+        matrix.as_input_type(values),
+        var={f"{key}_{name}": own for name, own in var.items()},
+        uns={key: record(params, matrices=sorted(matrices))},
+    )

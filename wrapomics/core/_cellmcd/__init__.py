@@ -1,1 +1,0 @@
-"""The cellwise minimum covariance determinant."""

@@ -1,1 +1,0 @@
-"""Designs, and regression on them."""

@@ -1,1 +1,0 @@
-"""Match new samples to a fit, and check that they suit it."""

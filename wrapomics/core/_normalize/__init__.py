@@ -1,1 +1,0 @@
-"""Kinds of data, depths and logs."""

@@ -1,1 +1,0 @@
-"""Robust Box-Cox and Yeo-Johnson transforms."""

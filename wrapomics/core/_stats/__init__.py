@@ -1,1 +1,0 @@
-"""Small statistics that several methods use."""
