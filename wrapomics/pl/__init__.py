@@ -1,18 +1,11 @@
 """Plots. Matplotlib is loaded when the first one is drawn."""
 
-from ._batch import batch_effects
+from ._batches import associations, batch_design, batch_effects, correction, drift
 from ._cellmap import cellmap
-from ._design import associations, batch_design
-from ._groups import hidden_factors, sample_labels
-from ._modules import module, module_traits
-from ._outlier_map import outlier_map
-from ._outliers import calls_per_sample, gene_rank, observed_expected, qq, volcano
-from ._pairs import corr, scatter
-from ._preservation import module_preservation
-from ._run import correction, drift
-from ._samples import sample_correlation, sample_pca, sample_qc
-from ._scores import outlier_scores
-from ._transforms import transforms
+from ._correlation import corr, scatter, transforms
+from ._modules import module, module_preservation, module_traits
+from ._outliers import calls_per_sample, gene_rank, observed_expected, outlier_map, outlier_scores, qq, volcano
+from ._samples import hidden_factors, sample_correlation, sample_labels, sample_pca, sample_qc
 
 __all__ = [
     "associations",

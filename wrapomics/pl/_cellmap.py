@@ -1,23 +1,144 @@
-"""`pl.cellmap`."""
+"""The cellmap: its colours, the samples and variables that it shows, and its labels."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
 from .._ddc.selection import DEFAULT_FLAGS
 from .._docs import fill_docstring
+from .._matrix import Matrix
+from .._runtime.checks import whole_number
 from .._runtime.messages import counted
+from .._store.reading import column
 from .._types import SampleGroups, VariableNames
 from . import _canvas as canvas
-from . import _colours as colours
-from ._flagged_cells import flagged_view
-from ._source import FitView, FlaggingResult, Groups
+from ._canvas import clustered_order
+from ._source import FitView, FlaggingResult, Groups, positions_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The cellmap's colours, and their averages over blocks of cells.
+
+FINE = (255, 240, 130)
+MISSING = (255, 255, 255)
+SET_ASIDE = (205, 205, 205)
+HIGHER = (250, 125, 80)
+MUCH_HIGHER = (165, 0, 25)
+LOWER = (115, 165, 235)
+MUCH_LOWER = (15, 40, 140)
+DEEPEST = 4  # colours stop deepening at this many times the cutoff
+
+
+def as_hex(rgb: tuple[int, int, int]) -> str:
+    """Return a colour in the form ``#rrggbb``."""
+    return "#" + bytes(rgb).hex()
+
+
+def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
+    """Return each cell's red, green and blue, from 0 to 255, along a new last axis."""
+    rgb = np.empty((*residuals.shape, 3), np.float32)
+    rgb[:] = FINE
+    for sign, pale, deep in ((1, HIGHER, MUCH_HIGHER), (-1, LOWER, MUCH_LOWER)):
+        depth = np.log(np.clip(abs(residuals[flags == sign]) / cutoff, 1, DEEPEST)) / np.log(DEEPEST)
+        rgb[flags == sign] = pale + depth[:, None] * np.subtract(deep, pale)
+    rgb[np.isnan(residuals)] = MISSING
+    rgb[:, ~analysed] = SET_ASIDE
+    return rgb
+
+
+def block_average_matrix(order: np.ndarray, blocks: int) -> sparse.csc_array:
+    """Return the sparse matrix that averages items, laid out in this ``order``, in so many blocks."""
+    block = np.arange(len(order)) * blocks // len(order)
+    return sparse.csc_array((1 / np.bincount(block)[block], (block, order)), shape=(blocks, len(order)))
+
+
+def _part_image(
+    residuals: Matrix,
+    span: slice,
+    flags: Matrix,
+    *,
+    down: sparse.csc_array,
+    across: sparse.csc_array,
+    analysed: np.ndarray,
+    cutoff: float,
+) -> np.ndarray:
+    rgb = cell_colours(residuals.dense(), flags.dense(), analysed, cutoff)
+    return np.stack([down[:, span] @ rgb[..., channel] @ across.T for channel in range(3)], axis=-1)
+
+
+def image_of(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the cellmap as an image of this ``shape``, with values from 0 to 1. Only the shown variables are read."""
+    ascending, order = np.unique(columns, return_inverse=True)
+    down = block_average_matrix(rows, shape[0])
+    across = block_average_matrix(order, shape[1])
+    draw = partial(_part_image, down=down, across=across, analysed=view.analysed[ascending], cutoff=view.cutoff)
+    total = view.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[view.flags.columns(ascending)])
+    return np.clip(total / 255, 0, 1)
+
+
+# Choose what the cellmap of single cells shows: the flagged cells, and the genes that they are flagged for.
+
+_MOST_CELLS = 400  # about as many as a figure has rows of pixels
+_FEWEST_CELLS = 20  # those that score highest are shown even if they are not flagged
+_MOST_GENES = 60  # whose names can be read
+_CLUSTER_NAMES = ("cell_type", "celltype", "leiden", "louvain", "seurat_clusters", "cluster", "clusters")
+
+
+def _rows(matrix: Matrix, cells: np.ndarray) -> Matrix:
+    return matrix.rows(cells).loaded()
+
+
+def _clusters(view: FitView, groupby: SampleGroups | None) -> pd.Series | None:
+    """Return each cell's group. The default is the first column of ``obs`` that has a usual name for clusters."""
+    if groupby is None and view.adata is not None:
+        groupby = next((name for name in _CLUSTER_NAMES if name in view.adata.obs.columns), None)
+    if groupby is None:
+        return None
+    groups = view.groups(column(view.adata, "obs", groupby) if isinstance(groupby, str) and view.adata else groupby)
+    return pd.Series(pd.Categorical.from_codes(groups.codes, list(map(str, groups.names))), name=groups.title)
+
+
+def flagged_view(
+    view: FitView, var_names: VariableNames | None, n_vars: int, groupby: SampleGroups | None
+) -> tuple[FitView, np.ndarray, Groups]:
+    """Return the view of the cells to show, their genes, and the cells' order.
+
+    Genes that are flagged in the same cells lie side by side, and within its group each cell lies by its chief genes.
+    """
+    assert view.sample_scores is not None
+    scores, is_flagged, cutoff = view.sample_scores
+    count = int(np.clip(is_flagged.sum(), _FEWEST_CELLS, _MOST_CELLS))
+    cells = np.sort(np.argsort(-np.nan_to_num(scores, nan=-np.inf), kind="stable")[:count])
+    residuals, flags = _rows(view.residuals, cells), _rows(view.flags, cells)
+    excess = np.square(np.maximum(np.nan_to_num(residuals.dense()) - view.cutoff, 0))
+    if var_names is None:
+        totals = excess.sum(axis=0)
+        most = min(whole_number("n_vars", n_vars, 1), _MOST_GENES, max(np.count_nonzero(totals), 1))
+        genes = np.argsort(-totals, kind="stable")[:most]
+        units = np.sqrt(excess[:, genes] / np.maximum(totals[genes], 1e-12))
+        genes = genes[clustered_order(units.T @ units)]
+    else:
+        genes = positions_of(view.variables, var_names, "var_names")
+    clusters = _clusters(view, groupby)
+    groups = Groups.of(view.samples[cells], None, None if clusters is None else clusters.array[cells])
+    order = np.lexsort((excess[:, genes].argmax(axis=1), groups.codes))
+    shown = replace(
+        view,
+        residuals=residuals,
+        flags=flags,
+        samples=view.samples[cells],
+        sample_scores=view.sample_scores._replace(scores=scores[cells], flagged=is_flagged[cells], cutoff=cutoff),
+    )
+    return shown, genes, groups._replace(order=order, title="" if clusters is None else str(clusters.name))
+
 
 _RULED_FROM = 9  # points a cell, from which lines between cells help more than they hide
 
@@ -26,20 +147,20 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    far = f"{colours.DEEPEST * view.cutoff:.0f}"
+    far = f"{DEEPEST * view.cutoff:.0f}"
     swatches = {
-        f"far lower (residual ≤ −{far})": colours.MUCH_LOWER,
-        "lower": colours.LOWER,
-        "as predicted": colours.FINE,
-        "higher": colours.HIGHER,
-        f"far higher (≥ {far})": colours.MUCH_HIGHER,
-        "missing": colours.MISSING,
-        **({} if view.analysed[columns].all() else {"set aside": colours.SET_ASIDE}),
+        f"far lower (residual ≤ −{far})": MUCH_LOWER,
+        "lower": LOWER,
+        "as predicted": FINE,
+        "higher": HIGHER,
+        f"far higher (≥ {far})": MUCH_HIGHER,
+        "missing": MISSING,
+        **({} if view.analysed[columns].all() else {"set aside": SET_ASIDE}),
     }
     if view.of_cells:  # only high counts are surprising, and none is missing
         swatches = {name: rgb for name, rgb in swatches.items() if "lower" not in name and name != "missing"}
     handles: list[Any] = [
-        Patch(facecolor=colours.as_hex(rgb), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
+        Patch(facecolor=as_hex(rgb), edgecolor=canvas.GREY, linewidth=0.5) for rgb in swatches.values()
     ]
     labels = list(swatches)
     if view.sample_scores is not None:
@@ -58,7 +179,7 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
     size = float(np.clip(1.2 * height / n, 4.5, 6))
     edge = offset_copy(ax.get_yaxis_transform(), ax.figure, x=2 + size / 2, units="points")  # type: ignore[arg-type]
     blocks = min(n, int(height / size * 2))
-    share = colours.block_average_matrix(groups.order, blocks) @ flagged.astype(float)
+    share = block_average_matrix(groups.order, blocks) @ flagged.astype(float)
     marked = np.flatnonzero(share)
     if len(marked):
         style: dict[str, Any] = {"marker": "<", "color": canvas.INK, "linewidths": 0, "clip_on": False}
@@ -172,7 +293,7 @@ def cellmap(
     pixels = ax.figure.dpi / 72 * (0.8 if own else 1)
     shape = (min(n, max(int(height * pixels), 1)), min(d, max(int(width * pixels), 1)))
 
-    image = colours.image_of(view, groups.order, columns, shape)
+    image = image_of(view, groups.order, columns, shape)
     ax.imshow(image, aspect="auto", interpolation="nearest", extent=(-0.5, d - 0.5, n - 0.5, -0.5))
     ax.set_autoscale_on(False)
     ax.grid(False)

@@ -1,4 +1,4 @@
-"""`pl.module_traits` and `pl.module`."""
+"""Plots of modules: their traits, their genes, and their preservation in other data."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from .._counts.finding import tally
 from .._counts.slots import counts_of
 from .._docs import fill_docstring
 from .._matrix import Matrix
+from .._modules.preservation import CANNOT_TELL, NOT_PRESERVED, PRESERVED
 from .._modules.slots import StoredModules
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
@@ -20,13 +21,15 @@ from .._runtime.parallel import running
 from .._stats import row_quantiles, row_scales
 from .._store.reading import gene_names
 from . import _canvas as canvas
-from ._heat_map import correlation_map, heat_map
+from ._canvas import correlation_map, heat_map
 from ._source import Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ._canvas import AxesArray
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MAX_MODULES = 40  # what is legible; arbitrary
 _MAX_SAMPLES = 2000  # what is legible; arbitrary
@@ -184,3 +187,66 @@ def module(
     legend = "z-score of log counts" if stored.of_counts else "robust z-score"
     heat_map(drawn[-1], table, None, limits=(-_Z_LIMIT, _Z_LIMIT), legend=legend)
     return canvas.finish(drawn, show)
+
+
+_MAX_PRESERVED = 60  # what is legible; arbitrary
+_STYLES = {PRESERVED: ("#0072b2", "o"), NOT_PRESERVED: ("#d55e00", "X"), CANNOT_TELL: ("#777777", "s")}
+
+
+@fill_docstring
+def module_preservation(
+    adata: AnnData, *, key: str = "modules", ax: Axes | None = None, show: bool | None = None
+) -> Axes | None:
+    """Draw each module's density in the reference, in this data, and among random genes, with the verdict.
+
+    Of more than 60 modules, the largest are shown.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.modules` has run on with ``reference=``.
+    key
+        The ``key_added`` of that run.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.get.module_preservation : The same as a table, with the reasons.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(120, 200)
+    >>> first, second = adata[:60].copy(), adata[60:].copy()
+    >>> wo.tl.modules(first)
+    >>> wo.tl.modules(second, reference=first)
+    >>> ax = wo.pl.module_preservation(second, show=False)
+    """
+    whole = StoredModules.of(adata, key).preservation()
+    if whole.empty:
+        raise ValueError("The reference has no module, so there is nothing to draw.")
+    table = whole.head(_MAX_PRESERVED).assign(y=np.arange(min(len(whole), _MAX_PRESERVED)))
+    ax = canvas.axes(ax, (7.5, 1.8 + 0.24 * len(table)))
+    ax.hlines(table["y"], table["density"], table["density_reference"], color="#cccccc", zorder=1)
+    marks = {
+        "in the reference": ax.scatter(table["density_reference"], table["y"], color="white", edgecolors="#333333"),
+        "random genes here": ax.scatter(table["density_chance"], table["y"], marker="|", color="#333333"),
+    }
+    for verdict, rows in table.groupby("verdict"):
+        colour, marker = _STYLES[str(verdict)]
+        marks[f"here: {verdict}"] = ax.scatter(rows["density"], rows["y"], 45, colour, marker=marker, zorder=3)
+    ax.set_yticks(table["y"], [f"{name} ({size:,})" for name, size in table["n_genes"].items()], fontsize=8)
+    for y, q, is_kept in zip(table["y"], table["q"], table["hubs_kept"], strict=True):
+        text = CANNOT_TELL if np.isnan(q) else f"q = {q:.1g}" + ", hubs kept" * is_kept
+        ax.text(1.01, y, text, transform=ax.get_yaxis_transform(), va="center", fontsize=8)
+    shown = f", {len(table)} of {len(whole):,}" if len(table) < len(whole) else ""
+    ax.set(
+        ylim=(len(table) - 0.5, -0.5), xlabel="density: mean correlation of the genes", ylabel=f"module (genes){shown}"
+    )
+    ax.set_xlim(left=min(ax.get_xlim()[0], 0))
+    canvas.legend(ax, list(marks.values()), list(marks), loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    canvas.remove_grid_and_spines(ax)
+    return canvas.finish(ax, show)

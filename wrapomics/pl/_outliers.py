@@ -1,4 +1,4 @@
-"""Plots of single genes and samples, for the results of `tl.outliers`."""
+"""Plots of the outliers of one gene or sample, and of each sample's score."""
 
 from __future__ import annotations
 
@@ -11,14 +11,20 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
+from .._ddc.result import DDCResult
 from .._docs import fill_docstring
+from .._macropca.api import MacroPCAResult
+from .._matrix import as_matrix
 from .._outliers.result import OutlierResult
 from .._runtime.messages import counted
+from .._types import SampleGroups
 from . import _canvas as canvas
-from ._outlier_source import OutlierView
+from ._source import FitView, OutlierView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Plots of single genes and samples, for the results of `tl.outliers`.
 
 _SIZE = (5.5, 4.2)  # inches; arbitrary
 _MAX_NAMED = 10  # what is legible; arbitrary
@@ -305,5 +311,143 @@ def calls_per_sample(
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max((lower + higher).max(), 1)), ylabel="flagged values")
     ax.set_xlabel(f"{counted(n, 'sample')}, with a median of {np.median(lower + higher):g}")
     canvas.legend(ax, bars, [f"lower ({lower.sum():,})", f"higher ({higher.sum():,})"], loc="upper left")
+    canvas.remove_grid_and_spines(ax)
+    return canvas.finish(ax, show)
+
+
+_MAX_NAMED_SCORES = 6  # what is legible; arbitrary
+
+
+@fill_docstring
+def outlier_scores(
+    adata: AnnData | DDCResult,
+    *,
+    groupby: SampleGroups | None = None,
+    key: str = "ddc",
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Draw how much each sample deviates as a whole, with the flagged ones in red.
+
+    Parameters
+    ----------
+    adata
+        Data that :func:`wrapomics.tl.fastddc` has run on, or a result of :func:`wrapomics.fastddc`.
+    groupby
+        Order and label the samples by this column of ``obs``, or by a label for each.
+    key
+        The ``key_added`` of the fit.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    cellmap : The cells behind each score.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(n_vars=200)
+    >>> wo.tl.fastddc(adata)
+    >>> ax = wo.pl.outlier_scores(adata, show=False)
+    """
+    view = FitView.of(adata, key)
+    if view.sample_scores is None:
+        raise ValueError("Only DDC scores whole samples. Run tl.fastddc, or draw this result with pl.calls_per_sample.")
+    groups = view.groups(groupby)
+    scores = view.sample_scores.scores[groups.order]
+    flagged = view.sample_scores.flagged[groups.order]
+    names = view.samples[groups.order]
+    n = len(scores)
+    ax = canvas.axes(ax, (8, 4))
+    width = canvas.size_in_points(ax)[0]
+    area = float(np.clip(3000 / n, 3, 26))
+    dots = [
+        ax.scatter(
+            np.flatnonzero(which), scores[which], area, color=colour, linewidths=0, rasterized=n > 5000, zorder=3
+        )
+        for which, colour in ((~flagged, canvas.GREY), (flagged, canvas.RED))
+    ]
+    line = ax.axhline(view.sample_scores.cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.margins(x=0.02, y=0.1)
+    if groups.names:
+        sizes = np.diff(groups.edges)
+        for start, stop in zip(groups.edges[1:-1:2], groups.edges[2::2], strict=True) if len(sizes) < width / 4 else ():
+            ax.axvspan(start - 0.5, stop - 0.5, color="#f0f0f0", linewidth=0, zorder=0)
+        middles = groups.edges[:-1] + sizes / 2 - 0.5
+        texts = [canvas.short_label(name) for name in groups.names]
+        level = len(canvas.thin_labels(middles, sizes, 6.5 * max(map(len, texts)) * n / width)) == len(sizes)
+        shown = canvas.thin_labels(middles, sizes, 0 if level else 11 * n / width)
+        ax.set_xticks(
+            middles[shown], [texts[at] for at in shown], rotation=0 if level else 90, fontsize=9, **canvas.LITERAL
+        )
+    else:
+        canvas.label_items(ax.xaxis, names, width, rotation=90)
+    highest = np.flatnonzero(flagged)[np.argsort(-scores[flagged])][:_MAX_NAMED_SCORES]
+    canvas.name_points(ax, highest, scores[highest], names[highest])
+    by = f", by {canvas.short_label(groups.title, 40)}" if groups.title else ""
+    ax.set_xlabel(counted(n, "sample") + by, **canvas.LITERAL)
+    ax.set_ylabel("outlier score")
+    labels = [
+        f"not flagged ({int((~flagged).sum()):,})",
+        f"flagged ({int(flagged.sum()):,})",
+        f"cutoff {view.sample_scores.cutoff:.2f}",
+    ]
+    canvas.legend(
+        ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5
+    )
+    canvas.remove_grid_and_spines(ax)
+    return canvas.finish(ax, show)
+
+
+_MAX_NAMED_ROWS = 12  # what is legible; arbitrary
+
+
+@fill_docstring
+def outlier_map(result: MacroPCAResult, *, ax: Axes | None = None, show: bool | None = None) -> Axes | None:
+    """Draw each row's distance from the principal components against its distance within them.
+
+    A row above the horizontal line is not described by the components. One to the right alone is extreme, but follows
+    the pattern.
+
+    Parameters
+    ----------
+    result
+        A result of :func:`wrapomics.macropca`, or of its ``apply``.
+    {ax, show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> result = wo.macropca(wo.datasets.simulate(60, 20, n_modules=2).to_df(), n_comps=2)
+    >>> ax = wo.pl.outlier_map(result, show=False)
+    """
+    if not isinstance(result, MacroPCAResult):
+        raise TypeError(f"Pass a result of wrapomics.macropca; got {type(result).__name__}.")
+    x, y, is_flagged = map(np.asarray, (result.score_distances, result.orthogonal_distances, result.row_flags))
+    score_cutoff, orthogonal_cutoff = result.cutoffs
+    is_extreme = (x > score_cutoff) & ~is_flagged
+    kinds = {
+        "regular": (~is_flagged & ~is_extreme, canvas.GREY),
+        "extreme": (is_extreme, canvas.BLUE),
+        "flagged": (is_flagged, canvas.RED),
+    }
+    ax = canvas.axes(ax, (6.4, 4.8))
+    area = float(np.clip(3000 / len(x), 3, 26))
+    dots = [ax.scatter(x[which], y[which], area, color=colour, linewidths=0) for which, colour in kinds.values()]
+    ax.axvline(score_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.axhline(orthogonal_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.margins(0.08)
+    ax.set(xlabel="score distance", ylabel="orthogonal distance", xlim=(0, None), ylim=(0, None))
+    excess = np.fmax(x / score_cutoff, y / orthogonal_cutoff)
+    named = np.argsort(-excess)[: min(_MAX_NAMED_ROWS, int((is_flagged | is_extreme).sum()))]
+    canvas.name_points(ax, x[named], y[named], list(as_matrix(result.flags).axis_labels()[0][named]))
+    labels = [f"{name} ({int(which.sum()):,})" for name, (which, _) in kinds.items()]
+    canvas.legend(ax, dots, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)

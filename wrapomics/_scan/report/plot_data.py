@@ -11,9 +11,8 @@ from ..._design.columns import as_strata, quantity_values
 from ..._design.regression import Trait
 from ..._matrix import Matrix
 from ..._store.reading import column, read_matrix
-from ...pl import _colours as colours
-from ...pl._canvas import PALETTE
-from ...pl._heat_map import clustered_order
+from ...pl import _cellmap as colours
+from ...pl._canvas import PALETTE, clustered_order
 from ...pl._source import FitView, Groups
 from ..findings.finding import Finding
 from ..results import CORRECTED_PCA, Scan

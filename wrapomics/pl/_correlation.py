@@ -1,8 +1,9 @@
-"""`pl.scatter` and `pl.corr`."""
+"""Plots of robust correlations, and of the transforms behind them."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -23,13 +24,18 @@ from .._scaling.standardize import StandardizeOptions, Status, identity_standard
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
-from ..transforms import Pearson, TransformLike
+from ..theory._integrals import constants
+from ..transforms import _BY_NAME, Pearson, Transform, TransformLike, _resolve
 from . import _canvas as canvas
-from ._heat_map import clustered_order, correlation_map
+from ._canvas import clustered_order, correlation_map
 from ._source import positions_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ._canvas import AxesArray
 
 
 def _read(data: LabelledValues, layer: str | None) -> tuple[Matrix, pd.Index]:
@@ -254,3 +260,76 @@ def corr(
         rows = np.argsort(-table.iloc[:, 0].to_numpy())
     ax = correlation_map(table.iloc[rows, columns], ax, None if p is None else p.iloc[rows, columns].to_numpy())
     return canvas.finish(ax, show)
+
+
+@fill_docstring
+def transforms(
+    transforms: TransformLike | Iterable[TransformLike] | None = None,
+    *,
+    ax: Axes | AxesArray | None = None,
+    show: bool | None = None,
+) -> AxesArray | None:
+    """Draw transforms, and beside them their influence functions.
+
+    A point (x, y) moves the correlation of independent variables by the product of the influences
+    of x and of y.
+
+    Parameters
+    ----------
+    transforms
+        Names, or objects from :mod:`wrapomics.transforms`; by default all.
+    ax
+        Two axes to draw on. Given one, only the transforms are drawn.
+    {show}
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    See Also
+    --------
+    wrapomics.theory.table : The same transforms in numbers.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> left, right = wo.pl.transforms(["wrap", "huber", "spearman"], show=False)
+    """
+    given = _BY_NAME if transforms is None else [transforms] if isinstance(transforms, str | Transform) else transforms
+    chosen = [_resolve(each) for each in given]
+    panels = canvas.panels(ax, 2, (10, 4.4))
+    z_max = max([5.0, *(1.2 * corner for each in chosen for corner in each._corners)])
+    z = np.linspace(-z_max, z_max, 1000)
+    for transform, colour, style in zip(
+        chosen, cycle(canvas.PALETTE), cycle(["-", "-", "-.", "-", "-", "--", "--", ":"]), strict=False
+    ):
+        for panel, multiplier in zip(panels, (1, 1 / constants(transform)[1]), strict=False):
+            panel.plot(
+                z,
+                multiplier * transform.psi(z),
+                style,
+                color=colour,
+                linewidth=2.4 if transform.name == "wrap" else 1.4,
+                label=transform._label,
+            )
+    for panel, label in zip(panels, ("ψ(z)", "influence, ψ(z) / E[ψ′]"), strict=False):
+        panel.set(
+            xlabel="z, in robust deviations from the centre",
+            ylabel=label,
+            xlim=(-z_max, z_max),
+            ylim=(-0.6 * z_max, 0.6 * z_max),
+        )
+        panel.axhline(0, color="#dddddd", linewidth=0.8, zorder=0)
+        canvas.remove_grid_and_spines(panel)
+    canvas.legend(
+        panels[0],
+        *panels[0].get_legend_handles_labels(),
+        loc="lower right",
+        fontsize=7,
+        handlelength=1.6,
+        borderaxespad=0,
+    )
+    return canvas.finish(panels, show)
