@@ -66,7 +66,7 @@ def test_gaps_dates_and_useless_columns_survive_saving(adata, tmp_path):
 
 
 def test_what_the_strata_determine_is_not_tested(adata):
-    wo.tl.associations(adata, strata_key="day")
+    wo.tl.associations(adata, condition="day")
     assert adata.uns["associations"]["columns"]["pvalue"].isna().tolist() == [False, False, True, False, False]
 
 

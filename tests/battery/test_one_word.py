@@ -19,21 +19,20 @@ def study():
 
 
 @pytest.mark.parametrize(
-    ("call", "args", "older", "result"),
+    ("call", "args", "result"),
     [
-        (wo.tl.sample_qc, [], "groupby", lambda a: a.obs["qc_swap_score_group"]),
-        (wo.tl.batch_effects, ["run"], "strata_key", lambda a: a.var["batch_effects_share"]),
-        (wo.tl.associations, [], "strata_key", lambda a: a.uns["associations"]["columns"]["variance_share"]),
-        (wo.pp.correct_batches, ["run"], "keep", lambda a: a.layers["corrected"]),
-        (wo.tl.outliers, [], "covariates", lambda a: a.layers["outliers_pvalues"]),
-        (wo.pp.fillna, [], "covariates", lambda a: a.layers["filled"]),
+        (wo.tl.sample_qc, [], lambda a: a.obs["qc_swap_score_group"]),
+        (wo.tl.batch_effects, ["run"], lambda a: a.var["batch_effects_share"]),
+        (wo.pp.correct_batches, ["run"], lambda a: a.layers["corrected"]),
     ],
 )
-def test_condition_is_the_older_option(study, call, args, older, result, quiet):
-    close(*(result(call(study, *args, **{name: "group"}, copy=True)) for name in ("condition", older)))
-    if older != "covariates":
-        with pytest.raises(TypeError, match=f"condition and {older} are the same"):
-            call(study, *args, condition="group", **{older: "group"})
+def test_condition_may_be_given_by_position(study, call, args, result, quiet):
+    close(result(call(study, *args, "group", copy=True)), result(call(study, *args, condition="group", copy=True)))
+
+
+@pytest.mark.parametrize(("call", "layer"), [(wo.tl.outliers, "outliers_pvalues"), (wo.pp.fillna, "filled")])
+def test_a_condition_is_a_covariate(study, call, layer, quiet):
+    close(*(call(study, **{name: "group"}, copy=True).layers[layer] for name in ("condition", "covariates")))
 
 
 def test_a_condition_and_covariates_add_up(study):
@@ -48,16 +47,13 @@ def test_a_condition_and_covariates_add_up(study):
     close(again.pvalues, expected.model.apply(frame[:2], covariates=sheet[:2]).pvalues, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("command", "older"), [(["correct", "--batch", "run"], "--keep"), (["fillna"], "--covariates")]
-)
-def test_the_commands_take_condition(study, command, older, tmp_path, monkeypatch):
+def test_the_command_fillna_takes_a_condition_or_covariates(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     study.to_df().T.to_csv("table.csv")
     study.obs.to_csv("sheet.csv")
     new, old = (
-        CliRunner().invoke(_app, [*command, "table.csv", "--samples", "sheet.csv", flag, "group"])
-        for flag in ("--condition", older)
+        CliRunner().invoke(_app, ["fillna", "table.csv", "--samples", "sheet.csv", flag, "group"])
+        for flag in ("--condition", "--covariates")
     )
     assert new.exit_code == 0
     assert new.stdout == old.stdout

@@ -36,7 +36,7 @@ def table(tmp_path, monkeypatch):
     return values
 
 
-SCAN = ("scan", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--strata", "condition", "-o", "out")
+SCAN = ("scan", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--condition", "condition", "-o", "out")
 
 
 def test_scan_writes_its_files_and_keeps_them(table, tmp_path):
@@ -189,7 +189,7 @@ def test_fillna_fills_the_table_as_the_function_does(table):
 
 
 def test_correct_gives_what_the_function_gives(table):
-    result = run("correct", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--keep", "condition")
+    result = run("correct", "table.tsv", "--samples", "sheet.csv", "--batch", "run", "--condition", "condition")
     adata = wo.read("table.tsv", "sheet.csv", verbose=False)
     wo.pp.correct_batches(adata, "run", "condition")
     close(pd.read_csv(io.StringIO(result.stdout), sep="\t", index_col=0).T, adata.layers["corrected"])

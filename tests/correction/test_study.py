@@ -138,7 +138,7 @@ def test_correction_removes_shifts_and_keeps_biology_gaps_and_outliers(batches):
         X[0, 0], X[1, 100] = np.nan, X[1, 100] + 50
     batches.X[:, -1] = 3
     with pytest.warns(wo.WrapomicsWarning, match="Left 1 of 300 variables .* mostly equal"):
-        wo.pp.correct_batches(batches, "run", keep="case")
+        wo.pp.correct_batches(batches, "run", condition="case")
     corrected, case = batches.layers["corrected"], batches.obs["case"].to_numpy()
     assert error(batches) < 0.3
     kept, true = (np.nanmean(X[case, :50]) - np.nanmean(X[~case, :50]) for X in (corrected, batches.layers["clean"]))
@@ -170,7 +170,7 @@ def test_drift_along_the_run_is_removed(qc):
 def test_designs_that_allow_no_correction_are_named(batches):
     batches.obs["tissue"] = batches.obs["run"] == "x"
     with pytest.raises(ValueError, match="'run' are confounded with 'tissue'"):
-        wo.pp.correct_batches(batches, "run", keep="tissue")
+        wo.pp.correct_batches(batches, "run", condition="tissue")
     batches.obs.loc["0", "run"] = "w"
     with pytest.warns(wo.WrapomicsWarning, match="Batch 'w' has one sample"):
         wo.pp.correct_batches(batches, "run")

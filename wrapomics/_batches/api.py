@@ -19,7 +19,7 @@ from .._matrix import Matrix
 from .._prepare.controls import subject_column
 from .._prepare.donors import Donors, SumsOfCells
 from .._prepare.slots import as_logs
-from .._runtime.checks import as_seed, condition_or, one_name, whole_number
+from .._runtime.checks import as_seed, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions
@@ -88,9 +88,8 @@ def _slots(
 def batch_effects(
     adata: AnnData,
     batch_key: str,
-    strata_key: str | None = None,
-    *,
     condition: str | None = None,
+    *,
     subject_key: str | None = None,
     kind: DataKind = "auto",
     layer: str | None = None,
@@ -117,9 +116,9 @@ def batch_effects(
     {adata}
     batch_key
         The column of ``obs`` that names each sample's batch. Samples without a label are left out.
-    strata_key, condition
-        The column that names the biological groups, such as tissue or treatment. Give it by position, or as
-        ``condition``. For a quantity such as age, the groups are about √n ranges of it.
+    condition
+        The column that names the biological groups, such as tissue or treatment. For a quantity such as age, the
+        groups are about √n ranges of it.
     subject_key
         The column that names each sample's donor or animal. If subjects span the batches, these are compared within
         each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
@@ -165,10 +164,9 @@ def batch_effects(
     >>> adata.uns["batch_effects"]["genes"].loc[0, ["batch", "direction"]].tolist()
     ['new', 'higher']
     """
-    strata_key = condition_or(condition, "strata_key", strata_key)
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
-    for option, name in {"batch_key": batch_key, "strata_key": strata_key, "subject_key": subject_key}.items():
+    for option, name in {"batch_key": batch_key, "condition": condition, "subject_key": subject_key}.items():
         one_name(option, name)
     check_anndata(adata)
     check_free_key(adata, key_added, "batch_effects")
@@ -176,16 +174,16 @@ def batch_effects(
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key, batch_key)
         if donors is None:
-            samples, subject_key = adata, subject_column(adata, subject_key, batch_key, strata_key)
+            samples, subject_key = adata, subject_column(adata, subject_key, batch_key, condition)
             selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
             matrix, layer = read_matrix(adata, selection.layer, mask_var), selection.layer
         else:
-            summed = donors.sums(batch_key, strata_key)
+            summed = donors.sums(batch_key, condition)
             samples, selection, kind = summed.sums, FitSelection(None, None), "counts"
             subject_key = donors.key if samples.obs[donors.key].duplicated().any() else None
             masked = read_matrix(adata, layer, mask_var).labels.masked
             matrix = read_matrix(samples, None, None if masked is None else ~masked)
-        strata = None if strata_key is None else column(samples, "obs", strata_key)
+        strata = None if condition is None else column(samples, "obs", condition)
         subjects = None if subject_key is None else column(samples, "obs", subject_key)
         batches = column(samples, "obs", batch_key)
         design = BatchDesign.of(batches, strata, subjects)
@@ -214,7 +212,7 @@ def batch_effects(
         "method": "batch_effects",
         "kind": logs.kind,
         "batch_key": batch_key,
-        "strata_key": strata_key,
+        "strata_key": condition,
         **decisions(pd.DataFrame(strata)),
         "subject_key": subject_key,
         "within_subjects": None if subject_key is None else inner is not None,

@@ -20,7 +20,7 @@ from .._matrix import Matrix
 from .._prepare.controls import subject_column
 from .._prepare.donors import Donors, SumsOfCells
 from .._prepare.slots import as_logs
-from .._runtime.checks import as_seed, condition_or, name_list, one_name, whole_number
+from .._runtime.checks import as_seed, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import StandardizeOptions
@@ -147,7 +147,7 @@ _RANGES = 3  # of a quantity, whose sums are made equally deep; arbitrary
 class _Test(NamedTuple):
     """The options of the tests."""
 
-    strata_key: str | None
+    condition: str | None
     subject_key: str | None
     masked: np.ndarray | None
     n_permutations: int
@@ -167,8 +167,8 @@ class _Test(NamedTuple):
         if not traits:
             return pd.DataFrame(), skipped, kind
         strata = subjects = None
-        if self.strata_key is not None:
-            strata = self.strata_key, pd.factorize(as_strata(column(adata, "obs", self.strata_key)))[0]
+        if self.condition is not None:
+            strata = self.condition, pd.factorize(as_strata(column(adata, "obs", self.condition)))[0]
         if self.subject_key is not None:
             subjects = self.subject_key, self.trait(adata, self.subject_key).codes
 
@@ -192,17 +192,17 @@ class _Test(NamedTuple):
 
         In place of the kind of values, it returns a sheet with a row for each combination of labels that occurs.
         """
-        cells, summed = donors.cells, donors.sums(self.strata_key)
+        cells, summed = donors.cells, donors.sums(self.condition)
         varying = [name for name in asked if name not in summed.sums.obs]
         constant = [name for name in asked if name in summed.sums.obs]
         table, skipped, _ = self.of_samples(summed.sums, constant, None, "counts")
         tables = [table]
         for name in varying:
-            keys = list(filter(None, [donors.key, self.strata_key, name]))
+            keys = list(filter(None, [donors.key, self.condition, name]))
             if self.trait(cells, name).is_quantity or label_codes(cells, keys).max() >= cells.n_obs / MIN_CELLS:
                 skipped[str(name)] = "a value for each cell, and the samples are the donors"
                 continue
-            table, faults, _ = self.of_samples(donors.sums(self.strata_key, name).sums, [name], None, "counts")
+            table, faults, _ = self.of_samples(donors.sums(self.condition, name).sums, [name], None, "counts")
             tables.append(table)
             skipped |= faults
         warn_once(summed.left_out)
@@ -221,7 +221,6 @@ def associations(
     columns: str | Sequence[str] | None = None,
     *,
     condition: str | None = None,
-    strata_key: str | None = None,
     subject_key: str | None = None,
     kind: DataKind = "auto",
     layer: str | None = None,
@@ -246,9 +245,9 @@ def associations(
     {adata}
     columns
         The columns of ``obs`` to test. The default is all that wrapomics did not write.
-    condition, strata_key
-        The column of biological groups, under either name. The other columns are then tested within these groups,
-        which finds weaker effects, or within ranges of a quantity such as age.
+    condition
+        The column of biological groups. The other columns are then tested within these groups, which finds weaker
+        effects, or within ranges of a quantity such as age.
     subject_key
         The column that names each sample's donor or animal, if some have several samples. The default is a column
         that is called "donor", "patient" or the like, if most samples share theirs, and ``""`` is none.
@@ -281,10 +280,9 @@ def associations(
     >>> (adata.uns["associations"]["columns"]["qvalue"] < 0.05).tolist()
     [True, False]
     """
-    strata_key = condition_or(condition, "strata_key", strata_key)
     n_permutations = whole_number("n_permutations", n_permutations, 1)
     seed = as_seed(rng)
-    one_name("strata_key", strata_key)
+    one_name("condition", condition)
     one_name("subject_key", subject_key)
     check_anndata(adata)
     check_free_key(adata, key_added, "associations")
@@ -292,8 +290,8 @@ def associations(
     asked = sheet_columns(adata) if columns is None else name_list(columns)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key)
-        subject_key = donors.key if donors else subject_column(adata, subject_key, strata_key)
-        test = _Test(strata_key, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
+        subject_key = donors.key if donors else subject_column(adata, subject_key, condition)
+        test = _Test(condition, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
         if donors is None:
             sheet = adata
             table, skipped, kind_taken = test.of_samples(adata, asked, layer, kind)
@@ -315,7 +313,7 @@ def associations(
     params = {
         "method": "associations",
         **({"kind": kind_taken} if donors is None else {"kind": "counts", "summed_by": donors.key, **donors.params}),
-        "strata_key": strata_key,
+        "strata_key": condition,
         "subject_key": subject_key,
         "n_permutations": n_permutations,
         "rng": seed,

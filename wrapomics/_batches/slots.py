@@ -29,11 +29,11 @@ def format_pvalue(pvalue: float) -> str:
     return "not tested" if np.isnan(pvalue) else f"p = {pvalue:.2g}"
 
 
-def design_counts(adata: AnnData, batch_key: str, strata_key: str) -> pd.DataFrame:
+def design_counts(adata: AnnData, batch_key: str, condition: str) -> pd.DataFrame:
     """Count the labelled samples, with batches in rows and strata in columns."""
-    batches, strata = (column(adata, "obs", key).reset_index(drop=True) for key in (batch_key, strata_key))
+    batches, strata = (column(adata, "obs", key).reset_index(drop=True) for key in (batch_key, condition))
     if not (batches.notna() & strata.notna()).any():
-        raise ValueError(f"No sample has a label in both {batch_key!r} and {strata_key!r}.")
+        raise ValueError(f"No sample has a label in both {batch_key!r} and {condition!r}.")
     return pd.crosstab(batches, as_strata(strata))
 
 

@@ -15,7 +15,7 @@ from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import check_correctable, kind_to_assume
-from .._runtime.checks import condition_or, name_list, one_name
+from .._runtime.checks import name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once, worded
 from .._runtime.parallel import running
@@ -100,10 +100,9 @@ def _applied(
 def correct_batches(
     adata: AnnData,
     batch_key: str | Sequence[str] | None = None,
-    keep: str | Sequence[str] | None = None,
+    condition: str | Sequence[str] | None = None,
     order: str | None = None,
     *,
-    condition: str | Sequence[str] | None = None,
     qc: str | None = None,
     remove: str | Sequence[str] | None = None,
     reference_batch: object = None,
@@ -127,14 +126,12 @@ def correct_batches(
     batch_key
         The column of ``obs`` that names each sample's batch, or several whose effects add up, such as site and kit.
         A single run needs only ``order``.
-    keep
-        ``condition``, by position.
-    order
-        The column with each sample's place or time in the run. A smooth drift along it is removed within each batch
-        of the first column.
     condition
         One or more columns of ``obs`` whose effects are biology. :ref:`Each is groups or a quantity
         <groups-or-a-quantity>`, which ``params`` records.
+    order
+        The column with each sample's place or time in the run. A smooth drift along it is removed within each batch
+        of the first column.
     qc
         The pooled QC samples, which the drift is fitted to: a Boolean column, a label, or a word in their names. The
         default is those that are called "QC" or "pool", and ``""`` is none. Where they are too few, or do not span a
@@ -186,10 +183,9 @@ def correct_batches(
     >>> bool(abs(corrected[::2].mean(axis=0) - corrected[1::2].mean(axis=0)).max() < 0.5)
     True
     """
-    keep = condition_or(condition, "keep", keep)
     for option, given in {"order": order, "qc": qc}.items():
         one_name(option, given)
-    roles = Roles(_names("batch_key", batch_key), _names("condition", keep), _names("remove", remove), order, qc)
+    roles = Roles(_names("batch_key", batch_key), _names("condition", condition), _names("remove", remove), order, qc)
     check_anndata(adata)
     name = check_free_key(adata, _DEFAULT_KEY if key_added is None else key_added, "correct_batches")
     stored, places, notes = None, None, list[str]()

@@ -11,7 +11,6 @@ import numpy as np
 from .messages import parameter_name
 
 _Choice = TypeVar("_Choice", bound=str)
-_Value = TypeVar("_Value")
 
 
 def one_of(name: str, value: _Choice, allowed: Collection[str]) -> _Choice:
@@ -63,10 +62,3 @@ def one_name(option: str, value: object) -> None:
 def name_list(names: str | Iterable[str] | None) -> list[str]:
     """Return one name, none, or any collection of names as a list."""
     return [] if names is None else [names] if isinstance(names, str) else list(names)
-
-
-def condition_or(condition: _Value, older_name: str, older: _Value) -> _Value:
-    """Return ``condition``, or the same option as it was given by position or under its older name."""
-    if condition is not None and older is not None:
-        raise TypeError(f"condition and {older_name} are the same option, so pass only one of them.")
-    return older if condition is None else condition

@@ -20,7 +20,7 @@ from .._prepare.api import prepare_values
 from .._prepare.controls import pooled_qcs
 from .._prepare.donors import check_samples_only
 from .._prepare.slots import prepared_base, prepared_kind, stored_depths
-from .._runtime.checks import condition_or, name_list, one_name
+from .._runtime.checks import name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
@@ -242,9 +242,8 @@ def _notes(checks: SampleChecks, groupby: list[str]) -> list[str]:
 @fill_docstring
 def sample_qc(
     adata: AnnData,
-    groupby: str | Sequence[str] | None = None,
-    *,
     condition: str | Sequence[str] | None = None,
+    *,
     labels: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     within: str | Sequence[str] | None = None,
@@ -264,10 +263,10 @@ def sample_qc(
     Parameters
     ----------
     {adata}
-    groupby, condition
-        One or more columns of ``obs`` that name biological groups, by position or as ``condition``. Each column's
-        labels are checked, and a sample's distance is from those that share all its labels. A warning names any column
-        that cannot be checked. A quantity such as age has no labels, and joins the ``covariates``.
+    condition
+        One or more columns of ``obs`` that name biological groups. Each column's labels are checked, and a sample's
+        distance is from those that share all its labels. A warning names any column that cannot be checked. A quantity
+        such as age has no labels, and joins the ``covariates``.
     labels
         More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
     covariates
@@ -306,14 +305,13 @@ def sample_qc(
     >>> list(adata.obs["qc_problem"].dropna().items())
     [('s0', 'mislabelled')]
     """
-    groupby = condition_or(condition, "groupby", groupby)
     check_anndata(adata)
     check_free_key(adata, key_added, "sample_qc")
     check_copyable(adata, copy)
     if n_cells is None:
         check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
     covariates = None if covariates is None else name_list(covariates)
-    sheet = _sheet(adata, name_list(groupby), name_list(labels), covariates, name_list(within))
+    sheet = _sheet(adata, name_list(condition), name_list(labels), covariates, name_list(within))
     names = stand_ins(adata.n_obs)
     one_name("qc", qc)
     qcs = pooled_qcs(adata, qc)

@@ -119,7 +119,7 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
         for name in (options.condition, options.subject)
     )
     with held_warnings():  # they repeat FastDDC's
-        tl.associations(adata, columns, strata_key=strata, subject_key=subject, rng=options.seed)
+        tl.associations(adata, columns, condition=strata, subject_key=subject, rng=options.seed)
 
 
 def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions, run: RunChecks) -> dict[str, str]:

@@ -111,9 +111,8 @@ class ScanCommand(FlaggingCommand):
     samples: options.Samples = None
     sample_column: options.SampleColumn = None
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
-    strata: Annotated[
-        list[str] | None,
-        Option("--condition", "--strata", help="A column of biological groups. Repeat it for more.", metavar="NAME"),
+    condition: Annotated[
+        list[str] | None, Option(help="A column of biological groups. Repeat it for more.", metavar="NAME")
     ] = None
     subject: Annotated[
         str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
@@ -241,9 +240,8 @@ class CorrectCommand(SheetFilterCommand):
         list[str] | None,
         Option(help="A column of batches. Repeat it for more. One run needs only --order.", metavar="NAME"),
     ] = None
-    keep: Annotated[
-        list[str] | None,
-        Option("--condition", "--keep", help="A column of biology to protect. Repeat it for more.", metavar="NAME"),
+    condition: Annotated[
+        list[str] | None, Option(help="A column of biology to protect. Repeat it for more.", metavar="NAME")
     ] = None
     order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
     qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
@@ -273,7 +271,6 @@ class FillnaCommand(SheetFilterCommand):
         Option(
             "--condition",
             "--covariates",
-            "--covariate",
             help="A column of the sheet to respect. Repeat it for more.",
             metavar="NAME",
         ),

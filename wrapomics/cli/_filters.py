@@ -203,14 +203,14 @@ def run_wrap(command: WrapCommand, inputs: _Inputs, console: Console) -> _Output
 def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _OutputTable:
     """Correct the values."""
     adata, reference = inputs
-    batch, keep, remove = (
-        list(map(column_name, names or ())) for names in (command.batch, command.keep, command.remove)
+    batch, condition, remove = (
+        list(map(column_name, names or ())) for names in (command.batch, command.condition, command.remove)
     )
     in_place = reference is not None and "in_place" in reference.uns.get("corrected", {}).get("params", ())
     pp.correct_batches(
         adata,
         batch,
-        keep,
+        condition,
         command.order and column_name(command.order),
         qc=command.qc,
         remove=remove,

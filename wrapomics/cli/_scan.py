@@ -44,7 +44,7 @@ def _cluster(address: str | None) -> Iterator[None]:
 def _scan_options(command: ScanCommand) -> ScanOptions:
     return ScanOptions(
         batch=command.batch and column_name(command.batch),
-        conditions=tuple(dict.fromkeys(map(column_name, command.strata or ()))),
+        conditions=tuple(dict.fromkeys(map(column_name, command.condition or ()))),
         subject=command.subject and column_name(command.subject),
         pseudobulk=command.pseudobulk and column_name(command.pseudobulk),
         cell_type=command.cell_type and column_name(command.cell_type),
@@ -118,7 +118,7 @@ def run_demo(command: DemoCommand, console: Console) -> None:
         table=bundled("bladder.tsv.gz"),
         samples=bundled("bladder_samples.tsv"),
         batch="batch",
-        strata=["cancer"],
+        condition=["cancer"],
         output=command.output,
         force=command.force or holds_a_demo(command.output),
         json=command.json,
