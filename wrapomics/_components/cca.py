@@ -15,6 +15,7 @@ from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
 from .._counts.finding import check_not_cells
 from .._docs import fill_docstring
+from .._eigen import positive_signs
 from .._keywords import ValueKeywords
 from .._matrix import Matrix, paired
 from .._runtime.checks import between, whole_number
@@ -25,7 +26,7 @@ from .._scaling.transformed import TransformedData, fit_bounded
 from .._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
 from .._values.normalizing import analysed
 from ..transforms import TransformLike
-from .solvers import original_centring, positive_signs, project
+from .solvers import original_centring, project
 
 
 class CCAKeywords(ValueKeywords, total=False):

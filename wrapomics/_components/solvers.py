@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._correlation.matrices import cross_products, summed_products
+from .._eigen import BLOCKS_AFTER_RESTART, block_lanczos, leading_eigenpairs, positive_signs
 from .._kernels.elementwise import ElementwiseMap
 from .._matrix import Matrix
-from .._runtime.messages import warn
-from .._runtime.parallel import progress_bar, serial_blas
+from .._runtime.parallel import serial_blas
 from .._scaling.standardize import StandardizeOptions, Standardizer, identity_standardizer
 from .._scaling.transformed import TransformedData, mapped
 
@@ -66,11 +65,6 @@ def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
         return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.sparse_part_cells)))
 
 
-def positive_signs(vectors: np.ndarray) -> np.ndarray:
-    """Return the signs that make each column's largest entry positive, as in scikit-learn."""
-    return np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1.0, -1.0)
-
-
 # The leading eigenvectors of WᵀW, where W is the centred transformed data, of shape (n, d).
 #
 # Wide data is solved through WWᵀ, tall data through WᵀW, and data that is large on both sides by block Lanczos.
@@ -78,12 +72,8 @@ def positive_signs(vectors: np.ndarray) -> np.ndarray:
 # Up to this size, the products of the shorter side are formed and solved directly.
 _DIRECT = 3000
 _DIRECT_IF_SPARSE = 500
-# Block Lanczos stops when every residual is this share of the largest eigenvalue. The sizes affect only its speed.
+# Block Lanczos stops when every residual is this share of the largest eigenvalue.
 _TOLERANCE, _TOLERANCE_IF_SPARSE = 1e-8, 1e-5  # the second is for sparse float32, as single cells are
-_MAX_PASSES = 300
-_EXTRA_VECTORS = 8  # in a block, beyond the k that are wanted
-_BLOCKS_KEPT = 8  # before a restart
-_BLOCKS_AFTER_RESTART = 3
 _WIDE_PART_CELLS = 2**19
 
 
@@ -94,14 +84,6 @@ class Components(NamedTuple):
     squares: np.ndarray
     total: float
     mean: np.ndarray
-
-
-def _leading(products: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``k`` largest eigenvalues of a symmetric matrix, in descending order, and their eigenvectors."""
-    from scipy.linalg import eigh
-
-    values, vectors = eigh(products, subset_by_index=(len(products) - k, len(products) - 1))
-    return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
 def _part_products(part: Matrix, span: slice, mapping: ElementwiseMap) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +118,7 @@ def _solve_wide(transformed: TransformedData, k: int) -> Components:
     fit = transformed.fit
     products, mean = row_products(matrix, fit.elementwise_map(keep_missing=False, centre=transformed.origin))
     mean += transformed.origin
-    squares, vectors = _leading(products, k)
+    squares, vectors = leading_eigenpairs(products, k)
     second = partial(
         _column_weights, mapping=fit.elementwise_map(keep_missing=False, centre=mean, unfilled=0.0), vectors=vectors
     )
@@ -149,7 +131,7 @@ def _solve_wide(transformed: TransformedData, k: int) -> Components:
 def _solve_tall(transformed: TransformedData, k: int) -> Components:
     lengths = transformed.lengths
     products = summed_products(transformed, None, cross_products) * np.outer(lengths, lengths)
-    squares, loadings = _leading(products, k)
+    squares, loadings = leading_eigenpairs(products, k)
     return Components(loadings, squares, float(np.trace(products)), transformed.mean)
 
 
@@ -160,42 +142,6 @@ def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) 
     return np.asarray(values.T @ projected - np.outer(data.remaining_mean, projected.sum(axis=0)))
 
 
-def _block_lanczos(
-    multiply: Callable[[np.ndarray], np.ndarray], d: int, k: int, seed: int, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find the ``k`` leading eigenpairs of a symmetric matrix of order d, which ``multiply`` applies.
-
-    It works on blocks of vectors, with thick restarts. ARPACK would take one vector for each pass over the data, and a
-    pass may mean reading a disk.
-    """
-    width = min(k + _EXTRA_VECTORS, d)
-    basis = images = np.empty((d, 0))
-    new = np.random.default_rng(seed).standard_normal((d, width))
-    with progress_bar("Principal components", _MAX_PASSES) as advance:
-        for _ in range(_MAX_PASSES):
-            new = new[:, : d - basis.shape[1]]
-            for _again in range(2):  # a second orthogonalisation removes what rounding left of the first
-                new = np.linalg.qr(new - basis @ (basis.T @ new))[0]
-            basis = np.hstack([basis, new])
-            images = np.hstack([images, multiply(new)])
-            values, weights = _leading(basis.T @ images, basis.shape[1])
-            vectors = basis @ weights[:, :width]
-            new = images @ weights[:, :width] - vectors * values[:width]
-            errors = np.linalg.norm(new, axis=0)
-            if errors[:k].max() <= tolerance * values[0] or basis.shape[1] == d:
-                break
-            new = new[:, errors > 0.1 * tolerance * values[0]]
-            if basis.shape[1] >= _BLOCKS_KEPT * width:
-                basis = basis @ weights[:, : _BLOCKS_AFTER_RESTART * width]
-                images = images @ weights[:, : _BLOCKS_AFTER_RESTART * width]
-            advance()
-        else:
-            warn(
-                f"The components converged only to {errors[:k].max() / values[0]:.0e}: their variances are nearly tied."
-            )
-    return values[:k], vectors[:, :k]
-
-
 def _solve_large(transformed: TransformedData, k: int) -> Components:
     matrix = transformed.matrix
     data = transformed_centring(matrix, transformed.fit, transformed.mean)
@@ -204,7 +150,7 @@ def _solve_large(transformed: TransformedData, k: int) -> Components:
         return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.sparse_part_cells)
 
     tolerance = _TOLERANCE_IF_SPARSE if matrix.is_sparse and matrix.dtype == np.float32 else _TOLERANCE
-    squares, loadings = _block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed, tolerance)
+    squares, loadings = block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed, tolerance)
     return Components(loadings, squares, float(np.sum(transformed.lengths**2)), transformed.mean)
 
 
@@ -212,7 +158,7 @@ def components(transformed: TransformedData, k: int) -> Components:
     """Return the first ``k`` principal components, by the solver that suits the data's shape."""
     n, d = transformed.matrix.shape
     direct_limit = _DIRECT_IF_SPARSE if transformed.matrix.is_large_and_sparse else _DIRECT
-    if min(n, d) > max(direct_limit, _BLOCKS_AFTER_RESTART * k):
+    if min(n, d) > max(direct_limit, BLOCKS_AFTER_RESTART * k):
         solve = _solve_large
     else:
         solve = _solve_wide if d > n else _solve_tall

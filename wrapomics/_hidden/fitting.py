@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from .._design.regression import Trait
+from .._eigen import leading_eigenpairs
 from .._runtime.parallel import parallel_map, serial_blas
 from .._stats import by_blocks, evenly_spaced, row_quantiles, row_scales, sum_over_blocks, without_infinities
 from ..transforms import Wrap
@@ -195,7 +196,7 @@ def _shares(Z: np.ndarray, basis: np.ndarray, most: int) -> np.ndarray:
     """Return the first components' shares of the variance, when each gene and each sample weighs the same."""
     Z = _without(_unit(_unit(_without(Z, basis), 1), 0), basis)
     gram = Z.T @ Z if Z.shape[1] <= len(Z) else Z @ Z.T
-    return np.asarray(linalg.eigvalsh(gram, subset_by_index=(len(gram) - most, len(gram) - 1))[::-1] / np.trace(gram))
+    return np.asarray(leading_eigenpairs(gram, most)[0] / np.trace(gram))
 
 
 def _count(Z: np.ndarray, basis: np.ndarray, seed: int) -> int:
@@ -210,12 +211,6 @@ def _count(Z: np.ndarray, basis: np.ndarray, seed: int) -> int:
     return int(np.cumprod(observed > by_chance).sum())
 
 
-def _leading(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first eigenvectors, and their eigenvalues."""
-    variances, vectors = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))
-    return vectors[:, ::-1], variances[::-1]
-
-
 def _skewed_up(vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1))
 
@@ -228,7 +223,7 @@ def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarra
         return np.asarray(Z.T @ Z)
 
     gram = sum_over_blocks(products, Y)
-    vectors, variances = _leading(gram, count)
+    variances, vectors = leading_eigenpairs(gram, count)
     return _skewed_up(vectors), variances / np.trace(gram)
 
 
@@ -308,9 +303,9 @@ def _with_imbalance(
         return np.asarray(kept.T @ kept)
 
     gram = sum_over_blocks(products, Z)
-    whole = _leading(gram, count)[0]
+    whole = leading_eigenpairs(gram, count)[1]
     within = np.linalg.qr(_without(whole.T, basis).T)[0]
-    turn, variances = _leading(within.T @ gram @ within, count)
+    variances, turn = leading_eigenpairs(within.T @ gram @ within, count)
     within = _skewed_up(within @ turn)
     imbalance, by_chance = axes.T @ whole @ np.linalg.pinv(within.T @ whole), df**-0.5
     is_effect = moves_most[:, None] | (abs(imbalance) > max(_MAX_IMBALANCE, _BEYOND_CHANCE * by_chance))

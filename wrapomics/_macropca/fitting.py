@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri, ndtri, stdtr, stdtrit
 
-from .._components.solvers import positive_signs
 from .._correlation.precision import distance_cutoff
 from .._ddc.assessing import Detection, flag_cells
 from .._ddc.calibrated import model_from_state
 from .._ddc.cross_fitting import draw_folds
 from .._ddc.model import Model
 from .._ddc.rescaling import Rescaling
+from .._eigen import leading_eigenpairs, positive_signs, principal_axes
 from .._kernels.columns import ColumnSummary, summarise
 from .._matrix import Matrix, as_matrix
 from .._runtime.pickling import State
@@ -79,20 +79,13 @@ def _outlyingness(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.asarray((abs(projections - fit.loc) / np.where(fit.scale > 0, fit.scale, np.inf)).max(axis=1))
 
 
-def _leading_axes(centred: np.ndarray, k: int) -> np.ndarray:
-    """Return the first k principal axes as columns, from the products of the shorter side."""
-    if len(centred) >= centred.shape[1]:
-        return np.asarray(np.linalg.eigh(centred.T @ centred)[1][:, : -k - 1 : -1])
-    return np.asarray(np.linalg.qr(centred.T @ np.linalg.eigh(centred @ centred.T)[1][:, : -k - 1 : -1])[0])
-
-
 def _fit_subspace(rows: Cleaned, chosen: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """Alternate PCA of the chosen rows with imputing their replaced cells from it. Returns the mean and the axes."""
     X, is_replaced = rows.imputed[chosen], rows.is_replaced[chosen]
     axes = np.zeros((X.shape[1], k))
     for _ in range(_MAX_STEPS):
         mean = X.mean(axis=0)
-        before, axes = axes, _leading_axes(X - mean, k)
+        before, axes = axes, principal_axes(X - mean, k)
         if np.linalg.svd(before.T @ axes, compute_uv=False).min() > np.cos(_CONVERGED):
             break
         X = np.where(is_replaced, mean + (X - mean) @ axes @ axes.T, X)
@@ -298,8 +291,8 @@ def fit_components(
     centre, covariance = _concentrated(
         scores[kept], in_kept, max(len(in_kept), int(np.ceil(_SCORE_SUPPORT * len(kept))))
     )
-    variance, rotation = np.linalg.eigh(covariance)
-    loadings = axes @ rotation[:, ::-1]
+    variance, rotation = leading_eigenpairs(covariance, k)
+    loadings = axes @ rotation
     errors = _held_out_errors(rows, kept, axes, seed) if calibrated else None
     scale = _residual_scales((rows.values - mean - scores @ axes.T if errors is None else errors)[kept], floor)
-    return mean + axes @ centre, loadings * positive_signs(loadings), np.maximum(variance[::-1], 0), scale, errors
+    return mean + axes @ centre, loadings * positive_signs(loadings), variance, scale, errors
