@@ -32,7 +32,7 @@ if _typing.TYPE_CHECKING:
     from ._scan.api import ScanResult, scan
     from ._wrapping import loc_scale, wrap
     from .io import read, write
-    from .io._write.modules import write_modules
+    from .io._write.tables import write_modules
 
 __all__ = [
     "CCAResult",
@@ -105,7 +105,7 @@ _NAMES_BY_MODULE = {
     "._neighbors": ("Neighbors", "neighbors"),
     "._wrapping": ("loc_scale", "wrap"),
     ".io": ("read", "write"),
-    ".io._write.modules": ("write_modules",),
+    ".io._write.tables": ("write_modules",),
 }
 _HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

@@ -10,12 +10,16 @@ from wrapomics.io._write.stores import write_store
 
 def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):
     rng = np.random.default_rng(0)
-    counts = rng.poisson(20, (37, 9001)).astype(np.float32)  # its rows do not fill the last chunk
+    counts = rng.poisson(20, (37, 9001)).astype(np.float32)
     adata = anndata.AnnData(
         np.where(counts > 30, np.nan, rng.standard_normal(counts.shape)),
         obs=pd.DataFrame({"group": pd.Categorical(np.resize(["α", "b"], 37))}, [f"s{i}" for i in range(37)]),
         layers={"counts": counts, "flags": sparse.csr_matrix((counts > 22).astype(np.int8))},
-        uns={"wide": rng.integers(0, 9, (2, 100_000)), "empty": np.empty((0, 3)), "nested": {"text": "a", "none": {}}},
+        uns={
+            "wide": rng.integers(0, 9, (2, 100_000)),
+            "empty": np.empty((0, 3)),
+            "nested": {"text": "a", "none": {}, "n": np.array(3)},
+        },
     )
     path = tmp_path / "a.h5ad"
     adata.write_h5ad(path)

@@ -18,9 +18,8 @@ from .._runtime.messages import counted, held_warnings, listed, warn
 from .._scan.api import LAZY_ABOVE, read_reference
 from .._store.reading import column, gene_names, sheet_columns, stored_method
 from ..io._common.frames import column_name
-from ..io._write.modules import COMMAND_FILES, MODULE_FILES, write_module_files
 from ..io._write.stores import check_storable, write_store
-from ..io._write.tables import write_table
+from ..io._write.tables import COMMAND_FILES, MODULE_FILES, write_module_files, write_table
 from ._commands import ModulesCommand
 from ._console import Console, printable
 from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_table, reference_of

@@ -1,20 +1,24 @@
-"""`write`."""
+"""Save an AnnData as h5ad or zarr, with its lazy matrices streamed."""
 
 from __future__ import annotations
 
 import os
 import platform
+import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import DTypeLike
+from pandas.api import types
 from scipy import sparse
 
 from ..._matrix import Matrix, as_matrix, is_lazy
@@ -23,9 +27,82 @@ from ..._store.reading import check_anndata
 from ..._types import StoreItem
 from .._formats.stores import is_zarr
 from .atomic import check_not_existing, staged
-from .compress import write_compressed
-from .hdf5 import writable_hdf5
-from .storable import storable
+
+_PLAIN_KINDS = {"string", "integer", "floating", "boolean", "empty"}  # of categories, as pandas infers them
+_PLAIN_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
+_ERRNO = re.compile(r"errno = (\d+)")  # in HDF5's messages
+# Every reader of HDF5 has this filter. Higher levels take longer, and find few repeats in measured numbers.
+_COMPRESSION = {"compression": "gzip", "compression_opts": 1}
+
+
+def _is_plain_numpy(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _storable_column(column: pd.Series) -> pd.Series:
+    """Return the column itself if it can be stored, and else its values as floats or as categories of text."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        if types.infer_dtype(dtype.categories) in _PLAIN_KINDS:
+            return column
+        if (names := dtype.categories.map(str)).is_unique:
+            return column.cat.rename_categories(pd.Index(list(names), dtype=object))
+    elif isinstance(dtype, pd.SparseDtype):
+        return _storable_column(column.sparse.to_dense())
+    elif isinstance(column.array, _PLAIN_ARRAYS) or isinstance(dtype, pd.StringDtype) or _is_plain_numpy(dtype):
+        return column
+    elif types.is_numeric_dtype(dtype) or types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float"}:
+        return pd.Series(column.astype("Float64").to_numpy(np.float64, na_value=np.nan), column.index)
+    elif types.is_object_dtype(dtype) and types.infer_dtype(column, skipna=False) == "string":
+        return column
+    texts = column.astype(object).map(str, na_action="ignore")
+    return pd.Series(pd.Categorical(texts, pd.Index(sorted(texts.dropna().unique()), dtype=object)), column.index)
+
+
+def _storable(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Return a copy of the table that can be stored, and the names of the columns whose values became text."""
+    out = table.rename(columns=str)
+    now_text = []
+    for at, (name, column) in enumerate(table.items()):
+        if (converted := _storable_column(column)) is not column:
+            out.isetitem(at, converted.array)
+            was_text = types.infer_dtype(column) in {"string", "empty"}
+            now_text += [str(name)] * (isinstance(converted.dtype, pd.CategoricalDtype) and not was_text)
+    return out, now_text
+
+
+def _open_hdf5(path: Path, *, is_new: bool) -> h5py.File:
+    """Open the file without HDF5's buffers for values.
+
+    They are written when a dataset is closed. If that fails, HDF5 keeps a freed dataset, and crashes on it later.
+    """
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_sieve_buf_size(0)
+    slots, chunks, _, preemption = access.get_cache()
+    access.set_cache(slots, chunks, 0, preemption)
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)  # as h5py does, for old readers
+    name = os.fsencode(path)
+    if is_new:
+        return h5py.File(h5py.h5f.create(name, h5py.h5f.ACC_TRUNC, fapl=access))
+    return h5py.File(h5py.h5f.open(name, h5py.h5f.ACC_RDWR, fapl=access))
+
+
+@contextmanager
+def _writable_hdf5(path: Path, *, is_new: bool = True) -> Iterator[h5py.File]:
+    """Yield a file to write. A failure of the system, such as a full disk, becomes a short `OSError`."""
+    try:
+        file = _open_hdf5(path, is_new=is_new)
+        try:
+            yield file
+        except BaseException:
+            with suppress(OSError, RuntimeError):  # the first error is the one to report
+                file.close()
+            raise
+        file.close()
+    except (OSError, RuntimeError) as error:
+        if (found := _ERRNO.search(str(error))) is None:
+            raise
+        raise OSError(int(found[1]), f"Could not write {path.name!r}: {os.strerror(int(found[1]))}") from error
 
 
 def _store_part(first: Matrix, span: slice, *others: Matrix, targets: list[Any], scratch: Path) -> list[int]:
@@ -117,8 +194,8 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
     layers = [name for name in adata.layers if name is not None and f"layers/{name}" not in lazy]
     return AnnData(
         None if "X" in lazy else adata.X,
-        obs=storable(_loaded(adata.obs))[0],
-        var=storable(_loaded(adata.var))[0],
+        obs=_storable(_loaded(adata.obs))[0],
+        var=_storable(_loaded(adata.var))[0],
         layers={name: adata.layers[name] for name in layers},
         raw=raw,
         **{slot: _loaded(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp", "varp")},
@@ -126,18 +203,19 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
 
 
 def _write_h5ad(adata: AnnData, path: Path, *, compressed: bool) -> None:
-    """Write what ``adata.write_h5ad`` does, to a file that is opened by `writable_hdf5`."""
+    """Write what ``adata.write_h5ad`` does, to a file that is opened by `_writable_hdf5`."""
     adata.strings_to_categoricals()
     if adata.raw is not None:
         adata.strings_to_categoricals(adata.raw.var)
     slots = {name: getattr(adata, name) for name in ("X", "raw", "obs", "var")}
     for name in ("obsm", "varm", "obsp", "varp", "layers", "uns"):
         slots[name] = {key: value for key, value in getattr(adata, name).items() if key is not None}
-    with writable_hdf5(path) as file:
+    with _writable_hdf5(path) as file:
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         for name, value in slots.items():
+            shuffling = {"shuffle": True} if name in {"X", "layers"} else {}  # it fails on the scalars of other slots
             if value is not None:
-                (write_compressed if compressed else anndata.io.write_elem)(file, name, value)
+                anndata.io.write_elem(file, name, value, dataset_kwargs=_COMPRESSION | shuffling if compressed else {})
 
 
 def write_store(adata: AnnData, path: Path, *, compressed: bool = False) -> None:
@@ -157,7 +235,7 @@ def write_store(adata: AnnData, path: Path, *, compressed: bool = False) -> None
         else:
             rest.write_zarr(path)
     if lazy and path.suffix == ".h5ad":
-        with writable_hdf5(path, is_new=False) as root:
+        with _writable_hdf5(path, is_new=False) as root:
             _stream(root, lazy, path.parent)
     elif lazy:
         import zarr
@@ -227,5 +305,5 @@ def write(adata: AnnData, path: str | os.PathLike[str], *, overwrite: bool = Fal
     with staged(target.parent, [target.name], overwrite=overwrite) as stage:
         write_store(adata, stage / target.name)
     tables = [table for table in (adata.obs, adata.var) if isinstance(table, pd.DataFrame)]
-    if now_text := [name for table in tables for name in storable(table)[1]]:
+    if now_text := [name for table in tables for name in _storable(table)[1]]:
         warn(f"Saved {listed(now_text)} as text, since the format cannot hold dates, intervals or mixed values.")
