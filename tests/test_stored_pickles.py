@@ -77,7 +77,7 @@ def test_a_stored_cohort_pickle_gives_what_it_gave(name):
 def test_stored_modules_project_as_they_did():
     loaded, new, expected = load(ARCHIVES[0].with_name("modules-pickles-format-2.zip"), "modules")
     unpickler = NameRecorder(pickle.dumps(loaded))
-    close(unpickler.load().project(pd.DataFrame(new)), expected, 1e-6)
+    close(unpickler.load().apply(pd.DataFrame(new)), expected, 1e-6)
     assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
 
 
@@ -94,7 +94,7 @@ def test_stored_results_on_cells_are_whole():
 
 
 CELLWISE_USES = {
-    "PowerResult": lambda result, new: result.transform(new),
+    "PowerResult": lambda result, new: result.apply(new),
     "CellMCDResult": lambda result, new: result.apply(new).residuals,
     "MacroPCAResult": lambda result, new: result.apply(new).cell_residuals,
     **dict.fromkeys(("RobustPowerTransformer", "CellMCD", "MacroPCA"), lambda estimator, new: estimator.transform(new)),

@@ -267,8 +267,6 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         """
         return apply_power(self._model, self._rows(X), inverse=False)
 
-    transform = apply
-
     def inverse_transform(self, X: MatrixLike) -> Labelled | FloatArray:
         """Return transformed rows to the data's units, such as after imputing them.
 

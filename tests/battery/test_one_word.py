@@ -64,15 +64,13 @@ def test_modules_take_any_matrix(study):
     expected, result = frame.wrap.modules(min_size=20), wo.modules(study.X, min_size=20)
     assert result.labels.tolist() == expected.labels.tolist()
     assert result.labels.index.equals(pd.RangeIndex(100))
-    close(result.apply(study.X[:3]), expected.project(frame[:3]))
+    close(result.apply(study.X[:3]), expected.apply(frame[:3]))
     with pytest.raises(ValueError, match="fitted on 100 variables"):
         expected.apply(study.X[:, :50])
 
 
-def test_apply_is_the_older_method(study, quiet):
+def test_a_result_applies_as_its_model_does(study, quiet):
     X = np.nan_to_num(study.X)
-    for result in (wo.pca(X, n_comps=2), wo.power_transform(X)):
-        close(result.apply(X[:3]), result.transform(X[:3]))
     result = wo.fastddc(X)
     close(result.apply(X[:3]).residuals, result.model.apply(X[:3]).residuals)
 

@@ -49,9 +49,9 @@ def test_residuals_and_mask_of_old_and_new_rows():
     close(fit.residuals(frame), raw / stats.median_abs_deviation(raw, scale="normal"))
     same(fit.mask(frame), abs(fit.residuals(frame)) > 2.5758293)
     same(fit.mask(frame, cutoff=6), abs(fit.residuals(frame)) > 6)
-    close(fit.transform(frame.iloc[5, ::-1]), fit.scores.iloc[5:6])
+    close(fit.apply(frame.iloc[5, ::-1]), fit.scores.iloc[5:6])
     with pytest.raises(ValueError, match="lacks variables of the fit: 'g0'"):
-        fit.transform(frame.iloc[:, 1:])
+        fit.apply(frame.iloc[:, 1:])
 
 
 def test_the_wrapped_mask_finds_moving_figures_best(quiet):

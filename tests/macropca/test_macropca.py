@@ -48,7 +48,7 @@ def test_new_rows_are_judged_as_the_fitted_ones(data):
     same(result.mask(data), result.flags != 0)
     damaged = data.iloc[20].copy()
     damaged[damaged.dropna().index[:5]] = 1e6
-    close(result.transform(damaged), result.scores[20:21], 0.3)
+    close(result.apply(damaged).scores, result.scores[20:21], 0.3)
 
 
 def test_only_flagged_and_missing_cells_are_imputed(data, result):

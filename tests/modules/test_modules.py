@@ -158,7 +158,7 @@ def test_the_accessor_gives_the_same(adata):
     adata.obs["weight"] = adata.X[:, 44]
     wo.tl.modules(adata)
     same(found.labels.cat.codes, adata.var["modules"].cat.codes)
-    close(found.project(frame.iloc[3]), adata.obsm["modules"][3:4])
+    close(found.apply(frame.iloc[3]), adata.obsm["modules"][3:4])
     assert found.hubs().equals(wo.get.hub_genes(adata))
     close(found.traits(adata.obs["weight"][::-1])["r"], wo.get.module_traits(adata)["r"])
 

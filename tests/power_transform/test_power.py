@@ -28,7 +28,7 @@ def test_the_transform_is_scipys_and_can_be_undone(family):
         expected = stats.boxcox(x / np.median(x), power) if family == "box-cox" else stats.yeojohnson(z, power)
         close(stats.zscore(y), stats.zscore(expected), 1e-6)
     close(result.inverse_transform(result.transformed), X, 1e-6)
-    close(result.transform(X[3]), result.transformed[3:4])
+    close(result.apply(X[3]), result.transformed[3:4])
 
 
 def test_outliers_do_not_choose_the_power_and_stay_outlying():
@@ -61,9 +61,9 @@ def test_other_columns_stay_and_bad_values_are_refused():
     assert result.transformed.iloc[:, 1:].equals(frame.iloc[:, 1:])
     assert result.transformed["x"].dtype == np.float32
     same(result.lambdas.isna(), [False, True, True, True])
-    close(result.transform(frame.iloc[:, ::-1])["x"], result.transformed["x"])
+    close(result.apply(frame.iloc[:, ::-1])["x"], result.transformed["x"])
     with pytest.raises(ValueError, match="positive values, and 'x'"):
-        result.transform(frame.assign(x=0.0))
+        result.apply(frame.assign(x=0.0))
     bounded = pd.Series(1 / np.linspace(1, 9, 99)).wrap.power_transform(family="box-cox")
     with pytest.warns(wo.WrapomicsWarning, match="1 value beyond"):
         assert bounded.inverse_transform(pd.Series([0, 99.0])).isna().tolist() == [False, True]

@@ -166,8 +166,6 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, component_names(scores.shape[1]))
 
-    transform = apply
-
     @overload
     def residuals(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
     @overload

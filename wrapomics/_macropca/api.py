@@ -133,20 +133,6 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         matrix = new_rows(X_new, self._columns, len(np.asarray(self.loadings)), self._model.used)
         return apply_macropca(self._model, matrix)
 
-    def transform(self, X: MatrixLike) -> pd.DataFrame | FloatArray:
-        """Project rows on the components, as :meth:`apply` does.
-
-        Parameters
-        ----------
-        X
-            Rows of the fitted variables.
-
-        Returns
-        -------
-        The scores.
-        """
-        return self.apply(X).scores
-
     def residuals(self, X: MatrixLike) -> pd.DataFrame | FloatArray:
         """Compute the standardised residuals of rows, as :meth:`apply` does.
 

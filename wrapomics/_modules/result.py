@@ -338,5 +338,3 @@ class Modules(PlainPickle):
                 raise ValueError("depth is for the modules of single cells.")
         warn_once(notes)
         return pd.DataFrame(values, matrix.axis_labels()[0], self.eigengenes.columns)
-
-    project = apply
