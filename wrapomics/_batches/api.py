@@ -14,9 +14,9 @@ from .._ddc.options import DDCOptions
 from .._ddc.result import detect_quietly
 from .._ddc.selection import FitSelection, select_fit
 from .._design.columns import decisions
+from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix
-from .._prepare.controls import subject_column
 from .._prepare.donors import Donors, SumsOfCells
 from .._prepare.slots import as_logs
 from .._runtime.checks import as_seed, one_name, whole_number
@@ -168,24 +168,24 @@ def batch_effects(
     seed = as_seed(rng)
     for option, name in {"batch_key": batch_key, "condition": condition, "subject_key": subject_key}.items():
         one_name(option, name)
+    study = StudyDesign(batches=(batch_key,), conditions=distinct_names("condition", condition), subject=subject_key)
     check_anndata(adata)
     check_free_key(adata, key_added, "batch_effects")
     check_copyable(adata, copy)
+    column(adata, "obs", batch_key)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key, batch_key)
         if donors is None:
-            samples, subject_key = adata, subject_column(adata, subject_key, batch_key, condition)
+            samples, study = adata, study.with_subject(adata)
             selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
             matrix, layer = read_matrix(adata, selection.layer, mask_var), selection.layer
         else:
             summed = donors.sums(batch_key, condition)
             samples, selection, kind = summed.sums, FitSelection(None, None), "counts"
-            subject_key = donors.key if samples.obs[donors.key].duplicated().any() else None
+            study = replace(study, subject=donors.key if samples.obs[donors.key].duplicated().any() else "")
             masked = read_matrix(adata, layer, mask_var).labels.masked
             matrix = read_matrix(samples, None, None if masked is None else ~masked)
-        strata = None if condition is None else column(samples, "obs", condition)
-        subjects = None if subject_key is None else column(samples, "obs", subject_key)
-        batches = column(samples, "obs", batch_key)
+        batches, strata, subjects = study.columns(samples)
         design = BatchDesign.of(batches, strata, subjects)
         inner = design.within_subjects()
         design = inner or design
@@ -214,8 +214,8 @@ def batch_effects(
         "batch_key": batch_key,
         "strata_key": condition,
         **decisions(pd.DataFrame(strata)),
-        "subject_key": subject_key,
-        "within_subjects": None if subject_key is None else inner is not None,
+        "subject_key": study.subject or None,
+        "within_subjects": inner is not None if study.subject else None,
         "thinned": True if thinned else None,
         **({} if donors is None else {"summed_by": donors.key, **donors.params}),
         "n_permutations": n_permutations,

@@ -14,10 +14,10 @@ from .._components.solvers import row_products
 from .._counts.pseudobulk import MIN_CELLS, label_codes
 from .._design.columns import as_strata
 from .._design.regression import Trait, overlaps
+from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._kernels.scales import MAD_FACTOR
 from .._matrix import Matrix
-from .._prepare.controls import subject_column
 from .._prepare.donors import Donors, SumsOfCells
 from .._prepare.slots import as_logs
 from .._runtime.checks import as_seed, name_list, one_name, whole_number
@@ -290,7 +290,10 @@ def associations(
     asked = sheet_columns(adata) if columns is None else name_list(columns)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key)
-        subject_key = donors.key if donors else subject_column(adata, subject_key, condition)
+        study = StudyDesign(
+            conditions=distinct_names("condition", condition), subject=donors.key if donors else subject_key
+        )
+        subject_key = study.with_subject(adata).subject or None
         test = _Test(condition, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
         if donors is None:
             sheet = adata

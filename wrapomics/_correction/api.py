@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .._design.columns import decisions
+from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import check_correctable, kind_to_assume
-from .._runtime.checks import name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once, worded
 from .._runtime.parallel import running
@@ -23,7 +23,14 @@ from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_free_key, check_writable, write_matrix
 from .._types import DataKind
 from .._values.single_cells import form_of_cells, look_like_cells
-from .slots import Roles, StoredCorrection, are_hidden_factors, correction_slots, read_samples, roles_for_new_samples
+from .slots import (
+    StoredCorrection,
+    are_hidden_factors,
+    correction_slots,
+    design_for_new_samples,
+    design_params,
+    read_samples,
+)
 from .steps import Corrected, fit_correction, label_list
 
 _DEFAULT_KEY = "corrected"
@@ -36,15 +43,6 @@ _OTHER_DEPTH = (
     "The new samples were prepared at {:.2g} times the reference's depth, and a correction does not mend that. Prepare "
     "them with pp.prepare(reference=)."
 )
-
-
-def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
-    """Return the distinct names that an option gives, and raise if it was given a column itself."""
-    if isinstance(given, pd.Series | pd.DataFrame | pd.Categorical):
-        raise TypeError(
-            f"{option} takes the name of one column of obs, or a list of names; got a {type(given).__name__}."
-        )
-    return list(dict.fromkeys(name_list(given) if given is None or np.iterable(given) else [given]))
 
 
 def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matrix, list[str]]:
@@ -62,38 +60,38 @@ def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matri
 
 
 def _fitted(
-    adata: AnnData, matrix: Matrix, roles: Roles, reference_batches: list[object]
+    adata: AnnData, matrix: Matrix, design: StudyDesign, reference_batches: list[object]
 ) -> tuple[Corrected, dict[str, Any]]:
     """Fit a correction, and return it with its options."""
-    if not roles.batches and roles.order is None and not roles.remove:
+    if not design.batches and design.order is None and not design.remove:
         raise ValueError(
             f"Name the batches, or for the drift of a single run its {option_text('order')}, or quantities to "
             f"{option_text('remove')}."
         )
-    if roles.qc is not None and roles.order is None:
+    if design.qc is not None and design.order is None:
         raise ValueError(f"{option_text('qc')} serves to estimate drift, so it needs {option_text('order')}.")
-    samples, roles = read_samples(adata, matrix, roles)
+    samples, design = read_samples(adata, matrix, design)
     if not samples.batches.shape[1] and not samples.quantities.shape[1]:
-        raise ValueError(f"There is nothing to remove, as obsm[{roles.remove[0]!r}] has no column.")
+        raise ValueError(f"There is nothing to remove, as obsm[{design.remove[0]!r}] has no column.")
     result = fit_correction(variable_major(matrix), matrix.labels, samples, reference_batches)
-    params = roles.params() | {
+    params = design_params(design) | {
         "reference_batch": [str(label) for label in reference_batches] or None,
-        "hidden": are_hidden_factors(adata, roles.remove) or None,
+        "hidden": are_hidden_factors(adata, design.remove) or None,
     }
-    return result, params | decisions(samples.keep[[str(name) for name in roles.keep]])
+    return result, params | decisions(samples.keep[[str(name) for name in design.conditions]])
 
 
 def _applied(
-    adata: AnnData, matrix: Matrix, given: Roles, stored: StoredCorrection
+    adata: AnnData, matrix: Matrix, given: StudyDesign, stored: StoredCorrection
 ) -> tuple[Corrected, dict[str, Any], np.ndarray]:
     """Apply a stored correction. Returns it, its options, and the positions of the variables that it has."""
-    roles = roles_for_new_samples(given, stored.roles)
-    needed = roles._replace(remove=()) if stored.params.get("hidden") else roles
-    if absent := [name for name in (*roles.batches, *filter(None, [roles.order])) if name not in adata.obs.columns]:
+    design = design_for_new_samples(given, stored.design)
+    needed = replace(design, remove=()) if stored.params.get("hidden") else design
+    if absent := [name for name in (*design.batches, *filter(None, [design.order])) if name not in adata.obs.columns]:
         where = worded(python="in obs", command_line="in a sheet, with --samples")
         raise ValueError(f"The reference's correction needs {listed(absent)} of the new samples. Give that {where}.")
     result, places = stored.apply(matrix, read_samples(adata, matrix, needed, stored.model)[0])
-    return result, stored.params | roles.params() | {"reference": True}, places
+    return result, stored.params | design_params(design) | {"reference": True}, places
 
 
 @fill_docstring
@@ -183,9 +181,13 @@ def correct_batches(
     >>> bool(abs(corrected[::2].mean(axis=0) - corrected[1::2].mean(axis=0)).max() < 0.5)
     True
     """
-    for option, given in {"order": order, "qc": qc}.items():
-        one_name(option, given)
-    roles = Roles(_names("batch_key", batch_key), _names("condition", condition), _names("remove", remove), order, qc)
+    design = StudyDesign(
+        batches=distinct_names("batch_key", batch_key),
+        conditions=distinct_names("condition", condition),
+        remove=distinct_names("remove", remove),
+        order=order,
+        qc=qc,
+    )
     check_anndata(adata)
     name = check_free_key(adata, _DEFAULT_KEY if key_added is None else key_added, "correct_batches")
     stored, places, notes = None, None, list[str]()
@@ -199,9 +201,9 @@ def correct_batches(
     matrix, doubts = _checked_matrix(adata, layer, kind_to_assume(adata, layer, kind) if stored is None else "none")
     with running(n_jobs, progress):
         if stored is None:
-            result, params = _fitted(adata, matrix, roles, label_list(reference_batch))
+            result, params = _fitted(adata, matrix, design, label_list(reference_batch))
         else:
-            result, params, places = _applied(adata, matrix, roles, stored)
+            result, params, places = _applied(adata, matrix, design, stored)
     warn_once(doubts + notes + result.notes)
     params |= {"layer": layer, "in_place": key_added is None or None}
     values = result.values.T.astype(matrix.dtype, order="C")

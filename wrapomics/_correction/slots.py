@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,11 @@ from anndata import AnnData
 from .._design.columns import holds_numbers, is_quantity, label_codes, run_order
 from .._design.matrix import complete_table
 from .._design.regression import Trait
+from .._design.study import StudyDesign, control_mask
 from .._hidden.fitting import covariate_basis
 from .._matrix import Labels, Matrix, as_matrix
 from .._new_data import check_numeric, shared_variables
 from .._outliers.fitting import variable_major
-from .._prepare.controls import pooled_qcs, recognised_blanks
 from .._runtime.messages import listed, option_text, worded
 from .._store.reading import column, loaded_state, loaded_table, read_record, stored_method
 from .._store.result import StoredResult
@@ -69,20 +69,11 @@ def with_drift(adata: AnnData, key: str, state: dict[str, Any]) -> dict[str, Any
 _MISSPELT = 0.8  # difflib's ratio for two letters of five that changed places
 
 
-class Roles(NamedTuple):
-    """The names that were given a role in a correction."""
-
-    batches: Sequence[str]
-    keep: Sequence[str]
-    remove: Sequence[str]  # columns of ``obs``, or keys of ``obsm``
-    order: str | None
-    qc: str | None
-
-    def params(self) -> dict[str, Any]:
-        """Return the roles as ``uns`` records them."""
-        batch_key = self.batches[0] if len(self.batches) == 1 else list(self.batches) or None
-        lists = {"keep": list(self.keep) or None, "remove": list(self.remove) or None}
-        return {"batch_key": batch_key, **lists, "order": self.order, "qc": self.qc}
+def design_params(design: StudyDesign) -> dict[str, Any]:
+    """Return the design as ``uns`` records it."""
+    batch_key = design.batch if len(design.batches) == 1 else list(design.batches) or None
+    lists = {"keep": list(design.conditions) or None, "remove": list(design.remove) or None}
+    return {"batch_key": batch_key, **lists, "order": design.order, "qc": design.qc}
 
 
 def _with_controls(
@@ -105,11 +96,11 @@ def _complete(
     return complete_table(table, Labels(index=adata.obs_names), adata.n_obs)
 
 
-def _check_spelling(adata: AnnData, roles: Roles) -> None:
+def _check_spelling(adata: AnnData, design: StudyDesign) -> None:
     """Raise if new samples lack a kept column, and have one of nearly its name."""
-    taken = {*roles.batches, *roles.keep, *roles.remove, roles.order}
+    taken = {*design.batches, *design.conditions, *design.remove, design.order}
     others = {str(name).casefold(): name for name in adata.obs.columns if name not in taken}
-    for name in roles.keep:
+    for name in design.conditions:
         if name not in adata.obs.columns and (near := get_close_matches(name.casefold(), others, 1, _MISSPELT)):
             raise ValueError(
                 f"The reference's correction keeps {name!r}, and the new samples have {others[near[0]]!r} instead. "
@@ -134,17 +125,17 @@ def _sparing_covariates(adata: AnnData, key: str, factors: pd.DataFrame, keep: S
     return factors - known @ (known.T @ values) + kept @ (kept.T @ values)
 
 
-def _quantities(adata: AnnData, roles: Roles) -> dict[str, pd.Series]:
+def _quantities(adata: AnnData, design: StudyDesign) -> dict[str, pd.Series]:
     """Return what is to be removed: columns of ``obs``, and all the columns of entries of ``obsm``."""
     columns = {}
-    for name in roles.remove:
+    for name in design.remove:
         if name in adata.obs.columns or name not in adata.obsm:
             columns[name] = column(adata, "obs", name)
         else:
             values = adata.obsm[name]
             table = loaded_table(values) if hasattr(values, "columns") else pd.DataFrame(as_matrix(values).dense())
             if are_hidden_factors(adata, [name]):
-                table = _sparing_covariates(adata, name, table, roles.keep)
+                table = _sparing_covariates(adata, name, table, design.conditions)
             columns |= {f"{name}: {heading}": own for heading, own in table.items()}
     return columns
 
@@ -155,42 +146,42 @@ def are_hidden_factors(adata: AnnData, names: Sequence[str]) -> bool:
 
 
 def read_samples(
-    adata: AnnData, matrix: Matrix, roles: Roles, fit: CorrectionModel | None = None
-) -> tuple[Samples, Roles]:
-    """Return the samples' batches, covariates and run, and the roles with the QCs that were found.
+    adata: AnnData, matrix: Matrix, design: StudyDesign, fit: CorrectionModel | None = None
+) -> tuple[Samples, StudyDesign]:
+    """Return the samples' batches, covariates and run, and the design with the QCs that were found.
 
     Samples that are new to a ``fit`` may lack the kept columns, and need have no QCs among them.
     """
-    n, qcs, are_new = adata.n_obs, None, fit is not None
+    n, are_new = adata.n_obs, fit is not None
     if are_new:
-        _check_spelling(adata, roles)
+        _check_spelling(adata, design)
+    found = design.with_blanks(adata, matrix)[0]
     with suppress(*[ValueError] * are_new):
-        qcs = pooled_qcs(adata, roles.qc)
-    blanks = recognised_blanks(adata, matrix)[0]
-    is_qc, is_blank = (np.zeros(n, bool) if each is None else each.is_control for each in (qcs, blanks))
-    batches = {name: column(adata, "obs", name) for name in roles.batches}
-    if roles.order is not None and not batches:
-        batches = {"the run" if "run" in [*roles.keep, *roles.remove] else "run": pd.Series(["run"] * n)}
-    present = [name for name in roles.keep if not are_new or name in adata.obs.columns]
+        found = found.with_qcs(adata)
+    is_qc, is_blank = control_mask(found.qc_samples, n), control_mask(found.blank_samples, n)
+    batches = {name: column(adata, "obs", name) for name in design.batches}
+    if design.order is not None and not batches:
+        batches = {"the run" if "run" in [*design.conditions, *design.remove] else "run": pd.Series(["run"] * n)}
+    present = [name for name in design.conditions if not are_new or name in adata.obs.columns]
     kept = {name: column(adata, "obs", name) for name in present}
     linear = [name for name, own in kept.items() if is_quantity(own)] if fit is None else fit.kept_quantities
     keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank, linear).reset_index(drop=True)
-    keep = keep.reindex(columns=[str(name) for name in roles.keep])
-    qc = roles.qc if are_new else None if roles.order is None or qcs is None else qcs.name
+    keep = keep.reindex(columns=[str(name) for name in design.conditions])
+    qc = design.qc if are_new else None if design.order is None else found.qc or None
     run = None
-    if roles.order is not None:
-        order = {roles.order: pd.Series(run_order(column(adata, "obs", roles.order)))}
+    if design.order is not None:
+        order = {design.order: pd.Series(run_order(column(adata, "obs", design.order)))}
         run = Run(_complete(adata, order, is_blank, order).iloc[:, 0].to_numpy(), None if qc is None else is_qc)
         keep = keep if qc is None else keep.assign(**{f"{qc} (QC)": is_qc})
-    removed = _quantities(adata, roles)
+    removed = _quantities(adata, design)
     quantities = _complete(adata, removed, is_qc | is_blank, removed)
-    return Samples(_complete(adata, batches, is_blank, ()), keep, quantities, run, is_blank), roles._replace(qc=qc)
+    return Samples(_complete(adata, batches, is_blank, ()), keep, quantities, run, is_blank), replace(design, qc=qc)
 
 
-def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
-    """Return the fitted roles, with the new data's names for the batches and the order, and refuse other changes."""
+def design_for_new_samples(given: StudyDesign, fitted: StudyDesign) -> StudyDesign:
+    """Return the fitted design, with the new data's names for the batches and the order, and refuse other changes."""
     changed = {
-        "condition": given.keep and set(given.keep) != set(fitted.keep),
+        "condition": given.conditions and set(given.conditions) != set(fitted.conditions),
         "remove": given.remove and set(given.remove) != set(fitted.remove),
         "order": given.order is not None and fitted.order is None,
         "qc": given.qc not in {None, fitted.qc},
@@ -208,7 +199,7 @@ def roles_for_new_samples(given: Roles, fitted: Roles) -> Roles:
     # A name that the fit has keeps its own effects, wherever it stands. Only the others take the places that are left.
     renamed = (name for name in given.batches if name not in fitted.batches)
     batches = [name if name in given.batches else next(renamed, name) for name in fitted.batches]
-    return fitted._replace(batches=batches, order=given.order or fitted.order)
+    return replace(fitted, batches=tuple(batches), order=given.order or fitted.order)
 
 
 _COMMAND = "Pass what wrapomics correct wrote with --save-fit, or the folder of a scan with --batch."
@@ -247,15 +238,6 @@ def correction_slots(
     }
 
 
-def fitted_roles(params: dict[str, Any]) -> Roles:
-    """Return the names that had a role in a stored correction."""
-    params = loaded_state(params)
-    batches, keep, remove = (
-        [str(name) for name in np.atleast_1d(params.get(option, ()))] for option in ("batch_key", "keep", "remove")
-    )
-    return Roles(batches, keep, remove, params.get("order"), params.get("qc"))
-
-
 @dataclass(frozen=True)
 class StoredCorrection(StoredResult):
     """A result of `pp.correct_batches` in an AnnData, which may have been subset, reordered or saved since."""
@@ -279,9 +261,9 @@ class StoredCorrection(StoredResult):
         return cls(adata, key, entry | {"params": loaded_state(entry["params"])})
 
     @property
-    def roles(self) -> Roles:
+    def design(self) -> StudyDesign:
         """The names that had a role in the fit."""
-        return fitted_roles(self.params)
+        return StudyDesign.from_params(self.params)
 
     @cached_property
     def model(self) -> CorrectionModel:

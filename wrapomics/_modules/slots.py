@@ -12,9 +12,9 @@ from anndata import AnnData
 
 from .._counts.options import CellChoice, CountOptions
 from .._counts.slots import cells_of
+from .._design.study import StudyDesign
 from .._matrix import Matrix, as_matrix
 from .._new_data import match_names
-from .._prepare.controls import subject_column
 from .._prepare.reference import new_values
 from .._prepare.slots import prepared_kind
 from .._runtime.checks import name_list, one_name
@@ -156,7 +156,8 @@ class StoredModules(StoredResult):
     def traits(self, traits: str | Sequence[str] | None, subject_key: str | None = None) -> pd.DataFrame:
         """Correlate the eigengenes with these columns of ``obs``, or with all of the sheet's."""
         one_name("subject_key", subject_key)
-        subject_key = subject_key if self.of_counts else subject_column(self.adata, subject_key)
+        if not self.of_counts:
+            subject_key = StudyDesign(subject=subject_key).with_subject(self.adata).subject or None
         names = [name for name in sheet_columns(self.adata) if name != subject_key]
         table = self._obs(names if traits is None else name_list(traits))
         if subject_key is not None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from anndata import AnnData
 
+from .._design.study import pooled_qcs, recognised_blanks
 from .._docs import exported_as, fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import one_of
@@ -18,7 +19,6 @@ from .._store.staleness import check_not_wrapped
 from .._store.writing import check_free_key, record, write
 from .._types import PreparedKind, Values
 from .._values.normalizing import prepare, with_blanks
-from .controls import pooled_qcs, recognised_blanks
 from .slots import prepare_by_reference, stored_model
 
 # HTSeq's rows, which had no underscores before its version 0.6, and STAR's.

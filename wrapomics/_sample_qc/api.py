@@ -13,11 +13,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._design.columns import as_strata, decided, has_ranges, may_explain_labels
+from .._design.study import pooled_qcs
 from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._outliers.fitting import variable_major
 from .._prepare.api import prepare_values
-from .._prepare.controls import pooled_qcs
 from .._prepare.donors import check_samples_only
 from .._prepare.slots import prepared_base, prepared_kind, stored_depths
 from .._runtime.checks import name_list, one_name

@@ -9,13 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
-from .._correction.slots import Roles, StoredCorrection
+from .._correction.slots import StoredCorrection
 from .._design.columns import label_codes
+from .._design.study import StudyDesign, pooled_qcs
 from .._new_data import match_names
 from .._outliers.api import with_whole_model
 from .._outliers.slots import StoredOutliers
 from .._prepare.api import prepared
-from .._prepare.controls import pooled_qcs
 from .._prepare.slots import unprepared_source
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._store.reading import check_anndata, column, read_matrix, stored_method
@@ -56,7 +56,7 @@ def _unused_columns(data: AnnData, reference: AnnData, options: ScanOptions) -> 
         part for name in StoredOutliers.of(reference, "outliers").covariate_names for part in (name, *name.split(":"))
     ]
     if (roles := _roles_in_correction(reference)) is not None:
-        used += [*roles.keep, options.batch if roles.batches else None, roles.order and options.order]
+        used += [*roles.conditions, options.batch if roles.batches else None, roles.order and options.order]
     unused = [name for name in (*named, options.qc) if name and name not in used]
     return [f"Did not use {listed(unused)}, as the reference's fits have no place for that."] * bool(unused)
 
@@ -87,10 +87,10 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
     return ScanOptions(conditions=tuple(names[:1]), **kept)
 
 
-def _roles_in_correction(reference: AnnData) -> Roles | None:
+def _roles_in_correction(reference: AnnData) -> StudyDesign | None:
     if stored_method(reference, "corrected") != "correct_batches" or "model" not in reference.uns["corrected"]:
         return None
-    return StoredCorrection.of(reference, "corrected").roles
+    return StoredCorrection.of(reference, "corrected").design
 
 
 def _correct(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:

@@ -12,9 +12,9 @@ from anndata import AnnData
 from .._batches.testing import DriftTest, drift_test
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
 from .._design.columns import as_strata, holds_numbers, names_run_order, run_order
+from .._design.study import Controls, blank_ratios, named_controls, pooled_qcs, recognised_blanks, relative_signals
 from .._matrix import Matrix
 from .._outliers.fitting import variable_major
-from .._prepare.controls import Controls, blank_ratios, named_controls, pooled_qcs, recognised_blanks, relative_signals
 from .._prepare.slots import prepared_base, stored_depths
 from .._runtime.messages import counted, option_text
 from .._store.reading import column, read_matrix, sheet_columns, written_columns

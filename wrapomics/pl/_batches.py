@@ -17,10 +17,9 @@ from .._batches.slots import (
     variance_shares,
 )
 from .._components.pca import pca
-from .._correction.slots import fitted_roles
 from .._design.columns import places_in_run
+from .._design.study import StudyDesign, pooled_qcs, recognised_blanks, relative_signals
 from .._docs import fill_docstring
-from .._prepare.controls import pooled_qcs, recognised_blanks, relative_signals
 from .._prepare.slots import prepared_kind
 from .._runtime.messages import held_warnings, warn
 from .._store.reading import check_anndata, column, read_matrix, read_record, stored_method
@@ -298,8 +297,8 @@ def correction(
     params = read_record(adata, key, "wrapomics.pp.correct_batches")["params"]
     if stored_method(adata, key) != "correct_batches" or key not in adata.layers or params.get("in_place"):
         raise ValueError(f"adata has no layer {key!r} from pp.correct_batches, so there is no before and after.")
-    roles = fitted_roles(params)
-    batch, condition = (next(iter(names), None) for names in (roles.batches, roles.keep))
+    roles = StudyDesign.from_params(params)
+    batch, condition = (next(iter(names), None) for names in (roles.batches, roles.conditions))
     if condition not in adata.obs.columns:
         condition = None
     subject, test = None, adata.uns["batch_effects"]["params"] if stored_method(adata, "batch_effects") else {}

@@ -1,0 +1,281 @@
+"""The design of a study: which columns of its sheet have which role, and which samples are pooled QCs and blanks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from .._matrix import Matrix
+from .._runtime.checks import name_list, one_name
+from .._runtime.messages import listed, option_text
+from .._stats import without_infinities
+from .._store.reading import column, sheet_columns
+from .._values.kinds import ValueSample, decide
+from .columns import (
+    as_strata,
+    has_ranges,
+    holds_numbers,
+    holds_repeated_subjects,
+    may_explain_labels,
+    names_blanks,
+    names_qcs,
+    names_run_order,
+    words,
+)
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_MAX_ROWS = 20_000  # more are single cells, which have no controls among them
+_MIN_QCS = 3  # to be recognised; fewer give no precision
+_ALL_SPELLINGS = {"QC": names_qcs, "blank": names_blanks}  # what stands for several labels that were recognised
+
+
+class Controls(NamedTuple):
+    """The blanks, or the pooled QCs, of a study."""
+
+    is_control: np.ndarray
+    name: str  # what to pass to name them
+    source: str  # where they were found, in words
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StudyDesign:
+    """The names that have a role in a study.
+
+    A function builds it from its options, and hands it to its steps. A role that is None was not named: its ``with_``
+    method recognises it in the sheet, and leaves ``""`` or ``()`` if there is none. So a design that is passed on to
+    another function is not resolved a second time.
+    """
+
+    batches: tuple[str, ...] = ()
+    conditions: tuple[str, ...] = ()  # the biology
+    covariates: tuple[str, ...] | None = None  # what else makes samples differ
+    remove: tuple[str, ...] = ()  # the quantities that a correction removes: columns of obs, or keys of obsm
+    subject: str | None = None
+    order: str | None = None
+    qc: str | None = None  # this and the next are Boolean columns, labels, or words in the samples' names
+    blanks: tuple[str, ...] | None = None
+    qc_samples: Controls | None = None  # this and the next are of the rows that their ``with_`` method was given
+    blank_samples: Controls | None = None
+
+    def __post_init__(self) -> None:
+        """Refuse several names where one is wanted."""
+        one_name("order", self.order)
+        one_name("qc", self.qc)
+
+    @classmethod
+    def from_params(cls, params: Mapping[str, Any]) -> Self:
+        """Read the design from the ``params`` of a stored test, check or correction."""
+
+        def names(*keys: str) -> tuple[str, ...]:
+            return tuple(str(name) for key in keys for name in np.atleast_1d(params.get(key, ())))
+
+        subject, order, qc = (next(iter(names(key)), None) for key in ("subject_key", "order", "qc"))
+        return cls(
+            batches=names("batch_key"),
+            conditions=names("strata_key", "keep", "groupby"),  # each method stores them under one of these
+            covariates=names("covariates"),
+            remove=names("remove"),
+            subject=subject,
+            order=order,
+            qc=qc,
+        )
+
+    @property
+    def batch(self) -> str | None:
+        """The first column of batches."""
+        return next(iter(self.batches), None)
+
+    @property
+    def condition(self) -> str | None:
+        """The column of biological groups. For several ``conditions``, it is that of `add_joint_condition`."""
+        return self.conditions[0] if len(self.conditions) == 1 else ":".join(self.conditions) or None
+
+    def columns(self, adata: AnnData) -> list[Any]:
+        """Return the columns of the batch, the condition and the subject, with None for any that there is not."""
+        names = self.batch, self.condition, self.subject or None
+        return [None if name is None else column(adata, "obs", name) for name in names]
+
+    def add_joint_condition(self, adata: AnnData) -> None:
+        """If the condition is several columns, add one to ``obs`` whose groups are their combinations."""
+        if len(self.conditions) < 2:
+            return
+        columns = [column(adata, "obs", name) for name in self.conditions]
+        n_groups = max(math.prod(each.nunique() for each in columns if not has_ranges(each)), 1)
+        first, *others = (as_text(as_strata(each, n_groups)) for each in columns)
+        joint = first.str.cat([each.to_numpy() for each in others], sep=":").astype("category")
+        if self.condition in adata.obs and list(adata.obs[self.condition].astype(str)) != list(joint.astype(str)):
+            raise ValueError(
+                f"The combined condition is stored as {self.condition!r}, which the sheet has. Rename that."
+            )
+        adata.obs[self.condition] = joint.array
+
+    def with_subject(self, adata: AnnData) -> Self:
+        """Recognise the subjects, in a column that does not merely repeat the batch or the condition."""
+        if self.subject is not None:
+            return self
+        taken = [pd.factorize(each)[0] for each in self.columns(adata) if each is not None]
+        for own in filter(holds_repeated_subjects, _named_columns(adata)):
+            if not any(np.array_equal(pd.factorize(own)[0], codes) for codes in taken):
+                return replace(self, subject=str(own.name))
+        return replace(self, subject="")
+
+    def with_order(self, adata: AnnData) -> Self:
+        """Recognise the order of the run."""
+        if self.order is not None:
+            return self
+        found = (str(own.name) for own in _named_columns(adata) if names_run_order(own.name) and holds_numbers(own))
+        return replace(self, order=next(found, ""))
+
+    def with_covariates(self, adata: AnnData) -> Self:
+        """Recognise the columns besides the condition that hold the sex, the donors or batches."""
+        if self.covariates is not None:
+            return self
+        found = (str(own.name) for own in _named_columns(adata) if may_explain_labels(own))
+        return replace(self, covariates=tuple(name for name in found if name not in self.conditions))
+
+    def with_qcs(self, adata: AnnData) -> Self:
+        """Find the pooled QC samples that ``qc`` names, or else recognise them."""
+        found = pooled_qcs(adata, self.qc)
+        return replace(self, qc=found.name if found else "", qc_samples=found)
+
+    def with_blanks(self, adata: AnnData, matrix: Matrix) -> tuple[Self, list[str]]:
+        """Find the samples that ``blanks`` names, or else recognise them. Also says why any were not recognised."""
+        found, notes = recognised_blanks(adata, matrix) if self.blanks is None else (None, [])
+        if self.blanks:
+            masks, names, sources = zip(*(named_controls(adata, "blank", name) for name in self.blanks), strict=True)
+            found = Controls(np.any(masks, axis=0), ", ".join(names), ", ".join(sources))
+            if found.is_control.all():
+                raise ValueError(f"{option_text('blank', found.name)} names every sample.")
+        return replace(self, blanks=self.blanks or ((found.name,) if found else ()), blank_samples=found), notes
+
+
+def distinct_names(option: str, given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Return the names that an option gives, each once, and raise if it was given a column itself."""
+    if isinstance(given, pd.Series | pd.DataFrame | pd.Categorical):
+        raise TypeError(
+            f"{option} takes the name of one column of obs, or a list of names; got a {type(given).__name__}."
+        )
+    return tuple(dict.fromkeys(name_list(given) if given is None or np.iterable(given) else [given]))
+
+
+def control_mask(controls: Controls | None, n: int) -> np.ndarray:
+    """Return which of n samples are these controls, which may be absent."""
+    return np.zeros(n, bool) if controls is None else controls.is_control
+
+
+def as_text(labels: pd.Series) -> pd.Series:
+    """Return labels as Python's strings, with their gaps."""
+    return labels.astype(object).map(str, na_action="ignore").astype(object)
+
+
+def _named_columns(adata: AnnData) -> Iterator[pd.Series]:
+    """Yield the columns of the sheet whose names are text."""
+    return (column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str))
+
+
+def _texts(adata: AnnData) -> Iterator[tuple[pd.Series, str]]:
+    """Yield each column of text, and then the samples' names, with words for where they are."""
+    for name in sheet_columns(adata):
+        if not holds_numbers(own := column(adata, "obs", name)):
+            yield own.astype(object).map(str), f"in {name!r}"
+    yield pd.Series([str(name) for name in adata.obs_names]), "in their names"
+
+
+def named_controls(adata: AnnData, option: str, name: str) -> Controls:
+    """Return the samples that a Boolean column marks, or that have a label, or a word in a label or in their name."""
+    if name in adata.obs.columns:
+        marks = column(adata, "obs", name).astype(str).str.lower()
+        if not marks.isin(["true", "false", "1", "0"]).all():
+            raise ValueError(f"{option_text(option)} names the column {name!r}, which must hold True or False.")
+        return Controls(marks.isin(["true", "1"]).to_numpy(), name, f"the column {name!r}")
+    tests: list[Callable[[str], bool]] = [name.__eq__]
+    tests += [_ALL_SPELLINGS[name]] if name in _ALL_SPELLINGS else []
+    tests += [lambda text: f" {words(name)} " in f" {words(text)} "] if name.replace(" ", "").isalpha() else []
+    for matches in tests:
+        for texts, where in _texts(adata):
+            if (is_control := texts.map(matches).to_numpy(bool)).any():
+                return Controls(is_control, name, f"{name!r} {where}")
+    raise ValueError(f"{option_text(option, name)} is neither a column, nor a label in one, nor in a sample's name.")
+
+
+def _by_words(adata: AnnData, word: str) -> Iterator[Controls]:
+    """Yield the samples that each column, or their names, call controls, if they are at most half of all."""
+    for texts, where in _texts(adata) if adata.n_obs <= _MAX_ROWS else ():
+        labels = [text for text in texts.unique() if _ALL_SPELLINGS[word](text)]
+        if labels and 2 * (is_control := texts.isin(labels).to_numpy()).sum() <= len(texts):
+            yield Controls(is_control, labels[0] if len(labels) == 1 else word, f"{listed(labels, 2)} {where}")
+
+
+def recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, list[str]]:
+    """Return the samples that are called blanks and have little signal, or else a sentence on any that have more."""
+    notes = []
+    for found in _by_words(adata, "blank"):
+        if _have_little_signal(matrix, found.is_control):
+            return found, []
+        notes = [f"Did not take the samples with {found.source} for blanks, as they have as much signal as the others."]
+    return None, notes
+
+
+def pooled_qcs(adata: AnnData, qc: str | None) -> Controls | None:
+    """Return the QC samples that ``qc`` names; with None, those that are called so; and with "", none."""
+    if qc is not None:
+        return named_controls(adata, "qc", qc) if qc else None
+    return next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)
+
+
+# Compare blanks with the samples, on the values as they were measured.
+
+_COMPARED_ROWS = 500  # of the samples, and of the blanks, to bound the time
+# A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
+_LOW = 0.25
+_FULL = 0.5  # of the same; a blank with more may be a sample
+
+
+def _amounts(matrix: Matrix, is_blank: np.ndarray, kind: str) -> list[np.ndarray]:
+    """Return some rows of the blanks and of the samples on the linear scale, with 0 in the gaps."""
+    parts = [matrix.rows(np.flatnonzero(rows)).sample(_COMPARED_ROWS, 0)[0] for rows in (is_blank, ~is_blank)]
+    return _linear([without_infinities(part.dense()) for part in parts], parts[1], kind)
+
+
+def _linear(blocks: list[np.ndarray], samples: Matrix, kind: str) -> list[np.ndarray]:
+    """Return the blocks with 0 in the gaps, and with the logs undone if the ``samples`` hold logs."""
+    if (found := decide(ValueSample.of(samples), "auto" if kind == "none" else kind, "assay")).what == "logs":
+        highest = np.fmax.reduce(np.vstack(blocks), axis=0)
+        blocks = [np.where(block == 0, 0, found.base ** (block - highest)) for block in blocks]
+    return [np.nan_to_num(block).clip(0) for block in blocks]
+
+
+def _signals(blanks: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return each blank's median ratio to the typical sample, or 1 if that has no signal."""
+    typical = np.median(samples, axis=0)
+    return np.median(blanks[:, typical > 0] / typical[typical > 0], axis=1) if typical.any() else np.ones(len(blanks))
+
+
+def relative_signals(matrix: Matrix, is_blank: np.ndarray, kind: str = "auto") -> np.ndarray:
+    """Return each row's median ratio to the typical sample, as it was measured. A gap counts as no signal."""
+    amounts = _linear([without_infinities(matrix.dense())], matrix.rows(np.flatnonzero(~is_blank)), kind)[0]
+    return _signals(amounts, amounts[~is_blank])
+
+
+def _have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
+    """Whether the supposed blanks mostly lack what the samples have, which an untreated "blank group" does not."""
+    return bool(np.median(_signals(*_amounts(matrix, is_blank, "auto"))) < _LOW)
+
+
+def blank_ratios(matrix: Matrix, is_blank: np.ndarray, kind: str = "auto") -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's mean in the blanks over that in the samples, and which blanks have a sample's signal.
+
+    Those are left out, unless all are. A gap counts as no signal.
+    """
+    blanks, samples = _amounts(matrix, is_blank, kind)
+    is_full = (_signals(blanks, samples) > _FULL) & (len(blanks) == is_blank.sum())
+    blanks = blanks if is_full.all() else blanks[~is_full]
+    in_blanks, in_samples = (block.mean(axis=0, dtype=np.float64) for block in (blanks, samples))
+    return np.divide(in_blanks, in_samples, out=np.where(in_blanks > 0, np.inf, 0.0), where=in_samples > 0), is_full
