@@ -3,51 +3,10 @@
 import doctest
 import inspect
 import re
-import sys
-import typing
 
 import pytest
 
 import wrapomics as wo
-
-# For each class of keywords: the function that it describes, and the keywords that its overloads spell out.
-KEYWORDS = {
-    "TransformKeywords": (wo.theory.xi, ()),
-    "RunKeywords": (wo.DDCModel.apply, ("depth",)),
-    "StandardizeKeywords": (wo.loc_scale, ()),
-    "ValueKeywords": (wo.cov, ()),
-    "WrapKeywords": (wo.wrap, ()),
-    "CorrKeywords": (wo.corr, ("pvalues", "min_periods")),
-    "PairKeywords": (wo.corr, ("pvalues",)),
-    "PrecisionKeywords": (wo.precision, ()),
-    "MahalanobisKeywords": (wo.mahalanobis, ("return_cutoff",)),
-    "DcorKeywords": (wo.dcor, ()),
-    "DcorTestKeywords": (wo.dcor_test, ()),
-    "CCAKeywords": (wo.cca, ()),
-    "PCAKeywords": (wo.pca, ()),
-    "PowerKeywords": (wo.power_transform, ()),
-    "CellMCDKeywords": (wo.cellmcd, ()),
-    "MacroPCAKeywords": (wo.macropca, ()),
-    "MaskKeywords": (wo.PCAResult.mask, ()),
-    "NeighborsKeywords": (wo.neighbors, ()),
-    "DDCKeywords": (wo.ddc, ()),
-    "FastDDCKeywords": (wo.fastddc, ()),
-    "OutliersKeywords": (wo.outliers, ()),
-    "FillnaKeywords": (wo.fillna, ()),
-    "NewRowsKeywords": (wo.DDCModel.apply, ()),
-    "ApplyKeywords": (wo.OutlierModel.apply, ()),
-    "ImputeKeywords": (wo.tl.fastddc, ("layer", "key_added", "n_jobs", "progress", "copy")),
-}
-
-
-@pytest.mark.parametrize("name", KEYWORDS)
-def test_typed_keywords_match_the_signature(name):
-    function, spelled_out = KEYWORDS[name]
-    hints = typing.get_type_hints(function)
-    parameters = inspect.signature(function).parameters.values()
-    expected = {p.name: hints[p.name] for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in spelled_out}
-    modules = [module for path, module in list(sys.modules.items()) if path.startswith("wrapomics.")]
-    assert typing.get_type_hints(next(vars(each)[name] for each in modules if name in vars(each))) == expected
 
 
 def public_objects():
@@ -86,7 +45,46 @@ def test_parameters_are_documented_in_order(name):
 
 @pytest.mark.parametrize("name", FUNCTIONS | METHODS)
 def test_no_signature_says_any(name):
-    assert "Any" not in inspect.unwrap((FUNCTIONS | METHODS)[name]).__annotations__.values()
+    signature = inspect.signature((FUNCTIONS | METHODS)[name])
+    assert "Any" not in [signature.return_annotation, *(each.annotation for each in signature.parameters.values())]
+
+
+ESTIMATOR_OF = {
+    "wrap": "WrapTransformer",
+    "cov": "WrappedCovariance",
+    "pca": "WrappedPCA",
+    "fastddc": "DDCImputer",
+    "fillna": "CohortImputer",
+    "macropca": "MacroPCA",
+    "cellmcd": "CellMCD",
+    "power_transform": "RobustPowerTransformer",
+    "correct_batches": "BatchCorrector",
+}
+OTHER_NAMES = {"wrap": ["__call__"], "corr": ["corrwith"], "neighbors": ["coexpression"], "fastddc": ["impute"]}
+SCIKIT_LEARN_NAMES = {"transformation": "transform", "n_components": "n_comps"}
+
+
+@pytest.mark.parametrize(
+    "method", [name for name in wo.__all__ if f"wrapomics.{name}" in FUNCTIONS] + ["correct_batches"]
+)
+def test_an_option_has_one_default_in_all_forms_of_a_method(method):
+    names = [method, *OTHER_NAMES.get(method, [])]
+    homes = (wo, wo.tl, wo.pp, wo.accessor.FrameAccessor, wo.accessor.SeriesAccessor)
+    forms = [form for home in homes for name in names if inspect.isfunction(form := getattr(home, name, None))]
+    forms += [getattr(wo.estimators, ESTIMATOR_OF[method])] if method in ESTIMATOR_OF else []
+    defaults = {}
+    for form in forms:
+        for name, parameter in inspect.signature(form).parameters.items():
+            if parameter.default is not parameter.empty and name != "key_added":
+                option = SCIKIT_LEARN_NAMES.get(name, name)
+                assert defaults.setdefault(option, parameter.default) == parameter.default, (form, name)
+
+
+def test_the_accessor_shows_the_options_of_its_functions():
+    frame = wo.datasets.stars()
+    assert list(inspect.signature(frame.wrap.pca).parameters) == list(inspect.signature(wo.pca).parameters)[1:]
+    for method in (frame.wrap.corr, frame.wrap.corrwith, frame["log.Te"].wrap.corr):
+        assert set(wo.corr.__kwdefaults__) <= set(inspect.signature(method).parameters)
 
 
 @pytest.mark.parametrize("method", [wo.DDCModel.apply, wo.OutlierModel.apply])

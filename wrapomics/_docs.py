@@ -7,13 +7,18 @@ import re
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 _Documented = TypeVar("_Documented")
+_Options = ParamSpec("_Options")
+_Self = TypeVar("_Self")
+_Other = TypeVar("_Other")
+_Result = TypeVar("_Result")
 
 _PARAMETERS = {
     "X": "Samples in rows, variables in columns: an array, frame, series, sparse matrix or Dask array.\n"
     "NaN and ±inf are missing. It is never written to.",
+    "other": "Other variables of the same samples. Rows are matched by label.",
     "adata": "The data, in memory, backed or lazy.",
     "layer": "Read this layer instead of ``.X``.",
     "mask_var": "Use only these variables: a Boolean array, or the name of such a column of ``.var``.\n"
@@ -119,10 +124,15 @@ def _expand(placeholder: re.Match[str], parameters: Mapping[str, str]) -> str:
     return textwrap.indent(text, indent)
 
 
+def _described_parameters(documented: object) -> dict[str, str]:
+    """Return the text on each parameter that a docstring describes."""
+    entries = re.findall(r"^(\w.*)\n((?: .*\n?)+)", _section(documented, "Parameters"), re.MULTILINE)
+    return {name: textwrap.dedent(text).strip() for names, text in entries for name in names.split(", ")}
+
+
 def fill_docstring(documented: _Documented, like: object = None) -> _Documented:
     """Replace each line such as ``{scale, zeros}`` in a docstring by those parameters or references."""
-    own = re.findall(r"^(\w+)\n((?: .*\n?)+)", _section(like, "Parameters") if like else "", re.MULTILINE)
-    parameters = _PARAMETERS | {name: textwrap.dedent(text).strip() for name, text in own}
+    parameters = _PARAMETERS | (_described_parameters(like) if like else {})
     if documented.__doc__:
         documented.__doc__ = _PLACEHOLDER.sub(partial(_expand, parameters=parameters), documented.__doc__)
     return documented
@@ -133,17 +143,44 @@ def fill_docstring_like(function: object) -> Callable[[_Documented], _Documented
     return partial(fill_docstring, like=function)
 
 
-def passes_options_to(function: Callable[..., object]) -> Callable[[_Documented], _Documented]:
-    """Complete the docstring of an accessor's method: its ``**options`` and its result are those of ``function``."""
+def with_options_of(function: Callable[..., object]) -> Callable[[_Documented], _Documented]:
+    """Complete what `help` shows for a method that calls ``function``.
 
-    def complete(method: _Documented) -> _Documented:
-        text = inspect.cleandoc(fill_docstring(method, function).__doc__ or "")
-        text += "" if "\nParameters\n" in text else "\n\nParameters\n----------"
-        link = f":func:`wrapomics.{function.__name__}`"
-        method.__doc__ = f"{text}\n**options\n    Passed to {link}.\n\nReturns\n-------\nAs for {link}, with labels.\n"
+    The function's options take the place of ``**options`` in the signature. Its docstring describes the parameters
+    that the method's leaves out.
+    """
+
+    def complete(method: Any) -> Any:
+        signature = inspect.signature(method)
+        shown = {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_KEYWORD}
+        if len(shown) < len(signature.parameters):
+            options = inspect.signature(function).parameters
+            shown |= {name: each for name, each in options.items() if each.kind is each.KEYWORD_ONLY}
+            method.__signature__ = signature.replace(parameters=list(shown.values()))
+        texts = _PARAMETERS | _described_parameters(function) | _described_parameters(fill_docstring(method))
+        parameters = "\n".join(f"{name}\n{textwrap.indent(texts[name], '    ')}" for name in list(shown)[1:])
+        summary = re.split(r"\n\n\w+\n-+\n", inspect.cleandoc(method.__doc__))[0]
+        returns = _section(method, "Returns") or f"As for :func:`wrapomics.{function.__name__}`, with labels."
+        method.__doc__ = f"{summary}\n\nParameters\n----------\n{parameters}\n\nReturns\n-------\n{returns}\n"
         return method
 
-    return complete
+    return lambda method: complete(method) if method.__doc__ else method  # python -OO drops docstrings
+
+
+def forwards_to(
+    function: Callable[Concatenate[Any, _Options], object],
+) -> Callable[[Callable[Concatenate[_Self, ...], _Result]], Callable[Concatenate[_Self, _Options], _Result]]:
+    """Give a method's ``**options`` the names and types of those of ``function``, which takes one matrix."""
+    return with_options_of(function)
+
+
+def forwards_pair_to(
+    function: Callable[Concatenate[Any, Any, _Options], object],
+) -> Callable[
+    [Callable[Concatenate[_Self, _Other, ...], _Result]], Callable[Concatenate[_Self, _Other, _Options], _Result]
+]:
+    """Do as `forwards_to` for a function that takes two matrices."""
+    return with_options_of(function)
 
 
 def exported_as(namespace: str) -> Callable[[_Documented], _Documented]:

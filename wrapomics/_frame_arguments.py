@@ -2,63 +2,70 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._correlation.api import CorrKeywords, CorrResult, PairKeywords, corr, matched_corr
-from ._keywords import CountKeywords
+from ._correlation.api import CorrResult, corr, matched_corr
 from ._matrix import as_matrix
 from ._matrix.convert import booleans_as_numbers
-from ._outliers.api import FillnaKeywords, OutliersKeywords
 from ._runtime.checks import one_of, whole_number
 from ._runtime.messages import held_warnings, listed, warn_once
 from ._scaling.standardize import MIN_VALUES
-from ._types import MatrixLike, StatisticResult
+from ._types import Correlations, MatrixLike
 
 
-def with_method(method: object, min_periods: int | None, options: CorrKeywords) -> PairKeywords:
+def changed_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return those options of `corr` that differ from their defaults."""
+    defaults = inspect.signature(corr).parameters
+    return {
+        name: value
+        for name, value in options.items()
+        if not (isinstance(value, str | int | None) and value == defaults[name].default)
+    }
+
+
+def with_method(method: object, min_periods: int | None, options: dict[str, Any]) -> dict[str, Any]:
     """Translate pandas' ``method`` and ``min_periods`` into our options."""
     if method is None:
         return {**options, "min_periods": min_periods}
     if "transform" in options:
         raise ValueError("Pass either method, as in pandas, or transform.")
-    transform: Any = one_of("method", str(method), ("pearson", "spearman", "kendall"))
+    transform = one_of("method", str(method), ("pearson", "spearman", "kendall"))
     return {"kind": "none", **options, "transform": transform, "min_periods": min_periods or 1}
 
 
-def is_left_to_pandas(method: object, pvalues: bool, options: CorrKeywords) -> bool:
+def is_left_to_pandas(method: object, options: dict[str, Any]) -> bool:
     """Whether ``method`` is Kendall's τ or a function, which we do not compute. Raises if it comes with options."""
     if method != "kendall" and not callable(method):
         return False
-    if pvalues or options:
+    if options:
         raise ValueError(
-            f"pandas computes method={method!r}, and takes no {listed(options or ['pvalues'])}. "
+            f"pandas computes method={method!r}, and takes no {listed(options)}. "
             "Use method='spearman', or leave that out."
         )
     return True
 
 
-def correlate_with(
-    frame: pd.DataFrame, other: MatrixLike, drop: bool, pvalues: bool, options: PairKeywords
-) -> StatisticResult | CorrResult:
+def correlate_with(frame: pd.DataFrame, other: MatrixLike, drop: bool, options: dict[str, Any]) -> Correlations:
     """Correlate the columns with a vector, or each with its namesake in another frame, as pandas' ``corrwith`` does."""
     if not isinstance(other, pd.DataFrame):
-        return corr(frame, other, pvalues=pvalues, **options)
+        return corr(frame, other, **options)
     left, right = frame.align(other, join="inner", axis=1)
     if left.columns.empty:
         raise ValueError(
             "corrwith pairs columns of the same name, and these frames share none. For every column of one with every "
             "column of the other, use wrapomics.corr(frame, other)."
         )
-    found: Any = matched_corr(left, right, pvalues=pvalues, **options)
+    found: Any = matched_corr(left, right, **options)
     unmatched = frame.columns.union(other.columns).difference(left.columns)
 
     def completed(values: Any) -> pd.Series:
         return values if drop or unmatched.empty else pd.concat([values, pd.Series(np.nan, unmatched, values.dtype)])
 
-    return CorrResult(*map(completed, found)) if pvalues else completed(found)
+    return CorrResult(*map(completed, found)) if isinstance(found, CorrResult) else completed(found)
 
 
 def in_each_group(groups: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -116,15 +123,8 @@ def _named_columns(frame: pd.DataFrame, covariates: Any) -> tuple[pd.DataFrame, 
     return frame.drop(columns=names), frame[names]
 
 
-def split_covariates(frame: pd.DataFrame, options: OutliersKeywords | FillnaKeywords) -> pd.DataFrame:
-    """Return the frame without the columns that ``options`` name, and put those columns in place of their names."""
-    frame, options["condition"] = _named_columns(frame, options.get("condition"))
-    frame, options["covariates"] = _named_columns(frame, options.get("covariates"))
-    return frame
-
-
-def split_cell_columns(frame: pd.DataFrame, options: CountKeywords) -> pd.DataFrame:
-    """Return the frame without the columns that ``depth`` and ``within`` name, and put those in place of the names."""
-    frame, options["depth"] = _named_columns(frame, options.get("depth"))
-    frame, options["within"] = _named_columns(frame, options.get("within"))
+def split_columns(frame: pd.DataFrame, options: dict[str, Any], *names: str) -> pd.DataFrame:
+    """Return the frame without the columns that these options name, and put those columns in place of their names."""
+    for name in names:
+        frame, options[name] = _named_columns(frame, options.get(name))
     return frame

@@ -21,7 +21,7 @@ from ._matrix import Matrix, as_matrix
 from ._runtime.checks import between, one_of, whole_number
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._scaling.standardize import FIT_ROWS, STATUS_NAMES, StandardizeOptions, check_shape
+from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOptions, check_shape
 from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
 from ._search.choosing import KNNResult, count_neighbors, find_neighbors
 from ._search.exact import wrapped_correlation
@@ -167,13 +167,13 @@ def neighbors(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Neighbors:
@@ -209,7 +209,8 @@ def neighbors(
     >>> (found.indices[1] % 6).tolist()  # gene 1 is in module 1
     [1, 1, 1]
     """
-    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    choice = CellChoice.checked(kind, depth, within, scaling)
     k, search = checked_search(k, search)
     matrix = as_matrix(X)
     table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
@@ -237,13 +238,13 @@ def coexpression(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -280,7 +281,8 @@ def coexpression(
     >>> adata.varp["coexpression"].nnz
     1000
     """
-    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    choice = CellChoice.checked(kind, depth, within, scaling)
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression")
     k, search = checked_search(k, search)

@@ -73,6 +73,9 @@ MatrixResult: TypeAlias = Labelled | FloatArray | SparseMatrix | LazyMatrix
 # One number for each variable or pair of variables. An input with one dimension gives a scalar. Types cannot tell
 # the dimensions of an array, so the overloads describe the two-dimensional case.
 StatisticResult: TypeAlias = Labelled | FloatArray | float
+# What is returned depends on a flag, ``pvalues`` or ``return_cutoff``. A union would make every caller narrow it.
+Correlations: TypeAlias = Any
+Distances: TypeAlias = Any
 # Within the package, a matrix in the input's container: NumPy's, SciPy's or Dask's, and with labels also pandas'.
 # Their own types share too little for a union to be checked, so these names only say what is meant.
 Values: TypeAlias = Any
@@ -86,8 +89,28 @@ SampleGroups: TypeAlias = str | Sequence[Hashable] | NDArray[Any] | pd.Series | 
 SampleSheetLike: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Covariates: TypeAlias = Labelled | pd.Categorical | NDArray[Any] | Sequence[Hashable] | Mapping[str, Any]
 
-# Results are generic in their containers: a frame and a series for a frame, and else arrays.
-SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)
-FrameOrSeries = TypeVar("FrameOrSeries", bound=Labelled)
+# A result is generic in the containers of its tables and of its vectors.
 TableT = TypeVar("TableT", covariant=True, default=Any)
 VectorT = TypeVar("VectorT", covariant=True, default=Any)
+
+
+class Frame(Protocol[TableT, VectorT]):
+    """A pandas DataFrame, named by two attributes from which a type checker learns pandas' table and vector."""
+
+    @property
+    def T(self) -> TableT:
+        """A frame."""
+
+    @property
+    def dtypes(self) -> VectorT:
+        """A series."""
+
+
+# A function that takes `Data[FrameOrArray, SeriesOrArray]` gives frames and series for a frame, and else arrays.
+FrameOrArray = TypeVar("FrameOrArray", bound=pd.DataFrame | NDArray[Any], default=NDArray[Any])
+SeriesOrArray = TypeVar("SeriesOrArray", bound=pd.Series | NDArray[Any], default=NDArray[Any])
+Data: TypeAlias = Frame[FrameOrArray, SeriesOrArray] | pd.Series | UnlabelledMatrix
+# A function that takes `Container | DenseInput | OnDiskMatrix` gives the container back, or else an array.
+Container = TypeVar("Container", bound=Labelled | SparseMatrix | LazyMatrix | FloatArray, default=FloatArray)
+SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)
+FrameOrSeries = TypeVar("FrameOrSeries", bound=Labelled)

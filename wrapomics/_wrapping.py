@@ -2,40 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias, Unpack, overload
+from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from ._counts.finding import Units, cell_counts
 from ._counts.slots import FoundCounts, counts_of, units_of
 from ._ddc.count_assessing import cell_wrap, wrap_cells
 from ._docs import exported_as, fill_docstring
-from ._keywords import StandardizeKeywords, ValueKeywords
 from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._scaling.standardize import FIT_ROWS, StandardizeOptions
+from ._scaling.standardize import ScalingDefaults, StandardizeOptions
 from ._scaling.transformed import fit_transform
 from ._store.reading import read_matrix
 from ._store.staleness import matrix_name
 from ._store.writing import check_free_key, check_writable, record, source_params, status_column, write_matrix
 from ._types import (
+    Container,
     Covariates,
+    Data,
     DataKind,
     DenseInput,
-    FloatArray,
-    FrameOrSeries,
-    LazyMatrix,
-    MatrixLike,
-    MatrixResult,
+    FrameOrArray,
     OnDiskMatrix,
     ScaleMethod,
     Seed,
-    SparseOrLazy,
-    StatisticResult,
-    UnlabelledMatrix,
+    SeriesOrArray,
     Values,
     VariableMask,
     ZeroPolicy,
@@ -44,35 +38,20 @@ from ._values.normalizing import analysed, restored
 from .transforms import TransformLike, Wrap
 
 
-class WrapKeywords(ValueKeywords, total=False):
-    """The options of `wrap`."""
-
-    depth: Covariates | None
-    keep_missing: bool
-
-
-@overload
-def loc_scale(X: pd.DataFrame, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]: ...
-@overload
-def loc_scale(X: pd.Series, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]: ...
-@overload
-def loc_scale(X: UnlabelledMatrix, **options: Unpack[StandardizeKeywords]) -> tuple[FloatArray, FloatArray]: ...
-
-
 @fill_docstring
 def loc_scale(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> tuple[StatisticResult, StatisticResult]:
+) -> tuple[SeriesOrArray, SeriesOrArray]:
     """Estimate each variable's robust location and scale.
 
     Parameters
@@ -98,7 +77,7 @@ def loc_scale(
     >>> print(f"{loc:.2f} ± {scale:.2f}")
     9.96 ± 0.40
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         transformed = fit_transform(matrix, scaling)
@@ -108,33 +87,23 @@ def loc_scale(
     return locations, scales
 
 
-@overload
-def wrap(X: FrameOrSeries, **options: Unpack[WrapKeywords]) -> FrameOrSeries: ...
-@overload
-def wrap(X: DenseInput, **options: Unpack[WrapKeywords]) -> FloatArray: ...
-@overload
-def wrap(X: SparseOrLazy, **options: Unpack[WrapKeywords]) -> SparseOrLazy: ...
-@overload
-def wrap(X: OnDiskMatrix, **options: Unpack[WrapKeywords]) -> LazyMatrix: ...
-
-
 @fill_docstring
 def wrap(
-    X: MatrixLike,
+    X: Container | DenseInput | OnDiskMatrix,
     *,
     kind: DataKind = "auto",
     depth: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
     keep_missing: bool = False,
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> MatrixResult:
+) -> Container:
     """Pull each variable's outliers back towards its centre.
 
     A value x with the robust z-score z becomes ``loc + scale * ψ(z)``. If ``|z|`` is at most ``b``, it comes back bit
@@ -165,7 +134,7 @@ def wrap(
     >>> wo.wrap([9.8, 10.1, 10.0, 10.3, 9.6, 500.0]).round(2)
     array([ 9.8 , 10.1 , 10.  , 10.3 ,  9.6 ,  9.96])
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         of_cells = cell_wrap(scaling, b, c)
@@ -213,14 +182,14 @@ def pp_wrap(
     key_added: str | None = "wrapped",
     kind: DataKind = "auto",
     depth: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
     keep_missing: bool = False,
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -263,7 +232,7 @@ def pp_wrap(
     >>> bool(adata.X.max() > 45), bool(adata.layers["wrapped"].max() < 3)
     (True, True)
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, "wrapped" if key_added is None else key_added, "wrap")
     target = key_added or layer

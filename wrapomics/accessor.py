@@ -2,60 +2,56 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from . import _neighbors, pl
-from . import _wrapping as _wrap
-from ._cellmcd import CellMCDKeywords, CellMCDResult, cellmcd
-from ._components import cca as _cca
-from ._components import pca as _pca
-from ._components.cca import CCAKeywords
-from ._components.pca import PCAKeywords
-from ._correlation import api as _corr
-from ._correlation import distance as _dcor
-from ._correlation import precision as _precision
-from ._correlation.api import CorrKeywords, CorrResult
-from ._correlation.distance import DcorKeywords, DcorTestKeywords
-from ._correlation.precision import MahalanobisKeywords, PrecisionKeywords
-from ._ddc import api as _ddc
-from ._ddc.api import DDCKeywords, FastDDCKeywords
+from ._cellmcd import CellMCDResult, cellmcd
+from ._components.cca import CCAResult, cca
+from ._components.pca import PCAResult, pca
+from ._correlation.api import corr, cov
+from ._correlation.distance import DcorResult, dcor, dcor_test
+from ._correlation.precision import mahalanobis, precision
+from ._ddc.api import ddc, fastddc
 from ._ddc.result import DDCResult
-from ._docs import fill_docstring, passes_options_to
+from ._docs import forwards_pair_to, forwards_to, with_options_of
 from ._frame_arguments import (
+    changed_options,
     correlate_with,
     in_each_group,
     is_left_to_pandas,
     numeric_columns,
-    split_cell_columns,
-    split_covariates,
+    split_columns,
     with_method,
     with_min_periods,
 )
-from ._keywords import CountKeywords, StandardizeKeywords, ValueKeywords
-from ._macropca.api import MacroPCAKeywords, MacroPCAResult, macropca
+from ._macropca.api import MacroPCAResult, macropca
 from ._modules.api import modules
-from ._modules.finding import MIN_MEMBERSHIP
 from ._modules.result import Modules
-from ._neighbors import NeighborsKeywords
-from ._outliers import api as _outliers
-from ._outliers.api import FillnaKeywords, OutliersKeywords
+from ._neighbors import Neighbors, neighbors
+from ._outliers.api import fillna, outliers
 from ._outliers.result import OutlierResult
-from ._power_transform import PowerKeywords, PowerResult, power_transform
+from ._power_transform import PowerResult, power_transform
 from ._runtime.checks import one_of
+from ._scaling.standardize import ScalingDefaults
 from ._types import (
+    Correlations,
     CorrMethod,
-    FrameOrSeries,
+    CountsKind,
+    Covariates,
+    Distances,
     Labelled,
     MatrixLike,
+    Pairwise,
     SampleGroups,
-    SearchMethod,
-    StatisticResult,
+    ScaleMethod,
+    Seed,
     VariableNames,
+    ZeroPolicy,
 )
-from ._wrapping import WrapKeywords
+from ._wrapping import loc_scale, wrap
+from .transforms import TransformLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,42 +59,33 @@ if TYPE_CHECKING:
 
 __all__ = ["FrameAccessor", "GroupByAccessor", "SeriesAccessor"]
 
+_Data = TypeVar("_Data", bound=Labelled)
+_corr, _fastddc = corr, fastddc  # for use in a class body, after a method has taken the name
 
-class _Accessor(Generic[FrameOrSeries]):
-    def __init__(self, data: FrameOrSeries) -> None:
+
+class _Accessor(Generic[_Data]):
+    def __init__(self, data: _Data) -> None:
         self._data = data
 
-    @passes_options_to(_wrap.wrap)
-    def __call__(self, **options: Unpack[WrapKeywords]) -> FrameOrSeries:
+    @forwards_to(wrap)
+    def __call__(self, **options: Any) -> _Data:
         """Pull each variable's outliers back towards its centre."""
-        return _wrap.wrap(self._data, **options)
+        return wrap(self._data, **options)
 
-    @passes_options_to(power_transform)
-    def power_transform(self, **options: Unpack[PowerKeywords]) -> PowerResult[FrameOrSeries, Any]:
+    @forwards_to(power_transform)
+    def power_transform(self, **options: Any) -> PowerResult[_Data, Any]:
         """Make the bulk of each skewed column normal."""
         return power_transform(self._data, **options)
 
-    @passes_options_to(_dcor.dcor)
-    def dcor(self, other: MatrixLike, **options: Unpack[DcorKeywords]) -> float:
-        """Compute the robust distance correlation with other variables.
+    @forwards_pair_to(dcor)
+    def dcor(self, other: MatrixLike, **options: Any) -> float:
+        """Compute the robust distance correlation with other variables."""
+        return dcor(self._data, other, **options)
 
-        Parameters
-        ----------
-        other
-            Other variables of the same samples.
-        """
-        return _dcor.dcor(self._data, other, **options)
-
-    @passes_options_to(_dcor.dcor_test)
-    def dcor_test(self, other: MatrixLike, **options: Unpack[DcorTestKeywords]) -> _dcor.DcorResult:
-        """Test for independence from other variables.
-
-        Parameters
-        ----------
-        other
-            Other variables of the same samples.
-        """
-        return _dcor.dcor_test(self._data, other, **options)
+    @forwards_pair_to(dcor_test)
+    def dcor_test(self, other: MatrixLike, **options: Any) -> DcorResult:
+        """Test for independence from other variables."""
+        return dcor_test(self._data, other, **options)
 
 
 class FrameAccessor(_Accessor[pd.DataFrame]):
@@ -112,55 +99,46 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     log.light    0.57       1.00
     """
 
-    @passes_options_to(_wrap.loc_scale)
-    def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[pd.Series, pd.Series]:
+    @forwards_to(loc_scale)
+    def loc_scale(self, **options: Any) -> tuple[pd.Series, pd.Series]:
         """Estimate each column's robust location and scale."""
-        return _wrap.loc_scale(self._data, **options)
+        return loc_scale(self._data, **options)
 
-    @overload
-    def corr(
-        self,
-        method: CorrMethod | None = ...,
-        min_periods: int | None = ...,
-        numeric_only: bool = ...,
-        *,
-        pvalues: Literal[False] = ...,
-        **options: Unpack[CorrKeywords],
-    ) -> pd.DataFrame: ...
-    @overload
-    def corr(
-        self,
-        method: CorrMethod | None = ...,
-        min_periods: int | None = ...,
-        numeric_only: bool = ...,
-        *,
-        pvalues: Literal[True],
-        **options: Unpack[CorrKeywords],
-    ) -> CorrResult[pd.DataFrame]: ...
-    @passes_options_to(_corr.corr)
+    @with_options_of(corr)
     def corr(
         self,
         method: CorrMethod | None = None,
         min_periods: int | None = None,
         numeric_only: bool = False,
         *,
+        kind: CountsKind = "auto",
+        depth: Covariates | None = None,
+        within: Covariates | None = None,
+        transform: TransformLike = ScalingDefaults.transform,
+        b: float | None = None,
+        c: float | None = None,
+        scale: ScaleMethod = ScalingDefaults.scale,
+        zeros: ZeroPolicy = ScalingDefaults.zeros,
+        pairwise: Pairwise = "auto",
+        consistent: bool = False,
         pvalues: bool = False,
-        **options: Unpack[CorrKeywords],
-    ) -> StatisticResult | CorrResult:
-        """Compute the robust correlations of the columns.
-
-        Parameters
-        ----------
-        {method, min_periods, numeric_only}
-        pvalues
-            Also test each pair for independence.
-        """
-        if is_left_to_pandas(method, pvalues, options):
+        fit_rows: int | None = ScalingDefaults.fit_rows,
+        rng: Seed = ScalingDefaults.rng,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Correlations:
+        """Compute the robust correlations of the columns."""
+        options = changed_options(
+            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
+            | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        )
+        if is_left_to_pandas(method, options):
             return self._data.corr(method, min_periods or 1, numeric_only)
-        frame = numeric_columns(split_cell_columns(self._data, options), numeric_only)
-        return _corr.corr(frame, pvalues=pvalues, **with_method(method, min_periods, options))
+        frame = numeric_columns(split_columns(self._data, options, "depth", "within"), numeric_only)
+        return corr(frame, **with_method(method, min_periods, options))
 
-    @fill_docstring
+    @with_options_of(_corr)
     def corrwith(
         self,
         other: MatrixLike,
@@ -170,32 +148,43 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         numeric_only: bool = False,
         *,
         min_periods: int | None = None,
+        kind: CountsKind = "auto",
+        depth: Covariates | None = None,
+        within: Covariates | None = None,
+        transform: TransformLike = ScalingDefaults.transform,
+        b: float | None = None,
+        c: float | None = None,
+        scale: ScaleMethod = ScalingDefaults.scale,
+        zeros: ZeroPolicy = ScalingDefaults.zeros,
+        pairwise: Pairwise = "auto",
+        consistent: bool = False,
         pvalues: bool = False,
-        **options: Unpack[CorrKeywords],
-    ) -> StatisticResult | CorrResult:
+        fit_rows: int | None = ScalingDefaults.fit_rows,
+        rng: Seed = ScalingDefaults.rng,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Correlations:
         """Correlate every column with a series, or with the column of the same name in another frame.
 
         For all columns of one frame with all of another, use :func:`wrapomics.corr`.
 
         Parameters
         ----------
-        other
-            Other variables of the same samples. Rows are matched by label.
         axis
             As in pandas, 1 or ``"columns"`` correlates the rows instead.
         drop
             As in pandas, leave out the names that only one frame has. Otherwise they get NaN.
-        {method, numeric_only, min_periods}
-        pvalues
-            Also test each pair for independence.
-        **options
-            Passed to :func:`wrapomics.corr`.
 
         Returns
         -------
         A series, or with ``pvalues`` a :class:`~wrapomics.CorrResult` of two.
         """
-        if is_left_to_pandas(method, pvalues, options):
+        options = changed_options(
+            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
+            | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        )
+        if is_left_to_pandas(method, options):
             least = {} if min_periods is None else {"min_periods": min_periods}
             return self._data.corrwith(other, axis, drop, method, numeric_only, **least)
         frame = numeric_columns(self._data, numeric_only)
@@ -203,155 +192,106 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
             other = numeric_columns(other, numeric_only)
         if one_of("axis", str(axis), ("0", "1", "index", "columns")) in {"1", "columns"}:
             frame, other = frame.T, other.T if isinstance(other, pd.DataFrame) else other
-        return correlate_with(frame, other, drop, pvalues, with_method(method, min_periods, options))
+        return correlate_with(frame, other, drop, with_method(method, min_periods, options))
 
-    @passes_options_to(_corr.cov)
-    def cov(
-        self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Unpack[ValueKeywords]
-    ) -> pd.DataFrame:
-        """Compute the robust covariances of the columns.
-
-        Parameters
-        ----------
-        {min_periods, numeric_only}
-        """
+    @with_options_of(cov)
+    def cov(self, *, min_periods: int | None = None, numeric_only: bool = False, **options: Any) -> pd.DataFrame:
+        """Compute the robust covariances of the columns."""
         frame = numeric_columns(self._data, numeric_only)
-        return with_min_periods(_corr.cov(frame, **options), min_periods, frame)
+        return with_min_periods(cov(frame, **options), min_periods, frame)
 
-    @passes_options_to(_precision.precision)
-    def precision(self, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame:
+    @forwards_to(precision)
+    def precision(self, **options: Any) -> pd.DataFrame:
         """Invert the robust covariance of the columns."""
-        return _precision.precision(self._data, **options)
+        return precision(self._data, **options)
 
-    @passes_options_to(_precision.mahalanobis)
-    def mahalanobis(
-        self, *, return_cutoff: bool = False, **options: Unpack[MahalanobisKeywords]
-    ) -> pd.Series | tuple[pd.Series, float]:
-        """Compute each row's robust distance from the centre.
+    @forwards_to(mahalanobis)
+    def mahalanobis(self, **options: Any) -> Distances:
+        """Compute each row's robust distance from the centre."""
+        return mahalanobis(self._data, **options)
 
-        Parameters
-        ----------
-        return_cutoff
-            Also return the distance beyond which a row is an outlier.
-        """
-        if return_cutoff:
-            return _precision.mahalanobis(self._data, return_cutoff=True, **options)
-        return _precision.mahalanobis(self._data, **options)
+    @forwards_pair_to(cca)
+    def cca(self, other: Labelled, **options: Any) -> CCAResult[pd.DataFrame]:
+        """Find the combinations of these columns and of another frame's that correlate most."""
+        return cca(self._data, other, **options)
 
-    @passes_options_to(_cca.cca)
-    def cca(self, other: Labelled, **options: Unpack[CCAKeywords]) -> _cca.CCAResult[pd.DataFrame]:
-        """Find the combinations of these columns and of another frame's that correlate most.
-
-        Parameters
-        ----------
-        other
-            Other variables of the same samples.
-        """
-        return _cca.cca(self._data, other, **options)
-
-    @passes_options_to(_pca.pca)
-    def pca(self, **options: Unpack[PCAKeywords]) -> _pca.PCAResult[pd.DataFrame, pd.Series]:
+    @forwards_to(pca)
+    def pca(self, **options: Any) -> PCAResult[pd.DataFrame, pd.Series]:
         """Find the principal components of the wrapped columns."""
-        return _pca.pca(self._data, **options)
+        return pca(self._data, **options)
 
-    @passes_options_to(macropca)
-    def macropca(self, **options: Unpack[MacroPCAKeywords]) -> MacroPCAResult[pd.DataFrame, pd.Series]:
-        """Find principal components that withstand gaps, deviating cells and deviating rows."""
+    @forwards_to(macropca)
+    def macropca(self, **options: Any) -> MacroPCAResult[pd.DataFrame, pd.Series]:
+        """Find principal components that withstand gaps, deviating values and deviating rows."""
         return macropca(self._data, **options)
 
-    @passes_options_to(cellmcd)
-    def cellmcd(self, **options: Unpack[CellMCDKeywords]) -> CellMCDResult[pd.DataFrame, pd.Series]:
-        """Estimate a covariance that withstands deviating cells, from at least five rows for each column."""
+    @forwards_to(cellmcd)
+    def cellmcd(self, **options: Any) -> CellMCDResult[pd.DataFrame, pd.Series]:
+        """Estimate a covariance that withstands deviating values, from at least five rows for each column."""
         return cellmcd(self._data, **options)
 
-    @passes_options_to(_neighbors.neighbors)
-    def neighbors(self, **options: Unpack[NeighborsKeywords]) -> _neighbors.Neighbors[pd.DataFrame]:
+    @forwards_to(neighbors)
+    def neighbors(self, **options: Any) -> Neighbors[pd.DataFrame]:
         """Find each column's most correlated columns."""
-        return _neighbors.neighbors(split_cell_columns(self._data, options), **options)
+        return neighbors(split_columns(self._data, options, "depth", "within"), **options)
 
-    @passes_options_to(modules)
-    def modules(
-        self,
-        *,
-        signed: bool = False,
-        min_size: int = 30,
-        resolution: float = 1.0,
-        merge_corr: float = 0.85,
-        min_membership: float = MIN_MEMBERSHIP,
-        k: int = 30,
-        search: SearchMethod = "exact",
-        **options: Unpack[CountKeywords],
-    ) -> Modules:
-        """Find modules of correlated columns.
+    @forwards_to(modules)
+    def modules(self, **options: Any) -> Modules:
+        """Find modules of correlated columns."""
+        return modules(split_columns(self._data, options, "depth", "within"), **options)
 
-        Parameters
-        ----------
-        {signed, min_size, resolution, merge_corr, min_membership, k, search}
-        """
-        own = {name: value for name, value in locals().items() if name not in {"self", "options"}}
-        return modules(split_cell_columns(self._data, options), **own, **options)
-
-    def outliers(self, **options: Unpack[OutliersKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]:
+    @forwards_to(outliers)
+    def outliers(self, **options: Any) -> OutlierResult[pd.DataFrame, pd.Series]:
         """Test every value against what the other rows and the correlated columns predict.
 
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.outliers`. ``condition`` and ``covariates`` may also
-            name columns, which the result then lacks.
+        ``condition`` and ``covariates`` may also name columns, which the result then lacks.
 
         Returns
         -------
         P-values, q-values, flags, predictions, fold changes and the model.
         """
-        frame = split_covariates(self._data, options)
-        return _outliers.outliers(frame, **options)
+        frame = split_columns(self._data, options, "condition", "covariates")
+        return outliers(frame, **options)
 
-    def fillna(self, **options: Unpack[FillnaKeywords]) -> pd.DataFrame:
+    @forwards_to(fillna)
+    def fillna(self, **options: Any) -> pd.DataFrame:
         """Fill the gaps of the numeric columns by their predictions, and change nothing else.
 
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.fillna`. ``condition`` and ``covariates`` may also
-            name columns, which stay as they are.
+        ``condition`` and ``covariates`` may also name columns, which stay as they are.
 
         Returns
         -------
         A new frame with the same labels.
         """
-        frame = split_covariates(self._data, options)
-        filled = _outliers.fillna(frame, **options)
+        frame = split_columns(self._data, options, "condition", "covariates")
+        filled = fillna(frame, **options)
         for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
             filled.insert(
                 position, self._data.columns[position], self._data.iloc[:, position].array, allow_duplicates=True
             )
         return filled
 
-    @passes_options_to(_ddc.fastddc)
-    def fastddc(self, **options: Unpack[FastDDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
-        """Flag deviating cells and rows by FastDDC."""
-        return _ddc.fastddc(self._data, **options)
+    @forwards_to(fastddc)
+    def fastddc(self, **options: Any) -> DDCResult[pd.DataFrame, pd.Series]:
+        """Flag deviating values and rows by FastDDC."""
+        return fastddc(self._data, **options)
 
-    @passes_options_to(_ddc.ddc)
-    def ddc(self, **options: Unpack[DDCKeywords]) -> DDCResult[pd.DataFrame, pd.Series]:
-        """Flag deviating cells and rows by classic DDC."""
-        return _ddc.ddc(self._data, **options)
+    @forwards_to(ddc)
+    def ddc(self, **options: Any) -> DDCResult[pd.DataFrame, pd.Series]:
+        """Flag deviating values and rows by classic DDC."""
+        return ddc(self._data, **options)
 
-    def impute(self, **options: Unpack[FastDDCKeywords]) -> pd.DataFrame:
-        """Replace flagged and missing cells by FastDDC's predictions.
-
-        Parameters
-        ----------
-        **options
-            Passed to :func:`wrapomics.fastddc`.
+    @forwards_to(_fastddc)
+    def impute(self, **options: Any) -> pd.DataFrame:
+        """Replace flagged and missing values by the predictions of :func:`wrapomics.fastddc`.
 
         Returns
         -------
         A new frame with the same labels.
         """
-        return self.fastddc(**options).imputed
+        return fastddc(self._data, **options).imputed
 
+    @with_options_of(_fastddc)
     def cellmap(
         self,
         *,
@@ -360,7 +300,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         groupby: SampleGroups | None = None,
         ax: Axes | None = None,
         show: bool | None = None,
-        **options: Unpack[FastDDCKeywords],
+        **options: Any,
     ) -> Axes | None:
         """Run FastDDC, and draw it as :func:`wrapomics.pl.cellmap` does.
 
@@ -372,17 +312,13 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
             Without ``var_names``, show this many columns, those with the most flags.
         groupby
             Order and label the rows by this column, which is then not analysed, or by a label for each row.
-        ax
-            Draw on these axes instead of a new figure.
-        show
-            Show the figure. The default follows ``scanpy.settings.autoshow``.
-        **options
-            Passed to :func:`wrapomics.fastddc`.
 
         Returns
         -------
         The axes, unless the figure is shown.
         """
+        from . import pl  # matplotlib takes a second to import
+
         frame = self._data
         labels = groupby
         if groupby is not None and pd.api.types.is_hashable(groupby):
@@ -390,7 +326,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
                 raise ValueError(f"The frame has no column {groupby!r} to group by.")
             labels = frame[groupby]
             frame = frame.drop(columns=[groupby])
-        result = _ddc.fastddc(frame, **options)
+        result = fastddc(frame, **options)
         return pl.cellmap(result, var_names=var_names, n_vars=n_vars, groupby=labels, ax=ax, show=show)
 
 
@@ -403,34 +339,43 @@ class SeriesAccessor(_Accessor[pd.Series]):
     [9.8, 10.1, 10.0, 10.3, 9.6, 9.96]
     """
 
-    @passes_options_to(_wrap.loc_scale)
-    def loc_scale(self, **options: Unpack[StandardizeKeywords]) -> tuple[float, float]:
+    @forwards_to(loc_scale)
+    def loc_scale(self, **options: Any) -> tuple[float, float]:
         """Estimate the robust location and scale."""
-        return _wrap.loc_scale(self._data, **options)
+        return loc_scale(self._data, **options)
 
-    @passes_options_to(_corr.corr)
+    @with_options_of(corr)
     def corr(
         self,
         other: MatrixLike,
         method: CorrMethod | None = None,
         min_periods: int | None = None,
         *,
+        kind: CountsKind = "auto",
+        depth: Covariates | None = None,
+        within: Covariates | None = None,
+        transform: TransformLike = ScalingDefaults.transform,
+        b: float | None = None,
+        c: float | None = None,
+        scale: ScaleMethod = ScalingDefaults.scale,
+        zeros: ZeroPolicy = ScalingDefaults.zeros,
+        pairwise: Pairwise = "auto",
+        consistent: bool = False,
         pvalues: bool = False,
-        **options: Unpack[CorrKeywords],
-    ) -> StatisticResult | CorrResult:
-        """Compute the robust correlation with another series.
-
-        Parameters
-        ----------
-        other
-            Another variable of the same samples. Rows are matched by label.
-        {method, min_periods}
-        pvalues
-            Also test for independence.
-        """
-        if is_left_to_pandas(method, pvalues, options):
+        fit_rows: int | None = ScalingDefaults.fit_rows,
+        rng: Seed = ScalingDefaults.rng,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Correlations:
+        """Compute the robust correlation with another series."""
+        options = changed_options(
+            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
+            | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        )
+        if is_left_to_pandas(method, options):
             return self._data.corr(other, method, min_periods)
-        return _corr.corr(self._data, other, pvalues=pvalues, **with_method(method, min_periods, options))
+        return corr(self._data, other, **with_method(method, min_periods, options))
 
 
 class GroupByAccessor:

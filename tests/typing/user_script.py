@@ -36,14 +36,24 @@ def with_series(age: "pd.Series[float]", weight: "pd.Series[float]", genes: pd.D
 
 def with_arrays(X: NDArray[np.float64]) -> None:
     assert_type(wo.wrap(X), NDArray[np.floating])
+    assert_type(wo.wrap([1.0, 2.0, 3.0]), NDArray[np.floating])
     assert_type(wo.corr(X, X), NDArray[np.floating])
     assert_type(wo.fastddc(X).residuals, NDArray[Any])
     assert_type(wo.outliers(X, covariates={"sex": ["f", "m"]}).model.apply(X, fdr=0.1).qvalues, NDArray[Any])
     assert_type(wo.theory.xi(0.5), float)
 
 
+def with_the_accessor(genes: wo.accessor.FrameAccessor, age: pd.Series) -> None:
+    assert_type(genes(scale="mad"), pd.DataFrame)
+    assert_type(genes.fastddc(k=5).row_flags, pd.Series)
+    assert_type(genes.dcor(age, transform="wrap"), float)
+    genes(keep_mising=True)  # type: ignore[call-arg]
+    genes.pca(n_comp=2)  # type: ignore[call-arg]
+    genes.corr("spearman", pvalue=True)  # type: ignore[call-arg]
+
+
 def with_mistakes(genes: pd.DataFrame) -> None:
     """Strict mode reports an ignore that is not needed, so each of these lines must be an error."""
-    wo.wrap(genes, scale="sd")  # type: ignore[call-overload]
+    wo.wrap(genes, scale="sd")  # type: ignore[arg-type]
     wo.fastddc(genes, calibrate=True)  # type: ignore[call-overload]
     wo.neighbors(genes, k="5")  # type: ignore[call-overload]

@@ -141,7 +141,7 @@ def cca(
     >>> bool(wo.cca(genes[:, :4], genes[:, 4:]).correlations[0] > 0.8)
     True
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     first, second = paired(X, Y)
     ridge = between("ridge", ridge, 0, 1, ends=True)
     check_corr_memory(max(first, second, key=lambda matrix: matrix.shape[1]), None, 6)

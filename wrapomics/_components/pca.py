@@ -277,7 +277,7 @@ def pca(
     >>> bool(fit.mask(data.X)[data.layers["planted"] != 0].all())
     True
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     check_not_cells(matrix, kind, "wrapomics.tl.pca, on an AnnData")
     with running(n_jobs, progress):
@@ -378,7 +378,8 @@ def tl_pca(
     check_anndata(adata)
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
-    scaling, choice = StandardizeOptions.among(locals()), CellChoice.among(locals(), DataKind)
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    choice = CellChoice.checked(kind, depth, None, scaling, DataKind)
     matrix = read_matrix(adata, layer, mask_var)
     in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (key_added,) * 3
     check_free_key(adata, in_uns, "pca")

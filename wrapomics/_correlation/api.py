@@ -20,7 +20,7 @@ from .._matrix import Matrix, as_matrix, paired
 from .._matrix.convert import booleans_as_numbers
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._scaling.transformed import fit_bounded, unit_free
 from .._types import (
     CountsKind,
@@ -107,7 +107,9 @@ def _corr(
     X: MatrixLike, Y: MatrixLike | None, arguments: Mapping[str, Any], *, is_matched: bool = False
 ) -> StatisticResult | CorrResult[StatisticResult]:
     scaling, options = StandardizeOptions.among(arguments), PairOptions.among(arguments)
-    choice = CellChoice.among(arguments, consistent=options.consistent)
+    choice = CellChoice.checked(
+        arguments["kind"], arguments["depth"], arguments["within"], scaling, consistent=options.consistent
+    )
     X = booleans_as_numbers(X)
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
     with running(arguments["n_jobs"], arguments["progress"]):
@@ -183,17 +185,17 @@ def corr(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
     pairwise: Pairwise = "auto",
     min_periods: int | None = None,
     consistent: bool = False,
     pvalues: bool = False,
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> StatisticResult | CorrResult[StatisticResult]:
@@ -271,13 +273,13 @@ def cov(
     X: MatrixLike,
     *,
     kind: DataKind = "auto",
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame | FloatArray:
@@ -311,7 +313,7 @@ def cov(
     log.Te      0.015      0.044
     log.light   0.044      0.407
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(booleans_as_numbers(X))
     check_not_cells(matrix, kind, "wrapomics.corr")
     check_corr_memory(matrix, None)

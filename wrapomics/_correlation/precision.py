@@ -19,7 +19,7 @@ from .._runtime.checks import between
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import running, serial_blas
 from .._runtime.pickling import State
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions, Status, identity_standardizer
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
 from .._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
 from .._values.normalizing import analysed
@@ -220,13 +220,13 @@ def precision(
     alpha: float | None = None,
     standardize: bool = False,
     kind: DataKind = "auto",
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame | FloatArray:
@@ -256,7 +256,7 @@ def precision(
     >>> bool(links.mean() < 0.2)
     True
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     with running(n_jobs, progress):
         check_not_cells(matrix, kind, "wrapomics.corr")
@@ -293,13 +293,13 @@ def mahalanobis(
     alpha: float | None = None,
     standardize: bool = False,
     kind: DataKind = "auto",
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.Series | FloatArray | tuple[pd.Series | FloatArray, float]:
@@ -336,7 +336,7 @@ def mahalanobis(
     >>> sorted(distances.nlargest(4).index + 1), round(cutoff, 2)
     ([11, 20, 30, 34], 3.03)
     """
-    scaling = StandardizeOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     between("quantile", quantile, 0, 1)
     with running(n_jobs, progress):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -40,16 +39,23 @@ class CellChoice:
     overruling: tuple[str, ...] = ()  # options that were passed, and belong to the other path
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any], kinds: Any = CountsKind, **is_given: bool) -> CellChoice:
-        """Read a public function's ``locals()``. ``is_given`` tells of its own options that do not go with counts."""
-        kind, counts = one_of("kind", arguments["kind"] or "auto", get_args(kinds)), option_text("kind", "counts")
-        depth, within = arguments.get("depth"), arguments.get("within")
+    def checked(
+        cls,
+        kind: str,
+        depth: Covariates | None,
+        within: Covariates | None,
+        scaling: StandardizeOptions,
+        kinds: Any = CountsKind,
+        **is_given: bool,
+    ) -> CellChoice:
+        """Check a public function's arguments. ``is_given`` tells of its own options that do not go with counts."""
+        kind, counts = one_of("kind", kind or "auto", get_args(kinds)), option_text("kind", "counts")
         if depth is not None or within is not None:
             if kind not in {"auto", "counts"}:
                 both = worded(python="depth and within", command_line="--depth and --within")
                 raise ValueError(f"{both} are for single cells, so leave out {option_text('kind', kind)}.")
             kind = "counts"
-        scaling, defaults = StandardizeOptions.among(arguments), StandardizeOptions().params()
+        defaults = StandardizeOptions().params()
         is_given |= {name: value != defaults.get(name) for name, value in scaling.params().items()}
         overruling = tuple(name for name, given in is_given.items() if given and name not in _SHARED)
         if overruling and kind == "counts" and kinds is CountsKind:

@@ -80,7 +80,8 @@ def modules(
     >>> wo.modules(wo.datasets.simulate(60, 200).X)
     Modules(4 modules, with 200 of 200 variables)
     """
-    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
+    options = ModuleOptions.among(locals())
+    choice = CellChoice.checked(kind, depth, within, options.scaling)
     matrix = as_matrix(X)
     rows, columns = matrix.axis_labels()
     with running(n_jobs, progress):
@@ -184,7 +185,8 @@ def tl_modules(
     >>> adata.var["modules"].value_counts().tolist()
     [50, 50, 50, 50]
     """
-    options, choice = ModuleOptions.among(locals()), CellChoice.among(locals())
+    options = ModuleOptions.among(locals())
+    choice = CellChoice.checked(kind, depth, within, options.scaling)
     check_anndata(adata)
     check_free_key(adata, key_added, "modules")
     check_copyable(adata, copy)

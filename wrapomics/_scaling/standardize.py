@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple, get_args
+from typing import Any, Final, NamedTuple, get_args
 
 import numpy as np
 
@@ -23,37 +23,45 @@ from .._runtime.state import Part
 from .._stats import row_quantiles
 from .._types import ScaleMethod, Seed, ZeroPolicy
 from .._values.single_cells import are_single_cells
-from ..transforms import Pearson, Transform, TransformLike, Wrap, _Ranks, _resolve
+from ..transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
 
-# The options that say how variables are standardised and transformed.
-
-# At this many rows, location and scale have standard errors below 1% of the scale. More rows would only cost time.
-FIT_ROWS = 25_000
 MIN_VALUES = 3  # the MCD's small-sample corrections start here
 SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
+
+
+class ScalingDefaults:
+    """The defaults of the options that say how variables are standardised."""
+
+    transform: Final = "wrap"
+    scale: Final = "auto"
+    zeros: Final = "auto"
+    fit_rows: Final = 25_000  # at this many, location and scale have standard errors below 1% of the scale
+    rng: Final = 0
+
+
+FIT_ROWS: int = ScalingDefaults.fit_rows
 
 
 @dataclass(frozen=True, kw_only=True)
 class StandardizeOptions(Part):
     """The checked options from which a `Standardizer` is fitted."""
 
-    transform: Transform = field(default_factory=Wrap)
-    scale: ScaleMethod = "auto"
-    zeros: ZeroPolicy = "auto"
-    fit_rows: int | None = FIT_ROWS
-    seed: int = 0
+    transform: Transform = field(default_factory=partial(_resolve, ScalingDefaults.transform, None, None))
+    scale: ScaleMethod = ScalingDefaults.scale
+    zeros: ZeroPolicy = ScalingDefaults.zeros
+    fit_rows: int | None = ScalingDefaults.fit_rows
+    seed: int = ScalingDefaults.rng
 
     @classmethod
     def checked(
         cls,
-        *,
-        transform: TransformLike = "wrap",
+        transform: TransformLike = ScalingDefaults.transform,
         b: float | None = None,
         c: float | None = None,
-        scale: ScaleMethod = "auto",
-        zeros: ZeroPolicy = "auto",
-        fit_rows: int | None = FIT_ROWS,
-        rng: Seed = 0,
+        scale: ScaleMethod = ScalingDefaults.scale,
+        zeros: ZeroPolicy = ScalingDefaults.zeros,
+        fit_rows: int | None = ScalingDefaults.fit_rows,
+        rng: Seed = ScalingDefaults.rng,
     ) -> StandardizeOptions:
         """Build the options from a public function's arguments, and raise if one is invalid."""
         return cls(

@@ -286,7 +286,8 @@ def run_corr(command: CorrCommand, inputs: _Inputs, console: Console) -> _Output
     matrix: Any = read_matrix(adata, mask_var=command.mask_var)
     if command.prepare not in {"auto", "none"}:
         keywords["kind"] = "none"  # --prepare has decided
-    choice = CellChoice.among(keywords)
+    scaling = StandardizeOptions.checked(command.transform, rng=command.seed)
+    choice = CellChoice.checked(keywords["kind"], keywords["depth"], keywords["within"], scaling)
     if not choice.overruling and (cells := cells_of(adata, None, command.mask_var, choice)):
         matrix, options, _ = cells
         keywords |= {"kind": "counts", "depth": options.depth, "within": options.within}

@@ -9,6 +9,7 @@ from .._counts.options import CellChoice
 from .._counts.slots import are_cells
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
+from .._scaling.standardize import StandardizeOptions
 from .._scan.api import reference_path
 from .._types import PreparedKind
 from ..io._common.frames import column_name
@@ -79,6 +80,5 @@ def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[
         raise ValueError("--kind, --depth and --within take the counts as they are, so leave out --prepare.")
     depth = command.depth and column_name(command.depth)
     within = [column_name(name) for name in command.within] if command.within else None
-    keywords = {"kind": command.kind, "depth": depth, "within": within}
-    CellChoice.among(keywords)
-    return keywords
+    CellChoice.checked(command.kind or "auto", depth, within, StandardizeOptions())
+    return {"kind": command.kind, "depth": depth, "within": within}

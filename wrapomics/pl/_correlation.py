@@ -155,7 +155,8 @@ def _of_cells(
     data: LabelledValues, matrix: Matrix, layer: str | None, options: CorrKeywords
 ) -> tuple[Matrix, CorrKeywords]:
     """Return the counts of single cells, with options that have their depths over all genes, or else the same."""
-    choice = CellChoice.among({"kind": "auto", **options})
+    scaling = StandardizeOptions.among(options)
+    choice = CellChoice.checked(options.get("kind", "auto"), options.get("depth"), options.get("within"), scaling)
     if choice.overruling:
         return matrix, options
     with running(None, options.get("progress")):
