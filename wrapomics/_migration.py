@@ -1,0 +1,90 @@
+"""Bring what earlier releases stored to today's form, as it is loaded. Nothing else knows of older formats.
+
+docs/slots.md describes the formats. A field that was only added needs nothing here, if its default says what its
+absence meant. `wrapomics.core` and `wrapomics._kernels.cells` are the modules that pickles of format 1 name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+Entry: TypeAlias = dict[str, Any]
+
+FORMAT = 2  # of the entries of ``uns``
+PICKLE_FORMAT = 3
+
+# The parameters that estimators have gained, with the values that give their earlier behaviour.
+_AS_PUBLISHED = {"kind": "none"}
+_ADDED_PARAMETERS: dict[str, dict[str, object]] = {"DDCImputer": _AS_PUBLISHED}
+
+
+def upgraded_pickle(cls: type, state: Mapping[str, Any], private: Iterable[str]) -> dict[str, Any]:
+    """Return a pickled object's state in today's format. ``private`` are the keys of its private fields."""
+    state = dict(state)
+    version = state.pop("format", 1)
+    if version > PICKLE_FORMAT:
+        raise ValueError(
+            f"This {cls.__name__} was pickled in format {version}, and this wrapomics reads up to {PICKLE_FORMAT}. "
+            "Upgrade wrapomics."
+        )
+    if version == 1:
+        state |= {key: state.pop(f"_{key}") for key in private if f"_{key}" in state}
+        if hasattr(state.get("fill"), "fill_values"):
+            state["fill"] = state["fill"].fill_values
+    for base in cls.__mro__:
+        state = _ADDED_PARAMETERS.get(base.__name__, {}) | state
+    return state
+
+
+# Results without a list of their columns have these in ``obs``, after their key.
+_DDC_SUFFIXES = ("score", "outlier", "n_flagged", "n_observed", "pvalue", "checksum")
+_OBS_SUFFIXES = {
+    "prepare": ("depth",),
+    "ddc": _DDC_SUFFIXES,
+    "fastddc": _DDC_SUFFIXES,
+    "outliers": ("n_flagged", "n_observed", "noise"),
+    "sample_qc": ("missing", "reads", "distance", "problem", "severity"),
+    "batch_effects": ("flagged_share",),
+}
+_METHODS_WITH_VAR = {"wrap", "ddc", "fastddc", "outliers", "batch_effects", "modules"}
+
+
+def listed_columns(adata: AnnData, key: str) -> Mapping[str, Any]:
+    """Return the names of the columns that a stored result wrote to ``obs`` and to ``var``."""
+    entry = adata.uns[key]
+    if "written" in entry:
+        return entry["written"]  # type: ignore[no-any-return]
+    method = entry["params"]["method"]
+    suffixes = [*_OBS_SUFFIXES.get(method, ()), *(f"swap_score_{each}" for each in entry.get("labels", ()))]
+    var = [name for name in adata.var.columns if method in _METHODS_WITH_VAR and f"{name}_".startswith(f"{key}_")]
+    return {"obs": [f"{key}_{suffix}" for suffix in suffixes], "var": var}
+
+
+def _outliers(adata: AnnData, key: str, entry: Entry) -> Entry:
+    """Format 1 knew only log2, and holds the whole model in ``uns``, where format 2 has each sample's part in obsm."""
+    is_whole = "model" in entry and "scores" in entry["model"]["covariance"]
+    return {"log_base": 2, "model_is_whole": is_whole, "covariates_in_obs": int(entry["format"]) == 1} | entry
+
+
+# For each method, what turns an entry of any format into today's. It must not change the AnnData.
+_UPGRADES: dict[str, Callable[[AnnData, str, Entry], Entry]] = {
+    "outliers": _outliers,
+}
+
+
+def upgraded(adata: AnnData, key: str) -> Entry:
+    """Return ``uns[key]`` in today's format, and raise if it is of a later one."""
+    entry = dict(adata.uns[key])
+    if int(np.asarray(entry["format"])) > FORMAT:
+        raise ValueError(
+            f"adata.uns[{key!r}] has format {entry['format']}, and this wrapomics reads up to {FORMAT}. "
+            "Upgrade wrapomics."
+        )
+    upgrade = _UPGRADES.get(entry["params"].get("method"))
+    return entry if upgrade is None else upgrade(adata, key, entry)
