@@ -131,7 +131,7 @@ def start_from_ddc(Z: np.ndarray) -> Normal:
     options = DDCOptions(
         method="ddc", calibrated=False, quantile=_START_QUANTILE, scaling=StandardizeOptions(zeros="value")
     )
-    imputed = np.nan_to_num(detect_quietly(as_matrix(Z), options, wanted=["imputed"])[0].cells["imputed"])
+    imputed = np.nan_to_num(detect_quietly(as_matrix(Z), options, wanted=["imputed"])[0].matrices["imputed"])
     first = _wrapped_on_axes(imputed)
     distances = np.sqrt(((imputed - first.mean) @ first.precision * (imputed - first.mean)).sum(axis=1))
     d = Z.shape[1]
@@ -320,9 +320,9 @@ def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, o
     return CellMCDResult(
         location=Labels(columns=labels.columns).per_variable(location, "location"),
         covariance=labels.table(covariance, labels.columns, labels.columns),
-        flags=labels.cells(widened(flags, used, d, 0)),
-        residuals=labels.cells(widened(residuals, used, d, np.nan).astype(matrix.dtype)),
-        predicted=labels.cells(widened(predicted, used, d, np.nan).astype(matrix.dtype)),
+        flags=labels.like_input(widened(flags, used, d, 0)),
+        residuals=labels.like_input(widened(residuals, used, d, np.nan).astype(matrix.dtype)),
+        predicted=labels.like_input(widened(predicted, used, d, np.nan).astype(matrix.dtype)),
         imputed=with_values(matrix, np.where(is_used, loaded_values(matrix, used), predicted), used),
         objective=np.array(objective),
         _model=model,

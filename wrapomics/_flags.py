@@ -2,40 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._ddc.selection import DEFAULT_FLAGS, DEFAULT_KEY, report_stale, stored_fit
 from ._ddc.slots import StoredFit
 from ._matrix import Matrix
 from ._outliers.slots import StoredOutliers
 from ._stats import qvalues
 from ._store.reading import check_anndata, stored_method
-from ._store.result import StoredResult
+from ._store.result import IfStale, StoredResult
 
 
-def stored_outliers(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn", "use"]) -> StoredOutliers:
-    """Return a result of `tl.outliers`, after the check that ``if_stale`` asks for."""
-    stored = StoredOutliers.of(adata, key)
-    report_stale(stored, if_stale, "log2_fold_changes", stored.values_changed)
-    return stored
+def stored_flags(adata: AnnData, key: str | None, *, if_stale: IfStale) -> StoredFit | StoredOutliers:
+    """Return the result of either method that flags values.
 
-
-def stored_flags(adata: AnnData, key: str, *, if_stale: Literal["raise", "warn"]) -> StoredFit | StoredOutliers:
-    """Return the result of either method that flags cells.
-
-    The default key finds `tl.outliers` if DDC has not run, or if a scan reported that result's flags.
+    Without a key, that is DDC's, unless only `tl.outliers` has run or a scan reported that result's flags.
     """
     check_anndata(adata)
-    if key == DEFAULT_KEY and stored_method(adata, "outliers") == "outliers":
-        only_scored_samples = stored_method(adata, key) and adata.uns[key].get("only_scored_samples")
-        key = "outliers" if key not in adata.uns or (key is DEFAULT_FLAGS and only_scored_samples) else DEFAULT_KEY
-    if stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns):
-        return stored_outliers(adata, key, if_stale=if_stale)
-    return stored_fit(adata, key, if_stale=if_stale)
+    if key is None:
+        has_ddc = "ddc" in adata.uns and not (
+            stored_method(adata, "ddc") and adata.uns["ddc"].get("only_scored_samples")
+        )
+        key = "outliers" if stored_method(adata, "outliers") == "outliers" and not has_ddc else "ddc"
+    is_outliers = stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns)
+    return (StoredOutliers if is_outliers else StoredFit).of(adata, key).checked(if_stale)
 
 
 # Read the flagged cells of a stored fit, beside the values that they were found in.

@@ -20,8 +20,11 @@ FORMAT = 2  # of the entries of ``uns``
 PICKLE_FORMAT = 3
 
 # The parameters that estimators have gained, with the values that give their earlier behaviour.
-_AS_PUBLISHED = {"kind": "none"}
-_ADDED_PARAMETERS: dict[str, dict[str, object]] = {"DDCImputer": _AS_PUBLISHED}
+_ADDED_PARAMETERS: dict[str, dict[str, object]] = {
+    "DDCImputer": {"kind": "none"},
+    "CellMCD": {"calibrated": False, "kind": "none"},
+    "MacroPCA": {"calibrated": False, "kind": "none"},
+}
 
 
 def upgraded_pickle(cls: type, state: Mapping[str, Any], private: Iterable[str]) -> dict[str, Any]:

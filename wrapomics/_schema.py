@@ -37,6 +37,7 @@ class Field:
     categories: np.ndarray | None = None
     default: Any = dataclasses.field(default_factory=lambda: MISSING)
     is_transient: bool = False
+    is_in_anndata: bool = True
     attribute: str = ""
 
     def __set_name__(self, owner: type, attribute: str) -> None:
@@ -99,6 +100,11 @@ def stored(
     return Field(axis, name, pickled_as, part, categories, default)
 
 
+def returned(axis: Axis, name: str | None = None, *, default: object = MISSING) -> Any:
+    """Declare a field of a result that is labelled and pickled, but has no slot in an AnnData."""
+    return Field(axis, name, default=default, is_in_anndata=False)
+
+
 def transient(default: object = None) -> Any:
     """Declare a field that only a new fit has, and that is never stored."""
     return Field(default=default, is_transient=True)
@@ -116,8 +122,8 @@ def schema(cls: type) -> tuple[Field, ...]:
 
 
 def stored_names(cls: type, axis: Axis) -> list[str]:
-    """Return the stored names of the fields on one axis."""
-    return [field.stored_name for field in schema(cls) if field.axis == axis]
+    """Return the stored names of the fields in one slot of an AnnData."""
+    return [field.stored_name for field in schema(cls) if field.axis == axis and field.is_in_anndata]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +148,9 @@ class Part:
         """Return the part for some of its variables."""
         parts = {field.attribute for field in schema(type(self)) if field.axis == "var" and field.part is not None}
         changes: dict[str, Any] = {name: values[chosen] for name, values in self.per_variable().items()}
-        return replace(self, **changes, **{name: (own := getattr(self, name)) and own.variables(chosen) for name in parts})
+        return replace(
+            self, **changes, **{name: (own := getattr(self, name)) and own.variables(chosen) for name in parts}
+        )
 
 
 class Pickled:

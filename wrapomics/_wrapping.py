@@ -16,8 +16,7 @@ from ._runtime.messages import warn_once
 from ._runtime.parallel import running
 from ._scaling.standardize import ScalingDefaults, StandardizeOptions
 from ._scaling.transformed import fit_transform
-from ._store.reading import read_matrix
-from ._store.staleness import matrix_name
+from ._store.reading import matrix_name, read_matrix
 from ._store.writing import check_free_key, check_writable, record, source_params, status_column, write_matrix
 from ._types import (
     Container,

@@ -8,7 +8,6 @@ import pandas as pd
 from anndata import AnnData
 
 from ._counts.pseudobulk import MIN_CELLS, sum_cells
-from ._ddc.selection import DEFAULT_FLAGS
 from ._docs import fill_docstring
 from ._flags import flagged_table, stored_flags
 from ._modules.slots import StoredModules
@@ -29,7 +28,7 @@ __all__ = [
 ]
 
 
-def flagged_cells(adata: AnnData, *, key: str = DEFAULT_FLAGS) -> pd.DataFrame:
+def flagged_cells(adata: AnnData, *, key: str | None = None) -> pd.DataFrame:
     """List the flagged cells, from the largest residual down.
 
     Parameters

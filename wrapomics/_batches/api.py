@@ -12,7 +12,7 @@ from anndata import AnnData
 from .._ddc.fitting import TooLittleDataError
 from .._ddc.options import DDCOptions
 from .._ddc.result import detect_quietly
-from .._ddc.selection import FitSelection, select_fit
+from .._ddc.slots import StoredFit, usable_fit
 from .._design.columns import decisions
 from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
@@ -33,13 +33,10 @@ from .testing import BatchEffects, VariableEffects, compare_batches
 _LISTED_GENES = 100  # arbitrary
 
 
-def _flagged_shares(
-    matrix: Matrix, scaling: StandardizeOptions, selection: FitSelection
-) -> tuple[np.ndarray, list[str]]:
+def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
     """Return each sample's share of flagged cells, and notes for the user. A stale fit is replaced by a new one."""
-    fit = selection.fit
     notes = []
-    if fit is not None and not selection.is_stale:
+    if fit is not None and not (fit.lost or fit.values_changed()):
         n_flagged = fit.obs("n_flagged")
         n_observed = fit.obs("n_observed")
     else:
@@ -177,11 +174,12 @@ def batch_effects(
         donors = Donors.of(adata, layer, kind, subject_key, batch_key)
         if donors is None:
             samples, study = adata, study.with_subject(adata)
-            selection = select_fit(adata, key, layer=layer, if_stale="refit", can_fit=True)
-            matrix, layer = read_matrix(adata, selection.layer, mask_var), selection.layer
+            fit = usable_fit(adata, key, layer)
+            read_from = layer = layer if fit is None else fit.params.get("layer")
+            matrix = read_matrix(adata, layer, mask_var)
         else:
             summed = donors.sums(batch_key, condition)
-            samples, selection, kind = summed.sums, FitSelection(None, None), "counts"
+            samples, fit, read_from, kind = summed.sums, None, None, "counts"
             study = replace(study, subject=donors.key if samples.obs[donors.key].duplicated().any() else "")
             masked = read_matrix(adata, layer, mask_var).labels.masked
             matrix = read_matrix(samples, None, None if masked is None else ~masked)
@@ -190,19 +188,19 @@ def batch_effects(
         inner = design.within_subjects()
         design = inner or design
         scaling = StandardizeOptions(seed=seed)
-        if (fit := selection.fit) is not None:
+        if fit is not None:
             masked_in_fit = fit.var("status") == "masked"
+            scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
             if mask_var is None:
                 matrix.labels = replace(matrix.labels, masked=masked_in_fit)
             elif not np.array_equal(np.asarray(matrix.labels.masked), masked_in_fit):
-                selection = selection._replace(fit=None)  # its counts of flags are over other variables
-            scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
-        logs = as_logs(samples, matrix, selection.layer, kind)
-        sums = SumsOfCells.of(samples, selection.layer, kind)
+                fit = None  # its counts of flags are over other variables
+        logs = as_logs(samples, matrix, read_from, kind)
+        sums = SumsOfCells.of(samples, read_from, kind)
         thinned = sums and sums.thinned_logs(pd.factorize(batches)[0], matrix, seed)
         if logs.preparation is not None or thinned:
-            selection = selection._replace(fit=None)  # its flags may follow the depth
-        shares, notes = _flagged_shares(thinned or logs.matrix, scaling, selection)
+            fit = None  # its flags may follow the depth
+        shares, notes = _flagged_shares(thinned or logs.matrix, scaling, fit)
         transformed = fit_transform(thinned or logs.matrix, scaling)
         result = compare_batches(transformed, shares, design, n_permutations, seed)
     if donors is not None:

@@ -140,7 +140,7 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
             matrix.check_dense_memory(1 if cutoff else matrix.dtype.itemsize)
         residuals_of = partial(_residual_part, pca_fit=self._fit, scale=self._residual_scale, cutoff=cutoff)
         with running(n_jobs, None), serial_blas:
-            return matrix.labels.cells(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
+            return matrix.labels.like_input(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
 
     @overload
     def apply(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...

@@ -14,8 +14,7 @@ from pandas.api.types import is_numeric_dtype
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted
-from .._store.reading import column, columns_named, loaded_table, read_matrix, stored_method
-from .._store.staleness import matrix_name
+from .._store.reading import column, columns_named, loaded_table, matrix_name, read_matrix, stored_method
 from .._types import Covariates, VariableMask
 from .._values.single_cells import (
     BASES,

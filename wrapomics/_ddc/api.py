@@ -41,11 +41,9 @@ from .._types import (
     ZeroPolicy,
 )
 from ..transforms import TransformLike
-from .detecting import DDCRequest, detect_in
 from .options import Calibration, DDCOptions
-from .result import CELLS, DDCResult, detect_any, result_of
-from .selection import imputed, select_fit
-from .slots import LAYERS, ddc_slots
+from .result import RETURNED, DDCResult, detect_any, labelled_result
+from .slots import LAYERS, ddc_slots, detect_in, usable_fit
 
 
 class _DDCFitKeywords(ScaleKeywords, total=False):
@@ -77,7 +75,7 @@ def _run(
 ) -> DDCResult:
     matrix = as_matrix(X)
     with running(n_jobs, progress):
-        return result_of(detect_any(matrix, options, CELLS, depth), matrix)
+        return labelled_result(detect_any(matrix, options, RETURNED, depth), matrix)
 
 
 @overload
@@ -204,15 +202,16 @@ def ddc(
     return _run(X, options, depth, n_jobs, progress)
 
 
-def _detect_and_store(adata: AnnData, request: DDCRequest, copy: bool) -> AnnData | None:
-    """Run DDC, and write its slots under the request's key."""
+def _detect_and_store(
+    adata: AnnData, options: DDCOptions, key: str, layer: str | None, copy: bool, **source: Any
+) -> AnnData | None:
+    """Run DDC, and write its slots under the key. ``source`` has the other arguments of `detect_in`."""
     check_anndata(adata)
-    check_free_key(adata, request.key, request.options.method)
-    check_not_own_input(request.layer, request.key, request.options.method)
+    check_free_key(adata, key, options.method)
+    check_not_own_input(layer, key, options.method)
     check_copyable(adata, copy)
-    detection, source = detect_in(adata, request, LAYERS)
-    matrix = read_matrix(adata, source["layer"])
-    return write(adata, copy, **ddc_slots(detection, matrix, request.key, source))
+    detection, read = detect_in(adata, options, LAYERS, key, layer, **source)
+    return write(adata, copy, **ddc_slots(detection, read_matrix(adata, read["layer"]), key, read))
 
 
 @exported_as("tl")
@@ -291,17 +290,18 @@ def tl_fastddc(
     's7'
     """
     options = DDCOptions.among(locals())
-    request = DDCRequest(
-        options=options,
-        depth=depth,
-        layer=layer,
-        mask_var=mask_var,
-        key=key_added,
-        reference=reference,
-        reference_key=reference_key,
-    )
     with running(n_jobs, progress):
-        return _detect_and_store(adata, request, copy)
+        return _detect_and_store(
+            adata,
+            options,
+            key_added,
+            layer,
+            copy,
+            mask_var=mask_var,
+            depth=depth,
+            reference=reference,
+            reference_key=reference_key,
+        )
 
 
 @exported_as("tl")
@@ -358,17 +358,18 @@ def tl_ddc(
     1
     """
     options = DDCOptions.among(locals(), "ddc")
-    request = DDCRequest(
-        options=options,
-        depth=depth,
-        layer=layer,
-        mask_var=mask_var,
-        key=key_added,
-        reference=reference,
-        reference_key=reference_key,
-    )
     with running(n_jobs, progress):
-        return _detect_and_store(adata, request, copy)
+        return _detect_and_store(
+            adata,
+            options,
+            key_added,
+            layer,
+            copy,
+            mask_var=mask_var,
+            depth=depth,
+            reference=reference,
+            reference_key=reference_key,
+        )
 
 
 class ImputeKeywords(FastDDCFitKeywords, total=False):
@@ -386,9 +387,8 @@ def _impute_by_new_fit(
     if unknown := options.keys() - ImputeKeywords.__annotations__.keys():
         raise TypeError(f"impute() got an unexpected keyword argument {listed(unknown)}.")
     given = {name: options.get(name) for name in ("depth", "mask_var", "reference", "reference_key")}
-    request = DDCRequest(layer=layer, key=key, options=DDCOptions.among(options), **given)  # type: ignore[arg-type]
-    detection, source = detect_in(adata, request, ["imputed"])
-    values = read_matrix(adata, source["layer"]).as_input_type(detection.cells["imputed"])
+    detection, source = detect_in(adata, DDCOptions.among(options), ["imputed"], key, layer, **given)  # type: ignore[arg-type]
+    values = read_matrix(adata, source["layer"]).as_input_type(detection.matrices["imputed"])
     return values, detection.model.params | source
 
 
@@ -448,12 +448,13 @@ def impute(
     if stored_method(adata, name) not in {None, "impute"}:
         name += "_imputed"
     with running(n_jobs, progress):
-        fit, layer, _ = select_fit(adata, key, layer=layer, if_stale="use" if options else "raise", can_fit=True)
+        fit = usable_fit(adata, key, layer)
+        layer = layer if fit is None else fit.params.get("layer")
         check_writable(adata, copy, key_added or layer)
         if fit is None or options:
             values, params = _impute_by_new_fit(adata, key, layer, options)
         else:
-            values = imputed(fit)
+            values = fit.checked("raise").imputed()
             params = fit.params
     return write_matrix(
         adata, copy, key_added or params.get("layer"), values, uns={name: record(params | {"method": "impute"})}

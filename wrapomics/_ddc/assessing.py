@@ -39,11 +39,11 @@ class _PartSummary(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Detection:
-    """A model's results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
+    """A model's results for a matrix. ``matrices`` are those that were asked for, by name."""
 
     model: Model | CountModel
     cutoff: float
-    cells: dict[str, Any]
+    matrices: dict[str, Any]
     infinite: int
     zero_rows: list[Any]  # the names of the samples whose analysed values are all 0
     variable_flagged: np.ndarray
@@ -51,7 +51,7 @@ class Detection:
     row_observed: np.ndarray
     row_flagged: np.ndarray
     row_checksums: np.ndarray | None
-    row_depths: np.ndarray | None = None  # of single cells, which are compared by them
+    row_depths: np.ndarray | None = None  # of single matrices, which are compared by them
 
     @cached_property
     def row_scores(self) -> np.ndarray:
@@ -100,7 +100,7 @@ def _checksums(Z: np.ndarray, n: int) -> np.ndarray:
     return np.asarray(np.sum(parallel_map(add, variable_spans(Z)), axis=0) / len(Z))
 
 
-def row_checksums(part: Matrix, _: slice, model: Model) -> np.ndarray:
+def row_checksums(part: Matrix, model: Model) -> np.ndarray:
     """Compute `Detection.row_checksums` anew for a part of the rows."""
     return _checksums(model.z_scores(part)[0], part.shape[0])
 
@@ -135,18 +135,18 @@ def _prediction_matrices(
 ) -> dict[str, Any]:
     """Return those ``wanted`` matrices that hold predictions, given P in the data's units."""
     n, d = part.shape
-    cells = {}
+    matrices = {}
     if "predicted" in wanted:
-        cells["predicted"] = part.embed(P.T, usable, np.nan)
+        matrices["predicted"] = part.embed(P.T, usable, np.nan)
     if "imputed" in wanted:
         places = np.flatnonzero(is_replaced)
         variables, rows = np.divmod(places, max(n, 1))
-        cells["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
+        matrices["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
     if "replacements" in wanted:
         replacements = sparse_cells(P.T, is_replaced.T, usable, d)
         replacements.data[replacements.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
-        cells["replacements"] = replacements
-    return cells
+        matrices["replacements"] = replacements
+    return matrices
 
 
 def _flag_part(
@@ -165,22 +165,22 @@ def _flag_part(
     if row_is_zero.any():  # where zeros were only taken for gaps, an empty library is not to be invented
         row_is_zero &= (observed > 0) | (compact.rescaling is not None) & (data.dense() == 0).any(axis=1)
 
-    cells = {}
+    matrices = {}
     if "residuals" in wanted:
-        cells["residuals"] = part.embed(R.T, usable, np.nan)
+        matrices["residuals"] = part.embed(R.T, usable, np.nan)
         if isinstance(model, CalibratedModel):
-            cells["pvalues"] = part.embed(two_sided_pvalues(R).T, usable, np.nan)
+            matrices["pvalues"] = part.embed(two_sided_pvalues(R).T, usable, np.nan)
     if "flags" in wanted:
-        cells["flags"] = part.embed(flags.T, usable, 0)
+        matrices["flags"] = part.embed(flags.T, usable, 0)
     if "sparse_flags" in wanted:
-        cells["sparse_flags"] = sparse_cells(flags.T, is_flagged.T, usable, d)
+        matrices["sparse_flags"] = sparse_cells(flags.T, is_flagged.T, usable, d)
     if not {"predicted", "imputed", "replacements"}.isdisjoint(wanted):
         P *= compact.scale[:, None]
         P += compact.loc[:, None]
         if compact.rescaling is not None:
             P = compact.rescaling.restored(P, depths)
         is_replaced = is_flagged | (np.isnan(R) & ~(row_is_zero & (observed == 0)))
-        cells |= _prediction_matrices(part, P, is_replaced, usable, wanted)
+        matrices |= _prediction_matrices(part, P, is_replaced, usable, wanted)
 
     has_gaps = (observed < len(usable)).any()
     with np.errstate(invalid="ignore"):
@@ -194,7 +194,7 @@ def _flag_part(
         infinite=int(np.isinf(data.dense()).sum()) if has_gaps else 0,
         row_is_zero=row_is_zero,
     )
-    return cells, summary
+    return matrices, summary
 
 
 def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
@@ -206,14 +206,16 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
     check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     with serial_blas:
         cutoff = _cutoff(matrix, model)
-        cells, summaries = matrix.map_rows(partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging")
+        matrices, summaries = matrix.map_rows(
+            partial(_flag_part, model=model, cutoff=cutoff, wanted=wanted), "Flagging"
+        )
 
     variable_flagged = np.zeros(matrix.shape[1], np.int64)
     variable_flagged[model.usable] = np.sum([part.variable_flagged for part in summaries], axis=0)
     return Detection(
         model=model,
         cutoff=cutoff,
-        cells=cells,
+        matrices=matrices,
         zero_rows=matrix.labels.row_names(np.flatnonzero(np.concatenate([part.row_is_zero for part in summaries]))),
         infinite=sum(part.infinite for part in summaries),
         variable_flagged=variable_flagged,

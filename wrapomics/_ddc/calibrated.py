@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
@@ -20,7 +20,7 @@ from .._kernels.regression import (
 )
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_map, serial_blas, spans
-from .._runtime.pickling import State
+from .._schema import Part, State, stored, transient
 from .model import Model, NeighborGraph, Prediction, variable_spans
 
 # The null distribution of a held-out residual divided by an estimated scale.
@@ -120,13 +120,14 @@ def _tail_table(rows: int, mixture_strength: float) -> tuple[np.ndarray, np.ndar
 
 
 @dataclass(frozen=True)
-class ScalePrior:
+class ScalePrior(Part):
     """The density of log σ over the variables, on a grid in the data's units, and the height of the flat part."""
 
     grid: np.ndarray
     density: np.ndarray
     flat: float
-    mixture_strength: float  # from 0 to 1: how much the variables rely on predictions, and so on the scale mixture
+    # From 0 to 1: how much the variables rely on predictions, and so on the scale mixture.
+    mixture_strength: float = stored(name="reliance")
 
     @classmethod
     def of(cls, scales: np.ndarray, rows: np.ndarray, mixture_strength: float) -> ScalePrior:
@@ -161,15 +162,6 @@ class ScalePrior:
             mass[mass < 1e-30] = 0  # subnormal numbers are slow
         grid = middle + step * (first + np.arange(len(mass)))
         return cls(grid, mass / step, _FLAT_DENSITY + _FLAT_PSEUDO_COUNT / len(logs), round(mixture_strength, 2))
-
-    def to_state(self) -> State:
-        """Return the prior as plain values, under the names that ``uns`` and pickles store."""
-        return {"grid": self.grid, "density": self.density, "flat": self.flat, "reliance": self.mixture_strength}
-
-    @classmethod
-    def from_state(cls, state: State) -> ScalePrior:
-        """Rebuild the prior from `to_state`."""
-        return cls(grid=state["grid"], density=state["density"], flat=state["flat"], mixture_strength=state["reliance"])
 
     def scores(self, ratios: np.ndarray, scales: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Turn ``ratios`` of residuals to standard errors, of shape (d, n), into normal scores.
@@ -263,18 +255,13 @@ class Fold(NamedTuple):
 class CalibratedModel(Model):
     """A calibrated fit. ``deshrinkage`` and ``residual_scale`` are the slopes and scales of its regressions."""
 
-    intercept: np.ndarray
-    n_fitted: np.ndarray
-    predicted_variance: np.ndarray
-    prior: ScalePrior
-    inflation_scale: float  # the variance among the neighbours' predictions that doubles the variance of a cell's error
-    folds: tuple[Fold, ...] = ()  # of the usable variables; only while the fitted matrix itself is judged
-
-    PER_VARIABLE: ClassVar[dict[str, str]] = Model.PER_VARIABLE | {
-        "intercept": "intercept",
-        "n_fitted": "n_fitted",
-        "predicted_variance": "predicted_variance",
-    }
+    intercept: np.ndarray = stored("var")
+    n_fitted: np.ndarray = stored("var")
+    predicted_variance: np.ndarray = stored("var")
+    prior: ScalePrior = stored("uns", "scale_prior", pickled_as="prior", part=ScalePrior)
+    # The variance among the neighbours' predictions that doubles the variance of a value's error.
+    inflation_scale: float = stored("uns", "tolerance")
+    folds: tuple[Fold, ...] = transient(())  # of the usable variables; only while the fitted matrix itself is judged
 
     def _predict_with(self, fold: Fold, Z: np.ndarray, chosen: np.ndarray, prediction: Prediction) -> None:
         """Fill the columns ``chosen`` of ``prediction``, by one fold's fit."""
@@ -336,18 +323,8 @@ class CalibratedModel(Model):
         """Return the model without its folds."""
         return replace(self, folds=())
 
-    def to_state(self) -> State:
-        """Return the model for new rows as plain values, under the names that pickles store."""
-        return {**super().to_state(), "prior": self.prior.to_state(), "tolerance": self.inflation_scale}
-
-    @classmethod
-    def fields_from_state(cls, state: State) -> dict[str, Any]:
-        """Return the constructor's arguments, given the result of `to_state`."""
-        calibration = {"prior": ScalePrior.from_state(state["prior"]), "inflation_scale": float(state["tolerance"])}
-        return super().fields_from_state(state) | calibration
-
 
 def model_from_state(state: State) -> Model:
     """Rebuild a published or a calibrated model from its ``to_state``."""
     model_class = CalibratedModel if state["params"]["calibrated"] else Model
-    return model_class(**model_class.fields_from_state(state))
+    return model_class.from_state(state)

@@ -87,7 +87,7 @@ def flag_counts(matrix: Matrix, depths: np.ndarray | None, model: CountModel, wa
     return Detection(
         model=model,
         cutoff=float(normal_scores(np.array(level))),
-        cells=layers,
+        matrices=layers,
         infinite=0,
         zero_rows=[],
         variable_flagged=np.sum(of_genes, axis=0),
@@ -146,9 +146,9 @@ def imputed_counts(matrix: Matrix, units: Units, flagged: Matrix, predictions: M
 
 def with_imputed(found: Detection, matrix: Matrix, units: Units) -> Detection:
     """Add the `imputed_counts` to a detection's matrices."""
-    layers = dict(found.cells)
+    layers = dict(found.matrices)
     layers["imputed"] = imputed_counts(matrix, units, *(as_matrix(layers.pop(name)) for name in _FLAGGED_LAYERS))
-    return replace(found, cells=layers)
+    return replace(found, matrices=layers)
 
 
 # Wrap the counts of single cells about what FastDDC predicts, so that the markers of a population stay.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -17,12 +17,11 @@ from .._kernels.lanes import LANES
 from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix
 from .._runtime.parallel import parallel_map, serial_blas, spans
-from .._runtime.pickling import State
 from .._scaling.standardize import Status
+from .._schema import stored
 from .._search.choosing import in_order, neighbor_pvalues, strongest
-from .._stats import normal_cutoff
 from ..transforms import Wrap
-from .model import NeighborGraph
+from .model import NeighborGraph, NeighborPredictor
 from .options import DDCOptions
 
 # A FastDDC model of the counts of single cells, and its p-values for a part of the cells.
@@ -59,37 +58,20 @@ class _Neighbors(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CountModel:
-    """All that is needed to judge new cells. It stands in for a `Model`, and its arrays are laid out as those."""
+class CountModel(NeighborPredictor):
+    """All that is needed to judge new cells. The slopes of its graph are the neighbours' weights."""
 
-    params: dict[str, Any]
-    status: np.ndarray
-    rate: np.ndarray  # at a depth of 1. This and the next two describe a gene alone, and cap it as a neighbour
-    lone_dispersion: np.ndarray
-    widening: np.ndarray
-    prior: np.ndarray  # it is added to the neighbours' observed and expected sums
-    intercept: np.ndarray  # this and the next three are the regression on the neighbours
-    rising_slope: np.ndarray
-    falling_slope: np.ndarray
-    dispersion: np.ndarray
-    graph: NeighborGraph  # its slopes are the neighbours' weights
-    typical_surprise: np.ndarray  # its rows are depths, and the location and the scale at each
-    n_rows: int
-    search: str = "exact"
-    recall: float = 1.0
-
-    PER_VARIABLE: ClassVar[dict[str, str]] = {
-        name: name
-        for name in (
-            *("status", "rate", "lone_dispersion", "widening", "prior"),
-            *("intercept", "rising_slope", "falling_slope", "dispersion"),
-        )
-    }
-
-    @property
-    def cutoff(self) -> float:
-        """Counts and cells beyond this are flagged, unless a false discovery rate decides."""
-        return normal_cutoff(self.params["quantile"])
+    rate: np.ndarray = stored(
+        "var"
+    )  # at a depth of 1. This and the next two describe a gene alone, and cap it as a neighbour
+    lone_dispersion: np.ndarray = stored("var")
+    widening: np.ndarray = stored("var")
+    prior: np.ndarray = stored("var")  # it is added to the neighbours' observed and expected sums
+    intercept: np.ndarray = stored("var")  # this and the next three are the regression on the neighbours
+    rising_slope: np.ndarray = stored("var")
+    falling_slope: np.ndarray = stored("var")
+    dispersion: np.ndarray = stored("var")
+    typical_surprise: np.ndarray = stored("uns")  # its rows are depths, and the location and the scale at each
 
     @property
     def loc(self) -> np.ndarray:
@@ -100,22 +82,6 @@ class CountModel:
     def scale(self) -> np.ndarray:
         """The standard deviation of that, beyond counting noise."""
         return np.asarray(self.rate * np.sqrt(self.lone_dispersion))
-
-    @cached_property
-    def usable(self) -> np.ndarray:
-        """The positions of the genes that are analysed."""
-        return np.flatnonzero(self.status == Status.ok)
-
-    def aligned(self, sources: np.ndarray) -> CountModel:
-        """Return the model for data whose gene j is the model's gene ``sources[j]``, or unmatched if that is -1."""
-        known = sources >= 0
-        places = np.full(len(self.status), -1)
-        places[sources[known]] = np.flatnonzero(known)
-        arrays: dict[str, Any] = {
-            name: np.where(known, getattr(self, name)[sources], Status.unmatched if name == "status" else np.nan)
-            for name in self.PER_VARIABLE
-        }
-        return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
 
     @cached_property
     def _neighbors(self) -> _Neighbors:
@@ -177,17 +143,6 @@ class CountModel:
     def for_depth_unit(self, ratio: float) -> CountModel:
         """Return the model for cells in which a depth of 1 holds ``ratio`` times the counts."""
         return replace(self, rate=self.rate * ratio, typical_surprise=self.typical_surprise / [[ratio], [1], [1]])
-
-    def to_state(self) -> State:
-        """Return the model as plain values, under the names that pickles store."""
-        names = (*self.PER_VARIABLE, "params", "typical_surprise", "n_rows")
-        return {name: getattr(self, name) for name in names} | {"links": self.graph.to_state()}
-
-    @classmethod
-    def from_state(cls, state: State) -> CountModel:
-        """Rebuild the model from `to_state`."""
-        fields = {name: value for name, value in state.items() if name != "links"}
-        return cls(graph=NeighborGraph.from_state(state["links"]), **fields)
 
 
 def padded_depths(depths: np.ndarray) -> np.ndarray:

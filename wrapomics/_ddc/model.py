@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,8 @@ from .._kernels.prediction import predict
 from .._kernels.tiles import aligned_empty
 from .._matrix import Matrix
 from .._runtime.parallel import parallel_map, spans
-from .._runtime.pickling import State
-from .._runtime.state import Part
-from .._scaling.standardize import Status
+from .._scaling.standardize import STATUS_NAMES, Status
+from .._schema import Part, stored
 from .._search.choosing import KNNResult
 from .._search.exact import variable_major
 from .._stats import normal_cutoff
@@ -144,38 +143,19 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model:
-    """All that is needed to flag new rows. Each array has the shape (d,), with a place for unusable variables too."""
+class NeighborPredictor(Part):
+    """What the models of values and of single cells share. Arrays have a place for unusable variables too."""
 
     params: dict[str, Any]
-    status: np.ndarray
-    loc: np.ndarray
-    scale: np.ndarray
-    graph: NeighborGraph
-    standalone: np.ndarray  # judged by their z-scores alone
-    deshrinkage: np.ndarray  # undoes the shrinkage of averaging
-    residual_scale: np.ndarray
-    search: str
-    recall: float
-    row_loc: float = np.nan
-    row_scale: float = np.nan
-    n_rows: int = 0  # of the fit
-    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
-
-    # The arrays with one entry for each variable, as {stored name: attribute}. The stored names are those in
-    # ``adata.var`` and in pickles, and never change.
-    PER_VARIABLE: ClassVar[dict[str, str]] = {
-        "status": "status",
-        "loc": "loc",
-        "scale": "scale",
-        "standalone": "standalone",
-        "stretch": "deshrinkage",
-        "residual_scale": "residual_scale",
-    }
+    status: np.ndarray = stored("var", categories=STATUS_NAMES)
+    graph: NeighborGraph = stored(name="links", part=NeighborGraph)
+    search: str = stored("uns", default="exact")
+    recall: float = stored("uns", default=1.0)
+    n_rows: int = stored("uns", default=0)  # of the fit
 
     @property
     def cutoff(self) -> float:
-        """Cells and rows beyond this are flagged, unless a false discovery rate decides."""
+        """Values and rows beyond this are flagged, unless a false discovery rate decides."""
         return normal_cutoff(self.params["quantile"])
 
     @cached_property
@@ -183,12 +163,7 @@ class Model:
         """The positions of the variables that are analysed."""
         return np.flatnonzero(self.status == Status.ok)
 
-    @cached_property
-    def compact(self) -> Model:
-        """The model of the usable variables alone."""
-        return self.aligned(self.usable)
-
-    def aligned(self, sources: np.ndarray, absent: np.ndarray | Status = Status.unmatched) -> Model:
+    def aligned(self, sources: np.ndarray, absent: np.ndarray | Status = Status.unmatched) -> Self:
         """Return the model for data whose variable j is the model's variable ``sources[j]``.
 
         Where that is -1, the variable gets the status ``absent``.
@@ -198,11 +173,31 @@ class Model:
         places[sources[known]] = np.flatnonzero(known)
         blanks = {"status": absent, "standalone": False}
         arrays: dict[str, Any] = {
-            name: np.where(known, getattr(self, name)[sources], blanks.get(name, np.nan))
-            for name in self.PER_VARIABLE.values()
+            name: np.where(known, own[sources], blanks.get(name, np.nan)) for name, own in self.per_variable().items()
         }
-        rescaling = self.rescaling and self.rescaling.aligned(sources)
-        return replace(self, graph=self.graph.renumbered(places, len(sources)), rescaling=rescaling, **arrays)
+        return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(NeighborPredictor):
+    """All that is needed to flag new rows."""
+
+    loc: np.ndarray = stored("var")
+    scale: np.ndarray = stored("var")
+    standalone: np.ndarray = stored("var")  # judged by their z-scores alone
+    deshrinkage: np.ndarray = stored("var", "stretch")  # undoes the shrinkage of averaging
+    residual_scale: np.ndarray = stored("var")
+    row_loc: float = stored("uns", default=np.nan)
+    row_scale: float = stored("uns", default=np.nan)
+    rescaling: Rescaling | None = stored("var", part=Rescaling, default=None)  # all else is on its scale
+
+    @cached_property
+    def compact(self) -> Model:
+        """The model of the usable variables alone."""
+        return self.aligned(self.usable)
+
+    def aligned(self, sources: np.ndarray, absent: np.ndarray | Status = Status.unmatched) -> Self:
+        return replace(super().aligned(sources, absent), rescaling=self.rescaling and self.rescaling.aligned(sources))
 
     def shifted(self, shift: float) -> Model:
         """Return the model for data that is higher by ``shift``."""
@@ -256,32 +251,3 @@ class Model:
     def for_new_rows(self) -> Model:
         """Return the model without anything that refers to the rows of the fit."""
         return self
-
-    def to_state(self) -> State:
-        """Return the model as plain values, under the names that pickles store."""
-        return {
-            **{stored: getattr(self, name) for stored, name in self.PER_VARIABLE.items()},
-            "params": self.params,
-            "links": self.graph.to_state(),
-            "search": self.search,
-            "recall": self.recall,
-            "row_loc": self.row_loc,
-            "row_scale": self.row_scale,
-            "n_rows": self.n_rows,
-            "rescaling": Rescaling.stored(self.rescaling),
-        }
-
-    @classmethod
-    def fields_from_state(cls, state: State) -> dict[str, Any]:
-        """Return the constructor's arguments, given the result of `to_state`."""
-        return {
-            **{name: state[stored] for stored, name in cls.PER_VARIABLE.items()},
-            "params": state["params"],
-            "graph": NeighborGraph.from_state(state["links"]),
-            "search": str(state["search"]),
-            "recall": float(state["recall"]),
-            "row_loc": float(state["row_loc"]),
-            "row_scale": float(state["row_scale"]),
-            "n_rows": int(state["n_rows"]),
-            "rescaling": Rescaling.loaded(state),
-        }

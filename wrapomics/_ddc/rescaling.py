@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._matrix import Matrix, as_matrix
-from .._runtime.pickling import State
 from .._scaling.standardize import Status
 from .._scaling.transformed import loaded_values
+from .._schema import State, stored
 from .._stats import row_quantiles
 from .._types import ZeroPolicy
 from .._values.evidence import MANY_VARIABLES, MIN_ASSAY_VARIABLES, ValueSample, are_whole
@@ -41,17 +41,15 @@ _MOSTLY_CURVED = 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class Rescaling(LogCurves):
-    """Each sample's depth is divided out, and then each variable follows its curve. The fields' names are stored."""
+    """Each sample's depth is divided out, and then each variable follows its curve."""
 
     kind: str  # "counts" and "intensities" have depths, and "measures" have none
-    pseudo_count: float
-    typical: np.ndarray  # each variable's value at a depth of 1
-    is_reference: np.ndarray  # whether it takes part in the depth
-    unit: np.ndarray  # what makes its scale comparable with those of the others
-    is_whole: np.ndarray  # whether it has only whole numbers, and so gets whole predictions
-    lowest: np.ndarray  # of its predictions: 0 if it has no negative values
-
-    PER_VARIABLE = (*LogCurves.PER_VARIABLE, "typical", "is_reference", "unit", "is_whole", "lowest")
+    pseudo_count: float = stored("uns")
+    typical: np.ndarray = stored("var")  # each variable's value at a depth of 1
+    is_reference: np.ndarray = stored("var")  # whether it takes part in the depth
+    unit: np.ndarray = stored("var")  # what makes its scale comparable with those of the others
+    is_whole: np.ndarray = stored("var")  # whether it has only whole numbers, and so gets whole predictions
+    lowest: np.ndarray = stored("var")  # of its predictions: 0 if it has no negative values
 
     @classmethod
     def of(cls, curves: LogCurves, X: np.ndarray, scale: ValueScale) -> Rescaling:
@@ -82,8 +80,8 @@ class Rescaling(LogCurves):
     def aligned(self, sources: np.ndarray) -> Rescaling:
         """Return the rescaling of the variables ``sources``, with zeros where that is -1."""
         chosen = self.variables(sources)
-        for name in self.PER_VARIABLE:
-            getattr(chosen, name)[sources < 0] = 0
+        for values in chosen.per_variable().values():
+            values[sources < 0] = 0
         return chosen
 
     def rescaled(self, data: Matrix, zeros: ZeroPolicy) -> tuple[Matrix, np.ndarray]:

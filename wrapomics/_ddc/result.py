@@ -4,31 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Unpack, cast, overload
+from typing import Any, Generic, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._counts.finding import Units, cell_counts
 from .._docs import fill_docstring
-from .._keywords import RunKeywords
 from .._matrix import Labels, Matrix, as_matrix, as_rows
 from .._new_data import align_by_name, check_numeric, check_width
 from .._runtime.messages import counted, warn_once, worded
 from .._runtime.parallel import running, serial_blas
-from .._runtime.pickling import PlainPickle, PrivateField, State
 from .._scaling.standardize import STATUS_NAMES, Status, median_mad
+from .._schema import Pickled, State, labelled, returned, stored
 from .._types import (
     Covariates,
-    DenseInput,
     FloatArray,
-    Labelled,
-    LazyMatrix,
     MatrixLike,
-    OnDiskMatrix,
-    SparseOrLazy,
     TableT,
     Values,
     VectorT,
@@ -130,31 +123,18 @@ def any_model_from_state(state: State) -> Model | CountModel:
     return CountModel.from_state(state) if state["params"].get("kind") == "cells" else model_from_state(state)
 
 
-# What `fastddc` and `ddc` return.
-
-CELLS = ("residuals", "flags", "predicted", "imputed")
+RETURNED = ("residuals", "flags", "predicted", "imputed")
 
 
-class NewRowsKeywords(RunKeywords, total=False):
-    """The options of `DDCModel.apply`."""
-
-    depth: Covariates | None
-
-
-class DDCModel(PlainPickle):
+@dataclass(eq=False, repr=False)
+class DDCModel(Pickled):
     """A fitted model, from :attr:`DDCResult.model`. It holds none of the data, and can be pickled."""
 
-    __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (
-        PrivateField("model", "_model", any_model_from_state),
-        PrivateField("columns", "_columns"),
-        PrivateField("vector", "_vector"),
-    )
+    _model: Model | CountModel = stored(part=any_model_from_state)
+    _columns: pd.Index | None = stored()
+    _vector: bool = stored()
 
-    def __init__(self, _model: Model | CountModel, _columns: pd.Index | None, _vector: bool) -> None:
-        self._model = _model
-        self._columns = _columns
-        self._vector = _vector
+    __module__ = "wrapomics"
 
     def __repr__(self) -> str:
         return f"DDCModel({counted(len(self._model.status), 'variable')}, {len(self._model.usable):,} analysed)"
@@ -186,17 +166,6 @@ class DDCModel(PlainPickle):
     def recall(self) -> float:
         """The share of true neighbours found, measured on a sample of variables; 1 if exact."""
         return self._model.recall
-
-    @overload
-    def apply(self, X_new: Labelled, **options: Unpack[NewRowsKeywords]) -> DDCResult[pd.DataFrame, pd.Series]: ...
-    @overload
-    def apply(self, X_new: DenseInput, **options: Unpack[NewRowsKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
-    @overload
-    def apply(
-        self, X_new: SparseOrLazy, **options: Unpack[NewRowsKeywords]
-    ) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
-    @overload
-    def apply(self, X_new: OnDiskMatrix, **options: Unpack[NewRowsKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
     @fill_docstring
     def apply(
@@ -238,11 +207,11 @@ class DDCModel(PlainPickle):
             check_width(matrix, len(model.status))
         check_numeric(labels, model.usable)
         with running(n_jobs, progress):
-            return result_of(apply_any(matrix, model, CELLS, depth, notes), matrix, self)
+            return labelled_result(apply_any(matrix, model, RETURNED, depth, notes), matrix, self)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DDCResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DDCResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`fastddc`, :func:`ddc` or :meth:`DDCModel.apply`.
 
     Matrices have the shape, labels and kind of container of the input. Variables that were set
@@ -273,28 +242,33 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
         The fit, for judging new rows.
     """
 
-    residuals: TableT
-    flags: TableT
-    predicted: TableT
-    imputed: TableT
-    pvalues: TableT | None
-    row_pvalues: VectorT | None
-    row_scores: VectorT
-    row_flags: VectorT
-    status: VectorT
+    residuals: TableT = stored("layers")
+    flags: TableT = stored("layers")
+    predicted: TableT = returned("layers")
+    imputed: TableT = returned("layers")
+    pvalues: TableT | None = stored("layers")
+    _replacements: Values = stored("layers")  # the predictions of the flagged and the missing values alone
+    _fingerprints: Values = stored("layers")
+    row_scores: VectorT = stored("obs", "score")
+    row_flags: VectorT = stored("obs", "outlier")
+    _row_flagged: np.ndarray = stored("obs", "n_flagged")
+    _row_observed: np.ndarray = stored("obs", "n_observed")
+    row_pvalues: VectorT | None = stored("obs", "pvalue")
+    _row_checksums: np.ndarray | None = stored("obs", "checksum")
+    status: VectorT = stored("var", categories=STATUS_NAMES)
+    _variable_flagged: np.ndarray = stored("var", "n_flagged")
     model: DDCModel
-    _flagged: int
-    _cutoffs: tuple[float, float]  # of cells, and of rows
+    _flagged: int = stored()
+    _cutoffs: tuple[float, float] = stored()  # of values, and of rows
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"), PrivateField("cutoffs", "_cutoffs"))
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
         rows = counted(int(cast(Any, self.row_flags).sum()), "row")
         return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
 
-    def apply(self, X_new: MatrixLike, **options: Unpack[NewRowsKeywords]) -> DDCResult:
+    def apply(self, X_new: MatrixLike, **options: object) -> DDCResult:
         """Judge new samples by this fit.
 
         Parameters
@@ -306,31 +280,39 @@ class DDCResult(PlainPickle, Generic[TableT, VectorT]):
         -------
         The result for the new samples.
         """
-        return self.model.apply(X_new, **options)
+        return self.model.apply(X_new, **options)  # type: ignore[arg-type]
 
 
-def _like_input(matrix: Matrix, name: str, values: Values) -> Values:
-    """Give a result the input's kind of container. Those of cells are sparse, and lack what was not judged."""
-    if matrix.is_sparse or not sparse.issparse(values):
-        return matrix.as_input_type(values)
-    dense = values.toarray()
-    return np.where(dense == 0, np.nan, dense) if name in {"pvalues", "predicted"} else dense
-
-
-def result_of(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
-    """Build the public result, with the input's container and labels."""
-    labels = matrix.labels
-    status = STATUS_NAMES[detection.model.status]
-    cells = {name: _like_input(matrix, name, values) for name, values in detection.cells.items()}
-    row_pvalues = detection.row_pvalues
+def result_of(detection: Detection, model: DDCModel) -> DDCResult:
+    """Return the result without labels. The matrices that were not asked for are None."""
+    matrices = detection.matrices
     return DDCResult(
-        imputed=labels.data(cells.pop("imputed"), status != "ok"),
-        **{"pvalues": None} | {name: labels.cells(values) for name, values in cells.items()},
-        row_pvalues=None if row_pvalues is None else labels.per_row(row_pvalues, "pvalue"),
-        row_scores=labels.per_row(detection.row_scores.astype(matrix.dtype), "score"),
-        row_flags=labels.per_row(detection.row_flags, "outlier"),
-        status=Labels(columns=labels.columns).per_variable(status, "status"),
-        model=model or DDCModel(detection.model, labels.columns, labels.vector),
+        **{name: matrices.get(name) for name in ("residuals", "predicted", "imputed", "pvalues")},
+        flags=matrices.get("flags", matrices.get("sparse_flags")),
+        _replacements=matrices.get("replacements"),
+        _fingerprints=matrices.get("fingerprints"),
+        row_scores=detection.row_scores,
+        row_flags=detection.row_flags,
+        _row_flagged=detection.row_flagged,
+        _row_observed=detection.row_observed.astype(np.int64),
+        row_pvalues=detection.row_pvalues,
+        _row_checksums=detection.row_checksums,
+        status=detection.model.status,
+        _variable_flagged=detection.variable_flagged,
+        model=model,
         _flagged=int(detection.row_flagged.sum()),
         _cutoffs=(detection.cutoff, detection.row_cutoff),
     )
+
+
+def labelled_result(detection: Detection, matrix: Matrix, model: DDCModel | None = None) -> DDCResult:
+    """Return the result with the input's container and labels."""
+    labels, matrices = matrix.labels, dict(detection.matrices)
+    for name, values in matrices.items():
+        if sparse.issparse(values) and not matrix.is_sparse:  # those of single cells lack what was not judged
+            dense = values.toarray()
+            matrices[name] = np.where(dense == 0, np.nan, dense) if name in {"pvalues", "predicted"} else dense
+    model = model or DDCModel(detection.model, labels.columns, labels.vector)
+    result = result_of(replace(detection, matrices=matrices), model)
+    imputed = labels.data(matrix.as_input_type(result.imputed), result.status != Status.ok)
+    return labelled(replace(result, row_scores=result.row_scores.astype(matrix.dtype)), matrix, imputed=imputed)

@@ -1,91 +1,82 @@
-"""Store a DDC fit in an AnnData, and read it back. docs/slots.md lists the slots."""
+"""Store a DDC fit in an AnnData, read it back, and tell whether it is stale. docs/slots.md lists the slots."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from .._counts.slots import counts_again, counts_of, units_of
 from .._matrix import Matrix, as_matrix
-from .._scaling.standardize import Status
-from .._store.reading import read_record
-from .._store.result import StoredResult
-from .._store.staleness import Fingerprinter
-from .._store.writing import prefixed, record, status_column
-from .assessing import Detection
-from .calibrated import CalibratedModel, ScalePrior
+from .._new_data import align_by_name
+from .._prepare.reference import key_in_reference, new_values
+from .._runtime.messages import warn
+from .._store.reading import check_anndata, read_matrix
+from .._store.result import Evidence, StoredResult, slots_of
+from .._store.staleness import Fingerprinter, check_not_wrapped
+from .._store.writing import source_params
+from .._types import Covariates, Values, VariableMask
+from .assessing import Detection, apply_model, row_checksums
+from .calibrated import CalibratedModel
+from .count_assessing import apply_count_model, detect_counts, imputed_counts, with_imputed
 from .count_model import CountModel
 from .model import Model, NeighborGraph
+from .options import DDCOptions
 from .rescaling import Rescaling
+from .result import DDCModel, DDCResult, check_no_depth, detect, result_of
 
-# Our name for each matrix, and the end of its layer's name.
-LAYERS = {"residuals": "residuals", "sparse_flags": "flags", "replacements": "replacements", "pvalues": "pvalues"}
+DEFAULT_KEY = "ddc"
+LAYERS = ("residuals", "sparse_flags", "replacements")  # what a detection needs in order to be stored
+_CHECKSUM_TOLERANCE = 1e-5  # in z-scores; it allows for a change between float32 and float64
+_RESIDUAL_TOLERANCE = 1e-3  # likewise, in residual scales
 
 
 def ddc_slots(detection: Detection, matrix: Matrix, key: str, source: dict[str, Any]) -> dict[str, Any]:
-    """Return the slots for `write` to store.
-
-    Those that only a calibrated or a rescaled fit has are otherwise None, and so are removed.
-    """
-    model = detection.model
-    graph = detection.model.graph
-    kinds = CountModel.PER_VARIABLE | CalibratedModel.PER_VARIABLE
-    var: dict[str, Any] = dict.fromkeys(kinds)
-    var |= {stored: getattr(model, name) for stored, name in model.PER_VARIABLE.items()}
-    var |= {"status": status_column(model.status), "n_flagged": detection.variable_flagged}
-    rescaling = model.rescaling if isinstance(model, Model) else None
-    var |= {name: getattr(rescaling, name, None) for name in Rescaling.PER_VARIABLE}
-    layers = {suffix: detection.cells.get(name) for name, suffix in LAYERS.items()}
+    """Return the slots for `write` to store."""
+    model, graph = detection.model, detection.model.graph
+    result = result_of(detection, DDCModel(model, None, False))
     if isinstance(model, Model):
-        layers["fingerprints"] = Fingerprinter(model.usable, model.compact.loc, model.compact.scale).layer(matrix)
-    else:
-        layers["fingerprints"] = detection.cells["fingerprints"]
-    slots: dict[str, dict[str, Any]] = {
-        "layers": layers,
-        "obs": {
-            "score": detection.row_scores,
-            "outlier": detection.row_flags,
-            "n_flagged": detection.row_flagged,
-            "n_observed": detection.row_observed.astype(np.int64),
-            "pvalue": detection.row_pvalues,
-            "checksum": detection.row_checksums,
-        },
-        "var": var,
-        "varp": {"correlations": graph.to_sparse(graph.correlations), "slopes": graph.to_sparse(graph.slopes)},
-    }
-    entry = record(
-        model.params | source,
-        search=model.search,
-        recall=model.recall,
-        cutoff=detection.cutoff,
-        row_cutoff=detection.row_cutoff,
-        n_rows=model.n_rows,
-        n_obs=len(detection.outlyingness),
-        n_analysed=len(model.usable),
-    )
-    names = ("row_loc", "row_scale") if isinstance(model, Model) else ("typical_surprise",)
-    entry |= {name: getattr(model, name) for name in names}
-    if rescaling is not None:
-        entry["pseudo_count"] = rescaling.pseudo_count
-    if isinstance(model, CalibratedModel):
-        entry["scale_prior"] = model.prior.to_state()
-        entry["tolerance"] = model.inflation_scale
-    return prefixed(key, slots) | {"uns": {key: entry}}
+        fingerprinter = Fingerprinter(model.usable, model.compact.loc, model.compact.scale)
+        result = replace(result, _fingerprints=fingerprinter.layer(matrix))
+    varp = {"correlations": graph.to_sparse(graph.correlations), "slopes": graph.to_sparse(graph.slopes)}
+    uns = {"cutoff": detection.cutoff, "row_cutoff": detection.row_cutoff}
+    uns |= {"n_obs": matrix.shape[0], "n_analysed": len(model.usable)}
+    return slots_of(key, model.params | source, model, result, varp=varp, uns=uns)
+
+
+def _checksums_agree(part: Matrix, span: slice, *, model: Model, stored: np.ndarray) -> bool:
+    return np.allclose(row_checksums(part, model), stored[span], rtol=0, atol=_CHECKSUM_TOLERANCE)
+
+
+def _flagged_values_agree(
+    data: Matrix, _: slice, flags: Matrix, replacements: Matrix, residuals: Matrix, *, unit: np.ndarray | None
+) -> bool:
+    """Return whether value − prediction still equals residual × ``unit``, for each flagged value in these rows.
+
+    Without a ``unit``, only the sign is compared.
+    """
+    rows, columns, signs = flags.nonzero_entries()
+    errors = data.at(rows, columns) - replacements.at(rows, columns)
+    if unit is None:
+        return bool((np.sign(errors) * signs >= 0).all())
+    tolerance = _RESIDUAL_TOLERANCE
+    return np.allclose(errors / unit[columns], residuals.at(rows, columns), rtol=tolerance, atol=tolerance)
+
+
+def _flagged_counts_agree(counts: Matrix, _: slice, flagged: Matrix) -> bool:
+    rows, genes, values = flagged.nonzero_entries()
+    return np.array_equal(counts.at(rows, genes), values)
 
 
 @dataclass(frozen=True)
-class StoredFit(StoredResult):
-    """A DDC fit in an AnnData, which may have been subset, reordered or saved since."""
+class StoredFit(StoredResult, protects=DDCResult):
+    """A DDC fit in an AnnData."""
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredFit:
-        """Find the fit, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.fastddc")
-        if "cutoff" not in entry:
-            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.fastddc or tl.ddc.")
-        return cls(adata, key, entry)
+    MAKERS = ("tl.fastddc", "tl.ddc")
 
     @property
     def lost(self) -> int:
@@ -97,40 +88,118 @@ class StoredFit(StoredResult):
         """Whether it is a fit of the counts of single cells."""
         return bool(self.params.get("kind") == "cells")
 
-    def _graph(self) -> NeighborGraph:
-        graphs = (as_matrix(self._slot("varp", suffix)).loaded().values for suffix in ("correlations", "slopes"))
-        return NeighborGraph.from_sparse(*graphs)
-
-    def _status(self) -> np.ndarray:
-        return np.array([Status[name] for name in self.var("status")], dtype=np.int8)
-
     def model(self) -> Model | CountModel:
         """Rebuild the model, for the variables that are still there."""
-        if not self.of_cells:
-            return self.bulk_model()
-        arrays: dict[str, Any] = {name: self.var(name) for name in CountModel.PER_VARIABLE} | {"status": self._status()}
-        arrays |= {"typical_surprise": np.asarray(self.entry["typical_surprise"]), "n_rows": int(self.entry["n_rows"])}
-        return CountModel(params=self.params, graph=self._graph(), **arrays)
+        graphs = (as_matrix(self.slot("varp", name)).loaded().values for name in ("correlations", "slopes"))
+        given = {"params": self.params, "graph": NeighborGraph.from_sparse(*graphs)}
+        if self.of_cells:
+            return self.read(CountModel, **given)
+        rescaling = self.read(Rescaling, kind=self.params["kind"]) if self.has("uns", "pseudo_count") else None
+        return self.read(CalibratedModel if self.params["calibrated"] else Model, rescaling=rescaling, **given)
 
-    def bulk_model(self) -> Model:
-        """Rebuild a model that is not of cells."""
-        kind = CalibratedModel if self.params["calibrated"] else Model
-        arrays: dict[str, Any] = {name: self.var(stored) for stored, name in kind.PER_VARIABLE.items()}
-        if kind is CalibratedModel:
-            arrays["prior"] = ScalePrior.from_state(self.entry["scale_prior"])
-            arrays["inflation_scale"] = float(self.entry["tolerance"])
-        if "pseudo_count" in self.entry:
-            arrays["rescaling"] = Rescaling(
-                kind=self.params["kind"],
-                pseudo_count=float(self.entry["pseudo_count"]),
-                **{name: self.var(name) for name in Rescaling.PER_VARIABLE},
-            )
-        arrays["status"] = self._status()
-        arrays |= {name: float(self.entry[name]) for name in ("recall", "row_loc", "row_scale")}
-        return kind(
-            n_rows=int(self.entry["n_rows"]),
-            params=self.params,
-            graph=self._graph(),
-            search=str(self.entry["search"]),
-            **arrays,
+    def evidence(self) -> Evidence | None:
+        """Return the fingerprints of the values, or for single cells the flagged counts."""
+        if self.of_cells:
+            return self._flagged_counts()
+        if not self.has("layers", "fingerprints"):
+            return self._evidence_without_fingerprints()
+        usable = np.flatnonzero(self.var("status") == "ok")
+        return Evidence(
+            ("fingerprints",), Fingerprinter(usable, self.var("loc")[usable], self.var("scale")[usable]).agrees
         )
+
+    def _flagged_counts(self) -> Evidence | None:
+        """Return None if scanpy's pipeline has left no way back to the counts. The fit then still holds."""
+        if self.params["counts_form"] != "counts":
+            return None
+        try:
+            return Evidence(("fingerprints",), _flagged_counts_agree, counts_again(self.adata, self.params))
+        except ValueError:
+            return None
+
+    def _evidence_without_fingerprints(self) -> Evidence:
+        """Return the rows' checksums, or if genes are gone the flagged values."""
+        if not self.lost:
+            return Evidence((), partial(_checksums_agree, model=self.model(), stored=self.obs("checksum")))
+        unit = None
+        if self.params["calibrated"] or self.has("uns", "pseudo_count"):
+            warn(
+                f"The fit in uns[{self.key!r}] has lost genes and has no layer of fingerprints, so a change of the "
+                "values could go unnoticed. If you have changed them, run the fit again."
+            )
+        else:
+            unit = self.var("scale") * self.var("residual_scale")
+        return Evidence(("flags", "replacements", "residuals"), partial(_flagged_values_agree, unit=unit))
+
+    def imputed(self) -> Values:
+        """Return the analysed matrix with predictions in place of flagged and missing values, in its own container."""
+        data, predictions = self.data(), self.layer("replacements")
+        data.check_result_memory(1, 0)
+        if self.of_cells:
+            flagged = self.layer("fingerprints")
+            return data.as_input_type(imputed_counts(data, units_of(self.adata, data), flagged, predictions))
+        matrices, _ = data.map_rows(_impute_part, "Imputing", beside=[predictions], summarise=False)
+        return data.as_input_type(matrices["imputed"])
+
+
+def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:
+    rows, columns, values = replacements.nonzero_entries()
+    values = np.where(values == np.finfo(values.dtype).tiny, 0, values)  # that is how a prediction of 0 is stored
+    return {"imputed": data.replace_cells(rows, columns, values)}, None
+
+
+def usable_fit(adata: AnnData, key: str, layer: str | None) -> StoredFit | None:
+    """Return the stored fit for a caller that can make one of its own, unless it is of another ``layer``.
+
+    There need be none under the default key.
+    """
+    check_anndata(adata)
+    if key == DEFAULT_KEY and key not in adata.uns:
+        return None
+    fit = StoredFit.of(adata, key)
+    return fit if layer in {None, fit.params.get("layer")} else None
+
+
+def detect_in(
+    adata: AnnData,
+    options: DDCOptions,
+    wanted: Collection[str],
+    key: str,
+    layer: str | None,
+    mask_var: VariableMask | None = None,
+    depth: Covariates | None = None,
+    reference: AnnData | None = None,
+    reference_key: str | None = None,
+) -> tuple[Detection, dict[str, Any]]:
+    """Flag the values of ``adata`` by a new fit, or by that in a ``reference``. Nothing is written.
+
+    Returns the detection with its ``wanted`` matrices, and the options that say which values were read.
+    """
+    check_anndata(adata)
+    fit, shift, notes = None, 0.0, list[str]()
+    if reference is not None:
+        keys = reference_key, key, DEFAULT_KEY
+        changed = options.changed_from_defaults()
+        changed = [name for name in changed if name != "calibrated" or options.calibrated]
+        key = key_in_reference(reference, keys, changed, mask_var)
+        fit = StoredFit.of(reference, key)
+        if not fit.of_cells:
+            layer, shift, notes = new_values(adata, fit, layer)
+    matrix = read_matrix(adata, layer, mask_var)
+    check_not_wrapped(adata, matrix, layer)
+    source = source_params(layer, mask_var)
+    kind = options.kind_for_cells if fit is None else "counts" if fit.of_cells else "none"
+    found = counts_of(adata, layer, mask_var, kind, depth)
+    check_no_depth(None if found else depth)
+    if fit is None:
+        detection = detect_counts(found.counts, options, wanted) if found else detect(matrix, options, wanted)
+    else:
+        model, unmatched = align_by_name(fit.model(), fit.adata.var_names, adata.var_names, fit.lost)
+        model = replace(model, params=model.params | {"reference": True})
+        if isinstance(model, Model):
+            return apply_model(matrix, model.shifted(shift), wanted, notes + unmatched), source
+        assert found is not None
+        detection = apply_count_model(found.counts, model, wanted, unmatched)
+    if found and "imputed" in wanted:
+        detection = with_imputed(detection, matrix, units_of(adata, matrix, found.is_corrected))
+    return detection, source | ({"depth": None, "depth_in": None} | found.params | {"kind": "cells"} if found else {})

@@ -185,8 +185,10 @@ def _result_of(model: MacroModel, matrix: Matrix, judged: Judgement, depths: np.
         orthogonal_distances=labels.per_row(judged.orthogonal_distances, "orthogonal_distance"),
         score_distances=labels.per_row(judged.score_distances, "score_distance"),
         row_flags=labels.per_row(judged.orthogonal_distances > model.orthogonal_cutoff, "outlier"),
-        flags=labels.cells(widened(judged.flags, used, d, 0)),
-        cell_residuals=labels.cells(widened(judged.residuals.clip(-largest, largest), used, d, np.nan).astype(dtype)),
+        flags=labels.like_input(widened(judged.flags, used, d, 0)),
+        cell_residuals=labels.like_input(
+            widened(judged.residuals.clip(-largest, largest), used, d, np.nan).astype(dtype)
+        ),
         imputed=with_values(matrix, np.where(is_kept, loaded_values(matrix, used), fitted), used),
         cutoffs=(model.score_cutoff, model.orthogonal_cutoff),
         _model=model,

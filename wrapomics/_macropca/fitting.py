@@ -61,8 +61,8 @@ class Cleaned(NamedTuple):
         is_replaced = np.isnan(values)
         if detection is None:
             return cls(values, np.where(is_replaced, fill, values), is_replaced, np.zeros(len(values), bool))
-        is_replaced = is_replaced | (detection.cells["flags"] != 0)
-        predicted = np.where(np.isnan(detection.cells["predicted"]), fill, detection.cells["predicted"])
+        is_replaced = is_replaced | (detection.matrices["flags"] != 0)
+        predicted = np.where(np.isnan(detection.matrices["predicted"]), fill, detection.matrices["predicted"])
         return cls(values, np.where(is_replaced, predicted, values), is_replaced, detection.row_flags)
 
 

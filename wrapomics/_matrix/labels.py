@@ -55,7 +55,7 @@ class Labels:
         """Return a frame with these labels if the input had labels, and else the bare values."""
         return values if self.index is None else pd.DataFrame(values, index=index, columns=columns, copy=False)
 
-    def cells(self, values: Values) -> LabelledValues:
+    def like_input(self, values: Values) -> LabelledValues:
         """Label a result of the input's shape."""
         if not self.vector:
             return self.table(values, self.index, self.columns)
@@ -65,7 +65,7 @@ class Labels:
     def data(self, values: Values, untouched: np.ndarray) -> LabelledValues:
         """Label a new version of the data. In a frame, ``untouched`` columns keep their dtype."""
         if self.frame is None:
-            return self.cells(values)
+            return self.like_input(values)
         result = pd.DataFrame(values, index=self.index, copy=False)
         dtypes = self.frame.dtypes.to_numpy()
         other = np.flatnonzero(dtypes != values.dtype)

@@ -21,6 +21,7 @@ from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
+from .._schema import labelled
 from .._store.reading import check_anndata, read_matrix
 from .._store.staleness import check_not_wrapped
 from .._store.writing import (
@@ -51,14 +52,12 @@ from .._types import (
 from .._values.single_cells import form_of_cells
 from .filling import fit_and_fill
 from .fitting import COHORT_ROWS, CohortOptions
-from .result import RESULTS, FlagRule, OutlierResult, apply_to_new_samples, detect_outliers, result_of
+from .result import FlagRule, OutlierResult, apply_to_new_samples, detect_outliers
 from .slots import (
-    OUTLIER_LAYERS,
     StoredOutliers,
     outlier_slots,
     read_covariates,
-    rows_in_reference,
-    take_stored_results,
+    with_stored_results,
 )
 
 
@@ -146,7 +145,7 @@ def outliers(
     if kind == "auto" and form_of_cells(matrix):
         raise samples_only("wrapomics.fastddc")
     with running(n_jobs, progress):
-        return result_of(detect_outliers(matrix, table, options, rule, RESULTS), matrix)
+        return labelled(detect_outliers(matrix, table, options, rule), matrix)
 
 
 @overload
@@ -334,7 +333,7 @@ def tl_outliers(
             matrix = read_matrix(adata, layer, mask_var)
             check_not_wrapped(adata, matrix, layer)
             table = read_covariates(adata, covariates, condition)
-            found = detect_outliers(matrix, table, replace(options, kind=kind), rule, OUTLIER_LAYERS, notes)
+            found = detect_outliers(matrix, table, replace(options, kind=kind), rule, sparse_flags=True, notes=notes)
             params = options.params() | decisions(table) | {"prepared_kind": None if kind == options.kind else kind}
         else:
             changed = [name for name, value in options.params().items() if value != CohortOptions().params()[name]]
@@ -349,14 +348,11 @@ def tl_outliers(
             table = read_covariates(
                 adata, model.design.covariates if covariates is None and condition is None else covariates, condition
             )
-            found = apply_to_new_samples(matrix, model, fitted_variables, table, rule, OUTLIER_LAYERS, notes)
+            found = apply_to_new_samples(matrix, model, fitted_variables, table, rule, sparse_flags=True, notes=notes)
+            found = with_stored_results(matrix, found, fitted, table, rule)
             params = {"reference": True, "reference_samples": model.n_samples}
     params |= source_params(layer, mask_var) | {"covariates": list(table.columns) or None}
-    copied = write(adata, copy, **outlier_slots(adata, found, key_added, params, table))
-    if reference is not None:
-        new = StoredOutliers.of(adata if copied is None else copied, key_added)
-        take_stored_results(new, fitted, rows_in_reference(new, fitted, table))
-    return copied
+    return write(adata, copy, **outlier_slots(adata, found, key_added, params | rule.params(), table))
 
 
 @exported_as("pp")

@@ -18,7 +18,7 @@ from scipy.special import softmax
 
 from .._design.matrix import ColumnSpace
 from .._kernels.conditioning import condition_on_observed, new_scratch
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, sum_over_blocks, wrapped
 
 # The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
@@ -69,15 +69,13 @@ class SampleCovariance(Part):
 
     eigenvalues: np.ndarray
     width: float  # of the wrapping function
-    scores: np.ndarray
-    coefficients: np.ndarray  # of the design
-    weight: np.ndarray  # turns z-scores into the units of S
-    noise: np.ndarray  # a position in `_NOISE_LEVELS`
-    mean_variance: np.ndarray  # the mean of 1 / Pᵢᵢ, as it would be without gaps
-    scale: np.ndarray  # of the errors, in z-scores
-    informative: np.ndarray  # whether the variable went into S
-
-    PER_VARIABLE = ("scores", "coefficients", "weight", "noise", "mean_variance", "scale", "informative")
+    scores: np.ndarray = stored("var")
+    coefficients: np.ndarray = stored("var")  # of the design
+    weight: np.ndarray = stored("var")  # turns z-scores into the units of S
+    noise: np.ndarray = stored("var")  # a position in `_NOISE_LEVELS`
+    mean_variance: np.ndarray = stored("var")  # the mean of 1 / Pᵢᵢ, as it would be without gaps
+    scale: np.ndarray = stored("var")  # of the errors, in z-scores
+    informative: np.ndarray = stored("var")  # whether the variable went into S
 
     def subset(self, chosen: np.ndarray) -> SampleCovariance:
         """Return the model for some of the variables, with S estimated from those alone."""

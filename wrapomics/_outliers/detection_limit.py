@@ -12,7 +12,7 @@ from scipy.special import betaincinv, expit, gammaln, log_ndtr, logit, ndtr, std
 
 from .._design.columns import group_columns, names_batches, names_groups
 from .._runtime.parallel import parallel_map
-from .._runtime.state import Part
+from .._schema import Part
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_z_scores
 
 # Gaps that mean a value was too low to detect.

@@ -14,8 +14,8 @@ from .._matrix import Matrix
 from .._runtime.checks import one_of
 from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
-from .._runtime.pickling import State
 from .._scaling.standardize import Status
+from .._schema import State
 from .._stats import row_means
 from .._types import GapKind, Values
 from .._values.value_scale import ValueScale

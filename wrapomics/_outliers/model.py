@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._design.matrix import ColumnSpace, Design
-from .._runtime.pickling import State
-from .._runtime.state import Part
 from .._scaling.standardize import Status
+from .._schema import Part, State, stored, transient
 from .._stats import by_blocks
 from .._values.value_scale import ValueScale
 from .covariance import Prediction, SampleCovariance
@@ -29,10 +28,8 @@ _FLOAT32_BELOW = 1e3  # z-scores of this size keep four decimals
 class Standardization(Part):
     """How logs become z-scores: less a first robust fit of the design, and over the scale about that fit."""
 
-    coefficients: np.ndarray
-    unit: np.ndarray
-
-    PER_VARIABLE = ("coefficients", "unit")
+    coefficients: np.ndarray = stored("var")
+    unit: np.ndarray = stored("var")
 
     def shifted(self, shift: float) -> Standardization:
         """Return the standardisation of logs that are higher by ``shift``."""
@@ -86,22 +83,22 @@ def errors_of(
 
 
 @dataclass(frozen=True, kw_only=True)
-class CohortModel:
+class CohortModel(Part):
     """All the parts of a fit. They describe the variables at the positions ``modelled`` of the input."""
 
     n_samples: int
     status: np.ndarray  # of every variable of the input; only those that are ok are tested
     modelled: np.ndarray
-    design: Design
-    values: ValueScale
-    standardization: Standardization
-    covariance: SampleCovariance
-    neighbors: NeighborModel
-    variances: VarianceModel
-    tails: TailModel
+    design: Design = stored(part=Design)
+    values: ValueScale = stored(part=ValueScale)
+    standardization: Standardization = stored(part=Standardization)
+    covariance: SampleCovariance = stored(part=SampleCovariance)
+    neighbors: NeighborModel = stored(part=NeighborModel)
+    variances: VarianceModel = stored(part=VarianceModel)
+    tails: TailModel = stored(part=TailModel)
     # Only a new fit has these: its samples' positions in the input, and their axes in `SampleCovariance`.
-    rows: np.ndarray | None = None
-    axes: np.ndarray | None = None
+    rows: np.ndarray | None = transient()
+    axes: np.ndarray | None = transient()
 
     @cached_property
     def is_tested(self) -> np.ndarray:
@@ -124,7 +121,7 @@ class CohortModel:
         kept = kept[np.argsort(places[self.modelled[kept]])]
         return replace(self.variables(kept), status=status, modelled=places[self.modelled[kept]])
 
-    def variables(self, kept: np.ndarray) -> CohortModel:
+    def variables(self, kept: np.ndarray) -> CohortModel:  # type: ignore[override]
         """Return the model of some of the modelled variables, in this order."""
         lost_any = 0 < len(kept) < len(self.modelled)
         return replace(
@@ -151,18 +148,13 @@ class CohortModel:
         t = self.variances.with_typical_df(errors.values / standard_errors)
         return Expectation(*(part.astype(np.float32) for part in (prediction.values, standard_errors, t)))
 
-    def to_state(self) -> State:
-        """Return the model as plain values, under the names that pickles and AnnData store."""
-        plain = {"n_samples": self.n_samples, "status": self.status, "modelled": self.modelled}
-        return plain | {name: getattr(self, name).to_state() for name in _PARTS}
-
     def apart_from_samples(self, design: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
         """Split a new fit into a state that tells nothing of any one sample or group, and each sample's own values.
 
         Those are z-scores, with outliers wrapped and gaps filled. ``design`` has the rows of the fitted samples.
         """
         assert self.axes is not None
-        state, covariance, unit = dict(self.to_state()), self.covariance, self.standardization.unit
+        state, covariance, unit = self.to_state(), self.covariance, self.standardization.unit
         centre = self.standardization.coefficients @ design.mean(axis=0)
         expected = (self.standardization.coefficients @ design.T - centre[:, None]) / unit[:, None]
         values = expected + covariance.coefficients @ design.T
@@ -190,20 +182,3 @@ class CohortModel:
             "covariance": state["covariance"] | {"scores": scores, "coefficients": np.zeros_like(coefficients)},
         }
         return cls.from_state({**state, **parts})
-
-    @classmethod
-    def from_state(cls, state: State) -> CohortModel:
-        """Rebuild the model from `to_state`."""
-        parts = {name: part.from_state(state[name]) for name, part in _PARTS.items()}
-        return cls(n_samples=int(state["n_samples"]), status=state["status"], modelled=state["modelled"], **parts)  # type: ignore[arg-type]
-
-
-_PARTS: dict[str, type[Part]] = {
-    "design": Design,
-    "values": ValueScale,
-    "standardization": Standardization,
-    "covariance": SampleCovariance,
-    "neighbors": NeighborModel,
-    "variances": VarianceModel,
-    "tails": TailModel,
-}

@@ -26,7 +26,7 @@ from .._design.regression import ObservedDesign, by_regression_blocks
 from .._kernels.residuals import regress_leaving_out
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_stream
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._search.choosing import find_neighbors
 from .._search.exact import DenseCorrelation
 from .._stats import by_blocks, evenly_spaced, row_scales, wrapped
@@ -78,10 +78,8 @@ class NeighborModel(Part):
     neighbors: np.ndarray
     correlations: np.ndarray
     inflation_scale: float  # see `se_inflation`
-    spread: np.ndarray  # about the design's baseline, in z-scores
-    weights: np.ndarray
-
-    PER_VARIABLE = ("spread", "weights")
+    spread: np.ndarray = stored("var")  # about the design's baseline, in z-scores
+    weights: np.ndarray = stored("var")
 
     @property
     def _graph(self) -> NeighborGraph:

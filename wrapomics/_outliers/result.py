@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, NamedTuple, Unpack, cast, overload
+from typing import Any, Generic, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from .._design.matrix import covariate_table
 from .._docs import fill_docstring
-from .._keywords import RunKeywords
-from .._matrix import Labels, Matrix, as_matrix, as_rows, sparse_cells
+from .._matrix import Matrix, as_matrix, as_rows, sparse_cells
 from .._new_data import align_by_name, check_numeric, check_width
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import parallel_map, running, serial_blas
-from .._runtime.pickling import PlainPickle, PrivateField
 from .._scaling.standardize import STATUS_NAMES, Status, gap_notes, status_note
+from .._schema import Pickled, labelled, stored, stored_names
 from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
 from .._types import (
     Covariates,
-    DenseInput,
-    Labelled,
-    LazyMatrix,
     MatrixLike,
-    OnDiskMatrix,
-    SparseOrLazy,
     TableT,
     VectorT,
 )
@@ -37,12 +30,10 @@ from .._values.kinds import OTHER_MAGNITUDE, ValueSample, decide
 from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort
 from .model import CohortModel
 
-# Test every cell of a matrix against the cohort model, in parts of whole rows.
-
-RESULTS = ("pvalues", "qvalues", "flags", "residuals", "predicted", "log2_fold_changes")
-
 _SAMPLED_VARIABLES = 2048  # for a sample's noise
 _NOISY = 3.0  # a change must be this many times as large to be flagged in such a sample, which the user should know
+_CHECKED_ROWS = 50  # of new samples, to tell their kind
+_MIN_CHECKED_VALUES = 100  # fewer do not show their kind
 
 
 @dataclass(frozen=True)
@@ -61,30 +52,10 @@ class FlagRule:
         """Return the rule in force, as ``uns`` records it."""
         return {"fdr": float(self.fdr)} if self.quantile is None else {"quantile": float(self.quantile)}
 
-
-class _PartSummary(NamedTuple):
-    """What is kept of one part of the rows, besides its matrices."""
-
-    row_tested: np.ndarray
-    row_flagged: np.ndarray
-    row_is_empty: np.ndarray
-    noise: np.ndarray
-    variable_flagged: np.ndarray
-    infinite: int
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outliers:
-    """The results for a matrix. ``cells`` holds the matrices that were asked for, by name."""
-
-    model: CohortModel
-    rule: FlagRule
-    cells: dict[str, Any]
-    row_tested: np.ndarray
-    row_flagged: np.ndarray
-    noise: np.ndarray
-    variable_flagged: np.ndarray
-    notes: list[str]
+    def flags(self, scores: np.ndarray, pvalues: np.ndarray, adjusted: np.ndarray) -> np.ndarray:
+        """Return 1 for the values that are flagged as high, -1 for low, and else 0."""
+        is_flagged = adjusted <= self.fdr if self.quantile is None else pvalues < 1 - self.quantile
+        return np.asarray(np.where(scores > 0, np.int8(1), np.int8(-1)) * is_flagged)
 
 
 def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
@@ -95,9 +66,9 @@ def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
 
 
 def _flag_part(
-    part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, wanted: Collection[str]
-) -> tuple[dict[str, Any], _PartSummary]:
-    """Test one part of the rows. Returns the ``wanted`` matrices, of the part's shape and kind, and a summary."""
+    part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, sparse_flags: bool
+) -> tuple[dict[str, Any], tuple[Any, ...]]:
+    """Test one part of the rows. Returns the matrices of the result, of the part's shape and kind, and counts."""
     model = fit.model
     X, depths, logs, standard_errors, t, infinite = predict_part(part, span, fit, covariates)
     t[~model.is_tested] = np.nan
@@ -116,60 +87,55 @@ def _flag_part(
         changes[row] = model.values.log_fold_changes(X[:, row], expected)
 
     parallel_map(finish, range(len(scores)))
-    is_flagged = adjusted <= rule.fdr if rule.quantile is None else pvalues < 1 - rule.quantile
-    flags = np.where(scores > 0, np.int8(1), np.int8(-1)) * is_flagged
-    blocks = dict(zip(RESULTS, (pvalues, adjusted, flags, scores.astype(part.dtype), predicted, changes), strict=True))
-    cells = {
-        name: part.embed(block, model.modelled, 0 if name == "flags" else np.nan)
-        for name, block in blocks.items()
-        if name in wanted
+    blocks = {
+        "pvalues": pvalues,
+        "qvalues": adjusted,
+        "residuals": scores.astype(part.dtype),
+        "predicted": predicted,
+        "log2_fold_changes": changes,
     }
-    if "sparse_flags" in wanted:
-        cells["sparse_flags"] = sparse_cells(flags, is_flagged, model.modelled, part.shape[1])
-    summary = _PartSummary(
-        row_tested=(~np.isnan(scores)).sum(axis=1),
-        row_flagged=is_flagged.sum(axis=1),
-        row_is_empty=np.isnan(X).all(axis=0),
-        noise=_noise(model, standard_errors),
-        variable_flagged=is_flagged.sum(axis=0),
-        infinite=infinite,
+    matrices = {name: part.embed(block, model.modelled, np.nan) for name, block in blocks.items()}
+    flags = rule.flags(scores, pvalues, adjusted)
+    is_flagged = flags != 0
+    matrices["flags"] = (
+        sparse_cells(flags, is_flagged, model.modelled, part.shape[1])
+        if sparse_flags
+        else part.embed(flags, model.modelled, 0)
     )
-    return cells, summary
+    per_row = (~np.isnan(scores)).sum(axis=1), is_flagged.sum(axis=1), np.isnan(X).all(axis=0)
+    return matrices, (*per_row, _noise(model, standard_errors), is_flagged.sum(axis=0), infinite)
 
 
-def flag_outliers(
-    matrix: Matrix, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, wanted: Collection[str]
-) -> Outliers:
-    """Test every cell, and keep the ``wanted`` matrices: any of `RESULTS`, and ``sparse_flags``."""
-    test = partial(_flag_part, fit=fit, covariates=covariates, rule=rule, wanted=wanted)
-    cells, summaries = matrix.map_rows(test, "Testing", together=False)
-    row_tested, row_flagged, row_is_empty, noise, per_variable, infinite = zip(*summaries, strict=True)
+def _flag(
+    matrix: Matrix, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, sparse_flags: bool, notes: Sequence[str]
+) -> OutlierResult:
+    """Test every value, and issue one warning with ``notes`` and any on the samples. The result has no labels."""
+    test = partial(_flag_part, fit=fit, covariates=covariates, rule=rule, sparse_flags=sparse_flags)
+    matrices, summaries = matrix.map_rows(test, "Testing", together=False)
+    *per_row, per_variable, infinite = zip(*summaries, strict=True)
+    row_tested, row_flagged, row_is_empty, noise = map(np.concatenate, per_row)
     variable_flagged = np.zeros(matrix.shape[1], np.int64)
     variable_flagged[fit.model.modelled] = np.sum(per_variable, axis=0)
-    notes = gap_notes(sum(infinite), 0)
-    if empty := matrix.labels.row_names(np.flatnonzero(np.concatenate(row_is_empty))):
+    notes = [*notes, *gap_notes(sum(infinite), 0)]
+    if empty := matrix.labels.row_names(np.flatnonzero(row_is_empty)):
         notes.append(f"{counted(len(empty), 'sample')} with no measured value, and so no results: {listed(empty)}.")
-    if noisy := matrix.labels.row_names(np.flatnonzero(np.concatenate(noise) > _NOISY)):
+    if noisy := matrix.labels.row_names(np.flatnonzero(noise > _NOISY)):
         notes.append(
             f"{counted(len(noisy), 'sample')} over {_NOISY:g} times as far from the predictions as is typical of the "
             f"cohort: {listed(noisy)}. Only very large changes are flagged there, so check such a sample as a whole."
         )
-    return Outliers(
-        model=fit.model,
-        rule=rule,
-        cells=cells,
-        row_tested=np.concatenate(row_tested),
-        row_flagged=np.concatenate(row_flagged),
-        noise=np.concatenate(noise),
-        variable_flagged=variable_flagged,
-        notes=notes,
+    warn_once(notes)
+    return OutlierResult(
+        **matrices,
+        noise=noise,
+        status=fit.model.status,
+        kind=fit.model.values.kind,
+        model=OutlierModel(fit.model, matrix.labels.columns, rule.fdr),
+        _flagged=int(row_flagged.sum()),
+        _row_flagged=row_flagged,
+        _row_tested=row_tested,
+        _variable_flagged=variable_flagged,
     )
-
-
-# Find the outliers of a matrix, by a fit of its own or by a stored model.
-
-_CHECKED_ROWS = 50  # a sample; arbitrary
-_MIN_CHECKED_VALUES = 100  # fewer do not show their kind
 
 
 def detect_outliers(
@@ -177,11 +143,12 @@ def detect_outliers(
     covariates: pd.DataFrame,
     options: CohortOptions,
     rule: FlagRule,
-    wanted: Collection[str],
+    *,
+    sparse_flags: bool = False,
     notes: Sequence[str] = (),
-) -> Outliers:
+) -> OutlierResult:
     """Fit and flag, and issue one warning with ``notes`` and all those on the data."""
-    matrix.check_result_memory(len(wanted), matrix.shape[1])
+    matrix.check_result_memory(len(stored_names(OutlierResult, "layers")), matrix.shape[1])
     cohort = select_cohort(matrix, covariates, options)
     fit = fit_cohort(cohort, options.seed).in_input_order()
     set_aside = status_note(fit.model.status, matrix.labels, "not tested")
@@ -191,9 +158,7 @@ def detect_outliers(
         raise ValueError(" ".join(["No variable can be tested.", *set_aside, *remedy]))
     notes = [*notes, *cohort.notes, *set_aside]
     del cohort
-    found = flag_outliers(matrix, fit, covariates, rule, wanted)
-    warn_once(notes + found.notes)
-    return found
+    return _flag(matrix, fit, covariates, rule, sparse_flags, notes)
 
 
 def _check_kind(matrix: Matrix, model: CohortModel) -> None:
@@ -221,9 +186,10 @@ def apply_to_new_samples(
     variables: pd.Index | None,
     covariates: pd.DataFrame,
     rule: FlagRule,
-    wanted: Collection[str],
+    *,
+    sparse_flags: bool = False,
     notes: Sequence[str] = (),
-) -> Outliers:
+) -> OutlierResult:
     """Flag new samples by a model of these ``variables``, and issue one warning with ``notes`` and any others."""
     covariates = model.design.matched(covariates)
     notes = list(notes)
@@ -241,60 +207,27 @@ def apply_to_new_samples(
     else:
         check_width(matrix, len(model.status))
     check_numeric(matrix.labels, model.modelled)
-    matrix.check_result_memory(len(wanted), len(model.modelled))
+    matrix.check_result_memory(len(stored_names(OutlierResult, "layers")), len(model.modelled))
     _check_kind(matrix, model)
-    found = flag_outliers(matrix, for_new_samples(model), covariates, rule, wanted)
-    warn_once(notes + found.notes)
-    return found
+    return _flag(matrix, for_new_samples(model), covariates, rule, sparse_flags, notes)
 
 
-# What `outliers` returns.
-
-
-class ApplyKeywords(RunKeywords, total=False):
-    """The options of `OutlierModel.apply`."""
-
-    condition: Covariates | None
-    covariates: Covariates | None
-    fdr: float | None
-
-
-class OutlierModel(PlainPickle):
+@dataclass(eq=False, repr=False)
+class OutlierModel(Pickled):
     """A fitted cohort, from :attr:`OutlierResult.model`. It can be pickled.
 
     It holds a rotated copy of the cohort's values, so share it only where you could share the data.
     """
 
-    __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (
-        PrivateField("model", "_model", CohortModel.from_state),
-        PrivateField("columns", "_columns"),
-        PrivateField("fdr", "_fdr"),
-    )
+    _model: CohortModel = stored(part=CohortModel)
+    _columns: pd.Index | None = stored()
+    _fdr: float = stored()
 
-    def __init__(self, _model: CohortModel, _columns: pd.Index | None, _fdr: float) -> None:
-        self._model = _model
-        self._columns = _columns
-        self._fdr = _fdr
+    __module__ = "wrapomics"
 
     def __repr__(self) -> str:
         model = self._model
         return f"OutlierModel({counted(model.n_samples, 'sample')}, {counted(len(model.usable), 'variable')} tested)"
-
-    @overload
-    def apply(self, X_new: Labelled, **options: Unpack[ApplyKeywords]) -> OutlierResult[pd.DataFrame, pd.Series]: ...
-    @overload
-    def apply(
-        self, X_new: DenseInput, **options: Unpack[ApplyKeywords]
-    ) -> OutlierResult[NDArray[Any], NDArray[Any]]: ...
-    @overload
-    def apply(
-        self, X_new: SparseOrLazy, **options: Unpack[ApplyKeywords]
-    ) -> OutlierResult[SparseOrLazy, NDArray[Any]]: ...
-    @overload
-    def apply(
-        self, X_new: OnDiskMatrix, **options: Unpack[ApplyKeywords]
-    ) -> OutlierResult[LazyMatrix, NDArray[Any]]: ...
 
     @fill_docstring
     def apply(
@@ -336,12 +269,12 @@ class OutlierModel(PlainPickle):
         matrix = as_matrix(as_rows(X_new))
         table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
         with running(n_jobs, progress):
-            found = apply_to_new_samples(matrix, self._model, self._columns, table, rule, RESULTS)
-        return result_of(found, matrix, self)
+            found = apply_to_new_samples(matrix, self._model, self._columns, table, rule)
+        return labelled(found, matrix, model=self)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OutlierResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`outliers` or :meth:`OutlierModel.apply`.
 
     Matrices have the shape, labels and kind of container of the input. Gaps, and variables that were not tested, have
@@ -373,27 +306,30 @@ class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
         The fit, for testing new samples.
     """
 
-    pvalues: TableT
-    qvalues: TableT
-    flags: TableT
-    residuals: TableT
-    predicted: TableT
-    log2_fold_changes: TableT
-    noise: VectorT
-    status: VectorT
-    kind: str
+    pvalues: TableT = stored("layers")
+    qvalues: TableT = stored("layers")
+    flags: TableT = stored("layers")
+    residuals: TableT = stored("layers")
+    predicted: TableT = stored("layers")
+    log2_fold_changes: TableT = stored("layers")
+    _row_flagged: np.ndarray = stored("obs", "n_flagged")
+    _row_tested: np.ndarray = stored("obs", "n_observed")
+    noise: VectorT = stored("obs")
+    _in_reference: np.ndarray | None = stored("obs", default=None)
+    _variable_flagged: np.ndarray = stored("var", "n_flagged")
+    status: VectorT = stored("var", categories=STATUS_NAMES)
+    kind: str = stored("uns")
     model: OutlierModel
-    _flagged: int
+    _flagged: int = stored()
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("flagged", "_flagged"),)
 
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
         values = self.model._model.values.description
         return f"OutlierResult({shape} {values}: {counted(self._flagged, 'cell')} flagged)"
 
-    def apply(self, X_new: MatrixLike, **options: Unpack[ApplyKeywords]) -> OutlierResult:
+    def apply(self, X_new: MatrixLike, **options: object) -> OutlierResult:
         """Judge new samples by this fit.
 
         Parameters
@@ -405,17 +341,4 @@ class OutlierResult(PlainPickle, Generic[TableT, VectorT]):
         -------
         The result for the new samples.
         """
-        return self.model.apply(X_new, **options)
-
-
-def result_of(found: Outliers, matrix: Matrix, model: OutlierModel | None = None) -> OutlierResult:
-    """Build the public result, with the input's container and labels."""
-    labels = matrix.labels
-    return OutlierResult(
-        **{name: labels.cells(matrix.as_input_type(values)) for name, values in found.cells.items()},
-        noise=labels.per_row(found.noise, "noise"),
-        status=Labels(columns=labels.columns).per_variable(STATUS_NAMES[found.model.status], "status"),
-        kind=found.model.values.kind,
-        model=model or OutlierModel(found.model, labels.columns, found.rule.fdr),
-        _flagged=int(found.row_flagged.sum()),
-    )
+        return self.model.apply(X_new, **options)  # type: ignore[arg-type]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,29 +16,24 @@ from .._design.columns import label_codes, quantity_values
 from .._design.matrix import covariate_table
 from .._matrix import Labels, Matrix
 from .._new_data import match_names
-from .._runtime.messages import listed
-from .._store.reading import columns_named, loaded_state, loaded_table, read_record, stored_method
-from .._store.result import StoredResult
+from .._scaling.standardize import Status
+from .._schema import stored_names
+from .._store.reading import columns_named, loaded_state, loaded_table
+from .._store.result import Evidence, StoredResult, slots_of
 from .._store.writing import (
     decoded,
     encoded,
     fit_rows,
     of_rows,
     on_rows,
-    prefixed,
     present_rows,
-    record,
-    status_column,
     storable_state,
 )
 from .._types import Covariates
 from .._values.value_scale import ValueScale
 from .model import CohortModel
-from .result import Outliers
+from .result import FlagRule, OutlierResult
 
-# Our name for each matrix, and the end of its layer's name.
-OUTLIER_LAYERS = {name: name for name in ("pvalues", "qvalues", "residuals", "predicted", "log2_fold_changes")}
-OUTLIER_LAYERS["sparse_flags"] = "flags"
 _TOLERANCE = 1e-5  # relative; it allows for a change between float32 and float64
 
 
@@ -65,30 +60,16 @@ def _fitted_samples(model: CohortModel, covariates: pd.DataFrame) -> tuple[dict[
 
 
 def outlier_slots(
-    adata: AnnData, found: Outliers, key: str, params: dict[str, Any], covariates: pd.DataFrame
+    adata: AnnData, found: OutlierResult, key: str, params: dict[str, Any], covariates: pd.DataFrame
 ) -> dict[str, Any]:
     """Return the slots for `write` to store. The model of a reference is not among them."""
-    model = found.model
-    entry = record(
-        {"method": "outliers", **params, **found.rule.params()},
-        kind=model.values.kind,
-        values=model.values.what,
-        log_base=model.values.log_base,
-        pseudo_count=model.values.pseudo_count,
-        n_obs=len(found.row_tested),
-    )
+    model, scale = found.model._model, found.model._model.values
+    uns = {"values": scale.what, "log_base": scale.log_base, "pseudo_count": scale.pseudo_count, "n_obs": adata.n_obs}
     obsm: dict[str, Any] = dict.fromkeys(("values", "axes", "row", "covariates"))
     if not params.get("reference"):
         state, obsm = _fitted_samples(model, covariates)
-        entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
-    slots = {
-        "obsm": obsm,
-        "layers": {suffix: found.cells[name] for name, suffix in OUTLIER_LAYERS.items()},
-        "obs": {"n_flagged": found.row_flagged, "n_observed": found.row_tested, "noise": found.noise}
-        | {"in_reference": np.zeros(adata.n_obs, bool) if params.get("reference") else None},
-        "var": {"n_flagged": found.variable_flagged, "status": status_column(model.status)},
-    }
-    return prefixed(key, slots) | {"uns": {key: entry}}
+        uns["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
+    return slots_of(key, {"method": "outliers", **params}, found, uns=uns, obsm=obsm)
 
 
 def _fold_changes_agree(
@@ -103,18 +84,10 @@ def _fold_changes_agree(
 
 
 @dataclass(frozen=True)
-class StoredOutliers(StoredResult):
-    """A result of `tl.outliers` in an AnnData, which may have been subset, reordered or saved since."""
+class StoredOutliers(StoredResult, protects=OutlierResult):
+    """A result of `tl.outliers` in an AnnData."""
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredOutliers:
-        """Find the result, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.outliers")
-        if stored_method(adata, key) != "outliers":
-            others = [name for name in adata.uns if stored_method(adata, name) == "outliers"]
-            advice = f"Use the key {listed(others)}." if others else "Run that first."
-            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.outliers. {advice}")
-        return cls(adata, key, entry)
+    MAKERS = ("tl.outliers",)
 
     @property
     def covariate_names(self) -> list[str]:
@@ -122,9 +95,9 @@ class StoredOutliers(StoredResult):
         return [str(name) for name in loaded_state(self.entry["params"]).get("covariates", ())]
 
     def covariates(self) -> pd.DataFrame:
-        """Return the samples' covariates as the fit saw them. Format 1 has only the columns of ``obs``."""
-        if self.covariate_names and int(self.entry["format"]) > 1:
-            return pd.DataFrame(decoded(self._slot("obsm", "covariates")), columns=self.covariate_names)
+        """Return the samples' covariates as the fit saw them."""
+        if self.covariate_names and not self.entry["covariates_in_obs"]:
+            return pd.DataFrame(decoded(self.slot("obsm", "covariates")), columns=self.covariate_names)
         return loaded_table(self.adata.obs).filter(self.covariate_names).reset_index(drop=True)
 
     def _state(self) -> dict[str, Any]:
@@ -135,31 +108,31 @@ class StoredOutliers(StoredResult):
     def has_its_samples(self) -> bool:
         """Return whether every sample that the model needs is still there, and only once."""
         state = self._state()
-        if "scores" in state["covariance"]:  # format 1 holds them itself
+        if self.entry["model_is_whole"]:
             return True
-        if f"{self.key}_row" not in self.adata.obsm:
+        if not self.has("obsm", "row"):
             return False
-        return np.array_equal(present_rows(self._slot("obsm", "row"))[1], np.arange(state["n_samples"]))
+        return np.array_equal(present_rows(self.slot("obsm", "row"))[1], np.arange(state["n_samples"]))
 
     def model(self) -> tuple[CohortModel, pd.Index]:
         """Return the model, which `has_its_samples`, and the names of the variables that it was fitted on."""
         state = self._state()
-        if "scores" in state["covariance"]:
+        if self.entry["model_is_whole"]:
             return CohortModel.from_state(state), pd.Index(state["variables"])
-        rows = present_rows(self._slot("obsm", "row"))[0]
-        values, axes = (of_rows(self._slot("obsm", name), rows) for name in ("values", "axes"))
+        rows = present_rows(self.slot("obsm", "row"))[0]
+        values, axes = (of_rows(self.slot("obsm", name), rows) for name in ("values", "axes"))
         return CohortModel.with_samples(state, values, axes, self.covariates().iloc[rows]), pd.Index(state["variables"])
 
     @property
     def scale(self) -> ValueScale:
         """How the values relate to their fold changes."""
-        base = float(self.entry.get("log_base", 2))
+        base = float(self.entry["log_base"])
         return ValueScale.bare(str(self.entry["kind"]), float(self.entry["pseudo_count"]), log_base=base)
 
-    def values_changed(self) -> bool:
-        """Return whether the analysed values differ from those that were tested. Their fold changes show it."""
+    def evidence(self) -> Evidence:
+        """Return the predictions and the fold changes, which together give the values that were tested."""
         agree = partial(_fold_changes_agree, tested=np.flatnonzero(self.var("status") == "ok"), scale=self.scale)
-        return not all(self.data().by_rows(agree, beside=[self.layer("predicted"), self.layer("log2_fold_changes")]))
+        return Evidence(("predicted", "log2_fold_changes"), agree)
 
 
 # Recognise new samples that are in the reference itself, and give them the results that they have there.
@@ -180,22 +153,25 @@ def _keys(matrix: Matrix, columns: np.ndarray) -> list[bytes | None]:
 def _has_values(cohort: StoredOutliers) -> bool:
     old, layer = cohort.adata, cohort.params.get("layer")
     has_data = old.X is not None if layer is None else layer in old.layers
-    return has_data and all(map(cohort.has_layer, OUTLIER_LAYERS.values())) and not (old.isbacked and old.is_view)
+    has_results = all(cohort.has("layers", name) for name in stored_names(OutlierResult, "layers"))
+    return has_data and has_results and not (old.isbacked and old.is_view)
 
 
-def rows_in_reference(new: StoredOutliers, cohort: StoredOutliers, covariates: pd.DataFrame) -> np.ndarray:
+def _rows_in_reference(
+    matrix: Matrix, found: OutlierResult, cohort: StoredOutliers, covariates: pd.DataFrame
+) -> np.ndarray:
     """Return each sample's row in the reference, if every tested value and covariate is the same there, and else -1."""
-    adata, old, none = new.adata, cohort.adata, np.full(new.adata.n_obs, -1)
-    is_comparable = old.var_names.equals(adata.var_names) or (old.var_names.is_unique and adata.var_names.is_unique)
-    is_dense = isinstance(adata.layers[f"{new.key}_residuals"], np.ndarray)
-    if not (is_comparable and is_dense and _has_values(cohort)) or max(old.n_obs, adata.n_obs) > _MAX_ROWS:
+    names, old, none = pd.Index(matrix.labels.columns), cohort.adata, np.full(matrix.shape[0], -1)
+    is_comparable = old.var_names.equals(names) or (old.var_names.is_unique and names.is_unique)
+    is_dense = isinstance(found.residuals, np.ndarray)
+    if not (is_comparable and is_dense and _has_values(cohort)) or max(old.n_obs, len(none)) > _MAX_ROWS:
         return none
-    tested = np.flatnonzero(new.var("status") == "ok")
-    places = match_names(old.var_names, adata.var_names)[tested]
+    tested = np.flatnonzero(found.status == Status.ok)
+    places = match_names(old.var_names, names)[tested]
     if len(tested) < _MIN_DISTINCT or (places < 0).any():
         return none
     known = {key: at for at, key in enumerate(_keys(cohort.data(), places)) if key}
-    rows = np.array([known.get(key or b"", -1) for key in _keys(new.data(), tested)], int)
+    rows = np.array([known.get(key or b"", -1) for key in _keys(matrix, tested)], int)
     if (rows < 0).all() or cohort.values_changed():
         return none
     for name, theirs in cohort.covariates().items():
@@ -205,24 +181,24 @@ def rows_in_reference(new: StoredOutliers, cohort: StoredOutliers, covariates: p
     return rows
 
 
-def take_stored_results(new: StoredOutliers, cohort: StoredOutliers, rows: np.ndarray) -> None:
-    """Give the samples that are in the reference, at these ``rows``, the results that they have there."""
-    adata, key, members = new.adata, new.key, np.flatnonzero(rows >= 0)
+def with_stored_results(
+    matrix: Matrix, found: OutlierResult, cohort: StoredOutliers, covariates: pd.DataFrame, rule: FlagRule
+) -> OutlierResult:
+    """Give the new samples that are in the reference itself the results that they have there."""
+    rows = _rows_in_reference(matrix, found, cohort, covariates)
+    members = np.flatnonzero(rows >= 0)
     if not len(members):
-        return
-    columns = match_names(cohort.adata.var_names, adata.var_names)
+        return replace(found, _in_reference=rows >= 0)
+    columns = match_names(cohort.adata.var_names, pd.Index(matrix.labels.columns))
     distinct, places = np.unique(rows[members], return_inverse=True)
-    for suffix in set(OUTLIER_LAYERS.values()) - {"flags"}:
-        values = np.array(new.layer(suffix).dense())
-        values[members] = cohort.layer(suffix).rows(distinct).take(columns).dense()[places]
-        adata.layers[f"{key}_{suffix}"] = values
-    flags = new.layer("flags").dense().astype(np.int8)
-    evidence, limit = (
-        ("qvalues", new.params["fdr"]) if new.params.get("fdr") else ("pvalues", 1 - new.params["quantile"])
+    for name in set(stored_names(OutlierResult, "layers")) - {"flags"}:
+        getattr(found, name)[members] = cohort.layer(name).rows(distinct).take(columns).dense()[places]
+    flags = rule.flags(found.residuals, found.pvalues, found.qvalues)
+    return replace(
+        found,
+        flags=sparse.csr_matrix(flags),
+        noise=np.where(rows >= 0, cohort.obs("noise")[rows], found.noise),
+        _row_flagged=np.count_nonzero(flags, axis=1),
+        _variable_flagged=np.count_nonzero(flags, axis=0),
+        _in_reference=rows >= 0,
     )
-    found, residuals = (adata.layers[f"{key}_{suffix}"][members] for suffix in (evidence, "residuals"))
-    flags[members] = np.where(found <= limit, np.sign(np.nan_to_num(residuals)), 0)
-    adata.layers[f"{key}_flags"] = sparse.csr_matrix(flags)
-    adata.obs[f"{key}_n_flagged"], adata.var[f"{key}_n_flagged"] = (np.count_nonzero(flags, axis) for axis in (1, 0))
-    adata.obs[f"{key}_noise"] = np.where(rows >= 0, cohort.obs("noise")[rows], new.obs("noise"))
-    adata.obs[f"{key}_in_reference"] = rows >= 0

@@ -12,7 +12,7 @@ from scipy.special import digamma, gammaln, logsumexp, ndtri, softmax, stdtr, st
 
 from .._kernels.regression import knots_up_to, normal_scores
 from .._runtime.parallel import parallel_map
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, wrapped
 from .covariance import sample_scales
 
@@ -141,14 +141,12 @@ class VarianceModel(Part):
 
     typical_df: float
     common_slopes: np.ndarray  # see `_sample_factors`
-    variance: np.ndarray  # in squared z-scores
-    typical_error: np.ndarray  # the median standard error over the cohort, in z-scores
-    df: np.ndarray
-    shot_share: np.ndarray
-    mean_shot_noise: np.ndarray
-    features: np.ndarray
-
-    PER_VARIABLE = ("variance", "typical_error", "df", "shot_share", "mean_shot_noise", "features")
+    variance: np.ndarray = stored("var")  # in squared z-scores
+    typical_error: np.ndarray = stored("var")  # the median standard error over the cohort, in z-scores
+    df: np.ndarray = stored("var")
+    shot_share: np.ndarray = stored("var")
+    mean_shot_noise: np.ndarray = stored("var")
+    features: np.ndarray = stored("var")
 
     def standard_errors(self, errors: Errors, informative: np.ndarray) -> np.ndarray:
         """Return the standard errors of the cells of new samples."""

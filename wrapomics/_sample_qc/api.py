@@ -80,7 +80,7 @@ class StoredSampleChecks(StoredResult):
 
     @cached_property
     def _stand_ins(self) -> list[str]:
-        return [_stand_in(row) for row in np.nan_to_num(np.ravel(self._slot("obsm", "row")), nan=-1).astype(int)]
+        return [_stand_in(row) for row in np.nan_to_num(np.ravel(self.slot("obsm", "row")), nan=-1).astype(int)]
 
     @cached_property
     def _quoted_names(self) -> dict[str, str]:
@@ -91,7 +91,7 @@ class StoredSampleChecks(StoredResult):
         """The `problems`, with the ``column`` that each concerns, whether it ``is_either``, and its sample's ``at``."""
         if "problems" in self.entry:
             return self._findings_of_format_1()
-        rows = [each | {"at": at} for at, own in enumerate(decoded(self._slot("obsm", "findings"))) for each in own]
+        rows = [each | {"at": at} for at, own in enumerate(decoded(self.slot("obsm", "findings"))) for each in own]
         table = pd.DataFrame(sorted(rows, key=lambda row: row["rank"]), columns=[*_COLUMNS, "at"])
         names = self.adata.obs_names.to_numpy(object)[table["at"].to_numpy(int)]
         return table.assign(sample=names, evidence=table["evidence"].map(self.named))
@@ -104,7 +104,7 @@ class StoredSampleChecks(StoredResult):
             if lost := list(names[self.has_problem() & ~names.isin(table["sample"])]):
                 raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
             return table[table["sample"].isin(names)].reset_index(drop=True).assign(at=-1)
-        present = {"row": np.ravel(self._slot("obsm", "row")), "name": names.astype(object), "at": range(len(names))}
+        present = {"row": np.ravel(self.slot("obsm", "row")), "name": names.astype(object), "at": range(len(names))}
         table["row"] = np.asarray(entry.get("problem_rows", ()), np.int64)
         table = table.merge(pd.DataFrame(present), on="row")
         if (is_renamed := table["sample"] != table["name"]).any():
@@ -127,7 +127,7 @@ class StoredSampleChecks(StoredResult):
 
     def scored_labels(self) -> list[str]:
         """Return the columns in which labels could be checked, those with a finding first."""
-        names = [str(name) for name in self.entry["labels"] if self.has_obs(f"swap_score_{name}")]
+        names = [str(name) for name in self.entry["labels"] if self.has("obs", f"swap_score_{name}")]
         scored = [name for name in names if np.isfinite(self.obs(f"swap_score_{name}")).any()]
         return sorted(scored, key=lambda name: not self.accused(name).any())
 
@@ -142,7 +142,7 @@ class StoredSampleChecks(StoredResult):
     def measures(self) -> dict[str, np.ndarray]:
         """Return the samples' gaps, distances and, if there is one, depth, under their names for an axis."""
         measures = {"missing values, %": 100 * self.obs("missing"), "distance from its group": self.obs("distance")}
-        if self.has_obs("reads"):
+        if self.has("obs", "reads"):
             measures["reads, millions"] = self.obs("reads") / 1e6
         elif (depths := stored_depths(self.adata)) is not None:
             measures["relative depth"] = depths
@@ -150,11 +150,11 @@ class StoredSampleChecks(StoredResult):
 
     def percentiles(self) -> np.ndarray:
         """Return five percentiles of each sample's log values."""
-        return np.asarray(self._slot("obsm", "percentiles"))
+        return np.asarray(self.slot("obsm", "percentiles"))
 
     def correlations(self) -> np.ndarray:
         """Return the correlations between the samples."""
-        return np.asarray(self._slot("obsp", "correlations"))
+        return np.asarray(self.slot("obsp", "correlations"))
 
 
 _BYTES_PER_CELL = 64  # eight copies in float64; a generous guess

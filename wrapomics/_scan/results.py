@@ -11,7 +11,6 @@ import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import StoredAssociations, StoredBatchTest
-from .._ddc.selection import stored_fit
 from .._ddc.slots import StoredFit
 from .._design.columns import as_strata
 from .._design.regression import Trait, overlaps
@@ -72,7 +71,7 @@ class Scan:
     @cached_property
     def fit(self) -> StoredFit | None:
         """The FastDDC fit, or None if the table was too sparse for it."""
-        return stored_fit(self.adata, "ddc", if_stale="use") if "ddc" in self.adata.uns else None
+        return StoredFit.of(self.adata, "ddc") if "ddc" in self.adata.uns else None
 
     @cached_property
     def scores(self) -> np.ndarray:

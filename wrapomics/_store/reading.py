@@ -12,17 +12,18 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
+from .._migration import listed_columns, upgraded
 from .._runtime.checks import one_name
 from .._runtime.messages import counted, listed, option_text, worded
 from .._types import Covariates, VariableMask
 
 # Read from an AnnData.
 
-FORMAT = 2  # of everything that we store; docs/slots.md describes it
-
 
 def check_anndata(adata: object, name: str = "adata") -> None:
     """Raise unless this is an AnnData, and point to the functions that take matrices."""
+    from anndata import AnnData  # it takes a second, which functions on matrices should not wait for
+
     if name == "reference" and not isinstance(adata, AnnData):
         raise TypeError(
             f"reference must be an AnnData; got {type(adata).__name__}. Read a file with wrapomics.read first, and of "
@@ -129,46 +130,20 @@ def read_record(adata: AnnData, key: str, maker: str) -> dict[str, Any]:
         raise ValueError(
             f"adata.uns has no result under {key!r}. Run {maker} first, or give the key that it was run with."
         )
-    if int(record["format"]) > FORMAT:
-        raise ValueError(
-            f"adata.uns[{key!r}] has format {record['format']}, and this wrapomics reads up to {FORMAT}. "
-            "Upgrade wrapomics."
-        )
-    return dict(record)
+    return upgraded(adata, key)
 
 
-# Tell the columns of ``obs`` and ``var`` that we wrote from the user's own. Each result lists those that it wrote.
-
-# Results that were stored without a list have these columns in ``obs``, after their key.
-_DDC_SUFFIXES = ("score", "outlier", "n_flagged", "n_observed", "pvalue", "checksum")
-_UNLISTED_OBS_SUFFIXES = {
-    "prepare": ("depth",),
-    "ddc": _DDC_SUFFIXES,
-    "fastddc": _DDC_SUFFIXES,
-    "outliers": ("n_flagged", "n_observed", "noise"),
-    "sample_qc": ("missing", "reads", "distance", "problem", "severity"),
-    "batch_effects": ("flagged_share",),
-}
-_UNLISTED_METHODS_WITH_VAR = {"wrap", "ddc", "fastddc", "outliers", "batch_effects", "modules"}
+def matrix_name(layer: str | None) -> str:
+    """Return the name by which ``uns`` and messages refer to a matrix."""
+    return "X" if layer is None else f"layers[{layer!r}]"
 
 
 def written_columns(adata: AnnData, key: str, axis: str) -> list[str]:
     """Return the columns of ``obs`` or ``var`` that the result in ``uns[key]`` wrote, and that are still there."""
-    method = stored_method(adata, key)
-    if method is None:
+    if stored_method(adata, key) is None:
         return []
-    entry, present = adata.uns[key], getattr(adata, axis).columns
-    if "written" in entry:
-        names = list(np.asarray(entry["written"].get(axis, ())))  # it is lazy after anndata's read_lazy
-    elif axis == "obs":
-        suffixes = [
-            *_UNLISTED_OBS_SUFFIXES.get(method, ()),
-            *(f"swap_score_{each}" for each in entry.get("labels", ())),
-        ]
-        names = [f"{key}_{suffix}" for suffix in suffixes]
-    else:
-        names = [name for name in present if method in _UNLISTED_METHODS_WITH_VAR and f"{name}_".startswith(f"{key}_")]
-    return [str(name) for name in names if name in present]
+    names = np.asarray(listed_columns(adata, key).get(axis, ()))  # it is lazy after anndata's read_lazy
+    return [str(name) for name in names if name in getattr(adata, axis).columns]
 
 
 def users_columns(adata: AnnData, axis: str) -> list[str]:

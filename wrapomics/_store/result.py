@@ -33,7 +33,7 @@ def _gather(result: object, slots: dict[str, dict[str, Any]]) -> None:
         value = getattr(result, field.attribute)
         if field.part is not None and field.axis == "var":
             _gather(value, slots)
-        elif field.axis is not None:
+        elif field.axis is not None and field.is_in_anndata:
             if value is not None and field.categories is not None:
                 value = pd.Categorical.from_codes(value, list(field.categories)).remove_unused_categories()
             elif value is not None and field.part is not None:

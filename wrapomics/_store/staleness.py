@@ -13,7 +13,7 @@ from .._matrix import Matrix
 from .._runtime.messages import option_text
 from .._types import Values
 from ..transforms import _resolve
-from .reading import column, stored_method
+from .reading import column, matrix_name, stored_method
 
 # Record the values that a fit was made on, compactly, so that later changes are noticed.
 #
@@ -56,13 +56,12 @@ class Fingerprinter:
         matrices, _ = matrix.map_rows(self._layer_part, summarise=False)
         return matrices["layer"]
 
-    def _part_matches(self, part: Matrix, _: slice, stored: Matrix) -> bool:
+    def agrees(self, part: Matrix, _: slice, stored: Matrix) -> bool:
+        """Return whether every value in these rows still has its ``stored`` fingerprint."""
+        if len(self.usable) == 0:
+            return True
         difference = self._of_part(part) - stored.columns(self.usable).dense()
         return bool((abs(difference) <= 1).all())  # rounding may move a value by one step
-
-    def matches(self, matrix: Matrix, stored: Matrix) -> bool:
-        """Return whether every cell of the matrix still has its ``stored`` fingerprint."""
-        return len(self.usable) == 0 or all(matrix.by_rows(self._part_matches, beside=[stored]))
 
 
 # Recognise a matrix that `pp.wrap` made.
@@ -72,11 +71,6 @@ _MIN_EXPECTED_BEYOND = 15  # original data would show this many values beyond th
 # Of wrapped normal values, 23% lie beyond 0.8 times the bound. Unwrapped ones with 5% there also pass the bound.
 _NEAR_BOUND = 0.8
 _MIN_SHARE_NEAR_BOUND = 0.05
-
-
-def matrix_name(layer: str | None) -> str:
-    """Return the name by which ``uns`` and messages refer to a matrix."""
-    return "X" if layer is None else f"layers[{layer!r}]"
 
 
 def _is_result_of(adata: AnnData, matrix: Matrix, key: str, entry: Mapping[str, Any], named: bool) -> bool:

@@ -12,18 +12,14 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._matrix import as_matrix
+from .._migration import FORMAT
 from .._runtime.messages import warn_once
 from .._scaling.standardize import STATUS_NAMES
 from .._types import LabelledValues, Values, VariableMask
-from .reading import FORMAT, column, stored_method, written_columns
+from .reading import column, stored_method, written_columns
 
-# The suffixes of the layers of each kind of fit.
-_DDC_LAYERS = ("residuals", "flags", "replacements", "pvalues", "fingerprints")
-_FIT_LAYERS = {
-    "ddc": _DDC_LAYERS,
-    "fastddc": _DDC_LAYERS,
-    "outliers": ("residuals", "flags", "pvalues", "qvalues", "predicted", "log2_fold_changes"),
-}
+# For each method, the stored names of the layers that its fit needs. Each `StoredResult` enters its own.
+FIT_LAYERS: dict[str, list[str]] = {}
 _ABSENT = object()
 
 
@@ -50,13 +46,13 @@ def check_free_key(adata: AnnData, key: str, method: str) -> str:
 def check_not_fit_layer(adata: AnnData, layer: str | None) -> None:
     """Raise if writing this layer would destroy a part of a stored fit."""
     for key in adata.uns:
-        if layer in [f"{key}_{suffix}" for suffix in _FIT_LAYERS.get(stored_method(adata, key) or "", ())]:
+        if layer in [f"{key}_{suffix}" for suffix in FIT_LAYERS.get(stored_method(adata, key) or "", ())]:
             raise ValueError(f"adata.layers[{layer!r}] belongs to the fit in uns[{key!r}]. Choose another key_added.")
 
 
 def check_not_own_input(layer: str | None, key: str, method: str) -> None:
     """Raise if the fit of this layer would write over it."""
-    if layer in [f"{key}_{suffix}" for suffix in _FIT_LAYERS[method]]:
+    if layer in [f"{key}_{suffix}" for suffix in FIT_LAYERS[method]]:
         raise ValueError(f"The result would replace its own input, {layer!r}. Choose another key_added.")
 
 

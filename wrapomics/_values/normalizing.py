@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from .._matrix import Matrix
 from .._runtime.checks import one_of
 from .._runtime.messages import counted, listed, option_text, warn, worded
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._stats import row_quantiles
 from .._types import DataKind, Values
 from .evidence import MIN_ASSAY_VARIABLES, ValueSample
@@ -37,11 +37,9 @@ def _part_ratios(part: Matrix, _: slice, reference: np.ndarray, zeros_count: boo
 class DepthModel(Part):
     """What a sample of depth 1 looks like. The fields' names are stored."""
 
-    typical: np.ndarray  # each variable's value
-    is_reference: np.ndarray  # whether it takes part in the median ratio
+    typical: np.ndarray = stored("var")  # each variable's value
+    is_reference: np.ndarray = stored("var")  # whether it takes part in the median ratio
     total: float  # of the counts of all variables; 0 for intensities
-
-    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("typical", "is_reference")
 
     def restricted(self, chosen: np.ndarray) -> Self:
         """Return the model for data that has only some of the variables."""
@@ -298,9 +296,7 @@ class Preparation(DepthModel):
 
     kind: str  # "counts" or "intensities", which get logs, or "none" for logs whose zeros are gaps
     pseudo_count: float
-    is_code: np.ndarray  # such as a 0/1 label beside the genes, which stays as it is
-
-    PER_VARIABLE = (*DepthModel.PER_VARIABLE, "is_code")
+    is_code: np.ndarray = stored("var")  # such as a 0/1 label beside the genes, which stays as it is
 
     def apply(self, matrix: Matrix) -> Matrix:
         """Change samples that have the fitted variables, each on its own. The result has the labels of the input."""
@@ -311,7 +307,7 @@ class Preparation(DepthModel):
 
     def for_variables(self, places: np.ndarray) -> Preparation:
         """Return the preparation of other variables, given each one's place among the fitted ones, or -1."""
-        with_unknown: dict[str, Any] = {name: np.pad(getattr(self, name), (0, 1)) for name in self.PER_VARIABLE}
+        with_unknown: dict[str, Any] = {name: np.pad(own, (0, 1)) for name, own in self.per_variable().items()}
         return replace(self, **with_unknown).restricted(places)
 
     def row_depths(self, part: Matrix) -> np.ndarray:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from types import MappingProxyType
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtri, softmax
 
 from .._runtime.parallel import parallel_map, spans
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._stats import row_quantiles
 from .evidence import are_too_steady_for_counts, are_whole
 
@@ -172,11 +170,9 @@ class LogCurves(Part):
     argument falls below the knot, the curve goes straight on, so that every value has an image.
     """
 
-    centre: np.ndarray
-    curvature: np.ndarray
-    knot: np.ndarray
-
-    PER_VARIABLE: ClassVar[tuple[str, ...]] = ("centre", "curvature", "knot")
+    centre: np.ndarray = stored("var")
+    curvature: np.ndarray = stored("var")
+    knot: np.ndarray = stored("var")
 
     @classmethod
     def straight(cls, d: int) -> LogCurves:
@@ -261,13 +257,10 @@ def are_codes(variables: np.ndarray, what: str = "measures") -> np.ndarray:
 class Straightening(Part):
     """How measures lose their long tails and their units, so that a model can pool them. Variables are in rows."""
 
-    curves: LogCurves
-    loc: np.ndarray
-    unit: np.ndarray
-    floor: np.ndarray  # 0 if no value was negative, and else -inf
-
-    PER_VARIABLE = ("loc", "unit", "floor")
-    PARTS = MappingProxyType({"curves": LogCurves})
+    curves: LogCurves = stored("var", part=LogCurves)
+    loc: np.ndarray = stored("var")
+    unit: np.ndarray = stored("var")
+    floor: np.ndarray = stored("var")  # 0 if no value was negative, and else -inf
 
     @classmethod
     def of(cls, X: np.ndarray) -> Straightening:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from types import MappingProxyType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import betainc, gammaincc, ndtri
 
-from .._runtime.pickling import State
-from .._runtime.state import Part
+from .._schema import Part, State, stored
 from .._stats import row_means, row_quantiles
 from .kinds import ValueSample, base_name, betas_of, decide, detect_kind, m_values
 from .normalizing import MIN_MEAN_COUNT, MIN_REFERENCE_PRESENCE, MIN_REFERENCE_VARIABLES, check_counts, median_ratios
@@ -57,23 +55,20 @@ class ValueScale(Part):
     kind: str
     detected_kind: str  # what the values looked like, which the user may have overruled
     pseudo_count: float
-    typical: np.ndarray  # each variable's value at a depth of 1
-    is_reference: np.ndarray  # whether it takes part in the depth
-    least_dispersion: np.ndarray  # of small counts, which the log scale describes badly; else 0
+    typical: np.ndarray = stored("var")  # each variable's value at a depth of 1
+    is_reference: np.ndarray = stored("var")  # whether it takes part in the depth
+    least_dispersion: np.ndarray = stored("var")  # of small counts, which the log scale describes badly; else 0
     what: str  # as in a `Decision`
     log_base: float
     zeros_are_gaps: bool  # of logs
-    straightening: Straightening  # of no variable, unless the values are measures
-
-    PER_VARIABLE = ("typical", "is_reference", "least_dispersion")
-    PARTS = MappingProxyType({"straightening": Straightening})
+    straightening: Straightening = stored("var", part=Straightening)  # of no variable, unless the values are measures
 
     def variables(self, chosen: slice | np.ndarray) -> Self:
         straightening = self.straightening.variables(chosen if self.what == "measures" else slice(0))
-        parts = {name: getattr(self, name)[chosen] for name in self.PER_VARIABLE}
+        parts = {name: own[chosen] for name, own in self.per_variable().items()}
         return replace(self, straightening=straightening, **parts)
 
-    def to_state(self) -> State:
+    def to_state(self) -> dict[str, Any]:
         """Leave out a straightening of no variable: anndata 0.12.2 cannot open an h5ad lazily if an array is empty."""
         state = dict(super().to_state())
         if not len(self.straightening.loc):

@@ -137,7 +137,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
             try:
                 detection = detect_any(matrix, options, wanted, None)
                 fit = self._model = detection.model
-                cells = detection.cells
+                cells = detection.matrices
             except NoUsableVariableError as error:
                 fit = error.fit
                 self._model = None
@@ -190,7 +190,7 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
         """
         matrix = self._read(X)
         with self._running():
-            cells = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).cells
+            cells = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).matrices
         return self._without_gaps(matrix, cells)
 
     def __setstate__(self, state: State) -> None:

@@ -11,7 +11,6 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._ddc.selection import DEFAULT_FLAGS
 from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import whole_number
@@ -230,7 +229,7 @@ def cellmap(
     var_names: VariableNames | None = None,
     n_vars: int = 100,
     groupby: SampleGroups | None = None,
-    key: str = DEFAULT_FLAGS,
+    key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:

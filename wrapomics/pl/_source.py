@@ -14,7 +14,7 @@ from anndata import AnnData
 from .._cellmcd import CellMCDResult
 from .._ddc.result import DDCResult
 from .._ddc.slots import StoredFit
-from .._flags import count_flags, flags_per_variable, stored_flags, stored_outliers, stored_pvalues
+from .._flags import count_flags, flags_per_variable, stored_flags, stored_pvalues
 from .._macropca.api import MacroPCAResult
 from .._matrix import Matrix, as_matrix
 from .._outliers.result import OutlierResult
@@ -219,7 +219,7 @@ class OutlierView:
             raise TypeError(
                 f"Pass an AnnData that tl.outliers has run on, or a result of outliers; got {type(data).__name__}."
             )
-        stored = stored_outliers(data, key, if_stale="warn")
+        stored = StoredOutliers.of(data, key).checked("warn")
         if 0 in data.shape:
             raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
         return cls({name: stored.layer(name) for name in _MATRICES}, data.obs_names, data.var_names, stored.scale)
