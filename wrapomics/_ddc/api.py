@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import pandas as pd
-from anndata import AnnData
 from numpy.typing import NDArray
 
 from .._docs import exported_as, fill_docstring
@@ -44,6 +43,9 @@ from ..transforms import TransformLike
 from .options import Calibration, DDCOptions
 from .result import RETURNED, DDCResult, detect_any, labelled_result
 from .slots import LAYERS, ddc_slots, detect_in, usable_fit
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 class _DDCFitKeywords(ScaleKeywords, total=False):

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from anndata import AnnData
 
 from .._counts.slots import counts_again, counts_of, units_of
 from .._matrix import Matrix, as_matrix
@@ -28,6 +27,9 @@ from .model import Model, NeighborGraph
 from .options import DDCOptions
 from .rescaling import Rescaling
 from .result import DDCModel, DDCResult, check_no_depth, detect, result_of
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 DEFAULT_KEY = "ddc"
 LAYERS = ("residuals", "sparse_flags", "replacements")  # what a detection needs in order to be stored

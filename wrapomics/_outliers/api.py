@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Unpack, cast, overload
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from numpy.typing import NDArray
 
 from .._counts.finding import samples_only
@@ -59,6 +58,9 @@ from .slots import (
     read_covariates,
     with_stored_results,
 )
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 class _CohortKeywords(RunKeywords, total=False):
@@ -214,6 +216,8 @@ def with_whole_model(reference: AnnData, key: str) -> AnnData:
     cohort = StoredOutliers.of(reference, key)
     if cohort.has_its_samples():
         return reference
+    from anndata import AnnData
+
     params, layer = cohort.params, cohort.params.get("layer")
     try:
         if cohort.values_changed():

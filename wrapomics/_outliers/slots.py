@@ -5,11 +5,10 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
 from .._design.columns import label_codes, quantity_values
@@ -33,6 +32,9 @@ from .._types import Covariates
 from .._values.value_scale import ValueScale
 from .model import CohortModel
 from .result import FlagRule, OutlierResult
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 _TOLERANCE = 1e-5  # relative; it allows for a change between float32 and float64
 

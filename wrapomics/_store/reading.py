@@ -5,17 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Set
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from .._migration import listed_columns, upgraded
 from .._runtime.checks import one_name
 from .._runtime.messages import counted, listed, option_text, worded
 from .._types import Covariates, VariableMask
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 # Read from an AnnData.
 

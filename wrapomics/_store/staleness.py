@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.messages import option_text
 from .._types import Values
 from ..transforms import _resolve
 from .reading import column, matrix_name, stored_method
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 # Record the values that a fit was made on, compactly, so that later changes are noticed.
 #

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
 from .._matrix import as_matrix
@@ -17,6 +16,9 @@ from .._runtime.messages import warn_once
 from .._scaling.standardize import STATUS_NAMES
 from .._types import LabelledValues, Values, VariableMask
 from .reading import column, stored_method, written_columns
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 # For each method, the stored names of the layers that its fit needs. Each `StoredResult` enters its own.
 FIT_LAYERS: dict[str, list[str]] = {}
