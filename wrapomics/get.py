@@ -29,7 +29,7 @@ __all__ = [
 
 
 def flagged_cells(adata: AnnData, *, key: str | None = None) -> pd.DataFrame:
-    """List the flagged cells, from the largest residual down.
+    """List the flagged values, from the largest residual down.
 
     Parameters
     ----------
@@ -42,12 +42,12 @@ def flagged_cells(adata: AnnData, *, key: str | None = None) -> pd.DataFrame:
     Returns
     -------
     A frame with the columns ``sample``, ``variable``, ``value``, ``predicted`` and ``residual``.
-    After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all cells. After
+    After a calibrated fit it also has ``p``, and ``q``, which is Benjamini and Hochberg's over all values. After
     ``tl.outliers`` it has ``p``, ``q`` within the sample, and ``log2_fold_change``.
 
     See Also
     --------
-    wrapomics.pl.cellmap : Draw the same cells.
+    wrapomics.pl.cellmap : Draw the same values.
 
     Examples
     --------

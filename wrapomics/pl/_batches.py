@@ -19,12 +19,11 @@ from .._batches.slots import (
 from .._components.pca import pca
 from .._design.columns import places_in_run
 from .._design.study import StudyDesign, pooled_qcs, recognised_blanks, relative_signals
-from .._docs import fill_docstring
 from .._prepare.slots import prepared_kind
 from .._runtime.messages import held_warnings, warn
 from .._store.reading import check_anndata, column, read_matrix, read_record, stored_method
 from . import _canvas as canvas
-from ._canvas import cell_texts, heat_map
+from ._canvas import heat_map, value_texts
 from ._samples import draw_coloured, draw_groups, draw_rings, point_area
 from ._source import Groups
 
@@ -32,11 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ._canvas import AxesArray
-if TYPE_CHECKING:
-    from ._canvas import AxesArray
 
-_MAX_BATCHES = 30  # what is legible; arbitrary
-_MAX_DOTS = 3000  # what is legible; arbitrary
+_MAX_BATCHES = 30  # more would not be legible
+_MAX_DOTS = 3000  # more would not be legible
 
 
 def _colours(batches: pd.DataFrame, signal: str) -> list[str]:
@@ -58,7 +55,7 @@ def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
     others = ax.scatter(100 * shown["flagged_share_others"], rows, 40, canvas.BLUE, marker="x")
     rest = "other batches" + (", same strata" if "strata_key" in test.entry["params"] else "")
     canvas.legend(ax, [own, others], ["batch mean", rest], loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
-    ax.set_xlabel("flagged cells in each sample, %")
+    ax.set_xlabel("flagged values in each sample, %")
     ax.set_xlim(left=0)
     ax.set_title(f"Flags: {format_pvalue(test.entry['pvalue_flags'])}", fontsize=10)
 
@@ -88,7 +85,7 @@ def _draw_genes(ax: Axes, genes: pd.DataFrame) -> None:
     ax.set_title("Most affected genes", fontsize=10)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def batch_effects(
     adata: AnnData,
     *,
@@ -113,10 +110,6 @@ def batch_effects(
     ax
         Up to three axes, for flags, variance and genes.
     {show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -155,42 +148,35 @@ def batch_effects(
     return canvas.finish(ax if ax is not None else drawn, show)
 
 
-# Pictures of a study's design: `pl.batch_design` and `pl.associations`.
-
-
-@fill_docstring
+@canvas.plot_docstring
 def batch_design(
-    adata: AnnData, batch_key: str, strata_key: str, *, ax: Axes | None = None, show: bool | None = None
+    adata: AnnData, batch_key: str, condition: str, *, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Draw how many samples of each biological group are in each batch. Empty cells show confounding.
+    """Draw how many samples of each biological group are in each batch. Zeros show confounding.
 
     Parameters
     ----------
     {adata}
-    batch_key, strata_key
+    batch_key, condition
         The columns of ``obs`` that name the batches and the groups.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
     >>> ax = wo.pl.batch_design(wo.datasets.bladder(), "batch", "cancer", show=False)
     """
     check_anndata(adata)
-    counts = design_counts(adata, batch_key, strata_key)
+    counts = design_counts(adata, batch_key, condition)
     rows, columns = counts.shape
     ax = canvas.axes(ax, (float(np.clip(2 + 0.5 * columns, 3.5, 12)), float(np.clip(1.8 + 0.3 * rows, 3, 12))))
-    heat_map(ax, counts, cell_texts(counts.to_numpy(), "d"), limits=(0, counts.to_numpy().max()), legend=None)
-    ax.set_xlabel(canvas.short_label(strata_key, 40), **canvas.LITERAL)
+    heat_map(ax, counts, value_texts(counts.to_numpy(), "d"), limits=(0, counts.to_numpy().max()), legend=None)
+    ax.set_xlabel(canvas.short_label(condition, 40), **canvas.LITERAL)
     ax.set_ylabel(canvas.short_label(batch_key, 40), **canvas.LITERAL)
     ax.set_title("Numbers of samples", fontsize=10)
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def associations(
     adata: AnnData, *, key: str = "associations", ax: AxesArray | None = None, show: bool | None = None
 ) -> AxesArray | None:
@@ -205,10 +191,6 @@ def associations(
     ax
         Up to two axes, for the data and for the other columns.
     {show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -239,13 +221,10 @@ def associations(
     canvas.remove_grid_and_spines(drawn[0])
     if len(drawn) > 1:
         overlap = stored.entry["overlap"].loc[table.index, table.index]
-        texts = cell_texts(overlap.to_numpy(), ".2f")
+        texts = value_texts(overlap.to_numpy(), ".2f")
         heat_map(drawn[1], overlap, texts, limits=(0, 1), legend="share of the row that the column explains")
         drawn[1].set_title("Against each other", fontsize=10)
     return canvas.finish(drawn, show)
-
-
-# Pictures of technical effects and their removal: `pl.correction` and `pl.drift`.
 
 
 def _components(adata: AnnData, layer: str | None, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -257,7 +236,7 @@ def _components(adata: AnnData, layer: str | None, rows: np.ndarray) -> tuple[np
     return np.asarray(result.scores), [f"PC{at + 1}, {share:.0%} of the variance" for at, share in enumerate(shares)]
 
 
-@fill_docstring
+@canvas.plot_docstring
 def correction(
     adata: AnnData,
     color: str | None = None,
@@ -268,7 +247,7 @@ def correction(
 ) -> AxesArray | None:
     """Draw the samples' principal components before and after a correction, with the shares of the variance.
 
-    The batches' share is of the variance within the condition's groups. The second picture flatters, since the
+    The batches' share is of the variance within the condition's groups. The second picture is optimistic, since the
     correction was fitted to the same samples.
 
     Parameters
@@ -282,10 +261,6 @@ def correction(
     ax
         Two axes.
     {show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -305,7 +280,7 @@ def correction(
     if batch is not None and test.get("batch_key") == batch:  # so that the shares are those of the test
         condition, subject = test.get("strata_key", condition), test.get("subject_key")
     area = point_area(adata.n_obs)
-    after = "after" if params.get("reference") else "after, which flatters"
+    after = "after" if params.get("reference") else "after (optimistic)"
     drawn: Any = canvas.panels(ax, 2, (11, 4.8))
     for panel, name, layer in zip(drawn, ("before", after), (params.get("layer"), key), strict=True):
         points, titles = _components(adata, layer, np.arange(adata.n_obs))
@@ -318,7 +293,7 @@ def correction(
     return canvas.finish(drawn, show)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def drift(
     adata: AnnData,
     order: str,
@@ -349,10 +324,6 @@ def drift(
         Three axes.
     {show}
 
-    Returns
-    -------
-    The axes, unless the figure is shown.
-
     Examples
     --------
     >>> adata = wo.datasets.simulate(40, 300)
@@ -381,7 +352,7 @@ def drift(
     if is_blank.any():
         marks["blank"] = drawn[0].scatter(places[is_blank], signal[is_blank], 25, "none", "D", edgecolors=canvas.INK)
     if marks:
-        canvas.legend(drawn[0], list(marks.values()), list(marks), loc="center left", bbox_to_anchor=(1, 0.5))
+        canvas.legend(drawn[0], list(marks.values()), list(marks), **canvas.BESIDE)
     for panel in drawn[1:]:
         panel.set_xlim(drawn[0].get_xlim())
     drawn[-1].set_xlabel(canvas.short_label(order, 40) + ", batch after batch" * restarts, **canvas.LITERAL)

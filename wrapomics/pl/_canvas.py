@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .._docs import fill_docstring
 from .._runtime.garbage import without_collection
 
 if TYPE_CHECKING:
@@ -18,9 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
 
     AxesArray: TypeAlias = Sequence[Axes] | NDArray[Any]  # such as `plt.subplots` returns
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _Drawn = TypeVar("_Drawn")
 
 RED = "#c7222a"
@@ -33,8 +32,21 @@ PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SMALLEST_FONT = 6.0
 LARGEST_FONT = 9.0
-LINE = 1.15
+LINE = 1.15  # the height of a line of text, in font sizes
 _NAME_FONT = 8.0
+_HEAT_MAP_FONT = 7
+_DARK = 0.6  # in a heat map, values beyond this share of the colour range get white text
+DASHED: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 0.8}
+# Places for a legend.
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+
+
+def plot_docstring(plot: _Drawn, like: object = None) -> _Drawn:
+    """Fill in a plot's docstring as `fill_docstring` does, and add after ``show`` what every plot returns."""
+    returns = r"\g<0>\n\n\1Returns\n\1-------\n\1The axes, unless the figure is shown."
+    plot.__doc__ = re.sub(r"(?m)^( *)\{.*show\}$", returns, plot.__doc__ or "")
+    return fill_docstring(plot, like)
 
 
 def _pyplot() -> Any:
@@ -106,6 +118,7 @@ def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[object])
     ax.autoscale_view()
     width, height = size_in_points(ax)
     places = (ax.transData + ax.transAxes.inverted()).transform(np.column_stack([x, y])) * (width, height)
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": _NAME_FONT, "va": "center", **LITERAL}
     taken: list[tuple[float, float, float]] = []  # each name's left end, right end and middle height
     for point, (across, up), name in zip(zip(x, y, strict=True), places, map(short_label, names), strict=True):
         length = _NAME_FONT * 0.6 * len(name)
@@ -117,12 +130,6 @@ def name_points(ax: Axes, x: np.ndarray, y: np.ndarray, names: Sequence[object])
             )
             if is_free and 0 <= left <= width - length:
                 taken.append((left, left + length, up + lift))
-                style: dict[str, Any] = {
-                    "textcoords": "offset points",
-                    "fontsize": _NAME_FONT,
-                    "va": "center",
-                    **LITERAL,
-                }
                 ax.annotate(name, point, (4 * side, lift), ha="left" if side > 0 else "right", zorder=5, **style)
                 break
 
@@ -145,12 +152,6 @@ def remove_grid_and_spines(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-# Draw a table as a heat map, with text in its cells where there is room.
-
-_CELL_FONT = 7  # what is legible; arbitrary
-_DARK = 0.6  # cells beyond this share of the colour range get white text
-
-
 def clustered_order(r: np.ndarray) -> np.ndarray:
     """Return an order that puts the correlated items of a correlation matrix side by side."""
     from scipy.cluster.hierarchy import leaves_list, linkage
@@ -161,14 +162,12 @@ def clustered_order(r: np.ndarray) -> np.ndarray:
 
 
 def heat_map(
-    ax: Axes,
-    table: pd.DataFrame,
-    texts: np.ndarray | None,
-    *,
-    limits: tuple[float, float],
-    legend: str | None,
+    ax: Axes, table: pd.DataFrame, texts: np.ndarray | None, *, limits: tuple[float, float], legend: str | None
 ) -> None:
-    """Colour the cells, in red and blue if the ``limits`` span 0 and else in blue. ``legend`` names the colour bar."""
+    """Draw a table in red and blue if the ``limits`` span 0, and else in blue, with the ``texts`` if there is room.
+
+    ``legend`` names the colour bar.
+    """
     from matplotlib import colormaps
 
     values = table.to_numpy(float)
@@ -182,17 +181,17 @@ def heat_map(
     label_items(ax.yaxis, table.index, height)
     if texts is None:
         return
-    ax.figure.canvas.figure.draw_without_rendering()  # so that the layout has settled the size of the cells
+    ax.figure.canvas.figure.draw_without_rendering()  # so that the layout has settled the size of the tiles
     width, height = size_in_points(ax)
     lines = [text.split("\n") for text in texts.flat]
-    needed_width = 0.58 * _CELL_FONT * max(len(line) for text in lines for line in text)
-    if width / table.shape[1] >= needed_width and height / len(table) >= 1.3 * _CELL_FONT * max(map(len, lines)):
+    needed_width = 0.58 * _HEAT_MAP_FONT * max(len(line) for text in lines for line in text)
+    if width / table.shape[1] >= needed_width and height / len(table) >= 1.3 * _HEAT_MAP_FONT * max(map(len, lines)):
         for (i, j), text in np.ndenumerate(texts):
             colour = "white" if abs(values[i, j]) > _DARK * limits[1] else INK
-            ax.text(j, i, text, ha="center", va="center", fontsize=_CELL_FONT, color=colour)
+            ax.text(j, i, text, ha="center", va="center", fontsize=_HEAT_MAP_FONT, color=colour)
 
 
-def cell_texts(values: np.ndarray, number_format: str) -> np.ndarray:
+def value_texts(values: np.ndarray, number_format: str) -> np.ndarray:
     """Format every value, and leave gaps empty."""
     return np.array(
         [["" if np.isnan(value) else format(value, number_format) for value in row] for row in values], object
@@ -206,7 +205,7 @@ def _pvalue_text(pvalue: float) -> str:
 def correlation_map(table: pd.DataFrame, ax: Axes | None, pvalues: np.ndarray | None = None) -> Axes:
     """Draw correlations, with their p-values if given, on the caller's axes or in a figure that suits their number."""
     rows, columns = table.shape
-    texts = cell_texts(table.to_numpy(), ".2f")
+    texts = value_texts(table.to_numpy(), ".2f")
     size = (np.clip(3 + 0.3 * columns, 4, 9), np.clip(2 + 0.3 * rows, 3, 8))
     if pvalues is not None:
         for place in zip(*np.nonzero(~np.isnan(pvalues)), strict=True):

@@ -11,20 +11,16 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import whole_number
 from .._runtime.messages import counted
-from .._store.reading import column
 from .._types import SampleGroups, VariableNames
 from . import _canvas as canvas
 from ._canvas import clustered_order
-from ._source import FitView, FlaggingResult, Groups, positions_of
+from ._source import FitView, FlaggingResult, Groups, SampleScores, positions_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# The cellmap's colours, and their averages over blocks of cells.
 
 FINE = (255, 240, 130)
 MISSING = (255, 255, 255)
@@ -34,6 +30,12 @@ MUCH_HIGHER = (165, 0, 25)
 LOWER = (115, 165, 235)
 MUCH_LOWER = (15, 40, 140)
 DEEPEST = 4  # colours stop deepening at this many times the cutoff
+_RULED_FROM = 9  # points for each value, from which lines between the values help more than they hide
+# For single cells:
+_MOST_CELLS = 400  # about as many as a figure has rows of pixels
+_FEWEST_CELLS = 20  # those that score highest are shown even if they are not flagged
+_MOST_GENES = 60  # whose names can be read
+_CLUSTER_NAMES = ("cell_type", "celltype", "leiden", "louvain", "seurat_clusters", "cluster", "clusters")
 
 
 def as_hex(rgb: tuple[int, int, int]) -> str:
@@ -41,8 +43,8 @@ def as_hex(rgb: tuple[int, int, int]) -> str:
     return "#" + bytes(rgb).hex()
 
 
-def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
-    """Return each cell's red, green and blue, from 0 to 255, along a new last axis."""
+def _value_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray, cutoff: float) -> np.ndarray:
+    """Return each value's red, green and blue, from 0 to 255, along a new last axis."""
     rgb = np.empty((*residuals.shape, 3), np.float32)
     rgb[:] = FINE
     for sign, pale, deep in ((1, HIGHER, MUCH_HIGHER), (-1, LOWER, MUCH_LOWER)):
@@ -53,7 +55,7 @@ def cell_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarray,
     return rgb
 
 
-def block_average_matrix(order: np.ndarray, blocks: int) -> sparse.csc_array:
+def _block_averages(order: np.ndarray, blocks: int) -> sparse.csc_array:
     """Return the sparse matrix that averages items, laid out in this ``order``, in so many blocks."""
     block = np.arange(len(order)) * blocks // len(order)
     return sparse.csc_array((1 / np.bincount(block)[block], (block, order)), shape=(blocks, len(order)))
@@ -69,30 +71,18 @@ def _part_image(
     analysed: np.ndarray,
     cutoff: float,
 ) -> np.ndarray:
-    rgb = cell_colours(residuals.dense(), flags.dense(), analysed, cutoff)
+    rgb = _value_colours(residuals.dense(), flags.dense(), analysed, cutoff)
     return np.stack([down[:, span] @ rgb[..., channel] @ across.T for channel in range(3)], axis=-1)
 
 
-def image_of(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Return the cellmap as an image of this ``shape``, with values from 0 to 1. Only the shown variables are read."""
+def _image(view: FitView, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the cellmap as an RGB image of this ``shape``, from 0 to 1. Only the shown variables are read."""
     ascending, order = np.unique(columns, return_inverse=True)
-    down = block_average_matrix(rows, shape[0])
-    across = block_average_matrix(order, shape[1])
+    down = _block_averages(rows, shape[0])
+    across = _block_averages(order, shape[1])
     draw = partial(_part_image, down=down, across=across, analysed=view.analysed[ascending], cutoff=view.cutoff)
-    total = view.residuals.columns(ascending).sum_rows(draw, "Drawing", beside=[view.flags.columns(ascending)])
-    return np.clip(total / 255, 0, 1)
-
-
-# Choose what the cellmap of single cells shows: the flagged cells, and the genes that they are flagged for.
-
-_MOST_CELLS = 400  # about as many as a figure has rows of pixels
-_FEWEST_CELLS = 20  # those that score highest are shown even if they are not flagged
-_MOST_GENES = 60  # whose names can be read
-_CLUSTER_NAMES = ("cell_type", "celltype", "leiden", "louvain", "seurat_clusters", "cluster", "clusters")
-
-
-def _rows(matrix: Matrix, cells: np.ndarray) -> Matrix:
-    return matrix.rows(cells).loaded()
+    residuals, flags = (view.layer(name).columns(ascending) for name in ("residuals", "flags"))
+    return np.clip(residuals.sum_rows(draw, "Drawing", beside=[flags]) / 255, 0, 1)
 
 
 def _clusters(view: FitView, groupby: SampleGroups | None) -> pd.Series | None:
@@ -101,23 +91,23 @@ def _clusters(view: FitView, groupby: SampleGroups | None) -> pd.Series | None:
         groupby = next((name for name in _CLUSTER_NAMES if name in view.adata.obs.columns), None)
     if groupby is None:
         return None
-    groups = view.groups(column(view.adata, "obs", groupby) if isinstance(groupby, str) and view.adata else groupby)
+    groups = view.groups(groupby)
     return pd.Series(pd.Categorical.from_codes(groups.codes, list(map(str, groups.names))), name=groups.title)
 
 
-def flagged_view(
+def _flagged_cells(
     view: FitView, var_names: VariableNames | None, n_vars: int, groupby: SampleGroups | None
 ) -> tuple[FitView, np.ndarray, Groups]:
-    """Return the view of the cells to show, their genes, and the cells' order.
+    """Return the view of the single cells to show, their genes, and the cells' order.
 
-    Genes that are flagged in the same cells lie side by side, and within its group each cell lies by its chief genes.
+    Genes that are flagged in the same cells lie side by side, and cells are ordered by group and strongest gene.
     """
     assert view.sample_scores is not None
     scores, is_flagged, cutoff = view.sample_scores
     count = int(np.clip(is_flagged.sum(), _FEWEST_CELLS, _MOST_CELLS))
     cells = np.sort(np.argsort(-np.nan_to_num(scores, nan=-np.inf), kind="stable")[:count])
-    residuals, flags = _rows(view.residuals, cells), _rows(view.flags, cells)
-    excess = np.square(np.maximum(np.nan_to_num(residuals.dense()) - view.cutoff, 0))
+    layers = {name: view.layer(name).rows(cells).loaded() for name in ("residuals", "flags")}
+    excess = np.square(np.maximum(np.nan_to_num(layers["residuals"].dense()) - view.cutoff, 0))
     if var_names is None:
         totals = excess.sum(axis=0)
         most = min(whole_number("n_vars", n_vars, 1), _MOST_GENES, max(np.count_nonzero(totals), 1))
@@ -129,17 +119,9 @@ def flagged_view(
     clusters = _clusters(view, groupby)
     groups = Groups.of(view.samples[cells], None, None if clusters is None else clusters.array[cells])
     order = np.lexsort((excess[:, genes].argmax(axis=1), groups.codes))
-    shown = replace(
-        view,
-        residuals=residuals,
-        flags=flags,
-        samples=view.samples[cells],
-        sample_scores=view.sample_scores._replace(scores=scores[cells], flagged=is_flagged[cells], cutoff=cutoff),
-    )
+    shown_scores = SampleScores(scores[cells], is_flagged[cells], cutoff)
+    shown = replace(view, layer=layers.__getitem__, samples=view.samples[cells], sample_scores=shown_scores)
     return shown, genes, groups._replace(order=order, title="" if clusters is None else str(clusters.name))
-
-
-_RULED_FROM = 9  # points a cell, from which lines between cells help more than they hide
 
 
 def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> None:
@@ -167,7 +149,7 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
         labels.append("flagged cell" if view.of_cells else "flagged sample")
     per_line = len(handles) if width > 560 else 4 if width > 300 else 2
     style = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2, "borderaxespad": 0.2}
-    canvas.legend(ax, handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=per_line, **style)
+    canvas.legend(ax, handles, labels, ncols=per_line, **canvas.ABOVE, **style)
 
 
 def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> None:
@@ -178,7 +160,7 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
     size = float(np.clip(1.2 * height / n, 4.5, 6))
     edge = offset_copy(ax.get_yaxis_transform(), ax.figure, x=2 + size / 2, units="points")  # type: ignore[arg-type]
     blocks = min(n, int(height / size * 2))
-    share = block_average_matrix(groups.order, blocks) @ flagged.astype(float)
+    share = _block_averages(groups.order, blocks) @ flagged.astype(float)
     marked = np.flatnonzero(share)
     if len(marked):
         style: dict[str, Any] = {"marker": "<", "color": canvas.INK, "linewidths": 0, "clip_on": False}
@@ -189,20 +171,14 @@ def _mark_rows(ax: Axes, flagged: np.ndarray, groups: Groups, height: float) -> 
         if not groups.names:  # a layout leaves room for text, but not for markers
             ax.annotate(" ", (1, 0.5), (2 + size, 0), xycoords="axes fraction", textcoords="offset points")
     if groups.names:
-        sizes = np.diff(groups.edges)
-        middles = groups.edges[:-1] + sizes / 2 - 0.5
+        sizes, middles = groups.sizes, groups.middles
         if len(sizes) <= height / 4:
             ax.hlines(
                 groups.edges[1:-1] - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color=canvas.INK, linewidth=0.9
             )
         shown = canvas.thin_labels(middles, sizes, canvas.LARGEST_FONT * canvas.LINE * n / height)
-        side = ax.secondary_yaxis("right")
-        side.set_yticks(
-            middles[shown],
-            [canvas.short_label(groups.names[at]) for at in shown],
-            fontsize=canvas.LARGEST_FONT,
-            **canvas.LITERAL,
-        )
+        side, names = ax.secondary_yaxis("right"), [canvas.short_label(groups.names[at]) for at in shown]
+        side.set_yticks(middles[shown], names, fontsize=canvas.LARGEST_FONT, **canvas.LITERAL)
         side.tick_params(length=0, pad=12)
         side.set_ylabel(canvas.short_label(groups.title, 40), **canvas.LITERAL)
 
@@ -222,7 +198,7 @@ def _label_axes(ax: Axes, view: FitView, blocks: tuple[int, int], shown: tuple[i
     ax.set_ylabel(rows + flagged + _block_note(n, blocks[0]))
 
 
-@fill_docstring
+@canvas.plot_docstring
 def cellmap(
     adata: AnnData | FlaggingResult,
     *,
@@ -233,10 +209,10 @@ def cellmap(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw which cells are higher (red) or lower (blue) than predicted, with samples in rows.
+    """Draw which values are higher (red) or lower (blue) than predicted, with samples in rows.
 
-    Yellow cells are as predicted, and white ones are missing. Colour deepens with the residual.
-    Where cells outnumber pixels, colours are averaged in blocks.
+    Yellow values are as predicted, and white ones are missing. Colour deepens with the residual.
+    Where values outnumber pixels, colours are averaged in blocks.
 
     Of single cells it shows the flagged ones, or the 20 to 400 that score highest, and up to 60 genes that stand out in
     them. Genes that come together lie side by side. Cells are grouped by ``cell_type``, ``leiden`` or the like.
@@ -257,10 +233,6 @@ def cellmap(
         samples of a scan.
     {ax, show}
 
-    Returns
-    -------
-    The axes, unless the figure is shown.
-
     See Also
     --------
     outlier_scores : One score for each sample.
@@ -278,7 +250,7 @@ def cellmap(
     """
     whole = view = FitView.of(adata, key)
     if view.of_cells:
-        view, columns, groups = flagged_view(view, var_names, n_vars, groupby)
+        view, columns, groups = _flagged_cells(view, var_names, n_vars, groupby)
     else:
         columns, groups = view.choose_variables(var_names, n_vars), view.groups(groupby)
     n = len(groups.order)
@@ -292,7 +264,7 @@ def cellmap(
     pixels = ax.figure.dpi / 72 * (0.8 if own else 1)
     shape = (min(n, max(int(height * pixels), 1)), min(d, max(int(width * pixels), 1)))
 
-    image = image_of(view, groups.order, columns, shape)
+    image = _image(view, groups.order, columns, shape)
     ax.imshow(image, aspect="auto", interpolation="nearest", extent=(-0.5, d - 0.5, n - 0.5, -0.5))
     ax.set_autoscale_on(False)
     ax.grid(False)

@@ -16,7 +16,6 @@ from .._correlation.precision import PrecisionFit, distance_cutoff
 from .._counts.finding import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
-from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.parallel import running
@@ -57,7 +56,7 @@ def _variable(data: LabelledValues, matrix: Matrix, names: pd.Index, name: Hasha
     return _block(matrix, places)[:, 0]
 
 
-@fill_docstring
+@canvas.plot_docstring
 def scatter(
     data: AnnData | MatrixLike,
     x: Hashable | None = None,
@@ -86,10 +85,6 @@ def scatter(
     quantile
         The share of normal points that an ellipse should hold.
     {transform, b, c, scale, zeros, ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -137,7 +132,7 @@ def scatter(
             rasterized=len(points) > 5000,
         )
     labels.append(f"outside the {kind} {100 * quantile:g}% ellipse ({int(outside.sum()):,})")
-    canvas.legend(ax, [*handles, dots], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+    canvas.legend(ax, [*handles, dots], labels, ncols=3, columnspacing=1, **canvas.ABOVE)
     ax.set_xlabel(canvas.short_label(x, 60), **canvas.LITERAL)
     ax.set_ylabel(canvas.short_label(y, 60), **canvas.LITERAL)
     canvas.remove_grid_and_spines(ax)
@@ -183,7 +178,7 @@ def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
     return np.sort(numeric[np.argsort(-spread[numeric], kind="stable")[:count]])
 
 
-@fill_docstring
+@canvas.plot_docstring
 def corr(
     data: AnnData | MatrixLike,
     traits: MatrixLike | str | list[str] | None = None,
@@ -217,10 +212,6 @@ def corr(
     {ax, show}
     **options
         Passed to :func:`wrapomics.corr`.
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -263,7 +254,7 @@ def corr(
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def transforms(
     transforms: TransformLike | Iterable[TransformLike] | None = None,
     *,
@@ -282,10 +273,6 @@ def transforms(
     ax
         Two axes to draw on. Given one, only the transforms are drawn.
     {show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -325,12 +312,6 @@ def transforms(
         )
         panel.axhline(0, color="#dddddd", linewidth=0.8, zorder=0)
         canvas.remove_grid_and_spines(panel)
-    canvas.legend(
-        panels[0],
-        *panels[0].get_legend_handles_labels(),
-        loc="lower right",
-        fontsize=7,
-        handlelength=1.6,
-        borderaxespad=0,
-    )
+    handles, labels = panels[0].get_legend_handles_labels()
+    canvas.legend(panels[0], handles, labels, loc="lower right", fontsize=7, handlelength=1.6, borderaxespad=0)
     return canvas.finish(panels, show)

@@ -11,7 +11,6 @@ from anndata import AnnData
 
 from .._counts.finding import tally
 from .._counts.slots import counts_of
-from .._docs import fill_docstring
 from .._matrix import Matrix
 from .._modules.preservation import CANNOT_TELL, NOT_PRESERVED, PRESERVED
 from .._modules.slots import StoredModules
@@ -31,12 +30,12 @@ if TYPE_CHECKING:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_MODULES = 40  # what is legible; arbitrary
-_MAX_SAMPLES = 2000  # what is legible; arbitrary
-_Z_LIMIT = 3.0  # of the colours; arbitrary
+_MAX_MODULES, _MAX_PRESERVED, _MAX_SAMPLES = 40, 60, 2000  # more would not be legible
+_Z_LIMIT = 3.0  # colours stop deepening here
+_STYLES = {PRESERVED: ("#0072b2", "o"), NOT_PRESERVED: ("#d55e00", "X"), CANNOT_TELL: ("#777777", "s")}
 
 
-@fill_docstring
+@canvas.plot_docstring
 def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,
@@ -46,7 +45,7 @@ def module_traits(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw the correlations of the modules with traits, with r and its p-value in each cell.
+    """Draw the correlations of the modules with traits, each with its p-value.
 
     Of more than 40 modules, those with the smallest p-values are shown.
 
@@ -61,10 +60,6 @@ def module_traits(
     key
         The ``key_added`` of that run.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -118,14 +113,12 @@ def _draw_eigengene(ax: Axes, values: np.ndarray, groups: Groups, codes: np.ndar
         bars.append(ax.bar(np.flatnonzero(codes == group), values[codes == group], 1.0, color=colour))
     if 0 < len(groups.names) <= len(canvas.PALETTE):
         labels = [canvas.short_label(name, 14) for name in groups.names]
-        canvas.legend(
-            ax, bars, labels, title=canvas.short_label(groups.title, 14), loc="center left", bbox_to_anchor=(1, 0.5)
-        )
+        canvas.legend(ax, bars, labels, title=canvas.short_label(groups.title, 14), **canvas.BESIDE)
     ax.set(xlim=(-0.5, len(values) - 0.5), xticks=[], ylabel="eigengene")
     canvas.remove_grid_and_spines(ax)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def module(
     adata: AnnData,
     name: str,
@@ -157,10 +150,6 @@ def module(
         Two axes, for the eigengene and the genes.
     {show}
 
-    Returns
-    -------
-    The axes, unless the figure is shown.
-
     Examples
     --------
     >>> adata = wo.datasets.simulate(60, 200)
@@ -189,11 +178,7 @@ def module(
     return canvas.finish(drawn, show)
 
 
-_MAX_PRESERVED = 60  # what is legible; arbitrary
-_STYLES = {PRESERVED: ("#0072b2", "o"), NOT_PRESERVED: ("#d55e00", "X"), CANNOT_TELL: ("#777777", "s")}
-
-
-@fill_docstring
+@canvas.plot_docstring
 def module_preservation(
     adata: AnnData, *, key: str = "modules", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -208,10 +193,6 @@ def module_preservation(
     key
         The ``key_added`` of that run.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     See Also
     --------
@@ -247,6 +228,6 @@ def module_preservation(
         ylim=(len(table) - 0.5, -0.5), xlabel="density: mean correlation of the genes", ylabel=f"module (genes){shown}"
     )
     ax.set_xlim(left=min(ax.get_xlim()[0], 0))
-    canvas.legend(ax, list(marks.values()), list(marks), loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    canvas.legend(ax, list(marks.values()), list(marks), ncols=3, **canvas.ABOVE)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,29 +13,60 @@ from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
 from .._ddc.result import DDCResult
-from .._docs import fill_docstring
+from .._flags import stored_pvalues
 from .._macropca.api import MacroPCAResult
-from .._matrix import as_matrix
+from .._matrix import Matrix, as_matrix
 from .._outliers.result import OutlierResult
-from .._runtime.messages import counted
+from .._runtime.messages import counted, listed
 from .._types import SampleGroups
 from . import _canvas as canvas
-from ._source import FitView, OutlierView
+from ._source import FitView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Plots of single genes and samples, for the results of `tl.outliers`.
-
-_SIZE = (5.5, 4.2)  # inches; arbitrary
-_MAX_NAMED = 10  # what is legible; arbitrary
+_SIZE = (5.5, 4.2)  # inches
+_MAX_NAMED, _MAX_NAMED_SCORES, _MAX_NAMED_ROWS = 10, 6, 12  # points in each kind of plot; more would not be legible
+_MAX_PVALUES = 2**24  # that a QQ plot reads; they take 130 MB
 _QQ_POINTS = 2000  # in the bulk; the smallest so many p-values are all drawn
 _UNITS = {"counts": "count", "intensities": "intensity", "none": "value"}
 
 
-def _draw_points(ax: Axes, x: ArrayLike, y: ArrayLike, cells: pd.DataFrame) -> None:
-    """Draw the cells coloured by their flags, with a legend, and name the most significant flagged ones."""
-    x, y, flags = np.asarray(x), np.asarray(y), cells["flags"].to_numpy()
+def _tested(view: FitView, noun: str, name: Hashable) -> pd.DataFrame:
+    """Return the results of the tested values of one ``"sample"`` or ``"variable"``, which must be there just once."""
+    names, index = (view.samples, view.variables) if noun == "sample" else (view.variables, view.samples)
+    places = names.get_indexer_for([name])
+    if places[0] < 0:
+        raise ValueError(f"The data has no {noun} {name!r}. Its {noun}s start with {listed(names[:3])}.")
+    if len(places) > 1:
+        raise ValueError(f"{len(places)} {noun}s are called {name!r}. Make the names unique first.")
+    at, table = slice(int(places[0]), int(places[0]) + 1), pd.DataFrame(index=index)
+    for layer in ("pvalues", "flags", "predicted", "log2_fold_changes"):
+        part = view.layer(layer).rows(at) if noun == "sample" else view.layer(layer).columns(at)
+        table[layer] = part.dense().ravel().astype(np.float64)
+    if not (is_tested := table["pvalues"].to_numpy() > 0).any():
+        raise ValueError(f"No value of {name!r} was tested, so there is nothing to draw.")
+    return table[is_tested]
+
+
+def _all_pvalues(matrix: Matrix) -> np.ndarray:
+    """Return the p-values of all the samples, or of evenly spaced ones if those are too many."""
+    step = -(-matrix.shape[0] * matrix.shape[1] // _MAX_PVALUES)
+    pvalues = np.concatenate(list(matrix.rows(np.arange(0, matrix.shape[0], step)).by_rows(stored_pvalues)))
+    if not len(pvalues):
+        raise ValueError("No value was tested, so there is nothing to draw.")
+    return pvalues
+
+
+def _count_calls(flags: Matrix, _: slice) -> np.ndarray:
+    """Return each sample's number of flags, as two rows: lower, and higher."""
+    rows, _columns, signs = flags.nonzero_entries()
+    return np.array([np.bincount(rows[chosen], minlength=flags.shape[0]) for chosen in (signs < 0, signs > 0)])
+
+
+def _draw_points(ax: Axes, x: ArrayLike, y: ArrayLike, tested: pd.DataFrame) -> None:
+    """Draw tested values coloured by their flags, with a legend, and name the most significant flagged ones."""
+    x, y, flags = np.asarray(x), np.asarray(y), tested["flags"].to_numpy()
     area = float(np.clip(3000 / max(len(x), 1), 6, 26))
     styles = {"as predicted": (0, canvas.GREY), "lower": (-1, canvas.BLUE), "higher": (1, canvas.RED)}
     handles, labels = [], []
@@ -43,20 +75,11 @@ def _draw_points(ax: Axes, x: ArrayLike, y: ArrayLike, cells: pd.DataFrame) -> N
         style: dict[str, Any] = {"color": colour, "linewidths": 0, "rasterized": len(x) > 5000, "zorder": 3 + abs(flag)}
         handles.append(ax.scatter(x[chosen], y[chosen], 26 if flag else area, **style))
         labels.append(f"{name} ({int(chosen.sum()):,})")
-    canvas.legend(
-        ax,
-        handles,
-        labels,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        columnspacing=0.6,
-        handletextpad=0,
-        borderaxespad=0,
-    )
+    spacing = {"columnspacing": 0.6, "handletextpad": 0, "borderaxespad": 0}
+    canvas.legend(ax, handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **spacing)
     ax.margins(0.08)
-    named = np.flatnonzero(flags)[np.argsort(cells["pvalues"].to_numpy()[flags != 0], kind="stable")][:_MAX_NAMED]
-    canvas.name_points(ax, x[named], y[named], cells.index[named])
+    named = np.flatnonzero(flags)[np.argsort(tested["pvalues"].to_numpy()[flags != 0], kind="stable")][:_MAX_NAMED]
+    canvas.name_points(ax, x[named], y[named], tested.index[named])
     canvas.remove_grid_and_spines(ax)
 
 
@@ -80,7 +103,7 @@ def _log_axis(ax: Axes, axis: str, kind: str, values: np.ndarray) -> None:
     ticks.set_minor_formatter(NullFormatter())
 
 
-@fill_docstring
+@canvas.plot_docstring
 def gene_rank(
     adata: AnnData | OutlierResult,
     gene: Hashable,
@@ -103,10 +126,6 @@ def gene_rank(
         The ``key_added`` of that run.
     {ax, show}
 
-    Returns
-    -------
-    The axes, unless the figure is shown.
-
     See Also
     --------
     observed_expected : The same samples against their predictions.
@@ -117,20 +136,24 @@ def gene_rank(
     >>> wo.tl.outliers(adata)
     >>> ax = wo.pl.gene_rank(adata, "g3", show=False)
     """
-    view = OutlierView.of(adata, key)
-    cells = view.of_variable(gene)
-    values = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), cells["predicted"].median())
+    view = FitView.of_outliers(adata, key)
+    tested = _tested(view, "variable", gene)
+    assert view.scale is not None
+    values = view.scale.from_fold_changes(tested["log2_fold_changes"].to_numpy(), tested["predicted"].median())
     ax = canvas.axes(ax, _SIZE)
     _log_axis(ax, "y", view.scale.kind, values)
-    ax.axhline(cells["predicted"].median(), color=canvas.INK, linestyle="--", linewidth=0.8)
-    _draw_points(ax, np.argsort(np.argsort(values)) + 1, values, cells)
+    ax.axhline(tested["predicted"].median(), **canvas.DASHED)
+    _draw_points(ax, np.argsort(np.argsort(values)) + 1, values, tested)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    ax.set(xlabel=f"rank among {counted(len(cells), 'sample')}", ylabel=f"adjusted {_UNITS[view.scale.kind]}")
+    ax.set(xlabel=f"rank among {counted(len(tested), 'sample')}", ylabel=f"adjusted {_UNITS[view.scale.kind]}")
     _title(ax, gene)
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+_like_gene_rank = partial(canvas.plot_docstring, like=gene_rank)
+
+
+@_like_gene_rank
 def observed_expected(
     adata: AnnData | OutlierResult,
     gene: Hashable,
@@ -143,13 +166,7 @@ def observed_expected(
 
     Parameters
     ----------
-    adata, gene, key
-        As for :func:`gene_rank`.
-    {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
+    {adata, gene, key, ax, show}
 
     Examples
     --------
@@ -157,23 +174,24 @@ def observed_expected(
     >>> wo.tl.outliers(adata)
     >>> ax = wo.pl.observed_expected(adata, "g3", show=False)
     """
-    view = OutlierView.of(adata, key)
-    cells = view.of_variable(gene)
-    predicted = cells["predicted"].to_numpy()
-    observed = view.scale.from_fold_changes(cells["log2_fold_changes"].to_numpy(), predicted)
+    view = FitView.of_outliers(adata, key)
+    tested = _tested(view, "variable", gene)
+    assert view.scale is not None
+    predicted = tested["predicted"].to_numpy()
+    observed = view.scale.from_fold_changes(tested["log2_fold_changes"].to_numpy(), predicted)
     ax = canvas.axes(ax, _SIZE)
     for axis in "xy":
         _log_axis(ax, axis, view.scale.kind, np.append(predicted, observed))
     ends = [min(predicted.min(), observed.min()), max(predicted.max(), observed.max())]
-    ax.plot(ends, ends, color=canvas.INK, linestyle="--", linewidth=0.8)
-    _draw_points(ax, predicted, observed, cells)
+    ax.plot(ends, ends, **canvas.DASHED)
+    _draw_points(ax, predicted, observed, tested)
     unit = _UNITS[view.scale.kind]
     ax.set(xlabel=f"expected {unit}", ylabel=f"observed {unit}")
     _title(ax, gene)
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@_like_gene_rank
 def volcano(
     adata: AnnData | OutlierResult,
     sample: Hashable,
@@ -186,17 +204,10 @@ def volcano(
 
     Parameters
     ----------
-    adata
-        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    {adata}
     sample
         The sample's name, or its position if samples have no names.
-    key
-        The ``key_added`` of that run.
-    {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
+    {key, ax, show}
 
     Examples
     --------
@@ -204,17 +215,18 @@ def volcano(
     >>> wo.tl.outliers(adata)
     >>> ax = wo.pl.volcano(adata, "s3", show=False)
     """
-    view = OutlierView.of(adata, key)
-    cells = view.of_sample(sample)
+    view = FitView.of_outliers(adata, key)
+    tested = _tested(view, "sample", sample)
+    assert view.scale is not None
     ax = canvas.axes(ax, _SIZE)
-    _draw_points(ax, cells["log2_fold_changes"], -np.log10(cells["pvalues"]), cells)
+    _draw_points(ax, tested["log2_fold_changes"], -np.log10(tested["pvalues"]), tested)
     change = "observed − expected" if view.scale.kind == "none" else "log2 fold change from expected"
     ax.set(xlabel=change, ylabel="−log10 p")
     _title(ax, sample)
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@_like_gene_rank
 def qq(
     adata: AnnData | OutlierResult,
     *,
@@ -230,18 +242,11 @@ def qq(
 
     Parameters
     ----------
-    adata
-        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
+    {adata}
     gene, sample
         Draw only this gene's or this sample's p-values. The default is all, or those of evenly spaced samples if there
         are over 16 million.
-    key
-        The ``key_added`` of that run.
-    {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
+    {key, ax, show}
 
     Examples
     --------
@@ -251,17 +256,18 @@ def qq(
     """
     if gene is not None and sample is not None:
         raise ValueError("Give gene or sample, not both: together they name a single p-value.")
-    view = OutlierView.of(adata, key)
+    view = FitView.of_outliers(adata, key)
     if gene is None and sample is None:
-        pvalues = np.sort(view.all_pvalues())
+        pvalues = np.sort(_all_pvalues(view.layer("pvalues")))
     else:
-        pvalues = np.sort((view.of_sample(sample) if gene is None else view.of_variable(gene))["pvalues"])
+        tested = _tested(view, "sample", sample) if gene is None else _tested(view, "variable", gene)
+        pvalues = np.sort(tested["pvalues"])
     n = len(pvalues)
     ranks = np.union1d(np.arange(min(n, _QQ_POINTS)), np.geomspace(1, n, _QQ_POINTS).astype(int) - 1) + 1
     low, expected, high = -np.log10(betaincinv(ranks, n + 1 - ranks, [[0.975], [0.5], [0.025]]))
     ax = canvas.axes(ax, _SIZE)
     ax.fill_between(expected, low, high, color="#e6e6e6", linewidth=0)
-    ax.plot(expected, expected, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.plot(expected, expected, **canvas.DASHED)
     ax.scatter(expected, -np.log10(pvalues[ranks - 1]), 12, color=canvas.PALETTE[0], linewidths=0, zorder=3)
     ax.set(xlabel=f"expected −log10 p, of {counted(n, 'test')}", ylabel="observed −log10 p")
     _title(ax, next((name for name in (gene, sample) if name is not None), "all values"))
@@ -269,7 +275,7 @@ def qq(
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@_like_gene_rank
 def calls_per_sample(
     adata: AnnData | OutlierResult, *, key: str = "outliers", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -277,15 +283,7 @@ def calls_per_sample(
 
     Parameters
     ----------
-    adata
-        Data that :func:`wrapomics.tl.outliers` has run on, or a result of :func:`wrapomics.outliers`.
-    key
-        The ``key_added`` of that run.
-    {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
+    {adata, key, ax, show}
 
     Examples
     --------
@@ -293,8 +291,8 @@ def calls_per_sample(
     >>> wo.tl.outliers(adata)
     >>> ax = wo.pl.calls_per_sample(adata, show=False)
     """
-    view = OutlierView.of(adata, key)
-    lower, higher = view.calls()
+    view = FitView.of_outliers(adata, key)
+    lower, higher = np.hstack(list(view.layer("flags").by_rows(_count_calls)))
     order = np.argsort(lower + higher, kind="stable")
     n = len(order)
     ax = canvas.axes(ax, (float(np.clip(2 + 0.11 * n, 5.5, 13)), 4.2))
@@ -315,10 +313,7 @@ def calls_per_sample(
     return canvas.finish(ax, show)
 
 
-_MAX_NAMED_SCORES = 6  # what is legible; arbitrary
-
-
-@fill_docstring
+@canvas.plot_docstring
 def outlier_scores(
     adata: AnnData | DDCResult,
     *,
@@ -339,13 +334,9 @@ def outlier_scores(
         The ``key_added`` of the fit.
     {ax, show}
 
-    Returns
-    -------
-    The axes, unless the figure is shown.
-
     See Also
     --------
-    cellmap : The cells behind each score.
+    cellmap : The values behind each score.
 
     Examples
     --------
@@ -370,13 +361,12 @@ def outlier_scores(
         )
         for which, colour in ((~flagged, canvas.GREY), (flagged, canvas.RED))
     ]
-    line = ax.axhline(view.sample_scores.cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    line = ax.axhline(view.sample_scores.cutoff, **canvas.DASHED)
     ax.margins(x=0.02, y=0.1)
     if groups.names:
-        sizes = np.diff(groups.edges)
+        sizes, middles = groups.sizes, groups.middles
         for start, stop in zip(groups.edges[1:-1:2], groups.edges[2::2], strict=True) if len(sizes) < width / 4 else ():
             ax.axvspan(start - 0.5, stop - 0.5, color="#f0f0f0", linewidth=0, zorder=0)
-        middles = groups.edges[:-1] + sizes / 2 - 0.5
         texts = [canvas.short_label(name) for name in groups.names]
         level = len(canvas.thin_labels(middles, sizes, 6.5 * max(map(len, texts)) * n / width)) == len(sizes)
         shown = canvas.thin_labels(middles, sizes, 0 if level else 11 * n / width)
@@ -395,17 +385,12 @@ def outlier_scores(
         f"flagged ({int(flagged.sum()):,})",
         f"cutoff {view.sample_scores.cutoff:.2f}",
     ]
-    canvas.legend(
-        ax, [*dots, line], labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=(26 / area) ** 0.5
-    )
+    canvas.legend(ax, [*dots, line], labels, **canvas.ABOVE, ncols=3, markerscale=(26 / area) ** 0.5)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
 
 
-_MAX_NAMED_ROWS = 12  # what is legible; arbitrary
-
-
-@fill_docstring
+@canvas.plot_docstring
 def outlier_map(result: MacroPCAResult, *, ax: Axes | None = None, show: bool | None = None) -> Axes | None:
     """Draw each row's distance from the principal components against its distance within them.
 
@@ -417,10 +402,6 @@ def outlier_map(result: MacroPCAResult, *, ax: Axes | None = None, show: bool | 
     result
         A result of :func:`wrapomics.macropca`, or of its ``apply``.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -440,14 +421,14 @@ def outlier_map(result: MacroPCAResult, *, ax: Axes | None = None, show: bool | 
     ax = canvas.axes(ax, (6.4, 4.8))
     area = float(np.clip(3000 / len(x), 3, 26))
     dots = [ax.scatter(x[which], y[which], area, color=colour, linewidths=0) for which, colour in kinds.values()]
-    ax.axvline(score_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
-    ax.axhline(orthogonal_cutoff, color=canvas.INK, linestyle="--", linewidth=0.8)
+    ax.axvline(score_cutoff, **canvas.DASHED)
+    ax.axhline(orthogonal_cutoff, **canvas.DASHED)
     ax.margins(0.08)
     ax.set(xlabel="score distance", ylabel="orthogonal distance", xlim=(0, None), ylim=(0, None))
     excess = np.fmax(x / score_cutoff, y / orthogonal_cutoff)
     named = np.argsort(-excess)[: min(_MAX_NAMED_ROWS, int((is_flagged | is_extreme).sum()))]
     canvas.name_points(ax, x[named], y[named], list(as_matrix(result.flags).axis_labels()[0][named]))
     labels = [f"{name} ({int(which.sum()):,})" for name, (which, _) in kinds.items()]
-    canvas.legend(ax, dots, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    canvas.legend(ax, dots, labels, ncols=3, **canvas.ABOVE)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)

@@ -10,7 +10,6 @@ from anndata import AnnData
 
 from .._design.columns import quantity_values
 from .._design.regression import Trait
-from .._docs import fill_docstring
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
 from .._sample_qc.api import StoredSampleChecks
@@ -26,12 +25,11 @@ if TYPE_CHECKING:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Pictures of whole samples: `pl.sample_pca`, `pl.sample_correlation` and `pl.sample_qc`.
-
 _MARKERS = "os^Dv"  # a new one for each round through the palette
-_MAX_LEGEND = 24  # what is legible; arbitrary
+_MAX_LEGEND = 24  # more would not be legible
 _MAX_LABELLED = 300  # a figure grows so that this many samples keep their names
-_INCHES_PER_SAMPLE = 0.125  # what is legible; arbitrary
+_INCHES_PER_SAMPLE = 0.125  # room for its name
+_GOLDEN = 0.618034  # its multiples spread points evenly, and in the same way each time
 
 
 def _side(n: int, least: float) -> float:
@@ -46,7 +44,7 @@ def point_area(n: int) -> float:
 def draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float, *, with_legend: bool = True) -> None:
     """Draw points with a colour and a symbol for each group, and a legend if the groups are few."""
     handles = []
-    for group in range(len(groups.edges) - 1):
+    for group in range(len(groups.sizes)):
         turn, colour = divmod(group, len(canvas.PALETTE))
         x, y = points[groups.codes == group].T
         handles.append(
@@ -54,7 +52,7 @@ def draw_groups(ax: Axes, points: np.ndarray, groups: Groups, area: float, *, wi
         )
     if with_legend and 0 < len(groups.names) <= _MAX_LEGEND:
         labels, title = [canvas.short_label(name) for name in groups.names], canvas.short_label(groups.title)
-        canvas.legend(ax, handles, labels, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+        canvas.legend(ax, handles, labels, title=title, **canvas.BESIDE)
 
 
 def draw_coloured(
@@ -76,7 +74,7 @@ def draw_rings(ax: Axes, points: np.ndarray, area: float) -> Any:
     return ax.scatter(points[:, 0], points[:, 1], 2.5 * area, facecolors="none", edgecolors=canvas.INK, linewidths=0.8)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def sample_pca(
     adata: AnnData,
     color: str | None = None,
@@ -102,10 +100,6 @@ def sample_pca(
     qc_key
         The ``key_added`` of :func:`wrapomics.tl.sample_qc`, whose findings are marked if it has run.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -150,18 +144,18 @@ def _name_groups(ax: Axes, groups: Groups) -> None:
     if 0 < len(groups.names) <= _MAX_LEGEND:
         right: Any = ax.secondary_yaxis("right")
         names = [canvas.short_label(name, 16) for name in groups.names]
-        right.set_ticks((groups.edges[:-1] + groups.edges[1:] - 1) / 2, names, fontsize=9, **canvas.LITERAL)
+        right.set_ticks(groups.middles, names, fontsize=9, **canvas.LITERAL)
         right.tick_params(length=0)
         right.spines["right"].set_visible(False)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def sample_correlation(
     adata: AnnData, groupby: str | None = None, *, key: str = "qc", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
     """Draw the correlations between the samples, after each gene is standardised. Samples with a problem are red.
 
-    Alike samples make red blocks. A mislabelled one is a stripe through its block, and a duplicate a dark dot.
+    Similar samples make red blocks. A mislabelled one is a stripe through its block, and a duplicate a dark dot.
 
     Parameters
     ----------
@@ -172,10 +166,6 @@ def sample_correlation(
     key
         The ``key_added`` of the checks.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -198,7 +188,7 @@ def sample_correlation(
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def sample_qc(
     adata: AnnData,
     groupby: str | None = None,
@@ -220,10 +210,6 @@ def sample_qc(
     ax
         Up to four axes. Depth is drawn only for counts, and for intensities that were prepared.
     {show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -256,12 +242,7 @@ def sample_qc(
     return canvas.finish(drawn, show)
 
 
-# Pictures of the samples' groups: `pl.sample_labels` and `pl.hidden_factors`.
-
-_GOLDEN = 0.618034  # its multiples spread points evenly, and in the same way each time
-
-
-@fill_docstring
+@canvas.plot_docstring
 def sample_labels(
     adata: AnnData, label: str | None = None, *, key: str = "qc", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -276,10 +257,6 @@ def sample_labels(
     key
         The ``key_added`` of that run.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------
@@ -297,20 +274,20 @@ def sample_labels(
     groups, scores = Groups.of(adata.obs_names, adata, label), checks.obs(f"swap_score_{label}")
     points = np.column_stack([scores, groups.codes + 0.6 * (np.arange(adata.n_obs) * _GOLDEN % 1 - 0.5)])
     ax = canvas.axes(ax, (7, float(np.clip(1.5 + 0.4 * len(groups.names), 2.8, 12))))
-    area, is_accused = point_area(adata.n_obs), checks.accused(label)
+    area, is_suspect = point_area(adata.n_obs), checks.accused(label)
     draw_groups(ax, points, groups, area, with_legend=False)
-    draw_rings(ax, points[is_accused], area)
+    draw_rings(ax, points[is_suspect], area)
     ax.set_xticks([0, 1], ["its own", "another"])
     unchecked = f"; {n_left:,} could not be checked" if (n_left := int(np.isnan(scores).sum())) else ""
     ax.set(xlabel=f"the group that a sample's markers fit{unchecked}", ylim=(len(groups.names) - 0.5, -0.5))
     canvas.label_items(ax.yaxis, groups.names, canvas.size_in_points(ax)[1])
     ax.set_ylabel(canvas.short_label(label, 40), **canvas.LITERAL)
-    canvas.name_points(ax, points[is_accused, 0], points[is_accused, 1], list(adata.obs_names[is_accused]))
+    canvas.name_points(ax, points[is_suspect, 0], points[is_suspect, 1], list(adata.obs_names[is_suspect]))
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
 
 
-@fill_docstring
+@canvas.plot_docstring
 def hidden_factors(
     adata: AnnData,
     color: str | None = None,
@@ -330,10 +307,6 @@ def hidden_factors(
     key
         The ``key_added`` of that run.
     {ax, show}
-
-    Returns
-    -------
-    The axes, unless the figure is shown.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ from anndata import AnnData
 from .._cellmcd import CellMCDResult
 from .._ddc.result import DDCResult
 from .._ddc.slots import StoredFit
-from .._flags import count_flags, flags_per_variable, stored_flags, stored_pvalues
+from .._flags import count_flags, flags_per_variable, stored_flags
 from .._macropca.api import MacroPCAResult
 from .._matrix import Matrix, as_matrix
 from .._outliers.result import OutlierResult
@@ -25,8 +25,6 @@ from .._stats import normal_cutoff
 from .._store.reading import column
 from .._types import SampleGroups, VariableNames
 from .._values.value_scale import ValueScale
-
-# The flags of a fit as the plots need them, from an AnnData or from a returned result.
 
 FlaggingResult: TypeAlias = DDCResult | OutlierResult | CellMCDResult | MacroPCAResult
 
@@ -84,23 +82,33 @@ class Groups(NamedTuple):
         return cls(np.argsort(codes, kind="stable"), names, edges, str(getattr(groupby, "name", None) or ""))
 
     @property
+    def sizes(self) -> np.ndarray:
+        """Each group's number of samples."""
+        return np.diff(self.edges)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """Each group's middle, on an axis that has the samples in this order."""
+        return self.edges[:-1] + self.sizes / 2 - 0.5
+
+    @property
     def codes(self) -> np.ndarray:
         """Each sample's group, in the samples' own order."""
-        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))[np.argsort(self.order)]
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)[np.argsort(self.order)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitView:
     """The results of a fit that the plots use. Small arrays are loaded, and matrices stay where they are."""
 
-    residuals: Matrix
-    flags: Matrix
+    layer: Callable[[str], Matrix]  # gives a matrix by its stored name, such as "flags"
     samples: pd.Index
     variables: pd.Index
     analysed: np.ndarray
     sample_scores: SampleScores | None  # only DDC and MacroPCA have them
     cutoff: float
     counts: Callable[[], np.ndarray]  # of each variable's flags
+    scale: ValueScale | None  # only the cohort model has one
     adata: AnnData | None = None
     of_cells: bool = False  # whether the fit is of the counts of single cells
 
@@ -117,6 +125,17 @@ class FitView:
         return cls.of_stored(stored_flags(data, key, if_stale="warn"))
 
     @classmethod
+    def of_outliers(cls, data: AnnData | OutlierResult, key: str) -> FitView:
+        """Read a stored or a returned fit, which must be of the cohort model."""
+        if isinstance(data, OutlierResult):
+            return cls._of_result(data)
+        if not isinstance(data, AnnData):
+            raise TypeError(
+                f"Pass an AnnData that tl.outliers has run on, or a result of outliers; got {type(data).__name__}."
+            )
+        return cls.of_stored(StoredOutliers.of(data, key).checked("warn"))
+
+    @classmethod
     def of_stored(cls, fit: StoredFit | StoredOutliers) -> FitView:
         """Read a stored fit as it is."""
         data = fit.adata
@@ -127,23 +146,23 @@ class FitView:
             cutoff = float(fit.entry["cutoff"])
             sample_scores = SampleScores(fit.obs("score"), fit.obs("outlier"), float(fit.entry["row_cutoff"]))
         return cls(
-            residuals=fit.layer("residuals"),
-            flags=fit.layer("flags"),
+            layer=fit.layer,
             samples=data.obs_names,
             variables=data.var_names,
             analysed=fit.var("status") == "ok",
             sample_scores=sample_scores,
             cutoff=cutoff,
             counts=partial(flags_per_variable, fit),
+            scale=fit.scale if isinstance(fit, StoredOutliers) else None,
             adata=data,
             of_cells=fit.params.get("kind") == "cells",
         )
 
     @classmethod
     def _of_result(cls, result: FlaggingResult) -> FitView:
-        residuals = as_matrix(result.cell_residuals if isinstance(result, MacroPCAResult) else result.residuals)
+        attributes = {"residuals": "cell_residuals"} if isinstance(result, MacroPCAResult) else {}
         flags = as_matrix(result.flags)
-        samples, variables = residuals.axis_labels()
+        samples, variables = flags.axis_labels()
         cutoff, sample_scores = _PALEST_SCORE, None
         if isinstance(result, DDCResult):
             cutoff, row_cutoff = result._cutoffs
@@ -156,14 +175,14 @@ class FitView:
         else:
             analysed = np.isin(np.arange(len(variables)), result._model.used)
         return cls(
-            residuals=residuals,
-            flags=flags,
+            layer=lambda name: as_matrix(getattr(result, attributes.get(name, name))),
             samples=samples,
             variables=variables,
             analysed=analysed,
             sample_scores=sample_scores,
             cutoff=cutoff,
             counts=partial(count_flags, flags),
+            scale=result.model._model.values if isinstance(result, OutlierResult) else None,
             of_cells=isinstance(result, DDCResult) and result.model.params.get("kind") == "cells",
         )
 
@@ -177,79 +196,3 @@ class FitView:
     def groups(self, groupby: SampleGroups | None) -> Groups:
         """Order the samples by a column of ``obs``, or by a label for each."""
         return Groups.of(self.samples, self.adata, groupby)
-
-
-# The results of the cohort model as the plots need them, from an AnnData or from an `OutlierResult`.
-
-_MATRICES = ("pvalues", "flags", "predicted", "log2_fold_changes")
-_MAX_PVALUES = 2**24  # a sample; arbitrary
-
-
-def _position(names: pd.Index, name: Hashable, noun: str) -> int:
-    """Return the position of one sample or variable, and raise unless the name is there exactly once."""
-    places = names.get_indexer_for([name])
-    if places[0] < 0:
-        raise ValueError(f"The data has no {noun} {name!r}. Its {noun}s start with {listed(names[:3])}.")
-    if len(places) > 1:
-        raise ValueError(f"{len(places)} {noun}s are called {name!r}. Make the names unique first.")
-    return int(places[0])
-
-
-def _count_calls(flags: Matrix, _: slice) -> np.ndarray:
-    rows, _columns, signs = flags.nonzero_entries()
-    return np.array([np.bincount(rows[chosen], minlength=flags.shape[0]) for chosen in (signs < 0, signs > 0)])
-
-
-@dataclass(frozen=True)
-class OutlierView:
-    """The matrices of a result, which stay where they are, and their labels."""
-
-    matrices: dict[str, Matrix]
-    samples: pd.Index
-    variables: pd.Index
-    scale: ValueScale
-
-    @classmethod
-    def of(cls, data: AnnData | OutlierResult, key: str) -> OutlierView:
-        """Read a stored or a returned result."""
-        if isinstance(data, OutlierResult):
-            matrices = {name: as_matrix(getattr(data, name)) for name in _MATRICES}
-            return cls(matrices, *matrices["flags"].axis_labels(), data.model._model.values)
-        if not isinstance(data, AnnData):
-            raise TypeError(
-                f"Pass an AnnData that tl.outliers has run on, or a result of outliers; got {type(data).__name__}."
-            )
-        stored = StoredOutliers.of(data, key).checked("warn")
-        if 0 in data.shape:
-            raise ValueError(f"There is nothing to draw in an AnnData of shape {data.shape}.")
-        return cls({name: stored.layer(name) for name in _MATRICES}, data.obs_names, data.var_names, stored.scale)
-
-    def _tested(self, rows: slice, columns: slice, index: pd.Index, name: Hashable) -> pd.DataFrame:
-        parts = {key: matrix.rows(rows).columns(columns).dense().ravel() for key, matrix in self.matrices.items()}
-        cells = pd.DataFrame(parts, index=index, dtype=np.float64)
-        if not (is_tested := cells["pvalues"].to_numpy() > 0).any():
-            raise ValueError(f"No value of {name!r} was tested, so there is nothing to draw.")
-        return cells[is_tested]
-
-    def of_variable(self, name: Hashable) -> pd.DataFrame:
-        """Return the results of one variable, with a row for each sample that was tested."""
-        at = _position(self.variables, name, "variable")
-        return self._tested(slice(None), slice(at, at + 1), self.samples, name)
-
-    def of_sample(self, name: Hashable) -> pd.DataFrame:
-        """Return the results of one sample, with a row for each variable that was tested."""
-        at = _position(self.samples, name, "sample")
-        return self._tested(slice(at, at + 1), slice(None), self.variables, name)
-
-    def all_pvalues(self) -> np.ndarray:
-        """Return the p-values of all the samples, or of evenly spaced ones if those are too many."""
-        matrix = self.matrices["pvalues"]
-        step = -(-matrix.shape[0] * matrix.shape[1] // _MAX_PVALUES)
-        pvalues = np.concatenate(list(matrix.rows(np.arange(0, matrix.shape[0], step)).by_rows(stored_pvalues)))
-        if not len(pvalues):
-            raise ValueError("No value was tested, so there is nothing to draw.")
-        return pvalues
-
-    def calls(self) -> np.ndarray:
-        """Return each sample's number of flags, as two rows: lower, and higher."""
-        return np.hstack(list(self.matrices["flags"].by_rows(_count_calls)))

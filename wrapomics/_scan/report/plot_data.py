@@ -41,7 +41,7 @@ def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -
 def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
     """Return the values, predictions, residuals and flags of the shown samples and genes."""
     view = FitView.of_stored(scan.flags)
-    matrices = [read_matrix(scan.adata), view.residuals, view.flags]
+    matrices = [read_matrix(scan.adata), view.layer("residuals"), view.layer("flags")]
     if scan.options.published:
         values, residuals, flags = _read_cells(matrices, shown.samples, shown.genes)
         predicted = values - residuals * (scan.flags.var("scale") * scan.flags.var("residual_scale"))[shown.genes]
