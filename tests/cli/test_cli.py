@@ -89,7 +89,7 @@ def test_counts_and_intensities_are_prepared(table):
 def test_a_large_store_is_scanned_where_it_lies(table, monkeypatch):
     anndata.AnnData(table.T).write_h5ad("store")
     expected = run("scan", "store", "-o", "loaded").stdout.splitlines()[:-1]
-    monkeypatch.setattr("wrapomics.cli._scan.LAZY_ABOVE", 1000)
+    monkeypatch.setattr("wrapomics.cli._reports.LAZY_ABOVE", 1000)
     monkeypatch.setattr("anndata.read_h5ad", None)
     assert run("scan", "store").stdout.splitlines()[:-1] == expected
 

@@ -36,7 +36,7 @@ def adata(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_modules_gives_what_the_function_gives(adata, on_disk, monkeypatch):
-    monkeypatch.setattr("wrapomics.cli._modules.LAZY_ABOVE", 1000 if on_disk else 10**9)
+    monkeypatch.setattr("wrapomics.cli._reports.LAZY_ABOVE", 1000 if on_disk else 10**9)
     result = run(
         "modules", "cells.h5ad", *COUNTS, "--layer", "counts", "--depth", "total", "--mask-var", "chosen", "--json"
     )

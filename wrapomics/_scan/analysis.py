@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from .. import tl
@@ -23,12 +24,48 @@ from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
 from .._store.reading import column, sheet_columns
 from ..io._sheet import Unmatched
-from .correction import CORRECTED, Correction, correct
-from .options import ScanOptions
-from .precision import narrow_unitless
+from .options import ScanOptions, add_joint_condition, covariate_columns, expected_effects, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
-from .roles import add_joint_condition, covariate_columns, expected_effects, label_columns
-from .run import MAX_CHECKED_CELLS, RunChecks, check_run, find_qcs_and_order, without_blanks
+from .run import (
+    CORRECTED,
+    MAX_CHECKED_CELLS,
+    Correction,
+    RunChecks,
+    check_run,
+    correct,
+    find_qcs_and_order,
+    without_blanks,
+)
+
+# Keep a scan's results in no more precision than they have.
+
+_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
+_LARGEST_RESIDUAL = 1e37  # within float32
+
+
+def narrow_unitless(adata: AnnData) -> None:
+    """Turn the layers of residuals, p-values and fold changes into float32, one at a time."""
+    for name in [name for name in adata.layers if name is not None and name.endswith(_UNITLESS)]:
+        if isinstance(values := adata.layers[name], np.ndarray):
+            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
+            if values.dtype != np.float32 or (values < least).any() or (values > _LARGEST_RESIDUAL).any():
+                adata.layers[name] = np.clip(values, least, _LARGEST_RESIDUAL, out=np.empty_like(values, np.float32))
+
+
+def narrowed(adata: AnnData) -> AnnData:
+    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
+    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
+    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
+    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
+        layers |= {
+            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
+        }
+    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
+    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
+    result = AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+    narrow_unitless(result)
+    return result
+
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies

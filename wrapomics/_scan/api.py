@@ -23,11 +23,11 @@ from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with, with_sheet
-from .atlas.sheet import with_sheet_of_cells
-from .findings.summary import next_steps
 from .options import ScanOptions
 from .report.page import Provenance, without_folders
 from .study import FILE_NAMES, SCAN_FILES, Study, conclusions, scan_study, summary_lines, write_files
+from .summary import next_steps
+from .sums import with_sheet_of_cells
 
 _ROLES = ("batch", "subject", "order", "qc", "pseudobulk", "cell_type")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk

@@ -21,9 +21,8 @@ from .._runtime.messages import counted, held_warnings, listed, option_text, war
 from .._store.reading import check_anndata, column, read_matrix, stored_method
 from ..io._sheet import Unmatched
 from .analysis import add_pca
-from .options import ScanOptions
+from .options import ScanOptions, add_joint_condition
 from .results import Scan, dropped_variables
-from .roles import add_joint_condition
 from .run import MAX_CHECKED_CELLS, RunChecks, check_run, without_blanks
 
 _SHOWN_SAMPLES = 200  # of the reference, in the report's plots; arbitrary

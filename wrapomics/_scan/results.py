@@ -24,9 +24,8 @@ from .._store.reading import column, gene_names
 from .._values.kinds import betas_of
 from .._values.normalizing import log_values
 from ..io._sheet import Unmatched
-from .correction import Correction
 from .options import ScanOptions
-from .run import RunChecks, feature_table
+from .run import Correction, RunChecks, feature_table
 
 CORRECTED_PCA = "corrected_pca"
 _EXAMPLE_NAMES = 5

@@ -1,4 +1,4 @@
-"""Judge a run as a mass spectrometry lab does: by its blanks, its pooled QC samples and its drift."""
+"""Check a run as a mass spectrometry lab does, by its blanks, pooled QC samples and drift, and correct it."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import pp
+from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
 from .._design.columns import as_strata, holds_numbers, names_run_order, run_order
@@ -16,11 +18,13 @@ from .._design.study import Controls, blank_ratios, named_controls, pooled_qcs, 
 from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.slots import prepared_base, stored_depths
-from .._runtime.messages import counted, option_text
+from .._runtime.messages import counted, held_warnings, option_text
 from .._store.reading import column, read_matrix, sheet_columns, written_columns
 from .._store.writing import check_free_key, record, write
 from .._values.normalizing import log_values
 from .options import ScanOptions
+
+# Judge a run as a mass spectrometry lab does: by its blanks, its pooled QC samples and its drift.
 
 KEY = "run_quality"
 MAX_BLANK_RATIO = 0.3  # of a feature's mean in the samples; the usual cut-off of untargeted metabolomics
@@ -196,3 +200,51 @@ def feature_table(adata: AnnData, run: RunChecks) -> pd.DataFrame:
     if run.blanks is None or (dropped := run.blanks.ratios.drop(adata.var_names)).empty:
         return table
     return pd.concat([table, pd.DataFrame({"blank_ratio": dropped, "in_blanks": dropped > MAX_BLANK_RATIO})])
+
+
+# Correct a scanned study, so that its report can show what a correction would do.
+
+CORRECTED = "corrected"  # the layer
+
+
+class Correction(NamedTuple):
+    """The options of `pp.correct_batches`, the shares of the variance before and after, and its warnings."""
+
+    options: dict[str, str | list[str]]
+    before: VarianceShares
+    after: VarianceShares
+    notes: list[str]
+
+
+def correction_options(adata: AnnData, options: ScanOptions, run: RunChecks) -> dict[str, str | list[str]]:
+    """Return the keywords of `pp.correct_batches` that suit the study. It has the order only if the values drift."""
+    test = adata.uns.get("batch_effects", {}).get("params", {})
+    keep = [*options.conditions, *([test["subject_key"]] if test.get("within_subjects") else [])]
+    keywords = {
+        "batch_key": options.batch,
+        "order": run.order if run.drifts else None,
+        "qc": run.qcs.name if run.drifts and run.qcs else None,
+        "condition": keep[0] if len(keep) == 1 else keep,
+    }
+    return {name: value for name, value in keywords.items() if value}
+
+
+def correct(adata: AnnData, options: ScanOptions, run: RunChecks) -> Correction | str | None:
+    """Store the corrected values, if there are batches that can be told from the condition, or drift.
+
+    Returns the reason if that fails.
+    """
+    if options.batch is None and not run.drifts:
+        return None
+    if options.batch is not None and not StoredBatchTest.of(adata, "batch_effects").entry["separable"]:
+        return None
+    keywords = correction_options(adata, options, run)
+    try:
+        with held_warnings() as notes:
+            pp.correct_batches(adata, **keywords, key_added=CORRECTED)  # type: ignore[arg-type]
+    except ValueError as error:
+        return f"Did not correct the values. {error}"
+    subject = adata.uns.get("batch_effects", {}).get("params", {}).get("subject_key", options.subject)
+    roles = options.batch, options.condition, subject
+    before, after = (variance_shares(adata, layer, *roles) for layer in (None, CORRECTED))
+    return Correction(keywords, before, after, notes)

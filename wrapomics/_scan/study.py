@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import anndata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import pl, pp, tl
 from .._prepare.slots import unprepared_source
 from .._runtime.messages import listed
 from .._store.reading import column, read_matrix, users_columns
@@ -19,24 +21,49 @@ from ..io._sheet import Unmatched
 from ..io._write.atomic import ResultFiles, holds_result, starts_with
 from ..io._write.stores import write_store
 from ..io._write.tables import write_table
-from . import multiqc
-from .analysis import MIN_SCANNED_SAMPLES, analyse
-from .atlas.analysis import Atlas, analyse_types, sums_as_samples
-from .atlas.findings import atlas_findings, atlas_numbers, atlas_verdict
-from .atlas.page import render_atlas
-from .atlas.sums import refuse_cells, sums_of
-from .demo import DEMO_PICTURE, holds_a_demo
-from .findings.finding import Finding
-from .findings.summary import findings, next_steps, numbers, verdict
+from .analysis import MIN_SCANNED_SAMPLES, analyse, narrowed
+from .atlas import Atlas, analyse_types, sums_as_samples
+from .atlas_summary import atlas_findings, atlas_numbers, atlas_verdict, render_atlas
+from .findings import Finding
 from .new_samples import analyse_new_samples
 from .options import ScanOptions
-from .precision import narrowed
-from .report.page import Provenance, render
+from .report.page import MULTIQC_FILE, Provenance, multiqc_content, render
 from .results import Scan
+from .summary import findings, next_steps, numbers, verdict
+from .sums import refuse_cells, sums_of
+
+# What the demo adds to a scan.
+
+DEMO_PICTURE = "cellmap.png"
+
+
+def add_demo(scan: Scan, folder: Path) -> None:
+    """Test the corrected values, wrap the data, and save its cellmap as a picture."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    batch, condition = scan.options.batch or "", scan.options.condition
+    tl.batch_effects(scan.adata, batch, condition, layer="corrected", key_added="corrected_batch_effects")
+    pp.wrap(scan.adata)
+    ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.options.batch, show=False)
+    ax.figure.savefig(folder / DEMO_PICTURE)
+
+
+def holds_a_demo(folder: Path) -> bool:
+    """Return whether the results in this folder are a demo's: of the bundled file, and with its wrapped layer."""
+    import h5py
+
+    try:
+        with h5py.File(folder / "result.h5ad", "r") as file:
+            summary = anndata.io.read_elem(file["uns/read/summary"])
+            return summary.startswith("Read bladder.tsv.gz ") and "layers/wrapped" in file
+    except (OSError, KeyError):
+        return False
+
 
 Study: TypeAlias = Scan | Atlas
 
-FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", multiqc.FILE_NAME, "report.html")
+FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", MULTIQC_FILE, "report.html")
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
 SCAN_FILES = ResultFiles(
     {
@@ -44,7 +71,7 @@ SCAN_FILES = ResultFiles(
         "samples.tsv": starts_with("sample.*\t(outliers|ddc)_n_flagged|sample\tcell_type\t.*(n_cells|total_counts)"),
         "result.h5ad": holds_result("prepare outliers", "prepare ddc", "scan"),
         "summary.json": starts_with(r"{\s+format: .*\s+samples_in: "),
-        multiqc.FILE_NAME: starts_with(r"{\s+id: wrapomics_"),
+        MULTIQC_FILE: starts_with(r"{\s+id: wrapomics_"),
         "report.html": starts_with("(?s)<!doctype html>.*: wrapomics scan</title>"),
         _FEATURES: starts_with("variable\t(blank_ratio|rsd)\t"),
         DEMO_PICTURE: lambda path: holds_a_demo(path.parent) and starts_with("(?s).{0,200}Matplotlib")(path),
@@ -130,6 +157,6 @@ def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
     write_store(stored, folder / "result.h5ad", compressed=True)
     summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
-    content = multiqc.multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance)
-    (folder / multiqc.FILE_NAME).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+    content = multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance)
+    (folder / MULTIQC_FILE).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

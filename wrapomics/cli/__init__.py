@@ -21,14 +21,14 @@ __all__ = ["main"]
 
 # Each command, and the module whose ``run_<name>`` does its work.
 _COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
-    commands.ScanCommand: ("scan", "._scan"),
-    commands.ModulesCommand: ("modules", "._modules"),
+    commands.ScanCommand: ("scan", "._reports"),
+    commands.ModulesCommand: ("modules", "._reports"),
     commands.WrapCommand: ("wrap", "._filters"),
     commands.FillnaCommand: ("fillna", "._filters"),
     commands.CorrectCommand: ("correct", "._filters"),
     commands.ImputeCommand: ("impute", "._filters"),
     commands.CorrCommand: ("corr", "._filters"),
-    commands.DemoCommand: ("demo", "._scan"),
+    commands.DemoCommand: ("demo", "._reports"),
     commands.WarmupCommand: ("warmup", "._warmup"),
 }
 _is_whole_process = False

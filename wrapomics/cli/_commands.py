@@ -7,11 +7,80 @@ from the command line. The work is in other modules, which only a run imports, s
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
-from typer import Option
+from typer import Argument, Option
 
-from . import _options as options
+# The command-line options that several commands take, as annotations for typer.
+
+
+def _option(text: str, metavar: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, metavar=metavar, **more)
+
+
+Table: TypeAlias = Annotated[Path, Argument(help="The table, in any supported format.", show_default=False)]
+Samples: TypeAlias = Annotated[Path | None, _option("A sample sheet, with a row for each sample.", "FILE")]
+SampleColumn: TypeAlias = Annotated[str | None, _option("The sheet's column that names the samples.", "NAME")]
+Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")]
+Prepare: TypeAlias = Annotated[
+    str,
+    _option(
+        "counts: filter, normalise and log. intensities: log. betas: M-values. logs, log2, ln, log10, measures: say "
+        "what the values are. none: leave alone. auto: decide.",
+        "KIND",
+    ),
+]
+CountsKind: TypeAlias = Annotated[
+    str | None,
+    Option("--kind", help="counts: the rows are single cells. none: as they are.", metavar="KIND"),
+]
+Depth: TypeAlias = Annotated[str | None, _option("The column of single cells' total counts.", "NAME")]
+Within: TypeAlias = Annotated[
+    list[str] | None, _option("A column of cells' groups to take out. Repeat it for more.", "NAME")
+]
+MaskVar: TypeAlias = Annotated[
+    str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
+]
+Reference: TypeAlias = Annotated[
+    Path | None, _option("Fit nothing, and apply this earlier result: an .h5ad, a .zarr, or its folder.", "PATH")
+]
+Published: TypeAlias = Annotated[bool, Option("--published", help="Flag by FastDDC as published.")]
+Quantile: TypeAlias = Annotated[float | None, _option("The share of clean values to leave unflagged.", "Q")]
+Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]
+Search: TypeAlias = Annotated[str, _option("The search for correlated genes: auto, annoy or exact.", "HOW")]
+Transform: TypeAlias = Annotated[str, _option("wrap, huber, sigmoid, spearman, pearson, or another transform.", "NAME")]
+Seed: TypeAlias = Annotated[int, _option("The seed. The same one gives the same result.", "N", min=0)]
+Jobs: TypeAlias = Annotated[int | None, _option("The number of threads; by default all cores.", "N")]
+Force: TypeAlias = Annotated[bool, Option("--force", "--overwrite", "-f", help="Replace earlier results.")]
+Json: TypeAlias = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
+Quiet: TypeAlias = Annotated[
+    bool, Option("--quiet", "-q", help="Say nothing on standard error but warnings and errors.")
+]
+OutputTable: TypeAlias = Annotated[
+    Path | None, _option("A .tsv or .csv file, perhaps .gz; by default standard output.", "FILE", "--output", "-o")
+]
+OutputFolder: TypeAlias = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
+
+SamplesIn: TypeAlias = Annotated[str | None, _option("Where the samples are: columns (the default) or rows.", "WHERE")]
+Sep: TypeAlias = Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")]
+Decimal: TypeAlias = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
+Encoding: TypeAlias = Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")]
+Sheet: TypeAlias = Annotated[
+    str | None, _option("The sheet of a workbook, or R object; by default the largest.", "NAME")
+]
+HeaderLine: TypeAlias = Annotated[
+    int | None, _option("The line of the header, counting from 1; 0 if there is none.", "N")
+]
+IdColumn: TypeAlias = Annotated[str | None, _option("The column that names the rows; '' if none does.", "NAME")]
+Annotation: TypeAlias = Annotated[list[str] | None, _option("A column that is not data. Repeat it for more.", "NAME")]
+Quantity: TypeAlias = Annotated[str | None, _option("Which of each sample's quantities to read, such as TPM.", "NAME")]
+Pivot: TypeAlias = Annotated[
+    tuple[str, str, str] | None, _option("The columns of a long table.", "SAMPLE VARIABLE VALUE")
+]
+Missing: TypeAlias = Annotated[
+    list[str] | None, _option("Another spelling of a missing value. Repeat it for more.", "TEXT")
+]
+
 
 _Kind: TypeAlias = Annotated[
     str,
@@ -30,66 +99,66 @@ class Urgency(StrEnum):
 class Command:
     """The options of every command."""
 
-    force: options.Force = False
-    json: options.Json = False
-    quiet: options.Quiet = False
-    jobs: options.Jobs = None
+    force: Force = False
+    json: Json = False
+    quiet: Quiet = False
+    jobs: Jobs = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableCommand(Command):
     """The options of a command that reads a table."""
 
-    table: options.Table
-    seed: options.Seed = 0
-    layer: options.Layer = None
-    samples_in: options.SamplesIn = None
-    sep: options.Sep = None
-    decimal: options.Decimal = None
-    encoding: options.Encoding = None
-    sheet: options.Sheet = None
-    header_line: options.HeaderLine = None
-    id_column: options.IdColumn = None
-    annotation: options.Annotation = None
-    missing: options.Missing = None
-    quantity: options.Quantity = None
-    pivot: options.Pivot = None
+    table: Table
+    seed: Seed = 0
+    layer: Layer = None
+    samples_in: SamplesIn = None
+    sep: Sep = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+    header_line: HeaderLine = None
+    id_column: IdColumn = None
+    annotation: Annotation = None
+    missing: Missing = None
+    quantity: Quantity = None
+    pivot: Pivot = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class FlaggingCommand(TableCommand):
     """The options of a command that runs FastDDC."""
 
-    published: options.Published = False
-    quantile: options.Quantile = 0.99
-    fdr: options.Fdr = None
-    search: options.Search = "auto"
+    published: Published = False
+    quantile: Quantile = 0.99
+    fdr: Fdr = None
+    search: Search = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilterCommand(TableCommand):
     """A command that reads one table and writes another."""
 
-    output: options.OutputTable = None
-    prepare: options.Prepare = "none"
+    output: OutputTable = None
+    prepare: Prepare = "none"
 
 
 @dataclass(frozen=True, kw_only=True)
 class SheetFilterCommand(FilterCommand):
     """A filter that takes a sample sheet."""
 
-    samples: options.Samples = None
-    sample_column: options.SampleColumn = None
+    samples: Samples = None
+    sample_column: SampleColumn = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class CoexpressionCommand(TableCommand):
     """The options of a command that also takes the counts of single cells."""
 
-    kind: options.CountsKind = None
-    depth: options.Depth = None
-    within: options.Within = None
-    mask_var: options.MaskVar = None
+    kind: CountsKind = None
+    depth: Depth = None
+    within: Within = None
+    mask_var: MaskVar = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +176,9 @@ class ScanCommand(FlaggingCommand):
       wrapomics scan atlas.h5ad --pseudobulk donor --cell-type cell_type --batch run --condition disease
     """
 
-    output: options.OutputFolder = Path("wrapomics-results")
-    samples: options.Samples = None
-    sample_column: options.SampleColumn = None
+    output: OutputFolder = Path("wrapomics-results")
+    samples: Samples = None
+    sample_column: SampleColumn = None
     batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
     condition: Annotated[
         list[str] | None, Option(help="A column of biological groups. Repeat it for more.", metavar="NAME")
@@ -128,12 +197,12 @@ class ScanCommand(FlaggingCommand):
     blank: Annotated[
         list[str] | None, Option(help="A label or column of blanks. Repeat it for more.", metavar="NAME")
     ] = None
-    reference: options.Reference = None
+    reference: Reference = None
     report_column: Annotated[
         list[str] | None,
         Option(help="Show this column of the sheet in the report too. Repeat it for more.", metavar="NAME"),
     ] = None
-    prepare: options.Prepare = "auto"
+    prepare: Prepare = "auto"
     fdr: Annotated[
         float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
     ] = None
@@ -157,8 +226,8 @@ class DemoCommand(Command):
       wrapomics demo -o demo
     """
 
-    output: options.OutputFolder = Path("wrapomics-demo")
-    search: options.Search = "auto"
+    output: OutputFolder = Path("wrapomics-demo")
+    search: Search = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,15 +258,15 @@ class ModulesCommand(CoexpressionCommand):
       wrapomics modules cells.h5ad --within donor --mask-var highly_variable
     """
 
-    output: options.OutputFolder = Path("wrapomics-modules")
-    samples: options.Samples = None
-    sample_column: options.SampleColumn = None
+    output: OutputFolder = Path("wrapomics-modules")
+    samples: Samples = None
+    sample_column: SampleColumn = None
     trait: Annotated[
         list[str] | None, Option(help="A column of the sheet; by default all. Repeat it for more.", metavar="NAME")
     ] = None
     subject: Annotated[str | None, Option(help="Test traits over the donors in this column.", metavar="NAME")] = None
-    reference: options.Reference = None
-    prepare: options.Prepare = "auto"
+    reference: Reference = None
+    prepare: Prepare = "auto"
     signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
     min_size: Annotated[int, Option(help="The least number of genes in a module.", metavar="N")] = 30
     resolution: Annotated[float, Option(help="Higher values give more modules.", metavar="X")] = 1.0
@@ -207,7 +276,7 @@ class ModulesCommand(CoexpressionCommand):
         Option(help="The least correlation of a gene with its module. With --kind, 0.3 means none.", metavar="R"),
     ] = 0.3
     min_corr: Annotated[float, Option(help="Leave weaker edges out of edges.tsv.", metavar="R", min=0, max=1)] = 0.0
-    search: options.Search = "exact"
+    search: Search = "exact"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,7 +289,7 @@ class WrapCommand(FilterCommand):
       wrapomics wrap counts.tsv --prepare counts | gzip > wrapped.tsv.gz
     """
 
-    transform: options.Transform = "wrap"
+    transform: Transform = "wrap"
     keep_missing: Annotated[bool, Option("--keep-missing", help="Do not fill gaps with the centre.")] = False
 
 
@@ -252,8 +321,8 @@ class CorrectCommand(SheetFilterCommand):
         list[str] | None, Option(help="The batch that the others move to, for each --batch.", metavar="LABEL")
     ] = None
     save_fit: Annotated[Path | None, Option(help="Also save an .h5ad file, for --reference.", metavar="FILE")] = None
-    reference: options.Reference = None
-    prepare: options.Prepare = "auto"
+    reference: Reference = None
+    prepare: Prepare = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -291,7 +360,7 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
       wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
     """
 
-    reference: options.Reference = None
+    reference: Reference = None
     kind: _Kind = "auto"
 
 
@@ -306,6 +375,6 @@ class CorrCommand(CoexpressionCommand, SheetFilterCommand):
       wrapomics corr cells.h5ad --within cell_type --top 20 -o network.tsv
     """
 
-    transform: options.Transform = "wrap"
-    search: options.Search = "auto"
+    transform: Transform = "wrap"
+    search: Search = "auto"
     top: Annotated[int | None, Option(help="List each gene's K strongest, not all.", metavar="K", min=1)] = None

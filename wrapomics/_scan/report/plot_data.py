@@ -2,24 +2,122 @@
 
 from __future__ import annotations
 
+import base64
+import json
+import zlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..._batches.slots import SIGNIFICANCE_LEVEL
-from ..._design.columns import as_strata, quantity_values
+from ..._design.columns import as_strata, places_in_run, quantity_values
 from ..._design.regression import Trait
 from ..._matrix import Matrix
+from ..._scaling.standardize import STATUS_REASONS
 from ..._store.reading import column, read_matrix
 from ...pl import _cellmap as colours
 from ...pl._canvas import PALETTE, clustered_order
 from ...pl._source import FitView, Groups
-from ..findings.finding import Finding
+from ..findings import Finding
 from ..results import CORRECTED_PCA, Scan
-from .gene_index import gene_index
-from .packing import packed
-from .run_data import run_data
-from .selection import Selection
+from ..run import MAX_BLANK_RATIO, MAX_RSD
+from .tables import Selection
+
+# Carry arrays into the page.
+
+
+def packed(values: ArrayLike, dtype: str = "<f4") -> str:
+    """Return an array's bytes in base64."""
+    with np.errstate(over="ignore"):
+        return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
+
+
+# What became of every gene of the table, so that the report's search can answer for those that it does not list.
+
+_MAX_GENES = 100_000  # their names take about 0.7 MB of the page
+
+
+def gene_index(scan: Scan) -> str | None:
+    """Return the identifiers, names and fates of the genes as deflated JSON in base64, or None if they are too many."""
+    dropped = scan.dropped
+    if scan.adata.n_vars + len(dropped) > _MAX_GENES:
+        return None
+    reasons = {status.name: f"set aside: {reason}" for status, reason in STATUS_REASONS.items()}
+    counts = np.bincount(scan.cell_positions[1], minlength=scan.adata.n_vars)
+    fates = [
+        f"flagged in {count:,} of the samples" if count else reasons.get(status, "analysed, and nothing is flagged")
+        for count, status in zip(counts, scan.flags.var("status"), strict=True)
+    ]
+    filtered = "left out when the values were prepared" if scan.reference is None else "not in the reference"
+    codes, texts = pd.factorize(np.array([*fates, *[filtered] * len(dropped)], object))
+    ids = [*map(str, scan.adata.var_names), *map(str, dropped.index)]
+    names = [*scan.gene_labels(np.arange(scan.adata.n_vars)), *map(str, dropped)]
+    index: dict[str, Any] = {"ids": ids, "names": None if names == ids else names}
+    index |= {"fates": codes.tolist(), "texts": list(texts)}
+    return base64.b64encode(zlib.compress(json.dumps(index, separators=(",", ":")).encode())).decode()
+
+
+_PERCENTS = np.arange(1, 100)
+_RATIO_EDGES = np.linspace(-3, 1, 33)  # of the histogram, in log10; ratios beyond them are counted at the ends
+_SAMPLES_BESIDE_BLANKS = 500  # beside the blanks; arbitrary
+
+
+def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
+    """Return the places in the run and the signals of the samples and of the blanks, and which samples are QCs."""
+    table = scan.run.signals
+    if scan.run.order is None or table is None:
+        return None
+    places, restarts = places_in_run(table["order"], table.get("batch"))
+    table = table.assign(place=places)
+    samples, blanks = table[~table["is_blank"]].iloc[rows], table[table["is_blank"]]
+    is_qc = np.zeros(scan.adata.n_obs, bool) if scan.run.qcs is None else scan.run.qcs.is_control
+    return {
+        "name": scan.run.order + (", batch after batch" if restarts else ""),
+        "order": packed(samples["place"]),
+        "signal": packed(samples["signal"]),
+        "isQc": is_qc[rows].astype(int).tolist(),
+        "blanks": {
+            "names": list(map(str, blanks.index)),
+            "order": packed(blanks["place"]),
+            "signal": packed(blanks["signal"]),
+        },
+    }
+
+
+def _precision(features: pd.DataFrame) -> dict[str, Any] | None:
+    """Return the percentiles of the features' relative standard deviations in the QCs, before and after."""
+    if "rsd" not in features or features[["rsd", "rsd_after"]].isna().all().any():
+        return None
+    curves = {name: packed(np.nanpercentile(features[name], _PERCENTS)) for name in ("rsd", "rsd_after")}
+    return {"before": curves["rsd"], "after": curves["rsd_after"], "limit": MAX_RSD}
+
+
+def _blanks(scan: Scan) -> dict[str, Any] | None:
+    """Return the histogram of the features' levels in the blanks, and the signals of the blanks and of some samples."""
+    if scan.run.blanks is None:
+        return None
+    ratios = scan.features["blank_ratio"].dropna().clip(10 ** _RATIO_EDGES[0], 10 ** _RATIO_EDGES[-1])
+    offset = np.log10(MAX_BLANK_RATIO) - _RATIO_EDGES[abs(_RATIO_EDGES - np.log10(MAX_BLANK_RATIO)).argmin()]
+    edges = _RATIO_EDGES + offset  # so that the limit is an edge
+    counts = np.histogram(np.log10(ratios).clip(edges[0], edges[-1]), edges)[0]
+    data = {"middles": ((edges[1:] + edges[:-1]) / 2).tolist(), "counts": counts.tolist(), "limit": MAX_BLANK_RATIO}
+    if (table := scan.run.signals) is not None:
+        rank = table.groupby("is_blank")["signal"].rank(method="first")
+        table = table[(rank <= _SAMPLES_BESIDE_BLANKS / 2) | (rank % max(len(table) // _SAMPLES_BESIDE_BLANKS, 1) == 0)]
+        data |= {
+            "names": list(map(str, table.index)),
+            "signal": packed(table["signal"]),
+            "isBlank": table["is_blank"].tolist(),
+        }
+    return data
+
+
+def run_data(scan: Scan, rows: np.ndarray) -> dict[str, Any]:
+    """Return the data of each plot, or None for one that does not apply."""
+    return {"drift": _drift(scan, rows), "precision": _precision(scan.features), "blanks": _blanks(scan)}
+
 
 _MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
 _CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each

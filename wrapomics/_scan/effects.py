@@ -1,14 +1,66 @@
-"""Findings on the batches, and on the other columns of the sheet."""
+"""Findings on technical effects: batches, confounding, hidden groups, drift, pooled QC samples and blanks."""
 
 from __future__ import annotations
 
-from ..._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest
-from ..._design.columns import names_batches, names_donors
-from ..._runtime.messages import listed, option_text
-from ..._store.reading import column
-from ..results import Scan
-from .correction import correction_step
-from .finding import NAMED, Finding, Level, unchecked
+import shlex
+
+import numpy as np
+
+from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
+from .._correction.fitting import MIN_VALUES
+from .._design.columns import names_batches, names_donors
+from .._prepare.slots import stored_depths
+from .._runtime.messages import counted, listed, option_text, worded
+from .._store.reading import column
+from .._values.normalizing import base_note
+from .findings import NAMED, Finding, Level, unchecked
+from .results import Scan
+from .run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD, correction_options
+
+# What a correction did to the batches, and how to use it.
+
+_LEFT = 1.5  # times the share that chance gives; with more, a part of the batch effect is said to stay. Arbitrary
+
+
+def correction_step(scan: Scan) -> str:
+    """Say how to allow for the batches and the drift, in a test and in a picture."""
+    keywords = correction_options(scan.adata, scan.options, scan.run)
+    arguments = [repr(value) if name == "batch_key" else f"{name}={value!r}" for name, value in keywords.items()]
+    flags = [
+        word
+        for name, value in keywords.items()
+        for each in ([value] if isinstance(value, str) else value)
+        for word in (f"--{name.removesuffix('_key')}", each)
+    ]
+    call = worded(
+        python=f"pp.correct_batches({', '.join(['adata', *arguments])})",
+        command_line=f"wrapomics correct, with {shlex.join(flags)}",
+    )
+    batch = scan.options.batch
+    tests = "" if batch is None else f"Give differential tests the uncorrected values, with {batch!r} as a covariate. "
+    use = "To remove the drift" if "order" in keywords else "For plots and clustering"
+    stored = "use the result's layer 'corrected', or " if scan.correction and not scan.options.cell_type else ""
+    return f"{tests}{use}, {stored}run {call}."
+
+
+def correction_findings(scan: Scan) -> list[Finding]:
+    """Say how much of a batch effect the correction removed."""
+    test, correction = scan.batch_test, scan.correction
+    if test is None or correction is None or not test.has_effect:
+        return []
+    before, after = correction.before, correction.after
+    is_left = after.batch > _LEFT * test.entry["variance_share_by_chance"] and after.batch > before.batch / 4
+    text = (
+        f"The batch effect can {'only partly ' if is_left else ''}be removed. After correction, "
+        f"“{scan.options.batch}” goes from {before.batch:.1%} of the variance to {after.batch:.1%}"
+    )
+    if scan.options.condition is not None:
+        text += f", and “{scan.options.condition}” from {before.condition:.1%} to {after.condition:.1%}"
+    text += ". That flatters, as the correction was fitted to the same samples."
+    return [Finding("look" if is_left else "note", "correction", "pca", text, column=scan.options.batch)]
+
+
+# Findings on the batches, and on the other columns of the sheet.
 
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 # The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
@@ -153,3 +205,89 @@ def hidden_group_findings(scan: Scan) -> list[Finding]:
     )
     step = "Find out what the hidden groups share, such as a day or a run, and add it to the sheet as a batch."
     return [Finding("look", "hidden_groups", "hidden", text, step, [name for own in members[1:] for name in own])]
+
+
+# Findings on the blanks, the pooled QC samples and the drift.
+
+_FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
+_URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
+
+
+def blank_findings(scan: Scan) -> list[Finding]:
+    """Say what the blanks hold, and whether one has the signal of a sample, or the reverse."""
+    if (blanks := scan.run.blanks) is None:
+        return []
+    ratios = scan.features["blank_ratio"].to_numpy()
+    held = np.argsort(-ratios, kind="stable")[: int(scan.features["in_blanks"].sum())]
+    text = (
+        f"Set aside {counted(len(blanks.names), 'blank')}, known by {blanks.source}. "
+        f"{len(held):,} of {counted(len(ratios), 'feature')} have over {MAX_BLANK_RATIO:.0%} of their signal there too"
+    )
+    text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
+    step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
+    findings, depths = [Finding("note", "blank", "blanks", text, step, blanks.names)], stored_depths(scan.adata)
+    is_counted = scan.adata.uns["prepare"]["params"]["kind"] == "counts"  # a shallow library is a finding already
+    is_faint = np.zeros(scan.adata.n_obs, bool) if depths is None or is_counted else depths < _FAINT
+    cases = {
+        "A blank has as much signal as a sample": blanks.are_full,
+        "A sample has as little signal as a blank": list(scan.adata.obs_names[is_faint]),
+    }
+    step = "Check whether a blank and a sample were swapped, or a blank was contaminated."
+    return findings + [
+        Finding("look", "mislabelled", "blanks", f"{words}: {listed(samples, NAMED)}.", step, samples)
+        for words, samples in cases.items()
+        if samples
+    ]
+
+
+def _precision(scan: Scan) -> list[Finding]:
+    if (qcs := scan.run.qcs) is None:
+        return []
+    features, count = scan.features[: scan.adata.n_vars], counted(int(qcs.is_control.sum()), "pooled QC")
+    if "rsd" not in features or features["rsd"].isna().all():
+        are_few = qcs.is_control.sum() < MIN_VALUES or "rsd" in features
+        reason = f"it takes {MIN_VALUES} with values" if are_few else "the table is too large"
+        return [unchecked("the precision", f"No precision is given for the {count}, as {reason}.")]
+    typical, is_known = features.median(), features["rsd_after"].notna()
+    is_fine = (features["rsd_after"] < MAX_RSD) & (features["d_ratio_after"] < MAX_D_RATIO)
+    after = "after correction, for which each QC was held out" if scan.run.is_corrected else "as prepared"
+    text = (
+        f"In {count}, known by {qcs.source}, the median relative standard deviation is {typical['rsd']:.1%} as "
+        f"measured, and {typical['rsd_after']:.1%} {after}. The median D-ratio goes from {typical['d_ratio']:.2f} to "
+        f"{typical['d_ratio_after']:.2f}. Afterwards, {is_fine.sum():,} of {counted(len(features), 'feature')} have "
+        f"a deviation under {MAX_RSD:.0%} and a D-ratio under {MAX_D_RATIO}."
+    )
+    text += f" The QCs have too few values of {(~is_known).sum():,}." if not is_known.all() else ""
+    entry = scan.adata.uns["prepare"]
+    if entry.get("values") in {"logs", "none"}:
+        text += f" {base_note(entry['log_base'], entry['base_reason'])}"
+    elif entry.get("values") == "measures":
+        option = option_text(worded(python="kind", command_line="prepare"), "logs")
+        text += f" The values were taken for amounts. If they are logs, pass {option}."
+    step = "" if is_fine.all() else "Leave out the features that the QCs show to be imprecise: features.tsv has each."
+    level: Level = "look" if typical["rsd_after"] > MAX_RSD else "note"
+    notes = [Finding("look", "precision", "precision", note) for note in scan.run.notes]
+    return [Finding(level, "precision", "precision", text, step), *notes]
+
+
+def _drift(scan: Scan) -> list[Finding]:
+    run, name = scan.run, scan.run.order
+    if name is None:
+        text = f"The study has pooled QCs, but no column of the run's order. Pass {option_text('order', 'ITS_NAME')}."
+        return [unchecked("drift", text)] if run.qcs else []
+    if run.drift is None or np.isnan(run.drift.pvalue):
+        reason = "the table is too large" if run.drift is None else "the runs are too short"
+        return [unchecked("drift", f"Did not test for drift along “{name}”, as {reason}.", column=name)]
+    share, pvalue = run.drift
+    within = " within batches" if scan.options.batch else ""
+    size = f"{share:.0%} of the variance{within} ({format_pvalue(pvalue)})"
+    if not run.drifts:
+        return [Finding("note", "checked", "run", f"Drift along “{name}” is slight or absent: {size}.", column=name)]
+    text = f"The values drift along “{name}”, which makes {size}."
+    level: Level = "act" if share > _URGENT_DRIFT else "look"
+    return [Finding(level, "drift", "run", text, correction_step(scan), (), name, "the drift")]
+
+
+def run_findings(scan: Scan) -> list[Finding]:
+    """Say what the blanks hold, how precise the QCs are, and whether the run drifts."""
+    return _drift(scan) + _precision(scan) + blank_findings(scan)

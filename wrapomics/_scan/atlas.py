@@ -11,16 +11,16 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._runtime.messages import counted, held_warnings, listed
-from ..._store.reading import users_columns
-from ..._store.writing import record
-from ...io._sheet import Unmatched
-from ..analysis import MIN_SCANNED_SAMPLES, analyse
-from ..findings.finding import Finding
-from ..findings.summary import findings
-from ..options import ScanOptions
-from ..report.page import render_sections
-from ..results import Scan
+from .._runtime.messages import counted, held_warnings, listed
+from .._store.reading import users_columns
+from .._store.writing import record
+from ..io._sheet import Unmatched
+from .analysis import MIN_SCANNED_SAMPLES, analyse
+from .findings import Finding
+from .options import ScanOptions
+from .report.page import render_sections
+from .results import Scan
+from .summary import findings
 from .sums import Sums
 
 _POSITION = "position among all genes"  # a column of var, which the filter of a type carries along

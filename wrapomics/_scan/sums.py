@@ -1,4 +1,4 @@
-"""Get the sums of a single-cell study: recognise cells, sum them, or take the sums that another tool made."""
+"""Get the sums of a single-cell study: recognise cells, add their sheet, and sum them or take another tool's sums."""
 
 from __future__ import annotations
 
@@ -9,13 +9,44 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._counts.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
-from ..._counts.slots import are_cells
-from ..._design.columns import is_quantity
-from ..._prepare.donors import SIZE_WORDS, columns_like, donor_columns
-from ..._runtime.messages import counted, listed, option_text
-from ..._store.reading import column, sheet_columns
-from ..options import ScanOptions
+from .._counts.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
+from .._counts.slots import are_cells
+from .._design.columns import is_quantity
+from .._prepare.donors import SIZE_WORDS, columns_like, donor_columns
+from .._runtime.messages import counted, listed, option_text
+from .._store.reading import column, sheet_columns
+from .._types import SampleSheetLike
+from ..io._read import with_sheet
+from ..io._sheet import Unmatched
+from .options import ScanOptions
+
+# Add a sample sheet to single cells. Its rows may be the donors, or the cells themselves.
+
+
+def with_sheet_of_cells(
+    cells: AnnData, samples: SampleSheetLike | None, donor_key: str, sample_column: str | None = None
+) -> tuple[list[str], Unmatched]:
+    """Add a sheet of the donors in ``obs[donor_key]``, or else of the cells. Returns warnings, and who is unmatched."""
+    if samples is None or donor_key not in cells.obs.columns:
+        return with_sheet(cells, samples, sample_column)
+    codes, names = pd.factorize(column(cells, "obs", donor_key))
+    donors = AnnData(obs=pd.DataFrame(index=pd.Index(label_texts(pd.Series(names)), object)))
+    try:
+        notes, unmatched = with_sheet(donors, samples, sample_column)
+    except ValueError as of_donors:
+        try:
+            return with_sheet(cells, samples, sample_column)
+        except ValueError:
+            raise of_donors from None
+    for name in donors.obs.columns.drop(donor_key, errors="ignore"):
+        if name in cells.obs.columns:
+            notes.append(f"The sheet's column {name!r} replaces that of the cells.")
+        values = donors.obs[name]
+        cells.obs[name] = (values.astype("category") if values.dtype == object else values).array.take(
+            codes, allow_fill=True
+        )
+    return notes, unmatched
+
 
 TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
 _TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"

@@ -1,20 +1,143 @@
-"""Findings on whole samples, on their labels, and on single values."""
+"""What a finding is, and the findings on the sheet, on whole samples, on their labels and on single values."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from typing import cast
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 
-from ..._batches.slots import SIGNIFICANCE_LEVEL
-from ..._counts.pseudobulk import MIN_CELLS
-from ..._runtime.messages import counted, listed, option_text
-from ..._sample_qc.api import StoredSampleChecks
-from ..._store.reading import column
-from ..results import Scan
-from ..roles import must_be_checked
-from .finding import NAMED, Finding, Kind, Level, unchecked
+from .._batches.slots import SIGNIFICANCE_LEVEL
+from .._counts.pseudobulk import MIN_CELLS
+from .._design.columns import has_ranges, is_quantity
+from .._runtime.messages import counted, listed, option_text
+from .._sample_qc.api import StoredSampleChecks
+from .._store.reading import column, sheet_columns
+from .options import must_be_checked
+from .results import Scan
+
+# What a finding is.
+
+Level: TypeAlias = Literal["act", "look", "note"]
+# Programs read these in summary.json, so none may be renamed. docs/report.md describes them.
+Kind: TypeAlias = Literal[
+    "outlier",
+    "mislabelled",
+    "duplicate",
+    "mixture",
+    "sparse",
+    "deviating",
+    "batch",
+    "correction",
+    "confounded",
+    "association",
+    "hidden_groups",
+    "drift",
+    "blank",
+    "precision",
+    "composition",
+    "sheet",
+    "unchecked",
+    "checked",
+    "values",
+]
+
+NAMED = 8  # samples in a sentence; arbitrary
+
+
+class Finding(NamedTuple):
+    """A result, how urgent it is, the section of the report that shows it, and what to do, which may be nothing."""
+
+    level: Level
+    kind: Kind
+    section: str
+    text: str
+    next_step: str = ""
+    samples: Sequence[str] = ()
+    column: str | None = None  # of the sheet
+    topic: str = ""  # what the verdict calls the thing that is urgent, or that was not checked
+    cell_type: str | None = None
+
+
+def unchecked(topic: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:
+    """Return the finding that a check could not be made. ``text`` gives the reason."""
+    return Finding("note", "unchecked", "coverage", text, "", samples, column, topic)
+
+
+# Faults of the sample sheet itself.
+
+_TOPIC = "the sheet"
+
+
+def _spellings(name: str, labels: pd.Series, level: Level) -> list[Finding]:
+    """Name the labels that differ only in case or spacing, and the samples with the rarer spellings."""
+    counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    plain = counts.index.map(lambda label: re.sub(r"\s+", "", label).casefold())
+    if not plain.has_duplicates or counts.iloc[0] == 1:  # names of single samples, such as wells, may differ so
+        return []
+    alike = [" and ".join(map(repr, own)) for own in counts.index.groupby(plain).values() if len(own) > 1]
+    samples = list(labels.index[labels.isin(counts.index[plain.duplicated()])])
+    text = (
+        f"Labels in “{name}” differ only in case or spacing, and were taken as different groups: "
+        f"{'; '.join(alike[:NAMED])}{' and more' * (len(alike) > NAMED)}. See {listed(samples, NAMED)}."
+    )
+    step = "Spell each group of the sheet in one way, and scan again."
+    return [Finding(level, "sheet", "samples", text, step, samples, name, _TOPIC)]
+
+
+def _lone_and_missing(name: str, labels: pd.Series, named: set[str], *, may_be_alone: bool) -> list[Finding]:
+    """Name the samples that are a group of their own, and those without a label, unless they are ``named`` already."""
+    cases = {
+        "without a label": labels.isna(),
+        "in a group of one": (labels.map(labels.value_counts()) == 1) & (not may_be_alone),
+    }
+    findings = []
+    for words, is_case in cases.items():
+        if samples := [sample for sample in labels.index[is_case] if sample not in named]:
+            text = f"“{name}” has {counted(len(samples), 'sample')} {words}: {listed(samples, NAMED)}."
+            step = "Check the sheet for typing errors and empty cells: a sample needs others of its group."
+            findings.append(Finding("look", "sheet", "samples", text, step, samples, name))
+    return findings
+
+
+def unmatched_findings(scan: Scan) -> list[Finding]:
+    """Name the samples that only the table or only the sheet has."""
+    only_in_table, only_in_sheet = scan.unmatched
+    step = "Use the same names of samples in the table and in the sheet, and scan again."
+    findings = []
+    if only_in_table:
+        text = f"The sheet has no row for {listed(only_in_table, NAMED)}, so no label was used for those."
+        findings.append(Finding("act", "sheet", "samples", text, step, only_in_table, topic=_TOPIC))
+    if only_in_sheet and scan.reference is None:  # one sheet may serve many new samples
+        text = f"The sheet lists {listed(only_in_sheet, NAMED)}, which the table lacks."
+        step = step if only_in_table else "Check that no sample of the sheet was lost on the way to the table."
+        findings.append(Finding("look", "sheet", "samples", text, step, only_in_sheet))
+    return findings
+
+
+def sheet_findings(scan: Scan) -> list[Finding]:
+    """Say which samples do not match, and which labels look like slips."""
+    findings, roles = unmatched_findings(scan), scan.options.named_columns
+    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in scan.options.conditions)
+    for name in dict.fromkeys(roles + sheet_columns(scan.adata)):
+        values = column(scan.adata, "obs", name)
+        if name not in roles and is_quantity(values):
+            continue
+        labels = values.astype(object).map(str, na_action="ignore").set_axis(scan.adata.obs_names)
+        own = _spellings(str(name), labels.dropna(), "act" if name in roles else "look") if labels.notna().any() else []
+        if name in roles:
+            named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
+            if scan.run.qcs is not None and name != scan.options.batch:
+                named |= set(labels.index[scan.run.qcs.is_control])
+            may_be_alone = name == scan.options.subject or (name == scan.options.condition and are_ranges)
+            own += _lone_and_missing(name, labels, named, may_be_alone=may_be_alone)
+        findings += own
+    return findings
+
+
+# Findings on whole samples, on their labels, and on single values.
 
 _GROUPED_BY = ("severity", "problem", "column", "is_either")
 _NAMED_PAIRS = 4  # in a sentence; arbitrary
