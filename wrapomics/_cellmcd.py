@@ -1,9 +1,13 @@
-"""The cellwise minimum covariance determinant (Raymaekers and Rousseeuw 2024)."""
+"""The cellwise minimum covariance determinant (Raymaekers and Rousseeuw 2024).
+
+It minimises -2 times the normal log likelihood of the values in use, plus a penalty for each value that is not. ``Z``
+holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is False there.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Self, Unpack, get_args, overload
+from typing import Generic, NamedTuple, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,7 +22,6 @@ from ._ddc.rescaling import Rescaling, rescaled_values
 from ._ddc.result import detect_quietly
 from ._docs import fill_docstring
 from ._kernels.conditioning import condition_on_observed, new_scratch
-from ._keywords import RunKeywords
 from ._matrix import Labels, Matrix, as_matrix
 from ._new_data import new_rows
 from ._runtime.checks import between, one_of
@@ -29,28 +32,48 @@ from ._runtime.state import Part
 from ._scaling.standardize import StandardizeOptions, Status, gap_notes
 from ._scaling.transformed import fit_transform, loaded_values, widened, with_values
 from ._stats import normal_cutoff
-from ._types import DataKind, FloatArray, Labelled, MatrixLike, TableT, UnlabelledMatrix, VectorT, ZeroPolicy
-
-# The cellwise minimum covariance determinant (Raymaekers and Rousseeuw 2024).
-#
-# It minimises -2 times the normal log likelihood of the cells in use, plus a penalty for each cell that is not. ``Z``
-# holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is False there.
+from ._types import (
+    Data,
+    DataKind,
+    FloatArray,
+    FrameOrArray,
+    SeriesOrArray,
+    TableT,
+    VectorT,
+    ZeroPolicy,
+)
 
 # The paper's constants.
-MIN_EIGENVALUE = 1e-4
-_MARGINAL_CUTOFF = 3.0  # cells beyond this start unused
+_MIN_EIGENVALUE = 1e-4
+_MARGINAL_CUTOFF = 3.0  # values beyond this start unused
 _START_QUANTILE = 0.9  # of DDC, which should rather flag too much for a start
+_MIN_ROWS_PER_VARIABLE = 5  # with fewer, the covariance tends to collapse
 
 # Of the clean values, this share returns to the calibrated fit. It leaves the variances about 1% too low.
 _REWEIGHTING_QUANTILE = 0.999
 _REWEIGHTINGS = 2
 
-_MAX_ROUNDS = 100  # a bound on the iterations; arbitrary
-_TOLERANCE = 1e-7  # of the objective, for each cell
+_MAX_ROUNDS = 100  # a bound on the iterations, not tuned
+_TOLERANCE = 1e-7  # of the objective, for each value
 _LARGEST_Z = 1e6  # so that squares stay far from overflow
 
 
-class Normal(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class CellMCDOptions:
+    """The checked options of a fit."""
+
+    support: float = 0.75
+    quantile: float = 0.99
+    calibrated: bool = True
+    kind: DataKind = "auto"
+
+    def __post_init__(self) -> None:
+        between("support", self.support, 0.5, 1, ends=True)
+        between("quantile", self.quantile, 0, 1)
+        one_of("kind", self.kind, get_args(DataKind))
+
+
+class _Normal(NamedTuple):
     """A normal distribution, with the inverse of its covariance."""
 
     mean: np.ndarray
@@ -58,14 +81,14 @@ class Normal(NamedTuple):
     precision: np.ndarray
 
     @classmethod
-    def of(cls, mean: np.ndarray, covariance: np.ndarray) -> Normal:
-        """Raise the eigenvalues to `MIN_EIGENVALUE`, which gives the likeliest covariance under that bound."""
+    def of(cls, mean: np.ndarray, covariance: np.ndarray) -> _Normal:
+        """Raise the eigenvalues to `_MIN_EIGENVALUE`, which gives the likeliest covariance under that bound."""
         values, vectors = np.linalg.eigh(covariance)
-        values = np.maximum(values, MIN_EIGENVALUE)
+        values = np.maximum(values, _MIN_EIGENVALUE)
         return cls(mean, vectors * values @ vectors.T, vectors / values @ vectors.T)
 
     def conditionals(self, Z: np.ndarray, is_used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each cell's mean and variance, given the other cells of its row that are in use."""
+        """Return each value's mean and variance, given the other values of its row that are in use."""
         n, d = Z.shape
         values = np.ascontiguousarray(np.where(is_used, Z - self.mean, 0))
         gradient = values @ self.precision
@@ -76,13 +99,13 @@ class Normal(NamedTuple):
         return self.mean + values - gradient / diagonal, 1 / diagonal
 
     def costs(self, Z: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-        """Return what using each cell adds to -2 times the log likelihood of the others; infinite for a gap."""
+        """Return what using each value adds to -2 times the log likelihood of the others; infinite for a gap."""
         mean, variance = self.conditionals(Z, is_used)
         return np.where(np.isnan(Z), np.inf, (Z - mean) ** 2 / variance + np.log(2 * np.pi * variance))
 
 
-def _expectation(Z: np.ndarray, is_used: np.ndarray, normal: Normal) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the rows with their unused cells imputed, those cells' summed covariance, and the used cells' deviance."""
+def _expectation(Z: np.ndarray, is_used: np.ndarray, normal: _Normal) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the rows with unused values imputed, the summed covariance of those, and the deviance of the others."""
     n, d = Z.shape
     values = np.where(is_used, Z - normal.mean, 0)
     gradient = values @ normal.precision
@@ -101,8 +124,10 @@ def _expectation(Z: np.ndarray, is_used: np.ndarray, normal: Normal) -> tuple[np
     return values + normal.mean, uncertainty, float(deviance)
 
 
-def _choose_cells(Z: np.ndarray, is_used: np.ndarray, normal: Normal, penalties: np.ndarray, least: np.ndarray) -> None:
-    """Column by column, use the cells that cost less than their penalty, and at least the ``least`` cheapest."""
+def _choose_values(
+    Z: np.ndarray, is_used: np.ndarray, normal: _Normal, penalties: np.ndarray, least: np.ndarray
+) -> None:
+    """Column by column, use the values that cost less than their penalty, and at least the ``least`` cheapest."""
     costs = normal.costs(Z, is_used)
     for j in range(Z.shape[1]):
         chosen = costs[:, j] <= penalties[j]
@@ -113,20 +138,20 @@ def _choose_cells(Z: np.ndarray, is_used: np.ndarray, normal: Normal, penalties:
         costs[changed] = normal.costs(Z[changed], is_used[changed])
 
 
-def wrapped_normal(Z: np.ndarray) -> Normal:
+def _wrapped_normal(Z: np.ndarray) -> _Normal:
     """Return the wrapped location and covariance."""
     transformed = fit_transform(as_matrix(Z), StandardizeOptions(zeros="value"))
-    return Normal.of(transformed.centre, np.nan_to_num(wrapped_covariance(transformed)))
+    return _Normal.of(transformed.centre, np.nan_to_num(wrapped_covariance(transformed)))
 
 
-def _wrapped_on_axes(Z: np.ndarray) -> Normal:
+def _wrapped_on_axes(Z: np.ndarray) -> _Normal:
     """Return the wrapped estimates along the principal axes, where a row that breaks the correlations stands out."""
     axes = np.linalg.eigh(np.atleast_2d(np.cov(Z.T)))[1]
-    rotated = wrapped_normal(Z @ axes)
-    return Normal.of(axes @ rotated.mean, axes @ rotated.covariance @ axes.T)
+    rotated = _wrapped_normal(Z @ axes)
+    return _Normal.of(axes @ rotated.mean, axes @ rotated.covariance @ axes.T)
 
 
-def start_from_ddc(Z: np.ndarray) -> Normal:
+def _start_from_ddc(Z: np.ndarray) -> _Normal:
     """Impute what DDC flags, leave out the rows that are still far off, and wrap the rest (the paper's DDCW)."""
     options = DDCOptions(
         method="ddc", calibrated=False, quantile=_START_QUANTILE, scaling=StandardizeOptions(zeros="value")
@@ -140,15 +165,20 @@ def start_from_ddc(Z: np.ndarray) -> Normal:
     )
 
 
-def penalties_of(start: Normal, cutoff: float) -> np.ndarray:
-    """Return the cost of a cell at the cutoff, under its conditional variance at the start."""
+def _penalties_of(start: _Normal, cutoff: float) -> np.ndarray:
+    """Return the cost of a value at the cutoff, under its conditional variance at the start."""
     return np.asarray(cutoff**2 + np.log(2 * np.pi / np.diag(start.precision)))
 
 
-def cutoff_for_new_rows(Z: np.ndarray, quantile: float) -> float:
-    """Return the limit of a residual that took no part in the fit to Z. It is Student's, for a regression on d - 1."""
-    n, d = (~np.isnan(Z)).sum(axis=0).mean(), Z.shape[1]
-    df = max(n - d, 2)
+def _rows_and_df(Z: np.ndarray) -> tuple[float, float]:
+    """Return the mean number of values in a column, and the degrees of freedom of its regression on the others."""
+    n = (~np.isnan(Z)).sum(axis=0).mean()
+    return n, max(n - Z.shape[1], 2)
+
+
+def _cutoff_for_new_rows(Z: np.ndarray, quantile: float) -> float:
+    """Return the limit of a residual that took no part in the fit to Z. It is from Student's t."""
+    n, df = _rows_and_df(Z)
     return float(stdtrit(df, (1 + quantile) / 2) * n / df)
 
 
@@ -156,31 +186,30 @@ def _least_used(Z: np.ndarray, support: float) -> np.ndarray:
     return np.asarray(np.ceil(support * (~np.isnan(Z)).sum(axis=0)).astype(int))
 
 
-def reweighted(Z: np.ndarray, normal: Normal, support: float, quantile: float) -> tuple[Normal, np.ndarray]:
-    """Refit with all the values that chance can explain, and choose the cells in use at the rate of ``quantile``.
+def _reweighted(Z: np.ndarray, normal: _Normal, support: float, quantile: float) -> tuple[_Normal, np.ndarray]:
+    """Refit with all the values that chance can explain, and choose the values in use at the rate of ``quantile``.
 
     The published fit cuts off the tails, and each cut shrinks the variances and so invites the next. A residual that
     took part in the fit has a square that follows a beta distribution.
     """
     for _ in range(_REWEIGHTINGS):
-        lenient = penalties_of(normal, cutoff_for_new_rows(Z, max(quantile, _REWEIGHTING_QUANTILE)))
-        normal, is_used, _ = concentrate(Z, normal, lenient, support)
-    n, d = (~np.isnan(Z)).sum(axis=0).mean(), Z.shape[1]
-    df = max(n - d, 2)
+        lenient = _penalties_of(normal, _cutoff_for_new_rows(Z, max(quantile, _REWEIGHTING_QUANTILE)))
+        normal, is_used, _ = _concentrate(Z, normal, lenient, support)
+    df = _rows_and_df(Z)[1]
     cutoff = np.sqrt(df * betaincinv(0.5, (df - 1) / 2, quantile))
-    _choose_cells(Z, is_used, normal, penalties_of(normal, cutoff), _least_used(Z, support))
+    _choose_values(Z, is_used, normal, _penalties_of(normal, cutoff), _least_used(Z, support))
     return normal, is_used
 
 
-def concentrate(
-    Z: np.ndarray, normal: Normal, penalties: np.ndarray, support: float
-) -> tuple[Normal, np.ndarray, list[float]]:
-    """Alternate choosing cells with EM steps. Returns the estimate, the cells in use, and the objective by round."""
+def _concentrate(
+    Z: np.ndarray, normal: _Normal, penalties: np.ndarray, support: float
+) -> tuple[_Normal, np.ndarray, list[float]]:
+    """Alternate choosing values with EM steps. Returns the estimate, the values in use, and the objective by round."""
     least = _least_used(Z, support)
     is_used = abs(Z) <= _MARGINAL_CUTOFF
     objective: list[float] = []
     while True:
-        _choose_cells(Z, is_used, normal, penalties, least)
+        _choose_values(Z, is_used, normal, penalties, least)
         imputed, uncertainty, deviance = _expectation(Z, is_used, normal)
         objective.append(deviance + float((~is_used & ~np.isnan(Z)).sum(axis=0) @ penalties))
         if len(objective) == _MAX_ROUNDS or (
@@ -188,7 +217,7 @@ def concentrate(
         ):
             return normal, is_used, objective
         centred = imputed - imputed.mean(axis=0)
-        normal = Normal.of(imputed.mean(axis=0), (centred.T @ centred + uncertainty) / len(Z))
+        normal = _Normal.of(imputed.mean(axis=0), (centred.T @ centred + uncertainty) / len(Z))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,9 +242,9 @@ class CellMCDModel(Part):
         """Rebuild the model from `to_state`."""
         return cls(**{**state, "rescaling": Rescaling.loaded(state)})
 
-    def cells_to_use(self, Z: np.ndarray) -> np.ndarray:
-        """Choose the cells of new rows: in each, change the cell that lowers the objective most, until none does."""
-        normal = Normal.of(self.mean, self.covariance)
+    def values_to_use(self, Z: np.ndarray) -> np.ndarray:
+        """Choose the values of new rows: in each, change the value that lowers the objective most, until none does."""
+        normal = _Normal.of(self.mean, self.covariance)
         is_used = abs(Z) <= _MARGINAL_CUTOFF
         rows = np.arange(len(Z))
         for _ in range(4 * Z.shape[1]):
@@ -227,22 +256,10 @@ class CellMCDModel(Part):
         return np.asarray(is_used)
 
 
-def z_scores(X: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _z_scores(X: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Standardise columns. An absurd value stops where its square cannot overflow."""
     with np.errstate(over="ignore"):
         return np.asarray(np.clip((X - loc) / scale, -_LARGEST_Z, _LARGEST_Z))
-
-
-_MIN_ROWS_PER_VARIABLE = 5  # the paper's advice; with fewer, the covariance tends to collapse
-
-
-class CellMCDKeywords(RunKeywords, total=False):
-    """The options of `cellmcd`."""
-
-    support: float
-    quantile: float
-    calibrated: bool
-    kind: DataKind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -256,13 +273,13 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
     covariance
         The covariance matrix, which is positive definite.
     flags
-        1 where a cell is too high for the other cells of its row, -1 where it is too low, and else 0.
+        1 where a value is too high for the other values of its row, -1 where it is too low, and else 0.
     residuals
-        Each cell less its prediction, in conditional standard deviations; NaN in the gaps.
+        Each value less its prediction, in conditional standard deviations; NaN in the gaps.
     predicted
-        Each cell's expectation, given the other unflagged cells of its row.
+        Each value's expectation, given the other unflagged values of its row.
     imputed
-        The data, with predictions in place of flagged and missing cells.
+        The data, with predictions in place of flagged and missing values.
     objective
         The penalised deviance of the standardised data after each round of the published fit. It never rises.
     """
@@ -283,9 +300,9 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
     def __repr__(self) -> str:
         flags = np.asarray(self.flags)
         shape = " x ".join(f"{size:,}" for size in flags.shape)
-        return f"CellMCDResult({shape}: {counted(int(np.count_nonzero(flags)), 'cell')} flagged)"
+        return f"CellMCDResult({shape}: {counted(int(np.count_nonzero(flags)), 'value')} flagged)"
 
-    def apply(self, X_new: MatrixLike) -> CellMCDResult[Any, Any]:
+    def apply(self, X_new: Data[FrameOrArray, SeriesOrArray]) -> CellMCDResult[FrameOrArray, SeriesOrArray]:
         """Flag and impute new rows, with the location and the covariance held fixed.
 
         Parameters
@@ -302,13 +319,13 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
 
 
 def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, objective: list[float]) -> CellMCDResult:
-    """Judge the rows of a matrix, given the cells in use or else choosing them."""
+    """Judge the rows of a matrix, given the values in use or else choosing them."""
     used, d, labels = model.used, matrix.shape[1], matrix.labels
     values, depths = rescaled_values(matrix, used, model.rescaling, model.zeros)
-    Z = z_scores(values, model.loc, model.scale)
+    Z = _z_scores(values, model.loc, model.scale)
     with serial_blas:
-        is_used = model.cells_to_use(Z) if is_used is None else is_used
-        mean, variance = Normal.of(model.mean, model.covariance).conditionals(Z, is_used)
+        is_used = model.values_to_use(Z) if is_used is None else is_used
+        mean, variance = _Normal.of(model.mean, model.covariance).conditionals(Z, is_used)
     predicted = model.loc + model.scale * mean
     if model.rescaling is not None:
         predicted = model.rescaling.restored(predicted.T, depths).T
@@ -330,13 +347,11 @@ def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, o
     )
 
 
-def fit_cellmcd(
-    matrix: Matrix, support: float, quantile: float, *, calibrated: bool, kind: DataKind, refuse_few_rows: bool
-) -> CellMCDResult:
-    """Fit the estimator. With too few rows, raise, or else warn and judge the cells by the wrapped covariance."""
-    check_not_cells(matrix, kind if calibrated else "none", "wrapomics.fastddc")
-    support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
-    kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
+def fit_cellmcd(matrix: Matrix, options: CellMCDOptions, *, refuse_few_rows: bool) -> CellMCDResult:
+    """Fit the estimator. With too few rows, raise, or else warn and judge the values by the wrapped covariance."""
+    support, quantile, calibrated = float(options.support), float(options.quantile), options.calibrated
+    check_not_cells(matrix, options.kind if calibrated else "none", "wrapomics.fastddc")
+    kind = "none" if options.kind == "auto" and not calibrated else options.kind
     training = select_training(matrix, StandardizeOptions(fit_rows=None), kind)
     rescaling, zeros = training.rescaling, training.reading.zeros
     used = np.flatnonzero(training.fit.status == Status.ok)
@@ -345,20 +360,20 @@ def fit_cellmcd(
     too_few = f"cellMCD needs {_MIN_ROWS_PER_VARIABLE} rows for each variable; got {n:,} for {counted(d, 'variable')}."
     has_enough = n >= _MIN_ROWS_PER_VARIABLE * d
     if refuse_few_rows and not has_enough:
-        raise ValueError(f"{too_few} Use wrapomics.cov, which takes any shape, and wrapomics.ddc to flag cells.")
+        raise ValueError(f"{too_few} Use wrapomics.cov, which takes any shape, and wrapomics.ddc to flag values.")
     loc, scale = training.fit.loc[used], training.fit.scale[used]
-    Z = z_scores(rescaled_values(matrix, used, rescaling, zeros)[0], loc, scale)
+    Z = _z_scores(rescaled_values(matrix, used, rescaling, zeros)[0], loc, scale)
     with serial_blas:
         fitted = Z[training.rows]
-        normal = start_from_ddc(fitted) if has_enough else wrapped_normal(fitted)
-        penalties = penalties_of(normal, normal_cutoff(quantile))
+        normal = _start_from_ddc(fitted) if has_enough else _wrapped_normal(fitted)
+        penalties = _penalties_of(normal, normal_cutoff(quantile))
         objective: list[float] = []
         if has_enough:
-            normal, is_fitted, objective = concentrate(fitted, normal, penalties, support)
-        if has_enough and calibrated:
-            normal, is_fitted = reweighted(fitted, normal, support, quantile)
+            normal, is_fitted, objective = _concentrate(fitted, normal, penalties, support)
+            if calibrated:
+                normal, is_fitted = _reweighted(fitted, normal, support, quantile)
         if calibrated:
-            penalties = penalties_of(normal, cutoff_for_new_rows(fitted, quantile))
+            penalties = _penalties_of(normal, _cutoff_for_new_rows(fitted, quantile))
     model = CellMCDModel(
         used=used,
         loc=loc,
@@ -369,31 +384,25 @@ def fit_cellmcd(
         rescaling=rescaling,
         zeros=zeros,
     )
-    is_used = model.cells_to_use(Z)
+    is_used = model.values_to_use(Z)
     if has_enough:
         is_used[training.rows] = is_fitted
     warn_once(notes if has_enough else [f"{too_few} Used the covariance of wrapomics.cov instead.", *notes])
     return result_of(model, matrix, is_used, objective)
 
 
-@overload
-def cellmcd(X: Labelled, **options: Unpack[CellMCDKeywords]) -> CellMCDResult[pd.DataFrame, pd.Series]: ...
-@overload
-def cellmcd(X: UnlabelledMatrix, **options: Unpack[CellMCDKeywords]) -> CellMCDResult[FloatArray, FloatArray]: ...
-
-
 @fill_docstring
 def cellmcd(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    support: float = 0.75,
-    quantile: float = 0.99,
-    calibrated: bool = True,
-    kind: DataKind = "auto",
+    support: float = CellMCDOptions.support,
+    quantile: float = CellMCDOptions.quantile,
+    calibrated: bool = CellMCDOptions.calibrated,
+    kind: DataKind = CellMCDOptions.kind,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> CellMCDResult:
-    """Estimate a covariance that withstands deviating cells, also those that are odd only given the rest of their row.
+) -> CellMCDResult[FrameOrArray, SeriesOrArray]:
+    """Estimate a covariance that withstands deviating values, also those that are odd only given the rest of their row.
 
     It is the cellwise minimum covariance determinant, for tables with at least five rows for each variable. It is
     more accurate there than :func:`cov`, which sees one variable at a time. The data is loaded into memory.
@@ -426,5 +435,6 @@ def cellmcd(
     >>> wo.cellmcd(X).flags[0].tolist()
     [0, 0, -1, 0, 0]
     """
+    options = CellMCDOptions(support=support, quantile=quantile, calibrated=calibrated, kind=kind)
     with running(n_jobs, progress):
-        return fit_cellmcd(as_matrix(X), support, quantile, calibrated=calibrated, kind=kind, refuse_few_rows=True)
+        return fit_cellmcd(as_matrix(X), options, refuse_few_rows=True)

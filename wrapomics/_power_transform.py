@@ -1,10 +1,14 @@
-"""Robust Box-Cox and Yeo-Johnson transforms."""
+"""Robust Box-Cox and Yeo-Johnson transforms, which make the bulk of a variable normal (Raymaekers and Rousseeuw 2021).
+
+In the fit, arrays have a variable in each row, and NaN in the gaps. Both families are written through Box and Cox's
+(x^λ - 1) / λ of a logarithm: Yeo and Johnson's applies it to 1 + |x|, with the power 2 - λ where x is negative.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Unpack, get_args, overload
+from typing import Generic, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,6 @@ from scipy.special import ndtri, stdtrit
 
 from ._docs import fill_docstring
 from ._kernels.columns import ColumnSummary, summarise
-from ._keywords import RunKeywords
 from ._matrix import Labels, Matrix, as_matrix
 from ._new_data import new_rows
 from ._runtime.checks import one_of
@@ -23,13 +26,19 @@ from ._runtime.state import Part
 from ._scaling.standardize import StandardizeOptions, Status, fit_robust, gap_notes, status_note
 from ._scaling.transformed import loaded_values, widened, with_values
 from ._stats import row_means, row_quantiles
-from ._types import FloatArray, Labelled, LabelledValues, MatrixLike, PowerFamily, TableT, UnlabelledMatrix, VectorT
+from ._types import (
+    Container,
+    DenseInput,
+    LabelledValues,
+    MatrixLike,
+    OnDiskMatrix,
+    PowerFamily,
+    TableT,
+    VectorT,
+)
 from .transforms import Pearson
 
-# Power transforms that make the bulk of each variable normal (Raymaekers and Rousseeuw 2021).
-#
-# Arrays have a variable in each row, and NaN in the gaps. Both families are written through Box and Cox's
-# (x^λ - 1) / λ of a logarithm: Yeo and Johnson's applies it to 1 + |x|, with the power 2 - λ where x is negative.
+DEFAULT_FAMILY: PowerFamily = "yeo-johnson"
 
 # The paper's constants.
 _GRID = np.linspace(-4.0, 6.0, 11)
@@ -49,7 +58,7 @@ _WIDEST_RANGE = (-20.0, 22.0)  # of the likelihood's search; a narrow variable f
 _START_STEPS = 10  # of golden-section search, which narrow λ to 0.02
 _LIKELIHOOD_STEPS = 26  # and to 0.0002
 _LARGEST_EXPONENT = 300.0  # so that the square of its exponential is finite
-_BLOCK_CELLS = 2**15  # a block; arbitrary, and it changes no result
+_BLOCK_SIZE = 2**15  # values in a block of variables; it affects only the speed
 
 
 class _Logs(NamedTuple):
@@ -63,7 +72,7 @@ class _Logs(NamedTuple):
         return cls(np.log(x), 1.0) if family == "box-cox" else cls(np.log1p(abs(x)), np.where(x < 0, -1.0, 1.0))
 
     def powers(self, lambdas: np.ndarray) -> np.ndarray:
-        """Return each value's power, kept off 0, where the limit of the transform is as good as reached."""
+        """Return each value's power. One of 0 is moved by 1e-8, which gives the transform's limit there."""
         is_singular = (abs(lambdas) < 1e-9) | (abs(lambdas - 2) < 1e-9)
         return np.asarray(1 + self.signs * ((lambdas + 1e-8 * is_singular)[:, None] - 1))
 
@@ -157,22 +166,6 @@ class PowerModel(Part):
     mean: np.ndarray
     sd: np.ndarray
 
-    @classmethod
-    def fit(
-        cls, X: np.ndarray, used: np.ndarray, family: PowerFamily, median: np.ndarray, mad: np.ndarray
-    ) -> PowerModel:
-        """Fit the columns of X, which are the ``used`` variables, given their medians and MADs."""
-        shift, unit = (np.zeros(len(used)), median) if family == "box-cox" else (median, mad)
-        x = np.ascontiguousarray(((X - shift) / unit).T)
-
-        def fit_block(span: slice) -> np.ndarray:
-            with np.errstate(over="ignore"):
-                return np.array(_fit_lambdas(x[span], family))
-
-        blocks = parallel_map(fit_block, spans(len(x), max(_BLOCK_CELLS // len(X), 1)), "Power transforms")
-        lambdas, mean, sd = np.concatenate([np.empty((3, 0)), *blocks], axis=1)
-        return cls(family=family, used=used, shift=shift, unit=unit, lambdas=lambdas, mean=mean, sd=sd)
-
     def forward(self, X: np.ndarray) -> np.ndarray:
         """Transform the used variables, in columns."""
         y = _Logs.of(((X - self.shift) / self.unit).T, self.family).transformed(self.lambdas).T
@@ -187,12 +180,6 @@ class PowerModel(Part):
             logs = np.log1p(np.where(powers * signs * y > -1, powers * signs * y, np.nan)) / powers
             x = np.exp(logs) if self.family == "box-cox" else signs * np.expm1(logs)
         return np.asarray(x.T * self.unit + self.shift)
-
-
-class PowerKeywords(RunKeywords, total=False):
-    """The options of `power_transform`."""
-
-    family: PowerFamily
 
 
 def _check_positive(X: np.ndarray, labels: Labels, used: np.ndarray, family: str) -> None:
@@ -211,7 +198,17 @@ def fit_power(matrix: Matrix, family: PowerFamily) -> PowerModel:
     X = loaded_values(matrix, used)
     _check_positive(X, matrix.labels, used, family)
     warn_once(status_note(fit.status, matrix.labels, "stayed as they were") + gap_notes(fit.infinite, 0))
-    return PowerModel.fit(X, used, family, fit.loc[used], fit.scale[used])
+    median, mad = fit.loc[used], fit.scale[used]
+    shift, unit = (np.zeros(len(used)), median) if family == "box-cox" else (median, mad)
+    x = np.ascontiguousarray(((X - shift) / unit).T)
+
+    def fit_block(span: slice) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.array(_fit_lambdas(x[span], family))
+
+    blocks = parallel_map(fit_block, spans(len(x), max(_BLOCK_SIZE // len(X), 1)), "Power transforms")
+    lambdas, mean, sd = np.concatenate([np.empty((3, 0)), *blocks], axis=1)
+    return PowerModel(family=family, used=used, shift=shift, unit=unit, lambdas=lambdas, mean=mean, sd=sd)
 
 
 def apply_power(model: PowerModel, matrix: Matrix, *, inverse: bool) -> LabelledValues:
@@ -253,7 +250,7 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         columns, d, is_vector = self._labels
         return as_matrix(X) if is_vector and np.ndim(X) == 1 else new_rows(X, columns, d, self._model.used)  # type: ignore[arg-type]
 
-    def apply(self, X: MatrixLike) -> Labelled | FloatArray:
+    def apply(self, X: Container | DenseInput | OnDiskMatrix) -> Container:
         """Transform new rows, with the fitted powers and scales.
 
         Parameters
@@ -267,7 +264,7 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         """
         return apply_power(self._model, self._rows(X), inverse=False)
 
-    def inverse_transform(self, X: MatrixLike) -> Labelled | FloatArray:
+    def inverse_transform(self, X: Container | DenseInput | OnDiskMatrix) -> Container:
         """Return transformed rows to the data's units, such as after imputing them.
 
         Parameters
@@ -282,18 +279,14 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
         return apply_power(self._model, self._rows(X), inverse=True)
 
 
-@overload
-def power_transform(X: pd.DataFrame, **options: Unpack[PowerKeywords]) -> PowerResult[pd.DataFrame, pd.Series]: ...
-@overload
-def power_transform(X: pd.Series, **options: Unpack[PowerKeywords]) -> PowerResult[pd.Series, float]: ...
-@overload
-def power_transform(X: UnlabelledMatrix, **options: Unpack[PowerKeywords]) -> PowerResult[FloatArray, FloatArray]: ...
-
-
 @fill_docstring
 def power_transform(
-    X: MatrixLike, *, family: PowerFamily = "yeo-johnson", n_jobs: int | None = None, progress: bool | None = None
-) -> PowerResult:
+    X: Container | DenseInput | OnDiskMatrix,
+    *,
+    family: PowerFamily = DEFAULT_FAMILY,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> PowerResult[Container]:
     """Make the bulk of each skewed variable normal, and leave its outliers outlying.
 
     Wrapping assumes a symmetric bulk, so run this first on values such as incomes or concentrations. The usual

@@ -6,34 +6,36 @@ The three are blocks of the wrapped correlation matrix.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, Unpack, overload
+from typing import Any, Generic
 
 import numpy as np
-import pandas as pd
 
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
 from .._counts.finding import check_not_cells
 from .._docs import fill_docstring
 from .._eigen import positive_signs
-from .._keywords import ValueKeywords
 from .._matrix import Matrix, paired
 from .._runtime.checks import between, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running, serial_blas
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._scaling.transformed import TransformedData, fit_bounded
-from .._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, TableT, UnlabelledMatrix, ZeroPolicy
+from .._types import (
+    Data,
+    DataKind,
+    FloatArray,
+    FrameOrArray,
+    MatrixLike,
+    ScaleMethod,
+    Seed,
+    SeriesOrArray,
+    TableT,
+    ZeroPolicy,
+)
 from .._values.normalizing import analysed
 from ..transforms import TransformLike
 from .solvers import original_centring, project
-
-
-class CCAKeywords(ValueKeywords, total=False):
-    """The options of `cca`."""
-
-    n_comps: int | None
-    ridge: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,49 +68,35 @@ def _whitener(transformed: TransformedData, numeric: np.ndarray, ridge: float) -
 
 
 def _tables(
-    matrix: Matrix,
-    transformed: TransformedData,
-    scaling: StandardizeOptions,
-    numeric: np.ndarray,
-    directions: np.ndarray,
+    matrix: Matrix, transformed: TransformedData, numeric: np.ndarray, directions: np.ndarray
 ) -> tuple[Any, Any]:
     """Return one side's labelled weights and scores, given its canonical ``directions`` for z-scores."""
     weights = np.zeros((matrix.shape[1], directions.shape[1]))
     labels = matrix.labels
     weights[numeric] = directions / transformed.sigma[numeric, None]
-    projected = project(matrix, original_centring(matrix, scaling, transformed.centre), weights)
+    projected = project(matrix, original_centring(matrix, transformed.fit.scaling, transformed.centre), weights)
     names = [f"CC{number + 1}" for number in range(weights.shape[1])]
     return labels.table(weights, labels.columns, names), labels.table(projected, labels.index, names)
 
 
-@overload
-def cca(X: Labelled, Y: Labelled, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame]: ...
-@overload
-def cca(X: UnlabelledMatrix, Y: UnlabelledMatrix, **options: Unpack[CCAKeywords]) -> CCAResult[FloatArray]: ...
-@overload
-def cca(X: Labelled, Y: UnlabelledMatrix, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame | FloatArray]: ...
-@overload
-def cca(X: UnlabelledMatrix, Y: Labelled, **options: Unpack[CCAKeywords]) -> CCAResult[pd.DataFrame | FloatArray]: ...
-
-
 @fill_docstring
 def cca(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     Y: MatrixLike,
     *,
     n_comps: int | None = None,
     ridge: float = 0.0,
     kind: DataKind = "auto",
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> CCAResult:
+) -> CCAResult[FrameOrArray]:
     """Find the combinations of X's variables and of Y's that correlate most, robustly.
 
     Parameters
@@ -163,7 +151,7 @@ def cca(
         right = _whitener(y, in_y, ridge)
         u, values, vt = np.linalg.svd(left @ correlation(x, y)[np.ix_(in_x, in_y)] @ right, full_matrices=False)
         signs = positive_signs(left @ u[:, :k])
-        x_weights, x_scores = _tables(first, x, scaling, in_x, left @ u[:, :k] * signs)
-        y_weights, y_scores = _tables(second, y, scaling, in_y, right @ vt[:k].T * signs)
+        x_weights, x_scores = _tables(first, x, in_x, left @ u[:, :k] * signs)
+        y_weights, y_scores = _tables(second, y, in_y, right @ vt[:k].T * signs)
     warn_once(x.fit.notes(first.labels) + [f"In Y: {note}" for note in y.fit.notes(second.labels)])
     return CCAResult(values[:k] if ridge else np.minimum(values[:k], 1), x_weights, y_weights, x_scores, y_scores)

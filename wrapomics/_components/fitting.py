@@ -1,4 +1,4 @@
-"""Fit principal components to the transformed data, and estimate the scale of their residuals."""
+"""Fit principal components to wrapped values or to capped counts, and estimate the scale of their residuals."""
 
 from __future__ import annotations
 
@@ -26,12 +26,31 @@ from .._scaling.standardize import (
     initial_status,
     is_zero_scale,
 )
-from .._scaling.transformed import fit_bounded, mapped
+from .._scaling.transformed import fit_bounded, mapped, widened
 from .._types import ProjectedRows
 from ..transforms import Pearson
 from .solvers import components, original_centring, project, transformed_centring
 
 _DEFAULT_COMPONENTS = 50  # as in scanpy
+
+# For `capped_rates`. Chosen on pbmc_facs, by the purity of the cells' neighbours, with a planted rare type and with
+# foreign counts.
+_CAPPED_SHARE = 0.005  # of the cells, at most
+_DEVIATIONS, _EXTRA_COUNTS = 3.0, 0.5  # so far above its mean, no count is capped
+_DISPERSION = 0.1  # of the noise
+_EXTRA_VARIANCE = 0.05  # it keeps the noise of the rarest genes from weighing as much as that of the others
+
+
+@dataclass(frozen=True, kw_only=True)
+class PCAOptions:
+    """The checked options of a fit. The data's shape limits ``n_comps``, so `number_of_components` checks that."""
+
+    scaling: StandardizeOptions
+    n_comps: int | None = None
+    scores: ProjectedRows = "original"
+
+    def __post_init__(self) -> None:
+        one_of("scores", self.scores, get_args(ProjectedRows))
 
 
 @dataclass(frozen=True)
@@ -46,21 +65,18 @@ class PCAFit:
     total_variance: float
     robust: np.ndarray  # whether each variable has a robust scale
 
-    def expand(self, values: np.ndarray, d: int, fill: float) -> np.ndarray:
-        """Widen an array over the used variables to all ``d``, with ``fill`` for the others."""
-        if len(self.used) == d:
-            return values
-        out = np.full((d, *values.shape[1:]), fill, values.dtype)
-        out[self.used] = values
-        return out
+    def all_loadings(self, d: int) -> np.ndarray:
+        """Return the loadings of all ``d`` variables, with 0 for those that were not used."""
+        return np.ascontiguousarray(widened(self.loadings.T, self.used, d, 0).T)
 
     def project(self, data: Matrix) -> np.ndarray:
         """Return the scores, of shape (n, k), of the original values of the used variables."""
         return project(data, original_centring(data, self.scaling, self.mean), self.loadings)
 
-    def leading(self, k: int) -> PCAFit:
-        """Return the fit of the first ``k`` components."""
-        return replace(self, loadings=self.loadings[:, :k], variance=self.variance[:k])
+    @property
+    def variance_ratio(self) -> np.ndarray:
+        """Each component's share of the total variance."""
+        return self.variance / self.total_variance
 
     def centring_map(self, data: Matrix) -> ElementwiseMap:
         """Return the map that centres original values, and leaves NaN in their gaps."""
@@ -111,36 +127,29 @@ def number_of_components(n_comps: int | None, n: int, d: int) -> int:
     return k
 
 
-def fit_pca(
-    matrix: Matrix, scaling: StandardizeOptions, n_comps: int | None, scores_of: ProjectedRows
-) -> tuple[PCAFit, np.ndarray]:
-    """Fit components to the transformed data.
-
-    Returns the fit, and the scores of the original or the transformed rows.
-    """
-    one_of("scores", scores_of, get_args(ProjectedRows))
+def fit_pca(matrix: Matrix, options: PCAOptions) -> tuple[PCAFit, np.ndarray]:
+    """Fit components to the transformed data. Returns the fit, and the scores of the rows."""
     check_shape(matrix)
     used = np.flatnonzero(initial_status(matrix.labels, matrix.shape[1]) == Status.ok)
     data = matrix.columns(used)
     n = matrix.shape[0]
-    k = number_of_components(n_comps, n, len(used))
-    transformed = fit_bounded(data, scaling)
+    k = number_of_components(options.n_comps, n, len(used))
+    transformed = fit_bounded(data, options.scaling)
     solution = components(transformed, k)
     if not solution.total > 0:
         raise ValueError("Every variable is constant or empty, so there are no principal components.")
     mean = solution.mean if transformed.offset is None else solution.mean + transformed.offset
-    robust = transformed.fit.status == Status.ok
     pca_fit = PCAFit(
-        scaling=scaling,
+        scaling=options.scaling,
         used=used,
         mean=mean,
         loadings=solution.loadings,
         variance=solution.squares / (n - 1),
         total_variance=solution.total / (n - 1),
-        robust=robust,
+        robust=transformed.fit.status == Status.ok,
     )
     warn_once(transformed.fit.notes(matrix.labels.of_columns(used)))
-    if scores_of == "wrapped":
+    if options.scores == "wrapped":
         centring = transformed_centring(transformed.matrix, transformed.fit, solution.mean)
         return pca_fit, project(transformed.matrix, centring, solution.loadings)
     del transformed
@@ -152,10 +161,10 @@ def fit_pca_to_share(matrix: Matrix, scaling: StandardizeOptions, share: float) 
     most = min(matrix.shape[0] - 1, matrix.shape[1])
     k = min(_DEFAULT_COMPONENTS, most)
     while True:
-        fit, _ = fit_pca(matrix, scaling, k, "original")
+        fit, _ = fit_pca(matrix, PCAOptions(scaling=scaling, n_comps=k))
         needed = int(np.searchsorted(np.cumsum(fit.variance) / fit.total_variance, share, side="right")) + 1
         if needed <= k or k == most:
-            return fit.leading(needed)
+            return replace(fit, loadings=fit.loadings[:, :needed], variance=fit.variance[:needed])
         k = min(4 * k, most)
 
 
@@ -195,20 +204,6 @@ def residual_scale(pca_fit: PCAFit, data: Matrix, scores: np.ndarray) -> np.ndar
     return np.where(reliable, scale, np.fmax(np.where(nonzero, scale, np.nan), typical))
 
 
-# Bring the counts of single cells to a scale on which principal components are types and states, and not depth.
-#
-# Logs do not do that: the mean log of a small count rises with the depth. A count over its depth has the same mean at
-# any
-# depth, and zeros stay zeros. Wrapping would fold the markers of a minority back to the centre, so the values are
-# capped.
-
-# Chosen on pbmc_facs, by the purity of the cells' neighbours, with a planted rare type and with foreign counts.
-_CAPPED_SHARE = 0.005  # of the cells, at most
-_DEVIATIONS, _EXTRA_COUNTS = 3.0, 0.5  # so far above its mean, no count is capped
-_DISPERSION = 0.1  # of the noise
-_EXTRA_VARIANCE = 0.05  # it keeps the noise of the rarest genes from weighing as much as that of the others
-
-
 class _Rules(NamedTuple):
     """For each gene, its cap, its rate at the typical depth, and its weight."""
 
@@ -240,7 +235,10 @@ def _caps_and_rates(part: Matrix, _: slice) -> np.ndarray:
 def capped_rates(cells: CellCounts, scaling: StandardizeOptions) -> Matrix:
     """Return the counts over the depths, capped and weighted. They are sparse, and lazy if the counts are.
 
-    A gene is divided by the geometric mean of its standard deviation and that of its noise.
+    On this scale the principal components of single cells are types and states, and not depth. Logs do not achieve
+    that: the mean log of a small count rises with the depth, whereas a count over its depth has the same mean at any
+    depth, and zeros stay zeros. Wrapping would fold the markers of a minority back to the centre, so the values are
+    capped. A gene is divided by the geometric mean of its standard deviation and that of its noise.
     """
     matrix = cells.matrix.for_rows()
     matrix.labels = cells.matrix.labels

@@ -6,65 +6,48 @@ from collections.abc import Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from types import EllipsisType
-from typing import Any, Generic, TypedDict, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, cast
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
-from numpy.typing import NDArray
 
 from .._counts.finding import check_not_cells
 from .._counts.options import CellChoice
 from .._counts.slots import are_corrected_cells, counts_of
 from .._docs import exported_as, fill_docstring
-from .._keywords import ValueKeywords
 from .._matrix import Matrix, as_matrix
 from .._new_data import new_rows
 from .._runtime.checks import between
 from .._runtime.parallel import running, serial_blas, tell
 from .._runtime.pickling import PlainPickle, PrivateField
-from .._scaling.standardize import FIT_ROWS, StandardizeOptions
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.transformed import widened
 from .._stats import normal_cutoff
 from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_copyable, check_free_key, record, source_params, write
 from .._types import (
     Covariates,
+    Data,
     DataKind,
-    DenseInput,
     FloatArray,
-    Labelled,
+    FrameOrArray,
     LabelledValues,
-    LazyMatrix,
     MatrixLike,
-    OnDiskMatrix,
     ProjectedRows,
     ScaleMethod,
     Seed,
-    SparseMatrix,
+    SeriesOrArray,
     TableT,
-    UnlabelledMatrix,
     VariableMask,
     VectorT,
     ZeroPolicy,
 )
 from .._values.normalizing import Preparation, analysed
 from ..transforms import Pearson, TransformLike
-from .fitting import PCAFit, capped_rates, component_names, fit_pca, raw_residuals, residual_scale
+from .fitting import PCAFit, PCAOptions, capped_rates, component_names, fit_pca, raw_residuals, residual_scale
 
-
-class PCAKeywords(ValueKeywords, total=False):
-    """The options of `pca`."""
-
-    n_comps: int | None
-    scores: ProjectedRows
-
-
-class MaskKeywords(TypedDict, total=False):
-    """The options of `PCAResult.mask`."""
-
-    quantile: float
-    cutoff: float | None
-    n_jobs: int | None
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 def _residual_part(
@@ -81,7 +64,9 @@ def _residual_part(
         out[:, span] = block if cutoff is None else abs(block) > cutoff
 
     data.by_columns(fill)
-    return {"cells": pca_fit.expand(out.T, part.shape[1], np.nan if cutoff is None else False).T}, None
+    if data.shape != part.shape:
+        out = widened(out, pca_fit.used, part.shape[1], np.nan if cutoff is None else False)
+    return {"values": out}, None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +117,7 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         matrix = new_rows(X, self._columns, self._n_vars, self._fit.used)
         return matrix if self._preparation is None else self._preparation.apply(matrix)
 
-    def _cells(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> LabelledValues:
+    def _residuals(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> LabelledValues:
         if np.isnan(self._residual_scale).all():
             raise ValueError("The components fit the data exactly, so residuals have no scale. Use fewer components.")
         matrix = self._rows(X)
@@ -140,15 +125,10 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
             matrix.check_dense_memory(1 if cutoff else matrix.dtype.itemsize)
         residuals_of = partial(_residual_part, pca_fit=self._fit, scale=self._residual_scale, cutoff=cutoff)
         with running(n_jobs, None), serial_blas:
-            return matrix.labels.like_input(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["cells"])
-
-    @overload
-    def apply(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
-    @overload
-    def apply(self, X: UnlabelledMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
+            return matrix.labels.like_input(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["values"])
 
     @fill_docstring
-    def apply(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray:
+    def apply(self, X: Data[FrameOrArray, SeriesOrArray], *, n_jobs: int | None = None) -> FrameOrArray:
         """Project rows on the components, with their values as they are. Gaps count as the mean.
 
         Parameters
@@ -166,16 +146,9 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
             scores = self._fit.project(matrix.columns(self._fit.used)).astype(matrix.dtype, copy=False)
         return matrix.labels.table(scores, matrix.labels.index, component_names(scores.shape[1]))
 
-    @overload
-    def residuals(self, X: Labelled, *, n_jobs: int | None = ...) -> pd.DataFrame: ...
-    @overload
-    def residuals(self, X: DenseInput | SparseMatrix, *, n_jobs: int | None = ...) -> FloatArray: ...
-    @overload
-    def residuals(self, X: LazyMatrix | OnDiskMatrix, *, n_jobs: int | None = ...) -> LazyMatrix: ...
-
     @fill_docstring
-    def residuals(self, X: MatrixLike, *, n_jobs: int | None = None) -> pd.DataFrame | FloatArray | LazyMatrix:
-        """Compute what the components leave of each cell, divided by the MAD of its variable's residuals in the fit.
+    def residuals(self, X: Data[FrameOrArray, SeriesOrArray], *, n_jobs: int | None = None) -> FrameOrArray:
+        """Compute what the components leave of each value, divided by the MAD of its variable's residuals in the fit.
 
         Parameters
         ----------
@@ -185,22 +158,20 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
 
         Returns
         -------
-        Dense residuals of the shape of ``X``, with NaN in its gaps.
+        Dense residuals of the shape of ``X``, with NaN in its gaps. They are lazy if ``X`` is lazy or on disk.
         """
-        return self._cells(X, None, n_jobs)
-
-    @overload
-    def mask(self, X: Labelled, **options: Unpack[MaskKeywords]) -> pd.DataFrame: ...
-    @overload
-    def mask(self, X: DenseInput | SparseMatrix, **options: Unpack[MaskKeywords]) -> NDArray[np.bool_]: ...
-    @overload
-    def mask(self, X: LazyMatrix | OnDiskMatrix, **options: Unpack[MaskKeywords]) -> LazyMatrix: ...
+        return self._residuals(X, None, n_jobs)
 
     @fill_docstring
     def mask(
-        self, X: MatrixLike, *, quantile: float = 0.99, cutoff: float | None = None, n_jobs: int | None = None
-    ) -> pd.DataFrame | NDArray[np.bool_] | LazyMatrix:
-        """Mark the cells whose :meth:`residuals` are large.
+        self,
+        X: Data[FrameOrArray, SeriesOrArray],
+        *,
+        quantile: float = 0.99,
+        cutoff: float | None = None,
+        n_jobs: int | None = None,
+    ) -> FrameOrArray:
+        """Mark the values whose :meth:`residuals` are large.
 
         Parameters
         ----------
@@ -216,37 +187,28 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         -------
         Booleans of the shape of ``X``.
         """
-        limit = (
-            normal_cutoff(between("quantile", quantile, 0, 1))
-            if cutoff is None
-            else between("cutoff", cutoff, 0, np.inf)
-        )
-        return self._cells(X, limit, n_jobs)
-
-
-@overload
-def pca(X: Labelled, **options: Unpack[PCAKeywords]) -> PCAResult[pd.DataFrame, pd.Series]: ...
-@overload
-def pca(X: UnlabelledMatrix, **options: Unpack[PCAKeywords]) -> PCAResult[FloatArray, FloatArray]: ...
+        if cutoff is None:
+            return self._residuals(X, normal_cutoff(between("quantile", quantile, 0, 1)), n_jobs)
+        return self._residuals(X, between("cutoff", cutoff, 0, np.inf), n_jobs)
 
 
 @fill_docstring
 def pca(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    n_comps: int | None = None,
-    scores: ProjectedRows = "original",
+    n_comps: int | None = PCAOptions.n_comps,
+    scores: ProjectedRows = PCAOptions.scores,
     kind: DataKind = "auto",
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> PCAResult:
+) -> PCAResult[FrameOrArray, SeriesOrArray]:
     """Find principal components whose directions come from the wrapped data.
 
     Variables are centred and not scaled. The work goes by blocks: wide data needs no d x d matrix,
@@ -282,7 +244,7 @@ def pca(
     check_not_cells(matrix, kind, "wrapomics.tl.pca, on an AnnData")
     with running(n_jobs, progress):
         matrix, preparation = analysed(matrix, kind)
-        fit, projected = fit_pca(matrix, scaling, n_comps, scores)
+        fit, projected = fit_pca(matrix, PCAOptions(scaling=scaling, n_comps=n_comps, scores=scores))
         data = matrix.columns(fit.used)
         scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
     labels = matrix.labels
@@ -291,10 +253,10 @@ def pca(
     dtype = matrix.dtype
     return PCAResult(
         scores=labels.table(projected.astype(dtype), labels.index, names),
-        loadings=labels.table(fit.expand(fit.loadings, d, 0).astype(dtype), labels.columns, names),
-        mean=labels.per_variable(fit.expand(fit.mean, d, np.nan).astype(dtype), "mean"),
+        loadings=labels.table(fit.all_loadings(d).astype(dtype), labels.columns, names),
+        mean=labels.per_variable(widened(fit.mean, fit.used, d, np.nan).astype(dtype), "mean"),
         explained_variance=fit.variance.astype(dtype),
-        explained_variance_ratio=(fit.variance / fit.total_variance).astype(dtype),
+        explained_variance_ratio=fit.variance_ratio.astype(dtype),
         _fit=fit,
         _residual_scale=scale_of_residuals,
         _columns=labels.columns,
@@ -305,7 +267,7 @@ def pca(
 def _of_cells(
     adata: AnnData, layer: str | None, mask_var: VariableMask | None, choice: CellChoice, scaling: StandardizeOptions
 ) -> tuple[Matrix, dict[str, Any]] | None:
-    """Return the values whose plain components are those of single cells, and their record, unless these are none."""
+    """For single cells, return the values to take plain components of, and the parameters to record. Else None."""
     matrix, depth = read_matrix(adata, layer, mask_var), choice.options.depth
     if choice.kind not in {"auto", "counts"} or choice.is_overruled(matrix):
         return None
@@ -320,21 +282,21 @@ def _of_cells(
 @fill_docstring
 def tl_pca(
     adata: AnnData,
-    n_comps: int | None = None,
+    n_comps: int | None = PCAOptions.n_comps,
     *,
-    scores: ProjectedRows = "original",
+    scores: ProjectedRows = PCAOptions.scores,
     layer: str | None = None,
     mask_var: VariableMask | EllipsisType | None = ...,
     key_added: str | None = None,
     kind: DataKind = "auto",
     depth: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -391,7 +353,7 @@ def tl_pca(
             data, taken = values.matrix, {"kind": values.kind}
         else:
             (data, taken), scaling = of_cells, replace(scaling, transform=Pearson())
-        fit, projected = fit_pca(data, scaling, n_comps, scores)
+        fit, projected = fit_pca(data, PCAOptions(scaling=scaling, n_comps=n_comps, scores=scores))
     params = {
         "method": "pca",
         "scores": scores,
@@ -403,6 +365,6 @@ def tl_pca(
         adata,
         copy,
         obsm={in_obsm: projected.astype(matrix.dtype, copy=False)},
-        varm={in_varm: fit.expand(fit.loadings, adata.n_vars, 0).astype(matrix.dtype, copy=False)},
-        uns={in_uns: record(params, variance=fit.variance, variance_ratio=fit.variance / fit.total_variance)},
+        varm={in_varm: fit.all_loadings(adata.n_vars).astype(matrix.dtype, copy=False)},
+        uns={in_uns: record(params, variance=fit.variance, variance_ratio=fit.variance_ratio)},
     )

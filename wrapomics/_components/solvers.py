@@ -1,4 +1,8 @@
-"""Leading eigenvectors of the transformed data, and projections on them."""
+"""Find the principal components of transformed data, and project rows on them, without making sparse data dense.
+
+With W for the centred data, of shape (n, d), wide data is solved through WWᵀ, tall data through WᵀW, and data that is
+large on both sides by block Lanczos.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,12 @@ from .._runtime.parallel import serial_blas
 from .._scaling.standardize import StandardizeOptions, Standardizer, identity_standardizer
 from .._scaling.transformed import TransformedData, mapped
 
-# Multiply centred data by a few columns of weights, without making sparse data dense.
+# Up to this size, the products of the shorter side are formed and solved directly.
+_DIRECT = 3000
+_DIRECT_IF_SPARSE = 500
+# Block Lanczos stops when every residual is this share of the largest eigenvalue.
+_TOLERANCE, _TOLERANCE_IF_SPARSE = 1e-8, 1e-5  # the second is for sparse float32, as single cells are
+_WIDE_PART_SIZE = 2**19  # values in a block of columns; it affects only the speed
 
 
 class Centring(NamedTuple):
@@ -65,18 +74,6 @@ def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
         return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.sparse_part_cells)))
 
 
-# The leading eigenvectors of WᵀW, where W is the centred transformed data, of shape (n, d).
-#
-# Wide data is solved through WWᵀ, tall data through WᵀW, and data that is large on both sides by block Lanczos.
-
-# Up to this size, the products of the shorter side are formed and solved directly.
-_DIRECT = 3000
-_DIRECT_IF_SPARSE = 500
-# Block Lanczos stops when every residual is this share of the largest eigenvalue.
-_TOLERANCE, _TOLERANCE_IF_SPARSE = 1e-8, 1e-5  # the second is for sparse float32, as single cells are
-_WIDE_PART_CELLS = 2**19
-
-
 class Components(NamedTuple):
     """Loadings of shape (d, k), their sums of squares, the total sum of squares, and the means that were subtracted."""
 
@@ -107,7 +104,7 @@ def row_products(matrix: Matrix, mapping: ElementwiseMap) -> tuple[np.ndarray, n
     products = np.zeros((n, n))
     means = []
     multiply = partial(_part_products, mapping=mapping)
-    for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_CELLS, n**2)):
+    for term, mean in matrix.stream_columns(multiply, "Multiplying", max(_WIDE_PART_SIZE, n**2)):
         products += term
         means.append(mean)
     return products, np.concatenate(means)

@@ -1,9 +1,9 @@
-"""`macropca`."""
+"""`macropca`: its options and its result, and the steps from the user's table to the fit and back."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Literal, TypeAlias, Unpack, cast, get_args, overload
+from typing import Generic, Literal, TypeAlias, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from .._ddc.options import DDCOptions
 from .._ddc.rescaling import Reading, Rescaling, rescaled_values
 from .._ddc.result import detect_quietly
 from .._docs import fill_docstring
-from .._keywords import RunKeywords
 from .._matrix import Labels, Matrix, as_matrix
 from .._new_data import new_rows
 from .._runtime.checks import as_seed, between, one_of
@@ -34,7 +33,18 @@ from .._scaling.standardize import (
     status_note,
 )
 from .._scaling.transformed import loaded_values, widened, with_values
-from .._types import DataKind, FloatArray, Labelled, MatrixLike, Seed, TableT, UnlabelledMatrix, VectorT, ZeroPolicy
+from .._types import (
+    Data,
+    DataKind,
+    FloatArray,
+    FrameOrArray,
+    MatrixLike,
+    Seed,
+    SeriesOrArray,
+    TableT,
+    VectorT,
+    ZeroPolicy,
+)
 from .._values.evidence import MANY_VARIABLES
 from .fitting import WANTED, Cleaned, Judgement, MacroModel, fit_components, orthogonal_cutoff
 
@@ -46,16 +56,22 @@ _DEFAULT_COMPONENTS = 10  # the most that the paper considers
 _LARGEST_VALUE = 1e100  # so that squares do not overflow
 
 
-class MacroPCAKeywords(RunKeywords, total=False):
-    """The options of `macropca`."""
+@dataclass(frozen=True, kw_only=True)
+class MacroPCAOptions:
+    """The checked options of a fit. The data's shape limits ``n_comps``, so `number_of_components` checks that."""
 
-    n_comps: int | None
-    standardize: Standardizing
-    support: float
-    quantile: float
-    calibrated: bool
-    kind: DataKind
-    rng: Seed
+    n_comps: int | None = None
+    standardize: Standardizing = "auto"
+    support: float = 0.5
+    quantile: float = 0.99
+    calibrated: bool = True
+    kind: DataKind = "auto"
+    rng: Seed = 0
+
+    def __post_init__(self) -> None:
+        between("support", self.support, 0.5, 1, ends=True)
+        between("quantile", self.quantile, 0, 1)
+        one_of("kind", self.kind, get_args(DataKind))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +81,7 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
     Attributes
     ----------
     scores
-        The samples' coordinates, from their cells that do not deviate.
+        The samples' coordinates, from their values that do not deviate.
     loadings
         The components, as orthonormal columns. With ``standardize``, they are of the standardised variables.
     mean
@@ -75,17 +91,17 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
     explained_variance_ratio
         The same, as a share of the sum of all the components' and the residuals' variances.
     orthogonal_distances
-        Each row's distance from the components' subspace. A cell counts for at most 2.58 of its residual scales.
+        Each row's distance from the components' subspace. A value counts for at most 2.58 of its residual scales.
     score_distances
         Each row's robust distance from the centre within that subspace.
     row_flags
         Whether each row lies beyond the cutoff of the orthogonal distances, so that the components do not describe it.
     flags
-        1 where a cell is far higher than the components give, -1 where it is far lower, and else 0.
+        1 where a value is far higher than the components give, -1 where it is far lower, and else 0.
     cell_residuals
-        What the components leave of each cell, in robust standard deviations; NaN in the gaps.
+        What the components leave of each value, in robust standard deviations; NaN in the gaps.
     imputed
-        The data, with the components' values in place of flagged and missing cells. Codes stay as they are.
+        The data, with the components' predictions in place of flagged and missing values. Codes stay as they are.
     cutoffs
         The limits of the score distances and of the orthogonal distances.
     """
@@ -110,15 +126,15 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
 
     def __repr__(self) -> str:
         components = counted(len(self.explained_variance), "component")
-        cells, rows = (int(np.count_nonzero(np.asarray(flags))) for flags in (self.flags, self.row_flags))
-        return f"MacroPCAResult({components}: {counted(cells, 'cell')} and {counted(rows, 'row')} flagged)"
+        values, rows = (int(np.count_nonzero(np.asarray(flags))) for flags in (self.flags, self.row_flags))
+        return f"MacroPCAResult({components}: {counted(values, 'value')} and {counted(rows, 'row')} flagged)"
 
     @property
     def standardized(self) -> bool:
         """Whether each variable was divided by its scale."""
         return self._model.standardized
 
-    def apply(self, X_new: MatrixLike) -> MacroPCAResult[Any, Any]:
+    def apply(self, X_new: Data[FrameOrArray, SeriesOrArray]) -> MacroPCAResult[FrameOrArray, SeriesOrArray]:
         """Judge new rows, with every fitted quantity held fixed.
 
         Parameters
@@ -133,7 +149,7 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         matrix = new_rows(X_new, self._columns, len(np.asarray(self.loadings)), self._model.used)
         return apply_macropca(self._model, matrix)
 
-    def residuals(self, X: MatrixLike) -> pd.DataFrame | FloatArray:
+    def residuals(self, X: Data[FrameOrArray, SeriesOrArray]) -> FrameOrArray:
         """Compute the standardised residuals of rows, as :meth:`apply` does.
 
         Parameters
@@ -148,7 +164,7 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         return self.apply(X).cell_residuals
 
     def mask(self, X: MatrixLike) -> pd.DataFrame | np.ndarray:
-        """Mark the cells of rows that :meth:`apply` flags.
+        """Mark the values of rows that :meth:`apply` flags.
 
         Parameters
         ----------
@@ -211,7 +227,7 @@ def _have_unlike_units(fit: Standardizer, reading: Reading) -> bool:
 
 
 def _first_ddc(values: np.ndarray, scaling: StandardizeOptions, quantile: float, calibrated: bool) -> Detection | None:
-    """Find the deviating cells that the components must not see, if DDC can analyse any variable."""
+    """Find the deviating values that the components must not see, if DDC can analyse any variable."""
     n, d = values.shape
     options = DDCOptions(
         method="ddc" if d <= _CLASSIC_DDC_UP_TO and not calibrated else "fastddc",
@@ -227,32 +243,23 @@ def _first_ddc(values: np.ndarray, scaling: StandardizeOptions, quantile: float,
         return None
 
 
-def fit_macropca(
-    matrix: Matrix,
-    n_comps: int | None,
-    *,
-    standardize: Standardizing,
-    support: float,
-    quantile: float,
-    calibrated: bool,
-    kind: DataKind,
-    rng: Seed,
-) -> MacroPCAResult:
+def fit_macropca(matrix: Matrix, options: MacroPCAOptions) -> MacroPCAResult:
     """Fit the components, and judge the same rows."""
-    check_not_cells(matrix, kind if calibrated else "none", "wrapomics.fastddc")
-    support, quantile = between("support", support, 0.5, 1, ends=True), between("quantile", quantile, 0, 1)
-    kind = "none" if one_of("kind", kind, get_args(DataKind)) == "auto" and not calibrated else kind
-    scaling = StandardizeOptions(scale="biweight", zeros="value", fit_rows=None, seed=as_seed(rng))
+    support, quantile, calibrated = float(options.support), float(options.quantile), options.calibrated
+    check_not_cells(matrix, options.kind if calibrated else "none", "wrapomics.fastddc")
+    kind = "none" if options.kind == "auto" and not calibrated else options.kind
+    scaling = StandardizeOptions(scale="biweight", zeros="value", fit_rows=None, seed=as_seed(options.rng))
     fit = fit_robust(matrix, scaling)
     reading = Reading.of(matrix, kind, "auto")
-    standardize = _have_unlike_units(fit, reading) if standardize == "auto" else bool(standardize)
+    standardize = _have_unlike_units(fit, reading) if options.standardize == "auto" else bool(options.standardize)
     is_left_out = np.isin(fit.status, [Status.non_numeric, Status.missing]) | (standardize & (fit.status != Status.ok))
     used = np.flatnonzero(~is_left_out)
     if len(used) == 0:
         raise ValueError("No variable is numeric, with at least 3 values and, for standardize=True, a spread.")
     n, d = matrix.shape[0], len(used)
     most = d // 2 if calibrated else d - 1  # with more, the residuals cannot tell which value of a row is off
-    k = number_of_components(n_comps, n, d) if n_comps is not None else max(min(_DEFAULT_COMPONENTS, n // 5, most), 1)
+    default = max(min(_DEFAULT_COMPONENTS, n // 5, most), 1)
+    k = default if options.n_comps is None else number_of_components(options.n_comps, n, d)
     notes = status_note(fit.status * is_left_out, matrix.labels, "left out") + gap_notes(fit.infinite, fit.empty_rows)
     rescaling, status = reading.rescaling(as_matrix(loaded_values(matrix, used)))
     values, depths = _values(matrix, used, rescaling, reading.zeros)
@@ -262,7 +269,7 @@ def fit_macropca(
         unit = np.log(2) / rescaling.unit  # so that the components are those of log2
     values /= unit
     if (detection := _first_ddc(values, scaling, quantile, calibrated)) is None:
-        notes.append("DDC can analyse no variable, so deviating cells take part in the fit.")
+        notes.append("DDC can analyse no variable, so deviating values take part in the fit.")
     rows = Cleaned.of(values, detection, np.nan_to_num(bulk.loc) / unit)
     with serial_blas:
         mean, loadings, variance, scale, errors = fit_components(
@@ -291,27 +298,21 @@ def fit_macropca(
     return _result_of(replace(model, orthogonal_cutoff=cutoff), matrix, judged, depths)
 
 
-@overload
-def macropca(X: Labelled, **options: Unpack[MacroPCAKeywords]) -> MacroPCAResult[pd.DataFrame, pd.Series]: ...
-@overload
-def macropca(X: UnlabelledMatrix, **options: Unpack[MacroPCAKeywords]) -> MacroPCAResult[FloatArray, FloatArray]: ...
-
-
 @fill_docstring
 def macropca(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    n_comps: int | None = None,
-    standardize: Standardizing = "auto",
-    support: float = 0.5,
-    quantile: float = 0.99,
-    calibrated: bool = True,
-    kind: DataKind = "auto",
-    rng: Seed = 0,
+    n_comps: int | None = MacroPCAOptions.n_comps,
+    standardize: Standardizing = MacroPCAOptions.standardize,
+    support: float = MacroPCAOptions.support,
+    quantile: float = MacroPCAOptions.quantile,
+    calibrated: bool = MacroPCAOptions.calibrated,
+    kind: DataKind = MacroPCAOptions.kind,
+    rng: Seed = MacroPCAOptions.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> MacroPCAResult:
-    """Find principal components that withstand gaps, deviating cells and deviating rows at once.
+) -> MacroPCAResult[FrameOrArray, SeriesOrArray]:
+    """Find principal components that withstand gaps, deviating values and deviating rows at once.
 
     It is slower than :func:`pca`, which looks at one variable at a time, and it loads the data into memory.
 
@@ -332,7 +333,7 @@ def macropca(
 
     Returns
     -------
-    The components, with the distances of the rows and the flags of the cells, as a :class:`MacroPCAResult`.
+    The components, with the distances of the rows and the flags of the values, as a :class:`MacroPCAResult`.
 
     See Also
     --------
@@ -351,14 +352,14 @@ def macropca(
     >>> int(wo.macropca(X, n_comps=2).orthogonal_distances.argmax())
     5
     """
+    options = MacroPCAOptions(
+        n_comps=n_comps,
+        standardize=standardize,
+        support=support,
+        quantile=quantile,
+        calibrated=calibrated,
+        kind=kind,
+        rng=rng,
+    )
     with running(n_jobs, progress):
-        return fit_macropca(
-            as_matrix(X),
-            n_comps,
-            standardize=standardize,
-            support=support,
-            quantile=quantile,
-            calibrated=calibrated,
-            kind=kind,
-            rng=rng,
-        )
+        return fit_macropca(as_matrix(X), options)

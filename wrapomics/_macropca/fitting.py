@@ -1,7 +1,7 @@
-"""MacroPCA: principal components that withstand gaps, deviating cells and deviating rows at once.
+"""MacroPCA: principal components that withstand gaps, deviating values and deviating rows at once.
 
-It follows Hubert, Rousseeuw and Van den Bossche (2019), but for one thing: a row's distance counts each cell only up
-to a cap, so that a few bad cells do not make it a bad row. Arrays have samples in rows.
+It follows Hubert, Rousseeuw and Van den Bossche (2019), but for one thing: a row's distance counts each value only up
+to a cap, so that a few bad values do not make it a bad row. Arrays have samples in rows.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .._ddc.model import Model
 from .._ddc.rescaling import Rescaling
 from .._eigen import leading_eigenpairs, positive_signs, principal_axes
 from .._kernels.columns import ColumnSummary, summarise
-from .._matrix import Matrix, as_matrix
+from .._matrix import as_matrix
 from .._runtime.pickling import State
 from .._stats import normal_cutoff, row_means, row_scales
 from .._types import ZeroPolicy
@@ -33,22 +33,22 @@ _MIN_VARIANCE_SHARE = 1e-12  # of the largest; a direction of the scores with le
 _CONVERGED = 0.005  # radians that a step turns the subspace
 
 _REWEIGHTING_QUANTILE = 0.975  # the convention for the reweighted MCD
-_RESIDUAL_CAP = normal_cutoff(0.99)  # in residual scales; a flagged cell counts as one at the usual cutoff
+_RESIDUAL_CAP = normal_cutoff(0.99)  # in residual scales; a flagged value counts as one at the usual cutoff
 _HIGHEST_CUTOFF = 0.9 * _RESIDUAL_CAP  # in typical distances
 _SCORE_SUPPORT = 0.75  # of the rows near the subspace, for the MCD of their scores
-_PROJECTION_STEPS = 20  # a bound on the iterations; arbitrary
+_PROJECTION_STEPS = 20  # a bound on the iterations, not tuned
 _RESOLUTION = _CONVERGED / 2  # residuals below this share of a variable's spread may be what the iteration left undone
 _ROUNDING = 1e-9  # of the largest spread, for a constant variable
 # Degrees of freedom for each row of a calibrated fit: of a residual scale, of the spread of the orthogonal distances,
 # and of the covariance of the scores. They are empirical; `python -m benchmarks cellwise` measures the resulting rates.
 _RESIDUAL_DF, _DISTANCE_DF, _SCORE_DF = 2.5, 0.4, 0.8
-_MIN_FREEDOM = 0.05  # of 1 - leverage, for a variable that is nearly a component by itself
+_MIN_FREEDOM = 0.05  # the least 1 - leverage, for a variable that is nearly a component by itself
 _FOLDS = 10  # at most; each costs a fit
-WANTED = ("flags", "predicted")
+WANTED = ("flags", "predicted")  # of DDC's matrices
 
 
 class Cleaned(NamedTuple):
-    """Rows, with DDC's predictions in ``imputed`` for their gaps and flagged cells, and DDC's verdict on each."""
+    """Rows, with DDC's predictions in ``imputed`` for their gaps and flagged values, and whether DDC flags each row."""
 
     values: np.ndarray
     imputed: np.ndarray
@@ -80,7 +80,7 @@ def _outlyingness(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _fit_subspace(rows: Cleaned, chosen: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Alternate PCA of the chosen rows with imputing their replaced cells from it. Returns the mean and the axes."""
+    """Alternate PCA of the chosen rows with imputing their replaced values from it. Returns the mean and the axes."""
     X, is_replaced = rows.imputed[chosen], rows.is_replaced[chosen]
     axes = np.zeros((X.shape[1], k))
     for _ in range(_MAX_STEPS):
@@ -93,14 +93,14 @@ def _fit_subspace(rows: Cleaned, chosen: np.ndarray, k: int) -> tuple[np.ndarray
 
 
 def _project(rows: Cleaned, mean: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Return the scores, imputing the replaced cells from them in turn, so that only the others decide."""
+    """Return the scores, imputing the replaced values from them in turn, so that only the others decide."""
     centred = rows.imputed - mean
     for _ in range(_PROJECTION_STEPS):
         centred = np.where(rows.is_replaced, centred @ axes @ axes.T, centred)
     return np.asarray(centred @ axes)
 
 
-def _evening(is_replaced: np.ndarray, axes: np.ndarray, final_axes: np.ndarray) -> np.ndarray:
+def _leverage_factors(is_replaced: np.ndarray, axes: np.ndarray, final_axes: np.ndarray) -> np.ndarray:
     """Return the factors that give residuals from ``axes`` the variance of an ordinary one from the final axes.
 
     A value that takes part in its row's scores draws the fit towards it, by its leverage, and a replaced one does not.
@@ -122,14 +122,14 @@ def _held_out_errors(rows: Cleaned, kept: np.ndarray, axes: np.ndarray, seed: in
         mean, own = _fit_subspace(rows, others if len(others) > k else kept, k)
         held_out = Cleaned(*(each[fold] for each in rows))
         errors[fold] = held_out.values - mean - _project(held_out, mean, own) @ own.T
-        errors[fold] *= _evening(held_out.is_replaced, own, axes)
+        errors[fold] *= _leverage_factors(held_out.is_replaced, own, axes)
     return errors
 
 
 def _capped_distances(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return each row's distance from the subspace, given its standardised residuals and their scales.
 
-    Each residual is capped, so that it takes many deviating cells to make a distant row. Gaps are made up for.
+    Each residual is capped, so that it takes many deviating values to make a distant row. Gaps are made up for.
     """
     share = ~np.isnan(residuals) @ scale**2 / (scale**2).sum()
     squares = np.square(np.nan_to_num(np.clip(residuals, -_RESIDUAL_CAP, _RESIDUAL_CAP)) * scale).sum(axis=1)
@@ -169,7 +169,7 @@ def _concentrated(scores: np.ndarray, start: np.ndarray, h: int) -> tuple[np.nda
 
 
 class Judgement(NamedTuple):
-    """What a model says of some rows."""
+    """The scores, residuals, flags and distances of some rows."""
 
     scores: np.ndarray
     residuals: np.ndarray  # standardised
@@ -210,16 +210,17 @@ class MacroModel:
     def cleaned(self, X: np.ndarray) -> Cleaned:
         """Pass new rows through DDC."""
         values = X / self.unit
-        matrix: Matrix = as_matrix(values)
-        return Cleaned.of(values, None if self.ddc is None else flag_cells(matrix, self.ddc, WANTED), self.mean)
+        return Cleaned.of(
+            values, None if self.ddc is None else flag_cells(as_matrix(values), self.ddc, WANTED), self.mean
+        )
 
     def judge(self, rows: Cleaned, errors: np.ndarray | None = None) -> Judgement:
-        """Project the rows, flag their cells, and measure their distances. Fitted rows bring held-out ``errors``."""
+        """Project the rows, flag their values, and measure their distances. Fitted rows bring held-out ``errors``."""
         scores = _project(rows, self.mean, self.loadings)
         fitted = self.mean + scores @ self.loadings.T
         if errors is None:
             errors = rows.values - fitted
-            errors *= _evening(rows.is_replaced, self.loadings, self.loadings) if self.n_rows else 1
+            errors *= _leverage_factors(rows.is_replaced, self.loadings, self.loadings) if self.n_rows else 1
         residuals = errors / self.residual_scale
         distances = _capped_distances(residuals, self.residual_scale)
         if self.n_rows:

@@ -2,14 +2,13 @@
 
 They take the options of the functions that they are named after, except that ``transform`` is
 called ``transformation``, since scikit-learn has a method of that name. NaN and ±inf are missing.
+Each has ``fit(X)``, and all but the two of the covariance have ``transform(X)`` for any rows.
 """
 
 from ._batches import BatchCorrector
 from ._cellwise import CellMCD, MacroPCA, RobustPowerTransformer
-from ._covariance import WrappedCovariance, WrappedGraphicalLasso
 from ._imputers import CohortImputer, DDCImputer
-from ._pca import WrappedPCA
-from ._wrapping import WrapTransformer
+from ._wrapped import WrappedCovariance, WrappedGraphicalLasso, WrappedPCA, WrapTransformer
 
 __all__ = [
     "BatchCorrector",

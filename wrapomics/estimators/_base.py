@@ -1,12 +1,16 @@
-"""What the estimators share."""
+"""What the estimators share.
+
+Each is a dataclass whose fields are its parameters. As scikit-learn asks, they are checked only in ``fit``.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -15,20 +19,14 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.messages import renamed_parameters
 from .._runtime.parallel import running
 from .._runtime.pickling import PlainPickle, PrivateField
-from .._scaling.standardize import FIT_ROWS, MIN_VALUES, StandardizeOptions
-from .._types import (
-    DataKind,
-    MatrixLike,
-    ScaleMethod,
-    Seed,
-    ZeroPolicy,
-)
+from .._scaling.standardize import MIN_VALUES, ScalingDefaults, StandardizeOptions
+from .._types import DataKind, FloatArray, MatrixLike, ScaleMethod, Seed, SparseMatrix, Values, ZeroPolicy
 from .._values.normalizing import Preparation, analysed
 from ..transforms import TransformLike
 
 
 class Estimator(PlainPickle, BaseEstimator):
-    """What all estimators share: the input that they accept, and how they run."""
+    """An estimator that checks its input and then calls `_learn`. One that takes more than X overrides `fit`."""
 
     _MIN_SAMPLES = MIN_VALUES
     _TAKES_SPARSE = True
@@ -56,39 +54,73 @@ class Estimator(PlainPickle, BaseEstimator):
         with renamed_parameters(transform="transformation", n_comps="n_components"), running(self.n_jobs, None):
             yield
 
+    def _learn(self, matrix: Matrix) -> None:
+        """Set the fitted attributes."""
+        raise NotImplementedError
 
-class TransformingEstimator(Estimator):
-    """An estimator that standardises and transforms its input."""
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Fit the estimator to the training rows.
 
+        Parameters
+        ----------
+        X
+            The training rows.
+        y
+            Ignored.
+
+        Returns
+        -------
+        The fitted estimator.
+        """
+        matrix = self._read(X, fitting=True)
+        with self._running():
+            self._learn(matrix)
+        return self
+
+
+class Transformer(TransformerMixin, Estimator):
+    """An estimator whose `transform` checks its input and then calls `_apply`."""
+
+    def _apply(self, matrix: Matrix) -> Values:
+        """Return the transformed rows."""
+        raise NotImplementedError
+
+    def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
+        """Apply the fit to any rows, as the estimator's description says.
+
+        Parameters
+        ----------
+        X
+            Rows of the fitted features.
+
+        Returns
+        -------
+        The transformed rows.
+        """
+        matrix = self._read(X)
+        with self._running():
+            return self._apply(matrix)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ScalingEstimator(Estimator):
+    """An estimator with the options that say how features are standardised and wrapped."""
+
+    kind: DataKind = "auto"
+    transformation: TransformLike = ScalingDefaults.transform
+    b: float | None = None
+    c: float | None = None
+    scale: ScaleMethod = ScalingDefaults.scale
+    zeros: ZeroPolicy = ScalingDefaults.zeros
+    fit_rows: int | None = ScalingDefaults.fit_rows
+    rng: Seed = ScalingDefaults.rng
+    n_jobs: int | None = None
+
+    _preparation = None
+    _ADDED_FIELDS = (("kind", "none"),)
     _PRIVATE_FIELDS: ClassVar[tuple[PrivateField, ...]] = (
         PrivateField("preparation", "_preparation", Preparation.from_state),
     )
-    # An estimator that was pickled without these took its values as they were.
-    kind: DataKind = "none"
-    _preparation: Preparation | None = None
-
-    def __init__(
-        self,
-        *,
-        kind: DataKind = "auto",
-        transformation: TransformLike = "wrap",
-        b: float | None = None,
-        c: float | None = None,
-        scale: ScaleMethod = "auto",
-        zeros: ZeroPolicy = "auto",
-        fit_rows: int | None = FIT_ROWS,
-        rng: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.kind = kind
-        self.transformation = transformation
-        self.b = b
-        self.c = c
-        self.scale = scale
-        self.zeros = zeros
-        self.fit_rows = fit_rows
-        self.rng = rng
-        self.n_jobs = n_jobs
 
     def _analysed(self, matrix: Matrix, *, fitting: bool = False) -> Matrix:
         """Return the values to analyse: raw counts and intensities as logs, at the depth of the training rows."""
@@ -99,13 +131,6 @@ class TransformingEstimator(Estimator):
         return matrix if self._preparation is None else self._preparation.apply(matrix)
 
     def _scaling(self) -> StandardizeOptions:
-        """Return the checked options that all estimators share."""
         return StandardizeOptions.checked(
-            transform=self.transformation,
-            b=self.b,
-            c=self.c,
-            scale=self.scale,
-            zeros=self.zeros,
-            fit_rows=self.fit_rows,
-            rng=self.rng,
+            self.transformation, self.b, self.c, self.scale, self.zeros, self.fit_rows, self.rng
         )

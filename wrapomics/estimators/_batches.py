@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -25,6 +26,7 @@ _Columns: TypeAlias = Hashable | Sequence[Hashable] | None
 
 
 @fill_docstring
+@dataclass(eq=False, repr=False)
 class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Remove the batch effects that the training rows show from any rows, as :func:`wrapomics.pp.correct_batches` does.
 
@@ -66,33 +68,22 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ((10, 100), True)
     """
 
+    batch_key: _Columns = None
+    _: KW_ONLY
+    condition: _Columns = None
+    remove: _Columns = None
+    reference_batch: object = None
+    kind: DataKind = "auto"
+    n_jobs: int | None = None
+
     _MIN_SAMPLES = 4  # two batches of two
     _TAKES_SPARSE = False
-    kind: DataKind = "auto"  # for pickles that lack it
-    _roles: list[list[int]]  # the positions in X of the batches, the condition and the quantities
     _PRIVATE_FIELDS = (
         PrivateField("model", "_model", CorrectionModel.from_state),
         PrivateField("roles", "_roles"),
     )
     __metadata_request__fit: ClassVar = {"batch": True}
     __metadata_request__transform: ClassVar = {"batch": True}
-
-    def __init__(
-        self,
-        batch_key: _Columns = None,
-        *,
-        condition: _Columns = None,
-        remove: _Columns = None,
-        reference_batch: object = None,
-        kind: DataKind = "auto",
-        n_jobs: int | None = None,
-    ) -> None:
-        self.batch_key = batch_key
-        self.condition = condition
-        self.remove = remove
-        self.reference_batch = reference_batch
-        self.kind = kind
-        self.n_jobs = n_jobs
 
     def _positions(self, columns: pd.Index) -> list[list[int]]:
         """Return the positions of the batches, the condition and the quantities."""

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Self
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from .._cellmcd import CellMCDModel, cellmcd, fit_cellmcd, result_of
+from .._cellmcd import CellMCDModel, CellMCDOptions, cellmcd, fit_cellmcd, result_of
 from .._ddc.fitting import NoUsableVariableError
 from .._docs import fill_docstring, fill_docstring_like
-from .._macropca.api import Standardizing, apply_macropca, fit_macropca, macropca
+from .._macropca.api import MacroPCAOptions, Standardizing, apply_macropca, fit_macropca, macropca
 from .._macropca.fitting import MacroModel
-from .._matrix import as_matrix
+from .._matrix import Matrix, as_matrix
 from .._new_data import check_width
-from .._power_transform import PowerModel, apply_power, fit_power
+from .._power_transform import DEFAULT_FAMILY, PowerModel, apply_power, fit_power
 from .._runtime.messages import warn
 from .._runtime.pickling import PrivateField
 from .._scaling.transformed import loaded_values, most_frequent, widened
 from .._stats import row_quantiles
-from .._types import DataKind, FloatArray, MatrixLike, PowerFamily, Seed
+from .._types import DataKind, FloatArray, MatrixLike, PowerFamily, Seed, Values
 from .._values.skew import are_codes
-from ._base import Estimator
+from ._base import Transformer
 
 _AS_PUBLISHED = (("calibrated", False), ("kind", "none"))
 
 
 @fill_docstring
-class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    """Make the bulk of each feature normal, as :func:`wrapomics.power_transform` does. Gaps stay gaps.
+@dataclass(eq=False, repr=False)
+class RobustPowerTransformer(OneToOneFeatureMixin, Transformer):
+    """Make the bulk of each feature normal, as :func:`wrapomics.power_transform` does, and standardise it.
+
+    Gaps stay gaps.
 
     Parameters
     ----------
@@ -47,47 +50,19 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     True
     """
 
+    family: PowerFamily = DEFAULT_FAMILY
+    _: KW_ONLY
+    n_jobs: int | None = None
+
     _TAKES_SPARSE = False
     _PRIVATE_FIELDS = (PrivateField("model", "_model", PowerModel.from_state),)
 
-    def __init__(self, family: PowerFamily = "yeo-johnson", *, n_jobs: int | None = None) -> None:
-        self.family = family
-        self.n_jobs = n_jobs
-
-    def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Estimate each feature's power.
-
-        Parameters
-        ----------
-        X
-            The training rows.
-        y
-            Not used.
-
-        Returns
-        -------
-        The estimator.
-        """
-        matrix = self._read(X, fitting=True)
-        with self._running():
-            self._model = fit_power(matrix, self.family)
+    def _learn(self, matrix: Matrix) -> None:
+        self._model = fit_power(matrix, self.family)
         self.lambdas_ = widened(self._model.lambdas, self._model.used, matrix.shape[1], np.nan)
-        return self
 
-    def transform(self, X: MatrixLike) -> FloatArray:
-        """Transform and standardise the rows.
-
-        Parameters
-        ----------
-        X
-            Rows of the fitted features.
-
-        Returns
-        -------
-        The transformed rows.
-        """
-        matrix = self._read(X)
-        return np.asarray(apply_power(self._model, matrix, inverse=False))
+    def _apply(self, matrix: Matrix) -> Values:
+        return apply_power(self._model, matrix, inverse=False)
 
     def inverse_transform(self, X: MatrixLike) -> FloatArray:
         """Return transformed rows to the features' units.
@@ -107,9 +82,22 @@ class RobustPowerTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.asarray(apply_power(self._model, matrix, inverse=True))
 
 
+def _typical_values(matrix: Matrix) -> np.ndarray:
+    """Return each feature's median, or for a code its most frequent value, or 0 if it has no value."""
+    values = loaded_values(matrix, np.arange(matrix.shape[1]))
+    typical = np.nan_to_num(row_quantiles(values.T, 0.5))
+    codes = are_codes(values.T)
+    typical[codes] = most_frequent(values[:, codes])
+    return np.asarray(typical)
+
+
 @fill_docstring_like(cellmcd)
-class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    """The cellwise robust covariance of :func:`wrapomics.cellmcd`. As a transformer, it imputes rows.
+@dataclass(eq=False, repr=False, kw_only=True)
+class CellMCD(OneToOneFeatureMixin, Transformer):
+    """The cellwise robust covariance of :func:`wrapomics.cellmcd`.
+
+    ``transform`` replaces deviating and missing values by their expectations. Gaps in a feature that was set aside get
+    its median, or if it is a code its most frequent value.
 
     With under five rows for each feature, as in a small fold, it warns and uses the wrapped covariance.
 
@@ -122,7 +110,7 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
     location_, covariance_
         The estimates; NaN for features that were set aside.
     flags_
-        1 or -1 in the training cells that were too high or too low.
+        1 or -1 for the training values that were too high or too low.
 
     Examples
     --------
@@ -131,88 +119,44 @@ class CellMCD(OneToOneFeatureMixin, TransformerMixin, Estimator):
     False
     """
 
+    support: float = CellMCDOptions.support
+    quantile: float = CellMCDOptions.quantile
+    calibrated: bool = CellMCDOptions.calibrated
+    kind: DataKind = CellMCDOptions.kind
+    n_jobs: int | None = None
+
     _TAKES_SPARSE = False
     _ADDED_FIELDS = _AS_PUBLISHED
     _PRIVATE_FIELDS = (PrivateField("model", "_model", CellMCDModel.from_state), PrivateField("medians", "_medians"))
 
-    def __init__(
-        self,
-        *,
-        support: float = 0.75,
-        quantile: float = 0.99,
-        calibrated: bool = True,
-        kind: DataKind = "auto",
-        n_jobs: int | None = None,
-    ) -> None:
-        self.support = support
-        self.quantile = quantile
-        self.calibrated = calibrated
-        self.kind = kind
-        self.n_jobs = n_jobs
-
-    def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Estimate the location and the covariance.
-
-        Parameters
-        ----------
-        X
-            The training rows.
-        y
-            Not used.
-
-        Returns
-        -------
-        The estimator.
-        """
-        matrix = self._read(X, fitting=True)
-        d = matrix.shape[1]
-        values = loaded_values(matrix, np.arange(d))
-        self._medians = np.nan_to_num(row_quantiles(values.T, 0.5))
-        codes = are_codes(values.T)
-        self._medians[codes] = most_frequent(values[:, codes])
-        self._model: CellMCDModel | None = None
-        self.location_, self.covariance_ = np.full(d, np.nan), np.full((d, d), np.nan)
-        self.flags_ = np.zeros(matrix.shape, np.int8)
+    def _learn(self, matrix: Matrix) -> None:
+        options = CellMCDOptions(
+            support=self.support, quantile=self.quantile, calibrated=self.calibrated, kind=self.kind
+        )
+        self._medians = _typical_values(matrix)
         try:
-            with self._running():
-                result = fit_cellmcd(
-                    matrix,
-                    self.support,
-                    self.quantile,
-                    calibrated=self.calibrated,
-                    kind=self.kind,
-                    refuse_few_rows=False,
-                )
+            result = fit_cellmcd(matrix, options, refuse_few_rows=False)
         except NoUsableVariableError:
             warn("cellMCD can analyse none of the features, so only gaps are filled, with each feature's median.")
+            d = matrix.shape[1]
+            self._model = None
+            self.location_, self.covariance_ = np.full(d, np.nan), np.full((d, d), np.nan)
+            self.flags_ = np.zeros(matrix.shape, np.int8)
         else:
             self._model = result._model
             self.location_, self.covariance_, self.flags_ = result.location, result.covariance, result.flags
-        return self
 
-    def transform(self, X: MatrixLike) -> FloatArray:
-        """Replace deviating and missing cells by their expectations.
-
-        Gaps in a feature that was set aside get its median, or if it is a code its most frequent value.
-
-        Parameters
-        ----------
-        X
-            Rows of the fitted features.
-
-        Returns
-        -------
-        The rows, without gaps.
-        """
-        matrix = self._read(X)
-        with self._running():
-            imputed = matrix.dense() if self._model is None else result_of(self._model, matrix, None, []).imputed
+    def _apply(self, matrix: Matrix) -> Values:
+        imputed = matrix.dense() if self._model is None else result_of(self._model, matrix, None, []).imputed
         return np.where(np.isfinite(imputed), imputed, self._medians.astype(matrix.dtype))
 
 
 @fill_docstring_like(macropca)
-class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """The principal components of :func:`wrapomics.macropca`, which withstand gaps, deviating cells and rows.
+@dataclass(eq=False, repr=False)
+class MacroPCA(ClassNamePrefixFeaturesOutMixin, Transformer):
+    """The principal components of :func:`wrapomics.macropca`, which withstand gaps, deviating values and rows.
+
+    ``transform`` gives each row's scores, from its values that do not deviate.
 
     Parameters
     ----------
@@ -234,6 +178,16 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     (60, 2)
     """
 
+    n_components: int | None = MacroPCAOptions.n_comps
+    _: KW_ONLY
+    standardize: Standardizing = MacroPCAOptions.standardize
+    support: float = MacroPCAOptions.support
+    quantile: float = MacroPCAOptions.quantile
+    calibrated: bool = MacroPCAOptions.calibrated
+    kind: DataKind = MacroPCAOptions.kind
+    rng: Seed = MacroPCAOptions.rng
+    n_jobs: int | None = None
+
     _TAKES_SPARSE = False
     _ADDED_FIELDS = _AS_PUBLISHED
     _PRIVATE_FIELDS = (
@@ -241,53 +195,17 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         PrivateField("n_features_out", "_n_features_out"),
     )
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        standardize: Standardizing = "auto",
-        support: float = 0.5,
-        quantile: float = 0.99,
-        calibrated: bool = True,
-        kind: DataKind = "auto",
-        rng: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.n_components = n_components
-        self.standardize = standardize
-        self.support = support
-        self.quantile = quantile
-        self.calibrated = calibrated
-        self.kind = kind
-        self.rng = rng
-        self.n_jobs = n_jobs
-
-    def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Find the components.
-
-        Parameters
-        ----------
-        X
-            The training rows.
-        y
-            Not used.
-
-        Returns
-        -------
-        The estimator.
-        """
-        matrix = self._read(X, fitting=True)
-        with self._running():
-            result = fit_macropca(
-                matrix,
-                self.n_components,
-                standardize=self.standardize,
-                support=self.support,
-                quantile=self.quantile,
-                calibrated=self.calibrated,
-                kind=self.kind,
-                rng=self.rng,
-            )
+    def _learn(self, matrix: Matrix) -> None:
+        options = MacroPCAOptions(
+            n_comps=self.n_components,
+            standardize=self.standardize,
+            support=self.support,
+            quantile=self.quantile,
+            calibrated=self.calibrated,
+            kind=self.kind,
+            rng=self.rng,
+        )
+        result = fit_macropca(matrix, options)
         self._model = result._model
         self.components_ = result.loadings.T
         self.mean_ = result.mean
@@ -297,23 +215,9 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.orthogonal_distances_ = result.orthogonal_distances
         self.score_distances_ = result.score_distances
         self.row_flags_ = result.row_flags
-        return self
 
-    def transform(self, X: MatrixLike) -> FloatArray:
-        """Project rows on the components, by their cells that do not deviate.
-
-        Parameters
-        ----------
-        X
-            Rows of the fitted features.
-
-        Returns
-        -------
-        The scores.
-        """
-        matrix = self._read(X)
-        with self._running():
-            return np.asarray(apply_macropca(self._model, matrix).scores)
+    def _apply(self, matrix: Matrix) -> Values:
+        return apply_macropca(self._model, matrix).scores
 
     def inverse_transform(self, X: MatrixLike) -> FloatArray:
         """Map scores back to the features.

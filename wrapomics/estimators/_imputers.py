@@ -1,17 +1,16 @@
-"""Estimators that replace missing or deviating cells."""
+"""Estimators that replace missing or deviating values."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
-from .._ddc.count_model import CountModel
 from .._ddc.fitting import NoUsableVariableError
-from .._ddc.model import Model
 from .._ddc.options import Calibration, DDCOptions
 from .._ddc.result import any_model_from_state, apply_any, detect_any
 from .._design.matrix import MIN_RESIDUAL_DF, covariate_table
@@ -19,10 +18,10 @@ from .._docs import fill_docstring
 from .._kernels.cells import CellMap as Format1CellMap
 from .._matrix import Labels, Matrix, as_matrix
 from .._outliers.filling import Filler, fill_gaps, fit_filler
-from .._outliers.fitting import COHORT_ROWS, CohortOptions
+from .._outliers.fitting import CohortOptions
 from .._runtime.messages import warn, warn_once
 from .._runtime.pickling import PrivateField, State
-from .._scaling.standardize import FIT_ROWS, STATUS_NAMES, Status, identity_standardizer
+from .._scaling.standardize import STATUS_NAMES, Status, identity_standardizer
 from .._scaling.transformed import most_frequent
 from .._types import (
     Covariates,
@@ -30,27 +29,25 @@ from .._types import (
     FloatArray,
     GapKind,
     MatrixLike,
-    ScaleMethod,
     SearchMethod,
     Seed,
     SparseMatrix,
-    ZeroPolicy,
+    Values,
 )
-from ..transforms import TransformLike
-from ._base import Estimator, TransformingEstimator
+from ._base import Estimator, ScalingEstimator, Transformer
 
 
 @fill_docstring
-class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
-    """Replace deviating and missing cells by FastDDC's predictions.
+@dataclass(eq=False, repr=False, kw_only=True)
+class DDCImputer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
+    """Replace deviating and missing values by FastDDC's predictions.
 
     So that the next step meets no gap, those in features that DDC sets aside get the feature's
     location, or 0 if it has none. A code gets its most frequent value.
 
     Parameters
     ----------
-    {k, min_corr, quantile, calibrated, ddc_kind, search, transformation, b, c, scale, zeros, fit_rows, rng}
-    {n_jobs}
+    {ddc_kind, transformation, b, c, scale, zeros, fit_rows, rng, n_jobs, k, min_corr, quantile, calibrated, search}
 
     Attributes
     ----------
@@ -72,89 +69,48 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
     False
     """
 
-    _ADDED_FIELDS = (("kind", "none"),)
+    k: int = DDCOptions.k
+    min_corr: float = DDCOptions.min_corr
+    quantile: float = DDCOptions.quantile
+    calibrated: Calibration = DDCOptions.calibrated
+    search: SearchMethod = DDCOptions.search
+
     _PRIVATE_FIELDS = (PrivateField("model", "_model", any_model_from_state), PrivateField("fill", "_fill_values"))
 
-    def __init__(
-        self,
-        *,
-        k: int = 100,
-        min_corr: float = 0.5,
-        quantile: float = 0.99,
-        calibrated: Calibration = "auto",
-        kind: DataKind = "auto",
-        search: SearchMethod = "auto",
-        transformation: TransformLike = "wrap",
-        b: float | None = None,
-        c: float | None = None,
-        scale: ScaleMethod = "auto",
-        zeros: ZeroPolicy = "auto",
-        fit_rows: int | None = FIT_ROWS,
-        rng: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            transformation=transformation, b=b, c=c, scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng, n_jobs=n_jobs
+    def _learn(self, matrix: Matrix, wanted: Collection[str] = ()) -> Values:
+        """Fit. Returns the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
+        options = DDCOptions(
+            scaling=self._scaling(),
+            k=self.k,
+            min_corr=self.min_corr,
+            quantile=self.quantile,
+            search=self.search,
+            calibrated=self.calibrated,
+            kind=self.kind,
         )
-        self.k = k
-        self.min_corr = min_corr
-        self.quantile = quantile
-        self.calibrated = calibrated
-        self.kind = kind
-        self.search = search
-
-    def fit(self, X: MatrixLike, y: object = None) -> Self:
-        """Fit FastDDC.
-
-        Parameters
-        ----------
-        X
-            The training rows, dense or sparse.
-        y
-            Ignored.
-
-        Returns
-        -------
-        The fitted estimator.
-        """
-        self._fit_and_impute(self._read(X, fitting=True), wanted=())
-        return self
-
-    def _fit_and_impute(self, matrix: Matrix, wanted: Collection[str]) -> dict[str, Any]:
-        """Fit, and return the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
         fit: Any
-        self._model: Model | CountModel | None
-        with self._running():
-            options = DDCOptions(
-                scaling=self._scaling(),
-                k=self.k,
-                min_corr=self.min_corr,
-                quantile=self.quantile,
-                search=self.search,
-                calibrated=self.calibrated,
-                kind=self.kind,
-            )
-            try:
-                detection = detect_any(matrix, options, wanted, None)
-                fit = self._model = detection.model
-                cells = detection.matrices
-            except NoUsableVariableError as error:
-                fit = error.fit
-                self._model = None
-                cells = {}
-                warn("DDC can analyse none of the features, so only gaps are filled, with each feature's location.")
+        try:
+            detection = detect_any(matrix, options, wanted, None)
+        except NoUsableVariableError as error:
+            warn("DDC can analyse none of the features, so only gaps are filled, with each feature's location.")
+            fit, self._model, matrices = error.fit, None, {}
+        else:
+            fit, self._model, matrices = detection.model, detection.model, detection.matrices
         self.status_ = STATUS_NAMES[fit.status]
         self._fill_values = np.nan_to_num(fit.loc)
         codes = np.flatnonzero(fit.status == Status.discrete)
         self._fill_values[codes] = most_frequent(matrix.columns(codes).sample(self.fit_rows, 0)[0].dense())
-        return cells
+        return matrices
 
-    def _without_gaps(self, matrix: Matrix, cells: dict[str, Any]) -> FloatArray | SparseMatrix:
-        """Return the imputed ``cells``, or else the matrix, with the features' locations in the remaining gaps."""
-        imputed = as_matrix(cells["imputed"]) if cells else matrix
+    def _without_gaps(self, matrix: Matrix, matrices: dict[str, Values]) -> Values:
+        """Return the imputed matrix, or if there is none the input, with the features' locations in its gaps."""
+        imputed = as_matrix(matrices["imputed"]) if matrices else matrix
         mark_gaps = identity_standardizer(matrix, self._scaling()).elementwise_map(keep_missing=True)
-        with self._running():
-            return matrix.as_input_type(imputed.map_cells(mark_gaps.filled(self._fill_values)))
+        return matrix.as_input_type(imputed.map_cells(mark_gaps.filled(self._fill_values)))
+
+    def _apply(self, matrix: Matrix) -> Values:
+        matrices = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).matrices
+        return self._without_gaps(matrix, matrices)
 
     def fit_transform(self, X: MatrixLike, y: object = None) -> FloatArray | SparseMatrix:
         """Fit FastDDC, and impute the training rows.
@@ -171,27 +127,11 @@ class DDCImputer(OneToOneFeatureMixin, TransformerMixin, TransformingEstimator):
 
         Returns
         -------
-        The rows, with predictions in place of flagged and missing cells.
+        The rows, with predictions in place of flagged and missing values.
         """
         matrix = self._read(X, fitting=True)
-        return self._without_gaps(matrix, self._fit_and_impute(matrix, wanted=["imputed"]))
-
-    def transform(self, X: MatrixLike) -> FloatArray | SparseMatrix:
-        """Impute new rows by the fitted model.
-
-        Parameters
-        ----------
-        X
-            Rows of the fitted features, dense or sparse.
-
-        Returns
-        -------
-        The rows, with predictions in place of flagged and missing cells.
-        """
-        matrix = self._read(X)
         with self._running():
-            cells = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).matrices
-        return self._without_gaps(matrix, cells)
+            return self._without_gaps(matrix, self._learn(matrix, ["imputed"]))
 
     def __setstate__(self, state: State) -> None:
         if isinstance(state.get("_fill"), Format1CellMap):
@@ -205,6 +145,7 @@ def _covariates_of(X: MatrixLike, matrix: Matrix, covariates: Covariates | None)
 
 
 @fill_docstring
+@dataclass(eq=False, repr=False, kw_only=True)
 class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Fill the gaps of any rows by the cohort model of the training rows, and change nothing else.
 
@@ -234,23 +175,14 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     False
     """
 
+    gaps: GapKind = "auto"
+    kind: DataKind = "auto"
+    fit_rows: int | None = CohortOptions.fit_rows
+    rng: Seed = CohortOptions.seed
+    n_jobs: int | None = None
+
     _MIN_SAMPLES = MIN_RESIDUAL_DF + 1
     _PRIVATE_FIELDS = (PrivateField("filler", "_filler", Filler.from_state),)
-
-    def __init__(
-        self,
-        *,
-        gaps: GapKind = "auto",
-        kind: DataKind = "auto",
-        fit_rows: int | None = COHORT_ROWS,
-        rng: Seed = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.gaps = gaps
-        self.kind = kind
-        self.fit_rows = fit_rows
-        self.rng = rng
-        self.n_jobs = n_jobs
 
     def _fit(self, matrix: Matrix, covariates: pd.DataFrame) -> tuple[Filler, list[str]]:
         options = CohortOptions.checked(kind=self.kind, fit_rows=self.fit_rows, rng=self.rng)
