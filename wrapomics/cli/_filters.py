@@ -14,8 +14,8 @@ from .._correlation.api import corr
 from .._counts.finding import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
-from .._ddc.detecting import DDCRequest, detect_in
 from .._ddc.options import DDCOptions
+from .._ddc.slots import DEFAULT_KEY, detect_in
 from .._matrix import Labels, as_matrix
 from .._neighbors import neighbors
 from .._prepare.api import prepared
@@ -259,11 +259,11 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
     options = _ddc_options(command)
     if reference is not None and stored_method(reference, "ddc") is None:
         raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
-    detection = detect_in(adata, DDCRequest(options=options, reference=reference), ["imputed"])[0]
-    imputed = _laid_out_as_input(adata, detection.cells["imputed"])
+    detection = detect_in(adata, options, ["imputed"], DEFAULT_KEY, None, reference=reference)[0]
+    imputed = _laid_out_as_input(adata, detection.matrices["imputed"])
     is_spared = adata.obs_names.isin(detection.zero_rows) & (detection.row_observed == 0)
     n_filled = int((len(detection.model.usable) - detection.row_observed)[~is_spared].sum())
-    n_left = int(np.isnan(as_matrix(detection.cells["imputed"]).dense()).sum())
+    n_left = int(np.isnan(as_matrix(detection.matrices["imputed"]).dense()).sum())
     params = detection.model.params
     n_filled *= params.get("kind") != "cells"  # their zeros are not tested, and are no gaps
     values = "as they are" if params.get("kind", "none") == "none" else f"for {params['kind']}"
