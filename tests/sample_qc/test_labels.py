@@ -53,8 +53,8 @@ def test_leaving_a_sample_out_equals_a_fit_without_it():
 def test_the_gain_of_a_swap_is_the_fall_of_the_sum_of_squares():
     adata = swap(study(group=(np.arange(15) % 5, 0.3, 2)), "group", "s0", "s1")
     codes = adata.obs["group"].astype(int).to_numpy()
-    fit = many_groups._Fit(adata.X, codes, np.empty((15, 0)))
-    (change,) = fit.best_changes()
+    fit = many_groups._JointFit(adata.X, codes, np.empty((15, 0)))
+    (change,) = fit.best_moves()
     squares = [pd.DataFrame(fit.markers).groupby(own).var().sum().sum() * 2 for own in (codes, np.arange(15) % 5)]
     assert change.rows == [0, 1]
     assert change.gain == pytest.approx((squares[0] - squares[1]) / (squares[0] / 10))

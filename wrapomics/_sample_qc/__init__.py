@@ -1,1 +1,1 @@
-"""Checks of whole samples: gaps, depth, distance, labels, duplicates and mixtures. Arrays have variables in rows."""
+"""Checks of whole samples: missing values, depth, distance, labels, duplicates and mixtures."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._design.columns import as_strata, decided, has_ranges, may_explain_labels
-from .._design.study import pooled_qcs
+from .._design.columns import as_strata, decided, has_ranges
+from .._design.study import StudyDesign, as_text, distinct_names
 from .._docs import fill_docstring
 from .._matrix import as_matrix
 from .._outliers.fitting import variable_major
 from .._prepare.api import prepare_values
 from .._prepare.donors import check_samples_only
 from .._prepare.slots import prepared_base, prepared_kind, stored_depths
-from .._runtime.checks import name_list, one_name
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
@@ -29,7 +28,6 @@ from .._store.reading import (
     column,
     read_matrix,
     read_record,
-    sheet_columns,
     stored_method,
     written_columns,
 )
@@ -37,27 +35,19 @@ from .._store.result import StoredResult
 from .._store.writing import check_copyable, check_free_key, decoded, encoded, prefixed, record, write
 from .._types import DataKind
 from .checking import SampleChecks, Sheet, check_samples
-from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding
+from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding, stand_in
 
-# Store the findings of `tl.sample_qc` with their samples, and read all that it stored.
-
+_BYTES_PER_VALUE = 64  # eight copies in float64; a generous guess
 _COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
+_PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
+_SEVERITIES = ("clear", "borderline")
 
 
-def _stand_in(row: int) -> str:
-    return f"sample #{row:04}"
-
-
-def stand_ins(n: int) -> list[str]:
-    """Return what stored sentences call the samples, in place of their names: their numbers in ``obsm["qc_row"]``."""
-    return list(map(_stand_in, range(n)))
-
-
-def findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
+def _findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
     """Return each sample's findings for ``obsm``. ``rank`` is their order among those of all samples."""
     own: list[list[dict[str, object]]] = [[] for _ in range(n)]
     for rank, each in enumerate(findings):
-        fields = each.problem, "clear" if each.is_clear else "borderline", each.evidence, each.column, each.is_either
+        fields = each.problem, _SEVERITIES[not each.is_clear], each.evidence, each.column, each.is_either
         own[each.sample].append(dict(zip(_COLUMNS[1:], fields, strict=True), rank=rank))
     return encoded(own)
 
@@ -75,12 +65,12 @@ class StoredSampleChecks(StoredResult):
         return cls(adata, key, entry)
 
     def named(self, text: str) -> str:
-        """Return a stored sentence with the present names in place of its `stand_ins`."""
+        """Return a stored sentence with the present names in place of each `stand_in`."""
         return re.sub(r"'(sample #\d+)'", lambda found: self._quoted_names.get(found[1], "another sample"), text)
 
     @cached_property
     def _stand_ins(self) -> list[str]:
-        return [_stand_in(row) for row in np.nan_to_num(np.ravel(self.slot("obsm", "row")), nan=-1).astype(int)]
+        return [stand_in(row) for row in np.nan_to_num(np.ravel(self.slot("obsm", "row")), nan=-1).astype(int)]
 
     @cached_property
     def _quoted_names(self) -> dict[str, str]:
@@ -88,7 +78,7 @@ class StoredSampleChecks(StoredResult):
 
     @cached_property
     def findings(self) -> pd.DataFrame:
-        """The `problems`, with the ``column`` that each concerns, whether it ``is_either``, and its sample's ``at``."""
+        """The `problems`, with each `Finding`'s ``column`` and ``is_either``, and its sample's position ``at``."""
         if "problems" in self.entry:
             return self._findings_of_format_1()
         rows = [each | {"at": at} for at, own in enumerate(decoded(self.slot("obsm", "findings"))) for each in own]
@@ -157,17 +147,12 @@ class StoredSampleChecks(StoredResult):
         return np.asarray(self.slot("obsp", "correlations"))
 
 
-_BYTES_PER_CELL = 64  # eight copies in float64; a generous guess
-_PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
-_SEVERITIES = ("clear", "borderline")
-
-
 def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tuple[np.ndarray, np.ndarray | None, str]:
     """Return the log values, the raw counts if there are any, and the kind of values, preparing them if need be."""
     matrix = read_matrix(adata, layer)
     n, d = matrix.shape
     check_memory(
-        _BYTES_PER_CELL * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
+        _BYTES_PER_VALUE * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
     )
     if layer is None and (kind := prepared_kind(adata)) is not None and asked in {"auto", kind}:
         logs, original, base = matrix, adata.layers.get("original"), prepared_base(adata)
@@ -177,7 +162,7 @@ def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tupl
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
         base = prepared.entry["log_base"]
     has_counts = kind == "counts" and original is not None
-    in_log2 = variable_major(logs) * np.log2(base or 2)  # as mixtures and least changes are reckoned
+    in_log2 = variable_major(logs) * np.log2(base or 2)  # the thresholds for mixtures are in log2
     return in_log2, variable_major(as_matrix(original)) if has_counts else None, kind
 
 
@@ -185,24 +170,20 @@ def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.C
     return pd.Categorical(values, pd.Index(categories, dtype=object))
 
 
-def _sheet(
-    adata: AnnData, groupby: list[str], labels: list[str], covariates: list[str] | None, within: list[str]
-) -> Sheet:
-    """Return the columns as text. A quantity has no labels to check, so its ranges only explain differences."""
-    if covariates is None:
-        columns = {name: column(adata, "obs", name) for name in sheet_columns(adata) if isinstance(name, str)}
-        covariates = [name for name, own in columns.items() if may_explain_labels(own) and name not in groupby]
-    columns = {name: column(adata, "obs", name) for name in groupby + labels + covariates + within}
+def _sheet(adata: AnnData, design: StudyDesign, labels: tuple[str, ...], within: tuple[str, ...]) -> Sheet:
+    """Read the columns as text. A condition that is a quantity has no labels, so its ranges become a covariate."""
+    covariates = design.covariates or ()
+    columns = {name: column(adata, "obs", name) for name in design.conditions + labels + covariates + within}
     if unfit := [name for name in labels if has_ranges(columns[name])]:
         raise ValueError(
             f"{listed(unfit)} is a quantity, so it has no labels to check. Leave it out of {option_text('labels')}, "
             "or make it categorical if it names groups."
         )
-    quantities = [name for name in groupby if has_ranges(columns[name])]
-    groupby = [name for name in groupby if name not in quantities]
+    quantities = tuple(name for name in design.conditions if has_ranges(columns[name]))
+    groups = tuple(name for name in design.conditions if name not in quantities)
     table = decided(pd.DataFrame({name: as_strata(own).array for name, own in columns.items()}, range(adata.n_obs)))
-    text = {name: own.astype(object).map(str, na_action="ignore").to_numpy() for name, own in table.items()}
-    return Sheet(pd.DataFrame(text, table.index, dtype=object), groupby, labels, covariates + quantities, within)
+    text = pd.DataFrame({name: as_text(own) for name, own in table.items()}, table.index, dtype=object)
+    return Sheet(text, replace(design, conditions=groups, covariates=covariates + quantities), labels, within)
 
 
 def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
@@ -212,12 +193,12 @@ def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
     return np.asarray(sizes)
 
 
-def _label_records(checks: SampleChecks, sheet: Sheet, names: list[str]) -> dict[str, Any]:
+def _label_records(checks: SampleChecks, sheet: Sheet) -> dict[str, Any]:
     """Return what is stored on the labels. Lists of text are left out where empty, as h5ad cannot store those."""
-    alike = []
+    alike, conditions = [], sheet.design.conditions
     for key, check in checks.labels.items():
-        # Other columns than the condition may name donors, so a sample stands for each of their groups.
-        members = {} if key in sheet.groupby else dict(zip(sheet.table[key], names, strict=True))
+        # Other columns than the condition may name donors, whom uns must not name. So a sample stands for each group.
+        members = {label: stand_in(row) for row, label in enumerate(sheet.table[key]) if key not in conditions}
         alike += [(key, *(members.get(each, each) for each in pair)) for pair in check.alike if check.is_checked]
     texts = {"alike": alike, "explained": checks.explained}
     return {
@@ -226,10 +207,10 @@ def _label_records(checks: SampleChecks, sheet: Sheet, names: list[str]) -> dict
     }
 
 
-def _notes(checks: SampleChecks, groupby: list[str]) -> list[str]:
+def _notes(checks: SampleChecks, conditions: Sequence[str]) -> list[str]:
     """Return sentences on what could not be checked."""
     notes = []
-    if unchecked := [name for name in groupby if not checks.labels[name].is_checked]:
+    if unchecked := [name for name in conditions if not checks.labels[name].is_checked]:
         notes.append(
             f"Cannot tell whether the labels in {listed(unchecked)} are right: their groups differ too little."
         )
@@ -270,15 +251,15 @@ def sample_qc(
     labels
         More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
     covariates
-        Columns that make rightly labelled samples differ. A sample is not accused of what they explain. By default,
-        those whose names or values mark them as the sex, a donor or a batch; ``uns["qc"]["params"]`` names them.
+        Columns that make rightly labelled samples differ. A difference that they explain is not reported. By
+        default, those whose names or values mark them as the sex, a donor or a batch; ``params`` lists them.
     within
         Columns that divide the groups further, such as large batches. A distance is then from the same batch too.
     qc
         The pooled QC samples, which are a group of their own and no duplicates: a Boolean column, a label, or a word in
         their names. The default is those that are called "QC" or "pool", and ``""`` is none.
     n_cells
-        For sums of single cells, the column with their numbers. A sum of few cells is then noisy, and no outlier. The
+        For sums of single cells, the column with their numbers. A sum of few cells is then expected to be noisy. The
         default is the column that :func:`wrapomics.get.pseudobulk` wrote.
     {kind, layer}
     key_added
@@ -289,8 +270,8 @@ def sample_qc(
     -------
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
     ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
-    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_findings"]`` and ``_row``, by which a sample keeps its
-    findings, and no other's; and ``uns["qc"]``, with ``labels``, which says if each column could be checked.
+    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_findings"]`` and ``_row``, so that findings
+    follow a subset; and ``uns["qc"]``, with ``labels``, which says if each column could be checked.
 
     See Also
     --------
@@ -310,19 +291,19 @@ def sample_qc(
     check_copyable(adata, copy)
     if n_cells is None:
         check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
-    covariates = None if covariates is None else name_list(covariates)
-    sheet = _sheet(adata, name_list(condition), name_list(labels), covariates, name_list(within))
-    names = stand_ins(adata.n_obs)
-    one_name("qc", qc)
-    qcs = pooled_qcs(adata, qc)
+    design = StudyDesign(
+        conditions=distinct_names("condition", condition),
+        covariates=None if covariates is None else distinct_names("covariates", covariates),
+        qc=qc,
+    )
+    design = design.with_covariates(adata).with_qcs(adata)
+    sheet = _sheet(adata, design, distinct_names("labels", labels), distinct_names("within", within))
     n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
     sizes = None if n_cells is None else _numbers_of_cells(adata, n_cells)
     with running(n_jobs, progress):
         logs, counts, found_kind = _logs_and_counts(adata, layer, kind)
-        checks = check_samples(
-            logs, counts, sheet, names, np.zeros(adata.n_obs, bool) if qcs is None else qcs.is_control, sizes
-        )
-    warn_once(_notes(checks, sheet.groupby))
+        checks = check_samples(logs, counts, sheet, sizes)
+    warn_once(_notes(checks, sheet.design.conditions))
 
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
     findings = [worst.get(sample) for sample in range(adata.n_obs)]
@@ -334,19 +315,16 @@ def sample_qc(
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
     }
-    columns = {role: getattr(sheet, role) for role in ("groupby", "labels", "covariates", "within")}
-    entry = record(
-        {
-            "method": "sample_qc",
-            **{role: own or None for role, own in columns.items()},
-            "qc": qcs and qcs.name,
-            "n_cells": n_cells,
-            "layer": layer,
-        },
-        kind=found_kind,
-        **_label_records(checks, sheet, names),
-    )
+    columns = {
+        "groupby": sheet.design.conditions,
+        "labels": sheet.labels,
+        "covariates": sheet.covariates,
+        "within": sheet.within,
+    }
+    params = {"method": "sample_qc", **{role: list(names) or None for role, names in columns.items()}}
+    params |= {"qc": design.qc or None, "n_cells": n_cells, "layer": layer}
+    entry = record(params, kind=found_kind, **_label_records(checks, sheet))
     obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
-    obsm["findings"] = findings_by_sample(checks.findings, adata.n_obs)
+    obsm["findings"] = _findings_by_sample(checks.findings, adata.n_obs)
     slots = {"obs": obs, "obsm": obsm, "obsp": {"correlations": checks.correlations}}
     return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})

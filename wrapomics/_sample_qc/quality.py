@@ -1,8 +1,11 @@
-"""Check single samples: few values, distance from their group, and duplicates."""
+"""Find samples that have few values, lie far from their group, or are duplicates, and describe all for the plots.
+
+Arrays have variables in rows. The thresholds are empirical: `python -m benchmarks studies` measures their sensitivity
+and their false alarms. One that is a pair has a limit for a borderline finding, and one for a clear finding.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,39 +15,48 @@ from .._runtime.parallel import parallel_map, spans
 from .._stats import by_blocks, row_means, row_quantiles, row_scales, sum_over_blocks
 from .._values.normalizing import MIN_MEAN_COUNT
 
-# What a check can find.
-
 PROBLEM_COLUMNS = ("sample", "problem", "severity", "evidence")  # of the table that users get
+MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
+
+_SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
+_SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
+_COUNT_ERRORS = 4.0  # standard errors; in a table of few variables, a sample can lack most values by chance
+
+_DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
+_DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that tiny differences in a tight study are not reported
+_GROUP_PRIOR = 6  # a tight group's typical distance is shrunk to the study's, which weighs as much as so many samples
+_CHANCE_SPREAD = 1.2  # a log distance's standard error × √(number of values): 0.7 if normal, and more with gaps
+_Z_CAP = 10.0  # so that one wild value does not make a sample distant
+_FEW_VARIABLES = 0.015  # nor does this share of the variables, such as those of a sex chromosome
+_BLOCK_ROWS = 2048  # it changes no result
+
+_MIN_SHARED = 50  # values, for two samples to be duplicates; fewer can agree by chance
+_SHOT_NOISE_INDICES = (1.35, 1.2)  # two halves of a library have 1, and the closest replicates in the yeast data 1.8
+_MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by counting noise alone
+_COPY_RATIO = 0.2  # of the typical distance to the nearest sample
+_COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times the cells
+
+_PERCENTILES = (5, 25, 50, 75, 95)  # of a box plot
+_OVERVIEW_Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
 
 
 class Finding(NamedTuple):
-    """One problem of the sample at this position, and a sentence of evidence."""
+    """One problem of one sample."""
 
     sample: int
     problem: Literal["sparse", "outlier", "mislabelled", "mixture", "duplicate"]
     is_clear: bool
-    evidence: str
+    evidence: str  # a sentence
     column: str = ""  # whose label is wrong
     is_either: bool = False  # some labels are clearly wrong, and this sample's is among those that may be
 
 
-# Samples that have few values, or lie far from their own group.
-
-MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
-_BLOCK_ROWS = 2048  # it changes no result
-# These are empirical; `python -m benchmarks studies` measures what they find and accuse. Each is (borderline, clear).
-_SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
-_SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
-_DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
-_DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that a tight study does not make trifles significant
-_GROUP_PRIOR = 6  # for a tight group, the study's typical distance weighs as much as so many of its own samples
-_CHANCE = 4.0  # standard errors of a count; a sample with few values can lack most of them by chance
-_CHANCE_SPREAD = 1.2  # of a log distance, times the root of the number of values: 0.7 if normal, and more with gaps
-_Z_CAP = 10.0  # so that one wild value does not make a sample distant
-_FEW_VARIABLES = 0.015  # nor do this share of the variables, such as those of a sex chromosome
+def stand_in(row: int) -> str:
+    """Return what stored sentences call a sample, in place of its name: its number in ``obsm["qc_row"]``."""
+    return f"sample #{row:04}"
 
 
-def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit: str = "reads") -> list[Finding]:
+def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit: str) -> list[Finding]:
     """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
     findings = []
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
@@ -52,7 +64,7 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit:
         if share < _SPARSE_SHARES[0]:
             own, typical = 1 - observed[sample] / d, 1 - np.median(observed) / d
             evidence = f"{own:.0%} of its values are missing, against {typical:.0%} in a typical sample."
-            is_clear = share < min(_SPARSE_SHARES[1], 1 - _CHANCE / np.sqrt(max(np.median(observed), 1)))
+            is_clear = share < min(_SPARSE_SHARES[1], 1 - _COUNT_ERRORS / np.sqrt(max(np.median(observed), 1)))
             findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
         elif reads is not None and depth < _SHALLOW_SHARES[0]:
             evidence = f"It has {reads[sample]:,.0f} {unit}, {depth:.0%} of those of a typical sample."
@@ -61,7 +73,7 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit:
 
 
 def _left_out_medians(values: np.ndarray) -> np.ndarray:
-    """Return, for each cell, the median of the other cells of its row."""
+    """Return, for each value, the median of the others in its row."""
     ordered = np.sort(values, axis=1)
     others = np.maximum((~np.isnan(values)).sum(axis=1, keepdims=True) - 1, 0)
 
@@ -77,6 +89,8 @@ def _left_out_medians(values: np.ndarray) -> np.ndarray:
 
 
 def _root_mean_square(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return each sample's root mean square of capped z-scores."""
+
     def of_samples(span: slice) -> np.ndarray:
         squares = np.minimum((residuals[scale > 0, span] / scale[scale > 0, None]) ** 2, _Z_CAP**2).T
         squares = np.minimum(squares, row_quantiles(squares, 1 - _FEW_VARIABLES)[:, None])
@@ -114,20 +128,20 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return distance
 
 
-def noise_of_sums(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
-    """Return the distance that each sum has by its number of cells, where a sum of the median number has 1.
+def adjusted_for_cells(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """Divide the `distances` of sums by what their numbers of cells predict, so that a typical sum has 1.
 
-    A squared distance is the donors' variance plus a term over the number of cells. The weight of the two is that
-    which leaves the least mean deviation of the logs from their median.
+    A squared distance is modelled as a + b / cells, which is fitted to the logs by least absolute deviations.
     """
     weights = np.linspace(0, 1, 21)[:, None]
     curves = np.sqrt(1 - weights + weights * np.median(n_cells) / n_cells)
     residuals = np.log(np.maximum(distance, 1e-6) / curves)
-    return np.asarray(curves[row_means(abs(residuals - row_quantiles(residuals, 0.5)[:, None])).argmin()])
+    adjusted = distance / curves[row_means(abs(residuals - row_quantiles(residuals, 0.5)[:, None])).argmin()]
+    return np.asarray(adjusted / row_quantiles(adjusted[None], 0.5))
 
 
-def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
-    """Find the samples whose `distances` stand out in size, among the others, and beyond chance in so many values."""
+def outliers(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
+    """Find the samples whose `distances` are large, unusual in the study, and beyond chance in ``n_values``."""
     logs = np.log(np.maximum(distance, 1e-6))
     scores = logs / np.maximum(
         MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), _CHANCE_SPREAD / np.sqrt(n_values.clip(1))
@@ -144,18 +158,8 @@ def distant_samples(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool
     ]
 
 
-# Samples that are one library or one column under two names.
-
-_MIN_SHARED = 50  # values; fewer can agree by chance
-# These are empirical. Two halves of a library have an index of 1, and the closest replicates in the yeast data 1.8.
-_SHOT_NOISE_INDICES = (1.35, 1.2)  # borderline, clear
-_MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by shot noise alone
-_COPY_RATIO = 0.2  # of the typical distance to the nearest sample
-_COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times the cells
-
-
 def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
-    """Return those of all pairs of columns, over the rows that both have; infinite for too few, and on the diagonal."""
+    """Compare all pairs of samples on the values that both have. A sample and itself, or too few values, give inf."""
     n, is_gap = Y.shape[1], np.isnan(Y)
     is_present = ~is_gap.all(axis=0)
     has_gaps = (is_gap & is_present).any(axis=1)
@@ -175,7 +179,7 @@ def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
 
 
 def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
-    """Return each pair's disagreement over that of Poisson noise, which square roots make the same in all genes."""
+    """Return each pair's mean squared difference in units of Poisson noise, which square roots make constant."""
     totals = np.maximum(np.nansum(counts, axis=0), 1)
     depths = totals / np.median(totals)
     roots = counts[row_means(counts) >= MIN_MEAN_COUNT] / (depths / 4)
@@ -183,10 +187,11 @@ def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
     return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
 
 
-def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str], *, are_sums: bool) -> list[Finding]:
-    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by shot noise alone.
+def duplicates(Y: np.ndarray, counts: np.ndarray | None, *, are_sums: bool) -> list[Finding]:
+    """Find the samples whose nearest other sample is a copy, or for ``counts`` differs by counting noise alone.
 
-    Two sums of few cells differ by little else, and two of many are far closer than is typical. So they must be copies.
+    Sums of cells count only if they are copies: two sums of few cells differ by little but counting noise, and two of
+    many cells are far closer than is typical.
     """
     findings = {}
     if counts is not None and not are_sums:
@@ -195,7 +200,7 @@ def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str], *
         if np.quantile(nearest, 0.75, method="lower") > _MIN_TYPICAL_INDEX:
             for at in np.flatnonzero(nearest < _SHOT_NOISE_INDICES[0]).tolist():
                 evidence = (
-                    f"It differs from {names[indices[at].argmin()]!r} by {nearest[at]:.2f} times the noise of "
+                    f"It differs from {stand_in(indices[at].argmin())!r} by {nearest[at]:.2f} times the noise of "
                     "counting, as one library that is sequenced twice does."
                 )
                 findings[at] = Finding(at, "duplicate", bool(nearest[at] < _SHOT_NOISE_INDICES[1]), evidence)
@@ -205,31 +210,25 @@ def duplicates(Y: np.ndarray, counts: np.ndarray | None, names: Sequence[str], *
         typical = np.quantile(nearest[np.isfinite(nearest)], 0.75)
         for at in np.flatnonzero(nearest <= (_COPY_RATIO_OF_SUMS if are_sums else _COPY_RATIO) * typical).tolist():
             evidence = (
-                f"Its values differ from those of {names[distances[at].argmin()]!r} by {nearest[at]:.2g}, and a "
+                f"Its values differ from those of {stand_in(distances[at].argmin())!r} by {nearest[at]:.2g}, and a "
                 f"typical sample's from its nearest by {typical:.2g}."
             )
             findings[at] = Finding(at, "duplicate", True, evidence)
     return list(findings.values())
 
 
-# Figures that describe the samples, for the eye: their distributions, and their correlations with each other.
-
-PERCENTILES = (5, 25, 50, 75, 95)  # of a box plot
-_OVERVIEW_Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
-
-
 def percentiles(Y: np.ndarray) -> np.ndarray:
-    """Return each sample's `PERCENTILES`, of shape (samples, 5). Y has variables in rows."""
+    """Return each sample's `_PERCENTILES`, of shape (samples, 5)."""
 
     def of_samples(span: slice) -> np.ndarray:
         by_sample = np.ascontiguousarray(Y[:, span].T)
-        return np.column_stack([row_quantiles(by_sample, percent / 100) for percent in PERCENTILES])
+        return np.column_stack([row_quantiles(by_sample, percent / 100) for percent in _PERCENTILES])
 
     return np.concatenate(by_blocks(of_samples, Y.T, most_rows=64))
 
 
 def sample_correlations(Y: np.ndarray) -> np.ndarray:
-    """Return the correlations between the samples of their variables' capped robust z-scores. A gap counts as 0."""
+    """Correlate the samples, on the variables' capped robust z-scores. A gap counts as 0."""
 
     def capped_z_scores(span: slice) -> np.ndarray:
         centred = Y[span] - row_quantiles(Y[span], 0.5)[:, None]
