@@ -233,7 +233,9 @@ def sample_correlations(Y: np.ndarray) -> np.ndarray:
     def capped_z_scores(span: slice) -> np.ndarray:
         centred = Y[span] - row_quantiles(Y[span], 0.5)[:, None]
         scale = row_scales(centred)
-        return np.asarray(np.clip(centred[scale > 0] / scale[scale > 0, None], -_Z_CAP, _OVERVIEW_Z_CAP), np.float32)
+        return np.asarray(
+            np.clip(centred[scale > 0] / scale[scale > 0, None], -_OVERVIEW_Z_CAP, _OVERVIEW_Z_CAP), np.float32
+        )
 
     Z = np.concatenate(by_blocks(capped_z_scores, Y))
     Z -= row_means(Z.T).astype(np.float32)
