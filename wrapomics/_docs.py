@@ -37,11 +37,11 @@ _PARAMETERS = {
     "the wrapped correlation.",
     "min_periods": "As in pandas, a pair of columns that shares fewer observed rows than this gets NaN.",
     "numeric_only": "As in pandas, keep only numeric and Boolean columns. Otherwise the others get NaN.",
-    "keep_missing": "Leave missing cells as NaN, instead of filling in the variable's centre.",
+    "keep_missing": "Leave missing values as NaN, instead of filling in the variable's centre.",
     "fit_rows": "With more rows than this, estimate on a seeded sample of that many. ``None`` uses them all.",
     "k": "How many neighbours each variable gets, at most.",
     "min_corr": "Neighbours count only if their correlation is at least this, in absolute value.",
-    "quantile": "The share of clean normal cells that should go unflagged.",
+    "quantile": "The share of clean normal values that should go unflagged.",
     "calibrated": "``True`` judges each row by a fit that left it out, by at most 30 neighbours, and gives p-values.\n"
     '``False`` is the method as published, on the values as they are. ``"auto"`` calibrates, unless the table has\n'
     "at least 120 rows and 1,000 variables, where the published flags keep their rate too.",

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import inspect
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._correlation.api import CorrResult, corr, matched_corr
+from ._correlation.api import CorrResult, MatchedColumns, corr
 from ._matrix import as_matrix
 from ._matrix.convert import booleans_as_numbers
 from ._runtime.checks import one_of, whole_number
 from ._runtime.messages import held_warnings, listed, warn_once
 from ._scaling.standardize import MIN_VALUES
 from ._types import Correlations, MatrixLike
+
+_MAX_GROUP_NOTES = 10  # different warnings, which fill about a screen
 
 
 def changed_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -59,13 +62,24 @@ def correlate_with(frame: pd.DataFrame, other: MatrixLike, drop: bool, options: 
             "corrwith pairs columns of the same name, and these frames share none. For every column of one with every "
             "column of the other, use wrapomics.corr(frame, other)."
         )
-    found: Any = matched_corr(left, right, **options)
+    found = corr(left, MatchedColumns(right), **options)
     unmatched = frame.columns.union(other.columns).difference(left.columns)
 
     def completed(values: Any) -> pd.Series:
         return values if drop or unmatched.empty else pd.concat([values, pd.Series(np.nan, unmatched, values.dtype)])
 
     return CorrResult(*map(completed, found)) if isinstance(found, CorrResult) else completed(found)
+
+
+def _group_notes(groups_by_note: dict[str, list[object]]) -> list[str]:
+    """Return each warning once, with the groups that it is about. Of very many, only the groups are named."""
+    notes = [
+        f"In the {'group' if len(names) == 1 else 'groups'} {listed(names)}: {note}"
+        for note, names in groups_by_note.items()
+    ]
+    if others := dict.fromkeys(chain(*list(groups_by_note.values())[_MAX_GROUP_NOTES:])):
+        notes[_MAX_GROUP_NOTES:] = [f"Run {listed(others)} alone to see further warnings."]
+    return notes
 
 
 def in_each_group(groups: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -84,13 +98,14 @@ def in_each_group(groups: Any, method: str, arguments: tuple[Any, ...], options:
         call = getattr(own_rows(group).wrap, method)
         with held_warnings() as own_notes:
             found = call(*map(own_rows, arguments), **{name: own_rows(each) for name, each in options.items()})
-        notes.extend([] if is_small else [f"In a group of {len(group):,} rows: {note}" for note in own_notes])
+        for note in [] if is_small or part == 1 else own_notes:
+            groups_by_note.setdefault(note, []).append(group.name)
         return (found if part is None else found[part]) * (np.nan if is_small else 1)
 
-    notes: list[str] = []
+    groups_by_note: dict[str, list[object]] = {}
     without_keys = {"include_groups": False} if groups.ndim == 2 else {}
     tables = [groups.apply(run, part, **without_keys) for part in ((0, 1) if options.get("pvalues") else (None,))]
-    warn_once(notes[:1])
+    warn_once(_group_notes(groups_by_note))
     return CorrResult(*tables) if len(tables) == 2 else tables[0]
 
 

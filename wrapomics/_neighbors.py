@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, Unpack, cast, get_args, overload
+from typing import TYPE_CHECKING, Any, Generic, cast, get_args
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from numpy.typing import NDArray
 
 from ._correlation.estimating import PairOptions, Side, correlate
@@ -16,7 +15,6 @@ from ._counts.options import CellChoice
 from ._counts.slots import cells_of
 from ._ddc.model import NeighborGraph
 from ._docs import fill_docstring
-from ._keywords import CountKeywords
 from ._matrix import Matrix, as_matrix
 from ._runtime.checks import between, one_of, whole_number
 from ._runtime.messages import warn_once
@@ -30,12 +28,13 @@ from ._store.writing import check_copyable, check_free_key, record, source_param
 from ._types import (
     CountsKind,
     Covariates,
-    MatrixLike,
+    Data,
+    FrameOrArray,
     ScaleMethod,
     SearchMethod,
     Seed,
+    SeriesOrArray,
     TableT,
-    UnlabelledMatrix,
     Values,
     VariableMask,
     ZeroPolicy,
@@ -43,12 +42,22 @@ from ._types import (
 from ._values.evidence import MANY_VARIABLES
 from .transforms import TransformLike
 
+if TYPE_CHECKING:
+    from anndata import AnnData
 
-class NeighborsKeywords(CountKeywords, total=False):
-    """The options of `neighbors`."""
 
-    k: int
-    search: SearchMethod
+@dataclass(frozen=True)
+class _SearchOptions:
+    """The checked options of a search."""
+
+    k: int = 100
+    search: SearchMethod = "auto"
+    min_corr: float = 0.0
+
+    def __post_init__(self) -> None:
+        whole_number("k", self.k, 1)
+        one_of("search", self.search, get_args(SearchMethod))
+        between("min_corr", self.min_corr, 0, 1, ends=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,14 +130,9 @@ def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> Transform
     return fit_bounded(_sample(matrix, scaling), replace(scaling, fit_rows=None))
 
 
-def checked_search(k: int, search: SearchMethod) -> tuple[int, SearchMethod]:
-    """Return the two options, and raise if one is invalid."""
-    return whole_number("k", k, 1), one_of("search", search, get_args(SearchMethod))
-
-
 def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
     """Read the neighbours off the whole matrix of `wrapomics.corr`."""
-    r = correlate(side, None, PairOptions(pairwise=True, min_periods=None, consistent=False, pvalues=False))[0]
+    r = correlate(side, None, PairOptions())[0]
     np.fill_diagonal(r, np.nan)
     order = np.argsort(-abs(r), axis=1, kind="stable")[:, : min(k, len(r) - 1)]
     strongest = np.take_along_axis(r, order, axis=1)
@@ -138,32 +142,23 @@ def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
     )
 
 
-def fit_and_search(
-    values: UnitFree, scaling: StandardizeOptions, k: int, min_corr: float, search: SearchMethod
-) -> KNNResult:
+def _fit_and_search(values: UnitFree, scaling: StandardizeOptions, options: _SearchOptions) -> KNNResult:
     """Fit on the sample of ``fit_rows`` rows, and search it."""
-    k, search = checked_search(k, search)
     side = Side.fit(values._replace(matrix=_sample(values.matrix, scaling)), replace(scaling, fit_rows=None))
-    if search != "annoy" and side.data.varies.any() and side.matrix.shape[1] < MANY_VARIABLES:
-        knn = _from_all_pairs(side, k, min_corr)
+    if options.search != "annoy" and side.data.varies.any() and side.matrix.shape[1] < MANY_VARIABLES:
+        knn = _from_all_pairs(side, options.k, options.min_corr)
     else:
-        knn = search_transformed(side.data, k, min_corr, search)
+        knn = search_transformed(side.data, options.k, options.min_corr, options.search)
     warn_once(side.data.fit.notes(values.matrix.labels))
     return knn
 
 
-@overload
-def neighbors(X: pd.DataFrame, **options: Unpack[NeighborsKeywords]) -> Neighbors[pd.DataFrame]: ...
-@overload
-def neighbors(X: UnlabelledMatrix, **options: Unpack[NeighborsKeywords]) -> Neighbors[NDArray[Any]]: ...
-
-
 @fill_docstring
 def neighbors(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    k: int = 100,
-    search: SearchMethod = "auto",
+    k: int = _SearchOptions.k,
+    search: SearchMethod = _SearchOptions.search,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
@@ -176,7 +171,7 @@ def neighbors(
     rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Neighbors:
+) -> Neighbors[FrameOrArray]:
     """Find the ``k`` variables most correlated with each variable, positively or negatively.
 
     Among under 100 variables, the correlations are those of :func:`corr`. Among more, no d x d matrix is
@@ -211,15 +206,15 @@ def neighbors(
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     choice = CellChoice.checked(kind, depth, within, scaling)
-    k, search = checked_search(k, search)
+    options = _SearchOptions(k, search)
     matrix = as_matrix(X)
     table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
     tested = {}
     with running(n_jobs, progress):
         if (cells := choice.of_matrix(matrix)) is None:
-            knn = fit_and_search(unit_free(matrix, kind or "auto", scaling), scaling, k, 0.0, search)
+            knn = _fit_and_search(unit_free(matrix, choice.kind, scaling), scaling, options)
         else:
-            knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, 0.0, search)
+            knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, options.min_corr, search)
             tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}
     correlations = knn.correlations.astype(matrix.dtype, copy=False)
     return Neighbors(table(knn.neighbors), table(correlations), knn.recall, knn.search, **tested)
@@ -232,9 +227,9 @@ def coexpression(
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = "coexpression",
-    k: int = 100,
-    min_corr: float = 0.0,
-    search: SearchMethod = "auto",
+    k: int = _SearchOptions.k,
+    min_corr: float = _SearchOptions.min_corr,
+    search: SearchMethod = _SearchOptions.search,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
@@ -285,26 +280,25 @@ def coexpression(
     choice = CellChoice.checked(kind, depth, within, scaling)
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression")
-    k, search = checked_search(k, search)
-    min_corr = between("min_corr", min_corr, 0, 1, ends=True)
+    options = _SearchOptions(k, search, min_corr)
     check_copyable(adata, copy)
     varp: dict[str, Values] = {}
     var = {}
     with running(n_jobs, progress):
         if (cells := cells_of(adata, layer, mask_var, choice)) is None:
-            values = unit_free(matrix, kind or "auto", scaling)
-            knn = fit_and_search(values, scaling, k, min_corr, search)
+            values = unit_free(matrix, choice.kind, scaling)
+            knn = _fit_and_search(values, scaling, options)
             params = scaling.params() | {"values": values.description or "as they are"}
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
                 varp[f"{key}_pvalues"] = None  # those of the result that this replaces
         else:
-            counts, options, params = cells
-            knn, pvalues, status = count_neighbors(counts, options, k, min_corr, search)
+            counts, count_options, params = cells
+            knn, pvalues, status = count_neighbors(counts, count_options, k, min_corr, search)
             # A sparse matrix may drop a p-value of 0.
             tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
             varp[f"{key}_pvalues"], var[f"{key}_status"] = tests.to_sparse(tests.correlations), status_column(status)
     graph = NeighborGraph.of(knn, matrix.dtype)
     varp[key] = graph.to_sparse(graph.correlations)
-    params = {"method": "coexpression", "k": k, "min_corr": min_corr, "search": search} | params
+    params = {"method": "coexpression", "k": int(k), "min_corr": float(min_corr), "search": search} | params
     entry = record(params | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
     return write(adata, copy, var=var, varp=varp, uns={key: entry})

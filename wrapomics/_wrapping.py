@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from anndata import AnnData
 
 from ._counts.finding import Units, cell_counts
 from ._counts.slots import FoundCounts, counts_of, units_of
@@ -35,6 +34,9 @@ from ._types import (
 )
 from ._values.normalizing import analysed, restored
 from .transforms import TransformLike, Wrap
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 @fill_docstring

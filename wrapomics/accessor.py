@@ -12,6 +12,7 @@ from ._components.cca import CCAResult, cca
 from ._components.pca import PCAResult, pca
 from ._correlation.api import corr, cov
 from ._correlation.distance import DcorResult, dcor, dcor_test
+from ._correlation.estimating import PairOptions
 from ._correlation.precision import mahalanobis, precision
 from ._ddc.api import ddc, fastddc
 from ._ddc.result import DDCResult
@@ -119,9 +120,9 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         c: float | None = None,
         scale: ScaleMethod = ScalingDefaults.scale,
         zeros: ZeroPolicy = ScalingDefaults.zeros,
-        pairwise: Pairwise = "auto",
-        consistent: bool = False,
-        pvalues: bool = False,
+        pairwise: Pairwise = PairOptions.pairwise,
+        consistent: bool = PairOptions.consistent,
+        pvalues: bool = PairOptions.pvalues,
         fit_rows: int | None = ScalingDefaults.fit_rows,
         rng: Seed = ScalingDefaults.rng,
         n_jobs: int | None = None,
@@ -156,9 +157,9 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         c: float | None = None,
         scale: ScaleMethod = ScalingDefaults.scale,
         zeros: ZeroPolicy = ScalingDefaults.zeros,
-        pairwise: Pairwise = "auto",
-        consistent: bool = False,
-        pvalues: bool = False,
+        pairwise: Pairwise = PairOptions.pairwise,
+        consistent: bool = PairOptions.consistent,
+        pvalues: bool = PairOptions.pvalues,
         fit_rows: int | None = ScalingDefaults.fit_rows,
         rng: Seed = ScalingDefaults.rng,
         n_jobs: int | None = None,
@@ -359,9 +360,9 @@ class SeriesAccessor(_Accessor[pd.Series]):
         c: float | None = None,
         scale: ScaleMethod = ScalingDefaults.scale,
         zeros: ZeroPolicy = ScalingDefaults.zeros,
-        pairwise: Pairwise = "auto",
-        consistent: bool = False,
-        pvalues: bool = False,
+        pairwise: Pairwise = PairOptions.pairwise,
+        consistent: bool = PairOptions.consistent,
+        pvalues: bool = PairOptions.pvalues,
         fit_rows: int | None = ScalingDefaults.fit_rows,
         rng: Seed = ScalingDefaults.rng,
         n_jobs: int | None = None,

@@ -1,12 +1,10 @@
-"""`corr` and `cov`."""
+"""Robust correlation and covariance matrices: `corr` and `cov`."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, Literal, NamedTuple, Unpack, overload
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +13,6 @@ from .._counts.correlation import correlate_counts, correlate_with
 from .._counts.finding import check_not_cells
 from .._counts.options import CellChoice
 from .._docs import fill_docstring
-from .._keywords import CountKeywords, ValueKeywords
 from .._matrix import Matrix, as_matrix, paired
 from .._matrix.convert import booleans_as_numbers
 from .._runtime.messages import warn_once
@@ -23,37 +20,25 @@ from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._scaling.transformed import fit_bounded, unit_free
 from .._types import (
+    Correlations,
     CountsKind,
     Covariates,
+    Data,
     DataKind,
-    FloatArray,
-    Labelled,
+    FrameOrArray,
+    LabelledValues,
     MatrixLike,
     Pairwise,
     ScaleMethod,
     Seed,
-    StatisticResult,
+    SeriesOrArray,
     TableT,
-    UnlabelledMatrix,
     ZeroPolicy,
 )
 from .._values.normalizing import analysed
 from ..transforms import TransformLike
 from .estimating import PairOptions, Side, correlate, correlate_matched
 from .matrices import check_corr_memory, covariance, labelled_pairs
-
-
-class CorrKeywords(CountKeywords, total=False):
-    """The options of `corr`, except those that the accessor spells out."""
-
-    pairwise: Pairwise
-    consistent: bool
-
-
-class PairKeywords(CorrKeywords, total=False):
-    """The options of `corr`, except ``pvalues``, which changes what is returned."""
-
-    min_periods: int | None
 
 
 class CorrResult(NamedTuple, Generic[TableT]):
@@ -74,13 +59,13 @@ class CorrResult(NamedTuple, Generic[TableT]):
 CorrResult.__module__ = "wrapomics"  # so that pickles hold the public name
 
 
-def _notes(x: Side, y: Side | None) -> list[str]:
-    if y is None:
-        return x.data.fit.notes(x.matrix.labels)
-    return [*x.data.fit.notes(x.matrix.labels), *(f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels))]
+class MatchedColumns(NamedTuple):
+    """A ``Y`` of which each column is correlated only with the one in its place in ``X``, for ``corrwith``."""
+
+    frame: pd.DataFrame
 
 
-def _with_kind(table: StatisticResult, kind: str) -> StatisticResult:
+def _with_kind(table: LabelledValues, kind: str) -> LabelledValues:
     """Record in a pandas object what the values were taken for, if they were changed."""
     if kind and isinstance(table, pd.DataFrame | pd.Series):
         table.attrs["kind"] = kind
@@ -103,78 +88,20 @@ def _of_cells(first: Matrix, second: Matrix | None, choice: CellChoice, pvalues:
     return None
 
 
-def _corr(
-    X: MatrixLike, Y: MatrixLike | None, arguments: Mapping[str, Any], *, is_matched: bool = False
-) -> StatisticResult | CorrResult[StatisticResult]:
-    scaling, options = StandardizeOptions.among(arguments), PairOptions.among(arguments)
-    choice = CellChoice.checked(
-        arguments["kind"], arguments["depth"], arguments["within"], scaling, consistent=options.consistent
-    )
-    X = booleans_as_numbers(X)
-    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
-    with running(arguments["n_jobs"], arguments["progress"]):
-        if not is_matched:
-            check_corr_memory(first, second, copies=5 if options.pvalues or options.consistent else 1)
-        if of_cells := _of_cells(first, second, choice, options.pvalues):
-            (r, *p), description = [each.diagonal() if is_matched else each for each in of_cells], "counts of cells"
-        else:
-            of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
-            values = unit_free(first, choice.kind, scaling)
-            x = Side.fit(values, scaling)
-            y = None if second is None else Side.fit(unit_free(second, choice.kind, of_traits), of_traits)
-            r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
-            description = values.description
-            warn_once(_notes(x, y))
-    r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
-    of_pairs = partial(labelled_pairs, x=first.labels, y=None if second is None else second.labels)
-    tables = [
-        _with_kind((first.labels.per_variable if is_matched else of_pairs)(each), description) for each in (r, *p)
-    ]
-    return CorrResult(*tables) if p else tables[0]
-
-
-@overload
-def corr(
-    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
-) -> pd.DataFrame: ...
-@overload
-def corr(
-    X: pd.DataFrame, Y: pd.DataFrame | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
-) -> CorrResult[pd.DataFrame]: ...
-@overload
-def corr(
-    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]
-) -> pd.Series: ...
-@overload
-def corr(
-    X: pd.DataFrame, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
-) -> CorrResult[pd.Series]: ...
-@overload
-def corr(X: pd.Series, Y: pd.Series, *, pvalues: Literal[False] = ..., **options: Unpack[PairKeywords]) -> float: ...
-@overload
-def corr(
-    X: pd.Series, Y: pd.Series, *, pvalues: Literal[True], **options: Unpack[PairKeywords]
-) -> CorrResult[float]: ...
-@overload
-def corr(
-    X: UnlabelledMatrix,
-    Y: UnlabelledMatrix | None = ...,
-    *,
-    pvalues: Literal[False] = ...,
-    **options: Unpack[PairKeywords],
-) -> FloatArray: ...
-@overload
-def corr(
-    X: UnlabelledMatrix, Y: UnlabelledMatrix | None = ..., *, pvalues: Literal[True], **options: Unpack[PairKeywords]
-) -> CorrResult[FloatArray]: ...
-@overload
-def corr(
-    X: Labelled, Y: MatrixLike | None = ..., *, pvalues: bool = ..., **options: Unpack[PairKeywords]
-) -> StatisticResult | CorrResult[StatisticResult]: ...
-@overload
-def corr(
-    X: UnlabelledMatrix, Y: Labelled, *, pvalues: bool = ..., **options: Unpack[PairKeywords]
-) -> StatisticResult | CorrResult[StatisticResult]: ...
+def _of_samples(
+    first: Matrix, second: Matrix | None, kind: str, scaling: StandardizeOptions, options: PairOptions, is_matched: bool
+) -> tuple[list[np.ndarray], str]:
+    """Return the correlations and any p-values, and what the values of the first table were taken for."""
+    values = unit_free(first, kind, scaling)
+    x, y = Side.fit(values, scaling), None
+    notes = x.data.fit.notes(x.matrix.labels)
+    if second is not None:
+        of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
+        y = Side.fit(unit_free(second, kind, of_traits), of_traits)
+        notes += [f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels)]
+    tables = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
+    warn_once(notes)
+    return tables, values.description
 
 
 @fill_docstring
@@ -190,15 +117,15 @@ def corr(
     c: float | None = None,
     scale: ScaleMethod = ScalingDefaults.scale,
     zeros: ZeroPolicy = ScalingDefaults.zeros,
-    pairwise: Pairwise = "auto",
+    pairwise: Pairwise = PairOptions.pairwise,
     min_periods: int | None = None,
-    consistent: bool = False,
-    pvalues: bool = False,
+    consistent: bool = PairOptions.consistent,
+    pvalues: bool = PairOptions.pvalues,
     fit_rows: int | None = ScalingDefaults.fit_rows,
     rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> StatisticResult | CorrResult[StatisticResult]:
+) -> Correlations:
     """Compute robust correlations: Pearson's correlations of the wrapped variables.
 
     With gaps, each pair uses the rows that it shares. A pair with a variable that cannot be wrapped, such as a 0/1
@@ -252,25 +179,29 @@ def corr(
     >>> print(f"{wo.corr(stars['log.Te'], stars['log.light'], transform='pearson'):.4f}")
     -0.2104
     """
-    return _corr(X, Y, locals())
-
-
-def matched_corr(X: pd.DataFrame, Y: pd.DataFrame, **options: Any) -> StatisticResult | CorrResult[StatisticResult]:
-    """Compute `corr` of each column of X with the column in its place in Y."""
-    arguments = inspect.signature(corr).bind(X, Y, **options)
-    arguments.apply_defaults()
-    return _corr(X, Y, arguments.arguments, is_matched=True)
-
-
-@overload
-def cov(X: Labelled, **options: Unpack[ValueKeywords]) -> pd.DataFrame: ...
-@overload
-def cov(X: UnlabelledMatrix, **options: Unpack[ValueKeywords]) -> FloatArray: ...
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    options = PairOptions(pairwise=pairwise, min_periods=min_periods, consistent=consistent, pvalues=pvalues)
+    choice = CellChoice.checked(kind, depth, within, scaling, consistent=consistent)
+    is_matched = isinstance(Y, MatchedColumns)
+    X, Y = booleans_as_numbers(X), Y.frame if isinstance(Y, MatchedColumns) else Y
+    first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
+    with running(n_jobs, progress):
+        if not is_matched:
+            check_corr_memory(first, second, copies=5 if pvalues or consistent else 1)
+        if of_cells := _of_cells(first, second, choice, pvalues):
+            (r, *p), description = [each.diagonal() if is_matched else each for each in of_cells], "counts of cells"
+        else:
+            (r, *p), description = _of_samples(first, second, choice.kind, scaling, options, is_matched)
+    r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
+    of_pairs = partial(labelled_pairs, x=first.labels, y=None if second is None else second.labels)
+    labelled = first.labels.per_variable if is_matched else of_pairs
+    tables = [_with_kind(labelled(each), description) for each in (r, *p)]
+    return CorrResult(*tables) if p else tables[0]
 
 
 @fill_docstring
 def cov(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
     kind: DataKind = "auto",
     transform: TransformLike = ScalingDefaults.transform,
@@ -282,7 +213,7 @@ def cov(
     rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> pd.DataFrame | FloatArray:
+) -> FrameOrArray:
     """Compute the robust covariance matrix: :func:`corr` times the robust scales of both variables.
 
     It is positive semidefinite, since gaps count as their variable's centre, as with ``pairwise=False``. A variable

@@ -1,9 +1,14 @@
-"""Robust distance correlation, and its permutation test (section 5.3 of the paper)."""
+"""Robust distance correlation, and its permutation test (section 5.3 of the paper).
+
+With distances a_ij and b_ij, the distance covariance is Σ a_ij b_ij / n² - 2 Σ a_i. b_i. / n³ + a.. b.. / n⁴, where a
+dot sums over its index. Only the first term depends on all pairs of rows, and no n x n matrix is formed.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -11,22 +16,20 @@ from .._counts.finding import check_not_cells
 from .._docs import fill_docstring
 from .._kernels.distances import distance_sums, point_pair_sums, sorted_pair_sums
 from .._kernels.tiles import aligned_empty, padded
-from .._keywords import RunKeywords, TransformKeywords
 from .._matrix import Matrix, paired
 from .._runtime.checks import as_seed, whole_number
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import parallel_map, running, spans
-from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, median_mad
+from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, ScalingDefaults, median_mad
 from .._types import DataKind, MatrixLike, Seed
 from .._values.normalizing import analysed
 from ..transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
 
-# The distance covariance of two samples, under any pairing of their rows (Székely, Rizzo and Bakirov 2007).
-#
-# With distances a_ij and b_ij, it is Σ a_ij b_ij / n² - 2 Σ a_i. b_i. / n³ + a.. b.. / n⁴, where a dot sums over its
-# index. Only the first term needs the pairs, and no n x n matrix is formed.
-
-_ROWS_PER_TASK = 512  # a block; arbitrary, and it changes no result
+_TRANSFORM: Final = "sigmoid"  # the default, since it bounds outliers and keeps all dependence
+_ROWS_PER_TASK = 512
+_SHUFFLED_PER_TASK = 2**15  # entries of the permutations
+_THREADS_ABOVE = 10_000  # rows; with more, the two sides are prepared at once
+_TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, whatever the rounding
 
 
 class _Sample:
@@ -57,7 +60,7 @@ def _centre(pairs: np.ndarray, rows: np.ndarray, total: float, n: int) -> np.nda
     return np.asarray(2 * pairs / n**2 - 2 * rows / n**3 + total / n**4)
 
 
-class DistanceCorrelation:
+class _DistanceCorrelation:
     """The distance correlation of X and Y as a function of how their rows are paired.
 
     A pairing gives, for each row of X, a row of Y. Rows are numbered in sorted order, and ``observed`` is the pairing
@@ -67,10 +70,8 @@ class DistanceCorrelation:
     def __init__(self, X: np.ndarray, Y: np.ndarray) -> None:
         self.n = len(X)
         self._univariate = X.shape[1] == Y.shape[1] == 1
-        prepare = lambda values: _Sample(values, univariate=self._univariate)  # noqa: E731
-        self._x, self._y = (
-            parallel_map(prepare, [X, Y]) if self._univariate and self.n > 10_000 else map(prepare, [X, Y])
-        )
+        mapper = parallel_map if self._univariate and self.n > _THREADS_ABOVE else map
+        self._x, self._y = mapper(partial(_Sample, univariate=self._univariate), [X, Y])
         ranks = np.empty(self.n, np.int32)
         ranks[self._y.order] = np.arange(self.n)
         self.observed = ranks[self._x.order]
@@ -100,23 +101,6 @@ class DistanceCorrelation:
         rows = np.einsum("ij,j->i", y.sums[pairings], x.sums)
         covariance = _centre(self._pair_sums(pairings), rows, x.sums.sum() * y.sums.sum(), self.n)
         return np.clip(covariance / np.sqrt(x.variance * y.variance), 0, 1)
-
-
-_SHUFFLED_PER_TASK = 2**15  # entries of the permutations
-_TIE_TOLERANCE = 1e-10  # a permutation that ties with the data must count, whatever the rounding
-
-
-class DcorKeywords(TransformKeywords, RunKeywords, total=False):
-    """The options of `dcor`."""
-
-    kind: DataKind
-
-
-class DcorTestKeywords(DcorKeywords, total=False):
-    """The options of `dcor_test`."""
-
-    n_permutations: int
-    rng: Seed
 
 
 class DcorResult(NamedTuple):
@@ -166,7 +150,7 @@ def _transformed(values: np.ndarray, transform: Transform) -> tuple[np.ndarray, 
     return out, tied
 
 
-def _prepare(x: MatrixLike, y: MatrixLike, kind: DataKind, transform: Transform) -> DistanceCorrelation:
+def _prepare(x: MatrixLike, y: MatrixLike, kind: DataKind, transform: Transform) -> _DistanceCorrelation:
     """Drop the incomplete rows, transform both sides, and set up their distance correlation."""
     both = []
     for matrix in paired(x, y):
@@ -182,15 +166,12 @@ def _prepare(x: MatrixLike, y: MatrixLike, kind: DataKind, transform: Transform)
     if n < len(complete):
         notes.append(f"Left out {counted(len(complete) - n, 'row')} with a missing or infinite value.")
         both = [values[complete] for values in both]
-    results = (
-        parallel_map(lambda values: _transformed(values, transform), both)
-        if n > 10_000
-        else [_transformed(values, transform) for values in both]
-    )
-    if tied := results[0][1] + results[1][1]:
+    mapper = parallel_map if n > _THREADS_ABOVE else map
+    (X, tied_in_x), (Y, tied_in_y) = mapper(partial(_transformed, transform=transform), both)
+    if tied := tied_in_x + tied_in_y:
         notes.append(f"In {counted(tied, 'variable')} most values are equal, so the others set the scale.")
     warn_once(notes)
-    return DistanceCorrelation(results[0][0], results[1][0])
+    return _DistanceCorrelation(X, Y)
 
 
 @fill_docstring
@@ -199,7 +180,7 @@ def dcor(
     y: MatrixLike,
     *,
     kind: DataKind = "auto",
-    transform: TransformLike = "sigmoid",
+    transform: TransformLike = _TRANSFORM,
     b: float | None = None,
     c: float | None = None,
     n_jobs: int | None = None,
@@ -250,10 +231,10 @@ def dcor_test(
     *,
     n_permutations: int = 999,
     kind: DataKind = "auto",
-    transform: TransformLike = "sigmoid",
+    transform: TransformLike = _TRANSFORM,
     b: float | None = None,
     c: float | None = None,
-    rng: Seed = 0,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> DcorResult:

@@ -1,12 +1,17 @@
-"""Choose each pair's estimator and rows, and compute its correlation and p-value."""
+"""Choose each pair's estimator and rows, and compute its correlation and p-value.
+
+Student's t test is exact if either variable is normal, and close for wrapped ones. It fails for variables that are
+mostly one value, such as genes with many zeros: under independence their r is skewed and heavy-tailed. The third and
+fourth moments of r under permutation are known exactly (Pitman 1937), and such pairs get the tail of a gamma
+distribution that matches them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc, betaincc
@@ -19,17 +24,11 @@ from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import StandardizeOptions, Status
 from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, mapped, need_ranks, shapes
 from .._stats import gamma_tails
+from .._types import Pairwise
 from ..theory import xi_inverse
 from ..transforms import Spearman, _Ranks
 from .matrices import LARGE_PART_CELLS, clip_and_blank, correlation, cross_products, summed_products
 from .shared_rows import refitted, shared_correlation
-
-# P-values for correlations.
-#
-# Student's t test is exact if either variable is normal, and close for wrapped ones. It fails for variables that are
-# mostly one value, such as genes with many zeros: under independence their r is skewed and heavy-tailed. The third and
-# fourth moments of r under permutation are known exactly (Pitman 1937), and such pairs get the tail of a gamma
-# distribution that matches them.
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
@@ -37,9 +36,10 @@ _STEP, _STEPS = 1 / 256, 3072  # of the table of p-values, which so reaches a no
 _TABLE_FROM = 30_000  # pairs; for fewer, the table takes longer than they do
 _NEAR_ONE = 0.999  # beyond this, r² is rounded too much
 _BLOCK_PAIRS = 2**15  # so that a block's temporary arrays stay in the cache
+_MATCHED_VARIABLES = 32  # at a time. Few, because the other pairs among them are computed in vain
 
 
-class _Shape(NamedTuple):
+class _PowerSums(NamedTuple):
     """Of each column, centred and scaled to length 1: Σu³, Σu⁴, and whether many of its values are equal."""
 
     cubes: np.ndarray
@@ -95,23 +95,23 @@ def _all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     return pvalues
 
 
-def _power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
+def _part_power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
     u = mapped(part, to_unit_length)
     squares = u * u
     return np.array([(squares * u).sum(axis=0), (squares * squares).sum(axis=0), (u == mapped_zero).sum(axis=0)])
 
 
-def _shape(data: TransformedData) -> _Shape:
+def _power_sums(data: TransformedData) -> _PowerSums:
     n, d = data.matrix.shape
     to_unit_length = data.unit_length_map(keep_missing=False)
     mapped_zero = data.unit_length_map(keep_missing=True).dense(np.zeros((1, d)))[0]
     cubes, fourth_powers, n_zeros = data.matrix.sum_rows(
-        partial(_power_sums, to_unit_length=to_unit_length, mapped_zero=mapped_zero)
+        partial(_part_power_sums, to_unit_length=to_unit_length, mapped_zero=mapped_zero)
     )
     # Ranks are centred, so their ties are not at 0. Without ties they have no skew, and a kurtosis of at most 3.
     has_tied_ranks = (data.offset is not None) & ((abs(cubes) * np.sqrt(n) > 0.5) | (fourth_powers * n > 3.5))
     is_tied = (data.fit.status != Status.ok) | (n_zeros >= _MIN_ZERO_SHARE * data.observed) | has_tied_ranks
-    return _Shape(cubes, fourth_powers, is_tied & data.varies)
+    return _PowerSums(cubes, fourth_powers, is_tied & data.varies)
 
 
 def permutation_moments(
@@ -129,7 +129,7 @@ def permutation_moments(
     return third * (n - 1) ** 1.5, fourth * (n - 1) ** 2 - 3
 
 
-def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
+def _pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Return two-sided p-values for the correlations of x with y, or with itself, each on ``n`` rows.
 
     A tied pair gets the larger of the t test's p-value and the gamma tail. A gamma distribution has an excess kurtosis
@@ -137,8 +137,8 @@ def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: Tra
     both moments, and has that gamma's two-sided tails.
     """
     pvalues = _all_t_tests(r, n)
-    a = _shape(x)
-    b = a if y is None else _shape(y)
+    a = _power_sums(x)
+    b = a if y is None else _power_sums(y)
     rows = np.broadcast_to(n, r.shape)
 
     def correct(span: slice) -> None:
@@ -148,7 +148,7 @@ def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: Tra
         i, j = np.nonzero(is_tied)
         i += span.start
         m = rows[i, j]
-        # A pair that shares fewer rows has the same shapes, and so larger sums of powers.
+        # A pair that shares fewer rows has the same distributions, and so larger sums of powers.
         a_gain = np.maximum(x.observed[i] / m, 1)
         b_gain = np.maximum((y or x).observed[j] / m, 1)
         a4 = np.minimum(a.fourth_powers[i] * a_gain, 1)
@@ -164,32 +164,24 @@ def correlation_pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: Tra
     return pvalues
 
 
-_MATCHED_VARIABLES = 32  # at a time; arbitrary. The other pairs among them are computed in vain
-
-
 @dataclass(frozen=True, kw_only=True)
 class PairOptions:
     """The checked options of `wrapomics.corr` that are not about single variables."""
 
-    pairwise: bool
-    min_periods: int | None
-    consistent: bool
-    pvalues: bool
+    pairwise: Pairwise = "auto"
+    min_periods: int | None = None
+    consistent: bool = False
+    pvalues: bool = False
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> PairOptions:
-        """Build the options from the function's arguments, and raise if one is invalid."""
-        pairwise, min_periods = arguments["pairwise"], arguments["min_periods"]
-        return cls(
-            pairwise=bool(one_of("pairwise", pairwise, ["auto"]) if isinstance(pairwise, str) else pairwise),
-            min_periods=None if min_periods is None else whole_number("min_periods", min_periods, 0),
-            consistent=arguments["consistent"],
-            pvalues=arguments["pvalues"],
-        )
+    def __post_init__(self) -> None:
+        if isinstance(self.pairwise, str):
+            one_of("pairwise", self.pairwise, ["auto"])
+        if self.min_periods is not None:
+            whole_number("min_periods", self.min_periods, 0)
 
 
 class Side(NamedTuple):
-    """One table of variables: its values, the options that they are transformed by, the result, and shapes."""
+    """One table of variables: its values, the options of their transform, its result, and each one's `Shape`."""
 
     matrix: Matrix
     scaling: StandardizeOptions
@@ -211,15 +203,15 @@ class Side(NamedTuple):
         return Side.fit(UnitFree(part), replace(self.scaling, transform=Spearman()))
 
 
-def _shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
+def _part_shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     """Count, for each pair of columns, the rows where neither is NaN."""
     return cross_products(*((block == block).astype(np.float64) for block in (A, B) if block is not None))
 
 
-def shared_counts(x: TransformedData, y: TransformedData | None) -> np.ndarray:
+def _shared_counts(x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Return the number of rows that each pair shares, or one number if there are no gaps."""
     if x.has_gaps or (y or x).has_gaps:
-        return summed_products(x, y, _shared_counts, keep_missing=True)
+        return summed_products(x, y, _part_shared_counts, keep_missing=True)
     return np.array(float(x.matrix.shape[0]))
 
 
@@ -243,11 +235,11 @@ def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> 
     else:
         r, n = correlation(first, second), np.array(float(n_rows))
         if options.pvalues or options.min_periods:
-            n = shared_counts(first, second)
+            n = _shared_counts(first, second)
             r[np.broadcast_to(n < (options.min_periods or 0), r.shape)] = np.nan
         if options.pvalues and has_gaps:  # filled gaps shrink r: its null variance is about shared / (n_x n_y)
             n = np.where(n >= min_rows, np.outer(first.observed, (second or first).observed) / np.maximum(n, 1), np.nan)
-    tables = [r] if n is None or not options.pvalues else [r, correlation_pvalues(r, n, first, second)]
+    tables = [r] if n is None or not options.pvalues else [r, _pvalues(r, n, first, second)]
     if options.consistent:
         tables[0] = np.asarray(xi_inverse(r, transform=x.scaling.transform))
     return tables

@@ -1,4 +1,8 @@
-"""Correlation and covariance matrices of the transformed data (section 5.2 of the paper)."""
+"""Correlation and covariance matrices of the transformed data (section 5.2 of the paper).
+
+With U the transformed columns, centred and scaled to length 1, the correlation matrix is UᵀU. It is summed over parts
+of the rows, so a large U never exists as a whole.
+"""
 
 from __future__ import annotations
 
@@ -16,9 +20,8 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.transformed import TransformedData, mapped
 from .._types import LabelledValues
 
-# Matrix products in tiles, spread over our threads.
-
-TILE = 512  # variables in a block of the product; arbitrary
+TILE = 512  # variables in a block of a product, which is one thread's task; not tuned
+LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
 
 
 def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[slice, slice]]:
@@ -42,14 +45,6 @@ def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
     with serial_blas:
         parallel_map(fill, tile_pairs(A.shape[1], None if B is None else B.shape[1]), "Multiplying")
     return out
-
-
-# Correlation and covariance matrices of the transformed data (section 5.2 of the paper).
-#
-# With U the transformed columns, centred and scaled to length 1, the correlation matrix is UᵀU. It is summed over parts
-# of the rows, so a large U never exists as a whole.
-
-LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
 
 
 def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, Unpack, overload
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtri
 
 from .._counts.finding import check_not_cells
 from .._docs import fill_docstring
 from .._kernels.elementwise import ElementwiseMap
-from .._keywords import ValueKeywords
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, warn_once
@@ -21,7 +18,17 @@ from .._runtime.parallel import running, serial_blas
 from .._runtime.pickling import State
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
-from .._types import DataKind, FloatArray, Labelled, MatrixLike, ScaleMethod, Seed, UnlabelledMatrix, ZeroPolicy
+from .._types import (
+    Data,
+    DataKind,
+    Distances,
+    FrameOrArray,
+    MatrixLike,
+    ScaleMethod,
+    Seed,
+    SeriesOrArray,
+    ZeroPolicy,
+)
 from .._values.normalizing import analysed
 from ..theory._integrals import constants
 from ..transforms import TransformLike
@@ -29,19 +36,6 @@ from .matrices import check_corr_memory, correlation, labelled_pairs
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix this far below the largest is rounding
 _USE_ALPHA = "Pass alpha, such as alpha=0.1, for the graphical lasso, or use fewer variables."
-
-
-class PrecisionKeywords(ValueKeywords, total=False):
-    """The options of `precision`."""
-
-    alpha: float | None
-    standardize: bool
-
-
-class MahalanobisKeywords(PrecisionKeywords, total=False):
-    """The options of `mahalanobis`, except ``return_cutoff``, which changes what is returned."""
-
-    quantile: float
 
 
 class SingularCovarianceError(ValueError, AttributeError):
@@ -157,12 +151,15 @@ class PrecisionFit:
         """The inverse covariance in the data's units."""
         return np.asarray(self.inverse / np.outer(self.sigma, self.sigma))
 
+    def _numeric_with_map(self, matrix: Matrix) -> tuple[Matrix, ElementwiseMap]:
+        """Return the numeric variables, and the map from their values to z-scores."""
+        data = matrix.columns(self.numeric)
+        unchanged = identity_standardizer(data, self.scaling)
+        return data, unchanged.elementwise_map(keep_missing=True, centre=self.centre, multiplier=1 / self.sigma)
+
     def distances(self, matrix: Matrix) -> np.ndarray:
         """Return each row's distance from the centre."""
-        data = matrix.columns(self.numeric)
-        to_z_scores = identity_standardizer(data, self.scaling).elementwise_map(
-            keep_missing=True, centre=self.centre, multiplier=1 / self.sigma
-        )
+        data, to_z_scores = self._numeric_with_map(matrix)
         with serial_blas:
             return np.concatenate(
                 list(data.by_rows(partial(_part_distances, to_z_scores=to_z_scores, inverse=self.inverse)))
@@ -170,10 +167,7 @@ class PrecisionFit:
 
     def log_likelihood(self, matrix: Matrix) -> float:
         """Return the rows' mean normal log-likelihood, with ψ(z) / √E[ψ²] in place of each z-score, and 0 in gaps."""
-        data = matrix.columns(self.numeric)
-        to_z_scores = identity_standardizer(data, self.scaling).elementwise_map(
-            keep_missing=True, centre=self.centre, multiplier=1 / self.sigma
-        )
+        data, to_z_scores = self._numeric_with_map(matrix)
         transform = self.scaling.transform
         Z = np.nan_to_num(transform.psi(mapped(data, to_z_scores))) / np.sqrt(constants(transform)[0])
         mean_square_distance = np.einsum("ij,ij->", Z @ self.inverse, Z) / len(Z)
@@ -207,15 +201,9 @@ def distance_cutoff(d: int, quantile: float) -> float:
     return float(np.sqrt(chdtri(d, 1 - between("quantile", quantile, 0, 1))))
 
 
-@overload
-def precision(X: Labelled, **options: Unpack[PrecisionKeywords]) -> pd.DataFrame: ...
-@overload
-def precision(X: UnlabelledMatrix, **options: Unpack[PrecisionKeywords]) -> FloatArray: ...
-
-
 @fill_docstring
 def precision(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
     alpha: float | None = None,
     standardize: bool = False,
@@ -229,7 +217,7 @@ def precision(
     rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> pd.DataFrame | FloatArray:
+) -> FrameOrArray:
     """Invert the robust covariance matrix, or with ``alpha`` estimate a sparse inverse.
 
     Parameters
@@ -266,24 +254,6 @@ def precision(
     return labelled_pairs(values, matrix.labels, None)
 
 
-@overload
-def mahalanobis(
-    X: Labelled, *, return_cutoff: Literal[False] = ..., **options: Unpack[MahalanobisKeywords]
-) -> pd.Series: ...
-@overload
-def mahalanobis(
-    X: Labelled, *, return_cutoff: Literal[True], **options: Unpack[MahalanobisKeywords]
-) -> tuple[pd.Series, float]: ...
-@overload
-def mahalanobis(
-    X: UnlabelledMatrix, *, return_cutoff: Literal[False] = ..., **options: Unpack[MahalanobisKeywords]
-) -> FloatArray: ...
-@overload
-def mahalanobis(
-    X: UnlabelledMatrix, *, return_cutoff: Literal[True], **options: Unpack[MahalanobisKeywords]
-) -> tuple[FloatArray, float]: ...
-
-
 @fill_docstring
 def mahalanobis(
     X: MatrixLike,
@@ -302,7 +272,7 @@ def mahalanobis(
     rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> pd.Series | FloatArray | tuple[pd.Series | FloatArray, float]:
+) -> Distances:
     """Compute each original row's distance from the wrapped mean, in the metric of the wrapped covariance.
 
     The distances are not squared. A row with gaps is measured on the variables that it has. In a table of
@@ -324,7 +294,7 @@ def mahalanobis(
 
     See Also
     --------
-    fastddc : Outlying rows and cells, also where variables outnumber samples.
+    fastddc : Outlying rows and values, also where variables outnumber samples.
 
     References
     ----------

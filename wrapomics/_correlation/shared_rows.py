@@ -26,7 +26,7 @@ from ..transforms import Spearman, _Ranks
 from .matrices import LARGE_PART_CELLS, check_corr_memory, tile_pairs
 
 _TILE = 256  # variables, whose sums with as many others stay in the cache
-_REFITTED_VALUES = 2**18  # in a batch; arbitrary
+_REFITTED_VALUES = 2**18  # in a batch, which is one thread's task
 _FLAT = 1e-12  # a variance below this share of the sum of squares is rounding error
 # Shared rows are unlike the others if the share of their values beyond b is higher by
 # `_MORE_FAR`, and by `_MORE_FAR_OF_ONE` / √n, which is 3 standard errors; or if their variance is below
@@ -35,7 +35,7 @@ _MORE_FAR, _MORE_FAR_OF_ONE = 0.1, 1.2
 _LESS_VARIANCE, _LESS_VARIANCE_ROWS = 0.6, 20
 
 
-class Block(NamedTuple):
+class _Block(NamedTuple):
     """Some columns, prepared for sums over shared rows."""
 
     values: np.ndarray  # with 0 in the gaps
@@ -43,14 +43,14 @@ class Block(NamedTuple):
     lists: RowLists
 
     @classmethod
-    def of(cls, values: np.ndarray, is_far: np.ndarray | bool = False) -> Block:
+    def of(cls, values: np.ndarray, is_far: np.ndarray | bool = False) -> _Block:
         """Prepare an array of shape (n, d) whose gaps are NaN."""
         is_gap = np.isnan(values)
         marks = (~is_gap).view(np.int8) - 2 * np.asarray(is_far).view(np.int8)
         return cls(np.where(is_gap, 0, values), marks.astype(np.float32), RowLists.of(is_gap))
 
 
-class Sums(NamedTuple):
+class _Sums(NamedTuple):
     """The sums of one side's variables over the rows that they share with the other side's, of shape (others, own)."""
 
     total: np.ndarray
@@ -59,7 +59,7 @@ class Sums(NamedTuple):
     n: np.ndarray
 
     @classmethod
-    def of(cls, own: Block, other: Block) -> Sums:
+    def of(cls, own: _Block, other: _Block) -> _Sums:
         """Sum ``own`` over the observed rows of ``other``."""
         return cls(*observed_sums(own.values, other.lists), *observed_sums(own.marks, other.lists))
 
@@ -69,14 +69,14 @@ class Sums(NamedTuple):
         return np.where(scatter > flat * self.squares, scatter, np.nan)
 
 
-def _pearson(products: np.ndarray, a: Sums, b: Sums, scatter_a: np.ndarray, scatter_b: np.ndarray) -> np.ndarray:
+def _pearson(products: np.ndarray, a: _Sums, b: _Sums, scatter_a: np.ndarray, scatter_b: np.ndarray) -> np.ndarray:
     return np.asarray((products - a.total.T * b.total / b.n) / np.sqrt(scatter_a.T * scatter_b))
 
 
 def rough_correlation(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """Return Pearson's correlations over the shared rows, for a search. A pair that has none gets 0."""
-    x, y = Block.of(A), Block.of(B)
-    a, b = Sums.of(x, y), Sums.of(y, x)
+    x, y = _Block.of(A), _Block.of(B)
+    a, b = _Sums.of(x, y), _Sums.of(y, x)
     with np.errstate(all="ignore"):
         r = _pearson(x.values.T @ y.values, a, b, a.scatter(FLAT_VARIANCE_SHARE), b.scatter(FLAT_VARIANCE_SHARE))
     return np.where((b.n >= MIN_SHARED_ROWS) & (r == r), r, 0)
@@ -95,19 +95,19 @@ class _Maps(NamedTuple):
         to_z_scores = linear_map(np.nan_to_num(fit.loc), is_wrapped / np.where(is_wrapped, b * fit.scale, 1))
         return cls(data.unit_length_map(keep_missing=True), to_z_scores)
 
-    def block(self, part: Matrix, span: slice = slice(None)) -> Block:
+    def block(self, part: Matrix, span: slice = slice(None)) -> _Block:
         values, z = (mapping.columns(span).dense(part.dense(), np.empty(part.shape)) for mapping in self)
-        return Block.of(values, (abs(z) > 1) & (values == values))
+        return _Block.of(values, (abs(z) > 1) & (values == values))
 
 
 def _part_sums(x: Matrix, _: slice, *y: Matrix, maps: list[_Maps]) -> np.ndarray:
-    """Return the products and both sides' `Sums` over a part of the rows, as an array of shape (9, d_x, d_y)."""
+    """Return the products and both sides' `_Sums` over a part of the rows, as an array of shape (9, d_x, d_y)."""
     blocks = [each.block(part) for each, part in zip(maps, (x, *y), strict=True)]
     a, b = blocks[0], blocks[-1]
-    return np.array([a.values.T @ b.values, *(each.T for each in Sums.of(a, b)), *Sums.of(b, a)], np.float64)
+    return np.array([a.values.T @ b.values, *(each.T for each in _Sums.of(a, b)), *_Sums.of(b, a)], np.float64)
 
 
-def _tile_sums(both: list[TransformedData]) -> Callable[[slice, slice], tuple[np.ndarray, Sums, Sums]]:
+def _tile_sums(both: list[TransformedData]) -> Callable[[slice, slice], tuple[np.ndarray, _Sums, _Sums]]:
     """Return the function that gives a tile's products and sums.
 
     It holds the prepared values, or for tall data the sums of all pairs, whichever is smaller.
@@ -119,26 +119,26 @@ def _tile_sums(both: list[TransformedData]) -> Callable[[slice, slice], tuple[np
         sums = x.sum_rows(add, "Correlating", beside=[each.matrix for each in both[1:]], together=x.shape[1] < _TILE)
         return lambda top, left: (
             sums[0, top, left],
-            Sums(*sums[1:5, top, left].transpose(0, 2, 1)),
-            Sums(*sums[5:, top, left]),
+            _Sums(*sums[1:5, top, left].transpose(0, 2, 1)),
+            _Sums(*sums[5:, top, left]),
         )
 
-    def prepared(data: TransformedData, own: _Maps) -> list[Block]:
+    def prepared(data: TransformedData, own: _Maps) -> list[_Block]:
         data.matrix.check_dense_memory(16)
         source = data.matrix.loaded().for_columns()
         return parallel_map(lambda span: own.block(source.columns(span), span), spans(source.shape[1], _TILE))
 
     blocks = list(map(prepared, both, maps))
 
-    def of_tile(top: slice, left: slice) -> tuple[np.ndarray, Sums, Sums]:
+    def of_tile(top: slice, left: slice) -> tuple[np.ndarray, _Sums, _Sums]:
         a, b = blocks[0][top.start // _TILE], blocks[-1][left.start // _TILE]
-        sums_a = Sums.of(a, b)
-        return a.values.T @ b.values, sums_a, sums_a if a is b else Sums.of(b, a)
+        sums_a = _Sums.of(a, b)
+        return a.values.T @ b.values, sums_a, sums_a if a is b else _Sums.of(b, a)
 
     return of_tile
 
 
-def _are_unusual(data: TransformedData, span: slice, sums: Sums, scatter: np.ndarray, exact: bool) -> np.ndarray:
+def _are_unusual(data: TransformedData, span: slice, sums: _Sums, scatter: np.ndarray, exact: bool) -> np.ndarray:
     """Return, for the pairs of ``sums``, whether the shared rows need a fit of their own."""
     n, observed = sums.n, data.observed[span].astype(np.float32)
     is_subset = n < observed

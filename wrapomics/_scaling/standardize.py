@@ -1,4 +1,7 @@
-"""Fit each variable's location, scale and status, as section 5.1 of the paper describes."""
+"""Fit each variable's location, scale and status, as section 5.1 of the paper describes.
+
+A status says why a variable was or was not standardised, and one warning sums the statuses up.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +29,15 @@ from .._values.single_cells import are_single_cells
 from ..transforms import Pearson, Transform, TransformLike, _Ranks, _resolve
 
 MIN_VALUES = 3  # the MCD's small-sample corrections start here
+MAX_DISCRETE_LEVELS = 3  # a variable with no more distinct values is discrete, as in cellWise's results
+_MIN_NONZERO = 10  # values; fewer give too unsteady a scale to be wrapped on their own
+_FEW_VALUES = 20  # in a longer table, fewer are a small sample too. The MCD of 20 takes a correlation of 0.8 to 0.74
+_ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
+BREAKDOWN = 0.25  # the share of outliers that the wrapped correlation withstands
+_MANY_VARIABLES = 0.1  # the user is warned if wrapping rejects more than that in over this share of the variables
+_MIN_VALUES_FOR_REJECTION_NOTE = 20
+_ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
+_MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
 SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
 
 
@@ -89,9 +101,6 @@ class StandardizeOptions(Part):
         return {"transform": self.transform.name, **constants, **shared}
 
 
-# Why a variable was or was not standardised, and the one warning that sums it up.
-
-
 class Status(IntEnum):
     """Why a variable was or was not standardised. AnnData stores the names and pickles the numbers, so both stay."""
 
@@ -105,8 +114,6 @@ class Status(IntEnum):
     unmatched = 7
     rare = 8
 
-
-_MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
 
 STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 
@@ -128,7 +135,7 @@ def initial_status(labels: Labels, d: int) -> np.ndarray:
     return status
 
 
-def is_treated(status: np.ndarray) -> np.ndarray:
+def _is_treated(status: np.ndarray) -> np.ndarray:
     """Return which variables ψ is applied to."""
     return np.asarray((status == Status.ok.value) | (status == Status.nonzero.value))  # plain numbers compare faster
 
@@ -183,16 +190,6 @@ def zero_row_notes(names: list[Any]) -> list[str]:
     ]
 
 
-MAX_DISCRETE_LEVELS = 3  # a variable with no more distinct values is discrete, as in cellWise's results
-_MIN_NONZERO = 10  # values; fewer give too unsteady a scale to be wrapped on their own
-_FEW_VALUES = 20  # in a longer table, fewer are a small sample too. The MCD of 20 takes a correlation of 0.8 to 0.74
-_ROUNDING_UNITS = 4  # a scale this many units in the last place of the location is rounding noise
-BREAKDOWN = 0.25  # the share of outliers that the wrapped correlation withstands
-_MANY_VARIABLES = 0.1  # the user is warned if wrapping rejects more than that in over this share of the variables
-_MIN_VALUES_FOR_REJECTION_NOTE = 20
-_ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Standardizer:
     """Each variable's location, scale and status, as arrays of shape (d,). Counts are over the fitted rows."""
@@ -214,7 +211,7 @@ class Standardizer:
     @property
     def treated(self) -> np.ndarray:
         """The variables that ψ is applied to."""
-        return is_treated(self.status)
+        return _is_treated(self.status)
 
     def columns(self, chosen: np.ndarray | slice) -> Standardizer:
         """Return the fit of some variables."""
@@ -391,7 +388,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         table[:, active] = active_table
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
-    treated = is_treated(status)
+    treated = _is_treated(status)
     changed, rejected = summary.changed, summary.rejected
     for count in (changed, rejected):
         np.divide(count, summary.observed, out=count, where=treated)

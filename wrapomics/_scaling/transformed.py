@@ -1,4 +1,7 @@
-"""Transform the standardised data for the methods that build on it."""
+"""Transform the standardised data for the methods that build on it.
+
+The transformed data is held as the original matrix and a map of its values, so that it need never exist as a whole.
+"""
 
 from __future__ import annotations
 
@@ -32,11 +35,24 @@ from .standardize import (
     is_zero_scale,
 )
 
-# The transformed data, held as the original matrix and a map of its cells, so that it need never exist as a whole.
+# A tied variable's scale is this many times the upper quartile of its deviations other than 0. So wrapping changes
+# neither a 0/1 label nor a genotype of 0, 1 or 2.
+_TIED_SCALE = 1.5
+_COMMON_SHARE = 0.4  # of the values, and so four fifths of the half from which the scale comes
+
+# Chosen on 369 tables of R's packages, by how often the correlation fell far short of Spearman's. One in a thousand
+# normal variables with outliers is taken for irregular.
+_MIN_ROWS = 20  # fewer show no shape
+_MIN_REJECTED = 0.01  # a tail that loses less changes correlations by about 0.02
+_SHOULDER = (1.5, 4.0)  # robust deviations. Far outliers leave this stretch alone, and a long tail fills one side's
+_MIN_SHOULDER_ERRORS = 2.6  # standard errors between the two sides' counts
+_LONG_REJECTED = 0.1  # with one side's stretch empty, this is enough to try a logarithm
+
+_BYTES_PER_VALUE = 64  # of all the working copies, in a method that loads the whole table
 
 
 def mapped(part: Matrix, mapping: ElementwiseMap) -> np.ndarray:
-    """Return a part with its cells mapped, as a dense float64 array."""
+    """Return a part with its values mapped, as a dense float64 array."""
     out = np.empty(part.shape)
 
     def fill(piece: Matrix, span: slice) -> None:
@@ -61,7 +77,7 @@ def _part_moments(part: Matrix, _: slice | None, mapping: ElementwiseMap) -> Mom
 
 
 def moments(matrix: Matrix, mapping: ElementwiseMap) -> Moments:
-    """Return each column's count, mean and spread of the mapped cells, over all the rows."""
+    """Return each column's count, mean and spread of the mapped values, over all the rows."""
     if matrix.is_chunked_by_columns:
         return _part_moments(matrix, None, mapping)
     return pooled(
@@ -222,14 +238,6 @@ def fit_transform(matrix: Matrix, scaling: StandardizeOptions) -> TransformedDat
     return TransformedData(matrix, fit(matrix, scaling), matrix.labels, matrix.dtype)
 
 
-# Bound the variables whose ties leave them no robust scale, so that one wild value cannot dominate a product.
-
-# A tied variable's scale is this many times the upper quartile of its deviations other than 0. So wrapping changes
-# neither a 0/1 label nor a genotype of 0, 1 or 2.
-_TIED_SCALE = 1.5
-_COMMON_SHARE = 0.4  # of the values, and so four fifths of the half from which the scale comes
-
-
 def _describe_ties(block: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return each column's median, its scale as a tied variable, and whether a value near ``loc`` is very common."""
     ordered = np.sort(block.T, axis=1)
@@ -247,7 +255,7 @@ def _describe_ties(block: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.
 
 
 def bounded(data: TransformedData) -> TransformedData:
-    """Give tied variables a scale from their other values.
+    """Give tied variables a scale from their other values, so that one wild value cannot dominate a product.
 
     A variable is tied if it has no robust scale, or if one value is so common that the scale would reject too many.
     """
@@ -304,21 +312,6 @@ def need_ranks(a: np.ndarray | Shape, b: np.ndarray | Shape) -> np.ndarray:
     return np.asarray((a != b) | (a == Shape.irregular))
 
 
-# Straighten the long tails in a table of measures, for the statistics that have no unit.
-#
-# Wrapping would take such a tail for outliers, which in real tables takes correlations of 0.6 to 0.3. The variables of
-# a
-# wide table come from one assay, and `analysed` decides on them all.
-
-# Chosen on 369 tables of R's packages, by how often the correlation fell far short of Spearman's. One in a thousand
-# normal variables with outliers is taken for irregular.
-_MIN_ROWS = 20  # fewer show no shape
-_MIN_REJECTED = 0.01  # a tail that loses less changes correlations by about 0.02
-_SHOULDER = (1.5, 4.0)  # robust deviations. Far outliers leave this stretch alone, and a long tail fills one side's
-_MIN_SHOULDER_ERRORS = 2.6  # standard errors between the two sides' counts
-_LONG_REJECTED = 0.1  # with one side's stretch empty, this is enough to try a logarithm
-
-
 class UnitFree(NamedTuple):
     """The values to correlate, what was done to them, and the variables that are still too irregular to be wrapped."""
 
@@ -350,7 +343,8 @@ def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFre
     """Prepare the values for a correlation.
 
     In a narrow table, each variable that is never negative, and too irregular to be wrapped, gets the shifted
-    logarithm that makes it most nearly normal.
+    logarithm that makes it most nearly normal. Wrapping would take a long tail for outliers, which in real tables
+    takes correlations of 0.6 to 0.3. The variables of a wide table come from one assay, and `analysed` decides on all.
     """
     found = analysed(matrix, kind)
     n, d = matrix.shape
@@ -378,15 +372,10 @@ def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFre
     return UnitFree(changed, "measures, with logs of the long-tailed", is_irregular)
 
 
-# Load a table for the methods that need all of it at once.
-
-_BYTES_PER_CELL = 64  # of all the working copies
-
-
 def loaded_values(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     """Return these columns as a new float64 array, with NaN for all that is not finite."""
     chosen = matrix.columns(columns)
-    chosen.check_dense_memory(_BYTES_PER_CELL)
+    chosen.check_dense_memory(_BYTES_PER_VALUE)
     values = chosen.dense().astype(np.float64)
     values[np.isinf(values)] = np.nan
     return values

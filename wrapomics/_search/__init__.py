@@ -1,4 +1,4 @@
-"""Find each variable's most correlated variables, exactly or through annoy (section 5.4 of the paper).
+"""Find each variable's most correlated variables, exactly or approximately (section 5.4 of the paper).
 
 For centred columns of length 1, |u - v|² = 2 - 2r. The largest |r| are therefore the nearest neighbours among the
 columns and their negatives.

@@ -1,4 +1,9 @@
-"""The approximate neighbour search, through annoy."""
+"""The approximate neighbour search, through annoy.
+
+annoy proposes candidates in a principal subspace, and their true correlations rank them. Similar variables share one
+long list, which costs less than a short list for each and holds more true neighbours. Rounds of nearest-neighbour
+descent (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until the measured recall is high enough.
+"""
 
 from __future__ import annotations
 
@@ -16,55 +21,6 @@ from .._kernels.lanes import LANES
 from .._kernels.tiles import new_tiles
 from .._runtime.parallel import parallel_map, spans
 from .exact import BestCandidates, DenseCorrelation, true_neighbors
-
-# Try annoy in another process before this one loads it.
-#
-# annoy is compiled for the processor that installs it. On an older one, as in a cluster with a shared environment, it
-# ends the process with SIGILL, which Python cannot catch.
-
-_TIMEOUT_SECONDS = 60  # arbitrary
-_PROBE = """
-import sys
-sys.path[:] = sys.argv[1:]
-try:
-    import resource
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-except (ImportError, OSError, ValueError):
-    pass
-from annoy import AnnoyIndex
-index = AnnoyIndex(30, "angular")
-index.set_seed(1)
-for item in range(100):
-    index.add_item(item, [(item * 7 + axis * axis * (item + 3)) % 23 - 11.0 for axis in range(30)])
-index.build(2, n_jobs=1)
-index.get_nns_by_item(0, 10)
-"""
-
-
-@cache
-def annoy_fault() -> str | None:
-    """Return why annoy cannot be used safely on this machine, or None if it can. It is tried once in a process."""
-    command = [sys.executable, "-I", "-S", "-c", _PROBE, *map(str, sys.path)]
-    try:
-        done = subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_SECONDS, check=False
-        )
-    except (OSError, TypeError, subprocess.SubprocessError) as error:
-        return f"annoy could not be tried in another process ({type(error).__name__})"
-    if done.returncode == 0:
-        return None
-    if done.returncode == -signal.SIGILL:
-        return "annoy was built for a newer processor than this one"
-    last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-    return f"annoy could not be imported or run ({last_line or f'exit status {done.returncode}'})"
-
-
-# The approximate neighbour search.
-#
-# annoy proposes candidates in a principal subspace, and their true correlations rank them. Alike variables share one
-# long
-# list, which costs less than a short list for each and holds more true neighbours. Rounds of nearest-neighbour descent
-# (Dong, Charikar and Li 2011) then try the neighbours' neighbours, until the measured recall is high enough.
 
 # These settings are empirical. They affect the time taken and the recall, which every run measures, and
 # `python -m benchmarks search` reports both.
@@ -87,11 +43,51 @@ _CHECKED = 512  # variables whose true neighbours are computed, to measure recal
 _MIN_STRONG_PAIRS = 200  # with fewer strong pairs among those, recall counts the weak ones too
 _TARGET_RECALL = 0.975
 _MIN_RECALL_GAIN = 0.002
-_TASK = 512
+_TASK = 512  # variables
+
+_TIMEOUT_SECONDS = 60  # after which the probe is taken to hang
+_PROBE = """
+import sys
+sys.path[:] = sys.argv[1:]
+try:
+    import resource
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+except (ImportError, OSError, ValueError):
+    pass
+from annoy import AnnoyIndex
+index = AnnoyIndex(30, "angular")
+index.set_seed(1)
+for item in range(100):
+    index.add_item(item, [(item * 7 + axis * axis * (item + 3)) % 23 - 11.0 for axis in range(30)])
+index.build(2, n_jobs=1)
+index.get_nns_by_item(0, 10)
+"""
 
 
 class UnusableAnnoyError(Exception):
     """annoy cannot be imported, or does not work on this machine."""
+
+
+@cache
+def annoy_fault() -> str | None:
+    """Return why annoy cannot be used safely on this machine, or None if it can. It is tried once in a process.
+
+    annoy is compiled for the processor that installs it. On an older one, as in a cluster with a shared environment, it
+    ends the process with SIGILL, which Python cannot catch. So another process tries it first.
+    """
+    command = [sys.executable, "-I", "-S", "-c", _PROBE, *map(str, sys.path)]
+    try:
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT_SECONDS, check=False
+        )
+    except (OSError, TypeError, subprocess.SubprocessError) as error:
+        return f"annoy could not be tried in another process ({type(error).__name__})"
+    if done.returncode == 0:
+        return None
+    if done.returncode == -signal.SIGILL:
+        return "annoy was built for a newer processor than this one"
+    last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return f"annoy could not be imported or run ({last_line or f'exit status {done.returncode}'})"
 
 
 def _project(correlation: DenseCorrelation, rng: np.random.Generator) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The exact search: all pairs, a tile at a time, keeping only each variable's best."""
+"""The correlations that a search can rank by, and the exact search: all pairs, a tile at a time."""
 
 from __future__ import annotations
 
@@ -31,7 +31,12 @@ from .._runtime.parallel import parallel_map, spans
 from .._scaling.transformed import mapped
 from .._types import SearchMethod
 
-# The correlations that a search can rank by.
+# Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
+SPARE_CANDIDATES = 3
+_SLACK = 1e-4
+# Without a sample that holds all but this share of a variable's sum of squares, the rest is lost to float32's rounding.
+_MIN_SHARE_LEFT = 1e-7
+_TASK = 512  # variables
 
 # A method, or a row of candidates for each variable from an exact search that has run already.
 Search: TypeAlias = SearchMethod | Literal["clustered"] | np.ndarray
@@ -64,7 +69,7 @@ def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) ->
 
 
 def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
-    """Return the mapped cells as an array of shape (d, padded n), with NaN in the padding."""
+    """Return the mapped values as an array of shape (d, padded n), with NaN in the padding."""
     n, d = matrix.shape
     check_memory(
         d * padded(n) * dtype.itemsize, f"Standardising {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables."
@@ -155,18 +160,13 @@ class ClassicCorrelation(PairwiseCorrelation):
         return out
 
 
-# Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
-SPARE_CANDIDATES = 3
-SLACK = 1e-4
-
-
 class BestCandidates:
     """The ``size`` strongest candidates so far for each of ``d`` variables, as the keys of `_kernels.selection`."""
 
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.size = size
         self.keys = new_keys(d, size)
-        self.thresholds = np.full((padded(d), 1), max(min_corr - SLACK, 0.0), np.float32)
+        self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
 
     def neighbors(self, variables: slice | np.ndarray) -> np.ndarray:
         """Return these variables' candidates, strongest first, with -1 in empty places."""
@@ -247,13 +247,6 @@ def rank_candidates(
     return neighbors, r
 
 
-# Search once for the candidates of all the folds that leave out a single sample.
-
-# Without a sample that holds all but this share of a variable's sum of squares, the rest is lost to float32's rounding.
-_MIN_SHARE_LEFT = 1e-7
-_TASK = 512
-
-
 def _as_tiles(residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
     """Return the variables in the form that `_kernels.left_out` describes."""
     d, n = residuals.shape
@@ -277,6 +270,6 @@ def left_out_candidates(residuals: np.ndarray, leverage: np.ndarray, k: int, min
     d, n = residuals.shape
     tiles = _as_tiles(residuals, leverage)
     out = np.empty((n, d, k + SPARE_CANDIDATES), np.int32)
-    least = max(min_corr - SLACK, 0.0)
+    least = max(min_corr - _SLACK, 0.0)
     parallel_map(lambda span: search_left_out(tiles, d, span.start, least, out[:, span]), spans(d, _TASK), "Folds")
     return out
