@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import weakref
 
 import numpy as np
@@ -140,6 +142,38 @@ def test_groups_give_what_pandas_would_with_our_correlation(frame, keys):
     r, p = chosen.corr(pvalues=True)
     close([r.loc["b"], p.loc["b"]], list(frame.iloc[40:59, :2].wrap.corr(pvalues=True)))
     close(chosen.corrwith(frame["g2"]).loc["a"], frame.iloc[:40, :2].wrap.corrwith(frame["g2"].iloc[:40]))
+
+
+@pytest.mark.parametrize("pvalues", [False, True])
+def test_one_warning_tells_what_was_wrong_in_each_group(frame, pvalues):
+    frame.iloc[[0, 20], 0] = np.inf
+    frame.iloc[40:, 1] = 1.0
+    with pytest.warns(wo.WrapomicsWarning) as caught:
+        frame.groupby(np.repeat(["a", "b", "c"], 20)).wrap.corr(pvalues=pvalues)
+    (message,) = (str(each.message) for each in caught)
+    assert message.startswith("In the groups 'a', 'b': 1 infinite value treated as missing. In the group 'c': 1 of 8")
+    assert message.count("infinite") == message.count("'g1'") == 1
+
+
+def test_very_many_different_warnings_are_cut_short():
+    values = pd.Series(np.random.default_rng(0).normal(size=12 * 40))
+    group, place = np.divmod(values.index, 40)
+    with pytest.warns(wo.WrapomicsWarning, match="group '9': 10 infinite values .* Run '10', '11' alone"):
+        values.mask(place <= group, np.inf).groupby(group).wrap.corr(values)
+
+
+@pytest.mark.slow
+def test_arrays_and_frames_need_none_of_the_slow_imports():
+    program = """
+import sys
+import numpy as np, pandas as pd, wrapomics as wo
+frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 8)))
+for run in (wo.corr, wo.wrap, wo.fastddc, wo.outliers, lambda frame: frame.wrap.corr()):
+    run(frame)
+    assert not (slow := {"anndata", "scanpy", "sklearn", "matplotlib"} & set(sys.modules)), (run, slow)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean"])

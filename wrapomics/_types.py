@@ -80,6 +80,7 @@ Distances: TypeAlias = Any
 # Their own types share too little for a union to be checked, so these names only say what is meant.
 Values: TypeAlias = Any
 LabelledValues: TypeAlias = Any
+PassedOn: TypeAlias = Any  # an option that is passed on to another function, which checks it
 StoreItem: TypeAlias = Any  # a group or an array of h5py or zarr
 
 VariableMask: TypeAlias = str | NDArray[np.bool_] | Sequence[bool] | pd.Series

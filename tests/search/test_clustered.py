@@ -5,7 +5,7 @@ import pytest
 
 import wrapomics as wo
 from wrapomics._kernels.tiles import aligned_empty, padded
-from wrapomics._search import choosing as clustered
+from wrapomics._search import clustered
 from wrapomics._search.choosing import find_neighbors
 from wrapomics._search.exact import DenseCorrelation
 

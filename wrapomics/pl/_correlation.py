@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._correlation import api as _corr
-from .._correlation.api import CorrKeywords
 from .._correlation.precision import PrecisionFit, distance_cutoff
 from .._counts.finding import tally
 from .._counts.options import CellChoice
@@ -22,7 +21,7 @@ from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer, initial_status
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
-from .._types import LabelledValues, MatrixLike, ScaleMethod, VariableNames, ZeroPolicy
+from .._types import LabelledValues, MatrixLike, PassedOn, ScaleMethod, VariableNames, ZeroPolicy
 from ..theory._integrals import constants
 from ..transforms import _BY_NAME, Pearson, Transform, TransformLike, _resolve
 from . import _canvas as canvas
@@ -147,8 +146,8 @@ def _is_correlation_matrix(data: LabelledValues) -> bool:
 
 
 def _of_cells(
-    data: LabelledValues, matrix: Matrix, layer: str | None, options: CorrKeywords
-) -> tuple[Matrix, CorrKeywords]:
+    data: LabelledValues, matrix: Matrix, layer: str | None, options: dict[str, Any]
+) -> tuple[Matrix, dict[str, Any]]:
     """Return the counts of single cells, with options that have their depths over all genes, or else the same."""
     scaling = StandardizeOptions.among(options)
     choice = CellChoice.checked(options.get("kind", "auto"), options.get("depth"), options.get("within"), scaling)
@@ -190,7 +189,7 @@ def corr(
     pvalues: bool | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
-    **options: Unpack[CorrKeywords],
+    **options: PassedOn,
 ) -> Axes | None:
     """Draw robust correlations as a heat map.
 
