@@ -29,8 +29,6 @@ def stored_flags(adata: AnnData, key: str | None, *, if_stale: IfStale) -> Store
     return (StoredOutliers if is_outliers else StoredFit).of(adata, key).checked(if_stale)
 
 
-# Read the flagged cells of a stored fit, beside the values that they were found in.
-
 _MAX_PVALUES_READ = 2**26  # half a gigabyte as float64
 # Each column's name, and the suffix of the layer that it comes from.
 _DDC_COLUMNS = {"predicted": "replacements", "residual": "residuals"}
@@ -50,7 +48,7 @@ def _flagged_in_part(data: Matrix, span: slice, flags: Matrix, *others: Matrix) 
 
 
 def _collect_flagged(fit: StoredResult, layers: dict[str, str]) -> dict[str, np.ndarray]:
-    """Return the ``row``, ``column`` and ``value`` of every flagged cell, and its entries in the fit's ``layers``.
+    """Return the ``row``, ``column`` and ``value`` of every flagged value, and its entries in the fit's ``layers``.
 
     ``layers`` maps each name in the result to the suffix of a layer.
     """
@@ -64,15 +62,15 @@ def _collect_flagged(fit: StoredResult, layers: dict[str, str]) -> dict[str, np.
 
 
 def stored_pvalues(pvalues: Matrix, span: slice) -> np.ndarray:
-    """Return the p-values in one part, without the NaN or 0 of cells that have none."""
+    """Return the p-values in one part, without the NaN or 0 of values that have none."""
     _, _, values = pvalues.nonzero_entries()
     return np.asarray(values[values > 0], np.float64)
 
 
 def _flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
-    """Return the q-values of the flagged cells, whose ``pvalues`` are given, among all the cells.
+    """Return the q-values of the flagged values, whose ``pvalues`` are given, among all the values.
 
-    Flagged cells have the smallest p-values. In a very large matrix the others are counted but not
+    Flagged values have the smallest p-values. In a very large matrix the others are counted but not
     read, which can only leave a q-value too high.
     """
     layer = fit.layer("pvalues")
@@ -84,19 +82,19 @@ def _flagged_qvalues(fit: StoredFit, pvalues: np.ndarray) -> np.ndarray:
 
 
 def flagged_table(fit: StoredFit | StoredOutliers) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Return the table of `get.flagged_cells`, and the positions of each cell's sample and variable."""
+    """Return the table of `get.flagged_cells`, and the positions of each value's sample and variable."""
     if isinstance(fit, StoredOutliers):
-        cells = _collect_flagged(fit, _OUTLIER_COLUMNS)
+        found = _collect_flagged(fit, _OUTLIER_COLUMNS)
     elif fit.params["calibrated"]:
-        cells = _collect_flagged(fit, _DDC_COLUMNS | {"p": "pvalues"})
-        cells["q"] = _flagged_qvalues(fit, cells["p"])
+        found = _collect_flagged(fit, _DDC_COLUMNS | {"p": "pvalues"})
+        found["q"] = _flagged_qvalues(fit, found["p"])
     else:
-        cells = _collect_flagged(fit, _DDC_COLUMNS)
-    order = np.lexsort((cells["column"], cells["row"], -abs(cells["residual"])))
-    cells = {name: values[order] for name, values in cells.items()}
-    rows, columns = cells.pop("row"), cells.pop("column")
+        found = _collect_flagged(fit, _DDC_COLUMNS)
+    order = np.lexsort((found["column"], found["row"], -abs(found["residual"])))
+    found = {name: values[order] for name, values in found.items()}
+    rows, columns = found.pop("row"), found.pop("column")
     names = {"sample": fit.adata.obs_names[rows], "variable": fit.adata.var_names[columns]}
-    return pd.DataFrame(names | cells), rows, columns
+    return pd.DataFrame(names | found), rows, columns
 
 
 def _count_part(flags: Matrix, span: slice) -> np.ndarray:

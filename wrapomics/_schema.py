@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, replace
-from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -110,7 +109,6 @@ def transient(default: object = None) -> Any:
     return Field(default=default, is_transient=True)
 
 
-@cache
 def schema(cls: type) -> tuple[Field, ...]:
     """Return the fields of a class that are stored. A `Part` also stores those that it does not declare."""
     found = {}
@@ -139,7 +137,7 @@ class Part:
         """Rebuild the part from `to_state`."""
         return cls(**{field.attribute: field.restored(state[field.key]) for field in schema(cls) if field.key in state})
 
-    def per_variable(self) -> dict[str, np.ndarray]:
+    def per_variable(self) -> dict[str, Any]:
         """Return the arrays that have a row for each variable, by attribute."""
         arrays = [field for field in schema(type(self)) if field.axis in {"var", "varm"} and field.part is None]
         return {field.attribute: getattr(self, field.attribute) for field in arrays}

@@ -11,7 +11,7 @@ import wrapomics as wo
 from wrapomics._correction.drift import _LENGTHS, _VARIANCE_RATIOS, _drift_in_batch
 from wrapomics._correction.shifts import _log_scales
 from wrapomics._design.regression import Trait, overlaps
-from wrapomics._outliers.detection_limit import Cells, DetectionLimit
+from wrapomics._outliers.detection_limit import DetectionLimit, Observations
 from wrapomics._outliers.variances import LeftOut, Trend
 from wrapomics._sample_qc.quality import _shot_noise_indices
 from wrapomics._values.value_scale import ValueScale
@@ -99,7 +99,7 @@ def test_shrunk_variances_are_smyths():
 
 def test_a_value_below_a_sharp_limit_is_the_mean_of_a_truncated_t():
     limit = DetectionLimit(random_share=0, softness=1e-9, common_limit=9, spread=1, variable_limits=np.empty(0))
-    filled = limit.expected_values(Cells(np.full(1, np.nan), np.full(1, 10.0), np.full(1, 4.0)), np.full(1, 9.0))
+    filled = limit.expected_values(Observations(np.full(1, np.nan), np.full(1, 10.0), np.full(1, 4.0)), np.full(1, 9.0))
     close(filled, [stats.t(3, 10, 2).expect(ub=9, conditional=True)], 1e-6)
 
 

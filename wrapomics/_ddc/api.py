@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack, overload
-
-import pandas as pd
-from numpy.typing import NDArray
+import inspect
+from typing import TYPE_CHECKING, Any
 
 from .._docs import exported_as, fill_docstring
-from .._keywords import RunKeywords, ScaleKeywords, TransformKeywords
 from .._matrix import as_matrix
 from .._runtime.messages import listed
 from .._runtime.parallel import running
-from .._scaling.standardize import FIT_ROWS
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._store.reading import check_anndata, read_matrix, stored_method
 from .._store.writing import (
     check_copyable,
@@ -26,50 +23,25 @@ from .._store.writing import (
 )
 from .._types import (
     Covariates,
+    Data,
     DataKind,
-    DenseInput,
-    FrameOrSeries,
-    LazyMatrix,
+    FrameOrArray,
     MatrixLike,
-    OnDiskMatrix,
     ScaleMethod,
     SearchMethod,
     Seed,
-    SparseOrLazy,
+    SeriesOrArray,
+    Values,
     VariableMask,
     ZeroPolicy,
 )
 from ..transforms import TransformLike
-from .options import Calibration, DDCOptions
+from .options import CLASSIC_SCALE, Calibration, DDCOptions
 from .result import RETURNED, DDCResult, detect_any, labelled_result
-from .slots import LAYERS, ddc_slots, detect_in, usable_fit
+from .slots import DEFAULT_KEY, LAYERS, ddc_slots, detect_in, usable_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-
-class _DDCFitKeywords(ScaleKeywords, total=False):
-    k: int
-    min_corr: float
-    quantile: float
-    calibrated: Calibration
-    kind: DataKind
-    depth: Covariates | None
-
-
-class DDCKeywords(_DDCFitKeywords, RunKeywords, total=False):
-    """The options of `ddc`."""
-
-
-class FastDDCFitKeywords(_DDCFitKeywords, TransformKeywords, total=False):
-    """The options of a fit by FastDDC."""
-
-    fdr: float | None
-    search: SearchMethod
-
-
-class FastDDCKeywords(FastDDCFitKeywords, RunKeywords, total=False):
-    """The options of `fastddc`."""
 
 
 def _run(
@@ -80,41 +52,31 @@ def _run(
         return labelled_result(detect_any(matrix, options, RETURNED, depth), matrix)
 
 
-@overload
-def fastddc(X: FrameOrSeries, **options: Unpack[FastDDCKeywords]) -> DDCResult[FrameOrSeries, pd.Series]: ...
-@overload
-def fastddc(X: DenseInput, **options: Unpack[FastDDCKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
-@overload
-def fastddc(X: SparseOrLazy, **options: Unpack[FastDDCKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
-@overload
-def fastddc(X: OnDiskMatrix, **options: Unpack[FastDDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
-
-
 @fill_docstring
 def fastddc(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    k: int = 100,
-    min_corr: float = 0.5,
-    quantile: float = 0.99,
-    calibrated: Calibration = "auto",
-    kind: DataKind = "auto",
+    k: int = DDCOptions.k,
+    min_corr: float = DDCOptions.min_corr,
+    quantile: float = DDCOptions.quantile,
+    calibrated: Calibration = DDCOptions.calibrated,
+    kind: DataKind = DDCOptions.kind,
     depth: Covariates | None = None,
-    fdr: float | None = None,
-    search: SearchMethod = "auto",
-    transform: TransformLike = "wrap",
+    fdr: float | None = DDCOptions.fdr,
+    search: SearchMethod = DDCOptions.search,
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> DDCResult:
-    """Flag the cells and the rows that deviate from what correlated variables predict.
+) -> DDCResult[FrameOrArray, SeriesOrArray]:
+    """Flag the values and the rows that deviate from what correlated variables predict.
 
-    A cell is one entry of the matrix. Pass the original values, not wrapped ones.
+    Pass the original values, not wrapped ones.
 
     Parameters
     ----------
@@ -143,38 +105,29 @@ def fastddc(
     >>> bool((result.flags == planted)[planted != 0].mean() > 0.99)
     True
     """
-    options = DDCOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    options = DDCOptions("fastddc", scaling, k, min_corr, quantile, calibrated, kind, fdr, search)
     return _run(X, options, depth, n_jobs, progress)
-
-
-@overload
-def ddc(X: FrameOrSeries, **options: Unpack[DDCKeywords]) -> DDCResult[FrameOrSeries, pd.Series]: ...
-@overload
-def ddc(X: DenseInput, **options: Unpack[DDCKeywords]) -> DDCResult[NDArray[Any], NDArray[Any]]: ...
-@overload
-def ddc(X: SparseOrLazy, **options: Unpack[DDCKeywords]) -> DDCResult[SparseOrLazy, NDArray[Any]]: ...
-@overload
-def ddc(X: OnDiskMatrix, **options: Unpack[DDCKeywords]) -> DDCResult[LazyMatrix, NDArray[Any]]: ...
 
 
 @fill_docstring
 def ddc(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    k: int = 100,
-    min_corr: float = 0.5,
-    quantile: float = 0.99,
-    calibrated: Calibration = "auto",
-    kind: DataKind = "auto",
+    k: int = DDCOptions.k,
+    min_corr: float = DDCOptions.min_corr,
+    quantile: float = DDCOptions.quantile,
+    calibrated: Calibration = DDCOptions.calibrated,
+    kind: DataKind = DDCOptions.kind,
     depth: Covariates | None = None,
-    scale: ScaleMethod = "biweight",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = CLASSIC_SCALE,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> DDCResult:
-    """Flag deviating cells and rows by classic DetectDeviatingCells.
+) -> DDCResult[FrameOrArray, SeriesOrArray]:
+    """Flag deviating values and rows by classic DetectDeviatingCells.
 
     It sorts twice for every pair of variables, so beyond a few thousand use :func:`fastddc`.
 
@@ -200,19 +153,28 @@ def ddc(
     >>> result.flags.loc[[10, 19, 29, 33], "log.Te"].tolist()  # the four giants are too cool
     [-1, -1, -1, -1]
     """
-    options = DDCOptions.among(locals(), "ddc")
+    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
+    options = DDCOptions("ddc", scaling, k, min_corr, quantile, calibrated, kind)
     return _run(X, options, depth, n_jobs, progress)
 
 
 def _detect_and_store(
-    adata: AnnData, options: DDCOptions, key: str, layer: str | None, copy: bool, **source: Any
+    adata: AnnData,
+    options: DDCOptions,
+    key: str,
+    layer: str | None,
+    mask_var: VariableMask | None,
+    depth: Covariates | None,
+    reference: AnnData | None,
+    reference_key: str | None,
+    copy: bool,
 ) -> AnnData | None:
-    """Run DDC, and write its slots under the key. ``source`` has the other arguments of `detect_in`."""
+    """Run DDC, and write its slots under the key."""
     check_anndata(adata)
     check_free_key(adata, key, options.method)
     check_not_own_input(layer, key, options.method)
     check_copyable(adata, copy)
-    detection, read = detect_in(adata, options, LAYERS, key, layer, **source)
+    detection, read = detect_in(adata, options, LAYERS, key, layer, mask_var, depth, reference, reference_key)
     return write(adata, copy, **ddc_slots(detection, read_matrix(adata, read["layer"]), key, read))
 
 
@@ -223,24 +185,24 @@ def tl_fastddc(
     *,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
-    key_added: str = "ddc",
+    key_added: str = DEFAULT_KEY,
     reference: AnnData | None = None,
     reference_key: str | None = None,
-    k: int = 100,
-    min_corr: float = 0.5,
-    quantile: float = 0.99,
-    calibrated: Calibration = "auto",
-    kind: DataKind = "auto",
+    k: int = DDCOptions.k,
+    min_corr: float = DDCOptions.min_corr,
+    quantile: float = DDCOptions.quantile,
+    calibrated: Calibration = DDCOptions.calibrated,
+    kind: DataKind = DDCOptions.kind,
     depth: Covariates | None = None,
-    fdr: float | None = None,
-    search: SearchMethod = "auto",
-    transform: TransformLike = "wrap",
+    fdr: float | None = DDCOptions.fdr,
+    search: SearchMethod = DDCOptions.search,
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -291,19 +253,10 @@ def tl_fastddc(
     >>> adata.obs["ddc_score"].idxmax()
     's7'
     """
-    options = DDCOptions.among(locals())
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    options = DDCOptions("fastddc", scaling, k, min_corr, quantile, calibrated, kind, fdr, search)
     with running(n_jobs, progress):
-        return _detect_and_store(
-            adata,
-            options,
-            key_added,
-            layer,
-            copy,
-            mask_var=mask_var,
-            depth=depth,
-            reference=reference,
-            reference_key=reference_key,
-        )
+        return _detect_and_store(adata, options, key_added, layer, mask_var, depth, reference, reference_key, copy)
 
 
 @exported_as("tl")
@@ -313,19 +266,19 @@ def tl_ddc(
     *,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
-    key_added: str = "ddc",
+    key_added: str = DEFAULT_KEY,
     reference: AnnData | None = None,
     reference_key: str | None = None,
-    k: int = 100,
-    min_corr: float = 0.5,
-    quantile: float = 0.99,
-    calibrated: Calibration = "auto",
-    kind: DataKind = "auto",
+    k: int = DDCOptions.k,
+    min_corr: float = DDCOptions.min_corr,
+    quantile: float = DDCOptions.quantile,
+    calibrated: Calibration = DDCOptions.calibrated,
+    kind: DataKind = DDCOptions.kind,
     depth: Covariates | None = None,
-    scale: ScaleMethod = "biweight",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = CLASSIC_SCALE,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -359,37 +312,24 @@ def tl_ddc(
     >>> int(adata.layers["ddc_flags"][3, 5])
     1
     """
-    options = DDCOptions.among(locals(), "ddc")
+    scaling = StandardizeOptions.checked(scale=scale, zeros=zeros, fit_rows=fit_rows, rng=rng)
+    options = DDCOptions("ddc", scaling, k, min_corr, quantile, calibrated, kind)
     with running(n_jobs, progress):
-        return _detect_and_store(
-            adata,
-            options,
-            key_added,
-            layer,
-            copy,
-            mask_var=mask_var,
-            depth=depth,
-            reference=reference,
-            reference_key=reference_key,
-        )
-
-
-class ImputeKeywords(FastDDCFitKeywords, total=False):
-    """The options of `tl.fastddc` that `pp.impute` passes on."""
-
-    mask_var: VariableMask | None
-    reference: AnnData | None
-    reference_key: str | None
+        return _detect_and_store(adata, options, key_added, layer, mask_var, depth, reference, reference_key, copy)
 
 
 def _impute_by_new_fit(
-    adata: AnnData, key: str, layer: str | None, options: ImputeKeywords
-) -> tuple[Any, dict[str, Any]]:
+    adata: AnnData, key: str, layer: str | None, options: dict[str, Any]
+) -> tuple[Values, dict[str, Any]]:
     """Run FastDDC without storing it. Returns the imputed values and the options of the fit."""
-    if unknown := options.keys() - ImputeKeywords.__annotations__.keys():
+    if unknown := options.keys() - inspect.signature(tl_fastddc).parameters.keys():
         raise TypeError(f"impute() got an unexpected keyword argument {listed(unknown)}.")
-    given = {name: options.get(name) for name in ("depth", "mask_var", "reference", "reference_key")}
-    detection, source = detect_in(adata, DDCOptions.among(options), ["imputed"], key, layer, **given)  # type: ignore[arg-type]
+    source = {name: options.pop(name, None) for name in ("mask_var", "depth", "reference", "reference_key")}
+    scaling = {
+        name: options.pop(name) for name in options.keys() & inspect.signature(StandardizeOptions.checked).parameters
+    }
+    checked = DDCOptions("fastddc", StandardizeOptions.checked(**scaling), **options)
+    detection, source = detect_in(adata, checked, ["imputed"], key, layer, **source)
     values = read_matrix(adata, source["layer"]).as_input_type(detection.matrices["imputed"])
     return values, detection.model.params | source
 
@@ -399,14 +339,14 @@ def impute(
     adata: AnnData,
     *,
     layer: str | None = None,
-    key: str = "ddc",
+    key: str = DEFAULT_KEY,
     key_added: str | None = "imputed",
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
-    **options: Unpack[ImputeKeywords],
+    **options: object,
 ) -> AnnData | None:
-    """Replace flagged and missing cells by their predictions, into a new layer.
+    """Replace flagged and missing values by their predictions, into a new layer.
 
     It uses the fit stored under ``key``. If there is none, or it is of another layer, or you give
     ``options``, it runs FastDDC and keeps only the imputed values. Variables that DDC sets aside,

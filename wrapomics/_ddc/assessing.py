@@ -21,7 +21,7 @@ from .calibrated import CalibratedModel
 from .count_model import CountModel
 from .model import Model, variable_spans
 
-_CHECKED_ROWS = 200  # of new data, for its scale; arbitrary
+_CHECKED_ROWS = 200  # of new data, to check its scale
 _CHECKSUM_CAP = 10  # in z-scores; a gap counts as minus this. It is part of the stored format.
 
 
@@ -123,7 +123,7 @@ def _small_pvalues(part: Matrix, span: slice, model: Model) -> tuple[np.ndarray,
 
 
 def _cutoff(matrix: Matrix, model: Model) -> float:
-    """Return the size of residual beyond which a cell is flagged. With ``fdr`` this takes a pass over the data."""
+    """Return the size of residual beyond which a value is flagged. With ``fdr`` this takes a pass over the data."""
     if model.params.get("fdr") is None:
         return model.cutoff
     small, tests = zip(*matrix.by_rows(partial(_small_pvalues, model=model), "P-values"), strict=True)
@@ -197,11 +197,11 @@ def _flag_part(
     return matrices, summary
 
 
-def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
-    """Flag the cells of every row, and keep the ``wanted`` matrices.
+def flag_values(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detection:
+    """Flag the values of every row, and keep the ``wanted`` matrices.
 
     These may be ``residuals`` (with ``pvalues`` if calibrated), ``flags``, ``sparse_flags``, ``predicted``, ``imputed``
-    and ``replacements``, which are the predictions of the flagged and missing cells alone.
+    and ``replacements``, which are the predictions of the flagged and missing values alone.
     """
     check_ddc_memory(matrix, len(model.usable), wanted, isinstance(model, CalibratedModel))
     with serial_blas:
@@ -228,7 +228,7 @@ def flag_cells(matrix: Matrix, model: Model, wanted: Collection[str]) -> Detecti
 
 def apply_model(matrix: Matrix, model: Model, wanted: Collection[str], notes: list[str]) -> Detection:
     """Flag new rows, and issue one warning with ``notes`` and any on their gaps."""
-    detection = flag_cells(matrix, model, wanted)
+    detection = flag_values(matrix, model, wanted)
     first, _, zeros = model.rescaled(matrix.rows(slice(0, _CHECKED_ROWS)).loaded())
     drift = scale_notes(first, np.arange(len(model.usable)), model.compact.loc, model.compact.scale, zeros)
     warn_once(drift + notes + detection.notes())

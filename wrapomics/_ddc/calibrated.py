@@ -1,4 +1,14 @@
-"""Calibrated FastDDC, in which each row is predicted by a fit that left it out, so that its p-values hold."""
+"""Calibrated FastDDC, in which each row is predicted by a fit that left it out, so that its p-values hold.
+
+A value's prediction is a + b x, where x is the weighted mean of its neighbours' predictions, and a and b come from a
+Huber regression. Its residual is divided by a standard error, and `ScalePrior` turns that ratio into a normal score.
+docs/flags.md describes the steps.
+
+On normal data, the scale estimate is close to a multiple of σ χ / √ν, and simulation gives the multiple and ν. That
+alone makes the ratio Student's t. But the other variables show which σ are likely, so the tail probability is averaged
+over the posterior of σ, as in limma (Smyth 2004). The prior has no set form: it is deconvolved from the estimated
+scales, and mixed with a flat prior, under which a variable unlike the rest keeps its t distribution.
+"""
 
 from __future__ import annotations
 
@@ -23,19 +33,11 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._schema import Part, State, stored, transient
 from .model import Model, NeighborGraph, Prediction, variable_spans
 
-# The null distribution of a held-out residual divided by an estimated scale.
-#
-# On normal data, the scale estimate is close to a multiple of σ χ / √ν, and simulation gives the multiple and ν. That
-# alone makes the ratio Student's t. But the other variables show which σ are likely, so the tail probability is
-# averaged
-# over the posterior of σ, as in limma (Smyth 2004). The prior has no set form: it is deconvolved from the estimated
-# scales, and mixed with a flat prior, under which a variable unlike the rest keeps its t distribution.
-
 # OpenBLAS does a product of this size on one thread, and so rounds alike also where its threads cannot be limited.
 _ROWS_PER_PRODUCT = 64
 # The sizes of the tables and simulations. They set the numerical accuracy, and are no part of the model.
 _KNOTS = knots_up_to(30.0, 40)
-_SIMULATED_CELLS = 2**18
+_SIMULATED_VALUES = 2**18
 _MIN_SIMULATED_VARIABLES = 1024
 _EXACT_UP_TO = 24  # rows; above this, nearby numbers of rows share a simulation
 _MAX_SIMULATED_ROWS = 1024  # above this, the degrees of freedom grow in proportion
@@ -48,7 +50,7 @@ _PRIOR_RANGE = 12.0  # the prior is flat beyond this distance from the median lo
 # variables, since those say little about each other.
 _FLAT_DENSITY = 0.01
 _FLAT_PSEUDO_COUNT = 2.0
-# With few rows a fold sometimes picks poor neighbours, which gives the null heavier tails than Student's t. A cell's
+# With few rows a fold sometimes picks poor neighbours, which gives the null heavier tails than Student's t. A value's
 # σ is therefore its variable's σ times a random factor. With ν degrees of freedom, but at least _MIN_MIXTURE_DF,
 # the factor's logarithm is normal with the variance _LOG_SD_VARIANCE / ν². With the probability
 # _CONTAMINATION_RATE / ν, the factor is _CONTAMINATION_SD instead.
@@ -89,7 +91,7 @@ def _sampling_distribution(rows: int) -> ScaleSamplingDistribution:
     if rows > _MAX_SIMULATED_ROWS:
         largest = _sampling_distribution(_MAX_SIMULATED_ROWS)
         return ScaleSamplingDistribution(0.0, largest.df * rows / _MAX_SIMULATED_ROWS)
-    Y = np.random.default_rng(rows).standard_normal((rows, max(_SIMULATED_CELLS // rows, _MIN_SIMULATED_VARIABLES)))
+    Y = np.random.default_rng(rows).standard_normal((rows, max(_SIMULATED_VALUES // rows, _MIN_SIMULATED_VARIABLES)))
     logs = np.log(HuberFit(*fit_huber(Y, np.zeros_like(Y), np.ones_like(Y), 0)).scale)
     # With h = df / 2, log(χ / √df) has the mean (digamma(h) - log h) / 2 and the variance trigamma(h) / 4.
     grid = np.geomspace(0.1, 2 * rows, 400)
@@ -189,14 +191,8 @@ class ScalePrior(Part):
         return out
 
 
-# Calibrated FastDDC, in which each row is predicted by a fit that left it out, so that residuals have p-values.
-#
-# A cell's prediction is a + b x, where x is the weighted mean of its neighbours' predictions, and a and b come from a
-# Huber regression. Its residual is divided by a standard error, and `tails` turns that ratio into a normal score.
-# docs/flags.md describes the steps.
-
 # The first two are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates.
-_MAX_SE_INFLATION = 2.0  # more would excuse the cells of a sample whose neighbours all disagree
+_MAX_SE_INFLATION = 2.0  # more would excuse the values of a sample whose neighbours all disagree
 _MISSING_VARIANCE_ROWS = 6  # the variance that missing neighbours add is raised by this over the number of rows
 _MAD_EFFICIENCY = 0.37  # at the normal distribution; it gives the MAD's degrees of freedom
 
@@ -227,7 +223,7 @@ def predict_from_neighbors(graph: NeighborGraph, Z: np.ndarray, chosen: np.ndarr
 
 
 def se_inflation(neighbor_variance: np.ndarray, inflation_scale: float) -> np.ndarray:
-    """Return the factor from 1 to 2 by which a cell's standard error grows when its neighbours disagree."""
+    """Return the factor from 1 to 2 by which a value's standard error grows when its neighbours disagree."""
     return np.asarray(np.minimum(np.sqrt(1 + (neighbor_variance / inflation_scale) ** 2), _MAX_SE_INFLATION))
 
 

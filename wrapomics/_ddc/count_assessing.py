@@ -1,4 +1,4 @@
-"""Flag the counts of single cells, and wrap them about their predictions."""
+"""Flag the counts of single cells, and wrap them about their predictions, so that a population keeps its markers."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _small_pvalues(part: Matrix, span: slice, model: CountModel, depths: np.ndar
 
 
 def flag_counts(matrix: Matrix, depths: np.ndarray | None, model: CountModel, wanted: Collection[str]) -> Detection:
-    """Flag the counts of every cell, as `flag_cells` does other values. Without ``depths``, they are the row sums."""
+    """Flag the counts of every cell, as `flag_values` does other values. Without ``depths``, they are the row sums."""
     level = 1 - model.params["quantile"]
     if model.params.get("fdr") is not None:
         small, tests = zip(
@@ -150,8 +150,6 @@ def with_imputed(found: Detection, matrix: Matrix, units: Units) -> Detection:
     layers["imputed"] = imputed_counts(matrix, units, *(as_matrix(layers.pop(name)) for name in _FLAGGED_LAYERS))
     return replace(found, matrices=layers)
 
-
-# Wrap the counts of single cells about what FastDDC predicts, so that the markers of a population stay.
 
 # In normal scores of a count's p-value. From pbmc_facs, in which this changes 0.2% of the counts above 0.
 _B, _C = 3.0, 5.0

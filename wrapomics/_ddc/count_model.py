@@ -24,8 +24,6 @@ from ..transforms import Wrap
 from .model import NeighborGraph, NeighborPredictor
 from .options import DDCOptions
 
-# A FastDDC model of the counts of single cells, and its p-values for a part of the cells.
-
 _BLOCK_VALUES = 2**18  # the ratios of so many stay in the cache
 # A cell's surprise sums log(1 + (`_SURPRISING` / p)²) / 2 over its counts, and this power makes that nearly normal.
 # Both are from pbmc_facs.
@@ -158,7 +156,7 @@ _NEIGHBOR_PVALUE = 1e-4
 _PRIOR_NEIGHBORS = 30  # the prior weighs as much as one standard deviation of the sum of so many
 _DEPTH_GROUPS, _CELLS_PER_GROUP = 10, 100  # in which the typical surprise is taken; the most, and the least
 _SCALE_QUANTILE = 0.9  # it gives the scale of the upper tail, and withstands a tenth of bad cells
-_FIT_BLOCK_VALUES = 2**22  # of the genes that are regressed together; arbitrary, and it changes no result
+_FIT_BLOCK_VALUES = 2**22  # of the genes that are regressed together; it changes no result
 
 
 def _lone_model(correlation: CountCorrelation, k: int, params: dict[str, Any]) -> CountModel:

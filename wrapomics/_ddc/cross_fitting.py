@@ -1,4 +1,7 @@
-"""Fit the calibrated model: neighbours without each fold, then Huber regressions on them."""
+"""Fit the calibrated model: neighbours without each fold, then Huber regressions on them.
+
+The cohort model predicts its held-out samples with the same folds and searches.
+"""
 
 from __future__ import annotations
 
@@ -23,8 +26,6 @@ from .calibrated import CalibratedModel, Fold, ScalePrior, predict_from_neighbor
 from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, min_residual_scale
 from .model import Model, NeighborGraph, standardized, variable_spans
 from .options import DDCOptions
-
-# What calibrated FastDDC and the cohort model share when they predict held-out samples from neighbours.
 
 # From about this many variables, the clustered search overtakes the exact one in `python -m benchmarks search`.
 _EXACT_FOLDS_UP_TO = 24_000
@@ -161,7 +162,7 @@ def _fold_graphs(
 
 
 def _fit_regressions(Z: np.ndarray, P: np.ndarray, W: np.ndarray, rows: np.ndarray, common_slope: float) -> HuberFit:
-    """Regress each variable's z-scores on its predictions, over these ``rows``. W inflates each cell's error."""
+    """Regress each variable's z-scores on its predictions, over these ``rows``. W inflates each value's error."""
     parts = parallel_map(
         lambda span: fit_huber(Z[span, rows].T, P[span, rows].T, W[span, rows].T, common_slope), variable_spans(Z)
     )
@@ -186,7 +187,7 @@ def _common_slope(Z: np.ndarray, P: np.ndarray, has_neighbors: np.ndarray) -> fl
 def _fit_inflation_scale(
     Z: np.ndarray, P: np.ndarray, neighbor_variance: np.ndarray, regression: HuberFit, has_neighbors: np.ndarray
 ) -> float:
-    """Choose the parameter of `se_inflation`, from the errors of a sample of the cells with outliers capped."""
+    """Choose the parameter of `se_inflation`, from the errors of a sample of the values with outliers capped."""
     sampled = _sample_variables(has_neighbors)
     errors = Z[sampled] - regression.intercept[sampled, None] - regression.slope[sampled, None] * P[sampled]
     capped = np.minimum(abs(errors), _RESIDUAL_CAP * regression.scale[sampled, None])

@@ -24,11 +24,9 @@ from .._stats import normal_cutoff
 from .._types import Values, ZeroPolicy
 from .rescaling import Rescaling
 
-# The graph of each variable's neighbours, and the slopes and predictions along its edges.
-
 
 def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
-    """Cut the variables of Z into tasks of whole tiles and about 32,768 cells.
+    """Cut the variables of Z into tasks of whole tiles and about 32,768 values.
 
     Z counts as at least ``least_samples`` wide, for tasks whose work does not shrink with it.
     """
@@ -122,8 +120,6 @@ class NeighborGraph(Part):
         predict(Z, cutoff, variables, self.starts, self.neighbors, self.correlations, self.slopes, work, P)
         return P
 
-
-# A fitted DDC model, and its predictions and residuals for a block of standardised rows.
 
 # Residuals stop here, so that an absurd value is flagged and not lost as an overflow.
 _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}

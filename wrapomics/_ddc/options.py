@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 from .._runtime.checks import between, one_of, whole_number
@@ -14,10 +13,11 @@ from ..transforms import Wrap
 
 Calibration: TypeAlias = bool | Literal["auto"]
 
+CLASSIC_SCALE: ScaleMethod = "biweight"  # the default of `ddc`, as published
 _BOUNDED_TRANSFORMS = ("wrap", "huber", "sigmoid")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class DDCOptions:
     """The checked options of a fit. Classic DDC, ``method="ddc"``, always compares all pairs of variables."""
 
@@ -26,10 +26,10 @@ class DDCOptions:
     k: int = 100
     min_corr: float = 0.5
     quantile: float = 0.99
-    search: SearchMethod = "auto"
     calibrated: Calibration = "auto"
     kind: DataKind = "auto"
     fdr: float | None = None
+    search: SearchMethod = "auto"
 
     def __post_init__(self) -> None:
         one_of("search", self.search, get_args(SearchMethod))
@@ -50,12 +50,6 @@ class DDCOptions:
                 f"got {self.scaling.transform.name!r}."
             )
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any], method: Literal["fastddc", "ddc"] = "fastddc") -> DDCOptions:
-        """Build the options from a public function's ``locals()`` or keywords, as far as it has them."""
-        own = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
-        return cls(method=method, scaling=StandardizeOptions.among(arguments), **own)
-
     def resolved(self) -> DDCOptions:
         """Settle what does not depend on the data.
 
@@ -75,7 +69,7 @@ class DDCOptions:
 
     @property
     def _default_scale(self) -> ScaleMethod:
-        return "biweight" if self.method == "ddc" else "auto"
+        return CLASSIC_SCALE if self.method == "ddc" else "auto"
 
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""

@@ -21,7 +21,7 @@ from .._values.skew import LogCurves, are_codes, rows_for_shapes
 from .._values.value_scale import ValueScale
 
 _AMOUNTS = ("counts", "intensities")
-_GLANCE = (100, 128)  # rows and variables, from which a wide table is judged; arbitrary
+_GLANCE = (100, 128)  # rows and variables, from which a wide table is judged; not tuned
 MIN_COUNT = 5  # as a gene's median. Smaller counts are too coarse for a normal model, even in logs
 
 # These are rules of thumb. A lognormal variable with σ = 1 has a skew of 0.33 between its quartiles and 0.57 between

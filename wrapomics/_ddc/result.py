@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._counts.finding import Units, cell_counts
-from .._docs import fill_docstring
+from .._docs import fill_docstring, forwards_pair_to
 from .._matrix import Labels, Matrix, as_matrix, as_rows
 from .._new_data import align_by_name, check_numeric, check_width
 from .._runtime.messages import counted, warn_once, worded
@@ -20,13 +20,16 @@ from .._scaling.standardize import STATUS_NAMES, Status, median_mad
 from .._schema import Pickled, State, labelled, returned, stored
 from .._types import (
     Covariates,
+    Data,
     FloatArray,
+    FrameOrArray,
     MatrixLike,
+    SeriesOrArray,
     TableT,
     Values,
     VectorT,
 )
-from .assessing import Detection, apply_model, check_ddc_memory, flag_cells
+from .assessing import Detection, apply_model, check_ddc_memory, flag_values
 from .calibrated import model_from_state
 from .count_assessing import apply_count_model, detect_counts, with_imputed
 from .count_model import CountModel
@@ -66,7 +69,7 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
     rows = training.rows
     notes = training.notes
     del training
-    detection = flag_cells(matrix, model, wanted)
+    detection = flag_values(matrix, model, wanted)
     row_loc, row_scale = median_mad(detection.outlyingness[rows])
     if not row_scale > _MIN_ROW_SCALE:
         row_scale = np.nan
@@ -170,12 +173,12 @@ class DDCModel(Pickled):
     @fill_docstring
     def apply(
         self,
-        X_new: MatrixLike,
+        X_new: Data[FrameOrArray, SeriesOrArray],
         *,
         depth: Covariates | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> DDCResult:
+    ) -> DDCResult[FrameOrArray, SeriesOrArray]:
         """Judge new rows, with every fitted quantity held fixed.
 
         Parameters
@@ -223,11 +226,11 @@ class DDCResult(Pickled, Generic[TableT, VectorT]):
     residuals
         Observed minus predicted, in robust standard deviations, or if calibrated as a normal score; NaN in a gap.
     flags
-        1 where a cell is higher than predicted, -1 where it is lower, and else 0.
+        1 where a value is higher than predicted, -1 where it is lower, and else 0.
     predicted
         The predictions, in the data's units.
     imputed
-        The data, with predictions in place of flagged and missing cells.
+        The data, with predictions in place of flagged and missing values.
     pvalues
         If calibrated, each value's two-sided p-value; else ``None``.
     row_pvalues
@@ -266,21 +269,17 @@ class DDCResult(Pickled, Generic[TableT, VectorT]):
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
         rows = counted(int(cast(Any, self.row_flags).sum()), "row")
-        return f"DDCResult({shape}: {counted(self._flagged, 'cell')} and {rows} flagged)"
+        return f"DDCResult({shape}: {counted(self._flagged, 'value')} and {rows} flagged)"
 
-    def apply(self, X_new: MatrixLike, **options: object) -> DDCResult:
-        """Judge new samples by this fit.
-
-        Parameters
-        ----------
-        X_new, **options
-            Passed to :meth:`DDCModel.apply`.
+    @forwards_pair_to(DDCModel.apply)
+    def apply(self, X_new: MatrixLike, **options: Any) -> DDCResult:
+        """Judge new samples by this fit, as its ``model`` does.
 
         Returns
         -------
         The result for the new samples.
         """
-        return self.model.apply(X_new, **options)  # type: ignore[arg-type]
+        return self.model.apply(X_new, **options)
 
 
 def result_of(detection: Detection, model: DDCModel) -> DDCResult:

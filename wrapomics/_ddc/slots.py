@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -122,7 +122,8 @@ class StoredFit(StoredResult, protects=DDCResult):
     def _evidence_without_fingerprints(self) -> Evidence:
         """Return the rows' checksums, or if genes are gone the flagged values."""
         if not self.lost:
-            return Evidence((), partial(_checksums_agree, model=self.model(), stored=self.obs("checksum")))
+            model = cast(Model, self.model())
+            return Evidence((), partial(_checksums_agree, model=model, stored=self.obs("checksum")))
         unit = None
         if self.params["calibrated"] or self.has("uns", "pseudo_count"):
             warn(

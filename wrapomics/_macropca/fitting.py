@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import fdtri, ndtri, stdtr, stdtrit
 
 from .._correlation.precision import distance_cutoff
-from .._ddc.assessing import Detection, flag_cells
+from .._ddc.assessing import Detection, flag_values
 from .._ddc.calibrated import model_from_state
 from .._ddc.cross_fitting import draw_folds
 from .._ddc.model import Model
@@ -211,7 +211,7 @@ class MacroModel:
         """Pass new rows through DDC."""
         values = X / self.unit
         return Cleaned.of(
-            values, None if self.ddc is None else flag_cells(as_matrix(values), self.ddc, WANTED), self.mean
+            values, None if self.ddc is None else flag_values(as_matrix(values), self.ddc, WANTED), self.mean
         )
 
     def judge(self, rows: Cleaned, errors: np.ndarray | None = None) -> Judgement:

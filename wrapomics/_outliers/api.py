@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack, cast, overload
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from .._counts.finding import samples_only
 from .._design.columns import decisions
 from .._design.matrix import covariate_table
 from .._docs import exported_as, fill_docstring
-from .._keywords import RunKeywords
 from .._matrix import as_matrix
 from .._prepare.donors import check_samples_only
 from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
+from .._scaling.standardize import ScalingDefaults
 from .._schema import labelled
 from .._store.reading import check_anndata, read_matrix
 from .._store.staleness import check_not_wrapped
@@ -34,23 +33,21 @@ from .._store.writing import (
     write_matrix,
 )
 from .._types import (
+    Container,
     Covariates,
+    Data,
     DataKind,
     DenseInput,
-    FloatArray,
-    FrameOrSeries,
+    FrameOrArray,
     GapKind,
-    LazyMatrix,
-    MatrixLike,
-    MatrixResult,
     OnDiskMatrix,
     Seed,
-    SparseOrLazy,
+    SeriesOrArray,
     VariableMask,
 )
 from .._values.single_cells import form_of_cells
 from .filling import fit_and_fill
-from .fitting import COHORT_ROWS, CohortOptions
+from .fitting import CohortOptions
 from .result import FlagRule, OutlierResult, apply_to_new_samples, detect_outliers
 from .slots import (
     StoredOutliers,
@@ -63,49 +60,19 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
-class _CohortKeywords(RunKeywords, total=False):
-    kind: DataKind
-    condition: Covariates | None
-    covariates: Covariates | None
-    fit_rows: int | None
-    rng: Seed
-
-
-class OutliersKeywords(_CohortKeywords, total=False):
-    """The options of `outliers`."""
-
-    fdr: float
-
-
-class FillnaKeywords(_CohortKeywords, total=False):
-    """The options of `fillna`."""
-
-    gaps: GapKind
-
-
-@overload
-def outliers(X: FrameOrSeries, **options: Unpack[OutliersKeywords]) -> OutlierResult[FrameOrSeries, pd.Series]: ...
-@overload
-def outliers(X: DenseInput, **options: Unpack[OutliersKeywords]) -> OutlierResult[NDArray[Any], NDArray[Any]]: ...
-@overload
-def outliers(X: SparseOrLazy, **options: Unpack[OutliersKeywords]) -> OutlierResult[SparseOrLazy, NDArray[Any]]: ...
-@overload
-def outliers(X: OnDiskMatrix, **options: Unpack[OutliersKeywords]) -> OutlierResult[LazyMatrix, NDArray[Any]]: ...
-
-
 @fill_docstring
 def outliers(
-    X: MatrixLike,
+    X: Data[FrameOrArray, SeriesOrArray],
     *,
-    kind: DataKind = "auto",
+    kind: DataKind = CohortOptions.kind,
     condition: Covariates | None = None,
     covariates: Covariates | None = None,
-    fdr: float = 0.05,
-    fit_rows: int | None = COHORT_ROWS,
-    rng: Seed = 0,
+    fdr: float = FlagRule.fdr,
+    fit_rows: int | None = CohortOptions.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> OutlierResult:
+) -> OutlierResult[FrameOrArray, SeriesOrArray]:
     """Test every value of a cohort against what the other samples and the correlated variables predict.
 
     Pass raw counts, intensities, betas, logs or plain measures, with their gaps. Variation that many variables share,
@@ -150,29 +117,19 @@ def outliers(
         return labelled(detect_outliers(matrix, table, options, rule), matrix)
 
 
-@overload
-def fillna(X: FrameOrSeries, **options: Unpack[FillnaKeywords]) -> FrameOrSeries: ...
-@overload
-def fillna(X: DenseInput, **options: Unpack[FillnaKeywords]) -> FloatArray: ...
-@overload
-def fillna(X: SparseOrLazy, **options: Unpack[FillnaKeywords]) -> SparseOrLazy: ...
-@overload
-def fillna(X: OnDiskMatrix, **options: Unpack[FillnaKeywords]) -> LazyMatrix: ...
-
-
 @fill_docstring
 def fillna(
-    X: MatrixLike,
+    X: Container | DenseInput | OnDiskMatrix,
     *,
     condition: Covariates | None = None,
     covariates: Covariates | None = None,
     gaps: GapKind = "auto",
-    kind: DataKind = "auto",
-    fit_rows: int | None = COHORT_ROWS,
-    rng: Seed = 0,
+    kind: DataKind = CohortOptions.kind,
+    fit_rows: int | None = CohortOptions.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> MatrixResult:
+) -> Container:
     """Fill each gap by what the other samples and the correlated variables predict, and change nothing else.
 
     A gap is a NaN, or a zero that lies far below other intensities or logs. Gaps that no value supports stay, as do
@@ -257,14 +214,14 @@ def tl_outliers(
     covariates: Covariates | str | None = None,
     reference: AnnData | None = None,
     reference_key: str | None = None,
-    kind: DataKind = "auto",
-    fdr: float = 0.05,
+    kind: DataKind = CohortOptions.kind,
+    fdr: float = FlagRule.fdr,
     quantile: float | None = None,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = _DEFAULT_KEY,
-    fit_rows: int | None = COHORT_ROWS,
-    rng: Seed = 0,
+    fit_rows: int | None = CohortOptions.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -288,7 +245,7 @@ def tl_outliers(
         The reference's ``key_added``. The default is ours if it has that, and else ``"outliers"``.
     {kind}
     fdr
-        Flag the cells whose q-value within their sample is at most this.
+        Flag the values whose q-value within their sample is at most this.
     quantile
         Flag by p-value instead, and leave this share of clean values unflagged.
     {layer, mask_var}
@@ -367,12 +324,12 @@ def pp_fillna(
     condition: Covariates | str | None = None,
     covariates: Covariates | str | None = None,
     gaps: GapKind = "auto",
-    kind: DataKind = "auto",
+    kind: DataKind = CohortOptions.kind,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str | None = "filled",
-    fit_rows: int | None = COHORT_ROWS,
-    rng: Seed = 0,
+    fit_rows: int | None = CohortOptions.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,

@@ -1,7 +1,7 @@
-"""Predict each cell from the same variable in the other samples.
+"""Predict each value from the same variable in the other samples.
 
 A variable's values are taken as normal, with the covariance S + λI between samples. S is estimated from all the other
-variables, and λ is the variable's own noise. With P the inverse, the error of predicting a cell from the rest of its
+variables, and λ is the variable's own noise. With P the inverse, the error of predicting a value from the rest of its
 variable is (Py)ᵢ / Pᵢᵢ, and its variance goes as 1 / Pᵢᵢ. Sherman and Morrison's formula takes the variable itself out
 of S, so nothing is refitted. Each round wraps the errors, so that outliers lose their pull on the other samples.
 """
@@ -25,7 +25,7 @@ from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_sca
 _NOISE_LEVELS = np.array([0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000])
 _SAMPLED_VARIABLES = 4096  # for a sample's scale; its standard error is then about 1%
 _MIN_SCALE = 1e-3  # of the errors, in z-scores; below this a variable is a copy of others
-# A precision below this share of what the sample has in other variables is rounding error: the cell has no support.
+# A precision below this share of what the sample has in other variables is rounding error: the value has no support.
 _MIN_PRECISION = 1e-4
 
 # The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
@@ -228,7 +228,7 @@ class _Eigensystem:
     def predict(
         self, Y: np.ndarray, is_gap: np.ndarray, informative: np.ndarray
     ) -> tuple[Prediction, np.ndarray, np.ndarray, np.ndarray]:
-        """Predict every cell of Y, whose gaps hold guesses. Also returns the scores, noise levels and mean variances.
+        """Predict every value of Y, whose gaps hold guesses. Also returns the scores, noise levels and mean variances.
 
         The mean is what a variable would have without gaps, so that variables with few values compare with the others.
         """

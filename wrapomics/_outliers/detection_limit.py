@@ -1,4 +1,13 @@
-"""Gaps that mean a value was too low to detect, in single samples or in whole groups."""
+"""Gaps that mean a value was too low to detect, in single samples or in whole groups.
+
+A value y is lost with the probability π + (1 - π) Φ((L - y) / s): at random, or below the limit L. As in proDA
+(Ahlmann-Eltze and Anders 2019), each sample may have its own limit. Or else each variable has a sharp one, at its
+lowest value. A gap is filled by the expectation of its prediction, given that it was lost.
+
+Groups are those of the covariates, clusters of similar samples, and common patterns of gaps. Some variables lack a
+group by chance, as often as their number of gaps implies. The excess over that gives each group's share of true
+absences.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +24,7 @@ from .._runtime.parallel import parallel_map
 from .._schema import Part
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_z_scores
 
-# Gaps that mean a value was too low to detect.
-#
-# A value y is lost with the probability π + (1 - π) Φ((L - y) / s): at random, or below the limit L. As in proDA
-# (Ahlmann-Eltze and Anders 2019), each sample may have its own limit. Or else each variable has a sharp one, at its
-# lowest value. A gap is filled by the expectation of its prediction, given that it was lost.
-
-_SAMPLED_CELLS = 2**16  # a sample; arbitrary
+_SAMPLED_VALUES = 2**16  # the curve is fitted on this many, for speed
 _SAMPLED_VARIABLES = 2048  # for one sample's limit
 _MIN_RANDOM_SHARE = 1e-4  # so that one impossible gap cannot ruin the fit
 _MIN_SOFTNESS = 0.01  # in standard deviations of all the values
@@ -30,7 +33,7 @@ _MIN_SOFTNESS = 0.01  # in standard deviations of all the values
 _CLEAR_SOFTNESS = 0.1
 _LIMIT_SPREAD = 0.5  # the prior standard deviation of a sample's limit about the common one, in the same unit
 _ASSOCIATION_SCORE = 4.0  # gaps go with low values beyond this normal score; chance gets there once in 30,000 tables
-_LEAST_AFFECTED_SHARE = 0.2  # of the variables, or of a variable's cells
+_LEAST_AFFECTED_SHARE = 0.2  # of the variables, or of a variable's values
 
 # These are empirical, not derived. `python -m benchmarks cohorts` measures the resulting errors.
 _TOBIT_STEPS = 20
@@ -40,56 +43,56 @@ _INFLATION_PRIOR = 4.0  # which weighs as much as this many values
 _ERROR_CAP = 4.0  # in standard errors
 
 
-class Cells(NamedTuple):
+class Observations(NamedTuple):
     """Values with NaN in the gaps, their predictions and those predictions' variances, all as logs before any depth."""
 
     values: np.ndarray
     predicted: np.ndarray
     variances: np.ndarray
 
-    def at(self, chosen: object) -> Cells:
+    def at(self, chosen: object) -> Observations:
         """Index all three arrays alike."""
-        return Cells(*(part[chosen] for part in self))  # type: ignore[call-overload]
+        return Observations(*(part[chosen] for part in self))  # type: ignore[call-overload]
 
-    def all_predicted(self) -> Cells:
+    def all_predicted(self) -> Observations:
         """Predict a group that has no value by its variable's mean, so that its gaps count towards the limit."""
         means = row_means(self.values)[:, None]
         return self._replace(predicted=np.where(np.isnan(self.predicted), means, self.predicted))
 
 
-def low_variables_have_more_gaps(cells: Cells) -> bool:
+def low_variables_have_more_gaps(data: Observations) -> bool:
     """Whether the variables' shares of gaps fall with their means, by Spearman's correlation."""
     from scipy import stats
 
-    shares = np.isnan(cells.values).mean(axis=1)
-    levels = row_means(cells.values)
+    shares = np.isnan(data.values).mean(axis=1)
+    levels = row_means(data.values)
     if np.ptp(shares) == 0 or np.ptp(levels) == 0:
         return False
     return bool(stats.spearmanr(levels, shares).statistic * np.sqrt(len(shares) - 1) < -_ASSOCIATION_SCORE)
 
 
-def gaps_go_with_low_values(cells: Cells) -> bool:
-    """Whether low variables have more gaps, or gaps have lower predictions than their variable's other cells."""
-    is_gap = np.isnan(cells.values)
+def gaps_go_with_low_values(data: Observations) -> bool:
+    """Whether low variables have more gaps, or gaps have lower predictions than their variable's other values."""
+    is_gap = np.isnan(data.values)
     shares = is_gap.mean(axis=1)
-    deviations = row_z_scores(cells.predicted)
+    deviations = row_z_scores(data.predicted)
     # Under random gaps, their sum is that of a sample without replacement.
     within = deviations[is_gap].sum() / np.sqrt(max((is_gap.sum(axis=1) * (1 - shares)).sum(), 1))
-    return bool(within < -_ASSOCIATION_SCORE) or low_variables_have_more_gaps(cells)
+    return bool(within < -_ASSOCIATION_SCORE) or low_variables_have_more_gaps(data)
 
 
-def random_loss_rate(cells: Cells) -> float:
+def random_loss_rate(data: Observations) -> float:
     """Return the highest rate at which values can have been lost at random.
 
     Random loss spares no variable, and no value however high. So this is the rate of the variables with the fewest
-    gaps, or that of the cells with their variable's highest predictions, whichever is lower.
+    gaps, or that of the values with their variable's highest predictions, whichever is lower.
     """
-    is_gap = np.isnan(cells.values)
+    is_gap = np.isnan(data.values)
     n = is_gap.shape[1]
     gaps = is_gap.sum(axis=1)
     few = int(np.quantile(gaps, _LEAST_AFFECTED_SHARE, method="lower"))
     between = 1 - betaincinv(n - few, few + 1, (gaps <= few).mean())  # the binomial rate that has this quantile
-    is_high = cells.predicted >= row_quantiles(cells.predicted, 1 - _LEAST_AFFECTED_SHARE)[:, None]
+    is_high = data.predicted >= row_quantiles(data.predicted, 1 - _LEAST_AFFECTED_SHARE)[:, None]
     return float(min(between, is_gap[is_high].mean() if is_high.any() else 1.0, is_gap.mean()))
 
 
@@ -108,17 +111,17 @@ class DetectionLimit(Part):
         """Whether the samples' limits decide what is lost, within a small part of the range of the values."""
         return len(self.variable_limits) == 0 and self.softness < self.spread / 2
 
-    def _log_loss_probabilities(self, cells: Cells, limits: np.ndarray | float) -> np.ndarray:
-        """Return the log probability that each cell is lost, given its prediction."""
-        margin = (limits - cells.predicted) / np.sqrt(self.softness**2 + cells.variances)
+    def _log_loss_probabilities(self, data: Observations, limits: np.ndarray | float) -> np.ndarray:
+        """Return the log probability that each value is lost, given its prediction."""
+        margin = (limits - data.predicted) / np.sqrt(self.softness**2 + data.variances)
         return np.asarray(np.log(self.random_share + (1 - self.random_share) * ndtr(margin)))
 
-    def _cost(self, gaps: Cells, gap_limits: np.ndarray | float, margins: np.ndarray) -> float:
+    def _cost(self, gaps: Observations, gap_limits: np.ndarray | float, margins: np.ndarray) -> float:
         """Return minus the log likelihood of some gaps, and of observed values at these ``margins`` above the limit."""
         detected = np.log1p(-self.random_share) * len(margins) + log_ndtr(margins / self.softness).sum()
         return -float(self._log_loss_probabilities(gaps, gap_limits).sum() + detected)
 
-    def _sample_limit(self, sample: Cells) -> float:
+    def _sample_limit(self, sample: Observations) -> float:
         from scipy import optimize
 
         is_gap = np.isnan(sample.values)
@@ -131,15 +134,17 @@ class DetectionLimit(Part):
         bounds = self.common_limit + 4 * _LIMIT_SPREAD * self.spread * np.array([-1, 1])
         return float(optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": self.softness / 20}).x)
 
-    def limits(self, cells: Cells) -> np.ndarray:
-        """Return the limit of each cell. A sample's own limit is estimated from that sample."""
+    def limits(self, data: Observations) -> np.ndarray:
+        """Return the limit of each value. A sample's own limit is estimated from that sample."""
         if len(self.variable_limits):
-            return np.broadcast_to(self.variable_limits[:, None], cells.values.shape)
-        sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _SAMPLED_VARIABLES))
-        own = parallel_map(lambda at: self._sample_limit(sampled.at(np.s_[:, at])), range(cells.values.shape[1]))
-        return np.broadcast_to(np.array(own), cells.values.shape)
+            return np.broadcast_to(self.variable_limits[:, None], data.values.shape)
+        sampled = data.at(evenly_spaced(np.ones(len(data.values), bool), _SAMPLED_VARIABLES))
+        own = parallel_map(lambda at: self._sample_limit(sampled.at(np.s_[:, at])), range(data.values.shape[1]))
+        return np.broadcast_to(np.array(own), data.values.shape)
 
-    def expected_values(self, gaps: Cells, limits: np.ndarray, *, surely_low: np.ndarray | bool = False) -> np.ndarray:
+    def expected_values(
+        self, gaps: Observations, limits: np.ndarray, *, surely_low: np.ndarray | bool = False
+    ) -> np.ndarray:
         """Return the expectation of each lost value, under errors with the heavy tails of real data."""
         from scipy import stats
 
@@ -150,7 +155,7 @@ class DetectionLimit(Part):
         partial_mean = (1 - random_share) * (_ERROR_DF + margin**2) / (_ERROR_DF - 1) * stats.t.pdf(margin, _ERROR_DF)
         return np.asarray(gaps.predicted - gaps.variances / total * partial_mean / lost)
 
-    def _error_moments(self, gaps: Cells, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _error_moments(self, gaps: Observations, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected error of each prediction, and its expected square, given that the value was lost."""
         total = np.sqrt(self.softness**2 + gaps.variances)
         margin = (limits - gaps.predicted) / total
@@ -158,28 +163,28 @@ class DetectionLimit(Part):
         mean = -gaps.variances / total * np.exp(log_density - self._log_loss_probabilities(gaps, limits))
         return mean, gaps.variances + mean * margin * gaps.variances / total
 
-    def debiased(self, cells: Cells, limits: np.ndarray) -> Cells:
+    def debiased(self, data: Observations, limits: np.ndarray) -> Observations:
         """Correct predictions that were fitted to the detected values alone, and so are too high and too sure.
 
         Each variable gets a shift and a factor on its variances, by EM steps on Tobin's likelihood for censored values.
         """
-        parts = by_blocks(lambda span: self._shifts_and_factors(cells.at(span), limits[span]), cells.values)
+        parts = by_blocks(lambda span: self._shifts_and_factors(data.at(span), limits[span]), data.values)
         shift, factor = map(np.concatenate, zip(*parts, strict=True))
-        return Cells(cells.values, cells.predicted + shift[:, None], cells.variances * factor[:, None])
+        return Observations(data.values, data.predicted + shift[:, None], data.variances * factor[:, None])
 
-    def _shifts_and_factors(self, cells: Cells, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        precisions = np.nan_to_num(1 / cells.variances) * ~np.isnan(cells.predicted)
-        is_gap = np.isnan(cells.values) & (precisions > 0)
-        cap = _ERROR_CAP * np.sqrt(cells.variances)
-        errors = np.nan_to_num(np.clip(cells.values - cells.predicted, -cap, cap))
+    def _shifts_and_factors(self, data: Observations, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        precisions = np.nan_to_num(1 / data.variances) * ~np.isnan(data.predicted)
+        is_gap = np.isnan(data.values) & (precisions > 0)
+        cap = _ERROR_CAP * np.sqrt(data.variances)
+        errors = np.nan_to_num(np.clip(data.values - data.predicted, -cap, cap))
         observed_sums = [(precisions * errors**power).sum(axis=1) for power in (1, 2)]
         total_precision = np.maximum(precisions.sum(axis=1), 1e-300)
         count = (precisions > 0).sum(axis=1)
-        rows, gaps, gap_limits, weights = np.nonzero(is_gap)[0], cells.at(is_gap), limits[is_gap], precisions[is_gap]
+        rows, gaps, gap_limits, weights = np.nonzero(is_gap)[0], data.at(is_gap), limits[is_gap], precisions[is_gap]
         shift = np.zeros(len(count))
         factor = np.full(len(count), _INFLATION)
         for _ in range(_TOBIT_STEPS):
-            current = Cells(gaps.values, gaps.predicted + shift[rows], gaps.variances * factor[rows])
+            current = Observations(gaps.values, gaps.predicted + shift[rows], gaps.variances * factor[rows])
             mean, square = self._error_moments(current, gap_limits)
             moments = mean + shift[rows], square + (2 * mean + shift[rows]) * shift[rows]
             first, second = (
@@ -192,13 +197,13 @@ class DetectionLimit(Part):
             )
         return shift, factor
 
-    def _refitted(self, cells: Cells, limits: np.ndarray, most_random: float) -> DetectionLimit:
+    def _refitted(self, data: Observations, limits: np.ndarray, most_random: float) -> DetectionLimit:
         """Maximise the likelihood over the random share, and for limits of samples also the softness and a shift."""
         from scipy import optimize
 
-        is_gap = np.isnan(cells.values)
-        usable_gap = is_gap & ~np.isnan(cells.predicted)
-        gaps, gap_limits, margins = cells.at(usable_gap), limits[usable_gap], (cells.values - limits)[~is_gap]
+        is_gap = np.isnan(data.values)
+        usable_gap = is_gap & ~np.isnan(data.predicted)
+        gaps, gap_limits, margins = data.at(usable_gap), limits[usable_gap], (data.values - limits)[~is_gap]
         by_variable = len(self.variable_limits) > 0
 
         def curve(x: np.ndarray) -> DetectionLimit:
@@ -219,19 +224,19 @@ class DetectionLimit(Part):
             bounds[1:] = [(0, 0), (0, 0)]
         return curve(optimize.minimize(cost, np.clip(start, *np.array(bounds).T), method="L-BFGS-B", bounds=bounds).x)
 
-    def _discrimination(self, cells: Cells, limits: np.ndarray) -> float:
-        """Return the gaps' sum of ranks, among all the cells by how far below the limit they are predicted."""
+    def _discrimination(self, data: Observations, limits: np.ndarray) -> float:
+        """Return the gaps' sum of ranks, among all the values by how far below the limit they are predicted."""
         from scipy import stats
 
-        margins = (limits - cells.predicted) / np.sqrt(self.softness**2 + cells.variances)
+        margins = (limits - data.predicted) / np.sqrt(self.softness**2 + data.variances)
         usable = ~np.isnan(margins)
-        return float(stats.rankdata(margins[usable])[np.isnan(cells.values[usable])].sum())
+        return float(stats.rankdata(margins[usable])[np.isnan(data.values[usable])].sum())
 
     @classmethod
-    def of(cls, cells: Cells, most_random: float) -> DetectionLimit:
+    def of(cls, data: Observations, most_random: float) -> DetectionLimit:
         """Fit limits of the samples and of the variables, and return those that predict the gaps better."""
-        chosen = evenly_spaced(np.ones(len(cells.values), bool), max(_SAMPLED_CELLS // cells.values.shape[1], 256))
-        sampled = cells.at(chosen)
+        chosen = evenly_spaced(np.ones(len(data.values), bool), max(_SAMPLED_VALUES // data.values.shape[1], 256))
+        sampled = data.at(chosen)
         gap_share = float(np.isnan(sampled.values).mean())
         most_random = float(np.clip(most_random, _MIN_RANDOM_SHARE, 0.99))
         spread = float(np.nanstd(sampled.values)) or 1.0
@@ -247,7 +252,7 @@ class DetectionLimit(Part):
         if by_sample.softness < _CLEAR_SOFTNESS * spread:
             return by_sample
 
-        lowest = np.nanmin(cells.values, axis=1)
+        lowest = np.nanmin(data.values, axis=1)
         lowest_limits = np.broadcast_to(lowest[chosen, None], sampled.values.shape)
         by_variable = replace(curve, softness=1e-12 * spread, variable_limits=lowest)
         by_variable = by_variable._refitted(sampled, lowest_limits, most_random)
@@ -255,17 +260,11 @@ class DetectionLimit(Part):
         return by_variable if own > by_sample._discrimination(sampled, by_sample.limits(sampled)) else by_sample
 
 
-# Find the variables that are absent from a whole group of samples, such as a protein that is off in one condition.
-#
-# Groups are those of the covariates, clusters of similar samples, and common patterns of gaps. Some variables lack a
-# group by chance, as often as their number of gaps implies. The excess over that gives each group's share of true
-# absences.
-
-_EM_STEPS = 30  # a bound on the iterations; arbitrary
+_EM_STEPS = 30  # not tuned
 _ABSENCE_VARIABLES = 4096  # for the clusters
 _MIN_CLUSTER_SIZE = 3  # the usual least number of replicates
 _MAX_PATTERNS = 100  # the commonest sets of samples that variables lack are tried as groups too
-_MIN_PATTERN_COUNT = 3  # variables that share a pattern; arbitrary
+_MIN_PATTERN_COUNT = 3  # variables that share a pattern; not tuned
 # The Jaccard index of a typical sample's gaps with those of its nearest. It is 1 in the TMT table lens_tmt, and at most
 # 0.81 in three label-free tables, and 0.9 for simulated tissues under a sharp limit.
 _RUN_OVERLAP = 0.95
@@ -273,12 +272,12 @@ _LOWEST_SHARE = 0.01  # of the table's values, which stand for a limit that the 
 _MANY_VALUES = 20  # so many show a variable's distribution well enough to extend it below its limit
 
 
-def gaps_come_in_runs(cells: Cells) -> bool:
+def gaps_come_in_runs(data: Observations) -> bool:
     """Whether most samples have the same gaps as another, as those of one TMT plex do.
 
     Near a detection limit, noise gives each sample gaps of its own.
     """
-    is_gap = np.isnan(cells.values[evenly_spaced(np.isnan(cells.values).any(axis=1), _ABSENCE_VARIABLES)])
+    is_gap = np.isnan(data.values[evenly_spaced(np.isnan(data.values).any(axis=1), _ABSENCE_VARIABLES)])
     shared = is_gap.T.astype(np.float32) @ is_gap.astype(np.float32)
     own = shared.diagonal().copy()
     np.fill_diagonal(shared, 0)
@@ -291,12 +290,12 @@ def _named_groups(covariates: pd.DataFrame, names: Iterable[str]) -> list[np.nda
     return [rows for name in names for rows in covariates.groupby(name, observed=True).indices.values()]
 
 
-def _clusters(cells: Cells) -> list[np.ndarray]:
+def _clusters(data: Observations) -> list[np.ndarray]:
     """Return the positions of the samples in each cluster by average linkage, and in each common pattern of gaps."""
     from scipy.cluster import hierarchy
 
-    n = cells.values.shape[1]
-    sampled = cells.at(evenly_spaced(np.ones(len(cells.values), bool), _ABSENCE_VARIABLES))
+    n = data.values.shape[1]
+    sampled = data.at(evenly_spaced(np.ones(len(data.values), bool), _ABSENCE_VARIABLES))
     # A gap counts as its variable's lowest value, so that samples which lack the same variables are alike.
     values = np.where(np.isnan(sampled.values), np.nanmin(sampled.values, axis=1, keepdims=True), sampled.values)
     profiles = row_z_scores(row_z_scores(values).T)
@@ -310,9 +309,9 @@ def _clusters(cells: Cells) -> list[np.ndarray]:
     return [cluster for cluster in clusters if len(cluster) >= _MIN_CLUSTER_SIZE]
 
 
-def _lacked_beyond_chance(cells: Cells, groups: list[np.ndarray]) -> np.ndarray:
+def _lacked_beyond_chance(data: Observations, groups: list[np.ndarray]) -> np.ndarray:
     """Return whether each gap lies in a group that its variable more likely lacks than has lost by chance."""
-    is_gap = np.isnan(cells.values)
+    is_gap = np.isnan(data.values)
     n = is_gap.shape[1]
     gaps = is_gap.sum(axis=1)
     log_sample_rates = np.log((is_gap.sum(axis=0) + 1) / (gaps.sum() / n + 1))
@@ -350,54 +349,54 @@ class Absences(NamedTuple):
     in_named_groups: np.ndarray  # beyond chance, so whatever the other gaps are
     under_a_limit: np.ndarray  # also those of clusters, and all of named groups, if there is a detection limit
 
-    def predicted_low(self, cells: Cells) -> Cells:
+    def predicted_low(self, data: Observations) -> Observations:
         """Predict every value, and absent ones as low. High in the other groups, they would blur a fitted limit."""
-        predicted = cells.all_predicted().predicted
-        low = np.minimum(predicted, np.nanquantile(cells.values, _LOWEST_SHARE))
-        return cells._replace(predicted=np.where(self.under_a_limit, low, predicted))
+        predicted = data.all_predicted().predicted
+        low = np.minimum(predicted, np.nanquantile(data.values, _LOWEST_SHARE))
+        return data._replace(predicted=np.where(self.under_a_limit, low, predicted))
 
     @classmethod
-    def of(cls, cells: Cells, covariates: pd.DataFrame, conditions: Collection[str]) -> Absences:
+    def of(cls, data: Observations, covariates: pd.DataFrame, conditions: Collection[str]) -> Absences:
         """Find them. What a batch lacks, it missed. If gaps come in runs, a covariate of no telling name is a batch."""
-        names, in_runs = group_columns(covariates), gaps_come_in_runs(cells)
+        names, in_runs = group_columns(covariates), gaps_come_in_runs(data)
         biological = [
             name
             for name in names
             if name in conditions or (not names_batches(name) and (names_groups(name) or not in_runs))
         ]
-        groups, is_gap = _named_groups(covariates, biological), np.isnan(cells.values)
+        groups, is_gap = _named_groups(covariates, biological), np.isnan(data.values)
         is_missed = _lacked(is_gap, _named_groups(covariates, filter(names_batches, names)))
-        in_clusters = _lacked_beyond_chance(cells, _clusters(cells)) & ~is_missed
-        under_a_limit = in_clusters | _lacked(is_gap, groups) | (np.isnan(cells.predicted) & is_gap & ~is_missed)
-        return cls(_lacked_beyond_chance(cells, groups), under_a_limit)
+        in_clusters = _lacked_beyond_chance(data, _clusters(data)) & ~is_missed
+        under_a_limit = in_clusters | _lacked(is_gap, groups) | (np.isnan(data.predicted) & is_gap & ~is_missed)
+        return cls(_lacked_beyond_chance(data, groups), under_a_limit)
 
 
-def below_all_values(cells: Cells) -> np.ndarray:
+def below_all_values(data: Observations) -> np.ndarray:
     """Return for each variable a value among the table's lowest, and well below the variable's own."""
-    lowest = np.nanmin(cells.values, axis=1, keepdims=True)
-    return np.asarray(np.minimum(lowest - np.nanstd(cells.values), np.nanquantile(cells.values, _LOWEST_SHARE)))
+    lowest = np.nanmin(data.values, axis=1, keepdims=True)
+    return np.asarray(np.minimum(lowest - np.nanstd(data.values), np.nanquantile(data.values, _LOWEST_SHARE)))
 
 
-def fill_below_limit(cells: Cells, limit: DetectionLimit, absences: Absences) -> np.ndarray:
+def fill_below_limit(data: Observations, limit: DetectionLimit, absences: Absences) -> np.ndarray:
     """Return the values with every gap filled by its expectation under the limit, and absent groups filled low.
 
     Where no sharp limit says how low that is, and the variable has few values, an absent group goes one standard
     deviation of the whole table below the variable's lowest value. This is a convention, not an estimate. It needs a
     unit that the variables share, which shows in low variables having more gaps.
     """
-    limits = limit.limits(absences.predicted_low(cells))
-    cells = limit.debiased(cells, limits)
-    is_gap = np.isnan(cells.values)
-    lowest = np.nanmin(cells.values, axis=1)
-    is_unsupported = np.isnan(cells.predicted)  # a covariate's group has no value
+    limits = limit.limits(absences.predicted_low(data))
+    data = limit.debiased(data, limits)
+    is_gap = np.isnan(data.values)
+    lowest = np.nanmin(data.values, axis=1)
+    is_unsupported = np.isnan(data.predicted)  # a covariate's group has no value
     is_absent = absences.under_a_limit[is_gap]
-    gaps = cells._replace(predicted=np.where(is_unsupported, lowest[:, None], cells.predicted)).at(is_gap)
+    gaps = data._replace(predicted=np.where(is_unsupported, lowest[:, None], data.predicted)).at(is_gap)
     expected = limit.expected_values(gaps, limits[is_gap], surely_low=is_absent)
     ceiling = limits[is_gap]
     if not limit.is_sharp:
-        has_few_values = ((~is_gap).sum(axis=1) < _MANY_VALUES) & low_variables_have_more_gaps(cells)
+        has_few_values = ((~is_gap).sum(axis=1) < _MANY_VALUES) & low_variables_have_more_gaps(data)
         ceiling = np.where(has_few_values, lowest - limit.spread, lowest)[np.nonzero(is_gap)[0]]
     expected = np.where(is_absent, np.minimum(expected, ceiling), expected)
-    filled = cells.values.copy()
+    filled = data.values.copy()
     filled[is_gap] = expected
     return filled

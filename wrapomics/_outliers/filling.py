@@ -21,8 +21,8 @@ from .._types import GapKind, Values
 from .._values.value_scale import ValueScale
 from .detection_limit import (
     Absences,
-    Cells,
     DetectionLimit,
+    Observations,
     below_all_values,
     fill_below_limit,
     gaps_come_in_runs,
@@ -32,7 +32,7 @@ from .detection_limit import (
 from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort, variable_major
 from .model import CohortModel
 
-_BORROWED_QUANTILE = 0.9  # of the other variables' variances; arbitrary
+_BORROWED_QUANTILE = 0.9  # of the other variables' variances; not tuned
 # "auto" fills below a limit if this share of the gaps cannot be random, or if the fitted limit hides this share of the
 # values. With less, random filling had the smaller error, on simulated tables and mtbls79 with 3% to 80% hidden.
 _MIN_LOW_SHARE_OF_GAPS = 0.5
@@ -67,9 +67,9 @@ class Filled:
     gaps: GapKind  # as they were treated
 
 
-def _cells(
+def _observations(
     model: CohortModel, logs: np.ndarray, predicted: np.ndarray, standard_errors: np.ndarray, depths: np.ndarray
-) -> Cells:
+) -> Observations:
     """Undo the division by depth, since a limit applies to the values as they were measured."""
     variances = standard_errors**2
     typical = row_means(variances, empty=float(np.nanmedian(variances)) if not np.isnan(variances).all() else 1.0)
@@ -78,30 +78,30 @@ def _cells(
     if not has_few_values.all():  # their own variances say little, and a huge one would fill far too low
         most = np.quantile(typical[~has_few_values], _BORROWED_QUANTILE)
         variances[has_few_values] = np.minimum(variances[has_few_values], most)
-    return Cells(logs + np.log2(depths), predicted + np.log2(depths), variances)
+    return Observations(logs + np.log2(depths), predicted + np.log2(depths), variances)
 
 
-def _fitted_limit(cells: Cells, most_random: float) -> DetectionLimit:
+def _fitted_limit(data: Observations, most_random: float) -> DetectionLimit:
     # The first curve is too soft, as it rests on predictions that are too high. It serves to correct them.
-    first = DetectionLimit.of(cells, most_random)
-    return DetectionLimit.of(first.debiased(cells, first.limits(cells)), most_random)
+    first = DetectionLimit.of(data, most_random)
+    return DetectionLimit.of(first.debiased(data, first.limits(data)), most_random)
 
 
-def _chosen_limit(cells: Cells, absences: Absences) -> tuple[DetectionLimit | None, list[str]]:
+def _chosen_limit(data: Observations, absences: Absences) -> tuple[DetectionLimit | None, list[str]]:
     """Return the detection limit, or None if the gaps are to be taken as random, and a sentence if that is a choice."""
-    others = cells.at(
+    others = data.at(
         ~absences.under_a_limit.any(axis=1)
     )  # what a group lacks may be high in the rest, as in a pull-down
-    if not any(gaps_go_with_low_values(each) for each in (cells, others) if np.isnan(each.values).any()):
+    if not any(gaps_go_with_low_values(each) for each in (data, others) if np.isnan(each.values).any()):
         return None, []
-    if gaps_come_in_runs(cells):
+    if gaps_come_in_runs(data):
         return None, [
             "Whole sets of samples share their gaps, as when a TMT plex misses a protein. So the gaps were not taken "
             f"for low values. Pass {option_text('gaps', 'low')} if those variables are absent there."
         ]
-    most_random = random_loss_rate(cells)
-    limit = _fitted_limit(absences.predicted_low(cells), most_random)
-    gap_share = float(np.isnan(cells.values).mean())
+    most_random = random_loss_rate(data)
+    limit = _fitted_limit(absences.predicted_low(data), most_random)
+    gap_share = float(np.isnan(data.values).mean())
     low_share = max(1 - limit.random_share / gap_share, 0)
     if 1 - most_random / gap_share < _MIN_LOW_SHARE_OF_GAPS and low_share * gap_share < _MIN_LOW_SHARE_OF_VALUES:
         return None, [
@@ -138,17 +138,15 @@ def fit_filler(
     with serial_blas:
         predicted = fit.model.standardization.logs(fit.expectation.predicted, design)
         standard_errors = fit.expectation.standard_errors * fit.model.standardization.unit[:, None]
-        cells = _cells(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
-        absences = Absences.of(cells, cohort.covariates, conditions)
+        data = _observations(fit.model, cohort.logs, predicted, standard_errors, cohort.depths)
+        absences = Absences.of(data, cohort.covariates, conditions)
         limit, choice = (
-            _chosen_limit(cells, absences)
-            if gaps == "auto"
-            else (_fitted_limit(absences.predicted_low(cells), 0.0), [])
+            _chosen_limit(data, absences) if gaps == "auto" else (_fitted_limit(absences.predicted_low(data), 0.0), [])
         )
         if limit is not None:
-            is_low, low = is_gap, fill_below_limit(cells, limit, absences)
+            is_low, low = is_gap, fill_below_limit(data, limit, absences)
         elif (is_low := absences.in_named_groups).any():
-            low = below_all_values(cells)
+            low = below_all_values(data)
             choice = [
                 f"Filled {counted(int(is_low.any(axis=1).sum()), 'variable')} low where a whole group has no "
                 f"value, and any other gaps as random. {option_text('gaps', 'random')} leaves those groups empty."
@@ -177,8 +175,10 @@ def _fill_part(
     is_new = ~np.isin(np.arange(span.start, span.stop), filler.fit.rows)
     if filler.limit is not None and is_new.any():
         own = depths[is_new]
-        cells = _cells(model, model.values.to_logs(X[:, is_new], own), logs[:, is_new], standard_errors[:, is_new], own)
-        logs[:, is_new] = filler.limit.expected_values(cells, filler.limit.limits(cells)) - np.log2(own)
+        data = _observations(
+            model, model.values.to_logs(X[:, is_new], own), logs[:, is_new], standard_errors[:, is_new], own
+        )
+        logs[:, is_new] = filler.limit.expected_values(data, filler.limit.limits(data)) - np.log2(own)
 
     given = variable_major(part)
     is_gap, is_code = np.isnan(given), model.status == Status.discrete
@@ -199,7 +199,7 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
     """Fill every gap that has a prediction, and issue one warning with ``notes`` and any on what was left."""
     matrix.check_result_memory(1, 0)
     fill = partial(_fill_part, filler=filler, covariates=covariates)
-    cells, counts = matrix.map_rows(fill, "Filling", together=False)
+    matrices, counts = matrix.map_rows(fill, "Filling", together=False)
     variable_filled, n_gaps, ignored = (np.sum(column, axis=0) for column in zip(*counts, strict=True))
     n_filled = int(variable_filled.sum())
     notes = list(notes)
@@ -222,7 +222,7 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
         )
     warn_once(notes)
     return Filled(
-        values=matrix.as_input_type(cells["filled"]),
+        values=matrix.as_input_type(matrices["filled"]),
         variable_filled=variable_filled,
         n_left=int(n_gaps.sum()) - n_filled,
         scale=filler.fit.model.values,

@@ -26,13 +26,12 @@ from .._values.value_scale import ValueScale
 from .covariance import fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
-from .variances import TailModel, fit_variances
-
-# Choose the samples and variables that the cohort model is fitted on, and put them on its scale.
+from .tails import TailModel
+from .variances import fit_variances
 
 COHORT_ROWS = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
 _MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them
-_BYTES_PER_CELL = 80  # measured at 20,000 x 1,000
+_BYTES_PER_VALUE = 80  # measured at 20,000 x 1,000
 # Gaps cost n × (their number)² operations in each variable. This many in a round take about ten seconds on one core.
 _MAX_GAP_OPERATIONS = 1e11
 _MIN_ROWS_WITH_GAPS = 200
@@ -42,7 +41,7 @@ _MIN_ROWS_WITH_GAPS = 200
 class CohortOptions:
     """The checked options of a fit."""
 
-    kind: str = "auto"
+    kind: DataKind = "auto"
     fit_rows: int | None = COHORT_ROWS
     seed: int = 0
 
@@ -111,16 +110,16 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     status = initial_status(matrix.labels, matrix.shape[1])
     examined = np.flatnonzero(status == Status.ok)
     check_memory(
-        len(rows) * len(examined) * _BYTES_PER_CELL + 16 * 8 * len(rows) ** 2,
+        len(rows) * len(examined) * _BYTES_PER_VALUE + 16 * 8 * len(rows) ** 2,
         f"The cohort model of {len(rows):,} x {len(examined):,} values",
         "Lower fit_rows, keep fewer variables, or use fastddc, which needs less.",
     )
     sample = matrix.rows(rows).loaded().columns(examined)
-    cells = None if 0 in sample.shape else ValueSample.of(sample, matrix.labels.of_columns(examined).columns)
-    if cells is None or np.isnan(cells.block).all():
+    glance = None if 0 in sample.shape else ValueSample.of(sample, matrix.labels.of_columns(examined).columns)
+    if glance is None or np.isnan(glance.block).all():
         raise ValueError(f"The data, of shape {matrix.shape}, holds no finite value to analyse.")
     X = variable_major(sample)
-    values = ValueScale.of(X, options.kind, cells)
+    values = ValueScale.of(X, options.kind, glance)
     if values.what != "none":
         status[examined[are_codes(X, values.what)]] = Status.discrete
     X = values.measured(X)
@@ -155,14 +154,12 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     )
 
 
-# Fit the parts of the cohort model in turn.
-
 _MIN_DF = 2  # of a variable that is tested
 _MIN_COUNTED_VARIABLES = 200  # if fewer genes are well counted, the best counted are used
 
 
 class Fit(NamedTuple):
-    """A model, and its predictions of the samples at the positions ``rows``, each made without the cell itself."""
+    """A model, and its predictions of the samples at the positions ``rows``, each made without the value itself."""
 
     model: CohortModel
     rows: np.ndarray
@@ -229,9 +226,9 @@ def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray
 
 
 def _left_out_baseline(clean: np.ndarray, is_gap: np.ndarray, space: ColumnSpace) -> np.ndarray:
-    """Return what the design alone predicts for each cell, from the other samples.
+    """Return what the design alone predicts for each value, from the other samples.
 
-    What ``clean`` has in the gaps must not be used, since it was fitted to the very cell that is left out.
+    What ``clean`` has in the gaps must not be used, since it was fitted to the very value that is left out.
     """
     baseline = np.empty_like(clean)
 
@@ -243,7 +240,7 @@ def _left_out_baseline(clean: np.ndarray, is_gap: np.ndarray, space: ColumnSpace
 
 
 def fit_cohort(cohort: Cohort, seed: int) -> Fit:
-    """Fit the model, and predict every cell of the cohort, in the cohort's order."""
+    """Fit the model, and predict every value of the cohort, in the cohort's order."""
     with serial_blas:
         design = cohort.design.matrix(cohort.covariates)
         space = ColumnSpace.of(design)
@@ -284,10 +281,8 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
     return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t))
 
 
-# Predict a part of the rows: those of the fit as it left them out, and any others as new samples.
-
-_BATCH_CELLS = 2**18  # of new samples, predicted together
-_MIN_BATCH_SAMPLES = 32  # arbitrary
+_BATCH_VALUES = 2**18  # of new samples, predicted together
+_MIN_BATCH_SAMPLES = 32  # even in a wide table, so that the matrix products stay efficient
 
 
 class PartPrediction(NamedTuple):
@@ -327,7 +322,7 @@ def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) 
         results[:, :, chosen] = model.expect(own_logs, design[chosen], depths[chosen])
 
     with serial_blas:
-        parallel_map(predict_new, spans(len(new), max(_BATCH_CELLS // max(len(X), 1), _MIN_BATCH_SAMPLES)))
+        parallel_map(predict_new, spans(len(new), max(_BATCH_VALUES // max(len(X), 1), _MIN_BATCH_SAMPLES)))
         logs = model.standardization.logs(predicted, design)
     infinite = 0 if X is given else int(np.isinf(given).sum())
     return PartPrediction(X, depths, logs, standard_errors * model.standardization.unit[:, None], t, infinite)

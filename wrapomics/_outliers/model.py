@@ -16,7 +16,8 @@ from .._stats import by_blocks
 from .._values.value_scale import ValueScale
 from .covariance import Prediction, SampleCovariance
 from .neighbors import NeighborModel
-from .variances import Errors, TailModel, VarianceModel
+from .tails import TailModel
+from .variances import Errors, VarianceModel
 
 _MAX_Z_SCORE = 1e6  # so that squares stay finite in float32
 # With fewer, a fitted sample has such a say in the choice of neighbours that its repeat is better judged without them.

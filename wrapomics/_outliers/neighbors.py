@@ -34,7 +34,7 @@ from .covariance import CovarianceFit, Prediction, sample_scales
 
 _MIN_CORRELATION = 0.5  # as in the paper
 _MIN_CONTRASTS = 4  # with fewer, any two variables are correlated by chance
-_SAMPLED_CELLS = 2**18  # for what all variables share
+_SAMPLED_VALUES = 2**18  # for what all variables share
 
 # These are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision.
 _PRIOR_WEIGHT = 20.0  # the weights that all variables share count as much as corrections with this sum of squares
@@ -44,7 +44,7 @@ _ERROR_CAP = 3.5  # in standard errors
 
 
 class _Evidence(NamedTuple):
-    """What the neighbours say of each cell. The corrections are in standard errors."""
+    """What the neighbours say of each value. The corrections are in standard errors."""
 
     by_values: np.ndarray
     by_errors: np.ndarray
@@ -148,7 +148,7 @@ def _find_graph(
 
 
 def _regress(errors: np.ndarray, evidence: _Evidence, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corrections, each from a regression without its cell, and the weights from all cells."""
+    """Return the corrections, each from a regression without its value, and the weights from all values."""
     corrections = np.empty_like(errors)
     weights = np.empty((len(errors), 2))
     regress_leaving_out(errors, evidence.by_values, evidence.by_errors, prior, _PRIOR_WEIGHT, corrections, weights)
@@ -186,7 +186,7 @@ def fit_neighbors(
     np.clip(errors, -cap, cap, out=errors)
 
     # The weights that all variables share come from one regression, over a sample of them laid end to end.
-    sampled = evenly_spaced(informative, max(_SAMPLED_CELLS // n, 1))
+    sampled = evenly_spaced(informative, max(_SAMPLED_VALUES // n, 1))
     pooled = _Evidence(*(part[sampled].reshape(1, -1) for part in evidence))
     corrections, (common,) = _regress(errors[sampled].reshape(1, -1), pooled, np.zeros(2))
     remaining = errors[sampled] - corrections.reshape(-1, n)

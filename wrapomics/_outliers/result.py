@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.matrix import covariate_table
-from .._docs import fill_docstring
+from .._docs import fill_docstring, forwards_pair_to
 from .._matrix import Matrix, as_matrix, as_rows, sparse_cells
 from .._new_data import align_by_name, check_numeric, check_width
 from .._runtime.checks import between
@@ -22,7 +22,10 @@ from .._schema import Pickled, labelled, stored, stored_names
 from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
 from .._types import (
     Covariates,
+    Data,
+    FrameOrArray,
     MatrixLike,
+    SeriesOrArray,
     TableT,
     VectorT,
 )
@@ -40,7 +43,7 @@ _MIN_CHECKED_VALUES = 100  # fewer do not show their kind
 class FlagRule:
     """Flag at this false discovery rate within each sample, or if ``quantile`` is given at p < 1 - quantile."""
 
-    fdr: float
+    fdr: float = 0.05
     quantile: float | None = None
 
     def __post_init__(self) -> None:
@@ -232,14 +235,14 @@ class OutlierModel(Pickled):
     @fill_docstring
     def apply(
         self,
-        X_new: MatrixLike,
+        X_new: Data[FrameOrArray, SeriesOrArray],
         *,
         condition: Covariates | None = None,
         covariates: Covariates | None = None,
         fdr: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> OutlierResult:
+    ) -> OutlierResult[FrameOrArray, SeriesOrArray]:
         """Test new samples against the cohort. Each is judged alone, whichever others come with it.
 
         Parameters
@@ -283,15 +286,15 @@ class OutlierResult(Pickled, Generic[TableT, VectorT]):
     Attributes
     ----------
     pvalues
-        Each cell's two-sided p-value.
+        Each value's two-sided p-value.
     qvalues
         Benjamini and Hochberg's adjustment of the p-values, within each sample.
     flags
-        1 where a cell is higher than predicted and its q-value is at most ``fdr``, -1 where it is lower, and else 0.
+        1 where a value is higher than predicted and its q-value is at most ``fdr``, -1 where it is lower, and else 0.
     residuals
         The p-values as signed normal scores.
     predicted
-        The predictions, in the data's units. No cell takes part in its own, and gaps have them too.
+        The predictions, in the data's units. No value takes part in its own, and gaps have them too.
     log2_fold_changes
         log2(observed / predicted), with 1 added to both for counts. For logs, their difference in log2. For
         betas, plain measures and ``kind="none"``, observed minus predicted.
@@ -327,18 +330,14 @@ class OutlierResult(Pickled, Generic[TableT, VectorT]):
     def __repr__(self) -> str:
         shape = " x ".join(f"{size:,}" for size in cast(Any, self.residuals).shape)
         values = self.model._model.values.description
-        return f"OutlierResult({shape} {values}: {counted(self._flagged, 'cell')} flagged)"
+        return f"OutlierResult({shape} {values}: {counted(self._flagged, 'value')} flagged)"
 
-    def apply(self, X_new: MatrixLike, **options: object) -> OutlierResult:
-        """Judge new samples by this fit.
-
-        Parameters
-        ----------
-        X_new, **options
-            Passed to :meth:`OutlierModel.apply`.
+    @forwards_pair_to(OutlierModel.apply)
+    def apply(self, X_new: MatrixLike, **options: Any) -> OutlierResult:
+        """Judge new samples by this fit, as its ``model`` does.
 
         Returns
         -------
         The result for the new samples.
         """
-        return self.model.apply(X_new, **options)  # type: ignore[arg-type]
+        return self.model.apply(X_new, **options)

@@ -137,8 +137,6 @@ class StoredOutliers(StoredResult, protects=OutlierResult):
         return Evidence(("predicted", "log2_fold_changes"), agree)
 
 
-# Recognise new samples that are in the reference itself, and give them the results that they have there.
-
 _MIN_DISTINCT = 10  # values in a sample, so that two samples are not equal by chance
 _MAX_ROWS = 20_000  # more are not compared, as that would read all of a store on disk
 

@@ -1,31 +1,28 @@
-"""The variance of each value's error, and the null distribution of the errors over their standard deviations."""
+"""The variance of each value's error: a variable's part times a sample's part, and for counts shot noise.
+
+A variable's part is estimated without the value that it judges, and shrunk towards a trend over all variables.
+
+The trend and the strength of shrinkage are those under which left-out values are likeliest. The variable's total
+variance is among the predictors, so the trend suits variables of unlike units as well as those of one unit.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, gammaln, logsumexp, ndtri, softmax, stdtr, stdtrit
+from scipy.special import digamma, gammaln
 
-from .._kernels.regression import knots_up_to, normal_scores
-from .._runtime.parallel import parallel_map
 from .._schema import Part, stored
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, wrapped
 from .covariance import sample_scales
-
-# Shrink each variable's variance towards a trend over all variables, as limma does (Smyth 2004).
-#
-# The trend and the strength of shrinkage are those under which left-out cells are likeliest. The variable's total
-# variance is among the predictors, so the trend suits variables of unlike units as well as those of one unit.
 
 _VARIABLES_PER_PRIOR_DF = 4  # empirical: few variables cannot show that all have the same variance
 
 
 class LeftOut(NamedTuple):
-    """For each of some cells, what the other cells of its variable say."""
+    """For each of some values, what the other values of its variable say."""
 
     sums: np.ndarray  # of the squared errors
     df: np.ndarray
@@ -45,14 +42,14 @@ class Trend(NamedTuple):
         """The degrees of freedom that other variables add. A prior that follows the variable's own total adds none."""
         return self.prior_df * (1 - self.total_slope) ** 2
 
-    def prior_sums(self, cells: LeftOut) -> np.ndarray:
+    def prior_sums(self, others: LeftOut) -> np.ndarray:
         """Return the sums of squares that the prior is worth."""
-        logs = self.total_slope * cells.log_total + cells.features @ self.slopes
+        logs = self.total_slope * others.log_total + others.features @ self.slopes
         return np.asarray(self.prior_df * np.exp(np.clip(logs, -300, 300)))
 
-    def shrunk(self, cells: LeftOut) -> np.ndarray:
+    def shrunk(self, others: LeftOut) -> np.ndarray:
         """Return the posterior variances."""
-        return np.asarray((self.prior_sums(cells) + cells.sums) / (self.prior_df + cells.df))
+        return np.asarray((self.prior_sums(others) + others.sums) / (self.prior_df + others.df))
 
 
 def _trend_of(parameters: np.ndarray) -> Trend:
@@ -60,50 +57,46 @@ def _trend_of(parameters: np.ndarray) -> Trend:
     return Trend(float(np.exp(parameters[2])), float(parameters[3]), parameters[4:])
 
 
-def _deviance(parameters: np.ndarray, squares: np.ndarray, cells: LeftOut) -> tuple[float, np.ndarray]:
+def _deviance(parameters: np.ndarray, squares: np.ndarray, others: LeftOut) -> tuple[float, np.ndarray]:
     """Return the mean deviance of squared errors under Student's t with ν degrees of freedom, and its gradient."""
     nu = 1 / parameters[0]
     trend = _trend_of(parameters)
-    prior_sums = trend.prior_sums(cells)
-    variance = np.exp(parameters[1]) * trend.shrunk(cells)  # the factor turns a variance into a t's squared scale
+    prior_sums = trend.prior_sums(others)
+    variance = np.exp(parameters[1]) * trend.shrunk(others)  # the factor turns a variance into a t's squared scale
     ratio = squares / (nu * variance)
     mean_log = np.log1p(ratio).mean()
     constant = np.log(nu) + 2 * (gammaln(nu / 2) - gammaln(nu / 2 + 0.5))
 
     by_log_variance = 1 - (nu + 1) * ratio / (1 + ratio)
-    by_log_prior = by_log_variance * prior_sums / (prior_sums + cells.sums)
+    by_log_prior = by_log_variance * prior_sums / (prior_sums + others.sums)
     by_nu = mean_log + by_log_variance.mean() / nu + digamma(nu / 2) - digamma(nu / 2 + 0.5)
-    by_prior_df = (by_log_prior - by_log_variance * trend.prior_df / (trend.prior_df + cells.df)).mean()
-    by_slopes = np.append(by_log_prior @ cells.log_total, by_log_prior @ cells.features) / len(squares)
+    by_prior_df = (by_log_prior - by_log_variance * trend.prior_df / (trend.prior_df + others.df)).mean()
+    by_slopes = np.append(by_log_prior @ others.log_total, by_log_prior @ others.features) / len(squares)
     gradient = np.append([-by_nu * nu**2, by_log_variance.mean(), by_prior_df], by_slopes)
     return float(np.log(variance).mean() + (nu + 1) * mean_log + constant), gradient
 
 
-def fit_trend(squares: np.ndarray, cells: LeftOut, n_variables: int) -> Trend:
-    """Maximise the likelihood of the cells' squared errors. The fewer the variables, the tighter the bounds."""
+def fit_trend(squares: np.ndarray, others: LeftOut, n_variables: int) -> Trend:
+    """Maximise the likelihood of the values' squared errors. The fewer the variables, the tighter the bounds."""
     from scipy import optimize
 
-    n_slopes = cells.features.shape[1] - 1
+    n_slopes = others.features.shape[1] - 1
     if not len(squares):
         return Trend(1.0, 1.0, np.zeros(n_slopes + 1))
     most_log_df = np.log(max(n_variables / _VARIABLES_PER_PRIOR_DF, 1))
     steepest = np.log(n_variables) / 4
-    intercept = np.median(np.log(cells.sums / np.maximum(cells.df, 1) + 1e-12) - cells.log_total / 2)
+    intercept = np.median(np.log(others.sums / np.maximum(others.df, 1) + 1e-12) - others.log_total / 2)
     start = np.array([0.15, 0, min(1.5, most_log_df), 0.5, intercept, *np.zeros(n_slopes)])
     bounds = [(0.005, 0.5), (-1, 1), (-2, most_log_df), (0, 1), (-50, 50), *[(-steepest, steepest)] * n_slopes]
     options = {"method": "L-BFGS-B", "jac": True, "bounds": bounds, "options": {"ftol": 1e-9}}
-    return _trend_of(optimize.minimize(_deviance, start, (squares, cells), **options).x)
+    return _trend_of(optimize.minimize(_deviance, start, (squares, others), **options).x)
 
 
-# The variance of each cell's error: a variable's part times a sample's part, and for counts shot noise.
-#
-# A variable's part is estimated without the cell that it judges, and shrunk towards a trend over all variables.
-
-_TREND_CELLS = 2**15  # a sample; arbitrary
-_TREND_CELLS_PER_VARIABLE = 8  # more would say much the same
+_TREND_VALUES = 2**15  # the trend is fitted on this many, for speed
+_TREND_VALUES_PER_VARIABLE = 8  # more would say much the same
 _SAMPLED_VARIABLES = 8192  # for a sample's part
 _FEATURE_CAP = 3.0  # in standard deviations, so that no regression extrapolates far
-_NEWTON_STEPS = 4  # arbitrary
+_NEWTON_STEPS = 4  # of Fisher's scoring; not tuned
 _MIN_VARIANCE = 1e-8  # in squared z-scores
 _MAX_VARIANCE = 1e20  # a constant variable has a tiny unit, in which the prior would overflow
 
@@ -149,7 +142,7 @@ class VarianceModel(Part):
     features: np.ndarray = stored("var")
 
     def standard_errors(self, errors: Errors, informative: np.ndarray) -> np.ndarray:
-        """Return the standard errors of the cells of new samples."""
+        """Return the standard errors of the values of new samples."""
         own = np.sqrt(self.variance[:, None] * errors.relative_variances(self.shot_share, self.mean_shot_noise))
         return np.asarray(own * _sample_factors(errors.values / own, self.features, informative, self.common_slopes)[0])
 
@@ -173,7 +166,7 @@ def _sample_factors(
 
     A sample's log variance is regressed on the ``features`` of the variables. So a degraded sample can be noisy in the
     weakly expressed genes alone. The slopes that samples have in common are left out: features come from the same
-    cells, so those slopes would only undo the shrinkage of the variances.
+    values, so those slopes would only undo the shrinkage of the variances.
     """
     start = sample_scales(t, informative)
     sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
@@ -204,9 +197,9 @@ def _standardized(columns: list[np.ndarray], informative: np.ndarray) -> np.ndar
 
 
 def _left_out_sums(errors: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return each row's capped sum of squares, of shape (d, n + 1): first of all its cells, and then without each.
+    """Return each row's capped sum of squares, of shape (d, n + 1): first of all its values, and then without each.
 
-    The errors are of predictions that left one cell out, so each has pulled on the others, as far as wrapping let it.
+    The errors are of predictions that left one value out, so each has pulled on the others, as far as wrapping let it.
     """
     scale = np.maximum(row_scales(errors, resistant=True), _MIN_VARIANCE**0.5)[:, None]
     squares = np.minimum(np.nan_to_num(errors) ** 2, (_ERROR_CAP * scale) ** 2)
@@ -220,7 +213,7 @@ def _left_out_sums(errors: np.ndarray, df: np.ndarray) -> np.ndarray:
 class _Spreads(NamedTuple):
     """What the variances of the variables are estimated from."""
 
-    errors: np.ndarray  # in z-scores, over the relative standard errors of their cells
+    errors: np.ndarray  # in z-scores, over the relative standard errors of their values
     deviations: np.ndarray  # from the design's baseline alone
     df: np.ndarray
     to_common_unit: np.ndarray  # z-scores hide how variances compare, so they are shrunk in the data's own units
@@ -239,17 +232,17 @@ class _Spreads(NamedTuple):
             features=self.features[rows, None],
         )
 
-    def sampled_cells(self, informative: np.ndarray) -> tuple[np.ndarray, LeftOut]:
-        """Return the squared errors of a few cells of many variables, and the evidence without each of those cells."""
+    def sampled_errors(self, informative: np.ndarray) -> tuple[np.ndarray, LeftOut]:
+        """Return the squared errors of a few values of many variables, and the evidence without each of those."""
         n = self.errors.shape[1]
-        each = min(n, _TREND_CELLS_PER_VARIABLE)
-        sampled = evenly_spaced(informative, _TREND_CELLS // each)
+        each = min(n, _TREND_VALUES_PER_VARIABLE)
+        sampled = evenly_spaced(informative, _TREND_VALUES // each)
         rows = np.repeat(np.arange(len(sampled)), each)
         columns = (rows + np.tile(np.arange(each) * (n // each), len(sampled))) % n
         squares = self.errors[sampled[rows], columns] ** 2 * self.to_common_unit[sampled[rows]]
         seen = ~np.isnan(squares)
-        *per_cell, features = self.left_out(sampled)
-        sums, df, log_total = (part[rows[seen], columns[seen] + 1] for part in per_cell)
+        *per_value, features = self.left_out(sampled)
+        sums, df, log_total = (part[rows[seen], columns[seen] + 1] for part in per_value)
         return squares[seen], LeftOut(sums, df, log_total, features[rows[seen], 0])
 
 
@@ -264,7 +257,7 @@ def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:
 def fit_variances(
     errors: Errors, deviations: np.ndarray, df: np.ndarray, unit: np.ndarray, level: np.ndarray, informative: np.ndarray
 ) -> tuple[VarianceModel, np.ndarray]:
-    """Return the model, and the standard errors of the fitted cells.
+    """Return the model, and the standard errors of the fitted values.
 
     ``deviations`` are from the design's baseline alone. Each variable has ``df`` degrees of freedom, the ``unit`` of a
     z-score on the log scale, and a mean ``level``.
@@ -285,7 +278,7 @@ def fit_variances(
         typical_total=float(np.median((spread**2 * to_common_unit)[informative])),
         features=_standardized([level, np.log(mean_shot_noise * unit**2 + 1e-12)], informative).astype(np.float64),
     )
-    trend = fit_trend(*spreads.sampled_cells(informative), int(informative.sum()))
+    trend = fit_trend(*spreads.sampled_errors(informative), int(informative.sum()))
 
     def shrink(span: slice) -> np.ndarray:
         variances = trend.shrunk(spreads.left_out(span)) / to_common_unit[span, None]
@@ -308,146 +301,3 @@ def fit_variances(
         features=features,
     )
     return model, standard_errors
-
-
-# The null distribution of the t-statistics, which real data makes heavier-tailed than theory does.
-#
-# Each side of each sample gets a scaled t distribution, fitted to a histogram. Samples are shrunk towards a common fit
-# as
-# far as they are found to agree. Beyond the histogram's last edge there may be a share of true outliers, which is the
-# same in all samples, so that these do not pass for heavy tails.
-
-# The grids set the numerical accuracy. A scale is measured at a quantile, which makes it nearly independent of the df.
-_KNOTS = knots_up_to(30.0, 60)
-_SCALE_QUANTILE = 0.84
-_LOG_SCALES = np.linspace(-0.5, 0.5, 67)
-_INVERSE_DFS = np.linspace(0.002, 0.402, 33)
-_OUTLIER_SHARES = (0.0, 0.0005, 0.001, 0.002, 0.004, 0.007, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1)
-_SCALE_SPREADS = (0.01, 0.025, 0.06, 0.15)  # over the samples
-_INVERSE_DF_SPREADS = (0.008, 0.02, 0.04, 0.08)
-_BIN_WIDTH = 0.25
-_TAIL_VARIABLES = 16_384
-_MIN_VALUES_TO_CENTRE = 200  # the prior that a sample's median is 0 weighs as much as this many variables
-
-# These are empirical, not derived. `python -m benchmarks cohorts` measures the resulting error rates.
-_BINS = 16
-# A histogram cannot see the far tail, where the variables whose variance was underestimated lie. With few samples
-# those are many, so there the degrees of freedom are at most this multiple of a variable's own.
-_FAR_TAIL = 0.005
-_FAR_DF_FACTOR = 2.0
-_PRIOR_SPREAD = (0.1, 0.05)  # of the common fit about what theory expects; it matters only in small tables
-# A larger spread, or any share of outliers, must raise the log likelihood by this much. So few data get the simplest
-# fit.
-_PENALTY = 2.0
-
-
-def _t_scales(log_scales: np.ndarray, inverse_dfs: np.ndarray) -> np.ndarray:
-    """Return the scale parameters of t distributions whose `_SCALE_QUANTILE` is exp(``log_scales``)."""
-    return np.asarray(np.exp(log_scales) / stdtrit(1 / inverse_dfs, _SCALE_QUANTILE))
-
-
-@cache
-def _shares_beyond_edges() -> np.ndarray:
-    """Return the probability beyond each bin's lower edge, of shape (scales, dfs, bins + 1)."""
-    edges = np.arange(_BINS + 1) * _BIN_WIDTH
-    scales = _t_scales(_LOG_SCALES[:, None], _INVERSE_DFS)
-    return np.asarray(2 * stdtr(1 / _INVERSE_DFS[:, None], -edges / scales[:, :, None]))
-
-
-@cache
-def _log_probabilities(outlier_share: float) -> np.ndarray:
-    """Return the bins' log probabilities, of shape (scales, dfs, bins + 1). The last bin is open."""
-    beyond = _shares_beyond_edges()
-    return np.asarray(np.log(-np.diff((1 - outlier_share) * beyond + outlier_share, append=0) + 1e-300))
-
-
-def _log_prior(centre: np.ndarray, spread: np.ndarray | tuple[float, float]) -> np.ndarray:
-    """Return the log of a normal prior on the grid of log scales and inverse dfs."""
-    squares = ((_LOG_SCALES[:, None] - centre[0]) / spread[0]) ** 2 + ((_INVERSE_DFS - centre[1]) / spread[1]) ** 2
-    return np.asarray(-squares / 2 - logsumexp(-squares / 2))
-
-
-def _log_likelihoods(histograms: np.ndarray, outlier_share: float) -> np.ndarray:
-    return np.tensordot(histograms, _log_probabilities(outlier_share), (-1, -1))
-
-
-def _posterior_means(log_posteriors: np.ndarray) -> np.ndarray:
-    """Return the mean log scale and inverse df, along a new last axis."""
-    weights = softmax(log_posteriors, axis=(-2, -1))
-    return np.stack([weights.sum(axis=-1) @ _LOG_SCALES, weights.sum(axis=-2) @ _INVERSE_DFS], axis=-1)
-
-
-def _summarise(t: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sample's centre, and histograms of the distances from it, of shape (n, 2, bins + 1): down, up."""
-    sampled = np.ascontiguousarray(t[evenly_spaced(informative, _TAIL_VARIABLES)].T)
-    count = (~np.isnan(sampled)).sum(axis=1)
-    centres = np.nan_to_num(row_quantiles(sampled, 0.5)) * count / (count + _MIN_VALUES_TO_CENTRE)
-    histograms = np.zeros((len(sampled), 2, _BINS + 1))
-    for sample, row in enumerate(sampled):
-        distances = row[~np.isnan(row)] - centres[sample]
-        bins = np.minimum(abs(distances) / _BIN_WIDTH, _BINS).astype(np.intp) + (_BINS + 1) * (distances > 0)
-        histograms[sample].flat = np.bincount(bins, minlength=2 * _BINS + 2)
-    return centres, histograms
-
-
-@dataclass(frozen=True, kw_only=True)
-class TailModel(Part):
-    """For each side, the mean and spread over samples of the log scale and inverse df, and the share of outliers."""
-
-    means: np.ndarray
-    spreads: np.ndarray
-    outlier_shares: np.ndarray
-    far_df: float  # beyond `_FAR_TAIL`, no tail is lighter than that of a t distribution with these degrees of freedom
-
-    @classmethod
-    def of(cls, t: np.ndarray, informative: np.ndarray, df: float, own_df: float) -> TailModel:
-        """Fit the model to t-statistics for which theory expects ``df``, of which ``own_df`` are a variable's own."""
-        histograms = _summarise(t, informative)[1]
-        theory = _log_prior(np.array([0.0, 1 / df]), _PRIOR_SPREAD)
-        spreads = list(product(_SCALE_SPREADS, _INVERSE_DF_SPREADS))
-        sides = []
-        for side in histograms.transpose(1, 0, 2):
-            pooled = side.sum(axis=0)
-            fits = [logsumexp(_log_likelihoods(pooled, share) + theory) for share in _OUTLIER_SHARES]
-            share = _OUTLIER_SHARES[int(np.argmax(fits - _PENALTY * np.sign(_OUTLIER_SHARES)))]
-            mean = _posterior_means(_log_likelihoods(pooled, share) + theory)
-            own = _log_likelihoods(side, share)
-            likelihoods = np.exp(own - own.max(axis=(1, 2), keepdims=True))
-            evidence = [
-                np.log(np.tensordot(likelihoods, np.exp(_log_prior(mean, spread))) + 1e-300).sum() for spread in spreads
-            ]
-            steps = np.indices((len(_SCALE_SPREADS), len(_INVERSE_DF_SPREADS))).sum(axis=0).ravel()
-            sides.append((mean, spreads[int(np.argmax(evidence - _PENALTY * steps))], share))
-        means, chosen_spreads, shares = map(np.array, zip(*sides, strict=True))
-        return cls(means=means, spreads=chosen_spreads, outlier_shares=shares, far_df=_FAR_DF_FACTOR * own_df)
-
-    def _curves(self, dfs: np.ndarray) -> np.ndarray:
-        """Return the normal scores at the knots, for t distributions with these degrees of freedom."""
-        tails = stdtr(dfs[:, None], -_KNOTS)
-        rescaled = _KNOTS * stdtrit(self.far_df, _FAR_TAIL) / stdtrit(dfs[:, None], _FAR_TAIL)
-        far = np.maximum(tails, stdtr(self.far_df, -rescaled))
-        return np.asarray(abs(ndtri(np.where(tails < _FAR_TAIL, far, tails))))
-
-    def normal_scores(self, t: np.ndarray, informative: np.ndarray) -> np.ndarray:
-        """Turn t-statistics into normal scores, by the distribution of their own sample and side. Returns (n, d)."""
-        centres, histograms = _summarise(t, informative)
-        fits = []
-        for side in range(2):
-            prior = _log_prior(self.means[side], self.spreads[side])
-            log_scale, inverse_df = _posterior_means(
-                _log_likelihoods(histograms[:, side], float(self.outlier_shares[side])) + prior
-            ).T
-            dfs = 1 / inverse_df
-            fits.append((_t_scales(log_scale, inverse_df), np.minimum(dfs, self.far_df), self._curves(dfs)))
-        scores = np.empty(t.shape[::-1])
-
-        def convert(sample: int) -> None:
-            distances = t[:, sample] - centres[sample]
-            scores[sample] = distances
-            for (scales, dfs, curves), on_side in zip(fits, (distances < 0, distances > 0), strict=True):
-                side = distances[None, on_side] / scales[sample]
-                normal_scores(_KNOTS, curves[sample : sample + 1], dfs[sample : sample + 1], side)
-                scores[sample, on_side] = side[0]
-
-        parallel_map(convert, range(len(scores)))
-        return scores

@@ -19,8 +19,6 @@ from .._types import Covariates, VariableMask
 if TYPE_CHECKING:
     from anndata import AnnData
 
-# Read from an AnnData.
-
 
 def check_anndata(adata: object, name: str = "adata") -> None:
     """Raise unless this is an AnnData, and point to the functions that take matrices."""
@@ -159,8 +157,6 @@ def sheet_columns(adata: AnnData) -> list[str]:
     was_read = stored_method(adata, "read") == "read"
     return [name for name in users_columns(adata, "obs") if not (was_read and name == "original_name")]
 
-
-# Find the genes' names, where a file gives them beside the identifiers.
 
 # Headers in the order of preference, in lower case and without anything but letters.
 _NAME_HEADERS = (

@@ -1,4 +1,9 @@
-"""Tell whether a matrix is still the one that a stored result was made from."""
+"""Tell whether a matrix is still the one that a stored result was made from.
+
+A value's fingerprint is asinh(z) in steps of 1/1024, as int16, where z is its z-score under the fit. As a layer, the
+fingerprints follow any subset or reordering of samples and genes. They survive a change between float64 and float32,
+and show any change above about 0.2% of a gene's scale. All of this is part of the stored format.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +21,6 @@ from .reading import column, matrix_name, stored_method
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-# Record the values that a fit was made on, compactly, so that later changes are noticed.
-#
-# A cell's fingerprint is asinh(z) in steps of 1/1024, as int16, where z is its z-score under the fit. As a layer, the
-# fingerprints follow any subset or reordering of samples and genes. They survive a change between float64 and float32,
-# and show any change above about 0.2% of a gene's scale. All of this is part of the stored format.
 
 _STEPS_PER_UNIT = 1024  # of asinh(z); it is part of the stored format
 _LARGEST = 32_000  # within int16
@@ -65,8 +64,6 @@ class Fingerprinter:
         difference = self._of_part(part) - stored.columns(self.usable).dense()
         return bool((abs(difference) <= 1).all())  # rounding may move a value by one step
 
-
-# Recognise a matrix that `pp.wrap` made.
 
 _CHECKED_SIZE = 200  # rows, and columns
 _MIN_EXPECTED_BEYOND = 15  # original data would show this many values beyond the bound, on average

@@ -1,4 +1,7 @@
-"""Write to an AnnData: all of a result, or none of it."""
+"""Write to an AnnData: all of a result, or none of it.
+
+``uns`` and ``varm`` survive any choice of samples, so they hold neither a sample's values nor its name.
+"""
 
 from __future__ import annotations
 
@@ -177,11 +180,6 @@ def write_matrix(
 ) -> AnnData | None:
     """Call `write`, and also set a layer, or with None ``.X``."""
     return write(adata, copy, **slots, **({"X": {"": values}} if layer is None else {"layers": {layer: values}}))
-
-
-# Keep what a result knows of single samples in ``obsm``, so that a subset takes along only its own.
-#
-# ``uns`` and ``varm`` survive any choice of samples, so they hold neither a sample's values nor its name.
 
 
 def on_rows(values: np.ndarray, rows: np.ndarray, n: int) -> Values:
