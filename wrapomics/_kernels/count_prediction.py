@@ -20,8 +20,8 @@ RATE, DISPERSION, WIDENING, PRIOR, RISING, FALLING = range(6)  # the last two ar
 # These are empirical, and from pbmc_facs. `python -m benchmarks cell_flags` measures the error rates and precision.
 _LARGEST_LOG = 9.0  # of a fold change that the neighbours predict
 _FITTED_DEVIATIONS = 4.0  # a count is capped so far above its mean in the fit, but never below 2
-_MIN_DISPERSION, _MAX_DISPERSION = 0.02, 10.0
-_ROUNDS = 8
+_MIN_RESIDUAL_DISPERSION, _MAX_RESIDUAL_DISPERSION = 0.02, 10.0
+_NEWTON_STEPS = 8
 # The far tail of real counts is heavier than a negative binomial's. So one count in 50 is taken from a wider one.
 _WIDE_ODDS, _WIDE_MEAN, _WIDE_FACTOR, _WIDE_DISPERSION = 0.02, 1.3, 4.0, 0.2
 _LARGEST_MEAN, _LARGEST_COUNT = 500.0, 10**6  # they bound the terms of a tail
@@ -109,7 +109,7 @@ def regress_counts(counts: In, logs: In, depths: In, rates: In, sums: Out, out: 
         fit = out[j]
         fit[0] = fit[1] = fit[2] = 0.0
         fit[3] = 1.0
-        for _ in range(_ROUNDS):
+        for _ in range(_NEWTON_STEPS):
             w = wu = wv = wuu = wuv = wvv = r = ru = rv = excess = squares = singles(0.0)
             for i in range(0, counts.shape[1], LANES):
                 u, v = load(logs, 2 * j, i), load(logs, 2 * j + 1, i)
@@ -126,7 +126,9 @@ def regress_counts(counts: In, logs: In, depths: In, rates: In, sums: Out, out: 
             for at, total in enumerate((w, wu, wv, wuu, wuv, wvv, r, ru, rv)):
                 sums[at] = lane_sum(total)
             _newton_step(sums, fit)
-            fit[3] = min(max(lane_sum(excess) / (lane_sum(squares) + 1e-30), _MIN_DISPERSION), _MAX_DISPERSION)
+            fit[3] = min(
+                max(lane_sum(excess) / (lane_sum(squares) + 1e-30), _MIN_RESIDUAL_DISPERSION), _MAX_RESIDUAL_DISPERSION
+            )
 
 
 @helper

@@ -63,7 +63,7 @@ def _bound_reached_by(count: int, strongest: Out, fold: int, factor: Vector, lea
 
 
 @kernel
-def _search(
+def _search_left_out(
     tiles: In,
     first: int,
     d: int,
@@ -129,4 +129,4 @@ def search_left_out(tiles: np.ndarray, d: int, first: int, least: float, out: np
     strongest = aligned_empty((len(tiles), n, LANES), np.float32)
     work = aligned_empty((2 * n + _GROUPS_PER_PLACE * size, LANES), np.float32)
     selection = new_keys(n * LANES, size), np.zeros((n * LANES, 1), np.float32)
-    _search(tiles, first, d, float(least), strongest, work, np.empty(n + 1, np.intp), *selection, out)
+    _search_left_out(tiles, first, d, float(least), strongest, work, np.empty(n + 1, np.intp), *selection, out)

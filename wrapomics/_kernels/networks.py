@@ -44,7 +44,7 @@ def _bitonic_merge(rows: range, *, mirrored: bool = False) -> Network:
     return list(zip(low, high[::-1] if mirrored else high, strict=True)) + _bitonic_merge(low) + _bitonic_merge(high)
 
 
-def _run(builder: ir.IRBuilder, network: Network, rows: list[Any], element: ir.Type) -> None:
+def _emit_network(builder: ir.IRBuilder, network: Network, rows: list[Any], element: ir.Type) -> None:
     """Emit a network on the rows at these addresses, one register of each at a time."""
     width = min(REGISTER_BYTES // (8 if isinstance(element, ir.DoubleType) else 4), LANES)
     register = ir.VectorType(element, width)
@@ -75,7 +75,7 @@ def _within_block(network: Network) -> Intrinsic:
         tile, block = signature.args[0], values[1]
         data = context.make_array(tile)(context, builder, values[0]).data
         rows = [_row_address(builder, data, block, block.type(row)) for row in range(BLOCK)]
-        _run(builder, network, rows, context.get_value_type(tile.dtype))
+        _emit_network(builder, network, rows, context.get_value_type(tile.dtype))
         return context.get_dummy_value()
 
     return intrinsic(lambda _, tile, block: (types.none(tile, types.intp), lower))
@@ -102,7 +102,7 @@ def _across_blocks(count: int, *, mirrored: bool) -> Intrinsic:
                     block = builder.add(first, builder.mul(step, step.type(at)))
                     block = builder.select(builder.icmp_signed("<", block, last), block, last)
                     rows.append(_row_address(builder, data, block, row))
-            _run(builder, network, rows, context.get_value_type(tile.dtype))
+            _emit_network(builder, network, rows, context.get_value_type(tile.dtype))
         return context.get_dummy_value()
 
     return intrinsic(lambda _, tile, low, high, step, last: (types.none(tile, *[types.intp] * 4), lower))

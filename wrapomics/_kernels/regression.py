@@ -18,7 +18,7 @@ from .tiles import new_tiles, pick, read_tile, write_tile
 SLOPE_PRIOR = 8.0
 _HUBER_CUTOFF = 2.0  # residuals count in full up to this many scales
 _FIRST_CUTOFF = 2.5  # the same for z-scores, before there is a line
-_ROUNDS = 3
+_HUBER_ROUNDS = 3
 _SCALE_STEPS = 4
 # The capped scale withstands 30% of outliers. A start from this quantile does too, and seldom collapses by chance.
 _START_QUANTILE = 0.69
@@ -36,7 +36,7 @@ class HuberFit(NamedTuple):
     x_var: np.ndarray  # the variance of the predictions
 
 
-_N_FIELDS = len(HuberFit._fields)
+_HUBER_FIELDS = len(HuberFit._fields)
 
 
 @kernel
@@ -118,7 +118,7 @@ def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: O
 
         intercept = slope = scale = doubles(0.0)
         cap = doubles(_FIRST_CUTOFF)
-        for _ in range(_ROUNDS):
+        for _ in range(_HUBER_ROUNDS):
             cross_sum = _huber_sums(y, x, n, intercept, slope, cap)[1]
             slope = greater((slope * squares + cross_sum + SLOPE_PRIOR * common) / (squares + SLOPE_PRIOR), 0.0)
             for i in range(n):
@@ -142,7 +142,7 @@ def _fit_huber(Y: StridedIn, X: StridedIn, W: StridedIn, common: float, tiles: O
         put(work, 2, scale)
         put(work, 3, count)
         put(work, 4, squares / greater(count, 1.0))
-        write_tile(work, intp(0), intp(_N_FIELDS), left, out)
+        write_tile(work, intp(0), intp(_HUBER_FIELDS), left, out)
 
 
 def fit_huber(Y: np.ndarray, X: np.ndarray, W: np.ndarray, common: float) -> np.ndarray:
@@ -150,8 +150,8 @@ def fit_huber(Y: np.ndarray, X: np.ndarray, W: np.ndarray, common: float) -> np.
 
     Slopes are not negative, and are shrunk towards ``common``. The scale is that of the residuals divided by W.
     """
-    out = np.empty((_N_FIELDS, Y.shape[1]))
-    _fit_huber(Y, X, W, float(common), new_tiles(4, max(len(Y), _N_FIELDS), Y.dtype), out)
+    out = np.empty((_HUBER_FIELDS, Y.shape[1]))
+    _fit_huber(Y, X, W, float(common), new_tiles(4, max(len(Y), _HUBER_FIELDS), Y.dtype), out)
     return out
 
 

@@ -14,7 +14,7 @@ from .compiling import In, Out, inlined, kernel
 from .lanes import LANES, bits, greater, lesser, load, lowest_bit, store
 from .tiles import aligned_empty, padded
 
-_LAST = 2**31 - 1  # the largest int32
+_LARGEST_INDEX = 2**31 - 1  # the largest int32
 _NORMAL = 1 << 52  # added to every key, since a processor may be set to read subnormal numbers as 0
 _SHORT_ROW = 256  # up to this length, passing over a whole row costs less than a mispredicted branch
 _STRETCH = 64  # correlations that are tested at once, one for each bit of an integer
@@ -30,12 +30,12 @@ def new_keys(d: int, size: int) -> np.ndarray:
 @inlined
 def unpack_neighbor(key: float) -> int:
     """Return the neighbour in a key."""
-    return int(_LAST - ((np.float64(key).view(np.int64) >> 1) & _LAST))
+    return int(_LARGEST_INDEX - ((np.float64(key).view(np.int64) >> 1) & _LARGEST_INDEX))
 
 
 def unpack_neighbors(keys: np.ndarray) -> np.ndarray:
     """Return the neighbours in these keys, with -1 for an empty place."""
-    return np.where(keys > 0, _LAST - (keys.view(np.int64).astype(np.uint32) >> 1).view(np.int32), -1)
+    return np.where(keys > 0, _LARGEST_INDEX - (keys.view(np.int64).astype(np.uint32) >> 1).view(np.int32), -1)
 
 
 def unpack_correlations(keys: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def unpack_correlations(keys: np.ndarray) -> np.ndarray:
 @inlined
 def push_candidate(keys: Out, thresholds: Out, j: int, r: float, neighbor: int) -> None:
     """Insert a neighbour in row ``j``, whose weakest then drops out. Each place takes the median of three keys."""
-    packed = (np.int64(np.float32(abs(r)).view(np.int32)) << 32) | ((_LAST - neighbor) << 1) | np.int64(r < 0)
+    packed = (np.int64(np.float32(abs(r)).view(np.int32)) << 32) | ((_LARGEST_INDEX - neighbor) << 1) | np.int64(r < 0)
     key = np.int64(packed + _NORMAL).view(np.float64)
     for at in range(0, keys.shape[1] - LANES // 2, LANES):
         if keys.shape[1] > _SHORT_ROW and keys[j, at] > key:

@@ -37,7 +37,7 @@ class _SharedFunction:
     function: Callable[..., Any]
 
 
-def _run(shared: _SharedFunction, *blocks: Values, constants: tuple[Any, ...]) -> Any:
+def _run_shared(shared: _SharedFunction, *blocks: Values, constants: tuple[Any, ...]) -> Any:
     with running(1, False):  # Dask's threads are the parallelism
         return shared.function(*constants, *blocks)
 
@@ -108,7 +108,7 @@ class Graph:
         """Call a function that may be large, and that many tasks share."""
         if id(function) not in self._shared:
             self._shared[id(function)] = self._keep(_SharedFunction(function), "model")
-        return self.add(partial(_run, constants=constants), self._shared[id(function)], *keys)
+        return self.add(partial(_run_shared, constants=constants), self._shared[id(function)], *keys)
 
     def cuts(self, array: Values, rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[list[Any], Any]:
         """Cut these rows and columns out of each block. Returns the pieces' keys, row by row, and their chunk sizes."""
