@@ -9,33 +9,23 @@ import sys
 import tempfile
 
 import wrapomics as wo
-from wrapomics._kernels import (
-    bivariate,
-    columns,
-    distances,
-    elementwise,
-    graph,
-    moments,
-    prediction,
-    regression,
-    selection,
-)
+from wrapomics._kernels import ddc, elementwise, neighbors, pairs, scales
 from wrapomics._kernels.compiling import dispatcher_of
 
 from .harness import table
 
 _KERNELS = (
-    columns._summarise,
+    scales._summarise,
     elementwise._map_dense,
-    moments._moments,
-    bivariate._pair_statistics,
-    bivariate._fit_predictions,
-    prediction.predict,
-    selection.push_rows,
-    graph.try_candidates,
-    regression.neighbor_mean_var,
-    regression._fit_huber,
-    distances.point_pair_sums,
+    scales._moments,
+    ddc._pair_statistics,
+    ddc._fit_predictions,
+    ddc.predict,
+    neighbors.push_rows,
+    neighbors.try_candidates,
+    ddc.neighbor_mean_var,
+    ddc._fit_huber,
+    pairs.point_pair_sums,
 )
 _ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|min|max|sqrt|cmp[a-z_]*?|fn?m(?:add|sub)\d+)([ps])[sd]\s(.*)", re.M)
 

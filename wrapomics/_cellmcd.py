@@ -21,7 +21,7 @@ from ._ddc.options import DDCOptions
 from ._ddc.rescaling import Rescaling, rescaled_values
 from ._ddc.result import detect_quietly
 from ._docs import fill_docstring
-from ._kernels.conditioning import condition_on_observed, new_scratch
+from ._kernels.linear import condition_on_observed, new_scratch
 from ._matrix import Labels, Matrix, as_matrix
 from ._new_data import new_rows
 from ._runtime.checks import between, one_of

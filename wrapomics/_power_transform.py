@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from ._docs import fill_docstring
-from ._kernels.columns import ColumnSummary, summarise
+from ._kernels.scales import ColumnSummary, summarise
 from ._matrix import Labels, Matrix, as_matrix
 from ._new_data import new_rows
 from ._runtime.checks import one_of

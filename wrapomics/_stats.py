@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import erfc, gammainc, gammaincc, ndtr, ndtri
 
 from ._kernels.elementwise import ZERO_IS_VALUE, ColumnRules, ElementwiseMap
-from ._kernels.residuals import capped_root_mean_squares
+from ._kernels.linear import capped_root_mean_squares
 from ._kernels.scales import MEAN_CAPPED, SQUARE_CAP
 from ._runtime.parallel import parallel_map, parallel_stream, spans
 from .transforms import Wrap

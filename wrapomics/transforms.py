@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from ._docs import fill_docstring
-from ._kernels import psi as _psi
+from ._kernels import elementwise as _psi
 from ._kernels.elementwise import evaluate_psi
 from ._runtime.checks import between, one_of
 from ._runtime.messages import option_text

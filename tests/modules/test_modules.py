@@ -108,7 +108,7 @@ def test_large_sparse_and_backed_data_and_a_sample_of_rows(adata, tmp_path, monk
     assert agreement(backed) > 0.9
     assert backed.obsm["modules"].notna().all().all()
     adata.X = sparse.csr_matrix(adata.X)
-    monkeypatch.setattr("wrapomics._matrix.sparse.Sparse.is_large_and_sparse", True)
+    monkeypatch.setattr("wrapomics._matrix.in_memory.Sparse.is_large_and_sparse", True)
     wo.tl.modules(adata)
     assert agreement(adata) > 0.97
 

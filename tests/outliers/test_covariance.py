@@ -5,7 +5,7 @@ import pytest
 from helpers import close
 from scipy import linalg, optimize
 
-from wrapomics._kernels.residuals import regress_leaving_out
+from wrapomics._kernels.linear import regress_leaving_out
 from wrapomics._outliers.covariance import _NOISE_LEVELS, _Eigensystem
 from wrapomics._outliers.variances import LeftOut, _deviance
 from wrapomics._stats import row_quantiles

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._components.solvers import row_products
 from .._kernels.elementwise import ElementwiseMap
-from .._kernels.groups import within_sums
+from .._kernels.linear import within_sums
 from .._kernels.tiles import padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from .._counts.bins import by_cell
 from .._counts.finding import CellCounts, take_census
-from .._kernels.columns import ColumnSummary, summarise
 from .._kernels.elementwise import ElementwiseMap
+from .._kernels.scales import ColumnSummary, summarise
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import one_of, whole_number
 from .._runtime.messages import counted, option_text, warn_once

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._counts.finding import check_not_cells
 from .._docs import fill_docstring
-from .._kernels.distances import distance_sums, point_pair_sums, sorted_pair_sums
+from .._kernels.pairs import distance_sums, point_pair_sums, sorted_pair_sums
 from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix, paired
 from .._runtime.checks import as_seed, whole_number

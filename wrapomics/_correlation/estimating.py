@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincc
 
-from .._kernels.bivariate import MIN_SHARED_ROWS
+from .._kernels.ddc import MIN_SHARED_ROWS
 from .._kernels.elementwise import ElementwiseMap
 from .._matrix import Matrix
 from .._runtime.checks import one_of, whole_number

@@ -30,7 +30,7 @@ from .._types import (
     ZeroPolicy,
 )
 from .._values.normalizing import analysed
-from ..theory._integrals import constants
+from ..theory._influence import constants
 from ..transforms import TransformLike
 from .matrices import check_corr_memory, correlation, labelled_pairs
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._kernels.counts import fit_genes
-from .._kernels.sparse_layout import compress_rows, count_by_column, transpose_rows
+from .._kernels.sparse import compress_rows, count_by_column, transpose_rows
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, spans

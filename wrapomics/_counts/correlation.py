@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._kernels.sparse_products import STRIP, add_powers, add_products
+from .._kernels.sparse import STRIP, add_powers, add_products
 from .._matrix import Matrix, as_matrix
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text

@@ -13,8 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._design.matrix import matched_table
-from .._kernels.row_sums import add_rows
-from .._kernels.sparse_layout import FRACTION, NOT_A_COUNT, tally_rows
+from .._kernels.sparse import FRACTION, NOT_A_COUNT, add_rows, tally_rows
 from .._matrix import Labels, Matrix, as_matrix
 from .._matrix.base import working_dtype
 from .._runtime.memory import check_memory

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import erfc
 
 from .._kernels.counts import score_columns
-from .._kernels.sparse_products import STRIP, add_powers, add_products
+from .._kernels.sparse import STRIP, add_powers, add_products
 from .._kernels.tiles import aligned_empty
 from .._matrix import Matrix
 from .._runtime.parallel import parallel_map, parallel_stream, spans

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._kernels.prediction import add_outlyingness
+from .._kernels.ddc import add_outlyingness
 from .._matrix import Matrix, sparse_cells
 from .._new_data import scale_notes
 from .._runtime.messages import warn_once

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._counts.bins import Compressed, by_cell, by_gene
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation
-from .._kernels.count_prediction import cap_counts, judge_counts, neighbor_ratios, regress_counts
+from .._kernels.counts import cap_counts, judge_counts, neighbor_ratios, regress_counts
 from .._kernels.lanes import LANES
 from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix

@@ -10,8 +10,7 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
-from .._kernels.bivariate import MIN_SHARED_ROWS
-from .._kernels.regression import HuberFit, fit_huber
+from .._kernels.ddc import MIN_SHARED_ROWS, HuberFit, fit_huber
 from .._matrix import Matrix
 from .._runtime.messages import worded
 from .._runtime.parallel import parallel_map, parallel_stream, spans

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.bivariate import fit_predictions
+from .._kernels.ddc import fit_predictions
 from .._matrix import Labels, Matrix
 from .._runtime.messages import counted, option_text
 from .._runtime.parallel import parallel_map

@@ -19,7 +19,7 @@ from .._ddc.cross_fitting import draw_folds
 from .._ddc.model import Model
 from .._ddc.rescaling import Rescaling
 from .._eigen import leading_eigenpairs, positive_signs, principal_axes
-from .._kernels.columns import ColumnSummary, summarise
+from .._kernels.scales import ColumnSummary, summarise
 from .._matrix import as_matrix
 from .._runtime.pickling import State
 from .._stats import normal_cutoff, row_means, row_scales

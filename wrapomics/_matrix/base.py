@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import LANES
@@ -15,7 +16,6 @@ from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, parallel_stream, spans
 from .._types import Values
 from .labels import Labels
-from .stacking import stack_rows
 
 _Result = TypeVar("_Result")
 Selection: TypeAlias = slice | np.ndarray
@@ -246,3 +246,56 @@ class Matrix(ABC):
 
 def _is_all(chosen: Selection, size: int) -> bool:
     return chosen.indices(size) == (0, size, 1) if isinstance(chosen, slice) else len(chosen) == size
+
+
+_Summary = TypeVar("_Summary")
+
+
+class _DenseStack:
+    def __init__(self, first: np.ndarray, n: int) -> None:
+        self._values = np.empty_like(first, shape=(n, *first.shape[1:]))
+        self._top = 0
+
+    def add(self, block: np.ndarray) -> None:
+        self._values[self._top : self._top + len(block)] = block
+        self._top += len(block)
+
+    def finish(self) -> np.ndarray:
+        return self._values
+
+
+class _SparseStack:
+    def __init__(self, first: Values, n: int) -> None:
+        self._shape = (n, first.shape[1])
+        self._data = np.empty(0, first.dtype)
+        self._indices = np.empty(0, np.int32)
+        self._lengths = [np.zeros(1, np.int64)]
+
+    def add(self, block: Values) -> None:
+        block = block.tocsr()
+        start = len(self._data)
+        for whole, part in ((self._data, block.data), (self._indices, block.indices)):
+            whole.resize(start + block.nnz, refcheck=False)  # realloc moves pages, not bytes
+            whole[start:] = part[: block.nnz]
+        self._lengths.append(np.diff(block.indptr))
+
+    def finish(self) -> Values:
+        starts = np.cumsum(np.concatenate(self._lengths))
+        return sparse.csr_matrix((self._data, self._indices, starts), shape=self._shape)
+
+
+def stack_rows(parts: Iterable[tuple[dict[str, Any], _Summary]], n: int) -> tuple[dict[str, Any], list[_Summary]]:
+    """Stack each name's blocks to ``n`` rows, and list the summaries."""
+    stacks: dict[str, Any] = {}
+    whole: dict[str, Any] = {}
+    summaries = []
+    for blocks, summary in parts:
+        summaries.append(summary)
+        for name, block in blocks.items():
+            if block.shape[0] == n:
+                whole[name] = block
+                continue
+            if name not in stacks:
+                stacks[name] = (_SparseStack if sparse.issparse(block) else _DenseStack)(block, n)
+            stacks[name].add(block)
+    return {name: stack.finish() for name, stack in stacks.items()} | whole, summaries

@@ -8,12 +8,10 @@ import pandas as pd
 from .._runtime.messages import counted, warn
 from .._types import LabelledValues, MatrixLike, Values
 from .base import Matrix
-from .dense import Dense
+from .in_memory import Dense, as_array, in_memory, labels_of
 from .labels import split_labels
 from .lazy import Lazy
-from .local import as_array, in_memory, labels_of
-from .on_disk import is_on_disk, lazily
-from .sources import check_zarr_stores
+from .on_disk import check_zarr_stores, is_on_disk, lazily
 
 
 def is_lazy(data: LabelledValues) -> bool:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._correlation.estimating import t_test
 from .._counts.options import CountOptions
-from .._kernels.bivariate import MIN_SHARED_ROWS
+from .._kernels.ddc import MIN_SHARED_ROWS
 from .._runtime.checks import between, one_of, whole_number
 from .._runtime.parallel import parallel_stream, spans
 from .._scaling.standardize import StandardizeOptions

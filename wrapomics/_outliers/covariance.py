@@ -17,7 +17,7 @@ from scipy import linalg
 from scipy.special import softmax
 
 from .._design.matrix import ColumnSpace
-from .._kernels.conditioning import condition_on_observed, new_scratch
+from .._kernels.linear import condition_on_observed, new_scratch
 from .._schema import Part, stored
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, sum_over_blocks, wrapped
 

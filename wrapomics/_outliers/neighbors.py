@@ -23,7 +23,7 @@ from .._ddc.cross_fitting import (
 from .._ddc.model import NeighborGraph
 from .._design.matrix import ColumnSpace
 from .._design.regression import ObservedDesign, by_regression_blocks
-from .._kernels.residuals import regress_leaving_out
+from .._kernels.linear import regress_leaving_out
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_stream
 from .._schema import Part, stored

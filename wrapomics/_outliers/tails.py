@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax, stdtr, stdtrit
 
-from .._kernels.regression import knots_up_to, normal_scores
+from .._kernels.ddc import knots_up_to, normal_scores
 from .._runtime.parallel import parallel_map
 from .._schema import Part
 from .._stats import evenly_spaced, row_quantiles

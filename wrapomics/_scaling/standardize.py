@@ -14,10 +14,8 @@ from typing import Any, Final, NamedTuple, get_args
 
 import numpy as np
 
-from .._kernels.columns import COUNTED_LEVELS, SMALL_SAMPLE, ColumnSummary, summarise
-from .._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap
-from .._kernels.psi import PsiParams
-from .._kernels.scales import MAD_FACTOR
+from .._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap, PsiParams
+from .._kernels.scales import COUNTED_LEVELS, MAD_FACTOR, SMALL_SAMPLE, ColumnSummary, summarise
 from .._matrix import Labels, Matrix
 from .._runtime.checks import as_seed, one_of, whole_number
 from .._runtime.messages import counted, listed, worded

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.graph import GROUP_SIZE, reverse_lists, try_candidates
 from .._kernels.lanes import LANES
+from .._kernels.neighbors import GROUP_SIZE, reverse_lists, try_candidates
 from .._kernels.tiles import new_tiles
 from .._runtime.parallel import parallel_map, spans
 from .exact import BestCandidates, DenseCorrelation, true_neighbors

@@ -13,8 +13,8 @@ import numpy as np
 from .._counts.correlation import is_panel, panel_notes
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation, fill_symmetric, permutation_pvalues
-from .._kernels.selection import push_columns, push_rows
-from .._kernels.sparse_products import STRIP
+from .._kernels.neighbors import push_columns, push_rows
+from .._kernels.sparse import STRIP
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn, warn_once

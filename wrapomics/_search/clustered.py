@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import betaincinv
 
-from .._kernels.selection import push_rows
+from .._kernels.neighbors import push_rows
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_map, spans
 from .exact import (

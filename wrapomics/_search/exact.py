@@ -10,17 +10,18 @@ import numpy as np
 
 from .._correlation.matrices import TILE
 from .._correlation.shared_rows import rough_correlation
-from .._kernels.bivariate import MIN_SHARED_ROWS, pair_statistics
+from .._kernels.ddc import MIN_SHARED_ROWS, pair_statistics
 from .._kernels.elementwise import ElementwiseMap
-from .._kernels.graph import pair_correlations
 from .._kernels.lanes import LANES
-from .._kernels.left_out import search_left_out
-from .._kernels.linkage import LINKS, linkage_order
-from .._kernels.selection import (
+from .._kernels.neighbors import (
+    LINKS,
     keep_strongest,
+    linkage_order,
     new_keys,
+    pair_correlations,
     push_columns,
     push_rows,
+    search_left_out,
     unpack_correlations,
     unpack_neighbors,
 )
@@ -161,7 +162,7 @@ class ClassicCorrelation(PairwiseCorrelation):
 
 
 class BestCandidates:
-    """The ``size`` strongest candidates so far for each of ``d`` variables, as the keys of `_kernels.selection`."""
+    """The ``size`` strongest candidates so far for each of ``d`` variables, as the keys of `_kernels.neighbors`."""
 
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.size = size
@@ -248,7 +249,7 @@ def rank_candidates(
 
 
 def _as_tiles(residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Return the variables in the form that `_kernels.left_out` describes."""
+    """Return the variables in the form that `_kernels.neighbors` describes."""
     d, n = residuals.shape
     x = np.zeros((padded(d), n))
     x[:d] = residuals

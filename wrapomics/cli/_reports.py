@@ -15,7 +15,7 @@ from anndata import AnnData
 
 from .. import pl, tl
 from .._batches.slots import SIGNIFICANCE_LEVEL
-from .._matrix.dask_graph import require_dask
+from .._matrix.lazy import require_dask
 from .._modules.finding import ModuleOptions
 from .._modules.slots import StoredModules
 from .._prepare.api import prepared
@@ -39,7 +39,7 @@ from .._scan.study import (
 from .._scan.sums import with_sheet_of_cells
 from .._store.reading import column, gene_names, sheet_columns, stored_method
 from .._types import SearchMethod
-from ..datasets._bundled import bundled
+from ..datasets._local import bundled
 from ..io._common.frames import column_name
 from ..io._write.stores import check_storable, write_store
 from ..io._write.tables import COMMAND_FILES, MODULE_FILES, write_module_files, write_table

@@ -1,9 +1,8 @@
 """Example data: two sets that ship with wrapomics, seven that download once, and a simulator."""
 
-from ._bundled import bladder, stars
 from ._cells import blood_cells, blood_donors
+from ._local import bladder, simulate, stars
 from ._remote import dog_walker, glass, prostate
-from ._simulate import simulate
 from ._studies import cell_lines, protein_groups
 
 __all__ = [

@@ -22,7 +22,7 @@ from .._scaling.standardize import StandardizeOptions, Status, identity_standard
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, PassedOn, ScaleMethod, VariableNames, ZeroPolicy
-from ..theory._integrals import constants
+from ..theory._influence import constants
 from ..transforms import _BY_NAME, Pearson, Transform, TransformLike, _resolve
 from . import _canvas as canvas
 from ._canvas import clustered_order, correlation_map

@@ -3,10 +3,16 @@
 Every function takes ``transform``, ``b`` and ``c`` as :func:`wrapomics.corr` does.
 """
 
-from ._bias import MaxBias, breakdown_value, max_bias
-from ._influence import change_of_variance, efficiency, gross_error_sensitivity, influence, rejection_point
-from ._table import table
-from ._xi import xi, xi_inverse
+from ._bias import MaxBias, breakdown_value, max_bias, table
+from ._influence import (
+    change_of_variance,
+    efficiency,
+    gross_error_sensitivity,
+    influence,
+    rejection_point,
+    xi,
+    xi_inverse,
+)
 
 __all__ = [
     "MaxBias",

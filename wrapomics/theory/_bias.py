@@ -1,21 +1,23 @@
-"""The maximum bias and the breakdown value, which describe much contamination (section 2.2 of the paper)."""
+"""The maximum bias and the breakdown value (section 2.2 of the paper), and its Table 2, which compares transforms."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from .. import transforms
 from .._docs import fill_docstring
 from .._runtime.checks import between
 from .._runtime.normal import quadrature
 from .._types import FloatArray
 from ..transforms import Transform, TransformLike, _Ranks, _resolve
-from ._integrals import constants, product_moment, within_one
-from ._xi import xi
+from ._influence import constants, efficiency, gross_error_sensitivity, product_moment, rejection_point, within_one, xi
 
 
 class MaxBias(NamedTuple):
@@ -143,3 +145,58 @@ def breakdown_value(*, transform: TransformLike = "wrap", b: float | None = None
 
     chosen = _resolve(transform, b, c)
     return round(float(brentq(lambda eps: _outlier_share(chosen, eps) - 0.5, 0, 1, xtol=1e-14)), 12)
+
+
+_PAPER = (
+    transforms.Pearson(),
+    transforms.Quadrant(),
+    transforms.Spearman(),
+    transforms.NormalScores(),
+    transforms.TruncatedNormalScores(0.05),
+    transforms.TruncatedNormalScores(0.1),
+    transforms.Sigmoid(),
+    transforms.Huber(float(ndtri(0.95))),
+    transforms.Huber(float(ndtri(0.9))),
+    transforms.Wrap(1.5, 4),
+    transforms.Wrap(1.3, 4),
+)
+
+
+def _row(transform: Transform) -> dict[str, float]:
+    A, B = constants(transform)
+    measures = (breakdown_value, efficiency, gross_error_sensitivity, rejection_point)
+    return {measure.__name__: measure(transform=transform) for measure in measures} | {"correlation": B / math.sqrt(A)}
+
+
+@fill_docstring
+def table(transforms: Iterable[TransformLike] | None = None) -> pd.DataFrame:
+    """Compare transforms; by default those in Table 2 of the paper, in its order.
+
+    Parameters
+    ----------
+    transforms
+        Names, or objects from :mod:`wrapomics.transforms`.
+
+    Returns
+    -------
+    A row for each transform, with ``breakdown_value`` and ``efficiency`` as shares,
+    ``gross_error_sensitivity``, ``rejection_point``, and the ``correlation`` of a normal variable
+    with its transform.
+
+    See Also
+    --------
+    wrapomics.pl.transforms : Draw the transforms.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> wo.theory.table().loc["wrap, b=1.5, c=4"].round(3).tolist()
+    [0.251, 0.89, 3.165, 4.0, 0.971]
+    """
+    chosen = _PAPER if transforms is None else [_resolve(each) for each in transforms]
+    return pd.DataFrame(
+        [_row(each) for each in chosen], index=pd.Index([each._label for each in chosen], name="transform")
+    )

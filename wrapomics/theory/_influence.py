@@ -1,15 +1,157 @@
-"""The influence function and its summaries, which describe a little contamination (section 2.1 of the paper)."""
+"""The limit ξ(ρ) of a transformed correlation on normal data, and the effect of a little contamination on it.
+
+The influence function and its summaries are those of section 2.1 of the paper. Expectations are integrated numerically.
+"""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._docs import fill_docstring
+from .._keywords import TransformKeywords
 from .._runtime.checks import between
-from .._types import FloatArray
-from ..transforms import TransformLike, _resolve
-from ._integrals import constants, product_moment
+from .._runtime.normal import Z_LIMIT, piecewise, quadrature
+from .._types import DenseInput, FloatArray, Labelled
+from ..transforms import Transform, TransformLike, _resolve
+
+
+@lru_cache(maxsize=64)
+def constants(transform: Transform) -> tuple[float, float]:
+    """Return A = E[ψ²] and B = E[ψ′]. The second is computed as E[Zψ], which also holds where ψ jumps."""
+    z, weights = quadrature(transform._corners)
+    values = transform.psi(z)
+    return float(np.sum(weights * values**2)), float(np.sum(weights * z * values))
+
+
+def product_moment(psi: Callable[[np.ndarray], Any], corners: Sequence[float], rho: float) -> tuple[float, float]:
+    """Return E[ψ(X)ψ(Y)] at correlation ``rho``, and its derivative in ``rho``."""
+    if abs(rho) == 1:
+        z, weights = quadrature(corners)
+        return rho * float(np.sum(weights * psi(z) ** 2)), math.nan
+    # Y = ρX + sW. Given X, ψ(Y) has corners in W; averaged over W, these become steep stretches in X.
+    s = math.sqrt(1 - rho**2)
+    kinks = np.array([0, *corners, *(-corner for corner in corners)])
+    steep = abs(np.add.outer(kinks, s * np.array([-6, -2, 0, 2, 6]))).ravel() / max(abs(rho), 1e-9)
+    x, outer = quadrature([*corners, *steep])
+    # the integrand is even
+    outer = 2 * outer[x > 0]
+    x = x[x > 0, None]
+    grid = np.broadcast_to(np.arange(-Z_LIMIT, Z_LIMIT + 1, 1.5), (len(x), 13))
+    w, inner = piecewise(np.sort(np.hstack([grid, np.clip((kinks - rho * x) / s, -Z_LIMIT, Z_LIMIT)]), axis=1))
+    terms = outer[:, None] * inner * psi(x) * psi(rho * x + s * w)
+    return float(terms.sum()), float((terms * (rho * (1 - w**2) / s**2 + x * w / s)).sum())
+
+
+def within_one(name: str, values: ArrayLike, low: float = -1) -> np.ndarray:
+    """Check that numbers lie from ``low`` to 1. NaN passes through."""
+    array = np.asarray(values, dtype=np.float64)
+    if ((array < low) | (array > 1)).any():
+        raise ValueError(
+            f"{name} must lie between {low:g} and 1; got values from {np.nanmin(array):g} to {np.nanmax(array):g}."
+        )
+    return array
+
+
+_KNOTS = 97  # of the interpolation; arbitrary
+
+
+@overload
+def xi(rho: float, **options: Unpack[TransformKeywords]) -> float: ...
+@overload
+def xi(rho: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
+
+
+@fill_docstring
+def xi(
+    rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
+) -> FloatArray | float:
+    """Compute ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ρ.
+
+    Parameters
+    ----------
+    rho
+        The true correlations.
+    {transform, b, c}
+
+    Returns
+    -------
+    The values that the transformed correlation tends to, of the shape of ``rho``.
+
+    See Also
+    --------
+    xi_inverse : The way back.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> print(f"{wo.theory.xi(0.5):.3f}")
+    0.478
+    """
+    chosen = _resolve(transform, b, c)
+
+    def one(value: float) -> float:
+        return (
+            value if math.isnan(value) else product_moment(chosen.psi, chosen._corners, value)[0] / constants(chosen)[0]
+        )
+
+    return np.clip(np.vectorize(one, otypes=[float])(within_one("rho", rho)), -1, 1)[()]
+
+
+@lru_cache(maxsize=16)
+def _inverse(transform: Transform) -> Callable[..., np.ndarray]:
+    """Return arcsin ρ as a spline in arcsin ξ, which is smooth up to 1 even where ψ jumps."""
+    from scipy.interpolate import CubicSpline
+
+    angles = np.pi / 2 * np.sin(np.linspace(0, np.pi / 2, _KNOTS))
+    return CubicSpline(np.arcsin([0, *xi(np.sin(angles[1:-1]), transform=transform), 1]), angles)
+
+
+@overload
+def xi_inverse(r: float, **options: Unpack[TransformKeywords]) -> float: ...
+@overload
+def xi_inverse(r: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
+
+
+@fill_docstring
+def xi_inverse(
+    r: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
+) -> FloatArray | float:
+    """Find the ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
+
+    Parameters
+    ----------
+    r
+        Correlations of transformed variables.
+    {transform, b, c}
+
+    Returns
+    -------
+    Consistent estimates of the true correlations at the normal model, of the shape of ``r``.
+
+    See Also
+    --------
+    xi : The function that is inverted.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> print(f"{wo.theory.xi_inverse(0.5, transform='quadrant'):.4f}")  # sin(π/4)
+    0.7071
+    """
+    values = within_one("r", r)
+    return (np.sign(values) * np.sin(_inverse(_resolve(transform, b, c))(np.arcsin(abs(values)))))[()]
 
 
 @fill_docstring

@@ -14,7 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._matrix import lazily
-from ..._matrix.indices import check_indices
+from ..._matrix.in_memory import check_indices
 from ..._runtime.memory import available_bytes, check_memory
 from ..._runtime.messages import option_text, worded
 from ..._types import StoreItem

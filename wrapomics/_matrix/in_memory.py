@@ -1,4 +1,4 @@
-"""SciPy's sparse matrices and arrays."""
+"""Matrices in memory: NumPy's arrays, and SciPy's sparse matrices and arrays."""
 
 from __future__ import annotations
 
@@ -6,16 +6,96 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_map, spans
-from .._types import Values
+from .._types import LabelledValues, Values
 from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
-from .indices import check_indices
 from .labels import Labels
+
+
+def _damaged(fault: str) -> ValueError:
+    return ValueError(f"The sparse matrix is damaged: {fault}. If it is from a file, write or fetch that again.")
+
+
+def check_starts(starts: np.ndarray, length: int, n_stored: int) -> None:
+    """Raise unless this can be the ``indptr`` of so many rows or columns, and so many stored values."""
+    if len(starts) != length + 1 or starts[0] != 0 or starts[-1] > n_stored or (starts[1:] < starts[:-1]).any():
+        raise _damaged(f"its indptr does not rise from 0 to at most {n_stored:,} in {length:,} steps")
+
+
+def check_indices(values: Values) -> Values:
+    """Return any matrix as it is, but raise if it is sparse and has an index that is out of range."""
+    layout = getattr(values, "format", None)
+    if layout in {"csr", "csc"} and hasattr(values, "indices") and values.ndim == 2:
+        length, width = values.shape if layout == "csr" else values.shape[::-1]
+        check_starts(values.indptr, length, min(len(values.indices), len(values.data)))
+        axes = [(values.indices[: values.indptr[-1]], width)]
+    else:
+        axes = list(zip(values.coords, values.shape, strict=True)) if layout == "coo" else []
+    for indices, size in axes:
+        if indices.size and indices.view(f"u{indices.itemsize}").max() >= size:  # a negative one is then large
+            raise _damaged(f"it has an index outside 0 to {size - 1:,}")
+    return values
+
+
+_PATCH_ROWS = 256  # a patch loads its columns' rules once, for all its rows
+_PATCH_CELLS = 2**19  # a block; arbitrary, and it changes no result
+
+
+class Dense(Matrix):
+    """An array of any real dtype and layout. Parts are converted to floats one at a time."""
+
+    def dense(self) -> np.ndarray:
+        return np.require(self.values, self.dtype, "A")
+
+    def check_result_memory(self, results: int, filled: int) -> None:
+        self.check_dense_memory(results * self.dtype.itemsize)
+
+    def map_cells(self, mapping: ElementwiseMap) -> np.ndarray:
+        n, d = self.shape
+        self.check_result_memory(1, d)
+        out = np.empty_like(self.values, self.dtype)
+        height = min(n, max(_PATCH_CELLS // max(d, 1), _PATCH_ROWS)) if out.flags.c_contiguous else n
+
+        def fill(patch: tuple[slice, slice]) -> None:
+            mapping.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
+
+        column_spans = Dense(self.values[:height]).column_spans(_PATCH_CELLS)
+        patches = [(rows, columns) for rows in spans(n, max(height, 1)) for columns in column_spans]
+        parallel_map(fill, patches, "Wrapping")
+        return out
+
+    def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
+        self.check_result_memory(3, self.shape[1])
+        out = np.empty_like(self.values, np.float64)
+
+        def fill(part: Matrix, span: slice) -> None:
+            out[:, span] = function(part.dense(), span)
+
+        self.by_columns(fill, label)
+        return Dense(out)
+
+    def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> np.ndarray:
+        if len(columns) == self.shape[1]:
+            return block
+        out = np.full(self.shape, fill, block.dtype, order="F")
+        out[:, columns] = block
+        return out
+
+    def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows, columns = np.nonzero(self.values)
+        return rows, columns, self.values[rows, columns]
+
+    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        out = self.values.astype(self.dtype)
+        out[rows, columns] = values
+        return np.asarray(out)
+
 
 _STORED_PER_TASK = 2**18  # a block; arbitrary, and it changes no result
 _DENSE_ENOUGH = 4  # with a quarter of its cells stored, a matrix is nearly as large as a dense one
@@ -152,3 +232,35 @@ def sparse_cells(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, wid
     rows, positions = np.nonzero(chosen)
     starts = np.searchsorted(rows, np.arange(len(block) + 1))
     return sparse.csr_matrix((block[rows, positions], columns[positions], starts), shape=(len(block), width))
+
+
+def as_array(data: LabelledValues) -> np.ndarray:
+    """Convert to a NumPy array, with NaN for masked values and for pandas' NA."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.asarray(np.ma.filled(data.astype(working_dtype(data.dtype)), np.nan))
+    try:
+        values = np.asarray(data)
+        if values.dtype.kind == "O" and values.ndim:
+            values = np.where(pd.isna(values), np.nan, values).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The data must be a rectangular table of numbers ({error}).") from None
+    return values
+
+
+def labels_of(values: Values, given: LabelledValues) -> Labels:
+    """Return the labels of unlabelled values, and raise unless they are a vector or a matrix."""
+    if values.ndim not in {1, 2}:
+        kind = f"{values.ndim} dimensions" if values.ndim else type(given).__name__
+        raise (ValueError if values.ndim else TypeError)(
+            f"The data must be a vector, or a matrix with samples in rows; got {kind}."
+        )
+    return Labels(vector=values.ndim == 1)
+
+
+def in_memory(data: LabelledValues) -> Matrix:
+    """Return a `Matrix` for an array, a sparse matrix, or whatever NumPy can make an array of."""
+    values: Values = data if sparse.issparse(data) else as_array(data)
+    labels = labels_of(values, data)
+    if sparse.issparse(values):
+        return Sparse.of(values.tocoo() if labels.vector else values, labels)
+    return Dense(values[:, None] if labels.vector else values, labels)
