@@ -57,11 +57,11 @@ def _piece_times(piece: Matrix, span: slice, mapping: ElementwiseMap, weights: n
 
 def _times(part: Matrix, mapping: ElementwiseMap, weights: np.ndarray) -> np.ndarray:
     multiply = partial(_piece_times, mapping=mapping, weights=weights)
-    return np.asarray(sum(part.stream_columns(multiply, cells=2**18)))
+    return np.asarray(sum(part.stream_columns(multiply, size=2**18)))
 
 
 def _project_part(part: Matrix, _: slice, data: Centring, weights: np.ndarray, keep_sparse: bool) -> np.ndarray:
-    product = part.map_cells(data.mapping) @ weights if keep_sparse else _times(part, data.mapping, weights)
+    product = part.map_values(data.mapping) @ weights if keep_sparse else _times(part, data.mapping, weights)
     return np.asarray(product - data.remaining_mean @ weights)
 
 
@@ -71,7 +71,7 @@ def project(matrix: Matrix, data: Centring, weights: np.ndarray) -> np.ndarray:
     with serial_blas:
         if matrix.is_chunked_by_columns:
             return _project_part(matrix, slice(None), data, weights, keep_sparse=False)
-        return np.concatenate(list(matrix.by_rows(multiply, "Projecting", cells=matrix.sparse_part_cells)))
+        return np.concatenate(list(matrix.by_rows(multiply, "Projecting", size=matrix.sparse_part_size)))
 
 
 class Components(NamedTuple):
@@ -134,7 +134,7 @@ def _solve_tall(transformed: TransformedData, k: int) -> Components:
 
 def _scatter_times(part: Matrix, _: slice, data: Centring, vectors: np.ndarray) -> np.ndarray:
     """Return WᵀW times ``vectors``, for one part of the rows of W."""
-    values = part.map_cells(data.mapping)
+    values = part.map_values(data.mapping)
     projected = values @ vectors - data.remaining_mean @ vectors
     return np.asarray(values.T @ projected - np.outer(data.remaining_mean, projected.sum(axis=0)))
 
@@ -144,7 +144,7 @@ def _solve_large(transformed: TransformedData, k: int) -> Components:
     data = transformed_centring(matrix, transformed.fit, transformed.mean)
 
     def multiply(vectors: np.ndarray) -> np.ndarray:
-        return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), cells=matrix.sparse_part_cells)
+        return matrix.sum_rows(partial(_scatter_times, data=data, vectors=vectors), size=matrix.sparse_part_size)
 
     tolerance = _TOLERANCE_IF_SPARSE if matrix.is_sparse and matrix.dtype == np.float32 else _TOLERANCE
     squares, loadings = block_lanczos(multiply, matrix.shape[1], k, transformed.fit.scaling.seed, tolerance)

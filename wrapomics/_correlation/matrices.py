@@ -83,7 +83,7 @@ def summed_products(
     function = partial(
         _part_products, maps=[each.unit_length_map(keep_missing=keep_missing) for each in both], combine=combine
     )
-    options: dict[str, Any] = {} if _is_one_tile(both) else {"cells": LARGE_PART_CELLS, "together": False}
+    options: dict[str, Any] = {} if _is_one_tile(both) else {"size": LARGE_PART_CELLS, "together": False}
     return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
 
 

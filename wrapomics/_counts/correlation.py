@@ -205,7 +205,7 @@ def _with_scores(correlation: CountCorrelation, scores: Matrix) -> np.ndarray:
     sums = [members @ scores.values**power for power in range(1, 5)]
     moments = Moments.of(np.array([each.toarray() if scores.is_sparse else each for each in sums]).T, bins.sizes)
     multiply = partial(_products, scorer=correlation.scores.scorer)
-    products = matrix.sum_rows(multiply, "Multiplying", beside=[scores], cells=matrix.sparse_part_cells)
+    products = matrix.sum_rows(multiply, "Multiplying", beside=[scores], size=matrix.sparse_part_size)
     r = correlation.moments.correlations(products, moments)
     tables = np.array([r, permutation_pvalues(r, correlation.moments.cumulants(moments))])
     return np.where(np.isfinite(np.outer(correlation.moments.lengths, moments.lengths)), tables, np.nan)

@@ -89,9 +89,9 @@ def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.nda
     if matrix.is_chunked_by_columns:
         parts = matrix.stream_columns(partial(_sums_of_columns, codes=codes, width=matrix.shape[1]))
     elif matrix.is_on_cluster or not matrix.is_sparse:
-        parts = matrix.stream_rows(partial(_as_sums, codes=codes), matrix.sparse_part_cells)
+        parts = matrix.stream_rows(partial(_as_sums, codes=codes), matrix.sparse_part_size)
     else:
-        parts = matrix.stream_rows(partial(_as_rows, codes=codes), _SPARSE_PARTS * matrix.sparse_part_cells)
+        parts = matrix.stream_rows(partial(_as_rows, codes=codes), _SPARSE_PARTS * matrix.sparse_part_size)
     for rows, groups, fault in parts:
         if fault or not _add(rows, groups, sums):
             return sums, fault or fault_of_counts(as_matrix(rows))
@@ -175,7 +175,7 @@ def tally(matrix: Matrix, is_used: np.ndarray) -> Tally:
     is_read = np.ones(matrix.shape[1], bool) if non_numeric is None else ~non_numeric
     totals, genes = [], np.zeros((matrix.shape[1], 3))
     add = partial(_tally, is_read=is_read, is_used=is_used)
-    for own_totals, own_genes in matrix.by_rows(add, "Depths", cells=matrix.sparse_part_cells):
+    for own_totals, own_genes in matrix.by_rows(add, "Depths", size=matrix.sparse_part_size):
         totals.append(own_totals)
         genes += own_genes
     return Tally(np.concatenate(totals), genes[:, 0], genes[:, 1], genes[:, 2])
@@ -464,9 +464,9 @@ class Units:
         """Return a copy of a part's values, in which the counts at some places have gone from ``old`` to ``new``."""
         values, ratios = part.at(rows, genes).astype(np.float64), new.astype(np.float64) / old
         if not self.log_of_base:
-            return part.replace_cells(rows, genes, np.where(values == old, new, values * ratios))
+            return part.replace_values(rows, genes, np.where(values == old, new, values * ratios))
         centre, spread = (
             (0, 1) if self.centre is None or self.spread is None else (self.centre[genes], self.spread[genes])
         )
         logs = np.log1p(np.expm1((values * spread + centre) * self.log_of_base) * ratios)
-        return part.replace_cells(rows, genes, (logs / self.log_of_base - centre) / spread)
+        return part.replace_values(rows, genes, (logs / self.log_of_base - centre) / spread)

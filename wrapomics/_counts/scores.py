@@ -118,10 +118,10 @@ class Scores:
 
     def __init__(self, matrix: Matrix, scorer: Scorer) -> None:
         self._matrix, self.scorer = matrix, scorer
-        self._part_values = max(_PART_VALUES, matrix.sparse_part_cells)
+        self._part_values = max(_PART_VALUES, matrix.sparse_part_size)
         self._kept = None
         if matrix.in_memory:
-            parts = matrix.by_rows(scorer.blocks, "Scoring", cells=max(_PART_VALUES, BLOCK_CELLS * matrix.shape[1]))
+            parts = matrix.by_rows(scorer.blocks, "Scoring", size=max(_PART_VALUES, BLOCK_CELLS * matrix.shape[1]))
             self._kept = [block for blocks in parts for block in blocks]
 
     def add_up(self, sums: Sequence[Sum], finish: Callable[[int, np.ndarray], _Result], label: str) -> list[_Result]:
@@ -145,7 +145,7 @@ class Scores:
     def _on_cluster(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
         """Let the workers take each part's terms, and add those up."""
         add = partial(_part_sums, scorer=self.scorer.restricted(sums), sums=sums)
-        return _pieces(self._matrix.sum_rows(add, label, cells=self._part_values), sums)
+        return _pieces(self._matrix.sum_rows(add, label, size=self._part_values), sums)
 
     def _in_batches(self, sums: Sequence[Sum], label: str) -> list[np.ndarray]:
         """Score a few parts at a time, and add them straight to the totals."""
@@ -154,7 +154,7 @@ class Scores:
 
         def add(batch: slice) -> None:
             cells = slice(parts[batch.start].start, parts[batch.stop - 1].stop)
-            scored = self._matrix.rows(cells).by_rows(scorer.for_cells(cells).blocks, cells=self._part_values)
+            scored = self._matrix.rows(cells).by_rows(scorer.for_cells(cells).blocks, size=self._part_values)
             blocks = [block for part in scored for block in part]
             parallel_map(lambda at: sums[at].add(blocks, totals[at]), range(len(sums)))
 
@@ -167,7 +167,7 @@ class Scores:
         if self._kept is not None:
             return parallel_map(function, self._kept, label)
         of_part = partial(_part_results, scorer=self.scorer, function=function)
-        return [result for part in self._matrix.by_rows(of_part, label, cells=self._part_values) for result in part]
+        return [result for part in self._matrix.by_rows(of_part, label, size=self._part_values) for result in part]
 
 
 # The moments of scores within the bins, and the test of a correlation against permutations within the bins.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._kernels.ddc import add_outlyingness
-from .._matrix import Matrix, sparse_cells
+from .._matrix import Matrix, sparse_values
 from .._new_data import scale_notes
 from .._runtime.messages import warn_once
 from .._runtime.parallel import parallel_map, serial_blas
@@ -141,9 +141,9 @@ def _prediction_matrices(
     if "imputed" in wanted:
         places = np.flatnonzero(is_replaced)
         variables, rows = np.divmod(places, max(n, 1))
-        matrices["imputed"] = part.replace_cells(rows, usable[variables], P.ravel()[places])
+        matrices["imputed"] = part.replace_values(rows, usable[variables], P.ravel()[places])
     if "replacements" in wanted:
-        replacements = sparse_cells(P.T, is_replaced.T, usable, d)
+        replacements = sparse_values(P.T, is_replaced.T, usable, d)
         replacements.data[replacements.data == 0] = np.finfo(P.dtype).tiny  # a stored zero might be dropped later
         matrices["replacements"] = replacements
     return matrices
@@ -173,7 +173,7 @@ def _flag_part(
     if "flags" in wanted:
         matrices["flags"] = part.embed(flags.T, usable, 0)
     if "sparse_flags" in wanted:
-        matrices["sparse_flags"] = sparse_cells(flags.T, is_flagged.T, usable, d)
+        matrices["sparse_flags"] = sparse_values(flags.T, is_flagged.T, usable, d)
     if not {"predicted", "imputed", "replacements"}.isdisjoint(wanted):
         P *= compact.scale[:, None]
         P += compact.loc[:, None]

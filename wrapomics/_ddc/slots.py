@@ -148,7 +148,7 @@ class StoredFit(StoredResult, protects=DDCResult):
 def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:
     rows, columns, values = replacements.nonzero_entries()
     values = np.where(values == np.finfo(values.dtype).tiny, 0, values)  # that is how a prediction of 0 is stored
-    return {"imputed": data.replace_cells(rows, columns, values)}, None
+    return {"imputed": data.replace_values(rows, columns, values)}, None
 
 
 def usable_fit(adata: AnnData, key: str, layer: str | None) -> StoredFit | None:

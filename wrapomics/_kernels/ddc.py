@@ -194,7 +194,7 @@ def fit_predictions(Z: np.ndarray, P: np.ndarray, n: int, cutoff: float) -> np.n
 #
 # Arrays have variables in rows. ``Z`` and ``P`` are padded with NaN to whole vectors.
 
-_AHEAD = 3  # a neighbour is brought into the cache so many turns early
+_AHEAD = 3  # a neighbour is brought into the cache this many turns early
 
 
 @kernel
@@ -203,8 +203,8 @@ def predict(
 ) -> None:
     """Set ``P[j]`` to the weighted mean of slope x neighbour for ``variables[j]``.
 
-    The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a cell
-    with nothing to go on is NaN. ``work``, of shape (1, padded n), takes the sums of the weights.
+    The variable itself has the weight 1. Values beyond ``cutoff`` take no part, and a prediction
+    from no values is NaN. ``work``, of shape (1, padded n), takes the sums of the weights.
     """
     for j, variable in enumerate(variables):
         for i in range(0, Z.shape[1], LANES):
@@ -266,7 +266,7 @@ _HUBER_FIELDS = len(HuberFit._fields)
 
 @kernel
 def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes: In, out: StridedOut) -> None:
-    """Write three numbers for each cell to ``out``, of shape (3, d, padded n).
+    """Write three numbers for each value to ``out``, of shape (3, d, padded n).
 
     They are the r⁴-weighted mean of slope x neighbour, the variance about that mean, and the fourth power of the share
     of the weight that is missing. The mean is shrunk by one minus the last, and is NaN if no neighbour is observed. Two
@@ -289,11 +289,11 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
                     z = doubles(load(Z, neighbors[p], i))
                     square_r = np.float64(correlations[p]) * np.float64(correlations[p])
                     weight = square_r * square_r
-                    cell_weight = where(z == z, weight, 0.0)
+                    own_weight = where(z == z, weight, 0.0)
                     deviation = greater(lesser(z * slopes[p] - mean, cap), -cap)
-                    total = muladd(cell_weight, deviation, total)
-                    square = muladd(cell_weight * deviation, deviation, square)
-                    observed_weight = observed_weight + cell_weight
+                    total = muladd(own_weight, deviation, total)
+                    square = muladd(own_weight * deviation, deviation, square)
+                    observed_weight = observed_weight + own_weight
                     total_weight = total_weight + weight
                 mean = mean + total / observed_weight
                 cap = _DEVIATION_CAP

@@ -83,15 +83,15 @@ def psi_tail(z: Vector, psi_params: PsiParams) -> Vector:
 
 
 # ------------------------------------------------------------------------------
-# Apply ψ to every cell. The one formula of `ColumnRules` gives wrapped values, ψ-scores and z-scores.
+# Apply ψ to every value. The one formula of `ColumnRules` gives wrapped values, ψ-scores and z-scores.
 
 # What a zero is, in a column.
 ZERO_IS_VALUE = 0.0
 ZERO_STAYS = 1.0
 ZERO_IS_MISSING = 2.0
 
-# The cells of a row that are mapped together. Their rules stay in the first-level cache. Where a row is not contiguous,
-# each cell is in a cache line of its own, and only a few such lines can be kept for the next row.
+# The values of a row that are mapped together. Their rules stay in the first-level cache. In a row that is not
+# contiguous, each value is in a cache line of its own, and only a few such lines stay for the next row.
 _STRETCH = 128
 _STRIDED_STRETCH = 32
 
@@ -106,7 +106,7 @@ class ColumnRules(NamedTuple):
     scale: np.ndarray | float
     centre: np.ndarray | float
     multiplier: np.ndarray | float
-    fill: np.ndarray | float  # the result for a missing cell
+    fill: np.ndarray | float  # the result for a missing value
     zero: np.ndarray | float  # ZERO_IS_VALUE, ZERO_STAYS or ZERO_IS_MISSING
 
     def stacked(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class ColumnRules(NamedTuple):
 
 
 _N_FIELDS = len(ColumnRules._fields)
-# The rows of the kernels' scratch array, which has a column for each cell of a stretch. The rules' fields come first.
+# The rows of the kernels' scratch array, which has a column for each value of a stretch. The rules' fields come first.
 _LOC, _SCALE, _CENTRE, _MULTIPLIER, _FILL, _ZERO, _INVERSE_SCALE, _FOR_ZERO, _VALUES, _TAILS = range(10)
 
 
@@ -233,7 +233,7 @@ def _map_stored(values: In, columns: In, rules: In, psi_params: PsiParams, large
 
 
 class ElementwiseMap(NamedTuple):
-    """A fitted cell-by-cell transformation: ψ, and the fields of `ColumnRules` as the rows of an array."""
+    """A fitted elementwise transformation: ψ, and the fields of `ColumnRules` as the rows of an array."""
 
     psi_params: PsiParams
     rules: np.ndarray
@@ -243,7 +243,7 @@ class ElementwiseMap(NamedTuple):
         return ElementwiseMap(self.psi_params, self.rules[:, chosen])
 
     def filled(self, fill: np.ndarray) -> ElementwiseMap:
-        """Return the same map with other values for missing cells."""
+        """Return the same map with other results for missing values."""
         return ElementwiseMap(self.psi_params, np.array(ColumnRules(*self.rules)._replace(fill=fill)))
 
     def dense(self, X: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

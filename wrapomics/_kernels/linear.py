@@ -163,9 +163,9 @@ def condition_on_observed(
 
 
 # ------------------------------------------------------------------------------
-# Kernels of the cohort model, on arrays that have a variable in each row and NaN in the gaps.
+# Scales and leave-one-out regressions for `outliers`. Arrays have a variable in each row, and NaN in the gaps.
 
-_SCALE_STEPS = 3  # from the median; arbitrary
+_SCALE_STEPS = 3  # M-steps from the median; not tuned
 
 
 @kernel
@@ -208,7 +208,7 @@ def _nonnegative_solution(aa: float, ab: float, bb: float, ay: float, by: float)
 def regress_leaving_out(Y: In, A: In, B: In, prior: In, prior_weight: float, fitted: Out, coefficients: Out) -> None:
     """Regress each row of Y on those of A and B, with coefficients that are not negative and shrunk to ``prior``.
 
-    A cell of ``fitted`` comes from a regression without that cell. ``coefficients``, of shape (d, 2), are from all.
+    Each value of ``fitted`` is from a regression without that sample. ``coefficients``, of shape (d, 2), are from all.
     """
     for j in range(len(Y)):
         aa = bb = prior_weight

@@ -326,7 +326,7 @@ def reverse_lists(neighbors: StridedIn, order: In, filled: Out, out: StridedOut)
 # Take residuals x and y of a regression, of length 1, and let c = x[f] / √(1 − leverage of f) and g = 1 / √(1 − c²).
 # Without sample f, their correlation is (x·y − c_x c_y) g_x g_y. So one product serves every fold.
 #
-# A variable is a row of 3n numbers: x, and then g and c g for each fold. ``tiles`` holds `LANES` variables in each tile.
+# A variable is a row of 3n numbers: x, and then g and c g for each fold. Each of ``tiles`` holds `LANES` variables.
 # To sort few candidates, the tiles are dealt into groups, and each group's largest |r| is kept. A value that m groups
 # reach is reached by at least m candidates, and by few more.
 
@@ -340,7 +340,7 @@ def _strongest_by_tile(own: In, minus_c: Out, tiles: In, strongest: Out) -> None
     n = len(minus_c)
     for t in range(len(tiles)):
         other, out = tiles[t], strongest[t]
-        for first in range(0, LANES, 8):  # so many sums fill the registers
+        for first in range(0, LANES, 8):  # eight sums fill the registers
             at = np.uintp(first)
             a = b = c = d = e = f = g = h = singles(0.0)
             for i in range(np.uintp(n)):

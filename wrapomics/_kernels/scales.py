@@ -208,9 +208,9 @@ def biweight_location(x: Out, n: int, median: Vector, deviation: Vector) -> Vect
     for i in range(n):
         u = (get(x, i) - median) * inverse_unit
         u = where(abs(u) < 1.0, u, 1.0)
-        cell_weight = (1.0 - u * u) * (1.0 - u * u)
-        total = muladd(cell_weight, u, total)
-        weight = weight + cell_weight
+        biweight = (1.0 - u * u) * (1.0 - u * u)
+        total = muladd(biweight, u, total)
+        weight = weight + biweight
     return where(deviation > 0.0, median + total / weight / inverse_unit, median)
 
 
@@ -281,7 +281,7 @@ _N_FIELDS = len(ColumnSummary._fields)
 
 @lru_cache(maxsize=8)
 def _mcd_factors(n: int, small_below: int) -> np.ndarray:
-    """Return the table of three columns that `scales.mcd` takes, with a row for each number of values."""
+    """Return the table of three columns that `mcd` takes, with a row for each number of values."""
     m = np.maximum(np.arange(max(n + 1, SMALL_SAMPLE)), 3)
     raw = m / (m - np.where(m % 2, 3.4, 3.0))
     final = m / (m - 1.4)

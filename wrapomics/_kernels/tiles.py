@@ -113,7 +113,7 @@ def pick(tile: Out, rows: Vector) -> Vector:
 
 
 # ------------------------------------------------------------------------------
-# Small comparison networks, unrolled so that their rows stay in registers. `sorting` builds on them.
+# Small comparison networks, unrolled so that their rows stay in registers. `sort` builds on them.
 #
 # A network is a list of pairs of positions. Each comparison leaves the lesser value in the first of its two rows.
 

@@ -2,8 +2,8 @@
 
 from .base import Matrix
 from .convert import as_matrix, as_rows, is_lazy, paired
-from .in_memory import sparse_cells
+from .in_memory import sparse_values
 from .labels import Labels
 from .on_disk import lazily
 
-__all__ = ["Labels", "Matrix", "as_matrix", "as_rows", "is_lazy", "lazily", "paired", "sparse_cells"]
+__all__ = ["Labels", "Matrix", "as_matrix", "as_rows", "is_lazy", "lazily", "paired", "sparse_values"]

@@ -20,11 +20,12 @@ from .labels import Labels
 _Result = TypeVar("_Result")
 Selection: TypeAlias = slice | np.ndarray
 
-_CELLS_WORTH_A_THREAD = 2**18  # with fewer, waking a second thread takes longer than it saves
-_ROWS_PER_COLUMN = 8  # a column's own results cost about as much as so many of its cells
-COLUMN_PART_CELLS = 2**19  # of a part; arbitrary
-ROW_PART_CELLS = 2**21  # of a part; arbitrary
-_MIN_PART_ROWS = 256  # of a part; arbitrary
+_VALUES_WORTH_A_THREAD = 2**18  # with fewer, waking a second thread takes longer than it saves
+_ROWS_PER_COLUMN = 8  # a column's own results cost about as much as this many of its values
+# The number of values in a part, and its least number of rows. These are round numbers, and were not tuned.
+COLUMN_PART_SIZE = 2**19
+ROW_PART_SIZE = 2**21
+_MIN_PART_ROWS = 256
 
 TOO_LARGE_REMEDY = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
 
@@ -104,9 +105,9 @@ class Matrix(ABC):
         return False
 
     @property
-    def sparse_part_cells(self) -> int:
+    def sparse_part_size(self) -> int:
         """The size of a part of rows, for work that never makes a part dense as a whole."""
-        return ROW_PART_CELLS * (16 if self.is_large_and_sparse else 1)
+        return ROW_PART_SIZE * (16 if self.is_large_and_sparse else 1)
 
     def dense_dropping_zeros(self) -> tuple[np.ndarray, int]:
         """Return ``(block, n_dropped)``: a dense block with ``n_dropped`` zeros removed from every column.
@@ -122,8 +123,8 @@ class Matrix(ABC):
         """Return all the values as an array in the working dtype. This may be the user's own array."""
 
     @abstractmethod
-    def map_cells(self, mapping: ElementwiseMap) -> Values:
-        """Apply a map to each cell, and return the values in the same kind of container."""
+    def map_values(self, mapping: ElementwiseMap) -> Values:
+        """Apply a map to each value, and return the results in the same kind of container."""
 
     def as_input_type(self, values: Values) -> Values:
         """Give a result the exact class and format of the input."""
@@ -137,26 +138,26 @@ class Matrix(ABC):
         raise NotImplementedError
 
     def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows, columns and values of this part's cells that are not 0."""
+        """Return the rows, columns and values of this part's entries that are not 0."""
         raise NotImplementedError
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the values of some cells of this part."""
+        """Return this part's values at these positions."""
         values = self.values[rows, columns] if len(rows) else []
         return np.asarray(values, dtype=self.dtype).ravel()
 
-    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
-        """Return a copy of this part's values with new values in some cells."""
+    def replace_values(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
+        """Return a copy of this part with new values at these positions."""
         raise NotImplementedError
 
     def check_result_memory(self, results: int, filled: int) -> None:
-        """Raise if so many ``results`` of this shape and kind, with ``filled`` full columns, cannot fit in memory."""
+        """Raise if this many ``results`` of this shape and kind, with ``filled`` full columns, cannot fit in memory."""
         return
 
-    def check_dense_memory(self, bytes_per_cell: int) -> None:
+    def check_dense_memory(self, bytes_per_value: int) -> None:
         """Raise if a dense array of this shape cannot fit in memory."""
         n, d = self.shape
-        check_memory(n * d * bytes_per_cell, f"Dense results of {n:,} x {d:,}", TOO_LARGE_REMEDY)
+        check_memory(n * d * bytes_per_value, f"Dense results of {n:,} x {d:,}", TOO_LARGE_REMEDY)
 
     def for_columns(self) -> Matrix:
         """Return the same values, arranged so that columns are quick to select."""
@@ -166,32 +167,32 @@ class Matrix(ABC):
         """Return the same values, arranged so that rows are quick to select."""
         return self
 
-    def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
-        """Cut the columns into spans of whole tiles and about ``cells`` cells."""
+    def column_spans(self, size: int = COLUMN_PART_SIZE) -> list[slice]:
+        """Cut the columns into spans of whole tiles and about ``size`` values."""
         n, d = self.shape
-        count = -(-(n + _ROWS_PER_COLUMN) * d // cells)
-        count = max(count, 2) if n * d > _CELLS_WORTH_A_THREAD and cells <= 2 * COLUMN_PART_CELLS else count
+        count = -(-(n + _ROWS_PER_COLUMN) * d // size)
+        count = max(count, 2) if n * d > _VALUES_WORTH_A_THREAD and size <= 2 * COLUMN_PART_SIZE else count
         count = count if count <= 2 else -(-count // 4) * 4  # so that two or four threads finish together
         return spans(d, max(-(-d // (count * LANES)), 1) * LANES)
 
-    def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
-        """Cut the rows into spans of about ``cells`` cells."""
+    def row_spans(self, size: int = ROW_PART_SIZE) -> list[slice]:
+        """Cut the rows into spans of about ``size`` values."""
         n, d = self.shape
-        return spans(n, max(cells // max(d, 1), _MIN_PART_ROWS)) or [slice(0, 0)]
+        return spans(n, max(size // max(d, 1), _MIN_PART_ROWS)) or [slice(0, 0)]
 
     def by_columns(
-        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = COLUMN_PART_CELLS
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, size: int = COLUMN_PART_SIZE
     ) -> list[_Result]:
         """Call ``function`` on each part of whole columns, with its span."""
         source = self.for_columns()
-        return parallel_map(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
+        return parallel_map(lambda span: function(source.columns(span), span), self.column_spans(size), label)
 
     def stream_columns(
-        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = ROW_PART_CELLS
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, size: int = ROW_PART_SIZE
     ) -> Iterator[_Result]:
         """Yield the results of `by_columns` one by one, for results that are too large to hold together."""
         source = self.for_columns()
-        return parallel_stream(lambda span: function(source.columns(span), span), self.column_spans(cells), label)
+        return parallel_stream(lambda span: function(source.columns(span), span), self.column_spans(size), label)
 
     def by_rows(
         self,
@@ -199,7 +200,7 @@ class Matrix(ABC):
         label: str | None = None,
         *,
         beside: Sequence[Matrix] = (),
-        cells: int = ROW_PART_CELLS,
+        size: int = ROW_PART_SIZE,
         together: bool = True,
     ) -> Iterator[_Result]:
         """Call ``function`` on each part of whole rows, its span, and those rows of ``beside``."""
@@ -209,11 +210,11 @@ class Matrix(ABC):
         def call(span: slice) -> _Result:
             return function(source.rows(span), span, *(other.rows(span).loaded() for other in others))
 
-        return parallel_stream(call, self.row_spans(cells), label, together=together)
+        return parallel_stream(call, self.row_spans(size), label, together=together)
 
-    def stream_rows(self, function: Callable[[Matrix, slice], _Result], cells: int) -> Iterator[_Result]:
+    def stream_rows(self, function: Callable[[Matrix, slice], _Result], size: int) -> Iterator[_Result]:
         """Yield the results of `by_rows` a few at a time, for results that are too large to hold together."""
-        return self.by_rows(function, cells=cells)
+        return self.by_rows(function, size=size)
 
     def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
         """Add up what `by_rows` yields."""

@@ -14,7 +14,7 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 from .._runtime.parallel import parallel_map, spans
 from .._types import LabelledValues, Values
-from .base import ROW_PART_CELLS, TOO_LARGE_REMEDY, Matrix, working_dtype
+from .base import ROW_PART_SIZE, TOO_LARGE_REMEDY, Matrix, working_dtype
 from .labels import Labels
 
 
@@ -23,13 +23,16 @@ def _damaged(fault: str) -> ValueError:
 
 
 def check_starts(starts: np.ndarray, length: int, n_stored: int) -> None:
-    """Raise unless this can be the ``indptr`` of so many rows or columns, and so many stored values."""
+    """Raise unless this can be the ``indptr`` of ``length`` rows or columns with ``n_stored`` values."""
     if len(starts) != length + 1 or starts[0] != 0 or starts[-1] > n_stored or (starts[1:] < starts[:-1]).any():
         raise _damaged(f"its indptr does not rise from 0 to at most {n_stored:,} in {length:,} steps")
 
 
 def check_indices(values: Values) -> Values:
-    """Return any matrix as it is, but raise if it is sparse and has an index that is out of range."""
+    """Return any matrix as it is, but raise if it is sparse and has an index that is out of range.
+
+    Neither SciPy nor our kernels check that, and a wrong index would crash the process.
+    """
     layout = getattr(values, "format", None)
     if layout in {"csr", "csc"} and hasattr(values, "indices") and values.ndim == 2:
         length, width = values.shape if layout == "csr" else values.shape[::-1]
@@ -44,7 +47,7 @@ def check_indices(values: Values) -> Values:
 
 
 _PATCH_ROWS = 256  # a patch loads its columns' rules once, for all its rows
-_PATCH_CELLS = 2**19  # a block; arbitrary, and it changes no result
+_PATCH_SIZE = 2**19  # values that a thread maps at a time; it changes no result
 
 
 class Dense(Matrix):
@@ -56,16 +59,16 @@ class Dense(Matrix):
     def check_result_memory(self, results: int, filled: int) -> None:
         self.check_dense_memory(results * self.dtype.itemsize)
 
-    def map_cells(self, mapping: ElementwiseMap) -> np.ndarray:
+    def map_values(self, mapping: ElementwiseMap) -> np.ndarray:
         n, d = self.shape
         self.check_result_memory(1, d)
         out = np.empty_like(self.values, self.dtype)
-        height = min(n, max(_PATCH_CELLS // max(d, 1), _PATCH_ROWS)) if out.flags.c_contiguous else n
+        height = min(n, max(_PATCH_SIZE // max(d, 1), _PATCH_ROWS)) if out.flags.c_contiguous else n
 
         def fill(patch: tuple[slice, slice]) -> None:
             mapping.columns(patch[1]).dense(Dense(self.values[patch]).dense(), out[patch])
 
-        column_spans = Dense(self.values[:height]).column_spans(_PATCH_CELLS)
+        column_spans = Dense(self.values[:height]).column_spans(_PATCH_SIZE)
         patches = [(rows, columns) for rows in spans(n, max(height, 1)) for columns in column_spans]
         parallel_map(fill, patches, "Wrapping")
         return out
@@ -91,14 +94,14 @@ class Dense(Matrix):
         rows, columns = np.nonzero(self.values)
         return rows, columns, self.values[rows, columns]
 
-    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def replace_values(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         out = self.values.astype(self.dtype)
         out[rows, columns] = values
         return np.asarray(out)
 
 
-_STORED_PER_TASK = 2**18  # a block; arbitrary, and it changes no result
-_DENSE_ENOUGH = 4  # with a quarter of its cells stored, a matrix is nearly as large as a dense one
+_STORED_PER_TASK = 2**18  # stored values that a thread maps at a time; it changes no result
+_DENSE_ENOUGH = 4  # with a quarter of its values stored, a matrix is nearly as large as a dense one
 
 
 class Sparse(Matrix):
@@ -134,8 +137,7 @@ class Sparse(Matrix):
 
     @property
     def is_large_and_sparse(self) -> bool:
-        cells = self.shape[0] * self.shape[1]
-        return bool(cells > max(ROW_PART_CELLS, _DENSE_ENOUGH * self.values.nnz))
+        return bool(self.shape[0] * self.shape[1] > max(ROW_PART_SIZE, _DENSE_ENOUGH * self.values.nnz))
 
     def dense(self) -> np.ndarray:
         return np.asarray(self.values.astype(self.dtype, copy=False).toarray())
@@ -157,7 +159,7 @@ class Sparse(Matrix):
     def for_rows(self) -> Matrix:
         return Sparse(self.values.tocsr())
 
-    def map_cells(self, mapping: ElementwiseMap) -> Values:
+    def map_values(self, mapping: ElementwiseMap) -> Values:
         n, d = self.shape
         mapped_zero = mapping.dense(np.zeros((1, d), self.dtype))[0]
         moved = np.flatnonzero(mapped_zero != 0)  # columns whose implicit zeros must now be stored
@@ -207,7 +209,7 @@ class Sparse(Matrix):
         return Sparse(sparse.hstack(blocks, format="csc"))
 
     def embed(self, block: np.ndarray, columns: np.ndarray, fill: float) -> Values:
-        return sparse_cells(block, block != 0, columns, self.shape[1])
+        return sparse_values(block, block != 0, columns, self.shape[1])
 
     def check_result_memory(self, results: int, filled: int) -> None:
         n = self.shape[0]
@@ -216,19 +218,19 @@ class Sparse(Matrix):
         )
 
     def nonzero_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cells = self.values.tocoo()
-        real = cells.data != 0
-        return cells.row[real].astype(np.intp), cells.col[real].astype(np.intp), cells.data[real]
+        stored = self.values.tocoo()
+        nonzero = stored.data != 0
+        return stored.row[nonzero].astype(np.intp), stored.col[nonzero].astype(np.intp), stored.data[nonzero]
 
-    def replace_cells(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
+    def replace_values(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Values:
         old_rows, old_columns, old = self.nonzero_entries()
         kept = ~np.isin(old_rows * self.shape[1] + old_columns, rows * self.shape[1] + columns)
         places = np.concatenate([old_rows[kept], rows]), np.concatenate([old_columns[kept], columns])
         return sparse.csr_matrix((np.concatenate([old[kept], values]).astype(self.dtype), places), shape=self.shape)
 
 
-def sparse_cells(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, width: int) -> Values:
-    """Return the ``chosen`` cells of a block as a CSR matrix of this ``width``, placed in these ``columns``."""
+def sparse_values(block: np.ndarray, chosen: np.ndarray, columns: np.ndarray, width: int) -> Values:
+    """Return the ``chosen`` values of a block as a CSR matrix of this ``width``, placed in these ``columns``."""
     rows, positions = np.nonzero(chosen)
     starts = np.searchsorted(rows, np.arange(len(block) + 1))
     return sparse.csr_matrix((block[rows, positions], columns[positions], starts), shape=(len(block), width))

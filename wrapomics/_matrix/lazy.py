@@ -17,7 +17,7 @@ from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import available_bytes, check_memory
 from .._runtime.parallel import running, spans
 from .._types import Values
-from .base import COLUMN_PART_CELLS, ROW_PART_CELLS, Matrix, Selection
+from .base import COLUMN_PART_SIZE, ROW_PART_SIZE, Matrix, Selection
 from .in_memory import check_indices, in_memory
 
 Key: TypeAlias = Any  # of a task, as Dask has it
@@ -180,20 +180,20 @@ _ALL = slice(None)
 _MIN_PART_LENGTH = 16  # rows or columns
 _MAX_SMALL_PARTS = 64  # beyond this many, small chunks are joined
 _CHUNKS_PER_FETCH = 4  # so that threads can read side by side
-_CELLS_PER_FETCH = 2**26  # columns are worked through so many cells at a time, as each needs a piece of every row chunk
+_VALUES_PER_FETCH = 2**26  # columns are fetched in large batches, as each needs a piece of every row chunk
 
 
-def _part_spans(chunks: Sequence[int], breadth: int, cells: int) -> list[slice]:
-    """Cut one axis into equal spans of about ``cells`` cells, which follow the chunks if those are equal too."""
+def _part_spans(chunks: Sequence[int], breadth: int, size: int) -> list[slice]:
+    """Cut one axis into equal spans of about ``size`` values, which follow the chunks if those are equal too."""
     total = sum(chunks)
     chunk = max(*chunks, 1)
-    wanted = max(cells // max(breadth, 1), _MIN_PART_LENGTH)
+    wanted = max(size // max(breadth, 1), _MIN_PART_LENGTH)
     if chunk > 2 * wanted:
         least = -(-chunk // (2 * wanted))
-        size = -(-chunk // next((k for k in range(least, 4 * least) if chunk % k == 0), least))
+        length = -(-chunk // next((k for k in range(least, 4 * least) if chunk % k == 0), least))
     else:
-        size = chunk * max(min(wanted // chunk, len(chunks) // _MAX_SMALL_PARTS), 1)
-    return spans(total, size) or [slice(0, 0)]
+        length = chunk * max(min(wanted // chunk, len(chunks) // _MAX_SMALL_PARTS), 1)
+    return spans(total, length) or [slice(0, 0)]
 
 
 def _on_parts(span: slice, beside: dict[int, Matrix], *blocks: Values, function: Callable[..., Any]) -> Any:
@@ -213,7 +213,7 @@ def _shifted(part: Matrix, span: slice, function: Callable[[Matrix, slice], _Res
 
 def _map_block(span: slice, block: Values, mapping: ElementwiseMap) -> Values:
     part = in_memory(block)
-    return part.as_input_type(part.map_cells(mapping.columns(span)))
+    return part.as_input_type(part.map_values(mapping.columns(span)))
 
 
 def _mapped_columns(part: Matrix, span: slice, function: Callable[[np.ndarray, slice], np.ndarray]) -> Values:
@@ -237,7 +237,7 @@ class Lazy(Matrix):
 
     @property
     def is_large_and_sparse(self) -> bool:
-        return self.is_sparse and self.shape[0] * self.shape[1] > ROW_PART_CELLS
+        return self.is_sparse and self.shape[0] * self.shape[1] > ROW_PART_SIZE
 
     @property
     def is_on_cluster(self) -> bool:
@@ -288,13 +288,13 @@ class Lazy(Matrix):
     def dense(self) -> np.ndarray:
         return self.loaded().dense()
 
-    def row_spans(self, cells: int = ROW_PART_CELLS) -> list[slice]:
-        return _part_spans(self.values.chunks[0], self.shape[1], cells)
+    def row_spans(self, size: int = ROW_PART_SIZE) -> list[slice]:
+        return _part_spans(self.values.chunks[0], self.shape[1], size)
 
-    def column_spans(self, cells: int = COLUMN_PART_CELLS) -> list[slice]:
-        return _part_spans(self.values.chunks[1], self.shape[0], max(cells, ROW_PART_CELLS))
+    def column_spans(self, size: int = COLUMN_PART_SIZE) -> list[slice]:
+        return _part_spans(self.values.chunks[1], self.shape[0], max(size, ROW_PART_SIZE))
 
-    def map_cells(self, mapping: ElementwiseMap) -> Values:
+    def map_values(self, mapping: ElementwiseMap) -> Values:
         graph = Graph()
         function = partial(_map_block, mapping=mapping)
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)
@@ -308,17 +308,17 @@ class Lazy(Matrix):
         return [graph.call(shared, (span, {}), graph.piece(self.values, _ALL, span)) for span in chosen]
 
     def stream_columns(
-        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = ROW_PART_CELLS
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, size: int = ROW_PART_SIZE
     ) -> Iterator[_Result]:
-        chosen = self.column_spans(cells)
-        for batch in spans(len(chosen), max(_CELLS_PER_FETCH // max(self.shape[0] * chosen[0].stop, 1), 1)):
+        chosen = self.column_spans(size)
+        for batch in spans(len(chosen), max(_VALUES_PER_FETCH // max(self.shape[0] * chosen[0].stop, 1), 1)):
             graph = Graph()
             yield from graph.fetch(self._column_tasks(graph, function, chosen[batch]))
 
     def by_columns(
-        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, cells: int = COLUMN_PART_CELLS
+        self, function: Callable[[Matrix, slice], _Result], label: str | None = None, size: int = COLUMN_PART_SIZE
     ) -> list[_Result]:
-        return list(self.stream_columns(function, label, cells))
+        return list(self.stream_columns(function, label, size))
 
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
         graph = Graph()
@@ -327,13 +327,13 @@ class Lazy(Matrix):
         example = sparse.csc_matrix((0, 0)) if self.is_sparse else np.empty((0, 0))
         return Lazy(graph.array(keys, ((self.shape[0],), tuple(span.stop - span.start for span in chosen)), example))
 
-    def _row_tasks(self, function: Callable[..., Any], beside: Sequence[Matrix], cells: int) -> tuple[Graph, list[Any]]:
+    def _row_tasks(self, function: Callable[..., Any], beside: Sequence[Matrix], size: int) -> tuple[Graph, list[Any]]:
         graph = Graph()
         shared = partial(_on_parts, function=function)
         keys = []
         lazy = [matrix.values for matrix in (self, *beside) if not matrix.in_memory]
         local = {at: matrix.for_rows() for at, matrix in enumerate(beside) if matrix.in_memory}
-        for span in self.row_spans(cells):
+        for span in self.row_spans(size):
             parts = {at: matrix.like(matrix.values[span]) for at, matrix in local.items()}
             keys.append(graph.call(shared, (span, parts), *(graph.piece(values, span, _ALL) for values in lazy)))
         return graph, keys
@@ -344,20 +344,20 @@ class Lazy(Matrix):
         label: str | None = None,
         *,
         beside: Sequence[Matrix] = (),
-        cells: int = ROW_PART_CELLS,
+        size: int = ROW_PART_SIZE,
         together: bool = True,
     ) -> Iterator[_Result]:
-        graph, keys = self._row_tasks(function, beside, cells)
+        graph, keys = self._row_tasks(function, beside, size)
         return iter(graph.fetch(keys))
 
-    def stream_rows(self, function: Callable[[Matrix, slice], _Result], cells: int) -> Iterator[_Result]:
+    def stream_rows(self, function: Callable[[Matrix, slice], _Result], size: int) -> Iterator[_Result]:
         """Whole chunks are fetched together, so that each is read once."""
         chunk = max(self.values.chunks[0])
-        for slab in spans(self.shape[0], chunk * max(_CHUNKS_PER_FETCH, cells // (chunk * self.shape[1]))):
-            yield from self.rows(slab).by_rows(partial(_shifted, function=function, start=slab.start), cells=cells)
+        for slab in spans(self.shape[0], chunk * max(_CHUNKS_PER_FETCH, size // (chunk * self.shape[1]))):
+            yield from self.rows(slab).by_rows(partial(_shifted, function=function, start=slab.start), size=size)
 
     def sum_rows(self, function: Callable[..., np.ndarray], label: str | None = None, **options: Any) -> np.ndarray:
-        graph, keys = self._row_tasks(function, options.get("beside", ()), options.get("cells", ROW_PART_CELLS))
+        graph, keys = self._row_tasks(function, options.get("beside", ()), options.get("size", ROW_PART_SIZE))
         return np.array(graph.fetch([graph.total(keys)])[0])
 
     def map_rows(
@@ -371,7 +371,7 @@ class Lazy(Matrix):
     ) -> tuple[dict[str, Any], list[_Result]]:
         empty = (matrix._no_rows() if isinstance(matrix, Lazy) else matrix.rows(slice(0, 0)) for matrix in beside)
         examples = function(self._no_rows(), slice(0, 0), *empty)
-        graph, keys = self._row_tasks(function, beside, ROW_PART_CELLS)
+        graph, keys = self._row_tasks(function, beside, ROW_PART_SIZE)
         heights = tuple(span.stop - span.start for span in self.row_spans())
         blocks = {name: [graph.add(partial(_named_block, name=name), key) for key in keys] for name in examples[0]}
         arrays = {

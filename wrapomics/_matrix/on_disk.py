@@ -52,8 +52,7 @@ class _Stamp:
         if is_other_file or self.size_and_time not in {None, (status.st_size, status.st_mtime_ns)}:
             raise SourceChangedError(
                 f"{self.path!r} has changed since the lazy data was read from it, so its values may no longer match "
-                f"the "
-                "names. Read it again."
+                "the names. Read it again."
             )
 
 
@@ -147,7 +146,7 @@ def check_zarr_stores(array: Values) -> None:
                 raise _not_found(str(folder))
 
 
-_CHUNK_VALUES = 2**22  # a block; arbitrary, and it changes no result
+_CHUNK_VALUES = 2**22  # it changes no result
 
 
 def is_on_disk(data: object) -> bool:

@@ -192,7 +192,7 @@ class CountModuleModel(Part):
             module=self.module[present].astype(np.intp),
             count=self.count,
         )
-        scores = np.concatenate(list(matrix.by_rows(score, "Scoring the cells", cells=matrix.sparse_part_cells)))
+        scores = np.concatenate(list(matrix.by_rows(score, "Scoring the cells", size=matrix.sparse_part_size)))
         scores -= self.score_centre
         scores /= self.score_scale
         return scores

@@ -191,7 +191,7 @@ def _fill_part(
     n_gaps = is_gap.sum(axis=1) * ~np.isin(model.status, [Status.masked, Status.non_numeric])
     ignored = (np.isnan(X) & ~is_gap[model.modelled] & ~is_code[model.modelled, None]).sum()
     columns = model.modelled[variables]
-    filled = part.replace_cells(rows, columns, values)
+    filled = part.replace_values(rows, columns, values)
     return {"filled": filled}, (np.bincount(columns, minlength=part.shape[1]), n_gaps, int(ignored))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._design.matrix import covariate_table
 from .._docs import fill_docstring, forwards_pair_to
-from .._matrix import Matrix, as_matrix, as_rows, sparse_cells
+from .._matrix import Matrix, as_matrix, as_rows, sparse_values
 from .._new_data import align_by_name, check_numeric, check_width
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, option_text, warn_once
@@ -101,7 +101,7 @@ def _flag_part(
     flags = rule.flags(scores, pvalues, adjusted)
     is_flagged = flags != 0
     matrices["flags"] = (
-        sparse_cells(flags, is_flagged, model.modelled, part.shape[1])
+        sparse_values(flags, is_flagged, model.modelled, part.shape[1])
         if sparse_flags
         else part.embed(flags, model.modelled, 0)
     )

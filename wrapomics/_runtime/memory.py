@@ -10,7 +10,7 @@ from typing import Any
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
-_ALWAYS_FITS = 64 * 2**20  # bytes; arbitrary
+_ALWAYS_FITS = 64 * 2**20  # bytes; for less, the check is not worth its time
 
 
 def _cgroup_room(folder: Path, limit_file: str, usage_key: str, own_usage: int) -> float:

@@ -81,7 +81,7 @@ def moments(matrix: Matrix, mapping: ElementwiseMap) -> Moments:
     if matrix.is_chunked_by_columns:
         return _part_moments(matrix, None, mapping)
     return pooled(
-        list(matrix.by_rows(partial(_part_moments, mapping=mapping), "Moments", cells=matrix.sparse_part_cells))
+        list(matrix.by_rows(partial(_part_moments, mapping=mapping), "Moments", size=matrix.sparse_part_size))
     )
 
 
@@ -188,7 +188,7 @@ class TransformedData:
     def values(self, *, keep_missing: bool) -> Values:
         """Return the transformed data, in the input's kind of container."""
         centre = 0.0 if self.offset is None else -self.offset
-        values = self.matrix.map_cells(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
+        values = self.matrix.map_values(self.fit.elementwise_map(keep_missing=keep_missing, centre=centre))
         return values if values.dtype == self.dtype else values.astype(self.dtype)
 
 

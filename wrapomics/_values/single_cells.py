@@ -114,7 +114,7 @@ class Normalisation:
 
     def all_steps(self, matrix: Matrix) -> Steps:
         """Find the `steps` of all cells, in one pass."""
-        parts = matrix.by_rows(self.steps, "Finding the counts", cells=matrix.sparse_part_cells)
+        parts = matrix.by_rows(self.steps, "Finding the counts", size=matrix.sparse_part_size)
         return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _counts_of_part(self, part: Matrix, span: slice, step: np.ndarray) -> tuple[dict[str, Any], None]:

@@ -75,7 +75,7 @@ def simulate(
     missing: float = 0.0,
     rng: Seed = 0,
 ) -> AnnData:
-    """Simulate standard normal genes in correlated modules, with some cells moved up or down.
+    """Simulate standard normal genes in correlated modules, with some values moved up or down.
 
     Parameters
     ----------
@@ -86,17 +86,17 @@ def simulate(
     loading
         A gene's correlation with its factor. With 0, genes are independent.
     outliers
-        The share of cells that are moved.
+        The share of values that are moved.
     shift
         How far they move, in standard deviations of the gene.
     missing
-        The share of cells that become NaN.
+        The share of values that become NaN.
     rng
         The seed, or a NumPy generator.
 
     Returns
     -------
-    The data, with ``layers["planted"]`` (1 where a cell was moved up, -1 where down),
+    The data, with ``layers["planted"]`` (1 where a value was moved up, -1 where down),
     ``layers["clean"]`` (the values before any damage) and ``var["module"]``.
 
     Examples

@@ -106,7 +106,7 @@ class DDCImputer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
         """Return the imputed matrix, or if there is none the input, with the features' locations in its gaps."""
         imputed = as_matrix(matrices["imputed"]) if matrices else matrix
         mark_gaps = identity_standardizer(matrix, self._scaling()).elementwise_map(keep_missing=True)
-        return matrix.as_input_type(imputed.map_cells(mark_gaps.filled(self._fill_values)))
+        return matrix.as_input_type(imputed.map_values(mark_gaps.filled(self._fill_values)))
 
     def _apply(self, matrix: Matrix) -> Values:
         matrices = {} if self._model is None else apply_any(matrix, self._model, ["imputed"], None, []).matrices

@@ -97,7 +97,7 @@ class WrapTransformer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
         usable = np.flatnonzero(fit.status == Status.ok)
         logs = self._analysed(matrix)
         warn_once(scale_notes(logs, usable, fit.loc, fit.scale, fit.scaling.zeros))
-        wrapped = logs.map_cells(fit.elementwise_map(keep_missing=False))
+        wrapped = logs.map_values(fit.elementwise_map(keep_missing=False))
         return matrix.as_input_type(restored(matrix, wrapped, self._preparation))
 
 

@@ -58,7 +58,7 @@ def within_one(name: str, values: ArrayLike, low: float = -1) -> np.ndarray:
     return array
 
 
-_KNOTS = 97  # of the interpolation; arbitrary
+_KNOTS = 97  # of the spline in `xi_inverse`, which is then within about 1e-7
 
 
 @overload
