@@ -11,11 +11,12 @@ import math
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache, partial
-from queue import Empty, SimpleQueue
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numba
@@ -25,8 +26,7 @@ from .checks import whole_number
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_SECONDS_BEFORE_BAR = 2.0  # arbitrary
-_IDLE_SECONDS = 0.05  # arbitrary
+_SECONDS_BEFORE_BAR = 2.0
 
 
 class _Settings(NamedTuple):
@@ -40,6 +40,10 @@ _settings: ContextVar[_Settings] = ContextVar("wrapomics", default=_Settings()) 
 
 def _cores() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def _threads() -> int:
+    return _settings.get().threads or _cores()
 
 
 @contextmanager
@@ -76,83 +80,41 @@ def spans(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
-class _Helpers:
-    """Threads that wait a moment for more work, since starting one takes as long as a small task."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self._lock = threading.Lock()
-        self._jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self._idle = 0  # waiting threads for which no job is queued
-
-    def submit(self, job: Callable[[], None]) -> None:
-        with self._lock:
-            if self._idle:
-                self._idle -= 1
-            else:
-                threading.Thread(target=self._serve, name="wrapomics", daemon=True).start()
-            self._jobs.put(job)
-
-    def _serve(self) -> None:
-        while True:
-            try:
-                self._jobs.get(timeout=_IDLE_SECONDS)()
-            except Empty:
-                with self._lock:
-                    if self._idle:
-                        self._idle -= 1
-                        return
-            else:
-                with self._lock:
-                    self._idle += 1
-
-
-_helpers = _Helpers()
-
-
 def parallel_map(
     function: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
 ) -> list[_Result]:
-    """Call ``function`` on each item, on several threads unless we are on one of them already."""
+    """Call ``function`` on each item, on several threads unless we are on one of them already.
+
+    Each call has its own pool, so no thread is left at a fork. The caller works too, and threads take items from one
+    queue: ``pool.map``, with a future for each item, makes `outliers` a fifth slower.
+    """
     settings = _settings.get()
     if settings.nested or len(items) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
-    failures: list[BaseException] = []
-    queue = list(reversed(range(len(items))))
+    queue = enumerate(items)
 
-    def work(busy: threading.Lock) -> None:
+    def stop() -> None:
+        deque(queue, maxlen=0)  # this empties the queue, so that no item is begun after an error or Ctrl-C
+
+    def work() -> None:
         _settings.set(settings._replace(nested=True))
-        with busy:
-            take_items()
-
-    def take_items() -> None:
-        while not failures:
-            try:
-                position = queue.pop()
-            except IndexError:
-                return
-            try:
-                results[position] = function(items[position])
-                advance()
-            except BaseException as failure:
-                failures.append(failure)
-
-    own, *others = (threading.Lock() for _ in range(min(settings.threads or _cores(), len(items))))
-    with progress_bar(label, len(items)) as advance:
         try:
-            for busy in others:
-                _helpers.submit(partial(copy_context().run, work, busy))
-            copy_context().run(work, own)
+            for position, item in queue:
+                results[position] = function(item)
+                advance()
         finally:
-            queue.clear()
-            for busy in others:  # a helper that has not begun will find nothing to do, and is not waited for
-                with busy:
-                    pass
-    if failures:
-        raise failures[0]
+            stop()
+
+    threads = min(_threads(), len(items))
+    with progress_bar(label, len(items)) as advance, ThreadPoolExecutor(threads, "wrapomics") as pool:
+        try:
+            helpers = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
+            copy_context().run(work)
+        finally:
+            stop()
+        for helper in helpers:
+            helper.result()
     return results
 
 
@@ -163,7 +125,7 @@ def parallel_stream(
 
     Without ``together`` it takes one item at a time, which leaves the threads to ``function``.
     """
-    batch_size = 2 * (_settings.get().threads or _cores()) if together else 1
+    batch_size = 2 * _threads() if together else 1
     with progress_bar(label if len(items) > 1 else None, len(items)) as advance:
         for span in spans(len(items), batch_size):
             for result in parallel_map(function, items[span]):
@@ -172,7 +134,7 @@ def parallel_stream(
 
 
 def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item]) -> list[_Result]:
-    """`parallel_map` for items that take time to make: one thread makes the next while the others work."""
+    """Do as `parallel_map` does, for items that take time to make: one thread makes the next while the others work."""
     numbered = enumerate(items)
     lock = threading.Lock()
     results: dict[float, _Result] = {}
@@ -190,7 +152,7 @@ def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item])
             except BaseException as failure:
                 failures[position] = failure
 
-    parallel_map(work, range(_settings.get().threads or _cores()))
+    parallel_map(work, range(_threads()))
     if failures:
         raise failures[min(failures)]
     return [results[position] for position in sorted(results)]
@@ -247,4 +209,3 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=serial_blas.reset)
-    os.register_at_fork(after_in_child=_helpers.reset)
