@@ -7,10 +7,12 @@ import re
 import subprocess
 import sys
 import tempfile
+from typing import Any
+
+from numba.core import event
 
 import wrapomics as wo
 from wrapomics._kernels import ddc, elementwise, neighbors, pairs, scales
-from wrapomics._kernels.compiling import dispatcher_of
 
 from .harness import table
 
@@ -30,8 +32,9 @@ _KERNELS = (
 _ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|min|max|sqrt|cmp[a-z_]*?|fn?m(?:add|sub)\d+)([ps])[sd]\s(.*)", re.M)
 
 
-def _row(kernel: object) -> list[object]:
-    code = "".join(dispatcher_of(kernel.__wrapped__).inspect_asm().values())
+def _row(kernel: Any, dispatchers: set[Any]) -> list[object]:
+    own = [each for each in dispatchers if each.py_func is kernel.__wrapped__]
+    code = "".join(text for each in own for text in each.inspect_asm().values())
     found = _ARITHMETIC.findall(code)
     packed = [operands for kind, operands in found if kind == "p"]
     widest = next((name for name in ("zmm", "ymm", "xmm") if any(name in operands for operands in packed)), "none")
@@ -40,10 +43,13 @@ def _row(kernel: object) -> list[object]:
 
 def _report() -> None:
     X = wo.datasets.simulate(60, 200).X
-    wo.fastddc(X, search="exact")
-    wo.fastddc(X, search="annoy", calibrated=True)
-    wo.dcor(X[:, :2], X[:, 2:4])
-    table("Arithmetic instructions", ["kernel", "vector", "scalar", "widest register"], map(_row, _KERNELS))
+    with event.install_recorder("numba:compile") as recorder:
+        wo.fastddc(X, search="exact")
+        wo.fastddc(X, search="annoy", calibrated=True)
+        wo.dcor(X[:, :2], X[:, 2:4])
+    dispatchers = {compiled.data["dispatcher"] for _, compiled in recorder.buffer}
+    rows = (_row(kernel, dispatchers) for kernel in _KERNELS)
+    table("Arithmetic instructions", ["kernel", "vector", "scalar", "widest register"], rows)
 
 
 def run(only: str) -> None:

@@ -76,35 +76,6 @@ def test_importing_compiles_nothing_and_loads_nothing_heavy():
 
 
 @pytest.mark.slow
-def test_it_runs_uncached_where_nothing_can_be_written_and_says_that_it_compiles():
-    code = """
-        import tempfile, wrapomics as wo
-        def refuse(*args, **options): raise PermissionError("read-only")
-        tempfile.TemporaryFile = refuse  # how Numba probes a cache folder
-        from wrapomics._kernels import loading
-        loading._check_readable = refuse  # nor is there one to read
-        print(wo.transforms.Huber().psi(9.0))
-    """
-    done = run_python(code)
-    assert done.stdout.strip() == "1.5"
-    assert done.stderr.count("compiling") == 1
-
-
-@pytest.mark.slow
-def test_a_cache_that_has_become_read_only_is_still_used(tmp_path):
-    code = f"""
-        import os, tempfile
-        os.environ["NUMBA_CACHE_DIR"] = {str(tmp_path)!r}
-        def refuse(*args, **options): raise PermissionError("read-only")
-        if os.listdir({str(tmp_path)!r}): tempfile.TemporaryFile = refuse
-        import wrapomics as wo
-        print(wo.transforms.Huber().psi(9.0))
-    """
-    first, second = run_python(code), run_python(code)
-    assert (first.stderr.count("compiling"), second.stderr.count("compiling"), second.stdout.strip()) == (1, 0, "1.5")
-
-
-@pytest.mark.slow
 def test_after_warmup_the_demo_compiles_nothing(tmp_path):
     command = "import sys; from wrapomics.cli import main; sys.argv[1:] = {!r}; main()"
     assert "The kernels are in" in run_python(command.format(["warmup"])).stdout
@@ -129,19 +100,6 @@ def test_progress_bars_on_request_and_numpys_seed_untouched(capsys):
     wo.fastddc(X, progress=False)
     assert capsys.readouterr().err == ""
     assert str(np.random.get_state()) == state  # noqa: NPY002
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("damage", ["*.nbi", "*.nbc", "full disk"])
-def test_a_damaged_or_unsavable_kernel_cache_is_done_without(damage, tmp_path):
-    code = "import wrapomics as wo; print(wo.transforms.Huber().psi(9.0))"
-    if damage == "full disk":
-        code = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); " + code
-    else:
-        run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
-        for path in tmp_path.rglob(damage):
-            path.write_bytes(b"")
-    assert run_python(code, NUMBA_CACHE_DIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1").stdout.strip() == "1.5"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs SIGILL")

@@ -1,24 +1,26 @@
-"""The decorators that compile kernels: on first use, without the GIL, and cached where possible."""
+"""The decorators that compile kernels: on first use, without the GIL, and cached where possible.
+
+Numba runs whatever it finds in its cache, so one damaged file would crash every later process. Hence a checksum is kept
+beside each kernel's files, and a kernel that does not match it is compiled again.
+"""
 
 from __future__ import annotations
 
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
-from numba.core.dispatcher import Dispatcher
+from llvmlite import binding
 
-from .._runtime.garbage import without_collection
-from .._runtime.parallel import is_quiet
-from .loading import extend_cache
-from .pipeline import HelperCompiler, KernelCompiler
+from .._runtime.parallel import is_quiet, tell
+from .lanes import CPU_FEATURES
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -36,10 +38,18 @@ Switch: TypeAlias = bool | None
 # Numba compiles a helper again for each literal and each width of integer that it is given.
 intp: Any = np.intp
 
-# Kernels allocate nothing, so they need no reference counts, which threads would contend for.
-_SHARED_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_OPTIONS = _SHARED_OPTIONS | {"pipeline_class": KernelCompiler}
-_HELPER_OPTIONS = _SHARED_OPTIONS | {"pipeline_class": HelperCompiler, "no_cpython_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_HELPER_OPTIONS = dict(_OPTIONS)
+# Add a version once tests/kernels has passed with it, the slow tests too. Any other compiles by Numba's usual course.
+_TESTED_VERSIONS = {(0, 61), (0, 68)}
+_HAS_SHORTCUTS = numba.version_info.short in _TESTED_VERSIONS
+if _HAS_SHORTCUTS:
+    from . import shortcuts
+
+    _OPTIONS |= shortcuts.KERNEL_OPTIONS
+    _HELPER_OPTIONS |= shortcuts.HELPER_OPTIONS
+
+_lock = threading.Lock()
 
 
 def helper(function: _Function) -> _Function:
@@ -52,67 +62,67 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
 
 
-class _CompileNotice(event.Listener):
-    """Says once why a first call is slow. Loading from the cache does not trigger it."""
-
-    said = False
-
-    def on_start(self, _: object) -> None:
-        if not self.said and not is_quiet():
-            self.said = True
-            print("wrapomics: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, _: object) -> None:
-        return
-
-
-_notice = _CompileNotice()
-
-
-@cache
-def _source_digest() -> str:
-    """Return a checksum of all the kernels' source files."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return f"{zlib.crc32(b''.join(source.read_bytes() for source in sources)):08x}"
-
-
-@cache
-def dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
-    """Return Numba's dispatcher for a kernel's plain function."""
-    # Numba's cache watches a function's own file only, and would miss a change in a helper.
-    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
+def cache_folder(function: Callable[..., Any] = helper) -> str | None:
+    """Return the folder for a kernel, by default for any of ours, or None if there is none that can be written."""
     try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write a cache
-        dispatcher = _uncached_dispatcher_of(function)
-    extend_cache(dispatcher, function)
-    return dispatcher
-
-
-def cache_folder() -> str | None:
-    """Return the folder that compiled kernels are saved in, or None if there is none that can be written."""
-    try:
-        return str(numba.njit(cache=True)(lambda: None).stats.cache_path)
+        return str(numba.njit(cache=True)(function).stats.cache_path)
     except RuntimeError:
         return None
 
 
 @cache
-def _uncached_dispatcher_of(function: Callable[..., Any]) -> Dispatcher:
-    return numba.njit(**_OPTIONS)(function)
+def _build_checksum() -> int:
+    """Return a checksum of what all machine code depends on. Numba would miss a change in a helper's file."""
+    sources = b"".join(source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py")))
+    target = numba.__version__, sys.version, numba.config.CPU_NAME or binding.get_host_cpu_name(), CPU_FEATURES
+    return zlib.crc32(sources + str(target).encode())
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
-    """Load or compile a kernel for these types. If Numba's cache is damaged or cannot be saved, do without it."""
-    dispatcher = dispatcher_of(function)
+def _cached_files(folder: str, name: str) -> list[Path]:
+    return sorted(Path(folder).glob(f"*.{name}-*.nb[ci]"))
+
+
+def _checksum(folder: str, name: str) -> bytes:
+    return b"%08x" % zlib.crc32(b"".join(path.read_bytes() for path in _cached_files(folder, name)))
+
+
+def _is_intact(folder: str, name: str) -> bool:
+    """Return whether the folder holds this kernel as it was saved."""
     try:
-        return dispatcher.compile(signature)
-    except Exception:  # unpickling a damaged file can raise anything
-        if signature in dispatcher.signatures:  # it was compiled, and only saving it failed
-            return dispatcher.compile(signature)
-    with suppress(OSError, RuntimeError):
-        numba.njit(cache=True, **_OPTIONS)(function).recompile()  # this empties the index, for the next process
-    return _uncached_dispatcher_of(function).compile(signature)
+        return Path(folder, f"{name}.crc").read_bytes() == _checksum(folder, name)
+    except OSError:
+        return False
+
+
+@cache
+def _announce_once() -> None:
+    tell("compiling kernels for this machine; later runs reuse them.")
+
+
+@cache
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """Return a kernel for these types: from a cache if it is intact there, and else compiled and if possible saved."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("wrapomics runs only as compiled code, so unset the environment variable NUMBA_DISABLE_JIT.")
+    # Numba names its files by this. With a name for each signature and build, processes never mix up their entries.
+    name = function.__qualname__ = f"{function.__name__}_{zlib.crc32(str(signature).encode(), _build_checksum()):08x}"
+    folder = cache_folder(function)
+    is_saved = folder is not None and _is_intact(folder, name)
+    if not is_saved:
+        if _HAS_SHORTCUTS and (entry := shortcuts.load_read_only(function, signature, partial(_is_intact, name=name))):
+            return entry
+        if not is_quiet():
+            _announce_once()
+    if folder is not None:
+        with suppress(OSError):  # such as a full disk
+            for path in [] if is_saved else _cached_files(folder, name):
+                path.unlink(missing_ok=True)
+            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+            entry = dispatcher.compile(signature)
+            if not is_saved or dispatcher.stats.cache_misses:
+                Path(folder, f"{name}.crc").write_bytes(_checksum(folder, name))
+            return entry
+    return numba.njit(**_OPTIONS)(function).compile(signature)
 
 
 def _numba_type(role: str, value: np.ndarray) -> numba.types.Type:
@@ -142,8 +152,8 @@ def kernel(function: _Function) -> _Function:
             key.append((value.dtype, value.ndim) if role in _ROLES else type(value))
         entry = entries.get(tuple(key))
         if entry is None:
-            with event.install_listener("numba:compile", _notice), without_collection():
-                entry = _compile(function, tuple(map(_numba_type, roles, arguments)))
+            with _lock:
+                entry = _load_or_compile(function, tuple(map(_numba_type, roles, arguments)))
             entries[tuple(key)] = entry
         return entry(*arguments)
 

@@ -19,15 +19,15 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
-def _register_bytes() -> int:
-    """Return the size of a vector register of the processor that Numba compiles for."""
-    features = config.CPU_FEATURES
-    if features is None:
-        features = "" if not config.ENABLE_AVX else binding.get_host_cpu_features().flatten()
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+def _cpu_features() -> str:
+    """Return the instruction sets of the processor that Numba compiles for."""
+    if config.CPU_FEATURES is not None:
+        return str(config.CPU_FEATURES)
+    return str(binding.get_host_cpu_features().flatten()) if config.ENABLE_AVX else ""
 
 
-REGISTER_BYTES = _register_bytes()
+CPU_FEATURES = _cpu_features()
+REGISTER_BYTES = 64 if "+avx512f" in CPU_FEATURES else 32 if "+avx" in CPU_FEATURES else 16
 LANES = 16 if REGISTER_BYTES == 64 else 8  # a kernel's vectors should fit in the 32 or 16 registers together
 ALL_LANES = 2**LANES - 1  # what `bits` gives if every lane holds
 
