@@ -8,7 +8,6 @@ import importlib as _importlib
 import typing as _typing
 
 from ._registering import register_accessors as _register_accessors
-from ._runtime.garbage import without_collection as _without_collection
 from ._runtime.messages import WrapomicsWarning
 from ._version import __version__
 
@@ -116,8 +115,7 @@ if not _typing.TYPE_CHECKING:  # a type checker would take any name for valid
     def __getattr__(name: str) -> _typing.Any:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        with _without_collection():
-            module = _importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
+        module = _importlib.import_module(_HOMES.get(name, f".{name}"), __name__)
         globals()[name] = getattr(module, name) if name in _HOMES else module
         return globals()[name]
 

@@ -1,6 +1,6 @@
 """``python -m wrapomics``."""
 
-from .cli import _main_of_process
+from .cli import main
 
 if __name__ == "__main__":
-    _main_of_process()
+    main()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import signal
 import sys
 from dataclasses import fields
@@ -15,7 +14,6 @@ from typer.core import TyperCommand
 from .._version import __version__
 from . import _commands as commands
 from ._console import open_console
-from ._process import prepare_for
 
 __all__ = ["main"]
 
@@ -31,7 +29,6 @@ _COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
     commands.DemoCommand: ("demo", "._reports"),
     commands.WarmupCommand: ("warmup", "._warmup"),
 }
-_is_whole_process = False
 
 
 class _OwnOptionsFirst(TyperCommand):
@@ -54,8 +51,6 @@ class _OwnOptionsFirst(TyperCommand):
 def _run(command: commands.Command, **_root_options: object) -> None:
     """Run the command that typer has built from the arguments."""
     name, module = _COMMANDS[type(command)]
-    if _is_whole_process:
-        prepare_for(command, module)
     from .._runtime.parallel import running
 
     with open_console(command.quiet) as console, running(command.jobs, False if command.quiet else None):
@@ -105,11 +100,4 @@ def main() -> None:
     _app(prog_name="wrapomics")
 
 
-def _main_of_process() -> None:
-    """Run the command line, in a process that does nothing else."""
-    global _is_whole_process
-    _is_whole_process = True
-    try:
-        main()
-    finally:
-        gc.freeze()  # else Python searches all objects for cycles as it exits
+_main_of_process = main  # the name in pyproject.toml

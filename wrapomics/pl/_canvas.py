@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._docs import fill_docstring
-from .._runtime.garbage import without_collection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +49,8 @@ def plot_docstring(plot: _Drawn, like: object = None) -> _Drawn:
 
 
 def _pyplot() -> Any:
-    with without_collection():
-        import matplotlib.pyplot as plt
+    import matplotlib.pyplot as plt
+
     return plt
 
 

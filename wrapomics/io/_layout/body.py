@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._runtime.garbage import without_collection
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import option_text
 from ..._runtime.parallel import parallel_drain, parallel_map
@@ -212,7 +211,6 @@ def _body_of_frame(frame: pd.DataFrame, first_line: int, layout: Layout) -> Body
     return Body(list(names), values, annotation, lines, ".")
 
 
-@without_collection()
 def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
     """Parse the rows of the grid below its header."""
     if not layout.values:
