@@ -82,13 +82,3 @@ def test_a_failed_download_names_the_remedy(server):
     server.unlink()
     with pytest.raises(OSError, match="WRAPOMICS_DATA"):
         _remote.fetch("a.rda")
-
-
-def test_the_parsed_array_is_kept_and_a_damaged_one_is_replaced(real_data, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    expected = wo.datasets.glass().X
-    (kept,) = tmp_path.glob("wrapomics/*.npz")
-    whole = kept.read_bytes()
-    for content in (whole, whole[:5000], whole[:5000] + bytes(800) + whole[5800:], b""):
-        kept.write_bytes(content)
-        assert (expected == wo.datasets.glass().X).all()

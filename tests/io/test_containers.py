@@ -13,6 +13,8 @@ from helpers import same
 from scipy import sparse
 
 import wrapomics as wo
+from wrapomics.io._common import limits
+from wrapomics.io._formats.r_objects import read_objects
 
 pytestmark = pytest.mark.usefixtures("quiet")
 R = Path(__file__).parent / "r"
@@ -68,14 +70,37 @@ def test_options_choose_the_assay_the_object_and_the_side():
     [
         ("other_class", "class 'Seurat'.*as.SingleCellExperiment"),
         ("seurat_split", "class 'Seurat'.*JoinLayers"),
-        ("raw", "only R can read.*write.csv"),
-        ("long_sequence", "sequence of over"),
+        ("raw", "class 'raw'.*write.csv"),
+        ("long_sequence", "class 'integer', which is no table"),
     ],
 )
 def test_an_object_that_cannot_be_read_is_not_called_damaged(name, message):
     with pytest.raises(ValueError, match=message) as refusal:
         wo.read(R / f"{name}.rds")
     assert "damaged" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", ["odd.rds", "odd_text.rds", "odd_native.rds", "many.RData"])
+def test_no_other_object_in_a_file_of_r_loses_its_table(name):
+    read(R / name)
+
+
+def test_compact_vectors_are_what_r_writes_in_full():
+    compact, full = (read_objects(R / name)["x"].items() for name in ("compact.rds", "compact_in_full.rds"))
+    assert [list(each.column()) for each in compact.values()] == [list(each.column()) for each in full.values()]
+    assert compact["whole"].texts() == ["100000", "NA", "-7"]
+    assert list(compact["down"].numbers()) == list(range(5, -6, -1))
+
+
+def test_assays_may_be_data_frames():
+    check_sheet(read(R / "frames.rds"))
+    same(wo.read(R / "frames.rds", quantity="tpm", verbose=False).X, COUNTS.T / 2)
+
+
+def test_the_samples_of_a_dge_list_are_joined_by_name():
+    check_sheet(read(R / "dge_reordered.rds"))
+    with pytest.raises(ValueError, match="'s1', 's2' in another order"):
+        wo.read(R / "dge_conflicting.rds")
 
 
 def write_loom(path, values=COUNTS):
@@ -181,3 +206,35 @@ def test_a_response_beside_a_matrix_without_names_shows_its_samples():
     assert wo.read(R / "response.rds", samples_in="columns", verbose=False).shape == (30, 8)
     with pytest.warns(wo.WrapomicsWarning, match="Read the largest table"):
         assert wo.read(R / "pathways.rds", verbose=False).shape == (30, 8)
+
+
+def test_entities_in_a_looms_names_are_decoded(tmp_path):
+    write_loom(path := tmp_path / "a.loom")
+    with h5py.File(path, "r+") as file:
+        del file["row_attrs/Gene"]
+        file["row_attrs/Gene"] = np.array(["IL-1&#946;", *GENES[1:]], "S")
+    assert wo.read(path, verbose=False).var_names[0] == "IL-1β"
+
+
+def test_a_named_range_index_of_parquet_names_the_samples(tmp_path):
+    COUNTS.T.set_axis(pd.RangeIndex(101, 107, name="sample_id")).to_parquet(tmp_path / "a.parquet")
+    adata = wo.read(tmp_path / "a.parquet", verbose=False)
+    same(adata.X, COUNTS.T)
+    assert list(adata.obs_names) == [str(number) for number in range(101, 107)]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in WRITERS if kind != "json"])
+def test_the_limit_on_a_declared_shape_holds_in_every_format(kind, tmp_path, monkeypatch):
+    WRITERS[kind](tmp_path / "file")
+    monkeypatch.setattr(limits, "MAX_SIDE", 29)
+    with pytest.raises(ValueError, match="The limit is 29 rows or columns"):
+        wo.read(tmp_path / "file")
+
+
+def test_names_that_cannot_fit_in_memory_are_refused_before_they_are_made(tmp_path, monkeypatch):
+    monkeypatch.setattr("wrapomics._runtime.memory.available_bytes", lambda: 10**8)
+    with h5py.File(tmp_path / "a.loom", "w") as file:
+        file.create_dataset("matrix", (4, 2 * 10**6), "f4", chunks=(2, 10**5))
+        file.create_group("row_attrs"), file.create_group("col_attrs")
+    with pytest.raises(MemoryError, match="table of 4 x 2,000,000 would take"):
+        wo.read(tmp_path / "a.loom")

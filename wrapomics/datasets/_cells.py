@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
-from scipy import sparse
 
-from ._remote import fetch
-
-
-def _r_object(name: str) -> Any:
-    """Return the one object in an R data file. An object of an S4 class has its slots as attributes."""
-    import rdata
-
-    parsed = rdata.parser.parse_file(fetch(name), extension=".rda")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")
-        return next(iter(rdata.conversion.convert(parsed).values()))
-
-
-def _counts(matrix: Any) -> sparse.csc_matrix:
-    """Return a dgCMatrix of R."""
-    return sparse.csc_matrix((np.asarray(matrix.x, np.float32), matrix.i, matrix.p), shape=tuple(matrix.Dim))
+from ..io._formats.r_objects import RObject
+from ._remote import r_object
 
 
 def _names(values: Any) -> pd.Index:
     return pd.Index([str(value) for value in values], dtype=object)
 
 
-def _labels(values: Any) -> pd.Categorical:
-    return pd.Categorical(_names(values))
+def _labels(column: RObject) -> pd.Categorical:
+    return pd.Categorical(_names(column.column()))
 
 
 def blood_cells() -> AnnData:
@@ -54,11 +38,13 @@ def blood_cells() -> AnnData:
     --------
     >>> adata = wo.datasets.blood_cells()  # doctest: +SKIP
     """
-    source = _r_object("pbmc_facs.RData")
-    cells, genes = source["samples"], source["genes"]
+    source = r_object("pbmc_facs.RData").items()
+    cells, genes = source["samples"].items(), source["genes"].items()
     obs = {"cell_type": _labels(cells["celltype"]), "lineage": _labels(cells["subpop"])}
-    var = pd.DataFrame({"ensembl": _names(genes["ensembl"]).to_numpy()}, make_index_unique(_names(genes["symbol"])))
-    return AnnData(_counts(source["counts"]).tocsr(), obs=pd.DataFrame(obs, _names(range(len(cells)))), var=var)
+    symbols = make_index_unique(_names(genes["symbol"].column()))
+    var = pd.DataFrame({"ensembl": genes["ensembl"].column()}, symbols)
+    counts = source["counts"].matrix().tocsr().astype(np.float32)
+    return AnnData(counts, obs=pd.DataFrame(obs, _names(range(counts.shape[0]))), var=var)
 
 
 def blood_donors() -> AnnData:
@@ -79,13 +65,14 @@ def blood_donors() -> AnnData:
     --------
     >>> adata = wo.datasets.blood_donors()  # doctest: +SKIP
     """
-    source = _r_object("example_sce.rda")
-    cells, counts = source.colData.listData, source.assays.data.listData["counts"]
+    source = r_object("example_sce.rda")
+    cells, counts = (source @ "colData").columns().items(), (source @ "assays" @ "data" @ "listData").items()["counts"]
     obs = {
         "donor": _labels(cells["indiv"]),
         "cell_type": _labels(cells["cell_type"]),
-        "sex": _labels(cells["sex"]),
-        "age": np.asarray(cells["age"], np.float64),
+        "sex": pd.Categorical(_names(cells["sex"].numbers().astype(int))),
+        "age": cells["age"].numbers(),
     }
-    genes = pd.DataFrame(index=_names(counts.Dimnames[0]))
-    return AnnData(_counts(counts).T, obs=pd.DataFrame(obs, _names(range(len(obs["age"])))), var=genes)
+    genes = pd.DataFrame(index=_names(counts.dimnames()[0]))
+    values = counts.matrix().T.astype(np.float32)
+    return AnnData(values, obs=pd.DataFrame(obs, _names(range(values.shape[0]))), var=genes)

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import os
-import tempfile
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+
+from ..io._formats.r_objects import RObject, read_objects
 
 _HOST = "https://raw.githubusercontent.com"
 _SIS = "cran/SIS/97c211f37ec3a8493bc2f55104dc4d2494bb825b/data"
@@ -58,31 +56,13 @@ def fetch(name: str) -> Path:
         ) from error
 
 
-def _r_values(name: str) -> Any:
-    """Return the values of the one object in an R data file.
-
-    Converting 12,600 columns to a frame would take seconds.
-    """
-    import rdata
-
-    return rdata.parser.parse_file(fetch(name), extension=".rda").object.value[0].value
+def r_object(name: str) -> RObject:
+    """Return the one object in a data file of R."""
+    return next(iter(read_objects(fetch(name)).values()))
 
 
 def _r_frame(name: str) -> np.ndarray:
-    """Return a data frame of numbers. Parsing one takes a second, so its array is kept in the user's cache folder."""
-    from platformdirs import user_cache_path
-
-    path = user_cache_path("wrapomics") / f"{_FILES[name][1]}.npz"
-    fetch(name)  # so that a file that is absent or damaged is refused alike with and without the array
-    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), path.open("rb") as file:
-        return np.asarray(np.load(file)["table"])  # which checks its checksum
-    table = np.column_stack([np.asarray(column.value, dtype=np.float64) for column in _r_values(name)])
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            np.savez(Path(folder) / path.name, table=table)
-            os.replace(Path(folder) / path.name, path)
-    return table
+    return np.column_stack([column.numbers() for column in r_object(name).elements()])
 
 
 def _numbered(prefix: str, count: int) -> pd.DataFrame:
@@ -149,5 +129,5 @@ def dog_walker() -> AnnData:
     """
     frames = 54
     shape = [144, 180, 3]  # height, width and colours
-    video = np.asarray(_r_values("data_dogWalker.rdata")).reshape((frames, *shape), order="F")
+    video = r_object("data_dogWalker.rdata").numbers().reshape((frames, *shape), order="F")
     return AnnData(np.rint(255 * video).astype(np.uint8).reshape(frames, -1), uns={"frame_shape": shape})

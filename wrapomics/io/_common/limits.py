@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._runtime.memory import format_bytes
+from ..._runtime.memory import check_memory, format_bytes
 from .errors import FileContentError
 
 MAX_TEXT_BYTES = 16 * 10**9  # bytes, once decompressed
@@ -10,10 +10,11 @@ MAX_COMPRESSION_RATIO = 400  # of decompressed to compressed size
 ANY_RATIO_BELOW = 200 * 10**6  # bytes, once decompressed
 MAX_LINE_BYTES = 32 * 10**6  # bytes
 MAX_SIDE = 10**9  # rows or columns that a file declares
-MAX_VALUES = 4 * 10**9  # that a text file declares
+MAX_VALUES = 4 * 10**9  # that a file declares
 MAX_WORKBOOK_CELLS = 10**8  # arbitrary
 MAX_COLUMNS = 900_000  # of a text table; Illumina's largest methylation array before 2023 has 866,000 probes
 MAX_SHEET_ROWS = 500_000  # arbitrary
+_NAME_BYTES = 120  # of a short name as Python's text, with its places in a list, an index and a hash table
 
 
 def check_columns(count: int) -> None:
@@ -45,3 +46,10 @@ def check_declared(rows: int, columns: int, values: int) -> None:
             f"It declares a shape of {rows} x {columns} with {values:,} values. The limit is {MAX_SIDE:,} "
             f"rows or columns, and {MAX_VALUES:,} values."
         )
+
+
+def check_shape(rows: int, columns: int, values: int) -> None:
+    """Raise if a declared table is past the limits, or if its stored ``values`` and its names cannot fit in memory."""
+    check_declared(rows, columns, values)
+    size = 16 * values + _NAME_BYTES * (rows + columns)  # the values are held as they were read, and as they are kept
+    check_memory(size, f"Its table of {rows:,} x {columns:,}", "Use a larger machine, or save a part of it.")

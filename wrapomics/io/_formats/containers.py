@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import json
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -23,8 +24,8 @@ from .._layout.quantities import choose_quantity, quantity_sentence
 
 PARQUET = b"PAR1"
 FEATHER = (b"ARROW1", b"FEA1")
-_BLOCK_CELLS = 2**24  # of a loom matrix; it changes no result
-_DENSE_UP_TO = 2**25  # cells; a table of so few samples is analysed as a dense one
+_BLOCK_VALUES = 2**24  # of a loom matrix; it changes no result
+_DENSE_UP_TO = 2**25  # values; a table of so few samples is analysed as a dense one
 _LOOM_GENES = ("Gene", "var_names", "gene_names", "GeneName", "Accession")
 _LOOM_CELLS = ("CellID", "obs_names", "cell_names", "Cell", "Barcode")
 
@@ -64,16 +65,24 @@ def numbered(count: int) -> list[str]:
 
 
 def _arrow_table(path: Path, *, is_parquet: bool) -> Any:
-    from pyarrow import feather, parquet
+    """Check the shape that the file declares, and read it."""
+    from pyarrow import dataset, feather, parquet
 
     with path.open("rb") as file:
-        if not is_parquet:
-            return feather.read_table(file, use_threads=False)
-        stored = parquet.ParquetFile(file)
-        rows, columns = stored.metadata.num_rows, stored.metadata.num_columns
-        limits.check_declared(rows, columns, rows * columns)
-        check_memory(16 * rows * columns, "Its content", "Convert it to h5ad or zarr.")
-        return stored.read(use_threads=False)
+        if is_parquet:
+            stored = parquet.read_metadata(file)
+            rows, columns = stored.num_rows, [stored.schema.column(at) for at in range(stored.num_columns)]
+            groups = map(stored.row_group, range(stored.num_row_groups))
+            limits.check_expansion(sum(group.total_byte_size for group in groups), path.stat().st_size)
+            limits.check_shape(rows, len(columns), rows * len(columns))
+            # As categories, a long text that the file holds once is not copied to each row.
+            texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+            return parquet.ParquetFile(file, metadata=stored, read_dictionary=texts).read(use_threads=False)
+        if file.read(len(FEATHER[0])) == FEATHER[0]:  # the older version is not compressed
+            stored = dataset.IpcFileFormat().make_fragment(file)
+            rows, width = stored.count_rows(), len(stored.physical_schema)
+            limits.check_shape(rows, width, rows * width)
+        return feather.read_table(file, use_threads=False)
 
 
 def read_arrow(path: Path, *, is_parquet: bool) -> Frame:
@@ -88,10 +97,14 @@ def read_arrow(path: Path, *, is_parquet: bool) -> Frame:
         table.validate(full=True)
     except ArrowException as error:
         raise FileContentError(f"It is a {name} file, but damaged or cut short ({error}).") from None
-    index = [each for each in (table.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(each, str)]
+    index, names = (table.schema.pandas_metadata or {}).get("index_columns", []), table.column_names
     plain = [at for at, field in enumerate(table.schema) if not types.is_nested(field.type)]
-    plain.sort(key=lambda at: table.column_names[at] not in index)
+    plain.sort(key=lambda at: names[at] not in index)
     frame = table.select(plain).to_pandas(ignore_metadata=True, use_threads=False)
+    for ends in index:  # of a RangeIndex, pandas stores only these
+        numbers = range(ends["start"], ends["stop"], ends["step"]) if isinstance(ends, dict) else ()
+        if len(numbers) == len(frame) > 0 and (ends["name"] or numbers != range(len(frame))):
+            frame.insert(0, str(ends["name"] or ""), numbers, allow_duplicates=True)
     return Frame(name, frame.rename(columns={"__index_level_0__": ""}))
 
 
@@ -117,7 +130,11 @@ def _stored_columns(group: StoreItem, count: int) -> dict[str, np.ndarray]:
 
 
 def _loom_annotation(group: StoreItem, count: int, usual_names: Sequence[str]) -> pd.DataFrame:
-    columns = _stored_columns(group, count)
+    """Return the attributes of the rows or columns. Loom writes other characters than ASCII as XML entities."""
+    columns = {
+        name: np.array(list(map(html.unescape, values)), object) if values.dtype == object else values
+        for name, values in _stored_columns(group, count).items()
+    }
     texts = [name for name, values in columns.items() if values.dtype == object and len(set(values)) == count]
     naming = next((name for name in (*usual_names, *texts) if name in columns), None)
     names = numbered(count) if naming is None else list(map(str, columns.pop(naming)))
@@ -129,10 +146,10 @@ def read_loom(file: StoreItem, options: ReadOptions) -> Container:
     layers = [_Layer("matrix", file["matrix"]), *(_Layer(*item) for item in file.get("layers", {}).items())]
     name, stored = choose_quantity(layers, options.quantity)
     d, n = stored.shape
-    limits.check_declared(d, n, 0)
+    limits.check_shape(d, n, 0)
     limits.check_expansion(d * n // 32, file.id.get_filesize())  # zeros compress well, but not without end
     blocks = []
-    for span in spans(n, max(_BLOCK_CELLS // max(d, 1), 1)):
+    for span in spans(n, max(_BLOCK_VALUES // max(d, 1), 1)):
         blocks.append(sparse.csr_matrix(stored[:, span].T))
         check_memory(24 * sum(block.nnz for block in blocks), "Its content", "Convert it to h5ad.")
     values = sparse.vstack(blocks, "csr")
@@ -147,6 +164,7 @@ def _biom(values: Any, obs: pd.DataFrame, var: pd.DataFrame) -> Container:
 
 def read_biom_hdf5(file: StoreItem) -> Container:
     """Read an open file of BIOM 2."""
+    limits.check_shape(len(file["observation/ids"]), len(file["sample/ids"]), len(file["sample/matrix/data"]))
     frames = []
     for axis in ("sample", "observation"):
         names = _stored_column(file[axis]["ids"])

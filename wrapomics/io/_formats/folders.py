@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted, listed
+from .._common import limits
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.numbers import looks_numeric
@@ -186,6 +187,8 @@ def _read_all(folder: Path, paths: list[Path], tool: _Tool, options: ReadOptions
             file = _read_one(path, tool, options)
         except FileContentError as error:
             raise FileContentError(f"Its file {name!r} is at fault. {error}") from None
+        if not files:
+            limits.check_shape(len(file.values), len(paths), file.values.size * len(paths))
         own, first = file.values.index, (files[0] if files else file).values.index
         if not own.equals(first):
             differing = own.symmetric_difference(first)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from .._common.errors import FileContentError
 from .._common.options import ReadOptions
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .containers import Container, Frame, numbered
-from .r_objects import EXPORT_LINE, RObject, read_objects
+from .r_objects import NULL, RObject, read_objects
 
 _PREFERRED_ASSAYS = ("counts", "exprs", "E", "raw", "intensity", "Area")
 _EXPORTS = {
@@ -22,6 +23,7 @@ _EXPORTS = {
     "MultiAssayExperiment": 'saveRDS(MultiAssayExperiment::getWithColData(x, 1), "first.rds")',
     "QFeatures": 'saveRDS(MultiAssayExperiment::getWithColData(x, length(x)), "last.rds")',
 }
+_MATRIX_LINE = 'write.csv(as.matrix(x), "values.csv")'
 _JOINING_LINE = 'saveRDS(SeuratObject::JoinLayers(x), "cells.rds")'
 _ASSAY_LINE = 'write.csv(as.matrix(SummarizedExperiment::assay(x)), "values.csv")'
 
@@ -43,7 +45,7 @@ class _Study(NamedTuple):
 def _summarized_experiment(x: RObject) -> _Study:
     assays = x @ "assays"
     # Before Bioconductor 3.10 the list lay in an environment.
-    lists = assays @ "data" or (assays @ ".xData").items().get(".->data") or RObject()
+    lists = assays @ "data" or (assays @ ".xData").items().get(".->data") or NULL
     ranges = x @ "rowRanges"
     names = x @ "NAMES" or ranges @ "partitioning" @ "NAMES" or ranges @ "ranges" @ "NAMES"
     variables = (ranges or x) @ "elementMetadata"
@@ -52,7 +54,7 @@ def _summarized_experiment(x: RObject) -> _Study:
 
 def _seurat(x: RObject) -> _Study:
     """Return the active assay. From version 5 its layers have no names of genes, and may each hold only some cells."""
-    assay = (x @ "assays").items().get(next(iter((x @ "active.assay").texts()), "")) or RObject()
+    assay = (x @ "assays").items().get(next(iter((x @ "active.assay").texts()), "")) or NULL
     layers = (assay @ "layers").items() or {name: assay @ name for name in ("counts", "data")}
     genes, cells = (assay @ "features").dimnames()[0], (x @ "meta.data" @ "row.names").texts()
     shape = (len(genes or (assay @ "data").dimnames()[0]), len(cells))
@@ -72,26 +74,24 @@ def _study(x: RObject) -> _Study | None:
     if {"DGEList", "EList", "EListRaw"} & set(x.classes):
         parts = x.items()
         assays: dict[str, RObject] = {name: parts[name] for name in ("counts", "E") if name in parts}
-        return _Study(
-            assays, parts.get("samples") or parts.get("targets") or RObject(), parts.get("genes") or RObject(), []
-        )
+        return _Study(assays, parts.get("samples") or parts.get("targets") or NULL, parts.get("genes") or NULL, [])
     return None
 
 
 def _size(x: RObject) -> int:
     """Return the number of numeric values in an object that can be read, and else 0."""
     if (study := _study(x)) is not None:
-        return max(map(_size, study.assays.values()), default=0)
-    if "data.frame" in x.classes:
-        return sum(len(each.numbers()) for each in x.elements() if "factor" not in each.classes)
-    return int(np.prod(x.shape())) if x.shape() else 0
+        return max((_size(assay) for assay in study.assays.values() if assay.shape()), default=0)
+    if x.columns():
+        return sum(len(each.value) for each in x.columns().elements() if each.is_numeric)
+    return math.prod(x.shape()) if x.shape() else 0
 
 
 def _with_list_members(objects: dict[str, RObject]) -> dict[str, RObject]:
     """Replace each plain list by its members, which are named as in R."""
     found: dict[str, RObject] = {}
     for name, x in objects.items():
-        is_plain_list = x.type == "VEC" and "data.frame" not in x.classes and _study(x) is None
+        is_plain_list = x.type == "list" and "data.frame" not in x.classes and _study(x) is None
         found |= (
             {f"{name}${key}": each for key, each in x.items().items()} if is_plain_list and x.items() else {name: x}
         )
@@ -99,8 +99,8 @@ def _with_list_members(objects: dict[str, RObject]) -> dict[str, RObject]:
 
 
 def _unreadable(name: str, x: RObject) -> FileContentError:
-    kind = next(iter(x.classes), {"VEC": "list", "STR": "character", "CLO": "function"}.get(x.type, "vector"))
-    line = _JOINING_LINE if x @ "active.assay" else _EXPORTS.get(kind, _ASSAY_LINE if _study(x) else EXPORT_LINE)
+    kind = next(iter(x.classes), x.type)
+    line = _JOINING_LINE if x @ "active.assay" else _EXPORTS.get(kind, _ASSAY_LINE if _study(x) else _MATRIX_LINE)
     held = "whose values are in no plain matrix" if _study(x) else "which is no table of numbers that can be read here"
     return FileContentError(
         f"It holds {name}, an R object of the class {kind!r}, {held}. In R, export such an x with {line}"
@@ -108,29 +108,43 @@ def _unreadable(name: str, x: RObject) -> FileContentError:
 
 
 def _annotation(table: RObject, names: list[str]) -> pd.DataFrame:
+    """Return the rows of a table for these names: by name if it has them all, and else by position, as R takes them."""
     frame = table.frame()
-    return pd.DataFrame(index=names) if frame is None or len(frame) != len(names) else frame.set_axis(names)
+    if frame is None:
+        return pd.DataFrame(index=names)
+    if frame.index.is_unique and frame.index.isin(names).sum() == len(names):
+        return frame.loc[names]
+    return frame.set_axis(names) if len(frame) == len(names) else pd.DataFrame(index=names)
 
 
 def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
     found = [_Assay(name, values) for name, values in study.assays.items() if values.shape()]
     found.sort(key=lambda assay: (*_PREFERRED_ASSAYS, assay.name).index(assay.name))
-    name, values = choose_quantity(found, options.quantity)
-    (d, n), (rows, columns), sheet = values.shape(), values.dimnames(), study.samples.frame()
-    if sheet is not None and not isinstance(sheet.index, pd.RangeIndex) and (x @ "colData" or not columns):
-        columns = list(map(str, sheet.index))
-    obs = _annotation(study.samples, columns or numbered(n))
-    var = _annotation(study.variables, study.variable_names or rows or numbered(d))
+    name, assay = choose_quantity(found, options.quantity)
+    values, (rows, columns), described = assay.matrix().T, assay.dimnames(), study.samples.dimnames()[0]
+    if described and (x @ "colData" or not columns):  # a SummarizedExperiment's own names overrule its assays'
+        columns = described
+    shared = set(columns) & set((study.samples @ "row.names").texts())
+    if len(shared) < len(set(columns)) and (
+        misplaced := [own for own, other in zip(columns, described, strict=False) if own in shared and own != other]
+    ):
+        raise FileContentError(
+            f"Its table of samples has only some of the matrix's names, and {listed(misplaced)} in another order. "
+            "In R, give its rows the names of the matrix's columns."
+        )
+    obs = _annotation(study.samples, columns or numbered(values.shape[0]))
+    var = _annotation(study.variables, study.variable_names or rows or numbered(values.shape[1]))
     sentences = [quantity_sentence(name, [each.name for each in found])] * (len(found) > 1 or not name.isdigit())
     sentences += [f"It read the active assay, {assay!r}." for assay in (x @ "active.assay").texts()]
-    return Container(x.classes[0], values.matrix().T, obs, var, name, sentences)
+    return Container(x.classes[0], values, obs, var, name, sentences)
 
 
 def _groups_of_rows(objects: dict[str, RObject], rows: pd.Index, n_columns: int) -> dict[str, pd.DataFrame]:
     """Return the vectors that put the rows of a wide matrix in a few groups, as a response does with samples."""
     groups = {}
     for name, x in objects.items():
-        if x.shape() or (column := x.column()) is None or not 2 <= pd.Series(column).nunique() <= len(column) / 4:
+        column = None if x.shape() or isinstance(x.value, range) else x.column()
+        if column is None or not 2 <= pd.Series(column).nunique() <= len(column) / 4:
             continue
         if len(column) == n_columns:
             return {}

@@ -26,6 +26,7 @@ from .._layout.quantities import choose_quantity
 from .containers import Container, read_biom_hdf5, read_loom
 
 _MAX_LOADED_SHARE = 0.25  # of the free memory; a larger ``obsp`` stays on disk too
+_TEXT_BYTES = 50  # that Python's text takes besides its characters
 NO_KNOWN_FOLDER = (
     "A folder must be a zarr store, or hold one matrix.mtx with its genes and barcodes as 10x writes them, or a "
     "file for each sample from HTSeq, STAR, salmon, kallisto, RSEM, featureCounts, the GDC or NanoString."
@@ -40,7 +41,11 @@ def _arrays(group: StoreItem) -> Iterator[Any]:
 
 
 def _stored_bytes(group: StoreItem) -> int:
-    return sum(math.prod(array.shape or ()) * array.dtype.itemsize for array in _arrays(group))
+    """Return the memory that the arrays in a group take once they are loaded."""
+    return sum(
+        math.prod(array.shape or ()) * (array.dtype.itemsize + _TEXT_BYTES * (array.dtype.kind in "OSTU"))
+        for array in _arrays(group)
+    )
 
 
 def _scanpy_readers() -> Any:
@@ -128,7 +133,7 @@ def read_hdf5(path: Path, lazy: bool | int, options: ReadOptions) -> tuple[AnnDa
             return _read_anndata(file, path, lazy), "h5ad"
         for group in groups:
             rows, columns = map(int, group["shape"][:2])
-            limits.check_declared(rows, columns, group["data"].shape[0])
+            limits.check_shape(rows, columns, group["data"].shape[0])
         check_memory(_stored_bytes(file), "Its content", "Convert it to h5ad on a larger machine.")
         genomes = [group.name.lstrip("/") for group in groups] if len(groups) > 1 else [None]
     parts = [_scanpy_readers().read_10x_h5(path, genome=genome, gex_only=False) for genome in genomes]
@@ -191,6 +196,7 @@ def _read_10x_folder(matrix: Path) -> AnnData:
             f"{matrix.name} declares a shape of {rows} x {columns} with {stored:,} values, but it has {size:,} bytes, "
             f"and the folder lists {len(genes)} genes and {len(barcodes)} barcodes."
         )
+    limits.check_shape(rows, columns, 2 * stored)  # with their positions
     # scanpy.read_10x_mtx knows only some mixes of names and compression, and reads a gene called NA as missing.
     adata = AnnData(_scanpy_readers().read_mtx(matrix).X.T.tocsr())
     adata.obs_names = pd.Index([fields[0] for fields in barcodes], dtype=object)
