@@ -7,7 +7,7 @@ holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self, get_args
+from typing import Generic, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,14 @@ from ._ddc.rescaling import Rescaling, rescaled_values
 from ._ddc.result import detect_quietly
 from ._docs import fill_docstring
 from ._kernels.linear import condition_on_observed, new_scratch
-from ._matrix import Labels, Matrix, as_matrix
+from ._matrix import Matrix, as_matrix
 from ._new_data import new_rows
 from ._runtime.checks import between, one_of
 from ._runtime.messages import counted, warn_once
 from ._runtime.parallel import running, serial_blas
-from ._runtime.pickling import PlainPickle, PrivateField, State
-from ._runtime.state import Part
 from ._scaling.standardize import StandardizeOptions, Status, gap_notes
 from ._scaling.transformed import fit_transform, loaded_values, widened, with_values
+from ._schema import Part, Pickled, labelled, stored
 from ._stats import normal_cutoff
 from ._types import (
     Data,
@@ -222,7 +221,7 @@ def _concentrate(
 
 @dataclass(frozen=True, kw_only=True)
 class CellMCDModel(Part):
-    """The estimate for the ``used`` variables, in their z-scores by ``loc`` and ``scale``. Field names are stored."""
+    """The estimate for the ``used`` variables, in their z-scores by ``loc`` and ``scale``."""
 
     used: np.ndarray
     loc: np.ndarray
@@ -230,17 +229,8 @@ class CellMCDModel(Part):
     mean: np.ndarray
     covariance: np.ndarray
     penalties: np.ndarray
-    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
+    rescaling: Rescaling | None = stored(part=Rescaling, default=None)  # it comes first, so all else is on its scale
     zeros: ZeroPolicy = "value"
-
-    def to_state(self) -> State:
-        """Return the model as plain values."""
-        return {**super().to_state(), "rescaling": Rescaling.stored(self.rescaling)}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        """Rebuild the model from `to_state`."""
-        return cls(**{**state, "rescaling": Rescaling.loaded(state)})
 
     def values_to_use(self, Z: np.ndarray) -> np.ndarray:
         """Choose the values of new rows: in each, change the value that lowers the objective most, until none does."""
@@ -262,8 +252,8 @@ def _z_scores(X: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return np.asarray(np.clip((X - loc) / scale, -_LARGEST_Z, _LARGEST_Z))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CellMCDResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`cellmcd`. Variables that were set aside have NaN, and no flags.
 
     Attributes
@@ -284,18 +274,17 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
         The penalised deviance of the standardised data after each round of the published fit. It never rises.
     """
 
-    location: VectorT
-    covariance: TableT
-    flags: TableT
-    residuals: TableT
-    predicted: TableT
+    location: VectorT = stored("var")
+    covariance: TableT = stored("varp")
+    flags: TableT = stored("layers")
+    residuals: TableT = stored("layers")
+    predicted: TableT = stored("layers")
     imputed: TableT
     objective: FloatArray
-    _model: CellMCDModel
-    _columns: pd.Index | None
+    _model: CellMCDModel = stored(part=CellMCDModel)
+    _columns: pd.Index | None = stored()
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", CellMCDModel.from_state), PrivateField("columns", "_columns"))
 
     def __repr__(self) -> str:
         flags = np.asarray(self.flags)
@@ -320,7 +309,7 @@ class CellMCDResult(PlainPickle, Generic[TableT, VectorT]):
 
 def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, objective: list[float]) -> CellMCDResult:
     """Judge the rows of a matrix, given the values in use or else choosing them."""
-    used, d, labels = model.used, matrix.shape[1], matrix.labels
+    used, d = model.used, matrix.shape[1]
     values, depths = rescaled_values(matrix, used, model.rescaling, model.zeros)
     Z = _z_scores(values, model.loc, model.scale)
     with serial_blas:
@@ -333,18 +322,18 @@ def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, o
     flags = np.where(is_used | np.isnan(Z), 0, np.where(residuals < 0, -1, 1)).astype(np.int8)
     covariance = np.full((d, d), np.nan, matrix.dtype)
     covariance[np.ix_(used, used)] = (model.covariance + model.covariance.T) / 2 * np.outer(model.scale, model.scale)
-    location = widened(model.loc + model.scale * model.mean, used, d, np.nan).astype(matrix.dtype)
-    return CellMCDResult(
-        location=Labels(columns=labels.columns).per_variable(location, "location"),
-        covariance=labels.table(covariance, labels.columns, labels.columns),
-        flags=labels.like_input(widened(flags, used, d, 0)),
-        residuals=labels.like_input(widened(residuals, used, d, np.nan).astype(matrix.dtype)),
-        predicted=labels.like_input(widened(predicted, used, d, np.nan).astype(matrix.dtype)),
+    result: CellMCDResult = CellMCDResult(
+        location=widened(model.loc + model.scale * model.mean, used, d, np.nan).astype(matrix.dtype),
+        covariance=covariance,
+        flags=widened(flags, used, d, 0),
+        residuals=widened(residuals, used, d, np.nan).astype(matrix.dtype),
+        predicted=widened(predicted, used, d, np.nan).astype(matrix.dtype),
         imputed=with_values(matrix, np.where(is_used, loaded_values(matrix, used), predicted), used),
         objective=np.array(objective),
         _model=model,
-        _columns=labels.columns,
+        _columns=matrix.labels.columns,
     )
+    return labelled(result, as_matrix(result.imputed))  # which has the input's labels, and is always dense
 
 
 def fit_cellmcd(matrix: Matrix, options: CellMCDOptions, *, refuse_few_rows: bool) -> CellMCDResult:

@@ -21,7 +21,7 @@ PICKLE_FORMAT = 3
 
 # The parameters that estimators have gained, with the values that give their earlier behaviour.
 _ADDED_PARAMETERS: dict[str, dict[str, object]] = {
-    "DDCImputer": {"kind": "none"},
+    **{name: {"kind": "none"} for name in ("DDCImputer", "WrapTransformer", "WrappedCovariance", "WrappedPCA")},
     "CellMCD": {"calibrated": False, "kind": "none"},
     "MacroPCA": {"calibrated": False, "kind": "none"},
 }
@@ -40,6 +40,8 @@ def upgraded_pickle(cls: type, state: Mapping[str, Any], private: Iterable[str])
         state |= {key: state.pop(f"_{key}") for key in private if f"_{key}" in state}
         if hasattr(state.get("fill"), "fill_values"):
             state["fill"] = state["fill"].fill_values
+    if cls.__name__ in {"MacroPCA", "MacroPCAResult"} and (model := state.get("model")):
+        state["model"] = {"standardized": bool((model["unit"] != 1).any()), **model}
     for base in cls.__mro__:
         state = _ADDED_PARAMETERS.get(base.__name__, {}) | state
     return state

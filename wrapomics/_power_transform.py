@@ -21,10 +21,9 @@ from ._new_data import new_rows
 from ._runtime.checks import one_of
 from ._runtime.messages import counted, listed, option_text, warn_once
 from ._runtime.parallel import parallel_map, running, spans
-from ._runtime.pickling import PlainPickle, PrivateField
-from ._runtime.state import Part
 from ._scaling.standardize import StandardizeOptions, Status, fit_robust, gap_notes, status_note
 from ._scaling.transformed import loaded_values, widened, with_values
+from ._schema import Part, Pickled, stored
 from ._stats import row_means, row_quantiles
 from ._types import (
     Container,
@@ -156,7 +155,7 @@ def _fit_lambdas(x: np.ndarray, family: str) -> tuple[np.ndarray, np.ndarray, np
 
 @dataclass(frozen=True, kw_only=True)
 class PowerModel(Part):
-    """The transform of the ``used`` variables: (T((x - shift) / unit; λ) - mean) / sd. The fields' names are stored."""
+    """The transform of the ``used`` variables: (T((x - shift) / unit; λ) - mean) / sd."""
 
     family: str
     used: np.ndarray
@@ -223,8 +222,8 @@ def apply_power(model: PowerModel, matrix: Matrix, *, inverse: bool) -> Labelled
     return with_values(matrix, np.clip(values, -largest, largest), model.used)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PowerResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PowerResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`power_transform`. Its methods take any rows of the same variables.
 
     Attributes
@@ -237,11 +236,11 @@ class PowerResult(PlainPickle, Generic[TableT, VectorT]):
 
     transformed: TableT
     lambdas: VectorT
-    _model: PowerModel
-    _labels: tuple[pd.Index | None, int, bool]  # the columns, their number, and whether the input was a vector
+    _model: PowerModel = stored(part=PowerModel)
+    # The columns, their number, and whether the input was a vector.
+    _labels: tuple[pd.Index | None, int, bool] = stored()
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", PowerModel.from_state), PrivateField("labels", "_labels"))
 
     def __repr__(self) -> str:
         return f"PowerResult({self._model.family}, {len(self._model.used):,} of {counted(self._labels[1], 'variable')})"
@@ -320,4 +319,6 @@ def power_transform(
         model = fit_power(matrix, family)
         transformed = apply_power(model, matrix, inverse=False)
     lambdas = labels.per_variable(widened(model.lambdas, model.used, d, np.nan), "lambda")
-    return PowerResult(transformed, lambdas, model, (labels.columns, d, labels.vector))
+    return PowerResult(
+        transformed=transformed, lambdas=lambdas, _model=model, _labels=(labels.columns, d, labels.vector)
+    )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._counts.bins import by_cell
@@ -17,7 +18,6 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import one_of, whole_number
 from .._runtime.messages import counted, option_text, warn_once
 from .._runtime.parallel import serial_blas
-from .._runtime.pickling import State
 from .._scaling.standardize import (
     StandardizeOptions,
     Status,
@@ -27,6 +27,7 @@ from .._scaling.standardize import (
     is_zero_scale,
 )
 from .._scaling.transformed import fit_bounded, mapped, widened
+from .._schema import Part, stored
 from .._types import ProjectedRows
 from ..transforms import Pearson
 from .solvers import components, original_centring, project, transformed_centring
@@ -53,11 +54,11 @@ class PCAOptions:
         one_of("scores", self.scores, get_args(ProjectedRows))
 
 
-@dataclass(frozen=True)
-class PCAFit:
+@dataclass(frozen=True, kw_only=True)
+class PCAFit(Part):
     """Components of the ``used`` variables, which are numeric and not masked. ``loadings`` has the shape (used, k)."""
 
-    scaling: StandardizeOptions
+    scaling: StandardizeOptions = stored(part=StandardizeOptions)
     used: np.ndarray
     mean: np.ndarray
     loadings: np.ndarray
@@ -82,35 +83,10 @@ class PCAFit:
         """Return the map that centres original values, and leaves NaN in their gaps."""
         return identity_standardizer(data, self.scaling).elementwise_map(keep_missing=True, centre=self.mean)
 
-    def to_state(self) -> State:
-        """Return the fit as plain values, under the names that pickles store."""
-        return {
-            "scaling": self.scaling.to_state(),
-            "used": self.used,
-            "mean": self.mean,
-            "loadings": self.loadings,
-            "variance": self.variance,
-            "total_variance": self.total_variance,
-            "robust": self.robust,
-        }
 
-    @classmethod
-    def from_state(cls, state: State) -> PCAFit:
-        """Rebuild the fit from `to_state`."""
-        return cls(
-            scaling=StandardizeOptions.from_state(state["scaling"]),
-            used=state["used"],
-            mean=state["mean"],
-            loadings=state["loadings"],
-            variance=state["variance"],
-            total_variance=state["total_variance"],
-            robust=state["robust"],
-        )
-
-
-def component_names(k: int) -> list[str]:
+def component_names(k: int) -> pd.Index:
     """Return PC1, PC2 and so on."""
-    return [f"PC{number + 1}" for number in range(k)]
+    return pd.Index([f"PC{number + 1}" for number in range(k)])
 
 
 def number_of_components(n_comps: int | None, n: int, d: int) -> int:

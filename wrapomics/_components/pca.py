@@ -19,9 +19,9 @@ from .._matrix import Matrix, as_matrix
 from .._new_data import new_rows
 from .._runtime.checks import between
 from .._runtime.parallel import running, serial_blas, tell
-from .._runtime.pickling import PlainPickle, PrivateField
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._scaling.transformed import widened
+from .._schema import Pickled, labelled, stored
 from .._stats import normal_cutoff
 from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_copyable, check_free_key, record, source_params, write
@@ -69,8 +69,8 @@ def _residual_part(
     return {"values": out}, None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PCAResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row.
 
     Attributes
@@ -87,23 +87,17 @@ class PCAResult(PlainPickle, Generic[TableT, VectorT]):
         The same, as a share of its total variance.
     """
 
-    scores: TableT
-    loadings: TableT
-    mean: VectorT
+    scores: TableT = stored("obsm")
+    loadings: TableT = stored("varm")
+    mean: VectorT = stored("var")
     explained_variance: FloatArray
     explained_variance_ratio: FloatArray
-    _fit: PCAFit
-    _residual_scale: np.ndarray
-    _columns: pd.Index | None
-    _preparation: Preparation | None = None
+    _fit: PCAFit = stored(name="subspace", part=PCAFit)
+    _residual_scale: np.ndarray = stored()
+    _columns: pd.Index | None = stored()
+    _preparation: Preparation | None = stored(part=Preparation, default=None)
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (
-        PrivateField("subspace", "_fit", PCAFit.from_state),
-        PrivateField("residual_scale", "_residual_scale"),
-        PrivateField("columns", "_columns"),
-        PrivateField("preparation", "_preparation", Preparation.from_state),
-    )
 
     def __repr__(self) -> str:
         shape = f"{len(cast(Sized, self.scores)):,} samples x {self._n_vars:,} variables"
@@ -247,21 +241,19 @@ def pca(
         fit, projected = fit_pca(matrix, PCAOptions(scaling=scaling, n_comps=n_comps, scores=scores))
         data = matrix.columns(fit.used)
         scale_of_residuals = residual_scale(fit, data, projected if scores == "original" else fit.project(data))
-    labels = matrix.labels
-    d = matrix.shape[1]
-    names = component_names(len(fit.variance))
-    dtype = matrix.dtype
-    return PCAResult(
-        scores=labels.table(projected.astype(dtype), labels.index, names),
-        loadings=labels.table(fit.all_loadings(d).astype(dtype), labels.columns, names),
-        mean=labels.per_variable(widened(fit.mean, fit.used, d, np.nan).astype(dtype), "mean"),
+    d, dtype = matrix.shape[1], matrix.dtype
+    result: PCAResult = PCAResult(
+        scores=projected.astype(dtype),
+        loadings=fit.all_loadings(d).astype(dtype),
+        mean=widened(fit.mean, fit.used, d, np.nan).astype(dtype),
         explained_variance=fit.variance.astype(dtype),
         explained_variance_ratio=fit.variance_ratio.astype(dtype),
         _fit=fit,
         _residual_scale=scale_of_residuals,
-        _columns=labels.columns,
+        _columns=matrix.labels.columns,
         _preparation=preparation,
     )
+    return labelled(result, matrix, component_names(len(fit.variance)))
 
 
 def _of_cells(

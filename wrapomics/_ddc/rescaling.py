@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from .._matrix import Matrix, as_matrix
 from .._scaling.standardize import Status
 from .._scaling.transformed import loaded_values
-from .._schema import State, stored
+from .._schema import stored
 from .._stats import row_quantiles
 from .._types import ZeroPolicy
 from .._values.evidence import MANY_VARIABLES, MIN_ASSAY_VARIABLES, ValueSample, are_whole
@@ -66,16 +66,6 @@ class Rescaling(LogCurves):
             is_whole=are_whole(X),
             lowest=np.where((X < 0).any(axis=1), -np.inf, 0),
         )
-
-    @staticmethod
-    def stored(rescaling: Rescaling | None) -> State | None:
-        """Return what a model's state holds under ``"rescaling"``."""
-        return None if rescaling is None else rescaling.to_state()
-
-    @classmethod
-    def loaded(cls, state: State) -> Rescaling | None:
-        """Return the rescaling in a model's state. Pickles before format 3 have none."""
-        return cls.from_state(state["rescaling"]) if state.get("rescaling") else None
 
     def aligned(self, sources: np.ndarray) -> Rescaling:
         """Return the rescaling of the variables ``sources``, with zeros where that is -1."""

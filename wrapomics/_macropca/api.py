@@ -17,12 +17,11 @@ from .._ddc.options import DDCOptions
 from .._ddc.rescaling import Reading, Rescaling, rescaled_values
 from .._ddc.result import detect_quietly
 from .._docs import fill_docstring
-from .._matrix import Labels, Matrix, as_matrix
+from .._matrix import Matrix, as_matrix
 from .._new_data import new_rows
 from .._runtime.checks import as_seed, between, one_of
 from .._runtime.messages import counted, warn_once
 from .._runtime.parallel import running, serial_blas
-from .._runtime.pickling import PlainPickle, PrivateField
 from .._scaling.standardize import (
     MIN_VALUES,
     StandardizeOptions,
@@ -33,6 +32,7 @@ from .._scaling.standardize import (
     status_note,
 )
 from .._scaling.transformed import loaded_values, widened, with_values
+from .._schema import Pickled, labelled, stored
 from .._types import (
     Data,
     DataKind,
@@ -74,8 +74,8 @@ class MacroPCAOptions:
         one_of("kind", self.kind, get_args(DataKind))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MacroPCAResult(Pickled, Generic[TableT, VectorT]):
     """The result of :func:`macropca`. Variables that were left out have loadings of 0, and no flags.
 
     Attributes
@@ -106,23 +106,22 @@ class MacroPCAResult(PlainPickle, Generic[TableT, VectorT]):
         The limits of the score distances and of the orthogonal distances.
     """
 
-    scores: TableT
-    loadings: TableT
-    mean: VectorT
+    scores: TableT = stored("obsm")
+    loadings: TableT = stored("varm")
+    mean: VectorT = stored("var")
     explained_variance: FloatArray
     explained_variance_ratio: FloatArray
-    orthogonal_distances: VectorT
-    score_distances: VectorT
-    row_flags: VectorT
-    flags: TableT
-    cell_residuals: TableT
+    orthogonal_distances: VectorT = stored("obs", "orthogonal_distance")
+    score_distances: VectorT = stored("obs", "score_distance")
+    row_flags: VectorT = stored("obs", "outlier")
+    flags: TableT = stored("layers")
+    cell_residuals: TableT = stored("layers")
     imputed: TableT
     cutoffs: tuple[float, float]
-    _model: MacroModel
-    _columns: pd.Index | None
+    _model: MacroModel = stored(part=MacroModel)
+    _columns: pd.Index | None = stored()
 
     __module__ = "wrapomics"
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", MacroModel.from_state), PrivateField("columns", "_columns"))
 
     def __repr__(self) -> str:
         components = counted(len(self.explained_variance), "component")
@@ -186,30 +185,29 @@ def _values(
 
 
 def _result_of(model: MacroModel, matrix: Matrix, judged: Judgement, depths: np.ndarray) -> MacroPCAResult:
-    used, d, labels, dtype = model.used, matrix.shape[1], matrix.labels, matrix.dtype
+    used, d, dtype = model.used, matrix.shape[1], matrix.dtype
     fitted = judged.fitted if model.rescaling is None else model.rescaling.restored(judged.fitted.T, depths).T
-    names = component_names(len(model.variance))
     largest = np.finfo(dtype).max
     is_kept = (judged.flags == 0) & ~np.isnan(judged.residuals)
     is_kept[:, model.codes] = True
-    return MacroPCAResult(
-        scores=labels.table(judged.scores.astype(dtype), labels.index, names),
-        loadings=labels.table(widened(model.loadings.T, used, d, 0).T.astype(dtype), labels.columns, names),
-        mean=Labels(columns=labels.columns).per_variable(widened(model.mean * model.unit, used, d, np.nan), "mean"),
+    result: MacroPCAResult = MacroPCAResult(
+        scores=judged.scores.astype(dtype),
+        loadings=widened(model.loadings.T, used, d, 0).T.astype(dtype),
+        mean=widened(model.mean * model.unit, used, d, np.nan),
         explained_variance=model.variance,
         explained_variance_ratio=model.variance / model.total_variance,
-        orthogonal_distances=labels.per_row(judged.orthogonal_distances, "orthogonal_distance"),
-        score_distances=labels.per_row(judged.score_distances, "score_distance"),
-        row_flags=labels.per_row(judged.orthogonal_distances > model.orthogonal_cutoff, "outlier"),
-        flags=labels.like_input(widened(judged.flags, used, d, 0)),
-        cell_residuals=labels.like_input(
-            widened(judged.residuals.clip(-largest, largest), used, d, np.nan).astype(dtype)
-        ),
+        orthogonal_distances=judged.orthogonal_distances,
+        score_distances=judged.score_distances,
+        row_flags=judged.orthogonal_distances > model.orthogonal_cutoff,
+        flags=widened(judged.flags, used, d, 0),
+        cell_residuals=widened(judged.residuals.clip(-largest, largest), used, d, np.nan).astype(dtype),
         imputed=with_values(matrix, np.where(is_kept, loaded_values(matrix, used), fitted), used),
         cutoffs=(model.score_cutoff, model.orthogonal_cutoff),
         _model=model,
-        _columns=labels.columns,
+        _columns=matrix.labels.columns,
     )
+    dense = as_matrix(result.imputed)  # with the input's labels
+    return labelled(result, dense, component_names(len(model.variance)))
 
 
 def apply_macropca(model: MacroModel, matrix: Matrix) -> MacroPCAResult:

@@ -21,7 +21,7 @@ from .._ddc.rescaling import Rescaling
 from .._eigen import leading_eigenpairs, positive_signs, principal_axes
 from .._kernels.scales import ColumnSummary, summarise
 from .._matrix import as_matrix
-from .._runtime.pickling import State
+from .._schema import Part, stored
 from .._stats import normal_cutoff, row_means, row_scales
 from .._types import ZeroPolicy
 from ..transforms import Pearson
@@ -180,10 +180,10 @@ class Judgement(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MacroModel:
-    """The components of the ``used`` variables, each divided by its ``unit``. The fields' names are stored."""
+class MacroModel(Part):
+    """The components of the ``used`` variables, each divided by its ``unit``."""
 
-    ddc: Model | None  # of the divided variables; None if it can analyse none
+    ddc: Model | None = stored(part=model_from_state)  # of the divided variables; None if it can analyse none
     used: np.ndarray
     unit: np.ndarray
     mean: np.ndarray
@@ -194,9 +194,9 @@ class MacroModel:
     orthogonal_cutoff: float
     quantile: float
     n_rows: int = 0  # of a calibrated fit, and else 0
-    rescaling: Rescaling | None = None  # it comes first, so all else is on its scale
+    rescaling: Rescaling | None = stored(part=Rescaling, default=None)  # it comes first, so all else is on its scale
     zeros: ZeroPolicy = "value"
-    standardized: bool = False
+    standardized: bool
     codes: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # and small counts, among the used
 
     @property
@@ -235,23 +235,6 @@ class MacroModel:
             fitted=fitted * self.unit,
             orthogonal_distances=distances,
             score_distances=np.sqrt((scores**2 / np.where(self.variance > 0, self.variance, np.inf)).sum(axis=1)),
-        )
-
-    def to_state(self) -> State:
-        """Return the model as plain values."""
-        return vars(self) | {"ddc": self.ddc and self.ddc.to_state(), "rescaling": Rescaling.stored(self.rescaling)}
-
-    @classmethod
-    def from_state(cls, state: State) -> MacroModel:
-        """Rebuild the model from `to_state`."""
-        ddc = None if state["ddc"] is None else model_from_state(state["ddc"])
-        return cls(
-            **{
-                "standardized": bool((state["unit"] != 1).any()),
-                **state,
-                "ddc": ddc,
-                "rescaling": Rescaling.loaded(state),
-            }
         )
 
 

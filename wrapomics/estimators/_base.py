@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
@@ -18,14 +18,14 @@ from .._counts.finding import check_not_cells
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import renamed_parameters
 from .._runtime.parallel import running
-from .._runtime.pickling import PlainPickle, PrivateField
 from .._scaling.standardize import MIN_VALUES, ScalingDefaults, StandardizeOptions
+from .._schema import Pickled, stored
 from .._types import DataKind, FloatArray, MatrixLike, ScaleMethod, Seed, SparseMatrix, Values, ZeroPolicy
 from .._values.normalizing import Preparation, analysed
 from ..transforms import TransformLike
 
 
-class Estimator(PlainPickle, BaseEstimator):
+class Estimator(Pickled, BaseEstimator):
     """An estimator that checks its input and then calls `_learn`. One that takes more than X overrides `fit`."""
 
     _MIN_SAMPLES = MIN_VALUES
@@ -116,11 +116,7 @@ class ScalingEstimator(Estimator):
     rng: Seed = ScalingDefaults.rng
     n_jobs: int | None = None
 
-    _preparation = None
-    _ADDED_FIELDS = (("kind", "none"),)
-    _PRIVATE_FIELDS: ClassVar[tuple[PrivateField, ...]] = (
-        PrivateField("preparation", "_preparation", Preparation.from_state),
-    )
+    _preparation = stored(part=Preparation, default=None)
 
     def _analysed(self, matrix: Matrix, *, fitting: bool = False) -> Matrix:
         """Return the values to analyse: raw counts and intensities as logs, at the depth of the training rows."""

@@ -18,7 +18,7 @@ from .._matrix import Labels, Matrix, as_matrix
 from .._outliers.fitting import variable_major
 from .._prepare.slots import check_correctable
 from .._runtime.messages import listed, warn, warn_once
-from .._runtime.pickling import PrivateField
+from .._schema import stored
 from .._types import Covariates, DataKind, FloatArray, MatrixLike
 from ._base import Estimator
 
@@ -78,10 +78,8 @@ class BatchCorrector(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     _MIN_SAMPLES = 4  # two batches of two
     _TAKES_SPARSE = False
-    _PRIVATE_FIELDS = (
-        PrivateField("model", "_model", CorrectionModel.from_state),
-        PrivateField("roles", "_roles"),
-    )
+    _model = stored(part=CorrectionModel)
+    _roles = stored()  # the positions in X of the batches, the condition and the quantities
     __metadata_request__fit: ClassVar = {"batch": True}
     __metadata_request__transform: ClassVar = {"batch": True}
 

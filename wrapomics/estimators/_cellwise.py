@@ -17,14 +17,12 @@ from .._matrix import Matrix, as_matrix
 from .._new_data import check_width
 from .._power_transform import DEFAULT_FAMILY, PowerModel, apply_power, fit_power
 from .._runtime.messages import warn
-from .._runtime.pickling import PrivateField
 from .._scaling.transformed import loaded_values, most_frequent, widened
+from .._schema import stored
 from .._stats import row_quantiles
 from .._types import DataKind, FloatArray, MatrixLike, PowerFamily, Seed, Values
 from .._values.skew import are_codes
 from ._base import Transformer
-
-_AS_PUBLISHED = (("calibrated", False), ("kind", "none"))
 
 
 @fill_docstring
@@ -55,7 +53,7 @@ class RobustPowerTransformer(OneToOneFeatureMixin, Transformer):
     n_jobs: int | None = None
 
     _TAKES_SPARSE = False
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", PowerModel.from_state),)
+    _model = stored(part=PowerModel)
 
     def _learn(self, matrix: Matrix) -> None:
         self._model = fit_power(matrix, self.family)
@@ -126,8 +124,8 @@ class CellMCD(OneToOneFeatureMixin, Transformer):
     n_jobs: int | None = None
 
     _TAKES_SPARSE = False
-    _ADDED_FIELDS = _AS_PUBLISHED
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", CellMCDModel.from_state), PrivateField("medians", "_medians"))
+    _model = stored(part=CellMCDModel)
+    _medians = stored()
 
     def _learn(self, matrix: Matrix) -> None:
         options = CellMCDOptions(
@@ -189,11 +187,8 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, Transformer):
     n_jobs: int | None = None
 
     _TAKES_SPARSE = False
-    _ADDED_FIELDS = _AS_PUBLISHED
-    _PRIVATE_FIELDS = (
-        PrivateField("model", "_model", MacroModel.from_state),
-        PrivateField("n_features_out", "_n_features_out"),
-    )
+    _model = stored(part=MacroModel)
+    _n_features_out = stored()
 
     def _learn(self, matrix: Matrix) -> None:
         options = MacroPCAOptions(

@@ -15,14 +15,13 @@ from .._ddc.options import Calibration, DDCOptions
 from .._ddc.result import any_model_from_state, apply_any, detect_any
 from .._design.matrix import MIN_RESIDUAL_DF, covariate_table
 from .._docs import fill_docstring
-from .._kernels.cells import CellMap as Format1CellMap
 from .._matrix import Labels, Matrix, as_matrix
 from .._outliers.filling import Filler, fill_gaps, fit_filler
 from .._outliers.fitting import CohortOptions
 from .._runtime.messages import warn, warn_once
-from .._runtime.pickling import PrivateField, State
 from .._scaling.standardize import STATUS_NAMES, Status, identity_standardizer
 from .._scaling.transformed import most_frequent
+from .._schema import stored
 from .._types import (
     Covariates,
     DataKind,
@@ -75,7 +74,8 @@ class DDCImputer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
     calibrated: Calibration = DDCOptions.calibrated
     search: SearchMethod = DDCOptions.search
 
-    _PRIVATE_FIELDS = (PrivateField("model", "_model", any_model_from_state), PrivateField("fill", "_fill_values"))
+    _model = stored(part=any_model_from_state)
+    _fill_values = stored(name="fill")
 
     def _learn(self, matrix: Matrix, wanted: Collection[str] = ()) -> Values:
         """Fit. Returns the ``wanted`` matrices of the training rows, or none if no feature can be analysed."""
@@ -133,11 +133,6 @@ class DDCImputer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
         with self._running():
             return self._without_gaps(matrix, self._learn(matrix, ["imputed"]))
 
-    def __setstate__(self, state: State) -> None:
-        if isinstance(state.get("_fill"), Format1CellMap):
-            state = {**state, "_fill": state["_fill"].fill_values}
-        super().__setstate__(state)
-
 
 def _covariates_of(X: MatrixLike, matrix: Matrix, covariates: Covariates | None) -> pd.DataFrame:
     """Match covariates to the rows of X, by name if it is a frame."""
@@ -182,7 +177,7 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     n_jobs: int | None = None
 
     _MIN_SAMPLES = MIN_RESIDUAL_DF + 1
-    _PRIVATE_FIELDS = (PrivateField("filler", "_filler", Filler.from_state),)
+    _filler = stored(part=Filler)
 
     def _fit(self, matrix: Matrix, covariates: pd.DataFrame) -> tuple[Filler, list[str]]:
         options = CohortOptions.checked(kind=self.kind, fit_rows=self.fit_rows, rng=self.rng)

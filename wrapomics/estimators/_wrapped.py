@@ -20,9 +20,9 @@ from .._matrix import Matrix
 from .._new_data import scale_notes
 from .._runtime.checks import between
 from .._runtime.messages import warn_once
-from .._runtime.pickling import PrivateField
 from .._scaling.standardize import STATUS_NAMES, Standardizer, Status
 from .._scaling.transformed import fit_bounded, fit_transform
+from .._schema import stored
 from .._types import MatrixLike, Values
 from .._values.normalizing import restored
 from ..transforms import _Ranks
@@ -64,12 +64,8 @@ class WrapTransformer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
            [0.]])
     """
 
-    _PRIVATE_FIELDS = (
-        *ScalingEstimator._PRIVATE_FIELDS,
-        PrivateField("fit", "_fit", Standardizer.from_state),
-        PrivateField("of_cells", "_of_cells", CountModel.from_state),
-    )
-    _of_cells = None
+    _fit = stored(part=Standardizer)
+    _of_cells = stored(part=CountModel, default=None)
 
     def _learn(self, matrix: Matrix) -> None:
         scaling = self._scaling()
@@ -145,11 +141,8 @@ class WrappedPCA(ClassNamePrefixFeaturesOutMixin, Transformer, ScalingEstimator)
 
     n_components: int | float | None = PCAOptions.n_comps
 
-    _PRIVATE_FIELDS = (
-        *ScalingEstimator._PRIVATE_FIELDS,
-        PrivateField("fit", "_fit", PCAFit.from_state),
-        PrivateField("n_features_out", "_n_features_out"),
-    )
+    _fit = stored(part=PCAFit)
+    _n_features_out = stored()
 
     def _learn(self, matrix: Matrix) -> None:
         matrix = self._analysed(matrix, fitting=True)
@@ -217,7 +210,7 @@ class WrappedCovariance(ScalingEstimator):
            [0.044, 0.407]])
     """
 
-    _PRIVATE_FIELDS = (*ScalingEstimator._PRIVATE_FIELDS, PrivateField("n_samples", "_n_samples"))
+    _n_samples = stored()
 
     def _learn(self, matrix: Matrix) -> None:
         matrix = self._analysed(matrix, fitting=True)
@@ -320,7 +313,7 @@ class WrappedGraphicalLasso(WrappedCovariance):
     _: KW_ONLY
     standardize: bool = False
 
-    _PRIVATE_FIELDS = (*ScalingEstimator._PRIVATE_FIELDS, PrivateField("fit", "_fit", PrecisionFit.from_state))
+    _fit = stored(part=PrecisionFit)
 
     def _learn(self, matrix: Matrix) -> None:
         matrix = self._analysed(matrix, fitting=True)
