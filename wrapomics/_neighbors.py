@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, cast, get_args
 
 import numpy as np
@@ -21,10 +20,12 @@ from ._runtime.messages import warn_once
 from ._runtime.parallel import running
 from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOptions, check_shape
 from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
+from ._schema import Part, Pickled, labelled, returned, stored
 from ._search.choosing import KNNResult, count_neighbors, find_neighbors
 from ._search.exact import wrapped_correlation
 from ._store.reading import read_matrix, stored_method
-from ._store.writing import check_copyable, check_free_key, record, source_params, status_column, write
+from ._store.result import slots_of
+from ._store.writing import check_copyable, check_free_key, source_params, write
 from ._types import (
     CountsKind,
     Covariates,
@@ -60,8 +61,8 @@ class _SearchOptions:
         between("min_corr", self.min_corr, 0, 1, ends=True)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Neighbors(Generic[TableT]):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Neighbors(Pickled, Generic[TableT]):
     """The result of :func:`neighbors`. For a frame, the tables have its columns as their index.
 
     Attributes
@@ -80,18 +81,26 @@ class Neighbors(Generic[TableT]):
         For counts of cells, ``"ok"`` for each gene, or why it has no neighbours, such as ``"rare"``.
     """
 
-    indices: TableT
-    correlations: TableT
+    indices: TableT = returned("varm")
+    correlations: TableT = returned("varm")
     recall: float
     search: SearchMethod
-    pvalues: TableT | None = None
-    status: pd.Series | NDArray[Any] | None = None
+    pvalues: TableT | None = returned("varm", default=None)
+    status: pd.Series | NDArray[Any] | None = returned("var", default=None)
 
     __module__ = "wrapomics"
 
     def __repr__(self) -> str:
         d, k = np.shape(cast(Any, self.indices))
         return f"Neighbors({d:,} variables x {k}, search={self.search!r}, recall={self.recall:.3f})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Tests(Part):
+    """What `coexpression` stores only for single cells."""
+
+    pvalues: Values = stored("varp", default=None)
+    status: np.ndarray | None = stored("var", categories=STATUS_NAMES, default=None)
 
 
 def search_transformed(transformed: TransformedData, k: int, min_corr: float, search: SearchMethod) -> KNNResult:
@@ -208,16 +217,18 @@ def neighbors(
     choice = CellChoice.checked(kind, depth, within, scaling)
     options = _SearchOptions(k, search)
     matrix = as_matrix(X)
-    table = partial(matrix.labels.table, index=matrix.labels.columns, columns=None)
-    tested = {}
+    tests: dict[str, Any] = {}
     with running(n_jobs, progress):
         if (cells := choice.of_matrix(matrix)) is None:
             knn = _fit_and_search(unit_free(matrix, choice.kind, scaling), scaling, options)
         else:
             knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, options.min_corr, search)
-            tested = {"pvalues": table(pvalues), "status": matrix.labels.per_variable(STATUS_NAMES[status], "status")}
+            tests = {"pvalues": pvalues, "status": STATUS_NAMES[status]}
     correlations = knn.correlations.astype(matrix.dtype, copy=False)
-    return Neighbors(table(knn.neighbors), table(correlations), knn.recall, knn.search, **tested)
+    found: Neighbors = Neighbors(
+        indices=knn.neighbors, correlations=correlations, recall=knn.recall, search=knn.search, **tests
+    )
+    return labelled(found, matrix)
 
 
 @fill_docstring
@@ -282,23 +293,22 @@ def coexpression(
     key = check_free_key(adata, key_added, "coexpression")
     options = _SearchOptions(k, search, min_corr)
     check_copyable(adata, copy)
-    varp: dict[str, Values] = {}
-    var = {}
+    cell_slots = []
     with running(n_jobs, progress):
         if (cells := cells_of(adata, layer, mask_var, choice)) is None:
             values = unit_free(matrix, choice.kind, scaling)
             knn = _fit_and_search(values, scaling, options)
             params = scaling.params() | {"values": values.description or "as they are"}
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
-                varp[f"{key}_pvalues"] = None  # those of the result that this replaces
+                cell_slots = [_Tests()]  # removes those of the result that this replaces
         else:
             counts, count_options, params = cells
             knn, pvalues, status = count_neighbors(counts, count_options, k, min_corr, search)
             # A sparse matrix may drop a p-value of 0.
             tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
-            varp[f"{key}_pvalues"], var[f"{key}_status"] = tests.to_sparse(tests.correlations), status_column(status)
+            cell_slots = [_Tests(pvalues=tests.to_sparse(tests.correlations), status=status)]
     graph = NeighborGraph.of(knn, matrix.dtype)
-    varp[key] = graph.to_sparse(graph.correlations)
+    varp, uns = {"": graph.to_sparse(graph.correlations)}, {"search": knn.search, "recall": knn.recall}
     params = {"method": "coexpression", "k": int(k), "min_corr": float(min_corr), "search": search} | params
-    entry = record(params | source_params(layer, mask_var), search=knn.search, recall=knn.recall)
-    return write(adata, copy, var=var, varp=varp, uns={key: entry})
+    params |= source_params(layer, mask_var)
+    return write(adata, copy, **slots_of(key, params, *cell_slots, varp=varp, uns=uns))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from ._docs import exported_as, fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._scaling.standardize import ScalingDefaults, StandardizeOptions
+from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOptions, is_treated
 from ._scaling.transformed import fit_transform
+from ._schema import Part, stored
 from ._store.reading import matrix_name, read_matrix
-from ._store.writing import check_free_key, check_writable, record, source_params, status_column, write_matrix
+from ._store.result import slots_of
+from ._store.writing import check_free_key, check_writable, source_params, write_matrix
 from ._types import (
     Container,
     Covariates,
@@ -142,14 +145,21 @@ def wrap(
         if of_cells and (counts := cell_counts(matrix, "auto" if kind == "counts" else kind, depth)):
             values = wrap_cells(matrix, counts, Units.of(matrix), of_cells, scaling).values
             return matrix.labels.data(matrix.as_input_type(values), np.zeros(matrix.shape[1], bool))
-        logs, preparation = analysed(matrix, kind)
-        transformed = fit_transform(logs, scaling)
-        values = restored(matrix, transformed.values(keep_missing=keep_missing), preparation)
-    warn_once(transformed.fit.notes(matrix.labels))
-    return matrix.labels.data(matrix.as_input_type(values), ~transformed.fit.treated)
+        wrapped = _of_samples(matrix, kind, scaling, keep_missing)
+    return matrix.labels.data(matrix.as_input_type(wrapped.values), ~is_treated(wrapped.status))
 
 
-_Wrapped: TypeAlias = tuple[Values, dict[str, Any], dict[str, Any]]  # the values, the columns of var, the params
+@dataclass(frozen=True, kw_only=True)
+class _Wrapped(Part):
+    """The wrapped values, the options that the data decided, and what `pp.wrap` stores of each variable."""
+
+    values: Values
+    params: dict[str, Any]
+    loc: np.ndarray = stored("var")
+    scale: np.ndarray = stored("var")
+    status: np.ndarray = stored("var", categories=STATUS_NAMES)
+    changed: np.ndarray = stored("var")
+    rejected: np.ndarray = stored("var")
 
 
 def _of_samples(matrix: Matrix, kind: DataKind, scaling: StandardizeOptions, keep_missing: bool) -> _Wrapped:
@@ -157,20 +167,15 @@ def _of_samples(matrix: Matrix, kind: DataKind, scaling: StandardizeOptions, kee
     transformed = fit_transform(found.matrix, scaling)
     fit, values = transformed.fit, restored(matrix, transformed.values(keep_missing=keep_missing), found.preparation)
     warn_once(fit.notes(matrix.labels))
-    var = {"loc": transformed.loc, "scale": fit.scale, "status": status_column(fit.status)}
-    return values, var | {"changed": fit.changed, "rejected": fit.rejected}, {"kind": found.kind}
+    var = {"scale": fit.scale, "status": fit.status, "changed": fit.changed, "rejected": fit.rejected}
+    return _Wrapped(values=values, params={"kind": found.kind}, loc=transformed.loc, **var)
 
 
 def _of_cells(adata: AnnData, matrix: Matrix, found: FoundCounts, wrap: Wrap, scaling: StandardizeOptions) -> _Wrapped:
-    values, model, changed, rejected = wrap_cells(
-        matrix, found.counts, units_of(adata, matrix, found.is_corrected), wrap, scaling
-    )
-    var = {"loc": model.loc, "scale": model.scale, "status": status_column(model.status)}
-    return (
-        values,
-        var | {"changed": changed, "rejected": rejected},
-        found.params | {"kind": "cells", "b": wrap.b, "c": wrap.c},
-    )
+    units = units_of(adata, matrix, found.is_corrected)
+    values, model, changed, rejected = wrap_cells(matrix, found.counts, units, wrap, scaling)
+    var = {"loc": model.loc, "scale": model.scale, "status": model.status, "changed": changed, "rejected": rejected}
+    return _Wrapped(values=values, params=found.params | {"kind": "cells", "b": wrap.b, "c": wrap.c}, **var)
 
 
 @exported_as("pp")
@@ -241,9 +246,9 @@ def pp_wrap(
     with running(n_jobs, progress):
         of_cells = cell_wrap(scaling, b, c)
         if of_cells and (found := counts_of(adata, layer, mask_var, "auto" if kind == "counts" else kind, depth)):
-            values, var, chosen = _of_cells(adata, matrix, found, of_cells, scaling)
+            wrapped = _of_cells(adata, matrix, found, of_cells, scaling)
         else:
-            values, var, chosen = _of_samples(matrix, kind, scaling, keep_missing)
+            wrapped = _of_samples(matrix, kind, scaling, keep_missing)
 
     earlier = adata.uns.get(key)
     matrices = {matrix_name(target), *(earlier.get("matrices", []) if isinstance(earlier, dict) else [])}
@@ -252,13 +257,7 @@ def pp_wrap(
         **scaling.params(),
         **source_params(layer, mask_var),
         "keep_missing": bool(keep_missing),
-        **chosen,
+        **wrapped.params,
     }
-    return write_matrix(
-        adata,
-        copy,
-        target,
-        matrix.as_input_type(values),
-        var={f"{key}_{name}": own for name, own in var.items()},
-        uns={key: record(params, matrices=sorted(matrices))},
-    )
+    slots = slots_of(key, params, wrapped, uns={"matrices": sorted(matrices)})
+    return write_matrix(adata, copy, target, matrix.as_input_type(wrapped.values), **slots)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ class _Accessor(Generic[_Data]):
     @forwards_to(wrap)
     def __call__(self, **options: Any) -> _Data:
         """Pull each variable's outliers back towards its centre."""
-        return wrap(self._data, **options)
+        return cast(_Data, wrap(self._data, **options))
 
     @forwards_to(power_transform)
     def power_transform(self, **options: Any) -> PowerResult[_Data, Any]:

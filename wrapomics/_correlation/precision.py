@@ -15,9 +15,9 @@ from .._matrix import Matrix, as_matrix
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import running, serial_blas
-from .._runtime.pickling import State
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
+from .._schema import Part, stored
 from .._types import (
     Data,
     DataKind,
@@ -101,15 +101,15 @@ def _part_distances(part: Matrix, _: slice, to_z_scores: ElementwiseMap, inverse
     return np.where(gaps.all(axis=1), np.nan, np.sqrt(np.maximum(squares, 0)) * size[:, 0])
 
 
-@dataclass(frozen=True)
-class PrecisionFit:
+@dataclass(frozen=True, kw_only=True)
+class PrecisionFit(Part):
     """The centre and inverse covariance of the ``numeric`` variables. ``inverse`` is for z-scores."""
 
     numeric: np.ndarray
     centre: np.ndarray
     sigma: np.ndarray
     inverse: np.ndarray
-    scaling: StandardizeOptions
+    scaling: StandardizeOptions = stored(part=StandardizeOptions)
 
     @classmethod
     def fit(
@@ -133,7 +133,7 @@ class PrecisionFit:
         else:
             inverse = matrix_power(r, -1, matrix.shape[0], remedy)
         warn_once(transformed.fit.notes(matrix.labels))
-        return cls(numeric, transformed.centre[numeric], sigma, inverse, scaling)
+        return cls(numeric=numeric, centre=transformed.centre[numeric], sigma=sigma, inverse=inverse, scaling=scaling)
 
     @classmethod
     def of_covariance(
@@ -144,7 +144,7 @@ class PrecisionFit:
         units = np.where(sigma > 0, sigma, 1)
         r = np.nan_to_num(covariance / np.outer(units, units))
         inverse = matrix_power(r, -1, n, "Use WrappedGraphicalLasso, or fewer features.")
-        return cls(np.arange(len(sigma)), centre, sigma, inverse, scaling)
+        return cls(numeric=np.arange(len(sigma)), centre=centre, sigma=sigma, inverse=inverse, scaling=scaling)
 
     @property
     def precision(self) -> np.ndarray:
@@ -173,27 +173,6 @@ class PrecisionFit:
         mean_square_distance = np.einsum("ij,ij->", Z @ self.inverse, Z) / len(Z)
         log_determinant = np.linalg.slogdet(self.inverse)[1] - 2 * np.log(self.sigma).sum()
         return float(log_determinant - mean_square_distance - len(self.sigma) * np.log(2 * np.pi)) / 2
-
-    def to_state(self) -> State:
-        """Return the fit as plain values, under the names that pickles store."""
-        return {
-            "numeric": self.numeric,
-            "centre": self.centre,
-            "sigma": self.sigma,
-            "inverse": self.inverse,
-            "scaling": self.scaling.to_state(),
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> PrecisionFit:
-        """Rebuild the fit from `to_state`."""
-        return cls(
-            numeric=state["numeric"],
-            centre=state["centre"],
-            sigma=state["sigma"],
-            inverse=state["inverse"],
-            scaling=StandardizeOptions.from_state(state["scaling"]),
-        )
 
 
 def distance_cutoff(d: int, quantile: float) -> float:

@@ -226,7 +226,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: b
     With ``by_content`` the folds follow the rows' values, so that the fit does not depend on their order.
     """
     data = training.data
-    fit = training.fit.columns(training.fit.status == Status.ok)
+    fit = training.fit.variables(training.fit.status == Status.ok)
     n, d = data.shape
     all_rows = np.arange(data.shape[0])
     if n < _MIN_ROWS:

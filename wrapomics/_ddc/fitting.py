@@ -167,7 +167,7 @@ def fit_published(training: TrainingData, options: DDCOptions) -> Model:
     data = training.data
     cutoff = normal_cutoff(options.quantile)
     n, d = data.shape
-    fit = training.fit.columns(training.fit.status == Status.ok)
+    fit = training.fit.variables(training.fit.status == Status.ok)
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
     knn = _neighbors(data, fit, Z, options)
     graph = NeighborGraph.of(knn, Z.dtype)

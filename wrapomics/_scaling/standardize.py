@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import partial
-from typing import Any, Final, NamedTuple, get_args
+from typing import Any, Final, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from .._kernels.scales import COUNTED_LEVELS, MAD_FACTOR, SMALL_SAMPLE, ColumnSu
 from .._matrix import Labels, Matrix
 from .._runtime.checks import as_seed, one_of, whole_number
 from .._runtime.messages import counted, listed, worded
-from .._runtime.pickling import State
-from .._runtime.state import Part
+from .._schema import Part, stored, transient
 from .._stats import row_quantiles
 from .._types import ScaleMethod, Seed, ZeroPolicy
 from .._values.single_cells import are_single_cells
@@ -133,7 +132,7 @@ def initial_status(labels: Labels, d: int) -> np.ndarray:
     return status
 
 
-def _is_treated(status: np.ndarray) -> np.ndarray:
+def is_treated(status: np.ndarray) -> np.ndarray:
     """Return which variables ψ is applied to."""
     return np.asarray((status == Status.ok.value) | (status == Status.nonzero.value))  # plain numbers compare faster
 
@@ -189,33 +188,30 @@ def zero_row_notes(names: list[Any]) -> list[str]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Standardizer:
+class Standardizer(Part):
     """Each variable's location, scale and status, as arrays of shape (d,). Counts are over the fitted rows."""
 
-    scaling: StandardizeOptions
-    loc: np.ndarray
-    scale: np.ndarray
-    status: np.ndarray
-    observed: np.ndarray
-    changed: np.ndarray  # the share of values that ψ moves
-    rejected: np.ndarray  # the share of values beyond c
+    scaling: StandardizeOptions = stored(part=StandardizeOptions)
+    loc: np.ndarray = stored("var")
+    scale: np.ndarray = stored("var")
+    status: np.ndarray = stored("var")
+    observed: np.ndarray = stored("var")
+    changed: np.ndarray = stored("var")  # the share of values that ψ moves
+    rejected: np.ndarray = stored("var")  # the share of values beyond c
     infinite: int = 0
     empty_rows: int = 0
-    # These serve only the time of the fit, and are not stored.
-    zero_shares: np.ndarray | None = None
-    n_kept_for_cells: int = 0  # the variables whose zeros stay only because the rows look like single cells
-    is_tied: np.ndarray | None = None  # those that ψ bounds in products, although they have no robust scale
+    zero_shares: np.ndarray | None = transient()
+    n_kept_for_cells: int = transient(0)  # the variables whose zeros stay only because the rows look like single cells
+    is_tied: np.ndarray | None = transient()  # those that ψ bounds in products, although they have no robust scale
 
     @property
     def treated(self) -> np.ndarray:
         """The variables that ψ is applied to."""
-        return _is_treated(self.status)
+        return is_treated(self.status)
 
-    def columns(self, chosen: np.ndarray | slice) -> Standardizer:
+    def variables(self, chosen: np.ndarray | slice) -> Self:
         """Return the fit of some variables."""
-        names = ("loc", "scale", "status", "observed", "changed", "rejected")
-        is_tied = None if self.is_tied is None else self.is_tied[chosen]
-        return replace(self, is_tied=is_tied, **{name: getattr(self, name)[chosen] for name in names})
+        return replace(super().variables(chosen), is_tied=None if self.is_tied is None else self.is_tied[chosen])
 
     def elementwise_map(
         self,
@@ -268,35 +264,6 @@ class Standardizer:
                 "If they are a real group, such as a cell type or a batch, wrapping erases it."
             )
         return self._cell_notes() + notes + gap_notes(self.infinite, self.empty_rows)
-
-    def to_state(self) -> State:
-        """Return the fit as plain values, under the names that pickles store."""
-        return {
-            "scaling": self.scaling.to_state(),
-            "loc": self.loc,
-            "scale": self.scale,
-            "status": self.status,
-            "observed": self.observed,
-            "changed": self.changed,
-            "rejected": self.rejected,
-            "infinite": self.infinite,
-            "empty_rows": self.empty_rows,
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> Standardizer:
-        """Rebuild the fit from `to_state`."""
-        return cls(
-            scaling=StandardizeOptions.from_state(state["scaling"]),
-            loc=state["loc"],
-            scale=state["scale"],
-            status=state["status"],
-            observed=state["observed"],
-            changed=state["changed"],
-            rejected=state["rejected"],
-            infinite=state["infinite"],
-            empty_rows=state["empty_rows"],
-        )
 
 
 def check_shape(matrix: Matrix) -> None:
@@ -386,7 +353,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         table[:, active] = active_table
     summary = ColumnSummary(*table)
     status[active] = np.concatenate(statuses)
-    treated = _is_treated(status)
+    treated = is_treated(status)
     changed, rejected = summary.changed, summary.rejected
     for count in (changed, rejected):
         np.divide(count, summary.observed, out=count, where=treated)

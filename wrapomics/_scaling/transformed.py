@@ -101,7 +101,7 @@ class TransformedData:
     def columns(self, chosen: slice) -> TransformedData:
         """Return some of the variables, without their labels."""
         offset = None if self.offset is None else self.offset[chosen]
-        return TransformedData(self.matrix.columns(chosen), self.fit.columns(chosen), Labels(), self.dtype, offset)
+        return TransformedData(self.matrix.columns(chosen), self.fit.variables(chosen), Labels(), self.dtype, offset)
 
     @property
     def loc(self) -> np.ndarray:
@@ -276,7 +276,7 @@ def bounded(data: TransformedData) -> TransformedData:
     median, scale, has_common_value = np.concatenate(sample.by_columns(describe), axis=1)
     is_tied = (has_no_scale[chosen] | (has_common_value > 0)) & (scale > 0)
     tied = chosen[is_tied]
-    fit = replace(fit.columns(np.arange(len(fit.status))), is_tied=np.isin(np.arange(len(fit.status)), tied))
+    fit = replace(fit.variables(np.arange(len(fit.status))), is_tied=np.isin(np.arange(len(fit.status)), tied))
     fit.loc[tied], fit.scale[tied] = median[is_tied], scale[is_tied]
     fit.status[tied[~has_no_scale[tied]]] = Status.no_spread
     return replace(data, fit=fit)
