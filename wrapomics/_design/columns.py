@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._runtime.messages import option_text
+from .._runtime.messages import listed, option_text, warn
 
 # Recognise what a column of the sheet stands for, from the words that sheets usually have.
 
@@ -32,8 +32,8 @@ _MEASURE_WORDS = (
     "ratio|duration|order|^n|^num|^number"
 )
 _LEVEL_WORDS = "dose|dosage|conc|concentration|time|timepoint|minute|hour|day|week|month|year|passage|stage|grade"
-_BLANK_WORDS = "blank|blk|ntc|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
-_QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$"
+_BLANK_WORDS = "blank|blk|ntc|^buffer$|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
+_QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$|^sample control$"
 _VERDICT_WORDS = r"\b(pass|fail|ok|good|bad|low|flag|outlier|exclude|remove)"
 
 
@@ -104,6 +104,11 @@ def names_run_order(name: object) -> bool:
 def names_blanks(text: object) -> bool:
     """Whether a label or a sample's name is one that blanks have."""
     return bool(re.search(rf"\b({_BLANK_WORDS})s?\b", words(text)))
+
+
+def names_calibrators(text: object) -> bool:
+    """Whether a label is that of the pool by which SomaScan or Olink scales a plate. It is another than the QCs'."""
+    return words(text) in {"calibrator", "plate control"}
 
 
 def names_qcs(text: object) -> bool:
@@ -276,19 +281,20 @@ def places_in_run(order: pd.Series, batch: pd.Series | None) -> tuple[np.ndarray
     return (places if types.is_numeric_dtype(order) else places.rank()).to_numpy(), False
 
 
-def _plain(label: str) -> str:
-    return label.removesuffix(".0").removesuffix(" 00:00:00")
+def _plain(label: str) -> object:
+    return _spelling(label.removesuffix(".0").removesuffix(" 00:00:00"))
 
 
 def label_codes(known: Iterable[object], column: pd.Series) -> np.ndarray:
     """Return each label's position among the ``known`` ones, or -1.
 
-    They are compared as text, in which 2.0 is 2 and a day's midnight is that day.
+    They are compared as text. Failing that, case and spacing do not count, 2.0 is 2, and a day's midnight is that day.
     """
     texts = [str(label) for label in known]
-    places = {_plain(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
+    exact = {text: at for at, text in enumerate(texts)}
+    plain = {_plain(text): at for at, text in enumerate(texts)}
     codes, labels = pd.factorize(column)
-    of_labels = [places.get(label, places.get(_plain(label), -1)) for label in labels.astype(str)]
+    of_labels = [exact.get(label, plain.get(_plain(label), -1)) for label in labels.astype(str)]
     return np.array([*of_labels, -1])[codes]
 
 
@@ -315,3 +321,100 @@ def as_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
     count, labels = len(groups.categories), groups.categories.astype(str)
     shown = range(0) if count > _MAX_GROUPS or count == column.count() else range(1 if count == 2 else 0, count)
     return numbers | {f"{name}: {labels[at]}": np.where(groups.codes < 0, np.nan, groups.codes == at) for at in shown}
+
+
+# Read a column as people type it.
+
+# Without a leading zero, which codes have, and without a comma that might separate thousands.
+_NUMBER = re.compile(r"[+-]?(?:(?:0|[1-9]\d{0,14})(?:\.\d+|,(?!\d{3}$)\d+)?|\.\d+)(?:[eE][+-]\d+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")  # or three decimals
+_CODE = re.compile(r"0\d+|\d{16,}|\d+[-_]?[A-Za-z]\w?|\w*[A-Za-z][-_]?\d+\w*")  # such as 007, 14b or P12
+_GENOTYPE = re.compile(r"(?:([a-z])/?\1[;,/]?)+")  # in which case tells the alleles apart, as in AA, Aa and aa
+_MAX_TYPED = 10_000  # labels that one sample each has, in a column that somebody typed; arbitrary
+_FIRST_LABELS = 100  # among which a column of numbers must have one; this spares the work on a million barcodes
+
+
+def _spelling(label: object) -> object:
+    """Return what the spellings of one label share: no case, and no spaces but between digits."""
+    if not isinstance(label, str):
+        return label
+    compact = re.sub(r"(?<!\d)\s+|\s+(?!\d)", "", label)
+    return compact if _GENOTYPE.fullmatch(compact.casefold()) else compact.casefold()
+
+
+def _in_one_spelling(column: pd.Series, codes: np.ndarray, labels: pd.Index, sizes: np.ndarray) -> pd.Series:
+    """Give labels that differ only in case or spacing the most frequent of their spellings."""
+    if (sizes == 1).sum() > max(sizes.sum() / 2, _MAX_TYPED):  # names of single cells
+        return column
+    texts = [str(label) for label in labels]
+    groups, spellings = pd.factorize(np.array([_spelling(label) for label in labels], object))
+    are_names = 2 * (np.bincount(groups, sizes) == 1).sum() > sizes.sum()
+    are_letters = sizes.max() == 1 and max(map(len, texts)) == 1  # a name for each sample, from both alphabets
+    if len(spellings) == len(labels) or are_names or are_letters:
+        return column
+    best_first = np.lexsort(([len(text) for text in texts], -sizes))
+    usual = labels[best_first[np.unique(groups[best_first], return_index=True)[1]]]
+    merged = pd.Series(np.append(usual[groups].to_numpy(object), np.nan)[codes], column.index, object, column.name)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return merged.astype(column.dtype)
+    kept = column.cat.categories.difference(labels.difference(usual, sort=False), sort=False)
+    return merged.astype(pd.CategoricalDtype(kept, column.cat.ordered))
+
+
+def _numbers_in(texts: list[str]) -> np.ndarray:
+    """Return the number in each text, or NaN. Beside 987, the point of 1.234 may separate thousands."""
+    numbers = np.array([float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else np.nan for text in texts])
+    is_doubtful = np.array([bool(_THOUSANDS.fullmatch(text)) for text in texts])
+    others = numbers[~is_doubtful & ~np.isnan(numbers)]
+    return np.where(is_doubtful, np.nan, numbers) if (others % 1 == 0).all() and (others >= 100).any() else numbers
+
+
+def _is_typed_quantity(column: pd.Series, numbers: pd.Series, others: list[str]) -> bool:
+    """Whether a column of text is a quantity, given the ``numbers`` in it and its ``others``, which are no numbers."""
+    values, sizes = np.unique(numbers.dropna(), return_counts=True)
+    if len(values) < 3 or 2 * sizes.sum() <= column.count() or not is_quantity(numbers):
+        return False
+    is_measure = names_measure(column.name) or words(column.name).endswith("quantity")
+    alone = (sizes == 1).sum() / sizes.sum()
+    is_chosen = not others and (isinstance(column.dtype, pd.CategoricalDtype) or not is_measure)
+    if is_chosen and alone <= 0.5:  # numbers that were made text or categories on purpose, and can serve as groups
+        return False
+    if is_measure or (values % 1 != 0).any():
+        return True
+    are_numbered = values[0] in (0, 1) and values[-1] <= len(values) / _MIN_EQUAL_SIZES  # as clusters are
+    are_groups = len(values) <= _MAX_GROUPS and alone <= _MAX_ALONE and not names_levels(column.name)
+    are_names = any(_CODE.fullmatch(text) or names_blanks(text) or names_qcs(text) for text in others)
+    return not (are_numbered or are_groups or (are_names and not names_levels(column.name)))
+
+
+def cleaned(column: pd.Series) -> pd.Series:
+    """Return a column of text as it was meant: with one spelling for each group, or as numbers if it is a quantity.
+
+    A word among a quantity's numbers becomes a missing value, with a warning that names it and its sample. A column
+    that needs no change is returned itself.
+    """
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if types.infer_dtype(column.cat.categories if is_categorical else column) not in {
+        "string",
+        "mixed",
+        "mixed-integer",
+    }:
+        return column
+    codes, found = pd.factorize(column)
+    labels, sizes = pd.Index(np.asarray(found, object), object), np.bincount(codes[codes >= 0])
+    if not len(labels):
+        return column
+    if any(_NUMBER.fullmatch(str(label).strip()) for label in labels[:_FIRST_LABELS]):
+        texts = [str(label).strip() for label in labels]
+        values = _numbers_in(texts)
+        numbers = pd.Series(np.append(values, np.nan)[codes], column.index, name=column.name)
+        others = [text for text, value in zip(texts, values, strict=True) if np.isnan(value)]
+        if _is_typed_quantity(column, numbers, others):
+            if others:
+                samples = listed(column.index[numbers.isna().to_numpy() & (codes >= 0)])
+                warn(
+                    f"The column {column.name!r} holds numbers, but {listed(others)} for {samples}, which was taken as "
+                    f"missing. Write a number there. If these are groups, call it {f'{column.name}_group'!r}."
+                )
+            return numbers
+    return _in_one_spelling(column, codes, labels, sizes)
