@@ -1,9 +1,12 @@
 """Threads, forks, caches and imports."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,7 +16,7 @@ from helpers import modules, same
 from threadpoolctl import threadpool_info
 
 import wrapomics as wo
-from wrapomics._runtime.parallel import parallel_map
+from wrapomics._runtime.parallel import parallel_map, running
 
 
 def run_python(code, **environment):
@@ -91,6 +94,36 @@ def test_a_failure_on_any_thread_reaches_the_caller():
     assert parallel_map(work, range(7)) == list(range(7))
     with pytest.raises(KeyboardInterrupt):
         parallel_map(work, range(100))
+
+
+def test_nested_work_stays_on_its_thread_and_no_thread_is_left():
+    together = threading.Barrier(3, timeout=60)
+
+    def work(_):
+        together.wait()
+        return {threading.get_ident(), *parallel_map(lambda _: threading.get_ident(), range(20))}
+
+    with running(3, None):
+        threads = parallel_map(work, range(3))
+    assert [len(each) for each in threads] == [1, 1, 1]
+    assert len(set.union(*threads)) == 3
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("wrapomics")]
+
+
+def test_ctrl_c_waits_for_the_items_in_hand_and_drops_the_rest():
+    begun, ended = [], []
+
+    def work(item):
+        if threading.current_thread() is threading.main_thread():
+            signal.raise_signal(signal.SIGINT)
+        begun.append(item)
+        time.sleep(0.05)
+        ended.append(item)
+
+    with running(3, None), pytest.raises(KeyboardInterrupt):
+        parallel_map(work, range(1000))
+    assert sorted(ended) == sorted(begun)
+    assert len(begun) < 999
 
 
 def test_progress_bars_on_request_and_numpys_seed_untouched(capsys):
