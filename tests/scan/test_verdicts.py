@@ -61,7 +61,7 @@ def test_an_all_clear_needs_every_check(scan):
 
 
 def test_a_table_that_is_too_large_for_a_check_says_so(scan, monkeypatch):
-    monkeypatch.setattr("wrapomics._scan.analysis.MAX_CHECKED_CELLS", 10)
+    monkeypatch.setattr("wrapomics._scan.analysis.MAX_CHECKED_VALUES", 10)
     summary = scan(table(("AB" * 8, 2)), {"group": list("AB" * 8), "age": range(16)}, condition="group")
     assert "swaps and duplicates, some columns and hidden groups could not be checked" in summary["verdict"]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,35 +16,42 @@ from .._ddc.fitting import TooLittleDataError
 from .._design.columns import as_strata
 from .._design.matrix import MIN_RESIDUAL_DF
 from .._design.regression import Trait
+from .._design.study import StudyDesign
 from .._hidden.fitting import MIN_HIDDEN_GROUP, TooFewVariablesError, affordable_covariates
 from .._prepare.api import prepared
 from .._prepare.donors import rows_as_samples
-from .._prepare.slots import kind_of_prepared, unprepared_source
+from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings, listed, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
 from .._store.reading import column, sheet_columns
 from ..io._sheet import Unmatched
-from .options import ScanOptions, add_joint_condition, covariate_columns, expected_effects, label_columns
+from .options import ScanOptions, covariate_columns, expected_effects, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
 from .run import (
     CORRECTED,
-    MAX_CHECKED_CELLS,
+    MAX_CHECKED_VALUES,
     Correction,
     RunChecks,
     check_run,
     correct,
-    find_qcs_and_order,
+    with_qcs_and_order,
     without_blanks,
 )
 
-# Keep a scan's results in no more precision than they have.
-
+MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
+_MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
+_MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
+_HIDDEN = "hidden_factors_group"
+_MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
+_STAGES = 7  # of the progress bar
+_COMPONENTS = 5  # that the report offers
+_NARROWED_ABOVE = 2**23  # values; a larger study holds its results in float32, as its file will, to save memory
 _UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
 _LARGEST_RESIDUAL = 1e37  # within float32
 
 
-def narrow_unitless(adata: AnnData) -> None:
+def _narrow_unitless(adata: AnnData) -> None:
     """Turn the layers of residuals, p-values and fold changes into float32, one at a time."""
     for name in [name for name in adata.layers if name is not None and name.endswith(_UNITLESS)]:
         if isinstance(values := adata.layers[name], np.ndarray):
@@ -55,7 +63,7 @@ def narrow_unitless(adata: AnnData) -> None:
 def narrowed(adata: AnnData) -> AnnData:
     """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
     layers = {name: adata.layers[name] for name in adata.layers if name is not None}
-    counts = layers.get("original") if adata.uns["prepare"]["params"]["kind"] == "counts" else None
+    counts = layers.get("original") if prepared_kind(adata) == "counts" else None
     if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
         layers |= {
             name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
@@ -63,28 +71,8 @@ def narrowed(adata: AnnData) -> AnnData:
     varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
     others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
     result = AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
-    narrow_unitless(result)
+    _narrow_unitless(result)
     return result
-
-
-MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
-_MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
-_MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
-_HIDDEN = "hidden_factors_group"
-_MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
-_STAGES = 7  # of the progress bar
-_COMPONENTS = 5  # arbitrary
-_NARROWED_ABOVE = 2**23  # cells; such a study holds its results in the precision of its file, to save memory
-
-
-def _check_columns(adata: AnnData, options: ScanOptions) -> None:
-    """Refuse a wrong column before the work."""
-    batches, strata, subjects = (
-        None if name is None else column(adata, "obs", name)
-        for name in (options.batch, options.condition, options.subject)
-    )
-    if batches is not None:
-        BatchDesign.of(batches, strata, subjects)
 
 
 def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
@@ -110,19 +98,18 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     return []
 
 
-def _test_batches(adata: AnnData, options: ScanOptions) -> list[str]:
+def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) -> list[str]:
     """Run the batch test, and say if it thinned sums of cells."""
-    assert options.batch is not None
-    tl.batch_effects(adata, options.batch, options.condition, subject_key=options.subject, rng=options.seed)
+    tl.batch_effects(adata, batch, design.condition, subject_key=design.subject, rng=seed)
     was_thinned = "thinned" in adata.uns["batch_effects"]["params"]
     return ["Thinned the counts for the batch test, so that the batches are equally deep."] * was_thinned
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run the cohort model, with the condition as a covariate if its groups are large enough. Says what it did."""
-    covariates, steps = expected_effects(adata, options)
+    covariates, steps = expected_effects(adata, options.design)
     fdr, quantile = options.flag_rule
-    kind: Any = adata.uns["prepare"]["params"]["kind"]
+    kind: Any = prepared_kind(adata)
     if kind in {"betas", "none"}:
         kind = kind_of_prepared(adata)
     tl.outliers(adata, covariates=covariates, kind=kind, fdr=fdr, quantile=quantile, rng=options.seed)
@@ -149,27 +136,25 @@ def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None
 
 
 def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> None:
-    strata, subject = (
-        name
-        if name is not None and not Trait.of(as_strata(column(adata, "obs", name)).astype(object)).fault()
-        else None
-        for name in (options.condition, options.subject)
+    """Test the columns against the data, within the condition and over the subjects if those have usable groups."""
+    condition, subject = (
+        name if name and not Trait.of(as_strata(column(adata, "obs", name)).astype(object)).fault() else None
+        for name in (options.design.condition, options.design.subject)
     )
     with held_warnings():  # they repeat FastDDC's
-        tl.associations(adata, columns, condition=strata, subject_key=subject, rng=options.seed)
+        tl.associations(adata, columns, condition=condition, subject_key=subject, rng=options.seed)
 
 
-def _check_samples(adata: AnnData, columns: list[str], options: ScanOptions, run: RunChecks) -> dict[str, str]:
+def _check_samples(adata: AnnData, columns: list[str], design: StudyDesign) -> dict[str, str]:
     """Check the samples and their labels. Returns the reason if that cannot be done."""
-    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_CELLS:
+    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_VALUES:
         size = "small" if adata.n_obs < MIN_SAMPLES else "large"
         reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
         return {"swaps and duplicates": reason}
-    labels, covariates = (choose(adata, options, columns) for choose in (label_columns, covariate_columns))
+    labels, covariates = (choose(adata, design, columns) for choose in (label_columns, covariate_columns))
     has_groups = "silhouette" in adata.uns.get("hidden_factors", ())
     within = _HIDDEN if has_groups and adata.obs[_HIDDEN].value_counts().min() >= _MIN_HIDDEN_BATCH else None
-    qc = run.qcs.name if run.qcs else ""
-    tl.sample_qc(adata, options.conditions, labels=labels, covariates=covariates, within=within, qc=qc)
+    tl.sample_qc(adata, design.conditions, labels=labels, covariates=covariates, within=within, qc=design.qc)
     return {}
 
 
@@ -177,7 +162,7 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
     if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
         return {}
-    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_CELLS:
+    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_VALUES:
         return {"hidden groups": "Did not look for groups that the sheet does not name, as the table is too large."}
     traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
     try:
@@ -191,12 +176,12 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
 
 def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[str]) -> Correction | None:
     """Correct the values and project them, if the study allows. Adds to the ``steps`` what was done, or why not."""
-    correction = correct(adata, options, run)
+    correction = correct(adata, options.design, run)
     if not isinstance(correction, Correction):
         steps += [correction] if correction else []
         return None
     add_pca(adata, options.seed, CORRECTED, CORRECTED_PCA)
-    removed = " and ".join(["the batches"] * (options.batch is not None) + ["the drift"] * run.drifts)
+    removed = " and ".join(["the batches"] * (options.design.batch is not None) + ["the drift"] * run.drifts)
     where = "for the second PCA alone" if options.cell_type else "in the layer 'corrected', which no check used"
     steps.append(" ".join([f"Removed {removed} {where}.", *correction.notes]))
     return correction
@@ -214,11 +199,14 @@ def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: 
 def _analyse(
     data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None, advance: Callable[[], object]
 ) -> Scan:
-    source, run = unprepared_source(data, options.layer, options.kind), RunChecks()
-    data = without_blanks(data, options, source.layer, run)
-    find_qcs_and_order(data, options, run)
-    add_joint_condition(data, options)
-    _check_columns(data, options)
+    source = unprepared_source(data, options.layer, options.kind)
+    data, run = without_blanks(data, options.design, options.kind, source.layer)
+    design = with_qcs_and_order(data, options.design, run)
+    design.add_joint_condition(data)
+    options = replace(options, design=design)
+    batches, *others = design.columns(data)  # this and the next refuse a wrong column before the work
+    if batches is not None:
+        BatchDesign.of(batches, *others)
     if data.n_obs < MIN_SCANNED_SAMPLES and not options.published:
         raise ValueError(
             f"A scan compares each sample with the others, which takes at least {MIN_SCANNED_SAMPLES}; got "
@@ -233,19 +221,19 @@ def _analyse(
     advance()
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
     if is_large := adata.n_obs * adata.n_vars > _NARROWED_ABOVE:
-        narrow_unitless(adata)
+        _narrow_unitless(adata)
     advance()
-    if options.batch is not None:
-        steps += _test_batches(adata, options)
+    if design.batch is not None:
+        steps += _test_batches(adata, design.batch, design, options.seed)
     if not options.published:
         steps += _flag_values(adata, options)
     if is_large:
-        narrow_unitless(adata)
+        _narrow_unitless(adata)
     advance()
 
     skipped = {}
-    fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_CELLS
-    check_run(adata, options, run, fits_in_memory=fits_in_memory)
+    fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_VALUES
+    check_run(adata, design, run, options.seed, fits_in_memory=fits_in_memory)
     if fits_in_memory:
         add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
@@ -254,15 +242,16 @@ def _analyse(
         _test_columns(adata, columns[:_MAX_COLUMNS], options)
         if len(columns) > _MAX_COLUMNS:
             skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
-    elif others := [name for name in columns if name not in options.named_columns]:
-        skipped["some columns"] = f"Did not test {listed(others)} against the data, as the table is too large."
+    elif untested := [name for name in columns if name not in options.named_columns]:
+        skipped["some columns"] = f"Did not test {listed(untested)} against the data, as the table is too large."
+    columns = columns[:_MAX_COLUMNS]
     advance()
-    skipped |= _find_hidden_groups(adata, columns[:_MAX_COLUMNS], options)
+    skipped |= _find_hidden_groups(adata, columns, options)
     advance()
-    skipped = _check_samples(adata, columns[:_MAX_COLUMNS], options, run) | skipped
+    skipped = _check_samples(adata, columns, design) | skipped
     advance()
     correction = _correct(adata, options, run, steps) if fits_in_memory else None
     advance()
     steps += skipped.values()
     dropped = dropped_variables(data, adata)
-    return Scan(adata, options, columns[:_MAX_COLUMNS], steps, skipped, unmatched, run, dropped, correction)
+    return Scan(adata, options, columns, steps, skipped, unmatched, run, dropped, correction)

@@ -8,14 +8,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
+from .._design.study import distinct_names
 from .._docs import fill_docstring
 from .._matrix import as_matrix
-from .._runtime.checks import as_seed, name_list, one_of
+from .._runtime.checks import as_seed
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
 from .._runtime.parallel import running
 from .._store.reading import loaded_table
@@ -23,15 +24,13 @@ from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with, with_sheet
-from .options import ScanOptions
+from .options import ScanOptions, scan_design
 from .report.page import Provenance, without_folders
-from .study import FILE_NAMES, SCAN_FILES, Study, conclusions, scan_study, summary_lines, write_files
-from .summary import next_steps
+from .study import FILE_NAMES, SCAN_FILES, Study, conclusions_of, scan_study, write_files
 from .sums import with_sheet_of_cells
 
-_ROLES = ("batch", "subject", "order", "qc", "pseudobulk", "cell_type")
 LAZY_ABOVE = 2**28  # bytes; a larger h5ad file or zarr store stays on disk
-_TEXT_WIDTH = 110  # arbitrary
+_TEXT_WIDTH = 110  # as in the commands' help
 
 
 class ScanResult:
@@ -50,10 +49,10 @@ class ScanResult:
     __module__ = "wrapomics"
 
     def __init__(self, study: Study, provenance: Provenance, inputs: list[Path]) -> None:
-        first_line, found = conclusions(study)
-        self.verdict: str = first_line
-        self.findings: list[str] = [finding.text for finding in found]
-        self.next_steps: list[str] = next_steps(found)
+        self._conclusions = conclusions_of(study)
+        self.verdict: str = self._conclusions.verdict
+        self.findings: list[str] = [finding.text for finding in self._conclusions.findings]
+        self.next_steps: list[str] = self._conclusions.next_steps
         self._study = study
         self._provenance = provenance
         self._inputs = inputs
@@ -68,7 +67,7 @@ class ScanResult:
         return self._study.adata.copy()
 
     def __repr__(self) -> str:
-        lines = summary_lines(self._study)
+        lines = self._conclusions.lines()
         return "\n".join(textwrap.fill(line, _TEXT_WIDTH, subsequent_indent="  ") for line in lines)
 
     def __reduce__(self) -> str:
@@ -93,7 +92,7 @@ class ScanResult:
         """
         folder = Path(folder).expanduser()
         with SCAN_FILES.staged(folder, FILE_NAMES, self._inputs, overwrite=overwrite) as stage:
-            write_files(self._study, stage, self._provenance)
+            write_files(self._study, self._conclusions, stage, self._provenance)
         return folder / "report.html"
 
 
@@ -119,17 +118,28 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
     adata.obs = adata.obs.rename(columns=renamed)
     if changed := [new for old, new in renamed.items() if new != str(old)]:
         warn(f"A column's name cannot hold a slash in h5ad, so the results have {listed(changed)}.")
-    roles: dict[str, Any] = {role: renamed[name] for role in _ROLES if (name := getattr(options, role)) in renamed}
-    for role in ("conditions", "report_columns"):
-        roles[role] = tuple(renamed.get(name, name) for name in getattr(options, role))
-    return replace(options, **roles)
+
+    def with_new_names(holder: object, *attributes: str) -> dict[str, Any]:
+        old = {attribute: getattr(holder, attribute) for attribute in attributes}
+        return {
+            attribute: tuple(map(renamed.get, own, own)) if isinstance(own, tuple) else renamed.get(own, own)
+            for attribute, own in old.items()
+        }
+
+    options = options.with_roles(**with_new_names(options.design, "batches", "conditions", "subject", "order", "qc"))
+    return replace(options, **with_new_names(options, "pseudobulk", "cell_type", "report_columns"))
 
 
 def _typed(options: ScanOptions) -> list[str]:
     """Return the options that differ from their defaults, as they would be typed."""
-    given = {name: value for name, value in vars(options).items() if value != getattr(ScanOptions, name)}
+    given = {
+        name: value
+        for holder in (options.design, options)
+        for name, value in vars(holder).items()
+        if name != "design" and value != getattr(type(holder), name)
+    }
     given |= {name: own[0] if len(own) == 1 else list(own) for name, own in given.items() if isinstance(own, tuple)}
-    keywords = {"seed": "rng", "conditions": "condition", "blanks": "blank"}
+    keywords = {"seed": "rng", "batches": "batch", "conditions": "condition", "blanks": "blank"}
     return [f"{keywords.get(name, name)}={value!r}" for name, value in given.items()]
 
 
@@ -168,13 +178,13 @@ def scan(
     blank: str | Sequence[str] | None = None,
     reference: ScanResult | AnnData | str | os.PathLike[str] | None = None,
     report_columns: str | Sequence[str] | None = None,
-    kind: PreparedKind = "auto",
+    kind: PreparedKind = ScanOptions.kind,
     layer: str | None = None,
     fdr: float | None = None,
     quantile: float | None = None,
-    published: bool = False,
-    search: SearchMethod = "auto",
-    rng: Seed = 0,
+    published: bool = ScanOptions.published,
+    search: SearchMethod = ScanOptions.search,
+    rng: Seed = ScanOptions.seed,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> ScanResult:
@@ -227,17 +237,11 @@ def scan(
     >>> wo.scan(adata, batch="run").verdict
     'Deal with the batches before you analyse this study.'
     """
-    one_of("kind", kind, get_args(PreparedKind))
     options = ScanOptions(
-        batch=batch,
-        conditions=tuple(dict.fromkeys(name_list(condition))),
-        subject=subject,
+        design=scan_design(batch, condition, subject, order, qc, blank),
         pseudobulk=pseudobulk,
         cell_type=cell_type,
-        order=order,
-        qc=qc,
-        blanks=None if blank is None else tuple(filter(None, name_list(blank))),
-        report_columns=tuple(dict.fromkeys(name_list(report_columns))),
+        report_columns=distinct_names("report_columns", report_columns),
         kind=kind,
         layer=layer,
         fdr=fdr,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._design.study import StudyDesign
 from .._runtime.messages import counted, held_warnings, listed
 from .._store.reading import users_columns
 from .._store.writing import record
@@ -25,7 +26,7 @@ from .sums import Sums
 
 _POSITION = "position among all genes"  # a column of var, which the filter of a type carries along
 # The columns that the stacked tables have even if no type was scanned.
-_ALWAYS = {"problems": ["problem", "severity", "evidence"], "cells": ["variable", "residual"], "samples": []}
+_ALWAYS = {"problems": ["problem", "severity", "evidence"], "flagged": ["variable", "residual"], "samples": []}
 
 
 class TypeScan(NamedTuple):
@@ -35,7 +36,7 @@ class TypeScan(NamedTuple):
     found: list[Finding]
     problems: pd.DataFrame
     samples: pd.DataFrame
-    cells: pd.DataFrame
+    flagged: pd.DataFrame
     flags: sparse.coo_array  # in all the sums' rows and genes
     batch_pvalue: float
     column_qvalues: dict[str, float]
@@ -59,6 +60,11 @@ class Atlas:
         return self.sums.options
 
     @property
+    def design(self) -> StudyDesign:
+        """The roles of the sheet's columns."""
+        return self.options.design
+
+    @property
     def steps(self) -> list[str]:
         """How the sums were made."""
         return self.sums.steps
@@ -75,9 +81,9 @@ class Atlas:
         return self.stacked("problems")
 
     @cached_property
-    def cells(self) -> pd.DataFrame:
+    def flagged(self) -> pd.DataFrame:
         """The flagged values, from the largest residual down."""
-        return self.stacked("cells").sort_values("residual", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
+        return self.stacked("flagged").sort_values("residual", key=lambda z: -z.abs(), kind="stable", ignore_index=True)
 
     @cached_property
     def samples(self) -> pd.DataFrame:
@@ -118,19 +124,19 @@ def sums_as_samples(sums: Sums, rows: np.ndarray) -> AnnData:
     return AnnData(sums.adata.X[rows], obs=obs.copy(), var=sums.adata.var.copy())
 
 
-def _kept(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str]) -> TypeScan:
+def _type_scan(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str]) -> TypeScan:
     obs, found = scan.adata.obs, findings(scan)
     ours = [each for each in obs if each not in sums.adata.obs and each not in users_columns(scan.adata, "obs")]
     samples = obs[[each for each in ours if each != "ddc_checksum"]].rename_axis("sample").reset_index()
-    flagged_rows, genes = scan.cell_positions
+    flagged_rows, genes = scan.flagged_positions
     places = rows[flagged_rows], scan.adata.var[_POSITION].to_numpy()[genes]
-    flags = sparse.coo_array((np.sign(scan.cells["residual"]).to_numpy(np.int8), places), shape=sums.adata.shape)
+    flags = sparse.coo_array((np.sign(scan.flagged["residual"]).to_numpy(np.int8), places), shape=sums.adata.shape)
     return TypeScan(
         name,
         found,
         scan.problems,
         samples,
-        scan.cells,
+        scan.flagged,
         flags,
         np.nan if scan.batch_test is None else float(scan.batch_test.entry["pvalue"]),
         {} if scan.associations is None else scan.associations.strongest_first()["qvalue"].to_dict(),
@@ -141,24 +147,24 @@ def _kept(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[str])
 
 def _scan_type(name: str, sums: Sums, unmatched: Unmatched) -> TypeScan | str:
     """Return a type's scan, or the reason why there is none."""
-    rows, options = np.flatnonzero(sums.types == name), replace(sums.options, blanks=())
+    rows, options = np.flatnonzero(sums.types == name), sums.options.with_roles(blanks=())
     if len(rows) < MIN_SCANNED_SAMPLES:
         return f"it has enough cells in {counted(len(rows), 'sample')}, and a scan takes {MIN_SCANNED_SAMPLES}"
     data = sums_as_samples(sums, rows)
     data.var[_POSITION] = np.arange(data.n_vars)
-    if options.batch is not None and not 1 < data.obs[options.batch].nunique() < data.obs[options.batch].count():
-        options = replace(options, batch=None)
+    if (batch := options.design.batch) is not None and not 1 < data.obs[batch].nunique() < data.obs[batch].count():
+        options = options.with_roles(batches=())
     try:
         with held_warnings() as notes:
             scan = analyse(data, options, unmatched, sums.n_cells)
     except ValueError as error:
         return str(error).rstrip(".")
-    return _kept(name, scan, rows, sums, list(notes))
+    return _type_scan(name, scan, rows, sums, list(notes))
 
 
 def analyse_types(sums: Sums, unmatched: Unmatched, read: dict[str, str]) -> Atlas:
     """Scan each cell type that has enough samples."""
-    batch = sums.options.batch
+    batch = sums.options.design.batch
     if batch is not None and sums.sheet[batch].nunique() < 2:
         raise ValueError(
             f"A batch test needs at least 2 batches, and {batch!r} has {listed(sums.sheet[batch].unique())}."

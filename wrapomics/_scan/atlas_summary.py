@@ -13,32 +13,34 @@ from .._batches.slots import SIGNIFICANCE_LEVEL, format_pvalue
 from .._runtime.messages import counted, listed
 from .analysis import MIN_SCANNED_SAMPLES
 from .atlas import Atlas
-from .findings import NAMED, PROBLEMS, Finding, Level, lost_findings, unchecked
+from .effects import TREAT_AS_BATCH
+from .findings import CHECK_GENES, NAMED, PROBLEMS, Finding, Level, lost_findings, unchecked
 from .report.page import Provenance, render_page
 from .report.tables import frame_table
-from .summary import most_urgent_first, next_steps, plain_findings, verdict_of
+from .summary import Conclusions, most_urgent_first, verdict
 from .sums import TOTAL_COUNTS
-
-# The findings of all cell types as one list, which allows for the number of types that were tested.
 
 _MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
 _OF_THE_SHEET = {"sheet", "confounded"}  # these kinds are the same in every type
+_MAX_MAPPED_SAMPLES = 400  # that the page has room for; those with a finding come first
+_MAX_LISTED_VALUES = 200  # likewise
+_RANKS = {"act": 0, "look": 1, "note": 2}
 
 
 def _in_type(finding: Finding, name: str) -> Finding:
     return finding._replace(text=f"In {name!r}: {finding.text}", cell_type=name)
 
 
-def _level_of_a_test(atlas: Atlas) -> float:
+def _bonferroni_level(atlas: Atlas) -> float:
     """Return Bonferroni's level, for a test in each type and one of the shares."""
     return SIGNIFICANCE_LEVEL / (len(atlas.types) + 1)
 
 
-def judged_problems(atlas: Atlas) -> pd.DataFrame:
+def _judged_problems(atlas: Atlas) -> pd.DataFrame:
     """Return the problems with the ``level`` of each donor's, and in how many ``n_types`` the donor has it.
 
-    A label is the donor's, so one that other types were checked for and do not contradict is never urgent. Chance gives
-    a borderline sum in some of many types, so one that stands alone is only noted.
+    A label belongs to the donor, so it is not urgent if it looks wrong in one type and right in others. Among many
+    types, chance gives some borderline sums, so a single one is only noted.
     """
     table, samples = atlas.problems, atlas.samples
     table = table.assign(family=table["problem"].replace("sparse", "outlier"))  # both mean a poor sample
@@ -52,7 +54,7 @@ def judged_problems(atlas: Atlas) -> pd.DataFrame:
 
 
 def _sample_findings(atlas: Atlas) -> list[Finding]:
-    table, findings = judged_problems(atlas), []
+    table, findings = _judged_problems(atlas), []
     columns = {(each.kind, name): each.column for own in atlas.types for each in own.found for name in each.samples}
     is_of_donor = table["n_types"] > 1
     keys = [table["level"], is_of_donor, table["family"].where(is_of_donor, table["problem"])]
@@ -77,7 +79,7 @@ def _sample_findings(atlas: Atlas) -> list[Finding]:
 
 
 def _batch_findings(atlas: Atlas) -> list[Finding]:
-    if (batch := atlas.options.batch) is None:
+    if (batch := atlas.design.batch) is None:
         return []
     findings, clean, untested = list[Finding](), list[str](), list[str]()
     for own in atlas.types:
@@ -86,7 +88,7 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
             for each in own.found
             if each.column == batch and each.kind in {"batch", "unchecked"} and "labels" not in each.topic
         ]
-        if own.batch_pvalue < _level_of_a_test(atlas):
+        if own.batch_pvalue < _bonferroni_level(atlas):
             findings += [_in_type(each, own.name) for each in found if each.kind == "batch"]
             findings += [
                 _in_type(each, own.name) for each in own.found if (each.kind, each.level) == ("correction", "look")
@@ -107,24 +109,23 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
 
 def _column_findings(atlas: Atlas) -> list[Finding]:
     """Name the other columns that the data varies with in some type, and any hidden groups."""
-    roles = {*atlas.options.named_columns, *atlas.options.conditions}
+    roles = {*atlas.options.named_columns, *atlas.design.conditions}
     findings, types_of = [], dict[str, list[str]]()
     for own in atlas.types:
-        columns = {name for name, q in own.column_qvalues.items() if q < _level_of_a_test(atlas)} - roles
+        columns = {name for name, q in own.column_qvalues.items() if q < _bonferroni_level(atlas)} - roles
         urgent = [each for each in own.found if each.kind == "batch" and each.column in columns]
         findings += [_in_type(each, own.name) for each in own.found if each.kind == "hidden_groups" or each in urgent]
         for name in sorted(columns - {each.column for each in urgent}):
             types_of.setdefault(name, []).append(own.name)
-    step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
     for name, types in types_of.items():
         text = f"The data varies with {name!r} in {listed(types, NAMED)}."
         only = types[0] if len(types) == 1 else None
-        findings.append(Finding("look", "association", "columns", text, step, column=name, cell_type=only))
+        findings.append(Finding("look", "association", "columns", text, TREAT_AS_BATCH, column=name, cell_type=only))
     return findings
 
 
 def _composition_findings(atlas: Atlas) -> list[Finding]:
-    sizes, sheet, options = atlas.sums.sizes, atlas.sums.sheet, atlas.options
+    sizes, sheet, design = atlas.sums.sizes, atlas.sums.sheet, atlas.design
     if sizes is not None and sizes.shape[1] < 2:
         return []
     if sizes is None or len(sizes := sizes[sizes.sum(axis=1) > 0]) < MIN_SCANNED_SAMPLES:
@@ -134,7 +135,7 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
     # A sum that is absent may have been dropped for having few cells, so it gets the most usual number that allows.
     usual = np.outer(sizes.sum(axis=1), sizes.div(sizes.sum(axis=1), axis=0).median())
     sizes = sizes.mask(is_absent, np.minimum(usual, max(sizes.min().min() - 1, 0)))
-    groups = sheet.groupby(list(options.conditions), observed=True).ngroup() if options.conditions else None
+    groups = sheet.groupby(list(design.conditions), observed=True).ngroup() if design.conditions else None
     found = composition(
         sizes.to_numpy(float), np.zeros(len(sheet), int) if groups is None else groups.fillna(-1).to_numpy(int)
     )
@@ -149,14 +150,13 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
         )
         step = "An unusual share of a cell type may come from the sampling, the dissociation or the donor's health."
         findings.append(Finding("look", "composition", "map", text, step, [sizes.index[row]]))
-    if options.batch is not None and sheet[options.batch].nunique() < sheet[options.batch].count():
-        design = BatchDesign.of(sheet[options.batch], groups, sheet[options.subject] if options.subject else None)
-        if (pvalue := batch_pvalue(found.z, design.within_subjects() or design, options.seed)) < _level_of_a_test(
-            atlas
-        ):
-            text = f"The shares of the cell types differ by “{options.batch}” ({format_pvalue(pvalue)})."
-            step = f"Give {options.batch!r} to tests of the types' abundance as a covariate."
-            findings.append(Finding("act", "batch", "map", text, step, column=options.batch, topic="the batches"))
+    if design.batch is not None and sheet[design.batch].nunique() < sheet[design.batch].count():
+        batches = BatchDesign.of(sheet[design.batch], groups, sheet[design.subject] if design.subject else None)
+        pvalue = batch_pvalue(found.z, batches.within_subjects() or batches, atlas.options.seed)
+        if pvalue < _bonferroni_level(atlas):
+            text = f"The shares of the cell types differ by “{design.batch}” ({format_pvalue(pvalue)})."
+            step = f"Give {design.batch!r} to tests of the types' abundance as a covariate."
+            findings.append(Finding("act", "batch", "map", text, step, column=design.batch, topic="the batches"))
     return findings or [Finding("note", "checked", "map", "The shares of the cell types show nothing unusual.")]
 
 
@@ -180,22 +180,21 @@ def _unchecked_findings(atlas: Atlas) -> list[Finding]:
         finding = next(own[key] for own in left if key in own)._replace(level="note", samples=())
         if len(types) == len(left):
             findings.append(finding._replace(text=f"In every cell type: {finding.text}"))
-        elif finding.column is None:  # for a donor's label, one type that speaks to it is enough
+        elif finding.column is None:  # for a donor's label, one type that can check it is enough
             findings.append(finding._replace(text=f"In {listed(types, NAMED)}: {finding.text}"))
     return findings
 
 
 def _value_finding(atlas: Atlas) -> Finding:
-    counts = atlas.cells["cell_type"].value_counts()
+    counts = atlas.flagged["cell_type"].value_counts()
     n_tested = sum(each.n_tested for each in atlas.types)
-    text = f"Flagged as higher or lower than predicted: {len(atlas.cells):,} of {n_tested:,} values"
+    text = f"Flagged as higher or lower than predicted: {len(atlas.flagged):,} of {n_tested:,} values"
     text += f", most in {counts.index[0]!r}." if len(counts) else "."
-    step = "Before you report a gene, check that its result does not rest on one flagged value."
-    return Finding("note", "values", "flagged", text, step * bool(len(counts)))
+    return Finding("note", "values", "flagged", text, CHECK_GENES if len(counts) else "")
 
 
-def atlas_findings(atlas: Atlas) -> list[Finding]:
-    """Return all the findings, the most urgent first."""
+def atlas_conclusions(atlas: Atlas) -> Conclusions:
+    """Return the findings of all cell types, with their verdict."""
     found = []
     if atlas.types:
         fullest = max(atlas.types, key=lambda each: len(each.samples))
@@ -204,19 +203,15 @@ def atlas_findings(atlas: Atlas) -> list[Finding]:
     if empty := atlas.sums.empty:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
         found.append(Finding("note", "sparse", "map", text, samples=empty))
-    return most_urgent_first(
+    found = most_urgent_first(
         lost_findings(atlas.sums.lost, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
     )
-
-
-def atlas_verdict(atlas: Atlas, found: list[Finding]) -> str:
-    """Say in one sentence whether the study is ready to be analysed, and what that does not cover."""
     urgent = {name for each in found if each.level == "act" and not each.topic for name in each.samples}
-    return verdict_of(found, len(urgent), has_batches=atlas.options.batch is not None)
+    return Conclusions(verdict(found, len(urgent), has_batches=atlas.design.batch is not None), found)
 
 
-def atlas_numbers(atlas: Atlas, found: list[Finding]) -> dict[str, Any]:
-    """Return the findings as plain values, with the keys that a bulk scan has."""
+def atlas_numbers(atlas: Atlas) -> dict[str, Any]:
+    """Return the sizes and results as plain values, with the keys that a bulk scan has."""
     pvalues = [each.batch_pvalue for each in atlas.types if not np.isnan(each.batch_pvalue)]
     batch = {"pvalue": min(min(pvalues) * (len(atlas.types) + 1), 1.0) if pvalues else None, "separable": bool(pvalues)}
     batch |= dict.fromkeys(("pvalue_flags", "pvalue_variance", "variance_share"))
@@ -232,27 +227,19 @@ def atlas_numbers(atlas: Atlas, found: list[Finding]) -> dict[str, Any]:
         "n_analysed": max((each.n_tested // len(each.samples) for each in atlas.types), default=0),
         "cell_types": [each.name for each in atlas.types],
         "flagged_by": "fastddc" if atlas.options.published else "outliers",
-        "n_flagged_cells": len(atlas.cells),
+        "n_flagged_cells": len(atlas.flagged),
         "flagged_samples": list(atlas.samples.loc[deviating, "sample"].unique()),
         "sample_problems": atlas.problems.to_dict("records"),
-        "batch": None if atlas.options.batch is None else batch,
-        **plain_findings(found, atlas_verdict(atlas, found)),
+        "batch": None if atlas.design.batch is None else batch,
     }
-
-
-# The report of a single-cell study: the verdict, a map of samples × types, and each type's own sections.
-
-_MAX_MAPPED_SAMPLES = 400  # those with a finding come first; arbitrary
-_MAX_LISTED_VALUES = 200  # arbitrary
-_RANKS = {"act": 0, "look": 1, "note": 2}
 
 
 def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str, Any]]:
     """Return a row for each sample, with the size, the worst problem and the flagged values of each of its sums."""
-    sums, problems = atlas.sums, judged_problems(atlas)
+    sums, problems = atlas.sums, _judged_problems(atlas)
     problems = problems.iloc[np.argsort(problems["level"].map(_RANKS), kind="stable")]
     worst = {(row.sample, row.cell_type): row for row in reversed(list(problems.itertuples()))}
-    n_flagged = atlas.cells.groupby(["sample", "cell_type"]).size().to_dict()
+    n_flagged = atlas.flagged.groupby(["sample", "cell_type"]).size().to_dict()
     scanned = {(sample, each.name) for each in atlas.types for sample in each.samples["sample"]}
     sizes = sums.sizes
     if sizes is None:
@@ -260,7 +247,7 @@ def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str,
     levels = {name: each.level for each in reversed(found) if each.kind != "unchecked" for name in each.samples}
     samples = sorted(sizes.index, key=lambda name: _RANKS.get(levels.get(name, ""), len(_RANKS)))
 
-    def cell(sample: str, name: str) -> dict[str, Any]:
+    def tile(sample: str, name: str) -> dict[str, Any]:
         problem, size = worst.get((sample, name)), sizes[name].get(sample) if name in sizes else None
         return {
             "size": "–" if pd.isna(size) else f"{size:,.0f}",
@@ -271,7 +258,7 @@ def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str,
         }
 
     return [
-        {"name": sample, "level": levels.get(sample, ""), "cells": [cell(sample, name) for name in names]}
+        {"name": sample, "level": levels.get(sample, ""), "cells": [tile(sample, name) for name in names]}
         for sample in samples[:_MAX_MAPPED_SAMPLES]
     ]
 
@@ -289,14 +276,14 @@ def _home(atlas: Atlas, finding: Finding) -> int | None:
     return None
 
 
-def render_atlas(atlas: Atlas, found: list[Finding], provenance: Provenance) -> str:
+def render_atlas(atlas: Atlas, conclusions: Conclusions, provenance: Provenance) -> str:
     """Return the report's HTML."""
-    scanned = [each.name for each in atlas.types]
+    found, scanned = conclusions.findings, [each.name for each in atlas.types]
     names = scanned + list(atlas.skipped)
     columns = {
         "sample": ("Sample", ""),
         "cell_type": ("Cell type", ""),
-        "name" if "name" in atlas.cells else "variable": ("Gene", ""),
+        "name" if "name" in atlas.flagged else "variable": ("Gene", ""),
         "original_value": ("Count", ",.0f"),
         "original_predicted": ("Predicted", ",.1f"),
         "log2_fold_change": ("Log2 change", ".2f"),
@@ -304,10 +291,8 @@ def render_atlas(atlas: Atlas, found: list[Finding], provenance: Provenance) -> 
     }
     return render_page(
         "atlas.html",
-        provenance=provenance,
-        verdict=atlas_verdict(atlas, found),
-        findings=found,
-        next_steps=next_steps(found),
+        conclusions,
+        provenance,
         names=names,
         homes=[_home(atlas, each) for each in found],
         scanned=scanned,
@@ -315,6 +300,6 @@ def render_atlas(atlas: Atlas, found: list[Finding], provenance: Provenance) -> 
         map=_map(atlas, found, names),
         n_samples=len(atlas.sums.sheet),
         unit="cells" if atlas.sums.n_cells != TOTAL_COUNTS else "counts",
-        flagged=frame_table(atlas.cells.head(_MAX_LISTED_VALUES), columns, len(atlas.cells)),
+        flagged=frame_table(atlas.flagged.head(_MAX_LISTED_VALUES), columns, len(atlas.flagged)),
         steps=[*filter(None, [atlas.read.get("summary")]), *atlas.steps],
     )

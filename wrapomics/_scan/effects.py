@@ -9,7 +9,8 @@ import numpy as np
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
 from .._correction.fitting import MIN_VALUES
 from .._design.columns import names_batches, names_donors
-from .._prepare.slots import stored_depths
+from .._design.study import StudyDesign
+from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed, option_text, worded
 from .._store.reading import column
 from .._values.normalizing import base_note
@@ -17,14 +18,20 @@ from .findings import NAMED, Finding, Level, unchecked
 from .results import Scan
 from .run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD, correction_options
 
-# What a correction did to the batches, and how to use it.
-
-_LEFT = 1.5  # times the share that chance gives; with more, a part of the batch effect is said to stay. Arbitrary
+_LEFT = 1.5  # times the share that chance gives; with more, a part of the batch effect is said to stay. Not tuned
+_FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
+# The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
+_NEARLY_CONFOUNDED = 0.75
+_MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
+_BATCHES = "the batches"
+_FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
+_URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
+TREAT_AS_BATCH = "If a column that the data varies with is technical, treat it as a batch or a covariate."
 
 
 def correction_step(scan: Scan) -> str:
     """Say how to allow for the batches and the drift, in a test and in a picture."""
-    keywords = correction_options(scan.adata, scan.options, scan.run)
+    keywords = correction_options(scan.adata, scan.design, scan.run)
     arguments = [repr(value) if name == "batch_key" else f"{name}={value!r}" for name, value in keywords.items()]
     flags = [
         word
@@ -36,7 +43,7 @@ def correction_step(scan: Scan) -> str:
         python=f"pp.correct_batches({', '.join(['adata', *arguments])})",
         command_line=f"wrapomics correct, with {shlex.join(flags)}",
     )
-    batch = scan.options.batch
+    batch = scan.design.batch
     tests = "" if batch is None else f"Give differential tests the uncorrected values, with {batch!r} as a covariate. "
     use = "To remove the drift" if "order" in keywords else "For plots and clustering"
     stored = "use the result's layer 'corrected', or " if scan.correction and not scan.options.cell_type else ""
@@ -52,27 +59,17 @@ def correction_findings(scan: Scan) -> list[Finding]:
     is_left = after.batch > _LEFT * test.entry["variance_share_by_chance"] and after.batch > before.batch / 4
     text = (
         f"The batch effect can {'only partly ' if is_left else ''}be removed. After correction, "
-        f"“{scan.options.batch}” goes from {before.batch:.1%} of the variance to {after.batch:.1%}"
+        f"“{scan.design.batch}” goes from {before.batch:.1%} of the variance to {after.batch:.1%}"
     )
-    if scan.options.condition is not None:
-        text += f", and “{scan.options.condition}” from {before.condition:.1%} to {after.condition:.1%}"
-    text += ". That flatters, as the correction was fitted to the same samples."
-    return [Finding("look" if is_left else "note", "correction", "pca", text, column=scan.options.batch)]
-
-
-# Findings on the batches, and on the other columns of the sheet.
-
-_FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
-# The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
-_NEARLY_CONFOUNDED = 0.75
-_MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
-_BATCHES = "the batches"
+    if scan.design.condition is not None:
+        text += f", and “{scan.design.condition}” from {before.condition:.1%} to {after.condition:.1%}"
+    text += ". That is optimistic, as the correction was fitted to the same samples."
+    return [Finding("look" if is_left else "note", "correction", "pca", text, column=scan.design.batch)]
 
 
 def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
     """Say how large a batch effect is, where it lies, and how to deal with it."""
-    entry, params = test.entry, test.entry["params"]
-    batches = entry["batches"]
+    entry, batches = test.entry, test.entry["batches"]
     text = (
         f"{test.summary_sentence()} Batches explain {entry['variance_share']:.1%} of the variance, where chance gives "
         f"{entry['variance_share_by_chance']:.1%}."
@@ -81,17 +78,17 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
         text += f" Standing out: {listed(batches.index[test.standing_out()])}."
     elif len(batches) > 2:
         text += " The effect is spread over the batches."
-    if "strata_key" not in params:
+    if not StudyDesign.from_params(test.entry["params"]).conditions:
         text += " No biological groups were named, so this may also be biology."
         step = f"Scan again with {option_text('condition', 'THEIR_COLUMN')} for the groups, before you correct."
     else:
         step = correction_step(scan)
-    return Finding("act", "batch", "batches", text, step, column=params["batch_key"], topic=_BATCHES)
+    return Finding("act", "batch", "batches", text, step, column=scan.design.batch, topic=_BATCHES)
 
 
 def _confounding(scan: Scan, test: StoredBatchTest) -> list[Finding]:
     """Say how far the design keeps batches and biology from being told apart."""
-    batch, condition, batches = scan.options.batch, scan.options.condition, test.entry["batches"]
+    batch, condition, batches = scan.design.batch, scan.design.condition, test.entry["batches"]
     step = "No correction can tell batch from biology here. Run some samples of each group again, in one batch."
     if not test.entry["separable"]:
         return [
@@ -114,7 +111,7 @@ def batch_findings(scan: Scan) -> list[Finding]:
     """Say whether batches differ, and what the design keeps the test from seeing."""
     if (test := scan.batch_test) is None:
         return []
-    findings, batch, n = _confounding(scan, test), scan.options.batch, scan.adata.n_obs
+    findings, batch, n = _confounding(scan, test), scan.design.batch, scan.adata.n_obs
     if not test.entry["separable"]:
         return findings
     if test.has_effect:
@@ -146,12 +143,12 @@ def _outweighing(stored: StoredAssociations, name: str, condition: str) -> Findi
     return Finding("act", "batch", "columns", text, step, column=name, topic=_BATCHES)
 
 
-def _rivals(scan: Scan, stored: StoredAssociations, condition: str) -> list[Finding]:
+def _confounders(scan: Scan, stored: StoredAssociations, condition: str) -> list[Finding]:
     """Name the columns that explain most of the condition. Those named like batches are urgent if they explain all."""
-    options, findings = scan.options, []
-    is_told = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
+    design, findings = scan.design, []
+    is_reported = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
     for name in stored.confounded_with(condition):
-        if name in (options.subject, *options.conditions) or names_donors(name) or (name == options.batch and is_told):
+        if name in (design.subject, *design.conditions) or names_donors(name) or (name == design.batch and is_reported):
             continue
         share = stored.entry["overlap"].loc[condition, name]
         level: Level = "act" if share > _NEARLY_CONFOUNDED and names_batches(name) else "look"
@@ -167,24 +164,24 @@ def column_findings(scan: Scan) -> list[Finding]:
     """Say which other columns of the sheet go with the data, and which with the condition."""
     if (stored := scan.associations) is None:
         return []
-    options, table = scan.options, stored.strongest_first()
-    has_role = table.index.isin([*options.named_columns, *options.conditions, scan.run.order])
+    options, design, table = scan.options, scan.design, stored.strongest_first()
+    has_role = table.index.isin([*options.named_columns, *design.conditions, design.order])
     found = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~has_role]
-    urgent = [_outweighing(stored, name, options.condition or "") for name in found.index]
+    urgent = [_outweighing(stored, name, design.condition or "") for name in found.index]
     findings = [finding for finding in urgent if finding is not None]
     if len(found := found[[finding is None for finding in urgent]] if urgent else found):
         text = f"The data {'also ' * bool(options.named_columns)}varies with {listed(found.index)}."
-        step = "If a column that the data varies with is technical, treat it as a batch or a covariate."
+        step = TREAT_AS_BATCH
         sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
         name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
         if (
-            stored.params.get("subject_key") is None
+            StudyDesign.from_params(stored.params).subject is None
             and name
             and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR))
         ):
             step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
-    return findings + _rivals(scan, stored, options.condition or "")
+    return findings + _confounders(scan, stored, design.condition or "")
 
 
 def hidden_group_findings(scan: Scan) -> list[Finding]:
@@ -193,9 +190,9 @@ def hidden_group_findings(scan: Scan) -> list[Finding]:
         return []
     groups = scan.adata.obs["hidden_factors_group"]
     wrong = scan.problems.loc[scan.problems["problem"] == "mislabelled", "sample"]
-    if len(wrong) and scan.options.condition is not None:
+    if len(wrong) and scan.design.condition is not None:
         is_right = ~groups.index.isin(wrong)
-        labels = column(scan.adata, "obs", scan.options.condition)[is_right]
+        labels = column(scan.adata, "obs", scan.design.condition)[is_right]
         if labels.groupby(groups[is_right].to_numpy()).nunique().max() == 1:  # they are the groups, rightly labelled
             return []
     members = [list(own) for own in groups.groupby(groups, observed=True).groups.values()]
@@ -205,12 +202,6 @@ def hidden_group_findings(scan: Scan) -> list[Finding]:
     )
     step = "Find out what the hidden groups share, such as a day or a run, and add it to the sheet as a batch."
     return [Finding("look", "hidden_groups", "hidden", text, step, [name for own in members[1:] for name in own])]
-
-
-# Findings on the blanks, the pooled QC samples and the drift.
-
-_FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
-_URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
 
 
 def blank_findings(scan: Scan) -> list[Finding]:
@@ -226,7 +217,7 @@ def blank_findings(scan: Scan) -> list[Finding]:
     text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
     step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
     findings, depths = [Finding("note", "blank", "blanks", text, step, blanks.names)], stored_depths(scan.adata)
-    is_counted = scan.adata.uns["prepare"]["params"]["kind"] == "counts"  # a shallow library is a finding already
+    is_counted = prepared_kind(scan.adata) == "counts"  # a shallow library is a finding already
     is_faint = np.zeros(scan.adata.n_obs, bool) if depths is None or is_counted else depths < _FAINT
     cases = {
         "A blank has as much signal as a sample": blanks.are_full,
@@ -241,7 +232,7 @@ def blank_findings(scan: Scan) -> list[Finding]:
 
 
 def _precision(scan: Scan) -> list[Finding]:
-    if (qcs := scan.run.qcs) is None:
+    if (qcs := scan.design.qc_samples) is None:
         return []
     features, count = scan.features[: scan.adata.n_vars], counted(int(qcs.is_control.sum()), "pooled QC")
     if "rsd" not in features or features["rsd"].isna().all():
@@ -271,15 +262,15 @@ def _precision(scan: Scan) -> list[Finding]:
 
 
 def _drift(scan: Scan) -> list[Finding]:
-    run, name = scan.run, scan.run.order
-    if name is None:
+    run, name = scan.run, scan.design.order
+    if not name:
         text = f"The study has pooled QCs, but no column of the run's order. Pass {option_text('order', 'ITS_NAME')}."
-        return [unchecked("drift", text)] if run.qcs else []
+        return [unchecked("drift", text)] if scan.design.qc_samples else []
     if run.drift is None or np.isnan(run.drift.pvalue):
         reason = "the table is too large" if run.drift is None else "the runs are too short"
         return [unchecked("drift", f"Did not test for drift along “{name}”, as {reason}.", column=name)]
     share, pvalue = run.drift
-    within = " within batches" if scan.options.batch else ""
+    within = " within batches" if scan.design.batch else ""
     size = f"{share:.0%} of the variance{within} ({format_pvalue(pvalue)})"
     if not run.drifts:
         return [Finding("note", "checked", "run", f"Drift along “{name}” is slight or absent: {size}.", column=name)]

@@ -12,13 +12,12 @@ import pandas as pd
 from .._batches.slots import SIGNIFICANCE_LEVEL
 from .._counts.pseudobulk import MIN_CELLS
 from .._design.columns import has_ranges, is_quantity
+from .._design.study import as_text
 from .._runtime.messages import counted, listed, option_text
 from .._sample_qc.api import StoredSampleChecks
 from .._store.reading import column, sheet_columns
 from .options import must_be_checked
 from .results import Scan
-
-# What a finding is.
 
 Level: TypeAlias = Literal["act", "look", "note"]
 # Programs read these in summary.json, so none may be renamed. docs/report.md describes them.
@@ -44,7 +43,27 @@ Kind: TypeAlias = Literal[
     "values",
 ]
 
-NAMED = 8  # samples in a sentence; arbitrary
+NAMED = 8  # samples that a sentence names; more would be hard to read
+_NAMED_PAIRS = 4  # likewise, for pairs of groups
+_TOPIC = "the sheet"
+# For each problem of a sample: what it is called, and what to do.
+PROBLEMS = {
+    "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
+    "outlier": (
+        "unlike comparable samples",
+        "Look up the records of unlike samples, and check that your results hold without them.",
+    ),
+    "mislabelled": (
+        "mislabelled",
+        "Check the labels against the lab's notes, and correct the sheet. A treatment that failed looks the same.",
+    ),
+    "mixture": (
+        "mixed with another group",
+        "Leave out mixed samples, unless the tissue can hold both groups by nature, as a tumour can.",
+    ),
+    "duplicate": ("duplicated", "Keep one of each set of duplicates, or add up their counts."),
+}
+CHECK_GENES = "Before you report a gene, check that its result does not rest on one flagged value."
 
 
 class Finding(NamedTuple):
@@ -64,11 +83,6 @@ class Finding(NamedTuple):
 def unchecked(topic: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:
     """Return the finding that a check could not be made. ``text`` gives the reason."""
     return Finding("note", "unchecked", "coverage", text, "", samples, column, topic)
-
-
-# Faults of the sample sheet itself.
-
-_TOPIC = "the sheet"
 
 
 def _spellings(name: str, labels: pd.Series, level: Level) -> list[Finding]:
@@ -97,7 +111,7 @@ def _lone_and_missing(name: str, labels: pd.Series, named: set[str], *, may_be_a
     for words, is_case in cases.items():
         if samples := [sample for sample in labels.index[is_case] if sample not in named]:
             text = f"“{name}” has {counted(len(samples), 'sample')} {words}: {listed(samples, NAMED)}."
-            step = "Check the sheet for typing errors and empty cells: a sample needs others of its group."
+            step = "Check the sheet for typing errors and empty fields: a sample needs others of its group."
             findings.append(Finding("look", "sheet", "samples", text, step, samples, name))
     return findings
 
@@ -118,57 +132,34 @@ def unmatched_findings(scan: Scan) -> list[Finding]:
 
 
 def sheet_findings(scan: Scan) -> list[Finding]:
-    """Say which samples do not match, and which labels look like slips."""
+    """Say which samples do not match, and which labels look like typing errors."""
     findings, roles = unmatched_findings(scan), scan.options.named_columns
-    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in scan.options.conditions)
+    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in scan.design.conditions)
     for name in dict.fromkeys(roles + sheet_columns(scan.adata)):
         values = column(scan.adata, "obs", name)
         if name not in roles and is_quantity(values):
             continue
-        labels = values.astype(object).map(str, na_action="ignore").set_axis(scan.adata.obs_names)
+        labels = as_text(values).set_axis(scan.adata.obs_names)
         own = _spellings(str(name), labels.dropna(), "act" if name in roles else "look") if labels.notna().any() else []
         if name in roles:
             named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
-            if scan.run.qcs is not None and name != scan.options.batch:
-                named |= set(labels.index[scan.run.qcs.is_control])
-            may_be_alone = name == scan.options.subject or (name == scan.options.condition and are_ranges)
+            if scan.design.qc_samples is not None and name != scan.design.batch:
+                named |= set(labels.index[scan.design.qc_samples.is_control])
+            may_be_alone = name == scan.design.subject or (name == scan.design.condition and are_ranges)
             own += _lone_and_missing(name, labels, named, may_be_alone=may_be_alone)
         findings += own
     return findings
 
 
-# Findings on whole samples, on their labels, and on single values.
-
-_GROUPED_BY = ("severity", "problem", "column", "is_either")
-_NAMED_PAIRS = 4  # in a sentence; arbitrary
-# For each problem of a sample: what it is called, and what to do.
-PROBLEMS = {
-    "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
-    "outlier": (
-        "unlike comparable samples",
-        "Look up the records of unlike samples, and check that your results hold without them.",
-    ),
-    "mislabelled": (
-        "mislabelled",
-        "Check the labels against the lab's notes, and correct the sheet. A treatment that failed looks the same.",
-    ),
-    "mixture": (
-        "mixed with another group",
-        "Leave out mixed samples, unless the tissue can hold both groups by nature, as a tumour can.",
-    ),
-    "duplicate": ("duplicated", "Keep one of each set of duplicates, or add up their counts."),
-}
-
-
 def _problems(scan: Scan) -> list[Finding]:
     if scan.checks is None:
         return []
-    checks, findings = scan.checks, []
-    for (severity, problem, name, is_either), found in checks.findings.groupby(list(_GROUPED_BY), sort=False):
+    checks, keys, findings = scan.checks, ["severity", "problem", "column", "is_either"], []
+    for (severity, problem, name, is_either), found in checks.findings.groupby(keys, sort=False):
         (words, step), samples, evidence = PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
         if problem == "sparse" and scan.run.blanks is None:
             step += f" If they are blanks, name them with {option_text('blank', 'THEIR_LABEL')}."
-        words += f" in “{name}”" if name and name != scan.options.condition else ""
+        words += f" in “{name}”" if name and name != scan.design.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
         if len(evidence) == 1 and (len(found) == 1 or problem == "mislabelled"):
             text += f" {evidence[0]}"
@@ -183,9 +174,9 @@ def _problems(scan: Scan) -> list[Finding]:
 
 def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list[Finding]:
     """Say which labels of a column could not be checked."""
-    topic = "the labels" if name == scan.options.condition else f"the labels in “{name}”"
+    topic = "the labels" if name == scan.design.condition else f"the labels in “{name}”"
     labels = column(scan.adata, "obs", name).astype(object).set_axis(scan.adata.obs_names)
-    if scan.run.qcs is not None and (labels := labels.mask(scan.run.qcs.is_control)).nunique() < 2:
+    if scan.design.qc_samples is not None and (labels := labels.mask(scan.design.qc_samples.is_control)).nunique() < 2:
         return []  # the column only marks the QCs
     has_peers = (labels.map(labels.value_counts()) > 1).to_numpy()
     left = list(labels.index[has_peers & np.isnan(checks.obs(f"swap_score_{name}"))])
@@ -203,19 +194,19 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
 
 
 def _labels(scan: Scan) -> list[Finding]:
-    """Say whose labels could not be checked, and which others held."""
+    """Say whose labels could not be checked, and which others agree with the data."""
     if (checks := scan.checks) is None:
         return []
     answers = checks.entry["labels"]
-    expected = [name for name in answers if must_be_checked(scan.adata, scan.options, name)]
+    expected = [name for name in answers if must_be_checked(scan.adata, scan.design, name)]
     findings = [finding for name in expected for finding in _unchecked_labels(scan, checks, name)]
-    accused = set(checks.findings["column"])
-    held = [name for name, answer in answers.items() if answer == "checked" and name not in accused]
-    if held and "mislabelled" not in set(scan.problems["problem"]):
-        text = f"No {'other ' * bool(findings)}label in {listed(held)} is contradicted by the data."
+    with_findings = set(checks.findings["column"])
+    agreeing = [name for name, answer in answers.items() if answer == "checked" and name not in with_findings]
+    if agreeing and "mislabelled" not in set(scan.problems["problem"]):
+        text = f"No {'other ' * bool(findings)}label in {listed(agreeing)} is contradicted by the data."
         silent = [name for name, answer in answers.items() if answer != "checked" and name not in expected]
         text += f" It says too little of {listed(silent)}." if silent else ""
-        findings.append(Finding("note", "checked", "labels", text, column=held[0]))
+        findings.append(Finding("note", "checked", "labels", text, column=agreeing[0]))
     return findings
 
 
@@ -253,19 +244,18 @@ def value_findings(scan: Scan) -> list[Finding]:
     """Say how many values are flagged, how many chance alone would give, and how many variables were set aside."""
     params = scan.flags.params
     n_tested = int(scan.flags.obs("n_observed").sum())
-    text = f"Flagged as higher or lower than predicted: {len(scan.cells):,} of {n_tested:,} values"
+    text = f"Flagged as higher or lower than predicted: {len(scan.flagged):,} of {n_tested:,} values"
     if params.get("fdr"):
         text += f", at a false discovery rate of {100 * params['fdr']:.3g}% within each sample."
     else:
         chance = f"{100 * (1 - params['quantile']):.3g}%"
-        text += f" ({len(scan.cells) / n_tested:.1%}). Chance alone gives "
+        text += f" ({len(scan.flagged) / n_tested:.1%}). Chance alone gives "
         if params["method"] == "outliers":
-            n_discoveries = int((scan.cells["q"] <= SIGNIFICANCE_LEVEL).sum())
+            n_discoveries = int((scan.flagged["q"] <= SIGNIFICANCE_LEVEL).sum())
             text += f"about {chance}. A false discovery rate of {SIGNIFICANCE_LEVEL:.0%} leaves {n_discoveries:,}."
         else:
             text += f"{chance} in a large study, and more with few samples."
-    step = "Before you report a gene, check that its result does not rest on one flagged value."
-    findings = [Finding("note", "values", "values", text, step if len(scan.cells) else "")]
+    findings = [Finding("note", "values", "values", text, CHECK_GENES if len(scan.flagged) else "")]
     if n_set_aside := int((scan.flags.var("status") != "ok").sum()):
         text = f"{n_set_aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged."
         is_most = 2 * n_set_aside > scan.adata.n_vars

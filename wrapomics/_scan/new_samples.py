@@ -11,7 +11,7 @@ from anndata import AnnData
 from .. import pp, tl
 from .._correction.slots import StoredCorrection
 from .._design.columns import label_codes
-from .._design.study import StudyDesign, pooled_qcs
+from .._design.study import StudyDesign
 from .._new_data import match_names
 from .._outliers.api import with_whole_model
 from .._outliers.slots import StoredOutliers
@@ -21,11 +21,11 @@ from .._runtime.messages import counted, held_warnings, listed, option_text, war
 from .._store.reading import check_anndata, column, read_matrix, stored_method
 from ..io._sheet import Unmatched
 from .analysis import add_pca
-from .options import ScanOptions, add_joint_condition
+from .options import ScanOptions
 from .results import Scan, dropped_variables
-from .run import MAX_CHECKED_CELLS, RunChecks, check_run, without_blanks
+from .run import MAX_CHECKED_VALUES, check_run, without_blanks
 
-_SHOWN_SAMPLES = 200  # of the reference, in the report's plots; arbitrary
+_SHOWN_SAMPLES = 200  # of the reference, in the report's plots; more would hide the new ones
 _NOT_CHECKED = (
     "Compared each sample with the reference alone, so did not check for swapped, mixed and duplicated samples."
 )
@@ -45,35 +45,36 @@ def _check_reference(reference: AnnData, options: ScanOptions) -> None:
         )
 
 
-def _unused_columns(data: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
+def _unused_columns(data: AnnData, reference: AnnData, design: StudyDesign) -> list[str]:
     """Refuse a column that the samples lack, and return a sentence on any that the reference's fits have no use for."""
-    pooled_qcs(data, options.qc or "")
-    named = [name for name in (*options.conditions, options.batch, options.subject, options.order) if name]
+    if design.qc:
+        design.with_qcs(data)
+    named = [name for name in (*design.conditions, design.batch, design.subject, design.order) if name]
     for name in named:
         column(data, "obs", name)
     used: list[str | None] = [
         part for name in StoredOutliers.of(reference, "outliers").covariate_names for part in (name, *name.split(":"))
     ]
     if (roles := _roles_in_correction(reference)) is not None:
-        used += [*roles.conditions, options.batch if roles.batches else None, roles.order and options.order]
-    unused = [name for name in (*named, options.qc) if name and name not in used]
+        used += [*roles.conditions, design.batch if roles.batches else None, roles.order and design.order]
+    unused = [name for name in (*named, design.qc) if name and name not in used]
     return [f"Did not use {listed(unused)}, as the reference's fits have no place for that."] * bool(unused)
 
 
 def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -> ScanOptions:
     """Add any joint condition that the reference's model needs, and return the options with its condition."""
-    design = StoredOutliers.of(reference, "outliers").model()[0].design
-    names = design.covariates
+    expected = StoredOutliers.of(reference, "outliers").model()[0].design
+    names = expected.covariates
     for name in names:
         parts = tuple(name.split(":"))
         if name not in adata.obs and all(part in adata.obs for part in parts):
-            add_joint_condition(adata, replace(options, conditions=parts))
+            StudyDesign(conditions=parts).add_joint_condition(adata)
         elif name not in adata.obs:
             raise ValueError(
                 f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
                 f"sheet, with {option_text('samples', 'sheet.tsv')}."
             )
-        known = design.groups[(design.names == name) & (design.scales == 0)]
+        known = expected.groups[(expected.names == name) & (expected.scales == 0)]
         if len(known) and (codes := label_codes(known, adata.obs[name])).min() < 0:
             raise ValueError(
                 f"The reference expects values by {name!r}, and has no group "
@@ -82,8 +83,7 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
             )
         if len(known):
             adata.obs[name] = pd.Categorical(known[codes])
-    kept = {name: getattr(options, name) for name in ("kind", "layer", "fdr", "quantile", "report_columns")}
-    return ScanOptions(conditions=tuple(names[:1]), **kept)
+    return replace(options, design=StudyDesign(conditions=tuple(names[:1])))
 
 
 def _roles_in_correction(reference: AnnData) -> StudyDesign | None:
@@ -92,11 +92,11 @@ def _roles_in_correction(reference: AnnData) -> StudyDesign | None:
     return StoredCorrection.of(reference, "corrected").design
 
 
-def _correct(adata: AnnData, reference: AnnData, options: ScanOptions) -> list[str]:
+def _correct(adata: AnnData, reference: AnnData, design: StudyDesign) -> list[str]:
     """Apply the reference's correction, if it has one and the samples have its columns. Says what was done."""
     if (roles := _roles_in_correction(reference)) is None:
         return []
-    batch, order = options.batch if roles.batches else None, roles.order and (options.order or roles.order)
+    batch, order = design.batch if roles.batches else None, roles.order and (design.order or roles.order)
     in_place = reference.uns["corrected"]["params"].get("in_place")
     if absent := [name for name in (*([batch] if batch else roles.batches), order) if name and name not in adata.obs]:
         if StoredOutliers.of(reference, "outliers").params.get("layer") == (None if in_place else "corrected"):
@@ -121,20 +121,13 @@ def _flag_values(adata: AnnData, fit: AnnData, options: ScanOptions) -> list[str
 
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
     """Return some of the reference's samples with the new variables, and store one PCA of both in both."""
-    most = min(_SHOWN_SAMPLES, MAX_CHECKED_CELLS // adata.n_vars - adata.n_obs)
+    most = min(_SHOWN_SAMPLES, MAX_CHECKED_VALUES // adata.n_vars - adata.n_obs)
     if most < 2 or reference.X is None:
         return None
-    old = (
-        read_matrix(reference)
-        .sample(most, 0)[0]
-        .loaded()
-        .take(match_names(reference.var_names, adata.var_names))
-        .dense()
-    )
-    both = AnnData(
-        np.vstack([read_matrix(adata).dense(), old]),
-        var=adata.var[["outliers_status"]].reset_index(drop=True).rename(index=str),
-    )
+    shown = read_matrix(reference).sample(most, 0)[0].loaded()
+    old = shown.take(match_names(reference.var_names, adata.var_names)).dense()
+    var = adata.var[["outliers_status"]].reset_index(drop=True).rename(index=str)
+    both = AnnData(np.vstack([read_matrix(adata).dense(), old]), var=var)
     add_pca(both, 0)
     if "pca" in both.uns:
         adata.obsm["X_pca"], adata.uns["pca"] = both.obsm["X_pca"][: adata.n_obs], both.uns["pca"]
@@ -144,15 +137,14 @@ def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
 def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions, unmatched: Unmatched) -> Scan:
     """Prepare a copy of the values as the reference was, and judge each sample by the reference's models."""
     _check_reference(reference, options)
-    fit, asked = with_whole_model(reference, "outliers"), options
+    fit, asked = with_whole_model(reference, "outliers"), options.design
     unused = _unused_columns(data, reference, asked)
     source = unprepared_source(data, options.layer, options.kind)
     warn_once(source.notes)
-    run = RunChecks()
-    data = without_blanks(data, replace(options, batch=None, order=""), source.layer, run)
+    data, run = without_blanks(data, replace(asked, batches=(), order=""), options.kind, source.layer)
     adata, steps = prepared(data, source.kind, source.layer, reference, may_hold_blanks=False)
     options = _with_covariates(adata, fit, options)
-    check_run(adata, options, run, fits_in_memory=False)
+    check_run(adata, options.design, run, options.seed, fits_in_memory=False)
     steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *_flag_values(adata, fit, options)]
     if stored_method(reference, "ddc") == "fastddc":
         with held_warnings():  # they repeat the cohort model's

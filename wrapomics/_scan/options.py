@@ -2,58 +2,77 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, get_args
 
 import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations
 from .._ddc.options import DDCOptions
-from .._design.columns import as_strata, has_ranges, holds_sex, is_quantity, may_explain_labels, names_donors
+from .._design.columns import holds_sex, is_quantity, may_explain_labels, names_donors
 from .._design.regression import Trait
-from .._runtime.checks import one_name
+from .._design.study import StudyDesign, distinct_names
+from .._runtime.checks import one_name, one_of
+from .._scaling.standardize import ScalingDefaults
 from .._store.reading import column
 from .._types import PreparedKind, SearchMethod
 
-# The options of a scan.
-
 DEFAULT_FDR = 0.05  # by convention
+_MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
+_MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
+
+
+def scan_design(
+    batch: str | None,
+    condition: str | Sequence[str] | None,
+    subject: str | None,
+    order: str | None,
+    qc: str | None,
+    blank: str | Sequence[str] | None,
+) -> StudyDesign:
+    """Return the design that these options of `wrapomics.scan` describe."""
+    one_name("batch", batch)
+    one_name("subject", subject)
+    return StudyDesign(
+        batches=distinct_names("batch", batch),
+        conditions=distinct_names("condition", condition),
+        subject=subject,
+        order=order,
+        qc=qc,
+        blanks=None if blank is None else tuple(filter(None, distinct_names("blank", blank))),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScanOptions:
     """What to analyse, and how. `wrapomics.scan` describes each option."""
 
-    batch: str | None = None
-    conditions: tuple[str, ...] = ()
-    subject: str | None = None
+    design: StudyDesign
     pseudobulk: str | None = None
     cell_type: str | None = None
-    order: str | None = None
-    qc: str | None = None
-    blanks: tuple[str, ...] | None = None
     report_columns: tuple[str, ...] = ()
     kind: PreparedKind = "auto"
     layer: str | None = None
     fdr: float | None = None
     quantile: float | None = None
     published: bool = False
-    search: SearchMethod = "auto"
-    seed: int = 0
+    search: SearchMethod = DDCOptions.search
+    seed: int = ScalingDefaults.rng
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        for option in ("batch", "subject", "order", "qc", "pseudobulk", "cell_type"):
-            one_name(option, getattr(self, option))
-        if self.cell_type and (self.order or self.qc or self.blanks):
+        one_of("kind", self.kind, get_args(PreparedKind))
+        one_name("pseudobulk", self.pseudobulk)
+        one_name("cell_type", self.cell_type)
+        if self.cell_type and (self.design.order or self.design.qc or self.design.blanks):
             raise ValueError("The order of a run, pooled QCs and blanks are for bulk studies, and not for cell types.")
         DDCOptions(quantile=self.ddc_quantile, calibrated=not self.published, fdr=self.fdr, search=self.search)
 
-    @property
-    def condition(self) -> str | None:
-        """The column of biological groups. For several ``conditions``, a scan adds the column of their combinations."""
-        return self.conditions[0] if len(self.conditions) == 1 else ":".join(self.conditions) or None
+    def with_roles(self, **roles: Any) -> ScanOptions:
+        """Return the options with some fields of their design replaced."""
+        return replace(self, design=replace(self.design, **roles))
 
     @property
     def ddc_quantile(self) -> float:
@@ -68,40 +87,17 @@ class ScanOptions:
     @property
     def named_columns(self) -> list[str]:
         """The columns of the sheet that were given a role."""
-        return list(dict.fromkeys(name for name in (self.condition, self.batch, self.subject) if name is not None))
+        return list(dict.fromkeys(filter(None, (self.design.condition, self.design.batch, self.design.subject))))
 
 
-# Give the columns of the sheet their roles in a scan.
-
-_MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
-_MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
-
-
-def add_joint_condition(adata: AnnData, options: ScanOptions) -> None:
-    """If the condition is several columns, add one whose groups are their combinations."""
-    if options.condition is None or len(options.conditions) == 1:
-        return
-    columns = [column(adata, "obs", name) for name in options.conditions]
-    n_groups = max(math.prod(each.nunique() for each in columns if not has_ranges(each)), 1)
-    first, *others = (as_strata(each, n_groups).astype(object).map(str, na_action="ignore") for each in columns)
-    joint = (
-        first.astype(object).str.cat([each.astype(object).to_numpy() for each in others], sep=":").astype("category")
-    )
-    if options.condition in adata.obs and list(adata.obs[options.condition].astype(str)) != list(joint.astype(str)):
-        raise ValueError(
-            f"The combined condition is stored as {options.condition!r}, which the sheet has. Rename that."
-        )
-    adata.obs[options.condition] = joint.array
-
-
-def expected_effects(adata: AnnData, options: ScanOptions) -> tuple[pd.DataFrame | None, list[str]]:
+def expected_effects(adata: AnnData, design: StudyDesign) -> tuple[pd.DataFrame | None, list[str]]:
     """Return the covariates of the cohort model, and sentences on them.
 
     They are the condition's groups, if those are large enough. Beside a quantity, each column enters on its own.
     """
-    columns = {name: column(adata, "obs", name) for name in options.conditions}
-    if options.condition is not None and not any(map(is_quantity, columns.values())):
-        columns = {options.condition: column(adata, "obs", options.condition)}
+    columns = {name: column(adata, "obs", name) for name in design.conditions}
+    if design.condition is not None and not any(map(is_quantity, columns.values())):
+        columns = {design.condition: column(adata, "obs", design.condition)}
     table, steps = pd.DataFrame(index=adata.obs_names), []
     for name, own in columns.items():
         if own.isna().any():
@@ -114,26 +110,26 @@ def expected_effects(adata: AnnData, options: ScanOptions) -> tuple[pd.DataFrame
     return table if table.shape[1] else None, steps
 
 
-def must_be_checked(adata: AnnData, options: ScanOptions, name: str) -> bool:
-    """Whether a user would expect the labels of a column to be checked, and so must be told if they cannot be."""
-    return name in (*options.conditions, options.subject) or holds_sex(column(adata, "obs", name))
+def must_be_checked(adata: AnnData, design: StudyDesign, name: str) -> bool:
+    """Return whether users expect a column's labels to be checked, and so must be told if they cannot be."""
+    return name in (*design.conditions, design.subject) or holds_sex(column(adata, "obs", name))
 
 
-def label_columns(adata: AnnData, options: ScanOptions, columns: list[str]) -> list[str]:
-    """Return the columns of groups besides the condition. A large study checks those that the data may speak to."""
-    names = [name for name in columns if name not in (options.condition, *options.conditions)]
-    names = [name for name in names if name == options.subject or not Trait.of(column(adata, "obs", name)).is_quantity]
+def label_columns(adata: AnnData, design: StudyDesign, columns: list[str]) -> list[str]:
+    """Return the columns of groups besides the condition. A large study omits those unrelated to the data."""
+    names = [name for name in columns if name not in (design.condition, *design.conditions)]
+    names = [name for name in names if name == design.subject or not Trait.of(column(adata, "obs", name)).is_quantity]
     if adata.n_obs < _MANY_SAMPLES or "associations" not in adata.uns:
         return names
     table = StoredAssociations.of(adata, "associations").strongest_first()
     unrelated = table.index[table["qvalue"] > SIGNIFICANCE_LEVEL]
     return [
-        name for name in names if name not in unrelated or names_donors(name) or must_be_checked(adata, options, name)
+        name for name in names if name not in unrelated or names_donors(name) or must_be_checked(adata, design, name)
     ]
 
 
-def covariate_columns(adata: AnnData, options: ScanOptions, columns: list[str]) -> list[str]:
+def covariate_columns(adata: AnnData, design: StudyDesign, columns: list[str]) -> list[str]:
     """Return the batch, the subject, and the other columns that are named like those or hold the sex."""
     recognised = [name for name in columns if may_explain_labels(column(adata, "obs", name))]
-    names = dict.fromkeys([options.batch, options.subject, *recognised])
-    return [name for name in names if name is not None and name not in (options.condition, *options.conditions)]
+    names = dict.fromkeys([design.batch, design.subject, *recognised])
+    return [name for name in names if name and name not in (design.condition, *design.conditions)]

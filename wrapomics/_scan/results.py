@@ -14,9 +14,10 @@ from .._batches.slots import StoredAssociations, StoredBatchTest
 from .._ddc.slots import StoredFit
 from .._design.columns import as_strata
 from .._design.regression import Trait, overlaps
+from .._design.study import StudyDesign, as_text
 from .._flags import flagged_table
 from .._outliers.slots import StoredOutliers
-from .._prepare.slots import stored_depths
+from .._prepare.slots import prepared_kind, stored_depths
 from .._sample_qc.api import StoredSampleChecks
 from .._sample_qc.quality import PROBLEM_COLUMNS
 from .._scaling.standardize import STATUS_REASONS
@@ -57,6 +58,11 @@ class Scan:
     reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
     context: AnnData | None = None  # some of its samples, with these variables and on these principal components
 
+    @property
+    def design(self) -> StudyDesign:
+        """The roles of the sheet's columns, with the pooled QCs and the order that were recognised."""
+        return self.options.design
+
     @cached_property
     def features(self) -> pd.DataFrame:
         """Each variable's precision in the QCs and its level in the blanks; no columns if the study has neither."""
@@ -84,7 +90,7 @@ class Scan:
 
     @cached_property
     def flags(self) -> StoredFit | StoredOutliers:
-        """The result whose flagged cells are reported."""
+        """The result whose flagged values are reported."""
         return self.fit if self.fit and self.options.published else StoredOutliers.of(self.adata, "outliers")
 
     def on_prepared_scale(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -103,13 +109,10 @@ class Scan:
     @cached_property
     def condition_share_of_batches(self) -> float:
         """The share of the condition that the batches explain, or 0 unless both were named."""
-        if self.options.batch is None or self.options.condition is None:
+        if self.design.batch is None or self.design.condition is None:
             return 0.0
-        names = self.options.condition, self.options.batch
-        traits = [
-            Trait.of(as_strata(column(self.adata, "obs", name)).astype(object).map(str, na_action="ignore"))
-            for name in names
-        ]
+        names = self.design.condition, self.design.batch
+        traits = [Trait.of(as_text(as_strata(column(self.adata, "obs", name)))) for name in names]
         return 0.0 if any(trait.fault() for trait in traits) else float(np.nan_to_num(overlaps(traits)[0][0, 1]))
 
     @cached_property
@@ -127,9 +130,9 @@ class Scan:
         """The table of `associations`, the strongest first. The batch has the shares of its own test."""
         assert self.associations is not None
         table, test = self.associations.strongest_first().copy(), self.batch_test
-        if test is not None and self.options.batch in table.index and test.entry["separable"]:
+        if test is not None and self.design.batch in table.index and test.entry["separable"]:
             for name in ("variance_share", "variance_share_by_chance"):
-                table.loc[self.options.batch, name] = test.entry[name]
+                table.loc[self.design.batch, name] = test.entry[name]
         return table
 
     @cached_property
@@ -146,22 +149,22 @@ class Scan:
         return flagged_table(self.flags)
 
     @property
-    def cell_positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each of `cells`."""
+    def flagged_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each `flagged` value."""
         return self._flagged[1:]
 
     @cached_property
-    def cells(self) -> pd.DataFrame:
-        """The flagged cells, from the largest residual down, on the prepared scale and if that differs as read."""
-        cells, rows, columns = self._flagged
+    def flagged(self) -> pd.DataFrame:
+        """The flagged values, from the largest residual down, on the prepared scale and if that differs as read."""
+        table, rows, columns = self._flagged
         if self.flags.params.get("layer") == "original":
             for name in ("value", "predicted"):
-                cells[f"original_{name}"] = cells[name]
-                cells[name] = self.on_prepared_scale(cells[name].to_numpy(), rows)
-        elif self.adata.uns["prepare"]["params"]["kind"] == "betas":
+                table[f"original_{name}"] = table[name]
+                table[name] = self.on_prepared_scale(table[name].to_numpy(), rows)
+        elif prepared_kind(self.adata) == "betas":
             for name in ("value", "predicted"):
-                cells[f"original_{name}"] = betas_of(cells[name].to_numpy())
-        return cells if self.gene_names is None else cells.assign(name=self.gene_names[columns])
+                table[f"original_{name}"] = betas_of(table[name].to_numpy())
+        return table if self.gene_names is None else table.assign(name=self.gene_names[columns])
 
     @cached_property
     def problems(self) -> pd.DataFrame:
@@ -181,7 +184,7 @@ class Scan:
 
     def most_flagged_variables(self, count: int) -> pd.DataFrame:
         """Return up to ``count`` variables by ``name``, with how often each is ``higher`` and ``lower``."""
-        columns, is_higher = self.cell_positions[1], (self.cells["residual"] > 0).to_numpy()
+        columns, is_higher = self.flagged_positions[1], (self.flagged["residual"] > 0).to_numpy()
         higher, lower = (np.bincount(columns[side], minlength=self.adata.n_vars) for side in (is_higher, ~is_higher))
         top = np.argsort(-(higher + lower), kind="stable")[: min(count, np.count_nonzero(higher + lower))]
         return pd.DataFrame({"name": self.gene_labels(top), "higher": higher[top], "lower": lower[top]})

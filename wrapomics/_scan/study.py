@@ -23,47 +23,18 @@ from ..io._write.stores import write_store
 from ..io._write.tables import write_table
 from .analysis import MIN_SCANNED_SAMPLES, analyse, narrowed
 from .atlas import Atlas, analyse_types, sums_as_samples
-from .atlas_summary import atlas_findings, atlas_numbers, atlas_verdict, render_atlas
-from .findings import Finding
+from .atlas_summary import atlas_conclusions, atlas_numbers, render_atlas
 from .new_samples import analyse_new_samples
 from .options import ScanOptions
 from .report.page import MULTIQC_FILE, Provenance, multiqc_content, render
 from .results import Scan
-from .summary import findings, next_steps, numbers, verdict
+from .summary import Conclusions, numbers, scan_conclusions
 from .sums import refuse_cells, sums_of
-
-# What the demo adds to a scan.
-
-DEMO_PICTURE = "cellmap.png"
-
-
-def add_demo(scan: Scan, folder: Path) -> None:
-    """Test the corrected values, wrap the data, and save its cellmap as a picture."""
-    import matplotlib
-
-    matplotlib.use("Agg")
-    batch, condition = scan.options.batch or "", scan.options.condition
-    tl.batch_effects(scan.adata, batch, condition, layer="corrected", key_added="corrected_batch_effects")
-    pp.wrap(scan.adata)
-    ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.options.batch, show=False)
-    ax.figure.savefig(folder / DEMO_PICTURE)
-
-
-def holds_a_demo(folder: Path) -> bool:
-    """Return whether the results in this folder are a demo's: of the bundled file, and with its wrapped layer."""
-    import h5py
-
-    try:
-        with h5py.File(folder / "result.h5ad", "r") as file:
-            summary = anndata.io.read_elem(file["uns/read/summary"])
-            return summary.startswith("Read bladder.tsv.gz ") and "layers/wrapped" in file
-    except (OSError, KeyError):
-        return False
-
 
 Study: TypeAlias = Scan | Atlas
 
 FILE_NAMES = ("flagged_cells.tsv", "samples.tsv", "result.h5ad", "summary.json", MULTIQC_FILE, "report.html")
+DEMO_PICTURE = "cellmap.png"
 _FEATURES = "features.tsv"  # only of a study with blanks or pooled QCs
 SCAN_FILES = ResultFiles(
     {
@@ -111,23 +82,14 @@ def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, refere
     return replace(scan, steps=sums.steps + scan.steps, lost=sums.lost)
 
 
-def conclusions(study: Study) -> tuple[str, list[Finding]]:
+def conclusions_of(study: Study) -> Conclusions:
     """Return the verdict and the findings."""
-    if isinstance(study, Atlas):
-        return atlas_verdict(study, found := atlas_findings(study)), found
-    return verdict(study, found := findings(study)), found
+    return atlas_conclusions(study) if isinstance(study, Atlas) else scan_conclusions(study)
 
 
-def summary_lines(study: Study) -> list[str]:
-    """Return the verdict, the findings and the next steps, a line for each."""
-    first_line, found = conclusions(study)
-    steps = [f"{number}. {step}" for number, step in enumerate(next_steps(found), 1)]
-    return [first_line, *(f"- {finding.text}" for finding in found), *["Next:"] * bool(steps), *steps]
-
-
-def plain_summary(study: Study) -> dict[str, Any]:
-    """Return what ``--json`` prints."""
-    return atlas_numbers(study, atlas_findings(study)) if isinstance(study, Atlas) else numbers(study)
+def plain_summary(study: Study, conclusions: Conclusions) -> dict[str, Any]:
+    """Return what ``--json`` prints and summary.json holds."""
+    return (atlas_numbers(study) if isinstance(study, Atlas) else numbers(study)) | conclusions.plain()
 
 
 def _row_for_each_sample(study: Study) -> pd.DataFrame:
@@ -141,22 +103,46 @@ def _row_for_each_sample(study: Study) -> pd.DataFrame:
     return pd.concat([results, others]) if len(others) else results
 
 
-def write_files(study: Study, folder: Path, provenance: Provenance) -> None:
+def write_files(study: Study, conclusions: Conclusions, folder: Path, provenance: Provenance) -> None:
     """Write the study's files to an empty folder."""
     provenance = provenance._replace(warnings=list(map(without_paths, provenance.warnings)))
-    write_table(study.cells, folder / "flagged_cells.tsv", None)
+    write_table(study.flagged, folder / "flagged_cells.tsv", None)
     if isinstance(study, Atlas):
         write_table(study.samples, folder / "samples.tsv", None)
-        stored, page = study.adata, render_atlas(study, atlas_findings(study), provenance)
+        stored, page = study.adata, render_atlas(study, conclusions, provenance)
     else:
         samples = study.adata.obs.drop(columns=["ddc_checksum"] if study.fit else [])
         write_table(samples, folder / "samples.tsv", "sample_name" if "sample" in samples else "sample")
         if len(study.features.columns):
             write_table(study.features, folder / _FEATURES, "variable")
-        stored, page = narrowed(study.adata), render(study, provenance)
+        stored, page = narrowed(study.adata), render(study, conclusions, provenance)
     write_store(stored, folder / "result.h5ad", compressed=True)
-    summary = json.dumps(plain_summary(study) | {"warnings": provenance.warnings}, indent=2, allow_nan=False)
-    (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
-    content = multiqc_content(_row_for_each_sample(study), *conclusions(study), provenance)
+    summary = plain_summary(study, conclusions) | {"warnings": provenance.warnings}
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    content = multiqc_content(_row_for_each_sample(study), conclusions, provenance)
     (folder / MULTIQC_FILE).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def add_demo(scan: Scan, folder: Path) -> None:
+    """Test the corrected values, wrap the data, and save its cellmap as a picture."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    batch, condition = scan.design.batch or "", scan.design.condition
+    tl.batch_effects(scan.adata, batch, condition, layer="corrected", key_added="corrected_batch_effects")
+    pp.wrap(scan.adata)
+    ax: Any = pl.cellmap(scan.adata, key="ddc", groupby=scan.design.batch, show=False)
+    ax.figure.savefig(folder / DEMO_PICTURE)
+
+
+def holds_a_demo(folder: Path) -> bool:
+    """Return whether the results in this folder are a demo's: of the bundled file, and with its wrapped layer."""
+    import h5py
+
+    try:
+        with h5py.File(folder / "result.h5ad", "r") as file:
+            summary = anndata.io.read_elem(file["uns/read/summary"])
+            return summary.startswith("Read bladder.tsv.gz ") and "layers/wrapped" in file
+    except (OSError, KeyError):
+        return False

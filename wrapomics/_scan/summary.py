@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from anndata import AnnData
 
 from .._outliers.slots import StoredOutliers
-from .._prepare.slots import stored_depths
+from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed
 from .effects import (
     batch_findings,
@@ -20,6 +20,7 @@ from .effects import (
 )
 from .findings import (
     NAMED,
+    PROBLEMS,
     Finding,
     Level,
     sample_findings,
@@ -30,20 +31,59 @@ from .findings import (
 )
 from .results import Scan
 
-# Findings on new samples that were compared with a reference.
-
 # Rules of thumb, against the reference's typical sample. The first two are those of `tl.sample_qc`.
 _SPARSE, _SHALLOW, _NOISY = 0.5, 0.2, 2.0
-_MOST_ABSENT = 0.1  # the share of the reference's variables that may be absent without a finding; arbitrary
+_MOST_ABSENT = 0.1  # the share of the reference's variables that may be absent without a finding; not tuned
+
+
+_PARTS = (
+    sheet_findings,
+    batch_findings,
+    correction_findings,
+    sample_findings,
+    run_findings,
+    hidden_group_findings,
+    column_findings,
+    value_findings,
+)
+
+
+class Conclusions(NamedTuple):
+    """The verdict on a study, and its findings, the most urgent first."""
+
+    verdict: str
+    findings: list[Finding]
+
+    @property
+    def next_steps(self) -> list[str]:
+        """What to do, without repeats."""
+        return list(dict.fromkeys(finding.next_step for finding in self.findings if finding.next_step))
+
+    def lines(self) -> list[str]:
+        """Return the verdict, the findings and the next steps, a line for each."""
+        steps = [f"{number}. {step}" for number, step in enumerate(self.next_steps, 1)]
+        return [self.verdict, *(f"- {finding.text}" for finding in self.findings), *["Next:"] * bool(steps), *steps]
+
+    def plain(self) -> dict[str, Any]:
+        """Return them as plain values, for summary.json."""
+        names = ("kind", "level", "text", "samples", "column", "cell_type")
+        found = [each._replace(samples=list(map(str, each.samples))) for each in self.findings]
+        return {
+            "status": found[0].level,
+            "verdict": self.verdict,
+            "findings": [finding.text for finding in found],
+            "details": [{name: getattr(finding, name) for name in names} for finding in found],
+            "next_steps": self.next_steps,
+        }
 
 
 def _sparse_samples(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
     adata, depths = scan.adata, stored_depths(scan.adata)
     expected = np.median(cohort.obs("n_observed")) * adata.n_vars / cohort.adata.n_vars
     cases = {"under half of the values": scan.flags.obs("n_observed") < _SPARSE * expected}
-    if depths is not None and adata.uns["prepare"]["params"]["kind"] == "counts":
+    if depths is not None and prepared_kind(adata) == "counts":
         cases["under a fifth of the reads"] = depths < _SHALLOW
-    step, findings = "Leave out sparse samples, or measure them again.", []
+    step, findings = PROBLEMS["sparse"][1], []
     for words, is_case in cases.items():
         if samples := list(adata.obs_names[is_case]):
             text = f"Too sparse, with {words} of the reference's typical sample: {listed(samples, NAMED)}."
@@ -63,8 +103,8 @@ def _unlike(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
 
 def _genes(scan: Scan) -> list[Finding]:
     """Name the flagged genes of every sample, since for a patient they are the result."""
-    cells, findings = scan.cells, []
-    for sample, own in cells.groupby("sample", sort=False, observed=True):
+    findings = []
+    for sample, own in scan.flagged.groupby("sample", sort=False, observed=True):
         genes = own["name" if "name" in own else "variable"]
         sides = {"higher": genes[own["residual"] > 0], "lower": genes[own["residual"] < 0]}
         named = "; ".join(f"{side} in {listed(names)}" for side, names in sides.items() if len(names))
@@ -73,7 +113,7 @@ def _genes(scan: Scan) -> list[Finding]:
     return findings
 
 
-def new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
+def _new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     """Say which samples are sparse or unlike the reference, what they lack, and which of their genes stand out."""
     cohort = StoredOutliers.of(reference, "outliers")
     findings = _sparse_samples(scan, cohort) + _unlike(scan, cohort) + _genes(scan) + blank_findings(scan)
@@ -90,20 +130,6 @@ def new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     return findings
 
 
-# All the findings of a scan, its verdict, and both as plain values.
-
-_PARTS = (
-    sheet_findings,
-    batch_findings,
-    correction_findings,
-    sample_findings,
-    run_findings,
-    hidden_group_findings,
-    column_findings,
-    value_findings,
-)
-
-
 def most_urgent_first(found: list[Finding]) -> list[Finding]:
     """Sort findings by their level, and put first among the notes what was not checked."""
     return sorted(
@@ -116,7 +142,7 @@ def findings(scan: Scan) -> list[Finding]:
     if scan.reference is None:
         found = [finding for part in _PARTS for finding in part(scan)]
     else:
-        found = unmatched_findings(scan) + new_sample_findings(scan, scan.reference) + value_findings(scan)
+        found = unmatched_findings(scan) + _new_sample_findings(scan, scan.reference) + value_findings(scan)
     n_spare = scan.adata.uns.get("read", {}).get("n_only_in_sheet")
     if n_spare and not scan.unmatched.only_in_sheet and scan.reference is None:  # they were named when it was read
         text = f"The sheet listed {counted(int(n_spare), 'sample')} that the table lacks."
@@ -127,24 +153,16 @@ def findings(scan: Scan) -> list[Finding]:
     return most_urgent_first(found)
 
 
-def next_steps(found: list[Finding]) -> list[str]:
-    """Return what to do, without repeats."""
-    return list(dict.fromkeys(finding.next_step for finding in found if finding.next_step))
-
-
 def _in_words(items: list[str]) -> str:
     *others, final = dict.fromkeys(items)
     return f"{', '.join(others)} and {final}" if others else final
 
 
-def verdict(scan: Scan, found: list[Finding]) -> str:
-    """Say in one sentence whether the study is ready to be analysed, and what that does not cover."""
-    n_samples = scan.problems.loc[scan.problems["severity"] == "clear", "sample"].nunique()
-    return verdict_of(found, n_samples, has_batches=scan.batch_test is not None)
+def verdict(found: list[Finding], n_samples: int, *, has_batches: bool) -> str:
+    """Say in one sentence whether the study is ready to be analysed, and what that does not cover.
 
-
-def verdict_of(found: list[Finding], n_samples: int, *, has_batches: bool) -> str:
-    """Return the `verdict` on some findings, of which ``n_samples`` samples have a clear one."""
+    ``n_samples`` is the number of samples with a clear finding.
+    """
     urgent = [counted(n_samples, "sample")] if n_samples else []
     if urgent := urgent + [finding.topic for finding in found if finding.level == "act" and finding.topic]:
         return f"Deal with {_in_words(urgent)} before you analyse this study."
@@ -159,24 +177,15 @@ def verdict_of(found: list[Finding], n_samples: int, *, has_batches: bool) -> st
     return "These checks found no problem with the samples" + (" or the batches." if has_batches else ".")
 
 
-def _details(finding: Finding) -> dict[str, Any]:
-    plain = {name: getattr(finding, name) for name in ("kind", "level", "text", "samples", "column", "cell_type")}
-    return plain | {"samples": [str(name) for name in finding.samples]}
-
-
-def plain_findings(found: list[Finding], first_line: str) -> dict[str, Any]:
-    """Return the findings and their verdict as plain values."""
-    return {
-        "status": found[0].level,
-        "verdict": first_line,
-        "findings": [finding.text for finding in found],
-        "details": [_details(finding) for finding in found],
-        "next_steps": next_steps(found),
-    }
+def scan_conclusions(scan: Scan) -> Conclusions:
+    """Return the findings of a scan, with their verdict."""
+    found = findings(scan)
+    n_samples = scan.problems.loc[scan.problems["severity"] == "clear", "sample"].nunique()
+    return Conclusions(verdict(found, n_samples, has_batches=scan.batch_test is not None), found)
 
 
 def numbers(scan: Scan) -> dict[str, Any]:
-    """Return the findings as plain values, which ``--json`` prints and summary.json holds."""
+    """Return the sizes and results of a scan as plain values, for summary.json."""
     test = scan.batch_test
     adata, read = scan.adata, scan.adata.uns.get("read", {})
     batch = None
@@ -184,20 +193,18 @@ def numbers(scan: Scan) -> dict[str, Any]:
         names = ("pvalue", "pvalue_flags", "pvalue_variance", "variance_share")
         batch = {name: None if np.isnan(test.entry[name]) else float(test.entry[name]) for name in names}
         batch["separable"] = bool(test.entry["separable"])
-    found = findings(scan)
     return {
         "format": read.get("source"),
         "samples_in": read.get("samples_in", "rows"),
-        "prepared_as": adata.uns["prepare"]["params"]["kind"],
+        "prepared_as": prepared_kind(adata),
         "steps": scan.steps,
         "calibrated": not scan.options.published,
         "n_samples": adata.n_obs,
         "n_variables": adata.n_vars,
         "n_analysed": int((scan.flags.var("status") == "ok").sum()),
         "flagged_by": scan.flags.params["method"],
-        "n_flagged_cells": len(scan.cells),
+        "n_flagged_cells": len(scan.flagged),
         "flagged_samples": scan.flagged_samples(),
         "sample_problems": scan.problems.to_dict("records"),
         "batch": batch,
-        **plain_findings(found, verdict(scan, found)),
     }

@@ -12,6 +12,7 @@ from anndata import AnnData
 from .._counts.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
 from .._counts.slots import are_cells
 from .._design.columns import is_quantity
+from .._design.study import StudyDesign
 from .._prepare.donors import SIZE_WORDS, columns_like, donor_columns
 from .._runtime.messages import counted, listed, option_text
 from .._store.reading import column, sheet_columns
@@ -20,7 +21,8 @@ from ..io._read import with_sheet
 from ..io._sheet import Unmatched
 from .options import ScanOptions
 
-# Add a sample sheet to single cells. Its rows may be the donors, or the cells themselves.
+TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
+_TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"
 
 
 def with_sheet_of_cells(
@@ -48,10 +50,6 @@ def with_sheet_of_cells(
     return notes, unmatched
 
 
-TOTAL_COUNTS = "total_counts_of_sum"  # the column that stands in for unknown numbers of cells
-_TYPE_WORDS = r"cell ?type|cluster|leiden|louvain|annotation|lineage|subpop|cell (ontology|state|class)"
-
-
 class Sums(NamedTuple):
     """The sums, and for each its sample and type.
 
@@ -76,15 +74,11 @@ class Sums(NamedTuple):
 
 def refuse_cells(adata: AnnData, options: ScanOptions) -> None:
     """Raise if the rows are single cells, and say which columns to pass."""
-    if adata.X is None and options.layer is None:
-        return
-    if not are_cells(adata, options.layer):
+    if (adata.X is None and options.layer is None) or not are_cells(adata, options.layer):
         return
     donors, types = (map(str, names) for names in (donor_columns(adata), columns_like(adata, _TYPE_WORDS)))
-    donor, cell_type = (
-        options.subject or next(donors, "donor"),
-        options.cell_type or next(types, "cell_type"),
-    )
+    donor = options.design.subject or next(donors, "donor")
+    cell_type = options.cell_type or next(types, "cell_type")
     groups = [name for name in sheet_columns(adata) if not is_quantity(column(adata, "obs", name))]
     raise ValueError(
         "The rows look like single cells, but the samples of such a study are its donors. Sum the cells by donor and "
@@ -100,8 +94,9 @@ def _joined(table: pd.DataFrame, keys: list[str]) -> np.ndarray:
     )
 
 
-def _roles(options: ScanOptions) -> list[str]:
-    return list(dict.fromkeys(filter(None, [*options.conditions, options.batch, options.subject])))
+def _roles(design: StudyDesign) -> list[str]:
+    """Return the columns of the sheet that have a role."""
+    return list(dict.fromkeys(filter(None, [*design.conditions, design.batch, design.subject])))
 
 
 def _assemble(
@@ -121,10 +116,11 @@ def _assemble(
         label_texts(obs[options.cell_type]) if options.cell_type else np.full(len(obs), "", object)
         for obs in (adata.obs, every)
     )
-    sheet = every[_roles(options)].set_axis(all_samples)
+    sheet = every[_roles(options.design)].set_axis(all_samples)
     sheet = sheet[~sheet.index.duplicated()]
     sizes = every[n_cells].groupby([all_samples, all_types]).sum().unstack().loc[sheet.index]
-    options = replace(options, kind="counts", layer=None, order=options.order or "", qc=options.qc or "")
+    options = replace(options, kind="counts", layer=None)
+    options = options.with_roles(order=options.design.order or "", qc=options.design.qc or "")
     return Sums(adata, samples, types, n_cells, sizes if are_counted and keys else None, sheet, options, [], [])
 
 
@@ -132,13 +128,13 @@ def _of_cells(cells: AnnData, options: ScanOptions) -> Sums:
     """Sum the cells. A donor whose cells are in several conditions or batches gives a sample for each."""
     assert options.pseudobulk
     donors = label_codes(cells, [options.pseudobulk])
-    varying = [name for name in _roles(options) if not is_constant(column(cells, "obs", name), donors)]
+    varying = [name for name in _roles(options.design) if not is_constant(column(cells, "obs", name), donors)]
     keys = list(dict.fromkeys([options.pseudobulk, *varying]))
     result = sum_cells(cells, keys + ([options.cell_type] if options.cell_type else []), MIN_CELLS, options.layer)
     steps = [f"Summed {counted(cells.n_obs, 'cell')} by {listed(result.sums.uns['pseudobulk']['params']['keys'])}."]
     if varying:
         steps.append(f"{listed(varying)} varies within {options.pseudobulk!r}, so each combination is a sample.")
-        options = replace(options, subject=options.subject or options.pseudobulk)
+        options = options.with_roles(subject=options.design.subject or options.pseudobulk)
     sums = _assemble(result.sums, result.all_sizes, keys, N_CELLS, options)
     return sums._replace(steps=steps + result.notes, sizes=None if sums.sizes is None else sums.sizes.fillna(0))
 
@@ -155,29 +151,28 @@ def _of_sums(data: AnnData, options: ScanOptions) -> Sums:
     reads = values.sum(axis=1, dtype=np.float64)
     steps = [f"Took the rows for sums of cells, and {n_cells!r} for their numbers of cells."]
     if n_cells is None:
-        obs[TOTAL_COUNTS], steps = (
-            reads,
-            ["Took the rows for sums of cells, whose noise goes by their counts."],
-        )
+        obs[TOTAL_COUNTS] = reads
+        steps = ["Took the rows for sums of cells, whose noise goes by their counts."]
     size = n_cells or TOTAL_COUNTS
     obs[size] = obs[size].fillna(0)
     is_labelled, is_empty = obs[options.cell_type].notna().to_numpy(), (reads == 0) | (obs[size] == 0).to_numpy()
     is_small = ~is_empty & (obs[size] < MIN_CELLS).to_numpy()
     for is_so, reason in ((~is_labelled, "without a cell type"), (is_small, f"of under {MIN_CELLS} cells")):
-        steps += [f"Left out {counted(int(is_so.sum()), 'sum')} {reason}: {listed(obs.index[is_so])}."] * bool(
-            is_so.any()
-        )
+        if is_so.any():
+            steps.append(f"Left out {counted(int(is_so.sum()), 'sum')} {reason}: {listed(obs.index[is_so])}.")
     if not (is_kept := is_labelled & ~is_empty & ~is_small).any():
         raise ValueError(
             f"No row has a cell type and {MIN_CELLS} cells. To sum cells, pass {option_text('pseudobulk')}."
         )
 
     every, keys = obs[is_labelled], []
-    for donor in filter(None, [options.pseudobulk, options.subject, *donor_columns(data)]):
+    for donor in filter(None, [options.pseudobulk, options.design.subject, *donor_columns(data)]):
         donors = pd.factorize(every[donor])[0]
-        keys = list(dict.fromkeys([donor, *(name for name in _roles(options) if not is_constant(every[name], donors))]))
+        keys = list(
+            dict.fromkeys([donor, *(name for name in _roles(options.design) if not is_constant(every[name], donors))])
+        )
         if every[donor].notna().all() and not every.duplicated([*keys, options.cell_type]).any():
-            options = replace(options, subject=options.subject or donor) if len(keys) > 1 else options
+            options = options.with_roles(subject=options.design.subject or donor) if len(keys) > 1 else options
             break
         keys = []
     steps.append(f"Named the samples by {listed(keys) or 'their rows, as no column names the donors'}.")
@@ -190,12 +185,12 @@ def sums_of(data: AnnData, options: ScanOptions) -> Sums:
     """Sum the rows, unless they are sums already: one for each donor and type, or any with only ``cell_type``."""
     if options.kind not in {"auto", "counts"}:
         raise ValueError(f"Sums of cells are raw counts, so they cannot be taken for {options.kind!r}.")
-    for name in _roles(options):
+    for name in _roles(options.design):
         column(data, "obs", name)
     if not options.pseudobulk:
         return _of_sums(data, options)
     if options.cell_type:
-        codes = label_codes(data, [options.pseudobulk, options.cell_type, *_roles(options)])
+        codes = label_codes(data, [options.pseudobulk, options.cell_type, *_roles(options.design)])
         if np.bincount(codes[codes >= 0], minlength=1).max() == 1:
             return _of_sums(data, options)
     return _of_cells(data, options)

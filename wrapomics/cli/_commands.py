@@ -1,27 +1,38 @@
 """The commands, as far as their help needs them.
 
 A command is a dataclass whose fields are its options, and whose docstring is its help. typer builds it by keyword
-from the command line. The work is in other modules, which only a run imports, so help and mistakes load no analysis.
+from the command line. Defaults are those of the library's options classes. The work is in other modules, which only
+a run imports, so that help and mistakes do not wait for anndata.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-# The command-line options that several commands take, as annotations for typer.
+from .._ddc.options import DDCOptions
+from .._modules.finding import ModuleOptions
+from .._scaling.standardize import ScalingDefaults
 
 
 def _option(text: str, metavar: str, *names: str, **more: Any) -> Any:
     return Option(*names, help=text, metavar=metavar, **more)
 
 
-Table: TypeAlias = Annotated[Path, Argument(help="The table, in any supported format.", show_default=False)]
-Samples: TypeAlias = Annotated[Path | None, _option("A sample sheet, with a row for each sample.", "FILE")]
-SampleColumn: TypeAlias = Annotated[str | None, _option("The sheet's column that names the samples.", "NAME")]
-Layer: TypeAlias = Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")]
+def _column_name(typed: str) -> str:
+    from ..io._common.frames import column_name
+
+    return typed and column_name(typed)
+
+
+def _column(text: str, *names: str) -> Any:
+    """Declare an option that names a column, which gets the name that the reader gives it."""
+    return _option(text, "NAME", *names, parser=_column_name)
+
+
+# The options that several commands declare.
 Prepare: TypeAlias = Annotated[
     str,
     _option(
@@ -30,61 +41,14 @@ Prepare: TypeAlias = Annotated[
         "KIND",
     ),
 ]
-CountsKind: TypeAlias = Annotated[
-    str | None,
-    Option("--kind", help="counts: the rows are single cells. none: as they are.", metavar="KIND"),
-]
-Depth: TypeAlias = Annotated[str | None, _option("The column of single cells' total counts.", "NAME")]
-Within: TypeAlias = Annotated[
-    list[str] | None, _option("A column of cells' groups to take out. Repeat it for more.", "NAME")
-]
-MaskVar: TypeAlias = Annotated[
-    str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
-]
 Reference: TypeAlias = Annotated[
     Path | None, _option("Fit nothing, and apply this earlier result: an .h5ad, a .zarr, or its folder.", "PATH")
 ]
-Published: TypeAlias = Annotated[bool, Option("--published", help="Flag by FastDDC as published.")]
-Quantile: TypeAlias = Annotated[float | None, _option("The share of clean values to leave unflagged.", "Q")]
-Fdr: TypeAlias = Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")]
 Search: TypeAlias = Annotated[str, _option("The search for correlated genes: auto, annoy or exact.", "HOW")]
 Transform: TypeAlias = Annotated[str, _option("wrap, huber, sigmoid, spearman, pearson, or another transform.", "NAME")]
-Seed: TypeAlias = Annotated[int, _option("The seed. The same one gives the same result.", "N", min=0)]
-Jobs: TypeAlias = Annotated[int | None, _option("The number of threads; by default all cores.", "N")]
-Force: TypeAlias = Annotated[bool, Option("--force", "--overwrite", "-f", help="Replace earlier results.")]
-Json: TypeAlias = Annotated[bool, Option("--json", help="Print the summary as JSON.")]
-Quiet: TypeAlias = Annotated[
-    bool, Option("--quiet", "-q", help="Say nothing on standard error but warnings and errors.")
-]
-OutputTable: TypeAlias = Annotated[
-    Path | None, _option("A .tsv or .csv file, perhaps .gz; by default standard output.", "FILE", "--output", "-o")
-]
 OutputFolder: TypeAlias = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
-
-SamplesIn: TypeAlias = Annotated[str | None, _option("Where the samples are: columns (the default) or rows.", "WHERE")]
-Sep: TypeAlias = Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")]
-Decimal: TypeAlias = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
-Encoding: TypeAlias = Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")]
-Sheet: TypeAlias = Annotated[
-    str | None, _option("The sheet of a workbook, or R object; by default the largest.", "NAME")
-]
-HeaderLine: TypeAlias = Annotated[
-    int | None, _option("The line of the header, counting from 1; 0 if there is none.", "N")
-]
-IdColumn: TypeAlias = Annotated[str | None, _option("The column that names the rows; '' if none does.", "NAME")]
-Annotation: TypeAlias = Annotated[list[str] | None, _option("A column that is not data. Repeat it for more.", "NAME")]
-Quantity: TypeAlias = Annotated[str | None, _option("Which of each sample's quantities to read, such as TPM.", "NAME")]
-Pivot: TypeAlias = Annotated[
-    tuple[str, str, str] | None, _option("The columns of a long table.", "SAMPLE VARIABLE VALUE")
-]
-Missing: TypeAlias = Annotated[
-    list[str] | None, _option("Another spelling of a missing value. Repeat it for more.", "TEXT")
-]
-
-
-_Kind: TypeAlias = Annotated[
-    str,
-    Option("--kind", help="What the values are: counts, intensities, logs, measures, none or auto.", metavar="KIND"),
+Kind: TypeAlias = Annotated[
+    str, _option("What the values are: counts, intensities, logs, measures, none or auto.", "KIND", "--kind")
 ]
 
 
@@ -99,70 +63,78 @@ class Urgency(StrEnum):
 class Command:
     """The options of every command."""
 
-    force: Force = False
-    json: Json = False
-    quiet: Quiet = False
-    jobs: Jobs = None
+    force: Annotated[bool, Option("--force", "--overwrite", "-f", help="Replace earlier results.")] = False
+    json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Say only warnings and errors on standard error.")] = False
+    jobs: Annotated[int | None, _option("The number of threads; by default all cores.", "N")] = None
+
+    def options_in(self, options_class: Any) -> dict[str, Any]:
+        """Return the options that are also fields of one of the library's options classes, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(options_class) if hasattr(self, field.name)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableCommand(Command):
     """The options of a command that reads a table."""
 
-    table: Table
-    seed: Seed = 0
-    layer: Layer = None
-    samples_in: SamplesIn = None
-    sep: Sep = None
-    decimal: Decimal = None
-    encoding: Encoding = None
-    sheet: Sheet = None
-    header_line: HeaderLine = None
-    id_column: IdColumn = None
-    annotation: Annotation = None
-    missing: Missing = None
-    quantity: Quantity = None
-    pivot: Pivot = None
+    table: Annotated[Path, Argument(help="The table, in any supported format.", show_default=False)]
+    seed: Annotated[int, _option("The seed. The same one gives the same result.", "N", min=0)] = ScalingDefaults.rng
+    layer: Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")] = None
+    samples_in: Annotated[str | None, _option("Where the samples are: columns (the default) or rows.", "WHERE")] = None
+    sep: Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")] = None
+    decimal: Annotated[str | None, _option("The decimal mark: . or ,", "MARK")] = None
+    encoding: Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")] = None
+    sheet: Annotated[str | None, _option("A workbook's sheet, or R object; by default the largest.", "NAME")] = None
+    header_line: Annotated[int | None, _option("The header's line, counting from 1; 0 if there is none.", "N")] = None
+    id_column: Annotated[str | None, _option("The column that names the rows; '' if none does.", "NAME")] = None
+    annotation: Annotated[list[str] | None, _option("A column that is not data. Repeat it for more.", "NAME")] = None
+    missing: Annotated[
+        list[str] | None, _option("Another spelling of a missing value. Repeat it for more.", "TEXT")
+    ] = None
+    quantity: Annotated[str | None, _option("Which of each sample's quantities to read, such as TPM.", "NAME")] = None
+    pivot: Annotated[tuple[str, str, str] | None, _option("A long table's columns.", "SAMPLE VARIABLE VALUE")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SheetCommand(TableCommand):
+    """The options of a command that takes a sample sheet."""
+
+    samples: Annotated[Path | None, _option("A sample sheet, with a row for each sample.", "FILE")] = None
+    sample_column: Annotated[str | None, _option("The sheet's column that names the samples.", "NAME")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class FlaggingCommand(TableCommand):
     """The options of a command that runs FastDDC."""
 
-    published: Published = False
-    quantile: Quantile = 0.99
-    fdr: Fdr = None
-    search: Search = "auto"
+    published: Annotated[bool, Option("--published", help="Flag by FastDDC as published.")] = False
+    search: Search = DDCOptions.search
 
 
 @dataclass(frozen=True, kw_only=True)
 class FilterCommand(TableCommand):
     """A command that reads one table and writes another."""
 
-    output: OutputTable = None
+    output: Annotated[
+        Path | None, _option("A .tsv or .csv file, perhaps .gz; by default standard output.", "FILE", "--output", "-o")
+    ] = None
     prepare: Prepare = "none"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SheetFilterCommand(FilterCommand):
-    """A filter that takes a sample sheet."""
-
-    samples: Samples = None
-    sample_column: SampleColumn = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class CoexpressionCommand(TableCommand):
+class CoexpressionCommand(SheetCommand):
     """The options of a command that also takes the counts of single cells."""
 
-    kind: CountsKind = None
-    depth: Depth = None
-    within: Within = None
-    mask_var: MaskVar = None
+    kind: Annotated[str | None, _option("counts: rows are single cells. none: as they are.", "KIND", "--kind")] = None
+    depth: Annotated[str | None, _column("The column of single cells' total counts.")] = None
+    within: Annotated[list[str] | None, _column("A column of cells' groups to take out. Repeat it for more.")] = None
+    mask_var: Annotated[
+        str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanCommand(FlaggingCommand):
+class ScanCommand(SheetCommand, FlaggingCommand):
     """Check a table for deviating values, samples and batches, and write a report.
 
     It writes report.html, summary.json, flagged_cells.tsv, samples.tsv, result.h5ad, and wrapomics_mqc.json for
@@ -177,42 +149,25 @@ class ScanCommand(FlaggingCommand):
     """
 
     output: OutputFolder = Path("wrapomics-results")
-    samples: Samples = None
-    sample_column: SampleColumn = None
-    batch: Annotated[str | None, Option(help="Test the batches in this column of the sheet.", metavar="NAME")] = None
-    condition: Annotated[
-        list[str] | None, Option(help="A column of biological groups. Repeat it for more.", metavar="NAME")
-    ] = None
-    subject: Annotated[
-        str | None, Option(help="The column of donors, if some have several samples.", metavar="NAME")
-    ] = None
-    pseudobulk: Annotated[
-        str | None, Option(help="For single cells: the column of donors, whose cells are summed.", metavar="NAME")
-    ] = None
-    cell_type: Annotated[str | None, Option(help="Scan each cell type of this column.", metavar="NAME")] = None
-    order: Annotated[str | None, Option(help="The column of the run's order, to test for drift.", metavar="NAME")] = (
-        None
-    )
-    qc: Annotated[str | None, Option(help="The label or column of the pooled QC samples.", metavar="NAME")] = None
-    blank: Annotated[
-        list[str] | None, Option(help="A label or column of blanks. Repeat it for more.", metavar="NAME")
-    ] = None
+    batch: Annotated[str | None, _column("Test the batches in this column of the sheet.")] = None
+    condition: Annotated[list[str] | None, _column("A column of biological groups. Repeat it for more.")] = None
+    subject: Annotated[str | None, _column("The column of donors, if some have several samples.")] = None
+    pseudobulk: Annotated[str | None, _column("For single cells: the column of donors, whose cells are summed.")] = None
+    cell_type: Annotated[str | None, _column("Scan each cell type of this column.")] = None
+    order: Annotated[str | None, _column("The column of the run's order, to test for drift.")] = None
+    qc: Annotated[str | None, _option("The label or column of the pooled QC samples.", "NAME")] = None
+    blank: Annotated[list[str] | None, _option("A label or column of blanks. Repeat it for more.", "NAME")] = None
     reference: Reference = None
     report_column: Annotated[
-        list[str] | None,
-        Option(help="Show this column of the sheet in the report too. Repeat it for more.", metavar="NAME"),
+        list[str] | None, _column("Show this column of the sheet in the report too. Repeat it for more.")
     ] = None
     prepare: Prepare = "auto"
-    fdr: Annotated[
-        float | None, Option(help="The false discovery rate within each sample; by default 0.05.", metavar="RATE")
-    ] = None
-    quantile: Annotated[
-        float | None, Option(help="Instead, leave this share of clean values unflagged.", metavar="Q")
-    ] = None
+    fdr: Annotated[float | None, _option("The false discovery rate in each sample; by default 0.05.", "RATE")] = None
+    quantile: Annotated[float | None, _option("Instead, leave this share of clean values unflagged.", "Q")] = None
     fail_on: Annotated[
         Urgency | None, Option(help="End with status 3 if a finding is at least this urgent, after writing all files.")
     ] = None
-    scheduler: Annotated[str | None, Option(help="Run on this Dask cluster.", metavar="ADDRESS")] = None
+    scheduler: Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -227,7 +182,7 @@ class DemoCommand(Command):
     """
 
     output: OutputFolder = Path("wrapomics-demo")
-    search: Search = "auto"
+    search: Search = DDCOptions.search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -259,24 +214,19 @@ class ModulesCommand(CoexpressionCommand):
     """
 
     output: OutputFolder = Path("wrapomics-modules")
-    samples: Samples = None
-    sample_column: SampleColumn = None
-    trait: Annotated[
-        list[str] | None, Option(help="A column of the sheet; by default all. Repeat it for more.", metavar="NAME")
-    ] = None
-    subject: Annotated[str | None, Option(help="Test traits over the donors in this column.", metavar="NAME")] = None
+    trait: Annotated[list[str] | None, _column("A column of the sheet; by default all. Repeat it for more.")] = None
+    subject: Annotated[str | None, _column("Test traits over the donors in this column.")] = None
     reference: Reference = None
     prepare: Prepare = "auto"
     signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
-    min_size: Annotated[int, Option(help="The least number of genes in a module.", metavar="N")] = 30
-    resolution: Annotated[float, Option(help="Higher values give more modules.", metavar="X")] = 1.0
-    merge_corr: Annotated[float, Option(help="Merge modules that correlate this much.", metavar="R")] = 0.85
+    min_size: Annotated[int, _option("The least number of genes in a module.", "N")] = ModuleOptions.min_size
+    resolution: Annotated[float, _option("Higher values give more modules.", "X")] = ModuleOptions.resolution
+    merge_corr: Annotated[float, _option("Merge modules that correlate this much.", "R")] = ModuleOptions.merge_corr
     min_membership: Annotated[
-        float,
-        Option(help="The least correlation of a gene with its module. With --kind, 0.3 means none.", metavar="R"),
-    ] = 0.3
-    min_corr: Annotated[float, Option(help="Leave weaker edges out of edges.tsv.", metavar="R", min=0, max=1)] = 0.0
-    search: Search = "exact"
+        float, _option("The least correlation of a gene with its module. With --kind, 0.3 means none.", "R")
+    ] = ModuleOptions.min_membership
+    min_corr: Annotated[float, _option("Leave weaker edges out of edges.tsv.", "R", min=0, max=1)] = 0.0
+    search: Search = ModuleOptions.search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -289,12 +239,12 @@ class WrapCommand(FilterCommand):
       wrapomics wrap counts.tsv --prepare counts | gzip > wrapped.tsv.gz
     """
 
-    transform: Transform = "wrap"
+    transform: Transform = ScalingDefaults.transform
     keep_missing: Annotated[bool, Option("--keep-missing", help="Do not fill gaps with the centre.")] = False
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrectCommand(SheetFilterCommand):
+class CorrectCommand(SheetCommand, FilterCommand):
     """Remove batch effects, and write the corrected values as logs.
 
     \b
@@ -306,27 +256,22 @@ class CorrectCommand(SheetFilterCommand):
     """
 
     batch: Annotated[
-        list[str] | None,
-        Option(help="A column of batches. Repeat it for more. One run needs only --order.", metavar="NAME"),
+        list[str] | None, _column("A column of batches. Repeat it for more. One run needs only --order.")
     ] = None
-    condition: Annotated[
-        list[str] | None, Option(help="A column of biology to protect. Repeat it for more.", metavar="NAME")
-    ] = None
-    order: Annotated[str | None, Option(help="Remove drift along this column.", metavar="NAME")] = None
-    qc: Annotated[str | None, Option(help="The group or column of the pooled QC samples.", metavar="NAME")] = None
-    remove: Annotated[
-        list[str] | None, Option(help="A quantity whose effect is removed too. Repeat it for more.", metavar="NAME")
-    ] = None
+    condition: Annotated[list[str] | None, _column("A column of biology to protect. Repeat it for more.")] = None
+    order: Annotated[str | None, _column("Remove drift along this column.")] = None
+    qc: Annotated[str | None, _option("The group or column of the pooled QC samples.", "NAME")] = None
+    remove: Annotated[list[str] | None, _column("A quantity whose effect is removed too. Repeat it for more.")] = None
     reference_batch: Annotated[
-        list[str] | None, Option(help="The batch that the others move to, for each --batch.", metavar="LABEL")
+        list[str] | None, _option("The batch that the others move to, for each --batch.", "LABEL")
     ] = None
-    save_fit: Annotated[Path | None, Option(help="Also save an .h5ad file, for --reference.", metavar="FILE")] = None
+    save_fit: Annotated[Path | None, _option("Also save an .h5ad file, for --reference.", "FILE")] = None
     reference: Reference = None
     prepare: Prepare = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
-class FillnaCommand(SheetFilterCommand):
+class FillnaCommand(SheetCommand, FilterCommand):
     """Fill the gaps, and change nothing else.
 
     \b
@@ -337,15 +282,10 @@ class FillnaCommand(SheetFilterCommand):
 
     covariates: Annotated[
         list[str] | None,
-        Option(
-            "--condition",
-            "--covariates",
-            help="A column of the sheet to respect. Repeat it for more.",
-            metavar="NAME",
-        ),
+        _column("A column of the sheet to respect. Repeat it for more.", "--condition", "--covariates"),
     ] = None
-    gaps: Annotated[str, Option(help="random, low (below a detection limit) or auto.", metavar="KIND")] = "auto"
-    kind: _Kind = "auto"
+    gaps: Annotated[str, _option("random, low (below a detection limit) or auto.", "KIND")] = "auto"
+    kind: Kind = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -360,12 +300,14 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
       wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
     """
 
+    quantile: Annotated[float, _option("The share of clean values to leave unflagged.", "Q")] = DDCOptions.quantile
+    fdr: Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")] = DDCOptions.fdr
     reference: Reference = None
-    kind: _Kind = "auto"
+    kind: Kind = DDCOptions.kind
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrCommand(CoexpressionCommand, SheetFilterCommand):
+class CorrCommand(CoexpressionCommand, FilterCommand):
     """Write the robust correlations between genes.
 
     \b
@@ -375,6 +317,6 @@ class CorrCommand(CoexpressionCommand, SheetFilterCommand):
       wrapomics corr cells.h5ad --within cell_type --top 20 -o network.tsv
     """
 
-    transform: Transform = "wrap"
+    transform: Transform = ScalingDefaults.transform
     search: Search = "auto"
-    top: Annotated[int | None, Option(help="List each gene's K strongest, not all.", metavar="K", min=1)] = None
+    top: Annotated[int | None, _option("List each gene's K strongest, not all.", "K", min=1)] = None

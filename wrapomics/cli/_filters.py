@@ -1,9 +1,10 @@
 """``wrapomics wrap``, ``fillna``, ``correct``, ``impute`` and ``corr``: a table in, and a table out."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -21,11 +22,10 @@ from .._neighbors import neighbors
 from .._prepare.api import prepared
 from .._runtime.messages import counted, listed, warn
 from .._scaling.standardize import StandardizeOptions
-from .._scan.api import LAZY_ABOVE, read_reference
+from .._scan.api import LAZY_ABOVE
 from .._store.reading import read_matrix, stored_method
 from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
 from .._wrapping import wrap
-from ..io._common.frames import column_name
 from ..io._write.atomic import check_not_existing, check_not_input, staged
 from ..io._write.stores import write
 from ..io._write.tables import write_table
@@ -35,13 +35,17 @@ from ._commands import (
     FillnaCommand,
     FilterCommand,
     ImputeCommand,
-    SheetFilterCommand,
     WrapCommand,
 )
 from ._console import Console
-from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_table, reference_of
-
-_Command = TypeVar("_Command", bound=FilterCommand)
+from ._inputs import (
+    checked_kind,
+    count_keywords,
+    input_files,
+    is_left_unprepared,
+    read_any_reference,
+    read_table,
+)
 
 _NOT_TEXT = {
     ".rds",
@@ -59,14 +63,17 @@ _NOT_TEXT = {
 }
 
 
-class _Inputs(NamedTuple):
-    adata: AnnData
-    reference: AnnData | None
-
-
 class _OutputTable(NamedTuple):
     table: pd.DataFrame
     index_heading: str | None  # None leaves the index out
+
+
+class _Job(NamedTuple):
+    """What a command works on, with the prepared values in ``.X``, and the function that writes its table."""
+
+    adata: AnnData
+    reference: AnnData | None
+    write: Callable[[_OutputTable], None]
 
 
 def _laid_out_as_input(adata: AnnData, values: Values) -> _OutputTable:
@@ -83,14 +90,9 @@ def _laid_out_as_input(adata: AnnData, values: Values) -> _OutputTable:
     return _OutputTable(pd.concat(parts, axis=1).set_axis(table.index), entry.get("id_column", heading))
 
 
-def _sheet(command: FilterCommand) -> tuple[Path | None, str | None]:
-    """Return the sample sheet and its column of names, if the command takes one."""
-    return (command.samples, command.sample_column) if isinstance(command, SheetFilterCommand) else (None, None)
-
-
 def _check_free(command: FilterCommand, output: Path) -> None:
     """Raise if a file is an input, or exists and may not be replaced."""
-    check_not_input([output], [command.table, _sheet(command)[0], reference_of(command)])
+    check_not_input([output], input_files(command))
     if not command.force:
         check_not_existing([output], "Choose another name, or pass --force.")
 
@@ -110,13 +112,9 @@ def _checked_output(command: FilterCommand) -> Path | None:
     return output
 
 
-def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console) -> _Inputs:
-    """Read the table and any reference, and put the values to work on in ``.X``."""
-    path = reference_of(command)
-    reference = None if path is None else read_reference(path)
-    samples, sample_column = _sheet(command)
-    lazy = LAZY_ABOVE if isinstance(command, CorrCommand) else False
-    adata = read_table(command, console, samples=samples, sample_column=sample_column, lazy=lazy)
+def _read_prepared(command: FilterCommand, kind: PreparedKind, reference: AnnData | None, console: Console) -> AnnData:
+    """Read the table, and put the values to work on in ``.X``."""
+    adata = read_table(command, console, LAZY_ABOVE if isinstance(command, CorrCommand) else False)[0]
     of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, kind, adata)
     if (kind != "none" and not of_cells) if reference is None else "prepare" in reference.uns:
         is_default = kind == type(command).prepare
@@ -126,94 +124,61 @@ def _read_prepared(command: FilterCommand, kind: PreparedKind, console: Console)
         console.say(" ".join(steps))
     elif command.layer is not None:
         adata.X = read_matrix(adata, command.layer).values
-    return _Inputs(adata, reference)
+    return adata
 
 
-def _save_fit(command: FilterCommand, adata: AnnData) -> None:
-    """Save a correction if asked. It follows the table, so that a failure leaves no new fit beside an old table."""
-    if isinstance(command, CorrectCommand) and command.save_fit is not None:
-        write(adata, command.save_fit, overwrite=command.force)
+@contextmanager
+def _job(command: FilterCommand, console: Console) -> Iterator[_Job]:
+    """Check the output, and read and prepare the table. A file gets its name only if the block succeeds."""
+    kind, output = checked_kind(command.prepare), _checked_output(command)
+    with nullcontext() if output is None else staged(output.parent, [output.name], overwrite=command.force) as stage:
+
+        def write(result: _OutputTable) -> None:
+            write_table(result.table, stage / output.name if stage and output else sys.stdout, result.index_heading)
+            sys.stdout.flush()
+
+        reference = read_any_reference(command)
+        adata = _read_prepared(command, kind, reference, console)
+        yield _Job(adata, reference, write)
+    if output is not None:
+        console.say(f"Wrote {output}.")
+    if command.json:
+        sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
+        console.print_json(sizes | {"samples_in": adata.uns["read"]["samples_in"], "outputs": [str(output)]})
 
 
-def _run_filter(
-    command: _Command, compute: Callable[[_Command, _Inputs, Console], _OutputTable], console: Console
-) -> None:
-    """Read, prepare, compute and write."""
-    kind = checked_kind(command.prepare)
-    output = _checked_output(command)
-    if isinstance(command, CorrectCommand) and command.save_fit is not None:
+def run_wrap(command: WrapCommand, console: Console) -> None:
+    """Wrap the values."""
+    with _job(command, console) as job:
+        matrix: Any = read_matrix(job.adata)
+        transform = cast(TransformName, command.transform)
+        wrapped = wrap(matrix, transform=transform, keep_missing=command.keep_missing, rng=command.seed)
+        job.write(_laid_out_as_input(job.adata, wrapped))
+
+
+def run_correct(command: CorrectCommand, console: Console) -> None:
+    """Correct the values, and save the fit if asked."""
+    if command.save_fit is not None:
         if command.reference is not None:
             raise ValueError("With --reference nothing is fitted, so leave out --save-fit.")
         if command.save_fit.suffix != ".h5ad":
             raise ValueError(f"--save-fit takes the name of an .h5ad file; got {command.save_fit.name!r}.")
         _check_free(command, command.save_fit)
-    if isinstance(command, ImputeCommand):
-        _ddc_options(command)  # refuse wrong ones before the table is read
-    if isinstance(command, CorrCommand):
-        count_keywords(command, kind)
-    if output is None:
-        inputs = _read_prepared(command, kind, console)
-        table, index_heading = compute(command, inputs, console)
-        write_table(table, sys.stdout, index_heading)
-        sys.stdout.flush()
-        _save_fit(command, inputs.adata)
-        return
-    with staged(output.parent, [output.name], overwrite=command.force) as stage:
-        inputs = _read_prepared(command, kind, console)
-        table, index_heading = compute(command, inputs, console)
-        write_table(table, stage / output.name, index_heading)
-        _save_fit(command, inputs.adata)
-    console.say(f"Wrote {output}.")
-    if command.json:
-        adata = inputs.adata
-        sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
-        console.print_json(sizes | {"samples_in": adata.uns["read"]["samples_in"], "outputs": [str(output)]})
+    with _job(command, console) as job:
+        job.write(_corrected(command, job.adata, job.reference, console))
+        if command.save_fit is not None:  # after the table, so that a failure leaves no new fit beside an old table
+            write(job.adata, command.save_fit, overwrite=command.force)
 
 
-def _filter(compute: Callable[[_Command, _Inputs, Console], _OutputTable]) -> Callable[[_Command, Console], None]:
-    """Make a command of a function that computes its table."""
-    return lambda command, console: _run_filter(command, compute, console)
-
-
-def _ddc_options(command: ImputeCommand) -> DDCOptions:
-    """Return the checked options of FastDDC."""
-    scaling = StandardizeOptions.checked(rng=command.seed)
-    return DDCOptions(
-        scaling=scaling,
-        quantile=DDCOptions.quantile if command.quantile is None else command.quantile,
-        calibrated=False if command.published else "auto",
-        kind=cast(DataKind, command.kind),
-        fdr=command.fdr,
-        search=cast(SearchMethod, command.search),
-    )
-
-
-@_filter
-def run_wrap(command: WrapCommand, inputs: _Inputs, console: Console) -> _OutputTable:
-    """Wrap the values."""
-    adata = inputs.adata
-    matrix: Any = read_matrix(adata)
-    transform = cast(TransformName, command.transform)
-    return _laid_out_as_input(
-        adata, wrap(matrix, transform=transform, keep_missing=command.keep_missing, rng=command.seed)
-    )
-
-
-@_filter
-def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _OutputTable:
-    """Correct the values."""
-    adata, reference = inputs
-    batch, condition, remove = (
-        list(map(column_name, names or ())) for names in (command.batch, command.condition, command.remove)
-    )
+def _corrected(command: CorrectCommand, adata: AnnData, reference: AnnData | None, console: Console) -> _OutputTable:
     in_place = reference is not None and "in_place" in reference.uns.get("corrected", {}).get("params", ())
     pp.correct_batches(
         adata,
-        batch,
-        condition,
-        command.order and column_name(command.order),
+        command.batch,
+        command.condition,
+        command.order,
         qc=command.qc,
-        remove=remove,
+        remove=command.remove,
         reference_batch=command.reference_batch or None,
         reference=reference,
         key_added=None if in_place else "corrected",
@@ -231,17 +196,15 @@ def run_correct(command: CorrectCommand, inputs: _Inputs, console: Console) -> _
     return _laid_out_as_input(adata, adata.X if in_place else adata.layers["corrected"])
 
 
-@_filter
-def run_fillna(command: FillnaCommand, inputs: _Inputs, console: Console) -> _OutputTable:
+def run_fillna(command: FillnaCommand, console: Console) -> None:
     """Fill the gaps."""
-    adata = inputs.adata
-    pp.fillna(
-        adata,
-        covariates=[column_name(name) for name in command.covariates or ()],
-        gaps=cast(GapKind, command.gaps),
-        kind=cast(DataKind, command.kind) if command.prepare == "none" else "auto",
-        rng=command.seed,
-    )
+    with _job(command, console) as job:
+        job.write(_filled(command, job.adata, console))
+
+
+def _filled(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputTable:
+    kind = cast(DataKind, command.kind) if command.prepare == "none" else "auto"
+    pp.fillna(adata, covariates=command.covariates or [], gaps=cast(GapKind, command.gaps), kind=kind, rng=command.seed)
     entry = adata.uns["filled"]
     values = "as they are" if entry["values"] == "none" else f"for {entry['values']}"
     gaps = "random" if entry["gaps"] == "random" else "below a detection limit"
@@ -252,17 +215,21 @@ def run_fillna(command: FillnaCommand, inputs: _Inputs, console: Console) -> _Ou
     return _laid_out_as_input(adata, adata.layers["filled"])
 
 
-@_filter
-def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _OutputTable:
+def run_impute(command: ImputeCommand, console: Console) -> None:
     """Impute the values."""
-    adata, reference = inputs
-    options = _ddc_options(command)
-    if reference is not None and stored_method(reference, "ddc") is None:
-        raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
+    scaling, calibrated = StandardizeOptions.checked(rng=command.seed), not command.published and DDCOptions.calibrated
+    options = DDCOptions(scaling=scaling, calibrated=calibrated, **command.options_in(DDCOptions))
+    with _job(command, console) as job:
+        if job.reference is not None and stored_method(job.reference, "ddc") is None:
+            raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
+        job.write(_imputed(options, job.adata, job.reference, console))
+
+
+def _imputed(options: DDCOptions, adata: AnnData, reference: AnnData | None, console: Console) -> _OutputTable:
     detection = detect_in(adata, options, ["imputed"], DEFAULT_KEY, None, reference=reference)[0]
     imputed = _laid_out_as_input(adata, detection.matrices["imputed"])
-    is_spared = adata.obs_names.isin(detection.zero_rows) & (detection.row_observed == 0)
-    n_filled = int((len(detection.model.usable) - detection.row_observed)[~is_spared].sum())
+    is_empty = adata.obs_names.isin(detection.zero_rows) & (detection.row_observed == 0)
+    n_filled = int((len(detection.model.usable) - detection.row_observed)[~is_empty].sum())
     n_left = int(np.isnan(as_matrix(detection.matrices["imputed"]).dense()).sum())
     params = detection.model.params
     n_filled *= params.get("kind") != "cells"  # their zeros are not tested, and are no gaps
@@ -278,15 +245,18 @@ def run_impute(command: ImputeCommand, inputs: _Inputs, console: Console) -> _Ou
     return imputed
 
 
-@_filter
-def run_corr(command: CorrCommand, inputs: _Inputs, console: Console) -> _OutputTable:
+def run_corr(command: CorrCommand, console: Console) -> None:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
-    adata = inputs.adata
-    keywords: dict[str, Any] = count_keywords(command, "none") | {"transform": command.transform, "rng": command.seed}
+    keywords = count_keywords(command, checked_kind(command.prepare))
+    with _job(command, console) as job:
+        job.write(_correlations(command, job.adata, keywords | {"transform": command.transform, "rng": command.seed}))
+
+
+def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]) -> _OutputTable:
     matrix: Any = read_matrix(adata, mask_var=command.mask_var)
     if command.prepare not in {"auto", "none"}:
         keywords["kind"] = "none"  # --prepare has decided
-    scaling = StandardizeOptions.checked(command.transform, rng=command.seed)
+    scaling = StandardizeOptions.checked(keywords["transform"], rng=command.seed)
     choice = CellChoice.checked(keywords["kind"], keywords["depth"], keywords["within"], scaling)
     if not choice.overruling and (cells := cells_of(adata, None, command.mask_var, choice)):
         matrix, options, _ = cells

@@ -6,22 +6,23 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
 from .. import pl, tl
 from .._batches.slots import SIGNIFICANCE_LEVEL
+from .._design.study import distinct_names
 from .._matrix.lazy import require_dask
 from .._modules.finding import ModuleOptions
 from .._modules.slots import StoredModules
 from .._prepare.api import prepared
 from .._runtime.messages import counted, held_warnings, listed, warn, warn_once
-from .._scan.api import LAZY_ABOVE, read_reference
-from .._scan.options import ScanOptions
+from .._scan.api import LAZY_ABOVE
+from .._scan.options import ScanOptions, scan_design
 from .._scan.report.page import Provenance, without_folders
 from .._scan.results import Scan
 from .._scan.study import (
@@ -29,26 +30,33 @@ from .._scan.study import (
     FILE_NAMES,
     SCAN_FILES,
     add_demo,
-    conclusions,
+    conclusions_of,
     holds_a_demo,
     plain_summary,
     scan_study,
-    summary_lines,
     write_files,
 )
 from .._scan.sums import with_sheet_of_cells
 from .._store.reading import column, gene_names, sheet_columns, stored_method
-from .._types import SearchMethod
 from ..datasets._local import bundled
-from ..io._common.frames import column_name
 from ..io._write.stores import check_storable, write_store
 from ..io._write.tables import COMMAND_FILES, MODULE_FILES, write_module_files, write_table
 from ._commands import DemoCommand, ModulesCommand, ScanCommand
 from ._console import Console, printable
-from ._inputs import checked_kind, count_keywords, is_left_unprepared, read_matched, read_table, reference_of
+from ._inputs import (
+    checked_kind,
+    count_keywords,
+    input_files,
+    is_left_unprepared,
+    read_any_reference,
+    read_table,
+)
 
 _EXIT_FINDING = 3
-_CONNECT_SECONDS = 15  # arbitrary
+_CONNECT_SECONDS = 15  # to wait for a cluster that does not answer
+_TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
+_PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
+_LISTED_MODULES, _LISTED_HUBS = 20, 3  # what fits on a screen
 
 
 @contextmanager
@@ -65,23 +73,12 @@ def _cluster(address: str | None) -> Iterator[None]:
 
 
 def _scan_options(command: ScanCommand) -> ScanOptions:
+    blank = command.blank or None
     return ScanOptions(
-        batch=command.batch and column_name(command.batch),
-        conditions=tuple(dict.fromkeys(map(column_name, command.condition or ()))),
-        subject=command.subject and column_name(command.subject),
-        pseudobulk=command.pseudobulk and column_name(command.pseudobulk),
-        cell_type=command.cell_type and column_name(command.cell_type),
-        order=command.order and column_name(command.order),
-        qc=command.qc,
-        blanks=tuple(filter(None, command.blank)) if command.blank else None,
-        report_columns=tuple(dict.fromkeys(map(column_name, command.report_column or ()))),
+        design=scan_design(command.batch, command.condition, command.subject, command.order, command.qc, blank),
+        report_columns=distinct_names("report_column", command.report_column),
         kind=checked_kind(command.prepare),
-        layer=command.layer,
-        fdr=command.fdr,
-        quantile=command.quantile,
-        published=command.published,
-        search=cast(SearchMethod, command.search),
-        seed=command.seed,
+        **command.options_in(ScanOptions),
     )
 
 
@@ -94,43 +91,33 @@ def _typed(word: str) -> str:
 def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -> None:
     """Read, analyse, write the files, and print the findings."""
     names = [*FILE_NAMES, *[DEMO_PICTURE] * is_demo]
-    scan_options, reference = _scan_options(command), reference_of(command)
-    inputs = [command.table, command.samples, reference]
+    options = _scan_options(command)
     with (
-        SCAN_FILES.staged(command.output, names, inputs, overwrite=command.force) as stage,
+        SCAN_FILES.staged(command.output, names, input_files(command), overwrite=command.force) as stage,
         _cluster(command.scheduler),
     ):
-        lazy = True if command.scheduler else LAZY_ABOVE
-        adata, unmatched = read_matched(
-            command,
-            console,
-            samples=None if command.pseudobulk else command.samples,
-            sample_column=None if command.pseudobulk else command.sample_column,
-            lazy=lazy,
-            keep_unlisted=True,
-        )
-        if scan_options.pseudobulk:
-            notes, unmatched = with_sheet_of_cells(
-                adata, command.samples, scan_options.pseudobulk, command.sample_column
-            )
+        # A sheet of donors does not match the rows of a table of cells, so it is added afterwards.
+        reading = replace(command, samples=None, sample_column=None) if options.pseudobulk else command
+        adata, unmatched = read_table(reading, console, True if command.scheduler else LAZY_ABOVE, keep_unlisted=True)
+        if options.pseudobulk:
+            notes, unmatched = with_sheet_of_cells(adata, command.samples, options.pseudobulk, command.sample_column)
             warn_once(notes + unmatched.notes())
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        scan = scan_study(adata, scan_options, unmatched, None if reference is None else read_reference(reference))
+        scan = scan_study(adata, options, unmatched, read_any_reference(command))
         for step in scan.steps:
             console.say(step)
         if is_demo and isinstance(scan, Scan):
             add_demo(scan, stage)
         typed = shlex.join(["wrapomics", *map(_typed, sys.argv[1:])])
-        write_files(scan, stage, Provenance(command.table.name, typed, console.warnings))
+        conclusions = conclusions_of(scan)
+        write_files(scan, conclusions, stage, Provenance(command.table.name, typed, console.warnings))
     if command.json:
-        console.print_json(plain_summary(scan) | {"outputs": SCAN_FILES.written(command.output)})
+        console.print_json(plain_summary(scan, conclusions) | {"outputs": SCAN_FILES.written(command.output)})
     else:
-        print(*map(printable, summary_lines(scan)), f"Open {command.output / 'report.html'} for the report.", sep="\n")
-    if command.fail_on is not None and any(
-        each.level in {"act", command.fail_on.value} for each in conclusions(scan)[1]
-    ):
+        print(*map(printable, conclusions.lines()), f"Open {command.output / 'report.html'} for the report.", sep="\n")
+    if command.fail_on and any(each.level in {"act", command.fail_on.value} for each in conclusions.findings):
         sys.stdout.flush()
         sys.exit(_EXIT_FINDING)
 
@@ -148,12 +135,6 @@ def run_demo(command: DemoCommand, console: Console) -> None:
         search=command.search,
     )
     run_scan(scan, console, is_demo=True)
-
-
-_TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
-_PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
-_LISTED_MODULES = 20  # what is legible; arbitrary
-_LISTED_HUBS = 3  # what is legible; arbitrary
 
 
 def _summaries(stored: StoredModules, traits: pd.DataFrame | None) -> list[dict[str, Any]]:
@@ -204,8 +185,7 @@ def _write_preservation(stored: StoredModules, folder: Path) -> None:
 
 def _write_traits(command: ModulesCommand, adata: AnnData, folder: Path, console: Console) -> pd.DataFrame | None:
     """Write the table and the picture of the traits, and return the table. Without usable traits, return None."""
-    names = [column_name(name) for name in command.trait] if command.trait else None
-    subject = command.subject and column_name(command.subject)
+    names, subject = command.trait or None, command.subject
     if not names and not subject and not sheet_columns(adata):
         console.say("Related no traits, as there is no sheet. Give one with --samples.")
         return None
@@ -223,33 +203,27 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
     """Read, prepare, find the modules, write the files, and list the modules."""
     kind = checked_kind(command.prepare)
     counts = count_keywords(command, kind)
-    path = reference_of(command)
-    reference = None if path is None else read_reference(path)
+    reference = read_any_reference(command)
     if reference is not None and stored_method(reference, "modules") != "modules":
         raise ValueError(f"{str(command.reference)!r} holds no modules. Pass the folder that wrapomics modules wrote.")
-    own = (
-        MODULE_FILES
-        if reference is None
-        else [*_PRESERVATION_FILES, *(name for name in MODULE_FILES if name != "edges.tsv")]
-    )
-    inputs = [command.table, command.samples, path]
-    with COMMAND_FILES.staged(command.output, [*own, "result.h5ad"], inputs, overwrite=command.force) as stage:
-        adata = read_table(
-            command, console, samples=command.samples, sample_column=command.sample_column, lazy=LAZY_ABOVE
-        )
+    names = [*MODULE_FILES, "result.h5ad"]
+    if reference is not None:
+        names = [*_PRESERVATION_FILES, *(name for name in names if name != "edges.tsv")]
+    with COMMAND_FILES.staged(command.output, names, input_files(command), overwrite=command.force) as stage:
+        adata = read_table(command, console, LAZY_ABOVE)[0]
         of_reference = reference is not None and StoredModules.of(reference, "modules").of_counts
         are_cells = of_reference or (reference is None and is_left_unprepared(command, kind, adata))
         check_storable(adata, stage)
         for name in filter(None, [*(command.trait or ()), command.subject]):  # refuse a wrong one before the work
-            column(adata, "obs", column_name(name))
+            column(adata, "obs", name)
         is_prepared = not are_cells and (reference is None or "prepare" in reference.uns)
         if is_prepared:
             adata, steps = prepared(adata, kind, command.layer, reference)
             console.say(" ".join(steps))
         if stored_method(adata, "modules") is None:
             adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
-        shared = vars(command).keys() & {field.name for field in fields(ModuleOptions)}
-        given = {name: value for name in shared if (value := getattr(command, name)) != getattr(ModulesCommand, name)}
+        given = command.options_in(ModuleOptions)
+        given = {name: value for name, value in given.items() if value != getattr(ModuleOptions, name)}
         layer = None if is_prepared else command.layer
         counts["kind"] = command.kind if are_cells else "none"  # --prepare has decided
         tl.modules(

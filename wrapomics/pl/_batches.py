@@ -18,7 +18,7 @@ from .._batches.slots import (
 )
 from .._components.pca import pca
 from .._design.columns import places_in_run
-from .._design.study import StudyDesign, pooled_qcs, recognised_blanks, relative_signals
+from .._design.study import StudyDesign, control_mask, relative_signals
 from .._prepare.slots import prepared_kind
 from .._runtime.messages import held_warnings, warn
 from .._store.reading import check_anndata, column, read_matrix, read_record, stored_method
@@ -53,7 +53,7 @@ def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
     rows = np.arange(len(shown))
     own = ax.scatter(100 * shown["flagged_share"], rows, 150, canvas.INK, marker="|")
     others = ax.scatter(100 * shown["flagged_share_others"], rows, 40, canvas.BLUE, marker="x")
-    rest = "other batches" + (", same strata" if "strata_key" in test.entry["params"] else "")
+    rest = "other batches" + (", same strata" if StudyDesign.from_params(test.entry["params"]).conditions else "")
     canvas.legend(ax, [own, others], ["batch mean", rest], loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
     ax.set_xlabel("flagged values in each sample, %")
     ax.set_xlim(left=0)
@@ -135,7 +135,8 @@ def batch_effects(
         panel.set_yticks(range(len(shown)), names, fontsize=8, **canvas.LITERAL)
         panel.set_ylim(len(shown) - 0.5, -0.5)
     part = f", {len(shown)} of {len(batches):,}" if len(shown) < len(batches) else ""
-    drawn[0].set_ylabel(canvas.short_label(test.entry["params"]["batch_key"], 40) + part, **canvas.LITERAL)
+    batch_key = StudyDesign.from_params(test.entry["params"]).batch
+    drawn[0].set_ylabel(canvas.short_label(batch_key, 40) + part, **canvas.LITERAL)
     if len(drawn) > 2 and test.has_effect:
         _draw_genes(drawn[2], genes)
     elif len(drawn) > 2:
@@ -213,8 +214,8 @@ def associations(
         drawn[0].text(0, float(row), " not separable", va="center", fontsize=8)
     canvas.legend(drawn[0], [chance], ["by chance"], loc="lower right")
     canvas.label_items(drawn[0].yaxis, table.index, canvas.size_in_points(drawn[0])[1])
-    strata = stored.params.get("strata_key")
-    within = "" if strata is None else f"\nthe others within {canvas.short_label(strata)}"
+    condition = StudyDesign.from_params(stored.params).condition
+    within = "" if condition is None else f"\nthe others within {canvas.short_label(condition)}"
     drawn[0].set_xlabel(f"share of the variance, %{within}", **canvas.LITERAL)
     drawn[0].set(xlim=(0, None), ylim=(count - 0.5, -0.5))
     drawn[0].set_title(f"Against the data; red if q < {SIGNIFICANCE_LEVEL}", fontsize=10)
@@ -276,9 +277,11 @@ def correction(
     batch, condition = (next(iter(names), None) for names in (roles.batches, roles.conditions))
     if condition not in adata.obs.columns:
         condition = None
-    subject, test = None, adata.uns["batch_effects"]["params"] if stored_method(adata, "batch_effects") else {}
-    if batch is not None and test.get("batch_key") == batch:  # so that the shares are those of the test
-        condition, subject = test.get("strata_key", condition), test.get("subject_key")
+    subject, test = None, StudyDesign()
+    if stored_method(adata, "batch_effects"):
+        test = StudyDesign.from_params(adata.uns["batch_effects"]["params"])
+    if batch is not None and test.batch == batch:  # so that the shares are those of the test
+        condition, subject = test.condition or condition, test.subject
     area = point_area(adata.n_obs)
     after = "after" if params.get("reference") else "after (optimistic)"
     drawn: Any = canvas.panels(ax, 2, (11, 4.8))
@@ -332,8 +335,8 @@ def drift(
     """
     measured = read_matrix(adata, "original" if prepared_kind(adata) and "original" in adata.layers else None)
     measured.check_dense_memory(32)
-    qcs, blanks = pooled_qcs(adata, qc), recognised_blanks(adata, measured)[0]
-    is_qc, is_blank = (np.zeros(adata.n_obs, bool) if each is None else each.is_control for each in (qcs, blanks))
+    design = StudyDesign(qc=qc).with_qcs(adata).with_blanks(adata, measured)[0]
+    is_qc, is_blank = (control_mask(each, adata.n_obs) for each in (design.qc_samples, design.blank_samples))
     batch = None if batch_key is None else column(adata, "obs", batch_key)
     places, restarts = places_in_run(column(adata, "obs", order), batch)
     signal, rows = relative_signals(measured, is_blank), np.flatnonzero(~is_blank)

@@ -113,7 +113,7 @@ class FitView:
     of_cells: bool = False  # whether the fit is of the counts of single cells
 
     @classmethod
-    def of(cls, data: AnnData | FlaggingResult, key: str) -> FitView:
+    def of(cls, data: AnnData | FlaggingResult, key: str | None) -> FitView:
         """Read a stored or a returned fit."""
         if isinstance(data, FlaggingResult):
             return cls._of_result(data)

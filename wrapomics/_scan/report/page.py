@@ -17,11 +17,21 @@ import pandas as pd
 from ..._version import __version__
 from ..findings import Finding
 from ..results import Scan
-from ..summary import findings, next_steps, verdict
+from ..summary import Conclusions
 from .plot_data import plot_data
 from .tables import Selection, coverage, report_tables
 
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
+MULTIQC_FILE = "wrapomics_mqc.json"
+_STATUS = {"act": "fail", "look": "warn"}  # MultiQC colours these words
+# Columns of samples.tsv, and their headers. A study has only some of them.
+_MEASURES = {
+    "outliers_n_flagged": {"title": "Values flagged", "format": "{:,.0f}", "min": 0, "scale": "Oranges"},
+    "qc_reads": {"title": "Reads", "description": "In the genes that were kept", "format": "{:,.0f}", "min": 0},
+    "qc_missing": {"title": "Missing", "description": "The share of gaps", "format": "{:.3f}", "min": 0, "max": 1},
+    "qc_distance": {"title": "Distance", "description": "From its group; 1 is typical", "format": "{:.2f}", "min": 0},
+    "ddc_score": {"title": "Score", "description": "How much it deviates as a whole", "format": "{:.2f}"},
+}
 
 
 class Provenance(NamedTuple):
@@ -48,13 +58,14 @@ def _filled(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def render_page(template: str, **values: Any) -> str:
+def render_page(template: str, conclusions: Conclusions, provenance: Provenance, **values: Any) -> str:
     """Fill the template of a whole page, which holds the plotting library and names the versions."""
     from plotly.offline import get_plotlyjs
 
     versions = {"wrapomics": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LISTED_PACKAGES}
-    return _filled(template, versions=versions, plotly=get_plotlyjs(), **values)
+    values |= conclusions._asdict() | {"next_steps": conclusions.next_steps}
+    return _filled(template, provenance=provenance, versions=versions, plotly=get_plotlyjs(), **values)
 
 
 def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None) -> dict[str, Any]:
@@ -62,6 +73,7 @@ def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None
     data, tables = plot_data(scan, shown, found), report_tables(scan, shown)
     return {
         "options": scan.options,
+        "design": scan.design,
         "has_scores": scan.fit is not None,
         "shape": scan.adata.shape,
         "batch_sentence": scan.batch_test and scan.batch_test.summary_sentence(),
@@ -79,25 +91,9 @@ def render_sections(scan: Scan, found: list[Finding], notes: list[str], n_scans:
     return _filled("sections.html", notes=notes, **_section_values(scan, found, n_scans))
 
 
-def render(scan: Scan, provenance: Provenance) -> str:
+def render(scan: Scan, conclusions: Conclusions, provenance: Provenance) -> str:
     """Return the report's HTML."""
-    found = findings(scan)
-    conclusions = {"verdict": verdict(scan, found), "findings": found, "next_steps": next_steps(found)}
-    return render_page("report.html", provenance=provenance, **conclusions, **_section_values(scan, found))
-
-
-# The findings on each sample, as custom content for MultiQC.
-
-MULTIQC_FILE = "wrapomics_mqc.json"
-_STATUS = {"act": "fail", "look": "warn"}  # MultiQC colours these words
-# Columns of samples.tsv, and their headers. A study has only some of them.
-_MEASURES = {
-    "outliers_n_flagged": {"title": "Values flagged", "format": "{:,.0f}", "min": 0, "scale": "Oranges"},
-    "qc_reads": {"title": "Reads", "description": "In the genes that were kept", "format": "{:,.0f}", "min": 0},
-    "qc_missing": {"title": "Missing", "description": "The share of gaps", "format": "{:.3f}", "min": 0, "max": 1},
-    "qc_distance": {"title": "Distance", "description": "From its group; 1 is typical", "format": "{:.2f}", "min": 0},
-    "ddc_score": {"title": "Score", "description": "How much it deviates as a whole", "format": "{:.2f}"},
-}
+    return render_page("report.html", conclusions, provenance, **_section_values(scan, conclusions.findings))
 
 
 def _row(found: list[Finding]) -> dict[str, Any]:
@@ -107,14 +103,13 @@ def _row(found: list[Finding]) -> dict[str, Any]:
     return {"status": status, "findings": html.escape(", ".join(dict.fromkeys(kinds))) or "none"}
 
 
-def multiqc_content(
-    samples: pd.DataFrame, verdict: str, found: list[Finding], provenance: Provenance
-) -> dict[str, Any]:
+def multiqc_content(samples: pd.DataFrame, conclusions: Conclusions, provenance: Provenance) -> dict[str, Any]:
     """Return a table with a row for each of the ``samples``, under the verdict.
 
     MultiQC takes all text for HTML, so users' text is escaped. It merges tables with one ``id``, in which samples of
     one name would replace each other, so each scan gets its own.
     """
+    verdict, found = conclusions
     title, command = (html.escape(text) for text in provenance[:2])
     urgent = [each for each in found if each.level in _STATUS]
     of_sample: dict[str, list[Finding]] = {}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..._batches.slots import SIGNIFICANCE_LEVEL
 from ..._design.columns import as_strata, places_in_run, quantity_values
 from ..._design.regression import Trait
+from ..._design.study import control_mask
 from ..._matrix import Matrix
 from ..._scaling.standardize import STATUS_REASONS
 from ..._store.reading import column, read_matrix
@@ -25,27 +26,31 @@ from ..results import CORRECTED_PCA, Scan
 from ..run import MAX_BLANK_RATIO, MAX_RSD
 from .tables import Selection
 
-# Carry arrays into the page.
+_MAX_GENES = 100_000  # their names take about 0.7 MB of the page
+_MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
+_CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each
+_NO_CORRELATION = -128  # the lowest int8
+_PERCENTS = np.arange(1, 100)
+_RATIO_EDGES = np.linspace(-3, 1, 33)  # of the histogram, in log10; ratios beyond them are counted at the ends
+_SAMPLES_BESIDE_BLANKS = 500  # more would not be legible
 
 
-def packed(values: ArrayLike, dtype: str = "<f4") -> str:
+def _packed(values: ArrayLike, dtype: str = "<f4") -> str:
     """Return an array's bytes in base64."""
     with np.errstate(over="ignore"):
         return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
-# What became of every gene of the table, so that the report's search can answer for those that it does not list.
+def _gene_index(scan: Scan) -> str | None:
+    """Return what became of every gene, so that the report's search can answer for those that it does not list.
 
-_MAX_GENES = 100_000  # their names take about 0.7 MB of the page
-
-
-def gene_index(scan: Scan) -> str | None:
-    """Return the identifiers, names and fates of the genes as deflated JSON in base64, or None if they are too many."""
+    It is deflated JSON in base64, or None if the genes are too many.
+    """
     dropped = scan.dropped
     if scan.adata.n_vars + len(dropped) > _MAX_GENES:
         return None
     reasons = {status.name: f"set aside: {reason}" for status, reason in STATUS_REASONS.items()}
-    counts = np.bincount(scan.cell_positions[1], minlength=scan.adata.n_vars)
+    counts = np.bincount(scan.flagged_positions[1], minlength=scan.adata.n_vars)
     fates = [
         f"flagged in {count:,} of the samples" if count else reasons.get(status, "analysed, and nothing is flagged")
         for count, status in zip(counts, scan.flags.var("status"), strict=True)
@@ -59,29 +64,24 @@ def gene_index(scan: Scan) -> str | None:
     return base64.b64encode(zlib.compress(json.dumps(index, separators=(",", ":")).encode())).decode()
 
 
-_PERCENTS = np.arange(1, 100)
-_RATIO_EDGES = np.linspace(-3, 1, 33)  # of the histogram, in log10; ratios beyond them are counted at the ends
-_SAMPLES_BESIDE_BLANKS = 500  # beside the blanks; arbitrary
-
-
 def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
     """Return the places in the run and the signals of the samples and of the blanks, and which samples are QCs."""
     table = scan.run.signals
-    if scan.run.order is None or table is None:
+    if not scan.design.order or table is None:
         return None
     places, restarts = places_in_run(table["order"], table.get("batch"))
     table = table.assign(place=places)
     samples, blanks = table[~table["is_blank"]].iloc[rows], table[table["is_blank"]]
-    is_qc = np.zeros(scan.adata.n_obs, bool) if scan.run.qcs is None else scan.run.qcs.is_control
+    is_qc = control_mask(scan.design.qc_samples, scan.adata.n_obs)
     return {
-        "name": scan.run.order + (", batch after batch" if restarts else ""),
-        "order": packed(samples["place"]),
-        "signal": packed(samples["signal"]),
+        "name": scan.design.order + (", batch after batch" if restarts else ""),
+        "order": _packed(samples["place"]),
+        "signal": _packed(samples["signal"]),
         "isQc": is_qc[rows].astype(int).tolist(),
         "blanks": {
             "names": list(map(str, blanks.index)),
-            "order": packed(blanks["place"]),
-            "signal": packed(blanks["signal"]),
+            "order": _packed(blanks["place"]),
+            "signal": _packed(blanks["signal"]),
         },
     }
 
@@ -90,7 +90,7 @@ def _precision(features: pd.DataFrame) -> dict[str, Any] | None:
     """Return the percentiles of the features' relative standard deviations in the QCs, before and after."""
     if "rsd" not in features or features[["rsd", "rsd_after"]].isna().all().any():
         return None
-    curves = {name: packed(np.nanpercentile(features[name], _PERCENTS)) for name in ("rsd", "rsd_after")}
+    curves = {name: _packed(np.nanpercentile(features[name], _PERCENTS)) for name in ("rsd", "rsd_after")}
     return {"before": curves["rsd"], "after": curves["rsd_after"], "limit": MAX_RSD}
 
 
@@ -108,44 +108,34 @@ def _blanks(scan: Scan) -> dict[str, Any] | None:
         table = table[(rank <= _SAMPLES_BESIDE_BLANKS / 2) | (rank % max(len(table) // _SAMPLES_BESIDE_BLANKS, 1) == 0)]
         data |= {
             "names": list(map(str, table.index)),
-            "signal": packed(table["signal"]),
+            "signal": _packed(table["signal"]),
             "isBlank": table["is_blank"].tolist(),
         }
     return data
-
-
-def run_data(scan: Scan, rows: np.ndarray) -> dict[str, Any]:
-    """Return the data of each plot, or None for one that does not apply."""
-    return {"drift": _drift(scan, rows), "precision": _precision(scan.features), "blanks": _blanks(scan)}
-
-
-_MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
-_CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte each
-_NO_CORRELATION = -128  # the lowest int8
 
 
 def _stack_parts(first: Matrix, _: slice, *others: Matrix) -> np.ndarray:
     return np.array([part.dense() for part in (first, *others)])
 
 
-def _read_cells(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _read_values(matrices: list[Matrix], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Read ascending rows, and columns in any order, into an array of shape (matrices, rows, columns)."""
     ascending = np.sort(columns)
     first, *others = (matrix.rows(rows).columns(ascending) for matrix in matrices)
-    cells = np.concatenate(list(first.by_rows(_stack_parts, beside=others)), axis=1)
-    return cells[:, :, np.searchsorted(ascending, columns)]
+    values = np.concatenate(list(first.by_rows(_stack_parts, beside=others)), axis=1)
+    return values[:, :, np.searchsorted(ascending, columns)]
 
 
-def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
+def _shown_values(scan: Scan, shown: Selection) -> dict[str, Any]:
     """Return the values, predictions, residuals and flags of the shown samples and genes."""
     view = FitView.of_stored(scan.flags)
     matrices = [read_matrix(scan.adata), view.layer("residuals"), view.layer("flags")]
     if scan.options.published:
-        values, residuals, flags = _read_cells(matrices, shown.samples, shown.genes)
+        values, residuals, flags = _read_values(matrices, shown.samples, shown.genes)
         predicted = values - residuals * (scan.flags.var("scale") * scan.flags.var("residual_scale"))[shown.genes]
     else:
         matrices.append(scan.flags.layer("predicted"))
-        values, residuals, flags, predicted = _read_cells(matrices, shown.samples, shown.genes)
+        values, residuals, flags, predicted = _read_values(matrices, shown.samples, shown.genes)
         predicted = scan.on_prepared_scale(predicted, shown.samples[:, None])
     palette = (colours.MUCH_LOWER, colours.LOWER, colours.FINE, colours.HIGHER, colours.MUCH_HIGHER)
     return {
@@ -154,23 +144,23 @@ def _cells(scan: Scan, shown: Selection) -> dict[str, Any]:
         "counts": view.counts()[shown.genes[: shown.n_cellmap_genes]].tolist(),
         "nWithFlags": int(np.count_nonzero(view.counts())),
         # Each gene is sorted by itself, so that no sample of the reference can be pieced together.
-        "ofReference": None if scan.context is None else packed(np.sort(scan.context.X[:, shown.genes], axis=0)),
+        "ofReference": None if scan.context is None else _packed(np.sort(scan.context.X[:, shown.genes], axis=0)),
         "cutoff": view.cutoff,
         "deepest": colours.DEEPEST,
         "colours": [colours.as_hex(rgb) for rgb in palette],
-        "value": packed(values),
-        "predicted": packed(predicted),
-        "residual": packed(residuals),
-        "flag": packed(flags, "i1"),
+        "value": _packed(values),
+        "predicted": _packed(predicted),
+        "residual": _packed(residuals),
+        "flag": _packed(flags, "i1"),
     }
 
 
 def _column(scan: Scan, name: str, rows: np.ndarray, *, as_groups: bool = False) -> dict[str, Any]:
     """Return a column of the sheet: a quantity's values, or the names and codes of its groups."""
     labels = column(scan.adata, "obs", name)
-    labels = as_strata(labels) if name == scan.options.condition else labels
+    labels = as_strata(labels) if name == scan.design.condition else labels
     if not as_groups and name not in scan.options.named_columns and Trait.of(labels).is_quantity:
-        return {"name": name, "values": packed(quantity_values(labels)[rows])}
+        return {"name": name, "values": _packed(quantity_values(labels)[rows])}
     groups = Groups.of(scan.adata.obs_names[rows], None, labels.iloc[rows])
     return {"name": name, "groups": [str(group) for group in groups.names], "codes": groups.codes.tolist()}
 
@@ -179,7 +169,7 @@ def _projections(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     """Return the PCA of the prepared values, and that of the corrected ones, as far as they exist."""
     adata = scan.adata
     return [
-        {"scores": packed(adata.obsm[scores][rows]), "shares": adata.uns[key]["variance_ratio"].tolist()}
+        {"scores": _packed(adata.obsm[scores][rows]), "shares": adata.uns[key]["variance_ratio"].tolist()}
         for scores, key in (("X_pca", "pca"), (CORRECTED_PCA, CORRECTED_PCA))
         if key in adata.uns
     ]
@@ -188,7 +178,7 @@ def _projections(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
 def _reference(scan: Scan) -> dict[str, Any] | None:
     if scan.context is None:
         return None
-    return {"n": scan.context.n_obs, "scores": packed(scan.context.obsm.get("X_pca", ()))}
+    return {"n": scan.context.n_obs, "scores": _packed(scan.context.obsm.get("X_pca", ()))}
 
 
 def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, Any]]:
@@ -198,7 +188,7 @@ def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, 
     return [
         _column(scan, name, rows, as_groups=True)
         | {
-            "scores": packed(checks.obs(f"swap_score_{name}")[rows]),
+            "scores": _packed(checks.obs(f"swap_score_{name}")[rows]),
             "accused": np.flatnonzero(checks.accused(name)[rows]).tolist(),
         }
         for name in checks.scored_labels()
@@ -212,7 +202,7 @@ def _hidden(scan: Scan, rows: np.ndarray, found: list[Finding]) -> dict[str, Any
         return None
     factors = np.asarray(scan.adata.obsm["hidden_factors"])[rows, :2]
     groups = _column(scan, "hidden_factors_group", rows) | {"name": "hidden group"}
-    return groups | {"factors": [packed(each) for each in factors.T]}
+    return groups | {"factors": [_packed(each) for each in factors.T]}
 
 
 def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:
@@ -220,13 +210,13 @@ def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:
         return None
     r = scan.checks.correlations()
     steps = np.nan_to_num(np.rint(_CORRELATION_STEPS * r), nan=_NO_CORRELATION)
-    return {"hundredths": packed(steps, "i1"), "clustered": clustered_order(r).tolist()}
+    return {"hundredths": _packed(steps, "i1"), "clustered": clustered_order(r).tolist()}
 
 
 def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     measures = {} if scan.checks is None else scan.checks.measures()
     measures |= {"flagged values": scan.flags.obs("n_flagged")} | ({"FastDDC's score": scan.scores} if scan.fit else {})
-    return [{"name": name, "values": packed(values[rows])} for name, values in measures.items()]
+    return [{"name": name, "values": _packed(values[rows])} for name, values in measures.items()]
 
 
 def _associations(scan: Scan) -> dict[str, Any] | None:
@@ -235,34 +225,36 @@ def _associations(scan: Scan) -> dict[str, Any] | None:
     table = scan.column_shares
     return {
         "names": list(table.index),
-        "share": packed(table["variance_share"]),
-        "chance": packed(table["variance_share_by_chance"]),
+        "share": _packed(table["variance_share"]),
+        "chance": _packed(table["variance_share_by_chance"]),
         "found": (table["qvalue"] < SIGNIFICANCE_LEVEL).tolist(),
-        "overlap": packed(scan.associations.entry["overlap"].loc[table.index, table.index]),
+        "overlap": _packed(scan.associations.entry["overlap"].loc[table.index, table.index]),
     }
 
 
 def plot_data(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
-    """Return all that the plots need. Samples are in the order of the data."""
+    """Return all that the plots need, with None for one that does not apply. Samples are in the order of the data."""
     rows, columns = shown.samples, shown.columns
     return {
         "samples": [str(name) for name in scan.adata.obs_names[rows]],
         "nSamples": scan.adata.n_obs,
         "marked": scan.is_marked[rows].astype(int).tolist(),
         "columns": [_column(scan, name, rows) for name in columns],
-        "batch": scan.options.batch,
-        "condition": scan.options.condition,
+        "batch": scan.design.batch,
+        "condition": scan.design.condition,
         "palette": PALETTE,
         "projections": _projections(scan, rows),
         "reference": _reference(scan),
         "labels": _labels(scan, rows, columns),
         "hidden": _hidden(scan, rows, found),
         "confounded": list(dict.fromkeys(each.column for each in found if each.kind == "confounded")),
-        **run_data(scan, rows),
-        "genes": gene_index(scan),
+        "drift": _drift(scan, rows),
+        "precision": _precision(scan.features),
+        "blanks": _blanks(scan),
+        "genes": _gene_index(scan),
         "correlations": _correlations(scan, shown.room),
-        "percentiles": None if scan.checks is None else packed(scan.checks.percentiles()[rows]),
+        "percentiles": None if scan.checks is None else _packed(scan.checks.percentiles()[rows]),
         "measures": _measures(scan, rows),
         "associations": _associations(scan),
-        "cells": _cells(scan, shown),
+        "cells": _shown_values(scan, shown),
     }

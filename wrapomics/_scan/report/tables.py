@@ -14,17 +14,16 @@ from ...pl._source import FitView
 from ..findings import Finding
 from ..results import Scan
 
-# Choose what the report holds: the samples, genes and values that it has room for, and the columns that it needs.
-
 # Beyond these sizes, a browser is slow to draw the cellmap.
 _MAX_SAMPLES = 10_000
 _MAX_CELLMAP_GENES = 100
-_MAX_CELLMAP_CELLS = 400_000
+_MAX_CELLMAP_VALUES = 400_000
 # These keep the report of an ordinary study under 8 MB, of which Plotly takes 5.
 _MAX_LISTED_VALUES = 1500
-_GENE_PLOT_CELLS = 80_000
+_GENE_PLOT_VALUES = 80_000
 _MIN_PLOTTED_GENES = 15
 _SHARED_ROOM = 1.25  # several scans on a page share the room of so many, which keeps ten of them under 15 MB
+_MAX_BATCHES, _MAX_DESIGN_COLUMNS, _TOP_GENES = 50, 30, 15  # in a table; more would not be legible
 
 
 def _shown_samples(is_marked: np.ndarray) -> np.ndarray:
@@ -41,7 +40,7 @@ def _shown_columns(scan: Scan, found: list[Finding], level: float) -> list[str]:
     People pass a report on, and a clinic's sheet has names and diagnoses. A misspelt label is no reason to show them.
     """
     options = scan.options
-    needed = {*options.conditions, scan.run.order, scan.run.qcs and scan.run.qcs.name}
+    needed = {*scan.design.conditions, scan.design.order, scan.design.qc}
     needed |= {each.column for each in found if each.kind in {"mislabelled", "mixture", "confounded"}}
     if scan.associations is not None:
         needed |= set(scan.column_shares.index[scan.column_shares["qvalue"] < level])
@@ -66,17 +65,14 @@ class Selection(NamedTuple):
         columns = _shown_columns(scan, found, SIGNIFICANCE_LEVEL / (1 + (n_scans or 0)))
         samples = _shown_samples(scan.is_marked)
         view = FitView.of_stored(scan.flags)
-        n_genes = int(np.clip(room**2 * _MAX_CELLMAP_CELLS // len(samples), _MIN_PLOTTED_GENES, _MAX_CELLMAP_GENES))
+        n_genes = int(np.clip(room**2 * _MAX_CELLMAP_VALUES // len(samples), _MIN_PLOTTED_GENES, _MAX_CELLMAP_GENES))
         in_cellmap = view.choose_variables(None, n_genes)
-        genes = scan.cell_positions[1][: int(room * _MAX_LISTED_VALUES)]
+        genes = scan.flagged_positions[1][: int(room * _MAX_LISTED_VALUES)]
         is_new = ~pd.Index(genes).duplicated() & ~np.isin(genes, in_cellmap)
         n_plotted = len(samples) + (0 if scan.context is None else scan.context.n_obs)
-        n_listed = int((np.cumsum(is_new) <= max(room * _GENE_PLOT_CELLS // n_plotted, _MIN_PLOTTED_GENES)).sum())
+        n_listed = int((np.cumsum(is_new) <= max(room * _GENE_PLOT_VALUES // n_plotted, _MIN_PLOTTED_GENES)).sum())
         genes = pd.unique(np.concatenate([in_cellmap, genes[:n_listed]]))
         return cls(samples, genes, len(in_cellmap), n_listed, room, columns)
-
-
-# Which checks a scan made, and on what share of the study.
 
 
 class Check(NamedTuple):
@@ -88,18 +84,15 @@ class Check(NamedTuple):
 
 
 def _label_checks(scan: Scan, reasons: dict[str | None, str]) -> list[Check]:
+    if scan.checks is None:
+        return []
     checks = []
-    for name, answer in ({} if scan.checks is None else scan.checks.entry["labels"]).items():
-        assert scan.checks is not None
+    for name, answer in scan.checks.entry["labels"].items():
         share = float(np.isfinite(scan.checks.obs(f"swap_score_{name}")).mean()) if answer == "checked" else 0.0
         reason = (
-            ""
-            if share == 1
-            else "Not QCs or lone samples, nor groups that differ too little."
-            if share
-            else "The groups differ too little."
+            "Not QCs or lone samples, nor groups that differ too little." if share else "The groups differ too little."
         )
-        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, reason)))
+        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, "" if share == 1 else reason)))
     return checks
 
 
@@ -118,7 +111,7 @@ def coverage(scan: Scan, found: list[Finding]) -> list[Check]:
         "swaps and duplicates": scan.checks is not None,
         "the batches": scan.batch_test is not None and bool(scan.batch_test.entry["separable"]),
         "drift": scan.run.drift is not None,
-        "the precision": scan.run.qcs is not None,
+        "the precision": scan.design.qc_samples is not None,
         "hidden groups": "hidden_factors" in scan.adata.uns,
         "the sheet's columns": scan.associations is not None,
     }
@@ -133,13 +126,6 @@ def coverage(scan: Scan, found: list[Finding]) -> list[Check]:
         if made[topic] or (topic in absent and scan.reference is None):
             checks.append(Check(topic, float(made[topic]), "" if made[topic] else absent[topic]))
     return sorted(checks, key=lambda check: check.share)
-
-
-# The tables of the report, as rows of text.
-
-_MAX_BATCHES = 50  # what is legible; arbitrary
-_MAX_DESIGN_COLUMNS = 30  # what is legible; arbitrary
-_TOP_GENES = 15  # what is legible; arbitrary
 
 
 class _Column(NamedTuple):
@@ -196,10 +182,10 @@ def _samples(scan: Scan, shown: Selection) -> Table:
 
 
 def _values(scan: Scan, shown: Selection) -> Table:
-    cells = scan.cells.head(shown.n_listed_values)
+    flagged = scan.flagged.head(shown.n_listed_values)
     columns = {
         "sample": ("Sample", ""),
-        "name" if "name" in cells else "variable": ("Gene", ""),
+        "name" if "name" in flagged else "variable": ("Gene", ""),
         "value": ("Value", ".4g"),
         "predicted": ("Predicted", ".4g"),
         "log2_fold_change": ("Log2 change", ".2f"),
@@ -207,12 +193,12 @@ def _values(scan: Scan, shown: Selection) -> Table:
         "q": ("q", ".2g"),
     }
     columns.setdefault("variable", ("Identifier", ""))
-    return _table(_of_frame(cells, columns), len(scan.cells))
+    return _table(_of_frame(flagged, columns), len(scan.flagged))
 
 
 def _value_places(scan: Scan, shown: Selection) -> list[tuple[int, int]]:
     """Return, for each listed value, the places of its sample and its gene among those shown. -1 is none."""
-    rows, columns = (positions[: shown.n_listed_values] for positions in scan.cell_positions)
+    rows, columns = (positions[: shown.n_listed_values] for positions in scan.flagged_positions)
     return list(zip(pd.Index(shown.samples).get_indexer(rows), pd.Index(shown.genes).get_indexer(columns), strict=True))
 
 
@@ -228,12 +214,12 @@ def _batch_tables(scan: Scan, test: StoredBatchTest) -> dict[str, Table]:
         "stands_out": ("Stands out", ""),
     }
     tables = {"batches": _table([_Column("Batch", listed.index), *_of_frame(listed, columns)], len(batches))}
-    if scan.options.batch and scan.options.condition:
-        counts = design_counts(scan.adata, scan.options.batch, scan.options.condition)
+    if scan.design.batch and scan.design.condition:
+        counts = design_counts(scan.adata, scan.design.batch, scan.design.condition)
         if counts.shape[1] <= _MAX_DESIGN_COLUMNS:
             first = counts.head(_MAX_BATCHES)
             groups = [_Column(str(name), sizes, ",d") for name, sizes in first.items()]
-            tables["design"] = _table([_Column(scan.options.batch, first.index), *groups], len(counts))
+            tables["design"] = _table([_Column(scan.design.batch, first.index), *groups], len(counts))
     if test.has_effect:
         var = scan.adata.var
         top = np.argsort(-var["batch_effects_share"].to_numpy(), kind="stable")[:_TOP_GENES]
@@ -254,10 +240,10 @@ def _associations(scan: Scan) -> dict[str, Table]:
         "variance_share_by_chance": ("By chance", ".1%"),
         "qvalue": ("q", ".2g"),
     }
-    rivals = _Column(
+    confounders = _Column(
         "Mostly explained by", [", ".join(scan.associations.confounded_with(name)) for name in table.index]
     )
-    return {"columns": _table([_Column("Column", table.index), *_of_frame(table, columns), rivals])}
+    return {"columns": _table([_Column("Column", table.index), *_of_frame(table, columns), confounders])}
 
 
 def _features(scan: Scan) -> dict[str, Table]:
