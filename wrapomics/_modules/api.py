@@ -3,50 +3,55 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
-from anndata import AnnData
 
 from .._counts.finding import per_cell
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._docs import exported_as, fill_docstring, fill_docstring_like
-from .._matrix import as_matrix
+from .._matrix import Labels, as_matrix
 from .._prepare.reference import key_in_reference
 from .._runtime.parallel import running
-from .._scaling.standardize import FIT_ROWS, STATUS_NAMES, StandardizeOptions
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._schema import labelled
 from .._store.reading import check_anndata, read_matrix, stored_method
 from .._store.writing import check_copyable, check_free_key, source_params, write
 from .._types import CountsKind, Covariates, MatrixLike, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..transforms import TransformLike
-from .finding import MIN_MEMBERSHIP, ModuleOptions, sizes_of
+from .finding import ModuleOptions
 from .fitting import fit_modules
-from .model import stability_table
 from .result import Modules
 from .slots import StoredModules, module_slots, projected_slots
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_DEFAULT_KEY = "modules"
 
 
 @fill_docstring
 def modules(
     X: MatrixLike,
     *,
-    signed: bool = False,
-    min_size: int = 30,
-    resolution: float = 1.0,
-    merge_corr: float = 0.85,
-    min_membership: float = MIN_MEMBERSHIP,
-    k: int = 30,
-    search: SearchMethod = "exact",
+    signed: bool = ModuleOptions.signed,
+    min_size: int = ModuleOptions.min_size,
+    resolution: float = ModuleOptions.resolution,
+    merge_corr: float = ModuleOptions.merge_corr,
+    min_membership: float | None = ModuleOptions.min_membership,
+    k: int = ModuleOptions.k,
+    search: SearchMethod = ModuleOptions.search,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Modules:
@@ -66,7 +71,7 @@ def modules(
         taken out first.
     min_membership
         A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
-        For counts of cells, significance decides, and this applies only if you pass it.
+        The default is 0.3. For counts of cells it is 0, so that significance alone decides.
     {k, search, counts_kind, depth, within}
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
@@ -80,27 +85,22 @@ def modules(
     >>> wo.modules(wo.datasets.simulate(60, 200).X)
     Modules(4 modules, with 200 of 200 variables)
     """
-    options = ModuleOptions.among(locals())
-    choice = CellChoice.checked(kind, depth, within, options.scaling)
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    options = ModuleOptions(
+        scaling, signed, min_size, resolution, merge_corr, min_membership, k, search, kind == "none"
+    )
+    choice = CellChoice.checked(kind, depth, within, scaling)
     matrix = as_matrix(X)
-    rows, columns = matrix.axis_labels()
+    given, (rows, columns) = matrix.labels, matrix.axis_labels()
     with running(n_jobs, progress):
         if cells := choice.of_matrix(matrix):
             matrix, options = cells[0].matrix, replace(options, counts=cells[1])
         fit = fit_modules(matrix, options)
-    return Modules(
-        labels=pd.Series(fit.categorical(), columns, name="module"),
-        membership=pd.Series(fit.membership, columns, name="membership"),
-        eigengenes=pd.DataFrame(fit.eigengenes, rows, fit.names),
-        _model=fit.model,
-        _preparation=fit.preparation,
-        status=None if fit.status is None else pd.Series(STATUS_NAMES[fit.status], columns, name="status"),
-        stability=stability_table(fit.stability.of_modules, sizes_of(fit.labels)),
-        _within=None if within is None else per_cell("within", within, matrix.labels, len(rows)),
+    matrix.labels = Labels(rows, columns)  # so that rows and columns without names are numbered
+    groups = None if within is None else per_cell("within", within, given, len(rows))
+    return labelled(
+        fit, matrix, fit.labels.categories, labels=pd.Series(fit.labels, columns, name="module"), _within=groups
     )
-
-
-_DEFAULT_KEY = "modules"
 
 
 @exported_as("tl")
@@ -108,23 +108,23 @@ _DEFAULT_KEY = "modules"
 def tl_modules(
     adata: AnnData,
     *,
-    signed: bool = False,
-    min_size: int = 30,
-    resolution: float = 1.0,
-    merge_corr: float = 0.85,
-    min_membership: float = MIN_MEMBERSHIP,
-    k: int = 30,
-    search: SearchMethod = "exact",
+    signed: bool = ModuleOptions.signed,
+    min_size: int = ModuleOptions.min_size,
+    resolution: float = ModuleOptions.resolution,
+    merge_corr: float = ModuleOptions.merge_corr,
+    min_membership: float | None = ModuleOptions.min_membership,
+    k: int = ModuleOptions.k,
+    search: SearchMethod = ModuleOptions.search,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
-    fit_rows: int | None = FIT_ROWS,
-    rng: Seed = 0,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
     key_added: str = _DEFAULT_KEY,
@@ -185,8 +185,11 @@ def tl_modules(
     >>> adata.var["modules"].value_counts().tolist()
     [50, 50, 50, 50]
     """
-    options = ModuleOptions.among(locals())
-    choice = CellChoice.checked(kind, depth, within, options.scaling)
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    options = ModuleOptions(
+        scaling, signed, min_size, resolution, merge_corr, min_membership, k, search, kind == "none"
+    )
+    choice = CellChoice.checked(kind, depth, within, scaling)
     check_anndata(adata)
     check_free_key(adata, key_added, "modules")
     check_copyable(adata, copy)

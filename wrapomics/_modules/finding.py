@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar, get_args
 
 import numpy as np
@@ -20,38 +20,30 @@ from .._search.exact import DenseCorrelation, SparseCorrelation
 from .._types import SearchMethod
 from ..transforms import _Ranks
 
-# The options of a search for modules.
-
-_LARGEST_RESOLUTION = 1000  # arbitrary
+_LARGEST_RESOLUTION = 1000  # far beyond any useful one
+_MIN_MEMBERSHIP = 0.3  # as in WGCNA. It does not apply to counts, whose correlations are small
 _NESTED = ("scaling", "counts", "as_they_are")
 
 
-class _Default(float):
-    """A default that can be told from the same number passed by the user."""
-
-
-MIN_MEMBERSHIP: float = _Default(0.3)  # as in WGCNA. It does not apply to counts, whose correlations are small
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class ModuleOptions:
     """The checked options. `wrapomics.modules` describes them."""
 
     scaling: StandardizeOptions
-    counts: CountOptions | None = None
-    as_they_are: bool = False  # whether ``kind`` is "none"
     signed: bool = False
-    min_size: int = 30  # this and the next are what WGCNA's tutorial and defaults use
-    merge_corr: float = 0.85
-    min_membership: float = MIN_MEMBERSHIP
+    min_size: int = 30  # this and `merge_corr` are what WGCNA's tutorial and defaults use
     resolution: float = 1.0
+    merge_corr: float = 0.85
+    min_membership: float | None = None
     k: int = 30
     search: SearchMethod = "exact"
+    as_they_are: bool = False  # whether ``kind`` is "none"
+    counts: CountOptions | None = None
 
     def __post_init__(self) -> None:
         whole_number("min_size", self.min_size, 2)
         whole_number("k", self.k, 1)
-        between("min_membership", self.min_membership, 0, 1, ends=True)
+        between("min_membership", self.least_membership, 0, 1, ends=True)
         between("merge_corr", self.merge_corr, 0, 1, ends=True)
         between("resolution", self.resolution, 0, _LARGEST_RESOLUTION)
         one_of("search", self.search, get_args(SearchMethod))
@@ -61,26 +53,19 @@ class ModuleOptions:
                 "are not. Use a transform such as 'wrap' or 'huber'."
             )
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> ModuleOptions:
-        """Build the options from a public function's ``locals()``."""
-        own = {field.name: arguments[field.name] for field in fields(cls) if field.name not in _NESTED}
-        own["as_they_are"] = arguments["kind"] == "none"
-        return cls(scaling=StandardizeOptions.among(arguments), **own)
-
     @property
     def least_membership(self) -> float:
         """The ``min_membership`` that applies."""
-        return 0.0 if self.counts and isinstance(self.min_membership, _Default) else float(self.min_membership)
+        if self.min_membership is None:
+            return 0.0 if self.counts else _MIN_MEMBERSHIP
+        return self.min_membership
 
     def params(self) -> dict[str, Any]:
         """Return the options as ``uns`` records them."""
         own = {name: value for name, value in vars(self).items() if name not in _NESTED}
-        own["min_membership"] = self.least_membership
+        own["min_membership"] = float(self.least_membership)
         return {"method": "modules", **own, **(self.counts or self.scaling).params()}
 
-
-# Communities in the graph of each gene's strongest correlations, by several runs of the Louvain method.
 
 # These are empirical: `python -m benchmarks modules` measures how well modules agree between versions of six cohorts.
 _RUNS = 8
@@ -137,7 +122,7 @@ def communities(
 
 _Result = TypeVar("_Result")
 
-_BLOCK_CELLS = 2**20  # a block; arbitrary, and it changes no result
+_BLOCK_VALUES = 2**20  # a block; arbitrary, and it changes no result
 _MAX_BLOCK_GENES = 4096  # a block; arbitrary, and it changes no result
 _MAX_STEPS = 100  # a bound on the iterations; arbitrary
 _CONVERGED = 1e-4  # the distance that a step moves an eigengene
@@ -163,7 +148,7 @@ class Genes:
             is_gap = np.isnan(values)
             return function(np.where(is_gap, 0, values).astype(np.float32, copy=False), is_gap, span)
 
-        return parallel_stream(call, spans(self.correlation.d, min(max(_BLOCK_CELLS // self.n, 1), _MAX_BLOCK_GENES)))
+        return parallel_stream(call, spans(self.correlation.d, min(max(_BLOCK_VALUES // self.n, 1), _MAX_BLOCK_GENES)))
 
     def shuffled(self, seed: int) -> np.ndarray:
         """Return all the genes, each with its values in a random order of its own."""
@@ -232,8 +217,6 @@ class Genes:
         products, r = np.where(labels >= 0, np.concatenate(list(self._by_blocks(multiply)), axis=1), np.nan)
         return products, np.clip(r, -1, 1)
 
-
-# From communities to modules: keep what recurs, assign genes, merge what is alike, and drop what chance explains.
 
 # These are empirical: `python -m benchmarks modules` measures how well modules agree between versions of six cohorts.
 _SAME_COMMUNITY = 0.9  # the correlation between the eigengenes of two runs
@@ -311,7 +294,7 @@ def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> t
     while len(eigengenes):
         labels, r, observed = genes.closest(eigengenes, options.signed)
         pvalues = t_test(r, observed)
-        is_close = (r if options.signed else abs(r)) >= options.min_membership
+        is_close = (r if options.signed else abs(r)) >= options.least_membership
         labels = np.where(is_close & (pvalues < _CHANCE_LEVEL / len(eigengenes)), labels, -1)
         sizes = sizes_of(labels, len(eigengenes))
         members = np.split(np.argsort(labels, kind="stable")[len(labels) - sizes.sum() :], np.cumsum(sizes)[:-1])

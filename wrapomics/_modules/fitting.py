@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -32,8 +34,16 @@ from .finding import (
     renumbered,
     sizes_of,
 )
-from .model import CountModuleModel, ModuleModel, Stability, module_names, resampled_stability, stability_notes
-from .result import ModuleFit
+from .model import (
+    CountModuleModel,
+    ModuleModel,
+    Stability,
+    module_names,
+    resampled_stability,
+    stability_notes,
+    stability_table,
+)
+from .result import Modules
 
 # Modules of single cells' genes: start from communities of significant pairs, and test every gene against them.
 #
@@ -229,8 +239,6 @@ def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: M
     return _described(correlation, members)
 
 
-# Find the modules of single cells' counts.
-
 _WEAKLY_COUNTED = 0.25  # the share of cells that have a gene; below it, counting noise is most of its variance
 _SPLITS = 3  # of the cells into halves; arbitrary
 _CHANCE = 2.0  # standard errors of a correlation that are put down to chance
@@ -288,7 +296,27 @@ def _stability(correlation: CountCorrelation, found: CountModules, options: Modu
     return Stability.of(found.labels, resampled)
 
 
-def fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptions) -> ModuleFit:
+def _result(
+    labels: np.ndarray,
+    membership: np.ndarray,
+    eigengenes: np.ndarray,
+    graph: sparse.csr_matrix,
+    model: ModuleModel | CountModuleModel,
+    stability: Stability,
+) -> Modules:
+    """Return the result without the input's labels. ``labels`` has each gene's module, or -1."""
+    return Modules(
+        labels=pd.Categorical.from_codes(labels, module_names(model.count)),
+        membership=membership,
+        eigengenes=eigengenes,
+        stability=stability_table(stability.of_modules, sizes_of(labels)),
+        _gene_stability=stability.of_genes,
+        _graph=graph,
+        _model=model,
+    )
+
+
+def fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptions) -> Modules:
     """Find the modules in all the cells, and score the cells."""
     with serial_blas:
         correlation = checked_correlation(matrix, counts)
@@ -306,7 +334,8 @@ def fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptio
     graph = neighbor_graph(in_order(correlation, knn, options.k), options.k, options.signed)
     notes = _count_notes(correlation, found, options) + stability_notes(stability.of_modules)
     warn_once(notes + correlation.notes() + search_notes(options.search))
-    return ModuleFit(labels, membership, scores, graph, model, stability._replace(of_genes=stays), correlation.status)
+    result = _result(labels, membership, scores, graph, model, stability._replace(of_genes=stays))
+    return replace(result, status=correlation.status)
 
 
 _FEW_SAMPLES = 15  # WGCNA's authors advise at least this many too
@@ -348,7 +377,7 @@ def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matr
     return sample, order
 
 
-def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
+def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
     """Find the modules on a sample of ``fit_rows`` rows, and compute the eigengenes of all the rows."""
     if options.counts is not None:
         return fit_count_modules(matrix, options, options.counts)
@@ -382,6 +411,5 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> ModuleFit:
     model = ModuleModel.of(to_unit_length.columns(places[members]), labels[members], products[members] * signs, n)
     warn_once(_notes(model.count, n, options) + stability_notes(of_modules) + transformed.fit.notes(sample.labels))
     scores = model.eigengenes(matrix, members).astype(matrix.dtype)
-    return ModuleFit(
-        labels, membership, scores, graph, model, Stability(of_modules, stays[places]), preparation=preparation
-    )
+    result = _result(labels, membership, scores, graph, model, Stability(of_modules, stays[places]))
+    return replace(result, _preparation=preparation)

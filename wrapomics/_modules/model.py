@@ -20,13 +20,11 @@ from .._matrix import Matrix
 from .._new_data import check_numeric, match_names, naming_hint, scale_notes
 from .._runtime.messages import counted, listed, option_text, worded
 from .._runtime.parallel import parallel_map, spans
-from .._runtime.state import Part
 from .._scaling.transformed import mapped
+from .._schema import Part
 from .._types import Covariates
 from ..transforms import Wrap
 from .finding import Genes, ModuleOptions, sizes_of, unit_rows
-
-# Compute the eigengenes of any samples, from their genes' wrapped values.
 
 _MIN_PRESENT_SHARE = 0.5  # of a module's genes; with fewer, the user is told
 
@@ -62,7 +60,7 @@ def _part_sums(part: Matrix, _: slice, mapping: ElementwiseMap, loadings: sparse
 
 @dataclass(frozen=True, kw_only=True)
 class ModuleModel(Part):
-    """The genes that are in a module. Arrays but ``psi`` have an entry for each. The fields' names are stored."""
+    """The genes that are in a module. Arrays but ``psi`` have an entry for each."""
 
     module: np.ndarray
     loading: np.ndarray  # a module's loadings have length 1
@@ -114,8 +112,6 @@ class ModuleModel(Part):
         return self.eigengenes(matrix, places), notes
 
 
-# Score any cells for the modules that were found in counts.
-
 _OTHER_SCALE = 1.5  # new cells whose typical gene has so many times the rate, or that much less, are doubted; arbitrary
 _OTHER_WIDTH = 1.25  # the same for the number of genes that the depth is summed over
 
@@ -136,7 +132,7 @@ def _part_scores(
 
 @dataclass(frozen=True, kw_only=True)
 class CountModuleModel(Part):
-    """The genes that are in a module. The fields' names are stored.
+    """The genes that are in a module.
 
     A cell's score is the best linear predictor of its module's activity: the genes' scores times their slopes, over
     the cell's information plus 1. So it does not grow with the depth, and a cell with few counts stays near 0.
@@ -286,7 +282,7 @@ def _reassigned(values: np.ndarray, labels: np.ndarray, weights: np.ndarray, opt
             r = values[span] @ eigengenes.T
             labels[span] = closest = (r if options.signed else abs(r)).argmax(axis=1)
             weights[span] = r[np.arange(len(r)), closest]
-        labels[(weights if options.signed else abs(weights)) < options.min_membership] = -1
+        labels[(weights if options.signed else abs(weights)) < options.least_membership] = -1
         if np.mean(labels != before) <= _SETTLED:
             break
     return labels

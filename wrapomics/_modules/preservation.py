@@ -193,8 +193,6 @@ def module_preservation(
     return Preservation(table[list(PRESERVATION_COLUMNS)].set_axis(module_names(count).rename("module")), membership)
 
 
-# The genes of new samples or cells, as the test of preservation needs them.
-
 _MIN_SAMPLES = 6  # fewer give no robust correlation; arbitrary
 _MIN_CELLS = 50  # among fewer, most genes are too rare; arbitrary
 _SUM_VALUES = 2**24  # that are held at a time, which take 64 MB

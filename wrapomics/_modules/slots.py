@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._counts.options import CellChoice, CountOptions
 from .._counts.slots import cells_of
@@ -21,65 +20,46 @@ from .._runtime.checks import name_list, one_name
 from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
 from .._scaling.standardize import StandardizeOptions
-from .._store.reading import column, loaded_state, loaded_table, read_matrix, read_record, sheet_columns, stored_method
-from .._store.result import StoredResult
-from .._store.writing import record, status_column, storable_state
+from .._store.reading import column, loaded_state, loaded_table, read_matrix, sheet_columns
+from .._store.result import StoredResult, slots_of
+from .._store.writing import storable_state
 from .._types import Values
 from .._values.normalizing import Preparation
 from .finding import sizes_of
 from .model import CountModuleModel, ModuleModel, module_names, stability_table
 from .preservation import PRESERVATION_COLUMNS, module_preservation, new_genes
-from .result import (
-    ModuleFit,
-    correlate_over_subjects,
-    correlate_traits,
-    guess_subjects,
-    hub_table,
-    model_from_state,
-    prepared_like,
-)
+from .result import Modules, hub_table, model_from_state, prepared_like
+from .traits import correlate_over_subjects, correlate_traits, guess_subjects
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
-def score_columns(scores: pd.DataFrame, key: str) -> dict[str, Any]:
-    """Return the cells' scores as columns for ``obs``, which is where scanpy's plots look for colours."""
-    return {f"{key}_{name}": values.to_numpy() for name, values in scores.items()}
+def _slots(adata: AnnData, found: Modules, key: str, params: dict[str, Any], uns: dict[str, Any]) -> dict[str, Any]:
+    """Return the slots for `write`. Cells have their scores in ``obs`` too, where scanpy's plots look for colours."""
+    table = pd.DataFrame(found.eigengenes, adata.obs_names, found.labels.categories)
+    of_cells = isinstance(found._model, CountModuleModel)
+    obs = {name: scores.to_numpy() for name, scores in table.items()} if of_cells else {}
+    return slots_of(key, params, replace(found, eigengenes=table), obs=obs, uns={"n_modules": table.shape[1]} | uns)
 
 
-def module_slots(adata: AnnData, fit: ModuleFit, key: str, params: dict[str, Any]) -> dict[str, Any]:
-    """Return the slots for `write` to store."""
-    model = dict(fit.model.to_state())
-    if fit.model.count:  # h5ad cannot tell the type of empty text
-        model["variables"] = adata.var_names[fit.labels >= 0].to_numpy(object)
-    model["membership"] = fit.membership[fit.labels >= 0]
-    if fit.preparation is not None:
-        model["preparation"] = {**fit.preparation.to_state(), "variables": adata.var_names.to_numpy(object)}
-    eigengenes = pd.DataFrame(fit.eigengenes, adata.obs_names, fit.names)
-    status = None if fit.status is None else status_column(fit.status)
-    return {
-        "var": {
-            key: fit.categorical(),
-            f"{key}_membership": fit.membership,
-            f"{key}_stability": fit.stability.of_genes,
-            f"{key}_status": status,
-        },
-        "obs": {} if fit.status is None else score_columns(eigengenes, key),
-        "obsm": {key: eigengenes},
-        "varp": {key: fit.graph},
-        "uns": {key: record(params, n_modules=fit.model.count, model=model, stability=fit.stability.of_modules)},
-    }
+def module_slots(adata: AnnData, found: Modules, key: str, params: dict[str, Any]) -> dict[str, Any]:
+    """Return the slots of a new fit."""
+    assert found.stability is not None
+    model, is_member = found._model.to_state(), found.labels.notna()
+    if is_member.any():  # h5ad cannot tell the type of empty text
+        model["variables"] = adata.var_names[is_member].to_numpy(object)
+    model["membership"] = found.membership[is_member]
+    if found._preparation is not None:
+        model["preparation"] = {**found._preparation.to_state(), "variables": adata.var_names.to_numpy(object)}
+    return _slots(adata, found, key, params, {"model": model, "stability": found.stability["stability"].to_numpy()})
 
 
 @dataclass(frozen=True)
 class StoredModules(StoredResult):
-    """A result of `tl.modules` in an AnnData, which may have been subset, reordered or saved since."""
+    """A result of `tl.modules` in an AnnData."""
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredModules:
-        """Find the result, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.modules")
-        if stored_method(adata, key) != "modules" or key not in adata.obsm:
-            raise ValueError(f"adata.uns[{key!r}] is not a whole result of tl.modules. Run that first.")
-        return cls(adata, key, entry)
+    MAKERS = ("tl.modules",)
 
     @property
     def of_counts(self) -> bool:
@@ -102,8 +82,7 @@ class StoredModules(StoredResult):
 
     def eigengenes(self) -> pd.DataFrame:
         """Return a column for each module."""
-        table = self.adata.obsm[self.key]
-        return pd.DataFrame(loaded_table(table))
+        return pd.DataFrame(loaded_table(self.slot("obsm", "")))
 
     def labels(self) -> pd.Series:
         """Return each gene's module."""
@@ -168,9 +147,6 @@ class StoredModules(StoredResult):
         return correlate_over_subjects(self.eigengenes(), *guess_subjects(table, groups, "subject_key"))
 
 
-# Carry a reference's modules to new samples or cells, and test whether they hold there.
-
-
 class _Projection(NamedTuple):
     """The new data, how it is standardised, its eigengenes, the model that gave them, and what to record and say."""
 
@@ -191,13 +167,15 @@ def _of_samples(adata: AnnData, stored: StoredModules, model: ModuleModel, layer
     matrix = prepared_like(read_matrix(adata, layer), preparation, fitted)
     model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
     eigengenes, more_notes = model.project(matrix, stored.model()[1])
-    options = StandardizeOptions.among({"fit_rows": None} | stored.params)
+    params = stored.params
+    scaling = {name: params[name] for name in ("transform", "b", "c", "scale", "zeros", "rng") if name in params}
+    options = StandardizeOptions.checked(**scaling, fit_rows=params.get("fit_rows"))
     return _Projection(matrix, options, eigengenes, model, {"layer": layer}, notes + more_notes)
 
 
 def _unjudged_in_reference(adata: AnnData, stored: StoredModules) -> np.ndarray | None:
     """Return which genes the reference did not judge, so that random genes are like the modules' and cost no more."""
-    if f"{stored.key}_status" not in stored.adata.var.columns:
+    if not stored.has("var", "status"):
         return None
     judged = stored.adata.var_names[stored.var("status") == "ok"].union(stored.model()[1].unique(), sort=False)
     return ~adata.var_names.isin(judged)
@@ -248,19 +226,16 @@ def projected_slots(
     names, is_present = module_names(model.count), places >= 0
     labels, membership = np.full(adata.n_vars, -1), np.full(adata.n_vars, np.nan)
     labels[places[is_present]], membership[places[is_present]] = model.module[is_present], tested.membership[is_present]
-    table = pd.DataFrame(new.eigengenes.astype(new.matrix.dtype), adata.obs_names, names)
-    entry = record(
-        stored.params | {"reference": True} | new.params,
-        n_modules=model.count,
-        caveat=new.caveat,
-        model=dict(stored.entry["model"]) | dict(new.model.to_state()) | {"membership": fitted},
-        preservation=storable_state({str(name): column.to_numpy() for name, column in tested.table.items()}),
-        **({"stability": stored.entry["stability"]} if "stability" in stored.entry else {}),
+    found = Modules(
+        labels=pd.Categorical.from_codes(labels, names),
+        membership=membership,
+        eigengenes=new.eigengenes.astype(new.matrix.dtype),
+        _model=new.model,
     )
-    return {
-        "var": {key: pd.Categorical.from_codes(labels, names), f"{key}_membership": membership},
-        "obs": score_columns(table, key) if stored.of_counts else {},
-        "obsm": {key: table},
-        "varp": {key: None},
-        "uns": {key: entry},
+    uns = {
+        "caveat": new.caveat,
+        "model": dict(stored.entry["model"]) | new.model.to_state() | {"membership": fitted},
+        "preservation": storable_state({str(name): column.to_numpy() for name, column in tested.table.items()}),
+        "stability": stored.entry.get("stability"),
     }
+    return _slots(adata, found, key, stored.params | {"reference": True} | new.params, uns)
