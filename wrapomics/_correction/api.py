@@ -23,6 +23,8 @@ from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_free_key, check_writable, write_matrix
 from .._types import DataKind
 from .._values.single_cells import form_of_cells, look_like_cells
+from .fitting import fit_correction, label_list
+from .model import Corrected
 from .slots import (
     StoredCorrection,
     are_hidden_factors,
@@ -31,7 +33,6 @@ from .slots import (
     design_params,
     read_samples,
 )
-from .steps import Corrected, fit_correction, label_list
 
 _DEFAULT_KEY = "corrected"
 _BYTES_PER_CELL = 96  # a dozen copies in float64; a generous guess

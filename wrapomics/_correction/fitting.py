@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._design.columns import group_columns, label_codes
+from .._batches.design import spelt_alike
+from .._design.columns import as_quantity_advice, column_kind, decided, group_columns, holds_numbers, label_codes
 from .._design.matrix import ColumnSpace, Design
 from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels
 from .._runtime.messages import counted, listed, option_text
 from .._runtime.parallel import serial_blas
-from .._runtime.state import Part
 from .._stats import by_blocks, row_quantiles, row_scales, without_infinities
 from .drift import DriftCurves, Run, UsableQcs, estimate_drift, usable_qcs
 from .model import (
     BatchModel,
-    DetectionLimits,
+    Corrected,
+    CorrectionModel,
     Expected,
     Outcome,
+    QuantityModel,
+    Samples,
     Undetected,
     check_few_out_of_range,
     find_undetected,
@@ -215,71 +218,6 @@ def correct_batches(
     return Correction(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
 
 
-# Remove the linear effects of quantities, such as RNA integrity or hidden factors. Arrays have variables in rows.
-
-_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; arbitrary
-_MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; arbitrary
-
-
-@dataclass(frozen=True, kw_only=True)
-class QuantityModel(Part):
-    """A regression on the kept columns and, as its last ``count`` columns, the quantities. The names are stored."""
-
-    count: int
-    outcomes: np.ndarray
-    expected: Expected
-    limits: DetectionLimits
-
-    PER_VARIABLE = ("outcomes",)
-    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits}
-
-    @property
-    def names(self) -> list[str]:
-        """The quantities' names."""
-        return list(self.expected.design.names[-self.count :])
-
-    @property
-    def slopes(self) -> np.ndarray:
-        """Each variable's change for a standard deviation of each quantity."""
-        return self.expected.coefficients[:, -self.count :]
-
-    def scores(self, Y: np.ndarray) -> np.ndarray:
-        """Estimate the quantities' z-scores from the values, as frozen SVA does (Parker, Corrada Bravo and Leek 2014).
-
-        Each sample is regressed across the variables on all the fitted effects, so its group need not be known.
-        """
-        fit = self.expected
-        usable = np.flatnonzero((self.outcomes <= Outcome.partly) & (fit.noise > 0))
-        if len(usable) < _MIN_VARIABLES_PER_FACTOR * self.count:
-            raise ValueError(f"{counted(len(usable), 'variable')} are too few to score the samples on the factors.")
-        unit = fit.noise[usable, None]
-        Z = np.ascontiguousarray(((Y[usable] - (fit.coefficients[usable] @ fit.mean_row)[:, None]) / unit).T)
-        effects = fit.coefficients[usable, 1:] / unit
-        lengths = np.maximum(np.sqrt((effects**2).mean(axis=0)), 1e-300)
-        space = ColumnSpace.of(np.column_stack([np.ones(len(usable)), effects / lengths]))
-
-        def score(span: slice) -> np.ndarray:
-            return robust_regression(Z[span], ObservedDesign(space, np.isnan(Z[span])), WIDTH).coefficients
-
-        return np.asarray((np.concatenate(by_regression_blocks(score, Z, space))[:, 1:] / lengths)[:, -self.count :])
-
-    def removed(
-        self, Y: np.ndarray, labels: Labels, sheet: pd.DataFrame, *, are_hidden: bool = False
-    ) -> tuple[np.ndarray, list[str]]:
-        """Return the values as they would be at the quantities' fitted means, and notes. Hidden ones are estimated."""
-        is_left = self.limits.undetected(Y, sheet)
-        z = self.scores(np.where(is_left, np.nan, Y)) if are_hidden else self.expected.rows(sheet)[0][:, -self.count :]
-        is_far = (abs(z) > _FARTHEST) & (not are_hidden)
-        notes = [
-            f"The {name!r} of {listed(labels.row_names(np.flatnonzero(own)))} lies over {_FARTHEST} standard "
-            "deviations from the fitted mean, as a slip or a code for 'unknown' would. Its effect was not removed."
-            for name, own in zip(self.names, is_far.T, strict=True)
-            if own.any()
-        ]
-        after = np.maximum(Y - self.slopes @ np.where(is_far, 0, z).T, np.minimum(self.limits.floors[:, None], Y))
-        return np.where(is_left | (self.outcomes > Outcome.partly)[:, None], Y, after), notes
-
-
 def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
     """Regress each variable robustly on the kept columns and the quantities. Also returns notes."""
     table, count = pd.concat([keep, quantities], axis=1), quantities.shape[1]
@@ -313,6 +251,92 @@ def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) 
     coefficients[outcomes > Outcome.partly, -count:] = 0
     expected = Expected.of(table, coefficients, noise)
     return QuantityModel(count=count, outcomes=outcomes, expected=expected, limits=undetected.limits), undetected.notes
+
+
+def label_list(labels: object) -> list[object]:
+    """Return one label, none, or several as a list."""
+    return [] if labels is None else list(labels) if isinstance(labels, list | tuple | np.ndarray) else [labels]
+
+
+def _rank(*tables: pd.DataFrame) -> int:
+    table = pd.concat(tables, axis=1)
+    return ColumnSpace.of(Design.of(table).matrix(table)).rank
+
+
+def _are_separable(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether nothing but the mean can be put down to both."""
+    return _rank(first, second) == _rank(first) + _rank(second) - 1
+
+
+def _check_columns(samples: Samples) -> None:
+    """Raise unless all that is to be removed can be told from what is to be kept."""
+    batches, keep, quantities = (table[~samples.is_blank] for table in samples[:3])
+    names = pd.Index([*batches.columns, *keep.columns, *quantities.columns])
+    if len(twice := names[names.duplicated()]):
+        raise ValueError(
+            f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
+        )
+    for name, column in batches.items():
+        if len(alike := spelt_alike(column.astype(str).unique())):
+            raise ValueError(
+                f"The batches {listed(alike)} in {name!r} differ only in case or spaces. Spell each batch in one way, "
+                "or rename those that are distinct."
+            )
+    for name, column in quantities.items():
+        if not holds_numbers(column) or (column_kind(column) == "groups" and column.nunique() > 2):
+            raise TypeError(
+                f"{option_text('remove')} takes quantities, and {name!r} holds groups. Name it as a batch."
+                + f" {as_quantity_advice(name)}" * holds_numbers(column)
+            )
+        if column.nunique() < 2:
+            raise ValueError(f"The quantity {name!r} is the same in all samples, so it has no effect to remove.")
+    if quantities.shape[1] and _rank(quantities) <= quantities.shape[1]:
+        raise ValueError(f"The quantities {listed(quantities.columns)} repeat each other. Remove fewer.")
+    removed = pd.concat([batches.astype(str), quantities], axis=1)
+    if (removed.shape[1] > 1 or quantities.shape[1]) and not _are_separable(keep, removed):
+        raise ValueError(
+            f"{listed(removed.columns)} {'together are' if removed.shape[1] > 1 else 'is'} confounded with "
+            f"{listed(keep.columns)}. No method can remove the one and keep the other."
+        )
+
+
+def _kept_beside(batch: pd.Series, keep: pd.DataFrame, later: pd.DataFrame, is_used: np.ndarray) -> pd.DataFrame:
+    """Also keep the columns of later steps that can be told from this batch, so that it takes none of their effects."""
+    for name in later:
+        more = keep.assign(**{str(name): later[name]})
+        if _are_separable(more[is_used], batch[is_used].to_frame()):
+            keep = more
+    return keep
+
+
+def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_batches: Sequence[object]) -> Corrected:
+    """Fit and remove all effects. ``reference_batches`` has a label for each column of batches, or is empty."""
+    if reference_batches and len(reference_batches) != samples.batches.shape[1]:
+        raise ValueError(
+            f"{option_text('reference_batch')} needs one label for each column of batches, and there are "
+            f"{samples.batches.shape[1]}; got {listed(reference_batches)}."
+        )
+    samples = samples._replace(keep=decided(samples.keep))
+    _check_columns(samples)
+    batches, steps, notes = samples.batches.astype(str), list[BatchModel](), list[str]()
+    for at in range(batches.shape[1]):
+        batch = batches.iloc[:, at]
+        later = pd.concat([batches.iloc[:, at + 1 :], samples.quantities], axis=1)
+        keep = _kept_beside(batch, samples.keep, later, ~samples.is_blank)
+        target = reference_batches[at] if reference_batches else None
+        step = correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
+        Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
+    quantities = None
+    if samples.quantities.shape[1]:
+        finite = without_infinities(Y)
+        is_used, left = measured_samples(finite, labels, samples.is_blank)
+        sheet = pd.concat([samples.keep, samples.quantities], axis=1)
+        with serial_blas:
+            quantities, found = fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
+        removed, far = quantities.removed(finite, labels, sheet)
+        Y = np.where(np.isnan(finite) | ~is_used, Y, removed)
+        notes += left + found + far + outcome_notes(quantities.outcomes, labels)
+    return Corrected(Y, CorrectionModel(steps, quantities), list(dict.fromkeys(notes)))
 
 
 # The precision of each variable in the pooled QC samples (Broadhurst et al. 2018). Arrays have variables in rows.

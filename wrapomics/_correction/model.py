@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import ClassVar, NamedTuple
@@ -10,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from .._design.columns import fitted_quantity, label_codes
-from .._design.matrix import Design
+from .._design.matrix import ColumnSpace, Design
+from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
+from .._runtime.pickling import State
 from .._runtime.state import Part
 from .._values.kinds import logs_have_zeros_for_gaps
-from .drift import DriftCurves
+from .drift import DriftCurves, Run
+from .shifts import WIDTH
 
 # Find the values that only say "not detected". They hold no batch effect, so a correction leaves them alone.
 
@@ -228,3 +232,131 @@ def outcome_notes(outcomes: np.ndarray, labels: Labels) -> list[str]:
             "it is, and the rest is corrected."
         )
     return notes
+
+
+_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; arbitrary
+_MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; arbitrary
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantityModel(Part):
+    """A regression on the kept columns and, as its last ``count`` columns, the quantities. The names are stored."""
+
+    count: int
+    outcomes: np.ndarray
+    expected: Expected
+    limits: DetectionLimits
+
+    PER_VARIABLE = ("outcomes",)
+    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits}
+
+    @property
+    def names(self) -> list[str]:
+        """The quantities' names."""
+        return list(self.expected.design.names[-self.count :])
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Each variable's change for a standard deviation of each quantity."""
+        return self.expected.coefficients[:, -self.count :]
+
+    def scores(self, Y: np.ndarray) -> np.ndarray:
+        """Estimate the quantities' z-scores from the values, as frozen SVA does (Parker, Corrada Bravo and Leek 2014).
+
+        Each sample is regressed across the variables on all the fitted effects, so its group need not be known.
+        """
+        fit = self.expected
+        usable = np.flatnonzero((self.outcomes <= Outcome.partly) & (fit.noise > 0))
+        if len(usable) < _MIN_VARIABLES_PER_FACTOR * self.count:
+            raise ValueError(f"{counted(len(usable), 'variable')} are too few to score the samples on the factors.")
+        unit = fit.noise[usable, None]
+        Z = np.ascontiguousarray(((Y[usable] - (fit.coefficients[usable] @ fit.mean_row)[:, None]) / unit).T)
+        effects = fit.coefficients[usable, 1:] / unit
+        lengths = np.maximum(np.sqrt((effects**2).mean(axis=0)), 1e-300)
+        space = ColumnSpace.of(np.column_stack([np.ones(len(usable)), effects / lengths]))
+
+        def score(span: slice) -> np.ndarray:
+            return robust_regression(Z[span], ObservedDesign(space, np.isnan(Z[span])), WIDTH).coefficients
+
+        return np.asarray((np.concatenate(by_regression_blocks(score, Z, space))[:, 1:] / lengths)[:, -self.count :])
+
+    def removed(
+        self, Y: np.ndarray, labels: Labels, sheet: pd.DataFrame, *, are_hidden: bool = False
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the values as they would be at the quantities' fitted means, and notes. Hidden ones are estimated."""
+        is_left = self.limits.undetected(Y, sheet)
+        z = self.scores(np.where(is_left, np.nan, Y)) if are_hidden else self.expected.rows(sheet)[0][:, -self.count :]
+        is_far = (abs(z) > _FARTHEST) & (not are_hidden)
+        notes = [
+            f"The {name!r} of {listed(labels.row_names(np.flatnonzero(own)))} lies over {_FARTHEST} standard "
+            "deviations from the fitted mean, as a slip or a code for 'unknown' would. Its effect was not removed."
+            for name, own in zip(self.names, is_far.T, strict=True)
+            if own.any()
+        ]
+        after = np.maximum(Y - self.slopes @ np.where(is_far, 0, z).T, np.minimum(self.limits.floors[:, None], Y))
+        return np.where(is_left | (self.outcomes > Outcome.partly)[:, None], Y, after), notes
+
+
+class Samples(NamedTuple):
+    """What the sheet says of the samples. The three frames have a row for each, and no name twice."""
+
+    batches: pd.DataFrame
+    keep: pd.DataFrame
+    quantities: pd.DataFrame
+    run: Run | None  # within the batches of the first column
+    is_blank: np.ndarray
+
+
+@dataclass(frozen=True)
+class CorrectionModel:
+    """The fitted steps, in their order."""
+
+    batches: Sequence[BatchModel]
+    quantities: QuantityModel | None
+
+    @property
+    def steps(self) -> list[BatchModel | QuantityModel]:
+        """All the steps."""
+        return [*self.batches, *([] if self.quantities is None else [self.quantities])]
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """Each variable's `Outcome`, which is "corrected" only if it is so in every step."""
+        return np.asarray(np.max([step.outcomes for step in self.steps], axis=0))
+
+    @property
+    def kept_quantities(self) -> list[str]:
+        """The columns that the fit took as quantities, and not as groups."""
+        return self.steps[0].expected.design.quantities
+
+    @property
+    def batch_names(self) -> list[str]:
+        """The batches of all columns, with the column's name if there are several."""
+        is_one = len(self.batches) == 1
+        return [name if is_one else f"{step.column}: {name}" for step in self.batches for name in step.batches]
+
+    def variables(self, chosen: np.ndarray) -> CorrectionModel:
+        """Return the model for some of its variables."""
+        quantities = self.quantities and self.quantities.variables(chosen)
+        return CorrectionModel([step.variables(chosen) for step in self.batches], quantities)
+
+    def to_state(self) -> State:
+        """Return the steps as plain values."""
+        state = {f"batches_{at}": step.to_state() for at, step in enumerate(self.batches)}
+        return state | ({} if self.quantities is None else {"quantities": self.quantities.to_state()})
+
+    @classmethod
+    def from_state(cls, state: State) -> CorrectionModel:
+        """Rebuild the model from `to_state`."""
+        count = sum(name.startswith("batches_") for name in state)
+        quantities = QuantityModel.from_state(state["quantities"]) if "quantities" in state else None
+        return cls([BatchModel.from_state(state[f"batches_{at}"]) for at in range(count)], quantities)
+
+
+class Corrected(NamedTuple):
+    """The corrected values, the model that gave them, and what to tell the user."""
+
+    values: np.ndarray
+    model: CorrectionModel
+    notes: list[str]
+    uncorrected: Sequence[object] = ()  # the new samples whose batch could not be estimated

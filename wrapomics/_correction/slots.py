@@ -25,9 +25,9 @@ from .._runtime.messages import listed, option_text, worded
 from .._store.reading import column, loaded_state, loaded_table, read_record, stored_method
 from .._store.result import StoredResult
 from .._store.writing import fit_rows, of_rows, on_rows, present_rows, record, storable_state
+from .applying import apply_correction
 from .drift import Run
-from .model import Outcome, outcome_notes
-from .steps import Corrected, CorrectionModel, Samples, apply_correction
+from .model import Corrected, CorrectionModel, Outcome, Samples, outcome_notes
 
 # Keep a correction's drift with the samples at which it was estimated. In a short run it would span their values.
 

@@ -19,7 +19,7 @@ from .._store.staleness import check_not_wrapped
 from .._store.writing import check_free_key, record, write
 from .._types import PreparedKind, Values
 from .._values.normalizing import prepare, with_blanks
-from .slots import prepare_by_reference, stored_model
+from .reference import prepare_by_reference, stored_model
 
 # HTSeq's rows, which had no underscores before its version 0.6, and STAR's.
 _UNASSIGNED_READS = (

@@ -23,14 +23,7 @@ from .._prepare.slots import prepared_base, prepared_kind, stored_depths
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
-from .._store.reading import (
-    check_anndata,
-    column,
-    read_matrix,
-    read_record,
-    stored_method,
-    written_columns,
-)
+from .._store.reading import check_anndata, column, read_matrix, read_record, stored_method, written_columns
 from .._store.result import StoredResult
 from .._store.writing import check_copyable, check_free_key, decoded, encoded, prefixed, record, write
 from .._types import DataKind

@@ -11,7 +11,9 @@ import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._correction.steps import CorrectionModel, Samples, apply_correction, fit_correction, label_list
+from .._correction.applying import apply_correction
+from .._correction.fitting import fit_correction, label_list
+from .._correction.model import CorrectionModel, Samples
 from .._design.matrix import complete_table, fitted_columns
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._batches.design import spelt_alike
-from .._design.columns import as_quantity_advice, column_kind, decided, holds_numbers, label_codes
-from .._design.matrix import ColumnSpace, Design
+from .._design.columns import label_codes
 from .._matrix import Labels
-from .._runtime.messages import counted, listed, option_text
+from .._runtime.messages import counted, listed
 from .._runtime.parallel import serial_blas
-from .._runtime.pickling import State
 from .._stats import evenly_spaced, row_quantiles, without_infinities
 from .drift import Run, estimate_drift, usable_qcs
-from .fitting import QuantityModel, correct_batches, fit_quantities, measured_samples
-from .model import BatchModel, Outcome, lies_mostly_at_floor, outcome_notes
+from .fitting import measured_samples
+from .model import BatchModel, Corrected, CorrectionModel, Outcome, Samples, lies_mostly_at_floor, outcome_notes
 from .shifts import changes, estimate_new_batch
 
 # Remove fitted batch effects from new samples, and estimate those of new batches. Arrays have variables in rows.
@@ -130,157 +127,6 @@ _MIN_CHECKED_VARIABLES = 10  # fewer can all be off in an ordinary sample
 # Medians of absolute z-scores, which is 0.67 within a study. Another tissue or instrument gives up to about 5, and raw
 # counts against their logs give hundreds.
 _FAR, _OTHER_SCALE = 4.0, 40.0
-
-
-class Samples(NamedTuple):
-    """What the sheet says of the samples. The three frames have a row for each, and no name twice."""
-
-    batches: pd.DataFrame
-    keep: pd.DataFrame
-    quantities: pd.DataFrame
-    run: Run | None  # within the batches of the first column
-    is_blank: np.ndarray
-
-
-@dataclass(frozen=True)
-class CorrectionModel:
-    """The fitted steps, in their order."""
-
-    batches: Sequence[BatchModel]
-    quantities: QuantityModel | None
-
-    @property
-    def steps(self) -> list[BatchModel | QuantityModel]:
-        """All the steps."""
-        return [*self.batches, *([] if self.quantities is None else [self.quantities])]
-
-    @property
-    def outcomes(self) -> np.ndarray:
-        """Each variable's `Outcome`, which is "corrected" only if it is so in every step."""
-        return np.asarray(np.max([step.outcomes for step in self.steps], axis=0))
-
-    @property
-    def kept_quantities(self) -> list[str]:
-        """The columns that the fit took as quantities, and not as groups."""
-        return self.steps[0].expected.design.quantities
-
-    @property
-    def batch_names(self) -> list[str]:
-        """The batches of all columns, with the column's name if there are several."""
-        is_one = len(self.batches) == 1
-        return [name if is_one else f"{step.column}: {name}" for step in self.batches for name in step.batches]
-
-    def variables(self, chosen: np.ndarray) -> CorrectionModel:
-        """Return the model for some of its variables."""
-        quantities = self.quantities and self.quantities.variables(chosen)
-        return CorrectionModel([step.variables(chosen) for step in self.batches], quantities)
-
-    def to_state(self) -> State:
-        """Return the steps as plain values."""
-        state = {f"batches_{at}": step.to_state() for at, step in enumerate(self.batches)}
-        return state | ({} if self.quantities is None else {"quantities": self.quantities.to_state()})
-
-    @classmethod
-    def from_state(cls, state: State) -> CorrectionModel:
-        """Rebuild the model from `to_state`."""
-        count = sum(name.startswith("batches_") for name in state)
-        quantities = QuantityModel.from_state(state["quantities"]) if "quantities" in state else None
-        return cls([BatchModel.from_state(state[f"batches_{at}"]) for at in range(count)], quantities)
-
-
-class Corrected(NamedTuple):
-    """The corrected values, the model that gave them, and what to tell the user."""
-
-    values: np.ndarray
-    model: CorrectionModel
-    notes: list[str]
-    uncorrected: Sequence[object] = ()  # the new samples whose batch could not be estimated
-
-
-def label_list(labels: object) -> list[object]:
-    """Return one label, none, or several as a list."""
-    return [] if labels is None else list(labels) if isinstance(labels, list | tuple | np.ndarray) else [labels]
-
-
-def _rank(*tables: pd.DataFrame) -> int:
-    table = pd.concat(tables, axis=1)
-    return ColumnSpace.of(Design.of(table).matrix(table)).rank
-
-
-def _are_separable(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    """Whether nothing but the mean can be put down to both."""
-    return _rank(first, second) == _rank(first) + _rank(second) - 1
-
-
-def _check_columns(samples: Samples) -> None:
-    """Raise unless all that is to be removed can be told from what is to be kept."""
-    batches, keep, quantities = (table[~samples.is_blank] for table in samples[:3])
-    names = pd.Index([*batches.columns, *keep.columns, *quantities.columns])
-    if len(twice := names[names.duplicated()]):
-        raise ValueError(
-            f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
-        )
-    for name, column in batches.items():
-        if len(alike := spelt_alike(column.astype(str).unique())):
-            raise ValueError(
-                f"The batches {listed(alike)} in {name!r} differ only in case or spaces. Spell each batch in one way, "
-                "or rename those that are distinct."
-            )
-    for name, column in quantities.items():
-        if not holds_numbers(column) or (column_kind(column) == "groups" and column.nunique() > 2):
-            raise TypeError(
-                f"{option_text('remove')} takes quantities, and {name!r} holds groups. Name it as a batch."
-                + f" {as_quantity_advice(name)}" * holds_numbers(column)
-            )
-        if column.nunique() < 2:
-            raise ValueError(f"The quantity {name!r} is the same in all samples, so it has no effect to remove.")
-    if quantities.shape[1] and _rank(quantities) <= quantities.shape[1]:
-        raise ValueError(f"The quantities {listed(quantities.columns)} repeat each other. Remove fewer.")
-    removed = pd.concat([batches.astype(str), quantities], axis=1)
-    if (removed.shape[1] > 1 or quantities.shape[1]) and not _are_separable(keep, removed):
-        raise ValueError(
-            f"{listed(removed.columns)} {'together are' if removed.shape[1] > 1 else 'is'} confounded with "
-            f"{listed(keep.columns)}. No method can remove the one and keep the other."
-        )
-
-
-def _kept_beside(batch: pd.Series, keep: pd.DataFrame, later: pd.DataFrame, is_used: np.ndarray) -> pd.DataFrame:
-    """Also keep the columns of later steps that can be told from this batch, so that it takes none of their effects."""
-    for name in later:
-        more = keep.assign(**{str(name): later[name]})
-        if _are_separable(more[is_used], batch[is_used].to_frame()):
-            keep = more
-    return keep
-
-
-def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_batches: Sequence[object]) -> Corrected:
-    """Fit and remove all effects. ``reference_batches`` has a label for each column of batches, or is empty."""
-    if reference_batches and len(reference_batches) != samples.batches.shape[1]:
-        raise ValueError(
-            f"{option_text('reference_batch')} needs one label for each column of batches, and there are "
-            f"{samples.batches.shape[1]}; got {listed(reference_batches)}."
-        )
-    samples = samples._replace(keep=decided(samples.keep))
-    _check_columns(samples)
-    batches, steps, notes = samples.batches.astype(str), list[BatchModel](), list[str]()
-    for at in range(batches.shape[1]):
-        batch = batches.iloc[:, at]
-        later = pd.concat([batches.iloc[:, at + 1 :], samples.quantities], axis=1)
-        keep = _kept_beside(batch, samples.keep, later, ~samples.is_blank)
-        target = reference_batches[at] if reference_batches else None
-        step = correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
-        Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
-    quantities = None
-    if samples.quantities.shape[1]:
-        finite = without_infinities(Y)
-        is_used, left = measured_samples(finite, labels, samples.is_blank)
-        sheet = pd.concat([samples.keep, samples.quantities], axis=1)
-        with serial_blas:
-            quantities, found = fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
-        removed, far = quantities.removed(finite, labels, sheet)
-        Y = np.where(np.isnan(finite) | ~is_used, Y, removed)
-        notes += left + found + far + outcome_notes(quantities.outcomes, labels)
-    return Corrected(Y, CorrectionModel(steps, quantities), list(dict.fromkeys(notes)))
 
 
 def _group_notes(
