@@ -10,6 +10,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+
+from ._runtime.messages import listed
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -77,9 +80,50 @@ def _outliers(adata: AnnData, key: str, entry: Entry) -> Entry:
     return {"log_base": 2, "model_is_whole": is_whole, "covariates_in_obs": int(entry["format"]) == 1} | entry
 
 
+def _prepare(adata: AnnData, key: str, entry: Entry) -> Entry:
+    """Format 1 knew only log2."""
+    return {"log_base": 2} | entry
+
+
+def rebuilt_depth_model(values: np.ndarray, variables: pd.Index, kind: str) -> Entry:
+    """Estimate the model of a preparation that stored only depths, from some original ``values`` divided by those."""
+    typical = np.nan_to_num(pd.DataFrame(values).median().to_numpy())
+    is_reference = (typical > np.median(typical)) & (np.median(typical) > 0)
+    if is_reference.any():
+        ratios = pd.DataFrame(values[:, is_reference] / typical[is_reference]).median(axis=1)
+        typical *= ratios[ratios > 0].median()
+    else:
+        typical = np.nan_to_num(values).mean(axis=0)
+    return {
+        "typical": typical,
+        "is_reference": is_reference,
+        "total": float(np.median(np.nansum(values, axis=1))) * (kind == "counts"),
+        "is_kept": np.ones(len(typical), bool),
+        "variables": variables.to_numpy(object),
+    }
+
+
+def findings_in_uns(adata: AnnData, key: str, has_problem: np.ndarray) -> pd.DataFrame:
+    """Return the findings of `tl.sample_qc` from format 1, which holds them in ``uns`` under the samples' names."""
+    entry, names = adata.uns[key], adata.obs_names
+    table = pd.DataFrame(dict(entry["problems"]), columns=["sample", "problem", "severity", "evidence"])
+    table = table.assign(column=entry.get("problem_columns", ""), is_either=entry.get("problem_is_either", False))
+    if f"{key}_row" not in adata.obsm:
+        if lost := list(names[has_problem & ~names.isin(table["sample"])]):
+            raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
+        return table[table["sample"].isin(names)].reset_index(drop=True).assign(at=-1)
+    present = {"row": np.ravel(adata.obsm[f"{key}_row"]), "name": names.astype(object), "at": range(len(names))}
+    table["row"] = np.asarray(entry.get("problem_rows", ()), np.int64)
+    table = table.merge(pd.DataFrame(present), on="row")
+    if (is_renamed := table["sample"] != table["name"]).any():
+        table.loc[is_renamed, "evidence"] += " (Any names here are from before the samples were renamed.)"
+    return table.assign(sample=table["name"])
+
+
 # For each method, what turns an entry of any format into today's. It must not change the AnnData.
 _UPGRADES: dict[str, Callable[[AnnData, str, Entry], Entry]] = {
     "outliers": _outliers,
+    "prepare": _prepare,
 }
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._ddc.fitting import TooLittleDataError
 from .._ddc.options import DDCOptions
@@ -24,17 +23,22 @@ from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_transform
+from .._schema import stored_names
 from .._store.reading import check_anndata, column, read_matrix
-from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._store.result import slots_of
+from .._store.writing import check_copyable, check_free_key, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
-from .testing import BatchEffects, VariableEffects, compare_batches
+from .testing import VariableEffects, compare_batches
 
-_LISTED_GENES = 100  # arbitrary
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_LISTED_GENES = 100  # var has the figures of all
 
 
 def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit | None) -> tuple[np.ndarray, list[str]]:
-    """Return each sample's share of flagged cells, and notes for the user. A stale fit is replaced by a new one."""
+    """Return each sample's share of flagged values, and notes for the user. A stale fit is replaced by a new one."""
     notes = []
     if fit is not None and not (fit.lost or fit.values_changed()):
         n_flagged = fit.obs("n_flagged")
@@ -51,34 +55,16 @@ def _flagged_shares(matrix: Matrix, scaling: StandardizeOptions, fit: StoredFit 
     return n_flagged / np.where(n_observed > 0, n_observed, np.nan), notes
 
 
-def _gene_table(effects: VariableEffects, per_variable: dict[str, Any], genes: pd.Index) -> pd.DataFrame:
+def _gene_table(effects: VariableEffects, genes: pd.Index) -> pd.DataFrame:
     """Return the most affected genes, by their share of variance between batches."""
-    n_listed = min(_LISTED_GENES, int((effects.batch >= 0).sum()))
-    top = np.argsort(-effects.share, kind="stable")[:n_listed]
-    is_higher = effects.shift[top] > 0
+    top = np.argsort(-effects.share, kind="stable")[: min(_LISTED_GENES, int(pd.notna(effects.batch).sum()))]
     return pd.DataFrame(
         {
             "variable": pd.Categorical(genes[top].tolist()),
-            **{name: values[top] for name, values in per_variable.items()},
-            "direction": pd.Categorical.from_codes(is_higher.astype(int), ["lower", "higher"]),
+            **{name: getattr(effects, name)[top] for name in stored_names(VariableEffects, "var")},
+            "direction": pd.Categorical.from_codes((effects.shift[top] > 0).astype(int), ["lower", "higher"]),
         }
     )
-
-
-def _slots(
-    result: BatchEffects, design: BatchDesign, genes: pd.Index, key: str, params: dict[str, Any]
-) -> dict[str, Any]:
-    """Return what `write` is to store in ``var``, ``varm`` and ``uns``."""
-    # Plain objects, since anndata 0.12 does not write pandas' own strings unless told to.
-    names = pd.Index([str(name) for name in design.names], dtype=object)
-    effects = result.variables
-    var = {"share": effects.share, "batch": pd.Categorical.from_codes(effects.batch, names), "shift": effects.shift}
-    tables = {"batches": result.batches.set_axis(names), "genes": _gene_table(effects, var, genes)}
-    return {
-        "var": {f"{key}_{name}": values for name, values in var.items()},
-        "varm": {f"{key}_shifts": effects.shifts},
-        "uns": {key: record(params, **result.summary, **tables)},
-    }
 
 
 @fill_docstring
@@ -101,7 +87,7 @@ def batch_effects(
 ) -> AnnData | None:
     """Test whether batches differ, beyond what their biological groups explain.
 
-    A small batch shows in its share of flagged cells, and a large one in the variance of the wrapped
+    A small batch shows in its share of flagged values, and a large one in the variance of the wrapped
     data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
     Samples must be independent, unless ``subject_key`` says which belong together.
 
@@ -118,9 +104,9 @@ def batch_effects(
         groups are about √n ranges of it.
     subject_key
         The column that names each sample's donor or animal. If subjects span the batches, these are compared within
-        each subject, and ``params["within_subjects"]`` says so. Otherwise batches are traded between whole subjects
-        with the same strata. The default is a column that is called "donor", "patient" or the like, if most samples
-        share theirs, and ``""`` is none.
+        each subject, and ``params["within_subjects"]`` says so. Otherwise batches are permuted between whole
+        subjects with the same strata. The default is a column that is called "donor", "patient" or the like, if most
+        samples share theirs, and ``""`` is none.
     {kind}
     layer
         The layer to test. The default is the matrix of the stored fit, or else ``.X``.
@@ -220,5 +206,5 @@ def batch_effects(
         "rng": seed,
         **source_params(layer, mask_var),
     }
-    slots = _slots(result, design, adata.var_names, key_added, params)
-    return write(adata, copy, **slots, obs={f"{key_added}_flagged_share": shares})
+    uns = {"genes": _gene_table(result.variables, adata.var_names)}
+    return write(adata, copy, **slots_of(key_added, params, result, obs={"flagged_share": shares}, uns=uns))

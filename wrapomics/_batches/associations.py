@@ -1,4 +1,4 @@
-"""Test the columns of a sample sheet against the data: `tl.associations`."""
+"""`tl.associations`: test the columns of a sample sheet against the data, by PERMANOVA."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from .._runtime.checks import as_seed, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import StandardizeOptions
-from .._scaling.transformed import TransformedData, fit_transform
+from .._scaling.transformed import fit_transform
 from .._stats import qvalues
 from .._store.reading import check_anndata, column, read_matrix, sheet_columns
 from .._store.writing import check_copyable, check_free_key, record, source_params, write
@@ -30,14 +30,7 @@ from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
 from .testing import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues
 
-# Test columns of a sample sheet against the data, by a permutational analysis of variance (PERMANOVA).
-
-
-class Restrictions(NamedTuple):
-    """The name and the groups of each column that limits the permutations. Neither limits its own."""
-
-    strata: tuple[str, np.ndarray] | None
-    subject: tuple[str, np.ndarray] | None
+_RANGES = 3  # a quantity is cut into so many, whose sums of cells are thinned to equal depths
 
 
 def _quantity_shares(design: BatchDesign, gram: np.ndarray, trait: Trait, trials: int, seed: int) -> np.ndarray:
@@ -57,9 +50,10 @@ def _group_shares(design: BatchDesign, gram: np.ndarray, trials: int, seed: int)
     return np.asarray((scatter / sizes).sum(axis=1))
 
 
-def _design(name: str, codes: np.ndarray, restrictions: Restrictions) -> tuple[BatchDesign, np.ndarray]:
+def _design(
+    codes: np.ndarray, strata: np.ndarray | None, subjects: np.ndarray | None
+) -> tuple[BatchDesign, np.ndarray]:
     """Return the design in which a trait takes the place of the batch, and the positions of its samples."""
-    strata, subjects = (None if other is None or other[0] == name else other[1] for other in restrictions)
     strata = np.zeros(len(codes), int) if strata is None else strata
     rows = np.flatnonzero((codes >= 0) & (strata >= 0))
     if subjects is not None:
@@ -68,49 +62,51 @@ def _design(name: str, codes: np.ndarray, restrictions: Restrictions) -> tuple[B
     return BatchDesign(batch, np.unique(strata[rows], return_inverse=True)[1], pd.Index(levels), subjects), rows
 
 
-def associate(
-    transformed: TransformedData, traits: dict[str, Trait], restrictions: Restrictions, trials: int, seed: int
-) -> pd.DataFrame:
-    """Return a row for each trait. One that the strata determine has no p-value."""
-    if not transformed.varies.any():
-        raise ValueError("Every variable is constant or empty, so nothing can explain the data.")
-    sample, sampled = transformed.matrix.sample(PERMUTED_ROWS, seed)
-    traits = {name: trait._replace(codes=trait.codes[sampled]) for name, trait in traits.items()}
-    restrictions = Restrictions(*(each and (each[0], each[1][sampled]) for each in restrictions))
-
-    def test(name: str) -> tuple[int, float, float, float]:
-        design, rows = _design(name, traits[name].codes, restrictions)
-        trait = traits[name].rows(rows)
-        if trait.fault() or not design.information.any():
-            return len(rows), np.nan, np.nan, np.nan
-        centred = design.centred(design.centred(gram[np.ix_(rows, rows)]).T)
-        if trait.is_quantity:
-            shares = _quantity_shares(design, centred, trait, trials, seed)
-        else:
-            shares = _group_shares(design, centred, trials, seed)
-        return len(rows), shares[0], shares[1:].mean(), permutation_pvalues(shares[:, None])[0, 0]
-
-    with serial_blas:
-        gram = row_products(sample, transformed.unit_length_map(keep_missing=False))[0]
-        results = [test(name) for name in traits]
-    return pd.DataFrame(results, columns=["n_samples", "variance_share", "variance_share_by_chance", "pvalue"])
-
-
-_RANGES = 3  # of a quantity, whose sums are made equally deep; arbitrary
-
-
 class _Test(NamedTuple):
     """The options of the tests."""
 
-    condition: str | None
-    subject_key: str | None
+    design: StudyDesign
     masked: np.ndarray | None
     n_permutations: int
     seed: int
 
     def trait(self, adata: AnnData, name: str) -> Trait:
+        """Read a column. That of the subjects is groups, whatever its numbers look like."""
         values = column(adata, "obs", name)
-        return Trait.of(values.astype(object) if name == self.subject_key else values)
+        return Trait.of(values.astype(object) if name == self.design.subject else values)
+
+    def _table(self, adata: AnnData, values: Matrix, traits: dict[str, Trait]) -> pd.DataFrame:
+        """Return a row for each trait. The condition and the subjects restrict the permutations of all other traits."""
+        condition, subject = self.design.condition, self.design.subject
+        strata = None if condition is None else pd.factorize(as_strata(column(adata, "obs", condition)))[0]
+        subjects = self.trait(adata, subject).codes if subject else None
+        transformed = fit_transform(values, StandardizeOptions(seed=self.seed))
+        if not transformed.varies.any():
+            raise ValueError("Every variable is constant or empty, so nothing can explain the data.")
+        sample, sampled = transformed.matrix.sample(PERMUTED_ROWS, self.seed)
+
+        def test(name: str) -> tuple[int, float, float, float]:
+            design, rows = _design(
+                traits[name].codes[sampled],
+                None if strata is None or name == condition else strata[sampled],
+                None if subjects is None or name == subject else subjects[sampled],
+            )
+            trait = traits[name].rows(sampled[rows])
+            if trait.fault() or not design.information.any():
+                return len(rows), np.nan, np.nan, np.nan
+            centred = design.centred(design.centred(gram[np.ix_(rows, rows)]).T)
+            if trait.is_quantity:
+                shares = _quantity_shares(design, centred, trait, self.n_permutations, self.seed)
+            else:
+                shares = _group_shares(design, centred, self.n_permutations, self.seed)
+            return len(rows), shares[0], shares[1:].mean(), permutation_pvalues(shares[:, None])[0, 0]
+
+        with serial_blas:
+            gram = row_products(sample, transformed.unit_length_map(keep_missing=False))[0]
+            results = [test(name) for name in traits]
+        return pd.DataFrame(
+            results, list(traits), ["n_samples", "variance_share", "variance_share_by_chance", "pvalue"]
+        )
 
     def of_samples(
         self, adata: AnnData, asked: Sequence[str], layer: str | None, kind: DataKind
@@ -121,43 +117,32 @@ class _Test(NamedTuple):
         traits = {name: trait for name, trait in traits.items() if name not in skipped}
         if not traits:
             return pd.DataFrame(), skipped, kind
-        strata = subjects = None
-        if self.condition is not None:
-            strata = self.condition, pd.factorize(as_strata(column(adata, "obs", self.condition)))[0]
-        if self.subject_key is not None:
-            subjects = self.subject_key, self.trait(adata, self.subject_key).codes
-
-        def tested(values: Matrix, names: list[str]) -> pd.DataFrame:
-            transformed = fit_transform(values, StandardizeOptions(seed=self.seed))
-            own = {name: traits[name] for name in names}
-            return associate(transformed, own, Restrictions(strata, subjects), self.n_permutations, self.seed)
-
         matrix = read_matrix(adata, layer, None if self.masked is None else ~self.masked)
-        logs, sums, tables = as_logs(adata, matrix, layer, kind), SumsOfCells.of(adata, layer, kind), {}
-        for name, (codes, is_quantity) in traits.items() if sums else ():
+        logs, sums, tables = as_logs(adata, matrix, layer, kind), SumsOfCells.of(adata, layer, kind), []
+        for name, (codes, is_quantity) in list(traits.items()) if sums else ():
             groups = codes * _RANGES // (codes.max() + 1) if is_quantity else codes
             if sums and (thinned := sums.thinned_logs(np.where(codes < 0, -1, groups), matrix, self.seed)):
-                tables[name] = tested(thinned, [name])
-        others = [name for name in traits if name not in tables]
-        table = pd.concat([*tables.values(), *([tested(logs.matrix, others)] if others else [])])
-        return table.set_axis([*tables, *others]), skipped, logs.kind
+                tables.append(self._table(adata, thinned, {name: traits.pop(name)}))
+        if traits:
+            tables.append(self._table(adata, logs.matrix, traits))
+        return pd.concat(tables), skipped, logs.kind
 
     def of_cells(self, donors: Donors, asked: Sequence[str]) -> tuple[pd.DataFrame, dict[str, str], AnnData]:
         """Test the columns on the donors' sums. One that varies within those gets a sum for each of its groups.
 
         In place of the kind of values, it returns a sheet with a row for each combination of labels that occurs.
         """
-        cells, summed = donors.cells, donors.sums(self.condition)
+        cells, summed = donors.cells, donors.sums(self.design.condition)
         varying = [name for name in asked if name not in summed.sums.obs]
         constant = [name for name in asked if name in summed.sums.obs]
         table, skipped, _ = self.of_samples(summed.sums, constant, None, "counts")
         tables = [table]
         for name in varying:
-            keys = list(filter(None, [donors.key, self.condition, name]))
+            keys = list(filter(None, [donors.key, self.design.condition, name]))
             if self.trait(cells, name).is_quantity or label_codes(cells, keys).max() >= cells.n_obs / MIN_CELLS:
                 skipped[str(name)] = "a value for each cell, and the samples are the donors"
                 continue
-            table, faults, _ = self.of_samples(donors.sums(self.condition, name).sums, [name], None, "counts")
+            table, faults, _ = self.of_samples(donors.sums(self.design.condition, name).sums, [name], None, "counts")
             tables.append(table)
             skipped |= faults
         warn_once(summed.left_out)
@@ -245,11 +230,9 @@ def associations(
     asked = sheet_columns(adata) if columns is None else name_list(columns)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key)
-        study = StudyDesign(
-            conditions=distinct_names("condition", condition), subject=donors.key if donors else subject_key
-        )
-        subject_key = study.with_subject(adata).subject or None
-        test = _Test(condition, subject_key, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
+        subject = donors.key if donors else subject_key
+        design = StudyDesign(conditions=distinct_names("condition", condition), subject=subject).with_subject(adata)
+        test = _Test(design, read_matrix(adata, layer, mask_var).labels.masked, n_permutations, seed)
         if donors is None:
             sheet = adata
             table, skipped, kind_taken = test.of_samples(adata, asked, layer, kind)
@@ -266,13 +249,13 @@ def associations(
     table = table.loc[names].set_axis(names).assign(qvalue=lambda own: qvalues(own["pvalue"].to_numpy()))
     is_quantity = np.array([trait.is_quantity for trait in traits], int)
     table.insert(0, "kind", pd.Categorical.from_codes(is_quantity, pd.Index(["groups", "quantity"], dtype=object)))
-    between = overlaps(traits, None if subject_key is None else test.trait(sheet, subject_key).codes)
+    between = overlaps(traits, test.trait(sheet, design.subject).codes if design.subject else None)
     overlap, pvalues = (pd.DataFrame(each, names, names) for each in between)
     params = {
         "method": "associations",
         **({"kind": kind_taken} if donors is None else {"kind": "counts", "summed_by": donors.key, **donors.params}),
         "strata_key": condition,
-        "subject_key": subject_key,
+        "subject_key": design.subject or None,
         "n_permutations": n_permutations,
         "rng": seed,
         **source_params(layer, mask_var),

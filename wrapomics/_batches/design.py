@@ -1,4 +1,4 @@
-"""Which samples are in which batch and stratum, and what that allows."""
+"""The batches, strata and subjects of the samples as integer codes, and the permutations that those allow."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time
 _MIN_WITHIN_SUBJECTS = 0.25  # of each batch's information; below it, a shift's standard error more than doubles
 
 
-def indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
+def _indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
     """Return the sparse 0/1 matrix of shape (groups, n) for group codes. A sample with the code -1 is in no group."""
     inside = np.flatnonzero(codes >= 0)
     return sparse.csr_array((np.ones(len(inside)), (codes[inside], inside)), shape=(groups, len(codes)))
@@ -91,15 +91,20 @@ class BatchDesign:
         subject = None if self.subject is None else self.subject[chosen]
         return BatchDesign(self.batch[chosen], self.stratum[chosen], self.names, subject)
 
+    @property
+    def labels(self) -> pd.Index:
+        """The batches' names as Python's strings, since anndata 0.12 does not write those of pandas unless told to."""
+        return pd.Index([str(name) for name in self.names], dtype=object)
+
     @cached_property
     def batches(self) -> sparse.csr_array:
         """The indicator matrix of the batches, of shape (batches, n)."""
-        return indicator(self.batch, len(self.names))
+        return _indicator(self.batch, len(self.names))
 
     @cached_property
     def strata(self) -> sparse.csr_array:
         """The indicator matrix of the strata, of shape (strata, n)."""
-        return indicator(self.stratum, self.stratum.max() + 1)
+        return _indicator(self.stratum, self.stratum.max() + 1)
 
     @cached_property
     def counts(self) -> sparse.csr_array:
@@ -149,7 +154,7 @@ class BatchDesign:
         assert self.subject is not None
         subject = np.unique(self.subject, return_inverse=True)[1]
         is_nested = len(np.unique(np.column_stack([subject, self.batch]), axis=0)) == subject.max() + 1
-        profiles = (indicator(subject, int(subject.max()) + 1) @ self.strata.T).toarray()
+        profiles = (_indicator(subject, int(subject.max()) + 1) @ self.strata.T).toarray()
         return (
             subject,
             np.unique(profiles > 0 if is_nested else profiles, axis=0, return_inverse=True)[1].ravel(),
@@ -162,11 +167,11 @@ class BatchDesign:
         by_class = np.argsort(classes, kind="stable")
         sources = np.empty((count, len(classes)), np.intp)
         sources[:, by_class] = np.argsort(classes + rng.random(sources.shape), axis=1)
-        cell = subject * (self.stratum.max() + 1) + self.stratum
-        in_order = np.argsort(cell, kind="stable")
+        block = subject * (self.stratum.max() + 1) + self.stratum
+        in_order = np.argsort(block, kind="stable")
         starts = np.searchsorted(subject[in_order], np.arange(len(classes)))
         place = np.argsort(in_order) - starts[subject]  # among the subject's own samples
-        mixed = self.batch[np.argsort(cell + rng.random((count, len(cell))), axis=1)]
+        mixed = self.batch[np.argsort(block + rng.random((count, len(block))), axis=1)]
         return np.take_along_axis(mixed, starts[sources[:, subject]] + (0 if is_nested else place), axis=1)
 
     def shuffled(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._counts.pseudobulk import label_codes
 from .._design.columns import as_strata
+from .._design.study import StudyDesign
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_transform
-from .._store.reading import column, read_matrix, read_record
+from .._store.reading import column, read_matrix
 from .._store.result import StoredResult
 from .design import BatchDesign
 from .testing import variance_share
 
-# Read a stored batch test, and state its result in words.
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 SIGNIFICANCE_LEVEL = 0.05  # by convention
+_CONFOUNDED = 0.5  # a column of which another explains more than half can hardly be told from it
 
 
 def format_pvalue(pvalue: float) -> str:
@@ -63,44 +65,39 @@ def variance_shares(
 
 
 @dataclass(frozen=True)
-class StoredBatchTest:
+class StoredBatchTest(StoredResult):
     """What `tl.batch_effects` wrote."""
 
-    adata: AnnData
-    key: str
-    entry: dict[str, Any]
+    MAKERS = ("tl.batch_effects",)
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredBatchTest:
-        """Find the test, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.batch_effects")
-        if "batches" not in entry:
-            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.batch_effects.")
-        return cls(adata, key, entry)
+    @property
+    def design(self) -> StudyDesign:
+        """The columns that had a role in the test."""
+        return StudyDesign.from_params(self.params)
 
     def _samples(self, name: str) -> pd.Series:
         """Return a column of ``obs``. If cells were summed, it has one value for each sum."""
-        params, values = self.entry["params"], column(self.adata, "obs", name)
+        params, values = self.params, column(self.adata, "obs", name)
         if "summed_by" not in params:
             return values
-        keys = [params[each] for each in ("summed_by", "batch_key", "strata_key") if each in params]
+        keys = [params["summed_by"], *self.design.batches, *self.design.conditions]
         is_summed = column(self.adata, "obs", f"{self.key}_flagged_share").notna().to_numpy()
         return values[is_summed & ~pd.Index(label_codes(self.adata, keys)).duplicated()]
 
     def labels(self) -> list[str]:
         """Return each sample's batch, as the table of batches names it."""
-        return [str(label) for label in self._samples(self.entry["params"]["batch_key"]).astype(object)]
+        return [str(label) for label in self._samples(self.params["batch_key"]).astype(object)]
 
     def design_has_changed(self) -> bool:
         """Return whether the batches have other sizes now than when they were tested."""
         tested = self.entry["batches"]["n_samples"]
         labels = pd.Series(self.labels())
-        if (strata_key := self.entry["params"].get("strata_key")) in self.adata.obs.columns:
-            labels = labels[self._samples(strata_key).notna().to_numpy()]
+        if (condition := self.design.condition) in self.adata.obs.columns:
+            labels = labels[self._samples(condition).notna().to_numpy()]
         return labels.value_counts().reindex(tested.index).tolist() != tested.tolist()
 
     def flagged_shares(self) -> np.ndarray:
-        """Return each sample's share of flagged cells."""
+        """Return each sample's share of flagged values."""
         return np.asarray(self._samples(f"{self.key}_flagged_share"))
 
     @property
@@ -116,10 +113,10 @@ class StoredBatchTest:
 
     def summary_sentence(self, quote: Callable[[str], str] = str) -> str:
         """Say in one sentence whether the batches differ. ``quote`` may shorten the columns' names."""
-        params = self.entry["params"]
+        params = self.params
         pvalue = float(self.entry["pvalue"])
         batch = quote(params["batch_key"])
-        strata = quote(params.get("strata_key", ""))
+        strata = quote(self.design.condition or "")
         if not self.entry["separable"]:
             return f"Batch and biology cannot be separated: no group of “{strata}” has samples from two of “{batch}”."
         names = [strata] * bool(strata) + ([quote(params["subject_key"])] if params.get("within_subjects") else [])
@@ -128,22 +125,11 @@ class StoredBatchTest:
         return f"{finding} “{batch}”{within} ({format_pvalue(pvalue)})."
 
 
-# Read what `tl.associations` stored.
-
-_CONFOUNDED = 0.5  # a column of which another explains more than half can hardly be told from it
-
-
 @dataclass(frozen=True)
 class StoredAssociations(StoredResult):
     """The tests of the sheet's columns."""
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredAssociations:
-        """Find the result, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.associations")
-        if "overlap" not in entry:
-            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.associations.")
-        return cls(adata, key, entry)
+    MAKERS = ("tl.associations",)
 
     def strongest_first(self) -> pd.DataFrame:
         """Return the table of the columns, by how much more variance they explain than chance would."""

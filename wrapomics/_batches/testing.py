@@ -1,11 +1,19 @@
-"""Test for batch effects and drift by permutation, and measure the effects."""
+"""Test by permutation for batch effects, for drift and for shifts in the shares of cell types, and size the effects.
+
+Batch labels are permuted within strata. There are two signals: the samples' shares of flagged values, and the variance
+of the wrapped data between batches. Neither was fitted with the labels, so the p-values are exact. In arrays over
+labellings, row 0 is the true one.
+
+Sizes come from a one-way analysis of variance. If S is a batch's sum of values that are centred within strata, and m
+its size, the sum of squares between batches is Σ S² / m, and the batch's shift is S / `BatchDesign.information`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,22 +28,34 @@ from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.transformed import TransformedData, mapped
+from .._schema import Part, stored
 from .._stats import row_quantiles, row_scales, row_z_scores, wrapped
 from ..transforms import Huber
 from .design import BatchDesign
-
-# P-values for batch effects, by permuting the batch labels within strata.
-#
-# There are two signals: the samples' shares of flagged cells, and the variance between batches of the wrapped data.
-# Neither was fitted with the labels, so the p-values are exact. In arrays over labellings, row 0 is the true one.
 
 PERMUTED_ROWS = 2000  # a permutation costs the square of this
 _PER_TASK = 64  # permutations; each task has a seed of its own, so this is part of the result
 _Z_TIE_TOLERANCE = 1e-4  # the sums are taken in float32
 _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
 
+# Wrapping would erase a small batch's shift. For sizes of effects, values are only capped, at this many deviations.
+_CAP = 5.0
 
-class PermutationPValues(NamedTuple):
+# For drift.
+_LAG = 3  # places in the run; closer samples are often injections of one vial
+_MIN_PAIRS = 9  # so a run of 12
+_VARIABLES = 500  # evenly spaced, to bound the time
+_PERMUTATIONS = 199
+
+# For the shares of cell types.
+_MIN_GROUP = 3  # for a median of its own
+_MIN_SPREAD = 0.2  # of the log odds between donors, so that a tight study does not make trifles significant
+_MAD_EFFICIENCY = 0.37  # its degrees of freedom for each value
+_COMPOSITION_CAP = 3.0  # of a z-score, so that one sample does not make a batch effect
+_COMPOSITION_PERMUTATIONS = 1999
+
+
+class _PermutationPValues(NamedTuple):
     """P-values of both signals together and of each: overall, then for every batch."""
 
     pvalue: float
@@ -46,7 +66,7 @@ class PermutationPValues(NamedTuple):
 
 
 def permutation_pvalues(statistics: np.ndarray) -> np.ndarray:
-    """Return each entry's upper-tail p-value within its column, for statistics of shape (labellings, m)."""
+    """Return each statistic's upper-tail p-value within its column, for statistics of shape (labellings, m)."""
     out = np.empty(statistics.shape)
     for j, values in enumerate(statistics.T):
         ordered = np.sort(values)
@@ -109,19 +129,19 @@ def batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials
     return np.concatenate(over_labellings(sums, design, trials, seed), axis=1)
 
 
-def permutation_test(
+def _permutation_test(
     design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int
-) -> PermutationPValues:
+) -> _PermutationPValues:
     """Test for batch effects, overall and in each batch.
 
     ``gram`` holds the inner products of the wrapped samples, of shape (n, n), and ``shares`` their shares of flagged
-    cells. Each signal is summed over the batches, which detects many small effects, and is also taken at its most
+    values. Each signal is summed over the batches, which detects many small effects, and is also taken at its most
     unusual batch, which detects one large effect among many batches.
     """
     testable = np.flatnonzero(design.information)
     per_batch = np.full((4, len(design.names)), np.nan)
     if len(testable) == 0:
-        return PermutationPValues(np.nan, np.nan, np.nan, per_batch, np.nan)
+        return _PermutationPValues(np.nan, np.nan, np.nan, per_batch, np.nan)
     gram = design.centred(design.centred(gram).T)
     shares = design.centred(shares[:, None])[:, 0]
     excess_flags, scatter, sizes = batch_sums(design, gram, shares, trials, seed)[:, :, testable]
@@ -144,7 +164,7 @@ def permutation_test(
     larger_z = np.maximum(flags_z, scatter_z)
     adjusted = (larger_z.max(axis=1)[:, None] >= larger_z[0] - _Z_TIE_TOLERANCE).mean(axis=0)
     per_batch[:, testable] = [by_both, by_flags[0], by_variance[0], np.maximum(adjusted, by_both)]
-    return PermutationPValues(
+    return _PermutationPValues(
         pvalue=_min_p_test(overall),
         pvalue_flags=_min_p_test(overall[:, :2]),
         pvalue_variance=_min_p_test(overall[:, 2:]),
@@ -153,17 +173,7 @@ def permutation_test(
     )
 
 
-# The sizes of the differences between batches, by a one-way analysis of variance within strata.
-#
-# For values that are centred within strata, let S be a batch's sum and m its size. The sum of squares between batches
-# is
-# Σ S² / m, and the batch's shift is S over its `BatchDesign.information`.
-
-# Wrapping would erase a small batch's shift. For sizes of effects, values are only capped, at this many deviations.
-CAP = 5.0
-
-
-class AnovaSums(NamedTuple):
+class _AnovaSums(NamedTuple):
     """Sums of values that are centred within strata."""
 
     sums: np.ndarray  # batches x variables
@@ -179,10 +189,10 @@ def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[Elemen
     return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
 
 
-def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[AnovaSums, AnovaSums, np.ndarray]:
+def _anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[_AnovaSums, _AnovaSums, np.ndarray]:
     """Sum the data by batch, in one pass.
 
-    Returns the sums of the wrapped columns scaled to length 1, the sums of the z-scores capped at `CAP`, and each
+    Returns the sums of the wrapped columns scaled to length 1, the sums of the z-scores capped at `_CAP`, and each
     variable's scale, which turns those z-scores into the data's units.
     """
     fit = transformed.fit
@@ -193,7 +203,7 @@ def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[Anova
         "Check that these are the right columns, or use fewer variables.",
     )
     unit = np.where(transformed.varies, transformed.sigma, 0.0)
-    capped = replace(fit, scaling=replace(fit.scaling, transform=Huber(CAP))).elementwise_map(
+    capped = replace(fit, scaling=replace(fit.scaling, transform=Huber(_CAP))).elementwise_map(
         keep_missing=False,
         centre=transformed.mean,
         multiplier=transformed.varies / np.where(unit > 0, unit, 1),
@@ -201,26 +211,27 @@ def anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[Anova
     )
     add = partial(_part_sums, design=design, maps=[transformed.unit_length_map(keep_missing=False), capped])
 
-    def centre(sums: np.ndarray) -> AnovaSums:
+    def centre(sums: np.ndarray) -> _AnovaSums:
         means = sums[batches:-1] / design.stratum_sizes[:, None]
         total = sums[-1] - (means * sums[batches:-1]).sum(axis=0)
-        return AnovaSums(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
+        return _AnovaSums(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
 
     wrapped, raw = map(centre, transformed.matrix.sum_rows(add, "Comparing batches"))
     # A gap enters the sums as the mean, which shrinks a shift by the share of values that are observed.
     return wrapped, raw, unit * transformed.matrix.shape[0] / np.maximum(transformed.observed, 1)
 
 
-class VariableEffects(NamedTuple):
-    """Each variable's batch effects. A variable that does not vary has NaN, and -1 as its batch."""
+@dataclass(frozen=True, kw_only=True)
+class VariableEffects(Part):
+    """Each variable's batch effects, which are missing if it does not vary."""
 
-    share: np.ndarray  # of the variance within strata that lies between batches
-    batch: np.ndarray  # the one that differs most
-    shift: np.ndarray  # of that batch
-    shifts: np.ndarray  # variables x batches: each batch against the other samples of its strata
+    share: np.ndarray = stored("var")  # of the variance within strata that lies between batches
+    batch: pd.Categorical = stored("var")  # the one that differs most
+    shift: np.ndarray = stored("var")  # of that batch
+    shifts: np.ndarray = stored("varm")  # of each batch, against the other samples of its strata
 
 
-def variable_effects(capped: AnovaSums, unit: np.ndarray, design: BatchDesign) -> VariableEffects:
+def _variable_effects(capped: _AnovaSums, unit: np.ndarray, design: BatchDesign) -> VariableEffects:
     """Estimate each variable's batch effects, within strata.
 
     The batch that is reported has the largest standardised shift. Two batches always tie; the smaller is then reported,
@@ -234,22 +245,26 @@ def variable_effects(capped: AnovaSums, unit: np.ndarray, design: BatchDesign) -
     is_strongest = strength[tie_order] >= (1 - 1e-6) * strength.max(axis=0)
     worst = tie_order[np.argmax(is_strongest, axis=0)]
     share = (1 / design.sizes) @ capped.sums**2 / np.where(known, capped.total, np.nan)
-    worst_shift = shifts[np.arange(len(worst)), worst]
-    return VariableEffects(share=share, batch=np.where(known, worst, -1), shift=worst_shift, shifts=shifts)
+    batch = pd.Categorical.from_codes(np.where(known, worst, -1), design.labels)
+    return VariableEffects(share=share, batch=batch, shift=shifts[np.arange(len(worst)), worst], shifts=shifts)
 
 
-# Test for batch effects, and put the p-values and the sizes of the effects in tables.
+@dataclass(frozen=True, kw_only=True)
+class BatchEffects:
+    """The result of `tl.batch_effects`."""
+
+    pvalue: float = stored("uns")
+    pvalue_flags: float = stored("uns")
+    pvalue_variance: float = stored("uns")
+    variance_share: float = stored("uns")
+    variance_share_by_chance: float = stored("uns")
+    separable: bool = stored("uns")
+    n_permuted: int = stored("uns")
+    batches: pd.DataFrame = stored("uns")
+    variables: VariableEffects = stored("var", part=VariableEffects)
 
 
-class BatchEffects(NamedTuple):
-    """Numbers for the whole, a table of the batches, and the effects on each variable."""
-
-    summary: dict[str, Any]
-    batches: pd.DataFrame
-    variables: VariableEffects
-
-
-def _explained(wrapped: AnovaSums, design: BatchDesign) -> np.ndarray:
+def _explained(wrapped: _AnovaSums, design: BatchDesign) -> np.ndarray:
     """Return each batch's share of the variance within the strata, or NaN if it shares none with another."""
     shares = np.square(wrapped.sums).sum(axis=1) / design.sizes / (wrapped.total.sum() or np.nan)
     return np.where(design.information > 0, shares, np.nan)
@@ -258,7 +273,7 @@ def _explained(wrapped: AnovaSums, design: BatchDesign) -> np.ndarray:
 def variance_share(transformed: TransformedData, design: BatchDesign) -> float:
     """Return the share of the variance within the strata that lies between the batches, as the test gives it."""
     with serial_blas:
-        return float(np.nansum(_explained(anova_sums(transformed, design)[0], design)))
+        return float(np.nansum(_explained(_anova_sums(transformed, design)[0], design)))
 
 
 def compare_batches(
@@ -266,7 +281,7 @@ def compare_batches(
 ) -> BatchEffects:
     """Run the test with ``trials`` permutations, and estimate the effects from all the samples.
 
-    ``shares`` is each sample's share of flagged cells, and NaN for a sample with no judged cell.
+    ``shares`` is each sample's share of flagged values, and NaN if none of its values was tested.
     """
     if not transformed.varies.any():
         raise ValueError("Every variable is constant or empty, so batches cannot differ.")
@@ -274,9 +289,9 @@ def compare_batches(
     shares = np.where(has_flags, shares, shares[has_flags].mean() if has_flags.any() else 0.0)
     rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
     with serial_blas:
-        wrapped, capped, unit = anova_sums(transformed, design)
+        wrapped, capped, unit = _anova_sums(transformed, design)
         gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
-    pvalues = permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
+    pvalues = _permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
 
     testable = design.information > 0
     sizes = design.sizes
@@ -299,24 +314,17 @@ def compare_batches(
     by_chance = float((information / sizes).sum(where=testable) / df)
     if design.subject is not None and testable.any():  # a batch of few subjects has much of their variance by chance
         by_chance = pvalues.share_by_chance
-    summary = {
-        "pvalue": pvalues.pvalue,
-        "pvalue_flags": pvalues.pvalue_flags if has_flags.any() else np.nan,
-        "pvalue_variance": pvalues.pvalue_variance,
-        "variance_share": float(explained[testable].sum()) if testable.any() else np.nan,
-        "variance_share_by_chance": by_chance,
-        "separable": bool(testable.any()),
-        "n_permuted": len(rows),
-    }
-    return BatchEffects(summary, pd.DataFrame(batches), variable_effects(capped, unit, design))
-
-
-# Test for drift: whether samples that were run at nearly the same time are alike, within their batch.
-
-LAG = 3  # places in the run; closer samples are often injections of one vial
-MIN_PAIRS = 9  # so a run of 12
-_VARIABLES = 500  # a sample; arbitrary
-_PERMUTATIONS = 199
+    return BatchEffects(
+        pvalue=pvalues.pvalue,
+        pvalue_flags=pvalues.pvalue_flags if has_flags.any() else np.nan,
+        pvalue_variance=pvalues.pvalue_variance,
+        variance_share=float(explained[testable].sum()) if testable.any() else np.nan,
+        variance_share_by_chance=by_chance,
+        separable=bool(testable.any()),
+        n_permuted=len(rows),
+        batches=pd.DataFrame(batches, design.labels),
+        variables=_variable_effects(capped, unit, design),
+    )
 
 
 class DriftTest(NamedTuple):
@@ -327,44 +335,35 @@ class DriftTest(NamedTuple):
 
 
 def drift_test(Y: np.ndarray, batch: np.ndarray, group: np.ndarray, order: np.ndarray, seed: int) -> DriftTest:
-    """Correlate the wrapped residuals of samples `LAG` places apart, and compare that with random orders.
+    """Correlate the wrapped residuals of samples `_LAG` places apart, and compare that with random orders.
 
     Y has variables in rows. A smooth drift hardly changes over so few places, so the correlation is its share.
     """
     in_order = np.lexsort((order, batch))
     batch, group = batch[in_order], group[in_order]
-    is_pair = batch[LAG:] == batch[:-LAG]
-    if is_pair.sum() < MIN_PAIRS:
+    is_pair = batch[_LAG:] == batch[:-_LAG]
+    if is_pair.sum() < _MIN_PAIRS:
         return DriftTest(np.nan, np.nan)
     residuals = Y[:: len(Y) // _VARIABLES + 1, in_order].astype(np.float64)
-    cells = pd.factorize(batch * (group.max() + 2) + group)[0]
-    for cell in range(cells.max() + 1):
-        residuals[:, cells == cell] -= row_quantiles(residuals[:, cells == cell], 0.5)[:, None]
+    strata = pd.factorize(batch * (group.max() + 2) + group)[0]
+    for stratum in range(strata.max() + 1):
+        residuals[:, strata == stratum] -= row_quantiles(residuals[:, strata == stratum], 0.5)[:, None]
     scale = row_scales(residuals)
     if not (scale > 0).any():
         return DriftTest(np.nan, np.nan)
     Z = row_z_scores(wrapped(residuals[scale > 0] / scale[scale > 0, None])).T.astype(np.float32, order="C")
 
     def correlation(samples: np.ndarray) -> float:
-        return float(np.einsum("ij,ij->i", Z[samples[LAG:]], Z[samples[:-LAG]])[is_pair].mean() / Z.shape[1])
+        return float(np.einsum("ij,ij->i", Z[samples[_LAG:]], Z[samples[:-_LAG]])[is_pair].mean() / Z.shape[1])
 
-    rng, by_cell = np.random.default_rng(seed), np.argsort(cells, kind="stable")
+    rng, by_stratum = np.random.default_rng(seed), np.argsort(strata, kind="stable")
     by_chance = np.empty(_PERMUTATIONS)
     for at in range(_PERMUTATIONS):
-        shuffled = np.empty(len(cells), np.intp)
-        shuffled[by_cell] = np.argsort(cells + rng.random(len(cells)))
+        shuffled = np.empty(len(strata), np.intp)
+        shuffled[by_stratum] = np.argsort(strata + rng.random(len(strata)))
         by_chance[at] = correlation(shuffled)
-    found = correlation(np.arange(len(cells)))
+    found = correlation(np.arange(len(strata)))
     return DriftTest(max(found - by_chance.mean(), 0.0), (1 + int((by_chance >= found).sum())) / (1 + _PERMUTATIONS))
-
-
-# The shares of the cell types in each sample: which are far from the others', and whether batches shift them.
-
-_MIN_GROUP = 3  # for a median of its own
-_MIN_SPREAD = 0.2  # of the log odds between donors, so that a tight study does not make trifles significant
-_MAD_EFFICIENCY = 0.37  # its degrees of freedom for each value
-_COMPOSITION_CAP = 3.0  # of a z-score, so that one sample does not make a batch effect
-_COMPOSITION_PERMUTATIONS = 1999
 
 
 class Composition(NamedTuple):
@@ -396,6 +395,6 @@ def batch_pvalue(z: np.ndarray, design: BatchDesign, seed: int) -> float:
     """Return the p-value for a shift of the shares between batches, or NaN if the design allows no test."""
     rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
     capped = z[rows].clip(-_COMPOSITION_CAP, _COMPOSITION_CAP)
-    return permutation_test(
+    return _permutation_test(
         design.rows(rows), capped @ capped.T, np.zeros(len(rows)), _COMPOSITION_PERMUTATIONS, seed
     ).pvalue_variance

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from anndata import AnnData
 
 from .._design.columns import decisions
 from .._design.study import StudyDesign, distinct_names
@@ -34,8 +33,11 @@ from .slots import (
     read_samples,
 )
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+
 _DEFAULT_KEY = "corrected"
-_BYTES_PER_CELL = 96  # a dozen copies in float64; a generous guess
+_BYTES_PER_VALUE = 96  # a dozen copies in float64; a generous guess
 _FOR_CELLS = (
     "The rows look like single cells. This method is for bulk samples, and leaves most genes of cells as they are. "
     "Integrating cells is the job of Harmony or scVI."
@@ -54,7 +56,7 @@ def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matri
     if are_cells and kind == "auto" and form_of_cells(matrix):
         raise ValueError(f"{_FOR_CELLS} Sum them by donor first, or pass {option_text('kind', 'none')} to go on.")
     advice = _FOR_CELLS if are_cells else "Keep fewer variables."
-    check_memory(n * d * _BYTES_PER_CELL, f"Correcting {n:,} x {d:,} values", advice)
+    check_memory(n * d * _BYTES_PER_VALUE, f"Correcting {n:,} x {d:,} values", advice)
     if not are_cells:
         check_correctable(matrix, kind)
     return matrix, [_FOR_CELLS] * are_cells

@@ -1,4 +1,4 @@
-"""A whole correction: each column of batches in turn, and then any quantities, for a study or for new samples."""
+"""Apply a fitted correction to new samples, and estimate the effects of new batches. Arrays have variables in rows."""
 
 from __future__ import annotations
 
@@ -19,9 +19,13 @@ from .fitting import measured_samples
 from .model import BatchModel, Corrected, CorrectionModel, Outcome, Samples, lies_mostly_at_floor, outcome_notes
 from .shifts import changes, estimate_new_batch
 
-# Remove fitted batch effects from new samples, and estimate those of new batches. Arrays have variables in rows.
-
 _MIN_NEW_BATCH = 3  # samples; of two, nothing says which is the outlier
+
+_CHECKED_VARIABLES, _CHECKED_SAMPLES = 2000, 200  # enough to compare the scales
+_MIN_CHECKED_VARIABLES = 10  # fewer can all be off in an ordinary sample
+# Medians of absolute z-scores, which is 0.67 within a study. Another tissue or instrument gives up to about 5, and raw
+# counts against their logs give hundreds.
+_FAR, _OTHER_SCALE = 4.0, 40.0
 
 
 class _NewBatch(NamedTuple):
@@ -71,7 +75,7 @@ def _known_drift(model: BatchModel, codes: np.ndarray, run: Run | None, labels: 
     return drift, [f"The fitted run does not reach {names}, so the drift at its nearer end was removed."]
 
 
-def remove_batch_effects(
+def _remove_batch_effects(
     Y: np.ndarray, labels: Labels, model: BatchModel, sheet: pd.DataFrame, run: Run | None, is_comparable: np.ndarray
 ) -> tuple[np.ndarray, BatchModel, list[str]]:
     """Return the corrected values, the model with the effects of any new batches, and notes.
@@ -122,17 +126,10 @@ def remove_batch_effects(
     return np.where(is_left | (codes < 0), Y, after), model, notes
 
 
-_CHECKED_VARIABLES, _CHECKED_SAMPLES = 2000, 200  # a sample; arbitrary
-_MIN_CHECKED_VARIABLES = 10  # fewer can all be off in an ordinary sample
-# Medians of absolute z-scores, which is 0.67 within a study. Another tissue or instrument gives up to about 5, and raw
-# counts against their logs give hundreds.
-_FAR, _OTHER_SCALE = 4.0, 40.0
-
-
 def _group_notes(
     model: CorrectionModel, keep: pd.DataFrame, sheet: pd.DataFrame, labels: Labels
 ) -> tuple[np.ndarray, list[str]]:
-    """Return which samples are of no group that is new to the fit, and sentences on those that are, or have none."""
+    """Return which samples are not in a group that is new to the fit, and sentences on new and missing groups."""
     is_comparable, notes = np.ones(len(sheet), bool), []
     is_known = model.steps[0].expected.rows(sheet)[1]
     effect = "lose their batch's shift, but their noise is not rescaled, so that their biology stays whole"
@@ -187,7 +184,7 @@ def apply_correction(
     values, steps, run = finite[:, is_used], list[BatchModel](), samples.run and samples.run.samples(is_used)
     with serial_blas:
         for at, step in enumerate(model.batches):
-            values, step, found = remove_batch_effects(values, labels, step, sheet, None if at else run, is_comparable)
+            values, step, found = _remove_batch_effects(values, labels, step, sheet, None if at else run, is_comparable)
             steps, notes = [*steps, step], notes + found
         if model.quantities is not None:
             values, far = model.quantities.removed(values, labels, sheet, are_hidden=are_hidden)

@@ -1,4 +1,7 @@
-"""Estimate each variable's drift along the order of a run. Arrays have variables in rows."""
+"""Estimate each variable's drift along the order of a run, from the pooled QCs where they are good enough.
+
+Arrays have variables in rows.
+"""
 
 from __future__ import annotations
 
@@ -11,30 +14,38 @@ from scipy.special import softmax
 
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
-from .._runtime.state import Part
+from .._schema import Part, stored
 from .._stats import row_means, row_quantiles, row_scales, wrapped
 
-# Where a run's pooled QC samples can serve to estimate its drift. Arrays have variables in rows.
-
-MIN_QCS = 4  # that a curve is fitted to
+_MIN_QCS = 4  # that a curve is fitted to
 _MIN_SPAN = 0.7  # of a batch's samples lie between its first and its last QC; beyond those a curve is a guess
 _FAILED_RATIO = 3.0  # a failed QC is this many times as far from those next to it as is typical; a rule of thumb
 
+# The candidate curves. A variable's drift is their posterior mean, under a prior that the batch's variables share.
+_LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run
+_VARIANCE_RATIOS = (0.1, 0.5, 2.5, 12.0)  # of the drift to the noise
+_PRIOR_STEPS = 30
+# With these, `_curve_basis` gives the kernel to within 1e-8 for each of `_LENGTHS`. So memory is linear in the samples.
+_KNOTS = 32
+_MIN_EIGENVALUE = 1e-10
+_WIDTH = 2.0  # of the wrapping function, which must let the drift itself through
+_STORED_POINTS = 64  # of a curve, which is six for each of the shortest lengths
+
 
 class UsableQcs(NamedTuple):
-    """The QCs and those that failed, and for each variable and batch whether they ``serve``."""
+    """Which QCs a drift can be fitted to, and why the others cannot be used."""
 
     is_qc: np.ndarray
     has_failed: np.ndarray
-    serve: np.ndarray
+    are_used: np.ndarray  # for each variable and batch
     are_too_few: np.ndarray  # for each batch
     are_bunched: np.ndarray  # for each batch
-    is_absent: np.ndarray  # for each variable: whether the QCs of a batch lack it, though they serve for others
+    is_absent: np.ndarray  # for each variable: whether the QCs of a batch lack it, though they are used for others
 
     def notes(self, batches: Sequence[str], failed: Sequence[object], labels: Labels) -> list[str]:
         """Return a sentence on each reason for which QCs were not used."""
         notes = [f"Fitted the drift without {counted(len(failed), 'failed QC')}: {listed(failed)}."] if failed else []
-        reasons = {f"has under {MIN_QCS} QCs": self.are_too_few, "has QCs in only part of its run": self.are_bunched}
+        reasons = {f"has under {_MIN_QCS} QCs": self.are_too_few, "has QCs in only part of its run": self.are_bunched}
         for reason, is_so in reasons.items():
             if is_so.any():
                 notes.append(
@@ -65,7 +76,7 @@ def _has_failed(values: np.ndarray) -> np.ndarray:
 def usable_qcs(Y: np.ndarray, batch: np.ndarray, order: np.ndarray, is_qc: np.ndarray) -> UsableQcs:
     """Judge the QCs of each batch."""
     n_batches = batch.max() + 1
-    has_failed, serve, is_absent = (
+    has_failed, are_used, is_absent = (
         np.zeros(len(batch), bool),
         np.zeros((len(Y), n_batches), bool),
         np.zeros(len(Y), bool),
@@ -74,29 +85,18 @@ def usable_qcs(Y: np.ndarray, batch: np.ndarray, order: np.ndarray, is_qc: np.nd
     for code in range(n_batches):
         members = batch == code
         qcs = np.flatnonzero(members & is_qc)
-        if len(qcs) >= MIN_QCS:
+        if len(qcs) >= _MIN_QCS:
             qcs = qcs[np.argsort(order[qcs], kind="stable")]
             has_failed[qcs] = _has_failed(Y[:, qcs])
             qcs = qcs[~has_failed[qcs]]
-        if len(qcs) < MIN_QCS:
+        if len(qcs) < _MIN_QCS:
             are_too_few[code] = True
         elif np.mean((order[members] >= order[qcs[0]]) & (order[members] <= order[qcs[-1]])) < _MIN_SPAN:
             are_bunched[code] = True
         else:
-            serve[:, code] = (~np.isnan(Y[:, qcs])).sum(axis=1) >= min(MIN_QCS, len(qcs) // 2)
-            is_absent |= ~serve[:, code] & ((~np.isnan(Y[:, members & ~is_qc])).sum(axis=1) >= MIN_QCS)
-    return UsableQcs(is_qc, has_failed, serve, are_too_few, are_bunched, is_absent)
-
-
-# The candidate curves. A variable's drift is their posterior mean, under a prior that the batch's variables share.
-_LENGTHS = (1.0, 0.3, 0.1)  # over which a curve changes, as a share of the batch's run
-_VARIANCE_RATIOS = (0.1, 0.5, 2.5, 12.0)  # of the drift to the noise
-_PRIOR_STEPS = 30
-# With these, `_curve_basis` gives the kernel to within 1e-8 for each of `_LENGTHS`. So memory is linear in the samples.
-_KNOTS = 32
-_MIN_EIGENVALUE = 1e-10
-_WIDTH = 2.0  # of the wrapping function, which must let the drift itself through
-_STORED_POINTS = 64  # of a curve, which is six for each of the shortest lengths
+            are_used[:, code] = (~np.isnan(Y[:, qcs])).sum(axis=1) >= min(_MIN_QCS, len(qcs) // 2)
+            is_absent |= ~are_used[:, code] & ((~np.isnan(Y[:, members & ~is_qc])).sum(axis=1) >= _MIN_QCS)
+    return UsableQcs(is_qc, has_failed, are_used, are_too_few, are_bunched, is_absent)
 
 
 class Run(NamedTuple):
@@ -112,13 +112,11 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class DriftCurves(Part):
-    """Points on each batch's drift, for new samples. The fields' names are stored."""
+    """Points on each batch's drift, for new samples."""
 
     batch: np.ndarray  # each point's
     place: np.ndarray  # in the run; it ascends within a batch
-    values: np.ndarray  # of shape (variables, points)
-
-    PER_VARIABLE = ("values",)
+    values: np.ndarray = stored("varm")  # with a column for each point
 
     @classmethod
     def of(cls, drift: np.ndarray | None, batch: np.ndarray, order: np.ndarray | None, d: int) -> DriftCurves:
@@ -204,13 +202,13 @@ def _curves(residuals: np.ndarray, order: np.ndarray, is_fitted: np.ndarray) -> 
 
 
 def estimate_drift(residuals: np.ndarray, batch: np.ndarray, order: np.ndarray, qcs: UsableQcs | None) -> np.ndarray:
-    """Return the drift in each cell. A curve goes through the QC samples where they serve, and else through all."""
+    """Return the drift of each value. A curve is fitted to the QCs where those are usable, and else to all."""
     drift = np.zeros_like(residuals)
     for code in np.unique(batch):
         members = np.flatnonzero(batch == code)
-        if len(members) < MIN_QCS or np.ptp(order[members]) == 0:
+        if len(members) < _MIN_QCS or np.ptp(order[members]) == 0:
             continue
-        by_qcs = np.zeros(len(residuals), bool) if qcs is None else qcs.serve[:, code]
+        by_qcs = np.zeros(len(residuals), bool) if qcs is None else qcs.are_used[:, code]
         is_sound = np.ones(len(members), bool) if qcs is None else ~qcs.has_failed[members]
         is_qc = is_sound if qcs is None else qcs.is_qc[members] & is_sound
         # Each fit takes all variables, as a few alone would give a prior that follows their noise.

@@ -1,8 +1,12 @@
-"""Remove batch effects and the effects of quantities, with estimates that withstand outliers."""
+"""Fit and remove the effects of each column of batches in turn, and then the linear effects of any quantities.
+
+Batches are corrected as ComBat does (Johnson, Li and Rabinovic 2007), with estimates that outliers cannot pull.
+Arrays have variables in rows.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +14,7 @@ import pandas as pd
 
 from .._batches.design import spelt_alike
 from .._design.columns import as_quantity_advice, column_kind, decided, group_columns, holds_numbers, label_codes
-from .._design.matrix import ColumnSpace, Design
+from .._design.matrix import ColumnSpace, Design, design_matrix
 from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels
 from .._runtime.messages import counted, listed, option_text
@@ -33,38 +37,41 @@ from .model import (
 )
 from .shifts import WIDTH, BatchEffects, changes, estimate_effects
 
-# Remove batch effects as ComBat does (Johnson, Li and Rabinovic 2007), with estimates that outliers cannot pull.
-#
-# Arrays have variables in rows.
-
-MIN_RESIDUAL_DF = 2  # with one, a batch's scale is that of the others
+_MIN_RESIDUAL_DF = 2  # with one, a batch's scale is that of the others
 _MIN_VARIABLES_OF_EMPTY = 20  # among fewer, a sample's values can be equal by chance
+_FOLDS = 5  # of the QCs, each of which is corrected by a fit without it
+MIN_VALUES = 3  # for a standard deviation
 
 
-class Correction(NamedTuple):
+class _Step(NamedTuple):
     """The corrected values, the fit, and what was left alone."""
 
     values: np.ndarray
     model: BatchModel
     notes: list[str]
-    drift: np.ndarray | None  # in each cell, and in the gaps too
-    qc_notes: list[str]  # where the QC samples could not serve
+    drift: np.ndarray | None  # of each value, and in the gaps too
+    qc_notes: list[str]  # on where the QCs could not be used
+
+
+def _check_df(space: ColumnSpace, names: Iterable[object], advice: str) -> None:
+    """Raise if the design of these columns leaves too few degrees of freedom."""
+    n = len(space.basis)
+    if (free := n - space.rank) < _MIN_RESIDUAL_DF:
+        raise ValueError(
+            f"{listed(names)} leave {counted(free, 'degree')} of freedom among {n:,} samples, and at least "
+            f"{_MIN_RESIDUAL_DF} are needed. {advice}"
+        )
 
 
 def _checked_space(members: np.ndarray, batch: pd.Series, keep: pd.DataFrame) -> ColumnSpace:
-    """Return the design's columns, and raise unless the batches can be told from the biology with freedom to spare."""
-    biology = Design.of(keep).matrix(keep)
-    space = ColumnSpace.of(np.hstack([biology, members]))
-    if space.rank < ColumnSpace.of(biology).rank + members.shape[1] - 1:
+    """Return the design of the biology and the batches, and raise if they are confounded or have too many levels."""
+    space = ColumnSpace.of(np.hstack([design_matrix(keep), members]))
+    if space.rank < _rank(keep) + members.shape[1] - 1:
         raise ValueError(
             f"The batches in {batch.name!r} are confounded with {listed(keep.columns)}: some of them share no group "
             "with the others. No method can remove the one and keep the other. Correct only batches that share a group."
         )
-    if (free := len(members) - space.rank) < MIN_RESIDUAL_DF:
-        raise ValueError(
-            f"{listed([batch.name, *keep.columns])} leave {counted(free, 'degree')} of freedom among "
-            f"{len(members):,} samples, and at least {MIN_RESIDUAL_DF} are needed. Keep fewer columns."
-        )
+    _check_df(space, [batch.name, *keep.columns], "Name fewer columns as the condition.")
     return space
 
 
@@ -137,7 +144,7 @@ def _correct(
     def correct_rows(rows: slice) -> None:
         own = effects.shifts[rows], effects.scales[rows], effects.noise[rows]
         after = values[rows] + changes(effects.residuals(codes, rows), codes, *own)
-        np.maximum(after, undetected.floors[rows, None], out=after)
+        np.maximum(after, undetected.limits.floors[rows, None], out=after)
         outcomes[rows][is_out_of_range(before[rows], after) & (outcomes[rows] <= Outcome.partly)] = Outcome.out_of_range
         np.copyto(after, Y[rows], where=undetected.values[rows] | (outcomes[rows, None] > Outcome.partly))
         corrected[rows] = after
@@ -162,7 +169,7 @@ def _target_code(names: pd.Index, reference_batch: object, column: object) -> in
     return code
 
 
-def correct_batches(
+def _correct_batches(
     Y: np.ndarray,
     labels: Labels,
     batch: pd.Series,
@@ -170,7 +177,7 @@ def correct_batches(
     run: Run | None,
     is_blank: np.ndarray | None = None,
     reference_batch: object = None,
-) -> Correction:
+) -> _Step:
     """Remove drift along the ``run`` if it is given, and then the batches' shifts and scales."""
     finite = without_infinities(Y)
     if np.isnan(finite).all():
@@ -215,19 +222,15 @@ def correct_batches(
         whole = Y.copy()
         whole[:, is_used] = np.where(np.isnan(corrected), Y[:, is_used], corrected)
         corrected = whole
-    return Correction(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
+    return _Step(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
 
 
-def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
+def _fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
     """Regress each variable robustly on the kept columns and the quantities. Also returns notes."""
     table, count = pd.concat([keep, quantities], axis=1), quantities.shape[1]
-    X = Design.of(table).matrix(table)
+    X = design_matrix(table)
     space = ColumnSpace.of(X)
-    if (free := len(X) - space.rank) < MIN_RESIDUAL_DF:
-        raise ValueError(
-            f"{listed(table.columns)} leave {counted(free, 'degree')} of freedom among {len(X):,} samples, and at "
-            f"least {MIN_RESIDUAL_DF} are needed. Remove fewer quantities."
-        )
+    _check_df(space, table.columns, "Remove fewer quantities.")
     undetected = find_undetected(Y, keep[group_columns(keep)])
     values = np.where(undetected.values, np.nan, Y)
 
@@ -235,7 +238,7 @@ def fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) 
         design = ObservedDesign(space, np.isnan(values[span]))
         contrasts = np.broadcast_to(space.from_coordinates[:, -count:], (len(design.is_gap), space.rank, count))
         is_unknown = (design.variances(contrasts) > UNINFORMED_VARIANCE).any(axis=1)
-        is_unknown |= np.nansum(design.free_shares(), axis=1) < MIN_RESIDUAL_DF - 0.5
+        is_unknown |= np.nansum(design.free_shares(), axis=1) < _MIN_RESIDUAL_DF - 0.5
         regression = robust_regression(values[span], design, WIDTH)
         return regression.coefficients, regression.scale, is_unknown
 
@@ -259,17 +262,16 @@ def label_list(labels: object) -> list[object]:
 
 
 def _rank(*tables: pd.DataFrame) -> int:
-    table = pd.concat(tables, axis=1)
-    return ColumnSpace.of(Design.of(table).matrix(table)).rank
+    return Design.of(pd.concat(tables, axis=1)).rank
 
 
 def _are_separable(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    """Whether nothing but the mean can be put down to both."""
+    """Whether the two designs share only the intercept."""
     return _rank(first, second) == _rank(first) + _rank(second) - 1
 
 
 def _check_columns(samples: Samples) -> None:
-    """Raise unless all that is to be removed can be told from what is to be kept."""
+    """Raise if a column does not suit its role, or what is to be removed is confounded with what is to be kept."""
     batches, keep, quantities = (table[~samples.is_blank] for table in samples[:3])
     names = pd.Index([*batches.columns, *keep.columns, *quantities.columns])
     if len(twice := names[names.duplicated()]):
@@ -301,7 +303,7 @@ def _check_columns(samples: Samples) -> None:
 
 
 def _kept_beside(batch: pd.Series, keep: pd.DataFrame, later: pd.DataFrame, is_used: np.ndarray) -> pd.DataFrame:
-    """Also keep the columns of later steps that can be told from this batch, so that it takes none of their effects."""
+    """Also keep those columns of later steps that are not confounded with this batch, so that their effects stay."""
     for name in later:
         more = keep.assign(**{str(name): later[name]})
         if _are_separable(more[is_used], batch[is_used].to_frame()):
@@ -324,7 +326,7 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
         later = pd.concat([batches.iloc[:, at + 1 :], samples.quantities], axis=1)
         keep = _kept_beside(batch, samples.keep, later, ~samples.is_blank)
         target = reference_batches[at] if reference_batches else None
-        step = correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
+        step = _correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
         Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
     quantities = None
     if samples.quantities.shape[1]:
@@ -332,17 +334,11 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
         is_used, left = measured_samples(finite, labels, samples.is_blank)
         sheet = pd.concat([samples.keep, samples.quantities], axis=1)
         with serial_blas:
-            quantities, found = fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
+            quantities, found = _fit_quantities(finite[:, is_used], samples.keep[is_used], samples.quantities[is_used])
         removed, far = quantities.removed(finite, labels, sheet)
         Y = np.where(np.isnan(finite) | ~is_used, Y, removed)
         notes += left + found + far + outcome_notes(quantities.outcomes, labels)
     return Corrected(Y, CorrectionModel(steps, quantities), list(dict.fromkeys(notes)))
-
-
-# The precision of each variable in the pooled QC samples (Broadhurst et al. 2018). Arrays have variables in rows.
-
-_FOLDS = 5  # arbitrary
-MIN_VALUES = 3  # for a standard deviation
 
 
 class Precision(NamedTuple):
@@ -360,7 +356,7 @@ def _deviation(amounts: np.ndarray) -> np.ndarray:
 
 
 def precision(logs: np.ndarray, is_qc: np.ndarray) -> Precision:
-    """Return the precision of log2 values, on the linear scale."""
+    """Return each variable's precision on the linear scale (Broadhurst et al. 2018), from its log2 values."""
     with np.errstate(all="ignore"):
         amounts = np.exp2(logs - row_quantiles(logs[:, is_qc], 0.5)[:, None]).astype(np.float64)
         amounts[~np.isfinite(amounts)] = np.nan
@@ -373,16 +369,16 @@ def corrected_without_own_qcs(
 ) -> tuple[np.ndarray, list[str]]:
     """Return corrected values in which each QC was corrected by a fit that it had no part in, and notes on the QCs.
 
-    A QC loses the drift and the shift of its batch. Its noise is not rescaled, which would flatter it too.
+    A QC loses the drift and the shift of its batch. Its noise is not rescaled, which would overstate its precision too.
     """
     keep = keep.assign(**{"pooled QC": is_qc})
-    whole = correct_batches(Y, labels, batch, keep, None if order is None else Run(order, is_qc))
+    whole = _correct_batches(Y, labels, batch, keep, None if order is None else Run(order, is_qc))
     values, qcs = whole.values, np.flatnonzero(is_qc)
     qcs = qcs[np.lexsort((qcs if order is None else order[qcs], batch.iloc[qcs].astype(str)))]
     for held_out in (qcs[fold::_FOLDS] for fold in range(min(_FOLDS, len(qcs)))):
         is_held_out = np.isin(np.arange(len(is_qc)), held_out)
         run = None if order is None else Run(order, is_qc & ~is_held_out)
-        fit = correct_batches(np.where(is_held_out, np.nan, Y), labels, batch, keep, run)
+        fit = _correct_batches(np.where(is_held_out, np.nan, Y), labels, batch, keep, run)
         codes = pd.Index(fit.model.batches).get_indexer(batch.iloc[held_out].astype(str))
         values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.model.shifts[:, codes], 0)
         if fit.drift is not None:

@@ -1,42 +1,71 @@
-"""The fitted effects of one column of batches, and what became of each variable."""
+"""The fitted model of a correction, and the values and variables that it leaves alone.
+
+A value that only says "not detected" holds no batch effect. Arrays have variables in rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._design.columns import fitted_quantity, label_codes
+from .._design.columns import label_codes
 from .._design.matrix import ColumnSpace, Design
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
-from .._runtime.pickling import State
-from .._runtime.state import Part
+from .._schema import Part, State, stored
 from .._values.kinds import logs_have_zeros_for_gaps
 from .drift import DriftCurves, Run
 from .shifts import WIDTH
 
-# Find the values that only say "not detected". They hold no batch effect, so a correction leaves them alone.
-
 _MIN_TIES = 5  # at a variable's own lowest value. In a table rounded to two decimals, two or three occur by chance
+
+_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; not tuned
+_MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; not tuned
+
+# A shift between values is at most their range, so a result that leaves the range by more than this many times its
+# width is wrong.
+_MAX_EXCURSION = 1.0
+_MAX_SHARE_OUT_OF_RANGE = 0.2  # of the variables; more stop the whole correction. Not tuned
+
+
+class Outcome(IntEnum):
+    """What became of a variable. Results store the names, and models the numbers."""
+
+    corrected = 0
+    partly = 1
+    missing = 2
+    no_spread = 3
+    confounded = 4
+    out_of_range = 5
+    no_reference = 6
+    unmatched = 7
+
+
+_REASONS = {
+    Outcome.missing: "no two batches have detected values of them",
+    Outcome.no_spread: "their values are mostly equal",
+    Outcome.confounded: "their gaps hide what is batch and what is biology",
+    Outcome.out_of_range: "correction would have put them far outside their range",
+    Outcome.no_reference: "they are constant or undetected in the reference batch",
+    Outcome.unmatched: "the reference does not have them",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class DetectionLimits(Part):
-    """What stands for "none" in each variable, and in which groups it is left alone. The fields' names are stored."""
+    """What stands for "none" in each variable, and in which groups it is left alone."""
 
-    floors: np.ndarray  # -inf where no value does
+    floors: np.ndarray = stored("var")  # -inf where no value does
     zeros_are_gaps: bool
     columns: np.ndarray  # this and the next name each group in which some variable is left alone
     groups: np.ndarray
-    is_left: np.ndarray  # of shape (variables, groups)
-
-    PER_VARIABLE = ("floors", "is_left")
+    is_left: np.ndarray = stored("varm")  # with a column for each of those groups
 
     def undetected(self, Y: np.ndarray, sheet: pd.DataFrame) -> np.ndarray:
         """Return which values of new samples are left alone. Without its group, a sample keeps values at the floor."""
@@ -55,11 +84,6 @@ class Undetected(NamedTuple):
     values: np.ndarray  # a mask
     limits: DetectionLimits
     notes: list[str]
-
-    @property
-    def floors(self) -> np.ndarray:
-        """For each variable, the value that stands for "none", or -inf."""
-        return self.limits.floors
 
     @property
     def in_some_group(self) -> np.ndarray:
@@ -113,20 +137,14 @@ def find_undetected(Y: np.ndarray, partitions: pd.DataFrame) -> Undetected:
     )
 
 
-# What a fitted correction expects of a sample without a batch effect, given its row of the sheet.
-
-
 @dataclass(frozen=True, kw_only=True)
 class Expected(Part):
-    """Each variable's coefficients on the columns that a correction keeps. The fields' names are stored."""
+    """Each variable's coefficients on the columns that a correction keeps."""
 
-    design: Design
+    design: Design = stored(part=Design)
     mean_row: np.ndarray  # of the fitted samples' design matrix
-    coefficients: np.ndarray  # of shape (variables, columns of the design)
-    noise: np.ndarray  # each variable's scale about its expected value, or 0 if it has none
-
-    PER_VARIABLE = ("coefficients", "noise")
-    PARTS: ClassVar = {"design": Design}
+    coefficients: np.ndarray = stored("varm")  # on the columns of the design
+    noise: np.ndarray = stored("var")  # each variable's scale about its expected value, or 0 if it has none
 
     @classmethod
     def of(cls, table: pd.DataFrame, coefficients: np.ndarray, noise: np.ndarray) -> Expected:
@@ -137,68 +155,29 @@ class Expected(Part):
     def rows(self, sheet: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
         """Return the design matrix of new samples, and for each covariate whether the fit knows their values.
 
-        Where it does not, as in a gap or a new group, the mean of the fitted samples stands.
+        A gap or a new group gets the mean of the fitted samples.
         """
-        design, X, is_known = self.design, np.tile(self.mean_row, (len(sheet), 1)), {}
+        design, is_known = self.design, {}
+        X = design.matrix(sheet)
         for name in design.covariates:
-            at, column = np.flatnonzero(design.names == name), sheet[name]
-            if design.scales[at[0]] == 0:
-                codes = label_codes(design.groups[at], column)
-                known, terms = codes >= 0, codes[:, None] == np.arange(len(at))
-            else:
-                values = fitted_quantity(column)
-                known, terms = np.isfinite(values), (values[:, None] - design.centres[at]) / design.scales[at]
-            X[:, at + 1] = np.where(known[:, None], terms, X[:, at + 1])
-            is_known[name] = known
+            at = np.flatnonzero(design.names == name) + 1
+            is_known[name] = np.isfinite(X[:, at[0]]) if name in design.quantities else X[:, at].any(axis=1)
+            X[np.ix_(~is_known[name], at)] = self.mean_row[at]
         return X, pd.DataFrame(is_known, sheet.index, dtype=bool)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BatchModel(Part):
-    """All that is needed to correct new samples. The fields' names are stored."""
+    """The fitted effects of one column of batches."""
 
     column: str
     batches: np.ndarray
-    shifts: np.ndarray  # this and the next have the shape (variables, batches)
-    scales: np.ndarray
-    outcomes: np.ndarray
-    expected: Expected
-    limits: DetectionLimits
-    curves: DriftCurves
-
-    PER_VARIABLE = ("shifts", "scales", "outcomes")
-    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits, "curves": DriftCurves}
-
-
-# What became of each variable in a correction, and the check that none left its range.
-
-# A shift between values is at most their range, so a result that leaves the range by more than this many times its
-# width is wrong. The share of variables at which that stops the whole correction is arbitrary.
-_MAX_EXCURSION = 1.0
-_MAX_SHARE_OUT_OF_RANGE = 0.2
-
-
-class Outcome(IntEnum):
-    """What became of a variable. Results store the names, and models the numbers."""
-
-    corrected = 0
-    partly = 1
-    missing = 2
-    no_spread = 3
-    confounded = 4
-    out_of_range = 5
-    no_reference = 6
-    unmatched = 7
-
-
-_REASONS = {
-    Outcome.missing: "no two batches have detected values of them",
-    Outcome.no_spread: "their values are mostly equal",
-    Outcome.confounded: "their gaps hide what is batch and what is biology",
-    Outcome.out_of_range: "correction would have put them far outside their range",
-    Outcome.no_reference: "they are constant or undetected in the reference batch",
-    Outcome.unmatched: "the reference does not have them",
-}
+    shifts: np.ndarray = stored("varm")  # this and the next have a column for each batch
+    scales: np.ndarray = stored("varm")
+    outcomes: np.ndarray = stored("var")
+    expected: Expected = stored("var", part=Expected)
+    limits: DetectionLimits = stored("var", part=DetectionLimits)
+    curves: DriftCurves = stored("var", part=DriftCurves)
 
 
 def is_out_of_range(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -209,11 +188,12 @@ def is_out_of_range(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 
 def check_few_out_of_range(outcomes: np.ndarray) -> None:
+    """Raise if so many variables would leave their range that the whole correction is in doubt."""
     count = int((outcomes == Outcome.out_of_range).sum())
     if count > max(_MAX_SHARE_OUT_OF_RANGE * len(outcomes), 1):
         raise ValueError(
             f"Correction would put {count:,} of {counted(len(outcomes), 'variable')} far outside the range of their "
-            "values, so nothing was written. Check that the values are logs, and that no column to keep nearly repeats "
+            "values, so nothing was written. Check that the values are logs, and that no condition nearly repeats "
             "the batches."
         )
 
@@ -234,21 +214,14 @@ def outcome_notes(outcomes: np.ndarray, labels: Labels) -> list[str]:
     return notes
 
 
-_FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; arbitrary
-_MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; arbitrary
-
-
 @dataclass(frozen=True, kw_only=True)
 class QuantityModel(Part):
-    """A regression on the kept columns and, as its last ``count`` columns, the quantities. The names are stored."""
+    """A regression on the kept columns and, as its last ``count`` columns, the quantities."""
 
     count: int
-    outcomes: np.ndarray
-    expected: Expected
-    limits: DetectionLimits
-
-    PER_VARIABLE = ("outcomes",)
-    PARTS: ClassVar = {"expected": Expected, "limits": DetectionLimits}
+    outcomes: np.ndarray = stored("var")
+    expected: Expected = stored("var", part=Expected)
+    limits: DetectionLimits = stored("var", part=DetectionLimits)
 
     @property
     def names(self) -> list[str]:
@@ -301,7 +274,7 @@ class Samples(NamedTuple):
     """What the sheet says of the samples. The three frames have a row for each, and no name twice."""
 
     batches: pd.DataFrame
-    keep: pd.DataFrame
+    keep: pd.DataFrame  # the columns whose effects stay: the conditions, and whether a sample is a QC
     quantities: pd.DataFrame
     run: Run | None  # within the batches of the first column
     is_blank: np.ndarray

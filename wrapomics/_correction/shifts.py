@@ -17,12 +17,12 @@ from .._stats import row_means, row_scales
 WIDTH = 1.7  # of the wrapping function
 _PRIOR_BATCHES = 7  # what all variables show of a batch weighs as much as one variable shows in so many batches
 _PRIOR_INFLATION = 1.3  # true effects have heavier tails than the normal prior, which would shrink them too much
-_CHANCE = 2.0  # standard errors that are put down to chance
+_CHANCE = 2.0  # standard errors that chance can explain
 _CLEAR_SHARE = 0.5  # a table clearly has effects if they make up this share of the positive excesses of its squares
-_MIN_NOISE_SPREAD = 0.2  # of the variables' log scales, so that each keeps some of its own; arbitrary
+_MIN_NOISE_SPREAD = 0.2  # of the variables' log scales, so that each keeps some of its own; not tuned
 _MIN_SCALE_DF = 1.5  # so a batch of three shows its scale, and one of two does not
 _MIN_PRIOR_VARIANCE = 1e-4  # in squared scales; it keeps the weights finite
-# In a batch's scales. Noise is rescaled up to here, which normal noise hardly reaches. An outlier only moves along.
+# In a batch's scales. Noise is rescaled up to here, which normal noise hardly reaches. An outlier is only shifted.
 _RESCALED_UP_TO = 4.0
 _ROUNDING = 1e-9  # noise below this share of the coefficients is left by an exact fit
 _MIN_BATCH_SCALE = 1e-3  # as a share of the variable's; a batch with less holds equal values, and shows no scale
@@ -105,7 +105,7 @@ def _row_variances(squares: np.ndarray, sampling: np.ndarray) -> np.ndarray:
 def shrunk(estimates: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Shrink each column towards its mean, by normal empirical Bayes. An infinite variance means no estimate.
 
-    Some variables are prone to batch effects, so an entry's prior variance is a mean of its column's and its row's.
+    Some variables are prone to batch effects, so an estimate's prior variance is a mean of its column's and its row's.
     Also returns the weight that each estimate keeps.
     """
     is_known = np.isfinite(variances)

@@ -1,4 +1,8 @@
-"""Store a correction in an AnnData, and apply a stored one to new samples. docs/slots.md lists the slots."""
+"""Read a correction's columns from an AnnData, store its result, and apply a stored one to new samples.
+
+The drift is stored in ``obsm``, with the samples at which it was estimated: in a short run it would reveal their
+values, which ``uns`` must not. docs/slots.md lists the slots.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._design.columns import holds_numbers, is_quantity, label_codes, run_order
 from .._design.matrix import complete_table
@@ -23,18 +26,20 @@ from .._new_data import check_numeric, shared_variables
 from .._outliers.fitting import variable_major
 from .._runtime.messages import listed, option_text, worded
 from .._store.reading import column, loaded_state, loaded_table, read_record, stored_method
-from .._store.result import StoredResult
-from .._store.writing import fit_rows, of_rows, on_rows, present_rows, record, storable_state
+from .._store.result import StoredResult, slots_of
+from .._store.writing import fit_rows, of_rows, on_rows, present_rows, storable_state
 from .applying import apply_correction
 from .drift import Run
 from .model import Corrected, CorrectionModel, Outcome, Samples, outcome_notes
 
-# Keep a correction's drift with the samples at which it was estimated. In a short run it would span their values.
+if TYPE_CHECKING:
+    from anndata import AnnData
 
-_MIN_POINTS = 0.75  # the share of a batch's points from which its smooth curve is still interpolated; arbitrary
+_MIN_POINTS = 0.75  # the share of a batch's points from which its curve is still interpolated; not tuned
+_MISSPELT = 0.8  # difflib's ratio for two letters of five that changed places
 
 
-def move_drift_to_samples(adata: AnnData, state: Mapping[str, Any], order: str | None) -> dict[str, Any]:
+def _move_drift_to_samples(adata: AnnData, state: Mapping[str, Any], order: str | None) -> dict[str, Any]:
     """Take the values of the curves out of a correction's ``state``, and return them for ``obsm``."""
     if order is None or not len((step := state["batches_0"])["curves"]["place"]):
         return {"drift": None, "drift_point": None}
@@ -46,10 +51,10 @@ def move_drift_to_samples(adata: AnnData, state: Mapping[str, Any], order: str |
     return {"drift": on_rows(curves.pop("values").T, rows, adata.n_obs), "drift_point": fit_rows(rows, adata.n_obs)}
 
 
-def with_drift(adata: AnnData, key: str, state: dict[str, Any]) -> dict[str, Any]:
+def _with_drift(adata: AnnData, key: str, state: dict[str, Any]) -> dict[str, Any]:
     """Put the curves back into a stored ``state``, through the samples that are still there."""
     curves = state.get("batches_0", {}).get("curves")
-    if curves is None or "values" in curves:  # as in format 1, or without drift
+    if curves is None or "values" in curves:  # none were moved to obsm
         return state
     rows, points = present_rows(adata.obsm.get(f"{key}_drift_point", np.empty(0)))
     points, first = np.unique(points, return_index=True)
@@ -62,11 +67,6 @@ def with_drift(adata: AnnData, key: str, state: dict[str, Any]) -> dict[str, Any
     values = of_rows(adata.obsm[f"{key}_drift"], rows[first]).T
     curves.update(batch=curves["batch"][points], place=curves["place"][points], values=values)
     return state
-
-
-# Read from an AnnData what a correction needs to know of the samples.
-
-_MISSPELT = 0.8  # difflib's ratio for two letters of five that changed places
 
 
 def design_params(design: StudyDesign) -> dict[str, Any]:
@@ -109,9 +109,9 @@ def _check_spelling(adata: AnnData, design: StudyDesign) -> None:
 
 
 def _sparing_covariates(adata: AnnData, key: str, factors: pd.DataFrame, keep: Sequence[str]) -> pd.DataFrame:
-    """Return hidden factors without their imbalance over those of their covariates that the correction does not keep.
+    """Make hidden factors orthogonal to those of their covariates that are not among the correction's conditions.
 
-    A regression that lacks such a covariate would put a part of its effect down to the factors.
+    Otherwise the regression, which lacks such a covariate, would remove a part of its effect with the factors.
     """
     names = [name for name in np.asarray(adata.uns[key].get("covariates", ())) if name in adata.obs.columns]
     if set(names) <= set(keep):
@@ -196,13 +196,10 @@ def design_for_new_samples(given: StudyDesign, fitted: StudyDesign) -> StudyDesi
             f"The reference was corrected for {listed(fitted.batches) or 'no batches'}, so name the same number of "
             f"columns of batches, or none; got {listed(given.batches)}."
         )
-    # A name that the fit has keeps its own effects, wherever it stands. Only the others take the places that are left.
+    # A name that the fit has keeps its own effects, in any position. The other names take the remaining positions.
     renamed = (name for name in given.batches if name not in fitted.batches)
     batches = [name if name in given.batches else next(renamed, name) for name in fitted.batches]
     return replace(fitted, batches=tuple(batches), order=given.order or fitted.order)
-
-
-_COMMAND = "Pass what wrapomics correct wrote with --save-fit, or the folder of a scan with --batch."
 
 
 def correction_slots(
@@ -210,11 +207,11 @@ def correction_slots(
 ) -> dict[str, Any]:
     """Return the slots besides the values. A reference's model has only the variables at ``places``."""
     model, d = result.model, adata.n_vars
-    entry = record({"method": "correct_batches", **params}, batches=np.array(model.batch_names, dtype=object))
     state, is_fit = dict(model.to_state()), places is None
-    obsm = move_drift_to_samples(adata, state, params.get("order") if is_fit else None)
+    obsm = _move_drift_to_samples(adata, state, params.get("order") if is_fit else None)
+    uns: dict[str, Any] = {"batches": np.array(model.batch_names, dtype=object)}
     if is_fit:
-        entry["model"] = storable_state(state) | {"variables": adata.var_names.to_numpy(object)}
+        uns["model"] = state | {"variables": adata.var_names.to_numpy(object)}
 
     def for_all(values: np.ndarray, fill: float) -> np.ndarray:
         out = np.full((d, *values.shape[1:]), fill, values.dtype)
@@ -227,31 +224,26 @@ def correction_slots(
         varm["scales"] = for_all(np.hstack([step.scales for step in model.batches]), 1)
     if model.quantities is not None:
         varm["slopes"] = for_all(model.quantities.slopes, 0)
-        entry["quantities"] = np.array(model.quantities.names, dtype=object)
+        uns["quantities"] = np.array(model.quantities.names, dtype=object)
     status = pd.Categorical.from_codes(for_all(model.outcomes, Outcome.unmatched), [each.name for each in Outcome])
-    return {
-        "uns": {key: storable_state(entry)},
-        "obs": {f"{key}_left": None if is_fit else adata.obs_names.isin(result.uncorrected)},
-        "obsm": {f"{key}_{name}": values for name, values in obsm.items()},
-        "varm": {f"{key}_{name}": values for name, values in varm.items()},
-        "var": {f"{key}_status": status.remove_unused_categories()},
-    }
+    obs = {"left": None if is_fit else adata.obs_names.isin(result.uncorrected)}
+    var = {"status": status.remove_unused_categories()}
+    params = {"method": "correct_batches", **params}
+    return slots_of(key, params, obs=obs, obsm=obsm, var=var, varm=varm, uns=storable_state(uns))
 
 
 @dataclass(frozen=True)
 class StoredCorrection(StoredResult):
-    """A result of `pp.correct_batches` in an AnnData, which may have been subset, reordered or saved since."""
+    """What `pp.correct_batches` wrote."""
 
     @classmethod
     def of(cls, adata: AnnData, key: str) -> StoredCorrection:
         """Find the result, and raise with advice unless it holds a fit."""
         if stored_method(adata, key) != "correct_batches":
             others = [name for name in adata.uns if stored_method(adata, name) == "correct_batches"]
-            advice = (
-                f"Pass reference_key={others[0]!r}."
-                if others
-                else worded(python="Correct it first.", command_line=_COMMAND)
-            )
+            command = "Pass what wrapomics correct wrote with --save-fit, or the folder of a scan with --batch."
+            advice = worded(python="Correct it first.", command_line=command)
+            advice = f"Pass reference_key={others[0]!r}." if others else advice
             raise ValueError(f"The reference holds no correction under {key!r}. {advice}")
         entry = read_record(adata, key, "wrapomics.pp.correct_batches")
         if entry["params"].get("reference"):
@@ -262,13 +254,13 @@ class StoredCorrection(StoredResult):
 
     @property
     def design(self) -> StudyDesign:
-        """The names that had a role in the fit."""
+        """The columns that had a role in the fit."""
         return StudyDesign.from_params(self.params)
 
     @cached_property
     def model(self) -> CorrectionModel:
         """The fit, on all of its variables."""
-        return CorrectionModel.from_state(with_drift(self.adata, self.key, loaded_state(self.entry["model"])))
+        return CorrectionModel.from_state(_with_drift(self.adata, self.key, loaded_state(self.entry["model"])))
 
     def apply(self, matrix: Matrix, samples: Samples) -> tuple[Corrected, np.ndarray]:
         """Correct new samples. Returns all their values, with the model of the variables that it has, and those."""

@@ -1,4 +1,4 @@
-"""Turn covariates into a design matrix, and decide its rank."""
+"""Turn covariates into a design matrix. `ColumnSpace` is the one place that decides the rank of a design."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy import linalg
 
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
-from .._runtime.state import Part
+from .._schema import Part
 from .._types import Covariates
 from .columns import (
     as_quantity_advice,
@@ -25,12 +25,14 @@ from .columns import (
     quantity_values,
 )
 
-# The column space of a design matrix. This is the one place that decides the rank of a design.
-
 # A singular value below this share of the largest is rounding error. A design's columns are indicators or z-scores, so
 # a group of one among a million samples has 1e-3, and a covariate that is given again in float32 has under 1e-5.
 # NumPy's default of 1e-15 lies within the error of the decomposition itself, from about 150 samples on.
 _RANK_TOLERANCE = 1e-5
+
+MIN_RESIDUAL_DF = 3  # so that a variance without the value under test still has two degrees of freedom
+_SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `ColumnSpace` takes for rounding
+_MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,6 @@ class ColumnSpace:
     def contrasts(self) -> np.ndarray:
         """Return an orthonormal basis of what the design cannot explain, of shape (samples, samples - rank)."""
         return np.asarray(linalg.qr(self.basis)[0][:, self.rank :])
-
-
-MIN_RESIDUAL_DF = 3  # so that a variance without the judged cell still has two degrees of freedom
-_SPAN_TOLERANCE = 1e-3  # in z-scores of a covariate; it is well above what `ColumnSpace` takes for rounding
-_MAX_LEVERAGE = 1 - 1e-6  # above this, a sample is fitted exactly
 
 
 def matched_table(covariates: Covariates, labels: Labels, n: int) -> pd.DataFrame:
@@ -203,7 +200,7 @@ class Design(Part):
         return X
 
     def leverages(self, X: np.ndarray) -> np.ndarray:
-        """Return the leverage of each row of a design matrix, or NaN if the fitted samples say nothing about it."""
+        """Return the leverage of each row of a design matrix, or NaN if it lies outside the span of the fitted rows."""
         is_spanned = abs(X @ self.projection - X).max(axis=1) < _SPAN_TOLERANCE
         return np.where(is_spanned, ((X @ self.inverse_gram) * X).sum(axis=1), np.nan)
 
@@ -226,10 +223,14 @@ class Design(Part):
         return table
 
 
+def design_matrix(table: pd.DataFrame) -> np.ndarray:
+    """Return the design matrix of the samples in a `decided` table, with an intercept first."""
+    return Design.of(table).matrix(table)
+
+
 def _is_alone(table: pd.DataFrame) -> np.ndarray:
     """Return whether the design fits each sample exactly, as it does a group of one."""
-    design = Design.of(table)
-    return np.asarray(design.leverages(design.matrix(table)) > _MAX_LEVERAGE)
+    return ColumnSpace.of(design_matrix(table)).leverages > _MAX_LEVERAGE
 
 
 def samples_with_peers(table: pd.DataFrame, sample_names: list[Any]) -> tuple[np.ndarray, list[str]]:

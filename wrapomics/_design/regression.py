@@ -1,4 +1,7 @@
-"""Regress many variables on a design or on single traits."""
+"""Regress many variables robustly on one design, and the columns of a sheet on each other.
+
+Arrays have variables in rows, and NaN in the gaps.
+"""
 
 from __future__ import annotations
 
@@ -16,26 +19,25 @@ from .._stats import by_blocks, row_quantiles, row_scales, wrapped
 from .columns import is_quantity, quantity_values
 from .matrix import ColumnSpace
 
-# Robust regression of many variables on one design. Arrays have variables in rows, and NaN in the gaps.
-
 _Result = TypeVar("_Result")
 
-# A gap weighs this much, as a value that is fitted well. So what no value informs stays where it started, and gets a
-# variance near 1 / _GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
+# A gap counts as a residual of 0 with this weight. So a coefficient that no value informs stays where it started, with
+# a variance near 1 / _GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
 _GAP_WEIGHT = 1e-9
 UNINFORMED_VARIANCE = 1e3  # of a contrast, in units of the noise; values give at most a few
 _MAX_EXTRAPOLATION = 4.0  # the leverage of a gap; a group with one value gives 1, and two such covariates up to 3
-_BLOCK_ENTRIES = 2**22  # of its variables times the samples times the rank, which is 32 MB
+_BLOCK_ENTRIES = 2**22  # variables × samples × rank in a block, which is 32 MB
 
 _HUBER_CUTOFF = 2.0  # in scales; it is 99% efficient at the normal
 # The cutoff starts at the largest residual, and falls by this factor in each step, for as long as the steps are long.
 # The fit of a group of three keeps up with it if the factor exceeds 2/3.
 _COOLING = 0.7
-_LARGEST_EFFECT = 1000  # in scales about the median; arbitrary
+_LARGEST_EFFECT = 1000  # in scales about the median, where the cooling starts; not tuned
 _MAX_HUBER_STEPS = 24  # enough to cool from `_LARGEST_EFFECT` and then settle
 _SETTLED = 1.0  # a step that is shorter than this, in standard errors, is the last; it leaves about a tenth to go
 _WRAPPING_STEPS = 2  # a third changed no figure of `python -m benchmarks studies`
-_MIN_UNEXPLAINED = 1e-3  # the scale about the fit is at least this share of that about the median; arbitrary
+_MIN_UNEXPLAINED = 1e-3  # the scale about the fit is at least this share of that about the median; not tuned
+_MIN_SAMPLES = 4  # to test a trait: two groups of two
 
 
 class ObservedDesign:
@@ -71,7 +73,7 @@ class ObservedDesign:
         return np.where(~self.is_gap & (shares > 1 / UNINFORMED_VARIANCE), shares, np.nan)
 
     def left_out_fits(self, Y: np.ndarray) -> np.ndarray:
-        """Return each entry's prediction from the other values of its row, or NaN if those say too little about it."""
+        """Return each value's prediction from the other values of its row, or NaN if those say too little about it."""
         fitted = self.coordinates(np.where(self.is_gap, 0, Y), slice(None)) @ self.space.basis.T
         in_gaps = np.where(self.leverages < _MAX_EXTRAPOLATION, fitted, np.nan)
         return np.where(self.is_gap, in_gaps, Y - (Y - fitted) / self.free_shares())
@@ -144,11 +146,6 @@ def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: flo
     return Regression(coefficients, residuals, scale, total_scale)
 
 
-# The columns of a sample sheet as groups or quantities, and how far they explain each other.
-
-_MIN_SAMPLES = 4  # two groups of two
-
-
 class Trait(NamedTuple):
     """A column of the sheet. ``codes`` number its distinct values, a quantity's in their order, and are -1 in gaps."""
 
@@ -193,8 +190,8 @@ def _pillai_trace(first: Trait, second: Trait) -> float:
     if second.is_quantity:
         first, second = second, first
     if not first.is_quantity:
-        cells, counts = np.unique(np.column_stack([first.codes, second.codes]), axis=0, return_counts=True)
-        margins = np.bincount(first.codes)[cells[:, 0]] * np.bincount(second.codes)[cells[:, 1]]
+        pairs, counts = np.unique(np.column_stack([first.codes, second.codes]), axis=0, return_counts=True)
+        margins = np.bincount(first.codes)[pairs[:, 0]] * np.bincount(second.codes)[pairs[:, 1]]
         return float((counts**2 / margins).sum() - 1)
     ranks = first.rank_of_code()[first.codes]
     if second.is_quantity:

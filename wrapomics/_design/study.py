@@ -34,6 +34,10 @@ if TYPE_CHECKING:
 _MAX_ROWS = 20_000  # more are single cells, which have no controls among them
 _MIN_QCS = 3  # to be recognised; fewer give no precision
 _ALL_SPELLINGS = {"QC": names_qcs, "blank": names_blanks}  # what stands for several labels that were recognised
+_COMPARED_ROWS = 500  # of the samples, and of the blanks, to bound the time
+# A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
+_LOW = 0.25
+_FULL = 0.5  # of the same; a blank with more may be a sample
 
 
 class Controls(NamedTuple):
@@ -230,14 +234,6 @@ def pooled_qcs(adata: AnnData, qc: str | None) -> Controls | None:
     return next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)
 
 
-# Compare blanks with the samples, on the values as they were measured.
-
-_COMPARED_ROWS = 500  # of the samples, and of the blanks, to bound the time
-# A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
-_LOW = 0.25
-_FULL = 0.5  # of the same; a blank with more may be a sample
-
-
 def _amounts(matrix: Matrix, is_blank: np.ndarray, kind: str) -> list[np.ndarray]:
     """Return some rows of the blanks and of the samples on the linear scale, with 0 in the gaps."""
     parts = [matrix.rows(np.flatnonzero(rows)).sample(_COMPARED_ROWS, 0)[0] for rows in (is_blank, ~is_blank)]
@@ -265,7 +261,7 @@ def relative_signals(matrix: Matrix, is_blank: np.ndarray, kind: str = "auto") -
 
 
 def _have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
-    """Whether the supposed blanks mostly lack what the samples have, which an untreated "blank group" does not."""
+    """Whether the supposed blanks have little signal. An untreated group that is called "blank" has as much as any."""
     return bool(np.median(_signals(*_amounts(matrix, is_blank, "auto"))) < _LOW)
 
 

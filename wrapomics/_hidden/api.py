@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._design.columns import decisions
 from .._design.regression import Trait
@@ -19,10 +19,13 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._store.reading import column, read_matrix, sheet_columns
-from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._store.result import slots_of
+from .._store.writing import check_copyable, check_free_key, source_params, write
 from .._types import DataKind, Seed, VariableMask
-from .fitting import MIN_LEFT_DF, affordable_covariates, covariate_basis
-from .fitting import hidden_factors as find_factors
+from .fitting import MIN_LEFT_DF, affordable_covariates, covariate_basis, find_factors
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 _BYTES_PER_VALUE = 80  # ten copies in float64; a generous guess
 
@@ -122,20 +125,14 @@ def hidden_factors(
         factors = find_factors(Y, basis, seed)
         warn_once(notes)
 
-    names = pd.Index([f"HF{at + 1}" for at in range(len(factors.shares))], dtype=object)
+    names = pd.Index([f"HF{at + 1}" for at in range(len(factors.variance_share))], dtype=object)
     scores = (factors.scores / factors.scores.std(axis=0, ddof=1)).astype(matrix.dtype)
-    details: dict[str, object] = {
-        "variance_share": factors.shares,
-        "n_found": factors.n_found,
-        "imbalance_limited": factors.is_limited,
-    }
-    if traits:  # h5ad cannot tell the type of empty text
-        details["covariates"] = np.array(list(traits), object)
-    groups = None
+    # h5ad cannot tell the type of an empty array of text.
+    groups, uns = None, dict[str, object](covariates=np.array(list(traits), object) if traits else None)
     if (grouping := factors.grouping) is not None:
         labels = pd.Index([f"G{at + 1}" for at in range(grouping.codes.max() + 1)], dtype=object)
-        groups, details["silhouette"] = pd.Categorical.from_codes(grouping.codes, labels), grouping.silhouette
+        groups, uns["silhouette"] = pd.Categorical.from_codes(grouping.codes, labels), grouping.silhouette
     params = {"method": "hidden_factors", "kind": logs.kind, "rng": seed, **source_params(layer, mask_var)}
-    entry = record(params | decisions(pd.DataFrame({name: column(adata, "obs", name) for name in traits})), **details)
-    obsm = {key: pd.DataFrame(scores, adata.obs_names, names)}
-    return write(adata, copy, obs={f"{key}_group": groups}, obsm=obsm, uns={key: entry})
+    params |= decisions(pd.DataFrame({name: column(adata, "obs", name) for name in traits}))
+    obsm = {"": pd.DataFrame(scores, adata.obs_names, names)}
+    return write(adata, copy, **slots_of(key, params, factors, obs={"group": groups}, obsm=obsm, uns=uns))

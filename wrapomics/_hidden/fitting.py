@@ -1,26 +1,61 @@
-"""Find the sources of variation that the known covariates do not explain."""
+"""Find the sources of variation that the known covariates do not explain, and any distinct groups that they form.
+
+The principal components of the residuals show the factors within the groups, and are orthogonal to the groups. True
+factors are not: by chance or by confounding, one group has more of each. A differential test that lacks this
+*imbalance* shrinks its errors and keeps the bias in its estimates. So the imbalance is estimated from the genes that
+the groups do not move, as Leek and Storey (2007, 2008) proposed, by a robust regression of the genes' effects on their
+loadings. Arrays have genes in rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from .._design.matrix import ColumnSpace
 from .._design.regression import Trait
 from .._eigen import leading_eigenpairs
 from .._runtime.parallel import parallel_map, serial_blas
+from .._schema import stored
 from .._stats import by_blocks, evenly_spaced, row_quantiles, row_scales, sum_over_blocks, without_infinities
 from ..transforms import Wrap
 
-# Tell whether hidden factors divide the samples into distinct groups, or only vary by degrees.
+MIN_LEFT_DF = 3  # with fewer degrees of freedom, one component cannot stand out from the others
+_MAX_FACTORS = 30  # to bound the time
+_CAP = 3.0  # robust standard deviations; wrapping at the start would erase a small batch
+_TESTED_GENES = 2000  # evenly spaced, to bound the time
+_PERMUTATIONS = 19  # a component must exceed all of them, which is a test at 5%
+_STEPS = 2
+_LARGEST = 1e100  # its square does not overflow
 
-_MAX_DIMENSIONS = 5  # which allow for six groups; arbitrary
+# The rest were chosen on random labels, planted effects and true groups in pickrell, yeast, tb, liver and bladder, and
+# confirmed on the other cohorts of `python -m benchmarks studies --only hidden_factors`.
+_PRIOR_DF = 4  # with which a gene's variance is shrunk to the median one
+_WEIGHT_WIDTH = 2.5  # in standard errors; a gene that is this far from the regression has a quarter of the weight
+_CHANCE_WIDTH = 3.0  # in standard errors; a larger effect that the factors leave is mostly taken for the covariate's
+_REWEIGHTINGS = 16
+# The misfit is the median t² of the effects that the factors leave, in units of that of noise. Random labels gave 1 to
+# 6, a confounded batch 2 to 9, and yeast's strains and tb's treatments over 13 from eight samples on. The lower limit
+# holds where the factors explain over half of the covariate, as they do of bladder's cancers, which gave 6 to 12,
+# and in the smallest studies: three against three of yeast gave as little.
+_MAX_MISFIT, _MAX_MISFIT_IN_DOUBT = 10.0, 6.0
+_MEDIAN_CHI2 = 0.455
+# A factor that a covariate explains to three quarters, which is an imbalance of √3, and beyond chance, is its effect.
+_MAX_IMBALANCE, _BEYOND_CHANCE = 3**0.5, 4.0
+# Each factor costs a test a degree of freedom, so it needs this many. It gains less if its imbalance is unknown.
+_DF_PER_FACTOR, _DF_PER_UNSURE_FACTOR = 3, 5
+
+
+# For hidden groups.
+_MAX_DIMENSIONS = 5  # which allow for six groups
 MIN_HIDDEN_GROUP = 3  # fewer samples are outliers
 _MIN_SILHOUETTE = 0.7  # "a strong structure" (Kaufman and Rousseeuw 1990). An even gradient reaches 0.63
-_AS_DISTINCT = 0.05  # a finer grouping is preferred if its silhouette is at most this much lower; arbitrary
+_AS_DISTINCT = 0.05  # a finer grouping is preferred if its silhouette is at most this much lower; not tuned
 # Of the unexplained variance, for the first factor and for the others. Below the first, a few noisy samples passed for
 # a group in simulations. Real batches had 0.3 to 0.7.
 _MIN_FIRST_SHARE, _MIN_SHARE = 0.2, 0.05
@@ -29,7 +64,7 @@ _DRAWS = 199  # of normal factors, none of which may separate as well
 _DRAWN_UP_TO = 100  # samples; among more, normal factors never come near `_MIN_SILHOUETTE`
 
 
-class Components(NamedTuple):
+class _Components(NamedTuple):
     """Components of the residuals, each in proportion to its standard deviation, and their shares of that variance."""
 
     scores: np.ndarray
@@ -74,7 +109,7 @@ def _groupings(scores: np.ndarray, basis: np.ndarray) -> list[Grouping]:
     return found
 
 
-def hidden_groups(factors: Components, basis: np.ndarray, seed: int) -> Grouping | None:
+def _hidden_groups(factors: _Components, basis: np.ndarray, seed: int) -> Grouping | None:
     """Return the most distinct grouping, if it is more so than normal factors of the same variances would be.
 
     A batch that is unevenly spread over a covariate's groups falls apart when that is taken out, so the factors are
@@ -98,50 +133,18 @@ def hidden_groups(factors: Components, basis: np.ndarray, seed: int) -> Grouping
     return Grouping(np.argsort(np.lexsort((means, -np.bincount(codes))))[codes], silhouette)
 
 
-# Find the sources of variation that the known covariates do not explain, as covariates for a test.
-#
-# The components of the residuals show the factors within the groups, and are orthogonal to the groups. True factors are
-# not: by chance or by confounding, one group has more of each. A test that lacks this imbalance shrinks its errors and
-# keeps the bias in its estimates. So the imbalance is estimated from the genes that the groups do not move, as Leek and
-# Storey (2007, 2008) proposed, by a robust regression of the genes' effects on their loadings.
-
-MIN_LEFT_DF = 3  # with fewer degrees of freedom, one component cannot stand out from the others
-_MAX_FACTORS = 30  # arbitrary
-_CAP = 3.0  # robust standard deviations; wrapping at the start would erase a small batch
-_TESTED_GENES = 2000  # a sample; arbitrary
-_PERMUTATIONS = 19  # a component must exceed all of them, which is a test at 5%
-_STEPS = 2
-_LARGEST = 1e100  # its square does not overflow
-
-# The rest were chosen on random labels, planted effects and true groups in pickrell, yeast, tb, liver and bladder, and
-# confirmed on the other cohorts of `python -m benchmarks studies --only hidden_factors`.
-_PRIOR_DF = 4  # with which a gene's variance is shrunk to the median one
-_WEIGHT_WIDTH = 2.5  # in standard errors; a gene that is this far from the regression has a quarter of the weight
-_CHANCE_WIDTH = 3.0  # in standard errors; a larger effect that the factors leave is mostly taken for the covariate's
-_REWEIGHTINGS = 16
-# The misfit is the median t² of the effects that the factors leave, in units of that of noise. Random labels gave 1 to
-# 6, a confounded batch 2 to 9, and yeast's strains and tb's treatments over 13 from eight samples on. The lower limit
-# holds where the factors explain over half of the covariate, as they do of bladder's cancers, which gave 6 to 12,
-# and in the smallest studies: three against three of yeast gave as little.
-_MAX_MISFIT, _MAX_MISFIT_IN_DOUBT = 10.0, 6.0
-_MEDIAN_CHI2 = 0.455
-# A factor that a covariate explains to three quarters, which is an imbalance of √3, and beyond chance, is its effect.
-_MAX_IMBALANCE, _BEYOND_CHANCE = 3**0.5, 4.0
-# Each factor costs a test a degree of freedom, so it needs this many. It gains less if its imbalance is unknown.
-_DF_PER_FACTOR, _DF_PER_UNSURE_FACTOR = 3, 5
-
-
 class TooFewVariablesError(ValueError):
     """Hardly any variable is mostly observed and varies."""
 
 
-class HiddenFactors(NamedTuple):
-    """The factors that a test can afford, with their imbalance, and any groups that they form."""
+@dataclass(frozen=True)
+class HiddenFactors:
+    """The factors, as many as the degrees of freedom allow, with their imbalance, and any groups that they form."""
 
     scores: np.ndarray
-    shares: np.ndarray  # of the variance that the covariates leave
-    n_found: int
-    is_limited: bool  # whether some imbalance was taken for a covariate's own effect
+    variance_share: np.ndarray = stored("uns")  # of what the covariates leave
+    n_found: int = stored("uns")
+    imbalance_limited: bool = stored("uns")  # whether some imbalance was taken for a covariate's own effect
     grouping: Grouping | None
 
 
@@ -153,7 +156,7 @@ def covariate_basis(traits: Sequence[Trait], n: int) -> np.ndarray:
             columns.append(np.column_stack([codes / codes.max(), codes < 0]))
         else:
             columns.append(codes[:, None] == np.unique(codes))
-    return np.asarray(linalg.orth(np.hstack(columns).astype(float)))
+    return ColumnSpace.of(np.hstack(columns)).basis
 
 
 def _strengths(traits: Mapping[str, Trait], Y: np.ndarray) -> dict[str, float]:
@@ -189,6 +192,7 @@ def _without(Y: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def _unit(Y: np.ndarray, axis: int) -> np.ndarray:
+    """Scale to length 1 along an axis."""
     return np.asarray(Y / np.maximum(np.linalg.norm(Y, axis=axis, keepdims=True), 1e-150))
 
 
@@ -212,6 +216,7 @@ def _count(Z: np.ndarray, basis: np.ndarray, seed: int) -> int:
 
 
 def _skewed_up(vectors: np.ndarray) -> np.ndarray:
+    """Choose each column's sign so that its skewness is positive."""
     return np.asarray(vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1))
 
 
@@ -286,9 +291,9 @@ def _with_imbalance(
     """Return the factors, their shares, and whether any imbalance was limited.
 
     What ``basis`` leaves of each row of Z has length 1, and ``vectors`` are its components. The factors are those of Z
-    without the covariates' own effects. So where there are none, they hardly depend on the labels, and a test keeps its
+    without the covariates' own effects. So under the null they hardly depend on the labels, and a test keeps its
     level. A condition that moves most genes moves them along the factors too, and no gene shows the imbalance. It is
-    then held to what hidden groups show, and one standard deviation of chance, lest the factors take the effect.
+    then limited to what hidden groups show ± one standard error, so that the factors do not absorb the effect.
     """
     n, count = vectors.shape
     axes, df = basis @ linalg.null_space(basis.sum(axis=0)[None]), n - basis.shape[1] - count
@@ -318,7 +323,7 @@ def _with_imbalance(
     return within + axes @ imbalance, variances / len(Z), bool(is_effect.any())
 
 
-def hidden_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
+def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
     """Find the factors of logs with a row for each gene. Genes with over half gaps, or one value, are left out.
 
     The components of capped residuals give the count and a start. Then each value is wrapped about what the covariates
@@ -359,8 +364,8 @@ def hidden_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors
         vectors, shares = _components(cleaned, basis, count)
         loadings = np.concatenate(by_blocks(normalise, Y))
         unadjusted = cleaned.T @ _unit(loadings, 0)
-        components = Components(vectors * np.sqrt(shares), shares, unadjusted - unadjusted.mean(axis=0))
-        grouping = hidden_groups(components, basis, seed)
+        components = _Components(vectors * np.sqrt(shares), shares, unadjusted - unadjusted.mean(axis=0))
+        grouping = _hidden_groups(components, basis, seed)
         scores, shares, is_limited = _with_imbalance(cleaned, basis, vectors[:, : df // _DF_PER_FACTOR], grouping)
     kept = max(df // _DF_PER_UNSURE_FACTOR, int(grouping is not None)) if is_limited else count
     return HiddenFactors(scores[:, :kept], shares[:kept], count, is_limited, grouping)

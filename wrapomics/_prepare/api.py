@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
-from anndata import AnnData
 
-from .._design.study import pooled_qcs, recognised_blanks
+from .._design.study import StudyDesign
 from .._docs import exported_as, fill_docstring
 from .._matrix import Matrix
 from .._runtime.checks import one_of
@@ -20,6 +19,9 @@ from .._store.writing import check_free_key, record, write
 from .._types import PreparedKind, Values
 from .._values.normalizing import prepare, with_blanks
 from .reference import prepare_by_reference, stored_model
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 # HTSeq's rows, which had no underscores before its version 0.6, and STAR's.
 _UNASSIGNED_READS = (
@@ -87,11 +89,12 @@ def prepare_values(
     if reference is None:
         check_shape(matrix)
 
-    blanks = recognised_blanks(adata, matrix)[0] if may_hold_blanks else None
+    design = StudyDesign(blanks=None if may_hold_blanks else ()).with_blanks(adata, matrix)[0]
+    blanks = design.blank_samples
     samples = matrix if blanks is None else matrix.rows(np.flatnonzero(~blanks.is_control))
     if reference is None:
         zeros_are_gaps = read["source"] == "DIA-NN"
-        said = read.get("kind") or ("assay" if blanks or pooled_qcs(adata, None) else None)
+        said = read.get("kind") or ("assay" if blanks or design.with_qcs(adata).qc else None)
         result = prepare(samples, kind, names=names, said=said, zeros_are_gaps=zeros_are_gaps, as_bulk=as_bulk)
         model = stored_model(result, names)
     else:
@@ -114,7 +117,7 @@ def prepare_values(
     return PreparedValues(values, included[result.kept], original, result.depth, entry, result.are_cells)
 
 
-def preparation_slots(result: PreparedValues) -> dict[str, Any]:
+def _slots(result: PreparedValues) -> dict[str, Any]:
     """Return the slots besides ``.X`` for `write` to store."""
     return {
         "layers": {"original": result.original},
@@ -127,6 +130,8 @@ def prepared(
     adata: AnnData, kind: PreparedKind, layer: str | None, reference: AnnData | None = None, **options: bool
 ) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
+    from anndata import AnnData
+
     result = prepare_values(adata, kind, layer, reference=reference, **options)
     out = AnnData(
         result.values,
@@ -134,7 +139,7 @@ def prepared(
         var=adata.var[users_columns(adata, "var")].iloc[result.kept].copy(),
         uns={"read": adata.uns["read"]} if stored_method(adata, "read") else {},
     )
-    write(out, False, **preparation_slots(result))
+    write(out, False, **_slots(result))
     return out, result.entry["steps"]
 
 
@@ -202,5 +207,5 @@ def pp_prepare(
     target = adata.copy() if copy else adata
     if not np.array_equal(result.kept, np.arange(target.n_vars)):
         target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way
-    write(target, False, **preparation_slots(result), X={"": result.values})
+    write(target, False, **_slots(result), X={"": result.values})
     return target if copy else None

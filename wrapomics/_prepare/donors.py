@@ -1,4 +1,8 @@
-"""Keep methods for samples from taking single cells for samples, or small sums of cells for faults."""
+"""Recognise single cells and sums of cells, so that the methods for samples treat them correctly.
+
+Cells of one donor are not independent, so they are summed or refused. Small sums are noisy, which would pass for a
+batch effect, so the batches are thinned to equal depths.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,10 @@ import contextlib
 import re
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._counts.finding import fault_of_first_rows, samples_only
 from .._counts.pseudobulk import MIN_CELLS, Counts, Pseudobulk, label_codes, sum_cells
@@ -23,12 +26,20 @@ from .._store.reading import column, read_matrix, sheet_columns, stored_method, 
 from .._values.normalizing import count_depths, count_totals, log_values
 from .slots import has_changed, prepared_kind, stored_depths
 
-# Make batches equally deep, so that the noise of small sums of cells does not pass for a batch effect.
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 _MIN_RATIO = 1.3  # of two batches' median depths; below it nothing is thinned. A rule of thumb
 
+SIZE_WORDS = r"^((psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated)$"
+_SAMPLE_WORDS = r"^(sample( id| name)?|orig ident)$"
+_MAX_ROWS_PER_SIZE = 20  # with more rows for each distinct size, they are cells that carry their sample's size
+_MIN_DONORS = 3  # in a column that is recognised; with fewer, nothing can be tested
 
-def matched_shares(depths: np.ndarray, batch: np.ndarray) -> np.ndarray | None:
+_are_samples: ContextVar[bool] = ContextVar("wrapomics rows are samples", default=False)
+
+
+def _matched_shares(depths: np.ndarray, batch: np.ndarray) -> np.ndarray | None:
     """Return the share of each sample's counts to keep, or None if the batches are about equally deep.
 
     A sample keeps the least depth that any batch has at its quantile. One with the code -1 keeps all.
@@ -45,19 +56,6 @@ def matched_shares(depths: np.ndarray, batch: np.ndarray) -> np.ndarray | None:
     return shares
 
 
-def thinned(counts: np.ndarray, shares: np.ndarray, seed: int) -> np.ndarray:
-    """Keep each count of a row with that row's probability. Samples are in rows."""
-    return np.asarray(np.random.default_rng(seed).binomial(counts.astype(np.int64), shares[:, None]), np.float64)
-
-
-SIZE_WORDS = r"^((psbulk )?(n ?|num |number of )?cells|cell (count|number)s?|n obs aggregated)$"
-_SAMPLE_WORDS = r"^(sample( id| name)?|orig ident)$"
-_MAX_ROWS_PER_SIZE = 20  # with more, the rows are cells that carry the size of their sample; arbitrary
-_MIN_DONORS = 3  # in a column that is recognised; with fewer, nothing can be tested
-
-_are_samples: ContextVar[bool] = ContextVar("wrapomics rows are samples", default=False)
-
-
 @contextlib.contextmanager
 def rows_as_samples() -> Iterator[None]:
     """Within this block, no rows are taken for cells, as a scan has settled that already."""
@@ -69,7 +67,7 @@ def rows_as_samples() -> Iterator[None]:
 
 
 def columns_like(adata: AnnData, pattern: str) -> list[str]:
-    """Return the columns of labels or whole numbers whose words have a pattern."""
+    """Return the columns of labels or whole numbers whose names, as `words`, match a pattern."""
     names = (name for name in sheet_columns(adata) if re.search(pattern, words(name)))
     return [name for name in names if not is_quantity(own := column(adata, "obs", name)) or (own % 1 == 0).all()]
 
@@ -172,10 +170,11 @@ class SumsOfCells(NamedTuple):
         return None if model is None else cls(counts, model.depths(counts, totals))
 
     def thinned_logs(self, groups: np.ndarray, like: Matrix, seed: int) -> Matrix | None:
-        """Return logs in which some groups are equally deep, with the labels of ``like``, unless they are already."""
-        if (groups < 0).all() or (shares := matched_shares(self.depths, groups)) is None:
+        """Return logs with the labels of ``like``, thinned to make the groups equally deep, or None if they are."""
+        if (groups < 0).all() or (shares := _matched_shares(self.depths, groups)) is None:
             return None
         counts = np.nan_to_num(self.counts.loaded().dense()).round()
-        logs = as_matrix(log_values(thinned(counts, shares, seed), self.depths * shares, 1.0))
+        thinned = np.random.default_rng(seed).binomial(counts.astype(np.int64), shares[:, None]).astype(np.float64)
+        logs = as_matrix(log_values(thinned, self.depths * shares, 1.0))
         logs.labels = like.labels
         return logs

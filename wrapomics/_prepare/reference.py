@@ -1,15 +1,15 @@
-"""Find the result that a ``reference=`` holds, and the values of new samples that it is to be applied to."""
+"""Prepare new samples as a ``reference=`` was prepared, and find the result and the values that it applies to."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._matrix import Matrix
+from .._migration import rebuilt_depth_model
 from .._new_data import check_numeric, match_names, shared_variables
 from .._runtime.messages import counted, option_text, warn_once, worded
 from .._stats import row_quantiles
@@ -19,9 +19,12 @@ from .._values.kinds import LOG_BASES, OTHER_MAGNITUDE, Decision, ValueSample, d
 from .._values.normalizing import MIN_REFERENCE_VARIABLES, DepthModel, Prepared, prepare_like
 from .slots import has_changed, prepared_kind, stored_depths
 
-_SAMPLED_ROWS, _SAMPLED_VARIABLES = 200, 2000  # for a typical depth; arbitrary
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_SAMPLED_ROWS, _SAMPLED_VARIABLES = 200, 2000  # enough for a typical depth
 _MIN_SHIFT = 0.05  # in log2; parts of one study differ by less, and an ordinary gene's noise is four times this
-_COMPARED_ROWS = 20  # a sample; arbitrary
+_COMPARED_ROWS = 20  # enough to tell the kind of values
 _MIN_COMPARED_VALUES = 50  # fewer do not show their kind
 _KINDS = {"counts": "raw counts", "intensities": "linear intensities", "none": "logs"}
 
@@ -34,7 +37,7 @@ def stored_model(result: Prepared, names: pd.Index) -> dict[str, Any]:
     return {**result.depth_model.to_state(), "is_kept": is_kept, "variables": names.to_numpy(object)}
 
 
-def have_one_scale(adata: AnnData, reference: AnnData) -> bool:
+def _have_one_scale(adata: AnnData, reference: AnnData) -> bool:
     """Return whether both were brought to the depth of the same cohort."""
     models = [each.uns["prepare"].get("model") for each in (adata, reference)]
     if models[1] is None:
@@ -45,29 +48,14 @@ def have_one_scale(adata: AnnData, reference: AnnData) -> bool:
 
 
 def _model_of(reference: AnnData, entry: dict[str, Any]) -> dict[str, Any]:
-    """Return the reference's `stored_model`. If it has depths but no model, its original values give one."""
+    """Return the reference's `stored_model`, which is empty if it has no depths."""
     if "model" in entry:
         return loaded_state(entry["model"])
     depths = stored_depths(reference)
     if depths is None:
         return {}
     part, rows = read_matrix(reference, "original").sample(_SAMPLED_ROWS, 0)
-    values = part.dense() / depths[rows, None]
-    typical = np.nan_to_num(row_quantiles(values.T, 0.5))
-    is_counts = entry["params"]["kind"] == "counts"
-    total = float(np.median(np.nansum(values, axis=1))) * is_counts
-    is_reference = (typical > np.median(typical)) & (np.median(typical) > 0)
-    if is_reference.any():
-        ratios = row_quantiles(values[:, is_reference] / typical[is_reference], 0.5)
-        typical *= np.median(ratios[ratios > 0])
-    else:
-        typical = np.nan_to_num(values).mean(axis=0)
-    model = DepthModel(typical=typical, is_reference=is_reference, total=total)
-    return {
-        **model.to_state(),
-        "is_kept": np.ones(len(typical), bool),
-        "variables": reference.var_names.to_numpy(object),
-    }
+    return rebuilt_depth_model(part.dense() / depths[rows, None], reference.var_names, entry["params"]["kind"])
 
 
 def _kind_notes(new: Matrix, old: Matrix) -> list[str]:
@@ -158,7 +146,7 @@ def _depth_shift(adata: AnnData, reference: AnnData) -> float:
     kind = prepared_kind(adata)
     if kind not in {"counts", "intensities"} or kind != prepared_kind(reference) or reference.X is None:
         return 0.0
-    if have_one_scale(adata, reference):
+    if _have_one_scale(adata, reference):
         return 0.0
     theirs = match_names(reference.var_names, adata.var_names)
     ours = np.flatnonzero(theirs >= 0)

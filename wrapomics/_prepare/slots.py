@@ -1,33 +1,32 @@
-"""Store how a study was prepared, and relate the prepared values to the original ones."""
+"""Read what `pp.prepare` stored, and choose between the prepared values and the original ones."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple, cast, get_args
+from typing import TYPE_CHECKING, NamedTuple, cast, get_args
 
 import numpy as np
-from anndata import AnnData
 
 from .._matrix import Matrix
 from .._runtime.checks import one_of
 from .._runtime.messages import option_text, worded
-from .._store.reading import column, read_matrix, stored_method, written_columns
+from .._store.reading import column, read_matrix, read_record, stored_method, written_columns
 from .._store.staleness import check_not_wrapped, is_wrapped
 from .._types import DataKind, PreparedKind
 from .._values.kinds import ValueSample, base_name, decide, plainly_need_nothing
 from .._values.normalizing import Analysed, analysed, log_values
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_LOG_TOLERANCE = 1e-4  # it allows for a change between float32 and float64
+_CHECKED_ROWS = 200  # of data on disk, to bound the time
 
 
 def stored_depths(adata: AnnData) -> np.ndarray | None:
     """Return the depths that `pp.prepare` divided the samples by, or None if it did not."""
     has_depths = "prepare_depth" in written_columns(adata, "prepare", "obs")
     return column(adata, "obs", "prepare_depth").to_numpy() if has_depths else None
-
-
-# Relate prepared data to its original values.
-
-_LOG_TOLERANCE = 1e-4  # it allows for a change between float32 and float64
-_CHECKED_ROWS = 200  # of data on disk; arbitrary
 
 
 class Source(NamedTuple):
@@ -53,7 +52,7 @@ def kind_of_prepared(adata: AnnData) -> PreparedKind:
 
 def prepared_base(adata: AnnData) -> float:
     """Return the base of the logs in ``.X`` after `pp.prepare`, or 0 if it holds plain measures."""
-    return float(adata.uns["prepare"].get("log_base", 2))
+    return float(read_record(adata, "prepare", "wrapomics.pp.prepare")["log_base"])
 
 
 def _are_logs_of(
@@ -101,9 +100,6 @@ def unprepared_source(adata: AnnData, layer: str | None, kind: PreparedKind) -> 
     return Source(None, "none", [note])
 
 
-# Give the methods that compare whole samples their logs, so that they do not take depth for biology.
-
-
 def kind_to_assume(adata: AnnData, layer: str | None, kind: DataKind) -> str:
     """Return the checked ``kind``, or ``"none"`` for values that `pp.prepare` has decided on already."""
     is_prepared = layer is None and prepared_kind(adata) is not None
@@ -111,7 +107,7 @@ def kind_to_assume(adata: AnnData, layer: str | None, kind: DataKind) -> str:
 
 
 def as_logs(adata: AnnData, matrix: Matrix, layer: str | None, kind: DataKind) -> Analysed:
-    """Return a matrix of ``adata`` with counts and intensities as logs. Raises if it is wrapped."""
+    """Return counts and intensities as logs, so that depth is not taken for biology. Raises for wrapped values."""
     check_not_wrapped(adata, matrix, layer)
     return analysed(matrix, kind_to_assume(adata, layer, kind))
 

@@ -6,16 +6,16 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._design.columns import as_strata, decided, has_ranges
 from .._design.study import StudyDesign, as_text, distinct_names
 from .._docs import fill_docstring
 from .._matrix import as_matrix
+from .._migration import findings_in_uns
 from .._outliers.fitting import variable_major
 from .._prepare.api import prepare_values
 from .._prepare.donors import check_samples_only
@@ -23,12 +23,15 @@ from .._prepare.slots import prepared_base, prepared_kind, stored_depths
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
-from .._store.reading import check_anndata, column, read_matrix, read_record, stored_method, written_columns
-from .._store.result import StoredResult
-from .._store.writing import check_copyable, check_free_key, decoded, encoded, prefixed, record, write
+from .._store.reading import check_anndata, column, read_matrix, written_columns
+from .._store.result import StoredResult, slots_of
+from .._store.writing import check_copyable, check_free_key, decoded, encoded, write
 from .._types import DataKind
 from .checking import SampleChecks, Sheet, check_samples
 from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding, stand_in
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 _BYTES_PER_VALUE = 64  # eight copies in float64; a generous guess
 _COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
@@ -47,15 +50,9 @@ def _findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class StoredSampleChecks(StoredResult):
-    """The checks of the samples, in an AnnData that may have been subset, reordered or saved since."""
+    """What `tl.sample_qc` wrote."""
 
-    @classmethod
-    def of(cls, adata: AnnData, key: str) -> StoredSampleChecks:
-        """Find the result, and raise with advice if there is none."""
-        entry = read_record(adata, key, "wrapomics.tl.sample_qc")
-        if stored_method(adata, key) != "sample_qc":
-            raise ValueError(f"adata.uns[{key!r}] is not a result of tl.sample_qc.")
-        return cls(adata, key, entry)
+    MAKERS = ("tl.sample_qc",)
 
     def named(self, text: str) -> str:
         """Return a stored sentence with the present names in place of each `stand_in`."""
@@ -73,26 +70,11 @@ class StoredSampleChecks(StoredResult):
     def findings(self) -> pd.DataFrame:
         """The `problems`, with each `Finding`'s ``column`` and ``is_either``, and its sample's position ``at``."""
         if "problems" in self.entry:
-            return self._findings_of_format_1()
+            return findings_in_uns(self.adata, self.key, self.has_problem())
         rows = [each | {"at": at} for at, own in enumerate(decoded(self.slot("obsm", "findings"))) for each in own]
         table = pd.DataFrame(sorted(rows, key=lambda row: row["rank"]), columns=[*_COLUMNS, "at"])
         names = self.adata.obs_names.to_numpy(object)[table["at"].to_numpy(int)]
         return table.assign(sample=names, evidence=table["evidence"].map(self.named))
-
-    def _findings_of_format_1(self) -> pd.DataFrame:
-        entry, names = self.entry, self.adata.obs_names
-        table = pd.DataFrame(dict(entry["problems"]), columns=list(PROBLEM_COLUMNS))
-        table = table.assign(column=entry.get("problem_columns", ""), is_either=entry.get("problem_is_either", False))
-        if f"{self.key}_row" not in self.adata.obsm:
-            if lost := list(names[self.has_problem() & ~names.isin(table["sample"])]):
-                raise ValueError(f"{listed(lost)} had other names when they were checked. Run tl.sample_qc again.")
-            return table[table["sample"].isin(names)].reset_index(drop=True).assign(at=-1)
-        present = {"row": np.ravel(self.slot("obsm", "row")), "name": names.astype(object), "at": range(len(names))}
-        table["row"] = np.asarray(entry.get("problem_rows", ()), np.int64)
-        table = table.merge(pd.DataFrame(present), on="row")
-        if (is_renamed := table["sample"] != table["name"]).any():
-            table.loc[is_renamed, "evidence"] += " (Any names here are from before the samples were renamed.)"
-        return table.assign(sample=table["name"])
 
     def problems(self) -> pd.DataFrame:
         """Return the findings of the samples that are still there, under their present names."""
@@ -120,7 +102,7 @@ class StoredSampleChecks(StoredResult):
 
     def first_groupby(self) -> str | None:
         """Return the first column whose labels were checked, if it is still there."""
-        return next((str(name) for name in self.params.get("groupby", ()) if name in self.adata.obs.columns), None)
+        return next((name for name in StudyDesign.from_params(self.params).conditions if name in self.adata.obs), None)
 
     def measures(self) -> dict[str, np.ndarray]:
         """Return the samples' gaps, distances and, if there is one, depth, under their names for an axis."""
@@ -301,9 +283,6 @@ def sample_qc(
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
     findings = [worst.get(sample) for sample in range(adata.n_obs)]
     obs = {
-        "missing": checks.missing,
-        "reads": None if counts is None else np.nansum(counts, axis=0),
-        "distance": checks.distance,
         "problem": _categories([each and each.problem for each in findings], _PROBLEMS),
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
@@ -316,8 +295,6 @@ def sample_qc(
     }
     params = {"method": "sample_qc", **{role: list(names) or None for role, names in columns.items()}}
     params |= {"qc": design.qc or None, "n_cells": n_cells, "layer": layer}
-    entry = record(params, kind=found_kind, **_label_records(checks, sheet))
-    obsm = {"percentiles": checks.percentiles, "row": np.arange(adata.n_obs)[:, None]}
-    obsm["findings"] = _findings_by_sample(checks.findings, adata.n_obs)
-    slots = {"obs": obs, "obsm": obsm, "obsp": {"correlations": checks.correlations}}
-    return write(adata, copy, **prefixed(key_added, slots), uns={key_added: entry})
+    obsm = {"row": np.arange(adata.n_obs)[:, None], "findings": _findings_by_sample(checks.findings, adata.n_obs)}
+    uns = {"kind": found_kind, **_label_records(checks, sheet)}
+    return write(adata, copy, **slots_of(key_added, params, checks, obs=obs, obsm=obsm, uns=uns))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._design.columns import holds_sex, may_explain_labels, names_batches, name
 from .._design.study import StudyDesign, control_mask
 from .._runtime.messages import listed
 from .._runtime.parallel import serial_blas
+from .._schema import stored
 from .._stats import row_means, without_infinities
 from . import quality
 from .labels import LabelCheck, MarkerCandidates, check_labels, has_many_small_groups, is_nested, level_codes
@@ -35,13 +37,15 @@ class Sheet(NamedTuple):
         return self.design.covariates or ()
 
 
-class SampleChecks(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class SampleChecks:
     """Each sample's figures, the check of each column of labels, and the findings, with the clear ones first."""
 
-    missing: np.ndarray
-    distance: np.ndarray
-    percentiles: np.ndarray
-    correlations: np.ndarray
+    missing: np.ndarray = stored("obs")
+    reads: np.ndarray | None = stored("obs")
+    distance: np.ndarray = stored("obs")
+    percentiles: np.ndarray = stored("obsm")
+    correlations: np.ndarray = stored("obsp")
     labels: dict[str, LabelCheck]
     findings: list[Finding]
     explained: list[str]  # a sentence for each finding that was dropped because another column may explain it
@@ -215,8 +219,8 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cell
     if is_gap.all():
         raise ValueError("The data holds no finite value to check.")
     n_values = (~is_gap).sum(axis=0)
-    reads = None if counts is None else np.nansum(counts, axis=0) / (1 if n_cells is None else n_cells)
-    findings = quality.sparse_samples(n_values, len(Y), reads, "reads" if n_cells is None else "reads a cell")
+    reads = None if counts is None else np.nansum(counts, axis=0)
+    findings = quality.sparse_samples(n_values, len(Y), reads, n_cells)
     is_empty = np.isin(np.arange(n), [finding.sample for finding in findings if finding.is_clear])
     if is_gap.all(axis=1).any():
         Y = Y[~is_gap.all(axis=1)]
@@ -242,6 +246,13 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cell
     mislabelled = {finding.sample for finding in label_findings if finding.problem == "mislabelled"}
     outliers = [each for each in quality.outliers(distance, n_values, bool(keys)) if each.sample not in mislabelled]
     outliers, in_subgroups = _without_subgroups(outliers, groups, sheet)
-    findings = sorted(findings + label_findings + outliers, key=lambda each: (not each.is_clear, each.sample))
-    figures = row_means(is_gap.T), distance, quality.percentiles(Y), correlations
-    return SampleChecks(*figures, checks, findings, explained + in_subgroups)
+    return SampleChecks(
+        missing=row_means(is_gap.T),
+        reads=reads,
+        distance=distance,
+        percentiles=quality.percentiles(Y),
+        correlations=correlations,
+        labels=checks,
+        findings=sorted(findings + label_findings + outliers, key=lambda each: (not each.is_clear, each.sample)),
+        explained=explained + in_subgroups,
+    )

@@ -56,9 +56,11 @@ def stand_in(row: int) -> str:
     return f"sample #{row:04}"
 
 
-def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, unit: str) -> list[Finding]:
+def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, n_cells: np.ndarray | None) -> list[Finding]:
     """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
-    findings = []
+    findings, unit = [], "reads"
+    if reads is not None and n_cells is not None:
+        reads, unit = reads / n_cells, "reads a cell"
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
         depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
         if share < _SPARSE_SHARES[0]:
