@@ -1,8 +1,13 @@
+import pickle
+import zipfile
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, modules
 from scipy import stats
+from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
@@ -92,3 +97,16 @@ def test_a_share_of_variance_chooses_the_components_as_in_scikit_learn(share):
 def test_errors_name_the_estimators_own_parameters(estimator, message):
     with pytest.raises(ValueError, match=message):
         estimator.fit(modules())
+
+
+@pytest.mark.parametrize(
+    ("archive", "names", "expected"),
+    [
+        ("pickles-format-1", "WrapTransformer WrappedPCA WrappedGraphicalLasso DDCImputer", {"kind": "none"}),
+        ("cellwise-pickles-format-2", "CellMCD MacroPCA", {"kind": "none", "calibrated": False}),
+    ],
+)
+def test_a_pickle_from_before_a_parameter_is_refitted_as_it_was_fitted(archive, names, expected):
+    with zipfile.ZipFile(Path(__file__).parent / "stored" / f"{archive}.zip") as files:
+        for name in names.split():
+            assert clone(pickle.loads(files.read(f"{name}.pkl"))).get_params().items() >= expected.items()

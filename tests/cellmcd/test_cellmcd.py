@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, modules, reference
-from scipy import stats
+from scipy import sparse, stats
 
 import wrapomics as wo
 
@@ -69,3 +69,10 @@ def test_few_rows_are_refused_and_other_columns_set_aside(data):
         result = wo.cellmcd(frame)
     assert result.covariance["name"].isna().all()
     close(result.imputed.iloc[-1][data.columns].astype(float), result.location[data.columns], 1e-5)
+
+
+def test_sparse_data_gives_dense_results():
+    X = wo.datasets.simulate(60, 6, n_modules=2).X
+    result = wo.cellmcd(sparse.csr_matrix(X))
+    assert isinstance(result.flags, np.ndarray)
+    close(result.residuals, wo.cellmcd(X).residuals)

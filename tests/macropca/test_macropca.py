@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import close, modules, reference, same
+from scipy import sparse
 from scipy.linalg import subspace_angles
 from sklearn.decomposition import PCA
 
@@ -79,3 +80,19 @@ def test_the_outlier_map_and_the_cellmap(result):
     close(flagged.get_offsets()[:, 1], result.orthogonal_distances[result.row_flags])
     assert len(regular.get_offsets()) + len(extreme.get_offsets()) == (~result.row_flags).sum()
     assert f"{result.row_flags.sum()} flagged" in wo.pl.cellmap(result, show=False).get_ylabel()
+
+
+def test_sparse_data_gives_dense_results():
+    X = wo.datasets.simulate(60, 6, n_modules=2).X
+    result = wo.macropca(sparse.csr_matrix(X), n_comps=2)
+    assert isinstance(result.flags, np.ndarray)
+    close(result.cell_residuals, wo.macropca(X, n_comps=2).cell_residuals)
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_a_pickle_from_before_standardized_was_stored_tells_it(standardize):
+    result = wo.macropca(wo.datasets.simulate(40, 6).X, n_comps=2, standardize=standardize)
+    state = result.__getstate__()
+    del state["model"]["standardized"]
+    result.__setstate__(state)
+    assert result.standardized is standardize

@@ -89,7 +89,7 @@ class PCAResult(Pickled, Generic[TableT, VectorT]):
 
     scores: TableT = stored("obsm")
     loadings: TableT = stored("varm")
-    mean: VectorT = stored("var")
+    mean: VectorT  # a number if the data was a vector
     explained_variance: FloatArray
     explained_variance_ratio: FloatArray
     _fit: PCAFit = stored(name="subspace", part=PCAFit)
@@ -245,7 +245,7 @@ def pca(
     result: PCAResult = PCAResult(
         scores=projected.astype(dtype),
         loadings=fit.all_loadings(d).astype(dtype),
-        mean=widened(fit.mean, fit.used, d, np.nan).astype(dtype),
+        mean=matrix.labels.per_variable(widened(fit.mean, fit.used, d, np.nan).astype(dtype), "mean"),
         explained_variance=fit.variance.astype(dtype),
         explained_variance_ratio=fit.variance_ratio.astype(dtype),
         _fit=fit,

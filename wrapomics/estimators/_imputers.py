@@ -171,7 +171,7 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """
 
     gaps: GapKind = "auto"
-    kind: DataKind = "auto"
+    kind: DataKind = CohortOptions.kind
     fit_rows: int | None = CohortOptions.fit_rows
     rng: Seed = CohortOptions.seed
     n_jobs: int | None = None
