@@ -69,10 +69,6 @@ OnDiskMatrix: TypeAlias = OnDiskArray | OnDiskSparseMatrix
 UnlabelledMatrix: TypeAlias = DenseInput | SparseMatrix | LazyMatrix | OnDiskMatrix
 Labelled: TypeAlias = pd.DataFrame | pd.Series
 MatrixLike: TypeAlias = Labelled | UnlabelledMatrix
-MatrixResult: TypeAlias = Labelled | FloatArray | SparseMatrix | LazyMatrix
-# One number for each variable or pair of variables. An input with one dimension gives a scalar. Types cannot tell
-# the dimensions of an array, so the overloads describe the two-dimensional case.
-StatisticResult: TypeAlias = Labelled | FloatArray | float
 # What is returned depends on a flag, ``pvalues`` or ``return_cutoff``. A union would make every caller narrow it.
 Correlations: TypeAlias = Any
 Distances: TypeAlias = Any
@@ -108,10 +104,10 @@ class Frame(Protocol[TableT, VectorT]):
 
 
 # A function that takes `Data[FrameOrArray, SeriesOrArray]` gives frames and series for a frame, and else arrays.
+# Types cannot tell the dimensions of an input, so they describe the two-dimensional case.
 FrameOrArray = TypeVar("FrameOrArray", bound=pd.DataFrame | NDArray[Any], default=NDArray[Any])
 SeriesOrArray = TypeVar("SeriesOrArray", bound=pd.Series | NDArray[Any], default=NDArray[Any])
 Data: TypeAlias = Frame[FrameOrArray, SeriesOrArray] | pd.Series | UnlabelledMatrix
 # A function that takes `Container | DenseInput | OnDiskMatrix` gives the container back, or else an array.
 Container = TypeVar("Container", bound=Labelled | SparseMatrix | LazyMatrix | FloatArray, default=FloatArray)
-SparseOrLazy = TypeVar("SparseOrLazy", bound=SparseMatrix | LazyMatrix)
-FrameOrSeries = TypeVar("FrameOrSeries", bound=Labelled)
+NumberOrArray = TypeVar("NumberOrArray", bound=float | FloatArray, default=FloatArray)

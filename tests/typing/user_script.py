@@ -13,11 +13,8 @@ import wrapomics as wo
 def with_frames(genes: pd.DataFrame, age: pd.Series) -> None:
     assert_type(wo.wrap(genes, scale="mad"), pd.DataFrame)
     assert_type(wo.loc_scale(genes), tuple[pd.Series, pd.Series])
-    assert_type(wo.corr(genes, transform=wo.transforms.Huber(2.0)), pd.DataFrame)
-    assert_type(wo.corr(genes, pvalues=True).pvalue, pd.DataFrame)
     assert_type(wo.cov(genes), pd.DataFrame)
     assert_type(wo.precision(genes, alpha=0.1), pd.DataFrame)
-    assert_type(wo.mahalanobis(genes, return_cutoff=True), tuple[pd.Series, float])
     assert_type(wo.dcor(genes, age), float)
     assert_type(wo.neighbors(genes, k=5).correlations, pd.DataFrame)
     assert_type(wo.pca(genes).residuals(genes), pd.DataFrame)
@@ -28,16 +25,20 @@ def with_frames(genes: pd.DataFrame, age: pd.Series) -> None:
     assert_type(wo.pl.cellmap(result), Axes | None)
 
 
-def with_series(age: "pd.Series[float]", weight: "pd.Series[float]", genes: pd.DataFrame) -> None:
+def with_results_that_depend_on_a_flag(genes: pd.DataFrame, age: pd.Series) -> tuple[pd.DataFrame, pd.Series, float]:
+    """They need no narrowing."""
+    _, pvalues = wo.corr(genes, age, pvalues=True)
+    _, cutoff = wo.mahalanobis(genes, return_cutoff=True)
+    return wo.corr(genes, transform=wo.transforms.Huber(2.0)), pvalues, cutoff
+
+
+def with_series(age: "pd.Series[float]") -> None:
     assert_type(wo.wrap(age), "pd.Series[float]")
-    assert_type(wo.corr(age, weight), float)
-    assert_type(wo.corr(genes, age), pd.Series)
 
 
 def with_arrays(X: NDArray[np.float64]) -> None:
     assert_type(wo.wrap(X), NDArray[np.floating])
     assert_type(wo.wrap([1.0, 2.0, 3.0]), NDArray[np.floating])
-    assert_type(wo.corr(X, X), NDArray[np.floating])
     assert_type(wo.fastddc(X).residuals, NDArray[Any])
     assert_type(wo.outliers(X, covariates={"sex": ["f", "m"]}).model.apply(X, fdr=0.1).qvalues, NDArray[Any])
     assert_type(wo.theory.xi(0.5), float)
@@ -55,5 +56,6 @@ def with_the_accessor(genes: wo.accessor.FrameAccessor, age: pd.Series) -> None:
 def with_mistakes(genes: pd.DataFrame) -> None:
     """Strict mode reports an ignore that is not needed, so each of these lines must be an error."""
     wo.wrap(genes, scale="sd")  # type: ignore[arg-type]
-    wo.fastddc(genes, calibrate=True)  # type: ignore[call-overload]
-    wo.neighbors(genes, k="5")  # type: ignore[call-overload]
+    wo.fastddc(genes, calibrate=True)  # type: ignore[call-arg]
+    wo.neighbors(genes, k="5")  # type: ignore[arg-type]
+    wo.corr(genes, pvalue=True)  # type: ignore[call-arg]

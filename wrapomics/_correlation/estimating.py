@@ -27,7 +27,7 @@ from .._stats import gamma_tails
 from .._types import Pairwise
 from ..theory import xi_inverse
 from ..transforms import Spearman, _Ranks
-from .matrices import LARGE_PART_CELLS, clip_and_blank, correlation, cross_products, summed_products
+from .matrices import LARGE_PART_SIZE, clip_and_blank, correlation, cross_products, summed_products
 from .shared_rows import refitted, shared_correlation
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
@@ -247,7 +247,7 @@ def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> 
 
 def _blocks(side: Side) -> list[tuple[Shape, np.ndarray]]:
     """List the variables that vary by their shape, in blocks that are small enough to be ranked."""
-    width = max(LARGE_PART_CELLS // side.matrix.shape[0], 1)
+    width = max(LARGE_PART_SIZE // side.matrix.shape[0], 1)
     groups = {shape: np.flatnonzero((side.shapes == shape) & side.data.varies) for shape in Shape}
     return [(shape, group[span]) for shape, group in groups.items() for span in spans(len(group), width)]
 

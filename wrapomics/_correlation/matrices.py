@@ -21,7 +21,7 @@ from .._scaling.transformed import TransformedData, mapped
 from .._types import LabelledValues
 
 TILE = 512  # variables in a block of a product, which is one thread's task; not tuned
-LARGE_PART_CELLS = 2**24  # few large parts, when each makes a large matrix to be added up
+LARGE_PART_SIZE = 2**24  # few large parts, when each makes a large matrix to be added up
 
 
 def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[slice, slice]]:
@@ -51,7 +51,7 @@ def check_corr_memory(x: Matrix, y: Matrix | None, copies: int = 1) -> None:
     """Raise if so many ``copies`` of a matrix of all pairs cannot fit in memory."""
     rows = x.shape[1]
     columns = (y or x).shape[1]
-    copies += len(x.row_spans(LARGE_PART_CELLS)) > 1
+    copies += len(x.row_spans(LARGE_PART_SIZE)) > 1
     neighbors = worded(python="wrapomics.neighbors", command_line="--top")
     check_memory(
         rows * columns * (8 * copies + 4 * (x.dtype == np.float32)),
@@ -83,7 +83,7 @@ def summed_products(
     function = partial(
         _part_products, maps=[each.unit_length_map(keep_missing=keep_missing) for each in both], combine=combine
     )
-    options: dict[str, Any] = {} if _is_one_tile(both) else {"size": LARGE_PART_CELLS, "together": False}
+    options: dict[str, Any] = {} if _is_one_tile(both) else {"size": LARGE_PART_SIZE, "together": False}
     return x.matrix.sum_rows(function, "Correlating", beside=[each.matrix for each in both[1:]], **options)
 
 
@@ -99,7 +99,7 @@ def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None)
 
 def _is_one_dense_part(matrix: Matrix, is_one_tile: bool) -> bool:
     """Whether `summed_products` would take this matrix whole, and it is an array."""
-    parts = matrix.row_spans() if is_one_tile else matrix.row_spans(LARGE_PART_CELLS)
+    parts = matrix.row_spans() if is_one_tile else matrix.row_spans(LARGE_PART_SIZE)
     return matrix.in_memory and not matrix.is_sparse and len(parts) == 1
 
 

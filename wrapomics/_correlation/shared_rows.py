@@ -23,7 +23,7 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import StandardizeOptions, Status, fit_sample, identity_standardizer, is_zero_scale
 from .._scaling.transformed import TransformedData, bounded, mapped, need_ranks, shapes
 from ..transforms import Spearman, _Ranks
-from .matrices import LARGE_PART_CELLS, check_corr_memory, tile_pairs
+from .matrices import LARGE_PART_SIZE, check_corr_memory, tile_pairs
 
 _TILE = 256  # variables, whose sums with as many others stay in the cache
 _REFITTED_VALUES = 2**18  # in a batch, which is one thread's task
@@ -113,7 +113,7 @@ def _tile_sums(both: list[TransformedData]) -> Callable[[slice, slice], tuple[np
     It holds the prepared values, or for tall data the sums of all pairs, whichever is smaller.
     """
     x, y, maps = both[0].matrix, both[-1].matrix, [_Maps.of(each) for each in both]
-    if x.shape[0] * (x.shape[1] + y.shape[1]) > max(LARGE_PART_CELLS, 9 * x.shape[1] * y.shape[1]):
+    if x.shape[0] * (x.shape[1] + y.shape[1]) > max(LARGE_PART_SIZE, 9 * x.shape[1] * y.shape[1]):
         check_corr_memory(x, y, 20)
         add = partial(_part_sums, maps=maps)
         sums = x.sum_rows(add, "Correlating", beside=[each.matrix for each in both[1:]], together=x.shape[1] < _TILE)

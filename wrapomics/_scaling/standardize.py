@@ -6,7 +6,6 @@ A status says why a variable was or was not standardised, and one warning sums t
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import partial
@@ -35,7 +34,6 @@ _MANY_VARIABLES = 0.1  # the user is warned if wrapping rejects more than that i
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
 _ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
 _MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
-SCALING_KEYWORDS = ("transform", "b", "c", "scale", "zeros", "fit_rows", "rng")
 
 
 class ScalingDefaults:
@@ -46,9 +44,6 @@ class ScalingDefaults:
     zeros: Final = "auto"
     fit_rows: Final = 25_000  # at this many, location and scale have standard errors below 1% of the scale
     rng: Final = 0
-
-
-FIT_ROWS: int = ScalingDefaults.fit_rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,11 +75,6 @@ class StandardizeOptions(Part):
             fit_rows=None if fit_rows is None else whole_number("fit_rows", fit_rows, MIN_VALUES),
             seed=as_seed(rng),
         )
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> StandardizeOptions:
-        """Build the options from a public function's ``locals()``, as far as it has them."""
-        return cls.checked(**{name: arguments[name] for name in SCALING_KEYWORDS if name in arguments})
 
     @property
     def wraps(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Hashable, Iterable
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -149,7 +150,8 @@ def _of_cells(
     data: LabelledValues, matrix: Matrix, layer: str | None, options: dict[str, Any]
 ) -> tuple[Matrix, dict[str, Any]]:
     """Return the counts of single cells, with options that have their depths over all genes, or else the same."""
-    scaling = StandardizeOptions.among(options)
+    names = options.keys() & inspect.signature(StandardizeOptions.checked).parameters
+    scaling = StandardizeOptions.checked(**{name: options[name] for name in names})
     choice = CellChoice.checked(options.get("kind", "auto"), options.get("depth"), options.get("within"), scaling)
     if choice.overruling:
         return matrix, options

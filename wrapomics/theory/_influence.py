@@ -8,16 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, Unpack, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._docs import fill_docstring
-from .._keywords import TransformKeywords
 from .._runtime.checks import between
 from .._runtime.normal import Z_LIMIT, piecewise, quadrature
-from .._types import DenseInput, FloatArray, Labelled
+from .._types import DenseInput, FloatArray, Labelled, NumberOrArray
 from ..transforms import Transform, TransformLike, _resolve
 
 
@@ -61,16 +60,14 @@ def within_one(name: str, values: ArrayLike, low: float = -1) -> np.ndarray:
 _KNOTS = 97  # of the spline in `xi_inverse`, which is then within about 1e-7
 
 
-@overload
-def xi(rho: float, **options: Unpack[TransformKeywords]) -> float: ...
-@overload
-def xi(rho: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
-
-
 @fill_docstring
 def xi(
-    rho: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
-) -> FloatArray | float:
+    rho: NumberOrArray | DenseInput | Labelled,
+    *,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+) -> NumberOrArray:
     """Compute ξ(ρ): the correlation of ψ(X) and ψ(Y), when X and Y are normal with correlation ρ.
 
     Parameters
@@ -115,16 +112,14 @@ def _inverse(transform: Transform) -> Callable[..., np.ndarray]:
     return CubicSpline(np.arcsin([0, *xi(np.sin(angles[1:-1]), transform=transform), 1]), angles)
 
 
-@overload
-def xi_inverse(r: float, **options: Unpack[TransformKeywords]) -> float: ...
-@overload
-def xi_inverse(r: DenseInput | Labelled, **options: Unpack[TransformKeywords]) -> FloatArray: ...
-
-
 @fill_docstring
 def xi_inverse(
-    r: ArrayLike, *, transform: TransformLike = "wrap", b: float | None = None, c: float | None = None
-) -> FloatArray | float:
+    r: NumberOrArray | DenseInput | Labelled,
+    *,
+    transform: TransformLike = "wrap",
+    b: float | None = None,
+    c: float | None = None,
+) -> NumberOrArray:
     """Find the ρ at which :func:`xi` equals ``r``, interpolated to about 1e-7.
 
     Parameters
