@@ -147,9 +147,9 @@ def align_by_name(
 
 # Notice new data that is not on the scale of the data that a model was fitted on.
 
-_CHECKED_ROWS = 200  # a sample; arbitrary
-_CHECKED_VARIABLES = 2000  # a sample; arbitrary
-_MIN_CELLS = 30  # fewer could be one ordinary outlying sample of a few variables
+_CHECKED_ROWS = 200  # a sample, for speed
+_CHECKED_VARIABLES = 2000  # a sample, for speed
+_MIN_VALUES = 30  # fewer could be one ordinary outlying sample of a few variables
 _MIN_ROWS_FOR_SIDE = 10  # fewer samples can lie on one side in every variable, if the variables are correlated
 
 
@@ -164,7 +164,7 @@ def scale_notes(matrix: Matrix, usable: np.ndarray, loc: np.ndarray, scale: np.n
     observed = np.isfinite(values) & ((values != 0) | (zeros != "missing"))
     with np.errstate(over="ignore"):
         z = ((values - loc[chosen]) / scale[chosen])[observed]
-    if len(z) < _MIN_CELLS:
+    if len(z) < _MIN_VALUES:
         return []
     far = np.mean(abs(z) > 2)
     near = np.mean(abs(z) < 0.3)

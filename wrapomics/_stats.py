@@ -24,15 +24,15 @@ _RESISTANT_CAP = (SQUARE_CAP, MEAN_CAPPED)
 
 _ROUNDING = 1e-12  # a spread below this share of the mean is the error of computing that mean
 
-_BLOCK_CELLS = 2**16  # so that a block's temporary arrays stay in the cache
+_BLOCK_VALUES = 2**16  # so that a block's temporary arrays stay in the cache
 _MIN_BLOCK_ROWS = 256  # fewer make matrix products slow
 
 
-def _blocks(A: np.ndarray, most_rows: int = _BLOCK_CELLS) -> list[slice]:
-    return spans(len(A), min(max(_BLOCK_CELLS // max(A.shape[1], 1), _MIN_BLOCK_ROWS), most_rows))
+def _blocks(A: np.ndarray, most_rows: int = _BLOCK_VALUES) -> list[slice]:
+    return spans(len(A), min(max(_BLOCK_VALUES // max(A.shape[1], 1), _MIN_BLOCK_ROWS), most_rows))
 
 
-def by_blocks(function: Callable[[slice], _Result], A: np.ndarray, most_rows: int = _BLOCK_CELLS) -> list[_Result]:
+def by_blocks(function: Callable[[slice], _Result], A: np.ndarray, most_rows: int = _BLOCK_VALUES) -> list[_Result]:
     """Call ``function`` on spans of the rows of A, on several threads."""
     return parallel_map(function, _blocks(A, most_rows))
 
@@ -79,9 +79,6 @@ def wrapped(z: np.ndarray, widths: np.ndarray | float = 1.0) -> np.ndarray:
     scale = np.broadcast_to(widths, z.shape[1])
     rules = ColumnRules(loc=0.0, scale=scale, centre=0.0, multiplier=1.0, fill=0.0, zero=ZERO_IS_VALUE)
     return ElementwiseMap(Wrap()._psi_params, rules.stacked()).dense(z)
-
-
-# Quantiles of the rows of an array with gaps.
 
 
 def row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:

@@ -230,7 +230,7 @@ def capped_rates(cells: CellCounts, scaling: StandardizeOptions) -> Matrix:
     mean, square = (np.bincount(values.indices, values.data**power, d) / len(rows) for power in (1, 2))
     noise = mean * np.mean(1 / sizes) + _DISPERSION * mean**2 + _EXTRA_VARIANCE
     rules = rules._replace(weight=is_used * (noise * np.maximum(square - mean**2, noise)) ** -0.25)
-    warn_once([note for note in census.notes if not note.startswith("Left out")])
+    warn_once(census.doubts)
     capped = as_matrix(matrix.map_rows(partial(_capped_part, sizes=sizes, rules=rules), summarise=False)[0]["values"])
     capped.labels = matrix.labels
     return capped

@@ -94,7 +94,7 @@ def bin_cells(depths: np.ndarray, groups: np.ndarray) -> Bins:
 
 _MIN_FITTED_CELLS = 200  # of a group that has them, when only a sample is fitted; 2% of them are then four
 _CELLS_PER_BATCH = 30_000  # whole groups are loaded and fitted about so many cells at a time; it changes no result
-_GENES_PER_TASK = 128  # a block; arbitrary, and it changes no result
+_GENES_PER_TASK = 128  # a block size, which changes no result
 
 
 def _fitted_cells(bins: Bins, fit_rows: int | None, seed: int) -> np.ndarray:

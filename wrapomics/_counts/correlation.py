@@ -33,7 +33,7 @@ from .scores import (
 # Tell whether a set of genes drives the cells' totals, and so seems to move all other genes the opposite way.
 
 _PANEL_GENES = 2048  # up to so many, the matrix of all pairs is small, and is checked
-_PANEL_SHARE = 0.9  # of the depth that a panel's genes make up; arbitrary
+_PANEL_SHARE = 0.9  # of the depth that a panel's genes make up; not tuned
 _SHIFT = 0.3  # of a pair's normal score. With this much, 1.4% of unrelated pairs have p < 0.01
 _CLOSURE_SHIFT = 0.5  # with this much, 1.9% have
 _POWER_STEPS = 12
@@ -106,7 +106,7 @@ def panel_notes(correlation: CountCorrelation, r: np.ndarray) -> list[str]:
 # The matrices of all correlations of counts, and of their p-values.
 
 _BYTES_PER_PAIR = 16  # for a result, and for the same before its genes are put back in order
-_GENES_PER_TASK = 128  # a block; arbitrary, and it changes no result
+_GENES_PER_TASK = 128  # a block size, which changes no result
 
 
 def _in_order(values: np.ndarray, correlation: CountCorrelation, diagonal: float) -> np.ndarray:
@@ -149,7 +149,7 @@ def correlate_counts(
     return _in_order(r, correlation, 1), None if pvalues is None else _in_order(pvalues, correlation, 0), notes
 
 
-_ERROR = 0.05  # of a count that was recovered; arbitrary
+_ERROR = 0.05  # of a count that was recovered; not tuned
 
 
 def _scores(part: Matrix, span: slice, scorer: Scorer) -> sparse.csr_array:

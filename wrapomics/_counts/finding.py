@@ -29,8 +29,8 @@ from .bins import by_cell
 _Part: TypeAlias = tuple[sparse.csr_array, np.ndarray, str | None]  # rows to add, their groups, and any fault
 
 _SPARSE_PARTS = 8  # times the usual size, as cutting a chunk copies it
-_TASKS = 8  # for each part; arbitrary
-_CHECKED_ROWS = 256  # a sample; arbitrary
+_TASKS = 8  # for each part; not tuned
+_CHECKED_ROWS = 256  # a sample, for speed
 
 
 def fault_of_counts(part: Matrix) -> str | None:
@@ -100,7 +100,7 @@ def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.nda
 
 # The first reading of the counts: check them, and find each cell's depth and group and each gene's status.
 
-MIN_CELLS = 10  # that have a gene; arbitrary. With fewer, one shared cell makes most of a correlation
+MIN_CELLS = 10  # that have a gene; not tuned. With fewer, one shared cell makes most of a correlation
 _RELATED, _STEEP = 0.5, 3.0  # the correlation and the slope of log totals on log depths; for logs that is about 7
 
 
@@ -122,7 +122,8 @@ class Census(NamedTuple):
     n_cells: np.ndarray  # that have each gene
     shares: np.ndarray  # each gene's of the depth; 0 unless the depth can be a total that includes these genes
     cell_totals: np.ndarray  # they order the genes that are otherwise alike, so that the input's order does not
-    notes: list[str]
+    left_out: list[str]  # sentences on the cells that were left out
+    doubts: list[str]  # and on the depths
 
     def usable_genes(self) -> np.ndarray:
         """Return the genes that can be judged, from the most widely detected down."""
@@ -239,12 +240,13 @@ def take_census(matrix: Matrix, depth: Covariates | None, within: Covariates | N
     if (n_used := int((groups >= 0).sum())) < 3:
         raise ValueError(f"Correlations need at least 3 cells with counts; got {n_used}.")
     is_lone = _lone_cells(groups)
-    notes += _left_out(labels, is_lone, "with no other in the same group") + depth_notes(depths, totals)
+    notes += _left_out(labels, is_lone, "with no other in the same group")
     groups[is_lone] = -1
     status = initial_status(labels, d)
     status[(status == Status.ok) & (n_cells < MIN_CELLS)] = Status.rare
     is_total = (depths >= totals * (1 - 1e-6)).all()  # the depths may have been summed in float32
-    return Census(depths, groups, status, n_cells, is_total * counts / depths[groups >= 0].sum(), cell_totals, notes)
+    shares = is_total * counts / depths[groups >= 0].sum()
+    return Census(depths, groups, status, n_cells, shares, cell_totals, notes, depth_notes(depths, totals))
 
 
 def status_notes(status: np.ndarray, labels: Labels) -> list[str]:
@@ -262,10 +264,10 @@ def status_notes(status: np.ndarray, labels: Labels) -> list[str]:
     ]
 
 
-FEW_GENES = 20  # the total of fewer is no depth; arbitrary
+FEW_GENES = 20  # the total of fewer is no depth; not tuned
 _MAX_UNFIT = 0.1  # of the cells, whose values are then rounded to multiples of their least
 _SAME = 1e-3  # the relative difference up to which steps or totals are equal
-_TRIED_CELLS, _MAX_DEPTH = 24, 200_000  # in the search for the total that cells were brought to; arbitrary
+_TRIED_CELLS, _MAX_DEPTH = 24, 200_000  # in the search for the total that cells were brought to; not tuned
 _MIN_VALUES = 8  # with fewer in the typical cell, its least is often not one count
 
 

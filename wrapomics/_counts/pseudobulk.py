@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed, option_text
@@ -17,6 +16,9 @@ from .._store.reading import column, loaded_table, read_matrix, sheet_columns, u
 from .._store.writing import record
 from .finding import fault_of_first_rows, group_sums
 from .slots import counts_of
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 N_CELLS = "n_cells"
 MIN_CELLS = 10  # of a sum; muscat and decoupler have this default too
@@ -41,12 +43,8 @@ class Pseudobulk(NamedTuple):
     sums: AnnData
     all_sizes: pd.DataFrame
     notes: list[str]
+    left_out: list[str]  # those of the notes that are on cells and sums
     of_cell: np.ndarray  # each cell's sum, or -1
-
-    @property
-    def left_out(self) -> list[str]:
-        """The sentences on cells and sums that were left out."""
-        return [note for note in self.notes if note.startswith("Left out")]
 
 
 def _candidates(adata: AnnData, layer: str | None) -> Iterator[Counts]:
@@ -132,6 +130,8 @@ def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.
 
 def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Counts | None) -> Pseudobulk:
     """Sum the cells that share their labels in all ``keys``. ``layer`` may be the counts themselves."""
+    from anndata import AnnData
+
     counts, codes = layer if isinstance(layer, Counts) else find_counts(adata, layer), label_codes(adata, keys)
     if (codes < 0).all():
         raise ValueError(f"No cell has a label in {' and in '.join(map(repr, keys))}.")
@@ -149,10 +149,10 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Coun
 
     n_unlabelled, too_small = int((codes < 0).sum()), list(obs.index[~is_kept])
     notes = [f"Took the raw counts from {counts.source}."] if layer is None and counts.source != ".X" else []
-    notes += [f"Left out {counted(n_unlabelled, 'cell')} without a label."] * bool(n_unlabelled)
-    notes += [f"Left out {counted(len(too_small), 'sum')} of under {min_cells} cells: {listed(too_small)}."] * bool(
-        too_small
-    )
+    left_out = [f"Left out {counted(n_unlabelled, 'cell')} without a label."] * bool(n_unlabelled)
+    if too_small:
+        left_out.append(f"Left out {counted(len(too_small), 'sum')} of under {min_cells} cells: {listed(too_small)}.")
+    notes += left_out
     notes += [f"Dropped the columns that vary within a sum: {listed(dropped, 10)}."] * bool(dropped)
     entry = record(
         {"method": "pseudobulk", "keys": keys, "min_cells": min_cells},
@@ -165,7 +165,7 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Coun
     summed = AnnData(sums, obs=obs[is_kept].copy(), var=counts.var.copy(), uns={"pseudobulk": entry})
     for name in summed.obs.select_dtypes("category"):
         summed.obs[name] = summed.obs[name].cat.remove_unused_categories()
-    return Pseudobulk(summed, obs, notes, places[codes])
+    return Pseudobulk(summed, obs, notes, left_out, places[codes])
 
 
 def note_numbers_of_cells(sums: AnnData, sizes: np.ndarray, name: str) -> None:

@@ -35,7 +35,7 @@ _PART_VALUES = 2**23  # a part, which takes 32 MB if it is dense
 # So many values of sums are taken in one reading of data that is not in memory. On a cluster each part gives a term of
 # that size, and a worker holds about ten.
 _VALUES_PER_READING, _VALUES_PER_TERM = 2**25, 6 * 10**6
-_PARTS_PER_BATCH = 8  # that are read from disk together; arbitrary, and it changes no result
+_PARTS_PER_BATCH = 8  # that are read from disk together; it changes no result
 
 
 class Block(NamedTuple):
@@ -305,7 +305,7 @@ class CountCorrelation:
 
     def notes(self) -> list[str]:
         """Return sentences on the cells and genes that were left out."""
-        return self.census.notes + status_notes(self.status, self.labels)
+        return self.census.left_out + self.census.doubts + status_notes(self.status, self.labels)
 
     def _fill_moments(self) -> None:
         strips, sizes = spans(self.d, STRIP), self.bins.sizes

@@ -5,11 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from pandas.api.types import is_numeric_dtype
 
 from .._matrix import Matrix, as_matrix
@@ -45,6 +44,9 @@ from .finding import (
 )
 from .options import CellChoice, CountOptions
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+
 _DEPTH_NAME = re.compile(
     r"(?i)(total|n|num)[_. ]?(counts?|umis?)([_. ]?(rna|all|spatial|originalexp))?|umi[_. ]?counts?|umis?|sum|total"
     r"|lib(rary)?[_. ]?size|transcript_counts|raw_sum"
@@ -52,8 +54,8 @@ _DEPTH_NAME = re.compile(
 _LEADING = {"counts", *BASES}  # the forms that lead to counts
 _CELL_DEPTHS = {"total_counts", "n_counts", "nCount_RNA", "nUMI"}  # as scanpy and Seurat name them
 _MAX_DEPTH = 100_000  # of the typical cell; bulk libraries have millions of reads
-_MIN_DEPTH_CORR = 0.1  # of a column's logs with those of the totals; arbitrary
-_MAX_OTHER_ZEROS = 0.02  # by which logs may differ from their counts, as a share of the counts above 0; arbitrary
+_MIN_DEPTH_CORR = 0.1  # of a column's logs with those of the totals; not tuned
+_MAX_OTHER_ZEROS = 0.02  # by which logs may differ from their counts, as a share of the counts above 0; not tuned
 _MIN_AGREEMENT = 0.5  # the typical gene's correlation with its logged counts, in values that were made from them
 
 

@@ -122,9 +122,9 @@ def communities(
 
 _Result = TypeVar("_Result")
 
-_BLOCK_VALUES = 2**20  # a block; arbitrary, and it changes no result
-_MAX_BLOCK_GENES = 4096  # a block; arbitrary, and it changes no result
-_MAX_STEPS = 100  # a bound on the iterations; arbitrary
+_BLOCK_VALUES = 2**20  # a block size, which changes no result
+_MAX_BLOCK_GENES = 4096  # a block size, which changes no result
+_MAX_STEPS = 100  # a bound on the iterations; not tuned
 _CONVERGED = 1e-4  # the distance that a step moves an eigengene
 
 

@@ -240,9 +240,9 @@ def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: M
 
 
 _WEAKLY_COUNTED = 0.25  # the share of cells that have a gene; below it, counting noise is most of its variance
-_SPLITS = 3  # of the cells into halves; arbitrary
+_SPLITS = 3  # of the cells into halves; not tuned
 _CHANCE = 2.0  # standard errors of a correlation that are put down to chance
-_TOLD_FROM = 5  # genes, in a group that is too small for a module; arbitrary
+_TOLD_FROM = 5  # genes, in a group that is too small for a module; not tuned
 
 
 def _count_notes(correlation: CountCorrelation, found: CountModules, options: ModuleOptions) -> list[str]:

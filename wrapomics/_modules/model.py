@@ -112,7 +112,7 @@ class ModuleModel(Part):
         return self.eigengenes(matrix, places), notes
 
 
-_OTHER_SCALE = 1.5  # new cells whose typical gene has so many times the rate, or that much less, are doubted; arbitrary
+_OTHER_SCALE = 1.5  # new cells whose typical gene has so many times the rate, or that much less, are doubted; not tuned
 _OTHER_WIDTH = 1.25  # the same for the number of genes that the depth is summed over
 
 
@@ -228,7 +228,7 @@ _MAX_STEPS = 6  # of assigning the genes and moving the eigengenes, in each half
 _SETTLED = 0.005  # the share of the genes that changed their module in the last step
 _MAX_VALUES = 2**25  # that are resampled, which take 128 MB. Larger data gives a sample, and seems less stable
 _MIN_HALF = 3  # samples, for a correlation
-_BLOCK_GENES = 4096  # a block; arbitrary, and it changes no result
+_BLOCK_GENES = 4096  # a block size, which changes no result
 
 
 class Stability(NamedTuple):

@@ -193,8 +193,8 @@ def module_preservation(
     return Preservation(table[list(PRESERVATION_COLUMNS)].set_axis(module_names(count).rename("module")), membership)
 
 
-_MIN_SAMPLES = 6  # fewer give no robust correlation; arbitrary
-_MIN_CELLS = 50  # among fewer, most genes are too rare; arbitrary
+_MIN_SAMPLES = 6  # fewer give no robust correlation; not tuned
+_MIN_CELLS = 50  # among fewer, most genes are too rare; not tuned
 _SUM_VALUES = 2**24  # that are held at a time, which take 64 MB
 
 

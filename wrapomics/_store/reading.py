@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._design.columns import cleaned
 from .._matrix import Matrix, as_matrix
 from .._migration import listed_columns, upgraded
 from .._runtime.checks import one_name
@@ -36,14 +37,20 @@ def check_anndata(adata: object, name: str = "adata") -> None:
         )
 
 
-def column(adata: AnnData, axis: str, key: str) -> pd.Series:
-    """Return a column of ``obs`` or ``var``, in memory even if the table is lazy."""
+def verbatim_column(adata: AnnData, axis: str, key: str) -> pd.Series:
+    """Return a column of ``obs`` or ``var`` as it is, in memory even if the table is lazy."""
     table = getattr(adata, axis)
     one_name("This option", key)
     if key not in table.columns:
         holder = worded(python=f"adata.{axis}", command_line="The samples' annotation, which --samples adds to,")
         raise ValueError(f"{holder} has no column {key!r}. It has: {listed(table.columns, 20) or 'none'}.")
     return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
+
+
+def column(adata: AnnData, axis: str, key: str) -> pd.Series:
+    """Return a column of the user's. One of the sample sheet is `cleaned` of the slips of typing."""
+    values = verbatim_column(adata, axis, key)
+    return cleaned(values) if axis == "obs" else values
 
 
 def _masked(adata: AnnData, mask_var: VariableMask | None) -> np.ndarray | None:

@@ -13,7 +13,15 @@ from .._matrix import Matrix, as_matrix, is_lazy
 from .._runtime.messages import listed, warn
 from .._schema import Axis, Field, Part, schema, stored_names
 from .._types import LabelledValues
-from .reading import column, loaded_state, matrix_name, read_matrix, read_record, stored_method, written_columns
+from .reading import (
+    loaded_state,
+    matrix_name,
+    read_matrix,
+    read_record,
+    stored_method,
+    verbatim_column,
+    written_columns,
+)
 from .writing import FIT_LAYERS, record, storable_state
 
 if TYPE_CHECKING:
@@ -124,7 +132,7 @@ class StoredResult:
             raise ValueError(
                 f"The stored fit lacks adata.{place}[{name!r}]. Run wrapomics.tl.{self.params['method']} again."
             )
-        return column(self.adata, axis, name).to_numpy() if axis in {"obs", "var"} else holder[name]
+        return verbatim_column(self.adata, axis, name).to_numpy() if axis in {"obs", "var"} else holder[name]
 
     def obs(self, name: str) -> np.ndarray:
         """Return one of the result's columns of ``obs``."""

@@ -18,7 +18,7 @@ from .._migration import FORMAT
 from .._runtime.messages import warn_once
 from .._scaling.standardize import STATUS_NAMES
 from .._types import LabelledValues, Values, VariableMask
-from .reading import column, stored_method, written_columns
+from .reading import stored_method, verbatim_column, written_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -131,7 +131,7 @@ def _claim_columns(adata: AnnData, key: str, axis: str, new: Mapping[str, Any]) 
         if values is None:
             continue
         if name in present and name not in ours:
-            theirs = column(adata, axis, name)
+            theirs = verbatim_column(adata, axis, name)
             if not theirs.astype(str).reset_index(drop=True).equals(pd.Series(values).astype(str)):
                 aside = f"{name}_own"
                 while aside in present:

@@ -13,11 +13,11 @@ from scipy.special import chdtr
 from .._matrix import Matrix
 from .._stats import row_means, row_quantiles, without_infinities
 
-_SAMPLED_VALUES = 2**17  # a sample; arbitrary
+_SAMPLED_VALUES = 2**17  # a sample, for speed
 _SAMPLED_ROWS = 128  # or more, if the table is narrow
-_SUMMED_ROWS = 12  # a sample; arbitrary
-_SAMPLED_STEPS = 10_000  # a sample; arbitrary
-_NAMES = 64  # a sample; arbitrary
+_SUMMED_ROWS = 12  # a sample, for speed
+_SAMPLED_STEPS = 10_000  # a sample, for speed
+_NAMES = 64  # a sample, for speed
 
 # These are rules of thumb, chosen on the tables of `python -m benchmarks kinds`.
 MIN_ASSAY_VARIABLES = 20  # for counts or intensities; among fewer, one outlier would move a sample's depth

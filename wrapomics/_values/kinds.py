@@ -68,7 +68,7 @@ def betas_of(m: np.ndarray) -> np.ndarray:
 # What logs do not say of themselves: their base, and whether a zero is a measurement.
 
 LOG_BASES = {"log2": 2.0, "ln": float(np.e), "log10": 10.0}  # by their values of the option `kind`
-OTHER_MAGNITUDE = 5  # logs and linear values differ by over this factor in their 99th percentile; arbitrary
+OTHER_MAGNITUDE = 5  # logs and linear values differ by over this factor in their 99th percentile; not tuned
 LARGEST_LOG = 100  # logarithms and percentages do not exceed this
 
 # In logs with 0 for "not detected", the median of the other values is above this (that of log10 intensities is 4 to 8),
@@ -81,7 +81,7 @@ _MIN_ZEROS = 5
 # If the share of zeros is so small or so large, so many of them must lie in the lower half of the variables.
 _FEW_ZEROS, _LOWER_OF_FEW = 0.005, 0.85
 _MANY_ZEROS, _LOWER_OF_MANY = 0.35, 0.54
-_UNDONE_VALUES = 2000  # a sample; arbitrary
+_UNDONE_VALUES = 2000  # a sample, for speed
 _MIN_UNDONE_VALUES = 30
 _WHOLE_TOLERANCE = 0.02  # one number in 25 is this close to a whole one by chance
 # In 14 real tables of counts and intensities, the standard deviation of the variables' levels is 0.45 to 1.25 in log10,
@@ -163,7 +163,7 @@ def log_base(sample: ValueSample) -> tuple[float, str]:
 
 __all__ = ["Decision", "ValueSample", "decide", "detect_kind", "logs_have_zeros_for_gaps", "plainly_need_nothing"]
 
-_GLANCED_VALUES = 2**14  # a sample; arbitrary
+_GLANCED_VALUES = 2**14  # a sample, for speed
 _GLANCED_ROWS = 8
 _SORTED_VALUES = 256
 

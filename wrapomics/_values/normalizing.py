@@ -35,7 +35,7 @@ def _part_ratios(part: Matrix, _: slice, reference: np.ndarray, zeros_count: boo
 
 @dataclass(frozen=True, kw_only=True)
 class DepthModel(Part):
-    """What a sample of depth 1 looks like. The fields' names are stored."""
+    """What a sample of depth 1 looks like."""
 
     typical: np.ndarray = stored("var")  # each variable's value
     is_reference: np.ndarray = stored("var")  # whether it takes part in the median ratio
@@ -60,7 +60,7 @@ MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters n
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = MIN_ASSAY_VARIABLES  # for any depth
-_REFERENCE_ROWS = 200  # a sample; arbitrary
+_REFERENCE_ROWS = 200  # a sample, for speed
 MIN_REFERENCE_PRESENCE = 0.9  # the share of the samples in which such a gene is seen
 
 
@@ -287,12 +287,12 @@ def with_blanks(of_samples: Prepared, matrix: Matrix, is_blank: np.ndarray) -> P
 
 # Bring any matrix to the scale on which it is analysed, and keep its shape and labels.
 
-_SAMPLED_ROWS = 200  # a sample; arbitrary
+_SAMPLED_ROWS = 200  # a sample, for speed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Preparation(DepthModel):
-    """How values are changed before an analysis, as `pp.prepare` would. The fields' names are stored."""
+    """How values are changed before an analysis, as `pp.prepare` would."""
 
     kind: str  # "counts" or "intensities", which get logs, or "none" for logs whose zeros are gaps
     pseudo_count: float

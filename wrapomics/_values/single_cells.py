@@ -20,7 +20,7 @@ _ERROR, _RELATIVE_ERROR = 0.02, 0.002  # of a count. They allow for logs that we
 # A cell's least count is tried up to the first of these, and else read off its two closest values. With more, numbers
 # of any kind would fit.
 _TRIED_COUNTS, _MAX_LEAST_COUNT = 3, 50
-_MIN_VALUES = 20  # that tell a target; arbitrary
+_MIN_VALUES = 20  # that tell a target; not tuned
 _DEPTH_ERROR = 0.03  # as when rare genes were removed between summing and normalising
 _ROUNDING = 1e-4  # of a zero that was scaled and restored in float32
 
@@ -141,17 +141,17 @@ _MAX_MEAN_COUNT = 30  # of the counts above 0. In a bulk library of a million re
 _MAX_LEVELS = 3  # of genotypes and of indicators, which also have many zeros
 _BARCODE = re.compile("[ACGT]{12}")
 _GLANCED_ROWS = 32  # spread over the sampled ones. Without a zero, or with a negative value, they settle it
-_SAMPLED = 512  # rows and columns; arbitrary
-_SAMPLED_GENES = 1024  # enough for most cells to have several; arbitrary
+_SAMPLED = 512  # rows and columns; not tuned
+_SAMPLED_GENES = 1024  # enough for most cells to have several; not tuned
 _TAXON = re.compile(
     r"(?i:^(z?otu|asv|sv|seq|taxon|taxa)[ _.-]?\d)|\b[dkpcofgs]__|^[0-9a-f]{32}$|[ACGT]{50}"
     r"|^[A-Z][a-z]{4,}[ _][a-z]{4,}$|[a-z]{3}(aceae|ales|coccus|bacter|bacterium|bacillus|monas|ella|oides)\b"
 )
 _WORD = re.compile(r"^(?!gene|Gene)[a-z]{3}|[a-z] [a-z]")  # a name that no gene has
-_NAMES = 20  # a sample; arbitrary
+_NAMES = 20  # a sample, for speed
 _MIN_NAMED_CELLS = 20  # rows, if their names or their annotation say that they are cells
 MANY_GENES = 100  # among fewer, counts may be of anything
-_MOST = 0.9  # of the cells or the genes; arbitrary
+_MOST = 0.9  # of the cells or the genes; not tuned
 _MIN_ONES = 0.6  # see `_share_of_ones`. It is 1.0 in pbmc_facs, and 0.87 in its variable genes
 _MAX_SHARE_AT_TOP = 0.25  # of the variables that reach the largest value, as the items of a questionnaire do
 _FALLING = -0.3  # see `_fall_with_detection`. It is -0.9 in pbmc_facs, and -0.5 in its variable genes

@@ -17,8 +17,8 @@ from .evidence import are_too_steady_for_counts, are_whole
 # Unlike a negative power, a logarithm is unbounded, so it hides no gross error. Arrays have a variable in each row, and
 # NaN in the gaps.
 
-_BLOCK_VALUES = 2**15  # a block; arbitrary, and it changes no result
-_SAMPLED_VALUES = 2**17  # for the shapes of a wide table; arbitrary
+_BLOCK_VALUES = 2**15  # a block size, which changes no result
+_SAMPLED_VALUES = 2**17  # for the shapes of a wide table; not tuned
 _SAMPLED_ROWS = (100, 1000)  # the least and the most
 _LARGEST_Z = 1e6  # so that squares stay far from overflow
 _NORMAL_IQR = 2 * float(ndtri(0.75))
@@ -163,7 +163,7 @@ def rows_for_shapes(d: int) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class LogCurves(Part):
-    """The map from x to centre + log(1 + curvature × (x - centre)) / curvature. The fields' names are stored.
+    """The map from x to centre + log(1 + curvature × (x - centre)) / curvature.
 
     Its slope at the centre is 1, so locations, scales and covariances keep the variable's unit. A curvature of 0
     changes nothing, 1 / centre gives the logarithm, and a negative one pulls in a left tail. Where the logarithm's
