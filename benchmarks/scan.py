@@ -3,32 +3,32 @@
 from __future__ import annotations
 
 import cProfile
-import pstats
+import inspect
 import tempfile
 from pathlib import Path
 
 import wrapomics as wo
+from wrapomics._scan.analysis import correct, prepared
+from wrapomics._scan.api import read_with
+from wrapomics._scan.study import render, write_store
 
 from . import planting
 from .harness import duration, peak_memory, seconds, table
 
-# Each step, by the end of its file's path and its function.
 _STEPS = {
-    "reading": ("io/_read.py", "read_with"),
-    "preparing": ("_slots/preparing.py", "prepared"),
-    "calibrated `tl.fastddc`": ("tl/_ddc.py", "fastddc"),
-    "`tl.outliers`": ("tl/_outliers.py", "outliers"),
-    "`tl.batch_effects`": ("tl/_batch.py", "batch_effects"),
-    "correcting, with the shares of the variance": ("_scan/correction.py", "correct"),
-    "`tl.sample_qc`": ("tl/_sample_qc.py", "sample_qc"),
-    "`tl.hidden_factors`": ("tl/_hidden_factors.py", "hidden_factors"),
-    "`tl.pca`": ("tl/_pca.py", "pca"),
-    "`tl.associations`": ("tl/_associations.py", "associations"),
-    "writing the h5ad file": ("io/_write/stores.py", "write_store"),
-    "the report": ("report/page.py", "render"),
+    "reading": read_with,
+    "preparing": prepared,
+    "calibrated `tl.fastddc`": wo.tl.fastddc,
+    "`tl.outliers`": wo.tl.outliers,
+    "`tl.batch_effects`": wo.tl.batch_effects,
+    "correcting, with the shares of the variance": correct,
+    "`tl.sample_qc`": wo.tl.sample_qc,
+    "`tl.hidden_factors`": wo.tl.hidden_factors,
+    "`tl.pca`": wo.tl.pca,
+    "`tl.associations`": wo.tl.associations,
+    "writing the h5ad file": write_store,
+    "the report": render,
 }
-
-
 _SIZES = ((12, 20_000), (100, 20_000), (2000, 15_000))
 
 
@@ -47,11 +47,8 @@ def _measure(n: int, d: int) -> list[str]:
             scan()
         peak = peak_memory(lambda: total.append(seconds(lambda: profile.runcall(scan))))[0]
         sizes = [f"{(folder / file).stat().st_size / 1e6:,.1f} MB" for file in ("report.html", "result.h5ad")]
-    spent = pstats.Stats(profile).stats.items()
-    steps = [
-        sum(times[3] for (file, _, name), times in spent if name == function and file.endswith(path))
-        for path, function in _STEPS.values()
-    ]
+    spent = {entry.code: entry.totaltime for entry in profile.getstats()}
+    steps = [spent.get(inspect.unwrap(function).__code__, 0.0) for function in _STEPS.values()]
     return [*map(duration, steps + total), f"{peak / 1e3:.1f} GB", *sizes]
 
 
