@@ -112,7 +112,7 @@ def test_the_filters_give_what_the_functions_give(table, quiet):
         (("scan", "table.tsv", "--batch", "run"), "--samples"),
         (("scan", "table.tsv", "--subject", "donor"), "no column 'donor'"),
         (("scan", "table.tsv", "--batch", "a", "--batch", "b"), "--batch takes one value"),
-        (("scan", "table.tsv", "--decimal", ","), "--missing if"),
+        (("scan", "table.tsv", "--decimal", ","), "--decimal ."),
         (("scan", "table.tsv", "-o", "sheet.csv"), "is a file"),
         (("wrap", "table.tsv", "-o", "sheet.csv"), "--force"),
         (("wrap", "table.tsv", "--transform", "bend"), "must be one of"),

@@ -199,8 +199,8 @@ def test_leftover_row_numbers_do_not_name_the_genes(tmp_path):
 
 
 def test_a_response_beside_a_matrix_without_names_shows_its_samples():
-    with pytest.warns(wo.WrapomicsWarning, match="as 'Y', 'named' has a group for each"):
-        adata = wo.read(R / "response.rds", verbose=False)
+    adata = wo.read(R / "response.rds", verbose=False)
+    assert "as 'Y', 'named' has a group for each" in adata.uns["read"]["summary"]
     same(adata.X, np.arange(1.5, 241).reshape(30, 8).T)
     assert list(adata.obs["Y"]) == list(adata.obs["named"]) == ["wt", "ko"] * 4
     assert wo.read(R / "response.rds", samples_in="columns", verbose=False).shape == (30, 8)

@@ -140,8 +140,8 @@ def test_ms_dials_class_means_are_no_samples(read):
 
 def test_the_sheet_chooses_columns_and_names_one_that_looks_like_a_sample(read):
     columns = {"gene": IDS, "hits": NUMBERS} | block("{}")
-    with pytest.warns(wo.WrapomicsWarning, match="'hits' are unlike those of all other samples"):
-        read(columns)
+    with pytest.warns(wo.WrapomicsWarning, match="'hits' for annotation"):
+        assert read(columns).obs_names.tolist() == SAMPLES
     with pytest.warns(wo.WrapomicsWarning, match="no row for 'ko_b', so that was left out"):
         adata = read(columns, samples=pd.DataFrame(index=SAMPLES[:3]))
     assert (adata.obs_names.tolist(), adata.var.columns.tolist()) == (SAMPLES[:3], ["hits", "ko_b"])
@@ -160,15 +160,13 @@ def long_table(sample, variable, value):
     return pd.DataFrame({sample: np.repeat(SAMPLES, 30), variable: IDS * 4, value: VALUES.T.ravel()})
 
 
-def test_a_long_table_is_refused_with_advice_that_works(read):
+def test_a_long_table_is_pivoted_and_its_repeats_are_averaged(read):
     table = long_table("animal", "compound", "conc").assign(diet=np.repeat(list("xxyy"), 30))
-    with pytest.raises(ValueError, match=r"long format.*pivot=\('animal', 'compound', 'conc'\)"):
-        read(table)
+    same(read(table).X, VALUES.T)
     adata = read(table, pivot=("animal", "compound", "conc"))
     same(adata.X, VALUES.T)
     assert adata.obs["diet"].tolist() == list("xxyy")
-    with pytest.raises(ValueError, match="'wt_a' has several values of 'conc' for 'P0'"):
-        read(pd.concat([table, table[:1].assign(conc=1)]), pivot=("animal", "compound", "conc"))
+    assert read(pd.concat([table, table[:1].assign(conc=1)])).X[0, 0] == (VALUES[0, 0] + 1) / 2
 
 
 @pytest.mark.parametrize(

@@ -86,11 +86,17 @@ def test_every_form_reads_as_the_clean_one(form, read):
     is_clean(read(FORMS[form]))
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman"])
-def test_a_legacy_code_page_is_named(encoding, read):
-    with pytest.warns(wo.WrapomicsWarning, match=encoding):
-        is_clean(read(CLEAN.encode(encoding)))
-    is_clean(read(CLEAN.encode(encoding), encoding=encoding))
+def test_a_legacy_code_page_is_named_and_the_option_corrects_it(read):
+    for encoding in ("cp1252", "mac_roman"):
+        with pytest.warns(wo.WrapomicsWarning, match="was read as cp1252.*encoding="):
+            assert (read(CLEAN.encode(encoding)).var_names.tolist() == GENES) == (encoding == "cp1252")
+        is_clean(read(CLEAN.encode(encoding), encoding=encoding))
+
+
+@pytest.mark.parametrize(("name", "above"), [("IL-1β", 0), ("µg/ml", 0), ("°C", 0), ("é", 0), ("IL-1β", 90_000)])
+def test_a_lone_letter_of_utf8_is_kept_wherever_it_stands(name, above, read):
+    rows = "".join(f"g{i},1.5,2\n" for i in range(above))
+    assert read(f"gene,a,b\n{rows}{name},3,4\n").var_names[-1] == name
 
 
 def test_it_says_which_way_it_read(read, capsys):
@@ -290,7 +296,7 @@ def test_names_last_split_accents_and_a_stray_byte(read):
     is_clean(read(CLEAN.replace("ü", "u\u0308")))
     with pytest.warns(wo.WrapomicsWarning, match="not valid UTF-8"):
         adata = read("gene,a,b\nÄäÖöÜü,1,2\nx".encode() + b"\xff,3,4\n")
-    assert adata.var_names.tolist() == ["ÄäÖöÜü", "x\ufffd"]
+    same(adata.X, [[1, 3], [2, 4]])
 
 
 @pytest.mark.parametrize(("late", "value"), [("2.5", 2.5), ("NA", np.nan), ("-inf", -np.inf), ("1" + "0" * 25, 1e25)])

@@ -112,16 +112,17 @@ def test_the_sheet_finds_the_samples_in_a_later_column(read):
 
 
 def test_levels_show_the_side_where_names_do_not(read):
-    adata, said = read(AREAS.T, "")
-    assert list(adata.obs_names) == SAMPLES
-    assert "pass samples_in='columns'" in said
+    adata, _ = read(AREAS.T.set_axis(list("abcdef")), "")
+    assert list(adata.obs_names) == list("abcdef")
+    assert "the columns differ in level" in adata.uns["read"]["summary"]
     wide = pd.DataFrame(RNG.poisson(LEVELS[:20] * RNG.uniform(0.5, 2, 90)), COUNTS.index[:20]).add_prefix("v")
     assert (read(wide)[0].n_obs, read(wide)[1]) == (90, "")
 
 
 def test_a_wide_table_that_nothing_tells_about_names_the_option(read):
-    centred = pd.DataFrame(RNG.normal(size=(6, 200)), SAMPLES, COUNTS.index)
-    assert "pass samples_in='rows'" in read(centred, "")[1]
+    centred = pd.DataFrame(RNG.normal(size=(6, 200)), list("abcdef"), COUNTS.index)
+    with pytest.raises(ValueError, match="samples_in='rows'"):
+        read(centred, "")
     assert not read(centred, "", samples_in="rows")[1]
 
 
@@ -185,7 +186,6 @@ def test_positions_in_a_spectrum_are_variables(read):
     table = pd.DataFrame(RNG.normal(size=(6, 200)), list("abcdef"), np.linspace(9.98, 0.5, 200).round(3))
     assert list(read(table, "id")[0].obs_names) == list("abcdef")
     assert list(read(table.T, "id")[0].obs_names) == list("abcdef")
-    assert "pass samples_in='columns'" in read(table, "id")[1]
     assert read(table, "gene_id")[0].n_obs == read(table.T, "sample_id")[0].n_obs == 200
 
 

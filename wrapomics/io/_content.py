@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,9 +18,9 @@ from .._runtime.messages import listed, option_text
 from ._common.errors import FileContentError
 from ._common.frames import annotation_frame, infer_column, short_names, unescape_formula
 from ._common.options import ReadOptions
-from ._decode.frames import frame_lines, texts_of, with_row_names
-from ._decode.grid import open_lines
-from ._decode.text import first_bytes
+from ._decode.frames import texts_of, with_row_names
+from ._decode.grid import Grid, open_lines
+from ._decode.text import NumberedLines, first_bytes
 from ._decode.workbook import is_workbook, sheet_names
 from ._formats.containers import FEATHER, PARQUET, Container, Frame, read_arrow, read_biom_json
 from ._formats.folders import read_sample_files
@@ -35,33 +35,17 @@ from ._formats.stores import (
     read_folder,
     read_hdf5,
 )
-from ._formats.structured import read_table
-from ._layout.plain import normal_name
-from ._layout.quantities import take_one_quantity, take_one_repeated_block
+from ._formats.structured import read_known_table, read_marked_text
 from ._layout.table import Table
-from ._samples.non_samples import (
-    keep_listed_samples,
-    set_aside_descriptions,
-    set_aside_empty,
-    set_aside_statistics,
-    set_aside_traits,
-    warn_of_lone_columns,
-)
-from ._samples.orientation import (
-    doubt_about_orientation,
-    drop_summary_rows,
-    in_rows_by_names,
-    rows_were_guessed,
-    samples_are_in_rows,
-)
+from ._plain.header import NoHeaderError
+from ._plain.resolve import read_plain
+from ._plain.samples import drop_summary_rows, keep_listed_samples, keep_samples_of_one_quantity, set_aside_empty
+from ._plain.side import Clue, Sides, side_of_samples
 from ._sheet import SampleSheet
 
 # In other formats every column of values is a sample, and an empty one has failed.
-_FORMATS_WITH_EMPTY_COLUMNS = {"MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}
-_OF_PEAKS = re.compile(
-    r"(metabolite|compound|lipid)s?( ?(name|id))?|(row |average )?(m ?z|mzmed|retention (time( min)?|index))|hmdb( id)?"
-)
-_ROW_NAMES = "row_names"
+_FORMATS_WITH_EMPTY_COLUMNS = {"table", "MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}
+_SPARSE_CLUE = Clue(-2, "R keeps the samples of a sparse matrix there")
 _METABOLON_VALUES = "Peak Area Data"
 _METABOLON_SHEETS = ("Sample Meta Data", "Chemical Annotation")
 _SHEET_NAME = re.compile(r"sample|pheno|coldata|meta|design|targets|clinic|treatment", re.IGNORECASE)
@@ -82,51 +66,21 @@ class Content(NamedTuple):
     warnings: list[str]
 
 
-def _names_intensities(table: Table) -> bool:
-    """Whether the headers of a plain table are those of a mass spectrometer's, whose whole numbers are no counts."""
-    headers = [table.id_heading, *(name for name, _ in table.row_annotation)] if table.samples_in == "columns" else []
-    is_of_peaks = any(_OF_PEAKS.fullmatch(normal_name(header)) for header in headers)
-    quantity = normal_name(table.quantity or "")
-    return "count" not in quantity and (is_of_peaks or bool(re.search(r"intensit|\barea\b|height", quantity)))
-
-
-def _settle_samples(table: Table, options: ReadOptions, sheet: SampleSheet | None) -> None:
-    """Decide where the samples are, and leave only them and the variables among the values."""
+def _keep_samples(table: Table, options: ReadOptions, sheet: SampleSheet | None) -> None:
+    """Leave only the samples and the variables among the values."""
     table.rows = list(map(unescape_formula, table.rows))
     table.columns = list(map(unescape_formula, table.columns))
-    is_plain = table.format == "table"
-    if table.format not in {"GCT", "GEO series matrix"}:  # these mark where their values end
+    if table.format not in {"GCT", "GEO series matrix", "long table"}:  # these mark where their values end
         drop_summary_rows(table)
-    table.samples_in = options.samples_in or table.samples_in
-    if table.samples_in is None:
-        table.samples_in = "rows" if is_plain and samples_are_in_rows(table, sheet) else "columns"
+    table.samples_in = options.samples_in or table.samples_in or "columns"
     if table.samples_in == "rows":
-        if is_plain:
-            set_aside_traits(table)
-    else:
-        _keep_columns_of_samples(table, options, sheet)
-    if is_plain and table.kind is None and _names_intensities(table):
-        table.kind = "intensities"
-    if table.by_name:
-        table.warnings.append(f"Took {listed(table.by_name, 10)} for annotation by name. Rename any that is data.")
-
-
-def _keep_columns_of_samples(table: Table, options: ReadOptions, sheet: SampleSheet | None) -> None:
-    is_plain = table.format == "table"
-    listed_samples = sheet.all_names() if sheet else set()
-    if is_plain or table.format in _FORMATS_WITH_EMPTY_COLUMNS:
-        set_aside_empty(table, listed_samples)
-    if is_plain:
-        set_aside_descriptions(table, listed_samples)
-    if is_plain and table.quantity is None:
-        take_one_repeated_block(table, options.quantity)
-        if table.quantity is None and (sheet is None or options.quantity or not sheet.lists(table.columns).any()):
-            take_one_quantity(table, options.quantity)
-        set_aside_statistics(table, sheet)
+        return
+    if table.format in _FORMATS_WITH_EMPTY_COLUMNS:
+        set_aside_empty(table, sheet)
+    if table.format == "table":
+        keep_samples_of_one_quantity(table, options.quantity, sheet)
     if sheet is not None:
         keep_listed_samples(table, sheet)
-    elif is_plain:
-        warn_of_lone_columns(table)
 
 
 def _from_table(table: Table) -> Content:
@@ -151,6 +105,12 @@ def _from_table(table: Table) -> Content:
     return Content(adata, table.format, table.samples_in or "columns", details, sentences, table.warnings)
 
 
+def _sheet_clue(sheet: SampleSheet | None, rows: Sequence[str], columns: Sequence[str]) -> Clue | None:
+    """Return the side of which a sheet lists more names."""
+    lead = 0 if sheet is None else sheet.matches(rows) - sheet.matches(columns)
+    return Clue(100 if lead > 0 else -100, "a table of samples lists them") if lead else None
+
+
 def _from_container(container: Container, sheet: SampleSheet | None, options: ReadOptions) -> Content:
     """Build an AnnData from a matrix and its annotation, and turn it if it has its samples in rows."""
     values, frames, notes = container.values, [container.obs, container.var], list(container.warnings)
@@ -158,9 +118,8 @@ def _from_container(container: Container, sheet: SampleSheet | None, options: Re
         raise FileContentError("Its matrix is empty.")
     samples_in = options.samples_in
     if samples_in is None and not container.is_oriented:
-        in_rows = in_rows_by_names(list(container.var.index), list(container.obs.index), sheet)
-        notes += doubt_about_orientation(*values.shape[::-1]) if in_rows is None else []
-        samples_in = "rows" if in_rows else None
+        names = Sides(list(container.var.index), list(container.obs.index))
+        samples_in = side_of_samples(names, _sheet_clue(sheet, names.rows, names.columns) or _SPARSE_CLUE)[0]
     if samples_in == "rows":
         values, frames = values.T, frames[::-1]
     obs, var = (annotation_frame(list(frame.index), _typed_columns(frame)) for frame in frames)
@@ -259,25 +218,28 @@ def _from_frame(
     frame = with_row_names(found.frame)
     if frame.empty:
         raise FileContentError("Its table is empty.")
-    if frame.shape[1] > 2 and frame.columns[0] == "" and frame.dtypes.iloc[0].kind == "i":
-        names = frame.iloc[:, 1]
-        if names.dtype.kind not in "iuf" and names.is_unique:
-            # Sorting or filtering leaves such numbers, but they may be Entrez identifiers, so they are kept.
-            frame = frame.iloc[:, [1, 0, *range(2, frame.shape[1])]].rename(columns={"": _ROW_NAMES})
-            options = replace(options, annotation=[*options.annotation, _ROW_NAMES])
-    options = replace(options, decimal=options.decimal or ".")
-    table = read_table(lambda **_: frame_lines(frame), "\t", options, sheet.all_names() if sheet else (), frame)
+    grid = Grid.of_frame(frame)
+    hint = _sheet_clue(own_sheet, list(map(str, found.frame.index)), list(map(str, found.frame.columns)))
+    if hint is None and found.groups_of_rows:
+        hint = Clue(5, f"{listed(found.groups_of_rows)} has a group for each")
+    table = read_known_table(grid, options) or read_plain(grid, options, sheet, hint)
     table.warnings = [*found.warnings, *table.warnings]
-    if not (sheet or options.samples_in or table.samples_in) and own_sheet is not None:
-        in_rows = in_rows_by_names(table.rows, table.columns, own_sheet)
-        table.samples_in = None if in_rows is None else "rows" if in_rows else "columns"
-    is_open = not (sheet or options.samples_in or table.samples_in)
-    if is_open and found.groups_of_rows and in_rows_by_names(table.rows, table.columns, None) is None:
-        table.samples_in = "rows"
-        table.warnings.append(rows_were_guessed(f"{listed(found.groups_of_rows)} has a group for each"))
-    _settle_samples(table, options, sheet)
+    _keep_samples(table, options, sheet)
     content = _from_table(table)
     return content._replace(source=found.format) if table.format == "table" else content
+
+
+def _read_grid(
+    lines: Callable[..., NumberedLines], sep: str | None, options: ReadOptions, sheet: SampleSheet | None
+) -> Table:
+    grid = Grid.of(lines(), sep)
+    try:
+        return read_known_table(grid, options) or read_plain(grid, options, sheet)
+    except NoHeaderError:
+        if not any(line.lstrip("_").startswith("no_feature") for _, line in lines()):
+            raise
+    grid.warnings.append("It has no header, as HTSeq writes none, so the samples are numbered.")
+    return read_plain(grid, replace(options, header_line=0, samples_in="columns"), sheet)
 
 
 def _from_text(path: Path, sheet: SampleSheet | None, options: ReadOptions) -> Content:
@@ -290,9 +252,9 @@ def _from_text(path: Path, sheet: SampleSheet | None, options: ReadOptions) -> C
     )
     if names:  # its numbers were written out with a point
         options = replace(options, decimal=".")
-    table = read_table(lines, sep, options, sheet.all_names() if sheet else ())
+    table = read_marked_text(lines, sep, options) or _read_grid(lines, sep, options, sheet)
     table.warnings = notes + table.warnings
-    _settle_samples(table, options, sheet)
+    _keep_samples(table, options, sheet)
     content, tables = _from_table(table), {}
     if is_metabolon:
         content = content._replace(source="Metabolon", details=content.details | {"kind": "intensities"})
@@ -327,5 +289,5 @@ def read_content(path: Path, sheet: SampleSheet | None, options: ReadOptions, la
         return _from_text(path, sheet, options)
     if (table := read_sample_files(path, options)) is None:
         raise FileContentError(NO_KNOWN_FOLDER)
-    _settle_samples(table, options, sheet)
+    _keep_samples(table, options, sheet)
     return _from_table(table)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import os
 import sys
 import warnings
@@ -18,10 +19,12 @@ from .._runtime.messages import counted, option_text, warn_once
 from .._store.reading import stored_method
 from .._store.writing import record
 from .._types import DecimalMark, SampleAxis, SampleSheetLike
+from ._common import limits
 from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import annotation_frame, name_warnings, short_names, without_paths
 from ._common.options import ReadOptions
 from ._content import read_content, read_sheet
+from ._decode.frames import texts_of
 from ._sheet import SampleSheet, Unmatched
 
 
@@ -35,6 +38,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
     if not (path.is_file() or path.is_dir()):
         raise ValueError(f"Cannot read {str(path)!r}. It is a pipe or a device; save its content to a file first.")
+    field_limit = csv.field_size_limit(limits.MAX_LINE_BYTES)  # a list of peptides can outgrow the default
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")  # we say so ourselves
@@ -46,6 +50,8 @@ def _reading(path: Path) -> Iterator[None]:
     except BaseException as error:
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"Cannot read {str(path)!r}. It is damaged or cut short ({cause}).") from error
+    finally:
+        csv.field_size_limit(field_limit)
 
 
 def _add_to_obs(adata: AnnData, columns: Sequence[tuple[str, Any]]) -> None:
@@ -67,6 +73,19 @@ def _sample_sheet(samples: SampleSheetLike | None, options: ReadOptions) -> Samp
     return None
 
 
+def _names_in_sheet(sheet: SampleSheet, adata: AnnData, names: list[str]) -> tuple[list[str], str | None]:
+    """Return what the sheet calls each sample: its name or, if few of those match, a column of ``obs``, and which."""
+    if 2 * sheet.matches(names) <= len(set(names)):
+        for title, column in adata.obs.items():
+            texts = texts_of(column)
+            levels = list(dict.fromkeys(texts))
+            is_counter = levels in ([str(start + i) for i in range(len(levels))] for start in (0, 1))
+            is_fine = 2 * len(levels) > len(sheet.texts[0]) or len(levels) == len(texts)
+            if is_fine and (not is_counter or title in sheet.headers) and 1 < len(levels) == sheet.matches(levels):
+                return texts, str(title)
+    return names, None
+
+
 def unmatched_in(adata: AnnData) -> Unmatched:
     """Return the samples that did not match their sheet when the data was read. Only format 1 has their names."""
     entry = adata.uns["read"] if stored_method(adata, "read") == "read" else {}
@@ -79,7 +98,7 @@ def with_sheet(
     """Add the columns of any sample sheet to data for a scan. Returns warnings, and the unmatched samples."""
     if (sheet := _sample_sheet(samples, ReadOptions(sample_column=sample_column))) is None:
         return [], unmatched_in(adata)
-    names = list(adata.obs_names)
+    names, _ = _names_in_sheet(sheet, adata, list(adata.obs_names))
     annotation = (sheet.with_header_as_row(names) or sheet).annotate(names, keep_unlisted=True)
     _add_to_obs(adata, annotation.columns)
     return list(annotation.warnings), annotation.unmatched
@@ -108,6 +127,7 @@ def read_with(
         adata.obs_names = pd.Index(short, dtype=object)
     unmatched = Unmatched()
     if sheet is not None:
+        names, own_column = _names_in_sheet(sheet, adata, names)
         annotation = sheet.annotate(names, options.keep_unlisted, list(adata.obs_names))
         unmatched = annotation.unmatched
         details |= {f"n_{field}": len(own) for field, own in unmatched._asdict().items() if own}
@@ -120,6 +140,7 @@ def read_with(
     summary = without_paths(" ".join([summary, *sentences]))
     if sheet is not None:
         column = f"column {annotation.matched_by!r}" if annotation.matched_by else "row names"
+        column += f" and their own {own_column!r}" if own_column else ""
         summary += f" Samples were matched by the sheet's {column}{annotation.how and ', ' + annotation.how}."
     summary = summary.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
     details = {name: value for name, value in details.items() if value is not None}
@@ -142,7 +163,7 @@ def read(
     annotation: Sequence[str] = (),
     missing: Sequence[str] = (),
     quantity: str | None = None,
-    pivot: tuple[str, str, str] | None = None,
+    pivot: tuple[str | Sequence[str], str | Sequence[str], str | Sequence[str]] | None = None,
     lazy: bool = False,
     verbose: bool = True,
 ) -> AnnData:
@@ -164,7 +185,8 @@ def read(
         The sheet's column that holds the samples' names, or ``""`` for its row names. The default is the column that
         matches them best.
     samples_in
-        ``"columns"`` or ``"rows"``. By default the sample sheet decides, or else the names, the headers or the values.
+        ``"columns"`` or ``"rows"``. By default the sample sheet decides, or else the names, the headers and the values.
+        If none of these tells, an error shows the table's corner and the options for each reading.
     sep, decimal, encoding
         The field separator, the decimal mark and the text encoding.
     sheet
@@ -172,8 +194,8 @@ def read(
     header_line
         The line of a plain table's header, counting from 1. With 0 there is none, and the samples are numbered.
     id_column
-        The column that names a plain table's rows, or ``""`` if none does. The default is the first, unless
-        it repeats itself and another does not.
+        The column that names a plain table's rows, or ``""`` if none does. Options call the second of two columns
+        "Name" ``"Name.1"``, and a third column without a header ``"column 3"``.
     annotation
         Columns that are not data, besides those that hold text or have a well-known name.
     missing
@@ -181,7 +203,8 @@ def read(
     quantity
         Which of several quantities of each sample to read, such as ``"iBAQ"`` or ``"TPM"``. The summary lists them.
     pivot
-        For a long table, the columns that hold the samples, the variables and the values.
+        For a long table, the columns that hold the samples, the variables and the values. Each of the three may be
+        a list of columns, or their names joined by "+". The values of one sample and variable are averaged.
     lazy
         Leave ``X``, the layers and ``raw.X`` of an h5ad or zarr store on disk, as Dask arrays.
     verbose

@@ -16,14 +16,13 @@ import pandas as pd
 from .._runtime.messages import counted, listed, option_text
 from ._common import limits
 from ._common.errors import FileContentError, SheetMismatchError
-from ._common.frames import infer_column, r_name, short_names, unescape_formula, without_suffix
+from ._common.frames import infer_column, normal_name, r_name, short_names, unescape_formula, without_suffix
 from ._common.numbers import find_decimal, looks_numeric
 from ._common.options import ReadOptions
 from ._decode.grid import Grid, open_lines
 from ._decode.records import Row, common_width, split
 from ._decode.workbook import is_workbook
 from ._layout.body import column_of
-from ._layout.plain import normal_name
 
 _SAMPLE_HEADER = re.compile(r"(sample|library|lib|specimen|array|assay)s? ?(id|name|no|nr|number|label)?s?|id|name")
 
@@ -105,6 +104,7 @@ class SampleSheet:
     warnings: list[str]
     sample_column: str | None = None  # the header that the user named
     sep: str | None = None  # of the text that it was read from
+    decimal: str | None = None  # of that text, if it is known
 
     @classmethod
     def of_frame(cls, table: pd.DataFrame, sample_column: str | None) -> SampleSheet:
@@ -160,6 +160,7 @@ class SampleSheet:
             warnings=warnings,
             sample_column=sample_column,
             sep=grid.sep,
+            decimal=decimal,
         )
 
     def with_header_as_row(self, names: Sequence[str]) -> SampleSheet | None:
@@ -193,13 +194,6 @@ class SampleSheet:
 
     def _is_headed_as_samples(self, column: int) -> bool:
         return bool(_SAMPLE_HEADER.fullmatch(normal_name(self.headers[column])))
-
-    def all_names(self) -> set[str]:
-        """Return the entries of the column most likely to name the samples, before those are known."""
-        unique = [at for at in self._allowed_columns() if len(set(self.texts[at])) == len(self.texts[at])]
-        headed = [at for at in unique if self._is_headed_as_samples(at)]
-        worded = [at for at in unique if not all(map(str.isdigit, self.texts[at]))]
-        return {name for at in (*unique[:1], *worded[:1], *headed) for name in self.texts[at]}
 
     def _matches(self, names: Sequence[str]) -> list[_Match]:
         """Return each allowed column's best match with these names."""
@@ -256,6 +250,18 @@ class SampleSheet:
             )
         return rivals[0]
 
+    def _without_units(self) -> SampleSheet | None:
+        """Return the sheet without its first row, if that alone keeps some column from being numbers."""
+        texts = [own[1:] for own in self.texts]
+        columns = [
+            (name, _typed(own, self.sep or ",", self.decimal)) for name, own in zip(self.headers, texts, strict=True)
+        ]
+        kinds = (
+            (before.dtype.kind, after.dtype.kind) for (_, before), (_, after) in zip(self.columns, columns, strict=True)
+        )
+        has_units = any(before == "O" != after and any(own) for (before, after), own in zip(kinds, texts, strict=True))
+        return replace(self, texts=texts, columns=columns) if has_units else None
+
     def annotate(self, names: Sequence[str], keep_unlisted: bool = False, shown: Sequence[str] = ()) -> Annotation:
         """Match the sheet's rows to these samples, and raise if any sample has no row or several.
 
@@ -265,7 +271,9 @@ class SampleSheet:
         match = self._choose(names)
         counts = Counter(match.theirs)
         wanted = set(match.ours)
-        extra = [name for name in match.theirs if name not in wanted]
+        if self.sep and len(match.theirs) > 2 and match.theirs[0] not in wanted and (sheet := self._without_units()):
+            return sheet.annotate(names, keep_unlisted, shown)
+        extra = [name for name in match.theirs if name and name not in wanted]
         absent = [name for name, ours in zip(names, match.ours, strict=True) if ours not in counts]
         if absent and not (keep_unlisted and 2 * len(absent) < len(names)):
             absent = [name for name in match.ours if name not in counts]

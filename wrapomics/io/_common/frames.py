@@ -30,7 +30,18 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _FORMULA = re.compile(r"[' ]*[=+\-@\t\r].")
-_CODE = re.compile(r"0\d|.*\d[eE]\d|\d{16}")  # such as 007 or the well 1E5, which a number would not give back
+_PUNCTUATION = re.compile(r"[\W_]+")
+_CODE = re.compile(r"0\d|.*\d[eE]\d|\d{16}")
+
+
+def normal_name(name: str) -> str:
+    """Return a name in lower case, with a space for each run of other characters, so that R's dots do not matter."""
+    return _PUNCTUATION.sub(" ", name.lower()).strip()
+
+
+def is_code(text: str) -> bool:
+    """Whether a text such as 007 or the well 1E5 would be lost by reading it as a number."""
+    return bool(_CODE.match(text))
 
 
 def escape_formula(text: str) -> str:
@@ -61,25 +72,36 @@ def infer_column(texts: Sequence[str], decimal: str | None = ".") -> pd.Categori
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     numbers = []
     for text in levels:
-        if decimal is None or (number := parse_number(text, decimal)) is None or _CODE.match(text):
+        if decimal is None or (number := parse_number(text, decimal)) is None or is_code(text):
             break
         numbers.append(number)
     if len(set(numbers)) < len(levels):
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
-    values = np.append(numbers, np.nan)[codes]
-    return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values
+    return narrowest(np.append(numbers, np.nan)[codes])
+
+
+def narrowest(values: np.ndarray) -> np.ndarray:
+    """Return a copy of a column of numbers, as integers if all are."""
+    return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values.copy()
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """Number the names that repeat, as pandas does: Name, Name.1, Name.2."""
+    taken: dict[str, int] = {}
+    for given in names:
+        name = given
+        while name in taken:
+            taken[given] += 1
+            name = f"{given}.{taken[given]}"
+        taken[name] = 0
+    return list(taken)
 
 
 def annotation_frame(index: Sequence[str], columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
     """Build ``obs`` or ``var`` from named columns. A name that repeats gets a number."""
-    table: dict[str, Any] = {}
-    for given, values in columns:
-        name = column_name(given)
-        count = 1
-        while name in table:
-            name = f"{column_name(given)}.{count}"
-            count = count + 1
-        table[name] = values
+    named = list(columns)
+    names = distinct_names(column_name(name) for name, _ in named)
+    table = {name: values for name, (_, values) in zip(names, named, strict=True)}
     return pd.DataFrame(table, index=pd.Index(index, dtype=object))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import get_args
+from typing import Any, get_args
 
 from ..._runtime.checks import one_of, whole_number
 from ..._types import DecimalMark, SampleAxis
@@ -31,7 +31,7 @@ class ReadOptions:
     annotation: Sequence[str] = ()
     missing: Sequence[str] = ()
     quantity: str | None = None
-    pivot: Sequence[str] | None = None
+    pivot: Sequence[Any] | None = None  # each of the three is a name or, until checked, a list of names
     keep_unlisted: bool = False  # samples that the sheet lacks; only a scan does, which reports them
 
     def checked(self) -> ReadOptions:
@@ -42,9 +42,12 @@ class ReadOptions:
             one_of("decimal", self.decimal, get_args(DecimalMark))
         if self.header_line is not None:
             whole_number("header_line", self.header_line, 0)
-        if self.pivot is not None and len(set(_as_list(self.pivot))) != 3:
+        parts = [self.pivot] if isinstance(self.pivot, str) else self.pivot or ()
+        pivot = ["+".join(_as_list(part)) for part in parts] or None
+        if pivot is not None and len(set(pivot)) != 3:
             raise ValueError(f"pivot must name three columns: of samples, variables and values; got {self.pivot!r}.")
         sep = None if self.sep is None else _SEPARATOR_NAMES.get(self.sep, self.sep)
         if sep is not None and (len(sep) != 1 or sep in '"\r\n' or not sep.isascii()):
             raise ValueError(f"sep must be one character, 'tab' or 'space'; got {sep!r}.")
-        return replace(self, sep=sep, annotation=_as_list(self.annotation), missing=_as_list(self.missing))
+        annotation, missing = _as_list(self.annotation), _as_list(self.missing)
+        return replace(self, sep=sep, pivot=pivot, annotation=annotation, missing=missing)

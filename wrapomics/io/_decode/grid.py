@@ -13,12 +13,14 @@ from ..._runtime.messages import option_text
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
+from .frames import texts_of
 from .records import Row, find_separator, records, split
 from .text import NumberedLines, TextFile
 from .workbook import is_workbook, sheet_lines
 
 _HEAD_LINES = 1000  # that show the layout; arbitrary
 _HEAD_CHARACTERS = 400_000  # that show the layout; arbitrary
+_HEAD_ENTRIES = 10_000  # of a data frame; arbitrary
 _MIN_HEAD_LINES = 12  # that show the layout; arbitrary
 
 
@@ -57,7 +59,7 @@ class Grid:
     head: list[Row]
     rest: NumberedLines
     warnings: list[str] = field(default_factory=list)
-    frame: pd.DataFrame | None = None  # that the lines were made of, and whose numbers need no parsing
+    frame: pd.DataFrame | None = None  # that holds the rows, in place of ``rest``
 
     @classmethod
     def of(cls, lines: NumberedLines, sep: str | None, *, numeric: bool = True) -> Grid:
@@ -70,6 +72,13 @@ class Grid:
         if not head:
             raise FileContentError("It is empty.")
         return cls(sep, head, rest)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Grid:
+        """Wrap a data frame. Its header is line 1, and its first rows are spelled out for formats to be recognised."""
+        rows = frame.iloc[: max(_HEAD_ENTRIES // frame.shape[1], _MIN_HEAD_LINES)].to_numpy(object)
+        head = [Row(line, texts_of(row)) for line, row in enumerate(rows, 2)]
+        return cls("\t", [Row(1, list(map(str, frame.columns))), *head], iter(()), frame=frame)
 
 
 def open_lines(

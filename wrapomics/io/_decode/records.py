@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -36,23 +36,15 @@ class Row(NamedTuple):
         return next(filter(None, self.fields), "").startswith(("#", "//"))
 
 
-@cache
-def _field(sep: str) -> re.Pattern[str]:
-    """Return the pattern of one field and its separator. The field is quoted, or opens a quote, or is bare."""
-    end = re.escape(sep)
-    tail = r"(?: +|\Z)" if sep == " " else rf" *(?:{end}|\Z)"
-    return re.compile(rf' *"((?:[^"]++|"")*+)"{tail}| *("(?:[^"]++|"")*+)\Z|([^{end}]*+){tail}')
-
-
 def split(record: str, sep: str) -> list[str]:
     """Split a record into fields, without their quotes or the spaces around them."""
     if '"' not in record:
         return record.split() if sep == " " else [field.strip() for field in record.split(sep)]
-    record = record.strip() if sep == " " else record
-    matches = _field(sep).findall(record)
-    if len(matches) > 1 and not record.endswith(sep):
-        matches.pop()  # the empty match at the end
-    return [(quoted.replace('""', '"') or unclosed or bare).strip() for quoted, unclosed, bare in matches]
+    reader = csv.reader([record.strip(" ")], delimiter=sep, skipinitialspace=True)
+    try:
+        return [field.strip() for field in next(reader)]
+    except csv.Error:  # a line end outside quotes, which the wrong separator or a comment can leave
+        return [record]
 
 
 def join(fields: Iterable[str], sep: str) -> str:
@@ -63,24 +55,26 @@ def join(fields: Iterable[str], sep: str) -> str:
     )
 
 
-def _is_open(record: str, sep: str) -> bool:
-    """Return whether the record ends inside a quoted field."""
-    return record.count('"') % 2 == 1 and any(unclosed for _, unclosed, _ in _field(sep).findall(record))
+def _whole_record(number: int, line: str, lines: NumberedLines, sep: str) -> str:
+    """Return a line together with the following ones that `csv.reader` takes to finish its record."""
+    taken = [line]
+
+    def feed() -> Iterator[str]:
+        yield line
+        for _, more in islice(lines, _MAX_LINES_IN_FIELD):
+            taken.extend(["\r" if isinstance(taken[-1], EndedByReturn) else "\n", more])
+            yield more
+        raise FileContentError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
+
+    next(csv.reader(feed(), delimiter=sep, skipinitialspace=True))
+    return "".join(taken)
 
 
 def records(lines: NumberedLines, sep: str) -> NumberedLines:
     """Join the lines of a quoted field that holds line ends."""
-    for number, record in lines:
-        if '"' in record and not record.startswith("#") and _is_open(record, sep):
-            previous = record
-            for _, more in islice(lines, _MAX_LINES_IN_FIELD):
-                record += ("\r" if isinstance(previous, EndedByReturn) else "\n") + more
-                previous = more
-                if '"' in more and not _is_open(record, sep):
-                    break
-            else:
-                raise FileContentError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
-        yield number, record
+    for number, line in lines:
+        may_be_open = '"' in line and line.count('"') % 2 and not line.startswith("#")
+        yield number, _whole_record(number, line, lines, sep) if may_be_open else line
 
 
 def common_width(rows: Sequence[Row]) -> int:

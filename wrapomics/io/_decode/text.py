@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -24,14 +23,8 @@ NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without
 _BLOCK = 2**20  # a block; arbitrary, and it changes no result
 _FIRST_BYTES = 64
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "mac_roman", "cp1250", "cp1251", "cp1253", "cp850", "cp932", "gb18030", "cp949", "big5"]
-_WESTERN = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœšžÀÁÂÄÅÆÇÈÉÊÍÎÑÓÔÖØÚÜŒŠŽµ°±²³×®©™€£§·–—‘’“”…\xa0")
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "cp932", "gb18030", "cp949"]
+_WESTERN_LEAD = 0.5  # in charset-normalizer's measure of mess, where a lone µ or é scores up to this
 
 
 class EndedByReturn(str):
@@ -88,6 +81,8 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
     limits.check_expansion(on_disk, on_disk)
     with open_bytes(path) as stream:
         while block := stream.read(_BLOCK):
+            while block[-1] > 127 and len(block) < 2 * _BLOCK and (more := stream.read(4)):
+                block += more  # so that no character is cut in two
             size = size + len(block)
             end = max(block.rfind(b"\n"), block.rfind(b"\r"))
             run = run + len(block) if end < 0 else len(block) - end
@@ -99,44 +94,22 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
             yield block
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """Recognise UTF-16 or UTF-32 by its byte-order mark, or UTF-16 by the zero byte in each ASCII character."""
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    even = start[0:2000:2]
-    odd = start[1:2000:2]
-    for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * zeros.count(0) > len(zeros) and 10 * others.count(0) < len(others):
-            return name
-    return None
+def _encoding_of(sample: bytes) -> str:
+    """Ask charset-normalizer which encodings fit, and return the one that gives the least mess.
 
-
-def _code_page(sample: bytes) -> str:
-    """Guess the encoding of text that is not valid UTF-8.
-
-    The Western pages of Windows and the Mac are taken if they give ordinary accents and signs, and else
-    charset-normalizer decides.
+    Its measure is made for prose, and would take "IL-1β" for Korean, so UTF-8 and then Windows' Western page lead.
     """
-    attempt = sample.decode("utf-8", "replace")
-    if 4 * attempt.count("\ufffd") < sum(not character.isascii() for character in attempt):
-        return "utf-8"  # with a few stray bytes
-    for name in _CODE_PAGES[:2]:
-        text = sample.decode(name, "replace")
-        marks = "".join(" " if character.isascii() else character for character in text).split(" ")
-        if set("".join(marks)) <= _WESTERN and max(map(len, marks)) <= 2:
-            return name
-    from charset_normalizer import from_bytes
+    from charset_normalizer import CharsetMatch, from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    if best is not None and best.encoding == "big5" and "\ufffd" not in sample.decode("gb2312", "replace"):
-        return "gb18030"  # about four in ten of Big5's characters are not valid in GB 2312
-    if best is not None and best.encoding == "cp949":
-        # Chinese in GBK is often valid Korean too, but then has Chinese characters, which Korean tables seldom use.
-        letters = [character for character in str(best) if not character.isascii()]
-        if 20 * sum(not "가" <= character <= "힣" for character in letters) > len(letters):
-            return "cp949" if "\ufffd" in sample.decode("gb18030", "replace") else "gb18030"
-    return best.encoding if best else "latin-1"
+    def mess(match: CharsetMatch) -> float:
+        is_utf8 = "utf_8" in match.could_be_from_charset and "\0" not in str(match)
+        return -1 if is_utf8 else match.chaos - _WESTERN_LEAD * ("cp1252" in match.could_be_from_charset)
+
+    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
+    if not matches:
+        raise FileContentError(f"It holds binary data, or text whose encoding needs naming: {option_text('encoding')}.")
+    names = min(matches, key=mess).could_be_from_charset
+    return min(names, key=_ENCODINGS.index)
 
 
 @dataclass(frozen=True)
@@ -145,31 +118,21 @@ class TextFile:
 
     path: Path
     encoding: str
-    guessed: bool
+    guessed: bool  # whether it is a legacy code page that the user did not name
 
     @classmethod
     def of(cls, path: Path, encoding: str | None) -> TextFile:
-        """Check the limits and find the encoding, by reading the file once and keeping none of it."""
-        if encoding is not None:
-            try:
-                "".encode(encoding)
-            except LookupError:
-                raise FileContentError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        valid = True
-        foreign = b""
-        for number, block in enumerate(checked_blocks(path)):
-            encoding = encoding or (_wide_encoding(block) if number == 0 else None)
-            if encoding is not None or (block.isascii() and not decoder.getstate()[0]):
-                continue
-            if len(foreign) < 20_000:
-                fields = block.replace(b"\t", b"\n").splitlines()
-                foreign += b"\n".join(field[:300] for field in fields if not field.isascii())[:20_000] + b"\n"
-            try:
-                decoder.decode(block)
-            except UnicodeDecodeError:
-                valid = False
-        return cls(path, encoding or ("utf-8" if valid else _code_page(foreign)), encoding is None and not valid)
+        """Check the limits, and find the encoding from the first block that is not ASCII."""
+        try:
+            "".encode(encoding or "utf-8")
+        except LookupError:
+            raise FileContentError(f"There is no encoding called {encoding!r}; try 'cp1252' or 'utf-8'.") from None
+        sample = b""
+        for block in checked_blocks(path):
+            if not sample or (sample.isascii() and not block.isascii()):
+                sample = block
+        found = encoding or _encoding_of(sample)
+        return cls(path, found, not (encoding or found.startswith("utf")))
 
     def lines(self, *, stray_returns: bool = False) -> NumberedLines:
         """Yield the numbered lines.

@@ -13,7 +13,7 @@ from ..._runtime.messages import counted, listed, option_text
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
-from .frames import cell_text
+from .frames import entry_text
 from .records import join
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -148,4 +148,4 @@ def sheet_lines(
             f"read as missing: {listed(cells)}. Excel saves the results of formulas when it saves the file."
         )
     rows = _with_points(chosen.to_python(skip_empty_area=False), decimal)
-    return [(number, join(map(cell_text, row), "\t")) for number, row in enumerate(rows, 1)], notes
+    return [(number, join(map(entry_text, row), "\t")) for number, row in enumerate(rows, 1)], notes

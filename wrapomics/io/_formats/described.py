@@ -12,12 +12,13 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed, option_text
 from .._common.errors import FileContentError
-from .._common.numbers import MISSING, looks_numeric
+from .._common.frames import normal_name
+from .._common.numbers import MISSING, is_text, looks_numeric
 from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
-from .._layout.body import Body, Layout, column_of, read_body
+from .._layout.body import column_of, read_body
+from .._layout.columns import Body, Layout
 from .._layout.long import read_long
-from .._layout.plain import is_text, normal_name
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table, table_of
 from .exports import EXPORTS, Export, Quantity

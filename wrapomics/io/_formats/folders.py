@@ -19,7 +19,8 @@ from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
 from .._decode.records import split
 from .._decode.text import TextFile
-from .._layout.body import Layout, column_of, read_body
+from .._layout.body import column_of, read_body
+from .._layout.columns import Layout
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table
 from .described import mark_rows

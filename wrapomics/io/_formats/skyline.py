@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.messages import counted
+from .._common.frames import normal_name
 from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
-from .._layout.body import Body, Layout, read_body
+from .._layout.body import read_body
+from .._layout.columns import Body, Layout
 from .._layout.long import pivoted
-from .._layout.plain import normal_name
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table
 from .exports import Quantity

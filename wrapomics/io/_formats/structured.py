@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import Any
 
-import pandas as pd
-
 from .._common import limits
 from .._common.errors import FileContentError
-from .._common.frames import infer_column, is_path
+from .._common.frames import infer_column, is_path, normal_name
+from .._common.numbers import is_text
 from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
 from .._decode.records import Row, join, split
 from .._decode.text import NumberedLines
-from .._layout.body import Layout, column_of, read_body
-from .._layout.long import check_not_long, read_pivoted
-from .._layout.plain import NoHeaderError, check_annotation, is_text, normal_name, plain_layout
+from .._layout.body import column_of, read_body
+from .._layout.columns import Layout
 from .._layout.table import Table, row_as_annotation, table_of
 from .described import mark_rows, read_export
 from .exports import MAXQUANT_MARKS
@@ -125,15 +123,13 @@ def _prefixed_perseus(grid: Grid, options: ReadOptions) -> Table | None:
     types = {name: match[1] for name in names if (match := _PERSEUS_PREFIX.match(name))}
     if "T" not in types.values():
         return None
-    grid.head[0] = Row(grid.head[0].line, [_PERSEUS_PREFIX.sub("", name) for name in names])
     texts = [at for at, name in enumerate(names) if types.get(name) == "T"]
     texts.sort(key=lambda at: "ids" not in normal_name(names[at]).split())
-    identifier = grid.head[0].fields[max(texts, key=lambda at: len(set(column_of(grid.head[1:], at))))]
-    annotation = [_PERSEUS_PREFIX.sub("", name) for name in (*types, *options.annotation)]
-    named = _PERSEUS_PREFIX.sub("", options.id_column or identifier)
-    layout = plain_layout(
-        grid, replace(options, header_line=grid.head[0].line, id_column=named, annotation=annotation), ()
-    )
+    bare = [_PERSEUS_PREFIX.sub("", name) for name in trimmed(names)]
+    named = [at for at, name in enumerate(bare) if options.id_column in {name, names[at]}]
+    identifier = max(named or texts, key=lambda at: len(set(column_of(grid.head[1:], at))))
+    values = [at for at, name in enumerate(bare) if name and names[at] not in {*types, *options.annotation}]
+    layout = Layout(bare, identifier, values, sorted(set(range(len(bare))) - {identifier, *values}), 1)
     body = read_body(grid, layout, options)
     table = table_of("Perseus", grid, layout, body)
     mark_rows(table, MAXQUANT_MARKS, body.annotation)
@@ -242,14 +238,8 @@ def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
     return table
 
 
-def read_table(
-    lines: Callable[..., NumberedLines],
-    sep: str | None,
-    options: ReadOptions,
-    samples: Collection[str],
-    frame: pd.DataFrame | None = None,
-) -> Table:
-    """Recognise the format, and read it. ``frame`` is the data frame that the lines were made of, if any."""
+def read_marked_text(lines: Callable[..., NumberedLines], sep: str | None, options: ReadOptions) -> Table | None:
+    """Read a file whose first lines name its format, and whose table starts at a marker further down."""
     start = [line.lstrip('" ') for _, line in islice(lines(), _HEADER_SEARCH_ROWS)]
     if any(line.startswith(("!Series_", "!Sample_", _GEO_BEGIN)) for line in start):
         return _geo(lines(stray_returns=len(list(islice(lines(stray_returns=True), 3))) > 2), sep, options)
@@ -258,26 +248,14 @@ def read_table(
     if start and start[0].lstrip("\ufeff").startswith(("^HEADER", "!Checksum")):
         declared = next((line for line in start if line.startswith("!")), "\t")
         return read_adat(lines(), sep or next((mark for mark in "\t;," if mark in declared), "\t"), options)
-    grid = replace(Grid.of(lines(), sep), frame=frame)
-    if options.pivot is not None:
-        return read_pivoted(grid, options.pivot, options)
+    return None
+
+
+def read_known_table(grid: Grid, options: ReadOptions) -> Table | None:
+    """Read a table whose header shows its format, unless the user has said how to read it."""
+    if options.pivot is not None or options.header_line == 0:
+        return None
+    of_text = (_olink,) if grid.frame is None else ()
     vendors = (read_biocrates, read_progenesis, read_stairs) if options.header_line is None else ()
-    readers = (_gct, _feature_counts, _perseus, _prefixed_perseus, _olink, read_skyline, read_export, *vendors)
-    for reader in readers if options.header_line != 0 else ():
-        if (table := reader(grid, options)) is not None:
-            return table
-    try:
-        layout = plain_layout(grid, options, samples)
-    except NoHeaderError:
-        if frame is not None:  # its columns are named by numbers
-            return read_table(lines, sep, replace(options, header_line=1), samples, frame)
-        if not any(line.lstrip("_").startswith("no_feature") for _, line in lines()):  # HTSeq writes no header
-            raise
-        layout = plain_layout(grid, replace(options, header_line=0), samples)
-        grid.warnings.append("It has no header, as HTSeq writes none, so the samples are numbered.")
-    body = read_body(grid, layout, options)
-    check_annotation(body, options)
-    table = table_of("table", grid, layout, body)
-    if options.id_column is None:
-        check_not_long(table)
-    return table
+    readers = (_gct, _feature_counts, _perseus, _prefixed_perseus, *of_text, read_skyline, read_export, *vendors)
+    return next((table for reader in readers if (table := reader(grid, options)) is not None), None)

@@ -15,16 +15,17 @@ import pandas as pd
 
 from ..._runtime.messages import counted, listed, option_text
 from .._common.errors import FileContentError
-from .._common.frames import infer_column
-from .._common.numbers import MISSING
+from .._common.frames import infer_column, normal_name
+from .._common.numbers import MISSING, is_text
 from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
 from .._decode.records import Row, split
 from .._decode.text import NumberedLines
-from .._layout.body import Layout, column_of, read_body
-from .._layout.plain import SAMPLE_HEADER, is_text, normal_name
+from .._layout.body import column_of, read_body
+from .._layout.columns import Layout
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table, table_of
+from .._layout.words import SAMPLE_HEADER
 from .exports import Quantity
 
 _HEADER_SEARCH_ROWS = 60  # arbitrary

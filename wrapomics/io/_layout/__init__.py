@@ -1,1 +1,1 @@
-"""From records to a table: its header, its columns and its values."""
+"""From records to a table, once the role of each column is known."""

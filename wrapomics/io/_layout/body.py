@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,38 +19,18 @@ from ..._runtime.messages import option_text
 from ..._runtime.parallel import parallel_drain, parallel_map
 from ..._runtime.signals import signals_deferred
 from .._common.errors import FileContentError
-from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
+from .._common.numbers import MISSING, find_decimal, looks_numeric, numbers_and_words
 from .._common.options import ReadOptions
 from .._decode.frames import texts_of
-from .._decode.grid import Grid
+from .._decode.grid import Grid, trimmed
 from .._decode.records import Row, join, split
+from .columns import Body, Columns, Layout, parse_column
+
+_Parsed: TypeAlias = tuple[np.ndarray, np.ndarray, list[tuple[int, int, str]]]  # words are (column, line, text)
 
 _CHUNK_CHARACTERS = 2**23  # a block; arbitrary, and it changes no result
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.
 _EXACT_BELOW = 2**21 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The role of each column of a table. Columns in none of the lists are ignored, or if unnamed must be empty."""
-
-    names: list[str]
-    identifier: int | None
-    values: list[int]
-    annotation: list[int]
-    first: int  # the position in the grid's head of the first row of the body
-    described_by: Sequence[Row] = ()  # rows that say something of each column of values, such as its group
-    by_name: Sequence[str] = ()  # the columns of numbers that only their headers made annotation
-
-
-class Body(NamedTuple):
-    """The rows of a table, in the file's orientation. Annotation is still text."""
-
-    identifiers: list[str]
-    values: np.ndarray
-    annotation: list[tuple[str, list[str]]]
-    lines: np.ndarray  # of each row
-    decimal: str
 
 
 def _count_fields(record: str, sep: str) -> int:
@@ -62,45 +43,80 @@ def _count_fields(record: str, sep: str) -> int:
     return outside.count(sep) + 1 if tidy else 0
 
 
-def _holds_values(fields: list[str], layout: Layout) -> bool:
-    """Return whether a row has numbers in its value columns, and so is data although it starts as a comment does."""
-    return len(fields) > layout.values[-1] and any(looks_numeric(fields[at]) for at in layout.values)
+def _is_header(row: Row, layout: Layout) -> bool:
+    """Whether a row has names where the table has numbers, or has names and another width."""
+    numbers, words = numbers_and_words(row.entries(layout.values), MISSING)
+    is_narrower = 1 < len(row.fields) <= layout.values[-1] and not any(map(looks_numeric, row.fields))
+    return is_narrower or (len(set(words)) > numbers and len(set(words)) >= min(2, len(layout.values)))
+
+
+def _fitted(row: Row, layout: Layout, sep: str) -> tuple[int, str]:
+    """Return a row as a record of the table's width. A short one raises, as padding would hide that a file was cut."""
+    width = len(layout.names)
+    if len(row.fields) <= layout.values[-1] or any(row.fields[width:]):
+        raise FileContentError(
+            f"Line {row.line} has {len(row.fields)} fields where the table has {width}. The file may be cut short, or "
+            f"a field may hold the separator without quotes. If the separator was mistaken, name it with "
+            f"{option_text('sep')}."
+        )
+    return row.line, join((row.fields + [""] * width)[:width], sep)
 
 
 def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int, str]]:
     """Yield the body's records with their line numbers, each with the table's number of fields.
 
-    Blank lines, comments and a footer are skipped. A short record raises: pandas would pad it with gaps, and so hide
-    that the file was cut.
+    After a blank line or a line of one field, rows without values are held back. They belong to the table if more of
+    its rows follow. If another header or nothing follows, the table has ended.
     """
-    width = len(layout.names)
-    needed = max(layout.values) + 1
-    blank = grid.sep + ' "'
-    lone: list[Row] = []  # lines of text, which are a footer if no row follows
+    width, header = len(layout.names), trimmed(layout.names)
+    starts = (grid.sep, " ", "#", layout.names[0] + grid.sep)  # of blank lines, comments and repeated headers
+    special = (*starts, '""', '" ', '"#', f'"{layout.names[0]}"')
+    padding = grid.sep * (width - 1)
+    held: list[Row] = []
+    is_apart = False  # whether the held rows came after a blank line
+    previous, spacing, opening = 0, math.inf, None  # some files have a blank line after each row
     item: Any
     for item in chain(grid.head[layout.first :], grid.rest):
         if not isinstance(item, Row):
-            if item[1][:1] not in blank + "#" and sep == grid.sep and _count_fields(item[1], sep) == width and not lone:
+            line, record = item
+            is_usual = line == previous + 1 and sep == grid.sep and not (held or record.startswith(special))
+            if is_usual and _count_fields(record, sep) == width and not record.endswith(padding):
+                previous = line
                 yield item
                 continue
-            item = Row(item[0], split(item[1], grid.sep))
-        fields = item.fields
-        filled = sum(map(bool, item.fields))
-        if filled == 0 or (item.is_comment and not _holds_values(fields, layout)):
+            item = Row(line, split(record, grid.sep))
+        if not any(item.fields):
             continue
-        if filled == 1 and len(fields) < needed and " " in fields[0]:
-            lone.append(item)
-        elif lone or len(fields) < needed or any(fields[width:]):
-            line, fields = lone[0] if lone else item
-            raise FileContentError(
-                f"Line {line} has {len(fields)} fields where the table has {width}. The file may be cut short, or a "
-                f"field may hold the separator without quotes. If the separator was mistaken, name it with "
-                f"{option_text('sep')}."
-            )
-        else:
-            yield item.line, join((fields + [""] * width)[:width], sep)
-    if lone:
-        grid.warnings.append(f"Skipped the text after the table, from line {lone[0].line}: {lone[0].fields[0][:60]!r}.")
+        step, previous = item.line - previous, item.line
+        follows_blank, spacing = step > spacing, min(spacing, step) if opening is not None else math.inf
+        has_values = len(item.fields) > layout.values[-1] and any(looks_numeric(item.fields[j]) for j in layout.values)
+        if has_values and any(item.fields[width:]) and (held or follows_blank):
+            has_values = False
+        if item.is_comment and not has_values:
+            continue
+        is_repeated_header = trimmed(item.fields) == header and opening is not None
+        if is_repeated_header or (not has_values and (held or follows_blank or not any(item.fields[1:]))):
+            is_apart = is_apart if held else follows_blank
+            held.append(item)
+            if is_repeated_header and len(held) == 1:
+                continue
+            if _is_header(item, layout) and opening is not None:
+                break
+            continue
+        if held and trimmed(held[0].fields) == header:  # the table goes on, unless it starts over
+            if is_apart and item.fields[0] == opening:
+                break
+            del held[0]
+        yield from (_fitted(row, layout, sep) for row in (*held, item))
+        held, opening = [], item.fields[0] if opening is None else opening
+    else:
+        is_note = held and len(held[0].fields) <= layout.values[-1] and (len(held) > 1 or " " in held[0].fields[0])
+        if not (is_apart or is_note):
+            yield from (_fitted(row, layout, sep) for row in held)
+            held = []
+    if held:
+        start = next(filter(None, held[0].fields))
+        grid.warnings.append(f"Skipped what follows the table, from line {held[0].line}: {start[:60]!r}.")
 
 
 def _chunks(records: Iterator[tuple[int, str]]) -> Iterator[list[tuple[int, str]]]:
@@ -120,32 +136,21 @@ def _chunks(records: Iterator[tuple[int, str]]) -> Iterator[list[tuple[int, str]
 
 def _parse_slowly(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Parse a chunk field by field. This reads thousands separators, and locates a word that pandas only refuses."""
+) -> _Parsed:
+    """Parse a chunk field by field. This reads thousands separators, and keeps the words that pandas only refuses."""
+    rows = [split(record, sep) for _, record in chunk]
     values = np.empty((len(chunk), len(layout.values)))
-    words = np.empty((len(chunk), len(texts)), object)
-    known: dict[str, float | None] = dict.fromkeys(missing, np.nan)
-    for i, (line, record) in enumerate(chunk):
-        fields = split(record, sep)
-        for at in layout.values:
-            if fields[at] not in known:
-                known[fields[at]] = parse_number(fields[at], decimal)
-            if known[fields[at]] is None:
-                raise FileContentError(
-                    f"Line {line}, column {at + 1} ({layout.names[at]!r}) has {fields[at][:60]!r} where a number "
-                    f"should be, with {decimal!r} as the decimal mark. Correct it, or list it in "
-                    f"{option_text('missing')} if it "
-                    f"means a gap. If the column is not data, list it in {option_text('annotation')}."
-                )
-        values[i] = [known[fields[at]] for at in layout.values]
-        words[i] = [fields[at] for at in texts]
-    return values, words
+    words = []
+    for j, at in enumerate(layout.values):
+        values[:, j], own = parse_column([fields[at] for fields in rows], decimal, missing)
+        words += [(at, chunk[i][0], word) for i, word in own.items()]
+    return values, np.array([[fields[at] for at in texts] for fields in rows], object).reshape(len(rows), -1), words
 
 
 def _parse_chunk(
     chunk: list[tuple[int, str]], layout: Layout, sep: str, decimal: str, missing: frozenset[str], texts: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a chunk's values, and its fields in the columns ``texts``.
+) -> _Parsed:
+    """Return a chunk's values, its fields in the columns ``texts``, and any words among the values.
 
     pandas gets the values as one long column, which spares it the work that it does for each column.
     """
@@ -183,7 +188,7 @@ def _parse_chunk(
                 **({"float_precision": "round_trip"} if len(text) < _EXACT_BELOW else {}),
             )[0]
             values = column.to_numpy()[1:].reshape(len(chunk), len(layout.values))
-            return values, np.array(words, object).reshape(len(chunk), len(texts))
+            return values, np.array(words, object).reshape(len(chunk), len(texts)), []
     return _parse_slowly(chunk, layout, sep, decimal, missing, texts)
 
 
@@ -195,57 +200,59 @@ def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
     return out
 
 
-def _are_numbers(frame: pd.DataFrame, columns: list[int]) -> bool:
-    return columns[-1] < frame.shape[1] and all(dtype.kind in "iuf" for dtype in frame.dtypes.iloc[columns])
+def _columns_of_frame(grid: Grid, frame: pd.DataFrame, layout: Layout, missing: frozenset[str]) -> Columns:
+    """Take the columns from the frame that a grid was made of, whose header is line 1."""
+    top = max(grid.head[layout.first].line - 2, 0) if layout.first < len(grid.head) else len(frame)
+    frame, is_number = frame.iloc[top:], [dtype.kind in "iuf" for dtype in frame.dtypes]
+    numeric = [at for at in layout.values if is_number[at]]
+    others = {*layout.annotation, *layout.values, layout.identifier or 0} - set(numeric)
+    values = np.array(frame.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan), order="F")
+    texts = {at: texts_of(frame.iloc[:, at]) for at in sorted(others)}
+    return Columns(grid, layout, texts, numeric, values, {}, np.arange(len(frame)) + top + 2, ".", missing)
 
 
-def _body_of_frame(frame: pd.DataFrame, first_line: int, layout: Layout) -> Body:
-    """Take the body from the frame that a grid was made of, whose header is line 1."""
-    frame = frame.iloc[max(first_line - 2, 0) :]
-    lines = np.arange(len(frame)) + first_line
-    names = (
-        map(str, range(1, len(frame) + 1)) if layout.identifier is None else texts_of(frame.iloc[:, layout.identifier])
-    )
-    annotation = [(layout.names[at], texts_of(frame.iloc[:, at])) for at in sorted(layout.annotation)]
-    values = np.array(frame.iloc[:, layout.values].to_numpy(np.float64, na_value=np.nan), order="F")
-    return Body(list(names), values, annotation, lines, ".")
-
-
-def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
-    """Parse the rows of the grid below its header."""
+def read_columns(grid: Grid, layout: Layout, options: ReadOptions) -> Columns:
+    """Parse the rows of the grid below its header: the layout's values as numbers, and its other columns as text."""
     if not layout.values:
         raise FileContentError(
             f"It has no column of numbers. If the separator was mistaken, name it with {option_text('sep')}."
         )
-    if grid.frame is not None and layout.first < len(grid.head) and _are_numbers(grid.frame, layout.values):
-        return _body_of_frame(grid.frame, grid.head[layout.first].line, layout)
+    missing = MISSING | set(options.missing)
+    if grid.frame is not None:
+        return _columns_of_frame(grid, grid.frame, layout, missing)
     sep = "\t" if grid.sep == " " else grid.sep
     chunks = _chunks(_regular_records(grid, layout, sep))
     first = next(chunks, None)
     if first is None:
         raise FileContentError("It has a header, but no rows of values.")
     rows = ((line, split(record, sep)) for line, record in first if "." in record or "," in record or len(first) < 2000)
-    cells = ((line, fields[at]) for line, fields in rows for at in layout.values)
-    decimal = options.decimal or find_decimal(islice(cells, 50_000), grid.sep)
+    fields = ((line, row[at]) for line, row in rows for at in layout.values)
+    decimal = options.decimal or find_decimal(islice(fields, 50_000), grid.sep)
+    texts = sorted({*layout.annotation, *([] if layout.identifier is None else [layout.identifier])})
+
+    def parse_chunk(chunk: list[tuple[int, str]]) -> tuple[Any, ...]:
+        check_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
+        return *_parse_chunk(chunk, layout, sep, decimal, missing, texts), np.array([line for line, _ in chunk])
+
+    blocks, entries, found, numbers = zip(*parallel_drain(parse_chunk, chain([first], chunks)), strict=True)
+    lines = np.concatenate(numbers)
+    words: dict[int, dict[int, str]] = {}
+    for at, line, word in chain(*found):
+        words.setdefault(at, {})[int(lines.searchsorted(line))] = word
+    columns = np.concatenate(entries).T.tolist()
+    stripped = {at: [entry.strip() for entry in column] for at, column in zip(texts, columns, strict=True)}
+    return Columns(grid, layout, stripped, layout.values, _stacked(list(blocks)), words, lines, decimal, missing)
+
+
+def read_body(grid: Grid, layout: Layout, options: ReadOptions) -> Body:
+    """Parse the rows of a table whose layout is known."""
     taken = {*range((layout.identifier or 0) + 1), *layout.values}  # row numbers may stand before the identifiers
     unnamed = [at for at, name in enumerate(layout.names) if not name and at not in taken]
-    texts = [*([] if layout.identifier is None else [layout.identifier]), *sorted({*layout.annotation, *unnamed})]
-
-    def parse_chunk(chunk: list[tuple[int, str]]) -> tuple[np.ndarray, ...]:
-        check_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
-        parsed = _parse_chunk(chunk, layout, sep, decimal, MISSING | set(options.missing), texts)
-        return *parsed, np.array([line for line, _ in chunk])
-
-    parts = parallel_drain(parse_chunk, chain([first], chunks))
-    lines = np.concatenate([part[2] for part in parts])
-    values = _stacked([part[0] for part in parts])
-    words = np.concatenate([part[1] for part in parts])
-    columns = {at: [word.strip() for word in column] for at, column in zip(texts, words.T.tolist(), strict=True)}
-    identifiers = (
-        [str(i + 1) for i in range(len(lines))] if layout.identifier is None else columns.pop(layout.identifier)
-    )
-    annotation = [(layout.names[at], column) for at, column in columns.items() if layout.names[at] or any(column)]
-    return Body(identifiers, values, annotation, lines, decimal)
+    columns = read_columns(grid, replace(layout, annotation=sorted({*layout.annotation, *unnamed})), options)
+    annotation = [(layout.names[at], columns.texts(at)) for at in columns.layout.annotation]
+    annotation = [(name, texts) for name, texts in annotation if name or any(texts)]
+    names = columns.row_names([] if layout.identifier is None else [layout.identifier])
+    return Body(names, columns.numbers(layout.values), annotation, columns.lines, columns.decimal)
 
 
 def column_of(rows: Sequence[Row], at: int) -> list[str]:

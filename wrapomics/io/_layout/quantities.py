@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._runtime.messages import listed, option_text
 from .._common.errors import FileContentError
-from .plain import normal_name
+from .._common.frames import normal_name
 from .table import Table
 
 _MAX_COLUMNS = 20_000  # arbitrary
@@ -108,11 +108,11 @@ def _are_quantities(first: _Block, second: _Block, values: np.ndarray) -> bool:
 
 def _hold_other_quantities(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two blocks differ in size or in having fractions, or each column is a rising function of its partner."""
-    cells = [abs(each[np.isfinite(each) & (each != 0)]) for each in (first, second)]
-    if not all(map(len, cells)):
+    sizes = [abs(each[np.isfinite(each) & (each != 0)]) for each in (first, second)]
+    if not all(map(len, sizes)):
         return False
     if len(first) >= _MIN_ROWS_TO_COMPARE:
-        whole_shares = sorted((each == each.round()).mean() for each in cells)
+        whole_shares = sorted((each == each.round()).mean() for each in sizes)
         with np.errstate(invalid="ignore"):
             steps = np.diff(np.take_along_axis(second, np.lexsort((second, first), axis=0), axis=0), axis=0)
         is_function = (steps > 0).sum() >= _MIN_ROWS_TO_COMPARE * first.shape[1] / 2 and not (steps < 0).any()
@@ -121,7 +121,7 @@ def _hold_other_quantities(first: np.ndarray, second: np.ndarray) -> bool:
         ):
             return True
     # Gaps may have been filled with one small value, which says nothing about the size of the rest.
-    low, high = sorted(np.median(each[each > each.min()]) if np.ptp(each) else each[0] for each in cells)
+    low, high = sorted(np.median(each[each > each.min()]) if np.ptp(each) else each[0] for each in sizes)
     return bool(high > _UNLIKE_RATIO * low)
 
 
@@ -171,18 +171,19 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
 
 def take_one_repeated_block(table: Table, wanted: str | None) -> None:
     """If the same headers stand several times over, each time above another quantity, keep one block."""
-    size = len(set(table.columns))
-    count = len(table.columns) // size
-    if size < 2 or count < 2 or table.columns != table.columns[:size] * count:
+    counts = Counter(table.columns)
+    places = [at for at, name in enumerate(table.columns) if counts[name] > 1]
+    names = [table.columns[at] for at in places]
+    size = len(set(names))
+    if size < 2 or names != names[:size] * (count := len(names) // size) or 2 * len(names) <= len(table.columns):
         return
-    first, *others = np.hsplit(table.values[:1000], count)
+    first, *others = np.hsplit(table.values[:1000, places], count)
     if all(_hold_other_quantities(first, other) for other in others):
         blocks = [
-            _Block(f"block {at + 1}", {name: at * size + j for j, name in enumerate(table.columns[:size])})
-            for at in range(count)
+            _Block(f"block {k + 1}", dict(zip(names, places[k * size :][:size], strict=False))) for k in range(count)
         ]
         chosen = choose_quantity(blocks, wanted)
-        table.keep_columns(list(chosen.columns.values()))
+        table.keep_columns(sorted({*range(len(table.columns))} - {*places} | {*chosen.columns.values()}))
         table.quantity = chosen.name
         sentence = quantity_sentence(chosen.name, [block.name for block in blocks])
         table.warnings.append(f"It has {count} blocks of the same samples. {sentence}")

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common.frames import infer_column
+from .._common.frames import infer_column, narrowest
 from .._decode.grid import Grid
 from .._decode.records import Row
-from .body import Body, Layout
+from .columns import Body, Layout
 
 
 @dataclass
@@ -33,23 +33,13 @@ class Table:
     quantity: str | None = None
     added: list[str] = field(default_factory=lambda: ["marked"])  # the annotation that is no column of the file
     by_name: list[str] = field(default_factory=list)  # the numbers that only their headers made annotation
-    places: list[int] = field(default_factory=list)  # of the columns of values among those of the file, if known
-
-    def outside_the_block(self) -> set[int]:
-        """Return the columns that annotation separates from a run of adjacent ones, if that run holds most."""
-        runs = np.split(np.arange(len(self.places)), np.flatnonzero(np.diff(self.places) != 1) + 1)
-        longest = max(runs, key=len)
-        return (
-            set(range(len(self.places))) - set(longest.tolist()) if 3 * len(longest) > 2 * len(self.places) else set()
-        )
 
     def keep_columns(self, kept: Sequence[int], annotation: Sequence[int] = ()) -> None:
         """Keep some columns as values, and turn others into annotation."""
-        self.row_annotation += [(self.columns[at], _narrowest(self.values[:, at])) for at in annotation]
+        self.row_annotation += [(self.columns[at], narrowest(self.values[:, at])) for at in annotation]
         first = min(kept)
         self.trailing += [self.columns[at] for at in annotation if at > first]
         self.columns = [self.columns[at] for at in kept]
-        self.places = [self.places[at] for at in kept] if self.places else []
         self.values = self.values[:, kept]
         self.column_annotation = [(name, values[np.array(kept, np.intp)]) for name, values in self.column_annotation]
 
@@ -58,11 +48,6 @@ class Table:
         self.rows = [self.rows[at] for at in kept]
         self.values = self.values[kept]
         self.row_annotation = [(name, values[kept]) for name, values in self.row_annotation]
-
-
-def _narrowest(values: np.ndarray) -> np.ndarray:
-    """Return a copy of a column, as integers if all are."""
-    return values.astype(np.int64) if ((abs(values) < 2**53) & (values == values.round())).all() else values.copy()
 
 
 def row_as_annotation(row: Row, values: Sequence[int], decimal: str = ".") -> tuple[str, Any]:
@@ -83,6 +68,4 @@ def table_of(name: str, grid: Grid, layout: Layout, body: Body) -> Table:
         warnings=grid.warnings,
         id_heading="" if layout.identifier is None else layout.names[layout.identifier],
         trailing=[layout.names[at] for at in layout.annotation if at > layout.values[0]],
-        by_name=list(layout.by_name),
-        places=list(layout.values),
     )

@@ -1,0 +1,1 @@
+"""Tables of no known format, whose layout is resolved from evidence."""
