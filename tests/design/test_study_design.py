@@ -1,4 +1,4 @@
-"""Blanks and pooled QC samples in `pp.prepare` and `pp.correct_batches`."""
+"""A study's design, and its blanks and pooled QC samples in `pp.prepare` and `pp.correct_batches`."""
 
 import anndata
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 from helpers import close, same
 
 import wrapomics as wo
+from wrapomics._design.study import StudyDesign
 
 
 def run_of(is_qc, seed=0):
@@ -88,3 +89,39 @@ def test_an_untreated_blank_group_is_no_blank(with_blanks):
     with_blanks.X[20:] = with_blanks.X[:4] / 2
     wo.pp.prepare(with_blanks)
     close(with_blanks.X[20:], with_blanks.X[:4])
+
+
+@pytest.fixture
+def sheet():
+    adata = run_of(np.arange(24) % 6 == 0)
+    adata.obs = adata.obs.assign(patient=np.arange(24) // 2, plate=["p", "q"] * 12, diet=np.repeat(["a", "b"], 12))
+    return adata
+
+
+def resolved(design, adata):
+    design = design.with_subject(adata).with_order(adata).with_covariates(adata).with_qcs(adata)
+    return design.subject, design.order, design.covariates, design.qc
+
+
+def test_roles_that_were_not_named_are_recognised(sheet):
+    assert resolved(StudyDesign(), sheet) == ("patient", "order", ("patient", "plate"), "Pooled QC")
+    assert resolved(StudyDesign(conditions=("patient",)), sheet) == ("", "order", ("plate",), "Pooled QC")
+
+
+def test_roles_that_were_named_or_declined_stay(sheet):
+    assert resolved(StudyDesign(subject="diet", order="", covariates=(), qc=""), sheet) == ("diet", "", (), "")
+
+
+@pytest.mark.parametrize(
+    ("call", "batch", "key"),
+    [
+        (wo.tl.sample_qc, [], "qc"),
+        (wo.tl.batch_effects, ["plate"], "batch_effects"),
+        (wo.pp.correct_batches, ["plate"], "corrected"),
+    ],
+)
+def test_the_design_is_read_back_from_each_stored_result(sheet, call, batch, key, tmp_path, quiet):
+    call(sheet, *batch, "diet")
+    wo.write(sheet, tmp_path / "study.h5ad")
+    design = StudyDesign.from_params(anndata.read_h5ad(tmp_path / "study.h5ad").uns[key]["params"])
+    assert (design.batches, design.conditions) == (tuple(batch), ("diet",))

@@ -157,3 +157,17 @@ def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled():
     dose = np.r_[np.zeros(25), np.linspace(0, 0.8, 10), np.ones(40)]
     adata.X[:, :60] += dose[:, None] * np.resize([1, -1], 60)
     assert "clear mislabelled" not in found(adata).values()
+
+
+def test_calibrators_are_a_pool_of_their_own():
+    pools = ["Sample"] * 16 + ["QC"] * 4 + ["Calibrator"] * 4
+    adata = study(noise=np.repeat([0.25, 0.01], [16, 8]), type=(pools, 0.5, 2))
+    assert found(adata, None) == {}
+    adata.obs["type"] = adata.obs["type"].replace("Calibrator", "Sample")
+    assert set(found(adata, None)) == {"s20", "s21", "s22", "s23"}
+
+
+def test_the_correlations_of_samples_cap_high_and_low_values_alike():
+    high = wo.datasets.simulate(12, 200, shift=8)
+    low = anndata.AnnData(-high.X)
+    close(*(wo.tl.sample_qc(each, kind="none", copy=True).obsp["qc_correlations"] for each in (high, low)), 1e-5)

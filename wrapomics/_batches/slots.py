@@ -46,11 +46,9 @@ class VarianceShares(NamedTuple):
     condition: float
 
 
-def variance_shares(
-    adata: AnnData, layer: str | None, batch: str | None, condition: str | None, subject: str | None
-) -> VarianceShares:
-    """Return the shares in a layer, as `tl.batch_effects` measures them. That of a column which is None is NaN."""
-    batches, groups, subjects = (name and column(adata, "obs", name) for name in (batch, condition, subject))
+def variance_shares(adata: AnnData, layer: str | None, study: StudyDesign) -> VarianceShares:
+    """Return the shares in a layer, as `tl.batch_effects` measures them. That of a role without a column is NaN."""
+    batches, groups, subjects = study.columns(adata)
     transformed = fit_transform(read_matrix(adata, layer), StandardizeOptions())
 
     def share(labels: Any, *restrictions: Any) -> float:
@@ -93,7 +91,7 @@ class StoredBatchTest(StoredResult):
         tested = self.entry["batches"]["n_samples"]
         labels = pd.Series(self.labels())
         if (condition := self.design.condition) in self.adata.obs.columns:
-            labels = labels[self._samples(condition).notna().to_numpy()]
+            labels = labels[self._samples(str(condition)).notna().to_numpy()]
         return labels.value_counts().reindex(tested.index).tolist() != tested.tolist()
 
     def flagged_shares(self) -> np.ndarray:

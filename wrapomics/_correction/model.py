@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -281,8 +281,8 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CorrectionModel:
-    """The fitted steps, in their order."""
+class CorrectionModel(Part):
+    """The fitted steps, in their order. Their number varies, so each is stored under its position."""
 
     batches: Sequence[BatchModel]
     quantities: QuantityModel | None
@@ -308,12 +308,12 @@ class CorrectionModel:
         is_one = len(self.batches) == 1
         return [name if is_one else f"{step.column}: {name}" for step in self.batches for name in step.batches]
 
-    def variables(self, chosen: np.ndarray) -> CorrectionModel:
+    def variables(self, chosen: slice | np.ndarray) -> CorrectionModel:
         """Return the model for some of its variables."""
         quantities = self.quantities and self.quantities.variables(chosen)
         return CorrectionModel([step.variables(chosen) for step in self.batches], quantities)
 
-    def to_state(self) -> State:
+    def to_state(self) -> dict[str, Any]:
         """Return the steps as plain values."""
         state = {f"batches_{at}": step.to_state() for at, step in enumerate(self.batches)}
         return state | ({} if self.quantities is None else {"quantities": self.quantities.to_state()})

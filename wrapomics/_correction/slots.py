@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.columns import holds_numbers, is_quantity, label_codes, run_order
-from .._design.matrix import complete_table
+from .._design.matrix import without_gaps
 from .._design.regression import Trait
 from .._design.study import StudyDesign, control_mask
 from .._hidden.fitting import covariate_basis
@@ -80,10 +80,10 @@ def _with_controls(
     adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
 ) -> pd.DataFrame:
     """Return the columns as a frame. Controls often have no condition, so their gaps are a group or the median."""
-    table = pd.DataFrame({name: own.array for name, own in columns.items()}, adata.obs_names)
+    table = pd.DataFrame({str(name): own.array for name, own in columns.items()}, range(adata.n_obs))
     for name, own in table.items():
         if (is_gap := own.isna().to_numpy() & is_control).any():
-            has_median = name in quantities and holds_numbers(own)
+            has_median = name in map(str, quantities) and holds_numbers(own)
             table[name] = own.mask(is_gap, own.median()) if has_median else own.astype(object).mask(is_gap, "control")
     return table
 
@@ -92,8 +92,7 @@ def _complete(
     adata: AnnData, columns: dict[str, pd.Series], is_control: np.ndarray, quantities: Collection[str]
 ) -> pd.DataFrame:
     """Return the columns as a frame, and raise if a sample that is no control has a gap."""
-    table = _with_controls(adata, columns, is_control, quantities)
-    return complete_table(table, Labels(index=adata.obs_names), adata.n_obs)
+    return without_gaps(_with_controls(adata, columns, is_control, quantities), Labels(index=adata.obs_names))
 
 
 def _check_spelling(adata: AnnData, design: StudyDesign) -> None:
@@ -165,7 +164,7 @@ def read_samples(
     present = [name for name in design.conditions if not are_new or name in adata.obs.columns]
     kept = {name: column(adata, "obs", name) for name in present}
     linear = [name for name, own in kept.items() if is_quantity(own)] if fit is None else fit.kept_quantities
-    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank, linear).reset_index(drop=True)
+    keep = (_with_controls if are_new else _complete)(adata, kept, is_qc | is_blank, linear)
     keep = keep.reindex(columns=[str(name) for name in design.conditions])
     qc = design.qc if are_new else None if design.order is None else found.qc or None
     run = None

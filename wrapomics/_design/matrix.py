@@ -17,6 +17,7 @@ from .._schema import Part
 from .._types import Covariates
 from .columns import (
     as_quantity_advice,
+    cleaned,
     decided,
     fitted_quantity,
     holds_numbers,
@@ -96,6 +97,8 @@ def matched_table(covariates: Covariates, labels: Labels, n: int) -> pd.DataFram
     table = table.set_axis([str(name) for name in table.columns], axis=1).reset_index(drop=True)
     if not table.columns.is_unique:
         raise ValueError(f"The covariates repeat the column {listed(table.columns[table.columns.duplicated()])}.")
+    for name in table.select_dtypes(exclude="number"):
+        table[name] = cleaned(table[name].set_axis(labels.row_names(np.arange(n)))).set_axis(table.index)
     return table
 
 
@@ -119,7 +122,11 @@ def complete_table(covariates: Covariates | None, labels: Labels, n: int) -> pd.
             f"covariates must hold a value for each sample; got the name {covariates!r}. Pass the column itself, "
             f"as in covariates=sheet[{covariates!r}]."
         )
-    table = matched_table(covariates, labels, n)
+    return without_gaps(matched_table(covariates, labels, n), labels)
+
+
+def without_gaps(table: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """Return the table, and raise an error that names the samples if it has gaps."""
     for name, column in table.items():
         is_missing = column.isna() | column.isin([np.inf, -np.inf])
         if is_missing.any():

@@ -23,6 +23,7 @@ from .columns import (
     holds_repeated_subjects,
     may_explain_labels,
     names_blanks,
+    names_calibrators,
     names_qcs,
     names_run_order,
     words,
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 20_000  # more are single cells, which have no controls among them
 _MIN_QCS = 3  # to be recognised; fewer give no precision
-_ALL_SPELLINGS = {"QC": names_qcs, "blank": names_blanks}  # what stands for several labels that were recognised
+# What stands for several labels that were recognised.
+_ALL_SPELLINGS = {"QC": names_qcs, "blank": names_blanks, "calibrator": names_calibrators}
 _COMPARED_ROWS = 500  # of the samples, and of the blanks, to bound the time
 # A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
 _LOW = 0.25
@@ -67,6 +69,7 @@ class StudyDesign:
     blanks: tuple[str, ...] | None = None
     qc_samples: Controls | None = None  # this and the next are of the rows that their ``with_`` method was given
     blank_samples: Controls | None = None
+    calibrators: Controls | None = None  # repeats of another pool than the QCs', which are found with those
 
     def __post_init__(self) -> None:
         """Refuse several names where one is wanted."""
@@ -145,15 +148,19 @@ class StudyDesign:
         return replace(self, covariates=tuple(name for name in found if name not in self.conditions))
 
     def with_qcs(self, adata: AnnData) -> Self:
-        """Find the pooled QC samples that ``qc`` names, or else recognise them."""
-        found = pooled_qcs(adata, self.qc)
-        return replace(self, qc=found.name if found else "", qc_samples=found)
+        """Find the pooled QC samples that ``qc`` names, or else recognise them, and any calibrators."""
+        if self.qc is None:
+            found = next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)
+        else:
+            found = _named_controls(adata, "qc", self.qc) if self.qc else None
+        calibrators = next(_by_words(adata, "calibrator"), None)
+        return replace(self, qc=found.name if found else "", qc_samples=found, calibrators=calibrators)
 
     def with_blanks(self, adata: AnnData, matrix: Matrix) -> tuple[Self, list[str]]:
         """Find the samples that ``blanks`` names, or else recognise them. Also says why any were not recognised."""
-        found, notes = recognised_blanks(adata, matrix) if self.blanks is None else (None, [])
+        found, notes = _recognised_blanks(adata, matrix) if self.blanks is None else (None, [])
         if self.blanks:
-            masks, names, sources = zip(*(named_controls(adata, "blank", name) for name in self.blanks), strict=True)
+            masks, names, sources = zip(*(_named_controls(adata, "blank", name) for name in self.blanks), strict=True)
             found = Controls(np.any(masks, axis=0), ", ".join(names), ", ".join(sources))
             if found.is_control.all():
                 raise ValueError(f"{option_text('blank', found.name)} names every sample.")
@@ -192,7 +199,7 @@ def _texts(adata: AnnData) -> Iterator[tuple[pd.Series, str]]:
     yield pd.Series([str(name) for name in adata.obs_names]), "in their names"
 
 
-def named_controls(adata: AnnData, option: str, name: str) -> Controls:
+def _named_controls(adata: AnnData, option: str, name: str) -> Controls:
     """Return the samples that a Boolean column marks, or that have a label, or a word in a label or in their name."""
     if name in adata.obs.columns:
         marks = column(adata, "obs", name).astype(str).str.lower()
@@ -217,7 +224,7 @@ def _by_words(adata: AnnData, word: str) -> Iterator[Controls]:
             yield Controls(is_control, labels[0] if len(labels) == 1 else word, f"{listed(labels, 2)} {where}")
 
 
-def recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, list[str]]:
+def _recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, list[str]]:
     """Return the samples that are called blanks and have little signal, or else a sentence on any that have more."""
     notes = []
     for found in _by_words(adata, "blank"):
@@ -225,13 +232,6 @@ def recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, 
             return found, []
         notes = [f"Did not take the samples with {found.source} for blanks, as they have as much signal as the others."]
     return None, notes
-
-
-def pooled_qcs(adata: AnnData, qc: str | None) -> Controls | None:
-    """Return the QC samples that ``qc`` names; with None, those that are called so; and with "", none."""
-    if qc is not None:
-        return named_controls(adata, "qc", qc) if qc else None
-    return next((each for each in _by_words(adata, "QC") if each.is_control.sum() >= _MIN_QCS), None)
 
 
 def _amounts(matrix: Matrix, is_blank: np.ndarray, kind: str) -> list[np.ndarray]:

@@ -142,10 +142,10 @@ class HiddenFactors:
     """The factors, as many as the degrees of freedom allow, with their imbalance, and any groups that they form."""
 
     scores: np.ndarray
+    grouping: Grouping | None
     variance_share: np.ndarray = stored("uns")  # of what the covariates leave
     n_found: int = stored("uns")
     imbalance_limited: bool = stored("uns")  # whether some imbalance was taken for a covariate's own effect
-    grouping: Grouping | None
 
 
 def covariate_basis(traits: Sequence[Trait], n: int) -> np.ndarray:
@@ -357,7 +357,7 @@ def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
         by_blocks(cap, Y)
         count = _count(_without(cleaned[:: -(-len(Y) // _TESTED_GENES)], basis), basis, seed)
         if count == 0:
-            return HiddenFactors(np.empty((n, 0)), np.empty(0), 0, False, None)
+            return HiddenFactors(np.empty((n, 0)), None, np.empty(0), 0, False)
         for _ in range(_STEPS):
             vectors = _components(cleaned, basis, count)[0]
             by_blocks(wrap, Y)
@@ -368,4 +368,4 @@ def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
         grouping = _hidden_groups(components, basis, seed)
         scores, shares, is_limited = _with_imbalance(cleaned, basis, vectors[:, : df // _DF_PER_FACTOR], grouping)
     kept = max(df // _DF_PER_UNSURE_FACTOR, int(grouping is not None)) if is_limited else count
-    return HiddenFactors(scores[:, :kept], shares[:kept], count, is_limited, grouping)
+    return HiddenFactors(scores[:, :kept], grouping, shares[:kept], count, is_limited)

@@ -29,23 +29,17 @@ _UNASSIGNED_READS = (
     r"N_(unmapped|multimapping|noFeature|ambiguous)"
 )
 _BINARY_FORMATS = {"h5ad", "zarr", "10x"}
-_MARKS = {
-    **dict.fromkeys(("MaxQuant", "Perseus"), "marked as reverse, contaminant or only by site"),
-    **dict.fromkeys(("FragPipe", "TMT-Integrator"), "marked as reverse or contaminant"),
-    **dict.fromkeys(("NanoString", "NanoString files", "SomaScan"), "of controls"),
-}
 
 
 def _excluded_variables(adata: AnnData, source: str) -> tuple[np.ndarray, list[str]]:
     """Return a mask of the variables that are no measurements in this file format, and a sentence on them."""
     if source in _BINARY_FORMATS:
         return np.zeros(adata.n_vars, bool), []
-    if source in _MARKS and "marked" in adata.var:
-        excluded = adata.var["marked"].to_numpy()
-        return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {_MARKS[source]}."] * bool(excluded.any())
-    excluded = np.asarray(adata.var_names.str.fullmatch(_UNASSIGNED_READS))
-    steps = [f"Left out {counted(int(excluded.sum()), 'row')} of unassigned reads."] if excluded.any() else []
-    return excluded, steps
+    if "marked" in adata.var and adata.var["marked"].dtype == bool:  # a table's own column is read as text
+        excluded, what = adata.var["marked"].to_numpy(), "marked as decoys, contaminants or controls"
+    else:
+        excluded, what = np.asarray(adata.var_names.str.fullmatch(_UNASSIGNED_READS)), "of unassigned reads"
+    return excluded, [f"Left out {counted(int(excluded.sum()), 'row')} {what}."] if excluded.any() else []
 
 
 class PreparedValues(NamedTuple):

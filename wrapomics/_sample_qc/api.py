@@ -94,13 +94,13 @@ class StoredSampleChecks(StoredResult):
         """Return the columns in which labels could be checked, those with a finding first."""
         names = [str(name) for name in self.entry["labels"] if self.has("obs", f"swap_score_{name}")]
         scored = [name for name in names if np.isfinite(self.obs(f"swap_score_{name}")).any()]
-        return sorted(scored, key=lambda name: not self.accused(name).any())
+        return sorted(scored, key=lambda name: not self.has_finding_in(name).any())
 
-    def accused(self, label: str) -> np.ndarray:
+    def has_finding_in(self, label: str) -> np.ndarray:
         """Return whether each sample has a finding that concerns this column of labels."""
         return np.isin(np.arange(self.adata.n_obs), self.findings.loc[self.findings["column"] == label, "at"])
 
-    def first_groupby(self) -> str | None:
+    def first_condition(self) -> str | None:
         """Return the first column whose labels were checked, if it is still there."""
         return next((name for name in StudyDesign.from_params(self.params).conditions if name in self.adata.obs), None)
 

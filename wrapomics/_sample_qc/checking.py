@@ -208,14 +208,15 @@ def _masked(Y: np.ndarray, samples: np.ndarray) -> np.ndarray:
 def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cells: np.ndarray | None) -> SampleChecks:
     """Check log2 values with variables in rows, and the ``counts`` behind them if there are any.
 
-    Pooled QCs are a group of their own, and no duplicates. If the samples are sums of ``n_cells`` single cells, their
-    depth and their noise are judged against those numbers.
+    Pooled QCs and calibrators are each a group of their own, and no duplicates. If the samples are sums of ``n_cells``
+    single cells, their depth and their noise are judged against those numbers.
     """
     n = Y.shape[1]
     if n < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {n}.")
     Y = without_infinities(Y)
-    is_gap, is_qc = np.isnan(Y), control_mask(sheet.design.qc_samples, n)
+    pools = np.select([control_mask(each, n) for each in (sheet.design.qc_samples, sheet.design.calibrators)], [1, 2])
+    is_gap, is_qc = np.isnan(Y), pools > 0
     if is_gap.all():
         raise ValueError("The data holds no finite value to check.")
     n_values = (~is_gap).sum(axis=0)
@@ -238,7 +239,7 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cell
     groups = np.zeros(n, int)
     if keys := list(dict.fromkeys(conditions + sheet.within)):
         groups = corrected.groupby(keys, sort=False).ngroup().fillna(-1).to_numpy(int)
-    groups = np.where(is_qc, groups.max() + 1, groups)
+    groups = np.where(is_qc, groups.max() + pools, groups)
     distance = quality.distances(usable, groups)
     if n_cells is not None:
         distance = quality.adjusted_for_cells(distance, n_cells)

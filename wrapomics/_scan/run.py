@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,7 @@ from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
 from .._design.columns import as_strata, run_order
-from .._design.study import (
-    StudyDesign,
-    blank_ratios,
-    control_mask,
-    relative_signals,
-)
+from .._design.study import StudyDesign, blank_ratios, control_mask, relative_signals
 from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.slots import prepared_base, stored_depths
@@ -218,7 +213,6 @@ def correct(adata: AnnData, design: StudyDesign, run: RunChecks) -> Correction |
             pp.correct_batches(adata, **keywords, key_added=CORRECTED)  # type: ignore[arg-type]
     except ValueError as error:
         return f"Did not correct the values. {error}"
-    subject = (test and StudyDesign.from_params(test.entry["params"]).subject) or design.subject or None
-    roles = design.batch, design.condition, subject
-    before, after = (variance_shares(adata, layer, *roles) for layer in (None, CORRECTED))
+    design = replace(design, subject=test.design.subject) if test else design
+    before, after = (variance_shares(adata, layer, design) for layer in (None, CORRECTED))
     return Correction(keywords, before, after, notes)

@@ -61,11 +61,6 @@ def check_not_own_input(layer: str | None, key: str, method: str) -> None:
         raise ValueError(f"The result would replace its own input, {layer!r}. Choose another key_added.")
 
 
-def prefixed(key: str, slots: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    """Put the key before the name of everything in the slots."""
-    return {slot: {f"{key}_{name}": value for name, value in items.items()} for slot, items in slots.items()}
-
-
 def record(params: Mapping[str, Any], **more: object) -> dict[str, Any]:
     """Build an entry for ``uns``. Options that are None are left out, as older versions of anndata cannot read them."""
     return {"format": FORMAT, "params": {name: value for name, value in params.items() if value is not None}, **more}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -273,22 +274,20 @@ def correction(
     params = read_record(adata, key, "wrapomics.pp.correct_batches")["params"]
     if stored_method(adata, key) != "correct_batches" or key not in adata.layers or params.get("in_place"):
         raise ValueError(f"adata has no layer {key!r} from pp.correct_batches, so there is no before and after.")
-    roles = StudyDesign.from_params(params)
-    batch, condition = (next(iter(names), None) for names in (roles.batches, roles.conditions))
-    if condition not in adata.obs.columns:
-        condition = None
-    subject, test = None, StudyDesign()
-    if stored_method(adata, "batch_effects"):
-        test = StudyDesign.from_params(adata.uns["batch_effects"]["params"])
-    if batch is not None and test.batch == batch:  # so that the shares are those of the test
-        condition, subject = test.condition or condition, test.subject
+    fitted = StudyDesign.from_params(params)
+    conditions = tuple(name for name in fitted.conditions[:1] if name in adata.obs.columns)
+    design = StudyDesign(batches=fitted.batches[:1], conditions=conditions)
+    if stored_method(adata, "batch_effects") == "batch_effects":
+        tested = StoredBatchTest.of(adata, "batch_effects").design
+        if tested.batch == design.batch:  # so that the shares are those of the test
+            design = replace(tested, conditions=tested.conditions or conditions)
     area = point_area(adata.n_obs)
     after = "after" if params.get("reference") else "after (optimistic)"
     drawn: Any = canvas.panels(ax, 2, (11, 4.8))
     for panel, name, layer in zip(drawn, ("before", after), (params.get("layer"), key), strict=True):
         points, titles = _components(adata, layer, np.arange(adata.n_obs))
-        draw_coloured(panel, points, adata, color or batch, area, with_legend=layer == key)
-        shares = zip((batch, condition), variance_shares(adata, layer, batch, condition, subject), strict=True)
+        draw_coloured(panel, points, adata, color or design.batch, area, with_legend=layer == key)
+        shares = zip((design.batch, design.condition), variance_shares(adata, layer, design), strict=True)
         text = ", ".join(f"{canvas.short_label(own)} {share:.1%}" for own, share in shares if not np.isnan(share))
         panel.set_title(name + (f"\nshares of the variance: {text}" if text else ""), fontsize=10, **canvas.LITERAL)
         panel.set(xlabel=titles[0], ylabel=titles[1])

@@ -174,7 +174,7 @@ def sample_correlation(
     >>> ax = wo.pl.sample_correlation(adata, show=False)
     """
     checks = StoredSampleChecks.of(adata, key)
-    groups = Groups.of(adata.obs_names, adata, groupby or checks.first_groupby())
+    groups = Groups.of(adata.obs_names, adata, groupby or checks.first_condition())
     r = checks.correlations()
     order = groups.order if groups.names else clustered_order(r)
     names = adata.obs_names[order]
@@ -218,7 +218,7 @@ def sample_qc(
     >>> distributions, gaps, distances = wo.pl.sample_qc(adata, show=False)
     """
     checks = StoredSampleChecks.of(adata, key)
-    groups = Groups.of(adata.obs_names, adata, groupby or checks.first_groupby())
+    groups = Groups.of(adata.obs_names, adata, groupby or checks.first_condition())
     bars = checks.measures()
     has_problem = checks.has_problem()[groups.order]
     colours = np.where(has_problem, canvas.RED, canvas.GREY)
@@ -274,7 +274,7 @@ def sample_labels(
     groups, scores = Groups.of(adata.obs_names, adata, label), checks.obs(f"swap_score_{label}")
     points = np.column_stack([scores, groups.codes + 0.6 * (np.arange(adata.n_obs) * _GOLDEN % 1 - 0.5)])
     ax = canvas.axes(ax, (7, float(np.clip(1.5 + 0.4 * len(groups.names), 2.8, 12))))
-    area, is_suspect = point_area(adata.n_obs), checks.accused(label)
+    area, is_suspect = point_area(adata.n_obs), checks.has_finding_in(label)
     draw_groups(ax, points, groups, area, with_legend=False)
     draw_rings(ax, points[is_suspect], area)
     ax.set_xticks([0, 1], ["its own", "another"])

@@ -189,7 +189,7 @@ def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, 
         _column(scan, name, rows, as_groups=True)
         | {
             "scores": _packed(checks.obs(f"swap_score_{name}")[rows]),
-            "accused": np.flatnonzero(checks.accused(name)[rows]).tolist(),
+            "accused": np.flatnonzero(checks.has_finding_in(name)[rows]).tolist(),
         }
         for name in checks.scored_labels()
         if name in columns
