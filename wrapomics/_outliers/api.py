@@ -16,6 +16,7 @@ from .._matrix import as_matrix
 from .._prepare.donors import check_samples_only
 from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
+from .._runtime.checks import as_seed
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults
@@ -46,7 +47,7 @@ from .._types import (
     VariableMask,
 )
 from .._values.single_cells import form_of_cells
-from .filling import fit_and_fill
+from .filling import DEFAULT_GAPS, fit_and_fill
 from .fitting import CohortOptions
 from .result import FlagRule, OutlierResult, apply_to_new_samples, detect_outliers
 from .slots import (
@@ -107,7 +108,7 @@ def outliers(
     >>> result.kind, int(result.flags[3, 5]), round(float(result.log2_fold_changes[3, 5]))
     ('counts', -1, -3)
     """
-    options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
+    options = CohortOptions(kind, fit_rows, as_seed(rng))
     rule = FlagRule(fdr)
     matrix = as_matrix(X)
     table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
@@ -123,7 +124,7 @@ def fillna(
     *,
     condition: Covariates | None = None,
     covariates: Covariates | None = None,
-    gaps: GapKind = "auto",
+    gaps: GapKind = DEFAULT_GAPS,
     kind: DataKind = CohortOptions.kind,
     fit_rows: int | None = CohortOptions.fit_rows,
     rng: Seed = ScalingDefaults.rng,
@@ -156,7 +157,7 @@ def fillna(
     >>> round(float(errors.std()), 1)  # a gene's mean would give 1.0
     0.6
     """
-    options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
+    options = CohortOptions(kind, fit_rows, as_seed(rng))
     matrix = as_matrix(X)
     table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
     with running(n_jobs, progress):
@@ -280,7 +281,7 @@ def tl_outliers(
     >>> adata.var["outliers_n_flagged"].iloc[:2].tolist()
     [0, 1]
     """
-    options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
+    options = CohortOptions(kind, fit_rows, as_seed(rng))
     rule = FlagRule(fdr, quantile)
     check_anndata(adata)
     check_free_key(adata, key_added, "outliers")
@@ -323,7 +324,7 @@ def pp_fillna(
     *,
     condition: Covariates | str | None = None,
     covariates: Covariates | str | None = None,
-    gaps: GapKind = "auto",
+    gaps: GapKind = DEFAULT_GAPS,
     kind: DataKind = CohortOptions.kind,
     layer: str | None = None,
     mask_var: VariableMask | None = None,
@@ -368,7 +369,7 @@ def pp_fillna(
     >>> adata.uns["filled"]["gaps"], bool(np.isnan(adata.layers["filled"]).any())
     ('random', False)
     """
-    options = CohortOptions.checked(kind=kind, fit_rows=fit_rows, rng=rng)
+    options = CohortOptions(kind, fit_rows, as_seed(rng))
     matrix = read_matrix(adata, layer, mask_var)
     if layer is None and kind in {"counts", "intensities"} and prepared_kind(adata) in {"counts", "intensities"}:
         raise ValueError(

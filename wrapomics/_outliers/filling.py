@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from .._runtime.checks import one_of
 from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
 from .._scaling.standardize import Status
-from .._schema import State
+from .._schema import Part, stored, transient
 from .._stats import row_means
 from .._types import GapKind, Values
 from .._values.value_scale import ValueScale
@@ -37,23 +37,21 @@ _BORROWED_QUANTILE = 0.9  # of the other variables' variances; not tuned
 # values. With less, random filling had the smaller error, on simulated tables and mtbls79 with 3% to 80% hidden.
 _MIN_LOW_SHARE_OF_GAPS = 0.5
 _MIN_LOW_SHARE_OF_VALUES = 0.15
+DEFAULT_GAPS: GapKind = "auto"
 
 
-class Filler(NamedTuple):
-    """A fit, and the detection limit if gaps mean low values. The fit's predictions of its own rows allow for that."""
+@dataclass(frozen=True, kw_only=True)
+class Filler(Part):
+    """A model, and the detection limit if gaps mean low values."""
 
-    fit: Fit
-    limit: DetectionLimit | None
-
-    def to_state(self) -> State:
-        """Return what new samples need, as plain values under the names that pickles store."""
-        return {"model": self.fit.model.to_state(), "limit": None if self.limit is None else self.limit.to_state()}
+    model: CohortModel = stored(part=CohortModel)
+    limit: DetectionLimit | None = stored(part=DetectionLimit)
+    own: Fit | None = transient()  # the predictions of the fitted rows, which allow for the limit
 
     @classmethod
-    def from_state(cls, state: State) -> Filler:
-        """Rebuild a filler from `to_state`. It takes every row for a new sample."""
-        limit = None if state["limit"] is None else DetectionLimit.from_state(state["limit"])
-        return cls(for_new_samples(CohortModel.from_state(state["model"])), limit)
+    def of(cls, fit: Fit, limit: DetectionLimit | None) -> Filler:
+        """Return the filler of the rows that were fitted."""
+        return cls(model=fit.model, limit=limit, own=fit)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +131,7 @@ def fit_filler(
     notes = cohort.notes
     is_gap = np.isnan(cohort.logs)
     if gaps == "random" or not is_gap.any() or (gaps == "auto" and cohort.values.what == "measures"):
-        return Filler(fit.in_input_order(), None), notes
+        return Filler.of(fit.in_input_order(), None), notes
     design = cohort.design.matrix(cohort.covariates)
     with serial_blas:
         predicted = fit.model.standardization.logs(fit.expectation.predicted, design)
@@ -152,7 +150,7 @@ def fit_filler(
                 f"value, and any other gaps as random. {option_text('gaps', 'random')} leaves those groups empty."
             ]
         else:
-            return Filler(fit.in_input_order(), None), choice + notes
+            return Filler.of(fit.in_input_order(), None), choice + notes
         logs = np.where(is_low, low - np.log2(cohort.depths), cohort.logs)
     if for_new_rows or len(cohort.rows) < matrix.shape[0]:  # these need a model that has seen the low values
         fit = fit_cohort(cohort._replace(logs=logs), options.seed)
@@ -163,16 +161,16 @@ def fit_filler(
     fit = fit._replace(expectation=fit.expectation._replace(predicted=predicted)).in_input_order()
     if limit is not None and len(limit.variable_limits):
         limit = replace(limit, variable_limits=limit.variable_limits[np.argsort(cohort.modelled)])
-    return Filler(fit, limit), choice + notes
+    return Filler.of(fit, limit), choice + notes
 
 
 def _fill_part(
     part: Matrix, span: slice, filler: Filler, covariates: pd.DataFrame
 ) -> tuple[dict[str, Any], tuple[np.ndarray, np.ndarray, int]]:
     """Fill one part of the rows. Also counts each variable's filled gaps and all its gaps, and the values ignored."""
-    model = filler.fit.model
-    X, depths, logs, standard_errors, _, _ = predict_part(part, span, filler.fit, covariates)
-    is_new = ~np.isin(np.arange(span.start, span.stop), filler.fit.rows)
+    model, fit = filler.model, filler.own or for_new_samples(filler.model)
+    X, depths, logs, standard_errors, _, _ = predict_part(part, span, fit, covariates)
+    is_new = ~np.isin(np.arange(span.start, span.stop), fit.rows)
     if filler.limit is not None and is_new.any():
         own = depths[is_new]
         data = _observations(
@@ -203,7 +201,7 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
     variable_filled, n_gaps, ignored = (np.sum(column, axis=0) for column in zip(*counts, strict=True))
     n_filled = int(variable_filled.sum())
     notes = list(notes)
-    is_code = (filler.fit.model.status == Status.discrete) & (n_gaps > 0)
+    is_code = (filler.model.status == Status.discrete) & (n_gaps > 0)
     if is_code.any():
         notes.append(
             f"Left the gaps of {counted(int(is_code.sum()), 'code')}, which no estimate can stand in for: "
@@ -225,7 +223,7 @@ def fill_gaps(matrix: Matrix, filler: Filler, covariates: pd.DataFrame, notes: S
         values=matrix.as_input_type(matrices["filled"]),
         variable_filled=variable_filled,
         n_left=int(n_gaps.sum()) - n_filled,
-        scale=filler.fit.model.values,
+        scale=filler.model.values,
         gaps="random" if filler.limit is None else "low",
     )
 

@@ -12,12 +12,12 @@ from .._design.columns import group_columns
 from .._design.matrix import MIN_RESIDUAL_DF, ColumnSpace, Design, samples_with_peers
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Matrix
-from .._runtime.checks import as_seed, one_of, whole_number
+from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status, initial_status
 from .._stats import by_blocks, content_order, row_means, row_quantiles, z_score_sums
-from .._types import DataKind, Seed
+from .._types import DataKind
 from .._values.evidence import MIN_ASSAY_VARIABLES
 from .._values.kinds import ValueSample
 from .._values.normalizing import MIN_MEAN_COUNT
@@ -29,7 +29,6 @@ from .neighbors import fit_neighbors
 from .tails import TailModel
 from .variances import fit_variances
 
-COHORT_ROWS = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
 _MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them
 _BYTES_PER_VALUE = 80  # measured at 20,000 x 1,000
 # Gaps cost n × (their number)² operations in each variable. This many in a round take about ten seconds on one core.
@@ -37,22 +36,18 @@ _MAX_GAP_OPERATIONS = 1e11
 _MIN_ROWS_WITH_GAPS = 200
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class CohortOptions:
     """The checked options of a fit."""
 
     kind: DataKind = "auto"
-    fit_rows: int | None = COHORT_ROWS
+    fit_rows: int | None = 1_000  # the time of a fit grows with the square of this, and its precision hardly at all
     seed: int = 0
 
-    @classmethod
-    def checked(cls, *, kind: DataKind, fit_rows: int | None, rng: Seed) -> CohortOptions:
-        """Build the options from a public function's arguments, and raise if one is invalid."""
-        return cls(
-            kind=one_of("kind", kind, get_args(DataKind)),
-            fit_rows=None if fit_rows is None else whole_number("fit_rows", fit_rows, MIN_RESIDUAL_DF + 1),
-            seed=as_seed(rng),
-        )
+    def __post_init__(self) -> None:
+        one_of("kind", self.kind, get_args(DataKind))
+        if self.fit_rows is not None:
+            whole_number("fit_rows", self.fit_rows, MIN_RESIDUAL_DF + 1)
 
     def params(self) -> dict[str, Any]:
         """Return the options as plain values under their public names, as ``uns`` records them."""

@@ -21,6 +21,7 @@ from .._ddc.cross_fitting import (
     shared_candidates,
 )
 from .._ddc.model import NeighborGraph
+from .._ddc.options import DDCOptions
 from .._design.matrix import ColumnSpace
 from .._design.regression import ObservedDesign, by_regression_blocks
 from .._kernels.linear import regress_leaving_out
@@ -32,7 +33,7 @@ from .._search.exact import DenseCorrelation
 from .._stats import by_blocks, evenly_spaced, row_scales, wrapped
 from .covariance import CovarianceFit, Prediction, sample_scales
 
-_MIN_CORRELATION = 0.5  # as in the paper
+_MIN_CORRELATION = DDCOptions.min_corr
 _MIN_CONTRASTS = 4  # with fewer, any two variables are correlated by chance
 _SAMPLED_VALUES = 2**18  # for what all variables share
 

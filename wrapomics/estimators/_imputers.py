@@ -16,8 +16,9 @@ from .._ddc.result import any_model_from_state, apply_any, detect_any
 from .._design.matrix import MIN_RESIDUAL_DF, covariate_table
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix
-from .._outliers.filling import Filler, fill_gaps, fit_filler
+from .._outliers.filling import DEFAULT_GAPS, Filler, fill_gaps, fit_filler
 from .._outliers.fitting import CohortOptions
+from .._runtime.checks import as_seed
 from .._runtime.messages import warn, warn_once
 from .._scaling.standardize import STATUS_NAMES, Status, identity_standardizer
 from .._scaling.transformed import most_frequent
@@ -170,7 +171,7 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     False
     """
 
-    gaps: GapKind = "auto"
+    gaps: GapKind = DEFAULT_GAPS
     kind: DataKind = CohortOptions.kind
     fit_rows: int | None = CohortOptions.fit_rows
     rng: Seed = CohortOptions.seed
@@ -180,10 +181,10 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     _filler = stored(part=Filler)
 
     def _fit(self, matrix: Matrix, covariates: pd.DataFrame) -> tuple[Filler, list[str]]:
-        options = CohortOptions.checked(kind=self.kind, fit_rows=self.fit_rows, rng=self.rng)
+        options = CohortOptions(self.kind, self.fit_rows, as_seed(self.rng))
         filler, notes = fit_filler(matrix, covariates, self.gaps, options, for_new_rows=True)
-        self._filler = Filler.from_state(filler.to_state())
-        self.kind_ = filler.fit.model.values.kind
+        self._filler = Filler.from_state(filler.to_state())  # without the training rows
+        self.kind_ = filler.model.values.kind
         self.gaps_ = "random" if filler.limit is None else "low"
         return filler, notes
 
@@ -247,6 +248,6 @@ class CohortImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         The rows with their gaps filled.
         """
         matrix = self._read(X)
-        table = self._filler.fit.model.design.matched(_covariates_of(X, matrix, covariates))
+        table = self._filler.model.design.matched(_covariates_of(X, matrix, covariates))
         with self._running():
             return fill_gaps(matrix, self._filler, table).values
