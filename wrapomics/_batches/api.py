@@ -24,9 +24,9 @@ from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_transform
 from .._schema import stored_names
-from .._store.reading import check_anndata, column, read_matrix
+from .._store.reading import column, read_matrix
 from .._store.result import slots_of
-from .._store.writing import check_copyable, check_free_key, source_params, write
+from .._store.writing import check_free_key, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
 from .testing import VariableEffects, compare_batches
@@ -152,9 +152,7 @@ def batch_effects(
     for option, name in {"batch_key": batch_key, "condition": condition, "subject_key": subject_key}.items():
         one_name(option, name)
     study = StudyDesign(batches=(batch_key,), conditions=distinct_names("condition", condition), subject=subject_key)
-    check_anndata(adata)
-    check_free_key(adata, key_added, "batch_effects")
-    check_copyable(adata, copy)
+    check_free_key(adata, key_added, "batch_effects", copy)
     column(adata, "obs", batch_key)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key, batch_key)

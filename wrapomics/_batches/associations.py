@@ -24,8 +24,8 @@ from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_transform
 from .._stats import qvalues
-from .._store.reading import check_anndata, column, read_matrix, sheet_columns
-from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._store.reading import column, read_matrix, sheet_columns
+from .._store.writing import check_free_key, record, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
 from .testing import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues
@@ -224,9 +224,7 @@ def associations(
     seed = as_seed(rng)
     one_name("condition", condition)
     one_name("subject_key", subject_key)
-    check_anndata(adata)
-    check_free_key(adata, key_added, "associations")
-    check_copyable(adata, copy)
+    check_free_key(adata, key_added, "associations", copy)
     asked = sheet_columns(adata) if columns is None else name_list(columns)
     with running(n_jobs, progress):
         donors = Donors.of(adata, layer, kind, subject_key)

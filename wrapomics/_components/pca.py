@@ -24,7 +24,7 @@ from .._scaling.transformed import widened
 from .._schema import Pickled, labelled, stored
 from .._stats import normal_cutoff
 from .._store.reading import check_anndata, read_matrix
-from .._store.writing import check_copyable, check_free_key, record, source_params, write
+from .._store.writing import check_free_key, record, source_params, write
 from .._types import (
     Covariates,
     Data,
@@ -336,8 +336,7 @@ def tl_pca(
     choice = CellChoice.checked(kind, depth, None, scaling, DataKind)
     matrix = read_matrix(adata, layer, mask_var)
     in_obsm, in_varm, in_uns = ("X_pca", "PCs", "pca") if key_added is None else (key_added,) * 3
-    check_free_key(adata, in_uns, "pca")
-    check_copyable(adata, copy)
+    check_free_key(adata, in_uns, "pca", copy)
     with running(n_jobs, progress):
         of_cells = _of_cells(adata, layer, mask_var, choice, scaling)
         if of_cells is None:

@@ -18,7 +18,7 @@ from .._prepare.slots import check_correctable, kind_to_assume
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text, warn_once, worded
 from .._runtime.parallel import running
-from .._store.reading import check_anndata, read_matrix
+from .._store.reading import read_matrix
 from .._store.writing import check_free_key, check_writable, write_matrix
 from .._types import DataKind
 from .._values.single_cells import form_of_cells, look_like_cells
@@ -191,7 +191,6 @@ def correct_batches(
         order=order,
         qc=qc,
     )
-    check_anndata(adata)
     name = check_free_key(adata, _DEFAULT_KEY if key_added is None else key_added, "correct_batches")
     stored, places, notes = None, None, list[str]()
     if reference is not None:

@@ -12,10 +12,8 @@ from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._store.reading import check_anndata, read_matrix, stored_method
 from .._store.writing import (
-    check_copyable,
     check_free_key,
     check_key,
-    check_not_own_input,
     check_writable,
     record,
     write,
@@ -170,10 +168,7 @@ def _detect_and_store(
     copy: bool,
 ) -> AnnData | None:
     """Run DDC, and write its slots under the key."""
-    check_anndata(adata)
-    check_free_key(adata, key, options.method)
-    check_not_own_input(layer, key, options.method)
-    check_copyable(adata, copy)
+    check_free_key(adata, key, options.method, copy, layer)
     detection, read = detect_in(adata, options, LAYERS, key, layer, mask_var, depth, reference, reference_key)
     return write(adata, copy, **ddc_slots(detection, read_matrix(adata, read["layer"]), key, read))
 

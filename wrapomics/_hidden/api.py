@@ -20,7 +20,7 @@ from .._runtime.messages import listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._store.reading import column, read_matrix, sheet_columns
 from .._store.result import slots_of
-from .._store.writing import check_copyable, check_free_key, source_params, write
+from .._store.writing import check_free_key, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .fitting import MIN_LEFT_DF, affordable_covariates, covariate_basis, find_factors
 
@@ -105,8 +105,7 @@ def hidden_factors(
     """
     seed = as_seed(rng)
     matrix = read_matrix(adata, layer, mask_var)
-    key = check_free_key(adata, key_added, "hidden_factors")
-    check_copyable(adata, copy)
+    key = check_free_key(adata, key_added, "hidden_factors", copy)
     check_samples_only(adata, layer, kind, "wrapomics.tl.pca")
     n, d = matrix.shape
     d -= 0 if matrix.labels.masked is None else int(matrix.labels.masked.sum())

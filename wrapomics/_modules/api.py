@@ -16,8 +16,8 @@ from .._prepare.reference import key_in_reference
 from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._schema import labelled
-from .._store.reading import check_anndata, read_matrix, stored_method
-from .._store.writing import check_copyable, check_free_key, source_params, write
+from .._store.reading import read_matrix, stored_method
+from .._store.writing import check_free_key, source_params, write
 from .._types import CountsKind, Covariates, MatrixLike, ScaleMethod, SearchMethod, Seed, VariableMask, ZeroPolicy
 from ..transforms import TransformLike
 from .finding import ModuleOptions
@@ -190,9 +190,7 @@ def tl_modules(
         scaling, signed, min_size, resolution, merge_corr, min_membership, k, search, kind == "none"
     )
     choice = CellChoice.checked(kind, depth, within, scaling)
-    check_anndata(adata)
-    check_free_key(adata, key_added, "modules")
-    check_copyable(adata, copy)
+    check_free_key(adata, key_added, "modules", copy)
     is_taken = key_added in adata.var.columns or key_added in adata.obsm or key_added in adata.varp
     if is_taken and stored_method(adata, key_added) is None:
         raise ValueError(f"adata already has something called {key_added!r}, which would be lost. Pass key_added.")

@@ -21,12 +21,10 @@ from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults
 from .._schema import labelled
-from .._store.reading import check_anndata, read_matrix
+from .._store.reading import read_matrix
 from .._store.staleness import check_not_wrapped
 from .._store.writing import (
-    check_copyable,
     check_free_key,
-    check_not_own_input,
     check_writable,
     record,
     source_params,
@@ -283,10 +281,7 @@ def tl_outliers(
     """
     options = CohortOptions(kind, fit_rows, as_seed(rng))
     rule = FlagRule(fdr, quantile)
-    check_anndata(adata)
-    check_free_key(adata, key_added, "outliers")
-    check_not_own_input(layer, key_added, "outliers")
-    check_copyable(adata, copy)
+    check_free_key(adata, key_added, "outliers", copy, layer)
     with running(n_jobs, progress):
         if reference is None:
             check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")

@@ -13,7 +13,7 @@ from .._runtime.checks import one_of
 from .._runtime.messages import counted, listed, warn
 from .._runtime.parallel import running
 from .._scaling.standardize import check_shape
-from .._store.reading import check_anndata, read_matrix, stored_method, users_columns
+from .._store.reading import read_matrix, stored_method, users_columns
 from .._store.staleness import check_not_wrapped
 from .._store.writing import check_free_key, record, write
 from .._types import PreparedKind, Values
@@ -184,7 +184,6 @@ def pp_prepare(
     ((6, 200), 'Took log2(1 + x).')
     """
     one_of("kind", kind, get_args(PreparedKind))
-    check_anndata(adata)
     check_free_key(adata, "prepare", "prepare")
     if adata.isbacked:
         raise ValueError("A backed AnnData cannot be prepared in place. Read it with wrapomics.read(path, lazy=True).")

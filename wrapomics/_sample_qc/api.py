@@ -23,9 +23,9 @@ from .._prepare.slots import prepared_base, prepared_kind, stored_depths
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
-from .._store.reading import check_anndata, column, read_matrix, written_columns
+from .._store.reading import column, read_matrix, written_columns
 from .._store.result import StoredResult, slots_of
-from .._store.writing import check_copyable, check_free_key, decoded, encoded, write
+from .._store.writing import check_free_key, decoded, encoded, write
 from .._types import DataKind
 from .checking import SampleChecks, Sheet, check_samples
 from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding, stand_in
@@ -261,9 +261,7 @@ def sample_qc(
     >>> list(adata.obs["qc_problem"].dropna().items())
     [('s0', 'mislabelled')]
     """
-    check_anndata(adata)
-    check_free_key(adata, key_added, "sample_qc")
-    check_copyable(adata, copy)
+    check_free_key(adata, key_added, "sample_qc", copy)
     if n_cells is None:
         check_samples_only(adata, layer, kind, "wrapomics.tl.fastddc")
     design = StudyDesign(

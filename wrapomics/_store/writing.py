@@ -16,9 +16,8 @@ from scipy import sparse
 from .._matrix import as_matrix
 from .._migration import FORMAT
 from .._runtime.messages import warn_once
-from .._scaling.standardize import STATUS_NAMES
 from .._types import LabelledValues, Values, VariableMask
-from .reading import stored_method, verbatim_column, written_columns
+from .reading import check_anndata, stored_method, verbatim_column, written_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -37,14 +36,21 @@ def check_key(key: object) -> str:
     return key
 
 
-def check_free_key(adata: AnnData, key: str, method: str) -> str:
-    """Return ``key``, and raise unless ``method`` may store its result there. It may replace one of its own kind."""
+def check_free_key(adata: AnnData, key: str, method: str, copy: bool = False, layer: str | None = None) -> str:
+    """Return ``key``, and raise before the work unless ``method`` may store its result there.
+
+    It may replace one of its own kind, but not the ``layer`` that it reads.
+    """
+    check_anndata(adata)
     earlier = stored_method(adata, check_key(key))
     if earlier not in {None, "impute", method} and {earlier, method} != {"ddc", "fastddc"}:
         raise ValueError(
             f"adata.uns[{key!r}] holds a result of {earlier}, which {method} would destroy. Choose another key_added, "
             "or delete that entry first."
         )
+    if layer in [f"{key}_{suffix}" for suffix in FIT_LAYERS.get(method, ())]:
+        raise ValueError(f"The result would replace its own input, {layer!r}. Choose another key_added.")
+    check_copyable(adata, copy)
     return key
 
 
@@ -53,12 +59,6 @@ def check_not_fit_layer(adata: AnnData, layer: str | None) -> None:
     for key in adata.uns:
         if layer in [f"{key}_{suffix}" for suffix in FIT_LAYERS.get(stored_method(adata, key) or "", ())]:
             raise ValueError(f"adata.layers[{layer!r}] belongs to the fit in uns[{key!r}]. Choose another key_added.")
-
-
-def check_not_own_input(layer: str | None, key: str, method: str) -> None:
-    """Raise if the fit of this layer would write over it."""
-    if layer in [f"{key}_{suffix}" for suffix in FIT_LAYERS[method]]:
-        raise ValueError(f"The result would replace its own input, {layer!r}. Choose another key_added.")
 
 
 def record(params: Mapping[str, Any], **more: object) -> dict[str, Any]:
@@ -76,11 +76,6 @@ def storable_state(state: Mapping[str, Any]) -> dict[str, Any]:
 def source_params(layer: str | None, mask_var: VariableMask | None) -> dict[str, Any]:
     """Return the options that say which values were read."""
     return {"layer": layer, "mask_var": mask_var if isinstance(mask_var, str) else None}
-
-
-def status_column(status: np.ndarray) -> pd.Categorical:
-    """Turn status codes into a categorical column of their names."""
-    return pd.Categorical.from_codes(status, list(STATUS_NAMES)).remove_unused_categories()
 
 
 def check_copyable(adata: AnnData, copy: bool) -> None:
