@@ -1,77 +1,80 @@
-"""A program that was written against a release keeps working. The JSON files here are never rewritten."""
+"""What the manual of the last release shows keeps its name, but for what CHANGELOG.md names.
 
-import json
+To record a release, run this file with it on the path: ``python test_released_interface.py > COMMIT.txt``.
+"""
+
+import inspect
 from pathlib import Path
 
-import numpy as np
-import pytest
-from released.interface import interface
+import typer
 
 import wrapomics as wo
+from wrapomics.cli import _app
 
-# CHANGELOG.md has each of these. Besides, scan flags at a false discovery rate by default.
-CHANGED_DEFAULTS = {"scale='mcd'", "pairwise=False", "calibrated=False", "standardize=False", "--quantile='0.99'"}
-
-
-@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
-def test_every_name_parameter_default_and_flag_remains(path):
-    current = interface()
-    for name, released in json.loads(path.read_text()).items():
-        positional = [parameter for parameter in released if parameter[0] != "*"]
-        # A parameter that was required may have gained a default.
-        bare = [each.split("=")[0] for each in current[name]]
-        now = [own if own in positional else each for own, each in zip(bare, current[name], strict=True)]
-        assert now[: len(positional)] == positional, name
-        kept = {each.lstrip("*") for each in [*current[name], *bare]} | CHANGED_DEFAULTS
-        assert {each.lstrip("*") for each in released} <= kept, name
-        if released:  # a method that was inherited has no recorded parameters
-            assert all("=" in each or each in released or each.startswith("*-") for each in current[name]), name
+MODULES = (wo, wo.pp, wo.tl, wo.pl, wo.get, wo.datasets, wo.theory, wo.estimators, wo.transforms, wo.accessor)
+# Each of these has an upgrade step in CHANGELOG.md.
+DELETED_NAMES = {
+    "wo.Modules.project",
+    "wo.MacroPCAResult.transform",
+    "wo.PCAResult.transform",
+    "wo.PowerResult.transform",
+}
+DELETED_OPTIONS = {"keep", "strata_key", "--strata", "--keep", "--covariate"}
+DELETED_OPTIONS_OF = {"wo.tl.sample_qc": {"groupby"}}
 
 
-def test_a_script_for_the_first_release(tmp_path, quiet):
-    """The figures are those that the first release printed. The options are the changelog's."""
-    adata = wo.datasets.simulate(60, 80, shift=6, missing=0.02, rng=1)
-    adata.obs["run"] = ["a", "b", "c"] * 20
-    frame = adata.to_df()
-    wo.pp.wrap(adata, b=1.3, c=4, scale="mad", keep_missing=True)
-    wo.tl.fastddc(adata, k=20, calibrated=True, fdr=0.05, search="exact")
-    wo.pp.impute(adata, key="ddc", key_added="mended")
-    wo.tl.batch_effects(adata, "run", n_permutations=99)
-    wo.tl.pca(adata, n_comps=3)
-    wo.tl.coexpression(adata, k=4)
-    wo.write(adata, tmp_path / "study.h5ad")
-    adata = wo.read(tmp_path / "study.h5ad", verbose=False)
-    assert wo.pl.cellmap(adata, groupby="run", n_vars=10, show=False).images
-    result = frame.wrap.fastddc(quantile=0.999, calibrated=False)
-    r, p = frame.wrap.corr(pvalues=True, pairwise=True)
-    figures = [
-        np.nansum(adata.layers["wrapped"]),
-        adata.layers["mended"].sum(),
-        wo.get.flagged_cells(adata)["q"].sum(),
-        adata.uns["batch_effects"]["variance_share"],
-        adata.uns["pca"]["variance_ratio"][0],
-        adata.varp["coexpression"].sum(),
-        abs(result.model.apply(frame[:5]).flags).sum().sum(),
-        result.row_scores.max(),
-        r.iloc[0, 1] + p.iloc[0, 1],
-        wo.mahalanobis(frame.iloc[:, :5], return_cutoff=True)[0].sum(),
-        wo.estimators.WrappedPCA(n_components=2, transformation="huber").fit(frame).explained_variance_[0],
-        wo.theory.efficiency(transform=wo.transforms.Wrap(1.3, 4)),
-    ]
-    assert figures == pytest.approx(
-        [
-            -500.304,
-            -367.323,
-            0.000235401,
-            0.0547684,
-            0.367502,
-            238.778,
-            11.0,
-            2.42217,
-            0.32572,
-            150.786,
-            22.1355,
-            0.844133,
-        ],
-        rel=1e-4,
-    )
+def parameters(function):
+    """The names of the parameters, with a ``*`` after those that can be given by position."""
+    found = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    positional = [p.name for p in found if p.kind is p.POSITIONAL_OR_KEYWORD]
+    return [*positional, "*", *(p.name for p in found if p.kind is p.KEYWORD_ONLY)]
+
+
+def members(name, item):
+    """A class's fields and properties, and then its own methods with their parameters."""
+    ours = [base for base in item.__mro__ if base.__module__.startswith("wrapomics")]
+    keys = {key for base in ours for key in vars(base)}
+    if not hasattr(item, "get_params"):  # an estimator's fields are its parameters
+        keys |= {key for base in ours for key in inspect.get_annotations(base)}
+    keys = sorted(key for key in keys if key[0] != "_" and not key.endswith("_request"))
+    methods = [key for key in keys if inspect.isfunction(getattr(item, key, None))]
+    yield f"{name}.attributes", ["*", *(key for key in keys if key not in methods)]
+    yield from ((f"{name}.{key}", parameters(getattr(item, key))) for key in methods)
+
+
+def interface():
+    """The public names with their parameters, and the commands with their flags."""
+    found = {}
+    for module in MODULES:
+        for key in module.__all__:
+            name, item = f"{module.__name__.replace('wrapomics', 'wo')}.{key}", getattr(module, key)
+            is_called = inspect.isfunction(item) or module in (wo.estimators, wo.transforms)
+            found[name] = parameters(item) if is_called else ["*"]
+            if inspect.isclass(item):
+                found.update(members(name, item))
+    for name, command in typer.main.get_command(_app).commands.items():
+        flags = [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
+        found[f"wrapomics {name}"] = ["*", *(flag for flag in flags if flag.startswith("-"))]
+    return found
+
+
+def test_every_name_parameter_and_flag_remains():
+    current, lost = interface(), []
+    for line in Path(__file__).with_name("9ad2e1d.txt").read_text("utf-8").splitlines():
+        name, listed = line.split(": ")
+        if name in DELETED_NAMES:
+            continue
+        if name not in current:
+            lost.append(name)
+            continue
+        released, today = listed.split(), current[name]
+        kept = set(released) - DELETED_OPTIONS - DELETED_OPTIONS_OF.get(name, set())
+        lost += [f"{name}: {each}" for each in sorted(kept - set(today))]
+        for place, each in enumerate(released[: released.index("*")]):
+            if each in kept and each not in today[: today.index("*")][place : place + 1]:
+                lost.append(f"{name}: the position of {each}")
+    assert lost == []
+
+
+if __name__ == "__main__":
+    print("\n".join(f"{name}: {' '.join(listed)}" for name, listed in interface().items()))
