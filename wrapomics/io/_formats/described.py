@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import compress, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,10 @@ from .._common.options import ReadOptions
 from .._decode.grid import Grid, trimmed
 from .._layout.body import column_of, read_body
 from .._layout.columns import Body, Layout
-from .._layout.long import read_long
+from .._layout.long import pivoted
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table, table_of
-from .exports import EXPORTS, Export, Quantity
+from .exports import EXPORTS, Export, Mark, Quantity
 
 _HEADER_SEARCH_ROWS = 30  # arbitrary
 _MAX_COLUMNS = 100_000  # no export is wider, and searching takes time
@@ -39,8 +40,9 @@ class _Header(NamedTuple):
     names: list[str]
     normal: list[str]
 
-    def matching(self, pattern: str) -> list[int]:
-        return [column for column, name in enumerate(self.normal) if re.fullmatch(pattern, name)]
+    def matching(self, *patterns: str) -> list[int]:
+        """Return the columns that match, in the order of the patterns."""
+        return [at for pattern in patterns for at, name in enumerate(self.normal) if re.fullmatch(pattern, name)]
 
     def identifiers(self, options: ReadOptions) -> list[list[int]]:
         """Return the columns that can name the rows, best first. Each choice may join several."""
@@ -50,8 +52,8 @@ class _Header(NamedTuple):
                     f"{option_text('id_column', options.id_column)} is not among its columns: {listed(self.names, 10)}."
                 )
             return [[self.names.index(options.id_column)]]
-        choices = [choice.split("+") for choice in self.export.identifiers]
-        return [[self.normal.index(name) for name in names] for names in choices if set(names) <= set(self.normal)]
+        choices = [[self.matching(part) for part in choice.split("+")] for choice in self.export.identifiers]
+        return [[columns[0] for columns in parts] for parts in choices if all(parts)]
 
 
 def _find_header(grid: Grid, options: ReadOptions) -> _Header | None:
@@ -146,19 +148,26 @@ def _row_names(choices: list[list[int]], body: Body, layout: Layout) -> tuple[li
     return candidates[best], layout.names[choices[best][0]] if len(choices[best]) == 1 else "id"
 
 
-def mark_rows(table: Table, rules: Sequence[tuple[str, str, str]], columns: list[tuple[str, list[str]]]) -> None:
-    """Add a Boolean column for each of an export's marks, and ``marked`` for any."""
-    marks = {}
-    for mark, heading, entries in rules:
-        marks[mark] = np.zeros(len(table.rows), bool)
-        for name, column in columns:
-            if re.fullmatch(heading, normal_name(name)):
-                marked = {text for text in set(column) if re.fullmatch(entries, text)}
-                marks[mark] |= np.array([text in marked for text in column], bool)
-    table.added += [mark for mark, heading, _ in rules if re.fullmatch(heading, normal_name(table.id_heading))]
+def mark_variables(table: Table, rules: Sequence[Mark]) -> None:
+    """Add a Boolean column for each kind of variable that is no measurement, and ``marked`` for any."""
+    are_rows = table.samples_in != "rows"
+    annotation = table.row_annotation if are_rows else table.column_annotation
+    columns: list[tuple[str, Any]] = [(table.id_heading, table.rows) if are_rows else ("", table.columns), *annotation]
+    marks = {rule.name: np.zeros(len(columns[0][1]), bool) for rule in rules}
+    for rule, (header, column) in product(rules, columns):
+        if re.fullmatch(rule.header, normal_name(header)):
+            codes, entries = pd.factorize(np.asarray(column, object))
+            marks[rule.name] |= np.array([*(bool(re.fullmatch(rule.entries, str(each))) for each in entries), False])[
+                codes
+            ]
+    if not any(rule.is_standard or marks[rule.name].any() for rule in rules):
+        return
+    is_own = [re.fullmatch(rule.header, normal_name(table.id_heading)) or not rule.is_standard for rule in rules]
+    headers = {header.lower() for header, _ in annotation}
+    table.added += [rule.name for rule in compress(rules, is_own) if rule.name not in headers]
+    marks["marked"] = np.any(list(marks.values()), axis=0)
     # Names that differ only in case cannot share a zarr folder on every system.
-    table.row_annotation = [item for item in table.row_annotation if item[0].lower() not in marks]
-    table.row_annotation += [*marks.items(), ("marked", np.any(list(marks.values()), axis=0))]
+    annotation[:] = [*(item for item in annotation if item[0].lower() not in marks), *marks.items()]
 
 
 def _read_with_sums(grid: Grid, layout: Layout, summed: list[int], options: ReadOptions) -> tuple[Body, int]:
@@ -219,38 +228,93 @@ def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | Non
         table.keep_columns(kept)
     if export.zero_is_gap and table.kind == "intensities":
         table.values[table.values == 0] = np.nan
-    if export.marks:
-        mark_rows(table, export.marks, [(header.names[choices[0][0]], body.identifiers), *body.annotation])
     return table
+
+
+def _depends_on(key: list[str], column: list[str]) -> bool:
+    """Whether all the rows with one entry in ``key`` have the same in the column."""
+    return len(set(zip(key, column, strict=True))) == len(set(key))
+
+
+def _report_body(
+    header: _Header, grid: Grid, options: ReadOptions, keys: list[int], value: int
+) -> tuple[Body, np.ndarray]:
+    """Read a report's values, its ``keys``, and the columns that in the first rows describe one of those.
+
+    Also returns which rows are decoys or fail a limit on their q-values.
+    """
+    export, head = header.export, grid.head[header.at + 1 :]
+    limits = {at: most for name, most in export.q_values for at in header.matching(name) if at != value}
+    decoys, numbers = header.matching(export.decoys), sorted({value, *limits})
+    described = [
+        at
+        for at, name in enumerate(header.names)
+        if name and (export.has_parts or any(_depends_on(column_of(head, key), column_of(head, at)) for key in keys))
+    ]
+    texts = sorted({*keys, *decoys, *described} - {*numbers})
+    body = read_body(grid, Layout(header.names, None, numbers, texts, header.at + 1), options)
+    fails = (body.values > np.array([limits.get(at, np.inf) for at in numbers])).any(axis=1)
+    for at in decoys:
+        fails |= pd.Index(dict(body.annotation)[header.names[at]]).isin(["1", "True", "TRUE", "true"])
+    return body._replace(values=body.values[:, [numbers.index(value)]]), fails
+
+
+def _add_up_parts(body: Body, header: _Header, sample: str, variable: str, *, are_totals: bool) -> list[str]:
+    """Give each row the sum over its sample and variable, with each isotope label apart. Returns a sentence on that."""
+    texts = dict(body.annotation)
+    for labels in (texts[header.names[at]] for at in header.matching(header.export.label)):
+        if len(set(labels)) > 1:
+            pairs = zip(texts[variable], labels, strict=True)
+            texts[variable][:] = [name if label == "light" else f"{name} ({label})" for name, label in pairs]
+    rows = pd.DataFrame({"sample": texts[sample], "variable": texts[variable], "value": body.values[:, 0]})
+    if are_totals:  # a precursor's total is repeated for each of its transitions
+        rows.loc[rows.duplicated(), "value"] = np.nan
+    groups = rows.groupby(["sample", "variable"], sort=False)["value"]
+    body.values[:, 0] = groups.transform("sum", min_count=1)
+    several = rows.loc[groups.transform("count") > 1, "variable"].nunique()
+    return [f"Added up the transitions and precursors of {counted(several, 'variable')}."] if several else []
 
 
 def _read_report(header: _Header, grid: Grid, options: ReadOptions) -> Table:
     """Read an export with a row for each value."""
-    export = header.export
-    found = [quantity for quantity in export.quantities if quantity.pattern in header.normal]
-    if options.quantity in header.names:
-        found.append(Quantity(options.quantity, normal_name(options.quantity), found[0].kind))
-    quantity = choose_quantity(found, options.quantity)
-    sample = next(header.normal.index(name) for name in export.sample_columns if name in header.normal)
-    variables = [choice[0] for choice in header.identifiers(options)]
-    table = read_long(
-        grid,
-        header.at,
-        sample,
-        variables,
-        header.normal.index(quantity.pattern),
+    export, names = header.export, header.names
+    found = [each._replace(name=names[at]) for each in export.quantities for at in header.matching(each.pattern)[:1]]
+    if options.quantity in names:
+        found.append(found[0]._replace(name=options.quantity))
+    quantity, sample = choose_quantity(found, options.quantity), header.matching(*export.sample_columns)[0]
+    variables = [choice[0] for choice in header.identifiers(options)][: 1 if export.has_parts else None]
+    body, fails = _report_body(header, grid, options, [sample, *variables], names.index(quantity.name))
+    if fails.all():
+        raise FileContentError("All of its rows are decoys, or fail the recommended limits on their q-values.")
+    body.values[fails] = np.nan
+    sentences = [quantity_sentence(quantity.name, list(dict.fromkeys(each.name for each in found)))]
+    if export.has_parts:
+        are_totals = normal_name(quantity.name) != "area"
+        sentences += _add_up_parts(body, header, names[sample], names[variables[0]], are_totals=are_totals)
+    table = pivoted(
+        body,
+        names[sample],
+        [names[at] for at in variables],
+        quantity.name,
         options,
         zero_is_gap=export.zero_is_gap,
-        samples_may_repeat=export.name == "Olink report",  # its controls have one name on every plate
+        samples_may_repeat=export.samples_may_repeat,
     )
-    table.format, table.kind, table.quantity = export.name, quantity.kind, quantity.name
-    table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
-    return table
+    if fails.any():
+        passed = set(compress(dict(body.annotation)[table.id_heading], ~fails))
+        table.keep_rows(np.flatnonzero([name in passed for name in table.rows]))
+        rules = [f"{names[at]} > {most}" for name, most in export.q_values for at in header.matching(name)]
+        rules += ["decoys"] * bool(header.matching(export.decoys))
+        sentences.append(f"Filtered out {fails.sum():,} of its {len(fails):,} rows: {', '.join(rules)}.")
+    table.warnings, table.choices = grid.warnings + table.warnings, table.choices + sentences
+    return replace(table, format=export.name, kind=quantity.kind, quantity=quantity.name)
 
 
 def read_export(grid: Grid, options: ReadOptions) -> Table | None:
     """Read the table if it is the export of a known tool."""
-    header = _find_header(grid, options)
-    if header is None:
+    if (header := _find_header(grid, options)) is None:
         return None
-    return (_read_report if header.export.sample_columns else _read_wide)(header, grid, options)
+    table = (_read_report if header.export.sample_columns else _read_wide)(header, grid, options)
+    if table is not None:
+        mark_variables(table, header.export.marks)
+    return table

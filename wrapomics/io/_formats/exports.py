@@ -17,6 +17,15 @@ class Quantity(NamedTuple):
     kind: str = "intensities"
 
 
+class Mark(NamedTuple):
+    """A kind of variable that is no measurement, and the entries that show it in the columns under a ``header``."""
+
+    name: str
+    header: str
+    entries: str
+    is_standard: bool = True  # whether the tool always tells, so that ``var`` gets the column even if none is marked
+
+
 class Export(NamedTuple):
     """How to recognise a tool's table, and what its columns are."""
 
@@ -28,8 +37,14 @@ class Export(NamedTuple):
     last_annotation: str = "(?!)"  # the values begin after this column
     kind: str | None = None  # of the values, where there are no quantities
     zero_is_gap: bool = False  # in intensities
-    marks: tuple[tuple[str, str, str], ...] = ()  # rows that are no measurements: our name, the header, and its entries
-    sample_columns: tuple[str, ...] = ()  # these make it a long table
+    marks: tuple[Mark, ...] = ()
+    # The rest is for reports, which have a row for each value.
+    sample_columns: tuple[str, ...] = ()  # the first that is there names the samples
+    samples_may_repeat: bool = False  # as controls do, which have one name on every plate
+    decoys: str = "(?!)"  # the column that is 1 or True in the rows of decoys
+    q_values: tuple[tuple[str, float], ...] = ()  # columns, each with the most that a row may have
+    has_parts: bool = False  # whether a variable's rows are added up
+    label: str = "(?!)"  # the column of isotope labels, each of which makes a variable of its own
 
 
 _MAXQUANT = (
@@ -41,15 +56,30 @@ _MAXQUANT = (
     Quantity("MS/MS count", "ms ms count *", "counts"),
 )
 MAXQUANT_MARKS = (
-    ("reverse", "reverse|decoy", r"'?\+"),
-    ("contaminant", "(potential )?contaminant", r"'?\+"),
-    ("only_by_site", "only identified by site", r"'?\+"),
+    Mark("reverse", "reverse|decoy", r"'?\+"),
+    Mark("contaminant", "(potential )?contaminant", r"'?\+"),
+    Mark("only_by_site", "only identified by site", r"'?\+"),
 )
-_FRAGPIPE_MARKS = (
-    ("reverse", "protein|index", "rev_.*"),
-    ("contaminant", "protein|index", r"(contam_|(sp\|)?Cont_).*"),
+# Most engines tell a contaminant only by the tag in its database: FragPipe's, DIA-NN's, MaxQuant's or another's.
+_TAGGED = r"(.*[;|] ?)?(contam_|cRAP[-_\d]|CON__|Cont_).*"
+_FRAGPIPE_MARKS = (Mark("reverse", "protein|index", "rev_.*"), Mark("contaminant", "protein|index", _TAGGED))
+_DIANN_MARKS = (Mark("contaminant", "protein( group)?|genes", _TAGGED, False),)
+_SPECTRONAUT_MARKS = (Mark("contaminant", "pg protein(groups|accessions)", _TAGGED, False),)
+_DISCOVERER_MARKS = (
+    Mark("contaminant", "contaminants?", "(?i)true|x", False),
+    Mark("contaminant", "accession|master protein accessions", _TAGGED, False),
 )
-NANOSTRING_MARKS = (("control", "code ?class|class name", "Positive|Negative"),)
+NANOSTRING_MARKS = (Mark("control", "code ?class|class name", "Positive|Negative"),)
+# As SomaLogic's own preProcessAdat, which keeps the human proteins.
+SOMASCAN_MARKS = (
+    Mark("marked", "type", "(?!Protein$).+", False),
+    Mark("marked", "organism", "(?!Human$).+", False),
+    Mark("marked", "targetfullname", "Internal Use Only.*", False),
+)
+_OLINK_MARKS = (
+    Mark("control", "assay ?type", r"\w+_ctrl", False),
+    Mark("control", "assay", r"(?i)(inc|det|ext|amp)\w* (ctrl|control).*", False),  # CTRL alone is a protease
+)
 _MAXQUANT_VALUES = "(lfq |reporter )?intensity( .*)?"
 _FRAGPIPE = (
     Quantity("MaxLFQ Intensity", "*(?<!unique)(?<!total) maxlfq intensity"),
@@ -70,15 +100,43 @@ _DIANN_ANNOTATION = (
     "protein( group| ids| names)?|genes?( names)?|first protein description|n (proteotypic )?sequences|proteotypic|"
     "(stripped|modified) sequence|precursor (charge|id)|all mapped (proteins|genes)|residue|site|sequence"
 )
+# Skyline's invariant reports write their headers without spaces.
+_SKYLINE = tuple(
+    Quantity(name, name.lower().replace(" ", " ?"))
+    for name in ("Area", "Total Area", "Total Area Fragment", "Total Area MS1", "Normalized Area")
+)
+_SKYLINE_SAMPLES = ("replicate ?name", "replicate", "file ?name")
+_SKYLINE_SIGNS = (
+    "(precursor|product) ?m ?z|fragment ?ion|precursor ?charge|isotope ?label ?type|molecule ?list( ?name)?"
+)
 
 EXPORTS = (
     # Long tables come first, as they share names of columns with the matrices of the same tools.
+    Export(
+        "Skyline",
+        (_SKYLINE_SIGNS, "|".join(_SKYLINE_SAMPLES), "|".join(quantity.pattern for quantity in _SKYLINE)),
+        (
+            "peptide ?modified ?sequence",
+            "modified ?sequence",
+            "peptide ?sequence",
+            "peptide",
+            "molecule ?name",
+            "molecule",
+        ),
+        _SKYLINE,
+        zero_is_gap=True,
+        sample_columns=_SKYLINE_SAMPLES,
+        has_parts=True,
+        label="isotope ?label ?type",
+    ),
     Export(
         "Olink report",
         ("sample ?id", "assay|olinkid", "npx|quantified value"),
         ("assay", "olinkid"),
         (Quantity("NPX", "npx", "none"), Quantity("Quantified value", "quantified value")),
-        sample_columns=("sampleid", "sample id"),
+        marks=_OLINK_MARKS,
+        sample_columns=("sample ?id",),
+        samples_may_repeat=True,
     ),
     Export(
         "DIA-NN report",
@@ -86,7 +144,11 @@ EXPORTS = (
         ("protein group",),
         tuple(Quantity(name, name.replace(".", " ").lower()) for name in ("PG.MaxLFQ", "PG.Normalised", "PG.Quantity")),
         zero_is_gap=True,
+        marks=_DIANN_MARKS,
         sample_columns=("run", "file name"),
+        decoys="decoy",
+        # As DIA-NN's manual recommends, at the lenient end where it gives a range.
+        q_values=(("q value", 0.05), ("global q value", 0.01), ("pg q value", 0.05), ("global pg q value", 0.01)),
     ),
     Export(
         "Spectronaut report",
@@ -94,7 +156,9 @@ EXPORTS = (
         _SPECTRONAUT_PROTEINS,
         (Quantity("PG.Quantity", "pg quantity"),),
         zero_is_gap=True,
+        marks=_SPECTRONAUT_MARKS,
         sample_columns=("r filename", "r label"),
+        decoys="eg isdecoy",
     ),
     Export(
         "MaxQuant",
@@ -142,6 +206,7 @@ EXPORTS = (
         ("accession", "annotated sequence+modifications", "annotated sequence", "sequence"),
         _DISCOVERER,
         zero_is_gap=True,
+        marks=_DISCOVERER_MARKS,
     ),
     Export(
         "Compound Discoverer",
@@ -159,6 +224,7 @@ EXPORTS = (
             for name in _SPECTRONAUT
         ),
         zero_is_gap=True,
+        marks=_SPECTRONAUT_MARKS,
     ),
     Export(
         "DIA-NN",
@@ -166,14 +232,23 @@ EXPORTS = (
         ("precursor id", "protein group"),
         annotation=_DIANN_ANNOTATION,
         kind="intensities",
+        marks=_DIANN_MARKS,
     ),
-    Export("DIA-NN", ("genes", "n sequences"), ("genes",), annotation=_DIANN_ANNOTATION, kind="intensities"),
+    Export(
+        "DIA-NN",
+        ("genes", "n sequences"),
+        ("genes",),
+        annotation=_DIANN_ANNOTATION,
+        kind="intensities",
+        marks=_DIANN_MARKS,
+    ),
     Export(
         "DIA-NN",
         ("protein", "residue", "site"),
         ("protein+residue+site",),
         annotation=_DIANN_ANNOTATION,
         kind="intensities",
+        marks=_DIANN_MARKS,
         zero_is_gap=True,
     ),
     Export(

@@ -23,7 +23,7 @@ from .._layout.body import column_of, read_body
 from .._layout.columns import Layout
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table
-from .described import mark_rows
+from .described import mark_variables
 from .exports import NANOSTRING_MARKS
 
 _FEATURE_COUNTS_WIDTH = 7  # with one sample
@@ -240,7 +240,7 @@ def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
         (name, infer_column([file.sample.get(name, "") for file in files])) for name in files[0].sample
     ]
     if tool.name == "NanoString":
-        mark_rows(table, NANOSTRING_MARKS, files[0].variables)
+        mark_variables(table, NANOSTRING_MARKS)
         _split_plex_sets(table)
     table.samples_in, table.kind, table.quantity = "columns", quantity.kind, quantity.name
     table.choices.append(quantity_sentence(quantity.name, [each.name for each in tool.quantities]))

@@ -372,7 +372,7 @@ class _Parser:
             except StopIteration as stop:
                 stack.pop()
                 finished = stop.value
-        if stack or self.stream.read(1):
+        if stack or self.stream.read().strip():
             raise ValueError("no end")
         return finished  # type: ignore[no-any-return]
 

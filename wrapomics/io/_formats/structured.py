@@ -19,9 +19,8 @@ from .._decode.text import NumberedLines
 from .._layout.body import column_of, read_body
 from .._layout.columns import Layout
 from .._layout.table import Table, row_as_annotation, table_of
-from .described import mark_rows, read_export
+from .described import mark_variables, read_export
 from .exports import MAXQUANT_MARKS
-from .skyline import read_skyline
 from .vendors import read_adat, read_biocrates, read_progenesis, read_stairs
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
@@ -132,7 +131,7 @@ def _prefixed_perseus(grid: Grid, options: ReadOptions) -> Table | None:
     layout = Layout(bare, identifier, values, sorted(set(range(len(bare))) - {identifier, *values}), 1)
     body = read_body(grid, layout, options)
     table = table_of("Perseus", grid, layout, body)
-    mark_rows(table, MAXQUANT_MARKS, body.annotation)
+    mark_variables(table, MAXQUANT_MARKS)
     return table
 
 
@@ -257,5 +256,5 @@ def read_known_table(grid: Grid, options: ReadOptions) -> Table | None:
         return None
     of_text = (_olink,) if grid.frame is None else ()
     vendors = (read_biocrates, read_progenesis, read_stairs) if options.header_line is None else ()
-    readers = (_gct, _feature_counts, _perseus, _prefixed_perseus, *of_text, read_skyline, read_export, *vendors)
+    readers = (_gct, _feature_counts, _perseus, _prefixed_perseus, *of_text, read_export, *vendors)
     return next((table for reader in readers if (table := reader(grid, options)) is not None), None)

@@ -26,7 +26,8 @@ from .._layout.columns import Layout
 from .._layout.quantities import choose_quantity, quantity_sentence
 from .._layout.table import Table, table_of
 from .._layout.words import SAMPLE_HEADER
-from .exports import Quantity
+from .described import mark_variables
+from .exports import SOMASCAN_MARKS, Quantity
 
 _HEADER_SEARCH_ROWS = 60  # arbitrary
 _MAX_ADAT_HEADER_ROWS = 1000  # it has a few for each plate
@@ -90,10 +91,9 @@ def read_adat(lines: NumberedLines, sep: str, options: ReadOptions) -> Table:
     annotation = [at for at in range(corner) if at != identifier]
     layout = Layout(names, identifier, list(range(corner + 1, len(names))), annotation, 0, others)
     grid = Grid(sep, [], lines)
-    table = table_of("SomaScan", grid, layout, read_body(grid, layout, options))
-    if (types := dict(table.column_annotation).get("Type")) is not None:
-        table.column_annotation.append(("marked", np.asarray(pd.notna(types) & (np.asarray(types) != "Protein"))))
-    return replace(table, samples_in="rows", kind="intensities")
+    table = replace(table_of("SomaScan", grid, layout, read_body(grid, layout, options)), samples_in="rows")
+    mark_variables(table, SOMASCAN_MARKS)
+    return replace(table, kind="intensities")
 
 
 def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:

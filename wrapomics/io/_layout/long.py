@@ -13,9 +13,7 @@ from ..._runtime.messages import option_text
 from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.options import ReadOptions
-from .._decode.grid import Grid, trimmed
-from .._layout.columns import Body, Layout
-from .body import column_of, read_body
+from .._layout.columns import Body
 from .table import Table
 
 
@@ -55,38 +53,6 @@ def _means(samples: np.ndarray, variables: np.ndarray, values: np.ndarray) -> tu
     pairs = np.ravel_multi_index((variables, samples), shape)
     sums, counts = (np.bincount(pairs, np.nansum(each, axis=1), np.prod(shape)) for each in (values, ~np.isnan(values)))
     return (sums / np.where(counts, counts, np.nan)).reshape(shape), int(counts.max())
-
-
-def _read_columns(grid: Grid, at: int, keys: list[int], value: int, options: ReadOptions) -> tuple[list[str], Body]:
-    """Read the values, the ``keys``, and the columns that in the first rows depend on one key alone."""
-    names = trimmed(grid.head[at].fields)
-    head = grid.head[at + 1 :]
-    codes = [_codes(column_of(head, key))[0] for key in keys] if head else []
-    others = [
-        column
-        for column, name in enumerate(names)
-        if name and column != value and any(_depends_only_on(key, column_of(head, column)) for key in codes)
-    ]
-    return names, read_body(grid, Layout(names, None, [value], sorted({*keys, *others}), at + 1), options)
-
-
-def read_long(
-    grid: Grid,
-    at: int,
-    sample: int,
-    variables: list[int],
-    value: int,
-    options: ReadOptions,
-    *,
-    zero_is_gap: bool = False,
-    samples_may_repeat: bool = False,
-) -> Table:
-    """Pivot the table whose header is at this position in the head. See `pivoted`."""
-    names, body = _read_columns(grid, at, [sample, *variables], value, options)
-    rules = {"zero_is_gap": zero_is_gap, "samples_may_repeat": samples_may_repeat}
-    table = pivoted(body, names[sample], [names[each] for each in variables], names[value], options, **rules)
-    table.warnings = grid.warnings + table.warnings
-    return table
 
 
 def pivoted(
