@@ -66,17 +66,12 @@ def test_a_table_that_is_too_large_for_a_check_says_so(scan, monkeypatch):
     assert "swaps and duplicates, some columns and hidden groups could not be checked" in summary["verdict"]
 
 
-def test_slips_in_the_sheet_are_named(scan):
+def test_spellings_are_merged_and_lone_or_missing_labels_are_named(scan):
     groups = [*"AAAABBBB", "a", "B ", "C", None]
     sheet = {"group": groups, "tissue": ["fat pad"] * 11 + ["Fat  pad"], "well": [*"aAbBcCdDeEfF"]}
     summary = scan(table(("AAAABBBBABCA", 2)), sheet, condition="group")
-    assert of_kind(summary, "sheet") == [
-        ("act", "group", ["s8", "s9"]),
-        ("look", "group", ["s11"]),
-        ("look", "group", ["s10"]),
-        ("look", "tissue", ["s11"]),
-    ]
-    assert "the sheet" in summary["verdict"]
+    assert of_kind(summary, "sheet") == [("look", "group", ["s11"]), ("look", "group", ["s10"])]
+    assert "the sheet" not in summary["verdict"]
 
 
 @pytest.mark.parametrize("from_file", [False, True])

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .._design.study import StudyDesign
 from .._runtime.messages import counted, held_warnings, listed
-from .._store.reading import users_columns
+from .._store.reading import column, users_columns
 from .._store.writing import record
 from ..io._sheet import Unmatched
 from .analysis import MIN_SCANNED_SAMPLES, analyse
@@ -152,7 +152,8 @@ def _scan_type(name: str, sums: Sums, unmatched: Unmatched) -> TypeScan | str:
         return f"it has enough cells in {counted(len(rows), 'sample')}, and a scan takes {MIN_SCANNED_SAMPLES}"
     data = sums_as_samples(sums, rows)
     data.var[_POSITION] = np.arange(data.n_vars)
-    if (batch := options.design.batch) is not None and not 1 < data.obs[batch].nunique() < data.obs[batch].count():
+    batches = None if options.design.batch is None else column(data, "obs", options.design.batch)
+    if batches is not None and not 1 < batches.nunique() < batches.count():
         options = options.with_roles(batches=())
     try:
         with held_warnings() as notes:

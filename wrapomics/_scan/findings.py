@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -11,11 +10,11 @@ import pandas as pd
 
 from .._batches.slots import SIGNIFICANCE_LEVEL
 from .._counts.pseudobulk import MIN_CELLS
-from .._design.columns import has_ranges, is_quantity
+from .._design.columns import has_ranges
 from .._design.study import as_text
 from .._runtime.messages import counted, listed, option_text
 from .._sample_qc.api import StoredSampleChecks
-from .._store.reading import column, sheet_columns
+from .._store.reading import column
 from .options import must_be_checked
 from .results import Scan
 
@@ -45,7 +44,6 @@ Kind: TypeAlias = Literal[
 
 NAMED = 8  # samples that a sentence names; more would be hard to read
 _NAMED_PAIRS = 4  # likewise, for pairs of groups
-_TOPIC = "the sheet"
 # For each problem of a sample: what it is called, and what to do.
 PROBLEMS = {
     "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
@@ -85,31 +83,15 @@ def unchecked(topic: str, text: str, samples: Sequence[str] = (), column: str | 
     return Finding("note", "unchecked", "coverage", text, "", samples, column, topic)
 
 
-def _spellings(name: str, labels: pd.Series, level: Level) -> list[Finding]:
-    """Name the labels that differ only in case or spacing, and the samples with the rarer spellings."""
-    counts = labels.value_counts().sort_index().sort_values(ascending=False, kind="stable")
-    plain = counts.index.map(lambda label: re.sub(r"\s+", "", label).casefold())
-    if not plain.has_duplicates or counts.iloc[0] == 1:  # names of single samples, such as wells, may differ so
-        return []
-    alike = [" and ".join(map(repr, own)) for own in counts.index.groupby(plain).values() if len(own) > 1]
-    samples = list(labels.index[labels.isin(counts.index[plain.duplicated()])])
-    text = (
-        f"Labels in “{name}” differ only in case or spacing, and were taken as different groups: "
-        f"{'; '.join(alike[:NAMED])}{' and more' * (len(alike) > NAMED)}. See {listed(samples, NAMED)}."
-    )
-    step = "Spell each group of the sheet in one way, and scan again."
-    return [Finding(level, "sheet", "samples", text, step, samples, name, _TOPIC)]
-
-
-def _lone_and_missing(name: str, labels: pd.Series, named: set[str], *, may_be_alone: bool) -> list[Finding]:
-    """Name the samples that are a group of their own, and those without a label, unless they are ``named`` already."""
+def _lone_and_missing(name: str, labels: pd.Series, exempt: set[str], *, may_be_alone: bool) -> list[Finding]:
+    """Name the samples that are a group of their own, and those without a label, unless they are ``exempt``."""
     cases = {
         "without a label": labels.isna(),
         "in a group of one": (labels.map(labels.value_counts()) == 1) & (not may_be_alone),
     }
     findings = []
     for words, is_case in cases.items():
-        if samples := [sample for sample in labels.index[is_case] if sample not in named]:
+        if samples := [sample for sample in labels.index[is_case] if sample not in exempt]:
             text = f"“{name}” has {counted(len(samples), 'sample')} {words}: {listed(samples, NAMED)}."
             step = "Check the sheet for typing errors and empty fields: a sample needs others of its group."
             findings.append(Finding("look", "sheet", "samples", text, step, samples, name))
@@ -123,7 +105,7 @@ def unmatched_findings(scan: Scan) -> list[Finding]:
     findings = []
     if only_in_table:
         text = f"The sheet has no row for {listed(only_in_table, NAMED)}, so no label was used for those."
-        findings.append(Finding("act", "sheet", "samples", text, step, only_in_table, topic=_TOPIC))
+        findings.append(Finding("act", "sheet", "samples", text, step, only_in_table, topic="the sheet"))
     if only_in_sheet and scan.reference is None:  # one sheet may serve many new samples
         text = f"The sheet lists {listed(only_in_sheet, NAMED)}, which the table lacks."
         step = step if only_in_table else "Check that no sample of the sheet was lost on the way to the table."
@@ -132,22 +114,16 @@ def unmatched_findings(scan: Scan) -> list[Finding]:
 
 
 def sheet_findings(scan: Scan) -> list[Finding]:
-    """Say which samples do not match, and which labels look like typing errors."""
-    findings, roles = unmatched_findings(scan), scan.options.named_columns
-    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in scan.design.conditions)
-    for name in dict.fromkeys(roles + sheet_columns(scan.adata)):
-        values = column(scan.adata, "obs", name)
-        if name not in roles and is_quantity(values):
-            continue
-        labels = as_text(values).set_axis(scan.adata.obs_names)
-        own = _spellings(str(name), labels.dropna(), "act" if name in roles else "look") if labels.notna().any() else []
-        if name in roles:
-            named = {*scan.unmatched.only_in_table, *(sample for each in own for sample in each.samples)}
-            if scan.design.qc_samples is not None and name != scan.design.batch:
-                named |= set(labels.index[scan.design.qc_samples.is_control])
-            may_be_alone = name == scan.design.subject or (name == scan.design.condition and are_ranges)
-            own += _lone_and_missing(name, labels, named, may_be_alone=may_be_alone)
-        findings += own
+    """Say which samples do not match the sheet, lack a label that has a role, or are alone in their group."""
+    findings, design = unmatched_findings(scan), scan.design
+    are_ranges = any(has_ranges(column(scan.adata, "obs", name)) for name in design.conditions)
+    for name in scan.options.named_columns:
+        labels = as_text(column(scan.adata, "obs", name)).set_axis(scan.adata.obs_names)
+        exempt = set(scan.unmatched.only_in_table)
+        if design.qc_samples is not None and name != design.batch:
+            exempt |= set(labels.index[design.qc_samples.is_control])
+        may_be_alone = name == design.subject or (name == design.condition and are_ranges)
+        findings += _lone_and_missing(name, labels, exempt, may_be_alone=may_be_alone)
     return findings
 
 

@@ -74,11 +74,12 @@ def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -
                 f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
                 f"sheet, with {option_text('samples', 'sheet.tsv')}."
             )
+        labels = column(adata, "obs", name)
         known = expected.groups[(expected.names == name) & (expected.scales == 0)]
-        if len(known) and (codes := label_codes(known, adata.obs[name])).min() < 0:
+        if len(known) and (codes := label_codes(known, labels)).min() < 0:
             raise ValueError(
                 f"The reference expects values by {name!r}, and has no group "
-                f"{listed(adata.obs[name][codes < 0].unique())}. In the sheet, give each new sample the group that it "
+                f"{listed(labels[codes < 0].unique())}. In the sheet, give each new sample the group that it "
                 f"is to be compared with: {listed(known, 12)}."
             )
         if len(known):
