@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._batches.design import BatchDesign
+from .._batches.slots import StoredBatchTest
 from .._counts.pseudobulk import note_numbers_of_cells
 from .._ddc.fitting import TooLittleDataError
 from .._design.columns import as_strata
@@ -101,7 +102,7 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
 def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) -> list[str]:
     """Run the batch test, and say if it thinned sums of cells."""
     tl.batch_effects(adata, batch, design.condition, subject_key=design.subject, rng=seed)
-    was_thinned = "thinned" in adata.uns["batch_effects"]["params"]
+    was_thinned = "thinned" in StoredBatchTest.of(adata, "batch_effects").params
     return ["Thinned the counts for the batch test, so that the batches are equally deep."] * was_thinned
 
 

@@ -78,7 +78,7 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
         text += f" Standing out: {listed(batches.index[test.standing_out()])}."
     elif len(batches) > 2:
         text += " The effect is spread over the batches."
-    if not StudyDesign.from_params(test.entry["params"]).conditions:
+    if not test.design.conditions:
         text += " No biological groups were named, so this may also be biology."
         step = f"Scan again with {option_text('condition', 'THEIR_COLUMN')} for the groups, before you correct."
     else:

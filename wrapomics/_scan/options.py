@@ -14,12 +14,12 @@ from .._ddc.options import DDCOptions
 from .._design.columns import holds_sex, is_quantity, may_explain_labels, names_donors
 from .._design.regression import Trait
 from .._design.study import StudyDesign, distinct_names
+from .._outliers.result import FlagRule
 from .._runtime.checks import one_name, one_of
 from .._scaling.standardize import ScalingDefaults
 from .._store.reading import column
 from .._types import PreparedKind, SearchMethod
 
-DEFAULT_FDR = 0.05  # by convention
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
 
@@ -82,7 +82,7 @@ class ScanOptions:
     @property
     def flag_rule(self) -> tuple[float, float | None]:
         """The ``fdr`` and the ``quantile`` for the cohort model. A rate that was given overrules the quantile."""
-        return (DEFAULT_FDR, self.quantile) if self.fdr is None else (self.fdr, None)
+        return (FlagRule.fdr, self.quantile) if self.fdr is None else (self.fdr, None)
 
     @property
     def named_columns(self) -> list[str]:

@@ -218,12 +218,14 @@ class ModulesCommand(CoexpressionCommand):
     subject: Annotated[str | None, _column("Test traits over the donors in this column.")] = None
     reference: Reference = None
     prepare: Prepare = "auto"
-    signed: Annotated[bool, Option("--signed", help="Put together only genes that correlate positively.")] = False
+    signed: Annotated[bool, Option("--signed", help="Join only genes that correlate positively.")] = (
+        ModuleOptions.signed
+    )
     min_size: Annotated[int, _option("The least number of genes in a module.", "N")] = ModuleOptions.min_size
     resolution: Annotated[float, _option("Higher values give more modules.", "X")] = ModuleOptions.resolution
     merge_corr: Annotated[float, _option("Merge modules that correlate this much.", "R")] = ModuleOptions.merge_corr
     min_membership: Annotated[
-        float, _option("The least correlation of a gene with its module. With --kind, 0.3 means none.", "R")
+        float | None, _option("The least correlation of a gene with its module; 0.3, or none for cells.", "R")
     ] = ModuleOptions.min_membership
     min_corr: Annotated[float, _option("Leave weaker edges out of edges.tsv.", "R", min=0, max=1)] = 0.0
     search: Search = ModuleOptions.search

@@ -223,7 +223,6 @@ def run_modules(command: ModulesCommand, console: Console) -> None:
         if stored_method(adata, "modules") is None:
             adata.var = adata.var.rename(columns={"modules": "modules_as_read"})
         given = command.options_in(ModuleOptions)
-        given = {name: value for name, value in given.items() if value != getattr(ModuleOptions, name)}
         layer = None if is_prepared else command.layer
         counts["kind"] = command.kind if are_cells else "none"  # --prepare has decided
         tl.modules(

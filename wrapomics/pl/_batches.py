@@ -54,7 +54,7 @@ def _draw_flags(ax: Axes, test: StoredBatchTest, shown: pd.DataFrame) -> None:
     rows = np.arange(len(shown))
     own = ax.scatter(100 * shown["flagged_share"], rows, 150, canvas.INK, marker="|")
     others = ax.scatter(100 * shown["flagged_share_others"], rows, 40, canvas.BLUE, marker="x")
-    rest = "other batches" + (", same strata" if StudyDesign.from_params(test.entry["params"]).conditions else "")
+    rest = "other batches" + (", same strata" if test.design.conditions else "")
     canvas.legend(ax, [own, others], ["batch mean", rest], loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
     ax.set_xlabel("flagged values in each sample, %")
     ax.set_xlim(left=0)
@@ -136,8 +136,7 @@ def batch_effects(
         panel.set_yticks(range(len(shown)), names, fontsize=8, **canvas.LITERAL)
         panel.set_ylim(len(shown) - 0.5, -0.5)
     part = f", {len(shown)} of {len(batches):,}" if len(shown) < len(batches) else ""
-    batch_key = StudyDesign.from_params(test.entry["params"]).batch
-    drawn[0].set_ylabel(canvas.short_label(batch_key, 40) + part, **canvas.LITERAL)
+    drawn[0].set_ylabel(canvas.short_label(test.design.batch, 40) + part, **canvas.LITERAL)
     if len(drawn) > 2 and test.has_effect:
         _draw_genes(drawn[2], genes)
     elif len(drawn) > 2:

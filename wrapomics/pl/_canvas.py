@@ -42,9 +42,9 @@ BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
 
 
 def plot_docstring(plot: _Drawn, like: object = None) -> _Drawn:
-    """Fill in a plot's docstring as `fill_docstring` does, and add after ``show`` what every plot returns."""
+    """Fill in a plot's docstring as `fill_docstring` does, and add after the parameters what every plot returns."""
     returns = r"\g<0>\n\n\1Returns\n\1-------\n\1The axes, unless the figure is shown."
-    plot.__doc__ = re.sub(r"(?m)^( *)\{.*show\}$", returns, plot.__doc__ or "")
+    plot.__doc__ = re.sub(r"(?m)^( *)\{.*show\}(?:\n.+)*$", returns, plot.__doc__ or "")
     return fill_docstring(plot, like)
 
 

@@ -19,7 +19,7 @@ from .._counts.slots import cells_of
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.parallel import running
-from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer, initial_status
+from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer, initial_status
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, PassedOn, ScaleMethod, VariableNames, ZeroPolicy
@@ -64,11 +64,11 @@ def scatter(
     *,
     layer: str | None = None,
     quantile: float = 0.99,
-    transform: TransformLike = "wrap",
+    transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
-    scale: ScaleMethod = "auto",
-    zeros: ZeroPolicy = "auto",
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:

@@ -13,7 +13,8 @@ from .._design.regression import Trait
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed
 from .._sample_qc.api import StoredSampleChecks
-from .._store.reading import check_anndata, column, loaded_table, read_record, stored_method
+from .._store.reading import check_anndata, column, loaded_table, stored_method
+from .._store.result import StoredResult
 from . import _canvas as canvas
 from ._canvas import clustered_order, heat_map
 from ._source import Groups
@@ -287,6 +288,10 @@ def sample_labels(
     return canvas.finish(ax, show)
 
 
+class _StoredFactors(StoredResult):
+    MAKERS = ("tl.hidden_factors",)
+
+
 @canvas.plot_docstring
 def hidden_factors(
     adata: AnnData,
@@ -315,16 +320,17 @@ def hidden_factors(
     >>> wo.tl.hidden_factors(adata)
     >>> ax = wo.pl.hidden_factors(adata, show=False)
     """
-    entry = read_record(adata, key, "wrapomics.tl.hidden_factors")
-    factors = pd.DataFrame(loaded_table(adata.obsm[key])) if key in adata.obsm else pd.DataFrame()
+    stored = _StoredFactors.of(adata, key)
+    factors = pd.DataFrame(loaded_table(stored.slot("obsm", ""))) if stored.has("obsm", "") else pd.DataFrame()
     if factors.shape[1] == 0:
         raise ValueError("No hidden factor was found, so there is nothing to draw.")
     is_one = factors.shape[1] == 1
     points = np.column_stack([factors.iloc[:, 0], np.arange(adata.n_obs) if is_one else factors.iloc[:, 1]])
-    color = color or (f"{key}_group" if f"{key}_group" in adata.obs.columns else None)
+    color = color or (f"{key}_group" if stored.has("obs", "group") else None)
     ax = canvas.axes(ax, (6.5, 4.8))
     draw_coloured(ax, points, adata, color, point_area(adata.n_obs))
-    titles = [f"hidden factor {at}, {share:.0%} of the variance" for at, share in enumerate(entry["variance_share"], 1)]
+    shares = stored.entry["variance_share"]
+    titles = [f"hidden factor {at}, {share:.0%} of the variance" for at, share in enumerate(shares, 1)]
     ax.set(xlabel=titles[0], ylabel="samples" if is_one else titles[1])
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
