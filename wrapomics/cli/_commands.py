@@ -92,7 +92,10 @@ class TableCommand(Command):
         list[str] | None, _option("Another spelling of a missing value. Repeat it for more.", "TEXT")
     ] = None
     quantity: Annotated[str | None, _option("Which of each sample's quantities to read, such as TPM.", "NAME")] = None
-    pivot: Annotated[tuple[str, str, str] | None, _option("A long table's columns.", "SAMPLE VARIABLE VALUE")] = None
+    pivot: Annotated[
+        tuple[str, str, str] | None,
+        _option("The columns of a long table. Join several with +.", "SAMPLE VARIABLE VALUE"),
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
