@@ -142,6 +142,7 @@ def read_with(
         column = f"column {annotation.matched_by!r}" if annotation.matched_by else "row names"
         column += f" and their own {own_column!r}" if own_column else ""
         summary += f" Samples were matched by the sheet's {column}{annotation.how and ', ' + annotation.how}."
+        summary = " ".join([summary, *annotation.respelt])
     summary = summary.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
     details = {name: value for name, value in details.items() if value is not None}
     adata.uns["read"] = record({"method": "read"}, source=kind, samples_in=samples_in, summary=summary, **details)

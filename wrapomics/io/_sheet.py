@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, listed, option_text
+from .._design.columns import cleaned, holds_numbers
+from .._runtime.messages import counted, held_warnings, listed, option_text
 from ._common import limits
 from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import infer_column, normal_name, r_name, short_names, unescape_formula, without_suffix
-from ._common.numbers import find_decimal, looks_numeric
+from ._common.numbers import MISSING_LABELS, find_decimal, looks_numeric
 from ._common.options import ReadOptions
 from ._decode.grid import Grid, open_lines
 from ._decode.records import Row, common_width, split
@@ -92,6 +93,7 @@ class Annotation(NamedTuple):
     how: str
     warnings: list[str]
     unmatched: Unmatched
+    respelt: list[str]  # a sentence for each column in which spellings of a label were joined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,7 +226,7 @@ class SampleSheet:
     def has_unmatched(self, names: Sequence[str]) -> bool:
         """Return whether the sheet lists a sample that is not among these names."""
         match = self._choose(names)
-        return not set(match.theirs) <= set(match.ours)
+        return not set(match.theirs) <= {"", *match.ours}
 
     def matches(self, names: Sequence[str]) -> int:
         """Return how many of these names the sheet lists."""
@@ -252,15 +254,13 @@ class SampleSheet:
 
     def _without_units(self) -> SampleSheet | None:
         """Return the sheet without its first row, if that alone keeps some column from being numbers."""
-        texts = [own[1:] for own in self.texts]
-        columns = [
-            (name, _typed(own, self.sep or ",", self.decimal)) for name, own in zip(self.headers, texts, strict=True)
-        ]
-        kinds = (
-            (before.dtype.kind, after.dtype.kind) for (_, before), (_, after) in zip(self.columns, columns, strict=True)
-        )
-        has_units = any(before == "O" != after and any(own) for (before, after), own in zip(kinds, texts, strict=True))
-        return replace(self, texts=texts, columns=columns) if has_units else None
+        columns, has_units = [], False
+        for (name, values), (first, *rest) in zip(self.columns, self.texts, strict=True):
+            typed = _typed(rest, self.sep or ",", self.decimal)
+            is_unit = first not in MISSING_LABELS and not looks_numeric(first) and typed.dtype.kind != "O" and any(rest)
+            columns.append((name, typed if is_unit or self.sep or not name else values[1:]))  # a frame keeps its types
+            has_units |= is_unit
+        return replace(self, texts=[own[1:] for own in self.texts], columns=columns) if has_units else None
 
     def annotate(self, names: Sequence[str], keep_unlisted: bool = False, shown: Sequence[str] = ()) -> Annotation:
         """Match the sheet's rows to these samples, and raise if any sample has no row or several.
@@ -271,7 +271,7 @@ class SampleSheet:
         match = self._choose(names)
         counts = Counter(match.theirs)
         wanted = set(match.ours)
-        if self.sep and len(match.theirs) > 2 and match.theirs[0] not in wanted and (sheet := self._without_units()):
+        if len(match.theirs) > 2 and match.theirs[0] not in wanted and (sheet := self._without_units()):
             return sheet.annotate(names, keep_unlisted, shown)
         extra = [name for name in match.theirs if name and name not in wanted]
         absent = [name for name, ours in zip(names, match.ours, strict=True) if ours not in counts]
@@ -284,7 +284,8 @@ class SampleSheet:
             )
         order = np.array(match.rows())
         columns = [(name, values) for at, (name, values) in enumerate(self.columns) if at != match.column and name]
-        notes = []
+        with held_warnings() as notes:
+            columns, respelt = _cleaned_columns(columns, match.theirs)
         if repeated := sorted(name for name in wanted if counts[name] > 1):
             differing = _differing_columns(columns, match)
             if (
@@ -305,7 +306,19 @@ class SampleSheet:
         hint, short = _hint(absent, extra) if absent else "", dict(zip(names, shown or names, strict=True))
         unmatched = Unmatched([short[name] for name in absent], short_names(list(dict.fromkeys(extra))))
         notes += [f"The sample sheet has no row for {listed(unmatched.only_in_table)}.{hint}"] if absent else []
-        return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes, unmatched)
+        return Annotation(columns, self.headers[match.column], match.how, self.warnings + notes, unmatched, respelt)
+
+
+def _cleaned_columns(columns: list[tuple[str, Any]], samples: list[str]) -> tuple[list[tuple[str, Any]], list[str]]:
+    """Return the columns as they were meant, and a sentence on each in which labels were spelt in several ways."""
+    meant, sentences = [], []
+    for name, values in columns:
+        column = cleaned(typed := pd.Series(values, samples, name=name))
+        meant.append((name, values if column is typed else column.array))
+        if column is not typed and not holds_numbers(column):
+            others = typed.dropna()[~typed.dropna().isin(column)].unique()
+            sentences.append(f"In {name!r}, gave {listed(others)} the usual spelling of the same label.")
+    return meant, sentences
 
 
 def _differing_columns(columns: list[tuple[str, Any]], match: _Match) -> list[str]:
