@@ -247,13 +247,6 @@ def test_two_columns_of_the_subjects_are_compared_over_those():
     assert every["overlap_pvalues"].loc["run", "diet"] == pytest.approx(one["overlap_pvalues"].loc["run", "diet"])
 
 
-def test_batches_that_are_spelt_in_two_ways_are_not_corrected():
-    adata = study()
-    adata.obs.loc[adata.obs_names[0], "run"] = "X "
-    with pytest.raises(ValueError, match="'X ', 'x' in 'run' differ only in case or spaces"):
-        wo.pp.correct_batches(adata, "run")
-
-
 def counts_of_unequal_depth():
     """One run is three times as deep as the other, and does not differ otherwise."""
     rng, is_deep = np.random.default_rng(0), np.arange(24) % 2 == 1

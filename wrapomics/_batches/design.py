@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,12 +20,6 @@ def _indicator(codes: np.ndarray, groups: int) -> sparse.csr_array:
     """Return the sparse 0/1 matrix of shape (groups, n) for group codes. A sample with the code -1 is in no group."""
     inside = np.flatnonzero(codes >= 0)
     return sparse.csr_array((np.ones(len(inside)), (codes[inside], inside)), shape=(groups, len(codes)))
-
-
-def spelt_alike(labels: Iterable[object]) -> pd.Index:
-    """Return those of some distinct labels that differ from another only in case or in spaces around them."""
-    texts = pd.Index([str(label) for label in labels], dtype=object)
-    return texts[texts.str.strip().str.lower().duplicated(keep=False)]
 
 
 def _check_distinct_as_text(labels: pd.Series) -> None:
@@ -188,8 +181,6 @@ class BatchDesign:
         unlabelled = int((self.batch < 0).sum())
         confounded = self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
-        if len(alike := spelt_alike(self.names)):
-            notes.append(f"Batches {listed(alike)} differ only in case or spaces.")
         if len(confounded) == len(self.names):
             notes.append("Batch and biology cannot be separated: no stratum has samples from two batches.")
         elif len(confounded):

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._batches.design import spelt_alike
 from .._design.columns import as_quantity_advice, column_kind, decided, group_columns, holds_numbers, label_codes
 from .._design.matrix import ColumnSpace, Design, design_matrix
 from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
@@ -278,12 +277,6 @@ def _check_columns(samples: Samples) -> None:
         raise ValueError(
             f"{listed(twice)} is named twice. A column is confounded with itself, so it can have only one role."
         )
-    for name, column in batches.items():
-        if len(alike := spelt_alike(column.astype(str).unique())):
-            raise ValueError(
-                f"The batches {listed(alike)} in {name!r} differ only in case or spaces. Spell each batch in one way, "
-                "or rename those that are distinct."
-            )
     for name, column in quantities.items():
         if not holds_numbers(column) or (column_kind(column) == "groups" and column.nunique() > 2):
             raise TypeError(
