@@ -131,6 +131,15 @@ def test_corrwith_a_frame_pairs_columns_by_name(quiet):
         frame.wrap.corrwith(other.add_prefix("trait_"))
 
 
+def test_corrwith_takes_depth_and_groups_by_the_names_of_columns(quiet):
+    rng = np.random.default_rng(0)
+    depth, groups, trait = rng.integers(2000, 6000, 300), np.tile(["a", "b"], 150), pd.Series(rng.normal(size=300))
+    genes = pd.DataFrame(rng.poisson(depth[:, None] / 3000, (300, 20))).add_prefix("g")
+    found = genes.assign(total=depth, type=groups).wrap.corrwith(trait, depth="total", within="type")
+    assert found.notna().all()
+    pd.testing.assert_series_equal(found, wo.corr(genes, trait, depth=depth, within=groups))
+
+
 @pytest.mark.parametrize("keys", ["group", ["group", "side"]])
 def test_groups_give_what_pandas_would_with_our_correlation(frame, keys):
     frame = frame.assign(group=["a"] * 40 + ["b"] * 19 + ["alone"], side=[1, 2] * 30)

@@ -188,7 +188,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         if is_left_to_pandas(method, options):
             least = {} if min_periods is None else {"min_periods": min_periods}
             return self._data.corrwith(other, axis, drop, method, numeric_only, **least)
-        frame = numeric_columns(self._data, numeric_only)
+        frame = numeric_columns(split_columns(self._data, options, "depth", "within"), numeric_only)
         if isinstance(other, pd.DataFrame):
             other = numeric_columns(other, numeric_only)
         if one_of("axis", str(axis), ("0", "1", "index", "columns")) in {"1", "columns"}:
