@@ -20,7 +20,7 @@ from .._common import limits
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
 from .._decode.text import whole_content
-from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.quantities import choose_quantity
 
 PARQUET = b"PAR1"
 FEATHER = (b"ARROW1", b"FEA1")
@@ -52,11 +52,6 @@ class Frame(NamedTuple):
     warnings: Sequence[str] = ()
     sheets: Mapping[str, pd.DataFrame] | None = None
     groups_of_rows: Sequence[str] = ()  # the file's vectors that suggest that the rows are samples
-
-
-class _Layer(NamedTuple):
-    name: str
-    values: StoreItem
 
 
 def numbered(count: int) -> list[str]:
@@ -143,8 +138,8 @@ def _loom_annotation(group: StoreItem, count: int, usual_names: Sequence[str]) -
 
 def read_loom(file: StoreItem, options: ReadOptions) -> Container:
     """Read an open loom file, which has the genes in rows. Mostly zero values become a sparse matrix."""
-    layers = [_Layer("matrix", file["matrix"]), *(_Layer(*item) for item in file.get("layers", {}).items())]
-    name, stored = choose_quantity(layers, options.quantity)
+    layers = {"matrix": file["matrix"], **file.get("layers", {})}
+    name, stored, sentence = choose_quantity(layers, options.quantity)
     d, n = stored.shape
     limits.check_shape(d, n, 0)
     limits.check_expansion(d * n // 32, file.id.get_filesize())  # zeros compress well, but not without end
@@ -154,7 +149,7 @@ def read_loom(file: StoreItem, options: ReadOptions) -> Container:
         check_memory(24 * sum(block.nnz for block in blocks), "Its content", "Convert it to h5ad.")
     values = sparse.vstack(blocks, "csr")
     obs, var = _loom_annotation(file["col_attrs"], n, _LOOM_CELLS), _loom_annotation(file["row_attrs"], d, _LOOM_GENES)
-    choices = [quantity_sentence(name, [each.name for each in layers])] if len(layers) > 1 else []
+    choices = [sentence] if len(layers) > 1 else []
     return Container("loom", values.toarray() if 2 * values.nnz > d * n else values, obs, var, name, choices)
 
 

@@ -20,7 +20,7 @@ from .._decode.grid import Grid, trimmed
 from .._layout.body import column_of, read_body
 from .._layout.columns import Body, Layout
 from .._layout.long import pivoted
-from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.quantities import choose_quantity
 from .._layout.table import Table, table_of
 from .exports import EXPORTS, Export, Mark, Quantity
 
@@ -30,6 +30,15 @@ _MOSTLY = 0.9  # arbitrary
 _TOTAL_BY_SITES = re.compile(r"Intensity___\d")  # MaxQuant's sum over the samples, by the number of modifications
 _PUNCTUATION = r"[\W_]+"
 _SUMMARY_COLUMNS = {"Average", "Stdev"}  # MS-DIAL writes these above each class's mean and standard deviation
+
+
+def named_column(names: list[str], options: ReadOptions, default: int) -> int:
+    """Return the column that the user says names the rows, or else the default."""
+    if options.id_column and options.id_column not in names:
+        raise FileContentError(
+            f"{option_text('id_column', options.id_column)} is not among its columns: {listed(names, 10)}."
+        )
+    return names.index(options.id_column) if options.id_column else default
 
 
 class _Header(NamedTuple):
@@ -47,11 +56,7 @@ class _Header(NamedTuple):
     def identifiers(self, options: ReadOptions) -> list[list[int]]:
         """Return the columns that can name the rows, best first. Each choice may join several."""
         if options.id_column:
-            if options.id_column not in self.names:
-                raise FileContentError(
-                    f"{option_text('id_column', options.id_column)} is not among its columns: {listed(self.names, 10)}."
-                )
-            return [[self.names.index(options.id_column)]]
+            return [[named_column(self.names, options, 0)]]
         choices = [[self.matching(part) for part in choice.split("+")] for choice in self.export.identifiers]
         return [[columns[0] for columns in parts] for parts in choices if all(parts)]
 
@@ -193,7 +198,9 @@ def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | Non
     found = {quantity: columns for quantity, columns in found.items() if columns}
     if export.quantities and not found:
         return None
-    quantity = choose_quantity(list(found), options.quantity) if found else None
+    _, quantity, sentence = (
+        choose_quantity({each.name: each for each in found}, options.quantity) if found else ("", None, "")
+    )
     samples = {} if quantity is None else found[quantity]
     samples = {at: name for at, name in samples.items() if header.names[at] not in options.annotation}
     values = list(samples) if found else _value_columns(header, grid, options, named)
@@ -220,7 +227,7 @@ def _read_wide(header: _Header, grid: Grid, options: ReadOptions) -> Table | Non
     if quantity is not None:
         table.columns = list(samples.values())
         table.quantity = quantity.name
-        table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
+        table.choices.append(sentence)
     if lacking:
         table.choices.append(f"{counted(lacking, 'row')} without any of these values have an 'Intensity'.")
     if export.name == "MaxQuant" and len(kept := _without_totals(samples, body)) < len(samples):
@@ -278,24 +285,24 @@ def _add_up_parts(body: Body, header: _Header, sample: str, variable: str, *, ar
 def _read_report(header: _Header, grid: Grid, options: ReadOptions) -> Table:
     """Read an export with a row for each value."""
     export, names = header.export, header.names
-    found = [each._replace(name=names[at]) for each in export.quantities for at in header.matching(each.pattern)[:1]]
+    kinds = {names[at]: each.kind for each in export.quantities for at in header.matching(each.pattern)}
     if options.quantity in names:
-        found.append(found[0]._replace(name=options.quantity))
-    quantity, sample = choose_quantity(found, options.quantity), header.matching(*export.sample_columns)[0]
+        kinds.setdefault(options.quantity, next(iter(kinds.values())))
+    quantity, kind, *sentences = choose_quantity(kinds, options.quantity)
+    sample = header.matching(*export.sample_columns)[0]
     variables = [choice[0] for choice in header.identifiers(options)][: 1 if export.has_parts else None]
-    body, fails = _report_body(header, grid, options, [sample, *variables], names.index(quantity.name))
+    body, fails = _report_body(header, grid, options, [sample, *variables], names.index(quantity))
     if fails.all():
         raise FileContentError("All of its rows are decoys, or fail the recommended limits on their q-values.")
     body.values[fails] = np.nan
-    sentences = [quantity_sentence(quantity.name, list(dict.fromkeys(each.name for each in found)))]
     if export.has_parts:
-        are_totals = normal_name(quantity.name) != "area"
+        are_totals = normal_name(quantity) != "area"
         sentences += _add_up_parts(body, header, names[sample], names[variables[0]], are_totals=are_totals)
     table = pivoted(
         body,
         names[sample],
         [names[at] for at in variables],
-        quantity.name,
+        quantity,
         options,
         zero_is_gap=export.zero_is_gap,
         samples_may_repeat=export.samples_may_repeat,
@@ -307,7 +314,7 @@ def _read_report(header: _Header, grid: Grid, options: ReadOptions) -> Table:
         rules += ["decoys"] * bool(header.matching(export.decoys))
         sentences.append(f"Filtered out {fails.sum():,} of its {len(fails):,} rows: {', '.join(rules)}.")
     table.warnings, table.choices = grid.warnings + table.warnings, table.choices + sentences
-    return replace(table, format=export.name, kind=quantity.kind, quantity=quantity.name)
+    return replace(table, format=export.name, kind=kind, quantity=quantity)
 
 
 def read_export(grid: Grid, options: ReadOptions) -> Table | None:

@@ -21,7 +21,7 @@ from .._decode.records import split
 from .._decode.text import TextFile
 from .._layout.body import column_of, read_body
 from .._layout.columns import Layout
-from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.quantities import choose_quantity
 from .._layout.table import Table
 from .described import mark_variables
 from .exports import NANOSTRING_MARKS
@@ -31,39 +31,30 @@ _MAX_DEPTH = 3  # of folders; arbitrary
 _STRANDED_SHARE = 0.8  # of the reads on one strand; unstranded libraries have a half, and stranded ones over 0.9
 
 
-class _Column(NamedTuple):
-    name: str
-    kind: str = "counts"
-
-
 class _Tool(NamedTuple):
     """The files of one tool. A sample is named by what stands before ``ending``, or else by its folder."""
 
     name: str
     ending: str
-    quantities: tuple[_Column, ...]  # best first
+    counts: tuple[str, ...]  # its columns of counts, the best first
+    scaled: tuple[str, ...] = ()  # those that are divided by the depth
     has_header: bool = True
 
 
-_SALMON = (_Column("NumReads"), _Column("TPM", "intensities"))
-_RSEM = (_Column("expected_count"), _Column("TPM", "intensities"), _Column("FPKM", "intensities"))
 _STRANDS = ("unstranded", "forward", "reverse")
-_GDC = (
-    *map(_Column, ("unstranded", "stranded_first", "stranded_second")),
-    *(_Column(f"{unit}_unstranded", "intensities") for unit in ("tpm", "fpkm", "fpkm_uq")),
-)
+_GDC = ("unstranded", "stranded_first", "stranded_second"), ("tpm_unstranded", "fpkm_unstranded", "fpkm_uq_unstranded")
 _COUNTS_ENDING = r"(([._-]?({}|counts?))+(\.(txt|tsv|tab|out))?|\.(txt|tsv|tab))"
 _TOOLS = (
-    _Tool("GDC", r"(rna_seq\.)?augmented_star_gene_counts\.tsv", _GDC),
-    _Tool("NanoString", r"\.(RCC|rcc)", (_Column("Count"),)),
-    _Tool("salmon", r"quant\.genes\.sf", _SALMON),
-    _Tool("salmon", r"(quant)?\.sf", _SALMON),
-    _Tool("kallisto", r"abundance\.tsv", (_Column("est_counts"), _Column("tpm", "intensities"))),
-    _Tool("RSEM", r"genes\.results", _RSEM),
-    _Tool("RSEM", r"isoforms\.results", _RSEM),
-    _Tool("STAR", r"ReadsPerGene\.out\.tab", tuple(map(_Column, _STRANDS)), False),
-    _Tool("featureCounts", _COUNTS_ENDING.format("feature[._]?[Cc]ounts?|fc"), (_Column("count"),)),
-    _Tool("HTSeq", _COUNTS_ENDING.format("htseq"), (_Column("count"),), False),
+    _Tool("GDC", r"(rna_seq\.)?augmented_star_gene_counts\.tsv", *_GDC),
+    _Tool("NanoString", r"\.(RCC|rcc)", ("Count",)),
+    _Tool("salmon", r"quant\.genes\.sf", ("NumReads",), ("TPM",)),
+    _Tool("salmon", r"(quant)?\.sf", ("NumReads",), ("TPM",)),
+    _Tool("kallisto", r"abundance\.tsv", ("est_counts",), ("tpm",)),
+    _Tool("RSEM", r"genes\.results", ("expected_count",), ("TPM", "FPKM")),
+    _Tool("RSEM", r"isoforms\.results", ("expected_count",), ("TPM", "FPKM")),
+    _Tool("STAR", r"ReadsPerGene\.out\.tab", _STRANDS, has_header=False),
+    _Tool("featureCounts", _COUNTS_ENDING.format("feature[._]?[Cc]ounts?|fc"), ("count",)),
+    _Tool("HTSeq", _COUNTS_ENDING.format("htseq"), ("count",), has_header=False),
 )
 _ANNOTATION = {"gene_id", "gene_name", "gene_type", "CodeClass", "Accession"}
 _PLEX_SET = re.compile(r"(?:Endogenous|Housekeeping)(\d)s")
@@ -147,7 +138,7 @@ def _read_one(path: Path, tool: _Tool, options: ReadOptions) -> _File:
     else:
         grid = Grid.of(TextFile.of(path, options.encoding).lines(), "\t")
     at = next((at for at, row in enumerate(grid.head) if not row.is_comment), 0)
-    wanted = [quantity.name for quantity in tool.quantities]
+    wanted = [*tool.counts, *tool.scaled]
     names = trimmed(grid.head[at].fields) if tool.has_header else ["id", *wanted]
     described = [j for j, name in enumerate(names) if name in _ANNOTATION]
     if tool.name == "featureCounts":
@@ -230,8 +221,9 @@ def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
     files = _read_all(folder, list(samples), tool, options)
     frames, names = [file.values for file in files], list(samples.values())
     wanted, notes = _strand(frames, names) if tool.name == "STAR" and not options.quantity else (options.quantity, [])
-    quantity = choose_quantity(tool.quantities, wanted)
-    values = np.array([frame[quantity.name] for frame in frames]).T
+    kinds = dict.fromkeys(tool.counts, "counts") | dict.fromkeys(tool.scaled, "intensities")
+    quantity, kind, sentence = choose_quantity(kinds, wanted)
+    values = np.array([frame[quantity] for frame in frames]).T
     table = Table(f"{tool.name} files", list(frames[0].index), names, values, [], warnings=notes)
     table.row_annotation = [
         (name, infer_column(texts, "." if name == "Length" else None)) for name, texts in files[0].variables
@@ -242,8 +234,8 @@ def read_sample_files(folder: Path, options: ReadOptions) -> Table | None:
     if tool.name == "NanoString":
         mark_variables(table, NANOSTRING_MARKS)
         _split_plex_sets(table)
-    table.samples_in, table.kind, table.quantity = "columns", quantity.kind, quantity.name
-    table.choices.append(quantity_sentence(quantity.name, [each.name for each in tool.quantities]))
+    table.samples_in, table.kind, table.quantity = "columns", kind, quantity
+    table.choices.append(sentence)
     if others:
         form = "two columns of counts" if tool.name == "HTSeq" else f"a table of {tool.name}"
         table.warnings.append(f"Left out {listed(path.name for path in others)}, which is not {form}.")

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._runtime.messages import listed, option_text
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
-from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.quantities import choose_quantity
 from .containers import Container, Frame, numbered
 from .r_objects import NULL, RObject, read_objects
 
@@ -26,11 +26,6 @@ _EXPORTS = {
 _MATRIX_LINE = 'write.csv(as.matrix(x), "values.csv")'
 _JOINING_LINE = 'saveRDS(SeuratObject::JoinLayers(x), "cells.rds")'
 _ASSAY_LINE = 'write.csv(as.matrix(SummarizedExperiment::assay(x)), "values.csv")'
-
-
-class _Assay(NamedTuple):
-    name: str
-    values: RObject
 
 
 class _Study(NamedTuple):
@@ -118,9 +113,10 @@ def _annotation(table: RObject, names: list[str]) -> pd.DataFrame:
 
 
 def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
-    found = [_Assay(name, values) for name, values in study.assays.items() if values.shape()]
-    found.sort(key=lambda assay: (*_PREFERRED_ASSAYS, assay.name).index(assay.name))
-    name, assay = choose_quantity(found, options.quantity)
+    found = {
+        name: study.assays[name] for name in (*_PREFERRED_ASSAYS, *study.assays) if study.assays.get(name, NULL).shape()
+    }
+    name, assay, sentence = choose_quantity(found, options.quantity)
     values, (rows, columns), described = assay.matrix().T, assay.dimnames(), study.samples.dimnames()[0]
     if described and (x @ "colData" or not columns):  # a SummarizedExperiment's own names overrule its assays'
         columns = described
@@ -134,7 +130,7 @@ def _from_study(x: RObject, study: _Study, options: ReadOptions) -> Container:
         )
     obs = _annotation(study.samples, columns or numbered(values.shape[0]))
     var = _annotation(study.variables, study.variable_names or rows or numbered(values.shape[1]))
-    sentences = [quantity_sentence(name, [each.name for each in found])] * (len(found) > 1 or not name.isdigit())
+    sentences = [sentence] * (len(found) > 1 or not name.isdigit())
     sentences += [f"It read the active assay, {assay!r}." for assay in (x @ "active.assay").texts()]
     return Container(x.classes[0], values, obs, var, name, sentences)
 

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import anndata
 import pandas as pd
@@ -153,17 +153,13 @@ def read_compressed_hdf5(path: Path, options: ReadOptions) -> tuple[AnnData, str
         return read_hdf5(copy, False, options)
 
 
-class _FeatureType(NamedTuple):
-    name: str
-
-
 def one_feature_type(adata: AnnData, wanted: str | None) -> tuple[AnnData, str | None, list[str]]:
     """Keep one type of a 10x run's features, by default the genes. Also returns it, and a warning on the others."""
     if "feature_types" not in adata.var:
         return adata, None, []
     sizes = adata.var["feature_types"].value_counts()
     types = sorted(sizes.index, key=lambda name: name != "Gene Expression")
-    chosen = choose_quantity([_FeatureType(name) for name in types], wanted).name
+    chosen = choose_quantity(dict.fromkeys(types), wanted)[0]
     if len(types) == 1:
         return adata, chosen, []
     others = ", ".join(f"{sizes[name]:,} of {name!r}" for name in types if name != chosen)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import Any
 
@@ -21,7 +20,7 @@ from .._layout.columns import Layout
 from .._layout.table import Table, row_as_annotation, table_of
 from .described import mark_variables, read_export
 from .exports import MAXQUANT_MARKS
-from .vendors import read_adat, read_biocrates, read_progenesis, read_stairs
+from .vendors import layout_around, read_adat, read_biocrates, read_columns, read_progenesis, read_stairs
 
 _HEADER_SEARCH_ROWS = 30  # rows, for a format's header
 _GEO_BEGIN = "!series_matrix_table_begin"
@@ -92,7 +91,7 @@ def _feature_counts(grid: Grid, options: ReadOptions) -> Table | None:
     extra = takewhile(is_attribute, range(6, len(names)))
     annotation = [*range(1, 6), *extra, *(j for j in range(6, len(names)) if names[j] in options.annotation)]
     layout = Layout(names, 0, [j for j in range(6, len(names)) if j not in annotation], annotation, at + 1)
-    return replace(table_of("featureCounts", grid, layout, read_body(grid, layout, options)), kind="counts")
+    return read_columns("featureCounts", grid, layout, options, kind="counts")
 
 
 def _perseus(grid: Grid, options: ReadOptions) -> Table | None:
@@ -109,9 +108,7 @@ def _perseus(grid: Grid, options: ReadOptions) -> Table | None:
     values = [at for at, kind in enumerate(types) if kind == "E" and names[at] not in options.annotation]
     texts = [at for at, kind in enumerate(types) if kind == "T" and options.id_column in {None, names[at]}]
     identifier = max(texts, key=lambda at: len(set(column_of(grid.head[first:], at))), default=None)
-    annotation = [at for at in range(len(names)) if at != identifier and at not in values]
-    layout = Layout(names, identifier, values, annotation, first)
-    table = table_of("Perseus", grid, layout, read_body(grid, layout, options))
+    table = read_columns("Perseus", grid, layout_around(names, identifier, values, first), options)
     table.column_annotation = [(name, row_as_annotation(row, values)[1]) for name, row in described.items()]
     return table
 
@@ -128,9 +125,7 @@ def _prefixed_perseus(grid: Grid, options: ReadOptions) -> Table | None:
     named = [at for at, name in enumerate(bare) if options.id_column in {name, names[at]}]
     identifier = max(named or texts, key=lambda at: len(set(column_of(grid.head[1:], at))))
     values = [at for at, name in enumerate(bare) if name and names[at] not in {*types, *options.annotation}]
-    layout = Layout(bare, identifier, values, sorted(set(range(len(bare))) - {identifier, *values}), 1)
-    body = read_body(grid, layout, options)
-    table = table_of("Perseus", grid, layout, body)
+    table = read_columns("Perseus", grid, layout_around(bare, identifier, values, 1), options)
     mark_variables(table, MAXQUANT_MARKS)
     return table
 
@@ -154,9 +149,8 @@ def _olink(grid: Grid, options: ReadOptions) -> Table | None:
 
     head = ((row.line, join(row.fields, grid.sep)) for row in grid.head[first:])
     grid.head, grid.rest = [], samples_only(chain(head, grid.rest))
-    layout = Layout(names, 0, values, [at for at in range(1, len(names)) if at not in values], 0, described)
-    table = table_of("Olink", grid, layout, read_body(grid, layout, options))
-    return replace(table, samples_in="rows", id_heading="SampleID")
+    layout = layout_around(names, 0, values, 0, described)
+    return read_columns("Olink", grid, layout, options, samples_in="rows", id_heading="SampleID")
 
 
 def _between(lines: NumberedLines, end: str) -> NumberedLines:
@@ -177,14 +171,14 @@ def _mwtab(lines: NumberedLines, options: ReadOptions) -> Table:
     names = trimmed(grid.head[0].fields)
     factors = [row.fields[1:] for row in grid.head[1:2] if row.fields[0] == "Factors"]
     layout = Layout(names, 0, list(range(1, len(names))), [], 1 + len(factors))
-    table = table_of("mwTab", grid, layout, read_body(grid, layout, options))
+    table = read_columns("mwTab", grid, layout, options, id_heading="", kind="intensities")
     for entries in factors:
         pairs = [[part.partition(":") for part in entry.split("|")] for entry in entries]
         by_sample = [{name.strip(): value.strip() for name, _, value in each} for each in pairs]
         by_sample = (by_sample + [{}] * len(names))[: len(table.columns)]
         for name in filter(None, dict.fromkeys(chain(*by_sample))):
             table.column_annotation.append((name, infer_column([each.get(name, "") for each in by_sample])))
-    return replace(table, id_heading="", kind="intensities")
+    return table
 
 
 def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
@@ -195,17 +189,17 @@ def _geo_annotation(preamble: list[list[str]], n: int) -> list[tuple[str, Any]]:
     """
     traits: dict[str, list[str]] = {}
     others = []
-    for key, *cells in preamble:
+    for key, *fields in preamble:
         name = key.removeprefix("!Sample_")
-        cells = (cells + [""] * n)[:n]
-        if not name.startswith("characteristics") or not any(":" in cell for cell in cells):
-            others.append((name, infer_column(cells)))
+        fields = (fields + [""] * n)[:n]
+        if not name.startswith("characteristics") or not any(":" in field for field in fields):
+            others.append((name, infer_column(fields)))
             continue
-        for i, (trait, colon, value) in enumerate(cell.partition(":") for cell in cells):
+        for i, (trait, colon, value) in enumerate(field.partition(":") for field in fields):
             if trait:
                 column = traits.setdefault(trait.strip() + "_ch2" * name.endswith("ch2") if colon else name, [""] * n)
                 column[i] = "; ".join(filter(None, [column[i], value.strip() if colon else trait]))
-    return [(name, infer_column(cells)) for name, cells in traits.items()] + others
+    return [(name, infer_column(fields)) for name, fields in traits.items()] + others
 
 
 def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
@@ -231,8 +225,7 @@ def _geo(lines: NumberedLines, sep: str | None, options: ReadOptions) -> Table:
             "Its table is empty. For sequencing studies, GEO keeps the values in a supplementary file."
         )
     names = trimmed(grid.head[0].fields)
-    layout = Layout(names, 0, list(range(1, len(names))), [], 1)
-    table = table_of("GEO series matrix", grid, layout, read_body(grid, layout, options))
+    table = read_columns("GEO series matrix", grid, layout_around(names, 0, list(range(1, len(names))), 1), options)
     table.column_annotation = _geo_annotation(preamble, len(table.columns))
     return table
 

@@ -6,14 +6,14 @@ Each reader gives a `Table`, or None for other content.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise, takewhile
+from itertools import accumulate, chain, islice, pairwise, takewhile
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._runtime.messages import counted, listed, option_text
+from ..._runtime.messages import counted, listed
 from .._common.errors import FileContentError
 from .._common.frames import infer_column, normal_name
 from .._common.numbers import MISSING, is_text
@@ -23,11 +23,11 @@ from .._decode.records import Row, split
 from .._decode.text import NumberedLines
 from .._layout.body import column_of, read_body
 from .._layout.columns import Layout
-from .._layout.quantities import choose_quantity, quantity_sentence
+from .._layout.quantities import choose_quantity
 from .._layout.table import Table, table_of
 from .._layout.words import SAMPLE_HEADER
-from .described import mark_variables
-from .exports import SOMASCAN_MARKS, Quantity
+from .described import mark_variables, named_column
+from .exports import SOMASCAN_MARKS
 
 _HEADER_SEARCH_ROWS = 60  # arbitrary
 _MAX_ADAT_HEADER_ROWS = 1000  # it has a few for each plate
@@ -43,12 +43,17 @@ def _first_filled(row: Row) -> int:
     return next((at for at, field in enumerate(row.fields) if field), 0)
 
 
-def _chosen_identifier(names: list[str], options: ReadOptions, default: int) -> int:
-    if options.id_column and options.id_column not in names:
-        raise FileContentError(
-            f"{option_text('id_column', options.id_column)} is not among its columns: {listed(names, 10)}."
-        )
-    return names.index(options.id_column) if options.id_column else default
+def read_columns(name: str, grid: Grid, layout: Layout, options: ReadOptions, **facts: Any) -> Table:
+    """Read a table of a known format by its layout. ``facts`` are the fields of the `Table` that the format settles."""
+    return replace(table_of(name, grid, layout, read_body(grid, layout, options)), **facts)
+
+
+def layout_around(
+    names: list[str], identifier: int | None, values: list[int], first: int, described_by: Sequence[Row] = ()
+) -> Layout:
+    """Return the layout in which every other column with a header is annotation."""
+    others = sorted({at for at, name in enumerate(names) if name} - {identifier, *values})
+    return Layout(names, identifier, values, others, first, described_by)
 
 
 def _naming_column(names: list[str], body: list[Row], count: int) -> int:
@@ -86,14 +91,12 @@ def read_adat(lines: NumberedLines, sep: str, options: ReadOptions) -> Table:
     if reagents is None:
         raise FileContentError(f"It is an ADAT file without a row SeqId above the header on line {header.line}.")
     names = [*header.fields[:corner], "", *reagents[corner + 1 :]]
-    identifier = _chosen_identifier(names, options, names.index("SampleId") if "SampleId" in names else 0)
+    identifier = named_column(names, options, names.index("SampleId") if "SampleId" in names else 0)
     others = [row for row in described if row.entries([corner]) != ["SeqId"]]
-    annotation = [at for at in range(corner) if at != identifier]
-    layout = Layout(names, identifier, list(range(corner + 1, len(names))), annotation, 0, others)
-    grid = Grid(sep, [], lines)
-    table = replace(table_of("SomaScan", grid, layout, read_body(grid, layout, options)), samples_in="rows")
+    layout = layout_around(names, identifier, list(range(corner + 1, len(names))), 0, others)
+    table = read_columns("SomaScan", Grid(sep, [], lines), layout, options, samples_in="rows", kind="intensities")
     mark_variables(table, SOMASCAN_MARKS)
-    return replace(table, kind="intensities")
+    return table
 
 
 def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
@@ -116,11 +119,8 @@ def read_biocrates(grid: Grid, options: ReadOptions) -> Table | None:
     values = _of_numbers(
         (j for j in range(min(ends) + 1, len(names)) if j not in statuses), names, grid.head[first:], options
     )
-    identifier = _chosen_identifier(names, options, named_by)
-    annotation = [j for j in range(len(names)) if j != identifier and j not in values]
-    layout = Layout(
-        names, identifier, values, annotation, first, [row for row in described if any(row.entries(values))]
-    )
+    identifier = named_column(names, options, named_by)
+    layout = layout_around(names, identifier, values, first, [row for row in described if any(row.entries(values))])
     body = read_body(grid, layout, options)
     status_names = {names[j] for j in statuses}
     states = list(chain.from_iterable(column for name, column in body.annotation if name in status_names))
@@ -165,7 +165,7 @@ def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
     has_header = not any(re.fullmatch(r"[\d.,]+", title) for title in titles) and len(titles) >= corner / 2
     if not has_header or len(set(samples)) < max(len(samples) / 2, 2) or not grid.head[first:]:
         return None
-    # One cell may name both the row and the column, as "Group     HMDB" does.
+    # One field may name both the row and the column, as "Group     HMDB" does.
     of_row, *of_column = re.split(r"\s{2,}|\n|\s(?=HMDB)", header.fields[corner])
     described = [row for row in head[: first - 1] if row is not named and _first_filled(row) == corner]
     if header.entries(range(corner + 1, corner + 1 + len(samples))) != samples:
@@ -178,13 +178,12 @@ def read_stairs(grid: Grid, options: ReadOptions) -> Table | None:
         *samples,
     ]
     names = [name or (f"column {at + 1}" if at <= corner else "") for at, name in enumerate(names)]
-    identifier = _chosen_identifier(names, options, _naming_column(names, grid.head[first:], corner + 1))
+    identifier = named_column(names, options, _naming_column(names, grid.head[first:], corner + 1))
     values = _of_numbers(range(corner + 1, len(names)), names, grid.head[first:], options)
-    annotation = [at for at in range(len(names)) if at != identifier and at not in values and names[at]]
-    layout = Layout(names, identifier, values, annotation, first, described)
+    layout = layout_around(names, identifier, values, first, described)
     is_metabolon = any(normal_name(title).startswith(("biochemical", "comp id")) for title in titles)
-    table = table_of("Metabolon" if is_metabolon else "table", grid, layout, read_body(grid, layout, options))
-    return replace(table, samples_in="columns", kind="intensities" if is_metabolon else None)
+    name, kind = ("Metabolon", "intensities") if is_metabolon else ("table", None)
+    return read_columns(name, grid, layout, options, samples_in="columns", kind=kind)
 
 
 def _labels(row: Row) -> dict[int, str]:
@@ -207,24 +206,19 @@ def read_progenesis(grid: Grid, options: ReadOptions) -> Table | None:
     }
     if len(samples) < 2 or any(_BLOCK_LABEL.fullmatch(normal_name(label)) for label in spans.keys() - blocks.keys()):
         return None
-    found = [
-        Quantity(label.replace(".", " "), label, "counts" if "count" in label.lower() else "intensities")
-        for label in blocks
-    ]
-    quantity = choose_quantity(found, options.quantity)
-    values, in_blocks = list(blocks[quantity.pattern]), set(chain(*blocks.values()))
-    identifier = _chosen_identifier(names, options, _naming_column(names, grid.head[at + 1 :], start))
+    found = {label.replace(".", " "): span for label, span in blocks.items()}
+    quantity, span, sentence = choose_quantity(found, options.quantity)
+    values, in_blocks = list(span), set(chain(*blocks.values()))
+    kind = "counts" if "count" in quantity.lower() else "intensities"
+    identifier = named_column(names, options, _naming_column(names, grid.head[at + 1 :], start))
     annotation = [j for j, name in enumerate(names) if name and j != identifier and j not in in_blocks]
     layout = Layout(names, identifier, values, annotation, at + 1)
-    table = table_of("Progenesis", grid, layout, read_body(grid, layout, options))
+    table = read_columns("Progenesis", grid, layout, options, samples_in="columns", kind=kind, quantity=quantity)
     if at == top + 2:
-        conditions = pd.Series(_labels(grid.head[top + 1]), values, object)
-        is_labelled = conditions.notna().to_numpy()
-        filled = conditions.to_numpy()[np.maximum.accumulate(np.arange(len(values)) * is_labelled)]
-        table.column_annotation.append(
-            ("condition", infer_column([each if isinstance(each, str) else "" for each in filled]))
-        )
-    if quantity.kind == "intensities":
+        above = _labels(grid.head[top + 1])
+        conditions = accumulate((above.get(j, "") for j in values), lambda last, label: label or last)
+        table.column_annotation.append(("condition", infer_column(list(conditions))))
+    if kind == "intensities":
         table.values[table.values == 0] = np.nan
-    table.choices.append(quantity_sentence(quantity.name, [each.name for each in found]))
-    return replace(table, samples_in="columns", kind=quantity.kind, quantity=quantity.name)
+    table.choices.append(sentence)
+    return table

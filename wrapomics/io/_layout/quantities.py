@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -36,21 +36,15 @@ _QUANTITY = re.compile("|".join([*_PREFERRED[:3], _PREFERRED[4], _SIDE_QUANTITY.
 _MAIN_QUANTITY = re.compile(r"intensity|abundance|quantity|peak (area|height)|\b(tpm|[fr]pkm|counts?)\b")
 
 
-class _Named(Protocol):
-    @property
-    def name(self) -> str: ...
+_Quantity = TypeVar("_Quantity")
 
 
-_Quantity = TypeVar("_Quantity", bound=_Named)
-
-
-def choose_quantity(found: Sequence[_Quantity], wanted: str | None) -> _Quantity:
-    """Return the quantity that the user named, or else the first."""
-    chosen = [each for each in found if wanted is None or normal_name(each.name) == normal_name(wanted)]
-    if not chosen:
-        names = listed((each.name for each in found), 20)
-        raise FileContentError(f"{option_text('quantity', wanted)} is not among its quantities: {names}.")
-    return chosen[0]
+def choose_quantity(found: Mapping[str, _Quantity], wanted: str | None) -> tuple[str, _Quantity, str]:
+    """Return the quantity that the user named, or else the first: its name, its entry, and a sentence on the choice."""
+    for name, entry in found.items():
+        if wanted is None or normal_name(name) == normal_name(wanted):
+            return name, entry, quantity_sentence(name, list(found))
+    raise FileContentError(f"{option_text('quantity', wanted)} is not among its quantities: {listed(found, 20)}.")
 
 
 def quantity_sentence(chosen: str, found: Sequence[str]) -> str:
@@ -151,7 +145,7 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
     in_blocks = {at for block in family for at in block.columns.values()}
     if 2 * len(in_blocks) <= len(table.columns):
         return
-    chosen = choose_quantity(family, wanted)
+    _, chosen, sentence = choose_quantity({block.name: block for block in family}, wanted)
     rest = [at for at in range(len(table.columns)) if at not in in_blocks]
     if rest:
         table.warnings.append(
@@ -166,7 +160,7 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
     table.keep_columns(list(chosen.columns.values()), rest)
     table.columns = list(chosen.columns)
     table.quantity = chosen.name
-    table.choices.append(quantity_sentence(chosen.name, [block.name for block in family]))
+    table.choices.append(sentence)
 
 
 def take_one_repeated_block(table: Table, wanted: str | None) -> None:
@@ -179,11 +173,7 @@ def take_one_repeated_block(table: Table, wanted: str | None) -> None:
         return
     first, *others = np.hsplit(table.values[:1000, places], count)
     if all(_hold_other_quantities(first, other) for other in others):
-        blocks = [
-            _Block(f"block {k + 1}", dict(zip(names, places[k * size :][:size], strict=False))) for k in range(count)
-        ]
-        chosen = choose_quantity(blocks, wanted)
-        table.keep_columns(sorted({*range(len(table.columns))} - {*places} | {*chosen.columns.values()}))
-        table.quantity = chosen.name
-        sentence = quantity_sentence(chosen.name, [block.name for block in blocks])
+        blocks = {f"block {k + 1}": places[k * size :][:size] for k in range(count)}
+        table.quantity, chosen, sentence = choose_quantity(blocks, wanted)
+        table.keep_columns(sorted({*range(len(table.columns))} - {*places} | {*chosen}))
         table.warnings.append(f"It has {count} blocks of the same samples. {sentence}")
