@@ -22,19 +22,24 @@ from ._decode.frames import texts_of, with_row_names
 from ._decode.grid import Grid, open_lines
 from ._decode.text import NumberedLines, first_bytes
 from ._decode.workbook import is_workbook, sheet_names
-from ._formats.containers import FEATHER, PARQUET, Container, Frame, read_arrow, read_biom_json
-from ._formats.folders import read_sample_files
-from ._formats.r_files import read_r_file, read_r_sheet
-from ._formats.r_objects import R_MAGIC
-from ._formats.stores import (
+from ._formats.binary import (
+    FEATHER,
     HDF5,
     NO_KNOWN_FOLDER,
+    PARQUET,
+    Container,
+    Frame,
     is_store,
     one_feature_type,
+    read_arrow,
+    read_biom_json,
     read_compressed_hdf5,
     read_folder,
     read_hdf5,
 )
+from ._formats.folders import read_sample_files
+from ._formats.r_files import read_r_file, read_r_sheet
+from ._formats.r_objects import R_MAGIC
 from ._formats.structured import read_known_table, read_marked_text
 from ._layout.table import Table
 from ._plain.header import NoHeaderError

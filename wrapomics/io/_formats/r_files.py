@@ -13,7 +13,7 @@ from ..._runtime.messages import listed, option_text
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
 from .._layout.quantities import choose_quantity
-from .containers import Container, Frame, numbered
+from .binary import Container, Frame, numbered
 from .r_objects import NULL, RObject, read_objects
 
 _PREFERRED_ASSAYS = ("counts", "exprs", "E", "raw", "intensity", "Area")

@@ -25,7 +25,7 @@ from ..._matrix import Matrix, as_matrix, is_lazy
 from ..._runtime.messages import listed, warn
 from ..._store.reading import check_anndata
 from ..._types import StoreItem
-from .._formats.stores import is_zarr
+from .._formats.binary import is_zarr
 from .atomic import check_not_existing, staged
 
 _PLAIN_KINDS = {"string", "integer", "floating", "boolean", "empty"}  # of categories, as pandas infers them
