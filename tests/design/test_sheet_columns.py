@@ -7,7 +7,7 @@ from anndata import AnnData
 from helpers import close
 
 import wrapomics as wo
-from wrapomics._design.columns import column_kind
+from wrapomics._columns import column_kind
 
 AGES = [34, 34, 41, 41, 52, 52, 60, 60]
 KINDS = {

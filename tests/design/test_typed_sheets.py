@@ -6,7 +6,7 @@ import pytest
 from helpers import same
 
 import wrapomics as wo
-from wrapomics._design.columns import cleaned
+from wrapomics._columns import cleaned
 
 AGES = [34, 51, 47, 62, 29, 55, 41, 38, 70, 44, 58, 33]
 

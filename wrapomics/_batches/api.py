@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from .._columns import decisions
 from .._ddc.fitting import TooLittleDataError
 from .._ddc.options import DDCOptions
 from .._ddc.result import detect_quietly
 from .._ddc.slots import StoredFit, usable_fit
-from .._design.columns import decisions
 from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._columns import as_strata
 from .._components.solvers import row_products
 from .._counts.pseudobulk import MIN_CELLS, label_codes
-from .._design.columns import as_strata
 from .._design.regression import Trait, overlaps
 from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring

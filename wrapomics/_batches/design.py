@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._design.columns import as_strata
+from .._columns import as_strata
 from .._runtime.messages import counted, listed
 
 _SAMPLING_RUN = 8  # a sample of rows takes this many of a batch at a time

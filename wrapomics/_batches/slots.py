@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._columns import as_strata
 from .._counts.pseudobulk import label_codes
-from .._design.columns import as_strata
 from .._design.study import StudyDesign
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_transform

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._design.columns import decisions
+from .._columns import decisions
 from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._design.columns import label_codes
+from .._columns import label_codes
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
 from .._runtime.parallel import serial_blas

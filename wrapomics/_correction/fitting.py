@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._design.columns import as_quantity_advice, column_kind, decided, group_columns, holds_numbers, label_codes
+from .._columns import as_quantity_advice, column_kind, decided, group_columns, holds_numbers, label_codes
 from .._design.matrix import ColumnSpace, Design, design_matrix
 from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels

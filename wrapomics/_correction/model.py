@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._design.columns import label_codes
+from .._columns import label_codes
 from .._design.matrix import ColumnSpace, Design
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels

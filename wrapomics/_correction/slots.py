@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._design.columns import holds_numbers, is_quantity, label_codes, run_order
+from .._columns import holds_numbers, is_quantity, label_codes, run_order
 from .._design.matrix import without_gaps
 from .._design.regression import Trait
 from .._design.study import StudyDesign, control_mask

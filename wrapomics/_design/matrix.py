@@ -11,11 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._matrix import Labels
-from .._runtime.messages import counted, listed
-from .._schema import Part
-from .._types import Covariates
-from .columns import (
+from .._columns import (
     as_quantity_advice,
     cleaned,
     decided,
@@ -25,6 +21,10 @@ from .columns import (
     label_codes,
     quantity_values,
 )
+from .._matrix import Labels
+from .._runtime.messages import counted, listed
+from .._schema import Part
+from .._types import Covariates
 
 # A singular value below this share of the largest is rounding error. A design's columns are indicators or z-scores, so
 # a group of one among a million samples has 1e-3, and a covariate that is given again in float32 has under 1e-5.

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from .._columns import is_quantity, quantity_values
 from .._kernels.linear import clipped_rows, invert_observed_grams
 from .._stats import by_blocks, row_quantiles, row_scales, wrapped
-from .columns import is_quantity, quantity_values
 from .matrix import ColumnSpace
 
 _Result = TypeVar("_Result")

@@ -10,13 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._matrix import Matrix
-from .._runtime.checks import name_list, one_name
-from .._runtime.messages import listed, option_text
-from .._stats import without_infinities
-from .._store.reading import column, sheet_columns
-from .._values.kinds import ValueSample, decide
-from .columns import (
+from .._columns import (
     as_strata,
     has_ranges,
     holds_numbers,
@@ -28,6 +22,12 @@ from .columns import (
     names_run_order,
     words,
 )
+from .._matrix import Matrix
+from .._runtime.checks import name_list, one_name
+from .._runtime.messages import listed, option_text
+from .._stats import without_infinities
+from .._store.reading import column, sheet_columns
+from .._values.kinds import ValueSample, decide
 
 if TYPE_CHECKING:
     from anndata import AnnData

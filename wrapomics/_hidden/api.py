@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._design.columns import decisions
+from .._columns import decisions
 from .._design.regression import Trait
 from .._docs import fill_docstring
 from .._outliers.fitting import variable_major

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from .._columns import as_numbers, has_few_levels
 from .._correlation.api import corr
-from .._design.columns import as_numbers, has_few_levels
 from .._runtime.messages import counted, held_warnings, listed, warn_once, worded
 from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES
 from .._stats import qvalues, row_quantiles, row_scales

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
+from .._columns import decisions
 from .._counts.finding import samples_only
-from .._design.columns import decisions
 from .._design.matrix import covariate_table
 from .._docs import exported_as, fill_docstring
 from .._matrix import as_matrix

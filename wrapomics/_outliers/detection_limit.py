@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, expit, gammaln, log_ndtr, logit, ndtr, stdtr
 
-from .._design.columns import group_columns, names_batches, names_groups
+from .._columns import group_columns, names_batches, names_groups
 from .._runtime.parallel import parallel_map
 from .._schema import Part
 from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_z_scores

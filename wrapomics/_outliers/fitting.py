@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from .._design.columns import group_columns
+from .._columns import group_columns
 from .._design.matrix import MIN_RESIDUAL_DF, ColumnSpace, Design, samples_with_peers
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Matrix

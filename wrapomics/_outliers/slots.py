@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._design.columns import label_codes, quantity_values
+from .._columns import label_codes, quantity_values
 from .._design.matrix import covariate_table
 from .._matrix import Labels, Matrix
 from .._new_data import match_names

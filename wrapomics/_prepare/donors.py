@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._columns import is_quantity, names_donors, words
 from .._counts.finding import fault_of_first_rows, samples_only
 from .._counts.pseudobulk import MIN_CELLS, Counts, Pseudobulk, label_codes, sum_cells
 from .._counts.slots import are_cells, counts_of
-from .._design.columns import is_quantity, names_donors, words
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import listed, option_text
 from .._runtime.parallel import running, tell

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._design.columns import as_strata, decided, has_ranges
+from .._columns import as_strata, decided, has_ranges
 from .._design.study import StudyDesign, as_text, distinct_names
 from .._docs import fill_docstring
 from .._matrix import as_matrix

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._design.columns import holds_sex, may_explain_labels, names_batches, names_donors
+from .._columns import holds_sex, may_explain_labels, names_batches, names_donors
 from .._design.study import StudyDesign, control_mask
 from .._runtime.messages import listed
 from .._runtime.parallel import serial_blas

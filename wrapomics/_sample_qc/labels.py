@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._design.columns import holds_sex
+from .._columns import holds_sex
 from .._design.matrix import ColumnSpace
 from .._runtime.parallel import parallel_map
 from .._stats import by_blocks, row_quantiles

@@ -12,9 +12,9 @@ from anndata import AnnData
 from .. import tl
 from .._batches.design import BatchDesign
 from .._batches.slots import StoredBatchTest
+from .._columns import as_strata
 from .._counts.pseudobulk import note_numbers_of_cells
 from .._ddc.fitting import TooLittleDataError
-from .._design.columns import as_strata
 from .._design.matrix import MIN_RESIDUAL_DF
 from .._design.regression import Trait
 from .._design.study import StudyDesign

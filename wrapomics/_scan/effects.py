@@ -7,8 +7,8 @@ import shlex
 import numpy as np
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
+from .._columns import names_batches, names_donors
 from .._correction.fitting import MIN_VALUES
-from .._design.columns import names_batches, names_donors
 from .._design.study import StudyDesign
 from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed, option_text, worded

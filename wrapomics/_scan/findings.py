@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._batches.slots import SIGNIFICANCE_LEVEL
+from .._columns import has_ranges
 from .._counts.pseudobulk import MIN_CELLS
-from .._design.columns import has_ranges
 from .._design.study import as_text
 from .._runtime.messages import counted, listed, option_text
 from .._sample_qc.api import StoredSampleChecks

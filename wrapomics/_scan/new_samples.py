@@ -9,8 +9,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
+from .._columns import label_codes
 from .._correction.slots import StoredCorrection
-from .._design.columns import label_codes
 from .._design.study import StudyDesign
 from .._new_data import match_names
 from .._outliers.api import with_whole_model

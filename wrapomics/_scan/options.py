@@ -10,8 +10,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations
+from .._columns import holds_sex, is_quantity, may_explain_labels, names_donors
 from .._ddc.options import DDCOptions
-from .._design.columns import holds_sex, is_quantity, may_explain_labels, names_donors
 from .._design.regression import Trait
 from .._design.study import StudyDesign, distinct_names
 from .._outliers.result import FlagRule

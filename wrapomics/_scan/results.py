@@ -11,8 +11,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import StoredAssociations, StoredBatchTest
+from .._columns import as_strata
 from .._ddc.slots import StoredFit
-from .._design.columns import as_strata
 from .._design.regression import Trait, overlaps
 from .._design.study import StudyDesign, as_text
 from .._flags import flagged_table

@@ -12,8 +12,8 @@ from anndata import AnnData
 from .. import pp
 from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
+from .._columns import as_strata, run_order
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
-from .._design.columns import as_strata, run_order
 from .._design.study import StudyDesign, blank_ratios, control_mask, relative_signals
 from .._matrix import Matrix
 from .._outliers.fitting import variable_major

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._columns import is_quantity
 from .._counts.pseudobulk import MIN_CELLS, N_CELLS, find_counts, is_constant, label_codes, label_texts, sum_cells
 from .._counts.slots import are_cells
-from .._design.columns import is_quantity
 from .._design.study import StudyDesign
 from .._prepare.donors import SIZE_WORDS, columns_like, donor_columns
 from .._runtime.messages import counted, listed, option_text

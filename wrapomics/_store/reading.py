@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._design.columns import cleaned
+from .._columns import cleaned
 from .._matrix import Matrix, as_matrix
 from .._migration import listed_columns, upgraded
 from .._runtime.checks import one_name

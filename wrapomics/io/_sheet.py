@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._design.columns import cleaned, holds_numbers
+from .._columns import cleaned, holds_numbers
 from .._runtime.messages import counted, held_warnings, listed, option_text
 from ._common import limits
 from ._common.errors import FileContentError, SheetMismatchError

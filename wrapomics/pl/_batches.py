@@ -17,8 +17,8 @@ from .._batches.slots import (
     format_pvalue,
     variance_shares,
 )
+from .._columns import places_in_run
 from .._components.pca import pca
-from .._design.columns import places_in_run
 from .._design.study import StudyDesign, control_mask, relative_signals
 from .._prepare.slots import prepared_kind
 from .._runtime.messages import held_warnings, warn

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._design.columns import quantity_values
+from .._columns import quantity_values
 from .._design.regression import Trait
 from .._runtime.checks import whole_number
 from .._runtime.messages import listed

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._batches.slots import SIGNIFICANCE_LEVEL
-from ..._design.columns import as_strata, places_in_run, quantity_values
+from ..._columns import as_strata, places_in_run, quantity_values
 from ..._design.regression import Trait
 from ..._design.study import control_mask
 from ..._matrix import Matrix

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._runtime.messages import listed, option_text, warn
+from ._runtime.messages import listed, option_text, warn
 
 # Recognise what a column of the sheet stands for, from the words that sheets usually have.
 
