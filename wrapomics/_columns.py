@@ -352,7 +352,7 @@ def _in_one_spelling(column: pd.Series, codes: np.ndarray, labels: pd.Index, siz
     are_letters = sizes.max() == 1 and max(map(len, texts)) == 1  # a name for each sample, from both alphabets
     if len(spellings) == len(labels) or are_names or are_letters:
         return column
-    best_first = np.lexsort(([len(text) for text in texts], -sizes))
+    best_first = np.lexsort((np.array([len(text) for text in texts]), -sizes))
     usual = labels[best_first[np.unique(groups[best_first], return_index=True)[1]]]
     merged = pd.Series(np.append(usual[groups].to_numpy(object), np.nan)[codes], column.index, object, column.name)
     if not isinstance(column.dtype, pd.CategoricalDtype):

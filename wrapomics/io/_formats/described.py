@@ -260,7 +260,7 @@ def _report_body(
     ]
     texts = sorted({*keys, *decoys, *described} - {*numbers})
     body = read_body(grid, Layout(header.names, None, numbers, texts, header.at + 1), options)
-    fails = (body.values > np.array([limits.get(at, np.inf) for at in numbers])).any(axis=1)
+    fails = np.asarray((body.values > [limits.get(at, np.inf) for at in numbers]).any(axis=1))
     for at in decoys:
         fails |= pd.Index(dict(body.annotation)[header.names[at]]).isin(["1", "True", "TRUE", "true"])
     return body._replace(values=body.values[:, [numbers.index(value)]]), fails

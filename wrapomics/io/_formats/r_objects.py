@@ -87,7 +87,7 @@ class RObject:
             return np.empty(0)
         if isinstance(self.value, range):
             limits.check_shape(len(self.value), 1, len(self.value))
-            return np.arange(self.value.start, self.value.stop, self.value.step, np.float64)
+            return np.arange(self.value.start, self.value.stop, self.value.step, dtype=np.float64)
         with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, which would warn in each later step
             values = np.add(self.value, 0.0, dtype=np.float64)
         if self.type != "numeric":

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from itertools import accumulate, chain, islice, pairwise, takewhile
+from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -217,8 +217,10 @@ def _read_progenesis(grid: Grid, options: ReadOptions) -> Table | None:
     table = _read_columns("Progenesis", grid, layout, options, samples_in="columns", kind=kind, quantity=quantity)
     if at == top + 2:
         above = _labels(grid.head[top + 1])
-        conditions = accumulate((above.get(j, "") for j in values), lambda last, label: label or last)
-        table.column_annotation.append(("condition", infer_column(list(conditions))))
+        conditions = [
+            above.get(max((left for left in above if values[0] <= left <= j), default=-1), "") for j in values
+        ]
+        table.column_annotation.append(("condition", infer_column(conditions)))
     if kind == "intensities":
         table.values[table.values == 0] = np.nan
     table.choices.append(sentence)
