@@ -121,3 +121,13 @@ def test_reading_a_sheet_names_a_word_among_its_numbers(tmp_path):
         found = wo.read(tmp_path / "table.csv", tmp_path / "sheet.csv", verbose=False)
     same(found.obs["age"], [*AGES[:2], np.nan, *AGES[3:]])
     wo.write(found, tmp_path / "saved.h5ad")
+
+
+@pytest.mark.parametrize("codes", [["NPK", "nPK", "NpK", "npk"], ["S", "s", "O"]])
+def test_codes_whose_case_may_be_a_level_stay_apart_and_are_named(codes):
+    column = pd.Series(codes * 3, name="treatment")
+    with pytest.warns(wo.WrapomicsWarning, match=f"{codes[1]!r}.* in 'treatment' differ only in case"):
+        assert cleaned(column) is column
+    assert (
+        cleaned(pd.Series(["WT", "wt", "Wt", "KO"] * 3)).nunique() == cleaned(pd.Series([*"MmFf"] * 3)).nunique() == 2
+    )
