@@ -26,7 +26,7 @@ _MIN_HEAD_LINES = 12  # that show the layout; arbitrary
 
 def trimmed(fields: list[str]) -> list[str]:
     """Drop the empty fields at the end."""
-    return fields[: max((at + 1 for at, text in enumerate(fields) if text), default=0)]
+    return fields[: next((end for end in range(len(fields), 0, -1) if fields[end - 1]), 0)]
 
 
 def take_head(lines: NumberedLines) -> list[tuple[int, str]]:

@@ -47,8 +47,11 @@ def split(record: str, sep: str) -> list[str]:
         return [record]
 
 
-def join(fields: Iterable[str], sep: str) -> str:
+def join(fields: Sequence[str], sep: str) -> str:
     """Join fields into a record, quoted so that `split` gives them back."""
+    record = sep.join(fields)
+    if record.count(sep) == len(fields) - 1 and '"' not in record and "\n" not in record:
+        return record
     return sep.join(
         '"' + field.replace('"', '""') + '"' if sep in field or '"' in field or "\n" in field else field
         for field in fields

@@ -148,4 +148,4 @@ def sheet_lines(
             f"read as missing: {listed(cells)}. Excel saves the results of formulas when it saves the file."
         )
     rows = _with_points(chosen.to_python(skip_empty_area=False), decimal)
-    return [(number, join(map(entry_text, row), "\t")) for number, row in enumerate(rows, 1)], notes
+    return [(number, join(list(map(entry_text, row)), "\t")) for number, row in enumerate(rows, 1)], notes

@@ -33,12 +33,16 @@ class Table:
     quantity: str | None = None
     added: list[str] = field(default_factory=lambda: ["marked"])  # the annotation that is no column of the file
     by_name: list[str] = field(default_factory=list)  # the numbers that only their headers made annotation
+    places: dict[str, int] = field(default_factory=dict)  # of the columns in the file, by name, if known
 
     def keep_columns(self, kept: Sequence[int], annotation: Sequence[int] = ()) -> None:
         """Keep some columns as values, and turn others into annotation."""
         self.row_annotation += [(self.columns[at], narrowest(self.values[:, at])) for at in annotation]
         first = min(kept)
         self.trailing += [self.columns[at] for at in annotation if at > first]
+        if (start := self.places.get(self.columns[first])) is not None:
+            self.row_annotation.sort(key=lambda item: self.places.get(item[0], 0))
+            self.trailing = [name for name, _ in self.row_annotation if self.places.get(name, 0) > start]
         self.columns = [self.columns[at] for at in kept]
         self.values = self.values[:, kept]
         self.column_annotation = [(name, values[np.array(kept, np.intp)]) for name, values in self.column_annotation]

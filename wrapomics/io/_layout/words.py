@@ -14,7 +14,7 @@ _ID = r" ?(id|identifi(er|cation)|name|no|nr|num|number|code|label)s?"
 SAMPLE_HEADER = re.compile(rf"(parent |client )?samples?{_ID}|client identifier")
 SUBJECT_HEADER = re.compile(
     r"(patient|subject|subj|participant|donor|individual|person|animal|mouse|mice|rat|plant|specimen|cell ?line|model|"
-    rf"library|bio ?sample|file)s?({_ID})?|(pat|pt|p|s|usubj|case|cell|record) ?id|seqn"
+    rf"library|bio ?sample|file)s?({_ID})?|(pat|pt|p|s|usubj|case|cell|record|study) ?id|seqn"
 )
 VARIABLE_HEADER = re.compile(
     r"(.* )?(gene|probe( ?set)?|protein|peptide|feature|transcript|metabolite|compound|lipid|analyte|taxon|taxa|otu|"
@@ -30,7 +30,8 @@ IDENTIFIER_HEADER = re.compile(
 DESIGN_HEADER = re.compile(
     r"(sample |study |exp(erimental)? |treatment )?(treatment|trt|condition|group|class|arm|cohort|genotype|strain|"
     r"tissue|organ|region|cell ?type|diet|drug|stim(ulus|ulation)?|dose|dilution|experiment|a?visit|time( ?point)?|"
-    rf"day|week|month|hour|[dh]pi|(bio(l|logical)? ?|b)?rep(l|licate)?)s?({_ID}| h| min| hrs?| days| hours)?"
+    rf"day|week|month|hour|[dh]pi|(bio(l|logical)? ?|b)?rep(l|licate)?)s?({_ID}| h| min| hrs?| days| hours)?|"
+    r"(.* )?(date( ?time)?|charttime)"
 )
 TRAIT_HEADER = re.compile(
     r"sex|gender|age( .*)?|diagnosis|disease|outcome|race|ethnicity|smok(e|er|ing)|treatment|genotype|condition|"
@@ -39,7 +40,7 @@ TRAIT_HEADER = re.compile(
 TECHNICAL_REPEAT_HEADER = re.compile(rf"(t|tech(nical)?|pcr|qpcr) ?(rep(l|licate)?|r)s?({_ID})?")
 PLACE_HEADER = re.compile(
     rf"(well|plate|batch|run|lane|pos|position|location|injection)({_ID}| position| row| col(umn)?| set)?|"
-    r"((injection|run|analysis|acquisition|sample) ?)?order|(.* )?(comment|note|remark|date)s?|colou?r"
+    r"((injection|run|analysis|acquisition|sample) ?)?order|(.* )?(comment|note|remark)s?|colou?r"
 )
 # Among many variables, these too describe the samples. In a small table they may be what was measured.
 COVARIATE_HEADER = re.compile(
@@ -91,7 +92,8 @@ _VARIABLE_ID = re.compile(
     r".*[ (\[_][munpµμ]?(g|mol|I?U)/[dm]?[lL]"
 )
 _SAMPLE_ID = re.compile(
-    r"[Ss]\d+$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?[ACGT]{14,16}([-_.]\w+)?$|"
+    r"[Ss]\d+$|P\d{1,4}$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?"
+    r"[ACGT]{14,16}([-_.]\w+)?$|"
     r"(?i:(.*[ _.-])?(sample|patient|pat|pt|subject|subj|ind|donor|mouse|animal|cell|qc|blank|control|ctrl|rep)"
     r"[ _.-]?\d+$|.*\.(bam|raw|cel|mzml)$)"
 )

@@ -93,18 +93,23 @@ def _find_header(rows: list[Row], later: list[Row], numeric: list[int], sheet: S
     used = [at for at in range(min(width, _SAMPLED_COLUMNS)) if any(column_of(later, at))]
     candidates: list[tuple[tuple[bool, ...], Row]] = []
     has_data = False
-    for row in rows[: min(rows.index(later[-1]), _MAX_HEADER_ROWS + sum(row.is_comment for row in rows)) + 1]:
+    stop = min(rows.index(later[-1]), _MAX_HEADER_ROWS + sum(row.is_comment for row in rows)) + 1
+    for row, then in zip(rows[:stop], [*rows[1:], rows[-1]], strict=False):
         is_short = len(row.fields) == width - 1  # R gives the rows' names no header
         shifted = Row(row.line, [""] * is_short + row.fields)
         names = shifted.entries(numeric)
         numbers, words = numbers_and_words(names, {""})
         if len(names) < len(numeric) or 2 * _count_filled(names) <= len(numeric):
             continue
+        is_header = len(words) > numbers and not (has_data and _is_among_rows(shifted, numeric, later, rows))
         if numbers >= len(set(words) - MISSING) and not (row.is_comment or _describes_samples(row)):
             if any(all(merits[:3]) for merits, _ in candidates):
                 break
-            has_data = True
-        elif len(words) > numbers and not (has_data and _is_among_rows(shifted, numeric, later, rows)):
+            # Samples may be numbered, above their groups.
+            is_above_groups = _describes_samples(then) and is_text(then.entries(numeric), MISSING)
+            is_header = not has_data and is_above_groups and len(set(then.entries(numeric))) < len(numeric)
+            has_data = not is_header
+        if is_header:
             is_distinct = len(set(names)) == len(names)
             is_listed = sheet is not None and is_distinct and 2 * sheet.matches(names) > len(names)
             is_full = all(shifted.entries(used[1:]))

@@ -28,15 +28,18 @@ _MAX_COLUMNS = 100  # a wider table is a matrix, whatever repeats in it
 _MAX_OTHER_MEASURES = 8  # columns of numbers beside the values, of which the header says nothing
 _MAX_TECHNICAL_REPEATS = 4  # wells or injections; more rows under one name are likely to be several samples
 _MIN_FILLED = 0.3  # the share of the variables that a sample has, if its column has no telling header
+_AS_FULL = 0.7  # the share of the usual number of variables that the parts of a split sample must have
 _MOSTLY = 0.9
 _MAX_CODED_LEVELS = 12  # of a column of numbers that may be a factor of the design
 _LONG_VARIABLE = re.compile(
     rf"{VARIABLE_HEADER.pattern}|(lab ?|lb|vs)?(assay|param(eter)?|test|variable|var|measure(ment)?|trait|antigen|"
-    r"antibody|key|component|chemical|element|metric|molecule|biochemical|amplicon)s? ?(id|name|code|cd|set|type)?"
+    r"antibody|key|loinc|lab|component|chemical|element|metric|molecule|biochemical|amplicon)s?"
+    r" ?(id|name|code|cd|set|type)?"
 )
 _LONG_SAMPLE = re.compile(
     rf"samples?|{SAMPLE_HEADER.pattern}|{SUBJECT_HEADER.pattern}|(.* )?(sample|subject|patient)( ?(id|name))?|run|id"
 )
+_BATCH = re.compile(r"(batch|plate)( ?(id|no|number))?")
 _CYCLES = r"\b(c ?[tqpт]|crt)\b"
 # The headers of the values, best first. A header that also matches `_NO_VALUE` says something about them.
 _VALUES = (
@@ -83,10 +86,11 @@ def _sample_columns(columns: Columns, keys: list[int], variables: list[int], by_
     """
     named = [at for at in keys if at == by_sheet] + _has(_LONG_SAMPLE, columns, keys)
     named.sort(key=lambda at: (at != by_sheet, "sample" not in columns.headers[at]))
-    design = _has(DESIGN_HEADER, columns, keys)
-    technical = _has(TECHNICAL_REPEAT_HEADER, columns, keys) + _has(PLACE_HEADER, columns, keys)
+    named += [at for at in keys if columns.headers[at] == "name"]
+    design, batches = _has(DESIGN_HEADER, columns, keys), _has(_BATCH, columns, keys)
+    technical = {*_has(TECHNICAL_REPEAT_HEADER, columns, keys), *_has(PLACE_HEADER, columns, keys)} - {*batches}
     n_variables = columns.levels(*variables)
-    others = sorted(set(keys) - set(technical), key=lambda at: (at not in columns.of_text, -columns.levels(at)))
+    others = sorted(set(keys) - technical, key=lambda at: (at not in columns.of_text, -columns.levels(at)))
     chosen: list[int] = []
     for at in dict.fromkeys([*named, *design, *others]):
         if at in variables:
@@ -98,8 +102,9 @@ def _sample_columns(columns: Columns, keys: list[int], variables: list[int], by_
         elif not chosen:
             is_crossed = new_pairs >= max(_MIN_FILLED * n_variables, 1.2) * new_samples
         else:
-            is_as_full = (new_pairs - pairs) * samples > 0.7 * (new_samples - samples) * pairs
-            is_crossed = is_as_full and n_variables > 1 and (n_variables > 3 or new_pairs >= 1.5 * pairs)
+            is_as_full = (new_pairs - pairs) * samples > _AS_FULL * (new_samples - samples) * pairs
+            splits_enough = new_pairs >= 1.5 * pairs or (n_variables > 3 and at not in batches)
+            is_crossed = is_as_full and n_variables > 1 and splits_enough
         if is_crossed and new_pairs > pairs:
             chosen.append(at)
     for at in chosen[::-1]:
@@ -120,9 +125,10 @@ def _variable_columns(columns: Columns, keys: list[int], *, has_values: bool) ->
     return sorted(chosen)
 
 
-def _repeats(columns: Columns, samples: list[int], variables: list[int]) -> float:
-    """Return how many rows a sample typically has for one variable."""
-    return float(np.median(np.bincount(columns.codes(*samples, *variables))))
+def _repeats(columns: Columns, samples: list[int], variables: list[int]) -> int:
+    """Return how many rows a sample typically has for one variable, if more than a few have several, and else 1."""
+    counts = np.bincount(columns.codes(*samples, *variables))
+    return int(np.median(counts[counts > 1])) if (counts == 1).mean() < _MOSTLY else 1
 
 
 def _pivot(columns: Columns, *roles: Sequence[int]) -> dict[str, Any]:
@@ -171,7 +177,10 @@ def _crossed_columns(columns: Columns, keys: list[int], by_sheet: int | None) ->
     known = (_LONG_SAMPLE, DESIGN_HEADER, TRAIT_HEADER, PLACE_HEADER, TECHNICAL_REPEAT_HEADER)
     texts = [at for at in keys if at in columns.of_text and at != by_sheet and columns.levels(at) > 1]
     texts = [at for at in texts if not any(_has(pattern, columns, [at]) for pattern in known)]
-    found = {at: _sample_columns(columns, keys, [at], by_sheet) for at in texts if _look(columns, at) != "samples"}
+    finest: list[int] = []  # a description or a unit follows from the variable's name
+    for at in sorted(texts, key=lambda at: -columns.levels(at)):
+        finest += [at] * all(columns.levels(other, at) > columns.levels(other) for other in finest)
+    found = {at: _sample_columns(columns, keys, [at], by_sheet) for at in finest if _look(columns, at) != "samples"}
     return {at: samples for at, samples in found.items() if samples}
 
 
@@ -180,7 +189,9 @@ def _implied_variables(
 ) -> list[int]:
     """Return the column of variables where no header names several, or none if the table is not long. Ask in doubt."""
     distinct = [at for at in range(len(columns.headers)) if at not in keys and columns.headers[at] != "id"]
-    if _has(_LONG_SAMPLE, columns, distinct) or not (rank <= _OF_RESULTS or (is_narrow and len(values) == 1)):
+    if _has(_LONG_SAMPLE, columns, distinct) or not (
+        rank <= _OF_RESULTS or (is_narrow and (len(values) == 1 or rank < len(_VALUES)))
+    ):
         return []
     crossed = _crossed_columns(columns, keys, by_sheet)
     paired = {at: own for at, own in crossed.items() if columns.levels(*own, at) > _MOSTLY * len(columns)}
@@ -200,11 +211,13 @@ def _implied_variables(
     return []
 
 
-def _are_technical(columns: Columns, keys: list[int], samples: list[int], repeats: float, *, is_qpcr: bool) -> bool:
+def _are_technical(columns: Columns, keys: list[int], samples: list[int], repeats: int, *, is_qpcr: bool) -> bool:
     """Whether the rows of one sample and variable, if there are several, are evidently technical repeats."""
-    has_names = any(
-        _LONG_SAMPLE.fullmatch(columns.headers[at]) or re.search("rep|^name$", columns.headers[at]) for at in samples
-    ) or any(_look(columns, at) == "samples" for at in samples)
+    # A patient's repeats are likelier to be visits, unless they are the wells of a qPCR.
+    pattern = re.compile(rf".*(sample|rep).*|name|{_LONG_SAMPLE.pattern if is_qpcr else 'run'}")
+    has_names = bool(_has(pattern, columns, samples)) or (
+        is_qpcr and any(_look(columns, at) == "samples" for at in samples)
+    )
     is_marked = bool(_has(TECHNICAL_REPEAT_HEADER, columns, keys))
     return repeats < 2 or is_marked or (has_names and (is_qpcr or repeats <= _MAX_TECHNICAL_REPEATS))
 
@@ -245,11 +258,11 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
         values = [columns.position(options.quantity, "quantity")]
     repeats = _repeats(columns, samples, variables)
     averaged = {"they are technical repeats, to be averaged": _pivot(columns, samples, variables, values)}
-    if not (by_sheet in samples or _are_technical(columns, keys, samples, repeats, is_qpcr=is_qpcr)):
+    if not ((by_sheet in samples and is_qpcr) or _are_technical(columns, keys, samples, repeats, is_qpcr=is_qpcr)):
         if len(named) != 1:
             return None
         pair = listed(columns.labels[at] for at in (*samples, *variables))
-        problem = f"about {repeats:.0f} rows share their {pair}. If they are several samples, add a column that says so"
+        problem = f"about {repeats} rows share their {pair}. If they are several samples, add a column that says so"
         raise _question(columns, problem, averaged)
     stems = {re.sub(r" ?\d$", "", columns.headers[at]) for at in values}
     if len(values) > 1 and not (is_qpcr and len(stems) == 1):  # Ct1, Ct2 and Ct3 are wells

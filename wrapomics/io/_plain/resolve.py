@@ -221,7 +221,7 @@ def resolve(columns: Columns, options: ReadOptions, sheet: SampleSheet | None, h
     samples = []
     if side == "columns":  # the other columns that are no samples are told by their values too
         known = [at for at in _edges(numbers) if FEATURE_HEADER.fullmatch(columns.headers[at])]
-        described = [at for at in known if columns.parsed(at)[1]]  # such as chromosomes 1 to X
+        described = [at for at in known if columns.parsed(at)[1]][: len(numbers) - 1]  # such as chromosomes 1 to X
     else:
         described = _describing_samples(columns, numbers)
         if described:
@@ -287,4 +287,5 @@ def read_plain(grid: Grid, options: ReadOptions, sheet: SampleSheet | None, hint
         id_heading="" if layout.identifier is None else names[layout.identifier],
         trailing=[names[at] for at in layout.annotation if at > first],
         samples_in=layout.samples_in,
+        places={name: at for at, name in reversed(list(enumerate(names)))},
     )

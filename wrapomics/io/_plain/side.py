@@ -32,6 +32,7 @@ _PLAINLY_EXPLAINED = 0.75  # of the ranks' variance; a factor that all genes sha
 _MIN_EXPLAINED = 0.15
 _LEVELS_RATIO = 4
 _SPARSE_SHARE = 0.3  # of zeros, whose ties keep the explained part low
+_MAX_FILTERED = 20  # times as many rows as a table had before it was filtered
 _MIN_POSITIONS = 100  # fewer may be times, or numbers of animals and their replicates
 _POSITION = re.compile(r"X?-?\d+\.\d+")  # in a spectrum: a mass, a chemical shift or a wavelength
 _UNIT = re.compile(r"[(\[]?([a-zµμ]{1,5}\d?/[a-zµμ]{1,3}\d?|%|[mk]g|[cm]m|mmhg|years?|[µunm]m)[)\]]?", re.IGNORECASE)
@@ -120,8 +121,9 @@ def _clues(sides: Sides) -> list[Clue]:
     for names, noun, sign in ((sides.rows, "rows", -1), (sides.columns, "columns", 1)):
         if len(names) >= max(_MIN_POSITIONS, n, d) and not clues and all(map(_POSITION.fullmatch, spread(names))):
             clues.append(Clue(2 * sign, f"the {noun} are named as positions in a spectrum are"))
-    are_numbered = all(map(str.isdigit, spread(sides.rows)))
     has_codes = 2 * sum(bool(re.search(r"\d", name)) for name in headers) > len(headers)
+    # Far larger numbers than a count of the rows would reach may as well be Entrez identifiers.
+    are_numbered = all(name.isdecimal() and int(name[:20]) < _MAX_FILTERED * max(n, 100) for name in spread(sides.rows))
     if are_numbered and not all(map(str.isdigit, headers)) and not any(clue.weight <= -3 for clue in clues):
         clues.append(Clue(2 if has_codes else 4, "numbered rows stand under named columns"))
     of_values = []
