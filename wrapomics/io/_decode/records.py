@@ -33,7 +33,7 @@ class Row(NamedTuple):
     @property
     def is_comment(self) -> bool:
         """Whether it starts as a comment does."""
-        return next(filter(None, self.fields), "").startswith(("#", "//"))
+        return next(filter(None, self.fields), "").startswith(("#", "//", "```"))
 
 
 def split(record: str, sep: str) -> list[str]:

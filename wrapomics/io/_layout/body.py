@@ -69,7 +69,7 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
     its rows follow. If another header or nothing follows, the table has ended.
     """
     width, header = len(layout.names), trimmed(layout.names)
-    starts = (grid.sep, " ", "#", layout.names[0] + grid.sep)  # of blank lines, comments and repeated headers
+    starts = (grid.sep, " ", "#", "`", layout.names[0] + grid.sep)  # of blank lines, comments and repeated headers
     special = (*starts, '""', '" ', '"#', f'"{layout.names[0]}"')
     padding = grid.sep * (width - 1)
     held: list[Row] = []

@@ -106,14 +106,13 @@ def pivoted(
     of_samples = _annotation_by(samples, others, body.decimal)
     of_variables = _annotation_by(rows, [item for item in others if item[0] not in dict(of_samples)], body.decimal)
     table = Table("long table", list(row_names), list(sample_names), matrix, of_variables, of_samples)
-    is_row, is_column = np.array(table.rows, object) != "", np.array(table.columns, object) != ""
-    if not (is_row.any() and is_column.any()):
-        raise FileContentError(f"Its column {(sample if is_row.any() else variable)!r} is empty.")
-    if not (is_row.all() and is_column.all()):
+    is_named = (row_names != "")[rows] & (sample_names != "")[samples]
+    if not is_named.any():
+        raise FileContentError(f"Its column {(sample if any(row_names) else variable)!r} is empty.")
+    if not is_named.all():
         table.warnings.append(f"Left out the rows without an entry in {sample!r} or {variable!r}.")
-        table.keep_rows(np.flatnonzero(is_row))
-        has_values = ~np.isnan(table.values).all(axis=0) | np.isnan(matrix).all(axis=0)
-        table.keep_columns(np.flatnonzero(is_column & has_values).tolist())
+        table.keep_rows(np.unique(rows[is_named]))
+        table.keep_columns(np.unique(samples[is_named]).tolist())
     table.id_heading, table.samples_in = variable, "columns"
     table.choices += sentences
     return table

@@ -92,7 +92,7 @@ _VARIABLE_ID = re.compile(
     r".*[ (\[_][munpµμ]?(g|mol|I?U)/[dm]?[lL]"
 )
 _SAMPLE_ID = re.compile(
-    r"[Ss]\d+$|P\d{1,4}$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?"
+    r"[Ss]\d+$|P\d{3,4}$|GSM\d|[SED]RR\d|SAM[NED]|TCGA[-.]|GTEX[-.]|ACH-\d|TARGET-|C3[LN]-|(.*[_.-])?"
     r"[ACGT]{14,16}([-_.]\w+)?$|"
     r"(?i:(.*[ _.-])?(sample|patient|pat|pt|subject|subj|ind|donor|mouse|animal|cell|qc|blank|control|ctrl|rep)"
     r"[ _.-]?\d+$|.*\.(bam|raw|cel|mzml)$)"

@@ -154,7 +154,7 @@ def _describing_rows(rows: list[Row], numeric: list[int], missing: Collection[st
     found: list[Row] = []
     for at, row in enumerate(rows[:-1][:_MAX_DESCRIBING_ROWS] if len(numeric) > 1 else []):
         numbers, words = numbers_and_words(row.entries(numeric), missing)
-        is_labelled = _describes_samples(row) and _label(row) != _label(rows[at + 1]) != _label(rows[-1])
+        is_labelled = _describes_samples(row) and _label(row) not in map(_label, rows[at + 1 :][:200])
         is_filled = not row.is_comment and 2 * _count_filled(row.entries(numeric)) >= len(numeric)
         if not is_filled or not (is_labelled or (words and numbers <= len(numeric) / 4)):
             break
@@ -215,12 +215,12 @@ def find_table(grid: Grid, options: ReadOptions, sheet: SampleSheet | None) -> L
     ]
     sampled = body[:: max(len(body) // _SAMPLED_ROWS, 1)]
     columns = [column_of(sampled, at) for at in range(len(names))]
-    texts = {at for at, column in enumerate(columns) if is_text(column, missing)}
+    as_text = {at for at, column in enumerate(columns) if is_text(column, missing)}
     # Identifiers keep their spelling, as 007 must.
     leading = next((at for at, column in enumerate(columns) if any(column)), 0)
-    texts |= {at for at, column in enumerate(columns[:_SAMPLED_COLUMNS]) if _are_codes(column)}
-    texts |= {leading} if any(at > leading and at not in texts for at in numeric) else set()
-    values = [at for at, name in enumerate(names) if at not in texts and (name or any(columns[at]))]
+    as_text |= {at for at, column in enumerate(columns[:_SAMPLED_COLUMNS]) if _are_codes(column)}
+    as_text |= {leading} if any(at > leading and at not in as_text for at in numeric) else set()
+    values = [at for at, name in enumerate(names) if at not in as_text and (name or any(columns[at]))]
     others = sorted(set(range(len(names))) - set(values))
     return Layout(names, None, values, others, first + len(below), [*above, *below])
 

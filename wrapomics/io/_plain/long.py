@@ -116,7 +116,7 @@ def _sample_columns(columns: Columns, keys: list[int], variables: list[int], by_
 def _variable_columns(columns: Columns, keys: list[int], *, has_values: bool) -> list[int]:
     """Return the columns whose header or entries show that they name the variables: the finest, and any across it."""
     texts = [at for at in keys if at in columns.of_text and not _has(DESIGN_HEADER, columns, [at])]
-    found = _has(_LONG_VARIABLE, columns, keys)
+    found = _has(_LONG_VARIABLE, columns, [at for at in keys if has_values or at in columns.of_text])
     found = found or [at for at in texts if has_values and _look(columns, at) == "variables"]
     chosen: list[int] = []
     for at in sorted(found, key=lambda at: -columns.levels(at)):
@@ -158,9 +158,10 @@ def _keys_and_measures(columns: Columns, options: ReadOptions, by_sheet: int | N
     roles = (_LONG_SAMPLE, DESIGN_HEADER, TRAIT_HEADER, TECHNICAL_REPEAT_HEADER, PLACE_HEADER)
     headed = {at for pattern in roles for at in _has(pattern, columns, numbers)}
     headed |= {at for at in numbers if at == by_sheet}
-    headed |= set(filter(columns.is_whole, _has(VARIABLE_HEADER, columns, numbers)))
+    identifiers = filter(columns.is_whole, _has(VARIABLE_HEADER, columns, numbers))
+    headed |= {at for at in identifiers if columns.levels(at) > _MAX_CODED_LEVELS}  # "target" may be a diagnosis
     measures = [at for at in numbers if at not in headed]
-    unnamed = [at for at in measures if _value_rank(columns.headers[at]) is None]
+    unnamed = [at for at in measures if (_value_rank(columns.headers[at]) or 0) <= _OF_CYCLES]  # "cp" may be chest pain
     coded = [
         at
         for at in (unnamed if len(unnamed) <= 2 * _MAX_OTHER_MEASURES else [])
@@ -185,13 +186,12 @@ def _crossed_columns(columns: Columns, keys: list[int], by_sheet: int | None) ->
 
 
 def _implied_variables(
-    columns: Columns, keys: list[int], values: list[int], rank: int, by_sheet: int | None, *, is_narrow: bool
+    columns: Columns, keys: list[int], values: list[int], rank: int, by_sheet: int | None, n_measures: int
 ) -> list[int]:
     """Return the column of variables where no header names several, or none if the table is not long. Ask in doubt."""
     distinct = [at for at in range(len(columns.headers)) if at not in keys and columns.headers[at] != "id"]
-    if _has(_LONG_SAMPLE, columns, distinct) or not (
-        rank <= _OF_RESULTS or (is_narrow and (len(values) == 1 or rank < len(_VALUES)))
-    ):
+    is_plain = n_measures == 1 or rank <= _OF_CYCLES or (rank <= _OF_RESULTS and len(values) == 1)
+    if _has(_LONG_SAMPLE, columns, distinct) or not (is_plain or (n_measures == 2 and rank < len(_VALUES))):
         return []
     crossed = _crossed_columns(columns, keys, by_sheet)
     paired = {at: own for at, own in crossed.items() if columns.levels(*own, at) > _MOSTLY * len(columns)}
@@ -201,7 +201,13 @@ def _implied_variables(
     is_implied = rank < len(_VALUES) and any(
         _has(_LONG_SAMPLE, columns, own) or by_sheet in own for own in crossed.values()
     )
-    if is_implied and len(crossed) == 1 and not single and columns.missing.isdisjoint(columns.texts(*crossed)):
+    if (
+        is_implied
+        and (is_plain or len(values) > 1)
+        and len(crossed) == 1
+        and not single
+        and columns.missing.isdisjoint(columns.texts(*crossed))
+    ):
         return [*crossed]
     if readings := paired or (crossed if rank <= _OF_RESULTS or is_implied else {}):
         advice = {
@@ -236,7 +242,7 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
         return None
     variables = _variable_columns(columns, keys, has_values=bool(named))
     if not variables:
-        variables = _implied_variables(columns, keys, named or measures, rank, by_sheet, is_narrow=len(measures) <= 2)
+        variables = _implied_variables(columns, keys, named or measures, rank, by_sheet, len(measures))
     if not variables:
         return None
     samples = _sample_columns(columns, keys, variables, by_sheet)
@@ -251,7 +257,8 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
         and not _ABOUT_VALUES.search(columns.headers[at])
     ]
     unknown = [columns.layout.names[at] for at in varying if _value_rank(columns.headers[at]) is None]
-    if len(unknown) > _MAX_OTHER_MEASURES or (len(unknown) > 2 and look_of(unknown)):
+    is_doubtful = look_of(unknown) or not (named or _has(_LONG_SAMPLE, columns, samples) or len(samples) <= 2)
+    if not is_qpcr and (len(unknown) > _MAX_OTHER_MEASURES or (len(unknown) > 2 and is_doubtful)):
         return None
     values = named or varying or measures
     if options.quantity is not None:

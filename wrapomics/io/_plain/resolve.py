@@ -127,46 +127,41 @@ def _describing_samples(columns: Columns, numbers: list[int]) -> list[int]:
     for at in _edges(numbers):
         header = columns.headers[at]
         is_number = header not in {"x", "x1", "1"} and IDENTIFIER_HEADER.fullmatch(header) and columns.is_whole(at)
-        if (is_number and not VARIABLE_HEADER.fullmatch(header)) or any(each.fullmatch(header) for each in patterns):
+        is_number = not columns.is_used(at) if VARIABLE_HEADER.fullmatch(header) else is_number
+        if is_number or any(each.fullmatch(header) for each in patterns):
             found.append(at)
     return found if len(found) < len(numbers) else []
 
 
-def _side(columns: Columns, identifier: int | None, numbers: list[int], hint: Clue | None) -> tuple[str, str]:
+def _side(
+    columns: Columns, identifier: int | None, numbers: list[int], hint: Clue | None, *, may_lack_names: bool
+) -> tuple[str, str]:
     """Return the side that the table shows to have the samples, and why. Ask if it shows neither."""
     names = columns.layout.names
     aside = {at for at in _edges(numbers) if describes_variables(names[at]) or statistic_in(names[at])}
     aside |= set(_describing_samples(columns, numbers))
     plain = [at for at in numbers if at not in aside] or numbers
-    others = [names[at] for at in _edges(sorted({*columns.of_text, *aside})) if at != identifier]
-    side, reason = side_of_samples(
-        Sides(
-            columns.row_names([] if identifier is None else [identifier]),
-            [names[at] for at in plain],
-            columns.sampled(plain, _SAMPLED_LINES),
-            "" if identifier is None else names[identifier],
-            others,
-            [row.fields for row in columns.layout.described_by],
-        ),
-        hint,
+    sides = Sides(
+        rows=columns.row_names([] if identifier is None else [identifier]),
+        columns=[names[at] for at in plain],
+        values=columns.sampled(plain, _SAMPLED_LINES),
+        heading="" if identifier is None else names[identifier],
+        other_headers=[names[at] for at in _edges(sorted({*columns.of_text, *aside})) if at != identifier],
+        describing_rows=[row.fields for row in columns.layout.described_by],
     )
-    if side is None:
-        readings = {
-            f"each of its {len(columns):,} rows is a sample": {"samples_in": "rows"},
-            f"the columns {listed((names[at] for at in plain), 3)} are the samples": {"samples_in": "columns"},
-        }
-        raise columns.question("Nothing shows whether its samples are in rows or in columns. It starts:", readings)
-    return side, reason
-
-
-def _question_of_names(columns: Columns) -> FileContentError:
-    first = columns.labels[min([*columns.of_text, *columns.of_numbers])]
-    readings = {
-        f"{first!r} does": {"id_column": first, "samples_in": "columns"},
-        "none does": {"id_column": "", "samples_in": "columns"},
-        "each row is a sample": {"samples_in": "rows"},
-    }
-    return columns.question("Its columns seem to be samples, but none plainly names the rows. It starts:", readings)
+    side, reason = side_of_samples(sides, hint)
+    lacks_names = identifier is None and not may_lack_names
+    if side == "rows" or (side == "columns" and not lacks_names):
+        return side, reason
+    readings = {f"each of its {len(columns):,} rows is a sample": {"samples_in": "rows"}}
+    case, first = f"the columns {listed(sides.columns, 3)} are samples", columns.labels[min(numbers + columns.of_text)]
+    if lacks_names:
+        readings[f"{case}, and {first!r} names the variables"] = {"samples_in": "columns", "id_column": first}
+        readings[f"{case}, and nothing names the variables"] = {"samples_in": "columns", "id_column": ""}
+    else:
+        readings[case] = {"samples_in": "columns"}
+    problem = "No column plainly names its rows" if side else "Nothing shows whether its samples are rows or columns"
+    raise columns.question(f"{problem}. It starts:", readings)
 
 
 def _by_sheet(columns: Columns, sheet: SampleSheet | None, side: str | None) -> tuple[str | None, int | None]:
@@ -215,9 +210,8 @@ def resolve(columns: Columns, options: ReadOptions, sheet: SampleSheet | None, h
     numbers, annotation = _candidates(columns, identifier, options)
     side, reason = (options.samples_in, "") if options.samples_in else (listed_side, "the sample sheet lists them")
     if side is None:
-        side, reason = _side(columns, identifier, numbers, hint)
-        if side == "columns" and identifier is None and options.id_column is None and columns.grid.frame is None:
-            raise _question_of_names(columns)
+        may_lack_names = options.id_column is not None or columns.grid.frame is not None
+        side, reason = _side(columns, identifier, numbers, hint, may_lack_names=may_lack_names)
     samples = []
     if side == "columns":  # the other columns that are no samples are told by their values too
         known = [at for at in _edges(numbers) if FEATURE_HEADER.fullmatch(columns.headers[at])]

@@ -108,10 +108,11 @@ def _check_not_results_alone(table: Table) -> None:
     """Raise if the table holds a test's results, and not the values that were tested."""
     headers = [*table.columns, *(name for name, _ in table.row_annotation)]
     if all(describes_variables(name) or may_be_statistic(name) for name in table.columns):
-        kinds = set(map(statistic_in, headers)) - {None}
+        named = [name for name in headers if statistic_in(name)]
+        kinds = set(map(statistic_in, named))
         if "probability" in kinds and len(kinds) > 1:
             raise FileContentError(
-                f"It holds statistics, such as {listed(filter(statistic_in, headers), 4)}, and no column for each "
+                f"It holds statistics, such as {listed(named, 4)}, and no column for each "
                 "sample. Use the table that was tested. If some of these are your samples, list them in a sample sheet."
             )
 
