@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._design.matrix import ColumnSpace
 from .._design.regression import Trait
 from .._eigen import leading_eigenpairs
 from .._runtime.parallel import parallel_map, serial_blas
@@ -156,7 +155,7 @@ def covariate_basis(traits: Sequence[Trait], n: int) -> np.ndarray:
             columns.append(np.column_stack([codes / codes.max(), codes < 0]))
         else:
             columns.append(codes[:, None] == np.unique(codes))
-    return ColumnSpace.of(np.hstack(columns)).basis
+    return np.asarray(linalg.orth(np.hstack(columns).astype(float)))
 
 
 def _strengths(traits: Mapping[str, Trait], Y: np.ndarray) -> dict[str, float]:
