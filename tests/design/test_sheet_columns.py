@@ -247,6 +247,14 @@ def test_two_columns_of_the_subjects_are_compared_over_those():
     assert every["overlap_pvalues"].loc["run", "diet"] == pytest.approx(one["overlap_pvalues"].loc["run", "diet"])
 
 
+def test_a_batch_that_is_spelt_in_two_ways_is_one_batch(quiet):
+    clean, typed = study(), study()
+    typed.obs.loc[typed.obs_names[0], "run"] = "X "
+    for adata in (clean, typed):
+        wo.pp.correct_batches(adata, "run")
+    np.testing.assert_array_equal(typed.layers["corrected"], clean.layers["corrected"])
+
+
 def counts_of_unequal_depth():
     """One run is three times as deep as the other, and does not differ otherwise."""
     rng, is_deep = np.random.default_rng(0), np.arange(24) % 2 == 1

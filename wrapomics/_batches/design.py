@@ -177,7 +177,7 @@ class BatchDesign:
         return out
 
     def notes(self) -> list[str]:
-        """Return sentences on missing labels, near-duplicate labels and confounding."""
+        """Return sentences on missing labels and confounding."""
         unlabelled = int((self.batch < 0).sum())
         confounded = self.names[self.information == 0]
         notes = [f"Left out {counted(unlabelled, 'sample')} without a label."] if unlabelled else []
