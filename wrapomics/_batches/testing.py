@@ -356,12 +356,8 @@ def drift_test(Y: np.ndarray, batch: np.ndarray, group: np.ndarray, order: np.nd
     def correlation(samples: np.ndarray) -> float:
         return float(np.einsum("ij,ij->i", Z[samples[_LAG:]], Z[samples[:-_LAG]])[is_pair].mean() / Z.shape[1])
 
-    rng, by_stratum = np.random.default_rng(seed), np.argsort(strata, kind="stable")
-    by_chance = np.empty(_PERMUTATIONS)
-    for at in range(_PERMUTATIONS):
-        shuffled = np.empty(len(strata), np.intp)
-        shuffled[by_stratum] = np.argsort(strata + rng.random(len(strata)))
-        by_chance[at] = correlation(shuffled)
+    places = BatchDesign(np.arange(len(strata)), strata, pd.RangeIndex(len(strata)))
+    by_chance = np.array(list(map(correlation, places.shuffled(_PERMUTATIONS, np.random.default_rng(seed)))))
     found = correlation(np.arange(len(strata)))
     return DriftTest(max(found - by_chance.mean(), 0.0), (1 + int((by_chance >= found).sum())) / (1 + _PERMUTATIONS))
 

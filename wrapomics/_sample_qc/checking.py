@@ -135,7 +135,7 @@ def _label_findings(error: LabelError, labels: pd.Series) -> list[Finding]:
     for sample, group, score, is_clear in wrong:
         evidence = (
             f"Its {column} is given as {labels.iloc[sample]!r}, but its markers are those of {group!r}: it scores "
-            f"{score:.2f}, where its own group has 0 and that one 1."
+            f"{score:.2f}, on a scale from 0 for the first group to 1 for the second."
         )
         findings.append(Finding(sample, "mislabelled", is_clear, evidence, column))
     return findings
@@ -145,8 +145,8 @@ def _mixture_findings(check: LabelCheck, labels: pd.Series) -> list[Finding]:
     findings = []
     for sample, (other, share) in check.mixtures.items():
         evidence = (
-            f"About {share:.0%} of it seems to come from {other!r}, by markers that "
-            f"{labels.iloc[sample]!r} expresses less."
+            f"About {share:.0%} of it seems to come from {other!r}, judged by markers that are higher there than in "
+            f"{labels.iloc[sample]!r}."
         )
         findings.append(Finding(sample, "mixture", share > CLEAR_SHARE, evidence, str(labels.name)))
     return findings

@@ -60,7 +60,7 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, n_cel
     """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
     findings, unit = [], "reads"
     if reads is not None and n_cells is not None:
-        reads, unit = reads / n_cells, "reads a cell"
+        reads, unit = reads / n_cells, "reads per cell"
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
         depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
         if share < _SPARSE_SHARES[0]:
