@@ -249,7 +249,7 @@ def test_two_columns_of_the_subjects_are_compared_over_those():
 
 def test_a_batch_that_is_spelt_in_two_ways_is_one_batch(quiet):
     clean, typed = study(), study()
-    typed.obs.loc[typed.obs_names[0], "run"] = "X "
+    typed.obs.loc[typed.obs_names[0], "run"] = "Y "
     for adata in (clean, typed):
         wo.pp.correct_batches(adata, "run")
     np.testing.assert_array_equal(typed.layers["corrected"], clean.layers["corrected"])
