@@ -23,6 +23,11 @@ import tempfile
 def refuse(*args, **options): raise PermissionError("read-only")
 tempfile.TemporaryFile = refuse
 """
+FULL_DISK = """
+import resource, sys
+sys.dont_write_bytecode = True
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+"""
 UNTESTED_NUMBA = """
 import numba, sys
 numba.version_info = numba.version_info._replace(short=(0, 999))
@@ -31,10 +36,9 @@ sys.modules["wrapomics._kernels.shortcuts"] = None  # so importing it would fail
 
 
 def run(code, cache, **environment):
-    root = str(Path(wo.__file__).parents[1])
-    environment |= {"PYTHONPATH": root, "NUMBA_CACHE_DIR": str(cache), "PYTHONDONTWRITEBYTECODE": "1"}
-    command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | environment
+    command, root = [sys.executable, "-c", code], Path(wo.__file__).parents[1]
+    return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, check=False)
 
 
 def compiles(cache, before=""):
@@ -90,7 +94,7 @@ def test_it_runs_with_no_cache_at_all(before, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs RLIMIT_FSIZE")
 def test_a_full_disk_spoils_neither_this_run_nor_the_next(tmp_path):
-    assert compiles(tmp_path, "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))")
+    assert compiles(tmp_path, FULL_DISK)
     assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
 
 

@@ -40,9 +40,8 @@ intp: Any = np.intp
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _HELPER_OPTIONS = dict(_OPTIONS)
-# Add a version once tests/kernels has passed with it, the slow tests too. Any other compiles by Numba's usual course.
-_TESTED_VERSIONS = {(0, 61), (0, 68)}
-_HAS_SHORTCUTS = numba.version_info.short in _TESTED_VERSIONS
+# The versions with which the shortcuts passed tests/kernels/test_compiling.py. Any other uses Numba's public interface.
+_HAS_SHORTCUTS = (0, 61) <= numba.version_info.short <= (0, 68)
 if _HAS_SHORTCUTS:
     from . import shortcuts
 
