@@ -1,15 +1,18 @@
-"""The paper's examples, downloaded once from fixed commits and checked against their hashes."""
+"""The data of the paper and the tutorials, downloaded once from fixed commits and checked against its hashes."""
 
 from __future__ import annotations
 
 import hashlib
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from anndata.utils import make_index_unique
 
+from ..io import read
 from ..io._formats.r_objects import RObject, read_objects
 
 _HOST = "https://raw.githubusercontent.com"
@@ -131,3 +134,127 @@ def dog_walker() -> AnnData:
     shape = [144, 180, 3]  # height, width and colours
     video = r_object("data_dogWalker.rdata").numbers().reshape((frames, *shape), order="F")
     return AnnData(np.rint(255 * video).astype(np.uint8).reshape(frames, -1), uns={"frame_shape": shape})
+
+
+_POOLS = 4
+_PROTOCOLS = {"CEL-seq2": "sc_celseq2", "Drop-seq": "sc_dropseq"}
+
+
+def _pooled(protocol: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Deal each cell line's single cells out to pools in turn, and add up their counts. Returns those and the sheet."""
+    counts, cells = (pd.read_csv(fetch(f"{_PROTOCOLS[protocol]}.{part}.csv.gz")) for part in ("count", "metadata"))
+    lines = cells.loc[cells["demuxlet_cls"] == "SNG", "cell_line_demuxlet"]
+    pools = lines.groupby(lines).cumcount() % _POOLS + 1
+    summed = counts[lines.index].T.groupby([lines, pools]).sum()
+    names = [f"{line} {protocol} {pool}" for line, pool in summed.index]
+    sheet = pd.DataFrame({"cell_line": summed.index.get_level_values(0), "protocol": protocol}, index=names)
+    return summed.set_axis(names), sheet
+
+
+def cell_lines() -> AnnData:
+    """Load RNA-seq counts of three lung cancer cell lines, each measured by two protocols: a real batch effect.
+
+    The source has single cells, which are added up here to four pools for each line and protocol. It downloads 3.4 MB
+    as :func:`prostate` does.
+
+    Returns
+    -------
+    The raw counts of 24 samples, for the genes that both protocols have. ``obs`` has ``cell_line`` and ``protocol``.
+
+    References
+    ----------
+    Tian, L. et al. (2019). Nature Methods 16, 479.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.cell_lines()  # doctest: +SKIP
+    """
+    counts, sheets = zip(*map(_pooled, _PROTOCOLS), strict=True)
+    table = pd.concat(counts, join="inner")
+    obs = pd.DataFrame({name: pd.Categorical(values.tolist()) for name, values in pd.concat(sheets).items()})
+    obs.index = pd.Index(table.index, dtype=object)
+    return AnnData(table.to_numpy(np.float64), obs=obs, var=pd.DataFrame(index=pd.Index(table.columns, dtype=object)))
+
+
+def protein_groups() -> AnnData:
+    """Load MaxQuant's LFQ intensities of 2,010 protein groups, in three conditions with three replicates each.
+
+    Most values are missing. It is the example of the R package VolcanoPlotR, and downloads 2.3 MB as :func:`prostate`
+    does.
+
+    Returns
+    -------
+    The file as :func:`wrapomics.read` reads it, with ``obs["condition"]``.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.protein_groups()  # doctest: +SKIP
+    """
+    adata = read(fetch("VolcanoPlotR_proteinGroups.txt"), verbose=False)
+    adata.obs["condition"] = pd.Categorical([name.rpartition("_")[0] for name in adata.obs_names])
+    return adata
+
+
+def _names(values: Any) -> pd.Index:
+    return pd.Index([str(value) for value in values], dtype=object)
+
+
+def _labels(column: RObject) -> pd.Categorical:
+    return pd.Categorical(_names(column.column()))
+
+
+def blood_cells() -> AnnData:
+    """Load the UMI counts of 3,774 blood cells of one donor, which were sorted into ten types.
+
+    It is the example of the R package fastTopics, and downloads 3.7 MB as :func:`prostate` does.
+
+    Returns
+    -------
+    The raw counts of 16,791 genes, as a sparse matrix. ``obs`` has ``cell_type``, and the coarser ``lineage``.
+
+    References
+    ----------
+    Zheng, G. X. Y. et al. (2017). Nature Communications 8, 14049.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.blood_cells()  # doctest: +SKIP
+    """
+    source = r_object("pbmc_facs.RData").items()
+    cells, genes = source["samples"].items(), source["genes"].items()
+    obs = {"cell_type": _labels(cells["celltype"]), "lineage": _labels(cells["subpop"])}
+    symbols = make_index_unique(_names(genes["symbol"].column()))
+    var = pd.DataFrame({"ensembl": genes["ensembl"].column()}, symbols)
+    counts = source["counts"].matrix().tocsr().astype(np.float32)
+    return AnnData(counts, obs=pd.DataFrame(obs, _names(range(counts.shape[0]))), var=var)
+
+
+def blood_donors() -> AnnData:
+    """Load the UMI counts of 7,811 blood cells of 40 donors, from the OneK1K cohort.
+
+    It is the example of the R package scDesignPop, and downloads 2.0 MB as :func:`prostate` does.
+
+    Returns
+    -------
+    The raw counts of 1,000 genes, as a sparse matrix. ``obs`` has ``donor``, ``cell_type``, ``age``, and ``sex`` as the
+    source codes it.
+
+    References
+    ----------
+    Yazar, S. et al. (2022). Science 376, eabf3041.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.blood_donors()  # doctest: +SKIP
+    """
+    source = r_object("example_sce.rda")
+    cells, counts = (source @ "colData").columns().items(), (source @ "assays" @ "data" @ "listData").items()["counts"]
+    obs = {
+        "donor": _labels(cells["indiv"]),
+        "cell_type": _labels(cells["cell_type"]),
+        "sex": pd.Categorical(_names(cells["sex"].numbers().astype(int))),
+        "age": cells["age"].numbers(),
+    }
+    genes = pd.DataFrame(index=_names(counts.dimnames()[0]))
+    values = counts.matrix().T.astype(np.float32)
+    return AnnData(values, obs=pd.DataFrame(obs, _names(range(values.shape[0]))), var=genes)
