@@ -96,6 +96,21 @@ def test_a_failure_on_any_thread_reaches_the_caller():
         parallel_map(work, range(100))
 
 
+def test_the_earliest_items_error_is_raised_and_an_iterator_is_not_read_ahead():
+    later_failed, items = threading.Event(), iter(range(100))
+
+    def work(item):
+        if item == 0:
+            later_failed.wait(60)
+        later_failed.set()
+        raise ValueError(f"item {item}")
+
+    with running(2, None), pytest.raises(ValueError, match="item 0"):
+        parallel_map(work, items)
+    assert next(items) == 2
+    assert parallel_map(str, items) == list(map(str, range(3, 100)))
+
+
 def test_nested_work_stays_on_its_thread_and_no_thread_is_left():
     together = threading.Barrier(3, timeout=60)
 

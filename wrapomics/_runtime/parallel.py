@@ -1,4 +1,4 @@
-"""Spread blocks of work over cores. This is the only place that starts threads.
+"""Spread blocks of work over cores, with progress bars and Ctrl-C. This is the only place that starts threads.
 
 Kernels release the GIL, so plain threads run them side by side. Numba's own pools are left alone:
 they abort when entered from two threads or after a fork, and their drivers double the compile
@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import math
 import os
+import signal
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -81,41 +81,48 @@ def spans(total: int, size: int) -> list[slice]:
 
 
 def parallel_map(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
+    function: Callable[[_Item], _Result], items: Iterable[_Item], label: str | None = None
 ) -> list[_Result]:
     """Call ``function`` on each item, on several threads unless we are on one of them already.
 
-    Each call has its own pool, so no thread is left at a fork. The caller works too, and threads take items from one
-    queue: ``pool.map``, with a future for each item, makes `outliers` a fifth slower.
+    An iterator is read only as threads come free. After an error or Ctrl-C no item is begun, and the error of the
+    earliest item is raised. Each call has its own pool, so no thread is left at a fork. The caller works too, and
+    threads fetch their own items: ``pool.map``, with a future for each item, makes `outliers` a fifth slower.
     """
     settings = _settings.get()
-    if settings.nested or len(items) < 2:
+    total = len(items) if isinstance(items, Sized) else None
+    if settings.nested or total in {0, 1}:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    queue = enumerate(items)
-
-    def stop() -> None:
-        deque(queue, maxlen=0)  # this empties the queue, so that no item is begun after an error or Ctrl-C
+    numbered = enumerate(items)
+    lock = threading.Lock()
+    results: dict[float, _Result] = {}
+    failures: dict[float, BaseException] = {}
 
     def work() -> None:
         _settings.set(settings._replace(nested=True))
-        try:
-            for position, item in queue:
+        while not failures:
+            position: float = math.inf
+            try:
+                with lock:
+                    if (entry := next(numbered, None)) is None:
+                        return
+                position, item = entry
                 results[position] = function(item)
                 advance()
-        finally:
-            stop()
+            except BaseException as failure:
+                failures[position] = failure
 
-    threads = min(_threads(), len(items))
-    with progress_bar(label, len(items)) as advance, ThreadPoolExecutor(threads, "wrapomics") as pool:
+    threads = min(_threads(), total or sys.maxsize)
+    with progress_bar(label, total) as advance, ThreadPoolExecutor(threads, "wrapomics") as pool:
         try:
-            helpers = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
+            for _ in range(threads - 1):
+                pool.submit(copy_context().run, work)
             copy_context().run(work)
-        finally:
-            stop()
-        for helper in helpers:
-            helper.result()
-    return results
+        except BaseException as failure:  # Ctrl-C between items, or a thread that could not start
+            failures[-1] = failure
+    if failures:
+        raise failures[min(failures)]
+    return [results[position] for position in range(len(results))]
 
 
 def parallel_stream(
@@ -133,33 +140,8 @@ def parallel_stream(
                 yield result
 
 
-def parallel_drain(function: Callable[[_Item], _Result], items: Iterator[_Item]) -> list[_Result]:
-    """Do as `parallel_map` does, for items that take time to make: one thread makes the next while the others work."""
-    numbered = enumerate(items)
-    lock = threading.Lock()
-    results: dict[float, _Result] = {}
-    failures: dict[float, BaseException] = {}
-
-    def work(_: int) -> None:
-        while not failures:
-            position: float = math.inf
-            try:
-                with lock:
-                    if (entry := next(numbered, None)) is None:
-                        return
-                position, item = entry
-                results[position] = function(item)
-            except BaseException as failure:
-                failures[position] = failure
-
-    parallel_map(work, range(_threads()))
-    if failures:
-        raise failures[min(failures)]
-    return [results[position] for position in sorted(results)]
-
-
 @contextmanager
-def progress_bar(label: str | None, total: int) -> Iterator[Callable[[], object]]:
+def progress_bar(label: str | None, total: int | None) -> Iterator[Callable[[], object]]:
     """Yield a function to call after each step. Unless asked for, a bar waits to see if work is long."""
     _, wanted, nested = _settings.get()
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -170,6 +152,29 @@ def progress_bar(label: str | None, total: int) -> Iterator[Callable[[], object]
 
     with tqdm(desc=label, total=total, leave=False, delay=0 if wanted else _SECONDS_BEFORE_BAR) as bar:
         yield bar.update
+
+
+@contextmanager
+def signals_deferred() -> Iterator[None]:
+    """Handle SIGINT and SIGTERM after the block, if they arrive within it. So the block must be short.
+
+    This is for a library that turns every exception into one of its own, and would lose the interrupt.
+    """
+    if threading.current_thread() is not threading.main_thread():  # handlers run in no other
+        yield
+        return
+    arrived: list[int] = []
+    handlers = {each: signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {each: handler for each, handler in handlers.items() if callable(handler)}
+    try:
+        for each in handlers:
+            signal.signal(each, lambda number, _: arrived.append(number))
+        yield
+    finally:
+        for each, handler in handlers.items():
+            signal.signal(each, handler)
+        for number in arrived:
+            signal.raise_signal(number)
 
 
 @cache

@@ -16,8 +16,7 @@ import pandas as pd
 
 from ..._runtime.memory import check_memory
 from ..._runtime.messages import option_text
-from ..._runtime.parallel import parallel_drain, parallel_map
-from ..._runtime.signals import signals_deferred
+from ..._runtime.parallel import parallel_map, signals_deferred
 from .._common.errors import FileContentError
 from .._common.numbers import MISSING, find_decimal, looks_numeric, numbers_and_words
 from .._common.options import ReadOptions
@@ -234,7 +233,7 @@ def read_columns(grid: Grid, layout: Layout, options: ReadOptions) -> Columns:
         check_memory(chunk[-1][0] * len(layout.values) * 8, "The table", "Convert it to h5ad or zarr.")
         return *_parse_chunk(chunk, layout, sep, decimal, missing, texts), np.array([line for line, _ in chunk])
 
-    blocks, entries, found, numbers = zip(*parallel_drain(parse_chunk, chain([first], chunks)), strict=True)
+    blocks, entries, found, numbers = zip(*parallel_map(parse_chunk, chain([first], chunks)), strict=True)
     lines = np.concatenate(numbers)
     words: dict[int, dict[int, str]] = {}
     for at, line, word in chain(*found):
