@@ -51,7 +51,7 @@ class Console:
 
 @contextmanager
 def open_console(quiet: bool) -> Iterator[Console]:
-    """Send warnings to a new console, and turn any error into one line and exit status 1."""
+    """Send warnings to a new console, and turn any error into its message and exit status 1."""
     console = Console(quiet)
     try:
         with command_line_wording(), warnings.catch_warnings():
@@ -68,5 +68,5 @@ def open_console(quiet: bool) -> Iterator[Console]:
             cause = str(error) or "Out of memory."
         else:
             cause = f"{type(error).__name__}: {error}. Set WRAPOMICS_TRACEBACK=1 to see where."
-        print(f"Error: {printable(cause)}", file=sys.stderr)
+        print("Error:", "\n".join(map(printable, cause.split("\n"))), file=sys.stderr)
         raise typer.Exit(1) from None
