@@ -76,7 +76,7 @@ def clipped_rows(R: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
 
 
 # ------------------------------------------------------------------------------
-# Condition a normal vector on its observed entries, for each variable of the cohort model.
+# Condition a normal vector on its observed entries, for each variable in the model of `outliers`.
 #
 # A variable's values y over the n samples have the precision matrix Q = P + gain u uᵀ, where P is shared by many
 # variables and u is the variable's own vector. With G its gaps, their conditional mean is y_G - Q_GG⁻¹ (Qy)_G, and

@@ -321,14 +321,14 @@ def reverse_lists(neighbors: StridedIn, order: In, filled: Out, out: StridedOut)
 
 
 # ------------------------------------------------------------------------------
-# One exact search for all the folds that leave out a single sample.
+# An exact search that serves at once all the folds that leave out a single sample.
 #
 # Take residuals x and y of a regression, of length 1, and let c = x[f] / √(1 − leverage of f) and g = 1 / √(1 − c²).
 # Without sample f, their correlation is (x·y − c_x c_y) g_x g_y. So one product serves every fold.
 #
 # A variable is a row of 3n numbers: x, and then g and c g for each fold. Each of ``tiles`` holds `LANES` variables.
-# To sort few candidates, the tiles are dealt into groups, and each group's largest |r| is kept. A value that m groups
-# reach is reached by at least m candidates, and by few more.
+# To sort few candidates, the tiles are dealt into groups, and each group's largest |r| is kept. If m groups reach a
+# bound, then at least m candidates do, and not many more.
 
 _GROUPS_PER_PLACE = 4  # then about a seventh more candidates are sorted than are kept
 _BISECTIONS = 14  # the bound is then within 1e-4 of the best one

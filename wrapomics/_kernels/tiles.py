@@ -217,7 +217,7 @@ continue_merge_of_8 = _across_blocks(8, mirrored=False)
 
 
 # ------------------------------------------------------------------------------
-# The one sorting primitive: a bitonic network run on all the variables of a tile at once.
+# Sorting, by a bitonic network that runs on all the variables of a tile at once.
 #
 # A network makes the same comparisons for any data, so it has no branches to mispredict. In the form
 # used here each merge starts by comparing mirrored positions, and every comparison sends the larger
@@ -284,7 +284,7 @@ def sort(tile: Out, n: int) -> None:
 
 @helper
 def median(tile: Out, n: int) -> tuple[Vector, Vector]:
-    """Return the median of each lane's finite values, and their number. The tile is spoiled.
+    """Return the median of each lane's finite values, and their number. The tile is overwritten.
 
     Gaps become -inf and +inf in turn, so the median has the same rank in every lane. The network's last merge is left
     out: the k-th smallest of two sorted runs is the least of the maxima of the ways to take k values from their starts.
