@@ -1,7 +1,7 @@
 """Two uses of Numba's private parts, each of which saves seconds. `compiling` imports this for tested versions only.
 
 Numba optimises each helper and makes machine code of it, and then does both again in every function that calls it.
-Here a helper stays as it was lowered, until a kernel links it in. That saves about a quarter of the time of a first scan.
+Here a helper stays as it was lowered, until a kernel links it in. That saves about a quarter of a first scan.
 
 And Numba passes over a cache folder that it cannot write to, as in an image or a shared installation, though the
 kernels may be there. Every process would then compile them again.
