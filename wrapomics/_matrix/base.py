@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -57,6 +59,12 @@ class Matrix(ABC):
     def like(self, values: Values) -> Matrix:
         """Return other values as a matrix of the same kind, without labels."""
         return type(self)(values)
+
+    def with_labels(self, labels: Labels) -> Matrix:
+        """Return the same values with other labels. This matrix keeps its own."""
+        matrix = copy(self)
+        matrix.labels = labels
+        return matrix
 
     def rows(self, chosen: Selection) -> Matrix:
         """Select rows by a slice or by ascending positions."""
@@ -240,9 +248,19 @@ class Matrix(ABC):
         """
         return stack_rows(self.by_rows(function, label, beside=beside, together=together), self.shape[0])
 
+    def map_parts(
+        self, function: Callable[..., Values], label: str | None = None, *, beside: Sequence[Matrix] = ()
+    ) -> Values:
+        """Build one matrix from the blocks of rows that ``function`` returns. It is lazy if this matrix is."""
+        return self.map_rows(partial(_only_block, function), label, beside=beside, summarise=False)[0]["values"]
+
     @abstractmethod
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
         """Build a float64 matrix of the same kind, by applying ``function`` to dense blocks of whole columns."""
+
+
+def _only_block(function: Callable[..., Values], *arguments: object) -> tuple[dict[str, Any], None]:
+    return {"values": function(*arguments)}, None
 
 
 def _is_all(chosen: Selection, size: int) -> bool:

@@ -171,14 +171,14 @@ class Sparse(Matrix):
             "With zeros='keep' every zero stays a zero.",
         )
 
-        def fill(part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
+        def fill(part: Matrix, _: slice) -> Values:
             assert isinstance(part, Sparse)
             mapped = part._map_stored(mapping)
             mapped.data[part.values.data == 0] = 0  # stored zeros are filled in with the implicit ones
             zeros = np.where(part.columns(moved).dense() == 0, mapped_zero[moved], 0)
-            return {"values": mapped + part.embed(zeros, moved, 0)}, None
+            return mapped + part.embed(zeros, moved, 0)
 
-        return self.map_rows(fill, "Wrapping")[0]["values"]
+        return self.map_parts(fill, "Wrapping")
 
     def _map_stored(self, mapping: ElementwiseMap) -> Values:
         """Map the stored values alone, which is all that is needed if the map leaves zeros at 0."""

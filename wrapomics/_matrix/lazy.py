@@ -275,9 +275,7 @@ class Lazy(Matrix):
         check_memory(2 * self._dense_bytes, f"Loading {n:,} x {d:,} values", "Lower fit_rows, or use fewer variables.")
         graph = Graph()
         keys, chunks = graph.cuts(self.values, _ALL, _ALL)
-        matrix = in_memory(join(graph.fetch(keys), len(chunks[1])))
-        matrix.labels = self.labels
-        return matrix
+        return in_memory(join(graph.fetch(keys), len(chunks[1]))).with_labels(self.labels)
 
     def sample(self, size: int | None, seed: int) -> tuple[Matrix, np.ndarray]:
         """Draw a sample of the rows. That takes a pass over all the data, so it is kept in memory if there is room."""
