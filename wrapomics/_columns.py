@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Literal
 
@@ -337,10 +338,10 @@ _FIRST_LABELS = 100  # among which a column of numbers must have one; this spare
 
 
 def _spelling(label: object) -> object:
-    """Return what the spellings of one label share: no case, and no spaces but between digits."""
+    """Return what the spellings of one label share: no case, no final point, and no spaces but between digits."""
     if not isinstance(label, str):
         return label
-    compact = re.sub(r"(?<!\d)\s+|\s+(?!\d)", "", label)
+    compact = re.sub(r"(?<!\d)\s+|\s+(?!\d)", "", unicodedata.normalize("NFKC", label)).removesuffix(".")
     return compact if _GENOTYPE.fullmatch(compact.casefold()) else compact.casefold()
 
 
@@ -394,6 +395,8 @@ def _is_typed_quantity(column: pd.Series, numbers: pd.Series, others: list[str])
     """Whether a column of text is a quantity, given the ``numbers`` in it and its ``others``, which are no numbers."""
     values, sizes = np.unique(numbers.dropna(), return_counts=True)
     if len(values) < 3 or 2 * sizes.sum() <= column.count() or not is_quantity(numbers):
+        return False
+    if any(re.fullmatch(r"0\d[\d.]*", text) for text in others):  # codes such as 01.1
         return False
     is_measure = names_measure(column.name) or words(column.name).endswith("quantity")
     alone = (sizes == 1).sum() / sizes.sum()

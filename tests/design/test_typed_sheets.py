@@ -25,6 +25,7 @@ def study(**changes):
     [
         (["ctrl", "Ctrl", "Ctrl ", "Ctrl", "KO", None], ["Ctrl"] * 4 + ["KO", None]),
         (["day 1", "Day1", "day 1", "day 11"], ["day 1"] * 3 + ["day 11"]),
+        (["Müller", "Mu\u0308ller", "Müller.", "Müller", "Li"], ["Müller"] * 4 + ["Li"]),
         (["P1", "p1", "P2", "p2"], ["P1", "P1", "P2", "P2"]),
         (["M", "m", "F", "F", "M"], list("MMFFM")),
     ],
@@ -48,6 +49,7 @@ def test_spellings_of_a_label_are_one_group(typed, meant, dtype):
         ("tube", [112, 140, 167, 203, "Blank"]),
         ("age_group", [*AGES, "unknown"]),
         ("age", pd.Categorical(["3", "12", "24"] * 3)),
+        ("diagnosis", ["01.1", "10.1", "10.2", "11.5", "23.4"]),
         ("empty", [None, None]),
     ],
 )

@@ -227,6 +227,8 @@ def _from_frame(
     hint = _sheet_clue(own_sheet, list(map(str, found.frame.index)), list(map(str, found.frame.columns)))
     if hint is None and found.groups_of_rows:
         hint = Clue(5, f"{listed(found.groups_of_rows)} has a group for each")
+    elif hint is None and found.is_assay:
+        hint = Clue(-2, "R keeps the samples of a matrix of that name there")
     table = read_known_table(grid, options) or read_plain(grid, options, sheet, hint)
     table.warnings = [*found.warnings, *table.warnings]
     _keep_samples(table, options, sheet)

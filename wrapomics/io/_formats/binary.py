@@ -59,6 +59,7 @@ class Frame(NamedTuple):
     warnings: Sequence[str] = ()
     sheets: Mapping[str, pd.DataFrame] | None = None
     groups_of_rows: Sequence[str] = ()  # the file's vectors that suggest that the rows are samples
+    is_assay: bool = False  # whether it is a matrix of R under an assay's name, which has the samples in columns
 
 
 def numbered(count: int) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from .binary import Container, Frame, numbered
 from .r_objects import NULL, RObject, read_objects
 
 _PREFERRED_ASSAYS = ("counts", "exprs", "E", "raw", "intensity", "Area")
+_ASSAY_NAME = re.compile("counts|exprs", re.IGNORECASE)  # as Bioconductor calls its matrices
 _EXPORTS = {
     "Seurat": 'saveRDS(Seurat::as.SingleCellExperiment(x), "cells.rds")',
     "phyloseq": 'write.csv(phyloseq::otu_table(x), "values.csv")',
@@ -181,7 +183,8 @@ def read_r_file(path: Path, options: ReadOptions) -> Container | Frame:
         describes_columns = values.shape[1] in map(len, sheets.values())
         groups = {} if describes_columns else _groups_of_rows(objects, index, values.shape[1])
         frame = pd.DataFrame(values, index, columns or numbered(values.shape[1]))
-        return Frame("an R matrix", frame, notes, sheets | groups, list(groups))
+        is_assay = bool(_ASSAY_NAME.search(name.rpartition("$")[2]))
+        return Frame("an R matrix", frame, notes, sheets | groups, list(groups), is_assay)
     obs, var = (
         pd.DataFrame(index=names or numbered(size))
         for names, size in zip((columns, rows), values.shape[::-1], strict=True)
