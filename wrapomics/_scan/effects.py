@@ -29,7 +29,7 @@ _URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
 TREAT_AS_BATCH = "If a column that the data varies with is technical, treat it as a batch or a covariate."
 
 
-def correction_step(scan: Scan) -> str:
+def _correction_step(scan: Scan) -> str:
     """Say how to allow for the batches and the drift, in a test and in a picture."""
     keywords = correction_options(scan.adata, scan.design, scan.run)
     arguments = [repr(value) if name == "batch_key" else f"{name}={value!r}" for name, value in keywords.items()]
@@ -82,7 +82,7 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
         text += " No biological groups were named, so this may also be biology."
         step = f"Scan again with {option_text('condition', 'THEIR_COLUMN')} for the groups, before you correct."
     else:
-        step = correction_step(scan)
+        step = _correction_step(scan)
     return Finding("act", "batch", "batches", text, step, column=scan.design.batch, topic=_BATCHES)
 
 
@@ -276,7 +276,7 @@ def _drift(scan: Scan) -> list[Finding]:
         return [Finding("note", "checked", "run", f"Drift along “{name}” is slight or absent: {size}.", column=name)]
     text = f"The values drift along “{name}”, which makes {size}."
     level: Level = "act" if share > _URGENT_DRIFT else "look"
-    return [Finding(level, "drift", "run", text, correction_step(scan), (), name, "the drift")]
+    return [Finding(level, "drift", "run", text, _correction_step(scan), (), name, "the drift")]
 
 
 def run_findings(scan: Scan) -> list[Finding]:

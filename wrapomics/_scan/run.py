@@ -42,12 +42,12 @@ class Blanks(NamedTuple):
 
 @dataclass
 class RunChecks:
-    """What was found of each part. A part that the study does not have is None."""
+    """What was found on the blanks, the QCs and the drift. What the study does not have is None."""
 
     blanks: Blanks | None = None
     drift: DriftTest | None = None
     is_corrected: bool = False  # whether the precision afterwards includes a correction
-    notes: list[str] = field(default_factory=list)  # on what the QCs could not serve for
+    notes: list[str] = field(default_factory=list)  # on any correction that the QCs' precision lacks
     steps: list[str] = field(default_factory=list)
     signals: pd.DataFrame | None = None  # each row's ``signal`` as measured, ``is_blank``, ``order`` and ``batch``
 
@@ -110,11 +110,8 @@ def _precision_columns(
     adata: AnnData, logs: np.ndarray, design: StudyDesign, run: RunChecks, order: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Return the precision as measured, and after aligning the samples and removing the batches and the drift."""
-    is_qc, depths, batch = (
-        control_mask(design.qc_samples, adata.n_obs),
-        stored_depths(adata),
-        _labels(adata, design.batch),
-    )
+    is_qc = control_mask(design.qc_samples, adata.n_obs)
+    depths, batch = stored_depths(adata), _labels(adata, design.batch)
     logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
     before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
     if (is_qc & ~_has_batch(adata, design)).any():

@@ -26,12 +26,12 @@ def read_table(
     options = ReadOptions(**command.options_in(ReadOptions), keep_unlisted=keep_unlisted).checked()
     adata, notes, unmatched = read_with(command.table, getattr(command, "samples", None), options, lazy)
     console.say(adata.uns["read"]["summary"])
-    for note in notes + (unmatched.notes() if reference_of(command) is None else []):
+    for note in notes + (unmatched.notes() if _reference_of(command) is None else []):
         warn(note)
     return adata, unmatched
 
 
-def reference_of(command: TableCommand) -> Path | None:
+def _reference_of(command: TableCommand) -> Path | None:
     """Return the store that ``--reference`` names, if the command has that option."""
     path = getattr(command, "reference", None)
     return None if path is None else reference_path(path)
@@ -39,12 +39,12 @@ def reference_of(command: TableCommand) -> Path | None:
 
 def input_files(command: TableCommand) -> list[Path | None]:
     """Return the files that a command reads, and so may never replace."""
-    return [command.table, getattr(command, "samples", None), reference_of(command)]
+    return [command.table, getattr(command, "samples", None), _reference_of(command)]
 
 
 def read_any_reference(command: TableCommand) -> AnnData | None:
     """Read the earlier result that ``--reference`` names, if it was given."""
-    return None if (path := reference_of(command)) is None else read_reference(path)
+    return None if (path := _reference_of(command)) is None else read_reference(path)
 
 
 def checked_kind(prepare: str) -> PreparedKind:

@@ -29,7 +29,7 @@ INK = "#222222"
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a7f00", "#555555")
 # Matplotlib reads $...$ as a formula, and a gene's name is not one.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-SMALLEST_FONT = 6.0
+_SMALLEST_FONT = 6.0
 LARGEST_FONT = 9.0
 LINE = 1.15  # the height of a line of text, in font sizes
 _NAME_FONT = 8.0
@@ -96,7 +96,7 @@ def size_in_points(ax: Axes) -> tuple[float, float]:
 def label_items(axis: Axis, labels: Sequence[object], points: float, **style: Any) -> None:
     """Name the items at 0, 1, 2 ... along an axis: all if they fit, and else evenly spaced ones."""
     each = points / len(labels) / LINE
-    step = 1 if each >= SMALLEST_FONT else int(np.ceil(1.6 * LARGEST_FONT / each))
+    step = 1 if each >= _SMALLEST_FONT else int(np.ceil(1.6 * LARGEST_FONT / each))
     places = range(0, len(labels), step)
     size = min(each, LARGEST_FONT) if step == 1 else LARGEST_FONT - 1
     axis.set_ticks(places, [short_label(labels[place]) for place in places], fontsize=size, **LITERAL, **style)

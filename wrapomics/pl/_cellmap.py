@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FINE = (255, 240, 130)
-MISSING = (255, 255, 255)
-SET_ASIDE = (205, 205, 205)
+_MISSING = (255, 255, 255)
+_SET_ASIDE = (205, 205, 205)
 HIGHER = (250, 125, 80)
 MUCH_HIGHER = (165, 0, 25)
 LOWER = (115, 165, 235)
@@ -50,8 +50,8 @@ def _value_colours(residuals: np.ndarray, flags: np.ndarray, analysed: np.ndarra
     for sign, pale, deep in ((1, HIGHER, MUCH_HIGHER), (-1, LOWER, MUCH_LOWER)):
         depth = np.log(np.clip(abs(residuals[flags == sign]) / cutoff, 1, DEEPEST)) / np.log(DEEPEST)
         rgb[flags == sign] = pale + depth[:, None] * np.subtract(deep, pale)
-    rgb[np.isnan(residuals)] = MISSING
-    rgb[:, ~analysed] = SET_ASIDE
+    rgb[np.isnan(residuals)] = _MISSING
+    rgb[:, ~analysed] = _SET_ASIDE
     return rgb
 
 
@@ -135,8 +135,8 @@ def _draw_legend(ax: Axes, view: FitView, columns: np.ndarray, width: float) -> 
         "as predicted": FINE,
         "higher": HIGHER,
         f"far higher (≥ {far})": MUCH_HIGHER,
-        "missing": MISSING,
-        **({} if view.analysed[columns].all() else {"set aside": SET_ASIDE}),
+        "missing": _MISSING,
+        **({} if view.analysed[columns].all() else {"set aside": _SET_ASIDE}),
     }
     if view.of_cells:  # only high counts are surprising, and none is missing
         swatches = {name: rgb for name, rgb in swatches.items() if "lower" not in name and name != "missing"}
