@@ -213,3 +213,11 @@ def test_a_gene_without_a_name_in_the_first_line_is_no_header(tmp_path):
     COUNTS.assign(name="no name").iloc[:, ::-1].to_csv(tmp_path / "table.csv", header=False)
     with pytest.raises(ValueError, match="seems to have no header"):
         wo.read(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize(("subject", "used"), [(None, "donor"), ("", None)])
+def test_an_empty_subject_says_that_the_samples_are_independent(subject, used, quiet):
+    adata = wo.datasets.simulate(16, 100)
+    adata.obs["donor"], adata.obs["run"] = np.repeat(list("abcdefgh"), 2), ["x", "y"] * 8
+    stored = wo.scan(adata, batch="run", subject=subject).adata.uns
+    assert [stored[key]["params"].get("subject_key") for key in ("batch_effects", "associations")] == [used, used]

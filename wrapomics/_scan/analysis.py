@@ -139,7 +139,7 @@ def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None
 def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> None:
     """Test the columns against the data, within the condition and over the subjects if those have usable groups."""
     condition, subject = (
-        name if name and not Trait.of(as_strata(column(adata, "obs", name)).astype(object)).fault() else None
+        None if name and Trait.of(as_strata(column(adata, "obs", name)).astype(object)).fault() else name
         for name in (options.design.condition, options.design.subject)
     )
     with held_warnings():  # they repeat FastDDC's

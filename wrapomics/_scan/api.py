@@ -199,7 +199,8 @@ def scan(
         A sample sheet, as a file or a frame.
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
-        ``condition`` may be several columns, whose combinations are then the groups.
+        ``condition`` may be several columns, whose combinations are then the groups. ``subject=""`` says that the
+        samples are independent, whatever a column is called.
     pseudobulk
         For single cells, the column of donors or samples, whose raw counts are summed as :func:`get.pseudobulk` does.
         A sheet may then have a row for each donor. Cells are refused without it; ``""`` says that rows are samples.
