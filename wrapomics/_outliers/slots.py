@@ -17,7 +17,7 @@ from .._matrix import Labels, Matrix
 from .._new_data import match_names
 from .._scaling.standardize import Status
 from .._schema import stored_names
-from .._store.reading import columns_named, loaded_state, loaded_table
+from .._store.reading import column, columns_named, loaded_state
 from .._store.result import Evidence, StoredResult, slots_of
 from .._store.writing import (
     decoded,
@@ -100,7 +100,9 @@ class StoredOutliers(StoredResult, protects=OutlierResult):
         """Return the samples' covariates as the fit saw them."""
         if self.covariate_names and not self.entry["covariates_in_obs"]:
             return pd.DataFrame(decoded(self.slot("obsm", "covariates")), columns=self.covariate_names)
-        return loaded_table(self.adata.obs).filter(self.covariate_names).reset_index(drop=True)
+        names = [name for name in self.covariate_names if name in self.adata.obs.columns]
+        columns = {name: column(self.adata, "obs", name).array for name in names}
+        return pd.DataFrame(columns, pd.RangeIndex(self.adata.n_obs))
 
     def _state(self) -> dict[str, Any]:
         if "model" not in self.entry:
