@@ -257,9 +257,9 @@ def test_a_compressed_h5ad(tmp_path):
 
 
 @pytest.mark.parametrize(("encoding", "names"), [("gbk", ["对照组", "处理组"]), ("cp949", ["대조군", "실험군"])])
-def test_chinese_and_korean_are_told_apart(encoding, names, tmp_path):
+def test_chinese_and_korean_are_read_with_their_encoding(encoding, names, tmp_path):
     (tmp_path / "a").write_bytes(f"id,{names[0]}1,{names[0]}2,{names[1]}1\nx,1,2,3\ny,4,5,6\n".encode(encoding))
-    assert wo.read(tmp_path / "a", verbose=False).obs_names[-1] == f"{names[1]}1"
+    assert wo.read(tmp_path / "a", encoding=encoding, verbose=False).obs_names[-1] == f"{names[1]}1"
 
 
 def test_details_of_geo_gct_and_feature_counts(tmp_path):

@@ -20,10 +20,8 @@ from wrapomics.io._write.tables import write_table
 
 pytestmark = pytest.mark.usefixtures("quiet")
 FIELDS = st.text("ab1.,;\t\"' \né=", max_size=6)
-# The reader strips spaces around a name, and takes a Windows line end inside one for a line feed.
-NAMES = st.text("ab1.,;\t\"' \n\ré=-@|", min_size=1, max_size=6).filter(
-    lambda name: name == name.strip() and "\r\n" not in name
-)
+# The reader strips spaces around a name, and takes any line end inside one for a line feed.
+NAMES = st.text("ab1.,;\t\"' \né=-@|", min_size=1, max_size=6).filter(lambda name: name == name.strip())
 EXPORTS = [path for folder in ("inputs", "passed_on") for path in (Path(__file__).parent / folder).iterdir()]
 FILES = sorted(path for path in EXPORTS if path.is_file() and path.stat().st_size < 30_000)
 
@@ -115,6 +113,6 @@ def test_a_folder_with_a_damaged_file_gives_a_table_or_our_error(source, tmp_pat
 
 
 def test_a_quoted_line_end_does_not_mislead_the_choice_of_separator(tmp_path):
-    genes = ['1\t1\r"', ";"]
+    genes = ['1\t1\n"', ";"]
     write_table(pd.DataFrame([[0.0, 1], [2, 3]], genes, ["1", ";"]), tmp_path / "t.tsv", "id")
     assert wo.read(tmp_path / "t.tsv", verbose=False).var_names.tolist() == genes

@@ -76,7 +76,7 @@ FORMS = {
     "no last line end": CLEAN.rstrip(),
     "comment below": CLEAN + "# the end\n",
     **{f"missing as {word!r}": CLEAN.replace("\tNA", "\t" + word) for word in ("NaN", "#N/A", "null", "", " n/a ")},
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
 }
 
@@ -91,6 +91,13 @@ def test_a_legacy_code_page_is_named_and_the_option_corrects_it(read):
         with pytest.warns(wo.WrapomicsWarning, match="was read as cp1252.*encoding="):
             assert (read(CLEAN.encode(encoding)).var_names.tolist() == GENES) == (encoding == "cp1252")
         is_clean(read(CLEAN.encode(encoding), encoding=encoding))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_without_its_mark_asks_for_the_encoding(encoding, read):
+    with pytest.raises(ValueError, match="encoding="):
+        read(CLEAN.encode(encoding))
+    is_clean(read(CLEAN.encode(encoding), encoding=encoding))
 
 
 @pytest.mark.parametrize(("name", "above"), [("IL-1β", 0), ("µg/ml", 0), ("°C", 0), ("é", 0), ("IL-1β", 90_000)])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from .._common.errors import FileContentError
 from .._common.numbers import looks_numeric
-from .text import EndedByReturn, NumberedLines
+from .text import NumberedLines
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100  # arbitrary
@@ -58,26 +58,24 @@ def join(fields: Sequence[str], sep: str) -> str:
     )
 
 
-def _whole_record(number: int, line: str, lines: NumberedLines, sep: str) -> str:
-    """Return a line together with the following ones that `csv.reader` takes to finish its record."""
-    taken = [line]
+def records(lines: NumberedLines, sep: str) -> NumberedLines:
+    """Join the lines of a quoted field that holds line ends, as far as `csv.reader` reads for one record.
 
-    def feed() -> Iterator[str]:
-        yield line
+    Only a line with an odd number of quotes can open one. The others are left whole for pandas to parse.
+    """
+
+    def feed(number: int, taken: list[str]) -> Iterator[str]:
+        yield taken[0]
         for _, more in islice(lines, _MAX_LINES_IN_FIELD):
-            taken.extend(["\r" if isinstance(taken[-1], EndedByReturn) else "\n", more])
+            taken.append(more)
             yield more
         raise FileContentError(f"Line {number} opens a quote that is never closed. Is the file cut short?")
 
-    next(csv.reader(feed(), delimiter=sep, skipinitialspace=True))
-    return "".join(taken)
-
-
-def records(lines: NumberedLines, sep: str) -> NumberedLines:
-    """Join the lines of a quoted field that holds line ends."""
     for number, line in lines:
-        may_be_open = '"' in line and line.count('"') % 2 and not line.startswith("#")
-        yield number, _whole_record(number, line, lines, sep) if may_be_open else line
+        if '"' in line and line.count('"') % 2 and not line.startswith("#"):
+            next(csv.reader(feed(number, taken := [line]), delimiter=sep, skipinitialspace=True))
+            line = "\n".join(taken)
+        yield number, line
 
 
 def common_width(rows: Sequence[Row]) -> int:

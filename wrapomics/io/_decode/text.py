@@ -23,12 +23,9 @@ NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without
 _BLOCK = 2**20  # a block; arbitrary, and it changes no result
 _FIRST_BYTES = 64
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "cp1251", "cp932", "gb18030", "cp949"]
-_WESTERN_LEAD = 0.5  # in charset-normalizer's measure of mess, where a lone µ or é scores up to this
-
-
-class EndedByReturn(str):
-    """A line that a carriage return alone ended. Inside a quoted field, that character is part of the text."""
+# Given more encodings, or more than one character to judge, charset-normalizer takes "IL-1β" in UTF-8 for Korean or
+# "µg" for Cyrillic: its measure is made for prose. So it chooses by the byte-order mark, and by what decodes.
+_DETECTION: dict[str, Any] = {"cp_isolation": ["utf_8", "utf_16", "utf_32", "cp1252"], "steps": 1, "chunk_size": 1}
 
 
 @contextmanager
@@ -94,24 +91,6 @@ def checked_blocks(path: Path) -> Iterator[bytes]:
             yield block
 
 
-def _encoding_of(sample: bytes) -> str:
-    """Ask charset-normalizer which encodings fit, and return the one that gives the least mess.
-
-    Its measure is made for prose, and would take "IL-1β" for Korean, so UTF-8 and then Windows' Western page lead.
-    """
-    from charset_normalizer import CharsetMatch, from_bytes
-
-    def mess(match: CharsetMatch) -> float:
-        is_utf8 = "utf_8" in match.could_be_from_charset and "\0" not in str(match)
-        return -1 if is_utf8 else match.chaos - _WESTERN_LEAD * ("cp1252" in match.could_be_from_charset)
-
-    matches = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
-    if not matches:
-        raise FileContentError(f"It holds binary data, or text whose encoding needs naming: {option_text('encoding')}.")
-    names = min(matches, key=mess).could_be_from_charset
-    return min(names, key=_ENCODINGS.index)
-
-
 @dataclass(frozen=True)
 class TextFile:
     """A file that has passed the limits, and how to decode it."""
@@ -123,6 +102,8 @@ class TextFile:
     @classmethod
     def of(cls, path: Path, encoding: str | None) -> TextFile:
         """Check the limits, and find the encoding from the first block that is not ASCII."""
+        from charset_normalizer import from_bytes
+
         try:
             "".encode(encoding or "utf-8")
         except LookupError:
@@ -131,8 +112,11 @@ class TextFile:
         for block in checked_blocks(path):
             if not sample or (sample.isascii() and not block.isascii()):
                 sample = block
-        found = encoding or _encoding_of(sample)
-        return cls(path, found, not (encoding or found.startswith("utf")))
+        if encoding is not None:
+            return cls(path, encoding, False)
+        if (best := from_bytes(sample, threshold=100, preemptive_behaviour=False, **_DETECTION).best()) is None:
+            raise FileContentError(f"It holds binary data, or text that needs {option_text('encoding')}.")
+        return cls(path, best.encoding, best.encoding == "cp1252")
 
     def lines(self, *, stray_returns: bool = False) -> NumberedLines:
         """Yield the numbered lines.
@@ -141,16 +125,12 @@ class TextFile:
         """
         with open_bytes(self.path) as stream:
             errors = "replace" if self.guessed else "strict"
-            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else "")
+            text = io.TextIOWrapper(stream, self.encoding, errors, newline="\n" if stray_returns else None)
             try:
                 for number, line in enumerate(text, 1):
                     if "\0" in line:
-                        raise FileContentError(f"It is damaged, or is not a table: line {number} holds binary data.")
-                    content = line.rstrip("\r\n\x1a").lstrip("\ufeff")
-                    if stray_returns:
-                        yield number, content.replace("\r", "")
-                    else:
-                        yield number, EndedByReturn(content) if line.endswith("\r") else content
+                        raise UnicodeError(f"line {number} holds binary data")
+                    yield number, line.rstrip("\r\n\x1a").lstrip("\ufeff").replace("\r", "")
             except UnicodeError as error:
                 raise FileContentError(
                     f"It is damaged, or is not text in {self.encoding} ({error}). Name its encoding with "

@@ -147,6 +147,7 @@ def _side(
         values=columns.sampled(plain, _SAMPLED_LINES),
         heading="" if identifier is None else names[identifier],
         other_headers=[names[at] for at in _edges(sorted({*columns.of_text, *aside})) if at != identifier],
+        has_counter=bool(identifier) and _counts_rows(columns, 0),
         describing_rows=[row.fields for row in columns.layout.described_by],
     )
     side, reason = side_of_samples(sides, hint)

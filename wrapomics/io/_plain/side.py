@@ -54,6 +54,7 @@ class Sides(NamedTuple):
     values: np.ndarray | None = None  # of some of these rows and columns
     heading: str = ""  # of the rows' names
     other_headers: Sequence[str] = ()
+    has_counter: bool = False  # before the rows' names
     describing_rows: Sequence[Sequence[str]] = ()  # their fields
 
 
@@ -100,6 +101,8 @@ def _header_clues(sides: Sides) -> Iterator[Clue]:
         statistic_in(name) == "probability" for name in others
     ):
         yield Clue(-2, "other columns describe variables")
+    if sides.has_counter:
+        yield Clue(1, "the rows are counted")
     for fields in sides.describing_rows:
         label = normal_name(next(filter(None, fields), ""))
         if 2 * sum(bool(_UNIT.fullmatch(field)) for field in fields) > len(sides.columns):
