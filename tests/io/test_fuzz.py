@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import wrapomics as wo
 from wrapomics.io._common.errors import FileContentError
-from wrapomics.io._decode.records import records, split
+from wrapomics.io._grid import records, split
 from wrapomics.io._write.tables import write_table
 
 pytestmark = pytest.mark.usefixtures("quiet")

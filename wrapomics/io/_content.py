@@ -18,10 +18,6 @@ from .._runtime.messages import listed, option_text
 from ._common.errors import FileContentError
 from ._common.frames import annotation_frame, infer_column, short_names, unescape_formula
 from ._common.options import ReadOptions
-from ._decode.frames import texts_of, with_row_names
-from ._decode.grid import Grid, open_lines
-from ._decode.text import NumberedLines, first_bytes
-from ._decode.workbook import is_workbook, sheet_names
 from ._formats.binary import (
     FEATHER,
     HDF5,
@@ -41,12 +37,15 @@ from ._formats.folders import read_sample_files
 from ._formats.r_files import read_r_file, read_r_sheet
 from ._formats.r_objects import R_MAGIC
 from ._formats.structured import read_known_table, read_marked_text
+from ._grid import Grid, open_lines
+from ._layout.header import NoHeaderError
+from ._layout.resolve import read_plain
+from ._layout.samples import drop_summary_rows, keep_listed_samples, keep_samples_of_one_quantity, set_aside_empty
+from ._layout.side import Clue, Sides, side_of_samples
 from ._layout.table import Table
-from ._plain.header import NoHeaderError
-from ._plain.resolve import read_plain
-from ._plain.samples import drop_summary_rows, keep_listed_samples, keep_samples_of_one_quantity, set_aside_empty
-from ._plain.side import Clue, Sides, side_of_samples
 from ._sheet import SampleSheet
+from ._text import NumberedLines, first_bytes
+from ._workbook import is_workbook, sheet_names, texts_of, with_row_names
 
 # In other formats every column of values is a sample, and an empty one has failed.
 _FORMATS_WITH_EMPTY_COLUMNS = {"table", "MetaboLights", "MS-DIAL", "NanoString", "TMT-Integrator"}

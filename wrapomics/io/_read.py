@@ -24,8 +24,8 @@ from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import annotation_frame, name_warnings, short_names, without_paths
 from ._common.options import ReadOptions
 from ._content import read_content, read_sheet
-from ._decode.frames import texts_of
 from ._sheet import SampleSheet, Unmatched
+from ._workbook import texts_of
 
 
 @contextmanager

@@ -20,10 +20,8 @@ from ._common.errors import FileContentError, SheetMismatchError
 from ._common.frames import infer_column, normal_name, r_name, short_names, unescape_formula, without_suffix
 from ._common.numbers import MISSING_LABELS, find_decimal, looks_numeric
 from ._common.options import ReadOptions
-from ._decode.grid import Grid, open_lines
-from ._decode.records import Row, common_width, split
-from ._decode.workbook import is_workbook
-from ._layout.body import column_of
+from ._grid import Grid, Row, column_of, common_width, open_lines, split
+from ._workbook import is_workbook
 
 _SAMPLE_HEADER = re.compile(r"(sample|library|lib|specimen|array|assay)s? ?(id|name|no|nr|number|label)?s?|id|name")
 

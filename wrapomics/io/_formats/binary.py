@@ -26,8 +26,8 @@ from ..._types import StoreItem
 from .._common import limits
 from .._common.errors import FileContentError
 from .._common.options import ReadOptions
-from .._decode.text import TextFile, checked_blocks, open_bytes, whole_content
 from .._layout.quantities import choose_quantity
+from .._text import TextFile, checked_blocks, open_bytes, whole_content
 
 PARQUET = b"PAR1"
 FEATHER = (b"ARROW1", b"FEA1")

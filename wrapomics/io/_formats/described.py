@@ -16,12 +16,10 @@ from .._common.errors import FileContentError
 from .._common.frames import normal_name
 from .._common.numbers import MISSING, is_text, looks_numeric
 from .._common.options import ReadOptions
-from .._decode.grid import Grid, trimmed
-from .._layout.body import column_of, read_body
-from .._layout.columns import Body, Layout
-from .._layout.long import pivoted
+from .._grid import Grid, column_of, trimmed
+from .._layout.columns import Body, Layout, read_body
 from .._layout.quantities import choose_quantity
-from .._layout.table import Table, table_of
+from .._layout.table import Table, pivoted, table_of
 from .exports import EXPORTS, Export, Mark, Quantity
 
 _HEADER_SEARCH_ROWS = 30  # arbitrary

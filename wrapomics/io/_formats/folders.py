@@ -16,13 +16,11 @@ from .._common.errors import FileContentError
 from .._common.frames import infer_column
 from .._common.numbers import looks_numeric
 from .._common.options import ReadOptions
-from .._decode.grid import Grid, trimmed
-from .._decode.records import split
-from .._decode.text import TextFile
-from .._layout.body import column_of, read_body
-from .._layout.columns import Layout
+from .._grid import Grid, column_of, split, trimmed
+from .._layout.columns import Layout, read_body
 from .._layout.quantities import choose_quantity
 from .._layout.table import Table
+from .._text import TextFile
 from .described import mark_variables
 from .exports import NANOSTRING_MARKS
 

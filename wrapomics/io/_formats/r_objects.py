@@ -21,7 +21,7 @@ from scipy import sparse
 from ..._runtime.memory import check_memory
 from .._common import limits
 from .._common.errors import FileContentError
-from .._decode.text import whole_content
+from .._text import whole_content
 
 R_MAGIC = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}")
 _SPARSE_SLOTS = {"dgCMatrix": ("i", "p"), "dgRMatrix": ("j", "p"), "dgTMatrix": ("i", "j")}

@@ -19,14 +19,12 @@ from .._common.errors import FileContentError
 from .._common.frames import infer_column, is_path, normal_name
 from .._common.numbers import MISSING, is_text
 from .._common.options import ReadOptions
-from .._decode.grid import Grid, trimmed
-from .._decode.records import Row, join, split
-from .._decode.text import NumberedLines
-from .._layout.body import column_of, read_body
-from .._layout.columns import Layout
+from .._grid import Grid, Row, column_of, join, split, trimmed
+from .._layout.columns import Layout, read_body
 from .._layout.quantities import choose_quantity
 from .._layout.table import Table, row_as_annotation, table_of
 from .._layout.words import SAMPLE_HEADER
+from .._text import NumberedLines
 from .described import mark_variables, named_column, read_export
 from .exports import MAXQUANT_MARKS, SOMASCAN_MARKS
 

@@ -1,1 +1,1 @@
-"""From records to a table, once the role of each column is known."""
+"""The layout of a table: how it is resolved from evidence, and how the table is read by it."""

@@ -1,118 +1,280 @@
-"""Pivot a long table, which has a row for each value."""
+"""Recognise a long table, which has a row for each value, and find the columns that name its samples and variables."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._runtime.memory import check_memory
-from ..._runtime.messages import option_text
+from ..._runtime.messages import listed
 from .._common.errors import FileContentError
-from .._common.frames import infer_column
 from .._common.options import ReadOptions
-from .._layout.columns import Body
-from .table import Table
+from .columns import Columns, Layout
+from .words import (
+    DESIGN_HEADER,
+    PLACE_HEADER,
+    SAMPLE_HEADER,
+    SUBJECT_HEADER,
+    TECHNICAL_REPEAT_HEADER,
+    TRAIT_HEADER,
+    VARIABLE_HEADER,
+    look_of,
+)
+
+_MAX_COLUMNS = 100  # a wider table is a matrix, whatever repeats in it
+_MAX_OTHER_MEASURES = 8  # columns of numbers beside the values, of which the header says nothing
+_MAX_TECHNICAL_REPEATS = 4  # wells or injections; more rows under one name are likely to be several samples
+_MIN_FILLED = 0.3  # the share of the variables that a sample has, if its column has no telling header
+_AS_FULL = 0.7  # the share of the usual number of variables that the parts of a split sample must have
+_MOSTLY = 0.9
+_MAX_CODED_LEVELS = 12  # of a column of numbers that may be a factor of the design
+_LONG_VARIABLE = re.compile(
+    rf"{VARIABLE_HEADER.pattern}|(lab ?|lb|vs)?(assay|param(eter)?|test|variable|var|measure(ment)?|trait|antigen|"
+    r"antibody|key|loinc|lab|component|chemical|element|metric|molecule|biochemical|amplicon)s?"
+    r" ?(id|name|code|cd|set|type)?"
+)
+_LONG_SAMPLE = re.compile(
+    rf"samples?|{SAMPLE_HEADER.pattern}|{SUBJECT_HEADER.pattern}|(.* )?(sample|subject|patient)( ?(id|name))?|run|id"
+)
+_BATCH = re.compile(r"(batch|plate)( ?(id|no|number))?")
+_CYCLES = r"\b(c ?[tqpт]|crt)\b"
+# The headers of the values, best first. A header that also matches `_NO_VALUE` says something about them.
+_VALUES = (
+    rf"(raw )?{_CYCLES}( ?(values?|\d))?|c[tq]\d|c[tq]values?",
+    rf"(mean |avg |average )?{_CYCLES}( (mean|avg|average))?",
+    r"(?!.*(mean|average)).*(\b(values?|results?|aval|..stresn|valuenum|measurement)\b).*",
+    r"(?!exp(ected)? ).*\bconc(entrations?)?\b.*|.*\b[munp]g ml",
+    r".*\b(counts?|reads|intensity|abundance|area|npx|expr|expression|m?fi|signal|levels?|amount|quantity)\b.*|.*quant",
+    rf".*(\b(tpm|[fr]pkm|cpm|rq|ratio|score|fold ?change|d+c[tq])\b|{_CYCLES}).*",
+)
+_OF_CYCLES, _OF_RESULTS = 1, 2  # the last ranks that name qPCR's cycles, and that no wide table would have
+_NO_VALUE = re.compile(
+    r"\b(sd|sem?|std|stdev|err|error|cv|threshold|lo[dq]|limit|range|low|high|min|max|conf|[pq]|units?|ref|flag)\b"
+)
+_ABOUT_VALUES = re.compile(rf"{_NO_VALUE.pattern}|mean|baseline|tm ?\d?$|slope|intercept|efficiency|^r\b")
 
 
-def _codes(texts: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    codes, levels = pd.factorize(np.asarray(texts, dtype=object), use_na_sentinel=False)
-    return codes, levels
+def _has(pattern: re.Pattern[str], columns: Columns, among: Sequence[int]) -> list[int]:
+    return [at for at in among if pattern.fullmatch(columns.headers[at])]
 
 
-def _depends_only_on(key: np.ndarray, texts: Sequence[str]) -> bool:
-    """Whether all the rows with one code of ``key`` have the same text."""
-    codes = _codes(texts)[0]
-    first = np.zeros(key.max() + 1, codes.dtype)
-    first[key] = codes
-    return bool((first[key] == codes).all())
+def _value_rank(header: str) -> int | None:
+    ranks = (rank for rank, pattern in enumerate(_VALUES) if re.fullmatch(pattern, header))
+    return None if _NO_VALUE.search(header) else next(ranks, None)
 
 
-def _annotation_by(key: np.ndarray, columns: list[tuple[str, list[str]]], decimal: str) -> list[tuple[str, Any]]:
-    """Return the columns that have one entry for each code of ``key``."""
-    first_rows = np.unique(key, return_index=True)[1]
-    constant = [(name, texts) for name, texts in columns if _depends_only_on(key, texts)]
-    return [(name, infer_column([texts[row] for row in first_rows], decimal)) for name, texts in constant]
+def _best_values(columns: Columns, measures: list[int]) -> tuple[list[int], int]:
+    """Return the columns whose headers say most plainly that they hold values, and their rank in `_VALUES`."""
+    ranks = {at: rank for at in measures if (rank := _value_rank(columns.headers[at])) is not None}
+    rank = min(ranks.values(), default=len(_VALUES))
+    best = [at for at in ranks if ranks[at] == rank]
+    return [at for at in best if not columns.parsed(at)[1]] or best, rank  # not a copy of the values as text
 
 
-def _placed(samples: np.ndarray, variables: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrix of variables x samples, and the rows whose value another row of the same pair contradicts."""
-    shape = (variables.max() + 1, samples.max() + 1)
-    check_memory(8 * int(shape[0]) * int(shape[1]), "The pivoted table", "Are the right columns named?")
-    matrix = np.full(shape, np.nan, order="F")
-    seen = np.flatnonzero(~np.isnan(values))
-    matrix[variables[seen], samples[seen]] = values[seen]
-    return matrix, seen[matrix[variables[seen], samples[seen]] != values[seen]]
+def _look(columns: Columns, at: int) -> str | None:
+    return look_of(list(dict.fromkeys(columns.texts(at))))
 
 
-def _means(samples: np.ndarray, variables: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the matrix of each pair's mean, and how many values a pair has at most."""
-    shape = (variables.max() + 1, samples.max() + 1)
-    pairs = np.ravel_multi_index((variables, samples), shape)
-    sums, counts = (np.bincount(pairs, np.nansum(each, axis=1), np.prod(shape)) for each in (values, ~np.isnan(values)))
-    return (sums / np.where(counts, counts, np.nan)).reshape(shape), int(counts.max())
+def _sample_columns(columns: Columns, keys: list[int], variables: list[int], by_sheet: int | None) -> list[int]:
+    """Return the fewest columns that tell the samples apart.
 
-
-def pivoted(
-    body: Body,
-    sample: str,
-    variables: list[str],
-    value: str,
-    options: ReadOptions,
-    *,
-    zero_is_gap: bool,
-    samples_may_repeat: bool = False,
-    averages_repeats: bool = False,
-) -> Table:
-    """Pivot a body, given the headers of its columns.
-
-    Of the columns ``variables``, the first that tells the values apart names the variables. Rows of one pair may repeat
-    if they agree, or else with ``averages_repeats``, which also averages several columns of values. Columns that
-    describe a sample or a variable become annotation.
+    A column joins them if it splits the rows of one sample and variable, and its parts still have several variables.
+    A well or a flag splits them too, but into parts of one variable.
     """
-    texts = dict(body.annotation)
-    values = body.values[:, 0]
-    if zero_is_gap:
-        values[values == 0] = np.nan
-    if averages_repeats:  # empty wells are no repeats of one another
-        is_named = [bool(own and other) for own, other in zip(texts[sample], texts[variables[0]], strict=True)]
-        body.values[np.logical_not(is_named)] = np.nan
-    samples, sample_names = _codes(texts[sample])
-    for variable in variables:
-        rows, row_names = _codes(texts[variable])
-        matrix, conflicts = _placed(samples, rows, values)
-        if not len(conflicts):
-            break
-    sentences = [f"Pivoted {value!r} by {sample!r} and {variable!r}."]
-    if averages_repeats and (len(conflicts) or body.values.shape[1] > 1):
-        matrix, most = _means(samples, rows, body.values)
-        conflicts = conflicts[:0]
-        sentences.append(f"Took the mean of up to {most} technical repeats of each value, without the missing ones.")
-    if len(conflicts) and samples_may_repeat:
-        occurrence = pd.DataFrame({"sample": samples, "row": rows}).groupby(["sample", "row"]).cumcount().to_numpy()
-        samples, pairs = _codes(occurrence * len(sample_names) + samples)
-        sample_names = sample_names[pairs.astype(int) % len(sample_names)]
-        matrix, conflicts = _placed(samples, rows, values)
-    if len(conflicts):
-        row = conflicts[0]
-        raise FileContentError(
-            f"The sample {sample_names[samples[row]]!r} has several values of {value!r} for "
-            f"{row_names[rows[row]]!r}, one on line {body.lines[row]}. Name a column of variables that tells them "
-            f"apart, with {option_text('id_column')}, or average them with {option_text('pivot')}."
-        )
-    others = [(name, column) for name, column in body.annotation if name not in {"", sample, variable}]
-    of_samples = _annotation_by(samples, others, body.decimal)
-    of_variables = _annotation_by(rows, [item for item in others if item[0] not in dict(of_samples)], body.decimal)
-    table = Table("long table", list(row_names), list(sample_names), matrix, of_variables, of_samples)
-    is_named = (row_names != "")[rows] & (sample_names != "")[samples]
-    if not is_named.any():
-        raise FileContentError(f"Its column {(sample if any(row_names) else variable)!r} is empty.")
-    if not is_named.all():
-        table.warnings.append(f"Left out the rows without an entry in {sample!r} or {variable!r}.")
-        table.keep_rows(np.unique(rows[is_named]))
-        table.keep_columns(np.unique(samples[is_named]).tolist())
-    table.id_heading, table.samples_in = variable, "columns"
-    table.choices += sentences
-    return table
+    named = [at for at in keys if at == by_sheet] + _has(_LONG_SAMPLE, columns, keys)
+    named.sort(key=lambda at: (at != by_sheet, "sample" not in columns.headers[at]))
+    named += [at for at in keys if columns.headers[at] == "name"]
+    design, batches = _has(DESIGN_HEADER, columns, keys), _has(_BATCH, columns, keys)
+    technical = {*_has(TECHNICAL_REPEAT_HEADER, columns, keys), *_has(PLACE_HEADER, columns, keys)} - {*batches}
+    n_variables = columns.levels(*variables)
+    others = sorted(set(keys) - technical, key=lambda at: (at not in columns.of_text, -columns.levels(at)))
+    chosen: list[int] = []
+    for at in dict.fromkeys([*named, *design, *others]):
+        if at in variables:
+            continue
+        samples, pairs = columns.levels(*chosen), columns.levels(*chosen, *variables)
+        new_samples, new_pairs = columns.levels(*chosen, at), columns.levels(*chosen, at, *variables)
+        if at in named or at in design:
+            is_crossed = new_pairs > 1.2 * new_samples or n_variables == 1
+        elif not chosen:
+            is_crossed = new_pairs >= max(_MIN_FILLED * n_variables, 1.2) * new_samples
+        else:
+            is_as_full = (new_pairs - pairs) * samples > _AS_FULL * (new_samples - samples) * pairs
+            splits_enough = new_pairs >= 1.5 * pairs or (n_variables > 3 and at not in batches)
+            is_crossed = is_as_full and n_variables > 1 and splits_enough
+        if is_crossed and new_pairs > pairs:
+            chosen.append(at)
+    for at in chosen[::-1]:
+        rest = [each for each in chosen if each != at]
+        chosen = rest if rest and columns.levels(*rest) == columns.levels(*chosen) else chosen
+    return sorted(chosen)
+
+
+def _variable_columns(columns: Columns, keys: list[int], *, has_values: bool) -> list[int]:
+    """Return the columns whose header or entries show that they name the variables: the finest, and any across it."""
+    texts = [at for at in keys if at in columns.of_text and not _has(DESIGN_HEADER, columns, [at])]
+    found = _has(_LONG_VARIABLE, columns, [at for at in keys if has_values or at in columns.of_text])
+    found = found or [at for at in texts if has_values and _look(columns, at) == "variables"]
+    chosen: list[int] = []
+    for at in sorted(found, key=lambda at: -columns.levels(at)):
+        if columns.levels(*chosen, at) >= 1.5 * columns.levels(*chosen):
+            chosen.append(at)
+    return sorted(chosen)
+
+
+def _repeats(columns: Columns, samples: list[int], variables: list[int]) -> int:
+    """Return how many rows a sample typically has for one variable, if more than a few have several, and else 1."""
+    counts = np.bincount(columns.codes(*samples, *variables))
+    return int(np.median(counts[counts > 1])) if (counts == 1).mean() < _MOSTLY else 1
+
+
+def _pivot(columns: Columns, *roles: Sequence[int]) -> dict[str, Any]:
+    return {"pivot": tuple("+".join(columns.labels[at] for at in role) for role in roles)}
+
+
+def _layout(columns: Columns, samples: list[int], variables: list[int], values: list[int]) -> Layout:
+    others = [at for at, name in enumerate(columns.layout.names) if name and at not in values]
+    return replace(columns.layout, values=values, annotation=others, samples=samples, variables=variables)
+
+
+def named_pivot(columns: Columns, pivot: Sequence[str]) -> Layout:
+    """Return the layout that the user named. Several columns are joined by "+"."""
+    labels = ([part] if part in columns.labels else part.split("+") for part in pivot)
+    return _layout(columns, *([columns.position(label, "pivot") for label in own] for own in labels))
+
+
+def _question(columns: Columns, problem: str, readings: dict[str, dict[str, Any]]) -> FileContentError:
+    readings["each row is a sample of its own"] = {"samples_in": "rows"}
+    return columns.question(f"It seems to be in long format, but cannot be pivoted, as {problem}. It starts:", readings)
+
+
+def _keys_and_measures(columns: Columns, options: ReadOptions, by_sheet: int | None) -> tuple[list[int], list[int]]:
+    """Return the columns whose entries repeat and may name things, and those that may hold the values."""
+    set_aside = {columns.position(label, "annotation") for label in options.annotation}
+    numbers = [at for at in columns.of_numbers if columns.headers[at] and columns.is_used(at) and at not in set_aside]
+    roles = (_LONG_SAMPLE, DESIGN_HEADER, TRAIT_HEADER, TECHNICAL_REPEAT_HEADER, PLACE_HEADER)
+    headed = {at for pattern in roles for at in _has(pattern, columns, numbers)}
+    headed |= {at for at in numbers if at == by_sheet}
+    identifiers = filter(columns.is_whole, _has(VARIABLE_HEADER, columns, numbers))
+    headed |= {at for at in identifiers if columns.levels(at) > _MAX_CODED_LEVELS}  # "target" may be a diagnosis
+    measures = [at for at in numbers if at not in headed]
+    unnamed = [at for at in measures if (_value_rank(columns.headers[at]) or 0) <= _OF_CYCLES]  # "cp" may be chest pain
+    coded = [
+        at
+        for at in (unnamed if len(unnamed) <= 2 * _MAX_OTHER_MEASURES else [])
+        if columns.is_whole(at) and not _ABOUT_VALUES.search(columns.headers[at])
+        if at == 0 or columns.levels(at) <= _MAX_CODED_LEVELS
+    ]
+    coded = coded[:-1] if coded == measures else coded
+    keys = [at for at in sorted({*columns.of_text, *headed, *coded}) if 3 * columns.levels(at) <= 2 * len(columns)]
+    return keys, [at for at in measures if at not in coded]
+
+
+def _crossed_columns(columns: Columns, keys: list[int], by_sheet: int | None) -> dict[int, list[int]]:
+    """Return the columns of text that could name the variables though no header says so, each with its samples."""
+    known = (_LONG_SAMPLE, DESIGN_HEADER, TRAIT_HEADER, PLACE_HEADER, TECHNICAL_REPEAT_HEADER)
+    texts = [at for at in keys if at in columns.of_text and at != by_sheet and columns.levels(at) > 1]
+    texts = [at for at in texts if not any(_has(pattern, columns, [at]) for pattern in known)]
+    finest: list[int] = []  # a description or a unit follows from the variable's name
+    for at in sorted(texts, key=lambda at: -columns.levels(at)):
+        finest += [at] * all(columns.levels(other, at) > columns.levels(other) for other in finest)
+    found = {at: _sample_columns(columns, keys, [at], by_sheet) for at in finest if _look(columns, at) != "samples"}
+    return {at: samples for at, samples in found.items() if samples}
+
+
+def _implied_variables(
+    columns: Columns, keys: list[int], values: list[int], rank: int, by_sheet: int | None, n_measures: int
+) -> list[int]:
+    """Return the column of variables where no header names several, or none if the table is not long. Ask in doubt."""
+    distinct = [at for at in range(len(columns.headers)) if at not in keys and columns.headers[at] != "id"]
+    is_plain = n_measures == 1 or rank <= _OF_CYCLES or (rank <= _OF_RESULTS and len(values) == 1)
+    if _has(_LONG_SAMPLE, columns, distinct) or not (is_plain or (n_measures == 2 and rank < len(_VALUES))):
+        return []
+    crossed = _crossed_columns(columns, keys, by_sheet)
+    paired = {at: own for at, own in crossed.items() if columns.levels(*own, at) > _MOSTLY * len(columns)}
+    single = _has(_LONG_VARIABLE, columns, keys)[:1] if rank <= _OF_RESULTS else []  # a plate of one gene
+    if single and all(columns.levels(at) < 3 for at in paired):
+        return single
+    is_implied = rank < len(_VALUES) and any(
+        _has(_LONG_SAMPLE, columns, own) or by_sheet in own for own in crossed.values()
+    )
+    if (
+        is_implied
+        and (is_plain or len(values) > 1)
+        and len(crossed) == 1
+        and not single
+        and columns.missing.isdisjoint(columns.texts(*crossed))
+    ):
+        return [*crossed]
+    if readings := paired or (crossed if rank <= _OF_RESULTS or is_implied else {}):
+        advice = {
+            f"{columns.labels[at]!r} does": _pivot(columns, own, [at], values[:1]) for at, own in readings.items()
+        }
+        raise _question(columns, "nothing shows which column names the variables", advice)
+    return []
+
+
+def _are_technical(columns: Columns, keys: list[int], samples: list[int], repeats: int, *, is_qpcr: bool) -> bool:
+    """Whether the rows of one sample and variable, if there are several, are evidently technical repeats."""
+    # A patient's repeats are likelier to be visits, unless they are the wells of a qPCR.
+    pattern = re.compile(rf".*(sample|rep).*|name|{_LONG_SAMPLE.pattern if is_qpcr else 'run'}")
+    has_names = bool(_has(pattern, columns, samples)) or (
+        is_qpcr and any(_look(columns, at) == "samples" for at in samples)
+    )
+    is_marked = bool(_has(TECHNICAL_REPEAT_HEADER, columns, keys))
+    return repeats < 2 or is_marked or (has_names and (is_qpcr or repeats <= _MAX_TECHNICAL_REPEATS))
+
+
+def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) -> Layout | None:
+    """Return the layout if the table is long, and None if it is not. Raise if that, or a column's role, is unclear.
+
+    ``by_sheet`` is the column that has the names in the sample sheet.
+    """
+    if len(columns.headers) > _MAX_COLUMNS:
+        return None
+    keys, measures = _keys_and_measures(columns, options, by_sheet)
+    named, rank = _best_values(columns, measures)
+    is_qpcr = rank <= _OF_CYCLES
+    if not (keys and measures):
+        return None
+    variables = _variable_columns(columns, keys, has_values=bool(named))
+    if not variables:
+        variables = _implied_variables(columns, keys, named or measures, rank, by_sheet, len(measures))
+    if not variables:
+        return None
+    samples = _sample_columns(columns, keys, variables, by_sheet)
+    if not samples:
+        if rank <= _OF_RESULTS and len(named) == 1 and columns.levels(*variables) > 1:
+            raise _question(columns, "no column names the samples. Add one", {})
+        return None
+    varying = [
+        at
+        for at in measures
+        if all(columns.levels(*key, at) > columns.levels(*key) for key in (samples, variables))
+        and not _ABOUT_VALUES.search(columns.headers[at])
+    ]
+    unknown = [columns.layout.names[at] for at in varying if _value_rank(columns.headers[at]) is None]
+    is_doubtful = look_of(unknown) or not (named or _has(_LONG_SAMPLE, columns, samples) or len(samples) <= 2)
+    if not is_qpcr and (len(unknown) > _MAX_OTHER_MEASURES or (len(unknown) > 2 and is_doubtful)):
+        return None
+    values = named or varying or measures
+    if options.quantity is not None:
+        values = [columns.position(options.quantity, "quantity")]
+    repeats = _repeats(columns, samples, variables)
+    averaged = {"they are technical repeats, to be averaged": _pivot(columns, samples, variables, values)}
+    if not ((by_sheet in samples and is_qpcr) or _are_technical(columns, keys, samples, repeats, is_qpcr=is_qpcr)):
+        if len(named) != 1:
+            return None
+        pair = listed(columns.labels[at] for at in (*samples, *variables))
+        problem = f"about {repeats} rows share their {pair}. If they are several samples, add a column that says so"
+        raise _question(columns, problem, averaged)
+    stems = {re.sub(r" ?\d$", "", columns.headers[at]) for at in values}
+    if len(values) > 1 and not (is_qpcr and len(stems) == 1):  # Ct1, Ct2 and Ct3 are wells
+        advice = {f"{columns.labels[at]!r} does": _pivot(columns, samples, variables, [at]) for at in values}
+        advice |= averaged if len(stems) == 1 else {}
+        advice["each of them is a sample"] = {"samples_in": "columns"}
+        raise _question(columns, "nothing shows which column holds the values", advice)
+    return _layout(columns, samples, variables, values)

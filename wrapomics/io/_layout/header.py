@@ -11,12 +11,10 @@ from .._common.errors import FileContentError
 from .._common.frames import is_code, normal_name
 from .._common.numbers import MISSING, is_text, looks_numeric, numbers_and_words
 from .._common.options import ReadOptions
-from .._decode.grid import Grid, trimmed
-from .._decode.records import Row, common_width
-from .._layout.body import column_of
-from .._layout.columns import Layout, question
-from .._layout.words import DESIGN_HEADER, IDENTIFIER_HEADER, PLACE_HEADER
+from .._grid import Grid, Row, column_of, common_width, trimmed
 from .._sheet import SampleSheet
+from .columns import Layout, question
+from .words import DESIGN_HEADER, IDENTIFIER_HEADER, PLACE_HEADER
 
 _SAMPLED_ROWS = 20  # that show which columns hold numbers; arbitrary
 _SAMPLED_COLUMNS = 100  # that show what a row is; arbitrary

@@ -1,23 +1,35 @@
-"""From lines to records and fields, with quotes as spreadsheets write them."""
+"""A text file, a workbook or a data frame as rows of fields, of which the first show the layout."""
 
 from __future__ import annotations
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
-from .._common.errors import FileContentError
-from .._common.numbers import looks_numeric
-from .text import NumberedLines
+import pandas as pd
+
+from .._runtime.messages import option_text
+from ._common import limits
+from ._common.errors import FileContentError
+from ._common.numbers import looks_numeric
+from ._common.options import ReadOptions
+from ._text import NumberedLines, TextFile
+from ._workbook import is_workbook, sheet_rows, texts_of
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_LINES_IN_FIELD = 100  # arbitrary
 _SNIFFED_LINES = 300  # a sample; arbitrary
 _SNIFFED_FIELDS = 40  # a sample; arbitrary
 _EVEN_ENOUGH = 0.6  # separators that split this share of the lines evenly tie, and their order decides
+_HEAD_LINES = 1000  # that show the layout; arbitrary
+_HEAD_CHARACTERS = 400_000  # that show the layout; arbitrary
+_HEAD_ENTRIES = 10_000  # of a data frame; arbitrary
+_MIN_HEAD_LINES = 12  # that show the layout; arbitrary
 
 
 class Row(NamedTuple):
@@ -76,6 +88,11 @@ def records(lines: NumberedLines, sep: str) -> NumberedLines:
             next(csv.reader(feed(number, taken := [line]), delimiter=sep, skipinitialspace=True))
             line = "\n".join(taken)
         yield number, line
+
+
+def column_of(rows: Sequence[Row], at: int) -> list[str]:
+    """Return one field of each row, empty where the row is too short."""
+    return [row.fields[at] if at < len(row.fields) else "" for row in rows]
 
 
 def common_width(rows: Sequence[Row]) -> int:
@@ -137,3 +154,81 @@ def find_separator(head: Sequence[tuple[int, str]], *, numeric: bool) -> str:
     # A mark that stands in every row's text, as in "aa/+; bb/+", does not stand in the header.
     header = next((line for _, line in head if line.strip() and not line.startswith("#")), "")
     return max(candidates or evenness, key=lambda sep: (evenness[sep], sep in header))
+
+
+def trimmed(fields: list[str]) -> list[str]:
+    """Drop the empty fields at the end."""
+    return fields[: next((end for end in range(len(fields), 0, -1) if fields[end - 1]), 0)]
+
+
+def take_head(lines: NumberedLines) -> list[tuple[int, str]]:
+    """Take the first lines, enough of them to find the layout."""
+    head: list[tuple[int, str]] = []
+    size = 0
+    count = 0
+    for number, line in lines:
+        if len(line) > limits.MAX_COLUMNS:
+            limits.check_columns(max(map(line.count, "\t;,|")) or line.count(" "))
+        if head or line.strip():  # a blank line may lie inside a quoted field
+            head.append((number, line))
+        if line.strip():
+            size = size + len(line)
+            count = count + (not line.startswith("#"))
+        if (
+            count >= _HEAD_LINES
+            or len(head) > 100 * _HEAD_LINES
+            or (size > _HEAD_CHARACTERS and count >= _MIN_HEAD_LINES)
+        ):
+            break
+    return head
+
+
+@dataclass
+class Grid:
+    """The records of a file. Those in ``head`` are split into fields, and the ``rest`` can be read once."""
+
+    sep: str
+    head: list[Row]
+    rest: NumberedLines
+    warnings: list[str] = field(default_factory=list)
+    frame: pd.DataFrame | None = None  # that holds the rows, in place of ``rest``
+
+    @classmethod
+    def of(cls, lines: NumberedLines, sep: str | None, *, numeric: bool = True) -> Grid:
+        """Split the first lines, finding the separator unless it is given."""
+        first = take_head(lines)
+        sep = sep or find_separator(first, numeric=numeric)
+        rest = records(chain(first, lines), sep)
+        rows = [Row(number, split(record, sep)) for number, record in take_head(rest)]
+        head = [row for row in rows if any(row.fields) and row.fields[0].rstrip(sep) != "sep="]
+        if not head:
+            raise FileContentError("It is empty.")
+        return cls(sep, head, rest)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame) -> Grid:
+        """Wrap a data frame. Its header is line 1, and its first rows are spelled out for formats to be recognised."""
+        rows = frame.iloc[: max(_HEAD_ENTRIES // frame.shape[1], _MIN_HEAD_LINES)].to_numpy(object)
+        head = [Row(line, texts_of(row)) for line, row in enumerate(rows, 2)]
+        return cls("\t", [Row(1, list(map(str, frame.columns))), *head], iter(()), frame=frame)
+
+
+def open_lines(
+    path: Path, options: ReadOptions, *, of_values: bool = True
+) -> tuple[Callable[..., NumberedLines], str | None, list[str]]:
+    """Open a text file or a workbook.
+
+    Returns a function that gives the lines from the start, their separator if it is known, and warnings.
+    """
+    with path.open("rb") as file:
+        start = file.read(8)
+    if is_workbook(path, start):
+        rows, notes = sheet_rows(path, options.sheet, options.decimal, of_values=of_values)
+        lines = [join(fields, "\t") for fields in rows]
+        return (lambda **_: enumerate(lines, 1)), "\t", notes
+    text = TextFile.of(path, options.encoding)
+    guess = (
+        f"{path.name} is not valid UTF-8, and was read as {text.encoding}. "
+        f"If names look wrong, set {option_text('encoding')}."
+    )
+    return text.lines, options.sep, [guess] if text.guessed else []

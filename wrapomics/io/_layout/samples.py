@@ -16,10 +16,10 @@ import pandas as pd
 from ..._runtime.messages import listed
 from .._common.errors import FileContentError
 from .._common.frames import normal_name
-from .._layout.quantities import take_one_quantity, take_one_repeated_block
-from .._layout.table import Table
-from .._layout.words import PEAK_HEADER, describes_variables, may_be_statistic, statistic_in
 from .._sheet import SampleSheet
+from .quantities import take_one_quantity, take_one_repeated_block
+from .table import Table
+from .words import PEAK_HEADER, describes_variables, may_be_statistic, statistic_in
 
 _MAX_COMPARED_COLUMNS = 2000  # arbitrary
 _SAMPLED_ROWS = 300  # arbitrary

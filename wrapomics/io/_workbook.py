@@ -1,7 +1,8 @@
-"""A sheet of an Excel workbook, as lines of tab-separated text."""
+"""A sheet of an Excel workbook as rows of text, and a data frame's entries as text."""
 
 from __future__ import annotations
 
+import datetime
 import re
 import zipfile
 from itertools import product
@@ -9,12 +10,13 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ..._runtime.messages import counted, listed, option_text
-from .._common import limits
-from .._common.errors import FileContentError
-from .._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
-from .frames import entry_text
-from .records import join
+import numpy as np
+import pandas as pd
+
+from .._runtime.messages import counted, listed, option_text
+from ._common import limits
+from ._common.errors import FileContentError
+from ._common.numbers import MISSING, find_decimal, looks_numeric, parse_number
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _REFERENCE = re.compile(rb"""\br=["']([A-Za-z]+)([0-9]+)["'][^<>/]*>(?!\s*</)""")  # of a cell that is not empty
@@ -25,6 +27,27 @@ _NO_VALUE = re.compile(
 # A sheet that spans more cells than the first number may span the second number for each cell that is in use.
 _ANY_SPAN_BELOW = 10**7
 _MAX_SPAN_PER_CELL = 100
+
+
+def with_row_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with any names of its rows as a first column without a header, as R and pandas write them."""
+    if isinstance(frame.index, pd.RangeIndex):
+        return frame
+    return pd.concat([pd.DataFrame({"": frame.index}), frame.reset_index(drop=True)], axis=1)
+
+
+def entry_text(entry: object) -> str:
+    """Return an entry as a text file would have it: a whole number without a point, and a gap empty."""
+    if isinstance(entry, float):
+        return "" if entry != entry else str(int(entry)) if entry.is_integer() and abs(entry) < 1e16 else repr(entry)
+    if isinstance(entry, datetime.datetime) and entry is not pd.NaT and entry.time() == datetime.time():
+        return str(entry.date())
+    return "" if entry is None or entry is pd.NA or entry is pd.NaT else str(entry).strip()
+
+
+def texts_of(entries: pd.Series | np.ndarray) -> list[str]:
+    """Return the `entry_text` of each entry."""
+    return list(map(entry_text, entries.tolist()))
 
 
 def is_workbook(path: Path, start: bytes) -> bool:
@@ -112,9 +135,9 @@ def _count_of_values(sheet: Any) -> float:
     return float(sheet.height * sheet.width * share * (0.8 if _DERIVED_SHEET.search(sheet.name) else 1))
 
 
-def sheet_lines(
+def sheet_rows(
     path: Path, sheet: str | None, decimal: str | None, *, of_values: bool
-) -> tuple[list[tuple[int, str]], list[str]]:
+) -> tuple[list[list[str]], list[str]]:
     """Return the rows of the named sheet, or of the visible one with the most cells, and warnings.
 
     With ``of_values``, only its numbers count. Numbers are written with a point.
@@ -148,4 +171,4 @@ def sheet_lines(
             f"read as missing: {listed(cells)}. Excel saves the results of formulas when it saves the file."
         )
     rows = _with_points(chosen.to_python(skip_empty_area=False), decimal)
-    return [(number, join(list(map(entry_text, row)), "\t")) for number, row in enumerate(rows, 1)], notes
+    return [list(map(entry_text, row)) for row in rows], notes

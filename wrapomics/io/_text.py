@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from ..._runtime.memory import check_memory, format_bytes
-from ..._runtime.messages import listed, option_text
-from .._common import limits
-from .._common.errors import FileContentError
+from .._runtime.memory import check_memory, format_bytes
+from .._runtime.messages import listed, option_text
+from ._common import limits
+from ._common.errors import FileContentError
 
 NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 

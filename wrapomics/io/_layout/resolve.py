@@ -12,13 +12,15 @@ from ..._runtime.messages import listed
 from .._common.errors import FileContentError
 from .._common.frames import unescape_formula
 from .._common.options import ReadOptions
-from .._decode.grid import Grid
-from .._layout.body import read_columns
-from .._layout.columns import Body, Columns, Layout
-from .._layout.long import pivoted
-from .._layout.quantities import quantity_sentence
-from .._layout.table import Table, row_as_annotation
-from .._layout.words import (
+from .._grid import Grid
+from .._sheet import SampleSheet
+from .columns import Body, Columns, Layout, read_columns
+from .header import find_table
+from .long import long_layout, named_pivot
+from .quantities import quantity_sentence
+from .side import Clue, Sides, side_of_samples
+from .table import Table, pivoted, row_as_annotation
+from .words import (
     COVARIATE_HEADER,
     DESIGN_HEADER,
     FEATURE_HEADER,
@@ -32,10 +34,6 @@ from .._layout.words import (
     describes_variables,
     statistic_in,
 )
-from .._sheet import SampleSheet
-from .header import find_table
-from .long import long_layout, named_pivot
-from .side import Clue, Sides, side_of_samples
 
 _EDGE_COLUMNS = 100  # at either end of a table, where its annotation stands
 _LEADING_COLUMNS = 12  # among which a column of numbers may name the rows

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.frames import normal_name
-from .._layout.words import (
+from .words import (
     DESIGN_HEADER,
     FEATURE_HEADER,
     PEAK_HEADER,

@@ -1,1 +1,0 @@
-"""Tables of no known format, whose layout is resolved from evidence."""
