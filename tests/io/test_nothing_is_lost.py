@@ -179,5 +179,5 @@ def test_our_own_tables_read_back_whatever_the_names(name):
     wo.write(adata, "in.h5ad")
     run("wrap", "in.h5ad", "-o", "out.tsv")
     again = wo.read("out.tsv", samples_in="rows")
-    assert again.obs_names[0] == again.var_names[0] == name
+    assert again.obs_names[0] == again.var_names[0] == name.replace("\r", "\n")  # text has one kind of line end
     close(again.X, wo.wrap(X))

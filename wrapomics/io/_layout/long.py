@@ -29,7 +29,7 @@ _MAX_OTHER_MEASURES = 8  # columns of numbers beside the values, of which the he
 _MAX_TECHNICAL_REPEATS = 4  # wells or injections; more rows under one name are likely to be several samples
 _MIN_FILLED = 0.3  # the share of the variables that a sample has, if its column has no telling header
 _AS_FULL = 0.7  # the share of the usual number of variables that the parts of a split sample must have
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # arbitrary
 _MAX_CODED_LEVELS = 12  # of a column of numbers that may be a factor of the design
 _LONG_VARIABLE = re.compile(
     rf"{VARIABLE_HEADER.pattern}|(lab ?|lb|vs)?(assay|param(eter)?|test|variable|var|measure(ment)?|trait|antigen|"
@@ -180,7 +180,8 @@ def _crossed_columns(columns: Columns, keys: list[int], by_sheet: int | None) ->
     texts = [at for at in texts if not any(_has(pattern, columns, [at]) for pattern in known)]
     finest: list[int] = []  # a description or a unit follows from the variable's name
     for at in sorted(texts, key=lambda at: -columns.levels(at)):
-        finest += [at] * all(columns.levels(other, at) > columns.levels(other) for other in finest)
+        if all(columns.levels(other, at) > columns.levels(other) for other in finest):
+            finest.append(at)
     found = {at: _sample_columns(columns, keys, [at], by_sheet) for at in finest if _look(columns, at) != "samples"}
     return {at: samples for at, samples in found.items() if samples}
 
@@ -198,16 +199,10 @@ def _implied_variables(
     single = _has(_LONG_VARIABLE, columns, keys)[:1] if rank <= _OF_RESULTS else []  # a plate of one gene
     if single and all(columns.levels(at) < 3 for at in paired):
         return single
-    is_implied = rank < len(_VALUES) and any(
-        _has(_LONG_SAMPLE, columns, own) or by_sheet in own for own in crossed.values()
-    )
-    if (
-        is_implied
-        and (is_plain or len(values) > 1)
-        and len(crossed) == 1
-        and not single
-        and columns.missing.isdisjoint(columns.texts(*crossed))
-    ):
+    has_names = any(_has(_LONG_SAMPLE, columns, own) or by_sheet in own for own in crossed.values())
+    is_implied = has_names and rank < len(_VALUES)
+    is_alone = len(crossed) == 1 and not single and columns.missing.isdisjoint(columns.texts(*crossed))
+    if is_implied and is_alone and (is_plain or len(values) > 1):
         return [*crossed]
     if readings := paired or (crossed if rank <= _OF_RESULTS or is_implied else {}):
         advice = {
@@ -221,9 +216,7 @@ def _are_technical(columns: Columns, keys: list[int], samples: list[int], repeat
     """Whether the rows of one sample and variable, if there are several, are evidently technical repeats."""
     # A patient's repeats are likelier to be visits, unless they are the wells of a qPCR.
     pattern = re.compile(rf".*(sample|rep).*|name|{_LONG_SAMPLE.pattern if is_qpcr else 'run'}")
-    has_names = bool(_has(pattern, columns, samples)) or (
-        is_qpcr and any(_look(columns, at) == "samples" for at in samples)
-    )
+    has_names = any(_has(pattern, columns, [at]) or (is_qpcr and _look(columns, at) == "samples") for at in samples)
     is_marked = bool(_has(TECHNICAL_REPEAT_HEADER, columns, keys))
     return repeats < 2 or is_marked or (has_names and (is_qpcr or repeats <= _MAX_TECHNICAL_REPEATS))
 
@@ -241,8 +234,7 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
     if not (keys and measures):
         return None
     variables = _variable_columns(columns, keys, has_values=bool(named))
-    if not variables:
-        variables = _implied_variables(columns, keys, named or measures, rank, by_sheet, len(measures))
+    variables = variables or _implied_variables(columns, keys, named or measures, rank, by_sheet, len(measures))
     if not variables:
         return None
     samples = _sample_columns(columns, keys, variables, by_sheet)
@@ -257,8 +249,9 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
         and not _ABOUT_VALUES.search(columns.headers[at])
     ]
     unknown = [columns.layout.names[at] for at in varying if _value_rank(columns.headers[at]) is None]
-    is_doubtful = look_of(unknown) or not (named or _has(_LONG_SAMPLE, columns, samples) or len(samples) <= 2)
-    if not is_qpcr and (len(unknown) > _MAX_OTHER_MEASURES or (len(unknown) > 2 and is_doubtful)):
+    is_doubtful = not (named or _has(_LONG_SAMPLE, columns, samples) or len(samples) <= 2)
+    is_wide = len(unknown) > (2 if is_doubtful else _MAX_OTHER_MEASURES) or (len(varying) > 1 and look_of(unknown))
+    if is_wide and not is_qpcr:
         return None
     values = named or varying or measures
     if options.quantity is not None:
