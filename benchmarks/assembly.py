@@ -44,7 +44,7 @@ def _row(kernel: Any, dispatchers: set[Any]) -> list[object]:
 def _report() -> None:
     X = wo.datasets.simulate(60, 200).X
     with event.install_recorder("numba:compile") as recorder:
-        wo.fastddc(X, search="exact")
+        wo.fastddc(X, search="exact", calibrated=False)
         wo.fastddc(X, search="annoy", calibrated=True)
         wo.dcor(X[:, :2], X[:, 2:4])
     dispatchers = {compiled.data["dispatcher"] for _, compiled in recorder.buffer}
