@@ -4,6 +4,7 @@ import anndata
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import close, dense, same, with_zeros
 from scipy import sparse
@@ -137,3 +138,18 @@ def test_a_plot_reads_only_the_chunks_of_its_variables():
     adata.layers["ddc_residuals"] = da.from_array(adata.layers["ddc_residuals"], (-1, 6)).map_blocks(watch, meta=X[:0])
     wo.pl.cellmap(adata, var_names=["7", "8"], show=False)
     assert seen == {1}
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.Series])
+@pytest.mark.parametrize("method", ["cellmcd", "macropca", "outliers", "fastddc", "pca"])
+def test_a_fit_of_a_vector_takes_a_new_vector_for_one_variable(method, container):
+    x = np.random.default_rng(0).normal(size=80)
+    new = np.array([0.1, 30, -0.2])
+    of_vector, of_column = (getattr(wo, method)(each) for each in (container(x), x[:, None]))
+    found, expected = of_vector.apply(container(new)), of_column.apply(new[:, None])
+    if method == "pca":
+        close(np.asarray(found), expected)
+    else:
+        assert isinstance(found.flags, type(container(x)))
+        same(np.asarray(found.flags), expected.flags[:, 0])
+        assert method == "macropca" or found.flags.tolist() == [0, 1, 0]  # one component leaves no residual

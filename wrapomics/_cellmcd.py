@@ -297,13 +297,14 @@ class CellMCDResult(Pickled, Generic[TableT, VectorT]):
         Parameters
         ----------
         X_new
-            Rows of the fitted variables; a vector is one row.
+            Rows of the fitted variables. A vector is one row, unless the fitted data was a vector.
 
         Returns
         -------
         The result for those rows.
         """
-        matrix = new_rows(X_new, self._columns, len(np.asarray(self.covariance)), self._model.used)
+        d, of_vector = len(np.asarray(self.covariance)), np.asarray(self.flags).ndim == 1
+        matrix = new_rows(X_new, self._columns, d, self._model.used, of_vector=of_vector)
         return result_of(self._model, matrix, None, list(self.objective))
 
 

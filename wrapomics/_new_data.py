@@ -87,9 +87,12 @@ def check_width(matrix: Matrix, d: int) -> None:
         )
 
 
-def new_rows(data: LabelledValues, columns: pd.Index | None, d: int, used: np.ndarray) -> Matrix:
-    """Return new rows with the d fitted variables, of which the ``used`` must be numeric. A vector is one row."""
-    data = as_rows(data)
+def new_rows(data: LabelledValues, columns: pd.Index | None, d: int, used: np.ndarray, *, of_vector: bool) -> Matrix:
+    """Return new rows with the d fitted variables, of which the ``used`` must be numeric.
+
+    A vector is one row, unless the fit was ``of_vector`` too, and so of one variable.
+    """
+    data = data if of_vector else as_rows(data)
     if columns is not None and isinstance(data, pd.DataFrame):
         places = match_names(data.columns, columns)
         if (places < 0).any():
@@ -143,6 +146,16 @@ def align_by_name(
     if extra := int((aligned.status == Status.unmatched).sum()):
         notes.append(f"{counted(extra, 'variable')} not in the model: set aside as unmatched.")
     return aligned, notes + hint
+
+
+def align_with(
+    model: _Model, fitted: pd.Index | None, matrix: Matrix, *, effect: str = _DDC_EFFECT
+) -> tuple[_Model, list[str]]:
+    """Call `align_by_name` if both the ``fitted`` variables and the matrix's have names. Else they go by position."""
+    if fitted is not None and matrix.labels.columns is not None and not matrix.labels.vector:
+        return align_by_name(model, fitted, matrix.labels.columns, effect=effect)
+    check_width(matrix, len(model.status))
+    return model, []
 
 
 # Notice new data that is not on the scale of the data that a model was fitted on.

@@ -247,7 +247,7 @@ class PowerResult(Pickled, Generic[TableT, VectorT]):
 
     def _rows(self, X: MatrixLike) -> Matrix:
         columns, d, is_vector = self._labels
-        return as_matrix(X) if is_vector and np.ndim(X) == 1 else new_rows(X, columns, d, self._model.used)  # type: ignore[arg-type]
+        return new_rows(X, columns, d, self._model.used, of_vector=is_vector)
 
     def apply(self, X: Container | DenseInput | OnDiskMatrix) -> Container:
         """Transform new rows, with the fitted powers and scales.

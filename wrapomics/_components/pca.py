@@ -71,7 +71,9 @@ def _residual_part(
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PCAResult(Pickled, Generic[TableT, VectorT]):
-    """The result of :func:`pca`. Its methods take any rows of the same variables; a vector is one row.
+    """The result of :func:`pca`. Its methods take any rows of the same variables.
+
+    A vector is one row, unless the fitted data was a vector.
 
     Attributes
     ----------
@@ -108,7 +110,7 @@ class PCAResult(Pickled, Generic[TableT, VectorT]):
         return len(cast(Sized, self.loadings))
 
     def _rows(self, X: MatrixLike) -> Matrix:
-        matrix = new_rows(X, self._columns, self._n_vars, self._fit.used)
+        matrix = new_rows(X, self._columns, self._n_vars, self._fit.used, of_vector=np.ndim(cast(Any, self.mean)) == 0)
         return matrix if self._preparation is None else self._preparation.apply(matrix)
 
     def _residuals(self, X: MatrixLike, cutoff: float | None, n_jobs: int | None) -> LabelledValues:

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._counts.finding import Units, cell_counts
 from .._docs import fill_docstring, forwards_pair_to
 from .._matrix import Labels, Matrix, as_matrix, as_rows
-from .._new_data import align_by_name, check_numeric, check_width
+from .._new_data import align_with, check_numeric
 from .._runtime.messages import counted, warn_once, worded
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import STATUS_NAMES, Status, median_mad
@@ -201,14 +201,8 @@ class DDCModel(Pickled):
         1
         """
         matrix = as_matrix(X_new if self._vector else as_rows(X_new))
-        model = self._model
-        labels = matrix.labels
-        notes: list[str] = []
-        if self._columns is not None and labels.columns is not None and not self._vector:
-            model, notes = align_by_name(model, self._columns, labels.columns)
-        else:
-            check_width(matrix, len(model.status))
-        check_numeric(labels, model.usable)
+        model, notes = align_with(self._model, None if self._vector else self._columns, matrix)
+        check_numeric(matrix.labels, model.usable)
         with running(n_jobs, progress):
             return labelled_result(apply_any(matrix, model, RETURNED, depth, notes), matrix, self)
 

@@ -139,13 +139,14 @@ class MacroPCAResult(Pickled, Generic[TableT, VectorT]):
         Parameters
         ----------
         X_new
-            Rows of the fitted variables; a vector is one row.
+            Rows of the fitted variables. A vector is one row, unless the fitted data was a vector.
 
         Returns
         -------
         The result for those rows.
         """
-        matrix = new_rows(X_new, self._columns, len(np.asarray(self.loadings)), self._model.used)
+        d, of_vector = len(np.asarray(self.loadings)), np.asarray(self.flags).ndim == 1
+        matrix = new_rows(X_new, self._columns, d, self._model.used, of_vector=of_vector)
         return apply_macropca(self._model, matrix)
 
     def residuals(self, X: Data[FrameOrArray, SeriesOrArray]) -> FrameOrArray:

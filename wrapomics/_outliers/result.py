@@ -13,7 +13,7 @@ import pandas as pd
 from .._design.matrix import covariate_table
 from .._docs import fill_docstring, forwards_pair_to
 from .._matrix import Matrix, as_matrix, as_rows, sparse_values
-from .._new_data import align_by_name, check_numeric, check_width
+from .._new_data import align_with, check_numeric
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import parallel_map, running, serial_blas
@@ -133,7 +133,7 @@ def _flag(
         noise=noise,
         status=fit.model.status,
         kind=fit.model.values.kind,
-        model=OutlierModel(fit.model, matrix.labels.columns, rule.fdr),
+        model=OutlierModel(fit.model, matrix.labels.columns, rule.fdr, matrix.labels.vector),
         _flagged=int(row_flagged.sum()),
         _row_flagged=row_flagged,
         _row_tested=row_tested,
@@ -195,24 +195,17 @@ def apply_to_new_samples(
 ) -> OutlierResult:
     """Flag new samples by a model of these ``variables``, and issue one warning with ``notes`` and any others."""
     covariates = model.design.matched(covariates)
-    notes = list(notes)
-    if variables is not None and matrix.labels.columns is not None:
-        had_depths = model.values.has_depths
-        model, unmatched = align_by_name(
-            model, variables, matrix.labels.columns, effect="predictions rest on the others"
+    had_depths = model.values.has_depths
+    model, unmatched = align_with(model, variables, matrix, effect="predictions rest on the others")
+    if had_depths and not model.values.has_depths:
+        raise ValueError(
+            f"The new data has only {len(model.modelled):,} of the model's variables, too few to tell a sample's "
+            "depth. Pass all that were measured, and select afterwards."
         )
-        if had_depths and not model.values.has_depths:
-            raise ValueError(
-                f"The new data has only {len(model.modelled):,} of the model's variables, too few to tell a sample's "
-                "depth. Pass all that were measured, and select afterwards."
-            )
-        notes += unmatched
-    else:
-        check_width(matrix, len(model.status))
     check_numeric(matrix.labels, model.modelled)
     matrix.check_result_memory(len(stored_names(OutlierResult, "layers")), len(model.modelled))
     _check_kind(matrix, model)
-    return _flag(matrix, for_new_samples(model), covariates, rule, sparse_flags, notes)
+    return _flag(matrix, for_new_samples(model), covariates, rule, sparse_flags, [*notes, *unmatched])
 
 
 @dataclass(eq=False, repr=False)
@@ -225,6 +218,7 @@ class OutlierModel(Pickled):
     _model: CohortModel = stored(part=CohortModel)
     _columns: pd.Index | None = stored()
     _fdr: float = stored()
+    _vector: bool = stored(default=False)
 
     __module__ = "wrapomics"
 
@@ -269,7 +263,7 @@ class OutlierModel(Pickled):
         1
         """
         rule = FlagRule(self._fdr if fdr is None else fdr)
-        matrix = as_matrix(as_rows(X_new))
+        matrix = as_matrix(X_new if self._vector else as_rows(X_new))
         table = covariate_table(covariates, matrix.labels, matrix.shape[0], condition)
         with running(n_jobs, progress):
             found = apply_to_new_samples(matrix, self._model, self._columns, table, rule)
