@@ -205,3 +205,11 @@ def test_the_cellmap_shows_the_flagged_cells_and_their_genes_by_type(fitted):
     assert "T" in [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
     assert wo.pl.cellmap(wo.fastddc(fitted.X), var_names=[20, 21], show=False).images[0].get_array().shape[1] == 2
     assert wo.pl.outlier_scores(fitted, show=False) is not None
+
+
+def test_a_frame_of_counts_gives_results_with_its_labels():
+    counts = blood(n=400).to_df()
+    found = wo.fastddc(counts)
+    assert found.model.params["kind"] == "cells"
+    assert found.flags.columns.equals(counts.columns)
+    assert all(each.index.equals(counts.index) for each in (found.flags, found.residuals, found.row_scores))

@@ -231,6 +231,7 @@ def fit_count_model(matrix: Matrix, depths: np.ndarray | None, options: DDCOptio
     scaling = options.scaling
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
     sample = sample.loaded().for_rows()
+    sample = sample.like(sample.values)  # it may be the input itself, which must keep its labels
     sample.labels = replace(matrix.labels, index=None, sample_names=None)
     counts = CountOptions(depth=None if depths is None else depths[rows], within=None, fit_rows=None, seed=scaling.seed)
     params = {name: options.params()[name] for name in ("method", "quantile", "fdr", "fit_rows", "rng")}
