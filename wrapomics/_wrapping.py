@@ -9,7 +9,7 @@ import numpy as np
 
 from ._counts.finding import Units, cell_counts
 from ._counts.slots import FoundCounts, counts_of, units_of
-from ._ddc.count_assessing import cell_wrap, wrap_cells
+from ._ddc.count_assessing import cell_wrap, kind_for_wrapping, wrap_cells
 from ._docs import exported_as, fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
@@ -141,9 +141,8 @@ def wrap(
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     matrix = as_matrix(X)
     with running(n_jobs, progress):
-        of_cells = cell_wrap(scaling, b, c)
-        if of_cells and (counts := cell_counts(matrix, "auto" if kind == "counts" else kind, depth)):
-            values = wrap_cells(matrix, counts, Units.of(matrix), of_cells, scaling).values
+        if counts := cell_counts(matrix, kind_for_wrapping(kind, scaling, b, c), depth):
+            values = wrap_cells(matrix, counts, Units.of(matrix), cell_wrap(b, c), scaling).values
             return matrix.labels.data(matrix.as_input_type(values), np.zeros(matrix.shape[1], bool))
         wrapped = _of_samples(matrix, kind, scaling, keep_missing)
     return matrix.labels.data(matrix.as_input_type(wrapped.values), ~is_treated(wrapped.status))
@@ -244,9 +243,8 @@ def pp_wrap(
     target = key_added or layer
     check_writable(adata, copy, target)
     with running(n_jobs, progress):
-        of_cells = cell_wrap(scaling, b, c)
-        if of_cells and (found := counts_of(adata, layer, mask_var, "auto" if kind == "counts" else kind, depth)):
-            wrapped = _of_cells(adata, matrix, found, of_cells, scaling)
+        if found := counts_of(adata, layer, mask_var, kind_for_wrapping(kind, scaling, b, c), depth):
+            wrapped = _of_cells(adata, matrix, found, cell_wrap(b, c), scaling)
         else:
             wrapped = _of_samples(matrix, kind, scaling, keep_missing)
 

@@ -152,3 +152,13 @@ def test_bad_options_are_named(options, error, message):
 def test_bad_data_is_named(data, error, message):
     with pytest.raises(error, match=message):
         wo.wrap(data)
+
+
+def test_c_alone_may_lie_below_the_b_of_single_cells():
+    from anndata import AnnData
+
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    expected = wo.wrap(X, transform=wo.transforms.Wrap(1.5, 2.5))
+    same(wo.wrap(X, c=2.5), expected)
+    same(wo.pp.wrap(AnnData(X), c=2.5, copy=True).layers["wrapped"], expected)
+    close(wo.estimators.WrapTransformer(c=2.5).fit_transform(X), expected)

@@ -155,11 +155,15 @@ def with_imputed(found: Detection, matrix: Matrix, units: Units) -> Detection:
 _B, _C = 3.0, 5.0
 
 
-def cell_wrap(scaling: StandardizeOptions, b: float | None, c: float | None) -> Wrap | None:
-    """Return the wrapping function for cells, or None if the options ask for a way of wrapping values as they are."""
+def kind_for_wrapping(kind: str, scaling: StandardizeOptions, b: float | None, c: float | None) -> str:
+    """Return the ``kind`` by which cells are looked for. It is "none" if the options ask for the values as they are."""
     is_plain = isinstance(scaling.transform, Wrap) and scaling.scale == scaling.zeros == "auto"
-    if not is_plain or (b is None and c is None and scaling.transform != Wrap()):
-        return None
+    is_own_object = b is None and c is None and scaling.transform != Wrap()
+    return "auto" if is_plain and not is_own_object and kind in {"auto", "counts"} else "none"
+
+
+def cell_wrap(b: float | None, c: float | None) -> Wrap:
+    """Return the wrapping function for cells."""
     return Wrap(_B if b is None else b, _C if c is None else c)
 
 

@@ -12,7 +12,7 @@ from .._components.fitting import PCAFit, PCAOptions, fit_pca, fit_pca_to_share
 from .._correlation.matrices import check_corr_memory, covariance
 from .._correlation.precision import PrecisionFit
 from .._counts.finding import Units, cell_counts
-from .._ddc.count_assessing import cell_wrap, wrap_by_model
+from .._ddc.count_assessing import cell_wrap, kind_for_wrapping, wrap_by_model
 from .._ddc.count_model import CountModel, fit_count_model
 from .._ddc.options import DDCOptions
 from .._docs import fill_docstring
@@ -73,10 +73,9 @@ class WrapTransformer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
             raise ValueError(
                 "Ranks do not carry over to new rows. Use wrapomics.wrap, or scikit-learn's QuantileTransformer."
             )
-        may_be_cells = cell_wrap(scaling, self.b, self.c) and self.kind in {"auto", "counts"}
         self._of_cells = None
         fit: CountModel | Standardizer
-        if may_be_cells and (counts := cell_counts(matrix)):
+        if counts := cell_counts(matrix, kind_for_wrapping(self.kind, scaling, self.b, self.c)):
             fit = self._of_cells = fit_count_model(counts.matrix, counts.depth, DDCOptions(scaling=scaling))[0]
         else:
             fit = self._fit = fit_transform(self._analysed(matrix, fitting=True), scaling).fit
@@ -86,8 +85,8 @@ class WrapTransformer(OneToOneFeatureMixin, Transformer, ScalingEstimator):
         self.status_ = STATUS_NAMES[fit.status]
 
     def _apply(self, matrix: Matrix) -> Values:
-        wrap = cell_wrap(self._scaling(), self.b, self.c)
-        if self._of_cells and wrap and (counts := cell_counts(matrix, "counts")):
+        if self._of_cells and (counts := cell_counts(matrix, "counts")):
+            wrap = cell_wrap(self.b, self.c)
             return matrix.as_input_type(wrap_by_model(matrix, counts, Units.of(matrix), wrap, self._of_cells).values)
         fit = self._fit
         usable = np.flatnonzero(fit.status == Status.ok)
