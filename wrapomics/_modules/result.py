@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._columns import holds_repeated_subjects
+from .._columns import cleaned, holds_repeated_subjects
 from .._counts.finding import cell_counts, group_codes, per_cell
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix, as_rows
@@ -110,6 +110,7 @@ class Modules(Pickled):
         table = pd.DataFrame(traits)
         if not table.index.equals(self.eigengenes.index):
             table = table.reindex(self.eigengenes.index)
+        table = pd.DataFrame({name: cleaned(column) for name, column in table.items()}, table.index)
         if subjects is None and isinstance(self._model, ModuleModel):
             named = [name for name, column in table.items() if holds_repeated_subjects(column)][:1]
             if named and table.shape[1] > 1:
