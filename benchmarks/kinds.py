@@ -17,7 +17,8 @@ import pandas as pd
 
 import wrapomics as wo
 from wrapomics._matrix import as_matrix
-from wrapomics._values.kinds import ValueSample, decide
+from wrapomics._values.evidence import ValueSample
+from wrapomics._values.kinds import decide
 
 from .harness import run_parts, table
 

@@ -7,7 +7,7 @@ holds robust z-scores of shape (n, d), with NaN in the gaps, and ``is_used`` is 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, get_args
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,14 @@ from scipy.special import betaincinv, stdtrit
 
 from ._correlation.matrices import covariance as wrapped_covariance
 from ._correlation.precision import distance_cutoff
-from ._counts.finding import check_not_cells
 from ._ddc.fitting import select_training
-from ._ddc.options import DDCOptions
+from ._ddc.options import CellwiseOptions, DDCOptions
 from ._ddc.rescaling import Rescaling, rescaled_values
 from ._ddc.result import detect_quietly
 from ._docs import fill_docstring
 from ._kernels.linear import condition_on_observed, new_scratch
 from ._matrix import Matrix, as_matrix
 from ._new_data import new_rows
-from ._runtime.checks import between, one_of
 from ._runtime.messages import counted, warn_once
 from ._runtime.parallel import running, serial_blas
 from ._scaling.standardize import StandardizeOptions, Status, gap_notes
@@ -58,18 +56,10 @@ _LARGEST_Z = 1e6  # so that squares stay far from overflow
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellMCDOptions:
+class CellMCDOptions(CellwiseOptions):
     """The checked options of a fit."""
 
     support: float = 0.75
-    quantile: float = 0.99
-    calibrated: bool = True
-    kind: DataKind = "auto"
-
-    def __post_init__(self) -> None:
-        between("support", self.support, 0.5, 1, ends=True)
-        between("quantile", self.quantile, 0, 1)
-        one_of("kind", self.kind, get_args(DataKind))
 
 
 class _Normal(NamedTuple):
@@ -340,8 +330,7 @@ def result_of(model: CellMCDModel, matrix: Matrix, is_used: np.ndarray | None, o
 def fit_cellmcd(matrix: Matrix, options: CellMCDOptions, *, refuse_few_rows: bool) -> CellMCDResult:
     """Fit the estimator. With too few rows, raise, or else warn and judge the values by the wrapped covariance."""
     support, quantile, calibrated = float(options.support), float(options.quantile), options.calibrated
-    check_not_cells(matrix, options.kind if calibrated else "none", "wrapomics.fastddc")
-    kind = "none" if options.kind == "auto" and not calibrated else options.kind
+    kind = options.kind_for(matrix)
     training = select_training(matrix, StandardizeOptions(fit_rows=None), kind)
     rescaling, zeros = training.rescaling, training.reading.zeros
     used = np.flatnonzero(training.fit.status == Status.ok)

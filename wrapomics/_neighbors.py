@@ -22,10 +22,10 @@ from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOpti
 from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
 from ._schema import Part, Pickled, labelled, returned, stored
 from ._search.choosing import KNNResult, count_neighbors, find_neighbors
-from ._search.exact import wrapped_correlation
+from ._search.exact import varying_correlation
 from ._store.reading import read_matrix, stored_method
 from ._store.result import slots_of
-from ._store.writing import check_copyable, check_free_key, source_params, write
+from ._store.writing import check_free_key, source_params, write
 from ._types import (
     CountsKind,
     Covariates,
@@ -109,10 +109,7 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     usable = np.flatnonzero(transformed.varies)
     if len(usable) == 0:
         raise ValueError("Every variable is constant or empty, so none has correlations.")
-    correlation = wrapped_correlation(
-        transformed.matrix.columns(usable), transformed.unit_length_map(keep_missing=True).columns(usable), search
-    )
-    knn = find_neighbors(correlation, k, min_corr, search, transformed.fit.scaling.seed)
+    knn = find_neighbors(varying_correlation(transformed, search), k, min_corr, search, transformed.fit.scaling.seed)
     if len(usable) == d:
         return knn
     shape = (d, min(k, d - 1))
@@ -122,6 +119,12 @@ def search_transformed(transformed: TransformedData, k: int, min_corr: float, se
     positions[usable, :width] = np.where(knn.neighbors >= 0, usable[knn.neighbors], -1)
     r[usable, :width] = knn.correlations
     return knn._replace(neighbors=positions, correlations=r)
+
+
+def sparse_graph(knn: KNNResult, dtype: np.dtype) -> Values:
+    """Return each variable's correlations with its neighbours, as the rows of a sparse matrix."""
+    graph = NeighborGraph.of(knn, dtype)
+    return graph.to_sparse(graph.correlations)
 
 
 def _sample(matrix: Matrix, scaling: StandardizeOptions) -> Matrix:
@@ -290,9 +293,8 @@ def coexpression(
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     choice = CellChoice.checked(kind, depth, within, scaling)
     matrix = read_matrix(adata, layer, mask_var)
-    key = check_free_key(adata, key_added, "coexpression")
+    key = check_free_key(adata, key_added, "coexpression", copy)
     options = _SearchOptions(k, search, min_corr)
-    check_copyable(adata, copy)
     cell_slots = []
     with running(n_jobs, progress):
         if (cells := cells_of(adata, layer, mask_var, choice)) is None:
@@ -305,10 +307,9 @@ def coexpression(
             counts, count_options, params = cells
             knn, pvalues, status = count_neighbors(counts, count_options, k, min_corr, search)
             # A sparse matrix may drop a p-value of 0.
-            tests = NeighborGraph.of(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
-            cell_slots = [_Tests(pvalues=tests.to_sparse(tests.correlations), status=status)]
-    graph = NeighborGraph.of(knn, matrix.dtype)
-    varp, uns = {"": graph.to_sparse(graph.correlations)}, {"search": knn.search, "recall": knn.recall}
+            tests = sparse_graph(knn._replace(correlations=np.maximum(pvalues, 1e-300)), pvalues.dtype)
+            cell_slots = [_Tests(pvalues=tests, status=status)]
+    varp, uns = {"": sparse_graph(knn, matrix.dtype)}, {"search": knn.search, "recall": knn.recall}
     params = {"method": "coexpression", "k": int(k), "min_corr": float(min_corr), "search": search} | params
     params |= source_params(layer, mask_var)
     return write(adata, copy, **slots_of(key, params, *cell_slots, varp=varp, uns=uns))

@@ -12,9 +12,7 @@ from ._runtime.messages import counted, listed
 from ._scaling.standardize import Status
 from ._types import LabelledValues, ZeroPolicy
 
-# Match new rows to the variables of a fit.
-
-_MIN_RENAMED_SHARE = 0.1  # of the absent variables; fewer may be other genes with similar names. Arbitrary
+_MIN_RENAMED_SHARE = 0.1  # of the absent variables; fewer may be other genes with similar names. Not tuned
 
 
 def match_names(fitted: pd.Index, new: pd.Index) -> np.ndarray:
@@ -52,20 +50,24 @@ def naming_hint(fitted: pd.Index, new: pd.Index) -> list[str]:
     return []
 
 
+def none_shared(which: str, fitted: pd.Index, new: pd.Index) -> ValueError:
+    """Return the refusal of new data that has none of the ``fitted`` variables. ``which`` says what those are."""
+    remedy = naming_hint(fitted, new) or ["Use the same kind of identifier in both."]
+    return ValueError(
+        f"None of {which}, such as {listed(fitted[:3])}, is in the new data, which has {listed(new[:3])}. {remedy[0]}"
+    )
+
+
 def shared_variables(fitted: pd.Index, new: pd.Index) -> tuple[np.ndarray, list[str]]:
     """Return each fitted variable's position in the new data, or -1, and sentences on those. Raises if all are -1."""
     places = match_names(new, fitted)
     absent = fitted[places < 0]
     if len(absent) == 0:
         return places, []
-    hint = naming_hint(fitted, new)
     if len(absent) == len(fitted):
-        raise ValueError(
-            f"None of the reference's variables, such as {listed(fitted[:3])}, is in the new data, which has "
-            f"{listed(new[:3])}. {hint[0] if hint else 'Use the same kind of identifier in both.'}"
-        )
+        raise none_shared("the reference's variables", fitted, new)
     count = f"{len(absent):,} of the reference's {counted(len(fitted), 'variable')}"
-    return places, [f"The new data lacks {count}: {listed(absent, 3)}.", *hint]
+    return places, [f"The new data lacks {count}: {listed(absent, 3)}.", *naming_hint(fitted, new)]
 
 
 def check_numeric(labels: Labels, needed: np.ndarray) -> None:
@@ -131,12 +133,9 @@ def align_by_name(
     aligned = model.aligned(sources)
     analysed = len(model.usable) + lost
     present = len(aligned.usable)
-    hint = naming_hint(fitted[model.usable], new) if present < analysed else []
     if present == 0:
-        raise ValueError(
-            f"None of the variables that the model analyses, such as {listed(fitted[model.usable][:3])}, is in the "
-            f"new data, which has {listed(new[:3])}. {hint[0] if hint else 'Use the same kind of identifier in both.'}"
-        )
+        raise none_shared("the variables that the model analyses", fitted[model.usable], new)
+    hint = naming_hint(fitted[model.usable], new) if present < analysed else []
     notes = []
     if present < analysed:
         notes.append(

@@ -95,6 +95,26 @@ def row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
     return np.asarray(below * (1 - fraction) + above * fraction)
 
 
+# Positions, and labels that number groups from 0. In both, -1 stands for none.
+
+
+def places_among(chosen: np.ndarray, d: int) -> np.ndarray:
+    """Return the place of each of ``d`` positions among the ``chosen`` ones, or -1."""
+    places = np.full(d + 1, -1, np.int32)  # any -1 among the chosen goes to the spare last entry
+    places[chosen] = np.arange(len(chosen))
+    return places[:d]
+
+
+def renumbered(labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """Number the kept groups from 0, and put the members of the others in none."""
+    return np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)[labels]
+
+
+def group_members(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
+    """Return the positions in each group, of which there are at least ``count``."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels + 1, minlength=count + 1)))[1:-1]
+
+
 # Orders of the variables and the samples that depend on their values alone, and not on the input's order.
 
 
@@ -112,6 +132,7 @@ def content_order(sums: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
 
 # Conversions between normal scores, p-values and false discovery rates.
 
+DEFAULT_QUANTILE = 0.99  # the share of clean values or rows that go unflagged, as in the papers
 _SADDLEPOINT_SHAPE = 50  # from here on the approximation is within 0.05%, and the exact function is ten times slower
 
 

@@ -11,7 +11,8 @@ from scipy import sparse
 
 import wrapomics as wo
 from wrapomics._matrix import as_matrix
-from wrapomics._values.kinds import ValueSample, decide, plainly_need_nothing
+from wrapomics._values.evidence import ValueSample
+from wrapomics._values.kinds import decide, plainly_need_nothing
 from wrapomics._values.normalizing import analysed
 
 pytestmark = pytest.mark.filterwarnings("ignore::wrapomics.WrapomicsWarning")

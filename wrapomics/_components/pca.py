@@ -22,7 +22,7 @@ from .._runtime.parallel import running, serial_blas, tell
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._scaling.transformed import widened
 from .._schema import Pickled, labelled, stored
-from .._stats import normal_cutoff
+from .._stats import DEFAULT_QUANTILE, normal_cutoff
 from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_free_key, record, source_params, write
 from .._types import (
@@ -163,7 +163,7 @@ class PCAResult(Pickled, Generic[TableT, VectorT]):
         self,
         X: Data[FrameOrArray, SeriesOrArray],
         *,
-        quantile: float = 0.99,
+        quantile: float = DEFAULT_QUANTILE,
         cutoff: float | None = None,
         n_jobs: int | None = None,
     ) -> FrameOrArray:

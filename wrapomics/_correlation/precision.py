@@ -18,6 +18,7 @@ from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
 from .._schema import Part, stored
+from .._stats import DEFAULT_QUANTILE
 from .._types import (
     Data,
     DataKind,
@@ -238,7 +239,7 @@ def mahalanobis(
     X: MatrixLike,
     *,
     return_cutoff: bool = False,
-    quantile: float = 0.99,
+    quantile: float = DEFAULT_QUANTILE,
     alpha: float | None = None,
     standardize: bool = False,
     kind: DataKind = "auto",

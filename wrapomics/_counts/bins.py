@@ -13,9 +13,10 @@ from .._kernels.sparse import compress_rows, count_by_column, transpose_rows
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, spans
+from .._stats import places_among
 from ..transforms import Wrap
 
-# Arrange a part's counts by cell, to read them, and by gene, to fit and multiply them.
+# Counts are arranged by cell to read them, and by gene to fit and multiply them.
 
 Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]  # the starts, indices and values of CSR or CSC
 
@@ -45,20 +46,13 @@ def by_gene(compressed: Compressed, rows: np.ndarray, columns: np.ndarray, width
     return sparse.csc_array((counts, cells, starts), shape=(len(rows), width))
 
 
-def columns_of(genes: np.ndarray, d: int) -> np.ndarray:
-    """Return the place of each of ``d`` genes among ``genes``, or -1."""
-    columns = np.full(d, -1, np.int32)
-    columns[genes] = np.arange(len(genes))
-    return columns
-
-
 # Put the cells of each group in bins of like depth.
 
 # These are empirical. `python -m benchmarks cells` measures the resulting error rates and precision.
 _CELLS_PER_BIN = 40
 _MAX_BINS_OF_GROUP = 64
 _FEW_BINS, _MIN_CELLS_PER_BIN = 8, 10  # a small group gets smaller bins, since wide ones make p-values too small
-# To bound the tables of bins, many groups get no more than `_FEW_BINS`, and very many no smaller ones. Arbitrary.
+# To bound the tables of bins, many groups get no more than `_FEW_BINS`, and very many no smaller ones. Not tuned.
 _MAX_BINS, _MAX_SMALL_BINS = 1024, 16_384
 
 
@@ -110,7 +104,7 @@ def _fitted_cells(bins: Bins, fit_rows: int | None, seed: int) -> np.ndarray:
 
 def _loaded(matrix: Matrix, cells: np.ndarray, order: np.ndarray, genes: np.ndarray) -> sparse.csc_array:
     """Return the counts of ``cells[order]`` in these genes."""
-    columns = columns_of(genes, matrix.shape[1])
+    columns = places_among(genes, matrix.shape[1])
     if matrix.in_memory and matrix.is_sparse:
         return by_gene(by_cell(matrix), cells[order], columns, len(genes))
     kept = np.sort(genes)

@@ -15,7 +15,8 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status
-from .bins import columns_of, fit_counts
+from .._stats import group_members, places_among
+from .bins import fit_counts
 from .finding import MIN_CELLS, CellCounts
 from .options import CountOptions
 from .scores import (
@@ -50,8 +51,7 @@ def depth_effects(correlation: CountCorrelation, r: np.ndarray) -> np.ndarray:
     As in normalising by the median of ratios, the typical gene is taken to be unrelated, so its slope is the depth's
     doing. That counts only as far as the other genes have enough of the counts to move the depth so.
     """
-    lengths = correlation.moments.lengths
-    spreads = np.where(np.isfinite(lengths), lengths, 0) / np.sqrt(correlation.n)
+    spreads = correlation.moments.finite_lengths / np.sqrt(correlation.n)
     own = slopes(correlation, r)
     weights = np.minimum(spreads**2, 1)  # a rare gene's slope is noisy and skewed
     typical = np.quantile(own, 0.5, axis=0, weights=weights, method="inverted_cdf")
@@ -113,7 +113,7 @@ def _in_order(values: np.ndarray, correlation: CountCorrelation, diagonal: float
     """Put the genes back in the order of the data, with NaN for those that have no correlations."""
     d = len(correlation.status)
     usable = np.flatnonzero(correlation.status == Status.ok)
-    places = columns_of(correlation.genes, d).astype(np.intp)
+    places = places_among(correlation.genes, d).astype(np.intp)
     out = np.full((d, d), np.nan, values.dtype)
 
     def fill(span: slice) -> None:
@@ -187,7 +187,7 @@ def _gene_scores(counts: Matrix, correlation: CountCorrelation, options: CountOp
     if len(genes) == 0:
         return sparse.csr_array((n, m))
     fits = fit_counts(counts, genes, bins, options.fit_rows, options.seed)
-    scores = _scores(counts, slice(None), Scorer(bins, columns_of(genes, m), fits)).tocoo()
+    scores = _scores(counts, slice(None), Scorer(bins, places_among(genes, m), fits)).tocoo()
     return sparse.csr_array((scores.data.astype(np.float64), (used[scores.row], genes[scores.col])), shape=(n, m))
 
 
@@ -300,10 +300,8 @@ def sum_lengths(correlation: CountCorrelation, weights: sparse.csc_array) -> np.
         )
         for each in spans(weights.shape[1], STRIP)
     ]
-    lengths = np.concatenate(
-        correlation.scores.add_up(sums, lambda _, total: Moments.of(total, sizes).lengths, "Testing")
-    )
-    return np.where(np.isfinite(lengths), lengths, 0)
+    lengths = correlation.scores.add_up(sums, lambda _, total: Moments.of(total, sizes).finite_lengths, "Testing")
+    return np.concatenate(lengths)
 
 
 def _centred_sums(block: Block, weights: sparse.csc_array, means: np.ndarray) -> np.ndarray:
@@ -320,8 +318,7 @@ def _tails(
 def _limits(sizes: np.ndarray, groups: np.ndarray, share: float) -> np.ndarray:
     """Return, for each group and column, the limit that a share of all cells exceeds, and at most twice that of it."""
     overall = np.quantile(sizes, 1 - share, axis=0)
-    by_group = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-    own = [np.quantile(sizes[cells], max(1 - 2 * share - 1 / len(cells), 0), axis=0) for cells in by_group]
+    own = [np.quantile(sizes[cells], max(1 - 2 * share - 1 / len(cells), 0), axis=0) for cells in group_members(groups)]
     return np.asarray(np.maximum(overall, own))
 
 
@@ -352,7 +349,7 @@ def half_products(correlation: CountCorrelation, weights: sparse.csc_array, spli
         _half_sums, weights=_for_raw_scores(correlation, weights), means=_bin_means(correlation, weights), seed=seed
     )
     r, sums = _with_columns(correlation, halves, splits * weights.shape[1])
-    return np.array(np.split(r * np.where(np.isfinite(sums.lengths), sums.lengths, 0), splits, axis=1))
+    return np.array(np.split(r * sums.finite_lengths, splits, axis=1))
 
 
 def tail_products(correlation: CountCorrelation, weights: sparse.csc_array, share: float) -> np.ndarray:
@@ -362,4 +359,4 @@ def tail_products(correlation: CountCorrelation, weights: sparse.csc_array, shar
     sums = correlation.scores.for_blocks(partial(_centred_sums, weights=scaled, means=means), "Ranking the cells")
     limits = _limits(abs(np.concatenate(sums)), bins.groups[bins.of_cell[bins.of_cell >= 0]], share)[bins.groups]
     r, tails = _with_columns(correlation, partial(_tails, weights=scaled, means=means, limits=limits), weights.shape[1])
-    return np.asarray(r * np.where(np.isfinite(tails.lengths), tails.lengths, 0))
+    return np.asarray(r * tails.finite_lengths)

@@ -48,7 +48,7 @@ def fault_of_counts(part: Matrix) -> str | None:
 
 def fault_of_first_rows(matrix: Matrix) -> str | None:
     """Return the `fault_of_counts` of the first rows."""
-    return fault_of_counts(matrix.rows(slice(0, min(matrix.shape[0], _CHECKED_ROWS))).loaded())
+    return fault_of_counts(matrix.rows(slice(0, _CHECKED_ROWS)).loaded())
 
 
 def _as_rows(part: Matrix, span: slice, codes: np.ndarray) -> _Part:
@@ -170,8 +170,9 @@ def _tally(part: Matrix, span: slice, is_read: np.ndarray, is_used: np.ndarray) 
     return totals, genes
 
 
-def tally(matrix: Matrix, is_used: np.ndarray) -> Tally:
-    """Check the counts, and add them up."""
+def tally(matrix: Matrix, is_used: np.ndarray | None = None) -> Tally:
+    """Check the counts, and add them up. By default the genes' sums are over all cells."""
+    is_used = np.ones(matrix.shape[0], bool) if is_used is None else is_used
     non_numeric = matrix.labels.non_numeric
     is_read = np.ones(matrix.shape[1], bool) if non_numeric is None else ~non_numeric
     totals, genes = [], np.zeros((matrix.shape[1], 3))
@@ -286,7 +287,7 @@ class CellCounts(NamedTuple):
 
 
 def no_counts(cause: str, remedy: str = "") -> ValueError:
-    """Return the refusal of cells whose counts or depths cannot be had."""
+    """Return the refusal of cells whose counts or depths cannot be recovered."""
     remedy = remedy or worded(
         python="Pass the raw counts. In an AnnData, keep them with adata.layers['counts'] = adata.X.copy() before you "
         "normalise",
@@ -397,7 +398,7 @@ def are_named(kind: str | None, depth: object) -> bool:
 
 
 def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | None = None) -> CellCounts | None:
-    """Return the counts if the rows are single cells, and say so. Raises if they are, and the counts cannot be had.
+    """Return the counts if the rows are single cells, and say so. Raises if they are and the counts are lost.
 
     With ``kind="counts"``, or a ``depth``, the rows are taken for cells. With any other kind but "auto" they are not.
     """
@@ -406,7 +407,9 @@ def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | N
     if form is None:
         return None
     given = given_depths(matrix, depth)
-    if (form := form if form == "counts" else form_by_depth(matrix, given) or form) == "changed":
+    if form != "counts":
+        form = form_by_depth(matrix, given) or form
+    if form == "changed":
         raise no_counts(f"the values are {changed_values(matrix)}, and do not lead back to counts")
     found = CellCounts(matrix, given, "")
     if form in BASES:
@@ -417,7 +420,7 @@ def cell_counts(matrix: Matrix, kind: str | None = "auto", depth: Covariates | N
     of_depth = "their totals for the depths" if found.depth is None else "the depths that they were divided by"
     found = found._replace(
         depth=found.depth if given is None else given,
-        description=f"{form_text(form, 'the values')}, and {of_depth if given is None else 'the given depths'}",
+        description=f"{form_text(form)}, and {of_depth if given is None else 'the given depths'}",
     )
     if not (is_named and form == "counts"):
         found.announce()
@@ -430,12 +433,10 @@ def changed_values(matrix: Matrix) -> str:
     return "partly missing" if "missing" in fault else "scaled or corrected" if "negative" in fault else "fractions"
 
 
-def form_text(form: str, place: str) -> str:
+def form_text(form: str, place: str = "") -> str:
     """Say in words where counts were found."""
-    if form == "counts":
-        return "the counts" if place == "the values" else f"the counts in {place}"
-    what = "normalised values" if form == "normalised" else "logs"
-    return f"the counts behind the {what}" + ("" if place == "the values" else f" in {place}")
+    behind = {"counts": "", "normalised": " behind the normalised values"}.get(form, " behind the logs")
+    return f"the counts{behind} in {place}" if place else f"the counts{behind}"
 
 
 # Put changed counts back in the matrix that was made of the counts.

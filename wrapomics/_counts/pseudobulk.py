@@ -12,6 +12,7 @@ import pandas as pd
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed, option_text
 from .._runtime.parallel import running
+from .._stats import renumbered
 from .._store.reading import column, loaded_table, read_matrix, sheet_columns, users_columns
 from .._store.writing import record
 from .finding import fault_of_first_rows, group_sums
@@ -96,19 +97,19 @@ def label_texts(labels: pd.Series) -> np.ndarray:
     return np.asarray(labels.astype(object).map(str).to_numpy(object))
 
 
-def _witnesses(values: pd.Series, codes: np.ndarray) -> np.ndarray | None:
-    """Return for each group a cell that has its value, or None if some group has two. Gaps are passed over."""
+def _representatives(values: pd.Series, codes: np.ndarray) -> np.ndarray | None:
+    """Return one cell of each group to take its value from, or None if a group has two values. Gaps are ignored."""
     own, rows = pd.factorize(values)[0], np.flatnonzero(codes >= 0)
     known = rows[own[rows] >= 0]
-    witnesses = np.zeros(codes.max(initial=0) + 1, np.intp)
-    witnesses[codes[rows]] = rows
-    witnesses[codes[known]] = known
-    return witnesses if (own[witnesses[codes[known]]] == own[known]).all() else None
+    cells = np.zeros(codes.max(initial=0) + 1, np.intp)
+    cells[codes[rows]] = rows
+    cells[codes[known]] = known
+    return cells if (own[cells[codes[known]]] == own[known]).all() else None
 
 
 def is_constant(values: pd.Series, codes: np.ndarray) -> bool:
     """Whether a column has one value within each group, apart from gaps."""
-    return _witnesses(values, codes) is not None
+    return _representatives(values, codes) is not None
 
 
 def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
@@ -117,7 +118,7 @@ def _annotation(adata: AnnData, keys: list[str], codes: np.ndarray) -> tuple[pd.
     kept = {
         f"{name}_of_cells" if name == N_CELLS else name: own.iloc[rows].array
         for name, own in columns.items()
-        if (rows := _witnesses(own, codes)) is not None
+        if (rows := _representatives(own, codes)) is not None
     }
     dropped = [name for name in columns if name not in kept and f"{name}_of_cells" not in kept]
     texts = [label_texts(pd.Series(kept[key])) for key in keys]
@@ -142,8 +143,8 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Coun
             f"No combination of {listed(keys)} has {min_cells} cells; the largest has {obs[N_CELLS].max()}. Check that "
             "these columns name samples and cell types, and that the rows are cells."
         )
-    places = np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)
-    sums, fault = group_sums(counts.matrix, places[codes], int(is_kept.sum()))
+    of_cell = renumbered(codes, is_kept)
+    sums, fault = group_sums(counts.matrix, of_cell, int(is_kept.sum()))
     if fault:
         raise ValueError(f"{counts.source} holds {fault}. {_REMEDY}")
 
@@ -165,7 +166,7 @@ def sum_cells(adata: AnnData, keys: list[str], min_cells: int, layer: str | Coun
     summed = AnnData(sums, obs=obs[is_kept].copy(), var=counts.var.copy(), uns={"pseudobulk": entry})
     for name in summed.obs.select_dtypes("category"):
         summed.obs[name] = summed.obs[name].cat.remove_unused_categories()
-    return Pseudobulk(summed, obs, notes, left_out, places[codes])
+    return Pseudobulk(summed, obs, notes, left_out, of_cell)
 
 
 def note_numbers_of_cells(sums: AnnData, sizes: np.ndarray, name: str) -> None:

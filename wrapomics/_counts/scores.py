@@ -17,9 +17,9 @@ from .._kernels.tiles import aligned_empty
 from .._matrix import Matrix
 from .._runtime.parallel import parallel_map, parallel_stream, spans
 from .._scaling.standardize import Status
-from .._stats import gamma_tails
+from .._stats import gamma_tails, places_among
 from ..transforms import Wrap
-from .bins import Bins, Compressed, bin_cells, by_cell, by_gene, columns_of, fit_counts
+from .bins import Bins, Compressed, bin_cells, by_cell, by_gene, fit_counts
 from .finding import status_notes, take_census
 from .options import CountOptions
 
@@ -206,6 +206,11 @@ class Moments(NamedTuple):
         scaled = [table / lengths[:, None] ** power for power, table in enumerate(tables, 1)]
         return cls(lengths, np.array(scaled, np.float32))
 
+    @property
+    def finite_lengths(self) -> np.ndarray:
+        """The lengths, with 0 for the columns that do not vary."""
+        return np.where(np.isfinite(self.lengths), self.lengths, 0)
+
     def columns(self, chosen: slice | np.ndarray) -> Moments:
         """Return the moments of some columns."""
         return Moments(self.lengths[chosen], self.tables[:, chosen])
@@ -288,8 +293,8 @@ class CountCorrelation:
         self.status = self.census.status.copy()
         self.moments = Moments(np.empty(self.d), np.empty((4, self.d, len(self.bins.sizes)), np.float32))
         if self.d:
-            self.fits = fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
-            self.scores = Scores(self.matrix, Scorer(self.bins, columns_of(self.genes, matrix.shape[1]), fits))
+            self.fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
+            self.scores = Scores(self.matrix, Scorer(self.bins, places_among(self.genes, matrix.shape[1]), self.fits))
             self._fill_moments()
         self.status[self.genes[np.isinf(self.moments.lengths)]] = Status.no_spread
 

@@ -85,10 +85,6 @@ class FoundCounts(NamedTuple):
     is_corrected: bool = False  # whether the matrix that was named has had more done to it than scaling
 
 
-def _name(layer: str | None) -> str:
-    return "X" if layer is None else f"layers/{layer}"
-
-
 def _source(adata: AnnData, name: str) -> _Source | None:
     """Return one of the matrices, or None if it is gone or lacks genes."""
     if name != "raw":
@@ -111,7 +107,8 @@ def _scaled(adata: AnnData, source: _Source) -> _Source | None:
     if not {"mean", "std"} <= set(adata.var.columns) or source.name == "raw":
         return None
     first, var = first_rows(source.matrix), loaded_table(adata.var)
-    block, genes = first.columns(sampled_genes(first)).dense(), sampled_genes(first)
+    genes = sampled_genes(first)
+    block = first.columns(genes).dense()
     mean, spread = (pd.to_numeric(var[name], errors="coerce").to_numpy(np.float64) for name in ("mean", "std"))
     ceiling = float(block.max()) if (block.max(axis=0) == block.max()).sum() > 1 or block.max() % 1 == 0 else np.inf
     centre = mean * (block < 0).any()
@@ -153,18 +150,18 @@ def _is_ours(adata: AnnData, name: str) -> bool:
     )
 
 
-def _sources(adata: AnnData, own: _Source, *, is_named: bool) -> Iterator[_Source]:
-    """Yield ``own``, and the matrices of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
+def _sources(adata: AnnData, layer: str | None, matrix: Matrix, *, is_named: bool) -> Iterator[_Source]:
+    """Yield the layer's ``matrix``, and those of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
     depths = _depth_columns(adata)
     is_of_cells = any(np.median(depths[name]) < _MAX_DEPTH for name in _CELL_DEPTHS & set(depths))
-    is_of_cells = is_of_cells and adata.n_obs >= MANY_GENES and not are_taxa(own.matrix)
+    is_of_cells = is_of_cells and adata.n_obs >= MANY_GENES and not are_taxa(matrix)
     is_hinted = is_of_cells and adata.n_vars < FEW_GENES
 
     def with_form(source: _Source) -> _Source:
         form = named_form(source.matrix) if is_named else form_of_cells(source.matrix, is_hinted=is_hinted)
         return source._replace(form=form)
 
-    own = with_form(own)
+    own = with_form(_Source("X" if layer is None else f"layers/{layer}", matrix))
     if own.form != "counts" and (is_named or is_of_cells):
         forms = (form_by_depth(own.matrix, each) for each in depths.values())
         own = own._replace(form=next(filter(None, forms), own.form))
@@ -191,8 +188,8 @@ def _depth_column(adata: AnnData, counts: np.ndarray) -> tuple[str, np.ndarray] 
     for name, depths in _depth_columns(adata).items():
         first = depths[: len(counts)]
         is_total = (first >= counts).all() and np.ptp(first)
-        is_told = np.ptp(counts) and adata.n_vars >= FEW_GENES  # a few markers need not follow the depth
-        if is_total and (not is_told or np.corrcoef(np.log1p([first, counts]))[0, 1] > _MIN_DEPTH_CORR):
+        must_correlate = np.ptp(counts) and adata.n_vars >= FEW_GENES  # a few markers need not follow the depth
+        if is_total and (not must_correlate or np.corrcoef(np.log1p([first, counts]))[0, 1] > _MIN_DEPTH_CORR):
             fitting[name] = depths
     return max(fitting.items(), key=lambda each: each[1].sum(), default=None)
 
@@ -204,7 +201,7 @@ def _counts_in(source: _Source, depth: np.ndarray | None) -> tuple[Matrix, np.nd
         return recovered(source.matrix, normalisation, depth, source.genes)[:2]
     if source.genes is None:
         return source.matrix, None
-    totals = tally(source.matrix, np.ones(source.matrix.shape[0], bool)).totals if depth is None else None
+    totals = tally(source.matrix).totals if depth is None else None
     return source.matrix.take(source.genes), totals
 
 
@@ -218,6 +215,7 @@ def _first_totals(source: _Source) -> np.ndarray:
 
 
 def _is_cut(adata: AnnData) -> bool:
+    """Whether only the highly variable genes are left."""
     return "highly_variable" in adata.var.columns and bool(column(adata, "var", "highly_variable").all())
 
 
@@ -226,11 +224,11 @@ def _depths(adata: AnnData, sources: list[_Source]) -> tuple[np.ndarray | None, 
     totals = _first_totals(sources[0])
     found = _depth_column(adata, totals)
     is_more = found is not None and found[1][: len(totals)].sum() > 1.02 * totals.sum()
-    telling = [each for each in sources if each.genes is not None]
-    telling += [each for each in sources if each.form != "counts" and (each is sources[0] or _is_cut(adata))]
-    if found and (is_more or not (telling or _is_cut(adata))):
+    with_depths = [each for each in sources if each.genes is not None]
+    with_depths += [each for each in sources if each.form != "counts" and (each is sources[0] or _is_cut(adata))]
+    if found and (is_more or not (with_depths or _is_cut(adata))):
         return found[1], None, {"depth": np.array([found[0]], object)}
-    return None, telling[0].name if telling else None, {}
+    return None, with_depths[0].name if with_depths else None, {}
 
 
 def _names(option: str, given: object, read: object) -> dict[str, Any]:
@@ -252,7 +250,7 @@ def counts_of(
     is_named = are_named(kind, depth)
     if not is_named and (kind not in {None, "auto"} or stored_method(adata, "pseudobulk") or 0 in matrix.shape):
         return None
-    own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=is_named)
+    own, *others = _sources(adata, layer, matrix, is_named=is_named)
     sources = sorted((each for each in (own, *others) if each.form in _LEADING), key=lambda each: each.form != "counts")
     if not sources:
         if own.form is None:
@@ -261,17 +259,17 @@ def counts_of(
     source, given = sources[0], columns_named(adata, depth)
     params: dict[str, Any] = {"kind": "counts", "counts_in": source.name, "counts_form": source.form}
     if given is None:
-        depths, teller, named = _depths(adata, sources)
+        depths, depth_in, named = _depths(adata, sources)
     else:
-        depths, teller = given_depths(matrix, given), None
+        depths, depth_in = given_depths(matrix, given), None
         named = _names("depth", depth, given)
     counts, own_depths = _counts_in(source, depths)
     of_depth = f"obs[{named['depth'][0]!r}] for the depths" if named else "the given depths"
     if depths is None:
-        telling = next((each for each in sources if each.name == teller), source)
-        depths = own_depths if telling is source else _counts_in(telling, None)[1]
-        of_depth = "their totals for the depths" if depths is None else f"the depths from {telling.place}"
-        named = {} if depths is None else {"depth_in": telling.name}
+        origin = next((each for each in sources if each.name == depth_in), source)
+        depths = own_depths if origin is source else _counts_in(origin, None)[1]
+        of_depth = "their totals for the depths" if depths is None else f"the depths from {origin.place}"
+        named = {} if depths is None else {"depth_in": origin.name}
     if depths is None and needs_depth and not is_named and (_is_cut(adata) or adata.n_vars < FEW_GENES):
         raise no_depth(f"genes were removed, and the total of the {counted(adata.n_vars, 'gene')} left is no depth")
     counts.labels = matrix.labels
@@ -285,9 +283,7 @@ def counts_of(
 def are_cells(adata: AnnData, layer: str | None) -> bool:
     """Whether the rows are single cells, by a matrix or by those that it was made from."""
     matrix = read_matrix(adata, layer)
-    return 0 not in matrix.shape and any(
-        each.form for each in _sources(adata, _Source(_name(layer), matrix), is_named=False)
-    )
+    return 0 not in matrix.shape and any(each.form for each in _sources(adata, layer, matrix, is_named=False))
 
 
 def are_corrected_cells(adata: AnnData, layer: str | None) -> bool:
@@ -295,7 +291,7 @@ def are_corrected_cells(adata: AnnData, layer: str | None) -> bool:
     matrix = read_matrix(adata, layer)
     if 0 in matrix.shape or has_floor(matrix):
         return False
-    own, *others = _sources(adata, _Source(_name(layer), matrix), is_named=False)
+    own, *others = _sources(adata, layer, matrix, is_named=False)
     return bool(others or own.form) or (has_barcodes(matrix) and min(matrix.shape) >= MANY_GENES)
 
 

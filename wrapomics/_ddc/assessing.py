@@ -51,7 +51,7 @@ class Detection:
     row_observed: np.ndarray
     row_flagged: np.ndarray
     row_checksums: np.ndarray | None
-    row_depths: np.ndarray | None = None  # of single matrices, which are compared by them
+    row_depths: np.ndarray | None = None  # of single cells, which are compared by them
 
     @cached_property
     def row_scores(self) -> np.ndarray:

@@ -31,7 +31,7 @@ def judged_part(part: Matrix, span: slice, model: CountModel, depths: np.ndarray
     """Judge a part of the cells. Without ``depths``, they are the row sums."""
     if depths is not None:
         return model.judge(part, depths[span])
-    return model.judge(part, tally(part, np.ones(part.shape[0], bool)).totals if part.shape[0] else np.empty(0))
+    return model.judge(part, tally(part).totals if part.shape[0] else np.empty(0))
 
 
 def normal_scores(pvalues: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def _empty_notes(found: Detection, matrix: Matrix) -> list[str]:
 def _rate_ratio(counts: CellCounts, model: CountModel) -> float:
     """Return the typical gene's rate in some new cells over that in the fit, or 1 if too few counts tell it."""
     sample, rows = counts.matrix.sample(_SAMPLED_CELLS, 0)
-    totals, _, sums, _ = tally(sample.loaded(), np.ones(len(rows), bool))
+    totals, _, sums, _ = tally(sample.loaded())
     expected = model.rate * (totals if counts.depth is None else counts.depth[rows]).sum()
     is_telling = (model.status == Status.ok) & (np.fmax(expected, sums) > _TELLING_COUNT)
     return float(np.median(sums[is_telling] / expected[is_telling])) if is_telling.sum() >= _TELLING_GENES else 1.0
@@ -177,9 +177,8 @@ def _wrap_part(
     wrapped = (means + (own - means) * wrap.psi(z) / z).round()
     changed = wrapped != own
     tallies = [np.bincount(genes[chosen], minlength=part.shape[1]) for chosen in (changed, z > wrap.c)]
-    return {"values": units.replaced(part, rows[changed], genes[changed], own[changed], wrapped[changed])}, np.array(
-        tallies
-    )
+    values = units.replaced(part, rows[changed], genes[changed], own[changed], wrapped[changed])
+    return {"values": values}, np.array(tallies)
 
 
 class WrappedCells(NamedTuple):

@@ -59,9 +59,8 @@ class _Neighbors(NamedTuple):
 class CountModel(NeighborPredictor):
     """All that is needed to judge new cells. The slopes of its graph are the neighbours' weights."""
 
-    rate: np.ndarray = stored(
-        "var"
-    )  # at a depth of 1. This and the next two describe a gene alone, and cap it as a neighbour
+    # The first three describe a gene alone, and cap it as a neighbour.
+    rate: np.ndarray = stored("var")  # at a depth of 1
     lone_dispersion: np.ndarray = stored("var")
     widening: np.ndarray = stored("var")
     prior: np.ndarray = stored("var")  # it is added to the neighbours' observed and expected sums
@@ -203,10 +202,8 @@ def _regressed(model: CountModel, sample: Matrix, depths: np.ndarray) -> CountMo
     fits = np.empty((d, 4))
 
     def regress(genes: slice) -> None:
-        logs, own = (
-            model.ratios(capped, depths, genes),
-            aligned_empty((genes.stop - genes.start, padded(n)), np.float32),
-        )
+        logs = model.ratios(capped, depths, genes)
+        own = aligned_empty((genes.stop - genes.start, padded(n)), np.float32)
         columns[:, genes].toarray(out=own.T)
         rates = model.rate[genes].astype(np.float32)
         regress_counts(own, np.log(logs, out=logs), padded_depths(depths), rates, np.empty(9), fits[genes])

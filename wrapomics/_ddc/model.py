@@ -18,8 +18,8 @@ from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import STATUS_NAMES, Status
 from .._schema import Part, stored
 from .._search.choosing import KNNResult
-from .._search.exact import variable_major
-from .._stats import normal_cutoff
+from .._search.exact import padded_variables
+from .._stats import normal_cutoff, places_among
 from .._types import Values, ZeroPolicy
 from .rescaling import Rescaling
 
@@ -127,7 +127,7 @@ _LARGEST_RESIDUAL = {np.dtype(np.float32): 1e37, np.dtype(np.float64): 1e307}
 def standardized(part: Matrix, loc: np.ndarray, scale: np.ndarray, zeros: ZeroPolicy) -> np.ndarray:
     """Return the z-scores of a part, of shape (d, padded n), with NaN in gaps and in the padding."""
     zero = ZERO_IS_MISSING if zeros == "missing" else ZERO_IS_VALUE
-    return variable_major(part, linear_map(loc, 1 / scale, zero=zero), part.dtype)
+    return padded_variables(part, linear_map(loc, 1 / scale, zero=zero), part.dtype)
 
 
 class Prediction(NamedTuple):
@@ -164,13 +164,13 @@ class NeighborPredictor(Part):
         Where that is -1, the variable gets the status ``absent``.
         """
         known = sources >= 0
-        places = np.full(len(self.status), -1)
-        places[sources[known]] = np.flatnonzero(known)
         blanks = {"status": absent, "standalone": False}
         arrays: dict[str, Any] = {
             name: np.where(known, own[sources], blanks.get(name, np.nan)) for name, own in self.per_variable().items()
         }
-        return replace(self, graph=self.graph.renumbered(places, len(sources)), **arrays)
+        return replace(
+            self, graph=self.graph.renumbered(places_among(sources, len(self.status)), len(sources)), **arrays
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,16 @@
-"""The options of DDC and FastDDC."""
+"""The options of DDC and FastDDC, and those that cellMCD and MacroPCA share, which start from DDC."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
+from .._counts.finding import check_not_cells
+from .._matrix import Matrix
 from .._runtime.checks import between, one_of, whole_number
 from .._runtime.messages import parameter_name, worded
 from .._scaling.standardize import StandardizeOptions
+from .._stats import DEFAULT_QUANTILE
 from .._types import DataKind, ScaleMethod, SearchMethod
 from ..transforms import Wrap
 
@@ -25,7 +28,7 @@ class DDCOptions:
     scaling: StandardizeOptions = field(default_factory=StandardizeOptions)
     k: int = 100
     min_corr: float = 0.5
-    quantile: float = 0.99
+    quantile: float = DEFAULT_QUANTILE
     calibrated: Calibration = "auto"
     kind: DataKind = "auto"
     fdr: float | None = None
@@ -90,3 +93,24 @@ class DDCOptions:
         default_scaling = StandardizeOptions(scale=self._default_scale)
         defaults = DDCOptions(method=self.method, scaling=default_scaling).params()
         return [name for name, value in self.params().items() if value != defaults.get(name)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellwiseOptions:
+    """The checked options of cellMCD and MacroPCA. Each has its own default for ``support``."""
+
+    support: float
+    quantile: float = DEFAULT_QUANTILE
+    calibrated: bool = True
+    kind: DataKind = "auto"
+
+    def __post_init__(self) -> None:
+        between("support", self.support, 0.5, 1, ends=True)
+        between("quantile", self.quantile, 0, 1)
+        one_of("kind", self.kind, get_args(DataKind))
+
+    def kind_for(self, matrix: Matrix) -> DataKind:
+        """Return the ``kind`` that applies, and refuse single cells. As published, values are taken as they are."""
+        kind = "none" if self.kind == "auto" and not self.calibrated else self.kind
+        check_not_cells(matrix, kind, "wrapomics.fastddc")
+        return kind

@@ -27,7 +27,8 @@ from .._runtime.checks import name_list, one_name
 from .._runtime.messages import listed, option_text
 from .._stats import without_infinities
 from .._store.reading import column, sheet_columns
-from .._values.kinds import ValueSample, decide
+from .._values.evidence import ValueSample
+from .._values.kinds import decide
 
 if TYPE_CHECKING:
     from anndata import AnnData

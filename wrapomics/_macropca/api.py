@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Generic, Literal, TypeAlias, cast, get_args
+from typing import Generic, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from .._components.fitting import component_names, number_of_components
-from .._counts.finding import check_not_cells
 from .._ddc.assessing import Detection
 from .._ddc.fitting import NoUsableVariableError
 from .._ddc.model import Model
-from .._ddc.options import DDCOptions
+from .._ddc.options import CellwiseOptions, DDCOptions
 from .._ddc.rescaling import Reading, Rescaling, rescaled_values
 from .._ddc.result import detect_quietly
 from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._new_data import new_rows
-from .._runtime.checks import as_seed, between, one_of
+from .._runtime.checks import as_seed
 from .._runtime.messages import counted, warn_once
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import (
@@ -57,21 +56,13 @@ _LARGEST_VALUE = 1e100  # so that squares do not overflow
 
 
 @dataclass(frozen=True, kw_only=True)
-class MacroPCAOptions:
+class MacroPCAOptions(CellwiseOptions):
     """The checked options of a fit. The data's shape limits ``n_comps``, so `number_of_components` checks that."""
 
     n_comps: int | None = None
     standardize: Standardizing = "auto"
     support: float = 0.5
-    quantile: float = 0.99
-    calibrated: bool = True
-    kind: DataKind = "auto"
     rng: Seed = 0
-
-    def __post_init__(self) -> None:
-        between("support", self.support, 0.5, 1, ends=True)
-        between("quantile", self.quantile, 0, 1)
-        one_of("kind", self.kind, get_args(DataKind))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -245,8 +236,7 @@ def _first_ddc(values: np.ndarray, scaling: StandardizeOptions, quantile: float,
 def fit_macropca(matrix: Matrix, options: MacroPCAOptions) -> MacroPCAResult:
     """Fit the components, and judge the same rows."""
     support, quantile, calibrated = float(options.support), float(options.quantile), options.calibrated
-    check_not_cells(matrix, options.kind if calibrated else "none", "wrapomics.fastddc")
-    kind = "none" if options.kind == "auto" and not calibrated else options.kind
+    kind = options.kind_for(matrix)
     scaling = StandardizeOptions(scale="biweight", zeros="value", fit_rows=None, seed=as_seed(options.rng))
     fit = fit_robust(matrix, scaling)
     reading = Reading.of(matrix, kind, "auto")

@@ -12,11 +12,14 @@ from scipy import sparse
 from .._correlation.estimating import t_test
 from .._counts.options import CountOptions
 from .._kernels.ddc import MIN_SHARED_ROWS
+from .._neighbors import sparse_graph
 from .._runtime.checks import between, one_of, whole_number
 from .._runtime.parallel import parallel_stream, spans
 from .._scaling.standardize import StandardizeOptions
+from .._scaling.transformed import TransformedData
 from .._search.choosing import KNNResult
-from .._search.exact import DenseCorrelation, SparseCorrelation
+from .._search.exact import DenseCorrelation, SparseCorrelation, varying_correlation
+from .._stats import group_members, renumbered
 from .._types import SearchMethod
 from ..transforms import _Ranks
 
@@ -79,15 +82,11 @@ def neighbor_graph(knn: KNNResult, k: int, signed: bool) -> sparse.csr_matrix:
     """Return each gene's ``k`` strongest correlations, or strongest positive ones, as the rows of a sparse matrix."""
     is_edge = (knn.correlations if signed else abs(knn.correlations)) > 0
     is_edge &= np.cumsum(is_edge, axis=1) <= k
-    starts = np.concatenate([[0], np.cumsum(is_edge.sum(axis=1))])
-    edges = (knn.correlations[is_edge].astype(np.float32), knn.neighbors[is_edge], starts)
-    graph = sparse.csr_matrix(edges, shape=(len(is_edge),) * 2)
-    graph.sort_indices()
-    return graph
+    return sparse_graph(knn._replace(neighbors=np.where(is_edge, knn.neighbors, -1)), np.dtype(np.float32))
 
 
-def affordable_runs(n_genes: int) -> int:
-    """Return the number of runs: more where they are quick, as modules then depend less on the seed."""
+def number_of_runs(n_genes: int) -> int:
+    """Return how often to run the Louvain method: more where it is quick, as modules then depend less on the seed."""
     return 2 * _RUNS if n_genes <= _QUICK_GENES else _RUNS
 
 
@@ -139,6 +138,11 @@ class Genes:
 
     correlation: DenseCorrelation | SparseCorrelation
     n: int
+
+    @classmethod
+    def of(cls, data: TransformedData) -> Genes:
+        """Return the genes that vary."""
+        return cls(varying_correlation(data, "exact"), data.matrix.shape[0])
 
     def _by_blocks(self, function: Callable[[np.ndarray, np.ndarray, slice], _Result]) -> Iterator[_Result]:
         """Call ``function(values, is_gap, span)`` on blocks of genes, in rows and with 0 in their gaps."""
@@ -227,11 +231,6 @@ _SHUFFLE_BELOW = 30  # samples; with fewer, tied and wrapped values repeat patte
 _ROUNDING = 1e-5
 
 
-def renumbered(labels: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
-    """Number the kept groups from 0, and put the genes of the others in none."""
-    return np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)[labels]
-
-
 def sizes_of(labels: np.ndarray, count: int = 0) -> np.ndarray:
     """Return the number of genes in each group."""
     return np.bincount(labels[labels >= 0], minlength=count)
@@ -297,7 +296,7 @@ def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> t
         is_close = (r if options.signed else abs(r)) >= options.least_membership
         labels = np.where(is_close & (pvalues < _CHANCE_LEVEL / len(eigengenes)), labels, -1)
         sizes = sizes_of(labels, len(eigengenes))
-        members = np.split(np.argsort(labels, kind="stable")[len(labels) - sizes.sum() :], np.cumsum(sizes)[:-1])
+        members = group_members(labels, len(eigengenes))
         expected = len(r) * pvalues
         if shuffled is not None:
             for eigengene, each in zip(eigengenes, members, strict=True):

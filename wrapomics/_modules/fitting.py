@@ -20,18 +20,16 @@ from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
 from .._scaling.standardize import StandardizeOptions, Status, check_shape, initial_status
 from .._search.choosing import KNNResult, checked_correlation, in_order, neighbor_pvalues, search_notes, strongest
-from .._search.exact import wrapped_correlation
-from .._stats import content_order, fdr_threshold, without_infinities, z_score_sums
+from .._stats import content_order, fdr_threshold, renumbered, without_infinities, z_score_sums
 from .._values.normalizing import analysed
 from .finding import (
     Genes,
     ModuleOptions,
-    affordable_runs,
     alike_clusters,
     communities,
     find_modules,
     neighbor_graph,
-    renumbered,
+    number_of_runs,
     sizes_of,
 )
 from .model import (
@@ -61,7 +59,7 @@ _MIN_ALIKE = 0.5  # the correlation below which two modules stay apart, however 
 _MAX_ROUNDS = 6
 # Cells with a few foreign counts in many genes are too close to the others for wrapping. So a member must keep this
 # share of its covariance with the module when the cells with the most extreme sums are left out.
-_MIN_KEPT, EXTREME_SHARE = 1 / 3, 0.01
+_MIN_KEPT, _EXTREME_SHARE = 1 / 3, 0.01
 
 
 class Members(NamedTuple):
@@ -88,7 +86,7 @@ class Members(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """How the genes go with the modules' sums. The first four have the shape (genes, modules)."""
+    """How the genes correlate with the modules' sums. The first four have the shape (genes, modules)."""
 
     r: np.ndarray  # less what comes through the depth
     excess: np.ndarray  # the same, with a sum that leaves the gene itself out
@@ -99,7 +97,7 @@ class Evidence(NamedTuple):
 
 
 class CountModules(NamedTuple):
-    """The modules, from the largest down, and what the user is told beside them."""
+    """The modules, from the largest down, and what the warning needs."""
 
     labels: np.ndarray
     membership: np.ndarray
@@ -109,7 +107,7 @@ class CountModules(NamedTuple):
     rare_genes: Sequence[int] = ()  # of the groups that too few cells have, from the hubs down
 
 
-def significant_graph(correlation: CountCorrelation, knn: KNNResult) -> KNNResult:
+def _significant_graph(correlation: CountCorrelation, knn: KNNResult) -> KNNResult:
     """Keep the neighbours that pass the false discovery rate among all pairs."""
     pvalues, d = neighbor_pvalues(correlation, knn), correlation.n_usable
     is_edge = pvalues <= fdr_threshold(pvalues[pvalues <= _PAIR_FDR], d * (d - 1), _PAIR_FDR)
@@ -147,7 +145,7 @@ def _evidence(correlation: CountCorrelation, members: Members) -> Evidence:
     """Read the scores once, and relate every gene to every module."""
     matrix = members.matrix()
     r, sums = with_sums(correlation, matrix)
-    lengths = np.where(np.isfinite(sums.lengths), sums.lengths, 0)
+    lengths = sums.finite_lengths
     products, weights = r * lengths, matrix.toarray()
     others = (products - weights) / np.sqrt(np.maximum(lengths**2 - 2 * weights * products + weights**2, 1e-12))
     through_depth = depth_effects(correlation, others)
@@ -166,7 +164,7 @@ def _merged(members: Members, between: np.ndarray, options: ModuleOptions) -> Me
 def _strengths(
     correlation: CountCorrelation, members: Members, evidence: Evidence, options: ModuleOptions
 ) -> np.ndarray:
-    """Return how strongly each gene goes with each module, or 0 if it may not join it."""
+    """Return how strongly each gene correlates with each module, or 0 if it may not join it."""
     strengths = evidence.excess if options.signed else abs(evidence.excess)
     weights = members.matrix().toarray()
     hub_slopes = (weights * abs(weights) * slopes(correlation, evidence.excess)).sum(axis=0)
@@ -181,13 +179,13 @@ def _strengths(
 
 
 def _assigned(strengths: np.ndarray, excess: np.ndarray) -> Members:
-    """Give each gene to the module that it goes with most strongly."""
+    """Give each gene to the module that it correlates with most strongly."""
     genes, closest = np.arange(len(strengths)), strengths.argmax(axis=1)
     return Members(np.where(strengths[genes, closest] > 0, closest, -1), excess[genes, closest])
 
 
 def _described(correlation: CountCorrelation, members: Members) -> CountModules:
-    """Number the modules by size, turn each the way of most of its genes, and measure the memberships."""
+    """Number the modules by size, give each the sign of most of its genes, and measure the memberships."""
     membership, own_slopes = np.full((2, correlation.d), np.nan)
     genes = np.flatnonzero(members.labels >= 0)
     if len(genes) == 0:
@@ -205,7 +203,7 @@ def _final(
 ) -> CountModules:
     """Drop the genes that only a few cells tie to a module, and then the small modules, whose genes may join others."""
     m = strengths.shape[1]
-    in_tails = tail_products(correlation, members.matrix(), EXTREME_SHARE) / np.maximum(evidence.lengths, 1e-12)
+    in_tails = tail_products(correlation, members.matrix(), _EXTREME_SHARE) / np.maximum(evidence.lengths, 1e-12)
     elsewhere = (evidence.excess - in_tails + depth_effects(correlation, in_tails)) * np.sign(evidence.excess)
     robust = np.where(elsewhere >= _MIN_KEPT * strengths, strengths, 0)
     before, after = (_assigned(each, evidence.excess) for each in (strengths, robust))
@@ -223,7 +221,7 @@ def _final(
     )
 
 
-def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: ModuleOptions) -> CountModules:
+def _find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: ModuleOptions) -> CountModules:
     """Grow the communities of a graph of significant pairs into modules."""
     members, rounds = _seeds(knn, options), 0
     while len(members.sizes):
@@ -242,7 +240,7 @@ def find_count_modules(correlation: CountCorrelation, knn: KNNResult, options: M
 _WEAKLY_COUNTED = 0.25  # the share of cells that have a gene; below it, counting noise is most of its variance
 _SPLITS = 3  # of the cells into halves; not tuned
 _CHANCE = 2.0  # standard errors of a correlation that are put down to chance
-_TOLD_FROM = 5  # genes, in a group that is too small for a module; not tuned
+_MIN_REPORTED = 5  # genes, for a group that is too small for a module to be mentioned; not tuned
 
 
 def _count_notes(correlation: CountCorrelation, found: CountModules, options: ModuleOptions) -> list[str]:
@@ -259,14 +257,14 @@ def _count_notes(correlation: CountCorrelation, found: CountModules, options: Mo
                 f"{n_weak:,} of {counted(correlation.d, 'gene')} are weakly counted, in under {_WEAKLY_COUNTED:.0%} of "
                 "the cells, so a module of them may need more cells to show."
             )
-    if sizes := [size for size in found.small_sizes if size >= _TOLD_FROM]:
+    if sizes := [size for size in found.small_sizes if size >= _MIN_REPORTED]:
         notes.append(
             f"Left out {counted(len(sizes), 'smaller group')} of up to {max(sizes)} genes that vary together. Lower "
             f"{option_text('min_size')} to see them."
         )
     if found.rare_genes:
         notes.append(
-            f"Left out genes that only {EXTREME_SHARE:.0%} of the cells tie together, which may be a rare population "
+            f"Left out genes that only {_EXTREME_SHARE:.0%} of the cells tie together, which may be a rare population "
             f"or contamination: {listed(correlation.labels.names(correlation.genes[found.rare_genes]), 8)}."
         )
     if found.moves_depth.any():
@@ -279,7 +277,7 @@ def _count_notes(correlation: CountCorrelation, found: CountModules, options: Mo
 
 
 def _stability(correlation: CountCorrelation, found: CountModules, options: ModuleOptions) -> Stability:
-    """Give the modules' genes to the sum that they go with most in halves of the cells, if that is beyond chance."""
+    """Measure the stability by assigning the modules' genes anew in halves of the cells, where that beats chance."""
     is_member = found.labels >= 0
     if not is_member.any():
         return Stability.of(found.labels, [])
@@ -316,12 +314,12 @@ def _result(
     )
 
 
-def fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptions) -> Modules:
+def _fit_count_modules(matrix: Matrix, options: ModuleOptions, counts: CountOptions) -> Modules:
     """Find the modules in all the cells, and score the cells."""
     with serial_blas:
         correlation = checked_correlation(matrix, counts)
-        knn = significant_graph(correlation, strongest(correlation, options.k, 0.0, positive=options.signed))
-        found = find_count_modules(correlation, knn, options)
+        knn = _significant_graph(correlation, strongest(correlation, options.k, 0.0, positive=options.signed))
+        found = _find_count_modules(correlation, knn, options)
         stability = _stability(correlation, found, options)
     d = matrix.shape[1]
     labels, (membership, slopes, stays) = np.full(d, -1), np.full((3, d), np.nan)
@@ -380,7 +378,7 @@ def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matr
 def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
     """Find the modules on a sample of ``fit_rows`` rows, and compute the eigengenes of all the rows."""
     if options.counts is not None:
-        return fit_count_modules(matrix, options, options.counts)
+        return _fit_count_modules(matrix, options, options.counts)
     matrix, preparation = analysed(matrix, "none" if options.as_they_are else "auto")
     sample, order = _in_content_order(matrix, options.scaling)
     transformed = transformed_sample(sample, options.scaling)
@@ -393,9 +391,9 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
     labels, of_modules = np.full(d, -1), np.zeros(0)
     products, membership, stays = np.full((3, d), np.nan)
     if graph.nnz:
-        count = affordable_runs(len(usable))
+        count = number_of_runs(len(usable))
         runs, strengths = communities(graph[usable][:, usable], options.resolution, options.scaling.seed, count=count)
-        genes = Genes(wrapped_correlation(sample.columns(usable), to_unit_length.columns(usable), "exact"), n)
+        genes = Genes.of(transformed)
         with serial_blas:
             labels[usable], eigengenes = find_modules(genes, runs, strengths, options)
             if len(eigengenes):

@@ -11,17 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._counts.bins import bin_cells, by_cell, columns_of, fit_counts
+from .._counts.bins import bin_cells, by_cell, fit_counts
 from .._counts.finding import checked_depths, depth_notes, tally
 from .._counts.options import CountOptions
 from .._kernels.counts import add_module_terms
 from .._kernels.elementwise import ColumnRules, ElementwiseMap
 from .._matrix import Matrix
-from .._new_data import check_numeric, match_names, naming_hint, scale_notes
+from .._new_data import check_numeric, match_names, naming_hint, none_shared, scale_notes
 from .._runtime.messages import counted, listed, option_text, worded
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.transformed import mapped
 from .._schema import Part
+from .._stats import places_among
 from .._types import Covariates
 from ..transforms import Wrap
 from .finding import Genes, ModuleOptions, sizes_of, unit_rows
@@ -36,11 +37,11 @@ def module_names(count: int) -> pd.Index:
 
 def matched_genes(matrix: Matrix, genes: pd.Index, module: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Return the column of new data that has each of the modules' ``genes``, or -1, and notes on those it lacks."""
-    places = match_names(matrix.axis_labels()[1], genes)
+    names = matrix.axis_labels()[1]
+    places = match_names(names, genes)
     is_present = places >= 0
-    hint = naming_hint(genes, matrix.axis_labels()[1])
     if len(module) and not is_present.any():
-        raise ValueError(" ".join([f"The new data has none of the modules' genes, such as {listed(genes, 3)}.", *hint]))
+        raise none_shared("the modules' genes", genes, names)
     check_numeric(matrix.labels, places[is_present])
     notes = []
     shares = np.bincount(module, is_present) / np.bincount(module)
@@ -48,7 +49,7 @@ def matched_genes(matrix: Matrix, genes: pd.Index, module: np.ndarray) -> tuple[
         notes.append(f"The new data lacks {counted(int((~is_present).sum()), 'gene')} of the modules.")
     if (shares < _MIN_PRESENT_SHARE).any():
         notes.append(f"Over half of {listed(module_names(len(shares))[shares < _MIN_PRESENT_SHARE])} is missing.")
-    return places, notes + hint
+    return places, notes + naming_hint(genes, names)
 
 
 def _part_sums(part: Matrix, _: slice, mapping: ElementwiseMap, loadings: sparse.csr_array) -> np.ndarray:
@@ -182,7 +183,7 @@ class CountModuleModel(Part):
             return np.full((matrix.shape[0], self.count), np.nan, matrix.dtype)
         score = partial(
             _part_scores,
-            columns=columns_of(places[present], matrix.shape[1]),
+            columns=places_among(places[present], matrix.shape[1]),
             depths=depths,
             table=np.column_stack([self.rate, self.dispersion, self.widening, self.slope])[present],
             module=self.module[present].astype(np.intp),
@@ -201,7 +202,7 @@ class CountModuleModel(Part):
         ``width`` is the number of genes in the data that was fitted.
         """
         places, notes = matched_genes(matrix, genes, self.module)
-        totals, _, counts, _ = tally(matrix, np.ones(matrix.shape[0], bool))
+        totals, _, counts, _ = tally(matrix)
         depths = checked_depths(matrix, depth, totals)
         notes += depth_notes(depths, totals)
         if depth is None and not 1 / _OTHER_WIDTH < matrix.shape[1] / width < _OTHER_WIDTH:

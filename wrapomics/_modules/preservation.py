@@ -1,4 +1,8 @@
-"""Test whether modules hold in other data."""
+"""Test whether modules hold in other data, by their density and their hubs (Langfelder et al. 2011).
+
+A module's *density* is the mean correlation of its pairs of genes, each weighted by their memberships in the reference,
+signs included. It follows from the length of the weighted sum of the genes, so no pair is formed.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,9 @@ from .._matrix import Matrix
 from .._neighbors import transformed_sample
 from .._runtime.messages import counted
 from .._scaling.standardize import StandardizeOptions, Status
-from .._search.exact import wrapped_correlation
 from .._stats import qvalues
 from .finding import Genes, sizes_of, unit_rows
 from .model import module_names
-
-# Test whether modules hold in other data, by their density and their hubs (Langfelder et al. 2011).
-#
-# A module's *density* is the mean correlation of its pairs of genes, each weighted by their memberships in the
-# reference, signs included. It follows from the length of the weighted sum of the genes, so no pair is formed.
 
 LEVEL = 0.05  # of the q-value
 PRESERVED, NOT_PRESERVED, CANNOT_TELL = "preserved", "not preserved", "cannot tell"
@@ -137,9 +135,8 @@ def _verdicts(table: pd.DataFrame, least_share: float, n: int) -> pd.DataFrame:
     """Return the verdict on each module that was tested, and the reason for any other than "preserved"."""
     expected = table["density_reference"]
     is_significant = table["q"] <= LEVEL
-    is_detectable = _tail((_DETECTED_SHARE * expected / table["spread"]).to_numpy()) <= LEVEL / max(
-        table["q"].count(), 1
-    )
+    corrected_level = LEVEL / max(table["q"].count(), 1)
+    is_detectable = _tail((_DETECTED_SHARE * expected / table["spread"]).to_numpy()) <= corrected_level
     is_weak, is_split = table["density"] < least_share * expected, table["agreeing"] < _MIN_AGREEING
     cases = [
         (is_significant & ~is_weak & ~is_split, PRESERVED, ""),
@@ -170,7 +167,7 @@ def module_preservation(
     found = sizes_of(module[is_found], count)
     is_absent = (2 * found < sizes) | (found < _MIN_GENES)
     if not isinstance(genes, str) and (is_used := is_found & (found >= _MIN_GENES)[module]).any():
-        order = np.argsort(names[genes.positions].astype(str), kind="stable")  # so that the input's order has no part
+        order = np.argsort(names[genes.positions].astype(str), kind="stable")  # so the input's order does not matter
         used = rows[is_used], module[is_used], reference[is_used]
         table, membership[is_used] = _statistics(genes, *used, count, order, seed)
         table[is_absent] = np.nan
@@ -203,10 +200,8 @@ class _BulkGenes(NewGenes):
 
     def __init__(self, matrix: Matrix, scaling: StandardizeOptions) -> None:
         transformed = transformed_sample(matrix, scaling)
-        self.n, self.positions = transformed.matrix.shape[0], np.flatnonzero(transformed.varies)
-        to_unit_length = transformed.unit_length_map(keep_missing=True).columns(self.positions)
-        correlation = wrapped_correlation(transformed.matrix.columns(self.positions), to_unit_length, "exact")
-        self._genes = Genes(correlation, self.n)
+        self._genes = Genes.of(transformed)
+        self.n, self.positions = self._genes.n, np.flatnonzero(transformed.varies)
 
     def lengths(self, weights: sparse.csc_array) -> np.ndarray:
         step = max(_SUM_VALUES // self.n, 1)

@@ -87,9 +87,8 @@ def _fitted_limit(data: Observations, most_random: float) -> DetectionLimit:
 
 def _chosen_limit(data: Observations, absences: Absences) -> tuple[DetectionLimit | None, list[str]]:
     """Return the detection limit, or None if the gaps are to be taken as random, and a sentence if that is a choice."""
-    others = data.at(
-        ~absences.under_a_limit.any(axis=1)
-    )  # what a group lacks may be high in the rest, as in a pull-down
+    # What a group lacks may be high in the rest, as in a pull-down.
+    others = data.at(~absences.under_a_limit.any(axis=1))
     if not any(gaps_go_with_low_values(each) for each in (data, others) if np.isnan(each.values).any()):
         return None, []
     if gaps_come_in_runs(data):

@@ -18,8 +18,7 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status, initial_status
 from .._stats import by_blocks, content_order, row_means, row_quantiles, z_score_sums
 from .._types import DataKind
-from .._values.evidence import MIN_ASSAY_VARIABLES
-from .._values.kinds import ValueSample
+from .._values.evidence import MIN_ASSAY_VARIABLES, ValueSample
 from .._values.normalizing import MIN_MEAN_COUNT
 from .._values.skew import are_codes
 from .._values.value_scale import ValueScale

@@ -12,7 +12,7 @@ import pandas as pd
 from .._design.matrix import ColumnSpace, Design
 from .._scaling.standardize import Status
 from .._schema import Part, State, stored, transient
-from .._stats import by_blocks
+from .._stats import by_blocks, places_among
 from .._values.value_scale import ValueScale
 from .covariance import Prediction, SampleCovariance
 from .neighbors import NeighborModel
@@ -115,8 +115,7 @@ class CohortModel(Part):
         """Return the model for an input whose variable j is the fitted variable ``sources[j]``, or new for -1."""
         if np.array_equal(sources, np.arange(len(self.status))):
             return self
-        places = np.full(len(self.status), -1)
-        places[sources[sources >= 0]] = np.flatnonzero(sources >= 0)
+        places = places_among(sources, len(self.status)).astype(np.intp)
         status = np.where(sources >= 0, self.status[sources], Status.unmatched).astype(np.int8)
         kept = np.flatnonzero(places[self.modelled] >= 0)
         kept = kept[np.argsort(places[self.modelled[kept]])]

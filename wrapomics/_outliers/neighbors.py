@@ -30,7 +30,7 @@ from .._runtime.parallel import parallel_stream
 from .._schema import Part, stored
 from .._search.choosing import find_neighbors
 from .._search.exact import DenseCorrelation
-from .._stats import by_blocks, evenly_spaced, row_scales, wrapped
+from .._stats import by_blocks, evenly_spaced, places_among, row_scales, wrapped
 from .covariance import CovarianceFit, Prediction, sample_scales
 
 _MIN_CORRELATION = DDCOptions.min_corr
@@ -88,9 +88,7 @@ class NeighborModel(Part):
 
     def subset(self, chosen: np.ndarray) -> NeighborModel:
         """Return the model for the variables at these positions."""
-        places = np.full(len(self.spread), -1)
-        places[chosen] = np.arange(len(chosen))
-        graph = self._graph.renumbered(places, len(chosen))
+        graph = self._graph.renumbered(places_among(chosen, len(self.spread)), len(chosen))
         edges = {"starts": graph.starts, "neighbors": graph.neighbors, "correlations": graph.correlations}
         return replace(self.variables(chosen), **edges)  # type: ignore[arg-type]
 

@@ -29,7 +29,8 @@ from .._types import (
     TableT,
     VectorT,
 )
-from .._values.kinds import OTHER_MAGNITUDE, ValueSample, decide
+from .._values.evidence import ValueSample
+from .._values.kinds import OTHER_MAGNITUDE, decide
 from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort
 from .model import CohortModel
 

@@ -15,7 +15,8 @@ from .._runtime.messages import counted, option_text, warn_once, worded
 from .._stats import row_quantiles
 from .._store.reading import check_anndata, loaded_state, read_matrix, read_record, stored_method
 from .._store.result import StoredResult
-from .._values.kinds import LOG_BASES, OTHER_MAGNITUDE, Decision, ValueSample, detect_kind
+from .._values.evidence import ValueSample
+from .._values.kinds import LOG_BASES, OTHER_MAGNITUDE, Decision, detect_kind
 from .._values.normalizing import MIN_REFERENCE_VARIABLES, DepthModel, Prepared, prepare_like
 from .slots import has_changed, prepared_kind, stored_depths
 

@@ -13,7 +13,8 @@ from .._runtime.messages import option_text, worded
 from .._store.reading import column, read_matrix, read_record, stored_method, written_columns
 from .._store.staleness import check_not_wrapped, is_wrapped
 from .._types import DataKind, PreparedKind
-from .._values.kinds import ValueSample, base_name, decide, plainly_need_nothing
+from .._values.evidence import ValueSample
+from .._values.kinds import base_name, decide, plainly_need_nothing
 from .._values.normalizing import Analysed, analysed, log_values
 
 if TYPE_CHECKING:

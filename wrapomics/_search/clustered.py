@@ -14,6 +14,7 @@ from scipy.special import betaincinv
 from .._kernels.neighbors import push_rows
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_map, spans
+from .._stats import group_members
 from .exact import (
     BestCandidates,
     DenseCorrelation,
@@ -58,11 +59,6 @@ def _cluster_axes(W: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     return axes
 
 
-def _grouped(labels: np.ndarray, count: int) -> list[np.ndarray]:
-    """Return the positions that have each of ``count`` labels."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
-
-
 def clustered_candidates(correlation: DenseCorrelation, size: int, min_corr: float, seed: int) -> np.ndarray:
     """Return each variable's strongest ``size`` candidates in its nearest clusters. Places left over hold -1."""
     W = np.ascontiguousarray(correlation.prepare(slice(None)))
@@ -87,7 +83,7 @@ def clustered_candidates(correlation: DenseCorrelation, size: int, min_corr: flo
                 push_rows(r, width, visitors[rows], left, best.keys, best.thresholds)
 
     for clusters in nearest.T:  # each variable visits one cluster at a time, so no two threads share it
-        parallel_map(offer, list(enumerate(_grouped(clusters, count))))
+        parallel_map(offer, list(enumerate(group_members(clusters, count))))
     candidates = np.empty((correlation.d, size), np.int32)
 
     def renumber(span: slice) -> None:

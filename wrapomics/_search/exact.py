@@ -29,7 +29,7 @@ from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, spans
-from .._scaling.transformed import mapped
+from .._scaling.transformed import TransformedData, mapped
 from .._types import SearchMethod
 
 # Candidates are ranked in float32 first, so keep a few more than asked, and a little weaker.
@@ -69,7 +69,7 @@ def _correlate(A: np.ndarray, B: np.ndarray, complete: bool, out: np.ndarray) ->
         out[:] = rough_correlation(A.T, B.T)
 
 
-def variable_major(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
+def padded_variables(matrix: Matrix, mapping: ElementwiseMap, dtype: np.dtype) -> np.ndarray:
     """Return the mapped values as an array of shape (d, padded n), with NaN in the padding."""
     n, d = matrix.shape
     check_memory(
@@ -134,7 +134,14 @@ def wrapped_correlation(
     """Return the correlation of the transformed variables, over the rows that each pair shares."""
     if matrix.is_large_and_sparse and isinstance(search, str) and search in {"auto", "exact"}:
         return SparseCorrelation(matrix, unit_length_map)
-    return DenseCorrelation(variable_major(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
+    return DenseCorrelation(padded_variables(matrix, unit_length_map, matrix.dtype), matrix.shape[0])
+
+
+def varying_correlation(data: TransformedData, search: Search) -> DenseCorrelation | SparseCorrelation:
+    """Return the `wrapped_correlation` of the variables that vary."""
+    usable = np.flatnonzero(data.varies)
+    to_unit_length = data.unit_length_map(keep_missing=True).columns(usable)
+    return wrapped_correlation(data.matrix.columns(usable), to_unit_length, search)
 
 
 class ClassicCorrelation(PairwiseCorrelation):

@@ -71,7 +71,7 @@ class ValueSample:
         block = (
             matrix.columns(columns).sample(max(_SAMPLED_VALUES // max(len(columns), 1), _SAMPLED_ROWS), 0)[0].dense()
         )
-        rows = block[:_SUMMED_ROWS] if len(columns) == d else matrix.rows(slice(0, min(n, _SUMMED_ROWS))).dense()
+        rows = block[:_SUMMED_ROWS] if len(columns) == d else matrix.rows(slice(0, _SUMMED_ROWS)).dense()
         names = labels.columns if names is None else names
         named = [] if names is None else list(map(str, names[columns[:: max(len(columns) // _NAMES, 1)]]))
         has_dates = isinstance(labels.index, pd.DatetimeIndex | pd.PeriodIndex)
@@ -109,9 +109,8 @@ class ValueSample:
     def is_named_as_genes(self) -> bool:
         """Whether most variables have names such as TP53, ENSG00000141510 or OTU_7, and not such as AGE or Q7."""
         symbols = [name for name in self.names if _SYMBOL.fullmatch(name)]
-        stems = {
-            re.split(r"\d", name)[0] for name in symbols if re.search(r"\d", name)
-        }  # those of Item1, Item2 are one
+        # Names such as Item1 and Item2 have one stem.
+        stems = {re.split(r"\d", name)[0] for name in symbols if re.search(r"\d", name)}
         n_named = max(
             len(symbols) * (len(stems) >= len(symbols) / 3), sum(map(bool, map(_IDENTIFIER.fullmatch, self.names)))
         )

@@ -65,7 +65,7 @@ def betas_of(m: np.ndarray) -> np.ndarray:
     return np.asarray(expit(m * np.log(2)))
 
 
-# What logs do not say of themselves: their base, and whether a zero is a measurement.
+# Infer the base of logs, and whether their zeros are measurements.
 
 LOG_BASES = {"log2": 2.0, "ln": float(np.e), "log10": 10.0}  # by their values of the option `kind`
 OTHER_MAGNITUDE = 5  # logs and linear values differ by over this factor in their 99th percentile; not tuned
@@ -161,7 +161,7 @@ def log_base(sample: ValueSample) -> tuple[float, str]:
     return 2.0, ""
 
 
-__all__ = ["Decision", "ValueSample", "decide", "detect_kind", "logs_have_zeros_for_gaps", "plainly_need_nothing"]
+# The decision between counts, intensities, betas, logs and plain measures.
 
 _GLANCED_VALUES = 2**14  # a sample, for speed
 _GLANCED_ROWS = 8
@@ -390,7 +390,7 @@ def plainly_need_nothing(matrix: Matrix) -> bool:
     n, d = matrix.shape
     if d < MIN_NAMED_VARIABLES or not n:
         return True
-    corner = matrix.rows(slice(0, min(n, max(_GLANCED_VALUES // d, _GLANCED_ROWS)))).dense()
+    corner = matrix.rows(slice(0, max(_GLANCED_VALUES // d, _GLANCED_ROWS))).dense()
     rows = corner[:_GLANCED_ROWS]
     few = rows[:, :: max(rows.size // _SORTED_VALUES, 1)].ravel()
     few = np.sort(few[np.isfinite(few)])

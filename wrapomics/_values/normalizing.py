@@ -20,7 +20,7 @@ from .kinds import BETA_MARGIN, Decision, base_name, decide, m_values, plainly_n
 from .single_cells import form_of_cells, look_like_cells
 from .skew import are_codes
 
-# Tell each sample's depth, by comparing it with the typical values of a cohort.
+# Estimate each sample's depth, by comparing it with the typical values of a cohort.
 
 
 def median_ratios(block: np.ndarray, reference: np.ndarray) -> np.ndarray:

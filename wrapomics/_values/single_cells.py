@@ -176,16 +176,21 @@ def has_small_counts(block: np.ndarray) -> bool:
     return False
 
 
+def _glance(matrix: Matrix) -> np.ndarray:
+    """Return a few evenly spread rows among the first, in evenly spread columns."""
+    rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
+    return matrix.rows(rows).columns(sampled_genes(matrix, _SAMPLED)).dense()
+
+
 def _sampled_block(matrix: Matrix) -> np.ndarray | None:
     """Return the finite columns of some first rows, or None if they are plainly no cells."""
     n, d = matrix.shape
     if n < _MIN_CELLS or d < _MIN_GENES:
         return None
-    columns = np.linspace(0, d - 1, min(d, _SAMPLED)).astype(int)
-    few = matrix.rows(np.linspace(0, min(n, _SAMPLED) - 1, _GLANCED_ROWS).astype(int)).columns(columns).dense()
+    few = _glance(matrix)
     if few.all() or (few < 0).any():
         return None
-    block = matrix.rows(slice(0, min(n, _SAMPLED))).columns(columns).dense()
+    block = matrix.rows(slice(0, _SAMPLED)).columns(sampled_genes(matrix, _SAMPLED)).dense()
     if (block == 0).mean() < _MIN_ZEROS_OF_PANEL or (block < 0).any():
         return None
     block = block[:, np.isfinite(block).all(axis=0)].astype(np.float64)
@@ -202,7 +207,7 @@ def look_like_cells(matrix: Matrix) -> bool:
 
 def first_rows(matrix: Matrix) -> Matrix:
     """Load the rows on which cells are recognised. They are the first, which are cheap to read from disk."""
-    return matrix.rows(slice(0, min(matrix.shape[0], _SAMPLED))).loaded()
+    return matrix.rows(slice(0, _SAMPLED)).loaded()
 
 
 def sampled_genes(matrix: Matrix, most: int = _SAMPLED_GENES) -> np.ndarray:
@@ -231,8 +236,7 @@ def are_taxa(matrix: Matrix) -> bool:
 
 def has_floor(matrix: Matrix) -> bool:
     """Whether a glance finds many values at their variable's least, as zeros are, also after scaling."""
-    rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
-    few = matrix.rows(rows).columns(sampled_genes(matrix, _SAMPLED)).dense()
+    few = _glance(matrix)
     return bool(((few == few.min(axis=0)).sum(axis=0) - 1).mean() >= _MIN_ZEROS_OF_PANEL * len(few))
 
 
@@ -240,7 +244,7 @@ def _floored_block(matrix: Matrix) -> np.ndarray | None:
     """Return the finite columns of the first rows that vary, or None if they have no floor."""
     if not has_floor(matrix):
         return None
-    block = matrix.rows(slice(0, min(matrix.shape[0], _SAMPLED))).columns(sampled_genes(matrix)).dense()
+    block = matrix.rows(slice(0, _SAMPLED)).columns(sampled_genes(matrix)).dense()
     block = block[:, np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)]
     return block if block.size else None
 

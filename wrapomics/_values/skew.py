@@ -38,10 +38,8 @@ _KNOTS = (4.0, 2.5)  # standard deviations into the short tail, for the logarith
 # zeros. In 115 others, it cut the share of values beyond 2.58 robust deviations from 2.3% to 0.7%.
 _FLOOR_MADS = 3.0
 _SPREAD_ERROR = 2.5  # over √n: by so much the bulk may be wider than its quartiles say
-_LOG_PRIOR = (
-    6.0,
-    2.5,
-)  # the log odds of the logarithm grow by the first times its standard deviation, up to the second
+# The log odds of the logarithm grow by the first of these times its standard deviation, up to the second.
+_LOG_PRIOR = (6.0, 2.5)
 _STRAY_SHARE = 0.02
 _STRAY_SPREAD = 3.0  # single outliers follow Cauchy's distribution, with so many times the spread of the variable
 _MAX_GROUP_SHARE = 0.3

@@ -11,7 +11,8 @@ from scipy.special import betainc, gammaincc, ndtri
 
 from .._schema import Part, State, stored
 from .._stats import row_means, row_quantiles
-from .kinds import ValueSample, base_name, betas_of, decide, detect_kind, m_values
+from .evidence import ValueSample
+from .kinds import base_name, betas_of, decide, detect_kind, m_values
 from .normalizing import MIN_MEAN_COUNT, MIN_REFERENCE_PRESENCE, MIN_REFERENCE_VARIABLES, check_counts, median_ratios
 from .skew import Straightening
 
