@@ -132,9 +132,7 @@ def _sample(matrix: Matrix, scaling: StandardizeOptions) -> Matrix:
     check_shape(matrix)
     if matrix.shape[1] < 2:
         raise ValueError("Neighbours need at least 2 variables (columns); got 1.")
-    sample = matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
-    sample.labels = matrix.labels
-    return sample
+    return matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded().with_labels(matrix.labels)
 
 
 def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:

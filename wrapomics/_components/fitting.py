@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -197,10 +197,6 @@ def _capped(part: Matrix, span: slice, sizes: np.ndarray, rules: _Rules) -> spar
     return sparse.csr_matrix((values.astype(part.dtype), genes.copy(), starts), shape=part.shape)
 
 
-def _capped_part(part: Matrix, span: slice, **options: Any) -> tuple[dict[str, Any], None]:
-    return {"values": _capped(part, span, **options)}, None
-
-
 def _caps_and_rates(part: Matrix, _: slice) -> np.ndarray:
     block, n = part.dense_dropping_zeros()[0], part.shape[0]
     at = max(len(block) - max(int(_CAPPED_SHARE * n), 2), 0)
@@ -216,8 +212,7 @@ def capped_rates(cells: CellCounts, scaling: StandardizeOptions) -> Matrix:
     depth, and zeros stay zeros. Wrapping would fold the markers of a minority back to the centre, so the values are
     capped. A gene is divided by the geometric mean of its standard deviation and that of its noise.
     """
-    matrix = cells.matrix.for_rows()
-    matrix.labels = cells.matrix.labels
+    matrix = cells.matrix.for_rows().with_labels(cells.matrix.labels)
     census, d = take_census(matrix, cells.depth, None), matrix.shape[1]
     sizes = np.where(census.depths > 0, census.depths / np.median(census.depths[census.depths > 0]), 1)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
@@ -231,6 +226,4 @@ def capped_rates(cells: CellCounts, scaling: StandardizeOptions) -> Matrix:
     noise = mean * np.mean(1 / sizes) + _DISPERSION * mean**2 + _EXTRA_VARIANCE
     rules = rules._replace(weight=is_used * (noise * np.maximum(square - mean**2, noise)) ** -0.25)
     warn_once(census.doubts)
-    capped = as_matrix(matrix.map_rows(partial(_capped_part, sizes=sizes, rules=rules), summarise=False)[0]["values"])
-    capped.labels = matrix.labels
-    return capped
+    return as_matrix(matrix.map_parts(partial(_capped, sizes=sizes, rules=rules))).with_labels(matrix.labels)

@@ -50,9 +50,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 
-def _residual_part(
-    part: Matrix, _: slice, pca_fit: PCAFit, scale: np.ndarray, cutoff: float | None
-) -> tuple[dict[str, Any], None]:
+def _residual_part(part: Matrix, _: slice, pca_fit: PCAFit, scale: np.ndarray, cutoff: float | None) -> np.ndarray:
     """Return the standardised residuals of a part of the rows, or with a ``cutoff`` whether they exceed it."""
     data = part.columns(pca_fit.used)
     centring_map = pca_fit.centring_map(data)
@@ -66,7 +64,7 @@ def _residual_part(
     data.by_columns(fill)
     if data.shape != part.shape:
         out = widened(out, pca_fit.used, part.shape[1], np.nan if cutoff is None else False)
-    return {"values": out}, None
+    return out
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -121,7 +119,7 @@ class PCAResult(Pickled, Generic[TableT, VectorT]):
             matrix.check_dense_memory(1 if cutoff else matrix.dtype.itemsize)
         residuals_of = partial(_residual_part, pca_fit=self._fit, scale=self._residual_scale, cutoff=cutoff)
         with running(n_jobs, None), serial_blas:
-            return matrix.labels.like_input(matrix.map_rows(residuals_of, "Residuals", summarise=False)[0]["values"])
+            return matrix.labels.like_input(matrix.map_parts(residuals_of, "Residuals"))
 
     @fill_docstring
     def apply(self, X: Data[FrameOrArray, SeriesOrArray], *, n_jobs: int | None = None) -> FrameOrArray:

@@ -151,7 +151,7 @@ def _is_ours(adata: AnnData, name: str) -> bool:
 
 
 def _sources(adata: AnnData, layer: str | None, matrix: Matrix, *, is_named: bool) -> Iterator[_Source]:
-    """Yield the layer's ``matrix``, and those of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
+    """Yield ``matrix``, and the matrices of cells that lead to its counts: layers, ``raw``, and itself unscaled."""
     depths = _depth_columns(adata)
     is_of_cells = any(np.median(depths[name]) < _MAX_DEPTH for name in _CELL_DEPTHS & set(depths))
     is_of_cells = is_of_cells and adata.n_obs >= MANY_GENES and not are_taxa(matrix)
@@ -272,8 +272,8 @@ def counts_of(
         named = {} if depths is None else {"depth_in": origin.name}
     if depths is None and needs_depth and not is_named and (_is_cut(adata) or adata.n_vars < FEW_GENES):
         raise no_depth(f"genes were removed, and the total of the {counted(adata.n_vars, 'gene')} left is no depth")
-    counts.labels = matrix.labels
-    found = CellCounts(counts, depths, f"{form_text(str(source.form), source.place)}, and {of_depth}")
+    description = f"{form_text(str(source.form), source.place)}, and {of_depth}"
+    found = CellCounts(counts.with_labels(matrix.labels), depths, description)
     if not is_named or source is not own or own.form != "counts" or (depth is None and depths is not None):
         found.announce()
     is_corrected = own.form in {None, "corrected"} and not any(each.normalisation for each in sources)
@@ -309,8 +309,7 @@ def counts_again(adata: AnnData, params: Mapping[str, Any]) -> Matrix:
         counts = source.matrix if source.genes is None else source.matrix.take(source.genes)
     else:
         counts = _counts_in(source, depths)[0]
-    counts.labels = replace(counts.labels, columns=adata.var_names, sample_names=adata.obs_names)
-    return counts
+    return counts.with_labels(replace(counts.labels, columns=adata.var_names, sample_names=adata.obs_names))
 
 
 def units_of(adata: AnnData, matrix: Matrix, is_corrected: bool = False) -> Units:

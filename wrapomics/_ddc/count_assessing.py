@@ -133,15 +133,14 @@ def apply_count_model(counts: CellCounts, model: CountModel, wanted: Collection[
     return found
 
 
-def _imputed_part(part: Matrix, _: slice, old: Matrix, means: Matrix, units: Units) -> tuple[dict[str, Any], None]:
+def _imputed_part(part: Matrix, _: slice, old: Matrix, means: Matrix, units: Units) -> Values:
     rows, genes, counts = old.nonzero_entries()
-    return {"imputed": units.replaced(part, rows, genes, counts, means.at(rows, genes).round())}, None
+    return units.replaced(part, rows, genes, counts, means.at(rows, genes).round())
 
 
 def imputed_counts(matrix: Matrix, units: Units, flagged: Matrix, predictions: Matrix) -> Values:
     """Return the matrix that was made of the counts, with rounded predictions in place of the ``flagged`` counts."""
-    impute = partial(_imputed_part, units=units)
-    return matrix.map_rows(impute, "Imputing", beside=[flagged, predictions], summarise=False)[0]["imputed"]
+    return matrix.map_parts(partial(_imputed_part, units=units), "Imputing", beside=[flagged, predictions])
 
 
 def with_imputed(found: Detection, matrix: Matrix, units: Units) -> Detection:

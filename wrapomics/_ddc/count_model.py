@@ -227,9 +227,7 @@ def fit_count_model(matrix: Matrix, depths: np.ndarray | None, options: DDCOptio
     """Fit the genes on a sample of the cells. Returns the model, which lacks its typical surprise, and the sample."""
     scaling = options.scaling
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
-    sample = sample.loaded().for_rows()
-    sample = sample.like(sample.values)  # it may be the input itself, which must keep its labels
-    sample.labels = replace(matrix.labels, index=None, sample_names=None)
+    sample = sample.loaded().for_rows().with_labels(replace(matrix.labels, index=None, sample_names=None))
     counts = CountOptions(depth=None if depths is None else depths[rows], within=None, fit_rows=None, seed=scaling.seed)
     params = {name: options.params()[name] for name in ("method", "quantile", "fdr", "fit_rows", "rng")}
     params |= {"k": min(options.k, _MOST_NEIGHBORS), "kind": "cells", "calibrated": True}

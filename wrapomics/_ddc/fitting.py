@@ -107,9 +107,8 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions, kind: str) -> T
     """Standardise a sample of the rows, setting aside unusable variables and then rows that are over half missing."""
     check_shape(matrix)
     sample, rows = matrix.sample(scaling.fit_rows, scaling.seed)
-    sample = sample.loaded()
     labels = matrix.labels
-    sample.labels = labels
+    sample = sample.loaded().with_labels(labels)
     reading = Reading.of(sample, kind, scaling.zeros)
     scaling = replace(scaling, zeros=reading.zeros)
     fit = fit_sample(sample, scaling, labels)

@@ -141,14 +141,13 @@ class StoredFit(StoredResult, protects=DDCResult):
         if self.of_cells:
             flagged = self.layer("fingerprints")
             return data.as_input_type(imputed_counts(data, units_of(self.adata, data), flagged, predictions))
-        matrices, _ = data.map_rows(_impute_part, "Imputing", beside=[predictions], summarise=False)
-        return data.as_input_type(matrices["imputed"])
+        return data.as_input_type(data.map_parts(_impute_part, "Imputing", beside=[predictions]))
 
 
-def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> tuple[dict[str, Any], None]:
+def _impute_part(data: Matrix, _: slice, replacements: Matrix) -> Values:
     rows, columns, values = replacements.nonzero_entries()
     values = np.where(values == np.finfo(values.dtype).tiny, 0, values)  # that is how a prediction of 0 is stored
-    return {"imputed": data.replace_values(rows, columns, values)}, None
+    return data.replace_values(rows, columns, values)
 
 
 def usable_fit(adata: AnnData, key: str, layer: str | None) -> StoredFit | None:

@@ -371,8 +371,7 @@ def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matr
     order = np.append(examined, np.flatnonzero(~is_examined))
     sample = sample.like(sample.take(order).values[rows])
     masks = {name: mask[order] for name in ("masked", "non_numeric") if (mask := getattr(labels, name)) is not None}
-    sample.labels = Labels(columns=matrix.axis_labels()[1][order], **masks)
-    return sample, order
+    return sample.with_labels(Labels(columns=matrix.axis_labels()[1][order], **masks)), order
 
 
 def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:

@@ -9,7 +9,7 @@ import sys
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -222,8 +222,7 @@ def _fit_ranks(matrix: Matrix, scaling: StandardizeOptions, transform: _Ranks) -
     gaps_to_nan = identity_standardizer(matrix, scaling).elementwise_map(keep_missing=True)
     ranked = matrix.map_columns(
         partial(_rank_block, transform=transform, gaps_to_nan=gaps_to_nan, fit=robust), "Ranking"
-    )
-    ranked.labels = matrix.labels
+    ).with_labels(matrix.labels)
     plain = _fit_plain(ranked, replace(scaling, zeros="value"))
     fit = replace(plain, infinite=robust.infinite, empty_rows=robust.empty_rows)
     return TransformedData(ranked, fit, matrix.labels, matrix.dtype, np.nan_to_num(robust.loc))
@@ -320,10 +319,10 @@ class UnitFree(NamedTuple):
     is_irregular: np.ndarray | bool = False
 
 
-def _straightened_part(part: Matrix, _: slice, curves: LogCurves, zeros_stay: bool) -> tuple[dict[str, Any], None]:
+def _straightened_part(part: Matrix, _: slice, curves: LogCurves, zeros_stay: bool) -> Values:
     block = part.dense()
     values = np.where(np.isfinite(block) & ((block != 0) | (not zeros_stay)), curves.forward(block.T).T, block)
-    return {"values": part.embed(values, np.arange(part.shape[1]), 0)}, None
+    return part.embed(values, np.arange(part.shape[1]), 0)
 
 
 def _are_irregular(variables: np.ndarray, scaling: StandardizeOptions, *, or_suspect: bool = False) -> np.ndarray:
@@ -367,8 +366,7 @@ def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFre
     if not curves.curvature.any():
         return UnitFree(matrix, "", is_irregular)
     straighten = partial(_straightened_part, curves=curves, zeros_stay=scaling.zeros in {"missing", "keep"})
-    changed = matrix.like(matrix.map_rows(straighten, summarise=False)[0]["values"])
-    changed.labels = matrix.labels
+    changed = matrix.like(matrix.map_parts(straighten)).with_labels(matrix.labels)
     return UnitFree(changed, "measures, with logs of the long-tailed", is_irregular)
 
 

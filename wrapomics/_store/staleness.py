@@ -49,13 +49,12 @@ class Fingerprinter:
         data.by_columns(fill)
         return out
 
-    def _layer_part(self, part: Matrix, _: slice) -> tuple[dict[str, Any], None]:
-        return {"layer": part.embed(self._of_part(part), self.usable, 0)}, None
+    def _layer_part(self, part: Matrix, _: slice) -> Values:
+        return part.embed(self._of_part(part), self.usable, 0)
 
     def layer(self, matrix: Matrix) -> Values:
         """Return the fingerprints in the matrix's shape and kind of container, with 0 for the other variables."""
-        matrices, _ = matrix.map_rows(self._layer_part, summarise=False)
-        return matrices["layer"]
+        return matrix.map_parts(self._layer_part)
 
     def agrees(self, part: Matrix, _: slice, stored: Matrix) -> bool:
         """Return whether every value in these rows still has its ``stored`` fingerprint."""

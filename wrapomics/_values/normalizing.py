@@ -116,28 +116,27 @@ def log_values(block: np.ndarray, depth: np.ndarray | None, pseudo_count: float)
         return np.asarray(np.log2(np.where(block > 0, block, np.nan)))
 
 
-def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count: float) -> tuple[dict[str, Any], None]:
+def _log_part(part: Matrix, span: slice, depth: np.ndarray | None, pseudo_count: float) -> Values:
     logs = log_values(part.dense(), None if depth is None else depth[span], pseudo_count)
-    return {"values": part.embed(logs, np.arange(part.shape[1]), 0)}, None
+    return part.embed(logs, np.arange(part.shape[1]), 0)
 
 
 def _log(matrix: Matrix, depth: np.ndarray | None, pseudo_count: float) -> Values:
     """Return the `log_values` of a matrix, in its own kind of container."""
-    take_logs = partial(_log_part, depth=depth, pseudo_count=pseudo_count)
-    return matrix.map_rows(take_logs, "Preparing", summarise=False)[0]["values"]
+    return matrix.map_parts(partial(_log_part, depth=depth, pseudo_count=pseudo_count), "Preparing")
 
 
-def _changed_part(part: Matrix, _: slice, found: Decision) -> tuple[dict[str, Any], None]:
+def _changed_part(part: Matrix, _: slice, found: Decision) -> Values:
     block = part.dense()
     block = m_values(block) if found.what == "betas" else np.where(block == 0, np.nan, block)
-    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+    return part.embed(block, np.arange(part.shape[1]), 0)
 
 
 def _without_depth(matrix: Matrix, found: Decision) -> Values:
     """Return betas as M-values, logs with NaN for zeros that are gaps, and other values as they are."""
     if found.what != "betas" and not found.zeros_are_gaps:
         return matrix.as_input_type(matrix.values)
-    return matrix.map_rows(partial(_changed_part, found=found), "Preparing", summarise=False)[0]["values"]
+    return matrix.map_parts(partial(_changed_part, found=found), "Preparing")
 
 
 def base_note(base: float, reason: str) -> str:
@@ -300,10 +299,8 @@ class Preparation(DepthModel):
 
     def apply(self, matrix: Matrix) -> Matrix:
         """Change samples that have the fitted variables, each on its own. The result has the labels of the input."""
-        values = matrix.map_rows(partial(_analysed_part, preparation=self), "Preparing", summarise=False)[0]["values"]
-        changed = matrix.like(values)
-        changed.labels = matrix.labels
-        return changed
+        values = matrix.map_parts(partial(_analysed_part, preparation=self), "Preparing")
+        return matrix.like(values).with_labels(matrix.labels)
 
     def for_variables(self, places: np.ndarray) -> Preparation:
         """Return the preparation of other variables, given each one's place among the fitted ones, or -1."""
@@ -317,7 +314,7 @@ class Preparation(DepthModel):
         return self.depths(part, totals)
 
 
-def _analysed_part(part: Matrix, _: slice, preparation: Preparation) -> tuple[dict[str, Any], None]:
+def _analysed_part(part: Matrix, _: slice, preparation: Preparation) -> Values:
     block = given = part.dense()
     if preparation.kind == "none":
         block = np.where(block == 0, np.nan, block)
@@ -325,25 +322,24 @@ def _analysed_part(part: Matrix, _: slice, preparation: Preparation) -> tuple[di
         block = log_values(block, preparation.row_depths(part), preparation.pseudo_count)
     if preparation.is_code.any():
         block = np.where(preparation.is_code, given, block)
-    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+    return part.embed(block, np.arange(part.shape[1]), 0)
 
 
-def _restored_part(part: Matrix, _: slice, changed: Matrix, preparation: Preparation) -> tuple[dict[str, Any], None]:
+def _restored_part(part: Matrix, _: slice, changed: Matrix, preparation: Preparation) -> Values:
     block, logs, added = part.dense(), changed.dense(), preparation.pseudo_count
     if len(block):
         depths = preparation.row_depths(part)
         values = ((np.exp2(logs) - 1) * added if added else np.exp2(logs)) * depths[:, None].astype(block.dtype)
         block = np.where(logs == log_values(block, depths, added), block, np.maximum(values, 0))
         block = np.where(preparation.is_code, logs, block)
-    return {"values": part.embed(block, np.arange(part.shape[1]), 0)}, None
+    return part.embed(block, np.arange(part.shape[1]), 0)
 
 
 def restored(matrix: Matrix, changed: Values, preparation: Preparation | None) -> Values:
     """Return a new version of the analysed values in the units of ``matrix``. Unchanged ones come back bit for bit."""
     if preparation is None or preparation.kind == "none":
         return changed
-    restore = partial(_restored_part, preparation=preparation)
-    return matrix.map_rows(restore, beside=[matrix.like(changed)], summarise=False)[0]["values"]
+    return matrix.map_parts(partial(_restored_part, preparation=preparation), beside=[matrix.like(changed)])
 
 
 class Analysed(NamedTuple):

@@ -117,15 +117,15 @@ class Normalisation:
         parts = matrix.by_rows(self.steps, "Finding the counts", size=matrix.sparse_part_size)
         return Steps(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _counts_of_part(self, part: Matrix, span: slice, step: np.ndarray) -> tuple[dict[str, Any], None]:
+    def _counts_of_part(self, part: Matrix, span: slice, step: np.ndarray) -> sparse.csr_matrix:
         rows, _ = self.undone(part)
         counts = rows.data / np.repeat(step[span], np.diff(rows.indptr))
         counts = np.where(rows.data > 0, np.fmax(np.rint(counts), 1), rows.data).astype(part.dtype)
-        return {"counts": sparse.csr_matrix((counts, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)}, None
+        return sparse.csr_matrix((counts, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
 
     def counts(self, matrix: Matrix, step: np.ndarray) -> Matrix:
         """Return the counts, sparse, and lazy if the matrix is. A clipped value gives a lower bound."""
-        return as_matrix(matrix.map_rows(partial(self._counts_of_part, step=step), summarise=False)[0]["counts"])
+        return as_matrix(matrix.map_parts(partial(self._counts_of_part, step=step)))
 
 
 # Tell single cells from bulk samples, by their counts or the logs of those.
