@@ -22,7 +22,6 @@ ProjectedRows: TypeAlias = Literal["original", "wrapped"]
 DataKind: TypeAlias = Literal[
     "auto", "counts", "intensities", "betas", "logs", "log2", "ln", "log10", "measures", "none"
 ]
-PreparedKind: TypeAlias = DataKind
 CorrMethod: TypeAlias = Literal["pearson", "spearman", "kendall"] | Callable[[np.ndarray, np.ndarray], float]
 Pairwise: TypeAlias = bool | Literal["auto"]
 CountsKind: TypeAlias = Literal["auto", "counts", "none"]

@@ -16,7 +16,7 @@ from .._scaling.standardize import check_shape
 from .._store.reading import read_matrix, stored_method, users_columns
 from .._store.staleness import check_not_wrapped
 from .._store.writing import check_free_key, record, write
-from .._types import PreparedKind, Values
+from .._types import DataKind, Values
 from .._values.normalizing import prepare, with_blanks
 from .reference import prepare_by_reference, stored_model
 
@@ -68,7 +68,7 @@ def _read_entry(adata: AnnData) -> dict[str, Any]:
 
 def prepare_values(
     adata: AnnData,
-    kind: PreparedKind,
+    kind: DataKind,
     layer: str | None,
     *,
     reference: AnnData | None = None,
@@ -121,7 +121,7 @@ def _slots(result: PreparedValues) -> dict[str, Any]:
 
 
 def prepared(
-    adata: AnnData, kind: PreparedKind, layer: str | None, reference: AnnData | None = None, **options: bool
+    adata: AnnData, kind: DataKind, layer: str | None, reference: AnnData | None = None, **options: bool
 ) -> tuple[AnnData, list[str]]:
     """Return a new AnnData with only the user's annotation and the prepared values, and a sentence for each step."""
     from anndata import AnnData
@@ -142,7 +142,7 @@ def prepared(
 def pp_prepare(
     adata: AnnData,
     *,
-    kind: PreparedKind = "auto",
+    kind: DataKind = "auto",
     layer: str | None = None,
     reference: AnnData | None = None,
     n_jobs: int | None = None,
@@ -183,7 +183,7 @@ def pp_prepare(
     >>> adata.shape, adata.uns["prepare"]["steps"][-1]
     ((6, 200), 'Took log2(1 + x).')
     """
-    one_of("kind", kind, get_args(PreparedKind))
+    one_of("kind", kind, get_args(DataKind))
     check_free_key(adata, "prepare", "prepare")
     if adata.isbacked:
         raise ValueError("A backed AnnData cannot be prepared in place. Read it with wrapomics.read(path, lazy=True).")

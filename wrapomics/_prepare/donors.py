@@ -165,9 +165,8 @@ class SumsOfCells(NamedTuple):
             return cls(read_matrix(adata, "original"), np.asarray(stored_depths(adata)))
         if fault_of_first_rows(counts := read_matrix(adata, layer)):
             return None
-        totals, *others = count_totals(counts)
-        model = count_depths(totals, *others)
-        return None if model is None else cls(counts, model.depths(counts, totals))
+        totals, per_gene = count_totals(counts)
+        return cls(counts, count_depths(totals, per_gene).depths(counts, totals))
 
     def thinned_logs(self, groups: np.ndarray, like: Matrix, seed: int) -> Matrix | None:
         """Return logs with the labels of ``like``, thinned to make the groups equally deep, or None if they are."""
@@ -175,6 +174,4 @@ class SumsOfCells(NamedTuple):
             return None
         counts = np.nan_to_num(self.counts.loaded().dense()).round()
         thinned = np.random.default_rng(seed).binomial(counts.astype(np.int64), shares[:, None]).astype(np.float64)
-        logs = as_matrix(log_values(thinned, self.depths * shares, 1.0))
-        logs.labels = like.labels
-        return logs
+        return as_matrix(log_values(thinned, self.depths * shares, 1.0)).with_labels(like.labels)

@@ -138,8 +138,7 @@ def key_in_reference(reference: AnnData, keys: Sequence[str | None], changed: li
 
 
 def _typical_values(adata: AnnData, columns: np.ndarray) -> np.ndarray:
-    ascending, places = np.unique(columns, return_inverse=True)
-    return row_quantiles(read_matrix(adata).columns(ascending).sample(_SAMPLED_ROWS, 0)[0].dense().T, 0.5)[places]
+    return row_quantiles(read_matrix(adata).take(columns).sample(_SAMPLED_ROWS, 0)[0].dense().T, 0.5)
 
 
 def _depth_shift(adata: AnnData, reference: AnnData) -> float:

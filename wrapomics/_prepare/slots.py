@@ -12,7 +12,7 @@ from .._runtime.checks import one_of
 from .._runtime.messages import option_text, worded
 from .._store.reading import column, read_matrix, read_record, stored_method, written_columns
 from .._store.staleness import check_not_wrapped, is_wrapped
-from .._types import DataKind, PreparedKind
+from .._types import DataKind
 from .._values.evidence import ValueSample
 from .._values.kinds import base_name, decide, plainly_need_nothing
 from .._values.normalizing import Analysed, analysed, log_values
@@ -34,21 +34,21 @@ class Source(NamedTuple):
     """The layer that a call is to read, the kind of its values, and what the user should be told of that choice."""
 
     layer: str | None
-    kind: PreparedKind
+    kind: DataKind
     notes: list[str]
 
 
-def prepared_kind(adata: AnnData) -> PreparedKind | None:
+def prepared_kind(adata: AnnData) -> DataKind | None:
     """Return what `pp.prepare` took the values for, or None if it has not run."""
     return adata.uns["prepare"]["params"]["kind"] if stored_method(adata, "prepare") == "prepare" else None
 
 
-def kind_of_prepared(adata: AnnData) -> PreparedKind:
+def kind_of_prepared(adata: AnnData) -> DataKind:
     """Return the ``kind`` that describes ``.X`` after `pp.prepare`, so that nothing is decided twice."""
     if (kind := prepared_kind(adata)) != "none":
         return "auto" if kind is None else "none"
     entry = adata.uns["prepare"]
-    return cast(PreparedKind, base_name(entry["log_base"]) if entry.get("base_reason") else entry.get("values", "none"))
+    return cast(DataKind, base_name(entry["log_base"]) if entry.get("base_reason") else entry.get("values", "none"))
 
 
 def prepared_base(adata: AnnData) -> float:
@@ -67,12 +67,12 @@ def has_changed(adata: AnnData) -> bool:
     """Return whether ``.X`` is no longer what `pp.prepare` made of the original values."""
     logs, original = read_matrix(adata), read_matrix(adata, "original")
     if not (logs.in_memory and original.in_memory):
-        logs, original = (each.rows(slice(0, min(adata.n_obs, _CHECKED_ROWS))).loaded() for each in (logs, original))
+        logs, original = (each.rows(slice(0, _CHECKED_ROWS)).loaded() for each in (logs, original))
     agree = partial(_are_logs_of, depths=stored_depths(adata), pseudo_count=float(adata.uns["prepare"]["pseudo_count"]))
     return not all(logs.by_rows(agree, beside=[original]))
 
 
-def unprepared_source(adata: AnnData, layer: str | None, kind: PreparedKind) -> Source:
+def unprepared_source(adata: AnnData, layer: str | None, kind: DataKind) -> Source:
     """Choose the matrix for a method that works best on values as they were measured.
 
     After `pp.prepare` those are in ``layers["original"]``. But if ``.X`` has been changed since, as by a correction,

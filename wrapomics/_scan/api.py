@@ -20,7 +20,7 @@ from .._runtime.checks import as_seed
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn, warn_once
 from .._runtime.parallel import running
 from .._store.reading import loaded_table
-from .._types import MatrixLike, PreparedKind, SearchMethod, Seed
+from .._types import DataKind, MatrixLike, SearchMethod, Seed
 from ..io._common.frames import column_name
 from ..io._common.options import ReadOptions
 from ..io._read import read_with, with_sheet
@@ -178,7 +178,7 @@ def scan(
     blank: str | Sequence[str] | None = None,
     reference: ScanResult | AnnData | str | os.PathLike[str] | None = None,
     report_columns: str | Sequence[str] | None = None,
-    kind: PreparedKind = ScanOptions.kind,
+    kind: DataKind = ScanOptions.kind,
     layer: str | None = None,
     fdr: float | None = None,
     quantile: float | None = None,

@@ -18,7 +18,7 @@ from .._outliers.result import FlagRule
 from .._runtime.checks import one_name, one_of
 from .._scaling.standardize import ScalingDefaults
 from .._store.reading import column
-from .._types import PreparedKind, SearchMethod
+from .._types import DataKind, SearchMethod
 
 _MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
@@ -53,7 +53,7 @@ class ScanOptions:
     pseudobulk: str | None = None
     cell_type: str | None = None
     report_columns: tuple[str, ...] = ()
-    kind: PreparedKind = "auto"
+    kind: DataKind = "auto"
     layer: str | None = None
     fdr: float | None = None
     quantile: float | None = None
@@ -63,7 +63,7 @@ class ScanOptions:
 
     def __post_init__(self) -> None:
         """Refuse wrong options before a file is read."""
-        one_of("kind", self.kind, get_args(PreparedKind))
+        one_of("kind", self.kind, get_args(DataKind))
         one_name("pseudobulk", self.pseudobulk)
         one_name("cell_type", self.cell_type)
         if self.cell_type and (self.design.order or self.design.qc or self.design.blanks):

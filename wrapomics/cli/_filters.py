@@ -24,7 +24,7 @@ from .._runtime.messages import counted, listed, warn
 from .._scaling.standardize import StandardizeOptions
 from .._scan.api import LAZY_ABOVE
 from .._store.reading import read_matrix, stored_method
-from .._types import DataKind, GapKind, PreparedKind, SearchMethod, TransformName, Values
+from .._types import DataKind, GapKind, SearchMethod, TransformName, Values
 from .._wrapping import wrap
 from ..io._write.atomic import check_not_existing, check_not_input, staged
 from ..io._write.stores import write
@@ -112,7 +112,7 @@ def _checked_output(command: FilterCommand) -> Path | None:
     return output
 
 
-def _read_prepared(command: FilterCommand, kind: PreparedKind, reference: AnnData | None, console: Console) -> AnnData:
+def _read_prepared(command: FilterCommand, kind: DataKind, reference: AnnData | None, console: Console) -> AnnData:
     """Read the table, and put the values to work on in ``.X``."""
     adata = read_table(command, console, LAZY_ABOVE if isinstance(command, CorrCommand) else False)[0]
     of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, kind, adata)

@@ -11,7 +11,7 @@ from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._scaling.standardize import StandardizeOptions
 from .._scan.api import read_reference, reference_path
-from .._types import PreparedKind
+from .._types import DataKind
 from ..io._common.options import ReadOptions
 from ..io._read import read_with
 from ..io._sheet import Unmatched
@@ -47,9 +47,9 @@ def read_any_reference(command: TableCommand) -> AnnData | None:
     return None if (path := _reference_of(command)) is None else read_reference(path)
 
 
-def checked_kind(prepare: str) -> PreparedKind:
+def checked_kind(prepare: str) -> DataKind:
     """Return the value of ``--prepare`` if it is a known kind of data."""
-    return cast(PreparedKind, one_of("--prepare", prepare, get_args(PreparedKind)))
+    return cast(DataKind, one_of("--prepare", prepare, get_args(DataKind)))
 
 
 def is_left_unprepared(command: CoexpressionCommand, prepare: str, adata: AnnData) -> bool:
@@ -58,7 +58,7 @@ def is_left_unprepared(command: CoexpressionCommand, prepare: str, adata: AnnDat
     return bool(command.kind or command.depth or command.within or (is_open and are_cells(adata, command.layer)))
 
 
-def count_keywords(command: CoexpressionCommand, prepare: PreparedKind) -> dict[str, Any]:
+def count_keywords(command: CoexpressionCommand, prepare: DataKind) -> dict[str, Any]:
     """Return ``kind``, ``depth`` and ``within`` as the functions on an AnnData take them, and raise if they clash."""
     if (command.kind or command.depth or command.within) and prepare not in {"auto", "none"}:
         raise ValueError("--kind, --depth and --within take the counts as they are, so leave out --prepare.")
