@@ -29,16 +29,7 @@ from ._scaling.standardize import StandardizeOptions, Status, gap_notes
 from ._scaling.transformed import fit_transform, loaded_values, widened, with_values
 from ._schema import Part, Pickled, labelled, stored
 from ._stats import normal_cutoff
-from ._types import (
-    Data,
-    DataKind,
-    FloatArray,
-    FrameOrArray,
-    SeriesOrArray,
-    TableT,
-    VectorT,
-    ZeroPolicy,
-)
+from ._types import Data, DataKind, FloatArray, FrameOrArray, SeriesOrArray, TableT, VectorT, ZeroPolicy
 
 # The paper's constants.
 _MIN_EIGENVALUE = 1e-4

@@ -25,16 +25,7 @@ from ._scaling.standardize import StandardizeOptions, Status, fit_robust, gap_no
 from ._scaling.transformed import loaded_values, widened, with_values
 from ._schema import Part, Pickled, stored
 from ._stats import row_means, row_quantiles
-from ._types import (
-    Container,
-    DenseInput,
-    LabelledValues,
-    MatrixLike,
-    OnDiskMatrix,
-    PowerFamily,
-    TableT,
-    VectorT,
-)
+from ._types import Container, DenseInput, LabelledValues, MatrixLike, OnDiskMatrix, PowerFamily, TableT, VectorT
 from .transforms import Pearson
 
 DEFAULT_FAMILY: PowerFamily = "yeo-johnson"

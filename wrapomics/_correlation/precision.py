@@ -19,17 +19,7 @@ from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, 
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
 from .._schema import Part, stored
 from .._stats import DEFAULT_QUANTILE
-from .._types import (
-    Data,
-    DataKind,
-    Distances,
-    FrameOrArray,
-    MatrixLike,
-    ScaleMethod,
-    Seed,
-    SeriesOrArray,
-    ZeroPolicy,
-)
+from .._types import Data, DataKind, Distances, FrameOrArray, MatrixLike, ScaleMethod, Seed, SeriesOrArray, ZeroPolicy
 from .._values.normalizing import analysed
 from ..theory._influence import constants
 from ..transforms import TransformLike

@@ -11,14 +11,7 @@ from .._runtime.messages import listed
 from .._runtime.parallel import running
 from .._scaling.standardize import ScalingDefaults, StandardizeOptions
 from .._store.reading import check_anndata, read_matrix, stored_method
-from .._store.writing import (
-    check_free_key,
-    check_key,
-    check_writable,
-    record,
-    write,
-    write_matrix,
-)
+from .._store.writing import check_free_key, check_key, check_writable, record, write, write_matrix
 from .._types import (
     Covariates,
     Data,

@@ -18,17 +18,7 @@ from .._runtime.messages import counted, warn_once, worded
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import STATUS_NAMES, Status, median_mad
 from .._schema import Pickled, State, labelled, returned, stored
-from .._types import (
-    Covariates,
-    Data,
-    FloatArray,
-    FrameOrArray,
-    MatrixLike,
-    SeriesOrArray,
-    TableT,
-    Values,
-    VectorT,
-)
+from .._types import Covariates, Data, FloatArray, FrameOrArray, MatrixLike, SeriesOrArray, TableT, Values, VectorT
 from .assessing import Detection, apply_model, check_ddc_memory, flag_values
 from .calibrated import model_from_state
 from .count_assessing import apply_count_model, detect_counts, with_imputed

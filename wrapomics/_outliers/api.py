@@ -23,14 +23,7 @@ from .._scaling.standardize import ScalingDefaults
 from .._schema import labelled
 from .._store.reading import read_matrix
 from .._store.staleness import check_not_wrapped
-from .._store.writing import (
-    check_free_key,
-    check_writable,
-    record,
-    source_params,
-    write,
-    write_matrix,
-)
+from .._store.writing import check_free_key, check_writable, record, source_params, write, write_matrix
 from .._types import (
     Container,
     Covariates,
@@ -48,12 +41,7 @@ from .._values.single_cells import form_of_cells
 from .filling import DEFAULT_GAPS, fit_and_fill
 from .fitting import CohortOptions
 from .result import FlagRule, OutlierResult, apply_to_new_samples, detect_outliers
-from .slots import (
-    StoredOutliers,
-    outlier_slots,
-    read_covariates,
-    with_stored_results,
-)
+from .slots import StoredOutliers, outlier_slots, read_covariates, with_stored_results
 
 if TYPE_CHECKING:
     from anndata import AnnData

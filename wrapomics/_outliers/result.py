@@ -20,15 +20,7 @@ from .._runtime.parallel import parallel_map, running, serial_blas
 from .._scaling.standardize import STATUS_NAMES, Status, gap_notes, status_note
 from .._schema import Pickled, labelled, stored, stored_names
 from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
-from .._types import (
-    Covariates,
-    Data,
-    FrameOrArray,
-    MatrixLike,
-    SeriesOrArray,
-    TableT,
-    VectorT,
-)
+from .._types import Covariates, Data, FrameOrArray, MatrixLike, SeriesOrArray, TableT, VectorT
 from .._values.evidence import ValueSample
 from .._values.kinds import OTHER_MAGNITUDE, decide
 from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort

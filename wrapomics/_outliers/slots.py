@@ -19,15 +19,7 @@ from .._scaling.standardize import Status
 from .._schema import stored_names
 from .._store.reading import column, columns_named, loaded_state
 from .._store.result import Evidence, StoredResult, slots_of
-from .._store.writing import (
-    decoded,
-    encoded,
-    fit_rows,
-    of_rows,
-    on_rows,
-    present_rows,
-    storable_state,
-)
+from .._store.writing import decoded, encoded, fit_rows, of_rows, on_rows, present_rows, storable_state
 from .._types import Covariates
 from .._values.value_scale import ValueScale
 from .model import CohortModel

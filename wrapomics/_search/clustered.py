@@ -15,11 +15,7 @@ from .._kernels.neighbors import push_rows
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_map, spans
 from .._stats import group_members
-from .exact import (
-    BestCandidates,
-    DenseCorrelation,
-    true_neighbors,
-)
+from .exact import BestCandidates, DenseCorrelation, true_neighbors
 
 # These are empirical. `python -m benchmarks search` measures the resulting recall.
 _CLUSTER_SIZE = 512

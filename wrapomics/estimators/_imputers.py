@@ -23,17 +23,7 @@ from .._runtime.messages import warn, warn_once
 from .._scaling.standardize import STATUS_NAMES, Status, identity_standardizer
 from .._scaling.transformed import most_frequent
 from .._schema import stored
-from .._types import (
-    Covariates,
-    DataKind,
-    FloatArray,
-    GapKind,
-    MatrixLike,
-    SearchMethod,
-    Seed,
-    SparseMatrix,
-    Values,
-)
+from .._types import Covariates, DataKind, FloatArray, GapKind, MatrixLike, SearchMethod, Seed, SparseMatrix, Values
 from ._base import Estimator, ScalingEstimator, Transformer
 
 
