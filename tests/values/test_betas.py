@@ -43,8 +43,8 @@ def test_a_small_rise_at_an_unmethylated_site_is_flagged(betas, quiet):
     site = int(betas.mean(axis=0).argmin())
     betas[3, site] += 0.08
     result = wo.scan(betas)
-    assert result._study.cells.loc[0, ["sample", "variable"]].tolist() == ["3", str(site)]
-    assert result._study.cells.loc[0, "original_value"] == pytest.approx(betas[3, site])
+    assert result._study.flagged.loc[0, ["sample", "variable"]].tolist() == ["3", str(site)]
+    assert result._study.flagged.loc[0, "original_value"] == pytest.approx(betas[3, site])
     adata = wo.pp.prepare(anndata.AnnData(betas), copy=True)
     wo.tl.outliers(adata)
     assert adata.layers["outliers_qvalues"][3, site] < 1e-3
