@@ -13,12 +13,13 @@ from ._correlation.estimating import PairOptions, Side, correlate
 from ._counts.options import CellChoice
 from ._counts.slots import cells_of
 from ._ddc.model import NeighborGraph
+from ._defaults import ScalingDefaults
 from ._docs import fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.checks import between, one_of, whole_number
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOptions, check_shape
+from ._scaling.standardize import STATUS_NAMES, StandardizeOptions, check_shape
 from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
 from ._schema import Part, Pickled, labelled, returned, stored
 from ._search.choosing import KNNResult, count_neighbors, find_neighbors

@@ -132,7 +132,6 @@ def content_order(sums: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
 
 # Conversions between normal scores, p-values and false discovery rates.
 
-DEFAULT_QUANTILE = 0.99  # the share of clean values or rows that go unflagged, as in the papers
 _SADDLEPOINT_SHAPE = 50  # from here on the approximation is within 0.05%, and the exact function is ten times slower
 
 

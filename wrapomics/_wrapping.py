@@ -10,11 +10,12 @@ import numpy as np
 from ._counts.finding import Units, cell_counts
 from ._counts.slots import FoundCounts, counts_of, units_of
 from ._ddc.count_assessing import cell_wrap, kind_for_wrapping, wrap_cells
+from ._defaults import ScalingDefaults
 from ._docs import exported_as, fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
-from ._scaling.standardize import STATUS_NAMES, ScalingDefaults, StandardizeOptions, is_treated
+from ._scaling.standardize import STATUS_NAMES, StandardizeOptions, is_treated
 from ._scaling.transformed import fit_transform
 from ._schema import Part, stored
 from ._store.reading import matrix_name, read_matrix

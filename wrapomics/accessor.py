@@ -16,6 +16,7 @@ from ._correlation.estimating import PairOptions
 from ._correlation.precision import mahalanobis, precision
 from ._ddc.api import ddc, fastddc
 from ._ddc.result import DDCResult
+from ._defaults import ScalingDefaults
 from ._docs import forwards_pair_to, forwards_to, with_options_of
 from ._frame_arguments import (
     changed_options,
@@ -35,7 +36,6 @@ from ._outliers.api import fillna, outliers
 from ._outliers.result import OutlierResult
 from ._power_transform import PowerResult, power_transform
 from ._runtime.checks import one_of
-from ._scaling.standardize import ScalingDefaults
 from ._types import (
     Correlations,
     CorrMethod,

@@ -13,13 +13,14 @@ import numpy as np
 from .._correlation.matrices import check_corr_memory, correlation
 from .._correlation.precision import matrix_power, numeric_variables
 from .._counts.finding import check_not_cells
+from .._defaults import ScalingDefaults
 from .._docs import fill_docstring
 from .._eigen import positive_signs
 from .._matrix import Matrix, paired
 from .._runtime.checks import between, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running, serial_blas
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import TransformedData, fit_bounded
 from .._types import (
     Data,

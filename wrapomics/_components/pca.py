@@ -14,15 +14,16 @@ import pandas as pd
 from .._counts.finding import check_not_cells
 from .._counts.options import CellChoice
 from .._counts.slots import are_corrected_cells, counts_of
+from .._defaults import DEFAULT_QUANTILE, ScalingDefaults
 from .._docs import exported_as, fill_docstring
 from .._matrix import Matrix, as_matrix
 from .._new_data import new_rows
 from .._runtime.checks import between
 from .._runtime.parallel import running, serial_blas, tell
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import widened
 from .._schema import Pickled, labelled, stored
-from .._stats import DEFAULT_QUANTILE, normal_cutoff
+from .._stats import normal_cutoff
 from .._store.reading import check_anndata, read_matrix
 from .._store.writing import check_free_key, record, source_params, write
 from .._types import (

@@ -12,12 +12,13 @@ import pandas as pd
 from .._counts.correlation import correlate_counts, correlate_with
 from .._counts.finding import check_not_cells
 from .._counts.options import CellChoice
+from .._defaults import ScalingDefaults
 from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix, paired
 from .._matrix.convert import booleans_as_numbers
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import fit_bounded, unit_free
 from .._types import (
     Correlations,

@@ -13,6 +13,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from .._counts.finding import check_not_cells
+from .._defaults import ScalingDefaults
 from .._docs import fill_docstring
 from .._kernels.pairs import distance_sums, point_pair_sums, sorted_pair_sums
 from .._kernels.tiles import aligned_empty, padded
@@ -20,7 +21,7 @@ from .._matrix import Matrix, paired
 from .._runtime.checks import as_seed, whole_number
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import parallel_map, running, spans
-from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, ScalingDefaults, median_mad
+from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES, median_mad
 from .._types import DataKind, MatrixLike, Seed
 from .._values.normalizing import analysed
 from ..transforms import Pearson, Transform, TransformLike, _Ranks, _resolve

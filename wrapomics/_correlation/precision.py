@@ -9,16 +9,16 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._counts.finding import check_not_cells
+from .._defaults import DEFAULT_QUANTILE, ScalingDefaults
 from .._docs import fill_docstring
 from .._kernels.elementwise import ElementwiseMap
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import between
 from .._runtime.messages import counted, listed, warn_once
 from .._runtime.parallel import running, serial_blas
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer
+from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer
 from .._scaling.transformed import TransformedData, fit_bounded, mapped, unit_free
 from .._schema import Part, stored
-from .._stats import DEFAULT_QUANTILE
 from .._types import Data, DataKind, Distances, FrameOrArray, MatrixLike, ScaleMethod, Seed, SeriesOrArray, ZeroPolicy
 from .._values.normalizing import analysed
 from ..theory._influence import constants

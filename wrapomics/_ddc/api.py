@@ -5,11 +5,12 @@ from __future__ import annotations
 import inspect
 from typing import TYPE_CHECKING, Any
 
+from .._defaults import ScalingDefaults
 from .._docs import exported_as, fill_docstring
 from .._matrix import as_matrix
 from .._runtime.messages import listed
 from .._runtime.parallel import running
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import StandardizeOptions
 from .._store.reading import check_anndata, read_matrix, stored_method
 from .._store.writing import check_free_key, check_key, check_writable, record, write, write_matrix
 from .._types import (

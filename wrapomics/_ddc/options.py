@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 from .._counts.finding import check_not_cells
+from .._defaults import DEFAULT_QUANTILE
 from .._matrix import Matrix
 from .._runtime.checks import between, one_of, whole_number
 from .._runtime.messages import parameter_name, worded
 from .._scaling.standardize import StandardizeOptions
-from .._stats import DEFAULT_QUANTILE
 from .._types import DataKind, ScaleMethod, SearchMethod
 from ..transforms import Wrap
 

@@ -10,11 +10,12 @@ import pandas as pd
 from .._counts.finding import per_cell
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
+from .._defaults import ScalingDefaults
 from .._docs import exported_as, fill_docstring, fill_docstring_like
 from .._matrix import Labels, as_matrix
 from .._prepare.reference import key_in_reference
 from .._runtime.parallel import running
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import StandardizeOptions
 from .._schema import labelled
 from .._store.reading import read_matrix, stored_method
 from .._store.writing import check_free_key, source_params, write

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._correlation.estimating import t_test
 from .._counts.options import CountOptions
+from .._defaults import ModuleDefaults
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._neighbors import sparse_graph
 from .._runtime.checks import between, one_of, whole_number
@@ -34,12 +35,12 @@ class ModuleOptions:
 
     scaling: StandardizeOptions
     signed: bool = False
-    min_size: int = 30  # this and `merge_corr` are what WGCNA's tutorial and defaults use
-    resolution: float = 1.0
-    merge_corr: float = 0.85
+    min_size: int = ModuleDefaults.min_size
+    resolution: float = ModuleDefaults.resolution
+    merge_corr: float = ModuleDefaults.merge_corr
     min_membership: float | None = None
     k: int = 30
-    search: SearchMethod = "exact"
+    search: SearchMethod = ModuleDefaults.search
     as_they_are: bool = False  # whether ``kind`` is "none"
     counts: CountOptions | None = None
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._columns import decisions
 from .._counts.finding import samples_only
+from .._defaults import ScalingDefaults
 from .._design.matrix import covariate_table
 from .._docs import exported_as, fill_docstring
 from .._matrix import as_matrix
@@ -19,7 +20,6 @@ from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.checks import as_seed
 from .._runtime.messages import held_warnings
 from .._runtime.parallel import running
-from .._scaling.standardize import ScalingDefaults
 from .._schema import labelled
 from .._store.reading import read_matrix
 from .._store.staleness import check_not_wrapped

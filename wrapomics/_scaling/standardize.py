@@ -9,10 +9,11 @@ import sys
 from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from functools import partial
-from typing import Any, Final, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
+from .._defaults import ScalingDefaults
 from .._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, ZERO_STAYS, ColumnRules, ElementwiseMap, PsiParams
 from .._kernels.scales import COUNTED_LEVELS, MAD_FACTOR, SMALL_SAMPLE, ColumnSummary, summarise
 from .._matrix import Labels, Matrix
@@ -34,16 +35,6 @@ _MANY_VARIABLES = 0.1  # the user is warned if wrapping rejects more than that i
 _MIN_VALUES_FOR_REJECTION_NOTE = 20
 _ZERO_RULES = {"missing": ZERO_IS_MISSING, "keep": ZERO_STAYS}
 _MIN_VARIABLES_FOR_ZERO_ROW = 10  # among fewer, a sample can be 0 in all by chance
-
-
-class ScalingDefaults:
-    """The defaults of the options that say how variables are standardised."""
-
-    transform: Final = "wrap"
-    scale: Final = "auto"
-    zeros: Final = "auto"
-    fit_rows: Final = 25_000  # at this many, location and scale have standard errors below 1% of the scale
-    rng: Final = 0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,11 @@ from anndata import AnnData
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations
 from .._columns import holds_sex, is_quantity, may_explain_labels, names_donors
 from .._ddc.options import DDCOptions
+from .._defaults import ScalingDefaults
 from .._design.regression import Trait
 from .._design.study import StudyDesign, distinct_names
 from .._outliers.result import FlagRule
 from .._runtime.checks import one_name, one_of
-from .._scaling.standardize import ScalingDefaults
 from .._store.reading import column
 from .._types import DataKind, SearchMethod
 

@@ -1,8 +1,8 @@
 """The commands, as far as their help needs them.
 
 A command is a dataclass whose fields are its options, and whose docstring is its help. typer builds it by keyword
-from the command line. Defaults are those of the library's options classes. The work is in other modules, which only
-a run imports, so that help and mistakes do not wait for anndata.
+from the command line. Defaults are the library's, from `wrapomics._defaults`. The work is in other modules, which only
+a run imports, so that help and mistakes do not wait for Numba or anndata.
 """
 
 from dataclasses import dataclass, fields
@@ -12,9 +12,7 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-from .._ddc.options import DDCOptions
-from .._modules.finding import ModuleOptions
-from .._scaling.standardize import ScalingDefaults
+from .._defaults import DEFAULT_QUANTILE, ModuleDefaults, ScalingDefaults
 
 
 def _option(text: str, metavar: str, *names: str, **more: Any) -> Any:
@@ -111,7 +109,7 @@ class FlaggingCommand(TableCommand):
     """The options of a command that runs FastDDC."""
 
     published: Annotated[bool, Option("--published", help="Flag by FastDDC as published.")] = False
-    search: Search = DDCOptions.search
+    search: Search = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,7 +183,7 @@ class DemoCommand(Command):
     """
 
     output: OutputFolder = Path("wrapomics-demo")
-    search: Search = DDCOptions.search
+    search: Search = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -221,17 +219,15 @@ class ModulesCommand(CoexpressionCommand):
     subject: Annotated[str | None, _column("Test traits over the donors in this column.")] = None
     reference: Reference = None
     prepare: Prepare = "auto"
-    signed: Annotated[bool, Option("--signed", help="Join only genes that correlate positively.")] = (
-        ModuleOptions.signed
-    )
-    min_size: Annotated[int, _option("The least number of genes in a module.", "N")] = ModuleOptions.min_size
-    resolution: Annotated[float, _option("Higher values give more modules.", "X")] = ModuleOptions.resolution
-    merge_corr: Annotated[float, _option("Merge modules that correlate this much.", "R")] = ModuleOptions.merge_corr
+    signed: Annotated[bool, Option("--signed", help="Join only genes that correlate positively.")] = False
+    min_size: Annotated[int, _option("The least number of genes in a module.", "N")] = ModuleDefaults.min_size
+    resolution: Annotated[float, _option("Higher values give more modules.", "X")] = ModuleDefaults.resolution
+    merge_corr: Annotated[float, _option("Merge modules that correlate this much.", "R")] = ModuleDefaults.merge_corr
     min_membership: Annotated[
         float | None, _option("The least correlation of a gene with its module; 0.3, or none for cells.", "R")
-    ] = ModuleOptions.min_membership
+    ] = None
     min_corr: Annotated[float, _option("Leave weaker edges out of edges.tsv.", "R", min=0, max=1)] = 0.0
-    search: Search = ModuleOptions.search
+    search: Search = ModuleDefaults.search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -305,10 +301,10 @@ class ImputeCommand(FlaggingCommand, FilterCommand):
       wrapomics impute proteinGroups.txt --prepare intensities --fdr 0.05 -o imputed.tsv
     """
 
-    quantile: Annotated[float, _option("The share of clean values to leave unflagged.", "Q")] = DDCOptions.quantile
-    fdr: Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")] = DDCOptions.fdr
+    quantile: Annotated[float, _option("The share of clean values to leave unflagged.", "Q")] = DEFAULT_QUANTILE
+    fdr: Annotated[float | None, _option("Flag at this false discovery rate instead.", "RATE")] = None
     reference: Reference = None
-    kind: Kind = DDCOptions.kind
+    kind: Kind = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,10 +15,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._counts.finding import check_not_cells
+from .._defaults import ScalingDefaults
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import renamed_parameters
 from .._runtime.parallel import running
-from .._scaling.standardize import MIN_VALUES, ScalingDefaults, StandardizeOptions
+from .._scaling.standardize import MIN_VALUES, StandardizeOptions
 from .._schema import Pickled, stored
 from .._types import DataKind, FloatArray, MatrixLike, ScaleMethod, Seed, SparseMatrix, Values, ZeroPolicy
 from .._values.normalizing import Preparation, analysed

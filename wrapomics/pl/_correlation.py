@@ -16,10 +16,11 @@ from .._correlation.precision import PrecisionFit, distance_cutoff
 from .._counts.finding import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
+from .._defaults import DEFAULT_QUANTILE, ScalingDefaults
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.parallel import running
-from .._scaling.standardize import ScalingDefaults, StandardizeOptions, Status, identity_standardizer, initial_status
+from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer, initial_status
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
 from .._types import LabelledValues, MatrixLike, PassedOn, ScaleMethod, VariableNames, ZeroPolicy
@@ -63,7 +64,7 @@ def scatter(
     y: Hashable | None = None,
     *,
     layer: str | None = None,
-    quantile: float = 0.99,
+    quantile: float = DEFAULT_QUANTILE,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
