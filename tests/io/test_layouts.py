@@ -142,6 +142,16 @@ def test_the_summary_says_how_repeats_were_combined_and_the_design_is_kept(read)
     assert adata.obs.loc["low_2"].tolist() == ["low", 2]
 
 
+def test_a_qpcr_workbook_gives_its_results_and_a_refusal_names_the_other_sheets(tmp_path):
+    for name, other in (("plate", "Amplification Data"), ("mixed", "noise")):
+        with pd.ExcelWriter(tmp_path / f"{name}.xlsx") as book:
+            pd.concat([NOISE] * 3).set_axis([f"r{i}" for i in range(36)]).to_excel(book, sheet_name=other)
+            PLATE.to_excel(book, sheet_name="Results", index=False)
+    check(wo.read(tmp_path / "plate.xlsx"), MEANS)
+    with pytest.raises(ValueError, match=r"and not 'Results'.*sheet=.*Nothing shows"):
+        wo.read(tmp_path / "mixed.xlsx")
+
+
 def test_values_beyond_an_instruments_range_are_missing(read):
     with pytest.warns(wo.WrapomicsWarning, match="Read 3 values such as 'OOR <', '<3.2', 'Undetermined' as missing"):
         adata = read("sample,IL6,TNF,aged\na,OOR <,*1.5,<50\nb,4,<3.2,>50\nc,Undetermined,7,<50\n")

@@ -258,7 +258,10 @@ def _from_text(path: Path, sheet: SampleSheet | None, options: ReadOptions) -> C
     )
     if names:  # its numbers were written out with a point
         options = replace(options, decimal=".")
-    table = read_marked_text(lines, sep, options) or _read_grid(lines, sep, options, sheet)
+    try:
+        table = read_marked_text(lines, sep, options) or _read_grid(lines, sep, options, sheet)
+    except FileContentError as error:  # another sheet or encoding may be the remedy
+        raise FileContentError(" ".join([*notes, str(error)])) from None
     table.warnings = notes + table.warnings
     _keep_samples(table, options, sheet)
     content, tables = _from_table(table), {}

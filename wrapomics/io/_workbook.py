@@ -81,6 +81,7 @@ def _check_size(path: Path) -> None:
 
 
 _SAMPLED_ROWS = 100  # a sample; arbitrary
+_CURVES_SHEET = re.compile("Amplification Data|Multicomponent|Melt Curve")  # of Applied Biosystems' qPCR
 _DERIVED_SHEET = re.compile(r"[Ii]mput|ScaledImp|Log Transformed")
 
 
@@ -158,10 +159,11 @@ def sheet_rows(
     if not sheets:
         raise FileContentError("It is empty.")
     by_values = _count_of_values if of_values and len(sheets) > 1 else lambda each: each.height * each.width
-    chosen = max(sheets, key=by_values)
+    has_curves = of_values and any(_CURVES_SHEET.match(each.name) for each in sheets)
+    chosen = max(sheets, key=lambda each: (has_curves and each.name == "Results", by_values(each)))
     others = [each.name for each in sheets if each is not chosen]
     notes = (
-        [f"Read the largest sheet, {chosen.name!r}, and not {listed(others)}. Choose with {option_text('sheet')}."]
+        [f"Read the sheet {chosen.name!r}, and not {listed(others)}. Choose with {option_text('sheet')}."]
         if others
         else []
     )

@@ -202,6 +202,7 @@ def _implied_variables(
     has_names = any(_has(_LONG_SAMPLE, columns, own) or by_sheet in own for own in crossed.values())
     is_implied = has_names and rank < len(_VALUES)
     is_alone = len(crossed) == 1 and not single and columns.missing.isdisjoint(columns.texts(*crossed))
+    is_alone = is_alone and columns.levels(*crossed) > 2  # two entries are likelier to be two treatments
     if is_implied and is_alone and (is_plain or len(values) > 1):
         return [*crossed]
     if readings := paired or (crossed if rank <= _OF_RESULTS or is_implied else {}):
