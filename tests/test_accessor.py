@@ -189,3 +189,21 @@ for run in (wo.corr, wo.wrap, wo.fastddc, wo.outliers, lambda frame: frame.wrap.
 def test_a_boolean_frame_gives_what_the_array_gives(dtype, quiet):
     X = modules(40, 4) > 0
     close(pd.DataFrame(X, dtype=dtype).wrap.corr(), np.corrcoef(X.T))
+
+
+@pytest.mark.parametrize("method", ["__call__", "impute", "fastddc"])
+def test_depth_may_name_a_column_wherever_it_is_an_option(method, quiet):
+    rng = np.random.default_rng(0)
+    depth = rng.uniform(500, 3000, 300)
+    genes = pd.DataFrame(rng.poisson(depth[:, None] * rng.uniform(2e-4, 2e-3, 40)).astype(float)).add_prefix("g")
+    genes.iloc[3, 5] = 90
+    frame = genes.copy()
+    frame.insert(2, "total", depth)
+    by_name, by_values = getattr(frame.wrap, method)(depth="total"), getattr(genes.wrap, method)(depth=depth)
+    if method == "fastddc":
+        pd.testing.assert_frame_equal(by_name.flags, by_values.flags)
+    else:
+        assert by_name.columns.equals(frame.columns)
+        assert by_name["total"].equals(frame["total"])
+        assert by_name.loc[3, "g5"] < 20
+        pd.testing.assert_frame_equal(by_name.drop(columns="total"), by_values)

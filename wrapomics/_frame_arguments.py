@@ -143,3 +143,10 @@ def split_columns(frame: pd.DataFrame, options: dict[str, Any], *names: str) -> 
     for name in names:
         frame, options[name] = _named_columns(frame, options.get(name))
     return frame
+
+
+def with_columns_back(result: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """Put the columns that `split_columns` took out of a frame into a new version of it, each in its old place."""
+    for position in np.flatnonzero(~frame.columns.isin(result.columns)):
+        result.insert(position, frame.columns[position], frame.iloc[:, position].array, allow_duplicates=True)
+    return result

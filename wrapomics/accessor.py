@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
 from ._cellmcd import CellMCDResult, cellmcd
@@ -25,6 +24,7 @@ from ._frame_arguments import (
     is_left_to_pandas,
     numeric_columns,
     split_columns,
+    with_columns_back,
     with_method,
     with_min_periods,
 )
@@ -71,7 +71,10 @@ class _Accessor(Generic[_Data]):
     @forwards_to(wrap)
     def __call__(self, **options: Any) -> _Data:
         """Pull each variable's outliers back towards its centre."""
-        return cast(_Data, wrap(self._data, **options))
+        if isinstance(self._data, pd.Series):
+            return cast(_Data, wrap(self._data, **options))
+        wrapped = wrap(split_columns(self._data, options, "depth"), **options)
+        return cast(_Data, with_columns_back(wrapped, self._data))
 
     @forwards_to(power_transform)
     def power_transform(self, **options: Any) -> PowerResult[_Data, Any]:
@@ -265,22 +268,17 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         A new frame with the same labels.
         """
         frame = split_columns(self._data, options, "condition", "covariates")
-        filled = fillna(frame, **options)
-        for position in np.flatnonzero(~self._data.columns.isin(frame.columns)):
-            filled.insert(
-                position, self._data.columns[position], self._data.iloc[:, position].array, allow_duplicates=True
-            )
-        return filled
+        return with_columns_back(fillna(frame, **options), self._data)
 
     @forwards_to(fastddc)
     def fastddc(self, **options: Any) -> DDCResult[pd.DataFrame, pd.Series]:
         """Flag deviating values and rows by FastDDC."""
-        return fastddc(self._data, **options)
+        return fastddc(split_columns(self._data, options, "depth"), **options)
 
     @forwards_to(ddc)
     def ddc(self, **options: Any) -> DDCResult[pd.DataFrame, pd.Series]:
         """Flag deviating values and rows by classic DDC."""
-        return ddc(self._data, **options)
+        return ddc(split_columns(self._data, options, "depth"), **options)
 
     @forwards_to(_fastddc)
     def impute(self, **options: Any) -> pd.DataFrame:
@@ -290,7 +288,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         -------
         A new frame with the same labels.
         """
-        return fastddc(self._data, **options).imputed
+        return with_columns_back(self.fastddc(**options).imputed, self._data)
 
     @with_options_of(_fastddc)
     def cellmap(
@@ -327,7 +325,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
                 raise ValueError(f"The frame has no column {groupby!r} to group by.")
             labels = frame[groupby]
             frame = frame.drop(columns=[groupby])
-        result = fastddc(frame, **options)
+        result = fastddc(split_columns(frame, options, "depth"), **options)
         return pl.cellmap(result, var_names=var_names, n_vars=n_vars, groupby=labels, ax=ax, show=show)
 
 

@@ -98,6 +98,3 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     _app(prog_name="wrapomics")
-
-
-_main_of_process = main  # the name in pyproject.toml
