@@ -59,6 +59,7 @@ def numbered(table):
 
 IDS = [f"{code}-{i}" for i, code in enumerate(RNG.integers(100, 999, 30))]
 VISITS = PATIENTS.assign(patient=np.repeat(IDS[:10], 3), visit=[1, 2, 3] * 10)
+PROTEINS = PATIENTS.rename(columns={"Quick": "Total protein"}).assign(Protein=RNG.permutation(30) + 60)
 ORDINARY = {
     "genes in rows": (TEXT, MATRIX),
     "genes under an empty corner": (MATRIX.T.to_csv(), MATRIX),
@@ -74,6 +75,7 @@ ORDINARY = {
         PATIENTS.assign(cp=[0, 1, 2] * 10, target=[0, 1] * 15, thal=list("abcde") * 6),
         numbered(PATIENTS.assign(cp=[0, 1, 2] * 10, target=[0, 1] * 15)),
     ),
+    "protein as a measure": (PROTEINS, numbered(PROTEINS)),
     "a group called treatment": (PATIENTS.assign(arm=["treatment", "control"] * 15).iloc[:, ::-1], numbered(PATIENTS)),
     "a constant first": (MATRIX.T.reset_index(names="Accession").assign(Checked=False).iloc[:, ::-1], MATRIX),
     "a score": (MATRIX.T.assign(emPAI=RNG.lognormal(size=40)).to_csv(index_label="Accession"), MATRIX),

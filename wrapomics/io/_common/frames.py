@@ -160,7 +160,8 @@ def name_warnings(samples: Sequence[str], variables: Sequence[str]) -> list[str]
             "have made them of names like MARCH1 or SEPT2. They are kept as they are."
         )
     for noun, names in (("sample", samples), ("variable", variables)):
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        if len(set(names)) < len(names):
+            repeated = [name for name, count in Counter(names).items() if count > 1]
             notes.append(f"Some {noun} names repeat, and are kept as they are: {listed(repeated, 3)}.")
         if "" in names:
             notes.append(f"{counted(list(names).count(''), noun)} without a name.")

@@ -195,7 +195,8 @@ class Columns:
     def is_used(self, at: int) -> bool:
         """Whether a column has any entry."""
         if at in self._places:
-            return at in self._words or not np.isnan(self.parsed(at)[0]).all()
+            values = self.parsed(at)[0]
+            return at in self._words or not (np.isnan(values[0]) and np.isnan(values).all())
         return any(self.texts(at))
 
     def is_whole(self, at: int) -> bool:
@@ -292,7 +293,7 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
     width, header = len(layout.names), trimmed(layout.names)
     starts = (grid.sep, " ", "#", "`", layout.names[0] + grid.sep)  # of blank lines, comments and repeated headers
     special = (*starts, '""', '" ', '"#', f'"{layout.names[0]}"')
-    padding = grid.sep * (width - 1)
+    initials, padding = {start[0] for start in special}, grid.sep * (width - 1)
     held: list[Row] = []
     is_apart = False  # whether the held rows came after a blank line
     previous, spacing, opening = 0, math.inf, None  # some files have a blank line after each row
@@ -300,7 +301,8 @@ def _regular_records(grid: Grid, layout: Layout, sep: str) -> Iterator[tuple[int
     for item in chain(grid.head[layout.first :], grid.rest):
         if not isinstance(item, Row):
             line, record = item
-            is_usual = line == previous + 1 and sep == grid.sep and not (held or record.startswith(special))
+            is_usual = line == previous + 1 and sep == grid.sep and not held
+            is_usual = is_usual and not (record[:1] in initials and record.startswith(special))
             if is_usual and _count_fields(record, sep) == width and not record.endswith(padding):
                 previous = line
                 yield item

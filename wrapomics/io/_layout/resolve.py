@@ -78,6 +78,11 @@ def _naming_candidates(columns: Columns) -> list[int]:
     leading = [at for at in columns.of_numbers[:_LEADING_COLUMNS] if columns.is_used(at)]
     first = min([*columns.of_text[:1], *leading[:1]], default=0)
     found = [at for at in leading if _NAME_HEADER.fullmatch(headers[at]) and (at == first or columns.is_whole(at))]
+    # Numbers under a header such as "Protein" were measured, unless they are whole and come first.
+    measured = [
+        at for at in found if VARIABLE_HEADER.fullmatch(headers[at]) and not re.search("id|entrez", headers[at])
+    ]
+    found = [at for at in found if at not in measured or (at == first and columns.is_whole(at))]
     if first in leading and len(columns) > _LEADING_COLUMNS and columns.is_whole(first):
         stems = [re.sub(r"\d", "", header) for header in headers[first:][:_LEADING_COLUMNS]]
         found += [first] * bool((np.diff(columns.parsed(first)[0]) > 0).all() and stems.count(stems[0]) == 1)
