@@ -135,8 +135,12 @@ def test_ctrl_c_waits_for_the_items_in_hand_and_drops_the_rest():
         time.sleep(0.05)
         ended.append(item)
 
-    with running(3, None), pytest.raises(KeyboardInterrupt):
-        parallel_map(work, range(1000))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    try:
+        with running(3, None), pytest.raises(KeyboardInterrupt):
+            parallel_map(work, range(1000))
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert sorted(ended) == sorted(begun)
     assert len(begun) < 999
 

@@ -141,6 +141,7 @@ def test_an_estimator_fills_a_code_with_a_code(estimator):
 
 @pytest.mark.parametrize("table", [clinic(), pd.DataFrame(counts()).add_prefix("g").add_prefix("s", axis=0)])
 def test_the_command_gives_the_functions_table(table, tmp_path):
+    table = table.rename(columns={"days": "ferritin", "arm": "oedema"})  # the reader keeps a design out of the values
     table.to_csv(tmp_path / "in.tsv", sep="\t")
     arguments = ["impute", str(tmp_path / "in.tsv"), "--samples-in", "rows", "-o", str(tmp_path / "out.tsv")]
     assert CliRunner().invoke(_app, arguments).exit_code == 0

@@ -78,6 +78,22 @@ ORDINARY = {
     "protein as a measure": (PROTEINS, numbered(PROTEINS)),
     "a group called treatment": (PATIENTS.assign(arm=["treatment", "control"] * 15).iloc[:, ::-1], numbered(PATIENTS)),
     "a constant first": (MATRIX.T.reset_index(names="Accession").assign(Checked=False).iloc[:, ::-1], MATRIX),
+    "a description before the identifiers": (
+        MATRIX.T.reset_index(names="Accession")
+        .assign(Description=[*GENES[:-2], "kinase", "kinase"])[["Description", "Accession", *SAMPLES]]
+        .replace({"Description": {gene: f"{gene} protein" for gene in GENES}}),
+        MATRIX,
+    ),
+    "a count of beads": (PATIENTS.assign(**{"Total Events": range(900, 990, 3)}), numbered(PATIENTS)),
+    "analytes above their quantities": (
+        "Sample,"
+        + "".join(f"{name},," for name in PATIENTS)
+        + "\nName"
+        + ",RT,Area" * 4
+        + "\n"
+        + pd.DataFrame(np.insert(PATIENTS.to_numpy(), range(4), 3.5, axis=1), IDS).to_csv(header=False),
+        PATIENTS.set_axis(IDS),
+    ),
     "a score": (MATRIX.T.assign(emPAI=RNG.lognormal(size=40)).to_csv(index_label="Accession"), MATRIX),
     "numbered samples above their groups": (
         TEXT.replace(",".join(SAMPLES), "11,15,17,21,22,30\nGroup,a,a,a,b,b,b").replace("gene", "Sample"),
@@ -208,7 +224,7 @@ REFUSED = {
     "samples in rows": (NOISE.to_csv(), "rows is a sample", NOISE),
     "samples in columns": (NOISE.to_csv(), "the columns", NOISE.T),
     "standardised measures with a shared factor": (SCORES.to_csv(index_label="ID"), "rows is a sample", SCORES),
-    "no header": (BARE, "it has none", numbered(MATRIX)),
+    "no header": (BARE, "it has no header, and each column", numbered(MATRIX)),
     "numbers for a header": ("7,3,9,4,8,12,5\n" + BARE, "line 1", MATRIX.set_axis([3, 9, 4, 8, 12, 5])),
     "no names of rows": (MATRIX.T, "nothing names", numbered(MATRIX.T).T),
     "masses for names": (
@@ -250,3 +266,22 @@ def test_a_refusal_shows_the_corner_and_its_advice_gives_the_table(name, read, t
         flags = shlex.split(advice(read, table, reading))
     result = CliRunner().invoke(_app, ["wrap", str(tmp_path / "table.csv"), *flags])
     assert adata.uns["read"]["summary"].split(". ")[0] in result.stderr
+
+
+def test_the_wells_of_a_reference_gene_are_not_averaged_with_the_targets(read):
+    wells = WELLS.pivot(index=["Sample Name", "primer"], columns="tech_rep", values="Cq").add_prefix("Ct").reset_index()
+    both = pd.concat([wells.assign(Reference="actb"), wells[["Ct1", "Ct2"]] / 7 + 15], axis=1)
+    with pytest.raises(ValueError, match=r"more than once(.|\n)*pivot=\('Sample Name', 'primer', 'Ct1\+Ct2'\)"):
+        read(both)
+    check(read(both, pivot=("Sample Name", "primer", "Ct1+Ct2")), MEANS)
+
+
+@pytest.mark.parametrize("options", [{}, {"header_line": 0}])
+def test_a_table_of_bare_numbers_is_asked_for_its_side_too(options, read):
+    codes = range(7000, 7300, 10)
+    expected = PATIENTS.set_axis(codes).set_axis([1, 2, 3, 4], axis=1)
+    text = expected.to_csv(header=False)
+    with pytest.raises(ValueError, match="each row is a sample, pass\n    header_line=0, samples_in='rows'"):
+        read(text, **options)
+    check(read(text, header_line=0, samples_in="rows"), expected)
+    check(read(text, header_line=0, samples_in="columns"), expected.T)

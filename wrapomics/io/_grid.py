@@ -22,14 +22,14 @@ from ._text import NumberedLines, TextFile
 from ._workbook import is_workbook, sheet_rows, texts_of
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_MAX_LINES_IN_FIELD = 100  # arbitrary
-_SNIFFED_LINES = 300  # a sample; arbitrary
-_SNIFFED_FIELDS = 40  # a sample; arbitrary
+_MAX_LINES_IN_FIELD = 100  # not tuned
+_SNIFFED_LINES = 300  # a sample, for speed
+_SNIFFED_FIELDS = 40  # a sample, for speed
 _EVEN_ENOUGH = 0.6  # separators that split this share of the lines evenly tie, and their order decides
-_HEAD_LINES = 1000  # that show the layout; arbitrary
-_HEAD_CHARACTERS = 400_000  # that show the layout; arbitrary
-_HEAD_ENTRIES = 10_000  # of a data frame; arbitrary
-_MIN_HEAD_LINES = 12  # that show the layout; arbitrary
+_HEAD_LINES = 1000  # that show the layout; not tuned
+_HEAD_CHARACTERS = 400_000  # that show the layout; not tuned
+_HEAD_ENTRIES = 10_000  # of a data frame; not tuned
+_MIN_HEAD_LINES = 12  # that show the layout; not tuned
 
 
 class Row(NamedTuple):

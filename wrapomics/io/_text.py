@@ -20,7 +20,7 @@ from ._common.errors import FileContentError
 
 NumberedLines: TypeAlias = Iterator[tuple[int, str]]  # numbered from 1, without their ends
 
-_BLOCK = 2**20  # a block; arbitrary, and it changes no result
+_BLOCK = 2**20  # a block size, which changes no result
 _FIRST_BYTES = 64
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 # Given more encodings, or more than one character to judge, charset-normalizer takes "IL-1β" in UTF-8 for Korean or

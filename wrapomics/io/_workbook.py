@@ -80,7 +80,7 @@ def _check_size(path: Path) -> None:
                 )
 
 
-_SAMPLED_ROWS = 100  # a sample; arbitrary
+_SAMPLED_ROWS = 100  # a sample, for speed
 _CURVES_SHEET = re.compile("Amplification Data|Multicomponent|Melt Curve")  # of Applied Biosystems' qPCR
 _DERIVED_SHEET = re.compile(r"[Ii]mput|ScaledImp|Log Transformed")
 

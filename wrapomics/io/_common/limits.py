@@ -11,9 +11,9 @@ ANY_RATIO_BELOW = 200 * 10**6  # bytes, once decompressed
 MAX_LINE_BYTES = 32 * 10**6  # bytes
 MAX_SIDE = 10**9  # rows or columns that a file declares
 MAX_VALUES = 4 * 10**9  # that a file declares
-MAX_WORKBOOK_CELLS = 10**8  # arbitrary
+MAX_WORKBOOK_CELLS = 10**8  # not tuned
 MAX_COLUMNS = 900_000  # of a text table; Illumina's largest methylation array before 2023 has 866,000 probes
-MAX_SHEET_ROWS = 500_000  # arbitrary
+MAX_SHEET_ROWS = 500_000  # not tuned
 _NAME_BYTES = 120  # of a short name as Python's text, with its places in a list, an index and a hash table
 
 

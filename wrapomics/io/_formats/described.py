@@ -22,9 +22,9 @@ from .._layout.quantities import choose_quantity
 from .._layout.table import Table, pivoted, table_of
 from .exports import EXPORTS, Export, Mark, Quantity
 
-_HEADER_SEARCH_ROWS = 30  # arbitrary
+_HEADER_SEARCH_ROWS = 30  # not tuned
 _MAX_COLUMNS = 100_000  # no export is wider, and searching takes time
-_MOSTLY = 0.9  # arbitrary
+_MOSTLY = 0.9  # not tuned
 _TOTAL_BY_SITES = re.compile(r"Intensity___\d")  # MaxQuant's sum over the samples, by the number of modifications
 _PUNCTUATION = r"[\W_]+"
 _SUMMARY_COLUMNS = {"Average", "Stdev"}  # MS-DIAL writes these above each class's mean and standard deviation

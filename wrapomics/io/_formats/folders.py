@@ -25,7 +25,7 @@ from .described import mark_variables
 from .exports import NANOSTRING_MARKS
 
 _FEATURE_COUNTS_WIDTH = 7  # with one sample
-_MAX_DEPTH = 3  # of folders; arbitrary
+_MAX_DEPTH = 3  # of folders; not tuned
 _STRANDED_SHARE = 0.8  # of the reads on one strand; unstranded libraries have a half, and stranded ones over 0.9
 
 

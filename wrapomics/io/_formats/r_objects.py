@@ -27,7 +27,7 @@ R_MAGIC = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[
 _SPARSE_SLOTS = {"dgCMatrix": ("i", "p"), "dgRMatrix": ("j", "p"), "dgTMatrix": ("i", "j")}
 _NULL_SLOT = "\x01NULL\x01"  # the symbol that stands for NULL in an S4 slot
 _NA_INTEGER = -(2**31)
-_MAX_DEPTH = 100_000  # of nested objects; arbitrary, and above what R's own stack allows
+_MAX_DEPTH = 100_000  # of nested objects; not tuned, and above what R's own stack allows
 
 # R's codes for the types of objects, which are the last byte of the flags before each.
 _SYMBOL, _PAIRLIST, _CLOSURE, _ENVIRONMENT, _PROMISE, _CALL, _SPECIAL, _BUILTIN, _CHARACTERS = range(1, 10)

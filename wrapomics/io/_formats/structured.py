@@ -28,7 +28,7 @@ from .._text import NumberedLines
 from .described import mark_variables, named_column, read_export
 from .exports import MAXQUANT_MARKS, SOMASCAN_MARKS
 
-_STAIR_SEARCH_ROWS = 60  # arbitrary
+_STAIR_SEARCH_ROWS = 60  # not tuned
 _MAX_ADAT_HEADER_ROWS = 1000  # it has a few for each plate
 _ADAT_TABLE = "^TABLE_BEGIN"
 _BIOCRATES_GAPS = ("< LOD", "<LOD", "< LLOQ", "<LLOQ", "> ULOQ", ">ULOQ", "∞", "NF")

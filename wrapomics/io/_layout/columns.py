@@ -35,11 +35,11 @@ from .._grid import Grid, Row, join, split, trimmed
 from .._workbook import texts_of
 
 _CORNER = (5, 7, 14)  # the rows, columns and characters of each field that a question shows
-_SAMPLED_ROWS = 200  # that tell text from numbers; arbitrary
-_MAX_WORDS_TO_LIST = 30  # arbitrary
+_SAMPLED_ROWS = 200  # that tell text from numbers; not tuned
+_MAX_WORDS_TO_LIST = 30  # not tuned
 _Parsed: TypeAlias = tuple[np.ndarray, np.ndarray, list[tuple[int, int, str]]]  # words are (column, line, text)
 
-_CHUNK_CHARACTERS = 2**23  # a block; arbitrary, and it changes no result
+_CHUNK_CHARACTERS = 2**23  # a block size, which changes no result
 # Before pandas 3.1 the default parser can be 1 ulp off, and the exact one is three times as slow.
 _EXACT_BELOW = 2**21 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else 0
 
@@ -58,6 +58,7 @@ class Layout:
     samples: Sequence[int] = ()  # the columns that together name a row's sample, if one does not
     variables: Sequence[int] = ()  # likewise its variable. These make it a long table
     evidence: str = ""  # for ``samples_in``, in words
+    has_titles: bool = False  # whether the names join two rows, such as an analyte's and a quantity's
 
 
 class Body(NamedTuple):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import Any
 
 from ..._runtime.messages import option_text
 from .._common.errors import FileContentError
@@ -16,10 +18,10 @@ from .._sheet import SampleSheet
 from .columns import Layout, question
 from .words import DESIGN_HEADER, IDENTIFIER_HEADER, PLACE_HEADER
 
-_SAMPLED_ROWS = 20  # that show which columns hold numbers; arbitrary
-_SAMPLED_COLUMNS = 100  # that show what a row is; arbitrary
-_MAX_HEADER_ROWS = 60  # of a table, above its values; arbitrary
-_MAX_DESCRIBING_ROWS = 30  # arbitrary
+_SAMPLED_ROWS = 20  # that show which columns hold numbers; not tuned
+_SAMPLED_COLUMNS = 100  # that show what a row is; not tuned
+_MAX_HEADER_ROWS = 60  # of a table, above its values; not tuned
+_MAX_DESCRIBING_ROWS = 30  # not tuned
 _NAMES_HEADER = re.compile(r"((gene|protein|compound|metabolite|feature) )?(id|name|symbol)|description|m ?z|mass")
 
 
@@ -131,6 +133,15 @@ def _names_a_column(row: Row) -> bool:
     return bool(row.fields[0] and IDENTIFIER_HEADER.fullmatch(normal_name(row.fields[0])))
 
 
+def readings_without_header(*, is_named: bool) -> dict[str, dict[str, Any]]:
+    """Return the options for each side of the samples. ``is_named`` says that the first column may name the rows."""
+    options = {"header_line": 0} | ({} if is_named else {"id_column": ""})
+    return {
+        f"it has no header, and each {side} is a sample": options | {"samples_in": f"{side}s"}
+        for side in ("column", "row")
+    }
+
+
 def _numbered_header(rows: list[Row], numeric: list[int]) -> Row:
     """Return the first full row if its numbers are evidently names, and else raise."""
     full = [row for row in rows if not row.is_comment and len(row.fields) >= numeric[-1]] or rows
@@ -143,7 +154,8 @@ def _numbered_header(rows: list[Row], numeric: list[int]) -> Row:
     has_text_header = any(_NAMES_HEADER.fullmatch(normal_name(field)) for field in row.fields[:_SAMPLED_COLUMNS])
     if is_named or has_text_header or counts_up or len(row.fields) == len(below[0].fields) - 1:
         return row
-    readings = {"it has none": {"header_line": 0}, f"line {row.line} is its header": {"header_line": row.line}}
+    readings = readings_without_header(is_named=not looks_numeric(corner[0]) or corner[0].isdecimal())
+    readings[f"line {row.line} is its header"] = {"header_line": row.line}
     raise NoHeaderError(*question("It seems to have no header. It starts:", [row, *below], readings).args)
 
 
@@ -178,6 +190,16 @@ def _padded_names(header: Row, body: list[Row], width: int) -> list[str]:
     return (names + [""] * width)[: max(width, len(trimmed(names)))]
 
 
+def _with_titles(names: list[str], titles: Row) -> list[str]:
+    """If a title spans each group of repeated headers, as an analyte does its area and time, put it before them."""
+    counts = Counter(filter(None, names))
+    repeated = [at for at, name in enumerate(names) if counts[name] > 1]
+    spanning = list(accumulate(titles.fields + [""] * len(names), lambda last, title: title or last))
+    joined = [f"{spanning[at]} {name}" if counts[name] > 1 else name for at, name in enumerate(names)]
+    are_spans = 0 < _count_filled(titles.entries(repeated)) < len(repeated) and all(spanning[at] for at in repeated)
+    return joined if are_spans and len({joined[at] for at in repeated}) == len(repeated) else names
+
+
 def find_table(grid: Grid, options: ReadOptions, sheet: SampleSheet | None) -> Layout:
     """Return a layout by which the table can be parsed, with its columns of numbers as values and no other roles."""
     head, missing = grid.head, MISSING | set(options.missing)
@@ -205,11 +227,14 @@ def find_table(grid: Grid, options: ReadOptions, sheet: SampleSheet | None) -> L
     if start and not options.header_line:
         grid.warnings.append(f"Skipped what stands above the table, up to line {head[start - 1].line}.")
     names = ["id", *map(str, range(1, width))] if header is None else _padded_names(header, body, width)
+    has_row_above = header is not None and first > 1 and len(names) == len(header.fields)
+    titled = _with_titles(names, head[first - 2]) if has_row_above else names
+    has_titles, names = titled != names, titled
     above = [
         row
         for row in head[start : max(first - 1, 0)]
         if len(row.fields) == len(names) and grid.sep != " " and not row.is_comment
-        if len(numeric) > 1 and 2 * _count_filled(row.entries(numeric)) > len(numeric)
+        if not has_titles and len(numeric) > 1 and 2 * _count_filled(row.entries(numeric)) > len(numeric)
     ]
     sampled = body[:: max(len(body) // _SAMPLED_ROWS, 1)]
     columns = [column_of(sampled, at) for at in range(len(names))]
@@ -220,7 +245,7 @@ def find_table(grid: Grid, options: ReadOptions, sheet: SampleSheet | None) -> L
     as_text |= {leading} if any(at > leading and at not in as_text for at in numeric) else set()
     values = [at for at, name in enumerate(names) if at not in as_text and (name or any(columns[at]))]
     others = sorted(set(range(len(names))) - set(values))
-    return Layout(names, None, values, others, first + len(below), [*above, *below])
+    return Layout(names, None, values, others, first + len(below), [*above, *below], has_titles=has_titles)
 
 
 def _are_codes(column: list[str]) -> bool:

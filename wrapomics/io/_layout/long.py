@@ -29,7 +29,7 @@ _MAX_OTHER_MEASURES = 8  # columns of numbers beside the values, of which the he
 _MAX_TECHNICAL_REPEATS = 4  # wells or injections; more rows under one name are likely to be several samples
 _MIN_FILLED = 0.3  # the share of the variables that a sample has, if its column has no telling header
 _AS_FULL = 0.7  # the share of the usual number of variables that the parts of a split sample must have
-_MOSTLY = 0.9  # arbitrary
+_MOSTLY = 0.9  # not tuned
 _MAX_CODED_LEVELS = 12  # of a column of numbers that may be a factor of the design
 _LONG_VARIABLE = re.compile(
     rf"{VARIABLE_HEADER.pattern}|(lab ?|lb|vs)?(assay|param(eter)?|test|variable|var|measure(ment)?|trait|antigen|"
@@ -271,4 +271,11 @@ def long_layout(columns: Columns, options: ReadOptions, by_sheet: int | None) ->
         advice |= averaged if len(stems) == 1 else {}
         advice["each of them is a sample"] = {"samples_in": "columns"}
         raise _question(columns, "nothing shows which column holds the values", advice)
+    blocks = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
+    if len({columns.headers[at] for at in values}) < len(values) and len(blocks) > 1:  # as of a reference gene
+        advice = {
+            f"the values are {listed(columns.labels[at] for at in own)}": _pivot(columns, samples, variables, own)
+            for own in map(list, blocks)
+        }
+        raise _question(columns, "its columns of values stand there more than once", advice | averaged)
     return _layout(columns, samples, variables, values)

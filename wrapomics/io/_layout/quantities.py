@@ -14,12 +14,12 @@ from .._common.errors import FileContentError
 from .._common.frames import normal_name
 from .table import Table
 
-_MAX_COLUMNS = 20_000  # arbitrary
-_MAX_AFFIX_WORDS = 5  # arbitrary
-_MIN_ROWS_TO_COMPARE = 20  # arbitrary
+_MAX_COLUMNS = 20_000  # not tuned
+_MAX_AFFIX_WORDS = 5  # not tuned
+_MIN_ROWS_TO_COMPARE = 20  # not tuned
 _UNLIKE_RATIO = 30  # between the medians of two blocks; groups of samples of one quantity seldom differ so
 _REPLICATE = re.compile(r"(?i)(r|rep\w*?)?\W?\d+")
-_SEPARATOR = re.compile(r"[\W_]+")
+_SEPARATOR = re.compile(r"([^\w)\]]|_)+")
 # What is analysed by default, best first: normalised intensities, counts that still show their depth, and then the
 # rest.
 _PREFERRED = (
@@ -149,7 +149,7 @@ def take_one_quantity(table: Table, wanted: str | None) -> None:
     rest = [at for at in range(len(table.columns)) if at not in in_blocks]
     if rest:
         table.warnings.append(
-            f"Took {listed(table.columns[at] for at in rest)} for annotation, as the samples' columns are those of "
+            f"Took {listed(table.columns[at] for at in rest)} for annotation, as the values are those of "
             f"{chosen.name!r}."
         )
     if not all(_QUANTITY.search(block.words) for block in family):

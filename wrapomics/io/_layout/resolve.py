@@ -15,9 +15,9 @@ from .._common.options import ReadOptions
 from .._grid import Grid
 from .._sheet import SampleSheet
 from .columns import Body, Columns, Layout, read_columns
-from .header import find_table
+from .header import find_table, readings_without_header
 from .long import long_layout, named_pivot
-from .quantities import quantity_sentence
+from .quantities import quantity_sentence, take_one_quantity
 from .side import Clue, Sides, side_of_samples
 from .table import Table, pivoted, row_as_annotation
 from .words import (
@@ -37,9 +37,9 @@ from .words import (
 
 _EDGE_COLUMNS = 100  # at either end of a table, where its annotation stands
 _LEADING_COLUMNS = 12  # among which a column of numbers may name the rows
-_SAMPLED_LINES = 120  # rows, and columns, whose levels are compared; arbitrary
+_SAMPLED_LINES = 120  # rows, and columns, whose levels are compared; not tuned
 _MIN_VARIABLES_WITH_COVARIATES = 20  # in a narrower table, weight and height may be what was measured
-_MOSTLY = 0.9  # arbitrary
+_MOSTLY = 0.9  # not tuned
 _COUNTER_HEADER = re.compile(r"|x|x1|1|idx|index|no|nr|row|row ?names?|unnamed 0")
 _SAMPLES_HEADER = re.compile(rf"samples?|{SAMPLE_HEADER.pattern}|{SUBJECT_HEADER.pattern}")
 _NAME_HEADER = re.compile(rf"{IDENTIFIER_HEADER.pattern}|m ?z|mass")
@@ -100,6 +100,7 @@ def _identifier(columns: Columns) -> int | None:
     if first in distinct and _is_counter(columns, first) and not _counts_rows(columns, first):
         # Sorting and filtering leave such numbers in a data frame, but in a text they may be Entrez identifiers.
         named = named if columns.grid.frame is not None else [at for at in named if at in of_samples]
+    named = [at for at in named if not headers[at].endswith("description")] or named
     choices = (
         [at for at in named if at == first and (at in columns.of_text or VARIABLE_HEADER.fullmatch(headers[at]))],
         [at for at in of_samples if at in named],
@@ -200,6 +201,9 @@ def _candidates(columns: Columns, identifier: int | None, options: ReadOptions) 
 def resolve(columns: Columns, options: ReadOptions, sheet: SampleSheet | None, hint: Clue | None) -> Layout:
     """Give each column its role, and find the side that has the samples."""
     if options.header_line == 0 and options.id_column is None:
+        if options.samples_in is None and sheet is None and 0 in columns.of_numbers:
+            problem = "Without a header or names, nothing shows whether its samples are rows or columns. It starts:"
+            raise columns.question(problem, readings_without_header(is_named=columns.is_whole(0)))
         options = replace(options, id_column="id", samples_in=options.samples_in or (None if sheet else "columns"))
     if options.pivot is not None:
         return named_pivot(columns, options.pivot)
@@ -273,7 +277,7 @@ def read_plain(grid: Grid, options: ReadOptions, sheet: SampleSheet | None, hint
     if layout.described_by:
         lines = ", ".join(str(row.line) for row in layout.described_by)
         grid.warnings.append(f"Took line {lines} for a description of the columns, and not for values.")
-    return Table(
+    table = Table(
         "table",
         columns.row_names(naming),
         [names[at] for at in layout.values],
@@ -287,3 +291,6 @@ def read_plain(grid: Grid, options: ReadOptions, sheet: SampleSheet | None, hint
         samples_in=layout.samples_in,
         places={name: at for at, name in reversed(list(enumerate(names)))},
     )
+    if layout.has_titles and layout.samples_in == "rows":
+        take_one_quantity(table, options.quantity)
+    return table

@@ -21,10 +21,10 @@ from .quantities import take_one_quantity, take_one_repeated_block
 from .table import Table
 from .words import PEAK_HEADER, describes_variables, may_be_statistic, statistic_in
 
-_MAX_COMPARED_COLUMNS = 2000  # arbitrary
-_SAMPLED_ROWS = 300  # arbitrary
-_MIN_ROWS_TO_COMPARE = 20  # arbitrary
-_MAX_SUMMED = 60  # columns among which the parts of a sum are sought; arbitrary
+_MAX_COMPARED_COLUMNS = 2000  # not tuned
+_SAMPLED_ROWS = 300  # not tuned
+_MIN_ROWS_TO_COMPARE = 20  # not tuned
+_MAX_SUMMED = 60  # columns among which the parts of a sum are sought; not tuned
 # These are rules of thumb. The user is told of every column that they set aside.
 _UNLIKE_RATIO = 30  # between a column's median and the typical one
 _ALIKE = 0.7  # samples correlate at least so, as some variables are high in all. Centred values have nothing in common

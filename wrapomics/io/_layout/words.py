@@ -40,7 +40,7 @@ TRAIT_HEADER = re.compile(
 TECHNICAL_REPEAT_HEADER = re.compile(rf"(t|tech(nical)?|pcr|qpcr) ?(rep(l|licate)?|r)s?({_ID})?")
 PLACE_HEADER = re.compile(
     rf"(well|plate|batch|run|lane|pos|position|location|injection)({_ID}| position| row| col(umn)?| set)?|"
-    r"((injection|run|analysis|acquisition|sample) ?)?order|(.* )?(comment|note|remark)s?|colou?r"
+    r"((injection|run|analysis|acquisition|sample) ?)?order|(.* )?(comment|note|remark)s?|colou?r|total events"
 )
 # Among many variables, these too describe the samples. In a small table they may be what was measured.
 COVARIATE_HEADER = re.compile(
@@ -108,7 +108,7 @@ _FAMILIAR = re.compile(
     r"triglycerides?|crp|[wr]bc|ha?emoglobin|hgb|platelets?|plt|sodium|potassium|ferritin|[sd]bp|bmi|age|weight|height"
 )
 _MIN_FAMILIAR = 3  # or half of the names
-_SAMPLED_NAMES = 100  # arbitrary
+_SAMPLED_NAMES = 100  # not tuned
 _REPLICATE = re.compile(r"(.*?)(?:0*(\d{1,2})|[ _.-]([a-fA-F]))")
 
 
