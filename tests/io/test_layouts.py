@@ -285,3 +285,22 @@ def test_a_table_of_bare_numbers_is_asked_for_its_side_too(options, read):
         read(text, **options)
     check(read(text, header_line=0, samples_in="rows"), expected)
     check(read(text, header_line=0, samples_in="columns"), expected.T)
+
+
+def test_a_protein_table_with_counts_of_peptides_is_not_long(read):
+    rng, proteins = np.random.default_rng(1), [f"Q{i}X" for i in range(400)]
+    areas = pd.DataFrame(rng.lognormal(8, 2, 400) * rng.lognormal(0, 0.2, (6, 400)), SAMPLES, proteins).round(2)
+    areas = areas.add_prefix("Area ", axis=0)
+    found = {f"Found in {name} Sample": rng.choice(["High", "Peak"], 400) for name in SAMPLES[:2]}
+    table = areas.T.assign(**found, **{"# Peptides": rng.integers(1, 20, 400)})
+    check(read(table.to_csv(index_label="Accession")), areas)
+
+
+def test_a_measure_with_one_slip_stays_beside_a_column_of_notes(read):
+    table = pd.concat([PATIENTS] * 4, ignore_index=True).astype(object).assign(mass=10.5).astype(object)
+    table.loc[3, "Fe"] = "failed"
+    table.loc[1::3, "mass"] = [f"see note {i}" for i in range(40)]
+    options = "missing=['failed'], annotation=['mass']"
+    assert advice(read, table, "few words") == options
+    adata = read(table, missing=["failed"], annotation=["mass"])
+    assert (list(adata.var_names), int(np.isnan(adata.X).sum())) == (list(PATIENTS), 1)

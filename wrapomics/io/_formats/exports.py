@@ -92,6 +92,7 @@ _DISCOVERER = (
     Quantity("Abundance", r"abundance (?!ratio|normali|count)*(?: sample)?"),
     Quantity("Abundances (Scaled)", r"abundances scaled *(?: sample)?"),
     Quantity("Abundances (Grouped)", r"abundances grouped (?!cv|count|standard)*"),
+    Quantity("Area", r"area *(?: sample)?"),
 )
 _SPECTRONAUT = ("PG.Quantity", "PEP.Quantity", "PTM.Quantity", "EG.TotalQuantity", "FG.Quantity", "PG.IBAQ")
 _SPECTRONAUT_NAMES = ("ptm collapsekey", "eg precursorid", "pep groupingkey", "pep strippedsequence")
@@ -202,7 +203,7 @@ EXPORTS = (
     ),
     Export(
         "Proteome Discoverer",
-        ("accession|annotated sequence|master protein accessions", r"abundances? (.* )?(f\d+|grouped)( .*)?"),
+        ("accession|annotated sequence|master protein accessions", r"(abundances?|area) (.* )?(f\d+|grouped)( .*)?"),
         ("accession", "annotated sequence+modifications", "annotated sequence", "sequence"),
         _DISCOVERER,
         zero_is_gap=True,

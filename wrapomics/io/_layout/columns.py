@@ -6,6 +6,7 @@ import csv
 import io
 import math
 import shlex
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -37,6 +38,7 @@ from .._workbook import texts_of
 _CORNER = (5, 7, 14)  # the rows, columns and characters of each field that a question shows
 _SAMPLED_ROWS = 200  # that tell text from numbers; not tuned
 _MAX_WORDS_TO_LIST = 30  # not tuned
+_MAX_WORDS_FOR_GAPS = 5  # in one column, such as "failed"; more are likelier to be notes. Not tuned
 _Parsed: TypeAlias = tuple[np.ndarray, np.ndarray, list[tuple[int, int, str]]]  # words are (column, line, text)
 
 _CHUNK_CHARACTERS = 2**23  # a block size, which changes no result
@@ -240,6 +242,15 @@ class Columns:
             readings[f"the decimal mark is {mark!r}"] = {"decimal": mark}
         elif len(words) <= _MAX_WORDS_TO_LIST:
             readings["such words stand for missing values"] = {"missing": words}
+        else:
+            by_column = defaultdict(set)
+            for _, column, text in stray:
+                by_column[column].add(text)
+            notes = sorted(at for at, own in by_column.items() if len(own) > _MAX_WORDS_FOR_GAPS)
+            gaps = sorted({word for at, own in by_column.items() if at not in notes for word in own})
+            if 0 < len(gaps) <= 2 * _MAX_WORDS_TO_LIST and 0 < len(notes) <= _MAX_WORDS_TO_LIST:
+                case = "a column's few words stand for missing values, and columns with many are not data"
+                readings[case] = {"missing": gaps, "annotation": [self.labels[at] for at in notes]}
         if len(labels) <= _MAX_WORDS_TO_LIST and len(labels) < len(self.of_numbers):
             readings["the columns with such words are not data"] = {"annotation": sorted(labels, key=self.labels.index)}
         share = "most" if 2 * len(self.parsed(at)[1]) < len(self) else "some"

@@ -116,7 +116,10 @@ def _sample_columns(columns: Columns, keys: list[int], variables: list[int], by_
 def _variable_columns(columns: Columns, keys: list[int], *, has_values: bool) -> list[int]:
     """Return the columns whose header or entries show that they name the variables: the finest, and any across it."""
     texts = [at for at in keys if at in columns.of_text and not _has(DESIGN_HEADER, columns, [at])]
-    found = _has(_LONG_VARIABLE, columns, [at for at in keys if has_values or at in columns.of_text])
+    # Beside a name for each row's protein, numbers under a header such as "# Peptides" describe it.
+    are_rows_named = any(columns.levels(at) == len(columns) for at in _has(VARIABLE_HEADER, columns, columns.of_text))
+    may_be_numbers = has_values and not are_rows_named
+    found = _has(_LONG_VARIABLE, columns, [at for at in keys if may_be_numbers or at in columns.of_text])
     found = found or [at for at in texts if has_values and _look(columns, at) == "variables"]
     chosen: list[int] = []
     for at in sorted(found, key=lambda at: -columns.levels(at)):
