@@ -292,7 +292,7 @@ def test_a_protein_table_with_counts_of_peptides_is_not_long(read):
     areas = pd.DataFrame(rng.lognormal(8, 2, 400) * rng.lognormal(0, 0.2, (6, 400)), SAMPLES, proteins).round(2)
     areas = areas.add_prefix("Area ", axis=0)
     found = {f"Found in {name} Sample": rng.choice(["High", "Peak"], 400) for name in SAMPLES[:2]}
-    table = areas.T.assign(**found, **{"# Peptides": rng.integers(1, 20, 400)})
+    table = areas.T.assign(**found, **{"# Peptides": rng.integers(1, 100, 400)})
     check(read(table.to_csv(index_label="Accession")), areas)
 
 

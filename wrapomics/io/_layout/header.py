@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 from ..._runtime.messages import option_text
@@ -194,7 +194,9 @@ def _with_titles(names: list[str], titles: Row) -> list[str]:
     """If a title spans each group of repeated headers, as an analyte does its area and time, put it before them."""
     counts = Counter(filter(None, names))
     repeated = [at for at, name in enumerate(names) if counts[name] > 1]
-    spanning = list(accumulate(titles.fields + [""] * len(names), lambda last, title: title or last))
+    spanning = titles.fields + [""] * len(names)
+    for at in range(1, len(names)):
+        spanning[at] = spanning[at] or spanning[at - 1]
     joined = [f"{spanning[at]} {name}" if counts[name] > 1 else name for at, name in enumerate(names)]
     are_spans = 0 < _count_filled(titles.entries(repeated)) < len(repeated) and all(spanning[at] for at in repeated)
     return joined if are_spans and len({joined[at] for at in repeated}) == len(repeated) else names
