@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -146,7 +146,8 @@ def xi_inverse(
     0.7071
     """
     values = within_one("r", r)
-    return (np.sign(values) * np.sin(_inverse(_resolve(transform, b, c))(np.arcsin(abs(values)))))[()]
+    rho = np.sign(values) * np.sin(_inverse(_resolve(transform, b, c))(np.arcsin(abs(values))))
+    return cast(NumberOrArray, rho[()])
 
 
 @fill_docstring
