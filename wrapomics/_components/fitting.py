@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._counts.bins import by_cell
-from .._counts.finding import CellCounts, take_census
+from .._counts.census import take_census
+from .._counts.finding import CellCounts
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.scales import ColumnSummary, summarise
 from .._matrix import Matrix, as_matrix

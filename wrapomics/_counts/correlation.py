@@ -17,7 +17,8 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status
 from .._stats import group_members, places_among
 from .bins import fit_counts
-from .finding import MIN_CELLS, CellCounts
+from .census import MIN_CELLS
+from .finding import CellCounts
 from .options import CountOptions
 from .scores import (
     Block,

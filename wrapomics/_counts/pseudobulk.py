@@ -15,7 +15,7 @@ from .._runtime.parallel import running
 from .._stats import renumbered
 from .._store.reading import column, loaded_table, read_matrix, sheet_columns, users_columns
 from .._store.writing import record
-from .finding import fault_of_first_rows, group_sums
+from .census import fault_of_first_rows, group_sums
 from .slots import counts_of
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from .._scaling.standardize import Status
 from .._stats import gamma_tails, places_among
 from ..transforms import Wrap
 from .bins import Bins, Compressed, bin_cells, by_cell, by_gene, fit_counts
-from .finding import status_notes, take_census
+from .census import status_notes, take_census
 from .options import CountOptions
 
 # Turn counts into wrapped scores for the log of each gene's rate, and sum over the blocks of those scores.

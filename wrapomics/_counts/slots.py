@@ -27,6 +27,7 @@ from .._values.single_cells import (
     normalisation_of,
     sampled_genes,
 )
+from .census import tally
 from .finding import (
     FEW_GENES,
     CellCounts,
@@ -40,7 +41,6 @@ from .finding import (
     no_counts,
     no_depth,
     recovered,
-    tally,
 )
 from .options import CellChoice, CountOptions
 

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
-from .._counts.finding import CellCounts, Units, tally
+from .._counts.census import tally
+from .._counts.finding import CellCounts, Units
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted, listed, warn_once
 from .._scaling.standardize import StandardizeOptions, Status

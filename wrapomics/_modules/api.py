@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._counts.finding import per_cell
+from .._counts.census import per_cell
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import ScalingDefaults

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._counts.bins import bin_cells, by_cell, fit_counts
-from .._counts.finding import checked_depths, depth_notes, tally
+from .._counts.census import checked_depths, depth_notes, tally
 from .._counts.options import CountOptions
 from .._kernels.counts import add_module_terms
 from .._kernels.elementwise import ColumnRules, ElementwiseMap

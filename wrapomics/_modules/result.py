@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._columns import cleaned, holds_repeated_subjects
-from .._counts.finding import cell_counts, group_codes, per_cell
+from .._counts.census import group_codes, per_cell
+from .._counts.finding import cell_counts
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix, as_rows
 from .._new_data import check_width, match_names

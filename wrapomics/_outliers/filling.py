@@ -19,16 +19,8 @@ from .._schema import Part, stored, transient
 from .._stats import row_means
 from .._types import GapKind, Values
 from .._values.value_scale import ValueScale
-from .detection_limit import (
-    Absences,
-    DetectionLimit,
-    Observations,
-    below_all_values,
-    fill_below_limit,
-    gaps_come_in_runs,
-    gaps_go_with_low_values,
-    random_loss_rate,
-)
+from .absence import Absences, below_all_values, fill_below_limit, gaps_come_in_runs
+from .detection_limit import DetectionLimit, Observations, gaps_go_with_low_values, random_loss_rate
 from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort, variable_major
 from .model import CohortModel
 

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from .._columns import is_quantity, names_donors, words
-from .._counts.finding import fault_of_first_rows, samples_only
+from .._counts.census import fault_of_first_rows
+from .._counts.finding import samples_only
 from .._counts.pseudobulk import MIN_CELLS, Counts, Pseudobulk, label_codes, sum_cells
 from .._counts.slots import are_cells, counts_of
 from .._matrix import Matrix, as_matrix

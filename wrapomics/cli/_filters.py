@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .. import pp
 from .._correlation.api import corr
-from .._counts.finding import tally
+from .._counts.census import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._ddc.options import DDCOptions

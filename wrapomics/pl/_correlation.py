@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .._correlation import api as _corr
 from .._correlation.precision import PrecisionFit, distance_cutoff
-from .._counts.finding import tally
+from .._counts.census import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import DEFAULT_QUANTILE, ScalingDefaults

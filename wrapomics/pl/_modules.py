@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._counts.finding import tally
+from .._counts.census import tally
 from .._counts.slots import counts_of
 from .._matrix import Matrix
 from .._modules.preservation import CANNOT_TELL, NOT_PRESERVED, PRESERVED
