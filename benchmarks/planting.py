@@ -102,3 +102,23 @@ def study_of_counts(n: int, d: int) -> AnnData:
     sheet = {"run": np.where(np.arange(n) < n // 2, "a", "b"), "group": np.resize(["x", "y"], n)}
     obs, var = pd.DataFrame(sheet, [f"s{i}" for i in range(n)]), pd.DataFrame(index=[f"g{j}" for j in range(d)])
     return AnnData(negative_binomial(n, d, 0, factors=5).astype(float), obs=obs, var=var)
+
+
+def methylation(n: int, d: int, seed: int = 0) -> AnnData:
+    """Simulate the M-values of a methylation array in float32, with four runs and two groups in the sheet.
+
+    Two fifths of the probes belong to one of 400 modules, in which r is about 0.5. The others share only five weak
+    factors and the runs, so most probes have no true neighbour. A twentieth differ by 1 between the groups.
+    ``1 / (1 + 2**-X)`` gives betas.
+    """
+    rng = np.random.default_rng(seed)
+    run, group = np.arange(n) % 4, np.arange(n) // 4 % 2
+    X = 0.35 * rng.standard_normal((n, d), np.float32)
+    members = np.flatnonzero(rng.random(d) < 0.4)
+    X[:, members] += 0.4 * rng.standard_normal((n, 400), np.float32)[:, rng.integers(400, size=len(members))]
+    causes = np.hstack([0.08 * rng.standard_normal((n, 5)), 0.15 * np.eye(4)[run]]).astype(np.float32)
+    X += causes @ rng.standard_normal((causes.shape[1], d), np.float32)
+    X[group == 1, : d // 20] += 1
+    X += rng.choice(np.float32([-3.5, -3.5, 0, 3.5, 3.5]), d)  # most probes are nearly off or nearly on
+    obs = pd.DataFrame({"run": [f"r{each}" for each in run], "group": np.array(["x", "y"])[group]})
+    return AnnData(X, obs=obs.rename(index="s{}".format), var=pd.DataFrame(index=[f"cg{j:08}" for j in range(d)]))
