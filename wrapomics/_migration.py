@@ -120,6 +120,18 @@ def findings_in_uns(adata: AnnData, key: str, has_problem: np.ndarray) -> pd.Dat
     return table.assign(sample=table["name"])
 
 
+def scan_params(adata: AnnData) -> Entry:
+    """Return the columns' roles in a scan that did not record them, from the ``params`` of its steps."""
+    keys = ("outliers", "run_quality", "qc", "associations", "batch_effects")  # the later ones overrule
+    found = {name: own for key in keys for name, own in adata.uns.get(key, {}).get("params", {}).items()}
+    expected = adata.uns.get("outliers", {}).get("params", {}).get("covariates", ())
+    conditions = [str(name) for name in np.atleast_1d(found.get("strata_key", found.get("groupby", expected)))]
+    if len(conditions) == 1 and all(part in adata.obs for part in conditions[0].split(":")):
+        conditions = conditions[0].split(":")
+    roles = {name: found[name] for name in ("batch_key", "subject_key", "order", "qc") if name in found}
+    return roles | {"condition": conditions}
+
+
 # For each method, what turns an entry of any format into today's. It must not change the AnnData.
 _UPGRADES: dict[str, Callable[[AnnData, str, Entry], Entry]] = {
     "outliers": _outliers,

@@ -23,10 +23,11 @@ from .._columns import (
     words,
 )
 from .._matrix import Matrix
+from .._migration import scan_params
 from .._runtime.checks import name_list, one_name
 from .._runtime.messages import listed, option_text
 from .._stats import without_infinities
-from .._store.reading import column, sheet_columns
+from .._store.reading import column, read_record, sheet_columns, stored_method
 from .._values.evidence import ValueSample
 from .._values.kinds import decide
 
@@ -63,6 +64,7 @@ class StudyDesign:
     batches: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()  # the biology
     covariates: tuple[str, ...] | None = None  # what else makes samples differ
+    unasked: tuple[str, ...] = ()  # the covariates, and any subject, that a scan recognised
     remove: tuple[str, ...] = ()  # the quantities that a correction removes: columns of obs, or keys of obsm
     subject: str | None = None
     order: str | None = None
@@ -87,13 +89,35 @@ class StudyDesign:
         subject, order, qc = (next(iter(names(key)), None) for key in ("subject_key", "order", "qc"))
         return cls(
             batches=names("batch_key"),
-            conditions=names("strata_key", "keep", "groupby"),  # each method stores them under one of these
+            conditions=names(
+                "condition", "strata_key", "keep", "groupby"
+            ),  # each method stores them under one of these
             covariates=names("covariates"),
+            unasked=names("unasked"),
             remove=names("remove"),
             subject=subject,
             order=order,
             qc=qc,
         )
+
+    @classmethod
+    def of_scan(cls, adata: AnnData) -> Self:
+        """Read the roles that the columns had in the scan whose result this is."""
+        if stored_method(adata, "scan") is None and stored_method(adata, "prepare") is None:
+            raise ValueError("This is not the result of a scan. Pass the .adata of wrapomics.scan, or its result.h5ad.")
+        if stored_method(adata, "scan") is None:
+            return cls.from_params(scan_params(adata))
+        return cls.from_params(read_record(adata, "scan", "wrapomics.scan")["params"])
+
+    @property
+    def named_covariates(self) -> tuple[str, ...]:
+        """The covariates that the user named."""
+        return tuple(name for name in self.covariates or () if name not in self.unasked)
+
+    @property
+    def other_roles(self) -> set[str | None]:
+        """The columns that have another role than that of a covariate."""
+        return {*self.conditions, self.condition, *self.batches, self.subject}
 
     @property
     def batch(self) -> str | None:
@@ -110,14 +134,19 @@ class StudyDesign:
         names = self.batch, self.condition, self.subject or None
         return [None if name is None else column(adata, "obs", name) for name in names]
 
-    def add_joint_condition(self, adata: AnnData) -> None:
-        """If the condition is several columns, add one to ``obs`` whose groups are their combinations."""
-        if len(self.conditions) < 2:
-            return
+    def joint_condition(self, adata: AnnData) -> pd.Series:
+        """Return the combinations of the ``conditions`` as groups, with ranges for a quantity."""
         columns = [column(adata, "obs", name) for name in self.conditions]
         n_groups = max(math.prod(each.nunique() for each in columns if not has_ranges(each)), 1)
         first, *others = (as_text(as_strata(each, n_groups)) for each in columns)
-        joint = first.str.cat([each.to_numpy() for each in others], sep=":").astype("category")
+        joint = first.str.cat([each.to_numpy() for each in others], sep=":") if others else first
+        return joint.astype("category")
+
+    def add_joint_condition(self, adata: AnnData) -> None:
+        """If the condition is several columns, add their `joint_condition` to ``obs``."""
+        if len(self.conditions) < 2:
+            return
+        joint = self.joint_condition(adata)
         if self.condition in adata.obs and list(adata.obs[self.condition].astype(str)) != list(joint.astype(str)):
             raise ValueError(
                 f"The combined condition is stored as {self.condition!r}, which the sheet has. Rename that."

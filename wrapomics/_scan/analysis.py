@@ -27,7 +27,8 @@ from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
 from .._store.reading import column, sheet_columns
 from ..io._sheet import Unmatched
-from .options import ScanOptions, covariate_columns, expected_effects, label_columns
+from .covariates import add_batch_strata, expected_effects
+from .options import ScanOptions, covariate_columns, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
 from .run import (
     CORRECTED,
@@ -101,9 +102,10 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
 
 def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) -> list[str]:
     """Run the batch test, and say if it thinned sums of cells."""
-    tl.batch_effects(adata, batch, design.condition, subject_key=design.subject, rng=seed)
+    strata, steps = add_batch_strata(adata, design)
+    tl.batch_effects(adata, batch, strata, subject_key=design.subject, rng=seed)
     was_thinned = "thinned" in StoredBatchTest.of(adata, "batch_effects").params
-    return ["Thinned the counts for the batch test, so that the batches are equally deep."] * was_thinned
+    return steps + ["Thinned the counts for the batch test, so that the batches are equally deep."] * was_thinned
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:

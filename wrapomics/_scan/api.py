@@ -126,7 +126,8 @@ def _with_storable_names(adata: AnnData, options: ScanOptions) -> ScanOptions:
             for attribute, own in old.items()
         }
 
-    options = options.with_roles(**with_new_names(options.design, "batches", "conditions", "subject", "order", "qc"))
+    roles = "batches", "conditions", "covariates", "subject", "order", "qc"
+    options = options.with_roles(**with_new_names(options.design, *roles))
     return replace(options, **with_new_names(options, "pseudobulk", "cell_type", "report_columns"))
 
 
@@ -171,6 +172,7 @@ def scan(
     condition: str | Sequence[str] | None = None,
     subject: str | None = None,
     *,
+    covariates: str | Sequence[str] | None = None,
     pseudobulk: str | None = None,
     cell_type: str | None = None,
     order: str | None = None,
@@ -199,8 +201,11 @@ def scan(
         A sample sheet, as a file or a frame.
     batch, condition, subject
         The columns that name the batches, the biological groups, and the donors if some have several samples.
-        ``condition`` may be several columns, whose combinations are then the groups. ``subject=""`` says that the
-        samples are independent, whatever a column is called.
+        ``condition`` may be a quantity such as age, or several columns, whose combinations are then the groups.
+        ``subject=""`` says that the samples are independent, whatever a column is called.
+    covariates
+        More columns, of groups or quantities, whose effects do not count: what they explain is no outlying value and
+        no batch effect, and they go into :func:`get.design`. A column of the sex is added unasked; ``""`` is none.
     pseudobulk
         For single cells, the column of donors or samples, whose raw counts are summed as :func:`get.pseudobulk` does.
         A sheet may then have a row for each donor. Cells are refused without it; ``""`` says that rows are samples.
@@ -239,7 +244,7 @@ def scan(
     'Deal with the batches before you analyse this study.'
     """
     options = ScanOptions(
-        design=scan_design(batch, condition, subject, order, qc, blank),
+        design=scan_design(batch, condition, subject, order, qc, blank, covariates),
         pseudobulk=pseudobulk,
         cell_type=cell_type,
         report_columns=distinct_names("report_columns", report_columns),

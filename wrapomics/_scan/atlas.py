@@ -102,7 +102,7 @@ class Atlas:
         flags = sum((each.flags for each in self.types), sparse.csr_array(sums.shape, dtype=np.int8))
         obs = sums.obs.assign(**{name: _storable(values) for name, values in results.items()})
         written = {"obs": np.array(results.columns, object)} if len(results.columns) else {}
-        uns = {"scan": record({"method": "scan"}, written=written)}
+        uns = {"scan": record(self.options.params(), written=written)}
         return AnnData(
             sums.X, obs=obs, var=sums.var, uns=dict(sums.uns) | uns, layers={"flags": sparse.csr_matrix(flags)}
         )

@@ -122,7 +122,7 @@ def sheet_findings(scan: Scan) -> list[Finding]:
         exempt = set(scan.unmatched.only_in_table)
         if design.qc_samples is not None and name != design.batch:
             exempt |= set(labels.index[design.qc_samples.is_control])
-        may_be_alone = name == design.subject or (name == design.condition and are_ranges)
+        may_be_alone = name in (design.subject, *design.named_covariates) or (name == design.condition and are_ranges)
         findings += _lone_and_missing(name, labels, exempt, may_be_alone=may_be_alone)
     return findings
 

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp, tl
-from .._columns import label_codes
+from .._columns import fitted_quantity, label_codes, quantity_values
 from .._correction.slots import StoredCorrection
 from .._design.study import StudyDesign
 from .._new_data import match_names
@@ -21,6 +21,7 @@ from .._runtime.messages import counted, held_warnings, listed, option_text, war
 from .._store.reading import check_anndata, column, read_matrix, stored_method
 from ..io._sheet import Unmatched
 from .analysis import add_pca
+from .covariates import likeliest_groups
 from .options import ScanOptions
 from .results import Scan, dropped_variables
 from .run import MAX_CHECKED_VALUES, check_run, without_blanks
@@ -49,7 +50,11 @@ def _unused_columns(data: AnnData, reference: AnnData, design: StudyDesign) -> l
     """Refuse a column that the samples lack, and return a sentence on any that the reference's fits have no use for."""
     if design.qc:
         design.with_qcs(data)
-    named = [name for name in (*design.conditions, design.batch, design.subject, design.order) if name]
+    named = [
+        name
+        for name in (*design.conditions, *design.named_covariates, design.batch, design.subject, design.order)
+        if name
+    ]
     for name in named:
         column(data, "obs", name)
     used: list[str | None] = [
@@ -61,30 +66,46 @@ def _unused_columns(data: AnnData, reference: AnnData, design: StudyDesign) -> l
     return [f"Did not use {listed(unused)}, as the reference's fits have no place for that."] * bool(unused)
 
 
-def _with_covariates(adata: AnnData, reference: AnnData, options: ScanOptions) -> ScanOptions:
-    """Add any joint condition that the reference's model needs, and return the options with its condition."""
-    expected = StoredOutliers.of(reference, "outliers").model()[0].design
-    names = expected.covariates
-    for name in names:
-        parts = tuple(name.split(":"))
+def _covariates(
+    adata: AnnData, reference: AnnData, cohort: StoredOutliers, unasked: tuple[str, ...]
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """Return the new samples' values of what the reference's model expects values by, and sentences on them.
+
+    A sample with a gap gets the cohort's median, or the group that it resembles. Only a column that the reference's
+    scan added ``unasked`` may be absent, or have other labels.
+    """
+    expected, table, steps = cohort.model()[0].design, pd.DataFrame(index=adata.obs_names), []
+    for name in expected.covariates:
+        parts, old = tuple(name.split(":")), cohort.covariates()[name]
         if name not in adata.obs and all(part in adata.obs for part in parts):
             StudyDesign(conditions=parts).add_joint_condition(adata)
-        elif name not in adata.obs:
+        elif name not in adata.obs and name not in unasked:
             raise ValueError(
                 f"The reference expects values by {name!r}, so the new samples need that column too. Give it in a "
                 f"sheet, with {option_text('samples', 'sheet.tsv')}."
             )
-        labels = column(adata, "obs", name)
-        known = expected.groups[(expected.names == name) & (expected.scales == 0)]
-        if len(known) and (codes := label_codes(known, labels)).min() < 0:
-            raise ValueError(
-                f"The reference expects values by {name!r}, and has no group "
-                f"{listed(labels[codes < 0].unique())}. In the sheet, give each new sample the group that it "
-                f"is to be compared with: {listed(known, 12)}."
-            )
-        if len(known):
-            adata.obs[name] = pd.Categorical(known[codes])
-    return replace(options, design=StudyDesign(conditions=tuple(names[:1])))
+        labels = column(adata, "obs", name) if name in adata.obs else pd.Series(np.nan, adata.obs_names)
+        if name in expected.quantities:
+            values = fitted_quantity(labels)
+            is_gap, instead = ~np.isfinite(values), "the reference's median"
+            table[name] = np.where(is_gap, np.median(quantity_values(old)), values)
+        else:
+            known = expected.groups[expected.names == name]
+            codes = label_codes(known, labels)
+            if len(unknown := labels[codes < 0].dropna().unique()) and name not in unasked:
+                raise ValueError(
+                    f"The reference expects values by {name!r}, and has no group {listed(unknown)}. In the sheet, "
+                    f"give each new sample the group that it is to be compared with: {listed(known, 12)}."
+                )
+            groups, is_gap, instead = known[codes], codes < 0, "the reference's group that each resembles most"
+            if is_gap.any():
+                theirs = read_matrix(reference).take(match_names(reference.var_names, adata.var_names))
+                groups[is_gap] = likeliest_groups(theirs, old, read_matrix(adata).rows(np.flatnonzero(is_gap)))
+            elif name not in unasked:
+                adata.obs[name] = pd.Categorical(groups)
+            table[name] = pd.Categorical(groups)
+        steps += [f"For {counted(int(is_gap.sum()), 'sample')} without {name!r}, took {instead}."] * bool(is_gap.any())
+    return table if table.shape[1] else None, steps
 
 
 def _roles_in_correction(reference: AnnData) -> StudyDesign | None:
@@ -112,10 +133,10 @@ def _correct(adata: AnnData, reference: AnnData, design: StudyDesign) -> list[st
     return [f"Applied the reference's correction to {n_corrected:,} of {counted(adata.n_obs, 'sample')}{where}."]
 
 
-def _flag_values(adata: AnnData, fit: AnnData, options: ScanOptions) -> list[str]:
+def _flag_values(adata: AnnData, fit: AnnData, covariates: pd.DataFrame | None, options: ScanOptions) -> list[str]:
     """Apply the cohort model, and return a sentence on any samples that got their results from the reference."""
     fdr, quantile = options.flag_rule
-    tl.outliers(adata, reference=fit, fdr=fdr, quantile=quantile)
+    tl.outliers(adata, covariates=covariates, reference=fit, fdr=fdr, quantile=quantile)
     members = list(adata.obs_names[adata.obs["outliers_in_reference"]])
     return [f"Took the results of {listed(members)} from the reference, which has the same values."] * bool(members)
 
@@ -144,9 +165,20 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     warn_once(source.notes)
     data, run = without_blanks(data, replace(asked, batches=(), order=""), options.kind, source.layer)
     adata, steps = prepared(data, source.kind, source.layer, reference, may_hold_blanks=False)
-    options = _with_covariates(adata, fit, options)
+    roles, cohort = StudyDesign.of_scan(reference), StoredOutliers.of(fit, "outliers")
+    covariates, notes = _covariates(adata, reference, cohort, roles.unasked)
+    names = tuple(name for name in cohort.covariate_names if name in adata.obs)
+    conditions = tuple(name for name in names if name not in (roles.covariates or ()))[:1]
+    others = tuple(name for name in names if name not in conditions)
+    options = replace(
+        options,
+        design=StudyDesign(
+            conditions=conditions, covariates=others, unasked=tuple(name for name in others if name in roles.unasked)
+        ),
+    )
     check_run(adata, options.design, run, options.seed, fits_in_memory=False)
-    steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *_flag_values(adata, fit, options)]
+    steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *notes]
+    steps += _flag_values(adata, fit, covariates, options)
     if stored_method(reference, "ddc") == "fastddc":
         with held_warnings():  # they repeat the cohort model's
             tl.fastddc(adata, reference=reference)

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
-import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations
-from .._columns import holds_sex, is_quantity, may_explain_labels, names_donors
+from .._columns import holds_sex, may_explain_labels, names_donors
 from .._ddc.options import DDCOptions
 from .._defaults import ScalingDefaults
 from .._design.regression import Trait
@@ -20,7 +19,6 @@ from .._runtime.checks import one_name, one_of
 from .._store.reading import column
 from .._types import DataKind, SearchMethod
 
-_MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is the outlier
 _MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
 
 
@@ -31,6 +29,7 @@ def scan_design(
     order: str | None,
     qc: str | None,
     blank: str | Sequence[str] | None,
+    covariates: str | Sequence[str] | None,
 ) -> StudyDesign:
     """Return the design that these options of `wrapomics.scan` describe."""
     one_name("batch", batch)
@@ -38,6 +37,7 @@ def scan_design(
     return StudyDesign(
         batches=distinct_names("batch", batch),
         conditions=distinct_names("condition", condition),
+        covariates=None if covariates is None else tuple(filter(None, distinct_names("covariates", covariates))),
         subject=subject,
         order=order,
         qc=qc,
@@ -87,27 +87,18 @@ class ScanOptions:
     @property
     def named_columns(self) -> list[str]:
         """The columns of the sheet that were given a role."""
-        return list(dict.fromkeys(filter(None, (self.design.condition, self.design.batch, self.design.subject))))
+        design = self.design
+        names = design.condition, design.batch, design.subject, *design.named_covariates
+        return list(dict.fromkeys(filter(None, names)))
 
-
-def expected_effects(adata: AnnData, design: StudyDesign) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return the covariates of the cohort model, and sentences on them.
-
-    They are the condition's groups, if those are large enough. Beside a quantity, each column enters on its own.
-    """
-    columns = {name: column(adata, "obs", name) for name in design.conditions}
-    if design.condition is not None and not any(map(is_quantity, columns.values())):
-        columns = {design.condition: column(adata, "obs", design.condition)}
-    table, steps = pd.DataFrame(index=adata.obs_names), []
-    for name, own in columns.items():
-        if own.isna().any():
-            steps.append(f"Flagged values without regard to {name!r}, as some samples lack it.")
-        elif not is_quantity(own) and own.astype(str).value_counts().min() < _MIN_GROUP_SIZE:
-            steps.append(f"Flagged values without regard to {name!r}, as some of its groups are too small.")
-        else:
-            table[name] = own.array
-            steps.append(f"Took {'a trend along' if is_quantity(own) else 'differences by'} {name!r} as expected.")
-    return table if table.shape[1] else None, steps
+    def params(self) -> dict[str, Any]:
+        """Return the columns' roles, as ``uns["scan"]`` records them and `StudyDesign.of_scan` reads them."""
+        design = self.design
+        several = {"condition": design.conditions, "covariates": design.covariates, "unasked": design.unasked}
+        single = {"batch_key": design.batch, "subject_key": design.subject, "order": design.order, "qc": design.qc}
+        single |= {"pseudobulk": self.pseudobulk, "cell_type": self.cell_type}
+        roles = single | {role: list(names or ()) for role, names in several.items()}
+        return {"method": "scan", **{role: names for role, names in roles.items() if names}}
 
 
 def must_be_checked(adata: AnnData, design: StudyDesign, name: str) -> bool:
@@ -131,5 +122,5 @@ def label_columns(adata: AnnData, design: StudyDesign, columns: list[str]) -> li
 def covariate_columns(adata: AnnData, design: StudyDesign, columns: list[str]) -> list[str]:
     """Return the batch, the subject, and the other columns that are named like those or hold the sex."""
     recognised = [name for name in columns if may_explain_labels(column(adata, "obs", name))]
-    names = dict.fromkeys([design.batch, design.subject, *recognised])
+    names = dict.fromkeys([design.batch, design.subject, *(design.covariates or ()), *recognised])
     return [name for name in names if name and name not in (design.condition, *design.conditions)]

@@ -13,9 +13,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, pp, tl
+from .._batches.slots import SIGNIFICANCE_LEVEL
 from .._prepare.slots import unprepared_source
-from .._runtime.messages import listed
+from .._runtime.messages import listed, option_text
 from .._store.reading import column, read_matrix, users_columns
+from .._store.writing import record
 from ..io._common.frames import without_paths
 from ..io._sheet import Unmatched
 from ..io._write.atomic import ResultFiles, holds_result, starts_with
@@ -24,6 +26,7 @@ from ..io._write.tables import write_table
 from .analysis import MIN_SCANNED_SAMPLES, analyse, narrowed
 from .atlas import Atlas, analyse_types, sums_as_samples
 from .atlas_summary import atlas_conclusions, atlas_numbers, render_atlas
+from .covariates import with_sex
 from .new_samples import analyse_new_samples
 from .options import ScanOptions
 from .report.page import MULTIQC_FILE, Provenance, multiqc_content, render
@@ -62,24 +65,46 @@ def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, l
     return data[~is_empty].copy(), [str(name) for name in data.obs_names[is_empty]]
 
 
+def _with_record(scan: Scan) -> Scan:
+    """Store the columns' roles with the results. A subject that was recognised counts if the data varies with it."""
+    options, tested = scan.options, scan.associations
+    subject = tested and tested.params.get("subject_key")
+    if (
+        tested
+        and subject
+        and not scan.design.subject
+        and tested.entry["columns"]["qvalue"].get(subject, 1) < SIGNIFICANCE_LEVEL
+    ):
+        options = options.with_roles(subject=subject, unasked=(*scan.design.unasked, subject))
+    params = options.params() | {"drifts": scan.run.drifts or None}
+    scan.adata.uns["scan"] = {"written": {}, **scan.adata.uns.get("scan", {}), **record(params)}
+    return scan
+
+
 def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, reference: AnnData | None = None) -> Study:
     """Scan samples as they are or against a reference, the sums of single cells, or those of each cell type."""
-    for name in options.report_columns:
+    needed = [*options.report_columns, *options.design.named_covariates]
+    for name in needed:
         column(data, "obs", name)
     if reference is not None:
-        return analyse_new_samples(data, reference, options, unmatched)
+        return _with_record(analyse_new_samples(data, reference, options, unmatched))
     if options.pseudobulk is None and not options.published:
         refuse_cells(data, options)
     if not options.pseudobulk and not options.cell_type:
         data, empty = _without_empty_rows(data, options)
-        return replace(analyse(data, options, unmatched), empty=empty)
+        options = replace(options, design=with_sex(data, options.design))
+        return _with_record(replace(analyse(data, options, unmatched), empty=empty))
     sums = sums_of(data, options)
-    if lost := [name for name in options.report_columns if name not in sums.adata.obs]:
-        raise ValueError(f"The report cannot show {listed(lost)}, which varies among the cells of a sum.")
+    if lost := [name for name in needed if name not in sums.adata.obs]:
+        raise ValueError(
+            f"The scan cannot use {listed(lost)}, which varies among the cells of a sum. Give it one value for each "
+            f"sample, or if it tells a donor's samples apart, pass it as {option_text('condition')} too."
+        )
+    sums = sums._replace(options=replace(sums.options, design=with_sex(sums.adata, sums.options.design)))
     if options.cell_type:
         return analyse_types(sums, unmatched, dict(data.uns.get("read", {})))
     scan = analyse(sums_as_samples(sums, np.arange(sums.adata.n_obs)), sums.options, unmatched, sums.n_cells)
-    return replace(scan, steps=sums.steps + scan.steps, lost=sums.lost)
+    return _with_record(replace(scan, steps=sums.steps + scan.steps, lost=sums.lost))
 
 
 def conclusions_of(study: Study) -> Conclusions:

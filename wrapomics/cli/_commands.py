@@ -151,8 +151,11 @@ class ScanCommand(SheetCommand, FlaggingCommand):
 
     output: OutputFolder = Path("wrapomics-results")
     batch: Annotated[str | None, _column("Test the batches in this column of the sheet.")] = None
-    condition: Annotated[list[str] | None, _column("A column of biological groups. Repeat it for more.")] = None
+    condition: Annotated[list[str] | None, _column("A column of groups or a quantity. Repeat it for more.")] = None
     subject: Annotated[str | None, _column("The column of donors, if some have several samples.")] = None
+    covariates: Annotated[
+        list[str] | None, _column("A column to allow for, such as age. Repeat it for more. The sex is added unless ''.")
+    ] = None
     pseudobulk: Annotated[str | None, _column("For single cells: the column of donors, whose cells are summed.")] = None
     cell_type: Annotated[str | None, _column("Scan each cell type of this column.")] = None
     order: Annotated[str | None, _column("The column of the run's order, to test for drift.")] = None

@@ -73,9 +73,11 @@ def _cluster(address: str | None) -> Iterator[None]:
 
 
 def _scan_options(command: ScanCommand) -> ScanOptions:
-    blank = command.blank or None
+    blank, covariates = command.blank or None, command.covariates or None
     return ScanOptions(
-        design=scan_design(command.batch, command.condition, command.subject, command.order, command.qc, blank),
+        design=scan_design(
+            command.batch, command.condition, command.subject, command.order, command.qc, blank, covariates
+        ),
         report_columns=distinct_names("report_column", command.report_column),
         kind=checked_kind(command.prepare),
         **command.options_in(ScanOptions),

@@ -159,7 +159,7 @@ def _column(scan: Scan, name: str, rows: np.ndarray, *, as_groups: bool = False)
     """Return a column of the sheet: a quantity's values, or the names and codes of its groups."""
     labels = column(scan.adata, "obs", name)
     labels = as_strata(labels) if name == scan.design.condition else labels
-    if not as_groups and name not in scan.options.named_columns and Trait.of(labels).is_quantity:
+    if not as_groups and name not in scan.design.other_roles and Trait.of(labels).is_quantity:
         return {"name": name, "values": _packed(quantity_values(labels)[rows])}
     groups = Groups.of(scan.adata.obs_names[rows], None, labels.iloc[rows])
     return {"name": name, "groups": [str(group) for group in groups.names], "codes": groups.codes.tolist()}
