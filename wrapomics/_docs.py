@@ -65,8 +65,12 @@ _PARAMETERS = {
     'All cells are used, and genes in under 10 of them are left out. ``"counts"`` says that the rows are cells.',
     "depth": "For single cells, each one's total over all genes. In an AnnData it is found in ``obs`` or ``raw``\n"
     "if genes were removed, and logs carry it. For an AnnData, and in the accessor, it may name a column.",
-    "within": "For single cells, each cell's group, such as its type or donor, or a frame of several. Differences\n"
-    "between the groups then do not count. For an AnnData, and in the accessor, it may name columns.",
+    "within": "Each row's group, such as a sample's subject or a cell's type, or a frame of several, which are\n"
+    "crossed. Differences between the groups then do not count. For an AnnData, and in the accessor, it may name\n"
+    "columns.",
+    "given_covariates": "What to allow for, such as batch and age: a column or a frame, each\n"
+    ":ref:`groups or a quantity <groups-or-a-quantity>`. Correlations are those of what a robust regression leaves.\n"
+    "Rows without a value are left out. For an AnnData, and in the accessor, it may name columns.",
     "condition": "Each sample's biological group, or a frame of several. What it explains is expected. Pandas objects\n"
     "are matched by name.",
     "covariates": "More columns to allow for in the same way, such as age. Each is\n"
@@ -100,6 +104,7 @@ _REFERENCES = {
     "estimation with the graphical lasso. Biostatistics 9(3), 432-441.",
 }
 _SHOWN_AS = {
+    "given_covariates": "covariates",
     "ddc_kind": "kind",
     "counts_kind": "kind",
     "analysed_kind": "kind",

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._correlation.estimating import PairOptions, Side, correlate
+from ._correlation.estimating import PairOptions, Side, correlate, fit_side
 from ._counts.options import CellChoice
 from ._counts.slots import cells_of
 from ._ddc.model import NeighborGraph
 from ._defaults import ScalingDefaults
+from ._design.given import Given, read_given
 from ._docs import fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.checks import between, one_of, whole_number
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
 from ._scaling.standardize import STATUS_NAMES, StandardizeOptions, check_shape
-from ._scaling.transformed import TransformedData, UnitFree, fit_bounded, unit_free
+from ._scaling.transformed import TransformedData, fit_bounded, unit_free
 from ._schema import Part, Pickled, labelled, returned, stored
 from ._search.choosing import KNNResult, count_neighbors, find_neighbors
 from ._search.exact import varying_correlation
@@ -153,15 +154,25 @@ def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
     )
 
 
-def _fit_and_search(values: UnitFree, scaling: StandardizeOptions, options: _SearchOptions) -> KNNResult:
-    """Fit on the sample of ``fit_rows`` rows, and search it."""
-    side = Side.fit(values._replace(matrix=_sample(values.matrix, scaling)), replace(scaling, fit_rows=None))
-    if options.search != "annoy" and side.data.varies.any() and side.matrix.shape[1] < MANY_VARIABLES:
+def _fit_and_search(
+    matrix: Matrix, kind: str, scaling: StandardizeOptions, given: Given | None, options: _SearchOptions
+) -> tuple[KNNResult, str]:
+    """Search the sample of ``fit_rows`` rows. Also returns what the values were taken for."""
+    if given is None:
+        values = unit_free(matrix, kind, scaling)
+        side = Side.fit(values._replace(matrix=_sample(values.matrix, scaling)), replace(scaling, fit_rows=None))
+        notes, description = side.data.fit.notes(values.matrix.labels), values.description
+    else:  # the regression takes all the rows, since a sample would part a subject's visits
+        side, notes, description = fit_side(matrix, kind, scaling, given)
+        notes = [*given.notes, *notes]
+    if options.search != "annoy" and side.data.varies.any() and 1 < matrix.shape[1] < MANY_VARIABLES:
         knn = _from_all_pairs(side, options.k, options.min_corr)
     else:
-        knn = search_transformed(side.data, options.k, options.min_corr, options.search)
-    warn_once(side.data.fit.notes(values.matrix.labels))
-    return knn
+        as_they_are = replace(side.data.fit.scaling, fit_rows=scaling.fit_rows, seed=scaling.seed)
+        data = side.data if given is None else transformed_sample(side.data.matrix, as_they_are)
+        knn = search_transformed(data, options.k, options.min_corr, options.search)
+    warn_once(notes)
+    return knn, description
 
 
 @fill_docstring
@@ -173,6 +184,7 @@ def neighbors(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
+    covariates: Covariates | None = None,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
@@ -193,7 +205,8 @@ def neighbors(
 
     Parameters
     ----------
-    {X, k, search, counts_kind, depth, within, transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+    {X, k, search, counts_kind, depth, within, given_covariates}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
@@ -216,13 +229,14 @@ def neighbors(
     [1, 1, 1]
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
-    choice = CellChoice.checked(kind, depth, within, scaling)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     options = _SearchOptions(k, search)
     matrix = as_matrix(X)
     tests: dict[str, Any] = {}
     with running(n_jobs, progress):
         if (cells := choice.of_matrix(matrix)) is None:
-            knn = _fit_and_search(unit_free(matrix, choice.kind, scaling), scaling, options)
+            given = Given.read(covariates, within, matrix.labels, matrix.shape[0])
+            knn, _ = _fit_and_search(matrix, choice.kind, scaling, given, options)
         else:
             knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, options.min_corr, search)
             tests = {"pvalues": pvalues, "status": STATUS_NAMES[status]}
@@ -246,6 +260,7 @@ def coexpression(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
+    covariates: Covariates | None = None,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
@@ -264,7 +279,7 @@ def coexpression(
     {adata, layer, mask_var}
     key_added
         The name in ``varp`` and ``uns``.
-    {k, min_corr, search, counts_kind, depth, within}
+    {k, min_corr, search, counts_kind, depth, within, given_covariates}
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress, copy}
 
     Returns
@@ -290,16 +305,16 @@ def coexpression(
     1000
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
-    choice = CellChoice.checked(kind, depth, within, scaling)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "coexpression", copy)
     options = _SearchOptions(k, search, min_corr)
     cell_slots = []
     with running(n_jobs, progress):
         if (cells := cells_of(adata, layer, mask_var, choice)) is None:
-            values = unit_free(matrix, choice.kind, scaling)
-            knn = _fit_and_search(values, scaling, options)
-            params = scaling.params() | {"values": values.description or "as they are"}
+            given, of_design = read_given(adata, covariates, within)
+            knn, description = _fit_and_search(matrix, choice.kind, scaling, given, options)
+            params = scaling.params() | {"values": description or "as they are"} | of_design
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:
                 cell_slots = [_Tests()]  # removes those of the result that this replaces
         else:

@@ -118,6 +118,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         kind: CountsKind = "auto",
         depth: Covariates | None = None,
         within: Covariates | None = None,
+        covariates: Covariates | None = None,
         transform: TransformLike = ScalingDefaults.transform,
         b: float | None = None,
         c: float | None = None,
@@ -133,13 +134,14 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     ) -> Correlations:
         """Compute the robust correlations of the columns."""
         options = changed_options(
-            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            {"kind": kind, "depth": depth, "within": within, "covariates": covariates}
+            | {"pairwise": pairwise, "consistent": consistent}
             | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
             | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
         )
         if is_left_to_pandas(method, options):
             return self._data.corr(method, min_periods or 1, numeric_only)
-        frame = numeric_columns(split_columns(self._data, options, "depth", "within"), numeric_only)
+        frame = numeric_columns(split_columns(self._data, options, "depth", "within", "covariates"), numeric_only)
         return corr(frame, **with_method(method, min_periods, options))
 
     @with_options_of(_corr)
@@ -155,6 +157,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         kind: CountsKind = "auto",
         depth: Covariates | None = None,
         within: Covariates | None = None,
+        covariates: Covariates | None = None,
         transform: TransformLike = ScalingDefaults.transform,
         b: float | None = None,
         c: float | None = None,
@@ -184,14 +187,15 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
         A series, or with ``pvalues`` a :class:`~wrapomics.CorrResult` of two.
         """
         options = changed_options(
-            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            {"kind": kind, "depth": depth, "within": within, "covariates": covariates}
+            | {"pairwise": pairwise, "consistent": consistent}
             | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
             | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
         )
         if is_left_to_pandas(method, options):
             least = {} if min_periods is None else {"min_periods": min_periods}
             return self._data.corrwith(other, axis, drop, method, numeric_only, **least)
-        frame = numeric_columns(split_columns(self._data, options, "depth", "within"), numeric_only)
+        frame = numeric_columns(split_columns(self._data, options, "depth", "within", "covariates"), numeric_only)
         if isinstance(other, pd.DataFrame):
             other = numeric_columns(other, numeric_only)
         if one_of("axis", str(axis), ("0", "1", "index", "columns")) in {"1", "columns"}:
@@ -237,7 +241,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @forwards_to(neighbors)
     def neighbors(self, **options: Any) -> Neighbors[pd.DataFrame]:
         """Find each column's most correlated columns."""
-        return neighbors(split_columns(self._data, options, "depth", "within"), **options)
+        return neighbors(split_columns(self._data, options, "depth", "within", "covariates"), **options)
 
     @forwards_to(modules)
     def modules(self, **options: Any) -> Modules:
@@ -353,6 +357,7 @@ class SeriesAccessor(_Accessor[pd.Series]):
         kind: CountsKind = "auto",
         depth: Covariates | None = None,
         within: Covariates | None = None,
+        covariates: Covariates | None = None,
         transform: TransformLike = ScalingDefaults.transform,
         b: float | None = None,
         c: float | None = None,
@@ -368,7 +373,8 @@ class SeriesAccessor(_Accessor[pd.Series]):
     ) -> Correlations:
         """Compute the robust correlation with another series."""
         options = changed_options(
-            {"kind": kind, "depth": depth, "within": within, "pairwise": pairwise, "consistent": consistent}
+            {"kind": kind, "depth": depth, "within": within, "covariates": covariates}
+            | {"pairwise": pairwise, "consistent": consistent}
             | {"transform": transform, "b": b, "c": c, "scale": scale, "zeros": zeros, "fit_rows": fit_rows}
             | {"pvalues": pvalues, "rng": rng, "n_jobs": n_jobs, "progress": progress}
         )

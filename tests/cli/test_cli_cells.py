@@ -75,7 +75,7 @@ def test_corr_takes_the_depth_before_the_mask_and_groups_from_a_sheet(adata, qui
 @pytest.mark.parametrize("command", ["corr", "modules"])
 def test_mistakes_are_named_in_the_words_of_the_command(adata, command):
     for arguments, message in {
-        ("--kind", "none", "--within", "donor"): "leave out --kind",
+        ("--kind", "none", "--depth", "total"): "leave out --kind",
         (*COUNTS, "--prepare", "counts"): "leave out --prepare",
         ("--kind", "counts", "--within", "patient"): "'patient'",
     }.items():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Generic, NamedTuple
 
@@ -19,7 +18,7 @@ from .._matrix.convert import booleans_as_numbers
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions
-from .._scaling.transformed import fit_bounded, unit_free
+from .._scaling.transformed import fit_bounded
 from .._types import (
     Correlations,
     CountsKind,
@@ -38,7 +37,7 @@ from .._types import (
 )
 from .._values.normalizing import analysed
 from ..transforms import TransformLike
-from .estimating import PairOptions, Side, correlate, correlate_matched
+from .estimating import PairOptions, correlate, correlate_matched, fit_sides
 from .matrices import check_corr_memory, covariance, labelled_pairs
 
 
@@ -89,22 +88,6 @@ def _of_cells(first: Matrix, second: Matrix | None, choice: CellChoice, pvalues:
     return None
 
 
-def _of_samples(
-    first: Matrix, second: Matrix | None, kind: str, scaling: StandardizeOptions, options: PairOptions, is_matched: bool
-) -> tuple[list[np.ndarray], str]:
-    """Return the correlations and any p-values, and what the values of the first table were taken for."""
-    values = unit_free(first, kind, scaling)
-    x, y = Side.fit(values, scaling), None
-    notes = x.data.fit.notes(x.matrix.labels)
-    if second is not None:
-        of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
-        y = Side.fit(unit_free(second, kind, of_traits), of_traits)
-        notes += [f"In Y: {note}" for note in y.data.fit.notes(y.matrix.labels)]
-    tables = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
-    warn_once(notes)
-    return tables, values.description
-
-
 @fill_docstring
 def corr(
     X: MatrixLike,
@@ -113,6 +96,7 @@ def corr(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
+    covariates: Covariates | None = None,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
@@ -141,7 +125,7 @@ def corr(
         Other variables of the same samples, such as traits, to correlate with those of ``X``. Two
         pandas objects are matched by their row labels. ``zeros="missing"`` does not apply here. Beside single
         cells, a column of counts or their logs is taken for one more gene, and any other is ranked.
-    {counts_kind, depth, within}
+    {counts_kind, depth, within, given_covariates}
     {transform, b, c, scale, zeros}
     pairwise
         ``False`` gives the paper's matrix, which is always positive semidefinite: gaps count as their variable's
@@ -182,7 +166,7 @@ def corr(
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     options = PairOptions(pairwise=pairwise, min_periods=min_periods, consistent=consistent, pvalues=pvalues)
-    choice = CellChoice.checked(kind, depth, within, scaling, consistent=consistent)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates, consistent=consistent)
     is_matched = isinstance(Y, MatchedColumns)
     X, Y = booleans_as_numbers(X), Y.frame if isinstance(Y, MatchedColumns) else Y
     first, second = (as_matrix(X), None) if Y is None else paired(X, Y)
@@ -192,7 +176,9 @@ def corr(
         if of_cells := _of_cells(first, second, choice, pvalues):
             (r, *p), description = [each.diagonal() if is_matched else each for each in of_cells], "counts of cells"
         else:
-            (r, *p), description = _of_samples(first, second, choice.kind, scaling, options, is_matched)
+            x, y, notes, description = fit_sides(first, second, choice.kind, scaling, covariates, within)
+            r, *p = correlate_matched(x, y, options) if is_matched and y else correlate(x, y, options)
+            warn_once(notes)
     r = r.astype(np.result_type(first.dtype, (second or first).dtype), copy=False)
     of_pairs = partial(labelled_pairs, x=first.labels, y=None if second is None else second.labels)
     labelled = first.labels.per_variable if is_matched else of_pairs

@@ -8,26 +8,30 @@ distribution that matches them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, betaincc
+from scipy.special import betainc, betaincc, betaincinv
 
+from .._design.given import Given
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._kernels.elementwise import ElementwiseMap
 from .._matrix import Matrix
 from .._runtime.checks import one_of, whole_number
+from .._runtime.messages import counted, listed
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import StandardizeOptions, Status
-from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, mapped, need_ranks, shapes
+from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, mapped, need_ranks, shapes, unit_free
 from .._stats import gamma_tails
-from .._types import Pairwise
+from .._types import Covariates, Pairwise
 from ..theory import xi_inverse
-from ..transforms import Spearman, _Ranks
+from ..transforms import Spearman, Wrap, _Ranks
 from .matrices import LARGE_PART_SIZE, clip_and_blank, correlation, cross_products, summed_products
+from .partial import Adjusted, ranks_given, shared_partial_correlation, stratified_moments
 from .shared_rows import refitted, shared_correlation
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
@@ -95,6 +99,17 @@ def _all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     return pvalues
 
 
+def _t_tests_below(r: np.ndarray, n: np.ndarray, limit: float) -> np.ndarray:
+    """Return the `t_test` of a matrix, with 1 for most of the p-values that exceed ``limit``."""
+    most = float(np.fmax.reduce(n, axis=None, initial=0))
+    if limit >= 1 or most <= 2:
+        return _all_t_tests(r, n)
+    pvalues = np.where(np.isnan(r) | ~(n > 2), np.nan, 1.0)
+    at = np.nonzero(abs(r) >= np.sqrt(1 - betaincinv(most / 2 - 1, 0.5, limit)) * (1 - 1e-6))
+    pvalues[at] = _all_t_tests(r[at][:, None], n[at][:, None] if n.ndim else n)[:, 0]
+    return pvalues
+
+
 def _part_power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
     u = mapped(part, to_unit_length)
     squares = u * u
@@ -129,38 +144,80 @@ def permutation_moments(
     return third * (n - 1) ** 1.5, fourth * (n - 1) ** 2 - 3
 
 
-def _pvalues(r: np.ndarray, n: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
-    """Return two-sided p-values for the correlations of x with y, or with itself, each on ``n`` rows.
+class _Null(NamedTuple):
+    """Which variables of two sides are tied, and how the correlations of such pairs vary under permutation.
 
-    A tied pair gets the larger of the t test's p-value and the gamma tail. A gamma distribution has an excess kurtosis
-    of 1.5 times its squared skewness. Where r has more, a mixture of a more skewed gamma with its mirror image matches
-    both moments, and has that gamma's two-sided tails.
+    ``moments`` takes the pairs' positions and numbers of rows. It returns the number of rows for which the t test has
+    their variance, their skewness and their excess kurtosis.
     """
-    pvalues = _all_t_tests(r, n)
+
+    first_is_tied: np.ndarray
+    second_is_tied: np.ndarray
+    moments: Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
+
+
+def _plain_null(x: TransformedData, y: TransformedData | None) -> _Null:
     a = _power_sums(x)
     b = a if y is None else _power_sums(y)
-    rows = np.broadcast_to(n, r.shape)
 
-    def correct(span: slice) -> None:
-        is_tied = (a.is_tied[span, None] | b.is_tied) & (rows[span] >= 4) & np.isfinite(r[span])
-        if y is None:
-            np.fill_diagonal(is_tied[:, span], False)
-        i, j = np.nonzero(is_tied)
-        i += span.start
-        m = rows[i, j]
+    def moments(i: np.ndarray, j: np.ndarray, m: np.ndarray) -> tuple[np.ndarray, ...]:
         # A pair that shares fewer rows has the same distributions, and so larger sums of powers.
         a_gain = np.maximum(x.observed[i] / m, 1)
         b_gain = np.maximum((y or x).observed[j] / m, 1)
         a4 = np.minimum(a.fourth_powers[i] * a_gain, 1)
         b4 = np.minimum(b.fourth_powers[j] * b_gain, 1)
-        skew, kurtosis = permutation_moments(m, a.cubes[i] * b.cubes[j] * np.sqrt(a_gain * b_gain), a4, b4)
-        skew = np.sqrt(np.maximum(skew**2, kurtosis / 1.5))
-        z = abs(r[i, j]) * np.sqrt(m - 1)
-        far = skew > _MIN_NULL_SKEW
-        pvalues[i[far], j[far]] = np.maximum(pvalues[i[far], j[far]], gamma_tails(z[far], skew[far]))
+        return m, *permutation_moments(m, a.cubes[i] * b.cubes[j] * np.sqrt(a_gain * b_gain), a4, b4)
 
-    if a.is_tied.any() or b.is_tied.any():
-        parallel_map(correct, spans(len(r), 64))
+    return _Null(a.is_tied, b.is_tied, moments)
+
+
+def _stratified_null(x: Side, y: Side, given: Given) -> _Null | None:
+    """Permute within the design's strata. Two variables that vary in the same few groups have few rows to go by."""
+    assert x.is_tied is not None
+    assert y.is_tied is not None
+    if not (x.is_tied.any() or y.is_tied.any()):
+        return None
+    a, a_even = stratified_moments(x.data, given)
+    b, b_even = (a, a_even) if y is x else stratified_moments(y.data, given)
+
+    def moments(i: np.ndarray, j: np.ndarray, m: np.ndarray) -> tuple[np.ndarray, ...]:
+        (rows, at_row), (columns, at_column) = (np.unique(each, return_inverse=True) for each in (i, j))
+        second, third, fourth = a.columns(rows).cumulants(b.columns(columns))[:, at_row, at_column].astype(np.float64)
+        even = np.maximum((a_even[rows] @ b_even[columns].T)[at_row, at_column], 1e-30)
+        inflation, second = np.maximum(second / even, 1), np.where(second > 0, second, np.inf)
+        gain = np.maximum(1 / (even * (m - 1)), 1)  # as in `_plain_null`
+        return np.maximum(1 + (m - 1) / inflation, 2.01), third / second**1.5 * np.sqrt(gain), fourth / second**2 * gain
+
+    return _Null(x.is_tied, y.is_tied, moments)
+
+
+def _pvalues(r: np.ndarray, n: np.ndarray, x: Side, y: Side | None, limit: float) -> np.ndarray:
+    """Return two-sided p-values for the correlations of x with y, or with itself, as if on ``n`` rows.
+
+    A tied pair gets the larger of the t test's p-value and the gamma tail. A gamma distribution has an excess kurtosis
+    of 1.5 times its squared skewness. Where r has more, a mixture of a more skewed gamma with its mirror image matches
+    both moments, and has that gamma's two-sided tails.
+    """
+    pvalues, rows = _t_tests_below(r, n, limit), np.broadcast_to(n, r.shape)
+    null = _plain_null(x.data, y and y.data) if x.given is None else _stratified_null(x, y or x, x.given)
+    if null is None or not (null.first_is_tied.any() or null.second_is_tied.any()):
+        return pvalues
+
+    def correct(span: slice) -> None:
+        is_tied = (null.first_is_tied[span, None] | null.second_is_tied) & (rows[span] >= 4) & (pvalues[span] <= limit)
+        if y is None:
+            np.fill_diagonal(is_tied[:, span], False)
+        i, j = np.nonzero(is_tied)
+        i += span.start
+        m, skew, kurtosis = null.moments(i, j, rows[i, j])
+        own, p, fewer = abs(r[i, j]), pvalues[i, j], m < rows[i, j]
+        p[fewer] = t_test(own[fewer], m[fewer])
+        skew = np.sqrt(np.maximum(skew**2, kurtosis / 1.5))
+        far = skew > _MIN_NULL_SKEW
+        p[far] = np.maximum(p[far], gamma_tails(own[far] * np.sqrt(m[far] - 1), skew[far]))
+        pvalues[i, j] = p
+
+    parallel_map(correct, spans(len(r), 64))
     return pvalues
 
 
@@ -172,6 +229,8 @@ class PairOptions:
     min_periods: int | None = None
     consistent: bool = False
     pvalues: bool = False
+    exact_below: float = 1.0  # a p-value above this may be given as any other that is, such as 1
+    counts: bool = False  # whether to return each pair's number of shared rows too
 
     def __post_init__(self) -> None:
         if isinstance(self.pairwise, str):
@@ -181,12 +240,17 @@ class PairOptions:
 
 
 class Side(NamedTuple):
-    """One table of variables: its values, the options of their transform, its result, and each one's `Shape`."""
+    """One table of variables: its values, the options of their transform, its result, and each one's `Shape`.
+
+    With a design, only the rows ``given.rows`` are left, and the values and the result are those of `Adjusted`.
+    """
 
     matrix: Matrix
     scaling: StandardizeOptions
     data: TransformedData
     shapes: np.ndarray
+    given: Given | None = None
+    is_tied: np.ndarray | None = None  # with a design
 
     @classmethod
     def fit(cls, values: UnitFree, scaling: StandardizeOptions) -> Side:
@@ -196,11 +260,81 @@ class Side(NamedTuple):
         data.fit.rejected[own == Shape.irregular] = 0  # they are ranked, so there is nothing to warn of
         return cls(values.matrix, data.fit.scaling if scaling.wraps else scaling, data, own)
 
+    @property
+    def used_df(self) -> int:
+        """The degrees of freedom that the design uses up. Without gaps, the t test has ``n - used_df - 2``."""
+        return 0 if self.given is None else self.given.used_df
+
+    def adjusted(self, given: Given) -> Side:
+        """Return the variables given a design."""
+        is_tied = (shapes(self.data) != Shape.continuous) | (self.data.fit.status != Status.ok)
+        if not self.scaling.wraps:
+            is_tied = fit_bounded(self.matrix, replace(self.scaling, transform=Wrap())).fit.status != Status.ok
+        found = Adjusted.of(self.matrix, self.scaling, is_tied, given)
+        own = np.where(found.is_ranked & self.scaling.wraps, Shape.irregular, Shape.continuous)
+        return Side(found.to_rank, self.scaling, found.data, own, given, found.is_tied)
+
+    def columns(self, chosen: np.ndarray | slice) -> Side:
+        """Return some of the variables, by a slice or by ascending positions."""
+        is_tied = None if self.is_tied is None else self.is_tied[chosen]
+        matrix = self.matrix.columns(chosen)
+        return Side(matrix, self.scaling, self.data.columns(chosen), self.shapes[chosen], self.given, is_tied)
+
     def ranked(self, positions: np.ndarray) -> Side:
         """Return some of the variables as ranks."""
-        part = self.matrix.columns(positions).loaded()
+        part, scaling = self.matrix.columns(positions).loaded(), replace(self.scaling, transform=Spearman())
         part = part.like(part.values)
-        return Side.fit(UnitFree(part), replace(self.scaling, transform=Spearman()))
+        if self.given is None or self.is_tied is None:
+            return Side.fit(UnitFree(part), scaling)
+        continuous = np.full(len(positions), Shape.continuous)
+        return Side(part, scaling, ranks_given(part, self.given), continuous, self.given, self.is_tied[positions])
+
+
+def fit_side(
+    matrix: Matrix, kind: str, scaling: StandardizeOptions, given: Given | None
+) -> tuple[Side, list[str], str]:
+    """Fit one table. Also returns notes for the user, and what the values were taken for."""
+    values = unit_free(matrix, kind, scaling)
+    side = Side.fit(values, scaling)
+    if given is None:
+        return side, side.data.fit.notes(side.matrix.labels), values.description
+    adjusted = side.adjusted(given)
+    side.data.fit.rejected[:] = 0  # what is wrapped is the residuals
+    notes = side.data.fit.notes(side.matrix.labels)
+    if len(explained := np.flatnonzero(side.data.varies & ~adjusted.data.varies)):
+        notes.append(
+            f"Given {listed(given.table.columns)}, nothing is left to correlate of "
+            f"{counted(len(explained), 'variable')}: {listed(matrix.labels.names(explained), 3)}."
+        )
+    return adjusted, notes, values.description
+
+
+class Sides(NamedTuple):
+    """One table or two, ready for `correlate`."""
+
+    x: Side
+    y: Side | None
+    notes: list[str]
+    description: str  # what the values of the first were taken for, if they were changed
+
+
+def fit_sides(
+    first: Matrix,
+    second: Matrix | None,
+    kind: str,
+    scaling: StandardizeOptions,
+    covariates: Covariates | None = None,
+    within: Covariates | None = None,
+) -> Sides:
+    """Fit one table of samples, or two of the same samples."""
+    named = first if first.labels.index is not None or second is None else second
+    given = Given.read(covariates, within, named.labels, first.shape[0])
+    (x, notes, description), y = fit_side(first, kind, scaling, given), None
+    if second is not None:
+        of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling
+        y, more_notes, _ = fit_side(second, kind, of_traits, given)
+        notes += [f"In Y: {note}" for note in more_notes]
+    return Sides(x, y, [*(given.notes if given else ()), *notes], description)
 
 
 def _part_shared_counts(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
@@ -215,31 +349,52 @@ def _shared_counts(x: TransformedData, y: TransformedData | None) -> np.ndarray:
     return np.array(float(x.matrix.shape[0]))
 
 
+def _on_shared_rows(
+    x: Side, y: Side | None, min_rows: int, *, exact: bool, count: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the correlations without a design, and if asked the ``count`` of rows. See `shared_correlation`."""
+    sides = (x, y or x)
+    r, n, is_refitted = shared_correlation(x.data, y and y.data, min_rows=min_rows, exact=exact, count=count)
+    rows, columns = np.nonzero(is_refitted)
+    is_needed = ~need_ranks(x.shapes[rows], (y or x).shapes[columns])
+    pairs = rows[is_needed], columns[is_needed]
+    if len(pairs[0]):
+        r[pairs] = refitted([side.matrix for side in sides], [side.scaling for side in sides], pairs)
+        if y is None:
+            r[pairs[::-1]] = r[pairs]
+    return r, n
+
+
 def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> list[np.ndarray]:
-    """Return the correlations by one transform, and if asked their p-values. See `shared_correlation`."""
-    sides, first, second = (x, y or x), x.data, y and y.data
-    n_rows, has_gaps = x.matrix.shape[0], any(side.data.has_gaps for side in sides)
+    """Return what `correlate` does, by one transform."""
+    first, second = x.data, y and y.data
+    n_rows, has_gaps = x.matrix.shape[0], first.has_gaps or (second or first).has_gaps
     min_rows = min(MIN_SHARED_ROWS, n_rows) if options.min_periods is None else options.min_periods
+    count, used_df = options.pvalues or options.counts, np.array(float(x.used_df))
+    n: np.ndarray | None
     if has_gaps and options.pairwise:
-        r, n, is_refitted = shared_correlation(first, second, min_rows=min_rows, exact=exact, count=options.pvalues)
-        rows, columns = np.nonzero(is_refitted)
-        is_needed = ~need_ranks(x.shapes[rows], (y or x).shapes[columns])
-        pairs = rows[is_needed], columns[is_needed]
-        if len(pairs[0]):
-            r[pairs] = refitted([side.matrix for side in sides], [side.scaling for side in sides], pairs)
-            if y is None:
-                r[pairs[::-1]] = r[pairs]
+        if x.given is None:
+            r, n = _on_shared_rows(x, y, min_rows, exact=exact, count=count)
+        else:
+            r, n, used_df = shared_partial_correlation(first, second, x.given)
+            r[(n < min_rows) | (n - used_df < min(min_rows, MIN_SHARED_ROWS))] = np.nan
         clip_and_blank(r, first, second)
         if y is None:
             np.fill_diagonal(r, np.where(first.observed < min_rows, np.nan, r.diagonal()))
     else:
         r, n = correlation(first, second), np.array(float(n_rows))
-        if options.pvalues or options.min_periods:
+        if count or options.min_periods:
             n = _shared_counts(first, second)
             r[np.broadcast_to(n < (options.min_periods or 0), r.shape)] = np.nan
-        if options.pvalues and has_gaps:  # filled gaps shrink r: its null variance is about shared / (n_x n_y)
-            n = np.where(n >= min_rows, np.outer(first.observed, (second or first).observed) / np.maximum(n, 1), np.nan)
-    tables = [r] if n is None or not options.pvalues else [r, _pvalues(r, n, first, second)]
+    tables = [r]
+    if options.pvalues and n is not None:
+        tested = np.asarray(n - used_df) if x.given else n
+        if has_gaps and not options.pairwise:  # filled gaps shrink r: its null variance is about shared / (n_x n_y)
+            own = np.outer(first.observed - used_df, (second or first).observed - used_df)
+            tested = np.where(tested >= min_rows, own / np.maximum(tested, 1), np.nan)
+        tables.append(_pvalues(r, tested, x, y, options.exact_below))
+    if options.counts and n is not None:
+        tables.append(np.broadcast_to(n, r.shape).astype(np.int32))
     if options.consistent:
         tables[0] = np.asarray(xi_inverse(r, transform=x.scaling.transform))
     return tables
@@ -253,7 +408,7 @@ def _blocks(side: Side) -> list[tuple[Shape, np.ndarray]]:
 
 
 def correlate(x: Side, y: Side | None, options: PairOptions) -> list[np.ndarray]:
-    """Return the correlations of x with y, or with itself, and if asked their p-values.
+    """Return the correlations of x with y, or with itself, and if asked their p-values and numbers of rows.
 
     Unless the matrix must stay positive semidefinite, the pairs that `need_ranks` get Spearman's.
     """
@@ -272,10 +427,7 @@ def correlate(x: Side, y: Side | None, options: PairOptions) -> list[np.ndarray]
 def correlate_matched(x: Side, y: Side, options: PairOptions) -> list[np.ndarray]:
     """Return the diagonals of what `correlate` gives: each variable of x with the one in its place in y."""
 
-    def part(side: Side, span: slice) -> Side:
-        return Side(side.matrix.columns(span), side.scaling, side.data.columns(span), side.shapes[span])
-
     def diagonals(span: slice) -> list[np.ndarray]:
-        return [table.diagonal() for table in correlate(part(x, span), part(y, span), options)]
+        return [table.diagonal() for table in correlate(x.columns(span), y.columns(span), options)]
 
     return list(np.concatenate(parallel_map(diagonals, spans(x.matrix.shape[1], _MATCHED_VARIABLES)), axis=1))

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._columns import as_strata
+from .._design.given import given_table
 from .._design.matrix import matched_table
 from .._kernels.sparse import FRACTION, NOT_A_COUNT, add_rows, tally_rows
 from .._matrix import Labels, Matrix, as_matrix
@@ -227,10 +229,13 @@ def _left_out(labels: Labels, is_left_out: np.ndarray, reason: str) -> list[str]
     return [f"Left out {counted(len(names), 'cell')} {reason}: {listed(names, 3)}."] if names else []
 
 
-def take_census(matrix: Matrix, depth: Covariates | None, within: Covariates | None) -> Census:
+def take_census(
+    matrix: Matrix, depth: Covariates | None, within: Covariates | None, covariates: Covariates | None = None
+) -> Census:
     """Read the counts once. The default depth is the sum over all genes, also those that are masked."""
     (n, d), labels = matrix.shape, matrix.labels
-    groups = np.zeros(n, np.intp) if within is None else group_codes(per_cell("within", within, labels, n))
+    table = given_table(covariates, within, labels, n)
+    groups = group_codes(table.apply(as_strata)) if table.shape[1] else np.zeros(n, np.intp)
     totals, n_cells, counts, cell_totals = tally(matrix, groups >= 0)
     depths = checked_depths(matrix, depth, totals)
     notes = _left_out(labels, depths == 0, "without counts")

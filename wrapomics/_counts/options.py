@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from .._matrix import Matrix
 from .._runtime.checks import one_of
-from .._runtime.messages import listed, option_text, warn, worded
+from .._runtime.messages import listed, option_text, warn
 from .._scaling.standardize import StandardizeOptions
 from .._types import CountsKind, Covariates
 from .._values.single_cells import form_of_cells
@@ -24,6 +24,7 @@ class CountOptions:
     within: Covariates | None
     fit_rows: int | None
     seed: int
+    covariates: Covariates | None = None
 
     def params(self) -> dict[str, Any]:
         """Return the options as ``uns`` records them."""
@@ -46,21 +47,26 @@ class CellChoice:
         within: Covariates | None,
         scaling: StandardizeOptions,
         kinds: Any = CountsKind,
+        *,
+        covariates: Covariates | None = None,
         **is_given: bool,
     ) -> CellChoice:
         """Check a public function's arguments. ``is_given`` tells of its own options that do not go with counts."""
         kind, counts = one_of("kind", kind or "auto", get_args(kinds)), option_text("kind", "counts")
-        if depth is not None or within is not None:
+        if depth is not None:
             if kind not in {"auto", "counts"}:
-                both = worded(python="depth and within", command_line="--depth and --within")
-                raise ValueError(f"{both} are for single cells, so leave out {option_text('kind', kind)}.")
+                raise ValueError(
+                    f"{option_text('depth')} is for single cells, so leave out {option_text('kind', kind)}."
+                )
             kind = "counts"
         defaults = StandardizeOptions().params()
         is_given |= {name: value != defaults.get(name) for name, value in scaling.params().items()}
         overruling = tuple(name for name, given in is_given.items() if given and name not in _SHARED)
         if overruling and kind == "counts" and kinds is CountsKind:
             raise ValueError(f"{counts} has a wrapping of its own, and does not take {listed(overruling)}.")
-        options = CountOptions(depth=depth, within=within, fit_rows=scaling.fit_rows, seed=scaling.seed)
+        options = CountOptions(
+            depth=depth, within=within, covariates=covariates, fit_rows=scaling.fit_rows, seed=scaling.seed
+        )
         return cls(kind=kind, options=options, overruling=overruling)
 
     def is_overruled(self, matrix: Matrix) -> bool:

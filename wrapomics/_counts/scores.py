@@ -285,7 +285,7 @@ class CountCorrelation:
     def __init__(self, matrix: Matrix, options: CountOptions) -> None:
         self.labels = matrix.labels
         self.matrix = matrix.for_rows().with_labels(self.labels)
-        self.census = take_census(self.matrix, options.depth, options.within)
+        self.census = take_census(self.matrix, options.depth, options.within, options.covariates)
         self.bins = bin_cells(self.census.depths, self.census.groups)
         self.genes = self.census.usable_genes()
         self.d = len(self.genes)

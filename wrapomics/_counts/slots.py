@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from .._design.given import given_in_obs
 from .._matrix import Matrix, as_matrix
 from .._runtime.messages import counted
 from .._store.reading import column, columns_named, loaded_table, matrix_name, read_matrix, stored_method
@@ -326,6 +327,6 @@ def cells_of(
         return None
     if (found := counts_of(adata, layer, mask_var, choice.kind, choice.options.depth)) is None:
         return None
-    within = columns_named(adata, choice.options.within)
-    params = choice.options.params() | found.params | _names("within", choice.options.within, within)
-    return found.counts.matrix, replace(choice.options, depth=found.counts.depth, within=within), params
+    tables, of_design = given_in_obs(adata, choice.options.covariates, choice.options.within)
+    options = replace(choice.options, depth=found.counts.depth, **tables)
+    return found.counts.matrix, options, choice.options.params() | found.params | of_design

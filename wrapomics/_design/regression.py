@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,8 @@ from .matrix import ColumnSpace
 _Result = TypeVar("_Result")
 
 # A gap counts as a residual of 0 with this weight. So a coefficient that no value informs stays where it started, with
-# a variance near 1 / _GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
-_GAP_WEIGHT = 1e-9
+# a variance near 1 / GAP_WEIGHT. It lies between the rounding of float64 and one value's share of a large group.
+GAP_WEIGHT = 1e-9
 UNINFORMED_VARIANCE = 1e3  # of a contrast, in units of the noise; values give at most a few
 _MAX_EXTRAPOLATION = 4.0  # the leverage of a gap; a group with one value gives 1, and two such covariates up to 3
 _BLOCK_ENTRIES = 2**22  # variables × samples × rank in a block, which is 32 MB
@@ -40,22 +40,42 @@ _MIN_UNEXPLAINED = 1e-3  # the scale about the fit is at least this share of tha
 _MIN_SAMPLES = 4  # to test a trait: two groups of two
 
 
+class LeastSquares(Protocol):
+    """What `robust_regression` needs of a design. `ObservedDesign` describes the methods."""
+
+    rank: int
+
+    def coordinates(self, Y: np.ndarray, rows: np.ndarray | slice) -> np.ndarray: ...
+    def fitted(self, coordinates: np.ndarray) -> np.ndarray: ...
+    def coefficients(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray: ...
+
+
 class ObservedDesign:
     """Least squares on a design, for each of some variables over the samples in which it has values."""
 
     def __init__(self, space: ColumnSpace, is_gap: np.ndarray) -> None:
-        self.space = space
+        self.space, self.rank = space, space.rank
         self.is_gap = is_gap
         self._inverse_grams = None
         if is_gap.any():
             self._inverse_grams = np.empty((len(is_gap), space.rank, space.rank))
-            invert_observed_grams(space.basis, is_gap, _GAP_WEIGHT, self._inverse_grams)
+            invert_observed_grams(space.basis, is_gap, GAP_WEIGHT, self._inverse_grams)
 
     def coordinates(self, Y: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """Return the fits on the basis of the variables ``rows``, whose values are Y, with 0 in the gaps."""
         if self._inverse_grams is None:
             return np.asarray(Y @ self.space.basis)
         return np.asarray(np.einsum("jab,jb->ja", self._inverse_grams[rows], Y @ self.space.basis))
+
+    def fitted(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the values that have these coordinates."""
+        return np.asarray(coordinates @ self.space.basis.T)
+
+    def coefficients(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the design's columns, with the ``offsets`` added to the first, its intercept."""
+        coefficients = np.asarray(coordinates @ self.space.from_coordinates)
+        coefficients[:, 0] += offsets
+        return coefficients
 
     @cached_property
     def leverages(self) -> np.ndarray:
@@ -102,21 +122,20 @@ def _largest(residuals: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmax.reduce(abs(residuals), axis=1, initial=0))
 
 
-def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: float | None = None) -> Regression:
+def robust_regression(Y: np.ndarray, design: LeastSquares, wrapping_width: float | None = None) -> Regression:
     """Regress each row on a design that starts with an intercept, by Huber's method.
 
     With a ``wrapping_width``, steps with the wrapping function follow, so that far outliers lose all their pull. They
     cannot come first, since they would ignore a small group that lies far from the rest.
     """
-    basis = design.space.basis
     medians = np.nan_to_num(row_quantiles(Y, 0.5))
     residuals = Y - medians[:, None]
     np.clip(residuals, -1e150, 1e150, out=residuals)  # so that squares are finite
     total_scale = row_scales(residuals)
     scale = total_scale.copy()
-    coordinates = np.zeros((len(Y), design.space.rank))
+    coordinates = np.zeros((len(Y), design.rank))
 
-    active = np.arange(len(Y) if design.space.rank > 1 else 0)  # an intercept alone is the median
+    active = np.arange(len(Y) if design.rank > 1 else 0)  # an intercept alone is the median
     part = residuals[active]
     cutoff = np.where(scale > 0, _LARGEST_EFFECT * scale, np.inf)[active]
     for step in range(_MAX_HUBER_STEPS):
@@ -124,7 +143,7 @@ def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: flo
             break
         change = design.coordinates(clipped_rows(part, cutoff), active)
         coordinates[active] += change
-        part -= change @ basis.T
+        part -= design.fitted(change)
         scale[active] = own = np.maximum(row_scales(part), _MIN_UNEXPLAINED * total_scale[active])
         length = np.linalg.norm(change, axis=1)
         goes_on = (length > _SETTLED * own) | (_COOLING * cutoff > _HUBER_CUTOFF * own)
@@ -139,11 +158,9 @@ def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: flo
     for _ in range(_WRAPPING_STEPS if wrapping_width else 0):
         change = scale[:, None] * design.coordinates(wrapped(residuals / unit, wrapping_width or 1), slice(None))
         coordinates += change
-        residuals -= change @ basis.T
+        residuals -= design.fitted(change)
 
-    coefficients = coordinates @ design.space.from_coordinates
-    coefficients[:, 0] += medians
-    return Regression(coefficients, residuals, scale, total_scale)
+    return Regression(design.coefficients(coordinates, medians), residuals, scale, total_scale)
 
 
 class Trait(NamedTuple):

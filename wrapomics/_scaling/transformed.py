@@ -98,7 +98,7 @@ class TransformedData:
     dtype: np.dtype
     offset: np.ndarray | None = None
 
-    def columns(self, chosen: slice) -> TransformedData:
+    def columns(self, chosen: np.ndarray | slice) -> TransformedData:
         """Return some of the variables, without their labels."""
         offset = None if self.offset is None else self.offset[chosen]
         return TransformedData(self.matrix.columns(chosen), self.fit.variables(chosen), Labels(), self.dtype, offset)
