@@ -60,12 +60,6 @@ def test_an_all_clear_needs_every_check(scan):
     assert of_kind(alike, "unchecked") == [("note", "group", [f"s{at}" for at in range(16)])]
 
 
-def test_a_table_that_is_too_large_for_a_check_says_so(scan, monkeypatch):
-    monkeypatch.setattr("wrapomics._scan.analysis.MAX_CHECKED_VALUES", 10)
-    summary = scan(table(("AB" * 8, 2)), {"group": list("AB" * 8), "age": range(16)}, condition="group")
-    assert "swaps and duplicates, some columns and hidden groups could not be checked" in summary["verdict"]
-
-
 def test_spellings_are_merged_and_lone_or_missing_labels_are_named(scan):
     groups = [*"AAAABBBB", "a", "B ", "C", None]
     sheet = {"group": groups, "tissue": ["fat pad"] * 11 + ["Fat  pad"], "well": [*"aAbBcCdDeEfF"]}

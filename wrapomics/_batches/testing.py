@@ -44,7 +44,6 @@ _CAP = 5.0
 # For drift.
 _LAG = 3  # places in the run; closer samples are often injections of one vial
 _MIN_PAIRS = 9  # so a run of 12
-_VARIABLES = 500  # evenly spaced, to bound the time
 _PERMUTATIONS = 199
 
 # For the shares of cell types.
@@ -344,7 +343,7 @@ def drift_test(Y: np.ndarray, batch: np.ndarray, group: np.ndarray, order: np.nd
     is_pair = batch[_LAG:] == batch[:-_LAG]
     if is_pair.sum() < _MIN_PAIRS:
         return DriftTest(np.nan, np.nan)
-    residuals = Y[:: len(Y) // _VARIABLES + 1, in_order].astype(np.float64)
+    residuals = Y[:, in_order].astype(np.float64)
     strata = pd.factorize(batch * (group.max() + 2) + group)[0]
     for stratum in range(strata.max() + 1):
         residuals[:, strata == stratum] -= row_quantiles(residuals[:, strata == stratum], 0.5)[:, None]

@@ -92,6 +92,19 @@ class Matrix(ABC):
         chosen = np.sort(np.random.default_rng(seed).choice(n, size, replace=False))
         return self.rows(chosen), chosen
 
+    def sample_columns(self, size: int) -> np.ndarray:
+        """Return the ascending positions of at most ``size`` columns, the same ones in any order of rows and columns.
+
+        They are spread evenly over the columns' means. Those that are mostly gaps or zeros come last.
+        """
+        n, d = self.shape
+        if d <= size:
+            return np.arange(d)
+        counts, sums, squares = self.sum_rows(_column_sums)
+        order = np.lexsort((squares, sums / np.maximum(counts, 1), -np.minimum(counts, n / 2)))
+        candidates = max(np.count_nonzero(counts >= n / 2), size)
+        return np.sort(order[(2 * np.arange(size) + 1) * candidates // (2 * size)])
+
     @property
     def is_large_and_sparse(self) -> bool:
         """Whether a dense copy would take much more room than the matrix does."""
@@ -257,6 +270,16 @@ class Matrix(ABC):
     @abstractmethod
     def map_columns(self, function: Callable[[np.ndarray, slice], np.ndarray], label: str | None = None) -> Matrix:
         """Build a float64 matrix of the same kind, by applying ``function`` to dense blocks of whole columns."""
+
+
+def _column_sums(part: Matrix, _: slice) -> np.ndarray:
+    """Return each column's number of finite values other than 0, their sum, and the sum of their squares."""
+
+    def of_columns(columns: Matrix, _: slice) -> np.ndarray:
+        values = np.nan_to_num(columns.dense().astype(np.float64), copy=False, posinf=0, neginf=0).clip(-1e100, 1e100)
+        return np.array([np.count_nonzero(values, axis=0), values.sum(axis=0), np.square(values).sum(axis=0)])
+
+    return np.hstack(part.by_columns(of_columns))
 
 
 def _only_block(function: Callable[..., Values], *arguments: object) -> tuple[dict[str, Any], None]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 
 from .. import tl
@@ -22,7 +21,7 @@ from .._hidden.fitting import MIN_HIDDEN_GROUP, TooFewVariablesError, affordable
 from .._prepare.api import prepared
 from .._prepare.donors import rows_as_samples
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
-from .._runtime.messages import held_warnings, listed, warn, warn_once
+from .._runtime.messages import held_warnings, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
 from .._store.reading import column, sheet_columns
@@ -30,51 +29,15 @@ from ..io._sheet import Unmatched
 from .covariates import add_batch_strata, expected_effects
 from .options import ScanOptions, covariate_columns, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
-from .run import (
-    CORRECTED,
-    MAX_CHECKED_VALUES,
-    Correction,
-    RunChecks,
-    check_run,
-    correct,
-    with_qcs_and_order,
-    without_blanks,
-)
+from .run import CORRECTED, Correction, RunChecks, check_run, correct, with_qcs_and_order, without_blanks
+from .storage import compact_if_large
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
-_MAX_CHECKED_SAMPLES = 2000  # the checks of samples compare all pairs, and are meant for bulk studies
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
 _STAGES = 7  # of the progress bar
 _COMPONENTS = 5  # that the report offers
-_NARROWED_ABOVE = 2**23  # values; a larger study holds its results in float32, as its file will, to save memory
-_UNITLESS = ("_residuals", "_pvalues", "_qvalues", "_log2_fold_changes")
-_LARGEST_RESIDUAL = 1e37  # within float32
-
-
-def _narrow_unitless(adata: AnnData) -> None:
-    """Turn the layers of residuals, p-values and fold changes into float32, one at a time."""
-    for name in [name for name in adata.layers if name is not None and name.endswith(_UNITLESS)]:
-        if isinstance(values := adata.layers[name], np.ndarray):
-            least = np.finfo(np.float32).tiny if name.endswith(("_pvalues", "_qvalues")) else -_LARGEST_RESIDUAL
-            if values.dtype != np.float32 or (values < least).any() or (values > _LARGEST_RESIDUAL).any():
-                adata.layers[name] = np.clip(values, least, _LARGEST_RESIDUAL, out=np.empty_like(values, np.float32))
-
-
-def narrowed(adata: AnnData) -> AnnData:
-    """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
-    layers = {name: adata.layers[name] for name in adata.layers if name is not None}
-    counts = layers.get("original") if prepared_kind(adata) == "counts" else None
-    if isinstance(counts, np.ndarray) and np.array_equal(counts, counts.astype(np.float32), equal_nan=True):
-        layers |= {
-            name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
-        }
-    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
-    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    result = AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
-    _narrow_unitless(result)
-    return result
 
 
 def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
@@ -150,9 +113,8 @@ def _test_columns(adata: AnnData, columns: list[str], options: ScanOptions) -> N
 
 def _check_samples(adata: AnnData, columns: list[str], design: StudyDesign) -> dict[str, str]:
     """Check the samples and their labels. Returns the reason if that cannot be done."""
-    if not MIN_SAMPLES <= adata.n_obs <= _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_VALUES:
-        size = "small" if adata.n_obs < MIN_SAMPLES else "large"
-        reason = f"Did not check for swapped, mixed and duplicated samples, as the table is too {size}."
+    if adata.n_obs < MIN_SAMPLES:
+        reason = "Did not check for swapped, mixed and duplicated samples, as the table is too small."
         return {"swaps and duplicates": reason}
     labels, covariates = (choose(adata, design, columns) for choose in (label_columns, covariate_columns))
     has_groups = "silhouette" in adata.uns.get("hidden_factors", ())
@@ -165,8 +127,6 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
     if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
         return {}
-    if adata.n_obs > _MAX_CHECKED_SAMPLES or adata.n_obs * adata.n_vars > MAX_CHECKED_VALUES:
-        return {"hidden groups": "Did not look for groups that the sheet does not name, as the table is too large."}
     traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
     try:
         with held_warnings():  # they repeat FastDDC's
@@ -191,7 +151,7 @@ def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[s
 
 
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None = None) -> Scan:
-    """Prepare a copy of the values, and run every check that their size and their annotation allow.
+    """Prepare a copy of the values, and run every check that their annotation allows.
 
     For sums of single cells, ``n_cells`` is the column with their numbers.
     """
@@ -217,43 +177,36 @@ def _analyse(
         )
     warn_once(source.notes)
     adata, steps = prepared(data, source.kind, source.layer, as_bulk=True, may_hold_blanks=False)
+    compact_if_large(adata)
     if source.layer != options.layer:
         steps = ["Started again from layers['original'], as the data had been prepared.", *steps]
     if n_cells is not None:
         note_numbers_of_cells(adata, column(data, "obs", n_cells).to_numpy(), n_cells)
     advance()
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
-    if is_large := adata.n_obs * adata.n_vars > _NARROWED_ABOVE:
-        _narrow_unitless(adata)
     advance()
     if design.batch is not None:
         steps += _test_batches(adata, design.batch, design, options.seed)
     if not options.published:
         steps += _flag_values(adata, options)
-    if is_large:
-        _narrow_unitless(adata)
     advance()
 
+    check_run(adata, design, run, options.seed)
+    add_pca(adata, options.seed)
     skipped = {}
-    fits_in_memory = adata.n_obs * adata.n_vars <= MAX_CHECKED_VALUES
-    check_run(adata, design, run, options.seed, fits_in_memory=fits_in_memory)
-    if fits_in_memory:
-        add_pca(adata, options.seed)
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
     columns = [name for name in columns if not Trait.of(column(adata, "obs", name)).fault()]
-    if fits_in_memory and columns:
+    if columns:
         _test_columns(adata, columns[:_MAX_COLUMNS], options)
-        if len(columns) > _MAX_COLUMNS:
-            skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
-    elif untested := [name for name in columns if name not in options.named_columns]:
-        skipped["some columns"] = f"Did not test {listed(untested)} against the data, as the table is too large."
+    if len(columns) > _MAX_COLUMNS:
+        skipped["some columns"] = f"Tested the first {_MAX_COLUMNS} of the sheet's {len(columns):,} usable columns."
     columns = columns[:_MAX_COLUMNS]
     advance()
     skipped |= _find_hidden_groups(adata, columns, options)
     advance()
     skipped = _check_samples(adata, columns, design) | skipped
     advance()
-    correction = _correct(adata, options, run, steps) if fits_in_memory else None
+    correction = _correct(adata, options, run, steps)
     advance()
     steps += skipped.values()
     dropped = dropped_variables(data, adata)

@@ -236,9 +236,8 @@ def _precision(scan: Scan) -> list[Finding]:
         return []
     features, count = scan.features[: scan.adata.n_vars], counted(int(qcs.is_control.sum()), "pooled QC")
     if "rsd" not in features or features["rsd"].isna().all():
-        are_few = qcs.is_control.sum() < MIN_VALUES or "rsd" in features
-        reason = f"it takes {MIN_VALUES} with values" if are_few else "the table is too large"
-        return [unchecked("the precision", f"No precision is given for the {count}, as {reason}.")]
+        text = f"No precision is given for the {count}, as it takes {MIN_VALUES} with values."
+        return [unchecked("the precision", text)]
     typical, is_known = features.median(), features["rsd_after"].notna()
     is_fine = (features["rsd_after"] < MAX_RSD) & (features["d_ratio_after"] < MAX_D_RATIO)
     after = "after correction, for which each QC was held out" if scan.run.is_corrected else "as prepared"
@@ -267,8 +266,7 @@ def _drift(scan: Scan) -> list[Finding]:
         text = f"The study has pooled QCs, but no column of the run's order. Pass {option_text('order', 'ITS_NAME')}."
         return [unchecked("drift", text)] if scan.design.qc_samples else []
     if run.drift is None or np.isnan(run.drift.pvalue):
-        reason = "the table is too large" if run.drift is None else "the runs are too short"
-        return [unchecked("drift", f"Did not test for drift along “{name}”, as {reason}.", column=name)]
+        return [unchecked("drift", f"Did not test for drift along “{name}”, as the runs are too short.", column=name)]
     share, pvalue = run.drift
     within = " within batches" if scan.design.batch else ""
     size = f"{share:.0%} of the variance{within} ({format_pvalue(pvalue)})"

@@ -24,9 +24,11 @@ from .analysis import add_pca
 from .covariates import likeliest_groups
 from .options import ScanOptions
 from .results import Scan, dropped_variables
-from .run import MAX_CHECKED_VALUES, check_run, without_blanks
+from .run import check_run, without_blanks
+from .storage import LARGE
 
 _SHOWN_SAMPLES = 200  # of the reference, in the report's plots; more would hide the new ones
+_LEAST_SHOWN = 30  # of those, however wide the table
 _NOT_CHECKED = (
     "Compared each sample with the reference alone, so did not check for swapped, mixed and duplicated samples."
 )
@@ -143,8 +145,8 @@ def _flag_values(adata: AnnData, fit: AnnData, covariates: pd.DataFrame | None, 
 
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
     """Return some of the reference's samples with the new variables, and store one PCA of both in both."""
-    most = min(_SHOWN_SAMPLES, MAX_CHECKED_VALUES // adata.n_vars - adata.n_obs)
-    if most < 2 or reference.X is None:
+    most = min(_SHOWN_SAMPLES, max(LARGE // adata.n_vars, _LEAST_SHOWN))
+    if reference.X is None:
         return None
     shown = read_matrix(reference).sample(most, 0)[0].loaded()
     old = shown.take(match_names(reference.var_names, adata.var_names)).dense()
@@ -176,7 +178,7 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
             conditions=conditions, covariates=others, unasked=tuple(name for name in others if name in roles.unasked)
         ),
     )
-    check_run(adata, options.design, run, options.seed, fits_in_memory=False)
+    check_run(adata, options.design, run, options.seed)
     steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *notes]
     steps += _flag_values(adata, fit, covariates, options)
     if stored_method(reference, "ddc") == "fastddc":

@@ -48,7 +48,7 @@ class Scan:
     options: ScanOptions
     columns: list[str]  # those of the sheet that have groups or quantities
     steps: list[str]  # how the values were prepared
-    skipped: dict[str, str]  # what was too large or too small to check, and a sentence on it
+    skipped: dict[str, str]  # what could not be checked, and a sentence on it
     unmatched: Unmatched
     run: RunChecks
     dropped: pd.Series  # the names of the variables that were left out in preparing, by their identifiers
@@ -117,7 +117,7 @@ class Scan:
 
     @cached_property
     def checks(self) -> StoredSampleChecks | None:
-        """The checks of the samples, or None if the data was too large or too small for them."""
+        """The checks of the samples, or None if those are too few."""
         return StoredSampleChecks.of(self.adata, "qc") if "qc" in self.adata.uns else None
 
     @cached_property
@@ -168,7 +168,7 @@ class Scan:
 
     @cached_property
     def problems(self) -> pd.DataFrame:
-        """The findings of the sample checks; none if the data was too large for those."""
+        """The findings of the sample checks; none if the samples are too few for those."""
         return pd.DataFrame(columns=list(PROBLEM_COLUMNS)) if self.checks is None else self.checks.problems()
 
     @cached_property

@@ -19,6 +19,7 @@ from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.slots import prepared_base, stored_depths
 from .._runtime.messages import counted, held_warnings, option_text
+from .._stats import without_infinities
 from .._store.reading import column, read_matrix, written_columns
 from .._store.writing import check_free_key, record, write
 from .._values.normalizing import log_values
@@ -28,7 +29,8 @@ CORRECTED = "corrected"  # the layer
 MAX_BLANK_RATIO = 0.3  # of a feature's mean in the samples; the usual cut-off of untargeted metabolomics
 MAX_RSD, MAX_D_RATIO = 0.2, 0.5  # of an acceptable feature, after Broadhurst et al. (2018)
 _DRIFT_PVALUE, _LEAST_DRIFT = 0.01, 0.05  # the second is a share of the variance; rules of thumb
-MAX_CHECKED_VALUES = 2**25  # the checks of so many take about 2 GB
+_DRIFT_VARIABLES, _SIGNAL_VARIABLES = 500, 4096  # to bound the time; a mean or a median over so many is precise
+_PART_SIZE = 2**23  # values whose precision is found together; their correction takes about 1 GB
 
 
 class Blanks(NamedTuple):
@@ -58,13 +60,13 @@ class RunChecks:
 
 
 def _measure_signals(data: AnnData, matrix: Matrix, design: StudyDesign, kind: str) -> pd.DataFrame | None:
-    """Return `RunChecks.signals`, for a study that has blanks or an order and is not too large."""
+    """Return `RunChecks.signals`, for a study that has blanks or an order."""
     is_blank = control_mask(design.blank_samples, data.n_obs)
-    if not (design.order or is_blank.any()) or not 0 < data.n_obs * data.n_vars <= MAX_CHECKED_VALUES:
+    if not (design.order or is_blank.any()) or 0 in data.shape:
         return None
     roles = {"order": design.order, "batch": design.batch}
     sheet = {role: column(data, "obs", name).array for role, name in roles.items() if name}
-    signal = relative_signals(matrix, is_blank, kind)
+    signal = relative_signals(matrix.columns(matrix.sample_columns(_SIGNAL_VARIABLES)), is_blank, kind)
     return pd.DataFrame({"signal": signal, "is_blank": is_blank, **sheet}, data.obs_names)
 
 
@@ -106,10 +108,12 @@ def _has_batch(adata: AnnData, design: StudyDesign) -> np.ndarray:
     return np.ones(adata.n_obs, bool) if design.batch is None else column(adata, "obs", design.batch).notna().to_numpy()
 
 
-def _precision_columns(
-    adata: AnnData, logs: np.ndarray, design: StudyDesign, run: RunChecks, order: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    """Return the precision as measured, and after aligning the samples and removing the batches and the drift."""
+def _precision_of_part(
+    adata: AnnData, span: slice, design: StudyDesign, run: RunChecks, order: np.ndarray | None
+) -> pd.DataFrame:
+    """Return some variables' precision as measured, and after aligning the samples and removing batches and drift."""
+    matrix = read_matrix(adata)
+    logs, labels = without_infinities(variable_major(matrix.columns(span))), matrix.labels.of_columns(span)
     is_qc = control_mask(design.qc_samples, adata.n_obs)
     depths, batch = stored_depths(adata), _labels(adata, design.batch)
     logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
@@ -122,15 +126,27 @@ def _precision_columns(
             batch.index,
         )
         try:
-            logs, run.notes = corrected_without_own_qcs(logs, read_matrix(adata).labels, batch, groups, order, is_qc)
+            logs, run.notes = corrected_without_own_qcs(logs, labels, batch, groups, order, is_qc)
             run.is_corrected = True
         except ValueError as error:
             run.notes = [f"The QCs' precision is without a correction. {error}"]
     after = precision(logs, is_qc)
-    return {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
+    return pd.DataFrame(
+        {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
+    )
 
 
-def check_run(adata: AnnData, design: StudyDesign, run: RunChecks, seed: int, *, fits_in_memory: bool) -> None:
+def _test_drift(adata: AnnData, design: StudyDesign, order: np.ndarray, seed: int) -> DriftTest:
+    """Test the samples that have a place in the run and a batch. The QCs are a group of their own."""
+    matrix, known = read_matrix(adata), np.isfinite(order) & _has_batch(adata, design)
+    logs = without_infinities(variable_major(matrix.columns(matrix.sample_columns(_DRIFT_VARIABLES))))
+    batch = pd.factorize(_labels(adata, design.batch))[0]
+    group = pd.factorize(_labels(adata, design.condition, is_condition=True))[0]
+    group = np.where(control_mask(design.qc_samples, adata.n_obs), -1, group)
+    return drift_test(logs[:, known], batch[known], group[known], order[known], seed)
+
+
+def check_run(adata: AnnData, design: StudyDesign, run: RunChecks, seed: int) -> None:
     """Test for drift, and store each variable's precision in the QCs and its level in the blanks."""
     columns, order = {}, None
     if run.blanks is not None:
@@ -138,23 +154,16 @@ def check_run(adata: AnnData, design: StudyDesign, run: RunChecks, seed: int, *,
         is_aligned = ratios.index.equals(adata.var_names)
         ratios = ratios if is_aligned else ratios.groupby(level=0).max().reindex(adata.var_names)
         columns = {"blank_ratio": ratios.to_numpy(), "in_blanks": ratios.to_numpy() > MAX_BLANK_RATIO}
-    is_qc = control_mask(design.qc_samples, adata.n_obs)
-    has_qcs = is_qc.sum() >= MIN_VALUES
-    if fits_in_memory and (has_qcs or design.order):
-        logs = variable_major(read_matrix(adata))
-        logs = np.where(np.isfinite(logs), logs, np.nan)
-        if design.order:
-            order = run_order(column(adata, "obs", design.order))
-            batch = pd.factorize(_labels(adata, design.batch))[0]
-            group = pd.factorize(_labels(adata, design.condition, is_condition=True))[0]
-            group = np.where(is_qc, -1, group)
-            known = np.isfinite(order) & _has_batch(adata, design)
-            run.drift = drift_test(logs[:, known], batch[known], group[known], order[known], seed)
-        if has_qcs:
-            is_complete = order is not None and bool(np.isfinite(order).all())
-            columns |= _precision_columns(adata, logs, design, run, order if is_complete else None)
-            if order is not None and not is_complete:
-                run.notes.append(f"Some samples have no {design.order!r}, so no drift was removed from the QCs.")
+    if design.order:
+        order = run_order(column(adata, "obs", design.order))
+        run.drift = _test_drift(adata, design, order, seed)
+    if control_mask(design.qc_samples, adata.n_obs).sum() >= MIN_VALUES:
+        whole_order = order if order is not None and np.isfinite(order).all() else None
+        parts = read_matrix(adata).column_spans(_PART_SIZE)
+        table = pd.concat([_precision_of_part(adata, span, design, run, whole_order) for span in parts])
+        columns |= {str(name): values.to_numpy() for name, values in table.items()}
+        if order is not whole_order:
+            run.notes.append(f"Some samples have no {design.order!r}, so no drift was removed from the QCs.")
     if columns or run.drift is not None:
         check_free_key(adata, _KEY, _KEY)
         params = {"method": _KEY, "order": design.order or None, "qc": design.qc or None}

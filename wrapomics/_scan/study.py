@@ -23,7 +23,7 @@ from ..io._sheet import Unmatched
 from ..io._write.atomic import ResultFiles, holds_result, starts_with
 from ..io._write.stores import write_store
 from ..io._write.tables import write_table
-from .analysis import MIN_SCANNED_SAMPLES, analyse, narrowed
+from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas import Atlas, analyse_types, sums_as_samples
 from .atlas_summary import atlas_conclusions, atlas_numbers, render_atlas
 from .covariates import with_sex
@@ -31,6 +31,7 @@ from .new_samples import analyse_new_samples
 from .options import ScanOptions
 from .report.page import MULTIQC_FILE, Provenance, multiqc_content, render
 from .results import Scan
+from .storage import narrowed
 from .summary import Conclusions, numbers, scan_conclusions
 from .sums import refuse_cells, sums_of
 
