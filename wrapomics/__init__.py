@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from ._neighbors import Neighbors, neighbors
     from ._outliers.api import fillna, outliers
     from ._outliers.result import OutlierModel, OutlierResult
+    from ._pairs.api import pairs
     from ._power_transform import PowerResult, power_transform
     from ._scan.api import ScanResult, scan
     from ._wrapping import loc_scale, wrap
@@ -69,6 +70,7 @@ __all__ = [
     "modules",
     "neighbors",
     "outliers",
+    "pairs",
     "pca",
     "pl",
     "power_transform",
@@ -102,6 +104,7 @@ _NAMES_BY_MODULE = {
     "._modules.api": ("modules",),
     "._modules.result": ("Modules",),
     "._neighbors": ("Neighbors", "neighbors"),
+    "._pairs.api": ("pairs",),
     "._wrapping": ("loc_scale", "wrap"),
     ".io": ("read", "write"),
     ".io._write.tables": ("write_modules",),

@@ -25,3 +25,10 @@ class ModuleDefaults:
     resolution: Final = 1.0
     merge_corr: Final = 0.85
     search: Final = "exact"
+
+
+class PairDefaults:
+    """The defaults of the options that say which pairs are listed."""
+
+    top: Final = 100_000  # a table of a few megabytes, which a spreadsheet opens
+    fdr: Final = 0.05

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._runtime.messages import counted, warn
+from .._runtime.messages import counted, listed, warn
 from .._types import LabelledValues, MatrixLike, Values
 from .base import Matrix
 from .in_memory import Dense, as_array, in_memory, labels_of
@@ -61,6 +61,37 @@ def booleans_as_numbers(data: LabelledValues) -> LabelledValues:
     return data
 
 
+def shared_rows(first: pd.Index, second: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions, in each of two inputs, of the row labels that both have, and warn of the others."""
+    if not (first.is_unique and second.is_unique):
+        raise ValueError(
+            "The two inputs have different row labels, some repeated, so they cannot be matched. "
+            "Make the labels unique, or pass arrays to match by position."
+        )
+    places = second.get_indexer(first)
+    rows = np.flatnonzero(places >= 0)
+    if len(rows) == 0:
+        raise ValueError(
+            f"The two inputs share no row label: one has {listed(first, 3)}, and the other {listed(second, 3)}. Give "
+            "them the same index, or pass arrays to match by position."
+        )
+    if unmatched := [*first[places < 0], *second.delete(places[rows])]:
+        warn(
+            f"Left out {counted(len(unmatched), 'row')} with a label in only one of the two inputs: "
+            f"{listed(unmatched, 3)}."
+        )
+    return rows, places[rows]
+
+
+def check_same_length(x: Matrix, y: Matrix) -> None:
+    """Raise unless two inputs have as many rows."""
+    if x.shape[0] != y.shape[0]:
+        raise ValueError(
+            f"The two inputs must have the same length, one row for each sample; got {x.shape[0]:,} and "
+            f"{y.shape[0]:,} rows. Subset them to the same samples, or transpose one that has samples in columns."
+        )
+
+
 def paired(X: MatrixLike, Y: LabelledValues) -> tuple[Matrix, Matrix]:
     """Return two matrices on the same samples. Two pandas objects are matched by their row labels."""
     if (
@@ -68,26 +99,8 @@ def paired(X: MatrixLike, Y: LabelledValues) -> tuple[Matrix, Matrix]:
         and isinstance(Y, pd.DataFrame | pd.Series)
         and not X.index.equals(Y.index)
     ):
-        if not (X.index.is_unique and Y.index.is_unique):
-            raise ValueError(
-                "The two inputs have different row labels, some repeated, so they cannot be matched. "
-                "Make the labels unique, or pass arrays to match by position."
-            )
-        places = Y.index.get_indexer(X.index)
-        shared = places >= 0
-        if not shared.any():
-            raise ValueError(
-                "The two inputs share no row label. Give them the same index, or pass arrays to match by position."
-            )
-        if unmatched := len(X) + len(Y) - 2 * int(shared.sum()):
-            warn(f"Left out {counted(unmatched, 'row')} with a label in only one of the two inputs.")
-        X = X.iloc[shared]
-        Y = Y.iloc[places[shared]]
-    x = as_matrix(X)
-    y = as_matrix(booleans_as_numbers(Y))
-    if x.shape[0] != y.shape[0]:
-        raise ValueError(
-            f"The two inputs must have the same length, one row for each sample; got {x.shape[0]:,} and "
-            f"{y.shape[0]:,} rows. Subset them to the same samples, or transpose one that has samples in columns."
-        )
+        rows, others = shared_rows(X.index, Y.index)
+        X, Y = X.iloc[rows], Y.iloc[others]
+    x, y = as_matrix(X), as_matrix(booleans_as_numbers(Y))
+    check_same_length(x, y)
     return x, y

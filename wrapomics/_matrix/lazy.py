@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .._kernels.elementwise import ElementwiseMap
 from .._runtime.memory import available_bytes, check_memory
-from .._runtime.parallel import running, spans
+from .._runtime.parallel import progress_bar, running, spans
 from .._types import Values
 from .base import COLUMN_PART_SIZE, ROW_PART_SIZE, Matrix, Selection
 from .in_memory import check_indices, in_memory
@@ -32,6 +32,14 @@ def require_dask() -> None:
             "Data that stays on disk needs Dask. Install wrapomics with its extra 'dask', "
             "or load the data first, as with adata.to_memory()."
         )
+
+
+def _client() -> Any:
+    """Return the client of the cluster that Dask computes on, or None."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if type(owner).__module__.startswith("distributed.") else None
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,7 @@ class Graph:
         ]
         return keys, tuple(tuple(size for _, _, size in axis) for axis in (down, across))
 
-    def piece(self, array: Values, rows: slice, columns: slice) -> Key:
+    def piece(self, array: Values, rows: Selection, columns: Selection) -> Key:
         """Add a task that gives these rows and columns as one block."""
         keys, chunks = self.cuts(array, rows, columns)
         return keys[0] if len(keys) == 1 else self.add(partial(_joined, across=len(chunks[1])), *keys)
@@ -144,14 +152,23 @@ class Graph:
 
         return HighLevelGraph.from_collections(self._name, dict(self._tasks), list(self._arrays.values()))
 
-    def fetch(self, keys: list[Any]) -> list[Any]:
-        """Compute these results, by whichever scheduler the user has set up."""
+    def fetch(self, keys: list[Any], label: str | None = None) -> list[Any]:
+        """Compute these results, by whichever scheduler the user has set up. On a cluster, a label gives them a bar."""
         import dask
         from dask.delayed import Delayed
 
         own = [self.add(_identity, key) for key in keys]
         whole = self._high_level_graph()
-        return list(dask.compute(*(Delayed(key, whole, layer=self._name) for key in own), optimize_graph=False))
+        delayed = [Delayed(key, whole, layer=self._name) for key in own]
+        if label is None or (client := _client()) is None:
+            return list(dask.compute(*delayed, optimize_graph=False))
+        from distributed import as_completed
+
+        futures = client.compute(delayed, optimize_graph=False)
+        with progress_bar(label, len(futures)) as advance:
+            for _ in as_completed(futures, loop=client.loop):
+                advance()
+        return list(client.gather(futures))
 
     def array(self, keys: list[Any], chunks: Any, example: Values) -> Values:
         """Return a Dask array of these blocks, listed row by row, which have the kind and dtype of ``example``."""
@@ -241,9 +258,7 @@ class Lazy(Matrix):
 
     @property
     def is_on_cluster(self) -> bool:
-        from dask.base import get_scheduler
-
-        return type(getattr(get_scheduler(), "__self__", None)).__module__.startswith("distributed.")
+        return _client() is not None
 
     @property
     def is_chunked_by_columns(self) -> bool:

@@ -1,0 +1,1 @@
+"""Test every pair of variables, and list the most significant."""

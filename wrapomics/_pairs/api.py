@@ -1,0 +1,315 @@
+"""List the most significant pairs of variables: `pairs` and `get.pairs`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._correlation.estimating import PairOptions, fit_sides
+from .._counts.options import CellChoice
+from .._counts.slots import cells_of
+from .._defaults import PairDefaults, ScalingDefaults
+from .._design.given import per_sample
+from .._docs import exported_as, fill_docstring, fill_docstring_like
+from .._matrix import Matrix, as_matrix
+from .._matrix.convert import booleans_as_numbers, check_same_length, shared_rows
+from .._runtime import checks
+from .._runtime.messages import counted, option_text, warn_once
+from .._runtime.parallel import running, tell
+from .._scaling.standardize import StandardizeOptions, check_shape
+from .._store.reading import columns_named, read_matrix
+from .._types import CountsKind, Covariates, MatrixLike, ScaleMethod, Seed, VariableMask, ZeroPolicy
+from ..transforms import TransformLike
+from .blocks import MOST_ROUNDED_ROWS, SampleTests
+from .cells import GeneTests, TableTests
+from .selecting import Selection, select
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The checked options. Those with a value for each row are matched to the rows later."""
+
+    top: int | None
+    fdr: float
+    scaling: StandardizeOptions
+    choice: CellChoice
+    of_pairs: PairOptions
+
+    def __post_init__(self) -> None:
+        if self.top is not None:
+            checks.whole_number("top", self.top, 1)
+        if checks.between("fdr", self.fdr, 0, 1, ends=True) == 0:
+            raise ValueError(f"No pair passes {option_text('fdr', 0)}. The usual rate is 0.05.")
+
+
+def _sample_names(matrix: Matrix) -> pd.Index | None:
+    return matrix.labels.sample_names if matrix.labels.index is None else matrix.labels.index
+
+
+def _in_rows(matrix: Matrix, rows: np.ndarray, names: pd.Index) -> Matrix:
+    """Select rows in any order, and give them these names."""
+    ascending, order = np.unique(rows, return_inverse=True)
+    part = matrix.for_rows().rows(ascending)
+    part = part if np.array_equal(ascending, rows) else part.like(part.values[order])
+    return part.with_labels(replace(matrix.labels, index=names, sample_names=names, frame=None))
+
+
+class _Tables(NamedTuple):
+    """One table, or two with the same rows, and how many rows only the first and only the second had."""
+
+    first: Matrix
+    second: Matrix | None
+    unmatched: tuple[int, int] = (0, 0)
+
+
+def _joined(first: Matrix, second: Matrix | None, options: _Options) -> tuple[_Tables, _Options]:
+    """Keep the samples that both tables name, also in the options that follow the first's rows by position."""
+    if second is None:
+        return _Tables(first, None), options
+    names, others = _sample_names(first), _sample_names(second)
+    if names is None or others is None or names.equals(others):
+        check_same_length(first, second)
+        return _Tables(first, second), options
+    rows, other_rows = shared_rows(names, others)
+
+    def kept(option: str, given: Covariates | None) -> Covariates | None:
+        is_named = isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(names)))
+        if given is None or is_named:
+            return given
+        return per_sample(option, given, first.labels, len(names)).iloc[rows].set_axis(names[rows])
+
+    of_rows = options.choice.options
+    of_rows = replace(of_rows, **{name: kept(name, getattr(of_rows, name)) for name in _ROW_OPTIONS})
+    both = _in_rows(first, rows, names[rows]), _in_rows(second, other_rows, names[rows])
+    unmatched = len(names) - len(rows), len(others) - len(rows)
+    return _Tables(*both, unmatched), replace(options, choice=replace(options.choice, options=of_rows))
+
+
+_ROW_OPTIONS = ("covariates", "within", "depth")
+
+
+def _cell_tests(tables: _Tables, choice: CellChoice, of_cells: int | None) -> GeneTests | TableTests | None:
+    """Return the tests, if a table holds cells. Unless ``of_cells`` says which, the wider is tried first."""
+    first, second, _ = tables
+    is_second_wider = second is not None and second.shape[1] > first.shape[1]
+    for at in (int(is_second_wider), int(not is_second_wider)) if of_cells is None else (of_cells,):
+        genes, other = (first, second)[:: -1 if at else 1]
+        if genes is not None and (found := choice.of_matrix(genes)):
+            return GeneTests(*found) if other is None else TableTests(*found, other, is_table_first=at == 1)
+    return None
+
+
+def _sample_tests(tables: _Tables, options: _Options) -> tuple[SampleTests, list[str], str]:
+    """Fit tables of samples. Also returns notes for the user, and what the first's values were taken for."""
+    first, second, _ = tables
+    is_on_cluster = first.is_on_cluster or (second is not None and second.is_on_cluster)
+    if not is_on_cluster and first.shape[0] <= MOST_ROUNDED_ROWS:  # all columns will be held anyway
+        first, second = first.loaded(), second and second.loaded()
+    of_rows = options.choice.options
+    x, y, notes, kind = fit_sides(first, second, options.choice.kind, options.scaling, of_rows.covariates, of_rows.within)
+    return SampleTests(x, y, options.of_pairs, is_on_cluster), notes, kind
+
+
+def _table(found: Selection, tables: _Tables) -> pd.DataFrame:
+    """Label the selected pairs."""
+    both = tables.first, tables.second or tables.first
+    places, p, _, values = found.pairs or (np.empty((2, 0), np.int32), np.empty(0), None, np.empty((2, 0)))
+    a, b = (each.axis_labels()[1].to_flat_index().take(own) for each, own in zip(both, places, strict=True))
+    r = values[0].astype(np.result_type(*(each.dtype for each in both)))
+    return pd.DataFrame({"a": a, "b": b, "r": r, "n": values[1].astype(np.int64), "p": p, "q": found.q}, copy=False)
+
+
+def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: int | None = None) -> pd.DataFrame:
+    """Do the work of `pairs`. ``of_cells`` is the position of the table that is known to hold cells."""
+    tables, options = _joined(first, second, options)
+    check_shape(tables.first)
+    if second is None and first.shape[1] < 2:
+        raise ValueError("Pairs need at least 2 variables (columns), or a second table; got 1.")
+    if of_counts := _cell_tests(tables, options.choice, of_cells):
+        found = select(of_counts, options.top, options.fdr)
+        notes, kind = of_counts.notes(), "counts of cells"
+    else:
+        tests, notes, kind = _sample_tests(tables, options)
+        found = select(tests, options.top, options.fdr)
+    warn_once(notes)
+    table = _table(found, tables)
+    table.attrs = {"tested": found.tested, "passed": found.passed, "fdr": float(options.fdr)}
+    table.attrs |= {"kind": kind} if kind else {}
+    table.attrs |= {} if second is None else {"unmatched": list(tables.unmatched)}
+    if found.passed > len(table):
+        tell(
+            f"{found.passed:,} of {counted(found.tested, 'pair')} pass a false discovery rate of {options.fdr:g}. The "
+            f"table has the {len(table):,} most significant; {option_text('top')} sets that number."
+        )
+    return table
+
+
+@fill_docstring
+def pairs(
+    X: MatrixLike,
+    Y: MatrixLike | None = None,
+    *,
+    top: int | None = PairDefaults.top,
+    fdr: float = PairDefaults.fdr,
+    covariates: Covariates | None = None,
+    within: Covariates | None = None,
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    min_periods: int | None = None,
+    transform: TransformLike = ScalingDefaults.transform,
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Test every pair of variables for a correlation, and list the most significant.
+
+    The correlations and p-values are those of :func:`corr`, also for gaps, ties and single cells. The q-values are
+    Benjamini and Hochberg's over all pairs that could be tested. No matrix of all pairs is formed. The blocks of a Dask
+    array are spread over the cluster, if there is one.
+
+    Parameters
+    ----------
+    {X}
+    Y
+        A second table of the same samples, or a few traits. Then only pairs with a variable from each are tested. Two
+        pandas objects are joined by their row labels, and others by position.
+    top
+        List at most so many pairs. ``None`` lists all that pass.
+    fdr
+        List only pairs whose q-value is at most this. With 1, the ``top`` pairs are listed whatever their q-values.
+    {given_covariates, within, counts_kind, depth}
+    min_periods
+        Do not test a pair that shares fewer rows than this. The default is 4.
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    A frame with a row for each pair, the most significant first. ``a`` and ``b`` are the variables' labels, or for an
+    array their positions; with ``Y``, ``b`` is from there. ``r`` is the correlation over ``n`` rows, and ``p`` and
+    ``q`` are its test. ``attrs`` has the numbers of pairs that were ``"tested"`` and that ``"passed"``, and with ``Y``
+    those of the rows of each table that were ``"unmatched"``.
+
+    See Also
+    --------
+    corr : The matrix of all pairs.
+    neighbors : Each variable's strongest correlations, significant or not.
+    wrapomics.get.pairs : The same for an AnnData.
+    wrapomics.pl.scatter : Draw a pair.
+
+    References
+    ----------
+    {wrapping_paper}
+
+    Examples
+    --------
+    >>> found = wo.pairs(wo.datasets.stars())
+    >>> found[["a", "b", "r", "n"]].round(2)
+            a          b     r   n
+    0  log.Te  log.light  0.57  47
+    >>> found.attrs["tested"], found.attrs["passed"]
+    (1, 1)
+    """
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
+    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=PairOptions(min_periods=min_periods))
+    first, second = (None if each is None else as_matrix(booleans_as_numbers(each)) for each in (X, Y))
+    with running(n_jobs, progress):
+        return _pairs(first or as_matrix(X), second, options)
+
+
+def _other_table(adata: AnnData, other: Any, layer: str | None) -> Matrix | None:
+    """Return the second table of `get_pairs`."""
+    if hasattr(other, "var_names"):
+        return read_matrix(other, layer)
+    if layer is not None:
+        raise ValueError(f"{option_text('other_layer')} names a layer of a second AnnData, and none was passed.")
+    if isinstance(other, str) and other in adata.obsm and other not in adata.obs.columns:
+        other = adata.obsm[other]
+    return None if other is None else as_matrix(booleans_as_numbers(columns_named(adata, other)))
+
+
+@exported_as("get")
+@fill_docstring_like(pairs)
+def get_pairs(
+    adata: AnnData,
+    other: AnnData | MatrixLike | str | list[str] | None = None,
+    *,
+    layer: str | None = None,
+    other_layer: str | None = None,
+    mask_var: VariableMask | None = None,
+    top: int | None = PairDefaults.top,
+    fdr: float = PairDefaults.fdr,
+    covariates: Covariates | None = None,
+    within: Covariates | None = None,
+    kind: CountsKind = "auto",
+    depth: Covariates | None = None,
+    min_periods: int | None = None,
+    transform: TransformLike = ScalingDefaults.transform,
+    b: float | None = None,
+    c: float | None = None,
+    scale: ScaleMethod = ScalingDefaults.scale,
+    zeros: ZeroPolicy = ScalingDefaults.zeros,
+    fit_rows: int | None = ScalingDefaults.fit_rows,
+    rng: Seed = ScalingDefaults.rng,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Test every pair of genes, or every gene with every variable of another table, and list the most significant.
+
+    Nothing is stored in ``adata``.
+
+    Parameters
+    ----------
+    {adata}
+    other
+        A second AnnData or a frame, which is joined by the names of its samples; the names of some columns of ``obs``;
+        or a key of ``obsm``.
+    {layer}
+    other_layer
+        Read this layer of a second AnnData instead of its ``.X``.
+    mask_var
+        Test only these variables of ``adata``: a Boolean array, or the name of such a column of ``.var``.
+    {top, fdr, given_covariates, within, counts_kind, depth, min_periods}
+    {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
+
+    Returns
+    -------
+    The frame that :func:`wrapomics.pairs` gives.
+
+    See Also
+    --------
+    wrapomics.pl.scatter : Draw a pair.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(60, 100)
+    >>> found = wo.get.pairs(adata, fdr=0.01)
+    >>> found.attrs["tested"], bool(found["q"].max() <= 0.01)
+    (4950, True)
+    """
+    scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
+    both = [read_matrix(adata, layer, mask_var), _other_table(adata, other, other_layer)]
+    covariates, within = columns_named(adata, covariates), columns_named(adata, within)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
+    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=PairOptions(min_periods=min_periods))
+    alone = replace(choice, options=replace(choice.options, covariates=None, within=None))
+    sources: list[Any] = [(adata, layer, mask_var), (other, other_layer, None)][: 1 + hasattr(other, "var_names")]
+    with running(n_jobs, progress):
+        for at, source in enumerate(sources):
+            if cells := cells_of(*source, alone):
+                both[at], depths = cells[0], cells[1].depth
+                depths = None if depths is None else pd.Series(np.asarray(depths), source[0].obs_names)
+                choice = replace(choice, kind="counts", options=replace(choice.options, depth=depths))
+                return _pairs(*both, replace(options, choice=choice), at)
+        return _pairs(*both, options)
