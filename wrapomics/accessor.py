@@ -34,6 +34,7 @@ from ._modules.result import Modules
 from ._neighbors import Neighbors, neighbors
 from ._outliers.api import fillna, outliers
 from ._outliers.result import OutlierResult
+from ._pairs.api import pairs
 from ._power_transform import PowerResult, power_transform
 from ._runtime.checks import one_of
 from ._types import (
@@ -242,6 +243,11 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     def neighbors(self, **options: Any) -> Neighbors[pd.DataFrame]:
         """Find each column's most correlated columns."""
         return neighbors(split_columns(self._data, options, "depth", "within", "covariates"), **options)
+
+    @with_options_of(pairs)
+    def pairs(self, other: MatrixLike | None = None, **options: Any) -> pd.DataFrame:
+        """List the most significant pairs of columns, or of a column and one of another frame."""
+        return pairs(split_columns(self._data, options, "depth", "within", "covariates"), other, **options)
 
     @forwards_to(modules)
     def modules(self, **options: Any) -> Modules:

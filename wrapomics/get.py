@@ -11,6 +11,7 @@ from ._counts.pseudobulk import MIN_CELLS, sum_cells
 from ._docs import fill_docstring
 from ._flags import flagged_table, stored_flags
 from ._modules.slots import StoredModules
+from ._pairs.api import get_pairs as pairs
 from ._runtime.checks import name_list, one_name, whole_number
 from ._runtime.messages import warn_once
 from ._runtime.parallel import running
@@ -23,6 +24,7 @@ __all__ = [
     "module_preservation",
     "module_stability",
     "module_traits",
+    "pairs",
     "pseudobulk",
     "sample_problems",
 ]

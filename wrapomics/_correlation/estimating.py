@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ from .shared_rows import refitted, shared_correlation
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
 _STEP, _STEPS = 1 / 256, 3072  # of the table of p-values, which so reaches a normal score of 12
-_TABLE_FROM = 30_000  # pairs; for fewer, the table takes longer than they do
+_TABLE_FROM = 2000  # pairs; for fewer, the table takes longer than they do
 _NEAR_ONE = 0.999  # beyond this, r² is rounded too much
 _BLOCK_PAIRS = 2**15  # so that a block's temporary arrays stay in the cache
 _MATCHED_VARIABLES = 32  # at a time. Few, because the other pairs among them are computed in vain
@@ -56,6 +56,7 @@ def t_test(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 
+@lru_cache(4)
 def _cubic_table(n: float) -> np.ndarray:
     """Return the cubics, of shape (4, steps), that give log p + w² / 2 between steps of w = √(-(n - 2) log(1 - r²)).
 
@@ -70,7 +71,7 @@ def _cubic_table(n: float) -> np.ndarray:
     return np.linalg.solve(np.vander(np.arange(-1.0, 3)), around.T)
 
 
-def _all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
+def all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     """Return the `t_test` of a matrix, on threads. If all pairs have one n, it is interpolated to nine digits."""
     pvalues, rows = np.empty(r.shape), np.broadcast_to(n, r.shape)
     count = float(np.min(n, initial=np.inf))
@@ -103,10 +104,10 @@ def _t_tests_below(r: np.ndarray, n: np.ndarray, limit: float) -> np.ndarray:
     """Return the `t_test` of a matrix, with 1 for most of the p-values that exceed ``limit``."""
     most = float(np.fmax.reduce(n, axis=None, initial=0))
     if limit >= 1 or most <= 2:
-        return _all_t_tests(r, n)
+        return all_t_tests(r, n)
     pvalues = np.where(np.isnan(r) | ~(n > 2), np.nan, 1.0)
     at = np.nonzero(abs(r) >= np.sqrt(1 - betaincinv(most / 2 - 1, 0.5, limit)) * (1 - 1e-6))
-    pvalues[at] = _all_t_tests(r[at][:, None], n[at][:, None] if n.ndim else n)[:, 0]
+    pvalues[at] = all_t_tests(r[at][:, None], n[at][:, None] if n.ndim else n)[:, 0]
     return pvalues
 
 
@@ -288,6 +289,11 @@ class Side(NamedTuple):
             return Side.fit(UnitFree(part), scaling)
         continuous = np.full(len(positions), Shape.continuous)
         return Side(part, scaling, ranks_given(part, self.given), continuous, self.given, self.is_tied[positions])
+
+
+def are_tied(side: Side) -> np.ndarray:
+    """Return which variables have so many equal values that their pairs get more than the t test."""
+    return _power_sums(side.data).is_tied if side.is_tied is None else side.is_tied
 
 
 def fit_side(

@@ -92,7 +92,7 @@ class _Maps(NamedTuple):
     def of(cls, data: TransformedData) -> _Maps:
         fit, b = data.fit, data.fit.scaling.transform._psi_params[1]
         is_wrapped = (fit.status == Status.ok.value) & (fit.scaling.wraps and b > 0)
-        to_z_scores = linear_map(np.nan_to_num(fit.loc), is_wrapped / np.where(is_wrapped, b * fit.scale, 1))
+        to_z_scores = linear_map(np.nan_to_num(fit.loc), is_wrapped / (np.where(is_wrapped, fit.scale, 1) * (b or 1)))
         return cls(data.unit_length_map(keep_missing=True), to_z_scores)
 
     def block(self, part: Matrix, span: slice = slice(None)) -> _Block:

@@ -212,8 +212,10 @@ def _with_scores(correlation: CountCorrelation, scores: Matrix) -> np.ndarray:
     return np.where(np.isfinite(np.outer(correlation.moments.lengths, moments.lengths)), tables, np.nan)
 
 
-def correlate_with(cells: CellCounts, table: Matrix, options: CountOptions) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return the correlations of all genes with the columns of a table, their p-values, and notes for the user.
+def with_table(
+    correlation: CountCorrelation, cells: CellCounts, table: Matrix, options: CountOptions
+) -> list[np.ndarray]:
+    """Return the correlations of all genes with the columns of a table, their p-values, and each column's cells.
 
     A column that holds counts, in the form of the cells' own, is scored as a gene, and any other by its ranks.
     """
@@ -221,17 +223,26 @@ def correlate_with(cells: CellCounts, table: Matrix, options: CountOptions) -> t
     counts, is_gene = _as_counts(table, cells)
     genes, traits = np.flatnonzero(is_gene), np.flatnonzero(~is_gene)
     out = np.full((2, cells.matrix.shape[1], table.shape[1]), np.nan)
+    n = np.full(table.shape[1], correlation.n)
     with serial_blas:
-        correlation = CountCorrelation(cells.matrix, options)
         if correlation.d and len(genes):
             scores = as_matrix(_gene_scores(counts.columns(genes), correlation, options))
             out[:, correlation.genes[:, None], genes] = _with_scores(correlation, scores)
         if correlation.d and len(traits):
             values, bins = table.columns(traits).dense(), correlation.bins.of_cell
             r, p = _with_scores(correlation, as_matrix(_trait_scores(values, bins)))
-            known = np.isfinite(values[bins >= 0]).mean(axis=0)  # the other cells add to the genes' lengths alone
+            n[traits] = np.isfinite(values[bins >= 0]).sum(axis=0)
+            known = n[traits] / correlation.n  # the other cells add to the genes' lengths alone
             out[:, correlation.genes[:, None], traits] = np.clip(r / np.sqrt(np.where(known, known, 1)), -1, 1), p
-    return out[0], out[1], correlation.notes()
+    return [*out, n]
+
+
+def correlate_with(cells: CellCounts, table: Matrix, options: CountOptions) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return the correlations and p-values of `with_table`, and notes for the user."""
+    with serial_blas:
+        correlation = CountCorrelation(cells.matrix, options)
+    r, p, _ = with_table(correlation, cells, table, options)
+    return r, p, correlation.notes()
 
 
 # Correlate the genes with weighted sums of their scores, and with the extreme values of such sums.

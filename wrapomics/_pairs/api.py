@@ -112,7 +112,9 @@ def _sample_tests(tables: _Tables, options: _Options) -> tuple[SampleTests, list
     if not is_on_cluster and first.shape[0] <= MOST_ROUNDED_ROWS:  # all columns will be held anyway
         first, second = first.loaded(), second and second.loaded()
     of_rows = options.choice.options
-    x, y, notes, kind = fit_sides(first, second, options.choice.kind, options.scaling, of_rows.covariates, of_rows.within)
+    x, y, notes, kind = fit_sides(
+        first, second, options.choice.kind, options.scaling, of_rows.covariates, of_rows.within
+    )
     return SampleTests(x, y, options.of_pairs, is_on_cluster), notes, kind
 
 
