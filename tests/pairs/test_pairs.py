@@ -141,7 +141,7 @@ def test_traits_may_be_a_series_columns_of_obs_or_in_obsm():
 
 
 def test_cells_are_tested_as_by_corr(monkeypatch):
-    counts = sparse.csr_array(cells(600, 150, module=30)[0])
+    counts = sparse.csr_matrix(cells(600, 150, module=30)[0])
     groups = np.arange(600) % 2
     options = {"kind": "counts", "rtol": 2e-3, "within": groups}
     expected = check(counts, top=300, fdr=0.5, **options)
