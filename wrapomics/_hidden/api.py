@@ -11,6 +11,7 @@ import pandas as pd
 from .._columns import decisions
 from .._design.regression import Trait
 from .._docs import fill_docstring
+from .._matrix import Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.donors import check_samples_only
 from .._prepare.slots import as_logs
@@ -27,7 +28,18 @@ from .fitting import MIN_LEFT_DF, affordable_covariates, covariate_basis, find_f
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_BYTES_PER_VALUE = 80  # ten copies in float64; a generous guess
+_BYTES_PER_VALUE = 48  # six copies in float64; a generous guess
+# The factors are found in a sample of the genes: as many as hold this many values, within these limits.
+_SAMPLED_VALUES, _SAMPLED_GENES = 2**23, (128, 25_000)
+
+
+def _sampled_genes(logs: Matrix) -> np.ndarray:
+    """Load the genes in which the factors are found, with a row for each."""
+    n = logs.shape[0]
+    genes = logs.sample_columns(int(np.clip(_SAMPLED_VALUES // max(n, 1), *_SAMPLED_GENES)))
+    what = f"Factoring {n:,} x {len(genes):,} values"
+    check_memory(_BYTES_PER_VALUE * n * len(genes), what, "Use fewer variables or samples.")
+    return variable_major(logs.columns(genes))
 
 
 def _covariates(
@@ -107,13 +119,11 @@ def hidden_factors(
     matrix = read_matrix(adata, layer, mask_var)
     key = check_free_key(adata, key_added, "hidden_factors", copy)
     check_samples_only(adata, layer, kind, "wrapomics.tl.pca")
-    n, d = matrix.shape
-    d -= 0 if matrix.labels.masked is None else int(matrix.labels.masked.sum())
-    check_memory(_BYTES_PER_VALUE * n * (d + n), f"Factoring {n:,} x {d:,} values", "Use fewer variables or samples.")
+    n = adata.n_obs
     with running(n_jobs, progress):
         logs = as_logs(adata, matrix, layer, kind)
         masked = matrix.labels.masked
-        Y = variable_major(logs.matrix if masked is None else logs.matrix.columns(np.flatnonzero(~masked)))
+        Y = _sampled_genes(logs.matrix if masked is None else logs.matrix.columns(np.flatnonzero(~masked)))
         traits, notes = _covariates(adata, covariates, Y)
         basis = covariate_basis(list(traits.values()), n)
         if (left := n - basis.shape[1]) < MIN_LEFT_DF:

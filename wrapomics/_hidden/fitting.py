@@ -18,16 +18,17 @@ import pandas as pd
 from scipy import linalg
 
 from .._design.regression import Trait
-from .._eigen import leading_eigenpairs
+from .._eigen import leading_eigenpairs, principal_axes
 from .._runtime.parallel import parallel_map, serial_blas
 from .._schema import stored
-from .._stats import by_blocks, evenly_spaced, row_quantiles, row_scales, sum_over_blocks, without_infinities
+from .._stats import by_blocks, evenly_spaced, row_quantiles, row_scales, without_infinities
 from ..transforms import Wrap
 
 MIN_LEFT_DF = 3  # with fewer degrees of freedom, one component cannot stand out from the others
 _MAX_FACTORS = 30  # to bound the time
 _CAP = 3.0  # robust standard deviations; wrapping at the start would erase a small batch
 _TESTED_GENES = 2000  # evenly spaced, to bound the time
+_TESTED_VALUES, _LEAST_TESTED = 2**21, 256  # among over 1,000 samples, fewer genes are permuted
 _PERMUTATIONS = 19  # a component must exceed all of them, which is a test at 5%
 _STEPS = 2
 _LARGEST = 1e100  # its square does not overflow
@@ -221,14 +222,9 @@ def _skewed_up(vectors: np.ndarray) -> np.ndarray:
 
 def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first components of what ``basis`` leaves of each row, scaled to length 1, and their shares."""
-
-    def products(span: slice) -> np.ndarray:
-        Z = _unit(_without(Y[span], basis), 1)
-        return np.asarray(Z.T @ Z)
-
-    gram = sum_over_blocks(products, Y)
-    variances, vectors = leading_eigenpairs(gram, count)
-    return _skewed_up(vectors), variances / np.trace(gram)
+    Z = np.concatenate(by_blocks(lambda span: _unit(_without(Y[span], basis), 1), Y))
+    vectors = principal_axes(Z, count)
+    return _skewed_up(vectors), np.square(Z @ vectors).sum(axis=0) / np.vdot(Z, Z)
 
 
 def _scales(residuals: np.ndarray) -> np.ndarray:
@@ -301,15 +297,11 @@ def _with_imbalance(
     errors = np.sqrt((df * variances + _PRIOR_DF * np.median(variances)) / (df + _PRIOR_DF))
     chance, rotation, moves_most = _chance_effects(Z @ axes, loadings, errors, is_small=df < _DF_PER_UNSURE_FACTOR)
     axes = axes @ rotation
-
-    def products(span: slice) -> np.ndarray:
-        kept = _without(Z[span], basis) + chance[span] @ axes.T
-        return np.asarray(kept.T @ kept)
-
-    gram = sum_over_blocks(products, Z)
-    whole = leading_eigenpairs(gram, count)[1]
+    kept = np.concatenate(by_blocks(lambda span: _without(Z[span], basis) + chance[span] @ axes.T, Z))
+    whole = principal_axes(kept, count)
     within = np.linalg.qr(_without(whole.T, basis).T)[0]
-    variances, turn = leading_eigenpairs(within.T @ gram @ within, count)
+    loadings = kept @ within
+    variances, turn = leading_eigenpairs(loadings.T @ loadings, count)
     within = _skewed_up(within @ turn)
     imbalance, by_chance = axes.T @ whole @ np.linalg.pinv(within.T @ whole), df**-0.5
     is_effect = moves_most[:, None] | (abs(imbalance) > max(_MAX_IMBALANCE, _BEYOND_CHANCE * by_chance))
@@ -354,7 +346,8 @@ def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
             raise TooFewVariablesError("Hidden factors need at least 2 variables that are mostly observed and vary.")
         cleaned = np.empty(Y.shape)
         by_blocks(cap, Y)
-        count = _count(_without(cleaned[:: -(-len(Y) // _TESTED_GENES)], basis), basis, seed)
+        tested = np.clip(_TESTED_VALUES // n, _LEAST_TESTED, _TESTED_GENES)
+        count = _count(_without(cleaned[:: -(-len(Y) // tested)], basis), basis, seed)
         if count == 0:
             return HiddenFactors(np.empty((n, 0)), None, np.empty(0), 0, False)
         for _ in range(_STEPS):
