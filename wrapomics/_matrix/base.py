@@ -28,6 +28,7 @@ _ROWS_PER_COLUMN = 8  # a column's own results cost about as much as this many o
 COLUMN_PART_SIZE = 2**19
 ROW_PART_SIZE = 2**21
 _MIN_PART_ROWS = 256
+_LARGEST = 1e100  # its square does not overflow
 
 TOO_LARGE_REMEDY = "Work on fewer variables, or pass a Dask array or a backed AnnData, whose results stay lazy."
 
@@ -276,10 +277,11 @@ def _column_sums(part: Matrix, _: slice) -> np.ndarray:
     """Return each column's number of finite values other than 0, their sum, and the sum of their squares."""
 
     def of_columns(columns: Matrix, _: slice) -> np.ndarray:
-        values = np.nan_to_num(columns.dense().astype(np.float64), copy=False, posinf=0, neginf=0).clip(-1e100, 1e100)
-        return np.array([np.count_nonzero(values, axis=0), values.sum(axis=0), np.square(values).sum(axis=0)])
+        values = columns.dense().astype(np.float64)
+        values[~(abs(values) < _LARGEST)] = 0
+        return np.array([(values != 0).sum(axis=0), values.sum(axis=0), np.einsum("ij,ij->j", values, values)])
 
-    return np.hstack(part.by_columns(of_columns))
+    return np.hstack(part.by_columns(of_columns, size=COLUMN_PART_SIZE // 4))
 
 
 def _only_block(function: Callable[..., Values], *arguments: object) -> tuple[dict[str, Any], None]:

@@ -14,13 +14,12 @@ import pandas as pd
 from .._columns import as_strata, decided, has_ranges
 from .._design.study import StudyDesign, as_text, distinct_names
 from .._docs import fill_docstring
-from .._matrix import as_matrix
+from .._matrix import Matrix, as_matrix
 from .._migration import findings_in_uns
-from .._outliers.fitting import variable_major
 from .._prepare.api import prepare_values
 from .._prepare.donors import check_samples_only
 from .._prepare.slots import prepared_base, prepared_kind, stored_depths
-from .._runtime.memory import check_memory
+from .._runtime.memory import available_bytes
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
 from .._store.reading import column, read_matrix, written_columns
@@ -33,7 +32,8 @@ from .quality import MIN_GROUP_SIZE, PROBLEM_COLUMNS, Finding, stand_in
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_BYTES_PER_VALUE = 64  # eight copies in float64; a generous guess
+_COPIES = 8  # of the values; twice what the checks hold at once
+_SAMPLED_VALUES, _LEAST_VARIABLES = 2**24, 128  # of a table that is too large for so many copies
 _COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
 _PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
 _SEVERITIES = ("clear", "borderline")
@@ -117,18 +117,18 @@ class StoredSampleChecks(StoredResult):
         """Return five percentiles of each sample's log values."""
         return np.asarray(self.slot("obsm", "percentiles"))
 
+    def are_correlated(self) -> np.ndarray:
+        """Return whether each sample has `correlations`. Of several thousand samples, only some do."""
+        return np.asarray(as_matrix(self.slot("obsp", "correlations")).loaded().values.diagonal() != 0)
+
     def correlations(self) -> np.ndarray:
         """Return the correlations between the samples."""
-        return np.asarray(self.slot("obsp", "correlations"))
+        return as_matrix(self.slot("obsp", "correlations")).dense()
 
 
-def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tuple[np.ndarray, np.ndarray | None, str]:
-    """Return the log values, the raw counts if there are any, and the kind of values, preparing them if need be."""
+def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tuple[Matrix, float, Matrix | None, str]:
+    """Return the logs and their base, any raw counts, and the kind of values, preparing them if need be."""
     matrix = read_matrix(adata, layer)
-    n, d = matrix.shape
-    check_memory(
-        _BYTES_PER_VALUE * n * (d + n), f"Checking {n:,} x {d:,} values", "Sum single cells to pseudobulk first."
-    )
     if layer is None and (kind := prepared_kind(adata)) is not None and asked in {"auto", kind}:
         logs, original, base = matrix, adata.layers.get("original"), prepared_base(adata)
     else:
@@ -137,8 +137,15 @@ def _logs_and_counts(adata: AnnData, layer: str | None, asked: DataKind) -> tupl
         kind, logs, original = prepared.entry["params"]["kind"], as_matrix(prepared.values), prepared.original
         base = prepared.entry["log_base"]
     has_counts = kind == "counts" and original is not None
-    in_log2 = variable_major(logs) * np.log2(base or 2)  # the thresholds for mixtures are in log2
-    return in_log2, variable_major(as_matrix(original)) if has_counts else None, kind
+    return logs, base or 2, as_matrix(original) if has_counts else None, kind
+
+
+def _compared_variables(logs: Matrix) -> np.ndarray:
+    """Return the positions of all variables, or of a sample of them if they would not fit in memory."""
+    n, d = logs.shape
+    if n * d <= _SAMPLED_VALUES or _COPIES * logs.dtype.itemsize * n * d < available_bytes():
+        return np.arange(d)
+    return logs.sample_columns(max(_SAMPLED_VALUES // n, _LEAST_VARIABLES))
 
 
 def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.Categorical:
@@ -274,9 +281,11 @@ def sample_qc(
     n_cells = n_cells or next(iter(written_columns(adata, "pseudobulk", "obs")), None)
     sizes = None if n_cells is None else _numbers_of_cells(adata, n_cells)
     with running(n_jobs, progress):
-        logs, counts, found_kind = _logs_and_counts(adata, layer, kind)
-        checks = check_samples(logs, counts, sheet, sizes)
-    warn_once(_notes(checks, sheet.design.conditions))
+        logs, base, counts, found_kind = _logs_and_counts(adata, layer, kind)
+        compared = _compared_variables(logs)
+        checks = check_samples(logs, base, counts, compared, sheet, sizes)
+    sampled = f"Compared the samples on {len(compared):,} of the variables, as all would not fit in memory."
+    warn_once(_notes(checks, sheet.design.conditions) + [sampled] * (len(compared) < logs.shape[1]))
 
     worst = {finding.sample: finding for finding in reversed(checks.findings)}
     findings = [worst.get(sample) for sample in range(adata.n_obs)]

@@ -11,16 +11,19 @@ import pandas as pd
 
 from .._columns import holds_sex, may_explain_labels, names_batches, names_donors
 from .._design.study import StudyDesign, control_mask
+from .._matrix import Matrix
 from .._runtime.messages import listed
-from .._runtime.parallel import serial_blas
+from .._runtime.parallel import serial_blas, spans
 from .._schema import stored
-from .._stats import row_means, without_infinities
+from .._stats import without_infinities
+from .._types import Values
 from . import quality
 from .labels import LabelCheck, MarkerCandidates, check_labels, has_many_small_groups, is_nested, level_codes
 from .quality import Finding, stand_in
 from .two_groups import CLEAR_SHARE, LabelError, Relabelling
 
 MIN_SAMPLES = 4  # a sample, and three for the median of the others
+_LOADED_TOGETHER = 256  # variables, so that turning them into rows stays in the cache
 
 
 class Sheet(NamedTuple):
@@ -45,7 +48,7 @@ class SampleChecks:
     reads: np.ndarray | None = stored("obs")
     distance: np.ndarray = stored("obs")
     percentiles: np.ndarray = stored("obsm")
-    correlations: np.ndarray = stored("obsp")
+    correlations: Values = stored("obsp")
     labels: dict[str, LabelCheck]
     findings: list[Finding]
     explained: list[str]  # a sentence for each finding that was dropped because another column may explain it
@@ -205,31 +208,48 @@ def _masked(Y: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return np.where(samples, np.nan, Y) if samples.any() else Y
 
 
-def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cells: np.ndarray | None) -> SampleChecks:
-    """Check log2 values with variables in rows, and the ``counts`` behind them if there are any.
+def _tally(part: Matrix, _: slice) -> np.ndarray:
+    """Return each sample's number of finite values, and their sum."""
+    is_finite = np.isfinite(values := part.dense())
+    return np.array([is_finite.sum(axis=1), values.sum(axis=1, dtype=np.float64, where=is_finite)])
 
+
+def _loaded(matrix: Matrix, chosen: np.ndarray, factor: float = 1.0) -> np.ndarray:
+    """Return some variables in rows, times a ``factor``, and with gaps for ±inf."""
+    out = np.empty((len(chosen), matrix.shape[0]), matrix.dtype)
+    for span in spans(len(chosen), len(chosen) if matrix.is_sparse or not matrix.in_memory else _LOADED_TOGETHER):
+        out[span] = without_infinities(matrix.columns(chosen[span]).dense()).T * float(factor)
+    return out
+
+
+def check_samples(
+    logs: Matrix, base: float, counts: Matrix | None, compared: np.ndarray, sheet: Sheet, n_cells: np.ndarray | None
+) -> SampleChecks:
+    """Check logs of this ``base``, and the ``counts`` behind them if there are any.
+
+    Gaps and reads are counted in all variables, and the samples are compared on those at the positions ``compared``.
     Pooled QCs and calibrators are each a group of their own, and no duplicates. If the samples are sums of ``n_cells``
     single cells, their depth and their noise are judged against those numbers.
     """
-    n = Y.shape[1]
+    n, d = logs.shape
     if n < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {n}.")
-    Y = without_infinities(Y)
     pools = np.select([control_mask(each, n) for each in (sheet.design.qc_samples, sheet.design.calibrators)], [1, 2])
-    is_gap, is_qc = np.isnan(Y), pools > 0
-    if is_gap.all():
+    n_values, is_qc = np.hstack(list(logs.by_rows(_tally)))[0], pools > 0
+    if not n_values.any():
         raise ValueError("The data holds no finite value to check.")
-    n_values = (~is_gap).sum(axis=0)
-    reads = None if counts is None else np.nansum(counts, axis=0)
-    findings = quality.sparse_samples(n_values, len(Y), reads, n_cells)
+    reads = None if counts is None else np.hstack(list(counts.by_rows(_tally)))[1]
+    findings = quality.sparse_samples(n_values, d, reads, n_cells)
     is_empty = np.isin(np.arange(n), [finding.sample for finding in findings if finding.is_clear])
-    if is_gap.all(axis=1).any():
-        Y = Y[~is_gap.all(axis=1)]
-    usable = _masked(Y, is_empty)  # the few values of a nearly empty sample would mislead the other checks
+    usable = _loaded(logs, compared, np.log2(base))  # the thresholds for mixtures are in log2
+    if (is_void := np.isnan(usable).all(axis=1)).any():
+        usable = usable[~is_void]
+    percentiles = quality.percentiles(usable)
+    usable[:, is_empty] = np.nan  # the few values of a nearly empty sample would mislead the other checks
     with serial_blas:
-        usable_counts = None if counts is None else _masked(counts, is_empty | is_qc)
+        usable_counts = None if counts is None else _masked(_loaded(counts, compared), is_empty | is_qc)
         findings += quality.duplicates(_masked(usable, is_qc), usable_counts, are_sums=n_cells is not None)
-        correlations = quality.sample_correlations(usable)
+        del usable_counts
 
     sheet = sheet._replace(table=sheet.table.mask(np.broadcast_to(is_qc[:, None], sheet.table.shape)))
     candidates, conditions = MarkerCandidates.of(usable), sheet.design.conditions
@@ -245,15 +265,19 @@ def check_samples(Y: np.ndarray, counts: np.ndarray | None, sheet: Sheet, n_cell
         distance = quality.adjusted_for_cells(distance, n_cells)
     # A mislabelled sample is not also called an outlier. A mixture is, as a poor sample has damaged markers too.
     mislabelled = {finding.sample for finding in label_findings if finding.problem == "mislabelled"}
-    outliers = [each for each in quality.outliers(distance, n_values, bool(keys)) if each.sample not in mislabelled]
+    found = quality.outliers(distance, n_values * len(compared) / d, bool(keys))
+    outliers = [each for each in found if each.sample not in mislabelled]
     outliers, in_subgroups = _without_subgroups(outliers, groups, sheet)
+    findings = sorted(findings + label_findings + outliers, key=lambda each: (not each.is_clear, each.sample))
+    with serial_blas:
+        correlations = quality.sample_correlations(usable, findings)
     return SampleChecks(
-        missing=row_means(is_gap.T),
+        missing=(d - n_values) / d,
         reads=reads,
         distance=distance,
-        percentiles=quality.percentiles(Y),
+        percentiles=percentiles,
         correlations=correlations,
         labels=checks,
-        findings=sorted(findings + label_findings + outliers, key=lambda each: (not each.is_clear, each.sample)),
+        findings=findings,
         explained=explained + in_subgroups,
     )

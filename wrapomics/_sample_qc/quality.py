@@ -9,10 +9,13 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels.scales import MAD_FACTOR
+from .._matrix import as_matrix
 from .._runtime.parallel import parallel_map, spans
-from .._stats import by_blocks, row_means, row_quantiles, row_scales, sum_over_blocks
+from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, sum_over_blocks
+from .._types import Values
 from .._values.normalizing import MIN_MEAN_COUNT
 
 PROBLEM_COLUMNS = ("sample", "problem", "severity", "evidence")  # of the table that users get
@@ -28,13 +31,20 @@ _GROUP_PRIOR = 6  # a tight group's typical distance is shrunk to the study's, w
 _CHANCE_SPREAD = 1.2  # a log distance's standard error × √(number of values): 0.7 if normal, and more with gaps
 _Z_CAP = 10.0  # so that one wild value does not make a sample distant
 _FEW_VARIABLES = 0.015  # nor does this share of the variables, such as those of a sex chromosome
-_BLOCK_ROWS = 2048  # it changes no result
+_BLOCK_ROWS, _BLOCK_SAMPLES, _BLOCK_VALUES = 2048, 16, 2**20  # they change no result
 
 _MIN_SHARED = 50  # values, for two samples to be duplicates; fewer can agree by chance
 _SHOT_NOISE_INDICES = (1.35, 1.2)  # two halves of a library have 1, and the closest replicates in the yeast data 1.8
 _MIN_TYPICAL_INDEX = 1.6  # below this, true replicates too differ by counting noise alone
 _COPY_RATIO = 0.2  # of the typical distance to the nearest sample
 _COPY_RATIO_OF_SUMS = 0.02  # counting noise falls so far only with 2,500 times the cells
+
+# Pairs of samples are compared on as many variables as take this many products, within these limits.
+_PAIR_PRODUCTS, _PAIR_VARIABLES = 2**33, (1024, 2**15)
+_WINDOW = 4096  # places on either side along the first principal component, within which a sample's nearest is sought
+_SEARCHED_TOGETHER = 256  # samples
+_POWER_STEPS = 4  # towards that component, which need not be precise
+_ALL_CORRELATED_UP_TO, _CORRELATED = 4096, 1024  # samples; of more than the first, so many are correlated
 
 _PERCENTILES = (5, 25, 50, 75, 95)  # of a box plot
 _OVERVIEW_Z_CAP = 3.0  # values are capped and not wrapped, which would erase the markers of a small group
@@ -98,7 +108,7 @@ def _root_mean_square(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
         squares = np.minimum(squares, row_quantiles(squares, 1 - _FEW_VARIABLES)[:, None])
         return np.asarray(np.sqrt(row_means(squares, empty=np.nan)))
 
-    return np.concatenate(by_blocks(of_samples, residuals.T, most_rows=64))
+    return np.concatenate(by_blocks(of_samples, residuals.T, most_rows=_BLOCK_SAMPLES))
 
 
 def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -106,17 +116,18 @@ def distances(Y: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
     A sample whose group is too small gets NaN, as its difference from the others may be biology.
     """
-    residuals = np.full(Y.shape, np.nan)
+    residuals = np.full_like(Y, np.nan)
     large = np.flatnonzero(np.bincount(groups[groups >= 0]) >= MIN_GROUP_SIZE)
     memberships = [np.flatnonzero(groups == group) for group in large]
 
     def fill(span: slice) -> None:
         for own in memberships:
-            values = Y[span, own]
+            values = Y[span].take(own, axis=1)
             residuals[span, own] = (values - _left_out_medians(values)) / np.sqrt(1 + 1.4 / (len(own) - 1))
 
-    parallel_map(fill, spans(len(Y), _BLOCK_ROWS))
-    scale = row_scales(residuals)
+    largest = max(map(len, memberships), default=1)
+    parallel_map(fill, spans(len(Y), min(_BLOCK_VALUES // largest + 1, _BLOCK_ROWS)))
+    scale = np.concatenate(by_blocks(lambda span: row_scales(residuals[span]), residuals))
     distance = _root_mean_square(residuals, scale)
     typical = row_quantiles(distance[None], 0.5)
     distance /= typical
@@ -160,33 +171,72 @@ def outliers(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> li
     ]
 
 
-def _mean_squared_differences(Y: np.ndarray) -> np.ndarray:
-    """Compare all pairs of samples on the values that both have. A sample and itself, or too few values, give inf."""
-    n, is_gap = Y.shape[1], np.isnan(Y)
-    is_present = ~is_gap.all(axis=0)
-    has_gaps = (is_gap & is_present).any(axis=1)
+def _compared_variables(Y: np.ndarray, n: int) -> np.ndarray:
+    """Return the rows of Y on which all pairs of n samples can be compared."""
+    return np.asarray(Y[as_matrix(Y.T).sample_columns(int(np.clip(_PAIR_PRODUCTS // n**2, *_PAIR_VARIABLES)))])
+
+
+def _along_first_component(values: np.ndarray) -> np.ndarray:
+    """Return the order of the rows along their first principal component, roughly."""
+    scores = abs(values).sum(axis=1)
+    for _ in range(_POWER_STEPS):
+        scores = values @ (scores / (abs(scores).max() or 1) @ values)
+    return np.argsort(scores, kind="stable")
+
+
+def _partners(Y: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the other sample that is nearest to each by the measure of `_nearest`, or itself if there is none."""
+    values = np.ascontiguousarray((Y - row_means(Y)[:, None]).T)
+    is_seen = ~np.isnan(values)
+    order = _along_first_component(np.nan_to_num(values, copy=False))
+    values, is_seen, variances = values[order], is_seen[order], variances[order]
+    is_present = is_seen.any(axis=1)
+    has_gaps = ~is_seen[is_present].all(axis=0)
+    seen, squares = is_seen[:, has_gaps].astype(np.float64), values[:, has_gaps] ** 2
+    totals = np.square(values[:, ~has_gaps]).sum(axis=1)
+
+    def search(span: slice) -> np.ndarray:
+        near = slice(max(span.start - _WINDOW, 0), span.stop + _WINDOW)
+        sums = totals[span, None] + totals[near] - 2 * values[span] @ values[near].T
+        shared = (~has_gaps).sum() * np.outer(is_present[span], is_present[near])
+        if has_gaps.any():
+            sums += squares[span] @ seen[near].T + seen[span] @ squares[near].T
+            shared = shared + seen[span] @ seen[near].T
+        sums /= np.maximum(shared, 1) * (variances[span, None] + variances[near])
+        sums[shared < _MIN_SHARED] = np.inf
+        np.fill_diagonal(sums[:, span.start - near.start :], np.inf)
+        return np.where(np.isfinite(sums.min(axis=1)), order[near][sums.argmin(axis=1)], order[span])
+
+    return np.concatenate(parallel_map(search, spans(len(order), _SEARCHED_TOGETHER)))[np.argsort(order)]
+
+
+def _nearest(Y: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sample's nearest other one, and their mean squared difference over the sum of their ``variances``.
+
+    The nearest is sought on some variables, and then measured on all that both have. Too few of those give inf.
+    """
+    n = Y.shape[1]
+    if not len(Y):
+        return np.arange(n), np.full(n, np.inf)
+    partners = _partners(_compared_variables(Y, n), variances)
 
     def sum_squares(span: slice) -> np.ndarray:
-        values = np.nan_to_num(Y[span] - row_means(Y[span])[:, None], copy=False)
-        half = (values**2).sum(axis=0) - values.T @ values  # added to its transpose, this is the sum of squares
-        if (rows := has_gaps[span]).any():
-            half -= is_gap[span][rows].T @ values[rows] ** 2
-        return np.asarray(half)
+        squares = np.square(Y[span] - Y[span].take(partners, axis=1), dtype=np.float64)
+        is_shared = ~np.isnan(squares)
+        return np.array([squares.sum(axis=0, where=is_shared), is_shared.sum(axis=0)])
 
-    seen = (~is_gap[has_gaps]).astype(np.float32)
-    shared = seen.T @ seen + (~has_gaps).sum() * np.outer(is_present, is_present)
-    half = sum_over_blocks(sum_squares, Y) if len(Y) else np.zeros((n, n))
-    out = np.maximum(half + half.T, 0) / np.maximum(shared, 1)
-    return np.where((shared >= _MIN_SHARED) & ~np.eye(n, dtype=bool), out, np.inf)
+    sums, shared = sum_over_blocks(sum_squares, Y)
+    means = sums / np.maximum(shared, 1) / (variances + variances[partners])
+    return partners, np.where(partners == np.arange(n), np.inf, means)
 
 
-def _shot_noise_indices(counts: np.ndarray) -> np.ndarray:
-    """Return each pair's mean squared difference in units of Poisson noise, which square roots make constant."""
-    totals = np.maximum(np.nansum(counts, axis=0), 1)
+def _nearest_in_shot_noise(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `_nearest` in units of Poisson noise, which square roots make constant."""
+    totals = np.maximum(counts.sum(axis=0, dtype=np.float64, where=~np.isnan(counts)), 1)
     depths = totals / np.median(totals)
-    roots = counts[row_means(counts) >= MIN_MEAN_COUNT] / (depths / 4)
-    np.sqrt(roots, out=roots)
-    return np.asarray(_mean_squared_differences(roots) / (1 / depths[:, None] + 1 / depths))
+    roots = counts[row_means(counts) >= MIN_MEAN_COUNT]
+    roots /= depths / 4
+    return _nearest(np.sqrt(roots, out=roots), 1 / depths)
 
 
 def duplicates(Y: np.ndarray, counts: np.ndarray | None, *, are_sums: bool) -> list[Finding]:
@@ -197,22 +247,21 @@ def duplicates(Y: np.ndarray, counts: np.ndarray | None, *, are_sums: bool) -> l
     """
     findings = {}
     if counts is not None and not are_sums:
-        indices = _shot_noise_indices(counts)
-        nearest = indices.min(axis=1)
+        partners, nearest = _nearest_in_shot_noise(counts)
         if np.quantile(nearest, 0.75, method="lower") > _MIN_TYPICAL_INDEX:
             for at in np.flatnonzero(nearest < _SHOT_NOISE_INDICES[0]).tolist():
                 evidence = (
-                    f"It differs from {stand_in(indices[at].argmin())!r} by {nearest[at]:.2f} times the noise of "
+                    f"It differs from {stand_in(partners[at])!r} by {nearest[at]:.2f} times the noise of "
                     "counting, as one library that is sequenced twice does."
                 )
                 findings[at] = Finding(at, "duplicate", bool(nearest[at] < _SHOT_NOISE_INDICES[1]), evidence)
-    distances = np.sqrt(_mean_squared_differences(Y))
-    nearest = distances.min(axis=1)
+    partners, squares = _nearest(Y, np.full(Y.shape[1], 0.5))
+    nearest = np.sqrt(squares)
     if np.isfinite(nearest).any():
         typical = np.quantile(nearest[np.isfinite(nearest)], 0.75)
         for at in np.flatnonzero(nearest <= (_COPY_RATIO_OF_SUMS if are_sums else _COPY_RATIO) * typical).tolist():
             evidence = (
-                f"Its values differ from those of {stand_in(distances[at].argmin())!r} by {nearest[at]:.2g}, and a "
+                f"Its values differ from those of {stand_in(partners[at])!r} by {nearest[at]:.2g}, and a "
                 f"typical sample's from its nearest by {typical:.2g}."
             )
             findings[at] = Finding(at, "duplicate", True, evidence)
@@ -223,14 +272,17 @@ def percentiles(Y: np.ndarray) -> np.ndarray:
     """Return each sample's `_PERCENTILES`, of shape (samples, 5)."""
 
     def of_samples(span: slice) -> np.ndarray:
-        by_sample = np.ascontiguousarray(Y[:, span].T)
-        return np.column_stack([row_quantiles(by_sample, percent / 100) for percent in _PERCENTILES])
+        ordered = np.sort(np.ascontiguousarray(Y[:, span].T))  # NaN goes last
+        places = np.outer(np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0), _PERCENTILES) / 100
+        below, above = (np.take_along_axis(ordered, end(places).astype(int), 1) for end in (np.floor, np.ceil))
+        return np.asarray(below * (1 - places % 1) + above * (places % 1))
 
-    return np.concatenate(by_blocks(of_samples, Y.T, most_rows=64))
+    return np.concatenate(by_blocks(of_samples, Y.T, most_rows=_BLOCK_SAMPLES))
 
 
-def sample_correlations(Y: np.ndarray) -> np.ndarray:
+def _correlations(Y: np.ndarray) -> np.ndarray:
     """Correlate the samples, on the variables' capped robust z-scores. A gap counts as 0."""
+    Y = _compared_variables(Y, Y.shape[1])
 
     def capped_z_scores(span: slice) -> np.ndarray:
         centred = Y[span] - row_quantiles(Y[span], 0.5)[:, None]
@@ -245,3 +297,17 @@ def sample_correlations(Y: np.ndarray) -> np.ndarray:
     products = Z.T @ Z
     lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), np.nan))
     return np.asarray(np.clip(products / np.outer(lengths, lengths), -1, 1))
+
+
+def sample_correlations(Y: np.ndarray, findings: list[Finding]) -> Values:
+    """Return the `_correlations` of all samples. Of very many, it is sparse, with only as many as a picture can show.
+
+    Up to half of those have a finding, and the rest are evenly spaced.
+    """
+    n = Y.shape[1]
+    if n <= _ALL_CORRELATED_UP_TO:
+        return _correlations(Y)
+    found = np.array([each.sample for each in findings[: _CORRELATED // 2]], int)
+    chosen = np.union1d(found, evenly_spaced(np.ones(n, bool), _CORRELATED - len(found)))
+    rows, columns = np.repeat(chosen, len(chosen)), np.tile(chosen, len(chosen))
+    return sparse.csr_matrix((_correlations(Y.take(chosen, axis=1)).ravel(), (rows, columns)), shape=(n, n))

@@ -157,6 +157,7 @@ def sample_correlation(
     """Draw the correlations between the samples, after each gene is standardised. Samples with a problem are red.
 
     Similar samples make red blocks. A mislabelled one is a stripe through its block, and a duplicate a dark dot.
+    Of over 4,096 samples it draws about 1,000, among them those with a problem.
 
     Parameters
     ----------
@@ -174,6 +175,8 @@ def sample_correlation(
     >>> wo.tl.sample_qc(adata)
     >>> ax = wo.pl.sample_correlation(adata, show=False)
     """
+    if not (is_shown := StoredSampleChecks.of(adata, key).are_correlated()).all():
+        adata = adata[is_shown]
     checks = StoredSampleChecks.of(adata, key)
     groups = Groups.of(adata.obs_names, adata, groupby or checks.first_condition())
     r = checks.correlations()
