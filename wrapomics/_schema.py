@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -109,6 +110,7 @@ def transient(default: object = None) -> Any:
     return Field(default=default, is_transient=True)
 
 
+@cache
 def schema(cls: type) -> tuple[Field, ...]:
     """Return the fields of a class that are stored. A `Part` also stores those that it does not declare."""
     found = {}

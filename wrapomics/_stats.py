@@ -11,7 +11,7 @@ from scipy.special import erfc, gammainc, gammaincc, ndtr, ndtri
 from ._kernels.elementwise import ZERO_IS_VALUE, ColumnRules, ElementwiseMap
 from ._kernels.linear import capped_root_mean_squares
 from ._kernels.scales import MEAN_CAPPED, SQUARE_CAP
-from ._runtime.parallel import parallel_map, parallel_stream, spans
+from ._runtime.parallel import parallel_map, spans
 from .transforms import Wrap
 
 # Robust statistics of the rows of an array, which skip NaN.
@@ -26,6 +26,9 @@ _ROUNDING = 1e-12  # a spread below this share of the mean is the error of compu
 
 _BLOCK_VALUES = 2**16  # so that a block's temporary arrays stay in the cache
 _MIN_BLOCK_ROWS = 256  # fewer make matrix products slow
+_LINE_VALUES = 16  # in a cache line, and so the fewest rows of a transposed array that are worth reading
+_PARTIAL_SUMS = 16  # each is one thread's task
+_VALUES_WORTH_THREADS = 2**18  # with fewer, starting a thread takes about as long as it saves
 
 
 def _blocks(A: np.ndarray, most_rows: int = _BLOCK_VALUES) -> list[slice]:
@@ -39,7 +42,17 @@ def by_blocks(function: Callable[[slice], _Result], A: np.ndarray, most_rows: in
 
 def sum_over_blocks(function: Callable[[slice], np.ndarray], A: np.ndarray) -> np.ndarray:
     """Add up the results of `by_blocks`, in a fixed order and holding only a few at a time."""
-    return np.asarray(sum(parallel_stream(function, _blocks(A))))
+    blocks = _blocks(A)
+    runs = [blocks[first::_PARTIAL_SUMS] for first in range(min(len(blocks), _PARTIAL_SUMS))]
+    return np.asarray(sum(parallel_map(lambda run: sum(map(function, run)), runs)))
+
+
+def along_rows(function: Callable[[np.ndarray], np.ndarray], A: np.ndarray) -> np.ndarray:
+    """Return ``function(A)``, for a function that treats each row alone. A large array is shared among threads."""
+    if A.size <= _VALUES_WORTH_THREADS:
+        return function(A)
+    rows = _LINE_VALUES * max(_BLOCK_VALUES // (_LINE_VALUES * A.shape[1]), 1)
+    return np.concatenate(parallel_map(lambda span: function(A[span]), spans(len(A), rows)))
 
 
 def evenly_spaced(chosen: np.ndarray, most: int) -> np.ndarray:
@@ -55,21 +68,28 @@ def without_infinities(values: np.ndarray) -> np.ndarray:
 
 def row_scales(residuals: np.ndarray, *, resistant: bool = False) -> np.ndarray:
     """Return each row's robust root mean square, which is consistent at the normal. It is 0 for a row of gaps."""
-    return capped_root_mean_squares(residuals, *(_RESISTANT_CAP if resistant else _EFFICIENT_CAP))
+    cap = _RESISTANT_CAP if resistant else _EFFICIENT_CAP
+    return along_rows(lambda rows: capped_root_mean_squares(rows, *cap), residuals)
 
 
 def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:
     """Return each row's mean, or ``empty`` for a row of gaps."""
     seen = ~np.isnan(values)
-    count = seen.sum(axis=1)
+    count = values.shape[1] if seen.all() else seen.sum(axis=1)
     total = (values if seen.all() else np.where(seen, values, 0)).sum(axis=1, dtype=np.float64)
     return np.where(count > 0, total / np.maximum(count, 1), empty)
+
+
+def zero_gaps(values: np.ndarray) -> np.ndarray:
+    """Set the gaps to 0 in place, and return the array. It takes a fifth of the time of ``np.nan_to_num``."""
+    np.copyto(values, 0, where=np.isnan(values))
+    return values
 
 
 def row_z_scores(values: np.ndarray) -> np.ndarray:
     """Return each row less its mean and over its root mean square, with 0 in gaps and in rows of equal values."""
     means = row_means(values)[:, None]
-    deviations = np.nan_to_num(values - means)
+    deviations = zero_gaps(values - means)
     spreads = np.sqrt((deviations**2).mean(axis=1, keepdims=True))
     return np.asarray(deviations / np.where(spreads > _ROUNDING * abs(means), spreads, np.inf))
 
@@ -85,9 +105,14 @@ def row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
     """Return what ``np.nanquantile(values, quantile, axis=1)`` does, many times faster, and without a warning."""
     if values.shape[1] == 0:
         return np.full(len(values), np.nan)
+    return along_rows(lambda rows: _row_quantiles(rows, quantile), values)
+
+
+def _row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
     ordered = np.array(values, order="C")
     ordered.sort(axis=1)  # NaN goes last
-    position = quantile * np.maximum(values.shape[1] - np.isnan(values).sum(axis=1) - 1, 0)
+    n_gaps = np.isnan(ordered).sum(axis=1) if np.isnan(ordered[:, -1]).any() else np.zeros(len(values))
+    position = quantile * np.maximum(values.shape[1] - n_gaps - 1, 0)
     rows = np.arange(len(values))
     below = ordered[rows, np.floor(position).astype(np.intp)]
     above = ordered[rows, np.ceil(position).astype(np.intp)]

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.special import softmax
 
 from .._design.matrix import ColumnSpace
 from .._kernels.linear import condition_on_observed, new_scratch
@@ -27,6 +26,8 @@ _SAMPLED_VARIABLES = 4096  # for a sample's scale; its standard error is then ab
 _MIN_SCALE = 1e-3  # of the errors, in z-scores; below this a variable is a copy of others
 # A precision below this share of what the sample has in other variables is rounding error: the value has no support.
 _MIN_PRECISION = 1e-4
+# With this many variables for each sample, and weights up to this, float32 changes a normal score by about 1e-6.
+_MANY_VARIABLES, _MAX_SQUARED_WEIGHT = 10, 100
 
 # The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
 _ROUNDS = 6
@@ -51,6 +52,11 @@ _TWIN_ROUNDS = 12
 # In standard deviations, and in samples. They are conventions: what is rare among normal values, and a small family.
 _EXTREME, _ORDINARY = 3.0, 2.5
 _FEW_SAMPLES, _FEW_SHARE = 4, 0.05
+
+
+def as_column(values: np.ndarray) -> np.ndarray:
+    """Return a number for each variable as a float32 column, which leaves arithmetic on a block in float32."""
+    return values.astype(np.float32)[:, None]
 
 
 class Prediction(NamedTuple):
@@ -185,20 +191,26 @@ class SampleCovariance(Part):
         is_gap = np.isnan(Y)
         observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z))
         clean = wrapped(Z - baseline, _FIRST_WIDTH * self.width) * weight
+        sampled = sampled_variables(self.informative)
         for _ in range(rounds):
             fitted, (predicted, variances) = self._regress(clean, observed_share, twins)
             spread = self.scale[:, None] * np.sqrt(variances) * self.weight[:, None]
             z = (Y - predicted) / spread
-            target = predicted + spread * wrapped(z, self.width * sample_scales(z, self.informative))
+            target = predicted + spread * wrapped(z, self.width * sample_scales(z[sampled]))
             clean = np.where(is_gap, fitted, (clean + target) / 2)
         return Prediction(baseline + predicted / weight, variances * (1 + leverages))
 
 
-def sample_scales(z: np.ndarray, informative: np.ndarray) -> np.ndarray:
-    """Return each sample's scale over the variables, shrunk towards 1 if those are few."""
-    sampled = z[evenly_spaced(informative, _SAMPLED_VARIABLES)].T
-    count = (~np.isnan(sampled)).sum(axis=1)
-    return np.asarray(np.maximum(row_scales(sampled), _MIN_SCALE) ** (count / (count + _SAMPLE_SCALE_PRIOR)))
+def sampled_variables(informative: np.ndarray) -> np.ndarray:
+    """Return the positions of the variables for `sample_scales`."""
+    return evenly_spaced(informative, _SAMPLED_VARIABLES)
+
+
+def sample_scales(z: np.ndarray) -> np.ndarray:
+    """Return each sample's scale over these variables, shrunk towards 1 if they are few."""
+    is_gap = np.isnan(z)
+    count = len(z) - (is_gap.sum(axis=0) if is_gap.any() else 0)
+    return np.asarray(np.maximum(row_scales(z.T), _MIN_SCALE) ** (count / (count + _SAMPLE_SCALE_PRIOR)))
 
 
 class _Eigensystem:
@@ -209,7 +221,9 @@ class _Eigensystem:
         self.n_variables = n_variables
         self.eigenvalues = np.maximum(eigenvalues, 0)
         self.axes = contrasts @ vectors
+        self._single_axes = self.axes.astype(np.float32)
         self.inverse_spectra = 1 / (self.eigenvalues + _NOISE_LEVELS[:, None])
+        self.log_determinants = -np.log(self.inverse_spectra).sum(axis=1)
         self.diagonals = self.inverse_spectra @ (self.axes**2).T
         self.precisions = [self.axes * inverse @ self.axes.T for inverse in self.inverse_spectra] if has_gaps else []
 
@@ -218,12 +232,13 @@ class _Eigensystem:
 
         The level is the posterior median under a flat prior. With few samples, the likeliest is mostly an extreme one.
         """
-        squares = scores**2 @ self.inverse_spectra.T
-        factors = 1 / np.maximum(1 - squares * informative[:, None] / self.n_variables, 1e-12)
-        log_determinants = -np.log(self.inverse_spectra).sum(axis=1) - np.log(factors)
-        log_likelihoods = -(scores.shape[1] * np.log(squares * factors + 1e-300) + log_determinants) / 2
-        noise = (softmax(log_likelihoods, axis=1).cumsum(axis=1) < 0.5).sum(axis=1)
-        return noise, factors[np.arange(len(noise)), noise]
+        squares = self.inverse_spectra.astype(scores.dtype) @ (scores * scores).T
+        factors = 1 / np.maximum(1 - squares * (informative / self.n_variables), 1e-12)
+        log_determinants = self.log_determinants[:, None] - np.log(factors)
+        deviances = scores.shape[1] * np.log(squares * factors + 1e-300) + log_determinants
+        cumulative = np.exp((deviances.min(axis=0) - deviances) / 2).cumsum(axis=0)
+        noise = (cumulative < cumulative[-1] / 2).sum(axis=0)
+        return noise, factors[noise, np.arange(len(noise))]
 
     def predict(
         self, Y: np.ndarray, is_gap: np.ndarray, informative: np.ndarray
@@ -232,46 +247,63 @@ class _Eigensystem:
 
         The mean is what a variable would have without gaps, so that variables with few values compare with the others.
         """
-        scores = Y @ self.axes
+        axes = self._single_axes if Y.dtype == np.float32 else self.axes
+        scores = Y @ axes
         noise, factors = self._choose_noise(scores, informative)
-        U = (scores * self.inverse_spectra[noise]) @ self.axes.T
+        U = (scores * self.inverse_spectra.astype(Y.dtype)[noise]) @ axes.T
         gains = factors * informative / self.n_variables
-        gradient = U * factors[:, None]
-        diagonal = self.diagonals[noise] + gains[:, None] * U * U
-        mean_variance = (1 / diagonal).mean(axis=1)
-        values = Y.copy()
-        n_gaps = is_gap.sum(axis=1)
-        scratch = new_scratch(Y.shape[1], int(n_gaps.max(initial=0)))
-        for level in np.unique(noise[n_gaps > 0]):
-            rows = np.flatnonzero((noise == level) & (n_gaps > 0))
-            updated = values[rows], gradient[rows], diagonal[rows]
-            condition_on_observed(self.precisions[level], U[rows], gains[rows], is_gap[rows], *scratch, *updated)
-            values[rows], gradient[rows], diagonal[rows] = updated
-        diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[noise])] = np.nan
-        return (
-            Prediction(values - gradient / diagonal, 1 / (diagonal * mean_variance[:, None])),
-            scores,
-            noise,
-            mean_variance,
-        )
+        # Without gaps nothing cancels from here on, so float32 is precise enough.
+        u = U.astype(np.float32, copy=False)
+        variances = 1 / (self.diagonals.astype(np.float32)[noise] + as_column(gains) * u * u)
+        mean_variance = variances.mean(axis=1).astype(np.float64)
+        values = Y.astype(np.float32, copy=False) - as_column(factors) * u * variances
+        with_gaps = np.flatnonzero(is_gap.any(axis=1)) if self.precisions else np.empty(0, np.intp)
+        for level in np.unique(noise[with_gaps]):
+            rows = with_gaps[noise[with_gaps] == level]
+            values[rows], variances[rows] = self._given_observed(
+                level, Y[rows], U[rows], factors[rows], gains[rows], is_gap[rows]
+            )
+        return Prediction(values, variances / as_column(mean_variance)), scores, noise, mean_variance
+
+    def _given_observed(
+        self, level: int, Y: np.ndarray, U: np.ndarray, factors: np.ndarray, gains: np.ndarray, is_gap: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the predictions and their variances for variables of one noise level, from observed values alone."""
+        gradient, diagonal = U * factors[:, None], self.diagonals[level] + gains[:, None] * U * U
+        scratch = new_scratch(Y.shape[1], int(is_gap.sum(axis=1).max()))
+        condition_on_observed(self.precisions[level], U, gains, is_gap, *scratch, Y, gradient, diagonal)
+        diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[level])] = np.nan
+        return Y - gradient / diagonal, 1 / diagonal
 
 
-def _restart_contradicted(Z: np.ndarray, predicted: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _restart_contradicted(
+    Z: np.ndarray, predicted: np.ndarray, errors: np.ndarray, spreads: np.ndarray, clean: np.ndarray
+) -> None:
     """Find the variables in which a few extreme values make an ordinary one look wrong, as two ill relatives do.
 
-    Z and its predictions are in the cohort's standard deviations. Returns the rows, and for each the values to start
-    again from: 0 for the extreme ones, the ordinary one itself, and else NaN.
+    In ``clean`` they start again from 0 for the extreme values, and from the ordinary one itself. ``spreads`` are the
+    samples' standard deviations.
     """
-    is_contradicted = (abs(predicted) > _EXTREME) & (abs(errors) > _EXTREME) & (abs(Z) < _ORDINARY)
-    rows = np.flatnonzero(is_contradicted.any(axis=1))
-    restarted = np.full((len(rows), Z.shape[1]), np.nan, np.float32)
+    rows = np.flatnonzero(((abs(predicted) > _EXTREME * spreads) & (abs(errors) > _EXTREME)).any(axis=1))
+    if not len(rows):
+        return
+    z, expected = Z[rows] / spreads, predicted[rows] / spreads
+    is_contradicted = (abs(expected) > _EXTREME) & (abs(errors[rows]) > _EXTREME) & (abs(z) < _ORDINARY)
     for side in (-1, 1):
-        is_ordinary = is_contradicted[rows] & (side * predicted[rows] > 0)
-        is_extreme = side * Z[rows] > _EXTREME
+        is_ordinary = is_contradicted & (side * expected > 0)
+        is_extreme = side * z > _EXTREME
         are_few = is_extreme.sum(axis=1) <= max(_FEW_SAMPLES, _FEW_SHARE * Z.shape[1])
         applies = (is_ordinary.any(axis=1) & is_extreme.any(axis=1) & are_few)[:, None]
-        restarted = np.where(applies & is_ordinary, Z[rows], np.where(applies & is_extreme, 0, restarted))
-    return rows, restarted
+        clean[rows] = np.where(applies & is_ordinary, Z[rows], np.where(applies & is_extreme, 0, clean[rows]))
+
+
+def _precision_of_products(weights: np.ndarray, n: int, has_gaps: bool) -> type:
+    """Return float32, which is twice as fast, unless its rounding would be magnified.
+
+    Conditioning on the observed values does that, as do variables that are a large part of S, or nearly copies.
+    """
+    is_well_conditioned = len(weights) >= _MANY_VARIABLES * n and (weights**2).mean() <= _MAX_SQUARED_WEIGHT
+    return np.float32 if is_well_conditioned and not has_gaps else np.float64
 
 
 class CovarianceFit(NamedTuple):
@@ -288,48 +320,60 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
     d, n = Z.shape
     contrasts = space.contrasts()
     is_gap = np.isnan(Z)
+    has_gaps = bool(is_gap.any())
     width = float(np.clip(np.sqrt(n / _SMALL_COHORT), 1, _MAX_WIDTH))
     min_scale = np.maximum(min_scale, _MIN_SCALE)
-    clean = wrapped(Z, _FIRST_WIDTH * width)
-    sample_spreads = sample_scales(Z, informative).astype(np.float32)
-    predicted, variances, z = np.ones((3, d, n), np.float32)
+    sampled = sampled_variables(informative)
+    sample_spreads = sample_scales(Z[sampled]).astype(np.float32)
+    clean, predicted, variances, z = (np.empty_like(Z) for _ in range(4))
     scores = np.empty((d, contrasts.shape[1]), np.float32)
     coefficients = np.empty((d, space.from_coordinates.shape[1]))
     noise = np.empty(d, np.int8)
     scale, weight, mean_variance = np.ones((3, d))
 
+    def start(span: slice) -> None:
+        clean[span], variances[span] = wrapped(Z[span], _FIRST_WIDTH * width), 1
+
+    def weighted(span: slice, weights: np.ndarray) -> np.ndarray:
+        return np.asarray(clean[span] * weights.astype(dtype)[:, None])
+
     def sum_products(span: slice) -> np.ndarray:
-        Y = (clean[span] * weight[span, None])[informative[span]]
+        Y = weighted(span, weight[span] * informative[span])
         products = Y.T @ Y
-        gap_variances = np.fmin(variances[span], _MAX_GAP_VARIANCE) * is_gap[span]
-        products[np.diag_indices(n)] += informative[span] @ gap_variances
-        return np.asarray(products)
+        if has_gaps:
+            gap_variances = np.fmin(variances[span], _MAX_GAP_VARIANCE) * is_gap[span]
+            products[np.diag_indices(n)] += informative[span] @ gap_variances
+        return np.asarray(products, np.float64)
 
     def predict(span: slice) -> None:
-        prediction, scores[span], noise[span], mean_variance[span] = system.predict(
-            clean[span] * weight[span, None], is_gap[span], informative[span]
+        prediction, own_scores, noise[span], mean_variance[span] = system.predict(
+            weighted(span, weight[span]), is_gap[span], informative[span]
         )
-        coefficients[span] = space.coefficients(clean[span])
-        predicted[span] = prediction.values / weight[span, None]
+        if round_number == _ROUNDS - 1:
+            scores[span], coefficients[span] = own_scores, space.coefficients(clean[span])
+        np.divide(prediction.values, as_column(weight[span]), out=predicted[span])
         variances[span] = prediction.variances
         errors = (Z[span] - predicted[span]) / np.sqrt(variances[span])
         scale[span] = np.maximum(row_scales(errors, resistant=resistant), min_scale[span])
-        z[span] = errors / scale[span, None]
+        np.divide(errors, as_column(scale[span]), out=z[span])
 
     def wrap_errors(span: slice) -> None:
-        rows, restarted = _restart_contradicted(Z[span] / sample_spreads, predicted[span] / sample_spreads, z[span])
-        target = predicted[span] + scale[span, None] * np.sqrt(variances[span]) * wrapped(z[span], widths)
-        damped = np.where(is_gap[span], target, (clean[span] + target) / 2)
-        clean[span] = np.where(np.isnan(damped), clean[span], damped)
-        clean[span][rows] = np.where(np.isnan(restarted), clean[span][rows], restarted * sample_spreads)
+        target = predicted[span] + as_column(scale[span]) * np.sqrt(variances[span]) * wrapped(z[span], widths)
+        damped = (clean[span] + target) / 2
+        if has_gaps:
+            damped = np.where(np.isnan(target), clean[span], np.where(is_gap[span], target, damped))
+        _restart_contradicted(Z[span], predicted[span], z[span], sample_spreads, damped)
+        clean[span] = damped
 
+    by_blocks(start, Z)
     for round_number in range(_ROUNDS):
         resistant = round_number < _RESISTANT_ROUNDS
         weight[:] = 1 / scale
+        dtype = _precision_of_products(weight[informative], n, has_gaps)
         covariance = sum_over_blocks(sum_products, Z) / informative.sum()
-        system = _Eigensystem(covariance, contrasts, int(informative.sum()), bool(is_gap.any()))
+        system = _Eigensystem(covariance, contrasts, int(informative.sum()), has_gaps)
         by_blocks(predict, Z)
-        widths = (1 if resistant else width) * sample_scales(z, informative)
+        widths = (1 if resistant else width) * sample_scales(z[sampled])
         by_blocks(wrap_errors, Z)
     model = SampleCovariance(
         eigenvalues=system.eigenvalues,

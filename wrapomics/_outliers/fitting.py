@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,13 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status, initial_status
-from .._stats import by_blocks, content_order, row_means, row_quantiles, z_score_sums
+from .._stats import along_rows, by_blocks, content_order, row_means, row_quantiles, z_score_sums
 from .._types import DataKind
 from .._values.evidence import MIN_ASSAY_VARIABLES, ValueSample
 from .._values.normalizing import MIN_MEAN_COUNT
 from .._values.skew import are_codes
 from .._values.value_scale import ValueScale
-from .covariance import fit_covariance
+from .covariance import CovarianceFit, fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
 from .tails import TailModel
@@ -69,7 +70,19 @@ class Cohort(NamedTuple):
 
 def variable_major(part: Matrix) -> np.ndarray:
     """Return a part's values as a float64 array with a row for each variable."""
-    return np.ascontiguousarray(part.dense().T, dtype=np.float64)
+    values = part.dense().T
+    if values.flags.c_contiguous:
+        return values.astype(np.float64, copy=False)
+    out = np.empty(values.shape)
+    by_blocks(lambda span: np.copyto(out[span], values[span]), out)
+    return out
+
+
+def _reordered(values: np.ndarray, variables: np.ndarray, samples: np.ndarray, order: Literal["C", "F"]) -> np.ndarray:
+    """Return a copy with the variables and the samples in these orders, and with this layout in memory."""
+    out = np.empty(values.shape, values.dtype, order)
+    by_blocks(lambda span: np.copyto(out[span], values[variables[span]].take(samples, axis=1)), out)
+    return out
 
 
 def _draw_rows(covariates: pd.DataFrame, size: int | None, seed: int) -> np.ndarray:
@@ -92,10 +105,11 @@ def _draw_rows(covariates: pd.DataFrame, size: int | None, seed: int) -> np.ndar
     return np.sort(order[is_drawn])
 
 
-def _affordable_rows(X: np.ndarray) -> int:
+def _affordable_rows(is_gap: np.ndarray) -> int:
     """Return for how many of these samples the exact treatment of gaps stays within `_MAX_GAP_OPERATIONS`."""
-    operations = X.shape[1] * float((np.isnan(X).sum(axis=1) ** 2.0).sum()) / 2
-    return max(int(X.shape[1] * min(_MAX_GAP_OPERATIONS / max(operations, 1), 1) ** (1 / 3)), _MIN_ROWS_WITH_GAPS)
+    n, n_gaps = is_gap.shape[1], is_gap[is_gap.any(axis=1)].sum(axis=1)
+    operations = n * float((n_gaps[n_gaps < n] ** 2.0).sum()) / 2
+    return max(int(n * min(_MAX_GAP_OPERATIONS / max(operations, 1), 1) ** (1 / 3)), _MIN_ROWS_WITH_GAPS)
 
 
 def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions) -> Cohort:
@@ -115,14 +129,12 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     X = variable_major(sample)
     values = ValueScale.of(X, options.kind, glance)
     if values.what != "none":
-        status[examined[are_codes(X, values.what)]] = Status.discrete
+        status[examined[along_rows(lambda rows: are_codes(rows, values.what), X)]] = Status.discrete
     X = values.measured(X)
 
     kept = np.flatnonzero(~np.isnan(X).all(axis=0))
     if options.fit_rows is not None:
-        has_values = ~np.isnan(X).all(axis=1)
-        size = _affordable_rows(X if has_values.all() else X[has_values])
-        kept = kept[_draw_rows(covariates.iloc[rows[kept]], size, options.seed)]
+        kept = kept[_draw_rows(covariates.iloc[rows[kept]], _affordable_rows(np.isnan(X)), options.seed)]
     has_peers, notes = samples_with_peers(covariates.iloc[rows[kept]], matrix.labels.row_names(rows[kept]))
     kept = kept[has_peers]
     X = X if len(kept) == len(rows) else np.ascontiguousarray(X[:, kept])
@@ -131,12 +143,17 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     X = X if has_values.all() else X[has_values]
     values = values.variables(has_values)
     depths = values.depths(X)
-    logs = values.to_logs(X, depths)
-    variables, samples = content_order(by_blocks(lambda span: z_score_sums(logs[span]), logs))  # folds go by position
+    logs = np.empty_like(X)
+
+    def take_logs(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        logs[span] = values.variables(span).to_logs(X[span], depths)
+        return z_score_sums(logs[span])
+
+    variables, samples = content_order(by_blocks(take_logs, logs))  # folds go by position
     kept = kept[samples]
     table = covariates.iloc[rows[kept]]
     return Cohort(
-        logs=logs[variables].take(samples, axis=1),
+        logs=_reordered(logs, variables, samples, "C"),
         depths=depths[samples],
         rows=rows[kept],
         covariates=table,
@@ -158,12 +175,14 @@ class Fit(NamedTuple):
     model: CohortModel
     rows: np.ndarray
     expectation: Expectation
+    notes: Sequence[str] = ()  # on the samples that were left out
 
     def in_input_order(self) -> Fit:
         """Return the fit with its variables and samples in the order of the input, as predicting needs them."""
         variables, samples = np.argsort(self.model.modelled), np.argsort(self.rows)
-        expectation = Expectation(*(part[variables].take(samples, axis=1) for part in self.expectation))
-        return Fit(self.model.variables(variables), self.rows[samples], expectation)
+        # They are read sample by sample.
+        expectation = Expectation(*(_reordered(part, variables, samples, "F") for part in self.expectation))
+        return Fit(self.model.variables(variables), self.rows[samples], expectation, self.notes)
 
 
 def _standardize(
@@ -174,8 +193,13 @@ def _standardize(
 
     def regress(span: slice) -> tuple[np.ndarray, ...]:
         fit = robust_regression(logs[span], ObservedDesign(space, np.isnan(logs[span])))
-        deviations = np.clip(logs[span] - row_quantiles(logs[span], 0.5)[:, None], -1e150, 1e150)
-        return fit.coefficients, fit.scale, fit.total_scale, np.sqrt(row_means(deviations**2))
+        # The plain spread is no smaller than the robust one, and matters only where that is nearly 0.
+        root_mean_square = fit.total_scale.copy()
+        is_flat = ~(root_mean_square > 1e-11 * abs(fit.coefficients).max(axis=1))
+        flat = logs[span][is_flat]
+        deviations = np.clip(flat - row_quantiles(flat, 0.5)[:, None], -1e150, 1e150)
+        root_mean_square[is_flat] = np.sqrt(row_means(deviations**2))
+        return fit.coefficients, fit.scale, fit.total_scale, root_mean_square
 
     parts = by_regression_blocks(regress, logs, space)
     coefficients, unit, total_scale, root_mean_square = map(np.concatenate, zip(*parts, strict=True))
@@ -219,40 +243,45 @@ def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray
     return np.asarray(observed.sum(axis=1) - ranks, np.float64)
 
 
-def _left_out_baseline(clean: np.ndarray, is_gap: np.ndarray, space: ColumnSpace) -> np.ndarray:
-    """Return what the design alone predicts for each value, from the other samples.
+def _left_out_baseline(Z: np.ndarray, fit: CovarianceFit, space: ColumnSpace) -> np.ndarray:
+    """Return what the design alone predicts for each value from the other samples, in the place of ``fit.clean``.
 
-    What ``clean`` has in the gaps must not be used, since it was fitted to the very value that is left out.
+    What that has in the gaps must not be used, since it was fitted to the very value that is left out. Where the design
+    predicts nothing, as for an age far from those that have values, the fit's own prediction is withdrawn.
     """
-    baseline = np.empty_like(clean)
 
     def fill(span: slice) -> None:
-        baseline[span] = ObservedDesign(space, is_gap[span]).left_out_fits(clean[span])
+        fit.clean[span] = ObservedDesign(space, np.isnan(Z[span])).left_out_fits(fit.clean[span])
+        fit.prediction.values[span][np.isnan(fit.clean[span])] = np.nan
 
-    by_regression_blocks(fill, clean, space)
-    return baseline
+    by_regression_blocks(fill, Z, space)
+    return fit.clean
 
 
 def fit_cohort(cohort: Cohort, seed: int) -> Fit:
-    """Fit the model, and predict every value of the cohort, in the cohort's order."""
+    """Fit the model, and predict every value of the cohort, in the cohort's order.
+
+    To save memory in a wide table, each large array takes the place of one that is no longer needed.
+    """
     with serial_blas:
         design = cohort.design.matrix(cohort.covariates)
         space = ColumnSpace.of(design)
         standardization, level, own_status, min_scale = _standardize(cohort, design, space)
         Z = standardization.z_scores(cohort.logs, design)
         informative = _informative(cohort, level, own_status)
+        cohort = cohort._replace(logs=np.empty(0))  # this frees them, unless the caller keeps the cohort
         fit = fit_covariance(Z, space, informative, min_scale)
-        baseline = _left_out_baseline(fit.clean, np.isnan(Z), space)
-        fit.prediction.values[np.isnan(baseline)] = np.nan  # such as an age far from those that have values
+        baseline = _left_out_baseline(Z, fit, space)
         neighbors = fit_neighbors(Z, baseline, design, fit, seed)
 
         df = _degrees_of_freedom(Z, fit.prediction.values, design, cohort.design.rank)
+        deviations = np.subtract(Z, baseline, out=baseline)
         errors = errors_of(Z, fit.prediction, cohort.values, standardization, design, cohort.depths)
         # Many measures that were divided by their own spreads would seem alike, and borrow degrees of freedom for that.
         are_many_measures = cohort.values.what == "measures" and len(Z) >= MIN_ASSAY_VARIABLES
         unit = standardization.unit * (cohort.values.straightening.unit if are_many_measures else 1)
-        variances, standard_errors = fit_variances(errors, Z - baseline, df, unit, level, informative)
-        t = variances.with_typical_df(errors.values / standard_errors)
+        variances, standard_errors = fit_variances(errors, deviations, df, unit, level, informative)
+        t = variances.t_statistics(errors.values, standard_errors)
         tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative])), 1))
 
     status = cohort.status.copy()
@@ -272,15 +301,23 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         rows=cohort.rows,
         axes=fit.axes,
     )
-    return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t))
+    return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t), cohort.notes)
 
 
-_BATCH_VALUES = 2**18  # of new samples, predicted together
-_MIN_BATCH_SAMPLES = 32  # even in a wide table, so that the matrix products stay efficient
+_BATCH_VALUES = 2**17  # of samples that are predicted together
+_MIN_NEW_SAMPLES = 32  # in a batch even of a wide table, so that the matrix products stay efficient
+
+
+def batches(n: int, d: int, *, are_new: bool) -> list[slice]:
+    """Cut n samples of d variables into the tasks of threads."""
+    return spans(n, max(_BATCH_VALUES // max(d, 1), _MIN_NEW_SAMPLES if are_new else 1))
 
 
 class PartPrediction(NamedTuple):
-    """The modelled variables of some samples, and what the model expects of them on its log scale."""
+    """The modelled variables of some samples, and what the model expects of them on its log scale.
+
+    In memory, the values of each sample lie together.
+    """
 
     X: np.ndarray  # with NaN for all that is no measurement
     depths: np.ndarray
@@ -298,14 +335,14 @@ def for_new_samples(model: CohortModel) -> Fit:
 def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) -> PartPrediction:
     """Predict the rows ``span`` of the input, whose values are in ``part``."""
     model = fit.model
-    given = variable_major(part.columns(model.modelled))
+    given = np.asfortranarray(part.columns(model.modelled).dense().T, np.float64)
     X = model.values.measured(given)
     depths = model.values.depths(X)
     design = model.design.matrix(covariates.iloc[span])
     first, last = np.searchsorted(fit.rows, [span.start, span.stop])
     is_new = np.ones(part.shape[0], bool)
     is_new[fit.rows[first:last] - span.start] = False
-    predicted, standard_errors, t = results = np.empty((3, *X.shape), np.float32)
+    predicted, standard_errors, t = results = np.empty((3, *X.T.shape), np.float32).transpose(0, 2, 1)
     for result, fitted in zip(results, fit.expectation, strict=True):
         result[:, fit.rows[first:last] - span.start] = fitted[:, first:last]
     new = np.flatnonzero(is_new)
@@ -316,7 +353,7 @@ def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) 
         results[:, :, chosen] = model.expect(own_logs, design[chosen], depths[chosen])
 
     with serial_blas:
-        parallel_map(predict_new, spans(len(new), max(_BATCH_VALUES // max(len(X), 1), _MIN_BATCH_SAMPLES)))
+        parallel_map(predict_new, batches(len(new), len(X), are_new=True))
         logs = model.standardization.logs(predicted, design)
     infinite = 0 if X is given else int(np.isinf(given).sum())
     return PartPrediction(X, depths, logs, standard_errors * model.standardization.unit[:, None], t, infinite)

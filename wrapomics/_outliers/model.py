@@ -49,7 +49,9 @@ class Standardization(Part):
 
     def logs(self, Z: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Undo `z_scores`."""
-        return np.asarray(self.coefficients @ design.T + Z * self.unit[:, None])
+        logs = np.matmul(self.coefficients, design.T, out=np.empty_like(Z, np.float64))  # in the layout of Z
+        logs += Z * self.unit[:, None]
+        return logs
 
 
 class Expectation(NamedTuple):
@@ -68,19 +70,18 @@ def errors_of(
     design: np.ndarray,
     depths: np.ndarray,
 ) -> Errors:
-    """Return the errors of a prediction, with the shot noise that counts of the predicted size have."""
-    if values.kind != "counts":
-        return Errors(Z - prediction.values, prediction.variances, None)
-    shot_noise = np.empty_like(Z)
+    """Return the errors of a prediction, which take the place of Z, and the shot noise of counts of that size."""
+    shot_noise = np.empty_like(Z) if values.kind == "counts" else None
 
     def fill(span: slice) -> None:
-        part = standardization.variables(span)
-        shot_noise[span] = (
-            values.shot_noise(part.logs(prediction.values[span], design), depths) / part.unit[:, None] ** 2
-        )
+        Z[span] -= prediction.values[span]
+        if shot_noise is not None:
+            part = standardization.variables(span)
+            logs = part.logs(prediction.values[span], design)
+            shot_noise[span] = values.shot_noise(logs, depths) / part.unit[:, None] ** 2
 
     by_blocks(fill, Z)
-    return Errors(Z - prediction.values, prediction.variances, shot_noise)
+    return Errors(Z, prediction.variances, shot_noise)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +146,7 @@ class CohortModel(Part):
         prediction.values[:, np.isnan(leverages) | np.isnan(Z).all(axis=0)] = np.nan
         errors = errors_of(Z, prediction, self.values, self.standardization, design, depths)
         standard_errors = self.variances.standard_errors(errors, self.covariance.informative)
-        t = self.variances.with_typical_df(errors.values / standard_errors)
+        t = self.variances.t_statistics(errors.values, standard_errors)
         return Expectation(*(part.astype(np.float32) for part in (prediction.values, standard_errors, t)))
 
     def apart_from_samples(self, design: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:

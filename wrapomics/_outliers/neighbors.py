@@ -6,12 +6,13 @@ variable weighs these by a regression. Neighbours and weights come from fits tha
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._ddc.calibrated import predict_from_neighbors, se_inflation
+from .._ddc.calibrated import se_inflation
 from .._ddc.cross_fitting import (
     MAX_NEIGHBORS,
     draw_folds,
@@ -24,14 +25,15 @@ from .._ddc.model import NeighborGraph
 from .._ddc.options import DDCOptions
 from .._design.matrix import ColumnSpace
 from .._design.regression import ObservedDesign, by_regression_blocks
+from .._kernels.ddc import neighbor_mean_var
 from .._kernels.linear import regress_leaving_out
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_stream
 from .._schema import Part, stored
 from .._search.choosing import find_neighbors
 from .._search.exact import DenseCorrelation
-from .._stats import by_blocks, evenly_spaced, places_among, row_scales, wrapped
-from .covariance import CovarianceFit, Prediction, sample_scales
+from .._stats import by_blocks, evenly_spaced, places_among, row_scales, wrapped, zero_gaps
+from .covariance import CovarianceFit, Prediction, as_column, sample_scales, sampled_variables
 
 _MIN_CORRELATION = DDCOptions.min_corr
 _MIN_CONTRASTS = 4  # with fewer, any two variables are correlated by chance
@@ -51,24 +53,32 @@ class _Evidence(NamedTuple):
     by_errors: np.ndarray
     disagreement: np.ndarray  # the variance among the neighbours' predictions
 
+    def gather(self, graph: NeighborGraph, z: np.ndarray, samples: np.ndarray) -> None:
+        """Fill in, for some samples, the neighbours' mean z-score and mean error, and the variance of their z-scores.
 
-def _evidence(
-    graph: NeighborGraph, z: np.ndarray, errors: np.ndarray, samples: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the neighbours' mean z-score and mean error in some samples, and the variance of their z-scores."""
-    mean_z, disagreement, _ = predict_from_neighbors(graph, z, samples)
-    return mean_z, predict_from_neighbors(graph, errors, samples)[0], disagreement
+        On entry, ``by_errors`` holds those samples' own errors.
+        """
+        m = len(samples)
+        both = aligned_empty((len(z), padded(2 * m)), np.float32)
 
+        def select(span: slice) -> None:
+            both[span, :m], both[span, m : 2 * m] = (each[span].take(samples, axis=1) for each in (z, self.by_errors))
+            both[span, 2 * m :] = np.nan
 
-def _as_corrections(evidence: _Evidence, spread: np.ndarray, offset: np.ndarray, standard_error: np.ndarray) -> None:
-    """Turn the neighbours' means into corrections, in place. ``offset`` is the baseline less the prediction."""
+        def average(span: slice) -> None:
+            out = aligned_empty((3, *both[span].shape), np.float32)
+            starts = graph.starts[span.start : span.stop + 1]
+            neighbor_mean_var(both, starts, graph.neighbors, graph.correlations, graph.slopes, out)
+            for whole, part in zip(self, (out[0, :, :m], out[0, :, m : 2 * m], out[1, :, :m]), strict=True):
+                whole[span, samples] = part
 
-    def convert(span: slice) -> None:
-        by_values = offset[span] + spread[span, None] * evidence.by_values[span]
-        evidence.by_values[span] = np.nan_to_num(by_values / standard_error[span])
-        evidence.by_errors[span] = np.nan_to_num(evidence.by_errors[span])
+        by_blocks(select, both)
+        by_blocks(average, both)
 
-    by_blocks(convert, offset)
+    def as_corrections(self, spread: np.ndarray, offset: np.ndarray, standard_error: np.ndarray) -> _Evidence:
+        """Turn what `gather` found into corrections. ``offset`` is the baseline less the prediction."""
+        by_values = (offset + as_column(spread) * self.by_values) / standard_error
+        return _Evidence(zero_gaps(by_values), zero_gaps(self.by_errors), self.disagreement)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,41 +107,43 @@ class NeighborModel(Part):
         standard_error = scale[:, None] * np.sqrt(prediction.variances)
         z = ((Z - baseline) / self.spread[:, None]).astype(np.float32)
         errors = ((Z - prediction.values) / standard_error).astype(np.float32)
-        evidence = _Evidence(*_evidence(self._graph, z, errors, np.arange(Z.shape[1])))
-        _as_corrections(evidence, self.spread, baseline - prediction.values, standard_error)
+        evidence = _Evidence(np.empty_like(z), errors, np.empty_like(z))
+        evidence.gather(self._graph, z, np.arange(Z.shape[1]))
+        evidence = evidence.as_corrections(self.spread, baseline - prediction.values, standard_error)
         correction = self.weights[:, :1] * evidence.by_values + self.weights[:, 1:] * evidence.by_errors
         inflation = se_inflation(evidence.disagreement, self.inflation_scale)
         return Prediction(prediction.values + standard_error * correction, prediction.variances * inflation**2)
 
 
 def _candidates_of_folds(
-    wrapped_z: np.ndarray, is_gap: np.ndarray, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
+    z: np.ndarray, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
 ) -> np.ndarray | None:
     """Return the candidates for `_find_graph` without each sample, or None if each fold must search by itself."""
     space = ColumnSpace.of(design)
-    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds) or is_gap[informative].any():
+    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds) or np.isnan(z[informative]).any():
         return None
-    values = wrapped_z[informative].astype(np.float64)
+    values = wrapped(z[informative]).astype(np.float64)
     return shared_candidates(values - space.fitted(values), space.leverages, MAX_NEIGHBORS, _MIN_CORRELATION, "auto")
 
 
 def _find_graph(
-    wrapped_z: np.ndarray,
-    is_gap: np.ndarray,
+    z: np.ndarray,
+    kept: np.ndarray,
     design: np.ndarray,
     informative: np.ndarray,
     candidates: np.ndarray | None,
     seed: int,
 ) -> NeighborGraph:
-    """Find the neighbours among the informative variables, by the correlation that the design does not explain."""
+    """Find the neighbours among the informative variables, by what the design leaves of the ``kept`` samples."""
     chosen = np.flatnonzero(informative)
-    n = wrapped_z.shape[1]
-    space = ColumnSpace.of(design)
+    n = len(kept)
+    space = ColumnSpace.of(design[kept])
     vectors = aligned_empty((len(chosen), padded(n)), np.float32)
 
     def normalise(span: slice) -> None:
-        block = wrapped_z[chosen[span]]
-        if (gaps := is_gap[chosen[span]]).any():  # a fit over the gaps too would leave a trace of the held-out samples
+        own = z[chosen[span]].take(kept, axis=1)
+        block = wrapped(own)
+        if (gaps := np.isnan(own)).any():  # a fit over the gaps too would leave a trace of the held-out samples
             block -= (ObservedDesign(space, gaps).coordinates(block, slice(None)) @ space.basis.T) * ~gaps
         else:
             block -= space.fitted(block)
@@ -158,43 +170,53 @@ def fit_neighbors(
     Z: np.ndarray, baseline: np.ndarray, design: np.ndarray, fit: CovarianceFit, seed: int
 ) -> NeighborModel:
     """Fit the model, and correct ``fit`` in place. ``baseline`` is what the design alone predicts."""
-    d, n = Z.shape
+    n = Z.shape[1]
     predicted, variances = fit.prediction
     informative = fit.model.informative
-    standard_error = np.sqrt(variances) * fit.model.scale[:, None].astype(np.float32)
-    errors = (Z - predicted) / standard_error
-    z = Z - baseline
-    spread = np.maximum(np.concatenate(by_blocks(lambda span: row_scales(z[span]), z)), fit.model.scale / 2)
-    z /= spread[:, None]
-    wrapped_z, is_gap = wrapped(z), np.isnan(z)
+    scale = fit.model.scale.copy()
+    z = np.empty_like(Z)
+    evidence = _Evidence(*(np.empty_like(Z) for _ in range(3)))
+
+    def errors_of(rows: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        standard_error = np.sqrt(variances[rows]) * as_column(scale[rows])
+        return (Z[rows] - predicted[rows]) / standard_error, standard_error
+
+    def standardize(span: slice) -> np.ndarray:
+        deviations = Z[span] - baseline[span]
+        spread = np.maximum(row_scales(deviations), scale[span] / 2)
+        z[span], evidence.by_errors[span] = deviations / as_column(spread), errors_of(span)[0]
+        return np.asarray(spread)
 
     def predict_fold(held_out: np.ndarray) -> NeighborGraph:
-        kept = np.setdiff1d(np.arange(n), held_out)
         own = None if candidates is None else candidates[held_out[0]]
-        graph = _find_graph(wrapped_z[:, kept], is_gap[:, kept], design[kept], informative, own, seed)
-        for whole, part in zip(evidence, _evidence(graph, z, errors, held_out), strict=True):
-            whole[:, held_out] = part
+        graph = _find_graph(z, np.setdiff1d(np.arange(n), held_out), design, informative, own, seed)
+        evidence.gather(graph, z, held_out)
         return graph
 
-    evidence = _Evidence(*np.empty((3, d, n), np.float32))
+    spread = np.concatenate(by_blocks(standardize, Z))
+    cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(informative)])).astype(np.float32)
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
-    candidates = _candidates_of_folds(wrapped_z, is_gap, design, informative, folds)
-    *_, graph = parallel_stream(predict_fold, folds, "Folds", together=candidates is not None)
-    _as_corrections(evidence, spread, baseline - predicted, standard_error)
-    cap = (_ERROR_CAP * sample_scales(errors, informative)).astype(np.float32)
-    np.clip(errors, -cap, cap, out=errors)
+    candidates = _candidates_of_folds(z, design, informative, folds)
+    (graph,) = deque(parallel_stream(predict_fold, folds, "Folds", together=candidates is not None), maxlen=1)
+
+    def to_regress(rows: slice | np.ndarray) -> tuple[np.ndarray, _Evidence, np.ndarray]:
+        """Return some variables' capped errors, the corrections that are suggested, and the standard errors."""
+        errors, standard_error = errors_of(rows)
+        own = _Evidence(*(part[rows] for part in evidence))
+        own = own.as_corrections(spread[rows], baseline[rows] - predicted[rows], standard_error)
+        return np.clip(errors, -cap, cap), own, standard_error
 
     # The weights that all variables share come from one regression, over a sample of them laid end to end.
-    sampled = evenly_spaced(informative, max(_SAMPLED_VALUES // n, 1))
-    pooled = _Evidence(*(part[sampled].reshape(1, -1) for part in evidence))
-    corrections, (common,) = _regress(errors[sampled].reshape(1, -1), pooled, np.zeros(2))
-    remaining = errors[sampled] - corrections.reshape(-1, n)
-    inflation_scale = likeliest_inflation_scale(remaining, evidence.disagreement[sampled])
+    errors, sampled, _ = to_regress(evenly_spaced(informative, max(_SAMPLED_VALUES // n, 1)))
+    pooled = _Evidence(*(part.reshape(1, -1) for part in sampled))
+    corrections, (common,) = _regress(errors.reshape(1, -1), pooled, np.zeros(2))
+    inflation_scale = likeliest_inflation_scale(errors - corrections.reshape(-1, n), sampled.disagreement)
 
     def correct(span: slice) -> np.ndarray:
-        corrections, weights = _regress(errors[span], _Evidence(*(part[span] for part in evidence)), common)
-        predicted[span] += standard_error[span] * corrections
-        inflation = se_inflation(evidence.disagreement[span], inflation_scale) ** 2
+        errors, own, standard_error = to_regress(span)
+        corrections, weights = _regress(errors, own, common)
+        predicted[span] += standard_error * corrections
+        inflation = se_inflation(own.disagreement, inflation_scale) ** 2
         # Its mean goes into the variable's scale. Else a variable without neighbours would seem to vary less.
         mean = inflation.mean(axis=1)
         variances[span] *= inflation / mean[:, None]

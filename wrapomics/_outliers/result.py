@@ -23,7 +23,7 @@ from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
 from .._types import Covariates, Data, FrameOrArray, MatrixLike, SeriesOrArray, TableT, VectorT
 from .._values.evidence import ValueSample
 from .._values.kinds import OTHER_MAGNITUDE, decide
-from .fitting import CohortOptions, Fit, fit_cohort, for_new_samples, predict_part, select_cohort
+from .fitting import CohortOptions, Fit, batches, fit_cohort, for_new_samples, predict_part, select_cohort
 from .model import CohortModel
 
 _SAMPLED_VARIABLES = 2048  # for a sample's noise
@@ -61,45 +61,56 @@ def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
     return row_quantiles((standard_errors[sampled] / typical[:, None]).T, 0.5)
 
 
-def _flag_part(
-    part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, sparse_flags: bool
-) -> tuple[dict[str, Any], tuple[Any, ...]]:
-    """Test one part of the rows. Returns the matrices of the result, of the part's shape and kind, and counts."""
+def _test_batch(
+    batch: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, out: dict[str, np.ndarray]
+) -> tuple[Any, ...]:
+    """Test a few rows, and write the results for the modelled variables to ``out``. Returns counts."""
     model = fit.model
-    X, depths, logs, standard_errors, t, infinite = predict_part(part, span, fit, covariates)
+    X, depths, logs, standard_errors, t, infinite = predict_part(batch, span, fit, covariates)
     t[~model.is_tested] = np.nan
-    with serial_blas:
-        scores = model.tails.normal_scores(t, model.covariance.informative)
-    pvalues, adjusted, predicted, changes = (np.empty(scores.shape, part.dtype) for _ in range(4))
+    scores = model.tails.normal_scores(t, model.covariance.informative)
 
     def finish(row: int) -> None:
         if model.values.kind == "counts":
             model.values.bound_scores(
                 scores[row], X[:, row], logs[:, row], standard_errors[:, row], depths[row], model.n_samples
             )
-        pvalues[row] = two_sided_pvalues(scores[row].astype(part.dtype))
-        adjusted[row] = qvalues(pvalues[row])
-        predicted[row] = expected = model.values.from_logs(logs[:, row], depths[row])
-        changes[row] = model.values.log_fold_changes(X[:, row], expected)
+        out["residuals"][row] = scores[row]
+        out["pvalues"][row] = two_sided_pvalues(out["residuals"][row])
+        out["qvalues"][row] = qvalues(out["pvalues"][row])
+        out["predicted"][row] = expected = model.values.from_logs(logs[:, row], depths[row])
+        out["log2_fold_changes"][row] = model.values.log_fold_changes(X[:, row], expected)
 
     parallel_map(finish, range(len(scores)))
-    blocks = {
-        "pvalues": pvalues,
-        "qvalues": adjusted,
-        "residuals": scores.astype(part.dtype),
-        "predicted": predicted,
-        "log2_fold_changes": changes,
-    }
-    matrices = {name: part.embed(block, model.modelled, np.nan) for name, block in blocks.items()}
-    flags = rule.flags(scores, pvalues, adjusted)
+    out["flags"][:] = rule.flags(scores, out["pvalues"], out["qvalues"])
+    return (~np.isnan(scores)).sum(axis=1), np.isnan(X).all(axis=0), _noise(model, standard_errors), [infinite]
+
+
+def _flag_part(
+    part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame, rule: FlagRule, sparse_flags: bool
+) -> tuple[dict[str, Any], tuple[Any, ...]]:
+    """Test one part of the rows. Returns the matrices of the result, of the part's shape and kind, and counts."""
+    modelled, loaded = fit.model.modelled, part.loaded()
+    n, d = part.shape[0], len(modelled)
+    names = stored_names(OutlierResult, "layers")
+    blocks = {name: np.empty((n, d), np.int8 if name == "flags" else part.dtype) for name in names}
+
+    def test(rows: slice) -> tuple[Any, ...]:
+        in_input = slice(span.start + rows.start, span.start + rows.stop)
+        out = {name: block[rows] for name, block in blocks.items()}
+        return _test_batch(loaded.rows(rows), in_input, fit, covariates, rule, out)
+
+    are_new = not np.isin(np.arange(span.start, span.stop), fit.rows).all()
+    with serial_blas:
+        summaries = parallel_map(test, batches(n, d, are_new=are_new) or [slice(0, 0)])
+    n_tested, is_empty, noise, infinite = map(np.concatenate, zip(*summaries, strict=True))
+    flags = blocks.pop("flags")
     is_flagged = flags != 0
+    matrices = {name: part.embed(blocks.pop(name), modelled, np.nan) for name in list(blocks)}
     matrices["flags"] = (
-        sparse_values(flags, is_flagged, model.modelled, part.shape[1])
-        if sparse_flags
-        else part.embed(flags, model.modelled, 0)
+        sparse_values(flags, is_flagged, modelled, part.shape[1]) if sparse_flags else part.embed(flags, modelled, 0)
     )
-    per_row = (~np.isnan(scores)).sum(axis=1), is_flagged.sum(axis=1), np.isnan(X).all(axis=0)
-    return matrices, (*per_row, _noise(model, standard_errors), is_flagged.sum(axis=0), infinite)
+    return matrices, (n_tested, is_flagged.sum(axis=1), is_empty, noise, is_flagged.sum(axis=0), int(infinite.sum()))
 
 
 def _flag(
@@ -145,16 +156,13 @@ def detect_outliers(
 ) -> OutlierResult:
     """Fit and flag, and issue one warning with ``notes`` and all those on the data."""
     matrix.check_result_memory(len(stored_names(OutlierResult, "layers")), matrix.shape[1])
-    cohort = select_cohort(matrix, covariates, options)
-    fit = fit_cohort(cohort, options.seed).in_input_order()
+    fit = fit_cohort(select_cohort(matrix, covariates, options), options.seed).in_input_order()
     set_aside = status_note(fit.model.status, matrix.labels, "not tested")
     if not len(fit.model.usable):
         has_codes = (fit.model.status == Status.discrete).any()
         remedy = [f"To test codes as if they were numbers, pass {option_text('kind', 'none')}."] * bool(has_codes)
         raise ValueError(" ".join(["No variable can be tested.", *set_aside, *remedy]))
-    notes = [*notes, *cohort.notes, *set_aside]
-    del cohort
-    return _flag(matrix, fit, covariates, rule, sparse_flags, notes)
+    return _flag(matrix, fit, covariates, rule, sparse_flags, [*notes, *fit.notes, *set_aside])
 
 
 def _check_kind(matrix: Matrix, model: CohortModel) -> None:

@@ -12,12 +12,11 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, softmax, stdtr, stdtrit
+from scipy.special import ndtri, softmax, stdtr, stdtrit
 
 from .._kernels.ddc import knots_up_to, normal_scores
-from .._runtime.parallel import parallel_map
 from .._schema import Part
-from .._stats import evenly_spaced, row_quantiles
+from .._stats import evenly_spaced
 
 # The grids set the numerical accuracy. A scale is measured at a quantile, which makes it nearly independent of the df.
 _KNOTS = knots_up_to(30.0, 60)
@@ -63,10 +62,15 @@ def _log_probabilities(outlier_share: float) -> np.ndarray:
     return np.asarray(np.log(-np.diff((1 - outlier_share) * beyond + outlier_share, append=0) + 1e-300))
 
 
+def _log_sum_exp(logs: np.ndarray) -> float:
+    """Return what SciPy's ``logsumexp`` does for finite values, in a tenth of the time."""
+    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
+
+
 def _log_prior(centre: np.ndarray, spread: np.ndarray | tuple[float, float]) -> np.ndarray:
     """Return the log of a normal prior on the grid of log scales and inverse dfs."""
     squares = ((_LOG_SCALES[:, None] - centre[0]) / spread[0]) ** 2 + ((_INVERSE_DFS - centre[1]) / spread[1]) ** 2
-    return np.asarray(-squares / 2 - logsumexp(-squares / 2))
+    return np.asarray(-squares / 2 - _log_sum_exp(-squares / 2))
 
 
 def _log_likelihoods(histograms: np.ndarray, outlier_share: float) -> np.ndarray:
@@ -79,17 +83,25 @@ def _posterior_means(log_posteriors: np.ndarray) -> np.ndarray:
     return np.stack([weights.sum(axis=-1) @ _LOG_SCALES, weights.sum(axis=-2) @ _INVERSE_DFS], axis=-1)
 
 
+def _histogram(t: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return a sample's centre, and histograms of the distances from it, of shape (2, bins + 1): down and up.
+
+    ``t`` is sorted, with its gaps last.
+    """
+    t = t[: np.searchsorted(t, np.float32(np.nan))]
+    median = (float(t[(len(t) - 1) // 2]) + float(t[len(t) // 2])) / 2 if len(t) else 0.0
+    centre = median * len(t) / (len(t) + _MIN_VALUES_TO_CENTRE)
+    distances, edges = t - np.float64(centre), np.arange(_BINS + 1) * _BIN_WIDTH
+    down = np.searchsorted(distances, -edges, "right")
+    up = len(t) - np.append(down[0], np.searchsorted(distances, edges[1:]))
+    return centre, -np.diff([down, up], append=0)
+
+
 def _summarise(t: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sample's centre, and histograms of the distances from it, of shape (n, 2, bins + 1): down, up."""
-    sampled = np.ascontiguousarray(t[evenly_spaced(informative, _SAMPLED_VARIABLES)].T)
-    count = (~np.isnan(sampled)).sum(axis=1)
-    centres = np.nan_to_num(row_quantiles(sampled, 0.5)) * count / (count + _MIN_VALUES_TO_CENTRE)
-    histograms = np.zeros((len(sampled), 2, _BINS + 1))
-    for sample, row in enumerate(sampled):
-        distances = row[~np.isnan(row)] - centres[sample]
-        bins = np.minimum(abs(distances) / _BIN_WIDTH, _BINS).astype(np.intp) + (_BINS + 1) * (distances > 0)
-        histograms[sample].flat = np.bincount(bins, minlength=2 * _BINS + 2)
-    return centres, histograms
+    """Return each sample's `_histogram`, as the centres and an array of shape (n, 2, bins + 1)."""
+    sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
+    found = [_histogram(np.sort(sample[sampled])) for sample in t.T]
+    return np.array([centre for centre, _ in found]), np.reshape([each for _, each in found], (-1, 2, _BINS + 1)) * 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +122,7 @@ class TailModel(Part):
         sides = []
         for side in histograms.transpose(1, 0, 2):
             pooled = side.sum(axis=0)
-            fits = [logsumexp(_log_likelihoods(pooled, share) + theory) for share in _OUTLIER_SHARES]
+            fits = [_log_sum_exp(_log_likelihoods(pooled, share) + theory) for share in _OUTLIER_SHARES]
             share = _OUTLIER_SHARES[int(np.argmax(fits - _PENALTY * np.sign(_OUTLIER_SHARES)))]
             mean = _posterior_means(_log_likelihoods(pooled, share) + theory)
             own = _log_likelihoods(side, share)
@@ -141,15 +153,11 @@ class TailModel(Part):
             ).T
             dfs = 1 / inverse_df
             fits.append((_t_scales(log_scale, inverse_df), np.minimum(dfs, self.far_df), self._curves(dfs)))
-        scores = np.empty(t.shape[::-1])
-
-        def convert(sample: int) -> None:
-            distances = t[:, sample] - centres[sample]
-            scores[sample] = distances
-            for (scales, dfs, curves), on_side in zip(fits, (distances < 0, distances > 0), strict=True):
-                side = distances[None, on_side] / scales[sample]
-                normal_scores(_KNOTS, curves[sample : sample + 1], dfs[sample : sample + 1], side)
-                scores[sample, on_side] = side[0]
-
-        parallel_map(convert, range(len(scores)))
+        scores = np.subtract(t.T, centres[:, None], order="C")
+        for sample, row in enumerate(scores):
+            sides = np.flatnonzero(row < 0), np.flatnonzero(row > 0)
+            for (scales, dfs, curves), on_side in zip(fits, sides, strict=True):
+                side = row[on_side] / scales[sample]
+                normal_scores(_KNOTS, curves[sample : sample + 1], dfs[sample : sample + 1], side[None])
+                row[on_side] = side
         return scores

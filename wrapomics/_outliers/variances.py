@@ -8,6 +8,7 @@ variance is among the predictors, so the trend suits variables of unlike units a
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from .._schema import Part, stored
-from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, wrapped
-from .covariance import sample_scales
+from .._stats import along_rows, by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, wrapped, zero_gaps
+from .covariance import as_column, sample_scales, sampled_variables
 
 _VARIABLES_PER_PRIOR_DF = 4  # empirical: few variables cannot show that all have the same variance
 
@@ -124,7 +125,7 @@ class Errors(NamedTuple):
         """Mix the relative variances of the prediction and of shot noise, by each variable's share of the latter."""
         if self.shot_noise is None:
             return self.variances
-        mixed = (1 - shot_share[:, None]) * self.variances + (shot_share / mean_shot_noise)[:, None] * self.shot_noise
+        mixed = as_column(1 - shot_share) * self.variances + as_column(shot_share / mean_shot_noise) * self.shot_noise
         return np.asarray(mixed, np.float32)
 
 
@@ -133,7 +134,7 @@ class VarianceModel(Part):
     """What new samples need: each variable's variance, and the features on which a sample's part may depend."""
 
     typical_df: float
-    common_slopes: np.ndarray  # see `_sample_factors`
+    common_slopes: np.ndarray  # see `_SampleFactors`
     variance: np.ndarray = stored("var")  # in squared z-scores
     typical_error: np.ndarray = stored("var")  # the median standard error over the cohort, in z-scores
     df: np.ndarray = stored("var")
@@ -144,47 +145,70 @@ class VarianceModel(Part):
     def standard_errors(self, errors: Errors, informative: np.ndarray) -> np.ndarray:
         """Return the standard errors of the values of new samples."""
         own = np.sqrt(self.variance[:, None] * errors.relative_variances(self.shot_share, self.mean_shot_noise))
-        return np.asarray(own * _sample_factors(errors.values / own, self.features, informative, self.common_slopes)[0])
+        factors = _SampleFactors.of(lambda rows: errors.values[rows] / own[rows], self.features, informative)
+        return np.asarray(own * factors.at(self.features, self.common_slopes))
 
-    def with_typical_df(self, t: np.ndarray) -> np.ndarray:
-        """Map the t-statistics of variables with many gaps to those with the same p-values at the typical df.
+    def t_statistics(self, errors: np.ndarray, standard_errors: np.ndarray) -> np.ndarray:
+        """Turn the errors into t-statistics in place. Those with many gaps keep their p-values at the typical df.
 
         This uses Wallace's approximation, under which (ν - ½) log(1 + t² / ν) is a squared normal score.
         """
-        rows = np.flatnonzero(self.df < self.typical_df)
-        df = self.df[rows, None]
-        ratio = (df - 0.5) / (self.typical_df - 0.5)
-        out = t.copy()
-        out[rows] = np.sign(t[rows]) * np.sqrt(self.typical_df * np.expm1(ratio * np.log1p(t[rows] ** 2 / df)))
-        return out
+
+        def convert(span: slice) -> None:
+            t = np.divide(errors[span], standard_errors[span], out=errors[span])
+            rows = np.flatnonzero(self.df[span] < self.typical_df)
+            df = self.df[span][rows, None]
+            ratio = (df - 0.5) / (self.typical_df - 0.5)
+            t[rows] = np.sign(t[rows]) * np.sqrt(self.typical_df * np.expm1(ratio * np.log1p(t[rows] ** 2 / df)))
+
+        by_blocks(convert, errors)
+        return errors
 
 
-def _sample_factors(
-    t: np.ndarray, features: np.ndarray, informative: np.ndarray, common_slopes: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors on the standard errors that each sample's own errors call for, and the ``common_slopes``.
+class _SampleFactors(NamedTuple):
+    """The factors on the standard errors that each sample's own errors call for.
 
-    A sample's log variance is regressed on the ``features`` of the variables. So a degraded sample can be noisy in the
+    A sample's log variance is regressed on the features of the variables. So a degraded sample can be noisy in the
     weakly expressed genes alone. The slopes that samples have in common are left out: features come from the same
     values, so those slopes would only undo the shrinkage of the variances.
     """
-    start = sample_scales(t, informative)
-    sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
-    F = features[sampled]
-    seen = ~np.isnan(t[sampled])
-    squares = (np.nan_to_num(t[sampled]) / start).astype(np.float32) ** 2
-    products = (F[:, :, None] * F[:, None, :]).reshape(len(F), F.shape[1] ** 2)
-    information = (seen.T @ products).reshape(-1, F.shape[1], F.shape[1]) * _SAMPLE_DF / (_SAMPLE_DF + 3)
-    inverse = np.linalg.inv(information + _SAMPLE_RIDGE * np.eye(F.shape[1]))
-    slopes = np.zeros((F.shape[1], t.shape[1]), np.float32)
-    for _ in range(_NEWTON_STEPS):  # Fisher's scoring
-        ratios = squares * np.exp(-F @ slopes)
-        gradient = F.T @ ((_SAMPLE_DF + 1) * ratios / (_SAMPLE_DF + ratios) - seen) - _SAMPLE_RIDGE * slopes
-        slopes += np.clip(np.einsum("ikl,li->ki", inverse, gradient), -1, 1)
-    if common_slopes is None:
-        common_slopes = slopes.mean(axis=1) * (np.arange(len(slopes)) > 0)
-    log_factors = features @ (slopes - common_slopes[:, None].astype(np.float32)) / 2
-    return np.exp(log_factors) * start.astype(np.float32), common_slopes
+
+    scales: np.ndarray
+    slopes: np.ndarray  # of shape (samples, features)
+
+    @classmethod
+    def of(
+        cls, t_of: Callable[[np.ndarray], np.ndarray], features: np.ndarray, informative: np.ndarray
+    ) -> _SampleFactors:
+        """Fit them. ``t_of`` gives the errors of some variables over their standard errors."""
+        scales = sample_scales(t_of(sampled_variables(informative))).astype(np.float32)
+        sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
+        F, size = features[sampled], features.shape[1]
+        products = (F[:, :, None] * F[:, None, :]).reshape(len(F), size**2)
+
+        def fit(t: np.ndarray) -> np.ndarray:
+            squares = np.square(t, dtype=np.float32, order="C")
+            seen = (~np.isnan(squares)).astype(np.float32)
+            zero_gaps(squares)
+            information = (seen @ products).reshape(-1, size, size) * _SAMPLE_DF / (_SAMPLE_DF + 3)
+            inverse = np.linalg.inv(information + _SAMPLE_RIDGE * np.eye(size))
+            slopes = np.zeros((len(t), size), np.float32)
+            for _ in range(_NEWTON_STEPS):  # Fisher's scoring
+                ratios = squares * np.exp(-slopes @ F.T)
+                gradient = ((_SAMPLE_DF + 1) * ratios / (_SAMPLE_DF + ratios) - seen) @ F - _SAMPLE_RIDGE * slopes
+                slopes += np.clip(np.einsum("ikl,il->ik", inverse, gradient), -1, 1)
+            return slopes
+
+        return cls(scales, along_rows(fit, (t_of(sampled) / scales).T))
+
+    @property
+    def common_slopes(self) -> np.ndarray:
+        """The samples' mean slopes, with 0 for the intercept."""
+        return np.asarray(self.slopes.mean(axis=0) * (np.arange(self.slopes.shape[1]) > 0))
+
+    def at(self, features: np.ndarray, common_slopes: np.ndarray) -> np.ndarray:
+        """Return the factors for the variables with these features."""
+        return np.asarray(np.exp(features @ ((self.slopes - common_slopes.astype(np.float32)).T / 2)) * self.scales)
 
 
 def _standardized(columns: list[np.ndarray], informative: np.ndarray) -> np.ndarray:
@@ -201,19 +225,22 @@ def _left_out_sums(errors: np.ndarray, df: np.ndarray) -> np.ndarray:
 
     The errors are of predictions that left one value out, so each has pulled on the others, as far as wrapping let it.
     """
-    scale = np.maximum(row_scales(errors, resistant=True), _MIN_VARIANCE**0.5)[:, None]
-    squares = np.minimum(np.nan_to_num(errors) ** 2, (_ERROR_CAP * scale) ** 2)
-    free_share = np.minimum(df / np.maximum((~np.isnan(errors)).sum(axis=1), 1), 1)[:, None]
+    scale = as_column(np.maximum(row_scales(errors, resistant=True), _MIN_VARIANCE**0.5))
+    z = errors / scale  # in this unit, float32 is precise enough
+    is_gap = np.isnan(z)
+    squares = zero_gaps(np.minimum(z * z, _ERROR_CAP**2))
+    count = z.shape[1] - (is_gap.sum(axis=1) if is_gap.any() else 0)
+    free_share = as_column(np.minimum(df / np.maximum(count, 1), 1))
     total = squares.sum(axis=1, keepdims=True)
     others = free_share * (total - squares)
-    pull = (1 - free_share) * (scale * wrapped(errors / scale, _ERROR_CAP / 2)) ** 2
-    return np.hstack([free_share * total, np.maximum(others - pull, others / 10)])
+    pull = (1 - free_share) * wrapped(z, _ERROR_CAP / 2) ** 2
+    return np.hstack([free_share * total, np.maximum(others - pull, others / 10)]) * scale.astype(np.float64) ** 2
 
 
 class _Spreads(NamedTuple):
     """What the variances of the variables are estimated from."""
 
-    errors: np.ndarray  # in z-scores, over the relative standard errors of their values
+    errors_of: Callable[[slice | np.ndarray], np.ndarray]  # in z-scores, over their relative standard errors
     deviations: np.ndarray  # from the design's baseline alone
     df: np.ndarray
     to_common_unit: np.ndarray  # z-scores hide how variances compare, so they are shrunk in the data's own units
@@ -222,11 +249,11 @@ class _Spreads(NamedTuple):
 
     def left_out(self, rows: slice | np.ndarray) -> LeftOut:
         """Return the evidence on some variables, in the layout of `_left_out_sums`."""
-        df = np.maximum(self.df[rows, None] - (np.arange(self.errors.shape[1] + 1) > 0), 0)
+        df = np.maximum(self.df[rows, None] - (np.arange(self.deviations.shape[1] + 1) > 0), 0)
         unit = self.to_common_unit[rows, None]
         totals = np.maximum(_left_out_sums(self.deviations[rows], self.df[rows]) / np.maximum(df, 1), _MIN_VARIANCE)
         return LeftOut(
-            sums=_left_out_sums(self.errors[rows], self.df[rows]) * unit * (df > 0),
+            sums=_left_out_sums(self.errors_of(rows), self.df[rows]) * unit * (df > 0),
             df=df,
             log_total=np.log(np.where(df > 0, totals * unit, self.typical_total)),
             features=self.features[rows, None],
@@ -234,12 +261,12 @@ class _Spreads(NamedTuple):
 
     def sampled_errors(self, informative: np.ndarray) -> tuple[np.ndarray, LeftOut]:
         """Return the squared errors of a few values of many variables, and the evidence without each of those."""
-        n = self.errors.shape[1]
+        n = self.deviations.shape[1]
         each = min(n, _TREND_VALUES_PER_VARIABLE)
         sampled = evenly_spaced(informative, _TREND_VALUES // each)
         rows = np.repeat(np.arange(len(sampled)), each)
         columns = (rows + np.tile(np.arange(each) * (n // each), len(sampled))) % n
-        squares = self.errors[sampled[rows], columns] ** 2 * self.to_common_unit[sampled[rows]]
+        squares = self.errors_of(sampled)[rows, columns] ** 2 * self.to_common_unit[sampled[rows]]
         seen = ~np.isnan(squares)
         *per_value, features = self.left_out(sampled)
         sums, df, log_total = (part[rows[seen], columns[seen] + 1] for part in per_value)
@@ -257,21 +284,29 @@ def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:
 def fit_variances(
     errors: Errors, deviations: np.ndarray, df: np.ndarray, unit: np.ndarray, level: np.ndarray, informative: np.ndarray
 ) -> tuple[VarianceModel, np.ndarray]:
-    """Return the model, and the standard errors of the fitted values.
+    """Return the model, and the standard errors of the fitted values, which take the place of ``errors.variances``.
 
     ``deviations`` are from the design's baseline alone. Each variable has ``df`` degrees of freedom, the ``unit`` of a
     z-score on the log scale, and a mean ``level``.
     """
-    described = by_blocks(lambda span: _describe(errors.variables(span), deviations[span]), deviations)
-    scale, spread, mean_shot_noise, shot_share = np.hstack(described)
+    standard_errors = errors.variances  # their factors come one by one
+
+    def describe(span: slice) -> np.ndarray:
+        own = errors.variables(span)
+        *_, mean_shot_noise, shot_share = described = _describe(own, deviations[span])
+        standard_errors[span] = np.sqrt(own.relative_variances(shot_share, mean_shot_noise))
+        return described
+
+    def t_of(rows: slice | np.ndarray) -> np.ndarray:
+        return np.asarray(errors.values[rows] / standard_errors[rows])
+
+    scale, spread, mean_shot_noise, shot_share = np.hstack(by_blocks(describe, deviations))
     features = _standardized([level, np.log(spread * unit), shot_share], informative)
-    standard_errors = np.sqrt(errors.relative_variances(shot_share, mean_shot_noise))  # their factors come one by one
-    scaled = errors.values / standard_errors
-    scaled /= _sample_factors(scaled / scale[:, None].astype(np.float32), features, informative)[0]
+    first = _SampleFactors.of(lambda rows: t_of(rows) / as_column(scale[rows]), features, informative)
 
     to_common_unit = (unit / np.median((scale * unit)[informative])) ** 2
     spreads = _Spreads(
-        errors=scaled,
+        errors_of=lambda rows: t_of(rows) / first.at(features[rows], first.common_slopes),
         deviations=deviations,
         df=df,
         to_common_unit=to_common_unit,
@@ -286,15 +321,19 @@ def fit_variances(
         standard_errors[span] *= np.sqrt(variances[:, 1:])
         return np.asarray(variances[:, 0].copy())
 
-    variance = np.concatenate(by_blocks(shrink, scaled))
-    factors, common_slopes = _sample_factors(errors.values / standard_errors, features, informative)
-    standard_errors *= factors
+    def finish(span: slice) -> np.ndarray:
+        standard_errors[span] *= factors.at(features[span], factors.common_slopes)
+        return row_quantiles(standard_errors[span], 0.5)
+
+    variance = np.concatenate(by_blocks(shrink, deviations))
+    factors = _SampleFactors.of(t_of, features, informative)
+    typical_error = np.concatenate(by_blocks(finish, deviations))
     total_df = np.maximum(df - 1 + trend.borrowed_df, 1)
     model = VarianceModel(
         typical_df=float(np.median(total_df[informative])),
-        common_slopes=common_slopes,
+        common_slopes=factors.common_slopes,
         variance=variance,
-        typical_error=np.concatenate(by_blocks(lambda span: row_quantiles(standard_errors[span], 0.5), scaled)),
+        typical_error=typical_error,
         df=total_df,
         shot_share=shot_share,
         mean_shot_noise=mean_shot_noise,

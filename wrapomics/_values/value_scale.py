@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import betainc, gammaincc, ndtri
+from scipy.special import betainc, betaln, gammaincc, ndtri
 
 from .._schema import Part, State, stored
-from .._stats import row_means, row_quantiles
+from .._stats import along_rows, row_means, row_quantiles
 from .evidence import ValueSample
-from .kinds import base_name, betas_of, decide, detect_kind, m_values
+from .kinds import base_name, betas_of, decide, m_values
 from .normalizing import MIN_MEAN_COUNT, MIN_REFERENCE_PRESENCE, MIN_REFERENCE_VARIABLES, check_counts, median_ratios
 from .skew import Straightening
 
@@ -44,6 +44,13 @@ def _least_dispersions(X: np.ndarray, depths: np.ndarray) -> np.ndarray:
     common = np.quantile(own[is_telling], _COMMON_QUANTILE) if is_telling.any() else 1.0
     dispersions[small] = np.maximum(own, max(common, 0)) * _DISPERSION_MARGIN
     return dispersions
+
+
+def _upper_tails(counts: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return the negative binomial mid-p values of high counts: the chance of more, plus half that of as many."""
+    log_chances = -counts * np.log1p(size / mean) - size * np.log1p(mean / size) - betaln(counts + 1, size)
+    chances = np.exp(np.minimum(log_chances - np.log(counts + size), 0))
+    return np.minimum(betainc(counts + 1, size, mean / (mean + size)) + chances / 2, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,8 +107,9 @@ class ValueScale(Part):
     @classmethod
     def of(cls, X: np.ndarray, kind: str, sample: ValueSample) -> ValueScale:
         """Settle the kind from a ``sample`` of X, and choose the reference for depths."""
-        found = decide(sample, kind)
-        kind, detected_kind = ("none" if found.what == "betas" else found.kind), detect_kind(sample)[0]
+        detected = decide(sample)
+        found = detected if kind == "auto" else decide(sample, kind)
+        kind, detected_kind = ("none" if each.what == "betas" else each.kind for each in (found, detected))
         pseudo_count = _PSEUDO_COUNT if kind == "counts" else 0.0 if kind == "none" else sample.pseudo_count()
         scale = cls.bare(kind, pseudo_count, len(X), found.base)
         scale = replace(scale, detected_kind=detected_kind, what=found.what, zeros_are_gaps=found.zeros_are_gaps)
@@ -140,7 +148,7 @@ class ValueScale(Part):
         """Return the values with NaN for all that are no measurement of this kind."""
         is_measured = np.isfinite(X) & (X != 0) if self.zeros_are_gaps else np.isfinite(X)
         if self.kind == "counts":
-            check_counts(X[is_measured], "kind")
+            check_counts(X[is_measured & (X < 0)], "kind")
         elif self.kind == "intensities":
             is_measured &= X >= 0 if self.pseudo_count else X > 0
         if self.pseudo_count and len(X) >= MIN_REFERENCE_VARIABLES:
@@ -151,7 +159,8 @@ class ValueScale(Part):
         """Return each sample's median ratio to the typical values. Where that fails, counts go by their total."""
         depths = np.zeros(X.shape[1])
         if self.is_reference.sum() >= MIN_REFERENCE_VARIABLES:
-            depths = median_ratios(X[self.is_reference].T, self.typical[self.is_reference])
+            typical = self.typical[self.is_reference]
+            depths = along_rows(lambda rows: median_ratios(rows.compress(self.is_reference, axis=1), typical), X.T)
         if self.kind == "counts" and self.has_depths and not (depths > 0).all():
             totals = np.nansum(X, axis=0) / np.maximum(self.typical @ ~np.isnan(X), 1e-300)
             depths = np.where(depths > 0, depths, totals)
@@ -205,7 +214,8 @@ class ValueScale(Part):
         """Lower, in place, those normal scores of one sample that small counts cannot justify.
 
         A high count is at most as surprising as under the negative binomial with the predicted ``logs`` and their
-        standard ``errors``, and a low one as under the Poisson distribution. The predictions rest on ``n`` samples.
+        standard ``errors``, and a low one as under the Poisson distribution, both by mid-p values. The
+        predictions rest on ``n`` samples.
         """
         chosen = np.flatnonzero(abs(scores) > _BOUNDED_FROM)
         count, score = counts[chosen], scores[chosen]
@@ -213,8 +223,8 @@ class ValueScale(Part):
         variance = (errors[chosen] * np.log(2) * (mean + self.pseudo_count * depth)) ** 2
         least = self.least_dispersion[chosen] + depth / (n * mean)  # the last term is the error of the mean
         size = 1 / np.maximum((variance - mean) / mean**2, least)
-        at_least = np.array([np.maximum(count, 1e-9), count + 1])  # their mean tail is the mid-p value
-        upper = betainc(at_least, size, mean / (mean + size)).mean(axis=0)
-        lower = gammaincc(at_least, mean).mean(axis=0)
-        bound = np.maximum(-ndtri(np.where(score > 0, upper, lower)), _BOUNDED_FROM)
+        tails, is_high = np.empty(len(chosen)), score > 0
+        tails[is_high] = _upper_tails(count[is_high], mean[is_high], size[is_high])
+        tails[~is_high] = gammaincc([np.maximum(count[~is_high], 1e-9), count[~is_high] + 1], mean[~is_high]).mean(0)
+        bound = np.maximum(-ndtri(tails), _BOUNDED_FROM)
         scores[chosen] = np.clip(score, -bound, bound)
