@@ -17,6 +17,7 @@ SUITES = (
     "search",
     "assembly",
     "correlations",
+    "pairs",
     "kinds",
     "quality",
     "cohorts",

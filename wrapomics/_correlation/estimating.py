@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betainc, betaincc, betaincinv
@@ -25,7 +25,7 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.messages import counted, listed
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import StandardizeOptions, Status
-from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, mapped, need_ranks, shapes, unit_free
+from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, need_ranks, shapes, unit_free
 from .._stats import gamma_tails
 from .._types import Covariates, Pairwise
 from ..theory import xi_inverse
@@ -37,7 +37,8 @@ from .shared_rows import refitted, shared_correlation
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
 _STEP, _STEPS = 1 / 256, 3072  # of the table of p-values, which so reaches a normal score of 12
-_TABLE_FROM = 2000  # pairs; for fewer, the table takes longer than they do
+_TABLE_FROM = 10_000  # pairs with one number of rows; for fewer, the table takes longer than they do
+_TABLES = 64  # that are kept, of 100 kB each
 _NEAR_ONE = 0.999  # beyond this, r² is rounded too much
 _BLOCK_PAIRS = 2**15  # so that a block's temporary arrays stay in the cache
 _MATCHED_VARIABLES = 32  # at a time. Few, because the other pairs among them are computed in vain
@@ -56,7 +57,7 @@ def t_test(r: np.ndarray, n: np.ndarray) -> np.ndarray:
     return np.asarray(betainc(np.where(n > 2, n / 2 - 1, np.nan), 0.5, (1 - r) * (1 + r)))
 
 
-@lru_cache(4)
+@lru_cache(_TABLES)
 def _cubic_table(n: float) -> np.ndarray:
     """Return the cubics, of shape (4, steps), that give log p + w² / 2 between steps of w = √(-(n - 2) log(1 - r²)).
 
@@ -71,50 +72,59 @@ def _cubic_table(n: float) -> np.ndarray:
     return np.linalg.solve(np.vander(np.arange(-1.0, 3)), around.T)
 
 
-def all_t_tests(r: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """Return the `t_test` of a matrix, on threads. If all pairs have one n, it is interpolated to nine digits."""
-    pvalues, rows = np.empty(r.shape), np.broadcast_to(n, r.shape)
-    count = float(np.min(n, initial=np.inf))
-    table = _cubic_table(count) if r.size > _TABLE_FROM and count > 2 and count == np.max(n) else None
-
-    def test(span: slice) -> None:
-        own = r[span].astype(np.float64, copy=False)
-        if table is None:
-            pvalues[span] = t_test(own, rows[span])
-            return
-        with np.errstate(divide="ignore", invalid="ignore"):
-            squares = (2 - count) * np.log1p(-own * own)
-            places = np.sqrt(squares) * (1 / _STEP)
-            is_beyond = ~(places < _STEPS) | (abs(own) > _NEAR_ONE)
-        places[is_beyond] = 0
-        steps = places.astype(np.intp)
-        places -= steps
-        logs = table[0].take(steps)
-        for coefficients in table[1:]:
-            logs *= places
-            logs += coefficients.take(steps)
-        pvalues[span] = np.exp(np.minimum(logs - squares / 2, 0))
-        pvalues[span][is_beyond] = t_test(own[is_beyond], np.array(count))
-
-    parallel_map(test, spans(len(r), max(_BLOCK_PAIRS // max(r.shape[1], 1), 1)))
-    return pvalues
+def interpolated_t_test(r: np.ndarray, n: float) -> np.ndarray:
+    """Return the `t_test` of many float64 correlations of ``n`` rows, to nine digits."""
+    table = _cubic_table(n)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = (2 - n) * np.log1p(-r * r)
+        places = np.sqrt(squares) * (1 / _STEP)
+        is_beyond = ~(places < _STEPS) | (abs(r) > _NEAR_ONE)
+    places[is_beyond] = 0
+    steps = places.astype(np.intp)
+    places -= steps
+    logs = table[0].take(steps)
+    for coefficients in table[1:]:
+        logs *= places
+        logs += coefficients.take(steps)
+    pvalues = np.exp(np.minimum(logs - squares / 2, 0))
+    pvalues[is_beyond] = t_test(r[is_beyond], np.array(n))
+    return np.asarray(pvalues)
 
 
 def _t_tests_below(r: np.ndarray, n: np.ndarray, limit: float) -> np.ndarray:
-    """Return the `t_test` of a matrix, with 1 for most of the p-values that exceed ``limit``."""
-    most = float(np.fmax.reduce(n, axis=None, initial=0))
-    if limit >= 1 or most <= 2:
-        return all_t_tests(r, n)
-    pvalues = np.where(np.isnan(r) | ~(n > 2), np.nan, 1.0)
-    at = np.nonzero(abs(r) >= np.sqrt(1 - betaincinv(most / 2 - 1, 0.5, limit)) * (1 - 1e-6))
-    pvalues[at] = all_t_tests(r[at][:, None], n[at][:, None] if n.ndim else n)[:, 0]
+    """Return the `t_test` of a matrix, on threads, with 1 for most of the p-values that exceed ``limit``."""
+    pvalues, rows = np.empty(r.shape), np.broadcast_to(n, r.shape)
+    most = float(np.fmax.reduce(n, axis=None, initial=3))
+    least = np.sqrt(1 - betaincinv(most / 2 - 1, 0.5, limit)) * (1 - 1e-6)
+    sample = rows[:: max(len(r) // 64, 1)]
+    sizes, counts = np.unique(sample if n.ndim else n, return_counts=True)
+    common = sizes[(sizes > 2) & (counts * r.size > _TABLE_FROM * counts.sum())][-_TABLES:]
+
+    def test(span: slice) -> None:
+        own, out = r[span].astype(np.float64, copy=False).ravel(), pvalues[span].reshape(-1)
+        m = rows[span].ravel() if n.ndim else n
+        out[:] = np.where((own == own) & (m > 2), 1, np.nan)
+        left = np.flatnonzero(abs(own) >= least)
+        for size in common[::-1]:
+            chosen, left = (left[m[left] == size], left[m[left] != size]) if n.ndim else (left, left[:0])
+            out[chosen] = interpolated_t_test(own[chosen], float(size))
+        out[left] = t_test(own[left], m[left] if n.ndim else n)
+
+    parallel_map(test, spans(len(r), max(_BLOCK_PAIRS * (1 + len(common)) // max(r.shape[1], 1), 1)))
     return pvalues
 
 
-def _part_power_sums(part: Matrix, _: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray) -> np.ndarray:
-    u = mapped(part, to_unit_length)
+def _column_power_sums(
+    piece: Matrix, span: slice, to_unit_length: ElementwiseMap, mapped_zero: np.ndarray
+) -> np.ndarray:
+    u = to_unit_length.columns(span).dense(piece.dense(), np.empty(piece.shape))
     squares = u * u
-    return np.array([(squares * u).sum(axis=0), (squares * squares).sum(axis=0), (u == mapped_zero).sum(axis=0)])
+    sums = [np.einsum("ij,ij->j", squares, each) for each in (u, squares)]
+    return np.array([*sums, np.count_nonzero(u == mapped_zero[span], axis=0)])
+
+
+def _part_power_sums(part: Matrix, _: slice, **maps: Any) -> np.ndarray:
+    return np.hstack(part.by_columns(partial(_column_power_sums, **maps), size=_BLOCK_PAIRS * 2))
 
 
 def _power_sums(data: TransformedData) -> _PowerSums:
@@ -143,6 +153,11 @@ def permutation_moments(
     fourth = fourth + (4 * a4 * b4 + 3 * (1 - a4) * (1 - b4)) / (n * (n - 1))
     fourth = fourth + 6 * mixed / (n * (n - 1) * (n - 2)) + 9 * mixed / (n * (n - 1) * (n - 2) * (n - 3))
     return third * (n - 1) ** 1.5, fourth * (n - 1) ** 2 - 3
+
+
+def _gamma_skew(skew: np.ndarray, kurtosis: np.ndarray) -> np.ndarray:
+    """Return the skewness of a gamma distribution that has at least this skewness and this excess kurtosis."""
+    return np.asarray(np.sqrt(np.maximum(skew**2, kurtosis / 1.5)))
 
 
 class _Null(NamedTuple):
@@ -213,7 +228,7 @@ def _pvalues(r: np.ndarray, n: np.ndarray, x: Side, y: Side | None, limit: float
         m, skew, kurtosis = null.moments(i, j, rows[i, j])
         own, p, fewer = abs(r[i, j]), pvalues[i, j], m < rows[i, j]
         p[fewer] = t_test(own[fewer], m[fewer])
-        skew = np.sqrt(np.maximum(skew**2, kurtosis / 1.5))
+        skew = _gamma_skew(skew, kurtosis)
         far = skew > _MIN_NULL_SKEW
         p[far] = np.maximum(p[far], gamma_tails(own[far] * np.sqrt(m[far] - 1), skew[far]))
         pvalues[i, j] = p
@@ -291,9 +306,24 @@ class Side(NamedTuple):
         return Side(part, scaling, ranks_given(part, self.given), continuous, self.given, self.is_tied[positions])
 
 
-def are_tied(side: Side) -> np.ndarray:
-    """Return which variables have so many equal values that their pairs get more than the t test."""
-    return _power_sums(side.data).is_tied if side.is_tied is None else side.is_tied
+def take_t_test(sides: list[Side]) -> list[np.ndarray]:
+    """Return, for each side, variables without gaps among which every pair gets the t test of the wrapped values.
+
+    A tied variable may be one of them, if no pair with it is skewed enough. The moments are bilinear in the two
+    variables' sums of powers, so it is enough to try it with itself and with the extremes of the others.
+    """
+    n = sides[0].matrix.shape[0]
+    are_whole = [(each.data.observed == n) & (each.shapes == Shape.continuous) & each.data.varies for each in sides]
+    if sides[0].given is not None:
+        return [is_whole & ~np.asarray(each.is_tied) for is_whole, each in zip(are_whole, sides, strict=True)]
+    cubes, fourths, is_tied = map(np.concatenate, zip(*(_power_sums(each.data) for each in sides), strict=True))
+    is_whole = np.concatenate(are_whole)
+    others = np.flatnonzero(is_whole & ~is_tied)
+    partners = [(cubes, fourths)]
+    partners += [(abs(cubes[others]).max(), end(fourths[others])) for end in (np.min, np.max) if len(others)]
+    skews = [_gamma_skew(*permutation_moments(np.array(float(n)), cubes * c, fourths, f)) for c, f in partners]
+    is_mild = np.max(skews, axis=0) < 0.999 * _MIN_NULL_SKEW
+    return np.split(is_whole & (is_mild | ~is_tied), [len(are_whole[0])])[: len(sides)]
 
 
 def fit_side(
@@ -371,8 +401,8 @@ def _on_shared_rows(
     return r, n
 
 
-def _estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> list[np.ndarray]:
-    """Return what `correlate` does, by one transform."""
+def estimate(x: Side, y: Side | None, options: PairOptions, *, exact: bool) -> list[np.ndarray]:
+    """Return what `correlate` does, by one transform. See `shared_correlation` for ``exact``."""
     first, second = x.data, y and y.data
     n_rows, has_gaps = x.matrix.shape[0], first.has_gaps or (second or first).has_gaps
     min_rows = min(MIN_SHARED_ROWS, n_rows) if options.min_periods is None else options.min_periods
@@ -418,12 +448,12 @@ def correlate(x: Side, y: Side | None, options: PairOptions) -> list[np.ndarray]
 
     Unless the matrix must stay positive semidefinite, the pairs that `need_ranks` get Spearman's.
     """
-    tables = _estimate(x, y, options, exact=isinstance(x.scaling.transform, _Ranks))
+    tables = estimate(x, y, options, exact=isinstance(x.scaling.transform, _Ranks))
     blocks = combinations_with_replacement(_blocks(x), 2) if y is None else product(_blocks(x), _blocks(y))
     for (a, rows), (b, columns) in blocks:
         if options.pairwise and need_ranks(a, b):
             others = None if rows is columns else (y or x).ranked(columns)
-            for table, block in zip(tables, _estimate(x.ranked(rows), others, options, exact=False), strict=True):
+            for table, block in zip(tables, estimate(x.ranked(rows), others, options, exact=False), strict=True):
                 table[np.ix_(rows, columns)] = block
                 if y is None:
                     table[np.ix_(columns, rows)] = block.T

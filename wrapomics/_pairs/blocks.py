@@ -15,14 +15,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._correlation.estimating import PairOptions, Side, all_t_tests, are_tied, correlate, t_test
+from .._correlation.estimating import PairOptions, Side, correlate, estimate, interpolated_t_test, t_test, take_t_test
 from .._correlation.matrices import tile_pairs
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._kernels.products import BINS, PANEL, Rounded, count_products, exact_products, find_products, rounded
 from .._matrix import as_matrix
 from .._matrix.lazy import Graph, Key
 from .._runtime.parallel import parallel_map, parallel_stream, serial_blas, spans
-from .._scaling.transformed import Shape
+from .._scaling.transformed import need_ranks
 from .._types import Values
 from .selecting import Block, ExactBlock, Pairs, Scale, Survey
 
@@ -41,17 +41,33 @@ def survey_of(counts: np.ndarray, size: int, error: float, peaks: np.ndarray) ->
     return Survey(counts, math.ceil(1.01 * error * BINS), peaks)  # the factor covers the product of both errors
 
 
+class Cut(NamedTuple):
+    """Some variables of one `Shape`: their table, their positions there, and the forms that their pairs need."""
+
+    side: Side
+    positions: np.ndarray
+    is_rounded: bool
+    is_ranked: bool
+
+    def variables(self) -> Side:
+        """Return the variables, without a copy if they lie side by side."""
+        first, last = self.positions[[0, -1]].tolist()
+        return self.side.columns(slice(first, last + 1) if last - first < len(self.positions) else self.positions)
+
+
 class Group(NamedTuple):
-    """Some variables: their positions in their table, their values, and those rounded if the variables are plain."""
+    """The variables of a `Cut`, in the forms that their pairs need."""
 
     positions: np.ndarray
     side: Side
     rounded: Rounded | None
+    ranked: Side | None
 
     @classmethod
-    def of(cls, positions: np.ndarray, is_plain: bool, side: Side) -> Group:
-        """Prepare the variables of ``side``, which are at these positions."""
-        return cls(positions, side, rounded(side.data.unit_length_columns()) if is_plain else None)
+    def of(cls, cut: Cut, side: Side) -> Group:
+        """Prepare the variables, which are all of ``side``."""
+        ranked = side.ranked(np.arange(len(cut.positions))) if cut.is_ranked else None
+        return cls(cut.positions, side, rounded(side.data.unit_length_columns()) if cut.is_rounded else None, ranked)
 
 
 def _size(a: Group, b: Group) -> int:
@@ -89,7 +105,7 @@ class _RoundedBlock(NamedTuple):
         n, used_df = self.a.side.matrix.shape[0], self.a.side.used_df
         return Pairs(
             places_of(self.a.positions[found[0]], self.b.positions[found[1]], self.is_one_table),
-            all_t_tests(r[:, None], np.array(float(n - used_df)))[:, 0],
+            interpolated_t_test(r, float(n - used_df)),
             (abs(r) * BINS).astype(np.int16),
             np.array([r, np.full(len(r), n)]),
         )
@@ -117,9 +133,12 @@ class _TiledBlock(ExactBlock):
 
     def tiles(self, scale: Scale, limit: float) -> Iterator[tuple[int, Pairs]]:
         a, b, options = self.a, self.b, replace(self.options, pvalues=True, counts=True, exact_below=limit)
+        x, y, test = a.side, b.side, correlate
+        if a.ranked and b.ranked and need_ranks(x.shapes[0], y.shapes[0]):
+            x, y, test = a.ranked, b.ranked, partial(estimate, exact=False)
         for top, left in tile_pairs(len(a.positions), None if a is b else len(b.positions), _TILE):
             is_triangle = a is b and top == left
-            r, p, n = correlate(a.side.columns(top), None if is_triangle else b.side.columns(left), options)
+            r, p, n = test(x.columns(top), None if is_triangle else y.columns(left), options)
             if is_triangle:
                 p[np.tri(len(p), dtype=bool)] = np.nan
             tested, found = pairs_below(limit, scale, p, r, n)
@@ -131,27 +150,23 @@ def _block(a: Group, b: Group, is_one_table: bool, options: PairOptions) -> Bloc
     return _RoundedBlock(a, b, is_one_table) if a.rounded and b.rounded else _TiledBlock(a, b, is_one_table, options)
 
 
-class Cut(NamedTuple):
-    """Where a group's variables are."""
+def _cuts(sides: list[Side], options: PairOptions) -> list[list[Cut]]:
+    """Cut each side's variables that vary into groups, whose members are tested in the same way."""
+    n = sides[0].matrix.shape[0]
+    is_short = n <= MOST_ROUNDED_ROWS
+    can_round = is_short and n >= max(MIN_SHARED_ROWS + sides[0].used_df, options.min_periods or 0)
+    are_plain = take_t_test(sides) if can_round else [np.array(False)] * len(sides)
+    is_ranked = is_short and any(each.shapes[each.data.varies].any() for each in sides)
 
-    side: Side
-    positions: np.ndarray
-    is_plain: bool
+    def of_side(side: Side, is_plain: np.ndarray) -> Iterator[Cut]:
+        kinds = np.where(is_plain, -1, 2 * side.shapes + (side.data.observed < n))
+        size = int(np.clip(len(kinds) // _GROUPS // PANEL * PANEL + PANEL, *_GROUP_SIZES))
+        for kind in np.unique(kinds):
+            positions = np.flatnonzero((kinds == kind) & side.data.varies).astype(np.int32)
+            for span in spans(len(positions), size if is_short else _GROUP_SIZES[1]):
+                yield Cut(side, positions[span], kind < 0, is_ranked)
 
-
-def _cuts(side: Side, options: PairOptions) -> list[Cut]:
-    """Cut the variables that vary into groups, whose members are tested in the same way."""
-    n, d = side.matrix.shape
-    can_round = max(MIN_SHARED_ROWS + side.used_df, options.min_periods or 0) <= n <= MOST_ROUNDED_ROWS
-    is_plain = can_round & (side.data.observed == n) & (side.shapes == Shape.continuous) & ~are_tied(side)
-    kinds = np.where(is_plain, -1, side.shapes)
-    size = int(np.clip(d // _GROUPS // PANEL * PANEL + PANEL, _GROUP_SIZES[0], _GROUP_SIZES[1]))
-    size = size if n <= MOST_ROUNDED_ROWS else _GROUP_SIZES[1]
-    cuts = []
-    for kind in np.unique(kinds):
-        positions = np.flatnonzero((kinds == kind) & side.data.varies).astype(np.int32)
-        cuts += [Cut(side, positions[span], kind < 0) for span in spans(len(positions), size)]
-    return cuts
+    return [list(each) for each in map(of_side, sides, are_plain)]
 
 
 def _with_values(side: Side, values: Values, transformed: Values) -> Side:
@@ -160,12 +175,12 @@ def _with_values(side: Side, values: Values, transformed: Values) -> Side:
 
 def _group_on_worker(cut: Cut, *pieces: Values) -> Group:
     side = _with_values(cut.side, pieces[0], pieces[-1]) if pieces else cut.side
-    return Group.of(cut.positions, cut.is_plain, side)
+    return Group.of(cut, side)
 
 
 def _add_group(graph: Graph, cut: Cut) -> Key:
     """Add the tasks that prepare a group. Of a lazy table only the fit is sent, and the workers read the values."""
-    side, pieces = cut.side.columns(cut.positions), []
+    side, pieces = cut.variables(), []
     if not side.matrix.in_memory:
         arrays = {each.values.name: each.values for each in (cut.side.matrix, cut.side.data.matrix)}
         pieces = [graph.piece(each, slice(None), cut.positions) for each in arrays.values()]
@@ -183,8 +198,8 @@ class SampleTests:
 
     def __init__(self, x: Side, y: Side | None, options: PairOptions, is_on_cluster: bool) -> None:
         n = x.matrix.shape[0]
-        first, second = _cuts(x, options), [] if y is None else _cuts(y, options)
-        self._cuts, own = first + second, range(len(first))
+        first, *second = _cuts([x] if y is None else [x, y], options)
+        self._cuts, own = sum(second, first), range(len(first))
         self._blocks = list(
             combinations_with_replacement(own, 2) if y is None else product(own, range(len(first), len(self._cuts)))
         )
@@ -197,7 +212,7 @@ class SampleTests:
 
     @staticmethod
     def _group(cut: Cut) -> Group:
-        return Group.of(cut.positions, cut.is_plain, cut.side.columns(cut.positions))
+        return Group.of(cut, cut.variables())
 
     def run(self, jobs: Mapping[int, Callable[[Block], _Result]], label: str) -> list[_Result]:
         """Call each job on the block of its number."""

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._kernels.products import ALL_BINS, BINS
+from .._kernels.products import ALL_BINS, BINS, last_at_least
 from .._runtime.memory import check_memory
 from .._runtime.messages import option_text
 
@@ -67,8 +67,10 @@ class Scale(NamedTuple):
     def bins(self, p: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return the bins of p-values. Among those too small to be told apart, the score decides."""
         edges = self.edges[self.edges > _SMALLEST_EDGE]
-        bins = len(edges) - 1 - np.searchsorted(edges[::-1], p)
-        return np.where(bins == len(edges) - 1, np.maximum(bins, abs(score) * BINS), bins).astype(np.int16)
+        bins = last_at_least(edges, p)
+        smallest = np.flatnonzero(bins == len(edges) - 1)
+        bins[smallest] = np.clip(abs(score[smallest]) * BINS, len(edges) - 1, ALL_BINS - 1)
+        return bins
 
 
 class Survey(NamedTuple):
