@@ -182,13 +182,13 @@ def stratified_moments(data: TransformedData, given: Given) -> tuple[Moments, np
     """Return the columns' moments within the strata of the design, and the table of variances for an even spread."""
     members = indicators(given.strata).T
 
-    def of_part(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def of_part(part: Matrix, _: slice) -> tuple[Moments, np.ndarray]:
         values = part.dense()
         sizes, values = np.maximum(members @ (values == values).astype(np.float64), 1).T, np.nan_to_num(values)
         values = values / np.maximum(abs(values).max(axis=0), np.finfo(float).tiny)
         squares = values * values
         sums = np.array([members @ each for each in (values, squares, squares * values, squares * squares)]).T
-        return *Moments.of(sums, sizes), np.sqrt(sizes - 1) / np.maximum((sizes - 1).sum(axis=1, keepdims=True), 1)
+        return Moments.of(sums, sizes), np.sqrt(sizes - 1) / np.maximum((sizes - 1).sum(axis=1, keepdims=True), 1)
 
-    lengths, tables, even = zip(*data.matrix.by_columns(of_part), strict=True)
-    return Moments(np.concatenate(lengths), np.concatenate(tables, axis=1)), np.concatenate(even)
+    moments, even = zip(*data.matrix.by_columns(of_part), strict=True)
+    return Moments.joined(moments), np.concatenate(even)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._design.given import ROUNDING
 from .._kernels.counts import fit_genes
 from .._kernels.sparse import compress_rows, count_by_column, transpose_rows
 from .._matrix import Matrix
@@ -57,16 +58,49 @@ _MAX_BINS, _MAX_SMALL_BINS = 1024, 16_384
 
 
 class Bins(NamedTuple):
-    """The bins are numbered by group, and within a group by depth. The last three have an entry for each."""
+    """The bins are numbered by group, and within a group by depth. ``depths``, ``groups`` and ``sizes`` have an
+    entry for each.
+    """
 
     of_cell: np.ndarray  # -1 for a cell that is left out
     factors: np.ndarray  # for each cell; they bring its counts to the depth of its bin
     depths: np.ndarray
     groups: np.ndarray
     sizes: np.ndarray
+    terms: np.ndarray  # of the covariates, of shape (cells, count). In each bin they are orthonormal with mean 0, or 0
+    n_terms: np.ndarray  # that are not 0, in each bin
+
+    @property
+    def n_sums(self) -> int:
+        """The number of a column's sums in each bin: of its first four powers, and of its products with the terms."""
+        return 4 + int(self.terms.shape[1])
 
 
-def bin_cells(depths: np.ndarray, groups: np.ndarray) -> Bins:
+_CELLS_PER_CURVE = 8  # a bin gets a term beyond the straight lines for so many of its cells; not tuned
+
+
+def _terms(covariates: np.ndarray, bins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return a basis for a curve in each covariate, within each bin, by Gram and Schmidt's method.
+
+    Each bin has its own curves, as a score's response to the gene's rate grows with the depth and differs by group.
+    """
+    is_curved = np.array([len(np.unique(column)) > 2 for column in covariates.T], bool)
+    curved = covariates[:, is_curved]
+    candidates = [*covariates.T, *(curved**2).T, *pd.DataFrame(curved).rank().to_numpy().T]
+    terms: list[np.ndarray] = []
+    for at, candidate in enumerate(candidates):
+        term = candidate - (np.bincount(bins, candidate) / sizes)[bins]
+        for other in terms:
+            term -= np.bincount(bins, term * other)[bins] * other
+        squares = np.bincount(bins, term**2)
+        is_kept = squares > ROUNDING**2 * np.bincount(bins, candidate**2)
+        is_kept &= (at < covariates.shape[1]) | (sizes >= _CELLS_PER_CURVE * (at + 1))
+        if is_kept.any():
+            terms.append(term / np.sqrt(np.where(is_kept, squares, np.inf))[bins])
+    return np.reshape(terms, (len(terms), len(bins))).T
+
+
+def bin_cells(depths: np.ndarray, groups: np.ndarray, covariates: np.ndarray | None = None) -> Bins:
     """Bin the cells that have a group. Those of equal depth share a bin, so the order of the cells does not matter."""
     used = np.flatnonzero(groups >= 0)
     _, groups, sizes = np.unique(groups[used], return_inverse=True, return_counts=True)
@@ -81,7 +115,10 @@ def bin_cells(depths: np.ndarray, groups: np.ndarray) -> Bins:
     bin_depths = np.bincount(bins, depths[used]) / bin_sizes
     of_cell, factors = np.full(len(depths), -1), np.zeros(len(depths))
     of_cell[used], factors[used] = bins, bin_depths[bins] / depths[used]
-    return Bins(of_cell, factors, bin_depths, codes // most, bin_sizes)
+    own = np.empty((len(used), 0)) if covariates is None else _terms(covariates[used], bins, bin_sizes)
+    terms, n_terms = np.zeros((len(depths), own.shape[1])), np.rint(np.bincount(bins, (own**2).sum(axis=1)))
+    terms[used] = own
+    return Bins(of_cell, factors, bin_depths, codes // most, bin_sizes, terms, n_terms)
 
 
 # Fit each gene's negative binomial within each group, on a sample of the cells.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -11,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._columns import as_strata
-from .._design.given import given_table
-from .._design.matrix import matched_table
+from .._columns import holds_numbers
+from .._design.given import given_table, per_sample, split_groups
+from .._design.matrix import design_matrix
 from .._kernels.sparse import FRACTION, NOT_A_COUNT, add_rows, tally_rows
 from .._matrix import Labels, Matrix, as_matrix
 from .._matrix.base import working_dtype
@@ -101,6 +100,7 @@ def group_sums(matrix: Matrix, codes: np.ndarray, n_groups: int) -> tuple[np.nda
 # The first reading of the counts: check them, and find each cell's depth and group and each gene's status.
 
 MIN_CELLS = 10  # that have a gene; not tuned. With fewer, one shared cell makes most of a correlation
+_MIN_CROSSED, _MIN_IN_RANGE = 10, 100  # the mean number of cells that a split must leave in a group; not tuned
 _RELATED, _STEEP = 0.5, 3.0  # the correlation and the slope of log totals on log depths; for logs that is about 7
 
 
@@ -118,6 +118,7 @@ class Census(NamedTuple):
 
     depths: np.ndarray
     groups: np.ndarray  # -1 for a cell that is left out
+    covariates: np.ndarray | None  # as columns of a design, if the groups do not take them out
     status: np.ndarray
     n_cells: np.ndarray  # that have each gene
     shares: np.ndarray  # each gene's of the depth; 0 unless the depth can be a total that includes these genes
@@ -129,25 +130,6 @@ class Census(NamedTuple):
         """Return the genes that can be judged, from the most widely detected down."""
         order = np.lexsort((self.cell_totals, -self.shares, -self.n_cells))
         return order[self.status[order] == Status.ok]
-
-
-def per_cell(option: str, given: Covariates, labels: Labels, n: int) -> pd.DataFrame:
-    """Return an option that has a value for each cell as a frame. Pandas objects are matched by name."""
-    if isinstance(given, str):
-        raise TypeError(f"{option} must have a value for each cell; got the name {given!r}. Pass the column itself.")
-    if np.isscalar(given) or (isinstance(given, list | tuple) and not given):
-        raise TypeError(f"{option} must have a value for each cell; got {given!r}.")
-    if isinstance(given, list | tuple) and all(isinstance(each, pd.Series) for each in given):
-        given = pd.concat(given, axis=1)
-    if labels.index is None:
-        labels = replace(labels, index=labels.sample_names)
-    try:
-        table = matched_table(given, labels, n)
-    except ValueError as error:
-        raise ValueError(f"{option} must have a value for each cell. {error}") from None
-    if table.shape[1] == 0:
-        raise ValueError(f"{option} names no column. Leave it out, or name one.")
-    return table
 
 
 def group_codes(table: pd.DataFrame) -> np.ndarray:
@@ -187,7 +169,7 @@ def checked_depths(matrix: Matrix, depth: Covariates | None, totals: np.ndarray)
     """Return the depths that were given, or else the totals."""
     if depth is None:
         return totals
-    table = per_cell("depth", depth, matrix.labels, len(totals))
+    table = per_sample("depth", depth, matrix.labels, len(totals))
     if table.shape[1] != 1 or not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
         raise TypeError("depth must hold one number for each cell.")
     depths = table.iloc[:, 0].to_numpy(np.float64, na_value=np.nan)
@@ -229,17 +211,39 @@ def _left_out(labels: Labels, is_left_out: np.ndarray, reason: str) -> list[str]
     return [f"Left out {counted(len(names), 'cell')} {reason}: {listed(names, 3)}."] if names else []
 
 
+def _groups_and_columns(table: pd.DataFrame, has_within: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return each cell's group in a `given_table`, or -1, and the columns of a design for what varies within those.
+
+    Other groupings, and ranges of the quantities, split the groups for as long as those stay large. So counts are
+    wrapped about what like cells have, and a curve within each range has little left to fit.
+    """
+    rows = np.flatnonzero(table.notna().all(axis=1))
+    groups, known = np.full(len(table), -1), table.iloc[rows]
+    counts = {name: column.nunique() for name, column in known.items() if not holds_numbers(column)}
+    first = table.columns[0] if has_within else max(counts, key=counts.__getitem__, default=None)
+    groups[rows] = 0 if first is None else pd.factorize(known[first])[0]
+    if len(rows) == 0 or table.shape[1] == (first is not None):
+        return groups, None
+    groups[rows] = split_groups(known[list(counts)], groups[rows], _MIN_CROSSED)
+    groups[rows] = split_groups(known.drop(columns=list(counts)), groups[rows], _MIN_IN_RANGE)
+    varying = known.loc[:, (known.groupby(groups[rows]).nunique() > 1).any()]
+    design = design_matrix(varying)[:, 1:]
+    columns = np.zeros((len(table), design.shape[1]))
+    columns[rows] = design
+    return groups, columns
+
+
 def take_census(
     matrix: Matrix, depth: Covariates | None, within: Covariates | None, covariates: Covariates | None = None
 ) -> Census:
     """Read the counts once. The default depth is the sum over all genes, also those that are masked."""
     (n, d), labels = matrix.shape, matrix.labels
     table = given_table(covariates, within, labels, n)
-    groups = group_codes(table.apply(as_strata)) if table.shape[1] else np.zeros(n, np.intp)
+    groups, columns = _groups_and_columns(table, within is not None)
     totals, n_cells, counts, cell_totals = tally(matrix, groups >= 0)
     depths = checked_depths(matrix, depth, totals)
     notes = _left_out(labels, depths == 0, "without counts")
-    notes += _left_out(labels, groups < 0, f"without a label in {option_text('within')}")
+    notes += _left_out(labels, groups < 0, f"without a label in {listed(table.columns[table.isna().any()])}")
     groups = np.where(depths > 0, groups, -1)
     if (n_used := int((groups >= 0).sum())) < 3:
         raise ValueError(f"Correlations need at least 3 cells with counts; got {n_used}.")
@@ -250,7 +254,7 @@ def take_census(
     status[(status == Status.ok) & (n_cells < MIN_CELLS)] = Status.rare
     is_total = (depths >= totals * (1 - 1e-6)).all()  # the depths may have been summed in float32
     shares = is_total * counts / depths[groups >= 0].sum()
-    return Census(depths, groups, status, n_cells, shares, cell_totals, notes, depth_notes(depths, totals))
+    return Census(depths, groups, columns, status, n_cells, shares, cell_totals, notes, depth_notes(depths, totals))
 
 
 def status_notes(status: np.ndarray, labels: Labels) -> list[str]:

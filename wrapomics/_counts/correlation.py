@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._kernels.sparse import STRIP, add_powers, add_products
+from .._kernels.sparse import STRIP, add_products
 from .._matrix import Matrix, as_matrix
 from .._runtime.memory import check_memory
 from .._runtime.messages import listed, option_text
@@ -204,7 +205,8 @@ def _with_scores(correlation: CountCorrelation, scores: Matrix) -> np.ndarray:
     used = np.flatnonzero(bins.of_cell >= 0)
     members = sparse.csr_array((np.ones(len(used)), (bins.of_cell[used], used)), (len(bins.sizes), matrix.shape[0]))
     sums = [members @ scores.values**power for power in range(1, 5)]
-    moments = Moments.of(np.array([each.toarray() if scores.is_sparse else each for each in sums]).T, bins.sizes)
+    sums += [members @ sparse.diags_array(term) @ scores.values for term in bins.terms.T]
+    moments = correlation.moments_of(np.array([each.toarray() if scores.is_sparse else each for each in sums]).T)
     multiply = partial(_products, scorer=correlation.scores.scorer)
     products = matrix.sum_rows(multiply, "Multiplying", beside=[scores], size=matrix.sparse_part_size)
     r = correlation.moments.correlations(products, moments)
@@ -250,37 +252,42 @@ def correlate_with(cells: CellCounts, table: Matrix, options: CountOptions) -> t
 _Columns = Callable[[Block, slice], sparse.csc_array]  # gives some new columns for the cells of a block
 
 
-def _split(flat: np.ndarray, d: int, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the products of ``d`` genes with ``m`` new columns, and those columns' powers by bin."""
-    return flat[: d * STRIP].reshape(d, STRIP), flat[d * STRIP :].reshape(m, -1, 4)
+def _split(flat: np.ndarray, d: int, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the products of ``d`` genes with some new columns, and those columns' sums by bin, in this shape."""
+    return flat[: d * STRIP].reshape(d, STRIP), flat[d * STRIP :].reshape(shape)
 
 
-def _add_terms(blocks: Sequence[Block], out: np.ndarray, columns: _Columns, strip: slice, d: int) -> None:
-    m = strip.stop - strip.start
-    tile, (products, powers) = zero_tile(), _split(out, d, m)
+def _add_terms(
+    blocks: Sequence[Block], out: np.ndarray, columns: _Columns, strip: slice, d: int, shape: tuple[int, ...]
+) -> None:
+    every = slice(0, shape[0])
+    tile, (products, powers) = zero_tile(), _split(out, d, shape)
     for block in blocks:
-        own = column_range(columns(block, strip), slice(0, m))
-        add_products(*own, *column_range(block.scores, slice(0, d)), tile, products)
-        add_powers(*own, block.bins, powers)
+        own = columns(block, strip)
+        add_products(*column_range(own, every), *column_range(block.scores, slice(0, d)), tile, products)
+        block.add_sums(own, every, powers)
 
 
 def _with_columns(correlation: CountCorrelation, columns: _Columns, m: int) -> tuple[np.ndarray, Moments]:
     """Return the correlations of the genes with ``m`` new columns, and those columns' moments."""
-    d, strips, sizes = correlation.d, spans(m, STRIP), correlation.bins.sizes
-    widths = [each.stop - each.start for each in strips]
+    d, strips = correlation.d, spans(m, STRIP)
+    shapes = list(map(correlation.shape_of_sums, strips))
 
     def finish(at: int, total: np.ndarray) -> tuple[np.ndarray, Moments]:
-        products, powers = _split(total, d, widths[at])
-        moments = Moments.of(powers, sizes)
-        return correlation.moments.correlations(products[:, : widths[at]], moments), moments
+        products, powers = _split(total, d, shapes[at])
+        moments = correlation.moments_of(powers)
+        return correlation.moments.correlations(products[:, : len(powers)], moments), moments
 
     sums = [
-        Sum((d * STRIP + width * len(sizes) * 4,), partial(_add_terms, columns=columns, strip=strip, d=d), slice(0, d))
-        for strip, width in zip(strips, widths, strict=True)
+        Sum(
+            (d * STRIP + math.prod(shape),),
+            partial(_add_terms, columns=columns, strip=strip, d=d, shape=shape),
+            slice(0, d),
+        )
+        for strip, shape in zip(strips, shapes, strict=True)
     ]
     r, moments = zip(*correlation.scores.add_up(sums, finish, "Assigning genes"), strict=True)
-    lengths, tables = zip(*moments, strict=True)
-    return np.hstack(r), Moments(np.concatenate(lengths), np.concatenate(tables, axis=1))
+    return np.hstack(r), Moments.joined(moments)
 
 
 def _for_raw_scores(correlation: CountCorrelation, weights: sparse.csc_array) -> sparse.csc_array:
@@ -298,32 +305,31 @@ def with_sums(correlation: CountCorrelation, weights: sparse.csc_array) -> tuple
 
 def _add_sum_powers(blocks: Sequence[Block], out: np.ndarray, weights: sparse.csc_array) -> None:
     for block in blocks:
-        add_powers(*column_range(block.scores @ weights, slice(0, weights.shape[1])), block.bins, out)
+        block.add_sums(block.scores @ weights, slice(0, weights.shape[1]), out)
 
 
 def sum_lengths(correlation: CountCorrelation, weights: sparse.csc_array) -> np.ndarray:
     """Return the lengths of weighted sums of the genes' scores of length 1."""
-    scaled, sizes = _for_raw_scores(correlation, weights), correlation.bins.sizes
+    scaled, every = _for_raw_scores(correlation, weights), slice(0, correlation.d)
     sums = [
-        Sum(
-            (each.stop - each.start, len(sizes), 4),
-            partial(_add_sum_powers, weights=scaled[:, each]),
-            slice(0, correlation.d),
-        )
+        Sum(correlation.shape_of_sums(each), partial(_add_sum_powers, weights=scaled[:, each]), every)
         for each in spans(weights.shape[1], STRIP)
     ]
-    lengths = correlation.scores.add_up(sums, lambda _, total: Moments.of(total, sizes).finite_lengths, "Testing")
+    lengths = correlation.scores.add_up(sums, lambda _, total: correlation.moments_of(total).finite_lengths, "Testing")
     return np.concatenate(lengths)
 
 
 def _centred_sums(block: Block, weights: sparse.csc_array, means: np.ndarray) -> np.ndarray:
-    return np.asarray((block.scores @ weights).toarray() - means[block.bins])
+    sums = (block.scores @ weights).toarray() - means[block.bins, 0]
+    for at, term in enumerate(block.terms.T, 1):
+        sums -= term[:, None] * means[block.bins, at]
+    return np.asarray(sums)
 
 
 def _tails(
     block: Block, strip: slice, weights: sparse.csc_array, means: np.ndarray, limits: np.ndarray
 ) -> sparse.csc_array:
-    sums = _centred_sums(block, weights[:, strip], means[:, strip])
+    sums = _centred_sums(block, weights[:, strip], means[..., strip])
     return sparse.csc_array(np.where(abs(sums) > limits[block.bins, strip], sums, np.float32(0)))
 
 
@@ -335,8 +341,11 @@ def _limits(sizes: np.ndarray, groups: np.ndarray, share: float) -> np.ndarray:
 
 
 def _bin_means(correlation: CountCorrelation, weights: sparse.csc_array) -> np.ndarray:
-    """Return the mean of each weighted sum in each bin."""
-    return np.asarray(((weights.T @ correlation.moments.tables[0]) / np.sqrt(correlation.bins.sizes)).T, np.float32)
+    """Return each weighted sum's mean, and then its slopes on the terms, in each bin: of shape (bins, count, sums)."""
+    sizes = correlation.bins.sizes
+    means = (weights.T @ correlation.moments.fits).T.reshape(len(sizes), -1, weights.shape[1])
+    means[:, 0] /= np.sqrt(sizes)[:, None]
+    return np.asarray(means, np.float32)
 
 
 def _half_sums(block: Block, strip: slice, weights: sparse.csc_array, means: np.ndarray, seed: int) -> sparse.csc_array:

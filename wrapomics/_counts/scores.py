@@ -39,10 +39,20 @@ _PARTS_PER_BATCH = 8  # that are read from disk together; it changes no result
 
 
 class Block(NamedTuple):
-    """The scores of up to `BLOCK_CELLS` cells, and those cells' bins."""
+    """The scores of up to `BLOCK_CELLS` cells, and those cells' bins and terms."""
 
     scores: sparse.csc_array
     bins: np.ndarray
+    terms: np.ndarray
+
+    def add_sums(self, columns: sparse.csc_array, span: slice, out: np.ndarray) -> None:
+        """Add the `Bins.n_sums` of some columns for these cells to ``out``, of shape (columns, bins, sums)."""
+        add_powers(*column_range(columns, span), self.bins, out)
+        if self.terms.size:
+            own = columns[:, span].tocoo()
+            places = own.col * np.intp(out.shape[1]) + self.bins[own.row]
+            for at, term in enumerate(self.terms.T, 4):
+                out[..., at] += np.bincount(places, own.data * term[own.row], out[..., 0].size).reshape(out.shape[:2])
 
 
 class Sum(NamedTuple):
@@ -67,7 +77,8 @@ class Scorer(NamedTuple):
 
     def for_cells(self, span: slice) -> Scorer:
         """Return the scorer of some consecutive cells."""
-        return self._replace(bins=self.bins._replace(of_cell=self.bins.of_cell[span], factors=self.bins.factors[span]))
+        own = {name: getattr(self.bins, name)[span] for name in ("of_cell", "factors", "terms")}
+        return self._replace(bins=self.bins._replace(**own))
 
     def blocks(self, part: Matrix, span: slice) -> list[Block]:
         """Score the cells of a part that are in a bin."""
@@ -79,7 +90,7 @@ class Scorer(NamedTuple):
             rows = used[chosen]
             scores = by_gene(counts, rows, self.columns, len(self.fits))
             score_columns(scores.indptr, scores.indices, of_cell[rows], factors[rows], *model, scores.data)
-            blocks.append(Block(scores, of_cell[rows]))
+            blocks.append(Block(scores, of_cell[rows], self.bins.terms[span][rows]))
         return blocks
 
 
@@ -180,31 +191,40 @@ _LEAST_SKEW = 0.01  # it keeps the gamma's shape finite
 class Moments(NamedTuple):
     """What correlations and their tests need of each column of scores.
 
-    ``tables`` has the shape (4, columns, bins), and is for scores of length 1. The product of two columns' rows in the
-    first table is what the bins' means add to the product of those columns. In the others it is the variance, the third
-    cumulant and, to the leading order, the fourth of their correlation, when cells are permuted (Pitman 1937).
+    All is for scores of length 1. ``fits`` has their coordinates on each bin's mean and terms, so the product of two of
+    its rows is what those add to the product of two columns. ``tables`` has the shape (3, columns, bins). The products
+    of its rows are the variance, the third cumulant and, to the leading order, the fourth of two columns' correlation,
+    when cells are permuted (Pitman 1937).
     """
 
-    lengths: np.ndarray  # after centring within the bins; infinite for a column that is then 0
+    lengths: np.ndarray  # of what the fits leave; infinite for a column that is then 0
+    fits: np.ndarray
     tables: np.ndarray
 
     @classmethod
-    def of(cls, sums: np.ndarray, sizes: np.ndarray) -> Moments:
-        """Build them from the sums of the first four powers, of shape (columns, bins, 4), and the bins' sizes."""
-        first, second, third, fourth = np.moveaxis(sums, 2, 0)
+    def of(cls, sums: np.ndarray, sizes: np.ndarray, n_terms: np.ndarray | int = 0) -> Moments:
+        """Build them from the `Bins.n_sums`, of shape (columns, bins, sums), and the bins' numbers of cells and terms."""
+        first, second, third, fourth = np.moveaxis(sums[..., :4], 2, 0)
         mean = first / sizes
         squares = np.maximum(second - mean * first, 0)
         cubes = third - 3 * mean * second + 2 * mean**2 * first
         fourths = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**3 * first
-        lengths = np.sqrt(np.where(squares.sum(axis=1) > _FLAT * second.sum(axis=1), squares.sum(axis=1), np.inf))
+        left = np.maximum(squares - (sums[..., 4:] ** 2).sum(axis=2), 0)
+        lengths = np.sqrt(np.where(left.sum(axis=1) > _FLAT * second.sum(axis=1), left.sum(axis=1), np.inf))
+        fits = np.dstack([first / np.sqrt(sizes), sums[..., 4:]]).reshape(len(sums), -1) / lengths[:, None]
         tables = (
-            first / np.sqrt(sizes),
-            squares / np.sqrt(np.maximum(sizes - 1, 1)),
+            left / np.sqrt(np.maximum(sizes - 1 - n_terms, 1)),
             cubes * np.sqrt(sizes / np.maximum((sizes - 1.0) * (sizes - 2.0), 1)),
             (fourths - 3 * squares**2 / sizes) / np.sqrt(sizes),
         )
-        scaled = [table / lengths[:, None] ** power for power, table in enumerate(tables, 1)]
-        return cls(lengths, np.array(scaled, np.float32))
+        scaled = [table / lengths[:, None] ** power for power, table in enumerate(tables, 2)]
+        return cls(lengths, fits.astype(np.float32), np.array(scaled, np.float32))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Moments]) -> Moments:
+        """Return the moments of all the parts' columns."""
+        lengths, fits, tables = zip(*parts, strict=True)
+        return cls(np.concatenate(lengths), np.concatenate(fits), np.concatenate(tables, axis=1))
 
     @property
     def finite_lengths(self) -> np.ndarray:
@@ -213,18 +233,18 @@ class Moments(NamedTuple):
 
     def columns(self, chosen: slice | np.ndarray) -> Moments:
         """Return the moments of some columns."""
-        return Moments(self.lengths[chosen], self.tables[:, chosen])
+        return Moments(self.lengths[chosen], self.fits[chosen], self.tables[:, chosen])
 
     def correlations(self, products: np.ndarray, other: Moments) -> np.ndarray:
         """Turn the products of these columns with those of ``other`` into correlations within the bins."""
         r = products / self.lengths[:, None]
         r /= other.lengths
-        r -= self.tables[0] @ other.tables[0].T
+        r -= self.fits @ other.fits.T
         return np.asarray(np.clip(r, -1, 1, out=r))
 
     def cumulants(self, other: Moments) -> np.ndarray:
         """Return the second to fourth cumulants of the correlations of these columns with those of ``other``."""
-        return np.asarray(self.tables[1:] @ other.tables[1:].transpose(0, 2, 1))
+        return np.asarray(self.tables @ other.tables.transpose(0, 2, 1))
 
 
 def permutation_pvalues(r: np.ndarray, cumulants: np.ndarray) -> np.ndarray:
@@ -256,14 +276,14 @@ def zero_tile() -> np.ndarray:
 
 
 def _add_powers(blocks: Sequence[Block], out: np.ndarray, strip: slice) -> None:
-    for scores, bins in blocks:
-        add_powers(*column_range(scores, strip), bins, out)
+    for block in blocks:
+        block.add_sums(block.scores, strip, out)
 
 
 def _add_products(blocks: Sequence[Block], out: np.ndarray, strip: slice) -> None:
     """Add the products of a strip's genes with themselves and with all later genes."""
     tile = zero_tile()
-    for scores, _ in blocks:
+    for scores, *_ in blocks:
         add_products(
             *column_range(scores, strip), *column_range(scores, slice(strip.start, scores.shape[1])), tile, out
         )
@@ -286,11 +306,13 @@ class CountCorrelation:
         self.labels = matrix.labels
         self.matrix = matrix.for_rows().with_labels(self.labels)
         self.census = take_census(self.matrix, options.depth, options.within, options.covariates)
-        self.bins = bin_cells(self.census.depths, self.census.groups)
+        self.bins = bin_cells(self.census.depths, self.census.groups, self.census.covariates)
         self.genes = self.census.usable_genes()
         self.d = len(self.genes)
         self.status = self.census.status.copy()
-        self.moments = Moments(np.empty(self.d), np.empty((4, self.d, len(self.bins.sizes)), np.float32))
+        n_bins = len(self.bins.sizes)
+        shapes = (self.d, n_bins * (1 + self.bins.terms.shape[1])), (3, self.d, n_bins)
+        self.moments = Moments(np.empty(self.d), *(np.empty(shape, np.float32) for shape in shapes))
         if self.d:
             self.fits = fit_counts(self.matrix, self.genes, self.bins, options.fit_rows, options.seed)
             self.scores = Scores(self.matrix, Scorer(self.bins, places_among(self.genes, matrix.shape[1]), self.fits))
@@ -311,13 +333,21 @@ class CountCorrelation:
         """Return sentences on the cells and genes that were left out."""
         return self.census.left_out + self.census.doubts + status_notes(self.status, self.labels)
 
+    def moments_of(self, sums: np.ndarray) -> Moments:
+        """Return the moments of columns that have these sums in the bins."""
+        return Moments.of(sums, self.bins.sizes, self.bins.n_terms)
+
+    def shape_of_sums(self, columns: slice) -> tuple[int, int, int]:
+        """Return the shape of what `Block.add_sums` adds to."""
+        return columns.stop - columns.start, len(self.bins.sizes), self.bins.n_sums
+
     def _fill_moments(self) -> None:
-        strips, sizes = spans(self.d, STRIP), self.bins.sizes
+        strips, (lengths, fits, tables) = spans(self.d, STRIP), self.moments
 
         def finish(at: int, sums: np.ndarray) -> None:
-            self.moments.lengths[strips[at]], self.moments.tables[:, strips[at]] = Moments.of(sums, sizes)
+            lengths[strips[at]], fits[strips[at]], tables[:, strips[at]] = self.moments_of(sums)
 
-        sums = [Sum((each.stop - each.start, len(sizes), 4), partial(_add_powers, strip=each), each) for each in strips]
+        sums = [Sum(self.shape_of_sums(each), partial(_add_powers, strip=each), each) for each in strips]
         self.scores.add_up(sums, finish, "Centring")
 
     def for_strips(self, use: Callable[[slice, np.ndarray], None]) -> None:

@@ -30,7 +30,8 @@ ROUNDING = 1e-6  # a residual below this share of its variable's spread is round
 _MIN_SPREAD_VALUES = 6  # in a group, for it to have a spread of its own; not tuned
 _SCALE_EFFICIENCY = 0.7  # of `row_scales` at the normal, in groups of 10 to 50
 _WEIGHTED_STEPS = 2  # as many as `robust_regression` takes with the wrapping function
-_STRATUM_SIZE, _RANGES = 10, 3  # strata are split, a quantity's into so many, while they keep that size; not tuned
+_STRATUM_SIZE = 10  # samples, on average, among which a test permutes; not tuned
+_RANGES = 3  # of a quantity, where it splits groups; not tuned
 
 
 def per_sample(option: str, given: Covariates, labels: Labels, n: int) -> pd.DataFrame:
@@ -66,12 +67,12 @@ def given_table(covariates: Covariates | None, within: Covariates | None, labels
     return table
 
 
-def _strata(table: pd.DataFrame, groups: np.ndarray) -> np.ndarray:
-    """Split the groups by one covariate after another, unless that makes them too small."""
+def split_groups(table: pd.DataFrame, groups: np.ndarray, size: int) -> np.ndarray:
+    """Split the groups by one covariate after another, a quantity by its ranges, unless their mean size falls below this."""
     for _, column in table.items():
         codes = pd.factorize(np.ceil(_RANGES * column.rank(pct=True)) if holds_numbers(column) else column)[0]
         finer = pd.factorize(groups * (codes.max() + 1) + codes)[0]
-        if (finer.max() + 1) * _STRATUM_SIZE <= len(table):
+        if (finer.max() + 1) * size <= len(table):
             groups = finer
     return groups
 
@@ -142,7 +143,7 @@ class Given:
     @cached_property
     def strata(self) -> np.ndarray:
         """Codes of samples that are alike in their covariates, which a test may permute."""
-        return _strata(self.table, self.groups)
+        return split_groups(self.table, self.groups, _STRATUM_SIZE)
 
     @cached_property
     def large_groups(self) -> list[list[np.ndarray]]:

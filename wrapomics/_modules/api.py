@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._counts.census import per_cell
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import ScalingDefaults
+from .._design.given import per_sample
 from .._docs import exported_as, fill_docstring, fill_docstring_like
 from .._matrix import Labels, as_matrix
 from .._prepare.reference import key_in_reference
@@ -98,7 +98,7 @@ def modules(
             matrix, options = cells[0].matrix, replace(options, counts=cells[1])
         fit = fit_modules(matrix, options)
     matrix.labels = Labels(rows, columns)  # so that rows and columns without names are numbered
-    groups = None if within is None else per_cell("within", within, given, len(rows))
+    groups = None if within is None else per_sample("within", within, given, len(rows))
     return labelled(
         fit, matrix, fit.labels.categories, labels=pd.Series(fit.labels, columns, name="module"), _within=groups
     )

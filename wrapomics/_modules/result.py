@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from .._columns import cleaned, holds_repeated_subjects
-from .._counts.census import group_codes, per_cell
+from .._counts.census import group_codes
 from .._counts.finding import cell_counts
+from .._design.given import per_sample
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix, as_rows
 from .._new_data import check_width, match_names
@@ -117,7 +118,7 @@ class Modules(Pickled):
             if named and table.shape[1] > 1:
                 subjects, table = table[named[0]], table.drop(columns=named)
         if subjects is not None:
-            given = per_cell("subjects", subjects, Labels(index=table.index), len(table))
+            given = per_sample("subjects", subjects, Labels(index=table.index), len(table))
             return correlate_over_subjects(self.eigengenes, table, pd.Series(group_codes(given)).replace(-1, np.nan))
         if isinstance(self._model, ModuleModel):
             return correlate_traits(self.eigengenes, table)

@@ -119,7 +119,7 @@ def strongest(
 
 def neighbor_pvalues(correlation: CountCorrelation, knn: KNNResult) -> np.ndarray:
     """Test each gene's correlations with its neighbours. The p-values do not allow for their being the strongest."""
-    tables, pvalues = correlation.moments.tables[1:], np.empty(knn.neighbors.shape)
+    tables, pvalues = correlation.moments.tables, np.empty(knn.neighbors.shape)
 
     def test(span: slice) -> None:
         cumulants = tables[:, knn.neighbors[span]] @ tables[:, span, :, None]
