@@ -14,7 +14,7 @@ from ._counts.options import CellChoice
 from ._counts.slots import cells_of
 from ._ddc.model import NeighborGraph
 from ._defaults import ScalingDefaults
-from ._design.given import Given, read_given
+from ._design.given import Given, given_in_obs
 from ._docs import fill_docstring
 from ._matrix import Matrix, as_matrix
 from ._runtime.checks import between, one_of, whole_number
@@ -142,6 +142,11 @@ def transformed_sample(matrix: Matrix, scaling: StandardizeOptions) -> Transform
     return fit_bounded(_sample(matrix, scaling), replace(scaling, fit_rows=None))
 
 
+def final_values(side: Side) -> tuple[Matrix, StandardizeOptions]:
+    """Return the values of variables given a design, with the options under which they are taken as they are."""
+    return side.data.matrix, replace(side.data.fit.scaling, fit_rows=side.scaling.fit_rows, seed=side.scaling.seed)
+
+
 def _from_all_pairs(side: Side, k: int, min_corr: float) -> KNNResult:
     """Read the neighbours off the whole matrix of `wrapomics.corr`."""
     r = correlate(side, None, PairOptions())[0]
@@ -168,8 +173,7 @@ def _fit_and_search(
     if options.search != "annoy" and side.data.varies.any() and 1 < matrix.shape[1] < MANY_VARIABLES:
         knn = _from_all_pairs(side, options.k, options.min_corr)
     else:
-        as_they_are = replace(side.data.fit.scaling, fit_rows=scaling.fit_rows, seed=scaling.seed)
-        data = side.data if given is None else transformed_sample(side.data.matrix, as_they_are)
+        data = side.data if given is None else transformed_sample(*final_values(side))
         knn = search_transformed(data, options.k, options.min_corr, options.search)
     warn_once(notes)
     return knn, description
@@ -235,7 +239,7 @@ def neighbors(
     tests: dict[str, Any] = {}
     with running(n_jobs, progress):
         if (cells := choice.of_matrix(matrix)) is None:
-            given = Given.read(covariates, within, matrix.labels, matrix.shape[0])
+            given = Given.read(covariates, within, matrix, scaling)
             knn, _ = _fit_and_search(matrix, choice.kind, scaling, given, options)
         else:
             knn, pvalues, status = count_neighbors(cells[0].matrix, cells[1], k, options.min_corr, search)
@@ -312,7 +316,8 @@ def coexpression(
     cell_slots = []
     with running(n_jobs, progress):
         if (cells := cells_of(adata, layer, mask_var, choice)) is None:
-            given, of_design = read_given(adata, covariates, within)
+            tables, of_design = given_in_obs(adata, covariates, within)
+            given = Given.read(tables["covariates"], tables["within"], matrix, scaling)
             knn, description = _fit_and_search(matrix, choice.kind, scaling, given, options)
             params = scaling.params() | {"values": description or "as they are"} | of_design
             if stored_method(adata, key) == "coexpression" and "kind" in adata.uns[key]["params"]:

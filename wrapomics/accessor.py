@@ -252,7 +252,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @forwards_to(modules)
     def modules(self, **options: Any) -> Modules:
         """Find modules of correlated columns."""
-        return modules(split_columns(self._data, options, "depth", "within"), **options)
+        return modules(split_columns(self._data, options, "depth", "within", "covariates"), **options)
 
     @forwards_to(outliers)
     def outliers(self, **options: Any) -> OutlierResult[pd.DataFrame, pd.Series]:

@@ -25,13 +25,22 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.messages import counted, listed
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import StandardizeOptions, Status
-from .._scaling.transformed import Shape, TransformedData, UnitFree, fit_bounded, need_ranks, shapes, unit_free
+from .._scaling.transformed import (
+    LONG_TAILED,
+    Shape,
+    TransformedData,
+    UnitFree,
+    fit_bounded,
+    need_ranks,
+    shapes,
+    unit_free,
+)
 from .._stats import gamma_tails
 from .._types import Covariates, Pairwise
 from ..theory import xi_inverse
 from ..transforms import Spearman, Wrap, _Ranks
 from .matrices import LARGE_PART_SIZE, clip_and_blank, correlation, cross_products, summed_products
-from .partial import Adjusted, ranks_given, shared_partial_correlation, stratified_moments
+from .partial import Adjusted, ranks_given, shared_partial_correlation, stratified_moments, with_better_scales
 from .shared_rows import refitted, shared_correlation
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
@@ -286,7 +295,7 @@ class Side(NamedTuple):
         is_tied = (shapes(self.data) != Shape.continuous) | (self.data.fit.status != Status.ok)
         if not self.scaling.wraps:
             is_tied = fit_bounded(self.matrix, replace(self.scaling, transform=Wrap())).fit.status != Status.ok
-        found = Adjusted.of(self.matrix, self.scaling, is_tied, given)
+        found = Adjusted.of(self.matrix, self.scaling, np.array([is_tied, self.shapes == Shape.irregular]), given)
         own = np.where(found.is_ranked & self.scaling.wraps, Shape.irregular, Shape.continuous)
         return Side(found.to_rank, self.scaling, found.data, own, given, found.is_tied)
 
@@ -331,6 +340,8 @@ def fit_side(
 ) -> tuple[Side, list[str], str]:
     """Fit one table. Also returns notes for the user, and what the values were taken for."""
     values = unit_free(matrix, kind, scaling)
+    if given is not None and values.description == LONG_TAILED:
+        values = with_better_scales(matrix, values, scaling, given)
     side = Side.fit(values, scaling)
     if given is None:
         return side, side.data.fit.notes(side.matrix.labels), values.description
@@ -364,7 +375,7 @@ def fit_sides(
 ) -> Sides:
     """Fit one table of samples, or two of the same samples."""
     named = first if first.labels.index is not None or second is None else second
-    given = Given.read(covariates, within, named.labels, first.shape[0])
+    given = Given.read(covariates, within, named, scaling)
     (x, notes, description), y = fit_side(first, kind, scaling, given), None
     if second is not None:
         of_traits = replace(scaling, zeros="auto") if scaling.zeros == "missing" else scaling

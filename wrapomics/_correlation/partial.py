@@ -15,14 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from .._counts.scores import Moments
-from .._design.given import ROUNDING, Given, indicators, robust_residuals
+from .._design.given import ROUNDING, Given, ObservedGroups, Residuals, indicators, robust_residuals
 from .._kernels.elementwise import ElementwiseMap
 from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import StandardizeOptions, fit_sample, identity_standardizer
-from .._scaling.transformed import Shape, TransformedData, bounded, fit_transform, mapped, shapes
-from .._stats import group_members, row_means, row_quantiles
+from .._scaling.transformed import (
+    Shape,
+    TransformedData,
+    UnitFree,
+    are_irregular,
+    bounded,
+    fit_transform,
+    mapped,
+    shapes,
+)
+from .._stats import group_members, row_means, row_quantiles, row_scales
 from ..transforms import Pearson, Spearman, _Ranks
 from .matrices import tile_pairs
 
@@ -48,8 +57,45 @@ def _projected(Y: np.ndarray, given: Given, is_exact: np.ndarray | bool) -> np.n
     return np.asarray(residuals * (_norms(residuals) > ROUNDING * _norms(Y))[:, None])
 
 
-def _adjusted(Y: np.ndarray, is_tied: np.ndarray, given: Given, scaling: StandardizeOptions) -> list[np.ndarray]:
-    """Return the fields of `Adjusted` for variables in rows, of which some are known to be tied."""
+def regression_residuals(Y: np.ndarray, given: Given, *, is_robust: bool) -> Residuals:
+    """Return the `robust_residuals` of variables in rows, or the like from least squares."""
+    if is_robust:
+        return robust_residuals(Y, given)
+    roots = np.sqrt(ObservedGroups(given, ~np.isnan(Y)).free_shares())
+    return Residuals(given.residuals(Y), np.ones(Y.shape), np.broadcast_to(roots, Y.shape))
+
+
+def _log_likelihoods(Y: np.ndarray, given: Given) -> np.ndarray:
+    """Return each row's mean log likelihood under its robust fit with normal errors, up to a constant."""
+    residuals = robust_residuals(Y, given)
+    spreads = residuals.spreads * row_scales(residuals.studentized)[:, None]
+    return -row_means(np.log(np.maximum(spreads, np.finfo(float).tiny)) + 0 * Y)
+
+
+def with_better_scales(matrix: Matrix, values: UnitFree, scaling: StandardizeOptions, given: Given) -> UnitFree:
+    """Undo those of `unit_free`'s logarithms under which the design fits worse, by Box and Cox's criterion.
+
+    A variable may owe its long tail to a covariate. Its logs are then curved in that, and would stay correlated.
+    """
+    gaps_to_nan = identity_standardizer(matrix, scaling).elementwise_map(keep_missing=True)
+    matrix.check_dense_memory(4 * _BYTES_PER_VALUE)
+    before, after = (mapped(each.loaded(), gaps_to_nan) for each in (matrix, values.matrix))
+    changed = np.flatnonzero((abs(before - after) > 0).any(axis=0))
+    plain, logs = (each[np.ix_(given.rows, changed)].T.copy() for each in (before, after))
+    gains = _log_likelihoods(logs, given) - _log_likelihoods(plain, given)
+    for j, gain, x, y in zip(changed, gains, plain, logs, strict=True):
+        distinct, first, counts = np.unique(x[x == x], return_index=True, return_counts=True)
+        slopes = abs(np.gradient(y[x == x][first], distinct)) if len(distinct) > 1 else np.ones(1)
+        if len(distinct) > 1 and gain + np.average(np.log(np.maximum(slopes, 1e-300)), weights=counts) < 0:
+            after[:, j] = before[:, j]
+    description = values.description if (abs(before - after) > 0).any() else ""
+    return UnitFree(as_matrix(after).with_labels(matrix.labels), description, values.is_irregular)
+
+
+def _adjusted(
+    Y: np.ndarray, is_tied: np.ndarray, is_irregular: np.ndarray, given: Given, scaling: StandardizeOptions
+) -> list[np.ndarray]:
+    """Return the fields of `Adjusted` for variables in rows, of which some are tied or were irregular."""
     Y = Y - np.nan_to_num(row_quantiles(Y, 0.5))[:, None]
     if isinstance(scaling.transform, Pearson):
         Y /= np.maximum(np.fmax.reduce(abs(Y), axis=1, initial=0), np.finfo(float).tiny)[:, None]
@@ -63,6 +109,8 @@ def _adjusted(Y: np.ndarray, is_tied: np.ndarray, given: Given, scaling: Standar
     scores = (data.values(keep_missing=True) - data.fit.loc).T * residuals.roots
     to_rank = np.where(is_exact, 0 * Y, studentized)
     is_ranked = is_tied | (shapes(data) != Shape.continuous) | ~np.isfinite(data.fit.loc)
+    if len(suspects := np.flatnonzero(is_irregular & ~is_ranked)):
+        is_ranked[suspects] = are_irregular(studentized[suspects], as_values)
     to_rank[is_tied] = Y[is_tied]
     to_rank = np.arcsinh(to_rank / np.where(is_ranked, 1, data.fit.scale)[:, None])  # so that float32 holds them
     if len(chosen := np.flatnonzero(is_ranked | (not scaling.wraps))):
@@ -77,13 +125,15 @@ def _adjusted_part(
     part: Matrix,
     span: slice,
     gaps_to_nan: ElementwiseMap,
-    is_tied: np.ndarray,
+    hints: np.ndarray,
     given: Given,
     scaling: StandardizeOptions,
 ) -> tuple[slice, list[np.ndarray]]:
     Y = mapped(part, gaps_to_nan.columns(span)).T.take(given.rows, axis=1)
     width = max(_BLOCK_VALUES // len(given.rows), 1)
-    blocks = [_adjusted(Y[own], is_tied[span][own], given, scaling) for own in spans(len(Y), width)]
+    blocks = [
+        _adjusted(Y[own], hints[0, span][own], hints[1, span][own], given, scaling) for own in spans(len(Y), width)
+    ]
     return span, [np.concatenate(each) for each in zip(*blocks, strict=True)]
 
 
@@ -102,19 +152,22 @@ class Adjusted(NamedTuple):
     is_tied: np.ndarray  # whether its test must allow for equal values
 
     @classmethod
-    def of(cls, matrix: Matrix, scaling: StandardizeOptions, is_tied: np.ndarray, given: Given) -> Adjusted:
-        """Regress a matrix of all the samples. The result is dense, and in memory."""
+    def of(cls, matrix: Matrix, scaling: StandardizeOptions, hints: np.ndarray, given: Given) -> Adjusted:
+        """Regress a matrix of all the samples. The result is dense, and in memory.
+
+        The two rows of ``hints`` say which variables are tied, and which were too irregular to be wrapped.
+        """
         n, d = len(given.rows), matrix.shape[1]
         remedy = "Pass fewer variables or samples, or take the covariates out first, with wrapomics.pp.correct_batches."
         check_memory(n * d * _BYTES_PER_VALUE, f"The residuals of {n:,} x {d:,} values", remedy)
         gaps_to_nan = identity_standardizer(matrix, scaling).elementwise_map(keep_missing=True)
-        adjust = partial(_adjusted_part, gaps_to_nan=gaps_to_nan, is_tied=is_tied, given=given, scaling=scaling)
+        adjust = partial(_adjusted_part, gaps_to_nan=gaps_to_nan, hints=hints, given=given, scaling=scaling)
         final, to_rank, flags = np.empty((n, d)), np.empty((n, d), np.float32), np.empty((2, d), bool)
         with serial_blas:
             for span, (own, residuals, *own_flags) in matrix.stream_columns(adjust, "Covariates", size=2**19):
                 final[:, span], to_rank[:, span], flags[:, span] = own.T, residuals.T, own_flags
-        labels = Labels(columns=matrix.labels.columns, masked=matrix.labels.masked)
-        return cls(_as_data(final, replace(labels, non_numeric=matrix.labels.non_numeric)), as_matrix(to_rank), *flags)
+        labels = Labels(**{name: getattr(matrix.labels, name) for name in ("columns", "masked", "non_numeric")})
+        return cls(_as_data(final, labels), as_matrix(to_rank), *flags)
 
 
 def ranks_given(to_rank: Matrix, given: Given) -> TransformedData:

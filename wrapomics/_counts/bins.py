@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -76,17 +77,19 @@ class Bins(NamedTuple):
         return 4 + int(self.terms.shape[1])
 
 
-_CELLS_PER_CURVE = 8  # a bin gets a term beyond the straight lines for so many of its cells; not tuned
+_CELLS_PER_CURVE = 4  # a bin gets a term beyond the straight lines for so many of its cells; not tuned
+_MAX_PRODUCTS = 6  # of two quantities, among the terms; these are all for three of them
 
 
-def _terms(covariates: np.ndarray, bins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _terms(covariates: np.ndarray, depths: np.ndarray, bins: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return a basis for a curve in each covariate, within each bin, by Gram and Schmidt's method.
 
     Each bin has its own curves, as a score's response to the gene's rate grows with the depth and differs by group.
     """
     is_curved = np.array([len(np.unique(column)) > 2 for column in covariates.T], bool)
     curved = covariates[:, is_curved]
-    candidates = [*covariates.T, *(curved**2).T, *pd.DataFrame(curved).rank().to_numpy().T]
+    products = (a * b for a, b in islice(combinations(curved.T, 2), _MAX_PRODUCTS))
+    candidates = [*covariates.T, np.log(depths), *(curved**2).T, *products, *pd.DataFrame(curved).rank().to_numpy().T]
     terms: list[np.ndarray] = []
     for at, candidate in enumerate(candidates):
         term = candidate - (np.bincount(bins, candidate) / sizes)[bins]
@@ -107,7 +110,10 @@ def bin_cells(depths: np.ndarray, groups: np.ndarray, covariates: np.ndarray | N
     if sizes.max() < 3:
         raise ValueError("within must name groups of cells, such as types or donors, but none of these has 3 cells.")
     most = np.clip(_MAX_BINS // len(sizes), _FEW_BINS, _MAX_BINS_OF_GROUP)
-    small_bins = np.minimum(sizes // _MIN_CELLS_PER_BIN, min(_FEW_BINS, _MAX_SMALL_BINS // len(sizes)))
+    n_lines = 0 if covariates is None else covariates.shape[1]  # bins are wider for them, and get a line in the depth
+    small_bins = np.minimum(
+        sizes // (_MIN_CELLS_PER_BIN * (1 + n_lines)), min(_FEW_BINS, _MAX_SMALL_BINS // len(sizes))
+    )
     n_bins = np.clip(np.maximum(sizes // _CELLS_PER_BIN, small_bins), 1, most)
     ranks = pd.Series(depths[used]).groupby(groups).rank(method="min").to_numpy(np.intp) - 1
     codes = groups * most + ranks * n_bins[groups] // sizes[groups]
@@ -115,7 +121,7 @@ def bin_cells(depths: np.ndarray, groups: np.ndarray, covariates: np.ndarray | N
     bin_depths = np.bincount(bins, depths[used]) / bin_sizes
     of_cell, factors = np.full(len(depths), -1), np.zeros(len(depths))
     of_cell[used], factors[used] = bins, bin_depths[bins] / depths[used]
-    own = np.empty((len(used), 0)) if covariates is None else _terms(covariates[used], bins, bin_sizes)
+    own = np.empty((len(used), 0)) if covariates is None else _terms(covariates[used], depths[used], bins, bin_sizes)
     terms, n_terms = np.zeros((len(depths), own.shape[1])), np.rint(np.bincount(bins, (own**2).sum(axis=1)))
     terms[used] = own
     return Bins(of_cell, factors, bin_depths, codes // most, bin_sizes, terms, n_terms)

@@ -230,7 +230,7 @@ def _groups_and_columns(table: pd.DataFrame, has_within: bool) -> tuple[np.ndarr
     design = design_matrix(varying)[:, 1:]
     columns = np.zeros((len(table), design.shape[1]))
     columns[rows] = design
-    return groups, columns
+    return groups, columns if columns.size else None
 
 
 def take_census(

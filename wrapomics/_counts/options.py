@@ -5,20 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
+from .._design.given import per_sample
 from .._matrix import Matrix
 from .._runtime.checks import one_of
 from .._runtime.messages import listed, option_text, warn
 from .._scaling.standardize import StandardizeOptions
 from .._types import CountsKind, Covariates
-from .._values.single_cells import form_of_cells
+from .._values.single_cells import MANY_GENES, form_of_cells
 from .finding import CellCounts, cell_counts
 
+_MIN_GROUP = 25  # rows, on average. A subject has fewer visits; not tuned
 _SHARED = ("fit_rows", "rng")  # the options of `StandardizeOptions` that counts take too
 
 
 @dataclass(frozen=True, kw_only=True)
 class CountOptions:
-    """Each cell's depth and group, if they were given, and the size and seed of the sample that is fitted."""
+    """Each cell's depth, group and covariates, if given, and the size and seed of the sample that is fitted."""
 
     depth: Covariates | None
     within: Covariates | None
@@ -79,7 +81,17 @@ class CellChoice:
             )
         return bool(self.overruling)
 
+    def kind_for(self, matrix: Matrix, within: Covariates | None) -> str:
+        """Return the kind. Large groups in ``within`` hint at cells, so that a few UMI counts are enough."""
+        n, d = matrix.shape
+        if self.kind != "auto" or within is None or d < MANY_GENES:
+            return self.kind
+        are_large = n >= _MIN_GROUP * len(per_sample("within", within, matrix.labels, n).drop_duplicates())
+        return "counts" if are_large and form_of_cells(matrix, is_hinted=True) == "counts" else "auto"
+
     def of_matrix(self, matrix: Matrix) -> tuple[CellCounts, CountOptions] | None:
         """Return the counts and the options with their depths, or None if the path for cells is not taken."""
-        found = None if self.is_overruled(matrix) else cell_counts(matrix, self.kind, self.options.depth)
+        if self.is_overruled(matrix):
+            return None
+        found = cell_counts(matrix, self.kind_for(matrix, self.options.within), self.options.depth)
         return found and (found, replace(self.options, depth=found.depth))

@@ -203,7 +203,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, sums: np.ndarray, sizes: np.ndarray, n_terms: np.ndarray | int = 0) -> Moments:
-        """Build them from the `Bins.n_sums`, of shape (columns, bins, sums), and the bins' numbers of cells and terms."""
+        """Build them from the `Bins.n_sums`, of shape (columns, bins, sums), and the bins' sizes and terms."""
         first, second, third, fourth = np.moveaxis(sums[..., :4], 2, 0)
         mean = first / sizes
         squares = np.maximum(second - mean * first, 0)

@@ -323,10 +323,11 @@ def cells_of(
     adata: AnnData, layer: str | None, mask_var: VariableMask | None, choice: CellChoice
 ) -> tuple[Matrix, CountOptions, dict[str, Any]] | None:
     """Return the counts, the options with columns in place of names, and their record, unless these are no cells."""
-    if choice.is_overruled(read_matrix(adata, layer)):
-        return None
-    if (found := counts_of(adata, layer, mask_var, choice.kind, choice.options.depth)) is None:
+    if choice.is_overruled(matrix := read_matrix(adata, layer)):
         return None
     tables, of_design = given_in_obs(adata, choice.options.covariates, choice.options.within)
+    kind = choice.kind_for(matrix, tables["within"])
+    if (found := counts_of(adata, layer, mask_var, kind, choice.options.depth)) is None:
+        return None
     options = replace(choice.options, depth=found.counts.depth, **tables)
     return found.counts.matrix, options, choice.options.params() | found.params | of_design

@@ -14,14 +14,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._columns import decided, decisions, holds_numbers
-from .._matrix import Labels
+from .._columns import decided, decisions, holds_numbers, quantity_values
+from .._matrix import Labels, Matrix
 from .._runtime.messages import counted, listed, option_text
+from .._scaling.standardize import StandardizeOptions
 from .._stats import group_members, row_scales, wrapped
 from .._store.reading import columns_named
 from .._types import Covariates
-from .matrix import MIN_RESIDUAL_DF, ColumnSpace, Design, matched_table
-from .regression import GAP_WEIGHT, UNINFORMED_VARIANCE, robust_regression
+from ..transforms import Pearson
+from .matrix import MIN_RESIDUAL_DF, ColumnSpace, design_matrix, matched_table
+from .regression import GAP_WEIGHT, UNINFORMED_VARIANCE, robust_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -29,8 +31,11 @@ if TYPE_CHECKING:
 ROUNDING = 1e-6  # a residual below this share of its variable's spread is rounding error, also that of float32
 _MIN_SPREAD_VALUES = 6  # in a group, for it to have a spread of its own; not tuned
 _SCALE_EFFICIENCY = 0.7  # of `row_scales` at the normal, in groups of 10 to 50
-_WEIGHTED_STEPS = 2  # as many as `robust_regression` takes with the wrapping function
+_WEIGHTED_STEPS = 2  # as many as `robust_fit` takes with the wrapping function
 _STRATUM_SIZE = 10  # samples, on average, among which a test permutes; not tuned
+# A quantity's value is wild if it lies so many times the range of the middle 80% from the median. That takes an age of
+# 999, and 0.1% of a lognormal quantity whose logs have a standard deviation of 1. It needs `_MIN_FOR_WILD` values.
+_WILD, _MIN_FOR_WILD = 6, 20
 _RANGES = 3  # of a quantity, where it splits groups; not tuned
 
 
@@ -60,7 +65,7 @@ def given_table(covariates: Covariates | None, within: Covariates | None, labels
     if within is None:
         return table
     groups = per_sample("within", within, labels, n).rename(columns={"covariate": "within"})
-    texts = [column.astype(str) for _, column in decided(groups).items()]
+    texts = [column.astype(str).str.removesuffix(".0") for _, column in groups.items()]
     crossed = texts[0].str.cat(texts[1:], sep=" / ") if texts[1:] else texts[0]
     table = table.drop(columns=groups.columns, errors="ignore")
     table.insert(0, " / ".join(groups.columns), crossed.where(groups.notna().all(axis=1)).astype("category"))
@@ -68,13 +73,22 @@ def given_table(covariates: Covariates | None, within: Covariates | None, labels
 
 
 def split_groups(table: pd.DataFrame, groups: np.ndarray, size: int) -> np.ndarray:
-    """Split the groups by one covariate after another, a quantity by its ranges, unless their mean size falls below this."""
+    """Split the groups by one covariate after another, a quantity by its ranges, while they keep this mean size."""
     for _, column in table.items():
         codes = pd.factorize(np.ceil(_RANGES * column.rank(pct=True)) if holds_numbers(column) else column)[0]
         finer = pd.factorize(groups * (codes.max() + 1) + codes)[0]
         if (finer.max() + 1) * size <= len(table):
             groups = finer
     return groups
+
+
+def _are_wild(column: pd.Series) -> np.ndarray:
+    """Return the values of a quantity that lie so far out that they alone would decide its slope."""
+    if not holds_numbers(column) or column.count() < _MIN_FOR_WILD:
+        return np.zeros(len(column), bool)
+    values = quantity_values(column)
+    low, median, high = np.nanquantile(values, [0.1, 0.5, 0.9])
+    return np.asarray((abs(values - median) > _WILD * (high - low)) & (low < median < high))
 
 
 def indicators(codes: np.ndarray) -> sparse.csr_array:
@@ -94,38 +108,49 @@ class Given:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, covariates: Covariates | None, within: Covariates | None, labels: Labels, n: int) -> Given | None:
-        """Read a public function's options. Returns None if neither is given."""
+    def read(
+        cls, covariates: Covariates | None, within: Covariates | None, matrix: Matrix, scaling: StandardizeOptions
+    ) -> Given | None:
+        """Read a public function's options for the rows of a matrix. Returns None if neither is given."""
         if covariates is None and within is None:
             return None
-        return cls.of(given_table(covariates, within, labels, n), labels)
+        table = given_table(covariates, within, matrix.labels, matrix.shape[0])
+        return cls.of(table, matrix.labels, is_robust=not isinstance(scaling.transform, Pearson))
 
     @classmethod
-    def of(cls, table: pd.DataFrame, labels: Labels) -> Given:
-        """Build the design of a `given_table`, and raise if it leaves too few degrees of freedom."""
-        is_gap, notes = table.isna(), []
-        rows = np.flatnonzero(~is_gap.any(axis=1))
-        if len(rows) < len(table):
+    def of(
+        cls, table: pd.DataFrame, labels: Labels, *, is_robust: bool = False, least_df: int = MIN_RESIDUAL_DF
+    ) -> Given:
+        """Build the design of a `given_table`, and raise if it leaves too few degrees of freedom.
+
+        Samples with a gap are left out, and if it ``is_robust`` also those with a wild value of a quantity.
+        """
+        is_gap, is_left_out, notes = table.isna(), np.zeros(len(table), bool), []
+        faults = {"without a value": is_gap} | ({"with a wild value": table.apply(_are_wild)} if is_robust else {})
+        for fault, has_fault in faults.items():
+            if names := labels.row_names(np.flatnonzero(has_fault.any(axis=1))):
+                columns = listed(table.columns[has_fault.any()])
+                notes.append(f"Left out {counted(len(names), 'sample')} {fault} of {columns}: {listed(names, 3)}.")
+                is_left_out |= has_fault.any(axis=1).to_numpy()
+        rows = np.flatnonzero(~is_left_out)
+        if len(rows) <= least_df < len(table):
             lacking = listed(table.columns[is_gap.any()])
-            names = labels.row_names(np.flatnonzero(is_gap.any(axis=1)))
-            notes = [f"Left out {counted(len(names), 'sample')} without a value of {lacking}: {listed(names, 3)}."]
-            if len(rows) <= MIN_RESIDUAL_DF:
-                raise ValueError(f"Only {len(rows)} of {len(table):,} samples have a value of {lacking}. Leave it out.")
+            raise ValueError(f"Only {len(rows)} of {len(table):,} samples have a value of {lacking}. Leave it out.")
         table = table.iloc[rows].reset_index(drop=True)
         counts = {str(name): column.nunique() for name, column in table.items() if not holds_numbers(column)}
         grouping = max(counts, key=counts.__getitem__, default=None)
         groups = np.zeros(len(rows), np.intp) if grouping is None else pd.factorize(table[grouping])[0]
-        if len(rows) - groups.max() - 1 >= MIN_RESIDUAL_DF:
+        if len(rows) - groups.max() - 1 >= least_df:
             others = table.drop(columns=[grouping] if grouping else [])
-            columns, members = Design.of(others).matrix(others)[:, 1:], indicators(groups)
-            centred = columns - (members.T @ columns / np.bincount(groups)[:, None])[groups]
+            X, members = design_matrix(others)[:, 1:], indicators(groups)
+            centred = X - (members.T @ X / np.bincount(groups)[:, None])[groups]
             centred *= abs(centred).max(axis=0) > ROUNDING  # such as the sex, given the subject
             given = cls(table, rows, grouping, groups, ColumnSpace.of(centred), tuple(notes))
-            if len(rows) - given.used_df - 1 >= MIN_RESIDUAL_DF:
+            if len(rows) - given.used_df - 1 >= least_df:
                 return given
         most = f" {grouping!r} has {counted(counts[grouping], 'group')}." if grouping else ""
         raise ValueError(
-            f"Given {listed(table.columns)}, {len(rows):,} samples leave under {MIN_RESIDUAL_DF} degrees of freedom "
+            f"Given {listed(table.columns)}, {len(rows):,} samples leave under {least_df} degrees of freedom "
             f"for a correlation.{most} Leave a covariate out, or merge groups. A quantity belongs in "
             f"{option_text('covariates')}, and not in {option_text('within')}."
         )
@@ -179,14 +204,6 @@ def given_in_obs(
     return tables, params | ({} if tables["covariates"] is None else decisions(tables["covariates"]))
 
 
-def read_given(
-    adata: AnnData, covariates: Covariates | None, within: Covariates | None
-) -> tuple[Given | None, dict[str, Any]]:
-    """Do as `Given.read` for an AnnData. Also returns what ``uns`` records."""
-    tables, params = given_in_obs(adata, covariates, within)
-    return Given.read(tables["covariates"], tables["within"], Labels(index=adata.obs_names), adata.n_obs), params
-
-
 class ObservedGroups:
     """Weighted least squares on a `Given`, with weights for each variable. A gap has the weight 0."""
 
@@ -217,11 +234,6 @@ class ObservedGroups:
         effects, slopes = np.split(coordinates, [len(self._roots)], axis=1)
         fitted = (effects / self._roots).take(self._given.groups, axis=1)
         return np.asarray(fitted + slopes @ self._given.space.basis.T if slopes.size else fitted)
-
-    def coefficients(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Return each group's effect, with the ``offsets`` added, and then the coefficients of the other columns."""
-        effects, slopes = np.split(coordinates, [len(self._roots)], axis=1)
-        return np.hstack([effects / self._roots + offsets[:, None], slopes @ self._given.space.from_coordinates])
 
     def free_shares(self) -> np.ndarray:
         """Return the share of its noise that each residual keeps, or NaN in gaps and where the fit is exact."""
@@ -271,16 +283,17 @@ def robust_residuals(Y: np.ndarray, given: Given) -> Residuals:
     is_free, roots = ~np.isnan(shares), np.sqrt(shares)
     if (is_free != is_used).any():
         design = ObservedGroups(given, is_free)
-    fit = robust_regression(np.where(is_free, Y, np.nan), design, wrapping_width=1.0)
+    fit = robust_fit(np.where(is_free, Y, np.nan), design, wrapping_width=1.0)
     residuals, spreads = fit.residuals, np.ones(Y.shape)
     for groups in given.large_groups:
         if len(groups) > 1:
             spreads *= _group_spreads(residuals / (spreads * roots), shares, groups)
-    if given.space.rank and (spreads != 1).any():  # else the noisy group's error in a slope would swamp the quiet one
+    is_uneven = (abs(spreads - 1) > ROUNDING).any(axis=1, keepdims=True)
+    if given.space.rank and is_uneven.any():  # else the noisy group's error in a slope would swamp the quiet one
         design = ObservedGroups(given, is_free / spreads**2)
         units = spreads * np.maximum(row_scales(residuals / spreads), np.finfo(float).tiny ** 0.5)[:, None]
         for _ in range(_WEIGHTED_STEPS):
-            pulls = units * wrapped(residuals / units) / spreads**2
+            pulls = is_uneven * units * wrapped(residuals / units) / spreads**2
             residuals -= design.fitted(design.coordinates(pulls, slice(None)))
     is_real = abs(residuals) > ROUNDING * fit.total_scale[:, None]
     return Residuals(np.where(is_real, residuals, 0 * Y), spreads, roots)

@@ -41,13 +41,12 @@ _MIN_SAMPLES = 4  # to test a trait: two groups of two
 
 
 class LeastSquares(Protocol):
-    """What `robust_regression` needs of a design. `ObservedDesign` describes the methods."""
+    """What `robust_fit` needs of a design. `ObservedDesign` describes the methods."""
 
     rank: int
 
     def coordinates(self, Y: np.ndarray, rows: np.ndarray | slice) -> np.ndarray: ...
     def fitted(self, coordinates: np.ndarray) -> np.ndarray: ...
-    def coefficients(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray: ...
 
 
 class ObservedDesign:
@@ -70,12 +69,6 @@ class ObservedDesign:
     def fitted(self, coordinates: np.ndarray) -> np.ndarray:
         """Return the values that have these coordinates."""
         return np.asarray(coordinates @ self.space.basis.T)
-
-    def coefficients(self, coordinates: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Return the coefficients of the design's columns, with the ``offsets`` added to the first, its intercept."""
-        coefficients = np.asarray(coordinates @ self.space.from_coordinates)
-        coefficients[:, 0] += offsets
-        return coefficients
 
     @cached_property
     def leverages(self) -> np.ndarray:
@@ -122,8 +115,8 @@ def _largest(residuals: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmax.reduce(abs(residuals), axis=1, initial=0))
 
 
-def robust_regression(Y: np.ndarray, design: LeastSquares, wrapping_width: float | None = None) -> Regression:
-    """Regress each row on a design that starts with an intercept, by Huber's method.
+def robust_fit(Y: np.ndarray, design: LeastSquares, wrapping_width: float | None = None) -> Regression:
+    """Regress each row by Huber's method. The coefficients are its median, and then coordinates on the design's basis.
 
     With a ``wrapping_width``, steps with the wrapping function follow, so that far outliers lose all their pull. They
     cannot come first, since they would ignore a small group that lies far from the rest.
@@ -160,7 +153,15 @@ def robust_regression(Y: np.ndarray, design: LeastSquares, wrapping_width: float
         coordinates += change
         residuals -= design.fitted(change)
 
-    return Regression(design.coefficients(coordinates, medians), residuals, scale, total_scale)
+    return Regression(np.column_stack([medians, coordinates]), residuals, scale, total_scale)
+
+
+def robust_regression(Y: np.ndarray, design: ObservedDesign, wrapping_width: float | None = None) -> Regression:
+    """Return the `robust_fit` on a design that starts with an intercept, with the coefficients of its columns."""
+    fit = robust_fit(Y, design, wrapping_width)
+    coefficients = fit.coefficients[:, 1:] @ design.space.from_coordinates
+    coefficients[:, 0] += fit.coefficients[:, 0]
+    return fit._replace(coefficients=coefficients)
 
 
 class Trait(NamedTuple):

@@ -10,7 +10,7 @@ import pandas as pd
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import ScalingDefaults
-from .._design.given import per_sample
+from .._design.given import Given, given_in_obs, given_table, per_sample
 from .._docs import exported_as, fill_docstring, fill_docstring_like
 from .._matrix import Labels, as_matrix
 from .._prepare.reference import key_in_reference
@@ -46,6 +46,7 @@ def modules(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
+    covariates: Covariates | None = None,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
@@ -73,13 +74,13 @@ def modules(
     min_membership
         A gene joins a module only if it correlates at least this much with its eigengene, and more than by chance.
         The default is 0.3. For counts of cells it is 0, so that significance alone decides.
-    {k, search, counts_kind, depth, within}
+    {k, search, counts_kind, depth, within, given_covariates}
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
     -------
     Each variable's module and membership, the eigengenes, and each module's stability. Rows and columns without names
-    are numbered.
+    are numbered. The eigengenes of samples are free of the covariates' effects. The scores of cells are not.
 
     Examples
     --------
@@ -90,15 +91,17 @@ def modules(
     options = ModuleOptions(
         scaling, signed, min_size, resolution, merge_corr, min_membership, k, search, kind == "none"
     )
-    choice = CellChoice.checked(kind, depth, within, scaling)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     matrix = as_matrix(X)
     given, (rows, columns) = matrix.labels, matrix.axis_labels()
     with running(n_jobs, progress):
         if cells := choice.of_matrix(matrix):
             matrix, options = cells[0].matrix, replace(options, counts=cells[1])
-        fit = fit_modules(matrix, options)
+        fit = fit_modules(matrix, options, None if cells else Given.read(covariates, within, matrix, scaling))
     matrix.labels = Labels(rows, columns)  # so that rows and columns without names are numbered
     groups = None if within is None else per_sample("within", within, given, len(rows))
+    if not cells and (covariates is not None or within is not None):
+        groups = given_table(covariates, within, given, len(rows))
     return labelled(
         fit, matrix, fit.labels.categories, labels=pd.Series(fit.labels, columns, name="module"), _within=groups
     )
@@ -119,6 +122,7 @@ def tl_modules(
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     within: Covariates | None = None,
+    covariates: Covariates | None = None,
     transform: TransformLike = ScalingDefaults.transform,
     b: float | None = None,
     c: float | None = None,
@@ -137,22 +141,22 @@ def tl_modules(
 ) -> AnnData | None:
     """Find modules of co-expressed genes, and summarise each by an eigengene.
 
-    Run it after correcting any batches. Single cells are analysed by their counts, at any stage of scanpy's pipeline.
-    It forms no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay out, and if there is no
-    module beyond chance, a warning says so.
+    Name any batches in ``covariates``, or correct them first. Single cells are analysed by their counts, at any stage
+    of scanpy's pipeline. It forms no matrix of all pairs, and has no power to choose. Genes that belong nowhere stay
+    out, and if there is no module beyond chance, a warning says so.
 
     Parameters
     ----------
     {adata}
     {signed, min_size, resolution, merge_corr, min_membership}
-    {k, search, counts_kind, depth, within}
+    {k, search, counts_kind, depth, within, given_covariates}
     {transform, b, c, scale, zeros, fit_rows, rng, layer, mask_var}
     key_added
         The name and the prefix of all that is written.
     reference
         Fit nothing, but compute the eigengenes of the modules stored in this AnnData, the genes' memberships in the new
         data, and whether each module is preserved there. Genes are matched by name. Modules of cells take cells.
-        Their ``depth`` and ``within`` are by default the reference's columns, where the new data has them.
+        ``depth``, ``within`` and ``covariates`` are by default the reference's columns, where the new data has them.
     reference_key
         The reference's ``key_added``. The default is ours if it has that, and else ``"modules"``.
     {n_jobs, progress, copy}
@@ -190,17 +194,21 @@ def tl_modules(
     options = ModuleOptions(
         scaling, signed, min_size, resolution, merge_corr, min_membership, k, search, kind == "none"
     )
-    choice = CellChoice.checked(kind, depth, within, scaling)
+    choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     check_free_key(adata, key_added, "modules", copy)
     is_taken = key_added in adata.var.columns or key_added in adata.obsm or key_added in adata.varp
     if is_taken and stored_method(adata, key_added) is None:
         raise ValueError(f"adata already has something called {key_added!r}, which would be lost. Pass key_added.")
     with running(n_jobs, progress):
         if reference is None:
-            matrix, counts, of_cells = cells_of(adata, layer, mask_var, choice) or (None, None, {})
-            options = replace(options, counts=counts)
-            fit = fit_modules(matrix or read_matrix(adata, layer, mask_var), options)
-            slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var) | of_cells)
+            given = None
+            if cells := cells_of(adata, layer, mask_var, choice):
+                matrix, options, more = cells[0], replace(options, counts=cells[1]), cells[2]
+            else:
+                matrix, (tables, more) = read_matrix(adata, layer, mask_var), given_in_obs(adata, covariates, within)
+                given = Given.read(tables["covariates"], tables["within"], matrix, scaling)
+            fit = fit_modules(matrix, options, given)
+            slots = module_slots(adata, fit, key_added, options.params() | source_params(layer, mask_var) | more)
         else:
             defaults = ModuleOptions(scaling=StandardizeOptions()).params()
             own = options.params()

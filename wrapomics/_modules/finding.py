@@ -12,6 +12,7 @@ from scipy import sparse
 from .._correlation.estimating import t_test
 from .._counts.options import CountOptions
 from .._defaults import ModuleDefaults
+from .._design.given import Given
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._neighbors import sparse_graph
 from .._runtime.checks import between, one_of, whole_number
@@ -139,11 +140,17 @@ class Genes:
 
     correlation: DenseCorrelation | SparseCorrelation
     n: int
+    free_share: float = 1.0  # of the samples' degrees of freedom, which a design leaves
 
     @classmethod
-    def of(cls, data: TransformedData) -> Genes:
+    def of(cls, data: TransformedData, given: Given | None = None) -> Genes:
         """Return the genes that vary."""
-        return cls(varying_correlation(data, "exact"), data.matrix.shape[0])
+        share = 1.0 if given is None else 1 - given.used_df / (len(given.rows) - 1)
+        return cls(varying_correlation(data, "exact"), data.matrix.shape[0], share)
+
+    def as_independent(self, count: np.ndarray | int) -> np.ndarray:
+        """Return the number of independent samples that so many of these are worth."""
+        return np.asarray(1 + (count - 1) * self.free_share)
 
     def _by_blocks(self, function: Callable[[np.ndarray, np.ndarray, slice], _Result]) -> Iterator[_Result]:
         """Call ``function(values, is_gap, span)`` on blocks of genes, in rows and with 0 in their gaps."""
@@ -156,9 +163,12 @@ class Genes:
         return parallel_stream(call, spans(self.correlation.d, min(max(_BLOCK_VALUES // self.n, 1), _MAX_BLOCK_GENES)))
 
     def shuffled(self, seed: int) -> np.ndarray:
-        """Return all the genes, each with its values in a random order of its own."""
+        """Return all the genes, each with its values in a random order of its own.
+
+        Their length is such that about 1 of it lies in the space that the design leaves.
+        """
         values = np.concatenate(list(self._by_blocks(lambda values, *_: values)))
-        return np.random.default_rng(seed).permuted(values, axis=1)
+        return np.random.default_rng(seed).permuted(values, axis=1) / np.float32(self.free_share**0.5)
 
     def values(self, is_chosen: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Return some genes in rows, in some samples."""
@@ -273,7 +283,7 @@ def _consensus(runs: list[np.ndarray], signed: bool) -> np.ndarray:
     return unit_rows(totals[2 * support >= len(runs)])
 
 
-def _is_beyond_chance(r: np.ndarray, expected: np.ndarray, n: int) -> bool:
+def _is_beyond_chance(r: np.ndarray, expected: np.ndarray, n: float) -> bool:
     """Whether far more genes lie close to an eigengene than are ``expected`` as close as each, among unrelated genes.
 
     For its s closest genes, the evidence is Poisson's log likelihood ratio of s against the number expected that close
@@ -290,10 +300,11 @@ def _is_beyond_chance(r: np.ndarray, expected: np.ndarray, n: int) -> bool:
 
 def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> tuple[np.ndarray, np.ndarray]:
     """Give each gene to its closest eigengene if it is close enough. Returns the labels, and the eigengenes left."""
-    shuffled = genes.shuffled(options.scaling.seed) if genes.n < _SHUFFLE_BELOW else None
+    n = float(genes.as_independent(genes.n))
+    shuffled = genes.shuffled(options.scaling.seed) if n < _SHUFFLE_BELOW else None
     while len(eigengenes):
         labels, r, observed = genes.closest(eigengenes, options.signed)
-        pvalues = t_test(r, observed)
+        pvalues = t_test(r, genes.as_independent(observed))
         is_close = (r if options.signed else abs(r)) >= options.least_membership
         labels = np.where(is_close & (pvalues < _CHANCE_LEVEL / len(eigengenes)), labels, -1)
         sizes = sizes_of(labels, len(eigengenes))
@@ -303,7 +314,7 @@ def _assigned(genes: Genes, eigengenes: np.ndarray, options: ModuleOptions) -> t
             for eigengene, each in zip(eigengenes, members, strict=True):
                 farther = np.searchsorted(np.sort(abs(shuffled @ eigengene)), abs(r[each]) - _ROUNDING)
                 expected[each] = np.maximum(expected[each], len(r) - farther)
-        is_real = np.array([_is_beyond_chance(r[each], expected[each], genes.n) for each in members])
+        is_real = np.array([_is_beyond_chance(r[each], expected[each], n) for each in members])
         if (is_kept := is_real & (sizes >= options.min_size)).all():
             return labels, eigengenes
         eigengenes = eigengenes[is_kept]

@@ -11,17 +11,21 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._correlation.estimating import fit_side
 from .._counts.correlation import depth_effects, half_products, moves_depth, slopes, tail_products, with_sums
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation, permutation_pvalues
-from .._matrix import Labels, Matrix
-from .._neighbors import search_transformed, transformed_sample
+from .._design.given import Given
+from .._matrix import Labels, Matrix, as_matrix
+from .._neighbors import final_values, search_transformed, transformed_sample
 from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import serial_blas
 from .._scaling.standardize import StandardizeOptions, Status, check_shape, initial_status
+from .._scaling.transformed import fit_bounded
 from .._search.choosing import KNNResult, checked_correlation, in_order, neighbor_pvalues, search_notes, strongest
 from .._stats import content_order, fdr_threshold, renumbered, without_infinities, z_score_sums
 from .._values.normalizing import analysed
+from .effects import Effects, gene_values
 from .finding import (
     Genes,
     ModuleOptions,
@@ -352,13 +356,14 @@ def _notes(count: int, n: int, options: ModuleOptions) -> list[str]:
     return notes
 
 
-def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matrix, np.ndarray]:
-    """Return the sample of rows with both axes in an order that their values decide, and its columns' positions.
+def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matrix, np.ndarray, np.ndarray]:
+    """Return the sample of rows with both axes in an order that their values decide, and its positions on both.
 
     The Louvain method visits genes by position, and magnifies even the rounding of sums.
     """
     check_shape(matrix)
-    labels, sample = matrix.labels, matrix.sample(scaling.fit_rows, scaling.seed)[0].loaded()
+    sample, drawn = matrix.sample(scaling.fit_rows, scaling.seed)
+    labels, sample = matrix.labels, sample.loaded()
     is_examined = initial_status(labels, matrix.shape[1]) == Status.ok
 
     def sums(part: Matrix, _: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -371,16 +376,40 @@ def _in_content_order(matrix: Matrix, scaling: StandardizeOptions) -> tuple[Matr
     order = np.append(examined, np.flatnonzero(~is_examined))
     sample = sample.like(sample.take(order).values[rows])
     masks = {name: mask[order] for name in ("masked", "non_numeric") if (mask := getattr(labels, name)) is not None}
-    return sample.with_labels(Labels(columns=matrix.axis_labels()[1][order], **masks)), order
+    return sample.with_labels(Labels(columns=matrix.axis_labels()[1][order], **masks)), drawn[rows], order
 
 
-def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
+def _model_given(
+    matrix: Matrix,
+    members: np.ndarray,
+    module: np.ndarray,
+    products: np.ndarray,
+    given: Given,
+    scaling: StandardizeOptions,
+) -> tuple[ModuleModel, np.ndarray]:
+    """Return the model of the ``members``' residuals, and the eigengenes, with NaN for samples that were left out."""
+    zero_is_gap = scaling.zeros == "missing"
+    Y = gene_values(matrix, members, zero_is_gap=zero_is_gap).take(given.rows, axis=1)
+    effects = Effects.fit(Y, given, zero_is_gap=zero_is_gap, is_robust=scaling.wraps)
+    residuals = as_matrix(effects.removed(as_matrix(Y.T), np.arange(len(Y)), given.table)[0])
+    to_unit_length = fit_bounded(residuals, replace(scaling, zeros="value")).unit_length_map(keep_missing=True)
+    model = replace(ModuleModel.of(to_unit_length, module, products, len(given.rows)), effects=effects)
+    scores = np.full((matrix.shape[0], model.count), np.nan)
+    scores[given.rows] = model.eigengenes(residuals, np.arange(len(Y)))
+    return model, scores
+
+
+def fit_modules(matrix: Matrix, options: ModuleOptions, given: Given | None = None) -> Modules:
     """Find the modules on a sample of ``fit_rows`` rows, and compute the eigengenes of all the rows."""
     if options.counts is not None:
         return _fit_count_modules(matrix, options, options.counts)
     matrix, preparation = analysed(matrix, "none" if options.as_they_are else "auto")
-    sample, order = _in_content_order(matrix, options.scaling)
-    transformed = transformed_sample(sample, options.scaling)
+    values, scaling, notes = matrix, options.scaling, None
+    if given is not None:
+        side, notes, _ = fit_side(matrix, "none", scaling, given)
+        (values, scaling), notes = final_values(side), [*given.notes, *notes]
+    sample, rows, order = _in_content_order(values, scaling)
+    transformed = transformed_sample(sample, scaling)
     n, d = sample.shape
     knn = search_transformed(transformed, options.k * (_SIGNED_SEARCH if options.signed else 1), 0.0, options.search)
     graph = neighbor_graph(knn, options.k, options.signed)
@@ -392,12 +421,14 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
     if graph.nnz:
         count = number_of_runs(len(usable))
         runs, strengths = communities(graph[usable][:, usable], options.resolution, options.scaling.seed, count=count)
-        genes = Genes.of(transformed)
+        genes = Genes.of(transformed, given)
         with serial_blas:
             labels[usable], eigengenes = find_modules(genes, runs, strengths, options)
             if len(eigengenes):
                 products[usable], membership[usable] = genes.memberships(labels[usable], eigengenes)
-                of_modules, stays[usable] = resampled_stability(genes, labels[usable], membership[usable], options)
+                groups = None if given is None else given.groups[rows]
+                stability = resampled_stability(genes, labels[usable], membership[usable], options, groups)
+                of_modules, stays[usable] = stability
 
     places = np.argsort(order)
     labels, products, membership, graph = labels[places], products[places], membership[places], graph[places][:, places]
@@ -405,8 +436,15 @@ def fit_modules(matrix: Matrix, options: ModuleOptions) -> Modules:
     members = np.flatnonzero(labels >= 0)
     signs = np.where(np.bincount(labels[members], products[members]) < 0, -1, 1)[labels[members]]
     membership[members] *= signs
-    model = ModuleModel.of(to_unit_length.columns(places[members]), labels[members], products[members] * signs, n)
-    warn_once(_notes(model.count, n, options) + stability_notes(of_modules) + transformed.fit.notes(sample.labels))
-    scores = model.eigengenes(matrix, members).astype(matrix.dtype)
-    result = _result(labels, membership, scores, graph, model, Stability(of_modules, stays[places]))
+    module, products = labels[members], products[members] * signs
+    if given is None or len(members) == 0:
+        model = ModuleModel.of(to_unit_length.columns(places[members]), module, products, n)
+        scores = model.eigengenes(matrix, members)
+    else:
+        model, scores = _model_given(matrix, members, module, products, given, options.scaling)
+    notes = transformed.fit.notes(sample.labels) if notes is None else notes
+    warn_once(_notes(model.count, n, options) + stability_notes(of_modules) + notes)
+    result = _result(
+        labels, membership, scores.astype(matrix.dtype), graph, model, Stability(of_modules, stays[places])
+    )
     return replace(result, _preparation=preparation)

@@ -16,15 +16,16 @@ from .._counts.census import checked_depths, depth_notes, tally
 from .._counts.options import CountOptions
 from .._kernels.counts import add_module_terms
 from .._kernels.elementwise import ColumnRules, ElementwiseMap
-from .._matrix import Matrix
+from .._matrix import Matrix, as_matrix
 from .._new_data import check_numeric, match_names, naming_hint, none_shared, scale_notes
 from .._runtime.messages import counted, listed, option_text, worded
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.transformed import mapped
-from .._schema import Part
+from .._schema import Part, stored
 from .._stats import places_among
 from .._types import Covariates
 from ..transforms import Wrap
+from .effects import Effects
 from .finding import Genes, ModuleOptions, sizes_of, unit_rows
 
 _MIN_PRESENT_SHARE = 0.5  # of a module's genes; with fewer, the user is told
@@ -71,6 +72,7 @@ class ModuleModel(Part):
     centre: np.ndarray
     multiplier: np.ndarray
     zero: np.ndarray
+    effects: Effects | None = stored(part=Effects, default=None)  # with them, the rules are for the residuals
 
     @classmethod
     def of(cls, to_unit_length: ElementwiseMap, module: np.ndarray, products: np.ndarray, n: int) -> ModuleModel:
@@ -103,9 +105,18 @@ class ModuleModel(Part):
         totals, shares = np.concatenate(list(matrix.columns(places[present]).by_rows(add, "Eigengenes")), axis=1)
         return np.asarray(totals / np.where(shares > 0, shares, np.nan))
 
-    def project(self, matrix: Matrix, genes: pd.Index) -> tuple[np.ndarray, list[str]]:
-        """Return the eigengenes of new samples, whose variables are matched to the model's ``genes``, and notes."""
+    def project(
+        self, matrix: Matrix, genes: pd.Index, table: pd.DataFrame | None = None
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the eigengenes of new samples, whose variables are matched to the model's ``genes``, and notes.
+
+        ``table`` is the samples' `given_table`.
+        """
         places, notes = matched_genes(matrix, genes, self.module)
+        if self.effects is not None:
+            residuals, more_notes = self.effects.removed(matrix, places, table)
+            matrix, places = as_matrix(residuals), np.where(places >= 0, np.arange(len(places)), -1)
+            notes += more_notes
         is_present = places >= 0
         loc, scale = np.full((2, matrix.shape[1]), np.nan)
         loc[places[is_present]], scale[places[is_present]] = self.loc[is_present], self.scale[is_present]
@@ -228,6 +239,7 @@ _SPLITS = 5  # into two halves; with so many, a module's stability moves by abou
 _MAX_STEPS = 6  # of assigning the genes and moving the eigengenes, in each half
 _SETTLED = 0.005  # the share of the genes that changed their module in the last step
 _MAX_VALUES = 2**25  # that are resampled, which take 128 MB. Larger data gives a sample, and seems less stable
+_MANY_GROUPS = 6  # beyond so many, the halves are of groups; not tuned
 _MIN_HALF = 3  # samples, for a correlation
 _BLOCK_GENES = 4096  # a block size, which changes no result
 
@@ -289,14 +301,22 @@ def _reassigned(values: np.ndarray, labels: np.ndarray, weights: np.ndarray, opt
     return labels
 
 
-def resampled_stability(genes: Genes, labels: np.ndarray, membership: np.ndarray, options: ModuleOptions) -> Stability:
-    """Measure the stability of the modules among their own genes, in complementary halves of the samples."""
+def resampled_stability(
+    genes: Genes, labels: np.ndarray, membership: np.ndarray, options: ModuleOptions, groups: np.ndarray | None = None
+) -> Stability:
+    """Measure the stability of the modules among their own genes, in complementary halves of the samples.
+
+    Small ``groups`` of a design stay whole, since one visit's residual mirrors the others'.
+    """
     members, rng = np.flatnonzero(labels >= 0), np.random.default_rng(options.scaling.seed)
     if len(members) == 0 or genes.n < 2 * _MIN_HALF:
         return Stability.of(labels, [])
     n = min(genes.n, max(_MAX_VALUES // len(members), 2 * _MIN_HALF))
-    values = genes.values(labels >= 0, np.sort(rng.permutation(genes.n)[:n]))
-    halves = [half for _ in range(_SPLITS) for half in np.array_split(rng.permutation(n), 2)]
+    samples = np.sort(rng.permutation(genes.n)[:n])
+    values = genes.values(labels >= 0, samples)
+    units = np.arange(n) if groups is None or groups.max() < _MANY_GROUPS else pd.factorize(groups[samples])[0]
+    orders = [np.argsort(np.argsort(rng.permutation(units.max() + 1))[units], kind="stable") for _ in range(_SPLITS)]
+    halves = [half for order in orders for half in np.array_split(order, 2)]
 
     def assign(half: np.ndarray) -> np.ndarray:
         own = values.take(half, axis=1)

@@ -14,11 +14,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import chdtrc, stdtr
 
+from .._correlation.estimating import fit_side
 from .._counts.correlation import depth_effects, sum_lengths, with_sums
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation
+from .._design.given import Given
 from .._matrix import Matrix
-from .._neighbors import transformed_sample
+from .._neighbors import final_values, transformed_sample
 from .._runtime.messages import counted
 from .._scaling.standardize import StandardizeOptions, Status
 from .._stats import qvalues
@@ -198,13 +200,18 @@ _SUM_VALUES = 2**24  # that are held at a time, which take 64 MB
 class _BulkGenes(NewGenes):
     least_share = 0.2  # a rule of thumb
 
-    def __init__(self, matrix: Matrix, scaling: StandardizeOptions) -> None:
+    def __init__(self, matrix: Matrix, scaling: StandardizeOptions, given: Given | None) -> None:
+        if given is not None:
+            matrix, scaling = final_values(fit_side(matrix, "none", scaling, given)[0])
         transformed = transformed_sample(matrix, scaling)
-        self._genes = Genes.of(transformed)
-        self.n, self.positions = self._genes.n, np.flatnonzero(transformed.varies)
+        self._genes = Genes.of(transformed, given)
+        self.n, self.positions = (
+            round(float(self._genes.as_independent(self._genes.n))),
+            np.flatnonzero(transformed.varies),
+        )
 
     def lengths(self, weights: sparse.csc_array) -> np.ndarray:
-        step = max(_SUM_VALUES // self.n, 1)
+        step = max(_SUM_VALUES // self._genes.n, 1)
         parts = (self._genes.weighted_sums(weights[:, at : at + step]) for at in range(0, weights.shape[1], step))
         return np.concatenate([np.linalg.norm(sums, axis=1) for sums in parts]).astype(np.float64)
 
@@ -232,7 +239,9 @@ class _CellGenes(NewGenes):
         return np.asarray(np.clip(r - depth_effects(self._correlation, r), -1, 1)[self._rows, labels])
 
 
-def new_genes(matrix: Matrix, options: StandardizeOptions | CountOptions) -> NewGenes | str:
+def new_genes(
+    matrix: Matrix, options: StandardizeOptions | CountOptions, design: pd.DataFrame | None = None
+) -> NewGenes | str:
     """Standardise the new data as the reference was, but by its own values. If it cannot be, returns the reason."""
     (n, d), are_cells = matrix.shape, isinstance(options, CountOptions)
     least = _MIN_CELLS if are_cells else _MIN_SAMPLES
@@ -240,4 +249,9 @@ def new_genes(matrix: Matrix, options: StandardizeOptions | CountOptions) -> New
         return (
             f"it takes {counted(least, 'cell' if are_cells else 'sample')}, and there {'is' if n == 1 else 'are'} {n}"
         )
-    return _CellGenes(matrix, options) if isinstance(options, CountOptions) else _BulkGenes(matrix, options)
+    if isinstance(options, CountOptions):
+        return _CellGenes(matrix, options)
+    given = None if design is None else Given.of(design, matrix.labels, is_robust=options.wraps, least_df=0)
+    if given is not None and len(given.rows) - given.used_df < least:
+        return f"the covariates leave too little of {counted(n, 'sample')}"
+    return _BulkGenes(matrix, options, given)

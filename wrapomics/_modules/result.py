@@ -11,7 +11,7 @@ from scipy import sparse
 from .._columns import cleaned, holds_repeated_subjects
 from .._counts.census import group_codes
 from .._counts.finding import cell_counts
-from .._design.given import per_sample
+from .._design.given import given_table, per_sample
 from .._docs import fill_docstring
 from .._matrix import Labels, Matrix, as_matrix, as_rows
 from .._new_data import check_width, match_names
@@ -23,7 +23,7 @@ from .._schema import Pickled, State, stored
 from .._types import Covariates, MatrixLike
 from .._values.normalizing import Preparation
 from .model import CountModuleModel, ModuleModel
-from .traits import correlate_over_subjects, correlate_traits, guess_subjects
+from .traits import correlate_over_subjects, correlate_traits, guess_subjects, unexplained
 
 
 def hub_table(modules: pd.Series, membership: pd.Series, n: int | None) -> pd.DataFrame:
@@ -71,7 +71,7 @@ class Modules(Pickled):
     _graph: sparse.csr_matrix | None = stored("varp", "", default=None)
     stability: pd.DataFrame | None = None
     _model: ModuleModel | CountModuleModel = stored(part=model_from_state)
-    _within: pd.DataFrame | None = stored(default=None)
+    _within: pd.DataFrame | None = stored(default=None)  # for samples, the whole `given_table`
     _preparation: Preparation | None = stored(part=Preparation, default=None)  # of raw bulk values
 
     __module__ = "wrapomics"
@@ -113,20 +113,30 @@ class Modules(Pickled):
         if not table.index.equals(self.eigengenes.index):
             table = table.reindex(self.eigengenes.index)
         table = pd.DataFrame({name: cleaned(column) for name, column in table.items()}, table.index)
+        design = self._within if isinstance(self._model, ModuleModel) else None
         if subjects is None and isinstance(self._model, ModuleModel):
             named = [name for name, column in table.items() if holds_repeated_subjects(column)][:1]
             if named and table.shape[1] > 1:
                 subjects, table = table[named[0]], table.drop(columns=named)
+        table = unexplained(table, design)
         if subjects is not None:
             given = per_sample("subjects", subjects, Labels(index=table.index), len(table))
             return correlate_over_subjects(self.eigengenes, table, pd.Series(group_codes(given)).replace(-1, np.nan))
         if isinstance(self._model, ModuleModel):
-            return correlate_traits(self.eigengenes, table)
+            return correlate_traits(self.eigengenes, table, design)
         groups = pd.DataFrame() if self._within is None else self._within
         return correlate_over_subjects(self.eigengenes, *guess_subjects(table, groups, "subjects"))
 
     @fill_docstring
-    def apply(self, X: MatrixLike, *, depth: Covariates | None = None, n_jobs: int | None = None) -> pd.DataFrame:
+    def apply(
+        self,
+        X: MatrixLike,
+        *,
+        depth: Covariates | None = None,
+        within: Covariates | None = None,
+        covariates: Covariates | None = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
         """Compute the eigengenes of new rows.
 
         Parameters
@@ -135,6 +145,9 @@ class Modules(Pickled):
             The rows, or one row. A frame's columns are matched by name, and those that it lacks are left out.
         depth
             For modules of counts, each new cell's depth, on the scale of the fit. The default is its sum over ``X``.
+        within, covariates
+            The new samples' own, if the modules were found given such. A label stands for the group that had it in the
+            fit, and any other group is centred on its own samples.
         {n_jobs}
 
         Returns
@@ -146,13 +159,18 @@ class Modules(Pickled):
             check_width(matrix, len(self.labels))
             matrix.labels = replace(matrix.labels, columns=self.labels.index)
         genes = self.labels.index[self.labels.notna()]
+        table = given_table(covariates, within, matrix.labels, matrix.shape[0])
+        if table.shape[1] and self._model.count and getattr(self._model, "effects", None) is None:
+            raise ValueError("Only modules of samples that were found given covariates take them out of new rows.")
         with running(n_jobs, None):
             if isinstance(self._model, CountModuleModel):
                 cells = cell_counts(matrix, "counts", depth)
                 assert cells is not None
                 values, notes = self._model.project(cells.matrix, genes, cells.depth, len(self.labels))
             elif depth is None:
-                values, notes = self._model.project(prepared_like(matrix, self._preparation, self.labels.index), genes)
+                values, notes = self._model.project(
+                    prepared_like(matrix, self._preparation, self.labels.index), genes, table
+                )
             else:
                 raise ValueError("depth is for the modules of single cells.")
         warn_once(notes)

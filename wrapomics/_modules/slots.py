@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._columns import holds_numbers
 from .._counts.options import CellChoice, CountOptions
 from .._counts.slots import cells_of
+from .._design.given import given_in_obs, given_table
 from .._design.study import StudyDesign
-from .._matrix import Matrix, as_matrix
+from .._matrix import Labels, Matrix, as_matrix
 from .._new_data import match_names
 from .._prepare.reference import new_values
 from .._prepare.slots import prepared_kind
@@ -23,16 +25,18 @@ from .._scaling.standardize import StandardizeOptions
 from .._store.reading import column, loaded_state, loaded_table, read_matrix, sheet_columns
 from .._store.result import StoredResult, slots_of
 from .._store.writing import storable_state
-from .._types import Values
+from .._types import Covariates, Values
 from .._values.normalizing import Preparation
 from .finding import sizes_of
 from .model import CountModuleModel, ModuleModel, module_names, stability_table
 from .preservation import PRESERVATION_COLUMNS, module_preservation, new_genes
 from .result import Modules, hub_table, model_from_state, prepared_like
-from .traits import correlate_over_subjects, correlate_traits, guess_subjects
+from .traits import correlate_over_subjects, correlate_traits, guess_subjects, unexplained
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+_NO_DESIGN: dict[str, Any] = dict.fromkeys(("within", "covariates", "as_groups", "as_quantities"))  # as it is recorded
 
 
 def _slots(adata: AnnData, found: Modules, key: str, params: dict[str, Any], uns: dict[str, Any]) -> dict[str, Any]:
@@ -43,16 +47,26 @@ def _slots(adata: AnnData, found: Modules, key: str, params: dict[str, Any], uns
     return slots_of(key, params, replace(found, eigengenes=table), obs=obs, uns={"n_modules": table.shape[1]} | uns)
 
 
+def _model_state(model: ModuleModel | CountModuleModel) -> dict[str, Any]:
+    return storable_state({name: value for name, value in model.to_state().items() if value is not None})
+
+
 def module_slots(adata: AnnData, found: Modules, key: str, params: dict[str, Any]) -> dict[str, Any]:
     """Return the slots of a new fit."""
     assert found.stability is not None
-    model, is_member = found._model.to_state(), found.labels.notna()
+    model, is_member = _model_state(found._model), found.labels.notna()
     if is_member.any():  # h5ad cannot tell the type of empty text
         model["variables"] = adata.var_names[is_member].to_numpy(object)
     model["membership"] = found.membership[is_member]
     if found._preparation is not None:
         model["preparation"] = {**found._preparation.to_state(), "variables": adata.var_names.to_numpy(object)}
     return _slots(adata, found, key, params, {"model": model, "stability": found.stability["stability"].to_numpy()})
+
+
+def _design(adata: AnnData, covariates: Covariates | None, within: Covariates | None) -> pd.DataFrame | None:
+    """Return the `given_table` of the samples, if they have one."""
+    table = given_table(covariates, within, Labels(index=adata.obs_names), adata.n_obs)
+    return table if table.shape[1] else None
 
 
 @dataclass(frozen=True)
@@ -67,8 +81,15 @@ class StoredModules(StoredResult):
         return bool(self.params.get("kind") == "counts")
 
     def obs_names(self, option: str) -> list[str]:
-        """Return the columns of ``obs`` that ``depth`` or ``within`` named."""
+        """Return the columns of ``obs`` that ``depth``, ``within`` or ``covariates`` named."""
         return [str(name) for name in np.asarray(self.params.get(option, ()))]
+
+    def in_obs(self, adata: AnnData, option: str) -> pd.DataFrame | None:
+        """Return those of the `obs_names` that an AnnData has, as groups or quantities as they were in the fit."""
+        names = [name for name in self.obs_names(option) if name in adata.obs.columns]
+        table = pd.DataFrame({name: column(adata, "obs", name) for name in names})
+        groups = [name for name in self.obs_names("as_groups") if name in names and holds_numbers(table[name])]
+        return table.astype(dict.fromkeys(groups, "category")) if names else None
 
     def model(self) -> tuple[ModuleModel | CountModuleModel, pd.Index]:
         """Return the model, and the names of its genes."""
@@ -139,10 +160,13 @@ class StoredModules(StoredResult):
             subject_key = StudyDesign(subject=subject_key).with_subject(self.adata).subject or None
         names = [name for name in sheet_columns(self.adata) if name != subject_key]
         table = self._obs(names if traits is None else name_list(traits))
+        if not self.of_counts:
+            design = _design(self.adata, self.in_obs(self.adata, "covariates"), self.in_obs(self.adata, "within"))
+            table = unexplained(table, design)
         if subject_key is not None:
             return correlate_over_subjects(self.eigengenes(), table, column(self.adata, "obs", subject_key))
         if not self.of_counts:
-            return correlate_traits(self.eigengenes(), table)
+            return correlate_traits(self.eigengenes(), table, design)
         groups = self._obs([name for name in self.obs_names("within") if name in self.adata.obs.columns])
         return correlate_over_subjects(self.eigengenes(), *guess_subjects(table, groups, "subject_key"))
 
@@ -157,20 +181,33 @@ class _Projection(NamedTuple):
     params: dict[str, Any]
     notes: list[str]
     caveat: str = ""  # on the test of preservation, which is told when that is read
+    design: pd.DataFrame | None = None  # the `given_table` of samples
 
 
-def _of_samples(adata: AnnData, stored: StoredModules, model: ModuleModel, layer: str | None) -> _Projection:
+def _of_samples(
+    adata: AnnData, stored: StoredModules, model: ModuleModel, layer: str | None, given: CountOptions
+) -> _Projection:
     layer, shift, notes = new_values(adata, stored, layer)
     preparation, fitted = stored.preparation()
     if preparation is not None and layer is None and prepared_kind(adata) and "original" in adata.layers:
         layer = "original"
     matrix = prepared_like(read_matrix(adata, layer), preparation, fitted)
-    model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
-    eigengenes, more_notes = model.project(matrix, stored.model()[1])
+    if model.effects is None:
+        model = replace(model, loc=model.loc + shift, centre=model.centre + shift)
+    else:
+        model = replace(model, effects=model.effects.shifted(shift))
+    covariates, within = given.covariates, given.within
+    if covariates is None and within is None:
+        covariates, within = stored.in_obs(adata, "covariates"), stored.in_obs(adata, "within")
+    tables, of_design = given_in_obs(adata, covariates, within)
+    design = _design(adata, tables["covariates"], tables["within"])
+    eigengenes, more_notes = model.project(matrix, stored.model()[1], design)
     params = stored.params
     scaling = {name: params[name] for name in ("transform", "b", "c", "scale", "zeros", "rng") if name in params}
     options = StandardizeOptions.checked(**scaling, fit_rows=params.get("fit_rows"))
-    return _Projection(matrix, options, eigengenes, model, {"layer": layer}, notes + more_notes)
+    return _Projection(
+        matrix, options, eigengenes, model, _NO_DESIGN | of_design | {"layer": layer}, notes + more_notes, design=design
+    )
 
 
 def _unjudged_in_reference(adata: AnnData, stored: StoredModules) -> np.ndarray | None:
@@ -185,24 +222,26 @@ def _of_cells(
     adata: AnnData, stored: StoredModules, model: CountModuleModel, layer: str | None, given: CountOptions
 ) -> _Projection:
     layer = stored.params.get("layer") if layer is None and stored.params.get("layer") in adata.layers else layer
-    depth, within, caveat = given.depth, given.within, ""
+    depth, caveat = given.depth, ""
     if depth is None:
         depth = [name for name in stored.obs_names("depth") if name in adata.obs.columns] or None
-    if within is None:
-        within = [name for name in stored.obs_names("within") if name in adata.obs.columns] or None
-        if absent := [name for name in stored.obs_names("within") if name not in adata.obs.columns]:
-            caveat = (
-                f"The reference's modules were found within {listed(absent)}, which this data lacks, so differences "
-                f"between such groups count towards preservation. Name this data's groups with {option_text('within')}."
-            )
+    design = {"within": given.within, "covariates": given.covariates}
+    for option, word in (("within", "within"), ("covariates", "given")):
+        if design[option] is None:
+            design[option] = stored.in_obs(adata, option)
+            if absent := [name for name in stored.obs_names(option) if name not in adata.obs.columns]:
+                caveat = (
+                    f"The reference's modules were found {word} {listed(absent)}, which this data lacks, so such "
+                    f"differences count towards preservation. Name this data's own with {option_text(option)}."
+                )
     seed, fit_rows = stored.params.get("rng", 0), stored.params.get("fit_rows")
-    options = CountOptions(depth=depth, within=within, fit_rows=fit_rows, seed=seed)
+    options = CountOptions(depth=depth, **design, fit_rows=fit_rows, seed=seed)
     cells = cells_of(adata, layer, None, CellChoice(kind="counts", options=options))
     assert cells is not None
     matrix, options, params = cells
     eigengenes, notes = model.project(matrix, stored.model()[1], options.depth, stored.adata.n_vars)
     matrix.labels = replace(matrix.labels, masked=_unjudged_in_reference(adata, stored))
-    params = {"depth": None, "depth_in": None, "within": None, "layer": layer} | params
+    params = _NO_DESIGN | {"depth": None, "depth_in": None, "layer": layer} | params
     return _Projection(matrix, options, eigengenes, model, params, notes, caveat)
 
 
@@ -214,12 +253,12 @@ def projected_slots(
     if isinstance(model, CountModuleModel):
         new = _of_cells(adata, stored, model, layer, choice.options)
     elif choice.kind != "counts":
-        new = _of_samples(adata, stored, model, layer)
+        new = _of_samples(adata, stored, model, layer, choice.options)
     else:
         raise ValueError("The reference's modules were not found with kind='counts', so leave that out here too.")
     places, fitted = match_names(adata.var_names, genes), stored.fitted_membership()
     with serial_blas:
-        judged = new_genes(new.matrix, new.options) if model.count else "there is no module"
+        judged = new_genes(new.matrix, new.options, new.design) if model.count else "there is no module"
         tested = module_preservation(judged, model.module, fitted, places, adata.var_names, new.options.seed)
     warn_once(new.notes)
 
@@ -234,7 +273,7 @@ def projected_slots(
     )
     uns = {
         "caveat": new.caveat,
-        "model": dict(stored.entry["model"]) | new.model.to_state() | {"membership": fitted},
+        "model": dict(stored.entry["model"]) | _model_state(new.model) | {"membership": fitted},
         "preservation": storable_state({str(name): column.to_numpy() for name, column in tested.table.items()}),
         "stability": stored.entry.get("stability"),
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from scipy.special import stdtr
 
 from .._columns import as_numbers, has_few_levels
 from .._correlation.api import corr
+from .._design.given import Given
+from .._matrix import Labels
 from .._runtime.messages import counted, held_warnings, listed, warn_once, worded
 from .._scaling.standardize import MAX_DISCRETE_LEVELS, MIN_VALUES
-from .._stats import qvalues, row_quantiles, row_scales
+from .._stats import qvalues, row_quantiles, row_scales, row_z_scores
 
 TraitTest = tuple[np.ndarray, np.ndarray, np.ndarray]  # r, p and n, for each module
 
@@ -29,7 +32,7 @@ def _has_far_group(values: np.ndarray) -> np.ndarray:
     return np.asarray(n_far >= max(_MIN_GROUP, _MIN_GROUP_SHARE * values.shape[1]))
 
 
-def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> TraitTest:
+def _one_trait(eigengenes: np.ndarray, trait: np.ndarray, design: pd.DataFrame | None) -> TraitTest:
     """Return each eigengene's correlation with a trait, its p-value, and its number of samples.
 
     Wrapping would erase a small group that differs clearly, such as the top dose. So where the trait has a few levels,
@@ -42,13 +45,19 @@ def _one_trait(eigengenes: np.ndarray, trait: np.ndarray) -> TraitTest:
     has_levels = n_levels <= MAX_DISCRETE_LEVELS or has_few_levels(n_levels, len(y))
     is_wrapped = ~(has_levels | _has_far_group(y[None]) | _has_far_group(x.T))
     bounded = y if n_levels <= MAX_DISCRETE_LEVELS else pd.Series(y).rank().to_numpy()
+    n = (~np.isnan(x)).sum(axis=0)
+    if design is not None:  # with all the rows, so that a trait with few values gets NaN where `corr` would refuse
+        x, y, bounded = (
+            eigengenes,
+            trait,
+            pd.Series(bounded, np.flatnonzero(known)).reindex(range(len(trait))).to_numpy(),
+        )
+    test = partial(corr, covariates=design, pairwise=True, pvalues=True)
     with held_warnings():  # they are about variables that stay as they are, which is expected of traits
-        r, p = map(np.ravel, corr(x, bounded[:, None], transform="pearson", pairwise=True, pvalues=True))
+        r, p = map(np.ravel, test(x, bounded[:, None], transform="pearson"))
         if is_wrapped.any():
-            r[is_wrapped], p[is_wrapped] = map(
-                np.ravel, corr(x[:, is_wrapped], y[:, None], pairwise=True, pvalues=True)
-            )
-    return r, p, (~np.isnan(x)).sum(axis=0)
+            r[is_wrapped], p[is_wrapped] = map(np.ravel, test(x[:, is_wrapped], y[:, None]))
+    return r, p, n
 
 
 def usable_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
@@ -60,10 +69,12 @@ def usable_numbers(name: str, column: pd.Series) -> dict[str, np.ndarray]:
     }
 
 
-def across_rows(eigengenes: pd.DataFrame, name: str, column: pd.Series) -> dict[str, TraitTest]:
+def across_rows(
+    eigengenes: pd.DataFrame, name: str, column: pd.Series, design: pd.DataFrame | None = None
+) -> dict[str, TraitTest]:
     """Test the traits that one column gives, with the rows as independent samples."""
     values = eigengenes.to_numpy(np.float64)
-    return {label: _one_trait(values, trait) for label, trait in usable_numbers(name, column).items()}
+    return {label: _one_trait(values, trait, design) for label, trait in usable_numbers(name, column).items()}
 
 
 def check_modules(eigengenes: pd.DataFrame) -> None:
@@ -87,10 +98,33 @@ def trait_table(modules: pd.Index, by_column: dict[str, dict[str, TraitTest]]) -
     return table.sort_values("p", kind="stable", ignore_index=True)
 
 
-def correlate_traits(eigengenes: pd.DataFrame, traits: pd.DataFrame) -> pd.DataFrame:
-    """Test each module against each trait. The two frames have the same rows, which are independent."""
+def unexplained(traits: pd.DataFrame, design: pd.DataFrame | None) -> pd.DataFrame:
+    """Leave out, with a warning, the traits that the modules' ``design``, a `given_table`, explains wholly."""
+    if design is None:
+        return traits
+    given = Given.of(design, Labels(), least_df=0)
+
+    def is_explained(name: object) -> bool:
+        numbers = np.array(list(usable_numbers(str(name), traits[name].iloc[given.rows]).values()))
+        return (
+            bool(len(numbers))
+            and not np.nan_to_num(given.residuals(row_z_scores(numbers) + 0 * numbers)).round(6).any()
+        )
+
+    names = [name for name in traits if name in design or is_explained(name)]
+    note = f"The eigengenes are free of {listed(design.columns)}, and so cannot be related to {listed(names)}."
+    if names and len(names) == traits.shape[1]:
+        raise ValueError(f"{note} For that, find the modules without those covariates.")
+    warn_once([note] if set(names) - set(design) else [])
+    return traits.drop(columns=names)
+
+
+def correlate_traits(
+    eigengenes: pd.DataFrame, traits: pd.DataFrame, design: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Test each module against each trait. The frames have the same rows, which are independent given the design."""
     check_modules(eigengenes)
-    tests = {str(name): across_rows(eigengenes, str(name), column) for name, column in traits.items()}
+    tests = {str(name): across_rows(eigengenes, str(name), column, design) for name, column in traits.items()}
     return trait_table(eigengenes.columns, tests)
 
 

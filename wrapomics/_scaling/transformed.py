@@ -47,6 +47,7 @@ _MIN_REJECTED = 0.01  # a tail that loses less changes correlations by about 0.0
 _SHOULDER = (1.5, 4.0)  # robust deviations. Far outliers leave this stretch alone, and a long tail fills one side's
 _MIN_SHOULDER_ERRORS = 2.6  # standard errors between the two sides' counts
 _LONG_REJECTED = 0.1  # with one side's stretch empty, this is enough to try a logarithm
+LONG_TAILED = "measures, with logs of the long-tailed"
 
 _BYTES_PER_VALUE = 64  # of all the working copies, in a method that loads the whole table
 
@@ -325,7 +326,7 @@ def _straightened_part(part: Matrix, _: slice, curves: LogCurves, zeros_stay: bo
     return part.embed(values, np.arange(part.shape[1]), 0)
 
 
-def _are_irregular(variables: np.ndarray, scaling: StandardizeOptions, *, or_suspect: bool = False) -> np.ndarray:
+def are_irregular(variables: np.ndarray, scaling: StandardizeOptions, *, or_suspect: bool = False) -> np.ndarray:
     """Return whether each row has more outliers than wrapping withstands, or one tail that runs into them."""
     fit = fit_sample(as_matrix(variables.T), scaling, Labels())
     with np.errstate(all="ignore"):
@@ -354,20 +355,20 @@ def unit_free(matrix: Matrix, kind: str, scaling: StandardizeOptions) -> UnitFre
     is_gap = ~np.isfinite(values) | ((values == 0) & (scaling.zeros == "missing"))
     values, chosen = np.where(is_gap, np.nan, values), np.flatnonzero(((values >= 0) | is_gap).all(axis=1))
     if len(chosen):
-        chosen = chosen[_are_irregular(values[chosen], scaling, or_suspect=True)]
+        chosen = chosen[are_irregular(values[chosen], scaling, or_suspect=True)]
     if len(chosen) == 0 or look_like_cells(matrix):
         return UnitFree(matrix)
     curves, is_irregular = LogCurves.straight(d), np.zeros(d, bool)
     for j in chosen:  # one by one, so that a pair's correlation does not depend on the other variables
         own = LogCurves.fit(values[j][None])
         curves.centre[j], curves.curvature[j], curves.knot[j] = own.centre[0], own.curvature[0], own.knot[0]
-    is_irregular[chosen] = _are_irregular(curves.forward(values)[chosen], scaling)
+    is_irregular[chosen] = are_irregular(curves.forward(values)[chosen], scaling)
     is_irregular &= initial_status(matrix.labels, d) == Status.ok
     if not curves.curvature.any():
         return UnitFree(matrix, "", is_irregular)
     straighten = partial(_straightened_part, curves=curves, zeros_stay=scaling.zeros in {"missing", "keep"})
     changed = matrix.like(matrix.map_parts(straighten)).with_labels(matrix.labels)
-    return UnitFree(changed, "measures, with logs of the long-tailed", is_irregular)
+    return UnitFree(changed, LONG_TAILED, is_irregular)
 
 
 def loaded_values(matrix: Matrix, columns: np.ndarray) -> np.ndarray:

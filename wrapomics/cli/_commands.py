@@ -128,7 +128,12 @@ class CoexpressionCommand(SheetCommand):
 
     kind: Annotated[str | None, _option("counts: rows are single cells. none: as they are.", "KIND", "--kind")] = None
     depth: Annotated[str | None, _column("The column of single cells' total counts.")] = None
-    within: Annotated[list[str] | None, _column("A column of cells' groups to take out. Repeat it for more.")] = None
+    within: Annotated[
+        list[str] | None, _column("A column of subjects or other groups to correlate within. Repeat it to cross more.")
+    ] = None
+    covariates: Annotated[
+        list[str] | None, _column("A column to allow for, such as batch or age. Repeat it for more.")
+    ] = None
     mask_var: Annotated[
         str | None, _option("Use only the genes of this Boolean column of var, such as highly_variable.", "NAME")
     ] = None
@@ -318,6 +323,7 @@ class CorrCommand(CoexpressionCommand, FilterCommand):
     Examples:
       wrapomics corr panel.tsv -o correlations.tsv
       wrapomics corr expression.tsv --top 20 -o network.tsv
+      wrapomics corr expression.tsv --samples sheet.csv --covariates batch --covariates age --top 20
       wrapomics corr cells.h5ad --within cell_type --top 20 -o network.tsv
     """
 

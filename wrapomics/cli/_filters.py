@@ -17,6 +17,7 @@ from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._ddc.options import DDCOptions
 from .._ddc.slots import DEFAULT_KEY, detect_in
+from .._design.given import given_in_obs
 from .._matrix import Labels, as_matrix
 from .._neighbors import neighbors
 from .._prepare.api import prepared
@@ -257,10 +258,11 @@ def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]
     if command.prepare not in {"auto", "none"}:
         keywords["kind"] = "none"  # --prepare has decided
     scaling = StandardizeOptions.checked(keywords["transform"], rng=command.seed)
-    choice = CellChoice.checked(keywords["kind"], keywords["depth"], keywords["within"], scaling)
+    choice = CellChoice.checked(keywords["kind"], keywords["depth"], None, scaling)
+    keywords |= given_in_obs(adata, keywords["covariates"], keywords["within"])[0]
     if not choice.overruling and (cells := cells_of(adata, None, command.mask_var, choice)):
         matrix, options, _ = cells
-        keywords |= {"kind": "counts", "depth": options.depth, "within": options.within}
+        keywords |= {"kind": "counts", "depth": options.depth}
     names = adata.var_names
     if command.top is None:
         if (masked := matrix.labels.masked) is not None:  # the output leaves them out, so no room is taken for them

@@ -55,13 +55,13 @@ def checked_kind(prepare: str) -> DataKind:
 def is_left_unprepared(command: CoexpressionCommand, prepare: str, adata: AnnData) -> bool:
     """Whether the options or the values say that the rows are single cells, or are to be taken as they are."""
     is_open = prepare == "auto" and command.kind is None
-    return bool(command.kind or command.depth or command.within or (is_open and are_cells(adata, command.layer)))
+    return bool(command.kind or command.depth or (is_open and are_cells(adata, command.layer)))
 
 
 def count_keywords(command: CoexpressionCommand, prepare: DataKind) -> dict[str, Any]:
-    """Return ``kind``, ``depth`` and ``within`` as the functions on an AnnData take them, and raise if they clash."""
-    if (command.kind or command.depth or command.within) and prepare not in {"auto", "none"}:
-        raise ValueError("--kind, --depth and --within take the counts as they are, so leave out --prepare.")
-    depth, within = command.depth, command.within or None
-    CellChoice.checked(command.kind or "auto", depth, within, StandardizeOptions())
-    return {"kind": command.kind, "depth": depth, "within": within}
+    """Return ``kind``, ``depth`` and the design as the functions on an AnnData take them, and raise if they clash."""
+    if (command.kind or command.depth) and prepare not in {"auto", "none"}:
+        raise ValueError("--kind and --depth take the counts as they are, so leave out --prepare.")
+    CellChoice.checked(command.kind or "auto", command.depth, None, StandardizeOptions())
+    design = {"within": command.within or None, "covariates": command.covariates or None}
+    return {"kind": command.kind, "depth": command.depth, **design}

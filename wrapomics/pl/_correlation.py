@@ -17,6 +17,7 @@ from .._counts.census import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import DEFAULT_QUANTILE, ScalingDefaults
+from .._design.given import given_in_obs
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
 from .._runtime.parallel import running
@@ -153,7 +154,9 @@ def _of_cells(
     """Return the counts of single cells, with options that have their depths over all genes, or else the same."""
     names = options.keys() & inspect.signature(StandardizeOptions.checked).parameters
     scaling = StandardizeOptions.checked(**{name: options[name] for name in names})
-    choice = CellChoice.checked(options.get("kind", "auto"), options.get("depth"), options.get("within"), scaling)
+    choice = CellChoice.checked(options.get("kind", "auto"), options.get("depth"), None, scaling)
+    if isinstance(data, AnnData):
+        options = options | given_in_obs(data, options.get("covariates"), options.get("within"))[0]
     if choice.overruling:
         return matrix, options
     with running(None, options.get("progress")):
@@ -166,7 +169,7 @@ def _of_cells(
     if own is None:
         return matrix, options
     depth = tally(counts, np.ones(counts.shape[0], bool)).totals if own.depth is None else own.depth
-    return counts, {**options, "kind": "counts", "depth": depth, "within": own.within}
+    return counts, {**options, "kind": "counts", "depth": depth}
 
 
 def _most_variable(matrix: Matrix, count: int) -> np.ndarray:
