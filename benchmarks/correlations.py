@@ -1,21 +1,26 @@
-"""What `corr` gives without options: in small samples, with gaps, and in real tables of measures."""
+"""What `corr` gives without options: in small samples, with gaps and in real tables; and given covariates."""
 
 from __future__ import annotations
 
 import os
 import random
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 import wrapomics as wo
 
+from . import planting
 from .harness import run_parts, table
 
 _RHO = 0.8
 _PUBLISHED = {"kind": "none", "scale": "mcd", "pairwise": False}
+_COHORTS = ("liver", "pickrell", "yeast", "tb", "mtbls79", "man_qc", "liver_meth", "digester")
+_DRAWS = 10
 _TUNED_ON = 800  # of the shuffled files, the first so many chose the constants
 
 
@@ -78,6 +83,77 @@ def real_tables() -> None:
     table("Pairs beyond ±0.5 that fall 0.25 short of Spearman's", ["tables", "pairs", "default", "published"], [row])
 
 
+def _real_table(name: str) -> np.ndarray:
+    """Return 500 variables of a cohort, in columns, as logs if they are counts or intensities."""
+    values = planting.cohort(name).to_numpy()
+    if name in {"pickrell", "yeast", "tb"}:
+        values = planting.log_counts(planting.expressed_counts(name, None))
+    elif name in {"mtbls79", "man_qc"}:
+        values = np.log2(np.where(values > 0, values, np.nan))
+    elif name in {"oral", "digester"}:  # mostly zeros
+        values = np.log2(1 + values[(values > 0).sum(axis=1) >= 10])
+    return values[np.random.default_rng(0).permutation(len(values))[:500]].T
+
+
+def _null_study(values: np.ndarray, design: pd.DataFrame, spreads: np.ndarray | float, seed: int) -> np.ndarray:
+    """Shuffle each variable, add effects of one standard deviation for each covariate, and move 1% of values by 8."""
+    rng = np.random.default_rng(seed)
+    columns = pd.get_dummies(design, dtype=float).to_numpy()
+    effects = columns @ rng.normal(size=(columns.shape[1], values.shape[1]))
+    shuffled = (rng.permuted(values, axis=0) - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
+    return (shuffled + planting.scattered(values.shape, 0.01, 8, seed + _DRAWS)) * spreads + effects
+
+
+def _errors(values: np.ndarray, design: pd.DataFrame, spreads: np.ndarray | float = 1.0, **options: object) -> str:
+    """Return the mean number of false pairs at a rate of 5%, and the share of p-values under 0.01."""
+    found = []
+    for seed in range(_DRAWS):
+        with warnings.catch_warnings(action="ignore", category=wo.WrapomicsWarning):
+            tests = wo.corr(
+                _null_study(values, design, spreads, seed), pvalues=True, **{"covariates": design} | options
+            )
+        p = tests.pvalue[np.triu_indices(values.shape[1], 1)]
+        p = p[~np.isnan(p)]
+        found.append([(false_discovery_control(p) <= 0.05).sum(), (p < 0.01).mean()])
+    return "{:,.1f} / {:.2%}".format(*np.mean(found, axis=0))
+
+
+def given_batches() -> None:
+    """False pairs in shuffled real tables that were given three batches and 1% of outliers."""
+
+    def rows() -> Iterator[list[object]]:
+        for name in _COHORTS:
+            values = _real_table(name)
+            batches = pd.DataFrame({"batch": np.resize(list("abc"), len(values))})
+            ways = ({"covariates": None}, {"transform": "pearson"}, {})
+            size = f"{len(values)} × {values.shape[1]}, {np.isnan(values).mean():.0%} gaps"
+            yield [name, size, *(_errors(values, batches, **options) for options in ways)]
+
+    header = ["table", "size", "without covariates", "Pearson's, given the batches", "given the batches"]
+    table("False pairs at an FDR of 5% / p-values under 0.01", header, rows())
+
+
+def given_designs() -> None:
+    """The same for harder designs."""
+
+    def rows() -> Iterator[list[object]]:
+        for name in _COHORTS:
+            values, rng = _real_table(name), np.random.default_rng(0)
+            at = np.arange(len(values))
+            batches = pd.DataFrame({"batch": (at % 3).astype(str), "age": rng.normal(size=len(at))})
+            visits = [pd.DataFrame({"subject": (at // count).astype(str)}) for count in (2, 3)]
+            with_gaps = np.where(rng.random(values.shape) < 0.2, np.nan, values)
+            yield [
+                name,
+                _errors(values, batches, 2.0 ** (at[:, None] % 3)),
+                *(_errors(values, each) for each in visits),
+                _errors(with_gaps, visits[1]),
+            ]
+
+    header = ["table", "age, and spreads of 1, 2 and 4", "2 visits", "3 visits", "3 visits, a fifth missing"]
+    table("False pairs at an FDR of 5% / p-values under 0.01", header, rows())
+
+
 def run(only: str) -> None:
     """Print the tables."""
-    run_parts([small_samples, gaps, real_tables], only)
+    run_parts([small_samples, gaps, real_tables, given_batches, given_designs], only)

@@ -245,6 +245,7 @@ def test_stored_modules_score_a_new_batch_and_know_their_design(form, tmp_path, 
     moved.obs["batch"] = moved.obs["batch"].replace(0, 7)
     with pytest.warns(wo.WrapomicsWarning, match="did not have the 'batch' of 20 samples"):
         wo.tl.modules(moved, reference=cohort)
-    differences = (moved.obsm["modules"] - new.obsm["modules"]).groupby(moved.obs["batch"])
-    assert differences.std().max(axis=None) < 0.3
-    close(differences.mean().loc[[1, 2]], np.zeros((2, 2)))
+    is_new = moved.obs["batch"] == 7
+    close(moved.obsm["modules"][~is_new], new.obsm["modules"][~is_new])
+    close(moved.obsm["modules"][is_new].mean(), [0, 0], 0.1)
+    assert moved.obsm["modules"][is_new].corrwith(new.obsm["modules"]).min() > 0.9

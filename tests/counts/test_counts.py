@@ -135,7 +135,7 @@ def test_rare_genes_and_empty_cells_are_named():
         (np.sqrt, {}, "fractions, and do not lead back"),
         (np.negative, {}, "scaled or corrected"),
         (np.zeros_like, {}, "at least 3 cells"),
-        (np.array, {"depth": np.ones(5)}, "depth must have a value for each cell"),
+        (np.array, {"depth": np.ones(5)}, "depth must have a value for each row"),
         (np.array, {"depth": np.zeros(100)}, "depth must be positive"),
         (np.array, {"within": np.arange(100)}, "within must name groups"),
         (np.array, {"transform": "spearman"}, "does not take 'transform'"),
