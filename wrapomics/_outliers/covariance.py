@@ -48,6 +48,7 @@ _MAX_TWIN_ERROR = 0.2
 _MIN_TWIN_LENGTH = 0.75  # of its axes, squared, over the 1 - leverage that is due; a mean of two samples has a half
 _MIN_TWIN_VARIABLES = 1.5  # for each sample; with no more variables than samples, the scores span anything
 _TWIN_ROUNDS = 12
+_HOPELESS_ERROR, _SETTLED_SHARE = 0.3, 0.99  # a larger median error, of which a round leaves this much, is no twin's
 
 # In standard deviations, and in samples. They are conventions: what is rare among normal values, and a small family.
 _EXTREME, _ORDINARY = 3.0, 2.5
@@ -123,9 +124,12 @@ class SampleCovariance(Part):
         if not len(likely := np.flatnonzero((found**2).sum(axis=0) > least * seen**2 / 3)):
             return axes
         Y, found, seen = Y[:, likely], found[:, likely], seen[likely]
+        spread = np.full(len(likely), np.inf)
         for _ in range(_TWIN_ROUNDS):
             errors = Y - scores @ found
-            spread = np.maximum(row_quantiles(abs(errors).T, 0.5), _MIN_SCALE)
+            before, spread = spread, np.maximum(row_quantiles(abs(errors).T, 0.5), _MIN_SCALE)
+            if (spread > np.maximum(_SETTLED_SHARE * before, _HOPELESS_ERROR)).all():
+                return axes
             found += self._twin_regression @ wrapped(errors, 2 * spread).astype(np.float32)
         is_twin = spread < _MAX_TWIN_ERROR * (1 - k / (seen * len(Y)))
         is_twin &= (found**2).sum(axis=0) > least[likely]
@@ -146,20 +150,21 @@ class SampleCovariance(Part):
     ) -> tuple[np.ndarray, Prediction]:
         """Regress new samples on the cohort's, across variables. Returns the fit, and the fit without each variable."""
         d = max(self.informative.sum(), 1)
-        used = (clean * self.informative[:, None]).astype(np.float32)  # else the scores would be copied to float64
-        covariances = self.scores.T @ used / d
+        share = as_column(self.informative / d)  # of each variable in S
+        covariances = self.scores.T @ (clean * share)
         fitted = self._shrunk_scores @ covariances
-        leverage = self._leverages[:, None]
-        unexplained = (used * used).sum(axis=0) / d - (self._inverse_spectra @ covariances**2)[self.noise]
+        leverage = as_column(self._leverages)
+        at_levels = (share * clean * clean).sum(axis=0, dtype=np.float64) - self._inverse_spectra @ covariances**2
         if twins.any():  # take their direction out of the inverse of S + λI
-            precisions = np.maximum(self._inverse_spectra @ twins**2, 1e-300)[self.noise]
-            along, own = (self._inverse_spectra @ (twins * covariances))[self.noise], self._shrunk_scores @ twins
-            fitted = fitted - own * along / precisions
-            leverage = leverage - self.informative[:, None] * own**2 / (d * precisions)
-            unexplained += along**2 / precisions
-        unexplained -= (clean - fitted) ** 2 * self.informative[:, None] / (d * (1 - leverage))
-        variances = _NOISE_LEVELS[self.noise, None] + np.maximum(unexplained, 0) / observed_share
-        return fitted, Prediction((fitted - leverage * clean) / (1 - leverage), variances / self.mean_variance[:, None])
+            precisions = np.maximum(self._inverse_spectra @ twins**2, 1e-300)
+            along, own = self._inverse_spectra @ (twins * covariances), self._shrunk_scores @ twins
+            fitted = fitted - own * (along / precisions)[self.noise]
+            leverage = leverage - share * own**2 / precisions[self.noise]
+            at_levels += along**2 / precisions
+        unexplained = at_levels.astype(np.float32)[self.noise] - (clean - fitted) ** 2 * (share / (1 - leverage))
+        variances = as_column(_NOISE_LEVELS[self.noise]) + np.maximum(unexplained, 0) / observed_share
+        left_out = (fitted - leverage * clean) / (1 - leverage)
+        return fitted, Prediction(left_out, variances / as_column(self.mean_variance))
 
     def predict(
         self, Z: np.ndarray, design: np.ndarray, leverages: np.ndarray
@@ -175,10 +180,11 @@ class SampleCovariance(Part):
             leverages = np.where(is_twin, leverages / np.maximum(1 - leverages, 0.01), leverages)
             baseline = baseline - is_twin * leverages * (self.scores @ twins) / self.weight[:, None]
         has_many_gaps = np.isnan(Z[self.informative]).sum(axis=0) > _MANY_GAPS * self.informative.sum()
-        results = np.empty((2, *Z.shape))
+        baseline = baseline.astype(np.float32)
+        results = np.empty((2, *Z.shape), np.float32)
         for chosen, rounds in ((~has_many_gaps, _ROUNDS), (has_many_gaps, _ROUNDS_WITH_MANY_GAPS)):
             if chosen.any():
-                own = (each[..., chosen] for each in (Z, baseline, leverages, twins))
+                own = (each.compress(chosen, axis=-1) for each in (Z, baseline, leverages, twins))
                 results[:, :, chosen] = self._predict(rounds, *own)
         return Prediction(*results), baseline, is_twin
 
@@ -186,19 +192,20 @@ class SampleCovariance(Part):
         self, rounds: int, Z: np.ndarray, baseline: np.ndarray, leverages: np.ndarray, twins: np.ndarray
     ) -> Prediction:
         # A new sample less its baseline is one more contrast. These weights give it the units of the others.
-        weight = self.weight[:, None] / np.sqrt(1 + leverages)
+        inflation = (1 + leverages).astype(np.float32)
+        weight = as_column(self.weight) / np.sqrt(inflation)
         Y = (Z - baseline) * weight
         is_gap = np.isnan(Y)
-        observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z))
+        observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z)).astype(np.float32)
         clean = wrapped(Z - baseline, _FIRST_WIDTH * self.width) * weight
         sampled = sampled_variables(self.informative)
         for _ in range(rounds):
             fitted, (predicted, variances) = self._regress(clean, observed_share, twins)
-            spread = self.scale[:, None] * np.sqrt(variances) * self.weight[:, None]
+            spread = as_column(self.scale * self.weight) * np.sqrt(variances)
             z = (Y - predicted) / spread
             target = predicted + spread * wrapped(z, self.width * sample_scales(z[sampled]))
-            clean = np.where(is_gap, fitted, (clean + target) / 2)
-        return Prediction(baseline + predicted / weight, variances * (1 + leverages))
+            clean = np.where(is_gap, fitted, (clean + target) / 2).astype(np.float32, copy=False)
+        return Prediction(baseline + predicted / weight, variances * inflation)
 
 
 def sampled_variables(informative: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ from .tails import TailModel
 from .variances import fit_variances
 
 _MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them
-_BYTES_PER_VALUE = 80  # measured at 20,000 x 1,000
+_BYTES_PER_VALUE = 56  # measured at 96 x 45,000, with a float32 copy of the values
 # Gaps cost n × (their number)² operations in each variable. This many in a round take about ten seconds on one core.
 _MAX_GAP_OPERATIONS = 1e11
 _MIN_ROWS_WITH_GAPS = 200
@@ -305,12 +305,14 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
 
 
 _BATCH_VALUES = 2**17  # of samples that are predicted together
-_MIN_NEW_SAMPLES = 32  # in a batch even of a wide table, so that the matrix products stay efficient
+_MIN_NEW_SAMPLES = 64  # in a batch, so that the matrix products stay efficient
+_MAX_NEW_VALUES = 2**22  # in a batch, whose working copies then take about 300 MB
 
 
 def batches(n: int, d: int, *, are_new: bool) -> list[slice]:
     """Cut n samples of d variables into the tasks of threads."""
-    return spans(n, max(_BATCH_VALUES // max(d, 1), _MIN_NEW_SAMPLES if are_new else 1))
+    values = min(max(_BATCH_VALUES, _MIN_NEW_SAMPLES * d), _MAX_NEW_VALUES) if are_new else _BATCH_VALUES
+    return spans(n, max(values // max(d, 1), 1))
 
 
 class PartPrediction(NamedTuple):

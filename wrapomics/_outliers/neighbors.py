@@ -6,7 +6,6 @@ variable weighs these by a regression. Neighbours and weights come from fits tha
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -46,6 +45,19 @@ _LARGE_COHORT_FOLDS = 3
 _ERROR_CAP = 3.5  # in standard errors
 
 
+class _Deviations(NamedTuple):
+    """The values less the design's baseline, in units of each variable's spread about it. They are made as needed."""
+
+    Z: np.ndarray
+    baseline: np.ndarray
+    spread: np.ndarray
+
+    def at(self, rows: slice | np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Return those of some variables in some samples."""
+        deviations = self.Z[rows].take(samples, axis=1) - self.baseline[rows].take(samples, axis=1)
+        return np.asarray(deviations / as_column(self.spread[rows]))
+
+
 class _Evidence(NamedTuple):
     """What the neighbours say of each value. The corrections are in standard errors."""
 
@@ -53,16 +65,16 @@ class _Evidence(NamedTuple):
     by_errors: np.ndarray
     disagreement: np.ndarray  # the variance among the neighbours' predictions
 
-    def gather(self, graph: NeighborGraph, z: np.ndarray, samples: np.ndarray) -> None:
+    def gather(self, graph: NeighborGraph, z: _Deviations, samples: np.ndarray) -> None:
         """Fill in, for some samples, the neighbours' mean z-score and mean error, and the variance of their z-scores.
 
         On entry, ``by_errors`` holds those samples' own errors.
         """
         m = len(samples)
-        both = aligned_empty((len(z), padded(2 * m)), np.float32)
+        both = aligned_empty((len(z.Z), padded(2 * m)), np.float32)
 
         def select(span: slice) -> None:
-            both[span, :m], both[span, m : 2 * m] = (each[span].take(samples, axis=1) for each in (z, self.by_errors))
+            both[span, :m], both[span, m : 2 * m] = z.at(span, samples), self.by_errors[span].take(samples, axis=1)
             both[span, 2 * m :] = np.nan
 
         def average(span: slice) -> None:
@@ -104,30 +116,31 @@ class NeighborModel(Part):
 
     def improve(self, Z: np.ndarray, baseline: np.ndarray, prediction: Prediction, scale: np.ndarray) -> Prediction:
         """Correct the predictions of new samples, whose errors have this ``scale`` in each variable."""
-        standard_error = scale[:, None] * np.sqrt(prediction.variances)
-        z = ((Z - baseline) / self.spread[:, None]).astype(np.float32)
-        errors = ((Z - prediction.values) / standard_error).astype(np.float32)
-        evidence = _Evidence(np.empty_like(z), errors, np.empty_like(z))
-        evidence.gather(self._graph, z, np.arange(Z.shape[1]))
+        standard_error = as_column(scale) * np.sqrt(prediction.variances)
+        evidence = _Evidence(np.empty_like(Z), (Z - prediction.values) / standard_error, np.empty_like(Z))
+        evidence.gather(self._graph, _Deviations(Z, baseline, self.spread), np.arange(Z.shape[1]))
         evidence = evidence.as_corrections(self.spread, baseline - prediction.values, standard_error)
-        correction = self.weights[:, :1] * evidence.by_values + self.weights[:, 1:] * evidence.by_errors
+        of_values, of_errors = map(as_column, self.weights.T)
+        correction = of_values * evidence.by_values + of_errors * evidence.by_errors
         inflation = se_inflation(evidence.disagreement, self.inflation_scale)
         return Prediction(prediction.values + standard_error * correction, prediction.variances * inflation**2)
 
 
 def _candidates_of_folds(
-    z: np.ndarray, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
+    z: _Deviations, design: np.ndarray, informative: np.ndarray, folds: list[np.ndarray]
 ) -> np.ndarray | None:
     """Return the candidates for `_find_graph` without each sample, or None if each fold must search by itself."""
     space = ColumnSpace.of(design)
-    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds) or np.isnan(z[informative]).any():
+    if len(design) - space.rank < _MIN_CONTRASTS or not share_one_search(folds):
         return None
-    values = wrapped(z[informative]).astype(np.float64)
+    if np.isnan(own := z.at(informative, np.arange(len(design)))).any():
+        return None
+    values = wrapped(own).astype(np.float64)
     return shared_candidates(values - space.fitted(values), space.leverages, MAX_NEIGHBORS, _MIN_CORRELATION, "auto")
 
 
 def _find_graph(
-    z: np.ndarray,
+    z: _Deviations,
     kept: np.ndarray,
     design: np.ndarray,
     informative: np.ndarray,
@@ -141,7 +154,7 @@ def _find_graph(
     vectors = aligned_empty((len(chosen), padded(n)), np.float32)
 
     def normalise(span: slice) -> None:
-        own = z[chosen[span]].take(kept, axis=1)
+        own = z.at(chosen[span], kept)
         block = wrapped(own)
         if (gaps := np.isnan(own)).any():  # a fit over the gaps too would leave a trace of the held-out samples
             block -= (ObservedDesign(space, gaps).coordinates(block, slice(None)) @ space.basis.T) * ~gaps
@@ -174,30 +187,28 @@ def fit_neighbors(
     predicted, variances = fit.prediction
     informative = fit.model.informative
     scale = fit.model.scale.copy()
-    z = np.empty_like(Z)
     evidence = _Evidence(*(np.empty_like(Z) for _ in range(3)))
 
     def errors_of(rows: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         standard_error = np.sqrt(variances[rows]) * as_column(scale[rows])
         return (Z[rows] - predicted[rows]) / standard_error, standard_error
 
-    def standardize(span: slice) -> np.ndarray:
-        deviations = Z[span] - baseline[span]
-        spread = np.maximum(row_scales(deviations), scale[span] / 2)
-        z[span], evidence.by_errors[span] = deviations / as_column(spread), errors_of(span)[0]
-        return np.asarray(spread)
+    def describe(span: slice) -> np.ndarray:
+        evidence.by_errors[span] = errors_of(span)[0]
+        return np.maximum(row_scales(Z[span] - baseline[span]), scale[span] / 2)
 
-    def predict_fold(held_out: np.ndarray) -> NeighborGraph:
+    def predict_fold(held_out: np.ndarray) -> NeighborGraph | None:
         own = None if candidates is None else candidates[held_out[0]]
         graph = _find_graph(z, np.setdiff1d(np.arange(n), held_out), design, informative, own, seed)
         evidence.gather(graph, z, held_out)
-        return graph
+        return graph if held_out is folds[-1] else None  # new samples need one
 
-    spread = np.concatenate(by_blocks(standardize, Z))
+    spread = np.concatenate(by_blocks(describe, Z))
+    z = _Deviations(Z, baseline, spread)
     cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(informative)])).astype(np.float32)
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
     candidates = _candidates_of_folds(z, design, informative, folds)
-    (graph,) = deque(parallel_stream(predict_fold, folds, "Folds", together=candidates is not None), maxlen=1)
+    (graph,) = filter(None, parallel_stream(predict_fold, folds, "Folds", together=candidates is not None))
 
     def to_regress(rows: slice | np.ndarray) -> tuple[np.ndarray, _Evidence, np.ndarray]:
         """Return some variables' capped errors, the corrections that are suggested, and the standard errors."""
