@@ -53,6 +53,17 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
+def unit_vectors(Y, dtype=np.float64):
+    """Pearson's correlation of the rows of Y, in the form that a search takes."""
+    from wrapomics._kernels.tiles import aligned_empty, padded
+    from wrapomics._search.exact import DenseCorrelation
+
+    centred = Y - Y.mean(axis=1, keepdims=True)
+    vectors = aligned_empty((len(Y), padded(Y.shape[1])), dtype)
+    vectors[:, : Y.shape[1]] = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-9)
+    return DenseCorrelation(vectors, Y.shape[1])
+
+
 def true_recall(found, exact):
     strong = abs(exact.correlations) >= 0.5
     hits = sum(

@@ -1,18 +1,32 @@
-"""The clustered search of wide tables' folds, against all the correlations."""
+"""The clustered search, which serves annoy and wide tables' folds, against all the correlations."""
 
 import numpy as np
 import pytest
+from helpers import unit_vectors
 
 import wrapomics as wo
-from wrapomics._kernels.tiles import aligned_empty, padded
 from wrapomics._search import clustered
 from wrapomics._search.choosing import find_neighbors
 from wrapomics._search.exact import DenseCorrelation
 
 
 @pytest.fixture(autouse=True)
-def _small_clusters(monkeypatch):
-    monkeypatch.setattr(clustered, "_CLUSTER_SIZE", 32)
+def _short_lists(monkeypatch):
+    monkeypatch.setattr(clustered, "_FIRST_LENGTH", 50)
+    monkeypatch.setattr(clustered, "_LENGTHS", (300, 600))
+
+
+@pytest.fixture
+def compared(monkeypatch):
+    """The numbers of pairs in the calls that compare variables."""
+    counts, offer = [], DenseCorrelation.offer
+
+    def counting(self, members, candidates, *rest):
+        counts.append(len(members) * len(candidates))
+        offer(self, members, candidates, *rest)
+
+    monkeypatch.setattr(DenseCorrelation, "offer", counting)
+    return counts
 
 
 def _modules(n, count, size, loading):
@@ -21,11 +35,8 @@ def _modules(n, count, size, loading):
     return signs * loading * np.repeat(rng.normal(size=(count, n)), size, axis=0) + rng.normal(size=(count * size, n))
 
 
-def _search(Y):
-    centred = Y - Y.mean(axis=1, keepdims=True)
-    vectors = aligned_empty((len(Y), padded(Y.shape[1])), np.float64)
-    vectors[:, : Y.shape[1]] = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-9)
-    return find_neighbors(DenseCorrelation(vectors, Y.shape[1]), 4, 0.5, "clustered", 0)
+def _search(Y, search="clustered"):
+    return find_neighbors(unit_vectors(Y), 4, 0.5, search, 0)
 
 
 def _true_neighbors(Y):
@@ -43,11 +54,26 @@ def test_it_finds_the_members_of_modules_of_either_sign():
     assert (found.correlations < 0).mean() == pytest.approx(0.5, abs=0.05)
 
 
-def test_tiny_unrelated_modules_end_in_the_exact_search():
+def test_lists_grow_until_they_hold_tiny_unrelated_modules():
     Y = _modules(120, 1500, 3, 1.2)
-    found = _search(Y)
-    assert found.search == "exact"
-    np.testing.assert_array_equal(found.neighbors, _true_neighbors(Y))
+    found, true = _search(Y), _true_neighbors(Y)
+    recall = (found.neighbors[:, None] == true[:, :, None]).any(axis=2)[true >= 0].mean()
+    assert recall > 0.87
+    assert found.recall == pytest.approx(recall, abs=0.03)
+
+
+@pytest.mark.parametrize(("search", "length"), [("clustered", 300), ("annoy", 600)])
+def test_lists_do_not_grow_for_chance_neighbours(search, length, compared):
+    d = 6000
+    found = _search(_modules(30, d, 1, 0), search)
+    assert (found.neighbors >= 0).mean() > 0.5
+    assert 0.8 * length < sum(compared) / d - 512 < 1.5 * length  # 512 variables are searched exactly
+
+
+def test_no_neighbour_comes_twice_although_both_lists_hold_the_pair():
+    found = find_neighbors(unit_vectors(_modules(25, 4, 700, 0.8)), 60, 0.3, "clustered", 0)
+    assert (found.neighbors >= 0).mean() > 0.95
+    assert all(len({j, *row[row >= 0]}) == 1 + sum(row >= 0) for j, row in enumerate(found.neighbors))
 
 
 def test_copies_and_constant_variables_leave_clusters_empty():

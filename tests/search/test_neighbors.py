@@ -5,10 +5,11 @@ import naive
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, modules, peak_bytes, same, true_recall
+from helpers import close, modules, peak_bytes, same, true_recall, unit_vectors
 from scipy import sparse
 
 import wrapomics as wo
+from wrapomics._search.choosing import find_neighbors
 
 
 def best_of(r, k):
@@ -49,13 +50,24 @@ def test_annoy_copes_with_few_variables(d):
     same(wo.neighbors(X, search="annoy").indices, wo.neighbors(X, search="exact").indices)
 
 
-def test_low_recall_ends_in_the_exact_search(monkeypatch):
-    monkeypatch.setattr("wrapomics._search.approximate._MAX_ROUNDS", 0)
-    X = modules(200, 2500, loading=0)
-    with pytest.warns(wo.WrapomicsWarning, match="recall of only"):
-        found = wo.neighbors(X, k=10)
-    assert found.search == "exact"
-    same(found.indices, wo.neighbors(X, k=10, search="exact").indices)
+def test_annoy_finds_the_best_among_unrelated_variables_and_knows_its_recall():
+    X = modules(200, 5000, loading=0)
+    found, exact = wo.neighbors(X, k=10), wo.neighbors(X, k=10, search="exact")
+    strongest = abs(exact.correlations[:, 0]) >= np.quantile(abs(exact.correlations[:, 0]), 0.6)
+    assert found.search == "annoy"
+    assert found.recall == pytest.approx((found.indices == exact.indices)[strongest, 0].mean(), abs=0.03)
+    assert found.recall > 0.96
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "noise"), [(5, 1), (41, 0.03)])
+def test_the_screen_loses_none_of_the_neighbours_that_16_bits_cannot_tell_apart(n, noise, dtype):
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=n) + noise * rng.normal(size=(1500, n))
+    r = np.corrcoef(Y)
+    found = find_neighbors(unit_vectors(Y, dtype), 9, 0.5, "exact", 0)
+    close(abs(found.correlations), abs(np.take_along_axis(r, best_of(r, 9), axis=1)), 3e-7)
+    close(found.correlations, np.take_along_axis(r, found.neighbors, axis=1), 3e-7)
 
 
 @pytest.mark.parametrize("fault", ["could not be imported", "returns one neighbour"])

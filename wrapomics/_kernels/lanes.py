@@ -36,7 +36,12 @@ Intrinsic: TypeAlias = Any  # what Numba makes of a function that emits code, or
 
 _GEOMETRY = ("shape", "strides")
 _INT32 = ir.IntType(32)
-_ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.boolean: ir.IntType(1)}
+_ELEMENTS = {
+    types.float32: ir.FloatType(),
+    types.float64: ir.DoubleType(),
+    types.boolean: ir.IntType(1),
+    types.int32: _INT32,  # only to be prefetched
+}
 
 
 class _Lanes(types.Type):

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from llvmlite.ir import IRBuilder, Value
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
 
 from .compiling import In, Out, StridedIn, StridedOut, Switch, helper, inlined, intp, kernel
 from .ddc import MIN_SHARED_ROWS
 from .lanes import (
     LANES,
+    Intrinsic,
     Vector,
     bits,
     doubles,
@@ -27,7 +34,8 @@ from .lanes import (
     store,
     where,
 )
-from .tiles import aligned_empty, gather_tile, padded
+from .products import PANEL, UNIT, multiply_rows
+from .tiles import aligned_empty, padded
 
 # ------------------------------------------------------------------------------
 # Keep each variable's strongest correlations.
@@ -81,8 +89,9 @@ def push_candidate(keys: Out, thresholds: Out, j: int, r: float, neighbor: int) 
 
 
 @kernel
-def push_rows(r: In, width: int, rows: In, left: int, keys: Out, thresholds: Out) -> None:
-    """Offer ``r[i, j]`` to variable ``rows[i]``, as its correlation with ``left + j``."""
+def push_rows(r: In, rows: In, columns: In, keys: Out, thresholds: Out) -> None:
+    """Offer ``r[i, j]`` to variable ``rows[i]``, as its correlation with ``columns[j]``."""
+    width = len(columns)
     for i in range(len(rows)):
         row = rows[i]
         for first in range(0, width, _STRETCH):
@@ -92,8 +101,8 @@ def push_rows(r: In, width: int, rows: In, left: int, keys: Out, thresholds: Out
             while hits:
                 j = first + lowest_bit(hits)
                 hits &= hits - 1
-                if j < width and left + j != row:
-                    push_candidate(keys, thresholds, row, r[i, j], left + j)
+                if j < width and columns[j] != row:
+                    push_candidate(keys, thresholds, row, r[i, j], columns[j])
 
 
 @kernel
@@ -137,22 +146,19 @@ def keep_strongest(candidates: In, correlations: In, least: float, neighbors: Ou
 
 
 # ------------------------------------------------------------------------------
-# Correlations of chosen pairs of variables, for the rounds that improve a neighbour graph.
+# Correlations of chosen pairs of variables.
 #
 # ``W`` has the shape (d, padded n), with rows that are centred and of length 1. Without gaps it is padded with zeros,
 # and a correlation is a dot product. Otherwise gaps and padding are NaN.
 
 # A variance below this share of the sum of squares is float32 rounding: the shared rows are all equal.
 FLAT_VARIANCE_SHARE = 1e-5
-GROUP_SIZE = 16
-_LISTED = 1 << GROUP_SIZE
-_PREFETCHED = 128  # values of a candidate; the processor fetches the rest by itself
 
 
 @helper
-def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
+def _over_shared_rows(W: In, a: int, b: int) -> float:
     """Return Pearson's correlation of variables a and b over the samples that both have, or 0 if it is undefined."""
-    count = sx = sy = xx = yy = xy = zero
+    count = sx = sy = xx = yy = xy = zero = doubles(0.0)
     for i in range(0, W.shape[1], LANES):
         x = load(W, a, i)
         y = load(W, b, i)
@@ -165,9 +171,9 @@ def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
         xx = muladd(x, x, xx)
         yy = muladd(y, y, yy)
         xy = muladd(x, y, xy)
-    n = np.float64(lane_sum(count))
-    sum_x = np.float64(lane_sum(sx))
-    sum_y = np.float64(lane_sum(sy))
+    n = lane_sum(count)
+    sum_x = lane_sum(sx)
+    sum_y = lane_sum(sy)
     square_x = lane_sum(xx)
     square_y = lane_sum(yy)
     scatter_x = square_x - sum_x * sum_x / n
@@ -181,6 +187,14 @@ def _over_shared_rows(W: In, a: int, b: int, zero: Vector) -> float:
     return (lane_sum(xy) - sum_x * sum_y / n) / math.sqrt(scatter_x * scatter_y)
 
 
+@inlined
+def _dot(W: In, a: int, b: int) -> float:
+    total = doubles(0.0)
+    for i in range(0, W.shape[1], LANES):
+        total = muladd(load(W, a, i), load(W, b, i), total)
+    return lane_sum(total)
+
+
 @kernel
 def pair_correlations(W: In, has_gaps: Switch, variables: In, partners: In, out: Out) -> None:
     """Set ``out[j, p]`` to the correlation of ``variables[j]`` with ``partners[j, p]``, or to 0 where that is -1."""
@@ -190,134 +204,187 @@ def pair_correlations(W: In, has_gaps: Switch, variables: In, partners: In, out:
             if h < 0:
                 out[j, p] = 0.0
             elif has_gaps is None:
-                total = doubles(0.0)
-                for i in range(0, W.shape[1], LANES):
-                    total = muladd(load(W, variables[j], i), load(W, h, i), total)
-                out[j, p] = lane_sum(total)
+                out[j, p] = _dot(W, variables[j], h)
             else:
-                out[j, p] = _over_shared_rows(W, variables[j], h, doubles(0.0))
+                out[j, p] = _over_shared_rows(W, variables[j], h)
 
 
-@inlined
-def _eight_dots(tile: Out, W: In, candidates: Out, at: int, dots: Out) -> None:
-    """Set row c of ``dots`` to the products of the tile's variables with ``candidates[at + c]``, for c up to 8."""
-    w0, w1, w2, w3 = W[candidates[at]], W[candidates[at + 1]], W[candidates[at + 2]], W[candidates[at + 3]]
-    w4, w5, w6, w7 = W[candidates[at + 4]], W[candidates[at + 5]], W[candidates[at + 6]], W[candidates[at + 7]]
-    a = b = c = d = e = f = g = h = singles(0.0)
-    for i in range(np.uintp(W.shape[1])):
-        x = get_raw(tile, i)
-        a, b, c, d = muladd(x, w0[i], a), muladd(x, w1[i], b), muladd(x, w2[i], c), muladd(x, w3[i], d)
-        e, f, g, h = muladd(x, w4[i], e), muladd(x, w5[i], f), muladd(x, w6[i], g), muladd(x, w7[i], h)
-    for row, total in ((0, a), (1, b), (2, c), (3, d)):
-        put(dots, row, total)
-    for row, total in ((4, e), (5, f), (6, g), (7, h)):
-        put(dots, row, total)
+# ------------------------------------------------------------------------------
+# Screen pairs by their products in 16 bits, which `products` describes. ``rows`` are the `rounded_rows` of ``W``.
+
+_TO_CORRELATION = 1 / UNIT**2
+_PREFETCHED = 64  # int32 of a candidate; the processor fetches the rest by itself
 
 
-@helper
-def _collect_candidates(own_lists: In, lists: In, places: In, marks: Out, candidates: Out) -> int:
-    """List once each the variables in a group's own lists, and in the lists of some variables there.
+@intrinsic
+def _exchange(_: Context, locks: types.Type, j: types.Type, value: types.Type) -> Intrinsic:
+    """Set ``locks[j]``, and return what it was, in one step that no other thread can come between."""
 
-    The members take turns to supply a source, each from the next of the ``places`` in its list. Returns the count.
-    """
-    count = 0
-    for turn in range(len(own_lists) + len(places)):
-        source = own_lists[turn % len(own_lists)]
-        if turn >= len(own_lists):
-            source = lists[source, places[turn - len(own_lists)]]
-        elif turn and source == own_lists[turn - 1]:
-            continue
-        for h in lists[source]:  # without a branch, which would be mispredicted half the time
-            candidates[np.uintp(count)] = h
-            count += marks[np.uintp(h)] == 0
-            marks[np.uintp(h)] = _LISTED
-    return count
+    def lower(context: BaseContext, builder: IRBuilder, _: Signature, values: Sequence[Value]) -> Value:
+        address = builder.gep(context.make_array(locks)(context, builder, values[0]).data, [values[1]])
+        return builder.atomic_rmw("xchg", address, values[2], "acq_rel")
+
+    return locks.dtype(locks, types.intp, locks.dtype), lower
+
+
+def _scratch(rows: np.ndarray, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Allocate some panels, and a square for the products of two."""
+    return aligned_empty((panels, rows.shape[1], PANEL), np.int32), aligned_empty((PANEL, PANEL), np.float32)
 
 
 @helper
-def _mark_known(group: In, keys: Out, marks: Out) -> None:
-    """Set bit m in the marks of the listed variables that member m has already, itself among them."""
-    for m in range(len(group)):
-        marks[group[m]] |= (1 << m) * (marks[group[m]] != 0)
-        for key in keys[group[m]]:
-            h = np.uintp(unpack_neighbor(key) if 0 < key < np.inf else group[m])
-            marks[h] |= (1 << m) * (marks[h] != 0)
+def _pack(rows: In, members: In, first: int, panel: Out) -> None:
+    """Fill a panel with the ``members`` from ``first`` on. The last one stands for any beyond it."""
+    for at in range(PANEL):
+        row = np.uintp(members[min(first + at, len(members) - 1)])
+        for i in range(np.uintp(len(panel))):
+            panel[i, np.uintp(at)] = rows[row, i]
+
+
+@helper
+def _push_hits(hits: Out, r: Out, count: int, keys: Out, thresholds: Out, groups: In, locks: Out) -> None:
+    """Offer ``hits[p, 1]`` to ``hits[p, 0]`` for each p, while holding the lock of that variable's group."""
+    held = -1
+    for p in range(count):
+        j = intp(hits[p, 0])
+        if groups[j] != held:
+            if held >= 0:
+                _exchange(locks, held, 0)
+            held = intp(groups[j])
+            while _exchange(locks, held, 1):
+                pass
+        push_candidate(keys, thresholds, j, r[p], intp(hits[p, 1]))
+    if held >= 0:
+        _exchange(locks, held, 0)
 
 
 @kernel
-def try_candidates(
+def _screen(
     W: In,
-    has_gaps: Switch,
+    rows: In,
     members: In,
-    own_lists: In,
-    size: int,
-    lists: In,
-    places: In,
-    marks: Out,
-    candidates: Out,
-    chosen: Out,
-    tiles: Out,
+    candidates: In,
     keys: Out,
     thresholds: Out,
-    least: float,
-    gains: Out,
+    groups: In,
+    locks: Out,
+    is_listed: StridedIn,
+    panels: Out,
+    square: Out,
+    limits: Out,
+    chosen: Out,
+    hits: Out,
+    r: Out,
 ) -> None:
-    """Cut the ``members`` into groups of ``size``, at most `GROUP_SIZE`, and offer each all its group's candidates.
+    """Do the work of `screen`. Hits are listed, computed and pushed in separate loops, which have few branches."""
+    error = np.float32(math.sqrt(2 * rows.shape[1]) / UNIT)
+    for panel in range(len(panels)):
+        _pack(rows, members, panel * PANEL, panels[panel])
+        for at in range(PANEL):
+            limits[panel, at] = thresholds[members[min(panel * PANEL + at, len(members) - 1)], 0] - error
+    for top in range(0, len(candidates), PANEL):
+        for i in range(PANEL):
+            chosen[i] = candidates[min(top + i, len(candidates) - 1)]
+            for at in range(0, min(rows.shape[1], _PREFETCHED), 16):  # among many variables, each misses the cache
+                prefetch(rows, candidates[min(top + PANEL + i, len(candidates) - 1)], at)
+        for panel in range(len(panels)):
+            multiply_rows(rows, chosen, panels[panel], _TO_CORRELATION, square)
+            width = min(PANEL, len(members) - panel * PANEL)
+            count = 0
+            for i in range(min(PANEL, len(candidates) - top)):
+                h = np.uintp(chosen[i])
+                forth = back = 0
+                for at in range(0, PANEL, LANES):
+                    size = abs(load(square, i, at))
+                    forth |= bits(size >= load(limits, panel, at)) << at
+                    back |= bits(size >= thresholds[h, 0] - error) << at
+                if back:
+                    back &= ~np.int64(is_listed[groups[h], panel])
+                either = (forth | back) & ((1 << width) - 1)
+                while either:
+                    at = lowest_bit(either)
+                    either &= either - 1
+                    hits[0, count, 0], hits[0, count, 1] = members[panel * PANEL + at], h
+                    hits[1, count, 0] = (back >> at) & 1
+                    count += 1
+            if count == 0:
+                continue
+            for p in range(count):
+                r[0, p] = _dot(W, np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]))
+            forth = back = 0
+            for p in range(count):
+                j, h, value, goes_back = np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]), r[0, p], hits[1, p, 0]
+                hits[0, forth, 0], hits[0, forth, 1], r[0, forth] = j, h, value
+                hits[1, back, 0], hits[1, back, 1], r[1, back] = h, j, value
+                forth += (abs(value) >= thresholds[j, 0]) & (j != h)
+                back += (abs(value) >= thresholds[h, 0]) & (goes_back != 0)
+            for way in range(2):
+                _push_hits(hits[way], r[way], back if way else forth, keys, thresholds, groups, locks)
+            for at in range(width if forth else 0):
+                limits[panel, at] = thresholds[np.uintp(members[panel * PANEL + at]), 0] - error
 
-    ``own_lists`` names each member's row of ``lists``.
-    ``gains`` counts, for each variable, the candidates that it accepts with a correlation of at least ``least``.
 
-    ``marks`` is 0 for each variable, and is left so. Meanwhile, bit m says that member m has that variable already.
-    ``candidates`` has room for those of one group, and sixteen more. ``tiles`` holds a group, and two tiles more.
+def screen(W: np.ndarray, rows: np.ndarray, members: np.ndarray, candidates: np.ndarray, *shared: np.ndarray) -> None:
+    """Offer the ``candidates`` to the ``members``, and the other way round unless that is done elsewhere.
+
+    ``shared`` is the keys, the thresholds, each variable's group, a lock for each group, and ``is_listed``. A bit in
+    ``is_listed[g, panel]`` says that a member is itself among the candidates of group g. A correlation is computed from
+    ``W`` if its approximation, with the largest possible error, reaches a threshold. So the screen loses no neighbour.
     """
-    dots = tiles[-1]
-    limits = tiles[-2]
-    for g in range(0, len(members), size):
-        group = members[g : g + size]
-        parts = (len(group) + LANES - 1) // LANES
-        count = _collect_candidates(own_lists[g : g + size], lists, places, marks, candidates)
-        candidates[count : count + 16] = group[0]
-        _mark_known(group, keys, marks)
-        for m in range(parts * LANES):
-            chosen[m] = group[min(m, len(group) - 1)]
-            limits[m // LANES, m % LANES] = thresholds[chosen[m], 0] if m < len(group) else np.nan
-        if has_gaps is None:
-            for part in range(parts):
-                gather_tile(W, chosen[part * LANES :], tiles[part])
-        for start in range(0, count, 8):
-            for c in range(start + 8, start + 16):  # among many variables, each is a miss of the cache
-                for i in range(0, min(W.shape[1], _PREFETCHED), 16):
-                    prefetch(W, candidates[c], i)
-            for part in range(parts):
-                first = part * LANES
-                if has_gaps is None:
-                    _eight_dots(tiles[part], W, candidates, start, dots)
-                for c in range(min(8, count - start)):
-                    h = intp(candidates[start + c])
-                    if has_gaps is not None:
-                        for at in range(min(LANES, len(group) - first)):
-                            dots[c, at] = _over_shared_rows(W, chosen[first + at], h, singles(0.0))
-                    hits = bits(abs(get_raw(dots, c)) >= get_raw(limits, part)) & ~(marks[h] >> first)
-                    while hits:
-                        at = lowest_bit(hits)
-                        hits &= hits - 1
-                        j = chosen[first + at]
-                        push_candidate(keys, thresholds, j, dots[c, at], h)
-                        limits[part, at] = thresholds[j, 0]
-                        gains[j] += abs(dots[c, at]) >= least
-        for h in candidates[:count]:
-            marks[np.uintp(h)] = 0
+    panels, square = _scratch(rows, -(-len(members) // PANEL))
+    limits, chosen = np.empty((len(panels), PANEL), np.float32), np.empty(PANEL, np.int32)
+    hits, r = np.empty((2, PANEL**2, 2), np.int32), np.empty((2, PANEL**2), np.float32)
+    _screen(W, rows, members, candidates, *shared, panels, square, limits, chosen, hits, r)
 
 
 @kernel
-def reverse_lists(neighbors: StridedIn, order: In, filled: Out, out: StridedOut) -> None:
-    """List for each variable those that have it as a neighbour, taken in ``order`` until it is full."""
-    for j in order:
-        for p in range(neighbors.shape[1]):
-            h = np.uintp(neighbors[j, p])
-            if filled[h] < out.shape[1]:
-                out[h, filled[h]] = j
-                filled[h] += 1
+def _against_axes(
+    rows: In, members: In, axes: In, numbers: In, cuts: In, panels: Out, square: Out, peaks: Out, reached: Out
+) -> None:
+    for panel in range(peaks.shape[1] // PANEL):
+        _pack(rows, members, panel * PANEL, panels[0])
+        for top in range(0, len(axes), PANEL):
+            multiply_rows(axes, numbers[top:], panels[0], _TO_CORRELATION, square)
+            for level in range(len(cuts)):
+                for i in range(min(PANEL, len(axes) - top)):
+                    hits = 0
+                    for at in range(0, PANEL, LANES):
+                        hits |= bits(abs(load(square, i, at)) >= cuts[level, top + i]) << at
+                    reached[level, top + i, panel] = hits
+            for at in range(0, 0 if len(cuts) else PANEL, LANES):
+                peak, nearest = load(peaks, 0, panel * PANEL + at), load(peaks, 1, panel * PANEL + at)
+                for i in range(PANEL):
+                    size = abs(load(square, i, at))
+                    nearest, peak = where(size > peak, np.float32(top + i), nearest), greater(size, peak)
+                store(peaks, 0, panel * PANEL + at, peak)
+                store(peaks, 1, panel * PANEL + at, nearest)
+
+
+def against_axes(rows: np.ndarray, members: np.ndarray, axes: np.ndarray, cuts: np.ndarray | None = None) -> np.ndarray:
+    """Return for each of the ``members`` among the ``rows`` the first of the ``axes`` of largest |r|.
+
+    With ``cuts``, of shape (levels, axes), return instead for each cut a bit for each member whose |r| reaches it, in
+    uint32 of shape (levels, axes, panels).
+    """
+    levels = np.empty((0, len(axes)), np.float32) if cuts is None else cuts
+    count = -(-len(members) // PANEL)
+    numbers = np.minimum(np.arange(len(axes) + PANEL), len(axes) - 1).astype(np.int32)
+    peaks, reached = np.zeros((2, count * PANEL), np.float32), np.empty((*levels.shape, count), np.uint32)
+    _against_axes(rows, members, axes, numbers, levels, *_scratch(rows), peaks, reached)
+    return peaks[1, : len(members)].astype(np.int32) if cuts is None else reached
+
+
+@kernel
+def listed_variables(is_listed: In, line: In, out: Out) -> int:
+    """Write the variables at the places of the ``line`` whose bit is set, and return their number. -1 is none."""
+    count = 0
+    for panel in range(len(is_listed)):
+        hits = np.int64(is_listed[panel])
+        while hits:
+            out[count] = line[panel * PANEL + lowest_bit(hits)]
+            count += out[count] >= 0
+            hits &= hits - 1
+    return count
 
 
 # ------------------------------------------------------------------------------

@@ -71,8 +71,13 @@ def _pair_products(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
 def _lower_product(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
 ) -> ir.Value:
-    left, right, out = (context.make_array(signature.args[at])(context, builder, values[at]) for at in (0, 1, 3))
-    factor = _broadcast(builder, context.cast(builder, values[2], signature.args[2], types.float32))
+    left, *chosen, right, out = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args, values, strict=True)
+        if isinstance(kind, types.Array)
+    )
+    factor = _broadcast(builder, context.cast(builder, values[-2], signature.args[-2], types.float32))
+    step = _INT64(1 if chosen else PANEL)  # from one int32 of a left variable to its next
     places = [(row, vector * LANES) for row in range(_ROWS) for vector in range(_VECTORS)]
     sums = {place: cgutils.alloca_once(builder, _SUMS) for place in places}
 
@@ -80,15 +85,24 @@ def _lower_product(
         offset = builder.add(builder.add(builder.mul(row, _INT64(PANEL)), column), _INT64(more))
         return builder.bitcast(builder.gep(array.data, [offset]), kind.as_pointer())
 
-    def steps(step: int) -> Any:
-        return cgutils.for_range_slice(builder, _INT64(0), _INT64(PANEL), _INT64(step))
+    def start_of(variable: ir.Value) -> ir.Value:
+        if chosen:
+            row = builder.load(builder.gep(chosen[0].data, [variable]), typ=_INT32)
+            variable = builder.mul(builder.sext(row, _INT64), builder.extract_value(left.shape, 1))
+        return builder.gep(left.data, [variable])
+
+    def steps(size: int) -> Any:
+        return cgutils.for_range_slice(builder, _INT64(0), _INT64(PANEL), _INT64(size))
 
     with steps(_ROWS) as (top, _), steps(_VECTORS * LANES) as (first, _):
+        starts = [start_of(builder.add(top, _INT64(row))) for row in range(_ROWS)]
         for total in sums.values():
             builder.store(ir.Constant(_SUMS, None), total)
-        with cgutils.for_range(builder, builder.extract_value(left.shape, 0)) as loop:
+        with cgutils.for_range(builder, builder.extract_value(right.shape, 0)) as loop:
             for (row, column), total in sums.items():
-                a = _broadcast(builder, builder.load(at(left, loop.index, top, row, _INT32), typ=_INT32))
+                a = _broadcast(
+                    builder, builder.load(builder.gep(starts[row], [builder.mul(loop.index, step)]), typ=_INT32)
+                )
                 b = builder.load(at(right, loop.index, first, column, _SUMS), align=4, typ=_SUMS)
                 builder.store(builder.add(builder.load(total, typ=_SUMS), _pair_products(builder, a, b)), total)
         for (row, column), total in sums.items():
@@ -102,6 +116,23 @@ def multiply(_: Context, left: types.Type, right: types.Type, factor: types.Type
     """Set ``out[i, j]``, a float32 square, to ``factor`` times the product of variables i and j of two panels."""
     is_valid = left.dtype == right.dtype == types.int32 and out.dtype == types.float32 and out.mutable
     return (types.none(left, right, factor, out), _lower_product) if is_valid else None
+
+
+@intrinsic
+def multiply_rows(
+    _: Context, rows: types.Type, chosen: types.Type, right: types.Type, factor: types.Type, out: types.Type
+) -> Intrinsic:
+    """Do what `multiply` does, with the first `PANEL` of the ``chosen`` among `rounded_rows` on the left."""
+    is_valid = rows.dtype == chosen.dtype == right.dtype == types.int32 and out.dtype == types.float32 and out.mutable
+    return (types.none(rows, chosen, right, factor, out), _lower_product) if is_valid else None
+
+
+def rounded_rows(variables: np.ndarray) -> np.ndarray:
+    """Round rows of length 1, with two values to an int32. A product of two is off by at most √n / `UNIT`."""
+    d, n = variables.shape
+    halves = np.zeros((d, n + n % 2), np.int16)
+    np.rint(variables * UNIT, out=halves[:, :n], casting="unsafe")
+    return halves.view(np.int32)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Choose a search, and fall back on the exact one if another fails or misses too many neighbours.
+"""Choose a search, and fall back on the exact one if annoy does not work.
 
 The genes of single cells are always searched exactly, and what is found gets p-values.
 """
@@ -20,8 +20,8 @@ from .._runtime.memory import check_memory
 from .._runtime.messages import option_text, warn, warn_once
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._types import SearchMethod
-from .approximate import UnusableAnnoyError, search_with_annoy
-from .clustered import clustered_candidates, recall_beyond_chance
+from .approximate import UnusableAnnoyError, annoy_axes
+from .clustered import beyond_chance, search_clusters
 from .exact import (
     SPARE_CANDIDATES,
     BestCandidates,
@@ -33,8 +33,6 @@ from .exact import (
 )
 
 _ANNOY_ABOVE = 2_000  # variables; this is what ``search="auto"`` is documented to do
-_MIN_RECALL = 0.9  # below this, over one true neighbour in ten is missing, and the exact search takes over
-_MIN_CANDIDATES = 50  # with shorter lists, neighbours' neighbours lead nowhere
 _GATHERED_VALUES = 2**20  # in one thread's task
 
 
@@ -57,24 +55,16 @@ def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, se
     if isinstance(search, np.ndarray):
         return KNNResult(*rank_candidates(search, correlation, k, min_corr), search="exact", recall=1.0)
     with serial_blas:
-        if search == "clustered" and isinstance(correlation, DenseCorrelation) and correlation.complete:
-            candidates = clustered_candidates(correlation, k + SPARE_CANDIDATES, min_corr, seed)
-            if (recall := recall_beyond_chance(correlation, candidates, min_corr, seed)) >= _MIN_RECALL:
-                return KNNResult(*rank_candidates(candidates, correlation, k, min_corr), "auto", recall)
+        if isinstance(correlation, DenseCorrelation) and search == "clustered":
+            best, recall = search_clusters(correlation, k, min_corr, max(min_corr, beyond_chance(correlation)), seed)
+            return KNNResult(*rank_candidates(best, correlation, k, min_corr), "auto", recall)
         if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:
-                best, recall = search_with_annoy(
-                    correlation, k, max(k + SPARE_CANDIDATES, _MIN_CANDIDATES), min_corr, seed
-                )
-                if recall >= _MIN_RECALL:
-                    return KNNResult(*rank_candidates(best, correlation, k, min_corr), "annoy", recall)
-                reason = f"annoy reached a recall of only {recall:.2f}"
-                del best
+                best, recall = search_clusters(correlation, k, min_corr, min_corr, seed, annoy_axes)
+                return KNNResult(*rank_candidates(best, correlation, k, min_corr), "annoy", recall)
             except UnusableAnnoyError as error:
-                reason = str(error)
-            warn(
-                f"Used the exact search, because {reason}. Pass {option_text('search', 'exact')} to go straight to it."
-            )
+                remedy = f"Pass {option_text('search', 'exact')} to go straight to it."
+                warn(f"Used the exact search, because {error}. {remedy}")
         best = search_all_pairs(correlation, k + SPARE_CANDIDATES, min_corr)
         return KNNResult(*rank_candidates(best, correlation, k, min_corr), search="exact", recall=1.0)
 
@@ -108,7 +98,9 @@ def strongest(
         padded = np.zeros((len(r), STRIP), np.float32)
         padded[:, :width] = np.maximum(r, 0) if positive else r
         with lock:
-            push_rows(padded, width, strip.start + np.arange(len(r)), strip.start, best.keys, best.thresholds)
+            push_rows(
+                padded, strip.start + np.arange(len(r)), np.arange(strip.start, strip.stop), best.keys, best.thresholds
+            )
             push_columns(padded[width:], width, strip.stop, strip.start, best.keys, best.thresholds)
 
     correlation.for_strips(offer)

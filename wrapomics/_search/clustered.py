@@ -1,106 +1,199 @@
-"""A search whose time grows in proportion to the variables: each is compared with those of its nearest clusters.
+"""The approximate search: alike variables form a cluster, and share one list of candidates.
 
-This is the inverted file of Sivic and Zisserman (2003), on |r|. Cross-fitting uses it for a wide table. That needs the
-neighbours which are stronger than chance, so the recall of those is measured. It is low if all modules are tiny and
-unrelated.
+A cluster's candidates are the variables most correlated with its axis. Each pair is offered to both its variables, so
+either list may find it. Some variables are first searched exactly. Their true neighbours tell how long the lists must
+be, and afterwards measure the recall.
 """
 
 from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.special import betaincinv
 
-from .._kernels.neighbors import push_rows
-from .._kernels.tiles import aligned_empty, padded
+from .._kernels.neighbors import against_axes, listed_variables
+from .._kernels.products import PANEL, UNIT, rounded_rows
 from .._runtime.parallel import parallel_map, spans
 from .._stats import group_members
-from .exact import BestCandidates, DenseCorrelation, true_neighbors
+from .exact import ALL_LISTED, SPARE_CANDIDATES, BestCandidates, DenseCorrelation, Sharing
 
-# These are empirical. `python -m benchmarks search` measures the resulting recall.
-_CLUSTER_SIZE = 512
-_MAX_SEARCHED = 12  # clusters for each variable
-_SAMPLES_PER_SEARCHED = 3  # with few samples, a cluster borders on few others
+# These are empirical. `python -m benchmarks search` measures the resulting time and recall.
+_LEAST_CLUSTER_SIZE = 32  # on average
+_MAX_CLUSTERS = 2048
 _TRAINED_PER_CLUSTER = 48
 _ROUNDS = 4
-_CHECKED = 256  # variables whose true neighbours are computed, to measure recall
-_CHECKED_NEIGHBORS = 5  # the strongest, which carry most of a prediction
+_RANKED = 4096  # variables, whose correlations with an axis stand for those of all
+_CHECKED = (512, 1024)  # variables whose true neighbours are computed: one for each cluster, within these bounds
+_TARGET_RECALL = 0.98
+# Lists have from the first to the second of these lengths. They get longer only to keep the least recall of the
+# neighbours that are beyond chance, since no prediction gains from the best of many chance ones.
+_LENGTHS = (2000, 32_000)
+_FIRST_LENGTH = 400  # this much of every list is tried first, so that few of the rest pass the thresholds
+_LEAST_RECALL = 0.9
 _CHANCE = 0.01  # a correlation is beyond chance if only this share of unrelated variables has one as strong
-_FREE_PAIRS = 50  # count as found, so that a few misses among few pairs decide nothing
+_FREE_PAIRS = 50  # count as found when the length is chosen, so that a few misses among few pairs decide nothing
+_STRONG = 0.5  # without a `min_corr`, recall counts the neighbours with |r| from here up
+_LEAST_COUNTED = 200  # or from so far down that it counts this many
+_TASK = 512  # variables
+
+# From some variables in rows, the number of clusters and a generator, it makes the first axes.
+Start: TypeAlias = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 
-def _nearest(W: np.ndarray, axes: np.ndarray, count: int) -> np.ndarray:
-    """Return for each row of W the ``count`` axes of largest |r|, the nearest first."""
+class _Truth(NamedTuple):
+    """Some variables, with their true neighbours and the |r| with those, which is -1 in an empty place."""
 
-    def rank(span: slice) -> np.ndarray:
-        strength = abs(W[span] @ axes.T)
-        nearest = np.empty((len(strength), count), np.intp)
-        for place in range(count):
-            nearest[:, place] = strength.argmax(axis=1)
-            strength[np.arange(len(strength)), nearest[:, place]] = -1
-        return nearest
-
-    return np.concatenate(parallel_map(rank, spans(len(W), _CLUSTER_SIZE)))
+    variables: np.ndarray
+    neighbors: np.ndarray
+    strength: np.ndarray
 
 
-def _cluster_axes(W: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Run k-means on a sample of the rows, in which a row and its opposite are the same point."""
-    trained = W[rng.permutation(len(W))[: count * _TRAINED_PER_CLUSTER]]
-    axes = trained[:count]
-    for _ in range(_ROUNDS):
-        cluster = _nearest(trained, axes, 1)[:, 0]
-        signs = np.sign(np.einsum("ij,ij->i", trained, axes[cluster]))
-        sums = sparse.csr_array((signs, (cluster, np.arange(len(trained)))), (count, len(trained))) @ trained
-        axes = sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-6)
+def _strength(best: BestCandidates, variables: np.ndarray, k: int) -> np.ndarray:
+    return np.where(best.neighbors(variables) < 0, -1, abs(best.correlations(variables)))[:, :k]
+
+
+def _search_some(correlation: DenseCorrelation, best: BestCandidates, checked: np.ndarray, k: int) -> _Truth:
+    """Search exactly for the ``checked`` variables, and leave ``best`` empty."""
+    everyone = np.arange(correlation.d)
+    parallel_map(lambda span: correlation.offer(checked[span], everyone, best, None), spans(len(checked), 128))
+    truth = _Truth(checked, best.neighbors(checked)[:, :k], _strength(best, checked, k))
+    best.forget(checked)
+    return truth
+
+
+def _recall(truth: _Truth, best: BestCandidates, is_counted: np.ndarray) -> float:
+    """Return the share of the counted neighbours that were found. One that is tied with a true one is as good as it."""
+    weakest = np.where(is_counted, truth.strength, np.inf).min(axis=1, keepdims=True)
+    hits = (_strength(best, truth.variables, is_counted.shape[1]) >= weakest - 1e-6).sum(axis=1)
+    return float(np.minimum(hits, is_counted.sum(axis=1)).sum() / is_counted.sum()) if is_counted.any() else 1.0
+
+
+def mean_axes(W: np.ndarray, members: np.ndarray, clusters: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return each cluster's new axis: the mean of its members, each turned towards the old axis, at length 1."""
+    signs = np.sign(np.einsum("ij,ij->i", W[members], axes[clusters]))
+    sums = sparse.csr_array((signs, (clusters, members)), (len(axes), len(W))) @ W
+    return np.asarray(sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-6))
+
+
+def _nearest(correlation: DenseCorrelation, variables: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    rows, rounded = correlation.rounded, rounded_rows(axes)
+    tasks = spans(len(variables), 2 * _TASK)
+    return np.concatenate(parallel_map(lambda span: against_axes(rows, variables[span], rounded), tasks))
+
+
+def _cluster_axes(correlation: DenseCorrelation, start: Start | None, rng: np.random.Generator) -> np.ndarray:
+    """Run k-means, in which a variable and its opposite are the same point. Each round has a sample of its own."""
+    d = correlation.d
+    count = max(min(d // _LEAST_CLUSTER_SIZE, _MAX_CLUSTERS), 1)
+    samples = [rng.choice(d, min(count * _TRAINED_PER_CLUSTER, d), replace=False) for _ in range(_ROUNDS + 1)]
+    first = samples.pop()
+    axes = start(correlation.filled(first), count, rng) if start else correlation.filled(first[:count])
+    for sample in map(np.sort, samples):
+        clusters = _nearest(correlation, sample, axes)
+        axes = mean_axes(correlation.filled(sample), np.arange(len(sample)), clusters, axes)
     return axes
 
 
-def clustered_candidates(correlation: DenseCorrelation, size: int, min_corr: float, seed: int) -> np.ndarray:
-    """Return each variable's strongest ``size`` candidates in its nearest clusters. Places left over hold -1."""
-    W = np.ascontiguousarray(correlation.prepare(slice(None)))
-    count = max(correlation.d // _CLUSTER_SIZE, 1)
-    searched = min(correlation.n // _SAMPLES_PER_SEARCHED + 1, _MAX_SEARCHED, count)
-    nearest = _nearest(W, _cluster_axes(W, count, np.random.default_rng(seed)), searched)
+def _choose_cuts(
+    correlation: DenseCorrelation,
+    axes: np.ndarray,
+    clusters: np.ndarray,
+    truth: _Truth,
+    levels: tuple[float, float],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return, in two rows, the |r| with each axis from which a variable is in the first part of its list, or in it.
 
-    # From here on the variables are numbered cluster by cluster.
-    order = np.argsort(nearest[:, 0], kind="stable")
-    W, nearest = W[order], nearest[order]
-    starts = np.searchsorted(nearest[:, 0], np.arange(count + 1)).tolist()
-    best = BestCandidates(correlation.d, size, min_corr)
-
-    def offer(task: tuple[int, np.ndarray]) -> None:
-        cluster, visitors = task
-        r = aligned_empty((min(len(visitors), correlation.tile), padded(correlation.tile)), np.float32)
-        for rows in spans(len(visitors), correlation.tile):
-            own = W[visitors[rows]]
-            for left in range(starts[cluster], starts[cluster + 1], correlation.tile):
-                width = min(correlation.tile, starts[cluster + 1] - left)
-                np.matmul(own, W[left : left + width].T, out=r[: len(own), :width])
-                push_rows(r, width, visitors[rows], left, best.keys, best.thresholds)
-
-    for clusters in nearest.T:  # each variable visits one cluster at a time, so no two threads share it
-        parallel_map(offer, list(enumerate(group_members(clusters, count))))
-    candidates = np.empty((correlation.d, size), np.int32)
-
-    def renumber(span: slice) -> None:
-        candidates[order[span]] = np.where((found := best.neighbors(span)) < 0, -1, order[found])
-
-    parallel_map(renumber, spans(correlation.d, 4 * _CLUSTER_SIZE))
-    return candidates
-
-
-def recall_beyond_chance(correlation: DenseCorrelation, candidates: np.ndarray, min_corr: float, seed: int) -> float:
-    """Return, for a sample of the variables, the share of their strongest true neighbours among the candidates.
-
-    Only correlations count that are stronger than chance gives among so many variables.
+    ``levels`` are the |r| from which a neighbour is wanted, and from which it is beyond chance.
     """
-    d, k = correlation.d, min(_CHECKED_NEIGHBORS, candidates.shape[1])
-    by_chance = np.sqrt(1 - betaincinv(max(correlation.n - 2, 1) / 2, 0.5, _CHANCE / d))
-    checked = np.sort(np.random.default_rng(seed).choice(d, min(_CHECKED, d), replace=False))
-    truth = abs(true_neighbors(correlation, checked, k)[1])
-    counted = truth >= max(by_chance, min_corr)
-    W, found = correlation.float32_vectors, candidates[checked, :k]
-    strength = abs(np.einsum("jn,jkn->jk", W[checked], W[found])) * (found >= 0)
-    # Compared by strength, so that a neighbour tied with a true one is as good as it.
-    hits = (strength >= np.where(counted, truth, np.inf).min(axis=1, keepdims=True) - 1e-5).sum(axis=1)
-    return float((np.minimum(hits, counted.sum(axis=1)).sum() + _FREE_PAIRS) / (counted.sum() + _FREE_PAIRS))
+    d = correlation.d
+    sample = correlation.filled(np.sort(rng.permutation(d)[:_RANKED])).T
+    places = sample.shape[1] + 1
+    cuts = np.zeros((len(axes), places), np.float32)  # column i lets about i + 1 of the sample in, and the last all
+
+    def rank(span: slice) -> None:
+        cuts[span, -2::-1] = np.sort(abs(axes[span] @ sample))
+
+    parallel_map(rank, spans(len(axes), 64))
+    is_pair = truth.strength >= min(levels)
+    own, other = truth.variables[np.nonzero(is_pair)[0]], truth.neighbors[is_pair]
+    ways = [(own, other), (other, own)] if correlation.complete else [(own, other)]
+    reach = [(clusters[a], abs(np.einsum("ij,ij->i", axes[clusters[a]], correlation.filled(b)))) for a, b in ways]
+
+    def needed(level: float, recall: float) -> int:
+        is_wanted = truth.strength[is_pair] >= level
+        is_open = is_wanted & (clusters[own] != clusters[other])
+
+        def suffices(place: int) -> bool:
+            is_missed = np.all([is_open, *(r < cuts[:, place][cluster] for cluster, r in reach)], axis=0)
+            return bool(is_missed.sum() <= (1 - recall) * (is_wanted.sum() + _FREE_PAIRS))
+
+        return bisect_left(range(places), True, key=suffices)
+
+    first, shortest, longest = (length * places // d for length in (_FIRST_LENGTH, *_LENGTHS))
+    last = max(shortest, min(needed(levels[0], _TARGET_RECALL), longest), needed(levels[1], _LEAST_RECALL))
+    return np.asarray(cuts.take([first, last], axis=1, mode="clip").T - np.float32(math.sqrt(correlation.n) / UNIT))
+
+
+def _try_lists(
+    correlation: DenseCorrelation, axes: np.ndarray, clusters: np.ndarray, cuts: np.ndarray, best: BestCandidates
+) -> None:
+    """Offer each cluster its own members, and the variables that reach its cut.
+
+    The variables stand in a line, cluster by cluster in whole panels. A list has a bit for each place of the line.
+    """
+    members = group_members(clusters, len(axes))
+    starts = np.cumsum([0, *(-(-len(each) // PANEL) for each in members)]).tolist()
+    line = np.full(starts[-1] * PANEL, -1)
+    for first, each in zip(starts, members, strict=False):
+        line[first * PANEL :][: len(each)] = each
+    lists, rounded = np.empty((*cuts.shape, starts[-1]), np.uint32), rounded_rows(axes)
+
+    def compare(span: slice) -> None:
+        variables = np.maximum(line[span.start * PANEL : span.stop * PANEL], 0)
+        lists[:, :, span] = against_axes(correlation.rounded, variables, rounded, cuts)
+
+    parallel_map(compare, spans(starts[-1], 2 * _TASK // PANEL))
+    lists[:, np.repeat(np.arange(len(axes)), np.diff(starts)), np.arange(starts[-1])] = ALL_LISTED
+    locks = np.zeros(len(axes), np.uint8)
+
+    def offer(cluster: int, is_first: bool) -> None:
+        listed = lists[0, cluster] if is_first else lists[1, cluster] & ~lists[0, cluster]
+        room = np.empty(len(line), np.intp)
+        candidates = room[: listed_variables(listed, line, room)]
+        for span in spans(len(members[cluster]), _TASK):
+            sharing = Sharing(clusters, locks, lists[1, :, starts[cluster] + span.start // PANEL :])
+            correlation.offer(members[cluster][span], candidates, best, sharing)
+
+    for is_first in (True, False):
+        parallel_map(partial(offer, is_first=is_first), range(len(axes)), "Finding neighbours")
+
+
+def beyond_chance(correlation: DenseCorrelation) -> float:
+    """Return the |r| that a variable seldom reaches with any of so many unrelated ones."""
+    return float(np.sqrt(1 - betaincinv(max(correlation.n - 2, 1) / 2, 0.5, _CHANCE / correlation.d)))
+
+
+def search_clusters(
+    correlation: DenseCorrelation, k: int, min_corr: float, wanted_from: float, seed: int, start: Start | None = None
+) -> tuple[BestCandidates, float]:
+    """Return each variable's best candidates, and the recall of its ``k`` neighbours with |r| ``wanted_from`` up.
+
+    If that is 0, the strong neighbours count. Without a ``start``, the first axes are random variables.
+    """
+    rng = np.random.default_rng(seed)
+    axes = _cluster_axes(correlation, start, rng)
+    clusters = _nearest(correlation, np.arange(correlation.d), axes)
+    best = BestCandidates(correlation.d, k + SPARE_CANDIDATES, min_corr)
+    checked = np.sort(rng.permutation(correlation.d)[: np.clip(len(axes), *_CHECKED)])
+    truth = _search_some(correlation, best, checked, k)
+    wanted_from = wanted_from or float(np.clip(np.sort(truth.strength, axis=None)[-_LEAST_COUNTED:][0], 0, _STRONG))
+    levels = wanted_from, max(wanted_from, beyond_chance(correlation))
+    _try_lists(correlation, axes, clusters, _choose_cuts(correlation, axes, clusters, truth, levels, rng), best)
+    return best, _recall(truth, best, truth.strength >= wanted_from)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import threading
 from abc import ABC, abstractmethod
-from typing import Literal, TypeAlias
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,17 +15,17 @@ from .._kernels.ddc import MIN_SHARED_ROWS, pair_statistics
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import LANES
 from .._kernels.neighbors import (
-    LINKS,
     keep_strongest,
-    linkage_order,
     new_keys,
     pair_correlations,
     push_columns,
     push_rows,
+    screen,
     search_left_out,
     unpack_correlations,
     unpack_neighbors,
 )
+from .._kernels.products import PANEL, rounded_rows
 from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
@@ -38,9 +39,22 @@ _SLACK = 1e-4
 # Without a sample that holds all but this share of a variable's sum of squares, the rest is lost to float32's rounding.
 _MIN_SHARE_LEFT = 1e-7
 _TASK = 512  # variables
+# Variables for each candidate kept. Among fewer, so many pairs pass the screen that float32 products are faster.
+_SCREENED_FROM = 32
 
 # A method, or a row of candidates for each variable from an exact search that has run already.
 Search: TypeAlias = SearchMethod | Literal["clustered"] | np.ndarray
+
+
+class Sharing(NamedTuple):
+    """What a thread needs to offer its members to the variables of other groups, as `screen` describes it."""
+
+    groups: np.ndarray
+    locks: np.ndarray
+    is_listed: np.ndarray
+
+
+ALL_LISTED = np.uint32(2**PANEL - 1)
 
 
 class PairwiseCorrelation(ABC):
@@ -94,21 +108,44 @@ class DenseCorrelation(PairwiseCorrelation):
         self.complete = n >= MIN_SHARED_ROWS and not np.isnan(precise[:, :n]).any()
         if self.complete:
             precise[:, n:] = 0
-        self.precise = self.float32_vectors = precise
-        if precise.dtype != np.float32:
-            self.float32_vectors = aligned_empty(precise.shape, np.float32)
-            self.float32_vectors[:] = precise
+        self.precise = precise
 
     def prepare(self, span: slice | np.ndarray) -> np.ndarray:
-        return self.float32_vectors[span, : self.n]
+        return self.precise[span, : self.n].astype(np.float32, copy=False)
 
-    def block(self, prepared: object, span: slice, out: np.ndarray) -> None:
+    def filled(self, span: slice | np.ndarray) -> np.ndarray:
+        """Return these variables as float32, with 0 in their gaps."""
+        return self.prepare(span) if self.complete else np.nan_to_num(self.prepare(span))
+
+    @cached_property
+    def rounded(self) -> np.ndarray:
+        """All the variables in 16 bits, with 0 in their gaps."""
+        return np.concatenate(parallel_map(lambda span: rounded_rows(self.filled(span)), spans(self.d, 4 * _TASK)))
+
+    def block(self, prepared: object, span: slice | np.ndarray, out: np.ndarray) -> None:
         _correlate(np.asarray(prepared), self.prepare(span), self.complete, out)
 
     def refine(self, span: slice, neighbors: np.ndarray, rough: np.ndarray) -> np.ndarray:
         out = np.empty(neighbors.shape)
         pair_correlations(self.precise, not self.complete, np.arange(span.start, span.stop), neighbors, out)
         return out
+
+    def offer(self, members: np.ndarray, candidates: np.ndarray, best: BestCandidates, sharing: Sharing | None) -> None:
+        """Offer the ``candidates`` to the ``members``, which no other thread has as members.
+
+        With ``sharing``, and if there are no gaps, it offers the members to the candidates too.
+        """
+        if self.complete:
+            sharing = sharing or Sharing(
+                np.zeros(self.d, np.int32), np.zeros(1, np.uint8), np.full((1, len(members)), ALL_LISTED)
+            )
+            screen(self.precise, self.rounded, members, candidates, best.keys, best.thresholds, *sharing)
+            best.is_precise = self.precise.dtype == np.float32
+            return
+        prepared, r = self.prepare(members), aligned_empty((len(members), self.tile), np.float32)
+        for span in spans(len(candidates), self.tile):
+            self.block(prepared, candidates[span], r[:, : span.stop - span.start])
+            push_rows(r, members, candidates[span], best.keys, best.thresholds)
 
 
 class SparseCorrelation(PairwiseCorrelation):
@@ -174,7 +211,13 @@ class BestCandidates:
     def __init__(self, d: int, size: int, min_corr: float = 0.0) -> None:
         self.size = size
         self.keys = new_keys(d, size)
-        self.thresholds = np.full((padded(d), 1), max(min_corr - _SLACK, 0.0), np.float32)
+        self._least = max(min_corr - _SLACK, 0.0)
+        self.thresholds = np.full((padded(d), 1), self._least, np.float32)
+        self.is_precise = False  # whether `PairwiseCorrelation.refine` would add nothing
+
+    def forget(self, variables: np.ndarray) -> None:
+        """Empty these variables' places."""
+        self.keys[variables, : self.size], self.thresholds[variables] = 0, self._least
 
     def neighbors(self, variables: slice | np.ndarray) -> np.ndarray:
         """Return these variables' candidates, strongest first, with -1 in empty places."""
@@ -184,53 +227,46 @@ class BestCandidates:
         """Return the float32 correlations with those candidates."""
         return unpack_correlations(self.keys[variables, self.size - 1 :: -1])
 
-    def linkage_order(self) -> np.ndarray:
-        """Return the variables, with those together that their strongest candidates link."""
-        strongest = self.keys[:, max(self.size - LINKS, 0) : self.size].copy()
-        return linkage_order(unpack_neighbors(strongest), unpack_correlations(strongest))
+
+def _screen_all_pairs(correlation: DenseCorrelation, best: BestCandidates) -> None:
+    """Offer each tile of variables those from its own start on."""
+    tiles, numbers = spans(correlation.d, correlation.tile), np.arange(correlation.d)
+    groups, locks = (numbers // correlation.tile).astype(np.int32), np.zeros(len(tiles), np.uint8)
+
+    def scan(row: int) -> None:
+        is_listed = np.zeros((len(tiles), correlation.tile // PANEL), np.uint32)
+        is_listed[row] = ALL_LISTED
+        correlation.offer(numbers[tiles[row]], numbers[tiles[row].start :], best, Sharing(groups, locks, is_listed))
+
+    _ = correlation.rounded  # before the threads start, which would each compute it
+    parallel_map(scan, range(len(tiles)), "Finding neighbours")
 
 
 def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> BestCandidates:
     """Compute each pair's correlation once, and offer it to both its variables."""
     best = BestCandidates(correlation.d, size, min_corr)
-    tiles = spans(correlation.d, correlation.tile)
+    if isinstance(correlation, DenseCorrelation) and correlation.complete and correlation.d > _SCREENED_FROM * size:
+        _screen_all_pairs(correlation, best)
+        return best
+    tiles, numbers = spans(correlation.d, correlation.tile), np.arange(correlation.d)
     locks = [threading.Lock() for _ in tiles]
 
     def scan(row: int) -> None:
         top = tiles[row]
-        prepared, rows = correlation.prepare(top), np.arange(top.start, top.stop)
+        prepared = correlation.prepare(top)
         r = aligned_empty((top.stop - top.start, correlation.tile), np.float32)
         for column in range(row, len(tiles)):
             left = tiles[column]
             width = left.stop - left.start
             correlation.block(prepared, left, r[:, :width])
             with locks[row]:
-                push_rows(r, width, rows, left.start, best.keys, best.thresholds)
+                push_rows(r, numbers[top], numbers[left], best.keys, best.thresholds)
             if column > row:
                 with locks[column]:
                     push_columns(r, width, top.start, left.start, best.keys, best.thresholds)
 
     parallel_map(scan, range(len(tiles)), "Finding neighbours")
     return best
-
-
-def true_neighbors(correlation: DenseCorrelation, variables: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``k`` true neighbours of a few variables, and the correlations with them."""
-    best = BestCandidates(len(variables), k + 1)
-    offset = correlation.d  # numbering the candidates from here keeps them apart from our own numbers
-
-    def scan(span: slice) -> None:
-        prepared = correlation.prepare(variables[span])
-        r = aligned_empty((len(prepared), correlation.tile), np.float32)
-        for left in spans(correlation.d, correlation.tile):
-            width = left.stop - left.start
-            correlation.block(prepared, left, r[:, :width])
-            push_rows(r, width, np.arange(span.start, span.stop), offset + left.start, best.keys, best.thresholds)
-
-    parallel_map(scan, spans(len(variables), 128))
-    neighbors, r = best.neighbors(slice(None)), best.correlations(slice(None))
-    others = np.argsort(neighbors - offset == variables[:, None], axis=1, kind="stable")[:, :k]
-    return np.take_along_axis(neighbors - offset, others, axis=1), np.take_along_axis(r, others, axis=1)
 
 
 def rank_candidates(
@@ -240,15 +276,16 @@ def rank_candidates(
 
     A bare array of candidates needs a `DenseCorrelation`, which computes the correlations anew.
     """
+    is_precise = isinstance(best, BestCandidates) and best.is_precise
     neighbors = np.empty((correlation.d, k), np.int32)
-    r = np.empty((correlation.d, k))
+    r = np.empty((correlation.d, k), np.float32 if is_precise else np.float64)
 
     def rank(span: slice) -> None:
         if isinstance(best, np.ndarray):
             candidates, rough = best[span], np.empty(0)
         else:
             candidates, rough = best.neighbors(span), best.correlations(span)
-        precise = correlation.refine(span, candidates, rough)
+        precise = rough if is_precise else correlation.refine(span, candidates, rough)
         keep_strongest(candidates, precise, float(min_corr), neighbors[span], r[span])
 
     parallel_map(rank, spans(correlation.d, correlation.tile))
