@@ -11,6 +11,7 @@ import dask
 import dask.array as da
 import distributed
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import cells, close, modules, same
 from scipy import sparse
@@ -149,3 +150,27 @@ def test_the_sums_of_cells_are_those_in_memory(client):
     obs = {"donor": (np.arange(600) % 7).astype(str)}
     lazy = anndata.AnnData(da.from_array(counts, (50, -1), asarray=False), obs=obs)
     same(wo.get.pseudobulk(lazy, "donor").X, wo.get.pseudobulk(anndata.AnnData(counts, obs=obs), "donor").X)
+
+
+def test_pairs_are_tested_by_the_workers_though_one_dies(tmp_path, quiet):
+    class Fatal(distributed.WorkerPlugin):
+        def setup(self, worker):
+            from wrapomics._pairs import blocks
+
+            def count_or_die(*operands, count=blocks.count_products):
+                with (tmp_path / "log").open("a") as file:
+                    file.write("x")
+                return os._exit(1) if (tmp_path / "log").stat().st_size == 3 else count(*operands)
+
+            blocks.count_products = count_or_die
+
+    values = modules(60, 700)
+    values[:5, :20], values[:, 30] = np.nan, values[:, 30] > 0
+    lazy = da.from_array(values, (30, 200))
+    with new_client() as client:
+        client.register_plugin(Fatal())
+        found = [wo.pairs(lazy, top=500), wo.pairs(lazy, values[:, 25:35] + values[:, :10], progress=True)]
+    assert (tmp_path / "log").stat().st_size > 6
+    pd.testing.assert_frame_equal(found[0], wo.pairs(values, top=500))
+    pd.testing.assert_frame_equal(found[1], wo.pairs(values, values[:, 25:35] + values[:, :10]))
+    assert found[0].attrs["passed"] == wo.pairs(values).attrs["passed"]

@@ -152,6 +152,15 @@ def modules(adata, biology):
     return {"genes membership": abs(adata.var["modules_membership"]), "study is found": adata.obsm["modules"].shape[1]}
 
 
+def pairs(adata, biology):
+    found = wo.get.pairs(adata, covariates=biology or None, fdr=0.01)
+    strongest = found["r"].abs().groupby(found["a"]).max(), found["r"].abs().groupby(found["b"]).max()
+    return {
+        "genes strongest": np.fmax(*(each.reindex(adata.var_names) for each in strongest)).astype(float),
+        "study is found": found.attrs["passed"],
+    }
+
+
 def hidden_factors(adata, biology):
     wo.tl.hidden_factors(adata, biology)
     shares = adata.uns["hidden_factors"]["variance_share"]
@@ -187,6 +196,7 @@ STATISTICS = {
     "batch_effects": Statistic(batch_test, finds_nothing),
     "associations": Statistic(associations, finds_nothing),
     "modules": Statistic(modules, finds_nothing, tolerance=0.02),
+    "pairs": Statistic(pairs, finds_nothing, ".* of freedom"),
     "hidden_factors": Statistic(hidden_factors, finds_nothing, "Hidden factors need", tolerance=0.02),
     "fastddc": Statistic(fastddc, flags_by_chance, "DDC needs"),
 }

@@ -26,6 +26,7 @@ _COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
     commands.CorrectCommand: ("correct", "._filters"),
     commands.ImputeCommand: ("impute", "._filters"),
     commands.CorrCommand: ("corr", "._filters"),
+    commands.PairsCommand: ("pairs", "._pairs"),
     commands.DemoCommand: ("demo", "._reports"),
     commands.WarmupCommand: ("warmup", "._warmup"),
 }
@@ -44,7 +45,7 @@ class _OwnOptionsFirst(TyperCommand):
         return list(super().parse_args(ctx, args))
 
     def get_params(self, ctx: Any) -> list[Any]:
-        shared = {field.name for field in fields(commands.TableCommand)} | {"help"}
+        shared = {field.name for field in fields(commands.TableCommand)} - {"table"} | {"help"}
         return sorted(super().get_params(ctx), key=lambda option: option.name in shared)
 
 

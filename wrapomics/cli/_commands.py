@@ -12,7 +12,7 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-from .._defaults import DEFAULT_QUANTILE, ModuleDefaults, ScalingDefaults
+from .._defaults import DEFAULT_QUANTILE, ModuleDefaults, PairDefaults, ScalingDefaults
 
 
 def _option(text: str, metavar: str, *names: str, **more: Any) -> Any:
@@ -44,6 +44,7 @@ Reference: TypeAlias = Annotated[
 ]
 Search: TypeAlias = Annotated[str, _option("The search for correlated genes: auto, annoy or exact.", "HOW")]
 Transform: TypeAlias = Annotated[str, _option("wrap, huber, sigmoid, spearman, pearson, or another transform.", "NAME")]
+Scheduler: TypeAlias = Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS")]
 OutputFolder: TypeAlias = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
 Kind: TypeAlias = Annotated[
     str, _option("What the values are: counts, intensities, logs, measures, none or auto.", "KIND", "--kind")
@@ -176,7 +177,7 @@ class ScanCommand(SheetCommand, FlaggingCommand):
     fail_on: Annotated[
         Urgency | None, Option(help="End with status 3 if a finding is at least this urgent, after writing all files.")
     ] = None
-    scheduler: Annotated[str | None, _option("Run on this Dask cluster.", "ADDRESS")] = None
+    scheduler: Scheduler = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -330,3 +331,25 @@ class CorrCommand(CoexpressionCommand, FilterCommand):
     transform: Transform = ScalingDefaults.transform
     search: Search = "auto"
     top: Annotated[int | None, _option("List each gene's K strongest, not all.", "K", min=1)] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairsCommand(CoexpressionCommand, FilterCommand):
+    """Test all pairs of variables, in one table or between two, and write the most significant.
+
+    The q-values allow for all pairs. Cytoscape imports the table as a network. The options on reading are about the
+    first table. The second is joined to it by the names of the samples.
+
+    \b
+    Examples:
+      wrapomics pairs counts.tsv --samples sheet.csv --covariates batch --covariates age -o pairs.tsv
+      wrapomics pairs proteins.tsv metabolites.csv -o network.tsv
+      wrapomics pairs counts.tsv --samples sheet.csv --trait weight --within donor
+    """
+
+    other: Annotated[Path | None, Argument(help="A second table of the same samples.", show_default=False)] = None
+    trait: Annotated[list[str] | None, _column("Instead, a column of the sheet. Repeat it for more.")] = None
+    top: Annotated[int, _option("List at most so many pairs.", "N", min=1)] = PairDefaults.top
+    fdr: Annotated[float, _option("The false discovery rate.", "RATE")] = PairDefaults.fdr
+    transform: Transform = ScalingDefaults.transform
+    scheduler: Scheduler = None

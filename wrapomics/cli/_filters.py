@@ -31,6 +31,7 @@ from ..io._write.atomic import check_not_existing, check_not_input, staged
 from ..io._write.stores import write
 from ..io._write.tables import write_table
 from ._commands import (
+    CoexpressionCommand,
     CorrCommand,
     CorrectCommand,
     FillnaCommand,
@@ -64,7 +65,9 @@ _NOT_TEXT = {
 }
 
 
-class _OutputTable(NamedTuple):
+class OutputTable(NamedTuple):
+    """A table to be written."""
+
     table: pd.DataFrame
     index_heading: str | None  # None leaves the index out
 
@@ -74,10 +77,11 @@ class _Job(NamedTuple):
 
     adata: AnnData
     reference: AnnData | None
-    write: Callable[[_OutputTable], None]
+    write: Callable[[OutputTable], None]
+    summary: dict[str, Any]  # what --json prints, to which the command may add
 
 
-def _laid_out_as_input(adata: AnnData, values: Values) -> _OutputTable:
+def _laid_out_as_input(adata: AnnData, values: Values) -> OutputTable:
     """Label new values for ``adata``, with the samples where the file had them, and the annotation that it had."""
     matrix = as_matrix(values)
     matrix.check_dense_memory(2 * matrix.dtype.itemsize)
@@ -88,7 +92,7 @@ def _laid_out_as_input(adata: AnnData, values: Values) -> _OutputTable:
     )
     before, after = (annotation[list(entry.get(f"annotation_{side}", ()))] for side in ("before", "after"))
     parts = [part.reset_index(drop=True) for part in (before, table, after)]
-    return _OutputTable(pd.concat(parts, axis=1).set_axis(table.index), entry.get("id_column", heading))
+    return OutputTable(pd.concat(parts, axis=1).set_axis(table.index), entry.get("id_column", heading))
 
 
 def _check_free(command: FilterCommand, output: Path) -> None:
@@ -115,8 +119,8 @@ def _checked_output(command: FilterCommand) -> Path | None:
 
 def _read_prepared(command: FilterCommand, kind: DataKind, reference: AnnData | None, console: Console) -> AnnData:
     """Read the table, and put the values to work on in ``.X``."""
-    adata = read_table(command, console, LAZY_ABOVE if isinstance(command, CorrCommand) else False)[0]
-    of_cells = isinstance(command, CorrCommand) and is_left_unprepared(command, kind, adata)
+    adata = read_table(command, console, LAZY_ABOVE if isinstance(command, CoexpressionCommand) else False)[0]
+    of_cells = isinstance(command, CoexpressionCommand) and is_left_unprepared(command, kind, adata)
     if (kind != "none" and not of_cells) if reference is None else "prepare" in reference.uns:
         is_default = kind == type(command).prepare
         adata, steps = prepared(
@@ -129,28 +133,28 @@ def _read_prepared(command: FilterCommand, kind: DataKind, reference: AnnData | 
 
 
 @contextmanager
-def _job(command: FilterCommand, console: Console) -> Iterator[_Job]:
+def table_job(command: FilterCommand, console: Console) -> Iterator[_Job]:
     """Check the output, and read and prepare the table. A file gets its name only if the block succeeds."""
     kind, output = checked_kind(command.prepare), _checked_output(command)
     with nullcontext() if output is None else staged(output.parent, [output.name], overwrite=command.force) as stage:
 
-        def write(result: _OutputTable) -> None:
+        def write(result: OutputTable) -> None:
             write_table(result.table, stage / output.name if stage and output else sys.stdout, result.index_heading)
             sys.stdout.flush()
 
         reference = read_any_reference(command)
         adata = _read_prepared(command, kind, reference, console)
-        yield _Job(adata, reference, write)
+        summary = {"n_samples": adata.n_obs, "n_variables": adata.n_vars, "samples_in": adata.uns["read"]["samples_in"]}
+        yield _Job(adata, reference, write, summary)
     if output is not None:
         console.say(f"Wrote {output}.")
     if command.json:
-        sizes = {"n_samples": adata.n_obs, "n_variables": adata.n_vars}
-        console.print_json(sizes | {"samples_in": adata.uns["read"]["samples_in"], "outputs": [str(output)]})
+        console.print_json(summary | {"outputs": [str(output)]})
 
 
 def run_wrap(command: WrapCommand, console: Console) -> None:
     """Wrap the values."""
-    with _job(command, console) as job:
+    with table_job(command, console) as job:
         matrix: Any = read_matrix(job.adata)
         transform = cast(TransformName, command.transform)
         wrapped = wrap(matrix, transform=transform, keep_missing=command.keep_missing, rng=command.seed)
@@ -165,13 +169,13 @@ def run_correct(command: CorrectCommand, console: Console) -> None:
         if command.save_fit.suffix != ".h5ad":
             raise ValueError(f"--save-fit takes the name of an .h5ad file; got {command.save_fit.name!r}.")
         _check_free(command, command.save_fit)
-    with _job(command, console) as job:
+    with table_job(command, console) as job:
         job.write(_corrected(command, job.adata, job.reference, console))
         if command.save_fit is not None:  # after the table, so that a failure leaves no new fit beside an old table
             write(job.adata, command.save_fit, overwrite=command.force)
 
 
-def _corrected(command: CorrectCommand, adata: AnnData, reference: AnnData | None, console: Console) -> _OutputTable:
+def _corrected(command: CorrectCommand, adata: AnnData, reference: AnnData | None, console: Console) -> OutputTable:
     in_place = reference is not None and "in_place" in reference.uns.get("corrected", {}).get("params", ())
     pp.correct_batches(
         adata,
@@ -199,11 +203,11 @@ def _corrected(command: CorrectCommand, adata: AnnData, reference: AnnData | Non
 
 def run_fillna(command: FillnaCommand, console: Console) -> None:
     """Fill the gaps."""
-    with _job(command, console) as job:
+    with table_job(command, console) as job:
         job.write(_filled(command, job.adata, console))
 
 
-def _filled(command: FillnaCommand, adata: AnnData, console: Console) -> _OutputTable:
+def _filled(command: FillnaCommand, adata: AnnData, console: Console) -> OutputTable:
     kind = cast(DataKind, command.kind) if command.prepare == "none" else "auto"
     pp.fillna(adata, covariates=command.covariates or [], gaps=cast(GapKind, command.gaps), kind=kind, rng=command.seed)
     entry = adata.uns["filled"]
@@ -220,13 +224,13 @@ def run_impute(command: ImputeCommand, console: Console) -> None:
     """Impute the values."""
     scaling, calibrated = StandardizeOptions.checked(rng=command.seed), not command.published and DDCOptions.calibrated
     options = DDCOptions(scaling=scaling, calibrated=calibrated, **command.options_in(DDCOptions))
-    with _job(command, console) as job:
+    with table_job(command, console) as job:
         if job.reference is not None and stored_method(job.reference, "ddc") is None:
             raise ValueError(f"{str(command.reference)!r} holds no fit of FastDDC. Pass the folder of a scan.")
         job.write(_imputed(options, job.adata, job.reference, console))
 
 
-def _imputed(options: DDCOptions, adata: AnnData, reference: AnnData | None, console: Console) -> _OutputTable:
+def _imputed(options: DDCOptions, adata: AnnData, reference: AnnData | None, console: Console) -> OutputTable:
     detection = detect_in(adata, options, ["imputed"], DEFAULT_KEY, None, reference=reference)[0]
     imputed = _laid_out_as_input(adata, detection.matrices["imputed"])
     is_empty = adata.obs_names.isin(detection.zero_rows) & (detection.row_observed == 0)
@@ -249,11 +253,11 @@ def _imputed(options: DDCOptions, adata: AnnData, reference: AnnData | None, con
 def run_corr(command: CorrCommand, console: Console) -> None:
     """Correlate all pairs of genes, or list each gene's strongest correlations."""
     keywords = count_keywords(command, checked_kind(command.prepare))
-    with _job(command, console) as job:
+    with table_job(command, console) as job:
         job.write(_correlations(command, job.adata, keywords | {"transform": command.transform, "rng": command.seed}))
 
 
-def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]) -> _OutputTable:
+def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]) -> OutputTable:
     matrix: Any = read_matrix(adata, mask_var=command.mask_var)
     if command.prepare not in {"auto", "none"}:
         keywords["kind"] = "none"  # --prepare has decided
@@ -270,7 +274,7 @@ def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]
                 keywords["depth"] = tally(matrix, np.ones(adata.n_obs, bool))[0]
             names, matrix = names[~masked], matrix.columns(np.flatnonzero(~masked))
             matrix.labels = Labels(columns=names, sample_names=adata.obs_names)
-        return _OutputTable(pd.DataFrame(corr(matrix, **keywords), index=names, columns=names, copy=False), "id")
+        return OutputTable(pd.DataFrame(corr(matrix, **keywords), index=names, columns=names, copy=False), "id")
     strongest = neighbors(matrix, k=command.top, search=cast(SearchMethod, command.search), **keywords)
     rows, ranks = np.nonzero(strongest.indices >= 0)
     pairs = {
@@ -280,4 +284,4 @@ def _correlations(command: CorrCommand, adata: AnnData, keywords: dict[str, Any]
     }
     if strongest.pvalues is not None:
         pairs["pvalue"] = strongest.pvalues[rows, ranks]
-    return _OutputTable(pd.DataFrame(pairs), None)
+    return OutputTable(pd.DataFrame(pairs), None)

@@ -1,5 +1,7 @@
 """What the commands share in reading their table and checking their options."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast, get_args
 
@@ -7,6 +9,7 @@ from anndata import AnnData
 
 from .._counts.options import CellChoice
 from .._counts.slots import are_cells
+from .._matrix.lazy import require_dask
 from .._runtime.checks import one_of
 from .._runtime.messages import warn
 from .._scaling.standardize import StandardizeOptions
@@ -17,6 +20,21 @@ from ..io._read import read_with
 from ..io._sheet import Unmatched
 from ._commands import CoexpressionCommand, TableCommand
 from ._console import Console
+
+_CONNECT_SECONDS = 15  # to wait for a cluster that does not answer
+
+
+@contextmanager
+def on_cluster(address: str | None) -> Iterator[None]:
+    """Run the block on the Dask cluster at this address, if one is given."""
+    if address is None:
+        yield
+        return
+    require_dask()
+    from distributed import Client
+
+    with Client(address, timeout=_CONNECT_SECONDS):
+        yield
 
 
 def read_table(
@@ -39,7 +57,7 @@ def _reference_of(command: TableCommand) -> Path | None:
 
 def input_files(command: TableCommand) -> list[Path | None]:
     """Return the files that a command reads, and so may never replace."""
-    return [command.table, getattr(command, "samples", None), _reference_of(command)]
+    return [command.table, *(getattr(command, name, None) for name in ("other", "samples")), _reference_of(command)]
 
 
 def read_any_reference(command: TableCommand) -> AnnData | None:

@@ -4,8 +4,7 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ from anndata import AnnData
 from .. import pl, tl
 from .._batches.slots import SIGNIFICANCE_LEVEL
 from .._design.study import distinct_names
-from .._matrix.lazy import require_dask
 from .._modules.finding import ModuleOptions
 from .._modules.slots import StoredModules
 from .._prepare.api import prepared
@@ -48,28 +46,15 @@ from ._inputs import (
     count_keywords,
     input_files,
     is_left_unprepared,
+    on_cluster,
     read_any_reference,
     read_table,
 )
 
 _EXIT_FINDING = 3
-_CONNECT_SECONDS = 15  # to wait for a cluster that does not answer
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
 _LISTED_MODULES, _LISTED_HUBS = 20, 3  # what fits on a screen
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
-    """Run the block on the Dask cluster at this address, if one is given."""
-    if address is None:
-        yield
-        return
-    require_dask()
-    from distributed import Client
-
-    with Client(address, timeout=_CONNECT_SECONDS):
-        yield
 
 
 def _scan_options(command: ScanCommand) -> ScanOptions:
@@ -96,7 +81,7 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
     options = _scan_options(command)
     with (
         SCAN_FILES.staged(command.output, names, input_files(command), overwrite=command.force) as stage,
-        _cluster(command.scheduler),
+        on_cluster(command.scheduler),
     ):
         # A sheet of donors does not match the rows of a table of cells, so it is added afterwards.
         reading = replace(command, samples=None, sample_column=None) if options.pseudobulk else command

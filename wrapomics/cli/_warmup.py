@@ -39,6 +39,7 @@ def _functions(study: AnnData) -> None:
     for step in (pp.wrap, tl.fastddc, pp.impute, pp.fillna, tl.modules):
         step(study)
     corr(np.asarray(study.X)[:, :50], pvalues=True)
+    get.pairs(study, progress=False)
 
 
 def _cells(dtype: type) -> None:
