@@ -17,7 +17,9 @@ from ._runtime.messages import listed, option_text, warn
 
 _MIN_SUBJECTS, _MAX_PER_SUBJECT = 4, 24  # fewer allow no test, and larger ones are of single cells; not tuned
 
-_SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy"}
+_SEXES = {"m", "f", "male", "female", "man", "woman", "xx", "xy", "men", "women", "males", "females", "boy", "girl"}
+_MIN_SEXED = 0.75  # the share of a column's labels that must be those words; not tuned
+_MIN_PLACED = 0.9  # the share of the samples that have a whole number to themselves in a run's order; not tuned
 _BATCH_WORDS = "batch|run|lane|plate|plex|slide|chip|flow ?cell|sentrix ?id|instrument|machine|operator|kit|lot"
 _SUBJECT_WORDS = "donor|specimen|patient|subject|individual|indiv|participant|person"
 _DONOR_WORDS = f"{_SUBJECT_WORDS}|mouse|animal|litter|pair|cell ?line"
@@ -33,7 +35,8 @@ _MEASURE_WORDS = (
     "ratio|duration|order|^n|^num|^number"
 )
 _LEVEL_WORDS = "dose|dosage|conc|concentration|time|timepoint|minute|hour|day|week|month|year|passage|stage|grade"
-_BLANK_WORDS = "blank|blk|ntc|^buffer$|control sample|(neg|negative|extraction|no template|water) ?(control|ctrl)"
+_CONTROL_WORDS = "ntc|^buffer$|control sample|(neg|negative|water) ?(control|ctrl)"  # blanks, or a group to compare
+_BLANK_WORDS = "blank|blk|(extraction|no template) ?(control|ctrl)"
 _QC_WORDS = r"\b([a-z]?qcs?|qc ?pool|pool(ed)? ?qc|quality control)\b|^pool(ed)?( sample)?$|^sample control$"
 _VERDICT_WORDS = r"\b(pass|fail|ok|good|bad|low|flag|outlier|exclude|remove)"
 
@@ -77,8 +80,8 @@ def names_groups(name: object) -> bool:
 
 
 def names_measure(name: object) -> bool:
-    """Whether a column is named like something that is measured or counted, such as age, or like the run's order."""
-    return bool(re.search(rf"\b({_MEASURE_WORDS})s?\b", words(name))) or names_run_order(name)
+    """Whether a column is named like something that is measured or counted, such as age."""
+    return bool(re.search(rf"\b({_MEASURE_WORDS})s?\b", words(name)))
 
 
 def names_levels(name: object) -> bool:
@@ -87,9 +90,14 @@ def names_levels(name: object) -> bool:
 
 
 def holds_sex(column: pd.Series) -> bool:
-    """Whether a column holds the sex, by its name or by its values."""
-    values = {words(value) for value in column.dropna().unique()}
-    return bool(re.search(r"\b(sex|gender)\b", words(column.name))) or (len(values) == 2 and values <= _SEXES)
+    """Whether a column holds the sex, by its name or by its values, of which a few may be words such as "unknown"."""
+    if re.search(r"\b(sex|gender)\b", words(column.name)):
+        return not is_quantity(column)
+    if holds_numbers(column) or column.nunique() > _MAX_LEVELS:
+        return False
+    sizes = column.value_counts().groupby(words).sum()
+    sexes = sizes[sizes.index.isin(_SEXES) & (sizes > 0)]
+    return len(sexes) == 2 and bool(sexes.sum() >= _MIN_SEXED * sizes.sum())
 
 
 def may_explain_labels(column: pd.Series) -> bool:
@@ -102,8 +110,35 @@ def names_run_order(name: object) -> bool:
     return bool(re.fullmatch(_ORDER_WORDS, words(name)))
 
 
+def holds_run_order(column: pd.Series, runs: Iterable[pd.Series]) -> bool:
+    """Whether a column is named like the order of the run, and gives the samples places in it, as a dose does not.
+
+    Its places are times or whole numbers. They may start anew in each group of one of the ``runs``, if those are long.
+    """
+    if not names_run_order(column.name) or not holds_numbers(column):
+        return False
+    values = quantity_values(column)
+    is_known = np.isfinite(values)
+    places, least = values[is_known], _MIN_PLACED * is_known.sum()
+    if not len(places) or (types.is_numeric_dtype(column) and (places % 1 == 0).sum() < least):
+        return False
+    count = len(np.unique(places))
+    if count >= least:
+        return True
+    may_restart = count > _MAX_LEVELS and np.ptp(places) < 2 * count
+    codes = (pd.factorize(each)[0][is_known] for each in runs if may_restart)
+    return any(
+        len(set(own)) * _MAX_LEVELS < len(own) and len(set(zip(own, places, strict=True))) >= least for own in codes
+    )
+
+
 def names_blanks(text: object) -> bool:
     """Whether a label or a sample's name is one that blanks have."""
+    return bool(re.search(rf"\b({_BLANK_WORDS}|{_CONTROL_WORDS})s?\b", words(text)))
+
+
+def names_only_blanks(text: object) -> bool:
+    """Whether a label says "blank" in so many words, unlike "negative control", which a pull-down's IgG has too."""
     return bool(re.search(rf"\b({_BLANK_WORDS})s?\b", words(text)))
 
 
@@ -176,7 +211,9 @@ def column_kind(column: pd.Series) -> ColumnKind:
     are_shared = 2 * (sizes == 1).sum() <= sizes.sum()
     if (values % 1 == 0).all() and (names_identifiers(name) or (names_groups(name) and are_shared)):
         return "groups"
-    return "quantity" if names_measure(name) else _kind_by_values(values, sizes, is_named_as_levels=names_levels(name))
+    if names_measure(name) or (names_run_order(name) and len(values) > _MAX_LEVELS):
+        return "quantity"
+    return _kind_by_values(values, sizes, is_named_as_levels=names_levels(name))
 
 
 def is_quantity(column: pd.Series) -> bool:
@@ -398,7 +435,7 @@ def _is_typed_quantity(column: pd.Series, numbers: pd.Series, others: list[str])
         return False
     if any(re.fullmatch(r"0\d[\d.]*", text) for text in others):  # codes such as 01.1
         return False
-    is_measure = names_measure(column.name) or words(column.name).endswith("quantity")
+    is_measure = names_measure(column.name) or names_run_order(column.name) or words(column.name).endswith("quantity")
     alone = (sizes == 1).sum() / sizes.sum()
     is_chosen = not others and (isinstance(column.dtype, pd.CategoricalDtype) or not is_measure)
     if is_chosen and alone <= 0.5:  # numbers that were made text or categories on purpose, and can serve as groups

@@ -45,7 +45,9 @@ def test_the_status_says_whether_a_finding_is_that_urgent_and_all_is_written(tmp
     Path("sheet.tsv").write_text(Path("sheet.tsv").read_text() + "lost\ta\tx\n")
     assert [status(f"{SCAN} --fail-on {level} -o {level}") for level in ("act", "look", "never")] == [0, 3, 2]
     write_study(tmp_path, 3)
-    assert [status(f"{SCAN} {option} -o batch --force") for option in ("", "--fail-on act --json")] == [0, 3]
+    assert [status(f"{SCAN} {option} -o batch --force") for option in ("", "--fail-on look --json")] == [0, 3]
+    assert status(f"{SCAN} --fail-on act -o batch --force") == 0  # the design can adjust for this batch
+    assert status("scan counts.tsv --samples sheet.tsv --batch run --condition run --fail-on act -o batch --force") == 3
     assert sorted(os.listdir("batch")) == sorted(os.listdir("clean"))
     assert Path("batch/report.html").read_text().rstrip().endswith("</html>")
     assert status("scan nowhere.tsv --fail-on act") == 1

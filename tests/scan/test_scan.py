@@ -42,11 +42,13 @@ def result(study):
 
 
 def test_findings_come_with_a_verdict_and_next_steps(result):
-    assert result.verdict == "Deal with 2 samples and the batches before you analyse this study."
-    assert result.findings[0].startswith("Samples differ by")
-    assert result.findings[1] == "Clearly mislabelled: 's6', 's7'."
-    assert f"The data also varies with {HOSTILE[1]!r}." in result.findings
-    assert "pp.correct_batches(adata, 'run', condition='condition')" in result.next_steps[0]
+    assert result.verdict == "Deal with 2 samples before you analyse this study."
+    assert result.findings[0] == "Clearly mislabelled: 's6', 's7'."
+    assert result.findings[1].startswith("Samples differ by")
+    assert f"The data also varies with {HOSTILE[1]!r}." in " ".join(result.findings)
+    labels, batch, column, last = result.next_steps
+    assert ("labels" in labels, "'run' in the design" in batch, "covariates=" in column) == (True, True, True)
+    assert last.endswith("wrapomics.get.design(result.adata).")
     assert result.verdict in repr(result)
 
 

@@ -54,11 +54,11 @@ def test_qcs_and_order_are_recognised_and_precision_is_restored(scan, tmp_path):
     close(anndata.read_h5ad(tmp_path / "result.h5ad").var["run_quality_rsd"], features["rsd"], 1e-4)
 
 
-def test_the_advised_correction_removes_the_drift():
-    result = wo.scan(*run_of(), batch="plate")
-    (advice,) = (step for step in result.next_steps if "drift" in step)
-    assert advice.endswith("pp.correct_batches(adata, 'plate', order='Injection order', qc='QC').")
-    wo.pp.correct_batches(result.adata, "plate", order="Injection order", qc="QC")
+def test_the_drift_goes_into_the_design_and_the_corrected_layer_lacks_it():
+    values, sheet = run_of()
+    result = wo.scan(values, sheet.assign(group=list("AB" * 41)), batch="plate", condition="group")
+    assert result.verdict.startswith("Nothing is clearly wrong, but a test must allow for the batches and the drift")
+    assert result.next_steps[0].startswith("Test the uncorrected values, with 'plate' and 'Injection order' in the")
     again = wo.scan(result.adata, batch="plate", layer="corrected")
     assert any("slight or absent" in text for text in again.findings)
 
@@ -123,10 +123,7 @@ def test_the_command_takes_the_three_options(tmp_path, monkeypatch):
     printed = json.loads(CliRunner().invoke(_app, command.split()).stdout)
     assert {"drift", "precision", "blank"} <= {each["kind"] for each in printed["details"]}
     assert "out/features.tsv" in printed["outputs"]
-    assert (
-        "To remove the drift, use the result's layer 'corrected', or run wrapomics correct, with --order at --qc mix."
-        in printed["next_steps"]
-    )
+    assert printed["next_steps"][-1].endswith("wrapomics export RESULTS -o FOLDER.")
     command = "correct table.csv --samples sheet.csv --order at --qc mix -o corrected.tsv"
     assert CliRunner().invoke(_app, command.split()).exit_code == 0
 

@@ -55,7 +55,7 @@ def test_a_batch_effect_and_a_lost_gene_are_found_in_their_type(scan, tmp_path):
         rates[5, 2, 0] = 0
 
     summary = scan(cells_of(change), **BY_TYPE, batch="run")
-    assert (to_do(summary), summary["status"]) == ([("batch", "NK", [])], "act")
+    assert (to_do(summary), summary["status"]) == ([("batch", "NK", [])], "look")
     flagged = pd.read_csv(tmp_path / "flagged_cells.tsv", sep="\t", dtype=str)
     assert flagged.loc[0, ["sample", "cell_type", "variable"]].tolist() == ["d05", "T <b>", "0"]
     samples = pd.read_csv(tmp_path / "samples.tsv", sep="\t")

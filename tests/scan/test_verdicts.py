@@ -90,14 +90,68 @@ def test_a_design_that_hardly_tells_batch_from_condition_is_urgent(scan, lanes, 
     assert of_kind(summary, "confounded") == [("act", "lane", [])] * is_urgent
 
 
-@pytest.mark.parametrize(
-    ("name", "size", "status"), [("TMT plex", 2, "act"), ("plex", 0.2, "look"), ("sex", 2, "look")]
-)
-def test_an_unnamed_batch_is_urgent_if_it_outweighs_the_condition(scan, name, size, status):
+@pytest.mark.parametrize("name", ["TMT plex", "colour"])
+@pytest.mark.parametrize("size", [2, 0.2])
+def test_a_column_that_outweighs_the_condition_is_named_whatever_it_is_called(scan, name, size):
     groups, other = list("AB" * 12), list("xxyy" * 6)
-    assert (
-        scan(table((groups, 0.5), (other, size)), {"group": groups, name: other}, condition="group")["status"] == status
-    )
+    summary = scan(table((groups, 0.5), (other, size)), {"group": groups, name: other}, condition="group")
+    assert (summary["status"], of_kind(summary, "association")) == ("look", [("look", name, [])])
+    assert ("outweighs" in summary["findings"][0]) == (size == 2)
+
+
+@pytest.mark.parametrize("runs", ["xxyy" * 6, "x" * 8 + "xy" * 4 + "y" * 8])
+def test_a_batch_that_the_design_can_adjust_for_is_yellow(scan, runs):
+    groups = list("AB" * 12) if runs[2] == "y" else list("A" * 6 + "B" * 2 + "AABB" * 2 + "A" * 2 + "B" * 6)
+    summary = scan(table((groups, 1), (runs, 2)), {"group": groups, "run": list(runs)}, condition="group", batch="run")
+    assert (summary["status"], of_kind(summary, "batch")) == ("look", [("look", "run", [])])
+    assert ["'run' in the design" in summary["next_steps"][0], "get.design" in summary["next_steps"][1]] == [True] * 2
+    assert len(summary["next_steps"]) == 2
+
+
+CONFOUNDED = {
+    "one pair shares a run": ("abcd", "1223", "act", "5 of its 6 comparisons. What still stands: 'b' against 'c'."),
+    "the controls ran alone": (
+        "abcd",
+        "1222",
+        "act",
+        "3 of its 6 comparisons. What still stands: any two of 'b', 'c', 'd'.",
+    ),
+    "each ran alone": ("abc", "123", "act", "3 of its 3 comparisons. No comparison stands."),
+    "one of many ran alone": ("abcdefghij", "1222222222", "look", "What still stands: any two groups but 'a'."),
+    "a shared group links the runs": ("abbc", "1122", None, None),
+}
+
+
+@pytest.mark.parametrize("case", CONFOUNDED)
+def test_confounding_names_the_comparisons_that_stand_in_any_order(scan, case):
+    groups, runs, level, ending = CONFOUNDED[case]
+    sheet = pd.DataFrame({"group": list(groups * 4), "run": list(runs * 4)})
+    values = table((sheet["group"], 1))
+    for rows in (slice(None), slice(None, None, -1)):
+        summary = scan(values[rows], sheet.set_axis(values.index)[rows], condition="group", batch="run")
+        assert of_kind(summary, "confounded") == [(level, "run", [])] * bool(level)
+        assert level is None or summary["findings"][0].endswith(ending)
+
+
+def test_the_information_that_is_left_is_that_of_least_squares(scan):
+    groups, lanes = list("A" * 12 + "B" * 12), list("111112222255553333344444")
+    summary = scan(table((groups, 2)), {"group": groups, "lane": lanes}, condition="group", batch="lane")
+    X = np.column_stack([np.array(groups) == "B", pd.get_dummies(lanes)]).astype(float)
+    assert f"at most {(2 / 12) / np.linalg.inv(X.T @ X)[0, 0]:.0%} of the information" in summary["findings"][0]
+
+
+def test_pooled_qcs_in_both_runs_do_not_hide_confounding(scan):
+    sheet = {"group": [*"A" * 6, *["QC"] * 8, *"B" * 6], "run": list("x" * 10 + "y" * 10), "order": range(20)}
+    summary = scan(table((sheet["group"], 1)), sheet, condition="group", batch="run")
+    assert of_kind(summary, "confounded") == [("act", "run", [])]
+
+
+@pytest.mark.parametrize(("groups", "level"), [("AB" * 18, "look"), ("A" * 18 + "B" * 18, "act")])
+def test_drift_is_red_only_if_the_groups_were_not_mixed_along_the_run(scan, groups, level):
+    values = table((groups, 0.5))
+    values += np.outer(np.linspace(-2, 2, 36), np.random.default_rng(1).normal(size=400))
+    summary = scan(values, {"group": list(groups), "order": range(36)}, condition="group")
+    assert of_kind(summary, "drift") == [(level, "order", [])]
 
 
 def test_groups_that_the_sheet_lacks_are_a_finding(scan):
@@ -150,8 +204,8 @@ def test_the_condition_may_be_several_columns(tmp_path, monkeypatch):
     result = wo.scan(values, sheet, batch="run", condition=["strain", "dose"])
     assert list(result.adata.obs["strain:dose"][:4]) == ["a:0", "b:0", "a:5", "b:5"]
     assert result.adata.uns["qc"]["labels"] == dict.fromkeys(sheet, "checked")
-    assert result.verdict == "Deal with the batches before you analyse this study."
-    assert "condition=['strain', 'dose']" in result.next_steps[0]
+    assert result.verdict == "Nothing is clearly wrong, but a test must allow for the batches."
+    assert list(result.adata.uns["corrected"]["params"]["keep"]) == ["strain", "dose"]
     assert wo.scan(result.adata, batch="run", condition=["strain", "dose"]).findings == result.findings
     values.T.to_csv("table.csv")
     sheet.to_csv("sheet.csv")

@@ -15,11 +15,12 @@ from .._columns import (
     has_ranges,
     holds_numbers,
     holds_repeated_subjects,
+    holds_run_order,
     may_explain_labels,
     names_blanks,
     names_calibrators,
+    names_only_blanks,
     names_qcs,
-    names_run_order,
     words,
 )
 from .._matrix import Matrix
@@ -42,6 +43,12 @@ _COMPARED_ROWS = 500  # of the samples, and of the blanks, to bound the time
 # A blank has under this share of the samples' typical value in most variables, or none. A shallow library has more.
 _LOW = 0.25
 _FULL = 0.5  # of the same; a blank with more may be a sample
+_FAINT = 0.03  # of the samples' total; a group with less is of no use, whatever it is
+# The rank correlation with the samples' profile from which supposed blanks are shallow samples, given one or two other
+# doubts. The blanks of two studies have 0.01 and 0.40, and a group at a tenth of its depth 0.74 to 0.97 in nine.
+_SAME_PROFILE = {1: 0.8, 2: 0.6}
+_PAIRED_ROWS = 40  # of a group, whose pairs give its spread; a sample, for speed
+_MAX_QC_SPREAD = 0.9  # of the samples'; the QCs of two studies have 0.39 and 0.70, before any correction
 
 
 class Controls(NamedTuple):
@@ -50,6 +57,8 @@ class Controls(NamedTuple):
     is_control: np.ndarray
     name: str  # what to pass to name them
     source: str  # where they were found, in words
+    is_vague: bool = False  # whether a group to compare might have their label too
+    is_doubtful: bool = False  # whether the condition has that label
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -164,10 +173,11 @@ class StudyDesign:
         return replace(self, subject="")
 
     def with_order(self, adata: AnnData) -> Self:
-        """Recognise the order of the run."""
+        """Recognise the order of the run, in a column that has no other role."""
         if self.order is not None:
             return self
-        found = (str(own.name) for own in _named_columns(adata) if names_run_order(own.name) and holds_numbers(own))
+        free = (own for own in _named_columns(adata) if own.name not in {*self.other_roles, *self.named_covariates})
+        found = (str(own.name) for own in free if holds_run_order(own, _named_columns(adata)))
         return replace(self, order=next(found, ""))
 
     def with_covariates(self, adata: AnnData) -> Self:
@@ -186,11 +196,32 @@ class StudyDesign:
         calibrators = next(_by_words(adata, "calibrator"), None)
         return replace(self, qc=found.name if found else "", qc_samples=found, calibrators=calibrators)
 
+    def without_false_qcs(self, adata: AnnData, matrix: Matrix) -> tuple[Self, list[str]]:
+        """Refuse the QCs that only a word suggests: the study has no run, and they vary as much as other samples do."""
+        found = self.with_qcs(adata).qc_samples if self.qc is None else None
+        if found is None or self.blanks or self.with_order(adata).order or any(_by_words(adata, "blank")):
+            return self, []
+        keys = [as_text(as_strata(column(adata, "obs", name))).to_numpy() for name in (*self.conditions, *self.batches)]
+        in_batches = [own[found.is_control] for own in keys[len(self.conditions) :]]
+        spreads = (
+            _spread(matrix.rows(np.flatnonzero(found.is_control)), in_batches),
+            _spread(matrix.rows(np.flatnonzero(~found.is_control)), [own[~found.is_control] for own in keys]),
+        )
+        if not spreads[0] > _MAX_QC_SPREAD * spreads[1]:
+            return self, []
+        note = (
+            f"Did not take the samples with {found.source} for pooled QCs, as they vary as much as the others. If they "
+            f"are, pass {option_text('qc', found.name)}."
+        )
+        return replace(self, qc=""), [note]
+
     def with_blanks(self, adata: AnnData, matrix: Matrix) -> tuple[Self, list[str]]:
         """Find the samples that ``blanks`` names, or else recognise them. Also says why any were not recognised."""
-        found, notes = _recognised_blanks(adata, matrix) if self.blanks is None else (None, [])
+        found, notes = _recognised_blanks(adata, matrix, self.conditions) if self.blanks is None else (None, [])
         if self.blanks:
-            masks, names, sources = zip(*(_named_controls(adata, "blank", name) for name in self.blanks), strict=True)
+            masks, names, sources, *_ = zip(
+                *(_named_controls(adata, "blank", name) for name in self.blanks), strict=True
+            )
             found = Controls(np.any(masks, axis=0), ", ".join(names), ", ".join(sources))
             if found.is_control.all():
                 raise ValueError(f"{option_text('blank', found.name)} names every sample.")
@@ -251,17 +282,61 @@ def _by_words(adata: AnnData, word: str) -> Iterator[Controls]:
     for texts, where in _texts(adata) if adata.n_obs <= _MAX_ROWS else ():
         labels = [text for text in texts.unique() if _ALL_SPELLINGS[word](text)]
         if labels and 2 * (is_control := texts.isin(labels).to_numpy()).sum() <= len(texts):
-            yield Controls(is_control, labels[0] if len(labels) == 1 else word, f"{listed(labels, 2)} {where}")
+            name, source = labels[0] if len(labels) == 1 else word, f"{listed(labels, 2)} {where}"
+            yield Controls(is_control, name, source, not all(map(names_only_blanks, labels)))
 
 
-def _recognised_blanks(adata: AnnData, matrix: Matrix) -> tuple[Controls | None, list[str]]:
-    """Return the samples that are called blanks and have little signal, or else a sentence on any that have more."""
+def _recognised_blanks(
+    adata: AnnData, matrix: Matrix, conditions: tuple[str, ...]
+) -> tuple[Controls | None, list[str]]:
+    """Return the samples that are called blanks and look like blanks, or else a sentence on any that do not."""
     notes = []
     for found in _by_words(adata, "blank"):
-        if _have_little_signal(matrix, found.is_control):
-            return found, []
-        notes = [f"Did not take the samples with {found.source} for blanks, as they have as much signal as the others."]
+        columns = (as_text(column(adata, "obs", name)) for name in conditions if name in adata.obs.columns)
+        labels = next((own for own in columns if _are_groups_of(own, found.is_control)), None)
+        if not (reason := _unlike_blanks(matrix, found, labels)):
+            is_doubtful = found.is_vague and labels is not None and names_blanks(labels[found.is_control].iloc[0])
+            return found._replace(is_doubtful=is_doubtful), []
+        notes = [f"Did not take the samples with {found.source} for blanks, as {reason}."]
     return None, notes
+
+
+def _are_groups_of(labels: pd.Series, is_chosen: np.ndarray) -> bool:
+    """Whether several samples all have labels, which no other sample has."""
+    own = labels[is_chosen]
+    return len(own) > 1 and bool(own.notna().all()) and not labels[~is_chosen].isin(own).any()
+
+
+def _unlike_blanks(matrix: Matrix, found: Controls, condition: pd.Series | None) -> str:
+    """Return why supposed blanks are samples, or nothing. ``condition`` is given if they are a group of it."""
+    blanks, samples = _amounts(matrix, found.is_control, "auto")
+    if np.median(_signals(blanks, samples)) >= _LOW:  # as has an untreated group that is called "blank"
+        return "they have as much signal as the others"
+    if found.is_vague and condition is not None and condition[~found.is_control].nunique() < 2:
+        return f"{condition.name!r} would have no two groups to compare"
+    is_common = np.median(samples, axis=0) > 0
+    theirs, others = (pd.Series(block[:, is_common].mean(axis=0)) for block in (blanks, samples))
+    n_doubts = found.is_vague + (condition is not None)
+    if n_doubts and theirs.sum() > _FAINT * others.sum() and theirs.nunique() > 1 < others.nunique():
+        is_alike = theirs.corr(others, "spearman") > _SAME_PROFILE[n_doubts]
+        return "they hold what the others do, only less of it" * bool(is_alike)
+    return ""
+
+
+def _spread(matrix: Matrix, keys: list[np.ndarray]) -> float:
+    """Return the typical difference in logs between two samples that share the ``keys``, or NaN if no two do.
+
+    It is the lower quartile over the pairs, as batches that nobody named set many of those apart.
+    """
+    part, rows = matrix.sample(_PAIRED_ROWS, 0)
+    amounts = _linear([without_infinities(part.dense())], part, "auto")[0]
+    logs = np.log(amounts[:, (amounts > 0).all(axis=0)])
+    pairs = np.transpose(np.triu_indices(len(rows), 1))
+    for key in keys:
+        pairs = pairs[key[rows[pairs[:, 0]]] == key[rows[pairs[:, 1]]]]
+    differences = (logs[first] - logs[second] for first, second in pairs if logs.size)
+    spreads = [np.median(abs(each - np.median(each))) for each in differences]
+    return float(np.quantile(spreads, 0.25)) if spreads else np.nan
 
 
 def _amounts(matrix: Matrix, is_blank: np.ndarray, kind: str) -> list[np.ndarray]:
@@ -288,11 +363,6 @@ def relative_signals(matrix: Matrix, is_blank: np.ndarray, kind: str = "auto") -
     """Return each row's median ratio to the typical sample, as it was measured. A gap counts as no signal."""
     amounts = _linear([without_infinities(matrix.dense())], matrix.rows(np.flatnonzero(~is_blank)), kind)[0]
     return _signals(amounts, amounts[~is_blank])
-
-
-def _have_little_signal(matrix: Matrix, is_blank: np.ndarray) -> bool:
-    """Whether the supposed blanks have little signal. An untreated group that is called "blank" has as much as any."""
-    return bool(np.median(_signals(*_amounts(matrix, is_blank, "auto"))) < _LOW)
 
 
 def blank_ratios(matrix: Matrix, is_blank: np.ndarray, kind: str = "auto") -> tuple[np.ndarray, np.ndarray]:

@@ -241,7 +241,7 @@ def scan(
     >>> adata.obs["run"] = ["old"] * 16 + ["new"] * 8
     >>> adata.X[16:, :100] += 2
     >>> wo.scan(adata, batch="run").verdict
-    'Deal with the batches before you analyse this study.'
+    'Nothing is clearly wrong, but a test must allow for the batches.'
     """
     options = ScanOptions(
         design=scan_design(batch, condition, subject, order, qc, blank, covariates),

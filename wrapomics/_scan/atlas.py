@@ -14,7 +14,6 @@ from scipy import sparse
 from .._design.study import StudyDesign
 from .._runtime.messages import counted, held_warnings, listed
 from .._store.reading import column, users_columns
-from .._store.writing import record
 from ..io._sheet import Unmatched
 from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .findings import Finding
@@ -41,6 +40,7 @@ class TypeScan(NamedTuple):
     batch_pvalue: float
     column_qvalues: dict[str, float]
     n_tested: int
+    subject: str | None
     html: str
 
 
@@ -63,6 +63,11 @@ class Atlas:
     def design(self) -> StudyDesign:
         """The roles of the sheet's columns."""
         return self.options.design
+
+    @property
+    def subject(self) -> str | None:
+        """The column of donors that the tests went by, whether it was named or recognised."""
+        return self.design.subject or next((each.subject for each in self.types if each.subject), None)
 
     @property
     def steps(self) -> list[str]:
@@ -102,7 +107,7 @@ class Atlas:
         flags = sum((each.flags for each in self.types), sparse.csr_array(sums.shape, dtype=np.int8))
         obs = sums.obs.assign(**{name: _storable(values) for name, values in results.items()})
         written = {"obs": np.array(results.columns, object)} if len(results.columns) else {}
-        uns = {"scan": record(self.options.params(), written=written)}
+        uns = {"scan": self.options.record(self.subject) | {"written": written}}
         return AnnData(
             sums.X, obs=obs, var=sums.var, uns=dict(sums.uns) | uns, layers={"flags": sparse.csr_matrix(flags)}
         )
@@ -141,6 +146,7 @@ def _type_scan(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[
         np.nan if scan.batch_test is None else float(scan.batch_test.entry["pvalue"]),
         {} if scan.associations is None else scan.associations.strongest_first()["qvalue"].to_dict(),
         int(scan.flags.obs("n_observed").sum()),
+        scan.subject,
         render_sections(scan, found, notes, len(pd.unique(sums.types))),
     )
 

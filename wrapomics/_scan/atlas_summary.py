@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from .._batches.design import BatchDesign
 from .._batches.slots import SIGNIFICANCE_LEVEL, format_pvalue
@@ -13,11 +14,11 @@ from .._batches.testing import batch_pvalue, composition
 from .._runtime.messages import counted, listed
 from .analysis import MIN_SCANNED_SAMPLES
 from .atlas import Atlas
-from .effects import TREAT_AS_BATCH
-from .findings import CHECK_GENES, NAMED, PROBLEMS, Finding, Level, lost_findings, unchecked
+from .effects import association_step, covariate_findings
+from .findings import NAMED, PROBLEMS, WORTH_A_CHECK, Finding, Level, lost_findings, unchecked
 from .report.page import Provenance, render_page
 from .report.tables import frame_table
-from .summary import Conclusions, most_urgent_first, verdict
+from .summary import Conclusions, last_step, most_urgent_first, verdict
 from .sums import TOTAL_COUNTS
 
 _MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
@@ -70,7 +71,7 @@ def _sample_findings(atlas: Atlas) -> list[Finding]:
             types, n_types = found["cell_type"].unique(), int((atlas.sums.samples == name).sum())
             text += f", in {len(types)} of its {n_types} cell types: {listed(types, NAMED)}"
         text += f". {worst['evidence']}" if len(samples) == 1 else "."
-        step = "" if level == "note" else step
+        step = "" if level == "note" or (level == "look" and worst["problem"] not in WORTH_A_CHECK) else step
         section = "labels" if column and worst["problem"] in {"mislabelled", "mixture"} else "samples"
         finding = Finding(cast(Level, level), worst["problem"], section, text, step, samples, column)
         findings.append(finding if is_donor else _in_type(finding, str(name)))
@@ -109,18 +110,19 @@ def _batch_findings(atlas: Atlas) -> list[Finding]:
 
 def _column_findings(atlas: Atlas) -> list[Finding]:
     """Name the other columns that the data varies with in some type, and any hidden groups."""
-    roles = {*atlas.options.named_columns, *atlas.design.conditions}
+    roles = {*atlas.design.other_roles, *(atlas.design.covariates or ()), atlas.subject}
     findings, types_of = [], dict[str, list[str]]()
     for own in atlas.types:
         columns = {name for name, q in own.column_qvalues.items() if q < _bonferroni_level(atlas)} - roles
-        urgent = [each for each in own.found if each.kind == "batch" and each.column in columns]
-        findings += [_in_type(each, own.name) for each in own.found if each.kind == "hidden_groups" or each in urgent]
-        for name in sorted(columns - {each.column for each in urgent}):
+        findings += [_in_type(each, own.name) for each in own.found if each.kind == "hidden_groups"]
+        for name in sorted(columns):
             types_of.setdefault(name, []).append(own.name)
     for name, types in types_of.items():
         text = f"The data varies with {name!r} in {listed(types, NAMED)}."
         only = types[0] if len(types) == 1 else None
-        findings.append(Finding("look", "association", "columns", text, TREAT_AS_BATCH, column=name, cell_type=only))
+        findings.append(
+            Finding("look", "association", "columns", text, association_step(), column=name, cell_type=only)
+        )
     return findings
 
 
@@ -135,10 +137,9 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
     # A sum that is absent may have been dropped for having few cells, so it gets the most usual number that allows.
     usual = np.outer(sizes.sum(axis=1), sizes.div(sizes.sum(axis=1), axis=0).median())
     sizes = sizes.mask(is_absent, np.minimum(usual, max(sizes.min().min() - 1, 0)))
-    groups = sheet.groupby(list(design.conditions), observed=True).ngroup() if design.conditions else None
-    found = composition(
-        sizes.to_numpy(float), np.zeros(len(sheet), int) if groups is None else groups.fillna(-1).to_numpy(int)
-    )
+    groups = design.joint_condition(AnnData(obs=sheet)) if design.conditions else None
+    codes = np.zeros(len(sheet), int) if groups is None else pd.factorize(groups)[0]
+    found = composition(sizes.to_numpy(float), codes)
     is_far = (found.pvalues < SIGNIFICANCE_LEVEL) & (abs(found.log_odds_ratios) > np.log(_MIN_ODDS_RATIO))
     findings = []
     for row in np.flatnonzero(is_far.any(axis=1)):
@@ -148,15 +149,14 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
             f"The composition of {sizes.index[row]!r} is far from the others': {share} of its "
             f"cells are {sizes.columns[at]!r}, against {found.expected[row, at]:.0%} in comparable samples."
         )
-        step = "An unusual share of a cell type may come from the sampling, the dissociation or the donor's health."
-        findings.append(Finding("look", "composition", "map", text, step, [sizes.index[row]]))
+        findings.append(Finding("look", "composition", "map", text, samples=[sizes.index[row]]))
     if design.batch is not None and sheet[design.batch].nunique() < sheet[design.batch].count():
         batches = BatchDesign.of(sheet[design.batch], groups, sheet[design.subject] if design.subject else None)
         pvalue = batch_pvalue(found.z, batches.within_subjects() or batches, atlas.options.seed)
         if pvalue < _bonferroni_level(atlas):
             text = f"The shares of the cell types differ by “{design.batch}” ({format_pvalue(pvalue)})."
             step = f"Give {design.batch!r} to tests of the types' abundance as a covariate."
-            findings.append(Finding("act", "batch", "map", text, step, column=design.batch, topic="the batches"))
+            findings.append(Finding("look", "batch", "map", text, step, column=design.batch, topic="the batches"))
     return findings or [Finding("note", "checked", "map", "The shares of the cell types show nothing unusual.")]
 
 
@@ -190,7 +190,7 @@ def _value_finding(atlas: Atlas) -> Finding:
     n_tested = sum(each.n_tested for each in atlas.types)
     text = f"Flagged as higher or lower than predicted: {len(atlas.flagged):,} of {n_tested:,} values"
     text += f", most in {counts.index[0]!r}." if len(counts) else "."
-    return Finding("note", "values", "flagged", text, CHECK_GENES if len(counts) else "")
+    return Finding("note", "values", "flagged", text)
 
 
 def atlas_conclusions(atlas: Atlas) -> Conclusions:
@@ -200,6 +200,7 @@ def atlas_conclusions(atlas: Atlas) -> Conclusions:
         fullest = max(atlas.types, key=lambda each: len(each.samples))
         found = [each for each in fullest.found if each.kind in _OF_THE_SHEET]
         found += [*_batch_findings(atlas), *_sample_findings(atlas), *_column_findings(atlas), _value_finding(atlas)]
+        found += covariate_findings(atlas.design, atlas.subject)
     if empty := atlas.sums.empty:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
         found.append(Finding("note", "sparse", "map", text, samples=empty))
@@ -207,7 +208,8 @@ def atlas_conclusions(atlas: Atlas) -> Conclusions:
         lost_findings(atlas.sums.lost, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
     )
     urgent = {name for each in found if each.level == "act" and not each.topic for name in each.samples}
-    return Conclusions(verdict(found, len(urgent), has_batches=atlas.design.batch is not None), found)
+    step = last_step(atlas.design) if atlas.types else ""
+    return Conclusions(verdict(found, len(urgent), has_batches=atlas.design.batch is not None), found, step)
 
 
 def atlas_numbers(atlas: Atlas) -> dict[str, Any]:

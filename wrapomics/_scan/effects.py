@@ -1,53 +1,45 @@
-"""Findings on technical effects: batches, confounding, hidden groups, drift, pooled QC samples and blanks."""
+"""Findings on technical effects: batches, covariates, hidden groups, drift, pooled QC samples and blanks."""
 
 from __future__ import annotations
 
-import shlex
-
 import numpy as np
+import pandas as pd
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
-from .._columns import names_batches, names_donors
+from .._columns import as_strata, names_donors, run_order
 from .._correction.fitting import MIN_VALUES
 from .._design.study import StudyDesign
 from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed, option_text, worded
 from .._store.reading import column
 from .._values.normalizing import base_note
+from .confounding import BATCHES, batch_confounding, comparisons
 from .findings import NAMED, Finding, Level, unchecked
 from .results import Scan
-from .run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD, correction_options
+from .run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
 
 _LEFT = 1.5  # times the share that chance gives; with more, a part of the batch effect is said to stay. Not tuned
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
-# The share of the condition that the batches explain. Beyond it, allowing for them costs over three samples in four.
-_NEARLY_CONFOUNDED = 0.75
 _MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
-_BATCHES = "the batches"
 _FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
 _URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
-TREAT_AS_BATCH = "If a column that the data varies with is technical, treat it as a batch or a covariate."
 
 
-def _correction_step(scan: Scan) -> str:
-    """Say how to allow for the batches and the drift, in a test and in a picture."""
-    keywords = correction_options(scan.adata, scan.design, scan.run)
-    arguments = [repr(value) if name == "batch_key" else f"{name}={value!r}" for name, value in keywords.items()]
-    flags = [
-        word
-        for name, value in keywords.items()
-        for each in ([value] if isinstance(value, str) else value)
-        for word in (f"--{name.removesuffix('_key')}", each)
-    ]
-    call = worded(
-        python=f"pp.correct_batches({', '.join(['adata', *arguments])})",
-        command_line=f"wrapomics correct, with {shlex.join(flags)}",
+def association_step() -> str:
+    """Say how to bring a column that the data varies with into the design."""
+    return (
+        f"To have a test allow for a column that the data varies with, scan again with {option_text('batch')} if it is "
+        f"technical, or else {option_text('covariates')}."
     )
-    batch = scan.design.batch
-    tests = "" if batch is None else f"Give differential tests the uncorrected values, with {batch!r} as a covariate. "
-    use = "To remove the drift" if "order" in keywords else "For plots and clustering"
-    stored = "use the result's layer 'corrected', or " if scan.correction and not scan.options.cell_type else ""
-    return f"{tests}{use}, {stored}run {call}."
+
+
+def _adjusting_step(scan: Scan) -> str:
+    """Say how a test allows for the batches and the drift. Without a condition, the last step asks for one."""
+    if not scan.design.conditions:
+        return ""
+    names = [scan.design.batch, scan.design.order if scan.run.drifts else None]
+    step = f"Test the uncorrected values, with {' and '.join(repr(name) for name in names if name)} in the design."
+    return step + " The layer 'corrected' is for plots." * bool(scan.correction and not scan.options.cell_type)
 
 
 def correction_findings(scan: Scan) -> list[Finding]:
@@ -78,100 +70,59 @@ def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
         text += f" Standing out: {listed(batches.index[test.standing_out()])}."
     elif len(batches) > 2:
         text += " The effect is spread over the batches."
-    if not test.design.conditions:
-        text += " No biological groups were named, so this may also be biology."
-        step = f"Scan again with {option_text('condition', 'THEIR_COLUMN')} for the groups, before you correct."
-    else:
-        step = _correction_step(scan)
-    return Finding("act", "batch", "batches", text, step, column=scan.design.batch, topic=_BATCHES)
-
-
-def _confounding(scan: Scan, test: StoredBatchTest) -> list[Finding]:
-    """Say how far the design keeps batches and biology from being told apart."""
-    batch, condition, batches = scan.design.batch, scan.design.condition, test.entry["batches"]
-    step = "No correction can tell batch from biology here. Run some samples of each group again, in one batch."
-    if not test.entry["separable"]:
-        return [
-            Finding("act", "confounded", "confounding", test.summary_sentence(), step, column=batch, topic=_BATCHES)
-        ]
-    if (share := scan.condition_share_of_batches) > _NEARLY_CONFOUNDED:
-        text = (
-            f"Batch and biology can hardly be separated: “{batch}” explains {share:.0%} of “{condition}”, so few "
-            "samples show what the batches do."
-        )
-        return [Finding("act", "confounded", "confounding", text, step, column=batch, topic=_BATCHES)]
-    if batches["separable"].all():
-        return []
-    text = f"Batch {listed(batches.index[~batches['separable']])} cannot be separated from biology."
-    step = "Do not trust a difference that rests on such a batch alone."
-    return [Finding("look", "confounded", "confounding", text, step, column=batch)]
+    text += " No biological groups were named, so this may also be biology." * (not scan.design.conditions)
+    return Finding("look", "batch", "batches", text, _adjusting_step(scan), column=scan.design.batch, topic=BATCHES)
 
 
 def batch_findings(scan: Scan) -> list[Finding]:
-    """Say whether batches differ, and what the design keeps the test from seeing."""
+    """Say whether batches differ, or that the design keeps the test from seeing it."""
     if (test := scan.batch_test) is None:
         return []
-    findings, batch, n = _confounding(scan, test), scan.design.batch, scan.adata.n_obs
+    batch, n, text = scan.design.batch, scan.adata.n_obs, test.summary_sentence()
+    is_confounded = any(finding.level == "act" for finding in batch_confounding(scan))
     if not test.entry["separable"]:
-        return findings
+        return [] if is_confounded else [unchecked(BATCHES, text, column=batch)]
     if test.has_effect:
-        findings.insert(0, _batch_effect(scan, test))
-    elif n <= _FEW_SAMPLES or any(finding.level == "act" for finding in findings):
+        return [_batch_effect(scan, test)]
+    if n <= _FEW_SAMPLES or is_confounded:
         reason = f"With {n} samples" if n <= _FEW_SAMPLES else "In this design"
-        text = f"{test.summary_sentence()} {reason}, the test can hardly find one."
-        findings.append(unchecked(_BATCHES, text, column=batch))
-    else:
-        findings.append(Finding("note", "checked", "batches", test.summary_sentence(), column=batch))
-    return findings
+        return [unchecked(BATCHES, f"{text} {reason}, the test can hardly find one.", column=batch)]
+    return [Finding("note", "checked", "batches", text, column=batch)]
 
 
-def _outweighing(stored: StoredAssociations, name: str, condition: str) -> Finding | None:
-    """Return a finding if a column that is named like a batch explains more than the condition does."""
+def covariate_findings(design: StudyDesign, subject: str | None) -> list[Finding]:
+    """Say what the design allows for besides the batches, and why if nobody asked for it."""
+    parts = [listed(design.named_covariates, NAMED)] * bool(design.named_covariates)
+    parts += [f"{name!r}, which holds the sex" for name in design.unasked]
+    parts += [f"{subject!r}, which names the donors"] * bool(subject and not design.subject)
+    return [Finding("note", "covariates", "method", f"The design allows for {', and for '.join(parts)}.")] * bool(parts)
+
+
+def _outweighing(stored: StoredAssociations, name: str, condition: str | None) -> str:
+    """Return a sentence if a column explains more than the condition does."""
     table = stored.entry["columns"]
-    if not names_batches(name) or condition not in table.index:
-        return None
+    if condition not in table.index:
+        return ""
     excess = table["variance_share"] - table["variance_share_by_chance"]
     # The other columns were tested within the condition's groups, so their shares are of what that leaves.
-    left = 1 - table.loc[condition, "variance_share"]
-    if excess[name] * left <= excess[condition]:
-        return None
-    text = (
-        f"“{name}” looks like a batch, and outweighs “{condition}”: beyond chance, they explain "
-        f"{excess[name] * left:.0%} and {max(excess[condition], 0):.0%} of the variance."
-    )
-    step = f"Scan again with {option_text('batch', name)}."
-    return Finding("act", "batch", "columns", text, step, column=name, topic=_BATCHES)
-
-
-def _confounders(scan: Scan, stored: StoredAssociations, condition: str) -> list[Finding]:
-    """Name the columns that explain most of the condition. Those named like batches are urgent if they explain all."""
-    design, findings = scan.design, []
-    is_reported = scan.condition_share_of_batches > _NEARLY_CONFOUNDED
-    for name in stored.confounded_with(condition):
-        if name in (design.subject, *design.conditions) or names_donors(name) or (name == design.batch and is_reported):
-            continue
-        share = stored.entry["overlap"].loc[condition, name]
-        level: Level = "act" if share > _NEARLY_CONFOUNDED and names_batches(name) else "look"
-        text = f"“{condition}” is largely confounded with {name!r}, which explains {share:.0%} of it."
-        step = (
-            "Ask whether a column that is confounded with the condition could cause what you find between the groups."
-        )
-        findings.append(Finding(level, "confounded", "confounding", text, step, column=name, topic=_BATCHES))
-    return findings
+    share = excess[name] * (1 - table.loc[condition, "variance_share"])
+    return (
+        f" “{name}” outweighs “{condition}”: beyond chance, they explain {share:.0%} and "
+        f"{max(excess[condition], 0):.0%} of the variance."
+    ) * bool(share > max(excess[condition], 0))
 
 
 def column_findings(scan: Scan) -> list[Finding]:
-    """Say which other columns of the sheet go with the data, and which with the condition."""
+    """Say which other columns of the sheet go with the data."""
     if (stored := scan.associations) is None:
         return []
     options, design, table = scan.options, scan.design, stored.strongest_first()
-    has_role = table.index.isin([*options.named_columns, *design.conditions, design.order])
-    found = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~has_role]
-    urgent = [_outweighing(stored, name, design.condition or "") for name in found.index]
-    findings = [finding for finding in urgent if finding is not None]
-    if len(found := found[[finding is None for finding in urgent]] if urgent else found):
+    has_role = table.index.isin([*design.other_roles, *(design.covariates or ()), design.order, scan.subject])
+    found, findings = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~has_role], []
+    if len(found):
         text = f"The data {'also ' * bool(options.named_columns)}varies with {listed(found.index)}."
-        step = TREAT_AS_BATCH
+        text += _outweighing(stored, found.index[0], design.condition)
+        step = association_step()
         sizes = {name: column(scan.adata, "obs", name).nunique() for name in found.index[found["kind"] == "groups"]}
         name = max(sizes, key=lambda name: (names_donors(name), sizes[name]), default="")
         if (
@@ -181,7 +132,7 @@ def column_findings(scan: Scan) -> list[Finding]:
         ):
             step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
-    return findings + _confounders(scan, stored, design.condition or "")
+    return findings
 
 
 def hidden_group_findings(scan: Scan) -> list[Finding]:
@@ -216,7 +167,10 @@ def blank_findings(scan: Scan) -> list[Finding]:
     )
     text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
     step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
-    findings, depths = [Finding("note", "blank", "blanks", text, step, blanks.names)], stored_depths(scan.adata)
+    if blanks.is_doubtful:
+        step = f"If the blanks are a group that you mean to compare, scan again with {option_text('blank', '')}."
+    findings = [Finding("look" if blanks.is_doubtful else "note", "blank", "blanks", text, step, blanks.names)]
+    depths = stored_depths(scan.adata)
     is_counted = prepared_kind(scan.adata) == "counts"  # a shallow library is a finding already
     is_faint = np.zeros(scan.adata.n_obs, bool) if depths is None or is_counted else depths < _FAINT
     cases = {
@@ -273,8 +227,15 @@ def _drift(scan: Scan) -> list[Finding]:
     if not run.drifts:
         return [Finding("note", "checked", "run", f"Drift along “{name}” is slight or absent: {size}.", column=name)]
     text = f"The values drift along “{name}”, which makes {size}."
-    level: Level = "act" if share > _URGENT_DRIFT else "look"
-    return [Finding(level, "drift", "run", text, _correction_step(scan), (), name, "the drift")]
+    order = pd.Series(run_order(column(scan.adata, "obs", name)), name="order")
+    found = comparisons(scan, as_strata(order))
+    if found.is_urgent and not batch_confounding(scan):
+        text += " The groups were not mixed along the run, so the drift can pass for biology."
+        if share > _URGENT_DRIFT:
+            text += f" {found.sentence()}" if found.standing else ""
+            step = "Run some of each group again, in a random order, before you trust a difference between them."
+            return [Finding("act", "drift", "run", text, step, (), name, "the drift")]
+    return [Finding("look", "drift", "run", text, _adjusting_step(scan), (), name, "the drift")]
 
 
 def run_findings(scan: Scan) -> list[Finding]:

@@ -31,6 +31,7 @@ Kind: TypeAlias = Literal[
     "correction",
     "confounded",
     "association",
+    "covariates",
     "hidden_groups",
     "drift",
     "blank",
@@ -49,7 +50,7 @@ PROBLEMS = {
     "sparse": ("too sparse", "Leave out sparse samples, or measure them again."),
     "outlier": (
         "unlike comparable samples",
-        "Look up the records of unlike samples, and check that your results hold without them.",
+        "Look up the records of unlike samples. Leave one out only if it failed: dropping a sound one costs hits.",
     ),
     "mislabelled": (
         "mislabelled",
@@ -61,7 +62,8 @@ PROBLEMS = {
     ),
     "duplicate": ("duplicated", "Keep one of each set of duplicates, or add up their counts."),
 }
-CHECK_GENES = "Before you report a gene, check that its result does not rest on one flagged value."
+# The problems that get advice even if they are only possible. A mended label gains hits, and a dropped sample none.
+WORTH_A_CHECK = {"mislabelled", "duplicate"}
 
 
 class Finding(NamedTuple):
@@ -124,6 +126,10 @@ def sheet_findings(scan: Scan) -> list[Finding]:
             exempt |= set(labels.index[design.qc_samples.is_control])
         may_be_alone = name in (design.subject, *design.named_covariates) or (name == design.condition and are_ranges)
         findings += _lone_and_missing(name, labels, exempt, may_be_alone=may_be_alone)
+        if name == design.condition and labels.nunique() == 1:
+            text = f"“{name}” has only the group {listed(labels.dropna().unique())}, so there is nothing to compare."
+            step = f"Name the column of the groups that you compare with {option_text('condition')}."
+            findings.append(Finding("look", "sheet", "samples", text, step, column=name))
     return findings
 
 
@@ -133,7 +139,8 @@ def _problems(scan: Scan) -> list[Finding]:
     checks, keys, findings = scan.checks, ["severity", "problem", "column", "is_either"], []
     for (severity, problem, name, is_either), found in checks.findings.groupby(keys, sort=False):
         (words, step), samples, evidence = PROBLEMS[str(problem)], list(found["sample"]), found["evidence"].unique()
-        if problem == "sparse" and scan.run.blanks is None:
+        step = step if severity == "clear" or problem in WORTH_A_CHECK else ""
+        if step and problem == "sparse" and scan.run.blanks is None:
             step += f" If they are blanks, name them with {option_text('blank', 'THEIR_LABEL')}."
         words += f" in “{name}”" if name and name != scan.design.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
@@ -143,9 +150,11 @@ def _problems(scan: Scan) -> list[Finding]:
         text, topic = (" ".join(evidence), "the labels") if is_either else (text, "")
         section = "labels" if problem in {"mislabelled", "mixture"} and name else "samples"
         findings.append(Finding(level, cast(Kind, problem), section, text, step, samples, str(name) or None, topic))
-    step = "Subgroups of samples may be biology. If they are, name them in the sheet's condition."
-    texts = map(checks.named, checks.entry.get("explained", ()))
-    return findings + [Finding("look", "association", "pca", text, step) for text in texts]
+    allowed_for = [scan.design.batch, scan.subject, *(scan.design.covariates or ())]
+    for text in map(checks.named, checks.entry.get("explained", ())):
+        is_expected = "lie apart" in text and any(f"{name!r} may explain" in text for name in allowed_for)
+        findings.append(Finding("note" if is_expected else "look", "association", "pca", text))
+    return findings
 
 
 def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list[Finding]:
@@ -203,8 +212,7 @@ def sample_findings(scan: Scan) -> list[Finding]:
     if others := [name for name in scan.flagged_samples() if name not in explained]:
         count = counted(len(others), "more sample") if explained else f"{len(others):,} of {scan.adata.n_obs:,} samples"
         text = f"{count} {'deviates' if len(others) == 1 else 'deviate'} as a whole: {listed(others, NAMED)}."
-        step = "A sample that deviates as a whole may be of another batch or a rare group: find it in the PCA."
-        findings.append(Finding("look", "deviating", "pca", text, step, others))
+        findings.append(Finding("look", "deviating", "pca", text, samples=others))
     if scan.fit is None:
         text = (
             "The table is too sparse to tell whether a sample deviates as a whole from what correlated genes predict."
@@ -231,7 +239,7 @@ def value_findings(scan: Scan) -> list[Finding]:
             text += f"about {chance}. A false discovery rate of {SIGNIFICANCE_LEVEL:.0%} leaves {n_discoveries:,}."
         else:
             text += f"{chance} in a large study, and more with few samples."
-    findings = [Finding("note", "values", "values", text, CHECK_GENES if len(scan.flagged) else "")]
+    findings = [Finding("note", "values", "values", text)]
     if n_set_aside := int((scan.flags.var("status") != "ok").sum()):
         text = f"{n_set_aside:,} of {counted(scan.adata.n_vars, 'variable')} could not be judged."
         is_most = 2 * n_set_aside > scan.adata.n_vars

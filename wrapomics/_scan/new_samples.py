@@ -12,13 +12,15 @@ from .. import pp, tl
 from .._columns import fitted_quantity, label_codes, quantity_values
 from .._correction.slots import StoredCorrection
 from .._design.study import StudyDesign
+from .._matrix import Matrix
 from .._new_data import match_names
 from .._outliers.api import with_whole_model
 from .._outliers.slots import StoredOutliers
 from .._prepare.api import prepared
-from .._prepare.slots import unprepared_source
+from .._prepare.slots import prepared_kind, stored_depths, unprepared_source
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
-from .._store.reading import check_anndata, column, read_matrix, stored_method
+from .._store.reading import check_anndata, column, loaded_state, read_matrix, stored_method
+from .._values.normalizing import MIN_MEAN_COUNT, plain_counts, switched_on
 from ..io._sheet import Unmatched
 from .analysis import add_pca
 from .covariates import likeliest_groups
@@ -143,6 +145,23 @@ def _flag_values(adata: AnnData, fit: AnnData, covariates: pd.DataFrame | None, 
     return [f"Took the results of {listed(members)} from the reference, which has the same values."] * bool(members)
 
 
+def _switched_on(matrix: Matrix, adata: AnnData, reference: AnnData, dropped: pd.Series) -> dict[str, list[str]]:
+    """Return for each sample the genes that it has switched on, among those that the reference left out as silent."""
+    model, depths = loaded_state(reference.uns["prepare"].get("model", {})), stored_depths(adata)
+    if not model or depths is None or prepared_kind(reference) != "counts":
+        return {}
+    means = pd.Series(model["typical"], model["variables"]).groupby(level=0).max()
+    places = np.flatnonzero(~pd.Index(matrix.labels.columns).isin(adata.var_names))
+    means = means.reindex(dropped.index).to_numpy()
+    counts = plain_counts(matrix.columns(places).loaded().dense(), depths)
+    is_on = switched_on(counts, means) & (means < MIN_MEAN_COUNT)
+    return {
+        str(sample): list(dropped[own].iloc[np.argsort(-row[own], kind="stable")])
+        for sample, row, own in zip(adata.obs_names, counts, is_on, strict=True)
+        if own.any()
+    }
+
+
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
     """Return some of the reference's samples with the new variables, and store one PCA of both in both."""
     most = min(_SHOWN_SAMPLES, max(LARGE // adata.n_vars, _LEAST_SHOWN))
@@ -191,4 +210,5 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     ]
     skipped, dropped = {"swaps and duplicates": _NOT_CHECKED}, dropped_variables(data, adata)
     context = _context(adata, reference)
-    return Scan(adata, options, [], steps, skipped, unmatched, run, dropped, reference=reference, context=context)
+    scan = Scan(adata, options, [], steps, skipped, unmatched, run, dropped, reference=reference, context=context)
+    return replace(scan, switched_on=_switched_on(read_matrix(data, source.layer), adata, reference, dropped))

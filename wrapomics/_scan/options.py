@@ -17,7 +17,9 @@ from .._design.study import StudyDesign, distinct_names
 from .._outliers.result import FlagRule
 from .._runtime.checks import one_name, one_of
 from .._store.reading import column
+from .._store.writing import record
 from .._types import DataKind, SearchMethod
+from .._version import __version__
 
 _MANY_SAMPLES = 200  # from here, the labels of a column take seconds to check
 
@@ -91,14 +93,15 @@ class ScanOptions:
         names = design.condition, design.batch, design.subject, *design.named_covariates
         return list(dict.fromkeys(filter(None, names)))
 
-    def params(self) -> dict[str, Any]:
-        """Return the columns' roles, as ``uns["scan"]`` records them and `StudyDesign.of_scan` reads them."""
+    def record(self, subject: str | None, *, drifts: bool = False) -> dict[str, Any]:
+        """Return ``uns["scan"]``, from which `StudyDesign.of_scan` reads the columns' roles."""
         design = self.design
-        several = {"condition": design.conditions, "covariates": design.covariates, "unasked": design.unasked}
-        single = {"batch_key": design.batch, "subject_key": design.subject, "order": design.order, "qc": design.qc}
+        unasked = (*design.unasked, *[subject] * (subject is not None and not design.subject))
+        several = {"condition": design.conditions, "covariates": design.covariates, "unasked": unasked}
+        single = {"batch_key": design.batch, "subject_key": subject, "order": design.order, "qc": design.qc}
         single |= {"pseudobulk": self.pseudobulk, "cell_type": self.cell_type}
-        roles = single | {role: list(names or ()) for role, names in several.items()}
-        return {"method": "scan", **{role: names for role, names in roles.items() if names}}
+        roles = single | {"drifts": drifts} | {role: list(names or ()) for role, names in several.items()}
+        return record({"method": "scan", **{role: own for role, own in roles.items() if own}}, version=__version__)
 
 
 def must_be_checked(adata: AnnData, design: StudyDesign, name: str) -> bool:

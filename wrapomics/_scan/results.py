@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,17 +11,15 @@ import pandas as pd
 from anndata import AnnData
 
 from .._batches.slots import StoredAssociations, StoredBatchTest
-from .._columns import as_strata
 from .._ddc.slots import StoredFit
-from .._design.regression import Trait, overlaps
-from .._design.study import StudyDesign, as_text
+from .._design.study import StudyDesign
 from .._flags import flagged_table
 from .._outliers.slots import StoredOutliers
 from .._prepare.slots import prepared_kind, stored_depths
 from .._sample_qc.api import StoredSampleChecks
 from .._sample_qc.quality import PROBLEM_COLUMNS
 from .._scaling.standardize import STATUS_REASONS
-from .._store.reading import column, gene_names
+from .._store.reading import gene_names
 from .._values.kinds import betas_of
 from .._values.normalizing import log_values
 from ..io._sheet import Unmatched
@@ -57,11 +55,17 @@ class Scan:
     lost: Sequence[str] = ()  # the donors that had too few cells for a sum
     reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
     context: AnnData | None = None  # some of its samples, with these variables and on these principal components
+    switched_on: Mapping[str, list[str]] = field(default_factory=dict)  # each sample's genes that are silent in it
 
     @property
     def design(self) -> StudyDesign:
         """The roles of the sheet's columns, with the pooled QCs and the order that were recognised."""
         return self.options.design
+
+    @property
+    def subject(self) -> str | None:
+        """The column of donors that the tests went by, whether it was named or recognised."""
+        return self.design.with_subject(self.adata).subject or None
 
     @cached_property
     def features(self) -> pd.DataFrame:
@@ -105,15 +109,6 @@ class Scan:
     def batch_test(self) -> StoredBatchTest | None:
         """The test for batch effects, or None if no batches were named."""
         return StoredBatchTest.of(self.adata, "batch_effects") if "batch_effects" in self.adata.uns else None
-
-    @cached_property
-    def condition_share_of_batches(self) -> float:
-        """The share of the condition that the batches explain, or 0 unless both were named."""
-        if self.design.batch is None or self.design.condition is None:
-            return 0.0
-        names = self.design.condition, self.design.batch
-        traits = [Trait.of(as_text(as_strata(column(self.adata, "obs", name)))) for name in names]
-        return 0.0 if any(trait.fault() for trait in traits) else float(np.nan_to_num(overlaps(traits)[0][0, 1]))
 
     @cached_property
     def checks(self) -> StoredSampleChecks | None:

@@ -40,6 +40,7 @@ class Blanks(NamedTuple):
     source: str
     ratios: pd.Series
     are_full: list[str]  # those with the signal of a sample, which have no part in the ratios
+    is_doubtful: bool  # whether they may be a group to compare
 
 
 @dataclass
@@ -81,7 +82,7 @@ def without_blanks(data: AnnData, design: StudyDesign, kind: str, layer: str | N
     names = [str(name) for name in data.obs_names[found.is_control]]
     ratios, is_full = blank_ratios(matrix, found.is_control, kind)
     are_full = [name for name, is_so in zip(names, is_full, strict=False) if is_so]
-    run.blanks = Blanks(names, found.source, pd.Series(ratios, data.var_names), are_full)
+    run.blanks = Blanks(names, found.source, pd.Series(ratios, data.var_names), are_full, found.is_doubtful)
     run.steps.append(f"Set aside {counted(len(names), 'blank')}, known by {found.source}.")
     return data[~found.is_control].copy(), run
 

@@ -13,11 +13,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pl, pp, tl
-from .._batches.slots import SIGNIFICANCE_LEVEL
+from .._matrix import Matrix
 from .._prepare.slots import unprepared_source
 from .._runtime.messages import listed, option_text
 from .._store.reading import column, read_matrix, users_columns
-from .._store.writing import record
 from ..io._common.frames import without_paths
 from ..io._sheet import Unmatched
 from ..io._write.atomic import ResultFiles, holds_result, starts_with
@@ -55,9 +54,13 @@ SCAN_FILES = ResultFiles(
 _MAX_EMPTY = 0.25  # of the rows; more would pass for typical, so they are left out before the checks
 
 
+def _measured(data: AnnData, options: ScanOptions) -> Matrix:
+    return read_matrix(data, unprepared_source(data, options.layer, options.kind).layer)
+
+
 def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, list[str]]:
     """Leave out the rows of zeros if they are many, as among sums for all pairs of donors and groups."""
-    matrix = read_matrix(data, unprepared_source(data, options.layer, options.kind).layer)
+    matrix = _measured(data, options)
     if not matrix.in_memory:
         return data, []
     is_empty = np.concatenate(list(matrix.by_rows(lambda part, _: ~part.dense().any(axis=1))))
@@ -67,18 +70,9 @@ def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, l
 
 
 def _with_record(scan: Scan) -> Scan:
-    """Store the columns' roles with the results. A subject that was recognised counts if the data varies with it."""
-    options, tested = scan.options, scan.associations
-    subject = tested and tested.params.get("subject_key")
-    if (
-        tested
-        and subject
-        and not scan.design.subject
-        and tested.entry["columns"]["qvalue"].get(subject, 1) < SIGNIFICANCE_LEVEL
-    ):
-        options = options.with_roles(subject=subject, unasked=(*scan.design.unasked, subject))
-    params = options.params() | {"drifts": scan.run.drifts or None}
-    scan.adata.uns["scan"] = {"written": {}, **scan.adata.uns.get("scan", {}), **record(params)}
+    """Store the columns' roles with the results."""
+    scan.adata.uns["scan"] = {"written": {}, **scan.adata.uns.get("scan", {})}
+    scan.adata.uns["scan"] |= scan.options.record(scan.subject, drifts=scan.run.drifts)
     return scan
 
 
@@ -93,8 +87,9 @@ def scan_study(data: AnnData, options: ScanOptions, unmatched: Unmatched, refere
         refuse_cells(data, options)
     if not options.pseudobulk and not options.cell_type:
         data, empty = _without_empty_rows(data, options)
-        options = replace(options, design=with_sex(data, options.design))
-        return _with_record(replace(analyse(data, options, unmatched), empty=empty))
+        design, steps = with_sex(data, options.design).without_false_qcs(data, _measured(data, options))
+        scan = analyse(data, replace(options, design=design), unmatched)
+        return _with_record(replace(scan, steps=steps + scan.steps, empty=empty))
     sums = sums_of(data, options)
     if lost := [name for name in needed if name not in sums.adata.obs]:
         raise ValueError(

@@ -7,14 +7,17 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 from anndata import AnnData
 
+from .._design.study import StudyDesign
 from .._outliers.slots import StoredOutliers
 from .._prepare.slots import prepared_kind, stored_depths
-from .._runtime.messages import counted, listed
+from .._runtime.messages import counted, listed, option_text, worded
+from .confounding import confounding_findings
 from .effects import (
     batch_findings,
     blank_findings,
     column_findings,
     correction_findings,
+    covariate_findings,
     hidden_group_findings,
     run_findings,
 )
@@ -38,6 +41,7 @@ _MOST_ABSENT = 0.1  # the share of the reference's variables that may be absent 
 
 _PARTS = (
     sheet_findings,
+    confounding_findings,
     batch_findings,
     correction_findings,
     sample_findings,
@@ -53,11 +57,13 @@ class Conclusions(NamedTuple):
 
     verdict: str
     findings: list[Finding]
+    last_step: str = ""
 
     @property
     def next_steps(self) -> list[str]:
         """What to do, without repeats."""
-        return list(dict.fromkeys(finding.next_step for finding in self.findings if finding.next_step))
+        steps = [*(finding.next_step for finding in self.findings), self.last_step]
+        return list(dict.fromkeys(filter(None, steps)))
 
     def lines(self) -> list[str]:
         """Return the verdict, the findings and the next steps, a line for each."""
@@ -113,10 +119,23 @@ def _genes(scan: Scan) -> list[Finding]:
     return findings
 
 
+def _switched_on(scan: Scan) -> list[Finding]:
+    """Name the genes that the reference left out as silent, in each sample that has them."""
+    findings = []
+    for sample, genes in scan.switched_on.items():
+        text = (
+            f"{sample!r} has switched on {counted(len(genes), 'gene')} that the reference hardly has: {listed(genes)}."
+        )
+        findings.append(Finding("look", "values", "method", text, "", [sample]))
+    return findings
+
+
 def _new_sample_findings(scan: Scan, reference: AnnData) -> list[Finding]:
     """Say which samples are sparse or unlike the reference, what they lack, and which of their genes stand out."""
     cohort = StoredOutliers.of(reference, "outliers")
-    findings = _sparse_samples(scan, cohort) + _unlike(scan, cohort) + _genes(scan) + blank_findings(scan)
+    findings = (
+        _sparse_samples(scan, cohort) + _unlike(scan, cohort) + _genes(scan) + _switched_on(scan) + blank_findings(scan)
+    )
     if samples := list(scan.adata.obs_names[np.flatnonzero(scan.adata.obs.get("corrected_left", ()))]):
         text = (
             f"Of a batch that the reference does not have, and too few to be corrected: {listed(samples, NAMED)}. What "
@@ -140,7 +159,7 @@ def most_urgent_first(found: list[Finding]) -> list[Finding]:
 def findings(scan: Scan) -> list[Finding]:
     """Return all the findings, the most urgent first."""
     if scan.reference is None:
-        found = [finding for part in _PARTS for finding in part(scan)]
+        found = [finding for part in _PARTS for finding in part(scan)] + covariate_findings(scan.design, scan.subject)
     else:
         found = unmatched_findings(scan) + _new_sample_findings(scan, scan.reference) + value_findings(scan)
     n_spare = scan.adata.uns.get("read", {}).get("n_only_in_sheet")
@@ -169,19 +188,34 @@ def verdict(found: list[Finding], n_samples: int, *, has_batches: bool) -> str:
     left = [finding.topic for finding in found if finding.kind == "unchecked"]
     if len(labels := [topic for topic in left if "labels" in topic]) > 1:
         left = ["some labels" if topic in labels else topic for topic in left]
-    if any(finding.level == "look" for finding in found):
-        gaps = f", and {_in_words(left)} could not be checked" if left else ""
-        return f"Nothing is clearly wrong, but some things deserve a look{gaps}."
+    if looks := [finding for finding in found if finding.level == "look"]:
+        effects = [each.topic for each in looks if each.kind in {"batch", "drift"} and each.topic]
+        clauses = [f"a test must allow for {_in_words(effects)}"] if effects else []
+        clauses += [f"{'other' if effects else 'some'} things deserve a look"] * (len(looks) > len(effects))
+        clauses += [f"{_in_words(left)} could not be checked"] if left else []
+        return f"Nothing is clearly wrong, but {', and '.join(clauses)}."
     if left:
         return f"Nothing was found, but {_in_words(left)} could not be checked."
     return "These checks found no problem with the samples" + (" or the batches." if has_batches else ".")
+
+
+def last_step(design: StudyDesign) -> str:
+    """Say how to get from the scan to a differential test."""
+    how = worded(
+        python="get the table for a differential test with wrapomics.get.design(result.adata)",
+        command_line="get the files for a differential test with wrapomics export RESULTS -o FOLDER",
+    )
+    if design.conditions:
+        return f"To go on, {how}."
+    return f"To compare groups, scan again with {option_text('condition', 'THEIR_COLUMN')}, and then {how}."
 
 
 def scan_conclusions(scan: Scan) -> Conclusions:
     """Return the findings of a scan, with their verdict."""
     found = findings(scan)
     n_samples = scan.problems.loc[scan.problems["severity"] == "clear", "sample"].nunique()
-    return Conclusions(verdict(found, n_samples, has_batches=scan.batch_test is not None), found)
+    step = last_step(scan.design) if scan.reference is None else ""
+    return Conclusions(verdict(found, n_samples, has_batches=scan.batch_test is not None), found, step)
 
 
 def numbers(scan: Scan) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self, get_args
@@ -58,6 +59,9 @@ class DepthModel(Part):
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
+# A gene is switched on in a sample that has so many counts of it, and so many times the others' mean. Not tuned
+_SWITCHED_COUNT, _SWITCHED_FOLD = 50, 10
+_MAX_SWITCHED = 0.1  # of the genes that are kept anyway; in a microbiome, most taxa are of a few samples
 _MIN_REFERENCE_GENES = 100  # well-counted genes, for a median ratio to replace the total count as depth
 MIN_REFERENCE_VARIABLES = MIN_ASSAY_VARIABLES  # for any depth
 _REFERENCE_ROWS = 200  # a sample, for speed
@@ -171,8 +175,33 @@ def count_depths(totals: np.ndarray, per_gene: np.ndarray) -> DepthModel:
     return DepthModel(typical=mean, is_reference=is_reference, total=typical)
 
 
+def switched_on(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return which `plain_counts` stand out, in genes with these means that are too weak or rare for the filter."""
+    return np.asarray(counts >= np.clip(_SWITCHED_FOLD * means, _SWITCHED_COUNT, _SWITCHED_FOLD * MIN_MEAN_COUNT))
+
+
+def plain_counts(block: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Return counts at the typical depth, but do not scale up those of a shallow sample, which would be noise."""
+    return np.asarray(np.nan_to_num(block, posinf=0, neginf=0) / np.maximum(depths, 1)[:, None])
+
+
+def _peaks(part: Matrix, span: slice, depths: np.ndarray) -> np.ndarray:
+    return np.asarray(plain_counts(part.dense(), depths[span]).max(axis=0, initial=0))
+
+
+def _switched_genes(matrix: Matrix, kept: np.ndarray, means: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Return the genes besides those ``kept`` that are `switched_on` in some sample; of many, only the highest."""
+    others = np.setdiff1d(np.arange(matrix.shape[1]), kept)
+    if not len(others):
+        return others
+    peaks = np.max(list(matrix.columns(others).by_rows(partial(_peaks, depths=depths))), axis=0)
+    peaks = np.where(switched_on(peaks, means[others] - peaks / len(depths)), peaks, 0)
+    most = math.ceil(_MAX_SWITCHED * len(kept))
+    return np.asarray(others[peaks > (np.sort(peaks)[-most - 1] if len(peaks) > most else 0)])
+
+
 def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells: bool) -> Prepared:
-    """Drop the genes with few counts, divide by depth, and take log2(1 + x)."""
+    """Drop the genes that have few counts in every sample, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
     totals, per_gene = count_totals(matrix)
     model = count_depths(totals, per_gene)
@@ -188,11 +217,14 @@ def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells
             f"These look like counts, but no gene is {rule}. If they are not counts, say so with "
             f"{option_text(worded(python='kind', command_line='prepare'))}."
         )
-    steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}.")
+    depth = model.depths(matrix, totals)
+    switched = kept[:0] if are_cells else _switched_genes(matrix, kept, mean, depth)
+    more = f", and {len(switched):,} more that only a few samples have switched on" * bool(len(switched))
+    steps.append(f"Kept the {len(kept):,} of {counted(d, 'gene')} that are {rule}{more}.")
+    kept = np.union1d(kept, switched)
 
     how = f"median ratio to the mean of {is_reference.sum():,} well-counted genes"
     steps += [f"Divided each sample by its depth: its {how if is_reference.any() else 'total count'}."]
-    depth = model.depths(matrix, totals)
     logs = _log(matrix.columns(kept), depth, 1.0)
     return Prepared(logs, kept, found, [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
 

@@ -109,7 +109,7 @@ def multiqc_content(samples: pd.DataFrame, conclusions: Conclusions, provenance:
     MultiQC takes all text for HTML, so users' text is escaped. It merges tables with one ``id``, in which samples of
     one name would replace each other, so each scan gets its own.
     """
-    verdict, found = conclusions
+    verdict, found = conclusions.verdict, conclusions.findings
     title, command = (html.escape(text) for text in provenance[:2])
     urgent = [each for each in found if each.level in _STATUS]
     of_sample: dict[str, list[Finding]] = {}
