@@ -26,7 +26,9 @@ def stored_flags(adata: AnnData, key: str | None, *, if_stale: IfStale) -> Store
         )
         key = "outliers" if stored_method(adata, "outliers") == "outliers" and not has_ddc else "ddc"
     is_outliers = stored_method(adata, key) == "outliers" or (key == "outliers" and key not in adata.uns)
-    return (StoredOutliers if is_outliers else StoredFit).of(adata, key).checked(if_stale)
+    if is_outliers:
+        return StoredOutliers.of(adata, key).checked(if_stale)
+    return StoredFit.of(adata, key).checked(if_stale).on_all_variables()
 
 
 _MAX_PVALUES_READ = 2**26  # half a gigabyte as float64

@@ -173,7 +173,7 @@ def batch_effects(
         design = inner or design
         scaling = StandardizeOptions(seed=seed)
         if fit is not None:
-            masked_in_fit = fit.var("status") == "masked"
+            masked_in_fit = (fit.var("status") == "masked") & (not fit.is_of_sampled_variables)
             scaling = replace(scaling, zeros=fit.params["zeros"], fit_rows=fit.params.get("fit_rows"))
             if mask_var is None:
                 matrix.labels = replace(matrix.labels, masked=masked_in_fit)

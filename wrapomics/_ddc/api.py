@@ -385,7 +385,7 @@ def impute(
         if fit is None or options:
             values, params = _impute_by_new_fit(adata, key, layer, options)
         else:
-            values = fit.checked("raise").imputed()
+            values = fit.checked("raise").on_all_variables().imputed()
             params = fit.params
     return write_matrix(
         adata, copy, key_added or params.get("layer"), values, uns={name: record(params | {"method": "impute"})}

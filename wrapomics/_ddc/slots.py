@@ -14,10 +14,11 @@ from .._matrix import Matrix, as_matrix
 from .._new_data import align_by_name
 from .._prepare.reference import key_in_reference, new_values
 from .._runtime.messages import warn
+from .._scaling.standardize import StandardizeOptions
 from .._store.reading import check_anndata, read_matrix
 from .._store.result import Evidence, StoredResult, slots_of
 from .._store.staleness import Fingerprinter, check_not_wrapped
-from .._store.writing import source_params
+from .._store.writing import source_params, write
 from .._types import Covariates, Values, VariableMask
 from .assessing import Detection, apply_model, row_checksums
 from .calibrated import CalibratedModel
@@ -26,7 +27,7 @@ from .count_model import CountModel
 from .model import Model, NeighborGraph
 from .options import DDCOptions
 from .rescaling import Rescaling
-from .result import DDCModel, DDCResult, check_no_depth, detect, result_of
+from .result import DDCModel, DDCResult, check_no_depth, detect, detect_quietly, result_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -89,6 +90,30 @@ class StoredFit(StoredResult, protects=DDCResult):
     def of_cells(self) -> bool:
         """Whether it is a fit of the counts of single cells."""
         return bool(self.params.get("kind") == "cells")
+
+    @property
+    def is_of_sampled_variables(self) -> bool:
+        """Whether a scan made it on a sample of the variables, only to score the samples."""
+        return bool(self.entry.get("only_scored_samples") and (self.var("status") == "masked").any())
+
+    def on_all_variables(self) -> StoredFit:
+        """Return the fit, or if it `is_of_sampled_variables`, one of all with the same options, which is not stored."""
+        if not self.is_of_sampled_variables:
+            return self
+        from anndata import AnnData
+
+        old, params, data = self.adata, self.params, self.data()
+        if params.get("reference"):
+            raise ValueError(
+                f"The fit in uns[{self.key!r}] only scored these samples, on some of the variables. Run "
+                "wrapomics.tl.fastddc with the same reference first."
+            )
+        kept = {name: params.get(name) for name in ("quantile", "calibrated", "kind", "fdr", "search")}
+        detection = detect_quietly(data, DDCOptions(scaling=StandardizeOptions(seed=params["rng"]), **kept), LAYERS)[0]
+        layers = {name: old.layers[name] for name in old.layers if name is not None}
+        new = AnnData(data.values, obs=old.obs.copy(), var=old.var.copy(), uns=dict(old.uns), layers=layers)
+        write(new, False, **ddc_slots(detection, data, self.key, source_params(None, None)))
+        return StoredFit.of(new, self.key)
 
     def model(self) -> Model | CountModel:
         """Rebuild the model, for the variables that are still there."""
@@ -172,10 +197,13 @@ def detect_in(
     depth: Covariates | None = None,
     reference: AnnData | None = None,
     reference_key: str | None = None,
+    *,
+    only_scores: bool = False,
 ) -> tuple[Detection, dict[str, Any]]:
     """Flag the values of ``adata`` by a new fit, or by that in a ``reference``. Nothing is written.
 
-    Returns the detection with its ``wanted`` matrices, and the options that say which values were read.
+    Returns the detection with its ``wanted`` matrices, and the options that say which values were read. For
+    ``only_scores``, a scan's fit of some variables is enough.
     """
     check_anndata(adata)
     fit, shift, notes = None, 0.0, list[str]()
@@ -185,6 +213,7 @@ def detect_in(
         changed = [name for name in changed if name != "calibrated" or options.calibrated]
         key = key_in_reference(reference, keys, changed, mask_var)
         fit = StoredFit.of(reference, key)
+        fit = fit if only_scores else fit.on_all_variables()
         if not fit.of_cells:
             layer, shift, notes = new_values(adata, fit, layer)
     matrix = read_matrix(adata, layer, mask_var)

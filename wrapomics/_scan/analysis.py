@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from .. import tl
@@ -14,6 +15,8 @@ from .._batches.slots import StoredBatchTest
 from .._columns import as_strata
 from .._counts.pseudobulk import note_numbers_of_cells
 from .._ddc.fitting import TooLittleDataError
+from .._ddc.options import DDCOptions
+from .._ddc.slots import LAYERS, ddc_slots, detect_in
 from .._design.matrix import MIN_RESIDUAL_DF
 from .._design.regression import Trait
 from .._design.study import StudyDesign
@@ -24,13 +27,14 @@ from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
-from .._store.reading import column, sheet_columns
+from .._store.reading import column, read_matrix, sheet_columns
+from .._store.writing import write
 from ..io._sheet import Unmatched
 from .covariates import add_batch_strata, expected_effects
 from .options import ScanOptions, covariate_columns, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
 from .run import CORRECTED, Correction, RunChecks, check_run, correct, with_qcs_and_order, without_blanks
-from .storage import compact_if_large
+from .storage import compact_if_large, drop_scoring_layers
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
@@ -38,14 +42,19 @@ _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
 _STAGES = 7  # of the progress bar
 _COMPONENTS = 5  # that the report offers
+# FastDDC scores the samples on so many variables. In nine real cohorts, those scores correlated with the ones from all
+# variables by 0.97 or more, as well as those of two seeds did.
+_SCORED_VARIABLES = 4096
 
 
 def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run FastDDC. Unless its flags were asked for, a table that is too sparse for it only gets a sentence."""
+    scored = None if options.published else read_matrix(adata).sample_columns(_SCORED_VARIABLES)
     try:
         with held_warnings() as notes:
             tl.fastddc(
                 adata,
+                mask_var=None if scored is None else np.isin(np.arange(adata.n_vars), scored),
                 quantile=options.ddc_quantile,
                 calibrated=not options.published,
                 kind="none",
@@ -60,7 +69,17 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     for note in notes:
         warn(note if options.published else f"In scoring the samples: {note}")
     adata.uns["ddc"]["only_scored_samples"] = not options.published
+    if not options.published:
+        drop_scoring_layers(adata)
     return []
+
+
+def score_by_reference(adata: AnnData, reference: AnnData) -> None:
+    """Score new samples as those of the reference were scored, on the same variables."""
+    with held_warnings():  # they repeat the cohort model's
+        detection, read = detect_in(adata, DDCOptions(), LAYERS, "ddc", None, reference=reference, only_scores=True)
+    write(adata, False, **ddc_slots(detection, read_matrix(adata, read["layer"]), "ddc", read))
+    adata.uns["ddc"]["only_scored_samples"] = True
 
 
 def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) -> list[str]:

@@ -18,11 +18,11 @@ from .._outliers.api import with_whole_model
 from .._outliers.slots import StoredOutliers
 from .._prepare.api import prepared
 from .._prepare.slots import prepared_kind, stored_depths, unprepared_source
-from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
+from .._runtime.messages import counted, listed, option_text, warn_once
 from .._store.reading import check_anndata, column, loaded_state, read_matrix, stored_method
 from .._values.normalizing import MIN_MEAN_COUNT, plain_counts, switched_on
 from ..io._sheet import Unmatched
-from .analysis import add_pca
+from .analysis import add_pca, score_by_reference
 from .covariates import likeliest_groups
 from .options import ScanOptions
 from .results import Scan, dropped_variables
@@ -201,9 +201,7 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *notes]
     steps += _flag_values(adata, fit, covariates, options)
     if stored_method(reference, "ddc") == "fastddc":
-        with held_warnings():  # they repeat the cohort model's
-            tl.fastddc(adata, reference=reference)
-        adata.uns["ddc"]["only_scored_samples"] = True
+        score_by_reference(adata, reference)
     steps += [
         f"Judged each sample by the fits of the reference, of {counted(reference.n_obs, 'sample')}.",
         _NOT_CHECKED,
