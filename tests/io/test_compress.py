@@ -36,4 +36,4 @@ def test_a_compressed_file_is_smaller_and_holds_the_same(tmp_path):
     assert path.stat().st_size < 0.6 * size
     assert [file.name for file in tmp_path.iterdir()] == ["a.h5ad"]
     with h5py.File(path) as root:
-        assert root["layers/counts"].compression == "gzip"
+        assert (root["layers/counts"].compression, root["X"].compression) == ("gzip", None)  # noise hardly shrinks

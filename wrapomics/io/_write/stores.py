@@ -6,7 +6,8 @@ import os
 import platform
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -33,6 +34,9 @@ _PLAIN_ARRAYS = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
 _ERRNO = re.compile(r"errno = (\d+)")  # in HDF5's messages
 # Every reader of HDF5 has this filter. Higher levels take longer, and find few repeats in measured numbers.
 _COMPRESSION = {"compression": "gzip", "compression_opts": 1}
+# Measured numbers shrink by a fifth, at 40 MB a second. So an array of so many bytes is compressed only if a trial on
+# some of its values shrinks to this share.
+_TRIED_FROM, _TRIED_VALUES, _WORTH_COMPRESSING = 2**20, 2**14, 0.5
 
 
 def _is_plain_numpy(dtype: object) -> bool:
@@ -202,6 +206,23 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
     )
 
 
+def _filters(element: object) -> dict[str, Any]:
+    """Return the HDF5 filters that suit an element."""
+    values = element.data if isinstance(element, sparse.sparray | sparse.spmatrix) else element
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf" or values.ndim == 0:
+        return _COMPRESSION
+    if values.nbytes >= _TRIED_FROM:
+        tried = values.flat[values.size // 2 : values.size // 2 + _TRIED_VALUES]
+        shuffled = tried.view(np.uint8).reshape(len(tried), -1).T.tobytes()
+        if len(zlib.compress(shuffled, 1)) > _WORTH_COMPRESSING * len(shuffled):
+            return {}
+    return _COMPRESSION | {"shuffle": True}
+
+
+def _write_filtered(write: Callable[..., None], store: StoreItem, name: str, element: object, **_: object) -> None:
+    write(store, name, element, dataset_kwargs=_filters(element))
+
+
 def _write_h5ad(adata: AnnData, path: Path, *, compressed: bool) -> None:
     """Write what ``adata.write_h5ad`` does, to a file that is opened by `_writable_hdf5`."""
     adata.strings_to_categoricals()
@@ -213,9 +234,10 @@ def _write_h5ad(adata: AnnData, path: Path, *, compressed: bool) -> None:
     with _writable_hdf5(path) as file:
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
         for name, value in slots.items():
-            shuffling = {"shuffle": True} if name in {"X", "layers"} else {}  # it fails on the scalars of other slots
-            if value is not None:
-                anndata.io.write_elem(file, name, value, dataset_kwargs=_COMPRESSION | shuffling if compressed else {})
+            if value is not None and compressed:
+                anndata.experimental.write_dispatched(file, name, value, _write_filtered)
+            elif value is not None:
+                anndata.io.write_elem(file, name, value)
 
 
 def write_store(adata: AnnData, path: Path, *, compressed: bool = False) -> None:
