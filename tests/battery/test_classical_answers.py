@@ -13,7 +13,7 @@ from wrapomics._correction.shifts import _log_scales
 from wrapomics._design.regression import Trait, overlaps
 from wrapomics._outliers.detection_limit import DetectionLimit, Observations
 from wrapomics._outliers.variances import LeftOut, Trend
-from wrapomics._sample_qc.quality import _shot_noise_indices
+from wrapomics._sample_qc.quality import _nearest_in_shot_noise
 from wrapomics._values.value_scale import ValueScale
 
 
@@ -111,7 +111,7 @@ def test_shot_noise_is_that_of_poisson_counts(rng):
 
 def test_two_draws_of_one_library_differ_by_shot_noise(rng):
     counts = rng.poisson(rng.uniform(100, 1000, (5000, 1)) * [1, 3, 1]).astype(float)
-    close(_shot_noise_indices(counts)[0, 1:], [1, 1], 0.05)
+    close(_nearest_in_shot_noise(counts)[1], [1, 1, 1], 0.05)
 
 
 def test_equal_libraries_have_a_depth_of_one(rng):
