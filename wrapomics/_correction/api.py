@@ -12,7 +12,6 @@ from .._columns import decisions
 from .._design.study import StudyDesign, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix
-from .._outliers.fitting import variable_major
 from .._prepare.reference import key_in_reference, new_values
 from .._prepare.slots import check_correctable, kind_to_assume
 from .._runtime.memory import check_memory
@@ -37,7 +36,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 _DEFAULT_KEY = "corrected"
-_BYTES_PER_VALUE = 96  # a dozen copies in float64; a generous guess
+_COPIES = 8  # of the values; a correction without drift holds about five
 _FOR_CELLS = (
     "The rows look like single cells. This method is for bulk samples, and leaves most genes of cells as they are. "
     "Integrating cells is the job of Harmony or scVI."
@@ -56,7 +55,7 @@ def _checked_matrix(adata: AnnData, layer: str | None, kind: str) -> tuple[Matri
     if are_cells and kind == "auto" and form_of_cells(matrix):
         raise ValueError(f"{_FOR_CELLS} Sum them by donor first, or pass {option_text('kind', 'none')} to go on.")
     advice = _FOR_CELLS if are_cells else "Keep fewer variables."
-    check_memory(n * d * _BYTES_PER_VALUE, f"Correcting {n:,} x {d:,} values", advice)
+    check_memory(n * d * _COPIES * matrix.dtype.itemsize, f"Correcting {n:,} x {d:,} values", advice)
     if not are_cells:
         check_correctable(matrix, kind)
     return matrix, [_FOR_CELLS] * are_cells
@@ -76,7 +75,7 @@ def _fitted(
     samples, design = read_samples(adata, matrix, design)
     if not samples.batches.shape[1] and not samples.quantities.shape[1]:
         raise ValueError(f"There is nothing to remove, as obsm[{design.remove[0]!r}] has no column.")
-    result = fit_correction(variable_major(matrix), matrix.labels, samples, reference_batches)
+    result = fit_correction(np.ascontiguousarray(matrix.dense().T), matrix.labels, samples, reference_batches)
     params = design_params(design) | {
         "reference_batch": [str(label) for label in reference_batches] or None,
         "hidden": are_hidden_factors(adata, design.remove) or None,

@@ -133,8 +133,9 @@ def _correct(
     effects = estimate_effects(values, space, members)
     drift = None if run is None else estimate_drift(effects.residuals(codes), codes, run.order, qcs)
     if drift is not None:
+        del effects  # to make room
         drift[:, codes == target] = 0
-        values = values - drift
+        values = np.subtract(values, drift, dtype=Y.dtype)
         effects = estimate_effects(values, space, members)
     outcomes = _outcomes(before, effects, undetected, codes, run is not None, target)
     effects = effects if target is None else effects.relative_to(target)
@@ -218,9 +219,10 @@ def _correct_batches(
         drift, of_used = np.zeros_like(Y), drift
         drift[:, is_used] = of_used
     if used is not Y:
-        whole = Y.copy()
-        whole[:, is_used] = np.where(np.isnan(corrected), Y[:, is_used], corrected)
-        corrected = whole
+        del used, effects  # to make room
+        of_used, corrected = corrected, Y.copy()
+        corrected[:, is_used] = of_used
+        np.copyto(corrected, Y, where=np.isnan(corrected))
     return _Step(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
 
 
@@ -305,7 +307,10 @@ def _kept_beside(batch: pd.Series, keep: pd.DataFrame, later: pd.DataFrame, is_u
 
 
 def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_batches: Sequence[object]) -> Corrected:
-    """Fit and remove all effects. ``reference_batches`` has a label for each column of batches, or is empty."""
+    """Fit and remove all effects. Y may be float32, which halves the memory; the fits are still made in float64.
+
+    ``reference_batches`` has a label for each column of batches, or is empty.
+    """
     if reference_batches and len(reference_batches) != samples.batches.shape[1]:
         raise ValueError(
             f"{option_text('reference_batch')} needs one label for each column of batches, and there are "
@@ -323,7 +328,7 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
         Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
     quantities = None
     if samples.quantities.shape[1]:
-        finite = without_infinities(Y)
+        finite = without_infinities(Y).astype(np.float64, copy=False)
         is_used, left = measured_samples(finite, labels, samples.is_blank)
         sheet = pd.concat([samples.keep, samples.quantities], axis=1)
         with serial_blas:

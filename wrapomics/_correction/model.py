@@ -19,11 +19,13 @@ from .._design.regression import ObservedDesign, by_regression_blocks, robust_re
 from .._matrix import Labels
 from .._runtime.messages import counted, listed
 from .._schema import Part, State, stored
+from .._stats import by_blocks
 from .._values.kinds import logs_have_zeros_for_gaps
 from .drift import DriftCurves, Run
 from .shifts import WIDTH
 
 _MIN_TIES = 5  # at a variable's own lowest value. In a table rounded to two decimals, two or three occur by chance
+_EXAMINED_VALUES = 2**22  # for zeros that stand for gaps, to bound the time
 
 _FARTHEST = 6  # standard deviations of a quantity, beyond which a straight line is a guess; not tuned
 _MIN_VARIABLES_PER_FACTOR = 10  # to score a new sample; not tuned
@@ -93,7 +95,11 @@ class Undetected(NamedTuple):
 
 def lies_mostly_at_floor(is_at_floor: np.ndarray, is_seen: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Return whether each variable does so in each group. ``members`` has a column of 0 and 1 for each."""
-    return np.asarray(2 * ((is_at_floor & is_seen) @ members) > is_seen @ members)
+
+    def of_block(span: slice) -> np.ndarray:
+        return np.asarray(2 * ((is_at_floor[span] & is_seen[span]) @ members) > is_seen[span] @ members)
+
+    return np.vstack([np.zeros((0, members.shape[1]), bool), *by_blocks(of_block, is_seen)])
 
 
 def _floors(Y: np.ndarray, lowest: np.ndarray) -> np.ndarray:
@@ -111,11 +117,11 @@ def find_undetected(Y: np.ndarray, partitions: pd.DataFrame) -> Undetected:
     """
     values = np.zeros(Y.shape, bool)
     notes = []
-    if logs_have_zeros_for_gaps(Y):
+    if logs_have_zeros_for_gaps(Y[:: Y.size // _EXAMINED_VALUES + 1]):
         values = Y == 0
         Y = np.where(values, np.nan, Y)
         notes.append(f"Took {counted(int(values.sum()), 'zero')} far below all else for 'not detected'. They stay 0.")
-    lowest = np.fmin.reduce(Y, axis=1)
+    lowest = np.fmin.reduce(Y, axis=1).astype(np.float64)
     floors = np.maximum(_floors(Y, lowest), 0 if values.any() else -np.inf)
     rows = np.flatnonzero(floors == lowest)
     is_seen, is_at_floor = ~np.isnan(Y[rows]), Y[rows] == floors[rows, None]

@@ -146,8 +146,15 @@ def _raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _Raw
 
 
 def _all_raw_effects(Y: np.ndarray, space: ColumnSpace, members: np.ndarray) -> _RawEffects:
-    parts = by_regression_blocks(lambda span: _raw_effects(Y[span], space, members), Y, space)
-    return _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))
+    residuals = np.empty(Y.shape, Y.dtype)
+
+    def fit(span: slice) -> _RawEffects:
+        raw = _raw_effects(Y[span].astype(np.float64, copy=False), space, members)
+        residuals[span] = raw.residuals
+        return raw._replace(residuals=np.empty(0))
+
+    parts = by_regression_blocks(fit, Y, space)
+    return _RawEffects(*map(np.concatenate, zip(*parts, strict=True)))._replace(residuals=residuals)
 
 
 def _log_scales(scales: np.ndarray, df: np.ndarray, is_usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
