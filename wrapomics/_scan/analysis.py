@@ -40,21 +40,26 @@ MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
 _MAX_COLUMNS = 60  # of the sheet; every pair of them is tested
 _HIDDEN = "hidden_factors_group"
 _MIN_HIDDEN_BATCH = 10  # a smaller hidden group may be of poor samples, so these are still compared with all others
-_STAGES = 7  # of the progress bar
+_STAGES = 8  # of the progress bar
 _COMPONENTS = 5  # that the report offers
+_PROJECTED_VALUES, _LEAST_PROJECTED = 2**23, 1024  # the PCA of more values takes a sample of the variables, or so many
 # FastDDC scores the samples on so many variables. In nine real cohorts, those scores correlated with the ones from all
 # variables by 0.97 or more, as well as those of two seeds did.
 _SCORED_VARIABLES = 4096
 
 
+def _sampled(adata: AnnData, size: int) -> np.ndarray | None:
+    """Return a mask of so many variables, or None if there are no more."""
+    return np.isin(np.arange(adata.n_vars), read_matrix(adata).sample_columns(size)) if adata.n_vars > size else None
+
+
 def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run FastDDC. Unless its flags were asked for, a table that is too sparse for it only gets a sentence."""
-    scored = None if options.published else read_matrix(adata).sample_columns(_SCORED_VARIABLES)
     try:
         with held_warnings() as notes:
             tl.fastddc(
                 adata,
-                mask_var=None if scored is None else np.isin(np.arange(adata.n_vars), scored),
+                mask_var=None if options.published else _sampled(adata, _SCORED_VARIABLES),
                 quantile=options.ddc_quantile,
                 calibrated=not options.published,
                 kind="none",
@@ -103,8 +108,8 @@ def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
 
 def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None = None) -> None:
     """Store a PCA in which values are capped. Wrapping them would hide a small batch."""
-    status = adata.var["ddc_status" if "ddc_status" in adata.var else "outliers_status"]
-    n_comps = min(_COMPONENTS, adata.n_obs - 1, int((status == "ok").sum()))
+    n_usable = int((adata.var["ddc_status"] == "ok").sum()) if "ddc_status" in adata.var else adata.n_vars
+    n_comps = min(_COMPONENTS, adata.n_obs - 1, n_usable)
     if n_comps >= 2:
         with held_warnings():  # they repeat FastDDC's
             tl.pca(
@@ -112,7 +117,7 @@ def add_pca(adata: AnnData, seed: int, layer: str | None = None, key: str | None
                 n_comps=n_comps,
                 kind="none",
                 transform="huber",
-                mask_var=None,
+                mask_var=_sampled(adata, max(_PROJECTED_VALUES // adata.n_obs, _LEAST_PROJECTED)),
                 layer=layer,
                 key_added=key,
                 rng=seed,
@@ -206,10 +211,7 @@ def _analyse(
     advance()
     if design.batch is not None:
         steps += _test_batches(adata, design.batch, design, options.seed)
-    if not options.published:
-        steps += _flag_values(adata, options)
     advance()
-
     check_run(adata, design, run, options.seed)
     add_pca(adata, options.seed)
     skipped = {}
@@ -226,6 +228,9 @@ def _analyse(
     skipped = _check_samples(adata, columns, design) | skipped
     advance()
     correction = _correct(adata, options, run, steps)
+    advance()
+    if not options.published:  # last, as its layers would take the room that the other steps need
+        steps += _flag_values(adata, options)
     advance()
     steps += skipped.values()
     dropped = dropped_variables(data, adata)

@@ -169,8 +169,7 @@ def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
         return None
     shown = read_matrix(reference).sample(most, 0)[0].loaded()
     old = shown.take(match_names(reference.var_names, adata.var_names)).dense()
-    var = adata.var[["outliers_status"]].reset_index(drop=True).rename(index=str)
-    both = AnnData(np.vstack([read_matrix(adata).dense(), old]), var=var)
+    both = AnnData(np.vstack([read_matrix(adata).dense(), old]))
     add_pca(both, 0)
     if "pca" in both.uns:
         adata.obsm["X_pca"], adata.uns["pca"] = both.obsm["X_pca"][: adata.n_obs], both.uns["pca"]
