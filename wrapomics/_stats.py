@@ -199,4 +199,4 @@ def gamma_tails(z: np.ndarray, skew: np.ndarray) -> np.ndarray:
     tails[near] = _saddlepoint_tail(z[near], shape[near]) + _saddlepoint_tail(-z[near], shape[near])
     shape, distance = shape[~near], z[~near] * np.sqrt(shape[~near])
     tails[~near] = gammaincc(shape, shape + distance) + gammainc(shape, np.maximum(shape - distance, 0))
-    return tails
+    return np.minimum(tails, 1, out=tails)

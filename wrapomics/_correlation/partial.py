@@ -39,11 +39,21 @@ _BLOCK_VALUES = 2**16  # that are regressed together, so that the temporary arra
 _BYTES_PER_VALUE = 20  # for the residuals, the final columns, and a copy of those
 _TILE = 128  # variables, whose sums over shared rows stay in the cache
 _FLAT = 1e-10  # a sum of squares that falls below this share of what it was is rounding error
+_TIED_SHARE = 0.4  # of a variable's values that are equal within their groups, as `bounded` asks of all values
+_MOST_KURTOSIS = 4  # of the final values, for the t test to do. Wrapped normal ones have about 2
+_CONCENTRATION_STEPS = 6  # enough for the mostly-zero tables of `python -m benchmarks correlations`
 _MIN_EXACT_SHARE = 0.05  # of a variable's residuals. So many zeros in both of a pair make its test 5% too narrow
 
 
 def _norms(Y: np.ndarray) -> np.ndarray:
     return np.sqrt(row_means(Y * Y))
+
+
+def _longest_runs(Y: np.ndarray) -> np.ndarray:
+    """Return how often each row has its most frequent value."""
+    ordered, positions = np.sort(Y, axis=1), np.arange(1, Y.shape[1])
+    starts = np.maximum.accumulate(positions * (ordered[:, 1:] != ordered[:, :-1]), axis=1)
+    return np.asarray((positions - starts).max(axis=1, initial=0) + 1)
 
 
 def _rank_scores(Y: np.ndarray, scaling: StandardizeOptions) -> np.ndarray:
@@ -92,6 +102,39 @@ def with_better_scales(matrix: Matrix, values: UnitFree, scaling: StandardizeOpt
     return UnitFree(as_matrix(after).with_labels(matrix.labels), description, values.is_irregular)
 
 
+def _with_ties_aligned(Y: np.ndarray, is_tied: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
+    """Find the variables that are tied within groups, each at its own value, as a batch's detection limit may be.
+
+    Returns the values, with each group of those variables moved to a median of 0, and all that are tied.
+    """
+    for groups in given.large_groups:
+        parts = [Y.take(rows, axis=1) for rows in groups]
+        n_equal = sum((_longest_runs(part) - 1 for part in parts), np.zeros(len(Y)))
+        if len(chosen := np.flatnonzero(~is_tied & (n_equal >= _TIED_SHARE * (Y == Y).sum(axis=1)))):
+            Y, is_tied = Y.copy(), is_tied | np.isin(np.arange(len(Y)), chosen)
+            for rows, part in zip(groups, parts, strict=True):
+                Y[np.ix_(chosen, rows)] -= np.nan_to_num(row_quantiles(part[chosen], 0.5))[:, None]
+    return Y, is_tied
+
+
+def _have_tails(residuals: np.ndarray) -> np.ndarray:
+    squares = np.minimum(abs(residuals), 1e60) ** 2
+    return np.asarray(row_means(squares * squares) > _MOST_KURTOSIS * row_means(squares) ** 2)
+
+
+def _exact_fit_residuals(residuals: np.ndarray, given: Given) -> np.ndarray:
+    """Refit each row to its smallest residuals, as least trimmed squares does. They become 0 if they lie on a plane.
+
+    Zeros do so once a quantity has been regressed out of them. An inexact fit would leave them a trace of it.
+    """
+    rounding = ROUNDING * _norms(residuals)[:, None]
+    for _ in range(_CONCENTRATION_STEPS):
+        is_near = abs(residuals) <= np.maximum(row_quantiles(abs(residuals), _TIED_SHARE)[:, None], rounding)
+        design = ObservedGroups(given, is_near)
+        residuals = residuals - design.fitted(design.coordinates(np.where(is_near, residuals, 0), slice(None)))
+    return np.where(abs(residuals) <= rounding, 0, residuals)
+
+
 def _adjusted(
     Y: np.ndarray, is_tied: np.ndarray, is_irregular: np.ndarray, given: Given, scaling: StandardizeOptions
 ) -> list[np.ndarray]:
@@ -101,7 +144,12 @@ def _adjusted(
         Y /= np.maximum(np.fmax.reduce(abs(Y), axis=1, initial=0), np.finfo(float).tiny)[:, None]
         final = _projected(Y, given, False)
         return [final, final, np.zeros(len(Y), bool), is_tied]
+    Y, is_tied = _with_ties_aligned(Y, is_tied, given)
     residuals = robust_residuals(Y, given)
+    if given.space.rank and len(suspects := np.flatnonzero(~is_tied & _have_tails(residuals.studentized))):
+        exact = _exact_fit_residuals(residuals.values[suspects], given)
+        is_found = (exact == 0).sum(axis=1) > np.maximum(_TIED_SHARE * (exact == exact).sum(axis=1), 3 * given.used_df)
+        Y[suspects[is_found]], is_tied = exact[is_found], is_tied | np.isin(np.arange(len(Y)), suspects[is_found])
     studentized, is_exact = residuals.studentized, np.isnan(residuals.roots)
     block = as_matrix(studentized.T)
     as_values = replace(scaling if scaling.wraps else StandardizeOptions(), zeros="value", fit_rows=None)
@@ -118,7 +166,7 @@ def _adjusted(
     final = _projected(np.where(is_exact, 0 * Y, scores), given, is_exact)
     final[~(abs(residuals.values) > 0).any(axis=1)] *= 0
     n_exact = ((studentized == 0) | given.in_flat_groups(Y)).sum(axis=1)
-    return [final, to_rank, is_ranked, is_ranked | (n_exact >= _MIN_EXACT_SHARE * Y.shape[1])]
+    return [final, to_rank, is_ranked, is_ranked | _have_tails(final) | (n_exact >= _MIN_EXACT_SHARE * Y.shape[1])]
 
 
 def _adjusted_part(
@@ -241,7 +289,9 @@ def stratified_moments(data: TransformedData, given: Given) -> tuple[Moments, np
         values = values / np.maximum(abs(values).max(axis=0), np.finfo(float).tiny)
         squares = values * values
         sums = np.array([members @ each for each in (values, squares, squares * values, squares * squares)]).T
-        return Moments.of(sums, sizes), np.sqrt(sizes - 1) / np.maximum((sizes - 1).sum(axis=1, keepdims=True), 1)
+        moments = Moments.of(sums, sizes)
+        moments.tables[2] *= sizes > 3  # products of two or three values have no long tails
+        return moments, np.sqrt(sizes - 1) / np.maximum((sizes - 1).sum(axis=1, keepdims=True), 1)
 
     moments, even = zip(*data.matrix.by_columns(of_part), strict=True)
     return Moments.joined(moments), np.concatenate(even)
