@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import wrapomics as wo
-from wrapomics._pairs import selecting
+from wrapomics._pairs import blocks, selecting
 
 pytestmark = pytest.mark.filterwarnings("ignore::wrapomics.WrapomicsWarning")
 
@@ -88,6 +88,15 @@ def test_a_tall_table_and_p_values_that_underflow():
         found = check(X, top=5, rtol=1e-5)
         assert (found["p"] == 0).all()
         np.testing.assert_allclose(abs(found["r"]), np.sort(abs(from_matrix(X)["r"]))[:-6:-1])
+
+
+@pytest.mark.parametrize("margin", [1.3, 0.5])
+def test_a_guess_at_the_deciding_pairs_changes_nothing_right_or_wrong(margin, monkeypatch):
+    monkeypatch.setattr(blocks, "_PILOT_PANELS", (2, 4))
+    monkeypatch.setattr(blocks, "_MARGIN", margin)
+    X = factors(60, 800)
+    check(X, top=100)
+    check(X[:, :300], X[:, 300:], top=100)
 
 
 def test_too_many_deciding_pairs_give_bounds_on_the_safe_side(monkeypatch):

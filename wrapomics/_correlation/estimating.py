@@ -45,7 +45,7 @@ from .shared_rows import refitted, shared_correlation
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
 _MIN_NULL_SKEW = 0.15  # below this, the t test is within a factor of about 1.5 at p = 0.0001
-_STEP, _STEPS = 1 / 256, 3072  # of the table of p-values, which so reaches a normal score of 12
+_STEP, _STEPS = 1 / 160, 4096  # of the table of p-values, which so reaches a normal score of 25
 _TABLE_FROM = 10_000  # pairs with one number of rows; for fewer, the table takes longer than they do
 _TABLES = 64  # that are kept, of 100 kB each
 _NEAR_ONE = 0.999  # beyond this, r² is rounded too much

@@ -40,8 +40,8 @@ from .tiles import aligned_empty, padded
 UNIT = 2**15 - 1
 PANEL = 32
 BINS = 4096  # from 0 to 1. One is about as wide as the error of a product of 200 samples
-PEAK_STEP = 17  # bins, so that a byte holds any peak
-ALL_BINS = 256 * PEAK_STEP  # with those beyond 1, which rounding may reach
+_PEAK_STEP = 17  # bins, so that a byte holds any peak
+ALL_BINS = 256 * _PEAK_STEP  # with those beyond 1, which rounding may reach
 _ROWS, _VECTORS = LANES // 2, 2  # of the sums that are held in registers: 16 of 32 with AVX-512, and else 8 of 16
 
 _INT16, _INT32, _INT64 = map(ir.IntType, (16, 32, 64))
@@ -184,7 +184,7 @@ def rounded(columns: np.ndarray) -> Rounded:
 
 
 # ------------------------------------------------------------------------------
-# Count all pairs by the bin of their approximate |r|, and find those in some bins.
+# Count all pairs by the bin of their approximate |r|, and find those in some bins. A set has under 2^15 variables.
 
 _TO_BINS = BINS / UNIT**2
 
@@ -199,8 +199,8 @@ def _square(left: In, right: In, is_diagonal: bool, out: Out) -> None:
 
 
 @helper
-def tally(square: Out, bins: Out, counts: Out) -> int:
-    """Count a square's absolute values, rounded down. Returns the largest, divided by `PEAK_STEP`."""
+def _tally(square: Out, bins: Out, counts: Out) -> int:
+    """Count a square's absolute values, rounded down. Returns the largest, divided by `_PEAK_STEP`."""
     peak = singles(0.0)
     for i in range(PANEL):
         for j in range(0, PANEL, LANES):
@@ -213,76 +213,92 @@ def tally(square: Out, bins: Out, counts: Out) -> int:
         counts[bins[at + np.uintp(1)]] += np.uint32(1)
         counts[bins[at + np.uintp(2)]] += np.uint32(1)
         counts[bins[at + np.uintp(3)]] += np.uint32(1)
-    return int(lane_max(peak)) // PEAK_STEP
-
-
-@kernel
-def _count(left: In, right: In, is_triangle: bool, square: Out, bins: Out, counts: Out, peaks: Out) -> None:
-    for a in range(len(left)):
-        for b in range(a * is_triangle, len(right)):
-            _square(left[a], right[b], is_triangle and a == b, square)
-            peaks[a, b] = tally(square, bins, counts)
-
-
-def count_products(left: Rounded, right: Rounded | None) -> tuple[np.ndarray, np.ndarray]:
-    """Count the pairs of two sets of variables, or within one, by their bin. Bin 0 also counts the padding.
-
-    Also returns the peak, as `tally` has it, of each pair of panels.
-    """
-    others = (right or left).panels
-    counts, peaks = np.zeros(ALL_BINS, np.uint32), np.zeros((len(left.panels), len(others)), np.uint8)
-    scratch = aligned_empty((PANEL, PANEL), np.float32), aligned_empty((PANEL * PANEL,), np.uint32)
-    _count(left.panels, others, right is None, *scratch, counts, peaks)
-    return counts, peaks
+    return int(lane_max(peak)) // _PEAK_STEP
 
 
 @helper
-def select(square: Out, is_wanted: In, limits: In, top: int, left: int, places: Out, count: int) -> int:
-    """List the places of a square's values whose bin `is_wanted`, from row ``count`` on. Returns the new count.
+def _note(square: Out, limits: In, top: int, left: int, notes: Out, count: int) -> int:
+    """Note, from row ``count`` on, the places and bins of a square's values. Returns the new count.
 
-    Only those are looked up that lie from the first of the `limits` to the second, or from the third on.
+    They are those from the first of the ``limits`` to the second, and from the third on.
     """
-    for i in range(PANEL):
+    low, high, highest = singles(limits[0]), singles(limits[1]), singles(limits[2])
+    for i in range(0, PANEL, 2):  # two rows fill the bits of an integer
         hits = 0
-        for j in range(0, PANEL, LANES):
+        for j in range(0, 2 * PANEL, LANES):
             size = abs(load(square, i, j))
-            hits |= bits(((size >= limits[0]) & (size < limits[1])) | (size >= limits[2])) << j
+            hits |= bits(((size >= low) & (size < high)) | (size >= highest)) << j
         while hits:
-            j = lowest_bit(hits)
+            row, column = divmod(np.uintp(i * PANEL + lowest_bit(hits)), np.uintp(PANEL))
             hits &= hits - 1
-            places[count, 0], places[count, 1] = top + i, left + j
-            count += is_wanted[int(abs(square[i, j]))]
+            notes[count, 0], notes[count, 1], notes[count, 2] = top + row, left + column, abs(square[row, column])
+            count += 1
     return count
 
 
-def limits_of(is_wanted: np.ndarray) -> np.ndarray:
-    """Return the first wanted bin, and the start and the end of the longest run of others after it."""
-    wanted = np.append(np.flatnonzero(is_wanted), len(is_wanted))
-    gap = np.diff(wanted, append=wanted[-1]).argmax()
+def _limits(is_wanted: np.ndarray) -> np.ndarray:
+    """Return limits for `_note` that hold the wanted bins, and leave out the longest run of others between them."""
+    wanted = np.append(np.flatnonzero(is_wanted), ALL_BINS)
+    gap = np.diff(wanted, append=ALL_BINS).argmax()
     return np.array([wanted[0], wanted[gap] + 1, wanted[min(gap + 1, len(wanted) - 1)]], np.float32)
 
 
 @kernel
-def _find(left: In, right: In, is_triangle: bool, peaks: In, is_wanted: In, limits: In, square: Out, out: Out) -> int:
+def _count(
+    left: In, right: In, is_triangle: bool, limits: In, square: Out, bins: Out, counts: Out, peaks: Out, notes: Out
+) -> int:
     count = 0
     for a in range(len(left)):
         for b in range(a * is_triangle, len(right)):
-            if peaks[a, b] >= int(limits[0]) // PEAK_STEP:
-                _square(left[a], right[b], is_triangle and a == b, square)
-                count = select(square, is_wanted, limits, a * PANEL, b * PANEL, out, count)
+            _square(left[a], right[b], is_triangle and a == b, square)
+            peaks[a, b] = _tally(square, bins, counts)
+            if count + PANEL**2 <= len(notes):
+                count = _note(square, limits, a * PANEL, b * PANEL, notes, count)
     return count
 
 
-def find_products(
-    left: Rounded, right: Rounded | None, counts: np.ndarray, peaks: np.ndarray, is_wanted: np.ndarray
-) -> np.ndarray:
-    """Return, as two rows of positions, the pairs that `count_products` has put in the wanted bins."""
-    out = np.empty((counts[is_wanted].sum() + 1, 2), np.int32)
+class Counted(NamedTuple):
+    """What `count_products` has learnt, which spares `find_products` most of its work."""
+
+    counts: np.ndarray  # by bin. Bin 0 also counts the padding
+    peaks: np.ndarray  # of each pair of panels, as `_tally` has them
+    is_noted: np.ndarray  # for each bin
+    notes: np.ndarray  # a row for each pair in those, and for some more: its places and its bin
+
+
+def count_products(left: Rounded, right: Rounded | None, is_noted: np.ndarray, room: int) -> Counted:
+    """Count the pairs of two sets of variables, or within one, and note those in some bins if there is ``room``."""
+    others = (right or left).panels
+    counts, peaks = np.zeros(ALL_BINS, np.uint32), np.zeros((len(left.panels), len(others)), np.uint8)
+    limits, notes = _limits(is_noted), np.empty((room, 3), np.int16)
+    scratch = aligned_empty((PANEL, PANEL), np.float32), aligned_empty((PANEL * PANEL,), np.uint32)
+    count = _count(left.panels, others, right is None, limits, *scratch, counts, peaks, notes)
+    had_room = count + PANEL**2 <= room
+    return Counted(counts, peaks, is_noted & had_room, notes[: count * had_room])
+
+
+@kernel
+def _find(left: In, right: In, is_triangle: bool, peaks: In, limits: In, square: Out, notes: Out) -> int:
+    count = 0
+    for a in range(len(left)):
+        for b in range(a * is_triangle, len(right)):
+            if peaks[a, b] >= int(limits[0]) // _PEAK_STEP:
+                _square(left[a], right[b], is_triangle and a == b, square)
+                count = _note(square, limits, a * PANEL, b * PANEL, notes, count)
+    return count
+
+
+def find_products(left: Rounded, right: Rounded | None, counted: Counted, is_wanted: np.ndarray) -> np.ndarray:
+    """Return, as two rows of positions, the pairs that were counted in the wanted bins."""
+    other, is_missing = right or left, is_wanted & ~counted.is_noted
+    low, high, highest = (limits := _limits(is_missing)).astype(int)
+    notes = np.empty((counted.counts[low:high].sum() + counted.counts[highest:].sum(), 3), np.int16)
     square = aligned_empty((PANEL, PANEL), np.float32)
-    other = right or left
-    i, j = out[: _find(left.panels, other.panels, right is None, peaks, is_wanted, limits_of(is_wanted), square, out)].T
-    is_real = (i < len(left.rows)) & (j < len(other.rows)) & ((i < j) | (right is not None))
-    return np.array([i[is_real], j[is_real]])
+    notes = notes[: _find(left.panels, other.panels, right is None, counted.peaks, limits, square, notes)]
+    parts = ((counted.notes, is_wanted & counted.is_noted), (notes, is_missing))
+    places = np.concatenate([each.compress(mask.take(each[:, 2]), axis=0) for each, mask in parts])[:, :2].T
+    is_real = (places[0] < len(left.rows)) & (places[1] < len(other.rows))
+    return places.compress(is_real & ((places[0] < places[1]) | (right is not None)), axis=1).astype(np.intp)
 
 
 @kernel

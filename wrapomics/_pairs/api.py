@@ -115,7 +115,7 @@ def _sample_tests(tables: _Tables, options: _Options) -> tuple[SampleTests, list
     x, y, notes, kind = fit_sides(
         first, second, options.choice.kind, options.scaling, of_rows.covariates, of_rows.within
     )
-    return SampleTests(x, y, options.of_pairs, is_on_cluster), notes, kind
+    return SampleTests(x, y, options.of_pairs, options.top, options.fdr, is_on_cluster), notes, kind
 
 
 def _table(found: Selection, tables: _Tables) -> pd.DataFrame:

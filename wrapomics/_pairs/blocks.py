@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, pairwise, product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from .._correlation.estimating import PairOptions, Side, correlate, estimate, interpolated_t_test, t_test, take_t_test
 from .._correlation.matrices import tile_pairs
 from .._kernels.ddc import MIN_SHARED_ROWS
-from .._kernels.products import BINS, PANEL, Rounded, count_products, exact_products, find_products, rounded
+from .._kernels.products import ALL_BINS, BINS, PANEL, Rounded, count_products, exact_products, find_products, rounded
 from .._matrix import as_matrix
 from .._matrix.lazy import Graph, Key
 from .._runtime.parallel import parallel_map, parallel_stream, serial_blas, spans
@@ -32,13 +32,11 @@ _Result = TypeVar("_Result")
 MOST_ROUNDED_ROWS = 2000
 _TILE = 1024  # variables; the matrices of so many pairs take 8 MB each
 _GROUPS = 8  # into which a table is cut, so that threads finish together
+_PILOT_STEP, _PILOT_PANELS = 12, (32, 256)  # every so many panels, within these bounds, which costs 1% of a pass
+_TOP_MARGIN = 2.5  # for the error in the share of the best pairs, which a few variables hold
+_MARGIN, _SPARE_BINS = 1.08, 6  # for the error in the share that passes, and for rounding; twice what five cohorts need
+_NOTES_PER_KEPT, _MOST_NOTED_SHARE = 6, 0.08  # a note takes a sixth of the room of a pair that is kept
 _GROUP_SIZES = (256, 16384)  # variables. The counts of a block must fit in 32 bits
-
-
-def survey_of(counts: np.ndarray, size: int, error: float, peaks: np.ndarray) -> Survey:
-    """Describe what a kernel has counted of ``size`` pairs, each with at most this error in its score."""
-    counts[0] = size - counts[1:].sum()
-    return Survey(counts, math.ceil(1.01 * error * BINS), peaks)  # the factor covers the product of both errors
 
 
 class Cut(NamedTuple):
@@ -85,22 +83,23 @@ class _RoundedBlock(NamedTuple):
     a: Group
     b: Group
     is_one_table: bool
+    is_likely: np.ndarray  # whether each bin is likely to be collected
 
     def _operands(self) -> tuple[Rounded, Rounded | None]:
         assert self.a.rounded
         return self.a.rounded, None if self.a is self.b else self.b.rounded
 
     def survey(self, scale: Scale, limit: float, share: float) -> Survey:
-        left, right = self._operands()
-        counts, peaks = count_products(left, right)
-        return survey_of(counts, _size(self.a, self.b), left.error + (right or left).error, peaks)
+        (left, right), size = self._operands(), _size(self.a, self.b)
+        room = int(size * min(_NOTES_PER_KEPT * share, _MOST_NOTED_SHARE)) * self.is_likely.any()
+        counted = count_products(left, right, self.is_likely, room)
+        counts = np.append(size - counted.counts[1:].sum(), counted.counts[1:]).astype(np.uint32)
+        error = 1.01 * (left.error + (right or left).error)  # the factor covers the product of both errors
+        return Survey(counts, math.ceil(error * BINS), counted)
 
     def collect(self, scale: Scale, survey: Survey, is_wanted: np.ndarray) -> Pairs:
-        assert survey.peaks is not None
         left, right = self._operands()
-        counts = survey.counts.copy()
-        counts[0] = survey.peaks.size * PANEL**2 * is_wanted[0]  # with the padding
-        found = find_products(left, right, counts, survey.peaks, is_wanted)
+        found = find_products(left, right, survey.hints, is_wanted)
         r = exact_products(left.rows, (right or left).rows, found).clip(-1, 1)
         n, used_df = self.a.side.matrix.shape[0], self.a.side.used_df
         return Pairs(
@@ -146,8 +145,27 @@ class _TiledBlock(ExactBlock):
             yield tested, found._replace(places=places_of(first, second, self.is_one_table))
 
 
-def _block(a: Group, b: Group, is_one_table: bool, options: PairOptions) -> Block:
-    return _RoundedBlock(a, b, is_one_table) if a.rounded and b.rounded else _TiledBlock(a, b, is_one_table, options)
+def _block(a: Group, b: Group, is_one_table: bool, options: PairOptions, is_likely: np.ndarray) -> Block:
+    if a.rounded and b.rounded:
+        return _RoundedBlock(a, b, is_one_table, is_likely)
+    return _TiledBlock(a, b, is_one_table, options)
+
+
+def _likely_bins(tables: list[list[Group]], scale: Scale, top_share: float, fdr: float) -> np.ndarray:
+    """Guess from a sample which bins hold the best pairs, and the last that pass. A miss costs a second product."""
+    samples, is_likely = [], np.zeros(ALL_BINS, bool)
+    for groups in tables:
+        panels = [panel for each in groups if each.rounded for panel in each.rounded.panels[:-1]]
+        if len(panels) < 2 * _PILOT_PANELS[0]:
+            return is_likely
+        chosen = np.linspace(0, len(panels) - 1, np.clip(len(panels) // _PILOT_STEP, *_PILOT_PANELS)).astype(int)
+        samples.append(Rounded(np.empty(0), np.array([panels[at] for at in chosen]), 0.0))
+    counts = count_products(samples[0], samples[1] if samples[1:] else None, is_likely, 0).counts
+    shares = np.cumsum(counts[::-1])[::-1] / counts.sum()
+    first, last = (int((scale.edges[:-1] <= fdr * shares * each).argmax()) for each in (_MARGIN, 1 / _MARGIN))
+    first_best = max(int((shares <= _TOP_MARGIN * top_share).argmax()), first)
+    is_likely[max(first - _SPARE_BINS, 1) : last + _SPARE_BINS] = is_likely[max(first_best - _SPARE_BINS, 1) :] = True
+    return is_likely
 
 
 def _cuts(sides: list[Side], options: PairOptions) -> list[list[Cut]]:
@@ -196,19 +214,24 @@ def _job_on_worker(make_block: Callable[..., Block], job: Callable[[Block], _Res
 class SampleTests:
     """The `Tests` of the correlations within one table of samples, or between two."""
 
-    def __init__(self, x: Side, y: Side | None, options: PairOptions, is_on_cluster: bool) -> None:
+    def __init__(
+        self, x: Side, y: Side | None, options: PairOptions, top: int | None, fdr: float, is_on_cluster: bool
+    ) -> None:
         n = x.matrix.shape[0]
         first, *second = _cuts([x] if y is None else [x, y], options)
         self._cuts, own = sum(second, first), range(len(first))
         self._blocks = list(
             combinations_with_replacement(own, 2) if y is None else product(own, range(len(first), len(self._cuts)))
         )
-        self._make_block = partial(_block, is_one_table=y is None, options=options)
         self._is_tall = n > MOST_ROUNDED_ROWS  # then `correlate` spreads the rows over threads or workers
         self._groups = None if is_on_cluster and not self._is_tall else parallel_map(self._group, self._cuts)
         self.scale = Scale.of(partial(t_test, n=np.array(max(n - x.used_df, 3.0))))
-        self.n_blocks = len(self._blocks)
+        ends = [0, len(first), len(self._cuts)][: 2 + len(second)]
+        tables = [(self._groups or [])[start:stop] for start, stop in pairwise(ends)]
         self.size = math.comb(x.matrix.shape[1], 2) if y is None else x.matrix.shape[1] * y.matrix.shape[1]
+        is_likely = _likely_bins(tables, self.scale, top / self.size if top else 1, fdr)
+        self._make_block = partial(_block, is_one_table=y is None, options=options, is_likely=is_likely)
+        self.n_blocks = len(self._blocks)
 
     @staticmethod
     def _group(cut: Cut) -> Group:

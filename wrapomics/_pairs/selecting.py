@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Survey(NamedTuple):
 
     counts: np.ndarray
     error: int = 0  # the most bins by which a pair is misplaced
-    peaks: np.ndarray | None = None  # for the block's own use
+    hints: Any = None  # for the block's own use
     kept: Pairs | None = None  # all the pairs from the bin `kept_from` on
     kept_from: int = ALL_BINS
 
