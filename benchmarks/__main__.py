@@ -18,6 +18,7 @@ SUITES = (
     "assembly",
     "correlations",
     "pairs",
+    "between",
     "kinds",
     "quality",
     "cohorts",

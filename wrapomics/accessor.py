@@ -247,7 +247,7 @@ class FrameAccessor(_Accessor[pd.DataFrame]):
     @with_options_of(pairs)
     def pairs(self, other: MatrixLike | None = None, **options: Any) -> pd.DataFrame:
         """List the most significant pairs of columns, or of a column and one of another frame."""
-        return pairs(split_columns(self._data, options, "depth", "within", "covariates"), other, **options)
+        return pairs(split_columns(self._data, options, "depth", "within", "covariates", "between"), other, **options)
 
     @forwards_to(modules)
     def modules(self, **options: Any) -> Modules:

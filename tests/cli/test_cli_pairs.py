@@ -72,3 +72,9 @@ def test_nodes_get_symbols_and_stay_apart_and_stay_text(study):
 def test_tables_of_other_samples_are_refused(study):
     study[0].T.add_prefix("x").to_csv("other.tsv", sep="\t", index_label="id")
     assert "share no row label: one has 's0'" in run("genes.tsv", "other.tsv", code=1).stderr
+
+
+def test_between_the_groups_of_a_column(study):
+    genes, _, sheet = study
+    run("genes.tsv", "--samples", "sheet.csv", "--between", "run", "--fdr", "1", "-o", "out.tsv", "--json")
+    pd.testing.assert_frame_equal(written(), wo.pairs(genes, between=sheet["run"], fdr=1), check_dtype=False)

@@ -17,12 +17,16 @@ from .._docs import exported_as, fill_docstring, fill_docstring_like
 from .._matrix import Matrix, as_matrix
 from .._matrix.convert import booleans_as_numbers, check_same_length, shared_rows
 from .._runtime import checks
-from .._runtime.messages import counted, option_text, warn_once
+from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import running, tell
 from .._scaling.standardize import StandardizeOptions, check_shape
+from .._scaling.transformed import unit_free
 from .._store.reading import columns_named, read_matrix
 from .._types import CountsKind, Covariates, MatrixLike, ScaleMethod, Seed, VariableMask, ZeroPolicy
+from .._values.single_cells import form_of_cells
 from ..transforms import TransformLike
+from .between import DifferenceTests
+from .between_scores import Scores, read_groups
 from .blocks import MOST_ROUNDED_ROWS, SampleTests
 from .cells import GeneTests, TableTests
 from .selecting import Selection, select
@@ -40,12 +44,17 @@ class _Options:
     scaling: StandardizeOptions
     choice: CellChoice
     of_pairs: PairOptions
+    between: Covariates | None
 
     def __post_init__(self) -> None:
         if self.top is not None:
             checks.whole_number("top", self.top, 1)
         if checks.between("fdr", self.fdr, 0, 1, ends=True) == 0:
             raise ValueError(f"No pair passes {option_text('fdr', 0)}. The usual rate is 0.05.")
+        if self.between is not None and (unused := [name for name in self.choice.overruling if name != "zeros"]):
+            raise ValueError(
+                f"{option_text('between')} compares scores of its own, and does not take {listed(unused)}."
+            )
 
 
 def _sample_names(matrix: Matrix) -> pd.Index | None:
@@ -88,7 +97,8 @@ def _joined(first: Matrix, second: Matrix | None, options: _Options) -> tuple[_T
     of_rows = replace(of_rows, **{name: kept(name, getattr(of_rows, name)) for name in _ROW_OPTIONS})
     both = _in_rows(first, rows, names[rows]), _in_rows(second, other_rows, names[rows])
     unmatched = len(names) - len(rows), len(others) - len(rows)
-    return _Tables(*both, unmatched), replace(options, choice=replace(options.choice, options=of_rows))
+    choice = replace(options.choice, options=of_rows)
+    return _Tables(*both, unmatched), replace(options, choice=choice, between=kept("between", options.between))
 
 
 _ROW_OPTIONS = ("covariates", "within", "depth")
@@ -118,13 +128,44 @@ def _sample_tests(tables: _Tables, options: _Options) -> tuple[SampleTests, list
     return SampleTests(x, y, options.of_pairs, options.top, options.fdr, is_on_cluster), notes, kind
 
 
-def _table(found: Selection, tables: _Tables) -> pd.DataFrame:
-    """Label the selected pairs."""
+def _difference_tests(tables: _Tables, options: _Options) -> tuple[DifferenceTests, list[str], str]:
+    """Do as `_sample_tests` for the differences between two groups."""
+    both, choice, scaling = [each for each in tables[:2] if each is not None], options.choice, options.scaling
+    if choice.kind == "counts" or (choice.kind == "auto" and any(map(form_of_cells, both))):
+        raise ValueError(
+            f"{option_text('between')} cannot compare single cells: their counts correlate more where a gene or the "
+            "depth is higher, and cells of one donor are no replicates. Sum each donor's counts, as with "
+            f"scanpy.get.aggregate, or pass {option_text('kind', 'none')} if the values are free of both."
+        )
+    named = next((each for each in both if each.labels.index is not None), tables.first)
+    of_rows = choice.options
+    groups, notes = read_groups(options.between, of_rows.covariates, of_rows.within, named.labels, named.shape[0])
+    values, sides = [unit_free(each, choice.kind, scaling) for each in both], []
+    for own, own_scaling, where in zip(values, (scaling, replace(scaling, zeros="auto")), ("", "In Y: "), strict=False):
+        scores, left_out = Scores.of(own.matrix, own_scaling, groups)
+        sides.append(scores)
+        notes += [where + note for note in left_out]
+    tests = DifferenceTests(
+        sides,
+        groups,
+        top=options.top,
+        fdr=options.fdr,
+        min_periods=options.of_pairs.min_periods,
+        seed=scaling.seed,
+        is_on_cluster=any(each.is_on_cluster for each in both),
+    )
+    return tests, notes, values[0].description
+
+
+def _table(found: Selection, tables: _Tables, groups: list[Any]) -> pd.DataFrame:
+    """Label the selected pairs, with a column for each of the ``groups``."""
     both = tables.first, tables.second or tables.first
-    places, p, _, values = found.pairs or (np.empty((2, 0), np.int32), np.empty(0), None, np.empty((2, 0)))
+    places, p, _, values = found.pairs or (np.empty((2, 0), np.int32), np.empty(0), None, np.empty((4, 0)))
     a, b = (each.axis_labels()[1].to_flat_index().take(own) for each, own in zip(both, places, strict=True))
-    r = values[0].astype(np.result_type(*(each.dtype for each in both)))
-    return pd.DataFrame({"a": a, "b": b, "r": r, "n": values[1].astype(np.int64), "p": p, "q": found.q}, copy=False)
+    dtype = np.result_type(*(each.dtype for each in both))
+    columns = {"a": a, "b": b, "r": values[0].astype(dtype), "n": values[1].astype(np.int64), "p": p, "q": found.q}
+    columns |= {f"r_{group}": r.astype(dtype) for group, r in zip(groups, values[2:], strict=False)}
+    return pd.DataFrame(columns, copy=False)
 
 
 def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: int | None = None) -> pd.DataFrame:
@@ -133,15 +174,20 @@ def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: in
     check_shape(tables.first)
     if second is None and first.shape[1] < 2:
         raise ValueError("Pairs need at least 2 variables (columns), or a second table; got 1.")
-    if of_counts := _cell_tests(tables, options.choice, of_cells):
+    compared: dict[str, Any] = {}
+    if options.between is not None:
+        differences, notes, kind = _difference_tests(tables, options)
+        found = select(differences, options.top, options.fdr)
+        compared = {"groups": differences.labels, "inflation": differences.inflation}
+    elif of_counts := _cell_tests(tables, options.choice, of_cells):
         found = select(of_counts, options.top, options.fdr)
         notes, kind = of_counts.notes(), "counts of cells"
     else:
         tests, notes, kind = _sample_tests(tables, options)
         found = select(tests, options.top, options.fdr)
     warn_once(notes)
-    table = _table(found, tables)
-    table.attrs = {"tested": found.tested, "passed": found.passed, "fdr": float(options.fdr)}
+    table = _table(found, tables, compared.get("groups", []))
+    table.attrs = {"tested": found.tested, "passed": found.passed, "fdr": float(options.fdr), **compared}
     table.attrs |= {"kind": kind} if kind else {}
     table.attrs |= {} if second is None else {"unmatched": list(tables.unmatched)}
     if found.passed > len(table):
@@ -161,6 +207,7 @@ def pairs(
     fdr: float = PairDefaults.fdr,
     covariates: Covariates | None = None,
     within: Covariates | None = None,
+    between: Covariates | None = None,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     min_periods: int | None = None,
@@ -190,7 +237,12 @@ def pairs(
         List at most so many pairs. ``None`` lists all that pass.
     fdr
         List only pairs whose q-value is at most this. With 1, the ``top`` pairs are listed whatever their q-values.
-    {given_covariates, within, counts_kind, depth}
+    {given_covariates, within}
+    between
+        Each row's label, of two that have at least 10 rows each. Then the test is whether a pair's correlation
+        :ref:`differs between the groups <between>`. Rows without a label are left out. For an AnnData, and in the
+        accessor, it may name a column.
+    {counts_kind, depth}
     min_periods
         Do not test a pair that shares fewer rows than this. The default is 4.
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
@@ -201,6 +253,11 @@ def pairs(
     array their positions; with ``Y``, ``b`` is from there. ``r`` is the correlation over ``n`` rows, and ``p`` and
     ``q`` are its test. ``attrs`` has the numbers of pairs that were ``"tested"`` and that ``"passed"``, and with ``Y``
     those of the rows of each table that were ``"unmatched"``.
+
+    With ``between``, each group has a column of correlations, such as ``r_case`` and ``r_control``, in the order of
+    the labels' categories or else sorted. ``r`` is the second less the first. These are correlations of ranks without
+    far outliers, and so near those of :func:`corr`, but not equal. ``attrs`` also has the ``"groups"``, and the
+    ``"inflation"`` by which all tests were scaled down.
 
     See Also
     --------
@@ -224,7 +281,8 @@ def pairs(
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
-    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=PairOptions(min_periods=min_periods))
+    of_pairs = PairOptions(min_periods=min_periods)
+    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=of_pairs, between=between)
     first, second = (None if each is None else as_matrix(booleans_as_numbers(each)) for each in (X, Y))
     with running(n_jobs, progress):
         return _pairs(first or as_matrix(X), second, options)
@@ -254,6 +312,7 @@ def get_pairs(
     fdr: float = PairDefaults.fdr,
     covariates: Covariates | None = None,
     within: Covariates | None = None,
+    between: Covariates | None = None,
     kind: CountsKind = "auto",
     depth: Covariates | None = None,
     min_periods: int | None = None,
@@ -282,7 +341,7 @@ def get_pairs(
         Read this layer of a second AnnData instead of its ``.X``.
     mask_var
         Test only these variables of ``adata``: a Boolean array, or the name of such a column of ``.var``.
-    {top, fdr, given_covariates, within, counts_kind, depth, min_periods}
+    {top, fdr, given_covariates, within, between, counts_kind, depth, min_periods}
     {transform, b, c, scale, zeros, fit_rows, rng, n_jobs, progress}
 
     Returns
@@ -302,9 +361,10 @@ def get_pairs(
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
     both = [read_matrix(adata, layer, mask_var), _other_table(adata, other, other_layer)]
-    covariates, within = columns_named(adata, covariates), columns_named(adata, within)
+    covariates, within, between = (columns_named(adata, each) for each in (covariates, within, between))
     choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
-    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=PairOptions(min_periods=min_periods))
+    of_pairs = PairOptions(min_periods=min_periods)
+    options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=of_pairs, between=between)
     alone = replace(choice, options=replace(choice.options, covariates=None, within=None))
     sources: list[Any] = [(adata, layer, mask_var), (other, other_layer, None)][: 1 + hasattr(other, "var_names")]
     with running(n_jobs, progress):

@@ -168,6 +168,17 @@ def _likely_bins(tables: list[list[Group]], scale: Scale, top_share: float, fdr:
     return is_likely
 
 
+def group_size(d: int) -> int:
+    """Return how many of a table's d variables form a group."""
+    return int(np.clip(d // _GROUPS // PANEL * PANEL + PANEL, *_GROUP_SIZES))
+
+
+def block_numbers(first: int, second: int | None = None) -> list[tuple[int, ...]]:
+    """List the two groups of each block, given how many each table has. The second's are numbered on."""
+    own = range(first)
+    return list(combinations_with_replacement(own, 2) if second is None else product(own, range(first, first + second)))
+
+
 def _cuts(sides: list[Side], options: PairOptions) -> list[list[Cut]]:
     """Cut each side's variables that vary into groups, whose members are tested in the same way."""
     n = sides[0].matrix.shape[0]
@@ -178,7 +189,7 @@ def _cuts(sides: list[Side], options: PairOptions) -> list[list[Cut]]:
 
     def of_side(side: Side, is_plain: np.ndarray) -> Iterator[Cut]:
         kinds = np.where(is_plain, -1, 2 * side.shapes + (side.data.observed < n))
-        size = int(np.clip(len(kinds) // _GROUPS // PANEL * PANEL + PANEL, *_GROUP_SIZES))
+        size = group_size(len(kinds))
         for kind in np.unique(kinds):
             positions = np.flatnonzero((kinds == kind) & side.data.varies).astype(np.int32)
             for span in spans(len(positions), size if is_short else _GROUP_SIZES[1]):
@@ -211,6 +222,21 @@ def _job_on_worker(make_block: Callable[..., Block], job: Callable[[Block], _Res
         return job(make_block(groups[0], groups[-1]))
 
 
+def run_on_cluster(
+    jobs: Mapping[int, Callable[[Block], _Result]],
+    label: str,
+    blocks: list[tuple[int, ...]],
+    make_block: Callable[..., Block],
+    add_group: Callable[[Graph, int], Key],
+) -> list[_Result]:
+    """Do `Tests.run` by Dask. ``add_group`` adds the tasks that give the group of a number."""
+    graph = Graph()
+    groups = {at: add_group(graph, at) for at in {at for job in jobs for at in blocks[job]}}
+    run = partial(_job_on_worker, make_block)
+    keys = [graph.call(run, (jobs[at],), *map(groups.get, dict.fromkeys(blocks[at]))) for at in jobs]
+    return graph.fetch(keys, label)
+
+
 class SampleTests:
     """The `Tests` of the correlations within one table of samples, or between two."""
 
@@ -218,15 +244,12 @@ class SampleTests:
         self, x: Side, y: Side | None, options: PairOptions, top: int | None, fdr: float, is_on_cluster: bool
     ) -> None:
         n = x.matrix.shape[0]
-        first, *second = _cuts([x] if y is None else [x, y], options)
-        self._cuts, own = sum(second, first), range(len(first))
-        self._blocks = list(
-            combinations_with_replacement(own, 2) if y is None else product(own, range(len(first), len(self._cuts)))
-        )
+        cuts = _cuts([x] if y is None else [x, y], options)
+        self._cuts, self._blocks = sum(cuts[1:], cuts[0]), block_numbers(*map(len, cuts))
         self._is_tall = n > MOST_ROUNDED_ROWS  # then `correlate` spreads the rows over threads or workers
         self._groups = None if is_on_cluster and not self._is_tall else parallel_map(self._group, self._cuts)
         self.scale = Scale.of(partial(t_test, n=np.array(max(n - x.used_df, 3.0))))
-        ends = [0, len(first), len(self._cuts)][: 2 + len(second)]
+        ends = np.cumsum([0, *map(len, cuts)])
         tables = [(self._groups or [])[start:stop] for start, stop in pairwise(ends)]
         self.size = math.comb(x.matrix.shape[1], 2) if y is None else x.matrix.shape[1] * y.matrix.shape[1]
         is_likely = _likely_bins(tables, self.scale, top / self.size if top else 1, fdr)
@@ -240,7 +263,9 @@ class SampleTests:
     def run(self, jobs: Mapping[int, Callable[[Block], _Result]], label: str) -> list[_Result]:
         """Call each job on the block of its number."""
         if (groups := self._groups) is None:
-            return self._run_on_cluster(jobs, label)
+            return run_on_cluster(
+                jobs, label, self._blocks, self._make_block, lambda graph, at: _add_group(graph, self._cuts[at])
+            )
 
         def call(at: int) -> _Result:
             return jobs[at](self._make_block(*(groups[each] for each in self._blocks[at])))
@@ -249,10 +274,3 @@ class SampleTests:
             if self._is_tall:
                 return list(parallel_stream(call, list(jobs), label, together=False))
             return parallel_map(call, list(jobs), label)
-
-    def _run_on_cluster(self, jobs: Mapping[int, Callable[[Block], _Result]], label: str) -> list[_Result]:
-        graph = Graph()
-        groups = {at: _add_group(graph, self._cuts[at]) for at in {at for job in jobs for at in self._blocks[job]}}
-        run = partial(_job_on_worker, self._make_block)
-        keys = [graph.call(run, (jobs[at],), *map(groups.get, dict.fromkeys(self._blocks[at]))) for at in jobs]
-        return graph.fetch(keys, label)

@@ -345,10 +345,12 @@ class PairsCommand(CoexpressionCommand, FilterCommand):
       wrapomics pairs counts.tsv --samples sheet.csv --covariates batch --covariates age -o pairs.tsv
       wrapomics pairs proteins.tsv metabolites.csv -o network.tsv
       wrapomics pairs counts.tsv --samples sheet.csv --trait weight --within donor
+      wrapomics pairs counts.tsv --samples sheet.csv --between diagnosis
     """
 
     other: Annotated[Path | None, Argument(help="A second table of the same samples.", show_default=False)] = None
     trait: Annotated[list[str] | None, _column("Instead, a column of the sheet. Repeat it for more.")] = None
+    between: Annotated[str | None, _column("A column of two groups. Test whether correlations differ.")] = None
     top: Annotated[int, _option("List at most so many pairs.", "N", min=1)] = PairDefaults.top
     fdr: Annotated[float, _option("The false discovery rate.", "RATE")] = PairDefaults.fdr
     transform: Transform = ScalingDefaults.transform

@@ -74,6 +74,7 @@ def run_pairs(command: PairsCommand, console: Console) -> None:
         other, second = _second_table(command, job.adata, console)
         if other is None and command.prepare not in {"auto", "none"}:
             keywords["kind"] = "none"  # --prepare has decided
+        keywords["between"] = command.between
         table = get_pairs(job.adata, other, mask_var=command.mask_var, top=command.top, fdr=command.fdr, **keywords)
         job.summary.update(table.attrs, listed=len(table))
         if len(table) == table.attrs["passed"]:
