@@ -132,7 +132,7 @@ class DriftCurves(Part):
                 first = first[np.unique(abs(places - grid[:, None]).argmin(axis=1))]
             kept.append(members[first])
         points = np.concatenate(kept)
-        return cls(batch=batch[points], place=order[points], values=drift[:, points])
+        return cls(batch=batch[points], place=order[points], values=drift[:, points].astype(np.float64))
 
     def at(self, batch: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return one batch's drift at some places, and which lie outside its run. There the nearest end stands."""

@@ -6,6 +6,7 @@ Arrays have variables in rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from .._design.matrix import ColumnSpace, Design, design_matrix
 from .._design.regression import UNINFORMED_VARIANCE, ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Labels
 from .._runtime.messages import counted, listed, option_text
-from .._runtime.parallel import serial_blas
+from .._runtime.parallel import serial_blas, spans
 from .._stats import by_blocks, row_quantiles, row_scales, without_infinities
 from .drift import DriftCurves, Run, UsableQcs, estimate_drift, usable_qcs
 from .model import (
@@ -39,6 +40,7 @@ from .shifts import WIDTH, BatchEffects, changes, estimate_effects
 _MIN_RESIDUAL_DF = 2  # with one, a batch's scale is that of the others
 _MIN_VARIABLES_OF_EMPTY = 20  # among fewer, a sample's values can be equal by chance
 _FOLDS = 5  # of the QCs, each of which is corrected by a fit without it
+_DRIFT_PART_SIZE = 2**23  # values
 MIN_VALUES = 3  # for a standard deviation
 
 
@@ -118,6 +120,15 @@ def _outcomes(
     return np.select(list(conditions.values()), list(conditions), Outcome.corrected)
 
 
+def _drift(effects: BatchEffects, codes: np.ndarray, run: Run, qcs: UsableQcs | None) -> np.ndarray:
+    """Return each value's drift. A large table is fitted in equal parts of its variables, to bound the memory."""
+    drift = np.empty_like(effects.unshrunk_residuals)
+    for rows in spans(len(drift), math.ceil(len(drift) / math.ceil(drift.size / _DRIFT_PART_SIZE))):
+        own_qcs = None if qcs is None else qcs._replace(are_used=qcs.are_used[rows])
+        drift[rows] = estimate_drift(effects.residuals(codes, rows), codes, run.order, own_qcs)
+    return drift
+
+
 def _correct(
     Y: np.ndarray,
     undetected: Undetected,
@@ -131,7 +142,7 @@ def _correct(
     members = np.eye(codes.max() + 1)[codes]
     before = values = np.where(undetected.values, np.nan, Y) if undetected.values.any() else Y
     effects = estimate_effects(values, space, members)
-    drift = None if run is None else estimate_drift(effects.residuals(codes), codes, run.order, qcs)
+    drift = None if run is None else _drift(effects, codes, run, qcs)
     if drift is not None:
         del effects  # to make room
         drift[:, codes == target] = 0
