@@ -46,7 +46,7 @@ def test_scan_writes_its_files_and_keeps_them(table, tmp_path):
     assert summary["batch"]["pvalue"] < 0.01
     assert "samples in columns" in result.stderr
     saved = anndata.read_h5ad("out/result.h5ad")
-    close(saved.layers["ddc_pvalues"], wo.fastddc(table.T, calibrated=True).pvalues, 1e-7)  # stored as float32
+    close(saved.layers["ddc_pvalues"], wo.fastddc(table.T).pvalues, 1e-7)  # stored as float32
     assert len(pd.read_csv("out/flagged_cells.tsv", sep="\t")) == summary["n_flagged_cells"]
     for name in ("flagged_cells.tsv", "samples.tsv"):
         fields = {

@@ -33,6 +33,7 @@ class DDCOptions:
     kind: DataKind = "auto"
     fdr: float | None = None
     search: SearchMethod = "auto"
+    folds_by_content: bool = False  # as with ``calibrated="auto"``, so that the order of the rows changes nothing
 
     def __post_init__(self) -> None:
         one_of("search", self.search, get_args(SearchMethod))

@@ -53,8 +53,9 @@ def detect_quietly(matrix: Matrix, options: DDCOptions, wanted: Collection[str])
     check_ddc_memory(matrix, training.data.shape[1], wanted, calibrated)
     options = replace(options, calibrated=calibrated, scaling=training.fit.scaling)
     with serial_blas:
+        by_content = is_auto or options.folds_by_content
         model = (
-            fit_calibrated(training, options, by_content=is_auto) if calibrated else fit_published(training, options)
+            fit_calibrated(training, options, by_content=by_content) if calibrated else fit_published(training, options)
         )
     rows = training.rows
     notes = training.notes

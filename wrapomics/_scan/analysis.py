@@ -27,6 +27,7 @@ from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
+from .._scaling.standardize import StandardizeOptions
 from .._store.reading import column, read_matrix, sheet_columns
 from .._store.writing import write
 from ..io._sheet import Unmatched
@@ -53,20 +54,26 @@ def _sampled(adata: AnnData, size: int) -> np.ndarray | None:
     return np.isin(np.arange(adata.n_vars), read_matrix(adata).sample_columns(size)) if adata.n_vars > size else None
 
 
+def _store_fastddc(adata: AnnData, options: DDCOptions, mask: np.ndarray | None, reference: AnnData | None) -> None:
+    """Do what `tl.fastddc` does, but take a reference's fit as it is, though it be of a sample of the variables."""
+    detection, read = detect_in(adata, options, LAYERS, "ddc", None, mask, reference=reference, only_scores=True)
+    write(adata, False, **ddc_slots(detection, read_matrix(adata, read["layer"]), "ddc", read))
+
+
 def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run FastDDC. Unless its flags were asked for, a table that is too sparse for it only gets a sentence."""
+    ddc_options = DDCOptions(
+        scaling=StandardizeOptions(seed=options.seed),
+        quantile=options.ddc_quantile,
+        calibrated=not options.published,
+        kind="none",
+        fdr=options.fdr,
+        search=options.search,
+        folds_by_content=True,
+    )
     try:
         with held_warnings() as notes:
-            tl.fastddc(
-                adata,
-                mask_var=None if options.published else _sampled(adata, _SCORED_VARIABLES),
-                quantile=options.ddc_quantile,
-                calibrated=not options.published,
-                kind="none",
-                fdr=options.fdr,
-                search=options.search,
-                rng=options.seed,
-            )
+            _store_fastddc(adata, ddc_options, None if options.published else _sampled(adata, _SCORED_VARIABLES), None)
     except TooLittleDataError:
         if options.published:
             raise
@@ -82,8 +89,7 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
 def score_by_reference(adata: AnnData, reference: AnnData) -> None:
     """Score new samples as those of the reference were scored, on the same variables."""
     with held_warnings():  # they repeat the cohort model's
-        detection, read = detect_in(adata, DDCOptions(), LAYERS, "ddc", None, reference=reference, only_scores=True)
-    write(adata, False, **ddc_slots(detection, read_matrix(adata, read["layer"]), "ddc", read))
+        _store_fastddc(adata, DDCOptions(), None, reference)
     adata.uns["ddc"]["only_scored_samples"] = True
 
 
