@@ -171,3 +171,33 @@ def test_removing_the_factors_spares_the_groups(condition):
     assert differences[:60].mean() == pytest.approx(4, abs=0.3)
     assert corrected[::2].std(axis=0).mean() < 1.05
     assert condition is None or differences[60:].std() < 0.5
+
+
+def with_few_features(n, smooth_factors):
+    """A batch of two fifths of the samples, which moves 2% of the features so far that it leads a plain PCA."""
+    rng, batch = np.random.default_rng(0), (np.arange(n) % 5 < 2).astype(int)
+    X = rng.normal(10, 0.2, (n, 500)) + rng.normal(size=(n, smooth_factors)) @ rng.normal(
+        0, 0.15, (smooth_factors, 500)
+    )
+    X[:, :10] += 4 * np.outer(batch, np.resize([1, -1], 10))
+    return anndata.AnnData(X, obs={"group": np.resize(["a", "b"], n)}), batch
+
+
+@pytest.mark.parametrize(("n", "smooth_factors"), [(10, 0), (40, 3), (1100, 1)])
+def test_groups_that_rest_on_few_features_are_found_and_have_a_factor(n, smooth_factors):
+    adata, batch = with_few_features(n, smooth_factors)
+    wo.tl.hidden_factors(adata)
+    assert adata.obs["hidden_factors_group"].cat.codes.tolist() == batch.tolist()
+    assert adata.obsm["hidden_factors"].corrwith(pd.Series(batch, adata.obs_names)).abs().max() > 0.7
+
+
+def test_a_scan_names_the_column_that_such_groups_follow(quiet):
+    adata, batch = with_few_features(40, 3)
+    adata.obs["site"] = np.where(batch, "x", "y")
+    assert "varies with 'site'" in " ".join(str(wo.scan(adata, condition="group")).split())
+
+
+def test_six_samples_make_no_groups():
+    adata = with_batch([0, 0, 0, 1, 1, 1])
+    wo.tl.hidden_factors(adata)
+    assert (adata.obsm["hidden_factors"].shape[1], list(adata.obs)) == (1, ["group"])

@@ -10,6 +10,7 @@ from helpers import close
 
 import wrapomics as wo
 from wrapomics._sample_qc import labels as many_groups
+from wrapomics._sample_qc.api import StoredSampleChecks
 from wrapomics._sample_qc.two_groups import GroupFit, PairFit
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -171,3 +172,76 @@ def test_the_correlations_of_samples_cap_high_and_low_values_alike():
     high = wo.datasets.simulate(12, 200, shift=8)
     low = anndata.AnnData(-high.X)
     close(*(wo.tl.sample_qc(each, kind="none", copy=True).obsp["qc_correlations"] for each in (high, low)), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [list("xxxyxyyy"), [1, 1, 2, 3, 2, 3, 4, 4], [1, 2, 3, 7, 4, 5, 6, 8], [f"2024-03-0{day}" for day in "12374568"]],
+    ids=["groups", "numbered groups", "an order", "dates"],
+)
+def test_any_column_can_explain_a_swap(other):
+    adata = study(group=("AAAABBBB", 0, 0), unknown=("xxxyxyyy", 0.2, 1.5))
+    del adata.obs["unknown"]
+    assert found(adata) == dict.fromkeys(["s3", "s4"], "clear mislabelled")
+    adata.obs["what"] = other
+    assert not any("mislabelled" in each for each in found(adata).values())
+    assert "'what' may explain" in adata.uns["qc"]["explained"][0]
+
+
+def test_drift_explains_a_sample_that_was_run_again_at_the_end():
+    adata = study(group=("A" * 15 + "B" * 15, 0, 0))
+    order = np.r_[40, 1:30]
+    adata.X += np.outer(np.tanh((order - 14.5) / 4), np.random.default_rng(1).normal(0, 0.5, 600))
+    assert "mislabelled" in found(adata)["s0"]
+    adata.obs["position"] = order
+    assert not any("mislabelled" in each for each in found(adata).values())
+
+
+@pytest.mark.parametrize("groups", [3, 6])
+def test_a_strong_batch_of_any_name_does_not_hide_a_swap(groups):
+    adata = study(group=(np.arange(groups * 3) // 3, 0.3, 1), what=("xyz" * groups, 1, 2))
+    assert found(swap(adata, "group", "s0", "s4")) == dict.fromkeys(["s0", "s4"], "clear mislabelled")
+    assert list(adata.uns["qc"]["influential"]) == ["what"]
+
+
+def test_a_column_that_pools_distinct_groups_explains_no_swap():
+    adata = study(group=("AAABBBCCC", 0.2, 2), treated=("nnnyyyyyy", 0, 0))
+    assert found(swap(adata, "group", "s0", "s3")) == dict.fromkeys(["s0", "s3"], "clear mislabelled")
+
+
+@pytest.mark.parametrize("tumour", [12, 40, 71])
+def test_a_swap_between_a_tight_group_and_a_varied_one_is_found(tumour):
+    purity = np.r_[np.zeros(12), np.linspace(0.3, 1.5, 60)]
+    adata = study(noise=0.25 + purity / 2, group=("N" * 12 + "T" * 60, 0, 0))
+    adata.X[:, :200] += purity[:, None] * np.resize([1.5, -1.5], 200)
+    assert not any("mislabelled" in each for each in found(adata).values())
+    assert adata.uns["qc"]["labels"] == {"group": "checked"}
+    accused = found(swap(adata, "group", "s0", f"s{tumour}"))
+    assert {name for name, problem in accused.items() if "mislabelled" in problem} == {"s0", f"s{tumour}"}
+
+
+@pytest.mark.parametrize("is_detection", [True, False], ids=["gaps tell the groups apart", "gaps are random"])
+def test_a_swap_is_found_whatever_the_gaps_mean(is_detection):
+    adata = study(group=("AAAABBBB", 0 if is_detection else 0.2, 2))
+    adata.X[np.random.default_rng(1).random(adata.shape) < (0.03 if is_detection else 0.25)] = np.nan
+    if is_detection:
+        adata.X[:4, :60] = np.nan
+    assert found(adata) == {}
+    assert found(swap(adata, "group", "s0", "s5")) == dict.fromkeys(["s0", "s5"], "clear mislabelled")
+
+
+def test_two_samples_that_fit_each_others_label_are_a_swap_with_suggested_labels():
+    adata = swap(study(group=("ABC" * 8, 0.2, 2)), "group", "s0", "s1")
+    adata.obs.loc["s2", "group"] = "A"
+    found(adata)
+    table = StoredSampleChecks.of(adata, "qc").findings.set_index("sample")
+    assert table["suggested"].to_dict() == {"s0": "A", "s1": "B", "s2": "C"}
+    assert table["evidence"].str.startswith("'s0' and 's1' look like a swap").tolist() == [True, True, False]
+
+
+def test_many_donors_are_checked_in_parts(monkeypatch):
+    monkeypatch.setattr(many_groups, "_PART", 30)
+    monkeypatch.setattr(many_groups, "_MAX_PAIRS", 20)
+    adata = swap(study(group=(np.arange(90) // 3, 0.3, 1)), "group", "s0", "s88")
+    assert found(adata) == dict.fromkeys(["s0", "s88"], "clear mislabelled")
+    assert adata.obs["qc_swap_score_group"].notna().all()

@@ -10,7 +10,7 @@ loadings. Arrays have genes in rows.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +53,8 @@ _DF_PER_FACTOR, _DF_PER_UNSURE_FACTOR = 3, 5
 
 # For hidden groups.
 _MAX_DIMENSIONS = 5  # which allow for six groups
-MIN_HIDDEN_GROUP = 3  # fewer samples are outliers
+_MIN_GROUP = 3  # fewer samples are outliers
+MIN_GROUPED_SAMPLES = 8  # fewer often fall into two clusters along one smooth factor
 _MIN_SILHOUETTE = 0.7  # "a strong structure" (Kaufman and Rousseeuw 1990). An even gradient reaches 0.63
 _AS_DISTINCT = 0.05  # a finer grouping is preferred if its silhouette is at most this much lower; not tuned
 # Of the unexplained variance, for the first factor and for the others. Below the first, a few noisy samples passed for
@@ -62,6 +63,7 @@ _MIN_FIRST_SHARE, _MIN_SHARE = 0.2, 0.05
 _MAX_EXPLAINED = 0.5  # the share of a grouping that the covariates may explain
 _DRAWS = 199  # of normal factors, none of which may separate as well
 _DRAWN_UP_TO = 100  # samples; among more, normal factors never come near `_MIN_SILHOUETTE`
+_CLUSTERED = 1000  # samples, to bound the time; any others join the nearest group
 
 
 class _Components(NamedTuple):
@@ -70,6 +72,12 @@ class _Components(NamedTuple):
     scores: np.ndarray
     shares: np.ndarray
     unadjusted: np.ndarray  # the same loadings, applied to the data with its covariates left in
+
+    @classmethod
+    def of(cls, Z: np.ndarray, basis: np.ndarray, vectors: np.ndarray, shares: np.ndarray) -> _Components:
+        """Complete the components of what ``basis`` leaves of the rows of Z."""
+        unadjusted = Z.T @ _unit(Z @ _without(vectors.T, basis).T, 0)
+        return cls(vectors * np.sqrt(shares), shares, unadjusted - unadjusted.mean(axis=0))
 
 
 class Grouping(NamedTuple):
@@ -89,23 +97,34 @@ def _silhouette(distances: np.ndarray, codes: np.ndarray) -> float:
     return float(np.mean((nearest - own) / np.maximum(nearest, own)))
 
 
+def _explained_shares(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the share of each column's variance that lies in the span of an orthonormal ``basis``."""
+    return np.asarray(np.square(basis.T @ _unit(columns - columns.mean(axis=0), 0)).sum(axis=0))
+
+
+def shares_between(scores: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return the share of each factor's variance that lies between some groups."""
+    return _explained_shares(scores, _unit(np.eye(codes.max() + 1)[codes], 0))
+
+
 def _groupings(scores: np.ndarray, basis: np.ndarray) -> list[Grouping]:
     """Cut Ward's tree of the first one, two and more factors into as many groups as those can keep apart."""
     from scipy.cluster.hierarchy import fcluster, linkage
-    from scipy.spatial.distance import pdist, squareform
+    from scipy.spatial.distance import cdist, pdist, squareform
 
-    found = []
+    found, some = [], np.argsort(scores[:, 0], kind="stable")[:: -(-len(scores) // _CLUSTERED)]
     for dimensions in range(1, scores.shape[1] + 1):
-        distances = pdist(scores[:, :dimensions])
+        points = scores[:, :dimensions]
+        distances = pdist(points[some])
         tree, square = linkage(distances, "ward"), squareform(distances)
         for count in range(2, dimensions + 2):
-            codes = fcluster(tree, count, "maxclust") - 1
-            if codes.max() == 0 or np.bincount(codes).min() < MIN_HIDDEN_GROUP:
+            own = fcluster(tree, count, "maxclust") - 1
+            if own.max() == 0 or np.bincount(own).min() < _MIN_GROUP:
                 continue
-            members = np.eye(codes.max() + 1)[codes]
-            members -= members.mean(axis=0)
-            if (((basis.T @ members) ** 2).sum(axis=0) <= _MAX_EXPLAINED * (members**2).sum(axis=0)).all():
-                found.append(Grouping(codes, _silhouette(square, codes)))
+            codes = cdist(points, [points[some[own == at]].mean(axis=0) for at in range(own.max() + 1)]).argmin(axis=1)
+            codes[some] = own
+            if (_explained_shares(np.eye(own.max() + 1)[codes], basis) <= _MAX_EXPLAINED).all():
+                found.append(Grouping(codes, _silhouette(square, own)))
     return found
 
 
@@ -115,7 +134,7 @@ def _hidden_groups(factors: _Components, basis: np.ndarray, seed: int) -> Groupi
     A batch that is unevenly spread over a covariate's groups falls apart when that is taken out, so the factors are
     also tried with the covariates left in. Groups are numbered from the largest down.
     """
-    if not (factors.shares >= _MIN_FIRST_SHARE).any():
+    if len(basis) < MIN_GROUPED_SAMPLES or not (factors.shares >= _MIN_FIRST_SHARE).any():
         return None
     n, count = len(basis), min(int((factors.shares >= _MIN_SHARE).sum()), _MAX_DIMENSIONS)
     found = [each for scores in (factors.scores, factors.unadjusted) for each in _groupings(scores[:, :count], basis)]
@@ -227,6 +246,20 @@ def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarra
     return _skewed_up(vectors), np.square(Z @ vectors).sum(axis=0) / np.vdot(Z, Z)
 
 
+def _plain_components(Y: np.ndarray, basis: np.ndarray) -> _Components:
+    """Return the components in which each gene weighs by its variance, so that a few that differ much can lead.
+
+    Each gene is clipped where too few samples lie beyond to be a group.
+    """
+    share = (_MIN_GROUP - 1) / (len(basis) - 1)
+    Z = np.nan_to_num(Y)
+    np.clip(Z, *(row_quantiles(Z, at)[:, None] for at in (share, 1 - share)), out=Z)
+    residuals = _without(Z, basis)
+    vectors = _skewed_up(principal_axes(residuals, min(_MAX_DIMENSIONS, len(Z), len(basis) - basis.shape[1])))
+    shares = np.square(residuals @ vectors).sum(axis=0) / max(np.vdot(residuals, residuals), 1e-150)
+    return _Components.of(Z, basis, vectors, shares)
+
+
 def _scales(residuals: np.ndarray) -> np.ndarray:
     return np.maximum(np.nan_to_num(row_scales(residuals)), 1e-150)[:, None]
 
@@ -314,8 +347,8 @@ def _with_imbalance(
     return within + axes @ imbalance, variances / len(Z), bool(is_effect.any())
 
 
-def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
-    """Find the factors of logs with a row for each gene. Genes with over half gaps, or one value, are left out.
+def _wrapped_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
+    """Find the factors of centred genes, which all weigh the same.
 
     The components of capped residuals give the count and a start. Then each value is wrapped about what the covariates
     and the factors predict, so that outlying values have no pull, while a group that differs as a whole keeps its own.
@@ -335,29 +368,43 @@ def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
         scales = _scales(residuals)
         cleaned[span] = predicted + scales * Wrap().psi(np.nan_to_num(residuals) / scales)
 
-    def normalise(span: slice) -> np.ndarray:
-        """Scale the rows so that what the covariates leave has length 1, and return their loadings."""
-        cleaned[span] /= np.maximum(np.linalg.norm(_without(cleaned[span], basis), axis=1, keepdims=True), 1e-150)
-        return np.asarray(_without(cleaned[span], basis) @ vectors)
+    cleaned = np.empty(Y.shape)
+    by_blocks(cap, Y)
+    tested = np.clip(_TESTED_VALUES // n, _LEAST_TESTED, _TESTED_GENES)
+    count = _count(_without(cleaned[:: -(-len(Y) // tested)], basis), basis, seed)
+    if count == 0:
+        return HiddenFactors(np.empty((n, 0)), None, np.empty(0), 0, False)
+    for _ in range(_STEPS):
+        vectors = _components(cleaned, basis, count)[0]
+        by_blocks(wrap, Y)
+    vectors, shares = _components(cleaned, basis, count)
+    cleaned /= np.maximum(np.linalg.norm(_without(cleaned, basis), axis=1, keepdims=True), 1e-150)
+    grouping = _hidden_groups(_Components.of(cleaned, basis, vectors, shares), basis, seed)
+    scores, shares, is_limited = _with_imbalance(cleaned, basis, vectors[:, : df // _DF_PER_FACTOR], grouping)
+    kept = max(df // _DF_PER_UNSURE_FACTOR, int(grouping is not None)) if is_limited else count
+    return HiddenFactors(scores[:, :kept], grouping, shares[:kept], count, is_limited)
 
+
+def find_factors(Y: np.ndarray, basis: np.ndarray, seed: int) -> HiddenFactors:
+    """Find the factors of logs with a row for each gene. Genes with over half gaps, or one value, are left out.
+
+    If they form no groups, those of a plain PCA are tried. A component that shows groups which no factor does is added.
+    """
     with serial_blas:
         Y = _centred_rows(without_infinities(Y), basis)
         if len(Y) < 2:
             raise TooFewVariablesError("Hidden factors need at least 2 variables that are mostly observed and vary.")
-        cleaned = np.empty(Y.shape)
-        by_blocks(cap, Y)
-        tested = np.clip(_TESTED_VALUES // n, _LEAST_TESTED, _TESTED_GENES)
-        count = _count(_without(cleaned[:: -(-len(Y) // tested)], basis), basis, seed)
-        if count == 0:
-            return HiddenFactors(np.empty((n, 0)), None, np.empty(0), 0, False)
-        for _ in range(_STEPS):
-            vectors = _components(cleaned, basis, count)[0]
-            by_blocks(wrap, Y)
-        vectors, shares = _components(cleaned, basis, count)
-        loadings = np.concatenate(by_blocks(normalise, Y))
-        unadjusted = cleaned.T @ _unit(loadings, 0)
-        components = _Components(vectors * np.sqrt(shares), shares, unadjusted - unadjusted.mean(axis=0))
-        grouping = _hidden_groups(components, basis, seed)
-        scores, shares, is_limited = _with_imbalance(cleaned, basis, vectors[:, : df // _DF_PER_FACTOR], grouping)
-    kept = max(df // _DF_PER_UNSURE_FACTOR, int(grouping is not None)) if is_limited else count
-    return HiddenFactors(scores[:, :kept], grouping, shares[:kept], count, is_limited)
+        found = _wrapped_factors(Y, basis, seed)
+        if found.grouping is not None or len(basis) < MIN_GROUPED_SAMPLES:
+            return found
+        plain = _plain_components(Y, basis)
+        if (grouping := _hidden_groups(plain, basis, seed)) is None:
+            return found
+    if (shares_between(found.scores, grouping.codes) > _MAX_EXPLAINED).any():
+        return replace(found, grouping=grouping)
+    best = shares_between(plain.unadjusted, grouping.codes).argmax()
+    scores, shares = (
+        np.column_stack([found.scores, plain.unadjusted[:, best]]),
+        [*found.variance_share, plain.shares[best]],
+    )
+    return HiddenFactors(scores, grouping, np.array(shares), found.n_found + 1, found.imbalance_limited)

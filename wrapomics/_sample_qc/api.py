@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._columns import as_strata, decided, has_ranges
+from .._columns import as_strata, column_kind, decided, has_ranges, holds_numbers, run_order
+from .._design.regression import Trait
 from .._design.study import StudyDesign, as_text, distinct_names
 from .._docs import fill_docstring
 from .._matrix import Matrix, as_matrix
@@ -22,7 +24,7 @@ from .._prepare.slots import prepared_base, prepared_kind, stored_depths
 from .._runtime.memory import available_bytes
 from .._runtime.messages import counted, held_warnings, listed, option_text, warn_once
 from .._runtime.parallel import running
-from .._store.reading import column, read_matrix, written_columns
+from .._store.reading import column, read_matrix, sheet_columns, written_columns
 from .._store.result import StoredResult, slots_of
 from .._store.writing import check_free_key, decoded, encoded, write
 from .._types import DataKind
@@ -34,7 +36,8 @@ if TYPE_CHECKING:
 
 _COPIES = 8  # of the values; twice what the checks hold at once
 _SAMPLED_VALUES, _LEAST_VARIABLES = 2**24, 128  # of a table that is too large for so many copies
-_COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either"]
+_MAX_COLUMNS = 100  # of the sheet, besides those with a role, to bound the time
+_COLUMNS = [*PROBLEM_COLUMNS, "column", "is_either", "suggested"]
 _PROBLEMS = ("sparse", "outlier", "mislabelled", "mixture", "duplicate")
 _SEVERITIES = ("clear", "borderline")
 
@@ -43,7 +46,14 @@ def _findings_by_sample(findings: Sequence[Finding], n: int) -> np.ndarray:
     """Return each sample's findings for ``obsm``. ``rank`` is their order among those of all samples."""
     own: list[list[dict[str, object]]] = [[] for _ in range(n)]
     for rank, each in enumerate(findings):
-        fields = each.problem, _SEVERITIES[not each.is_clear], each.evidence, each.column, each.is_either
+        fields = (
+            each.problem,
+            _SEVERITIES[not each.is_clear],
+            each.evidence,
+            each.column,
+            each.is_either,
+            each.suggested,
+        )
         own[each.sample].append(dict(zip(_COLUMNS[1:], fields, strict=True), rank=rank))
     return encoded(own)
 
@@ -68,7 +78,7 @@ class StoredSampleChecks(StoredResult):
 
     @cached_property
     def findings(self) -> pd.DataFrame:
-        """The `problems`, with each `Finding`'s ``column`` and ``is_either``, and its sample's position ``at``."""
+        """The `problems`, with each `Finding`'s other fields, and its sample's position ``at``."""
         if "problems" in self.entry:
             return findings_in_uns(self.adata, self.key, self.has_problem())
         rows = [each | {"at": at} for at, own in enumerate(decoded(self.slot("obsm", "findings"))) for each in own]
@@ -85,6 +95,10 @@ class StoredSampleChecks(StoredResult):
         labels = dict(zip(self._stand_ins, map(str, column(self.adata, "obs", name)), strict=True))
         pairs = [pair for key, *pair in self.entry.get("alike", ()) if key == name]
         return [(labels.get(first, first), labels.get(second, second)) for first, second in pairs]
+
+    def dividing_columns(self) -> list[str]:
+        """Return the columns whose groups are distinct and explain much of the variance, if only in a few variables."""
+        return [str(name) for name in self.entry.get("influential", ()) if self.entry["labels"].get(name) == "checked"]
 
     def has_problem(self) -> np.ndarray:
         """Return whether each sample has a finding."""
@@ -153,7 +167,7 @@ def _categories(values: Sequence[str | None], categories: Sequence[str]) -> pd.C
 
 
 def _sheet(adata: AnnData, design: StudyDesign, labels: tuple[str, ...], within: tuple[str, ...]) -> Sheet:
-    """Read the columns as text. A condition that is a quantity has no labels, so its ranges become a covariate."""
+    """Read the sheet's columns. A condition that is a quantity has no labels, so its ranges become a covariate."""
     covariates = design.covariates or ()
     columns = {name: column(adata, "obs", name) for name in design.conditions + labels + covariates + within}
     if unfit := [name for name in labels if has_ranges(columns[name])]:
@@ -163,9 +177,17 @@ def _sheet(adata: AnnData, design: StudyDesign, labels: tuple[str, ...], within:
         )
     quantities = tuple(name for name in design.conditions if has_ranges(columns[name]))
     groups = tuple(name for name in design.conditions if name not in quantities)
+    others = [name for name in sheet_columns(adata) if isinstance(name, str) and name not in columns][:_MAX_COLUMNS]
+    every = columns | {name: column(adata, "obs", name) for name in others}
+    columns |= {name: every[name] for name in others if not Trait.of(every[name]).fault()}
+    numbers = {}
+    for name, own in every.items():
+        with suppress(TypeError):  # text, unless it gives times
+            numbers |= {} if holds_numbers(own) and column_kind(own) == "groups" else {name: run_order(own)}
+    columns |= {name: every[name] for name in numbers}
     table = decided(pd.DataFrame({name: as_strata(own).array for name, own in columns.items()}, range(adata.n_obs)))
     text = pd.DataFrame({name: as_text(own) for name, own in table.items()}, table.index, dtype=object)
-    return Sheet(text, replace(design, conditions=groups, covariates=covariates + quantities), labels, within)
+    return Sheet(text, numbers, replace(design, conditions=groups, covariates=covariates + quantities), labels, within)
 
 
 def _numbers_of_cells(adata: AnnData, name: str) -> np.ndarray:
@@ -182,7 +204,7 @@ def _label_records(checks: SampleChecks, sheet: Sheet) -> dict[str, Any]:
         # Other columns than the condition may name donors, whom uns must not name. So a sample stands for each group.
         members = {label: stand_in(row) for row, label in enumerate(sheet.table[key]) if key not in conditions}
         alike += [(key, *(members.get(each, each) for each in pair)) for pair in check.alike if check.is_checked]
-    texts = {"alike": alike, "explained": checks.explained}
+    texts = {"alike": alike, "explained": checks.explained, "influential": checks.influential}
     return {
         "labels": {key: "checked" if check.is_checked else "cannot tell" for key, check in checks.labels.items()},
         **{name: np.array(rows, dtype=object) for name, rows in texts.items() if rows},
@@ -233,8 +255,9 @@ def sample_qc(
     labels
         More columns whose labels are checked, such as the sex or the donor. They do not define the groups.
     covariates
-        Columns that make rightly labelled samples differ. A difference that they explain is not reported. By
-        default, those whose names or values mark them as the sex, a donor or a batch; ``params`` lists them.
+        Columns that make rightly labelled samples differ. By default, those whose names or values mark them as the sex,
+        a donor or a batch; ``params`` lists them. Any other column of ``obs`` is allowed for if the data varies with
+        it, and clears the suspects if it divides the samples as their relabelling would.
     within
         Columns that divide the groups further, such as large batches. A distance is then from the same batch too.
     qc

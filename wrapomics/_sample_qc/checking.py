@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._columns import holds_sex, may_explain_labels, names_batches, names_donors
+from .._columns import holds_sex, names_batches, names_donors
 from .._design.study import StudyDesign, control_mask
 from .._matrix import Matrix
 from .._runtime.messages import listed
@@ -17,19 +17,29 @@ from .._runtime.parallel import serial_blas, spans
 from .._schema import stored
 from .._stats import without_infinities
 from .._types import Values
-from . import quality
-from .labels import LabelCheck, MarkerCandidates, check_labels, has_many_small_groups, is_nested, level_codes
+from . import quality, thresholds
+from .labels import (
+    LabelCheck,
+    MarkerCandidates,
+    check_labels,
+    has_many_small_groups,
+    influential_columns,
+    is_nested,
+    level_codes,
+    n_not_nested,
+)
 from .quality import Finding, stand_in
-from .two_groups import CLEAR_SHARE, LabelError, Relabelling
+from .two_groups import LabelError, Relabelling, WrongLabel, most_relabelled
 
 MIN_SAMPLES = 4  # a sample, and three for the median of the others
 _LOADED_TOGETHER = 256  # variables, so that turning them into rows stays in the cache
 
 
 class Sheet(NamedTuple):
-    """The columns that the checks use, as text, and their roles."""
+    """The columns of the sheet, and their roles."""
 
-    table: pd.DataFrame
+    table: pd.DataFrame  # as text, with ranges for a quantity
+    quantities: dict[str, np.ndarray]  # the columns that have an order, as numbers
     design: StudyDesign
     labels: tuple[str, ...]  # checked besides the conditions
     within: tuple[str, ...]  # these divide the groups further, for the distances alone
@@ -51,53 +61,78 @@ class SampleChecks:
     correlations: Values = stored("obsp")
     labels: dict[str, LabelCheck]
     findings: list[Finding]
+    influential: list[str]  # the columns that the data varies with, within the conditions
     explained: list[str]  # a sentence for each finding that was dropped because another column may explain it
 
 
-def _subgroups(
-    samples: Sequence[int], groups: np.ndarray, others: pd.DataFrame, covariates: Sequence[str]
-) -> dict[str, list[int]]:
-    """Return, for each other column, those of some unusual samples that it explains.
-
-    It explains two or more that make up most of one of its levels within their group. Only a covariate counts, or a
-    column that is nested in the groups, as subtypes are in a tissue.
-    """
-    is_unusual = pd.Series(np.isin(np.arange(len(groups)), samples))
-    found, known = {}, groups >= 0
-    for name, column in others.items():
-        levels = level_codes(column)
-        if name in covariates or may_explain_labels(column) or is_nested(levels[known], groups[known]):
-            per_level = is_unusual.groupby([groups, levels]).transform
-            is_explained = is_unusual & (per_level("sum") > 1) & (per_level("mean") > 0.5) & column.notna().to_numpy()
-            if is_explained.any():
-                found[str(name)] = np.flatnonzero(is_explained).tolist()
-                is_unusual &= ~is_explained
+def _subgroups(samples: Sequence[int], groups: np.ndarray, others: pd.DataFrame) -> dict[str, list[int]]:
+    """Return, for each other column, the unusual samples of which two or more make up most of a level in a group."""
+    is_unusual, found = pd.Series(np.isin(np.arange(len(groups)), samples)), {}
+    for name, column in others.items() if len(samples) > 1 else ():
+        per_level = is_unusual.groupby([groups, level_codes(column)]).transform
+        is_explained = is_unusual & (per_level("sum") > 1) & (per_level("mean") > 0.5) & column.notna().to_numpy()
+        if is_explained.any():
+            found[str(name)] = np.flatnonzero(is_explained).tolist()
+            is_unusual &= ~is_explained
     return found
 
 
-def _confounders(relabelling: Relabelling, labels: pd.Series, others: pd.DataFrame) -> list[str]:
-    """Return the other columns that split the groups involved as the corrected labels would, or a batch more finely."""
-    samples, groups = [each.sample for each in relabelling], [each.group for each in relabelling]
-    corrected = labels.copy()
-    corrected.iloc[samples] = groups
-    rows = corrected.isin([*labels.iloc[samples], *groups]).to_numpy()
-    codes = level_codes(corrected[rows])
-    return [
-        str(name)
-        for name, column in others.items()
-        if is_nested(own := level_codes(column[rows]), codes) and (names_batches(name) or is_nested(codes, own))
-    ]
+def _divides(sheet: Sheet, name: str, rows: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether a column divides some samples into the two groups ``codes``: by its levels, or at some value."""
+    if name in sheet.quantities and np.isfinite(values := sheet.quantities[name][rows]).all():
+        ends = pd.Series(values).groupby(codes).agg(["min", "max"])
+        if ends["min"].max() > ends["max"].min():
+            return True
+    levels = level_codes(sheet.table[name][rows])
+    return levels.max() < min(thresholds.MAX_EXPLAINING_LEVELS, len(levels) // 2) and is_nested(levels, codes)
+
+
+def _unexplained(
+    relabelling: Relabelling, check: LabelCheck, sheet: Sheet, name: str
+) -> tuple[Relabelling, dict[str, list[int]]]:
+    """Return the wrong labels that no other column explains, and the samples that each other column does explain."""
+    labels, others = sheet.table[name], sheet.table.drop(columns=[name, *sheet.within])
+    if has_many_small_groups(labels):  # some column then matches by chance, so only those that were allowed for count
+        return relabelling, {}
+    samples, corrected = [each.sample for each in relabelling], labels.copy()
+    corrected.iloc[samples] = [each.group for each in relabelling]
+    codes = pd.factorize(corrected)[0]
+    # Any other sample that leans towards another group speaks for no reading.
+    is_involved = corrected.isin([*labels.iloc[samples], *corrected.iloc[samples]]).to_numpy()
+    rows = is_involved & (~(check.scores > thresholds.MIDDLE) | np.isin(np.arange(len(codes)), samples))
+    for other, column in others.items():
+        # A column that merely pools groups that all differ, as "treated" does two drugs, is a summary of the labels.
+        is_coarser = column.nunique() < labels.nunique() and is_nested(
+            codes[codes >= 0], level_codes(column[codes >= 0])
+        )
+        is_summary = is_coarser and not check.alike and other not in sheet.covariates
+        if not is_summary and _divides(sheet, str(other), rows, codes[rows]):
+            return [], {str(other): samples}
+    # A level explains its samples only if they all resemble one group.
+    pure = others.apply(lambda own: own.where(corrected.where(rows).groupby(own).transform("nunique") == 1))
+    explained = {} if holds_sex(labels) else _subgroups(samples, pd.factorize(labels)[0], pure)
+    return [each for each in relabelling if not any(each.sample in own for own in explained.values())], explained
+
+
+def _influential(candidates: MarkerCandidates, sheet: Sheet) -> list[str]:
+    """Return the columns that the data varies with, within the conditions."""
+    conditions = sheet.table[list(sheet.design.conditions)]
+    others = sheet.table.drop(columns=conditions.columns)
+    for name in set(sheet.within) & set(others):  # it may be a clustering, which follows the true labels
+        levels, most = level_codes(others[name]), most_relabelled(len(others))
+        if any(n_not_nested(levels, level_codes(own)) <= most for _, own in conditions.items()):
+            others = others.drop(columns=name)
+    return influential_columns(candidates, conditions, others)
 
 
 def _as_borderline(relabelling: Relabelling) -> Relabelling:
     return [each._replace(is_clear=False) for each in relabelling]
 
 
-def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str) -> LabelCheck:
-    """Check one column's labels, allowing for the other conditions and the covariates."""
+def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str, allowed_for: list[str]) -> LabelCheck:
+    """Check one column's labels, allowing for some others."""
     labels, conditions = sheet.table[name], sheet.design.conditions
-    covariates = [each for each in dict.fromkeys(conditions + sheet.covariates) if each != name]
-    check = check_labels(candidates, labels, sheet.table[covariates])
+    check = check_labels(candidates, labels, sheet.table[[each for each in allowed_for if each != name]])
     is_identity = holds_sex(labels) or names_donors(name) or has_many_small_groups(labels)
     if name in conditions or not check.errors or (is_identity and not names_batches(name)):
         return check
@@ -109,38 +144,33 @@ def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str) -> Labe
     return check
 
 
-def _unexplained(relabelling: Relabelling, sheet: Sheet, name: str) -> tuple[Relabelling, dict[str, list[int]]]:
-    """Return the wrong labels that no other column explains, and the samples that each other column does explain."""
-    labels, others = sheet.table[name], sheet.table.drop(columns=[name, *sheet.within])
-    if has_many_small_groups(labels):  # some column then matches by chance, so skip the check for confounders
-        return relabelling, {}
-    samples = [each.sample for each in relabelling]
-    for other in _confounders(relabelling, labels, others):
-        if name not in sheet.design.conditions or other in sheet.covariates or may_explain_labels(others[other]):
-            return [], {other: samples}
-        if others[other].nunique() == labels.nunique():
-            relabelling = _as_borderline(relabelling)
-    explained = {} if holds_sex(labels) else _subgroups(samples, pd.factorize(labels)[0], others, sheet.covariates)
-    return [each for each in relabelling if not any(each.sample in own for own in explained.values())], explained
+def _either_findings(error: LabelError, column: str) -> list[Finding]:
+    """Return a finding for each sample of several relabellings that fit equally well."""
+    wrong = [each for relabelling in error for each in relabelling]
+    options = ", or ".join(sorted(" and ".join(sorted(repr(stand_in(each.sample)) for each in own)) for own in error))
+    evidence = f"The wrong labels in {column!r} are those of either {options}; the data cannot tell which."
+    is_either = all(each.is_clear for each in wrong)
+    return [Finding(each.sample, "mislabelled", False, evidence, column, is_either) for each in wrong]
 
 
-def _label_findings(error: LabelError, labels: pd.Series) -> list[Finding]:
-    """Return a finding for each sample of an error. None is clear if several relabellings fit equally well."""
-    column, wrong = str(labels.name), [each for relabelling in error for each in relabelling]
-    if len(error) > 1:
-        options = ", or ".join(
-            sorted(" and ".join(sorted(repr(stand_in(each.sample)) for each in own)) for own in error)
-        )
-        evidence = f"The wrong labels in {column!r} are those of either {options}; the data cannot tell which."
-        is_either = all(each.is_clear for each in wrong)
-        return [Finding(each.sample, "mislabelled", False, evidence, column, is_either) for each in wrong]
-    findings = []
+def _label_findings(wrong: list[WrongLabel], labels: pd.Series) -> list[Finding]:
+    """Return a finding for each wrong label. The only two that are wrong between two groups, each way, are a swap."""
+    column, findings = str(labels.name), []
     for sample, group, score, is_clear in wrong:
+        given = labels.iloc[sample]
+        between = sorted(each for each in wrong if {labels.iloc[each.sample], each.group} == {given, group})
         evidence = (
-            f"Its {column} is given as {labels.iloc[sample]!r}, but its markers are those of {group!r}: it scores "
-            f"{score:.2f}, on a scale from 0 for the first group to 1 for the second."
+            f"Its {column} is given as {given!r}, but its markers are those of {group!r}: it scores {score:.2f}, on a "
+            "scale from 0 for the first group to 1 for the second."
         )
-        findings.append(Finding(sample, "mislabelled", is_clear, evidence, column))
+        if len(between) == 2 and (first := between[0]).group != (second := between[1]).group:
+            is_clear = first.is_clear or second.is_clear
+            evidence = (
+                f"{stand_in(first.sample)!r} and {stand_in(second.sample)!r} look like a swap: their {column} is given "
+                f"as {second.group!r} and {first.group!r}, but each has the markers of the other's. They score "
+                f"{first.score:.2f} and {second.score:.2f}, on a scale from 0 for the given group to 1 for the other."
+            )
+        findings.append(Finding(sample, "mislabelled", is_clear, evidence, column, suggested=group))
     return findings
 
 
@@ -151,7 +181,7 @@ def _mixture_findings(check: LabelCheck, labels: pd.Series) -> list[Finding]:
             f"About {share:.0%} of it seems to come from {other!r}, judged by markers that are higher there than in "
             f"{labels.iloc[sample]!r}."
         )
-        findings.append(Finding(sample, "mixture", share > CLEAR_SHARE, evidence, str(labels.name)))
+        findings.append(Finding(sample, "mixture", share > thresholds.CLEAR.share, evidence, str(labels.name)))
     return findings
 
 
@@ -163,7 +193,7 @@ def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[F
     errors, sentences = [], []
     for name, check in checks.items():
         for error in check.errors:
-            remaining, explained = zip(*(_unexplained(each, sheet, name) for each in error), strict=True)
+            remaining, explained = zip(*(_unexplained(each, check, sheet, name) for each in error), strict=True)
             sentences += [
                 f"In {name!r}, {listed(map(stand_in, samples))} resemble another group, which {other!r} may explain."
                 for by_column in explained
@@ -174,14 +204,18 @@ def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[F
                 errors.append((name, list(remaining)))
 
     certain = {each.sample for _, error in errors if len(error) == 1 for each in error[0] if each.is_clear}
-    findings, corrected = [], sheet.table.copy()
+    findings, corrected, wrong = [], sheet.table.copy(), {name: list[WrongLabel]() for name in checks}
     for name, error in errors:
         # Samples that are clearly mislabelled in another column can break a tie.
         supported = [relabelling for relabelling in error if certain >= {each.sample for each in relabelling}]
         error = supported if len(supported) == 1 else error
-        findings += _label_findings(error, sheet.table[name])
+        if len(error) == 1:
+            wrong[name] += error[0]
+        else:
+            findings += _either_findings(error, name)
         for each in error[0]:
             corrected.loc[each.sample, name] = each.group
+    findings += [each for name, own in wrong.items() for each in _label_findings(own, sheet.table[name])]
     for name in sheet.design.conditions:
         findings += _mixture_findings(checks[name], sheet.table[name])
     first: dict[tuple[int, str], Finding] = {}
@@ -191,11 +225,16 @@ def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[F
 
 
 def _without_subgroups(outliers: list[Finding], groups: np.ndarray, sheet: Sheet) -> tuple[list[Finding], list[str]]:
-    """Return the outliers that no other column explains, and a sentence on each column that explains some."""
+    """Return the outliers that no other column explains, and a sentence on each column that explains some.
+
+    Only a covariate counts, or a column with a role that is nested in the groups, as subtypes are in a tissue.
+    """
     if not sheet.design.conditions:
         return outliers, []
-    others = sheet.table.drop(columns=list(sheet.design.conditions))
-    explained = _subgroups([each.sample for each in outliers], groups, others, sheet.covariates)
+    known = groups >= 0
+    nested = [name for name in sheet.labels if is_nested(level_codes(sheet.table[name])[known], groups[known])]
+    names = [name for name in dict.fromkeys([*nested, *sheet.covariates]) if name not in sheet.design.conditions]
+    explained = _subgroups([each.sample for each in outliers], groups, sheet.table[names])
     sentences = [
         f"{listed(map(stand_in, samples))} lie apart from the rest of their group, which {name!r} may explain."
         for name, samples in explained.items()
@@ -253,7 +292,11 @@ def check_samples(
 
     sheet = sheet._replace(table=sheet.table.mask(np.broadcast_to(is_qc[:, None], sheet.table.shape)))
     candidates, conditions = MarkerCandidates.of(usable), sheet.design.conditions
-    checks = {name: _check_column(candidates, sheet, name) for name in dict.fromkeys(conditions + sheet.labels)}
+    influential = _influential(candidates, sheet) if conditions or sheet.labels else []
+    allowed_for = list(dict.fromkeys([*conditions, *sheet.covariates, *influential]))
+    checks = {
+        name: _check_column(candidates, sheet, name, allowed_for) for name in dict.fromkeys(conditions + sheet.labels)
+    }
     label_findings, explained, corrected = _sheet_findings(checks, sheet)
 
     groups = np.zeros(n, int)
@@ -278,6 +321,7 @@ def check_samples(
         percentiles=percentiles,
         correlations=correlations,
         labels=checks,
+        influential=influential,
         findings=findings,
         explained=explained + in_subgroups,
     )

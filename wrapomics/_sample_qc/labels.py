@@ -4,8 +4,7 @@ Many small groups, such as the donors of a paired study or the ages of a time co
 two of them have too few samples to choose markers. Those markers are chosen with the labels under test, which favours
 the labels, so planted swaps measure whether a wrong one would be found.
 
-Arrays have samples in rows. The thresholds are empirical: `python -m benchmarks verdicts` measures their sensitivity
-and their false alarms.
+Arrays have samples in rows.
 """
 
 from __future__ import annotations
@@ -21,54 +20,78 @@ import pandas as pd
 from .._columns import holds_sex
 from .._design.matrix import ColumnSpace
 from .._runtime.parallel import parallel_map
-from .._stats import by_blocks, row_quantiles
-from .two_groups import GroupFit, LabelError, Markers, PairCheck, PairFit, WrongLabel, check_pair
+from .._stats import by_blocks, row_quantiles, sum_over_blocks
+from . import thresholds
+from .thresholds import BORDERLINE, CLEAR
+from .two_groups import GroupFit, LabelError, PairCheck, PairFit, WrongLabel, check_pair, most_relabelled
 
-_VARIABLES = 4000  # the most variable, among which markers are sought
-_MAX_GAPS = 0.5  # the share of a variable's values that may be missing
-_MARKER_COUNTS = (200, 50, 20, 7)  # of which the first is at most a tenth of the variables
-_SEX_MARKER_COUNTS = (7,)
+# These bound the time.
+_VARIABLES = 400, 4000  # the least and the most among which markers are sought
+_VALUES = 4_000_000  # of those variables
 _ALL_PAIRS = 8  # groups; of more, each is compared only with those that its samples come nearest to
-_MAX_PAIRS = 200  # for speed; so many groups are small, and are checked all at once
+_MAX_PAIRS = 200  # so many groups are small, and are checked all at once
 _MAX_ROUNDS = 6  # of relabelling and comparing again
-_NEARLY_NESTED = 0.04  # the share of the samples by which a covariate may miss being nested with the groups
-_MIN_DF = 4  # that covariates must leave
-_MIN_CHECKED_SHARE = 0.5  # of the pairs of groups; where fewer can be told apart, some relabellings fit by chance
-
-# For many small groups.
-_MIN_GROUPS, _MAX_MEDIAN_SIZE = 4, 6
-_MIN_SAMPLES = 12  # fewer have so few labellings that one fits by chance
-_JOINT_MARKERS = 100  # and at most a quarter of the variables
-_MODERATION = 0.9  # this quantile of the variances is added to each
-_MIN_GAIN, _CLEAR_GAIN = 2.2, 4.0  # the fall of the residual sum of squares, in units of what one sample adds to it
-_EQUAL_GAIN = 0.98  # a relabelling with this share of the best gain fits as well
-_MAX_RELABELLINGS = 0.1  # per sample
 _PLANTED_SWAPS = 20
-_MIN_POWER, _CHECKED_POWER = 0.5, 0.8  # the share of them to find: to report wrong labels, and to count as checked
+_MAX_LEVELS = 500  # of a covariate
+_PART = 500  # samples; a study of over twice as many, in many groups, is checked in parts of this size
 
 _EPSILON = np.finfo(float).eps
 _PairChecks: TypeAlias = dict[tuple[int, int], PairCheck]
 
 
-class MarkerCandidates(NamedTuple):
+class _View(NamedTuple):
     """The most variable variables, centred at their medians and with 0 in the gaps."""
 
     values: np.ndarray
     is_gap: np.ndarray
-    n_variables: int  # that they were chosen from
+
+    def rows(self, samples: np.ndarray) -> _View:
+        """Return the view of some samples."""
+        return _View(self.values[samples], self.is_gap[samples])
+
+
+def _most_variable(Y: np.ndarray, n_present: int, limits: np.ndarray | None) -> tuple[_View, int]:
+    """Choose among the rows of Y, and count those that could be chosen.
+
+    With the samples' detection ``limits``, a gap is a value at the limit, if the variable is otherwise above it.
+    """
+
+    def centred(rows: np.ndarray) -> np.ndarray:
+        if limits is not None:
+            medians = row_quantiles(rows, 0.5)[:, None]
+            rows = np.where(np.isnan(rows) & (limits < medians), limits, rows)
+        return np.asarray(rows - row_quantiles(rows, 0.5)[:, None], np.float64)
+
+    def variances(span: slice) -> np.ndarray:
+        rows = centred(Y[span])
+        is_observed = (~np.isnan(rows)).sum(axis=1) >= (1 - thresholds.MAX_GAPS) * n_present
+        return np.asarray(np.nan_to_num(rows).var(axis=1) * is_observed)
+
+    spreads = np.concatenate(by_blocks(variances, Y))
+    count = int(np.count_nonzero(spreads))
+    chosen = centred(Y[np.argsort(-spreads, kind="stable")[: min(np.clip(_VALUES // Y.shape[1], *_VARIABLES), count)]])
+    return _View(np.nan_to_num(chosen).T.copy(), np.isnan(chosen).T.copy()), count
+
+
+class MarkerCandidates(NamedTuple):
+    """The variables among which markers are sought: as measured and, if there are gaps, with those as low values.
+
+    A gap may say nothing, as in a TMT plex, or be the whole difference between two groups, as in a pull-down.
+    """
+
+    views: list[_View]
+    n_variables: int  # that the first view was chosen from
 
     @classmethod
     def of(cls, Y: np.ndarray) -> MarkerCandidates:
         """Choose among the rows of Y, without regard to any label."""
-        is_present = ~np.isnan(Y).all(axis=0)
-
-        def centred(rows: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(rows - row_quantiles(rows, 0.5)[:, None]).astype(np.float64, copy=False)
-
-        variances = np.concatenate(by_blocks(lambda span: centred(Y[span]).var(axis=1), Y))
-        variances[np.isnan(Y)[:, is_present].sum(axis=1) > _MAX_GAPS * is_present.sum()] = 0
-        chosen = Y[np.argsort(-variances, kind="stable")[: min(_VARIABLES, np.count_nonzero(variances))]]
-        return cls(centred(chosen).T.copy(), np.isnan(chosen).T.copy(), int(np.count_nonzero(variances)))
+        n_gaps = sum_over_blocks(lambda span: np.isnan(Y[span]).sum(axis=0), Y)
+        is_present = n_gaps < len(Y)
+        view, count = _most_variable(Y, is_present.sum(), None)
+        if n_gaps[is_present].sum() < thresholds.MANY_MARKERS:
+            return cls([view], count)
+        limits = row_quantiles(Y[:: -(-len(Y) // _VARIABLES[1])].T, thresholds.DETECTION_LIMIT)
+        return cls([view, _most_variable(Y, is_present.sum(), limits)[0]], count)
 
 
 class LabelCheck(NamedTuple):
@@ -88,7 +111,8 @@ class LabelCheck(NamedTuple):
 def has_many_small_groups(labels: pd.Series | np.ndarray) -> bool:
     """Whether these labels are also checked all at once."""
     sizes = pd.Series(labels).value_counts()
-    return bool(len(sizes) >= _MIN_GROUPS and sizes.sum() >= _MIN_SAMPLES and sizes.median() <= _MAX_MEDIAN_SIZE)
+    are_many = len(sizes) >= thresholds.MANY_GROUPS and sizes.sum() >= thresholds.MIN_JOINT_SAMPLES
+    return bool(are_many and sizes.median() <= thresholds.SMALL_GROUP)
 
 
 def _group_means(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -118,8 +142,8 @@ class _JointFit:
         values = values - covariates @ within_groups.coefficients(values.T).T
         values -= values.mean(axis=0)
         variances = ((values - _group_means(values, codes)[codes]) ** 2).mean(axis=0)
-        values /= np.sqrt(variances + np.quantile(variances, _MODERATION) + _EPSILON)
-        count = min(_JOINT_MARKERS, max(values.shape[1] // 4, 1))
+        values /= np.sqrt(variances + np.quantile(variances, thresholds.JOINT_MODERATION) + _EPSILON)
+        count = min(thresholds.JOINT_MARKERS, max(values.shape[1] // 4, 1))
         self.markers = values[:, np.argsort(-(values**2).sum(axis=0))[:count]]
         self.to_means = _squared_distances(self.markers, _group_means(self.markers, codes))
         self.to_own = self.to_means[np.arange(len(codes)), codes]
@@ -153,7 +177,7 @@ class _JointFit:
         # half[i, j] is what the group of sample i gains when sample j takes its place.
         half = self.to_own[:, None] - self.to_means[:, codes].T + _squared_distances(self.markers, self.markers) / size
         swaps = np.triu(np.where(codes[:, None] != codes, half + half.T, 0))
-        least = max(_EQUAL_GAIN * max(singles.max(), swaps.max()), _MIN_GAIN * self.mean_square)
+        least = max(thresholds.AS_GOOD * max(singles.max(), swaps.max()), BORDERLINE.gain * self.mean_square)
         moves = [self._move(at[:1], at[1:], singles[tuple(at)]) for at in np.argwhere(singles > least)]
         moves += [self._move(at, codes[at[::-1]], swaps[tuple(at)]) for at in np.argwhere(swaps > least)]
         moves.sort(key=lambda each: -each.gain)
@@ -182,26 +206,26 @@ def _check_jointly(
     """
     corrected, rounds = codes.copy(), list[list[_Move]]()
     while (best := (fit := _JointFit(values, corrected, covariates)).best_moves()) and (
-        len(rounds) < _MAX_RELABELLINGS * len(codes)
+        (corrected != codes).sum() + len(best[0].rows) <= most_relabelled(len(codes)) > len(rounds)
     ):
         rounds.append(best)
         corrected[best[0].rows] = best[0].groups
     # Labels that the data do not follow give moves without end, or several weak ones.
-    fits_noise = bool(best) or (len(rounds) > 1 and max(moves[0].gain for moves in rounds) < _CLEAR_GAIN)
+    fits_noise = bool(best) or (len(rounds) > 1 and max(moves[0].gain for moves in rounds) < CLEAR.gain)
     power = 0 if fits_noise else _power(values, corrected, covariates)
-    scores = fit.highest_scores() if power >= _CHECKED_POWER else np.full(len(codes), np.nan)
-    if power < _MIN_POWER:
+    scores = fit.highest_scores() if power >= thresholds.CHECKED_POWER else np.full(len(codes), np.nan)
+    if power < thresholds.MIN_POWER:
         return [], codes, scores
     clear = {each.sample for pair in pairs.values() for wrong in pair.error for each in wrong if each.is_clear}
 
     def wrong_labels(move: _Move) -> list[WrongLabel]:
-        is_clear = move.gain > _CLEAR_GAIN or clear >= set(move.rows)
+        is_clear = move.gain > CLEAR.gain or clear >= set(move.rows)
         return [WrongLabel(*each, is_clear) for each in zip(move.rows, move.groups, move.scores, strict=True)]
 
     return [list(map(wrong_labels, moves)) for moves in rounds], corrected, scores
 
 
-def _n_not_nested(inner: np.ndarray, outer: np.ndarray) -> int:
+def n_not_nested(inner: np.ndarray, outer: np.ndarray) -> int:
     """Return how many samples would have to move for each group of the codes ``inner`` to lie in one of ``outer``."""
     pairs, sizes = np.unique(np.column_stack([inner, outer]), axis=0, return_counts=True)
     return len(inner) - int(pd.Series(sizes).groupby(pairs[:, 0]).max().sum())
@@ -209,7 +233,7 @@ def _n_not_nested(inner: np.ndarray, outer: np.ndarray) -> int:
 
 def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     """Whether each group of the codes ``inner`` lies within one group of ``outer``."""
-    return _n_not_nested(inner, outer) == 0
+    return n_not_nested(inner, outer) == 0
 
 
 def level_codes(column: pd.Series) -> np.ndarray:
@@ -217,16 +241,41 @@ def level_codes(column: pd.Series) -> np.ndarray:
     return np.asarray(pd.factorize(column, use_na_sentinel=False)[0])
 
 
+def _indicators(codes: np.ndarray) -> np.ndarray:
+    return np.asarray(codes[:, None] == np.arange(codes.max() + 1), float)
+
+
+def influential_columns(candidates: MarkerCandidates, known: pd.DataFrame, others: pd.DataFrame) -> list[str]:
+    """Return those of the ``others`` that explain much of what the ``known`` columns leave, the strongest first."""
+    values = candidates.views[0].values
+
+    def residual_squares(design: np.ndarray) -> tuple[float, int]:
+        basis = ColumnSpace.of(design).basis
+        return float(np.vdot(values, values) - np.square(basis.T @ values).sum()), len(values) - basis.shape[1]
+
+    def indicators(table: pd.DataFrame) -> dict[str, np.ndarray]:
+        few = {str(name): level_codes(own) for name, own in table.items() if own.nunique() <= _MAX_LEVELS}
+        return {name: _indicators(codes) for name, codes in few.items()}
+
+    design, ratios = np.hstack([np.ones((len(values), 1)), *indicators(known).values()]), {}
+    before, df = residual_squares(design)
+    for name, columns in indicators(others).items():
+        after, left = residual_squares(np.hstack([design, columns]))
+        if 0 < left < df:
+            ratios[name] = (before - after) / (df - left) / max(after / left, _EPSILON)
+    return sorted((name for name in ratios if ratios[name] > thresholds.MIN_F), key=lambda name: -ratios[name])
+
+
 def _covariate_indicators(codes: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
     """Return indicators of the covariates that are crossed with the groups, as far as the degrees of freedom last."""
-    design = np.empty((len(codes), 0))
+    design, nearly = np.empty((len(codes), 0)), max(2, thresholds.NEARLY_NESTED * len(codes))
     for _, column in covariates.items():
         levels = level_codes(column)
-        if min(_n_not_nested(levels, codes), _n_not_nested(codes, levels)) <= max(2, _NEARLY_NESTED * len(codes)):
-            continue  # it may be nested but for the wrong labels, and would then hide those
-        wider = np.hstack([design, np.eye(levels.max() + 1)[levels]])
-        if len(codes) - ColumnSpace.of(np.hstack([wider, np.eye(codes.max() + 1)[codes]])).rank >= _MIN_DF:
-            design = wider
+        # One that is nested but for the wrong labels would hide those.
+        if min(n_not_nested(levels, codes), n_not_nested(codes, levels)) > nearly and levels.max() < _MAX_LEVELS:
+            wider = np.hstack([design, _indicators(levels)])
+            if len(codes) - ColumnSpace.of(np.hstack([wider, _indicators(codes)])).rank >= thresholds.MIN_DF:
+                design = wider
     return design
 
 
@@ -236,27 +285,26 @@ def _pairs_to_compare(values: np.ndarray, codes: np.ndarray, covariates: np.ndar
     if count <= _ALL_PAIRS:
         return list(combinations(range(count), 2))
     residuals = values - ColumnSpace.of(np.column_stack([covariates, np.ones(len(codes))])).fitted(values.T).T
-    centres = np.eye(count)[codes].T @ residuals
+    centres = _indicators(codes).T @ residuals
     similarity = residuals @ centres.T / np.maximum(np.linalg.norm(centres, axis=1), _EPSILON)
     similarity[np.arange(len(codes)), codes] = -np.inf
     pairs = np.unique(np.sort(np.column_stack([codes, similarity.argmax(axis=1)]), axis=1), axis=0)
     return [(first, second) for first, second in pairs[:_MAX_PAIRS].tolist()]
 
 
-def _markers(labels: pd.Series, n_variables: int) -> Markers:
-    if holds_sex(labels):
-        return Markers(_SEX_MARKER_COUNTS, are_few=True)
-    most = min(_MARKER_COUNTS[0], max(n_variables // 10, _MARKER_COUNTS[-1]))
-    return Markers([most, *(count for count in _MARKER_COUNTS if count < most)], are_few=False)
+def _marker_counts(labels: pd.Series, n_variables: int) -> list[int]:
+    counts = thresholds.MARKER_COUNTS
+    most = counts[-1] if holds_sex(labels) else min(counts[0], max(n_variables // 10, counts[-1]))
+    return [most, *(count for count in counts if count < most)]
 
 
-def _check_pairs(
-    values: np.ndarray, is_gap: np.ndarray, covariates: np.ndarray, markers: Markers, codes: np.ndarray
-) -> _PairChecks:
+def _check_pairs(views: list[_View], covariates: np.ndarray, counts: list[int], codes: np.ndarray) -> _PairChecks:
     designs = [covariates[:, :0], covariates] if covariates.size else [covariates]
-    fits = [GroupFit(values, is_gap, codes, design) for design in designs]
-    pairs = _pairs_to_compare(values, codes, covariates)
-    checks = parallel_map(lambda pair: check_pair([PairFit(fit, *pair) for fit in fits], markers), pairs)
+    fits = [[GroupFit(*view, codes, design) for view in views] for design in designs]
+    pairs = _pairs_to_compare(views[0].values, codes, covariates)
+    checks = parallel_map(
+        lambda pair: check_pair([[PairFit(fit, *pair) for fit in own] for own in fits], counts), pairs
+    )
     return dict(zip(pairs, checks, strict=True))
 
 
@@ -288,28 +336,58 @@ def _are_credible(errors: list[LabelError], codes: np.ndarray, pairs: _PairCheck
     n_clear = sum(each.is_clear for each in wrong)
     alike = [groups for groups, pair in pairs.items() if not pair.is_checked]
     is_settled = not any(pair.error for pair in pairs.values())
-    are_distinct = len(pairs) - len(alike) >= _MIN_CHECKED_SHARE * len(pairs)
+    are_distinct = len(pairs) - len(alike) >= thresholds.MIN_DISTINCT_PAIRS * len(pairs)
     are_mostly_clear = len(wrong) - n_clear <= max(2, n_clear / 2)
     # Neighbouring steps of a series often cannot be told apart, and a sample then fits either.
     involved = {group for each in wrong for group in (codes[each.sample], each.group)}
     involves_alike = has_many_small_groups(codes) and any(involved.intersection(groups) for groups in alike)
-    return is_settled and are_distinct and are_mostly_clear and not involves_alike
+    are_few = len(wrong) <= most_relabelled(len(codes))
+    return is_settled and are_few and are_distinct and are_mostly_clear and not involves_alike
+
+
+def _parts(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return a part for each sample. Groups stay whole, and with the groups of their samples' nearest neighbours."""
+    from scipy.sparse import coo_array, csgraph
+    from sklearn.neighbors import NearestNeighbors
+
+    nearest = NearestNeighbors(n_neighbors=1).fit(values).kneighbors(return_distance=False)[:, 0]
+    links = coo_array((np.ones(len(codes)), (codes, codes[nearest])), shape=(codes.max() + 1,) * 2)
+    clusters = csgraph.connected_components(links, directed=False)[1]
+    # A cluster that is too large for a part falls into its groups.
+    units = np.where(np.bincount(clusters[codes])[clusters] > _PART, np.arange(len(clusters)), -1 - clusters)[codes]
+    units, sizes = np.unique(units, return_inverse=True, return_counts=True)[1:]
+    return np.asarray((np.cumsum(sizes) * (len(codes) // _PART) - 1) // len(codes))[units]
 
 
 def check_labels(candidates: MarkerCandidates, labels: pd.Series, covariates: pd.DataFrame) -> LabelCheck:
     """Check the labels, which are text, of the samples that have values and are not alone in their group."""
-    scores = np.full(len(labels), np.nan)
-    labels = labels.where(~candidates.is_gap.all(axis=1))
+    labels = labels.where(~candidates.views[-1].is_gap.all(axis=1))
     samples = np.flatnonzero(labels.map(labels.value_counts()) > 1)
+    if len(samples) <= 2 * _PART or labels.nunique() <= _MAX_PAIRS:
+        return _check_part(candidates, labels, covariates, samples)
+    parts = _parts(candidates.views[0].values[samples], pd.factorize(labels.iloc[samples], sort=True)[0])
+    checks = [_check_part(candidates, labels, covariates, samples[parts == part]) for part in np.unique(parts)]
+    return LabelCheck(
+        np.fmax.reduce([check.scores for check in checks]),
+        [error for check in checks for error in check.errors],
+        {sample: found for check in checks for sample, found in check.mixtures.items()},
+        [pair for check in checks for pair in check.alike],
+    )
+
+
+def _check_part(
+    candidates: MarkerCandidates, labels: pd.Series, covariates: pd.DataFrame, samples: np.ndarray
+) -> LabelCheck:
+    scores = np.full(len(labels), np.nan)
     codes, names = pd.factorize(labels.iloc[samples], sort=True)
     if len(names) < 2:
         return LabelCheck(scores, [], {}, [])
-    values, indicators = candidates.values[samples], _covariate_indicators(codes, covariates.iloc[samples])
-    markers = _markers(labels, candidates.n_variables)
-    check_pairs = partial(_check_pairs, values, candidates.is_gap[samples], indicators, markers)
+    views = [view.rows(samples) for view in candidates.views]
+    values, indicators = views[0].values, _covariate_indicators(codes, covariates.iloc[samples])
+    check_pairs = partial(_check_pairs, views, indicators, _marker_counts(labels, candidates.n_variables))
 
     errors, pairs = list[LabelError](), check_pairs(codes)
-    if has_many_small_groups(codes):
+    if has_many_small_groups(codes) and len(codes) <= 2 * _PART:
         errors, codes, scores[samples] = _check_jointly(values, codes, indicators, pairs)
         pairs = check_pairs(codes) if errors else pairs
     is_checked_jointly = not np.isnan(scores).all()

@@ -59,6 +59,7 @@ class Finding(NamedTuple):
     evidence: str  # a sentence
     column: str = ""  # whose label is wrong
     is_either: bool = False  # some labels are clearly wrong, and this sample's is among those that may be
+    suggested: str = ""  # the label that it fits, unless several relabellings fit equally well
 
 
 def stand_in(row: int) -> str:

@@ -20,7 +20,7 @@ from .._ddc.slots import LAYERS, ddc_slots, detect_in
 from .._design.matrix import MIN_RESIDUAL_DF
 from .._design.regression import Trait
 from .._design.study import StudyDesign
-from .._hidden.fitting import MIN_HIDDEN_GROUP, TooFewVariablesError, affordable_covariates
+from .._hidden.fitting import MIN_GROUPED_SAMPLES, TooFewVariablesError, affordable_covariates
 from .._prepare.api import prepared
 from .._prepare.donors import rows_as_samples
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
@@ -155,7 +155,7 @@ def _check_samples(adata: AnnData, columns: list[str], design: StudyDesign) -> d
 
 def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions) -> dict[str, str]:
     """Look for groups that the sheet does not name. Returns the reason if that cannot be done."""
-    if adata.n_obs < 2 * MIN_HIDDEN_GROUP:
+    if adata.n_obs < MIN_GROUPED_SAMPLES:
         return {}
     traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
     try:

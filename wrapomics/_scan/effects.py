@@ -118,7 +118,9 @@ def column_findings(scan: Scan) -> list[Finding]:
         return []
     options, design, table = scan.options, scan.design, stored.strongest_first()
     has_role = table.index.isin([*design.other_roles, *(design.covariates or ()), design.order, scan.subject])
-    found, findings = table[(table["qvalue"] < SIGNIFICANCE_LEVEL) & ~has_role], []
+    # The test weighs all variables the same, so it misses a column that moves a few of them far.
+    divides = table.index.isin([] if scan.checks is None else scan.checks.dividing_columns())
+    found, findings = table[((table["qvalue"] < SIGNIFICANCE_LEVEL) | divides) & ~has_role], []
     if len(found):
         text = f"The data {'also ' * bool(options.named_columns)}varies with {listed(found.index)}."
         text += _outweighing(stored, found.index[0], design.condition)

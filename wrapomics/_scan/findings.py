@@ -144,8 +144,10 @@ def _problems(scan: Scan) -> list[Finding]:
             step += f" If they are blanks, name them with {option_text('blank', 'THEIR_LABEL')}."
         words += f" in “{name}”" if name and name != scan.design.condition else ""
         text = f"{'Clearly' if severity == 'clear' else 'Possibly'} {words}: {listed(samples, NAMED)}."
-        if len(evidence) == 1 and (len(found) == 1 or problem == "mislabelled"):
+        if len(found) == 1:
             text += f" {evidence[0]}"
+        elif problem == "mislabelled":  # a sentence that several samples share names them, as that on a swap does
+            text = " ".join([text, *found["evidence"][found["evidence"].duplicated()].unique()[:_NAMED_PAIRS]])
         level: Level = "act" if severity == "clear" or is_either else "look"
         text, topic = (" ".join(evidence), "the labels") if is_either else (text, "")
         section = "labels" if problem in {"mislabelled", "mixture"} and name else "samples"

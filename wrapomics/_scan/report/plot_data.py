@@ -15,6 +15,7 @@ from ..._batches.slots import SIGNIFICANCE_LEVEL
 from ..._columns import as_strata, places_in_run, quantity_values
 from ..._design.regression import Trait
 from ..._design.study import control_mask
+from ..._hidden.fitting import shares_between
 from ..._matrix import Matrix
 from ..._scaling.standardize import STATUS_REASONS
 from ..._store.reading import column, read_matrix
@@ -197,12 +198,13 @@ def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, 
 
 
 def _hidden(scan: Scan, rows: np.ndarray, found: list[Finding]) -> dict[str, Any] | None:
-    """Return the hidden groups, and the samples' first two hidden factors."""
+    """Return the hidden groups, and the two hidden factors that part them best."""
     if not any(each.kind == "hidden_groups" for each in found):
         return None
-    factors = np.asarray(scan.adata.obsm["hidden_factors"])[rows, :2]
+    factors = np.asarray(scan.adata.obsm["hidden_factors"])
+    best = np.argsort(-shares_between(factors, pd.factorize(scan.adata.obs["hidden_factors_group"])[0]))[:2]
     groups = _column(scan, "hidden_factors_group", rows) | {"name": "hidden group"}
-    return groups | {"factors": [_packed(each) for each in factors.T]}
+    return groups | {"factors": [_packed(factors[rows, at]) for at in best], "numbers": (best + 1).tolist()}
 
 
 def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:

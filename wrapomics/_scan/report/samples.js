@@ -60,11 +60,12 @@ function labels() {
 
 function hiddenGroups() {
   const [x, second] = study.hidden.factors.map((text) => unpack(text));
+  const titles = study.hidden.numbers.map((number) => `hidden factor ${number}`);
   const apart = range(n).filter((i) => study.hidden.codes[i] > 0);
   return () => {
-    const yaxis = second ? { title: "hidden factor 2" } : { title: "", visible: false };
+    const yaxis = second ? { title: titles[1] } : { title: "", visible: false };
     const named = apart.length <= MAX_NAMED / 4 ? apart : [];
-    samplePlot("hidden-plot", { x, y: second ?? range(n).map(jitter), column: study.hidden, named, xaxis: { title: "hidden factor 1" }, yaxis, height: 380 });
+    samplePlot("hidden-plot", { x, y: second ?? range(n).map(jitter), column: study.hidden, named, xaxis: { title: titles[0] }, yaxis, height: 380 });
     drawKey("hidden-key", study.hidden);
   };
 }
