@@ -35,7 +35,7 @@ _GROUPS = 8  # into which a table is cut, so that threads finish together
 _PILOT_STEP, _PILOT_PANELS = 12, (32, 256)  # every so many panels, within these bounds, which costs 1% of a pass
 _TOP_MARGIN = 2.5  # for the error in the share of the best pairs, which a few variables hold
 _MARGIN, _SPARE_BINS = 1.08, 6  # for the error in the share that passes, and for rounding; twice what five cohorts need
-_NOTES_PER_KEPT, _MOST_NOTED_SHARE = 6, 0.08  # a note takes a sixth of the room of a pair that is kept
+_NOTES_PER_KEPT, _MOST_NOTED_SHARE = 16, 0.08  # so notes take at most 400 MB; cohorts need a share of 0.03
 _GROUP_SIZES = (256, 16384)  # variables. The counts of a block must fit in 32 bits
 
 
