@@ -72,33 +72,38 @@ def known_studies() -> None:
     table("Cohorts as they are", ["study", "act", "look", "clearly accused"], map(row, _STUDIES))
 
 
-def swaps() -> None:
-    """Twenty random swaps in one column of each study. In groups of two, the swap of the two others fits as well."""
+def _random_swap(adata: AnnData, key: str, groupby: str | None, rng: np.random.Generator) -> np.ndarray:
+    """Swap two labels of a column. Returns whether both samples are named, whether clearly, and whether others are."""
+    adata, labels = adata.copy(), adata.obs[key].to_numpy(copy=True)
+    is_paired = adata.obs[key].duplicated(keep=False).to_numpy()
+    strata = np.zeros(len(labels)) if groupby is None else adata.obs[groupby].to_numpy()
+    first = rng.choice(np.flatnonzero(is_paired))
+    pair = [first, rng.choice(np.flatnonzero(is_paired & (labels != labels[first]) & (strata == strata[first])))]
+    labels[pair] = labels[pair[::-1]]
+    adata.obs[key] = labels
+    accused, truth = _accused(adata, groupby or key, labels=key), set(adata.obs_names[pair])
+    named, clear = set(accused["sample"]), set(accused.loc[accused["severity"] == "clear", "sample"])
+    return np.array([truth <= named, truth <= clear, not named <= truth], int)
 
-    def row(name: str, key: str, groupby: str | None = None) -> list[object]:
-        adata = _mended(name)
+
+def swaps() -> None:
+    """Twenty random swaps in one column of each study. In groups of two, the swap of the two others fits as well.
+
+    The thresholds were chosen on fibroblasts, dom_blank, and small draws from other studies than those drawn from here.
+    """
+
+    def row(name: str, key: str, size: int | None = None, groupby: str | None = None) -> list[object]:
+        adata, counts = _mended(name), 0
         wo.pp.prepare(adata)
-        labels, counts = adata.obs[key].to_numpy(), np.zeros(3, int)
-        is_paired = adata.obs[key].duplicated(keep=False).to_numpy()
-        strata = np.zeros(len(labels)) if groupby is None else adata.obs[groupby].to_numpy()
-        for seed in range(100, 120):
-            rng = np.random.default_rng(seed)
-            first = rng.choice(np.flatnonzero(is_paired))
-            pair = [
-                first,
-                rng.choice(np.flatnonzero(is_paired & (labels != labels[first]) & (strata == strata[first]))),
-            ]
-            swapped = labels.copy()
-            swapped[pair] = labels[pair[::-1]]
-            adata.obs[key] = swapped
-            accused, truth = _accused(adata, groupby or key, labels=key), set(adata.obs_names[pair])
-            named, clear = set(accused["sample"]), set(accused.loc[accused["severity"] == "clear", "sample"])
-            counts += truth <= named, truth <= clear, not named <= truth
-        sizes = pd.Series(labels[is_paired]).value_counts()
+        for rng in map(np.random.default_rng, range(100, 120)):
+            drawn = adata[adata.obs.groupby(key, observed=True).sample(size, random_state=rng).index] if size else adata
+            counts += _random_swap(drawn, key, groupby, rng)
+        sizes = drawn.obs[key].value_counts().loc[lambda own: own > 1]
         return [f"{name}, {key}", f"{len(sizes)} × {sizes.median():.0f}", *counts]
 
-    columns = [("fibroblasts", "condition"), ("dom_blank", "mixture"), ("lens_tmt", "age"), ("ratmix", "mix")]
-    columns += [("mammary", "group"), ("tb", "individual", "treatment")]
+    columns = [("fibroblasts", "condition"), ("dom_blank", "mixture"), ("yeast", "strain", 4)]
+    columns += [("liver_meth", "group", 6), ("encode", "species", 5), ("liver_meth", "group"), ("lens_tmt", "age")]
+    columns += [("ratmix", "mix"), ("mammary", "group"), ("tb", "individual", None, "treatment")]
     header = ["study", "groups × samples", "both named", "clearly", "others named too"]
     table("Twenty random swaps", header, (row(*each) for each in columns))
 

@@ -245,3 +245,12 @@ def test_many_donors_are_checked_in_parts(monkeypatch):
     adata = swap(study(group=(np.arange(90) // 3, 0.3, 1)), "group", "s0", "s88")
     assert found(adata) == dict.fromkeys(["s0", "s88"], "clear mislabelled")
     assert adata.obs["qc_swap_score_group"].notna().all()
+
+
+def test_the_ends_of_a_quantity_are_no_outliers():
+    noise = np.where(np.arange(30) == 14, 0.7, 0.25)
+    adata = study(noise=noise, group=("AB" * 15, 0.2, 1))
+    adata.obs["age"] = np.r_[20, np.linspace(40, 60, 28), 80]
+    adata.X[:, :300] += np.outer(adata.obs["age"] - 50, np.resize([0.04, -0.04], 300))
+    assert {"s0", "s29"} <= set(found(adata))
+    assert found(adata, covariates="age") == {"s14": "clear outlier"}

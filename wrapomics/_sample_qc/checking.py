@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._columns import holds_sex, names_batches, names_donors
+from .._design.matrix import ColumnSpace, design_matrix
+from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._design.study import StudyDesign, control_mask
 from .._matrix import Matrix
 from .._runtime.messages import listed
@@ -242,6 +244,22 @@ def _without_subgroups(outliers: list[Finding], groups: np.ndarray, sheet: Sheet
     return [each for each in outliers if not any(each.sample in own for own in explained.values())], sentences
 
 
+def _without_trends(Y: np.ndarray, groups: np.ndarray, sheet: Sheet) -> np.ndarray:
+    """Return Y less its robust regression on the covariates that are quantities, whose ends are no outliers."""
+    numbers = pd.DataFrame({name: sheet.quantities[name] for name in sheet.covariates if name in sheet.quantities})
+    if numbers.empty:
+        return Y
+    table = numbers.fillna(numbers.median()).fillna(0).assign(**{"": pd.Categorical(groups)})
+    if (space := ColumnSpace.of(design_matrix(table))).rank > len(groups) / 2:
+        return Y
+
+    def residuals(span: slice) -> np.ndarray:
+        fit = robust_regression(Y[span].astype(np.float64), ObservedDesign(space, np.isnan(Y[span])))
+        return fit.residuals.astype(Y.dtype)
+
+    return np.vstack(by_regression_blocks(residuals, Y, space))
+
+
 def _masked(Y: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return Y with gaps for these samples, and without a copy if there is none."""
     return np.where(samples, np.nan, Y) if samples.any() else Y
@@ -303,7 +321,7 @@ def check_samples(
     if keys := list(dict.fromkeys(conditions + sheet.within)):
         groups = corrected.groupby(keys, sort=False).ngroup().fillna(-1).to_numpy(int)
     groups = np.where(is_qc, groups.max() + pools, groups)
-    distance = quality.distances(usable, groups)
+    distance = quality.distances(_without_trends(usable, groups, sheet), groups)
     if n_cells is not None:
         distance = quality.adjusted_for_cells(distance, n_cells)
     # A mislabelled sample is not also called an outlier. A mixture is, as a poor sample has damaged markers too.
