@@ -127,9 +127,7 @@ def test_a_quantity_is_a_condition(runs, level, tmp_path):
     adata = study(40, effects=on_genes((age - 50) / 40, range(60)), age=age, run=list(runs))
     result = wo.scan(adata, condition="age", batch="run")
     assert expected_by(result) == ["age"]
-    assert [each for each in details(result, tmp_path) if each[0] != "note" and each[1] != "outlier"] == [
-        (level, "confounded")
-    ] * bool(level)
+    assert [each for each in details(result, tmp_path) if each[0] != "note"] == [(level, "confounded")] * bool(level)
 
 
 @pytest.mark.parametrize("condition", ["group", "age"])
