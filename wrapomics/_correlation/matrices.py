@@ -31,16 +31,18 @@ def tile_pairs(rows: int, columns: int | None, size: int = TILE) -> list[tuple[s
     return [(top, left) for top in tops for left in lefts if columns is not None or left.start >= top.start]
 
 
-def cross_products(A: np.ndarray, B: np.ndarray | None = None) -> np.ndarray:
-    """Return ``A.T @ B``, or without B the exactly symmetric ``A.T @ A``."""
+def cross_products(A: np.ndarray, B: np.ndarray | None = None, *, limit: float | None = None) -> np.ndarray:
+    """Return ``A.T @ B``, or without B the exactly symmetric ``A.T @ A``. With a ``limit``, sizes are clipped to it."""
     right = A if B is None else B
     out = np.empty((A.shape[1], right.shape[1]), np.result_type(A, right))
 
     def fill(tile: tuple[slice, slice]) -> None:
         top, left = tile
-        np.matmul(A[:, top].T, right[:, left], out=out[top, left])
+        products = np.matmul(A[:, top].T, right[:, left], out=out[top, left])
+        if limit is not None:
+            products.clip(-limit, limit, out=products)
         if B is None and top != left:
-            out[left, top] = out[top, left].T
+            out[left, top] = products.T
 
     with serial_blas:
         parallel_map(fill, tile_pairs(A.shape[1], None if B is None else B.shape[1]), "Multiplying")
@@ -90,6 +92,10 @@ def summed_products(
 def clip_and_blank(r: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
     """Clip rounding beyond ±1, and set the correlations of variables that do not vary to NaN, in place."""
     parallel_map(lambda span: np.clip(r[span], -1, 1, out=r[span]), spans(len(r), TILE))
+    return _blank(r, x, y)
+
+
+def _blank(r: np.ndarray, x: TransformedData, y: TransformedData | None) -> np.ndarray:
     if y is None:
         np.fill_diagonal(r, 1)
     r[~x.varies] = np.nan
@@ -107,7 +113,7 @@ def correlation(x: TransformedData, y: TransformedData | None = None) -> np.ndar
     """Return the correlation matrix in float64, of shape (d_x, d_y)."""
     both = [x] if y is None else [x, y]
     if all(_is_one_dense_part(each.matrix, _is_one_tile(both)) for each in both):
-        return clip_and_blank(cross_products(*(each.unit_length_columns() for each in both)), x, y)
+        return _blank(cross_products(*(each.unit_length_columns() for each in both), limit=1), x, y)
     return clip_and_blank(summed_products(x, y), x, y)
 
 

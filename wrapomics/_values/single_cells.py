@@ -162,7 +162,7 @@ def are_single_cells(n: int, zero_shares: np.ndarray) -> bool:
     shares = zero_shares[zero_shares < 1]
     if n < _MIN_CELLS or len(shares) < _MIN_GENES:
         return False
-    return bool((shares == 0).mean() < _MAX_SHARE_WITHOUT_ZEROS and shares.mean() > _MIN_ZEROS)
+    return bool(shares.sum() > _MIN_ZEROS * len(shares) and (shares == 0).mean() < _MAX_SHARE_WITHOUT_ZEROS)
 
 
 def has_small_counts(block: np.ndarray) -> bool:
@@ -176,9 +176,14 @@ def has_small_counts(block: np.ndarray) -> bool:
     return False
 
 
+def _evenly(total: int, most: int) -> np.ndarray:
+    """Return at most so many evenly spread positions, from the first to the last."""
+    return np.arange(total) if total <= most else (np.arange(most) * (total - 1)) // (most - 1)
+
+
 def _glance(matrix: Matrix) -> np.ndarray:
     """Return a few evenly spread rows among the first, in evenly spread columns."""
-    rows = np.linspace(0, min(matrix.shape[0], _SAMPLED) - 1, min(matrix.shape[0], _GLANCED_ROWS)).astype(int)
+    rows = _evenly(min(matrix.shape[0], _SAMPLED), _GLANCED_ROWS)
     return matrix.rows(rows).columns(sampled_genes(matrix, _SAMPLED)).dense()
 
 
@@ -212,7 +217,7 @@ def first_rows(matrix: Matrix) -> Matrix:
 
 def sampled_genes(matrix: Matrix, most: int = _SAMPLED_GENES) -> np.ndarray:
     """Return the positions of evenly spread columns."""
-    return np.linspace(0, matrix.shape[1] - 1, min(matrix.shape[1], most)).astype(int)
+    return _evenly(matrix.shape[1], most)
 
 
 def has_barcodes(matrix: Matrix) -> bool:
@@ -237,7 +242,7 @@ def are_taxa(matrix: Matrix) -> bool:
 def has_floor(matrix: Matrix) -> bool:
     """Whether a glance finds many values at their variable's least, as zeros are, also after scaling."""
     few = _glance(matrix)
-    return bool(((few == few.min(axis=0)).sum(axis=0) - 1).mean() >= _MIN_ZEROS_OF_PANEL * len(few))
+    return bool(np.count_nonzero(few == few.min(axis=0)) - few.shape[1] >= _MIN_ZEROS_OF_PANEL * few.size > 0)
 
 
 def _floored_block(matrix: Matrix) -> np.ndarray | None:
@@ -251,7 +256,7 @@ def _floored_block(matrix: Matrix) -> np.ndarray | None:
 
 def normalisation_of(part: Matrix, **scaling: Any) -> Normalisation | None:
     """Return the normalisation whose undoing leaves whole multiples in most rows, if there is one."""
-    part = part.rows(np.unique(np.linspace(0, part.shape[0] - 1, _GLANCED_ROWS).astype(int)))
+    part = part.rows(_evenly(part.shape[0], _GLANCED_ROWS))
     for name in BASES:
         found = Normalisation(name, **scaling).steps(part)
         if found.is_telling.sum() > 2 and np.isfinite(found.step[found.is_telling]).mean() > _MOST:
@@ -309,9 +314,7 @@ def form_of_cells(matrix: Matrix, *, is_hinted: bool = False, is_known: bool = F
     has_names = has_barcodes(matrix)
     is_hinted |= has_names
     is_large = n >= _MIN_NAMED_CELLS and d > 0 if is_hinted else n >= _MIN_CELLS and d >= _MIN_GENES
-    if not is_known and (not is_large or are_taxa(matrix)):
-        return None
-    if (block := _floored_block(matrix)) is None:
+    if not (is_known or is_large) or (block := _floored_block(matrix)) is None or (not is_known and are_taxa(matrix)):
         return None
     is_wide = block.shape[1] >= MANY_GENES
     at_floor = (block == block.min(axis=0)).mean(axis=0)
