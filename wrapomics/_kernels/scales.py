@@ -274,6 +274,8 @@ class ColumnSummary(NamedTuple):
     infinite: np.ndarray
     changed: np.ndarray  # values beyond b
     rejected: np.ndarray  # values beyond c
+    psi_sum: np.ndarray  # of ψ(z) over the observed values, where the scale is positive
+    psi_squares: np.ndarray
 
 
 _N_FIELDS = len(ColumnSummary._fields)
@@ -348,20 +350,23 @@ def _count_distinct(x: Out, n: int, count: Vector) -> Vector:
 
 
 @helper
-def _count_beyond(x: Out, n: int, count: Vector, loc: Vector, distance: Vector) -> Vector:
-    """Count the values further than ``distance`` from ``loc``. The lanes are sorted, so only their ends are read."""
-    low = high = doubles(0.0)
+def _apply_psi(
+    x: Out, n: int, loc: Vector, scale: Vector, psi_params: PsiParams
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the numbers of values beyond b and beyond c, and the sums of ψ(z) and of its square, in sorted lanes."""
+    changed = rejected = total = square = doubles(0.0)
+    inverse_scale, near, far = 1.0 / scale, psi_params[1] * scale, psi_params[2] * scale
     for i in range(n):
-        below = loc - get(x, i) > distance
-        if bits(below) == 0:
-            break
-        low += where(below, 1.0, 0.0)
-    for i in range(n - 1, -1, -1):
-        above = get(x, i) - loc > distance
-        if bits(above) == 0:
-            break
-        high += where(above, 1.0, 0.0)
-    return low + greater(high - (n - count), 0.0)  # gaps are +inf
+        deviation = get(x, i) - loc
+        z = deviation * inverse_scale
+        if bits(abs(deviation) > near):  # the middle rows skip this
+            deviation = where(get(x, i) < np.inf, abs(deviation), np.nan)
+            z = where(deviation > near, psi_tail(z, psi_params), where(deviation <= near, z, 0.0))
+            changed += where(deviation > near, 1.0, 0.0)
+            rejected += where(deviation > far, 1.0, 0.0)
+        total += z
+        square = muladd(z, z, square)
+    return changed, rejected, total, square
 
 
 @kernel
@@ -376,7 +381,7 @@ def _summarise(
     work: Out,
     out: StridedOut,
 ) -> None:
-    """Write the fields of `ColumnSummary` for the columns of X, of shape (n, d), to ``out``, of shape (8, d)."""
+    """Write the fields of `ColumnSummary` for the columns of X, of shape (n, d), to ``out``, of shape (10, d)."""
     x = tiles[0]
     ends = tiles[1]
     summary = work[0]
@@ -400,8 +405,11 @@ def _summarise(
         put(summary, 3, _count_distinct(x, n, count))
         put(summary, 4, zeros)
         put(summary, 5, infinite)
-        put(summary, 6, _count_beyond(x, n, count, loc, psi_params[1] * scale))
-        put(summary, 7, _count_beyond(x, n, count, loc, psi_params[2] * scale))
+        changed, rejected, total, square = _apply_psi(x, n, loc, scale, psi_params)
+        put(summary, 6, changed)
+        put(summary, 7, rejected)
+        put(summary, 8, total)
+        put(summary, 9, square)
         write_tile(summary, intp(0), intp(_N_FIELDS), left, out)
 
 

@@ -182,6 +182,7 @@ class Standardizer(Part):
     infinite: int = 0
     empty_rows: int = 0
     zero_shares: np.ndarray | None = transient()
+    psi_sums: np.ndarray | None = transient()  # of ψ(z) and its square, in two rows; only for variables that are ok
     n_kept_for_cells: int = transient(0)  # the variables whose zeros stay only because the rows look like single cells
     is_tied: np.ndarray | None = transient()  # those that ψ bounds in products, although they have no robust scale
 
@@ -355,6 +356,7 @@ def fit_sample(sample: Matrix, scaling: StandardizeOptions, labels: Labels) -> S
         infinite=int(summary.infinite.sum()),
         empty_rows=int(is_empty_in_every_block.sum()),
         zero_shares=np.divide(summary.zeros, summary.observed, out=np.ones(d), where=summary.observed > 0),
+        psi_sums=table[-2:],
     )
 
 

@@ -5,7 +5,6 @@ The transformed data is held as the original matrix and a map of its values, so 
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
@@ -13,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.elementwise import ElementwiseMap, linear_map
+from .._kernels.elementwise import ElementwiseMap
 from .._kernels.scales import Moments, block_moments, pooled
 from .._matrix import Labels, Matrix, as_matrix
 from .._types import LabelledValues, Values
@@ -98,11 +97,14 @@ class TransformedData:
     labels: Labels
     dtype: np.dtype
     offset: np.ndarray | None = None
+    psi_sums: np.ndarray | None = None  # as in `Standardizer`, if the fit saw all of this matrix
 
     def columns(self, chosen: np.ndarray | slice) -> TransformedData:
         """Return some of the variables, without their labels."""
         offset = None if self.offset is None else self.offset[chosen]
-        return TransformedData(self.matrix.columns(chosen), self.fit.variables(chosen), Labels(), self.dtype, offset)
+        sums = None if self.psi_sums is None else self.psi_sums[:, chosen]
+        matrix, fit = self.matrix.columns(chosen), self.fit.variables(chosen)
+        return TransformedData(matrix, fit, Labels(), self.dtype, offset, sums)
 
     @property
     def loc(self) -> np.ndarray:
@@ -110,13 +112,26 @@ class TransformedData:
         return self.fit.loc if self.offset is None else self.fit.loc + self.offset
 
     @cached_property
+    def _is_ok(self) -> np.ndarray:
+        return np.asarray(self.fit.status == Status.ok.value)
+
+    @cached_property
     def origin(self) -> np.ndarray:
         """A point near each mean. Sums are taken about it, so that a large offset costs no digits."""
-        return np.where(self.fit.status == Status.ok, self.fit.loc, 0.0)
+        return np.where(self._is_ok, self.fit.loc, 0.0)
 
     @cached_property
     def _moments(self) -> Moments:
-        return moments(self.matrix, self.fit.elementwise_map(keep_missing=False, centre=self.origin))
+        """Of the transformed values about `origin`, with gaps filled. What the fit has summed is not read again."""
+        table, unknown = np.empty((3, len(self._is_ok))), np.arange(len(self._is_ok))
+        if self.psi_sums is not None and 2 * np.count_nonzero(self._is_ok) > len(unknown):
+            n, unknown = self.matrix.shape[0], unknown[~self._is_ok]
+            mean, square = np.where(self._is_ok, self.psi_sums, 0) / n
+            table[0], table[1], table[2] = n, self.fit.scale * mean, self.fit.scale * np.sqrt(square - mean * mean)
+        if len(unknown):
+            mapping = self.fit.elementwise_map(keep_missing=False, centre=self.origin)
+            table[:, unknown] = moments(self.matrix.columns(unknown), mapping.columns(unknown))
+        return Moments(*table)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -149,16 +164,14 @@ class TransformedData:
     @cached_property
     def varies(self) -> np.ndarray:
         """The variables that have correlations."""
-        excluded = (self.fit.status == Status.masked) | (self.fit.status == Status.non_numeric)
-        return np.asarray(
-            ~is_zero_scale(self._moments.rms, self.mean * (self.fit.status != Status.ok), self.dtype) & ~excluded
-        )
+        excluded = (self.fit.status == Status.masked.value) | (self.fit.status == Status.non_numeric.value)
+        return np.asarray(~is_zero_scale(self._moments.rms, self.mean * ~self._is_ok, self.dtype) & ~excluded)
 
     @cached_property
     def sigma(self) -> np.ndarray:
         """The scales on the diagonal of the covariance: robust if there is one, else plain."""
         plain = np.where(self.fit.status == Status.masked, np.nan, self._moments.sd * self.varies)
-        return np.where(self.fit.status == Status.ok, self.fit.scale, plain)
+        return np.where(self._is_ok, self.fit.scale, plain)
 
     def unit_length_map(self, *, keep_missing: bool) -> ElementwiseMap:
         """Return the map to columns of mean 0 and length 1, whose inner products are correlations."""
@@ -168,23 +181,8 @@ class TransformedData:
         )
 
     def unit_length_columns(self) -> np.ndarray:
-        """Return a matrix that is in memory as columns of mean 0 and length 1, with 0 in the gaps.
-
-        The moments are taken on the way, and kept, so ψ is applied once where `unit_length_map` applies it twice.
-        """
-        mapping = self.fit.elementwise_map(keep_missing=False, centre=self.origin)
-        out = np.empty(self.matrix.shape)
-
-        def fill(part: Matrix, span: slice) -> Moments:
-            block = mapping.columns(span).dense(part.dense(), out[:, span])
-            stats = block_moments(block)
-            has_spread = stats.rms > sys.float_info.min
-            multiplier = has_spread / np.where(has_spread, stats.rms * np.sqrt(stats.observed), 1.0)
-            linear_map(stats.mean, multiplier, fill=0.0).dense(block, block)
-            return stats
-
-        vars(self)["_moments"] = Moments(*np.concatenate(self.matrix.by_columns(fill), axis=1))
-        return out
+        """Return a matrix that is in memory as columns of mean 0 and length 1, with 0 in the gaps."""
+        return mapped(self.matrix, self.unit_length_map(keep_missing=False))
 
     def values(self, *, keep_missing: bool) -> Values:
         """Return the transformed data, in the input's kind of container."""
@@ -234,8 +232,9 @@ def fit_transform(matrix: Matrix, scaling: StandardizeOptions) -> TransformedDat
     check_shape(matrix)
     if isinstance(scaling.transform, _Ranks):
         return _fit_ranks(matrix, scaling, scaling.transform)
-    fit = _fit_plain if isinstance(scaling.transform, Pearson) else fit_robust
-    return TransformedData(matrix, fit(matrix, scaling), matrix.labels, matrix.dtype)
+    fit = (_fit_plain if isinstance(scaling.transform, Pearson) else fit_robust)(matrix, scaling)
+    saw_all = scaling.fit_rows is None or matrix.shape[0] <= scaling.fit_rows
+    return TransformedData(matrix, fit, matrix.labels, matrix.dtype, psi_sums=fit.psi_sums if saw_all else None)
 
 
 def _describe_ties(block: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.ndarray:
