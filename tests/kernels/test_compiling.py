@@ -108,3 +108,25 @@ def test_an_untested_numba_gives_the_same_results(tmp_path):
 def test_the_error_names_numba_disable_jit(tmp_path):
     done = run("import wrapomics as wo; wo.wrap([1.0, 2, 3, 4, 99])", tmp_path, NUMBA_DISABLE_JIT="1")
     assert "unset the environment variable NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]
+
+
+AHEAD = """
+import pathlib, sys, time
+from wrapomics._kernels.compiling import compiling_ahead
+from wrapomics._runtime.parallel import running
+mark = pathlib.Path({mark!r})
+code = f"import pathlib, time; pathlib.Path({{str(mark)!r}}).touch(); time.sleep(600)"
+with running({threads}, None), compiling_ahead(code):
+    exec({job!r})
+    for _ in range({patience}):
+        time.sleep(0 if mark.exists() else 0.1)
+"""
+
+
+def test_another_process_compiles_ahead_only_if_there_is_work_and_a_core_and_it_ends_with_the_block(tmp_path):
+    for cache, threads, starts in (("a", 2, True), ("a", 2, False), ("b", 1, False)):
+        mark = tmp_path / f"{cache}-{starts}"
+        done = run(
+            AHEAD.format(mark=str(mark), threads=threads, job=JOB, patience=600 if starts else 3), tmp_path / cache
+        )
+        assert (done.returncode, mark.exists()) == (0, starts), done.stderr

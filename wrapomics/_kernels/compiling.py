@@ -6,11 +6,13 @@ beside each kernel's files, and a kernel that does not match it is compiled agai
 
 from __future__ import annotations
 
+import os
+import subprocess
 import sys
 import threading
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -19,7 +21,7 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from .._runtime.parallel import is_quiet, tell
+from .._runtime.parallel import is_quiet, tell, thread_count
 from .lanes import CPU_FEATURES
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -49,6 +51,7 @@ if _HAS_SHORTCUTS:
     _HELPER_OPTIONS |= shortcuts.HELPER_OPTIONS
 
 _lock = threading.Lock()
+_before_compiling: list[Callable[[], None]] = []  # each is called once
 
 
 def helper(function: _Function) -> _Function:
@@ -98,6 +101,28 @@ def _announce_once() -> None:
     tell("compiling kernels for this machine; later runs reuse them.")
 
 
+@contextmanager
+def compiling_ahead(code: str) -> Iterator[None]:
+    """If the block has to compile a kernel, let another process run ``code``, which uses those that will come later.
+
+    Numba compiles on one core, so this is the only use for a second. The block finds them in the cache, or else
+    compiles them itself. The process ends with the block.
+    """
+
+    def start() -> None:
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        silent: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        with suppress(OSError):
+            process = stack.enter_context(subprocess.Popen([sys.executable, "-Pc", code], env=environment, **silent))
+            stack.callback(process.kill)
+
+    with ExitStack() as stack:
+        stack.callback(_before_compiling.clear)
+        if thread_count() > 1:
+            _before_compiling.append(start)
+        yield
+
+
 @cache
 def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """Return a kernel for these types: from a cache if it is intact there, and else compiled and if possible saved."""
@@ -112,6 +137,8 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
             return entry
         if not is_quiet():
             _announce_once()
+        while folder is not None and _before_compiling:
+            _before_compiling.pop()()
     if folder is not None:
         with suppress(OSError):  # such as a full disk
             for path in [] if is_saved else _cached_files(folder, name):

@@ -42,7 +42,8 @@ def _cores() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
-def _threads() -> int:
+def thread_count() -> int:
+    """Return how many threads the running call may use."""
     return _settings.get().threads or _cores()
 
 
@@ -112,7 +113,7 @@ def parallel_map(
             except BaseException as failure:
                 failures[position] = failure
 
-    threads = min(_threads(), total or sys.maxsize)
+    threads = min(thread_count(), total or sys.maxsize)
     with progress_bar(label, total) as advance, ThreadPoolExecutor(threads, "wrapomics") as pool:
         try:
             for _ in range(threads - 1):
@@ -132,7 +133,7 @@ def parallel_stream(
 
     Without ``together`` it takes one item at a time, which leaves the threads to ``function``.
     """
-    batch_size = 2 * _threads() if together else 1
+    batch_size = 2 * thread_count() if together else 1
     with progress_bar(label if len(items) > 1 else None, len(items)) as advance:
         for span in spans(len(items), batch_size):
             for result in parallel_map(function, items[span]):

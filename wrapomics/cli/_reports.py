@@ -15,6 +15,7 @@ from anndata import AnnData
 from .. import pl, tl
 from .._batches.slots import SIGNIFICANCE_LEVEL
 from .._design.study import distinct_names
+from .._kernels.compiling import compiling_ahead
 from .._modules.finding import ModuleOptions
 from .._modules.slots import StoredModules
 from .._prepare.api import prepared
@@ -52,6 +53,12 @@ from ._inputs import (
 )
 
 _EXIT_FINDING = 3
+# A scan flags values last. This calls the kernels of that step on invented counts, and few samples have their own.
+_REHEARSAL = """
+import numpy, wrapomics
+wrapomics.outliers(numpy.random.default_rng(0).poisson(50, ({n}, 300)), covariates=numpy.arange({n}) % 2)
+"""
+_REHEARSED_SAMPLES = 60
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
 _LISTED_MODULES, _LISTED_HUBS = 20, 3  # what fits on a screen
@@ -92,7 +99,8 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        scan = scan_study(adata, options, unmatched, read_any_reference(command))
+        with compiling_ahead(_REHEARSAL.format(n=min(adata.n_obs, _REHEARSED_SAMPLES))):
+            scan = scan_study(adata, options, unmatched, read_any_reference(command))
         for step in scan.steps:
             console.say(step)
         if is_demo and isinstance(scan, Scan):
