@@ -85,6 +85,7 @@ def test_the_screen_loses_no_pair(options, sampled, monkeypatch):
     np.testing.assert_array_equal(whole["n"], np.isfinite(X[:, whole["a"]] + X[:, whole["b"]]).sum(axis=0))
     assert len(whole) == whole.attrs["tested"] < 148 * 147 / 2
     monkeypatch.setattr(between, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(between, "_DECIDING_PAIRS", 100)
     for top, fdr in [(None, 0.001), (20, 0.05), (None, 0.6), (30, 1)]:
         found, passed = wo.pairs(X, between=is_second, fdr=fdr, top=top, **options), whole[whole["q"] <= fdr]
         assert (found.attrs["tested"], found.attrs["passed"]) == (len(whole), len(passed))

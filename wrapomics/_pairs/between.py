@@ -45,7 +45,9 @@ _LEAST_UNEXPLAINED = 1e-3  # below this 1 - r², float32 does not give a kurtosi
 _REAL_EXCESS, _REAL_EXCESS_ROWS, _CHANCE_EXCESS, _MOST_INFLATION = 0.2, 135, 6, 2
 _MIN_INFLATION_PAIRS = 1000  # with fewer, the median is off by over 7%
 _SAMPLED_PAIRS = 2**17
-_MANY_PAIRS, _LARGEST_EXACT_Q = 2**24, 0.5  # with so many pairs and an FDR of 1, larger q-values are upper bounds
+# At an FDR of 1, all pairs would need the full test. Among `_MANY_PAIRS`, only the best `_DECIDING_PAIRS` get it, so a
+# q-value is too high if a later pair would have lowered it.
+_MANY_PAIRS, _DECIDING_PAIRS = 2**22, 2**19
 
 _LARGEST_SCORE = 38.0  # whose p-value is the smallest that float64 holds
 _TILE = 2048  # variables
@@ -235,14 +237,11 @@ def _reach(sample: np.ndarray, size: int, top: int | None, fdr: float) -> float:
 
     A p-value passes only if it is below ``fdr`` times the share of the pairs up to it.
     """
-    p, least = np.append(np.sort(sample), 1), 0.0
-    if fdr == 1:
-        if top is None or size <= _MANY_PAIRS:
-            return 1.0
-        least = p[min(int(_at_most(len(sample) * top / size)), len(sample))]  # the best pairs lie below it
-        fdr = min(least * size / top, _LARGEST_EXACT_Q)  # and their q-values below this
+    p = np.append(np.sort(sample), 1)
+    if fdr == 1 and top is not None and size > _MANY_PAIRS:
+        return float(p[min(int(_at_most(len(sample) * max(top, _DECIDING_PAIRS) / size)), len(sample))])
     lines = fdr * np.minimum(_at_most(np.arange(len(p))) / max(len(sample), 1), 1)
-    return float(max(lines[lines >= np.append(0, p[:-1])].max(), least))
+    return float(lines[lines >= np.append(0, p[:-1])].max())
 
 
 class DifferenceTests:
