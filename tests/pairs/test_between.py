@@ -93,6 +93,17 @@ def test_the_screen_loses_no_pair(options, sampled, monkeypatch):
         pd.testing.assert_frame_equal(found, passed[:top])
 
 
+def test_all_pairs_pass_an_fdr_of_1_though_only_the_best_are_tested_in_full(monkeypatch):
+    X, is_second = np.random.default_rng(0).normal(size=(60, 200)), np.arange(60) < 30
+    whole = wo.pairs(X, between=is_second, fdr=1, top=500)
+    monkeypatch.setattr(between, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(between, "_DECIDING_PAIRS", 1000)
+    found = wo.pairs(X, between=is_second, fdr=1, top=500)
+    assert found.attrs == whole.attrs
+    pd.testing.assert_frame_equal(found.drop(columns="q"), whole.drop(columns="q"))
+    assert found["q"].between(whole["q"], 1).all()
+
+
 def test_each_group_has_nearly_the_correlations_of_corr_whatever_its_mean_and_spread():
     X, is_second = two_groups((300, 200), 20)
     found = wo.pairs(X, between=is_second, fdr=1)

@@ -11,9 +11,10 @@ pairs. As in genomic control, all are scaled down if their median is high, but b
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -26,7 +27,7 @@ from .._kernels.tiles import padded
 from .._runtime.parallel import parallel_map, spans
 from .between_scores import RowGroup, Scores
 from .blocks import block_numbers, group_size, places_of, run_on_cluster
-from .selecting import Block, ExactBlock, Pairs, Scale
+from .selecting import Block, Pairs, Scale, Survey
 
 _Result = TypeVar("_Result")
 
@@ -45,17 +46,25 @@ _LEAST_UNEXPLAINED = 1e-3  # below this 1 - r², float32 does not give a kurtosi
 _REAL_EXCESS, _REAL_EXCESS_ROWS, _CHANCE_EXCESS, _MOST_INFLATION = 0.2, 135, 6, 2
 _MIN_INFLATION_PAIRS = 1000  # with fewer, the median is off by over 7%
 _SAMPLED_PAIRS = 2**17
+_SAFE_ERRORS = 6  # standard errors of a count in the sample, which fewer than one in 10⁹ samples exceeds
 # At an FDR of 1, all pairs would need the full test. Among `_MANY_PAIRS`, only the best `_DECIDING_PAIRS` get it, so a
 # q-value is too high if a later pair would have lowered it.
 _MANY_PAIRS, _DECIDING_PAIRS = 2**22, 2**19
 
 _LARGEST_SCORE = 38.0  # whose p-value is the smallest that float64 holds
+_NOTES_PER_KEPT = 4  # pairs whose places and bins take the memory of one that is kept whole
+_NO_PLACES = np.empty((3, 0), np.int32)
 _TILE = 2048  # variables
 _BATCH = 2**14  # pairs, whose temporary arrays stay in the cache
 
 
 def _pvalues(scores: np.ndarray) -> np.ndarray:
     return np.asarray(2 * ndtr(-scores))
+
+
+def _bins(scores: np.ndarray) -> np.ndarray:
+    """Return the bins of scores, and -1 for NaN."""
+    return np.minimum(np.fmax(scores * (BINS / _LARGEST_SCORE), -1), ALL_BINS - 1).astype(np.int16)
 
 
 def _likelihood_ratio(difference: np.ndarray, df: np.ndarray) -> np.ndarray:
@@ -159,43 +168,73 @@ class _Group(NamedTuple):
         return Panels(self.panels[own], bounds, -(-int(test.sizes[0, 0]) // 2), span.stop - span.start)
 
 
-@dataclass
-class _Differences(ExactBlock):
+class _Guess(NamedTuple):
+    """What a random sample of the pairs tells about the bins."""
+
+    lowest: int  # no pair in a lower bin changes the table
+    is_likely: np.ndarray  # to be collected, as it holds the best pairs or the last that pass. A miss costs a pass
+
+    @classmethod
+    def of(cls, scores: np.ndarray, scale: Scale, size: int, top: int | None, fdr: float) -> _Guess:
+        """Bound each bin's rank among all pairs. A p-value passes only if it is below ``fdr`` times that share."""
+        bins = np.arange(ALL_BINS)
+        ranks = len(scores) - np.searchsorted(np.sort(_bins(scores)), bins)
+        error = _SAFE_ERRORS * (np.sqrt(ranks) + _SAFE_ERRORS)
+        least, most = ((ranks + sign * error) / max(len(scores), 1) for sign in (-1, 1))
+        lowest = int((scale.edges[1:] <= fdr * most).argmax())
+        if fdr == 1 and top is not None and size > _MANY_PAIRS:
+            lowest = max(np.count_nonzero(least * size >= max(top, _DECIDING_PAIRS)) - 1, 0)
+        is_near_last = np.cumsum(scale.edges[:-1] <= fdr * least) <= 1
+        return cls(lowest, is_near_last | (bins >= np.count_nonzero(least * size >= 2 * (top or size)) - 1))
+
+
+class _Differences(NamedTuple):
     """The pairs of two groups of variables."""
 
     a: _Group
     b: _Group
     test: _Test
-    reach: float  # no larger p-value matters
+    guess: _Guess
 
-    def __post_init__(self) -> None:
-        self.size = len(self.a.scores.rows) * len(self.b.scores.rows) // (2 if self.a is self.b else 1)
+    def _screened(self, scale: Scale, lowest: int) -> Iterator[np.ndarray]:
+        """Yield, in batches, the pairs that may lie in this bin or a higher one, or that may have no test."""
+        a, b, least = self.a, self.b, self.test.least_difference(scale.edges[lowest])
+        for top, left in tile_pairs(len(a.scores.rows), None if a is b else len(b.scores.rows), _TILE):
+            second = None if a is b and top == left else b.tile(left, a, self.test)
+            places = screen(a.tile(top, b, self.test), second, least) + np.array([[top.start], [left.start]], np.int32)
+            yield from (places[:, span] for span in spans(places.shape[1], _BATCH))
 
-    def _below(self, limit: float, places: np.ndarray) -> tuple[int, Pairs]:
-        """Return how many of these pairs cannot be tested, and those with p-values up to ``limit``."""
+    def survey(self, scale: Scale, limit: float, share: float) -> Survey:
+        a, b, (lowest, is_likely) = self.a.scores, self.b.scores, self.guess
+        tested = math.comb(len(a.rows), 2) if self.a is self.b else len(a.rows) * len(b.rows)
+        counts, noted, room = np.zeros(ALL_BINS, np.int64), [_NO_PLACES], _NOTES_PER_KEPT * share * tested
+        for places in self._screened(scale, lowest):
+            bins = _bins(self.test.scores(a, b, places)[0])
+            tested -= np.count_nonzero(bins < 0)
+            counts += np.bincount(bins[bins >= lowest], minlength=ALL_BINS)
+            if counts[is_likely].sum() <= room:
+                noted.append(np.vstack([places, bins])[:, (bins >= lowest) & is_likely[bins]])
+        notes = np.hstack(noted) if counts[is_likely].sum() <= room else None
+        counts[0] = tested - counts[1:].sum()
+        return Survey(counts, hints=notes)
+
+    def collect(self, scale: Scale, survey: Survey, is_wanted: np.ndarray) -> Pairs:
+        is_wanted = is_wanted & (survey.counts > 0) & (np.arange(ALL_BINS) >= self.guess.lowest)
+        if survey.hints is not None and self.guess.is_likely[is_wanted].all():
+            noted = survey.hints[:2, is_wanted[survey.hints[2]]]
+            batches: Iterable[np.ndarray] = (noted[:, span] for span in spans(noted.shape[1], _BATCH))
+        else:
+            batches = self._screened(scale, int(is_wanted.argmax())) if is_wanted.any() else []
+        return Pairs.joined([self._wanted(places, is_wanted) for places in chain([_NO_PLACES[:2]], batches)])
+
+    def _wanted(self, places: np.ndarray, is_wanted: np.ndarray) -> Pairs:
         a, b = self.a.scores, self.b.scores
         scores, moments = self.test.scores(a, b, places)
-        p = _pvalues(scores)
-        at = np.flatnonzero(p <= limit)
+        bins = _bins(scores)
+        at = np.flatnonzero((bins >= 0) & is_wanted[bins])
         r, n = moments.r[:, at], moments.seen[:, at].sum(axis=0)
-        return np.count_nonzero(np.isnan(p)), Pairs(
-            places_of(a.positions[places[0, at]], b.positions[places[1, at]], self.test.is_one_table),
-            p[at],
-            np.minimum(scores[at] * (BINS / _LARGEST_SCORE), ALL_BINS - 1).astype(np.int16),
-            np.array([r[1] - r[0], n, *r]),
-        )
-
-    def tiles(self, scale: Scale, limit: float) -> Iterator[tuple[int, Pairs]]:
-        a, b, limit = self.a, self.b, min(limit, self.reach)
-        least = self.test.least_difference(limit)
-        for top, left in tile_pairs(len(a.scores.rows), None if a is b else len(b.scores.rows), _TILE):
-            first = a.tile(top, b, self.test)
-            second = None if a is b and top == left else b.tile(left, a, self.test)
-            places = screen(first, second, least) + np.array([[top.start], [left.start]], np.int32)
-            batches = spans(places.shape[1], _BATCH) or [slice(0)]
-            untested, found = zip(*(self._below(limit, places[:, span]) for span in batches), strict=True)
-            size = first.n_variables * second.n_variables if second else math.comb(first.n_variables, 2)
-            yield size - sum(untested), Pairs.joined(found)
+        positions = places_of(a.positions[places[0, at]], b.positions[places[1, at]], self.test.is_one_table)
+        return Pairs(positions, _pvalues(scores[at]), bins[at], np.array([r[1] - r[0], n, *r]))
 
 
 def _sampled(sides: Sequence[Scores], size: int, test: _Test, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -227,23 +266,6 @@ def _inflation(scores: np.ndarray, squared_correlations: np.ndarray, n: int) -> 
     return float(max(min((np.median(scores) / ndtri(0.75)) ** 2 / allowed, by_chance), 1))
 
 
-def _at_most(count: np.ndarray | float) -> np.ndarray:
-    """Return a bound that a Poisson count and its mean keep to, given the other, in all but 10⁻⁹ of the cases."""
-    return np.asarray(count + 6 * np.sqrt(count) + 25)
-
-
-def _reach(sample: np.ndarray, size: int, top: int | None, fdr: float) -> float:
-    """Return a p-value beyond which no pair changes the table, judged from the p-values of a random sample of pairs.
-
-    A p-value passes only if it is below ``fdr`` times the share of the pairs up to it.
-    """
-    p = np.append(np.sort(sample), 1)
-    if fdr == 1 and top is not None and size > _MANY_PAIRS:
-        return float(p[min(int(_at_most(len(sample) * max(top, _DECIDING_PAIRS) / size)), len(sample))])
-    lines = fdr * np.minimum(_at_most(np.arange(len(p))) / max(len(sample), 1), 1)
-    return float(lines[lines >= np.append(0, p[:-1])].max())
-
-
 class DifferenceTests:
     """The `Tests` of the differences of correlations within one table, or between two."""
 
@@ -264,13 +286,14 @@ class DifferenceTests:
         self.size = math.comb(counts[0], 2) if test.is_one_table else math.prod(counts)
         scores, squared_correlations = _sampled(sides, self.size, test, seed)
         self.inflation = _inflation(scores, squared_correlations, (sizes - used_df).sum())
-        reach = _reach(_pvalues(scores / math.sqrt(self.inflation)), self.size, top, fdr)
-        self._make_block = partial(_Differences, test=replace(test, inflation=self.inflation), reach=reach)
+        self.scale = Scale.of(lambda share: _pvalues(share * _LARGEST_SCORE))
+        guess = _Guess.of(scores / math.sqrt(self.inflation), self.scale, self.size, top, fdr)
+        self._make_block = partial(_Differences, test=replace(test, inflation=self.inflation), guess=guess)
         cuts = [list(_cuts(each)) for each in sides]
         self._blocks = block_numbers(*map(len, cuts))
         self._groups = parallel_map(lambda cut: _Group.of(cut[0].take(cut[1]), test), sum(cuts[1:], cuts[0]))
         self._is_on_cluster, self.labels = is_on_cluster, [each.label for each in groups]
-        self.scale, self.n_blocks = Scale.of(lambda share: _pvalues(share * _LARGEST_SCORE)), len(self._blocks)
+        self.n_blocks = len(self._blocks)
 
     def run(self, jobs: Mapping[int, Callable[[Block], _Result]], label: str) -> list[_Result]:
         """Call each job on the block of its number."""

@@ -229,7 +229,7 @@ def select(tests: Tests, top: int | None, fdr: float) -> Selection:
     counts = sum((each.counts for each in collected), counts * ~is_near)
     p = np.sort(np.concatenate([each.p for each in collected]))
     skipped = np.repeat(_from_bin(counts * ~plan.is_wanted)[::-1], (counts * plan.is_wanted)[::-1])
-    ranks = np.append(np.arange(1, len(p) + 1) + skipped, np.where(plan.is_wanted, _from_bin(counts), plan.least))
+    ranks = np.append(np.arange(1, len(p) + 1) + skipped, np.maximum(plan.is_wanted * _from_bin(counts), plan.least))
     ratios = _ratios(np.append(p, scale.edges[:-1]), ranks, tested)
     passed = int(ranks[ratios <= fdr].max(initial=0))
     best = Pairs.joined([each.best for each in collected]).best(min(top, passed))
