@@ -305,13 +305,15 @@ def fit_variances(
     first = _SampleFactors.of(lambda rows: t_of(rows) / as_column(scale[rows]), features, informative)
 
     to_common_unit = (unit / np.median((scale * unit)[informative])) ** 2
+    # Shot noise falls again in the logs of a silent gene. The trend has seen no such gene, so it counts as the weakest.
+    log_shot_noise = np.where(level < level[informative].min(), np.inf, np.log(mean_shot_noise * unit**2 + 1e-12))
     spreads = _Spreads(
         errors_of=lambda rows: t_of(rows) / first.at(features[rows], first.common_slopes),
         deviations=deviations,
         df=df,
         to_common_unit=to_common_unit,
         typical_total=float(np.median((spread**2 * to_common_unit)[informative])),
-        features=_standardized([level, np.log(mean_shot_noise * unit**2 + 1e-12)], informative).astype(np.float64),
+        features=_standardized([level, log_shot_noise], informative).astype(np.float64),
     )
     trend = fit_trend(*spreads.sampled_errors(informative), int(informative.sum()))
 
