@@ -107,6 +107,7 @@ def test_covariates_explain_values_and_batches(tmp_path, monkeypatch):
     without, given = (wo.scan(adata, batch="run", covariates=names) for names in (None, ["smokes", "age"]))
     assert [(f"s{age.argmin()}", "g7") in flagged(each) for each in (without, given)] == [False, True]
     assert [("look", "batch") in details(each, "py") for each in (without, given)] == [True, False]
+    assert "smokes" in given.adata.uns["corrected"]["params"]["keep"]
     stored = StudyDesign.of_scan(anndata.read_h5ad("py/result.h5ad"))
     assert (stored.batch, stored.conditions, stored.covariates, stored.unasked) == ("run", (), ("smokes", "age"), ())
     adata.write_h5ad("in.h5ad")
@@ -114,6 +115,8 @@ def test_covariates_explain_values_and_batches(tmp_path, monkeypatch):
     assert json.loads(CliRunner().invoke(_app, command.split()).stdout)["findings"] == given.findings
     with pytest.raises(ValueError, match="no column 'agee'"):
         wo.scan(adata, covariates="agee")
+    with pytest.raises(ValueError, match="'tube' has a name for each sample"):
+        wo.scan(adata, adata.obs[[]].assign(tube=adata.obs_names), covariates="tube")
 
 
 def test_a_covariate_that_the_samples_cannot_afford_is_left_out_of_the_flags():
@@ -155,10 +158,10 @@ def test_a_covariate_that_varies_within_a_sum_is_refused():
         wo.scan(cells, pseudobulk="donor", covariates="mito")
 
 
-@pytest.mark.parametrize("n", [6, 60])
-def test_a_gene_that_is_switched_on_in_one_sample_is_flagged(n):
-    adata = study(n)
-    adata.X[:, :20] = np.random.default_rng(0).poisson(0.05, (n, 20))
+@pytest.mark.parametrize(("n", "seed"), [(6, 0), (60, 0), (60, 1), (60, 2)])
+def test_a_gene_that_is_switched_on_in_one_sample_is_flagged(n, seed):
+    adata = study(n, seed)
+    adata.X[:, :20] = np.random.default_rng(seed).poisson(0.05, (n, 20))
     reference = wo.scan(adata)
     adata.X[5, 0] = 500
     result = wo.scan(adata)

@@ -151,10 +151,10 @@ def pp_prepare(
 ) -> AnnData | None:
     """Filter, normalise and take logs, as the kind of values requires.
 
-    Counts lose their weakly expressed genes, or if they look like single cells, only those in under three cells. Counts
-    and intensities are divided by each sample's depth, and become log2. Logs and plain measures stay as they are, but
-    zeros far below other logs become NaN. Rows that the file's format marks as no measurements, such as contaminants,
-    are dropped.
+    Counts lose their weakly expressed genes, bar those that a sample has switched on; single cells lose only those in
+    under three cells. Counts and intensities are divided by each sample's depth, and become log2. Logs and plain
+    measures stay as they are, but zeros far below other logs become NaN. Rows that the file's format marks as no
+    measurements, such as contaminants, are dropped.
 
     Parameters
     ----------

@@ -165,5 +165,6 @@ def confounding_findings(scan: Scan) -> list[Finding]:
             findings.append(Finding("act", "confounded", "confounding", text, found.step(), (), name, BATCHES))
         else:
             step = "Ask whether a column that is confounded with the condition could cause what you find."
+            step = "" if name in (design.batch, *(design.covariates or ())) else step  # the design allows for those
             findings.append(Finding("look", "confounded", "confounding", text, step, column=name))
     return findings

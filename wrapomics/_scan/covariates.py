@@ -11,6 +11,7 @@ from anndata import AnnData
 from .._batches.design import BatchDesign
 from .._columns import decided, holds_numbers, holds_sex, is_quantity, quantity_values
 from .._design.matrix import MIN_RESIDUAL_DF, Design, samples_with_peers
+from .._design.regression import Trait
 from .._design.study import StudyDesign, as_text
 from .._matrix import Matrix
 from .._runtime.messages import counted, listed
@@ -28,12 +29,17 @@ MIN_INFORMATION = 0.25  # that is left of a comparison; with less, its standard 
 def with_sex(data: AnnData, design: StudyDesign) -> StudyDesign:
     """Return the design with any column of the sex among its covariates, unless the condition already tells the sex.
 
-    Empty ``covariates`` say that nothing is to be allowed for. A covariate that has another role keeps that.
+    Empty ``covariates`` say that nothing is to be allowed for. A named one is left out if it has another role or a
+    single value, and refused if it can explain nothing for another reason.
     """
-    named = tuple(name for name in design.covariates or () if name not in design.other_roles)
-    columns = {name: column(data, "obs", name) for name in (*design.conditions, *named)}
-    design, may_add = replace(design, covariates=named), design.covariates != ()
-    groups = [as_text(own) for own in columns.values() if not is_quantity(own)]
+    columns = {name: column(data, "obs", name) for name in design.covariates or () if name not in design.other_roles}
+    named = tuple(name for name, own in columns.items() if own.nunique() != 1)
+    for name in named:
+        if fault := Trait.of(columns[name]).fault():
+            raise ValueError(f"The covariate {name!r} has {fault}, so it can explain nothing. Leave it out.")
+    may_add = design.covariates != () and not any(map(holds_sex, columns.values()))
+    conditions = (column(data, "obs", name) for name in design.conditions)
+    design, groups = replace(design, covariates=named), [as_text(own) for own in conditions if not is_quantity(own)]
     for name in sheet_columns(data) if may_add else ():
         if not isinstance(name, str) or name in design.other_roles or not holds_sex(sex := column(data, "obs", name)):
             continue
@@ -145,5 +151,5 @@ def add_batch_strata(adata: AnnData, design: StudyDesign) -> tuple[str | None, l
     if chosen is not design and len(chosen.conditions) > 1:
         strata = {chosen.condition: chosen.joint_condition(adata).array}
         write(adata, False, obs=strata, uns={"scan": record({"method": "scan"})})
-    step = f"Tested the batches without regard to {listed(left_out)}, as too few samples would be left to compare."
+    step = f"Tested the batches without regard to {listed(left_out)}, for gaps or too few samples to compare."
     return chosen.condition, [step] * bool(left_out)

@@ -53,7 +53,7 @@ def correction_findings(scan: Scan) -> list[Finding]:
         f"The batch effect can {'only partly ' if is_left else ''}be removed. After correction, "
         f"“{scan.design.batch}” goes from {before.batch:.1%} of the variance to {after.batch:.1%}"
     )
-    if scan.design.condition is not None:
+    if not np.isnan(before.condition):
         text += f", and “{scan.design.condition}” from {before.condition:.1%} to {after.condition:.1%}"
     text += ". That is optimistic, as the correction was fitted to the same samples."
     return [Finding("look" if is_left else "note", "correction", "pca", text, column=scan.design.batch)]
@@ -133,6 +133,8 @@ def column_findings(scan: Scan) -> list[Finding]:
             and (names_donors(name) or sizes[name] >= max(_MIN_DONORS, scan.adata.n_obs / _MAX_PER_DONOR))
         ):
             step += f" If {name!r} names donors, scan again with {option_text('subject', name)}."
+        if found.index.isin(stored.confounded_with(design.condition or "")).all():  # a test would lose the condition
+            step = ""
         findings.append(Finding("look", "association", "columns", text, step, column=found.index[0]))
     return findings
 

@@ -12,7 +12,7 @@ from anndata import AnnData
 from .. import pp
 from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
-from .._columns import as_strata, run_order
+from .._columns import as_strata, has_ranges, run_order
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
 from .._design.study import StudyDesign, blank_ratios, control_mask, relative_signals
 from .._matrix import Matrix
@@ -196,7 +196,8 @@ class Correction(NamedTuple):
 def correction_options(adata: AnnData, design: StudyDesign, run: RunChecks) -> dict[str, str | list[str]]:
     """Return the keywords of `pp.correct_batches` that suit the study. It has the order only if the values drift."""
     test = adata.uns.get("batch_effects", {}).get("params", {})
-    protected = [*design.conditions, *([test["subject_key"]] if test.get("within_subjects") else [])]
+    in_strata = [name for name in design.named_covariates if f":{name}:" in f":{test.get('strata_key')}:"]
+    protected = [*design.conditions, *in_strata, *([test["subject_key"]] if test.get("within_subjects") else [])]
     keywords = {
         "batch_key": design.batch,
         "order": design.order if run.drifts else None,
@@ -222,4 +223,6 @@ def correct(adata: AnnData, design: StudyDesign, run: RunChecks) -> Correction |
         return f"Did not correct the values. {error}"
     design = replace(design, subject=test.design.subject) if test else design
     before, after = (variance_shares(adata, layer, design) for layer in (None, CORRECTED))
+    if any(has_ranges(column(adata, "obs", name)) for name in design.conditions):  # their share is mostly chance's
+        before, after = (shares._replace(condition=np.nan) for shares in (before, after))
     return Correction(keywords, before, after, notes)

@@ -41,13 +41,13 @@ _MOST_ABSENT = 0.1  # the share of the reference's variables that may be absent 
 
 _PARTS = (
     sheet_findings,
-    confounding_findings,
     batch_findings,
     correction_findings,
     sample_findings,
     run_findings,
     hidden_group_findings,
     column_findings,
+    confounding_findings,
     value_findings,
 )
 
@@ -193,7 +193,8 @@ def verdict(found: list[Finding], n_samples: int, *, has_batches: bool) -> str:
         clauses = [f"a test must allow for {_in_words(effects)}"] if effects else []
         clauses += [f"{'other' if effects else 'some'} things deserve a look"] * (len(looks) > len(effects))
         clauses += [f"{_in_words(left)} could not be checked"] if left else []
-        return f"Nothing is clearly wrong, but {', and '.join(clauses)}."
+        *first, last = clauses
+        return f"Nothing is clearly wrong, but {''.join(f'{each}, ' for each in first)}{'and ' * bool(first)}{last}."
     if left:
         return f"Nothing was found, but {_in_words(left)} could not be checked."
     return "These checks found no problem with the samples" + (" or the batches." if has_batches else ".")
