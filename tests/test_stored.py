@@ -288,3 +288,12 @@ def test_stored_modules_of_raw_counts_project_as_they_did(path, tmp_path, quiet)
     again = anndata.AnnData(stored.X, var=stored.var[[]])
     wo.tl.modules(again, reference=stored)
     close(again.obsm["modules"], stored.obsm["modules"], 1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("given-format-*")), ids=lambda path: path.name)
+def test_stored_modules_take_their_covariates_out_as_they_did(path, tmp_path):
+    stored = opened(path, tmp_path)
+    again = anndata.AnnData(stored.X[:2], stored.obs[:2], stored.var[[]])
+    wo.tl.modules(again, reference=stored)
+    close(again.obsm["modules"], stored.obsm["modules"][:2])
+    assert list(stored.uns["coexpression"]["params"]["within"]) == ["batch"]

@@ -178,3 +178,10 @@ def test_a_stored_model_of_counts_gives_what_it_gave(name):
     found = model.transform(new) if hasattr(model, "fit") else model.apply(new)
     close(found.residuals if name == "DDCModel" else found, expected, 1e-4)
     assert [path for path in unpickler.names if path.startswith(("wrapomics._", "wrapomics.core"))] == []
+
+
+def test_pickled_modules_take_their_covariates_out_as_they_did():
+    loaded, new, expected = load(ARCHIVES[0].with_name("given-pickles-format-3.zip"), "modules")
+    unpickler = NameRecorder(pickle.dumps(loaded))
+    close(unpickler.load().apply(new[:, :-1], covariates={"batch": list("abc"), "age": new[:, -1]}), expected, 1e-6)
+    assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
