@@ -26,21 +26,19 @@ from .._runtime.messages import counted, listed
 from .._runtime.parallel import parallel_map, spans
 from .._scaling.standardize import StandardizeOptions, Status
 from .._scaling.transformed import (
-    LONG_TAILED,
     Shape,
     TransformedData,
     UnitFree,
     fit_bounded,
     need_ranks,
     shapes,
-    unit_free,
 )
 from .._stats import gamma_tails
 from .._types import Covariates, Pairwise
 from ..theory import xi_inverse
 from ..transforms import Spearman, Wrap, _Ranks
 from .matrices import LARGE_PART_SIZE, clip_and_blank, correlation, cross_products, summed_products
-from .partial import Adjusted, ranks_given, shared_partial_correlation, stratified_moments, with_better_scales
+from .partial import Adjusted, ranks_given, shared_partial_correlation, stratified_moments, unit_free_given
 from .shared_rows import refitted, shared_correlation
 
 _MIN_ZERO_SHARE = 0.25  # a variable with this many zeros is tied, whatever its status
@@ -339,9 +337,7 @@ def fit_side(
     matrix: Matrix, kind: str, scaling: StandardizeOptions, given: Given | None
 ) -> tuple[Side, list[str], str]:
     """Fit one table. Also returns notes for the user, and what the values were taken for."""
-    values = unit_free(matrix, kind, scaling)
-    if given is not None and values.description == LONG_TAILED:
-        values = with_better_scales(matrix, values, scaling, given)
+    values = unit_free_given(matrix, kind, scaling, given)
     side = Side.fit(values, scaling)
     if given is None:
         return side, side.data.fit.notes(side.matrix.labels), values.description

@@ -22,6 +22,7 @@ from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import StandardizeOptions, fit_sample, identity_standardizer
 from .._scaling.transformed import (
+    LONG_TAILED,
     Shape,
     TransformedData,
     UnitFree,
@@ -30,6 +31,7 @@ from .._scaling.transformed import (
     fit_transform,
     mapped,
     shapes,
+    unit_free,
 )
 from .._stats import group_members, row_means, row_quantiles, row_scales
 from ..transforms import Pearson, Spearman, _Ranks
@@ -82,11 +84,14 @@ def _log_likelihoods(Y: np.ndarray, given: Given) -> np.ndarray:
     return -row_means(np.log(np.maximum(spreads, np.finfo(float).tiny)) + 0 * Y)
 
 
-def with_better_scales(matrix: Matrix, values: UnitFree, scaling: StandardizeOptions, given: Given) -> UnitFree:
-    """Undo those of `unit_free`'s logarithms under which the design fits worse, by Box and Cox's criterion.
+def unit_free_given(matrix: Matrix, kind: str, scaling: StandardizeOptions, given: Given | None) -> UnitFree:
+    """Do as `unit_free`, but without the logarithms under which a design fits worse, by Box and Cox's criterion.
 
     A variable may owe its long tail to a covariate. Its logs are then curved in that, and would stay correlated.
     """
+    values = unit_free(matrix, kind, scaling)
+    if given is None or values.description != LONG_TAILED:
+        return values
     gaps_to_nan = identity_standardizer(matrix, scaling).elementwise_map(keep_missing=True)
     matrix.check_dense_memory(4 * _BYTES_PER_VALUE)
     before, after = (mapped(each.loaded(), gaps_to_nan) for each in (matrix, values.matrix))
@@ -160,7 +165,9 @@ def _adjusted(
     if len(suspects := np.flatnonzero(is_irregular & ~is_ranked)):
         is_ranked[suspects] = are_irregular(studentized[suspects], as_values)
     to_rank[is_tied] = Y[is_tied]
-    to_rank = np.arcsinh(to_rank / np.where(is_ranked, 1, data.fit.scale)[:, None])  # so that float32 holds them
+    to_rank = np.arcsinh(
+        to_rank / np.where(is_ranked | ~(data.fit.scale > 0), 1, data.fit.scale)[:, None]
+    )  # so that float32 holds them
     if len(chosen := np.flatnonzero(is_ranked | (not scaling.wraps))):
         to_rank[chosen] = scores[chosen] = _rank_scores(to_rank[chosen], scaling)
     final = _projected(np.where(is_exact, 0 * Y, scores), given, is_exact)

@@ -61,7 +61,7 @@ def _sample_names(matrix: Matrix) -> pd.Index | None:
     return matrix.labels.sample_names if matrix.labels.index is None else matrix.labels.index
 
 
-def _in_rows(matrix: Matrix, rows: np.ndarray, names: pd.Index) -> Matrix:
+def in_rows(matrix: Matrix, rows: np.ndarray, names: pd.Index) -> Matrix:
     """Select rows in any order, and give them these names."""
     ascending, order = np.unique(rows, return_inverse=True)
     part = matrix.for_rows().rows(ascending)
@@ -95,7 +95,7 @@ def _joined(first: Matrix, second: Matrix | None, options: _Options) -> tuple[_T
 
     of_rows = options.choice.options
     of_rows = replace(of_rows, **{name: kept(name, getattr(of_rows, name)) for name in _ROW_OPTIONS})
-    both = _in_rows(first, rows, names[rows]), _in_rows(second, other_rows, names[rows])
+    both = in_rows(first, rows, names[rows]), in_rows(second, other_rows, names[rows])
     unmatched = len(names) - len(rows), len(others) - len(rows)
     choice = replace(options.choice, options=of_rows)
     return _Tables(*both, unmatched), replace(options, choice=choice, between=kept("between", options.between))
@@ -168,6 +168,14 @@ def _table(found: Selection, tables: _Tables, groups: list[Any]) -> pd.DataFrame
     return pd.DataFrame(columns, copy=False)
 
 
+def _column_names(options: _Options, matrix: Matrix) -> dict[str, list[str]]:
+    """Return the names of the columns that the options held, by which `wrapomics.pl.scatter` finds them again."""
+    given = {name: getattr(options.choice.options, name) for name in ("covariates", "within")}
+    given["between"] = options.between
+    n = matrix.shape[0]
+    return {name: list(per_sample(name, each, matrix.labels, n)) for name, each in given.items() if each is not None}
+
+
 def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: int | None = None) -> pd.DataFrame:
     """Do the work of `pairs`. ``of_cells`` is the position of the table that is known to hold cells."""
     tables, options = _joined(first, second, options)
@@ -190,6 +198,7 @@ def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: in
     table.attrs = {"tested": found.tested, "passed": found.passed, "fdr": float(options.fdr), **compared}
     table.attrs |= {"kind": kind} if kind else {}
     table.attrs |= {} if second is None else {"unmatched": list(tables.unmatched)}
+    table.attrs |= {"columns": names} if (names := _column_names(options, tables.first)) else {}
     if found.passed > len(table):
         tell(
             f"{found.passed:,} of {counted(found.tested, 'pair')} pass a false discovery rate of {options.fdr:g}. The "
@@ -252,7 +261,7 @@ def pairs(
     A frame with a row for each pair, the most significant first. ``a`` and ``b`` are the variables' labels, or for an
     array their positions; with ``Y``, ``b`` is from there. ``r`` is the correlation over ``n`` rows, and ``p`` and
     ``q`` are its test. ``attrs`` has the numbers of pairs that were ``"tested"`` and that ``"passed"``, and with ``Y``
-    those of the rows of each table that were ``"unmatched"``.
+    those of the rows of each table that were ``"unmatched"``. It names any ``"columns"`` that were allowed for.
 
     With ``between``, each group has a column of correlations, such as ``r_case`` and ``r_control``, in the order of
     the labels' categories or else sorted. ``r`` is the second less the first. These are correlations of ranks without

@@ -2,10 +2,11 @@
 
 from ._batches import associations, batch_design, batch_effects, correction, drift
 from ._cellmap import cellmap
-from ._correlation import corr, scatter, transforms
+from ._correlation import corr, transforms
 from ._modules import module, module_preservation, module_traits
 from ._outliers import calls_per_sample, gene_rank, observed_expected, outlier_map, outlier_scores, qq, volcano
 from ._samples import hidden_factors, sample_correlation, sample_labels, sample_pca, sample_qc
+from ._scatter import scatter
 
 __all__ = [
     "associations",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._correlation import api as _corr
-from .._correlation.precision import PrecisionFit, distance_cutoff
 from .._counts.census import tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
-from .._defaults import DEFAULT_QUANTILE, ScalingDefaults
 from .._design.given import given_in_obs
 from .._matrix import Matrix, as_matrix
 from .._runtime.checks import whole_number
@@ -24,15 +22,13 @@ from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer, initial_status
 from .._scaling.transformed import moments
 from .._store.reading import column, read_matrix
-from .._types import LabelledValues, MatrixLike, PassedOn, ScaleMethod, VariableNames, ZeroPolicy
+from .._types import LabelledValues, MatrixLike, PassedOn, VariableNames
 from ..theory._influence import constants
 from ..transforms import _BY_NAME, Pearson, Transform, TransformLike, _resolve
 from . import _canvas as canvas
 from ._canvas import clustered_order, correlation_map
 from ._source import positions_of
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -47,98 +43,6 @@ def _read(data: LabelledValues, layer: str | None) -> tuple[Matrix, pd.Index]:
 def _block(matrix: Matrix, places: np.ndarray) -> np.ndarray:
     ascending, order = np.unique(places, return_inverse=True)
     return matrix.columns(ascending).dense()[:, order]
-
-
-def _variable(data: LabelledValues, matrix: Matrix, names: pd.Index, name: Hashable) -> np.ndarray:
-    if isinstance(data, AnnData) and name not in names and name in data.obs.columns:
-        return as_matrix(column(data, "obs", str(name))).dense()[:, 0]
-    places = positions_of(names, [name], "x or y")
-    if len(places) > 1 or initial_status(matrix.labels, len(names))[places[0]] != Status.ok:
-        raise ValueError(f"x and y must each name one numeric variable, and {name!r} does not.")
-    return _block(matrix, places)[:, 0]
-
-
-@canvas.plot_docstring
-def scatter(
-    data: AnnData | MatrixLike,
-    x: Hashable | None = None,
-    y: Hashable | None = None,
-    *,
-    layer: str | None = None,
-    quantile: float = DEFAULT_QUANTILE,
-    transform: TransformLike = ScalingDefaults.transform,
-    b: float | None = None,
-    c: float | None = None,
-    scale: ScaleMethod = ScalingDefaults.scale,
-    zeros: ZeroPolicy = ScalingDefaults.zeros,
-    ax: Axes | None = None,
-    show: bool | None = None,
-) -> Axes | None:
-    """Draw two variables, with the classical and the wrapped tolerance ellipse.
-
-    Parameters
-    ----------
-    data
-        An AnnData, a frame or a matrix.
-    x, y
-        The variables: names, columns of ``obs``, or positions in a bare matrix. They can be left
-        out if the data has just two.
-    {layer}
-    quantile
-        The share of normal points that an ellipse should hold.
-    {transform, b, c, scale, zeros, ax, show}
-
-    See Also
-    --------
-    wrapomics.mahalanobis : The distances that define the wrapped ellipse.
-
-    Examples
-    --------
-    >>> ax = wo.pl.scatter(wo.datasets.stars(), "log.Te", "log.light", show=False)
-    """
-    matrix, names = _read(data, layer)
-    if x is None or y is None:
-        if len(names) != 2 or x is not None or y is not None:
-            raise ValueError(f"Name both x and y among the data's {len(names):,} variables.")
-        x, y = names
-    points = np.column_stack([_variable(data, matrix, names, name) for name in (x, y)]).astype(np.float64)
-    points = points[(np.isfinite(points) & ((points != 0) | (zeros != "missing"))).all(axis=1)]
-    pair = as_matrix(pd.DataFrame(points, columns=[x, y]))
-    radius = distance_cutoff(2, quantile)
-    robust = StandardizeOptions.checked(transform=transform, b=b, c=c, scale=scale, zeros=zeros)
-    fits = [
-        PrecisionFit.fit(pair, scaling, None, False, remedy="The points lie on a line, so they have no ellipse.")
-        for scaling in (StandardizeOptions(transform=Pearson()), robust)
-    ]
-    outside = fits[1].distances(pair) > radius
-
-    ax = canvas.axes(ax, (6, 5.2))
-    area = float(np.clip(2500 / len(points), 2, 24))
-    angle = np.linspace(0, 2 * np.pi, 361)
-    handles: list[Any] = []
-    labels = []
-    kind = "wrapped" if robust.transform.name == "wrap" else robust.transform.name
-    for fit, name, colour, style in zip(fits, ("classical", kind), (canvas.RED, canvas.BLUE), ("--", "-"), strict=True):
-        r = np.linalg.inv(fit.inverse)
-        outline = radius * np.linalg.cholesky(r) @ [np.cos(angle), np.sin(angle)]
-        handles += ax.plot(*(fit.centre + fit.sigma * outline.T).T, color=colour, linestyle=style)
-        labels.append(f"{name}, r = {r[0, 1]:.2f}")
-    for which, face in ((~outside, canvas.GREY), (outside, "none")):
-        dots = ax.scatter(
-            points[which, 0],
-            points[which, 1],
-            s=area,
-            facecolors=face,
-            edgecolors=canvas.INK,
-            linewidths=0.9 * (face == "none"),
-            rasterized=len(points) > 5000,
-        )
-    labels.append(f"outside the {kind} {100 * quantile:g}% ellipse ({int(outside.sum()):,})")
-    canvas.legend(ax, [*handles, dots], labels, ncols=3, columnspacing=1, **canvas.ABOVE)
-    ax.set_xlabel(canvas.short_label(x, 60), **canvas.LITERAL)
-    ax.set_ylabel(canvas.short_label(y, 60), **canvas.LITERAL)
-    canvas.remove_grid_and_spines(ax)
-    return canvas.finish(ax, show)
 
 
 def _is_correlation_matrix(data: LabelledValues) -> bool:
