@@ -1,6 +1,7 @@
 import functools
 import hashlib
 import http.server
+import os
 import threading
 
 import numpy as np
@@ -67,6 +68,11 @@ def test_a_file_is_downloaded_once(server):
     assert _remote.fetch("a.rda").read_bytes() == b"content"
     server.unlink()
     assert _remote.fetch("a.rda").read_bytes() == b"content"
+
+
+def test_any_of_several_folders_may_hold_a_file(server, monkeypatch):
+    monkeypatch.setenv("WRAPOMICS_DATA", os.pathsep.join(["", "absent", str(server.parent)]))
+    assert _remote.fetch("a.rda") == server
 
 
 def test_a_wrong_file_is_refused(server, monkeypatch):

@@ -1,7 +1,7 @@
-"""Example data: two sets that ship with wrapomics, seven that download once, and a simulator."""
+"""Example data: two sets that ship with wrapomics, eight that download once, and a simulator."""
 
 from ._local import bladder, simulate, stars
-from ._remote import blood_cells, blood_donors, cell_lines, dog_walker, glass, prostate, protein_groups
+from ._remote import blood_cells, blood_donors, cell_lines, dog_walker, glass, nutrimouse, prostate, protein_groups
 
 __all__ = [
     "bladder",
@@ -10,6 +10,7 @@ __all__ = [
     "cell_lines",
     "dog_walker",
     "glass",
+    "nutrimouse",
     "prostate",
     "protein_groups",
     "simulate",

@@ -22,6 +22,7 @@ _MIXOLOGY = "LuyiTian/sc_mixology/19667e111aac52abbfcaa6fff07da2fd05984709/data/
 _VOLCANO = "quantixed/VolcanoPlotR/ded70ae00ea56f02f277ae7a74876a068ce96425/inst/extdata"
 _TOPICS = "stephenslab/fastTopics/8406f5f4de379e7ff8b43ecfee93cca42a8e7a57/data"
 _DESIGN_POP = "chrisycd/scDesignPop/e05f1f9c873d413d70efd12d065e6cc53eded081/data"
+_MVLEARN = "mvlearn/mvlearn/6a6022f868cf3ed2b2b0db38fe2ceaf9d6d01c8a/mvlearn/datasets/nutrimouse"
 _REMOTE_NAMES = {"VolcanoPlotR_proteinGroups.txt": "proteinGroups.txt"}
 _FILES = {
     "sc_celseq2.count.csv.gz": (_MIXOLOGY, "a82aa89b8995aed412f4260c0adb343967e33a801af6f2e0aa647c1d897a5a21"),
@@ -31,6 +32,10 @@ _FILES = {
     "VolcanoPlotR_proteinGroups.txt": (_VOLCANO, "8be135b6d0adebbe3c2d7ebdd641164919dfda47c54ee64e905620769ed2d649"),
     "pbmc_facs.RData": (_TOPICS, "90ae0879b8c7ba4d456f9a0d1be964213b0dda6788a7b05b48d867b9f76f2946"),
     "example_sce.rda": (_DESIGN_POP, "36f0d47be65fda1b79c0faa6f6120bd8ae54f9261ae6807dd80f958edefe9101"),
+    "gene.csv": (_MVLEARN, "a06b350192e12300d50d024328125670470a77996f20d6d339ee3d3264a08c7d"),
+    "lipid.csv": (_MVLEARN, "91c302db9c54d520bf0212df92fe8c1f65b2d6e612c6d120de80cb4359324a05"),
+    "diet.csv": (_MVLEARN, "7b74c89740ce61d1a9d8f31244ac450db56510a225f2309da4da02a09c0f79e6"),
+    "genotype.csv": (_MVLEARN, "d504178dbfb1fd9dd48731b3c65bce7d3b1dc45911c953df63c9d96fe1d76c0f"),
     "prostate.train.rda": (_SIS, "8a4631313f6cd59ced2b2015edcdc11e6c94d05233702cdedc2272dc8df05dea"),
     "prostate.test.rda": (_SIS, "75fedb23351a72018264ebb0d81668efc19149e1e6f04b91274c8edd3955e5ca"),
     "data_glass.rdata": (_CELLWISE, "37eb7dccc76d4a17d03fe06688d1db1e0f5a3042f832567e344e06fe93ead58e"),
@@ -42,8 +47,8 @@ def fetch(name: str) -> Path:
     """Return the path of a checked copy of a file, from ``WRAPOMICS_DATA`` or else by download."""
     folder, digest = _FILES[name]
     url = f"{_HOST}/{folder}/{_REMOTE_NAMES.get(name, name)}"
-    own = os.environ.get("WRAPOMICS_DATA")
-    copies = [Path(own).expanduser() / inner / name for inner in ("", "files", "cells")] if own else []
+    folders = filter(None, os.environ.get("WRAPOMICS_DATA", "").split(os.pathsep))
+    copies = [Path(own).expanduser() / inner / name for own in folders for inner in ("", "files", "cells")]
     if path := next(filter(Path.is_file, copies), None):
         if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise ValueError(f"{path} is damaged or another file: its SHA-256 should be {digest}. Get it from {url}.")
@@ -193,6 +198,32 @@ def protein_groups() -> AnnData:
     adata = read(fetch("VolcanoPlotR_proteinGroups.txt"), verbose=False)
     adata.obs["condition"] = pd.Categorical([name.rpartition("_")[0] for name in adata.obs_names])
     return adata
+
+
+def nutrimouse() -> tuple[AnnData, AnnData]:
+    """Load the expression of 120 genes and the shares of 21 fatty acids in the livers of 40 mice.
+
+    Half of the mice lack PPARα, and each genotype was fed five diets. The tables are those of the Python package
+    mvlearn, and download 33 kB as :func:`prostate` does.
+
+    Returns
+    -------
+    The genes, as logs, and the fatty acids, in percent. Both have ``genotype`` and ``diet`` in ``obs``.
+
+    References
+    ----------
+    Martin, P. G. P. et al. (2007). Hepatology 45, 767.
+
+    Examples
+    --------
+    >>> genes, lipids = wo.datasets.nutrimouse()  # doctest: +SKIP
+    """
+    genes, lipids, *sheet = (pd.read_csv(fetch(f"{name}.csv")) for name in ("gene", "lipid", "genotype", "diet"))
+    obs = _numbered("mouse", len(genes)).assign(
+        **{each.columns[0]: pd.Categorical(_names(each.iloc[:, 0])) for each in sheet}
+    )
+    first, second = (AnnData(each.to_numpy(), obs.copy(), pd.DataFrame(index=_names(each))) for each in (genes, lipids))
+    return first, second
 
 
 def _names(values: Any) -> pd.Index:
