@@ -392,7 +392,7 @@ def _parse_chunk(
     first = layout.values[0]
     last = len(layout.names) - 1
     at_the_end = layout.values == list(range(first, last + 1))
-    words = []
+    words = []  # flat: a list for each record would set off the garbage collector, which takes a third of the time
     numbers = []
     for _, record in chunk:
         *fields, rest = record.split(sep, first)
@@ -404,7 +404,7 @@ def _parse_chunk(
         else:
             fields = split(record, sep)
             numbers.append(sep.join([fields[at] for at in layout.values]))
-        words.append([fields[at] for at in texts])
+        words += [fields[at] for at in texts]
     text = sep.join(["0", *numbers, ""]).encode("utf-8", "replace")  # a gap at the start would be taken for no data
     whole = not text[:10_000].translate(None, b"0123456789" + sep.encode())  # counts parse faster as integers
     for dtype in (np.int64, np.float64) if whole else (np.float64,):

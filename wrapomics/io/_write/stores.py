@@ -36,7 +36,7 @@ _ERRNO = re.compile(r"errno = (\d+)")  # in HDF5's messages
 _COMPRESSION = {"compression": "gzip", "compression_opts": 1}
 # Measured numbers shrink by a fifth, at 40 MB a second. So an array of so many bytes is compressed only if a trial on
 # some of its values shrinks to this share.
-_TRIED_FROM, _TRIED_VALUES, _WORTH_COMPRESSING = 2**20, 2**14, 0.5
+_TRIED_FROM, _TRIED_VALUES, _WORTH_COMPRESSING = 2**15, 2**12, 0.5
 
 
 def _is_plain_numpy(dtype: object) -> bool:
