@@ -201,3 +201,11 @@ def test_six_samples_make_no_groups():
     adata = with_batch([0, 0, 0, 1, 1, 1])
     wo.tl.hidden_factors(adata)
     assert (adata.obsm["hidden_factors"].shape[1], list(adata.obs)) == (1, ["group"])
+
+
+def test_groups_are_not_hidden_if_a_small_study_could_not_afford_their_column(quiet):
+    adata, batch = with_few_features(10, 0)
+    adata.obs["group"] = list("abcdecdeab")
+    assert "hidden_factors_group" in wo.scan(adata, condition="group").adata.obs
+    adata.obs["site"] = np.where(batch, "x", "y")
+    assert "hidden_factors_group" not in wo.scan(adata, condition="group").adata.obs

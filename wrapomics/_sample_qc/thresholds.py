@@ -35,6 +35,7 @@ MODERATION, JOINT_MODERATION = 0.75, 0.9  # this quantile of the variances is ad
 JOINT_MARKERS = 100  # for many small groups, and at most a quarter of the variables
 
 # Two groups.
+MAX_EXTRA_DF = 2  # each further group adds one to samples − 2, as it must fit too, up to so many
 TWO_PAIRS_DF = 5  # in place of samples − 2 for two groups of two, which have only two other labellings
 OWN_GROUP = 0.4  # if all scores are lower, no other labelling is tried
 MIDDLE = 0.5

@@ -100,7 +100,7 @@ class PairFit:
     """A `GroupFit` with two groups merged, from which any labelling of their samples is fitted at little cost."""
 
     def __init__(self, fit: GroupFit, first: int, second: int) -> None:
-        self._fit, self.groups = fit, (first, second)
+        self._fit, self.groups, self.n_other_groups = fit, (first, second), int(fit.codes.max()) - 1
         self.rows = np.flatnonzero((fit.codes == first) | (fit.codes == second))
         self.is_second = fit.codes[self.rows] == second
         contrast = np.zeros(fit.design.shape[1])
@@ -251,9 +251,8 @@ class _Pair:
     def are_distinct(self, labelling: _Labelling, limits: Limits) -> bool:
         """Whether a labelling separates the groups further than one of so many samples does by chance."""
         df = len(self.is_second) - 2
-        return labelling.separation > limits.separation + limits.small_study / (
-            df if df > 2 else thresholds.TWO_PAIRS_DF
-        )
+        df = df + min(self.fits[0][0].n_other_groups, thresholds.MAX_EXTRA_DF) if df > 2 else thresholds.TWO_PAIRS_DF
+        return labelling.separation > limits.separation + limits.small_study / df
 
     def moves_to_try(self, scores: np.ndarray) -> list[np.ndarray]:
         """Return masks of samples to relabel: all that lie nearer the other group, each suspect, and each swap."""

@@ -27,6 +27,7 @@ from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
 from .._runtime.messages import held_warnings, warn, warn_once
 from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
+from .._sample_qc.labels import is_nested, level_codes
 from .._scaling.standardize import StandardizeOptions
 from .._store.reading import column, read_matrix, sheet_columns
 from .._store.writing import write
@@ -158,10 +159,20 @@ def _find_hidden_groups(adata: AnnData, columns: list[str], options: ScanOptions
     if adata.n_obs < MIN_GROUPED_SAMPLES:
         return {}
     traits = {name: Trait.of(column(adata, "obs", name)) for name in columns}
+
+    def search(first: list[str]) -> list[str]:
+        """Return the columns that hold the groups that are found, which a small study could not afford to take out."""
+        covariates, left_out = affordable_covariates(traits, adata.n_obs, first)
+        tl.hidden_factors(adata, covariates, rng=options.seed)
+        if "silhouette" not in adata.uns["hidden_factors"]:
+            return []
+        codes = level_codes(adata.obs[_HIDDEN])
+        return [name for name in left_out if is_nested(traits[name].codes, codes) and traits[name].df <= codes.max()]
+
     try:
         with held_warnings():  # they repeat FastDDC's
-            covariates = affordable_covariates(traits, adata.n_obs, options.named_columns)[0]
-            tl.hidden_factors(adata, covariates, rng=options.seed)
+            if named := search(options.named_columns):
+                search([*options.named_columns, named[0]])
     except TooFewVariablesError as error:
         return {"hidden groups": str(error)}
     return {}
