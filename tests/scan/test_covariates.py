@@ -14,6 +14,7 @@ from wrapomics._design.study import StudyDesign
 from wrapomics.cli import _app
 
 pytestmark = pytest.mark.usefixtures("quiet")
+STORED = Path(__file__).parents[1] / "stored"
 Y_GENES = [f"g{at}" for at in range(6)]
 LEVELS = np.random.default_rng(1).normal(5.5, 1.2, 300)
 
@@ -240,5 +241,13 @@ def test_samples_from_quebec_are_no_pooled_qcs(is_pool):
 
 @pytest.mark.parametrize("number", [1, 2])
 def test_the_roles_of_a_scan_that_did_not_record_them_are_read(number):
-    design = StudyDesign.of_scan(anndata.read_h5ad(Path(__file__).parents[1] / "stored" / f"scan-format-{number}.h5ad"))
+    design = StudyDesign.of_scan(anndata.read_h5ad(STORED / f"scan-format-{number}.h5ad"))
     assert (design.batch, design.conditions, design.covariates) == ("run", ("group",), ())
+
+
+def test_a_stored_scan_keeps_its_roles_and_judges_samples_without_a_sex():
+    stored = anndata.read_h5ad(STORED / "covariates-format-2.h5ad")
+    design, new = StudyDesign.of_scan(stored), stored.uns["new"]
+    assert (design.conditions, design.covariates, design.unasked) == (("group",), ("age", "sex"), ("sex",))
+    result = wo.scan(anndata.AnnData(new["X"], new["obs"], stored.var[[]]), reference=stored)
+    np.testing.assert_allclose(result.adata.layers["outliers_residuals"], new["residuals"], atol=1e-3)

@@ -103,7 +103,7 @@ def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) ->
 
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
-    """Run the cohort model, with the condition as a covariate if its groups are large enough. Says what it did."""
+    """Run the cohort model, allowing for the condition and the covariates as far as it can. Says what it did."""
     covariates, steps = expected_effects(adata, options.design)
     fdr, quantile = options.flag_rule
     kind: Any = prepared_kind(adata)

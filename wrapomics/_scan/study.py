@@ -61,8 +61,6 @@ def _measured(data: AnnData, options: ScanOptions) -> Matrix:
 def _without_empty_rows(data: AnnData, options: ScanOptions) -> tuple[AnnData, list[str]]:
     """Leave out the rows of zeros if they are many, as among sums for all pairs of donors and groups."""
     matrix = _measured(data, options)
-    if not matrix.in_memory:
-        return data, []
     is_empty = np.concatenate(list(matrix.by_rows(lambda part, _: ~part.dense().any(axis=1))))
     if is_empty.mean() <= _MAX_EMPTY or (~is_empty).sum() < MIN_SCANNED_SAMPLES:
         return data, []
