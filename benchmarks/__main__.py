@@ -24,6 +24,7 @@ SUITES = (
     "cohorts",
     "studies",
     "verdicts",
+    "export",
     "held_out",
     "modules",
     "references",

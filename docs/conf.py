@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
@@ -27,6 +28,12 @@ nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 
 nb_output_stderr = "remove"  # warnings and progress bars carry the paths of the machine that builds
 
 
+def _limma() -> None:
+    """Raise OSError unless R and limma are there."""
+    if subprocess.run(["Rscript", "-e", "library(limma)"], capture_output=True, check=False).returncode:
+        raise OSError("R has no limma.")
+
+
 def _cannot_load(loader: Callable[[], object]) -> bool:
     try:
         loader()
@@ -35,9 +42,10 @@ def _cannot_load(loader: Callable[[], object]) -> bool:
     return False
 
 
-# Without a network or a local copy of their data, these tutorials are shown without their results.
+# Without a network or a local copy of their data, or without limma, these tutorials are shown without their results.
 _LOADERS = {
     "1_rna_seq.py": wrapomics.datasets.cell_lines,
+    "1b_gene_list.py": lambda: (wrapomics.datasets.cell_lines(), _limma()),
     "4_proteomics.py": wrapomics.datasets.protein_groups,
     "7_single_cells.py": lambda: (wrapomics.datasets.blood_cells(), wrapomics.datasets.blood_donors()),
     "7b_donors.py": wrapomics.datasets.blood_donors,

@@ -21,8 +21,8 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
-# `.ci/run` runs these itself, and test_pipelines.py gives Snakemake its rules.
-RUN_ELSEWHERE = ("python3 -m venv", "python -m benchmarks", "rule ")
+# `.ci/run` runs these itself, test_pipelines.py gives Snakemake its rules, and test_script.py runs limma and PyDESeq2.
+RUN_ELSEWHERE = ("python3 -m venv", "python -m benchmarks", "rule ", "Rscript ", "from pydeseq2")
 
 
 def write_bulk_study(rng):

@@ -67,6 +67,6 @@ adata.to_df("corrected").T.iloc[:4, :4].round(2)
 # %% [markdown]
 # ## What this does and does not mean
 #
-# The corrected table is for plots, clustering and correlations. Give DESeq2 or limma the raw counts, which are in
-# `adata.layers["original"]`, with the protocol in the design. A test on corrected values would be too sure of itself.
+# The corrected table is for plots, clustering and correlations. Give DESeq2 or limma the raw counts, with the protocol
+# in the design, as [the next tutorial](1b_gene_list.py) does. A test on corrected values would be too sure of itself.
 # And these pools come from one culture each, so they are closer than real replicates would be.

@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from ._counts.pseudobulk import MIN_CELLS, sum_cells
 from ._docs import fill_docstring
+from ._export.design import design_table
 from ._flags import flagged_table, stored_flags
 from ._modules.slots import StoredModules
 from ._pairs.api import get_pairs as pairs
@@ -19,6 +20,7 @@ from ._sample_qc.api import StoredSampleChecks
 from ._store.reading import check_anndata
 
 __all__ = [
+    "design",
     "flagged_cells",
     "hub_genes",
     "module_preservation",
@@ -86,6 +88,38 @@ def sample_problems(adata: AnnData, *, key: str = "qc") -> pd.DataFrame:
     ['s4', 'sparse', 'clear', '96% of its values are missing, against 0% in a typical sample.']
     """
     return StoredSampleChecks.of(adata, key).problems()
+
+
+def design(adata: AnnData, *, cell_type: str | None = None) -> pd.DataFrame:
+    """Return the table of samples that a differential test needs, as ``wrapomics export`` writes it.
+
+    No label is changed, and a sample that the scan named stays in use. :doc:`differential` says how to go on.
+
+    Parameters
+    ----------
+    adata
+        The ``.adata`` of :func:`wrapomics.scan`, or its ``result.h5ad``. The scan must have had a ``condition``.
+    cell_type
+        For a scan of cell types, the one to return. The default is all, indexed by type and sample.
+
+    Returns
+    -------
+    A frame with a row for each sample. ``use`` is false for pooled QCs and calibrators, and for samples without a
+    condition or without values. The condition, subject, batch and covariates keep their names, and are categories or
+    numbers. Beside a column with doubtful labels stands ``suggested_`` and its name. ``HF1`` and so on are the hidden
+    factors that are safe to adjust for. Counts get a ``library_size``. ``note`` says why a sample is not used, or what
+    the scan found wrong with it.
+
+    Examples
+    --------
+    >>> adata = wo.datasets.simulate(12, 300, loading=0, outliers=0)
+    >>> adata.X[::2, :50] += 5
+    >>> adata.obs["treatment"], adata.obs["run"] = ["drug", "none"] * 6, ["a"] * 6 + ["b"] * 6
+    >>> list(wo.get.design(wo.scan(adata, batch="run", condition="treatment").adata))
+    ['use', 'treatment', 'run', 'note']
+    """
+    check_anndata(adata)
+    return design_table(adata, cell_type)
 
 
 def hub_genes(adata: AnnData, n: int | None = 10, *, key: str = "modules") -> pd.DataFrame:

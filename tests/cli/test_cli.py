@@ -126,7 +126,7 @@ def test_bad_input_gives_one_line_on_standard_error(arguments, message, table):
 
 def test_help_and_version():
     assert wo.__version__ in run("--version").stdout
-    for name in ("scan", "modules", "wrap", "fillna", "correct", "impute", "corr", "demo"):
+    for name in ("scan", "export", "modules", "wrap", "fillna", "correct", "impute", "corr", "demo"):
         assert f"  wrapomics {name} " in run(name, "--help").stdout
 
 

@@ -33,7 +33,7 @@ _BYTES_PER_VALUE = 48  # six copies in float64; a generous guess
 _SAMPLED_VALUES, _SAMPLED_GENES = 2**23, (128, 25_000)
 
 
-def _sampled_genes(logs: Matrix) -> np.ndarray:
+def sampled_genes(logs: Matrix) -> np.ndarray:
     """Load the genes in which the factors are found, with a row for each."""
     n = logs.shape[0]
     genes = logs.sample_columns(int(np.clip(_SAMPLED_VALUES // max(n, 1), *_SAMPLED_GENES)))
@@ -123,7 +123,7 @@ def hidden_factors(
     with running(n_jobs, progress):
         logs = as_logs(adata, matrix, layer, kind)
         masked = matrix.labels.masked
-        Y = _sampled_genes(logs.matrix if masked is None else logs.matrix.columns(np.flatnonzero(~masked)))
+        Y = sampled_genes(logs.matrix if masked is None else logs.matrix.columns(np.flatnonzero(~masked)))
         traits, notes = _covariates(adata, covariates, Y)
         basis = covariate_basis(list(traits.values()), n)
         if (left := n - basis.shape[1]) < MIN_LEFT_DF:

@@ -12,6 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._design.study import StudyDesign
+from .._export.design import suggested_labels
 from .._runtime.messages import counted, held_warnings, listed
 from .._store.reading import column, users_columns
 from ..io._sheet import Unmatched
@@ -133,6 +134,7 @@ def _type_scan(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[
     obs, found = scan.adata.obs, findings(scan)
     ours = [each for each in obs if each not in sums.adata.obs and each not in users_columns(scan.adata, "obs")]
     samples = obs[[each for each in ours if each != "ddc_checksum"]].rename_axis("sample").reset_index()
+    samples = samples.assign(**suggested_labels(scan.adata))
     flagged_rows, genes = scan.flagged_positions
     places = rows[flagged_rows], scan.adata.var[_POSITION].to_numpy()[genes]
     flags = sparse.coo_array((np.sign(scan.flagged["residual"]).to_numpy(np.int8), places), shape=sums.adata.shape)

@@ -20,6 +20,7 @@ __all__ = ["main"]
 # Each command, and the module whose ``run_<name>`` does its work.
 _COMMANDS: dict[type[commands.Command], tuple[str, str]] = {
     commands.ScanCommand: ("scan", "._reports"),
+    commands.ExportCommand: ("export", "._export"),
     commands.ModulesCommand: ("modules", "._reports"),
     commands.WrapCommand: ("wrap", "._filters"),
     commands.FillnaCommand: ("fillna", "._filters"),
@@ -88,6 +89,7 @@ def _root(
     Examples:
       wrapomics demo
       wrapomics scan counts.tsv --samples sheet.xlsx --batch run --condition treatment -o results
+      wrapomics export results -o test
       wrapomics fillna proteins.tsv -o filled.tsv
     """
 

@@ -196,6 +196,23 @@ class DemoCommand(Command):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ExportCommand(Command):
+    """Hand a scanned study to limma: its values, its design, a script, and a paragraph of methods.
+
+    Decide on labels and samples by editing design.tsv. Then Rscript differential.R writes differential.tsv. An atlas
+    gets a folder for each cell type. With --force, an earlier design or script that differs is kept beside the new one.
+
+    \b
+    Example:
+      wrapomics export results -o test
+    """
+
+    results: Annotated[Path, Argument(help="The folder that scan wrote, or its result.h5ad.", metavar="RESULTS")]
+    output: OutputFolder = Path("wrapomics-export")
+    cell_type: Annotated[str | None, _option("Export only this cell type of an atlas.", "LABEL")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class WarmupCommand(Command):
     """Compile the kernels now, as in building an image, so that no later run waits for that.
 
