@@ -26,6 +26,7 @@ from ..io._common.options import ReadOptions
 from ..io._read import read_with, with_sheet
 from .options import ScanOptions, scan_design
 from .report.page import Provenance, without_folders
+from .storage import users_copy
 from .study import FILE_NAMES, SCAN_FILES, Study, conclusions_of, scan_study, write_files
 from .sums import with_sheet_of_cells
 
@@ -64,7 +65,7 @@ class ScanResult:
         If batches or drift could be removed, ``layers["corrected"]`` is without them. For cell types, it holds the sums
         of counts, with each one's results in ``obs`` and its flagged genes in ``layers["flags"]``.
         """
-        return self._study.adata.copy()
+        return users_copy(self._study.adata)
 
     def __repr__(self) -> str:
         lines = self._conclusions.lines()

@@ -69,6 +69,11 @@ def _narrowed_layer(name: str, values: Values) -> Values:
     return np.clip(values, least, _LARGEST, out=np.empty_like(values, np.float32))
 
 
+def _with_layers(adata: AnnData, layers: dict[str, Values], varp: dict[str, Values]) -> AnnData:
+    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
+    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+
+
 def narrowed(adata: AnnData) -> AnnData:
     """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
     layers = {name: _narrowed_layer(name, adata.layers[name]) for name in adata.layers if name is not None}
@@ -78,6 +83,17 @@ def narrowed(adata: AnnData) -> AnnData:
         layers |= {
             name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
         }
-    varp = {name: graph.astype(np.float32) for name, graph in adata.varp.items()}
-    others = {slot: dict(getattr(adata, slot)) for slot in ("uns", "obsm", "varm", "obsp")}
-    return AnnData(adata.X, obs=adata.obs, var=adata.var, layers=layers, varp=varp, **others)
+    return _with_layers(adata, layers, {name: graph.astype(np.float32) for name, graph in adata.varp.items()})
+
+
+def users_copy(adata: AnnData) -> AnnData:
+    """Return a copy of the results. That of a large study shares the dense layers, which are then read-only."""
+    if adata.n_obs * adata.n_vars <= LARGE:
+        return adata.copy()
+    shared = {name: own.view() for name, own in adata.layers.items() if name and isinstance(own, np.ndarray)}
+    others = {name: own for name, own in adata.layers.items() if name and name not in shared}
+    copy = _with_layers(adata, others, dict(adata.varp)).copy()
+    for name, values in shared.items():
+        values.flags.writeable = False
+        copy.layers[name] = values
+    return copy
