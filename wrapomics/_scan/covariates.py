@@ -149,7 +149,7 @@ def add_batch_strata(adata: AnnData, design: StudyDesign) -> tuple[str | None, l
         else:
             left_out.append(name)
     if chosen is not design and len(chosen.conditions) > 1:
-        strata = {chosen.condition: chosen.joint_condition(adata).array}
+        strata = {str(chosen.condition): chosen.joint_condition(adata).array}
         write(adata, False, obs=strata, uns={"scan": record({"method": "scan"})})
     step = f"Tested the batches without regard to {listed(left_out)}, for gaps or too few samples to compare."
     return chosen.condition, [step] * bool(left_out)
