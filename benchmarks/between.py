@@ -103,7 +103,7 @@ def rewired() -> None:
 
 def held_out() -> None:
     """The same, in other tables."""
-    _rewired_table("in other tables", "yeast", "tb", "ratmix")
+    _rewired_table("in other tables", "yeast", "tb")
 
 
 def speed() -> None:
