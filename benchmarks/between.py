@@ -43,7 +43,7 @@ def _fisher(values: np.ndarray, is_second: np.ndarray, variance: np.ndarray | fl
     groups = values[~is_second], values[is_second]
     first, second = (np.arctanh(np.corrcoef(each.T)[_PAIRS].clip(-0.999999, 0.999999)) for each in groups)
     p = 2 * stats.norm.sf(abs(second - first) / np.sqrt(variance * sum(1 / (len(each) - 3) for each in groups)))
-    return np.array(_PAIRS)[:, stats.false_discovery_control(p) <= 0.05]
+    return np.array(_PAIRS)[:, stats.false_discovery_control(np.nan_to_num(p, nan=1)) <= 0.05]
 
 
 def _spearman(values: np.ndarray, is_second: np.ndarray) -> np.ndarray:

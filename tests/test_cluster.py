@@ -61,6 +61,11 @@ def test_a_backed_file_goes_through_the_workers_and_to_zarr(client, tmp_path):
     close(saved.layers["ddc_pvalues"], wo.fastddc(X, calibrated=True).pvalues)
 
 
+def test_the_workers_compare_two_groups(client):
+    values, options = modules(60, 300), {"between": np.arange(60) % 2, "fdr": 1, "top": 500}
+    pd.testing.assert_frame_equal(wo.pairs(da.from_array(values, (30, 200)), **options), wo.pairs(values, **options))
+
+
 def test_the_model_is_one_task_of_the_graph(client):
     model = wo.fastddc(X).model
     residuals = model.apply(da.from_array(X, (50, -1))).residuals

@@ -196,6 +196,13 @@ def test_an_unlucky_draw_of_a_common_factor_gives_no_flood_of_pairs(monkeypatch)
     assert len(wo.pairs(X, between=is_second)) > 50
 
 
+def test_samples_of_unequal_noise_keep_the_level_far_in_the_tail():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 700)) * np.exp(0.4 * rng.normal(size=(100, 1)))
+    found = wo.pairs(X, between=np.arange(100) < 50, fdr=1, top=1000)
+    assert 0.4 < (found["p"] < 0.001).sum() / (0.001 * found.attrs["tested"]) < 1.3
+
+
 def test_two_tables_containers_and_labels_give_the_same_pairs():
     X, is_second = two_groups((30, 40), 30)
     frame = pd.DataFrame(X, [f"s{at}" for at in range(70)]).add_prefix("g")
@@ -217,8 +224,10 @@ def test_two_tables_containers_and_labels_give_the_same_pairs():
 
 def test_rows_without_a_label_and_constant_variables_are_left_out():
     X, is_second = two_groups((20, 20), 5)
-    X[is_second, 0] = 7
-    with pytest.warns(wo.WrapomicsWarning, match="2 samples without a group.*1 variable without numbers that vary"):
+    X[is_second, 0], X[5, 1] = 7, np.inf
+    with pytest.warns(
+        wo.WrapomicsWarning, match="2 samples without a group.*1 variable without numbers that vary.*1 infinite"
+    ):
         found = wo.pairs(X, between=np.append([np.nan, np.nan], is_second[2:]), fdr=1)
     pd.testing.assert_frame_equal(found, wo.pairs(X[2:], between=is_second[2:].astype(int), fdr=1))
     assert found.attrs["tested"] == 6
@@ -236,7 +245,7 @@ def test_rows_without_a_label_and_constant_variables_are_left_out():
         ({"between": np.ones((40, 2))}, "one column of labels"),
         ({"within": np.arange(40) % 20}, "Leave out within"),
         ({"covariates": (np.arange(40) % 12).astype(str)}, "In the group False: .* under 9 degrees of freedom"),
-        ({"transform": "pearson"}, "does not take 'transform'"),
+        ({"transform": "pearson"}, "leave out 'transform'"),
         ({"depth": np.ones(40)}, "cannot compare single cells"),
     ],
 )

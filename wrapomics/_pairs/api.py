@@ -52,9 +52,7 @@ class _Options:
         if checks.between("fdr", self.fdr, 0, 1, ends=True) == 0:
             raise ValueError(f"No pair passes {option_text('fdr', 0)}. The usual rate is 0.05.")
         if self.between is not None and (unused := [name for name in self.choice.overruling if name != "zeros"]):
-            raise ValueError(
-                f"{option_text('between')} compares scores of its own, and does not take {listed(unused)}."
-            )
+            raise ValueError(f"{option_text('between')} compares scores of its own, so leave out {listed(unused)}.")
 
 
 def _sample_names(matrix: Matrix) -> pd.Index | None:

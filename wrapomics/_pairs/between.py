@@ -2,7 +2,8 @@
 
 The test is that of the likelihood ratio for normal data, whose tails hold in small groups where those of Fisher's z do
 not. Real pairs have longer tails, so it is divided by the pair's kurtosis. That is taken about each group's own
-correlation: about a pooled one, it would grow with the very difference that is sought.
+correlation: about a pooled one, it would grow with the very difference that is sought. A kurtosis from few rows is
+often too low, so that of the table's typical pair is added.
 
 The tests of correlated variables rise and fall together, so that one unlucky draw of samples gives hundreds of false
 pairs. As in genomic control, all are scaled down if their median is high, but by no more than chance could explain.
@@ -44,7 +45,7 @@ _LEAST_UNEXPLAINED = 1e-3  # below this 1 - r², float32 does not give a kurtosi
 # are enough rows to show them: it may exceed its expectation by `_REAL_EXCESS`, and with fewer than `_REAL_EXCESS_ROWS`
 # by less. By chance, the excess was at most about `_CHANCE_EXCESS` times the pairs' mean r².
 _REAL_EXCESS, _REAL_EXCESS_ROWS, _CHANCE_EXCESS, _MOST_INFLATION = 0.2, 135, 6, 2
-_MIN_INFLATION_PAIRS = 1000  # with fewer, the median is off by over 7%
+_MIN_SAMPLE = 1000  # pairs. With fewer, that median is off by over 7%
 _SAMPLED_PAIRS = 2**17
 _SAFE_ERRORS = 6  # standard errors of a count in the sample, which fewer than one in 10⁹ samples exceeds
 # At an FDR of 1, all pairs would need the full test. Among `_MANY_PAIRS`, only the best `_DECIDING_PAIRS` get it, so a
@@ -78,6 +79,25 @@ def _likelihood_ratio(difference: np.ndarray, df: np.ndarray) -> np.ndarray:
     return np.asarray(-first * np.log1p(-((second * step) ** 2)) - second * np.log1p(-((first * step) ** 2)))
 
 
+def _mean_r(moments: PairMoments) -> np.ndarray:
+    return np.asarray((moments.r * moments.used).sum(axis=0) / moments.used.sum(axis=0))
+
+
+def _kurtosis(moments: PairMoments) -> np.ndarray:
+    """Return the variance of Fisher's z, as a multiple of that for normal values, from both groups' fourth moments."""
+    unexplained = np.maximum(1 - moments.r**2, _LEAST_UNEXPLAINED)
+    return np.asarray((moments.own_squares / unexplained**2).sum(axis=0) / (moments.used.sum(axis=0) - 2))
+
+
+def _normal_kurtosis(r: np.ndarray) -> np.ndarray:
+    """Return that multiple for the scores of normal values."""
+    return np.asarray(1 + _RANK_VARIANCE * r**2)
+
+
+def _are_tied(a: Scores, b: Scores, places: np.ndarray) -> np.ndarray:
+    return np.asarray(a.is_tied[places[0]] | b.is_tied[places[1]])
+
+
 def _permutation_scores(moments: PairMoments, df: np.ndarray) -> np.ndarray:
     """Return normal scores of r₁ - r₂ from its variance and skewness if the rows were dealt to the groups at random.
 
@@ -100,25 +120,40 @@ class _Test:
     used_df: np.ndarray
     min_periods: int
     is_one_table: bool
+    excess_kurtosis: float = 0.0  # of the typical pair
     inflation: float = 1.0
 
-    def scores(self, a: Scores, b: Scores, places: np.ndarray) -> tuple[np.ndarray, PairMoments]:
-        """Return these pairs' absolute normal scores, or NaN for those that cannot be tested, and their moments."""
-        moments = pair_moments(a.rows, b.rows, padded(int(self.sizes[0, 0])), places)
+    def moments(self, a: Scores, b: Scores, places: np.ndarray) -> PairMoments:
+        return pair_moments(a.rows, b.rows, padded(int(self.sizes[0, 0])), places)
+
+    def scores(self, moments: PairMoments, is_tied: np.ndarray) -> np.ndarray:
+        """Return the pairs' absolute normal scores, or NaN for those that cannot be tested."""
         df, n = moments.used - self.used_df, moments.used.sum(axis=0)
         df[(df < _MIN_PAIR_ROWS) | (moments.seen < self.min_periods)] = np.nan
         with np.errstate(all="ignore"):
-            mean_r = (moments.r * moments.used).sum(axis=0) / n
+            mean_r = _mean_r(moments)
             most = 1 - _COARSENESS * np.maximum(abs(mean_r), _LEAST_MEAN_R) / np.sqrt(df.min(axis=0))
             r = moments.r.clip(-most, most)
-            # It is 1 for normal data. Its noise would cost power, so it is lowered by half a standard error.
-            unexplained = np.maximum(1 - moments.r**2, _LEAST_UNEXPLAINED)
-            kurtosis = (moments.own_squares / unexplained**2).sum(axis=0) / (n - 2) - 1 / np.sqrt(n)
             ratio = _likelihood_ratio(abs(r[0] - r[1]) / (1 - r[0] * r[1]), df)
-            scores = np.sqrt(ratio / np.maximum(kurtosis, 1 + _RANK_VARIANCE * mean_r**2))
-            if (is_tied := a.is_tied[places[0]] | b.is_tied[places[1]]).any():
+            # The noise of a pair's own kurtosis would cost power, so half a standard error is taken off.
+            kurtosis = np.maximum(_kurtosis(moments) - 1 / np.sqrt(n), _normal_kurtosis(mean_r))
+            scores = np.sqrt(ratio / (kurtosis + self.excess_kurtosis))
+            if is_tied.any():
                 scores = np.where(is_tied, np.minimum(scores, _permutation_scores(moments, df)), scores)
-        return scores / math.sqrt(self.inflation), moments
+        return np.asarray(scores / math.sqrt(self.inflation))
+
+    def calibrated(self, sample: PairMoments, is_tied: np.ndarray) -> _Test:
+        """Return the test with the excess kurtosis and the inflation of a sample of the pairs, if it is large."""
+        is_plain = ~is_tied & ~np.isnan(self.scores(sample, is_tied))
+        if np.count_nonzero(is_plain) < _MIN_SAMPLE:
+            return self
+        plain = PairMoments(*(each[..., is_plain] for each in sample))
+        mean_r, n = _mean_r(plain), (self.sizes - self.used_df).sum()
+        test = replace(self, excess_kurtosis=max(float(np.median(_kurtosis(plain) - _normal_kurtosis(mean_r))), 0))
+        observed = (np.median(test.scores(plain, is_tied[is_plain])) / ndtri(0.75)) ** 2
+        allowed = 1 + _REAL_EXCESS * min(n / _REAL_EXCESS_ROWS, 1) ** 2
+        by_chance = 1 + _CHANCE_EXCESS * np.mean(mean_r**2 - 1 / (plain.used - self.used_df).sum(axis=0))
+        return replace(test, inflation=float(max(min(observed / allowed, by_chance, _MOST_INFLATION), 1)))
 
     def least_difference(self, limit: float) -> float:
         """Return a tanh of the difference of Fisher's z below which no pair has a p-value up to ``limit``."""
@@ -178,9 +213,10 @@ class _Guess(NamedTuple):
     def of(cls, scores: np.ndarray, scale: Scale, size: int, top: int | None, fdr: float) -> _Guess:
         """Bound each bin's rank among all pairs. A p-value passes only if it is below ``fdr`` times that share."""
         bins = np.arange(ALL_BINS)
-        ranks = len(scores) - np.searchsorted(np.sort(_bins(scores)), bins)
+        counts = np.bincount(_bins(scores[~np.isnan(scores)]), minlength=ALL_BINS)
+        ranks = np.cumsum(counts[::-1])[::-1]
         error = _SAFE_ERRORS * (np.sqrt(ranks) + _SAFE_ERRORS)
-        least, most = ((ranks + sign * error) / max(len(scores), 1) for sign in (-1, 1))
+        least, most = ((ranks + sign * error) / max(ranks[0], 1) for sign in (-1, 1))
         lowest = int((scale.edges[1:] <= fdr * most).argmax())
         if fdr == 1 and top is not None and size > _MANY_PAIRS:
             lowest = max(np.count_nonzero(least * size >= max(top, _DECIDING_PAIRS)) - 1, 0)
@@ -209,7 +245,7 @@ class _Differences(NamedTuple):
         tested = math.comb(len(a.rows), 2) if self.a is self.b else len(a.rows) * len(b.rows)
         counts, noted, room = np.zeros(ALL_BINS, np.int64), [_NO_PLACES], _NOTES_PER_KEPT * share * tested
         for places in self._screened(scale, lowest):
-            bins = _bins(self.test.scores(a, b, places)[0])
+            bins = _bins(self.test.scores(self.test.moments(a, b, places), _are_tied(a, b, places)))
             tested -= np.count_nonzero(bins < 0)
             counts += np.bincount(bins[bins >= lowest], minlength=ALL_BINS)
             if counts[is_likely].sum() <= room:
@@ -229,7 +265,8 @@ class _Differences(NamedTuple):
 
     def _wanted(self, places: np.ndarray, is_wanted: np.ndarray) -> Pairs:
         a, b = self.a.scores, self.b.scores
-        scores, moments = self.test.scores(a, b, places)
+        moments = self.test.moments(a, b, places)
+        scores = self.test.scores(moments, _are_tied(a, b, places))
         bins = _bins(scores)
         at = np.flatnonzero((bins >= 0) & is_wanted[bins])
         r, n = moments.r[:, at], moments.seen[:, at].sum(axis=0)
@@ -237,33 +274,19 @@ class _Differences(NamedTuple):
         return Pairs(positions, _pvalues(scores[at]), bins[at], np.array([r[1] - r[0], n, *r]))
 
 
-def _sampled(sides: Sequence[Scores], size: int, test: _Test, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the scores and the squared mean correlations, less their bias, of all pairs or of a random sample."""
-    d, other = len(sides[0].rows), len(sides[-1].rows)
+def _sample(a: Scores, b: Scores, size: int, test: _Test, seed: int) -> tuple[PairMoments, np.ndarray]:
+    """Return the moments of all ``size`` pairs, or of a random sample, and which pairs have a tied variable."""
+    d, other = len(a.rows), len(b.rows)
     if size <= _SAMPLED_PAIRS:
         places = np.array(np.triu_indices(d, 1)) if test.is_one_table else np.indices((d, other)).reshape(2, -1)
     else:
         rng = np.random.default_rng(seed)
         first = np.sort(rng.integers(d, size=_SAMPLED_PAIRS))
         places = np.array([first, (first + rng.integers(test.is_one_table, other, size=len(first))) % other])
-
-    def describe(span: slice) -> np.ndarray:
-        scores, moments = test.scores(sides[0], sides[-1], places[:, span].astype(np.int32))
-        used = moments.used[:, scores == scores]
-        mean_r = (moments.r[:, scores == scores] * used).sum(axis=0) / used.sum(axis=0)
-        return np.array([scores[scores == scores], mean_r**2 - 1 / (used - test.used_df).sum(axis=0)])
-
-    scores, squares = np.hstack(parallel_map(describe, spans(places.shape[1], _BATCH) or [slice(0)]))
-    return scores, squares
-
-
-def _inflation(scores: np.ndarray, squared_correlations: np.ndarray, n: int) -> float:
-    """Return the factor by which the squared scores from n rows are to be divided."""
-    if len(scores) < _MIN_INFLATION_PAIRS:
-        return 1.0
-    by_chance = min(1 + _CHANCE_EXCESS * squared_correlations.mean(), _MOST_INFLATION)
-    allowed = 1 + _REAL_EXCESS * min(n / _REAL_EXCESS_ROWS, 1) ** 2
-    return float(max(min((np.median(scores) / ndtri(0.75)) ** 2 / allowed, by_chance), 1))
+    batches = [places[:, span].astype(np.int32) for span in spans(places.shape[1], _BATCH) or [slice(0)]]
+    parts = parallel_map(partial(test.moments, a, b), batches)
+    moments = PairMoments(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+    return moments, _are_tied(a, b, places)
 
 
 class DifferenceTests:
@@ -284,11 +307,11 @@ class DifferenceTests:
         test = _Test(sizes, used_df, min_periods or 0, is_one_table=len(sides) == 1)
         counts = [len(each.rows) for each in sides]
         self.size = math.comb(counts[0], 2) if test.is_one_table else math.prod(counts)
-        scores, squared_correlations = _sampled(sides, self.size, test, seed)
-        self.inflation = _inflation(scores, squared_correlations, (sizes - used_df).sum())
-        self.scale = Scale.of(lambda share: _pvalues(share * _LARGEST_SCORE))
-        guess = _Guess.of(scores / math.sqrt(self.inflation), self.scale, self.size, top, fdr)
-        self._make_block = partial(_Differences, test=replace(test, inflation=self.inflation), guess=guess)
+        sample = _sample(sides[0], sides[-1], self.size, test, seed)
+        test = test.calibrated(*sample)
+        self.scale, self.inflation = Scale.of(lambda share: _pvalues(share * _LARGEST_SCORE)), test.inflation
+        guess = _Guess.of(test.scores(*sample), self.scale, self.size, top, fdr)
+        self._make_block = partial(_Differences, test=test, guess=guess)
         cuts = [list(_cuts(each)) for each in sides]
         self._blocks = block_numbers(*map(len, cuts))
         self._groups = parallel_map(lambda cut: _Group.of(cut[0].take(cut[1]), test), sum(cuts[1:], cuts[0]))

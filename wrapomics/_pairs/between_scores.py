@@ -23,7 +23,7 @@ from .._matrix import Labels, Matrix
 from .._runtime.memory import check_memory
 from .._runtime.messages import counted, listed, option_text
 from .._runtime.parallel import serial_blas
-from .._scaling.standardize import StandardizeOptions, Status, identity_standardizer
+from .._scaling.standardize import StandardizeOptions, Status, gap_notes, identity_standardizer
 from .._scaling.transformed import mapped
 from .._stats import row_means
 from .._types import Covariates
@@ -60,9 +60,9 @@ def _two_labels(between: Covariates, labels: Labels, n: int) -> pd.Categorical:
         raise ValueError(f"{option} must be one column of labels; got {listed(table.columns)}.")
     found = pd.Categorical(table.iloc[:, 0]).remove_unused_categories()
     if len(found.categories) != 2:
-        remedy = "Keep the rows of two of them, or merge some." if len(found.categories) > 2 else ""
-        count = counted(len(found.categories), "label")
-        raise ValueError(f"{option} must label two groups; got {count}: {listed(found.categories)}. {remedy}".strip())
+        got = f"{counted(len(found.categories), 'label')}: {listed(found.categories)}".removesuffix(": ")
+        remedy = " Keep the rows of two of them, or merge some." if len(found.categories) > 2 else ""
+        raise ValueError(f"{option} must label two groups; got {got}.{remedy}")
     names = found.categories
     is_whole = names.dtype.kind == "f" and all(each.is_integer() for each in names)  # as whole numbers are with a gap
     return found.rename_categories(names.astype(int)) if is_whole else found
@@ -193,8 +193,8 @@ def _unit_length(scores: np.ndarray, given: Given | None) -> np.ndarray:
 
 def _score_part(
     part: Matrix, span: slice, gaps_to_nan: ElementwiseMap, groups: Sequence[RowGroup]
-) -> tuple[slice, list[np.ndarray], np.ndarray]:
-    """Return some variables' scores in each group, and which variables are tied."""
+) -> tuple[slice, list[np.ndarray], np.ndarray, np.ndarray]:
+    """Return some variables' scores in each group, whether each is tied, and how many infinite values it has."""
     values = mapped(part, gaps_to_nan.columns(span)).T
     parts = [values.take(group.rows, axis=1) for group in groups]
     ordered = list(map(_Sorted.of, parts))
@@ -209,7 +209,7 @@ def _score_part(
         found = _normal_scores(own, *outliers, floor)
         found[np.isnan(found) & ~np.isnan(Y)] = np.inf  # the design fits the value exactly, so it is there but not used
         scores.append(_unit_length(found, group.given))
-    return span, scores, is_tied
+    return span, scores, is_tied, np.isinf(part.dense()).sum(axis=0)
 
 
 class Scores(NamedTuple):
@@ -225,15 +225,17 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix, scaling: StandardizeOptions, groups: Sequence[RowGroup]) -> tuple[Scores, list[str]]:
-        """Score a table. Also returns a note on the variables that are left out."""
+        """Score a table. Also returns notes on what is left out."""
         d, sizes = matrix.shape[1], [len(group.rows) for group in groups]
         check_memory(sum(sizes) * d * _BYTES_PER_VALUE, f"The ranks of {sum(sizes):,} x {d:,} values", "Pass fewer.")
         as_it_is = identity_standardizer(matrix, scaling)
         score = partial(_score_part, gaps_to_nan=as_it_is.elementwise_map(keep_missing=True), groups=groups)
         rows, is_tied = aligned_empty((d, sum(map(padded, sizes))), np.float32), np.empty(d, bool)
-        is_kept = as_it_is.status == Status.ok
+        is_kept, n_infinite = as_it_is.status == Status.ok, np.empty(d, int)
         with serial_blas:
-            for span, both, is_tied[span] in matrix.stream_columns(score, "Ranking", size=_BLOCK_VALUES):
+            for span, both, is_tied[span], n_infinite[span] in matrix.stream_columns(
+                score, "Ranking", size=_BLOCK_VALUES
+            ):
                 rows[span] = np.nan
                 for start, scores in zip((0, padded(sizes[0])), both, strict=True):
                     rows[span, start : start + scores.shape[1]] = scores
@@ -244,6 +246,7 @@ class Scores(NamedTuple):
             notes = [
                 f"Left out {counted(len(left_out), 'variable')} without numbers that vary in both groups: {names}."
             ]
+        notes += gap_notes(n_infinite[is_kept].sum(), 0)
         whole = cls(np.arange(d, dtype=np.int32), rows, is_tied)
         return whole if is_kept.all() else whole.take(np.flatnonzero(is_kept)), notes
 
