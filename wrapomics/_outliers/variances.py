@@ -63,15 +63,16 @@ def _deviance(parameters: np.ndarray, squares: np.ndarray, others: LeftOut) -> t
     nu = 1 / parameters[0]
     trend = _trend_of(parameters)
     prior_sums = trend.prior_sums(others)
-    variance = np.exp(parameters[1]) * trend.shrunk(others)  # the factor turns a variance into a t's squared scale
+    sums, df = prior_sums + others.sums, trend.prior_df + others.df
+    variance = np.exp(parameters[1]) * sums / df  # the factor turns a variance into a t's squared scale
     ratio = squares / (nu * variance)
     mean_log = np.log1p(ratio).mean()
     constant = np.log(nu) + 2 * (gammaln(nu / 2) - gammaln(nu / 2 + 0.5))
 
     by_log_variance = 1 - (nu + 1) * ratio / (1 + ratio)
-    by_log_prior = by_log_variance * prior_sums / (prior_sums + others.sums)
+    by_log_prior = by_log_variance * prior_sums / sums
     by_nu = mean_log + by_log_variance.mean() / nu + digamma(nu / 2) - digamma(nu / 2 + 0.5)
-    by_prior_df = (by_log_prior - by_log_variance * trend.prior_df / (trend.prior_df + others.df)).mean()
+    by_prior_df = by_log_prior.mean() - trend.prior_df * (by_log_variance / df).mean()
     by_slopes = np.append(by_log_prior @ others.log_total, by_log_prior @ others.features) / len(squares)
     gradient = np.append([-by_nu * nu**2, by_log_variance.mean(), by_prior_df], by_slopes)
     return float(np.log(variance).mean() + (nu + 1) * mean_log + constant), gradient

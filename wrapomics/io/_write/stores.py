@@ -37,6 +37,7 @@ _COMPRESSION = {"compression": "gzip", "compression_opts": 1}
 # Measured numbers shrink by a fifth, at 40 MB a second. So an array of so many bytes is compressed only if a trial on
 # some of its values shrinks to this share.
 _TRIED_FROM, _TRIED_VALUES, _WORTH_COMPRESSING = 2**15, 2**12, 0.5
+_FILTERED_FROM = 2**12  # bytes; a smaller array would grow by its index of chunks
 
 
 def _is_plain_numpy(dtype: object) -> bool:
@@ -209,7 +210,9 @@ def _without(adata: AnnData, matrices: dict[str, Any], lazy: Collection[str]) ->
 def _filters(element: object) -> dict[str, Any]:
     """Return the HDF5 filters that suit an element."""
     values = element.data if isinstance(element, sparse.sparray | sparse.spmatrix) else element
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf" or values.ndim == 0:
+    if isinstance(values, np.ndarray) and values.nbytes < _FILTERED_FROM:
+        return {}
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
         return _COMPRESSION
     if values.nbytes >= _TRIED_FROM:
         tried = values.flat[values.size // 2 : values.size // 2 + _TRIED_VALUES]
