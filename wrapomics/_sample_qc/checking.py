@@ -138,8 +138,12 @@ def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str, allowed
     is_identity = holds_sex(labels) or names_donors(name) or has_many_small_groups(labels)
     if name in conditions or not check.errors or (is_identity and not names_batches(name)):
         return check
-    # The data may follow any other column only loosely. So all its groups must be distinct, and all its errors clear.
-    if check.alike or not all(each.is_clear for error in check.errors for each in error[0]):
+    # The data may follow any other column only loosely. So all its groups must be distinct, its errors few and clear,
+    # and all other samples plainly in their own group.
+    wrong = [each for error in check.errors for relabelling in error for each in relabelling]
+    others = np.delete(check.scores, [each.sample for each in wrong])
+    are_plain = all(each.is_clear for each in wrong) and all(len(error[0]) <= 2 for error in check.errors)
+    if check.alike or not are_plain or (others > thresholds.OWN_GROUP).any():
         return check._replace(scores=np.full(len(check.scores), np.nan), errors=[])
     if name in sheet.covariates or names_batches(name):  # batches drift into each other
         return check._replace(errors=[list(map(_as_borderline, error)) for error in check.errors])

@@ -224,6 +224,7 @@ class _Labelling(NamedTuple):
     is_moved: np.ndarray  # which samples have another label than the given one
     scores: np.ndarray  # from each sample's given group
     separation: float
+    merit: float  # the mean of the best separations without and with the covariates
 
 
 class _Pair:
@@ -282,7 +283,8 @@ class _Pair:
             # With covariates, the only sample of a donor or batch has no score. It keeps the one without them.
             scores = np.where(np.isnan(scores), scores[0], scores)
         best = np.unravel_index(separations.argmax(), separations.shape)
-        return _Labelling(is_moved, np.where(is_moved, 1 - scores[best], scores[best]), float(separations[best]))
+        from_given = np.where(is_moved, 1 - scores[best], scores[best])
+        return _Labelling(is_moved, from_given, float(separations[best]), float(separations.max(axis=1).mean()))
 
     def wrong_labels(self, labelling: _Labelling) -> Relabelling:
         """Return those of the moved samples that lie near the other group, and outside the spread of the given one.
@@ -290,7 +292,7 @@ class _Pair:
         Two that fit each other's group are one event, so they are judged together. One alone is what a sample of
         another batch looks like too, so it needs clearly distinct groups, and must lie within the other's spread.
         """
-        is_moved, scores, _ = labelling
+        is_moved, scores = labelling.is_moved, labelling.scores
         positions, zs, gaps, other_zs = _placements(scores, self.is_second, ~is_moved)
         order = np.argsort(-scores, kind="stable")
         order = order[(is_moved & (gaps > BORDERLINE.gap) & (zs > other_zs))[order]]
@@ -330,14 +332,14 @@ def check_pair(fits: list[list[PairFit]], marker_counts: Sequence[int]) -> PairC
         pair.labelling(is_moved, np.where(is_mixed, 0, pair.scores(pair.held_out(is_moved), is_moved.sum())))
         for is_moved in pair.moves_to_try(np.vstack(pure_scores))
     ]
-    best = max([given, *tried], key=lambda each: each.separation)
+    best = max([given, *tried], key=lambda each: each.merit)
     if not pair.are_distinct(best, BORDERLINE):
         return PairCheck.undecided(rows)
-    equals = [each for each in tried if each.separation > thresholds.AS_GOOD * best.separation and each is not best]
+    equals = [each for each in tried if each.merit > thresholds.AS_GOOD * best.merit and each is not best]
     equals = [each for each in equals if each.is_moved.sum() == best.is_moved.sum()]
     if wrong := pair.wrong_labels(best):
         error = [wrong, *(other for other in map(pair.wrong_labels, equals) if other and other != wrong)]
-        gain = best.separation - given.separation
+        gain = best.merit - given.merit
         return PairCheck(rows, np.where(is_mixed, scores[0, 0], best.scores), shares, error, gain)
     if not pair.are_distinct(given, BORDERLINE):
         return PairCheck.undecided(rows)
