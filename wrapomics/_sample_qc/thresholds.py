@@ -45,6 +45,7 @@ MAX_OTHER_Z = 3.0  # from the other group, for a sample without a partner in a s
 SMALL_PAIR = 12  # samples in both groups; up to here, one wrong label can spoil the scores of all the others
 SUSPECTS = 3  # the samples of each small group that are tried in the other
 SAMPLES_PER_SWAP = 8  # two labels may be wrong for every so many samples, and in any study
+SWAP_FAVOUR = 1.25  # in small groups a covariate can make a single move fit as well as the swap, which keeps the sizes
 AS_GOOD = 0.97  # a relabelling with this share of the best one's separation, or gain, fits as well
 
 # All the groups of a column.

@@ -283,8 +283,9 @@ class _Pair:
             # With covariates, the only sample of a donor or batch has no score. It keeps the one without them.
             scores = np.where(np.isnan(scores), scores[0], scores)
         best = np.unravel_index(separations.argmax(), separations.shape)
-        from_given = np.where(is_moved, 1 - scores[best], scores[best])
-        return _Labelling(is_moved, from_given, float(separations[best]), float(separations.max(axis=1).mean()))
+        is_small_swap = len(is_moved) <= thresholds.SMALL_PAIR and sorted(self.is_second[is_moved]) == [False, True]
+        merit = separations.max(axis=1).clip(0).mean() * (thresholds.SWAP_FAVOUR if is_small_swap else 1)
+        return _Labelling(is_moved, np.where(is_moved, 1 - scores[best], scores[best]), separations[best], merit)
 
     def wrong_labels(self, labelling: _Labelling) -> Relabelling:
         """Return those of the moved samples that lie near the other group, and outside the spread of the given one.
@@ -333,11 +334,9 @@ def check_pair(fits: list[list[PairFit]], marker_counts: Sequence[int]) -> PairC
         for is_moved in pair.moves_to_try(np.vstack(pure_scores))
     ]
     best = max([given, *tried], key=lambda each: each.merit)
-    if not pair.are_distinct(best, BORDERLINE):
-        return PairCheck.undecided(rows)
     equals = [each for each in tried if each.merit > thresholds.AS_GOOD * best.merit and each is not best]
     equals = [each for each in equals if each.is_moved.sum() == best.is_moved.sum()]
-    if wrong := pair.wrong_labels(best):
+    if pair.are_distinct(best, BORDERLINE) and (wrong := pair.wrong_labels(best)):
         error = [wrong, *(other for other in map(pair.wrong_labels, equals) if other and other != wrong)]
         gain = best.merit - given.merit
         return PairCheck(rows, np.where(is_mixed, scores[0, 0], best.scores), shares, error, gain)
