@@ -21,9 +21,10 @@ def compared(monkeypatch):
     """The numbers of pairs in the calls that compare variables."""
     counts, offer = [], DenseCorrelation.offer
 
-    def counting(self, members, candidates, *rest):
-        counts.append(len(members) * len(candidates))
-        offer(self, members, candidates, *rest)
+    def counting(self, best, lineup, span, is_tried, is_listed):
+        for group, own in enumerate(is_tried, span.start):
+            counts.append(sum(lineup.groups == group) * len(lineup.variables(own)))
+        offer(self, best, lineup, span, is_tried, is_listed)
 
     monkeypatch.setattr(DenseCorrelation, "offer", counting)
     return counts

@@ -61,7 +61,8 @@ def test_annoy_finds_the_best_among_unrelated_variables_and_knows_its_recall():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("n", "noise"), [(5, 1), (41, 0.03)])
-def test_the_screen_loses_none_of_the_neighbours_that_16_bits_cannot_tell_apart(n, noise, dtype):
+def test_the_screen_loses_none_of_the_neighbours_that_16_bits_cannot_tell_apart(n, noise, dtype, monkeypatch):
+    monkeypatch.setattr("wrapomics._search.exact._SCREENED_FROM", 0)
     rng = np.random.default_rng(0)
     Y = rng.normal(size=n) + noise * rng.normal(size=(1500, n))
     r = np.corrcoef(Y)

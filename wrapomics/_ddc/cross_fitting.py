@@ -26,7 +26,7 @@ from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, 
 from .model import Model, NeighborGraph, standardized, variable_spans
 from .options import DDCOptions
 
-# From about this many variables, the clustered search overtakes the exact one in `python -m benchmarks search`.
+# From about this many variables, the clustered search keeps up with the exact one in `python -m benchmarks search`.
 _EXACT_FOLDS_UP_TO = 24_000
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
@@ -91,7 +91,7 @@ def likeliest_inflation_scale(errors: np.ndarray, neighbor_variance: np.ndarray)
         own = np.log(np.maximum((squares / variance).sum(axis=1), np.finfo(squares.dtype).tiny))
         return float(count @ own + np.log(variance[seen]).sum())
 
-    return float(min(_INFLATION_SCALES, key=deviance))
+    return float(_INFLATION_SCALES[np.argmin(parallel_map(deviance, _INFLATION_SCALES))])
 
 
 _MIN_ROWS = 4  # so that three remain when one is left out

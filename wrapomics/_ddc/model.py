@@ -23,6 +23,8 @@ from .._stats import normal_cutoff, places_among
 from .._types import Values, ZeroPolicy
 from .rescaling import Rescaling
 
+_GRAPH_TASK = 4096  # variables
+
 
 def variable_spans(Z: np.ndarray, least_samples: int = 1) -> list[slice]:
     """Cut the variables of Z into tasks of whole tiles and about 32,768 values.
@@ -44,10 +46,18 @@ class NeighborGraph(Part):
     @classmethod
     def of(cls, knn: KNNResult, dtype: np.dtype) -> NeighborGraph:
         """Build the graph from a search's result. Its slopes are left to be filled in."""
-        real = (knn.neighbors >= 0) & (knn.correlations != 0)
-        starts = np.concatenate([[0], np.cumsum(real.sum(axis=1))])
-        correlations = knn.correlations[real].astype(dtype, copy=False)
-        return cls(starts, knn.neighbors[real], correlations, np.empty_like(correlations))
+        parts = spans(len(knn.neighbors), _GRAPH_TASK)
+        is_real = parallel_map(lambda span: (knn.neighbors[span] >= 0) & (knn.correlations[span] != 0), parts)
+        starts = np.cumsum(np.concatenate([[0], *(each.sum(axis=1) for each in is_real)]))
+        neighbors, correlations = np.empty(starts[-1], knn.neighbors.dtype), np.empty(starts[-1], dtype)
+
+        def fill(task: tuple[slice, np.ndarray]) -> None:
+            span, real = task
+            edges = slice(starts[span.start], starts[span.stop])
+            neighbors[edges], correlations[edges] = knn.neighbors[span][real], knn.correlations[span][real]
+
+        parallel_map(fill, list(zip(parts, is_real, strict=True)))
+        return cls(starts, neighbors, correlations, np.empty_like(correlations))
 
     @classmethod
     def from_sparse(cls, correlations: Values, slopes: Values) -> NeighborGraph:
@@ -81,13 +91,17 @@ class NeighborGraph(Part):
             counts = np.zeros(d + 1, np.int64)
             counts[places + 1] = self.counts
             return NeighborGraph(np.cumsum(counts), places[self.neighbors], self.correlations, self.slopes)
-        rows = np.repeat(places, self.counts)
-        columns = places[self.neighbors]
-        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
-        if (np.diff(places[places >= 0]) < 0).any():
-            kept = kept[np.argsort(rows[kept], kind="stable")]
-        starts = np.concatenate([[0], np.cumsum(np.bincount(rows[kept], minlength=d))])
-        return NeighborGraph(starts, columns[kept], self.correlations[kept], self.slopes[kept])
+        old = np.flatnonzero(places >= 0)
+        old = old[np.argsort(places[old])]
+        counts = np.zeros(d, np.int64)
+        counts[places[old]] = self.counts[old]
+        starts = np.append(0, np.cumsum(counts))
+        edges = np.repeat(self.starts[old] - starts[places[old]], self.counts[old]) + np.arange(starts[-1])
+        neighbors = places[self.neighbors[edges]]
+        if len(old) < len(places):
+            kept = np.flatnonzero(neighbors >= 0)
+            starts, edges, neighbors = np.searchsorted(kept, starts), edges[kept], neighbors[kept]
+        return NeighborGraph(starts, neighbors, self.correlations[edges], self.slopes[edges])
 
     def fit_slopes(self, Z: np.ndarray, n: int, cutoff: float) -> None:
         """Fill in the robust slope of each variable on each of its neighbours."""

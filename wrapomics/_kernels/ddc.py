@@ -277,18 +277,14 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
     missing_weight = out[2]
     for j in range(len(starts) - 1):
         for i in range(0, Z.shape[1], LANES):
-            mean = doubles(0.0)
-            square = doubles(0.0)
-            observed_weight = doubles(0.0)
-            cap = _Z_SCORE_CAP
-            total_weight = 0.0
+            mean = square = observed_weight = total_weight = zero = like(load(Z, 0, i), 0.0)
+            cap = zero + _Z_SCORE_CAP
             for _ in range(2):
-                total = square = observed_weight = doubles(0.0)
-                total_weight = 0.0
+                total = square = observed_weight = total_weight = zero
                 for p in range(starts[j], starts[j + 1]):
-                    z = doubles(load(Z, neighbors[p], i))
-                    square_r = np.float64(correlations[p]) * np.float64(correlations[p])
-                    weight = square_r * square_r
+                    z = load(Z, np.uintp(neighbors[p]), i)
+                    square_r = correlations[p] * correlations[p]
+                    weight = like(z, square_r * square_r)
                     own_weight = where(z == z, weight, 0.0)
                     deviation = greater(lesser(z * slopes[p] - mean, cap), -cap)
                     total = muladd(own_weight, deviation, total)
@@ -296,7 +292,7 @@ def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes
                     observed_weight = observed_weight + own_weight
                     total_weight = total_weight + weight
                 mean = mean + total / observed_weight
-                cap = _DEVIATION_CAP
+                cap = zero + _DEVIATION_CAP
             missing_share = where(observed_weight > 0.0, 1.0 - observed_weight / total_weight, 1.0)
             fade = (missing_share * missing_share) * (missing_share * missing_share)
             store(P, j, i, mean * (1.0 - fade))

@@ -40,7 +40,8 @@ _ELEMENTS = {
     types.float32: ir.FloatType(),
     types.float64: ir.DoubleType(),
     types.boolean: ir.IntType(1),
-    types.int32: _INT32,  # only to be prefetched
+    types.int32: _INT32,  # integers are only prefetched
+    types.uint32: _INT32,
 }
 
 

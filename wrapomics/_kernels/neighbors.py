@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite.ir import IRBuilder, Value
@@ -12,7 +13,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from .compiling import In, Out, StridedIn, StridedOut, Switch, helper, inlined, intp, kernel
+from .._runtime.parallel import parallel_map, spans
+from .compiling import In, Out, StridedOut, Switch, helper, inlined, intp, kernel
 from .ddc import MIN_SHARED_ROWS
 from .lanes import (
     LANES,
@@ -48,13 +50,15 @@ from .tiles import aligned_empty, padded
 _LARGEST_INDEX = 2**31 - 1  # the largest int32
 _NORMAL = 1 << 52  # added to every key, since a processor may be set to read subnormal numbers as 0
 _SHORT_ROW = 256  # up to this length, passing over a whole row costs less than a mispredicted branch
+_FILLED = 4096  # rows in one thread's task
 _STRETCH = 64  # correlations that are tested at once, one for each bit of an integer
 
 
 def new_keys(d: int, size: int) -> np.ndarray:
     """Allocate ``size`` empty places for each of ``d`` variables."""
     keys = aligned_empty((d, padded(size) + LANES // 2), np.float64)
-    keys[:] = np.where(np.arange(keys.shape[1]) < size, 0, np.inf)
+    empty = np.where(np.arange(keys.shape[1]) < size, 0, np.inf)
+    parallel_map(lambda span: np.copyto(keys[span], empty), spans(d, _FILLED))
     return keys
 
 
@@ -212,8 +216,10 @@ def pair_correlations(W: In, has_gaps: Switch, variables: In, partners: In, out:
 # ------------------------------------------------------------------------------
 # Screen pairs by their products in 16 bits, which `products` describes. ``rows`` are the `rounded_rows` of ``W``.
 
+WHOLE_PANEL = np.uint32(2**PANEL - 1)  # as bits of a list
 _TO_CORRELATION = 1 / UNIT**2
-_PREFETCHED = 64  # int32 of a candidate; the processor fetches the rest by itself
+_PREFETCHED = 128  # values of a row; the processor fetches the rest by itself
+_HITS_AT_ONCE = 32  # while so many gather, their rows come into the cache
 
 
 @intrinsic
@@ -232,13 +238,39 @@ def _scratch(rows: np.ndarray, panels: int = 1) -> tuple[np.ndarray, np.ndarray]
     return aligned_empty((panels, rows.shape[1], PANEL), np.int32), aligned_empty((PANEL, PANEL), np.float32)
 
 
+@inlined
+def _prefetch_row(array: In, row: int, step: int) -> None:
+    last = min(array.shape[1], _PREFETCHED) - 1
+    for at in range(0, last, step):
+        prefetch(array, row, at)
+    prefetch(array, row, last)
+
+
 @helper
-def _pack(rows: In, members: In, first: int, panel: Out) -> None:
-    """Fill a panel with the ``members`` from ``first`` on. The last one stands for any beyond it."""
+def _pack(rows: In, line: In, first: int, panel: Out) -> int:
+    """Fill a panel with the variables of the ``line`` from ``first`` on, and with 0 for none. Returns their number."""
+    count = 0
     for at in range(PANEL):
-        row = np.uintp(members[min(first + at, len(members) - 1)])
+        row = line[first + at] if first + at < len(line) else -1
+        count += row >= 0
         for i in range(np.uintp(len(panel))):
-            panel[i, np.uintp(at)] = rows[row, i]
+            panel[i, np.uintp(at)] = rows[np.uintp(row), i] if row >= 0 else 0
+    return count
+
+
+@helper
+def _list_variables(is_listed: In, line: In, out: Out) -> int:
+    """Write the variables at the places of the ``line`` whose bit is set, then zeros, and return their number."""
+    count = 0
+    for panel in range(len(is_listed)):
+        places = np.int64(is_listed[panel])
+        while places:
+            out[count] = line[panel * PANEL + lowest_bit(places)]
+            count += out[count] >= 0
+            places &= places - 1
+    for at in range(count, count + 2 * PANEL):
+        out[at] = 0
+    return count
 
 
 @helper
@@ -258,83 +290,159 @@ def _push_hits(hits: Out, r: Out, count: int, keys: Out, thresholds: Out, groups
         _exchange(locks, held, 0)
 
 
+@helper
+def _settle_hits(W: In, count: int, hits: Out, r: Out, keys: Out, thresholds: Out, groups: In, locks: Out) -> None:
+    """Compute the correlations of the pairs in ``hits[0]``, and offer them forth, and back if ``hits[1]`` says so.
+
+    Each step has a loop of its own with few branches, so that the processor works on several pairs at a time.
+    """
+    for p in range(count):
+        r[0, p] = _dot(W, np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]))
+    forth = back = 0
+    for p in range(count):
+        j, h, value, goes_back = np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]), r[0, p], hits[1, p, 0]
+        hits[0, forth, 0], hits[0, forth, 1], r[0, forth] = j, h, value
+        hits[1, back, 0], hits[1, back, 1], r[1, back] = h, j, value
+        forth += (abs(value) >= thresholds[j, 0]) & (j != h)
+        back += (abs(value) >= thresholds[h, 0]) & (goes_back != 0)
+    for way in range(2):
+        _push_hits(hits[way], r[way], back if way else forth, keys, thresholds, groups, locks)
+
+
+@inlined
+def _passing_vectors(square: Out, limits: Out, first: int, own_limits: Out, out: Out) -> int:
+    """List where in the square a vector starts that reaches the limit of a column or of its row. Returns the count."""
+    count = 0
+    for at in range(0, PANEL, LANES):
+        limit = load(limits, first + at, 0)
+        for i in range(PANEL):  # without a branch, which would often be mispredicted
+            out[np.uintp(count)] = i * PANEL + at
+            count += bits(abs(load(square, i, at)) >= lesser(limit, own_limits[i])) != 0
+    return count
+
+
 @kernel
 def _screen(
     W: In,
     rows: In,
-    members: In,
-    candidates: In,
     keys: Out,
     thresholds: Out,
+    starts: In,
+    is_tried: In,
+    is_listed: In,
+    line: In,
     groups: In,
     locks: Out,
-    is_listed: StridedIn,
     panels: Out,
     square: Out,
     limits: Out,
-    chosen: Out,
+    own_limits: Out,
+    candidates: Out,
+    passing: Out,
     hits: Out,
     r: Out,
 ) -> None:
-    """Do the work of `screen`. Hits are listed, computed and pushed in separate loops, which have few branches."""
+    """Do the work of `screen`. A hit is a pair, whether it goes back, and its member's place in the group."""
     error = np.float32(math.sqrt(2 * rows.shape[1]) / UNIT)
-    for panel in range(len(panels)):
-        _pack(rows, members, panel * PANEL, panels[panel])
-        for at in range(PANEL):
-            limits[panel, at] = thresholds[members[min(panel * PANEL + at, len(members) - 1)], 0] - error
-    for top in range(0, len(candidates), PANEL):
-        for i in range(PANEL):
-            chosen[i] = candidates[min(top + i, len(candidates) - 1)]
-            for at in range(0, min(rows.shape[1], _PREFETCHED), 16):  # among many variables, each misses the cache
-                prefetch(rows, candidates[min(top + PANEL + i, len(candidates) - 1)], at)
-        for panel in range(len(panels)):
-            multiply_rows(rows, chosen, panels[panel], _TO_CORRELATION, square)
-            width = min(PANEL, len(members) - panel * PANEL)
-            count = 0
-            for i in range(min(PANEL, len(candidates) - top)):
-                h = np.uintp(chosen[i])
-                forth = back = 0
-                for at in range(0, PANEL, LANES):
-                    size = abs(load(square, i, at))
-                    forth |= bits(size >= load(limits, panel, at)) << at
-                    back |= bits(size >= thresholds[h, 0] - error) << at
-                if back:
-                    back &= ~np.int64(is_listed[groups[h], panel])
-                either = (forth | back) & ((1 << width) - 1)
-                while either:
-                    at = lowest_bit(either)
-                    either &= either - 1
-                    hits[0, count, 0], hits[0, count, 1] = members[panel * PANEL + at], h
-                    hits[1, count, 0] = (back >> at) & 1
-                    count += 1
-            if count == 0:
-                continue
-            for p in range(count):
-                r[0, p] = _dot(W, np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]))
-            forth = back = 0
-            for p in range(count):
-                j, h, value, goes_back = np.uintp(hits[0, p, 0]), np.uintp(hits[0, p, 1]), r[0, p], hits[1, p, 0]
-                hits[0, forth, 0], hits[0, forth, 1], r[0, forth] = j, h, value
-                hits[1, back, 0], hits[1, back, 1], r[1, back] = h, j, value
-                forth += (abs(value) >= thresholds[j, 0]) & (j != h)
-                back += (abs(value) >= thresholds[h, 0]) & (goes_back != 0)
-            for way in range(2):
-                _push_hits(hits[way], r[way], back if way else forth, keys, thresholds, groups, locks)
-            for at in range(width if forth else 0):
-                limits[panel, at] = thresholds[np.uintp(members[panel * PANEL + at]), 0] - error
+    for group in range(len(is_tried)):
+        first, members = starts[group], line[starts[group] * PANEL :]
+        panel_count, size = starts[group + 1] - first, 0
+        share = PANEL // max(panel_count, 1) + 1
+        for panel in range(panel_count):
+            size += _pack(rows, members, panel * PANEL, panels[panel])
+        for at in range(panel_count * PANEL):
+            limits[at, 0] = thresholds[members[at], 0] - error if at < size else np.inf
+        total, count = _list_variables(is_tried[group], line, candidates), 0
+        for top in range(0, total, PANEL):
+            for i in range(PANEL):
+                own_limits[i] = thresholds[np.uintp(candidates[np.uintp(top + i)]), 0] - error
+            for panel in range(panel_count):
+                # Among many variables, each misses the cache. All at once, the requests would wait for each other.
+                for upcoming in candidates[top + PANEL : top + 2 * PANEL][panel * share : (panel + 1) * share]:
+                    prefetch(thresholds, np.uintp(upcoming), 0)
+                    prefetch(is_listed, np.uintp(groups[np.uintp(upcoming)]), first)
+                    _prefetch_row(rows, np.uintp(upcoming), 16)
+                multiply_rows(rows, candidates[top:], panels[panel], _TO_CORRELATION, square)
+                is_member = (1 << min(PANEL, size - panel * PANEL)) - 1
+                for start in passing[: _passing_vectors(square, limits, panel * PANEL, own_limits, passing)]:
+                    i, at = start // PANEL, start % PANEL
+                    h, strength = np.uintp(candidates[top + i]), abs(load(square, i, at))
+                    back = bits(strength >= thresholds[h, 0] - error) << at
+                    back &= ~np.int64(is_listed[np.uintp(groups[h]), first + panel])
+                    either = (back | bits(strength >= load(limits, panel * PANEL + at, 0)) << at) & is_member
+                    if either == 0 or top + i >= total:
+                        continue
+                    _prefetch_row(W, h, 8)
+                    if back:
+                        _prefetch_row(keys, h, 8)
+                    while either:
+                        at = lowest_bit(either)
+                        either &= either - 1
+                        p, place = np.uintp(count), np.uintp(panel * PANEL + at)
+                        hits[0, p, 0], hits[0, p, 1] = members[place], h
+                        hits[1, p, 0], hits[2, p, 0] = (back >> at) & 1, place
+                        count += 1
+                if count >= _HITS_AT_ONCE or top + PANEL >= total:
+                    _settle_hits(W, count, hits, r, keys, thresholds, groups, locks)
+                    for p in range(np.uintp(count)):
+                        place = np.uintp(hits[2, p, 0])
+                        limits[place, 0] = thresholds[np.uintp(members[place]), 0] - error
+                    count = 0
 
 
-def screen(W: np.ndarray, rows: np.ndarray, members: np.ndarray, candidates: np.ndarray, *shared: np.ndarray) -> None:
-    """Offer the ``candidates`` to the ``members``, and the other way round unless that is done elsewhere.
+class Lineup(NamedTuple):
+    """The variables in a line, group by group in whole panels. A list of variables has a bit for each place."""
 
-    ``shared`` is the keys, the thresholds, each variable's group, a lock for each group, and ``is_listed``. A bit in
-    ``is_listed[g, panel]`` says that a member is itself among the candidates of group g. A correlation is computed from
-    ``W`` if its approximation, with the largest possible error, reaches a threshold. So the screen loses no neighbour.
+    line: np.ndarray  # -1 in an empty place
+    starts: np.ndarray  # each group's first panel, and the end
+    groups: np.ndarray  # each variable's
+    locks: np.ndarray  # a thread holds a group's lock while it changes a member's keys
+
+    @classmethod
+    def of(cls, groups: np.ndarray, count: int) -> Lineup:
+        """Line up ``count`` groups."""
+        sizes = np.bincount(groups, minlength=count)
+        starts = np.append(0, np.cumsum(-(-sizes // PANEL)))
+        line = np.full(starts[-1] * PANEL, -1, np.int32)
+        places = np.arange(len(groups)) + np.repeat(starts[:-1] * PANEL - (np.cumsum(sizes) - sizes), sizes)
+        line[places] = np.argsort(groups, kind="stable")
+        return cls(line, starts, groups.astype(np.int32), np.zeros(count, np.uint8))
+
+    def list_own_members(self, lists: np.ndarray) -> None:
+        """Add each group's members to its row of ``lists``."""
+        panels = np.arange(self.starts[-1])
+        lists[..., np.searchsorted(self.starts, panels, "right") - 1, panels] = WHOLE_PANEL
+
+    def variables(self, is_listed: np.ndarray) -> np.ndarray:
+        """Return the variables in a list."""
+        found = self.line[np.unpackbits(is_listed.astype("<u4").view(np.uint8), bitorder="little").view(bool)]
+        return found[found >= 0].astype(np.intp)
+
+
+def screen(
+    W: np.ndarray,
+    rows: np.ndarray,
+    keys: np.ndarray,
+    thresholds: np.ndarray,
+    lineup: Lineup,
+    span: slice,
+    is_tried: np.ndarray,
+    is_listed: np.ndarray,
+) -> None:
+    """Offer to the members of each group in ``span`` the variables in its list of ``is_tried``.
+
+    A member is offered to such a variable too, unless it is in the list of that one's group in ``is_listed``, and so
+    gets there anyway. A correlation is computed from ``W`` if its approximation, with the largest possible error,
+    reaches a threshold. So the screen loses no neighbour.
     """
-    panels, square = _scratch(rows, -(-len(members) // PANEL))
-    limits, chosen = np.empty((len(panels), PANEL), np.float32), np.empty(PANEL, np.int32)
-    hits, r = np.empty((2, PANEL**2, 2), np.int32), np.empty((2, PANEL**2), np.float32)
-    _screen(W, rows, members, candidates, *shared, panels, square, limits, chosen, hits, r)
+    line, starts, groups, locks = lineup
+    starts = starts[span.start : span.stop + 1]
+    panels, square = _scratch(rows, np.diff(starts).max())
+    limits = np.empty((len(panels) * PANEL, 1), np.float32), np.empty(PANEL, np.float32)
+    lists = np.empty(len(line) + 2 * PANEL, np.int32), np.empty(PANEL**2, np.int32)
+    room = _HITS_AT_ONCE + PANEL**2
+    scratch = panels, square, *limits, *lists, np.empty((3, room, 2), np.int32), np.empty((2, room), np.float32)
+    _screen(W, rows, keys, thresholds, starts, is_tried, is_listed, line, groups, locks, *scratch)
 
 
 @kernel
@@ -364,27 +472,14 @@ def against_axes(rows: np.ndarray, members: np.ndarray, axes: np.ndarray, cuts: 
     """Return for each of the ``members`` among the ``rows`` the first of the ``axes`` of largest |r|.
 
     With ``cuts``, of shape (levels, axes), return instead for each cut a bit for each member whose |r| reaches it, in
-    uint32 of shape (levels, axes, panels).
+    uint32 of shape (levels, axes, panels). The ``members`` may be a part of a `Lineup`'s line.
     """
     levels = np.empty((0, len(axes)), np.float32) if cuts is None else cuts
     count = -(-len(members) // PANEL)
     numbers = np.minimum(np.arange(len(axes) + PANEL), len(axes) - 1).astype(np.int32)
     peaks, reached = np.zeros((2, count * PANEL), np.float32), np.empty((*levels.shape, count), np.uint32)
-    _against_axes(rows, members, axes, numbers, levels, *_scratch(rows), peaks, reached)
+    _against_axes(rows, members.astype(np.int32), axes, numbers, levels, *_scratch(rows), peaks, reached)
     return peaks[1, : len(members)].astype(np.int32) if cuts is None else reached
-
-
-@kernel
-def listed_variables(is_listed: In, line: In, out: Out) -> int:
-    """Write the variables at the places of the ``line`` whose bit is set, and return their number. -1 is none."""
-    count = 0
-    for panel in range(len(is_listed)):
-        hits = np.int64(is_listed[panel])
-        while hits:
-            out[count] = line[panel * PANEL + lowest_bit(hits)]
-            count += out[count] >= 0
-            hits &= hits - 1
-    return count
 
 
 # ------------------------------------------------------------------------------

@@ -10,18 +10,16 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.special import betaincinv
 
-from .._kernels.neighbors import against_axes, listed_variables
+from .._kernels.neighbors import WHOLE_PANEL, Lineup, against_axes
 from .._kernels.products import PANEL, UNIT, rounded_rows
 from .._runtime.parallel import parallel_map, spans
-from .._stats import group_members
-from .exact import ALL_LISTED, SPARE_CANDIDATES, BestCandidates, DenseCorrelation, Sharing
+from .exact import SPARE_CANDIDATES, BestCandidates, DenseCorrelation
 
 # These are empirical. `python -m benchmarks search` measures the resulting time and recall.
 _LEAST_CLUSTER_SIZE = 32  # on average
@@ -34,13 +32,15 @@ _TARGET_RECALL = 0.98
 # Lists have from the first to the second of these lengths. They get longer only to keep the least recall of the
 # neighbours that are beyond chance, since no prediction gains from the best of many chance ones.
 _LENGTHS = (2000, 32_000)
-_FIRST_LENGTH = 400  # this much of every list is tried first, so that few of the rest pass the thresholds
+_FIRST_LENGTH = 300  # this much of every list is tried first, so that few of the rest pass the thresholds
 _LEAST_RECALL = 0.9
 _CHANCE = 0.01  # a correlation is beyond chance if only this share of unrelated variables has one as strong
 _FREE_PAIRS = 50  # count as found when the length is chosen, so that a few misses among few pairs decide nothing
 _STRONG = 0.5  # without a `min_corr`, recall counts the neighbours with |r| from here up
 _LEAST_COUNTED = 200  # or from so far down that it counts this many
-_TASK = 512  # variables
+_TASK = 1024  # variables
+_CHECKED_PER_TASK = 128
+_MEMBERS_PER_TASK = 512
 
 # From some variables in rows, the number of clusters and a generator, it makes the first axes.
 Start: TypeAlias = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
@@ -60,8 +60,12 @@ def _strength(best: BestCandidates, variables: np.ndarray, k: int) -> np.ndarray
 
 def _search_some(correlation: DenseCorrelation, best: BestCandidates, checked: np.ndarray, k: int) -> _Truth:
     """Search exactly for the ``checked`` variables, and leave ``best`` empty."""
-    everyone = np.arange(correlation.d)
-    parallel_map(lambda span: correlation.offer(checked[span], everyone, best, None), spans(len(checked), 128))
+    count = math.ceil(len(checked) / _CHECKED_PER_TASK)
+    groups = np.full(correlation.d, count)
+    groups[checked] = np.arange(len(checked)) // _CHECKED_PER_TASK
+    lineup = Lineup.of(groups, count + 1)
+    everyone = np.full((count + 1, lineup.starts[-1]), WHOLE_PANEL)
+    parallel_map(lambda span: correlation.offer(best, lineup, span, everyone[span], everyone), spans(count, 1))
     truth = _Truth(checked, best.neighbors(checked)[:, :k], _strength(best, checked, k))
     best.forget(checked)
     return truth
@@ -83,7 +87,7 @@ def mean_axes(W: np.ndarray, members: np.ndarray, clusters: np.ndarray, axes: np
 
 def _nearest(correlation: DenseCorrelation, variables: np.ndarray, axes: np.ndarray) -> np.ndarray:
     rows, rounded = correlation.rounded, rounded_rows(axes)
-    tasks = spans(len(variables), 2 * _TASK)
+    tasks = spans(len(variables), _TASK)
     return np.concatenate(parallel_map(lambda span: against_axes(rows, variables[span], rounded), tasks))
 
 
@@ -144,35 +148,20 @@ def _choose_cuts(
 def _try_lists(
     correlation: DenseCorrelation, axes: np.ndarray, clusters: np.ndarray, cuts: np.ndarray, best: BestCandidates
 ) -> None:
-    """Offer each cluster its own members, and the variables that reach its cut.
-
-    The variables stand in a line, cluster by cluster in whole panels. A list has a bit for each place of the line.
-    """
-    members = group_members(clusters, len(axes))
-    starts = np.cumsum([0, *(-(-len(each) // PANEL) for each in members)]).tolist()
-    line = np.full(starts[-1] * PANEL, -1)
-    for first, each in zip(starts, members, strict=False):
-        line[first * PANEL :][: len(each)] = each
-    lists, rounded = np.empty((*cuts.shape, starts[-1]), np.uint32), rounded_rows(axes)
+    """Offer each cluster its own members, and the variables that reach its cut."""
+    lineup, rounded = Lineup.of(clusters, len(axes)), rounded_rows(axes)
+    first, whole = lists = np.empty((*cuts.shape, lineup.starts[-1]), np.uint32)
 
     def compare(span: slice) -> None:
-        variables = np.maximum(line[span.start * PANEL : span.stop * PANEL], 0)
-        lists[:, :, span] = against_axes(correlation.rounded, variables, rounded, cuts)
+        members = lineup.line[span.start * PANEL : span.stop * PANEL]
+        lists[:, :, span] = against_axes(correlation.rounded, members, rounded, cuts)
 
-    parallel_map(compare, spans(starts[-1], 2 * _TASK // PANEL))
-    lists[:, np.repeat(np.arange(len(axes)), np.diff(starts)), np.arange(starts[-1])] = ALL_LISTED
-    locks = np.zeros(len(axes), np.uint8)
-
-    def offer(cluster: int, is_first: bool) -> None:
-        listed = lists[0, cluster] if is_first else lists[1, cluster] & ~lists[0, cluster]
-        room = np.empty(len(line), np.intp)
-        candidates = room[: listed_variables(listed, line, room)]
-        for span in spans(len(members[cluster]), _TASK):
-            sharing = Sharing(clusters, locks, lists[1, :, starts[cluster] + span.start // PANEL :])
-            correlation.offer(members[cluster][span], candidates, best, sharing)
-
-    for is_first in (True, False):
-        parallel_map(partial(offer, is_first=is_first), range(len(axes)), "Finding neighbours")
+    parallel_map(compare, spans(lineup.starts[-1], _TASK // PANEL))
+    lineup.list_own_members(lists)
+    tasks = spans(len(axes), max(_MEMBERS_PER_TASK * len(axes) // correlation.d, 1))
+    parallel_map(lambda span: correlation.offer(best, lineup, span, first[span], whole), tasks)
+    rest = np.bitwise_xor(whole, first, out=first)
+    parallel_map(lambda span: correlation.offer(best, lineup, span, rest[span], whole), tasks, "Finding neighbours")
 
 
 def beyond_chance(correlation: DenseCorrelation) -> float:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from .._correlation.matrices import TILE
 from .._correlation.shared_rows import rough_correlation
 from .._kernels.ddc import MIN_SHARED_ROWS, pair_statistics
 from .._kernels.elementwise import ElementwiseMap
-from .._kernels.lanes import LANES
+from .._kernels.lanes import CPU_FEATURES, LANES
 from .._kernels.neighbors import (
+    Lineup,
     keep_strongest,
     new_keys,
     pair_correlations,
@@ -25,7 +27,7 @@ from .._kernels.neighbors import (
     unpack_correlations,
     unpack_neighbors,
 )
-from .._kernels.products import PANEL, rounded_rows
+from .._kernels.products import rounded_rows
 from .._kernels.tiles import aligned_empty, padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
@@ -39,22 +41,13 @@ _SLACK = 1e-4
 # Without a sample that holds all but this share of a variable's sum of squares, the rest is lost to float32's rounding.
 _MIN_SHARE_LEFT = 1e-7
 _TASK = 512  # variables
-# Variables for each candidate kept. Among fewer, so many pairs pass the screen that float32 products are faster.
-_SCREENED_FROM = 32
+# Among fewer variables than this, or than this for each candidate that is kept, the screen in 16 bits gains nothing.
+# Without AVX2, which multiplies them in pairs, it has not been shown to beat BLAS at any size.
+_SCREENED_FROM, _SCREENED_PER_CANDIDATE = 5000 if "+avx2" in CPU_FEATURES else math.inf, 32
+_HUB_SAMPLE = 32  # variables; four times as many put the others in no better order
 
 # A method, or a row of candidates for each variable from an exact search that has run already.
 Search: TypeAlias = SearchMethod | Literal["clustered"] | np.ndarray
-
-
-class Sharing(NamedTuple):
-    """What a thread needs to offer its members to the variables of other groups, as `screen` describes it."""
-
-    groups: np.ndarray
-    locks: np.ndarray
-    is_listed: np.ndarray
-
-
-ALL_LISTED = np.uint32(2**PANEL - 1)
 
 
 class PairwiseCorrelation(ABC):
@@ -130,22 +123,20 @@ class DenseCorrelation(PairwiseCorrelation):
         pair_correlations(self.precise, not self.complete, np.arange(span.start, span.stop), neighbors, out)
         return out
 
-    def offer(self, members: np.ndarray, candidates: np.ndarray, best: BestCandidates, sharing: Sharing | None) -> None:
-        """Offer the ``candidates`` to the ``members``, which no other thread has as members.
-
-        With ``sharing``, and if there are no gaps, it offers the members to the candidates too.
-        """
+    def offer(
+        self, best: BestCandidates, lineup: Lineup, span: slice, is_tried: np.ndarray, is_listed: np.ndarray
+    ) -> None:
+        """Offer some groups their candidates, as `screen` describes. With gaps, nothing is offered in return."""
         if self.complete:
-            sharing = sharing or Sharing(
-                np.zeros(self.d, np.int32), np.zeros(1, np.uint8), np.full((1, len(members)), ALL_LISTED)
-            )
-            screen(self.precise, self.rounded, members, candidates, best.keys, best.thresholds, *sharing)
+            screen(self.precise, self.rounded, best.keys, best.thresholds, lineup, span, is_tried, is_listed)
             best.is_precise = self.precise.dtype == np.float32
             return
-        prepared, r = self.prepare(members), aligned_empty((len(members), self.tile), np.float32)
-        for span in spans(len(candidates), self.tile):
-            self.block(prepared, candidates[span], r[:, : span.stop - span.start])
-            push_rows(r, members, candidates[span], best.keys, best.thresholds)
+        for group, own_list in enumerate(is_tried, span.start):
+            members, candidates = np.flatnonzero(lineup.groups == group), lineup.variables(own_list)
+            prepared, r = self.prepare(members), aligned_empty((len(members), self.tile), np.float32)
+            for part in spans(len(candidates) if len(members) else 0, self.tile):
+                self.block(prepared, candidates[part], r[:, : part.stop - part.start])
+                push_rows(r, members, candidates[part], best.keys, best.thresholds)
 
 
 class SparseCorrelation(PairwiseCorrelation):
@@ -229,23 +220,30 @@ class BestCandidates:
 
 
 def _screen_all_pairs(correlation: DenseCorrelation, best: BestCandidates) -> None:
-    """Offer each tile of variables those from its own start on."""
-    tiles, numbers = spans(correlation.d, correlation.tile), np.arange(correlation.d)
-    groups, locks = (numbers // correlation.tile).astype(np.int32), np.zeros(len(tiles), np.uint8)
+    """Offer each tile of variables those from its own start on.
 
-    def scan(row: int) -> None:
-        is_listed = np.zeros((len(tiles), correlation.tile // PANEL), np.uint32)
-        is_listed[row] = ALL_LISTED
-        correlation.offer(numbers[tiles[row]], numbers[tiles[row].start :], best, Sharing(groups, locks, is_listed))
+    The variables that correlate most with others come first. They fill many lists, so that few later ones get in.
+    """
+    d, sample = correlation.d, correlation.prepare(slice(None, None, math.ceil(correlation.d / _HUB_SAMPLE))).T
+    squares = parallel_map(lambda span: np.square(correlation.prepare(span) @ sample).sum(axis=1), spans(d, 4 * _TASK))
+    ranks = np.argsort(np.argsort(-np.concatenate(squares)))
+    count = math.ceil(d / correlation.tile)
+    lineup = Lineup.of(ranks // correlation.tile, count)
+    is_listed = np.zeros((count, lineup.starts[-1]), np.uint32)
+    lineup.list_own_members(is_listed)
+
+    def scan(span: slice) -> None:
+        correlation.offer(best, lineup, span, np.maximum.accumulate(is_listed[span], axis=1), is_listed)
 
     _ = correlation.rounded  # before the threads start, which would each compute it
-    parallel_map(scan, range(len(tiles)), "Finding neighbours")
+    parallel_map(scan, spans(count, 1), "Finding neighbours")
 
 
 def search_all_pairs(correlation: PairwiseCorrelation, size: int, min_corr: float) -> BestCandidates:
     """Compute each pair's correlation once, and offer it to both its variables."""
     best = BestCandidates(correlation.d, size, min_corr)
-    if isinstance(correlation, DenseCorrelation) and correlation.complete and correlation.d > _SCREENED_FROM * size:
+    is_wide = correlation.d >= max(_SCREENED_FROM, _SCREENED_PER_CANDIDATE * size)
+    if is_wide and isinstance(correlation, DenseCorrelation) and correlation.complete:
         _screen_all_pairs(correlation, best)
         return best
     tiles, numbers = spans(correlation.d, correlation.tile), np.arange(correlation.d)
