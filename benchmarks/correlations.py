@@ -19,7 +19,7 @@ from .harness import run_parts, table
 
 _RHO = 0.8
 _PUBLISHED = {"kind": "none", "scale": "mcd", "pairwise": False}
-_COHORTS = ("liver", "pickrell", "yeast", "tb", "mtbls79", "man_qc", "liver_meth", "digester")
+_COHORTS = ("liver", "pickrell", "yeast", "tb", "mtbls79", "man_qc", "liver_meth", "digester", "oral")
 _DRAWS = 10
 _TUNED_ON = 800  # of the shuffled files, the first so many chose the constants
 

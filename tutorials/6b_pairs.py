@@ -75,7 +75,7 @@ print(f"{len(strict)} pairs")
 # %%
 print(f"{len(wo.get.pairs(genes, lipids, between='genotype'))} pairs of a gene and a fatty acid")
 rewired = wo.get.pairs(genes, between="genotype")
-rewired
+rewired.head()
 
 # %% [markdown]
 # All have HMG-CoA reductase, which makes cholesterol. It runs against the targets of PPARα in normal mice, and with

@@ -88,13 +88,15 @@ def test_unrelated_variables_keep_the_level_within_subjects(subjects, visits, ga
     assert_calibrated(with_gaps(X, gaps), within=of_row)
 
 
-@pytest.mark.parametrize("kind", ["binary", "mostly zero", "one group", "all but one group"])
+@pytest.mark.parametrize("kind", ["binary", "mostly zero", "one group", "all but one group", "own zeros", "corrected"])
 def test_tied_variables_keep_the_level(kind, quiet):
     rng, design = np.random.default_rng(0), sheet()[["batch", "age"]]
     (a, b), batch = rng.normal(size=(2, 90, 200)), design[["batch"]].to_numpy()
     X = {
         "binary": 1.0 * (a + rng.normal(size=(3, 200))[batch[:, 0]] > 0.5),
         "mostly zero": np.exp(a) * (b > batch),
+        "own zeros": np.exp(a) * (b > 0.5) + rng.normal(size=(3, 200))[batch[:, 0]],
+        "corrected": np.exp(a) * (b > 0.5) + np.outer(design["age"], rng.normal(0, 0.1, 200)),
         "one group": np.exp(a) * (batch == 0),
         "all but one group": (9 + a + design[["age"]].to_numpy() / 10) * (batch > 0),
     }[kind]
@@ -134,6 +136,20 @@ def test_a_sample_without_a_usable_covariate_is_left_out(value, fault):
     with pytest.warns(wo.WrapomicsWarning, match=f"Left out 1 sample {fault} of 'age': 's0'"):
         found = wo.corr(X, covariates=design.assign(age=[value, *design["age"][1:]]), pvalues=True)
     close(found, wo.corr(X[1:], covariates=design, pvalues=True))
+
+
+def test_neither_units_nor_the_size_of_a_wild_value_matter():
+    X, design = study(d=4)
+    X.iloc[0, 0] = 1e4
+    r = wo.corr(X, covariates=design)
+    close(wo.corr(X * [1e-200, 1e200, 1, 1], covariates=design), r, 1e-6)
+    close(wo.corr(X.replace(1e4, 1e300), covariates=design), r, 0.01)
+
+
+def test_no_covariates_are_none():
+    X = study(d=4)[0]
+    close(X.wrap.corr(covariates=[]), wo.corr(X))
+    close(wo.pairs(X, covariates=[])["r"], wo.pairs(X)["r"])
 
 
 def test_mistakes_are_named():

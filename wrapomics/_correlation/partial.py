@@ -39,6 +39,7 @@ from .matrices import tile_pairs
 
 _BLOCK_VALUES = 2**16  # that are regressed together, so that the temporary arrays stay in the cache
 _BYTES_PER_VALUE = 20  # for the residuals, the final columns, and a copy of those
+_HUGE = 1e30
 _TILE = 128  # variables, whose sums over shared rows stay in the cache
 _FLAT = 1e-10  # a sum of squares that falls below this share of what it was is rounding error
 _TIED_SHARE = 0.4  # of a variable's values that are equal within their groups, as `bounded` asks of all values
@@ -123,7 +124,7 @@ def _with_ties_aligned(Y: np.ndarray, is_tied: np.ndarray, given: Given) -> tupl
 
 
 def _have_tails(residuals: np.ndarray) -> np.ndarray:
-    squares = np.minimum(abs(residuals), 1e60) ** 2
+    squares = residuals * residuals
     return np.asarray(row_means(squares * squares) > _MOST_KURTOSIS * row_means(squares) ** 2)
 
 
@@ -132,12 +133,11 @@ def _exact_fit_residuals(residuals: np.ndarray, given: Given) -> np.ndarray:
 
     Zeros do so once a quantity has been regressed out of them. An inexact fit would leave them a trace of it.
     """
-    rounding = ROUNDING * _norms(residuals)[:, None]
     for _ in range(_CONCENTRATION_STEPS):
-        is_near = abs(residuals) <= np.maximum(row_quantiles(abs(residuals), _TIED_SHARE)[:, None], rounding)
+        is_near = abs(residuals) <= np.maximum(row_quantiles(abs(residuals), _TIED_SHARE)[:, None], ROUNDING)
         design = ObservedGroups(given, is_near)
         residuals = residuals - design.fitted(design.coordinates(np.where(is_near, residuals, 0), slice(None)))
-    return np.where(abs(residuals) <= rounding, 0, residuals)
+    return np.where(abs(residuals) <= ROUNDING, 0, residuals)
 
 
 def _adjusted(
@@ -145,8 +145,10 @@ def _adjusted(
 ) -> list[np.ndarray]:
     """Return the fields of `Adjusted` for variables in rows, of which some are tied or were irregular."""
     Y = Y - np.nan_to_num(row_quantiles(Y, 0.5))[:, None]
-    if isinstance(scaling.transform, Pearson):
-        Y /= np.maximum(np.fmax.reduce(abs(Y), axis=1, initial=0), np.finfo(float).tiny)[:, None]
+    is_plain, sizes = isinstance(scaling.transform, Pearson), np.where(Y == 0, np.nan, abs(Y))
+    with np.errstate(over="ignore"):  # in units in which neither squares nor float32 overflow
+        Y = np.clip(Y / np.nan_to_num(row_quantiles(sizes, 1 if is_plain else 0.5), nan=1)[:, None], -_HUGE, _HUGE)
+    if is_plain:
         final = _projected(Y, given, False)
         return [final, final, np.zeros(len(Y), bool), is_tied]
     Y, is_tied = _with_ties_aligned(Y, is_tied, given)
@@ -165,9 +167,6 @@ def _adjusted(
     if len(suspects := np.flatnonzero(is_irregular & ~is_ranked)):
         is_ranked[suspects] = are_irregular(studentized[suspects], as_values)
     to_rank[is_tied] = Y[is_tied]
-    to_rank = np.arcsinh(
-        to_rank / np.where(is_ranked | ~(data.fit.scale > 0), 1, data.fit.scale)[:, None]
-    )  # so that float32 holds them
     if len(chosen := np.flatnonzero(is_ranked | (not scaling.wraps))):
         to_rank[chosen] = scores[chosen] = _rank_scores(to_rank[chosen], scaling)
     final = _projected(np.where(is_exact, 0 * Y, scores), given, is_exact)

@@ -329,5 +329,7 @@ def cells_of(
     kind = choice.kind_for(matrix, tables["within"])
     if (found := counts_of(adata, layer, mask_var, kind, choice.options.depth)) is None:
         return None
-    options = replace(choice.options, depth=found.counts.depth, **tables)
+    options = replace(
+        choice.options, depth=found.counts.depth, covariates=tables["covariates"], within=tables["within"]
+    )
     return found.counts.matrix, options, choice.options.params() | found.params | of_design

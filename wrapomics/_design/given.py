@@ -56,10 +56,15 @@ def per_sample(option: str, given: Covariates, labels: Labels, n: int) -> pd.Dat
     return table
 
 
+def is_empty(covariates: Covariates | None) -> bool:
+    """Whether a list or a frame has no covariate in it, which means none, as it does in `wrapomics.outliers`."""
+    return isinstance(covariates, list | tuple | pd.DataFrame) and not len(getattr(covariates, "columns", covariates))
+
+
 def given_table(covariates: Covariates | None, within: Covariates | None, labels: Labels, n: int) -> pd.DataFrame:
     """Return the covariates as a `decided` frame with NaN in its gaps. All of ``within`` becomes one grouping."""
     table = pd.DataFrame(index=range(n))
-    if covariates is not None:
+    if covariates is not None and not is_empty(covariates):
         table = per_sample("covariates", covariates, labels, n)
         table = decided(table.mask(table.isin([np.inf, -np.inf])))
     if within is None:
@@ -112,7 +117,7 @@ class Given:
         cls, covariates: Covariates | None, within: Covariates | None, matrix: Matrix, scaling: StandardizeOptions
     ) -> Given | None:
         """Read a public function's options for the rows of a matrix. Returns None if neither is given."""
-        if covariates is None and within is None:
+        if (covariates is None or is_empty(covariates)) and within is None:
             return None
         table = given_table(covariates, within, matrix.labels, matrix.shape[0])
         return cls.of(table, matrix.labels, is_robust=not isinstance(scaling.transform, Pearson))
@@ -198,7 +203,7 @@ def given_in_obs(
     labels = Labels(index=adata.obs_names)
     tables = {
         option: None if given is None else per_sample(option, columns_named(adata, given), labels, adata.n_obs)
-        for option, given in (("covariates", covariates), ("within", within))
+        for option, given in (("covariates", None if is_empty(covariates) else covariates), ("within", within))
     }
     params: dict[str, Any] = {option: list(table) for option, table in tables.items() if table is not None}
     return tables, params | ({} if tables["covariates"] is None else decisions(tables["covariates"]))

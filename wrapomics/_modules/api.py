@@ -97,10 +97,11 @@ def modules(
     with running(n_jobs, progress):
         if cells := choice.of_matrix(matrix):
             matrix, options = cells[0].matrix, replace(options, counts=cells[1])
-        fit = fit_modules(matrix, options, None if cells else Given.read(covariates, within, matrix, scaling))
+        design = None if cells else Given.read(covariates, within, matrix, scaling)
+        fit = fit_modules(matrix, options, design)
     matrix.labels = Labels(rows, columns)  # so that rows and columns without names are numbered
     groups = None if within is None else per_sample("within", within, given, len(rows))
-    if not cells and (covariates is not None or within is not None):
+    if design is not None:
         groups = given_table(covariates, within, given, len(rows))
     return labelled(
         fit, matrix, fit.labels.categories, labels=pd.Series(fit.labels, columns, name="module"), _within=groups

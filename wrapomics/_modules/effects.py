@@ -112,7 +112,8 @@ class Effects(Part):
                 f"The modules were found given {listed(self.covariates)}, so pass the new samples' own as covariates "
                 "or within. If they are all from one new batch, give them one new label."
             )
-        out, notes = np.full((matrix.shape[0], len(places)), np.nan), []
+        out = np.full((matrix.shape[0], len(places)), np.nan)
+        notes: list[str] = []
         genes, rows = np.flatnonzero(places >= 0), np.flatnonzero(table.notna().all(axis=1))
         if len(genes) and len(rows):
             Y = gene_values(matrix, places[genes], zero_is_gap=bool(self.zero_is_gap)).take(rows, axis=1)

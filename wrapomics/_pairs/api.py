@@ -12,7 +12,7 @@ from .._correlation.estimating import PairOptions, fit_sides
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import PairDefaults, ScalingDefaults
-from .._design.given import per_sample
+from .._design.given import is_empty, per_sample
 from .._docs import exported_as, fill_docstring, fill_docstring_like
 from .._matrix import Matrix, as_matrix
 from .._matrix.convert import booleans_as_numbers, check_same_length, shared_rows
@@ -171,7 +171,8 @@ def _column_names(options: _Options, matrix: Matrix) -> dict[str, list[str]]:
     given = {name: getattr(options.choice.options, name) for name in ("covariates", "within")}
     given["between"] = options.between
     n = matrix.shape[0]
-    return {name: list(per_sample(name, each, matrix.labels, n)) for name, each in given.items() if each is not None}
+    given = {name: each for name, each in given.items() if each is not None and not is_empty(each)}
+    return {name: list(per_sample(name, each, matrix.labels, n)) for name, each in given.items()}
 
 
 def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: int | None = None) -> pd.DataFrame:

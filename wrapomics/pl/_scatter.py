@@ -123,7 +123,11 @@ def _of_samples(
 ) -> _Pair:
     """Prepare each variable with the rest of its table, and correlate the two as `wrapomics.pairs` does."""
     design = {name: options[name] for name in ("covariates", "within")}
-    given = None if options["between"] is not None else Given.read(*design.values(), both[0].matrix, scalings[0])
+    given = (
+        None
+        if options["between"] is not None
+        else Given.read(design["covariates"], design["within"], both[0].matrix, scalings[0])
+    )
     sides, values, kinds = [], [], []
     for variable, scaling in zip(both, scalings, strict=True):
         prepared = unit_free_given(variable.matrix, kind, scaling, given)
@@ -190,7 +194,7 @@ def _draw(
 ) -> None:
     """Draw the points and the legend, with an ellipse for each of the compared groups, or else a classical one too."""
     radius, is_outside = distance_cutoff(2, quantile), np.zeros(len(points), bool)
-    kind = "wrapped" if robust.transform.name == "wrap" else robust.transform.name
+    kind: str = "wrapped" if robust.transform.name == "wrap" else robust.transform.name
     labels = pd.Categorical([""] * len(points) if groups is None else groups).remove_unused_categories()
     if len(labels.categories) > _MOST_GROUPS:
         raise ValueError(
@@ -213,10 +217,12 @@ def _draw(
     style: dict[str, Any] = {"s": float(np.clip(2500 / len(points), 2, 24)), "rasterized": len(points) > 5000}
     for code in np.unique(labels.codes):
         colour = colours[labels.categories[code]] if code >= 0 else canvas.GREY
-        own = style | {"marker": "os^"[max(code, 0) // len(canvas.PALETTE)]}
-        dots = ax.scatter(*points[(labels.codes == code) & ~is_outside].T, color=colour, linewidths=0, **own)
+        look = style | {"marker": "os^"[max(code, 0) // len(canvas.PALETTE)]}
+        dots = ax.scatter(*points[(labels.codes == code) & ~is_outside].T, color=colour, linewidths=0, **look)
         edge = canvas.INK if groups is None else colour
-        ax.scatter(*points[(labels.codes == code) & is_outside].T, c="none", edgecolors=edge, linewidths=0.9, **own)
+        ax.scatter(
+            *points[(labels.codes == code) & is_outside].T, facecolors="none", edgecolors=edge, linewidths=0.9, **look
+        )
         if groups is not None and None in r:
             legend[canvas.short_label(labels.categories[code]) if code >= 0 else "no label"] = dots
     whose = f"the {kind}" if None in r else "its"
@@ -289,7 +295,7 @@ def scatter(
     >>> found = wo.get.pairs(adata, covariates="batch")
     >>> ax = wo.pl.scatter(adata, found.iloc[0], groupby="batch", show=False)
     """
-    options = dict(zip(_ROW_OPTIONS, (covariates, within, between, depth, groupby), strict=True))
+    options: dict[str, Any] = dict(zip(_ROW_OPTIONS, (covariates, within, between, depth, groupby), strict=True))
     row = x if isinstance(x, pd.Series) else None
     if row is not None:
         if y is not None or not {"a", "b", "r"} <= set(row.index):
@@ -355,7 +361,9 @@ def scatter(
         as_they_are = replace(robust, zeros="auto") if zeros == "missing" else robust
         _draw(ax, values.T[is_drawn], r, None if groups is None else groups[is_drawn], as_they_are, quantile)
     adjustment = f"given {canvas.short_label(', '.join(design.columns), 40)}" if design.shape[1] else ""
-    for set_label, name, own_kind in zip((ax.set_xlabel, ax.set_ylabel), names, pair.kinds, strict=True):
-        set_label(", ".join(filter(None, (canvas.short_label(name, 60), own_kind, adjustment))), **canvas.LITERAL)
+    for axis, name, own_kind in zip((ax.xaxis, ax.yaxis), names, pair.kinds, strict=True):
+        axis.set_label_text(
+            ", ".join(filter(None, (canvas.short_label(name, 60), own_kind, adjustment))), **canvas.LITERAL
+        )
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
