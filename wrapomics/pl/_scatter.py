@@ -217,7 +217,7 @@ def _draw(
     style: dict[str, Any] = {"s": float(np.clip(2500 / len(points), 2, 24)), "rasterized": len(points) > 5000}
     for code in np.unique(labels.codes):
         colour = colours[labels.categories[code]] if code >= 0 else canvas.GREY
-        look = style | {"marker": "os^"[max(code, 0) // len(canvas.PALETTE)]}
+        look: dict[str, Any] = style | {"marker": "os^"[max(code, 0) // len(canvas.PALETTE)]}
         dots = ax.scatter(*points[(labels.codes == code) & ~is_outside].T, color=colour, linewidths=0, **look)
         edge = canvas.INK if groups is None else colour
         ax.scatter(
