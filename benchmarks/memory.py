@@ -7,6 +7,7 @@ from .harness import in_new_process, table
 _TEMPLATE = """
     import wrapomics as wo
     from benchmarks.harness import peak_memory
+    from benchmarks.planting import methylation
     from benchmarks.speed import video
     {}
     print(*peak_memory(lambda: {}))
@@ -16,6 +17,7 @@ _JOBS = {
     "prostate, `pp.wrap` and `tl.fastddc`": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata))"),
     "the same, exact search": (_PROSTATE, "(wo.pp.wrap(adata), wo.tl.fastddc(adata, search='exact'))"),
     "`pca`, 230 × 921,600 uint8": ("X = video()", "wo.pca(X, n_comps=3)"),
+    "`outliers`, 96 × 150,000 float32": ("X = methylation(96, 150_000).X", "wo.outliers(X)"),
 }
 
 

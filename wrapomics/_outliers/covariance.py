@@ -26,8 +26,8 @@ _SAMPLED_VARIABLES = 4096  # for a sample's scale; its standard error is then ab
 _MIN_SCALE = 1e-3  # of the errors, in z-scores; below this a variable is a copy of others
 # A precision below this share of what the sample has in other variables is rounding error: the value has no support.
 _MIN_PRECISION = 1e-4
-# With this many variables for each sample, and weights up to this, float32 changes a normal score by about 1e-6.
-_MANY_VARIABLES, _MAX_SQUARED_WEIGHT = 10, 100
+# With this many variables for each sample, and weights up to this, float32 changes most normal scores by under 1e-5.
+_MANY_VARIABLES, _MAX_SQUARED_WEIGHT = 10, 25
 
 # The rest are empirical, not derived. `python -m benchmarks cohorts` measures the resulting precision and error rates.
 _ROUNDS = 6

@@ -28,13 +28,13 @@ _DISPERSION_MARGIN = 1.5
 _BOUNDED_FROM = 2.0  # normal scores of counts beyond this are checked against a distribution of counts
 
 
-def _least_dispersions(X: np.ndarray, depths: np.ndarray) -> np.ndarray:
+def _least_dispersions(X: np.ndarray, medians: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Return a negative binomial dispersion for each gene of small counts, and 0 for the others.
 
     It is the moment estimate without the gene's highest value, or what such genes commonly have if that is more.
     """
     dispersions = np.zeros(len(X))
-    small = np.flatnonzero(row_quantiles(X, 0.5) < _SMALL_COUNT)
+    small = np.flatnonzero(medians < _SMALL_COUNT)
     values = X[small] / depths
     values[np.arange(len(small)), np.nan_to_num(values).argmax(axis=1)] = np.nan
     means = row_means(values)
@@ -118,7 +118,8 @@ class ValueScale(Part):
         if kind == "none":
             return scale
         X = scale.measured(X)
-        typical = np.nan_to_num(row_quantiles(X, 0.5))
+        medians = row_quantiles(X, 0.5)
+        typical = np.nan_to_num(medians)
         if kind == "counts":
             is_reference = (typical >= MIN_MEAN_COUNT) & ((X == 0).mean(axis=1) <= 1 - MIN_REFERENCE_PRESENCE)
             if is_reference.sum() < MIN_REFERENCE_VARIABLES:
@@ -127,7 +128,9 @@ class ValueScale(Part):
             presence = (X > 0).mean(axis=1)
             is_reference = (typical > pseudo_count) & (presence >= min(MIN_REFERENCE_PRESENCE, np.median(presence)))
         scale = replace(scale, typical=typical, is_reference=is_reference)
-        return replace(scale, least_dispersion=_least_dispersions(X, scale.depths(X))) if kind == "counts" else scale
+        if kind != "counts":
+            return scale
+        return replace(scale, least_dispersion=_least_dispersions(X, medians, scale.depths(X)))
 
     @property
     def description(self) -> str:
