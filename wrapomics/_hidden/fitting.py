@@ -141,6 +141,7 @@ def _hidden_groups(factors: _Components, basis: np.ndarray, seed: int) -> Groupi
     found = [each for each in found if each.silhouette >= _MIN_SILHOUETTE]
     if found and n <= _DRAWN_UP_TO:
         draws = np.random.default_rng(seed).normal(size=(_DRAWS, n, count)) * np.sqrt(factors.shares[:count])
+        draws = draws[:, factors.scores[:, 0].argsort().argsort()]  # so that the order of the samples does not matter
         by_chance = [each.silhouette for draw in draws for each in _groupings(draw - basis @ (basis.T @ draw), basis)]
         found = [each for each in found if each.silhouette > max(by_chance, default=0)]
     if not found:
