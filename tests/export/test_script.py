@@ -114,11 +114,20 @@ def test_subjects_are_pairs_in_one_comparison_and_count_once_in_another(run, tmp
 
 
 def test_a_quantity_gets_a_slope_and_gaps_in_the_sheet_lose_no_sample(run, tmp_path):
-    age, batch = np.linspace(20.5, 75.5, 12), ["x", "y"] * 5 + [None] * 2
+    age, batch = np.linspace(20.5, 75.5, 12), ["1-2", "y"] * 5 + [None] * 2
     adata = study(size=0.1, moved_by="age", age=age, run=batch)
-    words, table = run(exported(adata, tmp_path, condition="age", batch="run"))
+    folder = exported(adata, tmp_path, condition="age", batch="run")
+    words, table = run(folder, run=lambda design: design["run"].replace({"1-2": "02-Jan"}))
+    assert "Changed" not in words
     assert "'run' is missing for 's10', 's11'" in words
-    close(of(table, "age")["logFC"], effects(adata.X, age, pd.Series(batch) == "x", pd.isna(batch)), 1e-6)
+    close(of(table, "age")["logFC"], effects(adata.X, age, pd.Series(batch) == "y", pd.isna(batch)), 1e-6)
+    script, rin = (folder / "differential.R").read_text(), np.random.default_rng(0).uniform(5, 9, 12).round(2)
+    (folder / "differential.R").write_text(script.replace('covariates <- c("run"', 'covariates <- c("rin"'))
+    assert "Add it to `quantities`" in run(folder, rin=[str(each).replace(".", ",") for each in rin])[0]
+    (folder / "differential.R").write_text(
+        script.replace('<- c("run"', '<- c("rin"').replace("ies <- c(", 'ies <- c("rin", ')
+    )
+    close(of(run(folder)[1], "age")["logFC"], effects(adata.X, age, rin), 1e-6)
 
 
 def test_names_stay_text_and_a_spreadsheet_may_save_the_design(run, tmp_path):

@@ -32,6 +32,7 @@ _SECONDS_PER_DAY = 86_400
 # A test gets one hidden factor for so many residual degrees of freedom. On random labels in eight cohorts, all the
 # factors gave a hit in 8.5% of the draws, one for five in 8%, one for ten in 5.5%, and none in 4%.
 _DF_PER_FACTOR = 10
+_MAX_FACTORS = 10  # so that the design stays readable, and variables with many gaps keep their test
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class Comparison:
             return none
         if found.imbalance_limited:
             return none
-        kept = found.scores[:, :most]
+        kept = found.scores[:, : min(most, _MAX_FACTORS)]
         scores = np.full((self.adata.n_obs, kept.shape[1]), np.nan)
         scores[is_used] = (kept / kept.std(axis=0, ddof=1)).round(4)
         return pd.DataFrame(scores, none.index, [f"HF{at + 1}" for at in range(scores.shape[1])])
@@ -253,6 +254,8 @@ def is_atlas(adata: AnnData) -> bool:
 def _roles(adata: AnnData) -> StudyDesign:
     """Return the roles of a scan, and raise unless there is a condition to test."""
     roles = StudyDesign.of_scan(adata)
+    if "scan" not in adata.uns:  # donors that were not named are not on record
+        roles = roles.with_subject(adata)
     if is_atlas(adata) and "cell_type" not in adata.uns["scan"]["params"]:
         raise ValueError(
             "An earlier release scanned these cell types, and did not store which columns have which role. Scan this "

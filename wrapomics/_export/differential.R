@@ -130,7 +130,25 @@ as_groups <- function(text, name) {
   at <- find(text, known)
   labels <- ifelse(is.na(at), trimws(text), known[at])
   labels[is.na(at) & labels %in% c("", "NA")] <- NA
+  if (is.null(known) && !name %in% subject && !anyNA(as_number(na.omit(labels))) && mean(duplicated(labels)) < 0.5) {
+    fail("'", name, "' holds many numbers. Add it to `quantities` in this script, or write its groups as words.")
+  }
   droplevels(factor(labels, unique(c(known, labels[!is.na(labels)])), exclude = NA))
+}
+
+# Undo what a spreadsheet made of whole labels, as the date 02-Jan of 1-2, in a column and in its suggestions.
+restore_labels <- function(design, name, old) {
+  text <- design[[name]]
+  gone <- setdiff(old, levels(old)[find(text, levels(old))])
+  for (new in unique(text[is.na(find(text, levels(old))) & grepl("[0-9?]", text)])) {
+    was <- names(which.max(table(old[text == new])))
+    if (!isTRUE(was %in% gone) || mean(text[old %in% was] == new) <= 0.5) next
+    say("Note: took '", new, "' in '", name, "' for what a spreadsheet made of '", was, "'.")
+    for (column in intersect(paste0(c("", "suggested_"), name), names(design))) {
+      design[[column]][design[[column]] == new] <- was
+    }
+  }
+  design
 }
 
 # Read the samples that are used. Returns their values, their columns of the design, and sentences for the methods.
@@ -141,6 +159,10 @@ read_study <- function() {
   at <- sample_columns(design, colnames(values))
   if (any(is_lost <- is.na(at) | duplicated(at))) {
     fail("design.tsv lists ", listed(design[["sample"]][is_lost]), " twice, or values.tsv has no such sample.")
+  }
+  for (name in intersect(names(exported), names(design))) design <- restore_labels(design, name, exported[[name]][at])
+  if (length(lost <- setdiff(c(subject, covariates), names(design)))) {
+    say("Not in the model, as design.tsv has no such column: ", listed(lost), ".")
   }
   sheet <- list()
   for (name in intersect(c(condition, subject, covariates), names(design))) {
@@ -153,7 +175,8 @@ read_study <- function() {
   sheet <- lapply(sheet, `[`, is_known)
   samples <- colnames(values)[at]
   done <- if (length(at) < ncol(values)) {
-    paste0("Left out ", ncol(values) - length(at), " of ", ncol(values), " samples: ", listed(colnames(values)[-at]), ".")
+    paste0("Left out ", ncol(values) - length(at), " of ", ncol(values), " samples: ",
+           listed(colnames(values)[-at]), ".")
   }
   for (name in intersect(names(exported), names(sheet))) {
     labels <- as.character(sheet[[name]])
@@ -288,6 +311,7 @@ build_model <- function(test, units, study) {
 
 # Sum the counts of each unit, or average its logs, and give counts their weights.
 unit_values <- function(study, unit, X) {
+  if (is.null(study$sizes) && identical(unit, seq_along(unit))) return(list(E = unname(study$values)))
   sums <- t(unit_sums(t(replace(study$values, is.na(study$values), 0)), unit))
   if (!is.null(study$sizes)) return(voom(sums, X, lib.size = drop(unit_sums(study$sizes, unit))))
   n_observed <- t(unit_sums(t(1 - is.na(study$values)), unit))
@@ -317,7 +341,8 @@ testable <- function(study, group) {
   study$rows <- which(rowSums(scaled >= least_count, na.rm = TRUE) >= n_least)
   rule <- paste0("a count of at least ", least_count, ", at the median library size, in at least ", n_least, " samples")
   if (length(study$rows) < 2) fail("Nothing can be tested: no two genes have ", rule, ". Lower `least_count`.")
-  study$done <- c(study$done, paste0("Tested the ", length(study$rows), " of ", nrow(scaled), " genes with ", rule, "."))
+  tested <- paste0("Tested the ", length(study$rows), " of ", nrow(scaled), " genes with ", rule, ".")
+  study$done <- c(study$done, tested)
   study$values <- study$values[study$rows, , drop = FALSE]
   if (anyNA(study$values)) {
     study$values <- log2(sweep(study$values + 0.5, 2, 1e6 / (study$sizes + 1), `*`))
@@ -351,7 +376,9 @@ run_tests <- function(study, plan) {
     if (!identical(units, last)) y <- unit_values(study, units$unit, model$X)
     last <- units
     table <- fit_model(y, model$X, NCOL(test$tested))
-    observed <- function(groups) rowSums(!is.na(y$E[, unit_sums(plan$group %in% groups + 0, units$unit) > 0, drop = FALSE]))
+    observed <- function(groups) {
+      rowSums(!is.na(y$E[, unit_sums(as.numeric(plan$group %in% groups), units$unit) > 0, drop = FALSE]))
+    }
     table$n <- observed(if (is.null(test$pair)) plan$group else test$pair[2])
     if (!is.null(test$pair)) table$n_reference <- observed(test$pair[1])
     tables <- c(tables, list(list(name = test$name, table = table, is_overall = is_overall)))
@@ -414,8 +441,7 @@ read_variables <- function(identifiers) {
 }
 
 write_methods <- function(study, done) {
-  terms <- names(study$sheet)
-  adjusted <- setdiff(terms, c(condition, subject))
+  adjusted <- setdiff(names(study$sheet), c(condition, subject))
   paragraph <- paste0(
     "Differential test: we tested ", listed(condition), " in ", length(study$samples), " samples with limma ",
     packageVersion("limma"), " (Ritchie et al. 2015) in R ", getRversion(), ", by ",
@@ -436,7 +462,8 @@ report_design <- function(study, plan) {
   if (length(sizes) > 1 && any(sizes == 1)) {
     say("Note: only one sample has ", listed(plan$labels[sizes == 1]), ". Its noise is taken to be that of the others.")
   }
-  if (length(adjusted <- setdiff(names(study$sheet), c(condition, subject)))) say("Adjusting for ", listed(adjusted, Inf), ".")
+  adjusted <- setdiff(names(study$sheet), c(condition, subject))
+  if (length(adjusted)) say("Adjusting for ", listed(adjusted, Inf), ".")
   for (name in names(Filter(anyNA, study$sheet))) {
     say("Note: '", name, "' is missing for ", listed(study$samples[is.na(study$sheet[[name]])]), ". ",
         if (name %in% subject) "Each counts as a subject of its own." else
@@ -467,6 +494,10 @@ main <- function() {
     q <- each$table$adj.P.Val
     say(each$name, ": ", sum(q < 0.05, na.rm = TRUE), " of ", sum(!is.na(q)), " at a false discovery rate of 5%",
         if (anyNA(q)) paste0("; ", sum(is.na(q)), " more have too many gaps"), ".")
+    sizes <- cbind(each$table$n, each$table$n_reference)
+    if (ncol(sizes) == 2 && any(is_absent <- rowSums(sizes == 0) == 1 & rowSums(sizes) > 1)) {
+      say("  Of those, ", sum(is_absent), " are seen repeatedly in one group and never in the other: see `n`.")
+    }
   }
   say("Wrote differential.tsv.")
 }

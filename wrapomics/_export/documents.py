@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from importlib.resources import files
 
@@ -119,12 +120,18 @@ def methods(test: Comparison) -> str:
     n, d = test.adata.shape
     of_type = "" if test.cell_type is None else f" of the cell type {test.cell_type!r}"
     tool = f"wrapomics {version}" if version else "an earlier release of wrapomics"
+    has_checks = "qc_problem" in test.scanned.obs
+    sought = "outlying, mislabelled, mixed and duplicated samples" if has_checks else "outliers"
+    sought += ", and for batch effects" * bool(test.roles.batch)
     sentences = [
-        f"The data{of_type} were checked with {tool}, which builds on robust correlation (Raymaekers and Rousseeuw "
-        "2021)" + ("." if version == __version__ else f", and exported with wrapomics {__version__}."),
+        f"The data{of_type} were checked for {sought} with {tool}, which builds on robust correlation "
+        "(Raymaekers and Rousseeuw 2021)"
+        + ("." if version == __version__ else f", and exported with wrapomics {__version__}."),
         *_preparation(test),
         f"This left {counted(d, 'variable')} in {counted(n, 'sample')}. We corrected no value, and filled in none.",
     ]
+    if unusable := [f"{count:,} ({why})" for why, count in Counter(filter(None, test.unusable)).items()]:
+        sentences.append(f"Of the samples, we marked as not for the test {', '.join(unusable)}.")
     if gaps := np.isnan(test.values).mean():
         sentences.append(f"Of the values, {gaps:.1%} were missing.")
     if count := test.factors.shape[1]:
