@@ -345,11 +345,13 @@ def _are_credible(errors: list[LabelError], codes: np.ndarray, pairs: _PairCheck
     return is_settled and are_few and are_distinct and are_mostly_clear and not involves_alike
 
 
-def _parts(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def _parts(values: np.ndarray, codes: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
     """Return a part for each sample. Groups stay whole, and with the groups of their samples' nearest neighbours."""
     from scipy.sparse import coo_array, csgraph
     from sklearn.neighbors import NearestNeighbors
 
+    for levels in (level_codes(column) for _, column in covariates.items() if column.nunique() <= _MAX_PAIRS):
+        values = values - _group_means(values, levels)[levels]
     nearest = NearestNeighbors(n_neighbors=1).fit(values).kneighbors(return_distance=False)[:, 0]
     links = coo_array((np.ones(len(codes)), (codes, codes[nearest])), shape=(codes.max() + 1,) * 2)
     clusters = csgraph.connected_components(links, directed=False)[1]
@@ -365,7 +367,8 @@ def check_labels(candidates: MarkerCandidates, labels: pd.Series, covariates: pd
     samples = np.flatnonzero(labels.map(labels.value_counts()) > 1)
     if len(samples) <= 2 * _PART or labels.nunique() <= _MAX_PAIRS:
         return _check_part(candidates, labels, covariates, samples)
-    parts = _parts(candidates.views[0].values[samples], pd.factorize(labels.iloc[samples], sort=True)[0])
+    codes = pd.factorize(labels.iloc[samples], sort=True)[0]
+    parts = _parts(candidates.views[0].values[samples], codes, covariates.iloc[samples])
     checks = [_check_part(candidates, labels, covariates, samples[parts == part]) for part in np.unique(parts)]
     return LabelCheck(
         np.fmax.reduce([check.scores for check in checks]),
