@@ -95,7 +95,7 @@ def holds_sex(column: pd.Series) -> bool:
         return not is_quantity(column)
     if holds_numbers(column) or column.nunique() > _MAX_LEVELS:
         return False
-    sizes = column.value_counts().groupby(words).sum()
+    sizes = column.value_counts().groupby(words, observed=True).sum()
     sexes = sizes[sizes.index.isin(_SEXES) & (sizes > 0)]
     return len(sexes) == 2 and bool(sexes.sum() >= _MIN_SEXED * sizes.sum())
 
