@@ -254,3 +254,9 @@ def test_the_ends_of_a_quantity_are_no_outliers():
     adata.X[:, :300] += np.outer(adata.obs["age"] - 50, np.resize([0.04, -0.04], 300))
     assert {"s0", "s29"} <= set(found(adata))
     assert found(adata, covariates="age") == {"s14": "clear outlier"}
+
+
+@pytest.mark.parametrize(("strong", "weak"), [("group", "donor"), ("donor", "group")])
+def test_in_two_by_two_the_stronger_column_explains_the_other(strong, weak):
+    adata = study(**{strong: ("ABAB", 0.3, 2), weak: ("xxyy", 0, 0)})
+    assert found(adata, labels="donor") == {}

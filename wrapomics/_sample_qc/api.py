@@ -180,7 +180,7 @@ def _sheet(adata: AnnData, design: StudyDesign, labels: tuple[str, ...], within:
     others = [name for name in sheet_columns(adata) if isinstance(name, str) and name not in columns][:_MAX_COLUMNS]
     every = columns | {name: column(adata, "obs", name) for name in others}
     columns |= {name: every[name] for name in others if not Trait.of(every[name]).fault()}
-    numbers = {}
+    numbers: dict[str, np.ndarray] = {}
     for name, own in every.items():
         with suppress(TypeError):  # text, unless it gives times
             numbers |= {} if holds_numbers(own) and column_kind(own) == "groups" else {name: run_order(own)}

@@ -101,7 +101,9 @@ def _unexplained(
     codes = pd.factorize(corrected)[0]
     # Any other sample that leans towards another group speaks for no reading.
     is_involved = corrected.isin([*labels.iloc[samples], *corrected.iloc[samples]]).to_numpy()
-    rows = is_involved & (~(check.scores > thresholds.MIDDLE) | np.isin(np.arange(len(codes)), samples))
+    rows = is_involved & (
+        ~(check.scores > thresholds.MIDDLE) | np.isin(np.arange(len(codes)), [each.sample for each in check.wrong])
+    )
     for other, column in others.items():
         # A column that merely pools groups that all differ, as "treated" does two drugs, is a summary of the labels.
         is_coarser = column.nunique() < labels.nunique() and is_nested(
@@ -140,9 +142,8 @@ def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str, allowed
         return check
     # The data may follow any other column only loosely. So all its groups must be distinct, its errors few and clear,
     # and all other samples plainly in their own group.
-    wrong = [each for error in check.errors for relabelling in error for each in relabelling]
-    others = np.delete(check.scores, [each.sample for each in wrong])
-    are_plain = all(each.is_clear for each in wrong) and all(len(error[0]) <= 2 for error in check.errors)
+    others = np.delete(check.scores, [each.sample for each in check.wrong])
+    are_plain = all(each.is_clear for each in check.wrong) and all(len(error[0]) <= 2 for error in check.errors)
     if check.alike or not are_plain or (others > thresholds.OWN_GROUP).any():
         return check._replace(scores=np.full(len(check.scores), np.nan), errors=[])
     if name in sheet.covariates or names_batches(name):  # batches drift into each other

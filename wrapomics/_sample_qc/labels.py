@@ -87,11 +87,11 @@ class MarkerCandidates(NamedTuple):
         """Choose among the rows of Y, without regard to any label."""
         n_gaps = sum_over_blocks(lambda span: np.isnan(Y[span]).sum(axis=0), Y)
         is_present = n_gaps < len(Y)
-        view, count = _most_variable(Y, is_present.sum(), None)
+        view, count = _most_variable(Y, int(is_present.sum()), None)
         if n_gaps[is_present].sum() < thresholds.MANY_MARKERS:
             return cls([view], count)
         limits = row_quantiles(Y[:: -(-len(Y) // _VARIABLES[1])].T, thresholds.DETECTION_LIMIT)
-        return cls([view, _most_variable(Y, is_present.sum(), limits)[0]], count)
+        return cls([view, _most_variable(Y, int(is_present.sum()), limits)[0]], count)
 
 
 class LabelCheck(NamedTuple):
@@ -106,6 +106,11 @@ class LabelCheck(NamedTuple):
     def is_checked(self) -> bool:
         """Whether any two groups can be told apart."""
         return not np.isnan(self.scores).all()
+
+    @property
+    def wrong(self) -> list[WrongLabel]:
+        """The labels of all errors, and of all relabellings that fit equally well."""
+        return [each for error in self.errors for relabelling in error for each in relabelling]
 
 
 def has_many_small_groups(labels: pd.Series | np.ndarray) -> bool:

@@ -127,7 +127,7 @@ class PairFit:
         space, direction, indicator = self._fit.space, self._direction, np.zeros(len(self._direction))
         indicator[self.rows] = is_second
         indicator += direction * (direction @ indicator) - space.fitted(indicator)  # what the merged fit leaves of it
-        size = indicator @ indicator
+        size = float(indicator @ indicator)
         size = size if size > _TINY else np.nan
         change = self._weighted_sum(indicator) / size
         own = indicator[self.rows, None]
@@ -271,7 +271,7 @@ class _Pair:
             # A large part of a group that lies apart is a subgroup, unless as many of the other group take its place.
             moved = np.bincount(is_second[is_moved], minlength=2)
             are_few = (moved <= sizes / (2 if moved[0] == moved[1] else 3)).all()
-            return are_few and (scores[:, is_moved] > MIDDLE).any() and moved.sum() <= most_relabelled(n)
+            return bool(are_few and (scores[:, is_moved] > MIDDLE).any() and moved.sum() <= most_relabelled(n))
 
         return list(filter(is_allowed, np.unique(masks, axis=0)))
 
@@ -331,7 +331,7 @@ def check_pair(fits: list[list[PairFit]], marker_counts: Sequence[int]) -> PairC
     given = pair.labelling(none, pure_scores)
     tried = [
         pair.labelling(is_moved, np.where(is_mixed, 0, pair.scores(pair.held_out(is_moved), is_moved.sum())))
-        for is_moved in pair.moves_to_try(np.vstack(pure_scores))
+        for is_moved in pair.moves_to_try(pure_scores.reshape(-1, len(rows)))
     ]
     best = max([given, *tried], key=lambda each: each.merit)
     equals = [each for each in tried if each.merit > thresholds.AS_GOOD * best.merit and each is not best]
