@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 _ROW_OPTIONS = ("covariates", "within", "between", "depth", "groupby")
 _SAME = 0.005  # correlations that are printed alike
 _OTHER_OPTIONS = 0.02  # a table's r that is further from ours was computed otherwise, and not just on masked genes
+_LABEL_WIDTH = 50  # characters that fit along an axis
 _MOST_GROUPS = 3 * len(canvas.PALETTE)  # each colour has three markers
 
 
@@ -114,7 +115,7 @@ def _of_cells(x: _Variable, y: _Variable, options: dict[str, Any]) -> _Pair:
     r = corr(genes.values()[:, None], other.values()[:, None], depth=depths, **design)
     scaling = np.median(depths) / np.where(depths > 0, depths, np.nan)
     values = [each.values() if each.depths is None else np.log2(1 + each.values() * scaling) for each in (x, y)]
-    kinds = ["" if each.depths is None else "log2 of 1 + counts at the median depth" for each in (x, y)]
+    kinds = ["" if each.depths is None else "log2 normalised" for each in (x, y)]
     return _Pair(np.array(values), kinds, {None: float(np.asarray(r)[0, 0])})
 
 
@@ -218,13 +219,15 @@ def _draw(
     for code in np.unique(labels.codes):
         colour = colours[labels.categories[code]] if code >= 0 else canvas.GREY
         look: dict[str, Any] = style | {"marker": "os^"[max(code, 0) // len(canvas.PALETTE)]}
-        dots = ax.scatter(*points[(labels.codes == code) & ~is_outside].T, color=colour, linewidths=0, **look)
+        ax.scatter(*points[(labels.codes == code) & ~is_outside].T, color=colour, linewidths=0, **look)
         edge = canvas.INK if groups is None else colour
         ax.scatter(
             *points[(labels.codes == code) & is_outside].T, facecolors="none", edgecolors=edge, linewidths=0.9, **look
         )
         if groups is not None and None in r:
-            legend[canvas.short_label(labels.categories[code]) if code >= 0 else "no label"] = dots
+            legend[canvas.short_label(labels.categories[code]) if code >= 0 else "no label"] = ax.scatter(
+                [], [], color=colour, **look | {"s": 24}
+            )
     whose = f"the {kind}" if None in r else "its"
     hollow = ax.scatter([], [], s=24, facecolors="none", edgecolors=canvas.INK, linewidths=0.9)
     legend[f"outside {whose} {100 * quantile:g}% ellipse ({int(is_outside.sum()):,})"] = hollow
@@ -333,7 +336,7 @@ def scatter(
                 table = a.matrix if is_named else first
                 given = per_sample(name, given, table.labels, table.shape[0])
                 options[name] = given if is_named else given.iloc[rows].reset_index(drop=True)
-        if a.depths is None and second.depths is None:
+        if are_samples := a.depths is None and second.depths is None:
             of_second = replace(robust, zeros="auto") if zeros == "missing" and not is_one_table else robust
             pair = _of_samples((a, second), choice.kind, [robust, of_second], options)
         elif options["between"] is None:
@@ -352,9 +355,7 @@ def scatter(
             at = np.flatnonzero(np.ones(len(rows)) if groups is None or label is None else groups == label)
             values[:, at] = pair.values[:, at]
             if design.shape[1]:
-                is_robust = not isinstance(robust.transform, Pearson) and not any(
-                    "depth" in each for each in pair.kinds
-                )
+                is_robust = not isinstance(robust.transform, Pearson) and are_samples
                 values[:, at] = _without_design(values[:, at], design.iloc[at], is_robust)
         is_drawn = np.isfinite(values).all(axis=0)
         ax = canvas.axes(ax, (6, 5.2))
@@ -362,8 +363,7 @@ def scatter(
         _draw(ax, values.T[is_drawn], r, None if groups is None else groups[is_drawn], as_they_are, quantile)
     adjustment = f"given {canvas.short_label(', '.join(design.columns), 40)}" if design.shape[1] else ""
     for axis, name, own_kind in zip((ax.xaxis, ax.yaxis), names, pair.kinds, strict=True):
-        axis.set_label_text(
-            ", ".join(filter(None, (canvas.short_label(name, 60), own_kind, adjustment))), **canvas.LITERAL
-        )
+        parts = list(filter(None, (canvas.short_label(name, 60), own_kind, adjustment)))
+        axis.set_label_text((",\n" if sum(map(len, parts)) > _LABEL_WIDTH else ", ").join(parts), **canvas.LITERAL)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
