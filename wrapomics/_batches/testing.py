@@ -35,6 +35,7 @@ from .design import BatchDesign
 
 PERMUTED_ROWS = 2000  # a permutation costs the square of this
 _PER_TASK = 64  # permutations; each task has a seed of its own, so this is part of the result
+_SUMMED_VALUES = 2**17  # at a time, so that they stay in the cache
 _Z_TIE_TOLERANCE = 1e-4  # the sums are taken in float32
 _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
 
@@ -184,8 +185,12 @@ def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[Elemen
     batches = design.batches[:, span]
     strata = design.strata[:, span]
     known = design.batch[span] >= 0
-    blocks = (mapped(part, mapping) for mapping in maps)
-    return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
+
+    def of_columns(piece: Matrix, columns: slice) -> np.ndarray:
+        blocks = (mapped(piece, mapping.columns(columns)) for mapping in maps)
+        return np.array([np.vstack([batches @ x, strata @ x, np.square(x[known]).sum(axis=0)]) for x in blocks])
+
+    return np.concatenate(part.by_columns(of_columns, size=_SUMMED_VALUES), axis=2)
 
 
 def _anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[_AnovaSums, _AnovaSums, np.ndarray]:
