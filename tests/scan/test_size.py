@@ -151,3 +151,10 @@ def test_sampled_columns_span_the_means_and_avoid_gaps():
     values[:4, 80:90], values[:4, 90:] = np.nan, 0
     same(as_matrix(values).sample_columns(4), [10, 30, 50, 70])
     same(as_matrix(sparse.csr_matrix(values[:, ::-1])).sample_columns(4), [29, 49, 69, 89])
+
+
+def test_many_empty_rows_are_left_out_of_a_table_on_disk():
+    adata = study(20, 200)
+    adata.X[14:] = 0
+    adata.X = pytest.importorskip("dask.array").from_array(adata.X, chunks=(10, 200))
+    assert any(text.startswith("Left out 7 rows without a single count") for text in wo.scan(adata).findings)

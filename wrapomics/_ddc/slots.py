@@ -97,7 +97,7 @@ class StoredFit(StoredResult, protects=DDCResult):
         return bool(self.entry.get("only_scored_samples") and (self.var("status") == "masked").any())
 
     def on_all_variables(self) -> StoredFit:
-        """Return the fit, or if it `is_of_sampled_variables`, one of all with the same options, which is not stored."""
+        """Return the fit, or if it `is_of_sampled_variables`, an unstored one of all with the same rule for flags."""
         if not self.is_of_sampled_variables:
             return self
         from anndata import AnnData
@@ -108,7 +108,7 @@ class StoredFit(StoredResult, protects=DDCResult):
                 f"The fit in uns[{self.key!r}] only scored these samples, on some of the variables. Run "
                 "wrapomics.tl.fastddc with the same reference first."
             )
-        kept = {name: params.get(name) for name in ("quantile", "calibrated", "kind", "fdr", "search")}
+        kept = {name: params.get(name) for name in ("quantile", "calibrated", "kind", "fdr")}
         detection = detect_quietly(data, DDCOptions(scaling=StandardizeOptions(seed=params["rng"]), **kept), LAYERS)[0]
         layers = {name: old.layers[name] for name in old.layers if name is not None}
         new = AnnData(data.values, obs=old.obs.copy(), var=old.var.copy(), uns=dict(old.uns), layers=layers)

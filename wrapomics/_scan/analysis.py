@@ -21,6 +21,7 @@ from .._design.matrix import MIN_RESIDUAL_DF
 from .._design.regression import Trait
 from .._design.study import StudyDesign
 from .._hidden.fitting import MIN_GROUPED_SAMPLES, TooFewVariablesError, affordable_covariates
+from .._outliers.fitting import CohortOptions
 from .._prepare.api import prepared
 from .._prepare.donors import rows_as_samples
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
@@ -69,7 +70,7 @@ def _score_samples(adata: AnnData, options: ScanOptions) -> list[str]:
         calibrated=not options.published,
         kind="none",
         fdr=options.fdr,
-        search=options.search,
+        search="exact" if options.search == "auto" and not options.published else options.search,  # of few variables
         folds_by_content=True,
     )
     try:
@@ -104,6 +105,8 @@ def _test_batches(adata: AnnData, batch: str, design: StudyDesign, seed: int) ->
 
 def _flag_values(adata: AnnData, options: ScanOptions) -> list[str]:
     """Run the cohort model, allowing for the condition and the covariates as far as it can. Says what it did."""
+    if options.published:
+        return []
     covariates, steps = expected_effects(adata, options.design)
     fdr, quantile = options.flag_rule
     kind: Any = prepared_kind(adata)
@@ -224,6 +227,11 @@ def _analyse(
     if n_cells is not None:
         note_numbers_of_cells(adata, column(data, "obs", n_cells).to_numpy(), n_cells)
     advance()
+    # The cohort model needs most memory for its fit in a wide table, and for its results in a tall one. So it runs
+    # before the other steps have taken any, or after they need none.
+    flags_first = adata.n_obs <= 2 * (CohortOptions.fit_rows or 0)
+    on_flags = _flag_values(adata, options) if flags_first else []
+    advance()
     steps = [*run.steps, *steps, *_score_samples(adata, options)]
     advance()
     if design.batch is not None:
@@ -245,9 +253,7 @@ def _analyse(
     skipped = _check_samples(adata, columns, design) | skipped
     advance()
     correction = _correct(adata, options, run, steps)
-    advance()
-    if not options.published:  # last, as its layers would take the room that the other steps need
-        steps += _flag_values(adata, options)
+    steps += on_flags if flags_first else _flag_values(adata, options)
     advance()
     steps += skipped.values()
     dropped = dropped_variables(data, adata)
