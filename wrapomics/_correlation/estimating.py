@@ -326,7 +326,7 @@ def take_t_test(sides: list[Side]) -> list[np.ndarray]:
     cubes, fourths, is_tied = map(np.concatenate, zip(*(_power_sums(each.data) for each in sides), strict=True))
     is_whole = np.concatenate(are_whole)
     others = np.flatnonzero(is_whole & ~is_tied)
-    partners = [(cubes, fourths)]
+    partners: list[tuple[np.ndarray | np.floating, np.ndarray]] = [(cubes, fourths)]
     partners += [(abs(cubes[others]).max(), end(fourths[others])) for end in (np.min, np.max) if len(others)]
     skews = [_gamma_skew(*permutation_moments(np.array(float(n)), cubes * c, fourths, f)) for c, f in partners]
     is_mild = np.max(skews, axis=0) < 0.999 * _MIN_NULL_SKEW

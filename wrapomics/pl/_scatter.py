@@ -226,7 +226,7 @@ def _draw(
         )
         if groups is not None and None in r:
             legend[canvas.short_label(labels.categories[code]) if code >= 0 else "no label"] = ax.scatter(
-                [], [], color=colour, **look | {"s": 24}
+                [], [], color=colour, s=24, marker=look["marker"], linewidths=0
             )
     whose = f"the {kind}" if None in r else "its"
     hollow = ax.scatter([], [], s=24, facecolors="none", edgecolors=canvas.INK, linewidths=0.9)
