@@ -89,7 +89,8 @@ def test_copies_and_constant_variables_leave_clusters_empty():
 def test_residuals_change_little_and_do_not_depend_on_threads(detect, n, least, monkeypatch):
     X = wo.datasets.simulate(n, 2500).X
     exact = detect(X).residuals
-    monkeypatch.setattr("wrapomics._ddc.cross_fitting._EXACT_FOLDS_UP_TO", 1000)
+    for name in ("_EXACT_FOLDS_UP_TO", "_SHARED_BLOCK"):
+        monkeypatch.setattr(f"wrapomics._ddc.cross_fitting.{name}", 1000)
     one, two = (detect(X, n_jobs=jobs).residuals for jobs in (1, 2))
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one, exact)

@@ -26,8 +26,9 @@ from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, 
 from .model import Model, NeighborGraph, standardized, variable_spans
 from .options import DDCOptions
 
-# From about this many variables, the clustered search keeps up with the exact one in `python -m benchmarks search`.
-_EXACT_FOLDS_UP_TO = 24_000
+# Up to this many variables, the exact search is as fast as the clustered one in `python -m benchmarks search`.
+_EXACT_FOLDS_UP_TO = 50_000
+_SHARED_BLOCK = 24_000  # variables that `shared_candidates` searches together; it bounds the time for each
 
 # The rest are empirical, not derived. `python -m benchmarks quality` measures the resulting error rates and precision.
 MAX_NEIGHBORS = 30
@@ -67,7 +68,7 @@ def shared_candidates(
     Among so few samples, a wider search adds chance neighbours as fast as true ones, and predicts no better.
     """
     d = len(residuals)
-    count = 1 if search == "exact" else math.ceil(d / _EXACT_FOLDS_UP_TO)
+    count = 1 if search == "exact" else math.ceil(d / _SHARED_BLOCK)
     out = np.empty((len(leverage), d, k + SPARE_CANDIDATES), np.int32)
     for block in spans(d, math.ceil(d / count)):
         found = left_out_candidates(residuals[block], leverage, k, min_corr)
