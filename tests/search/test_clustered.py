@@ -13,7 +13,8 @@ from wrapomics._search.exact import DenseCorrelation
 @pytest.fixture(autouse=True)
 def _short_lists(monkeypatch):
     monkeypatch.setattr(clustered, "_FIRST_LENGTH", 50)
-    monkeypatch.setattr(clustered, "_LENGTHS", (300, 600))
+    monkeypatch.setattr(clustered, "_SHORTEST", 300)
+    monkeypatch.setattr(clustered, "_LONGEST", 600)
 
 
 @pytest.fixture

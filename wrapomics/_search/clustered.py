@@ -28,12 +28,11 @@ _TRAINED_PER_CLUSTER = 48
 _ROUNDS = 4
 _RANKED = 4096  # variables, whose correlations with an axis stand for those of all
 _CHECKED = (512, 1024)  # variables whose true neighbours are computed: one for each cluster, within these bounds
-_TARGET_RECALL = 0.98
-# Lists have from the first to the second of these lengths. They get longer only to keep the least recall of the
-# neighbours that are beyond chance, since no prediction gains from the best of many chance ones.
-_LENGTHS = (2000, 32_000)
+_TARGET_RECALL, _LEAST_RECALL = 0.98, 0.9
+# Lists get longer than the longest only to keep the least recall of the neighbours that are beyond chance, since no
+# prediction gains from the best of many chance ones.
+_SHORTEST, _LONGEST = 2000, 32_000
 _FIRST_LENGTH = 300  # this much of every list is tried first, so that few of the rest pass the thresholds
-_LEAST_RECALL = 0.9
 _CHANCE = 0.01  # a correlation is beyond chance if only this share of unrelated variables has one as strong
 _FREE_PAIRS = 50  # count as found when the length is chosen, so that a few misses among few pairs decide nothing
 _STRONG = 0.5  # without a `min_corr`, recall counts the neighbours with |r| from here up
@@ -52,6 +51,13 @@ class _Truth(NamedTuple):
     variables: np.ndarray
     neighbors: np.ndarray
     strength: np.ndarray
+
+
+class _Demand(NamedTuple):
+    """What is asked of the lists."""
+
+    wanted_from: float  # the |r| from which a neighbour counts for the recall
+    shortest: int  # longer if weak neighbours are kept, which the recall says nothing of
 
 
 def _strength(best: BestCandidates, variables: np.ndarray, k: int) -> np.ndarray:
@@ -109,13 +115,10 @@ def _choose_cuts(
     axes: np.ndarray,
     clusters: np.ndarray,
     truth: _Truth,
-    levels: tuple[float, float],
+    demand: _Demand,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return, in two rows, the |r| with each axis from which a variable is in the first part of its list, or in it.
-
-    ``levels`` are the |r| from which a neighbour is wanted, and from which it is beyond chance.
-    """
+    """Return, in two rows, the |r| with each axis from which a variable is in the first part of its list, or in it."""
     d = correlation.d
     sample = correlation.filled(np.sort(rng.permutation(d)[:_RANKED])).T
     places = sample.shape[1] + 1
@@ -125,7 +128,7 @@ def _choose_cuts(
         cuts[span, -2::-1] = np.sort(abs(axes[span] @ sample))
 
     parallel_map(rank, spans(len(axes), 64))
-    is_pair = truth.strength >= min(levels)
+    is_pair = truth.strength >= demand.wanted_from
     own, other = truth.variables[np.nonzero(is_pair)[0]], truth.neighbors[is_pair]
     ways = [(own, other), (other, own)] if correlation.complete else [(own, other)]
     reach = [(clusters[a], abs(np.einsum("ij,ij->i", axes[clusters[a]], correlation.filled(b)))) for a, b in ways]
@@ -140,8 +143,8 @@ def _choose_cuts(
 
         return bisect_left(range(places), True, key=suffices)
 
-    first, shortest, longest = (length * places // d for length in (_FIRST_LENGTH, *_LENGTHS))
-    last = max(shortest, min(needed(levels[0], _TARGET_RECALL), longest), needed(levels[1], _LEAST_RECALL))
+    first, shortest, longest = (length * places // d for length in (_FIRST_LENGTH, demand.shortest, _LONGEST))
+    last = max(shortest, min(needed(0, _TARGET_RECALL), longest), needed(beyond_chance(correlation), _LEAST_RECALL))
     return np.asarray(cuts.take([first, last], axis=1, mode="clip").T - np.float32(math.sqrt(correlation.n) / UNIT))
 
 
@@ -183,6 +186,6 @@ def search_clusters(
     checked = np.sort(rng.permutation(correlation.d)[: np.clip(len(axes), *_CHECKED)])
     truth = _search_some(correlation, best, checked, k)
     wanted_from = wanted_from or float(np.clip(np.sort(truth.strength, axis=None)[-_LEAST_COUNTED:][0], 0, _STRONG))
-    levels = wanted_from, max(wanted_from, beyond_chance(correlation))
-    _try_lists(correlation, axes, clusters, _choose_cuts(correlation, axes, clusters, truth, levels, rng), best)
+    demand = _Demand(wanted_from, _SHORTEST if min_corr >= _STRONG else 2 * _SHORTEST)
+    _try_lists(correlation, axes, clusters, _choose_cuts(correlation, axes, clusters, truth, demand, rng), best)
     return best, _recall(truth, best, truth.strength >= wanted_from)
