@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -92,21 +93,17 @@ def _joined(first: Matrix, second: Matrix | None, options: _Options) -> tuple[_T
         return per_sample(option, given, first.labels, len(names)).iloc[rows].set_axis(names[rows])
 
     of_rows = options.choice.options
-    of_rows = replace(of_rows, **{name: kept(name, getattr(of_rows, name)) for name in _ROW_OPTIONS})
+    changed: dict[str, Any] = {name: kept(name, getattr(of_rows, name)) for name in ("covariates", "within", "depth")}
     both = in_rows(first, rows, names[rows]), in_rows(second, other_rows, names[rows])
     unmatched = len(names) - len(rows), len(others) - len(rows)
-    choice = replace(options.choice, options=of_rows)
+    choice = replace(options.choice, options=replace(of_rows, **changed))
     return _Tables(*both, unmatched), replace(options, choice=choice, between=kept("between", options.between))
 
 
-_ROW_OPTIONS = ("covariates", "within", "depth")
-
-
-def _cell_tests(tables: _Tables, choice: CellChoice, of_cells: int | None) -> GeneTests | TableTests | None:
-    """Return the tests, if a table holds cells. Unless ``of_cells`` says which, the wider is tried first."""
+def _cell_tests(tables: _Tables, choice: CellChoice, tried: Sequence[int]) -> GeneTests | TableTests | None:
+    """Return the tests, if one of the tables at these positions holds cells."""
     first, second, _ = tables
-    is_second_wider = second is not None and second.shape[1] > first.shape[1]
-    for at in (int(is_second_wider), int(not is_second_wider)) if of_cells is None else (of_cells,):
+    for at in tried:
         genes, other = (first, second)[:: -1 if at else 1]
         if genes is not None and (found := choice.of_matrix(genes)):
             return GeneTests(*found) if other is None else TableTests(*found, other, is_table_first=at == 1)
@@ -175,8 +172,8 @@ def _column_names(options: _Options, matrix: Matrix) -> dict[str, list[str]]:
     return {name: list(per_sample(name, each, matrix.labels, n)) for name, each in given.items()}
 
 
-def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: int | None = None) -> pd.DataFrame:
-    """Do the work of `pairs`. ``of_cells`` is the position of the table that is known to hold cells."""
+def _pairs(first: Matrix, second: Matrix | None, options: _Options, of_cells: Sequence[int]) -> pd.DataFrame:
+    """Do the work of `pairs`. ``of_cells`` has the positions of the tables that may hold cells, in the order to try."""
     tables, options = _joined(first, second, options)
     check_shape(tables.first)
     if second is None and first.shape[1] < 2:
@@ -291,9 +288,9 @@ def pairs(
     choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     of_pairs = PairOptions(min_periods=min_periods)
     options = _Options(top=top, fdr=fdr, scaling=scaling, choice=choice, of_pairs=of_pairs, between=between)
-    first, second = (None if each is None else as_matrix(booleans_as_numbers(each)) for each in (X, Y))
+    first, second = as_matrix(booleans_as_numbers(X)), None if Y is None else as_matrix(booleans_as_numbers(Y))
     with running(n_jobs, progress):
-        return _pairs(first or as_matrix(X), second, options)
+        return _pairs(first, second, options, (1, 0) if second and second.shape[1] > first.shape[1] else (0, 1))
 
 
 def _other_table(adata: AnnData, other: Any, layer: str | None) -> Matrix | None:
@@ -368,7 +365,7 @@ def get_pairs(
     (4950, True)
     """
     scaling = StandardizeOptions.checked(transform, b, c, scale, zeros, fit_rows, rng)
-    both = [read_matrix(adata, layer, mask_var), _other_table(adata, other, other_layer)]
+    first, second = read_matrix(adata, layer, mask_var), _other_table(adata, other, other_layer)
     covariates, within, between = (columns_named(adata, each) for each in (covariates, within, between))
     choice = CellChoice.checked(kind, depth, within, scaling, covariates=covariates)
     of_pairs = PairOptions(min_periods=min_periods)
@@ -376,10 +373,11 @@ def get_pairs(
     alone = replace(choice, options=replace(choice.options, covariates=None, within=None))
     sources: list[Any] = [(adata, layer, mask_var), (other, other_layer, None)][: 1 + hasattr(other, "var_names")]
     with running(n_jobs, progress):
-        for at, source in enumerate(sources):
-            if cells := cells_of(*source, alone):
-                both[at], depths = cells[0], cells[1].depth
-                depths = None if depths is None else pd.Series(np.asarray(depths), source[0].obs_names)
+        for at, (source, own_layer, own_mask) in enumerate(sources):
+            if cells := cells_of(source, own_layer, own_mask, alone):
+                counts, found, _ = cells
+                depths = None if found.depth is None else pd.Series(np.asarray(found.depth), source.obs_names)
                 choice = replace(choice, kind="counts", options=replace(choice.options, depth=depths))
-                return _pairs(*both, replace(options, choice=choice), at)
-        return _pairs(*both, options)
+                first, second = (first, counts) if at else (counts, second)
+                return _pairs(first, second, replace(options, choice=choice), [at])
+        return _pairs(first, second, options, range(len(sources), 2))

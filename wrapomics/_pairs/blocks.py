@@ -91,7 +91,7 @@ class _RoundedBlock(NamedTuple):
 
     def survey(self, scale: Scale, limit: float, share: float) -> Survey:
         (left, right), size = self._operands(), _size(self.a, self.b)
-        room = int(size * min(_NOTES_PER_KEPT * share, _MOST_NOTED_SHARE)) * self.is_likely.any()
+        room = int(size * min(_NOTES_PER_KEPT * share, _MOST_NOTED_SHARE) * self.is_likely.any())
         counted = count_products(left, right, self.is_likely, room)
         counts = np.append(size - counted.counts[1:].sum(), counted.counts[1:]).astype(np.uint32)
         error = 1.01 * (left.error + (right or left).error)  # the factor covers the product of both errors
@@ -115,7 +115,7 @@ def pairs_below(limit: float, scale: Scale, p: np.ndarray, *values: np.ndarray) 
     at = np.nonzero(p <= limit)
     own = np.array([np.broadcast_to(each, p.shape)[at] for each in values], np.float64)
     found = Pairs(np.array(at, np.int32), p[at], scale.bins(p[at], own[0]), own)
-    return p.size - np.count_nonzero(np.isnan(p)), found
+    return p.size - int(np.count_nonzero(np.isnan(p))), found
 
 
 @dataclass

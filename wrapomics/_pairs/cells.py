@@ -46,7 +46,7 @@ class _Strip(ExactBlock):
         correlation, r, start = self.correlation, self.r, self.strip.start
         later, own = correlation.moments.columns(slice(start, None)), correlation.moments.columns(self.strip)
         cumulants = later.cumulants(own)
-        is_pair = np.outer(np.isfinite(later.lengths), np.isfinite(own.lengths)) & np.tri(*r.shape, -1, bool)
+        is_pair = np.outer(np.isfinite(later.lengths), np.isfinite(own.lengths)) & np.tri(len(r), r.shape[1], -1, bool)
         # No p-value is below that of the normal distribution.
         at = np.nonzero(is_pair & (r * r >= 0.999 * normal_cutoff(1 - max(limit, 1e-12)) ** 2 * cumulants[0]))
         p = np.where(is_pair, np.inf, np.nan)
