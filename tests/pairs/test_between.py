@@ -203,6 +203,14 @@ def test_samples_of_unequal_noise_keep_the_level_far_in_the_tail():
     assert 0.4 < (found["p"] < 0.001).sum() / (0.001 * found.attrs["tested"]) < 1.3
 
 
+def test_zeros_that_were_normalised_by_sample_give_no_false_pairs():
+    rng = np.random.default_rng(0)
+    logs = rng.exponential(2, (80, 200)) * (rng.random((80, 200)) < np.linspace(0.05, 0.4, 200))
+    X = logs + 0.1 * rng.normal(size=(80, 1))
+    found = [wo.pairs(X, between=rng.permutation(80) < 40) for _ in range(5)]
+    assert sum(map(len, found)) <= 2
+
+
 def test_two_tables_containers_and_labels_give_the_same_pairs():
     X, is_second = two_groups((30, 40), 30)
     frame = pd.DataFrame(X, [f"s{at}" for at in range(70)]).add_prefix("g")

@@ -40,6 +40,7 @@ _RANK_VARIANCE = 0.17  # Fisher's z of the scores has a variance that is larger 
 # counts as at least `_LEAST_MEAN_R`.
 _COARSENESS, _LEAST_MEAN_R = 0.3, 0.4
 _LEAST_UNEXPLAINED = 1e-3  # below this 1 - r², float32 does not give a kurtosis
+_FEW_ROWS_KURTOSIS = 2.0  # above this, a few rows decide a correlation. Chosen on six real tables
 
 # Chosen on rewired variables of five real tables. Real differences lift the median of the squared scores too, if there
 # are enough rows to show them: it may exceed its expectation by `_REAL_EXCESS`, and with fewer than `_REAL_EXCESS_ROWS`
@@ -79,14 +80,23 @@ def _likelihood_ratio(difference: np.ndarray, df: np.ndarray) -> np.ndarray:
     return np.asarray(-first * np.log1p(-((second * step) ** 2)) - second * np.log1p(-((first * step) ** 2)))
 
 
+def _chosen(moments: PairMoments, pairs: np.ndarray) -> PairMoments:
+    return PairMoments(*(each[..., pairs] for each in moments))
+
+
 def _mean_r(moments: PairMoments) -> np.ndarray:
     return np.asarray((moments.r * moments.used).sum(axis=0) / moments.used.sum(axis=0))
 
 
-def _kurtosis(moments: PairMoments) -> np.ndarray:
-    """Return the variance of Fisher's z, as a multiple of that for normal values, from both groups' fourth moments."""
+def _kurtoses(moments: PairMoments) -> np.ndarray:
+    """Return the variance of each group's Fisher's z by its fourth moments, as a multiple of that for normal values."""
     unexplained = np.maximum(1 - moments.r**2, _LEAST_UNEXPLAINED)
-    return np.asarray((moments.own_squares / unexplained**2).sum(axis=0) / (moments.used.sum(axis=0) - 2))
+    return np.asarray(moments.own_squares / unexplained**2 / (moments.used - 1))
+
+
+def _pooled(values: np.ndarray, moments: PairMoments) -> np.ndarray:
+    """Return the mean of the two groups' values, weighted by their degrees of freedom."""
+    return np.asarray((values * (moments.used - 1)).sum(axis=0) / (moments.used.sum(axis=0) - 2))
 
 
 def _normal_kurtosis(r: np.ndarray) -> np.ndarray:
@@ -131,15 +141,15 @@ class _Test:
         df, n = moments.used - self.used_df, moments.used.sum(axis=0)
         df[(df < _MIN_PAIR_ROWS) | (moments.seen < self.min_periods)] = np.nan
         with np.errstate(all="ignore"):
-            mean_r = _mean_r(moments)
+            mean_r, kurtoses = _mean_r(moments), _kurtoses(moments)
             most = 1 - _COARSENESS * np.maximum(abs(mean_r), _LEAST_MEAN_R) / np.sqrt(df.min(axis=0))
             r = moments.r.clip(-most, most)
             ratio = _likelihood_ratio(abs(r[0] - r[1]) / (1 - r[0] * r[1]), df)
             # The noise of a pair's own kurtosis would cost power, so half a standard error is taken off.
-            kurtosis = np.maximum(_kurtosis(moments) - 1 / np.sqrt(n), _normal_kurtosis(mean_r))
+            kurtosis = np.maximum(_pooled(kurtoses, moments) - 1 / np.sqrt(n), _normal_kurtosis(mean_r))
             scores = np.sqrt(ratio / (kurtosis + self.excess_kurtosis))
-            if is_tied.any():
-                scores = np.where(is_tied, np.minimum(scores, _permutation_scores(moments, df)), scores)
+            at = np.flatnonzero(is_tied | (kurtoses > _FEW_ROWS_KURTOSIS).any(axis=0))
+            scores[at] = np.minimum(scores[at], _permutation_scores(_chosen(moments, at), df[:, at]))
         return np.asarray(scores / math.sqrt(self.inflation))
 
     def calibrated(self, sample: PairMoments, is_tied: np.ndarray) -> _Test:
@@ -147,9 +157,10 @@ class _Test:
         is_plain = ~is_tied & ~np.isnan(self.scores(sample, is_tied))
         if np.count_nonzero(is_plain) < _MIN_SAMPLE:
             return self
-        plain = PairMoments(*(each[..., is_plain] for each in sample))
+        plain = _chosen(sample, is_plain)
         mean_r, n = _mean_r(plain), (self.sizes - self.used_df).sum()
-        test = replace(self, excess_kurtosis=max(float(np.median(_kurtosis(plain) - _normal_kurtosis(mean_r))), 0))
+        excess = np.median(_pooled(_kurtoses(plain), plain) - _normal_kurtosis(mean_r))
+        test = replace(self, excess_kurtosis=max(float(excess), 0))
         observed = (np.median(test.scores(plain, is_tied[is_plain])) / ndtri(0.75)) ** 2
         allowed = 1 + _REAL_EXCESS * min(n / _REAL_EXCESS_ROWS, 1) ** 2
         by_chance = 1 + _CHANCE_EXCESS * np.mean(mean_r**2 - 1 / (plain.used - self.used_df).sum(axis=0))

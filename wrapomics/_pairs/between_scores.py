@@ -33,7 +33,10 @@ _CLIP = 1.5  # wrapping's b. It found a tenth more true pairs in real tables tha
 # An outlier lies `_FENCE` standard deviations out, where these are judged from the quantile at `_TAIL`. Fences of 3.5
 # to 4.5 and tails of 0.05 to 0.15 did alike in real tables.
 _FENCE, _TAIL = 3.75, 0.15
-_MAD_TO_SD = 1 / ndtri(0.75)
+_NORMAL_TAIL, _MAD_TO_SD = ndtri(1 - _TAIL), 1 / ndtri(0.75)
+# If that quantile lies so many robust deviations out, most values are all but equal, as zeros are once they have been
+# normalised by sample. Chosen on six real tables.
+_NEARLY_TIED = 4.0
 _TIED_SHARE = 0.25  # of a group's values that are equal, as in `wrapomics.corr`
 _FLOOR_QUANTILE = 0.05  # a detection limit is looked for here, past any outliers below it
 _BLOCK_VALUES = 2**16  # that are scored together, so that the temporary arrays stay in the cache
@@ -142,21 +145,21 @@ class _Sorted(NamedTuple):
         return np.where(past - first > 1, past / self.count, 0)
 
 
-def _outliers(groups: Sequence[_Sorted], is_tied: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return, for each group, how many of each variable's lowest and highest values are outliers.
+def _outliers(groups: Sequence[_Sorted], is_tied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many of the lowest and of the highest values are outliers, of shape (groups, 2, variables, 1).
 
     A fence moves out with the longer of the two groups' tails. So if one group has too many far values for them to be
-    outliers, the other keeps its few.
+    outliers, the other keeps its few. Also returns which variables are tied or nearly so, and have no fence.
     """
-    normal = ndtri(1 - _TAIL)
     with np.errstate(all="ignore"):
         scores = [each.z_scores() for each in groups]
-    low = high = np.where(is_tied, np.inf, normal)[:, None]
+    low = high = np.full((len(is_tied), 1), _NORMAL_TAIL)
     for group, z in zip(groups, scores, strict=True):
         depth = np.maximum(np.floor(_TAIL * group.count), 1)
         low, high = np.fmax(low, -group.at(z, depth)), np.fmax(high, group.at(z, group.count - 1 - depth))
-    low, high = (_FENCE / normal * each for each in (low, high))
-    return [((z < -low).sum(axis=1, keepdims=True), (z > high).sum(axis=1, keepdims=True)) for z in scores]
+    is_tied = is_tied | (np.maximum(low, high)[:, 0] > _NEARLY_TIED)
+    low, high = (np.where(is_tied[:, None], np.inf, _FENCE / _NORMAL_TAIL * each) for each in (low, high))
+    return np.array([[(z < -low).sum(axis=1), (z > high).sum(axis=1)] for z in scores])[..., None], is_tied
 
 
 def _normal_scores(group: _Sorted, n_low: np.ndarray, n_high: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -204,9 +207,9 @@ def _score_part(
         if group.given:
             ordered[at] = _Sorted.of(_residuals(Y, ordered[at].median(ordered[at].values), is_tied, group.given))
             floor *= is_tied[:, None]
-    scores = []
-    for group, Y, own, outliers in zip(groups, parts, ordered, _outliers(ordered, is_tied), strict=True):
-        found = _normal_scores(own, *outliers, floor)
+    (counts, is_tied), scores = _outliers(ordered, is_tied), []
+    for group, Y, own, outliers in zip(groups, parts, ordered, counts, strict=True):
+        found = _normal_scores(own, outliers[0], outliers[1], floor)
         found[np.isnan(found) & ~np.isnan(Y)] = np.inf  # the design fits the value exactly, so it is there but not used
         scores.append(_unit_length(found, group.given))
     return span, scores, is_tied, np.isinf(part.dense()).sum(axis=0)
@@ -221,7 +224,7 @@ class Scores(NamedTuple):
 
     positions: np.ndarray  # in their table
     rows: np.ndarray
-    is_tied: np.ndarray
+    is_tied: np.ndarray  # or nearly so
 
     @classmethod
     def of(cls, matrix: Matrix, scaling: StandardizeOptions, groups: Sequence[RowGroup]) -> tuple[Scores, list[str]]:
