@@ -32,7 +32,8 @@ _VALUES_WORTH_THREADS = 2**18  # with fewer, starting a thread takes about as lo
 
 
 def _blocks(A: np.ndarray, most_rows: int = _BLOCK_VALUES) -> list[slice]:
-    return spans(len(A), min(max(_BLOCK_VALUES // max(A.shape[1], 1), _MIN_BLOCK_ROWS), most_rows))
+    values = _BLOCK_VALUES * (2 if A.size > _PARTIAL_SUMS * _BLOCK_VALUES else 1)  # threads then wait less for the GIL
+    return spans(len(A), min(max(values // max(A.shape[1], 1), _MIN_BLOCK_ROWS), most_rows))
 
 
 def by_blocks(function: Callable[[slice], _Result], A: np.ndarray, most_rows: int = _BLOCK_VALUES) -> list[_Result]:
@@ -70,6 +71,12 @@ def row_scales(residuals: np.ndarray, *, resistant: bool = False) -> np.ndarray:
     """Return each row's robust root mean square, which is consistent at the normal. It is 0 for a row of gaps."""
     cap = _RESISTANT_CAP if resistant else _EFFICIENT_CAP
     return along_rows(lambda rows: capped_root_mean_squares(rows, *cap), residuals)
+
+
+def row_counts(values: np.ndarray) -> np.ndarray:
+    """Return each row's number of values."""
+    is_gap = np.isnan(values)
+    return np.asarray(values.shape[1] - (is_gap.sum(axis=1) if is_gap.any() else np.zeros(len(values), np.intp)))
 
 
 def row_means(values: np.ndarray, empty: float = 0.0) -> np.ndarray:
@@ -111,8 +118,7 @@ def row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
 def _row_quantiles(values: np.ndarray, quantile: float) -> np.ndarray:
     ordered = np.array(values, order="C")
     ordered.sort(axis=1)  # NaN goes last
-    n_gaps = np.isnan(ordered).sum(axis=1) if np.isnan(ordered[:, -1]).any() else np.zeros(len(values))
-    position = quantile * np.maximum(values.shape[1] - n_gaps - 1, 0)
+    position = quantile * np.maximum(row_counts(ordered) - 1, 0)
     rows = np.arange(len(values))
     below = ordered[rows, np.floor(position).astype(np.intp)]
     above = ordered[rows, np.ceil(position).astype(np.intp)]

@@ -18,7 +18,16 @@ from scipy import linalg
 from .._design.matrix import ColumnSpace
 from .._kernels.linear import condition_on_observed, new_scratch
 from .._schema import Part, stored
-from .._stats import by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, sum_over_blocks, wrapped
+from .._stats import (
+    by_blocks,
+    evenly_spaced,
+    row_counts,
+    row_means,
+    row_quantiles,
+    row_scales,
+    sum_over_blocks,
+    wrapped,
+)
 
 # The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
 _NOISE_LEVELS = np.array([0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000])
@@ -215,8 +224,7 @@ def sampled_variables(informative: np.ndarray) -> np.ndarray:
 
 def sample_scales(z: np.ndarray) -> np.ndarray:
     """Return each sample's scale over these variables, shrunk towards 1 if they are few."""
-    is_gap = np.isnan(z)
-    count = len(z) - (is_gap.sum(axis=0) if is_gap.any() else 0)
+    count = row_counts(z.T)
     return np.asarray(np.maximum(row_scales(z.T), _MIN_SCALE) ** (count / (count + _SAMPLE_SCALE_PRIOR)))
 
 
@@ -291,9 +299,10 @@ def _restart_contradicted(
     In ``clean`` they start again from 0 for the extreme values, and from the ordinary one itself. ``spreads`` are the
     samples' standard deviations.
     """
-    rows = np.flatnonzero(((abs(predicted) > _EXTREME * spreads) & (abs(errors) > _EXTREME)).any(axis=1))
-    if not len(rows):
+    is_far = (abs(predicted) > _EXTREME * spreads) & (abs(errors) > _EXTREME)
+    if not is_far.any():
         return
+    rows = np.flatnonzero(is_far.any(axis=1))
     z, expected = Z[rows] / spreads, predicted[rows] / spreads
     is_contradicted = (abs(expected) > _EXTREME) & (abs(errors[rows]) > _EXTREME) & (abs(z) < _ORDINARY)
     for side in (-1, 1):
@@ -345,6 +354,7 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         return np.asarray(clean[span] * weights.astype(dtype)[:, None])
 
     def sum_products(span: slice) -> np.ndarray:
+        (wrap_errors if round_number else start)(span)  # here, while the block is in the cache
         Y = weighted(span, weight[span] * informative[span])
         products = Y.T @ Y
         if has_gaps:
@@ -372,7 +382,6 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         _restart_contradicted(Z[span], predicted[span], z[span], sample_spreads, damped)
         clean[span] = damped
 
-    by_blocks(start, Z)
     for round_number in range(_ROUNDS):
         resistant = round_number < _RESISTANT_ROUNDS
         weight[:] = 1 / scale
@@ -381,7 +390,7 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         system = _Eigensystem(covariance, contrasts, int(informative.sum()), has_gaps)
         by_blocks(predict, Z)
         widths = (1 if resistant else width) * sample_scales(z[sampled])
-        by_blocks(wrap_errors, Z)
+    by_blocks(wrap_errors, Z)
     model = SampleCovariance(
         eigenvalues=system.eigenvalues,
         width=width,

@@ -17,7 +17,7 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status, initial_status
-from .._stats import along_rows, by_blocks, content_order, row_means, row_quantiles, z_score_sums
+from .._stats import along_rows, by_blocks, content_order, row_counts, row_means, row_quantiles, z_score_sums
 from .._types import DataKind
 from .._values.evidence import MIN_ASSAY_VARIABLES, ValueSample
 from .._values.normalizing import MIN_MEAN_COUNT
@@ -132,13 +132,15 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         status[examined[along_rows(lambda rows: are_codes(rows, values.what), X)]] = Status.discrete
     X = values.measured(X)
 
-    kept = np.flatnonzero(~np.isnan(X).all(axis=0))
+    is_gap = np.isnan(X)
+    kept = np.flatnonzero(~is_gap.all(axis=0))
     if options.fit_rows is not None:
-        kept = kept[_draw_rows(covariates.iloc[rows[kept]], _affordable_rows(np.isnan(X)), options.seed)]
+        kept = kept[_draw_rows(covariates.iloc[rows[kept]], _affordable_rows(is_gap), options.seed)]
     has_peers, notes = samples_with_peers(covariates.iloc[rows[kept]], matrix.labels.row_names(rows[kept]))
     kept = kept[has_peers]
-    X = X if len(kept) == len(rows) else np.ascontiguousarray(X[:, kept])
-    has_values = ~np.isnan(X).all(axis=1)
+    if len(kept) < len(rows):
+        X, is_gap = X.take(kept, axis=1), is_gap.take(kept, axis=1)
+    has_values = ~is_gap.all(axis=1)
     status[examined[~has_values & (status[examined] == Status.ok)]] = Status.missing
     X = X if has_values.all() else X[has_values]
     values = values.variables(has_values)
@@ -174,6 +176,7 @@ class Fit(NamedTuple):
 
     model: CohortModel
     rows: np.ndarray
+    depths: np.ndarray
     expectation: Expectation
     notes: Sequence[str] = ()  # on the samples that were left out
 
@@ -182,7 +185,7 @@ class Fit(NamedTuple):
         variables, samples = np.argsort(self.model.modelled), np.argsort(self.rows)
         # They are read sample by sample.
         expectation = Expectation(*(_reordered(part, variables, samples, "F") for part in self.expectation))
-        return Fit(self.model.variables(variables), self.rows[samples], expectation, self.notes)
+        return Fit(self.model.variables(variables), self.rows[samples], self.depths[samples], expectation, self.notes)
 
 
 def _standardize(
@@ -212,7 +215,7 @@ def _standardize(
     else:
         is_tied = is_constant | (total_scale == 0)
         unit = np.where(is_tied, root_mean_square, unit)
-    has_few = (~np.isnan(logs)).sum(axis=1) - cohort.design.rank < _MIN_DF
+    has_few = row_counts(logs) - cohort.design.rank < _MIN_DF
     if (~has_few & ~is_tied).any():  # a variable with hardly any values borrows the typical scale
         least[has_few] = np.median(unit[~has_few & ~is_tied])
     unit = np.maximum(np.maximum(unit, least), 1e-12 * np.maximum(abs(level), 1e-100))
@@ -222,7 +225,7 @@ def _standardize(
 
 def _informative(cohort: Cohort, level: np.ndarray, status: np.ndarray) -> np.ndarray:
     """Return whether each variable is measured well enough to go into the estimates that all variables share."""
-    observed = (~np.isnan(cohort.logs)).sum(axis=1)
+    observed = row_counts(cohort.logs)
     chosen = (status == Status.ok) & (observed - cohort.design.rank >= _MIN_DF)
     if not chosen.any():
         return np.ones(len(chosen), bool)
@@ -235,12 +238,11 @@ def _informative(cohort: Cohort, level: np.ndarray, status: np.ndarray) -> np.nd
 
 def _degrees_of_freedom(Z: np.ndarray, predicted: np.ndarray, design: np.ndarray, rank: int) -> np.ndarray:
     """Return each variable's number of values less the rank of their design, which is lower if a group has none."""
-    observed = ~np.isnan(Z)
     ranks = np.full(len(Z), rank)
     if rank > 1:
         for variable in np.flatnonzero(np.isnan(predicted).any(axis=1)):
-            ranks[variable] = ColumnSpace.of(design[observed[variable]]).rank
-    return np.asarray(observed.sum(axis=1) - ranks, np.float64)
+            ranks[variable] = ColumnSpace.of(design[~np.isnan(Z[variable])]).rank
+    return np.asarray(row_counts(Z) - ranks, np.float64)
 
 
 def _left_out_baseline(Z: np.ndarray, fit: CovarianceFit, space: ColumnSpace) -> np.ndarray:
@@ -301,7 +303,7 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         rows=cohort.rows,
         axes=fit.axes,
     )
-    return Fit(model, cohort.rows, Expectation(fit.prediction.values, standard_errors, t), cohort.notes)
+    return Fit(model, cohort.rows, cohort.depths, Expectation(fit.prediction.values, standard_errors, t), cohort.notes)
 
 
 _BATCH_VALUES = 2**17  # of samples that are predicted together
@@ -331,7 +333,9 @@ class PartPrediction(NamedTuple):
 
 def for_new_samples(model: CohortModel) -> Fit:
     """Return a fit that takes every row for a new sample."""
-    return Fit(model, np.empty(0, np.intp), Expectation(*np.empty((3, len(model.modelled), 0), np.float32)))
+    return Fit(
+        model, np.empty(0, np.intp), np.empty(0), Expectation(*np.empty((3, len(model.modelled), 0), np.float32))
+    )
 
 
 def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) -> PartPrediction:
@@ -339,7 +343,6 @@ def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) 
     model = fit.model
     given = np.asfortranarray(part.columns(model.modelled).dense().T, np.float64)
     X = model.values.measured(given)
-    depths = model.values.depths(X)
     design = model.design.matrix(covariates.iloc[span])
     first, last = np.searchsorted(fit.rows, [span.start, span.stop])
     is_new = np.ones(part.shape[0], bool)
@@ -348,6 +351,7 @@ def predict_part(part: Matrix, span: slice, fit: Fit, covariates: pd.DataFrame) 
     for result, fitted in zip(results, fit.expectation, strict=True):
         result[:, fit.rows[first:last] - span.start] = fitted[:, first:last]
     new = np.flatnonzero(is_new)
+    depths = model.values.depths(X) if len(new) else fit.depths[first:last]
 
     def predict_new(batch: slice) -> None:
         chosen = new[batch]

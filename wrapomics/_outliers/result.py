@@ -51,7 +51,7 @@ class FlagRule:
     def flags(self, scores: np.ndarray, pvalues: np.ndarray, adjusted: np.ndarray) -> np.ndarray:
         """Return 1 for the values that are flagged as high, -1 for low, and else 0."""
         is_flagged = adjusted <= self.fdr if self.quantile is None else pvalues < 1 - self.quantile
-        return np.asarray(np.where(scores > 0, np.int8(1), np.int8(-1)) * is_flagged)
+        return np.asarray((2 * (scores > 0).astype(np.int8) - 1) * is_flagged)
 
 
 def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
@@ -69,19 +69,14 @@ def _test_batch(
     X, depths, logs, standard_errors, t, infinite = predict_part(batch, span, fit, covariates)
     t[~model.is_tested] = np.nan
     scores = model.tails.normal_scores(t, model.covariance.informative)
-
-    def finish(row: int) -> None:
-        if model.values.kind == "counts":
-            model.values.bound_scores(
-                scores[row], X[:, row], logs[:, row], standard_errors[:, row], depths[row], model.n_samples
-            )
-        out["residuals"][row] = scores[row]
-        out["pvalues"][row] = two_sided_pvalues(out["residuals"][row])
-        out["qvalues"][row] = qvalues(out["pvalues"][row])
-        out["predicted"][row] = expected = model.values.from_logs(logs[:, row], depths[row])
-        out["log2_fold_changes"][row] = model.values.log_fold_changes(X[:, row], expected)
-
-    parallel_map(finish, range(len(scores)))
+    if model.values.kind == "counts":
+        model.values.bound_scores(scores.T, X, logs, standard_errors, depths, model.n_samples)
+    out["residuals"][:] = scores
+    out["pvalues"][:] = two_sided_pvalues(out["residuals"])
+    for adjusted, pvalues in zip(out["qvalues"], out["pvalues"], strict=True):
+        adjusted[:] = qvalues(pvalues)
+    expected = model.values.from_logs(logs, depths)
+    out["predicted"][:], out["log2_fold_changes"][:] = expected.T, model.values.log_fold_changes(X, expected).T
     out["flags"][:] = rule.flags(scores, out["pvalues"], out["qvalues"])
     return (~np.isnan(scores)).sum(axis=1), np.isnan(X).all(axis=0), _noise(model, standard_errors), [infinite]
 

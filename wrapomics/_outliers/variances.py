@@ -16,7 +16,17 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from .._schema import Part, stored
-from .._stats import along_rows, by_blocks, evenly_spaced, row_means, row_quantiles, row_scales, wrapped, zero_gaps
+from .._stats import (
+    along_rows,
+    by_blocks,
+    evenly_spaced,
+    row_counts,
+    row_means,
+    row_quantiles,
+    row_scales,
+    wrapped,
+    zero_gaps,
+)
 from .covariance import as_column, sample_scales, sampled_variables
 
 _VARIABLES_PER_PRIOR_DF = 4  # empirical: few variables cannot show that all have the same variance
@@ -228,10 +238,8 @@ def _left_out_sums(errors: np.ndarray, df: np.ndarray) -> np.ndarray:
     """
     scale = as_column(np.maximum(row_scales(errors, resistant=True), _MIN_VARIANCE**0.5))
     z = errors / scale  # in this unit, float32 is precise enough
-    is_gap = np.isnan(z)
     squares = zero_gaps(np.minimum(z * z, _ERROR_CAP**2))
-    count = z.shape[1] - (is_gap.sum(axis=1) if is_gap.any() else 0)
-    free_share = as_column(np.minimum(df / np.maximum(count, 1), 1))
+    free_share = as_column(np.minimum(df / np.maximum(row_counts(z), 1), 1))
     total = squares.sum(axis=1, keepdims=True)
     others = free_share * (total - squares)
     pull = (1 - free_share) * wrapped(z, _ERROR_CAP / 2) ** 2
@@ -267,11 +275,18 @@ class _Spreads(NamedTuple):
         sampled = evenly_spaced(informative, _TREND_VALUES // each)
         rows = np.repeat(np.arange(len(sampled)), each)
         columns = (rows + np.tile(np.arange(each) * (n // each), len(sampled))) % n
-        squares = self.errors_of(sampled)[rows, columns] ** 2 * self.to_common_unit[sampled[rows]]
-        seen = ~np.isnan(squares)
-        *per_value, features = self.left_out(sampled)
-        sums, df, log_total = (part[rows[seen], columns[seen] + 1] for part in per_value)
-        return squares[seen], LeftOut(sums, df, log_total, features[rows[seen], 0])
+
+        def of_block(span: slice) -> list[np.ndarray]:
+            at = rows[span.start * each : span.stop * each] - span.start, columns[span.start * each : span.stop * each]
+            *per_value, _ = self.left_out(sampled[span])
+            return [self.errors_of(sampled[span])[at], *(part[:, 1:][at] for part in per_value)]
+
+        errors, *per_value = np.hstack(by_blocks(of_block, self.deviations[: len(sampled)]))
+        seen = ~np.isnan(errors)
+        variables = sampled[rows[seen]]
+        sums, df, log_total = (part[seen] for part in per_value)
+        squares = errors[seen] ** 2 * self.to_common_unit[variables]
+        return squares, LeftOut(sums, df, log_total, np.asfortranarray(self.features[variables]))
 
 
 def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:

@@ -212,21 +212,22 @@ class ValueScale(Part):
         return np.asarray(mean / ((mean + self.pseudo_count * depths) * np.log(2)) ** 2)
 
     def bound_scores(
-        self, scores: np.ndarray, counts: np.ndarray, logs: np.ndarray, errors: np.ndarray, depth: float, n: int
+        self, scores: np.ndarray, counts: np.ndarray, logs: np.ndarray, errors: np.ndarray, depths: np.ndarray, n: int
     ) -> None:
-        """Lower, in place, those normal scores of one sample that small counts cannot justify.
+        """Lower, in place, those normal scores that small counts cannot justify. Variables are in rows.
 
         A high count is at most as surprising as under the negative binomial with the predicted ``logs`` and their
         standard ``errors``, and a low one as under the Poisson distribution, both by mid-p values. The
         predictions rest on ``n`` samples.
         """
-        chosen = np.flatnonzero(abs(scores) > _BOUNDED_FROM)
+        samples, variables = np.divmod(np.flatnonzero(abs(scores.T) > _BOUNDED_FROM), max(len(scores), 1))
+        chosen, depth = (variables, samples), depths[samples]
         count, score = counts[chosen], scores[chosen]
-        mean = self._expected_counts(logs[chosen], np.array(depth))
+        mean = self._expected_counts(logs[chosen], depth)
         variance = (errors[chosen] * np.log(2) * (mean + self.pseudo_count * depth)) ** 2
-        least = self.least_dispersion[chosen] + depth / (n * mean)  # the last term is the error of the mean
+        least = self.least_dispersion[variables] + depth / (n * mean)  # the last term is the error of the mean
         size = 1 / np.maximum((variance - mean) / mean**2, least)
-        tails, is_high = np.empty(len(chosen)), score > 0
+        tails, is_high = np.empty(len(score)), score > 0
         tails[is_high] = _upper_tails(count[is_high], mean[is_high], size[is_high])
         tails[~is_high] = gammaincc([np.maximum(count[~is_high], 1e-9), count[~is_high] + 1], mean[~is_high]).mean(0)
         bound = np.maximum(-ndtri(tails), _BOUNDED_FROM)
