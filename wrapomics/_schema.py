@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -110,7 +110,8 @@ def transient(default: object = None) -> Any:
     return Field(default=default, is_transient=True)
 
 
-@cache
+# The plain type, since mypy takes the class of a dataclass for unhashable.
+@cast("Callable[[Any], Callable[[type], tuple[Field, ...]]]", cache)
 def schema(cls: type) -> tuple[Field, ...]:
     """Return the fields of a class that are stored. A `Part` also stores those that it does not declare."""
     found = {}

@@ -251,7 +251,7 @@ class _Eigensystem:
         factors = 1 / np.maximum(1 - squares * (informative / self.n_variables), 1e-12)
         log_determinants = self.log_determinants[:, None] - np.log(factors)
         deviances = scores.shape[1] * np.log(squares * factors + 1e-300) + log_determinants
-        cumulative = np.exp((deviances.min(axis=0) - deviances) / 2).cumsum(axis=0)
+        cumulative = np.tri(len(_NOISE_LEVELS)) @ np.exp((deviances.min(axis=0) - deviances) / 2)
         noise = (cumulative < cumulative[-1] / 2).sum(axis=0)
         return noise, factors[noise, np.arange(len(noise))]
 
@@ -270,7 +270,7 @@ class _Eigensystem:
         # Without gaps nothing cancels from here on, so float32 is precise enough.
         u = U.astype(np.float32, copy=False)
         variances = 1 / (self.diagonals.astype(np.float32)[noise] + as_column(gains) * u * u)
-        mean_variance = variances.mean(axis=1).astype(np.float64)
+        mean_variance = np.einsum("ji->j", variances).astype(np.float64) / Y.shape[1]
         values = Y.astype(np.float32, copy=False) - as_column(factors) * u * variances
         with_gaps = np.flatnonzero(is_gap.any(axis=1)) if self.precisions else np.empty(0, np.intp)
         for level in np.unique(noise[with_gaps]):
