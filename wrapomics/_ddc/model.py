@@ -78,9 +78,17 @@ class NeighborGraph(Part):
     def to_sparse(self, values: np.ndarray) -> Values:
         """Return the correlations or the slopes as a sparse matrix of shape (d, d)."""
         d = len(self.counts)
-        matrix = sparse.csr_matrix((values, self.neighbors, self.starts), shape=(d, d), copy=True)
-        matrix.sort_indices()
-        return matrix
+        sorted_values, neighbors = np.empty_like(values), np.empty_like(self.neighbors)
+
+        def sort(span: slice) -> None:
+            starts = self.starts[span.start : span.stop + 1]
+            edges = slice(starts[0], starts[-1])
+            rows = sparse.csr_matrix((values[edges], self.neighbors[edges], starts - starts[0]), (len(starts) - 1, d))
+            rows = rows.sorted_indices()
+            sorted_values[edges], neighbors[edges] = rows.data, rows.indices
+
+        parallel_map(sort, spans(d, _GRAPH_TASK))
+        return sparse.csr_matrix((sorted_values, neighbors, self.starts.copy()), shape=(d, d))
 
     def renumbered(self, places: np.ndarray, d: int) -> NeighborGraph:
         """Move variable j to position ``places[j]`` among ``d``. Where that is -1, drop it and its edges."""

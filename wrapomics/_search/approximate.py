@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .clustered import mean_axes
+from .clustered import cluster_sums
 
 # These settings are empirical. They affect the time taken, and `python -m benchmarks search` reports it.
 _COMPONENTS = 30
@@ -96,13 +96,12 @@ def _build_index(points: np.ndarray, seed: int) -> Any:
 def annoy_axes(W: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return ``count`` axes for the variables in the rows of W, which come in a random order.
 
-    Each is the mean of a variable and of those among its neighbours in an annoy index that are truly alike.
+    Each is the sum of a variable and of those among its neighbours in an annoy index that are truly alike.
     """
     index = _build_index(_project(W, rng), int(rng.integers(1, 2**31)))
     lists = [index.get_nns_by_item(j, _NEIGHBORS, _EXAMINED) for j in range(count)]
     if min(map(len, lists)) < min(2, len(W)):
         raise UnusableAnnoyError("this build of annoy returns one neighbour however many are asked for")
     found, seeds = np.concatenate(lists), np.repeat(np.arange(count), list(map(len, lists)))
-    is_alike = abs(np.einsum("ij,ij->i", W[found], W[seeds])) >= _ALIKE
-    own = np.arange(count)
-    return mean_axes(W, np.r_[own, found[is_alike]], np.r_[own, seeds[is_alike]], W[:count])
+    is_alike = (abs(np.einsum("ij,ij->i", W[found], W[seeds])) >= _ALIKE) & (found != seeds)
+    return np.asarray(W[:count] + cluster_sums(W[found[is_alike]], seeds[is_alike], W[:count]))

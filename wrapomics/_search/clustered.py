@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.special import betaincinv
 
 from .._kernels.neighbors import WHOLE_PANEL, Lineup, against_axes
 from .._kernels.products import PANEL, UNIT, rounded_rows
-from .._runtime.parallel import parallel_map, spans
+from .._runtime.parallel import parallel_map, parallel_stream, spans
 from .exact import SPARE_CANDIDATES, BestCandidates, DenseCorrelation
 
 # These are empirical. `python -m benchmarks search` measures the resulting time and recall.
@@ -41,7 +42,7 @@ _TASK = 1024  # variables
 _CHECKED_PER_TASK = 128
 _MEMBERS_PER_TASK = 512
 
-# From some variables in rows, the number of clusters and a generator, it makes the first axes.
+# From some variables in rows, the number of clusters and a generator, it makes the first axes, of any length.
 Start: TypeAlias = Callable[[np.ndarray, int, np.random.Generator], np.ndarray]
 
 
@@ -84,17 +85,24 @@ def _recall(truth: _Truth, best: BestCandidates, is_counted: np.ndarray) -> floa
     return float(np.minimum(hits, is_counted.sum(axis=1)).sum() / is_counted.sum()) if is_counted.any() else 1.0
 
 
-def mean_axes(W: np.ndarray, members: np.ndarray, clusters: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Return each cluster's new axis: the mean of its members, each turned towards the old axis, at length 1."""
-    signs = np.sign(np.einsum("ij,ij->i", W[members], axes[clusters]))
-    sums = sparse.csr_array((signs, (clusters, members)), (len(axes), len(W))) @ W
+def cluster_sums(members: np.ndarray, clusters: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Add up each cluster's ``members``, which are in rows, each turned towards the cluster's axis."""
+    signs = np.sign(np.einsum("ij,ij->i", members, axes[clusters]))
+    return np.asarray(sparse.csc_array((signs, clusters, np.arange(len(signs) + 1)), (len(axes), len(signs))) @ members)
+
+
+def _unit_length(sums: np.ndarray) -> np.ndarray:
     return np.asarray(sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-6))
 
 
-def _nearest(correlation: DenseCorrelation, variables: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _moved_axes(correlation: DenseCorrelation, sample: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Run one round of k-means on a ``sample`` of the variables."""
     rows, rounded = correlation.rounded, rounded_rows(axes)
-    tasks = spans(len(variables), _TASK)
-    return np.concatenate(parallel_map(lambda span: against_axes(rows, variables[span], rounded), tasks))
+
+    def add(span: slice) -> np.ndarray:
+        return cluster_sums(correlation.filled(sample[span]), against_axes(rows, sample[span], rounded), axes)
+
+    return _unit_length(np.asarray(sum(parallel_stream(add, spans(len(sample), 4 * _TASK)))))
 
 
 def _cluster_axes(correlation: DenseCorrelation, start: Start | None, rng: np.random.Generator) -> np.ndarray:
@@ -103,10 +111,9 @@ def _cluster_axes(correlation: DenseCorrelation, start: Start | None, rng: np.ra
     count = max(min(d // _LEAST_CLUSTER_SIZE, _MAX_CLUSTERS), 1)
     samples = [rng.choice(d, min(count * _TRAINED_PER_CLUSTER, d), replace=False) for _ in range(_ROUNDS + 1)]
     first = samples.pop()
-    axes = start(correlation.filled(first), count, rng) if start else correlation.filled(first[:count])
-    for sample in map(np.sort, samples):
-        clusters = _nearest(correlation, sample, axes)
-        axes = mean_axes(correlation.filled(sample), np.arange(len(sample)), clusters, axes)
+    axes = _unit_length(start(correlation.filled(first), count, rng)) if start else correlation.filled(first[:count])
+    for sample in samples:
+        axes = _moved_axes(correlation, np.sort(sample), axes)
     return axes
 
 
@@ -181,7 +188,10 @@ def search_clusters(
     """
     rng = np.random.default_rng(seed)
     axes = _cluster_axes(correlation, start, rng)
-    clusters = _nearest(correlation, np.arange(correlation.d), axes)
+    nearest = partial(against_axes, correlation.rounded, axes=rounded_rows(axes))
+    clusters = np.concatenate(
+        parallel_map(nearest, np.array_split(np.arange(correlation.d), correlation.d // _TASK + 1))
+    )
     best = BestCandidates(correlation.d, k + SPARE_CANDIDATES, min_corr)
     checked = np.sort(rng.permutation(correlation.d)[: np.clip(len(axes), *_CHECKED)])
     truth = _search_some(correlation, best, checked, k)
