@@ -230,7 +230,7 @@ class _Guess(NamedTuple):
         least, most = ((ranks + sign * error) / max(ranks[0], 1) for sign in (-1, 1))
         lowest = int((scale.edges[1:] <= fdr * most).argmax())
         if fdr == 1 and top is not None and size > _MANY_PAIRS:
-            lowest = max(np.count_nonzero(least * size >= max(top, _DECIDING_PAIRS)) - 1, 0)
+            lowest = max(int(np.count_nonzero(least * size >= max(top, _DECIDING_PAIRS))) - 1, 0)
         is_near_last = np.cumsum(scale.edges[:-1] <= fdr * least) <= 1
         return cls(lowest, is_near_last | (bins >= np.count_nonzero(least * size >= 2 * (top or size)) - 1))
 
@@ -257,7 +257,7 @@ class _Differences(NamedTuple):
         counts, noted, room = np.zeros(ALL_BINS, np.int64), [_NO_PLACES], _NOTES_PER_KEPT * share * tested
         for places in self._screened(scale, lowest):
             bins = _bins(self.test.scores(self.test.moments(a, b, places), _are_tied(a, b, places)))
-            tested -= np.count_nonzero(bins < 0)
+            tested -= int(np.count_nonzero(bins < 0))
             counts += np.bincount(bins[bins >= lowest], minlength=ALL_BINS)
             if counts[is_likely].sum() <= room:
                 noted.append(np.vstack([places, bins])[:, (bins >= lowest) & is_likely[bins]])

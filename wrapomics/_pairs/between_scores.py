@@ -110,7 +110,7 @@ class _Sorted(NamedTuple):
 
     values: np.ndarray
     order: np.ndarray
-    count: np.ndarray  # a column
+    observed: np.ndarray  # a column of counts
     first: np.ndarray
     past: np.ndarray
 
@@ -127,22 +127,22 @@ class _Sorted(NamedTuple):
 
     def at(self, array: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Return, as a column, one entry of each row of an array that is in this order."""
-        return np.take_along_axis(array, positions.astype(np.intp).clip(0, self.count - 1), axis=1)
+        return np.take_along_axis(array, positions.astype(np.intp).clip(0, self.observed - 1), axis=1)
 
     def median(self, ordered: np.ndarray) -> np.ndarray:
-        return np.asarray(self.at(ordered, (self.count - 1) // 2) / 2 + self.at(ordered, self.count // 2) / 2)
+        return np.asarray(self.at(ordered, (self.observed - 1) // 2) / 2 + self.at(ordered, self.observed // 2) / 2)
 
     def z_scores(self) -> np.ndarray:
         deviations = self.values - self.median(self.values)
         return np.asarray(deviations / (_MAD_TO_SD * self.median(np.sort(abs(deviations), axis=1))))
 
     def is_tied(self) -> np.ndarray:
-        return np.asarray((self.past - self.first).max(axis=1) >= np.maximum(_TIED_SHARE * self.count[:, 0], 2))
+        return np.asarray((self.past - self.first).max(axis=1) >= np.maximum(_TIED_SHARE * self.observed[:, 0], 2))
 
     def floor_share(self) -> np.ndarray:
         """Return the share of the values that are at or below a detection limit, such as 0, or else 0."""
-        first, past = (self.at(each, _FLOOR_QUANTILE * self.count) for each in (self.first, self.past))
-        return np.where(past - first > 1, past / self.count, 0)
+        first, past = (self.at(each, _FLOOR_QUANTILE * self.observed) for each in (self.first, self.past))
+        return np.where(past - first > 1, past / self.observed, 0)
 
 
 def _outliers(groups: Sequence[_Sorted], is_tied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,8 +155,8 @@ def _outliers(groups: Sequence[_Sorted], is_tied: np.ndarray) -> tuple[np.ndarra
         scores = [each.z_scores() for each in groups]
     low = high = np.full((len(is_tied), 1), _NORMAL_TAIL)
     for group, z in zip(groups, scores, strict=True):
-        depth = np.maximum(np.floor(_TAIL * group.count), 1)
-        low, high = np.fmax(low, -group.at(z, depth)), np.fmax(high, group.at(z, group.count - 1 - depth))
+        depth = np.maximum(np.floor(_TAIL * group.observed), 1)
+        low, high = np.fmax(low, -group.at(z, depth)), np.fmax(high, group.at(z, group.observed - 1 - depth))
     is_tied = is_tied | (np.maximum(low, high)[:, 0] > _NEARLY_TIED)
     low, high = (np.where(is_tied[:, None], np.inf, _FENCE / _NORMAL_TAIL * each) for each in (low, high))
     return np.array([[(z < -low).sum(axis=1), (z > high).sum(axis=1)] for z in scores])[..., None], is_tied
@@ -169,11 +169,11 @@ def _normal_scores(group: _Sorted, n_low: np.ndarray, n_high: np.ndarray, floor:
     detection limit in one group is given as many ties in the other.
     """
     positions, ranks = np.arange(group.values.shape[1]), (group.first + group.past) / 2
-    is_floor = (ranks < floor * group.count) & (group.past < group.count)
+    is_floor = (ranks < floor * group.observed) & (group.past < group.observed)
     ranks = np.where(is_floor, (is_floor.sum(axis=1, keepdims=True) + n_low) / 2, ranks)
-    shares = (ranks - n_low + 1 / 8) / (group.count - n_low - n_high + 1 / 4)
+    shares = (ranks - n_low + 1 / 8) / (group.observed - n_low - n_high + 1 / 4)
     scores = ndtri(shares.clip(0.01, 0.99)).clip(-_CLIP, _CLIP)
-    scores[(positions < n_low) | (positions >= group.count - n_high)] = np.inf
+    scores[(positions < n_low) | (positions >= group.observed - n_high)] = np.inf
     scores[np.isnan(group.values)] = np.nan
     out = np.empty(scores.shape)
     np.put_along_axis(out, group.order, scores, axis=1)
