@@ -53,12 +53,11 @@ from ._inputs import (
 )
 
 _EXIT_FINDING = 3
-# A scan flags values last. This calls the kernels of that step on invented counts, and few samples have their own.
+# A small scan flags values first, and scores the samples later. This calls the kernels of that later step, on noise.
 _REHEARSAL = """
 import numpy, wrapomics
-wrapomics.outliers(numpy.random.default_rng(0).poisson(50, ({n}, 300)), covariates=numpy.arange({n}) % 2)
+wrapomics.fastddc(numpy.random.default_rng(0).normal(size=(20, 1500)), calibrated=True)
 """
-_REHEARSED_SAMPLES = 60
 _TRAIT_FILES = ("module_traits.tsv", "module_traits.png")
 _PRESERVATION_FILES = ("module_preservation.tsv", "module_preservation.png")
 _LISTED_MODULES, _LISTED_HUBS = 20, 3  # what fits on a screen
@@ -99,7 +98,7 @@ def run_scan(command: ScanCommand, console: Console, *, is_demo: bool = False) -
         check_storable(adata, stage)
         if is_demo:
             adata.X = adata.X.astype("float32")  # the file has five digits
-        with compiling_ahead(_REHEARSAL.format(n=min(adata.n_obs, _REHEARSED_SAMPLES))):
+        with compiling_ahead(_REHEARSAL):
             scan = scan_study(adata, options, unmatched, read_any_reference(command))
         for step in scan.steps:
             console.say(step)
