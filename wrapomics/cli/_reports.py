@@ -53,7 +53,7 @@ from ._inputs import (
 )
 
 _EXIT_FINDING = 3
-# A small scan flags values first, and scores the samples later. This calls the kernels of that later step, on noise.
+# Most scans flag values first, and score the samples later. This calls the kernels of that later step, on noise.
 _REHEARSAL = """
 import numpy, wrapomics
 wrapomics.fastddc(numpy.random.default_rng(0).normal(size=(20, 1500)), calibrated=True)
