@@ -231,7 +231,7 @@ def hidden_factors() -> None:
 
 
 def hidden_groups() -> None:
-    """Studies with a column of batches taken away, and simulated ones that have no hidden groups."""
+    """Studies with a column of batches taken away, and simulated ones whose sheet lacks only the sex."""
     studies = {
         ("lens_tmt", "plex"): _study("lens_tmt"),
         ("prostate", "split"): wo.datasets.prostate(),
