@@ -297,3 +297,14 @@ def test_stored_modules_take_their_covariates_out_as_they_did(path, tmp_path):
     wo.tl.modules(again, reference=stored)
     close(again.obsm["modules"], stored.obsm["modules"][:2])
     assert list(stored.uns["coexpression"]["params"]["within"]) == ["batch"]
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("large-scan-format-*")), ids=lambda path: path.name)
+def test_a_scan_that_sampled_its_genes_and_samples_serves_as_it_did(path, tmp_path, quiet):
+    """It was made with small limits: FastDDC saw 40 of its 120 genes, and 10 of its 16 samples are correlated."""
+    stored = opened(path, tmp_path)
+    new = wo.scan(anndata.AnnData(stored.uns["new"]["X"], var=stored.var[[]]), reference=stored).adata
+    close(new.obs["ddc_score"], stored.uns["new"]["ddc_score"], 1e-3)
+    assert np.isnan(stored.X).sum() == 120
+    assert not np.isnan(wo.pp.impute(stored, copy=True).layers["imputed"]).any()
+    assert len(wo.pl.sample_correlation(stored, show=False).images[0].get_array()) <= 10

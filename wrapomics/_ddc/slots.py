@@ -108,7 +108,7 @@ class StoredFit(StoredResult, protects=DDCResult):
                 f"The fit in uns[{self.key!r}] only scored these samples, on some of the variables. Run "
                 "wrapomics.tl.fastddc with the same reference first."
             )
-        kept = {name: params.get(name) for name in ("quantile", "calibrated", "kind", "fdr")}
+        kept: dict[str, Any] = {name: params.get(name) for name in ("quantile", "calibrated", "kind", "fdr")}
         detection = detect_quietly(data, DDCOptions(scaling=StandardizeOptions(seed=params["rng"]), **kept), LAYERS)[0]
         layers = {name: old.layers[name] for name in old.layers if name is not None}
         new = AnnData(data.values, obs=old.obs.copy(), var=old.var.copy(), uns=dict(old.uns), layers=layers)

@@ -103,7 +103,7 @@ class Matrix(ABC):
             return np.arange(d)
         counts, sums, squares = self.sum_rows(_column_sums)
         order = np.lexsort((squares, sums / np.maximum(counts, 1), -np.minimum(counts, n / 2)))
-        candidates = max(np.count_nonzero(counts >= n / 2), size)
+        candidates = max(int((counts >= n / 2).sum()), size)
         return np.sort(order[(2 * np.arange(size) + 1) * candidates // (2 * size)])
 
     @property

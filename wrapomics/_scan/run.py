@@ -114,7 +114,8 @@ def _precision_of_part(
 ) -> pd.DataFrame:
     """Return some variables' precision as measured, and after aligning the samples and removing batches and drift."""
     matrix = read_matrix(adata)
-    logs, labels = without_infinities(variable_major(matrix.columns(span))), matrix.labels.of_columns(span)
+    logs = without_infinities(variable_major(matrix.columns(span)))
+    labels = matrix.labels.of_columns(np.arange(span.start, span.stop))
     is_qc = control_mask(design.qc_samples, adata.n_obs)
     depths, batch = stored_depths(adata), _labels(adata, design.batch)
     logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)

@@ -78,8 +78,11 @@ def narrowed(adata: AnnData) -> AnnData:
     """Return the results with float32 for all that has no unit, and for counts. Other values keep their precision."""
     layers = {name: _narrowed_layer(name, adata.layers[name]) for name in adata.layers if name is not None}
     counts = layers.get("original") if prepared_kind(adata) == "counts" else None
-    is_wide = isinstance(counts, np.ndarray) and counts.dtype != np.float32
-    if is_wide and np.array_equal(counts, np.float32(counts), equal_nan=True):
+    if (
+        isinstance(counts, np.ndarray)
+        and counts.dtype != np.float32
+        and np.array_equal(counts, counts.astype(np.float32), equal_nan=True)
+    ):
         layers |= {
             name: layers[name].astype(np.float32) for name in ("original", "outliers_predicted") if name in layers
         }
