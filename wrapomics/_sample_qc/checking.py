@@ -301,7 +301,9 @@ def check_samples(
     if not n_values.any():
         raise ValueError("The data holds no finite value to check.")
     reads = None if counts is None else np.hstack(list(counts.by_rows(_tally)))[1]
-    findings = quality.sparse_samples(n_values, d, reads, n_cells)
+    with serial_blas:
+        usable_counts = None if counts is None else _loaded(counts, compared)
+        findings = quality.sparse_samples(n_values, d, reads, usable_counts, n_cells)
     is_empty = np.isin(np.arange(n), [finding.sample for finding in findings if finding.is_clear])
     usable = _loaded(logs, compared, np.log2(base))  # the thresholds for mixtures are in log2
     if (is_void := np.isnan(usable).all(axis=1)).any():
@@ -309,7 +311,7 @@ def check_samples(
     percentiles = quality.percentiles(usable)
     usable[:, is_empty] = np.nan  # the few values of a nearly empty sample would mislead the other checks
     with serial_blas:
-        usable_counts = None if counts is None else _masked(_loaded(counts, compared), is_empty | is_qc)
+        usable_counts = None if usable_counts is None else _masked(usable_counts, is_empty | is_qc)
         findings += quality.duplicates(_masked(usable, is_qc), usable_counts, are_sums=n_cells is not None)
         del usable_counts
 

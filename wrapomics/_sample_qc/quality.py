@@ -26,6 +26,7 @@ _SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
 _COUNT_ERRORS = 4.0  # standard errors; in a table of few variables, a sample can lack most values by chance
 
 _DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
+_SCORED_SAMPLES = 50  # the size of the smaller study that those were chosen on
 _DISTANCE_RATIOS = (1.15, 1.5)  # to the typical distance, so that tiny differences in a tight study are not reported
 _GROUP_PRIOR = 6  # a tight group's typical distance is shrunk to the study's, which weighs as much as so many samples
 _CHANCE_SPREAD = 1.2  # a log distance's standard error × √(number of values): 0.7 if normal, and more with gaps
@@ -67,11 +68,25 @@ def stand_in(row: int) -> str:
     return f"sample #{row:04}"
 
 
-def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, n_cells: np.ndarray | None) -> list[Finding]:
-    """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d."""
-    findings, unit = [], "reads"
+def _least_depth(counts: np.ndarray) -> float:
+    """Return the share of the typical depth at which counting noise equals the true difference of similar samples."""
+    index = np.quantile(_nearest_in_shot_noise(counts)[1], 0.5, method="lower")
+    return float(1 / (index - 1)) if 1 < index < np.inf else np.inf
+
+
+def sparse_samples(
+    observed: np.ndarray, d: int, reads: np.ndarray | None, counts: np.ndarray | None, n_cells: np.ndarray | None
+) -> list[Finding]:
+    """Find the samples with far fewer values, or reads, than most. ``observed`` counts each one's values among d.
+
+    In a deep study, a small share of the typical reads is enough. So a library is clearly too shallow only if counting
+    noise outweighs the differences between samples in the ``counts``.
+    """
+    findings, unit, least = [], "reads", _SHALLOW_SHARES[1]
     if reads is not None and n_cells is not None:
         reads, unit = reads / n_cells, "reads per cell"
+    elif reads is not None and counts is not None and reads.min() < least * np.median(reads):
+        least = min(least, _least_depth(counts))
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
         depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
         if share < _SPARSE_SHARES[0]:
@@ -81,7 +96,7 @@ def sparse_samples(observed: np.ndarray, d: int, reads: np.ndarray | None, n_cel
             findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
         elif reads is not None and depth < _SHALLOW_SHARES[0]:
             evidence = f"It has {reads[sample]:,.0f} {unit}, {depth:.0%} of those of a typical sample."
-            findings.append(Finding(sample, "sparse", bool(depth < _SHALLOW_SHARES[1]), evidence))
+            findings.append(Finding(sample, "sparse", bool(depth < least), evidence))
     return findings
 
 
@@ -155,13 +170,19 @@ def adjusted_for_cells(distance: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
 
 
 def outliers(distance: np.ndarray, n_values: np.ndarray, is_grouped: bool) -> list[Finding]:
-    """Find the samples whose `distances` are large, unusual in the study, and beyond chance in ``n_values``."""
+    """Find the samples whose `distances` are large, unusual in the study, and beyond chance in ``n_values``.
+
+    The farthest sound sample lies further out in a larger study. So the limit for a clear finding grows as the expected
+    maximum does, with 2 log n under the root.
+    """
     logs = np.log(np.maximum(distance, 1e-6))
     scores = logs / np.maximum(
         MAD_FACTOR * row_quantiles(abs(logs)[None], 0.5), _CHANCE_SPREAD / np.sqrt(n_values.clip(1))
     )
+    growth = 2 * np.log(max(np.isfinite(distance).sum() / _SCORED_SAMPLES, 1))
+    limits = _DISTANCE_SCORES[0], np.sqrt(_DISTANCE_SCORES[1] ** 2 + growth)
     is_borderline, is_clear = (
-        (scores > z) & (distance > ratio) for z, ratio in zip(_DISTANCE_SCORES, _DISTANCE_RATIOS, strict=True)
+        (scores > z) & (distance > ratio) for z, ratio in zip(limits, _DISTANCE_RATIOS, strict=True)
     )
     others = "the rest of its group" if is_grouped else "the other samples"
     return [

@@ -20,6 +20,7 @@ from .run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
 
 _LEFT = 1.5  # times the share that chance gives; with more, a part of the batch effect is said to stay. Not tuned
 _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
+_PLAIN_SHARE = 0.25  # of the variance that chance leaves; batches that explain more show in a PCA. A rule of thumb
 _MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
 _FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
 _URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
@@ -62,13 +63,16 @@ def correction_findings(scan: Scan) -> list[Finding]:
 def _batch_effect(scan: Scan, test: StoredBatchTest) -> Finding:
     """Say how large a batch effect is, where it lies, and how to deal with it."""
     entry, batches = test.entry, test.entry["batches"]
-    text = (
-        f"{test.summary_sentence()} Batches explain {entry['variance_share']:.1%} of the variance, where chance gives "
+    text = test.summary_sentence()
+    if not test.has_effect:
+        text = f"Samples seem to differ by “{scan.design.batch}”, though they are too few for a test to show it."
+    text += (
+        f" Batches explain {entry['variance_share']:.1%} of the variance, where chance gives "
         f"{entry['variance_share_by_chance']:.1%}."
     )
     if len(batches) > 2 and test.standing_out().any():
         text += f" Standing out: {listed(batches.index[test.standing_out()])}."
-    elif len(batches) > 2:
+    elif len(batches) > 2 and test.has_effect:
         text += " The effect is spread over the batches."
     text += " No biological groups were named, so this may also be biology." * (not scan.design.conditions)
     return Finding("look", "batch", "batches", text, _adjusting_step(scan), column=scan.design.batch, topic=BATCHES)
@@ -82,7 +86,8 @@ def batch_findings(scan: Scan) -> list[Finding]:
     is_confounded = any(finding.level == "act" for finding in batch_confounding(scan))
     if not test.entry["separable"]:
         return [] if is_confounded else [unchecked(BATCHES, text, column=batch)]
-    if test.has_effect:
+    share, by_chance = test.entry["variance_share"], test.entry["variance_share_by_chance"]
+    if test.has_effect or (n <= _FEW_SAMPLES and share - by_chance > _PLAIN_SHARE * (1 - by_chance)):
         return [_batch_effect(scan, test)]
     if n <= _FEW_SAMPLES or is_confounded:
         reason = f"With {n} samples" if n <= _FEW_SAMPLES else "In this design"

@@ -176,7 +176,8 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
         return []
     named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
     named += f"; and {counted(len(pairs) - _NAMED_PAIRS, 'more pair')}" * (len(pairs) > _NAMED_PAIRS)
-    text = f"In “{name}”, a swap would go unseen between groups that differ too little: {named or listed(left, NAMED)}."
+    named = named or listed(left, NAMED)
+    text = f"In “{name}”, a swap would go unseen between groups that are too small, or differ too little: {named}."
     return [unchecked(topic.replace("the", "some", 1), text, left, name)]
 
 

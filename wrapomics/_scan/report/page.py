@@ -71,12 +71,13 @@ def render_page(template: str, conclusions: Conclusions, provenance: Provenance,
 def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None) -> dict[str, Any]:
     shown, read = Selection.of(scan, found, n_scans), scan.adata.uns.get("read")
     data, tables = plot_data(scan, shown, found), report_tables(scan, shown)
+    batch_effect = next((each.text for each in found if (each.kind, each.section) == ("batch", "batches")), "")
     return {
         "options": scan.options,
         "design": scan.design,
         "has_scores": scan.fit is not None,
         "shape": scan.adata.shape,
-        "batch_sentence": scan.batch_test and scan.batch_test.summary_sentence(),
+        "batch_sentence": scan.batch_test and (batch_effect or scan.batch_test.summary_sentence()),
         "correction": scan.correction,
         "drift_sentence": next((each.text for each in found if each.section == "run"), ""),
         "coverage": coverage(scan, found),
