@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 
 import numpy as np
@@ -14,9 +15,16 @@ from wrapomics._search.clustered import beyond_chance
 from wrapomics._search.exact import DenseCorrelation
 
 from . import planting
-from .harness import duration, run_parts, seconds, table
+from .harness import Job, duration, run_parts, seconds, table
 
 _CHECKED = 1000  # variables, drawn apart from those that the search checks itself by
+
+
+def _cpu_seconds(job: Job) -> float:
+    """The processor's time for one call, over all threads. Other work on the machine changes it little."""
+    start = time.process_time()
+    job()
+    return time.process_time() - start
 
 
 def _unit_rows(X: np.ndarray) -> np.ndarray:
@@ -63,14 +71,14 @@ def annoy() -> None:
 
     def row(n: int, d: int) -> list[object]:
         X, found = wo.datasets.simulate(n, d, n_modules=d // 200).X, []
-        exact = seconds(lambda: wo.neighbors(X, search="exact"))
-        approximate = seconds(lambda: found.append(wo.neighbors(X, search="annoy")))
+        exact = _cpu_seconds(lambda: wo.neighbors(X, search="exact"))
+        approximate = _cpu_seconds(lambda: found.append(wo.neighbors(X, search="annoy")))
         ratio, recall = approximate / exact, found[0].recall
         return [f"{n:,}", f"{d:,}", duration(exact), duration(approximate), f"{ratio:.2f}", f"{recall:.2f}"]
 
     row(30, 6000)
-    sizes = [(n, d) for n in (30, 100, 1000) for d in (10_000, 40_000, 160_000) if n * d < 10**8]
-    table("`neighbors`, k = 100", ["n", "d", "exact", "annoy", "ratio", "recall"], (row(*size) for size in sizes))
+    sizes = [(n, d) for n in (30, 100, 1000) for d in (10_000, 40_000, 160_000) if n * d <= 10**7]
+    table("`neighbors`, CPU time", ["n", "d", "exact", "annoy", "ratio", "recall"], (row(*size) for size in sizes))
 
 
 def folds() -> None:
@@ -82,14 +90,18 @@ def folds() -> None:
         vectors[:, :64] = W
         correlation = DenseCorrelation(vectors, 64)
         times = [
-            seconds(lambda search=search: found.update({search: find_neighbors(correlation, 30, 0.5, search, 0)}))
+            _cpu_seconds(lambda search=search: found.update({search: find_neighbors(correlation, 30, 0.5, search, 0)}))
             for search in ("exact", "clustered")
         ]
         recall = _recall(W, found["clustered"].neighbors, 30, beyond_chance(correlation))
         return [f"{d:,}", *map(duration, times), f"{recall:.2f}"]
 
     row(6000)
-    table("A fold of 64 samples", ["probes", "exact", "clustered", "recall"], map(row, (25_000, 50_000, 150_000)))
+    table(
+        "A fold of 64 samples, CPU time",
+        ["probes", "exact", "clustered", "recall"],
+        map(row, (50_000, 100_000)),
+    )
 
 
 def run(only: str) -> None:
