@@ -26,7 +26,7 @@ from .fitting import TooLittleDataError, TrainingData, expand_to_all_variables, 
 from .model import Model, NeighborGraph, standardized, variable_spans
 from .options import DDCOptions
 
-# Up to this many variables, the exact search is as fast as the clustered one in `python -m benchmarks search`.
+# Up to this many variables, the exact search is about as fast as the clustered one: `python -m benchmarks search`.
 _EXACT_FOLDS_UP_TO = 50_000
 _SHARED_BLOCK = 24_000  # variables that `shared_candidates` searches together; it bounds the time for each
 
