@@ -242,6 +242,11 @@ def _without_subgroups(outliers: list[Finding], groups: np.ndarray, sheet: Sheet
     nested = [name for name in sheet.labels if is_nested(level_codes(sheet.table[name])[known], groups[known])]
     names = [name for name in dict.fromkeys([*nested, *sheet.covariates]) if name not in sheet.design.conditions]
     explained = _subgroups([each.sample for each in outliers], groups, sheet.table[names])
+    # A batch may have only one sample of each group.
+    left = [each.sample for each in outliers if not any(each.sample in own for own in explained.values())]
+    crossed = [name for name in names if name in sheet.covariates and not names_donors(name)]
+    for name, samples in _subgroups(left, np.zeros_like(groups), sheet.table[crossed]).items():
+        explained[name] = sorted(explained.get(name, []) + samples)
     sentences = [
         f"{listed(map(stand_in, samples))} lie apart from the rest of their group, which {name!r} may explain."
         for name, samples in explained.items()
