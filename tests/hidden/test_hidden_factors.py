@@ -174,12 +174,12 @@ def test_removing_the_factors_spares_the_groups(condition):
 
 
 def with_few_features(n, smooth_factors):
-    """A batch of two fifths of the samples, which moves 2% of the features so far that it leads a plain PCA."""
+    """A batch of two fifths of the samples, which moves 3% of the features so far that it leads a plain PCA."""
     rng, batch = np.random.default_rng(0), (np.arange(n) % 5 < 2).astype(int)
     X = rng.normal(10, 0.2, (n, 500)) + rng.normal(size=(n, smooth_factors)) @ rng.normal(
         0, 0.15, (smooth_factors, 500)
     )
-    X[:, :10] += 4 * np.outer(batch, np.resize([1, -1], 10))
+    X[:, :15] += 4 * np.outer(batch, np.resize([1, -1], 15))
     return anndata.AnnData(X, obs={"group": np.resize(["a", "b"], n)}), batch
 
 
@@ -209,3 +209,10 @@ def test_groups_are_not_hidden_if_a_small_study_could_not_afford_their_column(qu
     assert "hidden_factors_group" in wo.scan(adata, condition="group").adata.obs
     adata.obs["site"] = np.where(batch, "x", "y")
     assert "hidden_factors_group" not in wo.scan(adata, condition="group").adata.obs
+
+
+def test_the_few_genes_of_a_sex_that_the_sheet_lacks_make_no_groups():
+    adata, _ = study(24)
+    adata.X[:10, :8] += 15
+    wo.tl.hidden_factors(adata)
+    assert "hidden_factors_group" not in adata.obs

@@ -84,7 +84,7 @@ def test_a_scan_names_no_other_patient_in_one_patients_file(tmp_path):
 
 def test_a_scan_names_no_other_donor_in_one_patients_file(tmp_path):
     cohort = study(24)
-    cohort.X[:16] += np.random.default_rng(5).normal(size=(8, D)).repeat(2, axis=0)
+    cohort.X[:16] += np.random.default_rng(5).normal(0, 2, (8, D)).repeat(2, axis=0)
     result = wo.scan(cohort, batch="run", condition="group", subject="donor", order="")
     assert any("differ too little: 'Donor" in text for text in result.findings)
     text = kept_by_the_first(result.adata, tmp_path)[0]

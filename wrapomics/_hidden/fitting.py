@@ -63,6 +63,7 @@ _MIN_FIRST_SHARE, _MIN_SHARE = 0.2, 0.05
 _MAX_EXPLAINED = 0.5  # the share of a grouping that the covariates may explain
 _DRAWS = 199  # of normal factors, none of which may separate as well
 _DRAWN_UP_TO = 100  # samples; among more, normal factors never come near `_MIN_SILHOUETTE`
+_ONE_LOCUS = 10  # genes; about so many differ by sex, and they alone make no groups; not tuned
 _CLUSTERED = 1000  # samples, to bound the time; any others join the nearest group
 
 
@@ -250,11 +251,13 @@ def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarra
 def _plain_components(Y: np.ndarray, basis: np.ndarray) -> _Components:
     """Return the components in which each gene weighs by its variance, so that a few that differ much can lead.
 
-    Each gene is clipped where too few samples lie beyond to be a group.
+    Each gene is clipped where too few samples lie beyond to be a group, and the most variable weigh as the next one.
     """
     share = (_MIN_GROUP - 1) / (len(basis) - 1)
     Z = np.nan_to_num(Y)
     np.clip(Z, *(row_quantiles(Z, at)[:, None] for at in (share, 1 - share)), out=Z)
+    lengths = np.linalg.norm(_without(Z, basis), axis=1, keepdims=True).clip(1e-150)
+    Z *= np.minimum(np.sort(lengths, axis=0)[-_ONE_LOCUS - 1 :][0] / lengths, 1)
     residuals = _without(Z, basis)
     vectors = _skewed_up(principal_axes(residuals, min(_MAX_DIMENSIONS, len(Z), len(basis) - basis.shape[1])))
     shares = np.square(residuals @ vectors).sum(axis=0) / max(np.vdot(residuals, residuals), 1e-150)
