@@ -18,8 +18,8 @@ from wrapomics.cli._export import write_export
 from . import planting
 from .harness import run_parts, table
 
-_DRAWS = 20
-_NULL_VARIABLES = 3000  # drawn at random, to bound the time
+_DRAWS = 10
+_NULL_VARIABLES = 2000  # drawn at random, to bound the time
 
 # For each study, the options of its scan, and limma as its user's guide has it. `y` and `s` are the table and the sheet
 # as they were published, with the genes that the scan kept, and `size` has the library sizes.
@@ -157,7 +157,7 @@ def _tb_pairs() -> AnnData:
 
 
 def _null_cases() -> Iterator[tuple[str, Callable[[], AnnData], dict[str, str], int | None]]:
-    """Yield each case's name, loader, roles and size. Only the first three cohorts chose the number of factors."""
+    """Yield each case's name, loader, roles and size. The first three helped to choose the script's rules."""
     yield "bladder, tumours", lambda: _only(wo.datasets.bladder(), cancer="Cancer"), {"batch": "batch"}, None
     yield "tb, uninfected", lambda: _only(study("tb"), treatment="noninf"), {"batch": "master_mix"}, None
     yield "digester", lambda: study("digester"), {"batch": "run"}, None

@@ -111,6 +111,21 @@ def test_the_scan_of_an_earlier_release_is_exported(name, tmp_path):
     close(values, anndata.read_h5ad(STORED / name).layers["original"])
 
 
+def test_a_stored_atlas_keeps_its_roles_and_its_suggestions():
+    design = wo.get.design(anndata.read_h5ad(STORED / "suggested-format-2.h5ad")).loc["T/NK"]
+    assert [list(design[name][:2]) for name in ("treatment", "suggested_treatment")] == [
+        ["ctrl", "drug"],
+        ["drug", "ctrl"],
+    ]
+
+
+def test_the_donors_of_an_earlier_scan_are_recognised_and_doses_keep_their_spelling():
+    scanned = anndata.read_h5ad(STORED / "scan-format-2.h5ad")
+    scanned.obs["patient"], scanned.obs["group"] = np.repeat(list("abcdefghijkl"), 2), [10, 0, 1.5] * 8
+    design = wo.get.design(scanned)
+    assert (design["patient"].nunique(), list(design["group"].cat.categories)) == (12, ["0", "1.5", "10"])
+
+
 def test_the_atlas_of_an_earlier_release_is_refused_with_a_remedy_that_works(tmp_path):
     assert "Scan this result again, with --cell-type" in export(STORED / "sums-format-1.h5ad", "-o", tmp_path).stderr
     sums = anndata.read_h5ad(STORED / "sums-format-1.h5ad")

@@ -83,6 +83,17 @@ def test_gaps_give_the_right_comparison_or_none_and_a_group_of_one_is_tested(run
     assert (pairs["comparison"].nunique(), of(table, "any difference")["adj.P.Val"][3:30].max() < 1e-4) == (6, True)
 
 
+def test_shallow_counts_are_tested_as_logs(run, tmp_path):
+    adata = study("counts", treatment=TWO_GROUPS)
+    adata.X = np.random.default_rng(0).binomial(adata.X.astype(int), 0.02).astype(float)
+    folder = exported(adata, tmp_path, kind="counts")
+    table = of(run(folder)[1], "drug vs ctrl").dropna(subset="logFC")
+    sizes = read_text(folder / "design.tsv")["library_size"].astype(float).to_numpy()
+    logs = np.log2(1 + adata[:, table.index].X * np.median(sizes) / sizes[:, None])
+    close(table["logFC"], logs[::2].mean(axis=0) - logs[1::2].mean(axis=0), 1e-5)
+    assert "by limma-trend" in (folder / "methods.txt").read_text()
+
+
 def test_a_confounded_batch_leaves_only_the_comparisons_that_stand(run, tmp_path):
     adata = study("betas", treatment=list("abc") * 4, run=list("xxy") * 4)
     folder = exported(adata, tmp_path, batch="run")

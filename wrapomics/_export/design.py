@@ -238,7 +238,7 @@ def _groups(own: pd.Series) -> pd.Series:
     """Return labels as categories of text. Numbers and categories keep their order, and others that of the sheet."""
     own = decided(own.to_frame("group"))["group"].reset_index(drop=True)
     codes, labels = pd.factorize(own, sort=isinstance(own.dtype, pd.CategoricalDtype) or holds_numbers(own))
-    texts = pd.Index(label_texts(pd.Series(labels)), dtype=object)
+    texts = pd.Index([str(each).removesuffix(".0" if isinstance(each, float) else "") for each in labels], object)
     return pd.Series(pd.Categorical(np.append(texts, None)[codes], texts.unique()))
 
 

@@ -331,7 +331,7 @@ fit_model <- function(y, X, n_tested = 1) {
 }
 RESULTS <- c("logFC", "AveExpr", "t", "F", "P.Value", "adj.P.Val", "adj.P.Val.global", "B")
 
-# Leave out genes with few counts, and bring any other values to log2. voom takes no gaps, so such counts become logs.
+# Leave out genes with few counts, and bring the values to log2 unless they are counts that suit voom.
 testable <- function(study, group) {
   study$rows <- seq_len(nrow(study$values))
   if (kind == "logs") study$values <- study$values * to_log2
@@ -344,10 +344,14 @@ testable <- function(study, group) {
   tested <- paste0("Tested the ", length(study$rows), " of ", nrow(scaled), " genes with ", rule, ".")
   study$done <- c(study$done, tested)
   study$values <- study$values[study$rows, , drop = FALSE]
-  if (anyNA(study$values)) {
-    study$values <- log2(sweep(study$values + 0.5, 2, 1e6 / (study$sizes + 1), `*`))
+  # voom takes no gaps. On random labels in shallow tables of microbes and of summed cells, it gave a hit in up to 17%
+  # of the draws, and limma-trend in up to 7%. Of their counts, 13% or more were small.
+  is_shallow <- median(study$sizes) < 1e6 && mean(study$values < 10, na.rm = TRUE) > 0.1
+  if (is_shallow || anyNA(study$values)) {
+    study$values <- log2((scaled[study$rows, , drop = FALSE] + 1) * 1e6 / median(study$sizes))
     study$sizes <- NULL
-    study$done <- c(study$done, "Took log2 counts per million, as some counts are missing.")
+    cause <- if (is_shallow) "many counts are small" else "some counts are missing"
+    study$done <- c(study$done, paste0("Took log2 counts per million, with a prior count of 1, as ", cause, "."))
   }
   study
 }

@@ -124,9 +124,9 @@ def methods(test: Comparison) -> str:
     sought = "outlying, mislabelled, mixed and duplicated samples" if has_checks else "outliers"
     sought += ", and for batch effects" * bool(test.roles.batch)
     sentences = [
-        f"The data{of_type} were checked for {sought} with {tool}, which builds on robust correlation "
-        "(Raymaekers and Rousseeuw 2021)"
-        + ("." if version == __version__ else f", and exported with wrapomics {__version__}."),
+        f"We used {tool}, which builds on robust correlation (Raymaekers and Rousseeuw 2021), to check the "
+        f"data{of_type} for {sought}.",
+        *[f"We exported them with wrapomics {__version__}."] * (version != __version__),
         *_preparation(test),
         f"This left {counted(d, 'variable')} in {counted(n, 'sample')}. We corrected no value, and filled in none.",
     ]
@@ -139,7 +139,7 @@ def methods(test: Comparison) -> str:
             f"From the residuals of the model we estimated {counted(count, 'hidden factor')}, by robust principal "
             "components and in the manner of surrogate variables (Leek and Storey 2008)."
         )
-    method = "voom" if test.has_counts else "limma-trend"
+    method = "voom or limma-trend" if test.has_counts else "limma-trend"
     paragraphs = [
         " ".join(" ".join(sentences).split()),
         f"Differential test: not yet run. differential.R uses limma (Ritchie et al. 2015) with {method} (Law et al. "
