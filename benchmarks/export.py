@@ -34,7 +34,7 @@ BY_HAND = {
     "mammary": (
         {"condition": "group"},
         """
-        groups <- unique(s$group)
+        groups <- sort(unique(s$group))
         s[c("MCL1-DH", "MCL1-LA"), "group"] <- c("basal.virgin", "luminal.virgin")
         X <- model.matrix(~ 0 + group, s)
         fit <- lmFit(voom(y, X, lib.size = size), X)

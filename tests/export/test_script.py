@@ -85,7 +85,7 @@ def test_gaps_give_the_right_comparison_or_none_and_a_group_of_one_is_tested(run
 
 def test_shallow_counts_are_tested_as_logs(run, tmp_path):
     adata = study("counts", treatment=TWO_GROUPS)
-    adata.X = np.random.default_rng(0).binomial(adata.X.astype(int), 0.02).astype(float)
+    adata.X = np.random.default_rng(0).binomial(adata.X.astype(int), 0.008).astype(float)
     folder = exported(adata, tmp_path, kind="counts")
     table = of(run(folder)[1], "drug vs ctrl").dropna(subset="logFC")
     sizes = read_text(folder / "design.tsv")["library_size"].astype(float).to_numpy()

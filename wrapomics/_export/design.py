@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._columns import decided, holds_numbers, is_quantity, label_codes, quantity_values, run_order
+from .._columns import holds_numbers, is_quantity, label_codes, quantity_values, run_order
 from .._counts.pseudobulk import label_texts
 from .._ddc.slots import StoredFit
 from .._design.matrix import ColumnSpace
@@ -32,6 +33,7 @@ _SECONDS_PER_DAY = 86_400
 # A test gets one hidden factor for so many residual degrees of freedom. On random labels in eight cohorts, all the
 # factors gave a hit in 8.5% of the draws, one for five in 8%, one for ten in 5.5%, and none in 4%.
 _DF_PER_FACTOR = 10
+_VARIABLES_PER_FACTOR = 100  # the factors of a narrow table are its variables themselves; not tuned
 _MAX_FACTORS = 10  # so that the design stays readable, and variables with many gaps keep their test
 
 
@@ -179,7 +181,8 @@ class Comparison:
         }
         joint = [Trait(sheet.groupby(groups, observed=True).ngroup().to_numpy(), False)] if groups else []
         basis = covariate_basis([*traits.values(), *joint], n)
-        if not (most := (n - basis.shape[1]) // _DF_PER_FACTOR):
+        most = min((n - basis.shape[1]) // _DF_PER_FACTOR, self.adata.n_vars // _VARIABLES_PER_FACTOR, _MAX_FACTORS)
+        if not most:
             return none
         logs = log_values(self.values, stored_depths(self.adata), 1.0) if self.has_counts else self.values
         known = covariate_basis([trait for name, trait in traits.items() if name not in self.conditions], n)
@@ -189,7 +192,7 @@ class Comparison:
             return none
         if found.imbalance_limited:
             return none
-        kept = found.scores[:, : min(most, _MAX_FACTORS)]
+        kept = found.scores[:, :most]
         scores = np.full((self.adata.n_obs, kept.shape[1]), np.nan)
         scores[is_used] = (kept / kept.std(axis=0, ddof=1)).round(4)
         return pd.DataFrame(scores, none.index, [f"HF{at + 1}" for at in range(scores.shape[1])])
@@ -234,12 +237,18 @@ def _is_factor(name: str) -> bool:
     return name.startswith("HF") and name[2:].isdigit()
 
 
+def _natural_order(label: str) -> list[str | int]:
+    """Return a key by which "Day2" comes before "Day10"."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", label.casefold()))]
+
+
 def _groups(own: pd.Series) -> pd.Series:
-    """Return labels as categories of text. Numbers and categories keep their order, and others that of the sheet."""
-    own = decided(own.to_frame("group"))["group"].reset_index(drop=True)
-    codes, labels = pd.factorize(own, sort=isinstance(own.dtype, pd.CategoricalDtype) or holds_numbers(own))
-    texts = pd.Index([str(each).removesuffix(".0" if isinstance(each, float) else "") for each in labels], object)
-    return pd.Series(pd.Categorical(np.append(texts, None)[codes], texts.unique()))
+    """Return labels as categories of text, in an order that does not depend on that of the samples."""
+    has_order = holds_numbers(own) or getattr(own.dtype, "ordered", False)
+    codes, labels = pd.factorize(own, sort=has_order)
+    texts = [str(each).removesuffix(".0" if isinstance(each, float) else "") for each in labels]
+    order = dict.fromkeys(texts if has_order else sorted(sorted(texts), key=_natural_order))
+    return pd.Series(pd.Categorical(np.array([*texts, None], object)[codes], pd.Index(list(order), dtype=object)))
 
 
 def _types(adata: AnnData) -> np.ndarray:
