@@ -30,7 +30,7 @@ from .._runtime.parallel import progress_bar
 from .._sample_qc.checking import MIN_SAMPLES
 from .._sample_qc.labels import is_nested, level_codes
 from .._scaling.standardize import StandardizeOptions
-from .._store.reading import column, read_matrix, sheet_columns
+from .._store.reading import column, read_matrix, sheet_columns, written_columns
 from .._store.writing import write
 from ..io._sheet import Unmatched
 from .covariates import add_batch_strata, expected_effects
@@ -194,6 +194,14 @@ def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[s
     return correction
 
 
+def _sort_columns(adata: AnnData) -> None:
+    """Put the samples' scores and flags first among the results in ``obs``, in whichever order the steps ran."""
+    keys = [key for key in ("ddc", "batch_effects", "outliers") if key in adata.uns]
+    first = [name for key in keys for name in written_columns(adata, key, "obs")]
+    before = adata.obs.columns[: adata.obs.columns.isin(first).argmax()]
+    adata.obs = adata.obs[list(dict.fromkeys([*before, *first, *adata.obs.columns]))].copy()
+
+
 def analyse(data: AnnData, options: ScanOptions, unmatched: Unmatched, n_cells: str | None = None) -> Scan:
     """Prepare a copy of the values, and run every check that their annotation allows.
 
@@ -255,6 +263,7 @@ def _analyse(
     correction = _correct(adata, options, run, steps)
     steps += on_flags if flags_first else _flag_values(adata, options)
     advance()
+    _sort_columns(adata)
     steps += skipped.values()
     dropped = dropped_variables(data, adata)
     return Scan(adata, options, columns, steps, skipped, unmatched, run, dropped, correction)
