@@ -192,7 +192,7 @@ def _over_shared_rows(W: In, a: int, b: int) -> float:
 
 
 @inlined
-def _dot(W: In, a: int, b: int) -> float:
+def _dot(W: In, a: int | np.uintp, b: int | np.uintp) -> float:
     total = doubles(0.0)
     for i in range(0, W.shape[1], LANES):
         total = muladd(load(W, a, i), load(W, b, i), total)
@@ -239,7 +239,7 @@ def _scratch(rows: np.ndarray, panels: int = 1) -> tuple[np.ndarray, np.ndarray]
 
 
 @inlined
-def _prefetch_row(array: In, row: int, step: int) -> None:
+def _prefetch_row(array: In, row: int | np.uintp, step: int) -> None:
     last = min(array.shape[1], _PREFETCHED) - 1
     for at in range(0, last, step):
         prefetch(array, row, at)
@@ -384,8 +384,8 @@ def _screen(
                         count += 1
                 if count >= _HITS_AT_ONCE or top + PANEL >= total:
                     _settle_hits(W, count, hits, r, keys, thresholds, groups, locks)
-                    for p in range(np.uintp(count)):
-                        place = np.uintp(hits[2, p, 0])
+                    for hit in range(np.uintp(count)):
+                        place = np.uintp(hits[2, hit, 0])
                         limits[place, 0] = thresholds[np.uintp(members[place]), 0] - error
                     count = 0
 
