@@ -37,10 +37,12 @@ def test_a_clear_outlier_must_lie_further_out_in_a_larger_study(n, z, is_clear):
 
 
 @pytest.mark.parametrize("shift", [0, 0.6])
-def test_a_plain_batch_of_one_sample_per_group_is_named(shift):
+def test_a_plain_batch_of_one_sample_per_group_is_named_in_place_of_its_samples(shift):
     rng = np.random.default_rng(1)
     group, day = np.repeat(["a", "b"], 3), np.tile(["mon", "tue", "wed"], 2)
     effects = np.outer(group == "b", rng.normal(0, 0.4, 400)) + np.outer(day == "tue", rng.normal(0, shift, 400))
     result = wo.scan(study(6, effects=effects, group=group, day=day), condition="group", batch="day")
     assert ("a test must allow for the batches" in result.verdict) == (shift > 0)
     assert ("the batches could not be checked" in result.verdict) == (shift == 0)
+    assert wo.get.sample_problems(result.adata).empty
+    assert any("'s1', 's4' lie apart" in text for text in result.findings) == (shift > 0)

@@ -43,7 +43,7 @@ def result(study):
 
 def test_findings_come_with_a_verdict_and_next_steps(result):
     assert result.verdict == "Deal with 2 samples before you analyse this study."
-    assert result.findings[0] == "Clearly mislabelled: 's6', 's7'."
+    assert result.findings[0].startswith("Clearly mislabelled: 's6', 's7'. 's6' and 's7' look like a swap")
     assert result.findings[1].startswith("Samples differ by")
     assert f"The data also varies with {HOSTILE[1]!r}." in " ".join(result.findings)
     labels, batch, column, last = result.next_steps
