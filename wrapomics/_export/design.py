@@ -286,7 +286,7 @@ def comparisons(adata: AnnData, cell_type: str | None = None) -> Iterator[Compar
             raise ValueError(f"This scan was not of cell types, so leave out {option_text('cell_type')}.")
         yield Comparison(adata, roles, adata)
         return
-    types, failed = _types(adata), {}
+    types, failed = _types(adata), list[str]()
     if cell_type is not None and str(cell_type) not in types:
         raise ValueError(f"There is no cell type {cell_type!r}. The scan has: {listed(sorted(set(types)), 30)}.")
     names = sorted(set(types)) if cell_type is None else [str(cell_type)]
@@ -295,7 +295,7 @@ def comparisons(adata: AnnData, cell_type: str | None = None) -> Iterator[Compar
             with held_warnings():  # the scan gave them
                 sums = prepared(adata[types == name].to_memory(), "counts", None, as_bulk=True, may_hold_blanks=False)
         except ValueError:
-            failed[name] = None
+            failed.append(name)
         else:
             yield Comparison(sums[0], roles, adata, name)
     if len(failed) == len(names):
