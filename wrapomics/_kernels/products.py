@@ -239,7 +239,7 @@ def _note(square: Out, limits: In, top: int, left: int, notes: Out, count: int) 
 def _limits(is_wanted: np.ndarray) -> np.ndarray:
     """Return limits for `_note` that hold the wanted bins, and leave out the longest run of others between them."""
     wanted = np.append(np.flatnonzero(is_wanted), ALL_BINS)
-    gap = np.diff(wanted, append=ALL_BINS).argmax()
+    gap = int(np.diff(wanted, append=ALL_BINS).argmax())
     return np.array([wanted[0], wanted[gap] + 1, wanted[min(gap + 1, len(wanted) - 1)]], np.float32)
 
 

@@ -103,7 +103,8 @@ class ExactBlock(ABC):
         """Yield for each part of the block how many pairs were tested, and those with p-values up to ``limit``."""
 
     def survey(self, scale: Scale, limit: float, share: float) -> Survey:
-        counts, kept, kept_from = np.zeros(ALL_BINS, np.uint32), [], 0
+        counts, kept_from = np.zeros(ALL_BINS, np.uint32), 0
+        kept: list[Pairs] = []
         for tested, found in self.tiles(scale, limit):
             counts += np.bincount(found.bins, minlength=ALL_BINS).astype(np.uint32)
             counts[0] += np.uint32(tested - len(found.p))
