@@ -277,11 +277,12 @@ class _Pair:
 
     def labelling(self, is_moved: np.ndarray, scores: np.ndarray) -> _Labelling:
         """Judge a labelling by its scores. A scoring does not count if the covariates may explain the moves."""
-        separations = np.array([_separations(each, self.is_second ^ is_moved) for each in scores])
+        is_second = self.is_second ^ is_moved
+        is_explained = is_moved.any() & (_separations(scores[-1], is_second) < thresholds.MIN_ADJUSTED_SEPARATION)
         if is_moved.any():
-            separations[:, separations[-1] < thresholds.MIN_ADJUSTED_SEPARATION] = 0
             # With covariates, the only sample of a donor or batch has no score. It keeps the one without them.
             scores = np.where(np.isnan(scores), scores[0], scores)
+        separations = np.where(is_explained, 0, [_separations(each, is_second) for each in scores])
         best = np.unravel_index(separations.argmax(), separations.shape)
         is_small_swap = len(is_moved) <= thresholds.SMALL_PAIR and sorted(self.is_second[is_moved]) == [False, True]
         merit = separations.max(axis=1).clip(0).mean() * (thresholds.SWAP_FAVOUR if is_small_swap else 1)
