@@ -107,6 +107,8 @@ def fit_trend(squares: np.ndarray, others: LeftOut, n_variables: int) -> Trend:
 _TREND_VALUES = 2**15  # the trend is fitted on this many, for speed
 _TREND_VALUES_PER_VARIABLE = 8  # more would say much the same
 _SAMPLED_VARIABLES = 8192  # for a sample's part
+# A weak gene is not silent if more than this share of the samples lie so many logs above the rest, as in a few tissues.
+_MOST_RAISED_SHARE, _RAISED = 0.05, 1.5  # not tuned
 _FEATURE_CAP = 3.0  # in standard deviations, so that no regression extrapolates far
 _NEWTON_STEPS = 4  # of Fisher's scoring; not tuned
 _MIN_VARIANCE = 1e-8  # in squared z-scores
@@ -322,7 +324,10 @@ def fit_variances(
 
     to_common_unit = (unit / np.median((scale * unit)[informative])) ** 2
     # Shot noise falls again in the logs of a silent gene. The trend has seen no such gene, so it counts as the weakest.
-    log_shot_noise = np.where(level < level[informative].min(), np.inf, np.log(mean_shot_noise * unit**2 + 1e-12))
+    is_silent = level < level[informative].min()
+    n_raised = (deviations[is_silent] * unit[is_silent, None] > _RAISED).sum(axis=1)
+    is_silent[is_silent] = n_raised <= max(_MOST_RAISED_SHARE * deviations.shape[1], 1)
+    log_shot_noise = np.where(is_silent, np.inf, np.log(mean_shot_noise * unit**2 + 1e-12))
     spreads = _Spreads(
         errors_of=lambda rows: t_of(rows) / first.at(features[rows], first.common_slopes),
         deviations=deviations,
