@@ -202,5 +202,5 @@ def test_scan_reports_a_swapped_label(table):
     summary = json.loads(
         run("scan", "table.tsv", "--samples", "sheet.csv", "--condition", "condition", "--json").stdout
     )
-    assert "Clearly mislabelled: 's6', 's7'." in summary["findings"]
+    assert summary["findings"][0].startswith("Clearly mislabelled: 's6', 's7'. 's6' and 's7' look like a swap")
     assert summary["sample_problems"][0].keys() == {"sample", "problem", "severity", "evidence"}
