@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._correlation.estimating import PairOptions, Side, correlate, fit_side
+from ._correlation.estimating import PairOptions, correlate
+from ._correlation.sides import Side, fit_side
 from ._counts.options import CellChoice
 from ._counts.slots import cells_of
 from ._ddc.model import NeighborGraph

@@ -94,7 +94,7 @@ def test_mismatched_lengths_are_named():
 
 
 def test_the_permutation_moments_equal_those_of_all_permutations():
-    from wrapomics._correlation.estimating import permutation_moments
+    from wrapomics._correlation.pvalues import permutation_moments
 
     a, b = (stats.zscore(values) / 7**0.5 for values in ([0, 0, 0, 0, 1, 2, 9.0], [0, 0, 0, 3, 1, -1, 5.0]))
     r = np.array(list(permutations(a))) @ b

@@ -37,8 +37,9 @@ from .._types import (
 )
 from .._values.normalizing import analysed
 from ..transforms import TransformLike
-from .estimating import PairOptions, correlate, correlate_matched, fit_sides
+from .estimating import PairOptions, correlate, correlate_matched
 from .matrices import check_corr_memory, covariance, labelled_pairs
+from .sides import fit_sides
 
 
 class CorrResult(NamedTuple, Generic[TableT]):

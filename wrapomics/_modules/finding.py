@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from scipy import sparse
 
-from .._correlation.estimating import t_test
+from .._correlation.pvalues import t_test
 from .._counts.options import CountOptions
 from .._defaults import ModuleDefaults
 from .._design.given import Given

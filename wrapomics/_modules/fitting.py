@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._correlation.estimating import fit_side
+from .._correlation.sides import fit_side
 from .._counts.correlation import depth_effects, half_products, moves_depth, slopes, tail_products, with_sums
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation, permutation_pvalues

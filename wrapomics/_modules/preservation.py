@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import chdtrc, stdtr
 
-from .._correlation.estimating import fit_side
+from .._correlation.sides import fit_side
 from .._counts.correlation import depth_effects, sum_lengths, with_sums
 from .._counts.options import CountOptions
 from .._counts.scores import CountCorrelation

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._correlation.estimating import PairOptions, fit_sides
+from .._correlation.estimating import PairOptions
+from .._correlation.sides import fit_sides
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
 from .._defaults import PairDefaults, ScalingDefaults

@@ -15,8 +15,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._correlation.estimating import PairOptions, Side, correlate, estimate, interpolated_t_test, t_test, take_t_test
+from .._correlation.estimating import PairOptions, correlate, estimate
 from .._correlation.matrices import tile_pairs
+from .._correlation.pvalues import interpolated_t_test, t_test, take_t_test
+from .._correlation.sides import Side
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._kernels.products import ALL_BINS, BINS, PANEL, Rounded, count_products, exact_products, find_products, rounded
 from .._matrix import as_matrix

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._correlation.estimating import t_test
+from .._correlation.pvalues import t_test
 from .._counts.correlation import is_panel, panel_notes, with_table
 from .._counts.finding import CellCounts
 from .._counts.options import CountOptions

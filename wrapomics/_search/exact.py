@@ -15,6 +15,7 @@ from .._correlation.shared_rows import rough_correlation
 from .._kernels.ddc import MIN_SHARED_ROWS, pair_statistics
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.lanes import CPU_FEATURES, LANES
+from .._kernels.left_out import search_left_out
 from .._kernels.neighbors import (
     Lineup,
     keep_strongest,
@@ -23,7 +24,6 @@ from .._kernels.neighbors import (
     push_columns,
     push_rows,
     screen,
-    search_left_out,
     unpack_correlations,
     unpack_neighbors,
 )
@@ -291,7 +291,7 @@ def rank_candidates(
 
 
 def _as_tiles(residuals: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Return the variables in the form that `_kernels.neighbors` describes."""
+    """Return the variables in the form that `_kernels.left_out` describes."""
     d, n = residuals.shape
     x = np.zeros((padded(d), n))
     x[:d] = residuals

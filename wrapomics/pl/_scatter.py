@@ -12,9 +12,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._correlation.api import corr
-from .._correlation.estimating import PairOptions, Side, correlate
+from .._correlation.estimating import PairOptions, correlate
 from .._correlation.partial import regression_residuals, unit_free_given
 from .._correlation.precision import PrecisionFit, distance_cutoff
+from .._correlation.sides import Side
 from .._counts.census import checked_depths, tally
 from .._counts.options import CellChoice
 from .._counts.slots import cells_of
