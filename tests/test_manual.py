@@ -34,6 +34,7 @@ def write_bulk_study(rng):
         "donor": [f"d{i // 2}" for i in range(n)],
         "sex": np.where(np.arange(n) < n / 2, "f", "m"),
         "age": np.repeat(rng.integers(20, 70, n // 2), 2),
+        "bmi": np.repeat(np.linspace(19, 33, n // 2).round(1), 2),
     }
     sheet = pd.DataFrame(sheet, names)
     logs = wo.datasets.simulate(n, d).X / 2 + rng.normal(8, 2, d)
