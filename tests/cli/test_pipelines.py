@@ -120,9 +120,9 @@ def test_the_real_multiqc_shows_the_samples_of_two_scans_with_the_same_names(tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("batch_effect", "passes"), [(1, True), (3, False)])
-def test_the_manuals_rule_stops_the_real_snakemake_and_keeps_the_report(tmp_path, batch_effect, passes):
-    write_study(tmp_path, batch_effect)
+@pytest.mark.parametrize("passes", [True, False])
+def test_the_manuals_rule_stops_the_real_snakemake_and_keeps_the_report(tmp_path, passes):
+    write_study(tmp_path, 3, noisy=not passes)
     (tmp_path / "Snakefile").write_text(re.search(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1])
     done = real("snakemake", "--cores", "2", folder=tmp_path)
     assert (done.returncode == 0, (tmp_path / "qc/passed").exists()) == (passes, passes), done.stderr
