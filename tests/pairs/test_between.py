@@ -268,3 +268,14 @@ def test_single_cells_are_refused_unless_taken_as_they_are():
     with pytest.raises(ValueError, match=r"cannot compare single cells.*Sum each donor's counts"):
         wo.get.pairs(anndata.AnnData(counts), between=label)
     assert wo.pairs(counts, between=label, kind="none").attrs["tested"] > 10_000
+
+
+def test_a_variable_that_a_detection_limit_cuts_more_in_one_group_is_left_out_until_it_is_filled():
+    X, is_second = two_groups((200, 200), 20, changed=0)
+    X = stats.zscore(X) - 1.2 * np.outer(is_second, np.arange(20) < 10)
+    with pytest.warns(wo.WrapomicsWarning, match="Left out 10 variables with more gaps"):
+        found = wo.pairs(np.where(X < -1, np.nan, X), between=is_second, fdr=1)
+    assert set(found["a"]) | set(found["b"]) == set(range(10, 20))
+    filled = wo.pairs(np.maximum(X, -1), between=is_second, kind="none")
+    assert filled.attrs["tested"] == 190
+    assert filled.attrs["passed"] <= wo.pairs(X, between=is_second).attrs["passed"]

@@ -39,6 +39,9 @@ _NORMAL_TAIL, _MAD_TO_SD = ndtri(1 - _TAIL), 1 / ndtri(0.75)
 _NEARLY_TIED = 4.0
 _TIED_SHARE = 0.25  # of a group's values that are equal, as in `wrapomics.corr`
 _FLOOR_QUANTILE = 0.05  # a detection limit is looked for here, past any outliers below it
+# One group lacks a variable more often if its share of gaps is higher by so much, and by so many standard errors.
+_MORE_GAPS, _MORE_GAPS_ERRORS = 0.1, 2.5  # not tuned
+_TAIL_RATIO_ERROR, _LEAST_CUT = 2.1, 0.25  # about its standard error × √n for normal data; a mean score, not tuned
 _BLOCK_VALUES = 2**16  # that are scored together, so that the temporary arrays stay in the cache
 _BYTES_PER_VALUE = 12  # for the scores, their copies by block, and their 16-bit form
 
@@ -139,6 +142,12 @@ class _Sorted(NamedTuple):
     def is_tied(self) -> np.ndarray:
         return np.asarray((self.past - self.first).max(axis=1) >= np.maximum(_TIED_SHARE * self.observed[:, 0], 2))
 
+    def tail_ratio(self) -> np.ndarray:
+        """Return the log of the upper tail's length over the lower one's, from the median and past any outliers."""
+        depth, median = np.floor(_FLOOR_QUANTILE * self.observed), self.median(self.values)
+        low, high = (self.at(self.values, each) for each in (depth, self.observed - 1 - depth))
+        return np.asarray(np.log((high - median) / (median - low))[:, 0])
+
     def floor_share(self) -> np.ndarray:
         """Return the share of the values that are at or below a detection limit, such as 0, or else 0."""
         first, past = (self.at(each, _FLOOR_QUANTILE * self.observed) for each in (self.first, self.past))
@@ -194,14 +203,38 @@ def _unit_length(scores: np.ndarray, given: Given | None) -> np.ndarray:
     return np.where(np.isinf(scores), np.inf, values) / np.where(lengths > ROUNDING**0.5, lengths, np.nan)
 
 
+def _cut_scores(groups: Sequence[_Sorted]) -> np.ndarray:
+    """Return, as normal scores, how much shorter the lower tail is in the group with clearly more gaps, or else NaN.
+
+    A detection limit shortens it, and so weakens that group's correlations. Random gaps do not, whatever the group's
+    mean and spread.
+    """
+    sizes = np.array([[each.values.shape[1]] for each in groups])
+    observed = np.array([each.observed[:, 0] for each in groups])
+    gaps, pooled = 1 - observed / sizes, 1 - observed.sum(axis=0) / sizes.sum()
+    least = np.maximum(_MORE_GAPS_ERRORS * np.sqrt(pooled * (1 - pooled) * (1 / sizes).sum()), _MORE_GAPS)
+    with np.errstate(all="ignore"):
+        shorter = (groups[1].tail_ratio() - groups[0].tail_ratio()) * np.sign(gaps[1] - gaps[0])
+    errors = _TAIL_RATIO_ERROR * np.sqrt((1 / observed).sum(axis=0))
+    return np.where(abs(gaps[1] - gaps[0]) > least, shorter / errors, np.nan)
+
+
+def _cut_unequally(scores: np.ndarray) -> np.ndarray:
+    """Return the variables that have `_cut_scores`, if together they show a limit. One alone seldom can."""
+    unequal = np.flatnonzero(np.isfinite(scores))
+    is_shown = len(unequal) and scores[unequal].mean() > max(_MORE_GAPS_ERRORS / len(unequal) ** 0.5, _LEAST_CUT)
+    return unequal if is_shown else unequal[:0]
+
+
 def _score_part(
     part: Matrix, span: slice, gaps_to_nan: ElementwiseMap, groups: Sequence[RowGroup]
-) -> tuple[slice, list[np.ndarray], np.ndarray, np.ndarray]:
-    """Return some variables' scores in each group, whether each is tied, and how many infinite values it has."""
+) -> tuple[slice, list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+    """Return some variables' scores in each group, whether each is tied, its `_cut_scores` and infinite values."""
     values = mapped(part, gaps_to_nan.columns(span)).T
     parts = [values.take(group.rows, axis=1) for group in groups]
     ordered = list(map(_Sorted.of, parts))
     is_tied = ordered[0].is_tied() | ordered[1].is_tied()
+    cut_scores = _cut_scores(ordered)
     floor = np.maximum(*(each.floor_share() for each in ordered))
     for at, (group, Y) in enumerate(zip(groups, parts, strict=True)):
         if group.given:
@@ -212,7 +245,7 @@ def _score_part(
         found = _normal_scores(own, outliers[0], outliers[1], floor)
         found[np.isnan(found) & ~np.isnan(Y)] = np.inf  # the design fits the value exactly, so it is there but not used
         scores.append(_unit_length(found, group.given))
-    return span, scores, is_tied, np.isinf(part.dense()).sum(axis=0)
+    return span, scores, is_tied, cut_scores, np.isinf(part.dense()).sum(axis=0)
 
 
 class Scores(NamedTuple):
@@ -234,9 +267,9 @@ class Scores(NamedTuple):
         as_it_is = identity_standardizer(matrix, scaling)
         score = partial(_score_part, gaps_to_nan=as_it_is.elementwise_map(keep_missing=True), groups=groups)
         rows, is_tied = aligned_empty((d, sum(map(padded, sizes))), np.float32), np.empty(d, bool)
-        is_kept, n_infinite = as_it_is.status == Status.ok, np.empty(d, int)
+        is_kept, cut_scores, n_infinite = as_it_is.status == Status.ok, np.empty(d), np.empty(d, int)
         with serial_blas:
-            for span, both, is_tied[span], n_infinite[span] in matrix.stream_columns(
+            for span, both, is_tied[span], cut_scores[span], n_infinite[span] in matrix.stream_columns(
                 score, "Ranking", size=_BLOCK_VALUES
             ):
                 rows[span] = np.nan
@@ -249,6 +282,13 @@ class Scores(NamedTuple):
             notes = [
                 f"Left out {counted(len(left_out), 'variable')} without numbers that vary in both groups: {names}."
             ]
+        if len(cut := _cut_unequally(np.where(is_kept, cut_scores, np.nan))):
+            is_kept[cut] = False
+            notes.append(
+                f"Left out {counted(len(cut), 'variable')} with more gaps and a shorter lower tail in one group, as "
+                f"below a detection limit, which alone changes correlations: {listed(matrix.labels.names(cut), 3)}. To "
+                "test them, fill each one's gaps with one value below its least."
+            )
         notes += gap_notes(n_infinite[is_kept].sum(), 0)
         whole = cls(np.arange(d, dtype=np.int32), rows, is_tied)
         return whole if is_kept.all() else whole.take(np.flatnonzero(is_kept)), notes
