@@ -21,6 +21,7 @@ exclude_patterns = ["conf.py"]
 html_theme, html_title, html_show_sourcelink = "furo", "wrapomics", False
 html_static_path, html_css_files = ["_static"], ["outputs.css"]
 myst_heading_anchors = 3
+autodoc_default_options = {"members": True}
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_rtype, napoleon_use_ivar = False, True
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
