@@ -31,8 +31,8 @@ print(result)
 # %% [markdown]
 # ## Look at the samples
 #
-# `result.adata` has the normalised log values, and every result. In the map, alike samples make red blocks, and the two
-# mislabelled ones are stripes.
+# `result.adata` has the normalised log values, and every result. In the heat map, similar samples form red blocks, and
+# the two mislabelled samples show as stripes.
 
 # %%
 wo.pl.sample_correlation(result.adata)
@@ -41,7 +41,7 @@ wo.get.sample_problems(result.adata)
 # %% [markdown]
 # ## Correct the sheet, and then the batches
 #
-# Put the labels right first, since the correction relies on them to tell biology from batch.
+# Correct the labels first, since the correction relies on them to tell biology from batch.
 
 # %%
 adata.obs["cell_line"] = true_lines
@@ -56,8 +56,8 @@ for row, color in zip(axes, ("protocol", "cell_line"), strict=True):
         wo.pl.sample_pca(adata, color, key=key, ax=ax, show=False).set_title(f"{key} correction")
 
 # %% [markdown]
-# Before, the protocols lie apart. After, each cell line is one cluster. Save the table with genes in rows, or
-# everything with `wo.write(adata, "study.h5ad")`.
+# Before the correction, the samples separate by protocol. After it, each cell line forms one cluster. Save the table
+# with genes in rows, or everything with `wo.write(adata, "study.h5ad")`.
 
 # %%
 with tempfile.TemporaryDirectory() as folder:
@@ -65,8 +65,8 @@ with tempfile.TemporaryDirectory() as folder:
 adata.to_df("corrected").T.iloc[:4, :4].round(2)
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # The corrected table is for plots, clustering and correlations. Give DESeq2 or limma the raw counts, with the protocol
-# in the design, as [the next tutorial](1b_gene_list.py) does. A test on corrected values would be too sure of itself.
-# And these pools come from one culture each, so they are closer than real replicates would be.
+# in the design, as [the next tutorial](1b_gene_list.py) does. A test on corrected values would overstate its evidence.
+# These pools also come from one culture each, so they are closer than real replicates would be.

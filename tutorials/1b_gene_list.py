@@ -1,9 +1,9 @@
 # %% [markdown]
 # # From a file to a volcano plot
 #
-# A study is checked so that it can be tested. Here the scan finds two swapped labels, we mend them in the exported
-# design, and limma gives the genes. It needs R with limma. We start from two files, as you would: the counts of two
-# lung cancer cell lines, each sequenced by two protocols, and a sheet in which we swap two labels.
+# In this tutorial the scan finds two swapped labels, we correct them in the exported design, and limma finds the
+# differentially expressed genes. It needs R with limma. We start from two files, as you would: the counts of two lung
+# cancer cell lines, each sequenced by two protocols, and a sheet in which we swap two labels.
 
 # %%
 import subprocess
@@ -36,7 +36,8 @@ print(result.verdict)
 wo.get.design(result.adata)
 
 # %% [markdown]
-# The labels are as we gave them, and every sample is in use. Beside them stand the labels that the data suggest.
+# The labels are as we gave them, and every sample is in use. The column `suggested_cell_line` has the labels that the
+# data supports.
 #
 # ## Export, and test
 #
@@ -69,16 +70,16 @@ mended.head()
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(9, 4), sharex=True, sharey=True, layout="constrained")
 axes[0].set_ylabel("−log10 p")
-for ax, table, title in zip(axes, (as_given, mended), ("Labels as given", "Labels mended"), strict=True):
+for ax, table, title in zip(axes, (as_given, mended), ("Labels as given", "Labels corrected"), strict=True):
     is_hit = table["adj.P.Val"] < 0.05
     colors = np.where(is_hit, np.where(table["logFC"] > 0, "tab:red", "tab:blue"), "lightgrey")
     ax.scatter(table["logFC"], -np.log10(table["P.Value"]), s=4, c=colors, linewidths=0)
     ax.set(title=f"{title}: {is_hit.sum():,} genes at 5% FDR", xlabel=f"log2 fold change, {table['comparison'][0]}")
 
 # %% [markdown]
-# ## Say what was done
+# ## Write the methods section
 #
-# The script has put the test, and our change of the labels, into the paragraph of methods.
+# The script has added the test, and our change of the labels, to `methods.txt`.
 
 # %%
 print((folder / "test/methods.txt").read_text())

@@ -1,7 +1,7 @@
 # %% [markdown]
-# # Is a batch to blame?
+# # Find and correct batch effects
 #
-# ## A batch that is a minority
+# ## A small batch
 #
 # The paper's example has 12,600 genes in 136 prostate samples. FastDDC predicts each value from correlated genes,
 # and flags those that are far off. It is not told where the samples came from.
@@ -21,12 +21,13 @@ else:
     wo.pl.cellmap(prostate, groupby="split")
 
 # %% [markdown]
-# Red values are higher than predicted, and blue ones lower. A *cell* here is one entry of the matrix. The 34 samples of
-# the test set, at the bottom, were measured by another laboratory, and all but one are flagged.
+# Red values are higher than predicted, and blue ones lower. The 34 samples of the test set, at the bottom, were
+# measured by another laboratory, and all but one are flagged.
 #
 # ## Batches that overlap with biology
 #
-# Flags show a batch only while it is a minority. And in the bladder data, the batches hold different tissues.
+# Flags reveal a batch only if it holds a minority of the samples. The bladder data has a second difficulty: its batches
+# contain different tissues.
 
 # %%
 bladder = wo.datasets.bladder()
@@ -47,7 +48,7 @@ before["batches"][["n_samples", "flagged_share", "variance_share", "pvalue_adjus
 # %% [markdown]
 # ## Correct, and test again
 #
-# The correction removes each batch's shift and scale, as ComBat does, by estimates that outliers cannot pull.
+# The correction removes each batch's shift and scale, as ComBat does, but with estimates that resist outliers.
 # `condition` protects the differences between the tissues.
 
 # %%
@@ -60,11 +61,11 @@ columns = ["pvalue", "variance_share", "variance_share_by_chance"]
 pd.DataFrame([before, bladder.uns["batch_effects"]], ["before", "after"], columns).round(4)
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
-# A small p-value says that the batches differ in a way that the strata do not explain. It does not say that the
-# cause is technical: a patient trait that you did not name would look the same. If no stratum holds two batches,
-# nothing can tell batch from biology, and the test says so.
+# A small p-value says that the batches differ in a way that the tissues do not explain. It does not say that the cause
+# is technical: a patient trait that you did not name would look the same. If no tissue occurs in two batches, then
+# batch and biology cannot be separated, and the test says so.
 #
 # The second test is not independent evidence. The correction used the labels to make the batch means equal, so the
 # variance share falls even below chance. It shows that the shifts are gone, and not that the biology is intact.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Which gene is aberrant in this patient?
+# # Find a patient's aberrant genes
 #
 # We have the log expression of 57 bladder samples, and keep one tumour back as a new patient. Raw counts would do as
 # well. Each value is compared with what the other samples and the correlated genes predict for it. The tissue is a
@@ -20,8 +20,9 @@ calls = wo.get.flagged_cells(cohort, key="outliers")
 calls.head()
 
 # %% [markdown]
-# Look at a gene before you believe it. Here is the strongest call in a gene that has no other. The last panel checks
-# all the p-values: most follow the line, as chance gives them, and the outliers rise above it.
+# Plot a gene before you trust its flag. Here is the strongest outlier among the genes that are flagged in only one
+# sample. The last panel is a Q-Q plot of all p-values. Most follow the line that is expected by chance, and the
+# outliers rise above it.
 
 # %%
 gene = calls["variable"].drop_duplicates(keep=False).iloc[0]
@@ -40,14 +41,15 @@ cohort.var["outliers_n_flagged"].nlargest(5)
 # %% [markdown]
 # ## A new patient
 #
-# The cohort holds its model, also after `wo.write`. A new sample needs no new fit.
+# The cohort's AnnData contains the fitted model, also after you save it with `wo.write`. So a new sample needs no new
+# fit.
 
 # %%
 wo.tl.outliers(patient, reference=cohort)
 wo.pl.volcano(patient, "GSM71052.CEL")
 
 # %% [markdown]
-# ## From raw counts, in a run that has its own effect
+# ## Raw counts with batch effects
 #
 # A clinic has raw counts, and each patient is sequenced to another depth and in one of several runs. We simulate 60
 # controls in three runs, and a patient of the second run who has lost most of one gene. The cohort is prepared,
@@ -78,18 +80,13 @@ wo.tl.outliers(patient, reference=controls)
 wo.get.flagged_cells(patient)
 
 # %% [markdown]
-# A run that the cohort has not seen is moved to it if three of its samples come together. A single one is left as it
-# is, with a warning. On the command line, the same takes one line for the cohort and one for each patient:
-#
-# ```sh
-# wrapomics scan controls.tsv --samples sheet.tsv --batch run -o controls
-# wrapomics scan patient.tsv --samples sheet.tsv --reference controls -o patient
-# ```
+# A run that is not in the cohort is corrected if you pass at least three of its samples together. A single sample is
+# left uncorrected, with a warning. [The manual](../references.md) shows the same steps on the command line.
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
-# A call says that a value is unusual, and not why: an amplified gene, another tissue in the biopsy and a bad probe look
-# alike. About one clean sample in twenty gets a call, since the false discovery rate is 5% within each sample.
+# A flag says that a value is unusual, and not why: an amplified gene, another tissue in the biopsy and a bad probe look
+# alike. About one clean sample in twenty gets a flag, since the false discovery rate is 5% within each sample.
 # `obs["outliers_noise"]` says how well a sample is predicted. Where it is well above 1, only large changes can be
-# found. With under about 20 samples, changes rank high but are seldom called.
+# found. With under about 20 samples, true changes rank high, but seldom reach significance.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A proteomics table with gaps
+# # Fill missing values in a proteomics table
 #
 # This is MaxQuant's `proteinGroups.txt` for three conditions with three replicates each, as `wo.read` reads it. It
 # takes the LFQ intensities, and knows that 0 means not measured. `pp.prepare` says what it does next.
@@ -25,10 +25,10 @@ wo.pl.sample_qc(adata)
 print(*wo.get.sample_problems(adata)["evidence"], sep="\n")
 
 # %% [markdown]
-# ## Fill the gaps
+# ## Fill the missing values
 #
-# Nothing can be said of a protein that was hardly seen, so we keep those with two values in some condition. A gap can
-# be an accident, or mean that there was too little to detect. `pp.fillna` tells which from the data.
+# We keep only the proteins that have at least two values in some condition. A value can be missing at random, or
+# because it was below the detection limit. `pp.fillna` decides from the data which applies.
 
 # %%
 seen = adata.to_df().notna().groupby(adata.obs["condition"], observed=True).sum()
@@ -44,8 +44,8 @@ ax.set(xlabel="log2 intensity", ylabel="values")
 _ = ax.legend(frameon=False)
 
 # %% [markdown]
-# The gaps were taken as below a detection limit, so the filled values are low. Measured values are unchanged. Here are
-# proteins that were seen in every wild-type sample and in no control. They keep their difference.
+# The missing values were taken to be below a detection limit, so the filled values are low. Measured values are
+# unchanged. Here are proteins that were seen in every wild-type sample and in no control. They keep their difference.
 
 # %%
 only_bound = (seen.loc["WT"] == 3) & (seen.loc["Control"] == 0)
@@ -53,7 +53,8 @@ table = adata.to_df("filled").set_axis(adata.var["Gene names"], axis=1).loc[:, o
 table.T.nlargest(5, "WT_1").round(1)
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
-# A filled value is an expectation. It lets you cluster, and shows the direction of a change, but it is no measurement:
-# a t test that counts it as one is too sure. Report for each hit how many of its values were filled.
+# A filled value is an expectation. It lets you cluster, and shows the direction of a change, but it is not a
+# measurement. A t test that counts it as one overstates its evidence. Report for each hit how many of its values were
+# filled.

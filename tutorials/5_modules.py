@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Which genes work together, and with which trait?
+# # Find modules and relate them to traits
 #
 # A *module* is a set of genes that rise and fall together. We look for them in the bladder data. A batch effect would
 # make modules too, so we remove it first, and we keep the 5,000 probes that vary most.
@@ -21,7 +21,7 @@ adata.var["modules"].value_counts(dropna=False).to_dict()
 # %% [markdown]
 # ## Modules against traits
 #
-# Each module is summed up by its *eigengene*, one number for each sample. Here it is correlated with every kind of
+# Each module is summarised by its *eigengene*, one number for each sample. Here it is correlated with every kind of
 # tissue: normal, a biopsy near a tumour, or a superficial (sTCC) or muscle-invasive (mTCC) tumour.
 
 # %%
@@ -41,7 +41,7 @@ wo.pl.module(adata, name, groupby="outcome")
 wo.get.hub_genes(adata, 5).query("module == @name")
 
 # %% [markdown]
-# ## Would they repeat?
+# ## Check whether the modules are reproducible
 #
 # A module's *stability* is the overlap of its genes with those that it gets in random halves of the samples. Below 0.5
 # it is marked as unstable, and only its hubs should be reported.
@@ -51,8 +51,8 @@ wo.get.module_stability(adata).round(2)
 
 # %% [markdown]
 # The stronger test is a second cohort. Here two of the five batches stand in for one, with the values as they were
-# measured. To show a module that is lost, we shuffle the values of each gene of `M3` there. The second cohort needs no
-# correction towards the first, since its correlations are its own.
+# measured. To show a module that is lost, we shuffle the values of each gene of `M3` there. The two cohorts need no
+# batch correction, because correlations are computed within each.
 
 # %%
 measured = wo.datasets.bladder()[:, adata.var_names]
@@ -67,7 +67,7 @@ wo.pl.module_preservation(second)
 wo.get.module_preservation(second)[["verdict", "density_reference", "density", "q", "hub_corr", "reason"]]
 
 # %% [markdown]
-# ## Take them elsewhere
+# ## Export the modules
 #
 # `nodes.tsv` and `edges.tsv` are for Cytoscape, and `modules.gmt` for enrichment tools.
 
@@ -77,7 +77,7 @@ with tempfile.TemporaryDirectory() as folder:
     print(sorted(path.name for path in Path(folder).iterdir()))
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # Genes of a module need not regulate each other. Many modules of a tissue are simply its cell types, whose shares
 # differ between samples. With 57 samples, the hubs would mostly recur in another cohort, and the genes at a module's

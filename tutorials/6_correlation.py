@@ -1,7 +1,7 @@
 # %% [markdown]
-# # Which variables move together, despite outliers?
+# # Compute robust correlations with pandas
 #
-# A few unusual rows can hide a correlation, or make one up. We see both, with pandas alone.
+# A few unusual rows can hide a correlation, or create a false one. This tutorial shows both, and needs only pandas.
 
 # %%
 import matplotlib.pyplot as plt
@@ -14,8 +14,8 @@ stars = wo.datasets.stars()
 stars.corr().round(2)
 
 # %% [markdown]
-# Pearson says that hotter stars are slightly dimmer. Importing wrapomics gave every frame a `.wrap` accessor, which
-# says the opposite.
+# Pearson's correlation suggests that hotter stars are slightly dimmer. Importing wrapomics gave every frame a `.wrap`
+# accessor, whose robust correlation shows the opposite.
 
 # %%
 stars.wrap.corr().round(2)
@@ -55,7 +55,7 @@ ax.set_title("Correlation with age; red genes truly follow it")
 pd.DataFrame({"r": r, "p": p}).nsmallest(5, "p")
 
 # %% [markdown]
-# ## Direct links, by the graphical lasso
+# ## Find direct links with the graphical lasso
 #
 # In a chain, where each gene drives the next, distant genes correlate too. The inverse of the covariance is zero for
 # all but the direct links, and the graphical lasso estimates it as a sparse matrix. We damage 3% of the values.
@@ -76,9 +76,10 @@ for ax, transform in zip(axes, ("pearson", "wrap"), strict=True):
 _ = figure.colorbar(image, label="partial correlation")
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # The wrapped correlation describes the majority of the rows. It does not say that the others are errors: the giants
-# were measured correctly, and are another kind of star. It runs a little closer to 0 than Pearson's on clean data,
-# and it sees only straight-line relations; `wo.dcor` sees any. The p-values are not adjusted for testing 2,000 genes.
-# The graphical lasso removes only what the measured genes explain, and its graph depends on `alpha`, so try several.
+# were measured correctly, and are another kind of star. On clean data it is slightly closer to 0 than Pearson's. It
+# measures only linear relations, whereas `wo.dcor` detects any dependence. The p-values are not adjusted for testing
+# 2,000 genes. The graphical lasso removes only what the measured genes explain, and its graph depends on `alpha`, so
+# try several.

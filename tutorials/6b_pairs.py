@@ -1,10 +1,10 @@
 # %% [markdown]
-# # Which genes go with which lipids?
+# # Correlate genes with lipids, and build a network
 #
-# Two tables of the same 40 mice: the expression of 120 genes in the liver, and the shares of 21 fatty acids there
-# (Martin et al. 2007). Half of the mice lack PPARα, which switches on the burning of fat, and each genotype was fed
-# five diets. The study is small, and its genes were chosen for their part in metabolism. The same calls take 20,000
-# genes.
+# We have two tables of the same 40 mice: the expression of 120 genes in the liver, and the shares of 21 fatty acids
+# there (Martin et al. 2007). Half of the mice lack PPARα, which switches on the burning of fat, and each genotype was
+# fed five diets. The study is small, and its genes were chosen for their part in metabolism. The same calls also work
+# for 20,000 genes.
 
 # %%
 import tempfile
@@ -20,7 +20,7 @@ genes, lipids = wo.datasets.nutrimouse()
 pd.crosstab(genes.obs["genotype"], genes.obs["diet"])
 
 # %% [markdown]
-# ## Every pair, tested
+# ## Test every pair
 #
 # The tables are joined by the names of their samples. Each gene `a` is tested with each fatty acid `b`, and the result
 # lists the pairs that pass a false discovery rate of 5% among all that were tested. The fatty acids
@@ -32,10 +32,10 @@ print(f"{len(plain)} of {plain.attrs['tested']:,} pairs")
 plain.head(3)
 
 # %% [markdown]
-# ## Allow for the design
+# ## Adjust for the design
 #
-# Look at the strongest pair before you believe it. The knockouts are low in both, and that alone makes a correlation.
-# With `covariates`, the question is whether the two go together among mice of like genotype and diet. Batch and age
+# Plot the strongest pair before you trust it. The knockouts are low in both, and that alone makes a correlation. With
+# `covariates`, the question is whether the two go together among mice of the same genotype and diet. Batch and age
 # would be named in the same way.
 
 # %%
@@ -51,15 +51,15 @@ print(f"{len(given)} pairs")
 given.head()
 
 # %% [markdown]
-# A row of the table is all that `pl.scatter` needs. It finds the covariates again, and draws what they leave.
+# A row of the table is all that `pl.scatter` needs. It looks up the same covariates, and draws the residuals.
 
 # %%
 wo.pl.scatter(genes, given.iloc[0], other=lipids, groupby="diet")
 
 # %% [markdown]
-# Covariates add up, so a diet that acts only in one genotype still counts. `within` crosses its columns, and compares
-# only the four mice that share both. No pair passes then. So the edges above come largely from how the two genotypes
-# answer to the diets, and less from differences between single mice.
+# Covariates have additive effects, so an interaction of diet and genotype can still create correlations. `within`
+# removes that too, because it compares only the four mice that share both. No pair passes then. So the edges above come
+# largely from how the two genotypes respond to the diets, and less from differences between single mice.
 
 # %%
 strict = wo.get.pairs(genes, lipids, within=design)
@@ -69,8 +69,8 @@ print(f"{len(strict)} pairs")
 # ## What differs between the genotypes?
 #
 # `between` tests whether a pair's correlation differs between two groups. A gene that is merely lower in the knockouts
-# is no such difference. This takes more samples than a correlation does, and with 20 mice a group, no pair of a gene
-# and a fatty acid passes. Among the genes, a few do.
+# does not count. This takes more samples than a correlation does, and with 20 mice a group, no pair of a gene and a
+# fatty acid passes. Among the genes, a few do.
 
 # %%
 print(f"{len(wo.get.pairs(genes, lipids, between='genotype'))} pairs of a gene and a fatty acid")
@@ -78,8 +78,9 @@ rewired = wo.get.pairs(genes, between="genotype")
 rewired.head()
 
 # %% [markdown]
-# All have HMG-CoA reductase, which makes cholesterol. It runs against the targets of PPARα in normal mice, and with
-# them in the knockouts. The diets have a part in that too: given those, no pair passes.
+# All these pairs include HMG-CoA reductase, an enzyme of cholesterol synthesis. It correlates negatively with the
+# targets of PPARα in normal mice, and positively in the knockouts. The diets contribute to this, since no pair passes
+# once we adjust for them.
 
 # %%
 wo.pl.scatter(genes, rewired.iloc[0])
@@ -87,7 +88,8 @@ wo.pl.scatter(genes, rewired.iloc[0])
 # %% [markdown]
 # ## The network
 #
-# A table of pairs is a list of edges. Here are those given the design, with red for positive correlations.
+# A table of pairs is a list of edges. Here are the pairs that remain after adjusting for the design, with red for
+# positive correlations.
 
 # %%
 ax = plt.subplots(figsize=(6, 5), layout="constrained")[1]
@@ -112,7 +114,7 @@ with tempfile.TemporaryDirectory() as folder:
     print(*path.read_text().splitlines()[:4], sep="\n")
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # An edge says that two variables vary together beyond what the covariates explain, and not that one acts on the other.
 # The fatty acids are shares of a total, so more of one is less of the others, and some negative edges mirror positive

@@ -1,8 +1,8 @@
 # %% [markdown]
-# # What is foreign in these cells, and what varies together?
+# # Find contaminated cells and gene programmes
 #
 # We start from the raw UMI counts of 3,774 blood cells, which were sorted into ten types. First comes scanpy's usual
-# pipeline. It keeps no copy of the counts, and wrapomics needs none: it finds them behind the logs.
+# pipeline. It keeps no copy of the counts, and wrapomics needs none: it recovers them from the logs.
 
 # %%
 import matplotlib.pyplot as plt
@@ -23,10 +23,10 @@ sc.pp.neighbors(blood)
 sc.tl.umap(blood)
 
 # %% [markdown]
-# ## Counts that do not belong
+# ## Flag unexpected counts
 #
-# FastDDC predicts each count from the cell's depth and from the genes that go with it. Each cell gets a score for how
-# surprising its counts are, compared with cells of like depth. So no cluster is flagged as a whole.
+# FastDDC predicts each count from the cell's depth and from the genes that correlate with it. Each cell gets a score
+# for how surprising its counts are, compared with cells of similar depth. So no cluster is flagged as a whole.
 
 # %%
 wo.tl.fastddc(blood)
@@ -41,8 +41,9 @@ wo.pl.cellmap(blood, groupby="lineage")
 
 # %% [markdown]
 # Among the CD34+ progenitors, two cells carry platelets' RNA (PPBP, PF4), one a red cell's (HBB), one is a plasma cell
-# (IGJ, TNFRSF17), and two are early B cells (DNTT, VPREB3). A flag means rare here, and not wrong. The monocytes' flags
-# are on single genes that have nothing in common, which suggests a fault of counting more than biology.
+# (IGJ, TNFRSF17), and two are early B cells (DNTT, VPREB3). So a flag means that a count is rare, not that it is wrong.
+# The monocytes' flags are on single genes that have nothing in common, which suggests a technical artefact rather than
+# biology.
 
 # %%
 flagged = wo.get.flagged_cells(blood)
@@ -68,9 +69,9 @@ sc.pp.neighbors(cells)
 sc.tl.umap(cells)
 
 # %% [markdown]
-# ## What Pearson's correlation of logs would claim
+# ## False correlations in log-normalised data
 #
-# To see what is false, we need cells in which nothing is true. So we draw new counts for the 500 most counted genes,
+# To count false correlations, we need data without any true ones. So we draw new counts for the 500 most counted genes,
 # each at its average rate and at the cells' real depths. No two genes are related. In a second copy, 4 of the 687 cells
 # get foreign counts in 100 genes, as from a doublet or a burst neighbour.
 
@@ -115,10 +116,10 @@ calls = pd.DataFrame({name: test.pvalue[np.triu_indices(500, 1)] for name, test 
 calls.apply(stats.false_discovery_control).lt(0.05).value_counts().unstack()
 
 # %% [markdown]
-# ## The programmes
+# ## Find gene programmes
 #
-# All genes can take part, as no matrix of all pairs is formed. Those in fewer than 10 cells get the status `rare`. A
-# gene joins a module by a test, and not by a threshold, since correlations of counts are small.
+# All genes can take part, because the full correlation matrix is never formed. Those in fewer than 10 cells get the
+# status `rare`. A gene joins a module by a test, and not by a threshold, since correlations of counts are small.
 
 # %%
 wo.tl.modules(cells, signed=True, min_size=15)
@@ -164,7 +165,7 @@ scores = monocytes.obsm["modules"]
 traits.assign(p_over_cells=[stats.pearsonr(scores[name], monocytes.obs["age"]).pvalue for name in traits["module"]])
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # The last column is what a test over cells would have claimed. Over the 40 donors, no module follows age.
 #

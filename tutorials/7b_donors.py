@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Which donor stands out, and in which cell type?
+# # Check donors in a single-cell study
 #
-# The cells of one donor are alike, so they are no replicates. The donor is the sample, and each cell type is a study of
-# its own. We start from the raw counts of 7,811 blood cells of 40 donors of the OneK1K cohort.
+# The cells of one donor are alike, so they are not independent replicates. The donor is the sample, and each cell type
+# is a study of its own. We start from the raw counts of 7,811 blood cells of 40 donors of the OneK1K cohort.
 
 # %%
 import matplotlib.pyplot as plt
@@ -14,8 +14,8 @@ cells = wo.datasets.blood_donors()
 cells.obs.groupby(["donor", "cell_type"], observed=False).size().unstack().describe().round()
 
 # %% [markdown]
-# Some donors have over 100 cells of a type, and others none. A sum of a dozen cells is noisy, which the checks must
-# not take for a fault.
+# Some donors have over 100 cells of a type, and others none. A sum of a dozen cells is noisy, which the checks must not
+# mistake for a failed sample.
 #
 # ## One scan for all cell types
 #
@@ -27,8 +27,8 @@ result = wo.scan(cells, pseudobulk="donor", cell_type="cell_type")
 print(result)
 
 # %% [markdown]
-# No donor has to be left out. The labels of sex could not be checked, as these 1,000 genes hold too few of its markers.
-# `result.adata` has the sums, with each one's number of flagged genes.
+# No donor has to be left out. The sex labels could not be checked, because these 1,000 genes include too few sex
+# markers. `result.adata` has the sums, with each one's number of flagged genes.
 
 # %%
 result.adata.obs.nlargest(4, "outliers_n_flagged")[["n_cells", "qc_distance", "outliers_n_flagged"]]
@@ -62,7 +62,7 @@ ax.set(xlabel=f"{donor}'s T cells, in order", ylabel="count", title=gene)
 plt.show()
 
 # %% [markdown]
-# All the counts come from one cell, so it is likely a doublet or a cell with a wrong label, and no trait of the
+# All the counts come from one cell, so it is likely a doublet or a cell with a wrong label, rather than a trait of the
 # donor. Removing such cells is the job of scanpy's own quality control.
 #
 # ## A batch effect in one type

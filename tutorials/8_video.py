@@ -1,5 +1,5 @@
 # %% [markdown]
-# # What moves in this video?
+# # Separate a video's foreground by robust PCA
 #
 # With frames as rows and pixels as columns, the background is what a few principal components explain, and anything
 # that passes is an outlier. We make a video in which the light drifts and a dark figure walks by, pauses, and returns.
@@ -34,7 +34,7 @@ for ax, name in zip(axes[:, 0], ("video", "classical", "wrapped"), strict=True):
     ax.set_ylabel(name)
 
 # %% [markdown]
-# Classical PCA spends its components on the figure, and so takes much of it for background.
+# In classical PCA the figure distorts the components, so much of it is mistaken for background.
 #
 # ## New frames as they arrive
 #
@@ -62,7 +62,7 @@ else:
         bottom.imshow(np.where(moving[frame], frames[frame], [60, 130, 200]))
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # The mask marks what is rare at a pixel, which need not be what moves: a shadow is marked, and a figure that stands
 # still for a third of the video becomes background. The camera must not move. Scores come from the frames as they are,

@@ -1,8 +1,8 @@
 # %% [markdown]
-# # What if the data does not fit in memory?
+# # Analyse data that does not fit in memory
 #
-# Then leave it on disk. The calls stay the same, and Dask runs them chunk by chunk. This needs the extra `dask`.
-# Our store is small, so that the page builds quickly.
+# You can leave the data on disk. The calls stay the same, and Dask runs them chunk by chunk. This needs the extra
+# `dask`. Our store is small, so that the page builds quickly.
 
 # %%
 import tempfile
@@ -38,7 +38,7 @@ wo.tl.fastddc(adata)
 print(adata.layers["ddc_residuals"])
 
 # %% [markdown]
-# A lazy result is computed anew each time it is used. So write it once, and go on from the new store. `wo.write`
+# A lazy result is computed again each time it is used. So write it once, and go on from the new store. `wo.write`
 # computes all layers in one pass, and the store gets its name only when it is complete.
 
 # %%
@@ -57,7 +57,7 @@ client.shutdown()
 scratch.cleanup()
 
 # %% [markdown]
-# ## What this does and does not mean
+# ## Interpreting the results
 #
 # The result equals that of the same calls in memory, since both fit on the same sample. That sample must fit on your
 # own machine; lower `fit_rows` if it does not. A pattern in only a handful of rows is flagged like any other, but
