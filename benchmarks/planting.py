@@ -1,6 +1,6 @@
 """Real cohorts, and known answers planted in them. Tables have variables in rows, as their files do.
 
-The recipes, down to the order of their random draws, are those under which the peers in docs/outliers.md were measured.
+The recipes, down to the order of their random draws, are those under which the peers in docs/accuracy.md were measured.
 """
 
 from __future__ import annotations

@@ -1,7 +1,9 @@
-"""Every example in the README and the manual runs, on invented files under the names that they use."""
+"""The manual's examples run, on invented files under the names that they use, and its links lead somewhere."""
 
+import contextlib
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import anndata
@@ -15,14 +17,34 @@ from typer.testing import CliRunner
 import wrapomics as wo
 from wrapomics.cli import _app
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
-]
-# `.ci/run` runs these itself, test_pipelines.py gives Snakemake its rules, and test_script.py runs limma and PyDESeq2.
-RUN_ELSEWHERE = ("python3 -m venv", "python -m benchmarks", "rule ", "Rscript ", "from pydeseq2")
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^ *```(.*)\n((?:.*\n)*?) *```$", re.MULTILINE)
+NOT_EXAMPLES = {"text", "diff", "{toctree}", "{eval-rst}", "{include} ../README.md"}
+# Examples that need another program, each by a part of its text, with the file that runs it and the text that does so.
+RUN_ELSEWHERE = {
+    ".venv/bin/wrapomics demo": (".ci/run", ".venv/bin/wrapomics demo"),
+    ".venv/bin/pytest": (".ci/run", "grep -m1 'venv/bin/pytest' README.md"),
+    "rule scan:": ("tests/cli/test_pipelines.py", '"command-line.md"'),
+    "Rscript test/differential.R": ("tutorials/1b_gene_list.py", 'run("Rscript", "test/differential.R")'),
+    "from pydeseq2": ("tests/export/test_script.py", '"differential.md"'),
+}
+
+
+def examples(page):
+    """Each Python block and each shell command of a page, with its language."""
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language not in NOT_EXAMPLES:
+            yield from ((language, each) for each in (code.splitlines() if language == "sh" else [code]))
+
+
+def own_examples(page):
+    return [(language, code) for language, code in examples(page) if not any(part in code for part in RUN_ELSEWHERE)]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text("utf-8")), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def write_bulk_study(rng):
@@ -70,24 +92,62 @@ def write_cells(rng):
     wo.write(cells, "atlas.h5ad")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_bulk_study(np.random.default_rng(0))
-    write_cells(np.random.default_rng(0))
-    names = {"wo": wo, "pd": pd}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if code.startswith(RUN_ELSEWHERE):
-            continue
-        if language == "python":
-            try:
-                exec(code, names)
-            except OSError as error:
-                if "Could not download" not in str(error):
-                    raise
-                pytest.skip("needs WRAPOMICS_DATA or a network")
-            plt.close("all")
-            continue
-        for program, *arguments in map(shlex.split, code.splitlines()):
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("files")):
+        write_bulk_study(np.random.default_rng(0))
+        write_cells(np.random.default_rng(0))
+        return Path.cwd()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("page", [page for page in PAGES if own_examples(page)], ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "files"))
+    names, lacks_data = {} if page.name == "README.md" else {"wo": wo}, False
+    for language, code in own_examples(page):
+        if language == "sh":
+            program, *arguments = shlex.split(code)
             result = CliRunner().invoke(_app, arguments, catch_exceptions=False)
-            assert (program, result.exit_code in {0, 3}) == ("wrapomics", True), result.stderr
+            assert (program, result.exit_code) == ("wrapomics", 0), result.stderr
+            continue
+        assert language == "python"
+        try:
+            exec(code, names)
+        except OSError as error:
+            if "Could not download" not in str(error):
+                raise
+            lacks_data = True
+        plt.close("all")
+    if lacks_data:
+        pytest.skip("some examples need WRAPOMICS_DATA or a network")
+
+
+@pytest.mark.parametrize("part", RUN_ELSEWHERE)
+def test_an_example_that_needs_another_program_is_run_elsewhere(part):
+    file, text = RUN_ELSEWHERE[part]
+    assert sum(part in code for page in PAGES for _, code in examples(page)) == 1
+    if file == ".ci/run" and not (ROOT / ".ci").exists():
+        pytest.skip("the source distribution has no .ci")
+    assert text in (ROOT / file).read_text("utf-8")
+
+
+def test_links_lead_to_files_and_headings():
+    broken = []
+    for page in PAGES:
+        for path, anchor in re.findall(r"]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = (ROOT if path.startswith("tutorials") else page.parent) / (path or page.name)
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, path, anchor))
+    for source in ROOT.glob("wrapomics/**/*.py"):
+        named = re.findall(r"docs/[\w-]+\.md", source.read_text("utf-8"))
+        broken += [(source.name, path) for path in named if not (ROOT / path).exists()]
+    assert broken == []
+
+
+def test_the_benchmarks_that_the_manual_names_exist():
+    text = " ".join(" ".join(page.read_text("utf-8").split()) for page in PAGES)
+    mentions = re.findall(r"-m benchmarks ([\w ]+)`|suites? `(\w+)`(?: and `(\w+)`)?", text)
+    named = {name for mention in mentions for name in " ".join(mention).split()}
+    assert {"speed", "held_out"} <= named <= {file.stem for file in ROOT.glob("benchmarks/*.py")}

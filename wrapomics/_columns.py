@@ -1,4 +1,4 @@
-"""Decide what each column of a sample sheet holds, and which role it has. docs/study.md gives the rules."""
+"""Decide what each column of a sample sheet holds, and which role it has. docs/reading.md gives the rules."""
 
 from __future__ import annotations
 
@@ -153,7 +153,7 @@ def names_qcs(text: object) -> bool:
     return bool(re.search(_QC_WORDS, plain)) and not re.search(_VERDICT_WORDS, plain) and not names_blanks(text)
 
 
-# Decide whether a column of the sheet holds groups or a quantity. docs/study.md gives the rules to users.
+# Decide whether a column of the sheet holds groups or a quantity. docs/reading.md gives the rules to users.
 #
 # Where numbers could be either, they are groups. A mean for each level fits a straight line too, at the cost of a few
 # degrees of freedom, whereas a line through arbitrary codes misses most of their effect.

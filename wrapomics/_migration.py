@@ -1,7 +1,7 @@
 """Bring what earlier releases stored to today's form, as it is loaded. Nothing else knows of older formats.
 
-docs/slots.md describes the formats. A field that was only added needs nothing here, if its default says what its
-absence meant. `wrapomics.core` and `wrapomics._kernels.cells` are the modules that pickles of format 1 name.
+A field that was only added needs nothing here, if its default says what its absence meant. Pickles name only public
+classes, and hold all else as plain values. Those of format 1 also name `wrapomics.core` and `wrapomics._kernels.cells`.
 """
 
 from __future__ import annotations

@@ -41,7 +41,7 @@ def test_the_order_of_the_samples(name, shape):
 
 def test_the_order_of_the_genes(name, shape):
     if name == "modules":
-        pytest.skip("the Louvain method visits the genes in a seeded random order, as docs/modules.md says")
+        pytest.skip("the Louvain method visits the genes in a seeded random order")
     columns = np.random.default_rng(0).permutation(shape[1])
     check(name, shape, eventful_study(*shape)[:, columns], columns=columns)
 

@@ -19,7 +19,7 @@ from wrapomics.cli import _app
 pytestmark = pytest.mark.usefixtures("quiet")
 SCAN = "scan counts.tsv --samples sheet.tsv --batch run --condition treatment"
 HOSTILE = "<img src=x onerror=alert(1)>"
-MANUAL = Path(__file__).parents[2] / "docs" / "pipelines.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
 
 
 def write_study(folder, batch_effect=1.0, noisy=False):

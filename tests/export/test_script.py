@@ -178,7 +178,7 @@ def test_the_manuals_example_finds_the_planted_genes_with_the_real_pydeseq2(tmp_
     adata.obs.loc["s0", "treatment"] = None
     exported(adata, tmp_path, batch="run")
     monkeypatch.chdir(tmp_path)
-    manual, names = (Path(__file__).parents[2] / "docs" / "differential.md").read_text("utf-8"), {"pd": pd}
-    exec(re.search(r"```python\n(from pydeseq2.*?)```", manual, re.DOTALL)[1], names)
+    manual, names = (Path(__file__).parents[2] / "docs" / "differential.md").read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
     results = names["test"].results_df
     assert list(results.index[(results["padj"] < 0.001) & (results["log2FoldChange"] > 1)]) == genes(30)

@@ -132,6 +132,13 @@ def batch_effects(
     --------
     wrapomics.pl.batch_effects : Draw the result.
 
+    Notes
+    -----
+    ``pvalue_flags`` and ``pvalue_variance`` test each of the two signals alone. The table ``batches`` has these for
+    each batch, with its ``flagged_share``, ``variance_share`` and ``pvalue_adjusted``. The table ``genes`` lists the
+    100 most affected genes. A gene's ``shift`` is the difference between one batch and the other samples of its strata.
+    It uses values capped at 5 robust standard deviations, so it understates larger shifts.
+
     References
     ----------
     Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.

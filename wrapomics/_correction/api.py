@@ -168,6 +168,12 @@ def correct_batches(
     wrapomics.tl.batch_effects : Test whether there is anything to remove.
     wrapomics.estimators.BatchCorrector : The same in a pipeline, under cross-validation.
 
+    Notes
+    -----
+    The data is loaded into memory. An empty library and a batch of one sample are left as they are. With ``reference``,
+    a sample of a new biological group is shifted but not rescaled, so that a fit on controls preserves a disease's
+    effect. A reference with ``order`` is refused if a batch has lost over a quarter of its samples since the fit.
+
     References
     ----------
     Johnson, W. E., Li, C. and Rabinovic, A. (2007). Adjusting batch effects in microarray expression data using

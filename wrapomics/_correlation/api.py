@@ -153,6 +153,18 @@ def corr(
     neighbors : Only each variable's strongest correlations, for wide data.
     dcor : A measure of any dependence, linear or not.
 
+    Notes
+    -----
+    A variable has a long tail if it is never negative, loses over 1% of its values to wrapping, and has far more values
+    between 1.5 and 4 robust standard deviations on one side than on the other. Seeing that takes about 30 rows.
+
+    Spearman's correlation with a label cannot reach 1: a perfect marker of a tenth of the rows has 0.52. Two variables
+    that are both mostly zero keep their zeros, and their other values are wrapped.
+
+    With covariates, groups of 6 or more rows that clearly differ in spread are brought to one spread. A variable that
+    the covariates explain completely gets NaN. If a subject has two rows and one is an outlier, the subject is lost for
+    that variable. Sparse and Dask input is then held densely, at 12 bytes for each value.
+
     References
     ----------
     {wrapping_paper}

@@ -1,4 +1,4 @@
-"""The wrapped correlation of the counts of single cells. docs/single-cells.md describes it.
+"""The wrapped correlation of the counts of single cells. docs/method.md describes it.
 
 In this package a *cell* is a biological one, which is a row.
 """

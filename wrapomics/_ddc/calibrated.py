@@ -2,7 +2,7 @@
 
 A value's prediction is a + b x, where x is the weighted mean of its neighbours' predictions, and a and b come from a
 Huber regression. Its residual is divided by a standard error, and `ScalePrior` turns that ratio into a normal score.
-docs/flags.md describes the steps.
+docs/method.md describes the steps.
 
 On normal data, the scale estimate is close to a multiple of σ χ / √ν, and simulation gives the multiple and ν. That
 alone makes the ratio Student's t. But the other variables show which σ are likely, so the tail probability is averaged

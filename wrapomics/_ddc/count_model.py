@@ -1,4 +1,4 @@
-"""Fit FastDDC to the counts of single cells. docs/cell-flags.md describes the method."""
+"""Fit FastDDC to the counts of single cells. docs/method.md describes the method."""
 
 from __future__ import annotations
 

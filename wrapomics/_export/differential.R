@@ -259,6 +259,7 @@ plan_tests <- function(study) {
   list(tests = c(tests, if (nrow(cells) > 2) list(overall), trends), group = group, labels = labels)
 }
 
+# Subjects are not modelled by duplicateCorrelation, whose one correlation is too low for genes that depend on the donor.
 # Choose how a test treats the subjects. Returns each sample's unit, whose samples are averaged, and which is NA for
 # samples that stay out; and the subjects' columns of the model if the test is paired.
 choose_units <- function(test, study, group) {
@@ -281,6 +282,7 @@ choose_units <- function(test, study, group) {
 
 unit_sums <- function(rows, unit) unname(rowsum(as.matrix(rows)[!is.na(unit), , drop = FALSE], unit[!is.na(unit)]))
 
+# Each comparison is fitted as a coefficient, since contrasts.fit is only approximate with weights or gaps.
 # The design matrix of the units, or the reason why there is none. The tested columns come last. So where the gaps of
 # a variable leave them no estimate, it is they that are dropped, and the result is NA and not another comparison.
 build_model <- function(test, units, study) {

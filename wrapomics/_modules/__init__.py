@@ -1,1 +1,1 @@
-"""Modules of co-expressed genes, from the graph of wrapped correlations. docs/modules.md describes the method."""
+"""Modules of co-expressed genes, from the graph of wrapped correlations. docs/method.md describes the method."""

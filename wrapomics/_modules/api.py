@@ -179,6 +179,13 @@ def tl_modules(
     wrapomics.get.module_traits : Relate the modules to traits.
     wrapomics.write_modules : Export them for Cytoscape and for enrichment tools.
 
+    Notes
+    -----
+    With covariates, traits are tested given the same covariates, and new samples need them too. A new group is centred
+    on its own samples, so a sample that is alone in one has no eigengenes. In new data, memberships need 6 samples or
+    50 cells. A cell's score keeps the effects of groups and covariates, so that donors can be compared, and is nearer
+    to 0 in shallow cells.
+
     References
     ----------
     Langfelder, P. and Horvath, S. (2007). Eigengene networks for studying the relationships between co-expression

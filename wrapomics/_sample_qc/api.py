@@ -282,6 +282,13 @@ def sample_qc(
     --------
     wrapomics.get.sample_problems : List the findings with their evidence.
 
+    Notes
+    -----
+    Suspects that another column explains are listed in ``uns["qc"]["explained"]``. A column gets "cannot tell" if its
+    groups differ too little, or if more than two labels in every eight samples would be wrong. Many small groups, such
+    as donors, count as checked if 16 of 20 planted swaps are found. Where all replicates differ only by counting noise,
+    only exact copies count as duplicates.
+
     Examples
     --------
     >>> adata = wo.datasets.simulate(20, 500, loading=0, outliers=0)

@@ -79,7 +79,9 @@ class TableCommand(Command):
     table: Annotated[Path, Argument(help="The table, in any supported format.", show_default=False)]
     seed: Annotated[int, _option("The seed. The same one gives the same result.", "N", min=0)] = ScalingDefaults.rng
     layer: Annotated[str | None, _option("The layer of an h5ad or zarr store to use.", "NAME")] = None
-    samples_in: Annotated[str | None, _option("Where the samples are: columns (the default) or rows.", "WHERE")] = None
+    samples_in: Annotated[
+        str | None, _option("Where the samples are: columns or rows. By default it is inferred.", "WHERE")
+    ] = None
     sep: Annotated[str | None, _option("The field separator: a character, tab or space.", "CHAR")] = None
     decimal: Annotated[str | None, _option("The decimal mark: . or ,", "MARK")] = None
     encoding: Annotated[str | None, _option("The text encoding, such as cp1252.", "NAME")] = None

@@ -220,6 +220,18 @@ def read(
     --------
     write : Save the data with its results.
 
+    Notes
+    -----
+    From MaxQuant it takes the LFQ intensity, else the corrected reporter intensity, else the plain one. From FragPipe
+    it takes MaxLFQ if that is there. DIA-NN's rows must pass 0.01 in ``Global.Q.Value`` and ``Global.PG.Q.Value``, and
+    0.05 in ``Q.Value`` and ``PG.Q.Value``. Skyline's transitions are summed. From STAR it takes the strand with over
+    80% of each library's counts, or else both. The genes of 10x are named by symbol, and other features are left out.
+
+    If a file has several tables, the first is read that has at least half as many numbers as the largest. A header of
+    two rows, such as an analyte above ``Area`` and ``RT``, is joined, and one quantity is read. A column that the
+    sample sheet lists is always a sample. In a long table, repeated rows of a sample and a variable are averaged only
+    if they look like technical replicates, and otherwise an error asks for ``pivot``.
+
     Examples
     --------
     >>> import pathlib, tempfile
