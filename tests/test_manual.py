@@ -74,7 +74,8 @@ def write_bulk_study(rng):
     (intensities * np.where(kinds == "solvent", 0.01, 1)).to_csv("peaks.csv")
     run = {"type": kinds, "plate": np.arange(24) // 12, "injection": np.arange(24)}
     pd.DataFrame(run, names[:24]).to_csv("injections.csv")
-    pd.DataFrame(rng.lognormal(size=(80, 5)), columns=list("abcde")).to_csv("clinical.csv")
+    clinical = pd.DataFrame(rng.lognormal(size=(80, 5)), columns=list("abcde"))
+    clinical.assign(site=np.resize(["north", "south"], 80), age=rng.integers(20, 70, 80)).to_csv("clinical.csv")
 
 
 def write_cells(rng):

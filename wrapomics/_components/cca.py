@@ -47,10 +47,14 @@ class CCAResult(Generic[TableT]):
     ----------
     correlations
         The canonical correlations, from the largest down.
-    x_weights, y_weights
-        The weights of each side's centred variables, in the data's units.
-    x_scores, y_scores
-        The original rows times the weights, so outliers stand out.
+    x_weights
+        The weights of the centred variables of ``X``, in the data's units.
+    y_weights
+        The same for ``Y``.
+    x_scores
+        The original rows of ``X`` times the weights, so outliers stand out.
+    y_scores
+        The same for ``Y``.
     """
 
     correlations: FloatArray

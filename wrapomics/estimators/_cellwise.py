@@ -105,8 +105,10 @@ class CellMCD(OneToOneFeatureMixin, Transformer):
 
     Attributes
     ----------
-    location_, covariance_
-        The estimates; NaN for features that were set aside.
+    location_
+        Each feature's mean; NaN for features that were set aside.
+    covariance_
+        The covariance matrix, with NaN for the same features.
     flags_
         1 or -1 for the training values that were too high or too low.
 
@@ -164,10 +166,11 @@ class MacroPCA(ClassNamePrefixFeaturesOutMixin, Transformer):
 
     Attributes
     ----------
-    components_, mean_, explained_variance_, explained_variance_ratio_, n_components_
-        As in scikit-learn's PCA.
-    orthogonal_distances_, score_distances_, row_flags_
-        Those of the training rows.
+    components_
+        As in scikit-learn's PCA, like ``mean_``, ``explained_variance_``, ``explained_variance_ratio_`` and
+        ``n_components_``.
+    row_flags_
+        Which training rows are outliers. ``orthogonal_distances_`` and ``score_distances_`` have their distances.
 
     Examples
     --------
