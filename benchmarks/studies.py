@@ -37,10 +37,11 @@ def rejected_samples() -> None:
 
     def row(name: str, groupby: str) -> list[object]:
         adata = _study(name)
+        rejected = adata.obs.pop("excluded")  # the check reads every column, and must not see the answer
         problems = _problems(adata, groupby)
-        is_rejected = adata.obs["excluded"][problems["sample"]].to_numpy()
+        is_rejected = rejected[problems["sample"]].to_numpy()
         others = problems[~is_rejected].drop_duplicates("sample")["severity"]
-        found = f"{problems['sample'][is_rejected].nunique()} of {adata.obs['excluded'].sum()}"
+        found = f"{problems['sample'][is_rejected].nunique()} of {rejected.sum()}"
         return [name, found, (others == "clear").sum(), (others == "borderline").sum()]
 
     header = ["study", "rejected and found", "others, clear", "others, borderline"]
