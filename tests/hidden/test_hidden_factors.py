@@ -216,3 +216,14 @@ def test_the_few_genes_of_a_sex_that_the_sheet_lacks_make_no_groups():
     adata.X[:10, :8] += 15
     wo.tl.hidden_factors(adata)
     assert "hidden_factors_group" not in adata.obs
+
+
+def test_the_signs_of_factors_within_pairs_do_not_depend_on_the_order_of_the_samples():
+    adata, _ = study(40, 2)
+    adata.obs["donor"] = [f"d{at // 2}" for at in range(40)]
+    factors = wo.tl.hidden_factors(adata, ["donor"], copy=True).obsm["hidden_factors"]
+    assert factors.shape[1] >= 2
+    for seed in range(4):
+        shuffled = adata[np.random.default_rng(seed).permutation(40)].copy()
+        wo.tl.hidden_factors(shuffled, ["donor"])
+        close(shuffled.obsm["hidden_factors"].loc[factors.index], factors, 1e-4)

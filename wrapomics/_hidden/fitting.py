@@ -26,6 +26,7 @@ from ..transforms import Wrap
 
 MIN_LEFT_DF = 3  # with fewer degrees of freedom, one component cannot stand out from the others
 _MAX_FACTORS = 30  # to bound the time
+_NO_SKEW = 1e-6  # as the sum of cubes of a unit vector; less is rounding
 _CAP = 3.0  # robust standard deviations; wrapping at the start would erase a small batch
 _TESTED_GENES = 2000  # evenly spaced, to bound the time
 _TESTED_VALUES, _LEAST_TESTED = 2**21, 256  # among over 1,000 samples, fewer genes are permuted
@@ -236,16 +237,19 @@ def _count(Z: np.ndarray, basis: np.ndarray, seed: int) -> int:
     return int(np.cumprod(observed > by_chance).sum())
 
 
-def _skewed_up(vectors: np.ndarray) -> np.ndarray:
-    """Choose each column's sign so that its skewness is positive."""
-    return np.asarray(vectors * np.where((vectors**3).sum(axis=0) < 0, -1, 1))
+def _skewed_up(vectors: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Choose each column's sign so that its skewness is positive, or if it has none, as in pairs, its loadings'."""
+    skews = (vectors**3).sum(axis=0)
+    skews = np.where(abs(skews) > _NO_SKEW, skews, (loadings**3).sum(axis=0))
+    return np.asarray(vectors * np.where(skews < 0, -1, 1))
 
 
 def _components(Y: np.ndarray, basis: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first components of what ``basis`` leaves of each row, scaled to length 1, and their shares."""
     Z = np.concatenate(by_blocks(lambda span: _unit(_without(Y[span], basis), 1), Y))
     vectors = principal_axes(Z, count)
-    return _skewed_up(vectors), np.square(Z @ vectors).sum(axis=0) / np.vdot(Z, Z)
+    loadings = Z @ vectors
+    return _skewed_up(vectors, loadings), np.square(loadings).sum(axis=0) / np.vdot(Z, Z)
 
 
 def _plain_components(Y: np.ndarray, basis: np.ndarray) -> _Components:
@@ -259,9 +263,10 @@ def _plain_components(Y: np.ndarray, basis: np.ndarray) -> _Components:
     lengths = np.linalg.norm(_without(Z, basis), axis=1, keepdims=True).clip(1e-150)
     Z *= np.minimum(np.sort(lengths, axis=0)[-_ONE_LOCUS - 1 :][0] / lengths, 1)
     residuals = _without(Z, basis)
-    vectors = _skewed_up(principal_axes(residuals, min(_MAX_DIMENSIONS, len(Z), len(basis) - basis.shape[1])))
-    shares = np.square(residuals @ vectors).sum(axis=0) / max(np.vdot(residuals, residuals), 1e-150)
-    return _Components.of(Z, basis, vectors, shares)
+    vectors = principal_axes(residuals, min(_MAX_DIMENSIONS, len(Z), len(basis) - basis.shape[1]))
+    loadings = residuals @ vectors
+    shares = np.square(loadings).sum(axis=0) / max(np.vdot(residuals, residuals), 1e-150)
+    return _Components.of(Z, basis, _skewed_up(vectors, loadings), shares)
 
 
 def _scales(residuals: np.ndarray) -> np.ndarray:
@@ -339,7 +344,7 @@ def _with_imbalance(
     within = np.linalg.qr(_without(whole.T, basis).T)[0]
     loadings = kept @ within
     variances, turn = leading_eigenpairs(loadings.T @ loadings, count)
-    within = _skewed_up(within @ turn)
+    within = _skewed_up(within @ turn, loadings @ turn)
     imbalance, by_chance = axes.T @ whole @ np.linalg.pinv(within.T @ whole), df**-0.5
     is_effect = moves_most[:, None] | (abs(imbalance) > max(_MAX_IMBALANCE, _BEYOND_CHANCE * by_chance))
     shown = np.zeros_like(imbalance)
