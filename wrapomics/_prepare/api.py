@@ -50,7 +50,6 @@ class PreparedValues(NamedTuple):
     original: Values  # None if the values have not changed
     depth: np.ndarray | None
     entry: dict[str, Any]
-    are_cells: bool
 
 
 def _measurements(adata: AnnData, layer: str | None) -> tuple[Matrix, np.ndarray, list[str]]:
@@ -108,7 +107,7 @@ def prepare_values(
         original = original.copy()  # it may be ``.X`` itself, which anndata can overwrite in place
     is_shared = is_unchanged and layer is not None and matrix.in_memory
     values = result.values.copy() if is_shared else result.values
-    return PreparedValues(values, included[result.kept], original, result.depth, entry, result.are_cells)
+    return PreparedValues(values, included[result.kept], original, result.depth, entry)
 
 
 def _slots(result: PreparedValues) -> dict[str, Any]:
@@ -192,11 +191,6 @@ def pp_prepare(
         raise ValueError(f"The data {cause}. Pass layer='original' to start from that layer, or rename it.")
     with running(n_jobs, progress):
         result = prepare_values(adata, kind, layer, reference=reference)
-    if result.are_cells:
-        warn(
-            "The rows look like single cells, so weakly counted genes were kept. Depth still makes the logs of "
-            "unrelated genes correlate, so for co-expression and modules pass kind='counts', layer='original'."
-        )
     target = adata.copy() if copy else adata
     if not np.array_equal(result.kept, np.arange(target.n_vars)):
         target._inplace_subset_var(result.kept)  # as scanpy's filters do; anndata has no public way
