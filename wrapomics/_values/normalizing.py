@@ -58,6 +58,9 @@ class DepthModel(Part):
 
 
 MIN_MEAN_COUNT = 10  # of a well-counted gene; DESeq2 and edgeR advise filters near this
+# Of the genes that are seen, the share that is well counted. Below the first no weak gene is dropped, and from the
+# second all are. Not tuned; bulk RNA-seq has 0.35 or more, and sums of few cells 0.01 to 0.3.
+_DEEP_SHARES = (0.2, 0.25)
 _MIN_SEEN = 3  # samples or cells that have a gene; scanpy's tutorials use this for cells
 # A gene is switched on in a sample that has so many counts of it, and so many times the others' mean. Not tuned
 _SWITCHED_COUNT, _SWITCHED_FOLD = 50, 10
@@ -77,7 +80,6 @@ class Prepared(NamedTuple):
     steps: list[str]
     depth: np.ndarray | None = None
     pseudo_count: float = 1.0
-    are_cells: bool = False
     depth_model: DepthModel | None = None
 
     @property
@@ -200,6 +202,13 @@ def _switched_genes(matrix: Matrix, kept: np.ndarray, means: np.ndarray, depths:
     return np.asarray(others[peaks > (np.sort(peaks)[-most - 1] if len(peaks) > most else 0)])
 
 
+def _least_mean(means: np.ndarray, is_seen_enough: np.ndarray) -> float:
+    """Return the mean count that a gene needs. It rises gradually with the depth, so that no one gene decides it."""
+    dropped = np.interp((means >= MIN_MEAN_COUNT).sum() / max(int((means > 0).sum()), 1), _DEEP_SHARES, (0, 1))
+    weak = means[is_seen_enough & (means < MIN_MEAN_COUNT)]
+    return float(f"{np.quantile(np.append(weak, [0, MIN_MEAN_COUNT]), dropped):.2g}")
+
+
 def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells: bool) -> Prepared:
     """Drop the genes that have few counts in every sample, divide by depth, and take log2(1 + x)."""
     n, d = matrix.shape
@@ -207,11 +216,11 @@ def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells
     model = count_depths(totals, per_gene)
     seen, mean, is_reference = per_gene[0], model.typical, model.is_reference
     least = _MIN_SEEN if are_cells else max(_MIN_SEEN, n // 10)
-    deep = not are_cells and (mean >= MIN_MEAN_COUNT).sum() >= (seen > 0).sum() / 4
-    kept = np.flatnonzero((seen >= least) & (mean >= MIN_MEAN_COUNT * deep))
+    least_mean = 0 if are_cells else _least_mean(mean, seen >= least)
+    kept = np.flatnonzero((seen >= least) & (mean >= least_mean))
     rule = f"seen in at least {least:,} {'cells' if are_cells else 'samples'}"
-    if deep:
-        rule += f" with a mean count of at least {MIN_MEAN_COUNT}"
+    if least_mean:
+        rule += f" with a mean count of at least {least_mean:g}"
     if len(kept) == 0:
         raise ValueError(
             f"These look like counts, but no gene is {rule}. If they are not counts, say so with "
@@ -226,7 +235,7 @@ def _prepare_counts(matrix: Matrix, found: Decision, steps: list[str], are_cells
     how = f"median ratio to the mean of {is_reference.sum():,} well-counted genes"
     steps += [f"Divided each sample by its depth: its {how if is_reference.any() else 'total count'}."]
     logs = _log(matrix.columns(kept), depth, 1.0)
-    return Prepared(logs, kept, found, [*steps, "Took log2(1 + x)."], depth, 1.0, are_cells, model)
+    return Prepared(logs, kept, found, [*steps, "Took log2(1 + x)."], depth, 1.0, model)
 
 
 def intensity_depths(matrix: Matrix, pseudo_count: float) -> DepthModel | None:
@@ -272,7 +281,7 @@ def prepare(
         steps.append("Took log2(1 + x)." if pseudo_count == 1 else f"Took log2(1 + {1 / pseudo_count:,.0f} x).")
     else:
         steps.append("Took log2(x)." + ("" if (sample.values > 0).all() else " Values of 0 or less count as missing."))
-    return Prepared(_log(matrix, depth, pseudo_count), everything, found, steps, depth, pseudo_count, False, model)
+    return Prepared(_log(matrix, depth, pseudo_count), everything, found, steps, depth, pseudo_count, model)
 
 
 def prepare_like(
