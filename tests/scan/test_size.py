@@ -149,8 +149,15 @@ def test_the_nearest_sample_is_that_of_a_search_of_all_pairs(gaps):
 def test_sampled_columns_span_the_means_and_avoid_gaps():
     values = np.arange(100.0) + np.random.default_rng(0).uniform(0.1, 0.2, (6, 100))
     values[:4, 80:90], values[:4, 90:] = np.nan, 0
-    same(as_matrix(values).sample_columns(4), [10, 30, 50, 70])
-    same(as_matrix(sparse.csr_matrix(values[:, ::-1])).sample_columns(4), [29, 49, 69, 89])
+    same(as_matrix(values).sample_columns(4), [19, 20, 59, 60])
+    same(as_matrix(sparse.csr_matrix(values[:, ::-1])).sample_columns(4), [39, 40, 79, 80])
+
+
+def test_dropping_a_column_replaces_few_of_the_sampled_ones():
+    values = np.random.default_rng(0).normal(size=(6, 5000))
+    values[:, 0] = -9
+    before, after = as_matrix(values).sample_columns(900), as_matrix(values[:, 1:]).sample_columns(900) + 1
+    assert len(np.setdiff1d(before, after)) <= 30
 
 
 def test_many_empty_rows_are_left_out_of_a_table_on_disk():

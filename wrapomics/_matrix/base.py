@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
@@ -96,7 +97,8 @@ class Matrix(ABC):
     def sample_columns(self, size: int) -> np.ndarray:
         """Return the ascending positions of at most ``size`` columns, the same ones in any order of rows and columns.
 
-        They are spread evenly over the columns' means. Those that are mostly gaps or zeros come last.
+        They are spread evenly over the columns' means, in runs of consecutive ranks: a change that moves the ranks by
+        one then replaces one column of each run, and not all. Those that are mostly gaps or zeros come last.
         """
         n, d = self.shape
         if d <= size:
@@ -104,7 +106,9 @@ class Matrix(ABC):
         counts, sums, squares = self.sum_rows(_column_sums)
         order = np.lexsort((squares, sums / np.maximum(counts, 1), -np.minimum(counts, n / 2)))
         candidates = max(int((counts >= n / 2).sum()), size)
-        return np.sort(order[(2 * np.arange(size) + 1) * candidates // (2 * size)])
+        places, runs = np.arange(size), math.isqrt(size)
+        skipped = (2 * (places * runs // size) + 1) * (candidates - size) // (2 * runs)
+        return np.sort(order[places + skipped])
 
     @property
     def is_large_and_sparse(self) -> bool:
