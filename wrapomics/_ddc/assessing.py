@@ -52,6 +52,7 @@ class Detection:
     row_flagged: np.ndarray
     row_checksums: np.ndarray | None
     row_depths: np.ndarray | None = None  # of single cells, which are compared by them
+    row_fdr: float | None = None  # a flagged row must also be a discovery at this rate, if the model is calibrated
 
     @cached_property
     def row_scores(self) -> np.ndarray:
@@ -69,10 +70,11 @@ class Detection:
     def row_cutoff(self) -> float:
         """Rows that score above this are flagged."""
         fdr = self.model.params.get("fdr")
-        pvalues = self.row_pvalues
-        if fdr is None or pvalues is None:
+        pvalues, rate = self.row_pvalues, fdr or self.row_fdr
+        if rate is None or pvalues is None:
             return self.model.cutoff
-        return -float(ndtri(fdr_threshold(pvalues, int((~np.isnan(pvalues)).sum()), fdr)))
+        cutoff = -float(ndtri(fdr_threshold(pvalues, int((~np.isnan(pvalues)).sum()), rate)))
+        return cutoff if fdr else max(cutoff, self.model.cutoff)
 
     @property
     def row_flags(self) -> np.ndarray:

@@ -22,6 +22,7 @@ from .._design.regression import Trait
 from .._design.study import StudyDesign
 from .._hidden.fitting import MIN_GROUPED_SAMPLES, TooFewVariablesError, affordable_covariates
 from .._outliers.fitting import CohortOptions
+from .._outliers.result import FlagRule
 from .._prepare.api import prepared
 from .._prepare.donors import rows_as_samples
 from .._prepare.slots import kind_of_prepared, prepared_kind, unprepared_source
@@ -57,8 +58,12 @@ def _sampled(adata: AnnData, size: int) -> np.ndarray | None:
 
 
 def _store_fastddc(adata: AnnData, options: DDCOptions, mask: np.ndarray | None, reference: AnnData | None) -> None:
-    """Do what `tl.fastddc` does, but take a reference's fit as it is, though it be of a sample of the variables."""
+    """Do what `tl.fastddc` does, but take a reference's fit as it is, though it be of a sample of the variables.
+
+    Unless the method is the published one, allow for the number of samples, of which a fixed cutoff flags 1 in 200.
+    """
     detection, read = detect_in(adata, options, LAYERS, "ddc", None, mask, reference=reference, only_scores=True)
+    detection = replace(detection, row_fdr=FlagRule.fdr)
     write(adata, False, **ddc_slots(detection, read_matrix(adata, read["layer"]), "ddc", read))
 
 
