@@ -26,6 +26,7 @@ SUITES = (
     "verdicts",
     "export",
     "held_out",
+    "steadiness",
     "modules",
     "references",
     "cells",

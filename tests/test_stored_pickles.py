@@ -185,3 +185,8 @@ def test_pickled_modules_take_their_covariates_out_as_they_did():
     unpickler = NameRecorder(pickle.dumps(loaded))
     close(unpickler.load().apply(new[:, :-1], covariates={"batch": list("abc"), "age": new[:, -1]}), expected, 1e-6)
     assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
+
+
+def test_a_stored_cohort_with_mixed_noise_levels_gives_what_it_gave():
+    model, new, expected = load(ARCHIVES[0].with_name("mixed-noise-pickles-format-3.zip"), "OutlierModel")
+    close(model.apply(new).residuals, expected, 1e-3)

@@ -74,8 +74,8 @@ class _Normal(NamedTuple):
         gradient = values @ self.precision
         diagonal = np.tile(np.diag(self.precision), (n, 1))
         scratch = new_scratch(d, int((~is_used).sum(axis=1).max(initial=0)))
-        no_update = np.zeros((n, d)), np.zeros(n)
-        condition_on_observed(self.precision, *no_update, ~is_used, *scratch, values, gradient, diagonal)
+        no_update = np.zeros(n), np.zeros((n, d)), np.zeros(n)
+        condition_on_observed(self.precision[None], *no_update, ~is_used, *scratch, values, gradient, diagonal)
         return self.mean + values - gradient / diagonal, 1 / diagonal
 
     def costs(self, Z: np.ndarray, is_used: np.ndarray) -> np.ndarray:

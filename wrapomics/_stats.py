@@ -148,6 +148,8 @@ def group_members(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
 
 # Orders of the variables and the samples that depend on their values alone, and not on the input's order.
 
+_SORTING_VARIABLES = 8  # each breaks the ties of those before
+
 
 def z_score_sums(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sums of the absolute z-scores of some variables in rows: for each variable, and for each sample."""
@@ -159,6 +161,27 @@ def content_order(sums: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
     """Return an order of the variables and one of the samples, from the `z_score_sums` of consecutive blocks."""
     of_variables, of_samples = zip(*sums, strict=True)
     return np.argsort(np.concatenate(of_variables), kind="stable"), np.argsort(sum(of_samples), kind="stable")
+
+
+def _distinct_steps(values: np.ndarray) -> np.ndarray:
+    """Return each row's number of distinct values in float32, less one."""
+    with np.errstate(over="ignore"):
+        ordered = values.astype(np.float32, order="C")
+    ordered.sort(axis=1)
+    return np.asarray((ordered[:, 1:] > ordered[:, :-1]).sum(axis=1))
+
+
+def steady_order(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return orders of the variables, which are in rows, and of the samples, and each variable's mean absolute z-score.
+
+    The samples are sorted by one of the variables with the fewest ties, so no change in another variable moves them.
+    In `content_order`, one changed value can move a sample, and with it the places of all that it passes.
+    """
+    sums = by_blocks(lambda span: z_score_sums(without_infinities(values[span]).astype(float, copy=False)), values)
+    variables, samples = content_order(sums)
+    sizes = np.concatenate([of_variables for of_variables, _ in sums]) / values.shape[1]
+    sorting = np.lexsort((sizes, along_rows(_distinct_steps, values)))[-_SORTING_VARIABLES:]
+    return variables, samples[np.lexsort(values[np.ix_(sorting, samples)])], sizes
 
 
 # Conversions between normal scores, p-values and false discovery rates.

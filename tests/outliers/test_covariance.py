@@ -24,12 +24,17 @@ def test_a_prediction_is_that_of_a_fit_without_its_cell_and_variable(gap_share):
     Y = rng.standard_normal((d, 2)) @ rng.standard_normal((2, n)) + rng.standard_normal((d, n))
     design = np.column_stack([np.ones(n), rng.standard_normal(n)])
     is_gap = rng.random((d, n)) < gap_share
-    system = _Eigensystem(Y.T @ Y / d, linalg.null_space(design.T), d, has_gaps=True)
+    contrasts = linalg.null_space(design.T)
+    S_all = contrasts.T @ Y.T @ Y @ contrasts / d
+    system = _Eigensystem(Y.T @ Y / d, contrasts, d, has_gaps=True)
     prediction, _, noise, mean_variance = system.predict(Y, is_gap, np.ones(d, bool))
     for j, i in np.ndindex(d, n):
-        others = np.delete(Y, j, axis=0)
+        level, mix = int(noise[j]), noise[j] % 1
+        low, high = (np.linalg.inv(S_all + each * np.eye(n - 2)) for each in _NOISE_LEVELS[[level, min(level + 1, 7)]])
+        own = contrasts.T @ Y[j]
+        S = contrasts @ (np.linalg.inv((1 - mix) * low + mix * high) - np.outer(own, own) / d) @ contrasts.T
         # A very wide prior on the design's coefficients stands for a flat one.
-        S = others.T @ others / d + _NOISE_LEVELS[noise[j]] * (np.eye(n) + 1e7 * design @ design.T)
+        S += 1e7 * _NOISE_LEVELS[level] * design @ design.T
         known = ~is_gap[j] & (np.arange(n) != i)
         weights = np.linalg.solve(S[np.ix_(known, known)], S[known, i])
         assert prediction.values[j, i] == pytest.approx(weights @ Y[j, known], abs=1e-3)
@@ -53,7 +58,8 @@ def test_the_gradient_of_the_trend_is_the_numerical_one():
     rng = np.random.default_rng(0)
     cells = LeftOut(rng.chisquare(5, 50), np.full(50, 5.0), rng.standard_normal(50), rng.standard_normal((50, 2)))
     squares, at = rng.chisquare(1, 50), np.array([0.2, -0.1, 1.0, 0.4, 0.1, -0.3])
-    close(_deviance(at, squares, cells)[1], optimize.approx_fprime(at, lambda x: _deviance(x, squares, cells)[0]), 1e-5)
+    given = squares, rng.dirichlet(np.ones(50)), cells
+    close(_deviance(at, *given)[1], optimize.approx_fprime(at, lambda x: _deviance(x, *given)[0]), 1e-5)
 
 
 @pytest.mark.parametrize("quantile", [0, 0.5, 0.8, 1])

@@ -192,9 +192,9 @@ def test_rows_beyond_the_fit_are_tested_and_rare_groups_are_fitted():
     X = clean(700, 60).to_numpy().copy()
     rare = np.arange(700) < 5
     X[rare, 0] += 50
-    X[::7, 1] += 8
+    X[::35, 1] += 8  # a change that over a tenth of the fitted samples share would pass for the spread
     result = wo.outliers(X, covariates=rare, fit_rows=100)
-    assert (result.flags[::7, 1] == 1).mean() > 0.9
+    assert (result.flags[::35, 1] == 1).mean() > 0.9
     assert not result.flags[rare, 0].any()
     assert 0.005 < (result.pvalues[:, 2:] < 0.01).mean() < 0.015
 

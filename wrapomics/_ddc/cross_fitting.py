@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import softmax, stdtrit
 
 from .._kernels.ddc import MIN_SHARED_ROWS, HuberFit, fit_huber
 from .._matrix import Matrix
@@ -18,7 +18,7 @@ from .._scaling.standardize import Standardizer, Status
 from .._scaling.transformed import TransformedData, mapped
 from .._search.choosing import KNNResult, find_neighbors
 from .._search.exact import SPARE_CANDIDATES, ClassicCorrelation, Search, left_out_candidates, wrapped_correlation
-from .._stats import normal_cutoff, row_means
+from .._stats import normal_cutoff, steady_order
 from .._types import SearchMethod
 from .._values.evidence import MIN_ASSAY_VARIABLES
 from .calibrated import CalibratedModel, Fold, ScalePrior, predict_from_neighbors, residual_sd, se_inflation
@@ -36,6 +36,8 @@ _FOLDS_BY_MAX_ROWS = {50: 10, 300: 5}  # with more rows than any of these, there
 _MIN_FOLDS = 3
 _LEAVE_ONE_OUT_UP_TO = 12
 _INFLATION_SCALES = (np.inf, *np.geomspace(4, 0.125, 11))
+_NO_INFLATION = 1e-9  # as an inverse scale
+_NEAR_TIE = 0.5  # in deviance; the likelihood itself would have 2, and leave a small table at the middle of the grid
 
 
 def _fold_count(n: int) -> int:
@@ -82,7 +84,10 @@ def fold_search(d: int, search: SearchMethod) -> Search:
 
 
 def likeliest_inflation_scale(errors: np.ndarray, neighbor_variance: np.ndarray) -> float:
-    """Choose the parameter of `se_inflation` from a grid. Errors are taken as normal, with a scale for each row."""
+    """Estimate the parameter of `se_inflation`. Errors are taken as normal, with a scale for each row.
+
+    It is the likeliest on a grid, or between those that nearly tie, as one value could tip the choice among them.
+    """
     seen = ~np.isnan(errors)
     count = seen.sum(axis=1)
     squares = np.nan_to_num(errors) ** 2
@@ -92,7 +97,8 @@ def likeliest_inflation_scale(errors: np.ndarray, neighbor_variance: np.ndarray)
         own = np.log(np.maximum((squares / variance).sum(axis=1), np.finfo(squares.dtype).tiny))
         return float(count @ own + np.log(variance[seen]).sum())
 
-    return float(_INFLATION_SCALES[np.argmin(parallel_map(deviance, _INFLATION_SCALES))])
+    weights = softmax(-np.array(parallel_map(deviance, _INFLATION_SCALES)) / _NEAR_TIE)
+    return 1 / max(float(weights @ np.reciprocal(_INFLATION_SCALES)), _NO_INFLATION)
 
 
 _MIN_ROWS = 4  # so that three remain when one is left out
@@ -243,7 +249,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: b
 
     # Find neighbours without each fold, and predict its rows from them.
     Z = standardized(data, fit.loc, fit.scale, options.scaling.zeros)
-    order = np.argsort(row_means(np.tanh(Z[:, :n].T) ** 2), kind="stable") if by_content else all_rows
+    order = steady_order(training.given.dense().T)[1] if by_content else all_rows
     held_out = [np.sort(order[rows]) for rows in draw_folds(n, options.scaling.seed)]
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
     fold_graphs = _fold_graphs(data, fit, options, search, held_out)
@@ -261,7 +267,8 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: b
     common_slope = _common_slope(Z, P, ~standalone)
     first_fit = _fit_regressions(Z, P, np.ones_like(P), all_rows, common_slope)
     standalone |= ~(first_fit.scale > min_scale)
-    few = order[:: -(-n // _SAMPLED_ROWS)] if by_content else order[:_SAMPLED_ROWS]
+    step = math.ceil(n / _SAMPLED_ROWS * min(d / _SAMPLED_VARIABLES, 1))  # a narrow table affords more rows
+    few = order[::step] if by_content else order[:_SAMPLED_ROWS]
     inflation_scale = _fit_inflation_scale(Z[:, few], P[:, few], neighbor_variance[:, few], first_fit, ~standalone)
     P[standalone] = 0
     neighbor_variance[standalone] = 0

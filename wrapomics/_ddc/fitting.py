@@ -45,6 +45,7 @@ class TrainingData(NamedTuple):
     notes: list[str]
     reading: Reading
     rescaling: Rescaling | None  # of the usable variables; ``data`` and ``fit`` are on its scale
+    given: Matrix  # ``data`` before any rescaling
 
     @property
     def kind(self) -> str:
@@ -128,11 +129,12 @@ def select_training(matrix: Matrix, scaling: StandardizeOptions, kind: str) -> T
             rows = rows[kept]
             fit = _refitted(fit, fit_sample(sample.columns(usable), scaling, Labels()), usable)
             usable = _usable(fit, labels)
-    data, fit, rescaling = _rescaled(sample.columns(usable), fit, reading, labels)
+    given = sample.columns(usable)
+    data, fit, rescaling = _rescaled(given, fit, reading, labels)
     if rare := int((fit.status == Status.rare).sum()):
         notes.append(f"{counted(rare, 'variable')} with a median count below {MIN_COUNT}: set aside as rare.")
     notes = status_note(fit.status, labels, "set aside") + notes
-    return TrainingData(data, rows, fit, notes, reading, rescaling)
+    return TrainingData(data, rows, fit, notes, reading, rescaling, given)
 
 
 def _neighbors(data: Matrix, fit: Standardizer, Z: np.ndarray, options: DDCOptions) -> KNNResult:

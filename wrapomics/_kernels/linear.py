@@ -78,9 +78,9 @@ def clipped_rows(R: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
 # ------------------------------------------------------------------------------
 # Condition a normal vector on its observed entries, for each variable in the model of `outliers`.
 #
-# A variable's values y over the n samples have the precision matrix Q = P + gain u uᵀ, where P is shared by many
-# variables and u is the variable's own vector. With G its gaps, their conditional mean is y_G - Q_GG⁻¹ (Qy)_G, and
-# their covariance Q_GG⁻¹. The observed values then have the precision Q - Q_·G Q_GG⁻¹ Q_G·.
+# A variable's values y over the n samples have the precision matrix Q = P + gain u uᵀ, where P mixes two matrices
+# that many variables share, and u is the variable's own vector. With G its gaps, their conditional mean is
+# y_G - Q_GG⁻¹ (Qy)_G, and their covariance Q_GG⁻¹. The observed values then have the precision Q - Q_·G Q_GG⁻¹ Q_G·.
 
 # Added to the diagonal of Q_GG, as a share of it. Gaps that no observed value informs then get a huge variance.
 _RIDGE = 1e-7
@@ -108,15 +108,15 @@ def _subtract_earlier_rows(rows: Out, a: int, gap: int, width: int) -> None:
 
 
 @helper
-def _eliminate(P: In, u: In, gain: float, gaps: Out, m: int, rows: Out) -> None:
+def _eliminate(P: In, mix: float, u: In, gain: float, gaps: Out, m: int, rows: Out) -> None:
     """Set ``rows[:m]`` to L⁻¹ Q_G· followed by L⁻¹, where L is the Cholesky factor of Q_GG."""
     n = len(u)
     for a in range(m):
         row = rows[a]
-        shared = P[gaps[a]]
+        first, second = P[0, gaps[a]], P[len(P) - 1, gaps[a]]
         own = gain * u[gaps[a]]
         for i in range(n):
-            row[i] = shared[i] + own * u[i]
+            row[i] = first[i] + mix * (second[i] - first[i]) + own * u[i]
         row[n:] = 0.0
         row[n + a] = 1.0
         ridge = _RIDGE * row[gaps[a]]
@@ -129,13 +129,23 @@ def _eliminate(P: In, u: In, gain: float, gaps: Out, m: int, rows: Out) -> None:
 
 @kernel
 def condition_on_observed(
-    P: In, U: In, gains: In, is_gap: In, gaps: Out, rows: Out, work: Out, Y: Out, gradient: Out, diagonal: Out
+    P: In,
+    mixes: In,
+    U: In,
+    gains: In,
+    is_gap: In,
+    gaps: Out,
+    rows: Out,
+    work: Out,
+    Y: Out,
+    gradient: Out,
+    diagonal: Out,
 ) -> None:
     """Fill the gaps of each row of Y, of shape (d, n), by their conditional means.
 
     On entry, ``gradient`` is Qy and ``diagonal`` is that of Q. On return they are those of the observed values alone,
     and in a gap they are 0 and the inverse of its conditional variance. ``gaps``, ``rows`` and ``work`` come from
-    `new_scratch`.
+    `new_scratch`. P holds one or two matrices, and ``mixes`` each row's share of the last.
     """
     n = Y.shape[1]
     change = work[0]  # Q_·G Q_GG⁻¹ (Qy)_G, followed by Q_GG⁻¹ (Qy)_G
@@ -145,7 +155,7 @@ def condition_on_observed(
         for i in range(n):
             gaps[m] = i
             m += is_gap[j, i]
-        _eliminate(P, U[j], gains[j], gaps, m, rows)
+        _eliminate(P, mixes[j], U[j], gains[j], gaps, m, rows)
         work[:] = 0.0
         for a in range(m):
             row = rows[a]

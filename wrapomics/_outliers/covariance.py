@@ -10,26 +10,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg
+from scipy.special import softmax
 
 from .._design.matrix import ColumnSpace
 from .._kernels.linear import condition_on_observed, new_scratch
-from .._schema import Part, stored
-from .._stats import (
-    by_blocks,
-    evenly_spaced,
-    row_counts,
-    row_means,
-    row_quantiles,
-    row_scales,
-    sum_over_blocks,
-    wrapped,
-)
+from .._schema import Part, State, stored
+from .._stats import by_blocks, row_counts, row_means, row_quantiles, row_scales, sum_over_blocks, wrapped
+from .sampling import Informative
 
 # The candidates for λ, in units of the variance of a variable's errors. They run from all shared to none.
+# Between two of them the precisions are mixed, as a step from one to the next moves a normal score by up to 0.4.
 _NOISE_LEVELS = np.array([0.03, 0.1, 0.3, 1, 3, 10, 100, 10_000])
 _SAMPLED_VARIABLES = 4096  # for a sample's scale; its standard error is then about 1%
 _MIN_SCALE = 1e-3  # of the errors, in z-scores; below this a variable is a copy of others
@@ -69,6 +64,11 @@ def as_column(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float32)[:, None]
 
 
+def _shares_of_levels(noise: np.ndarray, dtype: DTypeLike = np.float32) -> np.ndarray:
+    """Return for each position in `_NOISE_LEVELS`, which need not be whole, the share of every level."""
+    return np.asarray(np.maximum(1 - abs(noise[:, None] - np.arange(len(_NOISE_LEVELS))), 0), dtype)
+
+
 class Prediction(NamedTuple):
     """Predictions in z-scores, and the variances of their errors relative to the variable's mean variance.
 
@@ -89,9 +89,22 @@ class SampleCovariance(Part):
     coefficients: np.ndarray = stored("var")  # of the design
     weight: np.ndarray = stored("var")  # turns z-scores into the units of S
     noise: np.ndarray = stored("var")  # a position in `_NOISE_LEVELS`
+    noise_mix: np.ndarray = stored("var")  # the share of the next level
     mean_variance: np.ndarray = stored("var")  # the mean of 1 / Pᵢᵢ, as it would be without gaps
     scale: np.ndarray = stored("var")  # of the errors, in z-scores
     informative: np.ndarray = stored("var")  # whether the variable went into S
+    tickets: np.ndarray = stored("var")  # see `Informative`
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Rebuild the model, which may have been stored without mixed noise levels and without tickets."""
+        zeros = np.zeros(len(state["scale"]), np.uint16)
+        return super().from_state({"noise_mix": zeros, "tickets": zeros, **state})
+
+    @property
+    def pool(self) -> Informative:
+        """The variables that went into S, to draw from."""
+        return Informative(self.informative, self.tickets)
 
     def subset(self, chosen: np.ndarray) -> SampleCovariance:
         """Return the model for some of the variables, with S estimated from those alone."""
@@ -106,8 +119,16 @@ class SampleCovariance(Part):
         return np.asarray(1 / (self.eigenvalues + _NOISE_LEVELS[:, None]))
 
     @cached_property
+    def _level_shares(self) -> np.ndarray:
+        return _shares_of_levels(self.noise + self.noise_mix)
+
+    def _at_own_level(self, at_levels: np.ndarray) -> np.ndarray:
+        """Turn a row for each noise level into one for each variable."""
+        return np.asarray(self._level_shares @ at_levels.astype(np.float32))
+
+    @cached_property
     def _shrunk_scores(self) -> np.ndarray:
-        return np.asarray(self.scores * self._inverse_spectra.astype(np.float32)[self.noise])
+        return np.asarray(self.scores * self._at_own_level(self._inverse_spectra))
 
     @cached_property
     def _leverages(self) -> np.ndarray:
@@ -147,7 +168,7 @@ class SampleCovariance(Part):
 
     @cached_property
     def _compared(self) -> np.ndarray:
-        return evenly_spaced(self.informative, max(_SAMPLED_VARIABLES, 4 * self.scores.shape[1]))
+        return self.pool.sampled(max(_SAMPLED_VARIABLES, 4 * self.scores.shape[1]))
 
     @cached_property
     def _twin_regression(self) -> np.ndarray:
@@ -167,11 +188,11 @@ class SampleCovariance(Part):
         if twins.any():  # take their direction out of the inverse of S + λI
             precisions = np.maximum(self._inverse_spectra @ twins**2, 1e-300)
             along, own = self._inverse_spectra @ (twins * covariances), self._shrunk_scores @ twins
-            fitted = fitted - own * (along / precisions)[self.noise]
-            leverage = leverage - share * own**2 / precisions[self.noise]
+            fitted = fitted - own * self._at_own_level(along / precisions)
+            leverage = leverage - share * own**2 / (self._level_shares @ precisions)
             at_levels += along**2 / precisions
-        unexplained = at_levels.astype(np.float32)[self.noise] - (clean - fitted) ** 2 * (share / (1 - leverage))
-        variances = as_column(_NOISE_LEVELS[self.noise]) + np.maximum(unexplained, 0) / observed_share
+        unexplained = self._at_own_level(at_levels) - (clean - fitted) ** 2 * (share / (1 - leverage))
+        variances = 1 / self._at_own_level(1 / _NOISE_LEVELS[:, None]) + np.maximum(unexplained, 0) / observed_share
         left_out = (fitted - leverage * clean) / (1 - leverage)
         return fitted, Prediction(left_out, variances / as_column(self.mean_variance))
 
@@ -207,7 +228,7 @@ class SampleCovariance(Part):
         is_gap = np.isnan(Y)
         observed_share = np.maximum(row_means(~is_gap[self.informative].T), 1 / len(Z)).astype(np.float32)
         clean = wrapped(Z - baseline, _FIRST_WIDTH * self.width) * weight
-        sampled = sampled_variables(self.informative)
+        sampled = sampled_variables(self.pool)
         for _ in range(rounds):
             fitted, (predicted, variances) = self._regress(clean, observed_share, twins)
             spread = as_column(self.scale * self.weight) * np.sqrt(variances)
@@ -217,9 +238,9 @@ class SampleCovariance(Part):
         return Prediction(baseline + predicted / weight, variances * inflation)
 
 
-def sampled_variables(informative: np.ndarray) -> np.ndarray:
+def sampled_variables(informative: Informative) -> np.ndarray:
     """Return the positions of the variables for `sample_scales`."""
-    return evenly_spaced(informative, _SAMPLED_VARIABLES)
+    return informative.sampled(_SAMPLED_VARIABLES)
 
 
 def sample_scales(z: np.ndarray) -> np.ndarray:
@@ -240,7 +261,7 @@ class _Eigensystem:
         self.inverse_spectra = 1 / (self.eigenvalues + _NOISE_LEVELS[:, None])
         self.log_determinants = -np.log(self.inverse_spectra).sum(axis=1)
         self.diagonals = self.inverse_spectra @ (self.axes**2).T
-        self.precisions = [self.axes * inverse @ self.axes.T for inverse in self.inverse_spectra] if has_gaps else []
+        self.precisions = self.axes * self.inverse_spectra[:, None] @ self.axes.T if has_gaps else None
 
     def _choose_noise(self, scores: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each variable's noise level, and the factor by which leaving the variable out of S raises Py.
@@ -251,9 +272,12 @@ class _Eigensystem:
         factors = 1 / np.maximum(1 - squares * (informative / self.n_variables), 1e-12)
         log_determinants = self.log_determinants[:, None] - np.log(factors)
         deviances = scores.shape[1] * np.log(squares * factors + 1e-300) + log_determinants
-        cumulative = np.tri(len(_NOISE_LEVELS)) @ np.exp((deviances.min(axis=0) - deviances) / 2)
-        noise = (cumulative < cumulative[-1] / 2).sum(axis=0)
-        return noise, factors[noise, np.arange(len(noise))]
+        posterior = softmax(-deviances / 2, axis=0)
+        below = np.cumsum(posterior, axis=0) - posterior
+        # Each level's probability is spread over the positions within a half of its own.
+        median = np.clip((0.5 - below) / np.maximum(posterior, 1e-30), 0, 1).sum(axis=0) - 0.5
+        noise = np.clip(median, 0, len(_NOISE_LEVELS) - 1)
+        return noise, 1 / np.einsum("jl,lj->j", _shares_of_levels(noise, float), 1 / factors)
 
     def predict(
         self, Y: np.ndarray, is_gap: np.ndarray, informative: np.ndarray
@@ -265,29 +289,40 @@ class _Eigensystem:
         axes = self._single_axes if Y.dtype == np.float32 else self.axes
         scores = Y @ axes
         noise, factors = self._choose_noise(scores, informative)
-        U = (scores * self.inverse_spectra.astype(Y.dtype)[noise]) @ axes.T
+        shares = _shares_of_levels(noise, Y.dtype)
+        U = (scores * (shares @ self.inverse_spectra.astype(Y.dtype))) @ axes.T
         gains = factors * informative / self.n_variables
         # Without gaps nothing cancels from here on, so float32 is precise enough.
         u = U.astype(np.float32, copy=False)
-        variances = 1 / (self.diagonals.astype(np.float32)[noise] + as_column(gains) * u * u)
+        variances = 1 / (shares.astype(np.float32) @ self.diagonals.astype(np.float32) + as_column(gains) * u * u)
         mean_variance = np.einsum("ji->j", variances).astype(np.float64) / Y.shape[1]
         values = Y.astype(np.float32, copy=False) - as_column(factors) * u * variances
-        with_gaps = np.flatnonzero(is_gap.any(axis=1)) if self.precisions else np.empty(0, np.intp)
-        for level in np.unique(noise[with_gaps]):
-            rows = with_gaps[noise[with_gaps] == level]
+        with_gaps = np.empty(0, np.intp) if self.precisions is None else np.flatnonzero(is_gap.any(axis=1))
+        levels = noise[with_gaps].astype(int)
+        for level in np.unique(levels):
+            rows = with_gaps[levels == level]
             values[rows], variances[rows] = self._given_observed(
-                level, Y[rows], U[rows], factors[rows], gains[rows], is_gap[rows]
+                noise[rows], Y[rows], U[rows], factors[rows], gains[rows], is_gap[rows]
             )
         return Prediction(values, variances / as_column(mean_variance)), scores, noise, mean_variance
 
     def _given_observed(
-        self, level: int, Y: np.ndarray, U: np.ndarray, factors: np.ndarray, gains: np.ndarray, is_gap: np.ndarray
+        self,
+        noise: np.ndarray,
+        Y: np.ndarray,
+        U: np.ndarray,
+        factors: np.ndarray,
+        gains: np.ndarray,
+        is_gap: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the predictions and their variances for variables of one noise level, from observed values alone."""
-        gradient, diagonal = U * factors[:, None], self.diagonals[level] + gains[:, None] * U * U
+        """Return the predictions and their variances from observed values alone. ``noise`` has one whole part."""
+        assert self.precisions is not None
+        level, shared = int(noise[0]), _shares_of_levels(noise, float) @ self.diagonals
+        gradient, diagonal = U * factors[:, None], shared + gains[:, None] * U * U
         scratch = new_scratch(Y.shape[1], int(is_gap.sum(axis=1).max()))
-        condition_on_observed(self.precisions[level], U, gains, is_gap, *scratch, Y, gradient, diagonal)
-        diagonal[~(diagonal > _MIN_PRECISION * self.diagonals[level])] = np.nan
+        pair = self.precisions[level : level + 2]
+        condition_on_observed(pair, noise - level, U, gains, is_gap, *scratch, Y, gradient, diagonal)
+        diagonal[~(diagonal > _MIN_PRECISION * shared)] = np.nan
         return Y - gradient / diagonal, 1 / diagonal
 
 
@@ -331,20 +366,20 @@ class CovarianceFit(NamedTuple):
     axes: np.ndarray  # each sample's coordinates on the eigenvectors of S
 
 
-def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, min_scale: np.ndarray) -> CovarianceFit:
-    """Fit the model to z-scores. Only ``informative`` variables go into S, and no scale falls below ``min_scale``."""
+def fit_covariance(Z: np.ndarray, space: ColumnSpace, pool: Informative, min_scale: np.ndarray) -> CovarianceFit:
+    """Fit the model to z-scores. Only the ``pool`` of variables goes into S, and no scale falls below ``min_scale``."""
     d, n = Z.shape
     contrasts = space.contrasts()
     is_gap = np.isnan(Z)
     has_gaps = bool(is_gap.any())
     width = float(np.clip(np.sqrt(n / _SMALL_COHORT), 1, _MAX_WIDTH))
     min_scale = np.maximum(min_scale, _MIN_SCALE)
-    sampled = sampled_variables(informative)
+    informative, sampled = pool.mask, sampled_variables(pool)
     sample_spreads = sample_scales(Z[sampled]).astype(np.float32)
     clean, predicted, variances, z = (np.empty_like(Z) for _ in range(4))
     scores = np.empty((d, contrasts.shape[1]), np.float32)
     coefficients = np.empty((d, space.from_coordinates.shape[1]))
-    noise = np.empty(d, np.int8)
+    noise = np.empty(d, np.float32)
     scale, weight, mean_variance = np.ones((3, d))
 
     def start(span: slice) -> None:
@@ -397,9 +432,11 @@ def fit_covariance(Z: np.ndarray, space: ColumnSpace, informative: np.ndarray, m
         scores=scores,
         coefficients=coefficients,
         weight=weight,
-        noise=noise,
+        noise=noise.astype(np.int8),
+        noise_mix=noise % 1,
         mean_variance=mean_variance,
         scale=scale,
         informative=informative,
+        tickets=pool.tickets,
     )
     return CovarianceFit(model, Prediction(predicted, variances), clean, system.axes)

@@ -9,7 +9,6 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from .._columns import group_columns
 from .._design.matrix import MIN_RESIDUAL_DF, ColumnSpace, Design, samples_with_peers
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._matrix import Matrix
@@ -17,7 +16,7 @@ from .._runtime.checks import one_of, whole_number
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import Status, initial_status
-from .._stats import along_rows, by_blocks, content_order, row_counts, row_means, row_quantiles, z_score_sums
+from .._stats import along_rows, by_blocks, row_counts, row_means, row_quantiles, steady_order
 from .._types import DataKind
 from .._values.evidence import MIN_ASSAY_VARIABLES, ValueSample
 from .._values.normalizing import MIN_MEAN_COUNT
@@ -26,10 +25,10 @@ from .._values.value_scale import ValueScale
 from .covariance import CovarianceFit, fit_covariance
 from .model import CohortModel, Expectation, Standardization, errors_of
 from .neighbors import fit_neighbors
+from .sampling import Informative, draw_rows, draw_tickets
 from .tails import TailModel
 from .variances import fit_variances
 
-_MIN_GROUP_ROWS = 10  # a sample of the rows holds this many of each group that has them
 _BYTES_PER_VALUE = 56  # measured at 96 x 45,000, with a float32 copy of the values
 # Gaps cost n × (their number)² operations in each variable. This many in a round take about ten seconds on one core.
 _MAX_GAP_OPERATIONS = 1e11
@@ -55,7 +54,7 @@ class CohortOptions:
 
 
 class Cohort(NamedTuple):
-    """The samples of a fit. They and the variables are in the order of `content_order`, not in that of the input."""
+    """The samples of a fit. They and the variables are in the order of `steady_order`, not in that of the input."""
 
     logs: np.ndarray  # of the modelled variables
     depths: np.ndarray
@@ -64,6 +63,7 @@ class Cohort(NamedTuple):
     design: Design
     values: ValueScale
     modelled: np.ndarray
+    tickets: np.ndarray  # see `Informative`
     status: np.ndarray  # of every variable, as far as it is known before the fit
     notes: list[str]
 
@@ -85,26 +85,6 @@ def _reordered(values: np.ndarray, variables: np.ndarray, samples: np.ndarray, o
     return out
 
 
-def _draw_rows(covariates: pd.DataFrame, size: int | None, seed: int) -> np.ndarray:
-    """Draw ``size`` rows, and a few more of each group that would have too few."""
-    n = len(covariates)
-    if size is None or n <= size:
-        return np.arange(n)
-    order = np.random.default_rng(seed).permutation(n)
-    is_drawn = np.arange(n) < size
-    for name in group_columns(covariates):
-        groups = pd.Series(pd.factorize(covariates[name].iloc[order])[0])
-        if groups.max() >= size / 2:
-            raise ValueError(
-                f"The covariate {name!r} has {groups.max() + 1:,} groups, too many for a fit on {size:,} of the "
-                f"{n:,} samples. Leave it out, or raise fit_rows."
-            )
-        is_drawn |= groups.groupby(groups).cumcount().to_numpy() < np.clip(
-            size // (groups.max() + 1), 2, _MIN_GROUP_ROWS
-        )
-    return np.sort(order[is_drawn])
-
-
 def _affordable_rows(is_gap: np.ndarray) -> int:
     """Return for how many of these samples the exact treatment of gaps stays within `_MAX_GAP_OPERATIONS`."""
     n, n_gaps = is_gap.shape[1], is_gap[is_gap.any(axis=1)].sum(axis=1)
@@ -114,9 +94,9 @@ def _affordable_rows(is_gap: np.ndarray) -> int:
 
 def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptions) -> Cohort:
     """Load the samples of the fit, leaving out empty samples, empty variables and groups of one."""
-    rows = _draw_rows(covariates, options.fit_rows, options.seed)
     status = initial_status(matrix.labels, matrix.shape[1])
     examined = np.flatnonzero(status == Status.ok)
+    rows = draw_rows(matrix.columns(examined), covariates, options.fit_rows, options.seed)
     check_memory(
         len(rows) * len(examined) * _BYTES_PER_VALUE + 16 * 8 * len(rows) ** 2,
         f"The cohort model of {len(rows):,} x {len(examined):,} values",
@@ -134,8 +114,8 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
 
     is_gap = np.isnan(X)
     kept = np.flatnonzero(~is_gap.all(axis=0))
-    if options.fit_rows is not None:
-        kept = kept[_draw_rows(covariates.iloc[rows[kept]], _affordable_rows(is_gap), options.seed)]
+    if options.fit_rows is not None and len(kept) > (size := _affordable_rows(is_gap)):
+        kept = kept[draw_rows(sample.rows(kept), covariates.iloc[rows[kept]], size, options.seed)]
     has_peers, notes = samples_with_peers(covariates.iloc[rows[kept]], matrix.labels.row_names(rows[kept]))
     kept = kept[has_peers]
     if len(kept) < len(rows):
@@ -146,12 +126,8 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
     values = values.variables(has_values)
     depths = values.depths(X)
     logs = np.empty_like(X)
-
-    def take_logs(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        logs[span] = values.variables(span).to_logs(X[span], depths)
-        return z_score_sums(logs[span])
-
-    variables, samples = content_order(by_blocks(take_logs, logs))  # folds go by position
+    by_blocks(lambda span: np.copyto(logs[span], values.variables(span).to_logs(X[span], depths)), logs)
+    variables, samples, sizes = steady_order(X)  # folds go by position
     kept = kept[samples]
     table = covariates.iloc[rows[kept]]
     return Cohort(
@@ -162,6 +138,7 @@ def select_cohort(matrix: Matrix, covariates: pd.DataFrame, options: CohortOptio
         design=Design.of(table),
         values=values.variables(variables),
         modelled=examined[has_values][variables],
+        tickets=draw_tickets(sizes[variables]),
         status=status,
         notes=notes,
     )
@@ -270,7 +247,7 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         space = ColumnSpace.of(design)
         standardization, level, own_status, min_scale = _standardize(cohort, design, space)
         Z = standardization.z_scores(cohort.logs, design)
-        informative = _informative(cohort, level, own_status)
+        informative = Informative(_informative(cohort, level, own_status), cohort.tickets)
         cohort = cohort._replace(logs=np.empty(0))  # this frees them, unless the caller keeps the cohort
         fit = fit_covariance(Z, space, informative, min_scale)
         baseline = _left_out_baseline(Z, fit, space)
@@ -284,7 +261,7 @@ def fit_cohort(cohort: Cohort, seed: int) -> Fit:
         unit = standardization.unit * (cohort.values.straightening.unit if are_many_measures else 1)
         variances, standard_errors = fit_variances(errors, deviations, df, unit, level, informative)
         t = variances.t_statistics(errors.values, standard_errors)
-        tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative])), 1))
+        tails = TailModel.of(t, informative, variances.typical_df, max(float(np.median(df[informative.mask])), 1))
 
     status = cohort.status.copy()
     is_code = status[cohort.modelled] == Status.discrete  # it helps to predict the others, but is not tested

@@ -145,7 +145,7 @@ class CohortModel(Part):
             prediction = Prediction(*np.where(is_twin, first, prediction))
         prediction.values[:, np.isnan(leverages) | np.isnan(Z).all(axis=0)] = np.nan
         errors = errors_of(Z, prediction, self.values, self.standardization, design, depths)
-        standard_errors = self.variances.standard_errors(errors, self.covariance.informative)
+        standard_errors = self.variances.standard_errors(errors, self.covariance.pool)
         t = self.variances.t_statistics(errors.values, standard_errors)
         return Expectation(*(part.astype(np.float32) for part in (prediction.values, standard_errors, t)))
 

@@ -31,7 +31,7 @@ from .._runtime.parallel import parallel_stream
 from .._schema import Part, stored
 from .._search.choosing import find_neighbors
 from .._search.exact import DenseCorrelation
-from .._stats import by_blocks, evenly_spaced, places_among, row_scales, wrapped, zero_gaps
+from .._stats import by_blocks, places_among, row_scales, wrapped, zero_gaps
 from .covariance import CovarianceFit, Prediction, as_column, sample_scales, sampled_variables
 
 _MIN_CORRELATION = DDCOptions.min_corr
@@ -205,7 +205,7 @@ def fit_neighbors(
 
     spread = np.concatenate(by_blocks(describe, Z))
     z = _Deviations(Z, baseline, spread)
-    cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(informative)])).astype(np.float32)
+    cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(fit.model.pool)])).astype(np.float32)
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
     candidates = _candidates_of_folds(z, design, informative, folds)
     (graph,) = filter(None, parallel_stream(predict_fold, folds, "Folds", together=candidates is not None))
@@ -218,7 +218,7 @@ def fit_neighbors(
         return np.clip(errors, -cap, cap), own, standard_error
 
     # The weights that all variables share come from one regression, over a sample of them laid end to end.
-    errors, sampled, _ = to_regress(evenly_spaced(informative, max(_SAMPLED_VALUES // n, 1)))
+    errors, sampled, _ = to_regress(fit.model.pool.sampled(max(_SAMPLED_VALUES // n, 1)))
     pooled = _Evidence(*(part.reshape(1, -1) for part in sampled))
     corrections, (common,) = _regress(errors.reshape(1, -1), pooled, np.zeros(2))
     inflation_scale = likeliest_inflation_scale(errors - corrections.reshape(-1, n), sampled.disagreement)

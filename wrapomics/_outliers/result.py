@@ -19,7 +19,7 @@ from .._runtime.messages import counted, listed, option_text, warn_once
 from .._runtime.parallel import parallel_map, running, serial_blas
 from .._scaling.standardize import STATUS_NAMES, Status, gap_notes, status_note
 from .._schema import Pickled, labelled, stored, stored_names
-from .._stats import evenly_spaced, qvalues, row_quantiles, two_sided_pvalues
+from .._stats import qvalues, row_quantiles, two_sided_pvalues
 from .._types import Covariates, Data, FrameOrArray, MatrixLike, SeriesOrArray, TableT, VectorT
 from .._values.evidence import ValueSample
 from .._values.kinds import OTHER_MAGNITUDE, decide
@@ -56,7 +56,7 @@ class FlagRule:
 
 def _noise(model: CohortModel, standard_errors: np.ndarray) -> np.ndarray:
     """Return each sample's median standard error, relative to those of a typical sample of the cohort."""
-    sampled = evenly_spaced(model.covariance.informative, _SAMPLED_VARIABLES)
+    sampled = model.covariance.pool.sampled(_SAMPLED_VARIABLES)
     typical = model.variances.typical_error[sampled] * model.standardization.unit[sampled]
     return row_quantiles((standard_errors[sampled] / typical[:, None]).T, 0.5)
 
@@ -68,7 +68,7 @@ def _test_batch(
     model = fit.model
     X, depths, logs, standard_errors, t, infinite = predict_part(batch, span, fit, covariates)
     t[~model.is_tested] = np.nan
-    scores = model.tails.normal_scores(t, model.covariance.informative)
+    scores = model.tails.normal_scores(t, model.covariance.pool)
     if model.values.kind == "counts":
         model.values.bound_scores(scores.T, X, logs, standard_errors, depths, model.n_samples)
     out["residuals"][:] = scores

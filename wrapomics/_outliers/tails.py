@@ -8,7 +8,7 @@ same in all samples, so that these do not pass for heavy tails.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy.special import ndtri, softmax, stdtr, stdtrit
 
 from .._kernels.ddc import knots_up_to, normal_scores
 from .._schema import Part
-from .._stats import evenly_spaced
+from .sampling import Informative
 
 # The grids set the numerical accuracy. A scale is measured at a quantile, which makes it nearly independent of the df.
 _KNOTS = knots_up_to(30.0, 60)
@@ -37,8 +37,8 @@ _BINS = 16
 _FAR_TAIL = 0.005
 _FAR_DF_FACTOR = 2.0
 _PRIOR_SPREAD = (0.1, 0.05)  # of the common fit about what theory expects; it matters only in small tables
-# A larger spread, or any share of outliers, must raise the log likelihood by this much. So few data get the simplest
-# fit.
+# A larger spread, or any share of outliers, costs this much log likelihood, so that few data get the simplest fit.
+# Candidates are averaged by their posterior: if the best were taken, one value could tip the choice for all others.
 _PENALTY = 2.0
 
 
@@ -55,7 +55,7 @@ def _shares_beyond_edges() -> np.ndarray:
     return np.asarray(2 * stdtr(1 / _INVERSE_DFS[:, None], -edges / scales[:, :, None]))
 
 
-@cache
+@lru_cache(maxsize=2 * len(_OUTLIER_SHARES))
 def _log_probabilities(outlier_share: float) -> np.ndarray:
     """Return the bins' log probabilities, of shape (scales, dfs, bins + 1). The last bin is open."""
     beyond = _shares_beyond_edges()
@@ -97,9 +97,9 @@ def _histogram(t: np.ndarray) -> tuple[float, np.ndarray]:
     return centre, -np.diff([down, up], append=0)
 
 
-def _summarise(t: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _summarise(t: np.ndarray, informative: Informative) -> tuple[np.ndarray, np.ndarray]:
     """Return each sample's `_histogram`, as the centres and an array of shape (n, 2, bins + 1)."""
-    sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
+    sampled = informative.sampled(_SAMPLED_VARIABLES)
     found = [_histogram(np.sort(sample[sampled])) for sample in t.T]
     return np.array([centre for centre, _ in found]), np.reshape([each for _, each in found], (-1, 2, _BINS + 1)) * 1.0
 
@@ -114,7 +114,7 @@ class TailModel(Part):
     far_df: float  # beyond `_FAR_TAIL`, no tail is lighter than that of a t distribution with these degrees of freedom
 
     @classmethod
-    def of(cls, t: np.ndarray, informative: np.ndarray, df: float, own_df: float) -> TailModel:
+    def of(cls, t: np.ndarray, informative: Informative, df: float, own_df: float) -> TailModel:
         """Fit the model to t-statistics for which theory expects ``df``, of which ``own_df`` are a variable's own."""
         histograms = _summarise(t, informative)[1]
         theory = _log_prior(np.array([0.0, 1 / df]), _PRIOR_SPREAD)
@@ -122,16 +122,16 @@ class TailModel(Part):
         sides = []
         for side in histograms.transpose(1, 0, 2):
             pooled = side.sum(axis=0)
-            fits = [_log_sum_exp(_log_likelihoods(pooled, share) + theory) for share in _OUTLIER_SHARES]
-            share = _OUTLIER_SHARES[int(np.argmax(fits - _PENALTY * np.sign(_OUTLIER_SHARES)))]
-            mean = _posterior_means(_log_likelihoods(pooled, share) + theory)
+            posteriors = np.array([_log_likelihoods(pooled, share) + theory for share in _OUTLIER_SHARES])
+            weights = softmax([_log_sum_exp(each) for each in posteriors] - _PENALTY * np.sign(_OUTLIER_SHARES))
+            share, mean = float(weights @ _OUTLIER_SHARES), weights @ _posterior_means(posteriors)
             own = _log_likelihoods(side, share)
             likelihoods = np.exp(own - own.max(axis=(1, 2), keepdims=True))
             evidence = [
                 np.log(np.tensordot(likelihoods, np.exp(_log_prior(mean, spread))) + 1e-300).sum() for spread in spreads
             ]
             steps = np.indices((len(_SCALE_SPREADS), len(_INVERSE_DF_SPREADS))).sum(axis=0).ravel()
-            sides.append((mean, spreads[int(np.argmax(evidence - _PENALTY * steps))], share))
+            sides.append((mean, softmax(evidence - _PENALTY * steps) @ spreads, share))
         means, chosen_spreads, shares = map(np.array, zip(*sides, strict=True))
         return cls(means=means, spreads=chosen_spreads, outlier_shares=shares, far_df=_FAR_DF_FACTOR * own_df)
 
@@ -142,7 +142,7 @@ class TailModel(Part):
         far = np.maximum(tails, stdtr(self.far_df, -rescaled))
         return np.asarray(abs(ndtri(np.where(tails < _FAR_TAIL, far, tails))))
 
-    def normal_scores(self, t: np.ndarray, informative: np.ndarray) -> np.ndarray:
+    def normal_scores(self, t: np.ndarray, informative: Informative) -> np.ndarray:
         """Turn t-statistics into normal scores, by the distribution of their own sample and side. Returns (n, d)."""
         centres, histograms = _summarise(t, informative)
         fits = []

@@ -16,20 +16,14 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from .._schema import Part, stored
-from .._stats import (
-    along_rows,
-    by_blocks,
-    evenly_spaced,
-    row_counts,
-    row_means,
-    row_quantiles,
-    row_scales,
-    wrapped,
-    zero_gaps,
-)
+from .._stats import along_rows, by_blocks, row_counts, row_means, row_quantiles, row_scales, wrapped, zero_gaps
 from .covariance import as_column, sample_scales, sampled_variables
+from .sampling import Informative
 
 _VARIABLES_PER_PRIOR_DF = 4  # empirical: few variables cannot show that all have the same variance
+# If all variables have equally many values, the likelihood cannot tell the prior's df from a factor on all variances.
+# A penalty of this weight settles it, where rounding or a single gap would. It is a fiftieth of a variance's own.
+_FACTOR_PENALTY = 0.01
 
 
 class LeftOut(NamedTuple):
@@ -68,27 +62,34 @@ def _trend_of(parameters: np.ndarray) -> Trend:
     return Trend(float(np.exp(parameters[2])), float(parameters[3]), parameters[4:])
 
 
-def _deviance(parameters: np.ndarray, squares: np.ndarray, others: LeftOut) -> tuple[float, np.ndarray]:
-    """Return the mean deviance of squared errors under Student's t with ν degrees of freedom, and its gradient."""
+def _deviance(
+    parameters: np.ndarray, squares: np.ndarray, weights: np.ndarray, others: LeftOut
+) -> tuple[float, np.ndarray]:
+    """Return the mean deviance of squared errors under Student's t with ν degrees of freedom, and its gradient.
+
+    The ``weights`` of the errors add up to 1. The log factor is drawn to -2 / ν, as a t's variance is ν / (ν - 2).
+    """
     nu = 1 / parameters[0]
     trend = _trend_of(parameters)
     prior_sums = trend.prior_sums(others)
     sums, df = prior_sums + others.sums, trend.prior_df + others.df
     variance = np.exp(parameters[1]) * sums / df  # the factor turns a variance into a t's squared scale
     ratio = squares / (nu * variance)
-    mean_log = np.log1p(ratio).mean()
+    mean_log = weights @ np.log1p(ratio)
     constant = np.log(nu) + 2 * (gammaln(nu / 2) - gammaln(nu / 2 + 0.5))
 
-    by_log_variance = 1 - (nu + 1) * ratio / (1 + ratio)
+    by_log_variance = weights * (1 - (nu + 1) * ratio / (1 + ratio))
     by_log_prior = by_log_variance * prior_sums / sums
-    by_nu = mean_log + by_log_variance.mean() / nu + digamma(nu / 2) - digamma(nu / 2 + 0.5)
-    by_prior_df = by_log_prior.mean() - trend.prior_df * (by_log_variance / df).mean()
-    by_slopes = np.append(by_log_prior @ others.log_total, by_log_prior @ others.features) / len(squares)
-    gradient = np.append([-by_nu * nu**2, by_log_variance.mean(), by_prior_df], by_slopes)
-    return float(np.log(variance).mean() + (nu + 1) * mean_log + constant), gradient
+    by_nu = mean_log + by_log_variance.sum() / nu + digamma(nu / 2) - digamma(nu / 2 + 0.5)
+    by_prior_df = by_log_prior.sum() - trend.prior_df * (by_log_variance / df).sum()
+    by_slopes = np.append(by_log_prior @ others.log_total, by_log_prior @ others.features)
+    gradient = np.append([-by_nu * nu**2, by_log_variance.sum(), by_prior_df], by_slopes)
+    excess = parameters[1] + 2 * parameters[0]
+    gradient[:2] += 2 * _FACTOR_PENALTY * excess * np.array([2, 1])
+    return float(weights @ np.log(variance) + (nu + 1) * mean_log + constant + _FACTOR_PENALTY * excess**2), gradient
 
 
-def fit_trend(squares: np.ndarray, others: LeftOut, n_variables: int) -> Trend:
+def fit_trend(squares: np.ndarray, weights: np.ndarray, others: LeftOut, n_variables: int) -> Trend:
     """Maximise the likelihood of the values' squared errors. The fewer the variables, the tighter the bounds."""
     from scipy import optimize
 
@@ -97,15 +98,24 @@ def fit_trend(squares: np.ndarray, others: LeftOut, n_variables: int) -> Trend:
         return Trend(1.0, 1.0, np.zeros(n_slopes + 1))
     most_log_df = np.log(max(n_variables / _VARIABLES_PER_PRIOR_DF, 1))
     steepest = np.log(n_variables) / 4
+    weights = weights / weights.sum()
+    centre = float(weights @ others.log_total)  # else its slope and the intercept form a ridge, where the search stalls
+    others = others._replace(log_total=others.log_total - centre)
     intercept = np.median(np.log(others.sums / np.maximum(others.df, 1) + 1e-12) - others.log_total / 2)
     start = np.array([0.15, 0, min(1.5, most_log_df), 0.5, intercept, *np.zeros(n_slopes)])
     bounds = [(0.005, 0.5), (-1, 1), (-2, most_log_df), (0, 1), (-50, 50), *[(-steepest, steepest)] * n_slopes]
-    options = {"method": "L-BFGS-B", "jac": True, "bounds": bounds, "options": {"ftol": 1e-9}}
-    return _trend_of(optimize.minimize(_deviance, start, (squares, others), **options).x)
+    # L-BFGS-B stopped short of the maximum in 3 of 151 tables, and SLSQP in none. Given the bounds as such, SciPy
+    # 1.15 warns whenever rounding oversteps one.
+    (lower, upper), sides = np.transpose(bounds), np.kron([[1], [-1]], np.eye(len(start)))
+    within = {"type": "ineq", "fun": lambda x: np.append(x - lower, upper - x), "jac": lambda _: sides}
+    options = {"method": "SLSQP", "jac": True, "constraints": within, "options": {"ftol": 1e-12, "maxiter": 200}}
+    trend = _trend_of(optimize.minimize(_deviance, start, (squares, weights, others), **options).x)
+    trend.slopes[0] -= trend.total_slope * centre
+    return trend
 
 
 _TREND_VALUES = 2**15  # the trend is fitted on this many, for speed
-_TREND_VALUES_PER_VARIABLE = 8  # more would say much the same
+_TREND_VALUES_PER_VARIABLE = 8  # at least
 _SAMPLED_VARIABLES = 8192  # for a sample's part
 # A weak gene is not silent if more than this share of the samples lie so many logs above the rest, as in a few tissues.
 _MOST_RAISED_SHARE, _RAISED = 0.05, 1.5  # not tuned
@@ -155,7 +165,7 @@ class VarianceModel(Part):
     mean_shot_noise: np.ndarray = stored("var")
     features: np.ndarray = stored("var")
 
-    def standard_errors(self, errors: Errors, informative: np.ndarray) -> np.ndarray:
+    def standard_errors(self, errors: Errors, informative: Informative) -> np.ndarray:
         """Return the standard errors of the values of new samples."""
         own = np.sqrt(self.variance[:, None] * errors.relative_variances(self.shot_share, self.mean_shot_noise))
         factors = _SampleFactors.of(lambda rows: errors.values[rows] / own[rows], self.features, informative)
@@ -191,11 +201,11 @@ class _SampleFactors(NamedTuple):
 
     @classmethod
     def of(
-        cls, t_of: Callable[[np.ndarray], np.ndarray], features: np.ndarray, informative: np.ndarray
+        cls, t_of: Callable[[np.ndarray], np.ndarray], features: np.ndarray, informative: Informative
     ) -> _SampleFactors:
         """Fit them. ``t_of`` gives the errors of some variables over their standard errors."""
         scales = sample_scales(t_of(sampled_variables(informative))).astype(np.float32)
-        sampled = evenly_spaced(informative, _SAMPLED_VARIABLES)
+        sampled = informative.sampled(_SAMPLED_VARIABLES)
         F, size = features[sampled], features.shape[1]
         products = (F[:, :, None] * F[:, None, :]).reshape(len(F), size**2)
 
@@ -270,25 +280,31 @@ class _Spreads(NamedTuple):
             features=self.features[rows, None],
         )
 
-    def sampled_errors(self, informative: np.ndarray) -> tuple[np.ndarray, LeftOut]:
-        """Return the squared errors of a few values of many variables, and the evidence without each of those."""
-        n = self.deviations.shape[1]
-        each = min(n, _TREND_VALUES_PER_VARIABLE)
-        sampled = evenly_spaced(informative, _TREND_VALUES // each)
-        rows = np.repeat(np.arange(len(sampled)), each)
-        columns = (rows + np.tile(np.arange(each) * (n // each), len(sampled))) % n
+    def sampled_errors(self, informative: Informative) -> tuple[np.ndarray, np.ndarray, LeftOut]:
+        """Return some squared errors of many variables, how many each stands for, and the evidence without each.
+
+        A small table gives all. Else a variable's errors are sorted by size and cut into strata, which are narrowest
+        among the largest, and each gives its middle one. The trend is so weakly determined that a random choice of as
+        many errors would move it far.
+        """
+        sampled = informative.sampled(_TREND_VALUES // min(self.deviations.shape[1], _TREND_VALUES_PER_VARIABLE))
+        each = min(max(_TREND_VALUES // len(sampled), _TREND_VALUES_PER_VARIABLE), self.deviations.shape[1])
+        steps = np.arange(each + 1)
 
         def of_block(span: slice) -> list[np.ndarray]:
-            at = rows[span.start * each : span.stop * each] - span.start, columns[span.start * each : span.stop * each]
-            *per_value, _ = self.left_out(sampled[span])
-            return [self.errors_of(sampled[span])[at], *(part[:, 1:][at] for part in per_value)]
+            sizes = abs(self.errors_of(variables := sampled[span]))
+            counts = row_counts(sizes)[:, None]
+            edges = np.minimum(steps + np.maximum(counts - each, 0) * steps**3 // each**3, counts)
+            rows, strata = np.nonzero(widths := np.diff(edges))
+            middles = edges[rows, strata] + widths[rows, strata] // 2
+            at = rows, np.argsort(-sizes, axis=1)[rows, middles]
+            *per_value, _ = self.left_out(variables)
+            return [variables[rows], sizes[at], widths[rows, strata], *(part[:, 1:][at] for part in per_value)]
 
-        errors, *per_value = np.hstack(by_blocks(of_block, self.deviations[: len(sampled)]))
-        seen = ~np.isnan(errors)
-        variables = sampled[rows[seen]]
-        sums, df, log_total = (part[seen] for part in per_value)
-        squares = errors[seen] ** 2 * self.to_common_unit[variables]
-        return squares, LeftOut(sums, df, log_total, np.asfortranarray(self.features[variables]))
+        parts = by_blocks(of_block, self.deviations[: len(sampled)])
+        variables, sizes, weights, sums, df, log_total = map(np.concatenate, zip(*parts, strict=True))
+        squares = sizes.astype(np.float64) ** 2 * self.to_common_unit[variables]
+        return squares, weights, LeftOut(sums, df, log_total, np.asfortranarray(self.features[variables]))
 
 
 def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:
@@ -300,13 +316,14 @@ def _describe(errors: Errors, deviations: np.ndarray) -> np.ndarray:
 
 
 def fit_variances(
-    errors: Errors, deviations: np.ndarray, df: np.ndarray, unit: np.ndarray, level: np.ndarray, informative: np.ndarray
+    errors: Errors, deviations: np.ndarray, df: np.ndarray, unit: np.ndarray, level: np.ndarray, pool: Informative
 ) -> tuple[VarianceModel, np.ndarray]:
     """Return the model, and the standard errors of the fitted values, which take the place of ``errors.variances``.
 
     ``deviations`` are from the design's baseline alone. Each variable has ``df`` degrees of freedom, the ``unit`` of a
     z-score on the log scale, and a mean ``level``.
     """
+    informative = pool.mask
     standard_errors = errors.variances  # their factors come one by one
 
     def describe(span: slice) -> np.ndarray:
@@ -320,7 +337,7 @@ def fit_variances(
 
     scale, spread, mean_shot_noise, shot_share = np.hstack(by_blocks(describe, deviations))
     features = _standardized([level, np.log(spread * unit), shot_share], informative)
-    first = _SampleFactors.of(lambda rows: t_of(rows) / as_column(scale[rows]), features, informative)
+    first = _SampleFactors.of(lambda rows: t_of(rows) / as_column(scale[rows]), features, pool)
 
     to_common_unit = (unit / np.median((scale * unit)[informative])) ** 2
     # Shot noise falls again in the logs of a silent gene. The trend has seen no such gene, so it counts as the weakest.
@@ -336,7 +353,7 @@ def fit_variances(
         typical_total=float(np.median((spread**2 * to_common_unit)[informative])),
         features=_standardized([level, log_shot_noise], informative).astype(np.float64),
     )
-    trend = fit_trend(*spreads.sampled_errors(informative), int(informative.sum()))
+    trend = fit_trend(*spreads.sampled_errors(pool), int(informative.sum()))
 
     def shrink(span: slice) -> np.ndarray:
         variances = trend.shrunk(spreads.left_out(span)) / to_common_unit[span, None]
@@ -349,7 +366,7 @@ def fit_variances(
         return row_quantiles(standard_errors[span], 0.5)
 
     variance = np.concatenate(by_blocks(shrink, deviations))
-    factors = _SampleFactors.of(t_of, features, informative)
+    factors = _SampleFactors.of(t_of, features, pool)
     typical_error = np.concatenate(by_blocks(finish, deviations))
     total_df = np.maximum(df - 1 + trend.borrowed_df, 1)
     model = VarianceModel(
