@@ -35,7 +35,7 @@ pd.crosstab(bladder.obs["batch"], bladder.obs["cancer"])
 
 # %% [markdown]
 # So a difference between batches might be a difference between tissues. With `condition`, the test compares only
-# samples of the same tissue. It looks at flags and at the variance of the wrapped data.
+# samples of the same tissue. It looks at flags and at the variance of the clipped values.
 
 # %%
 wo.tl.batch_effects(bladder, "batch", condition="cancer")

@@ -23,16 +23,29 @@ def adata():
     return data
 
 
-def test_shares_of_variance_are_mean_r_squared_of_the_wrapped_genes(adata):
+def test_shares_of_variance_are_mean_r_squared_of_the_clipped_genes(adata):
     wo.tl.associations(adata)
     table = adata.uns["associations"]["columns"]
-    W = wo.wrap(adata.X)
+    W = wo.wrap(adata.X, transform="huber")
     ranks = stats.rankdata(adata.obs["rin"])
     close(table.loc["rin", "variance_share"], np.mean([stats.pearsonr(ranks, gene)[0] ** 2 for gene in W.T]), 1e-6)
     means = pd.DataFrame(W).groupby(adata.obs["day"].to_numpy()).transform("mean")
     close(table.loc["day", "variance_share"], np.mean(means.var() / W.var(axis=0, ddof=1)), 1e-5)
     assert table.index[table["qvalue"] < 0.05].tolist() == ["rin"]
     assert table["kind"].tolist() == ["groups"] * 3 + ["quantity"] * 2
+
+
+@pytest.mark.parametrize("size", [4, 12])
+def test_a_group_that_lies_far_out_is_not_taken_for_outliers(size):
+    data = wo.datasets.simulate(36, 400, loading=0, outliers=0)
+    data.X[:size, :100] += 20
+    data.obs["day"] = ["a"] * size + ["b"] * (36 - size)
+    wo.tl.associations(data)
+    wo.tl.batch_effects(data, "day")
+    found, batches = data.uns["associations"]["columns"].loc["day"], data.uns["batch_effects"]
+    assert max(found["pvalue"], batches["pvalue_variance"]) < 0.005
+    assert found["variance_share"] == pytest.approx(batches["variance_share"], rel=1e-3)
+    assert found["variance_share"] > 2 * found["variance_share_by_chance"]
 
 
 def test_columns_are_compared_by_the_usual_tests(adata):

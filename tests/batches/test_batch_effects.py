@@ -57,10 +57,10 @@ def test_the_level_holds_when_strata_differ_and_are_spread_unevenly():
     assert run(adata)["pvalue"] < 0.01
 
 
-def test_the_variance_share_is_that_of_the_standardised_wrapped_data():
+def test_the_variance_share_is_that_of_the_standardised_clipped_data():
     adata = study(np.arange(50) % 3)
     adata.obs["tissue"] = np.arange(50) // 20
-    W = pd.DataFrame(wo.wrap(adata.X))
+    W = pd.DataFrame(wo.wrap(adata.X, transform="huber"))
     W = (W - W.mean()) / W.std()
     W -= W.groupby(adata.obs["tissue"].to_numpy()).transform("mean")
     between = W.groupby(adata.obs["run"].to_numpy()).transform("mean")
@@ -124,7 +124,7 @@ def test_data_that_ddc_cannot_analyse_is_tested_by_its_variance():
 def test_the_bladder_batches_differ_within_tissue():
     found = run(wo.datasets.bladder(), "batch", "cancer")
     assert found["pvalue"] < 0.01
-    assert found["variance_share"] == pytest.approx(0.17, abs=0.005)
+    assert found["variance_share"] == pytest.approx(0.18, abs=0.005)
 
 
 @pytest.mark.slow

@@ -22,14 +22,13 @@ from .._runtime.checks import as_seed, one_name, whole_number
 from .._runtime.messages import warn_once
 from .._runtime.parallel import running
 from .._scaling.standardize import StandardizeOptions
-from .._scaling.transformed import fit_transform
 from .._schema import stored_names
 from .._store.reading import column, read_matrix
 from .._store.result import slots_of
 from .._store.writing import check_free_key, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
-from .testing import VariableEffects, compare_batches
+from .testing import VariableEffects, clipped_values, compare_batches
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -87,8 +86,8 @@ def batch_effects(
 ) -> AnnData | None:
     """Test whether batches differ, beyond what their biological groups explain.
 
-    A small batch shows in its share of flagged values, and a large one in the variance of the wrapped
-    data. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
+    A small batch shows in its share of flagged values, and a large one in the variance of the clipped
+    values. Both are tested by permuting the batch labels within strata, so no distribution is assumed.
     Samples must be independent, unless ``subject_key`` says which belong together.
 
     Single cells are summed by donor, batch and stratum, and the sums are tested. Sums of cells are thinned
@@ -192,7 +191,7 @@ def batch_effects(
         if logs.preparation is not None or thinned:
             fit = None  # its flags may follow the depth
         shares, notes = _flagged_shares(thinned or logs.matrix, scaling, fit)
-        transformed = fit_transform(thinned or logs.matrix, scaling)
+        transformed = clipped_values(thinned or logs.matrix, scaling)
         result = compare_batches(transformed, shares, design, n_permutations, seed)
     if donors is not None:
         shares, notes = np.append(shares, np.nan)[summed.of_cell], notes + summed.left_out

@@ -22,13 +22,12 @@ from .._runtime.checks import as_seed, name_list, one_name, whole_number
 from .._runtime.messages import listed, warn, warn_once
 from .._runtime.parallel import running, serial_blas
 from .._scaling.standardize import StandardizeOptions
-from .._scaling.transformed import fit_transform
 from .._stats import qvalues
 from .._store.reading import column, read_matrix, sheet_columns
 from .._store.writing import check_free_key, record, source_params, write
 from .._types import DataKind, Seed, VariableMask
 from .design import BatchDesign
-from .testing import PERMUTED_ROWS, batch_sums, over_labellings, permutation_pvalues
+from .testing import PERMUTED_ROWS, batch_sums, clipped_values, over_labellings, permutation_pvalues
 
 _RANGES = 3  # a quantity is cut into so many, whose sums of cells are thinned to equal depths
 
@@ -80,7 +79,7 @@ class _Test(NamedTuple):
         condition, subject = self.design.condition, self.design.subject
         strata = None if condition is None else pd.factorize(as_strata(column(adata, "obs", condition)))[0]
         subjects = self.trait(adata, subject).codes if subject else None
-        transformed = fit_transform(values, StandardizeOptions(seed=self.seed))
+        transformed = clipped_values(values, StandardizeOptions(seed=self.seed))
         if not transformed.varies.any():
             raise ValueError("Every variable is constant or empty, so nothing can explain the data.")
         sample, sampled = transformed.matrix.sample(PERMUTED_ROWS, self.seed)

@@ -13,11 +13,10 @@ from .._columns import as_strata
 from .._counts.pseudobulk import label_codes
 from .._design.study import StudyDesign
 from .._scaling.standardize import StandardizeOptions
-from .._scaling.transformed import fit_transform
 from .._store.reading import column, read_matrix
 from .._store.result import StoredResult
 from .design import BatchDesign
-from .testing import variance_share
+from .testing import clipped_values, variance_share
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -49,7 +48,7 @@ class VarianceShares(NamedTuple):
 def variance_shares(adata: AnnData, layer: str | None, study: StudyDesign) -> VarianceShares:
     """Return the shares in a layer, as `tl.batch_effects` measures them. That of a role without a column is NaN."""
     batches, groups, subjects = study.columns(adata)
-    transformed = fit_transform(read_matrix(adata, layer), StandardizeOptions())
+    transformed = clipped_values(read_matrix(adata, layer), StandardizeOptions())
 
     def share(labels: Any, *restrictions: Any) -> float:
         if labels is None or not 1 < labels.nunique() < labels.count():

@@ -1,7 +1,7 @@
 """Test by permutation for batch effects, for drift and for shifts in the shares of cell types, and size the effects.
 
 Batch labels are permuted within strata. There are two signals: the samples' shares of flagged values, and the variance
-of the wrapped data between batches. Neither was fitted with the labels, so the p-values are exact. In arrays over
+of the clipped data between batches. Neither was fitted with the labels, so the p-values are exact. In arrays over
 labellings, row 0 is the true one.
 
 Sizes come from a one-way analysis of variance. If S is a batch's sum of values that are centred within strata, and m
@@ -27,7 +27,8 @@ from .._kernels.tiles import padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
 from .._runtime.parallel import parallel_map, serial_blas, spans
-from .._scaling.transformed import TransformedData, mapped
+from .._scaling.standardize import StandardizeOptions
+from .._scaling.transformed import TransformedData, fit_transform, mapped
 from .._schema import Part, stored
 from .._stats import row_quantiles, row_scales, row_z_scores, wrapped
 from ..transforms import Huber
@@ -39,7 +40,7 @@ _SUMMED_VALUES = 2**17  # at a time, so that they stay in the cache
 _Z_TIE_TOLERANCE = 1e-4  # the sums are taken in float32
 _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames the batches must tie with the data
 
-# Wrapping would erase a small batch's shift. For sizes of effects, values are only capped, at this many deviations.
+# Clipping would understate a small batch's shift. For sizes of effects, values are capped at this many deviations.
 _CAP = 5.0
 
 # For drift.
@@ -53,6 +54,14 @@ _MIN_SPREAD = 0.2  # of the log odds between donors, so that a tight study does 
 _MAD_EFFICIENCY = 0.37  # its degrees of freedom for each value
 _COMPOSITION_CAP = 3.0  # of a z-score, so that one sample does not make a batch effect
 _COMPOSITION_PERMUTATIONS = 1999
+
+
+def clipped_values(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
+    """Return the values whose variance is tested, which Huber's function clips.
+
+    Wrapping would move a far group of under half of the samples back to the centre, and so hide the largest effects.
+    """
+    return fit_transform(matrix, replace(scaling, transform=Huber()))
 
 
 class _PermutationPValues(NamedTuple):
@@ -134,7 +143,7 @@ def _permutation_test(
 ) -> _PermutationPValues:
     """Test for batch effects, overall and in each batch.
 
-    ``gram`` holds the inner products of the wrapped samples, of shape (n, n), and ``shares`` their shares of flagged
+    ``gram`` holds the inner products of the clipped samples, of shape (n, n), and ``shares`` their shares of flagged
     values. Each signal is summed over the batches, which detects many small effects, and is also taken at its most
     unusual batch, which detects one large effect among many batches.
     """
@@ -196,7 +205,7 @@ def _part_sums(part: Matrix, span: slice, design: BatchDesign, maps: list[Elemen
 def _anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[_AnovaSums, _AnovaSums, np.ndarray]:
     """Sum the data by batch, in one pass.
 
-    Returns the sums of the wrapped columns scaled to length 1, the sums of the z-scores capped at `_CAP`, and each
+    Returns the sums of the clipped columns scaled to length 1, the sums of the z-scores capped at `_CAP`, and each
     variable's scale, which turns those z-scores into the data's units.
     """
     fit = transformed.fit
@@ -220,9 +229,9 @@ def _anova_sums(transformed: TransformedData, design: BatchDesign) -> tuple[_Ano
         total = sums[-1] - (means * sums[batches:-1]).sum(axis=0)
         return _AnovaSums(sums[:batches] - design.counts @ means, np.where(total > 1e-10 * sums[-1], total, 0))
 
-    wrapped, raw = map(centre, transformed.matrix.sum_rows(add, "Comparing batches"))
+    clipped, raw = map(centre, transformed.matrix.sum_rows(add, "Comparing batches"))
     # A gap enters the sums as the mean, which shrinks a shift by the share of values that are observed.
-    return wrapped, raw, unit * transformed.matrix.shape[0] / np.maximum(transformed.observed, 1)
+    return clipped, raw, unit * transformed.matrix.shape[0] / np.maximum(transformed.observed, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -268,9 +277,9 @@ class BatchEffects:
     variables: VariableEffects = stored("var", part=VariableEffects)
 
 
-def _explained(wrapped: _AnovaSums, design: BatchDesign) -> np.ndarray:
+def _explained(clipped: _AnovaSums, design: BatchDesign) -> np.ndarray:
     """Return each batch's share of the variance within the strata, or NaN if it shares none with another."""
-    shares = np.square(wrapped.sums).sum(axis=1) / design.sizes / (wrapped.total.sum() or np.nan)
+    shares = np.square(clipped.sums).sum(axis=1) / design.sizes / (clipped.total.sum() or np.nan)
     return np.where(design.information > 0, shares, np.nan)
 
 
@@ -293,7 +302,7 @@ def compare_batches(
     shares = np.where(has_flags, shares, shares[has_flags].mean() if has_flags.any() else 0.0)
     rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
     with serial_blas:
-        wrapped, capped, unit = _anova_sums(transformed, design)
+        clipped, capped, unit = _anova_sums(transformed, design)
         gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
     pvalues = _permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
 
@@ -302,7 +311,7 @@ def compare_batches(
     information = np.where(testable, design.information, np.nan)
     flagged_share = design.batches @ shares / sizes
     excess = design.batches @ design.centred(shares[:, None])[:, 0] / information
-    explained = _explained(wrapped, design)
+    explained = _explained(clipped, design)
     batches = {
         "n_samples": sizes.astype(np.int64),
         "flagged_share": flagged_share if has_flags.any() else np.nan,
