@@ -81,6 +81,8 @@ def test_both_swaps_that_fit_groups_of_two_are_named_unless_another_column_decid
     assert found(adata) == {f"s{at}": "borderline mislabelled" for at in range(4)}
     assert "either" in wo.get.sample_problems(adata)["evidence"][0]
     assert found(adata, labels="kind") == dict.fromkeys(["s0", "s2"], "clear mislabelled")
+    scores = adata.obs["qc_swap_score_group"]
+    assert scores.drop(["s0", "s2"]).max() < 0.3 < 0.7 < scores[["s0", "s2"]].min()
 
 
 def test_a_wrong_sex_is_found_by_its_few_markers():

@@ -110,9 +110,15 @@ class StoredSampleChecks(StoredResult):
         scored = [name for name in names if np.isfinite(self.obs(f"swap_score_{name}")).any()]
         return sorted(scored, key=lambda name: not self.has_finding_in(name).any())
 
-    def has_finding_in(self, label: str) -> np.ndarray:
-        """Return whether each sample has a finding that concerns this column of labels."""
-        return np.isin(np.arange(self.adata.n_obs), self.findings.loc[self.findings["column"] == label, "at"])
+    def has_finding_in(self, label: str, problem: str | None = None) -> np.ndarray:
+        """Return whether each sample has a finding, or this ``problem``, in a column of labels."""
+        own = self.findings[self.findings["column"] == label]
+        return np.isin(np.arange(self.adata.n_obs), own["at"][own["problem"] == (problem or own["problem"])])
+
+    def mixture_shares(self, label: str) -> np.ndarray:
+        """Return the share of each sample that seems to come from another group, or NaN where that is not known."""
+        name = f"mixture_share_{label}"
+        return self.obs(name) if self.has("obs", name) else np.full(self.adata.n_obs, np.nan)
 
     def first_condition(self) -> str | None:
         """Return the first column whose labels were checked, if it is still there."""
@@ -274,9 +280,10 @@ def sample_qc(
     Returns
     -------
     ``None``, or the copy. Writes to ``obs`` ``qc_missing``, ``qc_reads`` for counts, ``qc_distance``, ``qc_problem``,
-    ``qc_severity``, and a ``qc_swap_score_`` for each column; ``obsm["qc_percentiles"]`` and
-    ``obsp["qc_correlations"]``, which the plots draw; ``obsm["qc_findings"]`` and ``_row``, so that findings
-    follow a subset; and ``uns["qc"]``, with ``labels``, which says if each column could be checked.
+    ``qc_severity``, a ``qc_swap_score_`` for each column, and for each condition a ``qc_mixture_share_``, which is the
+    share that seems to come from another group; ``obsm["qc_percentiles"]`` and ``obsp["qc_correlations"]``, which the
+    plots draw; ``obsm["qc_findings"]`` and ``_row``, so that findings follow a subset; and ``uns["qc"]``, with
+    ``labels``, which says if each column could be checked.
 
     See Also
     --------
@@ -323,6 +330,7 @@ def sample_qc(
         "problem": _categories([each and each.problem for each in findings], _PROBLEMS),
         "severity": _categories([each and _SEVERITIES[not each.is_clear] for each in findings], _SEVERITIES),
         **{f"swap_score_{key}": check.scores for key, check in checks.labels.items()},
+        **{f"mixture_share_{key}": checks.labels[key].shares for key in sheet.design.conditions},
     }
     columns = {
         "groupby": sheet.design.conditions,

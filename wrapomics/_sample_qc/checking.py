@@ -183,7 +183,8 @@ def _label_findings(wrong: list[WrongLabel], labels: pd.Series) -> list[Finding]
 
 def _mixture_findings(check: LabelCheck, labels: pd.Series) -> list[Finding]:
     findings = []
-    for sample, (other, share) in check.mixtures.items():
+    for sample, other in check.mixtures.items():
+        share = float(check.shares[sample])
         evidence = (
             f"About {share:.0%} of it seems to come from {other!r}, judged by markers that are higher there than in "
             f"{labels.iloc[sample]!r}."
@@ -195,7 +196,8 @@ def _mixture_findings(check: LabelCheck, labels: pd.Series) -> list[Finding]:
 def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[Finding], list[str], pd.DataFrame]:
     """Return the findings of all columns, sentences on those that another column explains, and the corrected sheet.
 
-    A sample gets one finding of each kind, from the first column that shows it most clearly.
+    A sample gets one finding of each kind, from the first column that shows it most clearly. One that another column
+    clears gets its corrected score in the ``checks``.
     """
     errors, sentences = [], []
     for name, check in checks.items():
@@ -215,7 +217,9 @@ def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[F
     for name, error in errors:
         # Samples that are clearly mislabelled in another column can break a tie.
         supported = [relabelling for relabelling in error if certain >= {each.sample for each in relabelling}]
-        error = supported if len(supported) == 1 else error
+        if len(supported) == 1:
+            cleared = list({each.sample for own in error for each in own} - {each.sample for each in supported[0]})
+            checks[name].scores[cleared], error = checks[name].corrected_scores[cleared], supported
         if len(error) == 1:
             wrong[name] += error[0]
         else:
@@ -276,9 +280,13 @@ def _masked(Y: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
 
 def _tally(part: Matrix, _: slice) -> np.ndarray:
-    """Return each sample's number of finite values, and their sum."""
     is_finite = np.isfinite(values := part.dense())
     return np.array([is_finite.sum(axis=1), values.sum(axis=1, dtype=np.float64, where=is_finite)])
+
+
+def tallies(matrix: Matrix) -> np.ndarray:
+    """Return each sample's number of finite values, and in a second row their sum."""
+    return np.hstack(list(matrix.by_rows(_tally)))
 
 
 def _loaded(matrix: Matrix, chosen: np.ndarray, factor: float = 1.0) -> np.ndarray:
@@ -302,10 +310,10 @@ def check_samples(
     if n < MIN_SAMPLES:
         raise ValueError(f"Samples are compared with each other, which takes at least {MIN_SAMPLES}; got {n}.")
     pools = np.select([control_mask(each, n) for each in (sheet.design.qc_samples, sheet.design.calibrators)], [1, 2])
-    n_values, is_qc = np.hstack(list(logs.by_rows(_tally)))[0], pools > 0
+    n_values, is_qc = tallies(logs)[0], pools > 0
     if not n_values.any():
         raise ValueError("The data holds no finite value to check.")
-    reads = None if counts is None else np.hstack(list(counts.by_rows(_tally)))[1]
+    reads = None if counts is None else tallies(counts)[1]
     with serial_blas:
         usable_counts = None if counts is None else _loaded(counts, compared)
         findings = quality.sparse_samples(n_values, d, reads, usable_counts, n_cells)

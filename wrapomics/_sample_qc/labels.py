@@ -98,8 +98,10 @@ class LabelCheck(NamedTuple):
     """The result for a column."""
 
     scores: np.ndarray  # each sample's highest for another group, or NaN if its group can be told from none
+    corrected_scores: np.ndarray  # the same, once the errors are corrected
+    shares: np.ndarray  # of another group in each sample: that of its mixture, or else the highest
     errors: list[LabelError]
-    mixtures: dict[int, tuple[str, float]]  # for a mixed sample, the other group of which it holds most, and the share
+    mixtures: dict[int, str]  # for a mixed sample, the other group of which it holds most
     alike: list[tuple[str, str]]  # the groups that cannot be told apart
 
     @property
@@ -377,6 +379,8 @@ def check_labels(candidates: MarkerCandidates, labels: pd.Series, covariates: pd
     checks = [_check_part(candidates, labels, covariates, samples[parts == part]) for part in np.unique(parts)]
     return LabelCheck(
         np.fmax.reduce([check.scores for check in checks]),
+        np.fmax.reduce([check.corrected_scores for check in checks]),
+        np.fmax.reduce([check.shares for check in checks]),
         [error for check in checks for error in check.errors],
         {sample: found for check in checks for sample, found in check.mixtures.items()},
         [pair for check in checks for pair in check.alike],
@@ -386,10 +390,10 @@ def check_labels(candidates: MarkerCandidates, labels: pd.Series, covariates: pd
 def _check_part(
     candidates: MarkerCandidates, labels: pd.Series, covariates: pd.DataFrame, samples: np.ndarray
 ) -> LabelCheck:
-    scores = np.full(len(labels), np.nan)
+    scores, shares = np.full((2, len(labels)), np.nan)
     codes, names = pd.factorize(labels.iloc[samples], sort=True)
     if len(names) < 2:
-        return LabelCheck(scores, [], {}, [])
+        return LabelCheck(scores, scores, shares, [], {}, [])
     views = [view.rows(samples) for view in candidates.views]
     values, indicators = views[0].values, _covariate_indicators(codes, covariates.iloc[samples])
     check_pairs = partial(_check_pairs, views, indicators, _marker_counts(labels, candidates.n_variables))
@@ -405,15 +409,18 @@ def _check_part(
     else:
         pairs = {groups: PairCheck.undecided(pair.rows) if pair.error else pair for groups, pair in pairs.items()}
 
-    mixtures: dict[int, tuple[str, float]] = {}
+    mixed: list[tuple[float, int, str]] = []
     for groups, pair in pairs.items():
-        scores[samples[pair.rows]] = np.fmax(scores[samples[pair.rows]], pair.scores)
-        for sample, own, share in zip(samples[pair.rows].tolist(), codes[pair.rows], pair.shares, strict=True):
-            if share > mixtures.get(sample, ("", 0))[1]:
-                mixtures[sample] = names[sum(groups) - own], float(share)
+        own = samples[pair.rows]
+        scores[own], shares[own] = np.fmax(scores[own], pair.scores), np.fmax(shares[own], pair.shares)
+        others = names[sum(groups) - codes[pair.rows]]
+        mixed += [(pair.shares[at], int(own[at]), others[at]) for at in np.flatnonzero(pair.is_mixed)]
+    mixtures, corrected_scores = {}, scores.copy()
+    for share, sample, other in sorted(mixed):
+        shares[sample], mixtures[sample] = share, other
     for relabelling in (each for error in errors for each in error):
         for at, wrong in enumerate(relabelling):
             relabelling[at] = wrong._replace(sample=int(samples[wrong.sample]), group=names[wrong.group])
             scores[samples[wrong.sample]] = wrong.score
     alike = [(names[first], names[second]) for (first, second), pair in pairs.items() if not pair.is_checked]
-    return LabelCheck(scores, errors, mixtures, [] if is_checked_jointly else alike)
+    return LabelCheck(scores, corrected_scores, shares, errors, mixtures, [] if is_checked_jointly else alike)

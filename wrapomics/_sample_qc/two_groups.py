@@ -47,7 +47,8 @@ class PairCheck(NamedTuple):
 
     rows: np.ndarray  # their samples
     scores: np.ndarray  # under the given labels; NaN if the groups cannot be told apart
-    shares: np.ndarray  # of the other group in a mixture, and NaN in the other samples
+    shares: np.ndarray  # of the other group in each sample; NaN if that has too few markers
+    is_mixed: np.ndarray
     error: LabelError  # empty if the labels fit
     gain: float  # how much better the best relabelling fits than the given labels
 
@@ -55,7 +56,7 @@ class PairCheck(NamedTuple):
     def undecided(cls, rows: np.ndarray) -> PairCheck:
         """Return the result for two groups that cannot be told apart."""
         unknown = np.full(len(rows), np.nan)
-        return cls(rows, unknown, unknown, [], 0.0)
+        return cls(rows, unknown, unknown, np.zeros(len(rows), bool), [], 0.0)
 
     @property
     def is_checked(self) -> bool:
@@ -170,8 +171,8 @@ def _is_mixture(shares: np.ndarray, fit: HeldOut, is_second: np.ndarray) -> np.n
     return np.asarray((shares > least) & (shares < thresholds.MAX_SHARE) & ~lacks_own)
 
 
-def _mixture_shares(fits: list[HeldOut], is_second: np.ndarray) -> np.ndarray:
-    """Return the share of the other group in each mixture, and NaN for the other samples.
+def _mixture_shares(fits: list[HeldOut], is_second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of the other group in each sample, and which samples are mixtures.
 
     The fits are without and with covariates. A sample must be a mixture in one, and reach half of the least share in
     both. If only the fit with covariates has markers, it must be a clear mixture.
@@ -179,8 +180,9 @@ def _mixture_shares(fits: list[HeldOut], is_second: np.ndarray) -> np.ndarray:
     raw = [_share_of_group(fit.residuals - fit.changes, fit.changes, fit.effect_sizes) for fit in fits]
     shares = [np.where(_is_mixture(own, fit, is_second), own, np.nan) for own, fit in zip(raw, fits, strict=True)]
     share = np.where(np.isnan(shares[0]), shares[-1], shares[0])
-    is_rejected = (np.fmin.reduce(raw) < BORDERLINE.share / 2) | (np.isnan(raw[0]) & (share < CLEAR.share))
-    return np.where(is_rejected, np.nan, share)
+    least = np.fmin.reduce(raw)
+    is_rejected = np.isnan(share) | (least < BORDERLINE.share / 2) | (np.isnan(raw[0]) & (share < CLEAR.share))
+    return np.where(is_rejected, least.clip(0, 1), share), ~is_rejected
 
 
 def _centres_and_spreads(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -326,9 +328,8 @@ def check_pair(fits: list[list[PairFit]], marker_counts: Sequence[int]) -> PairC
     pair, rows = _Pair(fits, marker_counts), fits[0][0].rows
     held_out = pair.held_out(none := np.zeros(len(rows), bool))
     scores = pair.scores(held_out, 0)
-    shares = _mixture_shares([views[0] for views in held_out], pair.is_second)
-    is_mixed = ~np.isnan(shares)  # a mixture lies between the groups, whatever its label
-    pure_scores = np.where(is_mixed, 0, scores)
+    shares, is_mixed = _mixture_shares([views[0] for views in held_out], pair.is_second)
+    pure_scores = np.where(is_mixed, 0, scores)  # a mixture lies between the groups, whatever its label
     given = pair.labelling(none, pure_scores)
     tried = [
         pair.labelling(is_moved, np.where(is_mixed, 0, pair.scores(pair.held_out(is_moved), is_moved.sum())))
@@ -340,7 +341,7 @@ def check_pair(fits: list[list[PairFit]], marker_counts: Sequence[int]) -> PairC
     if pair.are_distinct(best, BORDERLINE) and (wrong := pair.wrong_labels(best)):
         error = [wrong, *(other for other in map(pair.wrong_labels, equals) if other and other != wrong)]
         gain = best.merit - given.merit
-        return PairCheck(rows, np.where(is_mixed, scores[0, 0], best.scores), shares, error, gain)
+        return PairCheck(rows, np.where(is_mixed, scores[0, 0], best.scores), shares, is_mixed, error, gain)
     if not pair.are_distinct(given, BORDERLINE):
         return PairCheck.undecided(rows)
-    return PairCheck(rows, np.where(is_mixed, scores[0, 0], given.scores), shares, [], 0.0)
+    return PairCheck(rows, np.where(is_mixed, scores[0, 0], given.scores), shares, is_mixed, [], 0.0)

@@ -250,7 +250,7 @@ def sample_qc(
 def sample_labels(
     adata: AnnData, label: str | None = None, *, key: str = "qc", ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
-    """Draw how well each sample's markers fit its label, and name those that are mislabelled or mixed.
+    """Draw how well each sample's markers fit its label, and name the mislabelled ones, and mixtures with their shares.
 
     Parameters
     ----------
@@ -286,7 +286,11 @@ def sample_labels(
     ax.set(xlabel=f"the group that a sample's markers fit{unchecked}", ylim=(len(groups.names) - 0.5, -0.5))
     canvas.label_items(ax.yaxis, groups.names, canvas.size_in_points(ax)[1])
     ax.set_ylabel(canvas.short_label(label, 40), **canvas.LITERAL)
-    canvas.name_points(ax, points[is_suspect, 0], points[is_suspect, 1], list(adata.obs_names[is_suspect]))
+    # Scores are on the log scale, so they need not put mixtures in the order of their shares.
+    shares = np.where(checks.has_finding_in(label, "mixture"), checks.mixture_shares(label), np.nan)[is_suspect]
+    suspects = zip(adata.obs_names[is_suspect], shares, strict=True)
+    texts = [name if np.isnan(share) else f"{name}, {share:.0%}" for name, share in suspects]
+    canvas.name_points(ax, points[is_suspect, 0], points[is_suspect, 1], texts)
     canvas.remove_grid_and_spines(ax)
     return canvas.finish(ax, show)
 
