@@ -175,7 +175,7 @@ def test_the_report_opens_with_the_verdict_and_its_links_lead_somewhere(page, re
     assert page.inner_text("h1") == result.verdict
     assert page.locator("#next-steps li").all_inner_texts() == result.next_steps
     for link in page.locator("a[href^='#']").all():
-        assert page.locator(link.get_attribute("href")).count() == 1
+        assert page.locator(link.get_attribute("href").split("?")[0]).count() == 1
     for plot in ("correlation", "quality", "cellmap"):
         labels = page.locator(f"#{plot}-plot .ytick text").all_text_contents()
         assert len(labels) == 24
@@ -186,15 +186,16 @@ def test_the_report_opens_with_the_verdict_and_its_links_lead_somewhere(page, re
 def test_the_report_sorts_colours_searches_and_plots_a_gene(page, result):
     page.click("#sample-table th:has-text('Reads')")
     by_depth = result.adata.obs["qc_reads"].sort_values(ascending=False).index.tolist()
-    assert page.locator("#sample-table td:first-child").all_inner_texts() == by_depth
+    assert page.locator("#sample-table tbody td:first-child").all_inner_texts() == by_depth
 
     assert {"s6", "s7"} <= set(page.locator("#pca-plot .annotation-text").all_text_contents())
     page.select_option("#pca-colour", "condition")
-    assert page.locator("#pca-key span").all_text_contents() == ["x", "y"]
+    assert page.locator("#pca-key span").all_text_contents() == ["condition:", "x", "y", "has a finding"]
     page.select_option("#pca-colour", HOSTILE[1])
     page.locator("#pca-plot .colorbar").wait_for(state="attached")
 
     page.fill("#value-search", "=1+1 ID1")
+    page.locator("#value-count", has_text="match").wait_for()
     page.locator("#value-table tbody tr:visible").first.click()
     assert page.text_content("#gene-plot .gtitle") == "=1+1"
     drawn = page.evaluate("document.getElementById('gene-plot').data[1].y")
@@ -204,7 +205,7 @@ def test_the_report_sorts_colours_searches_and_plots_a_gene(page, result):
 @pytest.mark.slow
 def test_the_reports_cellmap_is_read_by_pointing_and_zooms(page, result):
     page.select_option("#cellmap-order", "nothing")
-    column = page.evaluate("study.cells.genes").index(HOSTILE[0])
+    column = json.loads(page.text_content("#data"))["cells"]["genes"].index(HOSTILE[0])
     area = page.locator("#cellmap-plot .nsewdrag").first
     area.scroll_into_view_if_needed()
     box = area.bounding_box()

@@ -63,6 +63,37 @@ def test_the_drift_goes_into_the_design_and_the_corrected_layer_lacks_it():
     assert any("slight or absent" in text for text in again.findings)
 
 
+def test_the_features_beyond_either_limit_are_marked_and_counted(scan, tmp_path):
+    values, sheet = run_of(drift=0)
+    is_qc, rng = (sheet["Type"] == "QC").to_numpy(), np.random.default_rng(1)
+    values.iloc[:, :10] *= 2 ** rng.normal(0, np.where(is_qc, 0.7, 3)[:, None], (82, 10))  # too high an RSD alone
+    values.iloc[:, 10:15] = 1e5 * 2 ** rng.normal(0, 0.1, (82, 5))  # too high a D-ratio alone
+    text = scan(values, sheet).loc["precision", "text"]
+    features = pd.read_csv(tmp_path / "features.tsv", sep="\t", index_col=0)
+    assert list(features.index[features["imprecise"]]) == [f"f{at}" for at in range(15)]
+    assert "leaves 15 of 150 features imprecise" in text
+    assert "And " not in (tmp_path / "report.html").read_text().split('id="precision"')[1].split("</section>")[0]
+
+
+def test_the_precision_is_that_of_the_correction_that_is_delivered():
+    values, sheet = run_of(drift=0.3)  # too slight to be removed, yet twice the QCs' noise
+    values[sheet["plate"] == "1"] *= 2 ** np.random.default_rng(1).normal(0, 1, 150)
+    result = wo.scan(values, sheet, batch="plate")
+    text, qcs = " ".join(result.findings), 2 ** result.adata[sheet["Type"] == "QC"].layers["corrected"]
+    assert "slight or absent" in text
+    assert "after removing the batches, for which" in text
+    delivered = np.median(qcs.std(axis=0, ddof=1) / np.median(qcs, axis=0))
+    assert 1 < result.adata.var["run_quality_rsd_after"].median() / delivered < 1.2
+    result = wo.scan(values, sheet.assign(group=sheet["plate"]), batch="plate", condition="group")
+    assert ("corrected" in result.adata.layers, "% as prepared" in " ".join(result.findings)) == (False, True)
+
+
+def test_failed_qcs_are_named(scan):
+    values, sheet = run_of()
+    values.loc["s10"] *= 2 ** np.random.default_rng(1).normal(0, 3, 150)
+    assert ["s10"] in scan(values, sheet, batch="plate").loc["precision", "samples"].tolist()
+
+
 def test_replicate_injections_are_no_drift(scan):
     values, sheet = run_of(drift=0)
     values.iloc[:81] *= 2 ** np.repeat(np.random.default_rng(1).normal(size=(27, 150)), 3, axis=0)
@@ -94,14 +125,18 @@ def test_blanks_are_no_fault_and_their_features_are_listed(scan, tmp_path, label
     close(features["blank_ratio"], values[-2:].fillna(0).mean() / values[:-2].mean(), 1e-4)
 
 
-def test_contaminants_are_listed_though_the_filter_drops_them(scan):
+def test_background_is_listed_by_its_abundance_in_the_samples_even_if_the_filter_drops_it(scan, tmp_path):
     counts = np.random.default_rng(0).poisson(np.r_[np.zeros(3), np.geomspace(20, 5000, 197)], (12, 200))
-    counts[-2:] = np.arange(200) < 3
+    counts[0, 2], counts[-2:] = 1, np.arange(200) < 3
+    counts[-2:, [5, 150]] = 100, 700
     values = pd.DataFrame(counts, [*"abcdefghij", "NTC1", "NTC2"]).add_prefix("t")
+    text = scan(values, None).loc["blank", "text"]
     assert (
-        "3 of 200 features have over 30% of their signal there too: 't0', 't1', 't2'"
-        in scan(values, None).loc["blank", "text"]
+        "3 of 200 features have over 30% of their signal there too: 't150', 't5', 't2'." in text
+    assert text.endswith("The blanks alone have 2 features.")
     )
+    assert pd.read_csv(tmp_path / "features.tsv", sep="\t")["in_blanks"].sum() == 5
+    assert "∞</td>" not in (tmp_path / "report.html").read_text()
 
 
 def test_wrong_names_are_refused():

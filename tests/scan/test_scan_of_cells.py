@@ -149,21 +149,6 @@ def test_the_command_reads_a_sheet_of_donors_and_the_counts_in_raw(tmp_path, mon
     assert wo.scan(cells, "s.csv", **BY_TYPE, batch="day").findings[1:] == printed["findings"][1:]
 
 
-def test_the_map_leads_to_a_donors_genes_in_one_type(browser, tmp_path):
-    def change(rates):
-        rates[5, 2, 0] = 0
-
-    page, errors = browser.new_page(offline=True), []
-    page.on("pageerror", lambda error: errors.append(error))
-    page.goto(wo.scan(cells_of(change), **BY_TYPE).write(tmp_path).as_uri())
-    page.locator("#cellmap-plot .hm image").wait_for()
-    page.locator('#map a[data-name="d05"][data-type="2"]').click()
-    page.locator("#gene-plot .scatterlayer .point").first.wait_for(state="attached")
-    assert page.locator("#type-choice").input_value() == "T <b>"
-    assert page.locator("#value-table tbody tr:visible").first.inner_text().split()[:2] == ["d05", "0"]
-    assert errors == []
-
-
 def test_a_sum_that_was_dropped_for_few_cells_is_not_taken_for_none(scan):
     sizes = np.full((16, 3), 60)
     sizes[:, 0] = np.r_[8, np.full(15, 14)]

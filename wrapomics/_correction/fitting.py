@@ -52,6 +52,7 @@ class _Step(NamedTuple):
     notes: list[str]
     drift: np.ndarray | None  # of each value, and in the gaps too
     qc_notes: list[str]  # on where the QCs could not be used
+    failed_qcs: list[str]
 
 
 def _check_df(space: ColumnSpace, names: Iterable[object], advice: str) -> None:
@@ -210,10 +211,11 @@ def _correct_batches(
 
     used = finite if is_used.all() else finite.compress(is_used, axis=1)
     undetected = find_undetected(used, keep[group_columns(keep)].assign(**{str(batch.name): batch[is_used]}))
-    run, qcs, qc_notes = run and run.samples(is_used), None, []
+    run, qcs, qc_notes, failed = run and run.samples(is_used), None, [], []
     if run is not None and run.is_qc is not None:
         qcs = usable_qcs(np.where(undetected.values, np.nan, used), codes, run.order, run.is_qc)
-        qc_notes = qcs.notes(list(names), labels.row_names(np.flatnonzero(is_used)[qcs.has_failed]), labels)
+        failed = labels.row_names(np.flatnonzero(is_used)[qcs.has_failed])
+        qc_notes = qcs.notes(list(names), failed, labels)
     with serial_blas:
         corrected, effects, outcomes, drift = _correct(used, undetected, space, codes, run, qcs, target)
     model = BatchModel(
@@ -234,7 +236,8 @@ def _correct_batches(
         of_used, corrected = corrected, Y.copy()
         corrected[:, is_used] = of_used
         np.copyto(corrected, Y, where=np.isnan(corrected))
-    return _Step(corrected, model, notes + undetected.notes + outcome_notes(outcomes, labels), drift, qc_notes)
+    notes += undetected.notes + outcome_notes(outcomes, labels)
+    return _Step(corrected, model, notes, drift, qc_notes, failed)
 
 
 def _fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
@@ -375,12 +378,12 @@ def precision(logs: np.ndarray, is_qc: np.ndarray) -> Precision:
 
 def corrected_without_own_qcs(
     Y: np.ndarray, labels: Labels, batch: pd.Series, keep: pd.DataFrame, order: np.ndarray | None, is_qc: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Return corrected values in which each QC was corrected by a fit that it had no part in, and notes on the QCs.
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Return values in which each QC was corrected by a fit without it, notes on the QCs, and the failed ones.
 
     A QC loses the drift and the shift of its batch. Its noise is not rescaled, which would overstate its precision too.
     """
-    keep = keep.assign(**{"pooled QC": is_qc})
+    keep = keep if order is None else keep.assign(**{"pooled QC": is_qc})
     whole = _correct_batches(Y, labels, batch, keep, None if order is None else Run(order, is_qc))
     values, qcs = whole.values, np.flatnonzero(is_qc)
     qcs = qcs[np.lexsort((qcs if order is None else order[qcs], batch.iloc[qcs].astype(str)))]
@@ -392,4 +395,4 @@ def corrected_without_own_qcs(
         values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.model.shifts[:, codes], 0)
         if fit.drift is not None:
             values[:, held_out] -= fit.drift[:, held_out]
-    return values, whole.qc_notes
+    return values, whole.qc_notes, whole.failed_qcs

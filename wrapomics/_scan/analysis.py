@@ -37,7 +37,7 @@ from ..io._sheet import Unmatched
 from .covariates import add_batch_strata, expected_effects
 from .options import ScanOptions, covariate_columns, label_columns
 from .results import CORRECTED_PCA, Scan, dropped_variables
-from .run import CORRECTED, Correction, RunChecks, check_run, correct, with_qcs_and_order, without_blanks
+from .run import CORRECTED, Correction, RunChecks, check_drift, correct, store_run, with_qcs_and_order, without_blanks
 from .storage import compact_if_large, drop_scoring_layers
 
 MIN_SCANNED_SAMPLES = MIN_RESIDUAL_DF + 1
@@ -193,9 +193,8 @@ def _correct(adata: AnnData, options: ScanOptions, run: RunChecks, steps: list[s
         steps += [correction] if correction else []
         return None
     add_pca(adata, options.seed, CORRECTED, CORRECTED_PCA)
-    removed = " and ".join(["the batches"] * (options.design.batch is not None) + ["the drift"] * run.drifts)
     where = "for the second PCA alone" if options.cell_type else "in the layer 'corrected', which no check used"
-    steps.append(" ".join([f"Removed {removed} {where}.", *correction.notes]))
+    steps.append(" ".join([f"Removed {correction.removed} {where}.", *correction.notes]))
     return correction
 
 
@@ -250,7 +249,7 @@ def _analyse(
     if design.batch is not None:
         steps += _test_batches(adata, design.batch, design, options.seed)
     advance()
-    check_run(adata, design, run, options.seed)
+    check_drift(adata, design, run, options.seed)
     add_pca(adata, options.seed)
     skipped = {}
     columns = [name for name in dict.fromkeys(options.named_columns + sheet_columns(adata)) if isinstance(name, str)]
@@ -266,6 +265,7 @@ def _analyse(
     skipped = _check_samples(adata, columns, design) | skipped
     advance()
     correction = _correct(adata, options, run, steps)
+    store_run(adata, design, run, correction)
     steps += on_flags if flags_first else _flag_values(adata, options)
     advance()
     _sort_columns(adata)

@@ -20,6 +20,7 @@ from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .findings import Finding
 from .options import ScanOptions
 from .report.page import render_sections
+from .report.selection import Selection
 from .results import Scan
 from .summary import findings
 from .sums import Sums
@@ -43,6 +44,7 @@ class TypeScan(NamedTuple):
     n_tested: int
     subject: str | None
     html: str
+    plotted: np.ndarray  # the rows of ``flagged`` that it can plot
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,13 @@ class Atlas:
     def problems(self) -> pd.DataFrame:
         """The findings of the sample checks."""
         return self.stacked("problems")
+
+    @cached_property
+    def problem_findings(self) -> dict[tuple[str, str, str], Finding]:
+        """The finding of its own type that names each problem, by its cell type, sample and kind."""
+        return {
+            (own.name, name, each.kind): each for own in self.types for each in own.found[::-1] for name in each.samples
+        }
 
     @cached_property
     def flagged(self) -> pd.DataFrame:
@@ -138,6 +147,7 @@ def _type_scan(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[
     flagged_rows, genes = scan.flagged_positions
     places = rows[flagged_rows], scan.adata.var[_POSITION].to_numpy()[genes]
     flags = sparse.coo_array((np.sign(scan.flagged["residual"]).to_numpy(np.int8), places), shape=sums.adata.shape)
+    shown = Selection.of(scan, found, len(pd.unique(sums.types)))
     return TypeScan(
         name,
         found,
@@ -149,7 +159,8 @@ def _type_scan(name: str, scan: Scan, rows: np.ndarray, sums: Sums, notes: list[
         {} if scan.associations is None else scan.associations.strongest_first()["qvalue"].to_dict(),
         int(scan.flags.obs("n_observed").sum()),
         scan.subject,
-        render_sections(scan, found, notes, len(pd.unique(sums.types))),
+        render_sections(scan, found, notes, shown),
+        shown.values[shown.value_places(scan)[:, 1] >= 0],
     )
 
 

@@ -1,4 +1,4 @@
-"""Combine the findings of all cell types, allowing for the number of types tested, and fill their report."""
+"""Combine the findings of all cell types, allowing for the number of types tested."""
 
 from __future__ import annotations
 
@@ -13,23 +13,22 @@ from .._batches.slots import SIGNIFICANCE_LEVEL, format_pvalue
 from .._batches.testing import batch_pvalue, composition
 from .._runtime.messages import counted, listed
 from .analysis import MIN_SCANNED_SAMPLES
-from .atlas import Atlas
+from .atlas import Atlas, TypeScan
 from .effects import association_step, covariate_findings
 from .findings import NAMED, PROBLEMS, WORTH_A_CHECK, Finding, Level, lost_findings, unchecked
-from .report.page import Provenance, render_page
-from .report.tables import frame_table
 from .summary import Conclusions, last_step, most_urgent_first, verdict
-from .sums import TOTAL_COUNTS
 
 _MIN_ODDS_RATIO = 3.0  # of a share that is worth a look; a rule of thumb
 _OF_THE_SHEET = {"sheet", "confounded"}  # these kinds are the same in every type
-_MAX_MAPPED_SAMPLES = 400  # that the page has room for; those with a finding come first
-_MAX_LISTED_VALUES = 200  # likewise
-_RANKS = {"act": 0, "look": 1, "note": 2}
 
 
 def _in_type(finding: Finding, name: str) -> Finding:
-    return finding._replace(text=f"In {name!r}: {finding.text}", cell_type=name)
+    return finding._replace(text=f"In {name!r}: {finding.text}", cell_type=name, shown_type=name)
+
+
+def _shown_in(own: TypeScan) -> list[Finding]:
+    """Return a type's findings as those of the whole study, whose evidence is in that type."""
+    return [each._replace(shown_type=own.name) for each in own.found]
 
 
 def _bonferroni_level(atlas: Atlas) -> float:
@@ -37,7 +36,7 @@ def _bonferroni_level(atlas: Atlas) -> float:
     return SIGNIFICANCE_LEVEL / (len(atlas.types) + 1)
 
 
-def _judged_problems(atlas: Atlas) -> pd.DataFrame:
+def judged_problems(atlas: Atlas) -> pd.DataFrame:
     """Return the problems with the ``level`` of each donor's, and in how many ``n_types`` the donor has it.
 
     A label belongs to the donor, so it is not urgent if it looks wrong in one type and right in others. Among many
@@ -55,8 +54,7 @@ def _judged_problems(atlas: Atlas) -> pd.DataFrame:
 
 
 def _sample_findings(atlas: Atlas) -> list[Finding]:
-    table, findings = _judged_problems(atlas), []
-    columns = {(each.kind, name): each.column for own in atlas.types for each in own.found for name in each.samples}
+    table, findings = judged_problems(atlas), []
     is_of_donor = table["n_types"] > 1
     keys = [table["level"], is_of_donor, table["family"].where(is_of_donor, table["problem"])]
     for (level, is_donor, _, name), found in table.groupby(
@@ -64,7 +62,8 @@ def _sample_findings(atlas: Atlas) -> list[Finding]:
     ):
         worst = found.sort_values("severity", ascending=False, kind="stable").iloc[0]
         (words, step), samples = PROBLEMS[worst["problem"]], list(found["sample"].unique())
-        column = columns.get((worst["problem"], samples[0]))
+        own = atlas.problem_findings[worst["cell_type"], worst["sample"], worst["problem"]]
+        column = own.column
         words += f" in “{column}”" if column else ""
         text = f"{'Clearly' if level == 'act' else 'Possibly'} {words}: {listed(samples, NAMED)}"
         if is_donor:
@@ -72,10 +71,9 @@ def _sample_findings(atlas: Atlas) -> list[Finding]:
             text += f", in {len(types)} of its {n_types} cell types: {listed(types, NAMED)}"
         text += f". {worst['evidence']}" if len(samples) == 1 else "."
         step = "" if level == "note" or (level == "look" and worst["problem"] not in WORTH_A_CHECK) else step
-        section = "labels" if column and worst["problem"] in {"mislabelled", "mixture"} else "samples"
-        finding = Finding(cast(Level, level), worst["problem"], section, text, step, samples, column)
-        findings.append(finding if is_donor else _in_type(finding, str(name)))
-    either = [each for own in atlas.types for each in own.found if each.kind == "mislabelled" and each.topic]
+        finding = Finding(cast(Level, level), worst["problem"], own.section, text, step, samples, column)
+        findings.append(finding._replace(shown_type=worst["cell_type"]) if is_donor else _in_type(finding, str(name)))
+    either = [each for own in atlas.types for each in _shown_in(own) if each.kind == "mislabelled" and each.topic]
     return findings + list({each.text: each for each in either}.values())
 
 
@@ -120,9 +118,8 @@ def _column_findings(atlas: Atlas) -> list[Finding]:
     for name, types in types_of.items():
         text = f"The data varies with {name!r} in {listed(types, NAMED)}."
         only = types[0] if len(types) == 1 else None
-        findings.append(
-            Finding("look", "association", "columns", text, association_step(), column=name, cell_type=only)
-        )
+        finding = Finding("look", "association", "columns", text, association_step(), column=name, cell_type=only)
+        findings.append(finding._replace(shown_type=types[0]))
     return findings
 
 
@@ -164,13 +161,13 @@ def _unchecked_findings(atlas: Atlas) -> list[Finding]:
     """Name the types that were not scanned, and the checks that could be made in no type."""
     topic = "some cell types" if atlas.types else "the cell types"
     findings = [
-        unchecked(topic, f"{name!r} was not scanned: {reason}.")._replace(cell_type=name)
+        unchecked(topic, f"{name!r} was not scanned: {reason}.")._replace(cell_type=name, section="map")
         for name, reason in atlas.skipped.items()
     ]
     left = [
         {
             each.column or each.topic: each
-            for each in own.found
+            for each in _shown_in(own)
             if each.kind == "unchecked" and each.topic != "the batches"
         }
         for own in atlas.types
@@ -198,12 +195,12 @@ def atlas_conclusions(atlas: Atlas) -> Conclusions:
     found = []
     if atlas.types:
         fullest = max(atlas.types, key=lambda each: len(each.samples))
-        found = [each for each in fullest.found if each.kind in _OF_THE_SHEET]
+        found = [each for each in _shown_in(fullest) if each.kind in _OF_THE_SHEET]
         found += [*_batch_findings(atlas), *_sample_findings(atlas), *_column_findings(atlas), _value_finding(atlas)]
-        found += covariate_findings(atlas.design, atlas.subject)
+        found += [each._replace(shown_type=fullest.name) for each in covariate_findings(atlas.design, atlas.subject)]
     if empty := atlas.sums.empty:
         text = f"Left out {counted(len(empty), 'empty sum')}: {listed(empty, NAMED)}."
-        found.append(Finding("note", "sparse", "map", text, samples=empty))
+        found.append(Finding("note", "sparse", "", text, samples=empty))
     found = most_urgent_first(
         lost_findings(atlas.sums.lost, "map") + _composition_findings(atlas) + found + _unchecked_findings(atlas)
     )
@@ -234,74 +231,3 @@ def atlas_numbers(atlas: Atlas) -> dict[str, Any]:
         "sample_problems": atlas.problems.to_dict("records"),
         "batch": None if atlas.design.batch is None else batch,
     }
-
-
-def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str, Any]]:
-    """Return a row for each sample, with the size, the worst problem and the flagged values of each of its sums."""
-    sums, problems = atlas.sums, _judged_problems(atlas)
-    problems = problems.iloc[np.argsort(problems["level"].map(_RANKS), kind="stable")]
-    worst = {(row.sample, row.cell_type): row for row in reversed(list(problems.itertuples()))}
-    n_flagged = atlas.flagged.groupby(["sample", "cell_type"]).size().to_dict()
-    scanned = {(sample, each.name) for each in atlas.types for sample in each.samples["sample"]}
-    sizes = sums.sizes
-    if sizes is None:
-        sizes = pd.Series(sums.adata.obs[sums.n_cells].to_numpy(), [sums.samples, sums.types]).unstack()
-    levels = {name: each.level for each in reversed(found) if each.kind != "unchecked" for name in each.samples}
-    samples = sorted(sizes.index, key=lambda name: _RANKS.get(levels.get(name, ""), len(_RANKS)))
-
-    def tile(sample: str, name: str) -> dict[str, Any]:
-        problem, size = worst.get((sample, name)), sizes[name].get(sample) if name in sizes else None
-        return {
-            "size": "–" if pd.isna(size) else f"{size:,.0f}",
-            "is_scanned": (sample, name) in scanned,
-            "level": problem.level if problem else "",
-            "problem": problem.problem if problem else "",
-            "n_flagged": n_flagged.get((sample, name), 0),
-        }
-
-    return [
-        {"name": sample, "level": levels.get(sample, ""), "cells": [tile(sample, name) for name in names]}
-        for sample in samples[:_MAX_MAPPED_SAMPLES]
-    ]
-
-
-def _home(atlas: Atlas, finding: Finding) -> int | None:
-    """Return the position of a cell type whose sections have the picture of a finding, if one has."""
-    for at, own in enumerate(atlas.types):
-        has_it = any(
-            (each.kind, each.column, each.section) == (finding.kind, finding.column, finding.section)
-            and (not finding.samples or set(each.samples) & set(finding.samples))
-            for each in own.found
-        )
-        if own.name == finding.cell_type or (has_it and finding.cell_type is None):
-            return at
-    return None
-
-
-def render_atlas(atlas: Atlas, conclusions: Conclusions, provenance: Provenance) -> str:
-    """Return the report's HTML."""
-    found, scanned = conclusions.findings, [each.name for each in atlas.types]
-    names = scanned + list(atlas.skipped)
-    columns = {
-        "sample": ("Sample", ""),
-        "cell_type": ("Cell type", ""),
-        "name" if "name" in atlas.flagged else "variable": ("Gene", ""),
-        "original_value": ("Count", ",.0f"),
-        "original_predicted": ("Predicted", ",.1f"),
-        "log2_fold_change": ("Log2 change", ".2f"),
-        "q": ("q", ".2g"),
-    }
-    return render_page(
-        "atlas.html",
-        conclusions,
-        provenance,
-        names=names,
-        homes=[_home(atlas, each) for each in found],
-        scanned=scanned,
-        views=[each.html for each in atlas.types],
-        map=_map(atlas, found, names),
-        n_samples=len(atlas.sums.sheet),
-        unit="cells" if atlas.sums.n_cells != TOTAL_COUNTS else "counts",
-        flagged=frame_table(atlas.flagged.head(_MAX_LISTED_VALUES), columns, len(atlas.flagged)),
-        steps=[*filter(None, [atlas.read.get("summary")]), *atlas.steps],
-    )

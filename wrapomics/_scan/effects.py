@@ -168,13 +168,14 @@ def blank_findings(scan: Scan) -> list[Finding]:
     """Say what the blanks hold, and whether one has the signal of a sample, or the reverse."""
     if (blanks := scan.run.blanks) is None:
         return []
-    ratios = scan.features["blank_ratio"].to_numpy()
-    held = np.argsort(-ratios, kind="stable")[: int(scan.features["in_blanks"].sum())]
+    ratios, held = scan.features["blank_ratio"].to_numpy(), scan.background["name"]
     text = (
         f"Set aside {counted(len(blanks.names), 'blank')}, known by {blanks.source}. "
         f"{len(held):,} of {counted(len(ratios), 'feature')} have over {MAX_BLANK_RATIO:.0%} of their signal there too"
     )
-    text += f": {listed(scan.feature_labels(held), NAMED)}." if len(held) else "."
+    text += f": {listed(held, NAMED)}." if len(held) else "."
+    if n_alone := int(np.isinf(ratios).sum()):
+        text += f" The blanks alone have {counted(n_alone, 'feature')}."
     step = "Treat the features that the blanks hold as background: features.tsv marks them." if len(held) else ""
     if blanks.is_doubtful:
         step = f"If the blanks are a group that you mean to compare, scan again with {option_text('blank', '')}."
@@ -201,26 +202,31 @@ def _precision(scan: Scan) -> list[Finding]:
     if "rsd" not in features or features["rsd"].isna().all():
         text = f"No precision is given for the {count}, as it takes {MIN_VALUES} with values."
         return [unchecked("the precision", text)]
-    typical, is_known = features.median(), features["rsd_after"].notna()
-    is_fine = (features["rsd_after"] < MAX_RSD) & (features["d_ratio_after"] < MAX_D_RATIO)
-    after = "after correction, for which each QC was held out" if scan.run.is_corrected else "as prepared"
+    typical, n_failed = features.astype(float).median(), int(features["imprecise"].sum())
+    after = "as prepared"
+    if scan.correction and scan.run.is_corrected:
+        after = f"after removing {scan.correction.removed}, for which each QC was held out"
     text = (
         f"In {count}, known by {qcs.source}, the median relative standard deviation is {typical['rsd']:.1%} as "
         f"measured, and {typical['rsd_after']:.1%} {after}. The median D-ratio goes from {typical['d_ratio']:.2f} to "
-        f"{typical['d_ratio_after']:.2f}. Afterwards, {is_fine.sum():,} of {counted(len(features), 'feature')} have "
-        f"a deviation under {MAX_RSD:.0%} and a D-ratio under {MAX_D_RATIO}."
+        f"{typical['d_ratio_after']:.2f}. That leaves {n_failed:,} of {counted(len(features), 'feature')} imprecise, "
+        f"with a deviation of {MAX_RSD:.0%} or more, or a D-ratio of {MAX_D_RATIO} or more."
     )
-    text += f" The QCs have too few values of {(~is_known).sum():,}." if not is_known.all() else ""
+    if n_unknown := int(features["rsd_after"].isna().sum()):
+        text += f" The QCs have too few values of {n_unknown:,}."
     entry = scan.adata.uns["prepare"]
     if entry.get("values") in {"logs", "none"}:
         text += f" {base_note(entry['log_base'], entry['base_reason'])}"
     elif entry.get("values") == "measures":
         option = option_text(worded(python="kind", command_line="prepare"), "logs")
         text += f" The values were taken for amounts. If they are logs, pass {option}."
-    step = "" if is_fine.all() else "Leave out the features that the QCs show to be imprecise: features.tsv has each."
+    step = "Leave out the features that the QCs show to be imprecise: features.tsv marks them." if n_failed else ""
     level: Level = "look" if typical["rsd_after"] > MAX_RSD else "note"
-    notes = [Finding("look", "precision", "precision", note) for note in scan.run.notes]
-    return [Finding(level, "precision", "precision", text, step), *notes]
+    findings = [Finding(level, "precision", "precision", text, step)]
+    for at, note in enumerate(scan.run.notes):
+        failed = [] if at else scan.run.failed_qcs
+        findings.append(Finding("look", "precision", "run" if scan.run.drifts else "", note, samples=failed))
+    return findings
 
 
 def _drift(scan: Scan) -> list[Finding]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -67,7 +67,7 @@ WORTH_A_CHECK = {"mislabelled", "duplicate"}
 
 
 class Finding(NamedTuple):
-    """A result, how urgent it is, the section of the report that shows it, and what to do, which may be nothing."""
+    """A result, how urgent it is, the section of the report that shows it, and what to do. Either may be empty."""
 
     level: Level
     kind: Kind
@@ -78,11 +78,17 @@ class Finding(NamedTuple):
     column: str | None = None  # of the sheet
     topic: str = ""  # what the verdict calls the thing that is urgent, or that was not checked
     cell_type: str | None = None
+    shown_type: str | None = None  # the cell type that has the section, if that is not one of the whole study
 
 
 def unchecked(topic: str, text: str, samples: Sequence[str] = (), column: str | None = None) -> Finding:
     """Return the finding that a check could not be made. ``text`` gives the reason."""
     return Finding("note", "unchecked", "coverage", text, "", samples, column, topic)
+
+
+def quoted(names: Iterable[str], text: str) -> list[str]:
+    """Return those of the ``names`` that a sentence quotes."""
+    return [name for name in names if listed([name]) in text]
 
 
 def _lone_and_missing(name: str, labels: pd.Series, exempt: set[str], *, may_be_alone: bool) -> list[Finding]:
@@ -111,7 +117,7 @@ def unmatched_findings(scan: Scan) -> list[Finding]:
     if only_in_sheet and scan.reference is None:  # one sheet may serve many new samples
         text = f"The sheet lists {listed(only_in_sheet, NAMED)}, which the table lacks."
         step = step if only_in_table else "Check that no sample of the sheet was lost on the way to the table."
-        findings.append(Finding("look", "sheet", "samples", text, step, only_in_sheet))
+        findings.append(Finding("look", "sheet", "", text, step, only_in_sheet))
     return findings
 
 
@@ -133,6 +139,13 @@ def sheet_findings(scan: Scan) -> list[Finding]:
     return findings
 
 
+def problem_section(problem: str, column: str | None) -> str:
+    """Return the section of the report that shows a sample's problem, which may concern a ``column`` of labels."""
+    if problem in {"sparse", "outlier"}:
+        return "quality"
+    return {"mislabelled": "labels", "mixture": "mixtures"}[problem] if column else "samples"
+
+
 def _problems(scan: Scan) -> list[Finding]:
     if scan.checks is None:
         return []
@@ -150,12 +163,13 @@ def _problems(scan: Scan) -> list[Finding]:
             text = " ".join([text, *found["evidence"][found["evidence"].duplicated()].unique()[:_NAMED_PAIRS]])
         level: Level = "act" if severity == "clear" or is_either else "look"
         text, topic = (" ".join(evidence), "the labels") if is_either else (text, "")
-        section = "labels" if problem in {"mislabelled", "mixture"} and name else "samples"
+        section = problem_section(str(problem), str(name))
         findings.append(Finding(level, cast(Kind, problem), section, text, step, samples, str(name) or None, topic))
     allowed_for = [scan.design.batch, scan.subject, *(scan.design.covariates or ())]
     for text in map(checks.named, checks.entry.get("explained", ())):
-        is_expected = "lie apart" in text and any(f"{name!r} may explain" in text for name in allowed_for)
-        findings.append(Finding("note" if is_expected else "look", "association", "pca", text))
+        cause = next((name for name in scan.adata.obs if f"{name!r} may explain" in text), None)
+        level = "note" if "lie apart" in text and cause and cause in allowed_for else "look"
+        findings.append(Finding(level, "association", "pca", text, "", quoted(scan.adata.obs_names, text), cause))
     return findings
 
 
@@ -208,10 +222,10 @@ def lost_findings(names: Sequence[str], section: str) -> list[Finding]:
 def sample_findings(scan: Scan) -> list[Finding]:
     """Say which samples have each kind of problem, and which others FastDDC flags."""
     findings, explained = _problems(scan), set(scan.problems["sample"])
-    findings += lost_findings(scan.lost, "method")
+    findings += lost_findings(scan.lost, "")
     if scan.empty:
         text = f"Left out {counted(len(scan.empty), 'row')} without a single count: {listed(scan.empty, NAMED)}."
-        findings.append(Finding("look", "sparse", "method", text, "Leave empty rows out of your analysis.", scan.empty))
+        findings.append(Finding("look", "sparse", "", text, "Leave empty rows out of your analysis.", scan.empty))
     if others := [name for name in scan.flagged_samples() if name not in explained]:
         count = counted(len(others), "more sample") if explained else f"{len(others):,} of {scan.adata.n_obs:,} samples"
         text = f"{count} {'deviates' if len(others) == 1 else 'deviate'} as a whole: {listed(others, NAMED)}."

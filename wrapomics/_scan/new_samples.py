@@ -19,14 +19,14 @@ from .._outliers.slots import StoredOutliers
 from .._prepare.api import prepared
 from .._prepare.slots import prepared_kind, stored_depths, unprepared_source
 from .._runtime.messages import counted, listed, option_text, warn_once
-from .._store.reading import check_anndata, column, loaded_state, read_matrix, stored_method
+from .._store.reading import check_anndata, column, gene_names, loaded_state, read_matrix, stored_method
 from .._values.normalizing import MIN_MEAN_COUNT, plain_counts, switched_on
 from ..io._sheet import Unmatched
 from .analysis import add_pca, score_by_reference
 from .covariates import likeliest_groups
 from .options import ScanOptions
 from .results import Scan, dropped_variables
-from .run import check_run, without_blanks
+from .run import store_run, without_blanks
 from .storage import LARGE
 
 _SHOWN_SAMPLES = 200  # of the reference, in the report's plots; more would hide the new ones
@@ -145,21 +145,26 @@ def _flag_values(adata: AnnData, fit: AnnData, covariates: pd.DataFrame | None, 
     return [f"Took the results of {listed(members)} from the reference, which has the same values."] * bool(members)
 
 
-def _switched_on(matrix: Matrix, adata: AnnData, reference: AnnData, dropped: pd.Series) -> dict[str, list[str]]:
-    """Return for each sample the genes that it has switched on, among those that the reference left out as silent."""
+def _switched_on(matrix: Matrix, adata: AnnData, reference: AnnData, dropped: pd.Series) -> pd.DataFrame | None:
+    """Return the high counts of the genes that the reference left out as silent, the highest first."""
     model, depths = loaded_state(reference.uns["prepare"].get("model", {})), stored_depths(adata)
     if not model or depths is None or prepared_kind(reference) != "counts":
-        return {}
+        return None
     means = pd.Series(model["typical"], model["variables"]).groupby(level=0).max()
     places = np.flatnonzero(~pd.Index(matrix.labels.columns).isin(adata.var_names))
     means = means.reindex(dropped.index).to_numpy()
     counts = plain_counts(matrix.columns(places).loaded().dense(), depths)
-    is_on = switched_on(counts, means) & (means < MIN_MEAN_COUNT)
-    return {
-        str(sample): list(dropped[own].iloc[np.argsort(-row[own], kind="stable")])
-        for sample, row, own in zip(adata.obs_names, counts, is_on, strict=True)
-        if own.any()
-    }
+    rows, genes = np.nonzero(switched_on(counts, means) & (means < MIN_MEAN_COUNT))
+    table = pd.DataFrame({"sample": adata.obs_names[rows], "name": dropped.to_numpy()[genes]})
+    table = table.assign(count=counts[rows, genes], reference_mean=means[genes])
+    return table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
+
+
+def _take_names(adata: AnnData, reference: AnnData) -> None:
+    """Give variables that have only identifiers the names that the reference has for them."""
+    if gene_names(adata) is None and (names := gene_names(reference)) is not None:
+        places = match_names(reference.var_names, adata.var_names)
+        adata.var["gene_symbol"] = np.where(places >= 0, names[places], adata.var_names)
 
 
 def _context(adata: AnnData, reference: AnnData) -> AnnData | None:
@@ -185,6 +190,7 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
     warn_once(source.notes)
     data, run = without_blanks(data, replace(asked, batches=(), order=""), options.kind, source.layer)
     adata, steps = prepared(data, source.kind, source.layer, reference, may_hold_blanks=False)
+    _take_names(adata, reference)
     roles, cohort = StudyDesign.of_scan(reference), StoredOutliers.of(fit, "outliers")
     covariates, notes = _covariates(adata, reference, cohort, roles.unasked)
     names = tuple(name for name in cohort.covariate_names if name in adata.obs)
@@ -196,7 +202,7 @@ def analyse_new_samples(data: AnnData, reference: AnnData, options: ScanOptions,
             conditions=conditions, covariates=others, unasked=tuple(name for name in others if name in roles.unasked)
         ),
     )
-    check_run(adata, options.design, run, options.seed)
+    store_run(adata, options.design, run)
     steps = [*run.steps, *steps, *unused, *_correct(adata, reference, asked), *notes]
     steps += _flag_values(adata, fit, covariates, options)
     if stored_method(reference, "ddc") == "fastddc":

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,10 @@ from .._flags import flagged_table
 from .._outliers.slots import StoredOutliers
 from .._prepare.slots import prepared_kind, stored_depths
 from .._sample_qc.api import StoredSampleChecks
+from .._sample_qc.checking import tallies
 from .._sample_qc.quality import PROBLEM_COLUMNS
 from .._scaling.standardize import STATUS_REASONS
-from .._store.reading import gene_names
+from .._store.reading import gene_names, read_matrix, stored_method
 from .._values.kinds import betas_of
 from .._values.normalizing import log_values
 from ..io._sheet import Unmatched
@@ -28,6 +29,7 @@ from .run import Correction, RunChecks, feature_table
 
 CORRECTED_PCA = "corrected_pca"
 _EXAMPLE_NAMES = 5
+_RANKED_VALUES = 2**22  # by which the features are ranked; this bounds the memory
 
 
 def dropped_variables(data: AnnData, prepared: AnnData) -> pd.Series:
@@ -36,6 +38,21 @@ def dropped_variables(data: AnnData, prepared: AnnData) -> pd.Series:
     return pd.Series(data.var_names if names is None else names, data.var_names)[
         ~data.var_names.isin(prepared.var_names)
     ]
+
+
+def _measures(adata: AnnData, flags: StoredFit | StoredOutliers, *, may_count: bool = True) -> pd.DataFrame:
+    """Return each sample's figures. If its checks did not run, the values and reads are counted, or left out."""
+    measures = {"depth": stored_depths(adata), "n_flagged": flags.obs("n_flagged")}
+    measures |= {"noise": flags.obs("noise")} if isinstance(flags, StoredOutliers) else {}
+    if stored_method(adata, "qc") == "sample_qc":
+        checks = StoredSampleChecks.of(adata, "qc")
+        measures |= {name: checks.obs(name) for name in ("reads", "missing", "distance") if checks.has("obs", name)}
+        if "reads" in measures and (n_cells := checks.params.get("n_cells")) in adata.obs:
+            measures["reads_per_cell"] = measures["reads"] / adata.obs[n_cells].to_numpy(float)
+    elif may_count:
+        measures["missing"] = 1 - tallies(read_matrix(adata))[0] / adata.n_vars
+        measures |= {"reads": tallies(read_matrix(adata, "original"))[1]} if prepared_kind(adata) == "counts" else {}
+    return pd.DataFrame({name: values for name, values in measures.items() if values is not None})
 
 
 @dataclass(frozen=True)
@@ -55,7 +72,7 @@ class Scan:
     lost: Sequence[str] = ()  # the donors that had too few cells for a sum
     reference: AnnData | None = None  # the cohort that the samples were compared with, if not with each other
     context: AnnData | None = None  # some of its samples, with these variables and on these principal components
-    switched_on: Mapping[str, list[str]] = field(default_factory=dict)  # each sample's genes that are silent in it
+    switched_on: pd.DataFrame | None = None  # ``sample``, ``name``, ``count`` and ``reference_mean`` of silent genes
 
     @property
     def design(self) -> StudyDesign:
@@ -72,10 +89,20 @@ class Scan:
         """Each variable's precision in the QCs and its level in the blanks; no columns if the study has neither."""
         return feature_table(self.adata, self.run)
 
-    def feature_labels(self, positions: np.ndarray) -> list[str]:
-        """Return the `gene_labels` of some rows of `features`, whose last ones may have been filtered out."""
-        labels = [*self.gene_labels(np.arange(self.adata.n_vars)), *self.features.index[self.adata.n_vars :]]
-        return [str(labels[at]) for at in positions]
+    @cached_property
+    def background(self) -> pd.DataFrame:
+        """The `features` that both the blanks and the samples hold, from the most abundant in the samples down.
+
+        They have their ``name``, and as ``abundance`` the share of the features that they exceed. Those that were
+        filtered out come last, and without one.
+        """
+        values = read_matrix(self.adata).sample(max(_RANKED_VALUES // self.adata.n_vars, 1), 0)[0].dense()
+        is_seen = np.isfinite(values)
+        levels = pd.Series(np.where(is_seen, values, values.min(initial=np.inf, where=is_seen)).mean(axis=0))
+        names = [*self.gene_labels(np.arange(self.adata.n_vars)), *map(str, self.features.index[self.adata.n_vars :])]
+        table = self.features.reset_index(drop=True).assign(name=names, abundance=(levels.rank() - 1) / len(levels))
+        table = table[table["in_blanks"] & np.isfinite(table["blank_ratio"])]
+        return table.sort_values(["abundance", "blank_ratio"], ascending=False, kind="stable")
 
     @cached_property
     def fit(self) -> StoredFit | None:
@@ -167,9 +194,20 @@ class Scan:
         return pd.DataFrame(columns=list(PROBLEM_COLUMNS)) if self.checks is None else self.checks.problems()
 
     @cached_property
-    def is_marked(self) -> np.ndarray:
-        """Whether each sample has a problem, or deviates as a whole."""
-        return np.asarray(self.deviates | (self.checks is not None and self.checks.has_problem()))
+    def measures(self) -> pd.DataFrame:
+        """Each sample's depth, gaps, distance and flags, as far as the scan has them."""
+        table = _measures(self.adata, self.flags)
+        if self.reference is None:
+            table = table.drop(columns=["noise", *["depth"] * ("reads" in table)], errors="ignore")
+        return table.assign(score=self.scores) if self.fit else table
+
+    @cached_property
+    def typical_measures(self) -> pd.Series:
+        """The medians of the `measures`, or for new samples those of the reference."""
+        if (cohort := self.reference) is None:
+            return self.measures.median()
+        table = _measures(cohort, StoredOutliers.of(cohort, "outliers"), may_count=False)
+        return table.median().reindex(self.measures.columns)
 
     def flagged_samples(self) -> list[str]:
         """Return the names of the samples that deviate as a whole, from the highest score down."""

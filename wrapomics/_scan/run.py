@@ -14,8 +14,8 @@ from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
 from .._columns import as_strata, has_ranges, run_order
 from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
-from .._design.study import StudyDesign, blank_ratios, control_mask, relative_signals
-from .._matrix import Matrix
+from .._design.study import StudyDesign, blank_ratios, control_mask, distinct_names, relative_signals
+from .._matrix import Labels, Matrix
 from .._outliers.fitting import variable_major
 from .._prepare.slots import prepared_base, stored_depths
 from .._runtime.messages import counted, held_warnings, option_text
@@ -50,7 +50,8 @@ class RunChecks:
     blanks: Blanks | None = None
     drift: DriftTest | None = None
     is_corrected: bool = False  # whether the precision afterwards includes a correction
-    notes: list[str] = field(default_factory=list)  # on any correction that the QCs' precision lacks
+    notes: list[str] = field(default_factory=list)  # on QCs that the correction could not use
+    failed_qcs: list[str] = field(default_factory=list)  # which the first of the notes then names
     steps: list[str] = field(default_factory=list)
     signals: pd.DataFrame | None = None  # each row's ``signal`` as measured, ``is_blank``, ``order`` and ``batch``
 
@@ -109,80 +110,17 @@ def _has_batch(adata: AnnData, design: StudyDesign) -> np.ndarray:
     return np.ones(adata.n_obs, bool) if design.batch is None else column(adata, "obs", design.batch).notna().to_numpy()
 
 
-def _precision_of_part(
-    adata: AnnData, span: slice, design: StudyDesign, run: RunChecks, order: np.ndarray | None
-) -> pd.DataFrame:
-    """Return some variables' precision as measured, and after aligning the samples and removing batches and drift."""
-    matrix = read_matrix(adata)
-    logs = without_infinities(variable_major(matrix.columns(span)))
-    labels = matrix.labels.of_columns(np.arange(span.start, span.stop))
-    is_qc = control_mask(design.qc_samples, adata.n_obs)
-    depths, batch = stored_depths(adata), _labels(adata, design.batch)
-    logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
-    before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
-    if (is_qc & ~_has_batch(adata, design)).any():
-        run.notes = [f"The QCs' precision is without a correction, as some have no {design.batch!r}."]
-    elif order is not None or batch.nunique() > 1:
-        groups = pd.DataFrame(
-            {name: _labels(adata, name, is_condition=True).where(~is_qc, "QC") for name in design.conditions},
-            batch.index,
-        )
-        try:
-            logs, run.notes = corrected_without_own_qcs(logs, labels, batch, groups, order, is_qc)
-            run.is_corrected = True
-        except ValueError as error:
-            run.notes = [f"The QCs' precision is without a correction. {error}"]
-    after = precision(logs, is_qc)
-    return pd.DataFrame(
-        {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
-    )
-
-
-def _test_drift(adata: AnnData, design: StudyDesign, order: np.ndarray, seed: int) -> DriftTest:
-    """Test the samples that have a place in the run and a batch. The QCs are a group of their own."""
-    matrix, known = read_matrix(adata), np.isfinite(order) & _has_batch(adata, design)
+def check_drift(adata: AnnData, design: StudyDesign, run: RunChecks, seed: int) -> None:
+    """Test for drift, if the run has an order. It takes the samples that have a place in the run and a batch."""
+    if not design.order:
+        return
+    matrix, order = read_matrix(adata), run_order(column(adata, "obs", design.order))
+    known = np.isfinite(order) & _has_batch(adata, design)
     logs = without_infinities(variable_major(matrix.columns(matrix.sample_columns(_DRIFT_VARIABLES))))
     batch = pd.factorize(_labels(adata, design.batch))[0]
     group = pd.factorize(_labels(adata, design.condition, is_condition=True))[0]
-    group = np.where(control_mask(design.qc_samples, adata.n_obs), -1, group)
-    return drift_test(logs[:, known], batch[known], group[known], order[known], seed)
-
-
-def check_run(adata: AnnData, design: StudyDesign, run: RunChecks, seed: int) -> None:
-    """Test for drift, and store each variable's precision in the QCs and its level in the blanks."""
-    columns, order = {}, None
-    if run.blanks is not None:
-        ratios = run.blanks.ratios
-        is_aligned = ratios.index.equals(adata.var_names)
-        ratios = ratios if is_aligned else ratios.groupby(level=0).max().reindex(adata.var_names)
-        columns = {"blank_ratio": ratios.to_numpy(), "in_blanks": ratios.to_numpy() > MAX_BLANK_RATIO}
-    if design.order:
-        order = run_order(column(adata, "obs", design.order))
-        run.drift = _test_drift(adata, design, order, seed)
-    if control_mask(design.qc_samples, adata.n_obs).sum() >= MIN_VALUES:
-        whole_order = order if order is not None and np.isfinite(order).all() else None
-        parts = read_matrix(adata).column_spans(_PART_SIZE)
-        table = pd.concat([_precision_of_part(adata, span, design, run, whole_order) for span in parts])
-        columns |= {str(name): values.to_numpy() for name, values in table.items()}
-        if order is not whole_order:
-            run.notes.append(f"Some samples have no {design.order!r}, so no drift was removed from the QCs.")
-    if columns or run.drift is not None:
-        check_free_key(adata, _KEY, _KEY)
-        params = {"method": _KEY, "order": design.order or None, "qc": design.qc or None}
-        entry = record(params, **({} if run.drift is None else {"drift": run.drift._asdict()}))
-        entry |= {} if run.blanks is None else {"blanks": np.array(run.blanks.names, dtype=object)}
-        write(adata, False, var={f"{_KEY}_{name}": values for name, values in columns.items()}, uns={_KEY: entry})
-
-
-def feature_table(adata: AnnData, run: RunChecks) -> pd.DataFrame:
-    """Return what `check_run` stored on each variable, and below it the blanks' share of those that were filtered out.
-
-    It has no columns if the study has neither blanks nor QCs.
-    """
-    table = adata.var[written_columns(adata, _KEY, "var")].rename(columns=lambda name: name.removeprefix(f"{_KEY}_"))
-    if run.blanks is None or (dropped := run.blanks.ratios.drop(adata.var_names)).empty:
-        return table
-    return pd.concat([table, pd.DataFrame({"blank_ratio": dropped, "in_blanks": dropped > MAX_BLANK_RATIO})])
+    group = np.where(control_mask(design.qc_samples, adata.n_obs), -1, group)  # the QCs are a group of their own
+    run.drift = drift_test(logs[:, known], batch[known], group[known], order[known], seed)
 
 
 class Correction(NamedTuple):
@@ -192,6 +130,12 @@ class Correction(NamedTuple):
     before: VarianceShares
     after: VarianceShares
     notes: list[str]
+
+    @property
+    def removed(self) -> str:
+        """What was removed, in words."""
+        words = {"batch_key": "the batches", "order": "the drift"}
+        return " and ".join(words[name] for name in words if name in self.options)
 
 
 def correction_options(adata: AnnData, design: StudyDesign, run: RunChecks) -> dict[str, str | list[str]]:
@@ -227,3 +171,67 @@ def correct(adata: AnnData, design: StudyDesign, run: RunChecks) -> Correction |
     if any(has_ranges(column(adata, "obs", name)) for name in design.conditions):  # their share is mostly chance's
         before, after = (shares._replace(condition=np.nan) for shares in (before, after))
     return Correction(keywords, before, after, notes)
+
+
+def _without_own_qcs(
+    logs: np.ndarray, labels: Labels, adata: AnnData, design: StudyDesign, correction: Correction
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Repeat a correction on some variables, so that each QC is corrected by a fit that it had no part in."""
+    is_qc, batch = control_mask(design.qc_samples, adata.n_obs), _labels(adata, design.batch)
+    kept = distinct_names("condition", correction.options.get("condition"))
+    groups = {name: _labels(adata, name, is_condition=True).where(~is_qc, "QC") for name in kept}
+    order = run_order(column(adata, "obs", design.order or "")) if "order" in correction.options else None
+    return corrected_without_own_qcs(logs, labels, batch, pd.DataFrame(groups, batch.index), order, is_qc)
+
+
+def _precision_of_part(
+    adata: AnnData, span: slice, design: StudyDesign, run: RunChecks, correction: Correction | None
+) -> pd.DataFrame:
+    """Return some variables' precision as measured, and after the preparation and any correction."""
+    matrix = read_matrix(adata)
+    logs = without_infinities(variable_major(matrix.columns(span)))
+    labels = Labels(columns=adata.var_names[span], sample_names=adata.obs_names)
+    is_qc, depths = control_mask(design.qc_samples, adata.n_obs), stored_depths(adata)
+    logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
+    before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
+    if correction is not None:
+        try:
+            logs, run.notes, run.failed_qcs = _without_own_qcs(logs, labels, adata, design, correction)
+            run.is_corrected = True
+        except ValueError as error:
+            run.notes = [f"The QCs' precision is without the correction, which fails if some are held out. {error}"]
+    after = precision(logs, is_qc)
+    figures = {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
+    return pd.DataFrame(figures | {"imprecise": (after.rsd >= MAX_RSD) | (after.d_ratio >= MAX_D_RATIO)})
+
+
+def store_run(adata: AnnData, design: StudyDesign, run: RunChecks, correction: Correction | None = None) -> None:
+    """Store the test for drift, and each variable's level in the blanks and its precision in the QCs."""
+    columns = {}
+    if run.blanks is not None:
+        ratios = run.blanks.ratios
+        is_aligned = ratios.index.equals(adata.var_names)
+        ratios = ratios if is_aligned else ratios.groupby(level=0).max().reindex(adata.var_names)
+        columns = {"blank_ratio": ratios.to_numpy(), "in_blanks": ratios.to_numpy() > MAX_BLANK_RATIO}
+    if control_mask(design.qc_samples, adata.n_obs).sum() >= MIN_VALUES:
+        parts = read_matrix(adata).column_spans(_PART_SIZE)
+        table = pd.concat([_precision_of_part(adata, span, design, run, correction) for span in parts])
+        columns |= {str(name): values.to_numpy() for name, values in table.items()}
+    if columns or run.drift is not None:
+        check_free_key(adata, _KEY, _KEY)
+        params = {"method": _KEY, "order": design.order or None, "qc": design.qc or None}
+        entry = record(params, **({} if run.drift is None else {"drift": run.drift._asdict()}))
+        entry |= {} if run.blanks is None else {"blanks": np.array(run.blanks.names, dtype=object)}
+        write(adata, False, var={f"{_KEY}_{name}": values for name, values in columns.items()}, uns={_KEY: entry})
+
+
+def feature_table(adata: AnnData, run: RunChecks) -> pd.DataFrame:
+    """Return what `store_run` stored on each variable, and below it the blanks' share of those that were filtered out.
+
+    It has no columns if the study has neither blanks nor QCs.
+    """
+    table = adata.var[written_columns(adata, _KEY, "var")].rename(columns=lambda name: name.removeprefix(f"{_KEY}_"))
+    if run.blanks is None or (dropped := run.blanks.ratios.drop(adata.var_names)).empty:
+        return table
+    table = table.astype({"imprecise": "boolean"} if "imprecise" in table else {})
+    return pd.concat([table, pd.DataFrame({"blank_ratio": dropped, "in_blanks": dropped > MAX_BLANK_RATIO})])

@@ -24,7 +24,8 @@ from ..io._write.stores import write_store
 from ..io._write.tables import write_table
 from .analysis import MIN_SCANNED_SAMPLES, analyse
 from .atlas import Atlas, analyse_types, sums_as_samples
-from .atlas_summary import atlas_conclusions, atlas_numbers, render_atlas
+from .atlas_page import render_atlas
+from .atlas_summary import atlas_conclusions, atlas_numbers
 from .covariates import with_sex
 from .new_samples import analyse_new_samples
 from .options import ScanOptions

@@ -93,7 +93,7 @@ def _sparse_samples(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
     for words, is_case in cases.items():
         if samples := list(adata.obs_names[is_case]):
             text = f"Too sparse, with {words} of the reference's typical sample: {listed(samples, NAMED)}."
-            findings.append(Finding("act", "sparse", "samples", text, step, samples, topic="the sparse samples"))
+            findings.append(Finding("act", "sparse", "quality", text, step, samples, topic="the sparse samples"))
     return findings
 
 
@@ -122,11 +122,11 @@ def _genes(scan: Scan) -> list[Finding]:
 def _switched_on(scan: Scan) -> list[Finding]:
     """Name the genes that the reference left out as silent, in each sample that has them."""
     findings = []
-    for sample, genes in scan.switched_on.items():
+    for sample, genes in () if scan.switched_on is None else scan.switched_on.groupby("sample", sort=False)["name"]:
         text = (
             f"{sample!r} has switched on {counted(len(genes), 'gene')} that the reference hardly has: {listed(genes)}."
         )
-        findings.append(Finding("look", "values", "method", text, "", [sample]))
+        findings.append(Finding("look", "values", "switched-on", text, "", [sample]))
     return findings
 
 
@@ -165,9 +165,7 @@ def findings(scan: Scan) -> list[Finding]:
     n_spare = scan.adata.uns.get("read", {}).get("n_only_in_sheet")
     if n_spare and not scan.unmatched.only_in_sheet and scan.reference is None:  # they were named when it was read
         text = f"The sheet listed {counted(int(n_spare), 'sample')} that the table lacks."
-        found.append(
-            Finding("look", "sheet", "samples", text, "Check that no sample was lost on the way to the table.")
-        )
+        found.append(Finding("look", "sheet", "", text, "Check that no sample was lost on the way to the table."))
     found += [unchecked(topic, reason) for topic, reason in scan.skipped.items()]
     return most_urgent_first(found)
 

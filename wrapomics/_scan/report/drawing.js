@@ -1,14 +1,13 @@
 // What the plots share: the data, text that fits, menus, and the axis of the samples.
 const study = JSON.parse(document.getElementById("data").textContent);
 const n = study.samples.length;
-const [RED, BLUE, GREY, PALE, INK] = ["#c7222a", "#2166ac", "#8c8c8c", "#cdcdcd", "#222222"];
+const [RED, BLUE, GREY, PALE, INK, MAGENTA] = ["#c7222a", "#2166ac", "#8c8c8c", "#cdcdcd", "#222222", "#c4008f"];
 const FONT = "system-ui, sans-serif";
 const MAX_LABELLED = 400; // with more samples than this, an axis names only those with a finding
-const MAX_GROUP_NAMES = 40;
+const MAX_GROUP_NAMES = 60;
 const PAPER_HEIGHT = 860; // of a plot that fits a page below its heading
 const LINE = 11; // the height of a line of the smallest text
 
-const byId = (id) => document.getElementById(id);
 const widthOf = (id) => byId(id).clientWidth;
 const isNarrow = () => document.querySelector("main").clientWidth < 640;
 const unpack = (text, Type = Float32Array) => new Type(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
@@ -17,6 +16,9 @@ const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count =
 // Plotly reads tags in any text that it draws.
 const literal = (text) => text.replace(/[&<>$%]/g, (c) => `&#${c.charCodeAt(0)};`);
 const sampleName = (i) => literal(study.samples[i]);
+const marked = range(n).filter((i) => study.marked[i]);
+// The positions of the samples that a link points out in this section.
+const spotlit = (section, names = study.samples) => (spotlight.section === section ? spotlight.samples : []).map((name) => names.indexOf(name)).filter((i) => i >= 0);
 const ruler = document.createElement("canvas").getContext("2d");
 
 function textWidth(text, size = 11, weight = "") {
@@ -37,15 +39,37 @@ function shortened(text, width, size = 11, weight = "") {
 const fitted = (text, width, size) => literal(shortened(text, width, size));
 const widest = (texts, limit, size, weight) => Math.min(Math.max(0, ...texts.map((text) => textWidth(text, size, weight))), limit);
 
+// What all samples' names begin and end with, in whole words. That goes first when a name must be shortened.
+const [sharedStart, sharedEnd] = [(words) => words, (words) => words.reverse()].map((turned) => {
+  const all = study.samples.map((name) => turned(name.split(/([^\p{L}\p{N}]+)/u)));
+  return all[0].slice(0, Math.max(all[0].findIndex((word, at) => all.some((own) => own[at] !== word || own.length <= at + 1)), 0)).join("").length;
+});
+
+function shortName(i, width, size, weight) {
+  const name = study.samples[i];
+  if (textWidth(name, size, weight) <= width) return name;
+  const own = name.slice(sharedStart, name.length - sharedEnd) || name;
+  return shortened(`${sharedStart ? "…" : ""}${own}${sharedEnd ? "…" : ""}`, width, size, weight);
+}
+
+// Texts for names that each have so many pixels: the whole names if all fit, and else numbers, with their key.
+function labelled(names, room, firstNumber = 1) {
+  const roomOf = (at) => room[at] ?? room;
+  if (names.length > MAX_GROUP_NAMES || names.every((name, at) => textWidth(name) <= roomOf(at))) {
+    return { texts: names.map((name, at) => fitted(name, roomOf(at))), key: [] };
+  }
+  const key = names.map((name, at) => ({ title: `${firstNumber + at}`, name }));
+  return { texts: key.map(({ title, name }, at) => fitted(roomOf(at) < 70 ? title : `${title}: ${name}`, roomOf(at))), key };
+}
+
 function draw(id, traces, layout) {
-  // Listed in full, since the defaults include one that uploads the data.
-  const buttons = ["toImage", "zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"];
   const style = {
     width: widthOf(id), font: { family: FONT }, hoverlabel: { bgcolor: "#fff", font: { color: INK } }, hovermode: "closest",
-    showlegend: false, dragmode: navigator.maxTouchPoints > 0 ? false : "zoom", // a finger scrolls the page
+    showlegend: false, dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
   };
   byId(id).style.height = `${layout.height}px`;
-  return Plotly.react(id, traces, { ...style, ...layout }, { displaylogo: false, modeBarButtons: [buttons] });
+  // Plotly's toolbar lies over the plot, saves a picture without its key, and can upload the data.
+  return Plotly.react(id, traces, { ...style, ...layout }, { displayModeBar: false });
 }
 
 // Fill a menu, and call `onChange` when the choice changes. Returns a function that gives the chosen item.
@@ -72,53 +96,74 @@ function orderMenu(id, first, onChange, fallback = { name: "nothing", order: ran
   };
 }
 
-// The places of the samples that an axis names, with so many pixels for each: first those with a finding, then all that fit.
-function namedPlaces(order, step) {
-  const places = [];
-  const candidates = range(n).filter((at) => n <= MAX_LABELLED || study.marked[order[at]]);
-  for (const at of candidates.sort((a, b) => study.marked[order[b]] - study.marked[order[a]] || a - b).slice(0, MAX_LABELLED)) {
-    if (places.every((other) => Math.abs(other - at) * step >= LINE - 0.5)) places.push(at);
+// The rows of a plot, in pixels from its top. On a screen it grows with the samples. Where it cannot, the `first` rows keep
+// the height of a name, and the others share the rest. Returns their edges, and the rows that have room for a name.
+function rowEdges(first, most) {
+  const wanted = n <= MAX_LABELLED ? n * (n <= 30 ? 20 : n <= 100 ? 13 : LINE) : 900 + LINE * Math.min(first.length, MAX_LABELLED);
+  const height = Math.max(isPrinting ? Math.min(wanted, most) : wanted, 40);
+  const tall = new Set(height / n < LINE ? first.slice(0, Math.min(0.9 * height / LINE, MAX_LABELLED)) : []);
+  const step = (height - LINE * tall.size) / (n - tall.size);
+  const edges = [0];
+  for (const at of range(n)) edges.push(edges[at] + (tall.has(at) ? LINE : step));
+  const [named, middles] = [[...tall], range(n).map((at) => (edges[at] + edges[at + 1]) / 2)];
+  for (const at of n <= MAX_LABELLED ? range(n) : []) {
+    const isInside = Math.min(middles[at], height - middles[at]) >= LINE / 2 - 0.5;
+    if (isInside && named.every((other) => Math.abs(middles[other] - middles[at]) >= LINE - 0.5)) named.push(at);
   }
-  return places.sort((a, b) => a - b);
+  return { edges, middles, named };
 }
 
-// The layout of a plot with a row for each sample. On a screen it grows, so that every sample keeps its name.
-function sampleRows({ order, runs }, top, bottom) {
-  const wanted = n <= MAX_LABELLED ? n * (n <= 30 ? 20 : n <= 100 ? 13 : LINE) : 900;
-  const height = Math.max(isPrinting ? Math.min(wanted, PAPER_HEIGHT - top - bottom) : wanted, 40);
-  const [size, step, isUpright] = [n <= 100 ? 10 : 9, height / n, isNarrow()];
-  const ticks = namedPlaces(order, step);
-  const left = widest(ticks.map((at) => study.samples[order[at]]), isNarrow() ? 115 : 190, size, "bold") + 1;
-  const label = (i) => {
-    const text = literal(shortened(study.samples[i], left, size, "bold"));
-    return study.marked[i] ? `<b><span style="color:${RED}">${text}</span></b>` : text;
+// A plot with a row for each sample: its `layout` and `key`, the samples' `order`, and the `edges` and `middles` of their rows.
+// In a long plot, the samples that a link points out come first.
+function sampleRows(section, arranged, top, bottom) {
+  const lit = spotlit(section);
+  const front = n > 30 ? lit : [];
+  const order = [...front, ...arranged.order.filter((i) => !front.includes(i))];
+  const moved = (at) => at + front.filter((i) => arranged.order.indexOf(i) >= at).length;
+  const runs = arranged.runs.map(({ start, stop, name }) => ({ start: moved(start), stop: moved(stop), name })).filter(({ start, stop }) => stop > start);
+  const first = range(n).filter((at) => lit.includes(order[at]) || study.marked[order[at]]);
+  const { edges, middles, named } = rowEdges(first, PAPER_HEIGHT - top - bottom);
+  const size = n <= 100 ? 10 : 9;
+  const names = named.map((at) => shortName(order[at], isNarrow() ? 115 : 190, size, "bold"));
+  const label = (i, name) => {
+    const colour = lit.includes(i) ? MAGENTA : study.marked[i] && RED;
+    return colour ? `<b><span style="color:${colour}">${literal(name)}</span></b>` : literal(name);
   };
-  const right = isUpright ? 12 : widest(runs.map(({ name }) => name), 110) + 1;
-  return {
-    height: top + height + bottom,
-    margin: { t: top, b: bottom, l: left + 8, r: runs.length ? right + 8 : 10 },
+  const shown = runs.filter(({ start, stop }) => edges[stop] - edges[start] >= LINE - 0.5);
+  const room = isNarrow() ? 46 : 150;
+  const { texts, key } = labelled(shown.map(({ name }) => name), room);
+  const right = key.length && isNarrow() ? 16 : widest(shown.map(({ name }) => name), room) + 1;
+  const unnamed = first.filter((at) => !named.includes(at)).length;
+  const layout = {
+    height: top + edges[n] + bottom,
+    margin: { t: top, b: bottom, l: widest(names, 190, size, "bold") + 9, r: shown.length ? right + 8 : 10 },
     yaxis: {
-      range: [n - 0.5, -0.5], tickvals: ticks, ticktext: ticks.map((at) => label(order[at])), tickfont: { size },
+      range: [edges[n], 0], tickvals: named.map((at) => middles[at]), ticktext: named.map((at, k) => label(order[at], names[k])), tickfont: { size },
       showgrid: false, zeroline: false, ticklabeloverflow: "allow",
     },
-    shapes: runs.slice(1).map(({ start }) => ({
-      type: "line", xref: "paper", x0: 0, x1: 1, y0: start - 0.5, y1: start - 0.5, line: { color: INK, width: 1 },
+    shapes: [...new Set([front.length, ...runs.map(({ start }) => start)])].filter(Boolean).map((at) => ({
+      type: "line", xref: "paper", x0: 0, x1: 1, y0: edges[at], y1: edges[at], line: { color: INK, width: 1 },
     })),
-    annotations: runs.filter(({ start, stop }) => (stop - start) * step >= LINE).map(({ start, stop, name }) => ({
-      text: fitted(name, isUpright ? (stop - start) * step - 4 : right), textangle: isUpright ? 90 : 0, font: { size: 11 },
-      xref: "paper", x: 1, xanchor: "left", y: (start + stop - 1) / 2, yanchor: "middle", showarrow: false,
-    })).filter(({ text }) => text),
+    annotations: shown.map(({ start, stop }, at) => ({
+      text: texts[at], font: { size: 11 }, xref: "paper", x: 1, xanchor: "left", showarrow: false, borderpad: 0,
+      y: Math.min(edges[start] + 10, (edges[start] + edges[stop]) / 2), yanchor: "middle",
+    })),
   };
+  return { layout, order, edges, middles, key: [...key, ...noRoomFor(unnamed)] };
 }
 
-// Grey bands behind every other run of samples, and the runs' names above them. `scale` is in pixels for a unit.
+const noRoomFor = (count) => (count ? [{ name: `There is no room to name ${counted(count, "more sample")}.` }] : []);
+
+// Grey bands behind every other run of samples, the runs' names above them, and any key. `scale` is in pixels for a unit.
 function bands(runs, scale) {
+  const { texts, key } = labelled(runs.map(({ name }) => name), runs.map(({ from, to }) => (to - from) * scale - 2));
   return {
+    key,
     shapes: runs.filter((_, at) => at % 2).map(({ from, to }) => ({
       type: "rect", yref: "paper", y0: 0, y1: 1, x0: from, x1: to, fillcolor: "#f0f0f0", line: { width: 0 }, layer: "below",
     })),
-    annotations: runs.map(({ from, to, name }) => ({
-      text: fitted(name, (to - from) * scale - 3), font: { size: 11 }, yref: "paper", y: 1, yanchor: "bottom", x: (from + to) / 2, showarrow: false,
+    annotations: runs.map(({ from, to }, at) => ({
+      text: texts[at], font: { size: 11 }, yref: "paper", y: 1, yanchor: "bottom", x: (from + to) / 2, showarrow: false, borderpad: 0,
     })).filter(({ text }) => text),
   };
 }

@@ -1,6 +1,24 @@
-// Draw every plot again when the page's width changes, and for paper.
-let redraws = [];
+// Draw the sections: at first, again when the page's width changes, and for paper.
+const byId = (id) => document.getElementById(id);
+let redraws = {}; // the function that draws each section, by its id
+const undrawn = new Set();
 let isPrinting = false;
+
+function drawSections(ids) {
+  for (const id of new Set(ids)) {
+    undrawn.delete(id);
+    redraws[id]?.();
+  }
+}
+
+// Start the scan that is on the page. Each section is first drawn in a task of its own, so that the verdict shows at once.
+function startSections() {
+  redraws = startScan();
+  for (const id of Object.keys(redraws)) {
+    undrawn.add(id);
+    setTimeout(() => undrawn.has(id) && drawSections([id]));
+  }
+}
 
 (() => {
   const main = document.querySelector("main");
@@ -9,7 +27,8 @@ let isPrinting = false;
 
   function redrawAll() {
     drawnAt = main.clientWidth;
-    for (const redraw of redraws) redraw();
+    drawSections(Object.keys(redraws));
+    fitTables();
   }
 
   // The browser asks before it lays the page out for paper, so a class gives the page the paper's width first.
@@ -17,10 +36,6 @@ let isPrinting = false;
     if (wanted === isPrinting) return;
     isPrinting = wanted;
     document.body.classList.toggle("printing", wanted);
-    for (const table of document.querySelectorAll(".scroll > table")) {
-      table.style.zoom = "";
-      if (wanted) table.style.zoom = Math.min(table.parentElement.clientWidth / table.offsetWidth, 1);
-    }
     redrawAll();
   }
 
@@ -34,12 +49,3 @@ let isPrinting = false;
     if (main.clientWidth !== drawnAt) timer = setTimeout(redrawAll, 100);
   }).observe(main);
 })();
-
-// A link to a finding's picture also chooses its column, where the section has a menu of them.
-function chooseColumn({ section, column }) {
-  const select = document.getElementById(`${section}-column`);
-  if (!select || ![...select.options].some((option) => option.text === column)) return;
-  select.selectedIndex = [...select.options].findIndex((option) => option.text === column);
-  select.dispatchEvent(new Event("change"));
-}
-for (const link of document.querySelectorAll("#findings a:not([data-type])")) link.addEventListener("click", () => chooseColumn(link.dataset));

@@ -18,8 +18,10 @@ from ..._version import __version__
 from ..findings import Finding
 from ..results import Scan
 from ..summary import Conclusions
+from .coverage import coverage
 from .plot_data import plot_data
-from .tables import Selection, coverage, report_tables
+from .selection import Selection, highlighted_samples
+from .tables import report_tables
 
 _LISTED_PACKAGES = ("numpy", "scipy", "pandas", "numba", "anndata")
 MULTIQC_FILE = "wrapomics_mqc.json"
@@ -55,6 +57,7 @@ def _filled(template: str, **values: Any) -> str:
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["highlighted_samples"] = highlighted_samples
     return environment.get_template(template).render(**values)
 
 
@@ -68,9 +71,8 @@ def render_page(template: str, conclusions: Conclusions, provenance: Provenance,
     return _filled(template, provenance=provenance, versions=versions, plotly=get_plotlyjs(), **values)
 
 
-def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None) -> dict[str, Any]:
-    shown, read = Selection.of(scan, found, n_scans), scan.adata.uns.get("read")
-    data, tables = plot_data(scan, shown, found), report_tables(scan, shown)
+def _section_values(scan: Scan, found: list[Finding], shown: Selection) -> dict[str, Any]:
+    data, tables, read = plot_data(scan, shown, found), report_tables(scan, shown, found), scan.adata.uns.get("read")
     batch_effect = next((each.text for each in found if (each.kind, each.section) == ("batch", "batches")), "")
     return {
         "options": scan.options,
@@ -79,7 +81,8 @@ def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None
         "shape": scan.adata.shape,
         "batch_sentence": scan.batch_test and (batch_effect or scan.batch_test.summary_sentence()),
         "correction": scan.correction,
-        "drift_sentence": next((each.text for each in found if each.section == "run"), ""),
+        "is_precision_corrected": scan.run.is_corrected,
+        "drift_sentence": next((each.text for each in found if each.section == "run" and each.column), ""),
         "coverage": coverage(scan, found),
         "data": data,
         "tables": tables,
@@ -87,14 +90,17 @@ def _section_values(scan: Scan, found: list[Finding], n_scans: int | None = None
     }
 
 
-def render_sections(scan: Scan, found: list[Finding], notes: list[str], n_scans: int) -> str:
+def render_sections(scan: Scan, found: list[Finding], notes: list[str], shown: Selection) -> str:
     """Return the HTML of a scan's tables and plots, with its warnings, for a page that shows several scans."""
-    return _filled("sections.html", notes=notes, **_section_values(scan, found, n_scans))
+    return _filled("sections.html", notes=notes, **_section_values(scan, found, shown))
 
 
 def render(scan: Scan, conclusions: Conclusions, provenance: Provenance) -> str:
     """Return the report's HTML."""
-    return render_page("report.html", conclusions, provenance, **_section_values(scan, conclusions.findings))
+    found = conclusions.findings
+    return render_page(
+        "report.html", conclusions, provenance, **_section_values(scan, found, Selection.of(scan, found))
+    )
 
 
 def _row(found: list[Finding]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
+import math
 import zlib
 from typing import Any
 
@@ -23,9 +24,10 @@ from ...pl import _cellmap as colours
 from ...pl._canvas import PALETTE, clustered_order
 from ...pl._source import FitView, Groups
 from ..findings import Finding
-from ..results import CORRECTED_PCA, Scan
-from ..run import MAX_BLANK_RATIO, MAX_RSD
-from .tables import Selection
+from ..results import CORRECTED_PCA, Scan, dropped_variables
+from ..run import MAX_BLANK_RATIO, MAX_D_RATIO, MAX_RSD
+from .selection import Selection, highlighted_samples
+from .tables import MEASURES
 
 _MAX_GENES = 100_000  # their names take about 0.7 MB of the page
 _MAX_CORRELATED_SAMPLES = 800  # their correlations take 0.9 MB of the page
@@ -33,7 +35,7 @@ _CORRELATION_STEPS = 100  # correlations travel as whole hundredths, in a byte e
 _NO_CORRELATION = -128  # the lowest int8
 _PERCENTS = np.arange(1, 100)
 _RATIO_EDGES = np.linspace(-3, 1, 33)  # of the histogram, in log10; ratios beyond them are counted at the ends
-_SAMPLES_BESIDE_BLANKS = 500  # more would not be legible
+_SAMPLES_BESIDE_BLANKS, _DRAWN_FEATURES = 500, 3000  # more would not be legible
 
 
 def _packed(values: ArrayLike, dtype: str = "<f4") -> str:
@@ -47,8 +49,10 @@ def _gene_index(scan: Scan) -> str | None:
 
     It is deflated JSON in base64, or None if the genes are too many.
     """
-    dropped = scan.dropped
-    if scan.adata.n_vars + len(dropped) > _MAX_GENES:
+    dropped, absent = scan.dropped, pd.Series()
+    if scan.reference is not None:
+        absent = dropped_variables(scan.reference, scan.adata)
+    if scan.adata.n_vars + len(dropped) + len(absent) > _MAX_GENES:
         return None
     reasons = {status.name: f"set aside: {reason}" for status, reason in STATUS_REASONS.items()}
     counts = np.bincount(scan.flagged_positions[1], minlength=scan.adata.n_vars)
@@ -56,10 +60,11 @@ def _gene_index(scan: Scan) -> str | None:
         f"flagged in {count:,} of the samples" if count else reasons.get(status, "analysed, and nothing is flagged")
         for count, status in zip(counts, scan.flags.var("status"), strict=True)
     ]
-    filtered = "left out when the values were prepared" if scan.reference is None else "not in the reference"
-    codes, texts = pd.factorize(np.array([*fates, *[filtered] * len(dropped)], object))
-    ids = [*map(str, scan.adata.var_names), *map(str, dropped.index)]
-    names = [*scan.gene_labels(np.arange(scan.adata.n_vars)), *map(str, dropped)]
+    by = "when the values were prepared" if scan.reference is None else "of the reference, so it could not be judged"
+    fates += [f"left out {by}"] * len(dropped) + ["in the reference, but not in this table"] * len(absent)
+    codes, texts = pd.factorize(np.array(fates, object))
+    ids = list(map(str, [*scan.adata.var_names, *dropped.index, *absent.index]))
+    names = list(map(str, [*scan.gene_labels(np.arange(scan.adata.n_vars)), *dropped, *absent]))
     index: dict[str, Any] = {"ids": ids, "names": None if names == ids else names}
     index |= {"fates": codes.tolist(), "texts": list(texts)}
     return base64.b64encode(zlib.compress(json.dumps(index, separators=(",", ":")).encode())).decode()
@@ -87,26 +92,38 @@ def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
     }
 
 
-def _precision(features: pd.DataFrame) -> dict[str, Any] | None:
-    """Return the percentiles of the features' relative standard deviations in the QCs, before and after."""
+def _precision(scan: Scan) -> dict[str, Any] | None:
+    """Return the percentiles of the RSD in the QCs, before and after, and both figures of some features after."""
+    features = scan.features.iloc[: scan.adata.n_vars]
     if "rsd" not in features or features[["rsd", "rsd_after"]].isna().all().any():
         return None
-    curves = {name: _packed(np.nanpercentile(features[name], _PERCENTS)) for name in ("rsd", "rsd_after")}
-    return {"before": curves["rsd"], "after": curves["rsd_after"], "limit": MAX_RSD}
+    drawn = np.arange(0, len(features), math.ceil(len(features) / _DRAWN_FEATURES))
+    return {
+        "before": _packed(np.nanpercentile(features["rsd"], _PERCENTS)),
+        "after": _packed(np.nanpercentile(features["rsd_after"], _PERCENTS)),
+        "names": scan.gene_labels(drawn),
+        "rsd": _packed(features["rsd_after"].iloc[drawn]),
+        "dRatio": _packed(features["d_ratio_after"].iloc[drawn]),
+        "isImprecise": features["imprecise"].iloc[drawn].astype(int).tolist(),
+        "nImprecise": int(features["imprecise"].sum()),
+        "limits": [MAX_RSD, MAX_D_RATIO],
+    }
 
 
-def _blanks(scan: Scan) -> dict[str, Any] | None:
+def _blanks(scan: Scan, found: list[Finding]) -> dict[str, Any] | None:
     """Return the histogram of the features' levels in the blanks, and the signals of the blanks and of some samples."""
     if scan.run.blanks is None:
         return None
-    ratios = scan.features["blank_ratio"].dropna().clip(10 ** _RATIO_EDGES[0], 10 ** _RATIO_EDGES[-1])
+    ratios = scan.features["blank_ratio"].dropna()
     offset = np.log10(MAX_BLANK_RATIO) - _RATIO_EDGES[abs(_RATIO_EDGES - np.log10(MAX_BLANK_RATIO)).argmin()]
     edges = _RATIO_EDGES + offset  # so that the limit is an edge
-    counts = np.histogram(np.log10(ratios).clip(edges[0], edges[-1]), edges)[0]
+    counts = np.histogram(np.log10(ratios[ratios.between(0, np.inf, "neither")]).clip(edges[0], edges[-1]), edges)[0]
     data = {"middles": ((edges[1:] + edges[:-1]) / 2).tolist(), "counts": counts.tolist(), "limit": MAX_BLANK_RATIO}
+    data |= {"nAbsent": int((ratios == 0).sum()), "nAlone": int(np.isinf(ratios).sum())}
     if (table := scan.run.signals) is not None:
         rank = table.groupby("is_blank")["signal"].rank(method="first")
-        table = table[(rank <= _SAMPLES_BESIDE_BLANKS / 2) | (rank % max(len(table) // _SAMPLES_BESIDE_BLANKS, 1) == 0)]
+        is_drawn = (rank <= _SAMPLES_BESIDE_BLANKS / 2) | (rank % max(len(table) // _SAMPLES_BESIDE_BLANKS, 1) == 0)
+        table = table[is_drawn | table.index.isin([name for each in found for name in highlighted_samples(each)])]
         data |= {
             "names": list(map(str, table.index)),
             "signal": _packed(table["signal"]),
@@ -141,8 +158,10 @@ def _shown_values(scan: Scan, shown: Selection) -> dict[str, Any]:
     palette = (colours.MUCH_LOWER, colours.LOWER, colours.FINE, colours.HIGHER, colours.MUCH_HIGHER)
     return {
         "genes": scan.gene_labels(shown.genes),
+        "ids": list(map(str, scan.adata.var_names[shown.genes])),
         "inCellmap": shown.n_cellmap_genes,
         "counts": view.counts()[shown.genes[: shown.n_cellmap_genes]].tolist(),
+        "nFlagged": len(scan.flagged),
         "nWithFlags": int(np.count_nonzero(view.counts())),
         # Each gene is sorted by itself, so that no sample of the reference can be pieced together.
         "ofReference": None if scan.context is None else _packed(np.sort(scan.context.X[:, shown.genes], axis=0)),
@@ -182,19 +201,21 @@ def _reference(scan: Scan) -> dict[str, Any] | None:
     return {"n": scan.context.n_obs, "scores": _packed(scan.context.obsm.get("X_pca", ()))}
 
 
-def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> list[dict[str, Any]]:
-    """Return, for each of the columns whose labels were checked, how far each sample lies towards another group."""
+def _labels(scan: Scan, rows: np.ndarray, columns: list[str]) -> dict[str, list[dict[str, Any]]]:
+    """Return the samples' scores in each column that was checked, and their shares in each that has mixtures."""
     if (checks := scan.checks) is None:
-        return []
-    return [
-        _column(scan, name, rows, as_groups=True)
-        | {
-            "scores": _packed(checks.obs(f"swap_score_{name}")[rows]),
-            "accused": np.flatnonzero(checks.has_finding_in(name)[rows]).tolist(),
-        }
-        for name in checks.scored_labels()
-        if name in columns
-    ]
+        return {"labels": [], "mixtures": []}
+
+    def plotted(name: str, problem: str, values: np.ndarray) -> dict[str, Any]:
+        accused = np.flatnonzero(checks.has_finding_in(name, problem)[rows]).tolist()
+        return _column(scan, name, rows, as_groups=True) | {"x": _packed(values[rows]), "accused": accused}
+
+    scored = [name for name in checks.scored_labels() if name in columns]
+    mixed = [name for name in columns if checks.has_finding_in(name, "mixture").any()]
+    return {
+        "labels": [plotted(name, "mislabelled", checks.obs(f"swap_score_{name}")) for name in scored],
+        "mixtures": [plotted(name, "mixture", checks.mixture_shares(name)) for name in mixed],
+    }
 
 
 def _hidden(scan: Scan, rows: np.ndarray, found: list[Finding]) -> dict[str, Any] | None:
@@ -216,9 +237,12 @@ def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:
 
 
 def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
-    measures = {} if scan.checks is None else scan.checks.measures()
-    measures |= {"flagged values": scan.flags.obs("n_flagged")} | ({"FastDDC's score": scan.scores} if scan.fit else {})
-    return [{"name": name, "values": _packed(values[rows])} for name, values in measures.items()]
+    typical = {name: None if np.isnan(value) else value for name, value in scan.typical_measures.items()}
+    return [
+        {"name": heading, "format": form, "values": _packed(scan.measures[name].iloc[rows]), "typical": typical[name]}
+        for name, (heading, form) in MEASURES.items()
+        if name in scan.measures
+    ]
 
 
 def _associations(scan: Scan) -> dict[str, Any] | None:
@@ -240,19 +264,19 @@ def plot_data(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, A
     return {
         "samples": [str(name) for name in scan.adata.obs_names[rows]],
         "nSamples": scan.adata.n_obs,
-        "marked": scan.is_marked[rows].astype(int).tolist(),
+        "marked": (shown.marks["words"] != "").astype(int).tolist(),
         "columns": [_column(scan, name, rows) for name in columns],
         "batch": scan.design.batch,
         "condition": scan.design.condition,
         "palette": PALETTE,
         "projections": _projections(scan, rows),
         "reference": _reference(scan),
-        "labels": _labels(scan, rows, columns),
+        **_labels(scan, rows, columns),
         "hidden": _hidden(scan, rows, found),
         "confounded": list(dict.fromkeys(each.column for each in found if each.kind == "confounded")),
         "drift": _drift(scan, rows),
-        "precision": _precision(scan.features),
-        "blanks": _blanks(scan),
+        "precision": _precision(scan),
+        "blanks": _blanks(scan, found),
         "genes": _gene_index(scan),
         "correlations": _correlations(scan, shown.room),
         "percentiles": None if scan.checks is None else _packed(scan.checks.percentiles()[rows]),

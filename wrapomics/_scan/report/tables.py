@@ -1,4 +1,4 @@
-"""Choose the samples, genes and columns that the report has room for, and make its tables."""
+"""Make the report's tables."""
 
 from __future__ import annotations
 
@@ -8,124 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._batches.slots import SIGNIFICANCE_LEVEL, StoredBatchTest, design_counts
-from ..._store.reading import column, written_columns
-from ...pl._source import FitView
-from ..findings import Finding
+from ..._batches.slots import StoredBatchTest, design_counts
+from ..._store.reading import column
+from ..findings import NAMED, Finding
 from ..results import Scan
+from ..run import MAX_D_RATIO, MAX_RSD
+from .selection import Selection
 
-# Beyond these sizes, a browser is slow to draw the cellmap.
-_MAX_SAMPLES = 10_000
-_MAX_CELLMAP_GENES = 100
-_MAX_CELLMAP_VALUES = 400_000
-# These keep the report of an ordinary study under 8 MB, of which Plotly takes 5.
-_MAX_LISTED_VALUES = 1500
-_GENE_PLOT_VALUES = 80_000
-_MIN_PLOTTED_GENES = 15
-_SHARED_ROOM = 1.25  # several scans on a page share the room of so many, which keeps ten of them under 15 MB
 _MAX_BATCHES, _MAX_DESIGN_COLUMNS, _TOP_GENES = 50, 30, 15  # in a table; more would not be legible
-
-
-def _shown_samples(is_marked: np.ndarray) -> np.ndarray:
-    """Return ascending positions of samples: the marked ones if they are few, and others at random."""
-    rank = np.random.default_rng(0).random(len(is_marked))
-    if 2 * is_marked.sum() < _MAX_SAMPLES:
-        rank -= is_marked
-    return np.sort(np.argsort(rank)[:_MAX_SAMPLES])
-
-
-def _shown_columns(scan: Scan, found: list[Finding], level: float) -> list[str]:
-    """Return the columns of the sheet that have a role or a finding, or were asked for.
-
-    People pass a report on, and a clinic's sheet has names and diagnoses. A misspelt label is no reason to show them.
-    """
-    options = scan.options
-    needed = {*scan.design.conditions, scan.design.order, scan.design.qc}
-    needed |= {each.column for each in found if each.kind in {"mislabelled", "mixture", "confounded"}}
-    if scan.associations is not None:
-        needed |= set(scan.column_shares.index[scan.column_shares["qvalue"] < level])
-    chosen = [name for name in scan.columns if name in needed]
-    return list(dict.fromkeys([*options.named_columns, *chosen, *options.report_columns]))
-
-
-class Selection(NamedTuple):
-    """The positions of the samples and genes whose values the page carries."""
-
-    samples: np.ndarray
-    genes: np.ndarray  # the cellmap's, and then those of the listed values
-    n_cellmap_genes: int
-    n_listed_values: int  # the strongest flagged values, each of whose genes can be plotted
-    room: float
-    columns: list[str]  # of the sheet
-
-    @classmethod
-    def of(cls, scan: Scan, found: list[Finding], n_scans: int | None = None) -> Selection:
-        """Make the choice, for a scan that has its own page or is one of ``n_scans``."""
-        room = 1.0 if n_scans is None else min(_SHARED_ROOM / n_scans, 1.0)
-        columns = _shown_columns(scan, found, SIGNIFICANCE_LEVEL / (1 + (n_scans or 0)))
-        samples = _shown_samples(scan.is_marked)
-        view = FitView.of_stored(scan.flags)
-        n_genes = int(np.clip(room**2 * _MAX_CELLMAP_VALUES // len(samples), _MIN_PLOTTED_GENES, _MAX_CELLMAP_GENES))
-        in_cellmap = view.choose_variables(None, n_genes)
-        genes = scan.flagged_positions[1][: int(room * _MAX_LISTED_VALUES)]
-        is_new = ~pd.Index(genes).duplicated() & ~np.isin(genes, in_cellmap)
-        n_plotted = len(samples) + (0 if scan.context is None else scan.context.n_obs)
-        n_listed = int((np.cumsum(is_new) <= max(room * _GENE_PLOT_VALUES // n_plotted, _MIN_PLOTTED_GENES)).sum())
-        genes = pd.unique(np.concatenate([in_cellmap, genes[:n_listed]]))
-        return cls(samples, genes, len(in_cellmap), n_listed, room, columns)
-
-
-class Check(NamedTuple):
-    """A check, the share of the samples or variables that it covers, and why it does not cover all."""
-
-    name: str
-    share: float
-    reason: str = ""
-
-
-def _label_checks(scan: Scan, reasons: dict[str | None, str]) -> list[Check]:
-    if scan.checks is None:
-        return []
-    checks = []
-    for name, answer in scan.checks.entry["labels"].items():
-        share = float(np.isfinite(scan.checks.obs(f"swap_score_{name}")).mean()) if answer == "checked" else 0.0
-        reason = (
-            "Not QCs or lone samples, nor groups that differ too little." if share else "The groups differ too little."
-        )
-        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, "" if share == 1 else reason)))
-    return checks
-
-
-def coverage(scan: Scan, found: list[Finding]) -> list[Check]:
-    """List the checks, those that were not made first."""
-    left = [each for each in found if each.kind == "unchecked"]
-    of_labels = {each.column: each.text for each in left if "labels" in each.topic}
-    others = {each.topic: each.text for each in left if "labels" not in each.topic}
-    n_judged = int((scan.flags.var("status") == "ok").sum())
-    n_variables = scan.adata.n_vars if scan.reference is None else scan.reference.n_vars
-    reason = " ".join(filter(None, (others.pop(topic, "") for topic in ("most variables", "some variables"))))
-    if n_judged < n_variables:
-        reason = reason or f"{n_variables - n_judged:,} of {n_variables:,} variables could not be judged."
-    made = {
-        "whole samples": scan.fit is not None,
-        "swaps and duplicates": scan.checks is not None,
-        "the batches": scan.batch_test is not None and bool(scan.batch_test.entry["separable"]),
-        "drift": scan.run.drift is not None,
-        "the precision": scan.design.qc_samples is not None,
-        "hidden groups": "hidden_factors" in scan.adata.uns,
-        "the sheet's columns": scan.associations is not None,
-    }
-    absent = {
-        "the batches": "No batch was named." if scan.batch_test is None else "They cannot be told from the condition.",
-        "drift": "The sheet gives no order of the run.",
-        "hidden groups": "The samples are too few.",
-    }
-    checks = [Check("single values", n_judged / n_variables, reason), *_label_checks(scan, of_labels)]
-    checks += [Check(topic, 0.0, text) for topic, text in others.items()]
-    for topic in [topic for topic in made if topic not in others]:
-        if made[topic] or (topic in absent and scan.reference is None):
-            checks.append(Check(topic, float(made[topic]), "" if made[topic] else absent[topic]))
-    return sorted(checks, key=lambda check: check.share)
+# The headings and the number formats of `Scan.measures`.
+MEASURES = {
+    "reads": ("Reads", ",.0f"),
+    "reads_per_cell": ("Reads per cell", ",.0f"),
+    "depth": ("Relative depth", ".2f"),
+    "missing": ("Missing", ".1%"),
+    "distance": ("Distance", ".2f"),
+    "noise": ("Noise", ".2f"),
+    "n_flagged": ("Values flagged", ",.0f"),
+    "score": ("Score", ".2f"),
+}
 
 
 class _Column(NamedTuple):
@@ -141,11 +42,12 @@ class _Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Each column's heading and whether it holds numbers, the rows, and how many more there are."""
+    """Each column's heading and whether it holds numbers, the rows, how many more there are, and any last row."""
 
     head: list[tuple[str, bool]]
     rows: list[tuple[str, ...]]
     more: int
+    foot: tuple[str, ...] = ()
 
 
 def _table(columns: Sequence[_Column], total: int | None = None) -> Table:
@@ -163,26 +65,22 @@ def frame_table(frame: pd.DataFrame, columns: dict[str, tuple[str, str]], total:
     return _table(_of_frame(frame, columns), total)
 
 
-def _samples(scan: Scan, shown: Selection) -> Table:
-    """List every shown sample, those with a finding first."""
-    adata = scan.adata
-    rows = shown.samples[np.lexsort((-scan.scores[shown.samples], ~scan.is_marked[shown.samples]))]
-    obs = adata.obs.iloc[rows]
-    finding = pd.Series(np.where(scan.deviates[rows], "deviates as a whole", ""), obs.index)
+def _samples(scan: Scan, shown: Selection, found: list[Finding]) -> Table:
+    """List every shown sample, those with a finding first, above a typical one."""
+    order = np.lexsort((-scan.scores[shown.samples], shown.marks["rank"]))
+    adata, rows = scan.adata, shown.samples[order]
+    labels = [_Column("Sample", adata.obs_names[rows]), _Column("Finding", shown.marks["words"].iloc[order])]
     names = dict.fromkeys([*scan.options.named_columns, *scan.options.report_columns])
-    columns = [_Column(name, column(adata, "obs", name).iloc[rows]) for name in names]
-    if scan.checks is not None:
-        stated = obs["qc_problem"].astype(str) + ", " + obs["qc_severity"].astype(str)
-        finding = finding.where(obs["qc_problem"].isna().to_numpy(), stated.to_numpy())
-        checked = {"qc_reads": ("Reads", ",.0f"), "qc_missing": ("Missing", ".1%"), "qc_distance": ("Distance", ".2f")}
-        columns += _of_frame(obs[written_columns(adata, "qc", "obs")], checked)
-    columns.append(_Column("Values flagged", scan.flags.obs("n_flagged")[rows], ",d"))
-    columns += [_Column("Score", scan.scores[rows], ".2f")] if scan.fit else []
-    return _table([_Column("Sample", obs.index), _Column("Finding", finding), *columns], adata.n_obs)
+    labels += [_Column(name, column(adata, "obs", name).iloc[rows]) for name in names]
+    if any(each.kind == "hidden_groups" for each in found):
+        labels.append(_Column("Hidden group", adata.obs["hidden_factors_group"].iloc[rows]))
+    typical = frame_table(scan.typical_measures.to_frame().T, MEASURES, 1).rows[0]
+    foot = ("median" if scan.reference is None else "reference", *[""] * (len(labels) - 1), *typical)
+    return _table([*labels, *_of_frame(scan.measures.iloc[rows], MEASURES)], adata.n_obs)._replace(foot=foot)
 
 
 def _values(scan: Scan, shown: Selection) -> Table:
-    flagged = scan.flagged.head(shown.n_listed_values)
+    flagged = scan.flagged.iloc[shown.values]
     columns = {
         "sample": ("Sample", ""),
         "name" if "name" in flagged else "variable": ("Gene", ""),
@@ -196,10 +94,17 @@ def _values(scan: Scan, shown: Selection) -> Table:
     return _table(_of_frame(flagged, columns), len(scan.flagged))
 
 
-def _value_places(scan: Scan, shown: Selection) -> list[tuple[int, int]]:
-    """Return, for each listed value, the places of its sample and its gene among those shown. -1 is none."""
-    rows, columns = (positions[: shown.n_listed_values] for positions in scan.flagged_positions)
-    return list(zip(pd.Index(shown.samples).get_indexer(rows), pd.Index(shown.genes).get_indexer(columns), strict=True))
+def _switched_on(scan: Scan) -> dict[str, Table]:
+    """List each new sample's highest counts among the genes that the reference hardly has."""
+    if scan.switched_on is None or scan.switched_on.empty:
+        return {}
+    columns = {
+        "sample": ("Sample", ""),
+        "name": ("Gene", ""),
+        "count": ("Count", ",.0f"),
+        "reference_mean": ("Mean in the reference", ".2f"),
+    }
+    return {"switched_on": frame_table(scan.switched_on.groupby("sample").head(NAMED), columns, len(scan.switched_on))}
 
 
 def _batch_tables(scan: Scan, test: StoredBatchTest) -> dict[str, Table]:
@@ -247,36 +152,38 @@ def _associations(scan: Scan) -> dict[str, Table]:
 
 
 def _features(scan: Scan) -> dict[str, Table]:
-    """List the features that the blanks hold most, and the least precise ones."""
+    """List the most abundant background, and the imprecise features that are furthest beyond a limit."""
     columns = {
+        "name": ("Feature", ""),
+        "abundance": ("More abundant than", ".0%"),
         "blank_ratio": ("In blanks over samples", ".2f"),
         "rsd": ("RSD as measured", ".1%"),
         "rsd_after": ("RSD after", ".1%"),
         "d_ratio": ("D-ratio as measured", ".2f"),
         "d_ratio_after": ("D-ratio after", ".2f"),
     }
-    tables, features = {}, scan.features
-    for name, key in {"in_blanks": "blank_ratio", "imprecise": "rsd_after"}.items():
-        if key in features and (count := int((features.get(name, features[key].notna())).sum())):
-            top = np.argsort(-features[key].to_numpy(), kind="stable")[: min(count, _TOP_GENES)]
-            tables[name] = _table(
-                [_Column("Feature", scan.feature_labels(top)), *_of_frame(features.iloc[top], columns)], count
-            )
-    return tables
+    frames = {} if scan.run.blanks is None else {"in_blanks": scan.background}
+    if "imprecise" in scan.features:
+        failed = np.flatnonzero(scan.features["imprecise"].iloc[: scan.adata.n_vars])
+        table = scan.features.iloc[failed].assign(name=scan.gene_labels(failed))
+        excess = np.fmax(table["rsd_after"] / MAX_RSD, table["d_ratio_after"] / MAX_D_RATIO).to_numpy()
+        frames["imprecise"] = table.iloc[np.argsort(-excess, kind="stable")]
+    return {name: frame_table(each.head(_TOP_GENES), columns, len(each)) for name, each in frames.items() if len(each)}
 
 
-def report_tables(scan: Scan, shown: Selection) -> dict[str, Any]:
+def report_tables(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
     """Return the tables by the names that the template uses."""
     genes = {"name": ("Gene", ""), "higher": ("Higher in", ",d"), "lower": ("Lower in", ",d")}
     aside = {"count": ("Variables", ",d"), "reason": ("Reason", ""), "examples": ("Such as", "")}
     return {
         "problems": _table([_Column(str(name).capitalize(), values) for name, values in scan.problems.items()]),
-        "samples": _samples(scan, shown),
+        "samples": _samples(scan, shown, found),
         "cells": _values(scan, shown),
-        "cell_places": _value_places(scan, shown),
+        "cell_places": shown.value_places(scan),
         "genes": _table(_of_frame(scan.most_flagged_variables(_TOP_GENES), genes)),
         "aside": _table(_of_frame(scan.variables_set_aside(), aside)),
         **({} if scan.batch_test is None else _batch_tables(scan, scan.batch_test)),
         **_associations(scan),
         **_features(scan),
+        **_switched_on(scan),
     }

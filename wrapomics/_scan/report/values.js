@@ -1,116 +1,123 @@
-// The outlying values: their search, the plot of one gene, and the cellmap. The plots return their redraws.
+// The outlying values: their table, the plot of one gene, and the cellmap. The sections return their redraws.
 const cells = study.cells;
 const [value, predicted, residual] = [cells.value, cells.predicted, cells.residual].map((text) => unpack(text));
 const flag = unpack(cells.flag, Int8Array);
 const cellAt = (sample, gene) => sample * cells.genes.length + gene;
-const valueRows = () => [...document.querySelectorAll("#value-table tbody tr")];
 const PRINTED_VALUES = 100;
+const NAMED_FLAGS = 30; // in the plot of a gene
 
-let geneIndex;
-async function readGeneIndex() {
-  const packed = new Blob([unpack(study.genes, Uint8Array)]).stream();
-  return new Response(packed.pipeThrough(new DecompressionStream("deflate"))).json();
-}
-
-// What became of the genes or samples of this name. A protein group has several names.
-async function fateOf(text) {
-  const isSought = (name) => name.toLowerCase() === text || name.toLowerCase().split(/\s*[;|]\s*/).includes(text);
-  const sample = study.samples.findIndex(isSought);
-  if (sample >= 0) {
-    const count = unpack(study.measures.find(({ name }) => name === "flagged values").values)[sample];
-    return `The sample ${study.samples[sample]} has ${counted(count, "flagged value")}.`;
-  }
-  if (!study.genes) return "";
-  const { ids, names, fates, texts } = await (geneIndex ??= readGeneIndex());
-  const found = range(ids.length).filter((j) => isSought(ids[j]) || (names && isSought(names[j])) || ids[j].toLowerCase().startsWith(`${text}.`));
-  const described = (j) => (names && names[j] !== ids[j] ? `${names[j]} (${ids[j].slice(0, 30)})` : ids[j]);
-  const more = found.length > 3 ? ` And ${found.length - 3} more of that name.` : "";
-  return found.slice(0, 3).map((j) => `${described(j)} was ${texts[fates[j]]}.`).join(" ") + more;
-}
-
-async function searchValues() {
-  const typed = byId("value-search").value.trim();
-  const text = typed.toLowerCase();
-  const [words, rows] = [text.split(/\s+/), valueRows()];
-  for (const row of rows) {
-    const names = [...row.querySelectorAll("td:not(.n)")].map((cell) => cell.textContent.toLowerCase()).join(" ");
-    row.hidden = !words.every((word) => names.includes(word));
-  }
-  byId("value-table")?.dispatchEvent(new Event("searched"));
-  const [count, status] = [rows.filter((row) => !row.hidden).length, byId("value-count")];
-  const matches = count ? `${count} of the ${rows.length} listed values match “${typed}”.` : "";
-  status.textContent = text ? matches : "";
-  const fate = text && await fateOf(text);
-  if (!text || text !== byId("value-search")?.value.trim().toLowerCase()) return;
-  const absent = study.genes && n === study.nSamples ? `No gene or sample called “${typed}” is in the table.` : `No listed value matches “${typed}”.`;
-  const elsewhere = !count && /was flagged|has [1-9]/.test(fate) ? " Only the strongest values are listed here; flagged_cells.tsv has all." : "";
-  status.textContent = `${matches} ${fate}${elsewhere}`.trim() || absent;
-}
-
-// Paper has the first values that the search leaves, and says so.
-function limitPrintedValues() {
-  const rows = valueRows().filter((row) => !row.hidden);
-  rows.forEach((row, at) => row.classList.toggle("unprinted", at >= PRINTED_VALUES));
-  byId("value-printed").textContent = rows.length > PRINTED_VALUES ? `These are the first ${PRINTED_VALUES} of ${rows.length} listed values.` : "";
-}
-
-function genePlot() {
-  let chosen = valueRows().find((row) => !row.hidden);
-  const arranged = orderMenu("gene", study.condition ?? study.batch, redraw);
+// Plot a gene in all samples, in this order, and point out one of them.
+function drawGene(gene, sample, { order, runs }) {
   const ofReference = cells.ofReference && unpack(cells.ofReference);
   const before = study.reference?.n ?? 0; // the reference's samples stand to the left of 0
   const step = Math.max(Math.floor(before / 4 / n), 1); // and a few new ones still get a fifth of the width
-
-  function drawGene(sample, gene) {
-    const { order, runs } = arranged();
-    const of = (values) => order.map((i) => values[cellAt(i, gene)]);
-    const [x, y, flags, width] = [range(n).map((at) => step * (at + 0.5)), of(value), of(flag), widthOf("gene-plot")];
-    const old = { x: range(before).map((i) => i + 0.5 - before), y: range(before).map((i) => ofReference[cellAt(i, gene)]) };
-    const flagged = range(n).filter((at) => flags[at]).sort((a, b) => (order[b] === sample) - (order[a] === sample));
-    const [xs, ys, size] = [[...x, ...x, ...old.x], [...y, ...of(predicted), ...old.y], n + before > width / 4 ? 4 : 8];
-    const layout = {
-      height: 380, title: { text: fitted(cells.genes[gene], width - 30, 17), x: 0.03 }, margin: { t: 60, r: 10, b: 30, l: 52 },
-      xaxis: { range: span([-before, step * n], 0.01), showticklabels: false, showgrid: false, zeroline: false, title: { text: "samples", standoff: 4 } },
-      yaxis: { range: span(ys, 0.1), title: { text: "prepared value", standoff: 6 }, zeroline: false },
-    };
-    const groups = before
-      ? [{ from: -before, to: 0, name: "the reference, sorted" }, { from: 0, to: step * n, name: "new" }]
-      : runs.map(({ start, stop, name }) => ({ from: start, to: stop, name }));
-    const { shapes, annotations } = bands(groups, (width - 62) / (before + step * n));
-    annotations.push(...pointNames(flagged.slice(0, 30).map((at) => ({ x: x[at], y: y[at], name: study.samples[order[at]] })), xs, ys, width, layout));
-    const hover = { text: order.map(sampleName), type: "scatter", mode: "markers", x };
-    draw("gene-plot", [
-      { ...hover, y: of(predicted), marker: { symbol: "line-ew-open", color: INK, size, line: { width: 1.5 } },
-        hovertemplate: "%{text}<br>predicted %{y:.4~g}<extra></extra>" },
-      { ...hover, y, hovertemplate: "%{text}<br>value %{y:.4~g}<extra></extra>",
-        marker: { color: flags.map((side) => [BLUE, GREY, RED][side + 1]), size: order.map((i) => (i === sample ? 13 : size)) } },
-      { ...old, type: "scatter", mode: "markers", marker: { color: "#b4b4b4", size }, hoverinfo: "y" },
-    ], { ...layout, shapes, annotations });
-  }
-
-  function redraw() {
-    limitPrintedValues();
-    for (const row of valueRows()) row.classList.toggle("chosen", row === chosen);
-    byId("gene-figure").hidden = !chosen;
-    if (chosen) drawGene(Number(chosen.dataset.sample), Number(chosen.dataset.gene));
-    else Plotly.purge("gene-plot");
-  }
-
-  for (const type of ["click", "keydown"]) {
-    document.querySelector("#value-table tbody").addEventListener(type, (event) => {
-      if (type === "keydown" && event.key !== "Enter") return;
-      chosen = event.target.closest("tr") ?? chosen;
-      redraw();
-    });
-  }
-  byId("value-table").addEventListener("searched", () => {
-    const text = byId("value-search").value.trim().toLowerCase();
-    const rows = valueRows().filter((row) => !row.hidden);
-    const isExact = (row) => [...row.cells].some((cell) => cell.textContent.toLowerCase() === text);
-    chosen = rows.find(isExact) ?? (rows.includes(chosen) ? chosen : rows[0]);
-    redraw();
+  const of = (values) => order.map((i) => values[cellAt(i, gene)]);
+  const [x, y, flags, width] = [range(n).map((at) => step * (at + 0.5)), of(value), of(flag), widthOf("gene-plot")];
+  const old = { x: range(before).map((i) => i + 0.5 - before), y: range(before).map((i) => ofReference[cellAt(i, gene)]) };
+  const [xs, ys, size] = [[...x, ...x, ...old.x], [...y, ...of(predicted), ...old.y], n + before > width / 4 ? 4 : 8];
+  const layout = {
+    height: 380, title: { text: fitted(cells.genes[gene], width - 30, 17), x: 0.03 }, margin: { t: 60, r: 10, b: 30, l: 52 },
+    xaxis: { range: span([-before, step * n], 0.01), showticklabels: false, showgrid: false, zeroline: false, title: { text: "samples", standoff: 4 } },
+    yaxis: { range: span(ys, 0.1), title: { text: "prepared value", standoff: 6 }, zeroline: false },
+  };
+  const groups = before
+    ? [{ from: -before, to: 0, name: "the reference, sorted" }, { from: 0, to: step * n, name: "new" }]
+    : runs.map(({ start, stop, name }) => ({ from: start, to: stop, name }));
+  const { shapes, annotations, key } = bands(groups, (width - 62) / (before + step * n));
+  const found = range(n).filter((at) => order[at] === sample);
+  const named = [...new Set([...found, ...range(n).filter((at) => flags[at])])];
+  const points = named.slice(0, NAMED_FLAGS).map((at) => ({ x: x[at], y: y[at], name: shortName(order[at], 190), found: order[at] === sample }));
+  const names = pointNames(points, xs, ys, width, layout);
+  const samples = (chosen) => ({
+    ...dots(chosen, x, y, order.map((i) => study.samples[i])), hovertemplate: "%{text}<br>value %{y:.4~g}<extra></extra>",
+    marker: { color: chosen.map((at) => [BLUE, GREY, RED][flags[at] + 1]), size },
   });
-  return redraw;
+  draw("gene-plot", [
+    { ...samples(range(n)), y: of(predicted), marker: { symbol: "line-ew-open", color: INK, size, line: { width: 1.5 } },
+      hovertemplate: "%{text}<br>predicted %{y:.4~g}<extra></extra>" },
+    samples(range(n)),
+    { ...old, type: "scatter", mode: "markers", marker: { color: "#b4b4b4", size }, hoverinfo: "y" },
+    marks(found, x, y, size + 9, FOUND),
+    samples(found),
+  ], { ...layout, shapes, annotations: [...annotations, ...names] });
+  const symbols = [["value", GREY], ["flagged as higher", RED], ["flagged as lower", BLUE], ["predicted", INK, "M0 6h12"]];
+  drawKey("gene", symbols.map(([name, colour, shape]) => ({ name, colour, shape })), key, noRoomFor(named.length - names.length));
+}
+
+function outlyingValues() {
+  const table = document.querySelector("#value-table table");
+  const rows = [...table?.tBodies[0].rows ?? []].map((element) => {
+    const [sample, name, id = name] = [...element.querySelectorAll("td:not(.n)")].map((cell) => cell.textContent);
+    return { element, sample, name, id, place: Number(element.dataset.sample), gene: Number(element.dataset.gene) };
+  });
+  const arranged = table && orderMenu("gene", study.condition ?? study.batch, drawChosen);
+  const [search, status] = [byId("value-search"), byId("value-count")];
+  let chosen = rows[0];
+  let followed; // the link that the table last followed
+
+  function drawChosen() {
+    if (!table) return;
+    for (const row of rows) row.element.classList.toggle("chosen", row === chosen);
+    [byId("gene").hidden, byId("gene-absent").hidden] = [!(chosen?.gene >= 0), !(chosen?.gene < 0)];
+    if (chosen?.gene >= 0) drawGene(chosen.gene, chosen.place, arranged());
+    else Plotly.purge("gene-plot");
+    // Paper has the first values that the search leaves, and says so.
+    const left = [...table.tBodies[0].rows].filter((row) => !row.hidden);
+    left.forEach((row, at) => row.classList.toggle("unprinted", at >= PRINTED_VALUES));
+    byId("value-printed").textContent = left.length > PRINTED_VALUES ? `These are the first ${PRINTED_VALUES} of ${left.length} listed values.` : "";
+  }
+
+  // Show the rows that match, and the first of them, or the `wanted` one. A flagged gene without a row may still have a plot.
+  function filter({ samples = [], ids = [], tests = [] }, wanted) {
+    const isAmong = (names, name) => !names.length || names.includes(name);
+    const left = rows.filter((row) => isAmong(samples, row.sample) && isAmong(ids, row.id) && tests.every((test) => test(row)));
+    for (const row of rows) row.element.hidden = true;
+    for (const row of left) row.element.hidden = false;
+    const gene = cells.ids.findIndex((id, j) => ids.includes(id) && cells.counts[j]);
+    chosen = wanted ?? left[0] ?? (gene >= 0 ? { gene } : undefined);
+    drawChosen();
+    if (chosen?.element) table.parentElement.scrollTop = chosen.element.offsetTop - table.tHead.offsetHeight;
+    return left.length;
+  }
+
+  async function runSearch() {
+    const typed = search.value.trim();
+    const index = await (geneIndex ??= readGeneIndex({ ids: rows.map(({ id }) => id), names: rows.map(({ name }) => name) }));
+    if (typed !== search.value.trim() || !search.isConnected) return;
+    const asked = readSearch(typed, index);
+    const count = filter(asked);
+    const isWhole = study.genes && n === study.nSamples;
+    const absent = isWhole ? `This report knows no gene, sample or label called “${unquoted(typed)}”.` : `No listed value matches “${unquoted(typed)}”.`;
+    const isPartial = !count && asked.sentences.some((text) => /was flagged|has [1-9]/.test(text)) && rows.length < cells.nFlagged;
+    const sentences = [
+      ...(count ? [`${count} of the ${rows.length} listed values ${count === 1 ? "matches" : "match"}.`] : []), ...asked.sentences,
+      ...(isPartial ? ["Only the strongest values are listed here; flagged_cells.tsv has all."] : []),
+    ];
+    status.textContent = typed ? sentences.join(" ") || absent : "";
+  }
+
+  function follow(link) {
+    const { samples = [], row } = link ?? {};
+    const count = filter({ samples }, rows[row]);
+    const total = spotlit("values").reduce((sum, i) => sum + flagCounts[i], 0);
+    status.textContent = samples.length ? `The table has ${count < total ? `${count} of ` : ""}the ${counted(total, "flagged value")} of ${samples.join(", ")}.` : "";
+  }
+
+  search.addEventListener("input", () => {
+    if (spotlight.section === "values") byId("note")?.remove();
+    runSearch();
+  });
+  table?.tBodies[0].addEventListener("click", ({ target }) => {
+    chosen = rows.find(({ element }) => element.contains(target)) ?? chosen;
+    drawChosen();
+  });
+  return () => {
+    const link = spotlight.section === "values" ? spotlight : undefined;
+    if (link === followed) drawChosen();
+    else if (search.value) runSearch();
+    else follow(link);
+    followed = link;
+  };
 }
 
 function cellmap() {
@@ -132,14 +139,15 @@ function cellmap() {
   }
 
   function redraw() {
-    const { order, runs } = arranged();
     const top = widest(cells.genes.slice(0, cells.inCellmap), 130, 9) + 1;
-    const layout = sampleRows({ order, runs }, top + 10, 10);
+    const { layout, order, edges, key } = sampleRows("cellmap", arranged(), top + 10, 10);
+    const names = ["far lower", "lower", "as predicted", "higher", "far higher", "missing"];
+    drawKey("cellmap", names.map((name, at) => ({ name, colour: cells.colours[at] ?? "#fff", shape: "square", outline: GREY })), key);
     const genes = range(Math.min(cells.inCellmap, Math.floor((widthOf("cellmap-plot") - layout.margin.l - layout.margin.r) / GENE_WIDTH)));
     const grid = (cell) => order.map((i) => genes.map((j) => cell(cellAt(i, j), i, j)));
     byId("cellmap-genes").textContent = caption(genes.length);
     draw("cellmap-plot", [{
-      type: "heatmap", z: grid(depth), zmin: -2, zmax: 2, showscale: false, hoverongaps: false,
+      type: "heatmap", y: edges, z: grid(depth), zmin: -2, zmax: 2, showscale: false, hoverongaps: false,
       customdata: grid((at, i, j) => [value[at], predicted[at], residual[at], sampleName(i), literal(cells.genes[j])]),
       colorscale: [[0, farLower], [0.25, lower], [0.3, fine], [0.7, fine], [0.75, higher], [1, farHigher]],
       hovertemplate: "sample %{customdata[3]}<br>gene %{customdata[4]}<br>value %{customdata[0]:.4~g}" +
