@@ -4,6 +4,12 @@
   const all = (selector, within = document) => [...within.querySelectorAll(selector)];
   const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2.5 && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3.5;
   const distance = (box, { x, y }) => Math.hypot(Math.max(box.left - x, x - box.right, 0), Math.max(box.top - y, y - box.bottom, 0));
+  // Firefox gives text a margin, which its box in the drawing's own units does not have.
+  function boxOf(node) {
+    const [{ x, y, width, height }, own] = [node.getBoundingClientRect(), node.getBBox()];
+    const margin = (width + height - own.width - own.height) / 4;
+    return new DOMRect(x + margin, y + margin, width - 2 * margin, height - 2 * margin);
+  }
   const study = JSON.parse(document.getElementById("data").textContent);
   const isPaper = document.body.matches(".printing");
   if (document.documentElement.scrollWidth > innerWidth) faults.push("the page is wider than the window");
@@ -11,7 +17,7 @@
   for (const plot of all(".js-plotly-plot")) {
     const frame = plot.getBoundingClientRect();
     const texts = all(".infolayer text, .cartesianlayer :is([class*=tick]) text", plot)
-      .map((node) => ({ text: node.textContent, box: node.getBoundingClientRect(), note: plot.layout.annotations?.[node.closest(".annotation")?.dataset.index] }))
+      .map((node) => ({ text: node.textContent, box: boxOf(node), note: plot.layout.annotations?.[node.closest(".annotation")?.dataset.index] }))
       .filter(({ text, box }) => text.trim() && box.width);
     const points = all(".scatterlayer .point", plot).map((node) => node.getBoundingClientRect());
     if (plot._fullLayout._size.w < 110) faults.push(`${plot.id} is ${plot._fullLayout._size.w} pixels wide`);
@@ -46,7 +52,7 @@
     const where = `the table in ${frame.closest("section").id}`;
     const isWide = frame.scrollWidth > frame.clientWidth + 1;
     if (isPaper && (isWide || frame.scrollHeight > frame.clientHeight + 1)) faults.push(`${where} is cut off on paper`);
-    if (all("table", frame).some((table) => Number(table.style.zoom || 1) < 0.75)) faults.push(`${where} is tiny`);
+    if (all("thead td, th, tbody tr:first-child *", frame).some((cell) => parseFloat(getComputedStyle(cell).fontSize) < 9)) faults.push(`${where} is tiny`);
     if (isPaper || !isWide) continue;
     if (!getComputedStyle(frame, "::before").content.includes("more columns")) faults.push(`${where} hides its other columns`);
     frame.scrollLeft = frame.scrollWidth;

@@ -17,11 +17,11 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet")]
 CHECKS = {name: (Path(__file__).parent / f"{name}.js").read_text() for name in ("layout", "links")}
 PAGE = """<!doctype html><body><script type="module">
 const { checks, reports } = await (await fetch("job.json")).json();
-const faults = {};
+const faults = [];
 for (const { name, width, facts } of reports) {
   const frame = Object.assign(document.createElement("iframe"), { src: `${name}.html`, width, height: 700 });
   await new Promise((loaded) => { frame.onload = loaded; document.body.replaceChildren(frame); });
-  const [page, found] = [frame.contentWindow, faults[`${name} at ${width}`] = []];
+  const [page, found] = [frame.contentWindow, []];
   page.addEventListener("error", ({ message }) => found.push(message));
   try {
     found.push(...await page.eval(checks.links)(facts), ...page.eval(checks.layout)());
@@ -33,6 +33,7 @@ for (const { name, width, facts } of reports) {
   } catch (error) {
     found.push(String(error));
   }
+  faults.push(...found.map((fault) => `${name}: ${fault}`));
 }
 fetch("faults", { method: "POST", body: JSON.stringify(faults) });
 </script>"""
@@ -76,4 +77,4 @@ def test_the_layout_the_links_and_saving_hold_in_another_engine(engine, report, 
             finally:
                 os.killpg(browser.pid, signal.SIGTERM)
                 server.shutdown()
-    assert faults == {f"{name} at {width}": [] for name, width in widths}
+    assert faults == []

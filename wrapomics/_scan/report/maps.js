@@ -66,7 +66,7 @@ function quality() {
   const arranged = orderMenu("quality", study.batch ?? study.condition, redraw);
   const percentiles = study.percentiles && unpack(study.percentiles);
   const panels = [...study.measures, ...(percentiles ? [{ name: "Prepared values" }] : [])];
-  const LEAST_PANEL = 92;
+  const LEAST_PANEL = 80; // pixels
 
   function boxes({ order, edges, middles }) {
     return [0, 1].map((isMarked) => {

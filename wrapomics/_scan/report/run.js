@@ -1,6 +1,7 @@
 // Plots of a run: the signal and the components along its order, the QCs' precision, and the blanks. Each returns its redraw.
 const BLANK = { colour: INK, shape: "diamond", isOpen: true };
 const SHOWN_COMPONENTS = 3;
+const NAMED_ENDS = 3; // of the blanks with the most signal, and of the faint samples with the least
 
 function drift() {
   const [order, signal] = [unpack(study.drift.order), unpack(study.drift.signal)];
@@ -104,13 +105,14 @@ function blanks() {
     const [x, all] = [Array.from(unpack(study.blanks.signal)), range(names.length)];
     const y = all.map((i) => isBlank[i] + jitter(i));
     const layout = {
-      height: 260, margin: { t: 10, r: 10, b: 44, l: 62 },
+      height: 320, margin: { t: 10, r: 10, b: 44, l: 62 },
       xaxis: { range: span([0, ...x]), title: { text: "signal over the typical sample's", standoff: 6 }, zeroline: false },
       yaxis: { range: [1.6, -0.6], tickvals: [0, 1], ticktext: ["samples", "blanks"], zeroline: false },
     };
     const found = spotlit("blanks", names);
-    const unusual = all.filter((i) => (isBlank[i] ? x[i] > 0.25 || isBlank.filter(Boolean).length <= 4 : x[i] < 0.05));
-    const named = [...new Set([...found, ...unusual])].map((i) => ({ x: x[i], y: y[i], name: names[i], found: found.includes(i) }));
+    const rising = [...all].sort((a, b) => x[a] - x[b]);
+    const [fullest, faintest] = [rising.filter((i) => isBlank[i]).slice(-NAMED_ENDS), rising.filter((i) => !isBlank[i] && x[i] < 0.05).slice(0, NAMED_ENDS)];
+    const named = [...new Set([...found.slice(0, 8), ...fullest, ...faintest])].map((i) => ({ x: x[i], y: y[i], name: names[i], found: found.includes(i) }));
     const marker = { size: 8, color: all.map((i) => (isBlank[i] ? INK : GREY)), symbol: all.map((i) => (isBlank[i] ? "diamond-open" : "circle")) };
     const annotations = pointNames(named, x, y, widthOf("blank-signal-plot"), layout);
     draw("blank-signal-plot", [{ ...dots(all, x, y, names), marker }], { ...layout, annotations });
@@ -123,7 +125,7 @@ function blanks() {
     draw("blanks-plot", [{
       type: "bar", x: middles, y: counts, marker: { color: middles.map((at) => (10 ** at > limit ? RED : GREY)) }, hovertemplate: "%{y} features<extra></extra>",
     }], {
-      height: 260, margin: { t: 10, r: 16, b: 44, l: 62 }, bargap: 0.1, shapes: [limitLine(Math.log10(limit))],
+      height: 320, margin: { t: 10, r: 16, b: 44, l: 62 }, bargap: 0.1, shapes: [limitLine(Math.log10(limit))],
       xaxis: { ticks: "outside", tickvals: [-3, -2, -1, 0, 1], ticktext: ["≤0.001", "0.01", "0.1", "1", "≥10"], title: { text: "in blanks over samples", standoff: 6 }, zeroline: false },
       yaxis: { title: { text: "features", standoff: 6 } },
     });

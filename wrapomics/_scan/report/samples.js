@@ -1,5 +1,5 @@
 // Plots with a point for each sample: principal components, labels, mixtures, hidden groups and confounding. Each returns its redraw.
-const MAX_ALSO_NAMED = 12; // samples without a finding
+const ROOM_OF_NAME = 100; // pixels of a plot's width for each sample that is named without a finding
 const component = (packed, count, at) => unpack(packed).filter((_, place) => place % count === at);
 const componentTitle = (shares, at) => `PC${at + 1}, ${(100 * shares[at]).toFixed(0)}&#37;`;
 
@@ -46,7 +46,7 @@ function towardsOtherGroup(id, { ends, xaxis, suffix }) {
     const whole = [unchecked ? 2 * aside - low : low, high];
     const band = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: whole[0], x1: low, fillcolor: "#e4e4e4", line: { width: 0 }, layer: "below" };
     const least = Math.min(0.5, ...column.accused.map((i) => values[i]));
-    const far = range(n).filter((i) => values[i] >= least && !column.accused.includes(i)).sort((a, b) => values[b] - values[a]).slice(0, MAX_ALSO_NAMED);
+    const far = range(n).filter((i) => values[i] >= least && !column.accused.includes(i)).sort((a, b) => values[b] - values[a]).slice(0, widthOf(`${id}-plot`) / ROOM_OF_NAME);
     const { key, ...rows } = groupAxis(column.groups, column.name);
     const marking = samplePlot(`${id}-plot`, {
       ...rows, column, found: spotlit(id), ringed: [...column.accused, ...far.filter((i) => study.marked[i])], alsoNamed: far,

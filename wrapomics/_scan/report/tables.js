@@ -1,5 +1,4 @@
 // Sort any table by a heading, and make one that is wider than the page readable.
-const LEAST_ZOOM = 0.8; // of a table on paper, whose text is then 6.6 points high
 const numberIn = (cell) => parseFloat(cell.textContent.replaceAll(",", ""));
 
 function sortBy(heading) {
@@ -35,18 +34,18 @@ function columnParts(table, width) {
   });
 }
 
-// On a screen, say that a wide table scrolls. On paper, shrink it a little, or else print it in parts.
+// On a screen, say that a wide table scrolls. On paper, give it smaller text, and if need be print it in parts.
 function fitTables() {
   for (const part of document.querySelectorAll("table.part")) part.remove();
   for (const table of document.querySelectorAll(".scroll > table")) {
-    [table.style.zoom, table.hidden] = ["", false];
+    [table.className, table.hidden] = ["", false];
     const frame = table.parentElement;
-    const zoom = frame.clientWidth / table.offsetWidth;
-    frame.classList.toggle("wide", !isPrinting && frame.scrollWidth > frame.clientWidth + 1);
-    if (!isPrinting || !(zoom < 1)) continue;
-    if (zoom >= LEAST_ZOOM) table.style.zoom = zoom;
-    else frame.append(...columnParts(table, frame.clientWidth));
-    table.hidden = zoom < LEAST_ZOOM;
+    const isWide = () => table.offsetWidth > frame.clientWidth + 1;
+    frame.classList.toggle("wide", !isPrinting && isWide());
+    table.classList.toggle("small", isPrinting && isWide());
+    if (!isPrinting || !isWide()) continue;
+    frame.append(...columnParts(table, frame.clientWidth));
+    table.hidden = true;
   }
   const counts = [...document.querySelectorAll("#design td.n")];
   const largest = Math.max(...counts.map(numberIn));
