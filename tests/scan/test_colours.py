@@ -46,3 +46,10 @@ def test_a_plain_batch_of_one_sample_per_group_is_named_in_place_of_its_samples(
     assert ("the batches could not be checked" in result.verdict) == (shift == 0)
     assert wo.get.sample_problems(result.adata).empty
     assert any("'s1', 's4' lie apart" in text for text in result.findings) == (shift > 0)
+
+
+@pytest.mark.parametrize(("level", "depth", "colour"), [(4, 0.05, "act"), (4, 0.15, "look"), (7.5, 0.05, "look")])
+def test_a_shallow_new_sample_has_the_colour_that_it_would_have_in_the_study(level, depth, colour):
+    adata = study(13, level, depths=[depth] + [1] * 12)
+    found = wo.scan(adata[:1].copy(), reference=wo.scan(adata[1:].copy()).adata).findings
+    assert found[0].startswith("Too sparse" if colour == "act" else "Possibly too sparse")

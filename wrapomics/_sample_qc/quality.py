@@ -21,8 +21,8 @@ from .._values.normalizing import MIN_MEAN_COUNT
 PROBLEM_COLUMNS = ("sample", "problem", "severity", "evidence")  # of the table that users get
 MIN_GROUP_SIZE = 3  # in a pair, nothing says which of the two is far
 
-_SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
-_SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
+SPARSE_SHARES = (0.5, 0.25)  # of the typical sample's number of values
+SHALLOW_SHARES = (0.2, 0.1)  # of the typical sample's reads
 _COUNT_ERRORS = 4.0  # standard errors; in a table of few variables, a sample can lack most values by chance
 
 _DISTANCE_SCORES = (2.5, 4.0)  # robust z-scores of the log distance
@@ -82,19 +82,19 @@ def sparse_samples(
     In a deep study, a small share of the typical reads is enough. So a library is clearly too shallow only if counting
     noise outweighs the differences between samples in the ``counts``.
     """
-    findings, unit, least = [], "reads", _SHALLOW_SHARES[1]
+    findings, unit, least = [], "reads", SHALLOW_SHARES[1]
     if reads is not None and n_cells is not None:
         reads, unit = reads / n_cells, "reads per cell"
     elif reads is not None and counts is not None and reads.min() < least * np.median(reads):
         least = min(least, _least_depth(counts))
     for sample, share in enumerate(observed / max(np.median(observed), 1)):
         depth = np.inf if reads is None else reads[sample] / max(np.median(reads), 1)
-        if share < _SPARSE_SHARES[0]:
+        if share < SPARSE_SHARES[0]:
             own, typical = 1 - observed[sample] / d, 1 - np.median(observed) / d
             evidence = f"{own:.0%} of its values are missing, against {typical:.0%} in a typical sample."
-            is_clear = share < min(_SPARSE_SHARES[1], 1 - _COUNT_ERRORS / np.sqrt(max(np.median(observed), 1)))
+            is_clear = share < min(SPARSE_SHARES[1], 1 - _COUNT_ERRORS / np.sqrt(max(np.median(observed), 1)))
             findings.append(Finding(sample, "sparse", bool(is_clear), evidence))
-        elif reads is not None and depth < _SHALLOW_SHARES[0]:
+        elif reads is not None and depth < SHALLOW_SHARES[0]:
             evidence = f"It has {reads[sample]:,.0f} {unit}, {depth:.0%} of those of a typical sample."
             findings.append(Finding(sample, "sparse", bool(depth < least), evidence))
     return findings

@@ -11,6 +11,7 @@ from .._design.study import StudyDesign
 from .._outliers.slots import StoredOutliers
 from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed, option_text, worded
+from .._sample_qc.quality import SHALLOW_SHARES, SPARSE_SHARES
 from .confounding import confounding_findings
 from .effects import (
     batch_findings,
@@ -34,8 +35,8 @@ from .findings import (
 )
 from .results import Scan
 
-# Rules of thumb, against the reference's typical sample. The first two are those of `tl.sample_qc`.
-_SPARSE, _SHALLOW, _NOISY = 0.5, 0.2, 2.0
+_NOISY = 2.0  # a rule of thumb, against the errors of the reference's typical sample
+_DOUBLED_VARIANCE = 2**0.5  # as a factor on those errors; counting noise then outweighs the differences between samples
 _MOST_ABSENT = 0.1  # the share of the reference's variables that may be absent without a finding; not tuned
 
 
@@ -84,16 +85,22 @@ class Conclusions(NamedTuple):
 
 
 def _sparse_samples(scan: Scan, cohort: StoredOutliers) -> list[Finding]:
+    """Name the new samples with few values or reads. They are red from the same shares as in `tl.sample_qc`."""
     adata, depths = scan.adata, stored_depths(scan.adata)
     expected = np.median(cohort.obs("n_observed")) * adata.n_vars / cohort.adata.n_vars
-    cases = {"under half of the values": scan.flags.obs("n_observed") < _SPARSE * expected}
+    cases = {"under half of the values": [scan.flags.obs("n_observed") < each * expected for each in SPARSE_SHARES]}
     if depths is not None and prepared_kind(adata) == "counts":
-        cases["under a fifth of the reads"] = depths < _SHALLOW
-    step, findings = PROBLEMS["sparse"][1], []
-    for words, is_case in cases.items():
-        if samples := list(adata.obs_names[is_case]):
-            text = f"Too sparse, with {words} of the reference's typical sample: {listed(samples, NAMED)}."
-            findings.append(Finding("act", "sparse", "quality", text, step, samples, topic="the sparse samples"))
+        is_quiet = scan.flags.obs("noise") < _DOUBLED_VARIANCE * np.nanmedian(cohort.obs("noise"))
+        cases["under a fifth of the reads"] = [depths < SHALLOW_SHARES[0], (depths < SHALLOW_SHARES[1]) & ~is_quiet]
+    findings = []
+    for words, (is_case, is_clear) in cases.items():
+        text = f"with {words} of the reference's typical sample"
+        if samples := list(adata.obs_names[is_clear]):
+            said, step = f"Too sparse, {text}: {listed(samples, NAMED)}.", PROBLEMS["sparse"][1]
+            findings.append(Finding("act", "sparse", "quality", said, step, samples, topic="the sparse samples"))
+        if samples := list(adata.obs_names[is_case & ~is_clear]):
+            said = f"Possibly too sparse, {text}: {listed(samples, NAMED)}."
+            findings.append(Finding("look", "sparse", "quality", said, samples=samples))
     return findings
 
 
