@@ -85,6 +85,13 @@ def cohorts() -> None:
     table("12 changes in each cohort", _HEADER, rows)
 
 
+def wide() -> None:
+    """A simulated methylation array, in which the search for neighbours is approximate."""
+    logs = planting.methylation(60, 56_000).to_df()
+    logs += 10 + 1.5 * planting.scattered(logs.shape, share=0.0005, size=1)
+    table("4 changes in 56,000 probes", _HEADER, [steadiness("simulated", logs, None, 4)])
+
+
 def run(only: str) -> None:
     """All the parts."""
-    run_parts([donors, heart, cohorts], only)
+    run_parts([donors, heart, cohorts, wide], only)

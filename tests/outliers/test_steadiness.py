@@ -10,6 +10,7 @@ from helpers import close
 import wrapomics as wo
 from wrapomics._outliers.sampling import Informative, draw_tickets
 from wrapomics._outliers.variances import LeftOut, fit_trend
+from wrapomics._search.clustered import _shuffled
 from wrapomics._stats import steady_order
 
 
@@ -107,3 +108,10 @@ def test_a_scan_allows_for_the_number_of_samples_but_the_published_method_does_n
     assert np.flatnonzero(obs["ddc_outlier"]).tolist() == [7]
     obs = wo.scan(adata, published=True).adata.obs
     assert np.array_equal(obs["ddc_outlier"], obs["ddc_score"] > 2.5758)
+
+
+def test_the_approximate_search_draws_the_same_variables_if_one_is_dropped():
+    tickets = np.random.default_rng(0).permutation(2**16)[:3000].astype(np.uint16)
+    before, after = (_shuffled(len(each), each, np.random.default_rng(1)) for each in (tickets, tickets[1:]))
+    assert np.array_equal(before[before > 0], after + 1)
+    assert abs(np.corrcoef(before, np.arange(3000))[0, 1]) < 0.1

@@ -33,6 +33,7 @@ from .._search.choosing import find_neighbors
 from .._search.exact import DenseCorrelation
 from .._stats import by_blocks, places_among, row_scales, wrapped, zero_gaps
 from .covariance import CovarianceFit, Prediction, as_column, sample_scales, sampled_variables
+from .sampling import Informative
 
 _MIN_CORRELATION = DDCOptions.min_corr
 _MIN_CONTRASTS = 4  # with fewer, any two variables are correlated by chance
@@ -143,12 +144,12 @@ def _find_graph(
     z: _Deviations,
     kept: np.ndarray,
     design: np.ndarray,
-    informative: np.ndarray,
+    informative: Informative,
     candidates: np.ndarray | None,
     seed: int,
 ) -> NeighborGraph:
     """Find the neighbours among the informative variables, by what the design leaves of the ``kept`` samples."""
-    chosen = np.flatnonzero(informative)
+    chosen = np.flatnonzero(informative.mask)
     n = len(kept)
     space = ColumnSpace.of(design[kept])
     vectors = aligned_empty((len(chosen), padded(n)), np.float32)
@@ -165,10 +166,10 @@ def _find_graph(
     by_regression_blocks(normalise, vectors, space)
     k = MAX_NEIGHBORS if n - space.rank >= _MIN_CONTRASTS else 0
     search = fold_search(len(chosen), "auto") if candidates is None else candidates
-    knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, search, seed)
+    knn = find_neighbors(DenseCorrelation(vectors, n), k, _MIN_CORRELATION, search, seed, informative.tickets[chosen])
     graph = NeighborGraph.of(knn, np.dtype(np.float32))
     graph.slopes[:] = np.sign(graph.correlations)
-    return graph.renumbered(chosen, len(informative))
+    return graph.renumbered(chosen, len(informative.mask))
 
 
 def _regress(errors: np.ndarray, evidence: _Evidence, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -185,7 +186,7 @@ def fit_neighbors(
     """Fit the model, and correct ``fit`` in place. ``baseline`` is what the design alone predicts."""
     n = Z.shape[1]
     predicted, variances = fit.prediction
-    informative = fit.model.informative
+    informative = fit.model.pool
     scale = fit.model.scale.copy()
     evidence = _Evidence(*(np.empty_like(Z) for _ in range(3)))
 
@@ -205,9 +206,9 @@ def fit_neighbors(
 
     spread = np.concatenate(by_blocks(describe, Z))
     z = _Deviations(Z, baseline, spread)
-    cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(fit.model.pool)])).astype(np.float32)
+    cap = (_ERROR_CAP * sample_scales(evidence.by_errors[sampled_variables(informative)])).astype(np.float32)
     folds = draw_folds(n, seed, _LARGE_COHORT_FOLDS if n > _LARGE_COHORT else None)
-    candidates = _candidates_of_folds(z, design, informative, folds)
+    candidates = _candidates_of_folds(z, design, informative.mask, folds)
     (graph,) = filter(None, parallel_stream(predict_fold, folds, "Folds", together=candidates is not None))
 
     def to_regress(rows: slice | np.ndarray) -> tuple[np.ndarray, _Evidence, np.ndarray]:
@@ -218,7 +219,7 @@ def fit_neighbors(
         return np.clip(errors, -cap, cap), own, standard_error
 
     # The weights that all variables share come from one regression, over a sample of them laid end to end.
-    errors, sampled, _ = to_regress(fit.model.pool.sampled(max(_SAMPLED_VALUES // n, 1)))
+    errors, sampled, _ = to_regress(informative.sampled(max(_SAMPLED_VALUES // n, 1)))
     pooled = _Evidence(*(part.reshape(1, -1) for part in sampled))
     corrections, (common,) = _regress(errors.reshape(1, -1), pooled, np.zeros(2))
     inflation_scale = likeliest_inflation_scale(errors - corrections.reshape(-1, n), sampled.disagreement)

@@ -45,8 +45,18 @@ class KNNResult(NamedTuple):
     recall: float
 
 
-def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, search: Search, seed: int) -> KNNResult:
-    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``."""
+def find_neighbors(
+    correlation: PairwiseCorrelation,
+    k: int,
+    min_corr: float,
+    search: Search,
+    seed: int,
+    tickets: np.ndarray | None = None,
+) -> KNNResult:
+    """Find, for each variable, the ``k`` others of largest |r| among those that reach ``min_corr``.
+
+    ``tickets`` are for `search_clusters`.
+    """
     d = correlation.d
     k = min(k, max(d - 1, 0))
     if k == 0:
@@ -56,7 +66,8 @@ def find_neighbors(correlation: PairwiseCorrelation, k: int, min_corr: float, se
         return KNNResult(*rank_candidates(search, correlation, k, min_corr), search="exact", recall=1.0)
     with serial_blas:
         if isinstance(correlation, DenseCorrelation) and search == "clustered":
-            best, recall = search_clusters(correlation, k, min_corr, max(min_corr, beyond_chance(correlation)), seed)
+            wanted_from = max(min_corr, beyond_chance(correlation))
+            best, recall = search_clusters(correlation, k, min_corr, wanted_from, seed, tickets=tickets)
             return KNNResult(*rank_candidates(best, correlation, k, min_corr), "auto", recall)
         if isinstance(correlation, DenseCorrelation) and (search == "annoy" or (search == "auto" and d > _ANNOY_ABOVE)):
             try:

@@ -105,11 +105,27 @@ def _moved_axes(correlation: DenseCorrelation, sample: np.ndarray, axes: np.ndar
     return _unit_length(np.asarray(sum(parallel_stream(add, spans(len(sample), 4 * _TASK)))))
 
 
-def _cluster_axes(correlation: DenseCorrelation, start: Start | None, rng: np.random.Generator) -> np.ndarray:
+def _shuffled(d: int, tickets: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """Return the variables in a random order.
+
+    With ``tickets`` of 16 bits, it is their order from a random start, so rounding that moves a ticket matters little.
+    """
+    if tickets is None:
+        return rng.permutation(d)
+    return np.argsort(tickets + rng.integers(2**16, dtype=np.uint16), kind="stable")
+
+
+def _cluster_axes(
+    correlation: DenseCorrelation, start: Start | None, tickets: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
     """Run k-means, in which a variable and its opposite are the same point. Each round has a sample of its own."""
     d = correlation.d
     count = max(min(d // _LEAST_CLUSTER_SIZE, _MAX_CLUSTERS), 1)
-    samples = [rng.choice(d, min(count * _TRAINED_PER_CLUSTER, d), replace=False) for _ in range(_ROUNDS + 1)]
+    size = min(count * _TRAINED_PER_CLUSTER, d)
+    samples = [
+        rng.choice(d, size, replace=False) if tickets is None else _shuffled(d, tickets, rng)[:size]
+        for _ in range(_ROUNDS + 1)
+    ]
     first = samples.pop()
     axes = _unit_length(start(correlation.filled(first), count, rng)) if start else correlation.filled(first[:count])
     for sample in samples:
@@ -123,11 +139,11 @@ def _choose_cuts(
     clusters: np.ndarray,
     truth: _Truth,
     demand: _Demand,
-    rng: np.random.Generator,
+    shuffled: np.ndarray,
 ) -> np.ndarray:
     """Return, in two rows, the |r| with each axis from which a variable is in the first part of its list, or in it."""
     d = correlation.d
-    sample = correlation.filled(np.sort(rng.permutation(d)[:_RANKED])).T
+    sample = correlation.filled(np.sort(shuffled[:_RANKED])).T
     places = sample.shape[1] + 1
     cuts = np.zeros((len(axes), places), np.float32)  # column i lets about i + 1 of the sample in, and the last all
 
@@ -180,22 +196,30 @@ def beyond_chance(correlation: DenseCorrelation) -> float:
 
 
 def search_clusters(
-    correlation: DenseCorrelation, k: int, min_corr: float, wanted_from: float, seed: int, start: Start | None = None
+    correlation: DenseCorrelation,
+    k: int,
+    min_corr: float,
+    wanted_from: float,
+    seed: int,
+    start: Start | None = None,
+    tickets: np.ndarray | None = None,
 ) -> tuple[BestCandidates, float]:
     """Return each variable's best candidates, and the recall of its ``k`` neighbours with |r| ``wanted_from`` up.
 
     If that is 0, the strong neighbours count. Without a ``start``, the first axes are random variables.
+    With ``tickets``, the same variables are drawn wherever they stand, so a small change of the table moves little.
     """
     rng = np.random.default_rng(seed)
-    axes = _cluster_axes(correlation, start, rng)
+    axes = _cluster_axes(correlation, start, tickets, rng)
     nearest = partial(against_axes, correlation.rounded, axes=rounded_rows(axes))
     clusters = np.concatenate(
         parallel_map(nearest, np.array_split(np.arange(correlation.d), correlation.d // _TASK + 1))
     )
     best = BestCandidates(correlation.d, k + SPARE_CANDIDATES, min_corr)
-    checked = np.sort(rng.permutation(correlation.d)[: np.clip(len(axes), *_CHECKED)])
+    checked = np.sort(_shuffled(correlation.d, tickets, rng)[: np.clip(len(axes), *_CHECKED)])
     truth = _search_some(correlation, best, checked, k)
     wanted_from = wanted_from or float(np.clip(np.sort(truth.strength, axis=None)[-_LEAST_COUNTED:][0], 0, _STRONG))
     demand = _Demand(wanted_from, _SHORTEST if min_corr >= _STRONG else 2 * _SHORTEST)
-    _try_lists(correlation, axes, clusters, _choose_cuts(correlation, axes, clusters, truth, demand, rng), best)
+    cuts = _choose_cuts(correlation, axes, clusters, truth, demand, _shuffled(correlation.d, tickets, rng))
+    _try_lists(correlation, axes, clusters, cuts, best)
     return best, _recall(truth, best, truth.strength >= wanted_from)
