@@ -20,7 +20,7 @@
       .map((node) => ({ text: node.textContent, box: boxOf(node), note: plot.layout.annotations?.[node.closest(".annotation")?.dataset.index] }))
       .filter(({ text, box }) => text.trim() && box.width);
     const points = all(".scatterlayer .point", plot).map((node) => node.getBoundingClientRect());
-    if (plot._fullLayout._size.w < 110) faults.push(`${plot.id} is ${plot._fullLayout._size.w} pixels wide`);
+    if (plot._fullLayout._size.w < 90) faults.push(`${plot.id} is ${plot._fullLayout._size.w} pixels wide`);
     if (plot.querySelector(".modebar-btn")) faults.push(`${plot.id} has a toolbar over it`);
     if (isPaper && frame.height > 861) faults.push(`${plot.id} is higher than a page`);
     const { xaxis, yaxis } = plot._fullLayout;

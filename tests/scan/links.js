@@ -33,12 +33,15 @@ async ({ findings, samples, genes }) => {
     if (top < 30 || top > (isAtEnd ? innerHeight : 160)) fault(`leaves its section ${Math.round(top)} pixels from the top`);
 
     const rows = all("tbody tr", section).filter((row) => !row.hidden && !row.closest("#note, #gene-table"));
-    const [inPlots, inTables] = [textsOf(".plot text", section), rows.flatMap((row) => textsOf("td", row))];
+    // A crowded plot has numbers, and their names are in its key.
+    const key = new Map(textsOf(".legend span:has(b)", section).map((text) => text.split(/ (.*)/)));
+    const spelt = (text) => key.get(text) ?? text;
+    const [inPlots, inTables] = [textsOf(".plot text", section).map(spelt), rows.flatMap((row) => textsOf("td", row))];
     for (const name of ownSamples) {
       if (!(inPlots.length ? inPlots : inTables).some(isText(name))) fault(`does not show ${name}`);
     }
     for (const name of ownGenes) if (!inTables.includes(name)) fault(`does not show ${name}`);
-    const lit = all(".plot :is(text, tspan)", section).filter((node) => node.style.fill === "rgb(196, 0, 143)").map((node) => node.textContent);
+    const lit = all(".plot :is(text, tspan)", section).filter((node) => node.style.fill === "rgb(196, 0, 143)").map((node) => spelt(node.textContent));
     for (const text of finding.samples.length ? lit : []) if (!finding.samples.some((name) => isText(name)(text))) fault(`points out ${text}`);
     if (ownSamples.length && !lit.length && !rows.some((row) => row.matches(".spotlit"))) fault("points out no sample");
     if (section.id === "values" && ownSamples.length) {

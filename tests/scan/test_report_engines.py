@@ -70,7 +70,8 @@ def test_the_layout_the_links_and_saving_hold_in_another_engine(engine, report, 
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
         server.posted = queue.Queue()
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        address, environment = f"http://127.0.0.1:{server.server_port}/", os.environ | {"HOME": str(tmp_path)}
+        address = f"http://127.0.0.1:{server.server_port}/"
+        environment = os.environ | {"HOME": str(tmp_path), "WEBKIT_DISABLE_COMPOSITING_MODE": "1"}  # there is no GPU
         with subprocess.Popen([*command, address], env=environment, start_new_session=True) as browser:
             try:
                 faults = server.posted.get(timeout=400)

@@ -43,6 +43,15 @@ def test_a_quantity_has_a_colour_bar_and_many_groups_a_key(opened, report):
     assert f"{chance:.1%}" in page.locator("#columns tr:has(span:text-is('plate'))").first.inner_text()
 
 
+def test_points_that_crowd_get_numbers_and_a_key(opened):
+    page = opened("run", 390)
+    page.fill("#pca-search", "plate number 1")
+    numbers = names_in(page, "pca")
+    key = dict(entry.split() for entry in page.locator("#pca .legend:last-of-type span").all_text_contents())
+    on_plate = {f"sample_{at:03}_of_the_long_run" for at in range(40, 80) if at not in (50, 51)}
+    assert on_plate <= {key[number] for number in numbers}
+
+
 def test_paper_has_whole_tables_or_says_what_it_leaves_out(opened):
     page = opened("run", "paper")
     assert page.locator("#value-table tbody tr:visible").count() == 100

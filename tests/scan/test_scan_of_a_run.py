@@ -131,10 +131,8 @@ def test_background_is_listed_by_its_abundance_in_the_samples_even_if_the_filter
     counts[-2:, [5, 150]] = 100, 700
     values = pd.DataFrame(counts, [*"abcdefghij", "NTC1", "NTC2"]).add_prefix("t")
     text = scan(values, None).loc["blank", "text"]
-    assert (
-        "3 of 200 features have over 30% of their signal there too: 't150', 't5', 't2'." in text
+    assert "3 of 200 features have over 30% of their signal there too: 't150', 't5', 't2'." in text
     assert text.endswith("The blanks alone have 2 features.")
-    )
     assert pd.read_csv(tmp_path / "features.tsv", sep="\t")["in_blanks"].sum() == 5
     assert "∞</td>" not in (tmp_path / "report.html").read_text()
 

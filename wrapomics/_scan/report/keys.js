@@ -16,7 +16,12 @@ function keyEntry({ name = "", title, colour, shape = "circle", isOpen = false, 
   return entry;
 }
 
-const drawKey = (id, ...entries) => byId(`${id}-key`).replaceChildren(...entries.flat().map(keyEntry));
+// Fill the key above a figure's plots, and the one below them with the entries that ask for it.
+function drawKey(id, ...entries) {
+  byId(`${id}-figure`).querySelectorAll(".legend").forEach((key, at) => {
+    key.replaceChildren(...entries.flat().filter(({ isBelow = false }) => isBelow === Boolean(at)).map(keyEntry));
+  });
+}
 
 // A canvas with a figure's plots, symbols and words where the page has them.
 async function pictureOf(figure) {

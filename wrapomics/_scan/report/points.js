@@ -70,8 +70,8 @@ function span(values, margin = 0.07) {
 }
 
 // A plot of the samples at `x` and `y`, coloured by a column. It names those that are `found`, `ringed` or `alsoNamed`, each
-// with any `suffix`. `behind` is a trace of other points. Returns the entries that its marks add to the key.
-function samplePlot(id, { x, y, column, xaxis, yaxis, height, left = 52, ...options }) {
+// with any `suffix`. `behind` is a trace of other points. Returns the entries of the key: those of its rows, its marks and its names.
+function samplePlot(id, { x, y, column, xaxis, yaxis, height, left = 52, key: rowKey = [], ...options }) {
   const { found = [], foundAs = "in this finding", ringed = [], ringedAs = "has a finding", alsoNamed = [], suffix = () => "", behind, shapes = [] } = options;
   const [xs, ys, width] = [[...x, ...(behind?.x ?? [])], [...y, ...(behind?.y ?? [])], widthOf(id)];
   const [size, top] = [n > 1000 ? 4 : n > 150 || width < 420 ? 7 : 9, column.values ? COLOUR_BAR_HEIGHT : 10];
@@ -81,14 +81,15 @@ function samplePlot(id, { x, y, column, xaxis, yaxis, height, left = 52, ...opti
   const layout = { height: height + top, margin: { t: top, r: 10, b: 44, l: left }, xaxis: axis({ ticks: "outside", ...xaxis }, xs), yaxis: axis(yaxis, ys), shapes };
   const named = [...new Set([...found, ...ringed, ...alsoNamed])].filter((i) => Number.isFinite(x[i] + y[i]));
   const room = Math.min((width - left) * 0.6, 220);
-  const points = named.slice(0, MAX_NAMED).map((i) => ({ x: x[i], y: y[i], name: shortName(i, room) + suffix(i), found: found.includes(i) }));
-  const annotations = pointNames(points, xs, ys, width, layout);
+  const pointOf = (i) => ({ x: x[i], y: y[i], name: study.samples[i] + suffix(i), short: shortName(i, room) + suffix(i), found: found.includes(i) });
+  const { annotations, key } = pointNames(named.map(pointOf), xs, ys, width, layout, rowKey.length + 1);
   const traces = sampleTraces(column, x, y, size, { bar: colourBar(column.name, width - 70), ringed, found });
   draw(id, [...(behind ? [behind] : []), ...traces], { ...layout, annotations });
   return [
+    ...rowKey,
     ...(ringed.some((i) => !found.includes(i)) ? [{ name: ringedAs, ...RING }] : []),
     ...(found.length ? [{ name: foundAs, ...FOUND }] : []),
-    ...noRoomFor(named.length - annotations.length),
+    ...key,
   ];
 }
 

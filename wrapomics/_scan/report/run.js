@@ -40,8 +40,10 @@ function drift() {
       return [...points, ...extra].map((trace) => ({ ...trace, yaxis: `y${at + 1}` }));
     });
     if (isFirst) {
-      const named = found.map((i) => ({ x: order[i], y: signal[i], name: shortName(i, 150), found: true }));
-      layout.annotations.push(...pointNames(named, [...order], signal, width, { ...layout, yaxis: layout.yaxis1 }));
+      const named = found.map((i) => ({ x: order[i], y: signal[i], name: study.samples[i], short: shortName(i, 150), found: true }));
+      const names = pointNames(named, [...order], signal, width, { ...layout, yaxis: layout.yaxis1 }, key.length + 1);
+      layout.annotations.push(...names.annotations);
+      key.push(...names.key);
     }
     draw(id, traces, layout);
     return key;
@@ -55,7 +57,7 @@ function drift() {
       return drawPanels(panel ? "drift-after-plot" : "drift-plot", shown.map((at) => ({ title: componentTitle(shares, at), y: component(scores, shares.length, at) })));
     });
     const symbols = [[qcs, "pooled QC", RING], [placed, "blank", BLANK], [spotlit("run"), "in this finding", FOUND]].filter(([chosen]) => chosen.length);
-    drawKey("drift", columnKey(colour()), symbols.map(([, name, style]) => ({ name, ...style })), keys[0]?.length ? keys[0] : key);
+    drawKey("drift", columnKey(colour()), symbols.map(([, name, style]) => ({ name, ...style })), key.length ? key : keys[0] ?? []);
   }
   return redraw;
 }
@@ -111,12 +113,12 @@ function blanks() {
     };
     const found = spotlit("blanks", names);
     const rising = [...all].sort((a, b) => x[a] - x[b]);
-    const [fullest, faintest] = [rising.filter((i) => isBlank[i]).slice(-NAMED_ENDS), rising.filter((i) => !isBlank[i] && x[i] < 0.05).slice(0, NAMED_ENDS)];
-    const named = [...new Set([...found.slice(0, 8), ...fullest, ...faintest])].map((i) => ({ x: x[i], y: y[i], name: names[i], found: found.includes(i) }));
+    const [fullest, faintest] = [rising.filter((i) => isBlank[i] && x[i] > 0.05).slice(-NAMED_ENDS), rising.filter((i) => !isBlank[i] && x[i] < 0.05).slice(0, NAMED_ENDS)];
+    const named = [...new Set([...found, ...fullest, ...faintest])].map((i) => ({ x: x[i], y: y[i], name: names[i], found: found.includes(i) }));
     const marker = { size: 8, color: all.map((i) => (isBlank[i] ? INK : GREY)), symbol: all.map((i) => (isBlank[i] ? "diamond-open" : "circle")) };
-    const annotations = pointNames(named, x, y, widthOf("blank-signal-plot"), layout);
+    const { annotations, key } = pointNames(named, x, y, widthOf("blank-signal-plot"), layout);
     draw("blank-signal-plot", [{ ...dots(all, x, y, names), marker }], { ...layout, annotations });
-    drawKey("blank-signal", { name: "sample", colour: GREY }, { name: "blank", ...BLANK }, noRoomFor(named.length - annotations.length));
+    drawKey("blank-signal", { name: "sample", colour: GREY }, { name: "blank", ...BLANK }, key);
   }
 
   return () => {

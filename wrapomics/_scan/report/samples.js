@@ -47,13 +47,13 @@ function towardsOtherGroup(id, { ends, xaxis, suffix }) {
     const band = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: whole[0], x1: low, fillcolor: "#e4e4e4", line: { width: 0 }, layer: "below" };
     const least = Math.min(0.5, ...column.accused.map((i) => values[i]));
     const far = range(n).filter((i) => values[i] >= least && !column.accused.includes(i)).sort((a, b) => values[b] - values[a]).slice(0, widthOf(`${id}-plot`) / ROOM_OF_NAME);
-    const { key, ...rows } = groupAxis(column.groups, column.name);
     const marking = samplePlot(`${id}-plot`, {
-      ...rows, column, found: spotlit(id), ringed: [...column.accused, ...far.filter((i) => study.marked[i])], alsoNamed: far,
+      ...groupAxis(column.groups, column.name), column, found: spotlit(id),
+      ringed: [...column.accused, ...far.filter((i) => study.marked[i])], alsoNamed: far,
       x: values.map((value) => (Number.isNaN(value) ? aside : value)), y: range(n).map((i) => column.codes[i] + jitter(i)),
       xaxis: { ...xaxis(high), range: whole }, shapes: unchecked ? [band] : [], suffix: (i) => (Number.isNaN(values[i]) ? "" : suffix(values[i])),
     });
-    drawKey(id, key, marking, unchecked ? { name: `${counted(unchecked, "sample")} that could not be checked`, colour: "#e4e4e4", shape: "square" } : []);
+    drawKey(id, marking, unchecked ? { name: `${counted(unchecked, "sample")} that could not be checked`, colour: "#e4e4e4", shape: "square" } : []);
   }
   return redraw;
 }
@@ -92,8 +92,7 @@ function confounding() {
     if (values) {
       const y = range(n).map((i) => condition.codes[i] + jitter(i));
       const xaxis = { title: fitted(name, 200, 13) };
-      const { key, ...rows } = groupAxis(condition.groups, condition.name);
-      drawKey("confounding", key, samplePlot("confounding-plot", { ...rows, x: unpack(values), y, column: condition, xaxis }));
+      drawKey("confounding", samplePlot("confounding-plot", { ...groupAxis(condition.groups, condition.name), x: unpack(values), y, column: condition, xaxis }));
       return;
     }
     const counts = groups.map(() => condition.groups.map(() => 0));

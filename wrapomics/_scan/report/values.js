@@ -4,7 +4,6 @@ const [value, predicted, residual] = [cells.value, cells.predicted, cells.residu
 const flag = unpack(cells.flag, Int8Array);
 const cellAt = (sample, gene) => sample * cells.genes.length + gene;
 const PRINTED_VALUES = 100;
-const NAMED_FLAGS = 30; // in the plot of a gene
 
 // Plot a gene in all samples, in this order, and point out one of them.
 function drawGene(gene, sample, { order, runs }) {
@@ -26,8 +25,8 @@ function drawGene(gene, sample, { order, runs }) {
   const { shapes, annotations, key } = bands(groups, (width - 62) / (before + step * n));
   const found = range(n).filter((at) => order[at] === sample);
   const named = [...new Set([...found, ...range(n).filter((at) => flags[at])])];
-  const points = named.slice(0, NAMED_FLAGS).map((at) => ({ x: x[at], y: y[at], name: shortName(order[at], 190), found: order[at] === sample }));
-  const names = pointNames(points, xs, ys, width, layout);
+  const points = named.map((at) => ({ x: x[at], y: y[at], name: study.samples[order[at]], short: shortName(order[at], 190), found: order[at] === sample }));
+  const names = pointNames(points, xs, ys, width, layout, key.length + 1);
   const samples = (chosen) => ({
     ...dots(chosen, x, y, order.map((i) => study.samples[i])), hovertemplate: "%{text}<br>value %{y:.4~g}<extra></extra>",
     marker: { color: chosen.map((at) => [BLUE, GREY, RED][flags[at] + 1]), size },
@@ -39,9 +38,9 @@ function drawGene(gene, sample, { order, runs }) {
     { ...old, type: "scatter", mode: "markers", marker: { color: "#b4b4b4", size }, hoverinfo: "y" },
     marks(found, x, y, size + 9, FOUND),
     samples(found),
-  ], { ...layout, shapes, annotations: [...annotations, ...names] });
+  ], { ...layout, shapes, annotations: [...annotations, ...names.annotations] });
   const symbols = [["value", GREY], ["flagged as higher", RED], ["flagged as lower", BLUE], ["predicted", INK, "M0 6h12"]];
-  drawKey("gene", symbols.map(([name, colour, shape]) => ({ name, colour, shape })), key, noRoomFor(named.length - names.length));
+  drawKey("gene", symbols.map(([name, colour, shape]) => ({ name, colour, shape })), key, names.key);
 }
 
 function outlyingValues() {
