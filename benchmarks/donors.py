@@ -40,23 +40,23 @@ def batches() -> None:
     counts, types = cells.X.toarray().astype(int), cells.obs["cell_type"].to_numpy()
     common = np.argsort(-counts.sum(axis=0))[:300]
 
-    def urgent_types(seed: int, changed: str | None, kept: float) -> set[str | None]:
+    def named_types(seed: int, changed: str | None, kept: float) -> set[str | None]:
         rng, X = np.random.default_rng(seed), counts.copy()
         run = (rng.permutation(40) % 2)[pd.factorize(cells.obs["indiv"])[0]]
         spoiled = np.ix_((run == 1) & (types == changed), rng.choice(common, 60, replace=False))
         X[spoiled] = rng.binomial(X[spoiled], 0.5)
         adata = anndata.AnnData(sparse.csr_matrix(X), obs=cells.obs.assign(run=run.astype(str)))
         found = _scan(adata[(run == 0) | (rng.random(len(run)) < kept)].copy(), **_BY_TYPE, batch="run")[0]
-        return set(found.loc[(found["kind"] == "batch") & (found["level"] == "act"), "cell_type"])
+        return set(found.loc[(found["kind"] == "batch") & (found["level"] != "note"), "cell_type"])
 
     def row(title: str, changed: str | None = None, kept: float = 1) -> list[object]:
-        draws = [urgent_types(seed, changed, kept) for seed in range(_DRAWS)]
+        draws = [named_types(seed, changed, kept) for seed in range(_DRAWS)]
         in_type = sum(changed in each for each in draws) if changed else ""
         return [title, in_type, sum(bool(each - {changed} if changed else each) for each in draws)]
 
     cases = [("nothing",), ("one run has half the cells", None, 0.5)]
     cases += [(f"60 genes halved in {name}", name) for name in ("cd4nc", "bmem")]
-    table("Urgent batch findings in 20 draws", ["change", "in that type", "elsewhere"], (row(*each) for each in cases))
+    table("Batch findings in 20 draws", ["change", "in that type", "elsewhere"], (row(*each) for each in cases))
 
 
 def aberrant_genes() -> None:
