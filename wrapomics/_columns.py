@@ -51,9 +51,14 @@ def names_batches(name: object) -> bool:
     return bool(re.search(rf"\b({_BATCH_WORDS})(es|s)?\b(?! order)", words(name)))
 
 
+def names_replicates(name: object) -> bool:
+    """Whether a column is named like the numbers of replicates."""
+    return bool(re.fullmatch(r"(rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+
+
 def names_donors(name: object) -> bool:
     """Whether a column is named like the donors, or like replicates that were made together."""
-    return bool(re.fullmatch(rf"({_DONOR_WORDS}|rep|replicate)s? ?(id|name|no|nr|number)?", words(name)))
+    return names_replicates(name) or bool(re.fullmatch(rf"({_DONOR_WORDS})s? ?(id|name|no|nr|number)?", words(name)))
 
 
 def holds_repeated_subjects(column: pd.Series) -> bool:

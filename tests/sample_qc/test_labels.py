@@ -85,6 +85,13 @@ def test_both_swaps_that_fit_groups_of_two_are_named_unless_another_column_decid
     assert scores.drop(["s0", "s2"]).max() < 0.3 < 0.7 < scores[["s0", "s2"]].min()
 
 
+@pytest.mark.parametrize(("name", "severity"), [("donor", "clear"), ("Replicate", "borderline")])
+def test_the_number_of_a_replicate_is_no_identity(name, severity):
+    adata = study(group=("AB" * 9, 0.2, 1), **{name: (np.arange(18) // 6, 0.3, 2)})
+    swap(adata, name, "s0", "s6")
+    assert found(adata, labels=name) == dict.fromkeys(["s0", "s6"], f"{severity} mislabelled")
+
+
 def test_a_wrong_sex_is_found_by_its_few_markers():
     adata = study(group=("A" * 12 + "B" * 12, 0.2, 1), gender=("MF" * 12, 0, 0))
     adata.X[::2, :6] += 6

@@ -39,7 +39,7 @@ def test_a_patients_link_overrules_an_earlier_choice_and_a_sparse_one_shows_read
     page = opened("patients")
     search(page, "Sym300", "was flagged in 1 of the samples")
     page.click("#findings li:has-text(\"'P2' has 2 outlying\") a")
-    page.locator("#value-count", has_text="the 2 flagged values of P2").wait_for()
+    page.locator("#value-count", has_text="P2 has 2 flagged values.").wait_for()
     assert listed(page) == [("P2", "Sym301"), ("P2", "Sym401")]
     assert len(page.evaluate("document.getElementById('gene-plot').data[2].y")) == 24
     assert search(page, "sym599", "in the reference, but not in this table") == []
@@ -60,7 +60,23 @@ def test_an_exact_name_wins_however_it_is_typed(opened):
         assert page.text_content("#gene-plot .gtitle") == "320713"
     assert flagged[0] in search(page, "Donor 6", "The donor Donor 6, with 3 samples, has")
     assert flagged[0] not in search(page, "lib2", "The sample lib2 has")
-    assert search(opened("run"), "gapdh", "GAPDH;GAPDHS (id0) was analysed") == []
+    assert search(page, "'320713', 'NOSUCH' and 2 more.", "called “NOSUCH”") == flagged
+    assert search(page, "virgin 320713", "matches.") == flagged
+    page.fill("#pca-search", "'lib1' and 'lib2' and 1 more.")
+    assert page.inner_text("#pca-found") == "Found 2 samples."
+    page = opened("run")
+    assert search(page, "gapdh", "GAPDH;GAPDHS (id0) was analysed") == []
+    assert search(page, "sample_050_of_the_long_run", "is a blank") == []
+
+
+def test_a_findings_own_figure_comes_first_on_a_phone(opened):
+    page = opened("counts", 390)
+    page.tap("#findings li:has-text('Clearly unlike') a")
+    page.locator("#quality #note").wait_for()
+    assert page.locator("#note th").all_text_contents() == ["Sample", "Distance", "Score"]
+    assert page.text_content("#quality-plot .xtitle") == "Distance"
+    page.tap("#findings li:has-text('to check their labels') a")
+    assert page.inner_text(".checks .spotlit b") == "labels in “sex”"
 
 
 def test_a_row_plots_its_gene_and_names_its_sample(opened):

@@ -88,6 +88,12 @@ def test_the_precision_is_that_of_the_correction_that_is_delivered():
     assert ("corrected" in result.adata.layers, "% as prepared" in " ".join(result.findings)) == (False, True)
 
 
+def test_a_few_peak_areas_with_qcs_are_intensities():
+    values, sheet = run_of()
+    areas = values.iloc[:, :25] / values.iloc[:, :25].median() * np.linspace(1e6, 2e6, 25)
+    assert wo.scan(areas, sheet).adata.uns["prepare"]["params"]["kind"] == "intensities"
+
+
 def test_failed_qcs_are_named(scan):
     values, sheet = run_of()
     values.loc["s10"] *= 2 ** np.random.default_rng(1).normal(0, 3, 150)

@@ -113,7 +113,8 @@ class StoredSampleChecks(StoredResult):
     def has_finding_in(self, label: str, problem: str | None = None) -> np.ndarray:
         """Return whether each sample has a finding, or this ``problem``, in a column of labels."""
         own = self.findings[self.findings["column"] == label]
-        return np.isin(np.arange(self.adata.n_obs), own["at"][own["problem"] == (problem or own["problem"])])
+        own = own if problem is None else own[own["problem"] == problem]
+        return np.isin(np.arange(self.adata.n_obs), own["at"])
 
     def mixture_shares(self, label: str) -> np.ndarray:
         """Return the share of each sample that seems to come from another group, or NaN where that is not known."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._columns import holds_sex, names_batches, names_donors
+from .._columns import holds_sex, names_batches, names_donors, names_replicates
 from .._design.matrix import ColumnSpace, design_matrix
 from .._design.regression import ObservedDesign, by_regression_blocks, robust_regression
 from .._design.study import StudyDesign, control_mask
@@ -138,7 +138,8 @@ def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str, allowed
     labels, conditions = sheet.table[name], sheet.design.conditions
     check = check_labels(candidates, labels, sheet.table[[each for each in allowed_for if each != name]])
     is_identity = holds_sex(labels) or names_donors(name) or has_many_small_groups(labels)
-    if name in conditions or not check.errors or (is_identity and not names_batches(name)):
+    is_batch = names_batches(name) or names_replicates(name)  # replicates of one number were made together
+    if name in conditions or not check.errors or (is_identity and not is_batch):
         return check
     # The data may follow any other column only loosely. So all its groups must be distinct, its errors few and clear,
     # and all other samples plainly in their own group.
@@ -146,7 +147,7 @@ def _check_column(candidates: MarkerCandidates, sheet: Sheet, name: str, allowed
     are_plain = all(each.is_clear for each in check.wrong) and all(len(error[0]) <= 2 for error in check.errors)
     if check.alike or not are_plain or (others > thresholds.OWN_GROUP).any():
         return check._replace(scores=np.full(len(check.scores), np.nan), errors=[])
-    if name in sheet.covariates or names_batches(name):  # batches drift into each other
+    if name in sheet.covariates or is_batch:  # batches drift into each other
         return check._replace(errors=[list(map(_as_borderline, error)) for error in check.errors])
     return check
 
@@ -219,7 +220,8 @@ def _sheet_findings(checks: dict[str, LabelCheck], sheet: Sheet) -> tuple[list[F
         supported = [relabelling for relabelling in error if certain >= {each.sample for each in relabelling}]
         if len(supported) == 1:
             cleared = list({each.sample for own in error for each in own} - {each.sample for each in supported[0]})
-            checks[name].scores[cleared], error = checks[name].corrected_scores[cleared], supported
+            checks[name].scores[cleared] = checks[name].corrected_scores[cleared]
+            error = supported
         if len(error) == 1:
             wrong[name] += error[0]
         else:

@@ -49,7 +49,7 @@ def _map(atlas: Atlas, found: list[Finding], names: list[str]) -> list[dict[str,
             values |= {"n_flagged": count, "link": _link("values" if count else "samples", type=at, sample=sample)}
         if problem := worst.get((sample, name)):
             own = atlas.problem_findings[name, sample, problem.problem]
-            link = _link(own.section, type=at, sample=sample, column=own.column)
+            link = _link(own.section, type=at, sample=sample, column=own.column, kind=own.kind)
             values |= {"level": problem.level, "problem": problem.problem, "problem_link": link}
         return values
 

@@ -154,7 +154,8 @@ def _composition_findings(atlas: Atlas) -> list[Finding]:
             text = f"The shares of the cell types differ by “{design.batch}” ({format_pvalue(pvalue)})."
             step = f"Give {design.batch!r} to tests of the types' abundance as a covariate."
             findings.append(Finding("look", "batch", "map", text, step, column=design.batch, topic="the batches"))
-    return findings or [Finding("note", "checked", "map", "The shares of the cell types show nothing unusual.")]
+    text = f"The shares of the cell types show nothing unusual{' within each condition' * (groups is not None)}."
+    return findings or [Finding("note", "checked", "map", text)]
 
 
 def _unchecked_findings(atlas: Atlas) -> list[Finding]:

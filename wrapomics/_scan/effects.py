@@ -23,6 +23,7 @@ _FEW_SAMPLES = 8  # two batches of 4 allow only 35 distinct permutations
 _PLAIN_SHARE = 0.25  # of the variance that chance leaves; batches that explain more show in a PCA. A rule of thumb
 _MIN_DONORS, _MAX_PER_DONOR = 4, 8  # fewer or larger groups are hardly donors, unless they are called so
 _FAINT = 0.05  # of the typical sample's signal; dilute urine has about twice that
+_OUTWEIGHS = 0.02  # of the variance; a smaller lead of one column over another is not worth a sentence
 _URGENT_DRIFT = 0.2  # of the variance; a rule of thumb
 
 
@@ -114,7 +115,7 @@ def _outweighing(stored: StoredAssociations, name: str, condition: str | None) -
     return (
         f" “{name}” outweighs “{condition}”: beyond chance, they explain {share:.0%} and "
         f"{max(excess[condition], 0):.0%} of the variance."
-    ) * bool(share > max(excess[condition], 0))
+    ) * bool(share > max(excess[condition], 0) + _OUTWEIGHS)
 
 
 def column_findings(scan: Scan) -> list[Finding]:

@@ -199,7 +199,7 @@ class Scan:
         table = _measures(self.adata, self.flags)
         if self.reference is None:
             table = table.drop(columns=["noise", *["depth"] * ("reads" in table)], errors="ignore")
-        return table.assign(score=self.scores) if self.fit else table
+        return table.assign(score=self.scores).dropna(axis=1, how="all")
 
     @cached_property
     def typical_measures(self) -> pd.Series:

@@ -372,6 +372,8 @@ def decide(sample: ValueSample, kind: str = "auto", said: str | None = None) -> 
     if said != "none" and (amounts := _amounts(sample)):
         reason = against_amounts(sample, are_counts=amounts.what == "counts") if said is None else ""
         return Decision("measures", reason) if reason else amounts
+    if said == "assay" and _is_as_said(values, "intensities") and np.median(values[values > 0]) > _MAX_SMALL_COUNT:
+        return Decision("intensities", "they are large and positive, in a study with blanks or pooled QCs")
     if look_like_m_values(sample):
         return _logs(sample, "they look like methylation M-values already", 2.0)
     if _are_small_and_even(sample, is_assay=said is not None or sample.is_named_as_genes):

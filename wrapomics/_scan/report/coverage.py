@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.messages import option_text
+from ..._sample_qc.quality import MIN_GROUP_SIZE
+from ..._store.reading import column
 from ..findings import Finding
 from ..results import Scan
 
@@ -17,21 +20,25 @@ class Check(NamedTuple):
     name: str
     share: float
     reason: str = ""
-    column: str | None = None  # of the sheet
 
 
 def _label_checks(scan: Scan, reasons: dict[str | None, str]) -> list[Check]:
-    """List the checks for wrong labels and for mixtures, which need a sheet with groups."""
+    """List the checks that compare samples with their groups. That of labels covers a share of all swaps."""
     if (stored := scan.checks) is None:
         return []
     checks = []
     for name, answer in stored.entry["labels"].items():
         share = float(np.isfinite(stored.obs(f"swap_score_{name}")).mean()) if answer == "checked" else 0.0
+        if n_alike := len(stored.alike(name)):
+            share *= max(1 - n_alike / max(math.comb(column(scan.adata, "obs", name).nunique(), 2), 1), 0)
         reason = (
             "Not QCs or lone samples, nor groups that differ too little." if share else "The groups differ too little."
         )
-        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, "" if share == 1 else reason), name))
+        checks.append(Check(f"labels in “{name}”", share, reasons.get(name, "" if share == 1 else reason)))
     checks = checks or [Check("labels", 0.0, "No sheet gives groups of samples, so a swap would go unseen.")]
+    share = float(np.isfinite(stored.obs("distance")).mean())
+    reason = f"A sample needs enough values, and a group of at least {MIN_GROUP_SIZE}."
+    checks.append(Check("outlying samples", share, reason * (share < 1)))
     if not scan.design.conditions:
         return [*checks, Check("mixtures", 0.0, f"No groups were named with {option_text('condition')}.")]
     share = float(np.isfinite([stored.mixture_shares(name) for name in scan.design.conditions]).any(axis=0).mean())

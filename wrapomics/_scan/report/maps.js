@@ -65,7 +65,7 @@ const roundDown = (number) => [5, 2, 1].map((digit) => digit * 10 ** Math.floor(
 function quality() {
   const arranged = orderMenu("quality", study.batch ?? study.condition, redraw);
   const percentiles = study.percentiles && unpack(study.percentiles);
-  const panels = [...study.measures, ...(percentiles ? [{ name: "Prepared values" }] : [])];
+  const allPanels = [...study.measures, ...(percentiles ? [{ name: "Prepared values" }] : [])];
   const LEAST_PANEL = 80; // pixels
 
   function boxes({ order, edges, middles }) {
@@ -102,6 +102,8 @@ function quality() {
   }
 
   function redraw() {
+    const isEvidence = ({ key }) => spotlight.section === "quality" && Boolean(EVIDENCE[spotlight.kind]?.includes(key));
+    const panels = [...allPanels].sort((a, b) => isEvidence(b) - isEvidence(a));
     const rows = sampleRows("quality", arranged(), 62, 10);
     const room = Math.max(Math.floor((widthOf("quality-plot") - rows.layout.margin.l - rows.layout.margin.r) / LEAST_PANEL), 1);
     const count = Math.ceil(panels.length / Math.ceil(panels.length / room));

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._batches.slots import SIGNIFICANCE_LEVEL
-from ..._columns import as_strata, places_in_run, quantity_values
+from ..._columns import as_strata, holds_numbers, places_in_run, quantity_values
 from ..._design.regression import Trait
 from ..._design.study import control_mask
 from ..._hidden.fitting import shares_between
@@ -76,11 +76,12 @@ def _drift(scan: Scan, rows: np.ndarray) -> dict[str, Any] | None:
     if not scan.design.order or table is None:
         return None
     places, restarts = places_in_run(table["order"], table.get("batch"))
+    name = scan.design.order if holds_numbers(table["order"]) else f"place in the order of {scan.design.order}"
     table = table.assign(place=places)
     samples, blanks = table[~table["is_blank"]].iloc[rows], table[table["is_blank"]]
     is_qc = control_mask(scan.design.qc_samples, scan.adata.n_obs)
     return {
-        "name": scan.design.order + (", batch after batch" if restarts else ""),
+        "name": name + (", batch after batch" if restarts else ""),
         "order": _packed(samples["place"]),
         "signal": _packed(samples["signal"]),
         "isQc": is_qc[rows].astype(int).tolist(),
@@ -239,7 +240,8 @@ def _correlations(scan: Scan, room: float) -> dict[str, Any] | None:
 def _measures(scan: Scan, rows: np.ndarray) -> list[dict[str, Any]]:
     typical = {name: None if np.isnan(value) else value for name, value in scan.typical_measures.items()}
     return [
-        {"name": heading, "format": form, "values": _packed(scan.measures[name].iloc[rows]), "typical": typical[name]}
+        {"key": name, "name": heading, "format": form.lstrip("z"), "typical": typical[name]}
+        | {"values": _packed(scan.measures[name].iloc[rows])}
         for name, (heading, form) in MEASURES.items()
         if name in scan.measures
     ]

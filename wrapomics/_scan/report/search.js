@@ -1,12 +1,13 @@
 // Find samples, labels and genes by what people type or paste: in any case, in quotes, several at once, or with another version.
-const flagCounts = unpack(study.measures.find(({ name }) => name === "Values flagged").values);
-const unquoted = (text) => text.trim().replace(/^['"‘“„`]+|['"’”`]*[.,;]?$/g, "");
+const flagCounts = unpack(study.measures.find(({ key }) => key === "n_flagged").values);
+const unquoted = (text) => text.trim().replace(/^['"‘“„`]+|['"’”`]*[.,;]?$/g, "").replace(/\\(['\\])/g, "$1");
 const unversioned = (name) => name.replace(/^([a-z_]+\d{4,})\.\d+(_par_y)?$/, "$1");
 // The ways in which a text may be a name, from the surest down. A protein group has several names.
 const READINGS = [
   (name, text) => name === text,
   (name, text) => name.includes(text) && name.split(/\s*[;|]\s*/).includes(text),
   (name, text) => unversioned(name) === unversioned(text),
+  (name, text) => text.endsWith("...") && name.startsWith(text.slice(0, -3)), // as a finding cuts a long name
 ];
 
 // The positions of the items that a text names in its surest reading. Each of the `lists` has one name of every item.
@@ -33,15 +34,25 @@ function samplesCalled(text) {
   return { samples };
 }
 
-// A whole text if it is a name, and else its parts, which spaces or commas divide outside of quotes.
-const termsOf = (typed, isName) => (isName(typed) ? [typed] : typed.match(/'[^']+'|"[^"]+"|“[^”]+”|‘[^’]+’|[^\s,]+/g) ?? []);
 const holds = (name, term) => name.toLowerCase().includes(unquoted(term).toLowerCase());
 
-// The samples that any term names, or that have it in their names if it names none.
+// A whole text if anything `isKnown` by it, and else its parts, which spaces or commas divide outside of quotes.
+function termsOf(typed, isKnown) {
+  const parts = typed.replace(/ and [\d,]+ more\.?$/, "").match(/'[^']+'|"[^"]+"|“[^”]+”|‘[^’]+’|[^\s,]+/g) ?? [];
+  return (isKnown(typed) ? [typed] : parts.filter((part) => !["and", "or"].includes(part))).filter(unquoted);
+}
+
+// The samples that have a text in their names, or else in a label.
+function samplesHolding(term) {
+  const inName = range(n).filter((i) => holds(study.samples[i], term));
+  const inLabel = () => range(n).filter((i) => study.columns.some(({ groups, codes }) => groups && holds(groups[codes[i]], term)));
+  return inName.length ? inName : inLabel();
+}
+
+// The samples that any term names, or that hold it if it names none.
 function searchSamples(typed) {
-  const terms = termsOf(typed, (text) => samplesCalled(text).samples.length).filter(unquoted);
-  const found = terms.map((term) => [samplesCalled(term).samples, range(n).filter((i) => holds(study.samples[i], term))].find((own) => own.length) ?? []);
-  return [...new Set(found.flat())];
+  const found = (term) => (samplesCalled(term).samples.length ? samplesCalled(term).samples : samplesHolding(term));
+  return [...new Set(termsOf(typed, (text) => found(text).length).flatMap(found))];
 }
 
 // The identifiers and names of all genes, and what became of each. Of a very wide table, the page knows only the `listed` ones.
@@ -53,20 +64,32 @@ async function readGeneIndex(listed) {
   return { ...index, names: index.names ?? index.ids };
 }
 
-// What a search asks for: the `samples` and the genes' `ids` that it names, `sentences` on those, and `tests` of a row for other terms.
-function readSearch(typed, { ids, names, fates, texts }) {
+// What a search of the listed `rows` asks for: the `samples` and the genes' `ids` that it names, `tests` of a row for its other
+// terms, and `sentences` on what it names and on what is unknown.
+function readSearch(typed, { ids, names, fates, texts }, rows) {
   const asked = { samples: [], ids: [], tests: [], sentences: [] };
   const described = (j) => (names[j] === ids[j] ? ids[j] : `${names[j]} (${ids[j].slice(0, 30)})`);
-  for (const term of termsOf(typed, (text) => samplesCalled(text).samples.length || called(text, ids, names).length)) {
+  const blanks = study.blanks?.names?.filter((_, at) => study.blanks.isBlank[at]) ?? [];
+  function looseTest(term) {
+    const samples = new Set(samplesHolding(term));
+    return (row) => samples.has(row.place) || [row.sample, row.name, row.id].some((text) => holds(text, term));
+  }
+  const isKnown = (text) => samplesCalled(text).samples.length || called(text, ids, names).length || called(text, blanks).length || rows.some(looseTest(text));
+  const terms = termsOf(typed, isKnown);
+  for (const term of terms) {
     const [{ samples, words }, genes] = [samplesCalled(term), called(term, ids, names)];
     if (samples.length) asked.sentences.push(`${words} has ${counted(samples.reduce((sum, i) => sum + flagCounts[i], 0), "flagged value")}.`);
     if (fates) asked.sentences.push(...genes.slice(0, 3).map((j) => `${described(j)} was ${texts[fates[j]]}.`));
     if (genes.length > 3) asked.sentences.push(`${counted(genes.length - 3, "more gene")} of that name.`);
     // A number may be both a sample and a gene, and then either matches.
-    if (samples.length && genes.length) asked.tests.push((row) => samples.some((i) => study.samples[i] === row.sample) || genes.some((j) => ids[j] === row.id));
+    if (samples.length && genes.length) asked.tests.push((row) => samples.includes(row.place) || genes.some((j) => ids[j] === row.id));
     else if (samples.length) asked.samples.push(...samples.map((i) => study.samples[i]));
     else if (genes.length) asked.ids.push(...genes.map((j) => ids[j]));
-    else asked.tests.push((row) => [row.sample, row.name, row.id].some((text) => holds(text, term)));
+    else if (rows.some(looseTest(term))) asked.tests.push(looseTest(term));
+    else if (called(term, blanks).length) asked.sentences.push(`${unquoted(term)} is a blank, so its values were not tested.`);
+    else if (fates && n === study.nSamples && !samplesHolding(term).length) asked.sentences.push(`This report knows no gene, sample or label called “${unquoted(term)}”.`);
+    else asked.sentences.push(`No listed value matches “${unquoted(term)}”.`);
   }
+  if (terms.length && !asked.samples.length && !asked.ids.length && !asked.tests.length) asked.tests.push(() => false);
   return asked;
 }

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._batches.slots import StoredBatchTest, design_counts
+from ..._prepare.slots import prepared_base, prepared_kind
 from ..._store.reading import column
 from ..findings import NAMED, Finding
 from ..results import Scan
@@ -25,7 +26,7 @@ MEASURES = {
     "distance": ("Distance", ".2f"),
     "noise": ("Noise", ".2f"),
     "n_flagged": ("Values flagged", ",.0f"),
-    "score": ("Score", ".2f"),
+    "score": ("Score", "z.2f"),
 }
 
 
@@ -33,6 +34,7 @@ class _Column(NamedTuple):
     heading: str
     values: Iterable[Any]
     number_format: str = ""  # empty for text
+    key: str = ""  # by which the page's script knows the column
 
     def texts(self) -> list[str]:
         return [
@@ -42,9 +44,9 @@ class _Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Each column's heading and whether it holds numbers, the rows, how many more there are, and any last row."""
+    """Each column's heading, whether it holds numbers and its key; the rows, how many more, and any last row."""
 
-    head: list[tuple[str, bool]]
+    head: list[tuple[str, bool, str]]
     rows: list[tuple[str, ...]]
     more: int
     foot: tuple[str, ...] = ()
@@ -52,12 +54,13 @@ class Table(NamedTuple):
 
 def _table(columns: Sequence[_Column], total: int | None = None) -> Table:
     rows = list(zip(*(each.texts() for each in columns), strict=True))
-    return Table([(each.heading, bool(each.number_format)) for each in columns], rows, (total or len(rows)) - len(rows))
+    head = [(each.heading, bool(each.number_format), each.key) for each in columns]
+    return Table(head, rows, (total or len(rows)) - len(rows))
 
 
 def _of_frame(frame: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> list[_Column]:
     """Return those of the ``columns`` that the frame has. Each is given with its heading and its number format."""
-    return [_Column(heading, frame[name], form) for name, (heading, form) in columns.items() if name in frame]
+    return [_Column(heading, frame[name], form, name) for name, (heading, form) in columns.items() if name in frame]
 
 
 def frame_table(frame: pd.DataFrame, columns: dict[str, tuple[str, str]], total: int) -> Table:
@@ -69,11 +72,15 @@ def _samples(scan: Scan, shown: Selection, found: list[Finding]) -> Table:
     """List every shown sample, those with a finding first, above a typical one."""
     order = np.lexsort((-scan.scores[shown.samples], shown.marks["rank"]))
     adata, rows = scan.adata, shown.samples[order]
-    labels = [_Column("Sample", adata.obs_names[rows]), _Column("Finding", shown.marks["words"].iloc[order])]
-    names = dict.fromkeys([*scan.options.named_columns, *scan.options.report_columns])
-    labels += [_Column(name, column(adata, "obs", name).iloc[rows]) for name in names]
+    labels = [
+        _Column("Sample", adata.obs_names[rows], key="name"),
+        _Column("Finding", shown.marks["words"].iloc[order]),
+    ]
+    of_findings = [each.column for each in found if each.samples and each.column in shown.columns]
+    names = dict.fromkeys([*scan.options.named_columns, *filter(None, of_findings), *scan.options.report_columns])
+    labels += [_Column(name, column(adata, "obs", name).iloc[rows], key="label") for name in names]
     if any(each.kind == "hidden_groups" for each in found):
-        labels.append(_Column("Hidden group", adata.obs["hidden_factors_group"].iloc[rows]))
+        labels.append(_Column("Hidden group", adata.obs["hidden_factors_group"].iloc[rows], key="label"))
     typical = frame_table(scan.typical_measures.to_frame().T, MEASURES, 1).rows[0]
     foot = ("median" if scan.reference is None else "reference", *[""] * (len(labels) - 1), *typical)
     return _table([*labels, *_of_frame(scan.measures.iloc[rows], MEASURES)], adata.n_obs)._replace(foot=foot)
@@ -81,12 +88,13 @@ def _samples(scan: Scan, shown: Selection, found: list[Finding]) -> Table:
 
 def _values(scan: Scan, shown: Selection) -> Table:
     flagged = scan.flagged.iloc[shown.values]
+    are_logs = prepared_base(scan.adata) or prepared_kind(scan.adata) == "betas"
     columns = {
         "sample": ("Sample", ""),
         "name" if "name" in flagged else "variable": ("Gene", ""),
         "value": ("Value", ".4g"),
         "predicted": ("Predicted", ".4g"),
-        "log2_fold_change": ("Log2 change", ".2f"),
+        "log2_fold_change": ("Log2 change", ".2f") if are_logs else ("Difference", ".4g"),
         "residual": ("Residual", ".1f"),
         "q": ("q", ".2g"),
     }

@@ -83,23 +83,18 @@ function outlyingValues() {
     const typed = search.value.trim();
     const index = await (geneIndex ??= readGeneIndex({ ids: rows.map(({ id }) => id), names: rows.map(({ name }) => name) }));
     if (typed !== search.value.trim() || !search.isConnected) return;
-    const asked = readSearch(typed, index);
+    const asked = readSearch(typed, index, rows);
     const count = filter(asked);
-    const isWhole = study.genes && n === study.nSamples;
-    const absent = isWhole ? `This report knows no gene, sample or label called “${unquoted(typed)}”.` : `No listed value matches “${unquoted(typed)}”.`;
-    const isPartial = !count && asked.sentences.some((text) => /was flagged|has [1-9]/.test(text)) && rows.length < cells.nFlagged;
-    const sentences = [
-      ...(count ? [`${count} of the ${rows.length} listed values ${count === 1 ? "matches" : "match"}.`] : []), ...asked.sentences,
-      ...(isPartial ? ["Only the strongest values are listed here; flagged_cells.tsv has all."] : []),
-    ];
-    status.textContent = typed ? sentences.join(" ") || absent : "";
+    const matches = count ? [`${count} of the ${rows.length} listed values ${count === 1 ? "matches" : "match"}.`] : [];
+    const rest = rows.length < cells.nFlagged ? ["Only the strongest values are listed here; flagged_cells.tsv has all."] : [];
+    status.textContent = typed ? [...matches, ...asked.sentences, ...rest].join(" ") : "";
   }
 
   function follow(link) {
     const { samples = [], row } = link ?? {};
     const count = filter({ samples }, rows[row]);
     const total = spotlit("values").reduce((sum, i) => sum + flagCounts[i], 0);
-    status.textContent = samples.length ? `The table has ${count < total ? `${count} of ` : ""}the ${counted(total, "flagged value")} of ${samples.join(", ")}.` : "";
+    status.textContent = samples.length ? `${samples[0]} has ${counted(total, "flagged value")}${count < total ? `, of which ${count} are listed` : ""}.` : "";
   }
 
   search.addEventListener("input", () => {
