@@ -151,9 +151,15 @@ def group_members(labels: np.ndarray, count: int = 0) -> list[np.ndarray]:
 _SORTING_VARIABLES = 8  # each breaks the ties of those before
 
 
+def _below_one(values: np.ndarray) -> np.ndarray:
+    """Divide each row by a power of two, which is exact, so that no unit makes it overflow or underflow."""
+    largest = np.fmax.reduce(abs(values), axis=1, keepdims=True, initial=0)
+    return np.asarray(values * np.ldexp(1.0, -np.frexp(largest)[1].clip(-1000)))
+
+
 def z_score_sums(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sums of the absolute z-scores of some variables in rows: for each variable, and for each sample."""
-    sizes = abs(row_z_scores(np.clip(values, -1e150, 1e150)))
+    sizes = abs(row_z_scores(_below_one(values)))
     return sizes.sum(axis=1), sizes.sum(axis=0)
 
 
@@ -165,8 +171,7 @@ def content_order(sums: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
 
 def _distinct_steps(values: np.ndarray) -> np.ndarray:
     """Return each row's number of distinct values in float32, less one."""
-    with np.errstate(over="ignore"):
-        ordered = values.astype(np.float32, order="C")
+    ordered = _below_one(values).astype(np.float32, order="C")
     ordered.sort(axis=1)
     return np.asarray((ordered[:, 1:] > ordered[:, :-1]).sum(axis=1))
 

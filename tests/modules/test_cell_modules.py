@@ -248,9 +248,12 @@ def test_results_are_saved_and_a_new_run_leaves_no_old_scores(size, tmp_path, qu
 def test_prepare_keeps_the_weakly_counted_genes_of_cells(level):
     adata = anndata.AnnData(cells(2000, 200, level)[0])
     adata.X[:, 0] += 1
-    with pytest.warns(wo.WrapomicsWarning, match="kind='counts', layer='original'"):
-        wo.pp.prepare(adata)
+    counts = wo.corr(adata.X)
+    wo.pp.prepare(adata)
     assert adata.n_vars == 200
+    wo.tl.coexpression(adata)  # from the counts still, and not from the logs
+    found = adata.varp["coexpression"].tocoo()
+    close(found.data, counts[found.row, found.col], 1e-3)
 
 
 def test_correcting_cells_points_to_harmony():

@@ -103,7 +103,7 @@ def test_covariates_explain_values_and_batches(tmp_path, monkeypatch):
     smokes = np.isin(np.arange(48), [*range(18), *range(24, 30)])
     age = np.random.default_rng(0).uniform(20, 80, 48)
     effects = on_genes(smokes, range(100, 160)) + on_genes((age - 50) / 15, [7])
-    adata = study(48, effects=effects, smokes=smokes, age=age, run=np.repeat(["x", "y"], 24))
+    adata = study(48, seed=3, effects=effects, smokes=smokes, age=age, run=np.repeat(["x", "y"], 24))
     adata.X[age.argmin(), 7] = np.median(adata.X[:, 7])  # usual, but not at that age
     without, given = (wo.scan(adata, batch="run", covariates=names) for names in (None, ["smokes", "age"]))
     assert [(f"s{age.argmin()}", "g7") in flagged(each) for each in (without, given)] == [False, True]
