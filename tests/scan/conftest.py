@@ -18,7 +18,7 @@ N = 120
 
 
 def run():
-    """A run with batches, drift, QCs, blanks, a swap, a confounder, 60 vials, and many outlying values."""
+    """A run with batches, drift, QCs with gaps, blanks, a swap, a confounder, 60 vials, and many outlying values."""
     rng = np.random.default_rng(0)
     kinds = np.where(np.arange(N) % 6 == 0, "QC", np.resize(["ill", "ill", "well", "well", "well"], N)).astype(object)
     plate = np.arange(N) // 40
@@ -28,6 +28,7 @@ def run():
     logs[[9, 21]] += rng.normal(0, 1, (2, 400))
     logs[[50, 51]] -= np.where(np.arange(400) < 20, 0, 9)
     logs[66] += rng.normal(0, 3, 400)
+    logs[::6, 96:100] = np.nan
     kinds[[1, 2]], kinds[[50, 51]] = kinds[[2, 1]], "blank"
     obs = pd.DataFrame(
         {
@@ -71,8 +72,9 @@ def counts():
     donors = [f"Donor {at // 3}" for at in range(36)]
     obs = pd.DataFrame({"group": groups, "donor": donors, "sex": list("FFFMMM" * 6)}).add_prefix("lib", axis=0)
     obs["lane"] = np.where(obs.index.isin(["lib12", "lib15"]), "second", "first")
+    obs["box"] = ["repeated", *np.resize(["3", "1", "2", "2", "1"], 35)]
     values = np.random.default_rng(0).poisson(means).astype(float)
-    return anndata.AnnData(values, obs=obs, var=var), {"condition": "group", "report_columns": "donor"}
+    return anndata.AnnData(values, obs=obs, var=var), {"condition": "group", "report_columns": ["donor", "box"]}
 
 
 def unlabelled():

@@ -31,13 +31,18 @@
       if (box.left < frame.left - 2 || box.right > frame.right + 2 || box.top < frame.top - 3 || box.bottom > frame.bottom + 3) faults.push(`${plot.id} cuts off ${text}`);
       for (const other of texts.slice(0, at)) if (overlap(box, other.box)) faults.push(`${plot.id} prints ${text} over ${other.text}`);
       if (!names.includes(own)) {
-        if (note && text.includes("…") && !/^\d+: /.test(text)) faults.push(`${plot.id} cuts the name of a group to ${text}, without a key`);
+        if (note && text.includes("…") && !/^\w+: /.test(text)) faults.push(`${plot.id} cuts the name of a group to ${text}, without a key`);
         return;
       }
       if (points.some((point) => overlap(box, point))) faults.push(`${plot.id} prints ${text} over a point`);
       const limit = Math.min(distance(box, pointOf(note)) - 4, 22);
       for (const other of names) if (distance(box, pointOf(other.note)) < limit) faults.push(`${plot.id} prints ${text} beside the point of ${other.text}`);
     });
+  }
+
+  for (const figure of all("figure")) {
+    const entries = all(".legend span:has(b)", figure).map((entry) => entry.textContent.split(/ (.*)/));
+    for (const [mark] of entries) if (entries.some(([, name]) => name === mark)) faults.push(`in ${figure.id}, ${mark} is both a mark and a name`);
   }
 
   const nMarked = study.reference ? study.samples.length : study.marked.filter(Boolean).length;

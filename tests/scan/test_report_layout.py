@@ -52,6 +52,13 @@ def test_points_that_crowd_get_numbers_and_a_key(opened):
     assert on_plate <= {key[number] for number in numbers}
 
 
+def test_groups_that_are_called_by_numbers_get_letters_in_a_key(opened):
+    page = opened("counts", 390)
+    page.select_option("#values select", "box")
+    key = dict(entry.split() for entry in page.locator("#gene-figure .legend span:has(b)").all_text_contents())
+    assert (list(key), set(key.values())) == (list("abcd"), {"repeated", "1", "2", "3"})
+
+
 def test_paper_has_whole_tables_or_says_what_it_leaves_out(opened):
     page = opened("run", "paper")
     assert page.locator("#value-table tbody tr:visible").count() == 100

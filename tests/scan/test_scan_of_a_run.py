@@ -100,6 +100,15 @@ def test_failed_qcs_are_named(scan):
     assert ["s10"] in scan(values, sheet, batch="plate").loc["precision", "samples"].tolist()
 
 
+def test_features_that_the_qcs_lack_are_counted_and_marked_in_every_part_of_a_large_table(scan, tmp_path, monkeypatch):
+    monkeypatch.setattr("wrapomics._scan.run._PART_SIZE", 82 * 50)
+    values, sheet = run_of()
+    values.loc[(sheet["Type"] == "QC") & (sheet["plate"] == "1"), ["f3", "f70", "f140"]] = np.nan
+    assert "lack 3 variables ('f3', 'f70', 'f140')" in " ".join(scan(values, sheet, batch="plate")["text"])
+    features = pd.read_csv(tmp_path / "features.tsv", sep="\t", index_col=0)
+    assert list(features.index[features["drift_without_qcs"]]) == ["f3", "f70", "f140"]
+
+
 def test_replicate_injections_are_no_drift(scan):
     values, sheet = run_of(drift=0)
     values.iloc[:81] *= 2 ** np.repeat(np.random.default_rng(1).normal(size=(27, 150)), 3, axis=0)

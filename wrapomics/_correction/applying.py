@@ -14,7 +14,7 @@ from .._matrix import Labels
 from .._runtime.messages import counted, listed
 from .._runtime.parallel import serial_blas
 from .._stats import evenly_spaced, row_quantiles, without_infinities
-from .drift import Run, estimate_drift, usable_qcs
+from .drift import Run, absent_notes, estimate_drift, usable_qcs
 from .fitting import measured_samples
 from .model import BatchModel, Corrected, CorrectionModel, Outcome, Samples, lies_mostly_at_floor, outcome_notes
 from .shifts import changes, estimate_new_batch
@@ -45,7 +45,9 @@ def _estimate(
     if run is not None and np.isfinite(run.order).all():
         codes = np.zeros(len(run.order), int)
         qcs = None if run.is_qc is None else usable_qcs(residuals, codes, run.order, run.is_qc & is_comparable)
-        notes = [] if qcs is None else qcs.notes([name], labels.row_names(np.flatnonzero(qcs.has_failed)), labels)
+        if qcs is not None:
+            notes = qcs.notes([name], labels.row_names(np.flatnonzero(qcs.has_failed)))
+            notes += absent_notes(labels.names(np.flatnonzero(qcs.is_absent)))
         drift = estimate_drift(residuals, codes, run.order, qcs)
     return _NewBatch(*estimate_new_batch((residuals - drift)[:, is_comparable], noise), drift, notes)
 

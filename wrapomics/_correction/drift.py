@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from .._matrix import Labels
 from .._runtime.messages import counted, listed
 from .._schema import Part, stored
 from .._stats import row_means, row_quantiles, row_scales, wrapped
@@ -42,8 +41,8 @@ class UsableQcs(NamedTuple):
     are_bunched: np.ndarray  # for each batch
     is_absent: np.ndarray  # for each variable: whether the QCs of a batch lack it, though they are used for others
 
-    def notes(self, batches: Sequence[str], failed: Sequence[object], labels: Labels) -> list[str]:
-        """Return a sentence on each reason for which QCs were not used."""
+    def notes(self, batches: Sequence[str], failed: Sequence[object]) -> list[str]:
+        """Return a sentence on each reason for which QCs were not used for any variable."""
         notes = [f"Fitted the drift without {counted(len(failed), 'failed QC')}: {listed(failed)}."] if failed else []
         reasons = {f"has under {_MIN_QCS} QCs": self.are_too_few, "has QCs in only part of its run": self.are_bunched}
         for reason, is_so in reasons.items():
@@ -52,13 +51,14 @@ class UsableQcs(NamedTuple):
                     f"Batch {listed(np.array(batches, dtype=object)[is_so])} {reason}, so its drift was fitted to all "
                     "samples. That also removes any biology that follows the order and is not named as the condition."
                 )
-        if self.is_absent.any():
-            absent = np.flatnonzero(self.is_absent)
-            notes.append(
-                f"The QCs of a batch mostly lack {counted(len(absent), 'variable')} ({listed(labels.names(absent), 3)})"
-                ", whose drift there was fitted to all samples."
-            )
         return notes
+
+
+def absent_notes(names: Sequence[object]) -> list[str]:
+    """Return a sentence on the variables of `UsableQcs.is_absent`, if there are any."""
+    count = counted(len(names), "variable")
+    text = f"The QCs of a batch mostly lack {count} ({listed(names, 3)}), whose drift there was fitted to all samples."
+    return [text] * bool(names)
 
 
 def _has_failed(values: np.ndarray) -> np.ndarray:

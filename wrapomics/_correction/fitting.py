@@ -20,7 +20,7 @@ from .._matrix import Labels
 from .._runtime.messages import counted, listed, option_text
 from .._runtime.parallel import serial_blas, spans
 from .._stats import by_blocks, row_quantiles, row_scales, without_infinities
-from .drift import DriftCurves, Run, UsableQcs, estimate_drift, usable_qcs
+from .drift import DriftCurves, Run, UsableQcs, absent_notes, estimate_drift, usable_qcs
 from .model import (
     BatchModel,
     Corrected,
@@ -44,6 +44,14 @@ _DRIFT_PART_SIZE = 2**23  # values
 MIN_VALUES = 3  # for a standard deviation
 
 
+class UnusedQcs(NamedTuple):
+    """Where the drift could not be fitted to the QCs."""
+
+    notes: list[str]  # the first names any that failed
+    failed: list[str]
+    is_absent: np.ndarray  # see `UsableQcs`
+
+
 class _Step(NamedTuple):
     """The corrected values, the fit, and what was left alone."""
 
@@ -51,8 +59,7 @@ class _Step(NamedTuple):
     model: BatchModel
     notes: list[str]
     drift: np.ndarray | None  # of each value, and in the gaps too
-    qc_notes: list[str]  # on where the QCs could not be used
-    failed_qcs: list[str]
+    unused: UnusedQcs
 
 
 def _check_df(space: ColumnSpace, names: Iterable[object], advice: str) -> None:
@@ -211,11 +218,11 @@ def _correct_batches(
 
     used = finite if is_used.all() else finite.compress(is_used, axis=1)
     undetected = find_undetected(used, keep[group_columns(keep)].assign(**{str(batch.name): batch[is_used]}))
-    run, qcs, qc_notes, failed = run and run.samples(is_used), None, [], []
+    run, qcs, unused = run and run.samples(is_used), None, UnusedQcs([], [], np.zeros(len(Y), bool))
     if run is not None and run.is_qc is not None:
         qcs = usable_qcs(np.where(undetected.values, np.nan, used), codes, run.order, run.is_qc)
         failed = labels.row_names(np.flatnonzero(is_used)[qcs.has_failed])
-        qc_notes = qcs.notes(list(names), failed, labels)
+        unused = UnusedQcs(qcs.notes(list(names), failed), failed, qcs.is_absent)
     with serial_blas:
         corrected, effects, outcomes, drift = _correct(used, undetected, space, codes, run, qcs, target)
     model = BatchModel(
@@ -237,7 +244,8 @@ def _correct_batches(
         corrected[:, is_used] = of_used
         np.copyto(corrected, Y, where=np.isnan(corrected))
     notes += undetected.notes + outcome_notes(outcomes, labels)
-    return _Step(corrected, model, notes, drift, qc_notes, failed)
+    notes += unused.notes + absent_notes(labels.names(np.flatnonzero(unused.is_absent)))
+    return _Step(corrected, model, notes, drift, unused)
 
 
 def _fit_quantities(Y: np.ndarray, keep: pd.DataFrame, quantities: pd.DataFrame) -> tuple[QuantityModel, list[str]]:
@@ -339,7 +347,7 @@ def fit_correction(Y: np.ndarray, labels: Labels, samples: Samples, reference_ba
         keep = _kept_beside(batch, samples.keep, later, ~samples.is_blank)
         target = reference_batches[at] if reference_batches else None
         step = _correct_batches(Y, labels, batch, keep, None if at else samples.run, samples.is_blank, target)
-        Y, steps, notes = step.values, [*steps, step.model], notes + step.notes + step.qc_notes
+        Y, steps, notes = step.values, [*steps, step.model], notes + step.notes
     quantities = None
     if samples.quantities.shape[1]:
         finite = without_infinities(Y).astype(np.float64, copy=False)
@@ -378,8 +386,8 @@ def precision(logs: np.ndarray, is_qc: np.ndarray) -> Precision:
 
 def corrected_without_own_qcs(
     Y: np.ndarray, labels: Labels, batch: pd.Series, keep: pd.DataFrame, order: np.ndarray | None, is_qc: np.ndarray
-) -> tuple[np.ndarray, list[str], list[str]]:
-    """Return values in which each QC was corrected by a fit without it, notes on the QCs, and the failed ones.
+) -> tuple[np.ndarray, UnusedQcs]:
+    """Return values in which each QC was corrected by a fit without it, and where a fit to all could not use them.
 
     A QC loses the drift and the shift of its batch. Its noise is not rescaled, which would overstate its precision too.
     """
@@ -395,4 +403,4 @@ def corrected_without_own_qcs(
         values[:, held_out] = Y[:, held_out] - np.where(codes >= 0, fit.model.shifts[:, codes], 0)
         if fit.drift is not None:
             values[:, held_out] -= fit.drift[:, held_out]
-    return values, whole.qc_notes, whole.failed_qcs
+    return values, whole.unused

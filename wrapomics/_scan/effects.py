@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
 from .._columns import as_strata, names_donors, run_order
+from .._correction.drift import absent_notes
 from .._correction.fitting import MIN_VALUES
 from .._design.study import StudyDesign
 from .._prepare.slots import prepared_kind, stored_depths
@@ -227,7 +228,8 @@ def _precision(scan: Scan) -> list[Finding]:
     for at, note in enumerate(scan.run.notes):
         failed = [] if at else scan.run.failed_qcs
         findings.append(Finding("look", "precision", "run" if scan.run.drifts else "", note, samples=failed))
-    return findings
+    absent = list(scan.marked_features("drift_without_qcs")["name"])
+    return findings + [Finding("look", "precision", "precision", note) for note in absent_notes(absent)]
 
 
 def _drift(scan: Scan) -> list[Finding]:

@@ -89,6 +89,11 @@ class Scan:
         """Each variable's precision in the QCs and its level in the blanks; no columns if the study has neither."""
         return feature_table(self.adata, self.run)
 
+    def marked_features(self, mark: str) -> pd.DataFrame:
+        """Return the `features` for which the column ``mark`` is true, with their ``name``."""
+        positions = np.flatnonzero(self.features[mark].iloc[: self.adata.n_vars])
+        return self.features.iloc[positions].assign(name=self.gene_labels(positions))
+
     @cached_property
     def background(self) -> pd.DataFrame:
         """The `features` that both the blanks and the samples hold, from the most abundant in the samples down.

@@ -13,7 +13,7 @@ from .. import pp
 from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
 from .._batches.testing import DriftTest, drift_test
 from .._columns import as_strata, has_ranges, run_order
-from .._correction.fitting import MIN_VALUES, corrected_without_own_qcs, precision
+from .._correction.fitting import MIN_VALUES, UnusedQcs, corrected_without_own_qcs, precision
 from .._design.study import StudyDesign, blank_ratios, control_mask, distinct_names, relative_signals
 from .._matrix import Labels, Matrix
 from .._outliers.fitting import variable_major
@@ -175,7 +175,7 @@ def correct(adata: AnnData, design: StudyDesign, run: RunChecks) -> Correction |
 
 def _without_own_qcs(
     logs: np.ndarray, labels: Labels, adata: AnnData, design: StudyDesign, correction: Correction
-) -> tuple[np.ndarray, list[str], list[str]]:
+) -> tuple[np.ndarray, UnusedQcs]:
     """Repeat a correction on some variables, so that each QC is corrected by a fit that it had no part in."""
     is_qc, batch = control_mask(design.qc_samples, adata.n_obs), _labels(adata, design.batch)
     kept = distinct_names("condition", correction.options.get("condition"))
@@ -194,15 +194,17 @@ def _precision_of_part(
     is_qc, depths = control_mask(design.qc_samples, adata.n_obs), stored_depths(adata)
     logs = logs * np.log2(base) if (base := prepared_base(adata)) else log_values(logs, None, 0.0)
     before = precision(logs if depths is None else logs + np.log2(depths), is_qc)
+    is_absent = np.zeros(len(logs), bool)
     if correction is not None:
         try:
-            logs, run.notes, run.failed_qcs = _without_own_qcs(logs, labels, adata, design, correction)
+            logs, (run.notes, run.failed_qcs, is_absent) = _without_own_qcs(logs, labels, adata, design, correction)
             run.is_corrected = True
         except ValueError as error:
             run.notes = [f"The QCs' precision is without the correction, which fails if some are held out. {error}"]
     after = precision(logs, is_qc)
     figures = {"rsd": before.rsd, "d_ratio": before.d_ratio, "rsd_after": after.rsd, "d_ratio_after": after.d_ratio}
-    return pd.DataFrame(figures | {"imprecise": (after.rsd >= MAX_RSD) | (after.d_ratio >= MAX_D_RATIO)})
+    is_imprecise = (after.rsd >= MAX_RSD) | (after.d_ratio >= MAX_D_RATIO)
+    return pd.DataFrame(figures | {"imprecise": is_imprecise, "drift_without_qcs": is_absent})
 
 
 def store_run(adata: AnnData, design: StudyDesign, run: RunChecks, correction: Correction | None = None) -> None:
@@ -233,5 +235,5 @@ def feature_table(adata: AnnData, run: RunChecks) -> pd.DataFrame:
     table = adata.var[written_columns(adata, _KEY, "var")].rename(columns=lambda name: name.removeprefix(f"{_KEY}_"))
     if run.blanks is None or (dropped := run.blanks.ratios.drop(adata.var_names)).empty:
         return table
-    table = table.astype({"imprecise": "boolean"} if "imprecise" in table else {})
+    table = table.astype({name: "boolean" for name in ("imprecise", "drift_without_qcs") if name in table})
     return pd.concat([table, pd.DataFrame({"blank_ratio": dropped, "in_blanks": dropped > MAX_BLANK_RATIO})])

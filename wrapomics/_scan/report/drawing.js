@@ -51,13 +51,20 @@ function shortName(i, width, size, weight) {
   return shortened(`${sharedStart ? "…" : ""}${own}${sharedEnd ? "…" : ""}`, width, size, weight);
 }
 
-// Texts for names that each have so many pixels: the whole names if all fit, and else numbers, with their key.
+// A function that gives what stands for the k-th of some names: its number, or letters if a number could be taken for a name.
+function marksFor(names) {
+  const letters = (k) => (k ? letters(Math.floor((k - 1) / 26)) + String.fromCharCode(97 + (k - 1) % 26) : "");
+  return names.some((name) => /^\d+$/.test(name)) ? letters : String;
+}
+
+// Texts for names that each have so many pixels: the whole names if all fit, and else marks, with their key.
 function labelled(names, room, firstNumber = 1) {
   const roomOf = (at) => room[at] ?? room;
   if (names.length > MAX_GROUP_NAMES || names.every((name, at) => textWidth(name) <= roomOf(at))) {
     return { texts: names.map((name, at) => fitted(name, roomOf(at))), key: [] };
   }
-  const key = names.map((name, at) => ({ title: `${firstNumber + at}`, name }));
+  const mark = marksFor(names);
+  const key = names.map((name, at) => ({ title: mark(firstNumber + at), name }));
   return { texts: key.map(({ title, name }, at) => fitted(roomOf(at) < 70 ? title : `${title}: ${name}`, roomOf(at))), key };
 }
 

@@ -73,7 +73,8 @@ function pointNames(points, xs, ys, width, { height, margin, xaxis, yaxis }, fir
   });
   const coversPoint = coverTest(xs.map((x, i) => inPixels(x, ys[i])), w, h);
   const drawn = points.filter(({ x, y }) => Number.isFinite(x + y));
-  const named = drawn.slice(0, MAX_NAMED).map((point, at) => ({ ...point, ...inPixels(point.x, point.y), number: `${firstNumber + at}` }));
+  const mark = marksFor(study.samples);
+  const named = drawn.slice(0, MAX_NAMED).map((point, at) => ({ ...point, ...inPixels(point.x, point.y), number: mark(firstNumber + at) }));
   let placed, isNumbered;
   for (const [attempt, test] of [() => false, ({ found }) => !found, () => true].entries()) {
     const texts = named.map((point) => (test(point) ? point.number : point.short ?? point.name));

@@ -160,23 +160,26 @@ def _associations(scan: Scan) -> dict[str, Table]:
 
 
 def _features(scan: Scan) -> dict[str, Table]:
-    """List the most abundant background, and the imprecise features that are furthest beyond a limit."""
-    columns = {
-        "name": ("Feature", ""),
-        "abundance": ("More abundant than", ".0%"),
-        "blank_ratio": ("In blanks over samples", ".2f"),
-        "rsd": ("RSD as measured", ".1%"),
+    """List the most abundant background, the most imprecise features, and those that the QCs lack."""
+    name = {"name": ("Feature", "")}
+    blanks = {"blank_ratio": ("In blanks over samples", ".2f"), "abundance": ("More abundant than", ".0%")}
+    qcs = {
         "rsd_after": ("RSD after", ".1%"),
-        "d_ratio": ("D-ratio as measured", ".2f"),
         "d_ratio_after": ("D-ratio after", ".2f"),
+        "rsd": ("RSD as measured", ".1%"),
+        "d_ratio": ("D-ratio as measured", ".2f"),
     }
-    frames = {} if scan.run.blanks is None else {"in_blanks": scan.background}
+    lists = {} if scan.run.blanks is None else {"in_blanks": (scan.background, blanks | qcs)}
     if "imprecise" in scan.features:
-        failed = np.flatnonzero(scan.features["imprecise"].iloc[: scan.adata.n_vars])
-        table = scan.features.iloc[failed].assign(name=scan.gene_labels(failed))
+        table = scan.marked_features("imprecise")
         excess = np.fmax(table["rsd_after"] / MAX_RSD, table["d_ratio_after"] / MAX_D_RATIO).to_numpy()
-        frames["imprecise"] = table.iloc[np.argsort(-excess, kind="stable")]
-    return {name: frame_table(each.head(_TOP_GENES), columns, len(each)) for name, each in frames.items() if len(each)}
+        lists["imprecise"] = table.iloc[np.argsort(-excess, kind="stable")], qcs | blanks
+        lists["drift_without_qcs"] = scan.marked_features("drift_without_qcs"), qcs | blanks
+    return {
+        key: frame_table(each.head(_TOP_GENES), name | columns, len(each))
+        for key, (each, columns) in lists.items()
+        if len(each)
+    }
 
 
 def report_tables(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
