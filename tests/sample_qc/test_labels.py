@@ -162,11 +162,13 @@ def test_a_column_that_follows_the_true_labels_does_not_hide_a_swap(key):
     assert f'"column": "{key}"' in adata.obsm["qc_findings"].tobytes().decode()
 
 
-def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled():
-    adata = study(group=("A" * 25 + "B" * 50, 0, 0))
-    dose = np.r_[np.zeros(25), np.linspace(0, 0.8, 10), np.ones(40)]
+@pytest.mark.parametrize("seed", range(100, 105))
+@pytest.mark.parametrize(("weak", "n_clear"), [(np.linspace(-0.1, 0.8, 10), 0), ([0, 0, 0], 3), ([0, 0.6], 1)])
+def test_a_group_that_trails_off_towards_the_other_is_not_clearly_mislabelled(weak, n_clear, seed):
+    adata = study(seed, group=("A" * 25 + "B" * 50, 0, 0))
+    dose = np.r_[np.zeros(25), weak, np.ones(50 - len(weak))]
     adata.X[:, :60] += dose[:, None] * np.resize([1, -1], 60)
-    assert "clear mislabelled" not in found(adata).values()
+    assert list(found(adata).values()).count("clear mislabelled") == n_clear
 
 
 def test_calibrators_are_a_pool_of_their_own():

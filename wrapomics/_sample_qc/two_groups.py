@@ -220,6 +220,13 @@ def _placements(scores: np.ndarray, is_second: np.ndarray, is_kept: np.ndarray) 
     )
 
 
+def _widest_gap(scores: np.ndarray, is_second: np.ndarray, stays: np.ndarray, at: int) -> float:
+    """Return the widest step among the scores of a sample's group, from the next lower one that stays up to its own."""
+    is_lower = (is_second == is_second[at]) & (scores <= scores[at])
+    start = scores[is_lower & stays].max(initial=-np.inf)
+    return float(np.diff(np.sort(scores[is_lower & (scores > start)]), prepend=start).max(initial=0))
+
+
 class _Labelling(NamedTuple):
     """A labelling, as the best of its scorings shows it."""
 
@@ -295,22 +302,27 @@ class _Pair:
 
         Two that fit each other's group are one event, so they are judged together. One alone is what a sample of
         another batch looks like too, so it needs clearly distinct groups, and must lie within the other's spread.
+        A clear error also lies beyond a stretch without any sample of its group, which may else just trail off.
         """
         is_moved, scores = labelling.is_moved, labelling.scores
         positions, zs, gaps, other_zs = _placements(scores, self.is_second, ~is_moved)
         order = np.argsort(-scores, kind="stable")
         order = order[(is_moved & (gaps > BORDERLINE.gap) & (zs > other_zs))[order]]
-        fit, are_distinct, wrong = self.fits[0][0], self.are_distinct(labelling, CLEAR), []
+        fit, are_distinct, events = self.fits[0][0], self.are_distinct(labelling, CLEAR), []
         for both in zip_longest(order[self.is_second[order]], order[~self.is_second[order]]):
             rows = [at for at in both if at is not None]
-            position, z, gap = positions[rows].mean(), np.linalg.norm(zs[rows]), gaps[rows].mean()
+            position, z = positions[rows].mean(), np.linalg.norm(zs[rows])
             is_credible = len(rows) == 2 or (are_distinct and other_zs[rows[0]] < thresholds.MAX_OTHER_Z)
             if is_credible and position > BORDERLINE.position and z > BORDERLINE.z:
-                is_clear = bool(are_distinct and position > CLEAR.position and z > CLEAR.z and gap > CLEAR.gap)
-                wrong += [
-                    WrongLabel(int(fit.rows[at]), fit.groups[not self.is_second[at]], float(scores[at]), is_clear)
-                    for at in rows
-                ]
+                events.append((rows, are_distinct and position > CLEAR.position and z > CLEAR.z))
+        stays, wrong = ~np.isin(np.arange(len(scores)), [at for rows, _ in events for at in rows]), []
+        for rows, is_far in events:
+            gap = np.mean([min(gaps[at], _widest_gap(scores, self.is_second, stays, at)) for at in rows])
+            is_clear = bool(is_far and gap > CLEAR.gap)
+            wrong += [
+                WrongLabel(int(fit.rows[at]), fit.groups[not self.is_second[at]], float(scores[at]), is_clear)
+                for at in rows
+            ]
         return sorted(wrong)
 
 
