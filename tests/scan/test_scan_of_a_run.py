@@ -1,6 +1,7 @@
 """A scan's findings on blanks, pooled QC samples and drift."""
 
 import json
+import re
 
 import anndata
 import numpy as np
@@ -107,6 +108,8 @@ def test_features_that_the_qcs_lack_are_counted_and_marked_in_every_part_of_a_la
     assert "lack 3 variables ('f3', 'f70', 'f140')" in " ".join(scan(values, sheet, batch="plate")["text"])
     features = pd.read_csv(tmp_path / "features.tsv", sep="\t", index_col=0)
     assert list(features.index[features["drift_without_qcs"]]) == ["f3", "f70", "f140"]
+    table = (tmp_path / "report.html").read_text().split('id="absent"')[1].split("</section>")[0]
+    assert re.findall(r">(\d+%)<", table) == ["100%", "0%"] * 3
 
 
 def test_replicate_injections_are_no_drift(scan):

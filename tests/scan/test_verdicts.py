@@ -37,6 +37,15 @@ def of_kind(summary, kind):
     return [(each["level"], each["column"], each["samples"]) for each in summary["details"] if each["kind"] == kind]
 
 
+def test_a_sample_whose_label_cannot_be_checked_is_shown_among_the_labels(scan, tmp_path):
+    groups, runs = list("AB" * 10 + "A"), np.arange(21) // 10  # the last sample's run could explain any of its values
+    values = table((groups, 1))
+    values += 0.3 * np.outer(runs == 1, values[:20:2].mean() - values[1::2].mean())
+    summary = scan(values, {"group": groups, "run": runs}, condition="group", batch="run")
+    assert ("note", "group", ["s20"]) in of_kind(summary, "unchecked")
+    assert """in 1 sample: &#39;s20&#39;.</span> <a href="#labels?""" in (tmp_path / "report.html").read_text()
+
+
 def test_the_file_holds_what_the_command_prints(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     values = table(("AB" * 8, 2))

@@ -228,8 +228,8 @@ def _precision(scan: Scan) -> list[Finding]:
     for at, note in enumerate(scan.run.notes):
         failed = [] if at else scan.run.failed_qcs
         findings.append(Finding("look", "precision", "run" if scan.run.drifts else "", note, samples=failed))
-    absent = list(scan.marked_features("drift_without_qcs")["name"])
-    return findings + [Finding("look", "precision", "precision", note) for note in absent_notes(absent)]
+    absent = list(scan.gene_labels(scan.marked_features("drift_without_qcs")))
+    return findings + [Finding("look", "precision", "absent", note) for note in absent_notes(absent)]
 
 
 def _drift(scan: Scan) -> list[Finding]:

@@ -186,13 +186,14 @@ def _unchecked_labels(scan: Scan, checks: StoredSampleChecks, name: str) -> list
         return [unchecked(topic, text, left, name)]
     left = [sample for sample in left if sample not in set(scan.problems["sample"])]
     pairs = checks.alike(name)
-    if not pairs and not left:
-        return []
+    topic = topic.replace("the", "some", 1)
+    if not pairs:
+        text = f"Could not check “{name}” in {counted(len(left), 'sample')}: {listed(left, NAMED)}."
+        return [unchecked(topic, text, left, name)._replace(section="labels")] * bool(left)
     named = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:_NAMED_PAIRS])
     named += f"; and {counted(len(pairs) - _NAMED_PAIRS, 'more pair')}" * (len(pairs) > _NAMED_PAIRS)
-    named = named or listed(left, NAMED)
     text = f"In “{name}”, a swap would go unseen between groups that are too small, or differ too little: {named}."
-    return [unchecked(topic.replace("the", "some", 1), text, left, name)]
+    return [unchecked(topic, text, left, name)]
 
 
 def _labels(scan: Scan) -> list[Finding]:

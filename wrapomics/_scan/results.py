@@ -89,10 +89,9 @@ class Scan:
         """Each variable's precision in the QCs and its level in the blanks; no columns if the study has neither."""
         return feature_table(self.adata, self.run)
 
-    def marked_features(self, mark: str) -> pd.DataFrame:
-        """Return the `features` for which the column ``mark`` is true, with their ``name``."""
-        positions = np.flatnonzero(self.features[mark].iloc[: self.adata.n_vars])
-        return self.features.iloc[positions].assign(name=self.gene_labels(positions))
+    def marked_features(self, mark: str) -> np.ndarray:
+        """Return the positions of the analysed variables for which the `features` have a true ``mark``."""
+        return np.flatnonzero(self.features[mark].iloc[: self.adata.n_vars] if mark in self.features else [])
 
     @cached_property
     def background(self) -> pd.DataFrame:

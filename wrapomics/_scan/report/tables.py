@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._batches.slots import StoredBatchTest, design_counts
+from ..._design.study import control_mask
 from ..._prepare.slots import prepared_base, prepared_kind
-from ..._store.reading import column
+from ..._store.reading import column, read_matrix
 from ..findings import NAMED, Finding
 from ..results import Scan
 from ..run import MAX_D_RATIO, MAX_RSD
@@ -160,7 +161,7 @@ def _associations(scan: Scan) -> dict[str, Table]:
 
 
 def _features(scan: Scan) -> dict[str, Table]:
-    """List the most abundant background, the most imprecise features, and those that the QCs lack."""
+    """List the most abundant background, and the imprecise features that are furthest beyond a limit."""
     name = {"name": ("Feature", "")}
     blanks = {"blank_ratio": ("In blanks over samples", ".2f"), "abundance": ("More abundant than", ".0%")}
     qcs = {
@@ -171,15 +172,32 @@ def _features(scan: Scan) -> dict[str, Table]:
     }
     lists = {} if scan.run.blanks is None else {"in_blanks": (scan.background, blanks | qcs)}
     if "imprecise" in scan.features:
-        table = scan.marked_features("imprecise")
+        failed = scan.marked_features("imprecise")
+        table = scan.features.iloc[failed].assign(name=scan.gene_labels(failed))
         excess = np.fmax(table["rsd_after"] / MAX_RSD, table["d_ratio_after"] / MAX_D_RATIO).to_numpy()
         lists["imprecise"] = table.iloc[np.argsort(-excess, kind="stable")], qcs | blanks
-        lists["drift_without_qcs"] = scan.marked_features("drift_without_qcs"), qcs | blanks
     return {
-        key: frame_table(each.head(_TOP_GENES), name | columns, len(each))
-        for key, (each, columns) in lists.items()
+        key: frame_table(each.head(_TOP_GENES), name | own, len(each))
+        for key, (each, own) in lists.items()
         if len(each)
     }
+
+
+def _absent_from_qcs(scan: Scan) -> dict[str, Table]:
+    """List the features that the QCs of a batch lack, with their shares of values that are missing or at a floor."""
+    if not len(absent := scan.marked_features("drift_without_qcs")):
+        return {}
+    values = pd.DataFrame(read_matrix(scan.adata).columns(absent[:_TOP_GENES]).dense())
+    is_lowest = values == values.min()
+    is_gap = values.isna() | (is_lowest & (is_lowest.sum() > 1))
+    is_qc, batch = control_mask(scan.design.qc_samples, len(values)), scan.design.batch
+    batches = column(scan.adata, "obs", batch).to_numpy() if batch else np.zeros(len(values))
+    columns = [
+        _Column("Feature", scan.gene_labels(absent[:_TOP_GENES])),
+        _Column("In a batch's QCs", is_gap[is_qc].groupby(batches[is_qc]).mean().max(), ".0%"),
+        _Column("In the samples", is_gap[~is_qc].mean(), ".0%"),
+    ]
+    return {"absent": _table(columns, len(absent))}
 
 
 def report_tables(scan: Scan, shown: Selection, found: list[Finding]) -> dict[str, Any]:
@@ -196,5 +214,6 @@ def report_tables(scan: Scan, shown: Selection, found: list[Finding]) -> dict[st
         **({} if scan.batch_test is None else _batch_tables(scan, scan.batch_test)),
         **_associations(scan),
         **_features(scan),
+        **_absent_from_qcs(scan),
         **_switched_on(scan),
     }
