@@ -94,6 +94,25 @@ def planted_defaults() -> None:
         table("Planted values found by default", ["n", "normal", "lognormal", "normal, as published"], rows)
 
 
+def shared_faults() -> None:
+    """The share of values that are found if a fault raises a part of some modules, in 3% of the samples."""
+
+    def found(n: int, shift: float, share: float, **options: Any) -> str:
+        hits, rows, is_hit = [], max(n // 30, 2), np.arange(200) % 20 < 20 * share
+        for rng in map(np.random.default_rng, range(200, 210)):
+            X = rng.normal(size=(n, 20)).repeat(20, axis=1) + 0.6 * rng.normal(size=(n, 400))
+            X[:rows, :200] += shift * X.std() * is_hit
+            hits.append(wo.fastddc(X, progress=False, **options).flags[:rows, :200][:, is_hit] == 1)
+        return f"{np.mean(hits):.0%}"
+
+    cases = product((12, 30, 100, 1000), (3.5, 7), (0.25, 0.5, 0.75))
+    rows = ([*case, found(*case), found(*case, calibrated=False)] for case in cases)
+    with warnings.catch_warnings(action="ignore"):
+        table(
+            "Values of one fault found", ["n", "standard deviations", "share of a module", "default", "published"], rows
+        )
+
+
 def false_flags() -> None:
     """The share of clean cells that are flagged at the default quantile."""
 
@@ -190,6 +209,5 @@ def batch_level() -> None:
 
 def run(only: str) -> None:
     """All the parts."""
-    run_parts(
-        [defaults, planted_defaults, false_flags, false_discoveries, precision, sample_pvalues, batch_level], only
-    )
+    parts = [defaults, planted_defaults, shared_faults, false_flags, false_discoveries, precision, sample_pvalues]
+    run_parts([*parts, batch_level], only)

@@ -187,6 +187,12 @@ def test_pickled_modules_take_their_covariates_out_as_they_did():
     assert [path for path in unpickler.names if path.startswith("wrapomics")] == ["wrapomics.Modules"]
 
 
+def test_a_stored_model_that_distrusts_outlying_neighbours_gives_what_it_gave():
+    model, new, expected = load(ARCHIVES[0].with_name("neighbor-cutoff-pickles-format-3.zip"), "DDCModel")
+    close(model.apply(new).residuals, expected, 1e-3)
+    assert (expected[0, :4] > 4).all()
+
+
 def test_a_stored_cohort_with_mixed_noise_levels_gives_what_it_gave():
     model, new, expected = load(ARCHIVES[0].with_name("mixed-noise-pickles-format-3.zip"), "OutlierModel")
     close(model.apply(new).residuals, expected, 1e-3)

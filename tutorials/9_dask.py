@@ -46,6 +46,9 @@ wo.write(adata, folder / "result.zarr")
 result = wo.read(folder / "result.zarr", lazy=True, verbose=False)
 wo.pl.cellmap(result, groupby="run", n_vars=60)
 
+# %% [markdown]
+# The red block is the fault that we planted, and the batch test names its run.
+
 # %%
 wo.tl.batch_effects(result, "run")
 result.uns["batch_effects"]["batches"][["n_samples", "flagged_share", "pvalue_adjusted"]].nlargest(

@@ -28,6 +28,25 @@ def test_clean_cells_are_flagged_at_the_promised_rate(n, loading, missing, quiet
     assert 0.007 <= flagged / sum(np.isfinite(result.pvalues).sum() for result in results) <= 0.014
 
 
+@pytest.mark.parametrize(("n", "shift", "share", "least"), [(60, 4, 0.25, 0.8), (400, 4, 0.5, 0.7), (30, 8, 0.75, 0.9)])
+def test_the_values_of_one_fault_do_not_hide_each_other_or_accuse_their_neighbours(n, shift, share, least):
+    rng = np.random.default_rng(100)
+    X = rng.normal(size=(n, 20)).repeat(20, axis=1) + 0.6 * rng.normal(size=(n, 400))
+    is_hit, rows = np.arange(200) % 20 < 20 * share, max(n // 30, 2)
+    X[:rows, :200] += shift * is_hit
+    flags = wo.fastddc(X).flags
+    assert (flags[:rows, :200][:, is_hit] == 1).mean() > least
+    assert (flags[:rows, :200][:, ~is_hit] != 0).mean() < 0.05
+    assert (flags[rows:] != 0).mean() < 0.014
+
+
+def test_a_whole_module_that_is_high_in_one_sample_is_as_predicted():
+    rng = np.random.default_rng(100)
+    factors = rng.normal(size=(200, 20))
+    factors[0] = 4
+    assert (wo.fastddc(factors.repeat(20, axis=1) + 0.6 * rng.normal(size=(200, 400))).flags[0] != 0).mean() < 0.05
+
+
 def test_variables_in_other_units_keep_the_rate_and_one_unlike_the_rest_is_not_flagged_whole():
     X = clean(20, 2000)
     assert 0.007 <= (calibrated(X * np.geomspace(1e-9, 1e9, 2000)).flags != 0).mean() <= 0.014

@@ -205,6 +205,19 @@ def test_groups_that_are_alike_are_named(scan):
     assert "'B' and 'C'" in summary["findings"][0]
 
 
+def test_a_small_and_distinct_group_deviates_only_if_the_sheet_does_not_name_it(scan):
+    groups = "A" * 8 + "B" * 40
+    values = table((groups, 2))
+    summary = scan(values, {"group": list(groups)}, condition="group")
+    assert (summary["status"], of_kind(summary, "deviating")) == ("note", [])
+    assert "None of the 48 samples deviates as a whole, beyond what its group does." in summary["findings"]
+    summary = scan(values, {"group": list("CD" * 24)}, condition="group")
+    named = {
+        sample for each in summary["details"] if each["kind"] in {"deviating", "outlier"} for sample in each["samples"]
+    }
+    assert named == {f"s{at}" for at in range(8)}
+
+
 def test_the_condition_may_be_several_columns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sheet = pd.DataFrame({"strain": list("ab" * 12), "dose": [0, 0, 5, 5] * 6, "run": list("x" * 12 + "y" * 12)})

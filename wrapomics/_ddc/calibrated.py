@@ -205,18 +205,19 @@ def select_samples(Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return out
 
 
-def predict_from_neighbors(graph: NeighborGraph, Z: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def predict_from_neighbors(graph: NeighborGraph, Z: np.ndarray, chosen: np.ndarray, cutoff: float) -> np.ndarray:
     """Predict the samples ``chosen`` of every variable from its neighbours, without the variable itself.
 
     Returns three stacked arrays of shape (d, len(chosen)): the r⁴-weighted mean of the neighbours' predictions, their
-    variance, and a weight that goes from 0, with all neighbours observed, to 1, with none.
+    variance, and a weight that goes from 0, with all neighbours observed, to 1, with none. A neighbour with a z-score
+    beyond ``cutoff`` counts little, unless the others agree with it.
     """
     values = select_samples(Z, chosen)
     out = aligned_empty((3, *values.shape), Z.dtype)
 
     def predict_span(span: slice) -> None:
         starts = graph.starts[span.start : span.stop + 1]
-        neighbor_mean_var(values, starts, graph.neighbors, graph.correlations, graph.slopes, out[:, span])
+        neighbor_mean_var(values, starts, graph.neighbors, graph.correlations, graph.slopes, cutoff, out[:, span])
 
     parallel_map(predict_span, variable_spans(values))
     return out[:, :, : len(chosen)]
@@ -257,11 +258,14 @@ class CalibratedModel(Model):
     prior: ScalePrior = stored("uns", "scale_prior", pickled_as="prior", part=ScalePrior)
     # The variance among the neighbours' predictions that doubles the variance of a value's error.
     inflation_scale: float = stored("uns", "tolerance")
+    neighbor_cutoff: float = stored("uns", default=np.inf)  # see `predict_from_neighbors`
     folds: tuple[Fold, ...] = transient(())  # of the usable variables; only while the fitted matrix itself is judged
 
     def _predict_with(self, fold: Fold, Z: np.ndarray, chosen: np.ndarray, prediction: Prediction) -> None:
         """Fill the columns ``chosen`` of ``prediction``, by one fold's fit."""
-        neighbor_mean, neighbor_variance, missing_weight = predict_from_neighbors(fold.graph, Z, chosen)
+        neighbor_mean, neighbor_variance, missing_weight = predict_from_neighbors(
+            fold.graph, Z, chosen, self.neighbor_cutoff
+        )
         units = self.scale if self.rescaling is None else self.scale * self.rescaling.unit
 
         def fill(span: slice) -> None:

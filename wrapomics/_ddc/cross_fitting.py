@@ -121,6 +121,9 @@ _OUTLIER_QUANTILE, _Z_SCORE_DF = 0.9995, 0.4
 # those would halve the number of samples that are flagged in the second laboratory of the prostate data.
 _BATCH_SHARE, _MIN_BATCH_VARIABLES = 0.7, 20
 _MIN_NEIGHBOR_SD = 0.3  # in z-scores; it bounds the slope on a neighbour that wrapping has left almost constant
+# A neighbour is outlying from this z-score on. The limit is doubled among so few rows, whose z-scores have long tails.
+# Both were chosen on simulated faults in modules, and on planted values in tb and pickrell.
+_NEIGHBOR_CUTOFF, _FEW_ROWS = 2.0, 20
 _Z_SCORE_CAP = 2.5  # for the common slope
 _RESIDUAL_CAP = 3.5  # in residual scales, for the inflation scale
 _FULL_MIXTURE_SLOPE = 0.7  # from this common slope up, the null distribution has its full scale mixture
@@ -254,8 +257,9 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: b
     kept = [np.setdiff1d(all_rows, rows) for rows in held_out]
     fold_graphs = _fold_graphs(data, fit, options, search, held_out)
     P, neighbor_variance = np.empty((2, d, n), data.dtype)
+    neighbor_cutoff = _NEIGHBOR_CUTOFF * (1 + (_FEW_ROWS / n) ** 2)
     for rows, own in zip(held_out, fold_graphs, strict=True):
-        P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows)[:2]
+        P[:, rows], neighbor_variance[:, rows] = predict_from_neighbors(own, Z, rows, neighbor_cutoff)[:2]
 
     _drop_many_outliers(Z, fit.observed)
 
@@ -305,6 +309,7 @@ def fit_calibrated(training: TrainingData, options: DDCOptions, *, by_content: b
         predicted_variance=full_fit.x_var,
         prior=_scale_prior(training, residual_sd(full_fit) * fit.scale, full_fit.n_obs, mixture_strength),
         inflation_scale=inflation_scale,
+        neighbor_cutoff=neighbor_cutoff,
         folds=tuple(folds),
     )
     return expand_to_all_variables(compact, training)

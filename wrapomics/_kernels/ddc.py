@@ -249,6 +249,7 @@ _SCALE_STEPS = 4
 _START_QUANTILE = 0.69
 _Z_SCORE_CAP = 5.0  # a neighbour's z-score counts up to this
 _DEVIATION_CAP = 2.0  # and its distance from the others' mean up to this
+_LEAST_TRUST = 0.05  # of an outlying neighbour's weight, so that nearly all of them together still prevail; empirical
 
 
 class HuberFit(NamedTuple):
@@ -265,38 +266,48 @@ _HUBER_FIELDS = len(HuberFit._fields)
 
 
 @kernel
-def neighbor_mean_var(Z: In, starts: In, neighbors: In, correlations: In, slopes: In, out: StridedOut) -> None:
+def neighbor_mean_var(
+    Z: In, starts: In, neighbors: In, correlations: In, slopes: In, cutoff: float, out: StridedOut
+) -> None:
     """Write three numbers for each value to ``out``, of shape (3, d, padded n).
 
     They are the r⁴-weighted mean of slope x neighbour, the variance about that mean, and the fourth power of the share
     of the weight that is missing. The mean is shrunk by one minus the last, and is NaN if no neighbour is observed. Two
     passes clip the neighbours' predictions, first about 0 and then about their mean.
+
+    A neighbour loses weight as its z-score passes ``cutoff`` and its distance from the mean passes the cap. Otherwise
+    the values of one fault would predict each other, and none of them be flagged.
     """
+    inverse_cutoff = 1 / cutoff
     P = out[0]
     neighbor_variance = out[1]
     missing_weight = out[2]
     for j in range(len(starts) - 1):
         for i in range(0, Z.shape[1], LANES):
-            mean = square = observed_weight = total_weight = zero = like(load(Z, 0, i), 0.0)
+            mean = square = observed_weight = trusted_weight = total_weight = zero = like(load(Z, 0, i), 0.0)
             cap = zero + _Z_SCORE_CAP
             for _ in range(2):
-                total = square = observed_weight = total_weight = zero
+                total = square = observed_weight = trusted_weight = total_weight = zero
                 for p in range(starts[j], starts[j + 1]):
                     z = load(Z, np.uintp(neighbors[p]), i)
                     square_r = correlations[p] * correlations[p]
                     weight = like(z, square_r * square_r)
                     own_weight = where(z == z, weight, 0.0)
-                    deviation = greater(lesser(z * slopes[p] - mean, cap), -cap)
-                    total = muladd(own_weight, deviation, total)
-                    square = muladd(own_weight * deviation, deviation, square)
+                    deviation = z * slopes[p] - mean
+                    excess = lesser(abs(deviation) * (1 / _DEVIATION_CAP), abs(z) * like(z, inverse_cutoff))
+                    trusted = own_weight * greater(lesser(2.5 - 2.0 * excess, 1.0), _LEAST_TRUST)
+                    deviation = greater(lesser(deviation, cap), -cap)
+                    total = muladd(trusted, deviation, total)
+                    trusted_weight = trusted_weight + trusted
+                    square = muladd(trusted * deviation, deviation, square)
                     observed_weight = observed_weight + own_weight
                     total_weight = total_weight + weight
-                mean = mean + total / observed_weight
+                mean = mean + total / trusted_weight
                 cap = zero + _DEVIATION_CAP
             missing_share = where(observed_weight > 0.0, 1.0 - observed_weight / total_weight, 1.0)
             fade = (missing_share * missing_share) * (missing_share * missing_share)
             store(P, j, i, mean * (1.0 - fade))
-            store(neighbor_variance, j, i, where(observed_weight > 0.0, square / observed_weight, 0.0))
+            store(neighbor_variance, j, i, where(observed_weight > 0.0, square / trusted_weight, 0.0))
             store(missing_weight, j, i, fade)
 
 

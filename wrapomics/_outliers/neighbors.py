@@ -81,7 +81,7 @@ class _Evidence(NamedTuple):
         def average(span: slice) -> None:
             out = aligned_empty((3, *both[span].shape), np.float32)
             starts = graph.starts[span.start : span.stop + 1]
-            neighbor_mean_var(both, starts, graph.neighbors, graph.correlations, graph.slopes, out)
+            neighbor_mean_var(both, starts, graph.neighbors, graph.correlations, graph.slopes, np.inf, out)
             for whole, part in zip(self, (out[0, :, :m], out[0, :, m : 2 * m], out[1, :, :m]), strict=True):
                 whole[span, samples] = part
 

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._batches.slots import SIGNIFICANCE_LEVEL
-from .._columns import has_ranges
+from .._columns import as_strata, has_ranges
 from .._counts.pseudobulk import MIN_CELLS
 from .._design.study import as_text
 from .._runtime.messages import counted, listed, option_text
 from .._sample_qc.api import StoredSampleChecks
+from .._sample_qc.quality import MIN_GROUP_SIZE
 from .._store.reading import column
 from .options import must_be_checked
 from .results import Scan
 
+_HIGH_SCORE = 2.0  # standard deviations of the samples' scores; a rule of thumb
 Level: TypeAlias = Literal["act", "look", "note"]
 # Programs read these in summary.json, so none may be renamed. docs/report.md describes them.
 Kind: TypeAlias = Literal[
@@ -220,14 +222,25 @@ def lost_findings(names: Sequence[str], section: str) -> list[Finding]:
     return [Finding("look", "sparse", section, text, step, names)] * bool(names)
 
 
+def _deviating_as_a_group(scan: Scan) -> set[str]:
+    """Return the samples that score like their group of the condition, if that scores high. FastDDC knows no groups."""
+    if not scan.design.conditions:
+        return set()
+    groups = [as_strata(column(scan.adata, "obs", name)).to_numpy() for name in scan.design.conditions]
+    by_group = pd.Series(scan.scores).groupby(groups)
+    typical = by_group.transform("median").where(by_group.transform("count") >= MIN_GROUP_SIZE).to_numpy()
+    return set(scan.adata.obs_names[(typical > _HIGH_SCORE) & (scan.scores - typical < _HIGH_SCORE)])
+
+
 def sample_findings(scan: Scan) -> list[Finding]:
     """Say which samples have each kind of problem, and which others FastDDC flags."""
     findings, explained = _problems(scan), set(scan.problems["sample"])
+    known = explained | _deviating_as_a_group(scan)
     findings += lost_findings(scan.lost, "")
     if scan.empty:
         text = f"Left out {counted(len(scan.empty), 'row')} without a single count: {listed(scan.empty, NAMED)}."
         findings.append(Finding("look", "sparse", "", text, "Leave empty rows out of your analysis.", scan.empty))
-    if others := [name for name in scan.flagged_samples() if name not in explained]:
+    if others := [name for name in scan.flagged_samples() if name not in known]:
         count = counted(len(others), "more sample") if explained else f"{len(others):,} of {scan.adata.n_obs:,} samples"
         text = f"{count} {'deviates' if len(others) == 1 else 'deviate'} as a whole: {listed(others, NAMED)}."
         findings.append(Finding("look", "deviating", "pca", text, samples=others))
@@ -237,7 +250,8 @@ def sample_findings(scan: Scan) -> list[Finding]:
         )
         findings.append(unchecked("whole samples", text)._replace(level="look"))
     if not findings:
-        text = f"None of the {scan.adata.n_obs:,} samples deviates as a whole."
+        text = f"None of the {scan.adata.n_obs:,} samples deviates as a whole"
+        text += ", beyond what its group does." if scan.deviates.any() else "."
         findings.append(Finding("note", "checked", "samples", text))
     return findings + _labels(scan)
 
