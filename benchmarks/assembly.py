@@ -12,22 +12,22 @@ from typing import Any
 from numba.core import event
 
 import wrapomics as wo
-from wrapomics._kernels import ddc, elementwise, neighbors, pairs, scales
+from wrapomics._kernels import calibrated, ddc, elementwise, moments, neighbors, pairs, scales
 
 from .harness import table
 
 _KERNELS = (
     scales._summarise,
     elementwise._map_dense,
-    scales._moments,
+    moments._moments,
     ddc._pair_statistics,
     ddc._fit_predictions,
     ddc.predict,
     neighbors.push_rows,
     neighbors._screen,
     neighbors._against_axes,
-    ddc.neighbor_mean_var,
-    ddc._fit_huber,
+    calibrated.neighbor_mean_var,
+    calibrated._fit_huber,
     pairs.point_pair_sums,
 )
 _ARITHMETIC = re.compile(r"^\s+v?(?:add|sub|mul|div|min|max|sqrt|cmp[a-z_]*?|fn?m(?:add|sub)\d+)([ps])[sd]\s(.*)", re.M)

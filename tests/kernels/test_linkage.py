@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from wrapomics._kernels.neighbors import linkage_order
+from wrapomics._kernels.linkage import linkage_order
 
 
 @pytest.mark.parametrize("seed", range(5))

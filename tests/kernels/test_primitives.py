@@ -7,7 +7,7 @@ import wrapomics as wo
 from wrapomics._kernels.compiling import Out, kernel
 from wrapomics._kernels.elementwise import ColumnRules, ElementwiseMap
 from wrapomics._kernels.lanes import LANES, put
-from wrapomics._kernels.scales import block_moments, pooled
+from wrapomics._kernels.moments import block_moments, pooled
 from wrapomics._kernels.tiles import median, new_tiles, sort
 
 

@@ -1,4 +1,4 @@
-"""Test by permutation for batch effects, for drift and for shifts in the shares of cell types, and size the effects.
+"""Test by permutation for batch effects, and size them.
 
 Batch labels are permuted within strata. There are two signals: the samples' shares of flagged values, and the variance
 of the clipped data between batches. Neither was fitted with the labels, so the p-values are exact. In arrays over
@@ -17,12 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, stdtr
 
 from .._components.solvers import row_products
 from .._kernels.elementwise import ElementwiseMap
 from .._kernels.linear import within_sums
-from .._kernels.scales import MAD_FACTOR
 from .._kernels.tiles import padded
 from .._matrix import Matrix
 from .._runtime.memory import check_memory
@@ -30,7 +28,6 @@ from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import StandardizeOptions
 from .._scaling.transformed import TransformedData, fit_transform, mapped
 from .._schema import Part, stored
-from .._stats import row_quantiles, row_scales, row_z_scores, wrapped
 from ..transforms import Huber
 from .design import BatchDesign
 
@@ -42,18 +39,6 @@ _TIE_TOLERANCE = 1e-6  # of a statistic's range: a permutation that only renames
 
 # Clipping would understate a small batch's shift. For sizes of effects, values are capped at this many deviations.
 _CAP = 5.0
-
-# For drift.
-_LAG = 3  # places in the run; closer samples are often injections of one vial
-_MIN_PAIRS = 9  # so a run of 12
-_PERMUTATIONS = 199
-
-# For the shares of cell types.
-_MIN_GROUP = 3  # for a median of its own
-_MIN_SPREAD = 0.2  # of the log odds between donors, so that a tight study does not make trifles significant
-_MAD_EFFICIENCY = 0.37  # its degrees of freedom for each value
-_COMPOSITION_CAP = 3.0  # of a z-score, so that one sample does not make a batch effect
-_COMPOSITION_PERMUTATIONS = 1999
 
 
 def clipped_values(matrix: Matrix, scaling: StandardizeOptions) -> TransformedData:
@@ -138,7 +123,7 @@ def batch_sums(design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials
     return np.concatenate(over_labellings(sums, design, trials, seed), axis=1)
 
 
-def _permutation_test(
+def permutation_test(
     design: BatchDesign, gram: np.ndarray, shares: np.ndarray, trials: int, seed: int
 ) -> _PermutationPValues:
     """Test for batch effects, overall and in each batch.
@@ -304,7 +289,7 @@ def compare_batches(
     with serial_blas:
         clipped, capped, unit = _anova_sums(transformed, design)
         gram = row_products(transformed.matrix.rows(rows), transformed.unit_length_map(keep_missing=False))[0]
-    pvalues = _permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
+    pvalues = permutation_test(design.rows(rows), gram, shares[rows], trials, seed)
 
     testable = design.information > 0
     sizes = design.sizes
@@ -338,72 +323,3 @@ def compare_batches(
         batches=pd.DataFrame(batches, design.labels),
         variables=_variable_effects(capped, unit, design),
     )
-
-
-class DriftTest(NamedTuple):
-    """The share of the variance within batches and groups that is drift, and its p-value. NaN if it cannot be told."""
-
-    share: float
-    pvalue: float
-
-
-def drift_test(Y: np.ndarray, batch: np.ndarray, group: np.ndarray, order: np.ndarray, seed: int) -> DriftTest:
-    """Correlate the wrapped residuals of samples `_LAG` places apart, and compare that with random orders.
-
-    Y has variables in rows. A smooth drift hardly changes over so few places, so the correlation is its share.
-    """
-    in_order = np.lexsort((order, batch))
-    batch, group = batch[in_order], group[in_order]
-    is_pair = batch[_LAG:] == batch[:-_LAG]
-    if is_pair.sum() < _MIN_PAIRS:
-        return DriftTest(np.nan, np.nan)
-    residuals = Y[:, in_order].astype(np.float64)
-    strata = pd.factorize(batch * (group.max() + 2) + group)[0]
-    for stratum in range(strata.max() + 1):
-        residuals[:, strata == stratum] -= row_quantiles(residuals[:, strata == stratum], 0.5)[:, None]
-    scale = row_scales(residuals)
-    if not (scale > 0).any():
-        return DriftTest(np.nan, np.nan)
-    Z = row_z_scores(wrapped(residuals[scale > 0] / scale[scale > 0, None])).T.astype(np.float32, order="C")
-
-    def correlation(samples: np.ndarray) -> float:
-        return float(np.einsum("ij,ij->i", Z[samples[_LAG:]], Z[samples[:-_LAG]])[is_pair].mean() / Z.shape[1])
-
-    places = BatchDesign(np.arange(len(strata)), strata, pd.RangeIndex(len(strata)))
-    by_chance = np.array(list(map(correlation, places.shuffled(_PERMUTATIONS, np.random.default_rng(seed)))))
-    found = correlation(np.arange(len(strata)))
-    return DriftTest(max(found - by_chance.mean(), 0.0), (1 + int((by_chance >= found).sum())) / (1 + _PERMUTATIONS))
-
-
-class Composition(NamedTuple):
-    """For each sample and type: its share, that of comparable samples, and how far the two are apart."""
-
-    shares: np.ndarray
-    expected: np.ndarray
-    log_odds_ratios: np.ndarray
-    z: np.ndarray
-    pvalues: np.ndarray  # adjusted for the numbers of samples and types, by Bonferroni's rule
-
-
-def composition(counts: np.ndarray, groups: np.ndarray) -> Composition:
-    """Compare the log odds of each type with their median in the sample's group, allowing for the numbers of cells."""
-    totals = counts.sum(axis=1, keepdims=True)
-    odds = np.log((counts + 0.5) / (totals - counts + 0.5))
-    centres = np.tile(np.median(odds, axis=0), (len(odds), 1))
-    for group in np.flatnonzero(np.bincount(groups[groups >= 0]) >= _MIN_GROUP):
-        centres[groups == group] = np.median(odds[groups == group], axis=0)
-    expected, residuals = expit(centres), odds - centres
-    sampling = 1 / (totals * expected + 0.5) + 1 / (totals * (1 - expected) + 0.5)
-    between = (MAD_FACTOR * np.median(abs(residuals), axis=0)) ** 2 - np.median(sampling, axis=0)
-    z = residuals / np.sqrt(np.maximum(between, _MIN_SPREAD**2) + sampling)
-    pvalues = 2 * stdtr(_MAD_EFFICIENCY * z.size, -abs(z)) * z.size
-    return Composition(counts / totals, expected, residuals, z, np.minimum(pvalues, 1))
-
-
-def batch_pvalue(z: np.ndarray, design: BatchDesign, seed: int) -> float:
-    """Return the p-value for a shift of the shares between batches, or NaN if the design allows no test."""
-    rows = design.sample(PERMUTED_ROWS, np.random.default_rng(seed))
-    capped = z[rows].clip(-_COMPOSITION_CAP, _COMPOSITION_CAP)
-    return _permutation_test(
-        design.rows(rows), capped @ capped.T, np.zeros(len(rows)), _COMPOSITION_PERMUTATIONS, seed
-    ).pvalue_variance

@@ -15,9 +15,9 @@ import numpy as np
 
 from .._kernels.ddc import MIN_SHARED_ROWS
 from .._kernels.elementwise import ElementwiseMap, linear_map
+from .._kernels.moments import block_moments
 from .._kernels.neighbors import FLAT_VARIANCE_SHARE
 from .._kernels.pairs import Ranking, RowLists, observed_sums, shared_spearman
-from .._kernels.scales import block_moments
 from .._matrix import Labels, Matrix, as_matrix
 from .._runtime.parallel import parallel_map, serial_blas, spans
 from .._scaling.standardize import StandardizeOptions, Status, fit_sample, identity_standardizer, is_zero_scale

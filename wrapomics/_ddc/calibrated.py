@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, erfc, gammaincinv, ndtri, polygamma, stdtr
 
-from .._kernels.ddc import (
+from .._kernels.calibrated import (
     SLOPE_PRIOR,
     HuberFit,
     fit_huber,

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from scipy.special import softmax, stdtrit
 
-from .._kernels.ddc import MIN_SHARED_ROWS, HuberFit, fit_huber
+from .._kernels.calibrated import HuberFit, fit_huber
+from .._kernels.ddc import MIN_SHARED_ROWS
 from .._matrix import Matrix
 from .._runtime.messages import worded
 from .._runtime.parallel import parallel_map, parallel_stream, spans

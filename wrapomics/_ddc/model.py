@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._kernels.ddc import pair_statistics, predict
 from .._kernels.elementwise import ZERO_IS_MISSING, ZERO_IS_VALUE, linear_map
-from .._kernels.neighbors import LINKS, linkage_order
+from .._kernels.linkage import LINKS, linkage_order
 from .._kernels.tiles import aligned_empty
 from .._matrix import Matrix
 from .._runtime.parallel import parallel_map, spans

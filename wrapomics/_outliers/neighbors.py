@@ -24,7 +24,7 @@ from .._ddc.model import NeighborGraph
 from .._ddc.options import DDCOptions
 from .._design.matrix import ColumnSpace
 from .._design.regression import ObservedDesign, by_regression_blocks
-from .._kernels.ddc import neighbor_mean_var
+from .._kernels.calibrated import neighbor_mean_var
 from .._kernels.linear import regress_leaving_out
 from .._kernels.tiles import aligned_empty, padded
 from .._runtime.parallel import parallel_stream

@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtri, softmax, stdtr, stdtrit
 
-from .._kernels.ddc import knots_up_to, normal_scores
+from .._kernels.calibrated import knots_up_to, normal_scores
 from .._schema import Part
 from .sampling import Informative
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.elementwise import ElementwiseMap
-from .._kernels.scales import Moments, block_moments, pooled
+from .._kernels.moments import Moments, block_moments, pooled
 from .._matrix import Labels, Matrix, as_matrix
 from .._types import LabelledValues, Values
 from .._values.evidence import MANY_VARIABLES

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._batches.composition import batch_pvalue, composition
 from .._batches.design import BatchDesign
 from .._batches.slots import SIGNIFICANCE_LEVEL, format_pvalue
-from .._batches.testing import batch_pvalue, composition
 from .._runtime.messages import counted, listed
 from .analysis import MIN_SCANNED_SAMPLES
 from .atlas import Atlas, TypeScan

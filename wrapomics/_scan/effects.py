@@ -8,7 +8,7 @@ import pandas as pd
 from .._batches.slots import SIGNIFICANCE_LEVEL, StoredAssociations, StoredBatchTest, format_pvalue
 from .._columns import as_strata, names_donors, run_order
 from .._correction.drift import absent_notes
-from .._correction.fitting import MIN_VALUES
+from .._correction.precision import MIN_VALUES
 from .._design.study import StudyDesign
 from .._prepare.slots import prepared_kind, stored_depths
 from .._runtime.messages import counted, listed, option_text, worded

@@ -10,10 +10,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp
+from .._batches.drift import DriftTest, drift_test
 from .._batches.slots import StoredBatchTest, VarianceShares, variance_shares
-from .._batches.testing import DriftTest, drift_test
 from .._columns import as_strata, has_ranges, run_order
-from .._correction.fitting import MIN_VALUES, UnusedQcs, corrected_without_own_qcs, precision
+from .._correction.fitting import UnusedQcs
+from .._correction.precision import MIN_VALUES, corrected_without_own_qcs, precision
 from .._design.study import StudyDesign, blank_ratios, control_mask, distinct_names, relative_signals
 from .._matrix import Labels, Matrix
 from .._outliers.fitting import variable_major
